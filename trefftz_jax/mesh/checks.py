@@ -1,0 +1,187 @@
+"""Building a topology from cells that nobody has vouched for: no overlap, and never a hidden wall."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import KDTree
+
+from ..exceptions import MeshWarning
+from . import geometry, shapes
+from .build import build
+from .compare import TOUCHING, place, round_off
+from .locate import find_cells
+from .search import BoxTree
+from .topology import Topology
+
+_HAIRLINE = 1e-4
+_NARROW = 0.3
+_REMESH = "Mesh the parts together, so that they share the nodes where they meet"
+
+
+def checked_build(points: NDArray, cells: NDArray) -> tuple[Topology, NDArray]:
+    """The topology, and for each node (n,) the node that stands for it once doubled nodes are joined."""
+    twin = first_twins(points, cells)
+    doubled = np.flatnonzero(twin != np.arange(len(points)))
+    cells = np.where(cells < 0, -1, twin[cells])
+    topology = build(points, _without_repeats(points, cells))
+    for i in np.flatnonzero(shapes.folded(points[topology.pieces]))[:1]:
+        raise ValueError(
+            f"Cell {i}, near {place(topology.centres[i])}, is twisted or overlaps itself. "
+            "List its corners in VTK's order: around one face, then likewise around the opposite one."
+        )
+    if topology.dim == 2:
+        _refuse_crossings(topology)
+    _look_past_outer_faces(topology)
+    if len(doubled):
+        warnings.warn(
+            f"{len(doubled)} doubled nodes were joined, the first at {place(points[doubled[0]])}, so waves "
+            "pass there. If a wall was meant, give it a thickness; if not, merge the nodes in the mesh.",
+            MeshWarning,
+            stacklevel=4,
+        )
+    return topology, twin
+
+
+def first_twins(points: NDArray, cells: NDArray) -> NDArray:
+    """For each node (n,), the first node of a cell that lies at the same place."""
+    used = np.unique(cells[cells >= 0])
+    # Exact copies go first, since a search among many equal points takes quadratic time.
+    places, first, copy_of = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
+    spacing = np.full(len(places), np.ptp(places, axis=0).max())
+    np.minimum.at(spacing, copy_of, shapes.node_spacing(points, cells)[used])
+    reach = TOUCHING * spacing + round_off(places).max()
+    distance, _ = KDTree(places).query(places, k=2)
+    close = np.flatnonzero(distance[:, 1] <= reach)
+    if len(close):
+        around = reach[close, None]
+        a, b = BoxTree.around(places[close], places[close]).meeting(
+            places[close] - around, places[close] + around
+        )
+        site = _components(len(places), close[a], close[b])
+    else:
+        site = np.arange(len(places))
+    lowest = np.full(len(places), len(points))
+    np.minimum.at(lowest, site, used[first])
+    twin = np.arange(len(points))
+    twin[used] = lowest[site[copy_of]]
+    return twin
+
+
+def _components(count: int, a: NDArray, b: NDArray) -> NDArray:
+    """The connected component (count,) of each vertex of the graph with edges from `a` to `b`."""
+    graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
+
+
+def _without_repeats(points: NDArray, cells: NDArray) -> NDArray:
+    """Drop the corners that polygons list twice running, as closed rings and collapsed quads do."""
+    if points.shape[1] == 2:
+        closed = np.where(cells < 0, cells[:, :1], cells)
+        keep = (cells >= 0) & (closed != np.roll(closed, -1, axis=1))
+        keep[:, 0] |= ~keep.any(axis=1)
+        order = np.argsort(~keep, axis=1, kind="stable")[:, : keep.sum(axis=1).max()]
+        cells = np.take_along_axis(np.where(keep, cells, -1), order, axis=1)
+    rising = np.sort(cells, axis=1)
+    repeats = ((rising[:, 1:] == rising[:, :-1]) & (rising[:, 1:] >= 0)).any(axis=1)
+    for i in np.flatnonzero(repeats | ((cells >= 0).sum(axis=1) <= points.shape[1]))[:1]:
+        raise ValueError(
+            f"Cell {i}, near {place(points[cells[i, 0]])}, has two corners at one place, so it or a part of "
+            f"it has zero {('length', 'area', 'volume')[points.shape[1] - 1]}. Remove the cell or the corner."
+        )
+    return cells
+
+
+def _refuse_crossings(topology: Topology) -> None:
+    """In 2D, two outer edges that cross belong to cells that overlap."""
+    ends, owner = (
+        topology.points[topology.face_nodes[topology.outer, 0]],
+        topology.face_cells[topology.outer, 0],
+    )
+    low, high = ends.min(axis=1), ends.max(axis=1)
+    a, b = BoxTree.around(low, high).meeting(low, high)
+    tangents = ends[:, 1] - ends[:, 0]
+    lengths = np.linalg.norm(tangents, axis=1)
+    slack = TOUCHING * np.minimum(lengths[a], lengths[b]) + round_off(ends[:, 0]).max()
+
+    def straddles(edge: NDArray, line: NDArray) -> NDArray:
+        heights = geometry.cross(tangents[line, None], ends[edge] - ends[line, :1]) / lengths[line, None]
+        return (heights.min(axis=1) < -slack) & (heights.max(axis=1) > slack)
+
+    for i in np.flatnonzero(straddles(a, b) & straddles(b, a))[:1]:
+        start, u, v = ends[a[i], 0], tangents[a[i]], tangents[b[i]]
+        crossing = start + u * geometry.cross(ends[b[i], 0] - start, v) / geometry.cross(u, v)
+        raise ValueError(
+            f"Cells {owner[a[i]]} and {owner[b[i]]} overlap: edges cross at {place(crossing)}. {_REMESH}."
+        )
+
+
+def _look_past_outer_faces(topology: Topology) -> None:
+    """Just outside an outer face there must be no cell.
+
+    Interior faces have a cell on either side, so any overlap is bounded by outer faces, and shows here too.
+    """
+    outer, dim = topology.outer, topology.dim
+    corners, owner = topology.points[topology.face_nodes[outer, 0]], topology.face_cells[outer, 0]
+    areas = np.linalg.norm(geometry.face_frames(corners)[1], axis=1)
+    thickness = np.minimum(topology.volumes[owner] / areas, areas ** (1 / (dim - 1)) if dim > 1 else np.inf)
+    noise = 32 * round_off(topology.bounds).max()
+
+    def cells_beyond(spots: list[float], distance: float) -> tuple[NDArray, NDArray]:
+        x, tangents = geometry.multilinear(corners, geometry.lattice(spots, dim - 1))
+        normals = topology.face_sign[outer, None, None] * geometry.natural_normal(tangents)
+        normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
+        probes = x + (distance * thickness[:, None, None] + noise) * normals
+        return x, find_cells(topology, probes.reshape(-1, dim)).reshape(x.shape[:2])
+
+    x, beyond = cells_beyond([0.1, 0.5, 0.9], _HAIRLINE)
+    for i, j in np.argwhere((beyond >= 0) & (beyond != owner[:, None]))[:1]:
+        raise ValueError(
+            f"Cells {owner[i]} and {beyond[i, j]} overlap, or touch without sharing a face, at "
+            f"{place(x[i, j])}, which would act as a hidden wall. {_REMESH}"
+            + (": hanging nodes are not supported in 3D." if dim == 3 else ".")
+        )
+    # Parts that were meshed apart along a curve may leave slivers between them, and no overlap.
+    part = _components(topology.n_cells, *topology.face_cells[~outer].T)
+    if part.any():
+        x, beyond = cells_beyond([0.5], _NARROW)
+        for i, j in np.argwhere((beyond >= 0) & (part[beyond] != part[owner, None]))[:1]:
+            raise ValueError(
+                f"Cells {owner[i]} and {beyond[i, j]} are in unconnected parts, with only a sliver between "
+                f"them at {place(x[i, j])}, which would act as a hidden wall. {_REMESH}. If it is meant, "
+                "make the cells beside it no larger than it is."
+            )
+
+
+def check_moved(topology: Topology, points: NDArray) -> None:
+    """Refuse new `points` (n, d) on which the cells no longer fit together."""
+    corners = points[topology.pieces]
+    for i in np.flatnonzero(shapes.folded(corners))[:1]:
+        raise ValueError(
+            f"The new points leave cell {i}, which was at {place(topology.centres[i])}, inverted, flat or "
+            "folded. Move the nodes less, or build a new mesh."
+        )
+    sides = points[topology.face_nodes]
+    noise = round_off(corners.reshape(-1, topology.dim)).max()
+    size = geometry.diameters(corners)
+    shifts = sides[:, 1] - sides[:, 0]
+    mismatch = np.abs(shifts - shifts[:, :1]).max(axis=(1, 2))
+    for i in np.flatnonzero(mismatch > _HAIRLINE * size[topology.face_cells[:, 0]] + noise)[:1]:
+        raise ValueError(
+            f"The new points make the periodic face at {place(sides[i, 0].mean(axis=0))} differ from its "
+            "image. Move the nodes of opposite periodic sides alike."
+        )
+    if topology.dim == 2:
+        # A hanging node that leaves its edge makes the faces enclose another area than the cell has.
+        exists = topology.face_cells >= 0
+        owner, sign = topology.face_cells[exists], (topology.face_sign[:, None] * [1, -1])[exists]
+        spokes = sides[exists] - corners[owner, 0, :1]
+        enclosed = np.bincount(owner, sign * geometry.cross(spokes[:, 0], spokes[:, 1]) / 2)
+        area = geometry.volumes(corners)
+        for i in np.flatnonzero(np.abs(enclosed - area) > _HAIRLINE * area + noise * size)[:1]:
+            raise ValueError(
+                f"The new points take a hanging node off an edge of cell {i}, which was at "
+                f"{place(topology.centres[i])}. Keep it on the edge, or list it among that cell's corners."
+            )

@@ -1,0 +1,62 @@
+"""Deciding which coordinates are equal, and saying where a thing is."""
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+CONGRUENT = 1e-11
+"""Cells that differ by less than this share of their size are translates of each other."""
+
+TOUCHING = 1e-6
+"""A node that is nearer to a node or an edge than this share of the local size lies on it."""
+
+
+def round_off(points: NDArray) -> NDArray:
+    """The error (d,) that a few operations leave in a difference of two `points` (n, d)."""
+    return 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
+
+
+def cluster(values: NDArray, tolerance: ArrayLike) -> NDArray:
+    """Number `values` (n,) in rising order, with one number for those within `tolerance` of each other.
+
+    Clusters end at gaps, since rounding would part equal values that straddle a step.
+    """
+    order = np.argsort(values)
+    rising, slack = values[order], np.broadcast_to(tolerance, values.shape)[order]
+    opens = np.append(True, np.diff(rising) > np.minimum(slack[1:], slack[:-1]))
+    # A long chain of small gaps would join values that differ, so it is cut into lengths.
+    starts, chain = np.flatnonzero(opens), np.cumsum(opens) - 1
+    length = np.maximum(4 * np.minimum.reduceat(slack, starts), np.finfo(float).tiny)
+    opens[1:] |= np.diff(np.floor((rising - rising[starts][chain]) / length[chain])) != 0
+    numbers = np.empty(len(values), int)
+    numbers[order] = np.cumsum(opens) - 1
+    return numbers
+
+
+def number_rows(rows: NDArray) -> NDArray:
+    """Number the distinct integer `rows` (n, k) 0, 1, … in lexicographic order."""
+    key = np.zeros(len(rows), np.int64)
+    for column in rows.T:
+        column = column - column.min(initial=0)
+        span = int(column.max(initial=0)) + 1
+        if (int(key.max(initial=0)) + 1) * span >= 2**63:
+            key = np.unique(key, return_inverse=True)[1]
+        key = key * span + column
+    return np.unique(key, return_inverse=True)[1]
+
+
+def number_shapes(offsets: NDArray, tolerance: NDArray, kind: NDArray) -> NDArray:
+    """Number the items that agree in `kind` (n,) and, to `tolerance` (n, d), in `offsets` (n, k, d)."""
+    _, k, d = offsets.shape
+    columns = [cluster(offsets[:, i, j], tolerance[:, j]) for i in range(k) for j in range(d)]
+    return number_rows(np.column_stack([kind, *columns]))
+
+
+def levels(points: NDArray, spacing: float) -> NDArray:
+    """The rank (n, d) of each coordinate of `points`, for nodes that are at least `spacing` apart."""
+    tolerance = 0.1 * TOUCHING * spacing + round_off(points)
+    return np.column_stack([cluster(x, slack) for x, slack in zip(points.T, tolerance)])
+
+
+def place(point: NDArray) -> str:
+    """A point (d,) as it is written in messages."""
+    return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"

@@ -1,0 +1,108 @@
+"""Finding the faces of a mesh: which cells meet where, across hanging nodes and periodic sides too."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import geometry
+from .compare import TOUCHING, number_rows, place, round_off
+from .search import BoxTree
+from .shapes import SOLIDS, SQUARE, by_size
+
+
+def connect(
+    points: NDArray, cells: NDArray, levels: NDArray, spacing: NDArray, periodic: str
+) -> tuple[NDArray, NDArray, NDArray]:
+    """`face_cells`, `face_nodes` and `face_sign` of oriented `cells`, as `Topology` describes them.
+
+    `levels` (n, d) ranks the coordinates of the nodes, and `spacing` (n,) is the mesh size at each.
+    A *side* is a face as one cell sees it.
+    """
+    dim = points.shape[1]
+    owner, loops = _sides(cells, dim)
+    if dim == 2:
+        owner, loops = _split_at_hanging_nodes(points, owner, loops, spacing)
+    if dim == 1:
+        nodes, sign = loops, np.where(loops[:, 0] == cells[owner, 0], -1, 1)
+    else:
+        nodes, sign = in_canonical_order(loops, number_rows(levels))
+    face = number_rows(nodes)
+    _refuse_folds(points, owner, nodes, sign, face)
+    for letter in periodic:
+        face = _wrap(face, levels[nodes], "xyz".index(letter))
+
+    normals = sign[:, None] * geometry.face_frames(points[nodes])[1]
+    leading = (np.abs(normals) > TOUCHING * np.abs(normals).max(axis=1, keepdims=True)).argmax(axis=1)
+    order = np.lexsort((normals[np.arange(len(face)), leading] < 0, face))
+    opens = np.append(True, np.diff(face[order]) > 0)
+    first, last = order[opens], order[np.roll(opens, -1)]
+    face_cells = np.column_stack([owner[first], np.where(first == last, -1, owner[last])])
+    return face_cells, np.stack([nodes[first], nodes[last]], axis=1), sign[first]
+
+
+def _sides(cells: NDArray, dim: int) -> tuple[NDArray, NDArray]:
+    """The cell (S,) and the outward-oriented loop of nodes (S, 2**(d-1)) of every side."""
+    owners, loops = [], []
+    for which, nodes in by_size(cells):
+        size = nodes.shape[1]
+        local = SOLIDS[size].faces if dim == 3 else (np.arange(size)[:, None] + np.arange(dim)) % size
+        owners.append(np.repeat(which, len(local)))
+        loops.append(nodes[:, local].reshape(-1, 2 ** (dim - 1)))
+    return np.concatenate(owners), np.concatenate(loops)
+
+
+def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]:
+    """Edges (S, 2) or loops (S, 4) as cubes that start at their lowest node, and -1 where that flips them."""
+    if loops.shape[1] == 2:
+        sign = np.where(rank[loops[:, 0]] < rank[loops[:, 1]], 1, -1)
+        return np.where(sign[:, None] > 0, loops, loops[:, ::-1]), sign
+    rows = np.arange(len(loops))[:, None]
+    size = np.where(loops[:, 2] == loops[:, 3], 3, 4)[:, None]
+    start = rank[loops].argmin(axis=1)[:, None]
+    sign = np.where(rank[loops[rows, (start + 1) % size]] < rank[loops[rows, (start - 1) % size]], 1, -1)
+    return loops[rows, (start + sign * np.minimum(SQUARE, size - 1)) % size], sign[:, 0]
+
+
+def _split_at_hanging_nodes(
+    points: NDArray, owner: NDArray, edges: NDArray, spacing: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Cut the edges that have no twin at the nodes that lie on them, so that their parts find twins."""
+    face = number_rows(np.sort(edges, axis=1))
+    lone = np.flatnonzero(np.bincount(face)[face] == 1)
+    if len(lone) == 0:
+        return owner, edges
+    ends, candidates = points[edges[lone]], np.unique(edges[lone])
+    reach = (TOUCHING * spacing[candidates] + round_off(points).max())[:, None]
+    tree = BoxTree.around(ends.min(axis=1), ends.max(axis=1))
+    near, edge = tree.meeting(points[candidates] - reach, points[candidates] + reach)
+    node, start, tangent = candidates[near], ends[edge, 0], ends[edge, 1] - ends[edge, 0]
+    length = np.linalg.norm(tangent, axis=1)
+    along = ((points[node] - start) * tangent).sum(axis=1) / length**2
+    hangs = np.abs(geometry.cross(tangent, points[node] - start)) <= reach[near, 0] * length
+    hangs &= (along > 0) & (along < 1) & (node != edges[lone[edge], 1])
+
+    whole = np.append(np.arange(len(edges)), lone[edge[hangs]])
+    order = np.lexsort((np.append(np.zeros(len(edges)), along[hangs]), whole))
+    whole, starts = whole[order], np.append(edges[:, 0], node[hangs])[order]
+    is_last = np.append(np.diff(whole) > 0, True)
+    return owner[whole], np.column_stack([starts, np.where(is_last, edges[whole, 1], np.roll(starts, -1))])
+
+
+def _refuse_folds(points: NDArray, owner: NDArray, nodes: NDArray, sign: NDArray, face: NDArray) -> None:
+    """A face has room for one cell on each side."""
+    seat = 2 * face + (sign > 0)
+    for i in np.flatnonzero(np.bincount(seat)[seat] > 1)[:1]:
+        a, b = owner[seat == seat[i]][:2]
+        raise ValueError(
+            f"Cells {a} and {b} overlap: they lie on the same side of the face at "
+            f"{place(points[np.unique(nodes[i])].mean(axis=0))}. Remove one, or move the nodes apart."
+        )
+
+
+def _wrap(face: NDArray, levels: NDArray, axis: int) -> NDArray:
+    """Give each side at the top of `axis` the face number of its image at the bottom."""
+    height, across = levels[..., axis], np.delete(levels, axis, axis=2).reshape(len(face), -1)
+    bottom, top = (np.flatnonzero((height == end).all(axis=1)) for end in (height.min(), height.max()))
+    bottom, top = (sides[np.argsort(number_rows(across[sides]))] for sides in (bottom, top))
+    face = face.copy()
+    face[top] = face[bottom]
+    return face

@@ -1,0 +1,64 @@
+"""Grids of boxes, whole or cut into simplices."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import permutations
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .arguments import real_array
+from .build import build
+from .topology import Topology
+
+_SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
+_BOX_CORNERS = {1: [(0,), (1,)], 2: _SQUARE, 3: [(*corner, z) for z in (0, 1) for corner in _SQUARE]}
+
+
+def grid(nodes: Sequence[Any], simplices: bool = False, periodic: str = "") -> Topology:
+    """The grid between the `nodes` along each axis, with its sides named "xmin", "xmax", "ymin", …"""
+    axes = tuple(_checked_axis(values, f"{letter}s") for values, letter in zip(nodes, "xyz"))
+    dim, letters = len(axes), "xyz"[: len(axes)]
+    if not isinstance(periodic, str) or not set(periodic) <= set(letters):
+        raise ValueError(f"`periodic` must be a string of axes out of {letters!r}, not {periodic!r}.")
+    periodic = "".join(sorted(set(periodic)))
+
+    points = tensor_points(axes)
+    numbers = np.arange(len(points)).reshape([len(axis) for axis in axes])
+    strides = np.array(numbers.strides) // numbers.itemsize
+    if simplices:
+        # One simplex for each way along the edges from the lowest corner to the highest (Kuhn).
+        local = np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
+    else:
+        local = np.array([_BOX_CORNERS[dim]]) @ strides
+    lowest = numbers[(slice(-1),) * dim].reshape(-1, 1, 1)
+    topology = build(points, (lowest + local).reshape(-1, local.shape[1]), periodic)
+
+    corners = points[topology.face_nodes[:, 0]]
+    sides = {
+        letter + end: (corners[..., j] == axes[j][index]).all(axis=1)
+        for j, letter in enumerate(letters)
+        for end, index in (("min", 0), ("max", -1))
+        if letter not in periodic
+    }
+    return replace(topology, boundaries=sides, axes=None if simplices and dim > 1 else axes)
+
+
+def tensor_points(axes: Sequence[NDArray]) -> NDArray:
+    """Every choice (n, d) of one entry from each of the `axes`, in C order."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def _checked_axis(values: Any, name: str) -> NDArray:
+    axis = real_array(values, name)
+    if axis.ndim != 1 or len(axis) < 2:
+        raise ValueError(
+            f"`{name}` must list two or more nodes, like np.linspace(0, 1, 11), but has shape {axis.shape}."
+        )
+    for i in np.flatnonzero(np.diff(axis) <= 0)[:1]:
+        raise ValueError(
+            f"`{name}` must increase, but {name}[{i}] = {axis[i]:.9g} is followed by {axis[i + 1]:.9g}. "
+            "Sort the nodes and drop repeats, as np.unique does."
+        )
+    return axis

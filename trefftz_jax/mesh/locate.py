@@ -1,0 +1,164 @@
+"""Finding the cell that holds a point.
+
+A point on a face goes to the cell on its upper side, whatever the numbering of the cells.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from .._host import is_traced
+from . import geometry
+from .geometry import AnyArray, namespace
+from .search import BoxTree
+from .topology import Topology
+
+if TYPE_CHECKING:
+    from .mesh import Mesh
+
+_BATCH = 2**14
+# No common face is parallel to this direction, so a small step along it breaks ties.
+_UPWARDS = np.array([1.0, 0.618, 0.271])
+
+
+def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
+    """The cell (m,) of each point of `x` (m, d), or -1 outside. NumPy, unless `x` or the nodes are traced."""
+    topology, moved = mesh._topology, mesh._moved
+    if not is_traced((x, moved)):
+        return find_cells(topology, np.asarray(x, float), None if moved is None else np.asarray(moved, float))
+    x = jax.lax.stop_gradient(jnp.asarray(x, float))
+    if moved is None and topology.axes is not None:
+        return _on_grid(topology, x)
+    points = jnp.asarray(topology.points if moved is None else moved, float)
+    return _walk_tree(topology, jax.lax.stop_gradient(points)[topology.pieces], x)
+
+
+def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> NDArray:
+    """`locate` on the host, for a topology on its own points or on `moved` ones."""
+    if moved is None and topology.axes is not None:
+        return _on_grid(topology, x)
+    corners = (topology.points if moved is None else moved)[topology.pieces]
+    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
+    step, slack = _tolerances(low, high)
+    tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
+    x = x + step
+    cells = np.full(len(x), -1)
+    in_box = np.flatnonzero(((x >= tree.low[:, 1]) & (x <= tree.high[:, 1])).all(axis=1))
+    # Most points lie in the cell with the nearest centre, which is much quicker to find.
+    nearest = KDTree(geometry.centroids(corners)) if len(in_box) > topology.n_cells // 4 else None
+    for batch in np.array_split(in_box, len(in_box) // _BATCH + 1):
+        if nearest is not None:
+            guess = nearest.query(x[batch], eps=0.2)[1]
+            is_right = depth(corners[guess], x[batch]) > 0
+            cells[batch[is_right]] = guess[is_right]
+            batch = batch[~is_right]
+        query, cell = tree.meeting(x[batch], x[batch])
+        depths = depth(corners[cell], x[batch[query]])
+        best = np.full(len(batch), -np.inf)
+        np.maximum.at(best, query, depths)
+        wins = (depths == best[query]) & (depths >= -slack[cell])
+        cells[batch[query[wins]]] = cell[wins]
+    return cells
+
+
+def _tolerances(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The step (d,) that breaks ties, and how far (cells,) points may lie outside cells in these boxes."""
+    noise = 16 * np.finfo(low.dtype).eps * namespace(low).maximum(-low.min(), high.max())
+    return noise * _UPWARDS[: low.shape[1]], 3 * noise + 1e-9 * (high - low).min(axis=1)
+
+
+def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
+    xp = namespace(x)
+    cells, inside = 0, True
+    for j, axis in enumerate(topology.axes or ()):
+        noise = 16 * np.finfo(x.dtype).eps * np.abs(axis).max()
+        slack = 3 * noise + 1e-9 * np.diff(axis)[[0, -1]]
+        inside = inside & (x[:, j] >= axis[0] - slack[0]) & (x[:, j] <= axis[-1] + slack[1])
+        cells = cells * (len(axis) - 1) + xp.searchsorted(axis[1:-1] - noise, x[:, j], side="right")
+    return xp.where(inside, cells, -1)
+
+
+def _walk_tree(topology: Topology, corners: jax.Array, x: jax.Array) -> jax.Array:
+    """Search the tree depth first. It needs no stack, since a node's number tells the way back."""
+    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
+    step, slack = _tolerances(low, high)
+    tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
+    items, leaves = jnp.asarray(tree.items, jnp.int32), len(tree.items)
+
+    def skip(node: jax.Array) -> jax.Array:
+        """The next node that is not below this one, or 0 at the end."""
+        following = (node + 1) // ((node + 1) & -(node + 1))
+        return jnp.where(following == 1, 0, following)
+
+    def find(point: jax.Array) -> jax.Array:
+        def holds(node: jax.Array) -> jax.Array:
+            return ((point >= tree.low[:, node]) & (point <= tree.high[:, node])).all()
+
+        def next_leaf(node: jax.Array) -> jax.Array:
+            return jax.lax.while_loop(
+                lambda n: (n > 0) & ~((n >= leaves) & holds(n)),
+                lambda n: jnp.where(holds(n), 2 * n, skip(n)),
+                node,
+            )
+
+        def try_leaf(state: tuple) -> tuple:
+            node, found, best = state
+            cell = items[node - leaves]
+            here = depth(corners[cell], point)
+            wins = (here > best) & (here >= -slack[cell])
+            node = next_leaf(jnp.where(here > 0, 0, skip(node)))
+            return node, jnp.where(wins, cell, found), jnp.where(wins, here, best)
+
+        start = (next_leaf(jnp.int32(1)), jnp.int32(-1), jnp.array(-jnp.inf, x.dtype))
+        return jax.lax.while_loop(lambda state: state[0] > 0, try_leaf, start)[1]
+
+    return jax.vmap(find)(x + step)
+
+
+def depth(corners: AnyArray, x: AnyArray) -> AnyArray:
+    """How deep (...) `x` (..., d) lies in cells with `corners` (..., P, 2**d, d); < 0 outside."""
+    xp, dim = namespace(corners, x), x.shape[-1]
+    bits = geometry.lattice([0, 1], dim)
+    sides = np.array([np.flatnonzero(bits[:, j] == end) for j in range(dim) for end in (0, 1)])
+    outwards = np.array([(-1) ** j * sign for j in range(dim) for sign in (-1, 1)])
+    if dim == 1:
+        is_padding = corners[..., 0, 0] == corners[..., 1, 0]
+        inside = xp.minimum(x - corners[..., 0, 0], corners[..., 1, 0] - x)
+        return xp.where(is_padding, -np.inf, inside).max(axis=-1)
+    origin = corners[..., sides[:, 0], :]
+    edges = [corners[..., nodes, :] - origin for nodes in sides.T[1:]]
+    offset = x[..., None, None, :] - origin
+    if dim == 2:
+        height, size = geometry.cross(offset, edges[0]), xp.sqrt(_dot(edges[0], edges[0]))
+    else:
+        height, size = _height_over_patch(offset, *edges)
+    inside = xp.where(size > 0, -outwards * height / xp.where(size > 0, size, 1), np.inf).min(axis=-1)
+    return xp.where(inside == np.inf, -np.inf, inside).max(axis=-1)
+
+
+def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+    return sum(a[..., j] * b[..., j] for j in range(a.shape[-1]))
+
+
+def _height_over_patch(x: AnyArray, c01: AnyArray, c10: AnyArray, c11: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The height of `x` over the bilinear face with corners 0, c01, c10, c11, times its area; and that area.
+
+    From its middle the face is a u + b v + a b w for |a|, |b| ≤ 1/2, and the product a b under `x` solves a
+    quadratic. So warped faces are followed exactly.
+    """
+    xp = namespace(x, c11)
+    u, v, w = (c11 - c01 + c10) / 2, (c11 - c10 + c01) / 2, c11 - c10 - c01
+    x = x - (c01 + c10 + c11) / 4
+    normal = xp.cross(u, v)
+    square = _dot(normal, normal)
+    scaled = normal / xp.where(square > 0, square, 1)[..., None]
+    dual_u, dual_v = xp.cross(v, scaled), xp.cross(scaled, u)
+    xa, xb, wa, wb = _dot(x, dual_u), _dot(x, dual_v), _dot(w, dual_u), _dot(w, dual_v)
+    linear = 1 + xa * wb + xb * wa
+    root = xp.sqrt(xp.maximum(linear**2 - 4 * wa * wb * xa * xb, 0))
+    ab = xp.clip(2 * xa * xb / xp.maximum(linear + root, 1e-9), -0.25, 0.25)
+    return _dot(x, normal) - ab * _dot(w, normal), xp.sqrt(square)

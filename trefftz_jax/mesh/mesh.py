@@ -1,0 +1,189 @@
+"""The mesh that users hold."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike, NDArray
+
+from .._host import concrete, is_traced
+from . import arguments, checks, geometry, grids
+from .geometry import AnyArray
+from .topology import Topology
+
+
+class Mesh(eqx.Module):
+    """Cells that fill a domain in 1D, 2D or 3D, with named regions and boundaries.
+
+    `points` has shape (n, d), or (n,) in 1D. `cells` lists the node numbers of each cell, in either
+    orientation: intervals; polygons, which may be mixed or non-convex and may have hanging nodes; or
+    tetrahedra, wedges and hexahedra in VTK's order, which must meet face to face.
+    """
+
+    _topology: Topology = eqx.field(static=True)
+    _moved: Float[Array, "n d"] | None
+
+    def __init__(self, points: ArrayLike, cells: Any) -> None:
+        nodes = arguments.point_array(points)
+        self._topology, _ = checks.checked_build(nodes, arguments.cell_array(cells, nodes))
+        self._moved = None
+
+    @classmethod
+    def _of(cls, topology: Topology, moved: Array | None = None) -> "Mesh":
+        """The mesh with these fields, unchecked."""
+        mesh = object.__new__(cls)
+        object.__setattr__(mesh, "_topology", topology)
+        object.__setattr__(mesh, "_moved", moved)
+        return mesh
+
+    @classmethod
+    def grid(
+        cls,
+        xs: ArrayLike,
+        ys: ArrayLike | None = None,
+        zs: ArrayLike | None = None,
+        *,
+        simplices: bool = False,
+        periodic: str = "",
+    ) -> "Mesh":
+        """Boxes between the given nodes, in C order, with the boundaries "xmin", "xmax", "ymin", …
+
+        `simplices` cuts each rectangle from lower left to upper right, and each box into six tetrahedra.
+        `periodic` names the axes whose ends are joined, such as "x" or "xy".
+        """
+        if ys is None and zs is not None:
+            raise ValueError("`zs` was given without `ys`. For a 2D grid pass `xs` and `ys`.")
+        return cls._of(
+            grids.grid([xs, *(axis for axis in (ys, zs) if axis is not None)], simplices, periodic)
+        )
+
+    @classmethod
+    def read(cls, path: str | os.PathLike) -> "Mesh":
+        """The mesh in a Gmsh, VTK or other file that meshio reads, with its regions and boundaries."""
+        from .read import read
+
+        return cls._of(read(path))
+
+    def with_regions(self, /, **regions: Any) -> "Mesh":
+        """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""
+        if "default" in regions:
+            raise ValueError('The region name "default" is reserved for all other cells. Choose another.')
+        topology = self._topology
+        centres = (
+            topology.centres
+            if self._moved is None
+            else geometry.centroids(self._seen(topology.pieces, regions))
+        )
+        named = {
+            name: arguments.selection(choice, centres, f"region {name!r}", "cell")
+            for name, choice in regions.items()
+        }
+        return self._of(replace(topology, regions=topology.regions | named), self._moved)
+
+    def with_boundaries(self, /, **boundaries: Any) -> "Mesh":
+        """Name sets of outer faces, each by a predicate on the face centres."""
+        topology, outer = self._topology, self._topology.outer
+        if boundaries and not outer.any():
+            raise ValueError("The mesh is periodic along every axis, so it has no boundary to name.")
+        corners = self._seen(topology.face_nodes[outer, 0], boundaries)
+        # Triangles repeat a corner, and offsets from the first keep a wall's own coordinate exact.
+        offsets = corners - corners[:, :1]
+        is_triangle = (corners[:, 1] == corners[:, -1]).all(axis=1) if self.dim == 3 else np.zeros(1, bool)
+        middle = np.where(is_triangle[:, None], offsets[:, :3].mean(axis=1), offsets.mean(axis=1))
+        named = {name: np.zeros_like(outer) for name in boundaries}
+        for name, choice in boundaries.items():
+            label = f"boundary {name!r}"
+            named[name][outer] = arguments.selection(choice, corners[:, 0] + middle, label, "outer face")
+        return self._of(replace(topology, boundaries=topology.boundaries | named), self._moved)
+
+    def _seen(self, nodes: NDArray, choices: dict[str, Any]) -> NDArray:
+        """The concrete places (..., d) of `nodes` (...), for the predicates among `choices` to look at."""
+        if self._moved is None or not any(map(callable, choices.values())):
+            return self._topology.points[nodes]
+        points = concrete(self._moved)
+        if points is None or points.shape != self._topology.points.shape:
+            raise ValueError(
+                "Names are fixed before compilation, so predicates cannot see traced points. "
+                "Name the regions and boundaries first, then call `with_points`."
+            )
+        return points.astype(float)[nodes]
+
+    def with_points(self, points: ArrayLike) -> "Mesh":
+        """The same cells and names on moved `points` (n, d), which may be traced and differentiated."""
+        moved = jnp.asarray(points) if is_traced(points) else arguments.real_array(points, "points")
+        shape = self._topology.points.shape
+        if moved.shape != shape and not (self.dim == 1 and moved.shape == shape[:1]):
+            raise ValueError(f"`points` must have the shape of `mesh.points`, {shape}, not {moved.shape}.")
+        if jnp.iscomplexobj(moved):
+            raise ValueError("`points` must be real, but it is complex.")
+        values = concrete(moved)
+        if values is not None and values.shape == moved.shape:
+            checks.check_moved(self._topology, arguments.real_array(values, "points").reshape(shape))
+        with jax.ensure_compile_time_eval():
+            return self._of(self._topology, jnp.asarray(moved.reshape(shape), float))
+
+    def refine(self) -> "Mesh":
+        """The mesh with every edge halved, and the same names."""
+        from .derive import refine
+
+        return refine(self._topology).apply(self)
+
+    @property
+    def dim(self) -> int:
+        """The number of space dimensions."""
+        return self._topology.dim
+
+    @property
+    def n_cells(self) -> int:
+        """The number of cells."""
+        return self._topology.n_cells
+
+    @property
+    def points(self) -> AnyArray:
+        """The nodes (n, d)."""
+        return self._topology.points if self._moved is None else self._moved
+
+    @property
+    def centres(self) -> AnyArray:
+        """The centroids (cells, d), in the order of every array per cell."""
+        if self._moved is None:
+            return self._topology.centres
+        return geometry.centroids(self._moved[self._topology.pieces])
+
+    @property
+    def regions(self) -> tuple[str, ...]:
+        """The names of the regions."""
+        return tuple(self._topology.regions)
+
+    @property
+    def boundaries(self) -> tuple[str, ...]:
+        """The names of the boundaries."""
+        return tuple(self._topology.boundaries)
+
+    def measure(self, region: str | None = None) -> AnyArray:
+        """The length, area or volume of the domain, or of one region."""
+        topology = self._topology
+        cells = slice(None) if region is None else topology.region(region)
+        if self._moved is None:
+            return topology.volumes[cells].sum()
+        return geometry.volumes(self._moved[topology.pieces[cells]]).sum()
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the mesh, and return the axes."""
+        from ..plot import plot_mesh
+
+        return plot_mesh(self, ax, **options)
+
+    def __repr__(self) -> str:
+        facts = [f"{self.dim}D", f"{self.n_cells} cell{'s' * (self.n_cells != 1)}"]
+        if self._moved is None:
+            facts.append(" × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self._topology.bounds.T))
+        else:
+            facts.append("moved")
+        extras = dict(periodic=self._topology.periodic, regions=self.regions, boundaries=self.boundaries)
+        return f"Mesh({', '.join(facts + [f'{key}={value!r}' for key, value in extras.items() if value])})"

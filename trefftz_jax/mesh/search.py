@@ -1,0 +1,73 @@
+"""A tree of bounding boxes. It adapts to graded and stretched meshes, where a table of bins would not."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .geometry import AnyArray, namespace
+
+_BATCH = 2**14
+
+
+@dataclass(frozen=True, eq=False)
+class BoxTree:
+    """A complete binary tree: the root is node 1, and node i has the children 2i and 2i + 1.
+
+    `items` (leaves,) is the box in each leaf, or -1; `low` and `high` (d, 2 * leaves) bound each node.
+    """
+
+    items: NDArray
+    low: AnyArray
+    high: AnyArray
+
+    @classmethod
+    def around(cls, low: NDArray, high: NDArray) -> "BoxTree":
+        """The tree of the boxes from `low` to `high` (n, d), split at medians."""
+        count = len(low)
+        order = np.arange(1 << (count - 1).bit_length())[None]
+        centres = (low + high).T[:, order[0] * count // order.size]
+        while order.shape[1] > 2:
+            grouped = np.take(centres, order, axis=1)
+            along = grouped[np.ptp(grouped, axis=2).argmax(axis=0), np.arange(len(order))]
+            halves = np.argpartition(along, order.shape[1] // 2, axis=1)
+            order = np.take_along_axis(order, halves, axis=1).reshape(2 * len(order), -1)
+        slots = order.ravel()
+        items = slots * count // slots.size
+        is_repeat = items == (slots - 1) * count // slots.size
+        return cls.fitted(np.where(is_repeat, -1, items), low, high)
+
+    @classmethod
+    def fitted(cls, items: NDArray, low: AnyArray, high: AnyArray) -> "BoxTree":
+        """The tree with these leaves around the boxes from `low` to `high` (n, d), which may be traced."""
+        xp = namespace(low, high)
+        lows, highs = (
+            [xp.where(items < 0, np.inf, low[items].T)],
+            [xp.where(items < 0, -np.inf, high[items].T)],
+        )
+        while lows[0].shape[1] > 1:
+            lows.insert(0, xp.minimum(lows[0][:, ::2], lows[0][:, 1::2]))
+            highs.insert(0, xp.maximum(highs[0][:, ::2], highs[0][:, 1::2]))
+        return cls(
+            items, xp.concatenate([lows[0], *lows], axis=1), xp.concatenate([highs[0], *highs], axis=1)
+        )
+
+    def meeting(self, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+        """Every pair (query, box) in which a query box from `low` to `high` (m, d) meets one of the tree."""
+        low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
+        count = low.shape[1]
+        batches = np.array_split(np.arange(count), count // _BATCH + 1)
+        queries, leaves = map(np.concatenate, zip(*(self._descend(batch, low, high) for batch in batches)))
+        return queries, self.items[leaves - len(self.items)]
+
+    def _descend(self, queries: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+        nodes = np.ones(len(queries), int)
+        for level in range(len(self.items).bit_length()):
+            if level:
+                queries, nodes = np.repeat(queries, 2), np.repeat(2 * nodes, 2)
+                nodes[1::2] += 1
+            meets = np.ones(len(queries), bool)
+            for j in range(len(low)):
+                meets &= (low[j][queries] <= self.high[j][nodes]) & (high[j][queries] >= self.low[j][nodes])
+            queries, nodes = queries[meets], nodes[meets]
+        return queries, nodes

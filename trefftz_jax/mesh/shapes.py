@@ -1,0 +1,194 @@
+"""The kinds of cell: their orientation, their faces, and the multilinear pieces that they are made of."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import geometry
+from .compare import place, round_off
+
+_FLAT = 1e-12
+_STRAIGHT = 1e-9
+
+
+@dataclass(frozen=True)
+class Shape:
+    """A kind of cell. Each entry lists corners of a positively oriented cell in VTK's order."""
+
+    cube: tuple[int, ...]
+    """The corner at each corner of the reference cube."""
+    faces: tuple[tuple[int, ...], ...]
+    """Anticlockwise seen from outside. Triangles repeat their last corner."""
+    mirror: tuple[int, ...]
+    turns: tuple[tuple[int, ...], ...]
+    """Generators of the rotations."""
+
+
+INTERVAL = Shape((0, 1), ((0,), (1,)), (1, 0), ())
+TETRAHEDRON = Shape(
+    cube=(0, 3, 2, 3, 1, 3, 2, 3),
+    faces=((0, 2, 1, 1), (0, 1, 3, 3), (1, 2, 3, 3), (2, 0, 3, 3)),
+    mirror=(0, 2, 1, 3),
+    turns=((1, 2, 0, 3), (1, 0, 3, 2)),
+)
+WEDGE = Shape(
+    cube=(0, 3, 2, 5, 1, 4, 2, 5),
+    faces=((0, 2, 1, 1), (3, 4, 5, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
+    mirror=(3, 4, 5, 0, 1, 2),
+    turns=((1, 2, 0, 4, 5, 3), (3, 5, 4, 0, 2, 1)),
+)
+HEXAHEDRON = Shape(
+    cube=(0, 4, 3, 7, 1, 5, 2, 6),
+    faces=((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
+    mirror=(4, 5, 6, 7, 0, 1, 2, 3),
+    turns=((1, 2, 3, 0, 5, 6, 7, 4), (3, 2, 6, 7, 0, 1, 5, 4)),
+)
+SOLIDS = {4: TETRAHEDRON, 6: WEDGE, 8: HEXAHEDRON}
+
+SQUARE = [0, 3, 1, 2]
+"""Takes four corners in anticlockwise order to C order."""
+LOOP = [0, 2, 3, 1]
+"""Takes four corners in C order to anticlockwise order."""
+
+
+def by_size(cells: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
+    """For each corner count k in the padded `cells`: the cell numbers (m,) and their corners (m, k)."""
+    sizes = (cells >= 0).sum(axis=1)
+    for size in np.unique(sizes):
+        which = np.flatnonzero(sizes == size)
+        yield which, cells[which, :size]
+
+
+def pad(blocks: list[NDArray]) -> NDArray:
+    """Stack blocks of cells (m, k) that differ in k, padding with -1."""
+    width = max(block.shape[1] for block in blocks)
+    return np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1])), constant_values=-1) for b in blocks])
+
+
+def node_spacing(points: NDArray, cells: NDArray) -> NDArray:
+    """The distance (n,) from each node to the nearest other node of its cells; infinite if it has none."""
+    spacing = np.full(len(points), np.inf)
+    for _, nodes in by_size(cells):
+        corners = points[nodes]
+        for shift in range(1, min(nodes.shape[1] // 2, 4) + 1):
+            distance = np.linalg.norm(corners - np.roll(corners, shift, axis=1), axis=-1).ravel()
+            distance[distance == 0] = np.inf
+            np.minimum.at(spacing, nodes.ravel(), distance)
+            np.minimum.at(spacing, np.roll(nodes, shift, axis=1).ravel(), distance)
+    return spacing
+
+
+def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
+    """The `cells`, positively oriented and turned to a position that depends only on the nodes' `rank`."""
+    dim, oriented, noise = points.shape[1], cells.copy(), round_off(points)
+    for which, nodes in by_size(cells):
+        size, corners = nodes.shape[1], points[nodes]
+        if dim == 2:
+            spokes = corners - corners[:, :1]
+            measure = geometry.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1) / 2
+            nodes = np.where(measure[:, None] < 0, nodes[:, ::-1], nodes)
+            turn = (rank[nodes].argmin(axis=1)[:, None] + np.arange(size)) % size
+        else:
+            shape = INTERVAL if dim == 1 else SOLIDS[size]
+            measure = geometry.volumes(corners[:, None, shape.cube])
+            nodes = np.where(measure[:, None] < 0, nodes[:, shape.mirror], nodes)
+            # The lowest corner, then its highest neighbour: on a box that is the one along x.
+            turns, ranks = _rotations(shape), rank[nodes]
+            turn = turns[(ranks[:, turns[:, 0]] * len(rank) - ranks[:, turns[:, 1]]).argmin(axis=1)]
+        widths = np.ptp(corners, axis=1)
+        least = (widths + noise).prod(axis=1) - (1 - _FLAT) * widths.prod(axis=1)
+        for i in np.flatnonzero(np.abs(measure) <= least / 8)[:1]:
+            raise ValueError(
+                f"Cell {which[i]}, near {place(corners[i].mean(axis=0))}, has zero "
+                f"{('length', 'area', 'volume')[dim - 1]}. Remove it, or check the order of its corners."
+            )
+        oriented[which, :size] = np.take_along_axis(nodes, turn, axis=1)
+    return oriented
+
+
+@cache
+def _rotations(shape: Shape) -> NDArray:
+    found = [tuple(range(len(shape.mirror)))]
+    for rotation in found:
+        found.extend({tuple(rotation[i] for i in turn) for turn in shape.turns} - set(found))
+    return np.array(found)
+
+
+def cut_into_pieces(points: NDArray, cells: NDArray, cell_class: NDArray) -> NDArray:
+    """The multilinear pieces (cells, P, 2**d) of oriented `cells`. Cells of one class are cut alike."""
+    dim, cuts = points.shape[1], []
+    for which, nodes in by_size(cells):
+        if dim == 2:
+            _, first, member = np.unique(cell_class[which], return_index=True, return_inverse=True)
+            local = _cut_polygons(points[nodes[first]], which[first])[member][..., SQUARE]
+        else:
+            local = np.array([[(INTERVAL if dim == 1 else SOLIDS[nodes.shape[1]]).cube]])
+        cuts.append((which, np.take_along_axis(nodes[:, None], local, axis=2)))
+    pieces = np.tile(cells[:, :1, None], (1, max(cut.shape[1] for _, cut in cuts), 2**dim))
+    for which, cut in cuts:
+        pieces[which, : cut.shape[1]] = cut
+    return pieces
+
+
+def fan(size: int) -> NDArray:
+    """Quadrilaterals (P, 4) that fill a convex polygon of `size` corners. The last may be a triangle."""
+    return np.minimum([(0, i, i + 1, i + 2) for i in range(1, size - 1, 2)], size - 1)
+
+
+def _cut_polygons(corners: NDArray, names: NDArray) -> NDArray:
+    """Anticlockwise loops (m, P, 4) of corner positions that fill the polygons with `corners` (m, k, 2)."""
+    count, size, _ = corners.shape
+    quads = fan(size)
+    if size == 3:
+        return np.tile(quads, (count, 1, 1))
+    widths = np.ptp(corners, axis=1)
+    noise = round_off(corners.reshape(-1, 2))
+    straight = (_STRAIGHT * widths.prod(axis=1) + widths @ noise[::-1])[:, None]
+    is_convex = (_turn(np.roll(corners, 1, axis=1), corners, np.roll(corners, -1, axis=1)) > straight).all(1)
+    is_convex &= (_turn(corners[:, :1], corners[:, 1:-1], corners[:, 2:]) > 0).all(axis=1)
+    loops = np.zeros((count, len(quads) if is_convex.all() else size - 2, 4), int)
+    loops[is_convex, : len(quads)] = quads
+    if not is_convex.all():
+        loops[~is_convex] = _clip_ears(corners[~is_convex], straight[~is_convex], names[~is_convex])
+    return loops
+
+
+def _turn(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
+    return geometry.cross(b - a, c - a)
+
+
+def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
+    """Triangles (m, k - 2, 4) that fill polygons (m, k, 2). Turns below `straight` (m, 1) count as none."""
+    count, size, _ = corners.shape
+    rows, left = np.arange(count)[:, None], np.tile(np.arange(size), (count, 1))
+    triangles = []
+    for k in range(size, 2, -1):
+        b = corners[rows, left]
+        a, c = np.roll(b, 1, axis=1), np.roll(b, -1, axis=1)
+        area = _turn(a, b, c)
+        is_ear = area > straight
+        for shift in range(2, k - 1):
+            other = np.roll(b, -shift, axis=1)
+            is_ear &= np.min([_turn(a, b, other), _turn(b, c, other), _turn(c, a, other)], axis=0) < -straight
+        for i in np.flatnonzero(~is_ear.any(axis=1))[:1]:
+            raise ValueError(
+                f"Cell {names[i]}, near {place(corners[i].mean(axis=0))}, crosses or overlaps itself. "
+                "List its corners in order around it."
+            )
+        # The first of the well-shaped ears: unlike the very best one, round-off does not change it.
+        quality = np.where(is_ear, area / ((b - a) ** 2 + (c - b) ** 2 + (a - c) ** 2).sum(axis=-1), 0)
+        ear = (quality > 0.7 * quality.max(axis=1, keepdims=True)).argmax(axis=1)[:, None]
+        triangles.append(left[rows, (ear + [-1, 0, 1, 1]) % k])
+        left = left[np.arange(k) != ear].reshape(count, k - 1)
+    return np.stack(triangles, axis=1)
+
+
+def folded(corners: NDArray) -> NDArray:
+    """Which cells (cells,) with `corners` (cells, P, 2**d, d) are flat, or partly or wholly inside out."""
+    dim = corners.shape[-1]
+    jacobians = geometry.determinant(geometry.multilinear(corners, geometry.lattice([0.0, 1.0], dim))[1])
+    measure = geometry.volumes(corners)
+    return ~(measure > 0) | (jacobians.min(axis=(1, 2)) < -1e-6 * measure)
