@@ -1,0 +1,8 @@
+"""Meshes made from other meshes. Their nodes are affine in the old nodes, so gradients pass through."""
+
+from .boxes import regrid
+from .derived import Derived
+from .layers import box_sides, extrude
+from .refinement import refine
+
+__all__ = ["Derived", "box_sides", "extrude", "refine", "regrid"]

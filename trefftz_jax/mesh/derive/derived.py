@@ -1,0 +1,86 @@
+"""A new topology together with its origin in an old one."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.sparse import csr_array
+
+from ..cover import face_middles, on_faces
+from ..topology import Digested, Topology
+
+if TYPE_CHECKING:
+    from ..mesh import Mesh
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Derived(Digested):
+    """A topology whose points are Σ weights · old_points[nodes] + offsets."""
+
+    topology: Topology
+    parent: NDArray
+    """(new cells,): the old cell that each lies in or, in a layer, continues."""
+    nodes: NDArray
+    """(new points, m)."""
+    weights: NDArray
+    """(new points, m)."""
+    offsets: NDArray
+    """(new points, d)."""
+
+    @classmethod
+    def identity(cls, topology: Topology) -> "Derived":
+        """The topology as it is."""
+        nodes = np.arange(len(topology.points))[:, None]
+        offsets = np.zeros_like(topology.points)
+        return cls(topology, np.arange(topology.n_cells), nodes, np.ones(nodes.shape), offsets)
+
+    def _content(self) -> Iterable[Any]:
+        return self.topology.digest, self.parent, self.nodes, self.weights, self.offsets
+
+    def apply(self, mesh: "Mesh") -> "Mesh":
+        """The new mesh. If the points of the old `mesh` were moved, the new ones follow differentiably."""
+        if mesh._moved is None:
+            return mesh._of(self.topology)
+        moved = (mesh._moved[self.nodes] * self.weights[..., None]).sum(axis=1) + self.offsets
+        return mesh._of(self.topology, moved)
+
+    def then(self, other: "Derived") -> "Derived":
+        """This step followed by `other`, which starts from `self.topology`."""
+        second = other._matrix(len(self.nodes))
+        product = (second @ self._matrix(self.nodes.max() + 1)).sorted_indices()
+        counts = np.diff(product.indptr)
+        filled = np.arange(counts.max()) < counts[:, None]
+        nodes, weights = np.zeros(filled.shape, int), np.zeros(filled.shape)
+        nodes[filled], weights[filled] = product.indices, product.data
+        offsets = second @ self.offsets + other.offsets
+        return Derived(other.topology, self.parent[other.parent], nodes, weights, offsets)
+
+    def _matrix(self, columns: int) -> csr_array:
+        rows, slots = np.nonzero(self.weights)
+        entries = self.weights[rows, slots], (rows, self.nodes[rows, slots])
+        return csr_array(entries, shape=(len(self.nodes), columns))
+
+
+def inherit(new: Topology, old: Topology, parent: NDArray, covered: NDArray | None = None) -> Topology:
+    """`new` with the regions of each cell's `parent`, and the names of the old faces that its faces lie on.
+
+    If layers have `covered` (F,) some outer faces, then the other outer faces name their prolongations too.
+    """
+    named = np.any([np.zeros_like(old.outer), *old.boundaries.values()], axis=0)
+    middles, source = face_middles(new), np.full(len(new.face_cells), -1)
+
+    def match(faces: NDArray, x: NDArray, candidates: NDArray) -> None:
+        point, face = on_faces(x, old.points[old.face_nodes[candidates, 0]])
+        source[faces[point]] = np.flatnonzero(candidates)[face]
+
+    match(np.arange(len(middles)), middles, named)
+    if covered is not None:
+        walls = np.flatnonzero(new.outer & (source < 0))
+        match(walls, np.clip(middles[walls], *old.bounds), named & old.outer & ~covered)
+    return replace(
+        new,
+        regions={name: mask[parent] for name, mask in old.regions.items()},
+        boundaries={name: mask[source] & (source >= 0) for name, mask in old.boundaries.items()},
+    )

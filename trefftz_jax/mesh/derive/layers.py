@@ -1,0 +1,111 @@
+"""Layers of cells outside the sides of a box-shaped domain."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import geometry, shapes
+from ..arguments import real_array
+from ..build import build
+from ..compare import TOUCHING, place, round_off
+from ..topology import Topology
+from .boxes import resample
+from .derived import Derived, inherit
+
+Side = tuple[int, int]
+"""An axis, and -1 for its lower end or +1 for its upper end."""
+
+_NEED = "Open() needs whole sides of a box-shaped domain"
+
+
+def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
+    """The whole sides of the bounding box that the outer faces in `face_mask` (F,) make up."""
+    chosen = face_mask & topology.outer
+    on_side = {
+        (axis, sign): _on_side(topology, axis, sign) for axis in range(topology.dim) for sign in (-1, 1)
+    }
+    for i in np.flatnonzero(chosen & ~np.any(list(on_side.values()), axis=0))[:1]:
+        where = place(topology.points[topology.face_nodes[i, 0]].mean(axis=0))
+        raise ValueError(
+            f"{_NEED}, but the face at {where} is not on the box around the mesh. "
+            "Mesh a box around the domain, or use Robin() there."
+        )
+    sides = [side for side, faces in on_side.items() if (faces & chosen).any()]
+    for side in sides:
+        _require_whole(topology, side, on_side[side] & chosen)
+    return sides
+
+
+def _on_side(topology: Topology, axis: int, sign: int) -> NDArray:
+    """The mask (F,) of the outer faces in one side of the bounding box."""
+    mask = topology.outer
+    heights = topology.points[topology.face_nodes[mask, 0], axis]
+    slack = TOUCHING * topology.extents[topology.face_cells[mask, 0], axis] + round_off(topology.bounds)[axis]
+    mask[mask.copy()] = np.abs(heights - topology.bounds[int(sign > 0), axis]).max(axis=1) <= slack
+    return mask
+
+
+def _require_whole(topology: Topology, side: Side, faces: NDArray) -> None:
+    axis, sign = side
+    normals = geometry.face_frames(topology.points[topology.face_nodes[faces, 0]])[1]
+    share = np.abs(normals[:, axis]).sum() / np.delete(np.ptp(topology.bounds, axis=0), axis).prod()
+    if share < 1 - TOUCHING:
+        raise ValueError(
+            f"{_NEED}, but only {100 * share:.6g}% of the side {'xyz'[axis]} = "
+            f"{topology.bounds[int(sign > 0), axis]:.9g} is open. Open all of it, or use Robin() on the part."
+        )
+
+
+def extrude(topology: Topology, sides: Mapping[Side, ArrayLike]) -> Derived:
+    """Add layers of cells outside `sides`, corners included. Each side maps to the widths, going outwards.
+
+    Walls pass their names on to the faces that prolong them. The new outermost faces have no name.
+    """
+    distances, covered = {}, np.zeros_like(topology.outer)
+    for side in sorted(sides):
+        widths = real_array(sides[side], "widths")
+        if widths.ndim != 1 or (widths <= 0).any():
+            raise ValueError(f"The widths of layers must be a list of positive numbers, not {widths}.")
+        if len(widths):
+            faces = _on_side(topology, *side)
+            _require_whole(topology, side, faces)
+            distances[side], covered = side[1] * np.cumsum(widths), covered | faces
+    derived = Derived.identity(topology)
+    if not distances:
+        return derived
+    if topology.axes is not None:
+        axes = list(topology.axes)
+        for (axis, sign), distance in distances.items():
+            axes[axis] = np.union1d(axes[axis], topology.bounds[int(sign > 0), axis] + distance)
+        return resample(topology, axes, covered)
+    for side, distance in distances.items():
+        derived = derived.then(_extrude_side(derived.topology, side, distance))
+    return replace(derived, topology=inherit(derived.topology, topology, derived.parent, covered))
+
+
+def _extrude_side(topology: Topology, side: Side, distances: NDArray) -> Derived:
+    """Sweep the faces of one side to each of the signed `distances`. The result has no names."""
+    dim, count, faces = topology.dim, len(topology.points), _on_side(topology, *side)
+    corners = topology.face_nodes[faces, 0]
+    base, position = np.unique(corners, return_inverse=True)
+    copies = count + np.arange(len(distances) * len(base)).reshape(len(distances), -1)
+    sheets = np.vstack([base, copies])[:, position.reshape(corners.shape)]
+    inner, outer = (part.reshape(-1, corners.shape[1]) for part in (sheets[:-1], sheets[1:]))
+    if dim < 3:
+        layers = np.hstack([inner, outer[:, ::-1]])
+    else:
+        layers = np.hstack([inner[:, shapes.LOOP], outer[:, shapes.LOOP]])
+        is_wedge = layers[:, 2] == layers[:, 3]
+        layers[is_wedge] = np.pad(
+            layers[is_wedge][:, [0, 1, 2, 4, 5, 6]], ((0, 0), (0, 2)), constant_values=-1
+        )
+        layers = layers[:, : 6 if is_wedge.all() else 8]
+
+    nodes = np.append(np.arange(count), np.tile(base, len(distances)))
+    offsets = np.zeros((len(nodes), dim))
+    offsets[count:, side[0]] = np.repeat(distances, len(base))
+    parent = np.append(np.arange(topology.n_cells), np.tile(topology.face_cells[faces, 0], len(distances)))
+    new = build(topology.points[nodes] + offsets, shapes.pad([topology.cells, layers]), topology.periodic)
+    return Derived(new, parent, nodes[:, None], np.ones((len(nodes), 1)), offsets)

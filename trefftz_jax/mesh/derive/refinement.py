@@ -1,0 +1,131 @@
+"""Halving the edges of cells.
+
+A corner of a child is the mean of some corners of its parent. The tables here list those corners,
+repeated to a common length.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .. import compare, shapes
+from ..build import build
+from ..checks import first_twins
+from ..topology import Topology
+from .boxes import resample
+from .derived import Derived, inherit
+
+_Children = Sequence[Sequence[tuple[int, ...]]]
+
+
+def _prisms(base: _Children, size: int) -> _Children:
+    """The children of the prism over a base with `size` corners and the given children."""
+    heights = [(0,), (0, size), (size,)]
+    return [
+        [tuple(i + up for i in corner for up in height) for height in heights[k : k + 2] for corner in child]
+        for child in base
+        for k in (0, 1)
+    ]
+
+
+def _parse(children: str) -> _Children:
+    return [[tuple(map(int, corner)) for corner in child.split()] for child in children.split(",")]
+
+
+_INTERVAL = _parse("0 01, 01 1")
+_TRIANGLE = _parse("0 01 02, 01 1 12, 02 12 2, 01 12 02")
+_QUADRILATERAL = _parse("0 01 0123 03, 01 1 12 0123, 0123 12 2 23, 03 0123 23 3")
+_TETRAHEDRON = _parse(
+    "0 01 02 03, 01 1 12 13, 02 12 2 23, 03 13 23 3, 02 13 01 03, 02 13 03 23, 02 13 23 12, 02 13 12 01"
+)
+_SOLIDS = {4: _TETRAHEDRON, 6: _prisms(_TRIANGLE, 3), 8: _prisms(_QUADRILATERAL, 4)}
+
+
+def refine(topology: Topology, marked: ArrayLike | None = None) -> Derived:
+    """Halve the edges of all cells, or of those `marked` by a mask (cells,) or by their numbers.
+
+    In 3D, and on periodic meshes in 2D, all cells are refined: their faces must match one to one.
+    """
+    dim, split = topology.dim, np.zeros(topology.n_cells, bool)
+    if marked is None or np.size(marked):
+        split[slice(None) if marked is None else np.asarray(marked)] = True
+    if not split.any():
+        return Derived.identity(topology)
+    if dim == 3 or (dim == 2 and topology.periodic):
+        split[:] = True
+    if topology.axes is not None and (dim == 1 or split.all()):
+        middles = [(axis[1:] + axis[:-1])[split if dim == 1 else slice(None)] / 2 for axis in topology.axes]
+        return resample(topology, [np.union1d(axis, new) for axis, new in zip(topology.axes, middles)])
+
+    parents, sources = [], []
+    for which, corners, children in _families(topology, np.flatnonzero(split)):
+        table = np.array([[np.resize(corner, 2**dim) for corner in child] for child in children])
+        parents.append(np.repeat(which, len(table)))
+        sources.append(np.sort(corners[:, table].reshape(-1, *table.shape[1:]), axis=-1))
+    nodes, blocks = _number_nodes(len(topology.points), sources)
+    # Summing in pairs keeps a coordinate that all the sources share exact.
+    points = topology.points[nodes]
+    for _ in range(dim):
+        points = (points[:, ::2] + points[:, 1::2]) / 2
+    points = points[:, 0]
+
+    parent = np.concatenate([np.flatnonzero(~split), *parents])
+    order = np.argsort(parent, kind="stable")
+    parent, cells = parent[order], shapes.pad([topology.cells[~split], *blocks])[order]
+    cells = cells[:, : (cells >= 0).sum(axis=1).max()]
+    if dim == 2:  # The middle of an edge may be there already, as a hanging node.
+        cells = np.where(cells < 0, -1, first_twins(points, cells)[cells])
+    is_kept = np.arange(len(points)) < len(topology.points)
+    is_kept[cells[cells >= 0]] = True
+    cells = np.where(cells < 0, -1, np.cumsum(is_kept)[cells] - 1)
+    nodes, points = nodes[is_kept], points[is_kept]
+    new = inherit(build(points, cells, topology.periodic), topology, parent)
+    return Derived(new, parent, nodes, np.full(nodes.shape, 0.5**dim), np.zeros_like(points))
+
+
+def _families(topology: Topology, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, _Children]]:
+    """For each shape among the `cells` or their pieces: the cells (m,), corners (m, k) and children."""
+    if topology.dim == 2:
+        loops = topology.pieces[cells][..., shapes.LOOP]
+        is_quad = loops[..., 2] != loops[..., 3]
+        is_triangle = ~is_quad & (loops[..., 0] != loops[..., 1])
+        for mask, children in ((is_triangle, _TRIANGLE), (is_quad, _QUADRILATERAL)):
+            yield cells[np.nonzero(mask)[0]], loops[mask], children
+        return
+    for which, corners in shapes.by_size(topology.cells[cells]):
+        children = _INTERVAL if topology.dim == 1 else _SOLIDS[corners.shape[1]]
+        if children is _TETRAHEDRON:
+            corners = _shortest_diagonal_first(topology, corners)
+        yield cells[which], corners, children
+
+
+def _shortest_diagonal_first(topology: Topology, corners: NDArray) -> NDArray:
+    """Reorder tetrahedra (m, 4) so that the cut from edge 02 to edge 13 is the shortest of the three.
+
+    This keeps the children from flattening. Ties go to the order by coordinates, in which the tetrahedra
+    of a grid have children of their own six shapes.
+    """
+    x = topology.points[corners]
+    rank = compare.number_rows(compare.levels(x.reshape(-1, 3), topology.extents.min())).reshape(-1, 4)
+    corners = np.take_along_axis(corners, rank.argsort(axis=1), axis=1)
+    choices = corners[:, [(0, 1, 2, 3), (0, 1, 3, 2), (0, 2, 1, 3)]]
+    x = topology.points[choices]
+    lengths = np.linalg.norm((x[:, :, 0] - x[:, :, 1]) + (x[:, :, 2] - x[:, :, 3]), axis=-1)
+    best = (lengths <= (1 + compare.TOUCHING) * lengths.min(axis=1, keepdims=True)).argmax(axis=1)
+    return choices[np.arange(len(corners)), best]
+
+
+def _number_nodes(count: int, sources: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
+    """Number the corners (m, k, width) of blocks of children, after the `count` old nodes.
+
+    Returns the sources (nodes, width) of every node, and the blocks as node numbers (m, k).
+    """
+    width = sources[0].shape[-1]
+    rows = np.concatenate([block.reshape(-1, width) for block in sources])
+    numbers, is_new = rows[:, 0].copy(), rows[:, 0] != rows[:, -1]
+    numbers[is_new] = count + compare.number_rows(rows[is_new])
+    nodes = np.tile(np.arange(numbers.max() + 1)[:, None], width)
+    nodes[numbers] = rows
+    parts = np.split(numbers, np.cumsum([block.size // width for block in sources])[:-1])
+    return nodes, [part.reshape(block.shape[:2]) for part, block in zip(parts, sources)]
