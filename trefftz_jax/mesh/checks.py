@@ -21,8 +21,8 @@ _NARROW = 0.3
 _REMESH = "Mesh the parts together, so that they share the nodes where they meet"
 
 
-def checked_build(points: NDArray, cells: NDArray) -> tuple[Topology, NDArray]:
-    """The topology, and for each node (n,) the node that stands for it once doubled nodes are joined."""
+def checked_build(points: NDArray, cells: NDArray, stacklevel: int) -> Topology:
+    """The topology of `points` (n, d) and `cells` (cells, k). Doubled nodes are joined, with a warning."""
     twin = first_twins(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
     cells = np.where(cells < 0, -1, twin[cells])
@@ -40,9 +40,9 @@ def checked_build(points: NDArray, cells: NDArray) -> tuple[Topology, NDArray]:
             f"{len(doubled)} doubled nodes were joined, the first at {place(points[doubled[0]])}, so waves "
             "pass there. If a wall was meant, give it a thickness; if not, merge the nodes in the mesh.",
             MeshWarning,
-            stacklevel=4,
+            stacklevel=stacklevel,
         )
-    return topology, twin
+    return topology
 
 
 def first_twins(points: NDArray, cells: NDArray) -> NDArray:

@@ -33,8 +33,9 @@ def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
     x = jax.lax.stop_gradient(jnp.asarray(x, float))
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
-    points = jnp.asarray(topology.points if moved is None else moved, float)
-    return _walk_tree(topology, jax.lax.stop_gradient(points)[topology.pieces], x)
+    # Fixed nodes stay in NumPy: XLA would take seconds to fold the tree from them.
+    points = jax.lax.stop_gradient(moved) if is_traced(moved) else np.asarray(mesh.points)
+    return _walk_tree(topology, points.astype(x.dtype)[topology.pieces], x)
 
 
 def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> NDArray:
@@ -42,9 +43,7 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
     corners = (topology.points if moved is None else moved)[topology.pieces]
-    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
-    step, slack = _tolerances(low, high)
-    tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
+    tree, step, slack = _prepare(topology, corners)
     x = x + step
     cells = np.full(len(x), -1)
     in_box = np.flatnonzero(((x >= tree.low[:, 1]) & (x <= tree.high[:, 1])).all(axis=1))
@@ -65,10 +64,13 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     return cells
 
 
-def _tolerances(low: AnyArray, high: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """The step (d,) that breaks ties, and how far (cells,) points may lie outside cells in these boxes."""
+def _prepare(topology: Topology, corners: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:
+    """The tree around the cells, the step (d,) that breaks ties, and how far (cells,) points may stray."""
+    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
     noise = 16 * np.finfo(low.dtype).eps * namespace(low).maximum(-low.min(), high.max())
-    return noise * _UPWARDS[: low.shape[1]], 3 * noise + 1e-9 * (high - low).min(axis=1)
+    slack = 3 * noise + 1e-9 * (high - low).min(axis=1)
+    tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
+    return tree, noise * _UPWARDS[: topology.dim], slack
 
 
 def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
@@ -82,11 +84,10 @@ def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
     return xp.where(inside, cells, -1)
 
 
-def _walk_tree(topology: Topology, corners: jax.Array, x: jax.Array) -> jax.Array:
+def _walk_tree(topology: Topology, corners: AnyArray, x: jax.Array) -> jax.Array:
     """Search the tree depth first. It needs no stack, since a node's number tells the way back."""
-    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
-    step, slack = _tolerances(low, high)
-    tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
+    tree, step, slack = _prepare(topology, corners)
+    low, high, corners, slack = map(jnp.asarray, (tree.low, tree.high, corners, slack))
     items, leaves = jnp.asarray(tree.items, jnp.int32), len(tree.items)
 
     def skip(node: jax.Array) -> jax.Array:
@@ -96,7 +97,7 @@ def _walk_tree(topology: Topology, corners: jax.Array, x: jax.Array) -> jax.Arra
 
     def find(point: jax.Array) -> jax.Array:
         def holds(node: jax.Array) -> jax.Array:
-            return ((point >= tree.low[:, node]) & (point <= tree.high[:, node])).all()
+            return ((point >= low[:, node]) & (point <= high[:, node])).all()
 
         def next_leaf(node: jax.Array) -> jax.Array:
             return jax.lax.while_loop(
@@ -116,7 +117,7 @@ def _walk_tree(topology: Topology, corners: jax.Array, x: jax.Array) -> jax.Arra
         start = (next_leaf(jnp.int32(1)), jnp.int32(-1), jnp.array(-jnp.inf, x.dtype))
         return jax.lax.while_loop(lambda state: state[0] > 0, try_leaf, start)[1]
 
-    return jax.vmap(find)(x + step)
+    return jax.vmap(find)((x + step).astype(x.dtype))
 
 
 def depth(corners: AnyArray, x: AnyArray) -> AnyArray:

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._host import concrete, is_traced
 from . import arguments, checks, geometry, grids
+from .derive import refine
 from .geometry import AnyArray
+from .read import read
 from .topology import Topology
 
 
@@ -30,7 +32,7 @@ class Mesh(eqx.Module):
 
     def __init__(self, points: ArrayLike, cells: Any) -> None:
         nodes = arguments.point_array(points)
-        self._topology, _ = checks.checked_build(nodes, arguments.cell_array(cells, nodes))
+        self._topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes), stacklevel=4)
         self._moved = None
 
     @classmethod
@@ -65,8 +67,6 @@ class Mesh(eqx.Module):
     @classmethod
     def read(cls, path: str | os.PathLike) -> "Mesh":
         """The mesh in a Gmsh, VTK or other file that meshio reads, with its regions and boundaries."""
-        from .read import read
-
         return cls._of(read(path))
 
     def with_regions(self, /, **regions: Any) -> "Mesh":
@@ -129,8 +129,6 @@ class Mesh(eqx.Module):
 
     def refine(self) -> "Mesh":
         """The mesh with every edge halved, and the same names."""
-        from .derive import refine
-
         return refine(self._topology).apply(self)
 
     @property
