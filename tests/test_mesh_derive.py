@@ -60,6 +60,15 @@ def test_refinement_keeps_grids_and_few_classes():
     assert topology.cell_class.max() <= 10 and outer_measure(topology) == pytest.approx(4)
 
 
+@pytest.mark.parametrize("simplices", [False, True])
+@pytest.mark.parametrize("axes", [[np.geomspace(1e-9, 1, 12)] * 2, [X, 1e-7 * Y], [1e-7 * X, Y, Z]])
+def test_names_survive_on_graded_and_stretched_cells(axes, simplices):
+    old = Mesh.grid(*axes, simplices=simplices)._topology
+    new = refine(old).topology
+    for name, mask in old.boundaries.items():
+        assert new.boundary(name).sum() == 2 ** (old.dim - 1) * mask.sum()
+
+
 def test_regrid():
     old = named("boxes")._topology
     derived = regrid(old, [np.linspace(0, 1, 11), Y])

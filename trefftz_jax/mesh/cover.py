@@ -10,26 +10,28 @@ from .search import BoxTree
 from .topology import Topology
 
 
-def face_middles(topology: Topology) -> NDArray:
-    """A point (F, d) well inside each face."""
-    return geometry.face_frames(topology.points[topology.face_nodes[:, 0]])[0]
+def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
+    """A point (F, d) well inside each face, and a distance (F,) far below that to any other face."""
+    corners = topology.points[topology.face_nodes[:, 0]]
+    middles, normals = geometry.face_frames(corners)
+    areas = np.linalg.norm(normals, axis=1)
+    volumes = np.append(topology.volumes, np.inf)[topology.face_cells].min(axis=1)
+    size = volumes / areas
+    if topology.dim > 1:
+        size = np.minimum(size, areas / np.ptp(corners, axis=1).max(axis=1) ** (topology.dim - 2))
+    return middles, TOUCHING * size + round_off(topology.bounds).max()
 
 
-def on_faces(x: NDArray, corners: NDArray) -> tuple[NDArray, NDArray]:
-    """Every pair (point, face) in which one of `x` (m, d) lies on a face with `corners` (K, 2**(d-1), d)."""
-    if len(corners) == 0 or len(x) == 0:
+def on_faces(x: NDArray, slack: NDArray, corners: NDArray) -> tuple[NDArray, NDArray]:
+    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of `corners` (K, 2**(d-1), d)."""
+    if len(corners) == 0:
         return np.zeros(0, int), np.zeros(0, int)
-    dim, tiny = x.shape[1], np.finfo(float).tiny
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    normals = geometry.face_frames(corners)[1]
-    areas = np.maximum(np.linalg.norm(normals, axis=1), tiny)
-    width = areas / np.maximum((high - low).max(axis=1), tiny) ** (dim - 2)
-    slack = TOUCHING * width + round_off(x).max()
-    point, face = BoxTree.around(low - slack[:, None], high + slack[:, None]).meeting(x, x)
-    if dim == 1:
-        return point, face
+    tree = BoxTree.around(corners.min(axis=1), corners.max(axis=1))
+    point, face = tree.meeting(x - slack[:, None], x + slack[:, None])
     # Thickened a little, a face is a cell like any other.
-    origin, lift = corners[:, :1], (slack[:, None] * normals / areas[:, None])[:, None]
-    slabs = np.concatenate([corners - origin - lift, corners - origin + lift], axis=1)
-    lies_on = depth(slabs[face, None], x[point] - origin[face, 0]) >= -slack[face]
+    origin, normals = corners[face, :1], geometry.face_frames(corners)[1][face]
+    areas = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
+    sheet, lift = corners[face] - origin, (slack[point, None] * normals / areas)[:, None]
+    slabs = np.concatenate([sheet - lift, sheet + lift], axis=1)
+    lies_on = depth(slabs[:, None], x[point] - origin[:, 0]) >= -slack[point]
     return point[lies_on], face[lies_on]

@@ -68,9 +68,11 @@ def decode(path: Path, folder: Path) -> dict[str, NDArray]:
 
 
 def _without_marks(data: bytes) -> bytes:
-    """The data without a byte-order mark, and as UTF-8 if the mark said UTF-16."""
+    """The data without a byte-order mark, as UTF-8 if it was UTF-16, and with line feeds if it had none."""
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16").encode()
+        data = data.decode("utf-16").encode()
+    if b"\n" not in data and b"\0" not in data:
+        data = data.replace(b"\r", b"\n")
     return data.removeprefix(codecs.BOM_UTF8)
 
 

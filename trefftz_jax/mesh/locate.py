@@ -34,7 +34,7 @@ def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
     # Fixed nodes stay in NumPy: XLA would take seconds to fold the tree from them.
-    points = jax.lax.stop_gradient(moved) if is_traced(moved) else np.asarray(mesh.points)
+    points = jax.lax.stop_gradient(mesh.points) if is_traced(moved) else np.asarray(mesh.points)
     return _walk_tree(topology, points.astype(x.dtype)[topology.pieces], x)
 
 

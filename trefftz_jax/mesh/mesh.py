@@ -180,7 +180,7 @@ class Mesh(eqx.Module):
     def __repr__(self) -> str:
         facts = [f"{self.dim}D", f"{self.n_cells} cell{'s' * (self.n_cells != 1)}"]
         if self._moved is None:
-            facts.append(" × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self._topology.bounds.T))
+            facts.append(" x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self._topology.bounds.T))
         else:
             facts.append("moved")
         extras = dict(periodic=self._topology.periodic, regions=self.regions, boundaries=self.boundaries)

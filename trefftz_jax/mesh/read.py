@@ -19,7 +19,7 @@ from ..exceptions import MeshWarning
 from . import arguments, shapes
 from .checks import checked_build
 from .compare import number_rows, round_off
-from .cover import face_middles, on_faces
+from .cover import face_probes, on_faces
 from .topology import Topology
 
 # Where the corners are among an element's nodes, and its number of edges.
@@ -220,7 +220,7 @@ def _boundaries(
     nodes = np.concatenate(
         [block.corners[:, np.minimum(cube, block.corners.shape[1] - 1)] for block in facets]
     )
-    face, facet = on_faces(face_middles(topology), arguments.real_array(points[nodes], "facets"))
+    face, facet = on_faces(*face_probes(topology), arguments.real_array(points[nodes], "facets"))
     boundaries = {}
     for name, group in groups.items():
         rows = _positions(elements, group)

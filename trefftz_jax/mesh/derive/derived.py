@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ..cover import face_middles, on_faces
+from ..cover import face_probes, on_faces
 from ..topology import Digested, Topology
 
 if TYPE_CHECKING:
@@ -69,10 +69,11 @@ def inherit(new: Topology, old: Topology, parent: NDArray, covered: NDArray | No
     If layers have `covered` (F,) some outer faces, then the other outer faces name their prolongations too.
     """
     named = np.any([np.zeros_like(old.outer), *old.boundaries.values()], axis=0)
-    middles, source = face_middles(new), np.full(len(new.face_cells), -1)
+    middles, slack = face_probes(new)
+    source = np.full(len(middles), -1)
 
     def match(faces: NDArray, x: NDArray, candidates: NDArray) -> None:
-        point, face = on_faces(x, old.points[old.face_nodes[candidates, 0]])
+        point, face = on_faces(x, slack[faces], old.points[old.face_nodes[candidates, 0]])
         source[faces[point]] = np.flatnonzero(candidates)[face]
 
     match(np.arange(len(middles)), middles, named)
