@@ -1,5 +1,52 @@
 """The space-time Trefftz discontinuous Galerkin method for the Schrödinger equation."""
 
-from .exceptions import TrefftzWarning
+from . import examples, units
+from .basis import Basis, EnergyWindow, Modes, PlaneWaves, Polynomials, Product, Reach
+from .boundary import Dirichlet, Flux, Neumann, Open, Robin
+from .exceptions import (
+    BasisWarning,
+    ConvergenceWarning,
+    DampingWarning,
+    MeshWarning,
+    OverflowWarning,
+    PotentialWarning,
+    ResolutionWarning,
+    TrefftzWarning,
+)
+from .functions import Sampled
+from .mesh import Mesh
+from .optics import paraxial
+from .problem import Problem
+from .solution import Solution
+from .solve import solve
 
-__all__ = ["TrefftzWarning"]
+__all__ = [
+    "Basis",
+    "BasisWarning",
+    "ConvergenceWarning",
+    "DampingWarning",
+    "Dirichlet",
+    "EnergyWindow",
+    "Flux",
+    "Mesh",
+    "MeshWarning",
+    "Modes",
+    "Neumann",
+    "Open",
+    "OverflowWarning",
+    "PlaneWaves",
+    "Polynomials",
+    "PotentialWarning",
+    "Problem",
+    "Product",
+    "Reach",
+    "ResolutionWarning",
+    "Robin",
+    "Sampled",
+    "Solution",
+    "TrefftzWarning",
+    "examples",
+    "paraxial",
+    "solve",
+    "units",
+]

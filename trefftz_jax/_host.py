@@ -1,8 +1,10 @@
 """Small tools for the work that is done on the host, before anything is compiled."""
 
+import hashlib
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
@@ -40,3 +42,37 @@ def classify(*keys: ArrayLike) -> tuple[NDArray, NDArray]:
     _, first, inverse = np.unique(packed, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return np.argsort(order)[inverse], first[order]
+
+
+def namespace(*trees: Any) -> Any:
+    """NumPy if no leaf belongs to JAX, so that constants stay concrete even inside a trace."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def take(array: Any, index: NDArray) -> Any:
+    """`array[index]` for a known index; a plain slice where the index is a range."""
+    if isinstance(array, np.ndarray):
+        return array[index]
+    flat = index.ravel()
+    if flat.size and np.array_equal(flat, flat[0] + np.arange(flat.size)):
+        return array[flat[0] : flat[0] + flat.size].reshape(*index.shape, *array.shape[1:])
+    return array.at[index.astype(np.int32)].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+class Static:
+    """A host object that `jit` may hold as static: equal when its digest is."""
+
+    _digest: bytes
+
+    def identify(self, *parts: Any) -> None:
+        """Set the digest from arrays and from values with a faithful `repr`."""
+        digest = hashlib.blake2b(digest_size=16)
+        for part in parts:
+            digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+        self._digest = digest.digest()
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and self._digest == other._digest

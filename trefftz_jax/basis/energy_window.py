@@ -1,0 +1,108 @@
+"""Waves whose total energies cover a band."""
+
+from math import factorial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .._host import concrete, namespace
+from .._values import count, number
+from .protocol import Basis, Cell, Reach
+from .waves import Waves, even_directions, safe_sqrt
+
+_COSINE = np.array([(-1) ** j / factorial(2 * j) for j in range(5, -1, -1)])
+_SINE = np.array([(-1) ** j / factorial(2 * j + 1) for j in range(5, -1, -1)])
+
+
+class EnergyWindow(Basis):
+    """Waves at `n` total energies (V included) that cover [low, high], evanescent where E < V.
+
+    All cells share the frequencies, so cells can span many wavelengths and slabs many periods, and a
+    high barrier costs nothing. There are 2n functions in 1D.
+
+    Args:
+        low: The lowest energy.
+        high: The highest.
+        n: The number of energies.
+        directions: In 2D and 3D, the directions per energy; by default 2n + 2 and (n + 2)².
+        spacing: The energies are Chebyshev points, or evenly spaced with `"even"`, in √E where `low`
+            is positive and else in E. Even spacing wins when each cell holds many wavelengths.
+    """
+
+    low: Any
+    high: Any
+    n: int = eqx.field(static=True)
+    directions: int | None = eqx.field(static=True)
+    spacing: str = eqx.field(static=True)
+
+    def __init__(
+        self, low: Any, high: Any, n: int, *, directions: int | None = None, spacing: str = "chebyshev"
+    ) -> None:
+        self.low, self.high = number(low, "low", real=True), number(high, "high", real=True)
+        width = concrete(self.high - self.low)
+        if width is not None and (width < 0).any():
+            raise ValueError(f"The window's low ({low}) is above its high ({high}). Swap them.")
+        self.n = count(n, "The number of energies n")
+        self.directions = None if directions is None else count(directions, "directions", 2)
+        if spacing not in ("chebyshev", "even"):
+            raise ValueError(f'spacing must be "chebyshev" or "even", not {spacing!r}.')
+        self.spacing = spacing
+
+    @property
+    def energies(self) -> Float[Array, " n"]:
+        if self.spacing == "even" and self.n > 1:
+            s = np.linspace(0, 1, self.n)
+        else:
+            s = (1 - np.cos(np.pi * (np.arange(self.n) + 0.5) / self.n)) / 2
+        xp, positive = namespace(self), (self.low > 0) & (self.high > 0)
+        low, high = (xp.sqrt(xp.where(positive, end, 1.0)) for end in (self.low, self.high))
+        return xp.where(positive, (low + (high - low) * s) ** 2, self.low + (self.high - self.low) * s)
+
+    def _direction_count(self, dim: int) -> int:
+        return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
+
+    def prepare(self, cell: Cell) -> Any:
+        dim, omega = len(cell.radius), jnp.asarray(self.energies) / cell.hbar
+        square = (omega - cell.potential) / cell.a
+        if dim > 1:
+            directions = even_directions(dim, self._direction_count(dim))
+            k = (safe_sqrt(square)[:, None, None] * directions).reshape(-1, dim)
+            return Waves.on(cell, k, jnp.repeat(omega, len(directions)))
+        radius = jax.lax.stop_gradient(cell.radius[0])
+        small = abs(square) * radius**2 < 1e-2
+        k = jnp.sqrt(jnp.where(small, 1 / radius**2, square) + 0j)
+        return Waves.on(cell, k[:, None], omega), jnp.where(small, square, 0), small, radius
+
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+        if len(x) > 1:
+            return cell.in_space(x) * cell.in_time(t)
+        # The pair exp(±ikx) degenerates at E = V. cos kx and sin(kx)/k do not, and near there they
+        # come from their series in k², which also keeps the derivative in E finite.
+        waves, square, small, radius = cell
+        right, left, z = waves.in_space(x), waves.in_space(-x), square * x[0] ** 2
+        even = jnp.where(small, _horner(_COSINE, z), (right + left) / 2)
+        odd = jnp.where(small, x[0] / radius * _horner(_SINE, z), (right - left) / 2)
+        return (jnp.stack([even, odd], axis=-1) * waves.in_time(t)[:, None]).ravel()
+
+    def reach(self, cell: Cell) -> Reach:
+        xp, dim = namespace(self, cell), cell.radius.shape[-1]
+        low, high = self.low / cell.hbar, self.high / cell.hbar
+        loss = abs(cell.potential.imag)
+        wavenumber, decay = (
+            xp.sqrt((xp.maximum(excess, 0) + loss) / cell.a + 1e-300)
+            for excess in (high - cell.potential.real, cell.potential.real - low)
+        )
+        m = self._direction_count(dim)
+        degree = 2 * self.n - 2 + (1 if dim == 1 else m // 2 if dim == 2 else int(m**0.5))
+        return Reach(wavenumber, degree, decay, (low, high))
+
+
+def _horner(coefficients: np.ndarray, z: Array) -> Array:
+    total = jnp.zeros_like(z)
+    for c in coefficients:
+        total = total * z + float(c)
+    return total

@@ -1,0 +1,147 @@
+"""The paper's basis."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from numpy.typing import NDArray
+
+from .._host import namespace
+from .._values import cell_labels, count, numbers, table
+from ..mesh import Topology
+from .protocol import Basis, Cell, Reach
+from .waves import Waves, shell_directions
+
+
+def dimension(dim: int, p: int) -> int:
+    """The number of waves of order p: 2p + 1, (p + 1)², or the sum of the squares up to (p + 1)²."""
+    return (2 * p + 1, (p + 1) ** 2, (p + 1) * (p + 2) * (2 * p + 3) // 6)[dim - 1]
+
+
+class PlaneWaves(Basis):
+    """exp(i k·x − i (a k·k + V) t), which solves the equation for any real or complex vector k.
+
+    `PlaneWaves(p)` converges like hᵖ in the DG norm. In 1D it has k = −p, …, p. In 2D ring m = 0, …, p
+    has the wavenumber m + 1 and 2m + 1 evenly spaced directions; in 3D it has (m + 1)² directions.
+
+    Args:
+        p: The order.
+        k: Other wavenumbers: 2p + 1 in 1D, else p + 1.
+        angles: Other directions in 2D: (p + 1)² angles, ring by ring.
+        wavevectors: In place of all these, any vectors: shape (n, d), or (cells, n, d), or a dict by
+            region. In 1D, (n,) will do.
+    """
+
+    p: int | None = eqx.field(static=True)
+    k: Any
+    angles: Any
+    wavevectors: Any
+
+    def __init__(self, p: int | None = None, k: Any = None, angles: Any = None, *, wavevectors: Any = None):
+        if (p is None) == (wavevectors is None) or (p is None and (k is not None or angles is not None)):
+            raise ValueError("Give PlaneWaves either an order p (with k and angles, if any) or wavevectors.")
+        self.p = None if p is None else count(p, "The order p")
+        self.k = None if k is None else numbers(k, "k")
+        self.angles = None if angles is None else numbers(angles, "angles")
+        self.wavevectors = None if wavevectors is None else _checked(wavevectors)
+        if self.p is None:
+            return
+        if k is not None and self.k.shape not in ((2 * self.p + 1,), (self.p + 1,)):
+            raise ValueError(
+                f"k has shape {self.k.shape}. For p = {p} give {2 * self.p + 1} values in 1D, "
+                f"or {self.p + 1} in 2D and 3D."
+            )
+        if angles is not None and self.angles.shape != ((self.p + 1) ** 2,):
+            raise ValueError(f"angles has shape {self.angles.shape}. For p = {p} give {(self.p + 1) ** 2}.")
+
+    def _rings(self, dim: int) -> tuple[Any, Any]:
+        """The paper's k and angles, with the defaults filled in."""
+        p = self.p
+        assert p is not None
+        default = np.arange(-p, p + 1.0) if dim == 1 else np.arange(1.0, p + 2)
+        k = default if self.k is None else self.k
+        if k.shape != default.shape:
+            raise ValueError(f"k has {k.size} values, but p = {p} needs {default.size} in {dim}D.")
+        if dim != 2 and self.angles is not None:
+            raise ValueError(f"angles are for 2D, but the mesh is {dim}D. Leave them out, or give wavevectors.")
+        if dim != 2 or self.angles is not None:
+            return k, self.angles
+        return k, np.concatenate([2 * np.pi * np.arange(2 * m + 1) / (2 * m + 1) for m in range(p + 1)])
+
+    def _vectors(self, dim: int) -> Inexact[Array, "labels n d"]:
+        if self.p is None:
+            vectors = table(jax.tree.map(lambda v: v[:, None] if v.ndim == 1 else v, self.wavevectors), 2)
+            if vectors.shape[-1] != dim:
+                raise ValueError(
+                    f"The wavevectors have {vectors.shape[-1]} components, but the mesh is {dim}D. "
+                    f"Give shape (n, {dim}), or (cells, n, {dim})."
+                )
+            return vectors
+        (k, angles), rings = self._rings(dim), np.arange(self.p + 1)
+        if dim == 1:
+            return k[None, :, None]
+        if dim == 2:
+            xp = namespace(angles)
+            sizes, directions = 2 * rings + 1, xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1)
+        else:
+            sizes, directions = (rings + 1) ** 2, np.concatenate([shell_directions(m) for m in rings])
+        return (k[np.repeat(rings, sizes), None] * directions)[None]
+
+    def labels(self, topology: Topology) -> NDArray:
+        self._vectors(topology.dim)
+        if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
+            return super().labels(topology)
+        return cell_labels(self.wavevectors, topology, "wavevectors", 2)
+
+    def prepare(self, cell: Cell) -> Waves:
+        vectors = jnp.asarray(self._vectors(len(cell.radius)))
+        k = vectors[0] if len(vectors) == 1 else vectors[cell.label]
+        return Waves.on(cell, k, cell.a * (k * k).sum(-1) + cell.potential)
+
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Waves) -> Complex[Array, " n"]:
+        return cell.in_space(x) * cell.in_time(t)
+
+    def reach(self, cell: Cell) -> Reach:
+        dim = cell.radius.shape[-1]
+        k = self._vectors(dim)
+        xp = namespace(k, cell)
+        k = k if len(k) == 1 else xp.asarray(k)[cell.label]
+        omega = cell.a[:, None] * (k * k).sum(-1) + cell.potential[:, None]
+        p = next(p for p in range(k.shape[1] + 1) if dimension(dim, p) >= k.shape[1])
+        wavenumber, decay = (xp.sqrt((part**2).sum(-1).max(-1) + 1e-300) for part in (k.real, k.imag))
+        spread = abs(omega.imag) / 2
+        return Reach(wavenumber, 2 * p, decay, ((omega.real - spread).min(-1), (omega.real + spread).max(-1)))
+
+    def _graded(self) -> "PlaneWaves":
+        if isinstance(self.wavevectors, Mapping):
+            return PlaneWaves(wavevectors={name: _by_size(k) for name, k in self.wavevectors.items()})
+        return PlaneWaves(wavevectors=_by_size(self._rings(1)[0] if self.p else self.wavevectors))
+
+    def __repr__(self) -> str:
+        given = {"k": self.k, "angles": self.angles, "wavevectors": self.wavevectors}
+        with np.printoptions(precision=4, suppress=True, threshold=60):
+            parts = [f"{name}={value!r}" for name, value in given.items() if value is not None]
+        return f"PlaneWaves({', '.join(([str(self.p)] if self.p else []) + parts)})"
+
+
+def _by_size(k: Any) -> Any:
+    xp = namespace(k)
+    k = k[:, None] if k.ndim == 1 else k
+    return xp.take_along_axis(k, xp.argsort(abs(k), axis=-2), axis=-2)
+
+
+def _checked(wavevectors: Any) -> Any:
+    by_region = isinstance(wavevectors, Mapping)
+    items = {str(name): k for name, k in wavevectors.items()} if by_region else {"": wavevectors}
+    arrays = {name: numbers(k, "wavevectors") for name, k in items.items()}
+    shapes = {k.shape for k in arrays.values()}
+    if len(shapes) != 1 or any(0 in s or not 1 <= len(s) <= 3 - by_region for s in shapes):
+        raise ValueError(
+            f"wavevectors has shapes {sorted(shapes)}. Give (n, d), or (cells, n, d), or a dict by region "
+            "with the same (n, d) for each."
+        )
+    return arrays if by_region else arrays[""]

@@ -1,0 +1,123 @@
+"""Products of 1D bases on boxes, and the sine modes of a channel."""
+
+from functools import cache, reduce
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from numpy.typing import NDArray
+
+from .._host import classify, namespace
+from .._values import count, number
+from ..mesh import Topology
+from .protocol import Basis, Cell, Reach
+
+
+class Product(Basis):
+    """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. V goes to the first.
+
+    On a grid every integral splits into 1D integrals, so even large bases are cheap to assemble.
+
+    Args:
+        factors: A 1D basis for each axis.
+        cut: An exponent q that drops the far corners: of the functions (i, j), counted from the
+            slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a disc, and 1 a triangle.
+    """
+
+    factors: tuple[Basis, ...]
+    cut: float | None = eqx.field(static=True)
+
+    def __init__(self, *factors: Basis, cut: float | None = None) -> None:
+        if not factors or any(not isinstance(f, Basis) or isinstance(f, Product) for f in factors):
+            raise TypeError("Product takes one 1D basis per axis, as in Product(Polynomials(8), Modes(4)).")
+        self.cut = None if cut is None else float(number(cut, "cut", positive=True))
+        self.factors = factors if cut is None else tuple(factor._graded() for factor in factors)
+
+    def labels(self, topology: Topology) -> NDArray:
+        if len(self.factors) != topology.dim:
+            raise ValueError(f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis.")
+        if not np.allclose(np.prod(2 * topology.extents, axis=1), topology.volumes, rtol=1e-8, atol=0):
+            raise ValueError("Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh.")
+        labels = [f.labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
+        varied = [own for own in labels if own.any()]
+        if any(not np.array_equal(own, varied[0]) for own in varied):
+            raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
+        return varied[0] if varied else classify(labels[0])[0]
+
+    def prepare(self, cell: Cell) -> tuple:
+        return tuple(f.prepare(along(cell, axis)) for axis, f in enumerate(self.factors))
+
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: tuple) -> Complex[Array, " n"]:
+        parts = [f.values(x[axis, None], t, own) for axis, (f, own) in enumerate(zip(self.factors, cell))]
+        return reduce(jnp.kron, parts)[kept(tuple(map(len, parts)), self.cut)]
+
+    def reach(self, cell: Cell) -> Reach:
+        parts = [complete(f, along(cell, axis)) for axis, f in enumerate(self.factors)]
+        xp = namespace([part[:4] for part in parts])
+        return Reach(
+            reduce(xp.maximum, [part.wavenumber for part in parts]),
+            max(part.degree for part in parts),
+            reduce(xp.maximum, [part.decay for part in parts]),
+            (sum(part.frequencies[0] for part in parts), sum(part.frequencies[1] for part in parts)),  # type: ignore[index]
+            int(np.linalg.norm([part.time_degree for part in parts], 2 if (self.cut or 3) <= 2 else 1)),  # type: ignore[arg-type]
+        )
+
+
+class _Axis:
+    """A mesh as a 1D factor sees it: the same cells and regions, along one axis."""
+
+    dim = 1
+
+    def __init__(self, topology: Topology, axis: int) -> None:
+        self.n_cells, self.region = topology.n_cells, topology.region
+        self.points, self.extents = topology.points[:, axis, None], topology.extents[:, axis, None]
+
+
+def along(cell: Cell, axis: int) -> Cell:
+    """What the factor on one axis sees of a cell, or of many."""
+    return cell._replace(
+        potential=cell.potential * (axis == 0),
+        radius=cell.radius[..., axis, None],
+        stretch=cell.stretch[..., axis, None],
+    )
+
+
+def complete(basis: Basis, cell: Cell) -> Reach:
+    """The basis's reach, with its defaults filled in."""
+    reach, v = basis.reach(cell), cell.potential.real
+    return reach._replace(
+        frequencies=reach.frequencies or (v - cell.a * reach.decay**2, v + cell.a * reach.wavenumber**2),
+        time_degree=reach.degree // 2 if reach.time_degree is None else reach.time_degree,
+    )
+
+
+@cache
+def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
+    """The flat indices of the products that `cut` keeps. The set is downward closed."""
+    distance = reduce(np.add.outer, [(np.arange(n) / n) ** (cut or 1) for n in sizes])
+    return np.flatnonzero(distance < (np.inf if cut is None else 1 - 1e-12))
+
+
+class Modes(Basis):
+    """The first `n` sine modes of a cell that spans a channel from wall to wall, where ψ = 0."""
+
+    n: int = eqx.field(static=True)
+
+    def __init__(self, n: int) -> None:
+        self.n = count(n, "The number of modes n")
+
+    def labels(self, topology: Topology) -> NDArray:
+        if topology.dim != 1:
+            raise ValueError("Modes is a 1D basis. In 2D use it as a factor: Product(basis_x, Modes(n)).")
+        if not np.allclose(2 * topology.extents, np.ptp(topology.points), rtol=1e-8, atol=0):
+            raise ValueError("Modes needs cells that span the channel. Give the mesh one cell on that axis.")
+        return super().labels(topology)
+
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
+        k = np.pi * np.arange(1, self.n + 1) / (2 * cell.radius[0])
+        return jnp.sin(k * (x[0] + cell.radius[0])) * jnp.exp(-1j * (cell.a * k**2 + cell.potential) * t)
+
+    def reach(self, cell: Cell) -> Reach:
+        return Reach(np.pi * self.n / (2 * cell.radius[:, 0]), 0)

@@ -1,0 +1,18 @@
+"""Block-sparse `factor` and `solve`, with implicit derivatives. Knows nothing of Schrödinger."""
+
+from functools import lru_cache
+
+from .blocks import Pattern
+from .chain import Chain, Single
+from .dissection import Dissection
+from .solver import Solver
+
+__all__ = ["Pattern", "Solver", "direct_solver"]
+
+
+@lru_cache(maxsize=16)
+def direct_solver(pattern: Pattern, n: int) -> Solver:
+    """The direct solver that suits a pattern with blocks of size n."""
+    if pattern.size == 1:
+        return Single(pattern)
+    return Chain(pattern) if Chain.suits(pattern) else Dissection(pattern, n)

@@ -1,0 +1,61 @@
+"""Gauss rules on time intervals, cells and faces, and the order that a wave needs."""
+
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+from scipy.special import roots_legendre
+
+from ._host import namespace
+from .mesh import geometry
+
+
+@cache
+def gauss(order: int, parts: int = 1) -> tuple[NDArray, NDArray]:
+    """Points and weights on [0, 1]: `order` Gauss points in each of `parts` equal parts."""
+    x, w = roots_legendre(order)
+    return ((np.arange(parts)[:, None] + (x + 1) / 2) / parts).ravel(), np.tile(w, parts) / (2 * parts)
+
+
+def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
+    """The tensor rule on the unit cube, in C order: points (q, len(orders)) and weights (q,)."""
+    if not orders:
+        return np.zeros((1, 0)), np.ones(1)
+    points, weights = zip(*(gauss(order, parts) for order in orders))
+    grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
+    return grid.reshape(-1, len(orders)), reduce(np.multiply.outer, weights).ravel()
+
+
+def cell_rule(
+    corners: Float[Array, "cells pieces corners d"], orders: tuple[int, ...], parts: int = 1
+) -> tuple[Float[Array, "cells q d"], Float[Array, "cells q"]]:
+    """Points and weights on cells made of multilinear pieces (on simplices, Duffy's rule)."""
+    xi, w = cube(orders, parts)
+    points, tangents = geometry.multilinear(corners, xi)
+    weights = geometry.determinant(tangents) * w
+    return points.reshape(len(corners), -1, len(orders)), weights.reshape(len(corners), -1)
+
+
+def face_rule(
+    corners: Float[Array, "faces corners d"], sign: NDArray, orders: tuple[int, ...], parts: int = 1
+) -> tuple[Float[Array, "faces q d"], Float[Array, "faces q"], Float[Array, "faces q d"]]:
+    """Points, weights and unit normals on faces; `sign` turns each face's natural normal."""
+    xi, w = cube(orders, parts)
+    points, tangents = geometry.multilinear(corners, xi)
+    normals = geometry.natural_normal(tangents) * sign[:, None, None]
+    area = namespace(normals).sqrt((normals**2).sum(-1))
+    return points, area * w, normals / area[..., None]
+
+
+def order_for(phase: Any, decay: Any, degree: int, digits: float) -> Any:
+    """About how many Gauss points integrate a product of two waves over [-1, 1] to `digits` digits.
+
+    The product is at worst exp((i phase + decay) x). Gauss's error is then near the Bessel
+    coefficient J_2n(phase), and its points crowd at the ends, so a decay costs only its square root.
+    Nearly dependent waves combine into polynomials of up to `degree`.
+    """
+    xp = namespace(phase, decay)
+    waves = phase + 1.8 * digits ** (2 / 3) * xp.cbrt(phase + xp.minimum(decay, 8.0)) + digits / 4
+    return xp.sqrt(waves**2 / 4 + 1.15 * digits * decay + (degree + 1) ** 2)

@@ -1,0 +1,137 @@
+"""What went wrong in a solve: as arrays, so that it survives `jit`, and as errors and warnings."""
+
+import sys
+import warnings
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool
+
+from . import exceptions
+from ._host import concrete, namespace
+
+Flag = Bool[Array, ""]
+
+
+class Status(eqx.Module):
+    """One flag for each thing that can go wrong. All are False after a good run.
+
+    Outside `jit`, `solve` also raises or warns for each; after `jit`, `report()` does the same.
+    """
+
+    invalid: Flag
+    nan_data: Flag
+    overflow: Flag
+    zero_data: Flag
+    unresolved_initial: Flag
+    unresolved_boundary: Flag
+    coarse_quadrature: Flag
+    potential_varies: Flag
+    long_steps: Flag
+    unconverged: Flag
+    damped: Flag
+    tolerance_missed: Flag
+
+    @property
+    def ok(self) -> Flag:
+        return ~namespace(self).stack(jax.tree.leaves(self)).any(0)
+
+    def __or__(self, other: "Status") -> "Status":
+        return jax.tree.map(lambda a, b: a | b, self, other)
+
+    @property
+    def raised(self) -> list[str]:
+        """The names of the flags that are known to be set."""
+        flags = {field.name: concrete(getattr(self, field.name)) for field in fields(self)}
+        return [name for name, flag in flags.items() if flag is not None and flag.any()]
+
+    def report(self) -> None:
+        """Raise for bad input, and warn of everything else."""
+        self._refuse()
+        for name in self.raised:
+            kind, message = _MESSAGES[name]
+            warn(kind(message))
+
+    def _refuse(self) -> None:
+        for name in self.raised:
+            kind, message = _MESSAGES[name]
+            if kind is ValueError:
+                raise ValueError(message)
+
+    def __repr__(self) -> str:
+        return f"Status({', '.join(self.raised) or 'ok'})"
+
+
+def warn(warning: Any) -> None:
+    """Warn at the user's line. Python shows a warning once per line, but each bad run deserves its own."""
+    frame, package = sys._getframe(), str(Path(__file__).parent)
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+    warnings.warn_explicit(warning, type(warning), frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<unknown>"))
+
+
+_MESSAGES: dict[str, tuple[type[Exception], str]] = {
+    "invalid": (
+        ValueError,
+        "A parameter is out of range. t1 − t0, mass, hbar, theta, alpha and beta must be positive, delta "
+        "between 0 and 1, and no moved cell inside out.",
+    ),
+    "nan_data": (
+        ValueError,
+        "The initial state, the potential or the boundary data is NaN or infinite somewhere. Give functions "
+        "that are finite on the whole domain, and Sampled data that covers it.",
+    ),
+    "overflow": (
+        exceptions.OverflowWarning,
+        "The solution overflowed: it is not finite. Look for gain (Im V > 0) or huge data, and scale them "
+        "down; or use smaller imaginary wavevectors or shorter steps.",
+    ),
+    "zero_data": (
+        exceptions.ResolutionWarning,
+        "The data is zero at every point where it was sampled, so the solution is zero. If it has a narrow "
+        "packet or pulse, put smaller cells or shorter steps there.",
+    ),
+    "unresolved_initial": (
+        exceptions.ResolutionWarning,
+        "The quadrature cannot resolve the initial state: it has a jump, or a feature much narrower than a "
+        "cell. Use smaller cells there, or put a node at the jump.",
+    ),
+    "unresolved_boundary": (
+        exceptions.ResolutionWarning,
+        "The quadrature cannot resolve the boundary data: it has a jump, or a pulse much shorter than a "
+        "step or narrower than a face. Use shorter steps or smaller cells there.",
+    ),
+    "coarse_quadrature": (
+        exceptions.ResolutionWarning,
+        "The quadrature order is too low for the basis's wavenumbers and frequencies, so the integrals are "
+        "wrong. Pass a higher `quadrature`; under jit, traced values can outgrow the default.",
+    ),
+    "potential_varies": (
+        exceptions.PotentialWarning,
+        "The potential jumps inside cells, or varies inside them while the basis needs constant V. Put "
+        "mesh nodes on its jumps; for a smooth potential use Polynomials, and cells that resolve it.",
+    ),
+    "long_steps": (
+        exceptions.PotentialWarning,
+        "The potential varies too much within a cell for slabs this long, so the basis no longer solves "
+        "the equation. Use more steps.",
+    ),
+    "unconverged": (
+        exceptions.ConvergenceWarning,
+        'The iterative solver did not converge on some slab. Use shorter steps, or solver="direct".',
+    ),
+    "damped": (
+        exceptions.DampingWarning,
+        "The solution is being damped away: over 10 % of its probability is lost in jumps, because the "
+        "basis cannot hold its wavenumbers or frequencies. Use a richer basis, smaller cells or more steps; "
+        "or tune the basis; or leave out `steps` and `basis` to have them chosen.",
+    ),
+    "tolerance_missed": (
+        exceptions.ConvergenceWarning,
+        "The automatic solve ran out of budget before its error estimate was under `tol`. Raise `tol` or "
+        "`budget`; data with jumps or kinks, and re-entrant corners, converge slowly.",
+    ),
+}
