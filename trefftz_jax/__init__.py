@@ -3,6 +3,7 @@
 from . import examples, units
 from .basis import Basis, EnergyWindow, Modes, PlaneWaves, Polynomials, Product, Reach
 from .boundary import Dirichlet, Flux, Neumann, Open, Robin
+from .eigen import eigenstates
 from .exceptions import (
     BasisWarning,
     ConvergenceWarning,
@@ -19,6 +20,7 @@ from .optics import paraxial
 from .problem import Problem
 from .solution import Solution
 from .solve import solve
+from .tune import tune
 
 __all__ = [
     "Basis",
@@ -45,8 +47,10 @@ __all__ = [
     "Sampled",
     "Solution",
     "TrefftzWarning",
+    "eigenstates",
     "examples",
     "paraxial",
     "solve",
+    "tune",
     "units",
 ]

@@ -51,9 +51,7 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return int(value)
 
 
-def assign(
-    names: list[str], mask: Callable[[str], NDArray], size: int, what: str, place: str
-) -> NDArray:
+def assign(names: list[str], mask: Callable[[str], NDArray], size: int, what: str, place: str) -> NDArray:
     """For each cell or face, which of `names` holds it: "default", or else -1, where none does."""
     labels = np.full(size, -1)
     for i, name in enumerate(names):

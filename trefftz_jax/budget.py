@@ -18,13 +18,17 @@ _BYTES = 16
 
 @dataclass(frozen=True)
 class Sizes:
-    """Counts of complex numbers, for a basis of `n` functions whose factors have `factors` each."""
+    """Counts of complex numbers, for a basis of `n` functions whose factors have `factors` each.
+
+    `smooth` bases follow the potential within cells; `lanes` is how many ways the matrix falls apart.
+    """
 
     plan: Plan
     orders: Orders
     factors: tuple[int, ...]
     n: int
     smooth: bool
+    lanes: int
 
     @property
     def samples_per_slab(self) -> int:
@@ -60,21 +64,27 @@ def available_memory() -> float:
     return min(limits)
 
 
-def choose_solver(sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None) -> Solver:
+def choose_solver(
+    sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None
+) -> Solver:
     """The solver for a run, or a MemoryError that says what takes the room."""
     limit = limit or 0.8 * available_memory()
     lengths, unknowns = len(schedule.lengths), sizes.plan.pattern.size * sizes.n
     slabs = schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0)
     needs = {
-        "the sampled basis (use fewer functions, a grid, V by region, or fewer lengths of step)": (lengths + 2)
+        "the sampled basis (use fewer functions, a grid, V by region, or fewer lengths of step)": (
+            lengths + 2
+        )
         * sizes.tables,
         "one slab's samples (use fewer cells, or shorter steps for a lower quadrature order)": 3
         * sizes.samples_per_slab,
         'the saved slabs (use save="final", or a few times)': 2 * slabs * unknowns,
     }
     if _BYTES * sum(needs.values()) <= limit:
-        solver = direct_solver(sizes.plan.pattern, sizes.n)
-        needs["the solver (use fewer cells or functions, or fewer lengths of step)"] = lengths * solver.memory(sizes.n)
+        solver = direct_solver(sizes.plan.pattern, sizes.n, sizes.lanes)
+        needs["the solver (use fewer cells or functions, or fewer lengths of step)"] = (
+            lengths * solver.memory(sizes.n)
+        )
     total = _BYTES * sum(needs.values())
     if total > limit:
         largest = max(needs, key=needs.__getitem__)

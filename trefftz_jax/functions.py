@@ -132,7 +132,9 @@ def _call_on_host(f: Callable, arguments: list[Array]) -> Array:
 
     if not is_traced(arguments):
         return jnp.asarray(call(*arguments))
-    return jax.pure_callback(call, jax.ShapeDtypeStruct(shape, dtype), *arguments, vmap_method="broadcast_all")
+    return jax.pure_callback(
+        call, jax.ShapeDtypeStruct(shape, dtype), *arguments, vmap_method="broadcast_all"
+    )
 
 
 class Sampled(eqx.Module):

@@ -14,7 +14,9 @@ from .run import Run
 def owners(runs: tuple[Run, ...], times: Any) -> Any:
     """The run that holds each time; the earlier one where two meet. Raises for times that were not kept."""
     if is_traced((times, [(run.clock, run.slabs) for run in runs])):
-        return sum((~run.clock.slab(times)[1] & (times > run.clock.t1) for run in runs[:-1]), 0 * times.astype(int))
+        return sum(
+            (~run.clock.slab(times)[1] & (times > run.clock.t1) for run in runs[:-1]), 0 * times.astype(int)
+        )
     owner, kept = np.full(times.shape, -1), np.zeros(times.shape, bool)
     for i, run in reversed(list(enumerate(runs))):
         _, _, found = run.find(times)
@@ -22,7 +24,9 @@ def owners(runs: tuple[Run, ...], times: Any) -> Any:
     if not kept.all():
         t, t0, t1 = times[~kept][0], float(runs[0].clock.t0), float(runs[-1].clock.t1)
         if not t0 <= t <= t1:
-            raise ValueError(f"t = {t:g} is outside the run, which goes from {t0:g} to {t1:g}. Solve up to it.")
+            raise ValueError(
+                f"t = {t:g} is outside the run, which goes from {t0:g} to {t1:g}. Solve up to it."
+            )
         raise ValueError(f'ψ at t = {t:g} was not kept. Solve with save="all", or with this time in `save`.')
     return owner
 

@@ -68,10 +68,11 @@ def march(
     earlier: Run | None,
     wanted: Array | None,
     record: Held | None,
+    limit: Array | None,
     scheme: Scheme,
 ) -> Marched:
-    """Solve all slabs. `wanted` lists slabs to keep; `record` maps a one-slab `Run` to a pytree."""
-    return _March(problem, basis.value, flux, clock, wanted, record, scheme).run(earlier)
+    """Solve all slabs, or the first `limit`. `wanted` lists slabs to keep; `record` maps a one-slab `Run` to a pytree."""
+    return _March(problem, basis.value, flux, clock, wanted, record, scheme).run(earlier, limit)
 
 
 class _March:
@@ -98,14 +99,18 @@ class _March:
         else:
             spaces, defects, *self.slabs = jax.lax.map(prepare, clock.durations)
             self.space, self.defect = eqx.tree_at(lambda s: s.basis, spaces, Held(basis)), defects.max()
-        self.offsets, weights = joined(factor_rules(domain, plan.cells.first, scheme.orders.space, plan.split))
+        self.offsets, weights = joined(
+            factor_rules(domain, plan.cells.first, scheme.orders.space, plan.split)
+        )
         self.weights = self.rounded(take(jnp.asarray(weights), plan.cells.of))
 
     def rounded(self, tree: Any) -> Any:
         """In the precision of the march."""
         if not self.scheme.options.single:
             return tree
-        return jax.tree.map(lambda a: jnp.asarray(a, jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32), tree)
+        return jax.tree.map(
+            lambda a: jnp.asarray(a, jnp.complex64 if jnp.iscomplexobj(a) else jnp.float32), tree
+        )
 
     def one_slab(self, j: Any, coefficients: Any, outflow: Any = None) -> Run:
         """Slab j as a run of its own."""
@@ -114,9 +119,19 @@ class _March:
         tally = Tally(jnp.full(1, jnp.nan), jnp.nan, outflow, jnp.nan)  # type: ignore[arg-type]
         kept = None if coefficients is None else coefficients[None]
         space = self.space.of_length(length).stacked()
-        return Run(self.domain.problem, self.flux, clock, space, kept, None, tally, self.scheme.layer, self.scheme.orders)
+        return Run(
+            self.domain.problem,
+            self.flux,
+            clock,
+            space,
+            kept,
+            None,
+            tally,
+            self.scheme.layer,
+            self.scheme.orders,
+        )
 
-    def run(self, earlier: Run | None) -> Marched:
+    def run(self, earlier: Run | None, limit: Array | None) -> Marched:
         domain, plan, chunks = self.domain, self.plan, self.chunks
         cells = np.arange(len(plan.cells.of))
         zeros = jnp.zeros((len(cells), self.slabs[0].blocks.shape[-1]), self.slabs[0].blocks.dtype)
@@ -135,18 +150,22 @@ class _March:
             peak=(self.weights * square(start.samples) * domain.physical[:, None]).sum(),
             converged=jnp.array(True),
         )
-        state, outputs = self.scan(partial(self.advance, start), state)
+        state, outputs = self.scan(partial(self.advance, start), state, limit)
         valid = np.flatnonzero(np.arange(chunks.size) < chunks.count[:, None])
         saved, series = jax.tree.map(lambda a: take(a, valid), outputs)
         if saved is None:
-            saved = state.last[None] if state.kept is None else jnp.concatenate([state.kept, state.last[None]])
+            saved = (
+                state.last[None] if state.kept is None else jnp.concatenate([state.kept, state.last[None]])
+            )
         if start.jump is not None:
             state = state._replace(cell_losses=state.cell_losses + start.jump(state.first))
         return Marched(self.flux, self.space, saved, self.tally(state), state.converged, self.defect, series)
 
-    def scan(self, advance: Any, state: _State) -> tuple[_State, Any]:
+    def scan(self, advance: Any, state: _State, limit: Array | None) -> tuple[_State, Any]:
         """Apply `advance` to every chunk, and join what it puts out slab by slab."""
         table = np.stack(self.chunks[1:], -1)
+        if limit is not None:
+            advance = partial(_up_to, limit, advance, len(table) > 1)
         if len(table) == 1:
             return advance(state, table[0])
         advance = jax.checkpoint(advance, prevent_cse=False)
@@ -154,7 +173,9 @@ class _March:
             state, outputs = jax.lax.scan(advance, state, table)
             return state, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
         # Empty chunks fill up the last row of the nested scan; they change nothing.
-        width = min(range(isqrt(len(table)) // 2 + 1, isqrt(len(table)) + 2), key=lambda w: (-len(table) % w, -w))
+        width = min(
+            range(isqrt(len(table)) // 2 + 1, isqrt(len(table)) + 2), key=lambda w: (-len(table) % w, -w)
+        )
         empty = np.tile(table[-1] * [1, 0, 1], (-len(table) % width, 1))
         row = jax.checkpoint(partial(jax.lax.scan, advance), prevent_cse=False)
         state, outputs = jax.lax.scan(row, state, np.vstack([table, empty]).reshape(-1, width, 3))
@@ -193,7 +214,9 @@ class _March:
         kept = state.kept
         if kept is not None:
             offset = self.wanted - first
-            kept = jnp.where(((offset >= 0) & (offset < count))[:, None, None], solved[offset.clip(0, size - 1)], kept)
+            kept = jnp.where(
+                ((offset >= 0) & (offset < count))[:, None, None], solved[offset.clip(0, size - 1)], kept
+            )
         if self.scheme.options.progress:
             jax.debug.callback(progress.report, first + count)
         series = None
@@ -205,7 +228,9 @@ class _March:
             first=None if state.first is None else jnp.where(first == 0, solved[0], state.first),
             kept=kept,
             cell_losses=state.cell_losses + cell_losses,
-            face_losses=jax.tree.map(lambda a, b: a + (b * live).sum(1), state.face_losses, [m for m, _ in measured]),
+            face_losses=jax.tree.map(
+                lambda a, b: a + (b * live).sum(1), state.face_losses, [m for m, _ in measured]
+            ),
             outflow=outflows[:, -1],
             peak=jnp.maximum(state.peak, jax.lax.stop_gradient(norms * live).max()),
             converged=state.converged & (converged | ~live).all(),
@@ -217,7 +242,9 @@ class _March:
         """The time points of a slab of length 1, from its centre."""
         return gauss(self.scheme.orders.time)[0] - 0.5
 
-    def solve(self, slab: Slab, factors: Any, loads: Complex[Array, "m cells n"], last: Array) -> tuple[Array, Array]:
+    def solve(
+        self, slab: Slab, factors: Any, loads: Complex[Array, "m cells n"], last: Array
+    ) -> tuple[Array, Array]:
         """Solve a chunk's slabs in turn. The first one's load already holds the slab below."""
 
         def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
@@ -240,8 +267,20 @@ class _March:
                 cells = group.cell[part.sides]
                 inside = domain.physical[cells]
                 owners.append(cells.ravel())
-                shares.append((loss[:, None] * (inside / np.maximum(inside.sum(1, keepdims=True), 1))).ravel())
+                shares.append(
+                    (loss[:, None] * (inside / np.maximum(inside.sum(1, keepdims=True), 1))).ravel()
+                )
                 if part.label >= 0 and isinstance(domain.condition(part.label), Robin):
                     robin += (loss * inside[:, 0]).sum()
         losses = losses.at[np.concatenate(owners)].add(jnp.concatenate(shares).astype(losses.dtype))
-        return Tally(take(losses, domain.inside), jnp.asarray(robin), state.outflow, jax.lax.stop_gradient(state.peak))
+        return Tally(
+            take(losses, domain.inside), jnp.asarray(robin), state.outflow, jax.lax.stop_gradient(state.peak)
+        )
+
+
+def _up_to(limit: Array, advance: Any, skip: bool, state: _State, chunk: Any) -> tuple[_State, Any]:
+    """Advance through no more than the first `limit` slabs, keeping none; `skip` the chunks after them."""
+    chunk = chunk[0], jnp.clip(limit - chunk[0], 0, chunk[1]), chunk[2]
+    if not skip:
+        return advance(state, chunk)
+    return jax.lax.cond(chunk[1] > 0, lambda: advance(state, chunk)[0], lambda: state), (None, None)

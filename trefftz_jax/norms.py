@@ -126,9 +126,13 @@ def _on_faces(run: Run, exact: Function, plus: bool) -> Float[Array, ""]:
         faces = np.flatnonzero(own & (domain.face_labels == label))
         condition = domain.condition(label) if label >= 0 else None
         if isinstance(condition, Robin) != plus:
-            densities.append(partial(_density, run, exact, faces, condition, domain.penalty(run.flux, faces, degree)))
+            densities.append(
+                partial(_density, run, exact, faces, condition, domain.penalty(run.flux, faces, degree))
+            )
     times, weights = _time_rule(run)
-    return weights @ jax.lax.map(jax.checkpoint(lambda t: jnp.asarray(sum((f(t) for f in densities), 0.0))), times)
+    return weights @ jax.lax.map(
+        jax.checkpoint(lambda t: jnp.asarray(sum((f(t) for f in densities), 0.0))), times
+    )
 
 
 def _density(run: Run, exact: Function, faces: NDArray, condition: Any, penalty: Any, t: Array) -> Array:
@@ -164,6 +168,8 @@ def _trace(run: Run, exact: Function, faces: NDArray, side: int, t: Array) -> Ar
             values = [exact.at(x + j * step * e, t) for j in range(3)]
             slopes.append((4 * values[1] - 3 * values[0] - values[2]) / (2 * step[..., 0]))
         else:
-            slopes.append(jax.jvp(lambda y: exact.at(y, t), (x,), (jnp.broadcast_to(e, x.shape).astype(x.dtype),))[1])
+            slopes.append(
+                jax.jvp(lambda y: exact.at(y, t), (x,), (jnp.broadcast_to(e, x.shape).astype(x.dtype),))[1]
+            )
     a = domain.a(cells)[:, None]
     return jnp.stack([exact.at(x, t), *(a * slope for slope in slopes)], -1) - run.in_cells(cells, x, t, True)

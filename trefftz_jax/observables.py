@@ -49,6 +49,8 @@ def energy(run: Run, times: Array | None) -> Array:
     def at(t: Any) -> Array:
         t = jnp.asarray(run.clock.t1 if t is None else t)
         psi, rate = jax.jvp(run.snapshot, (t,), (jnp.ones_like(t),))
-        return run.problem.hbar * _ratio((weights * (1j * rate * psi.conj()).real).sum(), (weights * square(psi)).sum())
+        return run.problem.hbar * _ratio(
+            (weights * (1j * rate * psi.conj()).real).sum(), (weights * square(psi)).sum()
+        )
 
     return _each(at, times)

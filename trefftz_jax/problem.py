@@ -105,7 +105,12 @@ class Problem(eqx.Module):
             return take(value, parent) if eqx.is_array(value) and value.ndim else value
 
         return Problem(
-            mesh, self.initial, inherit(self.potential), self.boundary, mass=inherit(self.mass), hbar=self.hbar
+            mesh,
+            self.initial,
+            inherit(self.potential),
+            self.boundary,
+            mass=inherit(self.mass),
+            hbar=self.hbar,
         )
 
     def __repr__(self) -> str:

@@ -59,3 +59,15 @@ def order_for(phase: Any, decay: Any, degree: int, digits: float) -> Any:
     xp = namespace(phase, decay)
     waves = phase + 1.8 * digits ** (2 / 3) * xp.cbrt(phase + xp.minimum(decay, 8.0)) + digits / 4
     return xp.sqrt(waves**2 / 4 + 1.15 * digits * decay + (degree + 1) ** 2)
+
+
+def misfit(values: Any, orders: tuple[int, ...], parts: int, degree: int) -> Float[Array, " pieces"]:
+    """How far samples at the points of `cube` are from their best polynomial. At a jump: half of it."""
+    xp = namespace(values)
+    fit = values = values.reshape(-1, *(parts * n for n in orders))
+    for axis, order in enumerate(orders, 1):
+        s, w = gauss(order, parts)
+        p = np.polynomial.legendre.legvander(2 * s - 1, max(degree, 0))
+        projected = xp.moveaxis(fit, axis, -1) @ (p * w[:, None] * (2 * np.arange(p.shape[1]) + 1)) @ p.T
+        fit = xp.moveaxis(projected, -1, axis)
+    return abs(values - fit).reshape(len(values), -1).max(1)

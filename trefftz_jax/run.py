@@ -65,14 +65,21 @@ class Run(eqx.Module):
         """All that a later run needs of this one."""
         slabs = np.array([self.clock.schedule.steps - 1])
         return eqx.tree_at(
-            lambda r: (r.coefficients, r.slabs), self, (self.coefficients[-1:], slabs), is_leaf=lambda v: v is None
+            lambda r: (r.coefficients, r.slabs),
+            self,
+            (self.coefficients[-1:], slabs),
+            is_leaf=lambda v: v is None,
         )
 
     def find(self, t: Any) -> tuple[Any, Any, Any]:
         """The slab that holds t (t1 if None), its place in `coefficients`, and whether it was kept."""
         if t is None:
             return self.clock.schedule.steps - 1, len(self.coefficients) - 1, True
-        clock, slabs = (self.clock, self.slabs) if is_traced((self.clock, self.slabs, t)) else jax.device_get((self.clock, self.slabs))
+        clock, slabs = (
+            (self.clock, self.slabs)
+            if is_traced((self.clock, self.slabs, t))
+            else jax.device_get((self.clock, self.slabs))
+        )
         slab, within = clock.slab(t)
         if slabs is None:
             return slab, slab, within
@@ -82,7 +89,9 @@ class Run(eqx.Module):
     def space_of(self, slab: Any) -> Space:
         return self.space.of_length(self.clock.length_class(slab))
 
-    def evaluate(self, slab: Any, place: Any, cell: Any, x: Float[Array, "q d"], t: Any, gradient: bool) -> Array:
+    def evaluate(
+        self, slab: Any, place: Any, cell: Any, x: Float[Array, "q d"], t: Any, gradient: bool
+    ) -> Array:
         """ψ (q, 1), or ψ and a∇ψ (q, 1 + d), on one cell of the domain in one slab."""
         domain, space = self.domain, self.space_of(slab)
         kind, centre = jnp.asarray(space.classes.of)[cell], jnp.asarray(domain.centres)[cell]
@@ -94,8 +103,12 @@ class Run(eqx.Module):
         if not gradient:
             return psi(x - centre)[:, None]
         value, derivative = jax.linearize(psi, x - centre)
-        slopes = jax.vmap(lambda e: derivative(jnp.broadcast_to(e, x.shape)), 0, 1)(jnp.eye(domain.dim, dtype=x.dtype))
-        return jnp.concatenate([value[:, None], jnp.asarray(domain.a(space.classes.first))[kind] * slopes], -1)
+        slopes = jax.vmap(lambda e: derivative(jnp.broadcast_to(e, x.shape)), 0, 1)(
+            jnp.eye(domain.dim, dtype=x.dtype)
+        )
+        return jnp.concatenate(
+            [value[:, None], jnp.asarray(domain.a(space.classes.first))[kind] * slopes], -1
+        )
 
     def in_cells(self, cells: Any, x: Float[Array, "b q d"], t: Any, gradient: bool = False) -> Array:
         """`evaluate` at one time on many cells, in bounded memory."""
@@ -129,7 +142,9 @@ class Run(eqx.Module):
     def rule(self, extra: int = 2) -> tuple[Float[Array, "cells q d"], Float[Array, "cells q"]]:
         """Points and weights on the problem's own cells; the rule of `snapshot`."""
         domain, classes = self.domain, self.space.classes
-        offsets, weights = joined(factor_rules(domain, classes.first, self.orders.finer(extra).space, self.space.split))
+        offsets, weights = joined(
+            factor_rules(domain, classes.first, self.orders.finer(extra).space, self.space.split)
+        )
         kinds = classes.of[domain.inside]
         return domain.place(domain.inside, offsets, kinds), weights[kinds]
 
@@ -145,7 +160,10 @@ class Run(eqx.Module):
 
 def _batched(f: Callable, run: Run, cells: Any, x: Array, *more: Any) -> Array:
     """Map over cells in batches that hold a few million numbers."""
-    sizes = [np.prod(leaf.shape[2:], dtype=int) for leaf in jax.tree.leaves((run.space.prepared, run.space.transforms))]
+    sizes = [
+        np.prod(leaf.shape[2:], dtype=int)
+        for leaf in jax.tree.leaves((run.space.prepared, run.space.transforms))
+    ]
     batch = max(1, 2**22 // (sum(sizes) + 4 * x.shape[1] * run.coefficients.shape[-1]))
     if len(x) <= batch:
         return jax.vmap(f)(cells, x, *more)
@@ -156,7 +174,9 @@ def _batched(f: Callable, run: Run, cells: Any, x: Array, *more: Any) -> Array:
 def _on_tiles(run: Run, slab: Any, place: Any, cells: Any, x: Array, t: Any, gradient: bool) -> Array:
     if jnp.ndim(t) == 0:
         return _batched(lambda cell, y: run.evaluate(slab, place, cell, y, t, gradient), run, cells, x)
-    return _batched(lambda cell, y, j, i, s: run.evaluate(j, i, cell, y, s, gradient), run, cells, x, slab, place, t)
+    return _batched(
+        lambda cell, y, j, i, s: run.evaluate(j, i, cell, y, s, gradient), run, cells, x, slab, place, t
+    )
 
 
 def _tiles(groups: NDArray) -> tuple[NDArray, NDArray]:

@@ -16,8 +16,9 @@ from .assembly.layer import Layer, design
 from .assembly.orders import Orders
 from .assembly.plan import Plan, plan_for
 from .assembly.space import factors_of
-from .basis import Basis, Cell
+from .basis import Basis, Cell, Modes, Product
 from .basis.product import kept
+from .boundary import Dirichlet
 from .budget import Sizes, choose_solver
 from .clock import Clock
 from .functions import Function, Held
@@ -79,12 +80,28 @@ def make_scheme(
         orders = quadrature_orders.given(options.quadrature, problem.mesh.dim, plan.split)
 
     smooth = isinstance(problem.potential, Function) and basis.follows_potential
-    sizes = Sizes(plan, orders, *_dimensions(Held(typical_basis), problem.mesh.dim, plan.split), smooth)
+    sizes = Sizes(
+        plan,
+        orders,
+        *_dimensions(Held(typical_basis), problem.mesh.dim, plan.split),
+        smooth,
+        _lanes(Domain(known, layer), plan, basis),
+    )
     chunk = max(1, _CHUNK // sizes.samples_per_slab)
     if options.progress:
         chunk = min(chunk, -(-clock.schedule.steps // 20))
     solver = choose_solver(sizes, clock.schedule, options.save, options.solver, options.memory)
     return Scheme(layer, plan, orders, solver, chunk, options)
+
+
+def _lanes(domain: Domain, plan: Plan, basis: Basis) -> int:
+    """The number of modes, if a product ends in `Modes` between walls: nothing then couples them."""
+    if not (plan.split and isinstance(basis, Product) and basis.cut is None):
+        return 1
+    walls = all(
+        p.label >= 0 and isinstance(domain.condition(p.label), Dirichlet) for p in plan.groups[-1].parts
+    )
+    return basis.factors[-1].n if walls and isinstance(basis.factors[-1], Modes) else 1
 
 
 def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem, Basis, bool]:
@@ -122,6 +139,8 @@ def _traced_dimensions(structure: Any, shapes: tuple, dim: int, split: bool) -> 
     held = jax.tree.unflatten(structure, shapes)
     found = [factor.shape for factor in jax.eval_shape(values, held)]
     if any(len(shape) != 1 for shape in found):
-        raise ValueError(f"The basis's values(x, t, cell) must return shape (n,) for one point, not {found[0]}.")
+        raise ValueError(
+            f"The basis's values(x, t, cell) must return shape (n,) for one point, not {found[0]}."
+        )
     sizes = tuple(shape[0] for shape in found)
     return sizes, len(kept(sizes, held.value.cut if split else None))

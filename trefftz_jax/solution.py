@@ -3,6 +3,7 @@
 import os
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -37,7 +38,7 @@ class Solution(Continuable):
     _runs: tuple[Run, ...]
     status: Status
     series: Any = None
-    _choice: Any = None
+    _choice: Any = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
         """ψ at `(x, …, t)`, broadcast together. At a slab edge it is the value from below."""
@@ -54,7 +55,9 @@ class Solution(Continuable):
         if len(arguments) == dim + 1 and t is None:
             arguments, t = arguments[:-1], arguments[-1]
         if len(arguments) != dim:
-            raise TypeError(f"A {dim}D solution takes ({', '.join('xyz'[:dim])}) and perhaps t: one array each.")
+            raise TypeError(
+                f"A {dim}D solution takes ({', '.join('xyz'[:dim])}) and perhaps t: one array each."
+            )
         coordinates = [numbers(x, "A coordinate", real=True) for x in arguments]
         t = None if t is None else numbers(t, "t", real=True)
         xp = namespace(coordinates)
@@ -69,7 +72,11 @@ class Solution(Continuable):
         for i in range(len(runs)) if is_traced(owner) else np.unique(owner):
             mine, run = owner == i, runs[i]
             _refuse_outside(run.problem.mesh, x)
-            times = t if t is None or len(runs) == 1 else namespace(mine, t, run.clock).where(mine, t, run.clock.t1)
+            times = (
+                t
+                if t is None or len(runs) == 1
+                else namespace(mine, t, run.clock).where(mine, t, run.clock.t1)
+            )
             values = run.at(x, times, gradient)
             result = values if result is None else jnp.where(jnp.asarray(mine)[..., None], values, result)
         assert result is not None
@@ -159,7 +166,9 @@ class Solution(Continuable):
     def settings(self) -> dict[str, Any]:
         """What the automatic solve chose, as keyword arguments of `solve` that also work under `jit`."""
         if self._choice is None:
-            raise ValueError("Only an automatic solve chooses settings. This one was given its steps and basis.")
+            raise ValueError(
+                "Only an automatic solve chooses settings. This one was given its steps and basis."
+            )
         return self._choice.settings()
 
     def save(self, path: str | os.PathLike) -> None:

@@ -42,11 +42,11 @@ def run_stage(
     times: Any = None,
     record: Callable[[Solution], Any] | None = None,
     continues: bool = True,
-    checked: bool = True,
+    limit: Any = None,
 ) -> Solution:
     """Solve without warning. `times` are kept. If it `continues`, an initial solution joins the history.
 
-    Unless `checked`, the data is not surveyed, and only the flags of the march itself can be set.
+    A `limit`, which may be traced, stops after so many slabs. It is for loops, so the data is not surveyed.
     """
     before = problem.initial if isinstance(problem.initial, Solution) else None
     earlier = None if before is None else before._runs[-1].last_slab()
@@ -60,16 +60,16 @@ def run_stage(
     scheme = make_scheme(problem, basis, clock, options, earlier and earlier.layer, birth)
 
     found, held = Survey(*[np.False_] * len(Survey._fields)), Held(basis)
-    if checked:
+    if limit is None:
         # Compiled code pays for the survey at every call, so there it is a light one.
         found = survey(problem, held, flux, clock, scheme, 2**11 if compiling() else 2**20)
         _status(found)._refuse()
     wanted = None if times is None else clock.slab(times)[0]
     recorder = None if record is None else Held(_Recorder(record, history))
     with progress.bar(clock.schedule.steps, options.progress):
-        marched = march(problem, held, flux, clock, earlier, wanted, recorder, scheme)
+        marched = march(problem, held, flux, clock, earlier, wanted, recorder, limit, scheme)
 
-    run = _run(problem, clock, marched, wanted, scheme)
+    run = _run(problem, clock, marched, wanted, limit, scheme)
     status = _judge(found, marched.converged, marched.defect, [r.tally for r in (*history, run)])
     series = marched.series
     if history and before is not None:
@@ -83,13 +83,21 @@ def _without_initial(problem: Problem) -> Problem:
     return eqx.tree_at(lambda p: p.initial, problem, None)
 
 
-def _run(problem: Problem, clock: Clock, marched: Marched, wanted: Any, scheme: Scheme) -> Run:
+def _run(problem: Problem, clock: Clock, marched: Marched, wanted: Any, limit: Any, scheme: Scheme) -> Run:
     slabs = None
     if scheme.options.save != "all":
-        last = np.array([clock.schedule.steps - 1])
+        last = np.array([clock.schedule.steps - 1]) if limit is None else jnp.reshape(limit - 1, 1)
         slabs = last if wanted is None else namespace(wanted).append(wanted, last)
     return Run(
-        problem, marched.flux, clock, marched.space, marched.coefficients, slabs, marched.tally, scheme.layer, scheme.orders
+        problem,
+        marched.flux,
+        clock,
+        marched.space,
+        marched.coefficients,
+        slabs,
+        marched.tally,
+        scheme.layer,
+        scheme.orders,
     )
 
 

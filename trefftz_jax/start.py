@@ -50,7 +50,11 @@ def check_same_domain(new: Topology, old: Topology) -> None:
 
 
 def start_of(
-    domain: Domain, points: Float[Array, "cells q d"], earlier: Run | None, blank: Callable[[Any], Run], shape: tuple
+    domain: Domain,
+    points: Float[Array, "cells q d"],
+    earlier: Run | None,
+    blank: Callable[[Any], Run],
+    shape: tuple,
 ) -> Start:
     """`points` is the cells' rule. `blank(coefficients)` is the new run's first slab, of that `shape`."""
     if earlier is None:
@@ -81,7 +85,9 @@ def start_of(
         return run.in_cells(cells, x, run.clock.t0)[..., 0]
 
     def jump(coefficients: Array) -> Array:
-        return jax.ops.segment_sum((weights * square(above(coefficients) - below)).sum(1) / 2, cells, a.n_cells)
+        return jax.ops.segment_sum(
+            (weights * square(above(coefficients) - below)).sum(1) / 2, cells, a.n_cells
+        )
 
     load = jax.vjp(above, jnp.zeros(shape, below.dtype))[1](weights * below.conj())[0].conj()
     return Start(jnp.zeros(points.shape[:2], below.dtype), 1j * load, jump)

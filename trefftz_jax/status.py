@@ -67,10 +67,16 @@ class Status(eqx.Module):
 
 def warn(warning: Any) -> None:
     """Warn at the user's line. Python shows a warning once per line, but each bad run deserves its own."""
-    frame, package = sys._getframe(), str(Path(__file__).parent)
+    frame, package = sys._getframe(), (str(Path(__file__).parent), str(Path(eqx.__file__).parent))
     while frame.f_back and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
-    warnings.warn_explicit(warning, type(warning), frame.f_code.co_filename, frame.f_lineno, frame.f_globals.get("__name__", "<unknown>"))
+    warnings.warn_explicit(
+        warning,
+        type(warning),
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__", "<unknown>"),
+    )
 
 
 _MESSAGES: dict[str, tuple[type[Exception], str]] = {

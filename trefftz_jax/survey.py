@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from ._host import take
 from .assembly.domain import Domain
@@ -16,7 +16,7 @@ from .boundary import Robin
 from .clock import Clock
 from .functions import Function, Held
 from .problem import Problem
-from .quadrature import cell_rule, cube, gauss
+from .quadrature import cell_rule, cube, gauss, misfit
 from .scheme import Scheme
 
 # The share of ∫|data|² on which two rules may disagree.
@@ -129,7 +129,11 @@ def _boundary(domain: Domain, scheme: Scheme, clock: Clock, budget: int) -> list
                 return (high - low) * (w * square(g.at(points[:, None], low + (high - low) * s))).sum()
 
             batch = max(1, 2**18 // (len(s) * len(points)))
-            return jax.vmap(of_slab)(jnp.arange(steps)) if steps <= batch else jax.lax.map(of_slab, jnp.arange(steps), batch_size=batch)
+            return (
+                jax.vmap(of_slab)(jnp.arange(steps))
+                if steps <= batch
+                else jax.lax.map(of_slab, jnp.arange(steps), batch_size=batch)
+            )
 
         parts = _parts(budget, steps * len(points) * (orders.time + 1), 1)
         integrals.append((in_time(orders.time, 1), in_time(orders.time + 1, parts)))
@@ -137,7 +141,8 @@ def _boundary(domain: Domain, scheme: Scheme, clock: Clock, budget: int) -> list
             order, times = max(orders.space), clock.t0 + (clock.t1 - clock.t0) * gauss(3)[0]
             parts = _parts(budget, 3 * len(faces) * (order + 1) ** (domain.dim - 1), domain.dim - 1)
             coarse, fine = (
-                (w[..., None] * square(g.at(x[:, :, None], times))).sum(1) for x, w in (rule(order, 1), rule(order + 1, parts))
+                (w[..., None] * square(g.at(x[:, :, None], times))).sum(1)
+                for x, w in (rule(order, 1), rule(order + 1, parts))
             )
             integrals.append((coarse, fine))
     return integrals
@@ -146,7 +151,9 @@ def _boundary(domain: Domain, scheme: Scheme, clock: Clock, budget: int) -> list
 def _potential(domain: Domain, scheme: Scheme, followed: bool, budget: int) -> tuple[Any, Any]:
     """Whether V varies within a cell in a way that the basis misses, and whether it is finite."""
     if not isinstance(domain.problem.potential, Function):
-        return jnp.array(False), jnp.isfinite(sum(jnp.sum(v) for v in jax.tree.leaves(domain.problem.potential)))
+        return jnp.array(False), jnp.isfinite(
+            sum(jnp.sum(v) for v in jax.tree.leaves(domain.problem.potential))
+        )
     orders = scheme.orders.finer(1).space
     parts = min(_parts(budget, len(domain.inside) * int(np.prod(orders)), domain.dim), 16)
     points, weights = _on_cells(domain, scheme, orders, parts)
@@ -155,17 +162,6 @@ def _potential(domain: Domain, scheme: Scheme, followed: bool, budget: int) -> t
     spread, scale = abs(v - v[:, :1]).max(1) * used, abs(v - v[0, 0]).max()
     if not followed:
         return (spread > 1e-10 * abs(v).max()).any(), jnp.isfinite(scale)
-    return (_roughness(v, orders, parts) * used > 0.1 * spread + 1e-4 * scale).any(), jnp.isfinite(scale)
-
-
-def _roughness(v: Array, orders: tuple[int, ...], parts: int) -> Float[Array, " pieces"]:
-    """The largest misfit of the best polynomial to V on each piece. At a jump it is half the jump."""
-    misfit = v.reshape(-1, *(parts * n for n in orders))
-    fit = misfit
-    for axis, order in enumerate(orders, 1):
-        s, w = gauss(order, parts)
-        degree = order - 3
-        p = np.polynomial.legendre.legvander(2 * s - 1, degree)
-        fit = jnp.moveaxis(fit, axis, -1) @ (p * w[:, None] * (2 * np.arange(degree + 1) + 1)) @ p.T
-        fit = jnp.moveaxis(fit, -1, axis)
-    return abs(misfit - fit).reshape(len(v), -1).max(1)
+    return (
+        misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale
+    ).any(), jnp.isfinite(scale)

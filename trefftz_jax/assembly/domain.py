@@ -68,6 +68,11 @@ class Domain:
         mass = per_cell(self.problem.mass, self.problem.mesh._topology, self.parent[cells])
         return self.problem.hbar / (2 * mass)
 
+    def constant_potential(self, cells: NDArray) -> Array:
+        """V/ħ, where it is no function."""
+        problem = self.problem
+        return per_cell(problem.potential, problem.mesh._topology, self.parent[cells]) / problem.hbar
+
     def potential_at(self, points: Float[Array, "*batch d"]) -> Array:
         """V/ħ from a function. A layer continues the values at the edge of the domain."""
         if self.layer is not None:
@@ -76,7 +81,9 @@ class Domain:
             points = jnp.clip(points, low + 1e-12 * (high - low), high - 1e-12 * (high - low))
         return self.problem.potential.at(points) / self.problem.hbar
 
-    def cells(self, cells: NDArray, basis: Basis, duration: Any, orders: tuple[int, ...] | None = None) -> Cell:
+    def cells(
+        self, cells: NDArray, basis: Basis, duration: Any, orders: tuple[int, ...] | None = None
+    ) -> Cell:
         """What a basis needs to know. With `orders`, a potential function is also sampled."""
         problem, n, profile = self.problem, len(cells), None
         if isinstance(problem.potential, Function):
@@ -84,14 +91,18 @@ class Domain:
             potential = self.potential_at(centres)
             if orders is not None and basis.follows_potential:
                 offsets, weights = cell_rule(self.corners(cells), orders)
-                profile = Profile(offsets, weights, self.potential_at(self.place(cells, offsets, np.arange(n))))
+                profile = Profile(
+                    offsets, weights, self.potential_at(self.place(cells, offsets, np.arange(n)))
+                )
         else:
-            potential = per_cell(problem.potential, problem.mesh._topology, self.parent[cells]) / problem.hbar
+            potential = self.constant_potential(cells)
         radius = geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells]
         stretch = np.exp(1j * ANGLE * self.layer.scaled[cells]) if self.layer else np.ones((n, self.dim))
         labels = basis.labels(problem.mesh._topology)[self.parent[cells]]
         ones = np.ones(n)
-        return Cell(potential, self.a(cells), radius, duration * ones, problem.hbar * ones, stretch, labels, profile)
+        return Cell(
+            potential, self.a(cells), radius, duration * ones, problem.hbar * ones, stretch, labels, profile
+        )
 
     def cell_keys(self, basis: Basis) -> list[NDArray]:
         """Integers that agree where two cells can share their work."""

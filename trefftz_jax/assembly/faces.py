@@ -45,7 +45,9 @@ def terms_of(domain: Domain, part: Part, penalty: Penalty) -> tuple[Term, ...]:
 def _mix(terms: tuple[Term, ...]) -> Complex[Array, "classes 2 2"]:
     """The form on a cell's own traces: (s, qₛ)ᴴ mix (u, q)."""
     xp = namespace(terms)
-    return sum(xp.stack([t.t_u, t.t_q], -1)[:, :, None] * xp.stack([t.c_u, t.c_q], -1)[:, None] for t in terms)
+    return sum(
+        xp.stack([t.t_u, t.t_q], -1)[:, :, None] * xp.stack([t.c_u, t.c_q], -1)[:, None] for t in terms
+    )
 
 
 def products(
@@ -75,7 +77,9 @@ def products(
         return gram(lead[i].reshape(shape), mixed.reshape(shape))
 
     pairs, batch = (test, trial, xp.concatenate(mixes)), max(1, _BATCH // lead[0].size)
-    leading = jax.vmap(product)(pairs) if len(test) <= batch else jax.lax.map(product, pairs, batch_size=batch)
+    leading = (
+        jax.vmap(product)(pairs) if len(test) <= batch else jax.lax.map(product, pairs, batch_size=batch)
+    )
     if len(test) == n_own:
         return leading, None
     across = [
@@ -102,7 +106,9 @@ class Faces(NamedTuple):
             areas.append(take(sides.area, own))
             driven = part.label >= 0 and domain.condition(part.label).g is not None
             offsets.append(take(sides.offsets, own) if driven else None)
-            sources.append(_source(sides.table.pick(own), term).pick(part.classes.tiling.classes) if driven else None)
+            sources.append(
+                _source(sides.table.pick(own), term).pick(part.classes.tiling.classes) if driven else None
+            )
         return cls(sides.table.pick(group.classes.tiling.classes), terms, areas, offsets, sources)
 
     def data(self, domain: Domain, group: Group, times: Float[Array, "m t"]) -> list[Array | None]:
@@ -136,7 +142,10 @@ class Faces(NamedTuple):
         for part, terms, area, g in zip(group.parts, self.terms, self.area, data):
 
             def defects(faces: Any, part: Part = part, terms: tuple = terms, g: Any = g) -> tuple:
-                local = [jax.tree.map(lambda v: take(v, part.classes.of[faces])[:, None, None, None], t) for t in terms]
+                local = [
+                    jax.tree.map(lambda v: take(v, part.classes.of[faces])[:, None, None, None], t)
+                    for t in terms
+                ]
                 own, *other = (take(traces, tiling.slots[side]) for side in part.sides[faces].T)
                 u, q = own[..., 0, :], own[..., 1, :]
                 if other:
@@ -166,5 +175,3 @@ def _source(table: Table, term: Term) -> Table:
     """The one combination of the traces that the data is tested with."""
     t_u, t_q = (jnp.conj(term.c_g * t)[:, None, None, None, None] for t in (term.t_u, term.t_q))
     return Table(t_u * table.lead[:, :, :1] + t_q * table.lead[:, :, 1:], table.others, table.axis, table.cut)
-
-

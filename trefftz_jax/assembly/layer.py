@@ -60,7 +60,8 @@ def design(problem: Problem, span: float | None, degree: int, earlier: Layer | N
     for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
         touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
-        widths = [min(float(np.median(np.ptp(ends[touching], axis=1))), 2.0 ** np.floor(np.log2(thickness / 3)))]
+        h = float(np.median(np.ptp(ends[touching], axis=1)))
+        widths = [h / 2 ** max(0.0, np.ceil(np.log2(3 * h / thickness)))]
         while sum(widths) < thickness:
             widths.append(max(widths[0], min(degree / 12, 0.9) * sum(widths)))
         sides.append(((int(axis), int(sign)), tuple(widths)))
@@ -79,7 +80,7 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     if span is not None and mass is not None and hbar is not None:
         needs.append(np.sqrt(hbar / (2 * mass.min()) * span * digits * np.log(10) / np.sin(2 * ANGLE)))
     for condition in conditions:
-        if k := condition.wavenumber or _wavenumber(problem):
+        if k := condition.wavenumber or mean_wavenumber(problem):
             needs.append(digits * np.log(10) * condition.band / (2 * k * np.sin(ANGLE)))
     if not needs:
         raise ValueError(
@@ -89,7 +90,7 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     return float(max(needs))
 
 
-def _wavenumber(problem: Problem) -> float | None:
+def mean_wavenumber(problem: Problem) -> float | None:
     """The root mean square wavenumber of the initial state, if that is a concrete function."""
     if not isinstance(problem.initial, Function) or problem.initial.is_constant:
         return None
@@ -103,5 +104,8 @@ def _wavenumber(problem: Problem) -> float | None:
     if values is None or not np.isfinite(values).all() or not values.any():
         return None
     values = values / abs(values).max()
-    k = np.sqrt((weights * abs(values[1:] - values[0]) ** 2).sum() / (weights * abs(values[0]) ** 2).sum()) / step
+    k = (
+        np.sqrt((weights * abs(values[1:] - values[0]) ** 2).sum() / (weights * abs(values[0]) ** 2).sum())
+        / step
+    )
     return float(k) if k * np.ptp(topology.bounds, axis=0).max() > 0.1 else None

@@ -38,7 +38,9 @@ def needed(domain: Domain, plan: Plan, basis: Basis, duration: Any, digits: floa
 
     if plan.split:
         assert isinstance(basis, Product)
-        space = [in_space(complete(f, along(cells, j)), cells.radius[:, j]) for j, f in enumerate(basis.factors)]
+        space = [
+            in_space(complete(f, along(cells, j)), cells.radius[:, j]) for j, f in enumerate(basis.factors)
+        ]
     else:
         radius = domain.diameters(first) / 2 if domain.topology.axes is None else cells.radius.max(-1)
         space = [in_space(whole, radius)] * domain.dim

@@ -77,7 +77,9 @@ class Group:
             width = part.sides.shape[1]
             own[part.sides] = total + width * part.classes.of[:, None] + np.arange(width)
             total += width * len(part.classes.first)
-        self.own_side = np.concatenate([self.classes.of[p.sides[p.classes.first]].ravel() for p in self.parts])
+        self.own_side = np.concatenate(
+            [self.classes.of[p.sides[p.classes.first]].ravel() for p in self.parts]
+        )
         self.own_of_cell = _by_cell(self.cell, own, topology.n_cells, total)
 
 
@@ -104,7 +106,9 @@ class Plan(Static):
         topology = domain.topology
         self.cells, self.split = cells, split
         axes = _normal_axes(topology) if split else np.zeros(len(topology.outer), int)
-        self.groups = [Group(domain, cells, np.flatnonzero(axes == axis), int(axis)) for axis in np.unique(axes)]
+        self.groups = [
+            Group(domain, cells, np.flatnonzero(axes == axis), int(axis)) for axis in np.unique(axes)
+        ]
         self.diagonal = Classes(cells.of, *(group.own_of_cell for group in self.groups))
 
         every = np.arange(topology.n_cells)
@@ -115,7 +119,9 @@ class Plan(Static):
             cols.append(pairs[:, ::-1].ravel())
             ids.append((total + 2 * part.classes.of[:, None] + np.arange(2)).ravel())
             total += 2 * len(part.classes.first)
-        self.pattern = Pattern(np.concatenate(rows), np.concatenate(cols), np.concatenate(ids), topology.centres)
+        self.pattern = Pattern(
+            np.concatenate(rows), np.concatenate(cols), np.concatenate(ids), topology.centres
+        )
         self.n_blocks = total
         self.identify(topology.digest, domain.moved, cells.of, domain.face_labels, domain.physical, split)
 

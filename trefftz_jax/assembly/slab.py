@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from .._host import namespace, take
-from ..basis import Basis
+from ..basis import Basis, Modes
 from ..basis.conditioning import orthonormalise
 from ..boundary import Flux, Penalty
 from ..functions import Held
@@ -69,10 +69,15 @@ def assemble(
         lead = sample(factor, own, y * cells.stretch[kind][:, None, axes], times, normals)
         lead = lead * jnp.stack([jnp.ones(len(kind)), take(cells.a, kind)], -1)[:, None, :, None, None]
 
-        rows = _norm_rows(plan, group, volume[:, :2], weights, lead, area * time_weights[:, None, None], penalty)
-        transform, shortfall = orthonormalise(rows)
+        rows = _norm_rows(
+            plan, group, volume[:, :2], weights, lead, area * time_weights[:, None, None], penalty
+        )
+        transform, shortfall = orthonormalise(rows, isinstance(factor, Modes))
         if raw:
-            transform, shortfall = jnp.broadcast_to(jnp.eye(rows.shape[-1]) + 0j, transform.shape), 0 * shortfall
+            transform, shortfall = (
+                jnp.broadcast_to(jnp.eye(rows.shape[-1]) + 0j, transform.shape),
+                0 * shortfall,
+            )
         volumes.append(transformed(volume, transform))
         leads.append(transformed(lead, take(transform, kind)))
         side_rules.append((y, area))
@@ -91,7 +96,9 @@ def assemble(
         sides = _sides(plan, group, leads[j], side_rules[j], volumes, rules, space.cut)
         terms = [terms_of(domain, part, penalty) for part, penalty in zip(group.parts, penalties[j])]
         own, neighbours = products(group, sides, terms, time_weights)
-        own = take(jnp.concatenate([own, jnp.zeros_like(own[:1])]), group.own_of_cell[plan.diagonal.first]).sum(1)
+        own = take(
+            jnp.concatenate([own, jnp.zeros_like(own[:1])]), group.own_of_cell[plan.diagonal.first]
+        ).sum(1)
         for i, m in enumerate(mass):
             identity = jnp.broadcast_to(jnp.eye(m.shape[-1]), m[:, :1].shape)
             ridge = take(1j * shortfalls[j][:, None] if i == j else identity, kinds)
@@ -119,18 +126,30 @@ def _norm_rows(
 ) -> Complex[Array, "classes rows n"]:
     """Each class's samples, weighted as in the DG norm: bottom, top, and α^½ u and β^½ q on the sides."""
     xp = namespace(penalties)
-    scales = [xp.stack([p.alpha, p.beta], -1).repeat(part.sides.shape[1], 0) for part, p in zip(group.parts, penalties)]
+    scales = [
+        xp.stack([p.alpha, p.beta], -1).repeat(part.sides.shape[1], 0)
+        for part, p in zip(group.parts, penalties)
+    ]
     own = group.own_of_cell[plan.cells.first]
     present, own = own < len(group.own_side), np.minimum(own, len(group.own_side) - 1)
     scale = take(xp.concatenate(scales), own) * present[..., None]
     side_weights = take(area.swapaxes(0, 1), group.own_side[own])[:, :, :, None] * scale[:, :, None, :, None]
     ends, weights, lead, side_weights = jax.lax.stop_gradient((ends, weights, lead, side_weights))
-    parts = ends * jnp.sqrt(abs(weights))[:, None, :, None], take(lead, group.own_side[own]) * jnp.sqrt(side_weights)[..., None]
+    parts = (
+        ends * jnp.sqrt(abs(weights))[:, None, :, None],
+        take(lead, group.own_side[own]) * jnp.sqrt(side_weights)[..., None],
+    )
     return jnp.concatenate([part.reshape(len(part), -1, part.shape[-1]) for part in parts], axis=1)
 
 
 def _sides(
-    plan: Plan, group: Group, lead: Array, rule: tuple, volumes: list[Array], rules: list[tuple], cut: float | None
+    plan: Plan,
+    group: Group,
+    lead: Array,
+    rule: tuple,
+    volumes: list[Array],
+    rules: list[tuple],
+    cut: float | None,
 ) -> Sides:
     """A group's traces: its own factor on the faces, times the others across them."""
     kind, axis = plan.cells.of[group.cell[group.classes.first]], group.axis

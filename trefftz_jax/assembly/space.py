@@ -25,7 +25,9 @@ def factors_of(basis: Any, prepared: Any, split: bool) -> list[tuple[Basis, Any,
     return [(basis, prepared, slice(None))]
 
 
-def factor_rules(domain: Domain, cells: np.ndarray, orders: tuple[int, ...], split: bool) -> list[tuple[Any, Any]]:
+def factor_rules(
+    domain: Domain, cells: np.ndarray, orders: tuple[int, ...], split: bool
+) -> list[tuple[Any, Any]]:
     """For each factor, points from the cells' centres (cells, q, its axes), and weights (cells, q)."""
     if not split:
         return [cell_rule(domain.corners(cells), orders)]

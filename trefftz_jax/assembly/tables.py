@@ -115,7 +115,9 @@ def kron_sum(factors: list[Complex[Array, "k t n n"]], cut: float | None) -> Com
     full = matmul(first.mT, tail)
     if cut is None:
         d = len(sizes)
-        full = full.reshape(-1, *np.repeat(sizes, 2)).transpose(0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2))
+        full = full.reshape(-1, *np.repeat(sizes, 2)).transpose(
+            0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2)
+        )
         return full.reshape(-1, prod(sizes), prod(sizes))
     index = np.unravel_index(kept(sizes, cut), sizes)
     flat = np.ravel_multi_index([i[:, None] * n + i for i, n in zip(index, sizes)], [n * n for n in sizes])

@@ -14,8 +14,8 @@ from .._values import count, number
 from .protocol import Basis, Cell, Reach
 from .waves import Waves, even_directions, safe_sqrt
 
-_COSINE = np.array([(-1) ** j / factorial(2 * j) for j in range(5, -1, -1)])
-_SINE = np.array([(-1) ** j / factorial(2 * j + 1) for j in range(5, -1, -1)])
+# cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
+_SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j in range(5, -1, -1)])
 
 
 class EnergyWindow(Basis):
@@ -83,14 +83,14 @@ class EnergyWindow(Basis):
         # The pair exp(±ikx) degenerates at E = V. cos kx and sin(kx)/k do not, and near there they
         # come from their series in k², which also keeps the derivative in E finite.
         waves, square, small, radius = cell
-        right, left, z = waves.in_space(x), waves.in_space(-x), square * x[0] ** 2
-        even = jnp.where(small, _horner(_COSINE, z), (right + left) / 2)
-        odd = jnp.where(small, x[0] / radius * _horner(_SINE, z), (right - left) / 2)
-        return (jnp.stack([even, odd], axis=-1) * waves.in_time(t)[:, None]).ravel()
+        odd = np.array([False, True])
+        pair = (waves.in_space(x)[:, None] + np.where(odd, -1, 1) * waves.in_space(-x)[:, None]) / 2
+        series = jnp.where(odd, x[0] / radius, 1) * _horner(_SERIES, square[:, None] * x[0] ** 2)
+        return (jnp.where(small[:, None], series, pair) * waves.in_time(t)[:, None]).ravel()
 
     def reach(self, cell: Cell) -> Reach:
         xp, dim = namespace(self, cell), cell.radius.shape[-1]
-        low, high = self.low / cell.hbar, self.high / cell.hbar
+        low, high = (f(self.low, self.high) / cell.hbar for f in (xp.minimum, xp.maximum))
         loss = abs(cell.potential.imag)
         wavenumber, decay = (
             xp.sqrt((xp.maximum(excess, 0) + loss) / cell.a + 1e-300)
@@ -104,5 +104,5 @@ class EnergyWindow(Basis):
 def _horner(coefficients: np.ndarray, z: Array) -> Array:
     total = jnp.zeros_like(z)
     for c in coefficients:
-        total = total * z + float(c)
+        total = total * z + c
     return total

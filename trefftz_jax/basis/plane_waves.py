@@ -67,7 +67,9 @@ class PlaneWaves(Basis):
         if k.shape != default.shape:
             raise ValueError(f"k has {k.size} values, but p = {p} needs {default.size} in {dim}D.")
         if dim != 2 and self.angles is not None:
-            raise ValueError(f"angles are for 2D, but the mesh is {dim}D. Leave them out, or give wavevectors.")
+            raise ValueError(
+                f"angles are for 2D, but the mesh is {dim}D. Leave them out, or give wavevectors."
+            )
         if dim != 2 or self.angles is not None:
             return k, self.angles
         return k, np.concatenate([2 * np.pi * np.arange(2 * m + 1) / (2 * m + 1) for m in range(p + 1)])
@@ -93,6 +95,10 @@ class PlaneWaves(Basis):
 
     def labels(self, topology: Topology) -> NDArray:
         self._vectors(topology.dim)
+        return self._rows(topology)
+
+    def _rows(self, topology: Topology) -> NDArray:
+        """Each cell's row of `_vectors`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
             return super().labels(topology)
         return cell_labels(self.wavevectors, topology, "wavevectors", 2)

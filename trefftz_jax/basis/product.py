@@ -37,9 +37,13 @@ class Product(Basis):
 
     def labels(self, topology: Topology) -> NDArray:
         if len(self.factors) != topology.dim:
-            raise ValueError(f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis.")
+            raise ValueError(
+                f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis."
+            )
         if not np.allclose(np.prod(2 * topology.extents, axis=1), topology.volumes, rtol=1e-8, atol=0):
-            raise ValueError("Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh.")
+            raise ValueError(
+                "Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh."
+            )
         labels = [f.labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
         varied = [own for own in labels if own.any()]
         if any(not np.array_equal(own, varied[0]) for own in varied):

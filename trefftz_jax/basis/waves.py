@@ -52,7 +52,10 @@ def shell_directions(m: int) -> NDArray:
     """
     heights = np.cos(np.pi * (np.arange(m + 1) + 0.25) / (m + 1))
     heights = heights[np.argsort(-abs(heights))]
-    rings = [(np.full(2 * j + 1, z), 2 * np.pi * np.arange(2 * j + 1) / (2 * j + 1) + j) for j, z in enumerate(heights)]
+    rings = [
+        (np.full(2 * j + 1, z), 2 * np.pi * np.arange(2 * j + 1) / (2 * j + 1) + j)
+        for j, z in enumerate(heights)
+    ]
     return np.concatenate([_on_sphere(*ring) for ring in rings])
 
 

@@ -5,14 +5,17 @@ from functools import lru_cache
 from .blocks import Pattern
 from .chain import Chain, Single
 from .dissection import Dissection
-from .solver import Solver
+from .lanes import Lanes
+from .solver import DirectSolver, Solver
 
 __all__ = ["Pattern", "Solver", "direct_solver"]
 
 
 @lru_cache(maxsize=16)
-def direct_solver(pattern: Pattern, n: int) -> Solver:
-    """The direct solver that suits a pattern with blocks of size n."""
+def direct_solver(pattern: Pattern, n: int, lanes: int = 1) -> DirectSolver:
+    """The direct solver that suits a pattern with blocks of size n; see `Lanes`."""
+    if lanes > 1:
+        return Lanes(direct_solver(pattern, n // lanes), lanes)
     if pattern.size == 1:
         return Single(pattern)
     return Chain(pattern) if Chain.suits(pattern) else Dissection(pattern, n)

@@ -34,7 +34,9 @@ class Pattern(Static):
     def _tiling(self) -> Tiling:
         return Tiling(self.ids)
 
-    def multiply(self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
+    def multiply(
+        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"]
+    ) -> Complex[Array, "size n"]:
         """The matrix times x."""
         tiling = self._tiling
         products = apply(take(blocks, tiling.classes).mT, take(x, self.cols[tiling.members]))

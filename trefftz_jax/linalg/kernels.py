@@ -30,11 +30,13 @@ def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array
     return jnp.concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
 
 
-def apply(packed: Inexact[Array, "*batch n _"], x: Complex[Array, "*batch rows n"]) -> Complex[Array, "*batch rows m"]:
+def apply(
+    packed: Inexact[Array, "*batch n _"], x: Complex[Array, "*batch rows n"]
+) -> Complex[Array, "*batch rows m"]:
     """Multiply each row of x by its packed matrix."""
     rows, m = x.shape[-2], packed.shape[-1] // 2
     if jnp.iscomplexobj(packed):
-        return (packed * x.mT).sum(-2, keepdims=True) if rows == 1 else x @ packed
+        return (packed * x.mT).sum(-2, keepdims=True) if rows == 1 and x.ndim > 2 else x @ packed
     y = jnp.concatenate([x.real, x.imag], axis=-2) @ packed
     return jax.lax.complex(y[..., :rows, :m] - y[..., rows:, m:], y[..., :rows, m:] + y[..., rows:, :m])
 

@@ -116,10 +116,14 @@ def levels(pattern: Pattern, leaf: int) -> list[Level]:
 
         children, sources = np.zeros((len(nodes), 2), int), np.full((len(nodes), 2, both.shape[1]), -1)
         children[parent, below % 2] = below_class
-        sources[parent[child], below[child] % 2, _find(both, parent[child], below_border[child, slot], size)] = slot
+        sources[
+            parent[child], below[child] % 2, _find(both, parent[child], below_border[child, slot], size)
+        ] = slot
         i, j = (_find(both, entry_front, ends[mine], size) for ends in (pattern.rows, pattern.cols))
         spare_front, spare = np.nonzero(pivots == size)
-        entries = np.hstack([[entry_front, i, j, pattern.ids[mine]], [spare_front, spare, spare, 0 * spare - 1]])
+        entries = np.hstack(
+            [[entry_front, i, j, pattern.ids[mine]], [spare_front, spare, spare, 0 * spare - 1]]
+        )
         entries = entries[:, np.lexsort(entries[::-1])]
 
         column = np.arange(entries.shape[1]) - np.searchsorted(entries[0], entries[0])

@@ -1,0 +1,187 @@
+"""A first discretisation from the band of the data, and richer ones after it."""
+
+from dataclasses import dataclass, replace
+from math import comb, lgamma
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..assembly.domain import Domain
+from ..basis import Basis, EnergyWindow, Polynomials
+from ..clock import Clock, Schedule
+from ..functions import Function
+from ..problem import Problem
+from ..quadrature import cell_rule, misfit
+from .band import Band, cell_potential, known
+from .subdivision import Subdivision
+
+# The degrees to start from, and the highest to go on to, in 1D, 2D and 3D.
+_DEGREES = range(4, 17, 2), range(2, 11, 2), range(2, 7)
+_TOP_DEGREE = 22, 14, 9
+_ENERGIES, _TOP_ENERGIES = range(4, 15, 2), 20
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A mesh, a basis, and into how many slabs each of the given ones is cut."""
+
+    subdivision: Subdivision
+    basis: Basis
+    cuts: int
+
+    def clock(self, given: Clock) -> Clock:
+        steps, fractions = given.schedule.steps, given.schedule.fractions
+        if fractions is not None:
+            fractions = np.interp(
+                np.arange(steps * self.cuts + 1) / self.cuts, np.arange(steps + 1), fractions
+            )
+        return Clock(given.t0, given.t1, Schedule(steps * self.cuts, fractions, 1e-14))
+
+    def richer(self, own_basis: bool, marked: NDArray | None) -> "Choice":
+        """A higher degree and other slabs, so that its error is independent of this one's; and, with
+        `marked` cells, smaller cells and much shorter slabs too."""
+        basis, dim, halve = self.basis, self.subdivision.topology.dim, marked is not None
+        if own_basis and isinstance(basis, EnergyWindow):
+            margin = (0.25 if halve else 0.05) * (basis.high - basis.low)
+            low = basis.low - margin / 4 if basis.low > 2 * margin or basis.low <= 0 else basis.low
+            basis = EnergyWindow(low, basis.high + margin, min(basis.n + 2, _TOP_ENERGIES))
+        elif own_basis and isinstance(basis, Polynomials):
+            basis = Polynomials(min(basis.degree + (1 if dim == 3 else 2), _TOP_DEGREE[dim - 1]))
+        subdivision = self.subdivision if marked is None else self.subdivision.halved(marked)
+        return replace(
+            self, subdivision=subdivision, basis=basis, cuts=int((2 if halve else 1.15) * self.cuts) + 1
+        )
+
+    @property
+    def can_enrich(self) -> bool:
+        if isinstance(self.basis, EnergyWindow):
+            return self.basis.n < _TOP_ENERGIES
+        return (
+            isinstance(self.basis, Polynomials)
+            and self.basis.degree < _TOP_DEGREE[self.subdivision.topology.dim - 1]
+        )
+
+
+def _phase(terms: int, error: float) -> float:
+    """The λ up to which so many Chebyshev terms give exp(iλx) on [-1, 1] to within `error`."""
+    return 2 * np.exp((np.log(min(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
+
+
+class _Sizer:
+    """Cell radii and slab lengths at which a basis should meet a tolerance."""
+
+    def __init__(self, problem: Problem, band: Band, span: float, tol: float) -> None:
+        self.band, self.span, self.tol, self.hbar = band, span, tol, problem.hbar
+        domain, cells = Domain(problem, None), np.arange(problem.mesh.n_cells)
+        corners, self.a = domain.corners(cells), domain.a(cells)
+        offsets, _ = cell_rule(corners, (5,) * domain.dim)
+        self.v = v = cell_potential(domain, domain.centres[:, None] + offsets, cells)
+        self.smooth = bool((abs(v - v[:, :1]) > 1e-10 * abs(v).max()).any())
+        self.widths, self.diameters = np.ptp(corners, axis=(1, 2)), domain.diameters(cells)
+
+    def window(self, n: int) -> tuple[Basis, NDArray, float]:
+        low, high = self.band.edges(self.tol / 10)
+        margin = max(0.0, 1 / self.span - (high - low) / 2)
+        low, high, phase = low - margin, high + margin, _phase(n, self.tol)
+        k_low, k_high = (np.sqrt((omega - self.v[:, 0]) / self.a + 0j) for omega in (low, high))
+        return (
+            EnergyWindow(low * self.hbar, high * self.hbar, n),
+            2 * phase / abs(k_high - k_low),
+            4 * phase / (high - low),
+        )
+
+    def polynomials(self, degree: int) -> tuple[Basis, NDArray, float]:
+        """The weaker a part of the spectrum, the less well it has to be resolved."""
+        radii, duration, lowest = np.inf, np.inf, self.v.real.min(1)
+        for amplitude in np.geomspace(min(3 * self.tol, 0.5), 0.5, 6):
+            (low, high), error = self.band.edges(amplitude), 3 * self.tol / amplitude
+            omega = np.maximum(abs(high - lowest), abs(low - lowest)) + abs(self.v.imag).max(1)
+            if self.smooth:
+                omega = np.minimum(omega, high - min(low, self.band.floor) + abs(self.v.imag).max(1))
+            omega = np.maximum(omega, 0.1 / self.span)
+            # Little of the wave gets into a barrier.
+            error = error * np.sqrt(omega.max() / max(high - self.band.floor, 0.1 / self.span)).clip(1, None)
+            duration = min(duration, 2 * _phase(degree // 2 + 1, error) / omega.max())
+            radii = np.minimum(radii, _phase(degree + 1, 3 * self.tol / amplitude) / np.sqrt(omega / self.a))
+        return Polynomials(degree), np.asarray(radii), duration
+
+    def counts(self, radii: NDArray, axes: Any) -> tuple[Any, float]:
+        """The cuts along a grid's axes, or the halvings of each cell; and how many cells that makes."""
+        if axes is None:
+            size = self.diameters / np.sqrt(self.widths.shape[1])
+            halvings = np.ceil(np.log2(size / (2.4 * radii))).clip(0, 30)
+            return halvings.astype(int), (2.0 ** (halvings * self.widths.shape[1])).sum()
+        cuts = (
+            np.ceil(self.widths / (2 * radii[:, None]) - 1e-6)
+            .clip(1, 1e9)
+            .reshape(*(len(x) - 1 for x in axes), -1)
+        )
+        counts = [
+            np.moveaxis(cuts[..., j], j, 0).reshape(len(x) - 1, -1).max(1).astype(int)
+            for j, x in enumerate(axes)
+        ]
+        return counts, np.prod([float(n.sum()) for n in counts])
+
+
+def first_choice(
+    problem: Problem, band: Band, clock: Clock, basis: Basis | None, tol: float, budget: float
+) -> Choice:
+    """The cheapest discretisation that should meet `tol`, coarsened if need be to fit the budget."""
+    topology, dim, span = problem.mesh._topology, problem.mesh.dim, float(clock.t1 - clock.t0)
+    sizer, longest = _Sizer(problem, band, span, tol), span * clock.schedule.lengths.max()
+    if basis is not None:
+        degree = max(basis.reach(Domain(problem, None).cells(np.zeros(1, int), basis, longest)).degree, 2)
+        options = [(comb(degree + dim, dim), basis, *sizer.polynomials(degree)[1:])]
+    elif dim == 1 and not sizer.smooth:
+        options = [(2 * n, *sizer.window(n)) for n in _ENERGIES]
+    else:
+        options = [(comb(degree + dim, dim), *sizer.polynomials(degree)) for degree in _DEGREES[dim - 1]]
+
+    def cost(option: tuple) -> float:
+        n, _, radii, duration = option
+        return (
+            sizer.counts(radii, topology.axes)[1]
+            * (n + 8) ** 2
+            * (max(span / duration, clock.schedule.steps) + n / 4)
+        )
+
+    n, basis, radii, duration = min(options, key=cost)
+    # A third of the budget leaves room for the richer attempt that checks this one.
+    while True:
+        counts, cells = sizer.counts(radii, topology.axes)
+        cuts = int(min(np.ceil(longest / duration - 1e-6), 1e12)) or 1
+        if cells * n * cuts * clock.schedule.steps <= budget / 3 or (cuts == 1 and cells == topology.n_cells):
+            break
+        radii, duration = 1.2 * radii, 1.44 * duration
+    subdivision = Subdivision(topology)
+    if topology.axes is not None:
+        subdivision = subdivision.into(counts)
+    else:
+        for level in range(counts.max()):
+            done = np.bincount(subdivision.parent, minlength=topology.n_cells) >= 2.0 ** (dim * counts)
+            subdivision = subdivision.halved(((counts > level) & ~done)[subdivision.parent])
+    if sizer.smooth:
+        subdivision, variation = _resolve_potential(problem, subdivision, getattr(basis, "degree", 2), tol)
+        cuts = max(cuts, int(np.ceil(longest * variation / 6)))
+    return Choice(subdivision, basis, cuts)
+
+
+def _resolve_potential(
+    problem: Problem, subdivision: Subdivision, degree: int, tol: float
+) -> tuple[Subdivision, float]:
+    """Halve the cells on which V has more detail than the polynomials. Also returns its largest range on one."""
+    assert isinstance(problem.potential, Function)
+    dim, orders = problem.mesh.dim, (degree + 3,) * problem.mesh.dim
+    for rounds_left in range((10, 2, 1)[dim - 1], -1, -1):
+        domain, cells = Domain(subdivision.of(problem), None), np.arange(subdivision.topology.n_cells)
+        parts = (8, 2, 1)[dim - 1]
+        v = cell_potential(
+            domain, domain.centres[:, None] + cell_rule(domain.corners(cells), orders, parts)[0], cells
+        )
+        rough = known(misfit(v, orders, parts, degree)).reshape(len(cells), -1).max(1)
+        marked = rough * (domain.diameters(cells) / (2 * degree)) ** 2 / domain.a(cells) > tol
+        if not rounds_left or not marked.any():
+            break
+        subdivision = subdivision.halved(marked)
+    return subdivision, float(abs(v - v.mean(1, keepdims=True)).max() * 2)

@@ -1,0 +1,188 @@
+"""Solve, check against a richer solve, and refine where the residual is large."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._host import concrete, is_traced, namespace
+from .._values import number
+from ..basis import Basis
+from ..boundary import Flux
+from ..clock import Clock
+from ..mesh.locate import locate
+from ..problem import Problem
+from ..run import Run
+from ..scheme import Options
+from ..solution import Solution
+from ..stage import compiling, run_stage
+from .band import known, measure_band
+from .choice import Choice, first_choice
+
+_ATTEMPTS = 8
+_BUDGET = 3e7
+# Attempts are compared at these fractions of the run, which avoid the edges of most slabs.
+_CHECKS = np.array([0.0, 0.093, 0.271, 0.449, 0.631, 0.823, 1.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """What an automatic solve settled on, and its estimate of the relative error."""
+
+    options: dict[str, Any]
+    estimate: float
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self.options)
+
+
+def adapt(
+    problem: Problem,
+    clock: Clock,
+    basis: Basis | None,
+    flux: Flux,
+    options: Options,
+    tol: float | None,
+    budget: float | None,
+    times: Any,
+    **extras: Any,
+) -> Solution:
+    """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `run_stage`."""
+    inputs = problem, clock, basis, flux, times
+    if compiling() or any(np.shape(concrete(v)) != np.shape(v) for v in jax.tree.leaves(inputs)):
+        raise TypeError(
+            "The automatic solve chooses array shapes, so it cannot run under jit or vmap. Solve once "
+            "outside, and inside use solve(problem, t1, **sol.settings); or give `steps` and `basis`."
+        )
+    tol = 1e-4 if tol is None else float(number(tol, "tol", positive=True))
+    budget = _BUDGET if budget is None else float(number(budget, "budget", positive=True))
+    plain, plain_clock, basis, plain_flux, wanted = jax.tree.map(known, inputs)
+    checks = plain_clock.t0 + (plain_clock.t1 - plain_clock.t0) * _CHECKS
+    kept = checks if wanted is None else np.append(wanted, checks)
+    trial = options if options.save == "all" else replace(options, save=len(kept))
+    rerun = is_traced(inputs) or extras["record"] is not None
+
+    def attempt(choice: Choice) -> Solution:
+        return run_stage(
+            choice.subdivision.of(plain),
+            choice.basis,
+            plain_flux,
+            choice.clock(plain_clock),
+            trial,
+            times=None if trial.save == "all" else kept,
+            continues=extras["continues"],
+        )
+
+    choice = first_choice(plain, measure_band(plain, plain_clock), plain_clock, basis, tol, budget)
+    choice, solution, estimate = _refine(choice, attempt, checks, basis is None, tol, budget)
+    run = solution._runs[-1]
+    if rerun:
+        fixed = replace(options, quadrature=run.orders)
+        solution = run_stage(
+            choice.subdivision.of(problem),
+            choice.basis,
+            flux,
+            choice.clock(clock),
+            fixed,
+            times=times,
+            **extras,
+        )
+    elif options.save != "all":
+        keep = np.append(np.arange(len(kept) - len(checks)), len(kept))
+        run = eqx.tree_at(lambda r: (r.coefficients, r.slabs), run, (run.coefficients[keep], run.slabs[keep]))
+        solution = replace(solution, _runs=(*solution._runs[:-1], run))
+
+    schedule = run.clock.schedule
+    steps = schedule.steps if schedule.fractions is None else run.clock.edge(np.arange(schedule.steps + 1))
+    settings = dict(
+        steps=steps,
+        basis=choice.basis,
+        flux=jax.tree.map(known, run.flux),
+        quadrature=run.orders,
+        subdivision=choice.subdivision,
+    )
+    missed = solution.status.tolerance_missed | (not estimate <= tol)
+    status = replace(solution.status, tolerance_missed=namespace(missed).asarray(missed))
+    return replace(solution, status=status, _choice=Chosen(settings, estimate))
+
+
+def _refine(
+    choice: Choice, attempt: Any, checks: NDArray, own_basis: bool, tol: float, budget: float
+) -> tuple[Choice, Solution, float]:
+    """The last attempt, and an estimate of its error."""
+    solution = attempt(choice)
+    residual, estimate, agreed = _residual(solution._runs[-1]), np.inf, 0
+    for _ in range(_ATTEMPTS - 1):
+        run = solution._runs[-1]
+        # Two more degrees gain about a factor of ten; more than that takes smaller cells.
+        enough = (
+            own_basis
+            and choice.can_enrich
+            and residual <= 8 * tol
+            and (estimate == np.inf or estimate <= 8 * tol)
+        )
+        marked = None if enough else _marked(known(run.tally.losses), residual, tol, own_basis)
+        richer = choice.richer(own_basis, marked)
+        growth = (
+            richer.cuts
+            / choice.cuts
+            * richer.subdivision.topology.n_cells
+            / choice.subdivision.topology.n_cells
+        )
+        if growth * solution.unknowns * run.clock.schedule.steps > budget:
+            break
+        try:
+            better = attempt(richer)
+        except MemoryError:
+            break
+        smaller = _residual(better._runs[-1])
+        if not np.isfinite(smaller):
+            break
+        difference = _distance(better._runs[-1], run, checks)
+        gain = smaller / residual if residual > 0 else 0.0
+
+        # The difference measures the poorer attempt; the richer one's error is smaller by about the
+        # residual's gain. Waves that both attempts lose show only in the residual, so that must be
+        # small too, or at least have kept falling, as it does at a corner while ψ is long converged.
+        estimate = difference * (min(1.0, 4 * gain) if gain < 0.5 or smaller < tol / 10 else 4.0)
+        agreed = agreed + 1 if difference <= tol and gain < 0.7 else 0
+        estimate = max(estimate, smaller / (10 if agreed >= 2 else 1))
+        stalled = gain > 0.9 and smaller < 1e-9
+        choice, solution, residual = richer, better, smaller
+        if estimate <= tol or stalled:
+            break
+    return choice, solution, float(estimate)
+
+
+def _residual(run: Run) -> float:
+    """The amplitude that the jumps have taken, over maxₜ‖ψ‖."""
+    lost, peak = 2 * known(run.tally.losses).sum(), known(run.tally.peak)
+    return float(np.sqrt(lost / peak)) if peak > 0 else (0.0 if lost == 0 else np.inf)
+
+
+def _marked(losses: NDArray, residual: float, tol: float, own_basis: bool) -> NDArray:
+    """The cells to halve: all but those whose losses, together, are well within the tolerance."""
+    if residual <= tol or not own_basis or not np.isfinite(residual):
+        return np.ones(len(losses), bool)  # the residual does not see what is wrong
+    order = np.argsort(losses)
+    spared = max((tol / residual) ** 2 / 2, 1e-3) * losses.sum()
+    return losses >= losses[order[np.searchsorted(np.cumsum(losses[order]), spared)]] * (1 - 1e-6)
+
+
+def _distance(fine: Run, coarse: Run, times: NDArray) -> float:
+    """The largest L2 distance at these times, over maxₜ‖ψ‖."""
+    points, weights, values = map(known, _snapshots(fine, times))
+    points = points.reshape(-1, points.shape[-1])
+    cells = coarse.domain.inside[locate(coarse.problem.mesh, points)]
+    other = np.stack([known(coarse.at(points, t, cells=cells))[:, 0] for t in times])
+    squares = (weights.ravel() * abs(values.reshape(other.shape) - other) ** 2).sum(1)
+    peak = known(fine.tally.peak)
+    return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
+
+
+@jax.jit
+def _snapshots(run: Run, times: Any) -> tuple:
+    return *run.rule(0), jax.lax.map(lambda t: run.snapshot(t, 0), times)

@@ -1,0 +1,55 @@
+"""The finer mesh that the automatic solve computes on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..mesh import Topology, derive
+from ..problem import Problem
+
+
+class Subdivision:
+    """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points."""
+
+    def __init__(self, original: Topology, derived: derive.Derived | None = None) -> None:
+        self.original, self.derived = original, derived
+
+    @property
+    def topology(self) -> Topology:
+        return self.original if self.derived is None else self.derived.topology
+
+    @property
+    def parent(self) -> NDArray:
+        return np.arange(self.original.n_cells) if self.derived is None else self.derived.parent
+
+    def of(self, problem: Problem) -> Problem:
+        if problem.mesh._topology != self.original:
+            raise ValueError(
+                "These settings were chosen for another mesh. Use the same mesh, and move its nodes with "
+                "with_points; or solve with `tol` again."
+            )
+        if self.derived is None:
+            return problem
+        return problem._on(self.derived.apply(problem.mesh), self.derived.parent)
+
+    def _then(self, step: derive.Derived) -> "Subdivision":
+        return Subdivision(self.original, step if self.derived is None else self.derived.then(step))
+
+    def halved(self, marked: NDArray) -> "Subdivision":
+        """With the marked cells halved along each axis."""
+        if not marked.any():
+            return self
+        if self.topology.dim == 1 and self.topology.axes is not None:
+            return self.into([1 + marked])
+        return self._then(derive.refine(self.topology, None if marked.all() else marked))
+
+    def into(self, counts: list[NDArray]) -> "Subdivision":
+        """With each interval of a grid's axes cut into so many equal parts."""
+        assert self.topology.axes is not None
+        axes = [
+            np.interp(np.arange(n.sum() + 1), np.append(0, np.cumsum(n)), nodes)
+            for nodes, n in zip(self.topology.axes, counts)
+        ]
+        return self._then(derive.regrid(self.topology, axes))
+
+    def __repr__(self) -> str:
+        return f"Subdivision({self.original.n_cells} cells into {self.topology.n_cells})"

@@ -1,0 +1,73 @@
+"""The optimiser's loop, on the host, around one compiled value and gradient."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+import optax
+from numpy.typing import NDArray
+from scipy.optimize import line_search
+
+Objective = Callable[[NDArray], tuple[float, NDArray]]
+"""The value, which is infinite where the parameters are out of bounds, and the gradient."""
+
+_LBFGS = optax.scale_by_lbfgs(memory_size=30)
+_direction = jax.jit(_LBFGS.update)
+
+
+def quasi_newton(objective: Objective, x: NDArray) -> Iterator[tuple[NDArray, float]]:
+    """Iterates of optax's L-BFGS, until no step helps.
+
+    The line search runs on the host: optax's own would compile the solver three more times.
+    """
+    remembered = lru_cache(maxsize=64)(lambda key: objective(np.frombuffer(key)))
+
+    def value(y: NDArray) -> float:
+        return min(remembered(y.tobytes())[0], 1e3)
+
+    def gradient(y: NDArray) -> NDArray:
+        return remembered(y.tobytes())[1]
+
+    state, fresh = _LBFGS.init(x), True
+    while True:
+        direction, state = _direction(gradient(x), state, x)
+        direction = -np.asarray(direction)
+        direction /= max(1.0, abs(direction).max())
+        with warnings.catch_warnings(action="ignore"):
+            step = line_search(value, gradient, x, direction, amax=64.0)[0]
+        if step is None or not value(x + step * direction) < value(x):
+            step = next((s for s in 4.0 ** -np.arange(12) if value(x + s * direction) < value(x)), None)
+        if step is None and fresh:
+            return
+        if step is None:
+            state, fresh = _LBFGS.init(x), True
+        else:
+            x, fresh = x + step * direction, False
+            yield x, value(x)
+
+
+def stepper(optimizer: optax.GradientTransformation, loss: Callable) -> Callable:
+    """Like `quasi_newton`, for any optax optimiser. `loss(x, slabs)` is traced only by line searches."""
+    optimizer = optax.with_extra_args_support(optimizer)
+
+    @jax.jit
+    def update(x: Any, state: Any, value: Any, grad: Any, slabs: Any) -> tuple:
+        change, state = optimizer.update(
+            grad, state, x, value=value, grad=grad, value_fn=lambda y: loss(y, slabs)
+        )
+        return optax.apply_updates(x, change), state
+
+    def iterates(objective: Objective, x: NDArray, slabs: int) -> Iterator[tuple[NDArray, float]]:
+        state, (value, grad) = optimizer.init(x), objective(x)
+        # Weakly typed entries would change type in the first update, and compile it twice.
+        state = jax.tree.map(np.asarray, state)
+        while np.isfinite(value):
+            x, state = update(x, state, value, grad, slabs)
+            x = np.asarray(x)
+            value, grad = objective(x)
+            yield x, value
+
+    return iterates

@@ -1,0 +1,143 @@
+"""A basis as one real vector, which is what an optimiser wants."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from .._host import namespace
+from .._values import cell_labels
+from ..basis import Basis, PlaneWaves, Polynomials, Product
+from ..functions import Function, Held
+from ..problem import Problem
+
+
+class Parameters:
+    """The numbers of a basis that may vary, each over a typical size so that units do not matter.
+
+    Attributes:
+        start: The vector of the basis that went in.
+        waves: Which entries are wavenumbers, or their real or imaginary parts.
+        imaginary: Which entries are imaginary parts.
+    """
+
+    def __init__(
+        self, problem: Problem, basis: Basis, form: str, real: bool, per: str | None, wavenumber: float
+    ):
+        self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
+        self.parts: list[tuple[NDArray, float, bool]] = []
+        self._build = self._add(basis, problem.mesh.dim)
+        if not self.parts:
+            raise ValueError(
+                f"{type(basis).__name__} has no floating-point parameters, so there is nothing to tune."
+            )
+        split = [[v.real, v.imag] if np.iscomplexobj(v) else [v] for v, _, _ in self.parts]
+        entries = [(v.ravel(), part, j) for vs, part in zip(split, self.parts) for j, v in enumerate(vs)]
+        self.start = np.concatenate([v / scale for v, (_, scale, _), _ in entries])
+        self.waves = np.concatenate([np.full(v.size, is_wave) for v, (_, _, is_wave), _ in entries])
+        self.imaginary = np.concatenate([np.full(v.size, j == 1) for v, _, j in entries])
+
+    def basis(self, vector: Float[Array, " size"]) -> Basis:
+        values, at = [], 0
+        for start, scale, _ in self.parts:
+            value, at = vector[at : at + start.size], at + start.size
+            if np.iscomplexobj(start):
+                value, at = value + 1j * vector[at : at + start.size], at + start.size
+            values.append(scale * value.reshape(start.shape))
+        return self._build(values)
+
+    def _vary(self, value: Any, scale: float | None = None) -> int:
+        """Register an array, and return its place. Without a scale it holds wavenumbers."""
+        value = np.asarray(value)
+        if scale is None and not self.real:
+            value = value.astype(complex)
+        self.parts.append((value, scale or self.wavenumber, scale is None))
+        return len(self.parts) - 1
+
+    def _add(self, basis: Basis, dim: int) -> Callable[[list], Basis]:
+        """Register a basis's parameters. Returns the function that builds it from all values."""
+        if isinstance(basis, PlaneWaves):
+            return self._add_waves(basis, dim)
+        if isinstance(basis, Product):
+            factors = [self._add(factor, 1) for factor in basis.factors]
+            return lambda values: Product(*(build(values) for build in factors), cut=basis.cut)
+        if isinstance(basis, Polynomials):
+            carrier = self._vary(np.zeros(dim) if basis.carrier is None else basis.carrier)
+            return lambda values: Polynomials(basis.degree, values[carrier])
+        leaves, structure = jax.tree.flatten(Held(basis))
+        places = {
+            i: self._vary(leaf, float(np.max(abs(leaf))) or 1.0)
+            for i, leaf in enumerate(leaves)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
+        }
+
+        def build(values: list) -> Basis:
+            new = jax.tree.unflatten(
+                structure, [values[places[i]] if i in places else v for i, v in enumerate(leaves)]
+            )
+            basis = new.value
+            basis.__check_init__()
+            return basis
+
+        return build
+
+    def _add_waves(self, basis: PlaneWaves, dim: int) -> Callable[[list], Basis]:
+        names, rows = self._groups(basis)
+
+        def gathered(vectors: Any) -> PlaneWaves:
+            if isinstance(names, list):
+                return PlaneWaves(wavevectors=dict(zip(names, vectors)))
+            return PlaneWaves(wavevectors=vectors[0] if names is None else vectors)
+
+        if self.form == "free":
+            place = self._vary(np.asarray(basis._vectors(dim))[rows])
+            return lambda values: gathered(values[place])
+        if basis.p is None:
+            raise ValueError(
+                'form="paper" tunes the k and angles of PlaneWaves(p), but this basis has wavevectors.'
+            )
+        k, angles = basis._rings(dim)
+        places = [self._vary(np.tile(k, (len(rows), 1)))]
+        if angles is not None:
+            places.append(self._vary(np.tile(angles, (len(rows), 1)), 1.0))
+
+        def build(values: list) -> Basis:
+            rings = [values[place] for place in places]
+            if names is None:
+                return PlaneWaves(basis.p, *(v[0] for v in rings))
+            if namespace(rings) is np:
+                return gathered(np.stack([PlaneWaves(basis.p, *row)._vectors(dim)[0] for row in zip(*rings)]))
+            return gathered(jax.vmap(lambda *row: PlaneWaves(basis.p, *row)._vectors(dim)[0])(*rings))
+
+        return build
+
+    def _groups(self, basis: PlaneWaves) -> tuple[Any, NDArray]:
+        """Who gets waves of their own (None, region names, or "cells"), and the row that each starts from."""
+        problem, topology, given = self.problem, self.problem.mesh._topology, basis.wavevectors
+        own, names, per = basis._rows(topology), _regions(problem, given), self.per
+        if per is None:
+            varies = isinstance(problem.potential, Function) or getattr(problem.potential, "ndim", 0)
+            per = "cell" if getattr(given, "ndim", 0) == 3 or (varies and not names) else "region"
+        if per == "cell":
+            return "cells", own
+        if per == "mesh" or not names:
+            return None, own[:1]
+        labels = cell_labels(dict.fromkeys([*names, "default"]), topology, "wavevectors")
+        used, first = np.unique(labels, return_index=True)
+        return [sorted([*names, "default"])[i] for i in used], own[first]
+
+
+def _regions(problem: Problem, given: Any) -> list[str]:
+    """Regions that do not overlap: those of the basis and the coefficients, or else the mesh's."""
+    topology = problem.mesh._topology
+    wanted = [name for v in (given, problem.potential, problem.mass) if isinstance(v, Mapping) for name in v]
+    names, taken = [], np.zeros(topology.n_cells, bool)
+    for name in [name for name in wanted if name != "default"] or topology.regions:
+        if not (taken & topology.region(name)).any():
+            names.append(name)
+            taken |= topology.region(name)
+    return names
