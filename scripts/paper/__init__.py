@@ -1,0 +1,1 @@
+"""The sections of reproduce_paper.py. Each has `run(report, quick)`."""

@@ -1,0 +1,55 @@
+"""Errors against the mesh size, with their slopes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .style import axes_or_new
+
+
+def plot_convergence(
+    h: Any, errors: Any, ax: Any = None, *, rates: bool = False, ylabel: str = "error", **style: Any
+) -> Any:
+    """Draw errors against h on logarithmic axes, with each curve's least-squares slope in the legend.
+
+    Args:
+        h: The mesh sizes.
+        errors: One error for each, or a dict of such lists by label. Zeros and NaN are left out.
+        ax: The axes, which are returned.
+        rates: Also write the slope beside each segment.
+        ylabel: What the errors are.
+        style: For matplotlib's `plot`, such as `linestyle` or `label`.
+    """
+    from matplotlib.ticker import NullFormatter
+
+    h, label = np.asarray(h, float), style.pop("label", "")
+    named = errors if isinstance(errors, Mapping) else {label: errors}
+    curves = {str(name): np.asarray(curve, float) for name, curve in named.items()}
+    if h.ndim != 1 or not (h > 0).all() or any(curve.shape != h.shape for curve in curves.values()):
+        raise ValueError("Give a list of positive h, and one error for each (or a dict of such lists).")
+    ax = axes_or_new(ax, (5.0, 4.0))
+    for name, curve in curves.items():
+        shown = np.isfinite(curve) & (curve > 0)
+        x, y = np.log(h[shown]), np.log(curve[shown])
+        slope = f"slope {np.polyfit(x, y, 1)[0]:.2f}" if len(set(x)) > 1 else ""
+        legend = ", ".join(filter(None, [name, slope]))
+        (line,) = ax.loglog(h[shown], curve[shown], **({"marker": "o", "label": legend} | style))
+        for i in np.flatnonzero(np.diff(x)) if rates else ():
+            ax.annotate(
+                f"{(y[i + 1] - y[i]) / (x[i + 1] - x[i]):.2f}",
+                np.exp([x[i : i + 2].mean(), y[i : i + 2].mean()]),
+                (0, 4),
+                textcoords="offset points",
+                ha="right",
+                fontsize="x-small",
+                color=line.get_color(),
+            )
+    ax.set(xlabel="h", ylabel=ylabel)
+    if len(h) <= 8:
+        ax.set_xticks(h, [f"{value:.3g}" for value in h])
+        ax.xaxis.set_minor_formatter(NullFormatter())
+    ax.grid(alpha=0.3)
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    return ax

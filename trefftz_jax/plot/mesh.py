@@ -1,0 +1,92 @@
+"""A mesh with its named regions and boundaries."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._host import is_traced
+from ..mesh import Mesh, Topology
+from .style import axes_or_new, is_drawable_to_scale
+
+_FILLS = ("#9ecae1", "#fdd0a2", "#a1d99b", "#dadaeb", "#fcbba1", "#ffed6f", "#c7e9e4", "#d9d9d9")
+_LINES = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
+
+
+def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
+    """Draw the cells, with a colour for each named region and boundary. Returns the axes.
+
+    In 3D it draws the outer faces, see-through, and the surfaces of the regions, on 3D axes.
+    """
+    if not isinstance(mesh, Mesh) or is_traced(mesh):
+        raise TypeError(f"plot_mesh draws a Mesh that is not traced, not {mesh!r:.60}.")
+    topology, points = mesh._topology, np.asarray(mesh.points)
+    regions = [(name, mask, fill) for (name, mask), fill in zip(topology.regions.items(), cycle(_FILLS))]
+    walls = [(name, mask, ink) for (name, mask), ink in zip(topology.boundaries.items(), cycle(_LINES))]
+    if mesh.dim == 3:
+        ax = axes_or_new(ax, (7.5, 4.0), projection="3d", anchor="W")
+        if ax.name != "3d":
+            raise ValueError('A 3D mesh needs 3D axes: plt.subplots(subplot_kw={"projection": "3d"}).')
+    else:
+        ax = axes_or_new(ax, (6.0, 1.8 if mesh.dim == 1 else 4.0))
+    (_intervals, _polygons, _solids)[mesh.dim - 1](ax, topology, points, regions, walls)
+    ax.set(**{f"{name}label": name for name in "xyz"[: mesh.dim]})
+    if legend and (regions or walls):
+        ax.legend(loc="center left", bbox_to_anchor=(1.2 if mesh.dim == 3 else 1.02, 0.5), frameon=False)
+    return ax
+
+
+def _intervals(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+    ends = np.sort(points[topology.cells, 0], axis=1)
+    ax.hlines(np.zeros(len(ends)), *ends.T, color="0.3", linewidth=1)
+    ax.vlines(np.unique(ends), -0.25, 0.25, color="0.3", linewidth=0.8)
+    for name, mask, fill in regions:
+        bars = np.column_stack([ends[mask, 0], np.diff(ends[mask])])
+        ax.broken_barh(bars, (-0.5, 1), facecolor=fill, alpha=0.7, label=name, zorder=0)
+    for name, mask, ink in walls:
+        x = points[topology.face_nodes[mask, 0]].ravel()
+        ax.plot(x, 0 * x, "o", color=ink, label=name)
+    ax.set(ylim=(-1, 1), yticks=[])
+
+
+def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+    from matplotlib.collections import LineCollection, PolyCollection
+
+    cells: Any = points[np.where(topology.cells < 0, topology.cells[:, :1], topology.cells)]
+    for name, mask, fill in regions:
+        ax.add_collection(PolyCollection(cells[mask], facecolor=fill, linewidth=0, alpha=0.7, label=name))
+    width = np.clip(12 / np.sqrt(len(cells)), 0.15, 0.8)
+    ax.add_collection(PolyCollection(cells, facecolor="none", edgecolor="0.3", linewidth=width))
+    for name, mask, ink in walls:
+        faces = points[topology.face_nodes[mask, 0]]
+        ax.add_collection(LineCollection(faces, color=ink, linewidth=2.5, label=name))
+    ax.autoscale_view()
+    if is_drawable_to_scale(np.ptp(cells, axis=(0, 1))):
+        ax.set_aspect("equal")
+
+
+def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    # A face's corners are in C order, and a polygon's go round. Periodic faces lie in two places.
+    sides = points[topology.face_nodes[:, :, [0, 1, 3, 2]]]
+    seam = (topology.face_nodes[:, 0] != topology.face_nodes[:, 1]).any(1) & ~topology.outer
+
+    def surface(cells: NDArray) -> NDArray:
+        inside = np.append(cells, False)[topology.face_cells]
+        return sides[inside & (~inside[:, ::-1] | seam[:, None])]
+
+    def draw(faces: NDArray, **style: Any) -> None:
+        if len(faces):
+            ax.add_collection3d(Poly3DCollection(faces, **style))
+
+    skin = surface(np.ones(topology.n_cells, bool))
+    draw(skin, facecolor=(0, 0, 0, 0), edgecolor=(0, 0, 0, 0.25), linewidth=0.4)
+    for name, mask, fill in regions:
+        draw(surface(mask), facecolor=fill, edgecolor="0.3", linewidth=0.4, label=name)
+    for name, mask, ink in walls:
+        draw(sides[mask, 0], facecolor=(ink, 0.15), linewidth=0, label=name)
+    low, high = skin.min((0, 1)), skin.max((0, 1))
+    ax.set(**{f"{name}lim": ends for name, *ends in zip("xyz", low, high)})
+    ax.set_box_aspect(np.maximum(high - low, (high - low).max() / 8), zoom=0.9)

@@ -1,0 +1,156 @@
+"""ψ over time, as a GIF."""
+
+import os
+from base64 import b64encode
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._values import count, number
+from ..solution import Solution
+from .sampling import Sampler, as_times, check_drawable, kept_times
+from .solution import curve_values, draw_curve, draw_image, draw_profile, draw_veil, potential_axes, varies
+from .style import Part, axes_or_new, part_named
+
+
+@dataclass(frozen=True, repr=False)
+class Movie:
+    """A GIF that plays in a notebook. Viewers that show no HTML get the middle frame."""
+
+    gif: bytes
+    _still: bytes
+
+    def _repr_html_(self) -> str:
+        return f'<img alt="ψ over time" src="data:image/gif;base64,{b64encode(self.gif).decode()}">'
+
+    def _repr_png_(self) -> bytes:
+        return self._still
+
+    def __repr__(self) -> str:
+        return f"Movie({len(self.gif) / 1000:.0f} kB)"
+
+
+def animate(
+    sol: Solution,
+    path: str | os.PathLike | None = None,
+    *,
+    ax: Any = None,
+    times: Any = None,
+    frames: int = 40,
+    fps: float = 12.0,
+    dpi: float = 80.0,
+    part: str = "density",
+    x: float | None = None,
+    y: float | None = None,
+    z: float | None = None,
+    potential: bool = True,
+    colorbar: bool = True,
+    resolution: int | None = None,
+    **style: Any,
+) -> Movie:
+    """Show ψ over time, on one scale: a curve in 1D, else an image.
+
+    The result plays inline in a notebook, and its `gif` holds the bytes. Options that are not listed
+    here are those of `plot_solution`.
+
+    Args:
+        sol: The solution.
+        path: A ".gif" file to write.
+        ax: Axes to draw on. Their whole figure is filmed.
+        times: The times of the frames. By default they are even, or the ends of the slabs that were kept.
+        frames: How many even ones.
+        fps: Frames per second.
+        dpi: Pixels per inch.
+    """
+    check_drawable(sol)
+    if path is not None and Path(path).suffix.lower() != ".gif":
+        raise ValueError(f'animate writes GIFs, so the path must end in ".gif", unlike {os.fspath(path)!r}.')
+    view, pause = part_named(part), 1000 / float(number(fps, "fps", positive=True))
+    dpi = float(number(dpi, "dpi", positive=True))
+    if times is None:
+        times = kept_times(sol)
+        if times is not None and len(times) < 2:
+            raise ValueError('Only the last slab was kept. Solve with save="all", or with a list of times.')
+    if times is None:
+        times = np.linspace(float(sol.t0), float(sol.t1), count(frames, "frames", 2))
+    times, bounds = as_times(times, "times"), (1000, 20_000) if sol.mesh.dim == 1 else (200, 400)
+    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds)
+    psi, v = sampler.psi(times), sampler.potential(times) * potential
+
+    if ax is None:
+        from matplotlib.figure import Figure
+
+        # Not through pyplot, which would show the last frame once more.
+        ax = Figure((5.2, 3.6), layout="constrained").subplots()
+    pictures = []
+    scenes = _curves if sol.mesh.dim == 1 else partial(_images, colorbar=colorbar)
+    for t, _ in zip(times, scenes(axes_or_new(ax), sampler, psi, v, view, style)):
+        ax.set_title(f"t = {t:.4g}{sampler.caption}")
+        pictures.append(_photograph(ax.figure, dpi))
+    movie = _encode(pictures, pause)
+    if path is not None:
+        Path(path).write_bytes(movie.gif)
+    return movie
+
+
+def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[None]:
+    """Put one frame after the other on the axes."""
+    curve, twin = draw_curve(ax, sampler, psi[0], view, style), potential_axes(ax) if varies(v) else None
+    ax.set_ylim(1.05 * np.array(view.limits(psi)))
+    if twin:
+        twin.set_ylim(np.nanmin(v), 1.05 * np.nanmax(v) - 0.05 * np.nanmin(v))
+    for frame, potential in zip(psi, v):
+        curve.set_ydata(curve_values(frame, view))
+        if twin:
+            for old in list(twin.collections):
+                old.remove()
+            draw_profile(twin, sampler.grids[0], potential)
+        yield
+
+
+def _images(
+    ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict, colorbar: bool
+) -> Iterator[None]:
+    """Like `_curves`."""
+    style = style if "norm" in style else {"vmax": view.limits(psi)[1]} | style
+    image = draw_image(ax, psi[0], view, sampler.extent, sampler.names, colorbar, style)
+    veil: list = []
+    for i, frame in enumerate(psi):
+        image.set(data=view.of(frame), alpha=style.get("alpha", view.opacity(frame)))
+        if i == 0 or not np.array_equal(v[i], v[i - 1], equal_nan=True):
+            for old in veil:
+                old.remove()
+            veil = draw_veil(ax, v[i], view, sampler.extent)
+        yield
+
+
+def _photograph(figure: Any, dpi: float) -> Any:
+    from PIL import Image
+
+    file = BytesIO()
+    figure.savefig(file, format="png", dpi=dpi, pil_kwargs={"compress_level": 0})
+    # The first frame fixes the layout, so that the axes do not tremble.
+    figure.set_layout_engine("none")
+    return Image.open(file).convert("RGB")
+
+
+def _encode(pictures: list, pause: float) -> Movie:
+    """With one palette and no dithering, only the pixels that change take room."""
+    from PIL import Image
+
+    sheet = Image.fromarray(np.concatenate(pictures[:: max(1, len(pictures) // 5)]))
+    palette = sheet.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=2)
+    # Else the background comes out as a faint grey.
+    colours = np.reshape(palette.getpalette() or [], (-1, 3))
+    palette.putpalette(np.where(colours.min(1, keepdims=True) > 246, 255, colours).ravel().tolist())
+    frames = [picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures]
+    gif, still = BytesIO(), BytesIO()
+    frames[0].save(gif, "gif", save_all=True, append_images=frames[1:], duration=pause, loop=0)
+    frames[len(frames) // 2].save(still, "png")
+    return Movie(gif.getvalue(), still.getvalue())

@@ -1,0 +1,153 @@
+"""A solution and its potential on a line or a plane of pixels that resolves the basis's waves."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._host import is_traced
+from .._values import count, number, numbers
+from ..basis.product import complete
+from ..functions import Function
+from ..history import owners
+from ..mesh.locate import locate
+from ..run import Run
+from ..solution import Solution
+
+_PER_WAVE = 12
+
+
+class Rates(NamedTuple):
+    """The pixels per unit of length and of time that a run needs."""
+
+    space: float
+    time: float
+
+
+def rates(run: Run, density: bool) -> Rates:
+    """From the basis's reach. A `density` sees only differences of frequencies."""
+    domain, basis = run.domain, run.space.basis.value
+    cells = domain.cells(run.space.classes.first, basis, 0.0)
+    reach = jax.device_get(complete(basis, cells))
+    assert reach.frequencies is not None
+    low, high = np.min(reach.frequencies[0]), np.max(reach.frequencies[1])
+    frequency = high - low if density else max(abs(low), abs(high))
+    # Two pixels for the thinnest cell keep narrow barriers in sight.
+    radius = np.asarray(cells.radius)
+    in_cells = max(1 / radius.min(), reach.degree / np.median(radius))
+    per_radian = _PER_WAVE / (2 * np.pi)
+    return Rates(
+        max(per_radian * np.max(reach.wavenumber), in_cells),
+        max(per_radian * frequency, 1 / float(np.median(run.clock.durations))),
+    )
+
+
+class Sampler:
+    """Evaluates one solution at the centres of fixed pixels, at any times.
+
+    Attributes:
+        names: The one or two coordinates that vary.
+        extent: The lowest and highest value of each, in turn.
+        grids: The pixels' centres along each.
+        caption: Where the slice lies, in 3D.
+    """
+
+    def __init__(
+        self, sol: Solution, cut: dict[str, Any], density: bool, resolution: Any, bounds: tuple[int, int]
+    ) -> None:
+        """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
+        self.sol, mesh = sol, sol.mesh
+        self._cells: dict[int, NDArray] = {}
+        self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
+        nodes = np.asarray(mesh.points)[np.unique(mesh._topology.pieces)]
+        box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
+        fixed = _slice(box, cut)
+        self.names = [name for name in box if name not in fixed]
+        self.extent = [end for name in self.names for end in box[name]]
+        self.caption = "".join(f", {name} = {value:.4g}" for name, value in fixed.items())
+
+        spans = np.diff(self.extent)[::2]
+        if resolution is None:
+            resolution = int(np.clip(self.rates.space * spans.max(), *bounds))
+        sizes = np.ceil(count(resolution, "resolution", 2) * np.maximum(spans / spans.max(), 0.25))
+        self.grids = [centres(*box[name], int(n)) for name, n in zip(self.names, sizes)]
+        coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
+        points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)
+        self.shape, self.points = points.shape[:-1], points.reshape(-1, mesh.dim)
+
+    def psi(self, times: NDArray) -> NDArray:
+        """ψ (times, [rows,] columns); NaN outside the domain."""
+        runs = self.sol._runs
+        frames = [
+            runs[i].at(self.points, t, cells=self._cells_of(i)) for i, t in zip(owners(runs, times), times)
+        ]
+        psi = np.reshape(frames, (len(times), *self.shape))
+        return np.where(np.isfinite(psi), psi, complex(np.nan, np.nan))
+
+    def potential(self, times: NDArray) -> NDArray:
+        """V like `psi`: its real part, or its imaginary part if only that varies."""
+        used, place = np.unique(owners(self.sol._runs, times), return_inverse=True)
+        values = np.array([self._potential(i) for i in used])
+        real = values.real[np.isfinite(values)]
+        shown = values.real if not real.size or np.ptp(real) or not np.iscomplexobj(values) else -values.imag
+        return np.where(np.isfinite(values), shown, np.nan)[place].reshape(len(times), *self.shape)
+
+    def _potential(self, i: int) -> NDArray:
+        run, cells = self.sol._runs[i], self._cells_of(i)
+        if isinstance(run.problem.potential, Function):
+            values = run.problem.potential(*self.points.T)
+        else:
+            values = run.domain.constant_potential(np.maximum(cells, 0)) * run.problem.hbar
+        return np.where(cells < 0, np.nan, values)
+
+    def _cells_of(self, i: int) -> NDArray:
+        """Each pixel's cell in the domain of run i, or -1."""
+        if i not in self._cells:
+            run = self.sol._runs[i]
+            found = locate(run.problem.mesh, self.points)
+            self._cells[i] = np.where(found < 0, -1, run.domain.inside[found])
+        return self._cells[i]
+
+
+def check_drawable(sol: Any) -> None:
+    if not isinstance(sol, Solution):
+        raise TypeError(f"This draws a Solution, not {type(sol).__name__}.")
+    if is_traced(sol) or np.ndim(sol.status.invalid):
+        raise TypeError(
+            "A traced or batched solution cannot be drawn. Draw outside jit, and pick one member of a "
+            "batch with jax.tree.map(lambda a: a[i], sol)."
+        )
+
+
+def kept_times(sol: Solution) -> NDArray | None:
+    """The ends of the slabs that were kept; None if all were."""
+    if all(run.slabs is None for run in sol._runs):
+        return None
+    slabs = (np.arange(run.clock.schedule.steps) if run.slabs is None else run.slabs for run in sol._runs)
+    return np.unique(np.concatenate([run.clock.edge(np.asarray(j) + 1) for run, j in zip(sol._runs, slabs)]))
+
+
+def as_times(t: Any, name: str) -> NDArray:
+    times = np.atleast_1d(numbers(t, name, real=True))
+    if times.ndim > 1 or not times.size:
+        raise ValueError(f"{name} must be a time or a list of times, but it has shape {times.shape}.")
+    return times
+
+
+def centres(low: Any, high: Any, n: int) -> NDArray:
+    """The middles of n equal parts of an interval."""
+    return float(low) + float(high - low) * (np.arange(n) + 0.5) / n
+
+
+def _slice(box: dict[str, tuple], cut: dict[str, Any]) -> dict[str, float]:
+    """The coordinate that a 3D picture holds fixed, with its value."""
+    given = {name: float(number(value, name, real=True)) for name, value in cut.items() if value is not None}
+    if len(given) > (len(box) == 3):
+        raise ValueError("x, y and z place a slice through a 3D solution. Give one of them, and only in 3D.")
+    for name, value in given.items():
+        if not box[name][0] <= value <= box[name][1]:
+            raise ValueError(
+                f"{name} = {value:g} misses the mesh, which spans {box[name][0]:g} to {box[name][1]:g}."
+            )
+    return given or ({"z": sum(box["z"]) / 2} if len(box) == 3 else {})

@@ -1,0 +1,66 @@
+"""What all pictures share: new axes, and how each part of a complex field is coloured."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arguments import check_choice
+
+
+class Part(NamedTuple):
+    """A real view of ψ, with its label, its colour map, and an ink that shows on that."""
+
+    of: Callable[[NDArray], NDArray]
+    label: str
+    cmap: str
+    ink: str
+
+    def limits(self, psi: NDArray) -> tuple[float, float]:
+        if self.of is np.angle:
+            return -np.pi, np.pi
+        top = float(np.max(abs(self.of(psi)), where=np.isfinite(psi), initial=0.0)) or 1.0
+        return (0.0 if self.of is _density else -top), top
+
+    def opacity(self, psi: NDArray) -> NDArray | None:
+        """The phase fades out where ψ is too small for it to mean anything."""
+        if self.of is not np.angle:
+            return None
+        size = np.nan_to_num(abs(psi), posinf=0.0)
+        return np.minimum(5 * size / (size.max() or 1.0), 1.0)
+
+
+def _density(psi: NDArray) -> NDArray:
+    return abs(psi) ** 2
+
+
+_PARTS = {
+    "density": Part(_density, "|ψ|²", "magma", "white"),
+    "real": Part(np.real, "Re ψ", "RdBu_r", "black"),
+    "imag": Part(np.imag, "Im ψ", "RdBu_r", "black"),
+    "phase": Part(np.angle, "arg ψ", "hsv", "black"),
+}
+
+
+def part_named(name: str) -> Part:
+    check_choice("part", name, tuple(_PARTS))
+    return _PARTS[name]
+
+
+def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any) -> Any:
+    """`ax`, or else the axes of a new figure."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        return plt.subplots(figsize=size, layout="constrained", subplot_kw=subplot)[1]
+    if not hasattr(ax, "plot") or not hasattr(ax, "figure"):
+        raise TypeError(
+            f"ax must be matplotlib axes, not {ax!r:.60}. Give other options by name, as in t=0.5."
+        )
+    return ax
+
+
+def is_drawable_to_scale(spans: Any) -> bool:
+    """Whether a box with these sides is stout enough for equal scales on its axes."""
+    return bool(max(spans) <= 8 * min(spans))
