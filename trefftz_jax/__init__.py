@@ -1,7 +1,8 @@
 """The space-time Trefftz discontinuous Galerkin method for the Schrödinger equation."""
 
-from . import examples, units
+from . import examples, plot, theory, units
 from .basis import Basis, EnergyWindow, Modes, PlaneWaves, Polynomials, Product, Reach
+from .basis.bessel import FourierBessel
 from .boundary import Dirichlet, Flux, Neumann, Open, Robin
 from .eigen import eigenstates
 from .exceptions import (
@@ -15,6 +16,7 @@ from .exceptions import (
     TrefftzWarning,
 )
 from .functions import Sampled
+from .io import load
 from .mesh import Mesh
 from .optics import paraxial
 from .problem import Problem
@@ -30,6 +32,7 @@ __all__ = [
     "Dirichlet",
     "EnergyWindow",
     "Flux",
+    "FourierBessel",
     "Mesh",
     "MeshWarning",
     "Modes",
@@ -49,8 +52,11 @@ __all__ = [
     "TrefftzWarning",
     "eigenstates",
     "examples",
+    "load",
     "paraxial",
+    "plot",
     "solve",
+    "theory",
     "tune",
     "units",
 ]

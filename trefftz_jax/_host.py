@@ -1,12 +1,14 @@
 """Small tools for the work that is done on the host, before anything is compiled."""
 
 import hashlib
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+
+Module = TypeVar("Module")
 
 
 def is_traced(tree: Any) -> bool:
@@ -76,3 +78,10 @@ class Static:
 
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self) and self._digest == other._digest
+
+
+def replaced(module: Module, **fields: Any) -> Module:
+    """A copy of a module with other fields. Its constructor, and so its checks, are not run."""
+    new = object.__new__(type(module))
+    new.__dict__.update(module.__dict__ | fields)
+    return new

@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ._host import concrete, namespace
+from ._host import concrete, namespace, replaced
 from ._values import number
 from .functions import Function
 
@@ -61,7 +61,7 @@ class Condition(eqx.Module):
         """A copy whose data is a `Function` of `dim` coordinates and time."""
         if self.g is None:
             return self
-        return eqx.tree_at(lambda c: c.g, self, Function(self.g, "xyz"[:dim] + "t", "The boundary data g"))
+        return replaced(self, g=Function(self.g, "xyz"[:dim] + "t", "The boundary data g"))
 
 
 class Dirichlet(Condition):

@@ -8,14 +8,13 @@ from functools import partial
 from math import isqrt
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from . import progress
-from ._host import take
+from ._host import replaced, take
 from .assembly.domain import Domain
 from .assembly.faces import square
 from .assembly.slab import Slab, assemble
@@ -98,7 +97,7 @@ class _March:
             self.space = space.stacked()
         else:
             spaces, defects, *self.slabs = jax.lax.map(prepare, clock.durations)
-            self.space, self.defect = eqx.tree_at(lambda s: s.basis, spaces, Held(basis)), defects.max()
+            self.space, self.defect = replaced(spaces, basis=Held(basis)), defects.max()
         self.offsets, weights = joined(
             factor_rules(domain, plan.cells.first, scheme.orders.space, plan.split)
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from ._host import take
+from ._host import replaced, take
 from ._values import Nominal, assign, cell_labels, number, numbers
 from .boundary import Condition, Dirichlet
 from .functions import Function
@@ -78,12 +78,17 @@ class Problem(eqx.Module):
         self._face_labels()
         self._nominal = Nominal(self._data())
 
-    def _data(self) -> tuple:
-        return self.mesh, self.initial, self.potential, self.mass, self.hbar
+    def _data(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("mesh", "initial", "potential", "mass", "hbar")}
 
     def _concrete(self) -> "Problem":
         """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
-        return eqx.tree_at(Problem._data, self, self._nominal.restore(self._data()))
+        return replaced(self, **self._nominal.restore(self._data()))
+
+    def _without_initial(self) -> "Problem":
+        """This problem as a run keeps it when the earlier solution is in the history."""
+        bare = replaced(self._concrete(), initial=None)
+        return replaced(self, initial=None, _nominal=Nominal(bare._data()))
 
     def _face_labels(self) -> NDArray:
         """Each face's condition, by its place in `sorted(self.boundary)`; -1 between cells."""

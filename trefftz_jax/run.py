@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import NDArray
 
-from ._host import classify, is_traced, namespace
+from ._host import classify, is_traced, namespace, replaced
 from .assembly.domain import Domain
 from .assembly.layer import Layer
 from .assembly.orders import Orders
@@ -64,12 +64,7 @@ class Run(eqx.Module):
     def last_slab(self) -> "Run":
         """All that a later run needs of this one."""
         slabs = np.array([self.clock.schedule.steps - 1])
-        return eqx.tree_at(
-            lambda r: (r.coefficients, r.slabs),
-            self,
-            (self.coefficients[-1:], slabs),
-            is_leaf=lambda v: v is None,
-        )
+        return replaced(self, coefficients=self.coefficients[-1:], slabs=slabs)
 
     def find(self, t: Any) -> tuple[Any, Any, Any]:
         """The slab that holds t (t1 if None), its place in `coefficients`, and whether it was kept."""

@@ -4,12 +4,11 @@ from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ._host import concrete, is_traced
+from ._host import concrete, is_traced, replaced
 from .assembly import orders as quadrature_orders
 from .assembly.domain import Domain
 from .assembly.layer import Layer, design
@@ -117,9 +116,9 @@ def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem
     def filled(tree: Any, value: Any) -> Any:
         return jax.tree.map(lambda v: np.full(v.shape, value, v.dtype) if is_traced(v) else v, tree)
 
-    new = mesh, problem.initial, filled(potential, 0), filled(problem.mass, mass), hbar
-    guessed = potential is not problem.potential or is_traced((problem._data()[2:], problem.mesh, basis))
-    return eqx.tree_at(Problem._data, problem, new), filled(basis, 0), guessed
+    guessed = potential is not problem.potential or is_traced((replaced(problem, initial=None, boundary={}), basis))
+    new = dict(mesh=mesh, potential=filled(potential, 0), mass=filled(problem.mass, mass), hbar=hbar)
+    return replaced(problem, **new), filled(basis, 0), guessed
 
 
 def _dimensions(basis: Held, dim: int, split: bool) -> tuple[tuple[int, ...], int]:

@@ -12,6 +12,7 @@ from .problem import Problem
 from .scheme import Options
 from .solution import Solution
 from .stage import run_stage
+from .theory import check_hypotheses
 
 
 def solve(
@@ -61,6 +62,8 @@ def solve(
     check_choice("solver", solver, (None, "direct", "iterative"))
     if record is not None and not callable(record):
         raise TypeError("record must be a function of a Solution, such as lambda s: s.energy().")
+    if basis is not None:
+        check_hypotheses(basis, problem.mesh.dim)
     clock, continues = make_clock(problem, t0, t1, steps)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))

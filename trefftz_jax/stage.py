@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from . import progress
-from ._host import namespace
+from ._host import namespace, replaced
 from .basis import Basis
 from .boundary import Flux
 from .clock import Clock
@@ -54,15 +54,15 @@ def run_stage(
     if earlier is not None:
         if problem.mesh._moved is None and earlier.problem.mesh._moved is None:
             check_same_domain(problem.mesh._topology, earlier.problem.mesh._topology)
-        problem = _without_initial(problem)
-        earlier = eqx.tree_at(lambda run: run.problem, earlier, _without_initial(earlier.problem))
+        problem = problem._without_initial()
+        earlier = replaced(earlier, problem=earlier.problem._without_initial())
     birth = history[0].clock.t0 if history else clock.t0
     scheme = make_scheme(problem, basis, clock, options, earlier and earlier.layer, birth)
 
     found, held = Survey(*[np.False_] * len(Survey._fields)), Held(basis)
     if limit is None:
         # Compiled code pays for the survey at every call, so there it is a light one.
-        found = survey(problem, held, flux, clock, scheme, 2**11 if compiling() else 2**20)
+        found = survey(problem, held, flux, clock, scheme, 2**11 if compiling() else 2 ** (14 + 2 * problem.mesh.dim))
         _status(found)._refuse()
     wanted = None if times is None else clock.slab(times)[0]
     recorder = None if record is None else Held(_Recorder(record, history))
@@ -77,10 +77,6 @@ def run_stage(
         if series is not None:
             series = _joined(before.series, series, sum(r.clock.schedule.steps for r in history))
     return Solution((*history, run), status, series)
-
-
-def _without_initial(problem: Problem) -> Problem:
-    return eqx.tree_at(lambda p: p.initial, problem, None)
 
 
 def _run(problem: Problem, clock: Clock, marched: Marched, wanted: Any, limit: Any, scheme: Scheme) -> Run:
@@ -136,7 +132,7 @@ class _Recorder(eqx.Module):
 
     def __call__(self, run: Run) -> Any:
         before = jnp.array([self.offsets.get(name, 0.0) for name in run.domain.topology.boundaries])
-        run = eqx.tree_at(lambda r: r.tally.outflow, run, run.tally.outflow + before)
+        run = replaced(run, tally=replaced(run.tally, outflow=run.tally.outflow + before))
         clear = _status(Survey(*[np.False_] * len(Survey._fields)))
         return jax.tree.map(jnp.asarray, self.record(Solution((run,), clear)))
 

@@ -24,11 +24,23 @@ _ENERGIES, _TOP_ENERGIES = range(4, 15, 2), 20
 
 @dataclass(frozen=True)
 class Choice:
-    """A mesh, a basis, and into how many slabs each of the given ones is cut."""
+    """A mesh, a basis, and into how many slabs each of the given ones is cut. `own` bases may change."""
 
     subdivision: Subdivision
     basis: Basis
     cuts: int
+    own: bool
+    sizer: "_Sizer"
+
+    def __str__(self) -> str:
+        return f"{self.subdivision.topology.n_cells} cells, {self.cuts} cuts in time, {self.basis!r}"
+
+    @property
+    def work(self) -> float:
+        """In proportion to unknowns × steps."""
+        dim, basis = self.subdivision.topology.dim, self.basis
+        n = comb(basis.degree + dim, dim) if isinstance(basis, Polynomials) else getattr(basis, "n", 1)
+        return float(self.cuts) * self.subdivision.topology.n_cells * n
 
     def clock(self, given: Clock) -> Clock:
         steps, fractions = given.schedule.steps, given.schedule.fractions
@@ -38,23 +50,32 @@ class Choice:
             )
         return Clock(given.t0, given.t1, Schedule(steps * self.cuts, fractions, 1e-14))
 
-    def richer(self, own_basis: bool, marked: NDArray | None) -> "Choice":
-        """A higher degree and other slabs, so that its error is independent of this one's; and, with
-        `marked` cells, smaller cells and much shorter slabs too."""
-        basis, dim, halve = self.basis, self.subdivision.topology.dim, marked is not None
-        if own_basis and isinstance(basis, EnergyWindow):
-            margin = (0.25 if halve else 0.05) * (basis.high - basis.low)
-            low = basis.low - margin / 4 if basis.low > 2 * margin or basis.low <= 0 else basis.low
-            basis = EnergyWindow(low, basis.high + margin, min(basis.n + 2, _TOP_ENERGIES))
-        elif own_basis and isinstance(basis, Polynomials):
+    def enriched(self) -> "Choice":
+        """A higher degree and other slabs, so that its error is independent of this one's."""
+        basis, dim = self.basis, self.subdivision.topology.dim
+        if self.own and isinstance(basis, EnergyWindow):
+            basis = EnergyWindow(basis.low, basis.high + 0.05 * (basis.high - basis.low), min(basis.n + 2, _TOP_ENERGIES))
+        elif self.own and isinstance(basis, Polynomials):
             basis = Polynomials(min(basis.degree + (1 if dim == 3 else 2), _TOP_DEGREE[dim - 1]))
-        subdivision = self.subdivision if marked is None else self.subdivision.halved(marked)
-        return replace(
-            self, subdivision=subdivision, basis=basis, cuts=int((2 if halve else 1.15) * self.cuts) + 1
-        )
+        return replace(self, basis=basis, cuts=int(1.15 * self.cuts) + 1)
+
+    def refined(self, marked: NDArray, boost: float) -> "Choice":
+        """Enriched, with the `marked` cells halved, and for frequencies `boost` times as far apart."""
+        basis, subdivision = self.enriched().basis, self.subdivision.halved(marked)
+        if self.own and isinstance(basis, EnergyWindow):
+            # Data with a kink has a long tail of high energies, which its spread does not show.
+            width, floor = basis.high - basis.low, self.sizer.band.floor * self.sizer.hbar
+            low = max(basis.low - (boost - 1) * width / 2, min(basis.low, floor - width / 8))
+            basis = EnergyWindow(low, low + boost * width, basis.n)
+            radii = self.sizer.window_radii(basis) * subdivision.original.diameters / self.sizer.diameters
+            while (large := subdivision.topology.diameters > 2.5 * radii[subdivision.parent]).any():
+                subdivision = subdivision.halved(large)
+        return replace(self, subdivision=subdivision, basis=basis, cuts=int(boost * self.cuts) + 1)
 
     @property
     def can_enrich(self) -> bool:
+        if not self.own:
+            return False
         if isinstance(self.basis, EnergyWindow):
             return self.basis.n < _TOP_ENERGIES
         return (
@@ -83,13 +104,12 @@ class _Sizer:
     def window(self, n: int) -> tuple[Basis, NDArray, float]:
         low, high = self.band.edges(self.tol / 10)
         margin = max(0.0, 1 / self.span - (high - low) / 2)
-        low, high, phase = low - margin, high + margin, _phase(n, self.tol)
-        k_low, k_high = (np.sqrt((omega - self.v[:, 0]) / self.a + 0j) for omega in (low, high))
-        return (
-            EnergyWindow(low * self.hbar, high * self.hbar, n),
-            2 * phase / abs(k_high - k_low),
-            4 * phase / (high - low),
-        )
+        basis = EnergyWindow((low - margin) * self.hbar, (high + margin) * self.hbar, n)
+        return basis, self.window_radii(basis), 4 * _phase(n, self.tol) / (high - low + 2 * margin)
+
+    def window_radii(self, window: EnergyWindow) -> NDArray:
+        low, high = (np.sqrt((end / self.hbar - self.v[:, 0]) / self.a + 0j) for end in (window.low, window.high))
+        return 2 * _phase(window.n, self.tol) / abs(high - low)
 
     def polynomials(self, degree: int) -> tuple[Basis, NDArray, float]:
         """The weaker a part of the spectrum, the less well it has to be resolved."""
@@ -130,6 +150,7 @@ def first_choice(
     """The cheapest discretisation that should meet `tol`, coarsened if need be to fit the budget."""
     topology, dim, span = problem.mesh._topology, problem.mesh.dim, float(clock.t1 - clock.t0)
     sizer, longest = _Sizer(problem, band, span, tol), span * clock.schedule.lengths.max()
+    own = basis is None
     if basis is not None:
         degree = max(basis.reach(Domain(problem, None).cells(np.zeros(1, int), basis, longest)).degree, 2)
         options = [(comb(degree + dim, dim), basis, *sizer.polynomials(degree)[1:])]
@@ -164,7 +185,7 @@ def first_choice(
     if sizer.smooth:
         subdivision, variation = _resolve_potential(problem, subdivision, getattr(basis, "degree", 2), tol)
         cuts = max(cuts, int(np.ceil(longest * variation / 6)))
-    return Choice(subdivision, basis, cuts)
+    return Choice(subdivision, basis, cuts, own, sizer)
 
 
 def _resolve_potential(

@@ -1,16 +1,17 @@
 """Solve, check against a richer solve, and refine where the residual is large."""
 
+import logging
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from .._host import concrete, is_traced, namespace
 from .._values import number
-from ..basis import Basis
+from ..basis import Basis, EnergyWindow
 from ..boundary import Flux
 from ..clock import Clock
 from ..mesh.locate import locate
@@ -21,6 +22,8 @@ from ..solution import Solution
 from ..stage import compiling, run_stage
 from .band import known, measure_band
 from .choice import Choice, first_choice
+
+_log = logging.getLogger("trefftz_jax")
 
 _ATTEMPTS = 8
 _BUDGET = 3e7
@@ -77,7 +80,7 @@ def adapt(
         )
 
     choice = first_choice(plain, measure_band(plain, plain_clock), plain_clock, basis, tol, budget)
-    choice, solution, estimate = _refine(choice, attempt, checks, basis is None, tol, budget)
+    choice, solution, estimate = _refine(choice, attempt, checks, tol, budget)
     run = solution._runs[-1]
     if rerun:
         fixed = replace(options, quadrature=run.orders)
@@ -92,7 +95,7 @@ def adapt(
         )
     elif options.save != "all":
         keep = np.append(np.arange(len(kept) - len(checks)), len(kept))
-        run = eqx.tree_at(lambda r: (r.coefficients, r.slabs), run, (run.coefficients[keep], run.slabs[keep]))
+        run = replace(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
         solution = replace(solution, _runs=(*solution._runs[:-1], run))
 
     schedule = run.clock.schedule
@@ -110,29 +113,17 @@ def adapt(
 
 
 def _refine(
-    choice: Choice, attempt: Any, checks: NDArray, own_basis: bool, tol: float, budget: float
+    choice: Choice, attempt: Any, checks: NDArray, tol: float, budget: float
 ) -> tuple[Choice, Solution, float]:
     """The last attempt, and an estimate of its error."""
     solution = attempt(choice)
-    residual, estimate, agreed = _residual(solution._runs[-1]), np.inf, 0
+    residual, estimate, gain, agreed = _residual(solution._runs[-1]), np.inf, 0.0, 0
+    _log.info("%s: residual %.1e", choice, residual)
     for _ in range(_ATTEMPTS - 1):
         run = solution._runs[-1]
-        # Two more degrees gain about a factor of ten; more than that takes smaller cells.
-        enough = (
-            own_basis
-            and choice.can_enrich
-            and residual <= 8 * tol
-            and (estimate == np.inf or estimate <= 8 * tol)
-        )
-        marked = None if enough else _marked(known(run.tally.losses), residual, tol, own_basis)
-        richer = choice.richer(own_basis, marked)
-        growth = (
-            richer.cuts
-            / choice.cuts
-            * richer.subdivision.topology.n_cells
-            / choice.subdivision.topology.n_cells
-        )
-        if growth * solution.unknowns * run.clock.schedule.steps > budget:
+        room = budget / (solution.unknowns * run.clock.schedule.steps) * choice.work
+        options = _next_choices(choice, known(run.tally.losses), residual, estimate, gain, tol)
+        if (richer := next((option for option in options if option.work <= room), None)) is None:
             break
         try:
             better = attempt(richer)
@@ -152,9 +143,28 @@ def _refine(
         estimate = max(estimate, smaller / (10 if agreed >= 2 else 1))
         stalled = gain > 0.9 and smaller < 1e-9
         choice, solution, residual = richer, better, smaller
+        _log.info("%s: residual %.1e, difference %.1e, estimate %.1e", choice, residual, difference, estimate)
         if estimate <= tol or stalled:
             break
     return choice, solution, float(estimate)
+
+
+def _next_choices(
+    choice: Choice, losses: NDArray, residual: float, estimate: float, gain: float, tol: float
+) -> Iterator[Choice]:
+    """Richer choices, from the one that should do down to the cheapest."""
+    # Two more degrees gain about a factor of ten, unless the last ones did not. In 1D an attempt costs
+    # little but its compilation, so it pays to overshoot.
+    smooth, within_reach = gain < 0.3, 1 if choice.subdivision.topology.dim == 1 else 8
+    if not (choice.can_enrich and smooth and residual <= within_reach * tol and not 8 * tol < estimate < np.inf):
+        marked = _marked(losses, residual, tol, choice.own)
+        if choice.own and isinstance(choice.basis, EnergyWindow):
+            yield choice.refined(marked, float(np.clip(4 * (residual / tol) ** 0.8, 4, 30)))
+        if not smooth:
+            yield choice.refined(marked, 4)
+        yield choice.refined(marked, 2)
+    if choice.can_enrich:
+        yield choice.enriched()
 
 
 def _residual(run: Run) -> float:

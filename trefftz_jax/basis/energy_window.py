@@ -62,6 +62,9 @@ class EnergyWindow(Basis):
         low, high = (xp.sqrt(xp.where(positive, end, 1.0)) for end in (self.low, self.high))
         return xp.where(positive, (low + (high - low) * s) ** 2, self.low + (self.high - self.low) * s)
 
+    def __repr__(self) -> str:
+        return f"EnergyWindow({self.low}, {self.high}, {self.n}, directions={self.directions}, spacing={self.spacing!r})"
+
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from .._host import namespace
 from .._values import cell_labels, count, numbers, table
 from ..mesh import Topology
+from .differences import Differences
 from .protocol import Basis, Cell, Reach
 from .waves import Waves, shell_directions
 
@@ -27,6 +28,7 @@ class PlaneWaves(Basis):
 
     `PlaneWaves(p)` converges like hᵖ in the DG norm. In 1D it has k = −p, …, p. In 2D ring m = 0, …, p
     has the wavenumber m + 1 and 2m + 1 evenly spaced directions; in 3D it has (m + 1)² directions.
+    In 1D from p = 5 on, small cells hold the waves' divided differences in k, which span the same space.
 
     Args:
         p: The order.
@@ -103,12 +105,15 @@ class PlaneWaves(Basis):
             return super().labels(topology)
         return cell_labels(self.wavevectors, topology, "wavevectors", 2)
 
-    def prepare(self, cell: Cell) -> Waves:
+    def prepare(self, cell: Cell) -> Waves | Differences:
         vectors = jnp.asarray(self._vectors(len(cell.radius)))
         k = vectors[0] if len(vectors) == 1 else vectors[cell.label]
-        return Waves.on(cell, k, cell.a * (k * k).sum(-1) + cell.potential)
+        waves = Waves.on(cell, k, cell.a * (k * k).sum(-1) + cell.potential)
+        return Differences.on(cell, waves) if k.shape[1] == 1 and (self.p or 0) >= 5 else waves
 
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Waves) -> Complex[Array, " n"]:
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+        if isinstance(cell, Differences):
+            return cell.values(x, t)
         return cell.in_space(x) * cell.in_time(t)
 
     def reach(self, cell: Cell) -> Reach:

@@ -1,5 +1,6 @@
 """What a basis must provide."""
 
+import os
 from abc import abstractmethod
 from typing import Any, ClassVar, NamedTuple
 
@@ -111,6 +112,12 @@ class Basis(eqx.Module):
     def _defect(self, cell: Any) -> Any:
         """By how much the functions fail to solve the equation on a prepared cell."""
         return 0.0
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a file that `load` reads. An old file stays whole if this fails."""
+        from ..io import save
+
+        save(self, path)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the functions; see `trefftz_jax.plot.plot_basis`."""

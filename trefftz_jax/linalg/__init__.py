@@ -8,7 +8,7 @@ from .dissection import Dissection
 from .lanes import Lanes
 from .solver import DirectSolver, Solver
 
-__all__ = ["Pattern", "Solver", "direct_solver"]
+__all__ = ["Chain", "Dissection", "Pattern", "Single", "Solver", "direct_solver"]
 
 
 @lru_cache(maxsize=16)

@@ -1,5 +1,6 @@
 """`tune`: descend on the first slab from a few starts, then polish the best over the whole horizon."""
 
+import os
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
@@ -45,6 +46,12 @@ class Tuned:
     history: NDArray
     slabs: NDArray
     path: tuple[Basis, ...]
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a file that `load` reads. An old file stays whole if this fails."""
+        from ..io import save
+
+        save(self, path)
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the history and the path of each k; see `trefftz_jax.plot.plot_tuning`."""

@@ -1,0 +1,52 @@
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+from waves import approx
+
+import trefftz_jax as tj
+
+pytestmark = pytest.mark.filterwarnings("ignore::trefftz_jax.DampingWarning")
+
+
+def dg(example, steps, tuned, t1=None):
+    problem, end, exact = example
+    return tj.solve(problem, t1 or end, steps, tuned.basis, flux=tuned.flux).error(exact).dg
+
+
+def test_the_deep_well_and_then_a_finer_mesh_and_a_longer_time():
+    problem, t1, exact = tj.examples.square_well(20, 50.0)
+    tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact)
+    assert tuned.history[0] == approx(1.178, abs=1e-3) and tuned.history[-1] < 1e-4
+    assert dg(tj.examples.square_well(40, 50.0), 120, tuned, t1=3.0) < 1e-4
+
+
+def test_a_deeper_well_without_the_exact_solution():
+    example = tj.examples.square_well(40, 100.0)
+    assert dg(example, 40, tj.tune(example.problem, 1.0, 40, tj.PlaneWaves(1), progress=False)) < 1e-4
+
+
+def test_the_papers_parameters_alone():
+    problem, t1, exact = tj.examples.square_well(20, 50.0)
+    tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact, form="paper", real=True, per="mesh")
+    assert tuned.basis.k.shape == (3,) and np.isrealobj(tuned.basis.k) and tuned.history[-1] < 1.05
+
+
+def test_an_unknown_plane_wave_is_found():
+    k = np.array([-2.9, 3.7])
+    exact = lambda x, y, t=0.0: jnp.exp(1j * (k[0] * x + k[1] * y - k @ k * t))
+    mesh = tj.Mesh.grid(np.linspace(0, 1, 5), np.linspace(0, 1, 5), simplices=True)
+    tuned = tj.tune(tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact)), 0.2, 5, tj.PlaneWaves(1), exact=exact)
+    assert tuned.history[-1] < 1e-4
+    assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
+
+
+def test_any_optimiser_and_basis_and_never_worse():
+    problem, t1, _ = tj.examples.square_well(4, 50.0)
+    window = tj.EnergyWindow(30.0, 40.0, 2)
+    options = dict(iterations=60, starts=1, progress=False)
+    tuned = tj.tune(problem, t1, 10, window, optimizer=optax.adam(1e-2), **options)
+    assert tuned.history[-1] < tuned.history[0] / 10 and abs(tuned.basis.energies - 44.08).min() < 0.5
+    uphill = tj.tune(problem, t1, 10, window, optimizer=optax.sgd(-1e-3), **options)
+    assert uphill.basis is window and uphill.history[-1] == uphill.history[0]
