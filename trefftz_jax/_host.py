@@ -85,3 +85,12 @@ def replaced(module: Module, **fields: Any) -> Module:
     new = object.__new__(type(module))
     new.__dict__.update(module.__dict__ | fields)
     return new
+
+
+def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArray:
+    """The values of each owner, sorted, in a padded table."""
+    order = np.lexsort((values, owner))
+    column = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+    table = np.full((owners, column.max(initial=0) + 1), filler)
+    table[owner[order], column] = values[order]
+    return table

@@ -11,9 +11,15 @@ import jax
 from .assembly.orders import Orders
 from .assembly.plan import Plan
 from .clock import Schedule
-from .linalg import Solver, direct_solver
+from .linalg import Solver, Spread, direct_solver, iterative_solver
 
 _BYTES = 16
+# Unless the user sets a limit, larger factors than this give way to iteration: they are slow to make, too.
+_FACTORS = 5e9
+_TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
+_SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
+_SAVED = 'the saved slabs: use save="final", or a few times'
+_SOLVER = 'the solver: use fewer cells or functions, fewer lengths of step, or solver="iterative"'
 
 
 @dataclass(frozen=True)
@@ -65,31 +71,40 @@ def available_memory() -> float:
 
 
 def choose_solver(
-    sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None
+    sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None, spread: Spread
 ) -> Solver:
-    """The solver for a run, or a MemoryError that says what takes the room."""
+    """The solver for a run, or a MemoryError that says what takes the room on each device."""
+    room = limit or min(0.8 * available_memory(), _FACTORS)
     limit = limit or 0.8 * available_memory()
-    lengths, unknowns = len(schedule.lengths), sizes.plan.pattern.size * sizes.n
+    pattern, lengths = sizes.plan.pattern, len(schedule.lengths)
     slabs = schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0)
     needs = {
-        "the sampled basis (use fewer functions, a grid, V by region, or fewer lengths of step)": (
-            lengths + 2
-        )
-        * sizes.tables,
-        "one slab's samples (use fewer cells, or shorter steps for a lower quadrature order)": 3
-        * sizes.samples_per_slab,
-        'the saved slabs (use save="final", or a few times)': 2 * slabs * unknowns,
+        _TABLES: _BYTES * (lengths + 2) * sizes.tables,
+        _SAMPLES: _BYTES * 2 * sizes.samples_per_slab / spread.shares,
+        _SAVED: _BYTES * 2 * slabs * pattern.size * sizes.n / spread.shares,
     }
-    if _BYTES * sum(needs.values()) <= limit:
-        solver = direct_solver(sizes.plan.pattern, sizes.n, sizes.lanes)
-        needs["the solver (use fewer cells or functions, or fewer lengths of step)"] = (
-            lengths * solver.memory(sizes.n)
-        )
-    total = _BYTES * sum(needs.values())
-    if total > limit:
-        largest = max(needs, key=needs.__getitem__)
-        raise MemoryError(
-            f"This run of {unknowns:,} unknowns needs about {total / 1e9:,.3g} GB, but the limit is "
-            f"{limit / 1e9:.3g} GB (set by `memory`). {_BYTES * needs[largest] / 1e9:,.3g} GB are for {largest}."
-        )
-    return solver
+    if name == "direct" and spread.shares > 1:
+        raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
+
+    def need(solver: Solver) -> float:
+        return _BYTES * lengths * solver.memory(sizes.n) / spread.shares
+
+    if sum(needs.values()) <= limit:
+        solver = None
+        if name != "iterative" and spread.shares == 1:
+            solver = direct_solver(pattern, sizes.n, sizes.lanes)
+        if solver is None or (name is None and need(solver) > min(room, limit - sum(needs.values()))):
+            iterative = iterative_solver(pattern, spread)
+            # Where the factors take little more than the iteration does, they are the better buy.
+            fits = solver is not None and need(solver) + sum(needs.values()) <= limit
+            solver = (
+                solver if solver is not None and fits and need(solver) < 3 * need(iterative) else iterative
+            )
+        needs[_SOLVER] = need(solver)
+        if sum(needs.values()) <= limit:
+            return solver
+    largest = max(needs, key=needs.__getitem__)
+    raise MemoryError(
+        f"This run of {pattern.size * sizes.n:,} unknowns needs about {sum(needs.values()) / 1e9:,.3g} GB, but "
+        f"the limit is {limit / 1e9:.3g} GB (set by `memory`). {needs[largest] / 1e9:,.3g} GB are for {largest}."
+    )

@@ -18,7 +18,7 @@ from ._host import replaced, take
 from .assembly.domain import Domain
 from .assembly.faces import square
 from .assembly.slab import Slab, assemble
-from .assembly.space import Space, factor_rules, joined, on_cells, tested
+from .assembly.space import Space, factor_rules, joined
 from .boundary import Flux, Robin
 from .clock import Clock, Schedule
 from .functions import Held
@@ -45,14 +45,14 @@ class Marched(NamedTuple):
 
 
 class _State(NamedTuple):
-    """What passes from chunk to chunk."""
+    """What passes from chunk to chunk. Samples stay in their tiles, and so on their device."""
 
-    top: Complex[Array, "cells q"]
+    top: Complex[Array, "tiles size q"]
     last: Complex[Array, "cells n"]
     first: Complex[Array, "cells n"] | None
     kept: Complex[Array, "times cells n"] | None
-    cell_losses: Float[Array, " cells"]
-    face_losses: list[list[Float[Array, " faces"]]]
+    cell_losses: Float[Array, "tiles size"]
+    face_losses: list[Float[Array, "tiles size"]]
     outflow: Float[Array, " names"]
     peak: Float[Array, ""]
     converged: Bool[Array, ""]
@@ -83,13 +83,14 @@ class _March:
         self.clock, self.wanted, self.record, self.scheme = clock, wanted, record, scheme
         self.domain = domain = Domain(problem, scheme.layer)
         self.plan = plan = scheme.plan
+        self.tiling, self.spread = plan.cells.tiling, scheme.options.spread
         self.flux = domain.pin(flux, basis, plan.cells.first)
         self.chunks = clock.schedule.chunks(scheme.chunk)
 
         def prepare(duration: Array) -> tuple[Space, Array, Slab, Any]:
             space, slab = assemble(domain, plan, basis, self.flux, scheme.orders, duration)
             defect = jnp.max(jax.vmap(basis._defect)(space.prepared))
-            slab = self.rounded(slab)
+            slab = self.rounded(Slab(slab.blocks, *self.spread(slab[1:])))
             return space, defect, slab, scheme.solver.factor(jax.lax.stop_gradient(slab.blocks))
 
         if len(clock.schedule.lengths) == 1:
@@ -98,10 +99,10 @@ class _March:
         else:
             spaces, defects, *self.slabs = jax.lax.map(prepare, clock.durations)
             self.space, self.defect = replaced(spaces, basis=Held(basis)), defects.max()
-        self.offsets, weights = joined(
-            factor_rules(domain, plan.cells.first, scheme.orders.space, plan.split)
-        )
-        self.weights = self.rounded(take(jnp.asarray(weights), plan.cells.of))
+        rule = joined(factor_rules(domain, plan.cells.first, scheme.orders.space, plan.split))
+        self.offsets, weights = (take(part, self.tiling.classes)[:, None] for part in rule)
+        self.weights = self.rounded(jnp.asarray(weights))
+        self.counted = self.tiling.real & domain.physical[self.tiling.members]
 
     def rounded(self, tree: Any) -> Any:
         """In the precision of the march."""
@@ -131,22 +132,21 @@ class _March:
         )
 
     def run(self, earlier: Run | None, limit: Array | None) -> Marched:
-        domain, plan, chunks = self.domain, self.plan, self.chunks
-        cells = np.arange(len(plan.cells.of))
-        zeros = jnp.zeros((len(cells), self.slabs[0].blocks.shape[-1]), self.slabs[0].blocks.dtype)
-        points = domain.place(cells, self.offsets, plan.cells.of)
-        start = start_of(domain, points, earlier, partial(self.one_slab, 0), zeros.shape)
+        domain, chunks, members, blocks = self.domain, self.chunks, self.tiling.members, self.slabs[0].blocks
+        zeros = self.spread(jnp.zeros((domain.topology.n_cells, blocks.shape[-1]), blocks.dtype))
+        points = self.spread(domain.place(members, self.offsets))
+        start = start_of(domain, members, points, earlier, partial(self.one_slab, 0), zeros.shape)
         start = Start(*self.rounded(start[:2]), start.jump)
         real = partial(jnp.zeros, dtype=self.weights.dtype)
         state = _State(
-            top=start.samples,
+            top=self.spread(start.samples),
             last=zeros,
             first=None if start.jump is None else zeros,
             kept=None if self.wanted is None else jnp.zeros((len(self.wanted), *zeros.shape), zeros.dtype),
-            cell_losses=real(len(cells)),
-            face_losses=[[real(len(part.faces)) for part in group.parts] for group in plan.groups],
+            cell_losses=real(members.shape),
+            face_losses=[real(part.classes.tiling.members.shape) for part in self.plan.parts],
             outflow=real(len(domain.topology.boundaries)),
-            peak=(self.weights * square(start.samples) * domain.physical[:, None]).sum(),
+            peak=((self.weights * square(start.samples)).sum(-1) * self.counted).sum(),
             converged=jnp.array(True),
         )
         state, outputs = self.scan(partial(self.advance, start), state, limit)
@@ -156,9 +156,10 @@ class _March:
             saved = (
                 state.last[None] if state.kept is None else jnp.concatenate([state.kept, state.last[None]])
             )
-        if start.jump is not None:
-            state = state._replace(cell_losses=state.cell_losses + start.jump(state.first))
-        return Marched(self.flux, self.space, saved, self.tally(state), state.converged, self.defect, series)
+        # JAX can return an array in equal shares only, so spare cells fill up the last one.
+        saved = self.spread(jnp.pad(saved, ((0, 0), (0, -len(zeros) % self.spread.shares), (0, 0))), 1)
+        small = self.spread((self.tally(state, start), state.converged, self.defect, series), None)
+        return Marched(*self.spread((self.flux, self.space), None), saved, *small)
 
     def scan(self, advance: Any, state: _State, limit: Array | None) -> tuple[_State, Any]:
         """Apply `advance` to every chunk, and join what it puts out slab by slab."""
@@ -189,26 +190,31 @@ class _March:
         index = first + jnp.clip(np.arange(size), 0, jnp.maximum(final, 0))
         times = self.clock.centre(index)[:, None] + jnp.asarray(self.clock.durations)[length] * self.nodes
 
-        data = [faces.data(domain, group, times) for faces, group in zip(slab.faces, plan.groups)]
-        below = 1j * tested(slab.ends.at_time(0), plan.cells, (self.weights * state.top)[:, None, None, None])
+        data = [faces.data(domain, part, times) for faces, part in zip(slab.faces, plan.parts)]
+        below = 1j * slab.ends.at_time(0).adjoint((self.weights * state.top)[:, :, None, None])
+        below = self.tiling.untile(self.spread(below, None))
         if start.load is not None:
-            below += jnp.where(first == 0, start.load[:, None], 0)
-        loads = jnp.pad(below, ((0, 0), (0, size - 1), (0, 0)))
-        for faces, group, g in zip(slab.faces, plan.groups, data):
-            loads = faces.add_loads(group, g, slab.time_weights, loads)
-        solved, converged = self.solve(slab, factors, loads.swapaxes(0, 1), state.last)
+            below += jnp.where(first == 0, start.load, 0)
+        loads = jnp.pad(below[:, None], ((0, 0), (0, size - 1), (0, 0)))
+        for faces, part, g in zip(slab.faces, plan.parts, data):
+            loads = faces.add_loads(part, g, loads)
+        solved, converged = self.solve(slab, factors, self.spread(loads).swapaxes(0, 1), state.last)
 
-        coefficients = solved.swapaxes(0, 1)
-        bottom, top = jnp.moveaxis(on_cells(slab.ends, plan.cells, coefficients)[:, :, :, 0], 2, 0)
-        jumps = bottom - jnp.concatenate([state.top[:, None], top[:, :-1]], axis=1)
+        coefficients = self.spread(solved.swapaxes(0, 1), None)
+        ends = slab.ends.apply(self.spread(take(coefficients, self.tiling.members)))
+        bottom, top, weights = ends[..., 0, 0, :], ends[..., 1, 0, :], self.weights[:, None]
+        jumps = bottom - jnp.concatenate([state.top[:, :, None], top[:, :, :-1]], axis=2)
         counted = live if start.jump is None else live & (index > 0)
-        cell_losses = (self.weights[:, None] * square(jumps) * counted[:, None]).sum((1, 2)) / 2
-        norms = ((self.weights * domain.physical[:, None])[:, None] * square(top)).sum((0, 2))
-        measured = [
-            faces.measure(domain, group, coefficients, g, slab.time_weights)
-            for faces, group, g in zip(slab.faces, plan.groups, data)
-        ]
-        outflows = state.outflow[:, None] + jnp.cumsum(sum(flow for _, flow in measured) * live, axis=1)
+        cell_losses = (weights * square(jumps) * counted[:, None]).sum((2, 3)) / 2
+        norms = ((weights * square(top)).sum(-1) * self.counted[..., None]).sum((0, 1))
+        face_losses, flows = zip(
+            *(
+                f.measure(domain, p, coefficients, g, self.spread)
+                for f, p, g in zip(slab.faces, plan.parts, data)
+            )
+        )
+        flow = sum(flows, jnp.zeros((len(state.outflow), size), norms.dtype))
+        outflows = state.outflow[:, None] + jnp.cumsum(flow * live, axis=1)
 
         kept = state.kept
         if kept is not None:
@@ -222,19 +228,17 @@ class _March:
         if self.record is not None:
             series = jax.lax.map(lambda a: self.record.value(self.one_slab(*a)), (index, solved, outflows.T))
         state = _State(
-            top=jnp.where(count > 0, top[:, final], state.top),
+            top=jnp.where(count > 0, top[:, :, final], state.top),
             last=jnp.where(count > 0, solved[final], state.last),
             first=None if state.first is None else jnp.where(first == 0, solved[0], state.first),
-            kept=kept,
+            kept=self.spread(kept, 1),
             cell_losses=state.cell_losses + cell_losses,
-            face_losses=jax.tree.map(
-                lambda a, b: a + (b * live).sum(1), state.face_losses, [m for m, _ in measured]
-            ),
+            face_losses=[old + (new * live).sum(-1) for old, new in zip(state.face_losses, face_losses)],
             outflow=outflows[:, -1],
             peak=jnp.maximum(state.peak, jax.lax.stop_gradient(norms * live).max()),
             converged=state.converged & (converged | ~live).all(),
         )
-        return state, (solved if self.scheme.options.save == "all" else None, series)
+        return state, (self.spread(solved, 1) if self.scheme.options.save == "all" else None, series)
 
     @property
     def nodes(self) -> np.ndarray:
@@ -249,7 +253,7 @@ class _March:
         def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             guess, below = carry
             x, converged = self.scheme.solver.solve(slab.blocks, factors, load + below, guess)
-            above = on_cells(slab.coupling, self.plan.cells, x[:, None]).reshape(len(x), -1)
+            above = self.tiling.untile(slab.coupling.apply(take(x, self.tiling.members))).reshape(len(x), -1)
             return (x, above if above.shape == x.shape else above[:, slab.coupling.kept]), (x, converged)
 
         if len(loads) == 1:
@@ -257,20 +261,18 @@ class _March:
             return x[None], converged[None]
         return jax.lax.scan(step, (last, jnp.zeros_like(last)), loads)[1]
 
-    def tally(self, state: _State) -> Tally:
+    def tally(self, state: _State, start: Start) -> Tally:
         """Share each face's loss among its cells; a layer's interface counts for the cell inside."""
-        domain, losses, robin = self.domain, state.cell_losses * self.domain.physical, 0.0
+        domain, losses, robin = self.domain, self.tiling.untile(state.cell_losses), 0.0
+        if start.jump is not None:
+            losses += start.jump(state.first)
         owners, shares = [], []
-        for group, face_losses in zip(self.plan.groups, state.face_losses):
-            for part, loss in zip(group.parts, face_losses):
-                cells = group.cell[part.sides]
-                inside = domain.physical[cells]
-                owners.append(cells.ravel())
-                shares.append(
-                    (loss[:, None] * (inside / np.maximum(inside.sum(1, keepdims=True), 1))).ravel()
-                )
-                if part.label >= 0 and isinstance(domain.condition(part.label), Robin):
-                    robin += (loss * inside[:, 0]).sum()
+        for part, tiled in zip(self.plan.parts, state.face_losses):
+            loss, inside = part.classes.tiling.untile(tiled), domain.physical[part.cells]
+            owners.append(part.cells.ravel())
+            shares.append((loss[:, None] * (inside / np.maximum(inside.sum(1, keepdims=True), 1))).ravel())
+            if part.label >= 0 and isinstance(domain.condition(part.label), Robin):
+                robin += (loss * inside[:, 0]).sum()
         losses = losses.at[np.concatenate(owners)].add(jnp.concatenate(shares).astype(losses.dtype))
         return Tally(
             take(losses, domain.inside), jnp.asarray(robin), state.outflow, jax.lax.stop_gradient(state.peak)

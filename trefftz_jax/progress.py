@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from typing import Any
 
 import jax
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 _bars: list[tqdm] = []
 

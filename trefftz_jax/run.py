@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import NDArray
 
-from ._host import classify, is_traced, namespace, replaced
+from ._host import classify, is_traced, namespace, replaced, take
 from .assembly.domain import Domain
 from .assembly.layer import Layer
 from .assembly.orders import Orders
-from .assembly.space import Space, factor_rules, joined, on_cells
+from .assembly.space import Space, factor_rules, joined
 from .boundary import Flux
 from .clock import Clock
 from .linalg.kernels import Tiling
@@ -45,6 +45,7 @@ class Run(eqx.Module):
     Attributes:
         space: With a first axis over the distinct lengths of slab.
         slabs: Which slabs `coefficients` holds, the last slab last; None if all.
+        coefficients: A run on several devices may have spare cells at the end.
     """
 
     problem: Problem
@@ -149,7 +150,10 @@ class Run(eqx.Module):
         space, t = self.space_of(slab), self.clock.t1 if t is None else t
         rules = factor_rules(domain, space.classes.first, self.orders.finer(extra).space, space.split)
         table = space.table(rules, jnp.reshape(t - self.clock.centre(slab), 1))
-        values = on_cells(table, space.classes, jnp.asarray(self.coefficients)[place][:, None])[:, 0, 0, 0]
+        tiling = space.classes.tiling
+        values = tiling.untile(table.apply(take(jnp.asarray(self.coefficients)[place], tiling.members)))[
+            :, 0, 0
+        ]
         return jnp.where(kept, values if self.layer is None else values[domain.inside], jnp.nan)
 
 

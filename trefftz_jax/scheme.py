@@ -21,7 +21,7 @@ from .boundary import Dirichlet
 from .budget import Sizes, choose_solver
 from .clock import Clock
 from .functions import Function, Held
-from .linalg import Solver
+from .linalg import Solver, Spread
 from .problem import Problem
 
 # A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
@@ -39,6 +39,7 @@ class Options:
     solver: str | None = None
     memory: float | None = None
     progress: bool = False
+    spread: Spread = Spread()
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ def make_scheme(
         cell = Domain(typical, None).cells(np.zeros(1, int), typical_basis, duration)
         degree = typical_basis.reach(cell).degree
     layer = design(known, known_span(birth, clock.t1), degree, earlier)
-    plan = plan_for(Domain(known, layer), basis)
+    plan = plan_for(Domain(known, layer), basis, options.spread.shares)
     if options.quadrature is None:
         domain = Domain(typical, layer)
         orders = quadrature_orders.choose(domain, plan, typical_basis, duration, guessed or span is None)
@@ -89,7 +90,9 @@ def make_scheme(
     chunk = max(1, _CHUNK // sizes.samples_per_slab)
     if options.progress:
         chunk = min(chunk, -(-clock.schedule.steps // 20))
-    solver = choose_solver(sizes, clock.schedule, options.save, options.solver, options.memory)
+    solver = choose_solver(
+        sizes, clock.schedule, options.save, options.solver, options.memory, options.spread
+    )
     return Scheme(layer, plan, orders, solver, chunk, options)
 
 
@@ -116,7 +119,9 @@ def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem
     def filled(tree: Any, value: Any) -> Any:
         return jax.tree.map(lambda v: np.full(v.shape, value, v.dtype) if is_traced(v) else v, tree)
 
-    guessed = potential is not problem.potential or is_traced((replaced(problem, initial=None, boundary={}), basis))
+    guessed = potential is not problem.potential or is_traced(
+        (replaced(problem, initial=None, boundary={}), basis)
+    )
     new = dict(mesh=mesh, potential=filled(potential, 0), mass=filled(problem.mass, mass), hbar=hbar)
     return replaced(problem, **new), filled(basis, 0), guessed
 

@@ -160,7 +160,7 @@ class Solution(Continuable):
     @property
     def unknowns(self) -> int:
         """The number of unknowns in one slab, those of any absorbing layer included."""
-        return int(np.prod(self._runs[-1].coefficients.shape[-2:]))
+        return len(self._runs[-1].space.classes.of) * self._runs[-1].coefficients.shape[-1]
 
     @property
     def settings(self) -> dict[str, Any]:

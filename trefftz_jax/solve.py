@@ -1,13 +1,16 @@
 """The front door: check the arguments, solve, and report what went wrong."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
+
+import numpy as np
 
 from ._values import number
 from .adapt import adapt
 from .arguments import check_call, check_choice, frozen, kept_times, make_clock
 from .basis import Basis
 from .boundary import Flux
+from .linalg import Spread
 from .problem import Problem
 from .scheme import Options
 from .solution import Solution
@@ -29,6 +32,7 @@ def solve(
     record: Callable[[Solution], Any] | None = None,
     subdivision: Any = None,
     solver: str | None = None,
+    devices: Sequence[Any] | None = None,
     precision: str = "double",
     memory: float | None = None,
     budget: float | None = None,
@@ -53,6 +57,7 @@ def solve(
             results become `sol.series`, whatever `save` keeps.
         subdivision: From `sol.settings`: the finer mesh that an automatic solve chose.
         solver: "direct" or "iterative". By default the direct one, if it fits in `memory`.
+        devices: Spread the cells over these, such as `jax.devices()`. This uses the iterative solver.
         precision: "single" marches in complex64.
         memory: The bytes that the run may use. By default 80 % of the device's.
         budget: The most unknowns × steps that one attempt of the automatic solve may have.
@@ -67,8 +72,9 @@ def solve(
     clock, continues = make_clock(problem, t0, t1, steps)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))
+    spread = Spread(() if devices is None else tuple(np.ravel(devices)))
     kept = save if times is None else len(times)
-    options = Options(frozen(quadrature), kept, precision == "single", solver, memory, bool(progress))
+    options = Options(frozen(quadrature), kept, precision == "single", solver, memory, bool(progress), spread)
     if subdivision is not None:
         problem = subdivision.of(problem)
     extras = dict(times=times, record=record, continues=continues)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
+from numpy.typing import NDArray
 
-from ._host import take
 from .assembly.domain import Domain
 from .assembly.faces import square
 from .assembly.orders import Orders
@@ -29,7 +29,7 @@ class Start(NamedTuple):
     jumps within these, so it gives its `load` and the first `jump` from the cells' intersections.
     """
 
-    samples: Complex[Array, "cells q"]
+    samples: Complex[Array, "tiles size q"]
     load: Complex[Array, "cells n"] | None = None
     jump: Callable[[Complex[Array, "cells n"]], Float[Array, " cells"]] | None = None
 
@@ -51,17 +51,21 @@ def check_same_domain(new: Topology, old: Topology) -> None:
 
 def start_of(
     domain: Domain,
-    points: Float[Array, "cells q d"],
+    tiled: NDArray,
+    points: Float[Array, "tiles size q d"],
     earlier: Run | None,
     blank: Callable[[Any], Run],
     shape: tuple,
 ) -> Start:
-    """`points` is the cells' rule. `blank(coefficients)` is the new run's first slab, of that `shape`."""
+    """`points` is the rule on the cells `tiled`. `blank(coefficients)` is the first slab, of that `shape`."""
     if earlier is None:
         if domain.layer is None:
             return Start(domain.problem.initial.at(points) + 0j)
-        inside = domain.problem.initial.at(take(points, domain.inside)) + 0j
-        return Start(jnp.zeros(points.shape[:2], inside.dtype).at[domain.inside].set(inside))
+        # The function need not be defined in the layer, so it is not called there.
+        inside, safe = domain.physical[tiled][..., None], domain.centres[domain.inside[0]]
+        return Start(
+            jnp.where(inside, domain.problem.initial.at(jnp.where(inside[..., None], points, safe)), 0j)
+        )
 
     old = earlier.domain
     if domain.moved or old.moved:
@@ -69,10 +73,11 @@ def start_of(
         flat = points.reshape(-1, domain.dim)
         cells = locate(old.mesh, flat)
         values = jnp.where(cells < 0, 0, earlier.at(flat, None, cells=jnp.maximum(cells, 0))[:, 0])
-        return Start(values.reshape(points.shape[:2]))
+        return Start(values.reshape(points.shape[:-1]))
     a, b = domain.topology, old.topology
     if np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells):
-        return Start(earlier.in_cells(np.arange(a.n_cells), points, None)[..., 0])
+        values = earlier.in_cells(tiled.ravel(), points.reshape(-1, *points.shape[2:]), None)
+        return Start(values.reshape(points.shape[:-1]))
 
     cells, old_cells, corners = _overlay(a, b)
     orders: Orders = blank(None).orders
@@ -90,4 +95,4 @@ def start_of(
         )
 
     load = jax.vjp(above, jnp.zeros(shape, below.dtype))[1](weights * below.conj())[0].conj()
-    return Start(jnp.zeros(points.shape[:2], below.dtype), 1j * load, jump)
+    return Start(jnp.zeros(points.shape[:-1], below.dtype), 1j * load, jump)

@@ -90,7 +90,7 @@ def _on_cells(domain: Domain, scheme: Scheme, orders: tuple[int, ...], parts: in
     corners = jax.lax.optimization_barrier(domain.corners(classes.first))
     offsets, weights = cell_rule(corners, orders, parts)
     kinds = classes.of[domain.inside]
-    return domain.place(domain.inside, offsets, kinds), take(weights, kinds)
+    return scheme.options.spread((domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
 
 
 def _initial(domain: Domain, scheme: Scheme, budget: int) -> list[tuple[Array, Array]]:
@@ -116,7 +116,7 @@ def _boundary(domain: Domain, scheme: Scheme, clock: Clock, budget: int) -> list
 
         def rule(order: int, parts: int, faces: np.ndarray = faces, cells: np.ndarray = cells) -> tuple:
             offsets, weights, _ = domain.side_rule(faces, 0, (order,) * (domain.dim - 1), parts)
-            return domain.place(cells, offsets, np.arange(len(faces))), weights
+            return domain.place(cells, offsets), weights
 
         points = rule(2, 1)[0].reshape(-1, domain.dim)
         points = points[:: -(-len(points) // int(np.clip(budget / (8 * steps * orders.time), 8, 256)))]

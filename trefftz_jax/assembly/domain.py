@@ -57,11 +57,13 @@ class Domain:
         corners = corners - take(self.centres, self.topology.face_cells[faces, side])[:, None]
         return face_rule(corners, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
 
-    def place(self, cells: NDArray, offsets: Float[Array, "classes q d"], classes: NDArray) -> Array:
-        """The points `offsets[classes]` on `cells`."""
+    def place(
+        self, cells: NDArray, offsets: Float[Array, "*cells q d"], classes: NDArray | None = None
+    ) -> Array:
+        """The points on `cells` that lie at `offsets`, or `offsets[classes]`, from their centres."""
         # The barrier stops XLA from evaluating users' functions at compile time, which is slow.
         centres, offsets = jax.lax.optimization_barrier((take(self.centres, cells), offsets))
-        return centres[:, None] + take(offsets, classes)
+        return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
     def a(self, cells: NDArray) -> Float[Array, " cells"]:
         """ħ/2m."""
@@ -91,9 +93,7 @@ class Domain:
             potential = self.potential_at(centres)
             if orders is not None and basis.follows_potential:
                 offsets, weights = cell_rule(self.corners(cells), orders)
-                profile = Profile(
-                    offsets, weights, self.potential_at(self.place(cells, offsets, np.arange(n)))
-                )
+                profile = Profile(offsets, weights, self.potential_at(self.place(cells, offsets)))
         else:
             potential = self.constant_potential(cells)
         radius = geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells]

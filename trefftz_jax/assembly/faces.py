@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from .._host import namespace, take
+from .._host import namespace, replaced, take
 from ..boundary import Penalty, Robin, Term, interior_terms
+from ..linalg import Spread
 from .domain import Domain
 from .plan import Group, Part
-from .space import tested
 from .tables import Table, gram
 
 # Pairs of sides are multiplied in batches of this many samples, to bound the memory.
@@ -62,10 +62,10 @@ def products(
     mixes = [xp.repeat(_mix(t), part.sides.shape[1], 0) for part, t in zip(group.parts, terms)]
     test = trial = group.own_side
     n_own = len(test)
-    if group.parts[0].label < 0:
+    if interior := [mix for part, mix in zip(group.parts, mixes) if part.label < 0]:
         # The jumps are u − u' and, as each side has its own normal, q + q'.
-        mixes.append(mixes[0] * np.array([-1, 1]))
-        inner = test[: len(mixes[0])]
+        mixes.append(xp.concatenate(interior) * np.array([-1, 1]))
+        inner = test[: len(mixes[-1])]
         test, trial = np.append(test, inner), np.append(trial, inner.reshape(-1, 2)[:, ::-1])
     lead, weights = table.lead, jnp.asarray(sides.weights[0])
 
@@ -90,88 +90,88 @@ def products(
 
 
 class Faces(NamedTuple):
-    """What the march needs of a group: its traces per tile, and for each part its terms and rule."""
+    """What the march needs of one part, for each tile of its faces.
 
-    table: Table
-    terms: list[tuple[Term, ...]]
-    area: list[Float[Array, "classes q"]]
-    offsets: list[Float[Array, "classes q d"] | None]
-    sources: list[Table | None]
+    Attributes:
+        tables: The traces of each side.
+        weights: The rule in time and space.
+        offsets: Its points from the cells' centres, if there is data.
+        source: The one combination of the traces that the data is tested with.
+    """
+
+    tables: list[Table]
+    terms: tuple[Term, ...]
+    weights: Float[Array, "tiles t q"]
+    offsets: Float[Array, "tiles q d"] | None
+    source: Table | None
 
     @classmethod
-    def of(cls, domain: Domain, group: Group, sides: Sides, terms: list[tuple[Term, ...]]) -> "Faces":
-        areas, offsets, sources = [], [], []
-        for part, (term, *_) in zip(group.parts, terms):
-            own = group.classes.of[part.sides[part.classes.first, 0]]
-            areas.append(take(sides.area, own))
-            driven = part.label >= 0 and domain.condition(part.label).g is not None
-            offsets.append(take(sides.offsets, own) if driven else None)
-            sources.append(
-                _source(sides.table.pick(own), term).pick(part.classes.tiling.classes) if driven else None
-            )
-        return cls(sides.table.pick(group.classes.tiling.classes), terms, areas, offsets, sources)
+    def of(
+        cls,
+        domain: Domain,
+        group: Group,
+        part: Part,
+        sides: Sides,
+        terms: tuple[Term, ...],
+        time_weights: Array,
+    ) -> "Faces":
+        tiles = part.classes.tiling.classes
+        kinds = group.classes.of[part.sides[part.classes.first[tiles]]].T
+        tables = [sides.table.pick(kind) for kind in kinds]
+        terms = jax.tree.map(lambda v: take(v, tiles)[:, None, None, None, None], terms)
+        weights = take(sides.area, kinds[0])[:, None] * time_weights[:, None]
+        if part.label < 0 or domain.condition(part.label).g is None:
+            return cls(tables, terms, weights, None, None)
+        (table,), (term,) = tables, terms
+        on_u, on_q = jnp.conj(term.c_g * term.t_u), jnp.conj(term.c_g * term.t_q)
+        source = replaced(table, lead=on_u * table.lead[:, :, :1] + on_q * table.lead[:, :, 1:])
+        return cls(tables, terms, weights, take(sides.offsets, kinds[0]), source)
 
-    def data(self, domain: Domain, group: Group, times: Float[Array, "m t"]) -> list[Array | None]:
-        """The boundary data of each part at m slabs' time points: (faces, m, t, q)."""
+    def data(
+        self, domain: Domain, part: Part, times: Float[Array, "m t"]
+    ) -> Complex[Array, "tiles size m t q"] | None:
+        """The boundary data in m slabs."""
+        if self.offsets is None:
+            return None
+        points = domain.place(part.cells[part.classes.tiling.members, 0], self.offsets[:, None])
+        values = domain.condition(part.label).g.at(points[:, :, None, None], times[..., None])
+        return values.astype(self.tables[0].lead.dtype)
 
-        def of_part(part: Part, offsets: Array) -> Array:
-            points = domain.place(group.cell[part.sides[:, 0]], offsets, part.classes.of)
-            values = domain.condition(part.label).g.at(points[:, None, None], times[..., None])
-            return values.astype(self.table.lead.dtype)
-
-        return [None if x is None else of_part(part, x) for part, x in zip(group.parts, self.offsets)]
-
-    def add_loads(self, group: Group, data: list[Array | None], time_weights: Array, loads: Array) -> Array:
-        """Add the data's share of the right-hand sides, (cells, m, n)."""
-        for part, g, area, source in zip(group.parts, data, self.area, self.sources):
-            if source is not None:
-                weighted = g * _weights(area, part.classes.of, time_weights)
-                load = tested(source, part.classes, weighted[:, :, :, None])
-                loads = loads.at[group.cell[part.sides[:, 0]]].add(load)
-        return loads
+    def add_loads(self, part: Part, g: Array | None, loads: Complex[Array, "cells m n"]) -> Array:
+        """Add the data's share of the right-hand sides."""
+        if self.source is None or g is None:
+            return loads
+        load = self.source.adjoint((g * self.weights[:, None, None])[..., None, :])
+        return loads.at[part.cells[:, 0]].add(part.classes.tiling.untile(load))
 
     def measure(
-        self, domain: Domain, group: Group, coefficients: Array, data: list[Array | None], time_weights: Array
-    ) -> tuple[list[Float[Array, "faces m"]], Float[Array, "names m"]]:
-        """Each part's share of residual², and the outflow through each named boundary, in m slabs."""
-        tiling = group.classes.tiling
-        x = take(coefficients, group.cell[tiling.members])
-        traces = self.table.apply(x.reshape(len(x), -1, x.shape[-1]))
-        traces = traces.reshape(-1, x.shape[2], *traces.shape[2:])
-        losses, outflow = [], jnp.zeros((len(domain.topology.boundaries), x.shape[2]), time_weights.dtype)
-        for part, terms, area, g in zip(group.parts, self.terms, self.area, data):
-
-            def defects(faces: Any, part: Part = part, terms: tuple = terms, g: Any = g) -> tuple:
-                local = [
-                    jax.tree.map(lambda v: take(v, part.classes.of[faces])[:, None, None, None], t)
-                    for t in terms
-                ]
-                own, *other = (take(traces, tiling.slots[side]) for side in part.sides[faces].T)
-                u, q = own[..., 0, :], own[..., 1, :]
-                if other:
-                    return u, q, local, [u - other[0][..., 0, :], q + other[0][..., 1, :]]
-                r = local[0].c_u * u + local[0].c_q * q
-                return u, q, local, [r if g is None else r - local[0].c_g * take(g, faces)]
-
-            _, _, local, r = defects(np.arange(len(part.faces)))
-            density = sum(term.weight * square(defect) for term, defect in zip(local, r))
-            losses.append((density * _weights(area, part.classes.of, time_weights)).sum((2, 3)))
-            closed = part.label >= 0 and g is None and not isinstance(domain.condition(part.label), Robin)
-            if part.gates.size and not closed:
-                # The current of the numerical fluxes û and q̂ is the one that the scheme conserves.
-                u, q, local, r = defects(part.gates)
-                for term, defect in zip(local, r):
-                    u, q = u - term.t_q * defect, q + term.t_u * defect
-                current = 2 * (u.conj() * q).imag * _weights(area, part.classes.of[part.gates], time_weights)
-                outflow += part.signs.astype(outflow.dtype) @ current.sum((2, 3))
-        return losses, outflow
-
-
-def _weights(area: Array, classes: np.ndarray, time_weights: Array) -> Float[Array, "faces 1 t q"]:
-    return take(area, classes)[:, None, None] * time_weights[:, None]
-
-
-def _source(table: Table, term: Term) -> Table:
-    """The one combination of the traces that the data is tested with."""
-    t_u, t_q = (jnp.conj(term.c_g * t)[:, None, None, None, None] for t in (term.t_u, term.t_q))
-    return Table(t_u * table.lead[:, :, :1] + t_q * table.lead[:, :, 1:], table.others, table.axis, table.cut)
+        self,
+        domain: Domain,
+        part: Part,
+        coefficients: Complex[Array, "cells m n"],
+        g: Array | None,
+        spread: Spread,
+    ) -> tuple[Float[Array, "tiles size m"], Any]:
+        """Each face's share of residual², and the outflow (names, m) through each named boundary."""
+        tiling, weights = part.classes.tiling, self.weights[:, None, None]
+        own, *other = (
+            table.apply(spread(take(coefficients, cells[tiling.members])))
+            for table, cells in zip(self.tables, part.cells.T)
+        )
+        u, q = own[..., 0, :], own[..., 1, :]
+        if other:
+            defects = [u - other[0][..., 0, :], q + other[0][..., 1, :]]
+        else:
+            (term,) = self.terms
+            defects = [term.c_u * u + term.c_q * q - (0 if g is None else term.c_g * g)]
+        loss = (weights * sum(term.weight * square(r) for term, r in zip(self.terms, defects))).sum((3, 4))
+        closed = not other and g is None and not isinstance(domain.condition(part.label), Robin)
+        if closed or not part.signs.any():
+            return loss, 0.0
+        # The current of the numerical fluxes û and q̂ is the one that the scheme conserves.
+        for term, r in zip(self.terms, defects):
+            u, q = u - term.t_q * r, q + term.t_u * r
+        current = 2 * (weights * (u.conj() * q).imag).sum((3, 4))
+        return loss, jnp.tensordot(
+            (part.signs[:, tiling.members] * tiling.real).astype(loss.dtype), current, 2
+        )

@@ -47,8 +47,8 @@ def needed(domain: Domain, plan: Plan, basis: Basis, duration: Any, digits: floa
 
     # Only a cell's own frequencies and its neighbours' meet on a face.
     pairs = [np.arange(len(first))[:, None].repeat(2, 1)]
-    for part in (part for group in plan.groups for part in group.parts if part.label < 0):
-        pairs.append(plan.cells.of[domain.topology.face_cells[part.faces[part.classes.first]]])
+    for part in (part for part in plan.parts if part.label < 0):
+        pairs.append(plan.cells.of[part.cells[part.classes.first]])
     low, high = (take(xp.broadcast_to(end, first.shape), np.concatenate(pairs)) for end in whole.frequencies)  # type: ignore[union-attr]
     phase = (high.max(1) - low.min(1)).max() * duration / 2
     return xp.stack([*space, order_for(xp.maximum(phase, 0.3), 0.0, mimic * whole.time_degree, digits)])  # type: ignore[operator]

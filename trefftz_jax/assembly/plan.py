@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import Static, classify
+from .._host import Static, classify, grouped
 from ..basis import Basis, Product
 from ..linalg import Pattern
 from ..linalg.kernels import Tiling
@@ -20,13 +20,14 @@ from .domain import Domain
 class Classes(Static):
     """Each item's class (`of`), numbered in order of appearance, and each class's `first` item."""
 
-    def __init__(self, *keys: NDArray) -> None:
+    def __init__(self, *keys: NDArray, shares: int = 1) -> None:
         self.of, self.first = classify(*keys)
-        self.identify(self.of)
+        self.shares = shares
+        self.identify(self.of, shares)
 
     @cached_property
     def tiling(self) -> Tiling:
-        return Tiling(self.of, overhead=3)
+        return Tiling(self.of, overhead=2, shares=self.shares)
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,15 @@ class Part:
         faces: The faces.
         classes: Their classes, whose blocks are equal.
         sides: Each face's places among the group's sides, (faces, 2) or (faces, 1).
-        gates: The faces that belong to a named boundary.
-        signs: For each name and gate: +1 or -1 to point the current outwards, or 0.
+        cells: Likewise its cells.
+        signs: For each named boundary and face: +1 or -1 to point the current outwards, or 0.
     """
 
     label: int
     faces: NDArray
     classes: Classes
     sides: NDArray
-    gates: NDArray
+    cells: NDArray
     signs: NDArray
 
 
@@ -60,16 +61,17 @@ class Group:
         self.cell = topology.face_cells[self.face, self.side]
         shape = np.arange(len(row)) if domain.moved else topology.side_class[self.face, self.side]
         self.classes = Classes(cells.of[self.cell], shape)
+        named = np.array([mask[faces] for mask in topology.boundaries.values()], int).reshape(-1, len(faces))
+        # The few named interior faces are a part of their own, since only they need the current.
+        keys = np.where((labels < 0) & ~named.any(0), -2, labels)
         self.parts = []
-        for label in np.unique(labels):
-            chosen = np.flatnonzero(labels == label)
-            sides = np.searchsorted(row, chosen)[:, None] + np.arange(2 if label < 0 else 1)
+        for key in np.unique(keys):
+            chosen = np.flatnonzero(keys == key)
+            sides = np.searchsorted(row, chosen)[:, None] + np.arange(2 if key < 0 else 1)
             physical = domain.physical[self.cell[sides]]
-            signs = np.array([mask[faces[chosen]] for mask in topology.boundaries.values()], int)
-            signs = signs.reshape(-1, len(chosen)) * physical.any(1) * np.where(physical[:, 0], 1, -1)
-            gates = np.flatnonzero(signs.any(0))
-            classes = Classes(self.classes.of[sides])
-            self.parts.append(Part(label, faces[chosen], classes, sides, gates, signs[:, gates]))
+            signs = named[:, chosen] * physical.any(1) * np.where(physical[:, 0], 1, -1)
+            classes = Classes(self.classes.of[sides], shares=cells.shares)
+            self.parts.append(Part(max(key, -1), faces[chosen], classes, sides, self.cell[sides], signs))
 
         # A side's own block depends on its face's class, too. Number these blocks part by part.
         own, total = np.zeros(len(row), int), 0
@@ -80,16 +82,7 @@ class Group:
         self.own_side = np.concatenate(
             [self.classes.of[p.sides[p.classes.first]].ravel() for p in self.parts]
         )
-        self.own_of_cell = _by_cell(self.cell, own, topology.n_cells, total)
-
-
-def _by_cell(cell: NDArray, values: NDArray, n_cells: int, filler: int) -> NDArray:
-    """The values of each cell, sorted, in a padded table."""
-    order = np.lexsort((values, cell))
-    column = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
-    table = np.full((n_cells, column.max() + 1), filler)
-    table[cell[order], column] = values[order]
-    return table
+        self.own_of_cell = grouped(self.cell, own, topology.n_cells, total)
 
 
 class Plan(Static):
@@ -109,12 +102,13 @@ class Plan(Static):
         self.groups = [
             Group(domain, cells, np.flatnonzero(axes == axis), int(axis)) for axis in np.unique(axes)
         ]
+        self.parts = [part for group in self.groups for part in group.parts]
         self.diagonal = Classes(cells.of, *(group.own_of_cell for group in self.groups))
 
         every = np.arange(topology.n_cells)
         rows, cols, ids, total = [every], [every], [self.diagonal.of], len(self.diagonal.first)
-        for part in (part for group in self.groups for part in group.parts if part.label < 0):
-            pairs = topology.face_cells[part.faces]
+        for part in (part for part in self.parts if part.label < 0):
+            pairs = part.cells
             rows.append(pairs.ravel())
             cols.append(pairs[:, ::-1].ravel())
             ids.append((total + 2 * part.classes.of[:, None] + np.arange(2)).ravel())
@@ -123,7 +117,9 @@ class Plan(Static):
             np.concatenate(rows), np.concatenate(cols), np.concatenate(ids), topology.centres
         )
         self.n_blocks = total
-        self.identify(topology.digest, domain.moved, cells.of, domain.face_labels, domain.physical, split)
+        self.identify(
+            topology.digest, domain.moved, cells._digest, domain.face_labels, domain.physical, split
+        )
 
 
 def _normal_axes(topology: Topology) -> NDArray:
@@ -133,12 +129,12 @@ def _normal_axes(topology: Topology) -> NDArray:
 _recent: dict[tuple, Plan] = {}
 
 
-def plan_for(domain: Domain, basis: Basis) -> Plan:
+def plan_for(domain: Domain, basis: Basis, shares: int = 1) -> Plan:
     """The plan, remembered for the last few meshes."""
     keys = domain.cell_keys(basis)
     split = isinstance(basis, Product) and domain.topology.axes is not None and not domain.moved
-    key = domain.topology, domain.moved, split, *(k.tobytes() for k in (*keys, domain.face_labels))
-    plan = _recent.pop(key, None) or Plan(domain, Classes(*keys), split)
+    key = domain.topology, domain.moved, split, shares, *(k.tobytes() for k in (*keys, domain.face_labels))
+    plan = _recent.pop(key, None) or Plan(domain, Classes(*keys, shares=shares), split)
     _recent[key] = plan
     if len(_recent) > 8:
         del _recent[next(iter(_recent))]

@@ -28,13 +28,13 @@ class Slab(NamedTuple):
         blocks: The distinct blocks of the matrix, for `plan.pattern`.
         ends: The functions at the slab's bottom and top, per tile of cells.
         coupling: For each factor, i∫ conj(bottom) top: from one slab's coefficients to the next one's load.
+        faces: For each of `plan.parts`.
     """
 
     blocks: Complex[Array, "ids n n"]
     ends: Table
     coupling: Table
     faces: list[Faces]
-    time_weights: Float[Array, " t"]
 
 
 def assemble(
@@ -105,14 +105,16 @@ def assemble(
             diagonal[i] += [ridge, own if i == j else take(m[:, 2:], kinds)]
         if neighbours is not None:
             across.append(kron_sum(neighbours, space.cut))
-        faces.append(Faces.of(domain, group, sides, terms))
+        faces += [
+            Faces.of(domain, group, part, sides, t, time_weights) for part, t in zip(group.parts, terms)
+        ]
     blocks = jnp.concatenate([kron_sum([jnp.concatenate(d, 1) for d in diagonal], space.cut), *across])
 
     steps = [gram(volume[:, :1], trial[:, 1:2]) for volume, trial in zip(volumes, weighted)]
     coupling = Table(1j * steps[0][:, :, None], tuple(steps[1:]), 0, space.cut)
     ends = Table(volumes[0][:, :2, None], tuple(volume[:, :2] for volume in volumes[1:]), 0, space.cut)
     tiles = plan.cells.tiling.classes
-    return space, Slab(blocks, ends.pick(tiles), coupling.pick(tiles), faces, time_weights)
+    return space, Slab(blocks, ends.pick(tiles), coupling.pick(tiles), faces)
 
 
 def _norm_rows(

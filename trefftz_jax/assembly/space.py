@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
-from .._host import namespace, take
+from .._host import namespace
 from ..basis import Basis
 from ..functions import Held
 from ..quadrature import cell_rule, gauss
@@ -44,22 +44,6 @@ def joined(rules: list[tuple[Any, Any]]) -> tuple[Float[Array, "cells q d"], Flo
         return points, (a[1][:, :, None] * b[1][:, None]).reshape(k, -1)
 
     return reduce(join, rules)
-
-
-def on_cells(table: Table, classes: Classes, coefficients: Complex[Array, "cells b n"]) -> Array:
-    """Apply a table that has one entry per tile of `classes`. Returns (cells, b, t, c, q)."""
-    tiling = classes.tiling
-    x = take(coefficients, tiling.members)
-    y = table.apply(x.reshape(len(x), -1, x.shape[-1]))
-    return tiling.untile(y.reshape(*x.shape[:3], *y.shape[2:]))
-
-
-def tested(table: Table, classes: Classes, samples: Complex[Array, "cells b t c q"]) -> Array:
-    """The adjoint of `on_cells`. Returns (cells, b, n)."""
-    tiling = classes.tiling
-    y = take(samples, tiling.members)
-    x = table.adjoint(y.reshape(len(y), -1, *y.shape[3:]))
-    return tiling.untile(x.reshape(*y.shape[:3], -1))
 
 
 class Space(eqx.Module):

@@ -82,21 +82,22 @@ class Table(eqx.Module):
     def at_time(self, j: int) -> "Table":
         return jax.tree.map(lambda factor: factor[:, j, None], self)
 
-    def apply(self, coefficients: Complex[Array, "k b n"]) -> Complex[Array, "k b t c q"]:
-        """The samples of b functions per class, one axis at a time."""
-        (k, t, c, q, n), b = self.lead.shape, coefficients.shape[1]
+    def apply(self, coefficients: Complex[Array, "k *batch n"]) -> Complex[Array, "k *batch t c q"]:
+        """The samples of a batch of functions per class, one axis at a time."""
+        (k, t, c, q, n), batch = self.lead.shape, coefficients.shape[:-1]
+        x = coefficients.reshape(k, -1, coefficients.shape[-1])
         if not self.others:
-            return (coefficients @ self.lead.reshape(k, -1, n).mT).reshape(k, b, t, c, q)
-        x = jnp.moveaxis(unfold(coefficients, self.sizes, self.cut), 2 + self.axis, 1)
+            return (x @ self.lead.reshape(k, -1, n).mT).reshape(*batch, t, c, q)
+        b, x = x.shape[1], jnp.moveaxis(unfold(x, self.sizes, self.cut), 2 + self.axis, 1)
         y = (self.lead.reshape(k, -1, n) @ x.reshape(k, n, -1)).reshape(k, t, c * q * b, -1)
         for other in self.others:
             y = y.reshape(*y.shape[:3], other.shape[-1], -1)
             y = jnp.einsum("ktxjr,ktpj->ktxpr", y, other).reshape(k, t, -1, y.shape[-1])
-        return y.reshape(k, t, c, q, b, -1).transpose(0, 4, 1, 2, 3, 5).reshape(k, b, t, c, -1)
+        return y.reshape(k, t, c, q, b, -1).transpose(0, 4, 1, 2, 3, 5).reshape(*batch, t, c, -1)
 
-    def adjoint(self, samples: Complex[Array, "k b t c q"]) -> Complex[Array, "k b n"]:
+    def adjoint(self, samples: Complex[Array, "k *batch t c q"]) -> Complex[Array, "k *batch n"]:
         """The sum of the samples against each conjugated function."""
-        shape = jax.ShapeDtypeStruct((*samples.shape[:2], len(self.kept)), samples.dtype)
+        shape = jax.ShapeDtypeStruct((*samples.shape[:-3], len(self.kept)), samples.dtype)
         return jax.linear_transpose(jax.tree.map(jnp.conj, self).apply, shape)(samples)[0]
 
 

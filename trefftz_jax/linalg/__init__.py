@@ -4,11 +4,24 @@ from functools import lru_cache
 
 from .blocks import Pattern
 from .chain import Chain, Single
+from .devices import Spread
 from .dissection import Dissection
+from .iterative import Iterative
 from .lanes import Lanes
 from .solver import DirectSolver, Solver
 
-__all__ = ["Chain", "Dissection", "Pattern", "Single", "Solver", "direct_solver"]
+__all__ = [
+    "Chain",
+    "Dissection",
+    "Pattern",
+    "Single",
+    "Solver",
+    "Spread",
+    "direct_solver",
+    "iterative_solver",
+]
+
+iterative_solver = lru_cache(maxsize=16)(Iterative)
 
 
 @lru_cache(maxsize=16)

@@ -1,14 +1,15 @@
 """Block-sparse matrices whose repeated blocks are stored once."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
-import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex
 from numpy.typing import NDArray
 from scipy import sparse
 
 from .._host import Static, take
+from .devices import Spread
 from .kernels import Tiling, apply
 
 
@@ -30,17 +31,14 @@ class Pattern(Static):
         off = self.rows != self.cols
         return sparse.csr_array((np.ones(off.sum()), (self.rows[off], self.cols[off])), (self.size,) * 2)
 
-    @cached_property
-    def _tiling(self) -> Tiling:
-        return Tiling(self.ids)
-
     def multiply(
-        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"]
+        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Spread = Spread()
     ) -> Complex[Array, "size n"]:
         """The matrix times x."""
-        tiling = self._tiling
-        products = apply(take(blocks, tiling.classes).mT, take(x, self.cols[tiling.members]))
-        return jax.ops.segment_sum(tiling.untile(products), self.rows, self.size)
+        tiling = _tiling(self, spread.shares)
+        tiled = spread((take(blocks, tiling.classes).mT, take(spread(x, None), self.cols[tiling.members])))
+        rows = np.where(tiling.real, self.rows[tiling.members], self.size)
+        return spread(jnp.zeros_like(x).at[rows].add(apply(*tiled), mode="drop"))
 
     def to_scipy(self, blocks: Array) -> sparse.csc_array:
         """The whole matrix, for inspection."""
@@ -48,3 +46,8 @@ class Pattern(Static):
         starts = np.searchsorted(self.rows[order], np.arange(self.size + 1))
         data = np.asarray(blocks)[self.ids[order]]
         return sparse.bsr_array((data, self.cols[order], starts), (self.size * n,) * 2).tocsc()
+
+
+@lru_cache(maxsize=16)
+def _tiling(pattern: Pattern, shares: int) -> Tiling:
+    return Tiling(pattern.ids, shares=shares)

@@ -48,25 +48,30 @@ class Tiling:
 
     Attributes:
         classes: Each tile's class, (tiles,).
-        members: Each tile's items, (tiles, size); a short tile repeats its last.
+        members: Each tile's items, (tiles, size); short tiles, and spare ones, repeat the last.
         slots: Each item's place in `members.ravel()`.
+        real: Which places are not repeats, (tiles, size).
     """
 
-    def __init__(self, classes: NDArray, overhead: float = 6.0, sizes: Any = None) -> None:
-        """`overhead` is the cost of reading a matrix, in products with one item. `sizes` limits the choice."""
-        names, dense, counts = np.unique(classes, return_inverse=True, return_counts=True)
+    def __init__(self, classes: NDArray, overhead: float = 6.0, sizes: Any = None, shares: int = 1) -> None:
+        """`overhead` is the cost of reading a matrix, in products with one item, and `sizes` limits the
+        choice. The tiles divide evenly into `shares`."""
+        _, dense, counts = np.unique(classes, return_inverse=True, return_counts=True)
         if sizes is None:
             sizes = np.union1d(-(-np.unique(counts)[:, None] // np.arange(1, 5)), 2 ** np.arange(12))
+        if shares > 1:
+            sizes = [m for m in sizes if m <= max(1, len(classes) / (4 * shares))]
         self.size = size = int(min(sizes, key=lambda m: (-(-counts // m)).sum() * (m + overhead)))
         tiles = -(-counts // size)
         order = np.argsort(dense, kind="stable")
         rank = np.arange(len(classes)) - np.repeat(np.cumsum(counts) - counts, counts)
         self.slots = np.empty(len(classes), int)
         self.slots[order] = size * np.repeat(np.cumsum(tiles) - tiles, counts) + rank
-        filled = np.zeros(tiles.sum() * size, int)
+        filled = np.full(-(-tiles.sum() // shares) * shares * size, -1)
         filled[self.slots[order]] = np.arange(len(classes))
         self.members = order[np.maximum.accumulate(filled)].reshape(-1, size)
-        self.classes = np.repeat(names, tiles)
+        self.real = filled.reshape(-1, size) >= 0
+        self.classes = classes[self.members[:, 0]]
 
     def untile(self, tiled: Array) -> Array:
         """From (tiles, size, …) back to (items, …)."""

@@ -1,0 +1,62 @@
+"""One job on all devices. `python on_devices.py [port rank]` prints its results as JSON."""
+
+import json
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import trefftz_jax as tj
+
+
+def solve(potential, n=5, **options):
+    example = tj.examples.gaussian(n, simplices=False)
+    mesh = example.problem.mesh.with_regions(step=lambda x, y: x > 1)
+    problem = tj.Problem(mesh, example.exact, {"step": potential}, tj.Dirichlet(example.exact))
+    return tj.solve(problem, 0.1, 2, tj.PlaneWaves(1), quadrature=5, save="final", **options)
+
+
+def loss(potential, **options):
+    solution = solve(potential, **options)
+    return solution.residual + solution.probability(region="step") + solution.outflow("xmin"), solution
+
+
+@jax.jit
+def job(potential):
+    return jax.value_and_grad(lambda v: loss(v)[0])(potential)
+
+
+def main():
+    jax.config.update("jax_enable_x64", True)
+    if sys.argv[1:]:
+        address = f"127.0.0.1:{sys.argv[1]}"
+        jax.distributed.initialize(address, 2, int(sys.argv[2]), coordinator_bind_address=address)
+    devices = jax.devices()
+    spread = jax.jit(jax.value_and_grad(partial(loss, devices=devices), has_aux=True))
+    (value, solution), gradient = spread(2.0)
+    kept = solution._runs[0].coefficients
+    assert np.isfinite(solution(0.5, 0.5))
+    found = {
+        "spread": [float(value), float(gradient)],
+        "share": kept.addressable_shards[0].data.size / kept.size,
+    }
+    if not sys.argv[1:]:
+        sweep = jax.NamedSharding(jax.sharding.Mesh(np.array(devices), ("sweep",)), jax.P("sweep"))
+        values = jax.jit(jax.vmap(job))(jax.device_put(jnp.arange(1.0, 5), sweep))
+        assert all(len(v.sharding.device_set) == 4 and not v.is_fully_replicated for v in values)
+        found["sweep"] = np.array(values).tolist()
+
+        def temporaries(**options):
+            program = (
+                jax.jit(lambda v: solve(v, 64, solver="iterative", **options).residual).lower(2.0).compile()
+            )
+            return program.memory_analysis().temp_size_in_bytes
+
+        found["temporaries"] = temporaries(devices=devices) / temporaries()
+    print(json.dumps(found))
+
+
+if __name__ == "__main__":
+    main()
