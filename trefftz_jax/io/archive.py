@@ -1,0 +1,174 @@
+"""The container: a zip of a JSON header and the arrays that it refers to.
+
+A *record* is a tree of dicts, lists, JSON's own values and arrays. Users' text is only ever a value in it,
+never a key or a member's name, so it cannot be mistaken for structure.
+"""
+
+import hashlib
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from io import BytesIO
+from math import prod
+from tokenize import TokenError
+from typing import Any, BinaryIO
+
+import jax
+import numpy as np
+from numpy.lib import format as npy
+from numpy.typing import NDArray
+
+FORMAT, VERSION = "trefftz-jax", 1
+_HEADER = "header.json"
+_NUMERIC = "biufc"
+
+# What zipfile, json, NumPy and the constructors raise for nonsense.
+_SYMPTOMS = (
+    *(ArithmeticError, AssertionError, AttributeError, EOFError, LookupError, OSError, RuntimeError),
+    *(SyntaxError, TokenError, TypeError, ValueError, zipfile.BadZipFile, zlib.error),
+)
+
+Record = dict[str, Any]
+
+
+class Refusal(ValueError):
+    """A file cannot be loaded, for a reason other than damage."""
+
+
+def write(record: Record, file: BinaryIO) -> None:
+    """Write a record. Equal arrays are stored once, and equal records give equal bytes."""
+    members: dict[tuple, tuple[str, NDArray]] = {}
+
+    def refer(value: Any) -> Any:
+        if not isinstance(value, np.ndarray | np.generic | jax.Array) or value.dtype.kind not in _NUMERIC:
+            raise TypeError(f"A result file holds arrays of numbers, and cannot hold {value!r:.60}.")
+        values = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
+        if values.shape == () and values.dtype == float and np.isfinite(values):
+            return float(values)
+        key = values.dtype, values.shape, hashlib.blake2b(values.reshape(-1).view(np.uint8).data).digest()
+        return {"array": members.setdefault(key, (f"{len(members)}.npy", values))[0]}
+
+    header = json.dumps({"format": FORMAT, "version": VERSION, **record}, default=refer, allow_nan=False)
+    with zipfile.ZipFile(file, "w") as archive:
+        archive.writestr(zipfile.ZipInfo(_HEADER), header)
+        for name, values in members.values():
+            with archive.open(zipfile.ZipInfo(name), "w", force_zip64=values.nbytes > 2**30) as member:
+                npy.write_array(member, values, (1, 0), allow_pickle=False)
+
+
+@contextmanager
+def reading(path: str) -> Iterator[Record]:
+    """The record in a file. Whatever goes wrong while it is being interpreted is reported as damage."""
+    if os.path.exists(path) and not os.path.isfile(path):  # a pipe would block
+        raise ValueError(f"Cannot load {path!r}: it is a folder or a device. Give the file that was saved.")
+    with open(path, "rb") as file:
+        try:
+            yield _read(file)
+        except Refusal as error:
+            raise ValueError(f"Cannot load {path!r}: {error}") from None
+        except _SYMPTOMS as error:
+            cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
+            raise ValueError(
+                f"Cannot load {path!r}: it is damaged or cut short ({cause:.200}). "
+                "Copy it again, as a binary file, or save it anew."
+            ) from error
+
+
+def _read(file: BinaryIO) -> Record:
+    start, size = file.read(64), file.seek(0, os.SEEK_END)
+    foreign = "it is not a result file. Give one that `save` wrote; Mesh.read is for meshes."
+    if not size:
+        raise EOFError("it is empty")
+    ours = _HEADER.encode() in start
+    if not ours and not zipfile.is_zipfile(file):
+        raise Refusal(foreign)
+    with zipfile.ZipFile(file) as archive:
+        if not ours and _HEADER not in archive.namelist():
+            raise Refusal(foreign)
+
+        def member(name: str) -> bytes:
+            entry = archive.getinfo(name)
+            plain = entry.compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED)
+            require(plain and entry.compress_size <= size, f"the entry of {name} is wrong")
+            return archive.read(entry)
+
+        text = member(_HEADER)
+        header = json.loads(text)
+        if not isinstance(header, dict) or header.get("format") != FORMAT:
+            raise Refusal(foreign)
+        if whole(header["version"], 1) > VERSION:
+            raise Refusal(
+                f"it has format {header['version']}, and this release reads formats up to {VERSION}. "
+                "Upgrade trefftz-jax."
+            )
+        fetch = cache(lambda name: _parse(member(name)))
+        return json.loads(text, object_hook=lambda node: fetch(node["array"]) if "array" in node else node)
+
+
+def _parse(data: bytes) -> NDArray:
+    """An .npy file. Unlike `np.load`, this allocates nothing on the word of its header."""
+    stream = BytesIO(data)
+    require(npy.read_magic(stream) == (1, 0), "an array has an unknown layout")
+    shape, fortran, dtype = npy.read_array_header_1_0(stream)
+    require(dtype.kind in _NUMERIC, "an array holds no numbers")
+    require(prod(shape) * dtype.itemsize == len(data) - stream.tell(), "an array has the wrong length")
+    values = np.frombuffer(data, dtype, offset=stream.tell()).reshape(shape, order="F" if fortran else "C")
+    return values.astype(dtype.newbyteorder("="), copy=False)
+
+
+def require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise ValueError(fault)
+
+
+def array(value: Any, kinds: str, *shape: int | None) -> NDArray:
+    """An entry as an array with one of NumPy's `kinds` of type, and a shape in which None is any length."""
+    values = np.asarray(value)
+    fits = values.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, values.shape))
+    require(fits, f"an array has shape {values.shape} in place of {shape}")
+    require(values.dtype.kind in kinds, f"an array has the type {values.dtype}")
+    return values
+
+
+def widened(values: NDArray) -> NDArray:
+    """In 64 bits, so that what was saved without JAX's 64-bit mode also works with it."""
+    return values.astype(np.result_type(values, int))
+
+
+def indices(value: Any, count: int, *shape: int | None) -> NDArray:
+    """An entry as places among `count` items. JAX would quietly clip any others."""
+    values = array(value, "iu", *shape).astype(int)
+    require(((values >= 0) & (values < count)).all(), "an index is out of range")
+    return values
+
+
+def whole(value: Any, least: int, most: float = np.inf) -> int:
+    require(type(value) is int and least <= value <= most, f"the count {value!r:.20} is out of range")
+    return value
+
+
+def optional(convert: Callable, value: Any, *arguments: Any) -> Any:
+    return None if value is None else convert(value, *arguments)
+
+
+def pairs(named: Mapping, convert: Callable = np.asarray) -> list[list]:
+    """A dict with users' keys, as a list of [key, value]."""
+    return [[name, convert(value)] for name, value in named.items()]
+
+
+def named(entries: list[list], convert: Callable = np.asarray) -> dict[str, Any]:
+    """The inverse of `pairs`, for keys that are text."""
+    result = {name: convert(value) for name, value in entries}
+    require(len(result) == len(entries) and all(isinstance(name, str) for name in result), "a name is wrong")
+    return result
+
+
+def by_region(value: Any) -> Any:
+    """An array, or a dict of them by region, in either direction between a record and the library."""
+    if isinstance(value, Mapping):
+        return pairs(dict(sorted(value.items())))
+    return named(value) if isinstance(value, list) else np.asarray(value)

@@ -1,0 +1,96 @@
+"""A run's own cells, cut into small ones between whose corners ψ is nearly linear."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..basis import Product
+from ..basis.product import along
+from ..mesh import geometry
+from ..mesh.grids import tensor_points
+from ..run import Run
+
+# The corners of a line, a quadrilateral and a hexahedron in VTK's order, from C order.
+_VTK_ORDER = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
+_MOST_POINTS = 3e7
+
+
+class Lattice(NamedTuple):
+    """Small cells. Each of the mesh's cells has points of its own, so that the jumps of ψ stay visible.
+
+    Attributes:
+        points: (m, d).
+        inner: The same, moved just inside their cell, where a potential has that cell's value.
+        owner: The mesh's cell for each point.
+        cells: The corners of each small cell, in VTK's order.
+    """
+
+    points: NDArray
+    inner: NDArray
+    owner: NDArray
+    cells: NDArray
+
+
+def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
+    """Cut for `resolution` points per wavelength, or else each edge into so many `subdivisions`."""
+    mesh = run.problem.mesh
+    pieces = mesh._topology.pieces
+    owner, piece = np.nonzero(np.ptp(pieces, axis=2))
+    corners = np.asarray(mesh.points, float)[pieces[owner, piece]]
+    if subdivisions is None:
+        parts = np.maximum(np.ceil(resolution * _waves(run, owner, corners) - 1e-9), 1)
+    else:
+        parts = np.full((len(owner), mesh.dim), float(subdivisions))
+    if not (total := (parts + 1).prod(1).sum()) <= _MOST_POINTS:
+        raise ValueError(
+            f"Each frame would have {total:.3g} points, over the limit of {_MOST_POINTS:.0e}. "
+            "Pass a lower `resolution`, or `subdivisions`."
+        )
+
+    blocks, offset = [], 0
+    shapes, group = np.unique(parts.astype(int), axis=0, return_inverse=True)
+    for j, shape in enumerate(shapes):
+        chosen, (xi, cells) = np.flatnonzero(group == j), _cube(shape)
+        points, inner = (
+            geometry.multilinear(corners[chosen], s)[0].reshape(-1, mesh.dim)
+            for s in (xi, xi.clip(1e-7, 1 - 1e-7))
+        )
+        cells = offset + len(xi) * np.arange(len(chosen))[:, None, None] + cells
+        blocks.append((points, inner, owner[chosen].repeat(len(xi)), cells.reshape(-1, 2**mesh.dim)))
+        offset += len(points)
+    return Lattice(*map(np.concatenate, zip(*blocks)))
+
+
+def _waves(run: Run, owner: NDArray, corners: NDArray) -> NDArray:
+    """How many wavelengths the basis can fit along each axis of each piece: (pieces, d)."""
+    domain, basis, classes = run.domain, run.space.basis.value, run.space.classes
+    cells, dim = domain.cells(classes.first, basis, 0.0), domain.dim
+    cube = corners.reshape(-1, *(2,) * dim, dim)
+    edges = np.stack(
+        [abs(np.diff(cube, axis=1 + j)).reshape(len(cube), -1, dim).max(1) for j in range(dim)], 1
+    )
+    if isinstance(basis, Product):
+        factors = [(f.reach(along(cells, j)), edges[..., j]) for j, f in enumerate(basis.factors)]
+    else:
+        factors = [(basis.reach(cells), np.linalg.norm(edges, axis=-1))]
+
+    waves = np.zeros(edges.shape[:2])
+    for reach, lengths in factors:
+        k, decay = (
+            np.broadcast_to(bound, len(classes.first))[classes.of[domain.inside[owner]], None]
+            for bound in (reach.wavenumber, reach.decay)
+        )
+        # A steep decay is over within a thin skin, which is not worth as many points as a wave.
+        phase = k * lengths + np.sqrt(decay * lengths)
+        mimicked = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
+        waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), mimicked))
+    return waves
+
+
+def _cube(parts: NDArray) -> tuple[NDArray, NDArray]:
+    """The unit cube with so many `parts` along each axis: its points, and the corners of its cells."""
+    dim, numbers = len(parts), np.arange((parts + 1).prod()).reshape(parts + 1)
+    steps = np.ravel_multi_index(tuple(geometry.lattice([0, 1], dim).T), numbers.shape)
+    lowest = numbers[(slice(-1),) * dim].reshape(-1, 1)
+    return tensor_points([np.linspace(0, 1, n + 1) for n in parts]), lowest + steps[_VTK_ORDER[dim]]

@@ -1,0 +1,118 @@
+"""`to_vtk`: a solution as a time series for ParaView."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._values import count, number, numbers, per_cell
+from ..functions import Function
+from ..history import owners
+from ..run import Run
+from ..solution import Solution
+from .files import check_concrete
+from .lattice import Lattice, subdivide
+from .vtk_xml import NOT_IN_XML, Grid, write_collection
+
+_RESOLUTION = {1: 24, 2: 10, 3: 6}
+
+
+def to_vtk(
+    sol: Solution,
+    path: str | os.PathLike,
+    times: Any = None,
+    *,
+    frames: int = 41,
+    resolution: float | None = None,
+    subdivisions: int | None = None,
+) -> Path:
+    """Write ψ for ParaView, and return the file to open there.
+
+    Points carry `density`, `real`, `imag`, `phase` and `potential`; cells carry `cell`, `region`, and a
+    mask for each named region. An absorbing layer is left out.
+
+    Args:
+        sol: The solution.
+        path: "wave.pvd", whose frames go into the folder "wave_frames"; ".pvd" is added if it is missing.
+            Or "wave.vtu" for a single time, by default t1.
+        times: The times to show. By default they are spread evenly over those that were kept.
+        frames: The most times to choose, if `times` is not given.
+        resolution: Points per shortest wavelength of the basis: by default 24, 10 and 6 in 1D, 2D and 3D.
+        subdivisions: In place of that, into how many parts to cut each edge of each cell.
+    """
+    if not isinstance(sol, Solution):
+        raise TypeError(f"to_vtk takes a Solution, not {type(sol).__name__}.")
+    check_concrete(sol)
+    if resolution is not None and subdivisions is not None:
+        raise ValueError("Give `resolution` or `subdivisions`, not both.")
+    resolution = _RESOLUTION[sol.mesh.dim] if resolution is None else resolution
+    fineness = (
+        float(number(resolution, "resolution", positive=True)),
+        None if subdivisions is None else count(subdivisions, "subdivisions"),
+    )
+    target = _target(path)
+    single = target.suffix.lower() == ".vtu"
+    if times is None:
+        times = _default_times(sol, 1 if single else count(frames, "frames"))
+    times = np.unique(numbers(times, "times", real=True))
+    if not len(times) or (single and len(times) > 1):
+        raise ValueError(f"There are {len(times)} times. A .vtu file takes one, and a .pvd file one or more.")
+    owner = owners(sol._runs, times)
+
+    folder = target.with_name(f"{target.stem}_frames")
+    files = [target] if single else [folder / f"{j:04}.vtu" for j in range(len(times))]
+    for i in np.unique(owner):
+        run = sol._runs[i]
+        lattice = subdivide(run, *fineness)
+        grid, cells = _grid(run, lattice), run.domain.inside[lattice.owner]
+        files[0].parent.mkdir(exist_ok=True)
+        for j in np.flatnonzero(owner == i):
+            psi = np.asarray(run.at(lattice.points, np.asarray(times[j]), cells=cells))[:, 0]  # type: ignore[arg-type]
+            fields = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
+            grid.write(files[j], float(times[j]), fields)
+    if not single:
+        write_collection(target, zip(times.tolist(), (f"{folder.name}/{file.name}" for file in files)))
+    return target
+
+
+def _target(path: str | os.PathLike) -> Path:
+    target = Path(os.fsdecode(path))
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {str(target)!r}: its folder does not exist. Create it first.")
+    if not target.name or NOT_IN_XML.search(target.name):
+        raise ValueError(f"{str(target)!r} cannot name a series. Give a name without control characters.")
+    return target if target.suffix.lower() in (".pvd", ".vtu") else target.with_name(f"{target.name}.pvd")
+
+
+def _default_times(sol: Solution, frames: int) -> NDArray:
+    """Even times if every slab was kept; else the ends of the kept slabs nearest to such. Always t1."""
+    runs = sol._runs
+    if all(run.slabs is None for run in runs):
+        return np.linspace(float(sol.t1), float(sol.t0), frames)
+    slabs = [np.arange(r.clock.schedule.steps) if r.slabs is None else np.asarray(r.slabs) for r in runs]
+    ends = [np.asarray(run.clock.edge(kept + 1)) for run, kept in zip(runs, slabs)]
+    asked_for_start = 0 in slabs[0] and (runs[0].slabs is None or 0 in slabs[0][:-1])
+    kept = np.unique(np.concatenate([[float(sol.t0)] * asked_for_start, *ends]))
+    if len(kept) <= frames:
+        return kept
+    return kept[np.searchsorted((kept[1:] + kept[:-1]) / 2, np.linspace(kept[-1], kept[0], frames))]
+
+
+def _grid(run: Run, lattice: Lattice) -> Grid:
+    problem, topology = run.problem, run.problem.mesh._topology
+    if isinstance(problem.potential, Function):
+        potential = np.asarray(problem.potential.at(lattice.inner))  # type: ignore[arg-type]
+    else:
+        potential = np.asarray(per_cell(problem.potential, topology, lattice.owner))
+    on_points = {"potential": potential.real} | (
+        {"potential_imag": potential.imag} if potential.imag.any() else {}
+    )
+
+    cell = lattice.owner[lattice.cells[:, 0]]
+    region = np.full(topology.n_cells, -1, np.int32)
+    for j, mask in reversed(list(enumerate(topology.regions.values()))):
+        region[mask] = j
+    masks = {f"region {name}": mask[cell].astype(np.uint8) for name, mask in topology.regions.items()}
+    return Grid(lattice.points, lattice.cells, on_points, {"cell": cell, "region": region[cell], **masks})

@@ -1,0 +1,131 @@
+"""Problems and fluxes as records."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+from numpy.typing import NDArray
+
+from ..boundary import Condition, Dirichlet, Flux, Neumann, Open, Robin
+from ..functions import Function, Held
+from ..mesh import Mesh
+from ..problem import Problem
+from ..quadrature import cell_rule
+from .archive import Record, array, by_region, named, pairs, require
+from .meshes import decode_mesh, encode_mesh
+from .stand_ins import SampledPotential, Unsaved, tabulated
+
+_FUNCTION = "function"
+
+
+def encode_problem(problem: Problem, order: int) -> Record:
+    """A potential function is sampled at `order` Gauss points per axis."""
+    sampled = isinstance(problem.potential, Function)
+    return {
+        "mesh": encode_mesh(problem.mesh),
+        "initial": _encode_data(problem.initial),
+        "potential": _samples(problem, order) if sampled else by_region(problem.potential),
+        "boundary": pairs(problem.boundary, _encode_condition),
+        "mass": by_region(problem.mass),
+        "hbar": problem.hbar,
+    }
+
+
+def decode_problem(record: Record) -> Problem:
+    mesh, potential, initial = decode_mesh(record["mesh"]), record["potential"], record["initial"]
+    problem = Problem(
+        mesh,
+        _blank if initial is None or _is_function(initial) else initial,
+        _decode_samples(potential, mesh) if isinstance(potential, dict) else by_region(potential),
+        named(record["boundary"], _decode_condition),
+        mass=by_region(record["mass"]),
+        hbar=record["hbar"],
+    )
+
+    # The constructor tries every function out, so those that must raise go in after it.
+    data = {f"The boundary data {name!r}": condition.g for name, condition in problem.boundary.items()}
+    for role, function in (data | {"The initial state": problem.initial}).items():
+        if function is not None and function.held.value is _blank:
+            object.__setattr__(function, "held", Held(Unsaved(role)))
+    if initial is None:
+        object.__setattr__(problem, "initial", None)
+    return problem
+
+
+def _blank(*arguments: Any) -> float:
+    return np.nan
+
+
+def _is_function(entry: Any) -> bool:
+    return isinstance(entry, str) and entry == _FUNCTION
+
+
+def _encode_data(data: Any) -> Any:
+    if not isinstance(data, Function):
+        return None
+    return data.held.value if data.is_constant else _FUNCTION
+
+
+def _encode_condition(condition: Any) -> Record:
+    if type(condition) is Open:
+        return {"type": "open", "band": condition.band, "wavenumber": condition.wavenumber}
+    g = 0.0 if condition.g is None else _encode_data(condition.g)
+    if type(condition) is Robin:
+        return {"type": "robin", "g": g, "theta": condition.theta}
+    if type(condition) not in (Dirichlet, Neumann):
+        raise TypeError(f"A result file cannot hold the boundary condition {type(condition).__name__}.")
+    return {"type": "dirichlet" if type(condition) is Dirichlet else "neumann", "g": g}
+
+
+def _decode_condition(record: Record) -> Condition:
+    if record["type"] == "open":
+        return Open(band=record["band"], wavenumber=record["wavenumber"])
+    g = _blank if _is_function(record["g"]) else record["g"]
+    if record["type"] == "robin":
+        return Robin(record["theta"], g)
+    return {"dirichlet": Dirichlet, "neumann": Neumann}[record["type"]](g)
+
+
+def _samples(problem: Problem, order: int) -> Record:
+    corners, orders = (
+        np.asarray(problem.mesh.points)[problem.mesh._topology.pieces],
+        (order,) * problem.mesh.dim,
+    )
+    values = np.asarray(jax.jit(Function.at)(problem.potential, cell_rule(corners, orders)[0]))
+    # A function that is written with NumPy always answers in complex numbers.
+    values = values if values.imag.any() else values.real
+    return {"corners": corners, "values": values.reshape(*corners.shape[:2], *orders)}
+
+
+def _decode_samples(record: Record, mesh: Mesh) -> SampledPotential:
+    corners = array(record["corners"], "f", mesh.n_cells, None, 2**mesh.dim, mesh.dim)
+    values = array(record["values"], "fc", *corners.shape[:2], *record["values"].shape[-1:] * mesh.dim)
+    return SampledPotential(mesh, corners, values)  # type: ignore[arg-type]
+
+
+def encode_flux(flux: Flux, diameters: NDArray | None = None) -> Record:
+    """Functions of h are tabulated at the cells' `diameters`, if there are any."""
+
+    def parameter(value: Any) -> Any:
+        if not callable(value):
+            return value
+        if diameters is None or isinstance(getattr(value, "func", None), Unsaved):
+            return _FUNCTION
+        h = np.unique(diameters)
+        return {"h": h, "values": np.broadcast_to(np.real(value(h)), h.shape) * 1.0}
+
+    alpha, beta = parameter(flux.alpha), parameter(flux.beta)
+    return {"alpha": alpha, "beta": beta, "delta": flux.delta, "wavenumber": flux.wavenumber}
+
+
+def decode_flux(record: Record) -> Flux:
+    def parameter(name: str) -> Any:
+        entry = record[name]
+        if isinstance(entry, dict):
+            h = array(entry["h"], "f", None)
+            require(len(h), "a table is empty")
+            return Partial(tabulated, h, array(entry["values"], "f", len(h)))
+        return Partial(Unsaved(f"The flux parameter {name}")) if _is_function(entry) else entry
+
+    return Flux(parameter("alpha"), parameter("beta"), record["delta"], wavenumber=record["wavenumber"])

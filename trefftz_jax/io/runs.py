@@ -1,0 +1,194 @@
+"""One run as a record. The file numbers the mesh's cells first, and gives every cell's centre."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ..assembly.domain import Domain
+from ..assembly.layer import Layer, layer_on
+from ..assembly.orders import Orders
+from ..basis import Basis
+from ..clock import Clock, Schedule
+from ..functions import Function
+from ..mesh import Topology, geometry
+from ..run import Run, Tally
+from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
+from .problems import decode_flux, decode_problem, encode_flux, encode_problem
+from .spaces import decode_space, encode_space
+
+# A place in the unit cube, and in a slab, at which no symmetry makes a function vanish.
+_PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
+_MOST_POINTS = 10**4
+
+
+def encode_run(run: Run) -> Record:
+    domain, tally, clock, basis = run.domain, run.tally, run.clock, run.space.basis.value
+    order = np.append(domain.inside, np.flatnonzero(~domain.physical))
+    # A basis that takes V as constant may need a very fine rule, which V's samples do not.
+    samples = max(run.orders.space) if basis.follows_potential else min(max(run.orders.space), 12)
+    corners = np.asarray(domain.mesh.points)[domain.topology.pieces[order, 0]]
+    points = geometry.multilinear(corners, _PROBED[:, : domain.dim])[0]
+    time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
+    record: Record = {
+        "problem": encode_problem(run.problem, samples),
+        "flux": encode_flux(run.flux, diameters(run)),
+        "quadrature": encode_orders(run.orders),
+        "time": _encode_clock(clock),
+        "layer": optional(_encode_layer, run.layer),
+        "centres": np.asarray(domain.centres)[order],
+        "space": encode_space(run, order),
+        "slabs": run.slabs,
+        "coefficients": run.coefficients if run.layer is None else np.asarray(run.coefficients)[:, order],
+        "losses": tally.losses,
+        "robin": tally.robin,
+        "peak": tally.peak,
+        "outflow": pairs(dict(zip(domain.topology.boundaries, np.asarray(tally.outflow)))),
+        "probe": {"points": points[:, 0], "time": time, "values": _probe(run, order, points, time)},
+    }
+    if isinstance(run.problem.potential, Function):
+        # V was sampled just now, so it must still be what the solve saw.
+        place = np.argsort(order)
+        space = decode_space(record["space"], domain, place, np.asarray(clock.durations), [basis])
+        if not _reproduces(replace(run, space=space), record["probe"], place):
+            raise ValueError(
+                "The potential function no longer gives the values that were solved with, so ψ cannot be "
+                "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "
+                "when you make the function: jax.tree_util.Partial(V, value)."
+            )
+    return record
+
+
+def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
+    problem, clock = decode_problem(record["problem"]), _decode_clock(record["time"])
+    layer = optional(_decode_layer, record["layer"], problem.mesh._topology, len(record["centres"]))
+    domain, steps = Domain(problem, layer), clock.schedule.steps
+    place = _match_cells(domain, record["centres"])
+    slabs = optional(indices, record["slabs"], steps, None)
+    require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
+    coefficients = array(
+        record["coefficients"], "c", steps if slabs is None else len(slabs), len(place), None
+    )
+    outflow = named(record["outflow"], lambda flow: array(flow, "f"))
+    tally = (
+        array(record["losses"], "f", problem.mesh.n_cells),
+        array(record["robin"], "f"),
+        np.array([outflow[name] for name in domain.topology.boundaries]),
+        array(record["peak"], "f"),
+    )
+    run = Run(
+        problem,
+        decode_flux(record["flux"]),
+        clock,
+        decode_space(record["space"], domain, place, clock.durations, supplied),
+        jax.device_put(coefficients if layer is None else coefficients[:, place]),
+        slabs,
+        Tally(*jax.device_put(tally)),
+        layer,
+        decode_orders(record["quadrature"], domain.dim),
+    )
+    reproduced = _reproduces(run, record["probe"], place)
+    if not reproduced and _has_custom(record["space"]["basis"]):
+        raise Refusal(
+            "the basis that you passed does not give the ψ that was saved. Pass one whose code is as it was."
+        )
+    require(reproduced, "its coefficients do not give the values of ψ that it lists")
+    return run
+
+
+def diameters(run: Run) -> NDArray:
+    """Of every cell, those of a layer included."""
+    domain = run.domain
+    return geometry.diameters(np.asarray(domain.mesh.points)[domain.topology.pieces])
+
+
+def encode_orders(orders: Orders) -> Record:
+    return {"space": [int(n) for n in orders.space], "time": int(orders.time)}
+
+
+def decode_orders(record: Record, dim: int) -> Orders:
+    space = tuple(whole(n, 1, _MOST_POINTS) for n in record["space"])
+    require(len(space) == dim, "the quadrature does not suit the mesh")
+    return Orders(space, whole(record["time"], 1, _MOST_POINTS))
+
+
+def _encode_clock(clock: Clock) -> Record:
+    names = "steps", "fractions", "lengths", "length_of"
+    return {"t0": clock.t0, "t1": clock.t1, **{name: getattr(clock.schedule, name) for name in names}}
+
+
+def _decode_clock(record: Record) -> Clock:
+    t0, t1 = (array(record[name], "f").astype(float) for name in ("t0", "t1"))
+    require(0 < t1 - t0 < np.inf, "its time does not run forwards")
+    steps = whole(record["steps"], 1, 2**40)
+    schedule = Schedule(steps)
+    if record["fractions"] is not None:
+        # Which slabs count as equally long is the file's decision, since they share their transforms.
+        schedule.fractions = array(record["fractions"], "f", steps + 1)
+        schedule.lengths = array(record["lengths"], "f", None)
+        schedule.length_of = indices(record["length_of"], len(schedule.lengths), steps)
+        schedule.identify(steps, schedule.fractions, schedule.length_of)
+        require((np.diff(schedule.fractions) > 0).all(), "its slabs are out of order")
+    return Clock(t0, t1, schedule)
+
+
+def _encode_layer(layer: Layer) -> list[Record]:
+    return [{"axis": axis, "sign": sign, "widths": np.array(widths)} for (axis, sign), widths in layer.sides]
+
+
+def _decode_layer(sides: list[Record], topology: Topology, n_cells: int) -> Layer:
+    def side(record: Record) -> tuple:
+        widths = array(record["widths"], "f", None)
+        require(0 < len(widths) < n_cells and record["sign"] in (-1, 1), "a layer is wrong")
+        return (whole(record["axis"], 0, topology.dim - 1), int(record["sign"])), tuple(widths.tolist())
+
+    return layer_on(topology, tuple(map(side, sides)))
+
+
+def _match_cells(domain: Domain, centres: Any) -> NDArray:
+    """The file's number for each of the domain's cells. A layer's cells are known by their centres."""
+    own, count = np.asarray(domain.centres), len(domain.inside)
+    centres, place = array(centres, "f", *own.shape), np.arange(len(own))
+    place[domain.inside] = np.arange(count)
+    if domain.layer is not None:
+        place[~domain.physical] = count + KDTree(centres[count:]).query(own[~domain.physical])[1]
+    slack = 1e-6 * (domain.topology.diameters + abs(own).max())
+    require((abs(centres[place] - own).max(1) <= slack).all(), "its cells are not where their centres are")
+    return place
+
+
+def _has_custom(basis: Record) -> bool:
+    return any(part["type"] == "custom" for part in basis.get("factors", [basis]))
+
+
+@jax.jit
+def _probe(run: Run, cells: Any, points: Any, time: Any) -> Any:
+    return run.in_cells(cells, points, time)[:, 0, 0]
+
+
+def _reproduces(run: Run, probe: Record, place: NDArray) -> bool:
+    """Whether a rebuilt run has the recorded values. Those of a run that overflowed prove nothing."""
+    saved = array(probe["values"], "c", len(place))[place]
+    points = widened(array(probe["points"], "f", len(place), run.problem.mesh.dim))[place, None]
+    time = widened(array(probe["time"], "f"))
+    if not np.isfinite(saved).all():
+        return True
+
+    def psi(run: Run) -> NDArray:
+        return np.asarray(_probe(run, np.arange(len(place)), points, time))
+
+    values, precision = psi(run), np.finfo(run.coefficients.dtype)
+    excess = abs(values - saved).max() - precision.eps**0.4 * abs(saved).max() - precision.tiny**0.5
+    # Nearly dependent functions amplify round-off, which differs from one machine to the next.
+    return bool(excess <= 0 or excess <= abs(psi(_shaken(run)) - values).max())
+
+
+def _shaken(run: Run) -> Run:
+    """With a generous dose of round-off in its transforms."""
+    noise = np.random.default_rng(0).normal
+    transforms = tuple(m + m * noise(0, 300 * np.finfo(m.dtype).eps, m.shape) for m in run.space.transforms)
+    return replace(run, space=replace(run.space, transforms=transforms))

@@ -1,0 +1,96 @@
+"""A whole solution as a record: its runs, status, series and automatic choices."""
+
+from collections import namedtuple
+from collections.abc import Sequence
+from dataclasses import fields
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from ..adapt.loop import Chosen
+from ..basis import Basis
+from ..run import Run
+from ..solution import Solution
+from ..status import Status
+from .archive import Record, Refusal, array, optional, pairs, require, whole
+from .bases import decode_basis, encode_basis
+from .meshes import decode_subdivision, encode_subdivision
+from .problems import decode_flux, encode_flux
+from .runs import decode_orders, decode_run, diameters, encode_orders, encode_run
+
+
+def encode_solution(solution: Solution) -> Record:
+    solution.status._refuse()  # bad input gets through `jit`, but `load` would refuse it
+    return {
+        "series": _encode_series(solution.series),
+        "status": solution.status.raised,
+        "runs": [encode_run(run) for run in solution._runs],
+        "automatic": optional(_encode_choice, solution._choice, solution._runs[-1]),
+    }
+
+
+def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
+    flags = {field.name: np.bool_(field.name in record["status"]) for field in fields(Status)}
+    if unknown := set(record["status"]) - set(flags):
+        raise Refusal(f"its status has the unknown flags {sorted(unknown)!r:.60}. Upgrade trefftz-jax.")
+    runs = tuple(decode_run(run, supplied) for run in record["runs"])
+    require(runs, "it has no runs")
+    choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)
+    status, series = Status(**jax.device_put(flags)), _decode_series(record["series"])
+    return Solution(_runs=runs, status=status, series=series, _choice=choice)  # type: ignore[call-arg]
+
+
+def _encode_series(node: Any) -> Any:
+    if node is None or eqx.is_array(node):
+        return node
+    if isinstance(node, dict) and all(type(key) in (str, int, float, bool) for key in node):
+        return {"dict": pairs(node, _encode_series)}
+    if isinstance(node, tuple) and hasattr(node, "_fields"):
+        return {"named": pairs(dict(zip(node._fields, node)), _encode_series), "name": type(node).__name__}
+    if type(node) in (list, tuple):
+        return {type(node).__name__: [_encode_series(item) for item in node]}
+    raise TypeError(
+        f"The series holds {node!r:.60}, but a result file takes only arrays in lists, tuples and dicts "
+        "whose keys are text or numbers. Record those, or save dataclasses.replace(sol, series=…)."
+    )
+
+
+def _decode_series(node: Any) -> Any:
+    match node:
+        case {"dict": items}:
+            return {key: _decode_series(value) for key, value in items}
+        case {"named": items, "name": name}:
+            kind: Any = namedtuple(name, [key for key, _ in items], rename=True)  # type: ignore[misc]
+            return kind(*(_decode_series(value) for _, value in items))
+        case {"list": items}:
+            return [_decode_series(item) for item in items]
+        case {"tuple": items}:
+            return tuple(map(_decode_series, items))
+    return optional(jax.device_put, node)
+
+
+def _encode_choice(choice: Chosen, last: Run) -> Record:
+    settings = choice.settings()
+    steps = settings["steps"]
+    return {
+        "estimate": np.asarray(choice.estimate, float),
+        "steps": steps if np.ndim(steps) else int(steps),
+        "basis": encode_basis(settings["basis"]),
+        "flux": encode_flux(settings["flux"], diameters(last)),
+        "quadrature": encode_orders(settings["quadrature"]),
+        "subdivision": encode_subdivision(settings["subdivision"]),
+    }
+
+
+def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
+    steps, topology = record["steps"], last.problem.mesh._topology
+    settings = {
+        "steps": array(steps, "f", None) if np.ndim(steps) else whole(steps, 1),
+        "basis": decode_basis(record["basis"], supplied),
+        "flux": decode_flux(record["flux"]),
+        "quadrature": decode_orders(record["quadrature"], topology.dim),
+        "subdivision": decode_subdivision(record["subdivision"], topology),
+    }
+    return Chosen(settings, float(array(record["estimate"], "f")))
