@@ -163,6 +163,11 @@ class Solution(Continuable):
         return len(self._runs[-1].space.classes.of) * self._runs[-1].coefficients.shape[-1]
 
     @property
+    def estimate(self) -> float | None:
+        """The automatic solve's estimate of the L2 error over maxₜ‖ψ‖; None after any other solve."""
+        return None if self._choice is None else self._choice.estimate
+
+    @property
     def settings(self) -> dict[str, Any]:
         """What the automatic solve chose, as keyword arguments of `solve` that also work under `jit`."""
         if self._choice is None:

@@ -37,7 +37,9 @@ def _mean_energy(initial, breaks, levels):
     half = np.diff(breaks)[:, None] / 2
     x, w = np.array(breaks[:-1])[:, None] + half * (s + 1), half * w
     psi, slope = map(np.asarray, jax.jvp(initial, (x,), (np.ones_like(x),)))
-    return (w * (abs(slope) ** 2 + np.array(levels)[:, None] * abs(psi) ** 2)).sum() / (w * abs(psi) ** 2).sum()
+    return (w * (abs(slope) ** 2 + np.array(levels)[:, None] * abs(psi) ** 2)).sum() / (
+        w * abs(psi) ** 2
+    ).sum()
 
 
 def _across_barrier(length, left, right):
@@ -53,43 +55,55 @@ def well(quadrature):
     return tj.Problem(mesh, _well_state, {"walls": 50.0}), options
 
 
-def barrier(cells, energies, width, steps, quadrature, kappa=20.0, spacing="chebyshev"):
+def barrier(cells, energies, width, steps, quadrature, kappa):
     """The packet's wavenumbers are 20 ± a few."""
     mesh = tj.Mesh.grid(_across_barrier(20, *cells)).with_regions(barrier=lambda x: (x > 0) & (x < 0.25))
-    basis = tj.EnergyWindow((20 - width) ** 2, (20 + width) ** 2, energies, spacing=spacing)
+    basis = tj.EnergyWindow((20 - width) ** 2, (20 + width) ** 2, energies, spacing="even")
     flux = tj.Flux(kappa / 2, 1 / (2 * kappa))
     options = dict(t1=0.4, steps=steps, basis=basis, flux=flux, quadrature=quadrature)
     return tj.Problem(mesh, _packet, {"barrier": 400.0}), options
 
 
-def gaussian(waves, reach, steps, quadrature, kappa, cut=2):
+def gaussian(waves, reach, steps, quadrature, kappa):
     """One cell. The initial spectrum is exp(−|k − k₀|²/4), around k₀ = (−1, 0)."""
     mesh = tj.Mesh.grid([-2, 4], [-2.5, 2.5])
     factors = [tj.PlaneWaves(wavevectors=np.linspace(-k, k, n)) for n, k in zip(waves, reach)]
     flux = tj.Flux(kappa / 2, 1 / (2 * kappa))
-    options = dict(t1=2.0, steps=steps, basis=tj.Product(*factors, cut=cut), flux=flux, quadrature=quadrature)
+    options = dict(t1=2.0, steps=steps, basis=tj.Product(*factors, cut=2), flux=flux, quadrature=quadrature)
     return tj.Problem(mesh, _gaussian, boundary=tj.Dirichlet(_gaussian)), options
 
 
-def barrier2d(cells, energies, width, steps, quadrature, kappa=10.0, spacing="even"):
+def barrier2d(cells, energies, width, steps, quadrature, kappa):
     """Along the channel the wavenumbers are 10 ± a few; across it the data holds modes up to the 7th."""
     mesh = tj.Mesh.grid(_across_barrier(10, *cells), [-2, 2])
     mesh = mesh.with_regions(barrier=lambda x, y: (x > 0) & (x < 0.25))
-    window = tj.EnergyWindow((10 - width) ** 2, (10 + width) ** 2, energies, spacing=spacing)
+    window = tj.EnergyWindow((10 - width) ** 2, (10 + width) ** 2, energies, spacing="even")
     flux = tj.Flux(kappa / 2, 1 / (2 * kappa))
-    options = dict(t1=0.3, steps=steps, basis=tj.Product(window, tj.Modes(7)), flux=flux, quadrature=quadrature)
+    options = dict(
+        t1=0.3, steps=steps, basis=tj.Product(window, tj.Modes(7)), flux=flux, quadrature=quadrature
+    )
     return tj.Problem(mesh, _channel_packet, {"barrier": 100.0}), options
 
 
 ROWS = {
-    ("well", 1e-4): lambda: well((14, 2)),
-    ("well", 1e-8): lambda: well((18, 2)),
-    ("barrier", 1e-3): lambda: barrier((10, 10), 8, 3.2, 12, (34, 10)),
-    ("barrier", 1e-6): lambda: barrier((10, 10), 12, 4.5, 16, (34, 12), 20.0, "even"),
-    ("gaussian", 1e-3): lambda: gaussian((16, 14), (4.7, 4.7), 16, ((24, 20), 10), 5.0),
-    ("gaussian", 1e-6): lambda: gaussian((26, 23), (7, 7), 20, ((36, 32), 16), 7.0),
-    ("barrier2d", 1e-2): lambda: barrier2d((4, 4), 7, 3.5, 8, ((28, 14), 9)),
-    ("barrier2d", 1e-4): lambda: barrier2d((4, 4), 11, 5.0, 10, ((34, 16), 12)),
+    ("well", 1e-4): lambda: well((12, 2)),
+    ("well", 1e-8): lambda: well((16, 2)),
+    ("barrier", 1e-3): lambda: barrier((10, 10), 7, 2.44, 11, (29, 8), 23.5),
+    ("barrier", 1e-6): lambda: barrier((12, 12), 10, 3.15, 14, (28, 10), 28.0),
+    ("gaussian", 1e-3): lambda: gaussian((15, 13), (4.62, 4.87), 14, ((23, 20), 8), 4.5),
+    ("gaussian", 1e-6): lambda: gaussian((24, 21), (6.71, 6.4), 24, ((31, 27), 10), 6.4),
+    ("barrier2d", 1e-2): lambda: barrier2d((4, 4), 6, 2.9, 8, ((23, 18), 6), 19.0),
+    ("barrier2d", 1e-4): lambda: barrier2d((4, 4), 10, 4.31, 8, ((27, 19), 10), 19.6),
+}
+
+# More points for the work-precision plots.
+OTHERS = {
+    "barrier": [
+        lambda: barrier((10, 10), 5, 2.0, 10, (27, 6), 20.0),
+        lambda: barrier((12, 12), 14, 4.3, 16, (34, 14), 28.0),
+    ],
+    "gaussian": [lambda: gaussian((20, 17), (5.7, 5.5), 18, ((27, 23), 9), 6.0)],
+    "barrier2d": [lambda: barrier2d((4, 4), 8, 3.6, 8, ((25, 19), 8), 19.0)],
 }
 
 

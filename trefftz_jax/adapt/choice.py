@@ -54,7 +54,9 @@ class Choice:
         """A higher degree and other slabs, so that its error is independent of this one's."""
         basis, dim = self.basis, self.subdivision.topology.dim
         if self.own and isinstance(basis, EnergyWindow):
-            basis = EnergyWindow(basis.low, basis.high + 0.05 * (basis.high - basis.low), min(basis.n + 2, _TOP_ENERGIES))
+            basis = EnergyWindow(
+                basis.low, basis.high + 0.05 * (basis.high - basis.low), min(basis.n + 2, _TOP_ENERGIES)
+            )
         elif self.own and isinstance(basis, Polynomials):
             basis = Polynomials(min(basis.degree + (1 if dim == 3 else 2), _TOP_DEGREE[dim - 1]))
         return replace(self, basis=basis, cuts=int(1.15 * self.cuts) + 1)
@@ -84,9 +86,9 @@ class Choice:
         )
 
 
-def _phase(terms: int, error: float) -> float:
+def _phase(terms: int, error: Any) -> Any:
     """The λ up to which so many Chebyshev terms give exp(iλx) on [-1, 1] to within `error`."""
-    return 2 * np.exp((np.log(min(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
+    return 2 * np.exp((np.log(np.minimum(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
 
 
 class _Sizer:
@@ -108,22 +110,29 @@ class _Sizer:
         return basis, self.window_radii(basis), 4 * _phase(n, self.tol) / (high - low + 2 * margin)
 
     def window_radii(self, window: EnergyWindow) -> NDArray:
-        low, high = (np.sqrt((end / self.hbar - self.v[:, 0]) / self.a + 0j) for end in (window.low, window.high))
+        low, high = (
+            np.sqrt((end / self.hbar - self.v[:, 0]) / self.a + 0j) for end in (window.low, window.high)
+        )
         return 2 * _phase(window.n, self.tol) / abs(high - low)
 
     def polynomials(self, degree: int) -> tuple[Basis, NDArray, float]:
         """The weaker a part of the spectrum, the less well it has to be resolved."""
         radii, duration, lowest = np.inf, np.inf, self.v.real.min(1)
         for amplitude in np.geomspace(min(3 * self.tol, 0.5), 0.5, 6):
-            (low, high), error = self.band.edges(amplitude), 3 * self.tol / amplitude
-            omega = np.maximum(abs(high - lowest), abs(low - lowest)) + abs(self.v.imag).max(1)
-            if self.smooth:
-                omega = np.minimum(omega, high - min(low, self.band.floor) + abs(self.v.imag).max(1))
-            omega = np.maximum(omega, 0.1 / self.span)
-            # Little of the wave gets into a barrier.
-            error = error * np.sqrt(omega.max() / max(high - self.band.floor, 0.1 / self.span)).clip(1, None)
-            duration = min(duration, 2 * _phase(degree // 2 + 1, error) / omega.max())
-            radii = np.minimum(radii, _phase(degree + 1, 3 * self.tol / amplitude) / np.sqrt(omega / self.a))
+            # The errors of hundreds of slabs add up.
+            (low, high), error = self.band.edges(amplitude), 0.05 * self.tol / amplitude
+            slowest, loss = 0.1 / self.span, abs(self.v.imag).max(1)
+            kinetic = max(high - min(low, self.band.floor), slowest)
+            omega = np.maximum(abs(high - lowest), abs(low - lowest)) + loss
+            omega = np.maximum(np.minimum(omega, kinetic + loss) if self.smooth else omega, slowest)
+            # Little of the wave gets into a barrier, and what does is a boundary layer, not a wave.
+            allowed = np.minimum(error * np.sqrt(omega / kinetic).clip(1, None), 0.3)
+            duration = min(duration, (2 * _phase(degree // 2 + 1, allowed) / omega).min())
+            waves = _phase(degree + 1, error) / np.sqrt((np.minimum(omega, kinetic) + loss) / self.a)
+            layers = np.maximum(_phase(degree + 1, allowed), degree**2 / np.log(1 / allowed)) / np.sqrt(
+                omega / self.a
+            )
+            radii = np.minimum(radii, np.minimum(waves, layers))
         return Polynomials(degree), np.asarray(radii), duration
 
     def counts(self, radii: NDArray, axes: Any) -> tuple[Any, float]:

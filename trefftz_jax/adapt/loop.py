@@ -117,7 +117,7 @@ def _refine(
 ) -> tuple[Choice, Solution, float]:
     """The last attempt, and an estimate of its error."""
     solution = attempt(choice)
-    residual, estimate, gain, agreed = _residual(solution._runs[-1]), np.inf, 0.0, 0
+    residual, estimate, gain, falling = _residual(solution._runs[-1]), np.inf, 0.0, 0
     _log.info("%s: residual %.1e", choice, residual)
     for _ in range(_ATTEMPTS - 1):
         run = solution._runs[-1]
@@ -137,10 +137,10 @@ def _refine(
 
         # The difference measures the poorer attempt; the richer one's error is smaller by about the
         # residual's gain. Waves that both attempts lose show only in the residual, so that must be
-        # small too, or at least have kept falling, as it does at a corner while ψ is long converged.
-        estimate = difference * (min(1.0, 4 * gain) if gain < 0.5 or smaller < tol / 10 else 4.0)
-        agreed = agreed + 1 if difference <= tol and gain < 0.7 else 0
-        estimate = max(estimate, smaller / (10 if agreed >= 2 else 1))
+        # small too. At corners it overstates the error, and may be larger as long as it keeps falling.
+        estimate = difference * (1.0 if smaller < tol / 10 else min(4.0, 2 * gain / (1 - min(gain, 0.9))))
+        falling = falling + 1 if gain < 0.7 and solution.mesh.dim > 1 else 0
+        estimate = max(estimate, smaller / (1, 3, 10)[min(falling, 2)])
         stalled = gain > 0.9 and smaller < 1e-9
         choice, solution, residual = richer, better, smaller
         _log.info("%s: residual %.1e, difference %.1e, estimate %.1e", choice, residual, difference, estimate)
@@ -155,8 +155,10 @@ def _next_choices(
     """Richer choices, from the one that should do down to the cheapest."""
     # Two more degrees gain about a factor of ten, unless the last ones did not. In 1D an attempt costs
     # little but its compilation, so it pays to overshoot.
-    smooth, within_reach = gain < 0.3, 1 if choice.subdivision.topology.dim == 1 else 8
-    if not (choice.can_enrich and smooth and residual <= within_reach * tol and not 8 * tol < estimate < np.inf):
+    smooth, within_reach = gain < 0.3, 1 if choice.subdivision.topology.dim == 1 else 10
+    if not (
+        choice.can_enrich and smooth and residual <= within_reach * tol and not 8 * tol < estimate < np.inf
+    ):
         marked = _marked(losses, residual, tol, choice.own)
         if choice.own and isinstance(choice.basis, EnergyWindow):
             yield choice.refined(marked, float(np.clip(4 * (residual / tol) ** 0.8, 4, 30)))

@@ -56,14 +56,14 @@ def design(problem: Problem, span: float | None, degree: int, earlier: Layer | N
     if not used:
         return None
     thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
-    sides = []
+    sides, growth = [], min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
     for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
         touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
         h = float(np.median(np.ptp(ends[touching], axis=1)))
         widths = [h / 2 ** max(0.0, np.ceil(np.log2(3 * h / thickness)))]
         while sum(widths) < thickness:
-            widths.append(max(widths[0], min(degree / 12, 0.9) * sum(widths)))
+            widths.append(max(widths[0], growth * sum(widths)))
         sides.append(((int(axis), int(sign)), tuple(widths)))
     return layer_on(topology, tuple(sides))
 

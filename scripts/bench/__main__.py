@@ -1,0 +1,40 @@
+"""Benchmarks. Each prints ratios measured within one run, on JAX's default device.
+
+python scripts/bench [race] [superlu] [gradient] [scaling] [precision] [mesh] [million] [--cores N]
+"""
+
+import argparse
+import os
+from pathlib import Path
+
+PARTS = "race", "superlu", "gradient", "scaling", "precision", "mesh", "million"
+
+parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))
+parser.add_argument("--cores", type=int, default=1, help="CPU cores for every method (default: 1)")
+parser.add_argument("--only", nargs="+", help="race only these problems or methods")
+parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
+options = parser.parse_args()
+if unknown := set(options.parts) - set(PARTS):
+    parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+
+# Thread pools are sized when their libraries load, so this comes before the imports.
+for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[name] = str(options.cores)
+if hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: options.cores])
+else:
+    print("This system cannot pin cores, so JAX may use more than the rivals do.")
+
+import costs  # noqa: E402
+import jax  # noqa: E402
+import race  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {options.cores} CPU core(s)")
+for part in options.parts:
+    print(f"\n== {part}")
+    if part == "race":
+        race.run(options.only, options.output)
+    else:
+        getattr(costs, part)()

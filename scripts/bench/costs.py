@@ -1,0 +1,143 @@
+"""What the solver costs: against SuperLU, with gradients, in single precision, and as problems grow."""
+
+import resource
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import jax
+import meshio
+import numpy as np
+from scipy.sparse.linalg import splu
+from timing import first_and_warm, seconds
+
+import trefftz_jax as tj
+from trefftz_jax.assembly.domain import Domain
+from trefftz_jax.assembly.slab import assemble
+from trefftz_jax.clock import Clock, Schedule
+from trefftz_jax.scheme import Options, make_scheme
+
+
+def peak_gb():
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+
+
+def superlu():
+    """Our whole solve against only the factorisation and solves of tuned SuperLU."""
+    (problem, t1, _), basis, steps = tj.examples.gaussian(40), tj.PlaneWaves(3), 20
+    first, warm = first_and_warm(jax.jit(lambda p: tj.solve(p, t1, steps, basis)), problem, repeats=3)
+    print(
+        f"51,200 unknowns, {steps} steps: first call {first:.1f} s, warm {warm:.2f} s, peak so far {peak_gb():.1f} GB"
+    )
+    scheme = make_scheme(problem, basis, Clock(0.0, t1, Schedule(steps)), Options(), None, 0.0)
+    build = jax.jit(
+        lambda: assemble(Domain(problem, None), scheme.plan, basis, tj.Flux(), scheme.orders, t1 / steps)
+    )
+    matrix = scheme.plan.pattern.to_scipy(build()[1].blocks)
+
+    def theirs():
+        lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})
+        return [lu.solve(np.ones(matrix.shape[0], complex)) for _ in range(steps)]
+
+    best = min(seconds(theirs) for _ in range(3))
+    print(f"SuperLU {best:.2f} s; ours / SuperLU = {warm / best:.2f}")
+
+
+def gradient():
+    """Value and gradient against a warm solve of the same problem."""
+
+    def compare(label, example, steps, parameters, build):
+        def loss(p):
+            potential, basis = build(p)
+            problem = tj.Problem(example.problem.mesh, example.exact, potential, example.problem.boundary)
+            return tj.solve(problem, example.t1, steps, basis, quadrature=(9, 8), save="final").residual
+
+        plain, both = (
+            first_and_warm(jax.jit(f), parameters, repeats=15)[1] for f in (loss, jax.value_and_grad(loss))
+        )
+        size = sum(np.size(leaf) for leaf in jax.tree.leaves(parameters))
+        print(
+            f"{label:34} {size:5} parameters: solve {1e3 * plain:7.2f} ms, with gradient {both / plain:.1f} x"
+        )
+
+    well, k = tj.examples.square_well(80), np.arange(-3.0, 4)
+    walls = 20.0 * (abs(well.problem.mesh.centres[:, 0]) > 1)
+    compare("well, shared k", well, 80, k, lambda k: ({"walls": 20.0}, tj.PlaneWaves(3, k=k)))
+    each = walls, np.tile(k[:, None], (80, 1, 1))
+    compare("well, V and k per cell", well, 80, each, lambda p: (p[0], tj.PlaneWaves(wavevectors=p[1])))
+    gaussian = tj.examples.gaussian(12)
+    compare("Gaussian, shared k", gaussian, 6, np.arange(1.0, 4), lambda k: (0.0, tj.PlaneWaves(2, k=k)))
+    compare("Gaussian, V per cell", gaussian, 6, np.zeros(288), lambda v: (v, tj.PlaneWaves(2)))
+
+    problem, t1, exact = tj.examples.square_well(20, 50.0)
+    start = time.perf_counter()
+    tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact, progress=False)
+    print(f"tune of the deep well: {time.perf_counter() - start:.0f} s, to {tuned.history[-1]:.1e}")
+
+
+def scaling():
+    """Ten times the cells, and ten times the steps, in 1D."""
+
+    def cost(cells, steps):
+        problem = tj.examples.square_well(cells).problem
+        solve = jax.jit(lambda p: tj.solve(p, 1.0, steps, tj.PlaneWaves(3), quadrature=8))
+        program = solve.lower(problem).compile()
+        memory = program.memory_analysis()
+        return np.array(
+            [first_and_warm(program, problem)[1], memory.temp_size_in_bytes + memory.output_size_in_bytes]
+        )
+
+    base = cost(200, 200)
+    for label, sizes in (("cells", (2000, 200)), ("steps", (200, 2000))):
+        slower, larger = cost(*sizes) / base
+        print(
+            f"from 200 cells and steps, 10 x the {label}: {slower:.1f} x the time, {larger:.1f} x the memory"
+        )
+
+
+def precision():
+    """The error floor of single precision, on a run whose error in double precision is far below it."""
+    for x64 in (True, False):
+        jax.clear_caches()
+        with jax.enable_x64(x64):
+            problem, t1, exact = tj.examples.square_well(20)
+            errors = [
+                tj.solve(problem, t1, steps, tj.PlaneWaves(8), precision="single").error(exact).relative
+                for steps in (20, 2000)
+            ]
+        print(
+            f"64-bit mode {'on' if x64 else 'off'}: {errors[0]:.1e} after 20 steps, {errors[1]:.1e} after 2,000"
+        )
+    jax.clear_caches()
+
+
+def mesh():
+    """Reading a file of irregular triangles, and finding its faces and classes."""
+    times = []
+    for n in (100, 317):
+        grid = tj.Mesh.grid(np.arange(n + 1), np.arange(n + 1), simplices=True)
+        points = grid.points + np.random.default_rng(0).uniform(-0.2, 0.2, grid.points.shape)
+        with tempfile.TemporaryDirectory() as folder:
+            path = Path(folder) / "mesh.vtu"
+            meshio.write_points_cells(
+                path, np.pad(points, ((0, 0), (0, 1))), [("triangle", grid._topology.cells)]
+            )
+            start = time.perf_counter()
+            cells = tj.Mesh.read(path).n_cells
+            times.append(time.perf_counter() - start)
+        print(f"{cells:,} triangles: {times[-1]:.1f} s ({times[-1] / times[0]:.1f} x)")
+
+
+def million():
+    """The Gaussian on rectangles, with default options, compilation included."""
+    times = []
+    for n, solver in ((79, "iterative"), (250, None)):
+        problem, _, exact = tj.examples.gaussian(n, simplices=False)
+        start = time.perf_counter()
+        solution = jax.block_until_ready(tj.solve(problem, 0.01, 10, tj.PlaneWaves(3), solver=solver))
+        times.append(time.perf_counter() - start)
+        error = solution.error(exact).relative
+        print(
+            f"{solution.unknowns:,} unknowns: {times[-1]:.0f} s ({times[-1] / times[0]:.1f} x), error {error:.1e}, peak so far {peak_gb():.1f} GB"
+        )

@@ -1,0 +1,5 @@
+#!/usr/bin/env bash
+# Set up .venv, and run the tests. Arguments go to pytest; `-m slow` runs the long ones.
+set -euo pipefail
+source "$(dirname "$0")/environment.sh" test
+exec .venv/bin/python -m pytest -n "${WORKERS:-2}" --dist loadfile "$@"

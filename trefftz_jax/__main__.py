@@ -1,0 +1,50 @@
+"""`python -m trefftz_jax`: solve the paper's two problems, and draw them."""
+
+import argparse
+import time
+from pathlib import Path
+
+import jax
+from matplotlib.figure import Figure
+
+from . import PlaneWaves, examples, solve
+
+
+def show(name: str, example: examples.Example, steps: int, p: int, folder: Path) -> None:
+    """Solve one example twice, to time the compilation apart, and print a row."""
+    compiled = jax.jit(lambda problem: solve(problem, example.t1, steps, PlaneWaves(p)))
+    times = []
+    for _ in range(2):
+        start = time.perf_counter()
+        solution = jax.block_until_ready(compiled(example.problem))
+        times.append(time.perf_counter() - start)
+    solution.status.report()
+    error, path = solution.error(example.exact), folder / f"{name}.png"
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    solution.plot(figure.add_subplot(), part="real")
+    figure.savefig(path, dpi=120)
+    print(
+        f"{name:12} {p:2} {solution.unknowns:9,} {steps:6} {error.dg:11.4e} {error.l2:11.4e} "
+        f"{times[0]:9.2f} s {1e3 * times[1]:7.1f} ms  {path}",
+        flush=True,
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        prog="python -m trefftz_jax", description="Solve the paper's two problems."
+    )
+    parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the pictures")
+    folder = parser.parse_args().output
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        parser.error(f"cannot make the folder {folder} ({error.strerror}); choose another with --output")
+    jax.config.update("jax_enable_x64", True)
+    print("problem       p  unknowns  steps    DG error    L2 error  first call       warm  picture")
+    show("square_well", examples.square_well(40), 40, 3, folder)
+    show("gaussian", examples.gaussian(20), 10, 3, folder)
+
+
+if __name__ == "__main__":
+    main()
