@@ -58,7 +58,9 @@ def test_a_carrier_takes_the_oscillation_out():
 
 def test_a_smooth_potential_converges_at_high_order():
     def coherent(x, t=0.0):
-        return jnp.exp(-((x - 2 * jnp.cos(2 * t)) ** 2) / 2 - 1j * (t + 2 * x * jnp.sin(2 * t) - jnp.sin(4 * t)))
+        return jnp.exp(
+            -((x - 2 * jnp.cos(2 * t)) ** 2) / 2 - 1j * (t + 2 * x * jnp.sin(2 * t) - jnp.sin(4 * t))
+        )
 
     problem = tj.Problem(tj.Mesh.grid(np.linspace(-10, 10, 21)), coherent, lambda x: x**2)
     assert tj.solve(problem, 1.0, 40, tj.Polynomials(16)).error(coherent).relative < 1e-9
@@ -84,7 +86,9 @@ def test_sum_factorisation_equals_plain_assembly():
     assert fast._runs[0].space.split and not plain._runs[0].space.split
     x = np.linspace(-0.9, 0.6, 7)
     np.testing.assert_allclose(fast(x, x[::-1]), plain(x, x[::-1]), atol=1e-8)
-    np.testing.assert_allclose([fast.residual, fast.outflow("ymax")], [plain.residual, plain.outflow("ymax")], 1e-6)
+    np.testing.assert_allclose(
+        [fast.residual, fast.outflow("ymax")], [plain.residual, plain.outflow("ymax")], 1e-6
+    )
 
 
 def test_modes_march_side_by_side():

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
-
 from waves import approx
 
 import trefftz_jax as tj
@@ -96,12 +95,19 @@ def test_directions_and_complex_wavevectors_in_2d():
         basis = tj.PlaneWaves(wavevectors={"default": rings, "walls": rings + 1j * p["imaginary"]})
         return reports(tj.solve(problem, 0.2, 2, basis, quadrature=6))
 
-    check(f, dict(k=jnp.array([1.0, 3.0]), angles=jnp.array([0.1, 0.3, 2.0, 4.0]), imaginary=jnp.array([0.2, 0.1])))
+    check(
+        f,
+        dict(
+            k=jnp.array([1.0, 3.0]), angles=jnp.array([0.1, 0.3, 2.0, 4.0]), imaginary=jnp.array([0.2, 0.1])
+        ),
+    )
 
 
 def test_a_smooth_potential_and_a_carrier():
     def f(p):
-        problem = tj.Problem(LINE, Partial(packet, (1.5, 1.0)), lambda x: p[0] * x**2, {"xmax": tj.Robin(1.0)})
+        problem = tj.Problem(
+            LINE, Partial(packet, (1.5, 1.0)), lambda x: p[0] * x**2, {"xmax": tj.Robin(1.0)}
+        )
         return reports(tj.solve(problem, 0.3, 4, tj.Polynomials(3, p[1])))
 
     check(f, jnp.array([2.0, 0.7]))
@@ -110,7 +116,9 @@ def test_a_smooth_potential_and_a_carrier():
 def test_gradients_are_finite_at_zeros_and_coinciding_waves():
     def loss(amplitude, k):
         exact = Partial(lambda c, x, t=0.0: c * jnp.exp(1j * (x - t)), amplitude)
-        solution = tj.solve(tj.Problem(LINE, exact, boundary=tj.Dirichlet(exact)), 0.2, 2, tj.PlaneWaves(1, k=k))
+        solution = tj.solve(
+            tj.Problem(LINE, exact, boundary=tj.Dirichlet(exact)), 0.2, 2, tj.PlaneWaves(1, k=k)
+        )
         error = solution.error(exact)
         return solution.residual + error.dg + error.relative + solution.energy()
 

@@ -29,7 +29,9 @@ def test_a_free_packet_in_any_units():
     def job(length, time, energy):
         initial = lambda x: packet(0.1, 10, 0)(x / length)
         mass = GAAS * energy * time**2 / length**2
-        problem = tj.Problem(tj.Mesh.grid([-100 * length, 200 * length]), initial, mass=mass, hbar=hbar * energy * time)
+        problem = tj.Problem(
+            tj.Mesh.grid([-100 * length, 200 * length]), initial, mass=mass, hbar=hbar * energy * time
+        )
         solution = tj.solve(problem, 100 * time, tol=1e-7)
         mean = solution.expectation(lambda x: x / length)
         width = np.sqrt(solution.expectation(lambda x: (x / length) ** 2) - mean**2)
@@ -58,20 +60,26 @@ def test_a_barrier_and_its_gradients():
 
     def solve(height, width, **options):
         moved = mesh.with_points(jnp.array([-300, 0, width, 60.0]))
-        problem = tj.Problem(moved, packet(0.1, 20, -150), {"barrier": height}, tj.Open(), mass=GAAS, hbar=hbar)
+        problem = tj.Problem(
+            moved, packet(0.1, 20, -150), {"barrier": height}, tj.Open(), mass=GAAS, hbar=hbar
+        )
         return tj.solve(problem, 1000, save="final", **options)
 
     settings = solve(0.25, 3.0, tol=1e-6).settings
     share = lambda *p: solve(*p, **settings).outflow("xmax") / (20 * np.sqrt(2 * np.pi))
     both = jax.jit(jax.value_and_grad(share, (0, 1)))
-    expected = jax.value_and_grad(lambda h, w: packet_transmission(0.1, 20, [(w, h, GAAS)]), (0, 1))(0.25, 3.0)
+    expected = jax.value_and_grad(lambda h, w: packet_transmission(0.1, 20, [(w, h, GAAS)]), (0, 1))(
+        0.25, 3.0
+    )
     np.testing.assert_allclose(jax.tree.leaves(both(0.25, 3.0)), jax.tree.leaves(expected), rtol=3e-6)
     np.testing.assert_allclose(jax.tree.leaves(expected), [0.163333, -1.71481, -0.152559], rtol=4e-6)
     assert both(0.142397, 3.0)[0] == approx(0.5, abs=3e-6)
 
 
 def test_a_paraxial_beam_spreads():
-    problem = tj.paraxial(tj.Mesh.grid([-500, 500]), lambda x: jnp.exp(-((x / 50) ** 2)), 0.633, 1.0, 1.0, tj.Open())
+    problem = tj.paraxial(
+        tj.Mesh.grid([-500, 500]), lambda x: jnp.exp(-((x / 50) ** 2)), 0.633, 1.0, 1.0, tj.Open()
+    )
     solution = tj.solve(problem, 20_000, tol=1e-7)
     width = 50 * np.hypot(1, 20_000 * 0.633 / (np.pi * 50**2))
     assert 2 * np.sqrt(solution.expectation(lambda x: x**2)) == approx(width, abs=1e-5)
@@ -151,17 +159,38 @@ def test_open_ends_reflect_nothing_over_the_band_and_stay_quiet():
 
 
 def test_nothing_grows_in_a_long_open_run():
-    problem = tj.Problem(tj.Mesh.grid(np.linspace(-6, 6, 7)), lambda x: free_packet(x, k=6.0), boundary=tj.Open())
+    problem = tj.Problem(
+        tj.Mesh.grid(np.linspace(-6, 6, 7)), lambda x: free_packet(x, k=6.0), boundary=tj.Open()
+    )
     record = lambda s: s.probability()
     series = tj.solve(problem, 100.0, 2000, tj.EnergyWindow(0, 130, 12), save="final", record=record).series
     assert series[100:].max() < 1e-12 and series[-1] <= series[1000]
 
 
+@pytest.mark.slow
 def test_a_packet_leaves_through_a_corner():
     exact = lambda x, y, t=0.0: free_packet(x, t, k=2.5, width=0.8) * free_packet(y, t, k=2.5, width=0.8)
-    nodes = np.linspace(-4, 4, 5)
+    nodes = np.linspace(-4, 4, 7)
     problem = tj.Problem(tj.Mesh.grid(nodes, nodes), exact, boundary=tj.Open())
     solution = tj.solve(problem, 1.5, 45, tj.Polynomials(14), save=[0.7, 1.1])
     assert solution.error(exact).l2_at(np.array([0.7, 1.1, 1.5])).max() < 1e-4 * np.sqrt(0.64 * np.pi)
     left = solution.probability() + sum(solution.outflow(name) for name in problem.mesh.boundaries)
     assert left == approx(0.64 * np.pi, rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
+def test_the_double_slit():
+    mesh = tj.Mesh.grid([-6, 0, 0.25, 6], [-5, -1, -0.5, 0.5, 1, 5])
+    mesh = mesh.with_regions(wall=lambda x, y: (x > 0) & (x < 0.25) & (abs(abs(y) - 0.75) > 0.25))
+    problem = tj.Problem(
+        mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
+    )
+    solution, total = tj.solve(problem, 0.5, tol=1e-2, save="final"), np.pi / np.sqrt(2)
+    x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.linspace(0.1, 4, 9)
+    np.testing.assert_allclose(solution(x, y), solution(x, -y), atol=1e-8)
+    assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
+    finer = solution.settings | dict(steps=3 * len(solution.times), basis=tj.Polynomials(14), quadrature=None)
+    assert solution.error(tj.solve(problem, 0.5, save="final", memory=2e10, **finer)).l2 < 1e-2 * np.sqrt(
+        total
+    )

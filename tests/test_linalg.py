@@ -29,7 +29,9 @@ def solve(solver, blocks, b):
 def check(solver, blocks, b):
     """The solution and its gradient, which needs the transposed solve."""
     pattern, weights = solver.pattern, np.cos(np.arange(b.size)).reshape(b.shape)
-    x, pull = jax.jit(lambda b: (lambda x, f: (x, f(weights + 0j)[0]))(*jax.vjp(lambda b: solve(solver, blocks, b), b)))(b)
+    x, pull = jax.jit(
+        lambda b: (lambda x, f: (x, f(weights + 0j)[0]))(*jax.vjp(lambda b: solve(solver, blocks, b), b))
+    )(b)
     matrix = pattern.to_scipy(blocks)
     np.testing.assert_allclose(matrix @ x.ravel(), b.ravel(), atol=1e-9)
     np.testing.assert_allclose(matrix.T @ pull.ravel(), weights.ravel(), atol=1e-9)
@@ -48,8 +50,12 @@ def test_dissection_on_random_triangulations(seed, size):
 
 def test_congruent_fronts_are_factored_once():
     index = np.arange(31 * 31).reshape(31, 31)
-    edges = np.hstack([[index[:-1].ravel(), index[1:].ravel()], [index[:, :-1].ravel(), index[:, 1:].ravel()]]).T
-    pattern, blocks, b = system(edges, np.argwhere(index >= 0) * 0.1, 1, np.random.default_rng(0), shared=True)
+    edges = np.hstack(
+        [[index[:-1].ravel(), index[1:].ravel()], [index[:, :-1].ravel(), index[:, 1:].ravel()]]
+    ).T
+    pattern, blocks, b = system(
+        edges, np.argwhere(index >= 0) * 0.1, 1, np.random.default_rng(0), shared=True
+    )
     solver = Dissection(pattern, 8)
     assert len(solver.levels[0].children) <= 9 < len(solver.levels[0].pivots) / 4
     check(solver, blocks, b)

@@ -36,7 +36,9 @@ def gaussian(n, p):
 def initial_probability():
     k = tj.examples.well_wavenumbers(20.0)[-1]
     kappa = np.sqrt(20 - k**2)
-    return 1 + np.sin(2 * k) / (2 * k) + np.cos(k) ** 2 * (1 / (kappa * np.tanh(kappa)) - np.sinh(kappa) ** -2)
+    return (
+        1 + np.sin(2 * k) / (2 * k) + np.cos(k) ** 2 * (1 / (kappa * np.tanh(kappa)) - np.sinh(kappa) ** -2)
+    )
 
 
 @pytest.mark.parametrize(
@@ -121,7 +123,9 @@ POLYGONS = tj.Mesh(
 def slab_and_norm():
     """The matrix of one slab on mixed polygons, and the DG norm from samples."""
     boundary = {"left": tj.Neumann(), "right": tj.Robin(1.5)}
-    problem = tj.Problem(POLYGONS, 0.0, np.array([0.0, 3.0, -2.0, 1.0]), boundary, mass=np.array([0.5, 1, 0.3, 2]))
+    problem = tj.Problem(
+        POLYGONS, 0.0, np.array([0.0, 3.0, -2.0, 1.0]), boundary, mass=np.array([0.5, 1, 0.3, 2])
+    )
     basis, flux, clock = tj.PlaneWaves(1), tj.Flux(2.0, 0.3, 0.4), Clock(0.0, 0.2, Schedule(1))
     scheme, domain = make_scheme(problem, basis, clock, Options(), None, 0.0), Domain(problem, None)
     space, slab = jax.jit(lambda: assemble(domain, scheme.plan, basis, flux, scheme.orders, 0.2))()

@@ -4,7 +4,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from waves import approx
 
 import trefftz_jax as tj
@@ -86,8 +85,16 @@ def pulse(x, t):
 @pytest.mark.parametrize(
     "problem, warning, flag",
     [
-        (tj.Problem(MESH, lambda x: jnp.exp(-(((x - 1.31) / 1e-3) ** 2))), tj.ResolutionWarning, "unresolved_initial"),
-        (tj.Problem(MESH, PROBLEM.initial, boundary=tj.Dirichlet(pulse)), tj.ResolutionWarning, "unresolved_boundary"),
+        (
+            tj.Problem(MESH, lambda x: jnp.exp(-(((x - 1.31) / 1e-3) ** 2))),
+            tj.ResolutionWarning,
+            "unresolved_initial",
+        ),
+        (
+            tj.Problem(MESH, PROBLEM.initial, boundary=tj.Dirichlet(pulse)),
+            tj.ResolutionWarning,
+            "unresolved_boundary",
+        ),
         (tj.Problem(MESH, lambda x: jnp.exp(-4 * (x - 2) ** 2 + 20j * x)), tj.DampingWarning, "damped"),
         (tj.Problem(MESH, PROBLEM.initial, lambda x: x / 100), tj.PotentialWarning, "potential_varies"),
     ],
@@ -136,7 +143,9 @@ def test_sampled_data_reproduces_polynomials_on_uneven_nodes():
     xs, ys, f = np.linspace(0, 1, 9) ** 2, np.linspace(-1, 1, 7), lambda x, y: x**5 * y - 2j * y**3
     x, y = np.random.default_rng(0).random((2, 50))
     np.testing.assert_allclose(tj.Sampled(f(xs[:, None], ys), xs, ys)(x, y), f(x, y), atol=1e-12)
-    np.testing.assert_array_equal(tj.Sampled([1, 5, 2], [0, 1, 2], degree=0)(np.array([0.4, 0.6, 2.3])), [1, 5, 2])
+    np.testing.assert_array_equal(
+        tj.Sampled([1, 5, 2], [0, 1, 2], degree=0)(np.array([0.4, 0.6, 2.3])), [1, 5, 2]
+    )
 
 
 def test_a_changed_global_is_seen():

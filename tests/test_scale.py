@@ -30,10 +30,18 @@ def gaussian_problem(n, **options):
     )
 
 
+@pytest.mark.slow
 def test_polynomials_on_boxes_in_3d():
     basis = tj.Product(*[tj.Polynomials(12)] * 3, cut=1)
-    solution = tj.solve(gaussian_problem(2), 0.25, 8, basis, save="final", solver="iterative")
-    assert solution.error(gaussian).relative < 1e-3
+    solution = tj.solve(gaussian_problem(3), 0.25, 10, basis, save="final")
+    assert solution.error(gaussian).relative < 1e-4
+
+
+def test_a_product_in_3d():
+    psi, _ = plane_waves([[1.0, -2.0, 0.5], [-1.0, 0.5, 0.5]], np.array([1.0, 2j]))
+    factors = (tj.PlaneWaves(wavevectors=k) for k in ([1.0, -1.0], [-2.0, 0.5, 3.0], [0.5, 0.0]))
+    problem = tj.Problem(tj.Mesh.grid([0, 1], [0, 0.4, 1], [0, 2]), psi, boundary=tj.Dirichlet(psi))
+    assert tj.solve(problem, 0.2, 2, tj.Product(*factors)).error(psi).dg < 1e-10
 
 
 @pytest.mark.slow
@@ -113,7 +121,6 @@ def reference():
     return [jax.tree.leaves(job(v)) for v in (1.0, 2.0, 3.0, 4.0)]
 
 
-@pytest.mark.xdist_group("devices")
 def test_four_virtual_devices(reference):
     (found,) = results([launch(4)])
     np.testing.assert_allclose(found["spread"], reference[1], rtol=1e-8)
@@ -121,7 +128,6 @@ def test_four_virtual_devices(reference):
     assert found["share"] == 0.25 and found["temporaries"] < 0.45
 
 
-@pytest.mark.xdist_group("devices")
 def test_two_processes(reference):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

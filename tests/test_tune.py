@@ -2,7 +2,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-
 from waves import approx
 
 import trefftz_jax as tj
@@ -37,7 +36,9 @@ def test_an_unknown_plane_wave_is_found():
     k = np.array([-2.9, 3.7])
     exact = lambda x, y, t=0.0: jnp.exp(1j * (k[0] * x + k[1] * y - k @ k * t))
     mesh = tj.Mesh.grid(np.linspace(0, 1, 5), np.linspace(0, 1, 5), simplices=True)
-    tuned = tj.tune(tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact)), 0.2, 5, tj.PlaneWaves(1), exact=exact)
+    tuned = tj.tune(
+        tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact)), 0.2, 5, tj.PlaneWaves(1), exact=exact
+    )
     assert tuned.history[-1] < 1e-4
     assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
 
@@ -50,3 +51,23 @@ def test_any_optimiser_and_basis_and_never_worse():
     assert tuned.history[-1] < tuned.history[0] / 10 and abs(tuned.basis.energies - 44.08).min() < 0.5
     uphill = tj.tune(problem, t1, 10, window, optimizer=optax.sgd(-1e-3), **options)
     assert uphill.basis is window and uphill.history[-1] == uphill.history[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options, goal", [({}, 0.2), (dict(form="paper", real=True, per="mesh"), 0.25)])
+def test_the_gaussian(options, goal):
+    problem, t1, exact = tj.examples.gaussian(6)
+    history = tj.tune(problem, t1, 6, tj.PlaneWaves(2), exact=exact, **options).history
+    assert history[0] == approx(0.719, abs=1e-3) and history[-1] < goal
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "depth, state, width", [(30.0, 0, 1.0), (300.0, -1, 1.0), (200.0, 2, 0.1), (70.0, -1, 5.0)]
+)
+def test_other_wells(depth, state, width):
+    psi = tj.examples.square_well(4, depth, state).exact
+    exact = lambda x, t=0.0: psi(x / width, t / width**2) / np.sqrt(width)
+    mesh = tj.Mesh.grid(width * np.linspace(-2, 2, 41)).with_regions(walls=lambda x: abs(x) > width)
+    problem = tj.Problem(mesh, exact, {"walls": depth / width**2})
+    assert dg((problem, width**2, exact), 40, tj.tune(problem, width**2, 40, tj.PlaneWaves(1))) < 1e-4

@@ -23,7 +23,7 @@ def check_call(problem: Any, basis: Any, flux: Any, precision: str) -> None:
     if flux is not None and not isinstance(flux, Flux):
         raise TypeError(f"flux must be a Flux such as Flux(alpha=10, beta=0.025), not {flux!r:.60}.")
     check_choice("precision", precision, ("double", "single"))
-    if precision == "double" and not jax.config.jax_enable_x64:
+    if precision == "double" and not jax.config.read("jax_enable_x64"):
         raise RuntimeError(
             'JAX\'s 64-bit mode is off. Put jax.config.update("jax_enable_x64", True) at the top of your '
             'program, or ask solve for precision="single".'

@@ -90,7 +90,7 @@ def choose_solver(
         return _BYTES * lengths * solver.memory(sizes.n) / spread.shares
 
     if sum(needs.values()) <= limit:
-        solver = None
+        solver: Solver | None = None
         if name != "iterative" and spread.shares == 1:
             solver = direct_solver(pattern, sizes.n, sizes.lanes)
         if solver is None or (name is None and need(solver) > min(room, limit - sum(needs.values()))):
@@ -100,6 +100,7 @@ def choose_solver(
             solver = (
                 solver if solver is not None and fits and need(solver) < 3 * need(iterative) else iterative
             )
+        assert solver is not None
         needs[_SOLVER] = need(solver)
         if sum(needs.values()) <= limit:
             return solver

@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from ._host import concrete, is_traced
 from ._values import number, numbers
@@ -18,7 +18,7 @@ class Held(eqx.Module):
     """Any pytree, split so that only its arrays and floats are leaves."""
 
     leaves: list
-    rest: Hashable = eqx.field(static=True)
+    rest: tuple = eqx.field(static=True)
 
     def __init__(self, tree: Any) -> None:
         leaves, structure = jax.tree.flatten(tree)
@@ -28,7 +28,7 @@ class Held(eqx.Module):
 
     @property
     def value(self) -> Any:
-        structure, rest = self.rest  # type: ignore[misc]
+        structure, rest = self.rest
         rest = [item.value if isinstance(item, _ByIdentity) else item for item in rest]
         return jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(self.leaves, rest)])
 
@@ -93,8 +93,8 @@ class Function(eqx.Module):
         values = _call_on_host(f, flat) if self.on_host else jnp.asarray(f(*flat))
         return jnp.broadcast_to(values, flat[0].shape).reshape(shape) * 1.0
 
-    def at(self, points: Float[Array, "*batch d"], *time: Any) -> Complex[Array, "*batch"]:
-        """The same, for points whose last axis holds the coordinates."""
+    def at(self, points: Any, *time: Any) -> Complex[Array, "*batch"]:
+        """The same, for points (…, d) whose last axis holds the coordinates."""
         return self(*(points[..., axis] for axis in range(points.shape[-1])), *time)
 
 

@@ -37,7 +37,7 @@ class Marched(NamedTuple):
 
     flux: Flux
     space: Space
-    coefficients: Complex[Array, "kept cells n"]
+    coefficients: Any
     tally: Tally
     converged: Bool[Array, ""]
     defect: Float[Array, ""]
@@ -117,7 +117,7 @@ class _March:
         length = self.clock.length_class(j)
         clock = Clock(self.clock.edge(j), self.clock.edge(j + 1), Schedule(1))
         tally = Tally(jnp.full(1, jnp.nan), jnp.nan, outflow, jnp.nan)  # type: ignore[arg-type]
-        kept = None if coefficients is None else coefficients[None]
+        kept: Any = None if coefficients is None else coefficients[None]
         space = self.space.of_length(length).stacked()
         return Run(
             self.domain.problem,
@@ -136,7 +136,7 @@ class _March:
         zeros = self.spread(jnp.zeros((domain.topology.n_cells, blocks.shape[-1]), blocks.dtype))
         points = self.spread(domain.place(members, self.offsets))
         start = start_of(domain, members, points, earlier, partial(self.one_slab, 0), zeros.shape)
-        start = Start(*self.rounded(start[:2]), start.jump)
+        start = start._replace(samples=self.rounded(start.samples), load=self.rounded(start.load))
         real = partial(jnp.zeros, dtype=self.weights.dtype)
         state = _State(
             top=self.spread(start.samples),
@@ -158,8 +158,10 @@ class _March:
             )
         # JAX can return an array in equal shares only, so spare cells fill up the last one.
         saved = self.spread(jnp.pad(saved, ((0, 0), (0, -len(zeros) % self.spread.shares), (0, 0))), 1)
-        small = self.spread((self.tally(state, start), state.converged, self.defect, series), None)
-        return Marched(*self.spread((self.flux, self.space), None), saved, *small)
+        whole = Marched(
+            self.flux, self.space, None, self.tally(state, start), state.converged, self.defect, series
+        )
+        return self.spread(whole, None)._replace(coefficients=saved)
 
     def scan(self, advance: Any, state: _State, limit: Array | None) -> tuple[_State, Any]:
         """Apply `advance` to every chunk, and join what it puts out slab by slab."""
@@ -264,7 +266,7 @@ class _March:
     def tally(self, state: _State, start: Start) -> Tally:
         """Share each face's loss among its cells; a layer's interface counts for the cell inside."""
         domain, losses, robin = self.domain, self.tiling.untile(state.cell_losses), 0.0
-        if start.jump is not None:
+        if start.jump is not None and state.first is not None:
             losses += start.jump(state.first)
         owners, shares = [], []
         for part, tiled in zip(self.plan.parts, state.face_losses):

@@ -139,7 +139,7 @@ def _density(run: Run, exact: Function, faces: NDArray, condition: Any, penalty:
     """One time's integral over faces that are all interior (no condition) or under one condition."""
     sides = [_trace(run, exact, faces, side, t) for side in range(2 if condition is None else 1)]
     _, weights, normals = run.domain.side_rule(faces, 0, (max(run.orders.space) + 2,) * (run.domain.dim - 1))
-    mean = sum(sides) / len(sides)
+    mean = jnp.stack(sides).mean(0)
     u, flux = square(mean[..., 0]), square(mean[..., 1:]).sum(-1)
     q = square((mean[..., 1:] * normals).sum(-1))
     alpha, beta = penalty.alpha[:, None], penalty.beta[:, None]

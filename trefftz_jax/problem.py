@@ -1,5 +1,6 @@
 """The equation and its data, validated."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,7 +19,9 @@ from .mesh import Mesh
 class Continuable(eqx.Module):
     """An earlier result that can serve as `initial`, and whose clock goes on."""
 
-    mesh: eqx.AbstractVar[Mesh]
+    @property
+    @abstractmethod
+    def mesh(self) -> Mesh: ...
 
 
 class Problem(eqx.Module):

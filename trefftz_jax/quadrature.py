@@ -10,6 +10,7 @@ from scipy.special import roots_legendre
 
 from ._host import namespace
 from .mesh import geometry
+from .mesh.geometry import AnyArray
 
 
 @cache
@@ -28,10 +29,11 @@ def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
     return grid.reshape(-1, len(orders)), reduce(np.multiply.outer, weights).ravel()
 
 
-def cell_rule(
-    corners: Float[Array, "cells pieces corners d"], orders: tuple[int, ...], parts: int = 1
-) -> tuple[Float[Array, "cells q d"], Float[Array, "cells q"]]:
-    """Points and weights on cells made of multilinear pieces (on simplices, Duffy's rule)."""
+def cell_rule(corners: AnyArray, orders: tuple[int, ...], parts: int = 1) -> tuple[AnyArray, AnyArray]:
+    """Points (cells, q, d) and weights (cells, q) on multilinear pieces (cells, pieces, corners, d).
+
+    On simplices, which are collapsed cubes, this is Duffy's rule.
+    """
     xi, w = cube(orders, parts)
     points, tangents = geometry.multilinear(corners, xi)
     weights = geometry.determinant(tangents) * w
@@ -49,7 +51,7 @@ def face_rule(
     return points, area * w, normals / area[..., None]
 
 
-def order_for(phase: Any, decay: Any, degree: int, digits: float) -> Any:
+def order_for(phase: Any, decay: Any, degree: float, digits: float) -> Any:
     """About how many Gauss points integrate a product of two waves over [-1, 1] to `digits` digits.
 
     The product is at worst exp((i phase + decay) x). Gauss's error is then near the Bessel

@@ -112,8 +112,8 @@ class Run(eqx.Module):
         t = self.clock.t1 if t is None else t
         return _batched(lambda cell, y: self.evaluate(slab, place, cell, y, t, gradient), self, cells, x)
 
-    def at(self, x: Float[Array, "m d"], t: Any, gradient: bool = False, cells: Any = None) -> Array:
-        """`evaluate` at any points, and at one time or one each. NaN outside of what was kept.
+    def at(self, x: Any, t: Any, gradient: bool = False, cells: Any = None) -> Array:
+        """`evaluate` at any points (m, d), and at one time or one each. NaN outside of what was kept.
 
         `cells` may give the points' cells in the domain, which can then lie in a layer too.
         """

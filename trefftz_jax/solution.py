@@ -215,7 +215,7 @@ class Solution(Continuable):
 
 @jax.jit
 def _residual(losses: list[Array]) -> Array:
-    return root(sum(jnp.sum(loss, -1) for loss in losses))
+    return root(jnp.concatenate(losses, -1).sum(-1))
 
 
 def _refuse_outside(mesh: Mesh, x: Any) -> None:

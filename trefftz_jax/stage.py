@@ -25,6 +25,7 @@ from .survey import Survey, survey
 
 # The share of the probability that jumps may take before the run counts as damped.
 _DAMPED = 0.1
+_CLEAR = Survey._make([np.False_] * len(Survey._fields))
 
 
 def compiling() -> bool:
@@ -57,12 +58,14 @@ def run_stage(
         problem = problem._without_initial()
         earlier = replaced(earlier, problem=earlier.problem._without_initial())
     birth = history[0].clock.t0 if history else clock.t0
-    scheme = make_scheme(problem, basis, clock, options, earlier and earlier.layer, birth)
+    scheme = make_scheme(problem, basis, clock, options, None if earlier is None else earlier.layer, birth)
 
-    found, held = Survey(*[np.False_] * len(Survey._fields)), Held(basis)
+    found, held = _CLEAR, Held(basis)
     if limit is None:
         # Compiled code pays for the survey at every call, so there it is a light one.
-        found = survey(problem, held, flux, clock, scheme, 2**11 if compiling() else 2 ** (14 + 2 * problem.mesh.dim))
+        found = survey(
+            problem, held, flux, clock, scheme, 2**11 if compiling() else 2 ** (14 + 2 * problem.mesh.dim)
+        )
         _status(found)._refuse()
     wanted = None if times is None else clock.slab(times)[0]
     recorder = None if record is None else Held(_Recorder(record, history))
@@ -80,7 +83,7 @@ def run_stage(
 
 
 def _run(problem: Problem, clock: Clock, marched: Marched, wanted: Any, limit: Any, scheme: Scheme) -> Run:
-    slabs = None
+    slabs: Any = None
     if scheme.options.save != "all":
         last = np.array([clock.schedule.steps - 1]) if limit is None else jnp.reshape(limit - 1, 1)
         slabs = last if wanted is None else namespace(wanted).append(wanted, last)
@@ -98,7 +101,9 @@ def _run(problem: Problem, clock: Clock, marched: Marched, wanted: Any, limit: A
 
 
 def _status(found: Survey, **flags: Any) -> Status:
-    clear = dict.fromkeys(("overflow", "long_steps", "unconverged", "damped", "tolerance_missed"), np.False_)
+    clear: dict[str, Any] = dict.fromkeys(
+        ("overflow", "long_steps", "unconverged", "damped", "tolerance_missed"), np.False_
+    )
     return Status(**found._asdict(), **(clear | flags))
 
 
@@ -133,7 +138,7 @@ class _Recorder(eqx.Module):
     def __call__(self, run: Run) -> Any:
         before = jnp.array([self.offsets.get(name, 0.0) for name in run.domain.topology.boundaries])
         run = replaced(run, tally=replaced(run.tally, outflow=run.tally.outflow + before))
-        clear = _status(Survey(*[np.False_] * len(Survey._fields)))
+        clear = _status(_CLEAR)
         return jax.tree.map(jnp.asarray, self.record(Solution((run,), clear)))
 
 

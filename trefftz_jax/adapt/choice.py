@@ -1,7 +1,7 @@
 """A first discretisation from the band of the data, and richer ones after it."""
 
 from dataclasses import dataclass, replace
-from math import comb, lgamma
+from math import comb, lgamma, prod
 from typing import Any
 
 import numpy as np
@@ -150,7 +150,7 @@ class _Sizer:
             np.moveaxis(cuts[..., j], j, 0).reshape(len(x) - 1, -1).max(1).astype(int)
             for j, x in enumerate(axes)
         ]
-        return counts, np.prod([float(n.sum()) for n in counts])
+        return counts, prod(float(n.sum()) for n in counts)
 
 
 def first_choice(

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import concrete, is_traced, namespace
+from .._host import is_traced, namespace
 from .._values import number
 from ..basis import Basis, EnergyWindow
 from ..boundary import Flux
@@ -55,7 +55,7 @@ def adapt(
 ) -> Solution:
     """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `run_stage`."""
     inputs = problem, clock, basis, flux, times
-    if compiling() or any(np.shape(concrete(v)) != np.shape(v) for v in jax.tree.leaves(inputs)):
+    if compiling() or any(known(v).shape != np.shape(v) for v in jax.tree.leaves(inputs)):
         raise TypeError(
             "The automatic solve chooses array shapes, so it cannot run under jit or vmap. Solve once "
             "outside, and inside use solve(problem, t1, **sol.settings); or give `steps` and `basis`."
@@ -94,6 +94,7 @@ def adapt(
             **extras,
         )
     elif options.save != "all":
+        assert run.slabs is not None
         keep = np.append(np.arange(len(kept) - len(checks)), len(kept))
         run = replace(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
         solution = replace(solution, _runs=(*solution._runs[:-1], run))

@@ -17,6 +17,7 @@ from ..basis.protocol import Profile
 from ..boundary import Condition, Dirichlet, Flux, Open, Penalty
 from ..functions import Function
 from ..mesh import geometry
+from ..mesh.geometry import AnyArray
 from ..problem import Problem
 from ..quadrature import cell_rule, face_rule
 from .layer import ANGLE, Layer
@@ -37,11 +38,12 @@ class Domain:
         self.topology, self.dim = self.mesh._topology, self.mesh.dim
         self.moved = self.mesh._moved is not None
         everywhere = np.arange(self.topology.n_cells)
-        self.parent, self.inside = (layer.derived.parent, layer.inside) if layer else (everywhere, everywhere)
+        self.parent: NDArray = layer.derived.parent if layer else everywhere
+        self.inside: NDArray = layer.inside if layer else everywhere
         self.physical = np.isin(everywhere, self.inside) if layer else np.ones(len(everywhere), bool)
 
     @cached_property
-    def centres(self) -> Float[Array, "cells d"]:
+    def centres(self) -> AnyArray:
         return self.mesh.centres
 
     def corners(self, cells: NDArray) -> Float[Array, "cells pieces corners d"]:
@@ -65,7 +67,7 @@ class Domain:
         centres, offsets = jax.lax.optimization_barrier((take(self.centres, cells), offsets))
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
-    def a(self, cells: NDArray) -> Float[Array, " cells"]:
+    def a(self, cells: NDArray) -> AnyArray:
         """ħ/2m."""
         mass = per_cell(self.problem.mass, self.problem.mesh._topology, self.parent[cells])
         return self.problem.hbar / (2 * mass)
@@ -97,7 +99,7 @@ class Domain:
         else:
             potential = self.constant_potential(cells)
         radius = geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells]
-        stretch = np.exp(1j * ANGLE * self.layer.scaled[cells]) if self.layer else np.ones((n, self.dim))
+        stretch: Any = np.exp(1j * ANGLE * self.layer.scaled[cells]) if self.layer else np.ones((n, self.dim))
         labels = basis.labels(problem.mesh._topology)[self.parent[cells]]
         ones = np.ones(n)
         return Cell(

@@ -42,8 +42,8 @@ def terms_of(domain: Domain, part: Part, penalty: Penalty) -> tuple[Term, ...]:
     return tuple(Term(*(xp.broadcast_to(v, penalty.a.shape) for v in term)) for term in terms)
 
 
-def _mix(terms: tuple[Term, ...]) -> Complex[Array, "classes 2 2"]:
-    """The form on a cell's own traces: (s, qₛ)ᴴ mix (u, q)."""
+def _mix(terms: tuple[Term, ...]) -> Any:
+    """The form on a cell's own traces: (s, qₛ)ᴴ mix (u, q), with mix of shape (classes, 2, 2)."""
     xp = namespace(terms)
     return sum(
         xp.stack([t.t_u, t.t_q], -1)[:, :, None] * xp.stack([t.c_u, t.c_q], -1)[:, None] for t in terms
@@ -69,7 +69,7 @@ def products(
         test, trial = np.append(test, inner), np.append(trial, inner.reshape(-1, 2)[:, ::-1])
     lead, weights = table.lead, jnp.asarray(sides.weights[0])
 
-    def product(pair: tuple[Array, Array, Array]) -> Array:
+    def product(pair: tuple) -> Array:
         i, j, mix = pair
         mixed = mix[:, 0, None, None] * lead[j][:, :1] + mix[:, 1, None, None] * lead[j][:, 1:]
         mixed = mixed * (time_weights[:, None] * weights[i])[:, None, :, None]

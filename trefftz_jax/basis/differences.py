@@ -35,7 +35,9 @@ class Differences(NamedTuple):
     def on(cls, cell: Cell, waves: Waves) -> "Differences":
         k, radius = waves.k[:, 0], jax.lax.stop_gradient(cell.radius[0])
         sizes = abs(jax.lax.stop_gradient(k))
-        small = (sizes.max() * radius <= _SPACE_PHASE) & (cell.a * sizes.max() ** 2 * cell.duration <= 2 * _TIME_PHASE)
+        small = (sizes.max() * radius <= _SPACE_PHASE) & (
+            cell.a * sizes.max() ** 2 * cell.duration <= 2 * _TIME_PHASE
+        )
         nodes = jnp.where(small, k[jnp.argsort(sizes)] * radius, 0)
         return cls(waves, small, nodes, radius, jnp.where(small, cell.a / radius**2, 0), cell.potential)
 
@@ -46,7 +48,9 @@ class Differences(NamedTuple):
             return self.nodes * v + jnp.pad(v[:-1], (1, 0))
 
         def advance(_: int, v: Array) -> Array:
-            return _exponential(lambda w: -1j * self.rate * t / _TIME_PARTS * times_j(times_j(w)), v, _TERMS + n // 2)
+            return _exponential(
+                lambda w: -1j * self.rate * t / _TIME_PARTS * times_j(times_j(w)), v, _TERMS + n // 2
+            )
 
         in_time = jax.lax.fori_loop(0, _TIME_PARTS, advance, np.eye(n)[0] * jnp.exp(-1j * self.potential * t))
         differences = _exponential(lambda w: 1j * x[0] / self.radius * times_j(w), in_time, _TERMS + n)

@@ -76,7 +76,7 @@ class EnergyWindow(Basis):
             k = (safe_sqrt(square)[:, None, None] * directions).reshape(-1, dim)
             return Waves.on(cell, k, jnp.repeat(omega, len(directions)))
         radius = jax.lax.stop_gradient(cell.radius[0])
-        small = abs(square) * radius**2 < 1e-2
+        small = abs(square) * radius**2 < 0.0099  # not round, so that no tie depends on round-off
         k = jnp.sqrt(jnp.where(small, 1 / radius**2, square) + 0j)
         return Waves.on(cell, k[:, None], omega), jnp.where(small, square, 0), small, radius
 

@@ -43,7 +43,9 @@ class PlaneWaves(Basis):
     angles: Any
     wavevectors: Any
 
-    def __init__(self, p: int | None = None, k: Any = None, angles: Any = None, *, wavevectors: Any = None):
+    def __init__(
+        self, p: int | None = None, k: Any = None, angles: Any = None, *, wavevectors: Any = None
+    ) -> None:
         if (p is None) == (wavevectors is None) or (p is None and (k is not None or angles is not None)):
             raise ValueError("Give PlaneWaves either an order p (with k and angles, if any) or wavevectors.")
         self.p = None if p is None else count(p, "The order p")
@@ -92,7 +94,10 @@ class PlaneWaves(Basis):
             xp = namespace(angles)
             sizes, directions = 2 * rings + 1, xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1)
         else:
-            sizes, directions = (rings + 1) ** 2, np.concatenate([shell_directions(m) for m in rings])
+            sizes, directions = (
+                (rings + 1) ** 2,
+                np.concatenate([shell_directions(m) for m in range(self.p + 1)]),
+            )
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
     def labels(self, topology: Topology) -> NDArray:

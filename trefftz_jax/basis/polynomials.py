@@ -84,7 +84,7 @@ def exponents(dim: int, degree: int) -> NDArray:
 def _recurrence(x: Array, z: Any, factors: NDArray) -> Inexact[Array, "degrees d"]:
     """p₀ = 1, pⱼ₊₁ = x pⱼ + factors[j] z pⱼ₋₁."""
 
-    def step(pair: tuple[Array, Array], factor: Array) -> tuple[tuple[Array, Array], Array]:
+    def step(pair: tuple[Array, Array], factor: Any) -> tuple[tuple[Array, Array], Array]:
         return (pair[1], x * pair[1] + factor * z * pair[0]), pair[1]
 
     return jax.lax.scan(step, (jnp.zeros_like(x), jnp.ones_like(x)), np.append(factors, 0.0))[1]

@@ -1,7 +1,6 @@
 """Products of 1D bases on boxes, and the sine modes of a channel."""
 
 from functools import cache, reduce
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp

@@ -43,7 +43,7 @@ def encode_run(run: Run) -> Record:
         "centres": np.asarray(domain.centres)[order],
         "space": encode_space(run, order),
         "slabs": run.slabs,
-        "coefficients": run.coefficients if run.layer is None else np.asarray(run.coefficients)[:, order],
+        "coefficients": np.asarray(run.coefficients)[:, order],
         "losses": tally.losses,
         "robin": tally.robin,
         "peak": tally.peak,

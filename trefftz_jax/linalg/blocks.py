@@ -32,7 +32,7 @@ class Pattern(Static):
         return sparse.csr_array((np.ones(off.sum()), (self.rows[off], self.cols[off])), (self.size,) * 2)
 
     def multiply(
-        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Spread = Spread()
+        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Spread
     ) -> Complex[Array, "size n"]:
         """The matrix times x."""
         tiling = _tiling(self, spread.shares)
@@ -40,7 +40,7 @@ class Pattern(Static):
         rows = np.where(tiling.real, self.rows[tiling.members], self.size)
         return spread(jnp.zeros_like(x).at[rows].add(apply(*tiled), mode="drop"))
 
-    def to_scipy(self, blocks: Array) -> sparse.csc_array:
+    def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
         """The whole matrix, for inspection."""
         n, order = blocks.shape[-1], np.argsort(self.rows, kind="stable")
         starts = np.searchsorted(self.rows[order], np.arange(self.size + 1))

@@ -57,7 +57,7 @@ class Chain(DirectSolver):
         return 6 * self.pattern.size * n * n
 
     def factor(self, blocks: Array) -> Any:
-        def eliminate(previous: Array, ids: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def eliminate(previous: Array, ids: Any) -> tuple[Array, tuple[Array, Array, Array]]:
             left, middle, right = blocks[ids[0]], blocks[ids[1]], blocks[ids[2]]
             pivot = jnp.linalg.inv(middle - matmul(left, previous))
             upper = matmul(pivot, right)

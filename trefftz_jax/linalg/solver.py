@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Complex
 
 from .._host import Static
 from .blocks import Pattern
+from .devices import Spread
 
 
 class Solver(Static, ABC):
@@ -48,5 +49,7 @@ class DirectSolver(Solver):
         def transposed(_: Any, rhs: Array) -> Array:
             return jax.vjp(lambda y: self.substitute(factors, y), jnp.zeros_like(rhs))[1](rhs)[0]
 
-        x = jax.lax.custom_linear_solve(lambda y: self.pattern.multiply(blocks, y), b, forward, transposed)
+        x = jax.lax.custom_linear_solve(
+            lambda y: self.pattern.multiply(blocks, y, Spread()), b, forward, transposed
+        )
         return x, jnp.array(True)

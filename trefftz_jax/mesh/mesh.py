@@ -36,7 +36,7 @@ class Mesh(eqx.Module):
         self._moved = None
 
     @classmethod
-    def _of(cls, topology: Topology, moved: Array | None = None) -> "Mesh":
+    def _of(cls, topology: Topology, moved: AnyArray = None) -> "Mesh":
         """The mesh with these fields, unchecked."""
         mesh = object.__new__(cls)
         object.__setattr__(mesh, "_topology", topology)

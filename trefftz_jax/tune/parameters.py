@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
 from numpy.typing import NDArray
 
 from .._host import namespace
@@ -27,7 +26,7 @@ class Parameters:
 
     def __init__(
         self, problem: Problem, basis: Basis, form: str, real: bool, per: str | None, wavenumber: float
-    ):
+    ) -> None:
         self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
         self.parts: list[tuple[NDArray, float, bool]] = []
         self._build = self._add(basis, problem.mesh.dim)
@@ -41,7 +40,7 @@ class Parameters:
         self.waves = np.concatenate([np.full(v.size, is_wave) for v, (_, _, is_wave), _ in entries])
         self.imaginary = np.concatenate([np.full(v.size, j == 1) for v, _, j in entries])
 
-    def basis(self, vector: Float[Array, " size"]) -> Basis:
+    def basis(self, vector: Any) -> Basis:
         values, at = [], 0
         for start, scale, _ in self.parts:
             value, at = vector[at : at + start.size], at + start.size
@@ -120,7 +119,7 @@ class Parameters:
         problem, topology, given = self.problem, self.problem.mesh._topology, basis.wavevectors
         own, names, per = basis._rows(topology), _regions(problem, given), self.per
         if per is None:
-            varies = isinstance(problem.potential, Function) or getattr(problem.potential, "ndim", 0)
+            varies = isinstance(problem.potential, Function) or np.ndim(problem.potential) > 0
             per = "cell" if getattr(given, "ndim", 0) == 3 or (varies and not names) else "region"
         if per == "cell":
             return "cells", own
