@@ -9,8 +9,7 @@ import pytest
 from scipy.special import jv
 
 import trefftz_jax as tj
-from trefftz_jax import theory
-from trefftz_jax.basis.bessel import FourierBessel
+from trefftz_jax import FourierBessel, theory
 
 ANGLES = np.array([0, 0, 2, 4, 0, 1, 2, 3, 4.0])
 
@@ -84,9 +83,9 @@ def test_raw_condition_grows_as_the_paper_says_and_ours_stays_small():
         return theory.condition_number(problem, 1.0, n, tj.PlaneWaves(1), raw=raw)
 
     # The coarse matrix is small enough for a dense SVD, and the fine one is not.
-    raw = condition(110, True), condition(220, True)
+    raw = condition(30, True), condition(60, True)
     assert np.log2(raw[1] / raw[0]) == pytest.approx(3, abs=0.25)
-    assert 1 < condition(110, False) < 100
+    assert 1 < condition(30, False) < 100
 
 
 @pytest.mark.parametrize("stretch", [1, np.exp(0.6j)])

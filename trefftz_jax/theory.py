@@ -17,7 +17,7 @@ from ._values import count
 from .arguments import check_call, check_choice, make_clock
 from .assembly.domain import Domain
 from .assembly.slab import assemble
-from .basis import Basis, Cell, PlaneWaves
+from .basis import Basis, Cell, PlaneWaves, Product
 from .basis.plane_waves import dimension
 from .basis.product import complete
 from .boundary import Flux
@@ -59,6 +59,7 @@ def taylor_rank(basis: Basis, dim: int, p: int | None = None) -> TaylorRank:
         raise TypeError(f"basis must be a Basis such as PlaneWaves(3), not {basis!r:.60}.")
     if jnp.result_type(float) != np.float64:
         raise RuntimeError('taylor_rank needs 64-bit mode: jax.config.update("jax_enable_x64", True).')
+    basis = as_written(basis, dim)
     cells = [lone_cell(dim, label=label) for label in range(_variants(basis, dim))]
     if p is None:
         size = jax.eval_shape(
@@ -90,6 +91,15 @@ def steepness(reach: Any) -> float:
     """A bound on |k|; 0 where the reach holds only the floor that keeps its gradient finite."""
     bound = float(np.hypot(reach.wavenumber, reach.decay))
     return bound if bound > 1e-100 else 0.0
+
+
+def as_written(basis: Basis, dim: int) -> Basis:
+    """With plain waves, where `PlaneWaves(p)` might use combinations of them."""
+    if isinstance(basis, Product):
+        return Product(*(as_written(factor, 1) for factor in basis.factors), cut=basis.cut)
+    if isinstance(basis, PlaneWaves) and basis.p is not None:
+        return PlaneWaves(wavevectors=basis._vectors(dim)[0])
+    return basis
 
 
 def _variants(basis: Basis, dim: int) -> int:
@@ -193,6 +203,7 @@ def condition_number(problem: Problem, t1: Any, steps: Any, basis: Basis, *, raw
     check_call(problem, basis, None, "double")
     if steps is None or basis is None:
         raise ValueError("condition_number needs `steps` and a `basis`, such as PlaneWaves(2).")
+    basis = as_written(basis, problem.mesh.dim) if raw else basis
     clock = make_clock(problem, None, t1, steps)[0]
     scheme = make_scheme(problem, basis, clock, Options(save="final"), None, clock.t0)
     matrices = (_blocks(problem, Held(basis), duration, raw, scheme) for duration in clock.durations)
@@ -207,7 +218,7 @@ def _blocks(problem: Problem, basis: Held, duration: Any, raw: bool, scheme: Sch
 
 
 def _condition(matrix: sparse.csc_array) -> float:
-    if matrix.shape[0] <= 600:
+    if matrix.shape[0] <= 150:
         return float(np.linalg.cond(matrix.toarray()))
     try:
         lu = splu(matrix)

@@ -1,1 +1,1 @@
-"""The sections of reproduce_paper.py. Each has `run(report, quick)`."""
+"""The sections of reproduce_paper.py, each with `run(report, quick)`, and the README's picture."""

@@ -1,8 +1,6 @@
 """Section 4: the basis functions, and the rank condition behind the error estimate."""
 
 import trefftz_jax as tj
-from trefftz_jax import theory
-from trefftz_jax.basis.bessel import FourierBessel
 
 
 def run(report, quick):
@@ -10,11 +8,11 @@ def run(report, quick):
         tj.PlaneWaves(3).plot(ax, radius=1, duration=2)
     with report.figure("basis_2d", 2, (9, 4.8)) as (left, right):
         tj.PlaneWaves(2).plot(left, dim=2, radius=2).set_title("Plane waves, p = 2", pad=14)
-        FourierBessel(2).plot(right, radius=2).set_title("Fourier–Bessel, p = 2", pad=14)
+        tj.FourierBessel(2).plot(right, radius=2).set_title("Fourier–Bessel, p = 2", pad=14)
 
-    cases = [(tj.PlaneWaves, 1), (tj.PlaneWaves, 2), (tj.PlaneWaves, 3), (FourierBessel, 2)]
+    cases = [(tj.PlaneWaves, 1), (tj.PlaneWaves, 2), (tj.PlaneWaves, 3), (tj.FourierBessel, 2)]
     rows = [
-        dict(basis=kind.__name__, dim=dim, **theory.taylor_rank(kind(p), dim, p)._asdict())
+        dict(basis=kind.__name__, dim=dim, **tj.theory.taylor_rank(kind(p), dim, p)._asdict())
         for kind, dim in (cases[:2] if quick else cases)
         for p in ([2] if quick else [1, 2, 3, 4])
     ]

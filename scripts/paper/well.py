@@ -117,13 +117,13 @@ def dg_error(n, depth, basis):
 def draw_wavenumbers(report, rows):
     """The tuned errors get a panel of their own, since they are smaller by many orders."""
     by_depth = grouped(rows, "depth")
-    with report.figure("well_wavenumbers", len(by_depth) + 1, (10, 3.4)) as (*axes, last):
+    with report.figure("well_wavenumbers", len(by_depth) + 1, (11, 3.4)) as (*axes, last):
         for ax, (depth, cases) in zip(axes, by_depth.items()):
             *untuned, (_, tuned) = grouped(cases, "basis").items()
             for (name, own), line in zip(untuned, ("-", "--")):
                 h, errors = column(own, "h"), column(own, "dg")
                 plot_convergence(h, errors, ax, rates=True, ylabel="DG error", label=name, linestyle=line)
-            ax.set_title(f"V* = {depth}")
+            ax.set(title=f"V* = {depth}", ylim=(0.2, 1.6))
             last.semilogy(column(tuned, "h"), column(tuned, "dg"), "o:", label=f"V* = {depth}")
         last.set(xlabel="h", ylabel="DG error", title="tuned")
         last.legend()

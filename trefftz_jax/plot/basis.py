@@ -10,7 +10,7 @@ from .._values import count, number
 from ..arguments import check_choice
 from ..basis import Basis, PlaneWaves, Polynomials, Product
 from ..basis.bessel import FourierBessel
-from ..theory import lone_cell, reach_on, steepness
+from ..theory import as_written, lone_cell, reach_on, steepness
 from .sampling import centres
 from .style import axes_or_new, part_named
 
@@ -47,7 +47,7 @@ def plot_basis(
         raise TypeError(f"plot_basis draws a Basis, not {basis!r:.60}.")
     view, dim = part_named(part), natural_dim(basis) if dim is None else dim
     check_choice("dim", dim, (1, 2, 3))
-    potential = number(potential, "potential")
+    basis, potential = as_written(basis, dim), number(potential, "potential")
     reach = reach_on(basis, lone_cell(dim, potential=potential))
     if radius is None:
         radius = 2 * np.pi / (steepness(reach) or 2 * np.pi)

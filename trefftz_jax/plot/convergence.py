@@ -36,12 +36,13 @@ def plot_convergence(
         legend = ", ".join(filter(None, [name, slope]))
         (line,) = ax.loglog(h[shown], curve[shown], **({"marker": "o", "label": legend} | style))
         for i in np.flatnonzero(np.diff(x)) if rates else ():
+            rate = (y[i + 1] - y[i]) / (x[i + 1] - x[i])
             ax.annotate(
-                f"{(y[i + 1] - y[i]) / (x[i + 1] - x[i]):.2f}",
+                f"{rate:.2f}",
                 np.exp([x[i : i + 2].mean(), y[i : i + 2].mean()]),
                 (0, 4),
                 textcoords="offset points",
-                ha="right",
+                ha="right" if rate > 0 else "left",
                 fontsize="x-small",
                 color=line.get_color(),
             )
