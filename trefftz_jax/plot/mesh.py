@@ -89,4 +89,5 @@ def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: 
         draw(sides[mask, 0], facecolor=(ink, 0.15), linewidth=0, label=name)
     low, high = skin.min((0, 1)), skin.max((0, 1))
     ax.set(**{f"{name}lim": ends for name, *ends in zip("xyz", low, high)})
+    ax.locator_params(nbins=4)
     ax.set_box_aspect(np.maximum(high - low, (high - low).max() / 8), zoom=0.9)
