@@ -7,7 +7,6 @@ flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_pas
 if jaxlib.__version__.startswith("0.9."):
     flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402

@@ -1,6 +1,8 @@
 """Small tools for the work that is done on the host, before anything is compiled."""
 
 import hashlib
+from collections.abc import Iterable
+from functools import cached_property
 from typing import Any, TypeVar
 
 import jax
@@ -62,22 +64,33 @@ def take(array: Any, index: NDArray) -> Any:
 
 
 class Static:
-    """A host object that `jit` may hold as static: equal when its digest is."""
+    """A host object that is hashed and compared by its content, so that `jit` may hold it as static."""
 
-    _digest: bytes
+    _parts: tuple = ()
 
     def identify(self, *parts: Any) -> None:
-        """Set the digest from arrays and from values with a faithful `repr`."""
-        digest = hashlib.blake2b(digest_size=16)
-        for part in parts:
-            digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
-        self._digest = digest.digest()
+        """Name the arrays, and the values with a faithful `repr`, that determine the object."""
+        self._parts = parts
+
+    def _content(self) -> Iterable[Any]:
+        """The same, for frozen classes to override."""
+        return self._parts
+
+    @cached_property
+    def digest(self) -> bytes:
+        state = hashlib.sha256()
+        for item in self._content():
+            if isinstance(item, np.ndarray):
+                state.update(f"{item.dtype}{item.shape}".encode() + item.tobytes())
+            else:
+                state.update(repr(item).encode())
+        return state.digest()
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return int.from_bytes(self.digest[:7])
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._digest == other._digest
+        return isinstance(other, Static) and type(other) is type(self) and self.digest == other.digest
 
 
 def replaced(module: Module, **fields: Any) -> Module:

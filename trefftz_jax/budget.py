@@ -7,6 +7,7 @@ from math import prod
 from pathlib import Path
 
 import jax
+import numpy as np
 
 from .assembly.orders import Orders
 from .assembly.plan import Plan
@@ -14,8 +15,8 @@ from .clock import Schedule
 from .linalg import Solver, Spread, direct_solver, iterative_solver
 
 _BYTES = 16
-# Unless the user sets a limit, larger factors than this give way to iteration: they are slow to make, too.
-_FACTORS = 5e9
+# Unless the user sets a limit, factors this large are not worth making for so few steps.
+_FACTORS, _FEW_STEPS = 5e9, 50
 _TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
 _SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
 _SAVED = 'the saved slabs: use save="final", or a few times'
@@ -74,7 +75,7 @@ def choose_solver(
     sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None, spread: Spread
 ) -> Solver:
     """The solver for a run, or a MemoryError that says what takes the room on each device."""
-    room = limit or min(0.8 * available_memory(), _FACTORS)
+    room = np.inf if limit or schedule.steps > _FEW_STEPS else _FACTORS
     limit = limit or 0.8 * available_memory()
     pattern, lengths = sizes.plan.pattern, len(schedule.lengths)
     slabs = schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0)
@@ -106,6 +107,10 @@ def choose_solver(
             return solver
     largest = max(needs, key=needs.__getitem__)
     raise MemoryError(
-        f"This run of {pattern.size * sizes.n:,} unknowns needs about {sum(needs.values()) / 1e9:,.3g} GB, but "
-        f"the limit is {limit / 1e9:.3g} GB (set by `memory`). {needs[largest] / 1e9:,.3g} GB are for {largest}."
+        f"This run of {pattern.size * sizes.n:,} unknowns needs about {_gigabytes(sum(needs.values()))}, but "
+        f"the limit is {_gigabytes(limit)} (set by `memory`). {_gigabytes(needs[largest])} are for {largest}."
     )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.{0 if size > 1e11 else 1 if size > 1e9 else 3}f} GB"

@@ -89,8 +89,8 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
         if subdivision.topology.n_cells * size > _UNKNOWNS / (1 if dim < 3 else 5):
             break
     if tails.sum() > tol**2:
-        message = f"The eigenstates reached {np.sqrt(tails.sum()):.1e}, not tol = {tol:g}. Raise `tol`, or ask for fewer."
-        warn(ConvergenceWarning(message))
+        reached = f"The eigenstates reached {np.sqrt(tails.sum()):.1e}, not tol = {tol:g}."
+        warn(ConvergenceWarning(f"{reached} Raise `tol`, or ask for fewer."))
     return energies * problem.hbar, [space.state(vector) for vector in vectors]
 
 

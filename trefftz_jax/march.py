@@ -70,7 +70,10 @@ def march(
     limit: Array | None,
     scheme: Scheme,
 ) -> Marched:
-    """Solve all slabs, or the first `limit`. `wanted` lists slabs to keep; `record` maps a one-slab `Run` to a pytree."""
+    """Solve all slabs, or the first `limit`.
+
+    `wanted` lists slabs to keep, and `record` maps a one-slab `Run` to a pytree.
+    """
     return _March(problem, basis.value, flux, clock, wanted, record, scheme).run(earlier, limit)
 
 

@@ -133,7 +133,7 @@ class Run(eqx.Module):
         values = _on_tiles(self, slab, place, cells[first], x[members], t, gradient)
         xp = jnp if is_traced((values, kept, cells)) else np
         values = xp.asarray(values).reshape(-1, values.shape[-1])[slots]
-        return xp.where(xp.asarray((cells >= 0) & kept)[:, None], values, np.nan)
+        return xp.where(xp.asarray((cells >= 0) & kept)[:, None], values, complex(np.nan, np.nan))
 
     def rule(self, extra: int = 2) -> tuple[Float[Array, "cells q d"], Float[Array, "cells q"]]:
         """Points and weights on the problem's own cells; the rule of `snapshot`."""
@@ -154,7 +154,9 @@ class Run(eqx.Module):
         values = tiling.untile(table.apply(take(jnp.asarray(self.coefficients)[place], tiling.members)))[
             :, 0, 0
         ]
-        return jnp.where(kept, values if self.layer is None else values[domain.inside], jnp.nan)
+        return jnp.where(
+            kept, values if self.layer is None else values[domain.inside], complex(np.nan, np.nan)
+        )
 
 
 def _batched(f: Callable, run: Run, cells: Any, x: Array, *more: Any) -> Array:

@@ -25,6 +25,7 @@ from .linalg import Solver, Spread
 from .problem import Problem
 
 # A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
+# Larger slabs still go eight at a time, up to a limit, so that each table is read once for all of them.
 _CHUNK = 2**18
 
 
@@ -87,7 +88,7 @@ def make_scheme(
         smooth,
         _lanes(Domain(known, layer), plan, basis),
     )
-    chunk = max(1, _CHUNK // sizes.samples_per_slab)
+    chunk = max(1, _CHUNK // sizes.samples_per_slab, min(8, 16 * _CHUNK // sizes.samples_per_slab))
     if options.progress:
         chunk = min(chunk, -(-clock.schedule.steps // 20))
     solver = choose_solver(

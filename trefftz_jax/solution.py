@@ -203,10 +203,11 @@ class Solution(Continuable):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status.invalid):
             return f"Solution on {self.mesh!r}, traced or batched"
+        steps = sum(run.clock.schedule.steps for run in self._runs)
         return (
             f"Solution on {self.mesh!r}\n"
-            f"  time      {self.t0:g} to {self.t1:g} in {sum(r.clock.schedule.steps for r in self._runs)} steps\n"
-            f"  basis     {type(self.basis).__name__}, {self._runs[-1].coefficients.shape[-1]} functions per cell, "
+            f"  time      {self.t0:g} to {self.t1:g} in {steps} steps\n"
+            f"  basis     {type(self.basis).__name__}, {self._runs[-1].coefficients.shape[-1]} per cell, "
             f"{self.unknowns:,} unknowns per slab\n"
             f"  residual  {self.residual:.3e}\n"
             f"  status    {', '.join(self.status.raised) or 'ok'}"

@@ -27,9 +27,7 @@ def superlu():
     """Our whole solve against only the factorisation and solves of tuned SuperLU."""
     (problem, t1, _), basis, steps = tj.examples.gaussian(40), tj.PlaneWaves(3), 20
     first, warm = first_and_warm(jax.jit(lambda p: tj.solve(p, t1, steps, basis)), problem, repeats=3)
-    print(
-        f"51,200 unknowns, {steps} steps: first call {first:.1f} s, warm {warm:.2f} s, peak so far {peak_gb():.1f} GB"
-    )
+    print(f"{steps} steps: first call {first:.1f} s, warm {warm:.2f} s, peak so far {peak_gb():.1f} GB")
     scheme = make_scheme(problem, basis, Clock(0.0, t1, Schedule(steps)), Options(), None, 0.0)
     build = jax.jit(
         lambda: assemble(Domain(problem, None), scheme.plan, basis, tj.Flux(), scheme.orders, t1 / steps)
@@ -91,9 +89,7 @@ def scaling():
     base = cost(200, 200)
     for label, sizes in (("cells", (2000, 200)), ("steps", (200, 2000))):
         slower, larger = cost(*sizes) / base
-        print(
-            f"from 200 cells and steps, 10 x the {label}: {slower:.1f} x the time, {larger:.1f} x the memory"
-        )
+        print(f"from 200 x 200, 10 x the {label}: {slower:.1f} x the time, {larger:.1f} x the memory")
 
 
 def precision():
@@ -138,6 +134,5 @@ def million():
         solution = jax.block_until_ready(tj.solve(problem, 0.01, 10, tj.PlaneWaves(3), solver=solver))
         times.append(time.perf_counter() - start)
         error = solution.error(exact).relative
-        print(
-            f"{solution.unknowns:,} unknowns: {times[-1]:.0f} s ({times[-1] / times[0]:.1f} x), error {error:.1e}, peak so far {peak_gb():.1f} GB"
-        )
+        timing = f"{times[-1]:.0f} s ({times[-1] / times[0]:.1f} x)"
+        print(f"{solution.unknowns:,} unknowns: {timing}, error {error:.1e}, peak so far {peak_gb():.1f} GB")

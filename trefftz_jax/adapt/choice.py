@@ -59,7 +59,7 @@ class Choice:
             )
         elif self.own and isinstance(basis, Polynomials):
             basis = Polynomials(min(basis.degree + (1 if dim == 3 else 2), _TOP_DEGREE[dim - 1]))
-        return replace(self, basis=basis, cuts=int(1.15 * self.cuts) + 1)
+        return replace(self, basis=basis, cuts=int(1.25 * self.cuts) + 1)
 
     def refined(self, marked: NDArray, boost: float) -> "Choice":
         """Enriched, with the `marked` cells halved, and for frequencies `boost` times as far apart."""
@@ -184,7 +184,7 @@ def first_choice(
         if cells * n * cuts * clock.schedule.steps <= budget / 3 or (cuts == 1 and cells == topology.n_cells):
             break
         radii, duration = 1.2 * radii, 1.44 * duration
-    subdivision = Subdivision(topology)
+    subdivision = Subdivision(topology, digits=max(3.0, 1.5 - float(np.log10(tol))))
     if topology.axes is not None:
         subdivision = subdivision.into(counts)
     else:
@@ -200,7 +200,7 @@ def first_choice(
 def _resolve_potential(
     problem: Problem, subdivision: Subdivision, degree: int, tol: float
 ) -> tuple[Subdivision, float]:
-    """Halve the cells on which V has more detail than the polynomials. Also returns its largest range on one."""
+    """Halve the cells on which V has more detail than the polynomials. Also gives its widest range."""
     assert isinstance(problem.potential, Function)
     dim, orders = problem.mesh.dim, (degree + 3,) * problem.mesh.dim
     for rounds_left in range((10, 2, 1)[dim - 1], -1, -1):

@@ -154,18 +154,20 @@ def _next_choices(
     choice: Choice, losses: NDArray, residual: float, estimate: float, gain: float, tol: float
 ) -> Iterator[Choice]:
     """Richer choices, from the one that should do down to the cheapest."""
-    # Two more degrees gain about a factor of ten, unless the last ones did not. In 1D an attempt costs
+    # Two more degrees gain up to a factor of ten, unless the last ones did not. In 1D an attempt costs
     # little but its compilation, so it pays to overshoot.
-    smooth, within_reach = gain < 0.3, 1 if choice.subdivision.topology.dim == 1 else 10
+    smooth, line, excess = gain < 0.3, choice.subdivision.topology.dim == 1, residual / tol
     if not (
-        choice.can_enrich and smooth and residual <= within_reach * tol and not 8 * tol < estimate < np.inf
+        choice.can_enrich and smooth and excess <= (1 if line else 5) and not 8 * tol < estimate < np.inf
     ):
-        marked = _marked(losses, residual, tol, choice.own)
+        # The richer basis and shorter slabs help the cells that stay whole, too.
+        hidden = excess <= 1 or not choice.own or not np.isfinite(excess)
+        marked = _marked(losses, 0.0 if hidden else min(((1 if line else 12) / excess) ** 2 / 2, 0.25))
         if choice.own and isinstance(choice.basis, EnergyWindow):
-            yield choice.refined(marked, float(np.clip(4 * (residual / tol) ** 0.8, 4, 30)))
-        if not smooth:
+            yield choice.refined(marked, float(np.clip(4 * excess**0.8, 4, 30)))
+        if line and not smooth:
             yield choice.refined(marked, 4)
-        yield choice.refined(marked, 2)
+        yield choice.refined(marked, 2 if excess > 30 or hidden else 1.7)
     if choice.can_enrich:
         yield choice.enriched()
 
@@ -176,13 +178,12 @@ def _residual(run: Run) -> float:
     return float(np.sqrt(lost / peak)) if peak > 0 else (0.0 if lost == 0 else np.inf)
 
 
-def _marked(losses: NDArray, residual: float, tol: float, own_basis: bool) -> NDArray:
-    """The cells to halve: all but those whose losses, together, are well within the tolerance."""
-    if residual <= tol or not own_basis or not np.isfinite(residual):
-        return np.ones(len(losses), bool)  # the residual does not see what is wrong
-    order = np.argsort(losses)
-    spared = max((tol / residual) ** 2 / 2, 1e-3) * losses.sum()
-    return losses >= losses[order[np.searchsorted(np.cumsum(losses[order]), spared)]] * (1 - 1e-6)
+def _marked(losses: NDArray, spared: float) -> NDArray:
+    """The cells to halve: all but those with the least losses, up to the share `spared` of the total."""
+    if not spared:
+        return np.ones(len(losses), bool)
+    ranked = np.sort(losses)
+    return losses >= ranked[np.searchsorted(np.cumsum(ranked), max(spared, 1e-3) * ranked.sum())] * (1 - 1e-6)
 
 
 def _distance(fine: Run, coarse: Run, times: NDArray) -> float:

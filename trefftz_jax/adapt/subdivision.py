@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from .._host import replaced
+from ..boundary import Open
 from ..mesh import Topology, derive
 from ..problem import Problem
 
@@ -10,8 +12,11 @@ from ..problem import Problem
 class Subdivision:
     """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points."""
 
-    def __init__(self, original: Topology, derived: derive.Derived | None = None) -> None:
-        self.original, self.derived = original, derived
+    def __init__(
+        self, original: Topology, derived: derive.Derived | None = None, digits: float | None = None
+    ) -> None:
+        """`digits` is how faint the echo of absorbing layers must be, which sets their number of cells."""
+        self.original, self.derived, self.digits = original, derived, digits
 
     @property
     def topology(self) -> Topology:
@@ -27,12 +32,19 @@ class Subdivision:
                 "These settings were chosen for another mesh. Use the same mesh, and move its nodes with "
                 "with_points; or solve with `tol` again."
             )
+        boundary = {
+            name: replaced(condition, _digits=self.digits) if isinstance(condition, Open) else condition
+            for name, condition in problem.boundary.items()
+        }
+        problem = replaced(problem, boundary=boundary)
         if self.derived is None:
             return problem
         return problem._on(self.derived.apply(problem.mesh), self.derived.parent)
 
     def _then(self, step: derive.Derived) -> "Subdivision":
-        return Subdivision(self.original, step if self.derived is None else self.derived.then(step))
+        return Subdivision(
+            self.original, step if self.derived is None else self.derived.then(step), self.digits
+        )
 
     def halved(self, marked: NDArray) -> "Subdivision":
         """With the marked cells halved along each axis."""

@@ -61,7 +61,7 @@ def design(problem: Problem, span: float | None, degree: int, earlier: Layer | N
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
         touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
         h = float(np.median(np.ptp(ends[touching], axis=1)))
-        widths = [h / 2 ** max(0.0, np.ceil(np.log2(3 * h / thickness)))]
+        widths = [h / 2 ** max(0.0, np.ceil(np.log2(2 * h / thickness)))]
         while sum(widths) < thickness:
             widths.append(max(widths[0], growth * sum(widths)))
         sides.append(((int(axis), int(sign)), tuple(widths)))
@@ -74,7 +74,7 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     An echo from depth L is at most exp(−L² sin 2θ / aT) within a time T, whatever the wave, and
     exp(−2kL sin θ) at any time for the normal wavenumber k.
     """
-    digits = 11 if problem.mesh.dim == 1 else 6
+    digits = 11 if problem.mesh.dim == 1 else conditions[0]._digits or 6
     needs = [] if earlier is None else [0.999 * earlier.thickness]
     mass, hbar = concrete(table(problem.mass)), concrete(problem.hbar)
     if span is not None and mass is not None and hbar is not None:

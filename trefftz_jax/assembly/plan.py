@@ -117,9 +117,7 @@ class Plan(Static):
             np.concatenate(rows), np.concatenate(cols), np.concatenate(ids), topology.centres
         )
         self.n_blocks = total
-        self.identify(
-            topology.digest, domain.moved, cells._digest, domain.face_labels, domain.physical, split
-        )
+        self.identify(topology.digest, domain.moved, cells.digest, domain.face_labels, domain.physical, split)
 
 
 def _normal_axes(topology: Topology) -> NDArray:

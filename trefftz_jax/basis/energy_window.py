@@ -63,7 +63,9 @@ class EnergyWindow(Basis):
         return xp.where(positive, (low + (high - low) * s) ** 2, self.low + (self.high - self.low) * s)
 
     def __repr__(self) -> str:
-        return f"EnergyWindow({self.low}, {self.high}, {self.n}, directions={self.directions}, spacing={self.spacing!r})"
+        options = f", directions={self.directions}" * bool(self.directions)
+        options += ", spacing='even'" * (self.spacing == "even")
+        return f"EnergyWindow({self.low}, {self.high}, {self.n}{options})"
 
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)

@@ -13,7 +13,7 @@ class Lanes(DirectSolver):
     """For blocks in which unknown i meets unknown j only if i ≡ j modulo `lanes`."""
 
     def __init__(self, each: DirectSolver, lanes: int) -> None:
-        super().__init__(each.pattern, type(each).__name__, each._digest, lanes)
+        super().__init__(each.pattern, type(each).__name__, each.digest, lanes)
         self.each, self.lanes = each, lanes
 
     def memory(self, n: int) -> int:

@@ -17,7 +17,7 @@ class Solver(Static, ABC):
 
     def __init__(self, pattern: Pattern, *options: Any) -> None:
         self.pattern = pattern
-        self.identify(pattern._digest, *options)
+        self.identify(pattern.digest, *options)
 
     @abstractmethod
     def memory(self, n: int) -> int:

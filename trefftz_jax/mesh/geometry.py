@@ -7,18 +7,13 @@ axis runs fastest. Corners may coincide, and gradients stay finite when they do.
 from itertools import product
 from typing import Any, TypeAlias
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from .._host import namespace
+
 AnyArray: TypeAlias = Any
 """A NumPy or a JAX array."""
-
-
-def namespace(*arrays: AnyArray) -> Any:
-    """`jax.numpy` if any of the arrays belongs to JAX, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
 def lattice(values: Any, m: int) -> NDArray:

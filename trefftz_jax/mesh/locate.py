@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .._host import is_traced
+from .._host import is_traced, namespace
 from . import geometry
-from .geometry import AnyArray, namespace
+from .geometry import AnyArray
 from .search import BoxTree
 from .topology import Topology
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .geometry import AnyArray, namespace
+from .._host import namespace
+from .geometry import AnyArray
 
 _BATCH = 2**14
 

@@ -1,6 +1,5 @@
 """Everything about a mesh that is fixed before compilation."""
 
-import hashlib
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
@@ -9,32 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._host import Static
 from . import geometry
 from .search import BoxTree
-
-
-class Digested:
-    """A host object that is hashed and compared by its content, so that it can be static under `jit`."""
-
-    def _content(self) -> Iterable[Any]:
-        """The arrays, and the values with a faithful `repr`, that determine the object."""
-        raise NotImplementedError
-
-    @cached_property
-    def digest(self) -> bytes:
-        state = hashlib.sha256()
-        for item in self._content():
-            if isinstance(item, np.ndarray):
-                state.update(f"{item.dtype}{item.shape}".encode() + item.tobytes())
-            else:
-                state.update(repr(item).encode())
-        return state.digest()
-
-    def __hash__(self) -> int:
-        return int.from_bytes(self.digest[:7])
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, type(self)) and self.digest == other.digest
 
 
 def _read_only(array: NDArray) -> NDArray:
@@ -43,7 +19,7 @@ def _read_only(array: NDArray) -> NDArray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Topology(Digested):
+class Topology(Static):
     """The cells, faces, names and congruence classes of a mesh, with the points that it was built on."""
 
     points: NDArray

@@ -60,8 +60,8 @@ class Tuned:
         return plot_tuning(self, ax, **options)
 
     def __repr__(self) -> str:
-        steps = len(self.history) - 2
-        return f"Tuned from {self.history[0]:.3e} to {self.history[-1]:.3e} in {steps} iterations:\n{self.basis!r}"
+        first, *between, last = self.history
+        return f"Tuned from {first:.3e} to {last:.3e} in {len(between)} iterations:\n{self.basis!r}"
 
 
 def tune(

@@ -8,15 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..._host import Static
 from ..cover import face_probes, on_faces
-from ..topology import Digested, Topology
+from ..topology import Topology
 
 if TYPE_CHECKING:
     from ..mesh import Mesh
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Derived(Digested):
+class Derived(Static):
     """A topology whose points are Σ weights · old_points[nodes] + offsets."""
 
     topology: Topology
