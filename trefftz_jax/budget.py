@@ -71,6 +71,20 @@ def available_memory() -> float:
     return min(limits)
 
 
+def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:
+    """The scan's output and the solution's copy of it."""
+    return 2 * unknowns * (schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0))
+
+
+def check_size(
+    unknowns: int, schedule: Schedule, save: str | int, limit: float | None, spread: Spread
+) -> None:
+    """Refuse a hopeless run before its classes are sought, which takes a while on a large mesh."""
+    least = {_SAVED: _saved(unknowns, schedule, save), _SAMPLES: 24 * unknowns}
+    needs = {what: _BYTES * count / spread.shares for what, count in least.items()}
+    _refuse_beyond(limit or 0.8 * available_memory(), unknowns, needs)
+
+
 def choose_solver(
     sizes: Sizes, schedule: Schedule, save: str | int, name: str | None, limit: float | None, spread: Spread
 ) -> Solver:
@@ -78,11 +92,10 @@ def choose_solver(
     room = np.inf if limit or schedule.steps > _FEW_STEPS else _FACTORS
     limit = limit or 0.8 * available_memory()
     pattern, lengths = sizes.plan.pattern, len(schedule.lengths)
-    slabs = schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0)
     needs = {
         _TABLES: _BYTES * (lengths + 2) * sizes.tables,
         _SAMPLES: _BYTES * 2 * sizes.samples_per_slab / spread.shares,
-        _SAVED: _BYTES * 2 * slabs * pattern.size * sizes.n / spread.shares,
+        _SAVED: _BYTES * _saved(pattern.size * sizes.n, schedule, save) / spread.shares,
     }
     if name == "direct" and spread.shares > 1:
         raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
@@ -90,26 +103,27 @@ def choose_solver(
     def need(solver: Solver) -> float:
         return _BYTES * lengths * solver.memory(sizes.n) / spread.shares
 
-    if sum(needs.values()) <= limit:
-        solver: Solver | None = None
-        if name != "iterative" and spread.shares == 1:
-            solver = direct_solver(pattern, sizes.n, sizes.lanes)
-        if solver is None or (name is None and need(solver) > min(room, limit - sum(needs.values()))):
+    _refuse_beyond(limit, pattern.size * sizes.n, needs)
+    left = limit - sum(needs.values())
+    if name == "iterative" or spread.shares > 1:
+        solver: Solver = iterative_solver(pattern, spread)
+    else:
+        solver = direct_solver(pattern, sizes.n, sizes.lanes)
+        if name is None and need(solver) > min(room, left):
             iterative = iterative_solver(pattern, spread)
             # Where the factors take little more than the iteration does, they are the better buy.
-            fits = solver is not None and need(solver) + sum(needs.values()) <= limit
-            solver = (
-                solver if solver is not None and fits and need(solver) < 3 * need(iterative) else iterative
-            )
-        assert solver is not None
-        needs[_SOLVER] = need(solver)
-        if sum(needs.values()) <= limit:
-            return solver
-    largest = max(needs, key=needs.__getitem__)
-    raise MemoryError(
-        f"This run of {pattern.size * sizes.n:,} unknowns needs about {_gigabytes(sum(needs.values()))}, but "
-        f"the limit is {_gigabytes(limit)} (set by `memory`). {_gigabytes(needs[largest])} are for {largest}."
-    )
+            solver = solver if need(solver) < min(left, 3 * need(iterative)) else iterative
+    _refuse_beyond(limit, pattern.size * sizes.n, needs | {_SOLVER: need(solver)})
+    return solver
+
+
+def _refuse_beyond(limit: float, unknowns: int, needs: dict[str, float]) -> None:
+    if (total := sum(needs.values())) > limit:
+        largest = max(needs, key=needs.__getitem__)
+        raise MemoryError(
+            f"This run of {unknowns:,} unknowns needs {_gigabytes(total)} or more, but the limit is "
+            f"{_gigabytes(limit)} (set by `memory`). {_gigabytes(needs[largest])} are for {largest}."
+        )
 
 
 def _gigabytes(size: float) -> str:

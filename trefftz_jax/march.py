@@ -255,16 +255,11 @@ class _March:
     ) -> tuple[Array, Array]:
         """Solve a chunk's slabs in turn. The first one's load already holds the slab below."""
 
-        def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            guess, below = carry
-            x, converged = self.scheme.solver.solve(slab.blocks, factors, load + below, guess)
+        def feed(x: Array) -> Array:
             above = self.tiling.untile(slab.coupling.apply(take(x, self.tiling.members))).reshape(len(x), -1)
-            return (x, above if above.shape == x.shape else above[:, slab.coupling.kept]), (x, converged)
+            return above if above.shape == x.shape else above[:, slab.coupling.kept]
 
-        if len(loads) == 1:
-            x, converged = self.scheme.solver.solve(slab.blocks, factors, loads[0], last)
-            return x[None], converged[None]
-        return jax.lax.scan(step, (last, jnp.zeros_like(last)), loads)[1]
+        return self.scheme.solver.solve_in_turn(slab.blocks, factors, loads, last, feed)
 
     def tally(self, state: _State, start: Start) -> Tally:
         """Share each face's loss among its cells; a layer's interface counts for the cell inside."""

@@ -18,7 +18,7 @@ from .assembly.space import factors_of
 from .basis import Basis, Cell, Modes, Product
 from .basis.product import kept
 from .boundary import Dirichlet
-from .budget import Sizes, choose_solver
+from .budget import Sizes, check_size, choose_solver
 from .clock import Clock
 from .functions import Function, Held
 from .linalg import Solver, Spread
@@ -69,10 +69,11 @@ def make_scheme(
     span, known = known_span(clock.t0, clock.t1), problem._concrete()
     duration = (span or 0.0) * clock.schedule.lengths.max()
     typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
+    n = _dimensions(Held(typical_basis), problem.mesh.dim, False)[1]
+    check_size(problem.mesh.n_cells * n, clock.schedule, options.save, options.memory, options.spread)
     with jax.ensure_compile_time_eval():
-        cell = Domain(typical, None).cells(np.zeros(1, int), typical_basis, duration)
-        degree = typical_basis.reach(cell).degree
-    layer = design(known, known_span(birth, clock.t1), degree, earlier)
+        cells = Domain(typical, None).cells(np.arange(problem.mesh.n_cells), typical_basis, duration)
+        layer = design(known, known_span(birth, clock.t1), typical_basis.reach(cells), earlier)
     plan = plan_for(Domain(known, layer), basis, options.spread.shares)
     if options.quadrature is None:
         domain = Domain(typical, layer)

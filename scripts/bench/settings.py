@@ -88,18 +88,18 @@ def barrier2d(cells, energies, width, steps, quadrature, kappa):
 ROWS = {
     ("well", 1e-4): lambda: well((12, 2)),
     ("well", 1e-8): lambda: well((16, 2)),
-    ("barrier", 1e-3): lambda: barrier((10, 10), 7, 2.44, 11, (29, 8), 23.5),
+    ("barrier", 1e-3): lambda: barrier((10, 10), 7, 2.44, 11, (30, 7), 23.5),
     ("barrier", 1e-6): lambda: barrier((12, 12), 10, 3.15, 14, (28, 10), 28.0),
-    ("gaussian", 1e-3): lambda: gaussian((15, 13), (4.62, 4.87), 14, ((23, 20), 8), 4.5),
-    ("gaussian", 1e-6): lambda: gaussian((24, 21), (6.71, 6.4), 24, ((31, 27), 10), 6.4),
-    ("barrier2d", 1e-2): lambda: barrier2d((4, 4), 6, 2.9, 8, ((23, 18), 6), 19.0),
-    ("barrier2d", 1e-4): lambda: barrier2d((4, 4), 10, 4.31, 8, ((27, 19), 10), 19.6),
+    ("gaussian", 1e-3): lambda: gaussian((15, 13), (4.62, 4.87), 14, ((22, 19), 7), 4.5),
+    ("gaussian", 1e-6): lambda: gaussian((24, 21), (6.71, 6.4), 24, ((30, 25), 10), 6.4),
+    ("barrier2d", 1e-2): lambda: barrier2d((4, 4), 7, 3.1, 6, ((24, 17), 7), 19.0),
+    ("barrier2d", 1e-4): lambda: barrier2d((4, 4), 10, 4.31, 8, ((27, 17), 10), 19.6),
 }
 
 # More points for the work-precision plots.
 OTHERS = {
     "barrier": [
-        lambda: barrier((10, 10), 5, 2.0, 10, (27, 6), 20.0),
+        lambda: barrier((10, 10), 5, 2.0, 10, (30, 6), 20.0),
         lambda: barrier((12, 12), 14, 4.3, 16, (34, 14), 28.0),
     ],
     "gaussian": [lambda: gaussian((20, 17), (5.7, 5.5), 18, ((27, 23), 9), 6.0)],

@@ -107,13 +107,17 @@ class _Sizer:
         low, high = self.band.edges(self.tol / 10)
         margin = max(0.0, 1 / self.span - (high - low) / 2)
         basis = EnergyWindow((low - margin) * self.hbar, (high + margin) * self.hbar, n)
-        return basis, self.window_radii(basis), 4 * _phase(n, self.tol) / (high - low + 2 * margin)
+        return basis, self.window_radii(basis), 4 * self.window_phase(n) / (high - low + 2 * margin)
+
+    def window_phase(self, n: int) -> float:
+        """The phases across a cell and across a slab add up, and so do the errors of many slabs."""
+        return 0.7 * _phase(n, self.tol / 10)
 
     def window_radii(self, window: EnergyWindow) -> NDArray:
         low, high = (
             np.sqrt((end / self.hbar - self.v[:, 0]) / self.a + 0j) for end in (window.low, window.high)
         )
-        return 2 * _phase(window.n, self.tol) / abs(high - low)
+        return 2 * self.window_phase(window.n) / abs(high - low)
 
     def polynomials(self, degree: int) -> tuple[Basis, NDArray, float]:
         """The weaker a part of the spectrum, the less well it has to be resolved."""

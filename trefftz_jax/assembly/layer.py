@@ -7,6 +7,7 @@ import numpy as np
 
 from .._host import Static, concrete
 from .._values import table
+from ..basis import Reach
 from ..boundary import Open
 from ..functions import Function
 from ..mesh import Topology, derive
@@ -45,10 +46,11 @@ class Layer(Static):
 layer_on = lru_cache(maxsize=16)(Layer)
 
 
-def design(problem: Problem, span: float | None, degree: int, earlier: Layer | None) -> Layer | None:
-    """The layer for a concrete problem that runs for `span` with a basis of the given degree.
+def design(problem: Problem, span: float | None, reach: Reach, earlier: Layer | None) -> Layer | None:
+    """The layer for a concrete problem that runs for `span` with a basis of the given reach.
 
-    Cells widen with depth, since short waves die first; the richer the basis, the faster.
+    Cells widen with depth, since short waves die first; the richer the basis, the faster. The long
+    waves that are left must still fit the basis, so one made of short waves limits the width.
     """
     topology, labels = problem.mesh._topology, problem._face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
@@ -56,6 +58,8 @@ def design(problem: Problem, span: float | None, degree: int, earlier: Layer | N
     if not used:
         return None
     thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
+    degree, wavenumber = max(reach.degree, 1), float(np.max(reach.wavenumber))
+    widest, most = degree / (2 * wavenumber) if wavenumber else np.inf, 2000 if topology.dim == 1 else 8
     sides, growth = [], min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
     for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
@@ -63,7 +67,8 @@ def design(problem: Problem, span: float | None, degree: int, earlier: Layer | N
         h = float(np.median(np.ptp(ends[touching], axis=1)))
         widths = [h / 2 ** max(0.0, np.ceil(np.log2(2 * h / thickness)))]
         while sum(widths) < thickness:
-            widths.append(max(widths[0], growth * sum(widths)))
+            limit = widest if len(widths) < most else np.inf
+            widths.append(max(widths[0], min(growth * sum(widths), limit)))
         sides.append(((int(axis), int(sign)), tuple(widths)))
     return layer_on(topology, tuple(sides))
 

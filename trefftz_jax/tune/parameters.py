@@ -1,6 +1,7 @@
 """A basis as one real vector, which is what an optimiser wants."""
 
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -10,6 +11,7 @@ from numpy.typing import NDArray
 
 from .._host import namespace
 from .._values import cell_labels
+from ..assembly.domain import Domain
 from ..basis import Basis, PlaneWaves, Polynomials, Product
 from ..functions import Function, Held
 from ..problem import Problem
@@ -29,6 +31,7 @@ class Parameters:
     ) -> None:
         self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
         self.parts: list[tuple[NDArray, float, bool]] = []
+        self.cellwise: set[int] = set()
         self._build = self._add(basis, problem.mesh.dim)
         if not self.parts:
             raise ValueError(
@@ -39,6 +42,26 @@ class Parameters:
         self.start = np.concatenate([v / scale for v, (_, scale, _), _ in entries])
         self.waves = np.concatenate([np.full(v.size, is_wave) for v, (_, _, is_wave), _ in entries])
         self.imaginary = np.concatenate([np.full(v.size, j == 1) for v, _, j in entries])
+
+    @cached_property
+    def _equal_cells(self) -> NDArray:
+        cells = Domain(self.problem, None).cells(np.arange(self.problem.mesh.n_cells), Polynomials(1), 0.0)
+        return np.unique(cells.potential, return_inverse=True)[1]
+
+    def tied(self, vector: NDArray) -> NDArray:
+        """The mean over cells of equal V, for parameters that each cell has. These are hard to find alone."""
+        if not self.cellwise:
+            return vector
+        groups, pieces, at = self._equal_cells, [], 0
+        for i, (start, _, _) in enumerate(self.parts):
+            for _ in range(1 + np.iscomplexobj(start)):
+                piece, at = vector[at : at + start.size], at + start.size
+                if i in self.cellwise:
+                    sums = np.zeros((groups.max() + 1, start[0].size))
+                    np.add.at(sums, groups, piece.reshape(len(groups), -1))
+                    piece = (sums / np.bincount(groups)[:, None])[groups].ravel()
+                pieces.append(piece)
+        return np.concatenate(pieces)
 
     def basis(self, vector: Any) -> Basis:
         values, at = [], 0
@@ -94,6 +117,7 @@ class Parameters:
 
         if self.form == "free":
             place = self._vary(np.asarray(basis._vectors(dim))[rows])
+            self.cellwise |= {place} if names == "cells" else set()
             return lambda values: gathered(values[place])
         if basis.p is None:
             raise ValueError(
@@ -103,6 +127,7 @@ class Parameters:
         places = [self._vary(np.tile(k, (len(rows), 1)))]
         if angles is not None:
             places.append(self._vary(np.tile(angles, (len(rows), 1)), 1.0))
+        self.cellwise |= set(places) if names == "cells" else set()
 
         def build(values: list) -> Basis:
             rings = [values[place] for place in places]

@@ -117,11 +117,12 @@ def tune(
 
     with tqdm(total=(starts + 1) * iterations, desc="tune", disable=not progress, leave=False) as bar:
 
-        def descend(x: NDArray, slabs: int) -> list[tuple[NDArray, float, int]]:
+        def descend(x: NDArray, slabs: int, tied: bool) -> list[tuple[NDArray, float, int]]:
             """The path from x to its best iterate."""
 
             def objective(y: NDArray) -> tuple[float, NDArray]:
-                return loss.with_gradient(y, slabs)
+                value, gradient = loss.with_gradient(y, slabs)
+                return value, loss.parameters.tied(gradient) if tied else gradient
 
             path = [(x, objective(x)[0], slabs)]
             if np.isfinite(path[0][1]):
@@ -139,13 +140,13 @@ def tune(
         before = loss.with_gradient(start, whole)[0]
         best, best_value, rng = [(start, before, whole)], before, np.random.default_rng(seed)
         for attempt in range(starts):
-            path = descend(loss.guess(rng, attempt), 1)
+            path = descend(loss.guess(rng, attempt), 1, tied=True)
             value = loss.with_gradient(path[-1][0], whole)[0]
             if value < best_value:
                 best, best_value = path, value
             if best_value < loss.floor + np.log(1e4):
                 break
-        best += descend(best[-1][0], whole)
+        best += descend(best[-1][0], whole, tied=False)
 
     bases = [loss.parameters.basis(x) for x, _, _ in best]
     before, after = loss.checked(loss.parameters.basis(start)), loss.checked(bases[-1])
@@ -215,7 +216,8 @@ class _Loss:
     def guess(self, rng: np.random.Generator, attempt: int) -> NDArray:
         """First the given basis, nudged off the real axis, where it is a saddle. Then random waves."""
         start, waves, imaginary = self.parameters.start, self.parameters.waves, self.parameters.imaginary
-        noise = rng.normal(size=len(start))
+        noise = self.parameters.tied(rng.normal(size=len(start)))
+        noise /= noise.std() or 1
         if attempt == 0:
             return start + 0.02 * noise * imaginary
         spread = np.where(imaginary, 0.1, 0.7 / np.sqrt(self.problem.mesh.dim))
