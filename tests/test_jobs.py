@@ -1,5 +1,7 @@
 """Physicists' jobs, from a tolerance alone."""
 
+from math import gamma
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,6 +133,13 @@ def test_a_hard_wall_costs_nothing():
     problem, _, exact = tj.examples.square_well(4, 1e6, state=1)
     solution = tj.solve(problem, 1.0, tol=1e-8)
     assert solution.error(exact).relative < 1e-8 and solution.unknowns * len(solution.times) < 2000
+
+
+def test_a_short_pulse_comes_in_and_leaves():
+    """A Dirichlet datum g sends in ∫ 2√ω |ĝ(ω)|² dω / 2π."""
+    pulse = tj.Dirichlet(lambda x, t: jnp.exp(-(((t - 0.3137) / 0.005) ** 2)))
+    solution = tj.solve(tj.Problem(tj.Mesh.grid([0, 4]), 0, boundary={"xmin": pulse, "xmax": tj.Open()}), 1.0)
+    assert -solution.outflow("xmin") == approx(2**0.75 * gamma(0.75) * np.sqrt(0.005) / 2, rel=1e-4)
 
 
 def test_a_missed_tolerance_is_reported():

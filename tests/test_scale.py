@@ -46,13 +46,16 @@ def test_a_product_in_3d():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::trefftz_jax.DampingWarning")
-@pytest.mark.parametrize("p", [1, 2])
-def test_the_rate_in_3d(p):
-    solve = lambda n: tj.solve(
-        gaussian_problem(n), 0.25, n, tj.PlaneWaves(p), save="final", solver="iterative"
-    )
-    coarse, fine = (solve(n).error(gaussian).dg for n in (12, 18))
-    assert np.log(coarse / fine) / np.log(1.5) > p - 0.25
+@pytest.mark.timeout(1800)
+@pytest.mark.parametrize("p, sizes", [(1, (40, 56)), (2, (24, 32))])
+def test_the_rate_in_3d(p, sizes):
+    """On coarser meshes so much is damped away that the error levels off."""
+    options = dict(save="final", solver="iterative", quadrature=(2 * p + 1, 3))
+    solutions = (tj.solve(gaussian_problem(n), 0.25, n // 8, tj.PlaneWaves(p), **options) for n in sizes)
+    coarse, fine = (solution.error(gaussian).dg for solution in solutions)
+    rate = np.log(coarse / fine) / np.log(sizes[1] / sizes[0])
+    print(f"p = {p}: DG errors {coarse:.4e} and {fine:.4e}, rate {rate:.2f}")
+    assert rate > p - 0.25
 
 
 def test_every_condition_on_tetrahedra_and_a_gradient():

@@ -43,6 +43,13 @@ def test_an_unknown_plane_wave_is_found():
     assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
 
 
+def test_each_cell_gets_waves_if_no_region_is_named():
+    problem, t1, _ = tj.examples.square_well(8, 50.0)
+    unnamed = tj.Problem(tj.Mesh.grid(np.linspace(-2, 2, 9)), problem.initial, lambda x: 50.0 * (abs(x) > 1))
+    tuned = tj.tune(unnamed, t1, 10, tj.PlaneWaves(1), starts=1)
+    assert tuned.basis.wavevectors.shape == (8, 3, 1) and tuned.history[-1] < 1e-4
+
+
 def test_any_optimiser_and_basis_and_never_worse():
     problem, t1, _ = tj.examples.square_well(4, 50.0)
     window = tj.EnergyWindow(30.0, 40.0, 2)

@@ -41,6 +41,8 @@ def frozen(value: Any) -> Any:
 
 def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, bool]:
     """The clock of a run, and whether it carries on from an initial solution."""
+    if problem.initial is None:
+        raise ValueError("This problem continued an earlier solution, which it does not keep. Build it anew.")
     end = problem.initial.t1 if isinstance(problem.initial, Solution) else None
     edges = None
     if steps is not None and np.ndim(steps):

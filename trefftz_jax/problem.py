@@ -82,16 +82,13 @@ class Problem(eqx.Module):
         self._nominal = Nominal(self._data())
 
     def _data(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("mesh", "initial", "potential", "mass", "hbar")}
+        """What array shapes are chosen from."""
+        names = ["mesh", "potential", "mass", "hbar"] + ["initial"] * isinstance(self.initial, Function)
+        return {name: getattr(self, name) for name in names}
 
     def _concrete(self) -> "Problem":
         """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
         return replaced(self, **self._nominal.restore(self._data()))
-
-    def _without_initial(self) -> "Problem":
-        """This problem as a run keeps it when the earlier solution is in the history."""
-        bare = replaced(self._concrete(), initial=None)
-        return replaced(self, initial=None, _nominal=Nominal(bare._data()))
 
     def _face_labels(self) -> NDArray:
         """Each face's condition, by its place in `sorted(self.boundary)`; -1 between cells."""

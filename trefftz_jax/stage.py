@@ -55,8 +55,9 @@ def run_stage(
     if earlier is not None:
         if problem.mesh._moved is None and earlier.problem.mesh._moved is None:
             check_same_domain(problem.mesh._topology, earlier.problem.mesh._topology)
-        problem = problem._without_initial()
-        earlier = replaced(earlier, problem=earlier.problem._without_initial())
+        # The earlier solution goes into the history, so the problems need not hold it again.
+        problem = replaced(problem, initial=None)
+        earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
     birth = history[0].clock.t0 if history else clock.t0
     scheme = make_scheme(problem, basis, clock, options, None if earlier is None else earlier.layer, birth)
 

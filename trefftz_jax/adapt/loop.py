@@ -14,6 +14,7 @@ from .._values import number
 from ..basis import Basis, EnergyWindow
 from ..boundary import Flux
 from ..clock import Clock
+from ..functions import Held
 from ..mesh.locate import locate
 from ..problem import Problem
 from ..run import Run
@@ -54,7 +55,7 @@ def adapt(
     **extras: Any,
 ) -> Solution:
     """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `run_stage`."""
-    inputs = problem, clock, basis, flux, times
+    inputs = problem, clock, Held(basis), flux, times
     if compiling() or any(known(v).shape != np.shape(v) for v in jax.tree.leaves(inputs)):
         raise TypeError(
             "The automatic solve chooses array shapes, so it cannot run under jit or vmap. Solve once "
@@ -62,7 +63,7 @@ def adapt(
         )
     tol = 1e-4 if tol is None else float(number(tol, "tol", positive=True))
     budget = _BUDGET if budget is None else float(number(budget, "budget", positive=True))
-    plain, plain_clock, basis, plain_flux, wanted = jax.tree.map(known, inputs)
+    plain, plain_clock, held, plain_flux, wanted = jax.tree.map(known, inputs)
     checks = plain_clock.t0 + (plain_clock.t1 - plain_clock.t0) * _CHECKS
     kept = checks if wanted is None else np.append(wanted, checks)
     trial = options if options.save == "all" else replace(options, save=len(kept))
@@ -79,14 +80,14 @@ def adapt(
             continues=extras["continues"],
         )
 
-    choice = first_choice(plain, measure_band(plain, plain_clock), plain_clock, basis, tol, budget)
+    choice = first_choice(plain, measure_band(plain, plain_clock), plain_clock, held.value, tol, budget)
     choice, solution, estimate = _refine(choice, attempt, checks, tol, budget)
     run = solution._runs[-1]
     if rerun:
         fixed = replace(options, quadrature=run.orders)
         solution = run_stage(
             choice.subdivision.of(problem),
-            choice.basis,
+            basis or choice.basis,
             flux,
             choice.clock(clock),
             fixed,
