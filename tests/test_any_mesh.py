@@ -56,5 +56,8 @@ def test_a_plane_wave_on_public_meshes(path):
     k = np.array([2.0, -1.3, 0.7])[: mesh.dim] / np.ptp(mesh.points, axis=0).max()
     psi, _ = plane_waves([k], np.array([1.0]))
     problem = tj.Problem(mesh, psi, boundary=tj.Dirichlet(psi))
-    errors = [tj.solve(problem, 0.1 / (k @ k), 2, tj.Polynomials(n)).error(psi).relative for n in (2, 4)]
+    errors = [
+        tj.solve(problem, 0.1 / (k @ k), 2, tj.Polynomials(degree), solver=solver).error(psi).relative
+        for degree, solver in ((2, "direct"), (4, "direct" if mesh.n_cells < 100 else "iterative"))
+    ]
     assert errors[1] < min(errors[0] / 10, 1e-4)

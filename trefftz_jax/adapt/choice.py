@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..assembly.domain import Domain
-from ..basis import Basis, EnergyWindow, Polynomials
+from ..basis import Basis, EnergyWindow, Polynomials, Product
 from ..clock import Clock, Schedule
 from ..functions import Function
 from ..problem import Problem
@@ -41,6 +41,13 @@ class Choice:
         dim, basis = self.subdivision.topology.dim, self.basis
         n = comb(basis.degree + dim, dim) if isinstance(basis, Polynomials) else getattr(basis, "n", 1)
         return float(self.cuts) * self.subdivision.topology.n_cells * n
+
+    @property
+    def functions(self) -> Basis:
+        """The basis to solve with: on boxes, a cheaper one of the same span if V is a step function."""
+        if self.own and self.sizer.steps_on_boxes and isinstance(self.basis, Polynomials):
+            return Product(*[self.basis] * self.subdivision.topology.dim, cut=1)
+        return self.basis
 
     def clock(self, given: Clock) -> Clock:
         steps, fractions = given.schedule.steps, given.schedule.fractions

@@ -72,7 +72,7 @@ def adapt(
     def attempt(choice: Choice) -> Solution:
         return run_stage(
             choice.subdivision.of(plain),
-            choice.basis,
+            choice.functions,
             plain_flux,
             choice.clock(plain_clock),
             trial,
@@ -87,7 +87,7 @@ def adapt(
         fixed = replace(options, quadrature=run.orders)
         solution = run_stage(
             choice.subdivision.of(problem),
-            basis or choice.basis,
+            basis or choice.functions,
             flux,
             choice.clock(clock),
             fixed,
@@ -104,7 +104,7 @@ def adapt(
     steps = schedule.steps if schedule.fractions is None else run.clock.edge(np.arange(schedule.steps + 1))
     settings = dict(
         steps=steps,
-        basis=choice.basis,
+        basis=choice.functions,
         flux=jax.tree.map(known, run.flux),
         quadrature=run.orders,
         subdivision=choice.subdivision,
@@ -155,12 +155,11 @@ def _next_choices(
     choice: Choice, losses: NDArray, residual: float, estimate: float, gain: float, tol: float
 ) -> Iterator[Choice]:
     """Richer choices, from the one that should do down to the cheapest."""
-    # Two more degrees gain up to a factor of ten, unless the last ones did not. In 1D an attempt costs
-    # little but its compilation, so it pays to overshoot.
+    # Two more degrees gain the more, the smaller the residual is, unless the last ones did not. In 1D
+    # an attempt costs little but its compilation, so it pays to overshoot.
     smooth, line, excess = gain < 0.3, choice.subdivision.topology.dim == 1, residual / tol
-    if not (
-        choice.can_enrich and smooth and excess <= (1 if line else 5) and not 8 * tol < estimate < np.inf
-    ):
+    within_reach = residual <= tol or (not line and residual**1.4 <= 4 * tol)
+    if not (choice.can_enrich and smooth and within_reach and not 100 * tol < estimate < np.inf):
         # The richer basis and shorter slabs help the cells that stay whole, too.
         hidden = excess <= 1 or not choice.own or not np.isfinite(excess)
         marked = _marked(losses, 0.0 if hidden else min(((1 if line else 12) / excess) ** 2 / 2, 0.25))

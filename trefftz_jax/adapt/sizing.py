@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..assembly.domain import Domain
 from ..basis import Basis, EnergyWindow, Polynomials
+from ..functions import Function
 from ..problem import Problem
 from ..quadrature import cell_rule
 from .band import Band, cell_potential
@@ -31,6 +32,8 @@ class Sizer:
         self.v = v = cell_potential(domain, domain.centres[:, None] + offsets, cells)
         self.smooth = bool((abs(v - v[:, :1]) > 1e-10 * abs(v).max()).any())
         self.widths, self.diameters = np.ptp(corners, axis=(1, 2)), domain.diameters(cells)
+        boxes = problem.mesh._topology.axes is not None and not domain.moved
+        self.steps_on_boxes = boxes and isinstance(problem.potential, Function) and not self.smooth
 
     def window(self, n: int) -> tuple[Basis, NDArray, float]:
         low, high = self.band.edges(self.tol / 10)
