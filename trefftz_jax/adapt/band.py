@@ -25,11 +25,13 @@ class Band:
         floor: The least potential.
         roots: The mean and the spread of √(ω − floor) over the initial state, if that is not zero.
         drives: The mean and the spread of ω for each boundary condition that has data.
+        shares: The initial state's top wavenumber along each axis, over that in any direction.
     """
 
     floor: float
     roots: tuple[float, float] | None
     drives: tuple[tuple[float, float], ...]
+    shares: NDArray
 
     def edges(self, amplitude: float) -> tuple[float, float]:
         """The frequencies at which a Gaussian spectrum has fallen to `amplitude`."""
@@ -75,11 +77,11 @@ def _derivatives(f: Callable, x: Any, direction: Any, step: Any, on_host: bool) 
 
 @jax.jit
 def _in_space(f: Function, points: Any, step: Any) -> tuple:
-    """f, |∇f|² and Δf."""
+    """f, and its first and second derivatives along each axis."""
     values, slopes, curvatures = jax.lax.map(
         lambda e: _derivatives(f.at, points, e, step, f.on_host), jnp.eye(points.shape[-1])
     )
-    return values[0], (abs(slopes) ** 2).sum(0), curvatures.sum(0)
+    return values[0], slopes, curvatures
 
 
 @jax.jit
@@ -97,19 +99,16 @@ def measure_band(problem: Problem, clock: Clock) -> Band:
     potential, a = cell_potential(domain, points, cells), domain.a(cells)[:, None]
     initial = Function(problem.initial, "xyz"[:dim], "initial")
     step = 0.02 * np.median(domain.diameters(cells)) / parts
-    psi, gradient, laplacian = map(known, _in_space(initial, points, step))
+    psi, slopes, curvatures = map(known, _in_space(initial, points, step))
     if not (np.isfinite(psi).all() and np.isfinite(potential).all()):
         raise ValueError(
             "The initial state or the potential is NaN or infinite somewhere. Give finite functions."
         )
-    floor, roots = float(potential.real.min()), None
+    floor, roots, shares = float(potential.real.min()), None, np.ones(dim)
     if psi.any():
         size = abs(psi).max()
-        psi, gradient, laplacian = (
-            psi / size,
-            np.nan_to_num(gradient / size**2),
-            np.nan_to_num(laplacian / size),
-        )
+        psi, slopes, curvatures = (np.nan_to_num(part / size) for part in (psi, slopes, curvatures))
+        gradient, laplacian = (abs(slopes) ** 2).sum(0), curvatures.sum(0)
         weights = weights / (weights * abs(psi) ** 2).sum()
         applied = (potential - floor) * psi - a * laplacian
         mean = (weights * psi.conj() * applied).sum()
@@ -117,7 +116,12 @@ def measure_band(problem: Problem, clock: Clock) -> Band:
         # The gradient also sees kinks, and growth towards a boundary, which the Laplacian misses.
         energy = max(abs(mean), (weights * (a * gradient + (potential.real - floor) * abs(psi) ** 2)).sum())
         roots = np.sqrt(energy), (spread / (2 * np.sqrt(energy)) if energy else 0.0)
-    return Band(floor, roots, tuple(_drives(domain, clock)))
+        squares = (weights * abs(slopes) ** 2).sum((1, 2))
+        if squares.any():
+            spreads = (weights * abs(curvatures + squares[:, None, None] * psi) ** 2).sum((1, 2))
+            tops = np.sqrt(squares) + 1.5 * np.sqrt(spreads / np.maximum(squares, 1e-12 * squares.sum()))
+            shares = (1.1 * tops / tops.max()).clip(0.2, 1)
+    return Band(floor, roots, tuple(_drives(domain, clock)), shares)
 
 
 def _drives(domain: Domain, clock: Clock) -> list[tuple[float, float]]:

@@ -77,11 +77,14 @@ class Sizer:
             size = self.diameters / np.sqrt(self.widths.shape[1])
             halvings = np.ceil(np.log2(size / (2.4 * radii))).clip(0, 30)
             return halvings.astype(int), (2.0 ** (halvings * self.widths.shape[1])).sum()
-        cuts = (
-            np.ceil(self.widths / (2 * radii[:, None]) - 1e-6)
-            .clip(1, 1e9)
-            .reshape(*(len(x) - 1 for x in axes), -1)
-        )
+        # Along an axis on which nothing varies, the waves stay as long as they start.
+        shape = [len(x) - 1 for x in axes]
+        medium = np.stack([self.v[:, 0], self.a], -1).reshape(*shape, 2)
+        plain = [
+            not (self.smooth or self.band.drives or np.diff(medium, axis=j).any()) for j in range(len(axes))
+        ]
+        shares = np.where(plain, self.band.shares, 1)
+        cuts = np.ceil(shares * self.widths / (2 * radii[:, None]) - 1e-6).clip(1, 1e9).reshape(*shape, -1)
         counts = [
             np.moveaxis(cuts[..., j], j, 0).reshape(len(x) - 1, -1).max(1).astype(int)
             for j, x in enumerate(axes)
