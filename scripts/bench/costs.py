@@ -102,9 +102,8 @@ def precision():
                 tj.solve(problem, t1, steps, tj.PlaneWaves(8), precision="single").error(exact).relative
                 for steps in (20, 2000)
             ]
-        print(
-            f"64-bit mode {'on' if x64 else 'off'}: {errors[0]:.1e} after 20 steps, {errors[1]:.1e} after 2,000"
-        )
+        mode = "on" if x64 else "off"
+        print(f"64-bit mode {mode}: {errors[0]:.1e} after 20 steps, {errors[1]:.1e} after 2,000")
     jax.clear_caches()
 
 
