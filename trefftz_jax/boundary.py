@@ -54,10 +54,10 @@ class Condition(eqx.Module):
 
     g: Any
 
-    def term(self, p: Penalty) -> Term:
+    def _term(self, p: Penalty) -> Term:
         raise NotImplementedError
 
-    def bound(self, dim: int) -> "Condition":
+    def _bound(self, dim: int) -> "Condition":
         """A copy whose data is a `Function` of `dim` coordinates and time."""
         if self.g is None:
             return self
@@ -70,7 +70,7 @@ class Dirichlet(Condition):
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)
 
-    def term(self, p: Penalty) -> Term:
+    def _term(self, p: Penalty) -> Term:
         return Term(1, 0, 1, 1j * p.alpha, 1, p.alpha)
 
 
@@ -80,7 +80,7 @@ class Neumann(Condition):
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)
 
-    def term(self, p: Penalty) -> Term:
+    def _term(self, p: Penalty) -> Term:
         return Term(0, 1, p.a, -1, 1j * p.beta, p.beta)
 
 
@@ -93,11 +93,11 @@ class Robin(Condition):
         self.theta = number(theta, "Robin's theta", positive=True)
         self.g = _data(g)
 
-    def term(self, p: Penalty) -> Term:
+    def _term(self, p: Penalty) -> Term:
         z = p.a * self.theta
         return Term(-1j * z, 1, p.a, p.delta - 1, 1j * p.delta / z, p.delta * (1 - p.delta) / z)
 
-    def norm_weights(self, p: Penalty) -> tuple[Any, Any]:
+    def _norm_weights(self, p: Penalty) -> tuple[Any, Any]:
         """The DG norm's weights for |u|² and |q|², which the residual only bounds from below."""
         return (1 - p.delta) * p.a * self.theta, p.delta / (p.a * self.theta)
 
@@ -154,7 +154,7 @@ class Flux(eqx.Module):
             None if wavenumber is None else number(wavenumber, "The flux's wavenumber", real=True)
         )
 
-    def on(self, h: Any, a: Any, kappa: Any | None) -> Penalty:
+    def _on(self, h: Any, a: Any, kappa: Any | None) -> Penalty:
         """The parameters on faces of size `h`; `kappa` is None for the paper's defaults."""
         defaults = (a / h, h / a) if kappa is None else (a * kappa / 2, 1 / (2 * a * kappa))
         alpha, beta = (

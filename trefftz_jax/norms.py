@@ -146,7 +146,7 @@ def _density(run: Run, exact: Function, faces: NDArray, condition: Any, penalty:
     if condition is None:
         density = flux / alpha + u / beta
     elif isinstance(condition, Robin):
-        on_u, on_q = condition.norm_weights(penalty)
+        on_u, on_q = condition._norm_weights(penalty)
         density = on_u[:, None] * u + on_q[:, None] * q
     else:
         density = u / beta if isinstance(condition, Neumann) else q / alpha

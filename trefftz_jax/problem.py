@@ -150,4 +150,4 @@ def _conditions(boundary: Any, mesh: Mesh) -> dict[str, Condition]:
                 f"A boundary condition must be Dirichlet(g), Neumann(g), Robin(theta, g) or Open(), "
                 f"not {condition!r:.60}."
             )
-    return {str(name): condition.bound(mesh.dim) for name, condition in named.items()}
+    return {str(name): condition._bound(mesh.dim) for name, condition in named.items()}

@@ -65,7 +65,7 @@ def make_scheme(
     problem: Problem, basis: Basis, clock: Clock, options: Options, earlier: Layer | None, birth: Any
 ) -> Scheme:
     """Choose from what is concrete. `earlier` is the layer of a run that goes on, and `birth` its t0."""
-    basis.labels(problem.mesh._topology)
+    basis._labels(problem.mesh._topology)
     span, known = known_span(clock.t0, clock.t1), problem._concrete()
     duration = (span or 0.0) * clock.schedule.lengths.max()
     typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
@@ -81,7 +81,7 @@ def make_scheme(
     else:
         orders = quadrature_orders.given(options.quadrature, problem.mesh.dim, plan.split)
 
-    smooth = isinstance(problem.potential, Function) and basis.follows_potential
+    smooth = isinstance(problem.potential, Function) and basis._follows_potential
     sizes = Sizes(
         plan,
         orders,

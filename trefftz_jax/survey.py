@@ -43,7 +43,7 @@ def survey(problem: Problem, basis: Held, flux: Any, clock: Clock, scheme: Schem
     initial = _initial(domain, scheme, budget)
     boundary = _boundary(domain, scheme, clock, budget)
     totals = [jnp.sum(fine) + jnp.sum(coarse) for coarse, fine in initial + boundary]
-    varies, finite = _potential(domain, scheme, basis.value.follows_potential, budget)
+    varies, finite = _potential(domain, scheme, basis.value._follows_potential, budget)
     need = needed(domain, scheme.plan, basis.value, clock.durations.max(), 3, mimic=0.5)
     silent = bool(totals) and isinstance(problem.initial, Function)
     if silent and problem.initial.is_constant:

@@ -93,14 +93,14 @@ class Domain:
         if isinstance(problem.potential, Function):
             centres = take(self.centres, cells)
             potential = self.potential_at(centres)
-            if orders is not None and basis.follows_potential:
+            if orders is not None and basis._follows_potential:
                 offsets, weights = cell_rule(self.corners(cells), orders)
                 profile = Profile(offsets, weights, self.potential_at(self.place(cells, offsets)))
         else:
             potential = self.constant_potential(cells)
         radius = geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells]
         stretch: Any = np.exp(1j * ANGLE * self.layer.scaled[cells]) if self.layer else np.ones((n, self.dim))
-        labels = basis.labels(problem.mesh._topology)[self.parent[cells]]
+        labels = basis._labels(problem.mesh._topology)[self.parent[cells]]
         ones = np.ones(n)
         return Cell(
             potential, self.a(cells), radius, duration * ones, problem.hbar * ones, stretch, labels, profile
@@ -109,7 +109,7 @@ class Domain:
     def cell_keys(self, basis: Basis) -> list[NDArray]:
         """Integers that agree where two cells can share their work."""
         problem, topology = self.problem, self.problem.mesh._topology
-        own = [basis.labels(topology), cell_labels(problem.mass, topology, "mass")]
+        own = [basis._labels(topology), cell_labels(problem.mass, topology, "mass")]
         if self.moved or isinstance(problem.potential, Function):
             return [np.arange(self.topology.n_cells)]
         own.append(cell_labels(problem.potential, topology, "potential"))
@@ -153,4 +153,4 @@ class Domain:
         kappa = None
         if flux.wavenumber is not None:
             kappa = namespace(h, flux).maximum(flux.wavenumber, 2 * max(degree, 1) / h)
-        return flux.on(h, (self.a(first) + self.a(second)) / 2, kappa)
+        return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)

@@ -37,7 +37,7 @@ def square(z: Array) -> Array:
 
 def terms_of(domain: Domain, part: Part, penalty: Penalty) -> tuple[Term, ...]:
     """The defects on each class of a part."""
-    terms = interior_terms(penalty) if part.label < 0 else (domain.condition(part.label).term(penalty),)
+    terms = interior_terms(penalty) if part.label < 0 else (domain.condition(part.label)._term(penalty),)
     xp = namespace(terms)
     return tuple(Term(*(xp.broadcast_to(v, penalty.a.shape) for v in term)) for term in terms)
 

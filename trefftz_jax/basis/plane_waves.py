@@ -100,14 +100,14 @@ class PlaneWaves(Basis):
             )
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         self._vectors(topology.dim)
         return self._rows(topology)
 
     def _rows(self, topology: Topology) -> NDArray:
         """Each cell's row of `_vectors`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
-            return super().labels(topology)
+            return super()._labels(topology)
         return cell_labels(self.wavevectors, topology, "wavevectors", 2)
 
     def prepare(self, cell: Cell) -> Waves | Differences:

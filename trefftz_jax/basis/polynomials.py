@@ -30,7 +30,7 @@ class Polynomials(Basis):
         carrier: A wavevector k₀ (a number in 1D). The polynomials then ride on exp(i k₀·x).
     """
 
-    follows_potential: ClassVar[bool] = True
+    _follows_potential: ClassVar[bool] = True
     degree: int = eqx.field(static=True)
     carrier: Any
 
@@ -38,10 +38,10 @@ class Polynomials(Basis):
         self.degree = count(degree, "The degree")
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
             raise ValueError(f"carrier has shape {self.carrier.shape}. Give {topology.dim} component(s).")
-        return super().labels(topology)
+        return super()._labels(topology)
 
     def prepare(self, cell: Cell) -> Any:
         return cell if cell.profile is None else _Propagator.on(cell, self.degree, self._k(len(cell.radius)))

@@ -34,7 +34,7 @@ class Product(Basis):
         self.cut = None if cut is None else float(number(cut, "cut", positive=True))
         self.factors = factors if cut is None else tuple(factor._graded() for factor in factors)
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         if len(self.factors) != topology.dim:
             raise ValueError(
                 f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis."
@@ -43,7 +43,7 @@ class Product(Basis):
             raise ValueError(
                 "Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh."
             )
-        labels = [f.labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
+        labels = [f._labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
         varied = [own for own in labels if own.any()]
         if any(not np.array_equal(own, varied[0]) for own in varied):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
@@ -111,12 +111,12 @@ class Modes(Basis):
     def __init__(self, n: int) -> None:
         self.n = count(n, "The number of modes n")
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         if topology.dim != 1:
             raise ValueError("Modes is a 1D basis. In 2D use it as a factor: Product(basis_x, Modes(n)).")
         if not np.allclose(2 * topology.extents, np.ptp(topology.points), rtol=1e-8, atol=0):
             raise ValueError("Modes needs cells that span the channel. Give the mesh one cell on that axis.")
-        return super().labels(topology)
+        return super()._labels(topology)
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
         k = np.pi * np.arange(1, self.n + 1) / (2 * cell.radius[0])

@@ -32,7 +32,7 @@ class Cell(NamedTuple):
         duration: The slab's length.
         hbar: ħ, to turn an energy into a frequency.
         stretch: The factor on each coordinate: complex in an absorbing layer, else 1.
-        label: The cell's entry of `Basis.labels`.
+        label: The cell's entry of `Basis._labels`.
         profile: The potential within the cell, if it is a function and the basis follows it.
     """
 
@@ -71,7 +71,7 @@ class Basis(eqx.Module):
     be scaled or independent, since `solve` orthonormalises them on each cell.
     """
 
-    follows_potential: ClassVar[bool] = False
+    _follows_potential: ClassVar[bool] = False
     """Whether the basis uses `cell.profile`, and so suits a potential that varies within cells."""
 
     _nominal: Nominal = eqx.field(static=True, repr=False, init=False, default=Nominal())
@@ -101,7 +101,7 @@ class Basis(eqx.Module):
         """Work to do once per cell. The result, any pytree, is passed to `values`."""
         return cell
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         """An integer per cell, equal where the parameters are shared. Raises if the mesh does not suit."""
         return np.zeros(topology.n_cells, int)
 

@@ -30,7 +30,7 @@ def encode_run(run: Run) -> Record:
     domain, tally, clock, basis = run.domain, run.tally, run.clock, run.space.basis.value
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
-    samples = max(run.orders.space) if basis.follows_potential else min(max(run.orders.space), 12)
+    samples = max(run.orders.space) if basis._follows_potential else min(max(run.orders.space), 12)
     corners = np.asarray(domain.mesh.points)[domain.topology.pieces[order, 0]]
     points = geometry.multilinear(corners, _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))

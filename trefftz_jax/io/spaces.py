@@ -84,7 +84,7 @@ def decode_space(
         array(m, "c", len(durations), count, *m.shape[-1:] * 2)[:, kinds] for m in record["transforms"]
     ]
     basis = decode_basis(record["basis"], supplied, max(m.shape[-1] for m in transforms))
-    basis.labels(domain.problem.mesh._topology)
+    basis._labels(domain.problem.mesh._topology)
     split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and _is_grid(domain))
     require(len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
     require(not split or _is_grid(domain), "the transforms do not suit the mesh")
