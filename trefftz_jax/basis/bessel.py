@@ -46,7 +46,7 @@ class FourierBessel(Basis):
         if self.k.shape != (len(self.orders),) or not self.orders:
             raise ValueError(f"k has shape {self.k.shape}. Give {len(self.orders) or 'some'} wavenumbers.")
 
-    def labels(self, topology: Topology) -> NDArray:
+    def _labels(self, topology: Topology) -> NDArray:
         if topology.dim != 2:
             raise ValueError(f"FourierBessel is a 2D basis, but the mesh is {topology.dim}D.")
         k = concrete(self.k)
@@ -56,7 +56,7 @@ class FourierBessel(Basis):
                 f"kr reaches {farthest:.0f} within a cell, and FourierBessel is accurate up to "
                 f"{_FARTHEST:.0f}. Use smaller cells, or EnergyWindow."
             )
-        return super().labels(topology)
+        return super()._labels(topology)
 
     def values(self, x: Inexact[Array, " 2"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
         # With w = k(x ± iy)/2, J±ₗ e^{±ilθ} = (±w)ˡ/l! · Fₗ(w₊w₋). No root or angle appears, so this is
