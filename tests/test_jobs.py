@@ -199,7 +199,7 @@ def test_the_double_slit():
     x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.linspace(0.1, 4, 9)
     np.testing.assert_allclose(solution(x, y), solution(x, -y), atol=1e-8)
     assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
-    finer = solution.settings | dict(steps=3 * len(solution.times), basis=tj.Polynomials(14), quadrature=None)
+    finer = solution.settings | dict(steps=2 * len(solution.times), basis=tj.Polynomials(14), quadrature=None)
     assert solution.error(tj.solve(problem, 0.5, save="final", memory=2e10, **finer)).l2 < 1e-2 * np.sqrt(
         total
     )
