@@ -196,7 +196,7 @@ def test_the_double_slit():
         mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
     )
     solution, total = tj.solve(problem, 0.5, tol=1e-2, save="final"), np.pi / np.sqrt(2)
-    x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.linspace(0.1, 3.9, 9)  # off the faces, where ψ jumps
+    x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.geomspace(0.11, 3.9, 9)  # off the faces, where ψ jumps
     np.testing.assert_allclose(solution(x, y), solution(x, -y), atol=1e-8)
     assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
     finer = solution.settings | dict(steps=2 * len(solution.times), basis=tj.Polynomials(14), quadrature=None)
