@@ -29,6 +29,11 @@ def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
     return grid.reshape(-1, len(orders)), reduce(np.multiply.outer, weights).ravel()
 
 
+def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
+    """Into how many parts per axis `count` rules of `order` points per axis fit within `budget` points."""
+    return max(1, int((budget / count) ** (1 / max(dim, 1)) / order))
+
+
 def cell_rule(corners: AnyArray, orders: tuple[int, ...], parts: int = 1) -> tuple[AnyArray, AnyArray]:
     """Points (cells, q, d) and weights (cells, q) on multilinear pieces (cells, pieces, corners, d).
 

@@ -16,7 +16,7 @@ from .boundary import Robin
 from .clock import Clock
 from .functions import Function, Held
 from .problem import Problem
-from .quadrature import cell_rule, cube, gauss, misfit
+from .quadrature import cell_rule, cube, gauss, misfit, parts_for
 from .scheme import Scheme
 
 # The share of ∫|data|² on which two rules may disagree.
@@ -80,11 +80,6 @@ def _disagree(integrals: list[tuple[Array, Array]]) -> Array:
     return jnp.stack(flags).any() if flags else jnp.array(False)
 
 
-def _parts(budget: int, points: int, dim: int) -> int:
-    """Into how many parts per axis a rule of so many points can be cut."""
-    return max(1, int((budget / points) ** (1 / max(dim, 1))))
-
-
 def _on_cells(domain: Domain, scheme: Scheme, orders: tuple[int, ...], parts: int) -> tuple[Array, Array]:
     classes = scheme.plan.cells
     corners = jax.lax.optimization_barrier(domain.corners(classes.first))
@@ -99,7 +94,7 @@ def _initial(domain: Domain, scheme: Scheme, budget: int) -> list[tuple[Array, A
     if not isinstance(initial, Function) or initial.is_constant:
         return []
     finer = orders.finer(1).space
-    parts = _parts(budget, len(domain.inside) * int(np.prod(finer)), domain.dim)
+    parts = parts_for(budget, len(domain.inside) * int(np.prod(finer)), domain.dim)
     rules = _on_cells(domain, scheme, orders.space, 1), _on_cells(domain, scheme, finer, parts)
     coarse, fine = ((w * square(initial.at(x))).sum(1) for x, w in rules)
     return [(coarse, fine)]
@@ -135,11 +130,11 @@ def _boundary(domain: Domain, scheme: Scheme, clock: Clock, budget: int) -> list
                 else jax.lax.map(of_slab, jnp.arange(steps), batch_size=batch)
             )
 
-        parts = _parts(budget, steps * len(points) * (orders.time + 1), 1)
+        parts = parts_for(budget, steps * len(points) * (orders.time + 1), 1)
         integrals.append((in_time(orders.time, 1), in_time(orders.time + 1, parts)))
         if domain.dim > 1:
             order, times = max(orders.space), clock.t0 + (clock.t1 - clock.t0) * gauss(3)[0]
-            parts = _parts(budget, 3 * len(faces) * (order + 1) ** (domain.dim - 1), domain.dim - 1)
+            parts = parts_for(budget, 3 * len(faces) * (order + 1) ** (domain.dim - 1), domain.dim - 1)
             coarse, fine = (
                 (w[..., None] * square(g.at(x[:, :, None], times))).sum(1)
                 for x, w in (rule(order, 1), rule(order + 1, parts))
@@ -155,7 +150,7 @@ def _potential(domain: Domain, scheme: Scheme, followed: bool, budget: int) -> t
             sum(jnp.sum(v) for v in jax.tree.leaves(domain.problem.potential))
         )
     orders = scheme.orders.finer(1).space
-    parts = min(_parts(budget, len(domain.inside) * int(np.prod(orders)), domain.dim), 16)
+    parts = min(parts_for(budget, len(domain.inside) * int(np.prod(orders)), domain.dim), 16)
     points, weights = _on_cells(domain, scheme, orders, parts)
     v = domain.potential_at(points).reshape(-1, len(cube(orders, parts)[1]))
     used = weights.reshape(v.shape).sum(1) > 0

@@ -14,7 +14,7 @@ from ..assembly.domain import Domain
 from ..clock import Clock
 from ..functions import Function
 from ..problem import Problem
-from ..quadrature import cell_rule, gauss
+from ..quadrature import cell_rule, gauss, parts_for
 
 
 @dataclass(frozen=True)
@@ -93,7 +93,7 @@ def measure_band(problem: Problem, clock: Clock) -> Band:
     """The band of a concrete problem."""
     domain, dim = Domain(problem, None), problem.mesh.dim
     cells = np.arange(problem.mesh.n_cells)
-    parts = max(1, int((2 ** (13 + 2 * dim) / len(cells)) ** (1 / dim) / 3))
+    parts = parts_for(2 ** (13 + 2 * dim), len(cells), dim, 3)
     offsets, weights = cell_rule(domain.corners(cells), (3,) * dim, parts)
     points = domain.centres[:, None] + offsets
     potential, a = cell_potential(domain, points, cells), domain.a(cells)[:, None]

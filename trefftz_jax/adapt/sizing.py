@@ -10,7 +10,7 @@ from ..assembly.domain import Domain
 from ..basis import Basis, EnergyWindow, Polynomials
 from ..functions import Function
 from ..problem import Problem
-from ..quadrature import cell_rule
+from ..quadrature import cell_rule, parts_for
 from .band import Band, cell_potential
 
 
@@ -26,9 +26,7 @@ class Sizer:
         self.band, self.span, self.tol, self.hbar = band, span, tol, problem.hbar
         domain, cells = Domain(problem, None), np.arange(problem.mesh.n_cells)
         corners, self.a = domain.corners(cells), domain.a(cells)
-        offsets, _ = cell_rule(
-            corners, (4,) * domain.dim, max(1, int((2**16 / len(cells)) ** (1 / domain.dim) / 4))
-        )
+        offsets, _ = cell_rule(corners, (4,) * domain.dim, parts_for(2**16, len(cells), domain.dim, 4))
         self.v = v = cell_potential(domain, domain.centres[:, None] + offsets, cells)
         self.smooth = bool((abs(v - v[:, :1]) > 1e-10 * abs(v).max()).any())
         self.widths, self.diameters = np.ptp(corners, axis=(1, 2)), domain.diameters(cells)

@@ -12,7 +12,7 @@ from ..boundary import Open
 from ..functions import Function
 from ..mesh import Topology, derive
 from ..problem import Problem
-from ..quadrature import cell_rule
+from ..quadrature import cell_rule, parts_for
 
 ANGLE = 0.7
 
@@ -100,7 +100,7 @@ def mean_wavenumber(problem: Problem) -> float | None:
     if not isinstance(problem.initial, Function) or problem.initial.is_constant:
         return None
     topology = problem.mesh._topology
-    parts = max(1, int((2e4 / topology.n_cells) ** (1 / topology.dim) / 2))
+    parts = parts_for(2e4, topology.n_cells, topology.dim, 2)
     points, weights = cell_rule(topology.points[topology.pieces], (2,) * topology.dim, parts)
     step = 1e-3 * topology.diameters.min() / parts
     shifts = step * np.eye(topology.dim + 1, topology.dim, -1)
