@@ -26,7 +26,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import trefftz_jax as tj
 from trefftz_jax import load
-from trefftz_jax.io import archive, save, spaces
+from trefftz_jax.io import archive, save
 from trefftz_jax.io.meshes import decode_mesh, encode_mesh
 
 OLD = Path(__file__).parent / "data" / "format_1"
@@ -144,9 +144,10 @@ def test_the_settings_of_an_automatic_solve_repeat_it():
 
 def test_the_file_decides_where_waves_give_way_to_differences(monkeypatch):
     monkeypatch.setattr(tj.basis.differences, "_SPACE_PHASE", 0.0)
-    monkeypatch.setattr(spaces, "_prepare", spaces._prepare.__wrapped__)  # the compiled one has the old value
+    jax.clear_caches()  # compiled code has the old value
     x = np.array([0.05, 1.0])
     assert_allclose(load(OLD / "differences.tj")(x), wave(x, 0.1), atol=1e-9)
+    jax.clear_caches()
 
 
 def test_a_result_of_32_bit_mode_opens_in_either_mode(tmp_path):
@@ -351,8 +352,8 @@ def test_foreign_and_newer_files_are_named_as_such(tmp_path):
     for path in tmp_path / "arrays.npz", OLD / "bowl.json":
         with pytest.raises(ValueError, match="not a result file"):
             load(path)
-    with pytest.raises(ValueError, match="format 2.*Upgrade"):
-        load(edited("tuned", tmp_path / "x", lambda header: header.update(version=2)))
+    with pytest.raises(ValueError, match="format 3.*Upgrade"):
+        load(edited("tuned", tmp_path / "x", lambda header: header.update(version=3)))
     with pytest.raises(ValueError, match="folder"):
         load(tmp_path)
     with pytest.raises(FileNotFoundError):

@@ -149,7 +149,7 @@ def test_a_nested_scan_gives_the_same_gradient(monkeypatch):
     problem = tj.examples.square_well(4).problem
     loss = lambda k: tj.solve(problem, 1.0, 37, tj.PlaneWaves(1, k=k), save=[0.3])(0.1, 0.3).real
     plain = jax.jit(jax.value_and_grad(loss))(jnp.arange(3.0))
-    monkeypatch.setattr("trefftz_jax.scheme._CHUNK", 30)
-    monkeypatch.setattr("trefftz_jax.march._STORED", 0)
+    monkeypatch.setattr("trefftz_jax.march.plan._CHUNK", 30)
+    monkeypatch.setattr("trefftz_jax.march.scan._STORED", 0)
     nested = jax.jit(jax.value_and_grad(lambda k: loss(k)))(jnp.arange(3.0))
     np.testing.assert_allclose(ravel_pytree(nested)[0], ravel_pytree(plain)[0], rtol=1e-9)

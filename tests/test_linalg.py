@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
-from trefftz_jax.linalg import Chain, Dissection, Pattern, Single, direct_solver
-from trefftz_jax.linalg.kernels import Tiling, apply, matmul, pack
+from trefftz_jax._tracing import Room
+from trefftz_jax.linalg import Banded, Dissection, Factored, Pattern, Single, Tiling
+from trefftz_jax.linalg.kernels import apply, matmul, pack
 
 
 def system(edges, positions, n, rng, shared=False):
@@ -22,15 +23,18 @@ def system(edges, positions, n, rng, shared=False):
     return Pattern(rows, cols, ids, positions), blocks, rng.normal(size=(size, n, 2)) @ [1, 1j]
 
 
-def solve(solver, blocks, b):
-    return solver.solve(blocks, solver.factor(jax.lax.stop_gradient(blocks)), b, jnp.zeros_like(b))[0]
+def solve(solver, pattern, blocks, b):
+    matrix = Factored(solver, solver.factor(jnp.asarray(blocks)), blocks, pattern)
+    return matrix.solve_in_turn(b[None], 1, b, jnp.zeros_like)[0][0]
 
 
-def check(solver, blocks, b):
+def check(solver, pattern, blocks, b):
     """The solution and its gradient, which needs the transposed solve."""
-    pattern, weights = solver.pattern, np.cos(np.arange(b.size)).reshape(b.shape)
+    weights = np.cos(np.arange(b.size)).reshape(b.shape)
     x, pull = jax.jit(
-        lambda b: (lambda x, f: (x, f(weights + 0j)[0]))(*jax.vjp(lambda b: solve(solver, blocks, b), b))
+        lambda b: (lambda x, f: (x, f(weights + 0j)[0]))(
+            *jax.vjp(lambda b: solve(solver, pattern, blocks, b), b)
+        )
     )(b)
     matrix = pattern.to_scipy(blocks)
     np.testing.assert_allclose(matrix @ x.ravel(), b.ravel(), atol=1e-9)
@@ -39,13 +43,14 @@ def check(solver, blocks, b):
 
 @settings(max_examples=3)
 @given(st.integers(0, 2**32), st.integers(5, 40))
-def test_dissection_on_random_triangulations(seed, size):
+def test_direct_solvers_on_random_triangulations(seed, size):
     rng = np.random.default_rng(seed)
     points = rng.random((size, 2))
     triangles = np.sort(Delaunay(points).simplices)
     edges = np.unique(np.vstack([triangles[:, :2], triangles[:, 1:], triangles[:, ::2]]), axis=0)
     pattern, blocks, b = system(edges[rng.random(len(edges)) < 0.8], points, 2, rng)
-    check(Dissection(pattern, 32), blocks, b)
+    check(Dissection.of(pattern, 32), pattern, blocks, b)
+    check(Banded.of(pattern), pattern, blocks, b)
 
 
 def test_congruent_fronts_are_factored_once():
@@ -56,20 +61,36 @@ def test_congruent_fronts_are_factored_once():
     pattern, blocks, b = system(
         edges, np.argwhere(index >= 0) * 0.1, 1, np.random.default_rng(0), shared=True
     )
-    solver = Dissection(pattern, 8)
+    solver = Dissection.of(pattern, 8)
     assert len(solver.levels[0].children) <= 9 < len(solver.levels[0].pivots) / 4
-    check(solver, blocks, b)
+    check(solver, pattern, blocks, b)
 
 
 @pytest.mark.parametrize(
-    "edges, size, kind",
-    [([[0, 0]], 1, Single), ([[2, 0], [0, 3], [3, 1]], 4, Chain), ([[0, 1], [1, 0]], 2, Dissection)],
+    "edges, size, solver",
+    [
+        ([[0, 0]], 1, lambda pattern: Single(pattern.ids)),
+        ([[0, 0]], 1, Banded.of),
+        ([[2, 0], [0, 3], [3, 1]], 4, Banded.of),
+        ([[0, 1], [1, 0]], 2, Banded.of),
+        ([[0, 1], [1, 0]], 2, lambda pattern: Dissection.of(pattern, 3)),
+    ],
 )
-def test_small_patterns(edges, size, kind):
+def test_small_patterns(edges, size, solver):
     pattern, blocks, b = system(edges, np.arange(size)[:, None] * 1.0, 3, np.random.default_rng(1))
-    solver = direct_solver(pattern, 3)
-    assert isinstance(solver, kind)
-    check(solver, blocks, b)
+    check(solver(pattern), pattern, blocks, b)
+
+
+@pytest.mark.parametrize("ring, width", [(False, 1), (True, 2)])
+def test_a_shuffled_line_is_a_narrow_band_whose_spare_rows_change_nothing(ring, width):
+    rng = np.random.default_rng(3)
+    order = rng.permutation(11)
+    edges = np.stack([order, np.roll(order, 1)], 1)[1 - ring :]
+    pattern, blocks, b = system(edges, np.argsort(order)[:, None] * 1.0, 2, rng)
+    solver = Banded.of(pattern, Room(1))
+    assert (solver.rows, solver.width) == (16, width)
+    x = solver.substitute(solver.factor(jnp.asarray(blocks)), jnp.pad(b, ((0, 5), (0, 0)), "edge"))
+    np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:11].ravel(), b.ravel(), atol=1e-12)
 
 
 def test_real_products_equal_complex_ones():
@@ -81,6 +102,6 @@ def test_real_products_equal_complex_ones():
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=60))
 def test_tiles_hold_each_item_in_its_class(classes):
     classes = np.array(classes)
-    tiling = Tiling(classes)
+    tiling = Tiling.of(classes)
     assert (classes[tiling.members] == tiling.classes[:, None]).all()
     assert (tiling.untile(tiling.members) == np.arange(len(classes))).all()

@@ -11,11 +11,13 @@ from hypothesis import strategies as st
 from waves import approx, plane_waves
 
 import trefftz_jax as tj
-from trefftz_jax.assembly.domain import Domain
-from trefftz_jax.assembly.slab import assemble
-from trefftz_jax.clock import Clock, Schedule
-from trefftz_jax.quadrature import cell_rule
-from trefftz_jax.scheme import Options, make_scheme
+from trefftz_jax._tracing import Held
+from trefftz_jax.dg.assemble import assemble
+from trefftz_jax.dg.domain import Domain
+from trefftz_jax.dg.inputs import Inputs
+from trefftz_jax.march import Options, make_plan
+from trefftz_jax.mesh.clock import Clock, Schedule
+from trefftz_jax.mesh.quadrature import cell_rule
 
 pytestmark = pytest.mark.filterwarnings("ignore::trefftz_jax.DampingWarning")
 
@@ -127,13 +129,14 @@ def slab_and_norm():
         POLYGONS, 0.0, np.array([0.0, 3.0, -2.0, 1.0]), boundary, mass=np.array([0.5, 1, 0.3, 2])
     )
     basis, flux, clock = tj.PlaneWaves(1), tj.Flux(2.0, 0.3, 0.4), Clock(0.0, 0.2, Schedule(1))
-    scheme, domain = make_scheme(problem, basis, clock, Options(), None, 0.0), Domain(problem, None)
-    space, slab = jax.jit(lambda: assemble(domain, scheme.plan, basis, flux, scheme.orders, 0.2))()
+    plan, domain = make_plan(problem, basis, clock, Options()), Domain(problem)
+    inputs = Inputs.of(domain, plan.sharing, basis, flux, plan.orders)
+    slab = assemble(plan.layout, Held(basis), inputs, 0.2, time_points=plan.orders.time)
     a, topology, (s, w) = domain.a(np.arange(4)), domain.topology, np.polynomial.legendre.leggauss(10)
     k = np.asarray(basis._vectors(2)[0])
 
     def sample(cell, c, x, t):
-        c = np.asarray(space.transforms[0][cell]) @ c[cell]
+        c = np.asarray(slab.transforms[0][cell]) @ c[cell]
         omega = a[cell] * (k**2).sum(1) + problem.potential[cell]
         waves = np.exp(1j * (x @ k.T - omega * np.reshape(t, (-1, 1, 1)))) * c
         return waves.sum(-1), 1j * a[cell] * waves @ k
@@ -154,7 +157,7 @@ def slab_and_norm():
             total += w / 10 @ (on_u * abs(u) ** 2 + on_q * abs(q) ** 2) @ weights
         return total
 
-    return scheme.plan.pattern.to_scipy(slab.blocks), norm
+    return plan.sharing.pattern.to_scipy(slab.blocks), norm
 
 
 @given(st.integers(0, 2**32))

@@ -14,9 +14,8 @@ import pytest
 from waves import approx, plane_waves
 
 import trefftz_jax as tj
-from trefftz_jax import budget
-from trefftz_jax.clock import Clock, Schedule
-from trefftz_jax.scheme import Options, make_scheme
+from trefftz_jax.march import Options, make_plan, memory
+from trefftz_jax.mesh.clock import Clock, Schedule
 
 
 def gaussian(x, y, z, t=0.0):
@@ -80,15 +79,13 @@ def test_every_condition_on_tetrahedra_and_a_gradient():
 def test_the_solver_follows_the_memory():
     def solver(n, **options):
         problem, clock = tj.examples.gaussian(n, simplices=False).problem, Clock(0.0, 0.01, Schedule(10))
-        return type(
-            make_scheme(problem, tj.PlaneWaves(3), clock, Options(**options), None, 0.0).solver
-        ).__name__
+        return type(make_plan(problem, tj.PlaneWaves(3), clock, Options(**options)).solver).__name__
 
     assert solver(60) == "Dissection"
     assert solver(60, memory=2e8) == solver(8, solver="iterative") == "Iterative"
     with pytest.raises(MemoryError, match="iterative"):
         solver(60, memory=2e8, solver="direct")
-    assert budget.available_memory() > 1e8
+    assert memory.available_memory() > 1e8
 
 
 def test_failure_to_converge_is_reported(monkeypatch):

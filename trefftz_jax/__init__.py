@@ -1,10 +1,7 @@
 """The space-time Trefftz discontinuous Galerkin method for the Schrödinger equation."""
 
 from . import examples, plot, theory, units
-from .basis import Basis, EnergyWindow, Modes, PlaneWaves, Polynomials, Product, Reach
-from .basis.bessel import FourierBessel
-from .boundary import Dirichlet, Flux, Neumann, Open, Robin
-from .eigen import eigenstates
+from .basis import Basis, EnergyWindow, FourierBessel, Modes, PlaneWaves, Polynomials, Product, Reach
 from .exceptions import (
     BasisWarning,
     ConvergenceWarning,
@@ -15,13 +12,12 @@ from .exceptions import (
     ResolutionWarning,
     TrefftzWarning,
 )
-from .functions import Sampled
 from .io import load
 from .mesh import Mesh
-from .optics import paraxial
-from .problem import Problem
+from .problem import Dirichlet, Flux, Neumann, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
+from .stationary import eigenstates
 from .tune import tune
 
 __all__ = [

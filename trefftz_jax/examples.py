@@ -8,9 +8,8 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from .boundary import Dirichlet
 from .mesh import Mesh
-from .problem import Problem
+from .problem import Dirichlet, Problem
 
 
 class Example(NamedTuple):

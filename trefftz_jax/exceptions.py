@@ -1,5 +1,11 @@
 """The warnings and errors that the library raises. Each message names a cause and a cure."""
 
+import sys
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+
 
 class TrefftzWarning(UserWarning):
     """Base class of every warning of the library."""
@@ -31,3 +37,18 @@ class OverflowWarning(TrefftzWarning):
 
 class ConvergenceWarning(TrefftzWarning):
     """An iteration, or the automatic solve, stopped short of its tolerance."""
+
+
+def warn(warning: Warning) -> None:
+    """Warn at the user's line. Python shows a warning once per line, but each bad run deserves its own."""
+    frame = sys._getframe()
+    package = (str(Path(__file__).parent), str(Path(eqx.__file__).parent))
+    while frame.f_back and frame.f_code.co_filename.startswith(package):
+        frame = frame.f_back
+    warnings.warn_explicit(
+        warning,
+        type(warning),
+        frame.f_code.co_filename,
+        frame.f_lineno,
+        frame.f_globals.get("__name__", "<unknown>"),
+    )

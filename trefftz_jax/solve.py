@@ -5,16 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from ._values import number
+from ._tracing.arguments import check_choice, number
 from .adapt import adapt
-from .arguments import check_call, check_choice, frozen, kept_times, make_clock
 from .basis import Basis
-from .boundary import Flux
 from .linalg import Spread
-from .problem import Problem
-from .scheme import Options
+from .march import Options, march
+from .march.arguments import check_call, frozen, kept_times, make_clock
+from .march.progress import bar
+from .problem import Flux, Problem
 from .solution import Solution
-from .stage import run_stage
 from .theory import check_hypotheses
 
 
@@ -36,11 +35,11 @@ def solve(
     precision: str = "double",
     memory: float | None = None,
     budget: float | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Solution:
     """Solve a problem up to the time `t1`.
 
-    With `steps` and `basis` this is one compiled scan, and works under `jit`, `vmap`, `grad` and `jvp`.
+    With `steps` and `basis` it works under `jit`, `vmap`, `grad` and `jvp`, and is then one scan.
     Without them it chooses what is missing, and subdivides the mesh, until the error is under `tol`.
 
     Args:
@@ -61,7 +60,8 @@ def solve(
         precision: "single" marches in complex64.
         memory: The bytes that the run may use. By default 80 % of the device's.
         budget: The most unknowns × steps that one attempt of the automatic solve may have.
-        progress: Show a progress bar. This uses a host callback.
+        progress: Show a progress bar. By default only an automatic solve does, once it has taken a few
+            seconds. Under `jit` it uses a host callback.
     """
     check_call(problem, basis, flux, precision)
     check_choice("solver", solver, (None, "direct", "iterative"))
@@ -80,12 +80,13 @@ def solve(
     extras = dict(times=times, record=record, continues=continues)
 
     if steps is None or basis is None:
-        solution = adapt(problem, clock, basis, flux or Flux(), options, tol, budget, **extras)
+        solution = adapt(problem, clock, basis, flux or Flux(), options, tol, budget, progress, **extras)
     elif tol is not None:
         raise ValueError(
             "With both `steps` and `basis`, nothing is left to meet `tol`. Leave one of the three out."
         )
     else:
-        solution = run_stage(problem, basis, flux or Flux(), clock, options, **extras)
+        with bar(clock.schedule.steps, 0 if progress else None):
+            solution = march(problem, basis, flux or Flux(), clock, options, **extras)
     solution.status.report()
     return solution

@@ -12,20 +12,19 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
-from ._host import is_traced
-from ._values import count
-from .arguments import check_call, check_choice, make_clock
-from .assembly.domain import Domain
-from .assembly.slab import assemble
+from ._tracing import Held, is_traced, on_host
+from ._tracing.arguments import check_choice, count
 from .basis import Basis, Cell, PlaneWaves, Product
 from .basis.plane_waves import dimension
-from .basis.product import complete
-from .boundary import Flux
-from .exceptions import BasisWarning
-from .functions import Held
-from .problem import Problem
-from .scheme import Options, Scheme, make_scheme
-from .status import warn
+from .basis.protocol import complete, size
+from .dg.assemble import assemble
+from .dg.domain import Domain
+from .dg.inputs import Inputs
+from .exceptions import BasisWarning, warn
+from .march import Options, make_plan
+from .march.arguments import check_call, make_clock
+from .mesh.clock import Clock
+from .problem import Flux, Problem
 
 __all__ = ["TaylorRank", "check_hypotheses", "condition_number", "taylor_rank"]
 
@@ -62,11 +61,8 @@ def taylor_rank(basis: Basis, dim: int, p: int | None = None) -> TaylorRank:
     basis = as_written(basis, dim)
     cells = [lone_cell(dim, label=label) for label in range(_variants(basis, dim))]
     if p is None:
-        size = jax.eval_shape(
-            lambda: basis.values(jnp.zeros(dim), jnp.zeros(()), basis.prepare(cells[0]))
-        ).size
         most = reach_on(basis, cells[0]).degree // 2
-        p = max([1, *(q for q in range(1, most + 1) if dimension(dim, q) <= size)])
+        p = max([1, *(q for q in range(1, most + 1) if dimension(dim, q) <= size(basis, dim))])
     p = count(p, "p")
     rows = _taylor_rows(dim, p)
     ranks = [np.linalg.matrix_rank(rows @ _coefficients(basis, cell, p), tol=1e-14) for cell in cells]
@@ -205,16 +201,19 @@ def condition_number(problem: Problem, t1: Any, steps: Any, basis: Basis, *, raw
         raise ValueError("condition_number needs `steps` and a `basis`, such as PlaneWaves(2).")
     basis = as_written(basis, problem.mesh.dim) if raw else basis
     clock = make_clock(problem, None, t1, steps)[0]
-    scheme = make_scheme(problem, basis, clock, Options(save="final"), None, clock.t0)
-    matrices = (_blocks(problem, Held(basis), duration, raw, scheme) for duration in clock.durations)
-    return max(_condition(scheme.plan.pattern.to_scipy(blocks)) for blocks in matrices)
+    return max(map(_condition, _slab_matrices(problem, basis, Flux(), clock, raw)))
 
 
-@partial(jax.jit, static_argnames=("raw", "scheme"))
-def _blocks(problem: Problem, basis: Held, duration: Any, raw: bool, scheme: Scheme) -> Any:
-    domain = Domain(problem, scheme.layer)
-    flux = domain.pin(Flux(), basis.value, scheme.plan.cells.first)
-    return assemble(domain, scheme.plan, basis.value, flux, scheme.orders, duration, raw)[1].blocks
+def _slab_matrices(problem: Problem, basis: Basis, flux: Flux, clock: Clock, raw: bool = False) -> list:
+    """The sparse matrix for each length of slab."""
+    plan = make_plan(problem, basis, clock, Options(save="final"))
+    domain = Domain(on_host(problem), plan.layer)
+    inputs = Inputs.of(domain, plan.sharing, basis, domain.pin(flux, basis, domain.all_cells), plan.orders)
+    static = dict(time_points=plan.orders.time, raw=raw)
+    made = (
+        assemble(plan.layout, Held(basis), inputs, length, quick=True, **static) for length in clock.durations
+    )
+    return [plan.sharing.pattern.to_scipy(slab.blocks) for slab in made]
 
 
 def _condition(matrix: sparse.csc_array) -> float:

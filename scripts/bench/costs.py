@@ -11,12 +11,12 @@ import meshio
 import numpy as np
 from scipy.sparse.linalg import splu
 from timing import first_and_warm, seconds
-
-import trefftz_jax as tj
 from trefftz_jax.assembly.domain import Domain
 from trefftz_jax.assembly.slab import assemble
 from trefftz_jax.clock import Clock, Schedule
 from trefftz_jax.scheme import Options, make_scheme
+
+import trefftz_jax as tj
 
 
 def peak_gb():

@@ -6,13 +6,12 @@ from math import comb
 import numpy as np
 from numpy.typing import NDArray
 
-from ..assembly.domain import Domain
 from ..basis import Basis, EnergyWindow, Polynomials, Product
-from ..clock import Clock, Schedule
-from ..functions import Function
+from ..dg.domain import Domain
+from ..mesh.clock import Clock, Schedule
+from ..mesh.quadrature import cell_rule, misfit
 from ..problem import Problem
-from ..quadrature import cell_rule, misfit
-from .band import Band, cell_potential, known
+from .band import Band
 from .sizing import Sizer
 from .subdivision import Subdivision
 
@@ -141,15 +140,14 @@ def _resolve_potential(
     problem: Problem, subdivision: Subdivision, degree: int, tol: float
 ) -> tuple[Subdivision, float]:
     """Halve the cells on which V has more detail than the polynomials. Also gives its widest range."""
-    assert isinstance(problem.potential, Function)
     dim, orders = problem.mesh.dim, (degree + 3,) * problem.mesh.dim
     for rounds_left in range((10, 2, 1)[dim - 1], -1, -1):
         domain, cells = Domain(subdivision.of(problem), None), np.arange(subdivision.topology.n_cells)
         parts = (8, 2, 1)[dim - 1]
-        v = cell_potential(
-            domain, domain.centres[:, None] + cell_rule(domain.corners(cells), orders, parts)[0], cells
+        v = domain.potential(
+            domain.centres[:, None] + cell_rule(domain.corners(cells), orders, parts)[0], cells
         )
-        rough = known(misfit(v, orders, parts, degree)).reshape(len(cells), -1).max(1)
+        rough = misfit(v, orders, parts, degree).reshape(len(cells), -1).max(1)
         marked = rough * (domain.diameters(cells) / (2 * degree)) ** 2 / domain.a(cells) > tol
         if not rounds_left or not marked.any():
             break

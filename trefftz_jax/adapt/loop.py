@@ -9,19 +9,15 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import is_traced, namespace
-from .._values import number
+from .._tracing import Held, compiling, is_traced, namespace
+from .._tracing import concrete as known
+from .._tracing.arguments import number
 from ..basis import Basis, EnergyWindow
-from ..boundary import Flux
-from ..clock import Clock
-from ..functions import Held
-from ..mesh.locate import locate
-from ..problem import Problem
-from ..run import Run
-from ..scheme import Options
-from ..solution import Solution
-from ..stage import compiling, run_stage
-from .band import known, measure_band
+from ..march import Options, march
+from ..mesh.clock import Clock
+from ..problem import Flux, Problem
+from ..solution import Run, Solution
+from .band import measure_band
 from .choice import Choice, first_choice
 
 _log = logging.getLogger("trefftz_jax")
@@ -51,10 +47,11 @@ def adapt(
     options: Options,
     tol: float | None,
     budget: float | None,
+    progress: Any,
     times: Any,
     **extras: Any,
 ) -> Solution:
-    """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `run_stage`."""
+    """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `march`."""
     inputs = problem, clock, Held(basis), flux, times
     if compiling() or any(known(v).shape != np.shape(v) for v in jax.tree.leaves(inputs)):
         raise TypeError(
@@ -70,7 +67,7 @@ def adapt(
     rerun = is_traced(inputs) or extras["record"] is not None
 
     def attempt(choice: Choice) -> Solution:
-        return run_stage(
+        return march(
             choice.subdivision.of(plain),
             choice.functions,
             plain_flux,
@@ -85,7 +82,7 @@ def adapt(
     run = solution._runs[-1]
     if rerun:
         fixed = replace(options, quadrature=run.orders)
-        solution = run_stage(
+        solution = march(
             choice.subdivision.of(problem),
             basis or choice.functions,
             flux,
@@ -188,15 +185,9 @@ def _marked(losses: NDArray, spared: float) -> NDArray:
 
 def _distance(fine: Run, coarse: Run, times: NDArray) -> float:
     """The largest L2 distance at these times, over maxₜ‖ψ‖."""
-    points, weights, values = map(known, _snapshots(fine, times))
-    points = points.reshape(-1, points.shape[-1])
-    cells = coarse.domain.inside[locate(coarse.problem.mesh, points)]
-    other = np.stack([known(coarse.at(points, t, cells=cells))[:, 0] for t in times])
-    squares = (weights.ravel() * abs(values.reshape(other.shape) - other) ** 2).sum(1)
+    points = fine.rule().points
+    centres = fine.domain.centres[fine.domain.inside]
+    other = coarse.in_cells(coarse.locate(centres), points, times[:, None])[..., 0]
+    squares = fine.integrals(lambda values, _: abs(values[..., 0] - other) ** 2, times)
     peak = known(fine.tally.peak)
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
-
-
-@jax.jit
-def _snapshots(run: Run, times: Any) -> tuple:
-    return *run.rule(0), jax.lax.map(lambda t: run.snapshot(t, 0), times)

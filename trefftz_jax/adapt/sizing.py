@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ..assembly.domain import Domain
 from ..basis import Basis, EnergyWindow, Polynomials
-from ..functions import Function
+from ..dg.domain import Domain
+from ..mesh.quadrature import cell_rule, parts_for
 from ..problem import Problem
-from ..quadrature import cell_rule, parts_for
-from .band import Band, cell_potential
+from .band import Band
 
 
 def _phase(terms: int, error: Any) -> Any:
@@ -27,11 +26,11 @@ class Sizer:
         domain, cells = Domain(problem, None), np.arange(problem.mesh.n_cells)
         corners, self.a = domain.corners(cells), domain.a(cells)
         offsets, _ = cell_rule(corners, (4,) * domain.dim, parts_for(2**16, len(cells), domain.dim, 4))
-        self.v = v = cell_potential(domain, domain.centres[:, None] + offsets, cells)
+        self.v = v = domain.potential(domain.centres[:, None] + offsets, cells)
         self.smooth = bool((abs(v - v[:, :1]) > 1e-10 * abs(v).max()).any())
         self.widths, self.diameters = np.ptp(corners, axis=(1, 2)), domain.diameters(cells)
         boxes = problem.mesh._topology.axes is not None and not domain.moved
-        self.steps_on_boxes = boxes and isinstance(problem.potential, Function) and not self.smooth
+        self.steps_on_boxes = boxes and problem._potential.varies and not self.smooth
 
     def window(self, n: int) -> tuple[Basis, NDArray, float]:
         low, high = self.band.edges(self.tol / 10)

@@ -3,10 +3,9 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import replaced
-from ..boundary import Open
+from .._tracing import on_host, replaced
 from ..mesh import Topology, derive
-from ..problem import Problem
+from ..problem import Open, Problem
 
 
 class Subdivision:
@@ -39,7 +38,7 @@ class Subdivision:
         problem = replaced(problem, boundary=boundary)
         if self.derived is None:
             return problem
-        return problem._on(self.derived.apply(problem.mesh), self.derived.parent)
+        return problem._on(self.derived.apply(on_host(problem.mesh)), self.derived.parent)
 
     def _then(self, step: derive.Derived) -> "Subdivision":
         return Subdivision(

@@ -1,6 +1,6 @@
 """Circular waves in 2D."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._host import concrete, namespace
-from .._values import count, numbers
+from .._tracing import concrete, namespace
+from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from .protocol import Basis, Cell, Reach
 
@@ -30,6 +30,8 @@ class FourierBessel(Basis):
         k: Other wavenumbers, real or complex: p + 1 of them, or any number with `orders`.
         orders: In place of `p`, the highest |l| for all of `k`, or for each.
     """
+
+    _saved_as: ClassVar[str] = "fourier_bessel"
 
     k: Any
     orders: tuple[int, ...] = eqx.field(static=True)

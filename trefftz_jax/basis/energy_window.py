@@ -1,16 +1,17 @@
 """Waves whose total energies cover a band."""
 
 from math import factorial
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
+from numpy.typing import NDArray
 
-from .._host import concrete, namespace
-from .._values import count, number
+from .._tracing import concrete, namespace
+from .._tracing.arguments import count, number
 from .protocol import Basis, Cell, Reach
 from .waves import Waves, even_directions, safe_sqrt
 
@@ -33,6 +34,9 @@ class EnergyWindow(Basis):
             is positive and else in E. Even spacing wins when each cell holds many wavelengths.
     """
 
+    _saved_as: ClassVar[str] = "energy_window"
+    _shapeless: ClassVar[tuple[str, ...]] = ("directions",)  # in 1D they add no functions
+
     low: Any
     high: Any
     n: int = eqx.field(static=True)
@@ -42,7 +46,8 @@ class EnergyWindow(Basis):
     def __init__(
         self, low: Any, high: Any, n: int, *, directions: int | None = None, spacing: str = "chebyshev"
     ) -> None:
-        self.low, self.high = number(low, "low", real=True), number(high, "high", real=True)
+        self.low = number(low, "low", real=True)
+        self.high = number(high, "high", real=True)
         width = concrete(self.high - self.low)
         if width is not None and (width < 0).any():
             raise ValueError(f"The window's low ({low}) is above its high ({high}). Swap them.")
@@ -69,6 +74,17 @@ class EnergyWindow(Basis):
 
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> "EnergyWindow":
+        # Tuning may have crossed the ends, which the constructor would refuse.
+        high = number(arguments["high"], "high", real=True)
+        return cls(**arguments | {"high": arguments["low"]})._amended(high=high)
+
+    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+        """The highest energies go first."""
+        live = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
+        return np.tile(live, (len(labels), 1))
 
     def prepare(self, cell: Cell) -> Any:
         dim, omega = len(cell.radius), jnp.asarray(self.energies) / cell.hbar

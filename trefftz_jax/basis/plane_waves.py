@@ -1,7 +1,7 @@
 """The paper's basis."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._host import namespace
-from .._values import cell_labels, count, numbers, table
+from .._tracing import namespace
+from .._tracing.arguments import count, numbers
 from ..mesh import Topology
+from ..mesh.labels import cell_labels, table
 from .differences import Differences
 from .protocol import Basis, Cell, Reach
 from .waves import Waves, shell_directions
@@ -37,6 +38,8 @@ class PlaneWaves(Basis):
         wavevectors: In place of all these, any vectors: shape (n, d), or (cells, n, d), or a dict by
             region. In 1D, (n,) will do.
     """
+
+    _saved_as: ClassVar[str] = "plane_waves"
 
     p: int | None = eqx.field(static=True)
     k: Any
@@ -87,17 +90,17 @@ class PlaneWaves(Basis):
                     f"Give shape (n, {dim}), or (cells, n, {dim})."
                 )
             return vectors
-        (k, angles), rings = self._rings(dim), np.arange(self.p + 1)
+        k, angles = self._rings(dim)
+        rings = np.arange(self.p + 1)
         if dim == 1:
             return k[None, :, None]
         if dim == 2:
             xp = namespace(angles)
-            sizes, directions = 2 * rings + 1, xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1)
+            sizes = 2 * rings + 1
+            directions = xp.stack([xp.cos(angles), xp.sin(angles)], axis=-1)
         else:
-            sizes, directions = (
-                (rings + 1) ** 2,
-                np.concatenate([shell_directions(m) for m in range(self.p + 1)]),
-            )
+            sizes = (rings + 1) ** 2
+            directions = np.concatenate([shell_directions(m) for m in range(self.p + 1)])
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
     def _labels(self, topology: Topology) -> NDArray:

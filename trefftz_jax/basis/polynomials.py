@@ -1,21 +1,26 @@
 """Polynomial solutions, and their extension to potentials that vary within a cell."""
 
-from functools import cache
-from itertools import product
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Mapping
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from .._host import namespace
-from .._values import count, numbers
+from .._tracing import AnyArray, namespace, replaced
+from .._tracing.arguments import count, numbers
 from ..mesh import Topology
+from ..mesh.labels import cell_labels, table
+from .legendre import exponents, products, recurrence
+from .propagator import Propagator
 from .protocol import Basis, Cell, Reach
+
+# A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
+# oscillate across the cell, and are far better conditioned.
+_SHIFT = 0.4
 
 
 class Polynomials(Basis):
@@ -26,142 +31,96 @@ class Polynomials(Basis):
     where H = −aΔ + ΠV on the polynomials P, and Π is the cell's L2 projection.
 
     Args:
-        degree: The total degree.
+        degree: The total degree: one number, one per cell, or a dict by region. The attribute `degree`
+            is the highest.
         carrier: A wavevector k₀ (a number in 1D). The polynomials then ride on exp(i k₀·x).
     """
 
+    _saved_as: ClassVar[str] = "polynomials"
     _follows_potential: ClassVar[bool] = True
+
     degree: int = eqx.field(static=True)
     carrier: Any
+    _degrees: tuple | None = eqx.field(static=True, repr=False)
+    """If they differ: the degree of each cell, or pairs of a region and its degree."""
 
-    def __init__(self, degree: int, carrier: Any = None) -> None:
-        self.degree = count(degree, "The degree")
+    def __init__(self, degree: Any, carrier: Any = None) -> None:
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
+        if isinstance(degree, Mapping) and degree:
+            by_region = {str(name): count(n, f"degree[{name!r}]") for name, n in degree.items()}
+            self._degrees = tuple(sorted(by_region.items()))
+            self.degree = max(by_region.values())
+        elif np.ndim(degree) == 1 and len(degree):
+            self._degrees = tuple(count(n, "Each cell's degree") for n in degree)
+            self.degree = max(self._degrees)
+        else:
+            self._degrees = None
+            self.degree = count(degree, "The degree")
+
+    def _arguments(self) -> dict[str, Any]:
+        degree: Any = self.degree
+        if self._degrees is not None:
+            by_region = isinstance(self._degrees[0], tuple)
+            degree = (
+                {name: np.array(n) for name, n in self._degrees} if by_region else np.array(self._degrees)
+            )
+        return {"degree": degree, "carrier": self.carrier}
 
     def _labels(self, topology: Topology) -> NDArray:
+        """By how much each cell's degree is under the highest."""
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
             raise ValueError(f"carrier has shape {self.carrier.shape}. Give {topology.dim} component(s).")
-        return super()._labels(topology)
+        if self._degrees is None:
+            return super()._labels(topology)
+        degrees = self._arguments()["degree"]
+        return self.degree - table(degrees)[cell_labels(degrees, topology, "degree")]
 
-    def prepare(self, cell: Cell) -> Any:
-        return cell if cell.profile is None else _Propagator.on(cell, self.degree, self._k(len(cell.radius)))
+    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+        degrees = self.degree - fewer - labels * (self._degrees is not None)
+        return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 
-    def _k(self, dim: int) -> Any:
-        return np.zeros(dim) if self.carrier is None else self.carrier.reshape(dim)
+    def _unmasked(self) -> "Polynomials":
+        return replaced(self, _degrees=None)
+
+    def prepare(self, cell: Cell) -> Cell | Propagator:
+        if cell.profile is None:
+            return cell
+        return Propagator.on(cell, self.degree, None if self.carrier is None else self.carrier.ravel())
+
+    def _phase(self, x: AnyArray, t: AnyArray, cell: Cell | Propagator) -> Array:
+        """The carrier wave, with the phase of the cell's potential, at points (…, d)."""
+        if self.carrier is None:
+            return jnp.exp(-1j * cell.potential * t)
+        k = self.carrier.ravel()
+        return jnp.exp(-1j * (cell.a * (k * k).sum() + cell.potential) * t) * jnp.exp(1j * (k * x).sum(-1))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
-        k = self._k(len(x))
-        phase = jnp.exp(-1j * (cell.a * (k * k).sum() + cell.potential) * t)
-        if self.carrier is not None:
-            phase = phase * jnp.exp(1j * (k * x).sum())
-        if isinstance(cell, _Propagator):
+        phase = self._phase(x, t, cell)
+        if isinstance(cell, Propagator):
             return phase * cell.values(x, t, self.degree)
         if self.carrier is not None:
-            x = x - 2 * cell.a * k * t
+            x = x - 2 * cell.a * self.carrier.ravel() * t
         scale = jax.lax.stop_gradient(cell.radius * cell.stretch)
-        # A shift to imaginary time turns monomials into Hermite polynomials, far better conditioned.
-        z = 2j * cell.a * t / scale**2 - 0.4 / self.degree
-        return phase * _products(_recurrence(x / scale + 0 * z, z, np.arange(self.degree)), self.degree)
+        z = 2j * cell.a * t / scale**2 - _SHIFT / self.degree
+        return phase * products(recurrence(x / scale + 0 * z, z, np.arange(self.degree)))
+
+    def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
+        if isinstance(cell, Propagator):
+            return self._phase(x, t[:, None], cell) * cell.combined(x, t, c, self.degree)
+        return super()._combined(x, t, cell, c)
 
     def reach(self, cell: Cell) -> Reach:
-        k = self._k(cell.radius.shape[-1])
-        xp, omega = namespace(k), cell.a * (k * k).sum().real + cell.potential.real
         if self.carrier is None:
-            return Reach(0.0, self.degree, 0.0, (omega, omega))
-        wavenumber, decay = (xp.sqrt((part**2).sum() + 1e-300) for part in (k.real, k.imag))
+            return Reach(0.0, self.degree, 0.0, (cell.potential.real, cell.potential.real))
+        k = self.carrier.ravel()
+        omega = cell.a * (k * k).sum().real + cell.potential.real
+        wavenumber, decay = (namespace(k).sqrt((part**2).sum() + 1e-300) for part in (k.real, k.imag))
         return Reach(wavenumber, self.degree, decay, (omega, omega), self.degree)
 
-    def _defect(self, cell: Any) -> Any:
-        return cell.defect if isinstance(cell, _Propagator) else 0.0
+    def _defect(self, cell: Any) -> AnyArray:
+        return cell.defect(self.degree) if isinstance(cell, Propagator) else 0.0
 
-
-@cache
-def exponents(dim: int, degree: int) -> NDArray:
-    """The multi-indices of total degree up to `degree`, lowest first: shape (n, dim)."""
-    return np.array(sorted((j for j in product(range(degree + 1), repeat=dim) if sum(j) <= degree), key=sum))
-
-
-def _recurrence(x: Array, z: Any, factors: NDArray) -> Inexact[Array, "degrees d"]:
-    """p₀ = 1, pⱼ₊₁ = x pⱼ + factors[j] z pⱼ₋₁."""
-
-    def step(pair: tuple[Array, Array], factor: Any) -> tuple[tuple[Array, Array], Array]:
-        return (pair[1], x * pair[1] + factor * z * pair[0]), pair[1]
-
-    return jax.lax.scan(step, (jnp.zeros_like(x), jnp.ones_like(x)), np.append(factors, 0.0))[1]
-
-
-def _products(factors: Inexact[Array, "degrees d"], degree: int) -> Inexact[Array, " n"]:
-    dim = factors.shape[1]
-    if dim == 1:
-        return factors[:, 0]
-    values = factors[exponents(dim, degree)[:, 0], 0]
-    for axis in range(1, dim):
-        values = values * factors[exponents(dim, degree)[:, axis], axis]
-    return values
-
-
-def _monic_scale(degree: int) -> NDArray:
-    """The leading coefficients of the Legendre polynomials."""
-    j = np.arange(degree)
-    return np.cumprod(np.append(1.0, (2 * j + 1) / (j + 1)))
-
-
-def legendre_products(xi: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:
-    """Products of Legendre polynomials at one point of [-1, 1]ᵈ, in the order of `exponents`."""
-    j = np.arange(degree)
-    return _products(_recurrence(xi, -1.0, j**2 / (4 * j**2 - 1)) * _monic_scale(degree)[:, None], degree)
-
-
-@cache
-def legendre_derivatives(dim: int, degree: int) -> NDArray:
-    """The matrices of ∂/∂ξ on the coefficients of `legendre_products`: shape (dim, n, n)."""
-    line = np.vstack([legendre.legder(np.eye(degree + 1)), np.zeros(degree + 1)])
-    j = exponents(dim, degree)
-    same = j[:, None] == j
-    return np.stack([line[j[:, None, a], j[:, a]] * np.delete(same, a, -1).all(-1) for a in range(dim)])
-
-
-class _Propagator(NamedTuple):
-    """exp(−itH) on a cell's polynomials, as a Taylor series in t / (duration / 2)."""
-
-    potential: Array
-    a: Array
-    middle: Float[Array, " d"]
-    half: Float[Array, " d"]
-    stretch: Inexact[Array, " d"]
-    half_step: Float[Array, ""]
-    series: Complex[Array, "terms n n"]
-    defect: Float[Array, ""]
-
-    @classmethod
-    def on(cls, cell: Cell, degree: int, k: Any) -> "_Propagator":
-        assert cell.profile is not None
-        points, weights, potential = cell.profile
-        low, high = jax.lax.stop_gradient((points.min(0), points.max(0)))
-        middle, half = (low + high) / 2, (high - low) / 2
-        raw = jax.vmap(legendre_products, (0, None))((points - middle) / half, degree)
-
-        # Work in coordinates that are orthonormal on the cell, which may fill little of its box.
-        root = jnp.sqrt(jax.lax.stop_gradient(abs(weights) / weights.sum()))
-        r = jnp.linalg.qr(root[:, None] * jax.lax.stop_gradient(raw), mode="r")
-        start = jax.scipy.linalg.solve_triangular(r, jnp.eye(len(r)))
-        p = raw @ start
-        mean = jax.lax.stop_gradient((weights * potential).sum() / weights.sum())
-        tested = p.T * weights
-        h = jnp.linalg.solve(tested @ p, tested * (potential - mean) @ p)
-        d = r @ legendre_derivatives(len(half), degree) @ start / (half * cell.stretch)[:, None, None]
-        h = h - cell.a * (d @ d + 2j * k[:, None, None] * d).sum(0)
-
-        half_step = jax.lax.stop_gradient(cell.duration / 2)
-        generator = -1j * half_step * h
-        last, series = jax.lax.scan(
-            lambda term, j: (term @ generator / j, term), jnp.eye(len(r)) + 0j, np.arange(1.0, degree + 21)
-        )
-        defect = (abs(last).max(0) / abs(series).max((0, 1))).max()
-        return cls(mean, cell.a, middle, half, cell.stretch, half_step, start @ series, defect)
-
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], degree: int) -> Complex[Array, " n"]:
-        s = t / self.half_step
-        powers = _recurrence(s, 0.0, np.zeros(len(self.series) - 1))
-        in_space = legendre_products((x / self.stretch - self.middle) / self.half, degree)
-        return in_space @ jnp.tensordot(powers, self.series, 1)
+    def __repr__(self) -> str:
+        with np.printoptions(threshold=20):
+            degree = jax.tree.map(lambda n: n if np.ndim(n) else int(n), self._arguments()["degree"])
+            return f"Polynomials({degree}{'' if self.carrier is None else f', carrier={self.carrier}'})"

@@ -1,6 +1,7 @@
 """Products of 1D bases on boxes, and the sine modes of a channel."""
 
 from functools import cache, reduce
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._host import classify, namespace
-from .._values import count, number
+from .._tracing import classify, namespace, replaced
+from .._tracing.arguments import count, number
 from ..mesh import Topology
-from .protocol import Basis, Cell, Reach
+from .protocol import Basis, Cell, Reach, complete, size
 
 
 class Product(Basis):
@@ -24,6 +25,8 @@ class Product(Basis):
         cut: An exponent q that drops the far corners: of the functions (i, j), counted from the
             slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a disc, and 1 a triangle.
     """
+
+    _saved_as: ClassVar[str] = "product"
 
     factors: tuple[Basis, ...]
     cut: float | None = eqx.field(static=True)
@@ -48,6 +51,23 @@ class Product(Basis):
         if any(not np.array_equal(own, varied[0]) for own in varied):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
         return varied[0] if varied else classify(labels[0])[0]
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> "Product":
+        # Given a cut, the constructor would sort the waves again, and might swap equal ones.
+        cut = arguments["cut"]
+        return cls(*arguments["factors"])._amended(cut=None if cut is None else float(cut))
+
+    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+        masks = [factor._live(labels, 1, fewer) for factor in self.factors]
+        if all(mask is None for mask in masks):
+            return None
+        sizes = [size(factor, 1) for factor in self.factors]
+        indices = np.unravel_index(kept(tuple(sizes), self.cut), sizes)
+        return np.all([mask[:, i] for mask, i in zip(masks, indices) if mask is not None], axis=0)
+
+    def _unmasked(self) -> "Product":
+        return replaced(self, factors=tuple(factor._unmasked() for factor in self.factors))
 
     def prepare(self, cell: Cell) -> tuple:
         return tuple(f.prepare(along(cell, axis)) for axis, f in enumerate(self.factors))
@@ -87,15 +107,6 @@ def along(cell: Cell, axis: int) -> Cell:
     )
 
 
-def complete(basis: Basis, cell: Cell) -> Reach:
-    """The basis's reach, with its defaults filled in."""
-    reach, v = basis.reach(cell), cell.potential.real
-    return reach._replace(
-        frequencies=reach.frequencies or (v - cell.a * reach.decay**2, v + cell.a * reach.wavenumber**2),
-        time_degree=reach.degree // 2 if reach.time_degree is None else reach.time_degree,
-    )
-
-
 @cache
 def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
     """The flat indices of the products that `cut` keeps. The set is downward closed."""
@@ -105,6 +116,8 @@ def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
 
 class Modes(Basis):
     """The first `n` sine modes of a cell that spans a channel from wall to wall, where ψ = 0."""
+
+    _saved_as: ClassVar[str] = "modes"
 
     n: int = eqx.field(static=True)
 

@@ -2,24 +2,28 @@
 
 import os
 from abc import abstractmethod
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import fields
+from functools import lru_cache
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
-from .._values import Nominal
+from .._tracing import AnyArray, Held, Nominal, replaced
 from ..mesh import Topology
 
 
 class Profile(NamedTuple):
-    """V/ħ at the points of a rule on a cell."""
+    """V/ħ at the points of a rule on a cell, and which of the basis's functions are `live` there."""
 
     points: Float[Array, "q d"]
     weights: Float[Array, " q"]
     potential: Inexact[Array, " q"]
+    live: Bool[Array, " n"]
 
 
 class Cell(NamedTuple):
@@ -57,10 +61,10 @@ class Reach(NamedTuple):
         time_degree: Like `degree`, in time; by default half of it.
     """
 
-    wavenumber: Any
+    wavenumber: AnyArray
     degree: int
-    decay: Any = 0.0
-    frequencies: tuple[Any, Any] | None = None
+    decay: AnyArray = 0.0
+    frequencies: tuple[AnyArray, AnyArray] | None = None
     time_degree: int | None = None
 
 
@@ -70,6 +74,12 @@ class Basis(eqx.Module):
     Floating-point fields are parameters: they can be differentiated and tuned. The functions need not
     be scaled or independent, since `solve` orthonormalises them on each cell.
     """
+
+    _saved_as: ClassVar[str]
+    """The name of a built-in basis in result files."""
+
+    _shapeless: ClassVar[tuple[str, ...]] = ()
+    """Those of its counts that may exceed the number of its functions."""
 
     _follows_potential: ClassVar[bool] = False
     """Whether the basis uses `cell.profile`, and so suits a potential that varies within cells."""
@@ -105,13 +115,49 @@ class Basis(eqx.Module):
         """An integer per cell, equal where the parameters are shared. Raises if the mesh does not suit."""
         return np.zeros(topology.n_cells, int)
 
+    def _combined(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], cell: Any, c: Complex[Array, "m n"]
+    ) -> Complex[Array, "m q"]:
+        """m combinations `c` of the functions, at one time or at one each."""
+        values = self._table(x, t, cell)
+        return c @ values[0].T if len(t) == 1 < len(c) else (values * c[:, None]).sum(-1)
+
+    def _table(self, x: Inexact[Array, "q d"], t: Float[Array, " m"], cell: Any) -> Complex[Array, "m q n"]:
+        """`values` at every point and time. Nested `vmap`s compute once what depends on only one of them."""
+        return jax.vmap(lambda s: jax.vmap(lambda y: self.values(y, s, cell))(x))(t)
+
+    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+        """Which functions (cells, n) are used on cells with these labels, if the basis can mask any.
+
+        Masks let cells, and solves, differ in degree but not in shape. `fewer` drops so many more degrees.
+        """
+        return None
+
+    def _unmasked(self) -> Self:
+        """Without what only `_labels` and `_live` read, so that programs do not depend on it."""
+        return self
+
     def _graded(self) -> "Basis":
         """The same span with the slowest functions first, so that `Product` can drop the last."""
         return self
 
-    def _defect(self, cell: Any) -> Any:
+    def _defect(self, cell: Any) -> AnyArray:
         """By how much the functions fail to solve the equation on a prepared cell."""
         return 0.0
+
+    def _arguments(self) -> dict[str, Any]:
+        """The saved form of a built-in basis: counts, words, arrays, dicts of arrays, and other bases."""
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name[0] != "_"}
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> Self:
+        return cls(**arguments)
+
+    def _amended(self, **values: object) -> Self:
+        """A copy with other fields, which the constructor does not see."""
+        new = replaced(self, **values)
+        Basis.__check_init__(new)
+        return new
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a file that `load` reads. An old file stays whole if this fails."""
@@ -124,3 +170,33 @@ class Basis(eqx.Module):
         from ..plot import plot_basis
 
         return plot_basis(self, ax, **options)
+
+
+def complete(basis: Basis, cell: Cell) -> Reach:
+    """The basis's reach, with its defaults filled in."""
+    reach = basis.reach(cell)
+    v = cell.potential.real
+    return reach._replace(
+        frequencies=reach.frequencies or (v - cell.a * reach.decay**2, v + cell.a * reach.wavenumber**2),
+        time_degree=reach.degree // 2 if reach.time_degree is None else reach.time_degree,
+    )
+
+
+def size(basis: Basis, dim: int) -> int:
+    """The number of functions on a cell."""
+    leaves, structure = jax.tree.flatten(Held(basis._unmasked()))
+    shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
+    return _traced_size(structure, shapes, dim)
+
+
+@lru_cache(maxsize=64)
+def _traced_size(structure: Any, shapes: tuple, dim: int) -> int:
+    def values(held: Held) -> Array:
+        one = jnp.ones(())
+        x = jnp.ones(dim)
+        return held.value.values(x, one, held.value.prepare(Cell(one, one, x, one, one, x, jnp.int32(0))))
+
+    shape = jax.eval_shape(values, jax.tree.unflatten(structure, shapes)).shape
+    if len(shape) != 1:
+        raise ValueError(f"The basis's values(x, t, cell) must return shape (n,) for one point, not {shape}.")
+    return shape[0]

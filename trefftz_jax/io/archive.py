@@ -22,7 +22,8 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
-FORMAT, VERSION = "trefftz-jax", 1
+FORMAT = "trefftz-jax"
+VERSION = 2
 _HEADER = "header.json"
 _NUMERIC = "biufc"
 
@@ -52,12 +53,24 @@ def write(record: Record, file: BinaryIO) -> None:
         key = values.dtype, values.shape, hashlib.blake2b(values.reshape(-1).view(np.uint8).data).digest()
         return {"array": members.setdefault(key, (f"{len(members)}.npy", values))[0]}
 
-    header = json.dumps({"format": FORMAT, "version": VERSION, **record}, default=refer, allow_nan=False)
+    header = json.dumps(
+        {"format": FORMAT, "version": _version(record), **record}, default=refer, allow_nan=False
+    )
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), header)
         for name, values in members.values():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=values.nbytes > 2**30) as member:
                 npy.write_array(member, values, (1, 0), allow_pickle=False)
+
+
+def _version(node: Any) -> int:
+    """The lowest format that can hold a record, so that older releases open all that they can."""
+    if isinstance(node, list):
+        return max(map(_version, node), default=1)
+    if not isinstance(node, dict):
+        return 1
+    degrees_differ = node.get("type") == "polynomials" and not isinstance(node["degree"], int)
+    return 2 if degrees_differ else _version(list(node.values()))
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Bases as records: the built-in ones by their arguments, and users' own by their parameters."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields
 from typing import Any
 
@@ -8,70 +8,57 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..basis import Basis, EnergyWindow, Modes, PlaneWaves, Polynomials, Product
-from ..basis.bessel import FourierBessel
-from .archive import Record, Refusal, by_region, named, optional, pairs, whole
+from ..basis import Basis, Product
+from .archive import Record, Refusal, by_region, named, pairs, whole
+
+# No count is larger, unless the number of functions bounds it.
+_LARGEST = 2**16
 
 
-def encode_basis(basis: Any) -> Record:
+def encode_basis(basis: Basis) -> Record:
     # A subclass may have other functions, so only the exact types count as built in.
-    kind = type(basis)
-    if kind is PlaneWaves:
-        vectors = optional(by_region, basis.wavevectors)
-        return dict(type="plane_waves", p=basis.p, k=basis.k, angles=basis.angles, wavevectors=vectors)
-    if kind is Polynomials:
-        return dict(type="polynomials", degree=basis.degree, carrier=basis.carrier)
-    if kind is EnergyWindow:
-        names = "low", "high", "n", "directions", "spacing"
-        return dict(type="energy_window", **{name: getattr(basis, name) for name in names})
-    if kind is FourierBessel:
-        return dict(type="fourier_bessel", k=basis.k, orders=list(basis.orders))
-    if kind is Modes:
-        return dict(type="modes", n=basis.n)
-    if kind is Product:
-        return dict(type="product", factors=[encode_basis(f) for f in basis.factors], cut=basis.cut)
-    return dict(
-        type="custom", name=kind.__name__, parameters=pairs(_parameters(basis)), options=_options(basis)
-    )
+    if type(basis) not in _built_in().values():
+        parameters = pairs(_parameters(basis))
+        return dict(type="custom", name=type(basis).__name__, parameters=parameters, options=_options(basis))
+
+    def encoded(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return [encode_basis(item) if isinstance(item, Basis) else item for item in value]
+        return by_region(value) if isinstance(value, Mapping) else value
+
+    return dict(type=basis._saved_as, **{name: encoded(value) for name, value in basis._arguments().items()})
 
 
 def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf) -> Basis:
     """`supplied` are the user's own bases. No count may exceed `most`, since counts become array sizes."""
+    if record["type"] == "custom":
+        return _custom(record, supplied)
+    if (kind := _built_in().get(record["type"])) is None:
+        raise Refusal(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
 
-    def size(name: str) -> Any:
-        return optional(whole, record[name], 1, most)
+    def decoded(value: Any, most: float) -> Any:
+        match value:
+            case dict():
+                return decode_basis(value, supplied, most)
+            case [list(), *_]:
+                return named(value, lambda item: decoded(item, most))
+            case list():
+                return [decoded(item, most) for item in value]
+            case int():
+                return whole(value, 0, most)
+            case np.ndarray() if value.dtype.kind in "iu":
+                whole(int(value.max()), 0, most)
+        return value
 
-    match record["type"]:
-        case "plane_waves":
-            vectors = optional(by_region, record["wavevectors"])
-            return PlaneWaves(size("p"), record["k"], record["angles"], wavevectors=vectors)
-        case "polynomials":
-            return Polynomials(size("degree"), record["carrier"])
-        case "energy_window":
-            # Tuning may have crossed the ends, which the constructor would refuse.
-            low, high = (np.asarray(record[end], float) for end in ("low", "high"))
-            directions = optional(whole, record["directions"], 2, 2**16)  # in 1D it adds no functions
-            window = EnergyWindow(low, low, size("n"), directions=directions, spacing=record["spacing"])
-            return _amended(window, high=high)
-        case "fourier_bessel":
-            return FourierBessel(k=record["k"], orders=[whole(order, 0, most) for order in record["orders"]])
-        case "modes":
-            return Modes(size("n"))
-        case "product":
-            # Given a cut, the constructor would sort the waves again, and might swap equal ones.
-            factors = [decode_basis(f, supplied, most) for f in record["factors"]]
-            return _amended(Product(*factors), cut=optional(float, record["cut"]))
-        case "custom":
-            return _custom(record, supplied)
-    raise Refusal(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
+    limits = dict.fromkeys(kind._shapeless, _LARGEST)
+    arguments = {
+        name: decoded(value, limits.get(name, most)) for name, value in record.items() if name != "type"
+    }
+    return kind._from_arguments(**arguments)
 
 
-def _amended(basis: Basis, **values: Any) -> Basis:
-    """A basis that nobody holds yet, with fields set and its nominal values renewed."""
-    for name, value in values.items():
-        object.__setattr__(basis, name, value)
-    Basis.__check_init__(basis)
-    return basis
+def _built_in() -> dict[str, type[Basis]]:
+    return {kind._saved_as: kind for kind in Basis.__subclasses__() if "_saved_as" in vars(kind)}
 
 
 def _parameters(basis: Basis) -> dict[str, Any]:
@@ -104,9 +91,8 @@ def _custom(record: Record, supplied: Sequence[Basis]) -> Basis:
         if fits and encode_basis(basis)["type"] == "custom":
             leaves, structure = jax.tree.flatten(basis)
             values = (saved[path] if eqx.is_array(v) else saved[path].item() for path, v in own.items())
-            return _amended(
-                jax.tree.unflatten(structure, [next(values) if _is_parameter(v) else v for v in leaves])
-            )
+            leaves = [next(values) if _is_parameter(leaf) else leaf for leaf in leaves]
+            return jax.tree.unflatten(structure, leaves)._amended()
     wanted = [f"{key}={value!r}" for key, value in options.items()]
     wanted += [f"{path} of shape {shape}" for path, shape in shapes.items()]
     raise Refusal(

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._host import is_traced
+from .._tracing import is_traced
 from ..basis import Basis
 from ..solution import Solution
 from ..tune.search import Tuned

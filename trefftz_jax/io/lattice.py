@@ -9,7 +9,7 @@ from ..basis import Product
 from ..basis.product import along
 from ..mesh import geometry
 from ..mesh.grids import tensor_points
-from ..run import Run
+from ..solution import Run
 
 # The corners of a line, a quadrilateral and a hexahedron in VTK's order, from C order.
 _VTK_ORDER = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
@@ -65,7 +65,7 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
 def _waves(run: Run, owner: NDArray, corners: NDArray) -> NDArray:
     """How many wavelengths the basis can fit along each axis of each piece: (pieces, d)."""
     domain, basis, classes = run.domain, run.space.basis.value, run.space.classes
-    cells, dim = domain.cells(classes.first, basis, 0.0), domain.dim
+    cells, dim = domain.cells(classes.first, basis), domain.dim
     cube = corners.reshape(-1, *(2,) * dim, dim)
     edges = np.stack(
         [abs(np.diff(cube, axis=1 + j)).reshape(len(cube), -1, dim).max(1) for j in range(dim)], 1

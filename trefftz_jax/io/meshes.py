@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import classify
+from .._tracing import classify
 from ..adapt.subdivision import Subdivision
 from ..mesh import Mesh, Topology, arguments
 from ..mesh.build import build

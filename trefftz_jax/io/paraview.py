@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._values import count, number, numbers, per_cell
-from ..functions import Function
-from ..history import owners
-from ..run import Run
-from ..solution import Solution
+from .._tracing import on_host
+from .._tracing.arguments import count, number, numbers
+from ..solution import Run, Solution
+from ..solution.history import owners
 from .files import check_concrete
 from .lattice import Lattice, subdivide
 from .vtk_xml import NOT_IN_XML, Grid, write_collection
@@ -64,12 +63,12 @@ def to_vtk(
     folder = target.with_name(f"{target.stem}_frames")
     files = [target] if single else [folder / f"{j:04}.vtu" for j in range(len(times))]
     for i in np.unique(owner):
-        run = sol._runs[i]
+        run = on_host(sol._runs[i])
         lattice = subdivide(run, *fineness)
         grid, cells = _grid(run, lattice), run.domain.inside[lattice.owner]
         files[0].parent.mkdir(exist_ok=True)
         for j in np.flatnonzero(owner == i):
-            psi = np.asarray(run.at(lattice.points, np.asarray(times[j]), cells=cells))[:, 0]  # type: ignore[arg-type]
+            psi = run.at(lattice.points, cells, np.asarray(times[j]))[:, 0]
             fields = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
             grid.write(files[j], float(times[j]), fields)
     if not single:
@@ -101,11 +100,8 @@ def _default_times(sol: Solution, frames: int) -> NDArray:
 
 
 def _grid(run: Run, lattice: Lattice) -> Grid:
-    problem, topology = run.problem, run.problem.mesh._topology
-    if isinstance(problem.potential, Function):
-        potential = np.asarray(problem.potential.at(lattice.inner))  # type: ignore[arg-type]
-    else:
-        potential = np.asarray(per_cell(problem.potential, topology, lattice.owner))
+    topology = run.problem.mesh._topology
+    potential = run.problem._potential.at(lattice.inner, lattice.owner)
     on_points = {"potential": potential.real} | (
         {"potential_imag": potential.imag} if potential.imag.any() else {}
     )

@@ -2,16 +2,14 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from ..boundary import Condition, Dirichlet, Flux, Neumann, Open, Robin
-from ..functions import Function, Held
+from .._tracing import Held
 from ..mesh import Mesh
-from ..problem import Problem
-from ..quadrature import cell_rule
+from ..mesh.quadrature import cell_rule
+from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Open, Problem, Robin
 from .archive import Record, array, by_region, named, pairs, require
 from .meshes import decode_mesh, encode_mesh
 from .stand_ins import SampledPotential, Unsaved, tabulated
@@ -21,7 +19,7 @@ _FUNCTION = "function"
 
 def encode_problem(problem: Problem, order: int) -> Record:
     """A potential function is sampled at `order` Gauss points per axis."""
-    sampled = isinstance(problem.potential, Function)
+    sampled = problem._potential.varies
     return {
         "mesh": encode_mesh(problem.mesh),
         "initial": _encode_data(problem.initial),
@@ -92,8 +90,7 @@ def _samples(problem: Problem, order: int) -> Record:
         np.asarray(problem.mesh.points)[problem.mesh._topology.pieces],
         (order,) * problem.mesh.dim,
     )
-    values = np.asarray(jax.jit(Function.at)(problem.potential, cell_rule(corners, orders)[0]))
-    # A function that is written with NumPy always answers in complex numbers.
+    values = problem.potential.at(cell_rule(corners, orders).points)
     values = values if values.imag.any() else values.real
     return {"corners": corners, "values": values.reshape(*corners.shape[:2], *orders)}
 

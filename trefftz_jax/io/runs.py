@@ -1,25 +1,24 @@
 """One run as a record. The file numbers the mesh's cells first, and gives every cell's centre."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..assembly.domain import Domain
-from ..assembly.layer import Layer, layer_on
-from ..assembly.orders import Orders
+from .._tracing import on_host, replaced
 from ..basis import Basis
-from ..clock import Clock, Schedule
-from ..functions import Function
+from ..dg.absorbing import Layer, layer_on
+from ..dg.domain import Domain
+from ..dg.orders import Orders
 from ..mesh import Topology, geometry
-from ..run import Run, Tally
+from ..mesh.clock import Clock, Schedule
+from ..solution import Run, Tally
 from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
 from .problems import decode_flux, decode_problem, encode_flux, encode_problem
 from .spaces import decode_space, encode_space
+from .stand_ins import SampledPotential
 
 # A place in the unit cube, and in a slab, at which no symmetry makes a function vanish.
 _PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
@@ -27,6 +26,8 @@ _MOST_POINTS = 10**4
 
 
 def encode_run(run: Run) -> Record:
+    run = on_host(run)
+    _check_potential(run)
     domain, tally, clock, basis = run.domain, run.tally, run.clock, run.space.basis.value
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
@@ -34,7 +35,7 @@ def encode_run(run: Run) -> Record:
     corners = np.asarray(domain.mesh.points)[domain.topology.pieces[order, 0]]
     points = geometry.multilinear(corners, _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
-    record: Record = {
+    return {
         "problem": encode_problem(run.problem, samples),
         "flux": encode_flux(run.flux, diameters(run)),
         "quadrature": encode_orders(run.orders),
@@ -50,17 +51,26 @@ def encode_run(run: Run) -> Record:
         "outflow": pairs(dict(zip(domain.topology.boundaries, np.asarray(tally.outflow)))),
         "probe": {"points": points[:, 0], "time": time, "values": _probe(run, order, points, time)},
     }
-    if isinstance(run.problem.potential, Function):
-        # V was sampled just now, so it must still be what the solve saw.
-        place = np.argsort(order)
-        space = decode_space(record["space"], domain, place, np.asarray(clock.durations), [basis])
-        if not _reproduces(replace(run, space=space), record["probe"], place):
-            raise ValueError(
-                "The potential function no longer gives the values that were solved with, so ψ cannot be "
-                "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "
-                "when you make the function: jax.tree_util.Partial(V, value)."
-            )
-    return record
+
+
+def _check_potential(run: Run) -> None:
+    """A function is sampled when it is saved, so it must still give what the solve saw."""
+    potential = run.problem._potential
+    if not potential.varies or isinstance(potential.given.held.value, SampledPotential):
+        return
+    domain = run.domain
+    cells = run.space.cells
+    first = run.space.classes.first
+    points, then = domain.centres[first], cells.potential
+    if cells.profile is not None:
+        points, then = domain.place(first, cells.profile.points), cells.profile.potential
+    slack = np.finfo(then.dtype).eps ** 0.6 * abs(then).max()
+    if not abs(domain.potential(points, first) - then).max() <= slack:
+        raise ValueError(
+            "The potential function no longer gives the values that were solved with, so ψ cannot be "
+            "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "
+            "when you make the function: jax.tree_util.Partial(V, value)."
+        )
 
 
 def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
@@ -85,9 +95,9 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
         decode_flux(record["flux"]),
         clock,
         decode_space(record["space"], domain, place, clock.durations, supplied),
-        jax.device_put(coefficients if layer is None else coefficients[:, place]),
+        coefficients if layer is None else coefficients[:, place],
         slabs,
-        Tally(*jax.device_put(tally)),
+        Tally(*tally),
         layer,
         decode_orders(record["quadrature"], domain.dim),
     )
@@ -165,7 +175,6 @@ def _has_custom(basis: Record) -> bool:
     return any(part["type"] == "custom" for part in basis.get("factors", [basis]))
 
 
-@jax.jit
 def _probe(run: Run, cells: Any, points: Any, time: Any) -> Any:
     return run.in_cells(cells, points, time)[:, 0, 0]
 
@@ -191,4 +200,4 @@ def _shaken(run: Run) -> Run:
     """With a generous dose of round-off in its transforms."""
     noise = np.random.default_rng(0).normal
     transforms = tuple(m + m * noise(0, 300 * np.finfo(m.dtype).eps, m.shape) for m in run.space.transforms)
-    return replace(run, space=replace(run.space, transforms=transforms))
+    return replaced(run, space=replaced(run.space, transforms=transforms))

@@ -11,9 +11,7 @@ import numpy as np
 
 from ..adapt.loop import Chosen
 from ..basis import Basis
-from ..run import Run
-from ..solution import Solution
-from ..status import Status
+from ..solution import Run, Solution, Status
 from .archive import Record, Refusal, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .meshes import decode_subdivision, encode_subdivision

@@ -1,7 +1,6 @@
 """A run's local functions as a record: what the basis was told of each kind of cell, and the transforms."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -9,44 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from ..assembly.domain import Domain
-from ..assembly.layer import Layer
-from ..assembly.orders import Orders
-from ..assembly.plan import Classes
-from ..assembly.space import Space, factors_of
+from .._tracing import AnyArray, Held, on_host, program
 from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.product import along
 from ..basis.protocol import Profile
-from ..functions import Function, Held
-from ..problem import Problem
-from ..run import Run
+from ..dg.domain import Domain
+from ..dg.sharing import Classes, factors
+from ..dg.space import Space
+from ..solution import Run
 from .archive import Record, array, indices, optional, require, widened
 from .bases import decode_basis, encode_basis
 
 
-class _Sampled(Classes):
-    """Classes that keep the samples which they were loaded with, so that saving again changes nothing."""
-
-    def __init__(self, of: NDArray, cells: Cell) -> None:
-        super().__init__(of)
-        self.cells = cells
-        self.identify(self.of, *jax.tree.leaves(cells))
-
-
 def encode_space(run: Run, order: NDArray) -> Record:
     """`order` lists the domain's cells as the file numbers them."""
-    space, classes = run.space, run.space.classes
-    if isinstance(classes, _Sampled):
-        cells = classes.cells
-    else:
-        cells = _describe(run.problem, space.basis, run.layer, classes, run.orders)
-    transforms, start = list(space.transforms), _start(space.basis.value, cells, space.prepared)
+    space = run.space
+    cells = space.cells
+    transforms = list(space.transforms)
+    start = _start(space.basis.value, cells, space.prepared)
     return {
         "basis": encode_basis(space.basis.value),
-        "kind": classes.of[order],
+        "kind": space.classes.of[order],
         **{name: getattr(cells, name) for name in ("potential", "a", "radius", "stretch", "label")},
-        "profile": optional(Profile._asdict, cells.profile),
+        "profile": cells.profile and {name: getattr(cells.profile, name) for name in Profile._fields[:3]},
         "differences": _differences(space.basis.value, space.prepared),
         "transforms": transforms if start is None else [start @ np.asarray(transforms[0])],
     }
@@ -64,57 +49,46 @@ def decode_space(
     def column(entry: Any, types: str, *shape: int | None) -> Any:
         return widened(array(entry, types, count, *shape)[kinds])
 
+    transforms = [
+        array(m, "c", len(durations), count, *m.shape[-1:] * 2)[:, kinds] for m in record["transforms"]
+    ]
+    basis = decode_basis(record["basis"], supplied, max(m.shape[-1] for m in transforms))
+    basis._labels(domain.problem.mesh._topology)
+    labels = column(record["label"], "i")
+
     def profile(entry: Record) -> Profile:
         weights = column(entry["weights"], "f", None)
         q = weights.shape[1]
-        return Profile(column(entry["points"], "f", q, dim), weights, column(entry["potential"], "fc", q))
+        samples = column(entry["points"], "f", q, dim), weights, column(entry["potential"], "fc", q)
+        return Profile(*samples, basis._live(labels, dim, 0))  # type: ignore[arg-type]
 
     ones: Any = np.ones(len(kinds))
     cells = Cell(
         potential=column(record["potential"], "fc"),
         a=column(record["a"], "f"),
         radius=column(record["radius"], "f", dim),
-        duration=ones,
+        duration=None,  # type: ignore[arg-type]
         hbar=domain.problem.hbar * ones,
         stretch=column(record["stretch"], "fc", dim),
-        label=column(record["label"], "i"),
+        label=labels,
         profile=optional(profile, record["profile"]),
     )
-    transforms = [
-        array(m, "c", len(durations), count, *m.shape[-1:] * 2)[:, kinds] for m in record["transforms"]
-    ]
-    basis = decode_basis(record["basis"], supplied, max(m.shape[-1] for m in transforms))
-    basis._labels(domain.problem.mesh._topology)
-    split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and _is_grid(domain))
+    split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and domain.is_grid)
     require(len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
-    require(not split or _is_grid(domain), "the transforms do not suit the mesh")
+    require(not split or domain.is_grid, "the transforms do not suit the mesh")
 
     differences = [
         None if small is None else array(small, "b", len(durations), count)[:, kinds]
         for small in record["differences"]
     ]
-    prepared = _prepare(Held(basis), cells, durations, differences)
+    prepared = on_host(_prepare(Held(basis), cells, durations, differences, quick=True))
     if (start := _start(basis, cells, prepared)) is not None:
         transforms = [np.linalg.solve(start, transforms[0])]
-    if isinstance(domain.problem.potential, Function):
-        classes = _Sampled(of, cells)
-    stretch = np.broadcast_to(cells.stretch, (len(durations), *cells.stretch.shape))
-    return Space(
-        Held(basis), prepared, jnp.asarray(stretch), jax.device_put(tuple(transforms)), classes, split
-    )
+    return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
 
-def _is_grid(domain: Domain) -> bool:
-    return domain.topology.axes is not None and not domain.moved
-
-
-@partial(jax.jit, static_argnums=(2, 3, 4))
-def _describe(problem: Problem, basis: Held, layer: Layer | None, classes: Classes, orders: Orders) -> Cell:
-    return Domain(problem, layer).cells(classes.first, basis.value, 1.0, orders.space)
-
-
-@jax.jit
-def _prepare(held: Held, cells: Cell, durations: Any, differences: list) -> Any:
+@program()
+def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) -> Any:
     basis = held.value
 
     def of_cell(cell: Cell, differences: list) -> Any:
@@ -148,7 +122,7 @@ def _differences(basis: Any, prepared: Any) -> list:
     """For each factor, on which lengths of slab and kinds of cell it has divided differences."""
     return [
         own.small if type(factor) is PlaneWaves and isinstance(own, Differences) else None
-        for factor, own, _ in factors_of(basis, prepared, type(basis) is Product)
+        for factor, own, _ in factors.prepared(basis, prepared, type(basis) is Product)
     ]
 
 
@@ -160,4 +134,4 @@ def _start(basis: Basis, cells: Cell, prepared: Any) -> NDArray | None:
     """
     if type(basis) is not Polynomials or cells.profile is None:
         return None
-    return np.asarray(prepared.series)[:, :, 0]
+    return np.asarray(prepared.start)

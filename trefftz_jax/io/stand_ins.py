@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from ..basis.polynomials import legendre_products
+from ..basis.legendre import legendre_products
 from ..mesh import Mesh, geometry
 from ..mesh.locate import locate
-from ..quadrature import gauss
+from ..mesh.quadrature import gauss
 
 _NEWTON_STEPS = 8
 

@@ -8,9 +8,10 @@ from jaxtyping import Array, Complex
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._host import Static, take
+from .._tracing import Static, take
 from .devices import Spread
-from .kernels import Tiling, apply
+from .kernels import apply
+from .tiling import Tiling
 
 
 class Pattern(Static):
@@ -21,7 +22,10 @@ class Pattern(Static):
     """
 
     def __init__(self, rows: NDArray, cols: NDArray, ids: NDArray, positions: NDArray) -> None:
-        self.rows, self.cols, self.ids, self.positions = rows, cols, ids, positions
+        self.rows = rows
+        self.cols = cols
+        self.ids = ids
+        self.positions = positions
         self.size = len(positions)
         self.identify(rows, cols, ids, positions)
 
@@ -31,23 +35,32 @@ class Pattern(Static):
         off = self.rows != self.cols
         return sparse.csr_array((np.ones(off.sum()), (self.rows[off], self.cols[off])), (self.size,) * 2)
 
+    @cached_property
+    def ranks(self) -> NDArray:
+        """Integers (d, size) in the order of the positions, equal where these differ by round-off."""
+        order = np.argsort(self.positions.T)
+        gaps = np.diff(np.take_along_axis(self.positions.T, order, 1))
+        rising = np.cumsum(gaps > 1e-9 * np.ptp(self.positions, axis=0)[:, None], axis=1)
+        return np.take_along_axis(np.pad(rising, ((0, 0), (1, 0))), np.argsort(order), 1)
+
     def multiply(
         self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Spread
     ) -> Complex[Array, "size n"]:
         """The matrix times x."""
-        tiling = _tiling(self, spread.shares)
-        tiled = spread((take(blocks, tiling.classes).mT, take(spread(x, None), self.cols[tiling.members])))
+        tiling = _tiling(self, spread)
+        products = apply(spread(take(blocks, tiling.classes).mT), spread.pick(x, self.cols[tiling.members]))
         rows = np.where(tiling.real, self.rows[tiling.members], self.size)
-        return spread(jnp.zeros_like(x).at[rows].add(apply(*tiled), mode="drop"))
+        return spread(jnp.zeros_like(x).at[rows].add(products, mode="drop"))
 
     def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
         """The whole matrix, for inspection."""
-        n, order = blocks.shape[-1], np.argsort(self.rows, kind="stable")
+        n = blocks.shape[-1]
+        order = np.argsort(self.rows, kind="stable")
         starts = np.searchsorted(self.rows[order], np.arange(self.size + 1))
         data = np.asarray(blocks)[self.ids[order]]
         return sparse.bsr_array((data, self.cols[order], starts), (self.size * n,) * 2).tocsc()
 
 
 @lru_cache(maxsize=16)
-def _tiling(pattern: Pattern, shares: int) -> Tiling:
-    return Tiling(pattern.ids, shares=shares)
+def _tiling(pattern: Pattern, spread: Spread) -> Tiling:
+    return Tiling.of(pattern.ids, spread=spread)

@@ -1,61 +1,72 @@
 """JAX's BiCGStab with a block Jacobi preconditioner, for matrices whose factors would not fit."""
 
 from functools import partial
-from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
-from jaxtyping import Array, Bool, Complex
+from jaxtyping import Array, Bool
 from numpy.typing import NDArray
 
-from .._host import classify, grouped, take
+from .._tracing import classify, grouped, take
 from .blocks import Pattern
 from .devices import Spread
-from .kernels import Tiling, apply
-from .solver import Solver
+from .kernels import apply
+from .solver import Factored, Feed, Solver
+from .tiling import Tiling
 
 _TOLERANCE = {"complex128": 1e-11, "complex64": 3e-6}
-_ITERATIONS, _RESTARTS = 400, 8
+_ITERATIONS = 400
+_RESTARTS = 8
 
 
-class _Rows:
+class _Rows(eqx.Module):
     """D⁻¹A, for the diagonal blocks D: one product per row, with all its neighbours side by side.
 
     Rows whose blocks agree share one matrix. Vectors stay in tiles while the iteration runs.
+
+    Attributes:
+        diagonal, beside: The blocks of each class of rows; -1 for none.
+        neighbours: For each place in the tiles, the places of the rows that `beside` multiplies.
     """
 
-    def __init__(self, rows: NDArray, cols: NDArray, ids: NDArray, size: int, spread: Spread) -> None:
-        self.spread = spread
+    tiling: Tiling
+    diagonal: NDArray
+    beside: NDArray
+    neighbours: NDArray
+
+    @classmethod
+    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, size: int, spread: Spread) -> "_Rows":
         by_block = size + np.argsort(ids[size:], kind="stable")
         entries = np.append(by_block, -1)[grouped(rows[by_block], np.arange(len(by_block)), size, -1)]
-        blocks = np.where(entries < 0, -1, ids[entries])
-        classes, first = classify(ids[:size], blocks)
-        self.tiling = tiling = Tiling(classes, shares=spread.shares)
-        self.diagonal, self.blocks = ids[first], blocks[first]
+        beside = np.where(entries < 0, -1, ids[entries])
+        classes, first = classify(ids[:size], beside)
+        tiling = Tiling.of(classes, spread=spread)
         neighbours = np.where(entries < 0, np.arange(size)[:, None], cols[entries])
-        self.neighbours = tiling.slots[neighbours[tiling.members]]
+        return cls(tiling, ids[first], beside[first], tiling.slots[neighbours[tiling.members]])
 
     def factor(self, blocks: Array) -> tuple[Array, Array]:
-        n, inverse = blocks.shape[-1], jnp.linalg.inv(self.spread(take(blocks, self.diagonal)))
-        beside = self.spread(take(blocks, np.maximum(self.blocks, 0))) * (self.blocks >= 0)[..., None, None]
-        row = (inverse[:, None] @ beside).mT.reshape(len(inverse), -1, n)
-        return self.spread((take(inverse.mT, self.tiling.classes), take(row, self.tiling.classes)))
+        spread = self.tiling.spread
+        inverse = jnp.linalg.inv(spread(take(blocks, self.diagonal)))
+        present = self.beside >= 0
+        beside = spread(take(blocks, self.beside * present)) * present[..., None, None]
+        row = (inverse[:, None] @ beside).mT.reshape(len(inverse), -1, blocks.shape[-1])
+        return spread((take(inverse.mT, self.tiling.classes), take(row, self.tiling.classes)))
 
     def solve(self, factors: tuple[Array, Array], b: Array, guess: Array) -> tuple[Array, Bool[Array, ""]]:
-        (inverse, row), members, spread = factors, self.tiling.members, self.spread
+        inverse, row = factors
+        spread = self.tiling.spread
 
         def operator(x: Array) -> Array:
-            around = spread(take(spread(x, None).reshape(-1, x.shape[-1]), self.neighbours))
-            return spread(x + apply(row, around.reshape(*members.shape, -1)))
+            around = spread.pick(x.reshape(-1, x.shape[-1]), self.neighbours)
+            return spread(x + apply(row, around.reshape(*x.shape[:2], -1)))
 
-        def tiled(x: Array) -> Array:
-            return spread(take(spread(x, None), members))
-
-        b = apply(inverse, tiled(b))
+        b = apply(inverse, self.tiling.tile(b))
         size = jnp.linalg.norm(b)
-        scale, tolerance = jnp.where(size > 0, size, 1), _TOLERANCE[b.dtype.name]
+        scale = jnp.where(size > 0, size, 1)
+        tolerance = _TOLERANCE[b.dtype.name]
         b = b / scale
 
         # BiCGStab can break down, and its own residual can drift. A restart from the true one cures both.
@@ -64,53 +75,75 @@ class _Rows:
             new = bicgstab(operator, b, x, tol=tolerance / 2, maxiter=_ITERATIONS)[0]
             reached = jnp.linalg.norm(b - operator(new))
             better = reached < misfit
-            return (
-                jnp.where(better, new, x),
-                jnp.where(better, reached, misfit),
-                reached < 0.7 * misfit,
-                count + 1,
-            )
+            gaining = reached < 0.7 * misfit
+            return jnp.where(better, new, x), jnp.where(better, reached, misfit), gaining, count + 1
 
-        start = jnp.where(size > 0, tiled(guess) / scale, 0), jnp.array(np.inf, size.dtype), True, 0
+        def unfinished(state: tuple) -> Array:
+            _, misfit, gaining, count = state
+            return (misfit > tolerance) & gaining & (count < _RESTARTS)
+
+        first = jnp.where(size > 0, self.tiling.tile(guess) / scale, 0)
         x, misfit, _, _ = jax.lax.while_loop(
-            lambda s: (s[1] > tolerance) & s[2] & (s[3] < _RESTARTS), restart, start
+            unfinished, restart, (first, jnp.full_like(size, np.inf), True, 0)
         )
-        return spread(self.tiling.untile(spread(x * scale, None))), misfit <= 10 * tolerance
+        return spread(self.tiling.untile(x * scale)), misfit <= 10 * tolerance
 
 
 class Iterative(Solver):
     """Each solve starts from the guess. Tangents and cotangents are solves of their own, from zero."""
 
-    def __init__(self, pattern: Pattern, spread: Spread) -> None:
-        super().__init__(pattern, spread)
-        self.spread = spread
-        self.forward = _Rows(pattern.rows, pattern.cols, pattern.ids, pattern.size, spread)
-        self.transposed = _Rows(pattern.cols, pattern.rows, pattern.ids, pattern.size, spread)
+    forward: _Rows
+    transposed: _Rows | None
+
+    @classmethod
+    def of(cls, pattern: Pattern, spread: Spread, differentiable: bool) -> "Iterative":
+        rows = partial(_Rows.of, ids=pattern.ids, size=pattern.size, spread=spread)
+        transposed = rows(pattern.cols, pattern.rows) if differentiable else None
+        return cls(rows(pattern.rows, pattern.cols), transposed)
+
+    @property
+    def rows(self) -> int:
+        return len(self.forward.tiling.slots)
 
     def memory(self, n: int) -> int:
         tiles, size, neighbours = self.forward.neighbours.shape
         return tiles * (2 * (neighbours + 1) * n * n + size * (neighbours + 12) * n)
 
-    def factor(self, blocks: Array) -> Any:
-        return self.forward.factor(blocks), self.transposed.factor(blocks.mT)
+    def factor(self, blocks: Array) -> tuple:
+        return self.forward.factor(blocks), self.transposed and self.transposed.factor(blocks.mT)
 
-    def solve(self, blocks: Array, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
-        x, converged = self.forward.solve(factors[0], *jax.lax.stop_gradient((b, guess)))
-        return _implicit(self, factors, blocks, b, x), converged
+    def solve(self, factors: tuple, b: Array, guess: Array) -> tuple[Array, Array]:
+        return self.forward.solve(factors[0], b, guess)
+
+    def solve_implicitly(self, matrix: Factored, b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+        def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+            previous, fed = carry
+            x, converged = self.solve(matrix.factors, *jax.lax.stop_gradient((load + fed, previous)))
+            x = _implicit(self, matrix.pattern, matrix.factors, matrix.blocks, load + fed, x)
+            return (x, feed(x)), (x, converged)
+
+        return jax.lax.scan(step, (guess, jnp.zeros_like(guess)), b)[1]
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _implicit(solver: Iterative, factors: Any, blocks: Array, b: Array, x: Complex[Array, "size n"]) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _implicit(
+    solver: Iterative, pattern: Pattern, factors: tuple, blocks: Array, b: Array, x: Array
+) -> Array:
     """x, which solves Ax = b, with the derivative that this implies."""
     return x
 
 
 @_implicit.defjvp
-def _implicit_jvp(solver: Iterative, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    (factors, blocks, _, _), (_, d_blocks, d_b, _) = primals, tangents
-    x, multiply = _implicit(solver, *primals), partial(solver.pattern.multiply, spread=solver.spread)
+def _implicit_jvp(
+    solver: Iterative, pattern: Pattern, primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
+    factors, blocks, _, _ = primals
+    _, d_blocks, d_b, _ = tangents
+    x = _implicit(solver, pattern, *primals)
+    assert solver.transposed is not None
+    multiply = partial(pattern.multiply, spread=solver.forward.tiling.spread)
 
-    def solve(rows: _Rows, own: Any, _: Any, rhs: Array) -> Array:
+    def solve(rows: _Rows, own: tuple, _: object, rhs: Array) -> Array:
         y, converged = rows.solve(own, rhs, jnp.zeros_like(rhs))
         return jnp.where(converged, y, jnp.nan)  # a derivative has no status to fail in
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -12,17 +13,24 @@ from .solver import DirectSolver
 class Lanes(DirectSolver):
     """For blocks in which unknown i meets unknown j only if i ≡ j modulo `lanes`."""
 
-    def __init__(self, each: DirectSolver, lanes: int) -> None:
-        super().__init__(each.pattern, type(each).__name__, each.digest, lanes)
-        self.each, self.lanes = each, lanes
+    each: DirectSolver
+    lanes: int = eqx.field(static=True)
+
+    @property
+    def rows(self) -> int:
+        return self.each.rows
 
     def memory(self, n: int) -> int:
         return self.lanes * self.each.memory(n // self.lanes)
 
+    def work(self, n: int) -> float:
+        return self.lanes * self.each.work(n // self.lanes)
+
     def factor(self, blocks: Array) -> Any:
         shape = blocks.shape[-1] // self.lanes, self.lanes
-        return jax.vmap(self.each.factor, 3)(jnp.diagonal(blocks.reshape(-1, *shape, *shape), 0, 2, 4))
+        by_lane = jnp.diagonal(blocks.reshape(-1, *shape, *shape), 0, 2, 4)
+        return jax.vmap(lambda own: self.each.factor(own), 3)(by_lane)
 
     def substitute(self, factors: Any, b: Array) -> Array:
-        x = jax.vmap(self.each.substitute, (0, 2), 2)(factors, b.reshape(len(b), -1, self.lanes))
-        return x.reshape(b.shape)
+        by_lane = b.reshape(len(b), -1, self.lanes)
+        return jax.vmap(lambda *own: self.each.substitute(*own), (0, 2), 2)(factors, by_lane).reshape(b.shape)

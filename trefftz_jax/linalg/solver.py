@@ -1,27 +1,29 @@
-"""What every solver provides, and the implicit derivative of a solve."""
+"""What every solver provides, and the sequence of solves that a march needs."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-from .._host import Static
 from .blocks import Pattern
 from .devices import Spread
 
 Feed = Callable[[Array], Array]
+"""The linear map from one solution to its share of the next right-hand side."""
 
 
-class Solver(Static, ABC):
-    """A way to solve with the matrices of one pattern: `factor` once, then `solve` often."""
+class Solver(eqx.Module):
+    """A way to solve with the matrices of one pattern. Its leaves are tables of indices."""
 
-    def __init__(self, pattern: Pattern, *options: Any) -> None:
-        self.pattern = pattern
-        self.identify(pattern.digest, *options)
+    @property
+    @abstractmethod
+    def rows(self) -> int:
+        """The rows of blocks that it expects: those of the pattern, and perhaps spare ones after them."""
 
     @abstractmethod
     def memory(self, n: int) -> int:
@@ -33,52 +35,73 @@ class Solver(Static, ABC):
 
     @abstractmethod
     def solve(
-        self, blocks: Array, factors: Any, b: Complex[Array, "size n"], guess: Complex[Array, "size n"]
+        self, factors: Any, b: Complex[Array, "size n"], guess: Complex[Array, "size n"]
     ) -> tuple[Complex[Array, "size n"], Bool[Array, ""]]:
-        """The solution, differentiable in `blocks` and `b`, and whether it converged."""
+        """The solution, and whether it converged."""
+
+    @abstractmethod
+    def solve_implicitly(self, matrix: "Factored", b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+        """`Factored.solve_in_turn`, with derivatives from the equations rather than from the algorithm."""
+
+
+class Factored(eqx.Module):
+    """A matrix that is ready for solves. Only with its `pattern` and `blocks` can they be differentiated."""
+
+    solver: Solver
+    factors: Any
+    blocks: Complex[Array, "ids n n"] | None = None
+    pattern: Pattern | None = eqx.field(static=True, default=None)
 
     def solve_in_turn(
-        self, blocks: Array, factors: Any, b: Complex[Array, "m size n"], guess: Array, feed: Feed
+        self, b: Complex[Array, "m size n"], count: Any, guess: Complex[Array, "size n"], feed: Feed
     ) -> tuple[Complex[Array, "m size n"], Bool[Array, " m"]]:
-        """Solve A xⱼ = bⱼ + feed(xⱼ₋₁) for j = 0, 1, …, where `feed` is linear and x₋₁ = 0."""
+        """Solve A xⱼ = bⱼ + feed(xⱼ₋₁), where x₋₁ = 0, for the first `count` of j = 0, 1, … at least."""
+        if self.pattern is not None:
+            return self.solver.solve_implicitly(self, b, guess, feed)
 
-        def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-            x, converged = self.solve(blocks, factors, load + carry[1], carry[0])
-            return (x, feed(x)), (x, converged)
+        def step(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+            solved, converged, previous, fed = state
+            x, ok = self.solver.solve(self.factors, b[j] + fed, previous)
+            return solved.at[j].set(x), converged.at[j].set(ok), x, feed(x)
 
-        return jax.lax.scan(step, (guess, jnp.zeros_like(guess)), b)[1]
+        start = jnp.zeros_like(b), jnp.ones(len(b), bool), guess, jnp.zeros_like(guess)
+        return jax.lax.fori_loop(0, count, step, start)[:2]
 
 
 class DirectSolver(Solver):
     """A factorisation without pivoting between blocks, which a coercive matrix does not need."""
 
     @abstractmethod
+    def work(self, n: int) -> float:
+        """About how many complex multiplications `factor` takes."""
+
+    @abstractmethod
     def substitute(self, factors: Any, b: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
         """Apply the inverse."""
 
-    def solve(self, blocks: Array, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
-        x, converged = self.solve_in_turn(blocks, factors, b[None], guess, jnp.zeros_like)
-        return x[0], converged[0]
+    def solve(self, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
+        return self.substitute(factors, b), jnp.array(True)
 
-    def solve_in_turn(
-        self, blocks: Array, factors: Any, b: Array, guess: Array, feed: Feed
-    ) -> tuple[Array, Array]:
+    def solve_implicitly(self, matrix: Factored, b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+        pattern, blocks = matrix.pattern, matrix.blocks
+        assert pattern is not None and blocks is not None
+
         # The whole sequence is one linear system. Its tangents and cotangents reuse the factors, and
         # the blocks' derivatives come from one product over all steps.
         def multiply(x: Array) -> Array:
-            y = jax.vmap(lambda each: self.pattern.multiply(blocks, each, Spread()))(x)
+            y = jax.vmap(partial(pattern.multiply, blocks, spread=Spread()))(x)
             return y if len(x) == 1 else y.at[1:].add(-jax.vmap(feed)(x[:-1]))
 
         def step(fed: Array, load: Array) -> tuple[Array, Array]:
-            x = self.substitute(factors, load + fed)
+            x = self.substitute(matrix.factors, load + fed)
             return feed(x), x
 
-        def forward(_: Any, rhs: Array) -> Array:
+        def forward(_: object, rhs: Array) -> Array:
             if len(rhs) == 1:
-                return self.substitute(factors, rhs[0])[None]
+                return self.substitute(matrix.factors, rhs[0])[None]
             return jax.lax.scan(step, jnp.zeros_like(rhs[0]), rhs)[1]
 
-        def transposed(_: Any, rhs: Array) -> Array:
+        def transposed(_: object, rhs: Array) -> Array:
             return jax.vjp(partial(forward, None), jnp.zeros_like(rhs))[1](rhs)[0]
 
         return jax.lax.custom_linear_solve(multiply, b, forward, transposed), jnp.ones(len(b), bool)

@@ -1,17 +1,16 @@
 """The nested dissection tree of a pattern, built on the host, with congruent fronts merged."""
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import classify
+from .._tracing import classify
 from .blocks import Pattern
-from .kernels import Tiling
+from .tiling import Tiling
 
 
-@dataclass(frozen=True)
-class Level:
+class Level(NamedTuple):
     """The fronts at one depth, padded to one size. Padding points at the spare row `pattern.size`.
 
     Attributes:
@@ -30,12 +29,13 @@ class Level:
     children: NDArray
     sources: NDArray
 
+    @property
+    def s(self) -> int:
+        return self.pivots.shape[1]
 
-def _ranks(values: NDArray) -> NDArray:
-    """Integers in the order of `values`, equal where these differ by round-off."""
-    order = np.argsort(values)
-    steps = np.diff(values[order]) > 1e-9 * np.ptp(values)
-    return np.append(0, np.cumsum(steps))[np.argsort(order)]
+    @property
+    def b(self) -> int:
+        return self.border.shape[1]
 
 
 def _bisect(node: NDArray, rank: NDArray, edges: NDArray) -> tuple[NDArray, NDArray]:
@@ -53,8 +53,7 @@ def _bisect(node: NDArray, rank: NDArray, edges: NDArray) -> tuple[NDArray, NDAr
 
 def dissect(pattern: Pattern, leaf: int) -> tuple[NDArray, NDArray]:
     """Each row's depth in the tree, and its node there. Node j has the children 2j and 2j + 1."""
-    ranks = [_ranks(axis) for axis in pattern.positions.T]
-    ranks += [rank.max() - rank for rank in ranks] + [np.arange(pattern.size)]
+    ranks = [*pattern.ranks, *(rank.max() - rank for rank in pattern.ranks), np.arange(pattern.size)]
     depth, node = np.full(pattern.size, -1), np.zeros(pattern.size, int)
     edges = np.stack(pattern.graph.nonzero())
     level = 0
@@ -98,7 +97,7 @@ def levels(pattern: Pattern, leaf: int) -> list[Level]:
     """The levels from the leaves up to the root."""
     size, (depth, node) = pattern.size, dissect(pattern, leaf)
     # Rows are ordered by position, so that translated fronts list them alike.
-    place = np.argsort(np.lexsort([_ranks(axis) for axis in pattern.positions.T]))
+    place = np.argsort(np.lexsort(pattern.ranks))
     owner = np.where(depth[pattern.rows] >= depth[pattern.cols], pattern.rows, pattern.cols)
     result: list[Level] = []
     below, below_class, below_border = np.zeros(0, int), np.zeros(0, int), np.zeros((0, 0), int)
@@ -132,6 +131,6 @@ def levels(pattern: Pattern, leaf: int) -> list[Level]:
         classes, first = classify(content, children, sources)
         entries = entries[:, np.isin(entries[0], first)]
         entries[0] = classes[entries[0]]
-        result.append(Level(pivots, border, Tiling(classes), entries.T, children[first], sources[first]))
+        result.append(Level(pivots, border, Tiling.of(classes), entries.T, children[first], sources[first]))
         below, below_class, below_border = nodes, classes, border
     return result

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import is_traced
+from .._tracing import is_traced
 
 
 def _refuse_traced(values: Any, name: str) -> None:

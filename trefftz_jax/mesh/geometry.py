@@ -5,15 +5,12 @@ axis runs fastest. Corners may coincide, and gradients stay finite when they do.
 """
 
 from itertools import product
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import namespace
-
-AnyArray: TypeAlias = Any
-"""A NumPy or a JAX array."""
+from .._tracing import AnyArray, namespace
 
 
 def lattice(values: Any, m: int) -> NDArray:

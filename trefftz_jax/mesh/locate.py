@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .._host import is_traced, namespace
+from .._tracing import is_traced, namespace
 from . import geometry
 from .geometry import AnyArray
 from .search import BoxTree

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
-from .._host import concrete, is_traced
+from .._tracing import concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
 from .geometry import AnyArray

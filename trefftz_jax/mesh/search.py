@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import namespace
+from .._tracing import namespace
 from .geometry import AnyArray
 
 _BATCH = 2**14

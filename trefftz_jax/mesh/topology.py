@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import Static
+from .._tracing import Static
 from . import geometry
 from .search import BoxTree
 

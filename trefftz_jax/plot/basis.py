@@ -6,10 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._values import count, number
-from ..arguments import check_choice
-from ..basis import Basis, PlaneWaves, Polynomials, Product
-from ..basis.bessel import FourierBessel
+from .._tracing.arguments import check_choice, count, number
+from ..basis import Basis, FourierBessel, PlaneWaves, Polynomials, Product
 from ..theory import as_written, lone_cell, reach_on, steepness
 from .sampling import centres
 from .style import axes_or_new, part_named

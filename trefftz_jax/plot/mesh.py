@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import is_traced
+from .._tracing import is_traced
 from ..mesh import Mesh, Topology
 from .style import axes_or_new, is_drawable_to_scale
 

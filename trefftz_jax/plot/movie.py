@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._values import count, number
+from .._tracing.arguments import count, number
 from ..solution import Solution
 from .sampling import Sampler, as_times, check_drawable, kept_times
 from .solution import curve_values, draw_curve, draw_image, draw_profile, draw_veil, potential_axes, varies

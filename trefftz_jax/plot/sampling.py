@@ -6,16 +6,14 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import is_traced
-from .._values import count, number, numbers
-from ..basis.product import complete
-from ..functions import Function
-from ..history import owners
-from ..mesh.locate import locate
-from ..run import Run
-from ..solution import Solution
+from .._tracing import in_blocks, is_traced, on_host
+from .._tracing.arguments import count, number, numbers
+from ..basis.protocol import complete
+from ..solution import Run, Solution
+from ..solution.history import over_times, owners
 
 _PER_WAVE = 12
+_SAMPLES = 2**22
 
 
 class Rates(NamedTuple):
@@ -27,9 +25,9 @@ class Rates(NamedTuple):
 
 def rates(run: Run, density: bool) -> Rates:
     """From the basis's reach. A `density` sees only differences of frequencies."""
-    domain, basis = run.domain, run.space.basis.value
-    cells = domain.cells(run.space.classes.first, basis, 0.0)
-    reach = jax.device_get(complete(basis, cells))
+    run = on_host(run)
+    cells = run.space.cells._replace(duration=0 * run.space.cells.a)
+    reach = jax.device_get(complete(run.space.basis.value, cells))
     assert reach.frequencies is not None
     low, high = np.min(reach.frequencies[0]), np.max(reach.frequencies[1])
     frequency = high - low if density else max(abs(low), abs(high))
@@ -58,7 +56,6 @@ class Sampler:
     ) -> None:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
         self.sol, mesh = sol, sol.mesh
-        self._cells: dict[int, NDArray] = {}
         self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
         nodes = np.asarray(mesh.points)[np.unique(mesh._topology.pieces)]
         box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
@@ -78,11 +75,13 @@ class Sampler:
 
     def psi(self, times: NDArray) -> NDArray:
         """ψ (times, [rows,] columns); NaN outside the domain."""
-        runs = self.sol._runs
-        frames = [
-            runs[i].at(self.points, t, cells=self._cells_of(i)) for i, t in zip(owners(runs, times), times)
-        ]
-        psi = np.reshape(frames, (len(times), *self.shape))
+
+        def frames(run: Run, own: Any, _: object) -> NDArray:
+            cells = run.locate(self.points)
+            at_once = max(1, _SAMPLES // len(cells))
+            return in_blocks(lambda t: run.at(self.points, cells, t[:, None]), (own,), at_once)
+
+        psi = over_times(self.sol._runs, times, frames).reshape(len(times), *self.shape)
         return np.where(np.isfinite(psi), psi, complex(np.nan, np.nan))
 
     def potential(self, times: NDArray) -> NDArray:
@@ -94,20 +93,10 @@ class Sampler:
         return np.where(np.isfinite(values), shown, np.nan)[place].reshape(len(times), *self.shape)
 
     def _potential(self, i: int) -> NDArray:
-        run, cells = self.sol._runs[i], self._cells_of(i)
-        if isinstance(run.problem.potential, Function):
-            values = run.problem.potential(*self.points.T)
-        else:
-            values = run.domain.constant_potential(np.maximum(cells, 0)) * run.problem.hbar
+        run = on_host(self.sol._runs[i])
+        cells = run.locate(self.points)
+        values = run.problem._potential.at(self.points, run.domain.parent[np.maximum(cells, 0)])
         return np.where(cells < 0, np.nan, values)
-
-    def _cells_of(self, i: int) -> NDArray:
-        """Each pixel's cell in the domain of run i, or -1."""
-        if i not in self._cells:
-            run = self.sol._runs[i]
-            found = locate(run.problem.mesh, self.points)
-            self._cells[i] = np.where(found < 0, -1, run.domain.inside[found])
-        return self._cells[i]
 
 
 def check_drawable(sol: Any) -> None:

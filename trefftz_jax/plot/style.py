@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..arguments import check_choice
+from .._tracing.arguments import check_choice
 
 
 class Part(NamedTuple):

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from .._tracing import Held
 from ..basis import Basis, PlaneWaves
-from ..functions import Held
 from ..tune import Tuned
 from .basis import natural_dim
 from .style import axes_or_new

@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._host import namespace
-from .._values import cell_labels
-from ..assembly.domain import Domain
+from .._tracing import Held, namespace
 from ..basis import Basis, PlaneWaves, Polynomials, Product
-from ..functions import Function, Held
+from ..dg.domain import Domain
+from ..mesh.labels import cell_labels
 from ..problem import Problem
 
 
@@ -45,8 +44,8 @@ class Parameters:
 
     @cached_property
     def _equal_cells(self) -> NDArray:
-        cells = Domain(self.problem, None).cells(np.arange(self.problem.mesh.n_cells), Polynomials(1), 0.0)
-        return np.unique(cells.potential, return_inverse=True)[1]
+        domain = Domain(self.problem)
+        return np.unique(domain.potential(domain.centres, domain.all_cells), return_inverse=True)[1]
 
     def tied(self, vector: NDArray) -> NDArray:
         """The mean over cells of equal V, for parameters that each cell has. These are hard to find alone."""
@@ -89,7 +88,7 @@ class Parameters:
             return lambda values: Product(*(build(values) for build in factors), cut=basis.cut)
         if isinstance(basis, Polynomials):
             carrier = self._vary(np.zeros(dim) if basis.carrier is None else basis.carrier)
-            return lambda values: Polynomials(basis.degree, values[carrier])
+            return lambda values: basis._amended(carrier=values[carrier])
         leaves, structure = jax.tree.flatten(Held(basis))
         places = {
             i: self._vary(leaf, float(np.max(abs(leaf))) or 1.0)
@@ -144,7 +143,7 @@ class Parameters:
         problem, topology, given = self.problem, self.problem.mesh._topology, basis.wavevectors
         own, names, per = basis._rows(topology), _regions(problem, given), self.per
         if per is None:
-            varies = isinstance(problem.potential, Function) or np.ndim(problem.potential) > 0
+            varies = problem._potential.varies or np.ndim(problem.potential) > 0
             per = "cell" if getattr(given, "ndim", 0) == 3 or (varies and not names) else "region"
         if per == "cell":
             return "cells", own

@@ -11,19 +11,17 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
-from .._host import is_traced
-from .._values import count
-from ..arguments import check_call, check_choice, make_clock
-from ..assembly.domain import Domain
-from ..assembly.layer import mean_wavenumber
-from ..assembly.orders import Orders, needed
+from .._tracing import compiling, is_traced
+from .._tracing.arguments import check_choice, count
 from ..basis import Basis, PlaneWaves
-from ..boundary import Flux, Robin
-from ..clock import Clock
-from ..functions import Function
-from ..problem import Problem
-from ..scheme import Options, make_scheme
-from ..stage import compiling, run_stage
+from ..dg import norms
+from ..dg.domain import Domain
+from ..dg.orders import Orders, needed
+from ..march import Options, make_plan, march
+from ..march.arguments import check_call, make_clock
+from ..mesh.clock import Clock
+from ..problem import Flux, Function, Problem, Robin
+from ..problem.initial import mean_wavenumber
 from .descent import quasi_newton, stepper
 from .parameters import Parameters
 
@@ -172,8 +170,8 @@ class _Loss:
     ) -> None:
         self.problem, self.clock, dim = problem, clock, problem.mesh.dim
         self.exact = None if exact is None else Function(exact, "xyz"[:dim] + "t", "exact")
-        self.scheme = scheme = make_scheme(problem, basis, clock, Options(save="final"), None, clock.t0)
-        domain, first = Domain(problem, scheme.layer), scheme.plan.cells.first
+        self.plan = plan = make_plan(problem, basis, clock, Options(save="final"))
+        domain, first = Domain(problem, plan.layer), plan.sharing.classes.first
         self.flux = domain.pin(flux, basis, first)
         own = float(np.max(basis.reach(domain.cells(first, basis, 0.0)).wavenumber))
         k = mean_wavenumber(problem) or max(own, 1 / problem.mesh._topology.diameters.max())
@@ -181,9 +179,9 @@ class _Loss:
 
         # Leave the quadrature room for waves well beyond the data's.
         fast = PlaneWaves(wavevectors=np.outer([0, 1.5 * k], np.eye(dim)[0]))
-        roomy = make_scheme(problem, fast, clock, Options(save="final"), None, clock.t0).orders
+        roomy = make_plan(problem, fast, clock, Options(save="final")).orders
         self.orders = Orders(
-            tuple(np.maximum(roomy.space, scheme.orders.space).tolist()), max(roomy.time, scheme.orders.time)
+            tuple(np.maximum(roomy.space, plan.orders.space).tolist()), max(roomy.time, plan.orders.time)
         ).finer(2 if dim == 1 else 1)
         self.floor = -np.inf
         self._compiled = jax.jit(jax.value_and_grad(self._value, has_aux=True))
@@ -192,16 +190,19 @@ class _Loss:
 
     def _value(self, x: Any, slabs: Any) -> tuple[Any, Any]:
         basis, options = self.parameters.basis(x), Options(self.orders, "final")
-        solution = run_stage(
-            self.problem, basis, self.flux, self.clock, options, continues=False, limit=slabs
-        )
+        solution = march(self.problem, basis, self.flux, self.clock, options, continues=False, limit=slabs)
         run = solution._runs[0]
         square = run.tally.losses.sum()
         if self.exact is not None:
-            square += solution.error(self.exact).l2_at(self.clock.edge(slabs)) ** 2 / 2
+            square = norms.dg_squared(square, solution.error(self.exact).l2_at(self.clock.edge(slabs)))
         # Waves that outgrow the quadrature could cheat it.
         need = needed(
-            run.domain, self.scheme.plan, jax.lax.stop_gradient(basis), self.clock.durations.max(), 4, 0.5
+            run.domain,
+            self.plan.sharing.classes,
+            jax.lax.stop_gradient(basis),
+            self.clock.durations.max(),
+            4,
+            0.5,
         )
         fits = (need <= np.array([*self.orders.space, self.orders.time])).all()
         return jnp.where(fits & jnp.isfinite(square), jnp.log(square + 1e-300) / 2, jnp.inf), run.tally.peak
@@ -227,5 +228,5 @@ class _Loss:
         """The error over the whole horizon, by a finer rule and with the data checked."""
         robin = any(isinstance(c, Robin) for c in self.problem.boundary.values())
         options = Options(self.orders.finer(3), "all" if robin else "final")
-        solution = run_stage(self.problem, basis, self.flux, self.clock, options, continues=False)
+        solution = march(self.problem, basis, self.flux, self.clock, options, continues=False)
         return float(solution.residual if self.exact is None else solution.error(self.exact).dg)

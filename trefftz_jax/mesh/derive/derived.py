@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from ..._host import Static
+from ..._tracing import Static
 from ..cover import face_probes, on_faces
 from ..topology import Topology
 

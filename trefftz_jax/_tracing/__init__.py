@@ -1,0 +1,35 @@
+"""Values that may be traced: looking at them, holding them, and compiling functions of them.
+
+The library runs in one of two ways. Under `jit`, everything is traced into the caller's program. On
+concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps are compiled, each as a
+`program` on arrays of rounded sizes. The same source serves both, through `namespace` and `in_blocks`.
+"""
+
+from .holding import Held, Nominal, Static, on_host, replaced
+from .indexing import classify, grouped, padded, summed, take
+from .programs import EXACT, Room, in_blocks, program
+from .values import AnyArray, compiling, concrete, is_traced, namespace, staged, typical
+
+__all__ = [
+    "EXACT",
+    "AnyArray",
+    "Held",
+    "Nominal",
+    "Room",
+    "Static",
+    "classify",
+    "compiling",
+    "concrete",
+    "grouped",
+    "in_blocks",
+    "is_traced",
+    "namespace",
+    "on_host",
+    "padded",
+    "program",
+    "replaced",
+    "staged",
+    "summed",
+    "take",
+    "typical",
+]

@@ -1,0 +1,53 @@
+"""Users' numbers on their way in, checked as far as they are concrete."""
+
+from numbers import Integral
+from typing import Any
+
+import jax
+import numpy as np
+
+from .values import AnyArray, concrete, is_traced
+
+
+def numbers(value: Any, name: str, *, real: bool = False, positive: bool = False) -> AnyArray:
+    """`value` as a finite floating array. Concrete values become NumPy, whatever JAX's precision."""
+    try:
+        xp = jax.numpy if is_traced(value) else np
+        array = xp.asarray(value)
+        if array.dtype.kind not in "biufc":
+            raise TypeError
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a number or an array of numbers, not {value!r:.60}.") from None
+    if array.dtype.kind == "c" and (real or positive):
+        raise ValueError(f"{name} must be real, but it is complex.")
+    array = array.astype(complex if array.dtype.kind == "c" else float)
+    known = concrete(array)
+    if known is not None and not np.isfinite(known).all():
+        raise ValueError(f"{name} holds NaN or infinity. Give finite values.")
+    if known is not None and positive and (known <= 0).any():
+        raise ValueError(f"{name} must be positive, but it is {known.min():g}.")
+    return array
+
+
+def number(value: Any, name: str, **checks: bool) -> AnyArray:
+    """Like `numbers`, for a single one."""
+    array = numbers(value, name, **checks)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, but it has shape {array.shape}.")
+    return array
+
+
+def count(value: Any, name: str, least: int = 1) -> int:
+    """`value` as a whole number that is at least `least`."""
+    if isinstance(value, jax.core.Tracer):
+        raise TypeError(f"{name} sets array shapes, so it cannot be traced. Pass a Python int.")
+    if getattr(value, "ndim", None) == 0:
+        value = value.item()
+    if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: tuple) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}; not {value!r}.")

@@ -1,0 +1,62 @@
+"""Tables of indices: making them on the host, and applying them to arrays of either kind."""
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .values import AnyArray, namespace
+
+
+def take(array: AnyArray, index: AnyArray) -> AnyArray:
+    """`array[index]` for indices within bounds; a plain slice where they are known to be a range."""
+    if namespace(array, index) is np:
+        return array[index]
+    if isinstance(index, np.ndarray):
+        flat = index.ravel()
+        if flat.size and np.array_equal(flat, flat[0] + np.arange(flat.size)):
+            return array[flat[0] : flat[0] + flat.size].reshape(*index.shape, *array.shape[1:])
+        index = index.astype(np.int32)
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def summed(values: AnyArray, index: NDArray, length: int) -> AnyArray:
+    """The array of that `length` whose entry i is the sum of the `values` with the `index` i."""
+    xp = namespace(values)
+    total = xp.zeros((length, *values.shape[index.ndim :]), values.dtype)
+    if xp is jnp:
+        return total.at[index].add(values)
+    np.add.at(total, index, values)
+    return total
+
+
+def padded(array: AnyArray, length: int, axis: int = 0, mode: str = "edge") -> AnyArray:
+    """The array made `length` long on one axis: by repeats of its last entry, or by zeros ("constant")."""
+    if array.shape[axis] == length:
+        return array
+    widths = [(0, 0)] * array.ndim
+    widths[axis] = 0, length - array.shape[axis]
+    return namespace(array).pad(array, widths, mode)
+
+
+def classify(*keys: ArrayLike) -> tuple[NDArray, NDArray]:
+    """Group items whose integer keys all agree. Returns each item's class and each class's first item.
+
+    Classes are numbered in order of appearance, so items that all differ keep their own numbers.
+    """
+    count = len(np.asarray(keys[0]))
+    if count == 0:
+        return np.zeros(0, int), np.zeros(0, int)
+    rows = np.ascontiguousarray(np.column_stack([np.reshape(k, (count, -1)) for k in keys]), np.int64)
+    packed = rows if rows.shape[1] == 1 else rows.view(np.dtype((np.void, 8 * rows.shape[1])))
+    _, first, inverse = np.unique(packed.ravel(), return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[inverse], first[order]
+
+
+def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArray:
+    """The values of each owner, sorted, in a padded table."""
+    order = np.lexsort((values, owner))
+    column = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+    table = np.full((owners, column.max(initial=0) + 1), filler)
+    table[owner[order], column] = values[order]
+    return table

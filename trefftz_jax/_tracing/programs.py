@@ -1,0 +1,117 @@
+"""Compiled programs that survive an edit: their sizes are rounded, and their effort suits the job."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cache
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from .indexing import padded
+from .values import AnyArray, compiling, is_traced, namespace
+
+Result = TypeVar("Result")
+
+# Together these compile about four times as fast. Loops over elements then run several times as slowly,
+# but matrix products and factorisations are library calls, and lose nothing.
+_LITTLE_EFFORT = {
+    "xla_backend_optimization_level": 0,
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+@dataclass(frozen=True)
+class Room:
+    """A rule that rounds counts up, so that nearby counts give arrays of one length.
+
+    Attributes:
+        per_octave: How many lengths occur from one power of two to the next; 0 for all.
+        least: The shortest length.
+    """
+
+    per_octave: int = 0
+    least: int = 1
+
+    def __call__(self, count: int) -> int:
+        count = max(int(count), self.least)
+        if not self.per_octave:
+            return count
+        step = max(1, 2 ** (count.bit_length() - 1) // self.per_octave)
+        return -(-count // step) * step
+
+    def fill(self, array: AnyArray) -> AnyArray:
+        """The array with its last entry repeated up to the rounded length."""
+        return padded(array, self(len(array)))
+
+
+EXACT = Room()
+
+
+class Program(Generic[Result]):
+    """A function that is compiled on its own, or becomes part of the program that is being traced."""
+
+    def __init__(self, function: Callable[..., Result], static: tuple[str, ...]) -> None:
+        self.function = function
+        self.static = static
+        self._compiled = cache(self._compile)
+
+    def _compile(self, quick: bool) -> Callable[..., Result]:
+        options = _little_effort() if quick else None
+        return jax.jit(self.function, static_argnames=self.static, compiler_options=options)
+
+    def __call__(self, *arguments: object, quick: bool = False, **static: object) -> Result:
+        """`quick` trades the speed of the program for that of its compilation."""
+        if compiling():
+            # No inner jit: tables of indices stay constants, and so can become slices.
+            return self.function(*arguments, **static)
+        quick = quick and jax.default_backend() == "cpu" and not is_traced(arguments)
+        return self._compiled(quick)(*arguments, **static)
+
+
+def program(*static: str) -> Callable[[Callable[..., Result]], Program[Result]]:
+    """Make a function a `Program`. Its `static` arguments are passed by name."""
+    return lambda function: Program(function, static)
+
+
+@cache
+def _little_effort() -> dict[str, Any]:
+    """Those of the options that this XLA knows. It refuses others, and they differ between versions."""
+
+    def known(options: dict[str, Any]) -> bool:
+        with suppress(jax.errors.JaxRuntimeError):
+            return bool(jax.jit(lambda: (), compiler_options=options).lower().compile())
+        return False
+
+    if known(_LITTLE_EFFORT):
+        return _LITTLE_EFFORT
+    return {name: value for name, value in _LITTLE_EFFORT.items() if known({name: value})}
+
+
+def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill: bool = False) -> Result:
+    """`function(*arrays)`, which works row by row, in blocks of at most `size` rows to bound the memory.
+
+    While compiling this is a checkpointed loop. On the host, `fill` pads the last block to the full size,
+    so that what `function` compiles does not depend on the number of rows.
+    """
+    rows = len(jax.tree.leaves(arrays)[0])
+    blocks = max(1, -(-rows // size))
+    if compiling():
+        if blocks == 1:
+            return function(*arrays)
+        size = -(-rows // blocks)
+        stacked = jax.tree.map(lambda a: padded(a, blocks * size).reshape(blocks, size, *a.shape[1:]), arrays)
+        results = jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), stacked)
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:rows], results)
+
+    def on_block(start: int) -> Result:
+        block = jax.tree.map(lambda a: a[start : start + size], arrays)
+        return function(*(jax.tree.map(lambda a: padded(a, size), block) if fill else block))
+
+    def joined(*parts: AnyArray) -> AnyArray:
+        xp = namespace(parts) if is_traced(parts) else np
+        return xp.concatenate(parts)[:rows]
+
+    return jax.tree.map(joined, *map(on_block, range(0, blocks * size, size)))

@@ -1,0 +1,72 @@
+"""What is known of a value while JAX may be transforming it."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+AnyArray: TypeAlias = Any
+"""A NumPy or a JAX array."""
+
+Tree = TypeVar("Tree")
+
+
+def compiling() -> bool:
+    """Whether this is being traced by `jit` or `scan`, even if every argument is a constant."""
+    return isinstance(jax.lax.neg(0.0), jax.core.Tracer)
+
+
+def is_traced(tree: object) -> bool:
+    """Whether any leaf is being transformed by JAX."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def namespace(*trees: object) -> Any:
+    """NumPy if no leaf belongs to JAX, so that constants stay concrete even inside a trace."""
+    return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def staged(tree: Tree) -> Tree:
+    """While compiling, hide constants from XLA, which folds what follows from them very slowly."""
+    return jax.lax.optimization_barrier(tree) if compiling() else tree
+
+
+def concrete(value: AnyArray) -> NDArray | None:
+    """The numbers behind `value`, seen through `grad`, `jvp` and `vmap`; None under `jit`.
+
+    Under `vmap` the batch axes come first, so use the result for bounds and checks only.
+    """
+    if isinstance(value, jax.core.Tracer):
+        value = jax.lax.stop_gradient(value)
+    if not isinstance(value, jax.core.Tracer):
+        return np.asarray(value)
+    batch = None if compiling() else _batch_behind(value)
+    return None if batch is None else concrete(batch)
+
+
+def typical(value: AnyArray) -> NDArray | None:
+    """Like `concrete`, but of the shape of `value`: under `vmap`, the batch's largest member."""
+    known = concrete(value)
+    if known is None or known.shape == np.shape(value):
+        return known
+    members = known.reshape(-1, *np.shape(value))
+    return np.asarray(max(members, key=lambda member: abs(member).sum()))
+
+
+def _batch_behind(value: jax.Array) -> AnyArray | None:
+    """All members of the innermost `vmap` over `value`. A batching rule is the public way to see them."""
+    seen = []
+
+    @jax.custom_batching.custom_vmap
+    def look(_: jax.Array) -> NDArray:
+        return np.zeros(())
+
+    @look.def_vmap
+    def look_at_all(size: int, batched: list[bool], members: jax.Array) -> tuple[NDArray, bool]:
+        seen.append(members)
+        return np.zeros(()), False
+
+    look(value)
+    return seen[0] if seen else None

@@ -1,0 +1,57 @@
+"""Products of polynomials from a three-term recurrence, in order of total degree."""
+
+from functools import cache
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray
+
+
+@cache
+def exponents(dim: int, degree: int) -> NDArray:
+    """The multi-indices of total degree up to `degree`, lowest first: shape (n, dim)."""
+    return np.array(sorted((j for j in product(range(degree + 1), repeat=dim) if sum(j) <= degree), key=sum))
+
+
+def recurrence(x: Array, z: AnyArray, factors: NDArray) -> Inexact[Array, "degrees d"]:
+    """p₀ = 1, pⱼ₊₁ = x pⱼ + factors[j] z pⱼ₋₁."""
+
+    def step(pair: tuple[Array, Array], factor: AnyArray) -> tuple[tuple[Array, Array], Array]:
+        previous, current = pair
+        return (current, x * current + factor * z * previous), current
+
+    return jax.lax.scan(step, (jnp.zeros_like(x), jnp.ones_like(x)), np.append(factors, 0.0))[1]
+
+
+def products(factors: Inexact[Array, "degrees d"]) -> Inexact[Array, " n"]:
+    """The products of one polynomial per axis, in the order of `exponents`."""
+    terms, dim = factors.shape
+    if dim == 1:
+        return factors[:, 0]
+    powers = exponents(dim, terms - 1)
+    values = factors[powers[:, 0], 0]
+    for axis in range(1, dim):
+        values = values * factors[powers[:, axis], axis]
+    return values
+
+
+def legendre_products(xi: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:
+    """Products of Legendre polynomials at one point of [-1, 1]ᵈ."""
+    j = np.arange(degree)
+    leading = np.cumprod(np.append(1.0, (2 * j + 1) / (j + 1)))
+    return products(recurrence(xi, -1.0, j**2 / (4 * j**2 - 1)) * leading[:, None])
+
+
+@cache
+def legendre_derivatives(dim: int, degree: int) -> NDArray:
+    """The matrices of ∂/∂ξ on the coefficients of `legendre_products`: shape (dim, n, n)."""
+    line = np.vstack([legendre.legder(np.eye(degree + 1)), np.zeros(degree + 1)])
+    j = exponents(dim, degree)
+    same = j[:, None] == j
+    return np.stack([line[j[:, None, a], j[:, a]] * np.delete(same, a, -1).all(-1) for a in range(dim)])

@@ -1,0 +1,97 @@
+"""The absorbing layer behind `Open` sides: cells whose normal coordinate is scaled by exp(iθ)."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from .._tracing import Static, concrete
+from ..basis import Reach
+from ..mesh import Topology, derive
+from ..mesh.labels import table
+from ..problem import Open, Problem
+from ..problem.initial import mean_wavenumber
+
+ANGLE = 0.7
+
+Sides = tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
+"""For each open side (axis, ±1), the widths of its layer's cells."""
+
+
+class Layer(Static):
+    """A mesh with layers added.
+
+    Attributes:
+        derived: The larger mesh, and each of its cells' parent.
+        scaled: Along which axes each cell is scaled, (cells, d).
+        inside: Where each original cell is in the larger mesh.
+    """
+
+    def __init__(self, topology: Topology, sides: Sides) -> None:
+        self.sides = sides
+        self.derived = derive.extrude(topology, {side: np.array(widths) for side, widths in sides})
+        centres, (low, high) = self.derived.topology.centres, topology.bounds
+        self.scaled = (centres < low) | (centres > high)
+        inside = np.flatnonzero(~self.scaled.any(1))
+        self.inside = inside[np.argsort(self.derived.parent[inside])]
+        self.identify(topology.digest, sides)
+
+    @property
+    def thickness(self) -> float:
+        return min(sum(widths) for _, widths in self.sides)
+
+
+layer_on = lru_cache(maxsize=16)(Layer)
+
+
+def design(
+    problem: Problem, span: float | None, reach: Callable[[], Reach], earlier: Layer | None
+) -> Layer | None:
+    """The layer for a concrete problem that runs for `span` with a basis of the given reach.
+
+    Cells widen with depth, since short waves die first; the richer the basis, the faster. The long
+    waves that are left must still fit the basis, so one made of short waves limits the width.
+    """
+    topology, labels = problem.mesh._topology, problem._face_labels()
+    conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
+    used = [i for i, c in enumerate(conditions) if isinstance(c, Open) and (labels == i).any()]
+    if not used:
+        return None
+    thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
+    wavenumber, degree, *_ = reach()
+    wavenumber = float(np.max(wavenumber))
+    degree = max(degree, 1)
+    widest, most = degree / (2 * wavenumber) if wavenumber else np.inf, 2000 if topology.dim == 1 else 8
+    sides, growth = [], min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
+    for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
+        ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
+        touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
+        h = float(np.median(np.ptp(ends[touching], axis=1)))
+        widths = [h / 2 ** max(0.0, np.ceil(np.log2(2 * h / thickness)))]
+        while sum(widths) < thickness:
+            limit = widest if len(widths) < most else np.inf
+            widths.append(max(widths[0], min(growth * sum(widths), limit)))
+        sides.append(((int(axis), int(sign)), tuple(widths)))
+    return layer_on(topology, tuple(sides))
+
+
+def _thickness(problem: Problem, span: float | None, conditions: list[Open], earlier: Layer | None) -> float:
+    """How deep the wall behind the layer must lie for its echo to be negligible.
+
+    An echo from depth L is at most exp(−L² sin 2θ / aT) within a time T, whatever the wave, and
+    exp(−2kL sin θ) at any time for the normal wavenumber k.
+    """
+    digits = 11 if problem.mesh.dim == 1 else conditions[0]._digits or 6
+    needs = [] if earlier is None else [0.999 * earlier.thickness]
+    mass, hbar = concrete(table(problem.mass)), concrete(problem.hbar)
+    if span is not None and mass is not None and hbar is not None:
+        needs.append(np.sqrt(hbar / (2 * mass.min()) * span * digits * np.log(10) / np.sin(2 * ANGLE)))
+    for condition in conditions:
+        if k := condition.wavenumber or mean_wavenumber(problem):
+            needs.append(digits * np.log(10) * condition.band / (2 * k * np.sin(ANGLE)))
+    if not needs:
+        raise ValueError(
+            "Open() sizes its layer from the initial state or the length of the run, but both are "
+            "traced. Give a typical wavenumber: Open(wavenumber=k)."
+        )
+    return float(max(needs))

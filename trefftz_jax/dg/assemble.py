@@ -1,0 +1,67 @@
+"""One slab's matrix: the integrands of `form`, integrated over the samples of the basis."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._tracing import AnyArray, Held, program
+from . import form
+from .inputs import Inputs
+from .sharing import Layout
+from .sharing.samples import BOTTOM, TOP, Samples
+from .slab import Slab
+
+
+class Assembled(NamedTuple):
+    """All that slabs of one length share.
+
+    Attributes:
+        blocks: The distinct blocks of the matrix, for `Sharing.pattern`.
+        prepared, transforms: For a `Space`.
+        defect: By how much the basis fails to solve the equation.
+    """
+
+    blocks: Complex[Array, "ids n n"]
+    slab: Slab
+    prepared: Any
+    transforms: tuple[Complex[Array, "kinds n n"], ...]
+    defect: Float[Array, ""]
+
+
+@program("time_points", "single", "raw")
+def assemble(
+    layout: Layout,
+    basis: Held,
+    inputs: Inputs,
+    duration: AnyArray,
+    *,
+    time_points: int,
+    single: bool = False,
+    raw: bool = False,
+) -> Assembled:
+    """`single` rounds what the march needs to 32 bits. `raw` skips the orthonormalisation."""
+    samples = Samples(layout, basis.value, inputs, duration, time_points, raw)
+
+    # The ridge stands in for the norm of dependent functions, so it goes where the bottom's norm does.
+    diagonal = form.upwind(samples.on_cells(BOTTOM, BOTTOM) + samples.ridge()).pick(layout.diagonal)
+    neighbours = []
+    for group, terms in zip(layout.groups, inputs.terms):
+        own = [form.own_matrix(term) for term in terms]
+        neighbour = form.neighbour_matrix(terms[0]) if group.faces[0].interior else None
+        on_own, across = samples.on_faces(group, layout.diagonal, own, neighbour)
+        diagonal += on_own
+        neighbours += [] if across is None else [across]
+    blocks = jnp.concatenate([part.dense() for part in (diagonal, *neighbours)])
+
+    slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))
+    if single:
+        blocks, slab = jax.tree.map(_in_32_bits, (blocks, slab))
+    defect = jnp.max(jax.vmap(basis.value._defect)(jax.lax.stop_gradient(samples.prepared)))
+    return Assembled(blocks, slab, samples.prepared, tuple(samples.transforms), defect)
+
+
+def _in_32_bits(array: AnyArray) -> AnyArray:
+    narrow = {"c": jnp.complex64, "f": jnp.float32}.get(array.dtype.kind)
+    return array if narrow is None else array.astype(narrow)

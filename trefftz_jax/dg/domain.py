@@ -1,0 +1,139 @@
+"""The geometry and coefficients of the cells that are computed on: the problem's, and any layer's."""
+
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, staged, take
+from ..basis import Basis, Cell, PlaneWaves
+from ..mesh import geometry
+from ..mesh.labels import assign
+from ..mesh.quadrature import face_rule
+from ..problem import Condition, Dirichlet, Flux, Open, Problem
+from ..problem.boundary import Penalty
+from .absorbing import ANGLE, Layer
+
+
+class Domain:
+    """A view of a problem. Cells and faces are chosen by concrete indices; results may be traced.
+
+    Attributes:
+        parent: For each cell, the problem's cell that it is or continues.
+        inside: For each of the problem's cells, its index here.
+        physical: Whether each cell is one of the problem's.
+    """
+
+    def __init__(self, problem: Problem, layer: Layer | None = None) -> None:
+        self.problem = problem
+        self.layer = layer
+        self.mesh = problem.mesh if layer is None else layer.derived.apply(problem.mesh)
+        self.topology = self.mesh._topology
+        self.dim = self.mesh.dim
+        self.moved = self.mesh._moved is not None
+        self.all_cells = np.arange(self.topology.n_cells)
+        self.parent: NDArray = layer.derived.parent if layer else self.all_cells
+        self.inside: NDArray = layer.inside if layer else self.all_cells
+        self.physical: NDArray = ~layer.scaled.any(1) if layer else self.all_cells >= 0
+
+    @property
+    def is_grid(self) -> bool:
+        return self.topology.axes is not None and not self.moved
+
+    @cached_property
+    def centres(self) -> AnyArray:
+        return self.mesh.centres
+
+    def corners(self, cells: NDArray) -> AnyArray:
+        """(cells, pieces, corners, d), measured from each cell's centre."""
+        return take(self.mesh.points, self.topology.pieces[cells]) - take(self.centres, cells)[:, None, None]
+
+    def diameters(self, cells: NDArray) -> AnyArray:
+        return geometry.diameters(self.corners(cells)) if self.moved else self.topology.diameters[cells]
+
+    def side_rule(
+        self, faces: NDArray, side: NDArray | int, orders: tuple[int, ...], parts: int = 1
+    ) -> tuple:
+        """Points from the centre of the cell on `side` (0 or 1), weights, and its outward normals."""
+        corners = take(self.mesh.points, self.topology.face_nodes[faces, side])
+        corners = corners - take(self.centres, self.topology.face_cells[faces, side])[:, None]
+        return face_rule(corners, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
+
+    def place(self, cells: NDArray, offsets: AnyArray, classes: NDArray | None = None) -> AnyArray:
+        """The points (…, q, d) on `cells` that lie at `offsets`, or `offsets[classes]`, from their centres."""
+        centres, offsets = staged((take(self.centres, cells), offsets))
+        return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
+
+    def a(self, cells: NDArray) -> AnyArray:
+        """ħ/2m."""
+        return self.problem.hbar / (2 * self.problem._mass.on(self.parent[cells]))
+
+    def potential(self, points: AnyArray, cells: NDArray) -> AnyArray:
+        """V/ħ at points (cells, …, d). A layer continues the values at the edge of the domain."""
+        problem = self.problem
+        if self.layer is not None and problem._potential.varies:
+            nodes = take(problem.mesh.points, np.unique(problem.mesh._topology.pieces))
+            margin = 1e-12 * (nodes.max(0) - nodes.min(0))
+            points = namespace(points, nodes).clip(points, nodes.min(0) + margin, nodes.max(0) - margin)
+        return problem._potential.at(points, self.parent[cells]) / problem.hbar
+
+    def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
+        """What a basis needs to know, with V at the centres."""
+        ones = np.ones(len(cells))
+        scaled = self.layer.scaled[cells] if self.layer else None
+        return Cell(
+            potential=self.potential(take(self.centres, cells), cells),
+            a=self.a(cells),
+            radius=geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells],
+            duration=duration * ones,
+            hbar=self.problem.hbar * ones,
+            stretch=np.ones((len(cells), self.dim)) if scaled is None else np.exp(1j * ANGLE * scaled),
+            label=basis._labels(self.problem.mesh._topology)[self.parent[cells]],
+        )
+
+    def cell_keys(self, basis: Basis) -> list[NDArray]:
+        """Integers that agree where two cells can share their work."""
+        problem = self.problem
+        if self.moved or problem._potential.varies:
+            return [self.all_cells]
+        own = basis._labels(problem.mesh._topology), problem._mass.labels, problem._potential.labels
+        scaled = [self.layer.scaled] if self.layer else []
+        return [self.topology.cell_class, *(key[self.parent] for key in own), *scaled]
+
+    @cached_property
+    def conditions(self) -> list[Condition]:
+        """The boundary conditions, in the order of `face_labels`. The wall behind a layer comes last."""
+        named = self.problem.boundary
+        wall = Dirichlet()
+        return [wall if isinstance(named[name], Open) else named[name] for name in sorted(named)] + [wall]
+
+    @cached_property
+    def face_labels(self) -> NDArray:
+        """Each face's place in `conditions`, or -1 between cells."""
+        if self.layer is None:
+            return self.problem._face_labels()
+        topology = self.topology
+        names = sorted(self.problem.boundary)
+        labels = assign(names, topology.boundary, len(topology.outer), "boundary", "faces")
+        middles = topology.points[topology.face_nodes[:, 0]].mean(1)
+        behind = np.zeros(len(labels), bool)
+        for (axis, sign), widths in self.layer.sides:
+            behind |= sign * middles[:, axis] > (sign * topology.bounds[:, axis]).max() - 1e-6 * widths[-1]
+        return np.where(topology.outer, np.where(behind, len(names), labels), -1)
+
+    def pin(self, flux: Flux, basis: Basis, cells: NDArray) -> Flux:
+        """`flux` with its wavenumber taken from the basis on `cells`, where the defaults need one."""
+        if isinstance(basis, PlaneWaves) or flux.wavenumber is not None:
+            return flux
+        wavenumber = basis.reach(self.cells(cells, basis)).wavenumber
+        return Flux(flux.alpha, flux.beta, flux.delta, wavenumber=namespace(wavenumber).max(wavenumber))
+
+    def penalty(self, flux: Flux, faces: NDArray, degree: int) -> Penalty:
+        """The parameters of a pinned flux on faces, for a basis of the given degree."""
+        first, second = self.topology.face_cells[faces].T
+        second = np.where(second < 0, first, second)
+        h = namespace(self.mesh).minimum(self.diameters(first), self.diameters(second))
+        kappa = None
+        if flux.wavenumber is not None:
+            kappa = namespace(h, flux).maximum(flux.wavenumber, 2 * max(degree, 1) / h)
+        return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)

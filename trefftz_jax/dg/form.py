@@ -1,0 +1,86 @@
+"""The sesquilinear form of one slab (the paper's section 2), as defects tested with a function s.
+
+    bottom of the slab   i (u⁺ − u⁻) s̄
+    interior side        [u] (iα s̄ + q̄ₛ/2) + [q] (−s̄/2 + iβ q̄ₛ)
+    outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`
+
+Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's.
+For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
+solution, so it stays consistent for complex V, smooth V and absorbing layers.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace
+from ..problem.boundary import Condition, Penalty, Term
+
+Linear = TypeVar("Linear")
+
+
+class Trace(NamedTuple):
+    """A function u, and its conormal flux q, on one side of some faces."""
+
+    u: AnyArray
+    q: AnyArray
+
+
+def upwind(product: Linear) -> Linear:
+    """The term at the slab's bottom, from the `product` ∫ u s̄ there."""
+    return product * 1j  # type: ignore[operator]
+
+
+def interior_terms(p: Penalty) -> tuple[Term, ...]:
+    """The terms of [u] and of [q]."""
+    terms = Term(1, 0, 0, 1j * p.alpha, 0.5, p.alpha), Term(0, 1, 0, -0.5, 1j * p.beta, p.beta)
+    return tuple(_on_each_face(term, p) for term in terms)
+
+
+def outer_terms(p: Penalty, conditions: list[Condition], labels: NDArray) -> tuple[Term, ...]:
+    """The one term of each outer face, whose condition is `conditions[label]`."""
+    chosen = [(labels == label, _on_each_face(conditions[label]._term(p), p)) for label in np.unique(labels)]
+    return (Term(*(sum(mask * term[j] for mask, term in chosen) for j in range(len(Term._fields)))),)
+
+
+def _on_each_face(term: Term, p: Penalty) -> Term:
+    """With arrays of one shape and type whatever the condition, so that one program serves all."""
+    xp = namespace(term, p)
+    *coefficients, weight = (xp.broadcast_to(value, p.a.shape) for value in term)
+    return Term(*(value + 0j for value in coefficients), weight.real)  # type: ignore[call-arg]
+
+
+def own_matrix(terms: tuple[Term, ...]) -> AnyArray:
+    """M (faces, 2, 2), such that a cell's own trace adds (s̄, q̄ₛ) M (u, q)."""
+    xp = namespace(terms)
+    tests = [xp.stack([term.t_u, term.t_q], -1) for term in terms]
+    trials = [xp.stack([term.c_u, term.c_q], -1) for term in terms]
+    return sum(test[:, :, None] * trial[:, None] for test, trial in zip(tests, trials))
+
+
+def neighbour_matrix(terms: tuple[Term, ...]) -> AnyArray:
+    """Likewise for the neighbour's trace, whose q is along its own normal."""
+    return own_matrix(terms) * np.array([-1, 1])
+
+
+def data_test(term: Term, test: Trace) -> AnyArray:
+    """The function w of the `test` function's trace for which the data loads the cell with ∫ g w̄."""
+    return (term.c_g * term.t_u).conj() * test.u + (term.c_g * term.t_q).conj() * test.q
+
+
+def jumps(own: Trace, neighbour: Trace) -> list[AnyArray]:
+    """The defects of an interior face, [u] and [q]."""
+    return [own.u - neighbour.u, own.q + neighbour.q]
+
+
+def misfits(term: Term, own: Trace, g: AnyArray | None) -> list[AnyArray]:
+    """The defect of an outer face, with the data g if there is any."""
+    return [term.c_u * own.u + term.c_q * own.q - (0 if g is None else term.c_g * g)]
+
+
+def current(terms: tuple[Term, ...], own: Trace, defects: list[AnyArray]) -> AnyArray:
+    """2 Im(conj(û) q̂) of the numerical fluxes. This is the outward current that the method conserves."""
+    u = own.u - sum(term.t_q * r for term, r in zip(terms, defects))
+    q = own.q + sum(term.t_u * r for term, r in zip(terms, defects))
+    return 2 * (u.conj() * q).imag

@@ -1,0 +1,121 @@
+"""All that the assembly needs of a problem, as plain arrays for one member of each class.
+
+The user's functions are called here and nowhere in the assembly, so its program does not depend on them.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, take
+from ..basis import Basis, Cell
+from ..basis.protocol import Profile
+from ..mesh.quadrature import Rule
+from ..problem import Flux
+from ..problem.boundary import Term
+from . import form
+from .domain import Domain
+from .orders import Orders
+from .sharing import Sharing, factors
+from .sharing.layout import Group
+
+
+class Sides(NamedTuple):
+    """A rule on each class of sides, along the axes of their group's factor, and (α, β) there."""
+
+    rule: Rule
+    normals: AnyArray
+    penalties: AnyArray
+
+
+class Inputs(NamedTuple):
+    """The lists have an entry for each factor of the basis, and so for each group of faces.
+
+    Attributes:
+        cells: What the basis is told of each kind of cell.
+        live: Which functions are used on each kind, where some may be masked.
+        rules: On each kind of cell.
+        terms: The form on each class of the group's interior and outer faces.
+    """
+
+    cells: Cell
+    live: list[NDArray | None]
+    rules: list[Rule]
+    sides: list[Sides]
+    terms: list[list[tuple[Term, ...]]]
+
+    @classmethod
+    def of(
+        cls, domain: Domain, sharing: Sharing, basis: Basis, flux: Flux, orders: Orders, fewer: int = 0
+    ) -> "Inputs":
+        """`flux` must be pinned. `fewer` masks so many of the basis's top degrees."""
+        split = sharing.layout.split
+        first = sharing.first_cells
+        cells = domain.cells(first, basis)
+        rules = factors.rules(domain, first, orders.space, split)
+        dim = 1 if split else domain.dim
+        live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
+        if basis._follows_potential and domain.problem._potential.varies:
+            potential = domain.potential(domain.place(first, rules[0].points), first)
+            cells = cells._replace(profile=Profile(*rules[0], potential, live[0]))  # type: ignore[arg-type, call-arg]
+        degree = basis.reach(cells).degree
+
+        def sides_of(axis: int, faces: NDArray, side: NDArray) -> Sides:
+            tangential = (1,) * (domain.dim - 1) if split else orders.space[1:]
+            points, weights, normals = domain.side_rule(faces, side, tangential)
+            own = factors.axes(axis, split)
+            rule = Rule(points[..., own], np.ones(weights.shape) if split else weights)
+            penalty = domain.penalty(flux, faces, degree)
+            return Sides(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
+
+        def terms_of(faces: NDArray) -> tuple[Term, ...]:
+            penalty = domain.penalty(flux, faces, degree)
+            labels = domain.face_labels[faces]
+            if labels[0] < 0:
+                return form.interior_terms(penalty)
+            return form.outer_terms(penalty, domain.conditions, labels)
+
+        sides = [sides_of(axis, *first) for axis, first in enumerate(sharing.first_sides)]
+        terms = [[terms_of(members.first) for members in group] for group in sharing.members]
+        return cls(cells, live, rules, sides, terms)
+
+    def side_rules(self, group: Group) -> list[Rule]:
+        """For each factor, its rule on the group's classes of sides."""
+        across = [Rule(*(take(part, group.kinds) for part in rule)) for rule in self.rules]
+        return [self.sides[j].rule if j == group.axis else rule for j, rule in enumerate(across)]
+
+
+class BoundaryData:
+    """The data g on the faces that have some, laid out as a `Slab` wants it."""
+
+    def __init__(self, domain: Domain, sharing: Sharing, inputs: Inputs) -> None:
+        # For each `Faces`: the functions with their points, and each place's row among their values.
+        self._parts: list[tuple[list, NDArray] | None] = []
+        for (group, faces), members in zip(sharing.layout.faces, sharing.all_members):
+            if not faces.driven:
+                self._parts.append(None)
+                continue
+            tiling = members.tiling
+            offsets = factors.joined(inputs.side_rules(group)).points
+            classes = np.broadcast_to(faces.sides[faces.tiles], tiling.members.shape)
+            labels = np.where(tiling.real, domain.face_labels[members.faces[tiling.members]], -1)
+            sources = []
+            rows = np.full(labels.shape, -1)
+            for label, condition in enumerate(domain.conditions):
+                if condition.g is not None and (chosen := labels == label).any():
+                    sources.append(
+                        (condition.g, domain.place(faces.cells[0][chosen], offsets, classes[chosen]))
+                    )
+                    rows[chosen] = rows.max() + 1 + np.arange(chosen.sum())
+            self._parts.append((sources, np.where(rows < 0, rows.max() + 1, rows)))
+
+    def at(self, times: AnyArray) -> list[AnyArray | None]:
+        """For each `Faces`, g (tiles, size, m, t, q) at the `times` (m, t) of m slabs."""
+
+        def sampled(sources: list, rows: NDArray) -> AnyArray:
+            values = [g.at(points[:, None, None], times[..., None]) + 0j for g, points in sources]
+            xp = namespace(values)
+            return take(xp.concatenate([*values, xp.zeros_like(values[0][:1])]), rows)
+
+        return [part and sampled(*part) for part in self._parts]

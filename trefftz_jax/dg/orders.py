@@ -1,0 +1,89 @@
+"""The quadrature orders that a basis needs on a mesh."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, classify, namespace, take
+from .._tracing.arguments import count
+from ..basis import Basis, Reach
+from ..basis.protocol import complete
+from ..mesh.quadrature import order_for
+from .domain import Domain
+from .sharing import Classes, factors
+
+_DIGITS = 12
+# Where values are traced, and so unknown, orders of this size in 1D, 2D and 3D are added in quadrature.
+_SPARE = 20, 10, 5
+# Even a basis that hardly varies is given the order for this phase.
+_LEAST_PHASE = 0.3
+
+
+class Orders(NamedTuple):
+    """Gauss points along each axis of a cell, and in time."""
+
+    space: tuple[int, ...]
+    time: int
+
+    def finer(self, extra: int) -> "Orders":
+        return Orders(tuple(n + extra for n in self.space), self.time + extra)
+
+
+def needed(
+    domain: Domain, classes: Classes, basis: Basis, duration: AnyArray, digits: float, mimic: float = 1.0
+) -> AnyArray:
+    """The orders (space…, time), not rounded, for `digits` digits. `mimic` scales the basis's degree."""
+    cells = domain.cells(classes.first, basis, duration)
+    whole = complete(basis, cells)
+    xp = namespace(cells, whole[:4])
+
+    def in_space(reach: Reach, radius: AnyArray) -> AnyArray:
+        phase = 2 * reach.wavenumber * radius
+        decay = 2 * reach.decay * radius + phase * abs(cells.stretch.imag).max(-1)
+        return order_for(xp.maximum(phase, _LEAST_PHASE), decay, mimic * reach.degree, digits).max()
+
+    if factors.splits(basis, domain):
+        space = [in_space(complete(f, own), own.radius[:, 0]) for f, own in factors.by_axis(basis, cells)]
+    else:
+        radius = domain.diameters(classes.first) / 2 if domain.topology.axes is None else cells.radius.max(-1)
+        space = [in_space(whole, radius)] * domain.dim
+
+    # Only a cell's own frequencies and its neighbours' meet on a face.
+    assert whole.frequencies is not None and whole.time_degree is not None
+    pairs = _meeting(domain, classes)
+    low, high = (take(xp.broadcast_to(end, classes.first.shape), pairs) for end in whole.frequencies)
+    phase = (high.max(1) - low.min(1)).max() * duration / 2
+    time = order_for(xp.maximum(phase, _LEAST_PHASE), 0.0, mimic * whole.time_degree, digits)
+    return xp.stack([*space, time])
+
+
+def _meeting(domain: Domain, classes: Classes) -> NDArray:
+    """The pairs of classes that meet on some face. On an outer face a class meets itself."""
+    cells = domain.topology.face_cells
+    pairs = classes.of[np.where(cells < 0, cells[:, :1], cells)]
+    return pairs[classify(pairs @ [len(classes.first), 1])[1]]
+
+
+def choose(domain: Domain, classes: Classes, basis: Basis, duration: float, guessed: bool) -> Orders:
+    """The orders for concrete values; with room to grow if some of these are `guessed`."""
+    with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
+        orders = np.asarray(needed(domain, classes, basis, duration, _DIGITS))
+    if not np.isfinite(orders).all():
+        raise ValueError("The potential is NaN or infinite at the centre of some cell. Give finite values.")
+    *space, time = np.ceil(np.hypot(orders, _SPARE[domain.dim - 1] * guessed)).astype(int).tolist()
+    return Orders(tuple(space), time)
+
+
+def given(quadrature: Any, dim: int, split: bool) -> Orders:
+    """The user's `quadrature`: one order, or (space, time), with perhaps an order per axis."""
+    if not isinstance(quadrature, tuple | list):
+        quadrature = quadrature, quadrature
+    if len(quadrature) != 2 or np.shape(quadrature[0]) not in ((), (dim,)):
+        raise ValueError(
+            f"quadrature must be a number of Gauss points, or (space, time), where space is one number "
+            f"or {dim}; not {quadrature!r}."
+        )
+    space = [count(n, "A quadrature order") for n in np.broadcast_to(quadrature[0], dim).tolist()]
+    return Orders(tuple(space) if split else (max(space),) * dim, count(quadrature[1], "A quadrature order"))

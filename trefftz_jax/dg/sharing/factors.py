@@ -1,0 +1,77 @@
+"""A basis as a list of factors: one per axis for a `Product` on a grid, and else just itself."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...basis import Basis, Cell, Modes, Product
+from ...basis.product import along, kept
+from ...mesh.quadrature import Rule, cell_rule, gauss
+from ...problem import Dirichlet
+from ..domain import Domain
+
+
+def splits(basis: Basis, domain: Domain) -> bool:
+    """Whether the basis is kept as a factor per axis."""
+    return isinstance(basis, Product) and domain.is_grid
+
+
+def bases(basis: Any, split: bool) -> tuple[Basis, ...]:
+    return basis.factors if split else (basis,)
+
+
+def axes(j: int, split: bool) -> slice:
+    """The coordinates that factor j depends on."""
+    return slice(j, j + 1) if split else slice(None)
+
+
+def cut(basis: Any, split: bool) -> float | None:
+    return basis.cut if split else None
+
+
+def size(basis: Basis, sizes: tuple[int, ...], split: bool) -> int:
+    """The number of functions, given that of each factor."""
+    return len(kept(sizes, cut(basis, split)))
+
+
+def prepared(basis: Basis, cells: Any, split: bool) -> list[tuple[Basis, Any, slice]]:
+    """Each factor with its part of what `basis.prepare` made of some `cells`, and its `axes`."""
+    parts = cells if split else (cells,)
+    return [(factor, parts[j], axes(j, split)) for j, factor in enumerate(bases(basis, split))]
+
+
+def by_axis(basis: Basis, cells: Cell) -> list[tuple[Basis, Cell]]:
+    """The factors of a product, each with what it sees of the cells."""
+    return [(factor, along(cells, j)) for j, factor in enumerate(bases(basis, True))]
+
+
+def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool) -> list[Rule]:
+    """For each factor, a rule along its axes, with points from the cells' centres."""
+    if not split:
+        return [cell_rule(domain.corners(cells), orders)]
+    lines = zip(domain.topology.extents[cells].T, map(gauss, orders))
+    return [Rule(np.outer(r, 2 * x - 1)[..., None], np.outer(r, 2 * w)) for r, (x, w) in lines]
+
+
+def joined(rules: list[Rule]) -> Rule:
+    return reduce(Rule.times, rules)
+
+
+def lanes(domain: Domain, basis: Basis) -> int:
+    """The number of modes, if a product ends in `Modes` between walls: nothing then couples them."""
+    if not splits(basis, domain) or cut(basis, True) is not None:
+        return 1
+    last = bases(basis, True)[-1]
+    if not isinstance(last, Modes):
+        return 1
+    labels = np.unique(domain.face_labels[normal_axes(domain) == domain.dim - 1])
+    walls = all(label >= 0 and isinstance(domain.conditions[label], Dirichlet) for label in labels)
+    return last.n if walls else 1
+
+
+def normal_axes(domain: Domain) -> NDArray:
+    """The axis that each face of a grid is normal to."""
+    topology = domain.topology
+    return np.ptp(topology.points[topology.face_nodes[:, 0]], axis=1).argmin(-1)

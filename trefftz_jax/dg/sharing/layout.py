@@ -1,0 +1,278 @@
+"""Who shares work with whom: the classes of cells, sides and faces, and the pattern of the slab matrix.
+
+All of it is found on the host. A side is a face as one of its cells sees it. Programs get the result as a
+`Layout` of index arrays. Where its sizes are rounded, the spare entries repeat real ones and count for
+nothing.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._tracing import AnyArray, Room, Static, classify, grouped, namespace, padded, replaced, summed, take
+from ...linalg import Pattern, Spread, Tiling
+from ..domain import Domain
+from . import factors
+
+# The cost of reading a class's samples, in products with one member.
+_OVERHEAD = 2
+_ROUND_SIZES = 1, 4, 16, 64, 256
+
+
+class Classes(Static):
+    """Each item's class (`of`), numbered in order of appearance, and each class's `first` item."""
+
+    def __init__(self, *keys: NDArray) -> None:
+        self.of, self.first = classify(*keys)
+        self.identify(self.of)
+
+
+class Faces(eqx.Module):
+    """The interior faces of a group, which have two sides, or its outer ones, which have one.
+
+    Attributes:
+        sides: For each class of faces, the classes of its sides.
+        tiles: Each tile's class.
+        cells: The cell on each side, (sides, tiles, size).
+        signs: For each named boundary, (names, tiles, size): ±1 to point a current outwards, or 0. None
+            if no current crosses any.
+        driven: Whether some have boundary data.
+    """
+
+    sides: NDArray
+    tiles: NDArray
+    cells: NDArray
+    signs: NDArray | None
+    driven: bool = eqx.field(static=True)
+
+    @property
+    def interior(self) -> bool:
+        return self.sides.shape[1] == 2
+
+
+class Group(eqx.Module):
+    """Faces that are sampled together: all of them, or those normal to `axis` if the basis is split.
+
+    Attributes:
+        kinds: The class of cells that each class of sides belongs to.
+        sides_of_kind: The other way round, padded with -1.
+        own_of_diagonal: The products of a side with itself that add up to each diagonal block, as places
+            in the `sides` of all `faces` in turn; padded with -1.
+    """
+
+    kinds: NDArray
+    sides_of_kind: NDArray
+    own_of_diagonal: NDArray
+    faces: tuple[Faces, ...]
+    axis: int = eqx.field(static=True)
+
+
+class Layout(eqx.Module):
+    """All tables of indices.
+
+    Attributes:
+        cells: The cells in tiles. Cells of one class, or *kind*, share their basis.
+        counted: Which places in these tiles hold one of the problem's own cells.
+        diagonal: The kind of each diagonal block. These blocks come first in the matrix, and then two
+            for each class of interior faces.
+        split: Whether the basis is kept as a factor per axis, with a group of faces for each.
+    """
+
+    cells: Tiling
+    counted: NDArray
+    diagonal: NDArray
+    groups: tuple[Group, ...]
+    split: bool = eqx.field(static=True)
+
+    @property
+    def faces(self) -> list[tuple[Group, Faces]]:
+        return [(group, faces) for group in self.groups for faces in group.faces]
+
+    def with_rows(self, rows: int) -> "Layout":
+        """For coefficients with so many rows. The spare ones get some cell's load, and are never read."""
+        return replaced(self, cells=replaced(self.cells, slots=padded(self.cells.slots, rows)))
+
+    def by_device(self, coefficients: AnyArray) -> AnyArray:
+        """Coefficients (slabs, cells, n) in equal shares on the devices. Spare cells fill up the last."""
+        spread = self.cells.spread
+        rows = coefficients.shape[1]
+        return spread(padded(coefficients, rows + -rows % spread.shares, 1, "constant"), 1)
+
+
+class Members(NamedTuple):
+    """The mesh's numbers for one `Faces`: the `first` face of each class, all `faces`, and their tiling."""
+
+    first: NDArray
+    faces: NDArray
+    tiling: Tiling
+
+
+class Sharing(Static):
+    """A `layout`, the `pattern` of its matrix, and the cells and faces of the mesh that they stand for.
+
+    Attributes:
+        classes: The kinds of cell.
+        first_cells: A cell of each kind.
+        first_sides: For each group, the face and the side (0 or 1) of one member of each class of sides.
+        members: For each group, and each of its `faces`.
+    """
+
+    def __init__(self, domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> None:
+        self.classes = classes
+        self.room = room
+        self.spread = spread
+        self.first_cells = room.fill(classes.first)
+        self.first_sides: list[tuple[NDArray, NDArray]] = []
+        self.members: list[list[Members]] = []
+
+        axes = factors.normal_axes(domain) if split else 0 * domain.face_labels
+        found = [self._group(domain, np.flatnonzero(axes == axis)) for axis in np.unique(axes)]
+        diagonal = Classes(classes.of, *(own_of_cell for _, _, own_of_cell, _ in found))
+        first = room.fill(diagonal.first)
+        groups = tuple(
+            Group(kinds, sides_of_kind, own_of_cell[first], faces, axis)
+            for axis, (kinds, sides_of_kind, own_of_cell, faces) in enumerate(found)
+        )
+        cells = self._tiling(classes.of, room)
+        counted = cells.real & domain.physical[cells.members]
+        self.layout = Layout(cells, counted, classes.of[first], groups, split)
+        self.pattern = self._pattern(domain, diagonal)
+        self.identify(*key(domain, classes, split, room, spread))
+
+    def _tiling(self, classes: NDArray, room: Room) -> Tiling:
+        return Tiling.of(classes, _OVERHEAD, _ROUND_SIZES if room.per_octave else None, room, self.spread)
+
+    def _group(self, domain: Domain, faces: NDArray) -> tuple[NDArray, NDArray, NDArray, tuple[Faces, ...]]:
+        """The fields of a `Group`, but with the own products of every cell."""
+        topology = domain.topology
+        row, side = np.nonzero(topology.face_cells[faces] >= 0)
+        cell = topology.face_cells[faces[row], side]
+        shape = np.arange(len(row)) if domain.moved else topology.side_class[faces[row], side]
+        sides = Classes(self.classes.of[cell], shape)
+        # Rounded in pairs, as a cell has two sides or more.
+        first = np.pad(sides.first, (0, -len(sides.first) % 2 * bool(self.room.per_octave)), "edge")
+        first = self.room.fill(first.reshape(-1, 2)).ravel() if self.room.per_octave else first
+        self.first_sides.append((faces[row[first]], side[first]))
+        self.members.append([])
+
+        tables = []
+        own = np.zeros(len(row), int)
+        offset = 0
+        for width, chosen in ((2, ~topology.outer[faces]), (1, topology.outer[faces])):
+            if not chosen.any():
+                continue
+            places = np.searchsorted(row, np.flatnonzero(chosen))[:, None] + np.arange(width)
+            table, classes = self._faces(domain, faces[chosen], sides.of[places], cell[places])
+            own[places] = offset + width * classes.of[:, None] + np.arange(width)
+            offset += table.sides.size
+            tables.append(table)
+        sides_of_kind = grouped(cell, sides.of, topology.n_cells, -1)[self.first_cells]
+        return (
+            self.classes.of[cell[first]],
+            sides_of_kind,
+            grouped(cell, own, topology.n_cells, -1),
+            tuple(tables),
+        )
+
+    def _faces(self, domain: Domain, faces: NDArray, sides: NDArray, cells: NDArray) -> tuple[Faces, Classes]:
+        """The tables for some `faces`, given the class and the cell (faces, 1 or 2) of each side."""
+        labels = domain.face_labels[faces]
+        interior = sides.shape[1] == 2
+        room = self.room if interior else Room(self.room.per_octave)
+        classes = Classes(sides, labels)
+        first = room.fill(classes.first)
+        tiling = self._tiling(classes.of, room)
+        self.members[-1].append(Members(faces[first], faces, tiling))
+
+        driven, absorbs = _natures(domain)[:, labels] & (labels >= 0)
+        named = np.array([mask[faces] for mask in domain.topology.boundaries.values()]).reshape(
+            -1, len(faces)
+        )
+        physical = domain.physical[cells]
+        outwards = np.where(physical[:, 0], 1.0, -1.0) * physical.any(1) * (interior | driven | absorbs)
+        signs = (named * outwards)[:, tiling.members] * tiling.real
+        tiled = np.moveaxis(cells[tiling.members], -1, 0)
+        return Faces(
+            sides[first], tiling.classes, tiled, signs if signs.any() else None, bool(driven.any())
+        ), classes
+
+    def _pattern(self, domain: Domain, diagonal: Classes) -> Pattern:
+        rows = [domain.all_cells]
+        cols = [domain.all_cells]
+        ids = [diagonal.of]
+        offset = len(self.layout.diagonal)
+        for (_, faces), members in zip(self.layout.faces, self.all_members):
+            if faces.interior:
+                pairs = domain.topology.face_cells[members.faces]
+                classes = members.tiling.classes[members.tiling.slots // members.tiling.size]
+                rows.append(pairs.ravel())
+                cols.append(pairs[:, ::-1].ravel())
+                ids.append((offset + 2 * classes[:, None] + np.arange(2)).ravel())
+                offset += faces.sides.size
+        return Pattern(*map(np.concatenate, (rows, cols, ids)), domain.topology.centres)  # type: ignore[call-arg]
+
+    @property
+    def all_members(self) -> list[Members]:
+        """In the order of `layout.faces`."""
+        return [members for group in self.members for members in group]
+
+    def on_cells(self, domain: Domain, offsets: AnyArray) -> tuple[NDArray, AnyArray]:
+        """The cells as a `Slab` lays them out, and the points on them at each kind's `offsets`."""
+        tiling = self.layout.cells
+        points = domain.place(tiling.members, take(offsets, tiling.classes)[:, None])
+        return tiling.members, self.spread(points)
+
+    def by_cell(self, domain: Domain, losses: list[AnyArray]) -> AnyArray:
+        """A `Slab`'s losses as shares of the cells. Those of a layer's interface go to the cell inside."""
+        on_cells, *on_faces = losses
+        owners = [domain.all_cells]
+        shares = [self.layout.cells.untile(on_cells)[: len(domain.all_cells)]]
+        for members, tiled in zip(self.all_members, on_faces):
+            cells = domain.topology.face_cells[members.faces]
+            inside = (cells >= 0) & domain.physical[cells]
+            share = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+            owners.append(np.maximum(cells, 0).ravel())
+            shares.append((members.tiling.untile(tiled)[:, None] * share.astype(tiled.dtype)).ravel())
+        return summed(namespace(shares).concatenate(shares), np.concatenate(owners), len(domain.all_cells))
+
+    def on_faces(self, losses: list[AnyArray], chosen: NDArray) -> AnyArray:
+        """The sum of a `Slab`'s losses on the faces of a mask."""
+        pairs = [(members, tiled) for members, tiled in zip(self.all_members, losses[1:])]
+        parts = (
+            members.tiling.untile(tiled) @ chosen[members.faces] for members, tiled in pairs if chosen.any()
+        )
+        return sum(parts, np.zeros((), losses[0].dtype))
+
+
+def _natures(domain: Domain) -> NDArray:
+    """For each condition, whether it has data, and whether it absorbs."""
+    return np.array([(condition.g is not None, condition._absorbs) for condition in domain.conditions]).T
+
+
+def key(domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> tuple:
+    """All that a `Sharing` depends on."""
+    arrays = domain.face_labels, domain.physical, _natures(domain)
+    return (
+        domain.topology.digest,
+        domain.moved,
+        classes.digest,
+        split,
+        room,
+        spread,
+        *(a.tobytes() for a in arrays),
+    )
+
+
+_recent: dict[tuple, Sharing] = {}
+_REMEMBERED = 8
+
+
+def sharing_for(domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> Sharing:
+    """The sharing, remembered for the last few meshes."""
+    name = key(domain, classes, split, room, spread)
+    _recent[name] = _recent.pop(name, None) or Sharing(domain, classes, split, room, spread)
+    if len(_recent) > _REMEMBERED:
+        del _recent[next(iter(_recent))]
+    return _recent[name]

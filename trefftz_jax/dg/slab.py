@@ -1,0 +1,141 @@
+"""What a march does with an assembled slab besides solving: make its loads, and measure its solution.
+
+Coefficients have the shape (cells, n), or (m, cells, n) for m slabs at once. Samples of ψ and losses are
+laid out as the `Layout` has them, so that they stay on their device; `Sharing` translates them.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float
+
+from .._tracing import AnyArray, replaced, take
+from ..linalg import Spread
+from ..problem.boundary import Term
+from . import form, norms
+from .form import Trace
+from .sharing import Layout, factors
+from .sharing.layout import Faces, Group
+from .sharing.samples import BOTTOM, TOP, Samples
+from .sharing.tables import Blocks, Table
+
+
+class Measures(NamedTuple):
+    """What m slabs in a row give. The last axis of all but `tops` runs over the slabs.
+
+    Attributes:
+        tops: ψ at the top of each slab, (m, …).
+        losses: The shares of residual²: at the bottom of each cell, and then on each set of faces.
+        outflow: Through each named boundary; 0 if nothing can cross any.
+        probability: ∫|ψ|² at the top.
+    """
+
+    tops: Array
+    losses: list[Array]
+    outflow: AnyArray
+    probability: Float[Array, " m"]
+
+
+class _FaceSamples(NamedTuple):
+    """For each tile of one set of faces: the traces from each side, the terms, and the rule's weights.
+
+    `tested` is the one combination of the traces that boundary data is tested with.
+    """
+
+    traces: list[Table]
+    terms: tuple[Term, ...]
+    weights: Float[Array, "tiles 1 1 t q"]
+    tested: Table | None
+
+    @classmethod
+    def of(cls, samples: Samples, group: Group, faces: Faces, terms: tuple[Term, ...]) -> "_FaceSamples":
+        sides = take(faces.sides, faces.tiles).T
+        traces = [samples.sides(group).pick(side) for side in sides]
+        terms = jax.tree.map(lambda value: take(value, faces.tiles)[:, None, None, None, None], terms)
+        area = take(factors.joined(samples.inputs.side_rules(group)).weights, sides[0])
+        weights = area[:, None, None, None] * samples.time_weights[:, None]
+        if not faces.driven:
+            return cls(traces, terms, weights, None)
+        lead = traces[0].lead
+        tested = form.data_test(terms[0], Trace(lead[:, :, :1], lead[:, :, 1:]))
+        return cls(traces, terms, weights, replaced(traces[0], lead=tested))
+
+    def measure(self, faces: Faces, c: Array, g: Array | None, spread: Spread) -> tuple[Array, AnyArray]:
+        """Each face's share of residual², and the outflow, from the coefficients (cells, m, n)."""
+        sampled = (table.apply(spread.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
+        own, *other = (Trace(values[..., 0, :], values[..., 1, :]) for values in sampled)
+        defects = form.jumps(own, *other) if other else form.misfits(self.terms[0], own, g)
+        losses = (self.weights * norms.on_faces(self.terms, defects)).sum((3, 4))
+        if faces.signs is None:
+            return losses, 0.0
+        currents = (self.weights * form.current(self.terms, own, defects)).sum((3, 4))
+        return losses, jnp.tensordot(faces.signs.astype(losses.dtype), currents, 2)
+
+
+class Slab(eqx.Module):
+    """The samples of the basis on one slab, for each tile of cells and of faces.
+
+    Attributes:
+        ends: The functions at the bottom and the top.
+        weights: The rule of `ends`.
+        coupling: From one slab's coefficients to the next one's load.
+        faces: For each of `layout.faces`.
+    """
+
+    ends: Table
+    weights: Float[Array, "tiles 1 q"]
+    coupling: Blocks
+    faces: list[_FaceSamples]
+
+    @classmethod
+    def of(cls, layout: Layout, samples: Samples, coupling: Blocks) -> "Slab":
+        kinds = layout.cells.classes
+        terms = [term for group in samples.inputs.terms for term in group]
+        faces = [_FaceSamples.of(samples, *pair, term) for pair, term in zip(layout.faces, terms)]
+        weights = take(factors.joined(samples.inputs.rules).weights, kinds)[:, None]
+        return layout.cells.spread(cls(samples.ends.pick(kinds), weights, coupling.pick(kinds), faces))
+
+    def load_from(self, layout: Layout, below: Array) -> Complex[Array, "cells n"]:
+        """The load from samples of ψ just below the slab."""
+        product = self.ends.at_time(BOTTOM).adjoint((self.weights * below)[:, :, None, None])
+        return layout.cells.untile(form.upwind(product))
+
+    def feed(self, layout: Layout, below: Complex[Array, "cells n"]) -> Complex[Array, "cells n"]:
+        """The same from the coefficients of an equal slab below."""
+        return layout.cells.untile(self.coupling.apply(layout.cells.tile(below)))
+
+    def with_data(self, layout: Layout, loads: Complex[Array, "m cells n"], data: list) -> Array:
+        """The `loads` with those of the boundary data added."""
+        loads = loads.swapaxes(0, 1)
+        for (_, faces), own, g in zip(layout.faces, self.faces, data):
+            if own.tested is not None:
+                loads = loads.at[faces.cells[0]].add(own.tested.adjoint((g * own.weights)[..., None, :]))
+        return layout.cells.spread(loads).swapaxes(0, 1)
+
+    def probability(self, layout: Layout, samples: Array) -> Array:
+        """∫|ψ|² over the problem's own cells, from samples (tiles, size, m, q)."""
+        return (self.weights[:, None] * layout.counted[..., None, None] * norms.square(samples)).sum(
+            (0, 1, 3)
+        )
+
+    def measure(
+        self, layout: Layout, solved: Complex[Array, "m cells n"], below: Array, data: list
+    ) -> Measures:
+        """`below` holds samples of ψ just below the first of the slabs."""
+        c = solved.swapaxes(0, 1)
+        ends = self.ends.apply(layout.cells.tile(c))
+        tops = ends[..., TOP, 0, :]
+        jumps = ends[..., BOTTOM, 0, :] - jnp.concatenate([below[:, :, None], tops[:, :, :-1]], axis=2)
+        losses = [(self.weights[:, None] * norms.between_slabs(jumps)).sum(-1)]
+        outflow = 0.0
+        for (_, faces), own, g in zip(layout.faces, self.faces, data):
+            loss, flow = own.measure(faces, c, g, layout.cells.spread)
+            losses.append(loss)
+            outflow += flow
+        return Measures(jnp.moveaxis(tops, 2, 0), losses, outflow, self.probability(layout, tops))
+
+    def loss_shapes(self, layout: Layout) -> list:
+        """The shapes of `Measures.losses` without their last axis."""
+        return [layout.cells.members.shape, *(faces.cells.shape[1:] for _, faces in layout.faces)]

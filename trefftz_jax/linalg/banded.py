@@ -1,0 +1,136 @@
+"""Direct solvers whose programs do not grow with the matrix: for one block, and for a band of blocks."""
+
+from functools import lru_cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+from scipy.sparse import csgraph
+
+from .._tracing import EXACT, Room, grouped, take
+from .blocks import Pattern
+from .kernels import apply, matmul, pack
+from .solver import DirectSolver
+
+
+class Single(DirectSolver):
+    """One dense block, the sum of those with the `ids`. Its LU factors cost a third of its inverse."""
+
+    ids: NDArray
+
+    @property
+    def rows(self) -> int:
+        return 1
+
+    def memory(self, n: int) -> int:
+        return 3 * n * n
+
+    def work(self, n: int) -> float:
+        return n**3 / 3
+
+    def factor(self, blocks: Array) -> tuple[Array, Array]:
+        lu, _, order = jax.lax.linalg.lu(take(blocks, self.ids).sum(0))
+        return lu, order
+
+    def substitute(self, factors: tuple[Array, Array], b: Array) -> Array:
+        lu, order = factors
+        y = jax.lax.linalg.triangular_solve(lu, b.T[order], left_side=True, lower=True, unit_diagonal=True)
+        return jax.lax.linalg.triangular_solve(lu, y, left_side=True).T
+
+
+class Banded(DirectSolver):
+    """Block elimination along a band, as a scan. In 1D the band is one block wide.
+
+    Attributes:
+        order: The rows in the order of elimination.
+        place: The inverse of `order`.
+        ids: For each row in that order: its diagonal block, the `width` blocks to the right of that, and
+            the `width` below it. Blocks on the last axis add up, and -1 is none.
+    """
+
+    order: NDArray
+    place: NDArray
+    ids: NDArray
+
+    @classmethod
+    def of(cls, pattern: Pattern, room: Room = EXACT) -> "Banded":
+        """`room` rounds up the sizes. Spare rows are coupled to no others."""
+        size = room(pattern.size)
+        order, width = narrow_order(pattern)
+        order = np.append(order, np.arange(pattern.size, size))
+        width = Room(4)(width) if room.per_octave else max(width, 1)
+        place = np.argsort(order)
+        i, j = place[pattern.rows], place[pattern.cols]
+        slot = np.minimum(i, j) * (2 * width + 1) + abs(i - j) + width * (i > j)
+        ids = grouped(slot, pattern.ids, size * (2 * width + 1), -1).reshape(size, 2 * width + 1, -1)
+        ids[pattern.size :, 0] = ids[0, 0]
+        return cls(order, place, ids)
+
+    @property
+    def rows(self) -> int:
+        return len(self.order)
+
+    @property
+    def width(self) -> int:
+        return self.ids.shape[1] // 2
+
+    def memory(self, n: int) -> int:
+        return (self.rows * (2 * self.width + 4) + 4 * self.width**2) * n * n
+
+    def work(self, n: int) -> float:
+        return self.rows * (self.width**2 + self.width + 1) * n**3
+
+    def factor(self, blocks: Array) -> tuple[Array, Array, Array]:
+        n = blocks.shape[-1]
+        band = self.width * n
+
+        def eliminate(update: Array, ids: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+            """`update` is what the rows so far have added to the next `width` rows and columns."""
+            own = jnp.where(ids[..., None, None] >= 0, take(blocks, jnp.maximum(ids, 0)), 0).sum(1)
+            pivot = jnp.linalg.inv(own[0] + update[:n, :n])
+            right = own[1 : self.width + 1].swapaxes(0, 1).reshape(n, band)
+            below = own[self.width + 1 :].reshape(band, n)
+            rest = 0
+            if self.width > 1:
+                right += jnp.pad(update[:n, n:], ((0, 0), (0, n)))
+                below += jnp.pad(update[n:, :n], ((0, n), (0, 0)))
+                rest = jnp.pad(update[n:, n:], (0, n))
+            upper = matmul(pivot, right)
+            return rest - matmul(below, upper), (pack(pivot), pack(below), pack(upper))
+
+        return jax.lax.scan(eliminate, jnp.zeros((band, band), blocks.dtype), self.ids)[1]
+
+    def substitute(self, factors: tuple[Array, Array, Array], b: Array) -> Array:
+        pivots, lower, upper = factors
+        n = b.shape[-1]
+
+        def down(pending: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+            pivot, below, load = row
+            y = apply(pivot, load - pending[:, :n])
+            later = jnp.pad(pending[:, n:], ((0, 0), (0, n))) if self.width > 1 else 0
+            return later + apply(below, y), y
+
+        def up(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+            right, y = row
+            x = y - apply(right, following)
+            return jnp.concatenate([x, following[:, :-n]], axis=1), x
+
+        zero = jnp.zeros((1, self.width * n), b.dtype)
+        y = jax.lax.scan(down, zero, (pivots, lower, take(b, self.order)[:, None]))[1]
+        return take(jax.lax.scan(up, zero, (upper, y), reverse=True)[1][:, 0], self.place)
+
+
+@lru_cache(maxsize=16)
+def narrow_order(pattern: Pattern) -> tuple[NDArray, int]:
+    """The rows along an axis or by Cuthill and McKee's search, whichever band is narrower; and its width."""
+    orders = [np.lexsort(np.roll(pattern.ranks, shift, axis=0)) for shift in range(len(pattern.ranks))]
+    orders.append(csgraph.reverse_cuthill_mckee(pattern.graph, symmetric_mode=True))
+
+    def width(order: NDArray) -> int:
+        place = np.argsort(order)
+        return int(abs(place[pattern.rows] - place[pattern.cols]).max())
+
+    best = min(orders, key=width)
+    return best, width(best)

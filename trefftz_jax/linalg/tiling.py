@@ -1,0 +1,73 @@
+"""Items that share matrices, laid out so that one batched product serves them all."""
+
+from collections.abc import Sequence
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import EXACT, AnyArray, Room, take
+from .devices import Spread
+
+
+class Tiling(eqx.Module):
+    """Items in equal tiles of one class each. A product then reads each class's matrix once per tile.
+
+    Attributes:
+        classes: Each tile's class, (tiles,).
+        members: Each tile's items, (tiles, size); short tiles, and spare ones, repeat the last.
+        slots: Each item's place in `members.ravel()`.
+        real: Which places are not repeats, (tiles, size).
+        spread: The devices that share the tiles.
+    """
+
+    classes: NDArray
+    members: NDArray
+    slots: NDArray
+    real: NDArray
+    spread: Spread = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        classes: NDArray,
+        overhead: float = 6.0,
+        sizes: Sequence[int] | NDArray | None = None,
+        room: Room = EXACT,
+        spread: Spread = Spread(),  # noqa: B008 (immutable)
+    ) -> "Tiling":
+        """The cheapest tiling of items with these `classes`.
+
+        Args:
+            overhead: The cost of reading a matrix, in products with one item.
+            sizes: The sizes of tile to choose from.
+            room: Rounds up the number of tiles.
+        """
+        _, dense, counts = np.unique(classes, return_inverse=True, return_counts=True)
+        if sizes is None:
+            sizes = np.union1d(-(-np.unique(counts)[:, None] // np.arange(1, 5)), 2 ** np.arange(12))
+        if spread.shares > 1:
+            sizes = [m for m in sizes if m <= max(1, len(classes) / (4 * spread.shares))]
+        size = int(min(sizes, key=lambda m: (-(-counts // m)).sum() * (m + overhead)))
+        tiles = -(-counts // size)
+
+        order = np.argsort(dense, kind="stable")
+        rank = np.arange(len(classes)) - np.repeat(np.cumsum(counts) - counts, counts)
+        slots = np.empty(len(classes), int)
+        slots[order] = size * np.repeat(np.cumsum(tiles) - tiles, counts) + rank
+        filled = np.full(-(-room(tiles.sum()) // spread.shares) * spread.shares * size, -1)
+        filled[slots[order]] = np.arange(len(classes))
+        members = order[np.maximum.accumulate(filled)].reshape(-1, size)
+        return cls(classes[members[:, 0]], members, slots, filled.reshape(-1, size) >= 0, spread)
+
+    @property
+    def size(self) -> int:
+        return self.members.shape[1]
+
+    def tile(self, items: AnyArray) -> AnyArray:
+        """From (items, …) to (tiles, size, …)."""
+        return self.spread.pick(items, self.members)
+
+    def untile(self, tiled: AnyArray) -> AnyArray:
+        """And back."""
+        return take(self.spread(tiled, None).reshape(-1, *tiled.shape[2:]), self.slots)

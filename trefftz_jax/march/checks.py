@@ -1,0 +1,168 @@
+"""Checks of the data against finer rules than the march's, which could miss a narrow feature whole."""
+
+from math import prod
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, Held, compiling, in_blocks, namespace, staged, take
+from ..basis import Basis
+from ..dg.domain import Domain
+from ..dg.norms import square
+from ..dg.orders import needed
+from ..mesh.clock import Clock
+from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
+from ..problem import Flux, Function, Robin
+from .plan import Plan
+
+# The share of ∫|data|² on which two rules may disagree.
+_DISAGREEMENT = 1e-3
+# About how often each function is evaluated: in a thorough check in 1D, 2D and 3D, and in a light one.
+_THOROUGH = 2**16, 2**18, 2**20
+_LIGHT = 2**11
+_BATCH = 2**18
+
+Integrals = tuple[AnyArray, AnyArray]
+"""Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
+
+
+def check(
+    domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool
+) -> dict[str, AnyArray]:
+    """The flags of `Status` that the inputs of a march decide."""
+    if compiling():
+        problem, held, flux, clock = jax.lax.stop_gradient((domain.problem, Held(basis), flux, clock))
+        domain = Domain(problem, plan.layer)
+        basis = held.value
+    points = _THOROUGH[domain.dim - 1] if thorough else _LIGHT
+    with np.errstate(all="ignore"):
+        initial = _initial(domain, plan, points)
+        boundary = _boundary(domain, plan, clock, points)
+        varies, finite = _potential(domain, plan, basis._follows_potential, points)
+        need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), 3, mimic=0.5)
+        total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary), np.zeros(()))
+        return {
+            "invalid": ~_valid(domain, plan, flux, clock),
+            "nan_data": ~(namespace(total).isfinite(total) & finite),
+            "zero_data": _is_silent(domain, total) if initial + boundary else np.False_,
+            "unresolved_initial": _disagree(initial),
+            "unresolved_boundary": _disagree(boundary),
+            "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
+            "potential_varies": varies,
+        }
+
+
+def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
+    """What the constructors check, for values that were traced there."""
+    problem = domain.problem
+    thetas = [condition.theta for condition in domain.conditions if isinstance(condition, Robin)]
+    h = domain.diameters(plan.sharing.classes.first)
+    given = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)]
+    positive = [clock.t1 - clock.t0, problem.mass, problem.hbar, thetas, given, flux.delta, 1 - flux.delta]
+    if domain.moved:
+        positive.append(cell_rule(domain.corners(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
+    xp = namespace(positive)
+    return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
+
+
+def _is_silent(domain: Domain, total: AnyArray) -> AnyArray:
+    """Whether all data is zero, given the `total` of those that are functions."""
+    initial = domain.problem._function
+    if initial is None or any(c.g is not None and c.g.is_constant for c in domain.conditions):
+        return np.False_
+    return total + (square(initial()) if initial.is_constant else 0) == 0
+
+
+def _disagree(integrals: list[Integrals]) -> AnyArray:
+    flags = [abs(coarse - fine).sum() > _DISAGREEMENT * fine.sum() for coarse, fine in integrals]
+    return namespace(flags).array(flags, bool).any()
+
+
+def _on_cells(domain: Domain, plan: Plan, orders: tuple[int, ...], parts: int) -> Rule:
+    classes = plan.sharing.classes
+    offsets, weights = cell_rule(staged(domain.corners(classes.first)), orders, parts)
+    kinds = classes.of[domain.inside]
+    return plan.options.spread(Rule(domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
+
+
+def _initial(domain: Domain, plan: Plan, points: int) -> list[Integrals]:
+    """On each cell."""
+    problem = domain.problem
+    if problem._function is None or problem._function.is_constant:
+        return []
+    finer = plan.orders.finer(1).space
+    parts = parts_for(points, len(domain.inside) * prod(finer), domain.dim)
+    rules = _on_cells(domain, plan, plan.orders.space, 1), _on_cells(domain, plan, finer, parts)
+    coarse, fine = ((weights * square(problem._initial_at(x))).sum(1) for x, weights in rules)
+    return [(coarse, fine)]
+
+
+def _boundary(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+    integrals = []
+    for label, condition in enumerate(domain.conditions):
+        faces = np.flatnonzero(domain.face_labels == label)
+        if condition.g is None or condition.g.is_constant or not faces.size:
+            continue
+        integrals.append(_in_time(condition.g, _on_faces(domain, faces, 2, 1).points, plan, clock, points))
+        if domain.dim > 1:
+            integrals.append(_along_faces(condition.g, domain, faces, plan, clock, points))
+    return integrals
+
+
+def _on_faces(domain: Domain, faces: NDArray, order: int, parts: int) -> Rule:
+    offsets, weights, _ = domain.side_rule(faces, 0, (order,) * (domain.dim - 1), parts)
+    return Rule(domain.place(domain.topology.face_cells[faces, 0], offsets), weights)
+
+
+def _in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, points: int) -> Integrals:
+    """Over each slab, at a few of the `places`."""
+    steps = clock.schedule.steps
+    order = plan.orders.time
+    places = places.reshape(-1, places.shape[-1])
+    places = places[:: -(-len(places) // int(np.clip(points / (8 * steps * order), 8, 256)))]
+
+    def by_rule(nodes: NDArray, weights: NDArray) -> AnyArray:
+        def of_slabs(slabs: AnyArray) -> AnyArray:
+            low = clock.edge(slabs)
+            length = clock.edge(slabs + 1) - low
+            values = g.at(places[:, None, None], low[:, None] + length[:, None] * nodes)
+            return length * (weights * square(values)).sum((0, 2))
+
+        slabs = namespace(places).arange(steps)
+        return in_blocks(of_slabs, (slabs,), max(1, _BATCH // (len(nodes) * len(places))))
+
+    parts = parts_for(points, steps * len(places) * (order + 1), 1)
+    return by_rule(*gauss(order)), by_rule(*gauss(order + 1, parts))
+
+
+def _along_faces(
+    g: Function, domain: Domain, faces: NDArray, plan: Plan, clock: Clock, points: int
+) -> Integrals:
+    """Over each face, at a few times."""
+    order = max(plan.orders.space)
+    times = clock.t0 + (clock.t1 - clock.t0) * gauss(3)[0]
+    parts = parts_for(points, len(times) * len(faces) * (order + 1) ** (domain.dim - 1), domain.dim - 1)
+    rules = _on_faces(domain, faces, order, 1), _on_faces(domain, faces, order + 1, parts)
+    coarse, fine = ((weights[..., None] * square(g.at(x[:, :, None], times))).sum(1) for x, weights in rules)
+    return coarse, fine
+
+
+def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple[AnyArray, AnyArray]:
+    """Whether V varies within a cell in a way that the basis misses, and whether it is finite."""
+    potential = domain.problem._potential
+    if not potential.varies:
+        total = sum(value.sum() for value in jax.tree.leaves(potential.given))
+        return np.False_, namespace(total).isfinite(total)
+    orders = plan.orders.finer(1).space
+    parts = min(parts_for(points, len(domain.inside) * prod(orders), domain.dim), 16)
+    x, weights = _on_cells(domain, plan, orders, parts)
+    v = domain.potential(x, domain.inside).reshape(-1, prod(orders) * parts**domain.dim)
+    used = weights.reshape(v.shape).sum(1) > 0
+    spread = abs(v - v[:, :1]).max(1) * used
+    scale = abs(v - v[0, 0]).max()
+    if followed:
+        varies = misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale
+    else:
+        varies = spread > 1e-10 * abs(v).max()
+    return varies.any(), namespace(scale).isfinite(scale)

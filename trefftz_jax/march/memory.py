@@ -1,0 +1,127 @@
+"""The memory that a march will need, estimated before anything is allocated."""
+
+import os
+from dataclasses import dataclass
+from functools import cache
+from math import prod
+from pathlib import Path
+
+import jax
+
+from ..dg.orders import Orders
+from ..dg.sharing import Sharing
+from ..linalg import Solver, Spread
+from ..mesh.clock import Schedule
+
+_BYTES = 16
+_SHARE = 0.8
+_TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
+_SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
+_SAVED = 'the saved slabs: use save="final", or a few times'
+_SOLVER = 'the solver: use fewer cells or functions, fewer lengths of step, or solver="iterative"'
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """Counts of complex numbers, for a basis of `n` functions whose factors have `factors` each.
+
+    `smooth` bases follow the potential within cells.
+    """
+
+    sharing: Sharing
+    orders: Orders
+    factors: tuple[int, ...]
+    n: int
+    smooth: bool
+
+    @property
+    def samples_per_slab(self) -> int:
+        """ψ at the bottom and top of all cells, and ψ and its flux on all sides."""
+        layout = self.sharing.layout
+        on_cell = prod(self.orders.space)
+        on_sides = sum(faces.cells.size * on_cell // self.orders.space[g.axis] for g, faces in layout.faces)
+        return 2 * layout.cells.members.size * on_cell + 2 * self.orders.time * on_sides
+
+    @property
+    def tables(self) -> int:
+        """The sampled basis and the blocks, for one length of slab."""
+        layout = self.sharing.layout
+        space, time = self.orders
+        kinds = len(self.sharing.first_cells)
+        sides = sum(len(group.kinds) for group in layout.groups)
+        if layout.split:
+            samples = (kinds + sides) * time * sum(q * n for q, n in zip(space, self.factors))
+        else:
+            samples = 2 * self.n * (kinds * prod(space) + sides * time * prod(space[1:]))
+        blocks = self.sharing.pattern.ids.max() + 1
+        return samples + (blocks + kinds * (4 if self.smooth else 2)) * self.n**2
+
+
+@cache
+def available_memory() -> float:
+    """The bytes of the first device, or of this machine or container."""
+    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
+        return limit
+    try:
+        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    except (AttributeError, ValueError):
+        return float("inf")
+    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
+        if path.is_file() and (text := path.read_text().strip()).isdigit():
+            limits.append(int(text))
+    return min(limits)
+
+
+class Ledger:
+    """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
+
+    def __init__(
+        self, sizes: Sizes, schedule: Schedule, save: str | int, limit: float | None, spread: Spread
+    ) -> None:
+        lengths = len(schedule.lengths)
+        self.n = sizes.n
+        self.unknowns = sizes.sharing.pattern.size * sizes.n
+        self.limit = limit or _SHARE * available_memory()
+        self.per_number = _BYTES * lengths / spread.shares
+        self.needs = {
+            _TABLES: _BYTES * (lengths + 2) * sizes.tables,
+            _SAMPLES: _BYTES * 2 * sizes.samples_per_slab / spread.shares,
+            _SAVED: _BYTES * _saved(self.unknowns, schedule, save) / spread.shares,
+        }
+        _refuse_beyond(self.limit, self.unknowns, self.needs)
+        self.left = self.limit - sum(self.needs.values())
+
+    def need(self, solver: Solver) -> float:
+        return self.per_number * solver.memory(self.n)
+
+    def admit(self, solver: Solver) -> Solver:
+        """The solver, if it fits."""
+        _refuse_beyond(self.limit, self.unknowns, self.needs | {_SOLVER: self.need(solver)})
+        return solver
+
+
+def check_size(
+    unknowns: int, schedule: Schedule, save: str | int, limit: float | None, spread: Spread
+) -> None:
+    """Refuse a hopeless march before its classes are sought, which takes a while on a large mesh."""
+    least = {_SAVED: _saved(unknowns, schedule, save), _SAMPLES: 24 * unknowns}
+    needs = {what: _BYTES * count / spread.shares for what, count in least.items()}
+    _refuse_beyond(limit or _SHARE * available_memory(), unknowns, needs)
+
+
+def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:
+    """The march's output and the solution's copy of it."""
+    return 2 * unknowns * (schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0))
+
+
+def _refuse_beyond(limit: float, unknowns: int, needs: dict[str, float]) -> None:
+    if (total := sum(needs.values())) > limit:
+        largest = max(needs, key=needs.__getitem__)
+        raise MemoryError(
+            f"This run of {unknowns:,} unknowns needs {_gigabytes(total)} or more, but the limit is "
+            f"{_gigabytes(limit)} (set by `memory`). {_gigabytes(needs[largest])} are for {largest}."
+        )
+
+
+def _gigabytes(size: float) -> str:
+    return f"{size / 1e9:,.{0 if size > 1e11 else 1 if size > 1e9 else 3}f} GB"

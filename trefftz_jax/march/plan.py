@@ -1,0 +1,206 @@
+"""The static choices of one march, made on the host: layer, orders, sharing, solver and chunks."""
+
+from dataclasses import dataclass
+from math import prod
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tracing import EXACT, AnyArray, Room, Static, concrete, is_traced, replaced
+from ..basis import Basis
+from ..basis.protocol import size
+from ..dg import absorbing, orders
+from ..dg.absorbing import Layer
+from ..dg.domain import Domain
+from ..dg.orders import Orders
+from ..dg.sharing import Classes, Sharing, factors
+from ..dg.sharing.layout import sharing_for
+from ..linalg import Solver, Spread
+from ..mesh.clock import Clock, Schedule
+from ..problem import Problem
+from .memory import Sizes, check_size
+from .solvers import choose_solver
+
+# A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
+# Larger slabs still go eight at a time, up to a limit, so that each table is read once for all of them.
+_CHUNK = 2**18
+_LONGEST_CHUNK_ON_HOST = 32
+
+# Jobs by their seconds of arithmetic, as `_seconds_per_cell` estimates it. Under the first limit, padding
+# costs less than one compilation. Under the second, optimising the programs costs more than it gains.
+# Beyond the third, compilation hardly counts.
+_SMALL = 2.0
+_QUICK = 20.0
+_HUGE = 100.0
+# A small job is padded to so many cells, if they take no more than these seconds.
+_LEAST_CELLS = 64
+_NEGLIGIBLE = 0.15
+
+
+@dataclass(frozen=True)
+class Options:
+    """The options of `solve` that shape a march.
+
+    Attributes:
+        save: "all", "final", or how many times are asked for.
+        fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
+    """
+
+    quadrature: Any = None
+    save: str | int = "all"
+    single: bool = False
+    solver: str | None = None
+    memory: float | None = None
+    progress: bool = False
+    spread: Spread = Spread()
+    fewer: int = 0
+
+
+class Plan(Static):
+    """All that a march depends on, besides the values of its arguments.
+
+    Attributes:
+        layout: That of `sharing`, with as many rows as the solver has.
+        chunk: The slabs in a chunk.
+        quick: Whether to compile with little effort.
+    """
+
+    def __init__(
+        self,
+        layer: Layer | None,
+        sharing: Sharing,
+        orders: Orders,
+        solver: Solver,
+        chunk: int,
+        quick: bool,
+        options: Options,
+    ) -> None:
+        self.layer = layer
+        self.sharing = sharing
+        self.orders = orders
+        self.solver = solver
+        self.chunk = chunk
+        self.quick = quick
+        self.options = options
+        self.layout = sharing.layout.with_rows(solver.rows)
+        self.identify(layer and layer.digest, sharing.digest, orders, type(solver), chunk, options)
+
+
+def known_span(t0: AnyArray, t1: AnyArray) -> float | None:
+    """t1 − t0 if that is concrete; under `vmap`, the longest."""
+    start, end = concrete(t0), concrete(t1)
+    return None if start is None or end is None else float(end.max() - start.min())
+
+
+def make_plan(
+    problem: Problem,
+    basis: Basis,
+    clock: Clock,
+    options: Options,
+    *,
+    on_host: bool = False,
+    earlier: Layer | None = None,
+    birth: AnyArray | None = None,
+) -> Plan:
+    """Choose from what is concrete.
+
+    Args:
+        on_host: Whether the host will loop over the chunks. Sizes are then rounded.
+        earlier, birth: The layer of a run that goes on, and the time at which its history began.
+    """
+    dim = problem.mesh.dim
+    schedule = clock.schedule
+    basis._labels(problem.mesh._topology)
+    span = known_span(clock.t0, clock.t1)
+    duration = (span or 0.0) * schedule.lengths.max()
+    known = problem._concrete()
+    typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
+    n = size(typical_basis, dim)
+    check_size(problem.mesh.n_cells * n, schedule, options.save, options.memory, options.spread)
+
+    age = span if birth is None else known_span(birth, clock.t1)
+    with jax.ensure_compile_time_eval():
+        layer = absorbing.design(known, age, lambda: _reach(typical, typical_basis, duration), earlier)
+    domain = Domain(known, layer)
+    classes = Classes(*domain.cell_keys(basis))
+    split = factors.splits(basis, domain)
+    if options.quadrature is None:
+        rule = orders.choose(
+            Domain(typical, layer), classes, typical_basis, duration, guessed or span is None
+        )
+    else:
+        rule = orders.given(options.quadrature, dim, split)
+
+    room, quick = EXACT, False
+    if on_host:
+        room, quick = _effort(domain, classes, rule, n, schedule.steps)
+        classes = Classes(domain.all_cells) if room.per_octave == 1 else classes
+        rule = _rounded(rule, room) if options.quadrature is None else rule
+    sharing = sharing_for(domain, classes, split, room, options.spread)
+    widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
+    sizes = Sizes(sharing, rule, widths, n, smooth=problem._potential.varies and basis._follows_potential)
+    solver = choose_solver(sizes, factors.lanes(domain, basis), schedule, options, on_host)
+    return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
+
+
+def _reach(problem: Problem, basis: Basis, duration: float) -> Any:
+    domain = Domain(problem)
+    return basis.reach(domain.cells(domain.all_cells, basis, duration))
+
+
+def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem, Basis, bool]:
+    """Put mild values in the place of those that are traced; and say whether there were any."""
+    guessed = is_traced((problem.mesh, problem.potential, problem.mass, problem.hbar, basis))
+    hbar = np.ones(()) if is_traced(problem.hbar) else problem.hbar
+    mass = hbar * (duration or 1.0) / problem.mesh._topology.diameters.min() ** 2
+    problem = replaced(
+        problem._unmoved() if is_traced(problem.mesh) else problem,
+        potential=problem._potential.stand_in(0.0),
+        mass=problem._mass.stand_in(mass),
+        hbar=hbar,
+    )
+    basis = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf, basis)
+    return problem, basis, guessed
+
+
+def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) -> tuple[Room, bool]:
+    """How coarsely to round the sizes of a job, and whether to compile it with little effort.
+
+    A small job shares nothing, and is padded to a power of two: then its cells set all other counts.
+    """
+    setup, step = _seconds_per_cell(rule, n)
+    cells = len(domain.all_cells)
+    least = 2 ** int(np.log2(np.clip(_NEGLIGIBLE / (setup + 100 * step), 1, _LEAST_CELLS)))
+    coarse = Room(1, least)
+    if coarse(cells) * (setup + steps * step) < _SMALL * (1 if domain.dim == 1 else 0.25):
+        return coarse, True
+    seconds = len(classes.first) * setup + cells * steps * step
+    return Room(4, min(least, 8)) if seconds < _HUGE else EXACT, seconds < _QUICK
+
+
+def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
+    """To set up one kind of cell, and to take a cell through one step. Fitted to two cores of a server."""
+    samples = 2 * prod(rule.space) + 4 * len(rule.space) * rule.time * prod(rule.space[1:])
+    return 3e-9 * samples * n**2 + 2e-5, 8e-10 * samples * n + 3e-6
+
+
+def _rounded(rule: Orders, room: Room) -> Orders:
+    """Points are cheap only in 1D. Beyond, an order is raised by no more than a quarter."""
+    if not room.per_octave:
+        return rule
+    up = Room(1, 16) if room.per_octave == 1 and len(rule.space) == 1 else Room(4)
+    return Orders(tuple(map(up, rule.space)), up(rule.time))
+
+
+def _chunk(sizes: Sizes, schedule: Schedule, options: Options, on_host: bool) -> int:
+    """The slabs in a chunk. On the host that must not depend on the steps; a scan wastes few on padding."""
+    most = max(1, _CHUNK // sizes.samples_per_slab, min(8, 16 * _CHUNK // sizes.samples_per_slab))
+    if on_host:
+        return 2 ** int(np.log2(min(most, _LONGEST_CHUNK_ON_HOST)))
+    if options.progress:
+        most = min(most, -(-schedule.steps // 20))
+    _, counts, _ = schedule.stretches
+    if len(counts) == 1:
+        return -(-schedule.steps // -(-schedule.steps // most))
+    return min(range(1, min(most, counts.max()) + 1), key=lambda m: (-(-counts // m)).sum() * (m + 2))

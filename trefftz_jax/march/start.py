@@ -1,0 +1,100 @@
+"""The state below the first slab: a function, or the end of an earlier run on any mesh."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, staged, summed, take
+from ..dg import form, norms
+from ..dg.domain import Domain
+from ..mesh import Topology
+from ..mesh.locate import locate
+from ..mesh.overlay import overlay
+from ..mesh.quadrature import cell_rule
+from ..solution import Run
+from .setup import Setup
+
+_overlay = lru_cache(maxsize=4)(overlay)
+# Two meshes of one curved domain differ by slivers, which the residual accounts for.
+_SHARED = 0.98
+
+
+class Start(NamedTuple):
+    """ψ at t0 as the first slab meets it.
+
+    Where the cells' own rule can integrate it, that is `samples`. An earlier solution on other cells
+    jumps within these, so it is integrated over the cells' intersections instead. It then gives the
+    first `load`, and each cell's share of residual² as a function, `losses`, of the first coefficients.
+    """
+
+    samples: AnyArray
+    load: AnyArray | None = None
+    losses: Callable[[AnyArray], AnyArray] | None = None
+
+
+def check_same_domain(new: Topology, old: Topology) -> None:
+    """Raise unless the two meshes cover the same domain."""
+    if new == old:
+        return
+    corners = _overlay(new, old)[2]
+    shared = cell_rule(corners[:, None], (2,) * new.dim).weights.sum() if len(corners) else 0.0
+    measures = new.volumes.sum(), old.volumes.sum()
+    if shared < _SHARED * max(measures):
+        raise ValueError(
+            f"The initial solution's mesh has measure {measures[1]:g} and this one {measures[0]:g}, and they "
+            f"share {shared:g}. Use a mesh of the same domain, or pass a function of the coordinates."
+        )
+
+
+def start_of(setup: Setup, earlier: Run | None) -> Start:
+    domain = setup.domain
+    cells, points = setup.plan.sharing.on_cells(domain, setup.offsets)
+    if earlier is None:
+        return Start(_from_function(domain, cells, points))
+    old = earlier.domain
+    if domain.moved or old.moved:
+        # Intersections would change shape with the points, so these meshes meet point by point.
+        x = points.reshape(-1, domain.dim)
+        found = locate(old.mesh, x)
+        values = earlier.at(x, found, None)[:, 0]
+        return Start(namespace(values).where(found < 0, 0, values).reshape(points.shape[:-1]))
+    if _same_cells(domain.topology, old.topology):
+        values = earlier.in_cells(cells.ravel(), points.reshape(-1, *points.shape[2:]), None)
+        return Start(values.reshape(points.shape[:-1]))
+    return Start(np.zeros(points.shape[:-1], complex), *_on_intersections(setup, earlier))
+
+
+def _from_function(domain: Domain, cells: NDArray, points: AnyArray) -> AnyArray:
+    if domain.layer is None:
+        return domain.problem._initial_at(points) + 0j
+    # The function need not be defined in the layer, so it is not called there.
+    xp = namespace(points)
+    inside = domain.physical[cells][..., None]
+    values = domain.problem._initial_at(xp.where(inside[..., None], points, domain.centres[domain.inside[0]]))
+    return namespace(values).where(inside, values, 0j)
+
+
+def _same_cells(a: Topology, b: Topology) -> bool:
+    return np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells)
+
+
+def _on_intersections(setup: Setup, earlier: Run) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
+    domain = setup.domain
+    cells, old_cells, corners = _overlay(domain.topology, earlier.domain.topology)
+    order = max(*setup.plan.orders.space, *earlier.orders.space) + 1
+    x, weights = cell_rule(staged(corners[:, None]), (order,) * domain.dim)
+    below = earlier.in_cells(old_cells, x, None)[..., 0]
+    offsets = x - take(domain.centres, cells)[:, None]
+    length = setup.clock.length_class(0)
+    bottom = -setup.clock.durations[length] / 2
+
+    def losses(first: AnyArray) -> AnyArray:
+        above = setup.space.evaluate(offsets, np.arange(len(x)), cells, length, bottom, take(first, cells))
+        pieces = (weights * norms.between_slabs(above[..., 0] - below)).sum(1)
+        return summed(pieces, cells, domain.topology.n_cells)
+
+    product = setup.space.integrate(offsets, cells, length, bottom, weights * below)
+    return summed(form.upwind(product), cells, setup.plan.solver.rows), losses

@@ -1,0 +1,93 @@
+"""Gauss rules on time intervals, cells and faces, and the order that a wave needs."""
+
+from functools import cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import roots_legendre
+
+from .._tracing import AnyArray, namespace
+from . import geometry
+
+
+class Rule(NamedTuple):
+    """Points (cells, q, d) and weights (cells, q)."""
+
+    points: AnyArray
+    weights: AnyArray
+
+    def times(self, other: "Rule") -> "Rule":
+        """The tensor product with a rule on further axes, in C order."""
+        xp = namespace(self, other)
+        leading = xp.repeat(self.points, other.weights.shape[1], 1)
+        trailing = xp.tile(other.points, (1, self.weights.shape[1], 1))
+        weights = self.weights[:, :, None] * other.weights[:, None]
+        return Rule(xp.concatenate([leading, trailing], axis=-1), weights.reshape(len(weights), -1))
+
+
+@cache
+def gauss(order: int, parts: int = 1) -> tuple[NDArray, NDArray]:
+    """Points and weights on [0, 1]: `order` Gauss points in each of `parts` equal parts."""
+    x, w = roots_legendre(order)
+    return ((np.arange(parts)[:, None] + (x + 1) / 2) / parts).ravel(), np.tile(w, parts) / (2 * parts)
+
+
+def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
+    """The tensor rule on the unit cube, in C order: points (q, len(orders)) and weights (q,)."""
+    if not orders:
+        return np.zeros((1, 0)), np.ones(1)
+    points, weights = zip(*(gauss(order, parts) for order in orders))
+    grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
+    return grid.reshape(-1, len(orders)), reduce(np.multiply.outer, weights).ravel()
+
+
+def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
+    """Into how many parts per axis `count` rules of `order` points per axis fit within `budget` points."""
+    return max(1, int((budget / count) ** (1 / max(dim, 1)) / order))
+
+
+def cell_rule(corners: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rule:
+    """The rule on cells that are made of multilinear pieces (cells, pieces, corners, d).
+
+    On simplices, which are collapsed cubes, this is Duffy's rule.
+    """
+    xi, w = cube(orders, parts)
+    points, tangents = geometry.multilinear(corners, xi)
+    weights = geometry.determinant(tangents) * w
+    return Rule(points.reshape(len(corners), -1, len(orders)), weights.reshape(len(corners), -1))
+
+
+def face_rule(
+    corners: AnyArray, sign: NDArray, orders: tuple[int, ...], parts: int = 1
+) -> tuple[AnyArray, AnyArray, AnyArray]:
+    """Points, weights and unit normals on faces (faces, corners, d); `sign` turns the natural normals."""
+    xi, w = cube(orders, parts)
+    points, tangents = geometry.multilinear(corners, xi)
+    normals = geometry.natural_normal(tangents) * sign[:, None, None]
+    area = namespace(normals).sqrt((normals**2).sum(-1))
+    return points, area * w, normals / area[..., None]
+
+
+def order_for(phase: AnyArray, decay: AnyArray, degree: float, digits: float) -> AnyArray:
+    """About how many Gauss points integrate a product of two waves over [-1, 1] to `digits` digits.
+
+    The product is at worst exp((i phase + decay) x). Gauss's error is then near the Bessel
+    coefficient J_2n(phase), and its points crowd at the ends, so a decay costs only its square root.
+    Nearly dependent waves combine into polynomials of up to `degree`.
+    """
+    xp = namespace(phase, decay)
+    waves = phase + 1.8 * digits ** (2 / 3) * xp.cbrt(phase + xp.minimum(decay, 8.0)) + digits / 4
+    return xp.sqrt(waves**2 / 4 + 1.15 * digits * decay + (degree + 1) ** 2)
+
+
+def misfit(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int) -> AnyArray:
+    """How far samples at the points of `cube` are from their best polynomial. At a jump: half of it."""
+    xp = namespace(values)
+    fit = values = values.reshape(-1, *(parts * n for n in orders))
+    for axis, order in enumerate(orders, 1):
+        s, w = gauss(order, parts)
+        p = np.polynomial.legendre.legvander(2 * s - 1, max(degree, 0))
+        projected = xp.moveaxis(fit, axis, -1) @ (p * w[:, None] * (2 * np.arange(p.shape[1]) + 1)) @ p.T
+        fit = xp.moveaxis(projected, -1, axis)
+    return abs(values - fit).reshape(len(values), -1).max(1)

@@ -1,0 +1,20 @@
+"""The equation and its data."""
+
+from .boundary import Condition, Dirichlet, Flux, Neumann, Open, Robin
+from .functions import Function
+from .optics import paraxial
+from .problem import Problem
+from .sampled import Sampled
+
+__all__ = [
+    "Condition",
+    "Dirichlet",
+    "Flux",
+    "Function",
+    "Neumann",
+    "Open",
+    "Problem",
+    "Robin",
+    "Sampled",
+    "paraxial",
+]

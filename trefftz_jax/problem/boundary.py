@@ -1,0 +1,189 @@
+"""Boundary conditions and flux parameters. Each condition owns its flux and its term of the norm.
+
+With q = a ∂ₙu, every face term has one shape: a defect r = cᵤ u + c_q q − c_g g that vanishes for the
+exact solution, tested as r (tᵤ s̄ + t_q q̄ₛ), and counted in the residual as weight · |r|².
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._tracing import AnyArray, concrete, namespace, replaced
+from .._tracing.arguments import number
+from .functions import Function
+
+
+def conormal(a: AnyArray, slope: AnyArray) -> AnyArray:
+    """The conormal flux q = a ∂ₙu, from u's `slope` along n. It is continuous where the mass jumps."""
+    return a * slope
+
+
+class Penalty(NamedTuple):
+    """The flux parameters, and a = ħ/2m, on some faces."""
+
+    alpha: AnyArray
+    beta: AnyArray
+    delta: AnyArray
+    a: AnyArray
+
+
+class Term(NamedTuple):
+    """One defect on a face, in the notation at the top of this file."""
+
+    c_u: AnyArray
+    c_q: AnyArray
+    c_g: AnyArray
+    t_u: AnyArray
+    t_q: AnyArray
+    weight: AnyArray
+
+
+def _data(g: Any) -> Any:
+    """None for zero data, so that its load is never computed."""
+    if callable(g):
+        return g
+    g = number(g, "Boundary data that is not a function")
+    return None if isinstance(g, np.ndarray) and g == 0 else g
+
+
+class Condition(eqx.Module):
+    """A condition on some outer faces."""
+
+    g: Any
+
+    _absorbs: ClassVar[bool] = False
+    """Whether probability can cross it even without data."""
+
+    def _term(self, p: Penalty) -> Term:
+        raise NotImplementedError
+
+    def _norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+        """The DG norm's weights for the error's |u|² and |q|²; None if its term there is the residual's."""
+        return None
+
+    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+        """Likewise what the DG+ norm adds."""
+        return None
+
+    def _bound(self, dim: int) -> "Condition":
+        """A copy whose data is a `Function` of `dim` coordinates and time."""
+        if self.g is None:
+            return self
+        return replaced(self, g=Function(self.g, "xyz"[:dim] + "t", "The boundary data g"))
+
+
+class Dirichlet(Condition):
+    """ψ = g, for a number or a function `g(x, …, t)`."""
+
+    def __init__(self, g: Any = 0) -> None:
+        self.g = _data(g)
+
+    def _term(self, p: Penalty) -> Term:
+        return Term(1, 0, 1, 1j * p.alpha, 1, p.alpha)
+
+    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+        return 0 * p.alpha, 1 / p.alpha
+
+
+class Neumann(Condition):
+    """∂ₙψ = g, along the outward normal."""
+
+    def __init__(self, g: Any = 0) -> None:
+        self.g = _data(g)
+
+    def _term(self, p: Penalty) -> Term:
+        return Term(0, 1, p.a, -1, 1j * p.beta, p.beta)
+
+    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+        return 1 / p.beta, 0 * p.beta
+
+
+class Robin(Condition):
+    """∂ₙψ − iθψ = g, with θ > 0. For g = 0 it absorbs a wave whose normal wavenumber is θ."""
+
+    theta: AnyArray
+    _absorbs: ClassVar[bool] = True
+
+    def __init__(self, theta: Any, g: Any = 0) -> None:
+        self.theta = number(theta, "Robin's theta", positive=True)
+        self.g = _data(g)
+
+    def _term(self, p: Penalty) -> Term:
+        z = p.a * self.theta
+        return Term(-1j * z, 1, p.a, p.delta - 1, 1j * p.delta / z, p.delta * (1 - p.delta) / z)
+
+    def _norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+        return (1 - p.delta) * p.a * self.theta, p.delta / (p.a * self.theta)
+
+
+class Open(Condition):
+    """Waves leave and do not come back. For whole sides of a box-shaped domain.
+
+    `solve` adds an absorbing layer, and hides it. The layer is thick enough for every wave that can
+    return within the run, and in any case for wavenumbers down to `wavenumber / band`. By default
+    `wavenumber` is the root mean square over the initial state.
+    """
+
+    band: float = eqx.field(static=True)
+    wavenumber: float | None = eqx.field(static=True)
+    _digits: float | None = eqx.field(static=True, repr=False, default=None)
+
+    def __init__(self, *, band: float = 3.0, wavenumber: float | None = None) -> None:
+        self.g = None
+        self._digits = None
+        self.band = float(number(band, "Open's band", positive=True))
+        if self.band < 1:
+            raise ValueError(f"Open's band is a factor, and must be at least 1, not {band}.")
+        self.wavenumber = (
+            None if wavenumber is None else float(number(wavenumber, "Open's wavenumber", positive=True))
+        )
+
+
+class Flux(eqx.Module):
+    """The flux parameters: α on jumps of ψ, β on jumps of a ∂ₙψ, and δ in (0, 1) on Robin faces.
+
+    `alpha` and `beta` are positive numbers, or functions of h, the smaller diameter of a face's cells.
+    Left out, they are the paper's a/h and h/a with `PlaneWaves`, where a = ħ/2m. With other bases they
+    are aκ/2 and 1/(2aκ) for the basis's top wavenumber κ, which `wavenumber` can pin.
+    """
+
+    alpha: Any
+    beta: Any
+    delta: Any
+    wavenumber: Any
+
+    def __init__(
+        self,
+        alpha: Any = None,
+        beta: Any = None,
+        delta: Any = 0.5,
+        *,
+        wavenumber: Any = None,
+    ) -> None:
+        self.alpha = _parameter(alpha, "alpha")
+        self.beta = _parameter(beta, "beta")
+        self.delta = number(delta, "The flux parameter delta", real=True)
+        known = concrete(self.delta)
+        if known is not None and ((known <= 0) | (known >= 1)).any():
+            raise ValueError(f"The flux parameter delta must lie strictly between 0 and 1, not {known}.")
+        self.wavenumber = (
+            None if wavenumber is None else number(wavenumber, "The flux's wavenumber", real=True)
+        )
+
+    def _on(self, h: AnyArray, a: AnyArray, kappa: AnyArray | None) -> Penalty:
+        """The parameters on faces of size `h`; `kappa` is None for the paper's defaults."""
+        defaults = (a / h, h / a) if kappa is None else (a * kappa / 2, 1 / (2 * a * kappa))
+        alpha, beta = (
+            default if given is None else (given(h) if callable(given) else given)
+            for given, default in zip((self.alpha, self.beta), defaults)
+        )
+        return Penalty(*namespace(alpha, beta, self.delta, a).broadcast_arrays(alpha, beta, self.delta, a))
+
+
+def _parameter(value: float | Callable | None, name: str) -> Any:
+    if callable(value):
+        return value if isinstance(value, jax.tree_util.Partial) else Function(value, "h", name)
+    return None if value is None else number(value, f"The flux parameter {name}", positive=True)

@@ -1,0 +1,77 @@
+"""The initial state on a fine rule, with its derivatives: what sizes layers, cells and steps."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import is_traced, typical
+from ..mesh.quadrature import cell_rule, parts_for
+from .problem import Problem
+
+# Differences are taken over this share of the rule's spacing, so their points stay within the cell.
+_STEP = 0.02
+_ORDER = 3
+
+
+class InitialState(NamedTuple):
+    """ψ₀ at points (cells, q, d), scaled so that Σ weights · |psi|² is 1, or else 0.
+
+    Attributes:
+        slopes: The first derivative along each axis, (d, cells, q).
+        curvatures: Likewise the second.
+    """
+
+    points: NDArray
+    weights: NDArray
+    psi: NDArray
+    slopes: NDArray
+    curvatures: NDArray
+
+    @classmethod
+    def of(cls, problem: Problem, count: int) -> "InitialState":
+        """From about `count` points. The problem's mesh and initial state must be concrete."""
+        topology = problem.mesh._topology
+        corners = np.asarray(problem.mesh.points)[topology.pieces]
+        parts = parts_for(count, topology.n_cells, topology.dim, _ORDER)
+        points, weights = cell_rule(corners, (_ORDER,) * topology.dim, parts)
+        steps = _STEP * np.ptp(corners, axis=(1, 2)).T[..., None] / parts
+
+        def sample(shift: NDArray | float) -> NDArray:
+            with jax.ensure_compile_time_eval():
+                return np.asarray(typical(problem._initial_at(points + shift)))
+
+        psi = sample(0.0)
+        derivatives = []
+        for unit, step in zip(np.eye(topology.dim), steps):
+            line = [psi if j == 0 else sample(j * step[..., None] * unit) for j in range(-2, 3)]
+            derivatives.append(_derivatives(np.array(line), step))
+        slopes, curvatures = np.nan_to_num(np.stack(derivatives, 1))
+        # Dividing by the peak first keeps the squares of a tiny amplitude from underflowing.
+        peak = abs(psi).max() or 1.0
+        size = peak * np.sqrt((weights * abs(psi / peak) ** 2).sum()) or 1.0
+        return cls(points, weights, psi / size, slopes / size, curvatures / size)
+
+
+def _derivatives(line: NDArray, step: NDArray) -> NDArray:
+    """The slope and the curvature at the middle of five evenly spaced values.
+
+    Central differences would see a jump or a kink as a huge curvature, so there a one-sided one is used.
+    """
+    slopes = np.diff(line, axis=0) / step
+    left, centre, right = np.diff(slopes, axis=0) / step
+    one_sided = np.where(abs(left) < abs(right), [slopes[1], left], [slopes[2], right])
+    central = [(slopes[1] + slopes[2]) / 2, centre]
+    return np.where(abs(centre) > 4 * abs(one_sided[1]), one_sided, central)
+
+
+def mean_wavenumber(problem: Problem) -> float | None:
+    """The root mean square wavenumber of the initial state, if that is a concrete function."""
+    if problem._function is None or problem._function.is_constant or is_traced(problem._function):
+        return None
+    topology = problem.mesh._topology
+    with np.errstate(invalid="ignore"):
+        state = InitialState.of(problem._unmoved() if is_traced(problem.mesh) else problem, 2**13)
+    k = np.sqrt((state.weights * abs(state.slopes) ** 2).sum())
+    return float(k) if k * np.ptp(topology.bounds, axis=0).max() > 0.1 else None

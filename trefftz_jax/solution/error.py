@@ -1,0 +1,171 @@
+"""Errors against an exact solution: the samples that the formulas of `dg.norms` need."""
+
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, is_traced, on_host, take
+from ..dg import norms
+from ..dg.norms import root, square
+from ..mesh.quadrature import gauss
+from ..problem import Function
+from ..problem.boundary import conormal
+from .history import measured
+from .run import Run
+
+
+class Error(eqx.Module):
+    """The norms of ψ − ψₕ over a whole run. Each is computed when it is asked for."""
+
+    _runs: tuple[Run, ...]
+    _exact: Function
+
+    @property
+    def l2(self) -> Float[Array, ""]:
+        """The L2 norm at t1."""
+        return self.l2_at(None)
+
+    def l2_at(self, t: AnyArray | None) -> Float[Array, "*t"]:
+        """The L2 norm at any times that were kept."""
+        return jnp.asarray(measured(self._runs, t, lambda run, times: self._l2(run, times)[0]))
+
+    def _l2(self, run: Run, t: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+        """The norms of the error and of the exact solution."""
+        run = on_host(run)
+        points = run.rule().points
+
+        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+            exact = self._exact.at(points, t)
+            return square(exact - values[..., 0]), square(exact)
+
+        error, size = run.integrals(integrands, t)
+        return root(error), root(size)
+
+    @property
+    def relative(self) -> Float[Array, ""]:
+        """`l2` over the norm of the exact solution at t1."""
+        error, size = self._l2(self._runs[-1], None)
+        return jnp.asarray(error) / (size + ((size == 0) & (error == 0)))
+
+    @property
+    def dg(self) -> Float[Array, ""]:
+        """The DG norm: residual² + ½ l2², since the exact solution has no jumps and meets its data."""
+        total = sum(on_host(run.tally.losses).sum() for run in self._runs)
+        for run in self._runs:
+            if _needs_exact_traces(run):
+                _need_all(run, "With Robin faces, the DG norm")
+                total += _on_faces(run, self._exact, False) - run.tally.robin
+        return jnp.asarray(root(norms.dg_squared(total, self._l2(self._runs[-1], None)[0])))
+
+    @property
+    def dg_plus(self) -> Float[Array, ""]:
+        """The paper's DG+ norm, which adds the error's averages on the faces to `dg`."""
+        total = self.dg**2 - norms.plus_between_slabs(self.l2)
+        for run in self._runs:
+            _need_all(run, "The DG+ norm")
+            tops = run.clock.edge(np.arange(1, run.clock.schedule.steps + 1))
+            total += _on_faces(run, self._exact, True) + norms.plus_between_slabs(self._l2(run, tops)[0])
+        return root(total)
+
+    @property
+    def l2_spacetime(self) -> Float[Array, ""]:
+        """The L2 norm over the domain and the whole time."""
+        total = 0.0
+        for run in self._runs:
+            _need_all(run, "The space-time L2 norm")
+            times, weights = _time_rule(on_host(run))
+            total += weights @ self._l2(run, times)[0] ** 2
+        return jnp.asarray(root(total))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or self._runs[-1].tally.robin.ndim:
+            return "Error(…)"
+        names = ["l2", "relative"]
+        if not any(_needs_exact_traces(run) and run.slabs is not None for run in self._runs):
+            names.insert(0, "dg")
+        return f"Error({', '.join(f'{name}={getattr(self, name):.4e}' for name in names)})"
+
+
+def _need_all(run: Run, what: str) -> None:
+    if run.slabs is not None:
+        raise ValueError(f'{what} needs every slab. Solve with save="all".')
+
+
+def _needs_exact_traces(run: Run) -> bool:
+    """Whether some face's term of the DG norm is only bounded by the residual's."""
+    domain = run.domain
+    return any(domain.conditions[label]._absorbs for label in np.unique(domain.face_labels) if label >= 0)
+
+
+def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
+    edges = run.clock.edge(np.arange(run.clock.schedule.steps + 1))
+    nodes, weights = gauss(run.orders.time + 2)
+    lengths = (edges[1:] - edges[:-1])[:, None]
+    return (edges[:-1, None] + lengths * nodes).ravel(), (lengths * weights).ravel()
+
+
+@partial(jax.jit, static_argnums=2)
+def _on_faces(run: Run, exact: Function, plus: bool) -> Float[Array, ""]:
+    """The terms of dg² that need the exact solution, or what the time-like faces add to it in DG+."""
+    domain = run.domain
+    cells = domain.topology.face_cells
+    own = domain.physical[cells[:, 0]] & ((cells[:, 1] < 0) | domain.physical[cells[:, 1]])
+    labels = np.where(own, domain.face_labels, -2)
+
+    def at(t: Array) -> Array:
+        parts = (_integral(run, exact, labels == label, plus, t) for label in np.unique(labels[own]))
+        return jnp.asarray(sum(parts, 0.0))
+
+    times, weights = _time_rule(run)
+    return weights @ jax.lax.map(jax.checkpoint(at), times)
+
+
+def _integral(run: Run, exact: Function, chosen: NDArray, plus: bool, t: Array) -> AnyArray:
+    """One time's integral over faces that are all interior, or all under one condition."""
+    domain = run.domain
+    faces = np.flatnonzero(chosen)
+    label = domain.face_labels[faces[0]]
+    degree = run.space.basis.value.reach(run.space.cells).degree
+    penalty = jax.tree.map(lambda value: value[:, None], domain.penalty(run.flux, faces, degree))
+    _, weights, normals = _side_rule(run, faces, 0)
+    if label < 0:
+        if not plus:
+            return 0.0
+        mean = (_trace(run, exact, faces, 0, t) + _trace(run, exact, faces, 1, t)) / 2
+        return (weights * norms.plus_on_interior(penalty, mean[..., 0], mean[..., 1:])).sum()
+    condition = domain.conditions[label]
+    factors = condition._plus_weights(penalty) if plus else condition._norm_weights(penalty)
+    if factors is None:
+        return 0.0
+    trace = _trace(run, exact, faces, 0, t)
+    return (weights * norms.on_boundary(factors, trace[..., 0], (trace[..., 1:] * normals).sum(-1))).sum()
+
+
+def _side_rule(run: Run, faces: NDArray, side: int) -> tuple:
+    return run.domain.side_rule(faces, side, (max(run.orders.space) + 2,) * (run.problem.mesh.dim - 1))
+
+
+def _trace(run: Run, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
+    """The error e and a∇e, (faces, q, 1 + d), from one side."""
+    domain = run.domain
+    cells = domain.topology.face_cells[faces, side]
+    offsets, _, normals = _side_rule(run, faces, side)
+    # The exact solution's gradient may jump here, so step just inside the cell.
+    h = domain.diameters(cells)[:, None, None]
+    x = take(jnp.asarray(domain.centres), cells)[:, None] + offsets - 1e-11 * h * normals
+
+    def slope(e: NDArray) -> Array:
+        if not exact.uses_numpy:
+            return jax.jvp(lambda y: exact.at(y, t), (x,), (jnp.broadcast_to(e, x.shape).astype(x.dtype),))[1]
+        # No autodiff: differences that stay on this side of the face.
+        step = -1e-5 * h * jnp.where((normals * e).sum(-1, keepdims=True) < 0, -1, 1)
+        values = [exact.at(x + j * step * e, t) for j in range(3)]
+        return (4 * values[1] - 3 * values[0] - values[2]) / (2 * step[..., 0])
+
+    fluxes = [conormal(domain.a(cells)[:, None], slope(e)) for e in np.eye(domain.dim)]
+    return jnp.stack([exact.at(x, t), *fluxes], -1) - run.in_cells(cells, x, t, "space")

@@ -1,0 +1,70 @@
+"""A solution's history is a tuple of runs, each of which continues the last. Find times in it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import AnyArray, is_traced, namespace, on_host
+from .._tracing.arguments import numbers
+from .run import Run
+
+
+def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
+    """The run that holds each time; the earlier one where two meet. Raises for times that were not kept."""
+    if is_traced((times, [(run.clock, run.slabs) for run in runs])):
+        passed = (~run.clock.slab(times)[1] & (times > run.clock.t1) for run in runs[:-1])
+        return sum(passed, jnp.zeros(times.shape, int))
+    owner = np.full(times.shape, -1)
+    for i, run in reversed(list(enumerate(runs))):
+        owner = np.where(run.find(times).kept, i, owner)
+    if (owner < 0).any():
+        t = times[owner < 0][0]
+        t0, t1 = float(runs[0].clock.t0), float(runs[-1].clock.t1)
+        if not t0 <= t <= t1:
+            raise ValueError(
+                f"t = {t:g} is outside the run, which goes from {t0:g} to {t1:g}. Solve up to it."
+            )
+        raise ValueError(f'ψ at t = {t:g} was not kept. Solve with save="all", or with this time in `save`.')
+    return owner
+
+
+def over_times(
+    runs: tuple[Run, ...], t: AnyArray | None, measure: Callable[[Run, AnyArray | None, Any], AnyArray]
+) -> AnyArray:
+    """Ask each run for its own times, where t is None (for t1), one time or a list of times.
+
+    `measure(run, times, which)` is given `times = t[which]`; for a list, it returns a row for each.
+    """
+    everything = slice(None)
+    if t is None:
+        return measure(on_host(runs[-1]), None, everything)
+    owner = owners(runs, t)
+    if len(runs) == 1 or not (is_traced(owner) or np.ptp(owner)):
+        return measure(on_host(runs[0 if len(runs) == 1 else owner.max()]), t, everything)
+    if is_traced(owner):
+        result = 0
+        for i, run in enumerate(runs):
+            # Times of other runs are replaced, so that no NaN reaches the gradient.
+            values = measure(run, jnp.where(owner == i, t, run.clock.t1), everything)
+            result = jnp.where(
+                (owner == i).reshape(owner.shape + (1,) * (values.ndim - t.ndim)), values, result
+            )
+        return result
+    order = np.argsort(owner, kind="stable")
+    parts = [measure(on_host(runs[i]), t[owner == i], owner == i) for i in np.unique(owner)]
+    return namespace(parts).concatenate(parts)[np.argsort(order)]
+
+
+def measured(
+    runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray]
+) -> AnyArray:
+    """`observable(run, times)`, one number for each of a user's times `t`, which may have any shape."""
+    times = None if t is None else numbers(t, "t", real=True)
+    shape = np.shape(times)
+    if 0 in shape:
+        return np.zeros(shape)
+    if shape:
+        times = times.ravel()  # type: ignore[union-attr]
+    return over_times(runs, times, lambda run, own, _: observable(run, own)).reshape(shape)

@@ -1,0 +1,38 @@
+"""Integrals of a run's ψ over its cells: at t1 (`t` None), at one time, or at a list of times."""
+
+from .._tracing import AnyArray, namespace
+from ..dg.norms import square
+from ..problem import Function
+from .run import Run
+
+
+def probability(run: Run, t: AnyArray | None, region: str | None) -> AnyArray:
+    """∫|ψ|² over the domain, or over a named region."""
+    chosen = 1 if region is None else run.problem.mesh._topology.region(region)[:, None]
+    return run.integrals(lambda values, _: chosen * square(values[..., 0]), t)
+
+
+def expectation(run: Run, t: AnyArray | None, f: Function) -> AnyArray:
+    """∫f|ψ|² / ∫|ψ|²."""
+    weight = f.at(run.rule().points)
+
+    def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+        density = square(values[..., 0])
+        return weight * density, density
+
+    return _ratio(*run.integrals(integrands, t))
+
+
+def energy(run: Run, t: AnyArray | None) -> AnyArray:
+    """Re⟨ψ, Hψ⟩ / ⟨ψ, ψ⟩. The basis solves the equation, so Hψ = iħψₜ in every cell."""
+
+    def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+        psi, rate = values[..., 0], values[..., 1]
+        return (1j * rate * psi.conj()).real, square(psi)
+
+    return run.problem.hbar * _ratio(*run.integrals(integrands, t, "time"))
+
+
+def _ratio(a: AnyArray, b: AnyArray) -> AnyArray:
+    """a / b, and 0 with a finite gradient where ψ vanishes."""
+    return a / namespace(b).where(b == 0, 1, b)

@@ -1,0 +1,215 @@
+"""What `solve` returns."""
+
+import os
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float
+
+from .._tracing import AnyArray, is_traced, namespace, on_host
+from .._tracing.arguments import numbers
+from ..basis import Basis
+from ..dg.norms import root
+from ..mesh import Mesh
+from ..problem import Flux, Function, Problem
+from ..problem.problem import Continuable
+from . import observables
+from .error import Error
+from .history import measured, over_times
+from .run import Run
+from .status import Status
+
+
+class Solution(Continuable):
+    """ψ from `t0` to `t1`, with everything that can be measured of it. A pytree.
+
+    A solution that continues an earlier one holds that too, so its values, residual, errors and
+    outflow cover the whole run. A time `t` may be an array, and defaults to `t1`.
+
+    Attributes:
+        status: What went wrong, as flags.
+        series: What the `record` function of `solve` returned, stacked over `times`.
+    """
+
+    _runs: tuple[Run, ...]
+    status: Status
+    series: Any = None
+    _choice: Any = eqx.field(static=True, default=None)
+
+    def __call__(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
+        """ψ at `(x, …, t)`, broadcast together. At a slab edge it is the value from below."""
+        return jnp.asarray(self._at(arguments, t, None)[..., 0])
+
+    def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
+        """The probability current (ħ/m) Im(ψ̄ ∇ψ) at `(x, …, t)`. In 1D it has no last axis."""
+        values = self._at(arguments, t, "space")
+        current = 2 * (values[..., :1].conj() * values[..., 1:]).imag
+        return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
+
+    def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
+        dim = self.mesh.dim
+        if len(arguments) == dim + 1 and t is None:
+            *arguments, t = arguments  # type: ignore[assignment]
+        if len(arguments) != dim:
+            raise TypeError(
+                f"A {dim}D solution takes ({', '.join('xyz'[:dim])}) and perhaps t: one array each."
+            )
+        coordinates = [numbers(x, "A coordinate", real=True) for x in arguments]
+        t = None if t is None else numbers(t, "t", real=True)
+        xp = namespace(coordinates)
+        shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
+        x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
+        if not len(x):
+            return np.zeros((*shape, 1 + dim * bool(derivative)), complex)
+        if np.ndim(t):
+            t = namespace(t).broadcast_to(t, shape).ravel()
+
+        def values(run: Run, times: AnyArray | None, which: Any) -> AnyArray:
+            cells = run.locate(x[which])
+            _refuse_outside(x[which], cells)
+            return run.at(x[which], cells, times, derivative)
+
+        return over_times(self._runs, t, values).reshape(*shape, -1)
+
+    def _end_at(self, points: AnyArray) -> AnyArray:
+        run = on_host(self._runs[-1])
+        x = points.reshape(-1, points.shape[-1])
+        cells = run.locate(x)
+        values = run.at(x, cells, None)[:, 0]
+        return namespace(values).where(cells < 0, 0, values).reshape(points.shape[:-1])
+
+    @property
+    def residual(self) -> Float[Array, ""]:
+        """The error in the DG norm, but for its term at t1, found from the jumps of ψ alone."""
+        losses = on_host([run.tally.losses for run in self._runs])
+        return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
+
+    def error(self, exact: Any) -> Error:
+        """The norms of the error, for the exact solution `exact(x, …, t)`."""
+        return Error(self._runs, Function(exact, "xyz"[: self.mesh.dim] + "t", "exact"))
+
+    def probability(self, t: Any = None, region: str | None = None) -> Float[Array, "*t"]:
+        """∫|ψ|² over the domain, or over a named region."""
+        return self._measured(partial(observables.probability, region=region), t)
+
+    def expectation(self, f: Any, t: Any = None) -> Array:
+        """∫f|ψ|² / ∫|ψ|², for a function `f(x, …)`."""
+        return self._measured(partial(observables.expectation, f=Function(f, "xyz"[: self.mesh.dim], "f")), t)
+
+    def energy(self, t: Any = None) -> Float[Array, "*t"]:
+        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part."""
+        return self._measured(observables.energy, t)
+
+    def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
+        return jnp.asarray(measured(self._runs, t, observable))
+
+    def outflow(self, boundary: str) -> Float[Array, ""]:
+        """The current through a named boundary, integrated from t0 to t1. Inflow is negative.
+
+        Across faces inside the domain it counts towards increasing x (on faces along x, y and then z).
+        """
+        return jnp.asarray(sum(run.outflow(boundary) for run in self._runs))
+
+    @property
+    def ok(self) -> Bool[Array, ""]:
+        """Whether no flag of `status` is set."""
+        return jnp.asarray(on_host(self.status).ok)
+
+    @property
+    def t0(self) -> Float[Array, ""]:
+        return self._runs[0].clock.t0
+
+    @property
+    def t1(self) -> Float[Array, ""]:
+        return self._runs[-1].clock.t1
+
+    @property
+    def times(self) -> Float[Array, " steps"]:
+        """The end of every slab."""
+        ends = [run.clock.edge(np.arange(1, run.clock.schedule.steps + 1)) for run in self._runs]
+        return namespace(ends).concatenate(ends)
+
+    @property
+    def problem(self) -> Problem:
+        """The problem as it was last solved, on the mesh that was used."""
+        return self._runs[-1].problem
+
+    @property
+    def mesh(self) -> Mesh:
+        return self.problem.mesh
+
+    @property
+    def basis(self) -> Basis:
+        return self._runs[-1].space.basis.value
+
+    @property
+    def flux(self) -> Flux:
+        return self._runs[-1].flux
+
+    @property
+    def unknowns(self) -> int:
+        """The number of unknowns in one slab, those of any absorbing layer included."""
+        return len(self._runs[-1].space.classes.of) * self._runs[-1].coefficients.shape[-1]
+
+    @property
+    def estimate(self) -> float | None:
+        """The automatic solve's estimate of the L2 error over maxₜ‖ψ‖; None after any other solve."""
+        return None if self._choice is None else self._choice.estimate
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the automatic solve chose, as keyword arguments of `solve` that also work under `jit`."""
+        if self._choice is None:
+            raise ValueError(
+                "Only an automatic solve chooses settings. This one was given its steps and basis."
+            )
+        return self._choice.settings()
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a file that `load` reads. An old file stays whole if this fails."""
+        from ..io import save
+
+        save(self, path)
+
+    def to_vtk(self, path: str | os.PathLike, times: Any = None, **options: Any) -> Any:
+        """Write a time series for ParaView; see `trefftz_jax.io.to_vtk`."""
+        from ..io import to_vtk
+
+        return to_vtk(self, path, times, **options)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw ψ, and return the axes; see `trefftz_jax.plot.plot_solution`."""
+        from ..plot import plot_solution
+
+        return plot_solution(self, ax, **options)
+
+    def animate(self, path: str | os.PathLike | None = None, **options: Any) -> Any:
+        """Show ψ over time, inline or in a GIF; see `trefftz_jax.plot.animate`."""
+        from ..plot import animate
+
+        return animate(self, path, **options)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self.status.invalid):
+            return f"Solution on {self.mesh!r}, traced or batched"
+        steps = sum(run.clock.schedule.steps for run in self._runs)
+        return (
+            f"Solution on {self.mesh!r}\n"
+            f"  time      {self.t0:g} to {self.t1:g} in {steps} steps\n"
+            f"  basis     {type(self.basis).__name__}, {self._runs[-1].coefficients.shape[-1]} per cell, "
+            f"{self.unknowns:,} unknowns per slab\n"
+            f"  residual  {self.residual:.3e}\n"
+            f"  status    {', '.join(self.status.raised) or 'ok'}"
+        )
+
+
+def _refuse_outside(x: AnyArray, cells: AnyArray) -> None:
+    if not is_traced(cells) and (outside := cells < 0).any():
+        raise ValueError(
+            f"{outside.sum()} of the points lie outside the mesh, such as {x[outside][0].tolist()}. "
+            "Ask for points in the domain."
+        )

@@ -1,0 +1,132 @@
+"""What went wrong in a solve: as arrays, so that it survives `jit`, and as errors and warnings."""
+
+from dataclasses import fields
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from .. import exceptions
+from .._tracing import concrete, namespace
+from ..exceptions import warn
+
+Flag = Bool[Array, ""]
+
+
+class Status(eqx.Module):
+    """One flag for each thing that can go wrong. All are False after a good run.
+
+    Outside `jit`, `solve` also raises or warns for each; after `jit`, `report()` does the same.
+    """
+
+    invalid: Flag
+    nan_data: Flag
+    overflow: Flag
+    zero_data: Flag
+    unresolved_initial: Flag
+    unresolved_boundary: Flag
+    coarse_quadrature: Flag
+    potential_varies: Flag
+    long_steps: Flag
+    unconverged: Flag
+    damped: Flag
+    tolerance_missed: Flag
+
+    @classmethod
+    def of(cls, **flags: Flag | bool) -> "Status":
+        """With these flags, and all others clear."""
+        return cls(**{field.name: np.False_ for field in fields(cls)} | flags)  # type: ignore[arg-type]
+
+    @property
+    def ok(self) -> Flag:
+        return ~namespace(self).stack(jax.tree.leaves(self)).any(0)
+
+    def __or__(self, other: "Status") -> "Status":
+        return jax.tree.map(lambda a, b: a | b, self, other)
+
+    @property
+    def raised(self) -> list[str]:
+        """The names of the flags that are known to be set."""
+        flags = {field.name: concrete(getattr(self, field.name)) for field in fields(self)}
+        return [name for name, flag in flags.items() if flag is not None and flag.any()]
+
+    def report(self) -> None:
+        """Raise for bad input, and warn of everything else."""
+        self._refuse()
+        for name in self.raised:
+            kind, message = _MESSAGES[name]
+            warn(kind(message))  # type: ignore[arg-type]
+
+    def _refuse(self) -> None:
+        for name in self.raised:
+            kind, message = _MESSAGES[name]
+            if kind is ValueError:
+                raise ValueError(message)
+
+    def __repr__(self) -> str:
+        return f"Status({', '.join(self.raised) or 'ok'})"
+
+
+_MESSAGES: dict[str, tuple[type[Exception], str]] = {
+    "invalid": (
+        ValueError,
+        "A parameter is out of range. t1 − t0, mass, hbar, theta, alpha and beta must be positive, delta "
+        "between 0 and 1, and no moved cell inside out.",
+    ),
+    "nan_data": (
+        ValueError,
+        "The initial state, the potential or the boundary data is NaN or infinite somewhere. Give functions "
+        "that are finite on the whole domain, and Sampled data that covers it.",
+    ),
+    "overflow": (
+        exceptions.OverflowWarning,
+        "The solution overflowed: it is not finite. Look for gain (Im V > 0) or huge data, and scale them "
+        "down; or use smaller imaginary wavevectors or shorter steps.",
+    ),
+    "zero_data": (
+        exceptions.ResolutionWarning,
+        "The data is zero at every point where it was sampled, so the solution is zero. If it has a narrow "
+        "packet or pulse, put smaller cells or shorter steps there.",
+    ),
+    "unresolved_initial": (
+        exceptions.ResolutionWarning,
+        "The quadrature cannot resolve the initial state: it has a jump, or a feature much narrower than a "
+        "cell. Use smaller cells there, or put a node at the jump.",
+    ),
+    "unresolved_boundary": (
+        exceptions.ResolutionWarning,
+        "The quadrature cannot resolve the boundary data: it has a jump, or a pulse much shorter than a "
+        "step or narrower than a face. Use shorter steps or smaller cells there.",
+    ),
+    "coarse_quadrature": (
+        exceptions.ResolutionWarning,
+        "The quadrature order is too low for the basis's wavenumbers and frequencies, so the integrals are "
+        "wrong. Pass a higher `quadrature`; under jit, traced values can outgrow the default.",
+    ),
+    "potential_varies": (
+        exceptions.PotentialWarning,
+        "The potential jumps inside cells, or varies inside them while the basis needs constant V. Put "
+        "mesh nodes on its jumps; for a smooth potential use Polynomials, and cells that resolve it.",
+    ),
+    "long_steps": (
+        exceptions.PotentialWarning,
+        "The potential varies too much within a cell for slabs this long, so the basis no longer solves "
+        "the equation. Use more steps.",
+    ),
+    "unconverged": (
+        exceptions.ConvergenceWarning,
+        'The iterative solver did not converge on some slab. Use shorter steps, or solver="direct".',
+    ),
+    "damped": (
+        exceptions.DampingWarning,
+        "The solution is being damped away: over 10 % of its probability is lost in jumps, because the "
+        "basis cannot hold its wavenumbers or frequencies. Use a richer basis, smaller cells or more steps; "
+        "or tune the basis; or leave out `steps` and `basis` to have them chosen.",
+    ),
+    "tolerance_missed": (
+        exceptions.ConvergenceWarning,
+        "The automatic solve ran out of budget before its error estimate was under `tol`. Raise `tol` or "
+        "`budget`; data with jumps or kinks, and re-entrant corners, converge slowly.",
+    ),
+}
