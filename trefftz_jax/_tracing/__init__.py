@@ -8,7 +8,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 from .holding import Held, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, padded, summed, take
 from .programs import EXACT, Room, in_blocks, program
-from .values import AnyArray, compiling, concrete, is_traced, namespace, staged, typical
+from .values import AnyArray, compiling, concrete, eagerly, is_traced, namespace, staged, typical
 
 __all__ = [
     "EXACT",
@@ -20,6 +20,7 @@ __all__ = [
     "classify",
     "compiling",
     "concrete",
+    "eagerly",
     "grouped",
     "in_blocks",
     "is_traced",

@@ -14,10 +14,10 @@ from .values import AnyArray, compiling, is_traced, namespace
 
 Result = TypeVar("Result")
 
-# Together these compile about four times as fast. Loops over elements then run several times as slowly,
+# Together these compile about four times as fast. Loops over elements then run up to twice as slowly,
 # but matrix products and factorisations are library calls, and lose nothing.
 _LITTLE_EFFORT = {
-    "xla_backend_optimization_level": 0,
+    "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
 }

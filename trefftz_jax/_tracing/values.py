@@ -1,5 +1,6 @@
 """What is known of a value while JAX may be transforming it."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -16,6 +17,11 @@ Tree = TypeVar("Tree")
 def compiling() -> bool:
     """Whether this is being traced by `jit` or `scan`, even if every argument is a constant."""
     return isinstance(jax.lax.neg(0.0), jax.core.Tracer)
+
+
+def eagerly() -> AbstractContextManager:
+    """Compute with constants at once, even while compiling. JAX's own context compiles each operation anew."""
+    return jax.ensure_compile_time_eval() if compiling() else nullcontext()
 
 
 def is_traced(tree: object) -> bool:

@@ -1,5 +1,5 @@
 """The automatic solve: choose a discretisation from the data, and refine it until it meets a tolerance."""
 
-from .loop import adapt
+from .automatic import Chosen, adapt
 
-__all__ = ["adapt"]
+__all__ = ["Chosen", "adapt"]

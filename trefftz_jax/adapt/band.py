@@ -1,6 +1,7 @@
 """The frequencies that the data holds, from the mean and the spread of its energy."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,11 +9,23 @@ from numpy.typing import NDArray
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
-from ..problem import Problem
+from ..problem import Dirichlet, Problem
 from ..problem.initial import InitialState
 
 # The points on which the initial state is measured in 1D, 2D and 3D.
-_POINTS = 2**14, 2**16, 2**18
+_POINTS = 2**13, 2**16, 2**18
+
+
+class Drive(NamedTuple):
+    """The mean and the spread of ω in some boundary data, and its amplitude beside the initial state's."""
+
+    mean: float
+    spread: float
+    strength: float
+
+
+def _deviations(amplitude: float) -> float:
+    return np.sqrt(4 * np.log(1 / amplitude))
 
 
 @dataclass(frozen=True)
@@ -20,43 +33,53 @@ class Band:
     """Frequencies are energies over ħ.
 
     Attributes:
-        floor: The least potential.
+        floor: About the lowest frequency that any state can have.
         roots: The mean and the spread of √(ω − floor) over the initial state, if that is not zero.
-        drives: The mean and the spread of ω for each boundary condition that has data.
+        drives: For each boundary condition that has data.
         shares: The initial state's top wavenumber along each axis, over that in any direction.
+        support: The lowest and the highest corner (2, d) of the box that holds the initial state.
     """
 
     floor: float
     roots: tuple[float, float] | None
-    drives: tuple[tuple[float, float], ...]
+    drives: tuple[Drive, ...]
     shares: NDArray
+    support: NDArray
 
     def edges(self, amplitude: float) -> tuple[float, float]:
         """The frequencies at which a Gaussian spectrum has fallen to `amplitude`."""
-        z = np.sqrt(4 * np.log(1 / amplitude))
-        ends = [mean + sign * z * spread for mean, spread in self.drives for sign in (-1, 1)]
+        ends = [
+            mean + sign * spread * _deviations(amplitude / strength)
+            for mean, spread, strength in self.drives
+            if strength > amplitude
+            for sign in (-1, 1)
+        ]
         if self.roots is not None:
-            low, high = self.roots[0] - z * self.roots[1], self.roots[0] + z * self.roots[1]
+            z = _deviations(amplitude)
+            low = self.roots[0] - z * self.roots[1]
+            high = self.roots[0] + z * self.roots[1]
             ends += [self.floor + (low**2 if low > high / 4 else 0), self.floor + high**2]
         return (min(ends), max(ends)) if ends else (self.floor, self.floor)
 
 
-def measure_band(problem: Problem, clock: Clock) -> Band:
-    """The band of a concrete problem."""
+def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
+    """The band of a concrete problem, but for a part of the initial state of `negligible` amplitude."""
     domain = Domain(problem)
     with np.errstate(invalid="ignore"):
-        points, weights, psi, slopes, curvatures = InitialState.of(problem, _POINTS[domain.dim - 1])
+        state = InitialState.of(problem, _POINTS[domain.dim - 1])
+    points, weights, psi, slopes, curvatures, norm = state
+    if not np.isfinite(psi).all():
+        raise ValueError("The initial state is NaN or infinite somewhere. Give a finite function.")
     potential = domain.potential(points, domain.all_cells)
-    if not (np.isfinite(psi).all() and np.isfinite(potential).all()):
-        raise ValueError(
-            "The initial state or the potential is NaN or infinite somewhere. Give finite functions."
-        )
-    floor = float(potential.real.min())
-    drives = tuple(_drives(domain, clock))
-    if not psi.any():
-        return Band(floor, None, drives, np.ones(domain.dim))
-
     a = domain.a(domain.all_cells)[:, None]
+    floor = _floor(potential.real, weights, a.min(), domain.dim)
+    drives = tuple(_drives(domain, clock, norm))
+    if not psi.any():
+        return Band(floor, None, drives, np.ones(domain.dim), np.stack([points.min((0, 1)), points.max((0, 1))]))
+
+    # A faint tail that reaches into a wall would otherwise set the band.
+    probability = weights * abs(psi) ** 2
+    weights = weights * (abs(potential - floor) <= _quantile(abs(potential - floor), probability, negligible**2))
     applied = (potential - floor) * psi - a * curvatures.sum(0)
     mean = (weights * psi.conj() * applied).sum()
     spread = np.sqrt((weights * abs(applied - mean * psi) ** 2).sum())
@@ -64,10 +87,34 @@ def measure_band(problem: Problem, clock: Clock) -> Band:
     density = a * (abs(slopes) ** 2).sum(0) + (potential.real - floor) * abs(psi) ** 2
     energy = max(abs(mean), (weights * density).sum())
     roots = np.sqrt(energy), (spread / (2 * np.sqrt(energy)) if energy else 0.0)
-    return Band(floor, roots, drives, _shares(weights, psi, slopes, curvatures))
+    support = [[s * _quantile(s * x, probability, negligible**2) for x in np.moveaxis(points, -1, 0)] for s in (-1, 1)]
+    return Band(floor, roots, drives, _shares(state), np.array(support))
 
 
-def _shares(weights: NDArray, psi: NDArray, slopes: NDArray, curvatures: NDArray) -> NDArray:
+def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:
+    """The least of the `values` above which there is no more than the probability `beyond`."""
+    falling = np.argsort(-values, axis=None)
+    passed = np.cumsum(probability.ravel()[falling])
+    return values.ravel()[falling[min(np.searchsorted(passed, beyond), len(passed) - 1)]]
+
+
+def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
+    """The least sum of V's mean over a set and the kinetic energy of being confined to that set.
+
+    Unlike V's least value, it is finite at a Coulomb singularity, and moderate in a narrow, deep well.
+    """
+    rising = np.argsort(potential, axis=None)
+    weights = np.maximum(weights.ravel()[rising], 1e-300)
+    volumes = np.cumsum(weights)
+    least = potential.min()
+    means = least + np.cumsum(weights * (potential.ravel()[rising] - least)) / volumes
+    with np.errstate(over="ignore"):
+        confinement = a * volumes ** (-2 / dim)
+    return float((means + confinement - confinement[-1]).min())
+
+
+def _shares(state: InitialState) -> NDArray:
+    _, weights, psi, slopes, curvatures, _ = state
     squares = (weights * abs(slopes) ** 2).sum((1, 2))
     if not squares.any():
         return np.ones(len(slopes))
@@ -76,21 +123,30 @@ def _shares(weights: NDArray, psi: NDArray, slopes: NDArray, curvatures: NDArray
     return (1.1 * tops / tops.max()).clip(0.2, 1)
 
 
-def _drives(domain: Domain, clock: Clock) -> list[tuple[float, float]]:
+def _drives(domain: Domain, clock: Clock, norm: float) -> list[Drive]:
+    """`norm` is that of the initial state."""
     s, weights = gauss(4, 2**11)
-    span, drives = clock.t1 - clock.t0, []
+    span = clock.t1 - clock.t0
+    drives = []
     for label, condition in enumerate(domain.conditions):
         faces = np.flatnonzero(domain.face_labels == label)
         if condition.g is None or not faces.size:
             continue
-        offsets = domain.side_rule(faces, 0, (7,) * (domain.dim - 1))[0]
+        offsets, areas, _ = domain.side_rule(faces, 0, (7,) * (domain.dim - 1))
         points = domain.place(domain.topology.face_cells[faces, 0], offsets).reshape(-1, 1, domain.dim)
         points = points[:: -(-len(points) // 61)]
         before, g, after = (condition.g.at(points, clock.t0 + span * (s + j * 1e-5)) for j in (-1, 0, 1))
-        rate = (after - before) / (2e-5 * span)
-        if g.any() and np.isfinite(g).all():
-            g, rate = g / abs(g).max(), 1j * np.nan_to_num(rate) / abs(g).max()
-            total = (weights * abs(g) ** 2).sum()
-            mean = (weights * (g.conj() * rate).real).sum() / total
-            drives.append((mean, np.sqrt((weights * abs(rate - mean * g) ** 2).sum() / total)))
+        if not (g.any() and np.isfinite(g).all()):
+            continue
+        peak = abs(g).max()
+        rate = 1j * np.nan_to_num((after - before) / (2e-5 * span)) / peak
+        g = g / peak
+        total = (weights * abs(g) ** 2).sum()
+        mean = (weights * (g.conj() * rate).real).sum() / total
+        spread = np.sqrt((weights * abs(rate - mean * g) ** 2).sum() / total)
+        # Data of the frequency ω sends in waves at the speed 2√(aω). Only a value of ψ is so easily weighed.
+        speed = 2 * np.sqrt(domain.a(domain.all_cells).max() * (abs(mean) + spread + 1 / span))
+        sent = peak * np.sqrt(speed * span * areas.sum() * total / len(points))
+        strength = 3 * sent / norm if isinstance(condition, Dirichlet) and 3 * sent < norm else 1.0
+        drives.append(Drive(mean, spread, strength))
     return drives

@@ -2,6 +2,7 @@
 
 from .bessel import FourierBessel
 from .energy_window import EnergyWindow
+from .local_states import LocalStates
 from .plane_waves import PlaneWaves
 from .polynomials import Polynomials
 from .product import Modes, Product
@@ -12,6 +13,7 @@ __all__ = [
     "Cell",
     "EnergyWindow",
     "FourierBessel",
+    "LocalStates",
     "Modes",
     "PlaneWaves",
     "Polynomials",

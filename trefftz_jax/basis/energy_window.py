@@ -17,6 +17,8 @@ from .waves import Waves, even_directions, safe_sqrt
 
 # cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
 _SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j in range(5, -1, -1)])
+# Beyond so many decay lengths in a cell's radius, the probability in a wall is too small to integrate.
+_OPAQUE = 2000.0
 
 
 class EnergyWindow(Basis):
@@ -99,15 +101,25 @@ class EnergyWindow(Basis):
         return Waves.on(cell, k[:, None], omega), jnp.where(small, square, 0), small, radius
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+        return self._in_space(x, cell) * self._in_time(t, cell)
+
+    def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
+        in_time = jax.vmap(self._in_time, (0, None))(t, cell)
+        return (c * in_time) @ jax.vmap(self._in_space, (0, None))(x, cell).T
+
+    def _in_time(self, t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+        return cell.in_time(t) if isinstance(cell, Waves) else jnp.repeat(cell[0].in_time(t), 2)
+
+    def _in_space(self, x: Inexact[Array, " d"], cell: Any) -> Complex[Array, " n"]:
         if len(x) > 1:
-            return cell.in_space(x) * cell.in_time(t)
+            return cell.in_space(x)
         # The pair exp(±ikx) degenerates at E = V. cos kx and sin(kx)/k do not, and near there they
         # come from their series in k², which also keeps the derivative in E finite.
         waves, square, small, radius = cell
         odd = np.array([False, True])
         pair = (waves.in_space(x)[:, None] + np.where(odd, -1, 1) * waves.in_space(-x)[:, None]) / 2
         series = jnp.where(odd, x[0] / radius, 1) * _horner(_SERIES, square[:, None] * x[0] ** 2)
-        return (jnp.where(small[:, None], series, pair) * waves.in_time(t)[:, None]).ravel()
+        return jnp.where(small[:, None], series, pair).ravel()
 
     def reach(self, cell: Cell) -> Reach:
         xp, dim = namespace(self, cell), cell.radius.shape[-1]
@@ -117,6 +129,7 @@ class EnergyWindow(Basis):
             xp.sqrt((xp.maximum(excess, 0) + loss) / cell.a + 1e-300)
             for excess in (high - cell.potential.real, cell.potential.real - low)
         )
+        decay = xp.minimum(decay, _OPAQUE / cell.radius.min(-1))
         m = self._direction_count(dim)
         degree = 2 * self.n - 2 + (1 if dim == 1 else m // 2 if dim == 2 else int(m**0.5))
         return Reach(wavenumber, degree, decay, (low, high))

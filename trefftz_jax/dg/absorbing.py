@@ -58,15 +58,17 @@ def design(
     if not used:
         return None
     thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
-    wavenumber, degree, *_ = reach()
-    wavenumber = float(np.max(wavenumber))
+    wavenumbers, degree, *_ = reach()
     degree = max(degree, 1)
-    widest, most = degree / (2 * wavenumber) if wavenumber else np.inf, 2000 if topology.dim == 1 else 8
-    sides, growth = [], min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
+    most = 2000 if topology.dim == 1 else 8
+    growth = min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
+    sides = []
     for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
         touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
         h = float(np.median(np.ptp(ends[touching], axis=1)))
+        wavenumber = float(np.broadcast_to(wavenumbers, touching.shape)[touching].max())
+        widest = degree / (2 * wavenumber) if wavenumber else np.inf
         widths = [h / 2 ** max(0.0, np.ceil(np.log2(2 * h / thickness)))]
         while sum(widths) < thickness:
             limit = widest if len(widths) < most else np.inf

@@ -14,6 +14,9 @@ from ..problem import Condition, Dirichlet, Flux, Open, Problem
 from ..problem.boundary import Penalty
 from .absorbing import ANGLE, Layer
 
+# Cells under this share of the domain get the flux of cells of that size: a larger α amplifies round-off.
+_THINNEST = 1e-6
+
 
 class Domain:
     """A view of a problem. Cells and faces are chosen by concrete indices; results may be traced.
@@ -135,5 +138,7 @@ class Domain:
         h = namespace(self.mesh).minimum(self.diameters(first), self.diameters(second))
         kappa = None
         if flux.wavenumber is not None:
-            kappa = namespace(h, flux).maximum(flux.wavenumber, 2 * max(degree, 1) / h)
+            xp = namespace(h, flux)
+            least = _THINNEST * np.ptp(self.topology.bounds, axis=0).max()
+            kappa = xp.maximum(flux.wavenumber, 2 * max(degree, 1) / xp.maximum(h, least))
         return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)

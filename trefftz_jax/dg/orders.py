@@ -2,11 +2,10 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, classify, namespace, take
+from .._tracing import AnyArray, classify, eagerly, namespace, take
 from .._tracing.arguments import count
 from ..basis import Basis, Reach
 from ..basis.protocol import complete
@@ -68,7 +67,7 @@ def _meeting(domain: Domain, classes: Classes) -> NDArray:
 
 def choose(domain: Domain, classes: Classes, basis: Basis, duration: float, guessed: bool) -> Orders:
     """The orders for concrete values; with room to grow if some of these are `guessed`."""
-    with jax.ensure_compile_time_eval(), np.errstate(invalid="ignore"):
+    with eagerly(), np.errstate(invalid="ignore"):
         orders = np.asarray(needed(domain, classes, basis, duration, _DIGITS))
     if not np.isfinite(orders).all():
         raise ValueError("The potential is NaN or infinite at the centre of some cell. Give finite values.")

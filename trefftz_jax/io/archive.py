@@ -70,7 +70,7 @@ def _version(node: Any) -> int:
     if not isinstance(node, dict):
         return 1
     degrees_differ = node.get("type") == "polynomials" and not isinstance(node["degree"], int)
-    return 2 if degrees_differ else _version(list(node.values()))
+    return 2 if degrees_differ or node.get("type") == "local_states" else _version(list(node.values()))
 
 
 @contextmanager

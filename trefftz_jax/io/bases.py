@@ -58,7 +58,8 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
 
 
 def _built_in() -> dict[str, type[Basis]]:
-    return {kind._saved_as: kind for kind in Basis.__subclasses__() if "_saved_as" in vars(kind)}
+    kinds = [kind for parent in Basis.__subclasses__() for kind in (parent, *parent.__subclasses__())]
+    return {kind._saved_as: kind for kind in kinds if "_saved_as" in vars(kind)}
 
 
 def _parameters(basis: Basis) -> dict[str, Any]:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import classify
-from ..adapt.subdivision import Subdivision
+from ..survey import Subdivision
 from ..mesh import Mesh, Topology, arguments
 from ..mesh.build import build
 from ..mesh.derive import Derived

@@ -26,7 +26,9 @@ _MOST_POINTS = 10**4
 
 
 def encode_run(run: Run) -> Record:
+    boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
     run = on_host(run)
+    run = replaced(run, problem=replaced(run.problem, boundary=dict(boundary)))
     _check_potential(run)
     domain, tally, clock, basis = run.domain, run.tally, run.clock, run.space.basis.value
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))

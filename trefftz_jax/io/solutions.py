@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..adapt.loop import Chosen
+from ..adapt import Chosen
 from ..basis import Basis
 from ..solution import Run, Solution, Status
 from .archive import Record, Refusal, array, optional, pairs, require, whole

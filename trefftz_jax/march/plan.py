@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing import EXACT, AnyArray, Room, Static, concrete, is_traced, replaced
+from .._tracing import EXACT, AnyArray, Room, Static, concrete, eagerly, is_traced, replaced
 from ..basis import Basis
 from ..basis.protocol import size
 from ..dg import absorbing, orders
@@ -120,7 +120,7 @@ def make_plan(
     check_size(problem.mesh.n_cells * n, schedule, options.save, options.memory, options.spread)
 
     age = span if birth is None else known_span(birth, clock.t1)
-    with jax.ensure_compile_time_eval():
+    with eagerly():
         layer = absorbing.design(known, age, lambda: _reach(typical, typical_basis, duration), earlier)
     domain = Domain(known, layer)
     classes = Classes(*domain.cell_keys(basis))

@@ -1,17 +1,19 @@
 """The potential and the mass, behind one interface whatever form the user gave them in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, ClassVar
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, is_traced, namespace, take
+from .._tracing import AnyArray, Held, is_traced, namespace, take
 from .._tracing.arguments import number, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .functions import Function
+from .sampled import Sampled
 
 
 class Potential(ABC):
@@ -47,6 +49,10 @@ class Potential(ABC):
     @abstractmethod
     def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
         """V (m, …) at `points` (m, …, d), which lie in the `cells` (m,)."""
+
+    def breaks(self, axis: int) -> NDArray:
+        """The coordinates along an axis, besides the mesh's own, at which V is known not to be smooth."""
+        return np.zeros(0)
 
     @abstractmethod
     def inherited(self, parent: NDArray) -> Any:
@@ -111,6 +117,10 @@ class ByPoint(Potential):
     def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
         return self.given.at(points)
 
+    def breaks(self, axis: int) -> NDArray:
+        """The joints of the tables that the function holds."""
+        return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])
+
     def inherited(self, parent: NDArray) -> Function:
         return self.given
 
@@ -119,6 +129,14 @@ class ByPoint(Potential):
 
     def __str__(self) -> str:
         return "a function"
+
+
+def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
+    for node in jax.tree.leaves(tree, lambda node: isinstance(node, Held | Sampled)):
+        if isinstance(node, Held):
+            yield from _joints_in(node.value)
+        elif isinstance(node, Sampled):
+            yield node._joints
 
 
 def checked_by_cell(value: Any, topology: Topology, name: str, **checks: bool) -> Any:

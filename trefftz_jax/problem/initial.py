@@ -2,11 +2,10 @@
 
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import is_traced, typical
+from .._tracing import eagerly, is_traced, typical
 from ..mesh.quadrature import cell_rule, parts_for
 from .problem import Problem
 
@@ -21,6 +20,7 @@ class InitialState(NamedTuple):
     Attributes:
         slopes: The first derivative along each axis, (d, cells, q).
         curvatures: Likewise the second.
+        norm: The L2 norm before the scaling.
     """
 
     points: NDArray
@@ -28,6 +28,7 @@ class InitialState(NamedTuple):
     psi: NDArray
     slopes: NDArray
     curvatures: NDArray
+    norm: float
 
     @classmethod
     def of(cls, problem: Problem, count: int) -> "InitialState":
@@ -39,7 +40,7 @@ class InitialState(NamedTuple):
         steps = _STEP * np.ptp(corners, axis=(1, 2)).T[..., None] / parts
 
         def sample(shift: NDArray | float) -> NDArray:
-            with jax.ensure_compile_time_eval():
+            with eagerly():
                 return np.asarray(typical(problem._initial_at(points + shift)))
 
         psi = sample(0.0)
@@ -50,8 +51,9 @@ class InitialState(NamedTuple):
         slopes, curvatures = np.nan_to_num(np.stack(derivatives, 1))
         # Dividing by the peak first keeps the squares of a tiny amplitude from underflowing.
         peak = abs(psi).max() or 1.0
-        size = peak * np.sqrt((weights * abs(psi / peak) ** 2).sum()) or 1.0
-        return cls(points, weights, psi / size, slopes / size, curvatures / size)
+        norm = peak * np.sqrt((weights * abs(psi / peak) ** 2).sum())
+        size = norm or 1.0
+        return cls(points, weights, psi / size, slopes / size, curvatures / size, norm)
 
 
 def _derivatives(line: NDArray, step: NDArray) -> NDArray:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import NDArray
 
 from .._tracing import concrete
 from .._tracing.arguments import numbers
@@ -47,6 +48,11 @@ class Sampled(eqx.Module):
         if len(coordinates) != len(self.axes):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
         return self._interpolate(*map(jnp.asarray, coordinates))
+
+    def _joints(self, axis: int) -> NDArray:
+        """Where one polynomial gives way to the next."""
+        nodes = np.asarray(self.axes[axis]) if axis < len(self.axes) else np.zeros(0)
+        return nodes if self.degree else (nodes[1:] + nodes[:-1]) / 2
 
     @jax.jit
     def _interpolate(self, *coordinates: Array) -> Array:

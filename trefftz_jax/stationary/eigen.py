@@ -14,7 +14,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from .._tracing import compiling, is_traced
 from .._tracing.arguments import count, number
-from ..adapt.subdivision import Subdivision
+from ..survey import Subdivision
 from ..basis.legendre import exponents, legendre_products
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn

@@ -2,7 +2,8 @@
 
 from .boxes import regrid
 from .derived import Derived
+from .intervals import cut
 from .layers import box_sides, extrude
 from .refinement import refine
 
-__all__ = ["Derived", "box_sides", "extrude", "refine", "regrid"]
+__all__ = ["Derived", "box_sides", "cut", "extrude", "refine", "regrid"]

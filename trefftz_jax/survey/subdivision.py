@@ -15,7 +15,9 @@ class Subdivision:
         self, original: Topology, derived: derive.Derived | None = None, digits: float | None = None
     ) -> None:
         """`digits` is how faint the echo of absorbing layers must be, which sets their number of cells."""
-        self.original, self.derived, self.digits = original, derived, digits
+        self.original = original
+        self.derived = derived
+        self.digits = digits
 
     @property
     def topology(self) -> Topology:
@@ -53,6 +55,18 @@ class Subdivision:
             return self.into([1 + marked])
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
+    def at(self, places: NDArray, problem: Problem) -> "Subdivision":
+        """With nodes at some places in a 1D problem on the original mesh, whose points may have moved."""
+        old = self.of(problem).mesh
+        used = np.unique(self.topology.pieces)
+        moved = np.sort(np.asarray(old.points)[used, 0])
+        places = np.setdiff1d(places, moved)
+        if not len(places):
+            return self
+        if old._moved is not None:
+            places = np.interp(places, moved, np.sort(self.topology.points[used, 0]))
+        return self._then(derive.cut(self.topology, places))
+
     def into(self, counts: list[NDArray]) -> "Subdivision":
         """With each interval of a grid's axes cut into so many equal parts."""
         assert self.topology.axes is not None
@@ -60,6 +74,10 @@ class Subdivision:
             np.interp(np.arange(n.sum() + 1), np.append(0, np.cumsum(n)), nodes)
             for nodes, n in zip(self.topology.axes, counts)
         ]
+        return self.on_axes(axes)
+
+    def on_axes(self, axes: list[NDArray]) -> "Subdivision":
+        """A grid on more nodes."""
         return self._then(derive.regrid(self.topology, axes))
 
     def __repr__(self) -> str:

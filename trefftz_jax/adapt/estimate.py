@@ -1,0 +1,71 @@
+"""The error of an attempt, over maxₜ‖ψ‖: from its residual, from a poorer attempt, and from the survey."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.norms import square
+from ..mesh.quadrature import cell_rule
+from ..solution import Run
+from ..survey import Survey
+from .choice import Attempt
+
+CHECKS = np.array([0.0, 0.093, 0.271, 0.449, 0.631, 0.823, 1.0])
+"""Attempts are compared at these fractions of the run, which avoid the edges of most slabs."""
+
+USEFUL_GAIN = 0.6
+"""A poorer attempt tells the error apart from the residual only if the residuals differ by this factor."""
+
+ALLOWANCE = 4
+"""In 2D and 3D a residual that still falls with the degree may be this multiple of the tolerance."""
+
+# Gauss points per axis for comparing attempts in 1D, 2D and 3D.
+_ORDERS = 64, 16, 8
+
+
+def compared(attempt: Attempt, poorer: Attempt, regular: float) -> float:
+    """The estimate from a `poorer` attempt. `regular` is the residual away from singular points.
+
+    The difference measures the poorer attempt, and the other's error is smaller by about the residual's
+    gain. Waves that both lose show only in the residual, so that must be small too.
+    """
+    gain = attempt.residual / poorer.residual if poorer.residual else 0.0
+    factor = min(4.0, 2 * gain / (1 - min(gain, 0.9)))
+    allowance = ALLOWANCE if gain < USEFUL_GAIN and attempt.run.problem.mesh.dim > 1 else 1
+    return max(factor * _distance(attempt.run, poorer.run), regular / allowance)
+
+
+def check_times(run: Run) -> NDArray:
+    return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
+
+
+def _values(run: Run, points: NDArray) -> NDArray:
+    """ψ (times, points) at the `CHECKS`."""
+    return np.nan_to_num(run.at(points, run.locate(points), check_times(run)[:, None])[..., 0])
+
+
+def _distance(fine: Run, coarse: Run) -> float:
+    """The largest L2 distance at the `CHECKS`."""
+    mesh = fine.problem.mesh
+    points, weights = cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (_ORDERS[mesh.dim - 1],) * mesh.dim)
+    used = weights > 0
+    squares = square(_values(fine, points[used]) - _values(coarse, points[used])) @ weights[used]
+    peak = np.asarray(fine.tally.peak)
+    return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
+
+
+def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
+    """The error from what the cells miss of V, and the spot that adds most. Under `enough`, just a bound.
+
+    A missed area A shifts the phase at the rate A|ψ|². At the most it acts as a wall, which turns back
+    all the current that meets it.
+    """
+    if not survey.areas.any():
+        return 0.0, None
+    span = float(run.clock.t1 - run.clock.t0)
+    k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
+    effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * run.space.cells.a.max() * k * span))
+    if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
+        effects = effects * abs(_values(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
+    else:
+        effects = effects * np.sqrt(k)
+    return float(effects.sum()), survey.spots[effects.argmax()]

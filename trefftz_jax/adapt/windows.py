@@ -1,0 +1,138 @@
+"""The strategy in 1D: one window of energies, on cells and slabs that are as large as it allows.
+
+The number of energies is fixed, so that every attempt runs the same programs. An attempt fails where ψ
+has energies beyond the window, and so the next has a wider one.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..basis import EnergyWindow, LocalStates
+from ..basis.local_states import MOST_PHASE
+from ..dg.domain import Domain
+from ..mesh.clock import Clock
+from ..problem import Problem
+from ..survey import Subdivision
+from ..survey.survey import intervals
+from .band import Band
+from .choice import Attempt, Choice, Draft, Strategy, equal_shares, phase_limit
+
+_ENERGIES = 16
+# The phases across a cell and across a slab add up. Each gets this share of what the energies can follow;
+# fitted to a residual of about tol / 100 on packets, barriers and oscillators.
+_SHARE = 0.7
+# The probes of V: about so many in all, and at least so many to a cell.
+_PROBES = 1024
+_LEAST_PROBES = 8
+# So many decay lengths into a barrier, nothing is left of ψ.
+_DEPTH = 24.0
+
+
+class Windows(Strategy):
+    def __init__(self, problem: Problem, surveyed: Subdivision, band: Band, clock: Clock, tol: float) -> None:
+        self.problem = problem
+        self.surveyed = surveyed
+        self.band = band
+        self.tol = tol
+        self.span = float(clock.t1 - clock.t0)
+        self.longest = self.span * clock.schedule.lengths.max()
+        self.domain = Domain(surveyed.of(problem))
+        ends = intervals(self.domain.problem)
+        self.order = np.argsort(ends[:, 0])
+        self.ends = ends[self.order]
+        slowest = self.domain.a(self.order).min() * (np.pi / np.ptp(ends)) ** 2
+        self.least_width = min(2 / self.span, max(slowest, band.edges(0.1)[1] - band.floor))
+
+    def first(self, tol: float, slack: float = 1.0) -> Draft:
+        low, high = self.band.edges(tol / 10)
+        margin = max(0.0, self.least_width - (high - low)) / 2
+        return self._sized(low - margin, high + margin, tol, slack)
+
+    def poorer(self, choice: Choice) -> Choice:
+        return replace(choice, cuts=max(1, choice.cuts - 1), fewer=2)
+
+    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
+        low, high = self._window(attempts[-1])
+        # Data with a kink or a jump has a tail of high energies that falls off like a power.
+        power = 1.75
+        if len(attempts) > 1:
+            growth = (high - low) / np.ptp(self._window(attempts[-2]))
+            gain = attempts[-2].residual / max(attempts[-1].residual, 1e-300)
+            power = np.clip(np.log(max(gain, 1)) / np.log(growth), 0.5, 4)
+        boost = min(max((4 * excess) ** (1 / power), 2), 8 if len(attempts) == 1 else 30)
+        while boost > 1.4:
+            width = boost * (high - low)
+            start = min(low - width / 50, max(low - width / 2, self.band.floor - width / 50))
+            yield self._sized(start, start + width, self.tol, 1.0)
+            boost /= 1.4
+
+    def _window(self, attempt: Attempt) -> NDArray:
+        basis = attempt.choice.basis
+        assert isinstance(basis, EnergyWindow)
+        return np.array([basis.low, basis.high]) / self.problem.hbar
+
+    def _sized(self, low: float, high: float, tol: float, slack: float) -> Draft:
+        """For a window of frequencies."""
+        follows = self.problem._potential.varies
+        # A positive window is spaced in √E, and so sparser at its top. Near 0, an even spread does better.
+        low = 0.0 if 0 < low < high / 6 else low
+        sparseness = 2 / (1 + np.sqrt(low / high)) if low > 0 else 1.0
+        phase = slack * _SHARE * float(phase_limit(_ENERGIES, min(tol, 1e-3) / 10))
+        edges, owner = self._probes(high) if follows else self._uniform_probes(1)
+        slow, fast = (self._wavenumbers(edges, owner, omega) for omega in (low, high))
+        density = abs(fast - slow) / (4 * phase)
+        deep = np.zeros(len(owner), bool)
+        if follows:
+            deep = _depths(edges, fast) > _DEPTH
+            density = np.maximum(density, np.maximum(abs(slow), abs(fast)) / (2 * MOST_PHASE * slack)) * ~deep
+        segments = np.cumsum(np.diff(2 * owner + deep, prepend=2 * owner[0] + deep[0]) != 0)
+        cells, cut = equal_shares(edges, density * np.diff(edges) * (owner >= 0), segments)
+        cuts = np.ceil(self.longest * sparseness * (high - low) / (4 * phase) - 1e-6).clip(1)
+        hbar = self.problem.hbar
+        basis = (LocalStates if follows else EnergyWindow)(low * hbar, high * hbar, _ENERGIES)
+        return Draft(
+            2 * _ENERGIES * cells * cuts,
+            lambda: Choice(self.surveyed.at(cut(), self.problem), basis, int(cuts)),
+        )
+
+    def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
+        """The edges of short intervals, and the cell of each by its place from the left; -1 in a gap."""
+        edges = np.unique(np.linspace(*self.ends.T, each + 1))
+        middles = (edges[1:] + edges[:-1]) / 2
+        owner = np.searchsorted(self.ends[:, 0], middles) - 1
+        return edges, np.where(middles < self.ends[owner, 1], owner, -1)
+
+    def _probes(self, high: float) -> tuple[NDArray, NDArray]:
+        """Likewise, but finer in the skin of a wall."""
+        edges, owner = self._uniform_probes(max(_LEAST_PROBES, _PROBES // len(self.ends)))
+        while True:
+            k = self._wavenumbers(edges, owner, high)
+            widths = np.diff(edges)
+            coarse = (abs(k.imag) * widths > 2) & (_depths(edges, k) <= _DEPTH)
+            coarse &= widths > 1e-10 * np.ptp(edges)
+            if not coarse.any():
+                return edges, owner
+            edges = np.sort(np.append(edges, (edges[:-1] + widths / 2)[coarse]))
+            owner = np.repeat(owner, 1 + coarse)
+
+    def _wavenumbers(self, edges: NDArray, owner: NDArray, omega: float) -> NDArray:
+        cells = self.order[np.maximum(owner, 0)]
+        middles = np.where(owner < 0, self.ends[0].mean(), (edges[1:] + edges[:-1]) / 2)
+        potential = self.domain.potential(middles[:, None], cells)
+        return np.sqrt((omega - potential.real + 1j * abs(potential.imag)) / self.domain.a(cells))
+
+
+def _depths(edges: NDArray, k: NDArray) -> NDArray:
+    """The decay lengths from each interval to the nearest that lets waves through, or to an end."""
+    lengths = abs(k.imag) * np.diff(edges)
+    forbidden = (k**2).real < 0
+
+    def from_left(lengths: NDArray, forbidden: NDArray) -> NDArray:
+        passed = np.cumsum(np.minimum(lengths, 2 * _DEPTH))
+        before = np.append(0, passed[:-1])
+        return np.maximum(before - np.maximum.accumulate(np.where(forbidden, 0, passed)), 0)
+
+    return np.minimum(from_left(lengths, forbidden), from_left(lengths[::-1], forbidden[::-1])[::-1])

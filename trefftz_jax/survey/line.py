@@ -1,0 +1,180 @@
+"""Cut a line into pieces on which a function is a polynomial, to within an area that cannot matter.
+
+Pieces are split until each passes, which closes in on every jump, kink and singular point, and are then
+joined again as far as possible. A piece passes if its interpolant also meets the *witnesses*: the most
+irregular points of one very fine scan. All thresholds are local, so a high wall hides nothing elsewhere.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from numpy.typing import NDArray
+
+SCAN = 2**20
+"""The points of a full scan. It sees any feature that is wider than their spacing."""
+_PER_WITNESS = 64
+_DEGREE = 20
+# Not a half, so that no break at a round number falls on a cut unnoticed.
+_SPLIT = 0.4871
+# Pieces are split down to this share of the line; and none stays under the second.
+_FINEST = 1e-14
+_THINNEST = 1e-10
+# Joining goes by the area that is negligible; splitting by this share of it, to leave room for that.
+_STRICTER = 1e-3
+_MOST_SPLIT = 2**16
+MOST_PIECES = 3000
+
+_NODES = chebyshev.chebpts1(_DEGREE + 1)
+_TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
+# Between the nodes, and next to the ends.
+_PROBES = chebyshev.chebpts2(_DEGREE + 2)
+
+Line = Callable[[NDArray], NDArray]
+
+
+class Evidence(NamedTuple):
+    """Values at rising points, each of which stands for a length."""
+
+    x: NDArray
+    values: NDArray
+    lengths: NDArray
+
+
+class Pieces(NamedTuple):
+    """Intervals in rising order, with the area between the function and its polynomial on each."""
+
+    lows: NDArray
+    highs: NDArray
+    areas: NDArray
+
+
+def pieces_of(f: Line, cells: NDArray, joints: NDArray, negligible: float, scan: int = SCAN) -> Pieces:
+    """Cut the `cells` (m, 2), which are in rising order and stay apart.
+
+    Args:
+        joints: Where `f` is known not to be smooth.
+        negligible: The area that may be left on a piece. It is raised if there would be too many.
+        scan: The number of points in the scan.
+    """
+    witnesses = _witnesses(f, cells, scan)
+    edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
+    inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
+    length = cells[-1, 1] - cells[0, 0]
+    while True:
+        split = _split(f, edges[:-1][inside], edges[1:][inside], witnesses, _STRICTER * negligible, length)
+        if split is not None:
+            pieces = _joined(f, *split, cells, negligible)
+            if len(pieces.lows) <= MOST_PIECES + len(cells):
+                return _without_slivers(pieces, cells, _THINNEST * length)
+        negligible *= 30
+
+
+def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
+    cell = np.searchsorted(cells[:, 0], x) - 1
+    return np.where(x < cells[cell, 1], cell, -1)
+
+
+def _witnesses(f: Line, cells: NDArray, count: int) -> Evidence:
+    """From each run of the scan's points, the one with the largest fourth difference."""
+    spacing = np.diff(cells).sum() / count
+    along = (np.arange(count) + 0.382) * spacing
+    starts = np.append(0, np.cumsum(np.diff(cells)))[:-1]
+    gaps = cells[:, 0] - starts
+    x = along + (gaps[np.searchsorted(starts, along) - 1] if np.ptp(gaps) > spacing / 4 else gaps[0])
+    values = f(x)
+    roughness = np.pad(abs(np.diff(values, 4)), 2, "edge").reshape(-1, _PER_WITNESS)
+    # Beside a spike the differences are large too, but a box's edges must be seen from within.
+    chosen = np.arange(0, count, _PER_WITNESS) + roughness.argmax(1)
+    chosen = np.unique(np.clip(chosen[:, None] + [-1, 0, 1], 0, count - 1))
+    return Evidence(x[chosen], values[chosen], np.full(len(chosen), spacing * _PER_WITNESS / 3))
+
+
+def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
+    """Points (pieces, len(xi)) that keep a hair's breadth from the ends, where `f` may jump or diverge."""
+    hair = np.minimum(8 * np.spacing(np.maximum(abs(lows), abs(highs))) + 1e-13 * (highs - lows), (highs - lows) / 4)
+    x = (lows + highs)[:, None] / 2 + (highs - lows)[:, None] / 2 * xi
+    return x.clip((lows + hair)[:, None], (highs - hair)[:, None])
+
+
+def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: Evidence) -> tuple[NDArray, Evidence]:
+    """The area between `f` and its interpolant on each piece, beyond round-off; and the probes used."""
+    widths = highs - lows
+    x = _across(lows, highs, np.append(_NODES, _PROBES))
+    values = f(x.ravel()).reshape(x.shape)
+    series = _TO_SERIES @ values[:, : len(_NODES)].T
+    x = x[:, len(_NODES) :]
+    values = values[:, len(_NODES) :]
+    # A steep function also feels the round-off in its argument.
+    slope = abs(values - values[:, :1]).max(1) / widths
+    noise = 100 * np.finfo(float).eps * (abs(values).max(1) + slope * abs(x).max(1))
+    lengths = np.outer(widths, np.gradient(_PROBES) / 2)
+    misses = abs(values - chebyshev.chebval(_PROBES, series))
+    areas = (lengths * np.maximum(misses - noise[:, None], 0)).sum(1)
+
+    first = np.searchsorted(evidence.x, lows, "right")
+    counts = np.maximum(np.searchsorted(evidence.x, highs) - first, 0)
+    piece = np.repeat(np.arange(len(lows)), counts)
+    seen = first[piece] + np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)
+    xi = (2 * evidence.x[seen] - (lows + highs)[piece]) / widths[piece]
+    misses = abs(evidence.values[seen] - chebyshev.chebval(xi, series[:, piece], tensor=False))
+    shares = np.minimum(evidence.lengths[seen], widths[piece]) * np.maximum(misses - noise[piece], 0)
+    return np.maximum(areas, np.bincount(piece, shares, len(lows))), Evidence(x, values, lengths)
+
+
+def _split(
+    f: Line, lows: NDArray, highs: NDArray, witnesses: Evidence, negligible: float, length: float
+) -> tuple[Pieces, Evidence] | None:
+    """Pieces that pass or can be split no further, and all their probes. None if there are too many."""
+    done = []
+    count = len(lows)
+    while len(lows):
+        areas, probes = _areas(f, lows, highs, witnesses)
+        finest = _FINEST * length + 64 * np.spacing(abs(lows))
+        fails = (areas > negligible) & (highs - lows > finest)
+        done.append([part[~fails] for part in (lows, highs, areas, *probes)])
+        count += fails.sum()
+        if count > _MOST_SPLIT + len(done[0][0]):
+            return None
+        cuts = (lows + _SPLIT * (highs - lows))[fails]
+        lows, highs = np.append(lows[fails], cuts), np.append(cuts, highs[fails])
+    parts = [np.concatenate(part) for part in zip(*done)]
+    order = np.argsort(parts[0])
+    return Pieces(*(part[order] for part in parts[:3])), Evidence(*(part[order].ravel() for part in parts[3:]))
+
+
+def _joined(f: Line, pieces: Pieces, evidence: Evidence, cells: NDArray, negligible: float) -> Pieces:
+    """Join neighbours in pairs, round after round, wherever the polynomial still meets the `evidence`."""
+    lows, highs, areas = (part.copy() for part in pieces)
+    # Whether the cut after each piece may yet go. One that has stayed once would stay between larger pieces.
+    untried = ~np.isin(highs, cells)
+    while untried.any():
+        index = np.arange(len(lows))
+        run_start = np.maximum.accumulate(np.where(untried, -1, index)) + 1
+        left = np.flatnonzero(untried & ((index - run_start) % 2 == 0))
+        union = _areas(f, lows[left], highs[left + 1], evidence)[0]
+        untried[left] = False
+        passes = union <= negligible
+        left = left[passes]
+        lows[left + 1] = lows[left]
+        areas[left + 1] = union[passes]
+        lows, highs, areas, untried = (np.delete(part, left) for part in (lows, highs, areas, untried))
+    return Pieces(lows, highs, areas)
+
+
+def _without_slivers(pieces: Pieces, cells: NDArray, thinnest: float) -> Pieces:
+    """Pieces that a mesh can hold. A run of slivers becomes one piece, or else part of a neighbour."""
+    ends = np.unique(cells)
+    cuts = np.setdiff1d(pieces.highs, ends)
+    nearest = np.searchsorted(ends, cuts)
+    cuts = cuts[np.minimum(ends[nearest] - cuts, cuts - ends[nearest - 1]) > thinnest]
+    kept = []
+    for cut in cuts:
+        if not kept or cut - kept[-1] > thinnest:
+            kept.append(cut)
+    edges = np.union1d(ends, kept)
+    inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
+    lows = edges[:-1][inside]
+    areas = np.bincount(np.searchsorted(lows, pieces.lows, "right") - 1, pieces.areas, len(lows))
+    return Pieces(lows, edges[1:][inside], areas)
