@@ -73,7 +73,9 @@ def adapt(
         fixed = replace(options, quadrature=run.orders)
         with solver.bar(run.clock, "final"):
             refined = choice.subdivision.of(problem)
-            solution = march(refined, basis or choice.basis, flux, choice.clock(clock), fixed, times=times, **extras)
+            solution = march(
+                refined, basis or choice.basis, flux, choice.clock(clock), fixed, times=times, **extras
+            )
     else:
         solution = solver.without_checks(solution)
     return _reported(solution, outcome, surveyed, tol, own=basis is None)
@@ -122,7 +124,9 @@ class _Solver:
         self.options = options
         self.times = None
         if options.save != "all":
-            self.times = np.append([] if wanted is None else wanted, clock.t0 + (clock.t1 - clock.t0) * CHECKS)
+            self.times = np.append(
+                [] if wanted is None else wanted, clock.t0 + (clock.t1 - clock.t0) * CHECKS
+            )
             self.options = replace(options, save=len(self.times))
         self.continues = continues
         self.progress = progress
@@ -139,7 +143,9 @@ class _Solver:
         options = replace(self.options, fewer=choice.fewer)
         with self.bar(clock, f"attempt {self.count}"):
             refined = choice.subdivision.of(self.problem)
-            solution = march(refined, choice.basis, self.flux, clock, options, times=self.times, continues=self.continues)
+            solution = march(
+                refined, choice.basis, self.flux, clock, options, times=self.times, continues=self.continues
+            )
         return Attempt.of(choice, solution)
 
     def without_checks(self, solution: Solution) -> Solution:

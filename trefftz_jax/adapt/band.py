@@ -75,11 +75,15 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     floor = _floor(potential.real, weights, a.min(), domain.dim)
     drives = tuple(_drives(domain, clock, norm))
     if not psi.any():
-        return Band(floor, None, drives, np.ones(domain.dim), np.stack([points.min((0, 1)), points.max((0, 1))]))
+        return Band(
+            floor, None, drives, np.ones(domain.dim), np.stack([points.min((0, 1)), points.max((0, 1))])
+        )
 
     # A faint tail that reaches into a wall would otherwise set the band.
     probability = weights * abs(psi) ** 2
-    weights = weights * (abs(potential - floor) <= _quantile(abs(potential - floor), probability, negligible**2))
+    weights = weights * (
+        abs(potential - floor) <= _quantile(abs(potential - floor), probability, negligible**2)
+    )
     applied = (potential - floor) * psi - a * curvatures.sum(0)
     mean = (weights * psi.conj() * applied).sum()
     spread = np.sqrt((weights * abs(applied - mean * psi) ** 2).sum())
@@ -87,7 +91,10 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     density = a * (abs(slopes) ** 2).sum(0) + (potential.real - floor) * abs(psi) ** 2
     energy = max(abs(mean), (weights * density).sum())
     roots = np.sqrt(energy), (spread / (2 * np.sqrt(energy)) if energy else 0.0)
-    support = [[s * _quantile(s * x, probability, negligible**2) for x in np.moveaxis(points, -1, 0)] for s in (-1, 1)]
+    support = [
+        [s * _quantile(s * x, probability, negligible**2) for x in np.moveaxis(points, -1, 0)]
+        for s in (-1, 1)
+    ]
     return Band(floor, roots, drives, _shares(state), np.array(support))
 
 

@@ -56,7 +56,9 @@ class Cells(Strategy):
         options = []
         for degree in _DEGREES[self.dim] if self.given is None else [self._given_degree()]:
             k, phase, rate = self.habitat.limits(levels, degree, residual)
-            for cuts in {np.ceil(self.longest * rate.max() / (share * slack**2)).clip(1) for share in _DURATIONS}:
+            for cuts in {
+                np.ceil(self.longest * rate.max() / (share * slack**2)).clip(1) for share in _DURATIONS
+            }:
                 room = slack * phase * (1 - rate * self.longest / (cuts * slack**2))
                 cells, mesh = self._mesh((k / (2 * room)).max(0))
                 options.append((self._seconds(cells, degree, cuts), cells, degree, cuts, mesh))
@@ -112,7 +114,10 @@ class Cells(Strategy):
         n = comb(degree + self.dim, self.dim)
         assembled = cells if self.problem._potential.varies else min(cells, 10)
         factored = cells ** (1.5 if self.dim == 2 else 2)
-        return 4e-9 * (n + 10) ** 3 * (10 * assembled + factored) + 6e-8 * (n + 10) ** 2 * cells * cuts * self.steps
+        return (
+            4e-9 * (n + 10) ** 3 * (10 * assembled + factored)
+            + 6e-8 * (n + 10) ** 2 * cells * cuts * self.steps
+        )
 
     def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
         """The number of cells, and a function that makes them, for the cells per length on each probe."""
@@ -130,7 +135,9 @@ class Cells(Strategy):
         shape = [len(nodes) - 1 for nodes in axes]
         shares = density * habitat.widths[:, axis] * habitat.directions[axis]
         shares = np.moveaxis(shares.reshape(shape), axis, 0).reshape(shape[axis], -1).max(1)
-        segments = np.searchsorted(self.surveyed.topology.axes[axis], (axes[axis][1:] + axes[axis][:-1]) / 2) - 1
+        segments = (
+            np.searchsorted(self.surveyed.topology.axes[axis], (axes[axis][1:] + axes[axis][:-1]) / 2) - 1
+        )
         starts = np.flatnonzero(np.diff(segments, prepend=-1))
         even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
         # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.

@@ -46,7 +46,9 @@ def _values(run: Run, points: NDArray) -> NDArray:
 def _distance(fine: Run, coarse: Run) -> float:
     """The largest L2 distance at the `CHECKS`."""
     mesh = fine.problem.mesh
-    points, weights = cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (_ORDERS[mesh.dim - 1],) * mesh.dim)
+    points, weights = cell_rule(
+        np.asarray(mesh.points)[mesh._topology.pieces], (_ORDERS[mesh.dim - 1],) * mesh.dim
+    )
     used = weights > 0
     squares = square(_values(fine, points[used]) - _values(coarse, points[used])) @ weights[used]
     peak = np.asarray(fine.tally.peak)

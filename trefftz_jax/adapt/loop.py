@@ -34,7 +34,9 @@ def search(
     estimates = []
     while True:
         estimates.append(_estimate(strategy, attempts, solve, tol))
-        _log.info("%s: residual %.1e, estimate %.1e", attempts[-1].choice, attempts[-1].residual, estimates[-1])
+        _log.info(
+            "%s: residual %.1e, estimate %.1e", attempts[-1].choice, attempts[-1].residual, estimates[-1]
+        )
         if estimates[-1] <= tol:
             return Outcome(attempts[-1], estimates[-1], None)
         if obstacle := _try_again(strategy, attempts, solve, min(estimates[-1] / tol, 1e30), budget):
@@ -42,7 +44,9 @@ def search(
             return Outcome(attempts[best], estimates[best], obstacle)
 
 
-def _estimate(strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], tol: float) -> float:
+def _estimate(
+    strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], tol: float
+) -> float:
     attempt = attempts[-1]
     regular = strategy.regular(attempt)
     # With no check, allow for errors of phase as large as those of amplitude.
@@ -56,7 +60,11 @@ def _estimate(strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choi
 
 
 def _try_again(
-    strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], excess: float, budget: float
+    strategy: Strategy,
+    attempts: list[Attempt],
+    solve: Callable[[Choice], Attempt],
+    excess: float,
+    budget: float,
 ) -> str | None:
     """Add a richer attempt to the list, or say what stands in its way."""
     if len(attempts) > 1 and 0.7 * attempts[-2].residual < attempts[-1].residual < _ROUND_OFF:

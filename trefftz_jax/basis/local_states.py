@@ -86,7 +86,9 @@ class LocalStates(EnergyWindow):
 def _solutions(g: Inexact[Array, " q"]) -> Inexact[Array, "degrees 2"]:
     """The Legendre series of the solutions of u″ = g u that start as 1 and as ξ at ξ = 0."""
     starts, twice, at_nodes = (table.copy() for table in _collocation(len(g)))
-    curvatures = jnp.linalg.solve(np.eye(len(g)) - g[:, None] * (at_nodes @ twice), g[:, None] * (at_nodes @ starts))
+    curvatures = jnp.linalg.solve(
+        np.eye(len(g)) - g[:, None] * (at_nodes @ twice), g[:, None] * (at_nodes @ starts)
+    )
     return starts + twice @ curvatures
 
 

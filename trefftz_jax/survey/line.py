@@ -93,7 +93,9 @@ def _witnesses(f: Line, cells: NDArray, count: int) -> Evidence:
 
 def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
     """Points (pieces, len(xi)) that keep a hair's breadth from the ends, where `f` may jump or diverge."""
-    hair = np.minimum(8 * np.spacing(np.maximum(abs(lows), abs(highs))) + 1e-13 * (highs - lows), (highs - lows) / 4)
+    hair = np.minimum(
+        8 * np.spacing(np.maximum(abs(lows), abs(highs))) + 1e-13 * (highs - lows), (highs - lows) / 4
+    )
     x = (lows + highs)[:, None] / 2 + (highs - lows)[:, None] / 2 * xi
     return x.clip((lows + hair)[:, None], (highs - hair)[:, None])
 
@@ -141,7 +143,9 @@ def _split(
         lows, highs = np.append(lows[fails], cuts), np.append(cuts, highs[fails])
     parts = [np.concatenate(part) for part in zip(*done)]
     order = np.argsort(parts[0])
-    return Pieces(*(part[order] for part in parts[:3])), Evidence(*(part[order].ravel() for part in parts[3:]))
+    return Pieces(*(part[order] for part in parts[:3])), Evidence(
+        *(part[order].ravel() for part in parts[3:])
+    )
 
 
 def _joined(f: Line, pieces: Pieces, evidence: Evidence, cells: NDArray, negligible: float) -> Pieces:
