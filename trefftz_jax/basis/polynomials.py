@@ -14,38 +14,49 @@ from .._tracing import AnyArray, namespace, replaced
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
+from .embedded import Embedded
 from .legendre import exponents, products, recurrence
-from .propagator import Propagator
 from .protocol import Basis, Cell, Reach
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
 # oscillate across the cell, and are far better conditioned.
 _SHIFT = 0.4
+_PARTS_IN_1D = 8
 
 
 class Polynomials(Basis):
     """Every solution that is a polynomial of total `degree` in space at some time.
 
     For constant V they are e^{−iVt} times products of H₀ = 1, H₁ = x, Hⱼ₊₁ = x Hⱼ + 2ijat Hⱼ₋₁. Degree
-    2p converges like plane waves of order p. If the potential is a function, they are exp(−itH) P,
-    where H = −aΔ + ΠV on the polynomials P, and Π is the cell's L2 projection.
+    2p converges like plane waves of order p. If the potential is a function, they are as many polynomials
+    in space and time that solve the equation weakly, and what they miss goes into the form.
 
     Args:
         degree: The total degree: one number, one per cell, or a dict by region. The attribute `degree`
             is the highest.
         carrier: A wavevector k₀ (a number in 1D). The polynomials then ride on exp(i k₀·x).
+        energies: A range (low, high). They then ride on exp(−iEt/ħ), where E is the energy in that range
+            which is nearest to V. So a high wall or a deep well does not shorten the steps.
     """
 
     _saved_as: ClassVar[str] = "polynomials"
     _follows_potential: ClassVar[bool] = True
+    _shapeless: ClassVar[tuple[str, ...]] = ("parts",)
 
     degree: int = eqx.field(static=True)
     carrier: Any
+    energies: Any
     _degrees: tuple | None = eqx.field(static=True, repr=False)
     """If they differ: the degree of each cell, or pairs of a region and its degree."""
+    _parts: int | None = eqx.field(static=True, repr=False)
+    """The `_profile_parts` that an automatic solve has asked for."""
 
-    def __init__(self, degree: Any, carrier: Any = None) -> None:
+    def __init__(self, degree: Any, carrier: Any = None, *, energies: Any = None) -> None:
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
+        self.energies = None if energies is None else numbers(energies, "energies", real=True)
+        if energies is not None and self.energies.shape != (2,):
+            raise ValueError(f"energies must be a pair (low, high), not {energies!r:.60}.")
+        self._parts = None
         if isinstance(degree, Mapping) and degree:
             by_region = {str(name): count(n, f"degree[{name!r}]") for name, n in degree.items()}
             self._degrees = tuple(sorted(by_region.items()))
@@ -64,7 +75,13 @@ class Polynomials(Basis):
             degree = (
                 {name: np.array(n) for name, n in self._degrees} if by_region else np.array(self._degrees)
             )
-        return {"degree": degree, "carrier": self.carrier}
+        options = {"energies": self.energies, "parts": self._parts}
+        return {"degree": degree, "carrier": self.carrier} | {k: v for k, v in options.items() if v is not None}
+
+    @classmethod
+    def _from_arguments(cls, **arguments: Any) -> "Polynomials":
+        parts = arguments.pop("parts", None)
+        return cls(**arguments)._amended(_parts=parts and count(parts, "parts"))
 
     def _labels(self, topology: Topology) -> NDArray:
         """By how much each cell's degree is under the highest."""
@@ -80,47 +97,77 @@ class Polynomials(Basis):
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 
     def _unmasked(self) -> "Polynomials":
-        return replaced(self, _degrees=None)
+        return replaced(self, _degrees=None, _parts=None)
 
-    def prepare(self, cell: Cell) -> Cell | Propagator:
+    def _needs_profile(self, varies: bool) -> bool:
+        return varies or self.energies is not None
+
+    def _profile_parts(self, dim: int) -> int:
+        return self._parts or (_PARTS_IN_1D if dim == 1 else 1)
+
+    @property
+    def _ceiling(self) -> AnyArray | None:
+        return None if self.energies is None else self.energies.max()
+
+    def _frequency(self, potential: AnyArray, cell: Cell) -> AnyArray:
+        """The real frequency of the wave that the polynomials ride on."""
+        frequency = potential.real
+        if self.carrier is not None:
+            frequency = frequency + cell.a * (self.carrier * self.carrier).sum().real
+        if self.energies is None:
+            return frequency
+        xp = namespace(frequency, self.energies)
+        return xp.clip(frequency, self.energies.min() / cell.hbar, self.energies.max() / cell.hbar)
+
+    def prepare(self, cell: Cell) -> Cell | Embedded:
         if cell.profile is None:
             return cell
-        return Propagator.on(cell, self.degree, None if self.carrier is None else self.carrier.ravel())
+        mean = cell.profile.weights @ cell.profile.potential / cell.profile.weights.sum()
+        carrier = None if self.carrier is None else self.carrier.ravel()
+        return Embedded.on(cell, self.degree, carrier, self._frequency(mean, cell))
 
-    def _phase(self, x: AnyArray, t: AnyArray, cell: Cell | Propagator) -> Array:
-        """The carrier wave, with the phase of the cell's potential, at points (…, d)."""
-        if self.carrier is None:
-            return jnp.exp(-1j * cell.potential * t)
-        k = self.carrier.ravel()
-        return jnp.exp(-1j * (cell.a * (k * k).sum() + cell.potential) * t) * jnp.exp(1j * (k * x).sum(-1))
+    def _carried(self, x: AnyArray) -> AnyArray:
+        """The carrier wave at points (…, d)."""
+        return 1 if self.carrier is None else jnp.exp(1j * (self.carrier.ravel() * x).sum(-1))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
-        phase = self._phase(x, t, cell)
-        if isinstance(cell, Propagator):
-            return phase * cell.values(x, t, self.degree)
+        if not isinstance(cell, Cell):
+            return self._carried(x) * cell.values(x, t, self.degree)
+        omega = cell.potential
+        drifted = x
         if self.carrier is not None:
-            x = x - 2 * cell.a * self.carrier.ravel() * t
+            omega = omega + cell.a * (self.carrier * self.carrier).sum()
+            drifted = x - 2 * cell.a * self.carrier.ravel() * t
         scale = jax.lax.stop_gradient(cell.radius * cell.stretch)
         z = 2j * cell.a * t / scale**2 - _SHIFT / self.degree
-        return phase * products(recurrence(x / scale + 0 * z, z, np.arange(self.degree)))
+        polynomials = products(recurrence(drifted / scale + 0 * z, z, np.arange(self.degree)))
+        return jnp.exp(-1j * omega * t) * self._carried(x) * polynomials
 
     def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
-        if isinstance(cell, Propagator):
-            return self._phase(x, t[:, None], cell) * cell.combined(x, t, c, self.degree)
-        return super()._combined(x, t, cell, c)
+        if isinstance(cell, Cell):
+            return super()._combined(x, t, cell, c)
+        return self._carried(x) * cell.combined(x, t, c, self.degree)
+
+    def _times_hamiltonian(self, cell: Any) -> Any:
+        return None if isinstance(cell, Cell) else cell.times_hamiltonian()
+
+    def _is_orthonormal(self, cell: Any) -> bool:
+        return isinstance(cell, Embedded)
+
+    def _defects(self, cell: Any) -> Array | None:
+        return None if isinstance(cell, Cell) else cell.defects(self.degree)
 
     def reach(self, cell: Cell) -> Reach:
+        omega = self._frequency(cell.potential, cell)
         if self.carrier is None:
-            return Reach(0.0, self.degree, 0.0, (cell.potential.real, cell.potential.real))
+            return Reach(0.0, self.degree, 0.0, (omega, omega))
         k = self.carrier.ravel()
-        omega = cell.a * (k * k).sum().real + cell.potential.real
         wavenumber, decay = (namespace(k).sqrt((part**2).sum() + 1e-300) for part in (k.real, k.imag))
         return Reach(wavenumber, self.degree, decay, (omega, omega), self.degree)
-
-    def _defect(self, cell: Any) -> AnyArray:
-        return cell.defect(self.degree) if isinstance(cell, Propagator) else 0.0
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=20):
             degree = jax.tree.map(lambda n: n if np.ndim(n) else int(n), self._arguments()["degree"])
-            return f"Polynomials({degree}{'' if self.carrier is None else f', carrier={self.carrier}'})"
+            options = {"carrier": self.carrier, "energies": self.energies}
+            given = [f", {name}={value}" for name, value in options.items() if value is not None]
+            return f"Polynomials({degree}{''.join(given)})"

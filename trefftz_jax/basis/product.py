@@ -34,6 +34,8 @@ class Product(Basis):
     def __init__(self, *factors: Basis, cut: float | None = None) -> None:
         if not factors or any(not isinstance(f, Basis) or isinstance(f, Product) for f in factors):
             raise TypeError("Product takes one 1D basis per axis, as in Product(Polynomials(8), Modes(4)).")
+        if any(factor._ceiling is not None for factor in factors):
+            raise ValueError("A Product's factors cannot have `energies`. Use Polynomials on their own.")
         self.cut = None if cut is None else float(number(cut, "cut", positive=True))
         self.factors = factors if cut is None else tuple(factor._graded() for factor in factors)
 

@@ -141,9 +141,33 @@ class Basis(eqx.Module):
         """The same span with the slowest functions first, so that `Product` can drop the last."""
         return self
 
-    def _defect(self, cell: Any) -> AnyArray:
-        """By how much the functions fail to solve the equation on a prepared cell."""
-        return 0.0
+    def _needs_profile(self, varies: bool) -> bool:
+        """Whether `prepare` uses `cell.profile`, for a potential that `varies` within cells or does not."""
+        return varies and self._follows_potential
+
+    def _profile_parts(self, dim: int) -> int:
+        """Into how many parts per axis a cell is cut to integrate V. More of them do better at a kink."""
+        return 1
+
+    @property
+    def _ceiling(self) -> AnyArray | None:
+        """The energy above which a cell is a wall, if the functions do not follow V up there."""
+        return None
+
+    def _is_orthonormal(self, cell: Any) -> bool:
+        """Whether the functions of a prepared cell are orthonormal as they stand, in the mean over a slab."""
+        return False
+
+    def _defects(self, cell: Any) -> Inexact[Array, "n n"] | None:
+        """∫∫ (iuₜ − Hu/ħ) s̄ over a prepared cell and its slab, unless the functions solve the equation.
+
+        Functions that do not must be orthonormal.
+        """
+        return None
+
+    def _times_hamiltonian(self, cell: Any) -> Any:
+        """The prepared cell whose functions are Hu/ħ, unless that is iuₜ."""
+        return None
 
     def _arguments(self) -> dict[str, Any]:
         """The saved form of a built-in basis: counts, words, arrays, dicts of arrays, and other bases."""

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex
 
 from .._tracing import AnyArray, Held, program
 from . import form
@@ -20,14 +20,12 @@ class Assembled(NamedTuple):
     Attributes:
         blocks: The distinct blocks of the matrix, for `Sharing.pattern`.
         prepared, transforms: For a `Space`.
-        defect: By how much the basis fails to solve the equation.
     """
 
     blocks: Complex[Array, "ids n n"]
     slab: Slab
     prepared: Any
     transforms: tuple[Complex[Array, "kinds n n"], ...]
-    defect: Float[Array, ""]
 
 
 @program("time_points", "single", "raw")
@@ -45,7 +43,10 @@ def assemble(
     samples = Samples(layout, basis.value, inputs, duration, time_points, raw)
 
     # The ridge stands in for the norm of dependent functions, so it goes where the bottom's norm does.
-    diagonal = form.upwind(samples.on_cells(BOTTOM, BOTTOM) + samples.ridge()).pick(layout.diagonal)
+    diagonal = form.upwind(samples.on_cells(BOTTOM, BOTTOM) + samples.ridge())
+    if (defects := samples.defects()) is not None:
+        diagonal += defects
+    diagonal = diagonal.pick(layout.diagonal)
     neighbours = []
     for group, terms in zip(layout.groups, inputs.terms):
         own = [form.own_matrix(term) for term in terms]
@@ -58,8 +59,7 @@ def assemble(
     slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))
     if single:
         blocks, slab = jax.tree.map(_in_32_bits, (blocks, slab))
-    defect = jnp.max(jax.vmap(basis.value._defect)(jax.lax.stop_gradient(samples.prepared)))
-    return Assembled(blocks, slab, samples.prepared, tuple(samples.transforms), defect)
+    return Assembled(blocks, slab, samples.prepared, tuple(samples.transforms))
 
 
 def _in_32_bits(array: AnyArray) -> AnyArray:

@@ -16,6 +16,8 @@ from .absorbing import ANGLE, Layer
 
 # Cells under this share of the domain get the flux of cells of that size: a larger α amplifies round-off.
 _THINNEST = 1e-6
+# Likewise a wall gets the flux of no more than so many decay lengths in such a cell.
+_STEEPEST = 100
 
 
 class Domain:
@@ -131,14 +133,28 @@ class Domain:
         wavenumber = basis.reach(self.cells(cells, basis)).wavenumber
         return Flux(flux.alpha, flux.beta, flux.delta, wavenumber=namespace(wavenumber).max(wavenumber))
 
-    def penalty(self, flux: Flux, faces: NDArray, degree: int) -> Penalty:
-        """The parameters of a pinned flux on faces, for a basis of the given degree."""
+    def penalty(self, flux: Flux, faces: NDArray, basis: Basis, degree: int) -> Penalty:
+        """The parameters of a pinned flux on faces, for a basis of the given degree.
+
+        Beside a wall the wavenumber is that of the decay. A face then reflects like the wall, to first
+        order, even if the cell behind it is far too thick to hold the decay.
+        """
         first, second = self.topology.face_cells[faces].T
         second = np.where(second < 0, first, second)
         h = namespace(self.mesh).minimum(self.diameters(first), self.diameters(second))
         kappa = None
         if flux.wavenumber is not None:
-            xp = namespace(h, flux)
             least = _THINNEST * np.ptp(self.topology.bounds, axis=0).max()
-            kappa = xp.maximum(flux.wavenumber, 2 * max(degree, 1) / xp.maximum(h, least))
+            decays = [self._decay(cells, basis._ceiling) for cells in (first, second)]
+            xp = namespace(h, flux, decays)
+            kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
+            kappa = xp.maximum(kappa, xp.minimum(xp.maximum(*decays), _STEEPEST / least))
         return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)
+
+    def _decay(self, cells: NDArray, energy: AnyArray | None) -> AnyArray:
+        """The rate at which a wave of some energy decays at the centres of cells."""
+        if energy is None:
+            return 0.0
+        excess = self.potential(take(self.centres, cells), cells).real - energy / self.problem.hbar
+        xp = namespace(excess, self.a(cells))
+        return xp.sqrt(xp.maximum(excess / self.a(cells), 1e-30))

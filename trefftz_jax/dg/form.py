@@ -1,5 +1,6 @@
 """The sesquilinear form of one slab (the paper's section 2), as defects tested with a function s.
 
+    within the cell      (iuₜ − Hu/ħ) s̄, which is zero unless the basis only follows V weakly
     bottom of the slab   i (u⁺ − u⁻) s̄
     interior side        [u] (iα s̄ + q̄ₛ/2) + [q] (−s̄/2 + iβ q̄ₛ)
     outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, namespace, take
 from ..basis import Basis, Cell
 from ..basis.protocol import Profile
-from ..mesh.quadrature import Rule
+from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
@@ -56,9 +56,9 @@ class Inputs(NamedTuple):
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
-        if basis._follows_potential and domain.problem._potential.varies:
-            potential = domain.potential(domain.place(first, rules[0].points), first)
-            cells = cells._replace(profile=Profile(*rules[0], potential, live[0]))  # type: ignore[arg-type, call-arg]
+        if basis._needs_profile(domain.problem._potential.varies):
+            rule, potential = sampled_potential(domain, first, basis, orders)
+            cells = cells._replace(profile=Profile(*rule, potential, live[0]))  # type: ignore[arg-type, call-arg]
         degree = basis.reach(cells).degree
 
         def sides_of(axis: int, faces: NDArray, side: NDArray) -> Sides:
@@ -66,11 +66,11 @@ class Inputs(NamedTuple):
             points, weights, normals = domain.side_rule(faces, side, tangential)
             own = factors.axes(axis, split)
             rule = Rule(points[..., own], np.ones(weights.shape) if split else weights)
-            penalty = domain.penalty(flux, faces, degree)
+            penalty = domain.penalty(flux, faces, basis, degree)
             return Sides(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
 
         def terms_of(faces: NDArray) -> tuple[Term, ...]:
-            penalty = domain.penalty(flux, faces, degree)
+            penalty = domain.penalty(flux, faces, basis, degree)
             labels = domain.face_labels[faces]
             if labels[0] < 0:
                 return form.interior_terms(penalty)
@@ -84,6 +84,20 @@ class Inputs(NamedTuple):
         """For each factor, its rule on the group's classes of sides."""
         across = [Rule(*(take(part, group.kinds) for part in rule)) for rule in self.rules]
         return [self.sides[j].rule if j == group.axis else rule for j, rule in enumerate(across)]
+
+
+def sampled_potential(domain: Domain, cells: NDArray, basis: Basis, orders: Orders) -> tuple[Rule, AnyArray]:
+    """A rule on some cells, and values on it that integrate V/ħ against products of the functions."""
+    parts = basis._profile_parts(domain.dim) if domain.problem._potential.varies else 1
+    corners = domain.corners(cells)
+    rule = cell_rule(corners, orders.space, parts)
+    potential = domain.potential(domain.place(cells, rule.points), cells)
+    if parts == 1:
+        return rule, potential
+    order = max(orders.space)
+    coarse = cell_rule(corners, (2 * order - 1,) * domain.dim)
+    moments = condensed(rule.weights * potential, orders.space, parts, 2 * order - 1)
+    return coarse, moments / namespace(coarse).where(coarse.weights == 0, 1, coarse.weights)
 
 
 class BoundaryData:

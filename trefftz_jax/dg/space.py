@@ -86,7 +86,7 @@ class Space(eqx.Module):
             lengths: Each item's length of slab, by its number; or one for all.
             times: Likewise the time from the middle of the slab.
             coefficients: (items, n).
-            derivative: The components are ψ alone, or with a∇ψ ("space"), or with ψₜ ("time").
+            derivative: The components are ψ alone, or with a∇ψ ("space"), or with Hψ/ħ ("energy").
         """
         traced = compiling() or is_traced((self, offsets, cells, lengths, times, coefficients))
         alike = patches
@@ -180,8 +180,12 @@ def _on_tiles(
         psi = partial(_combined, basis.value, split, kind, c=c)
         if derivative is None:
             return psi(x, t)[..., None]
-        if derivative == "time":
-            return jnp.stack(jax.jvp(partial(psi, x), (t,), (jnp.ones_like(t),)), -1)
+        if derivative == "energy":
+            if (applied := basis.value._times_hamiltonian(kind.prepared)) is not None:
+                other = _combined(basis.value, split, replaced(kind, prepared=applied), x, t, c)
+                return jnp.stack([psi(x, t), other], -1)
+            value, rate = jax.jvp(partial(psi, x), (t,), (jnp.ones_like(t),))
+            return jnp.stack([value, 1j * rate], -1)
         value, linear = jax.linearize(partial(psi, t=t), x)
         directions = np.eye(x.shape[1], dtype=x.dtype)
         slopes = jax.vmap(lambda e: linear(jnp.broadcast_to(e, x.shape)), 0, 2)(directions)

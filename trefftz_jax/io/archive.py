@@ -69,8 +69,10 @@ def _version(node: Any) -> int:
         return max(map(_version, node), default=1)
     if not isinstance(node, dict):
         return 1
-    degrees_differ = node.get("type") == "polynomials" and not isinstance(node["degree"], int)
-    return 2 if degrees_differ or node.get("type") == "local_states" else _version(list(node.values()))
+    newer = "embedded" in node or node.get("type") == "local_states"
+    if node.get("type") == "polynomials":
+        newer = not isinstance(node["degree"], int) or len(node.keys() - {"type", "degree", "carrier"}) > 0
+    return 2 if newer else _version(list(node.values()))
 
 
 @contextmanager

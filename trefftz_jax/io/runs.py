@@ -11,6 +11,7 @@ from .._tracing import on_host, replaced
 from ..basis import Basis
 from ..dg.absorbing import Layer, layer_on
 from ..dg.domain import Domain
+from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
 from ..mesh import Topology, geometry
 from ..mesh.clock import Clock, Schedule
@@ -63,11 +64,10 @@ def _check_potential(run: Run) -> None:
     domain = run.domain
     cells = run.space.cells
     first = run.space.classes.first
-    points, then = domain.centres[first], cells.potential
+    now, then = domain.potential(domain.centres[first], first), cells.potential
     if cells.profile is not None:
-        points, then = domain.place(first, cells.profile.points), cells.profile.potential
-    slack = np.finfo(then.dtype).eps ** 0.6 * abs(then).max()
-    if not abs(domain.potential(points, first) - then).max() <= slack:
+        now, then = sampled_potential(domain, first, run.space.basis.value, run.orders)[1], cells.profile.potential
+    if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
         raise ValueError(
             "The potential function no longer gives the values that were solved with, so ψ cannot be "
             "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Held, on_host, program
 from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
+from ..basis.embedded import Embedded, terms_of
 from ..basis.product import along
 from ..basis.protocol import Profile
 from ..dg.domain import Domain
@@ -19,6 +20,7 @@ from ..dg.space import Space
 from ..solution import Run
 from .archive import Record, array, indices, optional, require, widened
 from .bases import decode_basis, encode_basis
+from .format_1 import Propagator
 
 
 def encode_space(run: Run, order: NDArray) -> Record:
@@ -26,8 +28,8 @@ def encode_space(run: Run, order: NDArray) -> Record:
     space = run.space
     cells = space.cells
     transforms = list(space.transforms)
-    start = _start(space.basis.value, cells, space.prepared)
-    return {
+    start = _start(space.prepared)
+    record = {
         "basis": encode_basis(space.basis.value),
         "kind": space.classes.of[order],
         **{name: getattr(cells, name) for name in ("potential", "a", "radius", "stretch", "label")},
@@ -35,6 +37,9 @@ def encode_space(run: Run, order: NDArray) -> Record:
         "differences": _differences(space.basis.value, space.prepared),
         "transforms": transforms if start is None else [start @ np.asarray(transforms[0])],
     }
+    if isinstance(space.prepared, Embedded):
+        return record | {"profile": None, "embedded": space.prepared._asdict()}
+    return record
 
 
 def decode_space(
@@ -77,14 +82,29 @@ def decode_space(
     require(len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
     require(not split or domain.is_grid, "the transforms do not suit the mesh")
 
+    if "embedded" in record:
+        prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim)
+        prepared = jax.tree.map(lambda a: a[:, kinds], prepared)
+        return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
+
     differences = [
         None if small is None else array(small, "b", len(durations), count)[:, kinds]
         for small in record["differences"]
     ]
     prepared = on_host(_prepare(Held(basis), cells, durations, differences, quick=True))
-    if (start := _start(basis, cells, prepared)) is not None:
+    if (start := _start(prepared)) is not None:
         transforms = [np.linalg.solve(start, transforms[0])]
     return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
+
+
+def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: int) -> Embedded:
+    """They are saved whole, since the coordinates of a null space depend on the machine."""
+    require(type(basis) is Polynomials, "only polynomials can be embedded")
+    assert isinstance(basis, Polynomials)
+    terms = terms_of(dim, basis.degree, basis.carrier is not None)
+    n = len(terms.time) - len(terms.tests)
+    shapes = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), n)
+    return Embedded(*(widened(array(record[name], "fc", *lead, *s)) for name, s in zip(Embedded._fields, shapes)))
 
 
 @program()
@@ -92,6 +112,8 @@ def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) ->
     basis = held.value
 
     def of_cell(cell: Cell, differences: list) -> Any:
+        if type(basis) is Polynomials and cell.profile is not None:
+            return Propagator.on(cell, basis.degree, basis.carrier)
         if type(basis) is not Product:
             return _prepare_factor(basis, cell, *differences)
         return tuple(_prepare_factor(f, along(cell, j), differences[j]) for j, f in enumerate(basis.factors))
@@ -126,12 +148,10 @@ def _differences(basis: Any, prepared: Any) -> list:
     ]
 
 
-def _start(basis: Basis, cells: Cell, prepared: Any) -> NDArray | None:
-    """The Legendre coefficients of polynomials that follow a potential, at the slab's centre.
+def _start(prepared: Any) -> NDArray | None:
+    """The Legendre coefficients of a `Propagator`'s functions at the slab's centre.
 
     They come from a QR factorisation, whose signs and last digits depend on the machine. The file's
     transforms include them, and so start from the Legendre polynomials themselves.
     """
-    if type(basis) is not Polynomials or cells.profile is None:
-        return None
-    return np.asarray(prepared.start)
+    return np.asarray(prepared.start) if isinstance(prepared, Propagator) else None

@@ -1,5 +1,7 @@
 """Dense products, written the way that XLA runs them fastest."""
 
+from math import prod
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Inexact
@@ -7,7 +9,8 @@ from jaxtyping import Array, Complex, Inexact
 
 def matmul(a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]) -> Complex[Array, "*batch m n"]:
     """a @ b. Large products are split into real ones, which run about 1.4 times as fast."""
-    if min(*a.shape[-2:], b.shape[-1]) < 128:
+    sizes = *a.shape[-2:], b.shape[-1]
+    if min(sizes) < (128 if a.ndim > 2 else 32) or prod(sizes) < 128**3:
         return a @ b
     # Gauss's three products: the errors stay small in norm, which is all that a solver needs.
     real, imag = a.real @ b.real, a.imag @ b.imag

@@ -22,6 +22,8 @@ _DISAGREEMENT = 1e-3
 _THOROUGH = 2**16, 2**18, 2**20
 _LIGHT = 2**11
 _BATCH = 2**18
+# Polynomials cannot follow a phase that comes to differ by more than this across a cell within one slab.
+_PHASE = 32.0
 
 Integrals = tuple[AnyArray, AnyArray]
 """Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
@@ -39,7 +41,7 @@ def check(
     with np.errstate(all="ignore"):
         initial = _initial(domain, plan, points)
         boundary = _boundary(domain, plan, clock, points)
-        varies, finite = _potential(domain, plan, basis._follows_potential, points)
+        varies, spread, finite = _potential(domain, plan, basis._follows_potential, points)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), 3, mimic=0.5)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary), np.zeros(()))
         return {
@@ -50,6 +52,7 @@ def check(
             "unresolved_boundary": _disagree(boundary),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
             "potential_varies": varies,
+            "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
         }
 
 
@@ -148,12 +151,12 @@ def _along_faces(
     return coarse, fine
 
 
-def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple[AnyArray, AnyArray]:
-    """Whether V varies within a cell in a way that the basis misses, and whether it is finite."""
+def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple[AnyArray, ...]:
+    """Whether V varies within a cell in a way that the basis misses, its widest range there, and whether it is finite."""
     potential = domain.problem._potential
     if not potential.varies:
         total = sum(value.sum() for value in jax.tree.leaves(potential.given))
-        return np.False_, namespace(total).isfinite(total)
+        return np.False_, np.zeros(()), namespace(total).isfinite(total)
     orders = plan.orders.finer(1).space
     parts = min(parts_for(points, len(domain.inside) * prod(orders), domain.dim), 16)
     x, weights = _on_cells(domain, plan, orders, parts)
@@ -165,4 +168,4 @@ def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple
         varies = misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale
     else:
         varies = spread > 1e-10 * abs(v).max()
-    return varies.any(), namespace(scale).isfinite(scale)
+    return varies.any(), spread.max(), namespace(scale).isfinite(scale)

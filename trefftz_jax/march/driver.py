@@ -25,8 +25,6 @@ from .start import Start, check_same_domain, start_of
 
 # The share of the probability that jumps may take before a run counts as damped.
 _DAMPED = 0.1
-# The relative size of the propagator's last term beyond which the steps count as too long.
-_DEFECT = 1e-8
 
 
 class _Arguments(NamedTuple):
@@ -109,7 +107,7 @@ def _march(
 
     tally = _tally(setup, state, start, kept[0 if slabs is None else -1])
     run = setup.run(kept if wanted is slabs else kept[:-1], slabs, tally)
-    status = Status.of(**found, long_steps=setup.defect > _DEFECT, unconverged=~state.converged)
+    status = Status.of(**found, unconverged=~state.converged)
     run, status, series = plan.options.spread((run, status, series), None)
     return replaced(run, coefficients=setup.layout.by_device(kept[: len(run.coefficients)])), status, series
 

@@ -54,7 +54,7 @@ class Sizes:
         else:
             samples = 2 * self.n * (kinds * prod(space) + sides * time * prod(space[1:]))
         blocks = self.sharing.pattern.ids.max() + 1
-        return samples + (blocks + kinds * (4 if self.smooth else 2)) * self.n**2
+        return samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2
 
 
 @cache

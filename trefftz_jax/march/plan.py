@@ -139,7 +139,7 @@ def make_plan(
         rule = _rounded(rule, room) if options.quadrature is None else rule
     sharing = sharing_for(domain, classes, split, room, options.spread)
     widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
-    sizes = Sizes(sharing, rule, widths, n, smooth=problem._potential.varies and basis._follows_potential)
+    sizes = Sizes(sharing, rule, widths, n, smooth=basis._needs_profile(problem._potential.varies))
     solver = choose_solver(sizes, factors.lanes(domain, basis), schedule, options, on_host)
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 

@@ -40,7 +40,6 @@ class Setup:
     Attributes:
         flux: With its defaults pinned.
         offsets: The rule's points on each kind of cell, from its centre.
-        defect: By how much the basis fails to solve the equation.
     """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
@@ -70,20 +69,17 @@ class Setup:
             factored = _factor(solver, made.blocks, quick=plan.quick)
             derivatives = (made.blocks, sharing.pattern) if compiling() else ()
             matrix = Factored(solver, factored, *derivatives)
-            return System(made.slab, matrix), (made.prepared, made.transforms, made.defect)
+            return System(made.slab, matrix), (made.prepared, made.transforms)
 
         self._systems: Any
         self._stacked = compiling() and len(clock.schedule.lengths) > 1
         if self._stacked:
-            self._systems, (prepared, transforms, defects) = jax.lax.map(prepare, clock.durations)
+            self._systems, (prepared, transforms) = jax.lax.map(prepare, clock.durations)
         else:
             self._systems, rest = zip(
                 *(prepare(clock.durations[j]) for j in range(len(clock.schedule.lengths)))
             )
-            prepared, transforms, defects = jax.tree.map(
-                lambda *a: (jax.numpy if compiling() else np).stack(a), *rest
-            )
-        self.defect = defects.max()
+            prepared, transforms = jax.tree.map(lambda *a: (jax.numpy if compiling() else np).stack(a), *rest)
 
         kinds = len(sharing.classes.first)
         cells = jax.tree.map(lambda a: a[:kinds], inputs.cells._replace(duration=None))  # type: ignore[arg-type]

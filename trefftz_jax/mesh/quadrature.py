@@ -81,13 +81,31 @@ def order_for(phase: AnyArray, decay: AnyArray, degree: float, digits: float) ->
     return xp.sqrt(waves**2 / 4 + 1.15 * digits * decay + (degree + 1) ** 2)
 
 
-def misfit(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int) -> AnyArray:
-    """How far samples at the points of `cube` are from their best polynomial. At a jump: half of it."""
+def condensed(weighted: AnyArray, orders: tuple[int, ...], parts: int, order: int) -> AnyArray:
+    """Move weighted samples (cells, q) from the points of `cube` to those of one Gauss rule of an `order`.
+
+    Their sums against polynomials of a lower degree stay as they are.
+    """
+    xp = namespace(weighted)
+    nodes = np.polynomial.legendre.legvander(2 * gauss(order)[0] - 1, order - 1)
+    values = weighted.reshape(-1, *(parts * n for n in orders))
+    for axis, n in enumerate(orders, 1):
+        lagrange = np.polynomial.legendre.legvander(2 * gauss(n, parts)[0] - 1, order - 1) @ np.linalg.inv(nodes)
+        values = xp.moveaxis(xp.moveaxis(values, axis, -1) @ lagrange, -1, axis)
+    return values.reshape(len(weighted), -1)
+
+
+def detail(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int, axis: int) -> AnyArray:
+    """Samples (cells, q) at the points of `cube`, less their best polynomial along one of its axes."""
     xp = namespace(values)
-    fit = values = values.reshape(-1, *(parts * n for n in orders))
-    for axis, order in enumerate(orders, 1):
-        s, w = gauss(order, parts)
-        p = np.polynomial.legendre.legvander(2 * s - 1, max(degree, 0))
-        projected = xp.moveaxis(fit, axis, -1) @ (p * w[:, None] * (2 * np.arange(p.shape[1]) + 1)) @ p.T
-        fit = xp.moveaxis(projected, -1, axis)
-    return abs(values - fit).reshape(len(values), -1).max(1)
+    lines = xp.moveaxis(values.reshape(-1, *(parts * n for n in orders)), axis + 1, -1)
+    s, w = gauss(orders[axis], parts)
+    p = np.polynomial.legendre.legvander(2 * s - 1, max(degree, 0))
+    fit = lines @ (p * w[:, None] * (2 * np.arange(p.shape[1]) + 1)) @ p.T
+    return xp.moveaxis(lines - fit, -1, axis + 1).reshape(values.shape)
+
+
+def misfit(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int) -> AnyArray:
+    """How far such samples are from their best polynomial along any axis. At a jump: half of it."""
+    largest = [abs(detail(values, orders, parts, degree, axis)).max(1) for axis in range(len(orders))]
+    return reduce(namespace(values).maximum, largest)

@@ -24,13 +24,13 @@ def expectation(run: Run, t: AnyArray | None, f: Function) -> AnyArray:
 
 
 def energy(run: Run, t: AnyArray | None) -> AnyArray:
-    """Re⟨ψ, Hψ⟩ / ⟨ψ, ψ⟩. The basis solves the equation, so Hψ = iħψₜ in every cell."""
+    """Re⟨ψ, Hψ⟩ / ⟨ψ, ψ⟩."""
 
     def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
-        psi, rate = values[..., 0], values[..., 1]
-        return (1j * rate * psi.conj()).real, square(psi)
+        psi, applied = values[..., 0], values[..., 1]
+        return (applied * psi.conj()).real, square(psi)
 
-    return run.problem.hbar * _ratio(*run.integrals(integrands, t, "time"))
+    return run.problem.hbar * _ratio(*run.integrals(integrands, t, "energy"))
 
 
 def _ratio(a: AnyArray, b: AnyArray) -> AnyArray:

@@ -111,8 +111,8 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "long_steps": (
         exceptions.PotentialWarning,
-        "The potential varies too much within a cell for slabs this long, so the basis no longer solves "
-        "the equation. Use more steps.",
+        "The potential varies too much within a cell for slabs this long, so the basis cannot follow "
+        "the solution there. Use more steps.",
     ),
     "unconverged": (
         exceptions.ConvergenceWarning,

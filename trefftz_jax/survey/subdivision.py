@@ -8,6 +8,10 @@ from ..mesh import Topology, derive
 from ..problem import Open, Problem
 
 
+# Nodes keep this share of the domain apart.
+_APART = 1e-8
+
+
 class Subdivision:
     """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points."""
 
@@ -26,6 +30,11 @@ class Subdivision:
     @property
     def parent(self) -> NDArray:
         return np.arange(self.original.n_cells) if self.derived is None else self.derived.parent
+
+    @property
+    def halves_locally(self) -> bool:
+        """Whether cells may have hanging nodes."""
+        return self.topology.dim == 2 and not self.topology.periodic
 
     def of(self, problem: Problem) -> Problem:
         if problem.mesh._topology != self.original:
@@ -48,11 +57,12 @@ class Subdivision:
         )
 
     def halved(self, marked: NDArray) -> "Subdivision":
-        """With the marked cells halved along each axis."""
+        """With the marked cells halved along each axis, and others too unless it `halves_locally`."""
         if not marked.any():
             return self
-        if self.topology.dim == 1 and self.topology.axes is not None:
-            return self.into([1 + marked])
+        if (axes := self.topology.axes) is not None and not self.halves_locally:
+            marked = marked.reshape([len(nodes) - 1 for nodes in axes])
+            return self.into([1 + np.moveaxis(marked, j, 0).reshape(n, -1).any(1) for j, n in enumerate(marked.shape)])
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
     def at(self, places: NDArray, problem: Problem) -> "Subdivision":
@@ -75,6 +85,17 @@ class Subdivision:
             for nodes, n in zip(self.topology.axes, counts)
         ]
         return self.on_axes(axes)
+
+    def with_nodes(self, places: list[NDArray]) -> "Subdivision":
+        """A grid with nodes at some places along each axis, unless it has one there already."""
+        assert self.topology.axes is not None
+        axes = []
+        for nodes, own in zip(self.topology.axes, places):
+            for place in own:
+                if abs(nodes - place).min() > _APART * np.ptp(nodes) and nodes[0] < place < nodes[-1]:
+                    nodes = np.sort(np.append(nodes, place))
+            axes.append(nodes)
+        return self.on_axes(axes) if sum(map(len, axes)) > sum(map(len, self.topology.axes)) else self
 
     def on_axes(self, axes: list[NDArray]) -> "Subdivision":
         """A grid on more nodes."""

@@ -5,14 +5,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dg.domain import Domain
 from ..mesh.compare import place
 from ..problem import Problem
+from .lattice import Scan
 from .line import pieces_of
 from .subdivision import Subdivision
 
 
 class Survey(NamedTuple):
-    """A `subdivision` with nodes on V's breaks, and what is left unresolved.
+    """A `subdivision` with nodes on V's breaks and singular points, and what is left unresolved in 1D.
+
+    In 2D and 3D that depends on the cells that the solver goes on to choose: see `Roughness`.
 
     Attributes:
         spots: Points (m, d) at which V/ħ differs from a polynomial on the cell.
@@ -28,16 +32,30 @@ def survey(problem: Problem, frequency: float) -> Survey:
     """For a concrete problem. A change of V/ħ by `frequency` on a hundredth of the domain cannot matter."""
     subdivision = Subdivision(problem.mesh._topology)
     dim = problem.mesh.dim
-    if not problem._potential.varies or dim > 1:
-        return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
-    cells = np.sort(intervals(problem), axis=0)
+    if problem._potential.varies and dim == 1:
+        cells = np.sort(intervals(problem), axis=0)
+        joints = problem._potential.breaks(0)
+        negligible = frequency * np.ptp(cells) / 100
+        pieces = pieces_of(lambda x: finite_potential(problem, x[:, None]), cells, joints, negligible)
+        middles = (pieces.lows + pieces.highs) / 2
+        return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
+    if problem._potential.varies and Domain(problem).is_grid:
+        subdivision = _on_grid(problem, subdivision, frequency)
+    return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
 
-    def potential(x: NDArray) -> NDArray:
-        return finite_potential(problem, x[:, None])
 
-    pieces = pieces_of(potential, cells, problem._potential.breaks(0), frequency * np.ptp(cells) / 100)
-    middles = (pieces.lows + pieces.highs) / 2
-    return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
+def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Subdivision:
+    topology = problem.mesh._topology
+
+    def potential(points: NDArray) -> NDArray:
+        return problem.potential.at(points) / problem.hbar
+
+    with np.errstate(all="ignore"):
+        scan = Scan(potential, topology.bounds)
+        _require_finite(scan.values, scan.points)
+        singular = scan.singular_points()
+        places = [np.append(singular[:, j], scan.breaks(j, 10 * frequency)) for j in range(topology.dim)]
+    return subdivision.with_nodes(places)
 
 
 def intervals(problem: Problem) -> NDArray:
@@ -49,9 +67,13 @@ def finite_potential(problem: Problem, points: NDArray) -> NDArray:
     """V/ħ at points (…, d), for a potential that is a function."""
     with np.errstate(all="ignore"):
         values = problem.potential.at(points) / problem.hbar
+    _require_finite(values, points)
+    return values
+
+
+def _require_finite(values: NDArray, points: NDArray) -> None:
     if not (finite := np.isfinite(values)).all():
         raise ValueError(
             f"The potential is NaN or infinite at {place(points[~finite][0])}. Give a function that is "
             "finite inside the domain, or Sampled data that covers it. A wall may be any finite height."
         )
-    return values

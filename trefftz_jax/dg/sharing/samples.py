@@ -43,6 +43,7 @@ class Samples:
         self, layout: Layout, basis: Basis, inputs: "Inputs", duration: AnyArray, time_points: int, raw: bool
     ) -> None:
         """`raw` skips the orthonormalisation, to study conditioning."""
+        self.basis = basis
         self.inputs = inputs
         self.cut = factors.cut(basis, layout.split)
         cells = inputs.cells._replace(duration=jnp.full(len(inputs.cells.a), duration))
@@ -65,13 +66,17 @@ class Samples:
             )
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
-            rows = self._weighted_as_in_the_norm(group, volume[:, :2], trace)
-            transform, shortfall = orthonormalise(rows, inputs.live[group.axis], isinstance(factor, Modes))
-            if raw:
-                transform = jnp.broadcast_to(jnp.eye(rows.shape[-1]) + 0j, transform.shape)
-                shortfall = 0 * shortfall
-            self.volumes.append(_transformed(volume, transform))
-            self.traces.append(_transformed(trace, take(transform, group.kinds)))
+            live = inputs.live[group.axis]
+            if raw or factor._is_orthonormal(own):
+                kept = jnp.ones_like(volume[:, 0, 0]) * (1 if live is None else live)
+                transform, shortfall = (jax.vmap(jnp.diag)(part) for part in (kept, 1 - kept))
+                self.volumes.append(volume * kept[:, None, None])
+                self.traces.append(trace * take(kept, group.kinds)[:, None, None, None])
+            else:
+                rows = self._weighted_as_in_the_norm(group, volume[:, :2], trace)
+                transform, shortfall = orthonormalise(rows, live, isinstance(factor, Modes))
+                self.volumes.append(_transformed(volume, transform))
+                self.traces.append(_transformed(trace, take(transform, group.kinds)))
             self.transforms.append(transform)
             self.shortfalls.append(shortfall)
 
@@ -121,6 +126,14 @@ class Samples:
                 jnp.stack([shortfall if i == j else identity for i in range(len(self.shortfalls))], 1)
             )
         return Blocks(tuple(terms), self.cut)
+
+    def defects(self) -> Blocks | None:
+        """∫∫ (iuₜ − Hu/ħ) s̄ over each kind of cell, unless the functions solve the equation."""
+        own = jax.vmap(self.basis._defects)(self.prepared)
+        if own is None:
+            return None
+        (live,) = self.inputs.live
+        return Blocks(((own * live[:, None] * live[:, :, None])[:, None],), None)  # type: ignore[index]
 
     def on_faces(
         self, group: Group, diagonal: AnyArray, own: list[AnyArray], neighbour: AnyArray | None

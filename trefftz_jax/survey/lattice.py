@@ -1,0 +1,119 @@
+"""One fine scan of a function on a box, and what it shows: breaks along the axes, and singular points."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.ndimage import maximum_filter
+
+from ..mesh.compare import cluster
+from ..mesh.geometry import lattice
+from ..mesh.grids import tensor_points
+
+SIDE = {2: 1024, 3: 100}
+"""The points along each axis. The scan sees any feature that is wider than their spacing."""
+# Each line of the scan is followed up in so many bands, so that a strong feature hides no other.
+_BANDS = 8
+# A zoom narrows a break down fourfold, and a singular point twofold.
+_ZOOMS = 20
+_POINT_ZOOMS = 40
+# A table has a kink at every row. Beyond so many breaks, only those that stand out are kept.
+_MOST_BREAKS = 24
+_MOST_POINTS = 32
+
+Field = Callable[[NDArray], NDArray]
+
+
+class Scan:
+    """`f` takes points (…, d) within the `bounds` (2, d). It may be infinite at single points."""
+
+    def __init__(self, f: Field, bounds: NDArray) -> None:
+        self.bounds = bounds
+        self.dim = bounds.shape[1]
+        side = SIDE[self.dim]
+        self.spacing = np.ptp(bounds, axis=0) / side
+        # The offsets are unrelated, so that no row is the mirror image of its neighbour or of a column.
+        offsets = [0.382, 0.437, 0.591]
+        axes = [low + h * (np.arange(side) + s) for low, h, s in zip(bounds[0], self.spacing, offsets)]
+        self.points = tensor_points(axes).reshape(*[side] * self.dim, self.dim)
+        self.f = f
+        self.values = f(self.points)
+
+    def _at(self, points: NDArray) -> NDArray:
+        margin = 1e-13 * np.ptp(self.bounds, axis=0)
+        return self.f(points.clip(self.bounds[0] + margin, self.bounds[1] - margin))
+
+    def breaks(self, axis: int, negligible: float) -> NDArray:
+        """The coordinates at which `f` has a jump or a kink on a piece of a plane normal to the axis."""
+        values = np.moveaxis(self.values, axis, 0)
+        points = np.moveaxis(self.points, axis, 0)
+        roughness = abs(np.diff(values, 4, axis=0)) - 1e-12 * maximum_filter(abs(values), 5, axes=0)[2:-2]
+        roughness = np.pad(roughness, [(2, 2)] + [(0, 0)] * (self.dim - 1), "edge")
+        # A break on a plane is at the same place on a line and on its diagonal neighbour.
+        own = slice(None), *[slice(-1)] * (self.dim - 1)
+        beside = slice(None), *[slice(1, None)] * (self.dim - 1)
+        shared = np.minimum(roughness[own], roughness[beside]).reshape(len(values), -1)
+        bands = np.array_split(np.arange(shared.shape[1]), _BANDS)
+        lines = np.concatenate([band[shared[:, band].argmax(1)] for band in bands])
+        places = np.tile(np.arange(len(values)), _BANDS)
+        rough = shared[places, lines] > negligible
+        starts = points[own].reshape(*shared.shape, self.dim)[places[rough], lines[rough]]
+        unit = np.eye(self.dim)[axis]
+
+        found, strength = self._zoom(starts, unit)
+        starts, found, strength = (part[strength > 0] for part in (starts, found, strength))
+        again, _ = self._zoom(starts + self.spacing * (1 - unit), unit)
+        straight = abs(found - again) < 1e-6 * self.spacing[axis]
+        return _strongest(found[straight], strength[straight], 1e-5 * self.spacing[axis])
+
+    def _zoom(self, starts: NDArray, unit: NDArray) -> tuple[NDArray, NDArray]:
+        """The sharpest bend within a spacing of each start, and its strength; 0 if `f` is smooth there."""
+        step = self.spacing @ unit / 4
+        bends = []
+        for _ in range(_ZOOMS):
+            values = self._at(starts[:, None] + step * np.arange(-5, 6)[:, None] * unit)
+            second = abs(np.diff(values, 2))
+            starts = starts + step * (second.argmax(1) - 4)[:, None] * unit
+            bends.append(second.max(1) - 1e-13 * abs(values).max(1))
+            step /= 4
+        # From zoom to zoom a bend falls by 16 where f is smooth, by 4 at a kink and not at all at a jump.
+        sharp = bends[5] > abs(bends[0]) / 8**5
+        return starts @ unit, np.where(sharp, bends[0], 0)
+
+    def singular_points(self) -> NDArray:
+        """The points (m, d) towards which |f| grows without bound."""
+        bend = sum(abs(np.pad(np.diff(self.values, 2, axis=j), _ends(j, self.dim), "edge")) for j in range(self.dim))
+        peaks = (bend == maximum_filter(bend, 5)) & (bend > 1e-9 * abs(self.values))
+        strongest = np.argsort(-bend[peaks])[: 30 * _MOST_POINTS]
+        points = self.points[peaks][strongest]
+        pattern = lattice(range(-2, 3), self.dim)
+        for zoom in range(_POINT_ZOOMS):
+            trials = (points[:, None] + pattern * self.spacing / 2**zoom).clip(*self.bounds)
+            values = np.nan_to_num(self._at(trials), posinf=1e300, neginf=-1e300)
+            # Measured from the median, since a singularity may sit on a background of either sign.
+            rise = abs(values - np.median(values.real, axis=1, keepdims=True))
+            points = trials[np.arange(len(points)), rise.argmax(1)]
+        points = points[self._grows(points)]
+        distinct = np.unique(np.round(points / self.spacing, 3), axis=0, return_index=True)[1]
+        return points[np.sort(distinct)][:_MOST_POINTS]
+
+    def _grows(self, points: NDArray) -> NDArray:
+        """Whether f changes from scale to scale, however close to the points, in every direction."""
+        rays = lattice([-1, 1], self.dim) * self.spacing * [1, 0.7, 0.4][: self.dim]
+        far, near, nearer = (self._at(points[:, None] + scale * rays) for scale in (1e-1, 1e-3, 1e-5))
+        return (abs(nearer - near) > 0.5 * abs(near - far) + 1e-9 * abs(near)).all(1)
+
+
+def _ends(axis: int, dim: int) -> list[tuple[int, int]]:
+    return [(int(j == axis),) * 2 for j in range(dim)]
+
+
+def _strongest(places: NDArray, strengths: NDArray, tolerance: float) -> NDArray:
+    if not len(places):
+        return places
+    order = np.argsort(-strengths)
+    first = np.sort(np.unique(cluster(places[order], tolerance), return_index=True)[1])
+    places, strengths = places[order][first], strengths[order][first]
+    if len(places) > _MOST_BREAKS:
+        places = places[strengths > 20 * strengths[_MOST_BREAKS]]
+    return places

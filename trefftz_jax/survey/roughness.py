@@ -1,0 +1,48 @@
+"""How far the potential is from a polynomial on each cell of a mesh."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..mesh.quadrature import cell_rule, detail
+from .survey import finite_potential
+
+# About so many points are sampled at once.
+_BATCH = 2**19
+
+
+class Roughness(NamedTuple):
+    """Of V/ħ on some cells.
+
+    Attributes:
+        squares: For each of the cell's own axes (cells, d), ∫|δV|² of the part δV beyond a degree.
+        integrals: ∫V.
+        jumps: Whether δV is as large as at a jump.
+    """
+
+    squares: NDArray
+    integrals: NDArray
+    jumps: NDArray
+
+    @classmethod
+    def of(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
+        """By a Gauss rule of an `order` in each of so many `parts` per axis."""
+        batches = -(-len(cells) * (order * parts) ** domain.dim // _BATCH)
+        found = [cls._of_batch(domain, some, degree, order, parts) for some in np.array_split(cells, batches)]
+        return cls(*map(np.concatenate, zip(*found)))
+
+    @classmethod
+    def _of_batch(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
+        orders = (order,) * domain.dim
+        offsets, weights = cell_rule(domain.corners(cells), orders, parts)
+        points = domain.place(cells, offsets)
+        # The corners of padding may lie on a singular point.
+        points = np.where(weights[..., None] == 0, points[:, :1], points)
+        values = finite_potential(domain.problem, points)
+        noise = 1e-12 * abs(values).max(1, keepdims=True)
+        misses = [np.maximum(abs(detail(values, orders, parts, degree, j)) - noise, 0) for j in range(domain.dim)]
+        squares = np.stack([(weights * miss**2).sum(1) for miss in misses], -1)
+        jumps = np.max(misses, axis=(0, 2)) > 0.1 * abs(values - values[:, :1]).max(1)
+        return cls(squares, (weights * values).sum(1), jumps)
