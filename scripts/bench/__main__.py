@@ -1,22 +1,25 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
-python scripts/bench [race] [superlu] [gradient] [scaling] [precision] [mesh] [million] [--cores N]
+python scripts/bench [race] [wait] [superlu] [gradient] [scaling] [precision] [mesh] [million] [--cores N]
 """
 
 import argparse
 import os
 from pathlib import Path
 
-PARTS = "race", "superlu", "gradient", "scaling", "precision", "mesh", "million"
+PARTS = "race", "wait", "superlu", "gradient", "scaling", "precision", "mesh", "million"
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))
-parser.add_argument("--cores", type=int, default=1, help="CPU cores for every method (default: 1)")
-parser.add_argument("--only", nargs="+", help="race only these problems or methods")
+parser.add_argument("--cores", type=int, help="CPU cores for every method (default: 1; for wait, 2)")
+parser.add_argument("--only", nargs="+", help="only these problems, methods or jobs")
+parser.add_argument("--against", default="b976a80", help="the commit that wait compares with; or none")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
+
+options.cores = options.cores or (2 if "wait" in options.parts else 1)
 
 # Thread pools are sized when their libraries load, so this comes before the imports.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -29,6 +32,7 @@ else:
 import costs  # noqa: E402
 import jax  # noqa: E402
 import race  # noqa: E402
+import wait  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {options.cores} CPU core(s)")
@@ -36,5 +40,7 @@ for part in options.parts:
     print(f"\n== {part}")
     if part == "race":
         race.run(options.only, options.output)
+    elif part == "wait":
+        wait.run(options.only, None if options.against == "none" else options.against)
     else:
         getattr(costs, part)()

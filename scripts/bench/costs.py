@@ -11,10 +11,6 @@ import meshio
 import numpy as np
 from scipy.sparse.linalg import splu
 from timing import first_and_warm, seconds
-from trefftz_jax.assembly.domain import Domain
-from trefftz_jax.assembly.slab import assemble
-from trefftz_jax.clock import Clock, Schedule
-from trefftz_jax.scheme import Options, make_scheme
 
 import trefftz_jax as tj
 

@@ -87,7 +87,7 @@ def measure(name):
     if job is bowl:
         found["rerun"] = timed(job)[0]
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
-    return {"seconds": found, "gigabytes": peak}
+    return {"seconds": found, "gigabytes": peak, "package": tj.__file__}
 
 
 if __name__ == "__main__":

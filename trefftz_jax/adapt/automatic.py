@@ -19,7 +19,7 @@ from ..survey import Survey, survey
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
-from .estimate import CHECKS, unresolved
+from .estimate import CHECKS
 from .loop import Outcome, search
 from .windows import Windows
 
@@ -78,7 +78,7 @@ def adapt(
             )
     else:
         solution = solver.without_checks(solution)
-    return _reported(solution, outcome, surveyed, tol, own=basis is None)
+    return _reported(solution, outcome, tol, own=basis is None)
 
 
 def _start(
@@ -86,14 +86,15 @@ def _start(
 ) -> tuple[Strategy, Choice]:
     """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
     subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
+    surveyed = surveyed._replace(subdivision=subdivision)
     aim = tol
     while True:
         band = measure_band(subdivision.of(problem), clock, aim / 10)
         strategy: Strategy
         if basis is None and problem.mesh.dim == 1:
-            strategy = Windows(problem, subdivision, band, clock, aim)
+            strategy = Windows(problem, surveyed, band, clock, aim)
         else:
-            strategy = Cells(problem, subdivision, band, clock, basis)
+            strategy = Cells(problem, surveyed, band, clock, aim, basis, budget)
         draft = strategy.first(aim)
         if draft.work <= budget or aim >= 0.1:
             break
@@ -144,7 +145,14 @@ class _Solver:
         with self.bar(clock, f"attempt {self.count}"):
             refined = choice.subdivision.of(self.problem)
             solution = march(
-                refined, choice.basis, self.flux, clock, options, times=self.times, continues=self.continues
+                refined,
+                choice.basis,
+                self.flux,
+                clock,
+                options,
+                times=self.times,
+                continues=self.continues,
+                small=choice.small,
             )
         return Attempt.of(choice, solution)
 
@@ -157,7 +165,7 @@ class _Solver:
         return replace(solution, _runs=(*solution._runs[:-1], run))
 
 
-def _reported(solution: Solution, outcome: Outcome, surveyed: Survey, tol: float, own: bool) -> Solution:
+def _reported(solution: Solution, outcome: Outcome, tol: float, own: bool) -> Solution:
     """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
     choice = outcome.attempt.choice
     run = outcome.attempt.run
@@ -169,8 +177,11 @@ def _reported(solution: Solution, outcome: Outcome, surveyed: Survey, tol: float
         quadrature=run.orders,
         subdivision=choice.subdivision,
     )
-    missed, _ = unresolved(run, surveyed, tol / 30)
-    estimate = max(outcome.estimate, missed)
+    estimate = outcome.estimate
     flag = solution.status.tolerance_missed | (not estimate <= tol)
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
+    if own:
+        # The estimate has weighed what these flags only suspect.
+        earlier = solution._runs[0] is not solution._runs[-1]
+        status = status if earlier else replace(status, potential_varies=np.False_, long_steps=np.False_)
     return replace(solution, status=status, _choice=Chosen(settings, estimate))

@@ -38,6 +38,7 @@ class Band:
         drives: For each boundary condition that has data.
         shares: The initial state's top wavenumber along each axis, over that in any direction.
         support: The lowest and the highest corner (2, d) of the box that holds the initial state.
+        density: A typical |ψ|², for ∫|ψ|² = 1.
     """
 
     floor: float
@@ -45,6 +46,12 @@ class Band:
     drives: tuple[Drive, ...]
     shares: NDArray
     support: NDArray
+    density: float
+
+    @property
+    def top(self) -> float:
+        """A high but common frequency."""
+        return self.edges(0.1)[1]
 
     def edges(self, amplitude: float) -> tuple[float, float]:
         """The frequencies at which a Gaussian spectrum has fallen to `amplitude`."""
@@ -76,7 +83,12 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     drives = tuple(_drives(domain, clock, norm))
     if not psi.any():
         return Band(
-            floor, None, drives, np.ones(domain.dim), np.stack([points.min((0, 1)), points.max((0, 1))])
+            floor,
+            None,
+            drives,
+            np.ones(domain.dim),
+            np.stack([points.min((0, 1)), points.max((0, 1))]),
+            1 / weights.sum(),
         )
 
     # A faint tail that reaches into a wall would otherwise set the band.
@@ -95,7 +107,7 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
         [s * _quantile(s * x, probability, negligible**2) for x in np.moveaxis(points, -1, 0)]
         for s in (-1, 1)
     ]
-    return Band(floor, roots, drives, _shares(state), np.array(support))
+    return Band(floor, roots, drives, _shares(state), np.array(support), (probability * abs(psi) ** 2).sum())
 
 
 def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:

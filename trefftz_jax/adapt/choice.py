@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
 from ..solution import Run, Solution
-from ..survey import Subdivision
+from ..survey import Subdivision, Survey
 
 
 @dataclass(frozen=True)
@@ -21,12 +21,16 @@ class Choice:
 
     Attributes:
         fewer: How many of the basis's top degrees are masked.
+        small: The cells that are much smaller than a wavelength, if there are any; see `grading`.
+        starts_rough: Whether the initial state reaches into those.
     """
 
     subdivision: Subdivision
     basis: Basis
     cuts: int
     fewer: int = 0
+    small: NDArray | None = None
+    starts_rough: bool = False
 
     def __str__(self) -> str:
         masked = f" less {self.fewer}" if self.fewer else ""
@@ -67,9 +71,28 @@ class Attempt(NamedTuple):
         return self.solution._runs[-1]
 
     @property
+    def work(self) -> float:
+        """As a `Draft` counts it."""
+        return len(self.losses) * self.run.coefficients.shape[-1] * self.choice.cuts
+
+    @property
     def residual(self) -> float:
         """The amplitude that the jumps have taken, over maxₜ‖ψ‖."""
         return float(np.sqrt(self.losses.sum()))
+
+    @property
+    def regular(self) -> float:
+        """The same without the small cells, where it overstates the error."""
+        return (
+            self.residual
+            if self.choice.small is None
+            else float(np.sqrt(self.losses[~self.choice.small].sum()))
+        )
+
+    @property
+    def damping(self) -> float:
+        """The probability that the small cells have taken."""
+        return 0.0 if self.choice.small is None else float(self.losses[self.choice.small].sum())
 
 
 class Strategy(ABC):
@@ -87,9 +110,9 @@ class Strategy(ABC):
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
         """For an error `excess` times under the last attempt's: from one that should do to the cheapest."""
 
-    def regular(self, attempt: Attempt) -> float:
-        """The residual away from any points at which it overstates the error."""
-        return attempt.residual
+    @abstractmethod
+    def unresolved(self, attempt: Attempt) -> Survey:
+        """What the attempt's cells miss of V."""
 
 
 def phase_limit(terms: int, error: ArrayLike) -> NDArray:

@@ -18,20 +18,25 @@ USEFUL_GAIN = 0.6
 ALLOWANCE = 4
 """In 2D and 3D a residual that still falls with the degree may be this multiple of the tolerance."""
 
+DAMPING = 3
+"""The error over the probability that small cells take. They shift the phase about as much as they damp."""
+
 # Gauss points per axis for comparing attempts in 1D, 2D and 3D.
 _ORDERS = 64, 16, 8
 
 
-def compared(attempt: Attempt, poorer: Attempt, regular: float) -> float:
-    """The estimate from a `poorer` attempt. `regular` is the residual away from singular points.
+def compared(attempt: Attempt, poorer: Attempt) -> float:
+    """The estimate from a `poorer` attempt.
 
     The difference measures the poorer attempt, and the other's error is smaller by about the residual's
     gain. Waves that both lose show only in the residual, so that must be small too.
     """
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 2 * gain / (1 - min(gain, 0.9)))
-    allowance = ALLOWANCE if gain < USEFUL_GAIN and attempt.run.problem.mesh.dim > 1 else 1
-    return max(factor * _distance(attempt.run, poorer.run), regular / allowance)
+    falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
+    allowance = ALLOWANCE if falls and attempt.run.problem.mesh.dim > 1 else 1
+    distance = _distance(attempt.run, poorer.run)
+    return max(factor * distance, attempt.regular / allowance, DAMPING * attempt.damping)
 
 
 def check_times(run: Run) -> NDArray:
@@ -64,10 +69,24 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
     if not survey.areas.any():
         return 0.0, None
     span = float(run.clock.t1 - run.clock.t0)
+    a = run.space.cells.a.max()
+    if (dim := run.problem.mesh.dim) > 1:
+        return _scattered(run, survey, span, a, dim)
     k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
-    effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * run.space.cells.a.max() * k * span))
+    effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * a * k * span))
     if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
         effects = effects * abs(_values(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
     else:
         effects = effects * np.sqrt(k)
     return float(effects.sum()), survey.spots[effects.argmax()]
+
+
+def _scattered(run: Run, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
+    """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
+    psi = abs(_values(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
+    length = psi.max() ** (-2 / dim) if psi.any() else 1.0
+    areas = np.minimum(survey.areas, a * length ** (dim - 2))
+    effects = (
+        areas * np.sqrt((psi**2).mean(0)) * max(span * psi.max(), np.sqrt(span / a) * length ** (1 - dim / 2))
+    )
+    return float(np.linalg.norm(effects)), survey.spots[effects.argmax()]

@@ -1,10 +1,13 @@
 """Where the waves of each frequency can be, and how large that lets cells of polynomials be."""
 
+from math import lgamma
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import dijkstra
+from scipy.special import ive
 
 from ..dg.domain import Domain
 from ..problem import Problem
@@ -15,19 +18,68 @@ from .choice import phase_limit
 # About so many probes along an axis, in 1D, 2D and 3D.
 _PROBES = 512, 48, 14
 _LEVELS = 6
-# The residual over the first neglected Chebyshev coefficient, and the weight of time in that coefficient.
-# Fitted to free packets and oscillators, at degrees 6 to 12.
-_GROWTH = 4.0
-_TIME = 1.6
-# Corners are a small part of a cell, so their larger phase counts only to this power.
+# The residual over the neglected coefficients of a `Demand`, and the share of k that counts in them.
+# Fitted to plane waves at degrees 4 to 12, which they meet to a factor of 3; and then halved, as a
+# packet's spectrum lies mostly within its levels.
+_GROWTH = 5.0
+_WAVENUMBER = 0.82
+# Few of the waves run straight into a corner, so the larger phase there counts only to this power.
 _CORNER = 0.75
+# A path from face to face may be longer than a straight one, by up to the inverse of this.
+_STAIRS = 0.7
+# The decay lengths in a probe beyond which cells are not sized for the decay.
+_OPAQUE = 25.0
+
+WALL_DECAY = 2
+"""A wall is where the decay is so many times the wavenumber of the band's `top`."""
+
+
+class Demand(NamedTuple):
+    """Waves exp(i(k·x − ωt)), each on one `probe`, that polynomials must follow to an error.
+
+    On a cell of radius ρ and a slab of length Δt, polynomials of degree N that ride on ω₀ miss the Chebyshev
+    coefficients (kρ/2)ᵐ/m! · (|ω − ω₀| Δt/4)ʲ/j! with m + 2j > N. A `carrier` ω₀ of None is V.
+    """
+
+    degree: int
+    probes: int
+    probe: NDArray
+    wavevectors: NDArray
+    frequency: NDArray
+    kinetic: NDArray
+    log_error: NDArray
+
+    def _beat(self, carrier: float | None) -> NDArray:
+        return (self.kinetic if carrier is None else abs(self.frequency - carrier)) / 4 + 1e-300
+
+    def longest(self, carrier: float | None) -> float:
+        """The longest slab, on cells of no size."""
+        j = self.degree // 2 + 1
+        return float((np.exp((self.log_error + lgamma(j + 1)) / j) / self._beat(carrier)).min(initial=1e300))
+
+    def density(self, carrier: float | None, duration: float) -> NDArray:
+        """The cells per length (probes, d) that slabs of a duration need."""
+        in_time = np.log(self._beat(carrier) * duration)
+        orders = [(self.degree + 1 - 2 * j, j) for j in range(self.degree // 2 + 1)]
+        logs = [(self.log_error + lgamma(m + 1) + lgamma(j + 1) - j * in_time) / m for m, j in orders]
+        density = np.zeros((self.probes, self.wavevectors.shape[1]))
+        np.maximum.at(density, self.probe, self.wavevectors / (4 * np.exp(np.min(logs, axis=0)))[:, None])
+        return density
 
 
 class Level(NamedTuple):
-    """The waves of one frequency on each probe: their `amplitude`, and ω − V/ħ."""
+    """The waves of one `frequency` on each probe.
 
+    Attributes:
+        amplitude: Where they enter the probe.
+        kinetic: ω − V/ħ.
+        axes: (probes, d). Along which axes they vary: in a wall, only along the way in.
+    """
+
+    frequency: float
     amplitude: NDArray
     kinetic: NDArray
+    axes: NDArray
 
 
 class Habitat:
@@ -42,14 +94,24 @@ class Habitat:
     def __init__(self, problem: Problem, surveyed: Subdivision, band: Band, span: float) -> None:
         self.band = band
         self.span = span
+        self._top = band.top - band.floor
         self.probes = _probes(surveyed)
         domain = Domain(self.probes.of(problem))
+        self.mesh = domain.mesh
         self.centres = np.asarray(domain.centres)
         self.widths = np.ptp(domain.corners(domain.all_cells), axis=(1, 2))
         self.potential = domain.potential(self.centres, domain.all_cells)
         self.a = domain.a(domain.all_cells)
         self.periodic = bool(domain.topology.periodic)
         self.directions = self._directions(problem._potential.varies)
+        # Each step from a probe to a neighbour, and the way from its centre to their face.
+        inner = ~domain.topology.outer
+        self._steps = (
+            domain.topology.face_cells[inner].ravel(),
+            domain.topology.face_cells[inner, ::-1].ravel(),
+        )
+        faces = np.asarray(domain.mesh.points)[domain.topology.face_nodes[inner]].mean(2)
+        self._ways = faces.reshape(-1, domain.dim) - self.centres[self._steps[0]]
 
     def _directions(self, varies: bool) -> NDArray:
         """For each axis, the factor on the cells per length. The phases along the axes add up in a corner."""
@@ -71,35 +133,56 @@ class Habitat:
         kinetic = omega - self.potential.real
         k = np.sqrt(abs(kinetic) / self.a)
         allowed = kinetic >= min(0, kinetic.max())
-        radii = np.linalg.norm(self.widths, axis=1) / 2
-        distance, nearest = KDTree(self.centres[allowed]).query(self.centres)
-        depth = 2 / 3 * k * np.maximum(distance - radii - radii[allowed][nearest], 0)
+        depth, entry = self._depths(np.where(allowed, 0, k), allowed)
         entering = np.minimum(1, 2 * k[allowed].max() / np.maximum(k, 1e-300))
         share = np.where(allowed, 1, entering * np.exp(-depth))
         if not (self.band.drives or self.periodic):
             travel = 2 * (self.a * k)[allowed].max() * self.span * self.band.shares + self.widths
             low, high = self.band.support
             share *= ((self.centres > low - travel) & (self.centres < high + travel)).all(1)
-        return Level(amplitude * share, kinetic + 1j * self.potential.imag)
+        # A wall that decays within a small part of a probe is left to its skin, or to the flux.
+        axes = allowed[:, None] | (entry & (k[:, None] * self.widths < _OPAQUE))
+        return Level(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
-    def limits(self, levels: list[Level], degree: int, tol: float) -> tuple[NDArray, NDArray, NDArray]:
-        """For each level and probe: |k|, and the phases λ₀ and frequency ω₀ that bound a cell and a slab.
+    def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
+        """The decay lengths up to each probe, and the axes (probes, d) by which waves get in as easily."""
+        source, target = self._steps
+        lengths = _STAIRS * decay[source] * 2 * np.linalg.norm(self._ways, axis=1) + 1e-9
+        graph = coo_array((lengths, (source, target)), (len(decay),) * 2).tocsr()
+        depth = dijkstra(graph, indices=np.flatnonzero(allowed), min_only=True)
+        entry = np.zeros(self.widths.shape, bool)
+        easy = depth[source] + lengths <= depth[target] + 1e-6
+        entry[target[easy], abs(self._ways[easy]).argmax(1)] = True
+        return depth, entry
 
-        On a cell of radius ρ and a slab of length Δt, the first Taylor coefficient of exp(i(kx − ωt)) that
-        the polynomials miss is about that of exp(iΛx), where kρ = Λ − c (degree + 1) ω Δt / 2Λ. So a residual
-        of `tol` needs kρ ≤ λ₀ (1 − ω₀ Δt).
-        """
-        amplitude, kinetic = (np.array(part) for part in zip(*levels))
+    def presence(self, tol: float) -> NDArray:
+        """On each probe, the largest amplitude that ψ may have there, over its largest anywhere."""
+        return np.max([level.amplitude for level in self.levels(tol)], axis=0)
+
+    def demand(self, levels: list[Level], degree: int, tol: float) -> Demand:
+        """What polynomials of a degree must do for a residual of `tol`."""
+        frequency, amplitude, kinetic, axes = (np.array(part) for part in zip(*levels))
         omega = np.maximum(abs(kinetic), 0.1 / self.span)
-        # Each time that a wave crosses a face, it loses as much again.
-        crossings = 1 + np.where(kinetic.real > 0, omega, 0) * self.span / degree
-        error = tol / (_GROWTH * np.sqrt(crossings) * np.maximum(amplitude, 1e-300))
-        phase = phase_limit(degree + 1, error)
-        # Under a barrier ψ is a boundary layer, which polynomials follow better than a wave.
-        layer = np.maximum(phase, degree**2 / (2 * np.log(1 / np.minimum(error, 0.1))))
+        # The losses of one period add to those of the next. A wall is met at the pace of the waves before it.
+        fastest = abs(kinetic.real.max(1, keepdims=True))
+        periods = 1 + np.minimum(omega, fastest) * self.span
+        allowed = tol / (_GROWTH * np.sqrt(periods))
+        # In a wall the loss counts and not its root; see `grading`.
+        in_wall = kinetic.real < -(WALL_DECAY**2) * self._top
+        allowed = np.where(in_wall, np.minimum(tol, np.sqrt(tol / periods) / _GROWTH), allowed)
         present = amplitude > tol / 3
-        rate = _TIME * (degree + 1) * omega / (2 * phase**2)
-        return np.sqrt(omega / self.a) * present, np.where(kinetic.real > 0, phase, layer), rate * present
+        error = np.minimum(allowed[present] / amplitude[present], 0.15)
+        # Under a barrier ψ is a boundary layer, which polynomials follow better than a wave.
+        decays = np.geomspace(1e-3, degree**2, 200)
+        layer = np.interp(np.log(error), np.log(ive(degree + 1, decays)), decays) / phase_limit(
+            degree + 1, 2 * error
+        )
+        k = np.sqrt(omega / self.a)[present] / np.where(kinetic.real[present] > 0, 1, layer.clip(1))
+        level, probe = np.nonzero(present)
+        wavevectors = _WAVENUMBER * k[:, None] * axes[present]
+        return Demand(
+            degree, len(self.a), probe, wavevectors, frequency[level], omega[present], np.log(error)
+        )
 
 
 def _probes(surveyed: Subdivision) -> Subdivision:

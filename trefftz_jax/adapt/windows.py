@@ -15,7 +15,7 @@ from ..basis.local_states import MOST_PHASE
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
-from ..survey import Subdivision
+from ..survey import Survey
 from ..survey.survey import intervals
 from .band import Band
 from .choice import Attempt, Choice, Draft, Strategy, equal_shares, phase_limit
@@ -32,14 +32,15 @@ _DEPTH = 24.0
 
 
 class Windows(Strategy):
-    def __init__(self, problem: Problem, surveyed: Subdivision, band: Band, clock: Clock, tol: float) -> None:
+    def __init__(self, problem: Problem, survey: Survey, band: Band, clock: Clock, tol: float) -> None:
         self.problem = problem
-        self.surveyed = surveyed
+        self.survey = survey
+        self.surveyed = survey.subdivision
         self.band = band
         self.tol = tol
         self.span = float(clock.t1 - clock.t0)
         self.longest = self.span * clock.schedule.lengths.max()
-        self.domain = Domain(surveyed.of(problem))
+        self.domain = Domain(self.surveyed.of(problem))
         ends = intervals(self.domain.problem)
         self.order = np.argsort(ends[:, 0])
         self.ends = ends[self.order]
@@ -53,6 +54,9 @@ class Windows(Strategy):
 
     def poorer(self, choice: Choice) -> Choice:
         return replace(choice, cuts=max(1, choice.cuts - 1), fewer=2)
+
+    def unresolved(self, attempt: Attempt) -> Survey:
+        return self.survey
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
         low, high = self._window(attempts[-1])

@@ -135,11 +135,11 @@ class Embedded(NamedTuple):
         return self._replace(start=self.start @ self.hamiltonian + self.frequency * self.start)
 
     def defects(self, degree: int) -> Inexact[Array, "n n"]:
-        """∫∫ (iuₜ − Hu/ħ) s̄ over the cell and the slab. Only the terms that are not `tests` add to it."""
-        terms = self._terms(degree)
-        others = np.setdiff1d(np.arange(len(terms.time)), terms.tests)
-        operator = _operator(self.half_step * self.hamiltonian, terms, others)
-        return 2 * self.series[others].conj().T @ (operator @ self.series)
+        """∫∫ (iuₜ − Hu/ħ) s̄ over the cell and the slab."""
+        operator = _operator(
+            self.half_step * self.hamiltonian, self._terms(degree), np.arange(len(self.series))
+        )
+        return 2 * self.series.conj().T @ (operator @ self.series)
 
 
 def _frame(points: Float[Array, "q d"], weights: Float[Array, " q"]) -> tuple[Array, Array]:
@@ -172,7 +172,9 @@ def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> 
     """Some rows of the matrix of i∂ₜ − H on the terms, times half a step. `generator` is that multiple of H."""
     lower = terms.time[rows, None]
     rise = terms.time - lower
-    derivative = np.sqrt((2 * lower + 1) * (2 * terms.time + 1)) * (rise > 0) * (rise % 2) * (-1.0) ** (rise // 2)
+    derivative = (
+        np.sqrt((2 * lower + 1) * (2 * terms.time + 1)) * (rise > 0) * (rise % 2) * (-1.0) ** (rise // 2)
+    )
     same = terms.space[rows, None] == terms.space
     return derivative * same - (rise == 0) * generator[terms.space[rows]][:, terms.space]
 

@@ -76,7 +76,9 @@ class Polynomials(Basis):
                 {name: np.array(n) for name, n in self._degrees} if by_region else np.array(self._degrees)
             )
         options = {"energies": self.energies, "parts": self._parts}
-        return {"degree": degree, "carrier": self.carrier} | {k: v for k, v in options.items() if v is not None}
+        return {"degree": degree, "carrier": self.carrier} | {
+            k: v for k, v in options.items() if v is not None
+        }
 
     @classmethod
     def _from_arguments(cls, **arguments: Any) -> "Polynomials":

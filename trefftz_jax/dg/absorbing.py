@@ -62,6 +62,9 @@ def design(
     degree = max(degree, 1)
     most = 2000 if topology.dim == 1 else 8
     growth = min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
+    if topology.dim > 1 and (digits := conditions[used[0]]._digits):  # type: ignore[attr-defined]
+        # What a wide cell reflects is damped on its way in and out, which is enough at a loose tolerance.
+        growth = max(growth, 42 / digits**2)
     sides = []
     for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)

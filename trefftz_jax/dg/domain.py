@@ -16,8 +16,8 @@ from .absorbing import ANGLE, Layer
 
 # Cells under this share of the domain get the flux of cells of that size: a larger α amplifies round-off.
 _THINNEST = 1e-6
-# Likewise a wall gets the flux of no more than so many decay lengths in such a cell.
-_STEEPEST = 100
+# Likewise a wall's flux is that of no more than so many decay lengths in the domain.
+_STEEPEST = 1e11
 
 
 class Domain:
@@ -145,16 +145,17 @@ class Domain:
         kappa = None
         if flux.wavenumber is not None:
             least = _THINNEST * np.ptp(self.topology.bounds, axis=0).max()
-            decays = [self._decay(cells, basis._ceiling) for cells in (first, second)]
+            decays = [self.decay(cells, basis._ceiling) for cells in (first, second)]
             xp = namespace(h, flux, decays)
             kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
-            kappa = xp.maximum(kappa, xp.minimum(xp.maximum(*decays), _STEEPEST / least))
+            kappa = xp.maximum(kappa, xp.maximum(*decays))
         return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)
 
-    def _decay(self, cells: NDArray, energy: AnyArray | None) -> AnyArray:
+    def decay(self, cells: NDArray, energy: AnyArray | None) -> AnyArray:
         """The rate at which a wave of some energy decays at the centres of cells."""
         if energy is None:
             return 0.0
         excess = self.potential(take(self.centres, cells), cells).real - energy / self.problem.hbar
         xp = namespace(excess, self.a(cells))
-        return xp.sqrt(xp.maximum(excess / self.a(cells), 1e-30))
+        most = _STEEPEST / np.ptp(self.topology.bounds, axis=0).max()
+        return xp.sqrt(xp.clip(excess / self.a(cells), 1e-30, most**2))

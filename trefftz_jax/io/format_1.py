@@ -59,7 +59,9 @@ class Propagator(NamedTuple):
             laplacian += jnp.tensordot(2j * carrier.ravel() * scale, first, 1)
             mean += cell.a * (carrier * carrier).sum()
         hamiltonian = projected - cell.a * (r @ laplacian @ start)
-        return cls(mean, middle, half, cell.stretch, cell.duration / 2, start, cell.duration / 2 * hamiltonian)
+        return cls(
+            mean, middle, half, cell.stretch, cell.duration / 2, start, cell.duration / 2 * hamiltonian
+        )
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], degree: int) -> Complex[Array, " n"]:
         return self.combined(x[None], t[None], jnp.eye(len(self.start)), degree)[:, 0]
@@ -72,7 +74,9 @@ class Propagator(NamedTuple):
         divisors = np.arange(degree + _EXTRA_TERMS - 1.0, 0, -1)
         c = c.astype(jnp.result_type(c, rate))
         advanced = jax.lax.scan(lambda v, j: (c + rate / j * (v @ self.generator.T), None), c, divisors)[0]
-        legendre = jax.vmap(legendre_products, (0, None))((x / self.stretch - self.middle) / self.half, degree)
+        legendre = jax.vmap(legendre_products, (0, None))(
+            (x / self.stretch - self.middle) / self.half, degree
+        )
         return jnp.exp(-1j * self.frequency * t[:, None]) * (advanced @ self.start.T @ legendre.T)
 
     def times_hamiltonian(self) -> None:

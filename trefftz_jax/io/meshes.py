@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import classify
-from ..survey import Subdivision
 from ..mesh import Mesh, Topology, arguments
 from ..mesh.build import build
 from ..mesh.derive import Derived
 from ..mesh.grids import tensor_points
+from ..survey import Subdivision
 from .archive import Record, array, indices, named, optional, pairs, require
 
 

@@ -104,7 +104,9 @@ def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: i
     terms = terms_of(dim, basis.degree, basis.carrier is not None)
     n = len(terms.time) - len(terms.tests)
     shapes = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), n)
-    return Embedded(*(widened(array(record[name], "fc", *lead, *s)) for name, s in zip(Embedded._fields, shapes)))
+    return Embedded(
+        *(widened(array(record[name], "fc", *lead, *s)) for name, s in zip(Embedded._fields, shapes))
+    )
 
 
 @program()

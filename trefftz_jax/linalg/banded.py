@@ -14,6 +14,9 @@ from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
 
+# Moving one number of the band along by a row takes as long as so many multiplications.
+_SHIFT = 70
+
 
 class Single(DirectSolver):
     """One dense block, the sum of those with the `ids`. Its LU factors cost a third of its inverse."""
@@ -80,7 +83,7 @@ class Banded(DirectSolver):
         return (self.rows * (2 * self.width + 4) + 4 * self.width**2) * n * n
 
     def work(self, n: int) -> float:
-        return self.rows * (self.width**2 + self.width + 1) * n**3
+        return self.rows * (self.width**2 + self.width + 1) * n**2 * (n + _SHIFT)
 
     def factor(self, blocks: Array) -> tuple[Array, Array, Array]:
         n = blocks.shape[-1]

@@ -38,6 +38,7 @@ class _Arguments(NamedTuple):
     before: AnyArray
     times: AnyArray | None
     limit: AnyArray | None
+    small: AnyArray | None
 
 
 def march(
@@ -51,10 +52,12 @@ def march(
     record: Callable[[Solution], Any] | None = None,
     continues: bool = True,
     limit: AnyArray | None = None,
+    small: AnyArray | None = None,
 ) -> Solution:
     """Solve without warning. `times` are kept. If it `continues`, an initial solution joins the history.
 
     A `limit`, which may be traced, stops after so many slabs. It is for loops, so the data is not checked.
+    Cells that are marked as `small` are charged with the whole loss on their faces.
     """
     initial = problem.initial if isinstance(problem.initial, Solution) else None
     history = initial._runs if initial is not None and continues else ()
@@ -67,7 +70,7 @@ def march(
         problem = replaced(problem, initial=None)
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
     before = _outflow_of(history if record else (), problem.mesh.boundaries)
-    arguments = _Arguments(problem, Held(basis), flux, clock, earlier, before, times, limit)
+    arguments = _Arguments(problem, Held(basis), flux, clock, earlier, before, times, limit, small)
 
     hosted = not (compiling() or is_traced(arguments) or options.spread.devices or limit is not None)
     birth = history[0].clock.t0 if history else None
@@ -92,7 +95,7 @@ def march(
 def _march(
     arguments: _Arguments, record: Callable | None, plan: Plan, thorough: bool
 ) -> tuple[Run, Status, Any]:
-    problem, basis, flux, clock, earlier, before, times, limit = arguments
+    problem, basis, flux, clock, earlier, before, times, limit, small = arguments
     domain = Domain(problem, plan.layer)
     found = {} if limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
     Status.of(**found)._refuse()
@@ -105,7 +108,7 @@ def _march(
     walk: Callable = partial(scan, limit=limit) if compiling() else loop
     state, kept, series = walk(setup, State.first(setup, start), wanted, recorder)
 
-    tally = _tally(setup, state, start, kept[0 if slabs is None else -1])
+    tally = _tally(setup, state, start, kept[0 if slabs is None else -1], small)
     run = setup.run(kept if wanted is slabs else kept[:-1], slabs, tally)
     status = Status.of(**found, unconverged=~state.converged)
     run, status, series = plan.options.spread((run, status, series), None)
@@ -141,11 +144,11 @@ def _outflow_of(history: tuple[Run, ...], names: tuple[str, ...]) -> AnyArray:
     return namespace(totals).array(totals)
 
 
-def _tally(setup: Setup, state: State, start: Start, first: AnyArray) -> Tally:
+def _tally(setup: Setup, state: State, start: Start, first: AnyArray, small: AnyArray | None) -> Tally:
     """`first` holds the coefficients of the first slab, if the start needs them."""
     domain = setup.domain
     sharing = setup.plan.sharing
-    losses = sharing.by_cell(domain, state.losses)
+    losses = sharing.by_cell(domain, state.losses, small)
     if start.losses is not None:
         losses = losses + start.losses(first).astype(losses.dtype)
     absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]

@@ -131,7 +131,9 @@ def _integral(run: Run, exact: Function, chosen: NDArray, plus: bool, t: Array) 
     faces = np.flatnonzero(chosen)
     label = domain.face_labels[faces[0]]
     degree = run.space.basis.value.reach(run.space.cells).degree
-    penalty = jax.tree.map(lambda value: value[:, None], domain.penalty(run.flux, faces, run.space.basis.value, degree))
+    penalty = jax.tree.map(
+        lambda value: value[:, None], domain.penalty(run.flux, faces, run.space.basis.value, degree)
+    )
     _, weights, normals = _side_rule(run, faces, 0)
     if label < 0:
         if not plus:

@@ -14,7 +14,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from .._tracing import compiling, is_traced
 from .._tracing.arguments import count, number
-from ..survey import Subdivision
 from ..basis.legendre import exponents, legendre_products
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
@@ -22,6 +21,7 @@ from ..march.arguments import check_call
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Problem, Robin
+from ..survey import Subdivision
 from .hamiltonian import Hamiltonian
 
 _UNKNOWNS = 120_000

@@ -31,7 +31,9 @@ class Corners(NamedTuple):
         cells = locate(domain.mesh, ring)
         inside = cells >= 0
         squares = np.full(len(ring), np.inf)
-        squares[inside] = (domain.potential(ring[inside], cells[inside]).real - frequency) / domain.a(cells[inside])
+        squares[inside] = (domain.potential(ring[inside], cells[inside]).real - frequency) / domain.a(
+            cells[inside]
+        )
         squares = squares.reshape(-1, _RAYS)
         share = (squares <= 0).mean(1)
         reentrant = (share > 0.53) & (share < 1)

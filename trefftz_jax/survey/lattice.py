@@ -38,6 +38,7 @@ class Scan:
         self.points = tensor_points(axes).reshape(*[side] * self.dim, self.dim)
         self.f = f
         self.values = f(self.points)
+        self.roughness = [_roughness(self.values, axis) for axis in range(self.dim)]
 
     def _at(self, points: NDArray) -> NDArray:
         margin = 1e-13 * np.ptp(self.bounds, axis=0)
@@ -45,17 +46,17 @@ class Scan:
 
     def breaks(self, axis: int, negligible: float) -> NDArray:
         """The coordinates at which `f` has a jump or a kink on a piece of a plane normal to the axis."""
-        values = np.moveaxis(self.values, axis, 0)
+        roughness = np.moveaxis(self.roughness[axis], axis, 0)
+        if roughness.max() <= negligible:
+            return np.zeros(0)
         points = np.moveaxis(self.points, axis, 0)
-        roughness = abs(np.diff(values, 4, axis=0)) - 1e-12 * maximum_filter(abs(values), 5, axes=0)[2:-2]
-        roughness = np.pad(roughness, [(2, 2)] + [(0, 0)] * (self.dim - 1), "edge")
         # A break on a plane is at the same place on a line and on its diagonal neighbour.
         own = slice(None), *[slice(-1)] * (self.dim - 1)
         beside = slice(None), *[slice(1, None)] * (self.dim - 1)
-        shared = np.minimum(roughness[own], roughness[beside]).reshape(len(values), -1)
+        shared = np.minimum(roughness[own], roughness[beside]).reshape(len(roughness), -1)
         bands = np.array_split(np.arange(shared.shape[1]), _BANDS)
         lines = np.concatenate([band[shared[:, band].argmax(1)] for band in bands])
-        places = np.tile(np.arange(len(values)), _BANDS)
+        places = np.tile(np.arange(len(roughness)), _BANDS)
         rough = shared[places, lines] > negligible
         starts = points[own].reshape(*shared.shape, self.dim)[places[rough], lines[rough]]
         unit = np.eye(self.dim)[axis]
@@ -80,12 +81,13 @@ class Scan:
         sharp = bends[5] > abs(bends[0]) / 8**5
         return starts @ unit, np.where(sharp, bends[0], 0)
 
-    def singular_points(self) -> NDArray:
+    def singular_points(self, negligible: float) -> NDArray:
         """The points (m, d) towards which |f| grows without bound."""
-        bend = sum(abs(np.pad(np.diff(self.values, 2, axis=j), _ends(j, self.dim), "edge")) for j in range(self.dim))
-        peaks = (bend == maximum_filter(bend, 5)) & (bend > 1e-9 * abs(self.values))
-        strongest = np.argsort(-bend[peaks])[: 30 * _MOST_POINTS]
-        points = self.points[peaks][strongest]
+        roughness = sum(self.roughness[1:], self.roughness[0])
+        if roughness.max() <= negligible:
+            return np.zeros((0, self.dim))
+        peaks = (roughness == maximum_filter(roughness, 7)) & (roughness > negligible)
+        points = self.points[peaks][np.argsort(-roughness[peaks])[: 10 * _MOST_POINTS]]
         pattern = lattice(range(-2, 3), self.dim)
         for zoom in range(_POINT_ZOOMS):
             trials = (points[:, None] + pattern * self.spacing / 2**zoom).clip(*self.bounds)
@@ -104,8 +106,12 @@ class Scan:
         return (abs(nearer - near) > 0.5 * abs(near - far) + 1e-9 * abs(near)).all(1)
 
 
-def _ends(axis: int, dim: int) -> list[tuple[int, int]]:
-    return [(int(j == axis),) * 2 for j in range(dim)]
+def _roughness(values: NDArray, axis: int) -> NDArray:
+    """The fourth differences along an axis, beyond round-off."""
+    lines = np.moveaxis(values, axis, 0)
+    excess = abs(np.diff(lines, 4, axis=0)) - 1e-12 * (abs(lines[4:]) + abs(lines[:-4]))
+    widths = [(2, 2)] + [(0, 0)] * (values.ndim - 1)
+    return np.moveaxis(np.pad(excess.clip(0), widths, "edge"), 0, axis)
 
 
 def _strongest(places: NDArray, strengths: NDArray, tolerance: float) -> NDArray:

@@ -42,7 +42,9 @@ class Roughness(NamedTuple):
         points = np.where(weights[..., None] == 0, points[:, :1], points)
         values = finite_potential(domain.problem, points)
         noise = 1e-12 * abs(values).max(1, keepdims=True)
-        misses = [np.maximum(abs(detail(values, orders, parts, degree, j)) - noise, 0) for j in range(domain.dim)]
+        misses = [
+            np.maximum(abs(detail(values, orders, parts, degree, j)) - noise, 0) for j in range(domain.dim)
+        ]
         squares = np.stack([(weights * miss**2).sum(1) for miss in misses], -1)
         jumps = np.max(misses, axis=(0, 2)) > 0.1 * abs(values - values[:, :1]).max(1)
         return cls(squares, (weights * values).sum(1), jumps)

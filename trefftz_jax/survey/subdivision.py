@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from .._tracing import on_host, replaced
 from ..mesh import Topology, derive
+from ..mesh.locate import find_cells
 from ..problem import Open, Problem
-
 
 # Nodes keep this share of the domain apart.
 _APART = 1e-8
@@ -51,6 +51,10 @@ class Subdivision:
             return problem
         return problem._on(self.derived.apply(on_host(problem.mesh)), self.derived.parent)
 
+    def within(self, coarser: "Subdivision") -> NDArray:
+        """For each cell, the one of a coarser subdivision that holds it."""
+        return find_cells(coarser.topology, self.topology.points[self.topology.pieces[:, 0]].mean(1))
+
     def _then(self, step: derive.Derived) -> "Subdivision":
         return Subdivision(
             self.original, step if self.derived is None else self.derived.then(step), self.digits
@@ -62,7 +66,9 @@ class Subdivision:
             return self
         if (axes := self.topology.axes) is not None and not self.halves_locally:
             marked = marked.reshape([len(nodes) - 1 for nodes in axes])
-            return self.into([1 + np.moveaxis(marked, j, 0).reshape(n, -1).any(1) for j, n in enumerate(marked.shape)])
+            return self.into(
+                [1 + np.moveaxis(marked, j, 0).reshape(n, -1).any(1) for j, n in enumerate(marked.shape)]
+            )
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
     def at(self, places: NDArray, problem: Problem) -> "Subdivision":

@@ -53,7 +53,7 @@ def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Su
     with np.errstate(all="ignore"):
         scan = Scan(potential, topology.bounds)
         _require_finite(scan.values, scan.points)
-        singular = scan.singular_points()
+        singular = scan.singular_points(10 * frequency)
         places = [np.append(singular[:, j], scan.breaks(j, 10 * frequency)) for j in range(topology.dim)]
     return subdivision.with_nodes(places)
 

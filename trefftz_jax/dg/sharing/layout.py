@@ -224,15 +224,21 @@ class Sharing(Static):
         points = domain.place(tiling.members, take(offsets, tiling.classes)[:, None])
         return tiling.members, self.spread(points)
 
-    def by_cell(self, domain: Domain, losses: list[AnyArray]) -> AnyArray:
-        """A `Slab`'s losses as shares of the cells. Those of a layer's interface go to the cell inside."""
+    def by_cell(self, domain: Domain, losses: list[AnyArray], small: AnyArray | None) -> AnyArray:
+        """A `Slab`'s losses as shares of the cells.
+
+        A face's loss is split evenly, unless only one of its cells is the problem's own, or is `small`.
+        """
         on_cells, *on_faces = losses
         owners = [domain.all_cells]
         shares = [self.layout.cells.untile(on_cells)[: len(domain.all_cells)]]
         for members, tiled in zip(self.all_members, on_faces):
             cells = domain.topology.face_cells[members.faces]
             inside = (cells >= 0) & domain.physical[cells]
-            share = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+            if small is not None:
+                takes = inside & take(small, domain.parent[cells])
+                inside = takes | (inside & ~takes.any(1, keepdims=True))
+            share = inside / inside.sum(1, keepdims=True).clip(1)
             owners.append(np.maximum(cells, 0).ravel())
             shares.append((members.tiling.untile(tiled)[:, None] * share.astype(tiled.dtype)).ravel())
         return summed(namespace(shares).concatenate(shares), np.concatenate(owners), len(domain.all_cells))
