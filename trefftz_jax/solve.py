@@ -9,10 +9,11 @@ from ._tracing.arguments import check_choice, number
 from .adapt import adapt
 from .basis import Basis
 from .linalg import Spread
-from .march import Options, march
+from .march import Options, faint, march
 from .march.arguments import check_call, frozen, kept_times, make_clock
 from .march.progress import bar
 from .problem import Flux, Problem
+from .problem.functions import as_built
 from .solution import Solution
 from .theory import check_hypotheses
 
@@ -67,8 +68,14 @@ def solve(
     check_choice("solver", solver, (None, "direct", "iterative"))
     if record is not None and not callable(record):
         raise TypeError("record must be a function of a Solution, such as lambda s: s.energy().")
+    automatic = steps is None or basis is None
+    if tol is not None and not automatic:
+        raise ValueError(
+            "With both `steps` and `basis`, nothing is left to meet `tol`. Leave one of the three out."
+        )
     if basis is not None:
         check_hypotheses(basis, problem.mesh.dim)
+    problem, flux = as_built((problem, flux or Flux()))
     clock, continues = make_clock(problem, t0, t1, steps)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))
@@ -77,16 +84,18 @@ def solve(
     options = Options(frozen(quadrature), kept, precision == "single", solver, memory, bool(progress), spread)
     if subdivision is not None:
         problem = subdivision.of(problem)
-    extras = dict(times=times, record=record, continues=continues)
 
-    if steps is None or basis is None:
-        solution = adapt(problem, clock, basis, flux or Flux(), options, tol, budget, progress, **extras)
-    elif tol is not None:
-        raise ValueError(
-            "With both `steps` and `basis`, nothing is left to meet `tol`. Leave one of the three out."
-        )
-    else:
+    def solved(problem: Problem, record: Callable[[Solution], Any] | None) -> Solution:
+        extras = dict(times=times, record=record, continues=continues)
+        if automatic:
+            return adapt(problem, clock, basis, flux, options, tol, budget, progress, **extras)
         with bar(clock.schedule.steps, 0 if progress else None):
-            solution = march(problem, basis, flux or Flux(), clock, options, **extras)
-    solution.status.report()
+            return march(problem, basis, flux, clock, options, **extras)  # type: ignore[arg-type]
+
+    solution = solved(problem, record)
+    if gain := faint.gain_for(solution):
+        solution = faint.scaled(
+            solved(faint.amplified(problem, gain), faint.recording(record, gain)), 1 / gain, solution
+        )
+    solution.status._report(solution._choice.details if automatic else {})
     return solution

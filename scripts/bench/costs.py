@@ -13,6 +13,8 @@ from scipy.sparse.linalg import splu
 from timing import first_and_warm, seconds
 
 import trefftz_jax as tj
+from trefftz_jax.mesh.clock import Clock, Schedule
+from trefftz_jax.theory import _slab_matrices
 
 
 def peak_gb():
@@ -24,11 +26,7 @@ def superlu():
     (problem, t1, _), basis, steps = tj.examples.gaussian(40), tj.PlaneWaves(3), 20
     first, warm = first_and_warm(jax.jit(lambda p: tj.solve(p, t1, steps, basis)), problem, repeats=3)
     print(f"{steps} steps: first call {first:.1f} s, warm {warm:.2f} s, peak so far {peak_gb():.1f} GB")
-    scheme = make_scheme(problem, basis, Clock(0.0, t1, Schedule(steps)), Options(), None, 0.0)
-    build = jax.jit(
-        lambda: assemble(Domain(problem, None), scheme.plan, basis, tj.Flux(), scheme.orders, t1 / steps)
-    )
-    matrix = scheme.plan.pattern.to_scipy(build()[1].blocks)
+    (matrix,) = _slab_matrices(problem, basis, tj.Flux(), Clock(0.0, t1, Schedule(steps)))
 
     def theirs():
         lu = splu(matrix, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01, options={"SymmetricMode": True})

@@ -1,4 +1,4 @@
-"""What a user waits for, compilation included: each of `jobs` in a new process, here and at an older commit."""
+"""What a user waits for, compilation included: each job in a new process, here and at an older commit."""
 
 import io
 import json

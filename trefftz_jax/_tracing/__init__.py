@@ -7,7 +7,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 
 from .holding import Held, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, padded, summed, take
-from .programs import EXACT, Room, in_blocks, program
+from .programs import EXACT, Room, in_blocks, in_full_precision, program
 from .values import AnyArray, compiling, concrete, eagerly, is_traced, namespace, staged, typical
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "eagerly",
     "grouped",
     "in_blocks",
+    "in_full_precision",
     "is_traced",
     "namespace",
     "on_host",

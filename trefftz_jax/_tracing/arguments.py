@@ -37,14 +37,16 @@ def number(value: Any, name: str, **checks: bool) -> AnyArray:
     return array
 
 
-def count(value: Any, name: str, least: int = 1) -> int:
-    """`value` as a whole number that is at least `least`."""
+def count(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
+    """`value` as a whole number from `least` to `most`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced. Pass a Python int.")
     if getattr(value, "ndim", None) == 0:
         value = value.item()
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    if value > most:
+        raise ValueError(f"{name} is {value:,}, but the limit is {most:,}. Give a smaller one.")
     return int(value)
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -50,11 +50,22 @@ class Room:
 EXACT = Room()
 
 
+def in_full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
+    """A GPU would otherwise round the factors of 32-bit products to ten bits."""
+
+    @wraps(function)
+    def exact(*arguments: object, **options: object) -> Result:
+        with jax.default_matmul_precision("highest"):
+            return function(*arguments, **options)
+
+    return exact
+
+
 class Program(Generic[Result]):
     """A function that is compiled on its own, or becomes part of the program that is being traced."""
 
     def __init__(self, function: Callable[..., Result], static: tuple[str, ...]) -> None:
-        self.function = function
+        self.function = in_full_precision(function)
         self.static = static
         self._compiled = cache(self._compile)
 

@@ -20,7 +20,7 @@ def compiling() -> bool:
 
 
 def eagerly() -> AbstractContextManager:
-    """Compute with constants at once, even while compiling. JAX's own context compiles each operation anew."""
+    """Compute with constants at once, even while compiling. JAX's own context would compile anew."""
     return jax.ensure_compile_time_eval() if compiling() else nullcontext()
 
 

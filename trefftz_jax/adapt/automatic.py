@@ -1,7 +1,7 @@
 """The automatic solve from its arguments to its result."""
 
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,12 +15,14 @@ from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution
-from ..survey import Survey, survey
+from ..survey import Survey, survey, with_slopes
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
+from .diagnosis import explain
 from .estimate import CHECKS
 from .loop import Outcome, search
+from .plausibility import check_potential, check_work
 from .windows import Windows
 
 _TOL = 1e-4
@@ -35,6 +37,8 @@ class Chosen:
 
     options: dict[str, Any]
     estimate: float
+    details: dict[str, str] = field(default_factory=dict)
+    """Messages for flags of the status, which say more than their usual ones."""
 
     def settings(self) -> dict[str, Any]:
         return dict(self.options)
@@ -64,8 +68,11 @@ def adapt(
     plain, plain_clock, held, plain_flux, wanted = jax.tree.map(concrete, inputs)
     solver = _Solver(plain, plain_clock, plain_flux, options, wanted, extras["continues"], progress)
 
-    surveyed = survey(plain, tol / (1e3 * float(plain_clock.t1 - plain_clock.t0)))
-    strategy, first = _start(plain, surveyed, plain_clock, held.value, tol, budget / clock.schedule.steps)
+    span = float(plain_clock.t1 - plain_clock.t0)
+    check_potential(plain, span)
+    seen = with_slopes(plain, problem, 1 / span)
+    surveyed = survey(seen, tol / (1e3 * span))
+    strategy, first = _start(seen, surveyed, plain_clock, held.value, tol, budget / clock.schedule.steps)
     outcome = search(strategy, first, solver, tol, budget / clock.schedule.steps)
     choice, solution, _ = outcome.attempt
     run = outcome.attempt.run
@@ -99,6 +106,13 @@ def _start(
         if draft.work <= budget or aim >= 0.1:
             break
         aim = min(10 * aim, 0.1)
+    check_work(
+        problem,
+        band,
+        float(clock.t1 - clock.t0),
+        draft.work * clock.schedule.steps,
+        budget * clock.schedule.steps,
+    )
     slack = 1.0
     while draft.work > budget and slack < 1e6:
         slack *= 1.3
@@ -178,10 +192,11 @@ def _reported(solution: Solution, outcome: Outcome, tol: float, own: bool) -> So
         subdivision=choice.subdivision,
     )
     estimate = outcome.estimate
+    details = {} if estimate <= tol else {"tolerance_missed": explain(outcome, tol)}
     flag = solution.status.tolerance_missed | (not estimate <= tol)
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
     if own:
         # The estimate has weighed what these flags only suspect.
         earlier = solution._runs[0] is not solution._runs[-1]
         status = status if earlier else replace(status, potential_varies=np.False_, long_steps=np.False_)
-    return replace(solution, status=status, _choice=Chosen(settings, estimate))
+    return replace(solution, status=status, _choice=Chosen(settings, estimate, details))

@@ -15,11 +15,11 @@ from ..basis.protocol import size
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Open, Problem
-from ..survey import Roughness, Subdivision, Survey
+from ..survey import Roughness, Subdivision, Survey, with_skins
 from .band import Band
 from .choice import Attempt, Choice, Draft, Strategy, equal_shares
 from .estimate import ALLOWANCE, DAMPING
-from .grading import Graded, Grader, with_skins, worst
+from .grading import Graded, Grader, worst
 from .habitat import Habitat
 
 # The degrees to start from, and the highest to go on to, in 2D and 3D.

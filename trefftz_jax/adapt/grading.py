@@ -31,13 +31,10 @@ _MINOR = 0.1
 # V is sampled at about so many points to measure it, and at most so many to integrate it.
 _SURVEYED = 2**19
 _INTEGRATED = 2**22
-# No cell is halved under the first share of the domain, and no skin is thinner than the second.
+# No cell is halved under this share of the domain.
 _FINEST = 1e-6
-_THINNEST = 3e-8
 # Halving cannot resolve a wall in which a cell is so many times too thick.
 _FUTILE = 64
-# Cells that suit a wave also hold a decay of up to this multiple of its wavenumber, over ln(1 / tol).
-_SKIN = 18
 
 
 class Graded(NamedTuple):
@@ -54,39 +51,6 @@ class Graded(NamedTuple):
     def halved(self, marked: NDArray) -> "Graded":
         finer = self.subdivision.halved(marked)
         return Graded(finer, self.small[finer.within(self.subdivision)], self.parts)
-
-
-def with_skins(problem: Problem, surveyed: Subdivision, frequency: float, tol: float) -> Subdivision:
-    """A grid with nodes just inside its walls, where nothing is left of a wave of that frequency."""
-    domain = Domain(surveyed.of(problem))
-    topology = domain.topology
-    if topology.axes is None:
-        return surveyed
-    # V may vary within these large cells, so it is probed on both sides of several points of each face.
-    faces = np.flatnonzero(~topology.outer)
-    kinetic, a = [], []
-    for side in (0, 1):
-        cells = topology.face_cells[faces, side]
-        offsets, _, normals = domain.side_rule(faces, side, (7,) * (domain.dim - 1))
-        kinetic.append(frequency - domain.potential(domain.place(cells, offsets * (1 - 1e-6)), cells).real)
-        a.append(domain.a(cells)[:, None])
-    k = np.sqrt(abs(np.array(kinetic)) / a)
-    steep = k > _SKIN / np.log(1 / min(tol, 0.1)) * k[::-1]
-    exposed = (np.array(kinetic) < 0) & (np.array(kinetic[::-1]) > 0) & steep
-    places: list[dict] = [{} for _ in topology.axes]
-    for side, face in zip(*np.nonzero(exposed.any(2))):
-        cell = topology.face_cells[faces[face], side]
-        axis = abs(normals[face, 0]).argmax()
-        decay = k[side, face][exposed[side, face]].min()
-        depth = max(2.0, 1 + np.log(2 * k[1 - side, face].max() / (decay * tol))) / decay
-        share = depth / np.ptp(domain.corners(cell[None])[..., axis])
-        node = topology.points[topology.face_nodes[faces[face], side, 0], axis]
-        inwards = 2 * (topology.centres[cell, axis] - node)
-        share = max(share, _THINNEST * np.ptp(topology.axes[axis]) / abs(inwards))
-        if share < 0.3 and k[1 - side, face].max() / decay > tol / 1e4:
-            way = node, np.sign(inwards)
-            places[axis][way] = max(places[axis].get(way, 0), abs(share * inwards))
-    return surveyed.with_nodes([np.array([x + sign * d for (x, sign), d in own.items()]) for own in places])
 
 
 class Grader:
@@ -116,7 +80,7 @@ class Grader:
             if badness.sum() <= 1:
                 break
             marked = worst(badness, max(0.3 / badness.sum(), 0.02))
-            # A cell that holds little of ψ hides little if it counts as small, and so need not be halved for that.
+            # A cell that holds little of ψ hides little, so it may count as small without being halved.
             minor = geometry.volumes(domain.corners(domain.all_cells)) * self.habitat.band.density < _MINOR
             if (excused := marked & minor & ~small).any():
                 small = small | excused

@@ -169,7 +169,7 @@ def _orthonormal(legendre: Float[Array, "q n"], weights: Float[Array, " q"]) -> 
 
 
 def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> Inexact[Array, "rows terms"]:
-    """Some rows of the matrix of i∂ₜ − H on the terms, times half a step. `generator` is that multiple of H."""
+    """Some rows of i∂ₜ − H on the terms, times half a step. `generator` is that multiple of H."""
     lower = terms.time[rows, None]
     rise = terms.time - lower
     derivative = (

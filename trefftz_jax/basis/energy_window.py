@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 
 from .._tracing import concrete, namespace
 from .._tracing.arguments import count, number
-from .protocol import Basis, Cell, Reach
+from ..mesh import Topology
+from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
 
 # cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
@@ -53,8 +54,8 @@ class EnergyWindow(Basis):
         width = concrete(self.high - self.low)
         if width is not None and (width < 0).any():
             raise ValueError(f"The window's low ({low}) is above its high ({high}). Swap them.")
-        self.n = count(n, "The number of energies n")
-        self.directions = None if directions is None else count(directions, "directions", 2)
+        self.n = count(n, "The number of energies n", most=MOST_FUNCTIONS // 2)
+        self.directions = None if directions is None else count(directions, "directions", 2, MOST_FUNCTIONS)
         if spacing not in ("chebyshev", "even"):
             raise ValueError(f'spacing must be "chebyshev" or "even", not {spacing!r}.')
         self.spacing = spacing
@@ -82,6 +83,10 @@ class EnergyWindow(Basis):
         # Tuning may have crossed the ends, which the constructor would refuse.
         high = number(arguments["high"], "high", real=True)
         return cls(**arguments | {"high": arguments["low"]})._amended(high=high)
+
+    def _labels(self, topology: Topology) -> NDArray:
+        check_functions(self.n * self._direction_count(topology.dim))
+        return super()._labels(topology)
 
     def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
         """The highest energies go first."""

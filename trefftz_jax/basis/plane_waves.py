@@ -15,7 +15,7 @@ from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .differences import Differences
-from .protocol import Basis, Cell, Reach
+from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
 from .waves import Waves, shell_directions
 
 
@@ -51,7 +51,7 @@ class PlaneWaves(Basis):
     ) -> None:
         if (p is None) == (wavevectors is None) or (p is None and (k is not None or angles is not None)):
             raise ValueError("Give PlaneWaves either an order p (with k and angles, if any) or wavevectors.")
-        self.p = None if p is None else count(p, "The order p")
+        self.p = None if p is None else count(p, "The order p", most=MOST_DEGREE // 2)
         self.k = None if k is None else numbers(k, "k")
         self.angles = None if angles is None else numbers(angles, "angles")
         self.wavevectors = None if wavevectors is None else _checked(wavevectors)
@@ -90,6 +90,7 @@ class PlaneWaves(Basis):
                     f"Give shape (n, {dim}), or (cells, n, {dim})."
                 )
             return vectors
+        check_functions(dimension(dim, self.p))
         k, angles = self._rings(dim)
         rings = np.arange(self.p + 1)
         if dim == 1:

@@ -1,6 +1,7 @@
 """Polynomial solutions, and their extension to potentials that vary within a cell."""
 
 from collections.abc import Mapping
+from math import comb
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -16,7 +17,7 @@ from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
 from .legendre import exponents, products, recurrence
-from .protocol import Basis, Cell, Reach
+from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
 # oscillate across the cell, and are far better conditioned.
@@ -67,6 +68,7 @@ class Polynomials(Basis):
         else:
             self._degrees = None
             self.degree = count(degree, "The degree")
+        count(self.degree, "The degree", most=MOST_DEGREE)
 
     def _arguments(self) -> dict[str, Any]:
         degree: Any = self.degree
@@ -87,6 +89,7 @@ class Polynomials(Basis):
 
     def _labels(self, topology: Topology) -> NDArray:
         """By how much each cell's degree is under the highest."""
+        check_functions(comb(self.degree + topology.dim, topology.dim))
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
             raise ValueError(f"carrier has shape {self.carrier.shape}. Give {topology.dim} component(s).")
         if self._degrees is None:

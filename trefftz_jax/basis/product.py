@@ -1,6 +1,7 @@
 """Products of 1D bases on boxes, and the sine modes of a channel."""
 
 from functools import cache, reduce
+from math import prod
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -12,7 +13,7 @@ from numpy.typing import NDArray
 from .._tracing import classify, namespace, replaced
 from .._tracing.arguments import count, number
 from ..mesh import Topology
-from .protocol import Basis, Cell, Reach, complete, size
+from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions, complete, size
 
 
 class Product(Basis):
@@ -49,6 +50,9 @@ class Product(Basis):
                 "Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh."
             )
         labels = [f._labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
+        # What a cut keeps is counted later, unless even a hundredth would be too many to list.
+        products = prod(size(factor, 1) for factor in self.factors)
+        check_functions(products if self.cut is None else products // 100)
         varied = [own for own in labels if own.any()]
         if any(not np.array_equal(own, varied[0]) for own in varied):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
@@ -124,7 +128,7 @@ class Modes(Basis):
     n: int = eqx.field(static=True)
 
     def __init__(self, n: int) -> None:
-        self.n = count(n, "The number of modes n")
+        self.n = count(n, "The number of modes n", most=MOST_FUNCTIONS)
 
     def _labels(self, topology: Topology) -> NDArray:
         if topology.dim != 1:

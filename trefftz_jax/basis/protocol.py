@@ -16,6 +16,19 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Held, Nominal, replaced
 from ..mesh import Topology
 
+MOST_DEGREE = 200
+MOST_FUNCTIONS = 10_000
+
+
+def check_functions(n: int) -> int:
+    """The number of functions on a cell, unless it is over the limit."""
+    if n > MOST_FUNCTIONS:
+        raise ValueError(
+            f"The basis has {n:,} functions on a cell, but the limit is {MOST_FUNCTIONS:,}. Use a lower "
+            "order on more cells."
+        )
+    return n
+
 
 class Profile(NamedTuple):
     """V/ħ at the points of a rule on a cell, and which of the basis's functions are `live` there."""
@@ -223,4 +236,4 @@ def _traced_size(structure: Any, shapes: tuple, dim: int) -> int:
     shape = jax.eval_shape(values, jax.tree.unflatten(structure, shapes)).shape
     if len(shape) != 1:
         raise ValueError(f"The basis's values(x, t, cell) must return shape (n,) for one point, not {shape}.")
-    return shape[0]
+    return check_functions(shape[0])

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._tracing import Static, concrete
+from .._tracing import AnyArray, Static, concrete
 from ..basis import Reach
 from ..mesh import Topology, derive
 from ..mesh.labels import table
@@ -13,6 +13,8 @@ from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
 
 ANGLE = 0.7
+# A layer has been outgrown once it is under this share of the thickness that is needed.
+_OUTGROWN = 0.7
 
 Sides = tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
 """For each open side (axis, ±1), the widths of its layer's cells."""
@@ -86,17 +88,45 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     An echo from depth L is at most exp(−L² sin 2θ / aT) within a time T, whatever the wave, and
     exp(−2kL sin θ) at any time for the normal wavenumber k.
     """
-    digits = 11 if problem.mesh.dim == 1 else conditions[0]._digits or 6
     needs = [] if earlier is None else [0.999 * earlier.thickness]
     mass, hbar = concrete(table(problem.mass)), concrete(problem.hbar)
     if span is not None and mass is not None and hbar is not None:
-        needs.append(np.sqrt(hbar / (2 * mass.min()) * span * digits * np.log(10) / np.sin(2 * ANGLE)))
+        needs.append(_depth_for_time(problem, hbar / (2 * mass.min()) * span))
     for condition in conditions:
         if k := condition.wavenumber or mean_wavenumber(problem):
-            needs.append(digits * np.log(10) * condition.band / (2 * k * np.sin(ANGLE)))
+            needs.append(_depth_for_waves(problem, k / condition.band))
     if not needs:
         raise ValueError(
             "Open() sizes its layer from the initial state or the length of the run, but both are "
             "traced. Give a typical wavenumber: Open(wavenumber=k)."
         )
     return float(max(needs))
+
+
+def _open(problem: Problem) -> list[Open]:
+    return [condition for condition in problem.boundary.values() if isinstance(condition, Open)]
+
+
+def _exponent(problem: Problem) -> float:
+    """−ln of the echo that is allowed."""
+    return np.log(10) * (11 if problem.mesh.dim == 1 else _open(problem)[0]._digits or 6)
+
+
+def _depth_for_time(problem: Problem, diffusion: AnyArray) -> AnyArray:
+    return (diffusion * _exponent(problem) / np.sin(2 * ANGLE)) ** 0.5
+
+
+def _depth_for_waves(problem: Problem, wavenumber: AnyArray) -> AnyArray:
+    return _exponent(problem) / (2 * wavenumber * np.sin(ANGLE))
+
+
+def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callable[[], AnyArray]) -> AnyArray:
+    """Whether the traced values of a problem have outgrown a layer, so that neither bound holds.
+
+    `wavenumber` gives the root mean square over the initial state.
+    """
+    if problem._function is None or problem._function.is_constant or _open(problem)[0].wavenumber:
+        return np.False_
+    for_time = _depth_for_time(problem, problem.hbar / (2 * table(problem.mass).min()) * span)
+    for_waves = _depth_for_waves(problem, wavenumber() / _open(problem)[0].band + 1e-300)
+    return (layer.thickness < _OUTGROWN * for_time) & (layer.thickness < _OUTGROWN * for_waves)

@@ -65,7 +65,7 @@ class Domain:
         return face_rule(corners, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
 
     def place(self, cells: NDArray, offsets: AnyArray, classes: NDArray | None = None) -> AnyArray:
-        """The points (…, q, d) on `cells` that lie at `offsets`, or `offsets[classes]`, from their centres."""
+        """The points (…, q, d) at `offsets`, or `offsets[classes]`, from the centres of `cells`."""
         centres, offsets = staged((take(self.centres, cells), offsets))
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 

@@ -57,7 +57,7 @@ class Inputs(NamedTuple):
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
         if basis._needs_profile(domain.problem._potential.varies):
-            rule, potential = sampled_potential(domain, first, basis, orders)
+            rule, potential = sampled_potential(domain, first, orders.space, basis._profile_parts(dim))
             cells = cells._replace(profile=Profile(*rule, potential, live[0]))  # type: ignore[arg-type, call-arg]
         degree = basis.reach(cells).degree
 
@@ -86,17 +86,19 @@ class Inputs(NamedTuple):
         return [self.sides[j].rule if j == group.axis else rule for j, rule in enumerate(across)]
 
 
-def sampled_potential(domain: Domain, cells: NDArray, basis: Basis, orders: Orders) -> tuple[Rule, AnyArray]:
-    """A rule on some cells, and values on it that integrate V/ħ against products of the functions."""
-    parts = basis._profile_parts(domain.dim) if domain.problem._potential.varies else 1
+def sampled_potential(
+    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
+) -> tuple[Rule, AnyArray]:
+    """A rule on some cells, and values on it that integrate V/ħ as `parts` rules per axis would."""
+    parts = parts if domain.problem._potential.varies else 1
     corners = domain.corners(cells)
-    rule = cell_rule(corners, orders.space, parts)
+    rule = cell_rule(corners, orders, parts)
     potential = domain.potential(domain.place(cells, rule.points), cells)
     if parts == 1:
         return rule, potential
-    order = max(orders.space)
+    order = max(orders)
     coarse = cell_rule(corners, (2 * order - 1,) * domain.dim)
-    moments = condensed(rule.weights * potential, orders.space, parts, 2 * order - 1)
+    moments = condensed(rule.weights * potential, orders, parts, 2 * order - 1)
     return coarse, moments / namespace(coarse).where(coarse.weights == 0, 1, coarse.weights)
 
 

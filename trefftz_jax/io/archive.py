@@ -69,7 +69,7 @@ def _version(node: Any) -> int:
         return max(map(_version, node), default=1)
     if not isinstance(node, dict):
         return 1
-    newer = "embedded" in node or node.get("type") == "local_states"
+    newer = "embedded" in node or node.get("type") == "local_states" or "thin_layer" in node.get("status", ())
     if node.get("type") == "polynomials":
         newer = not isinstance(node["degree"], int) or len(node.keys() - {"type", "degree", "carrier"}) > 0
     return 2 if newer else _version(list(node.values()))

@@ -1,5 +1,6 @@
 """Replacing a file whole, or not at all."""
 
+import errno
 import os
 import secrets
 import shutil
@@ -25,6 +26,11 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
         with suppress(OSError):  # there may be no old file, and some file systems have no modes
             draft.chmod(stat.S_IMODE(target.stat().st_mode))
         os.replace(draft, target)
+    except OSError as error:
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise
+        message = f"Cannot write {os.fsdecode(path)!r}: its folder is read-only. Choose another folder."
+        raise PermissionError(error.errno, message) from None
     finally:
         with suppress(OSError):
             draft.unlink()

@@ -66,10 +66,8 @@ def _check_potential(run: Run) -> None:
     first = run.space.classes.first
     now, then = domain.potential(domain.centres[first], first), cells.potential
     if cells.profile is not None:
-        now, then = (
-            sampled_potential(domain, first, run.space.basis.value, run.orders)[1],
-            cells.profile.potential,
-        )
+        parts = run.space.basis.value._profile_parts(domain.dim)
+        now, then = sampled_potential(domain, first, run.orders.space, parts)[1], cells.profile.potential
     if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
         raise ValueError(
             "The potential function no longer gives the values that were solved with, so ψ cannot be "

@@ -79,7 +79,7 @@ def _encode_choice(choice: Chosen, last: Run) -> Record:
         "flux": encode_flux(settings["flux"], diameters(last)),
         "quadrature": encode_orders(settings["quadrature"]),
         "subdivision": encode_subdivision(settings["subdivision"]),
-    }
+    } | ({} if (digits := settings["subdivision"].digits) is None else {"digits": np.asarray(digits)})
 
 
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
@@ -91,4 +91,7 @@ def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chos
         "quadrature": decode_orders(record["quadrature"], topology.dim),
         "subdivision": decode_subdivision(record["subdivision"], topology),
     }
+    if "digits" in record:
+        settings["subdivision"].digits = float(array(record["digits"], "f"))
+        require(1 <= settings["subdivision"].digits <= 400, "its layer's digits are out of range")
     return Chosen(settings, float(array(record["estimate"], "f")))

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing import AnyArray, concrete, is_traced
+from .._tracing import AnyArray, compiling, concrete, is_traced
 from .._tracing.arguments import check_choice, count, number, numbers
 from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
@@ -64,9 +64,25 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
                 )
         noise = np.finfo(float).eps * abs(edges).max() / length
         schedule = Schedule(len(edges) - 1, (edges - edges[0]) / length, noise)
-    gap = concrete(t0 - end) if given and end is not None else None
-    continues = end is not None and (gap is None or span is None or bool((abs(gap) <= 1e-9 * span).all()))
-    return Clock(t0, t1, schedule), continues
+    clock = Clock(t0, t1, schedule)
+    if end is None or not given:
+        return clock, end is not None
+    # Whether the history is kept shapes the result, so a traced end is taken to be what it last was.
+    start, end = concrete(t0), problem.initial._runs[-1].clock.expected_end
+    if start is None or end is None:
+        return clock, start is None or bool(start.any())
+    return clock, bool(np.all(_joins(start, end, abs(start) if span is None else span)))
+
+
+def misjudged(problem: Problem, clock: Clock, continues: bool) -> AnyArray:
+    """Whether traced times belie `make_clock`'s choice between going on and restarting."""
+    if not isinstance(problem.initial, Solution) or not compiling():
+        return np.False_
+    return _joins(clock.t0, problem.initial.t1, clock.t1 - clock.t0) != continues
+
+
+def _joins(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:
+    return abs(start - end) <= 1e-9 * span
 
 
 def kept_times(save: Any, clock: Clock) -> AnyArray | None:
@@ -74,6 +90,8 @@ def kept_times(save: Any, clock: Clock) -> AnyArray | None:
     if isinstance(save, str):
         check_choice("save", save, ("all", "final"))
         return None
+    if save is None or np.asarray(concrete(save) if is_traced(save) else save).dtype == bool:
+        raise TypeError(f'save must be "all", "final" or the times to keep, not {save!r:.40}.')
     times = numbers(save, "save", real=True).ravel()
     within = concrete(clock.slab(times)[1])
     if within is not None and not within.all():

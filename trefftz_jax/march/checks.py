@@ -1,15 +1,17 @@
 """Checks of the data against finer rules than the march's, which could miss a narrow feature whole."""
 
+from functools import partial
 from math import prod
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, compiling, in_blocks, namespace, staged, take
+from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, namespace, staged, take
 from ..basis import Basis
+from ..dg.absorbing import too_thin
 from ..dg.domain import Domain
-from ..dg.norms import square
+from ..dg.norms import root, square
 from ..dg.orders import needed
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
@@ -44,7 +46,15 @@ def check(
         varies, spread, finite = _potential(domain, plan, basis._follows_potential, points)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), 3, mimic=0.5)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary), np.zeros(()))
+        thin = np.False_
+        if compiling() and plan.layer is not None:
+            thin = too_thin(
+                plan.layer, domain.problem, clock.t1 - clock.t0, partial(_wavenumber, domain, plan)
+            )
+        if thorough:
+            _name_the_nan(initial, boundary, finite)
         return {
+            "thin_layer": thin,
             "invalid": ~_valid(domain, plan, flux, clock),
             "nan_data": ~(namespace(total).isfinite(total) & finite),
             "zero_data": _is_silent(domain, total) if initial + boundary else np.False_,
@@ -54,6 +64,27 @@ def check(
             "potential_varies": varies,
             "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
         }
+
+
+def _name_the_nan(initial: list[Integrals], boundary: list[Integrals], potential_is_finite: AnyArray) -> None:
+    """Raise, as the flag `nan_data` would, but name the argument."""
+    culprits = {"potential": potential_is_finite, "initial state": initial, "boundary data": boundary}
+    for name, found in culprits.items():
+        values = [concrete(leaf) for leaf in jax.tree.leaves(found)]
+        if any(v is not None and (~v if v.dtype == bool else np.isnan(v)).any() for v in values):
+            raise ValueError(
+                f"The {name} is NaN or infinite somewhere. Give a function that is finite on the whole "
+                "domain, or Sampled data that covers it."
+            )
+
+
+def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
+    """The root mean square wavenumber of the initial state, from differences at the march's points."""
+    x, weights = _on_cells(domain, plan, plan.orders.space, 1)
+    step = 1e-4 * domain.topology.extents.min()
+    psi = domain.problem._initial_at(x)
+    slopes = [(domain.problem._initial_at(x + step * unit) - psi) / step for unit in np.eye(domain.dim)]
+    return root((weights * sum(map(square, slopes))).sum() / ((weights * square(psi)).sum() + 1e-300))
 
 
 def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
@@ -152,7 +183,7 @@ def _along_faces(
 
 
 def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple[AnyArray, ...]:
-    """Whether V varies within a cell in a way that the basis misses, its widest range there, and whether it is finite."""
+    """Whether the basis misses how V varies in a cell; its widest range in one; whether it is finite."""
     potential = domain.problem._potential
     if not potential.varies:
         total = sum(value.sum() for value in jax.tree.leaves(potential.given))

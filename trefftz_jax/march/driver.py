@@ -8,13 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import AnyArray, Held, compiling, is_traced, namespace, on_host, replaced, take
+from .._tracing import (
+    AnyArray,
+    Held,
+    compiling,
+    in_full_precision,
+    is_traced,
+    namespace,
+    on_host,
+    replaced,
+    take,
+)
 from ..basis import Basis
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Run, Solution, Status, Tally
 from .advance import State
+from .arguments import misjudged
 from .checks import check
 from .loop import loop
 from .plan import Options, Plan, make_plan
@@ -61,6 +72,7 @@ def march(
     """
     initial = problem.initial if isinstance(problem.initial, Solution) else None
     history = initial._runs if initial is not None and continues else ()
+    wrong_clock = misjudged(problem, clock, continues)
     earlier = None
     if initial is not None:
         earlier = on_host(initial._runs[-1]).last_slab()
@@ -85,6 +97,7 @@ def march(
         run = replaced(run, problem=problem, clock=clock)
 
     status = replaced(status, **_verdict(status, [part.tally for part in (*history, run)]))
+    status = replaced(status, invalid=status.invalid | wrong_clock)
     if history and initial is not None:
         status = status | on_host(initial.status)
         if series is not None:
@@ -92,6 +105,7 @@ def march(
     return Solution((*history, run), status, jax.tree.map(jnp.asarray, series))
 
 
+@in_full_precision
 def _march(
     arguments: _Arguments, record: Callable | None, plan: Plan, thorough: bool
 ) -> tuple[Run, Status, Any]:

@@ -8,11 +8,13 @@ from pathlib import Path
 
 import jax
 
+from .._tracing.arguments import count
 from ..dg.orders import Orders
 from ..dg.sharing import Sharing
 from ..linalg import Solver, Spread
 from ..mesh.clock import Schedule
 
+MOST_STEPS = 10**9
 _BYTES = 16
 _SHARE = 0.8
 _TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
@@ -105,8 +107,9 @@ def check_size(
 ) -> None:
     """Refuse a hopeless march before its classes are sought, which takes a while on a large mesh."""
     least = {_SAVED: _saved(unknowns, schedule, save), _SAMPLES: 24 * unknowns}
-    needs = {what: _BYTES * count / spread.shares for what, count in least.items()}
+    needs = {what: _BYTES * numbers / spread.shares for what, numbers in least.items()}
     _refuse_beyond(limit or _SHARE * available_memory(), unknowns, needs)
+    count(schedule.steps, "steps", most=MOST_STEPS)
 
 
 def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:

@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Static, namespace
+from .._tracing import AnyArray, Nominal, Static, concrete, namespace
 
 
 class Schedule(Static):
@@ -48,6 +48,18 @@ class Clock(eqx.Module):
     t0: AnyArray
     t1: AnyArray
     schedule: Schedule = eqx.field(static=True)
+    _nominal: Nominal = eqx.field(static=True, repr=False)
+
+    def __init__(self, t0: AnyArray, t1: AnyArray, schedule: Schedule) -> None:
+        self.t0 = t0
+        self.t1 = t1
+        self.schedule = schedule
+        self._nominal = Nominal([np.asarray(t1) if isinstance(t1, float) else t1])
+
+    @property
+    def expected_end(self) -> NDArray | None:
+        """t1, or what it was when the clock was made, if either is known."""
+        return concrete(self._nominal.restore([self.t1])[0])
 
     @property
     def durations(self) -> AnyArray:

@@ -1,7 +1,8 @@
 """Users' functions, held so that they can cross `jit`, and called so that a new one compiles nothing."""
 
-import hashlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,8 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, compiling, in_blocks, is_traced, namespace, typical
+from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, is_traced, namespace, replaced, typical
 from .._tracing.arguments import number
+from .._tracing.values import Tree
+from .recipe import POINTS, Followed, Recipe
 
 # Outside `jit` a function runs one operation at a time on blocks of this many points. JAX compiles each
 # operation once for that size, whatever function it stands in.
@@ -26,40 +29,75 @@ class Function(eqx.Module):
         captured: The traced values that it closes over. As leaves they show that it is being transformed;
             once they are replaced by numbers, it gives numbers too.
         uses_numpy: Whether JAX cannot trace it.
-        fingerprint: What it computed when it was built. Without this, compiled code would keep the old
-            value of a global that the function reads.
+        arguments, name: A letter for each argument, as in "xyt", and what the user calls the function.
+        recipe: What it computed when it was built, unless it uses NumPy. Compiled code is keyed by this.
     """
 
     held: Held
     captured: list
     uses_numpy: bool = eqx.field(static=True)
-    fingerprint: Hashable = eqx.field(static=True)
+    arguments: str = eqx.field(static=True)
+    name: str = eqx.field(static=True)
+    recipe: Recipe | None = eqx.field(static=True)
 
     def __init__(self, f: Any, arguments: str, name: str) -> None:
-        """`arguments` has a letter for each, as in "xyt"; `name` is for error messages."""
         if isinstance(f, Function):
-            f = f.held.value
+            f = f.as_built().held.value
         self.held = Held(f if callable(f) else number(f, f"{name}, if it is not a function,"))
         self.captured = []
         self.uses_numpy = False
-        self.fingerprint = None
+        self.arguments = arguments
+        self.name = name
+        self.recipe = None
         if not callable(f):
             return
-        shapes = [jax.ShapeDtypeStruct((3,), jnp.result_type(float))] * len(arguments)
-        call = f"{name}({', '.join(arguments)})"
         try:
-            traced = jax.make_jaxpr(lambda held, *x: jnp.asarray(held.value(*x)))(self.held, *shapes)
+            self.recipe, self.captured = Recipe.of(self.held, len(arguments))
+            shape = self.recipe.shape
         except (TypeError, IndexError, AttributeError, ValueError) as error:
             self.uses_numpy = True
-            shape = _numpy_shape(f, len(arguments), call, error)
-        else:
-            self.captured = [constant for constant in traced.consts if is_traced(constant)]
-            self.fingerprint = object() if self.captured else _fingerprint(traced)
-            shape = traced.out_avals[0].shape
-        if shape not in ((), (3,)):
+            shape = _numpy_shape(f, len(arguments), self._call, error)
+        if shape not in ((), (POINTS,)):
             raise ValueError(
-                f"{call} returned shape {shape} for arrays of shape (3,). It must work elementwise."
+                f"{self._call} returned shape {shape} for arrays of shape (3,). It must work elementwise."
             )
+
+    @property
+    def _call(self) -> str:
+        return f"{self.name}({', '.join(self.arguments)})"
+
+    def as_built(self) -> "Function":
+        """This function, or its recipe if a variable that it reads has changed since it was built."""
+        arity = len(self.arguments)
+        parameters = jax.tree.leaves(self.held)
+        if self.recipe is None or self.captured or not self.recipe.takes(parameters, arity):
+            return self
+        if isinstance(self.held.value, Followed):
+            return self
+        with suppress(TypeError, IndexError, AttributeError, ValueError, NameError):
+            if Recipe.of(self.held, arity)[0] == self.recipe:
+                return self
+        return replaced(self, held=Held(Followed(parameters, self.recipe)))
+
+    def slopes(self) -> list[Callable[..., AnyArray]]:
+        """For each of its traced parameters, its derivative in a random direction, as a concrete function."""
+        if self.recipe is None:
+            return []
+        recipe = self.recipe
+        inputs, structure = jax.tree.flatten((jax.tree.leaves(self.held), self.captured))
+        values = [jnp.asarray(concrete(value)) for value in inputs]
+
+        def slope(place: int, *x: AnyArray) -> AnyArray:
+            def at(value: jax.Array) -> jax.Array:
+                return recipe(
+                    *jax.tree.unflatten(structure, [*values[:place], value, *values[place + 1 :]]), x
+                )
+
+            direction = np.random.default_rng(place).uniform(0.5, 1.5, values[place].shape)
+            return jax.jvp(at, (values[place],), (jnp.asarray(direction, values[place].dtype),))[1]
+
+        moving = [is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact) for value in inputs]
+        return [partial(slope, place) for place in np.flatnonzero(moving)]
 
     @property
     def is_constant(self) -> bool:
@@ -87,7 +125,7 @@ class Function(eqx.Module):
         result = jax.ShapeDtypeStruct(arguments[0].shape, jnp.result_type(complex))
 
         def call(held: Held, *x: jax.Array) -> NDArray:
-            return _with_numpy(jax.tree.map(np.asarray, held).value, x).astype(result.dtype)
+            return _with_numpy(jax.tree.map(np.asarray, held).value, x, self._call).astype(result.dtype)
 
         # Parameters are not broadcast with the points, so a batch of them is called member by member.
         method = "sequential" if jax.tree.leaves(self.held) else "broadcast_all"
@@ -95,7 +133,7 @@ class Function(eqx.Module):
 
     def _concrete(self, arguments: list[NDArray]) -> NDArray:
         if self.uses_numpy or not arguments[0].size:
-            return _with_numpy(self.held.value, arguments)
+            return _with_numpy(self.held.value, arguments, self._call)
         f = jax.device_put(self.held).value
 
         def on_block(*x: NDArray) -> NDArray:
@@ -104,23 +142,43 @@ class Function(eqx.Module):
         return in_blocks(on_block, tuple(arguments), _BLOCK, fill=True)
 
 
-def _with_numpy(f: Callable, arguments: Any) -> NDArray:
-    values = f(*(np.asarray(a).ravel() for a in arguments))
-    return np.broadcast_to(values, arguments[0].size).reshape(arguments[0].shape)
+def as_built(tree: Tree) -> Tree:
+    """With every function in it as it was built. An earlier solution is left as it is."""
+
+    def stops(node: object) -> bool:
+        return isinstance(node, Function) or hasattr(node, "_end_at")
+
+    functions = [node for node in jax.tree.leaves(tree, stops) if isinstance(node, Function)]
+    built = {id(function): function.as_built() for function in functions}
+    if all(built[id(function)] is function for function in functions):
+        return tree
+    return jax.tree.map(lambda node: built.get(id(node), node), tree, is_leaf=stops)
 
 
-def _fingerprint(traced: Any) -> bytes:
-    digest = hashlib.blake2b(str(traced.jaxpr).encode())
-    for constant in traced.consts:
-        digest.update(np.asarray(constant).tobytes())
-    return digest.digest()
+def _with_numpy(f: Callable, arguments: Any, call: str) -> NDArray:
+    flat = [np.asarray(a).ravel() for a in arguments]
+    try:
+        values = f(*flat)
+    except (ValueError, IndexError, ArithmeticError) as error:
+        ranges = ", ".join(f"{a.min():g} to {a.max():g}" for a in flat if a.size)
+        raise ValueError(
+            f"{call} failed for arguments from {ranges}: {error} It must be defined on the whole domain; "
+            "extend an interpolant's range, or shrink the mesh."
+        ) from error
+    return np.broadcast_to(_checked(values, call), arguments[0].size).reshape(arguments[0].shape)
+
+
+def _checked(values: Any, call: str) -> NDArray:
+    if (array := np.asarray(values)).dtype.kind not in "biufc":
+        raise TypeError(f"{call} returned {values!r:.40}, and not numbers. Does it lack a `return`?")
+    return array
 
 
 def _numpy_shape(f: Callable, arity: int, call: str, traced_error: Exception) -> tuple[int, ...]:
     """The shape that `f` returns for NumPy arrays, given that JAX could not trace it."""
     try:
         with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            return np.shape(f(*[np.array([0.1, 0.2, 0.3])] * arity))
+            values = f(*[np.array([0.1, 0.2, 0.3])] * arity)
     except Exception as error:
         is_numpy_code = isinstance(traced_error, jax.errors.TracerArrayConversionError)
         if is_numpy_code and not isinstance(error, TypeError):
@@ -129,3 +187,4 @@ def _numpy_shape(f: Callable, arity: int, call: str, traced_error: Exception) ->
             f"{call} failed: {error}. It must take one array per argument and work elementwise, "
             "with jax.numpy or NumPy (use `where` in place of `if`)."
         ) from error
+    return np.shape(values) if is_traced(values) else _checked(values, call).shape

@@ -12,6 +12,7 @@ from .._tracing import AnyArray, Nominal, replaced
 from .._tracing.arguments import number
 from ..mesh import Mesh
 from ..mesh.labels import assign
+from . import inheritance
 from .boundary import Condition, Dirichlet
 from .coefficients import ByCell, Potential, checked_by_cell
 from .functions import Function
@@ -24,9 +25,29 @@ class Continuable(eqx.Module):
     @abstractmethod
     def mesh(self) -> Mesh: ...
 
+    @property
+    @abstractmethod
+    def problem(self) -> "Problem": ...
+
     @abstractmethod
     def _end_at(self, points: AnyArray) -> AnyArray:
         """Its last values at points (…, d); zero outside its mesh."""
+
+
+class _Default:
+    """Stands for an argument that was left out."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __repr__(self) -> str:
+        return "Dirichlet()" if isinstance(self.value, Dirichlet) else repr(self.value)
+
+
+_NO_POTENTIAL = _Default(0.0)
+_WALLS = _Default(Dirichlet())
+_HALF = _Default(0.5)
+_ONE = _Default(1.0)
 
 
 class Problem(eqx.Module):
@@ -40,6 +61,8 @@ class Problem(eqx.Module):
         boundary: One condition, or a dict of them by name. Other faces are `Dirichlet()`.
         mass: A number, an array per cell, or a dict by region. ψ and ∇ψ/m are continuous.
         hbar: ħ, in the units of the rest.
+
+    After an earlier solution, a `mass` or `hbar` that is left out is that solution's.
     """
 
     mesh: Mesh
@@ -54,11 +77,11 @@ class Problem(eqx.Module):
         self,
         mesh: Mesh,
         initial: Any,
-        potential: Any = 0.0,
-        boundary: Condition | Mapping[str, Condition] = Dirichlet(),  # noqa: B008 (immutable)
+        potential: Any = _NO_POTENTIAL,
+        boundary: Any = _WALLS,
         *,
-        mass: Any = 0.5,
-        hbar: Any = 1.0,
+        mass: Any = _HALF,
+        hbar: Any = _ONE,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Try Mesh.grid(nodes).")
@@ -67,6 +90,8 @@ class Problem(eqx.Module):
             if initial.mesh.dim != mesh.dim:
                 raise ValueError(f"The initial solution is {initial.mesh.dim}D, but the mesh is {mesh.dim}D.")
             self.initial = initial
+            mass = inheritance.mass_on(mesh, initial.problem) if mass is _HALF else mass
+            hbar = initial.problem.hbar if hbar is _ONE else hbar
         elif np.ndim(initial) and not callable(initial):
             raise ValueError(
                 "initial must be a function, a constant or a Solution, not an array. "
@@ -74,12 +99,32 @@ class Problem(eqx.Module):
             )
         else:
             self.initial = Function(initial, "xyz"[: mesh.dim], "initial")
+        dropped = potential is _NO_POTENTIAL, boundary is _WALLS
+        potential, boundary, mass, hbar = (
+            given.value if isinstance(given, _Default) else given
+            for given in (potential, boundary, mass, hbar)
+        )
         self.potential = Potential.checked(potential, mesh._topology)
         self.mass = checked_by_cell(mass, mesh._topology, "mass", positive=True)
         self.hbar = number(hbar, "hbar", positive=True)
         self.boundary = _conditions(boundary, mesh)
         self._face_labels()
         self._nominal = Nominal(self._data())
+        if isinstance(initial, Continuable):
+            inheritance.warn_of_dropped(initial.problem, *dropped)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """The same problem with other arguments. `problem.replace(initial=sol)` continues a run."""
+        arguments = {
+            name: getattr(self, name) for name in ("mesh", "initial", "potential", "boundary", "mass", "hbar")
+        }
+        if unknown := changes.keys() - arguments.keys():
+            raise TypeError(f"A Problem has no argument {min(unknown)!r}. It has {', '.join(arguments)}.")
+        if (arguments | changes)["initial"] is None:
+            raise ValueError(
+                "This problem continued an earlier solution, which it does not keep. Pass `initial`."
+            )
+        return Problem(**arguments | changes)
 
     @property
     def _potential(self) -> Potential:

@@ -12,21 +12,28 @@ from numpy.typing import NDArray
 from .._tracing import concrete
 from .._tracing.arguments import numbers
 
+# At a peak the curvature may be this multiple of the smaller one at the two nearest nodes.
+_PEAK = 3
+
 
 class Sampled(eqx.Module):
     """Values on a regular grid, as a function of the coordinates: a potential or an initial state.
 
     `values[i, j]` belongs to `(xs[i], ys[j])`. The nodes need not be evenly spaced. Between them the
-    function is the local polynomial of odd `degree` along each axis: the default suits smooth data,
-    1 never overshoots, and 0 takes the nearest node, for steps. Beyond the grid it is NaN, which
+    function is the local polynomial of odd `degree` along each axis; 1 is linear, and 0 takes the nearest
+    node. By default it is of degree 5, but leaves the range of the two nearest values only at a smooth peak
+    or trough, so it does not ring at a step or on uneven nodes. Beyond the grid it is NaN, which
     `solve` reports, except within half a spacing of it.
     """
 
     values: Array
     axes: tuple[Array, ...]
     degree: int = eqx.field(static=True)
+    _limited: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, values: Any, xs: Any, ys: Any = None, zs: Any = None, *, degree: int = 5) -> None:
+    def __init__(
+        self, values: Any, xs: Any, ys: Any = None, zs: Any = None, *, degree: int | None = None
+    ) -> None:
         given = [(name, a) for name, a in (("xs", xs), ("ys", ys), ("zs", zs)) if a is not None]
         self.axes = tuple(numbers(a, name, real=True) for name, a in given)
         for (name, _), axis in zip(given, self.axes):
@@ -40,9 +47,10 @@ class Sampled(eqx.Module):
                 f"The sampled values have shape {self.values.shape}, but the grid has {shape}. "
                 'values[i, j] belongs to (xs[i], ys[j]): use meshgrid(..., indexing="ij"), or transpose.'
             )
-        if degree not in (0, 1, 3, 5, 7):
+        if degree not in (None, 0, 1, 3, 5, 7):
             raise ValueError(f"degree must be 0, 1, 3, 5 or 7, not {degree!r}.")
-        self.degree = degree
+        self.degree = 5 if degree is None else degree
+        self._limited = degree is None
 
     def __call__(self, *coordinates: Any) -> Array:
         if len(coordinates) != len(self.axes):
@@ -62,8 +70,11 @@ class Sampled(eqx.Module):
     def _at(self, *point: Array) -> Array:
         starts, weights = zip(*(self._stencil(jnp.asarray(axis), x) for axis, x in zip(self.axes, point)))
         block = jax.lax.dynamic_slice(self.values, starts, [w.size for w in weights])
-        for w in reversed(weights):
-            block = (block * w).sum(-1)
+        for axis, x, start, w in reversed(list(zip(self.axes, point, starts, weights))):
+            value = (block * w).sum(-1)
+            if self._limited and w.size > 2:
+                value = _limited(value, block, jax.lax.dynamic_slice_in_dim(axis, start, w.size), x)
+            block = value
         return block
 
     def _stencil(self, nodes: Array, x: Array) -> tuple[Array, Array]:
@@ -75,3 +86,23 @@ class Sampled(eqx.Module):
         weights = jnp.where(own, 1.0, (x - near) / jnp.where(own, 1.0, near[:, None] - near)).prod(-1)
         margins = 0.501 * (nodes[1] - nodes[0]), 0.501 * (nodes[-1] - nodes[-2])
         return start, jnp.where((x < nodes[0] - margins[0]) | (x > nodes[-1] + margins[1]), jnp.nan, weights)
+
+
+def _limited(value: Array, rows: Array, nodes: Array, x: Array) -> Array:
+    """The `value` at x, held between the two nearest of the `rows` (…, nodes), or a parabola through them."""
+    if jnp.iscomplexobj(rows):
+        return jax.lax.complex(
+            *(_limited(part(value), part(rows), nodes, x) for part in (jnp.real, jnp.imag))
+        )
+    left = jnp.clip((nodes <= x).sum() - 1, 0, len(nodes) - 2)
+    slopes = jnp.diff(rows) / jnp.diff(nodes)
+    bends = jnp.diff(slopes) / (nodes[2:] - nodes[:-2])
+    before, after = (bends[..., jnp.clip(j, 0, len(nodes) - 3)] for j in (left - 1, left))
+    bend = jnp.where(before * after > 0, jnp.where(abs(before) < abs(after), before, after), 0)
+    line = rows[..., left] + slopes[..., left] * (x - nodes[left])
+    parabola = line + _PEAK * bend * (x - nodes[left]) * (x - nodes[left + 1])
+    bounds = jnp.stack([rows[..., left], rows[..., left + 1], line, parabola])
+    # On flat data round-off must not decide, or the derivative would not be the polynomial's.
+    slack = 1e-13 * abs(rows).max(-1)
+    low, high = bounds.min(0), bounds.max(0)
+    return jnp.where(value < low - slack, low, jnp.where(value > high + slack, high, value))

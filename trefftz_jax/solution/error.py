@@ -38,13 +38,14 @@ class Error(eqx.Module):
         """The norms of the error and of the exact solution."""
         run = on_host(run)
         points = run.rule().points
+        unit = run.unit
 
         def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
             exact = self._exact.at(points, t)
-            return square(exact - values[..., 0]), square(exact)
+            return square((exact - values[..., 0]) / unit), square(exact / unit)
 
         error, size = run.integrals(integrands, t)
-        return root(error), root(size)
+        return unit * root(error), unit * root(size)
 
     @property
     def relative(self) -> Float[Array, ""]:

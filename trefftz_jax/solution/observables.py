@@ -14,6 +14,7 @@ def probability(run: Run, t: AnyArray | None, region: str | None) -> AnyArray:
 
 def expectation(run: Run, t: AnyArray | None, f: Function) -> AnyArray:
     """∫f|ψ|² / ∫|ψ|²."""
+    run = run.normalised()
     weight = f.at(run.rule().points)
 
     def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -30,7 +31,7 @@ def energy(run: Run, t: AnyArray | None) -> AnyArray:
         psi, applied = values[..., 0], values[..., 1]
         return (applied * psi.conj()).real, square(psi)
 
-    return run.problem.hbar * _ratio(*run.integrals(integrands, t, "energy"))
+    return run.problem.hbar * _ratio(*run.normalised().integrals(integrands, t, "energy"))
 
 
 def _ratio(a: AnyArray, b: AnyArray) -> AnyArray:

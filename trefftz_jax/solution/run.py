@@ -82,6 +82,17 @@ class Run(eqx.Module):
         slabs = np.array([self.clock.schedule.steps - 1])
         return replaced(self, coefficients=self.coefficients[-1:], slabs=slabs)
 
+    @property
+    def unit(self) -> float:
+        """1, unless ψ is known to be so faint that its squares would underflow: then about its size."""
+        if self.tally is None or is_traced(self.tally) or not np.max(on_host(self.tally.peak)) < 1e-200:
+            return 1.0
+        return 1.0 if is_traced(self) else float(abs(on_host(self.coefficients)).max()) or 1.0
+
+    def normalised(self) -> "Run":
+        """In that `unit`, for ratios."""
+        return self if self.unit == 1 else replaced(self, coefficients=on_host(self.coefficients) / self.unit)
+
     def outflow(self, boundary: str) -> AnyArray:
         topology = self.problem.mesh._topology
         topology.boundary(boundary)

@@ -29,6 +29,7 @@ class Status(eqx.Module):
     coarse_quadrature: Flag
     potential_varies: Flag
     long_steps: Flag
+    thin_layer: Flag
     unconverged: Flag
     damped: Flag
     tolerance_missed: Flag
@@ -53,10 +54,14 @@ class Status(eqx.Module):
 
     def report(self) -> None:
         """Raise for bad input, and warn of everything else."""
+        self._report({})
+
+    def _report(self, details: dict[str, str]) -> None:
+        """With better messages for some flags."""
         self._refuse()
         for name in self.raised:
             kind, message = _MESSAGES[name]
-            warn(kind(message))  # type: ignore[arg-type]
+            warn(kind(details.get(name, message)))  # type: ignore[arg-type]
 
     def _refuse(self) -> None:
         for name in self.raised:
@@ -72,7 +77,8 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     "invalid": (
         ValueError,
         "A parameter is out of range. t1 − t0, mass, hbar, theta, alpha and beta must be positive, delta "
-        "between 0 and 1, and no moved cell inside out.",
+        "between 0 and 1, and no moved cell inside out. Under jit, a t0 that is traced, or whose earlier "
+        "solution's end is, must keep going on from that solution, or keep restarting the clock.",
     ),
     "nan_data": (
         ValueError,
@@ -114,6 +120,11 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
         "The potential varies too much within a cell for slabs this long, so the basis cannot follow "
         "the solution there. Use more steps.",
     ),
+    "thin_layer": (
+        exceptions.ResolutionWarning,
+        "The layer behind the open sides was sized, when this was compiled, for shorter waves or a shorter "
+        "run, so waves may come back. Give the lowest typical wavenumber: Open(wavenumber=k).",
+    ),
     "unconverged": (
         exceptions.ConvergenceWarning,
         'The iterative solver did not converge on some slab. Use shorter steps, or solver="direct".',
@@ -126,7 +137,7 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "tolerance_missed": (
         exceptions.ConvergenceWarning,
-        "The automatic solve ran out of budget before its error estimate was under `tol`. Raise `tol` or "
+        "The automatic solve stopped before its error estimate was under `tol`. Raise `tol` or "
         "`budget`; data with jumps or kinks, and re-entrant corners, converge slowly.",
     ),
 }

@@ -1,4 +1,4 @@
-"""The lowest eigenstates, by SciPy's sparse eigensolver."""
+"""The lowest eigenstates, on a mesh that is refined until they are resolved."""
 
 from math import comb
 from typing import Any
@@ -9,8 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh, splu
 
 from .._tracing import compiling, is_traced
 from .._tracing.arguments import count, number
@@ -18,13 +16,26 @@ from ..basis.legendre import exponents, legendre_products
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
 from ..march.arguments import check_call
-from ..mesh import Mesh
+from ..mesh import Mesh, geometry
+from ..mesh.compare import place
 from ..mesh.locate import locate
+from ..mesh.quadrature import parts_for
 from ..problem import Problem, Robin
-from ..survey import Subdivision
+from ..problem.functions import as_built
+from ..survey import Roughness, Subdivision, survey, with_skins
 from .hamiltonian import Hamiltonian
+from .lowest import Levels, lowest
 
-_UNKNOWNS = 120_000
+MOST_STATES = 1000
+# In 1D, 2D and 3D: the default tolerance, the degree, and the most unknowns.
+_TOL = 1e-9, 1e-5, 1e-3
+_DEGREE = 16, 9, 5
+_UNKNOWNS = 120_000, 120_000, 24_000
+_ROUNDS = 50
+# No cell is halved under this share of the domain.
+_FINEST = 1e-11
+# Beyond 1D, V is sampled at about so many points to find its roughness.
+_SURVEYED = 2**20
 
 
 class Eigenstate(eqx.Module):
@@ -62,46 +73,111 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
         raise ValueError(
             "With a Robin condition H is not Hermitian. Use Dirichlet or Neumann for eigenstates."
         )
-    problem, n, dim = problem._concrete(), count(n, "n"), problem.mesh.dim
-    tol = (1e-9, 1e-5, 1e-3)[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
-    degree = (16, 9, 5)[dim - 1]
-    while degree > 2 and problem.mesh.n_cells * comb(degree + dim, dim) > _UNKNOWNS / (2 * dim):
+    problem = as_built(problem)._concrete()
+    n = count(n, "The number of eigenstates n", most=MOST_STATES)
+    dim = problem.mesh.dim
+    tol = _TOL[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
+    domain = Domain(problem)
+    slowest = domain.a(domain.all_cells).min() / np.ptp(domain.topology.bounds, axis=0).max() ** 2
+    subdivision = survey(problem, 100 * tol * slowest).subdivision
+    degree = _DEGREE[dim - 1]
+    while degree > 2 and subdivision.topology.n_cells * comb(degree + dim, dim) > _UNKNOWNS[0] / (2 * dim):
         degree -= 1
-    size, subdivision = comb(degree + dim, dim), Subdivision(problem.mesh._topology)
+    size = comb(degree + dim, dim)
     while subdivision.topology.n_cells * size < 6 * n + 20:
         subdivision = subdivision.halved(np.ones(subdivision.topology.n_cells, bool))
 
-    top = exponents(dim, degree).sum(1) >= degree - (degree > 3)
-    for _ in range(30):
-        hamiltonian = Hamiltonian(Domain(subdivision.of(problem)), degree)
-        energies, vectors = _lowest(hamiltonian.matrix(), n, hamiltonian.floor)
-        vectors = vectors.T.reshape(n, -1, size)
-        tails = (vectors[:, :, top] ** 2).sum(-1).max(0)
-        if tails.sum() <= tol**2:
+    found = _Found(problem, subdivision, degree, n, tol, None)
+    if (skinned := with_skins(problem, subdivision, found.levels.values[-1], tol)) is not subdivision:
+        found = _Found(problem, skinned, degree, n, tol, found.levels)
+    for _ in range(_ROUNDS):
+        marked = found.marked()
+        if (
+            not marked.any()
+            or (finer := found.subdivision.halved(marked)).topology.n_cells * size > _UNKNOWNS[dim - 1]
+        ):
             break
-        subdivision = subdivision.halved(tails > max(tol**2 / len(tails), 1e-3 * tails.max()))
-        if subdivision.topology.n_cells * size > _UNKNOWNS / (1 if dim < 3 else 5):
-            break
-    if tails.sum() > tol**2:
-        reached = f"The eigenstates reached {np.sqrt(tails.sum()):.1e}, not tol = {tol:g}."
-        warn(ConvergenceWarning(f"{reached} Raise `tol`, or ask for fewer."))
-    return energies * problem.hbar, [_state(hamiltonian, vector) for vector in vectors]
+        found = _Found(problem, finer, degree, n, tol, found.levels)
+    found.report()
+    return found.levels.values * problem.hbar, [_state(found.hamiltonian, vector) for vector in found.vectors]
 
 
-def _lowest(h: sparse.csc_array, n: int, floor: float) -> tuple[NDArray, NDArray]:
-    """Shift and invert, just below the least potential."""
-    scale = abs(h.diagonal() - floor).min() + 1e-9 * abs(h.diagonal() - floor).max()
-    shift = -1e-5
-    h = (h - floor * sparse.eye_array(h.shape[0])) / scale
-    options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    inverse = LinearOperator(
-        h.shape, splu((h - shift * sparse.eye_array(h.shape[0])).tocsc(), **options).solve, dtype=float
-    )
-    start = np.random.default_rng(0).normal(size=h.shape[0])
-    # A few extra, so that no member of a degenerate level is missed.
-    values, vectors = eigsh(h, n + 3, sigma=shift, OPinv=inverse, v0=start)
-    order = np.argsort(values)[:n]
-    return floor + scale * values[order], vectors[:, order]
+class _Found:
+    """The `n` lowest levels on one mesh, and each cell's share of the squared error of their states."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        subdivision: Subdivision,
+        degree: int,
+        n: int,
+        tol: float,
+        guess: Levels | None,
+    ) -> None:
+        self.subdivision = subdivision
+        self.tol = tol
+        self.domain = domain = Domain(subdivision.of(problem))
+        self.radii = domain.diameters(domain.all_cells) / 2
+        self.a = domain.a(domain.all_cells)
+        self.rough = self._roughness(degree)
+        parts = (
+            1
+            if self.rough.max() < tol
+            else int(np.clip(parts_for(4 * _SURVEYED, len(self.a), domain.dim, degree + 3), 2, 6))
+        )
+        self.hamiltonian = Hamiltonian(domain, degree, parts)
+        self.matrix = self.hamiltonian.matrix()
+        self.levels = lowest(self.matrix, n, self.hamiltonian.means.min(), tol / 30, guess)
+        self.vectors = self.levels.vectors.T.reshape(n, len(self.a), -1)
+        self.top = exponents(domain.dim, degree).sum(1) >= degree - (degree > 3)
+        tails = (self.vectors[:, :, self.top] ** 2).sum(-1).max(0)
+        self.errors = tails + self.rough**2 * (self.vectors**2).sum(-1).max(0)
+
+    def _roughness(self, degree: int) -> NDArray:
+        """The relative change of ψ on each cell by the part of V that its rule does not see."""
+        domain = self.domain
+        if domain.dim == 1 or not domain.problem._potential.varies:
+            return np.zeros(len(self.a))
+        parts = max(2, parts_for(_SURVEYED, len(self.a), domain.dim, degree + 1))
+        squares = Roughness.of(domain, domain.all_cells, degree, degree + 1, parts).squares.sum(1)
+        volumes = geometry.volumes(domain.corners(domain.all_cells))
+        thickness = np.minimum(volumes / (2 * self.radii) ** (domain.dim - 1), self.radii)
+        return np.minimum(np.sqrt(squares / volumes) * thickness**2 / (self.a * degree**2), 1)
+
+    def marked(self) -> NDArray:
+        """The cells to halve: where the states are in error, and where one might have been overlooked."""
+        degree = self.hamiltonian.degree
+        kinetic = self.levels.values[-1] - self.hamiltonian.means
+        # A well too rough for its cell could hold a state, unless it lies in a wall.
+        hidden = (self.rough * degree**2 > 1) & (self.hamiltonian.potential.min(1) < self.levels.values[-1])
+        marked = (kinetic * self.radii**2 / self.a > (0.6 * degree) ** 2) | (
+            hidden & (self.radii > 1e-2 * self.radii.max())
+        )
+        if self.errors.sum() > self.tol**2:
+            marked |= self.errors > max(self.tol**2 / len(self.errors), 1e-3 * self.errors.max())
+        return marked & (self.radii > _FINEST * np.ptp(self.domain.topology.bounds))
+
+    def report(self) -> None:
+        """Warn unless the states meet the tolerance, and a lower degree gives the same levels."""
+        values = self.levels.values
+        probabilities = (self.vectors**2).sum(-1)
+        scale = max(abs(values - probabilities @ self.hamiltonian.means).max(), self.levels.spread)
+        kept = np.flatnonzero(np.tile(~self.top, len(self.a)))
+        poorer = lowest(self.matrix[kept][:, kept], len(values), values[0], self.tol, self.levels, kept)
+        drift = abs(poorer.values - values).max()
+        error = max(np.sqrt(self.errors.sum()), drift / (10 * scale))
+        if error <= self.tol:
+            return
+        worst = place(np.asarray(self.domain.centres)[self.errors.argmax()].astype(np.float32))
+        if self.errors.sum() <= self.tol**2:
+            cause = "The cause is a singular point of V, or round-off in the small cells around one."
+        elif self.rough[self.errors.argmax()] > self.tol:
+            cause = f"The potential has a jump or a singular point that cuts through cells, near {worst}."
+        else:
+            cause = f"They are least well resolved near {worst}, and the mesh can be refined no further."
+        reached = f"The eigenstates reached {error:.1e}, not tol = {self.tol:g}"
+        uncertain = f"the levels are uncertain by {drift * self.domain.problem.hbar:.0e} or more"
+        warn(ConvergenceWarning(f"{reached}, and {uncertain}. {cause} Raise `tol`, or ask for fewer."))
 
 
 def _state(h: Hamiltonian, vector: NDArray) -> Eigenstate:

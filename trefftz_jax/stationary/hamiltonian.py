@@ -7,33 +7,41 @@ from scipy import sparse
 
 from ..basis.legendre import exponents, legendre_derivatives
 from ..dg.domain import Domain
+from ..dg.inputs import sampled_potential
 from ..linalg import Pattern
-from ..mesh.quadrature import cell_rule
 from ..problem import Neumann
 from ..problem.boundary import conormal
 
+# A larger multiple of the stable penalty would add more round-off than it takes error away.
+_STIFFEST = 1e8
+
 
 class Hamiltonian:
-    """On polynomials that are orthonormal on each cell, in order of degree."""
+    """On polynomials that are orthonormal on each cell, in order of degree.
 
-    def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain, self.degree, self.orders = domain, degree, (degree + 3,) * domain.dim
-        self.cells = cells = np.arange(domain.topology.n_cells)
-        corners = domain.corners(cells)
-        self.middle, self.half = (
-            (corners.min((1, 2)) + corners.max((1, 2))) / 2,
-            np.ptp(corners, axis=(1, 2)) / 2,
-        )
-        self.offsets, self.weights = cell_rule(corners, self.orders)
-        self.potential = domain.potential(domain.centres[:, None] + self.offsets, cells)
-        if np.iscomplexobj(self.potential) and self.potential.imag.any():
+    Attributes:
+        potential: V/ħ on a rule that integrates it as so many `parts` per axis would.
+        means: Its mean on each cell.
+    """
+
+    def __init__(self, domain: Domain, degree: int, parts: int = 1) -> None:
+        self.domain = domain
+        self.degree = degree
+        self.orders = (degree + 3,) * domain.dim
+        self.cells = domain.all_cells
+        corners = domain.corners(self.cells)
+        self.middle = (corners.min((1, 2)) + corners.max((1, 2))) / 2
+        self.half = np.ptp(corners, axis=(1, 2)) / 2
+        (self.offsets, self.weights), potential = sampled_potential(domain, self.cells, self.orders, parts)
+        if np.iscomplexobj(potential) and potential.imag.any():
             raise ValueError(
                 "With a complex potential H is not Hermitian. Use its real part for eigenstates."
             )
-        if not np.isfinite(self.potential).all():
+        if not np.isfinite(potential).all():
             raise ValueError("The potential is NaN or infinite somewhere. Give a finite one.")
-        self.potential, self.floor = self.potential.real, float(self.potential.real.min())
-        raw = self.legendre(cells, self.offsets)
+        self.potential = potential.real
+        self.means = (self.weights * self.potential).sum(1) / self.weights.sum(1)
+        raw = self.legendre(self.cells, self.offsets)
         self.transform = np.linalg.inv(np.linalg.qr(np.sqrt(abs(self.weights))[..., None] * raw, mode="r"))
 
     def legendre(self, cells: NDArray, offsets: NDArray) -> NDArray:
@@ -49,35 +57,47 @@ class Hamiltonian:
 
     def matrix(self) -> sparse.csc_array:
         """H/ħ."""
-        domain, cells, pairs = self.domain, self.cells, self.domain.topology.face_cells
-        a, w = domain.a(cells), self.weights[..., None]
-        u, slopes = self.sample(cells, self.offsets)
-        blocks = [
-            u.mT @ (w * self.potential[..., None] * u)
-            + sum(g.mT @ (w * a[:, None, None] * g) for g in slopes)
-        ]
-        rows, cols = [cells], [cells]
+        domain = self.domain
+        pairs = domain.topology.face_cells
+        a = domain.a(self.cells)
+        w = self.weights[..., None]
+        u, slopes = self.sample(self.cells, self.offsets)
+        kinetic = a[:, None, None] * sum(slope.mT @ (w * slope) for slope in slopes)
+        blocks = [kinetic + u.mT @ (w * self.potential[..., None] * u)]
+        rows = [self.cells]
+        cols = [self.cells]
 
-        area = domain.side_rule(np.arange(len(pairs)), 0, (2,) * (domain.dim - 1))[1].sum(1)
-        surface = np.bincount(pairs.ravel() + 1, np.repeat(area, 2))[1:]
-        penalty = 2 * (self.degree + 1) ** 2 * a * surface / self.weights.sum(1)
         free = [i for i, condition in enumerate(domain.conditions) if isinstance(condition, Neumann)]
         labels = domain.face_labels
         for width, chosen in ((2, labels < 0), (1, (labels >= 0) & ~np.isin(labels, free))):
             if not (faces := np.flatnonzero(chosen)).size:
                 continue
             sides = [self._side(faces, side, a) for side in range(width)]
-            sigma = penalty[pairs[faces, :width]].max(1)[:, None, None]
+            sigma = self._penalties(pairs[faces, :width])[:, None, None]
             for i, j in np.ndindex(width, width):
-                (v, flux_v, w), (u, flux_u, _) = sides[i], sides[j]
+                v, flux_v, w = sides[i]
+                u, flux_u, _ = sides[j]
                 block = v.mT @ (w * (sigma * u - flux_u / width)) - flux_v.mT @ (w * u) / width
                 blocks.append(block if i == j else -block)
                 rows.append(pairs[faces, i])
                 cols.append(pairs[faces, j])
         ids = np.arange(sum(map(len, rows)))
-        return Pattern(np.concatenate(rows), np.concatenate(cols), ids, domain.centres).to_scipy(
-            np.concatenate(blocks)
-        )
+        pattern = Pattern(np.concatenate(rows), np.concatenate(cols), ids, domain.centres)
+        return pattern.to_scipy(np.concatenate(blocks))
+
+    def _penalties(self, pairs: NDArray) -> NDArray:
+        """On the faces of these cells: enough for stability, and beside a wall of decay κ at least aκ/4.
+
+        With that, a wall whose cell is too thick to hold the decay still shifts the levels rightly.
+        """
+        domain = self.domain
+        every = domain.topology.face_cells
+        areas = domain.side_rule(np.arange(len(every)), 0, (2,) * (domain.dim - 1))[1].sum(1)
+        surfaces = np.bincount(every.ravel() + 1, np.repeat(areas, 2))[1:]
+        a = domain.a(self.cells)
+        stable = 2 * (self.degree + 1) ** 2 * a * surfaces / self.weights.sum(1)
+        wall = np.sqrt(a[pairs].max(1) * np.ptp(self.means[pairs], axis=1)) / 4
+        return np.maximum(stable[pairs].max(1), np.minimum(wall, _STIFFEST * stable[pairs].min(1)))
 
     def _side(self, faces: NDArray, side: int, a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The values, a times their derivative along the side's outward normal, and the weights."""

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from ..dg.domain import Domain
 from ..mesh.compare import place
+from ..mesh.locate import locate
 from ..problem import Problem
 from .lattice import Scan
 from .line import pieces_of
@@ -37,11 +38,31 @@ def survey(problem: Problem, frequency: float) -> Survey:
         joints = problem._potential.breaks(0)
         negligible = frequency * np.ptp(cells) / 100
         pieces = pieces_of(lambda x: finite_potential(problem, x[:, None]), cells, joints, negligible)
+        _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
     if problem._potential.varies and Domain(problem).is_grid:
         subdivision = _on_grid(problem, subdivision, frequency)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
+
+
+def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
+    """From V = −ħ²/8mx² on (Hardy's inequality), ψ falls into the singular point, or depends on its cut-off."""
+    distances = np.outer([-1, 1], [1e-6, 1e-7]) * np.ptp(cells)
+    x = nodes[:, None, None] + distances
+    holders = locate(problem.mesh, x.reshape(-1, 1))
+    inside = holders >= 0
+    strengths = np.zeros(x.size)
+    potential = finite_potential(problem, x.reshape(-1, 1)[inside]).real
+    strengths[inside] = potential / Domain(problem).a(holders[inside])
+    strengths = strengths.reshape(x.shape) * distances**2
+    falls = (strengths < -0.2475).all(2) & (strengths[..., 1] < 0.9 * strengths[..., 0])
+    if falls.any():
+        raise ValueError(
+            f"Near x = {nodes[falls.any(1)][0]:.6g} the potential falls like −ħ²/8mx² or faster, so the answer "
+            "depends on how that is cut off. Smooth V there. If this is a radial equation in 2D with no "
+            "angular momentum, solve it on a 2D mesh."
+        )
 
 
 def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Subdivision:

@@ -21,6 +21,7 @@ from ..march import Options, make_plan, march
 from ..march.arguments import check_call, make_clock
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem, Robin
+from ..problem.functions import as_built
 from ..problem.initial import mean_wavenumber
 from .descent import quasi_newton, stepper
 from .parameters import Parameters
@@ -108,6 +109,7 @@ def tune(
     if steps is None or basis is None:
         raise ValueError("tune needs `steps` and a `basis` to start from, such as PlaneWaves(1).")
     iterations, starts = count(iterations, "iterations"), count(starts, "starts")
+    problem = as_built(problem)
     clock = make_clock(problem, t0, t1, steps)[0]
     loss = _Loss(problem, clock, basis, flux or Flux(), exact, form, real, per)
     start, whole = loss.parameters.start, clock.schedule.steps

@@ -1,0 +1,118 @@
+"""Why an automatic solve has missed its tolerance, in words."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..mesh.compare import place
+from ..mesh.quadrature import cell_rule, misfit, parts_for
+from ..problem import Dirichlet
+from ..survey import Corners, Roughness
+from .loop import Outcome
+
+_OBSTACLES = {
+    "budget": "A better attempt would exceed `budget`. Raise `tol` or `budget`.",
+    "memory": "A better attempt would not fit in `memory`. Raise `tol`, or save fewer times.",
+    "attempts": "It converges too slowly to go on. Raise `tol`.",
+    "potential": "Raise `tol`, or smooth V there.",
+}
+# Cells are blamed if they hold this share of the losses.
+_BLAME = 0.3
+
+
+def explain(outcome: Outcome, tol: float) -> str:
+    """The message for an outcome whose estimate is over `tol`."""
+    start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
+    if outcome.obstacle == "round-off":
+        return f"{start} The cause is round-off. Raise `tol`."
+    cause = _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
+    cause = cause or "The waves are too many for the domain and the time."
+    return f"{start} {cause} {_OBSTACLES[outcome.obstacle or 'budget']}"
+
+
+def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
+    """Where the worst of the `suspects` is, if they are to blame."""
+    losses = np.minimum(losses, 1e300)
+    if not suspects.any() or losses[suspects].sum() < _BLAME * losses.sum():
+        return None
+    return place(
+        np.asarray(domain.centres)[np.flatnonzero(suspects)[losses[suspects].argmax()]].astype(np.float32)
+    )
+
+
+def _beside(domain: Domain, cells: NDArray) -> NDArray:
+    """A mask with the neighbours of its cells added."""
+    pairs = domain.topology.face_cells[~domain.topology.outer]
+    return cells | np.isin(domain.all_cells, pairs[cells[pairs].any(1)])
+
+
+def _in_potential(outcome: Outcome) -> str | None:
+    attempt = outcome.attempt
+    domain = Domain(attempt.run.problem)
+    spot = place(outcome.spot) if outcome.spot is not None and outcome.missed > outcome.estimate / 2 else None
+    if domain.dim == 1 or not domain.problem._potential.varies:
+        return spot and f"The potential is singular or too rough to resolve near {spot}."
+    jumps = Roughness.of(domain, domain.all_cells, 4, 6, 3).jumps
+    if spot := spot or _worst(domain, attempt.losses, _beside(domain, jumps)):
+        return (
+            f"The potential has a jump or a singular point that cuts through cells, near {spot}. A mesh "
+            "whose faces follow it would do far better."
+        )
+    return None
+
+
+def _in_data(outcome: Outcome, tol: float) -> str | None:
+    run = outcome.attempt.run
+    status = outcome.attempt.solution.status
+    if status.unresolved_boundary:
+        return "The boundary data has a jump or a very short pulse, which sends in very short waves."
+    problem = run.problem
+    if problem._function is None:
+        return None
+    domain = Domain(problem)
+    orders = (12,) * domain.dim
+    parts = parts_for(2**18, len(domain.all_cells), domain.dim, 12)
+    offsets = cell_rule(domain.corners(domain.all_cells)[:, :1], orders, parts).points
+    psi = problem._initial_at(domain.place(domain.all_cells, offsets))
+    size = abs(psi).max()
+    for label, condition in enumerate(domain.conditions):
+        faces = np.flatnonzero(domain.face_labels == label)
+        if isinstance(condition, Dirichlet) and faces.size:
+            offsets = domain.side_rule(faces, 0, (3,) * (domain.dim - 1))[0]
+            points = domain.place(domain.topology.face_cells[faces, 0], offsets).reshape(-1, domain.dim)
+            gaps = abs(
+                problem._initial_at(points) - (condition.g.at(points, run.clock.t0) if condition.g else 0)
+            )
+            if gaps.max() > tol * size:
+                return (
+                    f"The initial state breaks the boundary condition at {place(points[gaps.argmax()])}, by "
+                    f"{gaps.max():.1e}, and so has very short waves. An open side, or more room, avoids that."
+                )
+    kinks = misfit(psi, orders, parts, min(12 * parts - 2, 60))
+    if kinks.max() > max(1e3 * np.median(kinks), 10 * tol * size) or status.unresolved_initial:
+        where = place(np.asarray(domain.centres)[kinks.argmax()].astype(np.float32))
+        return (
+            f"The initial state has a jump, a kink or a narrow feature near {where}, and so very short waves."
+        )
+    return None
+
+
+def _in_shape(outcome: Outcome) -> str | None:
+    attempt = outcome.attempt
+    domain = Domain(attempt.run.problem)
+    if (ceiling := attempt.choice.basis._ceiling) is not None:
+        lengths = domain.decay(domain.all_cells, ceiling) * domain.diameters(domain.all_cells)
+        if spot := _worst(domain, attempt.losses, lengths > 100):
+            return (
+                f"The wall near {spot} is too steep for its cells. On a grid its skin gets cells of its own; "
+                "or leave the wall's cells out of the mesh."
+            )
+        corners = Corners.of(domain, ceiling / domain.problem.hbar).points
+        gaps = np.linalg.norm(np.asarray(domain.centres)[:, None] - corners, axis=-1).min(1, initial=np.inf)
+        if spot := _worst(domain, attempt.losses, gaps < 2 * domain.diameters(domain.all_cells)):
+            return f"ψ is singular at the re-entrant corner near {spot}."
+    if attempt.choice.starts_rough:
+        return (
+            "The initial state lies on a jump, a kink or a singular point of V, and so has very short waves."
+        )
+    return None

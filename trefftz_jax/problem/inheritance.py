@@ -1,0 +1,61 @@
+"""What a problem takes over from the solution that it continues, and what it does not."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from .._tracing import concrete
+from ..exceptions import PotentialWarning, TrefftzWarning, warn
+from ..mesh import Mesh
+from ..mesh.labels import table
+from ..mesh.locate import find_cells
+from .boundary import Dirichlet
+
+if TYPE_CHECKING:
+    from .problem import Problem
+
+
+def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
+    """The earlier problem's mass, in a form that suits another mesh of its domain."""
+    new, old = mesh._topology, earlier.mesh._topology
+    mass = earlier.mass
+    if new == old or not (isinstance(mass, Mapping) or np.ndim(mass)):
+        return mass
+    holders = find_cells(old, new.centres)
+    values = concrete(table(mass))
+    labels = earlier._mass.labels
+    keys = labels if values is None or values.ndim > 1 else values[labels]
+    successors = find_cells(new, old.centres)
+    if (holders < 0).any() or (keys[holders][successors] != keys)[successors >= 0].any():
+        raise ValueError(
+            "The earlier run's mass jumps within cells of this mesh, so it cannot be inherited. Pass `mass`."
+        )
+    if isinstance(mass, Mapping) and all(
+        name == "default" or (name in new.regions and (new.regions[name] == old.regions[name][holders]).all())
+        for name in mass
+    ):
+        return mass
+    return earlier._mass.on(holders)
+
+
+def warn_of_dropped(earlier: "Problem", potential: bool, boundary: bool) -> None:
+    """Warn if the `potential` or the `boundary` was left out, but the earlier problem had one."""
+    cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
+    if potential and (earlier._potential.varies or _may_be_nonzero(table(earlier.potential))):
+        message = "The earlier run had a potential, but this problem has none. "
+        warn(PotentialWarning(message + cure.format("potential=0")))
+    used = [earlier.boundary[name] for name in np.array(sorted(earlier.boundary))[_used(earlier)]]
+    if boundary and any(type(condition) is not Dirichlet or condition.g is not None for condition in used):
+        message = "The earlier run had another boundary, but this problem has walls. "
+        warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
+
+
+def _used(problem: "Problem") -> Any:
+    labels = problem._face_labels()
+    return np.unique(labels[labels >= 0])
+
+
+def _may_be_nonzero(values: Any) -> bool:
+    known = concrete(values)
+    return len(values) > 1 if known is None else bool(known.any())

@@ -1,0 +1,77 @@
+"""What a traceable function computed when it was handed over, whatever its globals have become since."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import Held, is_traced, padded
+
+POINTS = 3
+"""The length of the arrays that a function is traced with."""
+
+
+class Recipe:
+    """A function's jaxpr. Recipes that compute the same are equal, so compiled code may hold one.
+
+    Attributes:
+        shape: That of its result.
+    """
+
+    def __init__(self, traced: Any) -> None:
+        self.shape = traced.out_avals[0].shape
+        self._jaxpr = traced.jaxpr
+        self._constants = [None if is_traced(constant) else constant for constant in traced.consts]
+        self._digest: object = object()
+        if all(constant is not None for constant in self._constants):
+            digest = hashlib.blake2b(str(traced.jaxpr).encode())
+            for constant in traced.consts:
+                digest.update(np.asarray(constant).tobytes())
+            self._digest = digest.digest()
+
+    @classmethod
+    def of(cls, held: Held, arity: int) -> tuple["Recipe", list]:
+        """The recipe, and the traced values that the function closes over."""
+        shapes = [jax.ShapeDtypeStruct((POINTS,), jnp.result_type(float))] * arity
+        traced = jax.make_jaxpr(lambda held, *x: jnp.asarray(held.value(*x)))(held, *shapes)
+        return cls(traced), [constant for constant in traced.consts if is_traced(constant)]
+
+    def takes(self, parameters: list, arity: int) -> bool:
+        """Whether it was traced with parameters of these shapes and types, and in this precision."""
+        given = [(np.shape(p), jnp.result_type(p)) for p in parameters]
+        given += [((POINTS,), jnp.result_type(float))] * arity
+        return given == [(variable.aval.shape, variable.aval.dtype) for variable in self._jaxpr.invars]
+
+    def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:
+        """The values at coordinates x, for the function's own leaves and the values that it has captured."""
+        unused = iter(captured)
+        constants = [next(unused) if constant is None else constant for constant in self._constants]
+
+        def at(*points: jax.Array) -> jax.Array:
+            return jnp.broadcast_to(
+                jax.core.eval_jaxpr(self._jaxpr, constants, *parameters, *points)[0], POINTS
+            )
+
+        x = jnp.broadcast_arrays(*x)
+        rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
+        return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Recipe) and other._digest == self._digest
+
+
+class Followed(eqx.Module):
+    """A recipe as a function of the coordinates."""
+
+    parameters: list
+    recipe: Recipe = eqx.field(static=True)
+
+    def __call__(self, *x: Any) -> jax.Array:
+        return self.recipe(self.parameters, [], x)

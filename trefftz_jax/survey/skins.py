@@ -1,0 +1,57 @@
+"""Thin cells just inside the walls of a grid, which hold the whole decay of ψ."""
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..problem import Problem
+from .subdivision import Subdivision
+
+# Cells that suit a wave also hold a decay of up to this multiple of its wavenumber, over ln(1 / tol).
+_STEEP = 18
+# A skin is between these shares of the domain and of the cell that it is cut from.
+_THINNEST = 3e-8
+_THICKEST = 0.3
+
+
+def with_skins(problem: Problem, surveyed: Subdivision, frequency: float, tol: float) -> Subdivision:
+    """With nodes where a wave of that frequency has fallen to `tol`. Other meshes than grids stay as they are."""
+    domain = Domain(surveyed.of(problem))
+    topology = domain.topology
+    if topology.axes is None or topology.outer.all():
+        return surveyed
+    faces = np.flatnonzero(~topology.outer)
+    squares = np.stack([_squares(domain, faces, side, frequency) for side in (0, 1)])
+    k = np.sqrt(abs(squares))
+    # A wall that turns the phase of a reflected wave by far less than `tol` is as good as a hard one.
+    steep = (k > _STEEP / np.log(1 / min(tol, 0.1)) * k[::-1]) & (k * tol < 1e4 * k[::-1])
+    exposed = (squares < 0) & (squares[::-1] > 0) & steep
+
+    depths: dict[tuple, float] = defaultdict(float)
+    for side, row in zip(*np.nonzero(exposed.any(2))):
+        cell = topology.face_cells[faces[row], side]
+        corners = topology.points[topology.face_nodes[faces[row], side]]
+        axis = np.ptp(corners, axis=0).argmin()
+        decay = k[side, row][exposed[side, row]].min()
+        lengths = max(2.0, 1 + np.log(2 * k[1 - side, row].max() / (decay * tol)))
+        share = lengths / (decay * np.ptp(domain.corners(cell[None])[..., axis]))
+        across = 2 * (topology.centres[cell, axis] - corners[0, axis])
+        depth = max(share * abs(across), _THINNEST * np.ptp(topology.axes[axis]))
+        if depth < _THICKEST * abs(across):
+            wall = axis, corners[0, axis], np.sign(across)
+            depths[wall] = max(depths[wall], depth)
+    places = [
+        [x + sign * depth for (j, x, sign), depth in depths.items() if j == axis]
+        for axis in range(domain.dim)
+    ]
+    return surveyed.with_nodes([np.array(own) for own in places])
+
+
+def _squares(domain: Domain, faces: NDArray, side: int, frequency: float) -> NDArray:
+    """k² on one side of the faces. V may vary within these large cells, so at several points of each."""
+    cells = domain.topology.face_cells[faces, side]
+    offsets = domain.side_rule(faces, side, (7,) * (domain.dim - 1))[0]
+    potential = domain.potential(domain.place(cells, offsets * (1 - 1e-6)), cells)
+    return (frequency - potential.real) / domain.a(cells)[:, None]
