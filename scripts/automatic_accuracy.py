@@ -1,123 +1,131 @@
-"""Does the automatic solve meet its tolerance? Runs the benchmark's problems and seeded random ones.
+"""Do `solve` and `eigenstates` meet their tolerance? Seeded random problems against an independent solver.
 
-python scripts/automatic_accuracy.py [1d] [2d] [--random N] [--seed S]
+python scripts/automatic_accuracy.py [1d] [2d] [levels1d] [levels2d] [--count N] [--first I] [--workers W]
+
+The exit status is 1 if a run is over its tolerance without a warning, or if more than 3 % warn.
 """
 
 import argparse
+import multiprocessing
+import os
 import sys
 import time
 import warnings
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import trefftz_jax as tj
 
-sys.path.insert(0, str(Path(__file__).with_name("bench")))
-import settings  # noqa: E402
-from problems import PROBLEMS, fine_rule, scattered_packet  # noqa: E402
+sys.path.insert(0, str(Path(__file__).with_name("accuracy")))
+import families  # noqa: E402
+import reference  # noqa: E402
+
+COUNTS = {"1d": 300, "2d": 30, "levels1d": 300, "levels2d": 30}
+MOST_WARNED = 0.03
 
 
-def baseline(name):
-    """The problem on a mesh that only outlines its regions."""
-    source, problem = PROBLEMS[name], settings.case(name, PROBLEMS[name].targets[0])[0]
-    mesh = tj.Mesh.grid(*source.breaks)
-    potential = {f"part{i}": level for i, level in enumerate(source.levels)}
-    part = np.searchsorted(source.breaks[0], mesh.centres[:, 0]) - 1
-    mesh = mesh.with_regions(**{region: part == i for i, region in enumerate(potential)})
-    return tj.Problem(mesh, problem.initial, potential, problem.boundary), source.final_time, source.reference
+class Row(NamedTuple):
+    """`error` and `doubt`, the reference's own error, are over `tol`."""
+
+    seed: int
+    tol: float
+    error: float
+    doubt: float
+    warning: str
+    seconds: float
+    features: str
 
 
-def free(x, t, x0, k, width):
-    spread = 1 + 2j * t / width**2
-    return (
-        jnp.exp(-((x - x0 - 2 * k * t) ** 2) / (2 * width**2 * spread) + 1j * k * (x - k * t)) / spread**0.5
-    )
+def in_time(case):
+    """Ours: the solution. Theirs: a function of a refinement that gives points, weights and ψ at t1."""
+    units = case.units
+    solution = tj.solve(case.problem(), case.t1 * units.time, tol=case.tol, save="final", progress=False)
+
+    def compare(refinement):
+        points, weights, psi, norm = reference.evolve(case, refinement)
+        ours = np.asarray(solution(*(x * units.length for x in points)))
+        return np.sqrt((weights * abs(ours - psi) ** 2).sum()) / norm
+
+    return compare
 
 
-def packet(rng, dim=1):
-    """A free packet, some of which leaves through open sides."""
-    k, width = rng.uniform(-1, 1, dim) * (10 if dim == 1 else 2.5), rng.uniform(0.5, 1.5)
-    half, t1 = (7 if dim == 1 else 5.5) * width, rng.uniform(0.2, 1) * width**2
+def at_rest(case):
+    """The larger of the states' distances from their levels' spaces, and the levels' errors over their scale."""
+    units = case.units
+    energies, states = tj.eigenstates(case.problem(), case.states, tol=case.tol)
 
-    def psi(*x, t=0.0):
-        return jnp.prod(jnp.stack([free(xj, t, 0.0, kj, width) for xj, kj in zip(x, k)]), 0)
+    def compare(refinement):
+        points, weights, levels, vectors, kinetic = reference.levels(case, refinement)
+        errors = list(abs(energies / units.energy - levels[: case.states]) / kinetic)
+        for level, state in zip(levels, states):
+            ours = np.asarray(state(*(x * units.length for x in points))) * units.length ** (len(points) / 2)
+            # Levels this close may mix at no cost in energy.
+            near = vectors[abs(levels - level) < 1e-2 * kinetic]
+            errors.append(np.sqrt((weights * (ours - (near @ (weights * ours)) @ near) ** 2).sum()))
+        return max(errors)
 
-    problem = tj.Problem(tj.Mesh.grid(*[[-half, half]] * dim), psi, boundary=tj.Open())
-    return problem, t1, lambda x: psi(*np.moveaxis(x, -1, 0), t=t1)
-
-
-def barrier(rng):
-    """A packet that meets a barrier or a dip."""
-    k0, alpha, width = rng.uniform(10, 25), rng.uniform(0.2, 0.6), rng.uniform(0.1, 1)
-    x0, height = -5.5 / np.sqrt(alpha), rng.uniform(-0.5, 1.3) * k0**2
-    t1, data = rng.uniform(0.4, 1) * abs(x0) / k0, dict(x0=x0, alpha=alpha, k0=k0, height=height, width=width)
-    mesh = tj.Mesh.grid([2 * x0, 0, width, -x0]).with_regions(barrier=lambda x: (x > 0) & (x < width))
-    problem = tj.Problem(
-        mesh, lambda x: jnp.exp(-alpha * (x - x0) ** 2 + 1j * k0 * x), {"barrier": height}, tj.Open()
-    )
-    return problem, t1, lambda x: scattered_packet(x[..., 0], t1, **data)
+    return compare
 
 
-def well(rng):
-    """A mix of a square well's even bound states."""
-    depth, t1 = 10 ** rng.uniform(1, 3), rng.uniform(0.2, 2)
-    count = len(tj.examples.well_wavenumbers(depth))
-    states = [tj.examples.square_well(4, depth, j) for j in rng.permutation(count)[:3]]
-    weights = rng.normal(size=(len(states), 2)) @ [1, 1j]
-
-    def psi(x, t=0.0):
-        return sum(c * state.exact(x, t) for c, state in zip(weights, states))
-
-    return tj.Problem(states[0].problem.mesh, psi, {"walls": depth}), t1, lambda x: psi(x[..., 0], t1)
-
-
-def run(name, tol, problem, t1, reference):
-    """Print one row, and return (error over tol, whether it warned)."""
+def run(kind, seed):
+    jax.config.update("jax_enable_x64", True)
+    case = families.draw(int(kind[-2]), seed, stationary=kind.startswith("levels"))
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tj.TrefftzWarning)
-        solution = tj.solve(problem, t1, tol=tol, save=[0.0])
+        compare = (at_rest if case.states else in_time)(case)
     seconds = time.perf_counter() - start
-    points, weights = fine_rule([np.unique(axis) for axis in solution.mesh.points.T])
-    difference = solution(*np.moveaxis(points, -1, 0)) - reference(points)
-    error = np.sqrt((weights * abs(difference) ** 2).sum() / solution.probability(0.0))
-    warned = any(issubclass(w.category, tj.TrefftzWarning) for w in caught)
-    size = f"{solution.unknowns:6} x {len(solution.times):<4}"
+    warning = " ".join(str(w.message) for w in caught if issubclass(w.category, tj.TrefftzWarning))
+    # The reference is refined until it cannot change the verdict.
+    errors = [compare(0), compare(1)]
+    while len(errors) < 4 and errors[-1] + abs(errors[-1] - errors[-2]) > case.tol:
+        errors.append(compare(len(errors)))
+    if len(case.axes) > 1 or seed % 40 == 39:
+        jax.clear_caches()
+    doubt = abs(errors[-1] - errors[-2])
+    return Row(seed, case.tol, errors[-1] / case.tol, doubt / case.tol, warning, seconds, case.features)
+
+
+def survey(kind, seeds, pool):
+    """Print a row for each seed, and a summary. Returns whether the promise is kept."""
+    rows = []
+    for row in pool.map(run, [kind] * len(seeds), seeds):
+        figures = f"tol {row.tol:5.0e}  error/tol {row.error:7.1e} ± {row.doubt:5.0e} {row.seconds:5.1f} s"
+        print(f"{kind} {row.seed:3} {figures}  {row.features}  {row.warning}", flush=True)
+        rows.append(row)
+    quiet = np.array([row.error for row in rows if not row.warning])
+    warned = len(rows) - len(quiet)
+    seconds = [row.seconds for row in rows]
     print(
-        f"{name:10} {tol:6.0e} {error:8.1e} {size} {seconds:5.0f} s {'warned' if warned else ''}", flush=True
+        f"== {kind}: {len(rows)} runs, {warned} warned, {(quiet > 1).sum()} quietly over tol; error/tol median "
+        f"{np.median(quiet):.1g}, largest {quiet.max(initial=0):.2g}; seconds median {np.median(seconds):.1f}, "
+        f"longest {max(seconds):.0f}",
+        flush=True,
     )
-    jax.clear_caches()
-    return error / tol, warned
+    return (quiet <= 1).all() and warned <= MOST_WARNED * len(rows)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("dimensions", nargs="*", default=["1d", "2d"])
-    parser.add_argument(
-        "--random", type=int, default=6, help="runs of each random kind in 1D; half as many in 2D"
-    )
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("kinds", nargs="*", default=list(COUNTS), help=", ".join(COUNTS))
+    parser.add_argument("--count", type=int, help="problems of each kind (default: 300 in 1D, 30 in 2D)")
+    parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int, default=1, help="processes")
     options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-    rng, tolerances, rows = np.random.default_rng(options.seed), 10.0 ** -np.arange(3, 9), []
-    print("problem       tol    error  unknowns x steps")
-    if "1d" in options.dimensions:
-        rows += [
-            run(name, tol, *baseline(name)) for name in ("well", "barrier") for tol in (1e-3, 1e-5, 1e-8)
+    if unknown := set(options.kinds) - set(COUNTS):
+        parser.error(f"unknown kinds {sorted(unknown)}; choose from {', '.join(COUNTS)}")
+    if options.workers > 1:
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
+    with ProcessPoolExecutor(options.workers, multiprocessing.get_context("spawn")) as pool:
+        kept = [
+            survey(kind, range(options.first, options.first + (options.count or COUNTS[kind])), pool)
+            for kind in options.kinds
         ]
-        for kind in (packet, barrier, well):
-            rows += [run(kind.__name__, tolerances[i % 6], *kind(rng)) for i in range(options.random)]
-    if "2d" in options.dimensions:
-        rows += [
-            run(name, tol, *baseline(name)) for name in ("gaussian", "barrier2d") for tol in (1e-3, 1e-5)
-        ]
-        rows += [run("packet2d", tolerances[i % 3], *packet(rng, 2)) for i in range(options.random // 2)]
-    ratios, warned = np.array(rows).T
-    print(f"{len(rows)} runs, {warned.sum():.0f} warned; error / tol at most {ratios[warned == 0].max():.2g}")
-    return int((ratios[warned == 0] > 1).any() or warned.mean() > 0.05)
+    return int(not all(kept))
 
 
 if __name__ == "__main__":

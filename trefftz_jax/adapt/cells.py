@@ -184,16 +184,16 @@ class Cells(Strategy):
             yield enriched
 
     def unresolved(self, attempt: Attempt) -> Survey:
-        """Beyond 1D: by how much a finer rule changes each cell's ∫V."""
+        """Beyond 1D: by how much half as fine a rule changes each cell's ∫V."""
         parts = attempt.choice.basis._profile_parts(self.dim)
         if self.dim == 1 or parts == 1:
             return self.survey
         domain = Domain(attempt.run.problem)
         order = max(attempt.run.orders.space)
-        used, finer = (
-            Roughness.of(domain, domain.all_cells, 0, order, n).integrals for n in (parts, parts + 1)
+        used, coarser = (
+            Roughness.of(domain, domain.all_cells, 0, order, n).integrals for n in (parts, parts // 2)
         )
-        return self.survey._replace(spots=np.asarray(domain.centres), areas=abs(finer - used))
+        return self.survey._replace(spots=np.asarray(domain.centres), areas=abs(coarser - used))
 
     def _given_degree(self) -> int:
         assert self.given is not None

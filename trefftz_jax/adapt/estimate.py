@@ -32,7 +32,7 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     gain. Waves that both lose show only in the residual, so that must be small too.
     """
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
-    factor = min(4.0, 2 * gain / (1 - min(gain, 0.9)))
+    factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
     falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
     allowance = ALLOWANCE if falls and attempt.run.problem.mesh.dim > 1 else 1
     distance = _distance(attempt.run, poorer.run)

@@ -43,8 +43,8 @@ def check_work(problem: Problem, band: Band, span: float, work: float, budget: f
     lowest = domain.potential(domain.centres, domain.all_cells).real.min()
     frequency = band.edges(0.5)[1] - min(band.floor, lowest)
     raise ValueError(
-        f"This problem would need {work:.0e} unknowns × steps. Its data {_implications(problem, frequency, span)} "
-        + _CURE
+        f"This problem would need {work:.0e} unknowns × steps. Its data "
+        f"{_implications(problem, frequency, span)} " + _CURE
     )
 
 

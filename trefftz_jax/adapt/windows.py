@@ -66,7 +66,7 @@ class Windows(Strategy):
             growth = (high - low) / np.ptp(self._window(attempts[-2]))
             gain = attempts[-2].residual / max(attempts[-1].residual, 1e-300)
             power = np.clip(np.log(max(gain, 1)) / np.log(growth), 0.5, 4)
-        boost = min(max((4 * excess) ** (1 / power), 2), 8 if len(attempts) == 1 else 30)
+        boost = min(max((2.5 * excess) ** (1 / power), 1.6), 8 if len(attempts) == 1 else 30)
         while boost > 1.4:
             width = boost * (high - low)
             start = min(low - width / 50, max(low - width / 2, self.band.floor - width / 50))

@@ -196,7 +196,9 @@ def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple
     spread = abs(v - v[:, :1]).max(1) * used
     scale = abs(v - v[0, 0]).max()
     if followed:
-        varies = misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale
+        varies = misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale + 1e-10 * abs(
+            v
+        ).max(1)
     else:
         varies = spread > 1e-10 * abs(v).max()
     return varies.any(), spread.max(), namespace(scale).isfinite(scale)

@@ -47,7 +47,7 @@ class InitialState(NamedTuple):
         derivatives = []
         for unit, step in zip(np.eye(topology.dim), steps):
             line = [psi if j == 0 else sample(j * step[..., None] * unit) for j in range(-2, 3)]
-            derivatives.append(_derivatives(np.array(line), step))
+            derivatives.append(_derivatives(np.array(line), step, abs(points @ unit)))
         slopes, curvatures = np.nan_to_num(np.stack(derivatives, 1))
         # Dividing by the peak first keeps the squares of a tiny amplitude from underflowing.
         peak = abs(psi).max() or 1.0
@@ -56,7 +56,7 @@ class InitialState(NamedTuple):
         return cls(points, weights, psi / size, slopes / size, curvatures / size, norm)
 
 
-def _derivatives(line: NDArray, step: NDArray) -> NDArray:
+def _derivatives(line: NDArray, step: NDArray, x: NDArray) -> NDArray:
     """The slope and the curvature at the middle of five evenly spaced values.
 
     Central differences would see a jump or a kink as a huge curvature, so there a one-sided one is used.
@@ -65,7 +65,10 @@ def _derivatives(line: NDArray, step: NDArray) -> NDArray:
     left, centre, right = np.diff(slopes, axis=0) / step
     one_sided = np.where(abs(left) < abs(right), [slopes[1], left], [slopes[2], right])
     central = [(slopes[1] + slopes[2]) / 2, centre]
-    return np.where(abs(centre) > 4 * abs(one_sided[1]), one_sided, central)
+    slope, curvature = np.where(abs(centre) > 4 * abs(one_sided[1]), one_sided, central)
+    # In a very thin cell the second difference is all round-off.
+    noise = 50 * np.finfo(float).eps * (abs(line[2]) + x * abs(slope))
+    return np.stack([slope, np.where(abs(curvature) * step**2 > noise, curvature, 0)])
 
 
 def mean_wavenumber(problem: Problem) -> float | None:

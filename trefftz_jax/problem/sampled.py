@@ -97,7 +97,9 @@ def _limited(value: Array, rows: Array, nodes: Array, x: Array) -> Array:
     left = jnp.clip((nodes <= x).sum() - 1, 0, len(nodes) - 2)
     slopes = jnp.diff(rows) / jnp.diff(nodes)
     bends = jnp.diff(slopes) / (nodes[2:] - nodes[:-2])
-    before, after = (bends[..., jnp.clip(j, 0, len(nodes) - 3)] for j in (left - 1, left))
+    first = jnp.clip(left - 1, 0, max(len(nodes) - 4, 0))
+    before = bends[..., first]
+    after = bends[..., first + (len(nodes) > 3)]
     bend = jnp.where(before * after > 0, jnp.where(abs(before) < abs(after), before, after), 0)
     line = rows[..., left] + slopes[..., left] * (x - nodes[left])
     parabola = line + _PEAK * bend * (x - nodes[left]) * (x - nodes[left + 1])

@@ -87,7 +87,9 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
     while subdivision.topology.n_cells * size < 6 * n + 20:
         subdivision = subdivision.halved(np.ones(subdivision.topology.n_cells, bool))
 
-    found = _Found(problem, subdivision, degree, n, tol, None)
+    surveyed = Domain(subdivision.of(problem))
+    floor = surveyed.potential(surveyed.centres, surveyed.all_cells).real.min()
+    found = _Found(problem, subdivision, degree, n, tol, Levels(np.array([floor]), np.zeros(0), slowest))
     if (skinned := with_skins(problem, subdivision, found.levels.values[-1], tol)) is not subdivision:
         found = _Found(problem, skinned, degree, n, tol, found.levels)
     for _ in range(_ROUNDS):
@@ -112,7 +114,7 @@ class _Found:
         degree: int,
         n: int,
         tol: float,
-        guess: Levels | None,
+        guess: Levels,
     ) -> None:
         self.subdivision = subdivision
         self.tol = tol
@@ -127,11 +129,24 @@ class _Found:
         )
         self.hamiltonian = Hamiltonian(domain, degree, parts)
         self.matrix = self.hamiltonian.matrix()
-        self.levels = lowest(self.matrix, n, self.hamiltonian.means.min(), tol / 30, guess)
+        self.levels = lowest(self.matrix, n, tol / 30, guess)
         self.vectors = self.levels.vectors.T.reshape(n, len(self.a), -1)
         self.top = exponents(domain.dim, degree).sum(1) >= degree - (degree > 3)
         tails = (self.vectors[:, :, self.top] ** 2).sum(-1).max(0)
-        self.errors = tails + self.rough**2 * (self.vectors**2).sum(-1).max(0)
+        probabilities = (self.vectors**2).sum(-1)
+        kinetic = abs(self.levels.values - probabilities @ self.hamiltonian.means).max()
+        self.scale = max(kinetic, self.levels.spread)
+        shifts = self._quadrature_errors(parts) * probabilities.max(0) / self.scale
+        self.errors = tails + self.rough**2 * probabilities.max(0) + (2 * shifts) ** 2
+
+    def _quadrature_errors(self, parts: int) -> NDArray:
+        """By how much half as fine a rule changes each cell's mean of V."""
+        if parts == 1:
+            return np.zeros(len(self.a))
+        h = self.hamiltonian
+        coarser = Roughness.of(self.domain, h.cells, 0, h.orders[0], parts // 2).integrals.real
+        changes = abs(coarser / h.weights.sum(1) - h.means)
+        return np.minimum(changes, self.a * (h.degree / self.radii) ** 2)
 
     def _roughness(self, degree: int) -> NDArray:
         """The relative change of ψ on each cell by the part of V that its rule does not see."""
@@ -160,12 +175,15 @@ class _Found:
     def report(self) -> None:
         """Warn unless the states meet the tolerance, and a lower degree gives the same levels."""
         values = self.levels.values
-        probabilities = (self.vectors**2).sum(-1)
-        scale = max(abs(values - probabilities @ self.hamiltonian.means).max(), self.levels.spread)
         kept = np.flatnonzero(np.tile(~self.top, len(self.a)))
-        poorer = lowest(self.matrix[kept][:, kept], len(values), values[0], self.tol, self.levels, kept)
+        poorer = lowest(
+            self.matrix[kept][:, kept],
+            len(values),
+            self.tol,
+            self.levels._replace(vectors=self.levels.vectors[kept]),
+        )
         drift = abs(poorer.values - values).max()
-        error = max(np.sqrt(self.errors.sum()), drift / (10 * scale))
+        error = max(np.sqrt(self.errors.sum()), drift / (10 * self.scale))
         if error <= self.tol:
             return
         worst = place(np.asarray(self.domain.centres)[self.errors.argmax()].astype(np.float32))

@@ -13,7 +13,7 @@ from ..problem import Neumann
 from ..problem.boundary import conormal
 
 # A larger multiple of the stable penalty would add more round-off than it takes error away.
-_STIFFEST = 1e8
+_STIFFEST = 1e6
 
 
 class Hamiltonian:
@@ -73,11 +73,11 @@ class Hamiltonian:
             if not (faces := np.flatnonzero(chosen)).size:
                 continue
             sides = [self._side(faces, side, a) for side in range(width)]
-            sigma = self._penalties(pairs[faces, :width])[:, None, None]
+            shares, sigma = (part[..., None, None] for part in self._averages(pairs[faces, :width]))
             for i, j in np.ndindex(width, width):
                 v, flux_v, w = sides[i]
                 u, flux_u, _ = sides[j]
-                block = v.mT @ (w * (sigma * u - flux_u / width)) - flux_v.mT @ (w * u) / width
+                block = v.mT @ (w * (sigma * u - shares[j] * flux_u)) - shares[i] * flux_v.mT @ (w * u)
                 blocks.append(block if i == j else -block)
                 rows.append(pairs[faces, i])
                 cols.append(pairs[faces, j])
@@ -85,19 +85,23 @@ class Hamiltonian:
         pattern = Pattern(np.concatenate(rows), np.concatenate(cols), ids, domain.centres)
         return pattern.to_scipy(np.concatenate(blocks))
 
-    def _penalties(self, pairs: NDArray) -> NDArray:
-        """On the faces of these cells: enough for stability, and beside a wall of decay κ at least aκ/4.
+    def _averages(self, pairs: NDArray) -> tuple[NDArray, NDArray]:
+        """On the faces of these cells: each side's share (sides, faces) of the mean flux, and the penalty.
 
-        With that, a wall whose cell is too thick to hold the decay still shifts the levels rightly.
+        The thicker cell gives most of the flux, so that a thin one needs no large penalty and adds no
+        round-off. Beside a wall the penalty shifts the levels rightly even if the decay is not resolved.
         """
         domain = self.domain
         every = domain.topology.face_cells
         areas = domain.side_rule(np.arange(len(every)), 0, (2,) * (domain.dim - 1))[1].sum(1)
         surfaces = np.bincount(every.ravel() + 1, np.repeat(areas, 2))[1:]
         a = domain.a(self.cells)
-        stable = 2 * (self.degree + 1) ** 2 * a * surfaces / self.weights.sum(1)
-        wall = np.sqrt(a[pairs].max(1) * np.ptp(self.means[pairs], axis=1)) / 4
-        return np.maximum(stable[pairs].max(1), np.minimum(wall, _STIFFEST * stable[pairs].min(1)))
+        stable = (2 * (self.degree + 1) ** 2 * a * surfaces / self.weights.sum(1))[pairs]
+        shares = 1 / (stable * (1 / stable).sum(1, keepdims=True))
+        penalty = pairs.shape[1] * (shares**2 * stable).sum(1)
+        higher = np.arange(len(pairs)), self.means[pairs].argmax(1)
+        wall = shares[higher] ** 2 * np.sqrt(a[pairs][higher] * np.ptp(self.means[pairs], axis=1))
+        return shares.T, wall.clip(penalty, _STIFFEST * penalty)
 
     def _side(self, faces: NDArray, side: int, a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
         """The values, a times their derivative along the side's outward normal, and the weights."""

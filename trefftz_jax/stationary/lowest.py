@@ -18,44 +18,39 @@ _CYCLES = 40
 # A cycle takes up to so many products, within about so many numbers.
 _DEPTH = 10
 _NUMBERS = 4e7
-# Relative residuals under this are round-off once they stop falling.
-_ROUND_OFF = 1e-7
+# The shift stays this multiple of the round-off below the lowest level.
+_CLEAR = 1e5
 
 Inverse = Callable[[NDArray], NDArray]
 
 
 class Levels(NamedTuple):
-    """Rising `values`, their `vectors` (size, n), and how far a few more levels `spread` above the first."""
+    """Rising `values`, and their `vectors` (size, n).
+
+    Attributes:
+        spread: From the first value to the last of a block of that `width`.
+        noise: What the round-off in the matrix does to the values.
+    """
 
     values: NDArray
     vectors: NDArray
     spread: float
+    width: int = 0
+    noise: float = 0.0
 
 
-def lowest(
-    matrix: sparse.csc_array,
-    n: int,
-    floor: float,
-    tol: float,
-    guess: Levels | None,
-    rows: NDArray | None = None,
-) -> Levels:
+def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Levels:
     """The `n` lowest, to a relative residual `tol`.
 
-    Args:
-        floor: About the lowest value that there can be.
-        guess: The levels of a similar matrix.
-        rows: Those of its rows that this matrix has, if its vectors are to be started from.
+    `guess` has about the first value and the spread, and perhaps vectors of this size to start from.
     """
     size = matrix.shape[0]
     random = np.random.default_rng(0)
-    block = random.normal(size=(size, min(n + _SPARE, size)))
-    if guess is None:
-        shift, inverse = _below(matrix, floor, 1e-4 * abs(matrix.diagonal() - floor).min())
-    else:
-        shift, inverse = _below(matrix, guess.values[0], max(0.3 * guess.spread, 1e-9 * abs(guess.values[0])))
-        if rows is not None:
-            block[:, :n] = guess.vectors[rows]
+    block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size)))
+    if len(guess.vectors) == size:
+        block[:, :n] = guess.vectors
+    shift, inverse = _below(matrix, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
+    block = inverse(block)
 
     before = np.inf
     for _ in range(_CYCLES):
@@ -63,23 +58,24 @@ def lowest(
         values = shift + 1 / inverses
         spread = values[-1] - values[0]
         worst = residuals[:n].max()
-        stalled = worst > before / 10
-        if worst <= max(tol, 1e-14) or (stalled and worst < _ROUND_OFF):
-            return Levels(values[:n], block[:, :n], spread)
+        stalled = worst > before / 3
+        # Levels that lie closer than the round-off may mix.
+        noise = np.finfo(float).eps * (abs(block[:, :n]) * (abs(matrix) @ abs(block[:, :n]))).sum(0).max()
+        if (residuals[:n] <= max(tol, 1e-14) + (100 if stalled else 1) * noise * inverses[:n]).all():
+            return Levels(values[:n], block[:, :n], spread, block.shape[1], noise)
         before = worst
-        margin = max(0.3 * spread, 0.01 * (values[0] - shift), 1e-11 * abs(values[0]))
-        if (
-            values[0] - shift > 10 * margin
-            and (closer := _below(matrix, values[0], margin))[0] > (shift + values[0]) / 2
-        ):
-            (shift, inverse), before = closer, np.inf
+        margin = max(0.3 * spread, 0.01 * (values[0] - shift), _CLEAR * noise)
+        closer = _below(matrix, values[0], margin) if values[0] - shift > 10 * margin else None
+        if closer is not None and closer[0] > (shift + values[0]) / 2:
+            shift, inverse = closer
+            before = np.inf
         elif stalled:
             more = min(block.shape[1], size - block.shape[1])
             block = np.hstack([block, random.normal(size=(size, more))])
             before = np.inf if more else before
     raise RuntimeError(
-        f"The eigenstates did not converge: their residual is still {worst:.0e}. The levels may be too crowded, "
-        "or V may span too many orders of magnitude. Raise `tol`, or lower the walls."
+        f"The eigenstates did not converge: their residual is still {worst:.0e}. The levels may be too "
+        "crowded, or V may span too many orders of magnitude. Raise `tol`, or lower the walls."
     )
 
 
@@ -97,9 +93,9 @@ def _below(matrix: sparse.csc_array, value: float, margin: float) -> tuple[float
 
 
 def _cycle(inverse: Inverse, block: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-    """As many of the inverse's largest Ritz values as the block is wide, their vectors and their residuals."""
+    """The inverse's largest Ritz values, as many as the block is wide; their vectors; their residuals."""
     size, width = block.shape
-    depth = int(np.clip(min(_NUMBERS / block.size, 400 / width), 3, _DEPTH))
+    depth = int(np.clip(min(_NUMBERS / block.size, 800 / width), 4, _DEPTH))
     if depth * width >= size:
         basis = np.eye(size)
         images = inverse(basis)
@@ -118,4 +114,5 @@ def _cycle(inverse: Inverse, block: NDArray) -> tuple[NDArray, NDArray, NDArray]
     vectors = basis @ mixtures
     images = images @ mixtures
     residuals = np.linalg.norm(images - vectors * values, axis=0) / values
-    return values, vectors, residuals
+    # The images are purer: a high wall leaves nothing in them.
+    return values, images / np.linalg.norm(images, axis=0), residuals

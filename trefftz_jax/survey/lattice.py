@@ -20,6 +20,7 @@ _POINT_ZOOMS = 40
 # A table has a kink at every row. Beyond so many breaks, only those that stand out are kept.
 _MOST_BREAKS = 24
 _MOST_POINTS = 32
+_AROUND = 6
 
 Field = Callable[[NDArray], NDArray]
 
@@ -87,7 +88,9 @@ class Scan:
         if roughness.max() <= negligible:
             return np.zeros((0, self.dim))
         peaks = (roughness == maximum_filter(roughness, 7)) & (roughness > negligible)
-        points = self.points[peaks][np.argsort(-roughness[peaks])[: 10 * _MOST_POINTS]]
+        # A break is as rough some way off as it is at its peaks, but a point is not.
+        alone = roughness[peaks] > 10 * _around(roughness, np.argwhere(peaks))
+        points = self.points[peaks][alone][np.argsort(-roughness[peaks][alone])[: 10 * _MOST_POINTS]]
         pattern = lattice(range(-2, 3), self.dim)
         for zoom in range(_POINT_ZOOMS):
             trials = (points[:, None] + pattern * self.spacing / 2**zoom).clip(*self.bounds)
@@ -112,6 +115,16 @@ def _roughness(values: NDArray, axis: int) -> NDArray:
     excess = abs(np.diff(lines, 4, axis=0)) - 1e-12 * (abs(lines[4:]) + abs(lines[:-4]))
     widths = [(2, 2)] + [(0, 0)] * (values.ndim - 1)
     return np.moveaxis(np.pad(excess.clip(0), widths, "edge"), 0, axis)
+
+
+def _around(values: NDArray, places: NDArray) -> NDArray:
+    """The largest of the `values` on the surface of a box around each of some `places` (m, d)."""
+    box = lattice(range(2 * _AROUND + 1), values.ndim)
+    padded = np.pad(values, _AROUND)
+    largest = np.zeros(len(places))
+    for step in box[abs(box - _AROUND).max(1) == _AROUND]:
+        largest = np.maximum(largest, padded[tuple((places + step).T)])
+    return largest
 
 
 def _strongest(places: NDArray, strengths: NDArray, tolerance: float) -> NDArray:

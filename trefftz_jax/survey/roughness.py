@@ -29,7 +29,7 @@ class Roughness(NamedTuple):
     @classmethod
     def of(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
         """By a Gauss rule of an `order` in each of so many `parts` per axis."""
-        batches = -(-len(cells) * (order * parts) ** domain.dim // _BATCH)
+        batches = min(len(cells), -(-len(cells) * (order * parts) ** domain.dim // _BATCH))
         found = [cls._of_batch(domain, some, degree, order, parts) for some in np.array_split(cells, batches)]
         return cls(*map(np.concatenate, zip(*found)))
 

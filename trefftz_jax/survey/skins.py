@@ -17,7 +17,7 @@ _THICKEST = 0.3
 
 
 def with_skins(problem: Problem, surveyed: Subdivision, frequency: float, tol: float) -> Subdivision:
-    """With nodes where a wave of that frequency has fallen to `tol`. Other meshes than grids stay as they are."""
+    """With nodes where a wave of that frequency has fallen to `tol`. Only a grid gets any."""
     domain = Domain(surveyed.of(problem))
     topology = domain.topology
     if topology.axes is None or topology.outer.all():

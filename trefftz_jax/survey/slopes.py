@@ -1,4 +1,4 @@
-"""Under `grad`, the mesh must also resolve V's derivatives, which have features where V happens to have none."""
+"""Under `grad` the mesh must resolve V's derivatives too, which may have features where V has none."""
 
 from typing import Any
 

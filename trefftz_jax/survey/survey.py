@@ -47,7 +47,7 @@ def survey(problem: Problem, frequency: float) -> Survey:
 
 
 def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
-    """From V = −ħ²/8mx² on (Hardy's inequality), ψ falls into the singular point, or depends on its cut-off."""
+    """From V = −ħ²/8mx² on (Hardy's bound), ψ falls into the singular point, or depends on a cut-off."""
     distances = np.outer([-1, 1], [1e-6, 1e-7]) * np.ptp(cells)
     x = nodes[:, None, None] + distances
     holders = locate(problem.mesh, x.reshape(-1, 1))
@@ -59,9 +59,9 @@ def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
     falls = (strengths < -0.2475).all(2) & (strengths[..., 1] < 0.9 * strengths[..., 0])
     if falls.any():
         raise ValueError(
-            f"Near x = {nodes[falls.any(1)][0]:.6g} the potential falls like −ħ²/8mx² or faster, so the answer "
-            "depends on how that is cut off. Smooth V there. If this is a radial equation in 2D with no "
-            "angular momentum, solve it on a 2D mesh."
+            f"Near x = {nodes[falls.any(1)][0]:.6g} the potential falls like −ħ²/8mx² or faster, so the "
+            "answer depends on how that is cut off. Smooth V there. If this is a radial equation in 2D with "
+            "no angular momentum, solve it on a 2D mesh."
         )
 
 
