@@ -54,7 +54,7 @@ def in_time(case):
 
 
 def at_rest(case):
-    """The larger of the states' distances from their levels' spaces, and the levels' errors over their scale."""
+    """Likewise: the states' distances from their levels' spaces, and the levels' errors over their scale."""
     units = case.units
     energies, states = tj.eigenstates(case.problem(), case.states, tol=case.tol)
 
@@ -101,9 +101,9 @@ def survey(kind, seeds, pool):
     warned = len(rows) - len(quiet)
     seconds = [row.seconds for row in rows]
     print(
-        f"== {kind}: {len(rows)} runs, {warned} warned, {(quiet > 1).sum()} quietly over tol; error/tol median "
-        f"{np.median(quiet):.1g}, largest {quiet.max(initial=0):.2g}; seconds median {np.median(seconds):.1f}, "
-        f"longest {max(seconds):.0f}",
+        f"== {kind}: {len(rows)} runs, {warned} warned, {(quiet > 1).sum()} quietly over tol; "
+        f"error/tol median {np.median(quiet):.1g}, largest {quiet.max(initial=0):.2g}; "
+        f"seconds median {np.median(seconds):.1f}, longest {max(seconds):.0f}",
         flush=True,
     )
     return (quiet <= 1).all() and warned <= MOST_WARNED * len(rows)

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Set up .venv, and run the tests. Arguments go to pytest; `-m slow` runs the long ones.
+# Set up .venv, and run the tests. Arguments go to pytest; `-m long` and `-m slow` run those that it leaves out.
 set -euo pipefail
 source "$(dirname "$0")/environment.sh" test
 export OPENBLAS_NUM_THREADS=1

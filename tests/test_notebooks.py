@@ -21,6 +21,7 @@ def kinds(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+@pytest.mark.long
 def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, 4)
     assert "image/png" in kinds(notebook) and "stderr" not in kinds(notebook)

@@ -145,6 +145,7 @@ def test_given_polynomials_are_stable_on_a_kink():
     assert solution.expectation(lambda x: x) == approx(1.1899096, abs=3e-4)
 
 
+@pytest.mark.long
 def test_gradients_where_the_potential_is_flat():
     def mean(force):
         return tj.solve(on(14, gaussian(0, 0), lambda x: -force * x), 1.0).expectation(lambda x: x)
@@ -180,6 +181,7 @@ def bound_in_a_channel(height):
 
 
 @pytest.mark.parametrize("height, simplices", [(1e6, False), (1e12, True)])
+@pytest.mark.long
 def test_hard_walls_in_2d(height, simplices):
     exact = bound_in_a_channel(height)
     mesh = tj.Mesh.grid([-2, -1, 1, 2], [0, 1], simplices=simplices).with_regions(
@@ -189,6 +191,7 @@ def test_hard_walls_in_2d(height, simplices):
     assert solution.error(exact).relative < 1e-3 and solution.unknowns * len(solution.times) < 1e5
 
 
+@pytest.mark.long
 def test_hydrogen_in_2d():
     exact = lambda x, y, t=0.0: jnp.exp(-jnp.hypot(x, y) + 1j * t)
     problem = tj.Problem(tj.Mesh.grid([-11, 10], [-10, 12]), exact, lambda x, y: -1 / jnp.hypot(x, y))
@@ -206,6 +209,7 @@ def test_a_re_entrant_corner():
     assert solution.error(lambda x, y, t: state(x, y) * jnp.exp(-9.6397238j * t)).relative < 1e-3
 
 
+@pytest.mark.long
 def test_a_curved_jump_that_cannot_be_resolved_is_named():
     potential = lambda x, y: jnp.where(jnp.hypot(x, y) < 1, 0, 1e4)
     initial = lambda x, y: jnp.maximum(1 - x**2 - y**2, 0) ** 4

@@ -121,6 +121,7 @@ def reference():
     return [jax.tree.leaves(job(v)) for v in (1.0, 2.0, 3.0, 4.0)]
 
 
+@pytest.mark.long
 def test_four_virtual_devices(reference):
     (found,) = results([launch(4)])
     np.testing.assert_allclose(found["spread"], reference[1], rtol=1e-8)
@@ -128,6 +129,7 @@ def test_four_virtual_devices(reference):
     assert found["share"] == 0.25 and found["temporaries"] < 0.45
 
 
+@pytest.mark.long
 def test_two_processes(reference):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

@@ -45,7 +45,7 @@ def count(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
         value = value.item()
     if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
-    if value > most:
+    if int(value) > most:
         raise ValueError(f"{name} is {value:,}, but the limit is {most:,}. Give a smaller one.")
     return int(value)
 

@@ -14,7 +14,7 @@ from ..march import Options, march
 from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..solution import Solution
+from ..solution import Solution, Status
 from ..survey import Survey, survey, with_slopes
 from .band import measure_band
 from .cells import Cells
@@ -85,7 +85,10 @@ def adapt(
             )
     else:
         solution = solver.without_checks(solution)
-    return _reported(solution, outcome, tol, own=basis is None)
+    goes_on = extras["continues"] and isinstance(problem.initial, Solution)
+    return _reported(
+        solution, outcome, tol, problem.initial.status if goes_on else Status.of(), own=basis is None
+    )
 
 
 def _start(
@@ -106,13 +109,8 @@ def _start(
         if draft.work <= budget or aim >= 0.1:
             break
         aim = min(10 * aim, 0.1)
-    check_work(
-        problem,
-        band,
-        float(clock.t1 - clock.t0),
-        draft.work * clock.schedule.steps,
-        budget * clock.schedule.steps,
-    )
+    steps = clock.schedule.steps
+    check_work(problem, band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps)
     slack = 1.0
     while draft.work > budget and slack < 1e6:
         slack *= 1.3
@@ -158,16 +156,8 @@ class _Solver:
         options = replace(self.options, fewer=choice.fewer)
         with self.bar(clock, f"attempt {self.count}"):
             refined = choice.subdivision.of(self.problem)
-            solution = march(
-                refined,
-                choice.basis,
-                self.flux,
-                clock,
-                options,
-                times=self.times,
-                continues=self.continues,
-                small=choice.small,
-            )
+            extras: dict[str, Any] = dict(times=self.times, continues=self.continues, small=choice.small)
+            solution = march(refined, choice.basis, self.flux, clock, options, **extras)
         return Attempt.of(choice, solution)
 
     def without_checks(self, solution: Solution) -> Solution:
@@ -179,7 +169,7 @@ class _Solver:
         return replace(solution, _runs=(*solution._runs[:-1], run))
 
 
-def _reported(solution: Solution, outcome: Outcome, tol: float, own: bool) -> Solution:
+def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status, own: bool) -> Solution:
     """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
     choice = outcome.attempt.choice
     run = outcome.attempt.run
@@ -196,7 +186,7 @@ def _reported(solution: Solution, outcome: Outcome, tol: float, own: bool) -> So
     flag = solution.status.tolerance_missed | (not estimate <= tol)
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
     if own:
-        # The estimate has weighed what these flags only suspect.
-        earlier = solution._runs[0] is not solution._runs[-1]
-        status = status if earlier else replace(status, potential_varies=np.False_, long_steps=np.False_)
+        # The estimate has weighed what these flags only suspect, so only an earlier run's stay.
+        kept = {name: getattr(earlier, name) for name in ("potential_varies", "long_steps")}
+        status = replace(status, **kept)
     return replace(solution, status=status, _choice=Chosen(settings, estimate, details))

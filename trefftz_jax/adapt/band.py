@@ -114,7 +114,7 @@ def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:
     """The least of the `values` above which there is no more than the probability `beyond`."""
     falling = np.argsort(-values, axis=None)
     passed = np.cumsum(probability.ravel()[falling])
-    return values.ravel()[falling[min(np.searchsorted(passed, beyond), len(passed) - 1)]]
+    return float(values.ravel()[falling[np.searchsorted(passed[:-1], beyond)]])
 
 
 def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:

@@ -69,7 +69,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
     if not survey.areas.any():
         return 0.0, None
     span = float(run.clock.t1 - run.clock.t0)
-    a = run.space.cells.a.max()
+    a = float(run.space.cells.a.max())
     if (dim := run.problem.mesh.dim) > 1:
         return _scattered(run, survey, span, a, dim)
     k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)

@@ -4,7 +4,7 @@ The number of energies is fixed, so that every attempt runs the same programs. A
 has energies beyond the window, and so the next has a wider one.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -96,7 +96,8 @@ class Windows(Strategy):
         cells, cut = equal_shares(edges, density * np.diff(edges) * (owner >= 0), segments)
         cuts = np.ceil(self.longest * sparseness * (high - low) / (4 * phase) - 1e-6).clip(1)
         hbar = self.problem.hbar
-        basis = (LocalStates if follows else EnergyWindow)(low * hbar, high * hbar, _ENERGIES)
+        kind: Callable[..., EnergyWindow] = LocalStates if follows else EnergyWindow
+        basis = kind(low * hbar, high * hbar, _ENERGIES)
         return Draft(
             2 * _ENERGIES * cells * cuts,
             lambda: Choice(self.surveyed.at(cut(), self.problem), basis, int(cuts)),
@@ -104,7 +105,7 @@ class Windows(Strategy):
 
     def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
         """The edges of short intervals, and the cell of each by its place from the left; -1 in a gap."""
-        edges = np.unique(np.linspace(*self.ends.T, each + 1))
+        edges = np.unique(np.linspace(self.ends[:, 0], self.ends[:, 1], each + 1))
         middles = (edges[1:] + edges[:-1]) / 2
         owner = np.searchsorted(self.ends[:, 0], middles) - 1
         return edges, np.where(middles < self.ends[owner, 1], owner, -1)

@@ -182,7 +182,7 @@ def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> 
 def _masked(conditions: Array, terms: Terms, live: Bool[Array, " n"]) -> Array:
     """The conditions of the lower degree that is `live`, and that the terms beyond it vanish."""
     used = terms.level <= (live * terms.level[len(terms.tests) :]).max()
-    return jnp.where(used[: len(conditions), None], conditions * used, np.eye(*conditions.shape))
+    return jnp.where(used[: len(conditions), None], conditions * used, np.eye(len(conditions), len(used)))
 
 
 @jax.custom_jvp

@@ -86,13 +86,14 @@ class Domain:
         """What a basis needs to know, with V at the centres."""
         ones = np.ones(len(cells))
         scaled = self.layer.scaled[cells] if self.layer else None
+        stretch: AnyArray = np.ones((len(cells), self.dim)) if scaled is None else np.exp(1j * ANGLE * scaled)
         return Cell(
             potential=self.potential(take(self.centres, cells), cells),
             a=self.a(cells),
             radius=geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells],
             duration=duration * ones,
             hbar=self.problem.hbar * ones,
-            stretch=np.ones((len(cells), self.dim)) if scaled is None else np.exp(1j * ANGLE * scaled),
+            stretch=stretch,
             label=basis._labels(self.problem.mesh._topology)[self.parent[cells]],
         )
 

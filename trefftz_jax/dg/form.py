@@ -30,7 +30,7 @@ class Trace(NamedTuple):
 
 def upwind(product: Linear) -> Linear:
     """The term at the slab's bottom, from the `product` ∫ u s̄ there."""
-    return product * 1j  # type: ignore[operator]
+    return product * 1j  # type: ignore[operator, return-value]
 
 
 def interior_terms(p: Penalty) -> tuple[Term, ...]:

@@ -140,7 +140,7 @@ def require(condition: Any, fault: str) -> None:
         raise ValueError(fault)
 
 
-def array(value: Any, kinds: str, *shape: int | None) -> NDArray:
+def array(value: Any, kinds: str, *shape: int | None) -> Any:
     """An entry as an array with one of NumPy's `kinds` of type, and a shape in which None is any length."""
     values = np.asarray(value)
     fits = values.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, values.shape))
@@ -149,7 +149,7 @@ def array(value: Any, kinds: str, *shape: int | None) -> NDArray:
     return values
 
 
-def widened(values: NDArray) -> NDArray:
+def widened(values: NDArray) -> Any:
     """In 64 bits, so that what was saved without JAX's 64-bit mode also works with it."""
     return values.astype(np.result_type(values, int))
 

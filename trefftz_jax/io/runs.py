@@ -87,7 +87,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
         record["coefficients"], "c", steps if slabs is None else len(slabs), len(place), None
     )
     outflow = named(record["outflow"], lambda flow: array(flow, "f"))
-    tally = (
+    tally: tuple = (
         array(record["losses"], "f", problem.mesh.n_cells),
         array(record["robin"], "f"),
         np.array([outflow[name] for name in domain.topology.boundaries]),

@@ -84,7 +84,7 @@ def _encode_choice(choice: Chosen, last: Run) -> Record:
 
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
     steps, topology = record["steps"], last.problem.mesh._topology
-    settings = {
+    settings: dict[str, Any] = {
         "steps": array(steps, "f", None) if np.ndim(steps) else whole(steps, 1),
         "basis": decode_basis(record["basis"], supplied),
         "flux": decode_flux(record["flux"]),

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from .._tracing import EXACT, Room, grouped, take
+from .._tracing import EXACT, AnyArray, Room, grouped, take
 from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
@@ -89,13 +89,13 @@ class Banded(DirectSolver):
         n = blocks.shape[-1]
         band = self.width * n
 
-        def eliminate(update: Array, ids: Array) -> tuple[Array, tuple[Array, Array, Array]]:
+        def eliminate(update: Array, ids: AnyArray) -> tuple[Array, tuple[Array, Array, Array]]:
             """`update` is what the rows so far have added to the next `width` rows and columns."""
             own = jnp.where(ids[..., None, None] >= 0, take(blocks, jnp.maximum(ids, 0)), 0).sum(1)
             pivot = jnp.linalg.inv(own[0] + update[:n, :n])
             right = own[1 : self.width + 1].swapaxes(0, 1).reshape(n, band)
             below = own[self.width + 1 :].reshape(band, n)
-            rest = 0
+            rest: AnyArray = 0
             if self.width > 1:
                 right += jnp.pad(update[:n, n:], ((0, 0), (0, n)))
                 below += jnp.pad(update[n:, :n], ((0, n), (0, 0)))

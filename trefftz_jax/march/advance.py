@@ -1,5 +1,6 @@
 """One chunk of equal slabs. Only the solves follow one another; the loads and the jumps are one batch."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -38,17 +39,18 @@ class State(NamedTuple):
     def first(cls, setup: Setup, start: Start) -> "State":
         slab = setup.system(0).slab
         xp = namespace(start.samples)
-        real = partial(np.zeros, dtype=slab.weights.dtype)
-        zeros = np.zeros((setup.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
+        real: Callable[..., AnyArray] = partial(np.zeros, dtype=slab.weights.dtype)
+        flag: Callable[[bool], AnyArray] = np.bool_
+        zeros: AnyArray = np.zeros((setup.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
         return cls(
             below=xp.asarray(start.samples, zeros.dtype),
             load=zeros if start.load is None else start.load.astype(zeros.dtype),
-            whole=np.bool_(start.load is None),
+            whole=flag(start.load is None),
             last=zeros,
             losses=[real(shape) for shape in slab.loss_shapes(setup.layout)],
             outflow=real(len(setup.domain.topology.boundaries)),
             peak=real(()),
-            converged=np.True_,
+            converged=flag(True),
         )
 
 

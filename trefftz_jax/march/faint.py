@@ -21,7 +21,7 @@ def gain_for(solution: Solution) -> float | None:
     if is_traced(solution) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
         return None
     largest = abs(on_host(run.coefficients)).max()
-    return 2.0 ** -max(np.round(np.log2(largest)), -1000) if 0 < largest < 1e-100 else None
+    return 2.0 ** -max(int(np.log2(largest)), -1000) if 0 < largest < 1e-100 else None
 
 
 class _Times(eqx.Module):

@@ -48,7 +48,7 @@ class Recorder:
         """The records of some slabs, stacked, as part of a program."""
         return self._each(self.run, slabs, coefficients, outflow)
 
-    def on_host(self, slabs: NDArray, coefficients: NDArray, outflow: NDArray, count: int) -> Any:
+    def on_host(self, slabs: NDArray, coefficients: AnyArray, outflow: AnyArray, count: int) -> Any:
         """The same for the first `count` of them. A function that JAX cannot trace is never compiled."""
         if self._compiled is not None:
             with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -11,7 +11,7 @@ from ..basis import Basis
 from ..dg.assemble import assemble
 from ..dg.domain import Domain
 from ..dg.inputs import BoundaryData, Inputs
-from ..dg.sharing import factors
+from ..dg.sharing import Layout, factors
 from ..dg.slab import Slab
 from ..dg.space import Space
 from ..linalg import Factored, Solver
@@ -52,9 +52,8 @@ class Setup:
         self.offsets = factors.joined(inputs.rules).points
         self._data = BoundaryData(domain, sharing, inputs)
         # Tables stay constants within a user's program. On the host they go to the device only once.
-        self.layout, solver = (
-            (plan.layout, plan.solver) if compiling() else jax.device_put((plan.layout, plan.solver))
-        )
+        self.layout: Layout = plan.layout if compiling() else jax.device_put(plan.layout)
+        solver = plan.solver if compiling() else jax.device_put(plan.solver)
 
         def prepare(duration: AnyArray) -> tuple[System, tuple]:
             made = assemble(

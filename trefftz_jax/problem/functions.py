@@ -89,15 +89,16 @@ class Function(eqx.Module):
 
         def slope(place: int, *x: AnyArray) -> AnyArray:
             def at(value: jax.Array) -> jax.Array:
-                return recipe(
-                    *jax.tree.unflatten(structure, [*values[:place], value, *values[place + 1 :]]), x
+                parameters, captured = jax.tree.unflatten(
+                    structure, [*values[:place], value, *values[place + 1 :]]
                 )
+                return recipe(parameters, captured, x)
 
             direction = np.random.default_rng(place).uniform(0.5, 1.5, values[place].shape)
             return jax.jvp(at, (values[place],), (jnp.asarray(direction, values[place].dtype),))[1]
 
         moving = [is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact) for value in inputs]
-        return [partial(slope, place) for place in np.flatnonzero(moving)]
+        return [partial(slope, place) for place, moves in enumerate(moving) if moves]
 
     @property
     def is_constant(self) -> bool:
@@ -108,6 +109,7 @@ class Function(eqx.Module):
         shape = np.broadcast_shapes(*map(np.shape, arguments))
         if self.is_constant:
             return namespace(self.held).broadcast_to(self.held.value, shape)
+        values: AnyArray
         if compiling() or is_traced((self, arguments)):
             values = self._traced([jnp.broadcast_to(a, shape).ravel() for a in arguments])
         else:

@@ -31,7 +31,7 @@ def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
 
 
 def over_times(
-    runs: tuple[Run, ...], t: AnyArray | None, measure: Callable[[Run, AnyArray | None, Any], AnyArray]
+    runs: tuple[Run, ...], t: AnyArray, measure: Callable[[Run, AnyArray | None, Any], AnyArray]
 ) -> AnyArray:
     """Ask each run for its own times, where t is None (for t1), one time or a list of times.
 
@@ -44,7 +44,7 @@ def over_times(
     if len(runs) == 1 or not (is_traced(owner) or np.ptp(owner)):
         return measure(on_host(runs[0 if len(runs) == 1 else owner.max()]), t, everything)
     if is_traced(owner):
-        result = 0
+        result: AnyArray = 0
         for i, run in enumerate(runs):
             # Times of other runs are replaced, so that no NaN reaches the gradient.
             values = measure(run, jnp.where(owner == i, t, run.clock.t1), everything)
@@ -61,10 +61,10 @@ def measured(
     runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray]
 ) -> AnyArray:
     """`observable(run, times)`, one number for each of a user's times `t`, which may have any shape."""
-    times = None if t is None else numbers(t, "t", real=True)
+    times: AnyArray = None if t is None else numbers(t, "t", real=True)
     shape = np.shape(times)
     if 0 in shape:
         return np.zeros(shape)
     if shape:
-        times = times.ravel()  # type: ignore[union-attr]
+        times = times.ravel()
     return over_times(runs, times, lambda run, own, _: observable(run, own)).reshape(shape)

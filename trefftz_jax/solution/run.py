@@ -98,7 +98,7 @@ class Run(eqx.Module):
         topology.boundary(boundary)
         return on_host(self.tally.outflow)[list(topology.boundaries).index(boundary)]
 
-    def find(self, t: AnyArray | None) -> Found:
+    def find(self, t: AnyArray) -> Found:
         clock, slabs = on_host((self.clock, self.slabs))
         if t is None:
             length = clock.length_class(clock.schedule.steps - 1)
@@ -112,7 +112,7 @@ class Run(eqx.Module):
         return Found(clock.length_class(slab), t - clock.centre(slab), row, kept)
 
     def _values(
-        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray | None, derivative: str | None
+        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
     ) -> AnyArray:
         """`Space.evaluate` for `cells` and `t` broadcast together; NaN at times that were not kept."""
         length, time, row, kept = self.find(t)
@@ -130,9 +130,7 @@ class Run(eqx.Module):
         values = values.reshape(*shape, *values.shape[1:])
         return values if kept is True else _or_nan(kept[..., None, None], values)
 
-    def in_cells(
-        self, cells: AnyArray, x: AnyArray, t: AnyArray | None, derivative: str | None = None
-    ) -> AnyArray:
+    def in_cells(self, cells: AnyArray, x: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
         """ψ (…, q, components) at points (cells, q, d) on the domain's `cells`, broadcast with t."""
         offsets = x - take(self.domain.centres, cells)[:, None]
         return self._values(offsets, np.arange(len(x)), cells, t, derivative)
@@ -143,7 +141,7 @@ class Run(eqx.Module):
         xp = namespace(found)
         return xp.where(found < 0, -1, xp.asarray(self.domain.inside)[found])
 
-    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray | None, derivative: str | None = None) -> AnyArray:
+    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
         """ψ (…, components) at points (p, d) in the domain's `cells`; NaN where these are -1.
 
         t is one time, or one for each point, or has the shape (m, 1) for m times at every point.
@@ -152,7 +150,7 @@ class Run(eqx.Module):
         if is_traced((cells, t if paired else None)):
             alike = np.arange(len(x))
         else:
-            alike = classify(cells, t.view(int))[0] if paired else cells  # type: ignore[union-attr]
+            alike = classify(cells, t.view(int))[0] if paired else cells
         tiling = Tiling.of(alike, _PATCH_OVERHEAD, _PATCH_SIZES)
         first = tiling.members[:, 0]
         owners = namespace(cells).maximum(take(cells, first), 0)
@@ -174,7 +172,7 @@ class Run(eqx.Module):
     def integrals(
         self,
         integrands: Callable[[AnyArray, AnyArray], Tree],
-        t: AnyArray | None,
+        t: AnyArray,
         derivative: str | None = None,
     ) -> Tree:
         """The integrals over the problem's cells of `integrands(values, t)`, at one time or a list of times.
@@ -185,8 +183,8 @@ class Run(eqx.Module):
         weights = take(rule.weights, kinds)
         cells = self.domain.inside
 
-        def at(times: AnyArray | None) -> Tree:
-            column = times[:, None] if np.ndim(times) else times  # type: ignore[index]
+        def at(times: AnyArray) -> Tree:
+            column = times[:, None] if np.ndim(times) else times
             values = self._values(rule.points, kinds, cells, column, derivative)
             when = self.clock.t1 if times is None else times[..., None, None]
             return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, when))

@@ -30,7 +30,7 @@ class Corners(NamedTuple):
         ring = (points[:, None] + radius * np.stack([np.cos(angles), np.sin(angles)], -1)).reshape(-1, 2)
         cells = locate(domain.mesh, ring)
         inside = cells >= 0
-        squares = np.full(len(ring), np.inf)
+        squares: NDArray = np.full(len(ring), np.inf)
         squares[inside] = (domain.potential(ring[inside], cells[inside]).real - frequency) / domain.a(
             cells[inside]
         )

@@ -173,7 +173,7 @@ def _without_slivers(pieces: Pieces, cells: NDArray, thinnest: float) -> Pieces:
     cuts = np.setdiff1d(pieces.highs, ends)
     nearest = np.searchsorted(ends, cuts)
     cuts = cuts[np.minimum(ends[nearest] - cuts, cuts - ends[nearest - 1]) > thinnest]
-    kept = []
+    kept: list[float] = []
     for cut in cuts:
         if not kept or cut - kept[-1] > thinnest:
             kept.append(cut)

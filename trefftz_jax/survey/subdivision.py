@@ -66,9 +66,8 @@ class Subdivision:
             return self
         if (axes := self.topology.axes) is not None and not self.halves_locally:
             marked = marked.reshape([len(nodes) - 1 for nodes in axes])
-            return self.into(
-                [1 + np.moveaxis(marked, j, 0).reshape(n, -1).any(1) for j, n in enumerate(marked.shape)]
-            )
+            rows = [np.moveaxis(marked, j, 0).reshape(n, -1) for j, n in enumerate(marked.shape)]
+            return self.into([1 + row.max(1) for row in rows])
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
     def at(self, places: NDArray, problem: Problem) -> "Subdivision":

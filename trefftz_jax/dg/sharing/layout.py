@@ -278,7 +278,7 @@ _REMEMBERED = 8
 def sharing_for(domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> Sharing:
     """The sharing, remembered for the last few meshes."""
     name = key(domain, classes, split, room, spread)
-    _recent[name] = _recent.pop(name, None) or Sharing(domain, classes, split, room, spread)
+    _recent[name] = _recent.pop(name) if name in _recent else Sharing(domain, classes, split, room, spread)
     if len(_recent) > _REMEMBERED:
         del _recent[next(iter(_recent))]
     return _recent[name]

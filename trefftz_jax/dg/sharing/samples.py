@@ -66,7 +66,7 @@ class Samples:
             )
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
-            live = inputs.live[group.axis]
+            live: AnyArray = inputs.live[group.axis]
             if raw or factor._is_orthonormal(own):
                 kept = jnp.ones_like(volume[:, 0, 0]) * (1 if live is None else live)
                 transform, shortfall = (jax.vmap(jnp.diag)(part) for part in (kept, 1 - kept))

@@ -1,0 +1,24 @@
+"""The scripts that check the library pass on a small sample."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+SCRIPTS = Path(__file__).parent.parent / "scripts"
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(
+    "command, expected",
+    [
+        ("automatic_accuracy.py 1d levels1d --count 5", "== levels1d: 5 runs, 0 warned"),
+        ("automatic_accuracy.py 2d levels2d --count 1 --first 3", "== levels2d: 1 runs, 0 warned"),
+        ("gpu_check.py --quick", "All agree."),
+    ],
+)
+def test_script(command, expected):
+    name, *arguments = command.split()
+    done = subprocess.run([sys.executable, SCRIPTS / name, *arguments], capture_output=True, text=True)
+    assert done.returncode == 0 and expected in done.stdout, done.stdout + done.stderr

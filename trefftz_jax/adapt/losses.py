@@ -1,0 +1,92 @@
+"""Models of the probability that a cell takes where ψ is not smooth: at a corner, in a wall, on a rough V."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..mesh import geometry
+from ..mesh.locate import locate
+from ..problem import Problem
+from ..survey import Corners, Roughness, Subdivision
+from .habitat import WALL_DECAY, Habitat
+
+# Fitted to the residual on an L-shaped billiard. The other models meet theirs with no factor, to within 10,
+# on a Coulomb potential and a circular step.
+_CORNER = 4.0
+# Halving cannot resolve a wall in which a cell is so many times too thick, so its loss is left out.
+_FUTILE = 64
+
+
+class Losses:
+    """For the waves of a habitat. `surveyed` has a node on every corner."""
+
+    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: Habitat, tol: float) -> None:
+        self.problem = problem
+        self.habitat = habitat
+        self.frequency = habitat.band.top
+        self.corners = Corners.of(Domain(surveyed.of(problem)), self.frequency)
+        self.presence = habitat.presence(tol)
+        squares = (self.frequency - habitat.band.floor) / habitat.a
+        self.k = np.sqrt(np.median(squares) + 1 / np.ptp(habitat.centres) ** 2)
+
+    def walls(self, domain: Domain) -> NDArray:
+        """Which cells lie in one."""
+        return domain.decay(domain.all_cells, self.frequency * self.problem.hbar) > WALL_DECAY * self.k
+
+    def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
+        """The `Roughness.squares` of some cells."""
+        if not self.problem._potential.varies:
+            return np.zeros((len(cells), domain.dim))
+        return Roughness.of(domain, cells, max(degree - 2, 2), degree + 1, parts).squares
+
+    def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
+        """The share of the probability that each cell takes because V is rough, and for all causes."""
+        cells = domain.all_cells
+        a = domain.a(cells)
+        corners = domain.corners(cells).reshape(len(cells), -1, domain.dim)
+        volumes = geometry.volumes(domain.corners(cells))
+        radii = domain.diameters(cells) / 2
+        thickness = np.minimum(volumes / (2 * radii) ** (domain.dim - 1), radii)
+        # A δV that is as large as the cell's highest kinetic energy is a wall, and can do no more.
+        squares = np.minimum(squares, volumes * (a * degree / thickness**2) ** 2)
+        rough = squares * thickness**2 / (a * degree**3)
+        sharp = self._at_corners(domain, corners, degree) + self._in_walls(domain, volumes, degree)
+        places = np.asarray(domain.centres)[:, None] + np.hstack([0.999 * corners, 0.5 * corners])
+        probes = locate(self.habitat.mesh, places.reshape(-1, domain.dim)).reshape(len(cells), -1)
+        scale = self.habitat.span * self.habitat.band.density * self.presence[probes].max(1) ** 2
+        return scale * rough, scale * rough + self.habitat.span * self.habitat.band.density * sharp
+
+    def _at_corners(self, domain: Domain, corners: NDArray, degree: int) -> NDArray:
+        """The rate of loss for |ψ| = 1. Polynomials follow r^ν like a mesh that is degree² times as fine."""
+        losses = np.zeros(len(corners))
+        radii = domain.diameters(domain.all_cells) / 2
+        for point, exponent, decay in zip(*self.corners):
+            gaps = np.linalg.norm(np.asarray(domain.centres)[:, None] + corners - point, axis=-1).min(1)
+            cells = np.flatnonzero(gaps < 1e-3 * radii)
+            fine = radii[cells] / degree**2
+            strength = (1 / exponent - 1) ** 2 * np.minimum(1, decay * fine) ** 2
+            presence = self._presence_in(domain, cells).max(initial=0)
+            losses[cells] += (
+                _CORNER * presence**2 * domain.a(cells) * strength * (self.k * fine) ** (2 * exponent)
+            )
+        return losses
+
+    def _in_walls(self, domain: Domain, volumes: NDArray, degree: int) -> NDArray:
+        """Likewise. A face whose wall is not resolved takes the share k / κ of the current that meets it."""
+        decays = np.asarray(domain.decay(domain.all_cells, self.frequency * self.problem.hbar))
+        faces = np.flatnonzero(~domain.topology.outer)
+        pairs = domain.topology.face_cells[faces]
+        pairs = np.take_along_axis(pairs, np.argsort(decays[pairs], axis=1), axis=1)
+        exposed = (decays[pairs[:, 0]] < self.k) & (decays[pairs[:, 1]] > WALL_DECAY * self.k)
+        if not exposed.any():
+            return np.zeros(len(decays))
+        outside, wall = pairs[exposed].T
+        areas = domain.side_rule(faces[exposed], 0, (2,) * (domain.dim - 1))[1].sum(1)
+        thickness = volumes[wall] / np.maximum(areas, volumes[wall] / domain.diameters(wall))
+        excess = decays[wall] * thickness / degree**2
+        unresolved = np.exp(-2 / excess) * (excess < _FUTILE)
+        current = domain.a(outside) * self.k * areas * self._presence_in(domain, outside) ** 2
+        return np.bincount(wall, current * self.k / decays[wall] * unresolved, len(decays))
+
+    def _presence_in(self, domain: Domain, cells: NDArray) -> NDArray:
+        return self.presence[locate(self.habitat.mesh, np.asarray(domain.centres)[cells])]

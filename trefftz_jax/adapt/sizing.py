@@ -1,0 +1,124 @@
+"""The cheapest cells and slabs on which polynomials of a degree hold the waves of a `Habitat`."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from math import comb, prod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from ..dg.domain import Domain
+from ..mesh.clock import Clock
+from ..problem import Open, Problem
+from ..survey import Subdivision
+from .choice import equal_shares
+from .habitat import Demand, Habitat
+
+# The shares of the longest possible slab that are tried.
+_DURATIONS = 0.8, 0.55, 0.35, 0.2, 0.1
+# Halving overshoots, so a cell whose diameter is up to this multiple of the wanted width stays whole.
+_OVERSIZE = 1.7
+# Equal cells share their work, so unequal ones must be fewer by this factor.
+_GRADING = 0.8
+# About so many cells deep is an absorbing layer.
+_LAYER = 3
+
+
+class Order(NamedTuple):
+    """The polynomials' degree, the cuts of each given slab, and the frequency that they ride on, if not V."""
+
+    degree: int
+    cuts: float
+    carrier: float | None
+
+
+class Size(NamedTuple):
+    """An order, and the cells that it needs. `mesh` builds them."""
+
+    seconds: float
+    order: Order
+    cells: float
+    mesh: Callable[[], Subdivision]
+
+
+class Sizer:
+    """Cuts up the cells of `surveyed`."""
+
+    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: Habitat, clock: Clock) -> None:
+        self.problem = problem
+        self.surveyed = surveyed
+        self.habitat = habitat
+        self.dim = problem.mesh.dim
+        self.steps = clock.schedule.steps
+        self.longest = habitat.span * clock.schedule.lengths.max()
+        opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
+        self.open_sides = 2 * self.dim if all(opens) else sum(opens)
+
+    def cheapest(self, demand: Demand, carriers: list, slack: float) -> Size:
+        """With cells that are `slack` times too large."""
+        sizes = (size for carrier in carriers for size in self._sizes(demand, carrier, slack))
+        return min(sizes, key=lambda size: size.seconds)
+
+    def _sizes(self, demand: Demand, carrier: float | None, slack: float) -> Iterator[Size]:
+        duration = self.longest / slack**2
+        least = duration / demand.longest(carrier)
+        for cuts in sorted({np.ceil(least / share).clip(1) for share in _DURATIONS}):
+            order = Order(demand.degree, cuts, carrier)
+            cells, mesh = self._mesh(demand.density(carrier, duration / cuts) / slack)
+            yield Size(self.seconds(cells, order), order, cells, mesh)
+
+    def seconds(self, cells: float, order: Order) -> float:
+        """To assemble, to factor and to march. Fitted to two cores of a server."""
+        n = comb(order.degree + self.dim, self.dim) + 10
+        cells = (cells ** (1 / self.dim) + _LAYER * self.open_sides / self.dim) ** self.dim
+        assembled = cells if self.problem._potential.varies else min(cells, 30)
+        factored = cells ** (1.5 if self.dim == 2 else 2)
+        return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * order.cuts * self.steps
+
+    def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
+        """The number of cells, and a function that makes them, for the cells per length (probes, d)."""
+        if self.surveyed.topology.axes is None:
+            density = density.max(1)
+            volumes = self.habitat.probes.topology.volumes
+            cells = max(self.surveyed.topology.n_cells, (volumes * density**self.dim).sum() * 2**self.dim)
+            return cells, partial(self._halved, density)
+        counts, cuts = zip(*(self._axis(axis, density[:, axis]) for axis in range(self.dim)))
+        return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
+
+    def _axis(self, axis: int, density: NDArray) -> tuple[float, Callable[[], NDArray]]:
+        habitat = self.habitat
+        axes = habitat.probes.topology.axes
+        assert axes is not None and self.surveyed.topology.axes is not None
+        shape = [len(nodes) - 1 for nodes in axes]
+        shares = density * habitat.widths[:, axis] * habitat.directions[axis]
+        shares = np.moveaxis(shares.reshape(shape), axis, 0).reshape(shape[axis], -1).max(1)
+        segments = (
+            np.searchsorted(self.surveyed.topology.axes[axis], (axes[axis][1:] + axes[axis][:-1]) / 2) - 1
+        )
+        starts = np.flatnonzero(np.diff(segments, prepend=-1))
+        even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
+        # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.
+        graded = equal_shares(axes[axis], _widened(shares, segments), segments)
+        return graded if graded[0] < (1 if self.problem._potential.varies else _GRADING) * even[0] else even
+
+    def _halved(self, density: NDArray) -> Subdivision:
+        """Halve each cell until it is small enough for the probes at its centre and its corners."""
+        subdivision = self.surveyed
+        tree = KDTree(self.habitat.centres)
+        while True:
+            domain = Domain(subdivision.of(self.problem))
+            corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, self.dim)
+            places = np.asarray(domain.centres)[:, None] + np.hstack([0.9 * corners, 0.4 * corners])
+            needed = density[tree.query(places)[1]].max(1)
+            large = needed * domain.diameters(domain.all_cells) > _OVERSIZE
+            if not large.any():
+                return subdivision
+            subdivision = subdivision.halved(large)
+
+
+def _widened(shares: NDArray, segments: NDArray) -> NDArray:
+    """Let each probe's need fall off no faster than a cell of its size can feel: as 1 / distance."""
+    distance = abs(np.arange(len(shares))[:, None] - np.arange(len(shares)))
+    return (shares / (1 + 2 * shares * distance) * (segments[:, None] == segments)).max(1)
