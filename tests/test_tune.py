@@ -21,6 +21,7 @@ def test_the_deep_well_and_then_a_finer_mesh_and_a_longer_time():
     assert dg(tj.examples.square_well(40, 50.0), 120, tuned, t1=3.0) < 1e-4
 
 
+@pytest.mark.long
 def test_a_deeper_well_without_the_exact_solution():
     example = tj.examples.square_well(40, 100.0)
     assert dg(example, 40, tj.tune(example.problem, 1.0, 40, tj.PlaneWaves(1), progress=False)) < 1e-4
@@ -32,6 +33,7 @@ def test_the_papers_parameters_alone():
     assert tuned.basis.k.shape == (3,) and np.isrealobj(tuned.basis.k) and tuned.history[-1] < 1.05
 
 
+@pytest.mark.long
 def test_an_unknown_plane_wave_is_found():
     k = np.array([-2.9, 3.7])
     exact = lambda x, y, t=0.0: jnp.exp(1j * (k[0] * x + k[1] * y - k @ k * t))
@@ -43,6 +45,7 @@ def test_an_unknown_plane_wave_is_found():
     assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
 
 
+@pytest.mark.long
 def test_each_cell_gets_waves_if_no_region_is_named():
     problem, t1, _ = tj.examples.square_well(8, 50.0)
     unnamed = tj.Problem(tj.Mesh.grid(np.linspace(-2, 2, 9)), problem.initial, lambda x: 50.0 * (abs(x) > 1))
@@ -50,6 +53,7 @@ def test_each_cell_gets_waves_if_no_region_is_named():
     assert tuned.basis.wavevectors.shape == (8, 3, 1) and tuned.history[-1] < 1e-4
 
 
+@pytest.mark.long
 def test_any_optimiser_and_basis_and_never_worse():
     problem, t1, _ = tj.examples.square_well(4, 50.0)
     window = tj.EnergyWindow(30.0, 40.0, 2)

@@ -1,13 +1,13 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
-python scripts/bench [race] [wait] [superlu] [gradient] [scaling] [precision] [mesh] [million] [--cores N]
+python scripts/bench [race] [wait] [loops] [superlu] [gradient] [scaling] [precision] [mesh] [million]
 """
 
 import argparse
 import os
 from pathlib import Path
 
-PARTS = "race", "wait", "superlu", "gradient", "scaling", "precision", "mesh", "million"
+PARTS = "race", "wait", "loops", "superlu", "gradient", "scaling", "precision", "mesh", "million"
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))

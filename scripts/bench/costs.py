@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import meshio
 import numpy as np
 from scipy.sparse.linalg import splu
@@ -66,6 +67,28 @@ def gradient():
     start = time.perf_counter()
     tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact, progress=False)
     print(f"tune of the deep well: {time.perf_counter() - start:.0f} s, to {tuned.history[-1]:.1e}")
+
+
+def loops():
+    """Many solves in one process: 200 with a new function each, and then 100 stages."""
+    mesh = tj.Mesh.grid(np.linspace(-8, 8, 9))
+
+    def problem(k):
+        return tj.Problem(mesh, lambda x: jnp.exp(-(x**2) / 2), lambda x: k * x**2)
+
+    peaks = []
+    for k in np.linspace(0.5, 1, 201).tolist():
+        solution = tj.solve(problem(k), 0.05, 2, tj.Polynomials(10))
+        peaks.append(peak_gb())
+    print(f"200 solves, each with a new lambda, add {1e3 * (peaks[-1] - peaks[0]):.0f} MB")
+
+    times = []
+    for k in np.linspace(1, 0.5, 100).tolist():
+        start = time.perf_counter()
+        solution = tj.solve(problem(k).replace(initial=solution), solution.t1 + 0.01, 2, tj.Polynomials(10))
+        times.append(time.perf_counter() - start)
+    first, last = 1e3 * np.median([times[1:10], times[-9:]], axis=1)
+    print(f"a stage takes {first:.0f} ms at first, and {last:.0f} ms after 100")
 
 
 def scaling():

@@ -101,10 +101,10 @@ def march(
         status = status | on_host(initial.status)
         if series is not None:
             series = continued(initial.series, series, sum(part.clock.schedule.steps for part in history))
-    return Solution((*history, run), status, jax.tree.map(jnp.asarray, series))
+    # The constructor would walk through the whole history.
+    return replaced(Solution((), status, jax.tree.map(jnp.asarray, series)), _runs=(*history, run))
 
 
-@in_full_precision
 def _march(
     arguments: _Arguments, record: Callable | None, plan: Plan, thorough: bool
 ) -> tuple[Run, Status, Any]:
@@ -128,7 +128,7 @@ def _march(
     return replaced(run, coefficients=setup.layout.by_device(kept[: len(run.coefficients)])), status, series
 
 
-_march_as_program = jax.jit(_march, static_argnums=(1, 2, 3))
+_march_as_program = jax.jit(in_full_precision(_march), static_argnums=(1, 2, 3))
 
 
 class _Fresh:

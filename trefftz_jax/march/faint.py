@@ -18,7 +18,7 @@ _FAINT = 1e-240
 def gain_for(solution: Solution) -> float | None:
     """The power of two that brings a faint solution to about 1. None for any other."""
     run = solution._runs[-1]
-    if is_traced(solution) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
+    if is_traced(run) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
         return None
     largest = abs(on_host(run.coefficients)).max()
     return 2.0 ** -max(int(np.log2(largest)), -1000) if 0 < largest < 1e-100 else None

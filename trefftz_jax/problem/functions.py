@@ -148,7 +148,7 @@ def as_built(tree: Tree) -> Tree:
     """With every function in it as it was built. An earlier solution is left as it is."""
 
     def stops(node: object) -> bool:
-        return isinstance(node, Function) or hasattr(node, "_end_at")
+        return isinstance(node, Function) or hasattr(type(node), "_end_at")
 
     functions = [node for node in jax.tree.leaves(tree, stops) if isinstance(node, Function)]
     built = {id(function): function.as_built() for function in functions}

@@ -39,8 +39,10 @@ def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
     return earlier._mass.on(holders)
 
 
-def warn_of_dropped(earlier: "Problem", potential: bool, boundary: bool) -> None:
+def warn_of_dropped(mesh: Mesh, earlier: "Problem", potential: bool, boundary: bool) -> None:
     """Warn if the `potential` or the `boundary` was left out, but the earlier problem had one."""
+    if abs(mesh._topology.volumes.sum() / earlier.mesh._topology.volumes.sum() - 1) > 0.1:
+        return  # `solve` refuses another domain, which matters more
     cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
     if potential and (earlier._potential.varies or _may_be_nonzero(table(earlier.potential))):
         message = "The earlier run had a potential, but this problem has none. "

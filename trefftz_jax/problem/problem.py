@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
@@ -18,7 +18,14 @@ from .coefficients import ByCell, Potential, checked_by_cell
 from .functions import Function
 
 
-class Continuable(eqx.Module):
+class _PlainMethods(eqx.Module):
+    """Equinox walks a whole module to bind each method, which would slow down as a history grows."""
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
+
+
+class Continuable(_PlainMethods):
     """An earlier result that can serve as `initial`, and whose clock goes on."""
 
     @property
@@ -50,7 +57,7 @@ _HALF = _Default(0.5)
 _ONE = _Default(1.0)
 
 
-class Problem(eqx.Module):
+class Problem(_PlainMethods):
     """iħ ψₜ = −(ħ²/2) ∇·(∇ψ/m) + Vψ on a mesh. The defaults give the paper's iψₜ + Δψ − Vψ = 0.
 
     Args:
@@ -111,7 +118,7 @@ class Problem(eqx.Module):
         self._face_labels()
         self._nominal = Nominal(self._data())
         if isinstance(initial, Continuable):
-            inheritance.warn_of_dropped(initial.problem, *dropped)
+            inheritance.warn_of_dropped(mesh, initial.problem, *dropped)
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other arguments. `problem.replace(initial=sol)` continues a run."""

@@ -14,6 +14,8 @@ from ..survey import Roughness, Subdivision
 from .hamiltonian import Hamiltonian
 from .lowest import Levels, lowest
 
+# A close level amplifies an error in a state, so the estimate is aimed at this share of the tolerance.
+_AIM = 0.3
 # No cell is halved under this share of the domain.
 _FINEST = 1e-11
 # Beyond 1D, V is sampled at about so many points to find its roughness.
@@ -74,8 +76,9 @@ class Spectrum:
         hidden = (self.rough * degree**2 > 1) & (self.hamiltonian.potential.min(1) < self.levels.values[-1])
         oscillating = kinetic * self.radii**2 / self.a > (0.6 * degree) ** 2
         marked = oscillating | (hidden & (self.radii > 1e-2 * self.radii.max()))
-        if self.errors.sum() > self.tol**2:
-            marked |= self.errors > max(self.tol**2 / len(self.errors), 1e-3 * self.errors.max())
+        allowed = (_AIM * self.tol) ** 2
+        if self.errors.sum() > allowed:
+            marked |= self.errors > max(allowed / len(self.errors), 1e-3 * self.errors.max())
         return marked & (self.radii > _FINEST * np.ptp(self.domain.topology.bounds))
 
     def report(self) -> None:
