@@ -81,3 +81,10 @@ def test_hydrogen_and_a_narrow_well_in_2d():
     well = lambda x, y: jnp.minimum(1e6 * ((x - 3.1) ** 2 + (y + 0.7) ** 2) - 2e4, 0)
     (level,), _ = tj.eigenstates(tj.Problem(mesh, 0, well), 1, tol=1e-3)
     assert level == approx(-18_000, abs=0.1)
+
+
+def test_many_levels_and_a_mesh_that_is_no_grid():
+    np.testing.assert_allclose(levels([-22, 22], lambda x: x**2, 100), np.arange(1, 200, 2), rtol=1e-10)
+    mesh = tj.Mesh([[30.0], [-30.0], [0.4]], [[2, 0], [1, 2]])
+    problem = tj.Problem(mesh, 0, lambda x: jnp.where((x > 2) & (x < 3), -20, 0))
+    assert tj.eigenstates(problem, 1)[0][0] == approx(ground_of_a_box(20, 1), abs=1e-8)

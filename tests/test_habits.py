@@ -2,6 +2,7 @@
 
 import errno
 import os
+import pickle
 
 import jax
 import jax.numpy as jnp
@@ -146,3 +147,8 @@ def test_the_settings_of_a_loaded_open_solution_repeat_it(tmp_path):
     again = tj.solve(problem, 0.3, **tj.load(tmp_path / "open").settings)
     assert again.unknowns == solution.unknowns
     np.testing.assert_allclose(again([0.3, 3.9], 0.2), solution([0.3, 3.9], 0.2), atol=1e-10)
+
+
+def test_a_problem_can_be_sent_to_another_process():
+    problem = pickle.loads(pickle.dumps(tj.Problem(MESH, free_packet, jnp.square)))
+    assert tj.solve(problem, 0.1, 2, BASIS).energy() == approx(1, abs=1e-5)

@@ -18,6 +18,7 @@ _DIGITS = 12
 _SPARE = 20, 10, 5
 # Even a basis that hardly varies is given the order for this phase.
 _LEAST_PHASE = 0.3
+_ABSURD = 1e6
 
 
 class Orders(NamedTuple):
@@ -71,6 +72,11 @@ def choose(domain: Domain, classes: Classes, basis: Basis, duration: float, gues
         orders = np.asarray(needed(domain, classes, basis, duration, _DIGITS))
     if not np.isfinite(orders).all():
         raise ValueError("The potential is NaN or infinite at the centre of some cell. Give finite values.")
+    if orders.max() > _ABSURD:
+        raise ValueError(
+            f"A cell or a slab holds some {orders.max():.0e} wavelengths or periods of the basis. Check that "
+            "lengths, times, V, `mass` and `hbar` belong to one system of units; or use more cells and steps."
+        )
     *space, time = np.ceil(np.hypot(orders, _SPARE[domain.dim - 1] * guessed)).astype(int).tolist()
     return Orders(tuple(space), time)
 

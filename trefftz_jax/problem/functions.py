@@ -81,7 +81,7 @@ class Function(eqx.Module):
 
     def slopes(self) -> list[Callable[..., AnyArray]]:
         """For each of its traced parameters, its derivative in a random direction, as a concrete function."""
-        if self.recipe is None:
+        if self.recipe is None or not self.recipe.takes(jax.tree.leaves(self.held), len(self.arguments)):
             return []
         recipe = self.recipe
         inputs, structure = jax.tree.flatten((jax.tree.leaves(self.held), self.captured))

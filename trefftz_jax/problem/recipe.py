@@ -42,6 +42,8 @@ class Recipe:
 
     def takes(self, parameters: list, arity: int) -> bool:
         """Whether it was traced with parameters of these shapes and types, and in this precision."""
+        if self._jaxpr is None:
+            return False
         given = [(np.shape(p), jnp.result_type(p)) for p in parameters]
         given += [((POINTS,), jnp.result_type(float))] * arity
         return given == [(variable.aval.shape, variable.aval.dtype) for variable in self._jaxpr.invars]
@@ -59,6 +61,13 @@ class Recipe:
         x = jnp.broadcast_arrays(*x)
         rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
         return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A jaxpr cannot be pickled. In another process, the function has only that one's globals anyway."""
+        return self.__dict__ | {"_jaxpr": None, "_constants": []}
+
+    def __deepcopy__(self, memo: dict) -> "Recipe":
+        return self
 
     def __hash__(self) -> int:
         return hash(self._digest)

@@ -11,9 +11,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigsh, splu
 
 _SPARE = 3
+# For more levels than this, a single vector needs far fewer products than a block, and is tried first.
+_MANY = 8
 _CYCLES = 40
 # A cycle takes up to so many products, within about so many numbers.
 _DEPTH = 10
@@ -50,6 +52,8 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
     if len(guess.vectors) == size:
         block[:, :n] = guess.vectors
     shift, inverse = _below(matrix, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
+    if n > _MANY and size > 4 * n and not guess.width and (found := _by_lanczos(matrix, n, shift, inverse)):
+        return found
     block = inverse(block)
 
     before = np.inf
@@ -60,7 +64,7 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
         worst = residuals[:n].max()
         stalled = worst > before / 3
         # Levels that lie closer than the round-off may mix.
-        noise = np.finfo(float).eps * (abs(block[:, :n]) * (abs(matrix) @ abs(block[:, :n]))).sum(0).max()
+        noise = _noise(matrix, block[:, :n])
         if (residuals[:n] <= max(tol, 1e-14) + (100 if stalled else 1) * noise * inverses[:n]).all():
             return Levels(values[:n], block[:, :n], spread, block.shape[1], noise)
         before = worst
@@ -79,13 +83,41 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
     )
 
 
+def _noise(matrix: sparse.csc_array, vectors: NDArray) -> float:
+    return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
+
+
+def _by_lanczos(matrix: sparse.csc_array, n: int, shift: float, inverse: Inverse) -> Levels | None:
+    """ARPACK's answer, if it comes soon and the pivots confirm that no level was passed over."""
+    start = inverse(np.random.default_rng(0).normal(size=matrix.shape[0]))
+    try:
+        inverses, vectors = eigsh(
+            LinearOperator(matrix.shape, inverse, dtype=float), n + _SPARE, v0=start, maxiter=12
+        )
+    except ArpackError:
+        return None
+    order = np.argsort(-inverses)
+    values = shift + 1 / inverses[order]
+    vectors = vectors[:, order[:n]]
+    spread = values[-1] - values[0]
+    noise = _noise(matrix, vectors)
+    level = values[n - 1] - max(1e-7 * spread, 100 * noise)
+    complete = (_factored(matrix, level).U.diagonal() < 0).sum() == (values < level).sum()
+    return Levels(values[:n], vectors, spread, 0, noise) if complete else None
+
+
+def _factored(matrix: sparse.csc_array, shift: float) -> SuperLU:
+    """With no pivoting, so that as many pivots are negative as there are eigenvalues under the shift."""
+    options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+    return splu((matrix - shift * sparse.eye_array(matrix.shape[0])).tocsc(), **options)
+
+
 def _below(matrix: sparse.csc_array, value: float, margin: float) -> tuple[float, Inverse]:
     """A shift under every eigenvalue, from `margin` under `value` downwards, and the inverse there."""
-    options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
     margin = max(margin, 1e-300)
     for attempt in range(60):
         shift = value - margin
-        factors = splu((matrix - shift * sparse.eye_array(matrix.shape[0])).tocsc(), **options)
+        factors = _factored(matrix, shift)
         if (factors.U.diagonal() > 0).all():
             return shift, factors.solve
         margin *= 4 ** min(attempt + 1, 4)
