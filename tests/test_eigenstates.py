@@ -88,3 +88,15 @@ def test_many_levels_and_a_mesh_that_is_no_grid():
     mesh = tj.Mesh([[30.0], [-30.0], [0.4]], [[2, 0], [1, 2]])
     problem = tj.Problem(mesh, 0, lambda x: jnp.where((x > 2) & (x < 3), -20, 0))
     assert tj.eigenstates(problem, 1)[0][0] == approx(ground_of_a_box(20, 1), abs=1e-8)
+
+
+def test_a_wall_that_only_the_tail_of_a_state_meets():
+    """From the wall at 1.5 the logarithmic derivative is carried back to the well's edge."""
+
+    def mismatch(level):
+        k, kappa, wall = np.sqrt([level + 4, -level, 1e8 - level])
+        outside = kappa * (wall + kappa * np.tanh(kappa / 2)) / (kappa + wall * np.tanh(kappa / 2))
+        return k * np.tan(k) - outside
+
+    potential = lambda x: jnp.where(abs(x) > 1.5, 1e8, jnp.where(abs(x) < 1, -4, 0))
+    assert levels([-9, 9], potential, tol=1e-7)[0] == approx(brentq(mismatch, -3.9, -1.6), abs=1e-8)

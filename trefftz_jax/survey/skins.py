@@ -27,7 +27,7 @@ def with_skins(problem: Problem, surveyed: Subdivision, frequency: float, tol: f
     k = np.sqrt(abs(squares))
     # A wall that turns the phase of a reflected wave by far less than `tol` is as good as a hard one.
     steep = (k > _STEEP / np.log(1 / min(tol, 0.1)) * k[::-1]) & (k * tol < 1e4 * k[::-1])
-    exposed = (squares < 0) & (squares[::-1] > 0) & steep
+    exposed = (squares < 0) & steep
 
     depths: dict[tuple, float] = defaultdict(float)
     for side, row in zip(*np.nonzero(exposed.any(2))):
