@@ -24,8 +24,6 @@ _OVERSIZE = 1.7
 _GRADING = 0.8
 # About so many cells deep is an absorbing layer.
 _LAYER = 3
-# Beyond so many cells, the padding of a nested dissection makes its cost grow faster than in theory.
-_DEEP = 300
 
 
 class Order(NamedTuple):
@@ -76,7 +74,7 @@ class Sizer:
         n = comb(order.degree + self.dim, self.dim) + 10
         cells = (cells ** (1 / self.dim) + _LAYER * self.open_sides / self.dim) ** self.dim
         assembled = cells if self.problem._potential.varies else min(cells, 30)
-        factored = cells ** (1.5 if self.dim == 2 else 2) * max(1, cells / _DEEP) ** 0.7
+        factored = cells ** (1.5 if self.dim == 2 else 2)
         return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * order.cuts * self.steps
 
     def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
