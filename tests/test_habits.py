@@ -150,5 +150,5 @@ def test_the_settings_of_a_loaded_open_solution_repeat_it(tmp_path):
 
 
 def test_a_problem_can_be_sent_to_another_process():
-    problem = pickle.loads(pickle.dumps(tj.Problem(MESH, free_packet, jnp.square)))
+    problem = pickle.loads(pickle.dumps(tj.Problem(MESH, free_packet, np.square)))
     assert tj.solve(problem, 0.1, 2, BASIS).energy() == approx(1, abs=1e-5)
