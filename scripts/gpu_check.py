@@ -96,11 +96,11 @@ def large(cells):
 def tuning():
     problem, t1, _ = tj.examples.square_well(20, 50.0)
 
-    def wavenumber():
+    def probability():
         basis = tj.tune(problem, t1, 20, tj.PlaneWaves(1), progress=False).basis
         return tj.solve(problem, t1, 20, basis).probability()
 
-    return wavenumber
+    return probability
 
 
 def main():

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
-from ..mesh import geometry
 from ..mesh.quadrature import parts_for
 from ..survey import Subdivision
 from .losses import Losses
@@ -59,7 +58,7 @@ def graded(start: Graded, model: Losses, degree: int, tol: float, most: float) -
         if badness.sum() <= 1:
             break
         marked = worst(badness, max(0.3 / badness.sum(), 0.02))
-        minor = geometry.volumes(domain.corners(domain.all_cells)) * model.habitat.band.density < _MINOR
+        minor = domain.volumes(domain.all_cells) * model.habitat.band.density < _MINOR
         if (excused := marked & minor & ~small).any():
             small = small | excused
             continue

@@ -4,7 +4,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
-from ..mesh import geometry
 from ..mesh.locate import locate
 from ..problem import Problem
 from ..survey import Corners, Roughness, Subdivision
@@ -44,9 +43,8 @@ class Losses:
         cells = domain.all_cells
         a = domain.a(cells)
         corners = domain.corners(cells).reshape(len(cells), -1, domain.dim)
-        volumes = geometry.volumes(domain.corners(cells))
-        radii = domain.diameters(cells) / 2
-        thickness = np.minimum(volumes / (2 * radii) ** (domain.dim - 1), radii)
+        volumes = domain.volumes(cells)
+        thickness = domain.thicknesses(cells)
         # A δV that is as large as the cell's highest kinetic energy is a wall, and can do no more.
         squares = np.minimum(squares, volumes * (a * degree / thickness**2) ** 2)
         rough = squares * thickness**2 / (a * degree**3)

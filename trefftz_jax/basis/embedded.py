@@ -2,7 +2,7 @@
 
 Let W hold the polynomials of degree N, where t counts as x² does, times exp(−iω₀t). The functions are those
 u in W whose defect iuₜ − Hu is orthogonal to the part of W two degrees lower: an *embedded* Trefftz space
-(Lehrenfeld and Stocker, arXiv:2201.07041). For constant V = ω₀ they are the polynomial solutions. Otherwise
+(after Lehrenfeld and Stocker). For constant V = ω₀ they are the polynomial solutions. Otherwise
 a defect of the top degrees is left, which goes into the form as a volume term.
 
 Nothing is exponentiated, so a kink, a thin cell or a high wall amplifies nothing. On a carrier wave the
@@ -29,11 +29,10 @@ class Terms(NamedTuple):
 
     Attributes:
         time, space: Each term's j and α.
-        level: Its degree, with t counted `weight` times.
+        level: Its degree, with t counted twice, or once on a carrier.
         tests: For each term that varies in time, the one with j less by 1. The defect is orthogonal to these.
     """
 
-    weight: int
     time: NDArray
     space: NDArray
     level: NDArray
@@ -49,7 +48,7 @@ def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
     place = {pair: i for i, pair in enumerate(pairs)}
     time, space = np.array(pairs).T
     tests = np.array([place[j - 1, alpha] for j, alpha in pairs if j], int)
-    return Terms(weight, time, space, weight * time + totals[space], tests)
+    return Terms(time, space, weight * time + totals[space], tests)
 
 
 class Embedded(NamedTuple):

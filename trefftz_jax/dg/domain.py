@@ -56,6 +56,14 @@ class Domain:
     def diameters(self, cells: NDArray) -> AnyArray:
         return geometry.diameters(self.corners(cells)) if self.moved else self.topology.diameters[cells]
 
+    def volumes(self, cells: NDArray) -> AnyArray:
+        return geometry.volumes(self.corners(cells))
+
+    def thicknesses(self, cells: NDArray) -> NDArray:
+        """About a concrete cell's width where it is thin, and else its radius."""
+        diameters = self.diameters(cells)
+        return np.minimum(self.volumes(cells) / diameters ** (self.dim - 1), diameters / 2)
+
     def side_rule(
         self, faces: NDArray, side: NDArray | int, orders: tuple[int, ...], parts: int = 1
     ) -> tuple:

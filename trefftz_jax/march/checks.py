@@ -196,9 +196,8 @@ def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple
     spread = abs(v - v[:, :1]).max(1) * used
     scale = abs(v - v[0, 0]).max()
     if followed:
-        varies = misfit(v, orders, parts, min(orders) - 3) * used > 0.1 * spread + 1e-4 * scale + 1e-10 * abs(
-            v
-        ).max(1)
+        allowed = 0.1 * spread + 1e-4 * scale + 1e-10 * abs(v).max(1)
+        varies = misfit(v, orders, parts, min(orders) - 3) * used > allowed
     else:
         varies = spread > 1e-10 * abs(v).max()
     return varies.any(), spread.max(), namespace(scale).isfinite(scale)

@@ -87,12 +87,10 @@ def condensed(weighted: AnyArray, orders: tuple[int, ...], parts: int, order: in
     Their sums against polynomials of a lower degree stay as they are.
     """
     xp = namespace(weighted)
-    nodes = np.polynomial.legendre.legvander(2 * gauss(order)[0] - 1, order - 1)
+    to_lagrange = np.linalg.inv(np.polynomial.legendre.legvander(2 * gauss(order)[0] - 1, order - 1))
     values = weighted.reshape(-1, *(parts * n for n in orders))
     for axis, n in enumerate(orders, 1):
-        lagrange = np.polynomial.legendre.legvander(2 * gauss(n, parts)[0] - 1, order - 1) @ np.linalg.inv(
-            nodes
-        )
+        lagrange = np.polynomial.legendre.legvander(2 * gauss(n, parts)[0] - 1, order - 1) @ to_lagrange
         values = xp.moveaxis(xp.moveaxis(values, axis, -1) @ lagrange, -1, axis)
     return values.reshape(len(weighted), -1)
 

@@ -6,7 +6,6 @@ from numpy.typing import NDArray
 from ..basis.legendre import exponents
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
-from ..mesh import geometry
 from ..mesh.compare import place
 from ..mesh.quadrature import parts_for
 from ..problem import Problem
@@ -64,8 +63,8 @@ class Spectrum:
             return np.zeros(len(self.a))
         parts = max(2, parts_for(_SURVEYED, len(self.a), domain.dim, degree + 1))
         squares = Roughness.of(domain, domain.all_cells, degree, degree + 1, parts).squares.sum(1)
-        volumes = geometry.volumes(domain.corners(domain.all_cells))
-        thickness = np.minimum(volumes / (2 * self.radii) ** (domain.dim - 1), self.radii)
+        volumes = domain.volumes(domain.all_cells)
+        thickness = domain.thicknesses(domain.all_cells)
         return np.minimum(np.sqrt(squares / volumes) * thickness**2 / (self.a * degree**2), 1)
 
     def marked(self) -> NDArray:
