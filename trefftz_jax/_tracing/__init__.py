@@ -7,7 +7,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 
 from .holding import Held, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, padded, summed, take
-from .programs import EXACT, Room, in_blocks, in_full_precision, program
+from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
 from .values import AnyArray, compiling, concrete, eagerly, is_traced, namespace, staged, typical
 
 __all__ = [
@@ -20,6 +20,7 @@ __all__ = [
     "classify",
     "compiling",
     "concrete",
+    "default_device",
     "eagerly",
     "grouped",
     "in_blocks",
@@ -28,6 +29,7 @@ __all__ = [
     "namespace",
     "on_host",
     "padded",
+    "platform",
     "program",
     "replaced",
     "staged",

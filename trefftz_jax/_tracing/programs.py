@@ -50,6 +50,16 @@ class Room:
 EXACT = Room()
 
 
+def default_device() -> Any:
+    """The device that JAX now computes on, unless the arguments say otherwise."""
+    chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
+
+
+def platform() -> str:
+    return default_device().platform
+
+
 def in_full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
     """A GPU would otherwise round the factors of 32-bit products to ten bits."""
 
@@ -78,7 +88,7 @@ class Program(Generic[Result]):
         if compiling():
             # No inner jit: tables of indices stay constants, and so can become slices.
             return self.function(*arguments, **static)
-        quick = quick and jax.default_backend() == "cpu" and not is_traced(arguments)
+        quick = quick and platform() == "cpu" and not is_traced(arguments)
         return self._compiled(quick)(*arguments, **static)
 
 

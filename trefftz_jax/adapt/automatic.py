@@ -15,7 +15,7 @@ from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
-from ..survey import Survey, survey, with_slopes
+from ..survey import survey, with_slopes
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
@@ -25,7 +25,7 @@ from .loop import Outcome, search
 from .plausibility import check_potential, check_work
 from .windows import Windows
 
-_TOL = 1e-4
+TOL = 1e-4
 _BUDGET = 3e7
 # The seconds after which a bar appears that was not asked for.
 _PATIENCE = 8.0
@@ -63,7 +63,7 @@ def adapt(
             "The automatic solve chooses array shapes, so it cannot run under jit or vmap. Solve once "
             "outside, and inside use solve(problem, t1, **sol.settings); or give `steps` and `basis`."
         )
-    tol = _TOL if tol is None else float(number(tol, "tol", positive=True))
+    tol = TOL if tol is None else float(number(tol, "tol", positive=True))
     budget = _BUDGET if budget is None else float(number(budget, "budget", positive=True))
     plain, plain_clock, held, plain_flux, wanted = jax.tree.map(concrete, inputs)
     solver = _Solver(plain, plain_clock, plain_flux, options, wanted, extras["continues"], progress)
@@ -71,8 +71,7 @@ def adapt(
     span = float(plain_clock.t1 - plain_clock.t0)
     check_potential(plain, span)
     seen = with_slopes(plain, problem, 1 / span)
-    surveyed = survey(seen, tol / (1e3 * span))
-    strategy, first = _start(seen, surveyed, plain_clock, held.value, tol, budget / clock.schedule.steps)
+    strategy, first = start(seen, plain_clock, held.value, tol, budget / clock.schedule.steps)
     outcome = search(strategy, first, solver, tol, budget / clock.schedule.steps)
     choice, solution, _ = outcome.attempt
     run = outcome.attempt.run
@@ -91,10 +90,11 @@ def adapt(
     )
 
 
-def _start(
-    problem: Problem, surveyed: Survey, clock: Clock, basis: Basis | None, tol: float, budget: float
+def start(
+    problem: Problem, clock: Clock, basis: Basis | None, tol: float, budget: float = _BUDGET
 ) -> tuple[Strategy, Choice]:
     """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
+    surveyed = survey(problem, tol / (1e3 * float(clock.t1 - clock.t0)))
     subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
     surveyed = surveyed._replace(subdivision=subdivision)
     aim = tol

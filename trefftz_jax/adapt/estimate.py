@@ -43,19 +43,23 @@ def check_times(run: Run) -> NDArray:
     return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
 
 
-def _values(run: Run, points: NDArray) -> NDArray:
+def at_checks(run: Run, points: NDArray) -> NDArray:
     """ψ (times, points) at the `CHECKS`."""
     return np.nan_to_num(run.at(points, run.locate(points), check_times(run)[:, None])[..., 0])
 
 
+def probes(run: Run) -> tuple[NDArray, NDArray]:
+    """Points (p, d) and weights on which to compare a run with others."""
+    mesh = run.problem.mesh
+    order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
+    points, weights = cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (order,) * mesh.dim)
+    return points[weights > 0], weights[weights > 0]
+
+
 def _distance(fine: Run, coarse: Run) -> float:
     """The largest L2 distance at the `CHECKS`."""
-    mesh = fine.problem.mesh
-    points, weights = cell_rule(
-        np.asarray(mesh.points)[mesh._topology.pieces], (_ORDERS[mesh.dim - 1],) * mesh.dim
-    )
-    used = weights > 0
-    squares = square(_values(fine, points[used]) - _values(coarse, points[used])) @ weights[used]
+    points, weights = probes(fine)
+    squares = square(at_checks(fine, points) - at_checks(coarse, points)) @ weights
     peak = np.asarray(fine.tally.peak)
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
@@ -75,7 +79,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
     k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
     effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * a * k * span))
     if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
-        effects = effects * abs(_values(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
+        effects = effects * abs(at_checks(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
     else:
         effects = effects * np.sqrt(k)
     return float(effects.sum()), survey.spots[effects.argmax()]
@@ -83,7 +87,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
 
 def _scattered(run: Run, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
     """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
-    psi = abs(_values(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
+    psi = abs(at_checks(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
     length = psi.max() ** (-2 / dim) if psi.any() else 1.0
     areas = np.minimum(survey.areas, a * length ** (dim - 2))
     effects = (

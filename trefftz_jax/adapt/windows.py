@@ -6,6 +6,7 @@ has energies beyond the window, and so the next has a wider one.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,6 +30,25 @@ _PROBES = 1024
 _LEAST_PROBES = 8
 # So many decay lengths into a barrier, nothing is left of ψ.
 _DEPTH = 24.0
+
+
+class Line(NamedTuple):
+    """Short intervals between `edges`, with the wavenumbers at a window's ends; 0 where no wave gets to.
+
+    No cell may span two of their `segments`.
+    """
+
+    edges: NDArray
+    segments: NDArray
+    slow: NDArray
+    fast: NDArray
+
+    def cut(self, phase: float, most: float) -> tuple[float, Callable[[], NDArray]]:
+        """The cells, as from `equal_shares`. Within a cell's radius, the waves at the window's ends part
+        from the middle one by the `phase`, and none turns by more than `most`."""
+        turning = np.maximum(abs(self.slow), abs(self.fast)) / (2 * most)
+        density = np.maximum(abs(self.fast - self.slow) / (4 * phase), turning)
+        return equal_shares(self.edges, density * np.diff(self.edges), self.segments)
 
 
 class Windows(Strategy):
@@ -85,15 +105,7 @@ class Windows(Strategy):
         low = 0.0 if 0 < low < high / 6 else low
         sparseness = 2 / (1 + np.sqrt(low / high)) if low > 0 else 1.0
         phase = slack * _SHARE * float(phase_limit(_ENERGIES, min(tol, 1e-3) / 10))
-        edges, owner = self._probes(high) if follows else self._uniform_probes(1)
-        slow, fast = (self._wavenumbers(edges, owner, omega) for omega in (low, high))
-        density = abs(fast - slow) / (4 * phase)
-        deep = np.zeros(len(owner), bool)
-        if follows:
-            deep = _depths(edges, fast) > _DEPTH
-            density = np.maximum(density, np.maximum(abs(slow), abs(fast)) / (2 * MOST_PHASE * slack)) * ~deep
-        segments = np.cumsum(np.diff(2 * owner + deep, prepend=2 * owner[0] + deep[0]) != 0)
-        cells, cut = equal_shares(edges, density * np.diff(edges) * (owner >= 0), segments)
+        cells, cut = self.line(low, high).cut(phase, MOST_PHASE * slack if follows else np.inf)
         cuts = np.ceil(self.longest * sparseness * (high - low) / (4 * phase) - 1e-6).clip(1)
         hbar = self.problem.hbar
         kind: Callable[..., EnergyWindow] = LocalStates if follows else EnergyWindow
@@ -102,6 +114,16 @@ class Windows(Strategy):
             2 * _ENERGIES * cells * cuts,
             lambda: Choice(self.surveyed.at(cut(), self.problem), basis, int(cuts)),
         )
+
+    def line(self, low: float, high: float) -> Line:
+        """The domain as waves between two frequencies see it."""
+        follows = self.problem._potential.varies
+        edges, owner = self._probes(high) if follows else self._uniform_probes(1)
+        slow, fast = (self._wavenumbers(edges, owner, omega) for omega in (low, high))
+        deep = (_depths(edges, fast) > _DEPTH) & follows
+        segments = np.cumsum(np.diff(2 * owner + deep, prepend=2 * owner[0] + deep[0]) != 0)
+        used = (owner >= 0) & ~deep
+        return Line(edges, segments, slow * used, fast * used)
 
     def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
         """The edges of short intervals, and the cell of each by its place from the left; -1 in a gap."""

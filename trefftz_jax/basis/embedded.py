@@ -22,6 +22,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray
 from .legendre import exponents, legendre_derivatives, legendre_products
 from .protocol import Cell
+from .waves import exp_once
 
 
 class Terms(NamedTuple):
@@ -107,7 +108,7 @@ class Embedded(NamedTuple):
         """The ℓⱼ, and ω₀'s phase. They are Legendre's times (−i)ʲ, so that all is real for a real H."""
         j = np.arange(self._terms(degree).time.max() + 1)
         legendre = legendre_products((t / self.half_step)[None], len(j) - 1)
-        return legendre * (np.sqrt(2 * j + 1) * (-1j) ** j) * jnp.exp(-1j * self.frequency * t)
+        return legendre * (np.sqrt(2 * j + 1) * (-1j) ** j) * exp_once(-1j * self.frequency * t)
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], degree: int) -> Complex[Array, " n"]:
         """Every function at one point. The part in space comes first, so `vmap` shares it between times."""

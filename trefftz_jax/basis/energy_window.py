@@ -1,7 +1,7 @@
 """Waves whose total energies cover a band."""
 
 from math import factorial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import concrete, namespace
-from .._tracing.arguments import count, number
+from .._tracing.arguments import count, number, numbers
 from ..mesh import Topology
 from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
@@ -45,6 +45,8 @@ class EnergyWindow(Basis):
     n: int = eqx.field(static=True)
     directions: int | None = eqx.field(static=True)
     spacing: str = eqx.field(static=True)
+    _listed: Any
+    """The energies, if they were given one by one. `low` and `high` are then None."""
 
     def __init__(
         self, low: Any, high: Any, n: int, *, directions: int | None = None, spacing: str = "chebyshev"
@@ -59,9 +61,20 @@ class EnergyWindow(Basis):
         if spacing not in ("chebyshev", "even"):
             raise ValueError(f'spacing must be "chebyshev" or "even", not {spacing!r}.')
         self.spacing = spacing
+        self._listed = None
+
+    @classmethod
+    def at(cls, energies: Any, *, directions: int | None = None) -> Self:
+        """Waves at just these energies, each of which is a parameter."""
+        listed = numbers(energies, "energies", real=True)
+        if listed.ndim != 1 or not listed.size:
+            raise ValueError(f"energies must be a list of numbers, but it has shape {listed.shape}.")
+        return cls(0, 0, len(listed), directions=directions)._amended(low=None, high=None, _listed=listed)
 
     @property
     def energies(self) -> Float[Array, " n"]:
+        if self._listed is not None:
+            return self._listed
         if self.spacing == "even" and self.n > 1:
             s = np.linspace(0, 1, self.n)
         else:
@@ -73,13 +86,22 @@ class EnergyWindow(Basis):
     def __repr__(self) -> str:
         options = f", directions={self.directions}" * bool(self.directions)
         options += ", spacing='even'" * (self.spacing == "even")
+        if self._listed is not None:
+            return f"EnergyWindow.at({self._listed}{options})"
         return f"EnergyWindow({self.low}, {self.high}, {self.n}{options})"
 
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
 
+    def _arguments(self) -> dict[str, Any]:
+        if self._listed is None:
+            return super()._arguments()
+        return {"energies": self._listed, "directions": self.directions}
+
     @classmethod
     def _from_arguments(cls, **arguments: Any) -> "EnergyWindow":
+        if "energies" in arguments:
+            return cls.at(**arguments)
         # Tuning may have crossed the ends, which the constructor would refuse.
         high = number(arguments["high"], "high", real=True)
         return cls(**arguments | {"high": arguments["low"]})._amended(high=high)
@@ -128,7 +150,9 @@ class EnergyWindow(Basis):
 
     def reach(self, cell: Cell) -> Reach:
         xp, dim = namespace(self, cell), cell.radius.shape[-1]
-        low, high = (f(self.low, self.high) / cell.hbar for f in (xp.minimum, xp.maximum))
+        ends = xp.stack([self.low, self.high]) if self._listed is None else self._listed
+        low = ends.min() / cell.hbar
+        high = ends.max() / cell.hbar
         loss = abs(cell.potential.imag)
         wavenumber, decay = (
             xp.sqrt((xp.maximum(excess, 0) + loss) / cell.a + 1e-300)

@@ -52,6 +52,10 @@ class LocalStates(EnergyWindow):
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")
         return super()._labels(topology)
 
+    @property
+    def _least_points(self) -> int:
+        return 2 * int(MOST_PHASE)
+
     def prepare(self, cell: Cell) -> Any:
         waves = super().prepare(cell)
         if cell.profile is None:

@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
@@ -18,6 +17,7 @@ from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
 from .legendre import exponents, products, recurrence
 from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
+from .waves import exp_once
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
 # oscillate across the cell, and are far better conditioned.
@@ -111,6 +111,10 @@ class Polynomials(Basis):
         return self._parts or (_PARTS_IN_1D if dim == 1 else 1)
 
     @property
+    def _least_points(self) -> int:
+        return self.degree + 1
+
+    @property
     def _ceiling(self) -> AnyArray | None:
         return None if self.energies is None else self.energies.max()
 
@@ -133,7 +137,7 @@ class Polynomials(Basis):
 
     def _carried(self, x: AnyArray) -> AnyArray:
         """The carrier wave at points (…, d)."""
-        return 1 if self.carrier is None else jnp.exp(1j * (self.carrier.ravel() * x).sum(-1))
+        return 1 if self.carrier is None else exp_once(1j * (self.carrier.ravel() * x).sum(-1))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
         if not isinstance(cell, Cell):
@@ -146,7 +150,7 @@ class Polynomials(Basis):
         scale = jax.lax.stop_gradient(cell.radius * cell.stretch)
         z = 2j * cell.a * t / scale**2 - _SHIFT / self.degree
         polynomials = products(recurrence(drifted / scale + 0 * z, z, np.arange(self.degree)))
-        return jnp.exp(-1j * omega * t) * self._carried(x) * polynomials
+        return exp_once(-1j * omega * t) * self._carried(x) * polynomials
 
     def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
         if isinstance(cell, Cell):

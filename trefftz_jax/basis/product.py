@@ -14,6 +14,7 @@ from .._tracing import classify, namespace, replaced
 from .._tracing.arguments import count, number
 from ..mesh import Topology
 from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions, complete, size
+from .waves import exp_once
 
 
 class Product(Basis):
@@ -93,6 +94,9 @@ class Product(Basis):
             int(np.linalg.norm([part.time_degree for part in parts], 2 if (self.cut or 3) <= 2 else 1)),  # type: ignore[arg-type]
         )
 
+    def __repr__(self) -> str:
+        return f"Product({', '.join(map(repr, self.factors))}{f', cut={self.cut:g}' if self.cut else ''})"
+
 
 class _Axis:
     """A mesh as a 1D factor sees it: the same cells and regions, along one axis."""
@@ -139,7 +143,7 @@ class Modes(Basis):
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
         k = np.pi * np.arange(1, self.n + 1) / (2 * cell.radius[0])
-        return jnp.sin(k * (x[0] + cell.radius[0])) * jnp.exp(-1j * (cell.a * k**2 + cell.potential) * t)
+        return jnp.sin(k * (x[0] + cell.radius[0])) * exp_once(-1j * (cell.a * k**2 + cell.potential) * t)
 
     def reach(self, cell: Cell) -> Reach:
         return Reach(np.pi * self.n / (2 * cell.radius[:, 0]), 0)

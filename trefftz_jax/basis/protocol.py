@@ -163,6 +163,11 @@ class Basis(eqx.Module):
         return 1
 
     @property
+    def _least_points(self) -> int:
+        """The fewest Gauss points per axis on which `prepare` can follow a potential."""
+        return 1
+
+    @property
     def _ceiling(self) -> AnyArray | None:
         """The energy above which a cell is a wall, if the functions do not follow V up there."""
         return None

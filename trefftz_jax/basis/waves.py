@@ -25,10 +25,28 @@ class Waves(NamedTuple):
         return cls(k, omega, *jax.lax.stop_gradient(shifts))
 
     def in_space(self, x: Inexact[Array, " d"]) -> Complex[Array, " n"]:
-        return jnp.exp(1j * (self.k * x).sum(-1) - self.space_shift)
+        return exp_once(1j * (self.k * x).sum(-1) - self.space_shift)
 
     def in_time(self, t: Float[Array, ""]) -> Complex[Array, " n"]:
-        return jnp.exp(-1j * self.omega * t - self.time_shift)
+        return exp_once(-1j * self.omega * t - self.time_shift)
+
+
+@jax.custom_jvp
+def exp_once(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
+    """exp z, for a factor that many products share.
+
+    XLA takes sines and cosines to be cheap, and would compute them anew for each product. It does store a
+    quotient, so the result is divided by a 1 that it cannot foresee.
+    """
+    value = jnp.exp(z)
+    one = 1 + 0 * z.imag
+    return jax.lax.complex(value.real / one, value.imag / one)
+
+
+@exp_once.defjvp
+def _exp_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = exp_once(*primals)
+    return value, value * tangents[0]
 
 
 def safe_sqrt(z: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:

@@ -59,6 +59,12 @@ def design(
     used = [i for i, c in enumerate(conditions) if isinstance(c, Open) and (labels == i).any()]
     if not used:
         return None
+    open_sides = [(int(axis), int(sign)) for axis, sign in derive.box_sides(topology, np.isin(labels, used))]
+    chosen = dict(conditions[used[0]]._sides or ())  # type: ignore[attr-defined]
+    if chosen.keys() == set(open_sides):
+        layer = layer_on(topology, tuple(chosen.items()))
+        if earlier is None or layer.thickness >= 0.999 * earlier.thickness:
+            return layer
     thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
     wavenumbers, degree, *_ = reach()
     degree = max(degree, 1)
@@ -68,7 +74,7 @@ def design(
         # What a wide cell reflects is damped on its way in and out, which is enough at a loose tolerance.
         growth = max(growth, 42 / digits**2)
     sides = []
-    for axis, sign in derive.box_sides(topology, np.isin(labels, used)):
+    for axis, sign in open_sides:
         ends = sign * topology.points[topology.pieces, axis].reshape(topology.n_cells, -1)
         touching = ends.max(1) >= ends.max() - 1e-9 * np.ptp(ends)
         h = float(np.median(np.ptp(ends[touching], axis=1)))
@@ -78,7 +84,7 @@ def design(
         while sum(widths) < thickness:
             limit = widest if len(widths) < most else np.inf
             widths.append(max(widths[0], min(growth * sum(widths), limit)))
-        sides.append(((int(axis), int(sign)), tuple(widths)))
+        sides.append(((axis, sign), tuple(widths)))
     return layer_on(topology, tuple(sides))
 
 
@@ -109,7 +115,8 @@ def _open(problem: Problem) -> list[Open]:
 
 def _exponent(problem: Problem) -> float:
     """−ln of the echo that is allowed."""
-    return np.log(10) * (11 if problem.mesh.dim == 1 else _open(problem)[0]._digits or 6)
+    condition = _open(problem)[0]
+    return np.log(10) * (11 if problem.mesh.dim == 1 and not condition._sides else condition._digits or 6)
 
 
 def _depth_for_time(problem: Problem, diffusion: AnyArray) -> AnyArray:
@@ -128,5 +135,7 @@ def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callabl
     if problem._function is None or problem._function.is_constant or _open(problem)[0].wavenumber:
         return np.False_
     for_time = _depth_for_time(problem, problem.hbar / (2 * table(problem.mass).min()) * span)
-    for_waves = _depth_for_waves(problem, wavenumber() / _open(problem)[0].band + 1e-300)
+    # A tuned layer was made for the data's own spectrum, and not for a band around it.
+    band = 1 if _open(problem)[0]._sides else _open(problem)[0].band
+    for_waves = _depth_for_waves(problem, wavenumber() / band + 1e-300)
     return (layer.thickness < _OUTGROWN * for_time) & (layer.thickness < _OUTGROWN * for_waves)

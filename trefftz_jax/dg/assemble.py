@@ -28,7 +28,7 @@ class Assembled(NamedTuple):
     transforms: tuple[Complex[Array, "kinds n n"], ...]
 
 
-@program("time_points", "single", "raw")
+@program("time_points", "single", "raw", "lanes")
 def assemble(
     layout: Layout,
     basis: Held,
@@ -38,8 +38,12 @@ def assemble(
     time_points: int,
     single: bool = False,
     raw: bool = False,
+    lanes: bool = False,
 ) -> Assembled:
-    """`single` rounds what the march needs to 32 bits. `raw` skips the orthonormalisation."""
+    """`single` rounds what the march needs to 32 bits. `raw` skips the orthonormalisation.
+
+    With `lanes`, the blocks are laid out for the solver of that name.
+    """
     samples = Samples(layout, basis.value, inputs, duration, time_points, raw)
 
     # The ridge stands in for the norm of dependent functions, so it goes where the bottom's norm does.
@@ -54,7 +58,7 @@ def assemble(
         on_own, across = samples.on_faces(group, layout.diagonal, own, neighbour)
         diagonal += on_own
         neighbours += [] if across is None else [across]
-    blocks = jnp.concatenate([part.dense() for part in (diagonal, *neighbours)])
+    blocks = jnp.concatenate([part.by_lane() if lanes else part.dense() for part in (diagonal, *neighbours)])
 
     slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))
     if single:

@@ -19,7 +19,7 @@ from .form import Trace
 from .sharing import Layout, factors
 from .sharing.layout import Faces, Group
 from .sharing.samples import BOTTOM, TOP, Samples
-from .sharing.tables import Blocks, Table
+from .sharing.tables import Blocks, Packed, Table
 
 
 class Measures(NamedTuple):
@@ -86,7 +86,7 @@ class Slab(eqx.Module):
 
     ends: Table
     weights: Float[Array, "tiles 1 q"]
-    coupling: Blocks
+    coupling: Blocks | Packed
     faces: list[_FaceSamples]
 
     @classmethod
@@ -95,7 +95,8 @@ class Slab(eqx.Module):
         terms = [term for group in samples.inputs.terms for term in group]
         faces = [_FaceSamples.of(samples, *pair, term) for pair, term in zip(layout.faces, terms)]
         weights = take(factors.joined(samples.inputs.rules).weights, kinds)[:, None]
-        return layout.cells.spread(cls(samples.ends.pick(kinds), weights, coupling.pick(kinds), faces))
+        packed = jax.tree.map(lambda matrices: take(matrices, kinds), coupling.packed(layout.cells.size))
+        return layout.cells.spread(cls(samples.ends.pick(kinds), weights, packed, faces))
 
     def load_from(self, layout: Layout, below: Array) -> Complex[Array, "cells n"]:
         """The load from samples of ψ just below the slab."""

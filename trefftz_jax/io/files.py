@@ -10,7 +10,7 @@ import numpy as np
 from .._tracing import is_traced
 from ..basis import Basis
 from ..solution import Solution
-from ..tune.search import Tuned
+from ..tune import Tuned
 from . import archive
 from .archive import Record, Refusal, array
 from .atomic import replacing

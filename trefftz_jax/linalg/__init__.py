@@ -2,15 +2,19 @@
 
 from .banded import Banded, Single
 from .blocks import Pattern
+from .chain import Chain
 from .devices import Spread
 from .dissection import Dissection
 from .iterative import Iterative
 from .lanes import Lanes
+from .platforms import ByPlatform
 from .solver import DirectSolver, Factored, Solver
 from .tiling import Tiling
 
 __all__ = [
     "Banded",
+    "ByPlatform",
+    "Chain",
     "DirectSolver",
     "Dissection",
     "Factored",

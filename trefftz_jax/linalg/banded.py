@@ -91,7 +91,7 @@ class Banded(DirectSolver):
 
         def eliminate(update: Array, ids: AnyArray) -> tuple[Array, tuple[Array, Array, Array]]:
             """`update` is what the rows so far have added to the next `width` rows and columns."""
-            own = jnp.where(ids[..., None, None] >= 0, take(blocks, jnp.maximum(ids, 0)), 0).sum(1)
+            own = listed(blocks, ids)
             pivot = jnp.linalg.inv(own[0] + update[:n, :n])
             right = own[1 : self.width + 1].swapaxes(0, 1).reshape(n, band)
             below = own[self.width + 1 :].reshape(band, n)
@@ -123,6 +123,11 @@ class Banded(DirectSolver):
         zero = jnp.zeros((1, self.width * n), b.dtype)
         y = jax.lax.scan(down, zero, (pivots, lower, take(b, self.order)[:, None]))[1]
         return take(jax.lax.scan(up, zero, (upper, y), reverse=True)[1][:, 0], self.place)
+
+
+def listed(blocks: Array, ids: AnyArray) -> Array:
+    """For each row of `ids`, the sum of the blocks that it lists; -1 is none."""
+    return jnp.where(ids[..., None, None] >= 0, take(blocks, ids * (ids >= 0)), 0).sum(1)
 
 
 @lru_cache(maxsize=16)

@@ -1,38 +1,71 @@
-"""Dense products, written the way that XLA runs them fastest."""
+"""Dense products, written the way that XLA runs them fastest on each platform.
+
+On a CPU, XLA's real products are two to three times as fast as its complex ones, for the same arithmetic.
+"""
 
 from math import prod
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Inexact
+from jaxtyping import Array, Complex, Float, Inexact
+
+# Matrices of up to so many entries are small: they stay in cache even in `real_form`.
+_SMALL = 48**2
+# Taking complex numbers apart pays once a product has so many entries on a side, and so many terms in all.
+_LEAST_SIDE = 12
+_LEAST_TERMS = 32**3
 
 
-def matmul(a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]) -> Complex[Array, "*batch m n"]:
-    """a @ b. Large products are split into real ones, which run about 1.4 times as fast."""
+def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> Inexact[Array, "*batch m n"]:
+    """a @ b."""
     sizes = *a.shape[-2:], b.shape[-1]
-    if min(sizes) < (128 if a.ndim > 2 else 32) or prod(sizes) < 128**3:
+    if min(sizes) < _LEAST_SIDE or prod(sizes) < _LEAST_TERMS or not a.dtype.kind == b.dtype.kind == "c":
         return a @ b
-    # Gauss's three products: the errors stay small in norm, which is all that a solver needs.
+    return jax.lax.platform_dependent(a, b, cpu=_in_three_products, default=jnp.matmul)
+
+
+def _in_three_products(a: Array, b: Array) -> Array:
+    """Gauss's way. The errors stay small in norm, which is all that a solver needs."""
     real, imag = a.real @ b.real, a.imag @ b.imag
     return jax.lax.complex(real - imag, (a.real + a.imag) @ (b.real + b.imag) - real - imag)
 
 
-def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array, "*batch n _"]:
+def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array, "*batch _ _"]:
     """Store matrices for many calls of `apply` with `rows` vectors each.
 
-    Products with few vectors are bound by memory, and stream twice as fast from real storage.
+    Products of large matrices with few vectors are bound by memory, so these are stored without repeats.
     """
-    if rows > 8 or matrices.shape[-1] * matrices.shape[-2] < 48**2:
+    if matrices.shape[-1] * matrices.shape[-2] < _SMALL:
+        return real_form(matrices) if rows > 2 else matrices.mT
+    if rows > 8:
         return matrices.mT
     return jnp.concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
 
 
 def apply(
-    packed: Inexact[Array, "*batch n _"], x: Complex[Array, "*batch rows n"]
+    packed: Inexact[Array, "*batch _ _"], x: Complex[Array, "*batch rows n"]
 ) -> Complex[Array, "*batch rows m"]:
     """Multiply each row of x by its packed matrix."""
     rows, m = x.shape[-2], packed.shape[-1] // 2
     if jnp.iscomplexobj(packed):
         return (packed * x.mT).sum(-2, keepdims=True) if rows == 1 and x.ndim > 2 else x @ packed
+    if packed.shape[-2] == 2 * x.shape[-1]:
+        return as_complex(as_real(x) @ packed)
     y = jnp.concatenate([x.real, x.imag], axis=-2) @ packed
     return jax.lax.complex(y[..., :rows, :m] - y[..., rows:, m:], y[..., :rows, m:] + y[..., rows:, :m])
+
+
+def as_real(x: Complex[Array, "*batch n"]) -> Float[Array, "*batch 2*n"]:
+    """Each number as its real and its imaginary part, side by side."""
+    return jnp.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], -1)
+
+
+def as_complex(x: Float[Array, "*batch 2*n"]) -> Complex[Array, "*batch n"]:
+    pairs = x.reshape(*x.shape[:-1], -1, 2)
+    return jax.lax.complex(pairs[..., 0], pairs[..., 1])
+
+
+def real_form(matrices: Complex[Array, "*batch m n"]) -> Float[Array, "*batch 2*n 2*m"]:
+    """R, such that `as_real(x) @ R` is `as_real` of the product with x. It takes twice the memory."""
+    columns = jnp.stack([matrices.mT, 1j * matrices.mT], axis=-2)
+    return as_real(columns).reshape(*matrices.shape[:-2], 2 * matrices.shape[-1], -1)

@@ -1,17 +1,21 @@
 """Matrices that fall apart into independent systems of one pattern."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
+from .blocks import Pattern
 from .solver import DirectSolver
 
 
 class Lanes(DirectSolver):
-    """For blocks in which unknown i meets unknown j only if i ≡ j modulo `lanes`."""
+    """For matrices in which unknown i meets unknown j only if i ≡ j modulo `lanes`.
+
+    Their blocks come as (ids, lanes, n, n), with the n of one lane.
+    """
 
     each: DirectSolver
     lanes: int = eqx.field(static=True)
@@ -27,10 +31,13 @@ class Lanes(DirectSolver):
         return self.lanes * self.each.work(n // self.lanes)
 
     def factor(self, blocks: Array) -> Any:
-        shape = blocks.shape[-1] // self.lanes, self.lanes
-        by_lane = jnp.diagonal(blocks.reshape(-1, *shape, *shape), 0, 2, 4)
-        return jax.vmap(lambda own: self.each.factor(own), 3)(by_lane)
+        return jax.vmap(lambda own: self.each.factor(own), 1)(blocks)
 
     def substitute(self, factors: Any, b: Array) -> Array:
-        by_lane = b.reshape(len(b), -1, self.lanes)
-        return jax.vmap(lambda *own: self.each.substitute(*own), (0, 2), 2)(factors, by_lane).reshape(b.shape)
+        return self._in_each(lambda *own: self.each.substitute(*own), factors, b)
+
+    def multiply(self, pattern: Pattern, blocks: Array, x: Array) -> Array:
+        return self._in_each(lambda *own: self.each.multiply(pattern, *own), blocks.swapaxes(0, 1), x)
+
+    def _in_each(self, function: Callable[[Any, Array], Array], matrices: Any, x: Array) -> Array:
+        return jax.vmap(function, (0, 2), 2)(matrices, x.reshape(len(x), -1, self.lanes)).reshape(x.shape)

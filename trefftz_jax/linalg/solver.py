@@ -62,7 +62,8 @@ class Factored(eqx.Module):
         def step(j: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
             solved, converged, previous, fed = state
             x, ok = self.solver.solve(self.factors, b[j] + fed, previous)
-            return solved.at[j].set(x), converged.at[j].set(ok), x, feed(x)
+            put = partial(jax.lax.dynamic_update_index_in_dim, index=j, axis=0)
+            return put(solved, x), put(converged, ok), x, feed(x)
 
         start = jnp.zeros_like(b), jnp.ones(len(b), bool), guess, jnp.zeros_like(guess)
         return jax.lax.fori_loop(0, count, step, start)[:2]
@@ -79,6 +80,10 @@ class DirectSolver(Solver):
     def substitute(self, factors: Any, b: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
         """Apply the inverse."""
 
+    def multiply(self, pattern: Pattern, blocks: Array, x: Complex[Array, "size n"]) -> Array:
+        """Apply the matrix."""
+        return pattern.multiply(blocks, x, Spread())
+
     def solve(self, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
         return self.substitute(factors, b), jnp.array(True)
 
@@ -89,8 +94,8 @@ class DirectSolver(Solver):
         # The whole sequence is one linear system. Its tangents and cotangents reuse the factors, and
         # the blocks' derivatives come from one product over all steps.
         def multiply(x: Array) -> Array:
-            y = jax.vmap(partial(pattern.multiply, blocks, spread=Spread()))(x)
-            return y if len(x) == 1 else y.at[1:].add(-jax.vmap(feed)(x[:-1]))
+            y = jax.vmap(lambda own: self.multiply(pattern, blocks, own))(x)
+            return y if len(x) == 1 else y - jnp.pad(jax.vmap(feed)(x[:-1]), ((1, 0), (0, 0), (0, 0)))
 
         def step(fed: Array, load: Array) -> tuple[Array, Array]:
             x = self.substitute(matrix.factors, load + fed)

@@ -87,7 +87,7 @@ def march(
     hosted = not (compiling() or is_traced(arguments) or options.spread.devices or limit is not None)
     birth = history[0].clock.t0 if history else None
     layer = earlier.layer if earlier else None
-    plan = make_plan(problem, basis, clock, options, on_host=hosted, earlier=layer, birth=birth)
+    plan = make_plan(problem, basis, clock, options, flux=flux, on_host=hosted, earlier=layer, birth=birth)
     if hosted:
         run, status, series = _march(on_host(arguments), record, plan, thorough=True)
     else:

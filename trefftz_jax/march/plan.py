@@ -18,7 +18,7 @@ from ..dg.sharing import Classes, Sharing, factors
 from ..dg.sharing.layout import sharing_for
 from ..linalg import Solver, Spread
 from ..mesh.clock import Clock, Schedule
-from ..problem import Problem
+from ..problem import Flux, Problem
 from .memory import Sizes, check_size
 from .solvers import choose_solver
 
@@ -44,6 +44,7 @@ class Options:
 
     Attributes:
         save: "all", "final", or how many times are asked for.
+        here: Whether the program will run only on the present platform.
         fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
     """
 
@@ -55,6 +56,7 @@ class Options:
     progress: bool = False
     spread: Spread = Spread()
     fewer: int = 0
+    here: bool = False
 
 
 class Plan(Static):
@@ -84,7 +86,9 @@ class Plan(Static):
         self.quick = quick
         self.options = options
         self.layout = sharing.layout.with_rows(solver.rows)
-        self.identify(layer and layer.digest, sharing.digest, orders, type(solver), chunk, options)
+        self.identify(
+            layer and layer.digest, sharing.digest, orders, jax.tree.structure(solver), chunk, options
+        )
 
 
 def known_span(t0: AnyArray, t1: AnyArray) -> float | None:
@@ -99,6 +103,7 @@ def make_plan(
     clock: Clock,
     options: Options,
     *,
+    flux: Flux | None = None,
     on_host: bool = False,
     earlier: Layer | None = None,
     birth: AnyArray | None = None,
@@ -106,6 +111,7 @@ def make_plan(
     """Choose from what is concrete.
 
     Args:
+        flux: If it is given, the solver may make use of its form.
         on_host: Whether the host will loop over the chunks. Sizes are then rounded.
         earlier, birth: The layer of a run that goes on, and the time at which its history began.
     """
@@ -140,7 +146,12 @@ def make_plan(
     sharing = sharing_for(domain, classes, split, room, options.spread)
     widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
     sizes = Sizes(sharing, rule, widths, n, smooth=basis._needs_profile(problem._potential.varies))
-    solver = choose_solver(sizes, factors.lanes(domain, basis), schedule, options, on_host)
+    lanes = factors.lanes(domain, basis)
+    # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
+    # combination again loses a few digits, which single precision cannot spare.
+    one_point = dim == 1 or (dim == 2 and lanes == widths[-1] and split)
+    low_rank = one_point and not options.single and flux is not None and domain.is_matched(flux, basis)
+    solver = choose_solver(sizes, lanes, rule.time if low_rank else None, schedule, options, on_host)
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 
 

@@ -14,7 +14,7 @@ from ..dg.inputs import BoundaryData, Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.slab import Slab
 from ..dg.space import Space
-from ..linalg import Factored, Solver
+from ..linalg import Factored, Lanes, Solver
 from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Flux
@@ -63,6 +63,7 @@ class Setup:
                 duration,
                 time_points=plan.orders.time,
                 single=plan.options.single,
+                lanes=isinstance(plan.solver, Lanes),
                 quick=plan.quick,
             )
             factored = _factor(solver, made.blocks, quick=plan.quick)

@@ -5,8 +5,19 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .._tracing import Room
-from ..linalg import Banded, DirectSolver, Dissection, Iterative, Lanes, Pattern, Single, Solver
+from .._tracing import Room, platform
+from ..linalg import (
+    Banded,
+    ByPlatform,
+    Chain,
+    DirectSolver,
+    Dissection,
+    Iterative,
+    Lanes,
+    Pattern,
+    Single,
+    Solver,
+)
 from ..linalg.banded import narrow_order
 from ..mesh.clock import Schedule
 from . import memory
@@ -23,14 +34,24 @@ _FEW_STEPS = 50
 _COMPILATION = 2e10
 _READ = 8
 _TURN = 2e4
+# Off the CPU every turn of a loop waits for a launch. Up to so many rows, that still beats compiling a tree.
+_SHORT = 64
+# A line with a few regions has up to so many classes of rows.
+_KINDS = 12
 
 _iterative = lru_cache(maxsize=16)(Iterative.of)
 _dissection = lru_cache(maxsize=16)(Dissection.of)
 _banded = lru_cache(maxsize=16)(Banded.of)
+_chain = lru_cache(maxsize=16)(Chain.of)
 
 
-def choose_solver(sizes: Sizes, lanes: int, schedule: Schedule, options: "Options", on_host: bool) -> Solver:
-    """The solver for a march, or a MemoryError that says what takes the room on each device."""
+def choose_solver(
+    sizes: Sizes, lanes: int, rank: int | None, schedule: Schedule, options: "Options", on_host: bool
+) -> Solver:
+    """The solver for a march, or a MemoryError that says what takes the room on each device.
+
+    `rank` bounds that of the coupling through a face, in one lane.
+    """
     spread = options.spread
     if options.solver == "direct" and spread.shares > 1:
         raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
@@ -39,10 +60,17 @@ def choose_solver(sizes: Sizes, lanes: int, schedule: Schedule, options: "Option
     if options.solver == "iterative" or spread.shares > 1:
         return ledger.admit(_iterative(pattern, spread, not on_host))
 
-    steps = schedule.steps if on_host else None
-    solver: Solver = _direct(
-        pattern, sizes.n // lanes, sizes.sharing.room, steps, ledger.left / ledger.per_number / lanes
-    )
+    n = sizes.n // lanes
+    solver: Solver
+    if sizes.sharing.room(pattern.size) == 1:
+        solver = Single(pattern.ids)
+    elif on_host:
+        solver = _for_host(
+            pattern, n, sizes.sharing.room, schedule.steps, ledger.left / ledger.per_number / lanes
+        )
+    else:
+        solver = _for_program(pattern, n, rank, schedule.steps // len(schedule.lengths))
+        solver = solver.likely if options.here and isinstance(solver, ByPlatform) else solver
     solver = Lanes(solver, lanes) if lanes > 1 else solver  # type: ignore[arg-type]
     worthwhile = np.inf if options.memory or schedule.steps > _FEW_STEPS else _FACTORS
     if options.solver is None and ledger.need(solver) > min(worthwhile, ledger.left):
@@ -52,17 +80,47 @@ def choose_solver(sizes: Sizes, lanes: int, schedule: Schedule, options: "Option
     return ledger.admit(solver)
 
 
-def _direct(pattern: Pattern, n: int, room: Room, steps: int | None, numbers: float) -> DirectSolver:
-    """A band compiles at once and for many meshes, so on the host it may take a little more arithmetic.
+def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> DirectSolver:
+    """For a user's program. Along a line, a CPU is fastest in sequence, and an accelerator in a tree."""
+    width = narrow_order(pattern)[1]
+    if width > 1:
+        return _dissection(pattern, n)
+    along: DirectSolver = _banded(pattern)
+    if width and rank:
+        chain = _chain(pattern, rank)
+        shared = len(chain.kinds) <= max(_KINDS, pattern.size // 4)
+        faster = chain_seconds(pattern.size, n, chain.rank, steps) < band_seconds(pattern.size, n, steps)
+        if shared and faster and chain.rank < n:
+            along = chain
+    return ByPlatform(along, _dissection(pattern, n))
 
-    `steps` is None if the solver becomes part of a user's program. `numbers` is the memory that is left.
+
+def band_seconds(rows: float, n: float, steps: float) -> float:
+    """For `Banded` to factor a line of blocks, and to solve `steps` times. Fitted to one core of a server."""
+    # Large products run nearer to the processor's peak.
+    pace = min(1.0, 0.2 + 26 / n)
+    solve = max(0.01 * pace * n**2, 0.9 + 0.004 * pace * n**2)
+    return 1e-6 * rows * (16 + 0.0048 * pace * n**3 + steps * solve)
+
+
+def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
+    """Likewise for `Chain`, if most rows are congruent."""
+    factor = 150 + 0.19 * n**2 * rank + rows * (14 + 0.011 * rank**3)
+    solve = 10 + rows * (0.5 + 0.0016 * n**2 + 0.015 * rank**2)
+    return 1e-6 * (factor + steps * solve)
+
+
+def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) -> DirectSolver:
+    """A band compiles at once and for many meshes, so it may take a little more arithmetic.
+
+    `numbers` is the memory that is left.
     """
-    if room(pattern.size) == 1:
-        return Single(pattern.ids)
+    if platform() != "cpu" and pattern.size > _SHORT:
+        return _dissection(pattern, n)
     width = narrow_order(pattern)[1]
     if width <= 1:
         return _banded(pattern, room)
-    if steps is None or pattern.size * width * (width * n + _READ * steps) * n**2 > 100 * _COMPILATION:
+    if pattern.size * width * (width * n + _READ * steps) * n**2 > 100 * _COMPILATION:
         return _dissection(pattern, n)
 
     def cost(solver: DirectSolver) -> float:

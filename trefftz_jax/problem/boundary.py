@@ -130,10 +130,13 @@ class Open(Condition):
     band: float = eqx.field(static=True)
     wavenumber: float | None = eqx.field(static=True)
     _digits: float | None = eqx.field(static=True, repr=False, default=None)
+    _sides: tuple | None = eqx.field(static=True, repr=False, default=None)
+    """The layer's cells, if they were chosen by `tune`."""
 
     def __init__(self, *, band: float = 3.0, wavenumber: float | None = None) -> None:
         self.g = None
         self._digits = None
+        self._sides = None
         self.band = float(number(band, "Open's band", positive=True))
         if self.band < 1:
             raise ValueError(f"Open's band is a factor, and must be at least 1, not {band}.")

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import on_host, replaced
+from ..dg.absorbing import Sides
 from ..mesh import Topology, derive
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
@@ -16,12 +17,17 @@ class Subdivision:
     """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points."""
 
     def __init__(
-        self, original: Topology, derived: derive.Derived | None = None, digits: float | None = None
+        self,
+        original: Topology,
+        derived: derive.Derived | None = None,
+        digits: float | None = None,
+        sides: Sides | None = None,
     ) -> None:
-        """`digits` is how faint the echo of absorbing layers must be, which sets their number of cells."""
+        """`digits` is how faint the echo of absorbing layers must be. Their cells follow, or are `sides`."""
         self.original = original
         self.derived = derived
         self.digits = digits
+        self.sides = sides
 
     @property
     def topology(self) -> Topology:
@@ -43,7 +49,9 @@ class Subdivision:
                 "with_points; or solve with `tol` again."
             )
         boundary = {
-            name: replaced(condition, _digits=self.digits) if isinstance(condition, Open) else condition
+            name: replaced(condition, _digits=self.digits, _sides=self.sides)
+            if isinstance(condition, Open)
+            else condition
             for name, condition in problem.boundary.items()
         }
         problem = replaced(problem, boundary=boundary)
@@ -56,9 +64,7 @@ class Subdivision:
         return find_cells(coarser.topology, self.topology.points[self.topology.pieces[:, 0]].mean(1))
 
     def _then(self, step: derive.Derived) -> "Subdivision":
-        return Subdivision(
-            self.original, step if self.derived is None else self.derived.then(step), self.digits
-        )
+        return replaced(self, derived=step if self.derived is None else self.derived.then(step))
 
     def halved(self, marked: NDArray) -> "Subdivision":
         """With the marked cells halved along each axis, and others too unless it `halves_locally`."""

@@ -49,6 +49,11 @@ def quasi_newton(objective: Objective, x: NDArray) -> Iterator[tuple[NDArray, fl
             yield x, value(x)
 
 
+def stalled(values: list[float], iterations: int, gain: float) -> bool:
+    """Whether the last so many `iterations` have lowered the values by less than the `gain`."""
+    return len(values) > iterations and values[-iterations] - values[-1] < gain
+
+
 def stepper(optimizer: optax.GradientTransformation, loss: Callable) -> Callable:
     """Like `quasi_newton`, for any optax optimiser. `loss(x, slabs)` is traced only by line searches."""
     optimizer = optax.with_extra_args_support(optimizer)

@@ -1,7 +1,7 @@
 """A basis as one real vector, which is what an optimiser wants."""
 
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -10,10 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import Held, namespace
-from ..basis import Basis, PlaneWaves, Polynomials, Product
+from ..basis import Basis, EnergyWindow, PlaneWaves, Polynomials, Product
 from ..dg.domain import Domain
 from ..mesh.labels import cell_labels
 from ..problem import Problem
+from .guesses import Guess
 
 
 class Parameters:
@@ -31,7 +32,9 @@ class Parameters:
         self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
         self.parts: list[tuple[NDArray, float, bool]] = []
         self.cellwise: set[int] = set()
-        self._build = self._add(basis, problem.mesh.dim)
+        # For the parts that have one: their value by a guess from the data's spectrum.
+        self._guessers: dict[int, Callable[[Guess], NDArray]] = {}
+        self._build = self._add(basis, problem.mesh.dim, None)
         if not self.parts:
             raise ValueError(
                 f"{type(basis).__name__} has no floating-point parameters, so there is nothing to tune."
@@ -62,6 +65,26 @@ class Parameters:
                 pieces.append(piece)
         return np.concatenate(pieces)
 
+    def guessed(self, guess: Guess) -> NDArray:
+        pieces = []
+        for place, (start, scale, _) in enumerate(self.parts):
+            value = self._guessers[place](guess).reshape(start.shape) if place in self._guessers else start
+            pieces += [value.real / scale, value.imag / scale][: 1 + np.iscomplexobj(start)]
+        return np.concatenate(pieces, axis=None)
+
+    def nudged(self, vector: NDArray, rng: np.random.Generator) -> NDArray:
+        """Off the real axis, where a real basis is a saddle."""
+        return vector + 0.02 * self._noise(rng) * self.imaginary
+
+    def random(self, rng: np.random.Generator) -> NDArray:
+        noise = self._noise(rng)
+        spread = np.where(self.imaginary, 0.1, 0.7 / np.sqrt(self.problem.mesh.dim))
+        return np.where(self.waves, spread * noise, self.start * (1 + 0.1 * noise))
+
+    def _noise(self, rng: np.random.Generator) -> NDArray:
+        noise = self.tied(rng.normal(size=len(self.start)))
+        return noise / (noise.std() or 1)
+
     def basis(self, vector: Any) -> Basis:
         values, at = [], 0
         for start, scale, _ in self.parts:
@@ -79,15 +102,22 @@ class Parameters:
         self.parts.append((value, scale or self.wavenumber, scale is None))
         return len(self.parts) - 1
 
-    def _add(self, basis: Basis, dim: int) -> Callable[[list], Basis]:
-        """Register a basis's parameters. Returns the function that builds it from all values."""
+    def _guess(self, place: int, axis: int | None, value: Callable[[Guess], NDArray]) -> None:
+        def seen(guess: Guess) -> Guess:
+            return guess if axis is None else guess._replace(packet=guess.packet.along(axis))
+
+        self._guessers[place] = lambda guess: value(seen(guess))
+
+    def _add(self, basis: Basis, dim: int, axis: int | None) -> Callable[[list], Basis]:
+        """Register the parameters of a basis, or of one `axis`'s factor. Returns what builds it from all."""
         if isinstance(basis, PlaneWaves):
-            return self._add_waves(basis, dim)
+            return self._add_waves(basis, dim, axis)
         if isinstance(basis, Product):
-            factors = [self._add(factor, 1) for factor in basis.factors]
+            factors = [self._add(factor, 1, j) for j, factor in enumerate(basis.factors)]
             return lambda values: Product(*(build(values) for build in factors), cut=basis.cut)
         if isinstance(basis, Polynomials):
             carrier = self._vary(np.zeros(dim) if basis.carrier is None else basis.carrier)
+            self._guess(carrier, axis, lambda guess: guess.packet.mean)
             return lambda values: basis._amended(carrier=values[carrier])
         leaves, structure = jax.tree.flatten(Held(basis))
         places = {
@@ -95,6 +125,11 @@ class Parameters:
             for i, leaf in enumerate(leaves)
             if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)
         }
+        if isinstance(basis, EnergyWindow):
+            # Either the two ends, or one list of all the energies.
+            picks = [slice(None)] if len(places) == 1 else [0, -1]
+            for place, pick in zip(places.values(), picks):
+                self._guess(place, axis, partial(self._energies, basis.n, pick))
 
         def build(values: list) -> Basis:
             new = jax.tree.unflatten(
@@ -106,8 +141,16 @@ class Parameters:
 
         return build
 
-    def _add_waves(self, basis: PlaneWaves, dim: int) -> Callable[[list], Basis]:
-        names, rows = self._groups(basis)
+    def _energies(self, n: int, pick: Any, guess: Guess) -> NDArray:
+        return np.asarray(self.problem.hbar * guess.packet.frequencies(n, guess.width)[pick])
+
+    def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
+        names, cells = self._groups(basis)
+        rows = basis._rows(self.problem.mesh._topology)[cells]
+        n = basis._vectors(dim).shape[1]
+
+        def guessed(guess: Guess) -> NDArray:
+            return guess.packet.waves(n, cells, guess.width, guess.echoes)
 
         def gathered(vectors: Any) -> PlaneWaves:
             if isinstance(names, list):
@@ -116,6 +159,7 @@ class Parameters:
 
         if self.form == "free":
             place = self._vary(np.asarray(basis._vectors(dim))[rows])
+            self._guess(place, axis, guessed)
             self.cellwise |= {place} if names == "cells" else set()
             return lambda values: gathered(values[place])
         if basis.p is None:
@@ -124,6 +168,8 @@ class Parameters:
             )
         k, angles = basis._rings(dim)
         places = [self._vary(np.tile(k, (len(rows), 1)))]
+        if dim == 1:
+            self._guess(places[0], axis, guessed)
         if angles is not None:
             places.append(self._vary(np.tile(angles, (len(rows), 1)), 1.0))
         self.cellwise |= set(places) if names == "cells" else set()
@@ -139,19 +185,19 @@ class Parameters:
         return build
 
     def _groups(self, basis: PlaneWaves) -> tuple[Any, NDArray]:
-        """Who gets waves of their own (None, region names, or "cells"), and the row that each starts from."""
+        """Who gets waves of their own (None, region names, or "cells"), and a cell of each."""
         problem, topology, given = self.problem, self.problem.mesh._topology, basis.wavevectors
-        own, names, per = basis._rows(topology), _regions(problem, given), self.per
+        names, per = _regions(problem, given), self.per
         if per is None:
             varies = problem._potential.varies or np.ndim(problem.potential) > 0
             per = "cell" if getattr(given, "ndim", 0) == 3 or (varies and not names) else "region"
         if per == "cell":
-            return "cells", own
+            return "cells", np.arange(topology.n_cells)
         if per == "mesh" or not names:
-            return None, own[:1]
+            return None, np.zeros(1, int)
         labels = cell_labels(dict.fromkeys([*names, "default"]), topology, "wavevectors")
         used, first = np.unique(labels, return_index=True)
-        return [sorted([*names, "default"])[i] for i in used], own[first]
+        return [sorted([*names, "default"])[i] for i in used], first
 
 
 def _regions(problem: Problem, given: Any) -> list[str]:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..._tracing import AnyArray, take
 from ...basis.product import kept
-from ...linalg.kernels import matmul
+from ...linalg.kernels import apply, matmul, pack
 
 
 def unfold(coefficients: Array, sizes: tuple[int, ...], cut: float | None) -> Array:
@@ -58,10 +58,10 @@ class Table(eqx.Module):
         batch = coefficients.shape[:-1]
         x = coefficients.reshape(k, -1, coefficients.shape[-1])
         if not self.others:
-            return (x @ self.lead.reshape(k, -1, n).mT).reshape(*batch, t, c, q)
+            return matmul(x, self.lead.reshape(k, -1, n).mT).reshape(*batch, t, c, q)
         b = x.shape[1]
         x = jnp.moveaxis(unfold(x, self.sizes, self.cut), 2 + self.axis, 1)
-        y = (self.lead.reshape(k, -1, n) @ x.reshape(k, n, -1)).reshape(k, t, c * q * b, -1)
+        y = matmul(self.lead.reshape(k, -1, n), x.reshape(k, n, -1)).reshape(k, t, c * q * b, -1)
         for other in self.others:
             y = y.reshape(*y.shape[:3], other.shape[-1], -1)
             y = jnp.einsum("ktxjr,ktpj->ktxpr", y, other).reshape(k, t, -1, y.shape[-1])
@@ -69,8 +69,17 @@ class Table(eqx.Module):
 
     def adjoint(self, samples: Complex[Array, "k *batch t c q"]) -> Complex[Array, "k *batch n"]:
         """The sum of the samples against each conjugated function."""
-        shape = jax.ShapeDtypeStruct((*samples.shape[:-3], len(self.kept)), samples.dtype)
-        return jax.linear_transpose(lambda x: self.apply(x), shape)(samples.conj())[0].conj()
+        zeros = jnp.zeros((*samples.shape[:-3], len(self.kept)), samples.dtype)
+        return jax.vjp(lambda x: self.apply(x), zeros)[1](samples.conj())[0].conj()
+
+
+class Packed(eqx.Module):
+    """A matrix for each of k classes, stored for products."""
+
+    matrices: Array
+
+    def apply(self, x: Complex[Array, "k batch n"]) -> Complex[Array, "k batch n"]:
+        return apply(self.matrices, x)
 
 
 class Blocks(eqx.Module):
@@ -90,11 +99,27 @@ class Blocks(eqx.Module):
     def pick(self, index: AnyArray) -> "Blocks":
         return jax.tree.map(lambda factor: take(factor, index), self)
 
+    def packed(self, batch: int) -> "Blocks | Packed":
+        """For many calls of `apply`, each with so many vectors per class."""
+        return self if len(self.factors) > 1 else Packed(pack(self.factors[0][:, 0], batch))
+
     def apply(self, x: Complex[Array, "k batch n"]) -> Complex[Array, "k batch n"]:
         """The products with a batch of vectors per class, if there is only one Kronecker product."""
         table = Table(self.factors[0][:, :, None], self.factors[1:], 0, self.cut)
         y = table.apply(x).reshape(*x.shape[:2], -1)
         return y if y.shape == x.shape else y[..., table.kept]
+
+    def by_lane(self) -> Complex[Array, "k lanes n n"]:
+        """If the last factor is diagonal: the matrix of the others, for each of its functions."""
+        first, *middle, last = self.factors
+        scales = jnp.diagonal(last, 0, 2, 3)
+        if not middle:
+            return jnp.einsum("ktl,ktij->klij", scales, first)
+
+        def lane(scale: Array) -> Array:
+            return Blocks((first * scale[..., None, None], *middle), None).dense()
+
+        return jax.vmap(lane, 2, 1)(scales)
 
     def dense(self) -> Complex[Array, "k n n"]:
         """On the functions that `cut` keeps."""

@@ -1,0 +1,156 @@
+"""A direct solver for a chain of blocks whose couplings have a low rank.
+
+Write each coupling as UV, of rank r. Then all that a row feels of a neighbour is a *signal* V x of r numbers.
+Each row scatters the signals p and m that reach it from the left and from the right:
+
+    p⁺ = t p + e m + f⁺,    m⁻ = e′ p + t′ m + f⁻,
+
+where f comes from the right-hand side. Congruent rows share all work on whole blocks. Only the signals are
+eliminated along the chain.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+from numpy.typing import NDArray
+
+from .._tracing import classify, take
+from .banded import Banded, listed
+from .blocks import Pattern
+from .kernels import as_complex, as_real, real_form
+from .solver import DirectSolver
+from .tiling import Tiling
+
+
+class _Factors(NamedTuple):
+    """All in `real_form`. With ρ the echo of all rows to the left of one, and K = (1 − ρe′)⁻¹:
+
+    Attributes:
+        alone: For each tile of rows, from the right-hand side to x without signals, f⁺ and f⁻.
+        response: Likewise from (p, m) to x.
+        echo, rightwards, turning, leftwards: For each row: ρ, tK, e′K, and t′ + e′Kρt′.
+    """
+
+    alone: Array
+    response: Array
+    echo: Array
+    rightwards: Array
+    turning: Array
+    leftwards: Array
+
+
+class Chain(DirectSolver):
+    """For patterns that are a band of width 1.
+
+    Attributes:
+        order, place: As for `Banded`.
+        diagonals: The blocks that add up to each distinct diagonal block.
+        couplings: Likewise for each distinct coupling; -1 is none.
+        kinds: For each class of rows: its diagonal block, its couplings to the left and to the right, and
+            those of its right and its left neighbour to it.
+        kind: Each row's class.
+        tiling: The rows by class.
+        rank: No coupling has a higher one.
+    """
+
+    order: NDArray
+    place: NDArray
+    diagonals: NDArray
+    couplings: NDArray
+    kinds: NDArray
+    kind: NDArray
+    tiling: Tiling
+    rank: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, pattern: Pattern, rank: int) -> "Chain":
+        """`rank` bounds that of the pattern's blocks off the diagonal."""
+        band = Banded.of(pattern)
+        own, right, below = band.ids.swapaxes(0, 1)
+        both = np.concatenate([right, below])
+        diagonal, first_diagonal = classify(own)
+        coupling, first_coupling = classify(both)
+        # The last row has no coupling to its right, so rolling gives the first none to its left.
+        to_right, from_right = coupling.reshape(2, -1)
+        rows = np.stack([diagonal, np.roll(from_right, 1), to_right, from_right, np.roll(to_right, 1)], -1)
+        kind, first_kind = classify(rows)
+        tables = own[first_diagonal], both[first_coupling], rows[first_kind]
+        summands = int((both >= 0).sum(1).max())
+        return cls(band.order, band.place, *tables, kind, Tiling.of(kind, overhead=2), rank * summands)
+
+    @property
+    def rows(self) -> int:
+        return len(self.order)
+
+    def memory(self, n: int) -> int:
+        return 4 * len(self.tiling.classes) * n * (n + 4 * self.rank) + 16 * self.rows * self.rank**2
+
+    def work(self, n: int) -> float:
+        r = self.rank
+        return len(self.diagonals) * n**3 + len(self.kinds) * 4 * n * r * (n + r) + 8 * self.rows * r**3
+
+    def factor(self, blocks: Array) -> _Factors:
+        r = self.rank
+        diagonal, left, right, from_right, from_left = self.kinds.T
+        u, v = _split(listed(blocks, self.couplings), r)
+        inverse = take(jnp.linalg.inv(listed(blocks, self.diagonals)), diagonal)
+        emission = jnp.concatenate([take(v, from_right), take(v, from_left)], axis=1)
+        response = -inverse @ jnp.concatenate([take(u, left), take(u, right)], axis=2)
+        scattering = take(emission @ response, self.kind)
+
+        def join(echo: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
+            """`own` is [[t, e], [e′, t′]]."""
+            back = echo @ own[r:]
+            gain = own[:, :r] @ jnp.linalg.inv(np.eye(r, dtype=own.dtype) - back[:, :r])
+            joined = own[:, r:] + gain @ back[:, r:]
+            return joined[:r], (echo, jnp.concatenate([gain, joined[r:]]))
+
+        echo, others = jax.lax.scan(join, jnp.zeros((r, r), blocks.dtype), scattering)[1]
+        shared = jnp.concatenate([inverse, emission @ inverse], axis=1), response
+        return _Factors(
+            *(take(real_form(matrix), self.tiling.classes) for matrix in shared),
+            *map(real_form, (echo, *jnp.split(others, 3, axis=1))),
+        )
+
+    def substitute(self, factors: _Factors, b: Array) -> Array:
+        n = 2 * b.shape[-1]
+        r = 2 * self.rank
+        tiling = self.tiling
+        alone = take(as_real(b), self.order[tiling.members]) @ factors.alone
+        to_right, to_left = jnp.split(tiling.untile(alone[..., n:]), [r], axis=1)
+
+        # What would reach each row from the left, if it sent nothing back but f⁻.
+        w = _recurrence(factors.rightwards, to_right, _each(factors.echo, to_left), reverse=False)
+        turned = _each(factors.turning, w)
+        m = _recurrence(factors.leftwards, turned + to_left, 0, reverse=True)
+        p = w + _each(factors.echo, jnp.pad(m[:-1], ((1, 0), (0, 0))) - to_left)
+
+        x = alone[..., :n] + tiling.tile(jnp.concatenate([p, m], axis=1)) @ factors.response
+        return as_complex(take(x.reshape(-1, n), tiling.slots[self.place]))
+
+
+def _split(couplings: Complex[Array, "k n n"], rank: int) -> tuple[Array, Array]:
+    """U (k, n, rank) and V (k, rank, n) whose product is each coupling."""
+    # Any `rank` combinations of the columns span them all, unless they were chosen not to.
+    mixture = np.exp(2j * np.pi * np.random.default_rng(0).random((couplings.shape[-1], rank)))
+    u = jnp.linalg.qr(couplings @ mixture.astype(couplings.dtype))[0]
+    return u, u.conj().mT @ couplings
+
+
+def _each(matrices: Float[Array, "rows r r"], x: Float[Array, "rows r"]) -> Float[Array, "rows r"]:
+    return (x[:, None] @ matrices)[:, 0]
+
+
+def _recurrence(matrices: Array, emitted: Array, added: Array | int, reverse: bool) -> Array:
+    """What reaches each row, with `added`, if each passes on its matrix times that, and `emitted`."""
+    sources = jnp.pad(emitted[1:], ((0, 1), (0, 0))) if reverse else jnp.pad(emitted[:-1], ((1, 0), (0, 0)))
+
+    def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, source = row
+        return (passed + source) @ matrix, passed + source
+
+    return jax.lax.scan(step, jnp.zeros_like(emitted[0]), (matrices, sources + added), reverse=reverse)[1]

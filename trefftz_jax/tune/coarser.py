@@ -1,0 +1,64 @@
+"""The family that suits any problem: the automatic solve's own designs, without their margins."""
+
+from functools import partial
+
+import numpy as np
+
+from ..adapt.choice import Choice, Strategy
+from ..basis import Polynomials
+from ..basis.embedded import terms_of
+from ..basis.protocol import size
+from ..dg.domain import Domain
+from ..march import Options, make_plan
+from ..mesh.clock import Clock
+from ..problem import Problem
+from .cost import Counts, seconds
+from .design import Design, Family
+
+# The automatic solve's error is typically under its tolerance by this factor.
+_MARGIN = 12.0
+# Its rules of thumb hold up to this tolerance. Beyond it, cells grow like this root of the error.
+_LOOSEST = 0.1
+_ORDER = 6
+# The seconds of one complex multiplication in finding a cell's polynomials.
+_NULL_SPACE = 4e-10
+
+
+class Coarser(Family):
+    """The designs of a `strategy`. With `slack`, the cells are so many times larger than it would make them."""
+
+    def __init__(self, problem: Problem, clock: Clock, strategy: Strategy, slack: float = 1.0) -> None:
+        self.problem = problem
+        self.clock = clock
+        self.strategy = strategy
+        self.slack = slack
+
+    def design(self, error: float) -> Design:
+        tol = _MARGIN * error
+        slack = self.slack * max(1.0, tol / _LOOSEST) ** (1 / _ORDER)
+        return priced(self.problem, self.clock, self.strategy.first(min(tol, _LOOSEST), slack).make())
+
+
+def priced(problem: Problem, clock: Clock, choice: Choice) -> Design:
+    """A choice of the automatic solve as a design."""
+    problem = choice.subdivision.of(problem)
+    basis = choice.basis
+    dim = problem.mesh.dim
+    plan = make_plan(problem, basis, choice.clock(clock), Options(save="final"), on_host=True)
+    domain = Domain(problem, plan.layer)
+    cells = len(domain.all_cells)
+    n = size(basis, dim)
+    preparation = 0.0
+    if isinstance(basis, Polynomials) and basis._needs_profile(problem._potential.varies):
+        preparation = _NULL_SPACE * len(terms_of(dim, basis.degree, basis.carrier is not None).time) ** 3
+    counts = Counts(
+        cells=(cells ** (1 / dim),) * dim,
+        kinds=len(np.unique(np.column_stack(domain.cell_keys(basis)), axis=0)),
+        factors=(n,),
+        functions=n,
+        lanes=1,
+        space=plan.orders.space,
+        time=plan.orders.time,
+        preparation=preparation,
+    )
+    return Design(choice.subdivision, basis, choice.cuts, partial(seconds, counts))

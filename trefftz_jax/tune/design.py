@@ -1,0 +1,74 @@
+"""Settings for a solve as `tune` varies them, and the families that propose them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..basis import Basis
+from ..dg.domain import Domain
+from ..dg.orders import Orders, needed
+from ..march import Options, make_plan
+from ..mesh.clock import Clock, Schedule
+from ..problem import Flux, Problem
+from ..survey import Subdivision
+
+# The march flags a rule that gives fewer digits than this, for half the basis's degree.
+DIGITS = 3
+MIMIC = 0.5
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A discretisation.
+
+    Attributes:
+        cost: The predicted seconds of a warm solve, as a function of the steps.
+        quadrature: None for the default, which is far finer than is needed.
+    """
+
+    subdivision: Subdivision
+    basis: Basis
+    steps: int
+    cost: Callable[[int], float]
+    flux: Flux = Flux()
+    quadrature: Orders | None = None
+
+    @property
+    def seconds(self) -> float:
+        return self.cost(self.steps)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        names = "steps", "basis", "flux", "quadrature", "subdivision"
+        return {name: getattr(self, name) for name in names}
+
+    def clock(self, whole: Clock) -> Clock:
+        return Clock(whole.t0, whole.t1, Schedule(self.steps))
+
+    def with_least_rule(self, problem: Problem, whole: Clock) -> "Design":
+        """With the coarsest quadrature that the march does not flag."""
+        problem = self.subdivision.of(problem)
+        clock = self.clock(whole)
+        plan = make_plan(problem, self.basis, clock, Options(save="final"), on_host=True)
+        domain = Domain(problem, plan.layer)
+        need = needed(domain, plan.sharing.classes, self.basis, clock.durations.max(), DIGITS, MIMIC)
+        *space, time = np.ceil(np.asarray(need) - 0.25).astype(int).tolist()
+        if self.basis._needs_profile(problem._potential.varies):
+            space = [max(n, self.basis._least_points) for n in space]
+        return replace(self, quadrature=Orders(tuple(space), time))
+
+    def __str__(self) -> str:
+        cells = self.subdivision.topology.n_cells
+        with np.printoptions(precision=4, threshold=4, edgeitems=1):
+            return f"{cells} cells, {self.steps} steps, {self.quadrature}, {self.basis!r}"
+
+
+class Family(ABC):
+    """Designs of one kind for one problem."""
+
+    @abstractmethod
+    def design(self, error: float) -> Design | None:
+        """The cheapest that should have this relative error, by a model that may be off by some factor."""

@@ -1,0 +1,75 @@
+"""What the descent minimises: the logarithm of the residual, or of the DG error."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import program
+from ..basis import Basis
+from ..dg import norms
+from ..dg.orders import Orders, needed
+from ..march import Options, march
+from ..mesh.clock import Clock
+from ..problem import Flux, Function, Problem
+from .design import MIMIC
+
+Build = Callable[[Any], tuple[Basis, Flux]]
+"""From a real vector, which may be traced."""
+
+
+class Loss:
+    """Over the first slabs of a run: one program for any number of them.
+
+    Args:
+        digits: Waves that the `orders` integrate to fewer digits could cheat, so their loss is infinite.
+        quick: Compile with little effort.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        clock: Clock,
+        build: Build,
+        orders: Orders,
+        digits: float,
+        exact: Function | None = None,
+        quick: bool = True,
+    ) -> None:
+        self.problem = problem
+        self.clock = clock
+        self.build = build
+        self.orders = orders
+        self.digits = digits
+        self.exact = exact
+        self.quick = quick
+        self._compiled = program()(jax.value_and_grad(self._value, has_aux=True))
+
+    def _value(self, x: Any, slabs: Any) -> tuple[Any, Any]:
+        basis, flux = self.build(x)
+        options = Options(self.orders, "final", here=True)
+        solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
+        run = solution._runs[0]
+        square = run.tally.losses.sum()
+        if self.exact is not None:
+            square = norms.dg_squared(square, solution.error(self.exact).l2_at(self.clock.edge(slabs)))
+        duration = self.clock.durations.max()
+        need = needed(
+            run.domain, run.space.classes, jax.lax.stop_gradient(basis), duration, self.digits, MIMIC
+        )
+        fits = (need <= np.array([*self.orders.space, self.orders.time])).all()
+        return jnp.where(fits & jnp.isfinite(square), jnp.log(square + 1e-300) / 2, jnp.inf), run.tally.peak
+
+    def __call__(self, x: Any, slabs: Any) -> Any:
+        return self._value(x, slabs)[0]
+
+    def norm(self, x: NDArray) -> float:
+        """The largest norm of ψ."""
+        return float(np.sqrt(self._compiled(x, self.clock.schedule.steps, quick=self.quick)[0][1]))
+
+    def with_gradient(self, x: NDArray, slabs: int) -> tuple[float, NDArray]:
+        (value, _), gradient = jax.device_get(self._compiled(x, slabs, quick=self.quick))
+        return (float(value), gradient) if np.isfinite(gradient).all() else (np.inf, np.zeros_like(x))

@@ -1,0 +1,75 @@
+"""Gradient descent on a design's continuous parameters: its energies, wavenumbers or carrier, and the flux."""
+
+from dataclasses import replace
+from itertools import islice
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tracing import namespace
+from ..basis import Basis
+from ..dg.domain import Domain
+from ..dg.orders import Orders
+from ..mesh.clock import Clock
+from ..problem import Flux, Problem
+from .descent import quasi_newton, stalled
+from .design import DIGITS, Design
+from .loss import Loss
+
+# A parameter of size 1 moves the waves by this share of their range, and the flux by this factor's logarithm.
+_WAVE_SCALE = 0.05
+_FLUX_SCALE = 0.5
+# The flux's wavenumber stays within this factor of the basis's, so the residual stays a norm of like size.
+_FLUX_RANGE = 3.0
+# The descent may take so many predicted seconds, and a value with its gradient costs so many solves.
+_PATIENCE = 40.0
+_GRADIENT = 6
+_ITERATIONS = 40
+
+
+def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> list[tuple[Design, float]]:
+    """The designs along a descent from one with a quadrature, and their residuals; until that is `enough`."""
+    assert design.quadrature is not None
+    iterations = min(_ITERATIONS, int(_PATIENCE / (2 * _GRADIENT * design.seconds)))
+    if iterations < 2:
+        return []
+    problem = design.subdivision.of(problem)
+    clock = design.clock(whole)
+    domain = Domain(problem)
+    wavenumber = _flux_wavenumber(domain, design.basis)
+    leaves, structure = jax.tree.flatten(design.basis)
+    scales = [_WAVE_SCALE * (np.ptp(leaf) or abs(leaf).max() or 1.0) for leaf in leaves]
+    places = np.cumsum([1, *(leaf.size for leaf in leaves)])
+
+    def build(x: Any) -> tuple[Basis, Flux]:
+        xp = namespace(x)
+        bound = np.log(_FLUX_RANGE)
+        flux = Flux(wavenumber=wavenumber * xp.exp(bound * xp.tanh(_FLUX_SCALE * x[0] / bound)))
+        moves = (x[start:stop] for start, stop in zip(places, places[1:]))
+        moved = [leaf + scale * move.reshape(leaf.shape) for leaf, scale, move in zip(leaves, scales, moves)]
+        return jax.tree.unflatten(structure, moved)._amended(), flux
+
+    # The waves get room to spread, and are checked on their own rule afterwards.
+    orders = Orders(tuple(n + 1 + n // 12 for n in design.quadrature.space), design.quadrature.time + 1)
+    loss = Loss(problem, clock, build, orders, DIGITS, quick=design.seconds < 0.02)
+    start = np.zeros(places[-1])
+    path = [(start, loss.with_gradient(start, design.steps)[0])]
+    if not np.isfinite(path[0][1]):
+        return []
+    floor = np.log(enough * loss.norm(start))
+    for x, value in islice(quasi_newton(lambda y: loss.with_gradient(y, design.steps), start), iterations):
+        path.append((x, value))
+        if value < floor or stalled([value for _, value in path], 5, 0.02):
+            break
+    return [
+        (replace(design, **dict(zip(("basis", "flux"), build(x)))), float(np.exp(value))) for x, value in path
+    ]
+
+
+def _flux_wavenumber(domain: Domain, basis: Basis) -> float:
+    """The one that the default flux has on most faces."""
+    reach = basis.reach(domain.cells(domain.all_cells, basis))
+    return float(
+        max(np.max(reach.wavenumber), 2 * reach.degree / np.median(domain.diameters(domain.all_cells)))
+    )

@@ -1,0 +1,206 @@
+"""Reading the spectrum of a problem's waves: in 1D from a solution, and on grids from the data itself."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.fft import dst
+
+from ..adapt.band import Band
+from ..adapt.windows import Line, Windows
+from ..dg.domain import Domain
+from ..mesh import derive
+from ..mesh.clock import Clock
+from ..mesh.quadrature import cell_rule, gauss
+from ..problem import Dirichlet, Open, Problem
+from ..solution import Run
+from .axes import Axis, Ends, Energies, Lead, Sines, Wavenumbers
+from .spectrum import Spectrum, spacing_for
+
+# A signal has at least so many samples, and at most so many.
+_FEWEST = 24
+_MOST = 1024
+# The most places at which a solution is sampled, and the lines of samples across a grid.
+_PLACES = 2048
+_ACROSS = {2: 96, 3: 24}
+# Boundary data is sampled at so many times.
+_TIMES = 24
+
+
+def energies_of(run: Run, windows: Windows, negligible: float) -> Energies:
+    """From a 1D solution by the automatic solve, less lines of a `negligible` amplitude."""
+    problem = run.problem
+    basis = run.space.basis.value
+    low, high = np.array([basis.low, basis.high]) / problem.hbar
+    span = float(run.clock.t1 - run.clock.t0)
+    spacing = min(spacing_for(low, high), span / _FEWEST)
+    count = min(int(span / spacing + 1e-9) + 1, _MOST)
+    # A long run is read in a few pieces.
+    starts = np.linspace(0, span - (count - 1) * spacing, min(int(span / (count * spacing)) + 1, 4))
+
+    corners = np.asarray(problem.mesh.points)[problem.mesh._topology.pieces]
+    points, weights = (part.reshape(-1, 1) for part in cell_rule(corners, run.orders.space))
+    chosen = np.random.default_rng(0).permutation(len(points))[:_PLACES]
+    points = points[chosen]
+    signals = [
+        run.at(points, run.locate(points), run.clock.t0 + start + spacing * np.arange(count)[:, None])[..., 0]
+        for start in starts
+    ]
+    # ψ turns as exp(−iωt).
+    samples = np.vstack([np.sqrt(abs(weights[chosen])) * signal.T.conj() for signal in signals])
+    spectrum = Spectrum.of(samples, spacing, (low + high) / 2, negligible / 10, 2 * count // 3)
+    ends = _ends(Domain(problem), 0, span)
+    return Energies(
+        spectrum.without(negligible), windows.line, ends, float(problem.hbar), problem._potential.varies
+    )
+
+
+def axes_of(problem: Problem, clock: Clock, band: Band, negligible: float) -> list[list[Axis]] | None:
+    """For a grid on which V and the mass change along x at most, and only from cell to cell. Else None."""
+    domain = Domain(problem)
+    if not domain.is_grid or problem._potential.varies:
+        return None
+    grid = _Grid(domain, clock, band, negligible)
+    if np.ptp(grid.potential, axis=1).any() or np.ptp(grid.a, axis=1).any():
+        return None
+    # Waves along the other axes would turn at other rates in a layer of another mass.
+    if np.ptp(grid.a):
+        return None
+    axes = [grid.choices(axis) for axis in range(domain.dim)]
+    return axes if all(axes) else None
+
+
+def _ends(domain: Domain, axis: int, span: float) -> Ends:
+    topology = domain.topology
+    named = domain.problem.boundary
+    opens = [label for label, name in enumerate(sorted(named)) if isinstance(named[name], Open)]
+    faces = np.isin(domain.face_labels, opens)
+    leads = {}
+    for own, sign in derive.box_sides(topology, faces) if faces.any() else ():
+        if own == axis:
+            cell = np.argmax(sign * topology.centres[:, axis], keepdims=True)
+            place = np.array(domain.centres)[cell]
+            place[0, axis] += sign * (1 - 1e-9) * topology.extents[cell[0], axis]
+            leads[int(sign)] = Lead(float(domain.potential(place, cell)[0].real), float(domain.a(cell)[0]))
+    return Ends(leads, span)
+
+
+class _Grid:
+    """A grid's data. `potential` and `a` are by the cells along x, and then by all others."""
+
+    def __init__(self, domain: Domain, clock: Clock, band: Band, negligible: float) -> None:
+        assert domain.topology.axes is not None
+        self.domain = domain
+        self.nodes = domain.topology.axes
+        self.clock = clock
+        self.span = float(clock.t1 - clock.t0)
+        self.band = band
+        self.negligible = negligible
+        shape = len(self.nodes[0]) - 1, -1
+        self.potential = domain.potential(domain.centres, domain.all_cells).reshape(shape)
+        self.a = domain.a(domain.all_cells).reshape(shape)
+        excess = band.edges(negligible)[1] - self.potential.real.min()
+        self.fastest = np.sqrt(max(excess, 1 / self.span) / self.a.min())
+
+    def choices(self, axis: int) -> list[Axis]:
+        nodes = self.nodes[axis]
+        ends = _ends(self.domain, axis, self.span)
+        if axis == 0 and np.ptp(self.potential):
+            spectrum = self._energies()
+            hbar = float(self.domain.problem.hbar)
+            return (
+                [Energies(spectrum.without(self.negligible), self._line, ends, hbar, False)]
+                if spectrum
+                else []
+            )
+        a = float(self.a[0, 0])
+        choices: list[Axis] = []
+        if spectrum := self._wavenumbers(axis, nodes[0], nodes[-1])[0]:
+            spectrum = self._with_echoes(axis, spectrum).without(self.negligible)
+            choices.append(Wavenumbers(spectrum, nodes, a, ends))
+        walls = all(isinstance(c, Dirichlet) for sign in (-1, 1) for c in self._conditions(axis, sign))
+        if len(nodes) == 2 and walls and not self.band.drives and axis not in self._periodic:
+            x = nodes[0] + np.ptp(nodes) * (np.arange(_MOST // 2) + 0.5) / (_MOST // 2)
+            squares = (abs(dst(self._initial(axis, x))) ** 2).sum(0)
+            choices.append(Sines(squares / squares.sum(), nodes, a))
+        return choices
+
+    @property
+    def _periodic(self) -> list[int]:
+        return [axis for axis in range(self.domain.dim) if not self._conditions(axis, 1)]
+
+    def _conditions(self, axis: int, sign: int) -> list:
+        """Those on one side, as the problem gives them."""
+        topology = self.domain.topology
+        places = topology.points[topology.face_nodes[:, 0], axis]
+        faces = topology.outer & (places == self.nodes[axis][-(sign > 0)]).all(1)
+        named = self.domain.problem.boundary
+        return [named[sorted(named)[label]] for label in np.unique(self.domain.face_labels[faces])]
+
+    def _lines(self, axis: int, x: NDArray, fixed: dict[int, float]) -> tuple[NDArray, float]:
+        """Points (lines, len(x), d) along an axis, and the cross-section that each line stands for."""
+        count = _ACROSS[self.domain.dim]
+        across = {
+            j: np.array([fixed[j]])
+            if j in fixed
+            else nodes[0] + np.ptp(nodes) * (np.arange(count) + 0.5) / count
+            for j, nodes in enumerate(self.nodes)
+        }
+        section = np.prod([np.ptp(self.nodes[j]) / count for j in across if j != axis and j not in fixed])
+        points = np.stack(np.meshgrid(*(across | {axis: x}).values(), indexing="ij"), -1)
+        return np.moveaxis(points, axis, -2).reshape(-1, len(x), self.domain.dim), float(section)
+
+    def _initial(self, axis: int, x: NDArray) -> NDArray:
+        points, section = self._lines(axis, x, {})
+        return np.sqrt(section) * np.asarray(self.domain.problem._initial_at(points), complex)
+
+    def _boundary(self, axis: int, x: NDArray) -> list[NDArray]:
+        """The data on the sides along an axis. A side sends in a stretch as long as a wave's path."""
+        s, weights = gauss(_TIMES)
+        times = self.clock.t0 + self.span * s
+        paths = np.sqrt(self.a.max() * self.span) * weights
+        signals = []
+        for other, sign in [(j, sign) for j in range(self.domain.dim) if j != axis for sign in (-1, 1)]:
+            points, section = self._lines(axis, x, {other: self.nodes[other][-(sign > 0)]})
+            for condition in self._conditions(other, sign):
+                if condition.g is not None:
+                    g = condition.g.at(points[:, None], times[:, None]) * np.sqrt(section * paths)[:, None]
+                    signals.append(g.reshape(-1, len(x)))
+        return signals
+
+    def _wavenumbers(self, axis: int, low: float, high: float) -> tuple[Spectrum | None, float]:
+        """The spectrum between two places, and the probability there."""
+        count = int(np.clip((high - low) / spacing_for(-self.fastest, self.fastest), _FEWEST, 8 * _MOST))
+        spacing = (high - low) / count
+        x = low + spacing * (np.arange(count) + 0.5)
+        samples = np.vstack([self._initial(axis, x), *self._boundary(axis, x)])
+        if not samples.any():
+            return None, 0.0
+        spectrum = Spectrum.of(samples, spacing, 0.0, self.negligible / 10, count // 3)
+        return spectrum, spacing * float((abs(samples) ** 2).sum())
+
+    def _with_echoes(self, axis: int, spectrum: Spectrum) -> Spectrum:
+        """With the mirror image of the waves that reach a side which reflects."""
+        k = spectrum.lines
+        reflected = np.zeros(len(k), bool)
+        for sign in (-1, 1):
+            if any(c.g is None and not isinstance(c, Open) for c in self._conditions(axis, sign)):
+                gap = sign * (self.nodes[axis][-(sign > 0)] - self.band.support[int(sign > 0), axis])
+                reflected |= sign * 2 * self.a.max() * k * self.span > gap
+        shares = np.append(spectrum.shares, spectrum.shares[reflected])
+        return Spectrum.of_lines(np.append(k, -k[reflected]), shares)
+
+    def _energies(self) -> Spectrum | None:
+        """The frequencies of the motion along x, from the wavenumbers in each layer."""
+        potential = self.potential[:, 0].real
+        starts = np.flatnonzero(np.diff(potential, prepend=np.nan))
+        edges = np.append(self.nodes[0][starts], self.nodes[0][-1])
+        layers = [self._wavenumbers(0, *pair) for pair in zip(edges, edges[1:])]
+        found = [(v, own, weight) for v, (own, weight) in zip(potential[starts], layers) if own]
+        if not found:
+            return None
+        lines = [v + self.a[0, 0] * own.lines**2 for v, own, _ in found]
+        weights = [weight * own.shares for _, own, weight in found]
+        return Spectrum.of_lines(np.concatenate(lines), np.concatenate(weights))
+
+    def _line(self, low: float, high: float) -> Line:
+        slow, fast = (np.sqrt((omega - self.potential[:, 0] + 0j) / self.a[:, 0]) for omega in (low, high))
+        return Line(self.nodes[0], np.arange(len(slow)), slow, fast)

@@ -1,0 +1,61 @@
+"""What `tune` returns."""
+
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+from numpy.typing import NDArray
+
+from ..basis import Basis
+from ..problem import Flux
+
+
+@dataclass(frozen=True, repr=False)
+class Tuned:
+    """The result of `tune`.
+
+    Attributes:
+        basis: The best basis seen.
+        flux: The flux that defined the norm. Pass it to `solve` with the basis.
+        history: The DG error, or the residual, along the way to `basis`. The first entry is that of the
+            basis that went in, and the last that of `basis`; both are over the whole horizon.
+        slabs: Over how many slabs each entry of `history` was measured.
+        path: The basis at each entry.
+        estimate: After tuning for `tol`, the relative error that the check found; else None.
+    """
+
+    basis: Basis
+    flux: Flux
+    history: NDArray
+    slabs: NDArray
+    path: tuple[Basis, ...]
+    estimate: float | None = None
+    _others: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Keyword arguments for `solve(problem, t1, **settings)`, also under `jit`, `vmap` and `grad`."""
+        return self._others | {"basis": self.basis, "flux": self.flux}
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write a file that `load` reads. An old file stays whole if this fails."""
+        from ..io import save
+
+        save(self, path)
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the history and the path of each k; see `trefftz_jax.plot.plot_tuning`."""
+        from ..plot import plot_tuning
+
+        return plot_tuning(self, ax, **options)
+
+    def __repr__(self) -> str:
+        if self.estimate is not None:
+            lines = "".join(
+                f"\n  {name:12} {value!r}" for name, value in self.settings.items() if name != "flux"
+            )
+            return (
+                f"Tuned to an error of {self.estimate:.1e}, with a residual of {self.history[-1]:.1e}:{lines}"
+            )
+        first, *between, last = self.history
+        return f"Tuned from {first:.3e} to {last:.3e} in {len(between)} iterations:\n{self.basis!r}"

@@ -1,0 +1,153 @@
+"""Which frequencies some data holds, and how well a few waves can stand in for them."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import eigh_tridiagonal, schur
+
+from ..mesh.quadrature import gauss
+
+# The most lines that stand for a continuous spectrum.
+_LINES = 72
+# Sampling is this much finer than aliasing allows.
+_MARGIN = 1.3
+# Over a long stretch the best waves lie closer together than Gauss's. These factors are tried.
+_CONTRACTIONS = 1.0, 0.9, 0.78
+# The lengths at which misfits are tabulated, as the phase between neighbouring waves.
+_PHASES = np.geomspace(0.03, 9.0, 22)
+# Below this the misfit of nearly dependent waves is round-off.
+_ROUND_OFF = 1e-14
+
+
+def spacing_for(low: float, high: float) -> float:
+    """The spacing of samples that tell apart all frequencies in a range."""
+    return 2 * np.pi / (_MARGIN * (high - low))
+
+
+@dataclass(frozen=True, eq=False)
+class Spectrum:
+    """Waves exp(iκs), as rising `lines` κ and the `shares` of the probability in them, which add up to 1."""
+
+    lines: NDArray
+    shares: NDArray
+    _tables: dict[int, NDArray] = field(default_factory=dict, repr=False)
+
+    @classmethod
+    def of_lines(cls, lines: NDArray, weights: NDArray) -> "Spectrum":
+        order = np.argsort(lines)
+        return cls(lines[order], weights[order] / weights.sum())
+
+    @classmethod
+    def of(cls, samples: NDArray, spacing: float, middle: float, noise: float, order: int) -> "Spectrum":
+        """From signals (channels, samples) that are right to the relative `noise`, by Burg's method.
+
+        It needs no window, so it sees faint tails and separates close lines. Frequencies come out within
+        π / `spacing` of the `middle`. No filter is longer than `order` samples.
+        """
+        samples = samples * np.exp(-1j * middle * spacing * np.arange(samples.shape[1]))
+        reflections, settled = _burg(samples / abs(samples).max(), min(order, _LINES), noise)
+        if not settled:
+            reflections = _continued(reflections)
+        triangle, vectors = schur(_unitary(reflections))
+        return cls.of_lines(middle + np.angle(np.diag(triangle)) / spacing, abs(vectors[0]) ** 2)
+
+    def without(self, amplitude: float) -> "Spectrum":
+        """Less its faintest lines, which together have no more than this amplitude."""
+        rising = np.argsort(self.shares)
+        kept = rising[np.cumsum(self.shares[rising]) > min(amplitude, 0.5) ** 2]
+        return Spectrum.of_lines(self.lines[kept], self.shares[kept])
+
+    @cached_property
+    def mean(self) -> float:
+        return float(self.shares @ self.lines)
+
+    @cached_property
+    def spread(self) -> float:
+        return float(np.sqrt(self.shares @ (self.lines - self.mean) ** 2))
+
+    @cached_property
+    def _recurrence(self) -> tuple[NDArray, NDArray]:
+        """That of its orthogonal polynomials, by Lanczos's method."""
+        vectors = np.sqrt(self.shares)[None]
+        beside: list[float] = []
+        while len(vectors) < len(self.lines):
+            new = (self.lines - self.mean) * vectors[-1]
+            for _ in range(2):
+                new -= (vectors @ new) @ vectors
+            beside.append(float(np.linalg.norm(new)))
+            vectors = np.vstack([vectors, new / (beside[-1] or 1)])
+        return vectors**2 @ self.lines, np.array(beside)
+
+    def gauss(self, n: int) -> NDArray:
+        """The points of its Gauss rule, from the mean outwards: the best n waves for a short stretch."""
+        diagonal, beside = self._recurrence
+        points = eigh_tridiagonal(diagonal[:n], beside[: n - 1], eigvals_only=True)
+        return points[np.argsort(abs(points - self.mean))]
+
+    def waves(self, n: int, length: float) -> NDArray:
+        """Good frequencies for n waves on a stretch of this `length`."""
+        if n >= len(self.lines):
+            return self.gauss(n)
+        return min(self._candidates(n), key=lambda waves: self.misfit(waves, length))
+
+    def _candidates(self, n: int) -> list[NDArray]:
+        return [self.mean + factor * (self.gauss(n) - self.mean) for factor in _CONTRACTIONS]
+
+    def misfit(self, waves: NDArray, length: float) -> float:
+        """The relative L2 error of the best fit by these waves, on average over stretches of a `length`."""
+        s, weights = gauss(min(len(waves) + 8 + int(np.ptp(self.lines) * length / 3), 200))
+
+        def sampled(frequencies: NDArray) -> NDArray:
+            return np.sqrt(weights)[:, None] * np.exp(1j * length * np.outer(s, frequencies - self.mean))
+
+        span = np.linalg.qr(sampled(waves))[0]
+        data = sampled(self.lines) * np.sqrt(self.shares)
+        return float(np.linalg.norm(data - span @ (span.conj().T @ data)))
+
+    def longest(self, n: int, error: float) -> float:
+        """The longest stretch on which n waves have no more than this `misfit`; 0 if there is none."""
+        if n >= len(self.lines):
+            return np.inf
+        lengths = _PHASES * n / (np.ptp(self.gauss(n + 1)) or 1.0)
+        if n not in self._tables:
+            candidates = self._candidates(n)
+            misfits = [min(self.misfit(waves, length) for waves in candidates) for length in lengths]
+            self._tables[n] = np.maximum.accumulate(np.log(np.maximum(misfits, _ROUND_OFF)))
+        return float(np.exp(np.interp(np.log(error), self._tables[n], np.log(lengths), left=-np.inf)))
+
+
+def _burg(samples: NDArray, order: int, noise: float) -> tuple[NDArray, bool]:
+    """The reflection coefficients of the prediction filter, and whether its error has fallen to the noise."""
+    forward = backward = samples
+    power = np.mean(abs(samples) ** 2)
+    reflections = []
+    for _ in range(max(order, 1)):
+        forward = forward[:, 1:]
+        backward = backward[:, :-1]
+        total = (np.vdot(forward, forward) + np.vdot(backward, backward)).real
+        reflection = 2 * np.vdot(backward, forward) / (total or 1)
+        reflections.append(reflection)
+        forward, backward = forward - reflection * backward, backward - reflection.conj() * forward
+        if np.mean(abs(forward) ** 2 + abs(backward) ** 2) <= 2 * noise**2 * power:
+            return np.array(reflections), True
+    return np.array(reflections), False
+
+
+def _continued(reflections: NDArray) -> NDArray:
+    """Those of a record that was too short, carried on geometrically. For a Gaussian that is exact."""
+    ratios = reflections[1:] / np.where(reflections[:-1] == 0, 1, reflections[:-1])
+    ratio = ratios[len(ratios) // 2 :].mean() if len(ratios) else -reflections[0] * abs(reflections[0])
+    ratio *= min(1, 0.999 / (abs(ratio) or 1))
+    return np.append(reflections, reflections[-1] * ratio ** np.arange(1, _LINES - len(reflections) + 1))
+
+
+def _unitary(reflections: NDArray) -> NDArray:
+    """The shift by one sample, in the orthogonal polynomials on the circle: a product of reflections."""
+    matrix = np.eye(len(reflections), dtype=complex)
+    for j, g in enumerate(reflections[:-1]):
+        rest = np.sqrt(max(1 - abs(g) ** 2, 0))
+        matrix[:, j : j + 2] = matrix[:, j : j + 2] @ np.array([[g, rest], [rest, -g.conj()]])
+    matrix[:, -1] *= np.exp(1j * np.angle(reflections[-1]))
+    return matrix

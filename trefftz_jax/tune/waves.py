@@ -1,0 +1,115 @@
+"""The family of wave bases: a window of energies in 1D, and products of 1D waves on grids."""
+
+from functools import partial
+from itertools import product
+from math import prod
+
+import numpy as np
+
+from .._tracing import replaced
+from ..basis import Basis, Product
+from ..basis.product import kept
+from ..mesh.quadrature import order_for
+from ..problem import Problem
+from ..survey import Subdivision
+from .axes import Axis, Option
+from .cost import Counts, seconds
+from .design import DIGITS, MIMIC, Design, Family
+
+# The error of a solve over that of the best fit on one slab, times the root of the steps.
+_EXCESS = 1.5
+# From one number of steps to the next that is tried.
+_STEP_RATIO = 1.15
+_MOST_STEPS = 10**7
+# The search ends once the cost is this multiple of the least.
+_PAST_THE_BEST = 2.5
+# Of each axis's options, only so many are combined with those of the others.
+_SHORT_LIST = 8
+_MOST_FUNCTIONS = 2000
+# The seconds of one complex multiplication in the collocation of `LocalStates`.
+_COLLOCATION = 1e-9
+
+
+class Waves(Family):
+    """Each coordinate has some `axes` to choose from. `base` has the nodes that V asks for.
+
+    `echo` is the amplitude that may come back from an open side.
+    """
+
+    def __init__(
+        self, problem: Problem, base: Subdivision, axes: list[list[Axis]], span: float, echo: float
+    ) -> None:
+        self.problem = problem
+        self.base = base
+        self.axes = axes
+        self.span = span
+        self.echo = echo
+        self.driven = any(condition.g is not None for condition in problem.boundary.values())
+
+    def design(self, error: float) -> Design | None:
+        best: tuple[float, int, tuple[Option, ...]] | None = None
+        steps = 1
+        while steps < _MOST_STEPS:
+            found = self._cheapest(steps, error)
+            if found and (best is None or found[0] < best[0]):
+                best = found[0], steps, found[1]
+            if found and best and found[0] > _PAST_THE_BEST * best[0]:
+                break
+            steps = int(np.ceil(steps * _STEP_RATIO))
+        return best and self._built(*best[1:])
+
+    def _cheapest(self, steps: int, error: float) -> tuple[float, tuple[Option, ...]] | None:
+        each = error / (_EXCESS * np.sqrt(steps * len(self.axes)))
+        lists = [
+            [option for axis in choices for option in axis.options(self.span / steps, each, self.echo)]
+            for choices in self.axes
+        ]
+        if len(lists) > 1:
+            lists = [sorted(own, key=lambda o: o.cells * o.functions)[:_SHORT_LIST] for own in lists]
+        priced = [
+            (self._seconds(options, steps), options)
+            for options in product(*lists)
+            if prod(option.functions for option in options) <= _MOST_FUNCTIONS
+        ]
+        return min(priced, key=lambda pair: pair[0], default=None)
+
+    def _seconds(self, options: tuple[Option, ...], steps: int) -> float:
+        factors = tuple(option.functions for option in options)
+        cells = tuple(option.cells for option in options)
+        space = tuple(option.points for option in options)
+        phase = sum(option.band for option in options) * self.span / steps / 2
+        time = float(order_for(phase, 0.0, MIMIC * np.linalg.norm(factors) / 2, DIGITS))
+        varies = self.problem._potential.varies
+        counts = Counts(
+            cells=cells,
+            kinds=prod(cells) if varies else prod(option.kinds for option in options),
+            factors=factors,
+            functions=len(kept(factors, _cut(options))),
+            lanes=factors[-1] if len(options) > 1 and options[-1].exact else 1,
+            space=space,
+            time=time,
+            preparation=varies * factors[0] / 2 * space[0] ** 3 * _COLLOCATION,
+            driven=self.driven,
+        )
+        return seconds(counts, steps)
+
+    def _built(self, steps: int, options: tuple[Option, ...]) -> Design:
+        basis: Basis
+        if len(options) == 1:
+            basis = options[0].basis()
+            subdivision = self.base.at(options[0].nodes, self.problem)
+        else:
+            # The constructor would order the waves from k = 0 outwards, and not from the data's mean.
+            basis = Product(*(option.basis() for option in options))._amended(cut=_cut(options))
+            subdivision = self.base.on_axes([option.nodes for option in options])
+        sides = tuple(
+            ((axis, sign), widths)
+            for axis, option in enumerate(options)
+            for sign, widths in option.layers.items()
+        )
+        subdivision = replaced(subdivision, sides=sides or None, digits=max(1.0, -float(np.log10(self.echo))))
+        return Design(subdivision, basis, steps, partial(self._seconds, options))
+
+
+def _cut(options: tuple[Option, ...]) -> float | None:
+    return 2.0 if len(options) > 1 and all(option.tails for option in options) else None
