@@ -1,6 +1,7 @@
 """One job on all devices. `python on_devices.py [port rank]` prints its results as JSON."""
 
 import json
+import re
 import sys
 from functools import partial
 
@@ -28,6 +29,15 @@ def job(potential):
     return jax.value_and_grad(lambda v: loss(v)[0])(potential)
 
 
+def largest_exchange(program):
+    """The most complex numbers that one device receives at once, within the loops."""
+    exchanges = re.findall(
+        r"= (.*) (?:all-gather|all-reduce|all-to-all|collective-permute)\S*\(.*/while/", program
+    )
+    shapes = re.findall(r"c128\[([\d,]+)\]", " ".join(exchanges))
+    return max(np.prod([int(n) for n in shape.split(",")]) for shape in shapes)
+
+
 def main():
     jax.config.update("jax_enable_x64", True)
     if sys.argv[1:]:
@@ -47,14 +57,14 @@ def main():
         values = jax.jit(jax.vmap(job))(jax.device_put(jnp.arange(1.0, 5), sweep))
         assert all(len(v.sharding.device_set) == 4 and not v.is_fully_replicated for v in values)
         found["sweep"] = np.array(values).tolist()
-
-        def temporaries(**options):
-            program = (
-                jax.jit(lambda v: solve(v, 64, solver="iterative", **options).residual).lower(2.0).compile()
-            )
-            return program.memory_analysis().temp_size_in_bytes
-
-        found["temporaries"] = temporaries(devices=devices) / temporaries()
+        shared, alone = (
+            jax.jit(lambda v, d=d: solve(v, 64, solver="iterative", devices=d).residual).lower(2.0).compile()
+            for d in (devices, None)
+        )
+        found["temporaries"] = (
+            shared.memory_analysis().temp_size_in_bytes / alone.memory_analysis().temp_size_in_bytes
+        )
+        found["traffic"] = largest_exchange(shared.as_text()) / (64 * 64 * 4)
     print(json.dumps(found))
 
 

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from trefftz_jax._tracing import Room
-from trefftz_jax.linalg import Banded, Dissection, Factored, Pattern, Single, Tiling
+from trefftz_jax.linalg import Banded, Chain, Dissection, Factored, Pattern, Single, Tiling
+from trefftz_jax.linalg.devices import Halo
 from trefftz_jax.linalg.kernels import apply, matmul, pack
 
 
@@ -93,10 +94,37 @@ def test_a_shuffled_line_is_a_narrow_band_whose_spare_rows_change_nothing(ring, 
     np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:11].ravel(), b.ravel(), atol=1e-12)
 
 
+@settings(max_examples=4)
+@given(st.integers(0, 2**32), st.integers(2, 12), st.booleans())
+def test_a_chain_with_couplings_of_low_rank(seed, size, shared):
+    rng = np.random.default_rng(seed)
+    order = np.arange(size) if shared else rng.permutation(size)
+    # Some chains have a gap.
+    edges = np.stack([order[:-1], order[1:]], 1)[np.arange(size - 1) != 5]
+    pattern, blocks, b = system(edges, np.argsort(order)[:, None] * 1.0, 5, rng, shared)
+    off = np.unique(pattern.ids[size:])
+    blocks[off] = 3 * blocks[off, :, :2] @ blocks[off, :2]
+    check(Chain.of(pattern, 2), pattern, blocks, b)
+
+
+@given(st.integers(0, 2**32), st.integers(2, 5), st.integers(1, 7))
+def test_a_halo_brings_each_device_its_rows_and_each_only_once(seed, devices, share):
+    wanted = np.random.default_rng(seed).integers(devices * share, size=(devices, 9))
+    halo = Halo.of(wanted, share)
+    for device in range(devices):
+        held = [device * share + np.arange(share)]
+        for distance, sent in sorted(halo.sent.items()):
+            sender = (device - distance) % devices
+            held.append(sender * share + sent[sender])
+            assert sent.shape[1] <= share
+        np.testing.assert_array_equal(np.concatenate(held)[halo.places[device]], wanted[device])
+
+
 def test_real_products_equal_complex_ones():
     a, b = np.random.default_rng(2).normal(size=(2, 130, 130, 2)) @ [1, 1j]
     np.testing.assert_allclose(matmul(a, b), a @ b, atol=1e-11)
     np.testing.assert_allclose(apply(pack(a), b[:2]), b[:2] @ a.T, atol=1e-11)
+    np.testing.assert_allclose(apply(pack(a[:7, :5], 4), b[:4, :5]), b[:4, :5] @ a[:7, :5].T, atol=1e-11)
 
 
 @given(st.lists(st.integers(0, 5), min_size=1, max_size=60))

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -88,6 +89,22 @@ def test_the_solver_follows_the_memory():
     assert memory.available_memory() > 1e8
 
 
+def test_single_precision_needs_less_memory():
+    problem, clock = tj.examples.square_well(2000).problem, Clock(0.0, 1.0, Schedule(1000))
+    # The 14 million saved numbers are held twice.
+    make_plan(problem, tj.PlaneWaves(3), clock, Options(single=True, memory=3e8))
+    with pytest.raises(MemoryError, match="saved"):
+        make_plan(problem, tj.PlaneWaves(3), clock, Options(memory=3e8))
+
+
+def test_the_memory_is_that_of_the_given_devices():
+    def device(limit):
+        return SimpleNamespace(process_index=0, memory_stats=lambda: limit and {"bytes_limit": limit})
+
+    assert memory.available_memory((device(8e10), device(2e10))) == 2e10
+    assert memory.available_memory((device(None),) * 4) == memory.available_memory((device(None),)) / 4
+
+
 def test_failure_to_converge_is_reported(monkeypatch):
     monkeypatch.setattr("trefftz_jax.linalg.iterative._ITERATIONS", 1)
     with pytest.warns(tj.TrefftzWarning) as caught:
@@ -127,6 +144,8 @@ def test_four_virtual_devices(reference):
     np.testing.assert_allclose(found["spread"], reference[1], rtol=1e-8)
     np.testing.assert_allclose(np.transpose(found["sweep"]), reference, rtol=1e-8)
     assert found["share"] == 0.25 and found["temporaries"] < 0.45
+    # Of a vector on 64 × 64 cells: one row of cells.
+    assert found["traffic"] == 1 / 64
 
 
 @pytest.mark.long

@@ -1,13 +1,27 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
 python scripts/bench [race] [wait] [loops] [superlu] [gradient] [scaling] [precision] [mesh] [million]
+python scripts/bench tune     find our settings for the race, and store them
+python scripts/bench search   find the rivals'
 """
 
 import argparse
 import os
 from pathlib import Path
 
-PARTS = "race", "wait", "loops", "superlu", "gradient", "scaling", "precision", "mesh", "million"
+PARTS = (
+    "race",
+    "tune",
+    "search",
+    "wait",
+    "loops",
+    "superlu",
+    "gradient",
+    "scaling",
+    "precision",
+    "mesh",
+    "million",
+)
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))
@@ -32,6 +46,7 @@ else:
 import costs  # noqa: E402
 import jax  # noqa: E402
 import race  # noqa: E402
+import search  # noqa: E402
 import wait  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -40,6 +55,10 @@ for part in options.parts:
     print(f"\n== {part}")
     if part == "race":
         race.run(options.only, options.output)
+    elif part == "tune":
+        race.store(options.only)
+    elif part == "search":
+        search.run(options.only)
     elif part == "wait":
         wait.run(options.only, None if options.against == "none" else options.against)
     else:

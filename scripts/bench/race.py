@@ -1,107 +1,131 @@
-"""Time to accuracy against the rivals, and the work-precision plot."""
+"""Time to accuracy against the rivals, and its picture."""
 
 from importlib.util import find_spec
 
+import by_hand
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import rivals
 import settings
 from problems import PROBLEMS, fine_rule
-from timing import first_and_warm, seconds
+from timing import seconds
 
 import trefftz_jax as tj
 
 LABELS = {
     "ours": "trefftz_jax",
+    "hand": "ours, by hand",
+    "automatic": "ours, automatic",
     "sem": "spectral elements",
     "split": "split-step",
+    "jitted": "jitted split-step",
+    "chebyshev": "Chebyshev",
     "qmsolve": "qmsolve",
+    "wavepacket": "wavepacket",
     "cn": "Crank-Nicolson",
 }
+PACKAGES = "qmsolve", "wavepacket"
+# Each entrant is called for about so many seconds, in so many turns, so that all meet the same noise.
+PATIENCE = 1.0
+TURNS = 6
 
 
 def entry(name, problem, options):
-    """Our error, first and warm times, and the call.
+    """Our error, the time of the first call, and a function that times another.
 
     The problem and the basis are arguments, so nothing numerical is done at compile time; and the
     whole solution is returned, so its residual and checks are not dropped.
     """
-    options = options | {"save": "final"}
+    options = dict(options)
     arguments = jax.device_put((problem, options.pop("basis")))
     solve = jax.jit(lambda problem, basis: tj.solve(problem, basis=basis, **options))
-    first, warm = first_and_warm(solve, *arguments)
-    solution, (points, weights) = solve(*arguments), fine_rule(PROBLEMS[name].breaks)
+    first = seconds(solve, *arguments)
+    solution = solve(*arguments)
     solution.status.report()
-    error = PROBLEMS[name].error(points, weights, np.asarray(solution(*np.moveaxis(points, -1, 0))))
-    return error, first, warm, lambda: seconds(solve, *arguments)
+    given = PROBLEMS[name]
+    points, weights = fine_rule(given.breaks)
+    psi = [solution(*np.moveaxis(points, -1, 0), t) for t in settings.times(name)]
+    return given.error(points, weights, np.array(psi)), first, lambda: seconds(solve, *arguments)
 
 
-def scaled(parameters, factor):
-    """A rival's settings with finer or coarser cells and steps."""
-    if parameters["steps"] == 1 and "p" in parameters:
-        return parameters | {"p": round(parameters["p"] * factor)}
-    n = np.maximum(np.rint(np.multiply(parameters["n"], factor)), 1).astype(int)
-    return parameters | {"n": n.tolist(), "steps": max(1, round(parameters["steps"] * factor))}
+def rival(name, target, method):
+    """Likewise."""
+    arguments = PROBLEMS[name], method, rivals.BEST[name, target, method]
+    error, first = rivals.measure(*arguments, 1)
+    return error, first, lambda: rivals.timed(*arguments)[1]
+
+
+def automatic(name, target):
+    problem = settings.problem(name)
+    solution = tj.solve(problem, PROBLEMS[name].final_time, tol=target, save="final", progress=False)
+    return problem, settings.options(name, solution.settings)
+
+
+def entrants(name, target, methods):
+    yield "ours", entry(name, *settings.case(name, target))
+    if "hand" in methods and (name, target) in by_hand.ROWS:
+        yield "hand", entry(name, *by_hand.ROWS[name, target]())
+    if "automatic" in methods:
+        yield "automatic", entry(name, *automatic(name, target))
+    yield from ((m, rival(name, target, m)) for m in methods if (name, target, m) in rivals.BEST)
+
+
+def shortest(calls):
+    """The least time of each."""
+    times = {method: [call()] for method, call in calls.items()}
+    for turn in range(1, TURNS + 1):
+        for method, call in calls.items():
+            while sum(times[method]) < PATIENCE * turn / TURNS:
+                times[method].append(call())
+    return {method: min(own) for method, own in times.items()}
+
+
+def rows(only):
+    names = [name for name in PROBLEMS if name in (only or ())] or list(PROBLEMS)
+    return [(name, target) for name in names for target in PROBLEMS[name].targets]
 
 
 def run(only, folder):
-    names = [name for name in PROBLEMS if name in (only or ())] or list(PROBLEMS)
-    methods = [method for method in rivals.METHODS if method in (only or ())] or list(rivals.METHODS)
-    if "qmsolve" in methods and find_spec("qmsolve") is None:
-        print('qmsolve is left out: pip install ".[bench]" to race it.')
-        methods.remove("qmsolve")
-    curves = {name: {method: [] for method in LABELS} for name in names}
+    methods = [method for method in LABELS if method in (only or ())] or list(rivals.METHODS)
+    for package in PACKAGES:
+        if package in methods and find_spec(package) is None:
+            print(f'{package} is left out: pip install ".[bench]" to race it.')
+            methods.remove(package)
+    ratios = {}
     print(f"{'problem':10} {'target':6} {'method':18} {'error':>7} {'ms':>9} {'ratio':>7}  first call")
-    for name in names:
-        for target in PROBLEMS[name].targets:
-            error, first, warm, again = entry(name, *settings.case(name, target))
-            rows = []
-            for method in (m for m in methods if (name, target, m) in rivals.BEST):
-                # Rounds alternate between the two sides, so that both meet the same noise.
-                parameters, times = rivals.BEST[name, target, method], []
-                for _ in range(5 if method == "sem" else 1):
-                    their_error, best = rivals.measure(
-                        PROBLEMS[name], method, parameters, 1 if method == "cn" else 3
-                    )
-                    times.append(best)
-                    warm = min(warm, *(again() for _ in range(3)))
-                rows.append((method, their_error, min(times)))
-                for factor in (0.7, 1.4) if method in ("sem", "split") and min(times) < 1 else ():
-                    curves[name][method].append(
-                        rivals.measure(PROBLEMS[name], method, scaled(parameters, factor))
-                    )
-            for method, reached, time in [("ours", error, warm), *rows]:
-                curves[name][method].append((reached, time))
-                note = f"{first:.1f} s" * (method == "ours") + "  MISSED" * bool(reached > target)
-                row = f"{name:10} {target:6.0e} {LABELS[method]:18} {reached:7.1e} {1e3 * time:9.2f}"
-                print(f"{row} {time / warm:7.1f}  {note}", flush=True)
-        for case in settings.OTHERS.get(name, ()):
-            error, _, warm, _ = entry(name, *case())
-            curves[name]["ours"].append((error, warm))
+    for name, target in rows(only):
+        found = dict(entrants(name, target, methods))
+        times = shortest({method: call for method, (_, _, call) in found.items()})
+        ratios[name, target] = {method: time / times["ours"] for method, time in times.items()}
+        for method, (error, first, _) in found.items():
+            ratio = ratios[name, target][method]
+            note = f"{first:.1f} s" * (method == "ours") + "  MISSED" * bool(error > target)
+            note += "  WE LOSE" * (method in rivals.METHODS and ratio < 1 and bool(error <= target))
+            row = f"{name:10} {target:6.0e} {LABELS[method]:18} {error:7.1e} {1e3 * times[method]:9.2f}"
+            print(f"{row} {ratio:7.3g}  {note}", flush=True)
     folder.mkdir(parents=True, exist_ok=True)
-    draw(curves).savefig(folder / "work_precision.png", dpi=80)
-    print(f"wrote {folder / 'work_precision.png'}")
+    draw(ratios).savefig(folder / "race.png", dpi=80)
+    print(f"wrote {folder / 'race.png'}")
 
 
-def draw(curves):
-    figure, axes = plt.subplots(
-        1, len(curves), figsize=(3.3 * len(curves), 3.8), layout="constrained", squeeze=False
-    )
-    handles = {}
-    for ax, (name, methods) in zip(axes[0], curves.items()):
-        for colour, (method, points) in enumerate(methods.items()):
-            # Keep the points that no other of the same method beats on both counts.
-            front = [p for p in points if not any(q[0] < p[0] and q[1] < p[1] for q in points)]
-            if front:
-                errors, times = np.array(sorted(front)).T
-                (handles[LABELS[method]],) = ax.loglog(1e3 * times, errors, "o-", color=f"C{colour}")
-        for target in PROBLEMS[name].targets:
-            ax.axhline(target, color="0.7", linestyle=":", zorder=0)
-        ax.set(title=name, xlabel="time (ms)")
-        ax.xaxis.set_minor_formatter(plt.NullFormatter())
-    axes[0, 0].set_ylabel("relative error at the final time")
-    figure.legend(
-        handles.values(), handles.keys(), loc="outside lower center", ncols=len(handles), frameon=False
-    )
+def store(only):
+    for name, target in rows(only):
+        # Each row compiles all that it needs, as it would for a user.
+        jax.clear_caches()
+        print(f"{name:10} {target:6.0e} tuned in {settings.store(name, target):.0f} s", flush=True)
+
+
+def draw(ratios):
+    figure, ax = plt.subplots(figsize=(9, 1.5 + 0.3 * len(ratios)), layout="constrained")
+    for method, marker in zip(rivals.METHODS, "osD^vPX"):
+        points = [(row[method], j) for j, row in enumerate(ratios.values()) if method in row]
+        if points:
+            ax.semilogx(*zip(*points), marker, label=LABELS[method])
+    ax.axvline(1, color="black")
+    ax.set_yticks(range(len(ratios)), [f"{name}, {target:.0e}" for name, target in ratios])
+    ax.set_xlabel("the rival's time over ours: left of the line, we lose")
+    ax.invert_yaxis()
+    ax.grid(alpha=0.3)
+    figure.legend(loc="outside right upper", frameon=False)
     return figure

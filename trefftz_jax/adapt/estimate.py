@@ -43,9 +43,13 @@ def check_times(run: Run) -> NDArray:
     return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
 
 
-def at_checks(run: Run, points: NDArray) -> NDArray:
+def _values(run: Run, points: NDArray) -> NDArray:
     """ψ (times, points) at the `CHECKS`."""
-    return np.nan_to_num(run.at(points, run.locate(points), check_times(run)[:, None])[..., 0])
+    return values_at(run, points, check_times(run))
+
+
+def values_at(run: Run, points: NDArray, times: NDArray) -> NDArray:
+    return np.nan_to_num(run.at(points, run.locate(points), times[:, None])[..., 0])
 
 
 def probes(run: Run) -> tuple[NDArray, NDArray]:
@@ -59,7 +63,7 @@ def probes(run: Run) -> tuple[NDArray, NDArray]:
 def _distance(fine: Run, coarse: Run) -> float:
     """The largest L2 distance at the `CHECKS`."""
     points, weights = probes(fine)
-    squares = square(at_checks(fine, points) - at_checks(coarse, points)) @ weights
+    squares = square(_values(fine, points) - _values(coarse, points)) @ weights
     peak = np.asarray(fine.tally.peak)
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
@@ -79,7 +83,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
     k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
     effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * a * k * span))
     if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
-        effects = effects * abs(at_checks(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
+        effects = effects * abs(_values(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
     else:
         effects = effects * np.sqrt(k)
     return float(effects.sum()), survey.spots[effects.argmax()]
@@ -87,7 +91,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
 
 def _scattered(run: Run, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
     """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
-    psi = abs(at_checks(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
+    psi = abs(_values(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
     length = psi.max() ** (-2 / dim) if psi.any() else 1.0
     areas = np.minimum(survey.areas, a * length ** (dim - 2))
     effects = (

@@ -112,7 +112,8 @@ class Slab(eqx.Module):
         loads = loads.swapaxes(0, 1)
         for (_, faces), own, g in zip(layout.faces, self.faces, data):
             if own.tested is not None:
-                loads = loads.at[faces.cells[0]].add(own.tested.adjoint((g * own.weights)[..., None, :]))
+                tested = own.tested.adjoint((g * own.weights)[..., None, :])
+                loads = layout.cells.spread.add(loads, faces.cells[0], tested)
         return layout.cells.spread(loads).swapaxes(0, 1)
 
     def probability(self, layout: Layout, samples: Array) -> Array:

@@ -16,6 +16,7 @@ from .archive import Record, Refusal, array
 from .atomic import replacing
 from .bases import decode_basis, encode_basis
 from .problems import decode_flux, encode_flux
+from .settings import decode_settings, decode_steps, encode_settings, encode_steps
 from .solutions import decode_solution, encode_solution
 
 
@@ -90,17 +91,28 @@ def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
 
 
 def _encode_tuned(tuned: Tuned) -> Record:
-    return {
+    record = {
         "basis": encode_basis(tuned.basis),
         "flux": encode_flux(tuned.flux),
         "history": tuned.history,
         "slabs": tuned.slabs,
         "path": [encode_basis(basis) for basis in tuned.path],
     }
+    if tuned.estimate is not None:
+        return record | {
+            "estimate": np.asarray(tuned.estimate, float),
+            "settings": encode_settings(tuned.settings),
+        }
+    return record | {name: encode_steps(steps) for name, steps in tuned._others.items()}
 
 
 def _decode_tuned(record: Record, supplied: Sequence[Basis]) -> Tuned:
     path = tuple(decode_basis(basis, supplied) for basis in record["path"])
     history, slabs = array(record["history"], "f", len(path)), array(record["slabs"], "i", len(path))
     basis, flux = decode_basis(record["basis"], supplied), decode_flux(record["flux"])
-    return Tuned(basis, flux, history.copy(), slabs.copy(), path)
+    estimate = None
+    others = {"steps": decode_steps(record["steps"])} if "steps" in record else {}
+    if "settings" in record:
+        estimate = float(array(record["estimate"], "f"))
+        others = decode_settings(record["settings"])
+    return Tuned(basis, flux, history.copy(), slabs.copy(), path, estimate, others)

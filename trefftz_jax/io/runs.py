@@ -9,7 +9,7 @@ from scipy.spatial import KDTree
 
 from .._tracing import on_host, replaced
 from ..basis import Basis
-from ..dg.absorbing import Layer, layer_on
+from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
@@ -43,7 +43,7 @@ def encode_run(run: Run) -> Record:
         "flux": encode_flux(run.flux, diameters(run)),
         "quadrature": encode_orders(run.orders),
         "time": _encode_clock(clock),
-        "layer": optional(_encode_layer, run.layer),
+        "layer": optional(encode_sides, run.layer and run.layer.sides),
         "centres": np.asarray(domain.centres)[order],
         "space": encode_space(run, order),
         "slabs": run.slabs,
@@ -149,17 +149,21 @@ def _decode_clock(record: Record) -> Clock:
     return Clock(t0, t1, schedule)
 
 
-def _encode_layer(layer: Layer) -> list[Record]:
-    return [{"axis": axis, "sign": sign, "widths": np.array(widths)} for (axis, sign), widths in layer.sides]
+def encode_sides(sides: Sides) -> list[Record]:
+    return [{"axis": axis, "sign": sign, "widths": np.array(widths)} for (axis, sign), widths in sides]
 
 
-def _decode_layer(sides: list[Record], topology: Topology, n_cells: int) -> Layer:
+def decode_sides(sides: list[Record], dim: int, n_cells: int) -> Sides:
     def side(record: Record) -> tuple:
         widths = array(record["widths"], "f", None)
         require(0 < len(widths) < n_cells and record["sign"] in (-1, 1), "a layer is wrong")
-        return (whole(record["axis"], 0, topology.dim - 1), int(record["sign"])), tuple(widths.tolist())
+        return (whole(record["axis"], 0, dim - 1), int(record["sign"])), tuple(widths.tolist())
 
-    return layer_on(topology, tuple(map(side, sides)))
+    return tuple(map(side, sides))
+
+
+def _decode_layer(sides: list[Record], topology: Topology, n_cells: int) -> Layer:
+    return layer_on(topology, decode_sides(sides, topology.dim, n_cells))
 
 
 def _match_cells(domain: Domain, centres: Any) -> NDArray:

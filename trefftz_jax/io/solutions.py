@@ -12,11 +12,11 @@ import numpy as np
 from ..adapt import Chosen
 from ..basis import Basis
 from ..solution import Run, Solution, Status
-from .archive import Record, Refusal, array, optional, pairs, require, whole
+from .archive import Record, Refusal, array, optional, pairs, require
 from .bases import decode_basis, encode_basis
-from .meshes import decode_subdivision, encode_subdivision
 from .problems import decode_flux, encode_flux
-from .runs import decode_orders, decode_run, diameters, encode_orders, encode_run
+from .runs import decode_run, diameters, encode_run
+from .settings import decode_counts, encode_counts
 
 
 def encode_solution(solution: Solution) -> Record:
@@ -71,27 +71,14 @@ def _decode_series(node: Any) -> Any:
 
 def _encode_choice(choice: Chosen, last: Run) -> Record:
     settings = choice.settings()
-    steps = settings["steps"]
     return {
         "estimate": np.asarray(choice.estimate, float),
-        "steps": steps if np.ndim(steps) else int(steps),
         "basis": encode_basis(settings["basis"]),
         "flux": encode_flux(settings["flux"], diameters(last)),
-        "quadrature": encode_orders(settings["quadrature"]),
-        "subdivision": encode_subdivision(settings["subdivision"]),
-    } | ({} if (digits := settings["subdivision"].digits) is None else {"digits": np.asarray(digits)})
+    } | encode_counts(settings)
 
 
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
-    steps, topology = record["steps"], last.problem.mesh._topology
-    settings: dict[str, Any] = {
-        "steps": array(steps, "f", None) if np.ndim(steps) else whole(steps, 1),
-        "basis": decode_basis(record["basis"], supplied),
-        "flux": decode_flux(record["flux"]),
-        "quadrature": decode_orders(record["quadrature"], topology.dim),
-        "subdivision": decode_subdivision(record["subdivision"], topology),
-    }
-    if "digits" in record:
-        settings["subdivision"].digits = float(array(record["digits"], "f"))
-        require(1 <= settings["subdivision"].digits <= 400, "its layer's digits are out of range")
+    settings = decode_counts(record, last.problem.mesh._topology)
+    settings |= {"basis": decode_basis(record["basis"], supplied), "flux": decode_flux(record["flux"])}
     return Chosen(settings, float(array(record["estimate"], "f")))

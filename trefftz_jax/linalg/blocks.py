@@ -49,8 +49,7 @@ class Pattern(Static):
         """The matrix times x."""
         tiling = _tiling(self, spread)
         products = apply(spread(take(blocks, tiling.classes).mT), spread.pick(x, self.cols[tiling.members]))
-        rows = np.where(tiling.real, self.rows[tiling.members], self.size)
-        return spread(jnp.zeros_like(x).at[rows].add(products, mode="drop"))
+        return spread.add(jnp.zeros_like(x), self.rows[tiling.members], products * tiling.real[..., None])
 
     def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
         """The whole matrix, for inspection."""
@@ -63,4 +62,4 @@ class Pattern(Static):
 
 @lru_cache(maxsize=16)
 def _tiling(pattern: Pattern, spread: Spread) -> Tiling:
-    return Tiling.of(pattern.ids, spread=spread)
+    return Tiling.of(pattern.ids, spread=spread, owners=spread.owners(pattern.size)[pattern.rows])

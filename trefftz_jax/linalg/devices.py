@@ -1,13 +1,47 @@
-"""Arrays spread over devices. The compiler derives the communication from these constraints."""
+"""Arrays spread over devices in equal shares of their first axis, and the exchange of rows between them."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from numpy.typing import NDArray
 
-from .._tracing import AnyArray, compiling, take
+from .._tracing import AnyArray, compiling, grouped, padded, take
 from .._tracing.values import Tree
+
+_AXIS = "cells"
+
+
+class Halo(NamedTuple):
+    """How each device comes by the rows that it reads.
+
+    Attributes:
+        sent: For each distance round the ring of devices, the rows (devices, m) that each sends that far.
+        places: What each reads (devices, reads), among its own rows followed by those that it has received.
+    """
+
+    sent: dict[int, NDArray]
+    places: NDArray
+
+    @classmethod
+    def of(cls, wanted: NDArray, share: int) -> "Halo":
+        """For the rows (devices, reads) that are `wanted`, where each device holds a `share` of them."""
+        devices = len(wanted)
+        owners, places = np.divmod(wanted, share)
+        distances = (np.arange(devices)[:, None] - owners) % devices
+        sent = {}
+        offset = share
+        for distance in np.unique(distances[distances > 0]).tolist():
+            chosen = distances == distance
+            rows, which = np.unique(wanted[chosen], return_inverse=True)
+            senders = rows // share
+            sent[distance] = grouped(senders, rows % share, devices, 0)
+            places[chosen] = offset + (np.arange(len(rows)) - np.searchsorted(senders, senders))[which]
+            offset += sent[distance].shape[1]
+        return cls(sent, places)
 
 
 @dataclass(frozen=True)
@@ -20,14 +54,50 @@ class Spread:
     def shares(self) -> int:
         return max(1, len(self.devices))
 
+    @property
+    def _mesh(self) -> jax.sharding.Mesh:
+        return jax.sharding.Mesh(np.array(self.devices), (_AXIS,), axis_types=(AxisType.Auto,))
+
+    def share(self, rows: int) -> int:
+        """How many of so many rows each device holds."""
+        return -(-rows // self.shares)
+
+    def owners(self, rows: int) -> NDArray:
+        """The device of each row."""
+        return np.arange(rows) // self.share(rows)
+
     def __call__(self, tree: Tree, axis: int | None = 0) -> Tree:
         """Split every array along `axis`, or with None give every device all of it."""
         if not self.devices or not compiling():
             return tree
-        mesh = jax.sharding.Mesh(np.array(self.devices), ("cells",), axis_types=(AxisType.Auto,))
-        spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, "cells")
-        return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, spec))
+        spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, _AXIS)
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
 
     def pick(self, rows: AnyArray, index: AnyArray) -> AnyArray:
-        """`rows[index]`, split along its first axis. This is where the devices exchange their rows."""
-        return self(take(self(rows, None), index))
+        """`rows[index]`, split along its first axis. A device receives only the rows that it lacks."""
+        if self.shares == 1 or not compiling():
+            return take(rows, index)
+        share = self.share(len(rows))
+        whole = padded(index, self.share(len(index)) * self.shares)
+        halo = Halo.of(whole.reshape(self.shares, -1), share)
+
+        def on_device(own: jax.Array, halo: Halo) -> jax.Array:
+            received = [
+                jax.lax.ppermute(take(own, sent[0]), _AXIS, self._ring(distance))
+                for distance, sent in sorted(halo.sent.items())
+            ]
+            picked = take(jnp.concatenate([own, *received]), halo.places[0])
+            return picked.reshape(-1, *index.shape[1:], *own.shape[1:])
+
+        split = PartitionSpec(_AXIS)
+        exchange = jax.shard_map(on_device, mesh=self._mesh, in_specs=split, out_specs=split)
+        return exchange(padded(jnp.asarray(rows), share * self.shares, mode="constant"), halo)[: len(index)]
+
+    def add(self, rows: jax.Array, index: AnyArray, values: jax.Array) -> jax.Array:
+        """`rows` with the `values` added at the `index`: the transpose of `pick`."""
+        if self.shares == 1:
+            return rows.at[index].add(values)
+        return rows + jax.vjp(lambda own: self.pick(own, index), jnp.zeros_like(rows))[1](values)[0]
+
+    def _ring(self, distance: int) -> list[tuple[int, int]]:
+        return [(j, (j + distance) % self.shares) for j in range(self.shares)]

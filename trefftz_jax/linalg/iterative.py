@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 from numpy.typing import NDArray
 
 from .._tracing import classify, grouped, take
+from .banded import narrow_order
 from .blocks import Pattern
 from .devices import Spread
 from .kernels import apply
@@ -38,12 +39,13 @@ class _Rows(eqx.Module):
     neighbours: NDArray
 
     @classmethod
-    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, size: int, spread: Spread) -> "_Rows":
+    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, spread: Spread) -> "_Rows":
+        size = len(owners)
         by_block = size + np.argsort(ids[size:], kind="stable")
         entries = np.append(by_block, -1)[grouped(rows[by_block], np.arange(len(by_block)), size, -1)]
         beside = np.where(entries < 0, -1, ids[entries])
         classes, first = classify(ids[:size], beside)
-        tiling = Tiling.of(classes, spread=spread)
+        tiling = Tiling.of(classes, spread=spread, owners=owners)
         neighbours = np.where(entries < 0, np.arange(size)[:, None], cols[entries])
         return cls(tiling, ids[first], beside[first], tiling.slots[neighbours[tiling.members]])
 
@@ -89,6 +91,16 @@ class _Rows(eqx.Module):
         return spread(self.tiling.untile(x * scale)), misfit <= 10 * tolerance
 
 
+def _owners(pattern: Pattern, spread: Spread) -> NDArray:
+    """The device of each row: in their own order, unless slices of the domain have a much smaller halo."""
+    in_order = spread.owners(pattern.size)
+    if spread.shares == 1:
+        return in_order
+    sliced = in_order[np.argsort(narrow_order(pattern)[0])]
+    halos = [np.sum(owners[pattern.rows] != owners[pattern.cols]) for owners in (in_order, sliced)]
+    return in_order if halos[0] <= 1.5 * halos[1] else sliced
+
+
 class Iterative(Solver):
     """Each solve starts from the guess. Tangents and cotangents are solves of their own, from zero."""
 
@@ -97,7 +109,7 @@ class Iterative(Solver):
 
     @classmethod
     def of(cls, pattern: Pattern, spread: Spread, differentiable: bool) -> "Iterative":
-        rows = partial(_Rows.of, ids=pattern.ids, size=pattern.size, spread=spread)
+        rows = partial(_Rows.of, ids=pattern.ids, owners=_owners(pattern, spread), spread=spread)
         transposed = rows(pattern.cols, pattern.rows) if differentiable else None
         return cls(rows(pattern.rows, pattern.cols), transposed)
 

@@ -6,7 +6,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import EXACT, AnyArray, Room, take
+from .._tracing import EXACT, AnyArray, Room
 from .devices import Spread
 
 
@@ -35,6 +35,7 @@ class Tiling(eqx.Module):
         sizes: Sequence[int] | NDArray | None = None,
         room: Room = EXACT,
         spread: Spread = Spread(),  # noqa: B008 (immutable)
+        owners: NDArray | None = None,
     ) -> "Tiling":
         """The cheapest tiling of items with these `classes`.
 
@@ -42,20 +43,31 @@ class Tiling(eqx.Module):
             overhead: The cost of reading a matrix, in products with one item.
             sizes: The sizes of tile to choose from.
             room: Rounds up the number of tiles.
+            owners: The device of each item. By default they are dealt out in their order.
         """
-        _, dense, counts = np.unique(classes, return_inverse=True, return_counts=True)
+        owners = spread.owners(len(classes)) if owners is None else owners
+        keys = owners * (classes.max() + 1) + classes
+        _, first, dense, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         if sizes is None:
             sizes = np.union1d(-(-np.unique(counts)[:, None] // np.arange(1, 5)), 2 ** np.arange(12))
         if spread.shares > 1:
             sizes = [m for m in sizes if m <= max(1, len(classes) / (4 * spread.shares))]
         size = int(min(sizes, key=lambda m: (-(-counts // m)).sum() * (m + overhead)))
         tiles = -(-counts // size)
+        # Each device's tiles begin with its share.
+        owned = np.bincount(owners[first], tiles, spread.shares).astype(int)
+        share = room(owned.max())
+        starts = (
+            np.cumsum(tiles)
+            - tiles
+            + (share * np.arange(spread.shares) - np.cumsum(owned) + owned)[owners[first]]
+        )
 
         order = np.argsort(dense, kind="stable")
         rank = np.arange(len(classes)) - np.repeat(np.cumsum(counts) - counts, counts)
         slots = np.empty(len(classes), int)
-        slots[order] = size * np.repeat(np.cumsum(tiles) - tiles, counts) + rank
-        filled = np.full(-(-room(tiles.sum()) // spread.shares) * spread.shares * size, -1)
+        slots[order] = size * np.repeat(starts, counts) + rank
+        filled = np.full(share * spread.shares * size, -1)
         filled[slots[order]] = np.arange(len(classes))
         members = order[np.maximum.accumulate(filled)].reshape(-1, size)
         return cls(classes[members[:, 0]], members, slots, filled.reshape(-1, size) >= 0, spread)
@@ -70,4 +82,4 @@ class Tiling(eqx.Module):
 
     def untile(self, tiled: AnyArray) -> AnyArray:
         """And back."""
-        return take(self.spread(tiled, None).reshape(-1, *tiled.shape[2:]), self.slots)
+        return self.spread.pick(tiled.reshape(-1, *tiled.shape[2:]), self.slots)

@@ -5,17 +5,21 @@ from dataclasses import dataclass
 from functools import cache
 from math import prod
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import jax
 
+from .._tracing import default_device
 from .._tracing.arguments import count
 from ..dg.orders import Orders
 from ..dg.sharing import Sharing
-from ..linalg import Solver, Spread
+from ..linalg import Solver
 from ..mesh.clock import Schedule
 
+if TYPE_CHECKING:
+    from .plan import Options
+
 MOST_STEPS = 10**9
-_BYTES = 16
 _SHARE = 0.8
 _TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
 _SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
@@ -59,11 +63,19 @@ class Sizes:
         return samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2
 
 
+def available_memory(devices: tuple = ()) -> float:
+    """The bytes of the smallest of these devices, or of the default one. A host's CPUs share its memory."""
+    own = [device for device in devices if device.process_index == jax.process_index()] or [default_device()]
+    return min(_device_memory(device) or _host_memory() / len(own) for device in own)
+
+
+def _device_memory(device: Any) -> float | None:
+    return (device.memory_stats() or {}).get("bytes_limit")
+
+
 @cache
-def available_memory() -> float:
-    """The bytes of the first device, or of this machine or container."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return limit
+def _host_memory() -> float:
+    """The bytes of this machine or container."""
     try:
         limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     except (AttributeError, ValueError):
@@ -77,18 +89,19 @@ def available_memory() -> float:
 class Ledger:
     """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
 
-    def __init__(
-        self, sizes: Sizes, schedule: Schedule, save: str | int, limit: float | None, spread: Spread
-    ) -> None:
+    def __init__(self, sizes: Sizes, schedule: Schedule, options: "Options") -> None:
         lengths = len(schedule.lengths)
+        shared = _shared_bytes(options)
         self.n = sizes.n
         self.unknowns = sizes.sharing.pattern.size * sizes.n
-        self.limit = limit or _SHARE * available_memory()
-        self.per_number = _BYTES * lengths / spread.shares
+        self.limit = _limit(options)
+        self.per_number = shared * lengths
+        # The basis is sampled in JAX's full precision, whole on each device, and only then rounded.
+        sampled = jax.dtypes.canonicalize_dtype(complex).itemsize
         self.needs = {
-            _TABLES: _BYTES * (lengths + 2) * sizes.tables,
-            _SAMPLES: _BYTES * 2 * sizes.samples_per_slab / spread.shares,
-            _SAVED: _BYTES * _saved(self.unknowns, schedule, save) / spread.shares,
+            _TABLES: (2 * sampled + lengths * shared * options.spread.shares) * sizes.tables,
+            _SAMPLES: shared * 2 * sizes.samples_per_slab,
+            _SAVED: shared * _saved(self.unknowns, schedule, options.save),
         }
         _refuse_beyond(self.limit, self.unknowns, self.needs)
         self.left = self.limit - sum(self.needs.values())
@@ -102,14 +115,21 @@ class Ledger:
         return solver
 
 
-def check_size(
-    unknowns: int, schedule: Schedule, save: str | int, limit: float | None, spread: Spread
-) -> None:
+def check_size(unknowns: int, schedule: Schedule, options: "Options") -> None:
     """Refuse a hopeless march before its classes are sought, which takes a while on a large mesh."""
-    least = {_SAVED: _saved(unknowns, schedule, save), _SAMPLES: 24 * unknowns}
-    needs = {what: _BYTES * numbers / spread.shares for what, numbers in least.items()}
-    _refuse_beyond(limit or _SHARE * available_memory(), unknowns, needs)
+    least = {_SAVED: _saved(unknowns, schedule, options.save), _SAMPLES: 24 * unknowns}
+    needs = {what: _shared_bytes(options) * numbers for what, numbers in least.items()}
+    _refuse_beyond(_limit(options), unknowns, needs)
     count(schedule.steps, "steps", most=MOST_STEPS)
+
+
+def _limit(options: "Options") -> float:
+    return options.memory or _SHARE * available_memory(options.spread.devices)
+
+
+def _shared_bytes(options: "Options") -> float:
+    """Each device's share of one number of the march."""
+    return (8 if options.single else 16) / options.spread.shares
 
 
 def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing import EXACT, AnyArray, Room, Static, concrete, eagerly, is_traced, replaced
+from .._tracing import EXACT, AnyArray, Room, Static, concrete, eagerly, is_traced, platform, replaced
 from ..basis import Basis
 from ..basis.protocol import size
 from ..dg import absorbing, orders
@@ -25,6 +25,8 @@ from .solvers import choose_solver
 # A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
 # Larger slabs still go eight at a time, up to a limit, so that each table is read once for all of them.
 _CHUNK = 2**18
+# An accelerator has no such cache to stay in, and is filled only by larger batches.
+_ACCELERATOR_CHUNK = 2**21
 _LONGEST_CHUNK_ON_HOST = 32
 
 # Jobs by their seconds of arithmetic, as `_seconds_per_cell` estimates it. Under the first limit, padding
@@ -123,7 +125,7 @@ def make_plan(
     known = problem._concrete()
     typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
     n = size(typical_basis, dim)
-    check_size(problem.mesh.n_cells * n, schedule, options.save, options.memory, options.spread)
+    check_size(problem.mesh.n_cells * n, schedule, options)
 
     age = span if birth is None else known_span(birth, clock.t1)
     with eagerly():
@@ -206,7 +208,8 @@ def _rounded(rule: Orders, room: Room) -> Orders:
 
 def _chunk(sizes: Sizes, schedule: Schedule, options: Options, on_host: bool) -> int:
     """The slabs in a chunk. On the host that must not depend on the steps; a scan wastes few on padding."""
-    most = max(1, _CHUNK // sizes.samples_per_slab, min(8, 16 * _CHUNK // sizes.samples_per_slab))
+    batch = _CHUNK if platform() == "cpu" else _ACCELERATOR_CHUNK
+    most = max(1, batch // sizes.samples_per_slab, min(8, 16 * batch // sizes.samples_per_slab))
     if on_host:
         return 2 ** int(np.log2(min(most, _LONGEST_CHUNK_ON_HOST)))
     if options.progress:

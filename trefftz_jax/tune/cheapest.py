@@ -16,6 +16,7 @@ from ..adapt.band import measure_band
 from ..adapt.choice import Choice
 from ..adapt.plausibility import check_potential
 from ..adapt.windows import Windows
+from ..basis.protocol import size
 from ..dg.orders import Orders
 from ..march import Options
 from ..mesh.clock import Clock
@@ -24,7 +25,7 @@ from ..solution import Solution
 from ..survey import Subdivision
 from .coarser import Coarser, priced
 from .design import Design, Family
-from .judge import COARSE, Judge, Trial, solved
+from .judge import COARSE, Judge, Trial, check_times, solved
 from .polish import polished
 from .reading import axes_of, energies_of
 from .result import Tuned
@@ -40,10 +41,12 @@ _RICHER = 1 / 40
 _BOLD = 1.2
 _TOO_BOLD = 2.5
 _ROUNDS = 4
+# Under this share of the tolerance, the waves are the data's own, and a descent has nothing to gain.
+_EXACT = 1e-2
+# Fewer steps are tried only if they bring the cost down to this share.
+_WORTHWHILE = 0.98
 # Settings keep this share of the tolerance in hand, as the error is known only at a few times.
 _SAFETY = 0.95
-# Flags that the check has overruled, and that must not warn at every later solve.
-_HARMLESS = frozenset({"zero_data"})
 
 
 def cheapest(problem: Problem, clock: Clock, tol: float, report: Callable[[str], None]) -> Tuned:
@@ -55,8 +58,7 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Callable[[str],
         return tuned
 
     report("reference")
-    save = "all" if problem.mesh.dim == 1 else "final"
-    reference = search.automatic(Options(save=save))
+    reference = search.automatic()
     settings = reference.settings
     choice = Choice(settings["subdivision"], settings["basis"], settings["steps"])
     fallback = replace(
@@ -88,10 +90,23 @@ class _Search:
         self.tol = tol
         self.report = report
 
-    def automatic(self, options: Options) -> Solution:
-        extras = dict(times=None, record=None, continues=False)
+    def automatic(self) -> Solution:
+        """A reference. In 1D it keeps every slab, for its spectrum to be read."""
+        times = None if self.problem.mesh.dim == 1 else check_times(self.problem, self.clock)
+        options = Options(save="all" if times is None else len(times))
+        tol = _REFERENCE * self.tol
         return adapt(
-            self.problem, self.clock, None, Flux(), options, _REFERENCE * self.tol, None, False, **extras
+            self.problem,
+            self.clock,
+            None,
+            Flux(),
+            options,
+            tol,
+            None,
+            False,
+            times,
+            record=None,
+            continues=False,
         )
 
     def waves_on_grid(self) -> Waves | None:
@@ -134,12 +149,13 @@ class _Search:
         aim = self._calibrated(family, self.tol, _BOLD * self.tol, dearest)
         if not self.judge.trials:
             return None
-        near = [trial for trial in self.judge.trials if trial.error <= _TOO_BOLD * self.tol]
+        near = self._near()
         first = min(near, key=_seconds) if near else min(self.judge.trials, key=lambda trial: trial.error)
 
         self.report("descent")
         design = first.design.with_least_rule(self.problem, self.clock)
-        path = polished(self.problem, self.clock, design, self.tol / 100)
+        exact = first.error < _EXACT * self.tol
+        path = [] if exact else polished(self.problem, self.clock, design, _EXACT * self.tol)
         self.report("check")
         self._fewest_steps(path[-1][0] if path else design)
         for _ in range(_ROUNDS):
@@ -160,6 +176,13 @@ class _Search:
             if design is None or design.seconds in tried or design.seconds > dearest:
                 break
             tried.add(design.seconds)
+            # Each size of basis has its own programs. Once a trial is near, two sizes must do.
+            sizes = {
+                size(own.basis, self.problem.mesh.dim)
+                for own in (design, *(t.design for t in self.judge.trials))
+            }
+            if len(sizes) > 2 and self.problem.mesh.dim == 1 and self._near():
+                break
             # In 1D the default rules are rounded, so that few programs serve all trials.
             if self.problem.mesh.dim > 1:
                 design = design.with_least_rule(self.problem, self.clock)
@@ -169,8 +192,11 @@ class _Search:
                 break
         return aim
 
+    def _near(self) -> list[Trial]:
+        return [trial for trial in self.judge.trials if trial.error <= _TOO_BOLD * self.tol]
+
     def _passes(self, trial: Trial) -> bool:
-        return trial.error <= _SAFETY * self.tol and trial.flags <= _HARMLESS
+        return trial.error <= _SAFETY * self.tol and not trial.flags
 
     def _best(self) -> Trial | None:
         passed = [trial for trial in self.judge.trials if self._passes(trial) and trial.design.quadrature]
@@ -202,6 +228,8 @@ class _Search:
                 return
             else:
                 steps = (passed + failed) // 2 if failed else passed - 1 - passed // 6
+                if design.cost(steps) > _WORTHWHILE * design.cost(passed):
+                    return
             trial = self.judge(replace(trial.design, steps=steps))
             if trial.flags & COARSE and trial.error < 2 * self.tol:
                 trial = self._on_least_rule(trial.design)

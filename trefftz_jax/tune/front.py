@@ -44,7 +44,8 @@ def tune(
     the whole horizon than `basis`, by a finer quadrature than the one that it was tuned with.
 
     Args:
-        problem, t1, steps, basis, t0, flux: As for `solve`. The flux stays fixed, as it defines the norm.
+        problem, t1, steps, basis, t0, flux: As for `solve`. A given flux stays fixed. If there is none, one
+            is tuned at the end, and returned if it does clearly better than the default.
         tol: The L2 error, over the norm of ψ at that time or a third of its largest. By default 1e-4.
         exact: The exact solution `exact(x, …, t)`.
         form: For plane waves, "free" wavevectors, or the "paper"'s wavenumbers and angles.

@@ -9,16 +9,17 @@ from tqdm import tqdm
 
 from ..basis import Basis, PlaneWaves
 from ..dg.domain import Domain
-from ..dg.orders import Orders
-from ..march import Options, make_plan, march
+from ..dg.orders import Orders, needed
+from ..march import Options, Plan, make_plan, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem, Robin
 from ..problem.initial import mean_wavenumber
 from .descent import quasi_newton, stalled, stepper
 from .guesses import guesses
-from .loss import Loss
+from .loss import Loss, dg_error, residual
 from .parameters import Parameters
 from .result import Tuned
+from .sharpen import distance_from, final_state, fluxes
 
 # The digits to which the quadrature must integrate the waves.
 _DIGITS = 4
@@ -27,6 +28,10 @@ _FLOOR = 1e-10
 _GOOD = 1e-6
 # Over this share, a basis damps the solution away, and the loss over the whole horizon is flat.
 _DAMPED = 0.3
+# A descent ends once so many iterations have gained less than this share.
+_STALLED = 15, 2e-3
+# The flux is changed only if the error then falls to this share.
+_WORTHWHILE = 0.9
 
 Path = list[tuple[NDArray, float, int]]
 """Parameters, their loss, and the slabs over which that was measured."""
@@ -49,6 +54,12 @@ class Effort(NamedTuple):
     seed: int
 
 
+class _Outcome(NamedTuple):
+    basis: Basis
+    flux: Flux
+    loss: float
+
+
 def tune_basis(
     problem: Problem,
     clock: Clock,
@@ -66,42 +77,64 @@ def tune_basis(
     own = float(np.max(basis.reach(domain.cells(first, basis, 0.0)).wavenumber))
     k = mean_wavenumber(problem) or max(own, 1 / problem.mesh._topology.diameters.max())
     parameters = Parameters(problem, basis, *freedom, k)
-    orders = _roomy(problem, clock, plan.orders, k)
-    loss = Loss(problem, clock, lambda x: (parameters.basis(x), pinned), orders, _DIGITS, exact, quick=False)
+    orders = _roomy(problem, clock, plan, basis, k)
+    measure = residual if exact is None else dg_error(exact)
+    loss = Loss(
+        problem,
+        clock,
+        lambda x: (parameters.basis(x), pinned),
+        orders,
+        _DIGITS,
+        measure,
+        quick=problem.mesh.dim > 1,
+    )
 
-    with tqdm(
-        total=(effort.starts + 2) * effort.iterations, desc="tune", disable=not progress, leave=False
-    ) as bar:
-        path = _Descents(loss, parameters, effort, bar).best(
-            [parameters.guessed(guess) for guess in guesses(problem)]
-        )
-
-    def checked(basis: Basis) -> float:
-        """The error over the whole horizon, by a finer rule and with the data checked."""
+    def checked(basis: Basis, flux: Flux) -> _Outcome:
+        """Over the whole horizon, by a finer rule and with the data checked."""
         robin = any(isinstance(c, Robin) for c in problem.boundary.values())
         options = Options(orders.finer(3), "all" if robin else "final")
-        solution = march(problem, basis, pinned, clock, options, continues=False)
-        return float(solution.residual if exact is None else solution.error(exact).dg)
+        solution = march(problem, basis, flux, clock, options, continues=False)
+        return _Outcome(basis, flux, float(solution.residual if exact is None else solution.error(exact).dg))
 
-    start = parameters.basis(parameters.start)
-    bases = [parameters.basis(x) for x, _, _ in path]
-    before = checked(start)
-    after = checked(bases[-1])
-    result, after = (bases[-1], after) if after < before else (basis, before)
+    total = (effort.starts + 3) * effort.iterations
+    with tqdm(total=total, desc="tune", disable=not progress, leave=False) as bar:
+        descents = _Descents(loss, parameters, effort, bar)
+        path = descents.best([parameters.guessed(guess) for guess in guesses(problem)])
+        start = checked(parameters.basis(parameters.start), pinned)
+        best = checked(parameters.basis(path[-1][0]), pinned)
+        best = best if best.loss < start.loss else start._replace(basis=basis)
+
+        if flux is None and freedom.form == "free" and descents.flux_may_help(path[-1][1]):
+            found = march(problem, best.basis, pinned, clock, Options(orders, "final"), continues=False)
+            if (state := final_state(problem, found._runs[0], exact)) is not None:
+                flux_of = fluxes(problem, best.basis)
+                both = loss.of(lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])), distance_from(state))
+                x, value, _ = descents.with_flux(both, path[-1][0])[-1]
+                before = distance_from(state)(found, None)
+                other = checked(*both.build(x))
+                if other.loss < best.loss and np.exp(2 * value) < _WORTHWHILE**2 * before:
+                    best = other
+                    path.append((x[:-2], np.log(best.loss), clock.schedule.steps))
+
     schedule = clock.schedule
-    history = np.array([before, *np.exp([value for _, value, _ in path]), after])
+    history = np.array([start.loss, *np.exp([value for _, value, _ in path]), best.loss])
     slabs = np.array([schedule.steps, *(n for _, _, n in path), schedule.steps])
+    bases = start.basis, *(parameters.basis(x) for x, _, _ in path), best.basis
     steps = schedule.steps if schedule.fractions is None else clock.edge(np.arange(schedule.steps + 1))
-    return Tuned(result, pinned, history, slabs, (start, *bases, result), None, {"steps": steps})
+    return Tuned(best.basis, best.flux, history, slabs, bases, None, {"steps": steps})
 
 
-def _roomy(problem: Problem, clock: Clock, orders: Orders, wavenumber: float) -> Orders:
-    """With room for waves well beyond the data's."""
+def _roomy(problem: Problem, clock: Clock, plan: Plan, basis: Basis, wavenumber: float) -> Orders:
+    """With room for waves well beyond the data's. Only in 1D are points cheap."""
     dim = problem.mesh.dim
+    domain = Domain(problem, plan.layer)
     fast = PlaneWaves(wavevectors=np.outer([0, 1.5 * wavenumber], np.eye(dim)[0]))
-    space, time = make_plan(problem, fast, clock, Options(save="final")).orders
-    larger = Orders(tuple(np.maximum(space, orders.space).tolist()), max(time, orders.time))
-    return larger.finer(2 if dim == 1 else 1)
+    digits = 12 if dim == 1 else 7
+    needs = [
+        needed(domain, plan.sharing.classes, own, clock.durations.max(), digits) for own in (basis, fast)
+    ]
+    *space, time = np.ceil(np.maximum(*needs)).astype(int).tolist()
+    return Orders(tuple(space), time).finer(2 if dim == 1 else 1)
 
 
 class _Descents:
@@ -124,14 +157,26 @@ class _Descents:
         if guess is not None and self._over_all(guess) < self.norm + np.log(_DAMPED):
             paths.append(self._descend(self.parameters.nudged(guess, rng), self.whole, tied=True))
         values = [path[-1][1] for path in paths]
+        informed = len(paths) > 1
         for attempt in range(self.effort.starts):
             if min(values) < self.norm + np.log(_GOOD):
                 break
             x = self.parameters.random(rng) if attempt else self.parameters.nudged(start, rng)
             paths.append(self._descend(x, 1, tied=True))
             values.append(self._over_all(paths[-1][-1][0]))
+            if informed and values[-1] > values[1]:
+                break
         path = paths[int(np.argmin(values))]
         return path + self._descend(path[-1][0], self.whole, tied=False)
+
+    def flux_may_help(self, value: float) -> bool:
+        """A user's optimiser was set up for the basis alone."""
+        return self.custom is None and np.log(_GOOD) < value - self.norm < np.log(_DAMPED)
+
+    def with_flux(self, loss: Loss, x: NDArray) -> Path:
+        """On from x, for a `loss` whose last two parameters are the flux's."""
+        self.loss = loss
+        return self._descend(np.append(x, [0.0, 0.0]), self.whole, tied=False)
 
     def _over_all(self, x: NDArray) -> float:
         return self.loss.with_gradient(x, self.whole)[0]
@@ -151,6 +196,6 @@ class _Descents:
             values.append(value)
             self.bar.set_postfix_str(f"{np.exp(value):.3e} on {slabs} slab(s)", refresh=False)
             self.bar.update()
-            if value < self.norm + np.log(_FLOOR) or (not self.custom and stalled(values, 15, 1e-3)):
+            if value < self.norm + np.log(_FLOOR) or (not self.custom and stalled(values, *_STALLED)):
                 break
         return [(y, value, slabs) for y, value in zip(points, values)][: 1 + int(np.argmin(values))]

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..adapt.estimate import CHECKS, at_checks, probes
+from ..adapt.estimate import probes, values_at
 from ..dg.norms import square
 from ..march import Options, march
 from ..mesh.clock import Clock
@@ -16,6 +16,8 @@ from .design import Design
 
 _log = logging.getLogger("trefftz_jax")
 
+# The times between the ends at which solutions are compared, in 1D, 2D and 3D.
+_CHECKS = 46, 10, 6
 # As ψ leaves, its error is measured against what is left, down to this share of its largest norm.
 _LEAST_NORM = 1 / 3
 # The flags that say that a rule is too coarse.
@@ -31,9 +33,17 @@ class Trial(NamedTuple):
     flags: frozenset[str]
 
 
+def check_times(problem: Problem, clock: Clock) -> NDArray:
+    """Both ends of the run, and times between them that fall anywhere within their slabs."""
+    count = _CHECKS[problem.mesh.dim - 1]
+    j = np.arange(count)
+    fractions = (j + (j + 1) * np.sqrt(2) % 1) / count
+    return clock.t0 + (clock.t1 - clock.t0) * np.concatenate([[0], fractions, [1]])
+
+
 def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
-    """With the times of the checks kept."""
-    times = clock.t0 + (clock.t1 - clock.t0) * CHECKS
+    """With the `check_times` kept."""
+    times = check_times(problem, clock)
     options = Options(design.quadrature, len(times))
     refined = design.subdivision.of(problem)
     return march(
@@ -50,16 +60,19 @@ class Judge:
         self.accuracy = accuracy
         self.trials: list[Trial] = []
         self.points, self.weights = probes(reference)
-        self.values = at_checks(reference, self.points)
+        self.values = self._sampled(reference)
         least = _LEAST_NORM * np.sqrt(reference.tally.peak)
         self.norms = np.maximum(self._norms(self.values), least)
+
+    def _sampled(self, run: Run) -> NDArray:
+        return values_at(run, self.points, check_times(self.problem, self.clock))
 
     def _norms(self, values: NDArray) -> NDArray:
         return np.sqrt(square(values) @ self.weights)
 
     def __call__(self, design: Design) -> Trial:
         solution = solved(self.problem, self.clock, design)
-        distances = self._norms(at_checks(solution._runs[-1], self.points) - self.values) / self.norms
+        distances = self._norms(self._sampled(solution._runs[-1]) - self.values) / self.norms
         error = float(np.hypot(distances.max(), self.accuracy))
         flags = frozenset(solution.status.raised)
         trial = Trial(design, np.inf if "overflow" in flags else error, float(solution.residual), flags)

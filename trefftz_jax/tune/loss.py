@@ -1,4 +1,4 @@
-"""What the descent minimises: the logarithm of the residual, or of the DG error."""
+"""What the descent minimises: the logarithm of the residual, or of an error."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,10 +15,27 @@ from ..dg.orders import Orders, needed
 from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem
+from ..solution import Solution
 from .design import MIMIC
 
 Build = Callable[[Any], tuple[Basis, Flux]]
 """From a real vector, which may be traced."""
+
+
+Measure = Callable[[Solution, Any], jax.Array]
+"""The square of an error, for a solution over so many slabs."""
+
+
+def residual(solution: Solution, slabs: Any) -> jax.Array:
+    return solution._runs[0].tally.losses.sum()
+
+
+def dg_error(exact: Function) -> Measure:
+    def measure(solution: Solution, slabs: Any) -> jax.Array:
+        end = solution._runs[0].clock.edge(slabs)
+        return norms.dg_squared(residual(solution, slabs), solution.error(exact).l2_at(end))
+
+    return measure
 
 
 class Loss:
@@ -36,7 +53,7 @@ class Loss:
         build: Build,
         orders: Orders,
         digits: float,
-        exact: Function | None = None,
+        measure: Measure = residual,
         quick: bool = True,
     ) -> None:
         self.problem = problem
@@ -44,18 +61,20 @@ class Loss:
         self.build = build
         self.orders = orders
         self.digits = digits
-        self.exact = exact
+        self.measure = measure
         self.quick = quick
         self._compiled = program()(jax.value_and_grad(self._value, has_aux=True))
+
+    def of(self, build: Build, measure: Measure) -> "Loss":
+        """Another on the same run and rule."""
+        return Loss(self.problem, self.clock, build, self.orders, self.digits, measure, self.quick)
 
     def _value(self, x: Any, slabs: Any) -> tuple[Any, Any]:
         basis, flux = self.build(x)
         options = Options(self.orders, "final", here=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
         run = solution._runs[0]
-        square = run.tally.losses.sum()
-        if self.exact is not None:
-            square = norms.dg_squared(square, solution.error(self.exact).l2_at(self.clock.edge(slabs)))
+        square = self.measure(solution, slabs)
         duration = self.clock.durations.max()
         need = needed(
             run.domain, run.space.classes, jax.lax.stop_gradient(basis), duration, self.digits, MIMIC

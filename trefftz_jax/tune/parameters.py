@@ -17,6 +17,14 @@ from ..problem import Problem
 from .guesses import Guess
 
 
+def default_wavenumber(problem: Problem, basis: Basis) -> float:
+    """The κ of the matched flux, α = aκ/2 and β = 1/(2aκ), that the basis would get on most faces."""
+    domain = Domain(problem)
+    reach = basis.reach(domain.cells(domain.all_cells, basis))
+    least = 2 * reach.degree / np.median(domain.diameters(domain.all_cells))
+    return float(max(np.max(reach.wavenumber), least))
+
+
 class Parameters:
     """The numbers of a basis that may vary, each over a typical size so that units do not matter.
 

@@ -9,18 +9,17 @@ import numpy as np
 
 from .._tracing import namespace
 from ..basis import Basis
-from ..dg.domain import Domain
 from ..dg.orders import Orders
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from .descent import quasi_newton, stalled
 from .design import DIGITS, Design
 from .loss import Loss
+from .parameters import default_wavenumber
 
-# A parameter of size 1 moves the waves by this share of their range, and the flux by this factor's logarithm.
+# A parameter of size 1 moves the waves by this share of their range.
 _WAVE_SCALE = 0.05
-_FLUX_SCALE = 0.5
-# The flux's wavenumber stays within this factor of the basis's, so the residual stays a norm of like size.
+# The flux keeps αβ = ¼, with α within this factor of the default. A weaker penalty cannot then cheat.
 _FLUX_RANGE = 3.0
 # The descent may take so many predicted seconds, and a value with its gradient costs so many solves.
 _PATIENCE = 40.0
@@ -36,18 +35,15 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> l
         return []
     problem = design.subdivision.of(problem)
     clock = design.clock(whole)
-    domain = Domain(problem)
-    wavenumber = _flux_wavenumber(domain, design.basis)
+    wavenumber = default_wavenumber(problem, design.basis)
     leaves, structure = jax.tree.flatten(design.basis)
     scales = [_WAVE_SCALE * (np.ptp(leaf) or abs(leaf).max() or 1.0) for leaf in leaves]
     places = np.cumsum([1, *(leaf.size for leaf in leaves)])
 
     def build(x: Any) -> tuple[Basis, Flux]:
-        xp = namespace(x)
-        bound = np.log(_FLUX_RANGE)
-        flux = Flux(wavenumber=wavenumber * xp.exp(bound * xp.tanh(_FLUX_SCALE * x[0] / bound)))
         moves = (x[start:stop] for start, stop in zip(places, places[1:]))
         moved = [leaf + scale * move.reshape(leaf.shape) for leaf, scale, move in zip(leaves, scales, moves)]
+        flux = Flux(wavenumber=wavenumber * _FLUX_RANGE ** namespace(x).tanh(x[0] / 2))
         return jax.tree.unflatten(structure, moved)._amended(), flux
 
     # The waves get room to spread, and are checked on their own rule afterwards.
@@ -65,11 +61,3 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> l
     return [
         (replace(design, **dict(zip(("basis", "flux"), build(x)))), float(np.exp(value))) for x, value in path
     ]
-
-
-def _flux_wavenumber(domain: Domain, basis: Basis) -> float:
-    """The one that the default flux has on most faces."""
-    reach = basis.reach(domain.cells(domain.all_cells, basis))
-    return float(
-        max(np.max(reach.wavenumber), 2 * reach.degree / np.median(domain.diameters(domain.all_cells)))
-    )

@@ -16,7 +16,7 @@ class Tuned:
 
     Attributes:
         basis: The best basis seen.
-        flux: The flux that defined the norm. Pass it to `solve` with the basis.
+        flux: The flux that goes with it, and defines the norm. Pass it to `solve` with the basis.
         history: The DG error, or the residual, along the way to `basis`. The first entry is that of the
             basis that went in, and the last that of `basis`; both are over the whole horizon.
         slabs: Over how many slabs each entry of `history` was measured.

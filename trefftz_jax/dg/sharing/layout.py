@@ -141,8 +141,9 @@ class Sharing(Static):
         self.pattern = self._pattern(domain, diagonal)
         self.identify(*key(domain, classes, split, room, spread))
 
-    def _tiling(self, classes: NDArray, room: Room) -> Tiling:
-        return Tiling.of(classes, _OVERHEAD, _ROUND_SIZES if room.per_octave else None, room, self.spread)
+    def _tiling(self, classes: NDArray, room: Room, owners: NDArray | None = None) -> Tiling:
+        sizes = _ROUND_SIZES if room.per_octave else None
+        return Tiling.of(classes, _OVERHEAD, sizes, room, self.spread, owners)
 
     def _group(self, domain: Domain, faces: NDArray) -> tuple[NDArray, NDArray, NDArray, tuple[Faces, ...]]:
         """The fields of a `Group`, but with the own products of every cell."""
@@ -183,7 +184,7 @@ class Sharing(Static):
         room = self.room if interior else Room(self.room.per_octave)
         classes = Classes(sides, labels)
         first = room.fill(classes.first)
-        tiling = self._tiling(classes.of, room)
+        tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
         driven, absorbs = _natures(domain)[:, labels] & (labels >= 0)

@@ -1,0 +1,58 @@
+"""The settings that an automatic solve or `tune` chose, but for the basis and the flux."""
+
+from typing import Any
+
+import numpy as np
+
+from ..mesh import Mesh, Topology
+from .archive import Record, array, require, whole
+from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
+from .runs import decode_orders, decode_sides, encode_orders, encode_sides
+
+_MOST_LAYER_CELLS = 10**5
+
+
+def encode_steps(steps: Any) -> Any:
+    return steps if np.ndim(steps) else int(steps)
+
+
+def decode_steps(steps: Any) -> Any:
+    return array(steps, "f", None) if np.ndim(steps) else whole(steps, 1)
+
+
+def encode_counts(settings: dict[str, Any]) -> Record:
+    """Without the subdivided mesh, which a solution's last run holds."""
+    subdivision = settings["subdivision"]
+    record = {
+        "steps": encode_steps(settings["steps"]),
+        "quadrature": encode_orders(settings["quadrature"]),
+        "subdivision": encode_subdivision(subdivision),
+    }
+    if subdivision.digits is not None:
+        record["digits"] = np.asarray(subdivision.digits)
+    if subdivision.sides is not None:
+        record["sides"] = encode_sides(subdivision.sides)
+    return record
+
+
+def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
+    subdivision = decode_subdivision(record["subdivision"], fine)
+    if "digits" in record:
+        subdivision.digits = float(array(record["digits"], "f"))
+        require(1 <= subdivision.digits <= 400, "its layer's digits are out of range")
+    if "sides" in record:
+        subdivision.sides = decode_sides(record["sides"], fine.dim, _MOST_LAYER_CELLS)
+    return {
+        "steps": decode_steps(record["steps"]),
+        "quadrature": decode_orders(record["quadrature"], fine.dim),
+        "subdivision": subdivision,
+    }
+
+
+def encode_settings(settings: dict[str, Any]) -> Record:
+    """With the subdivided mesh."""
+    return encode_counts(settings) | {"mesh": encode_mesh(Mesh._of(settings["subdivision"].topology))}
+
+
+def decode_settings(record: Record) -> dict[str, Any]:
+    return decode_counts(record, decode_mesh(record["mesh"])._topology)

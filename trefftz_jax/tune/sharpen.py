@@ -1,0 +1,63 @@
+"""The last stage for a given basis: tune the flux with it, by the error at the final time.
+
+The residual cannot choose between fluxes, as a weaker penalty lowers it and leaves the error as it was.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import namespace
+from ..adapt import adapt
+from ..basis import Basis
+from ..dg.domain import Domain
+from ..dg.norms import square
+from ..march import Options
+from ..mesh.clock import Clock, Schedule
+from ..problem import Flux, Function, Problem
+from ..solution import Run, Solution
+from .loss import Measure
+from .parameters import default_wavenumber
+
+# α and β stay within these factors of those of a matched flux.
+_RANGES = np.array([3.0, 10.0])
+# A reference has this share of the residual as its tolerance, and may take this multiple of the work.
+_TOLERANCE = 1 / 20
+_WORK = 30
+# The weight of residual² beside error². It keeps errors from being tuned to cancel at one time.
+_CAUTION = 0.01
+
+
+def fluxes(problem: Problem, basis: Basis) -> Callable[[Any], Flux]:
+    """Constant α and β by two real numbers, which are 0 for a matched flux."""
+    domain = Domain(problem)
+    alpha = np.median(domain.a(domain.all_cells)) * default_wavenumber(problem, basis) / 2
+    return lambda x: Flux(*np.array([alpha, 1 / (4 * alpha)]) * _RANGES ** namespace(x).tanh(x))
+
+
+def final_state(problem: Problem, run: Run, exact: Function | None) -> NDArray | None:
+    """ψ at t1 on a `run`'s rule: the exact one, or else the automatic solve's if that comes cheaply."""
+    points = run.rule().points
+    if exact is not None:
+        return exact.at(points, run.clock.t1)
+    tol = _TOLERANCE * np.sqrt(run.tally.losses.sum() / run.tally.peak)
+    budget = _WORK * run.coefficients[0].size * run.clock.schedule.steps
+    clock = Clock(run.clock.t0, run.clock.t1, Schedule(1))
+    extras = dict(times=None, record=None, continues=False)
+    try:
+        reference = adapt(problem, clock, None, Flux(), Options(save="final"), tol, budget, False, **extras)
+    except (ValueError, MemoryError):  # how it refuses a problem that is beyond the budget
+        return None
+    return None if reference.status.tolerance_missed else reference._end_at(points)
+
+
+def distance_from(state: NDArray) -> Measure:
+    def measure(solution: Solution, slabs: Any) -> jax.Array:
+        run = solution._runs[0]
+        error = run.integrals(lambda values, _: square(values[..., 0] - state), None)
+        return error + _CAUTION * run.tally.losses.sum()
+
+    return measure
