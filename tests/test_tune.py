@@ -82,3 +82,28 @@ def test_other_wells(depth, state, width):
     mesh = tj.Mesh.grid(width * np.linspace(-2, 2, 41)).with_regions(walls=lambda x: abs(x) > width)
     problem = tj.Problem(mesh, exact, {"walls": depth / width**2})
     assert dg((problem, width**2, exact), 40, tj.tune(problem, width**2, 40, tj.PlaneWaves(1))) < 1e-4
+
+
+def test_a_fast_packet_is_found_from_its_spectrum_and_its_reflection_too():
+    """The default waves damp it away at once, and on the first slab it has not met the wall."""
+    packet = lambda x, t: (
+        jnp.exp(-((x + 5 - 40 * t) ** 2) / (2 + 4j * t) + 20j * (x - 20 * t)) / jnp.sqrt(1 + 2j * t)
+    )
+    exact = lambda x, t=0.0: packet(x, t) - packet(-x, t)
+    problem = tj.Problem(tj.Mesh.grid(np.linspace(-10, 0, 31)), exact)
+    tuned = tj.tune(problem, 0.25, 30, tj.PlaneWaves(3), flux=tj.Flux(10, 1 / 40), starts=1, iterations=30)
+    assert tuned.history[0] > 0.9 and tj.solve(problem, 0.25, **tuned.settings).error(exact).relative < 5e-3
+
+
+@pytest.mark.slow
+@pytest.mark.timeout(900)
+def test_nine_waves_beat_ten_polynomials_on_the_right_carrier():
+    def exact(x, y, t=0.0):
+        envelope = -((x + 1 - 8 * t) ** 2 + (y + 0.5 - 4 * t) ** 2) / (2 + 4j * t)
+        return jnp.exp(envelope + 1j * (4 * x + 2 * y - 20 * t)) / (1 + 2j * t)
+
+    mesh = tj.Mesh.grid(*[np.linspace(-4, 4, 11)] * 2, simplices=True)
+    problem = tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact))
+    guess = tj.solve(problem, 0.25, 10, tj.Polynomials(3, carrier=[4, 2]))
+    tuned = tj.solve(problem, 0.25, **tj.tune(problem, 0.25, 10, tj.PlaneWaves(2)).settings)
+    assert tuned.error(exact).relative < guess.error(exact).relative == approx(2.2e-3, rel=0.02)

@@ -92,7 +92,7 @@ def qmsolve_split_step(problem, n, steps, extent):
 
 
 class Periodic:
-    """n points per axis on a box with the `periods`, by default the domain's. Jumps of V become their series."""
+    """n points per axis on a box with the `periods`, by default the domain's. V's jumps become series."""
 
     def __init__(self, problem, n, periods=None):
         d = len(problem.breaks)

@@ -1,4 +1,4 @@
-"""The search for the rivals' settings: for each variant of a method, the least counts that meet the target."""
+"""The search for the rivals' settings: the least counts that meet the target, for each variant."""
 
 from itertools import product
 
@@ -17,7 +17,7 @@ def variants(**choices):
 
 
 # For each problem and method: the variants, and the counts to start from.
-LAYERS = (40.0,), (60.0,), (20.0, 50.0)
+LAYERS = (45.0,), (20.0, 40.0)
 CHANNEL = [(20.0, 8.0)]
 SPACES = {
     ("states", "sem"): (variants(n=[1], stages=[4, 6, 8, 10], shift=[True]), dict(p=16, steps=3)),
@@ -26,8 +26,8 @@ SPACES = {
     ("barrier", "chebyshev"): (variants(cutoff=[1e-4]), dict(n=1792)),
     ("barrier", "wavepacket"): ([{}], dict(n=1792)),
     ("diode", "sem"): (
-        variants(p=[10, 14, 20], stages=[4, 6, 9], shift=[True], layers=LAYERS),
-        dict(n=12, steps=48),
+        variants(p=[10, 15], stages=[4, 6, 9], steps=[32, 48, 64, 96], shift=[True], layers=LAYERS),
+        dict(n=12),
     ),
     ("barrier2d", "jitted"): (variants(order=[2, 4], periods=CHANNEL), dict(n=(256, 16), steps=100)),
     ("barrier2d", "chebyshev"): (variants(cutoff=[1e-3, 1e-5], periods=CHANNEL), dict(n=(256, 16))),
@@ -71,9 +71,9 @@ def least(problem, method, target, variant, counts, patience):
         return np.inf if seconds > patience else np.nan_to_num(found, nan=1e300)
 
     reached = error(counts)
-    for _ in range(12):
-        if target >= reached or reached == np.inf:
-            break
+    before = np.inf
+    while target < reached < 0.98 * before or 0.3 < reached < np.inf:
+        before = reached
         reached, counts = min(((error(c), c) for c in moves(counts, 1.35, fourier)), key=lambda pair: pair[0])
     if reached > target:
         return None

@@ -1,6 +1,6 @@
 """Our side of the race: `case(name, target) -> (problem, keyword arguments of solve)`.
 
-The settings are those that `tj.tune` found from the problem and the target alone. `store` keeps them in `tuned/`.
+The settings are those that `tj.tune` found from the problem and the target alone, kept in `tuned/`.
 """
 
 import time

@@ -43,6 +43,7 @@ class LocalStates(EnergyWindow):
 
     _saved_as: ClassVar[str] = "local_states"
     _follows_potential: ClassVar[bool] = True
+    _least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("EnergyWindow", "LocalStates")
@@ -51,10 +52,6 @@ class LocalStates(EnergyWindow):
         if topology.dim != 1:
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")
         return super()._labels(topology)
-
-    @property
-    def _least_points(self) -> int:
-        return 2 * int(MOST_PHASE)
 
     def prepare(self, cell: Cell) -> Any:
         waves = super().prepare(cell)

@@ -18,7 +18,7 @@ from .waves import exp_once
 
 
 class Product(Basis):
-    """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. V goes to the first.
+    """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. V goes to one of them.
 
     On a grid every integral splits into 1D integrals, so even large bases are cheap to assemble.
 
@@ -26,19 +26,22 @@ class Product(Basis):
         factors: A 1D basis for each axis.
         cut: An exponent q that drops the far corners: of the functions (i, j), counted from the
             slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a disc, and 1 a triangle.
+        potential_axis: The factor that sees V. The others see none, so their energies are kinetic.
     """
 
     _saved_as: ClassVar[str] = "product"
 
     factors: tuple[Basis, ...]
     cut: float | None = eqx.field(static=True)
+    potential_axis: int = eqx.field(static=True)
 
-    def __init__(self, *factors: Basis, cut: float | None = None) -> None:
+    def __init__(self, *factors: Basis, cut: float | None = None, potential_axis: int = 0) -> None:
         if not factors or any(not isinstance(f, Basis) or isinstance(f, Product) for f in factors):
             raise TypeError("Product takes one 1D basis per axis, as in Product(Polynomials(8), Modes(4)).")
         if any(factor._ceiling is not None for factor in factors):
             raise ValueError("A Product's factors cannot have `energies`. Use Polynomials on their own.")
         self.cut = None if cut is None else float(number(cut, "cut", positive=True))
+        self.potential_axis = count(potential_axis, "potential_axis", 0, len(factors) - 1)
         self.factors = factors if cut is None else tuple(factor._graded() for factor in factors)
 
     def _labels(self, topology: Topology) -> NDArray:
@@ -59,11 +62,18 @@ class Product(Basis):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
         return varied[0] if varied else classify(labels[0])[0]
 
+    def _arguments(self) -> dict[str, Any]:
+        return {
+            name: value for name, value in super()._arguments().items() if name != "potential_axis" or value
+        }
+
     @classmethod
     def _from_arguments(cls, **arguments: Any) -> "Product":
         # Given a cut, the constructor would sort the waves again, and might swap equal ones.
         cut = arguments["cut"]
-        return cls(*arguments["factors"])._amended(cut=None if cut is None else float(cut))
+        return cls(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0))._amended(
+            cut=None if cut is None else float(cut)
+        )
 
     def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
         masks = [factor._live(labels, 1, fewer) for factor in self.factors]
@@ -76,15 +86,23 @@ class Product(Basis):
     def _unmasked(self) -> "Product":
         return replaced(self, factors=tuple(factor._unmasked() for factor in self.factors))
 
+    def along(self, cell: Cell, axis: int) -> Cell:
+        """What the factor on one axis sees of a cell, or of many."""
+        return cell._replace(
+            potential=cell.potential * (axis == self.potential_axis),
+            radius=cell.radius[..., axis, None],
+            stretch=cell.stretch[..., axis, None],
+        )
+
     def prepare(self, cell: Cell) -> tuple:
-        return tuple(f.prepare(along(cell, axis)) for axis, f in enumerate(self.factors))
+        return tuple(f.prepare(self.along(cell, axis)) for axis, f in enumerate(self.factors))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: tuple) -> Complex[Array, " n"]:
         parts = [f.values(x[axis, None], t, own) for axis, (f, own) in enumerate(zip(self.factors, cell))]
         return reduce(jnp.kron, parts)[kept(tuple(map(len, parts)), self.cut)]
 
     def reach(self, cell: Cell) -> Reach:
-        parts = [complete(f, along(cell, axis)) for axis, f in enumerate(self.factors)]
+        parts = [complete(f, self.along(cell, axis)) for axis, f in enumerate(self.factors)]
         xp = namespace([part[:4] for part in parts])
         return Reach(
             reduce(xp.maximum, [part.wavenumber for part in parts]),
@@ -95,7 +113,10 @@ class Product(Basis):
         )
 
     def __repr__(self) -> str:
-        return f"Product({', '.join(map(repr, self.factors))}{f', cut={self.cut:g}' if self.cut else ''})"
+        options = [
+            f"{name}={value:g}" for name, value in self._arguments().items() if name != "factors" and value
+        ]
+        return f"Product({', '.join([*map(repr, self.factors), *options])})"
 
 
 class _Axis:
@@ -106,15 +127,6 @@ class _Axis:
     def __init__(self, topology: Topology, axis: int) -> None:
         self.n_cells, self.region = topology.n_cells, topology.region
         self.points, self.extents = topology.points[:, axis, None], topology.extents[:, axis, None]
-
-
-def along(cell: Cell, axis: int) -> Cell:
-    """What the factor on one axis sees of a cell, or of many."""
-    return cell._replace(
-        potential=cell.potential * (axis == 0),
-        radius=cell.radius[..., axis, None],
-        stretch=cell.stretch[..., axis, None],
-    )
 
 
 @cache

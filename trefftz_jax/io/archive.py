@@ -70,7 +70,7 @@ def _version(node: Any) -> int:
     if not isinstance(node, dict):
         return 1
     newer = "embedded" in node or node.get("type") == "local_states" or "thin_layer" in node.get("status", ())
-    newer = newer or "energies" in node or "settings" in node
+    newer = newer or not node.keys().isdisjoint({"energies", "settings", "potential_axis"})
     if node.get("type") == "polynomials":
         newer = not isinstance(node["degree"], int) or len(node.keys() - {"type", "degree", "carrier"}) > 0
     return 2 if newer else _version(list(node.values()))

@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..basis import Product
-from ..basis.product import along
 from ..mesh import geometry
 from ..mesh.grids import tensor_points
 from ..solution import Run
@@ -71,7 +70,7 @@ def _waves(run: Run, owner: NDArray, corners: NDArray) -> NDArray:
         [abs(np.diff(cube, axis=1 + j)).reshape(len(cube), -1, dim).max(1) for j in range(dim)], 1
     )
     if isinstance(basis, Product):
-        factors = [(f.reach(along(cells, j)), edges[..., j]) for j, f in enumerate(basis.factors)]
+        factors = [(f.reach(basis.along(cells, j)), edges[..., j]) for j, f in enumerate(basis.factors)]
     else:
         factors = [(basis.reach(cells), np.linalg.norm(edges, axis=-1))]
 

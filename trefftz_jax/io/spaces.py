@@ -12,7 +12,6 @@ from .._tracing import AnyArray, Held, on_host, program
 from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.embedded import Embedded, terms_of
-from ..basis.product import along
 from ..basis.protocol import Profile
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
@@ -118,7 +117,9 @@ def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) ->
             return Propagator.on(cell, basis.degree, basis.carrier)
         if type(basis) is not Product:
             return _prepare_factor(basis, cell, *differences)
-        return tuple(_prepare_factor(f, along(cell, j), differences[j]) for j, f in enumerate(basis.factors))
+        return tuple(
+            _prepare_factor(f, basis.along(cell, j), differences[j]) for j, f in enumerate(basis.factors)
+        )
 
     def of_length(item: tuple) -> Any:
         return jax.vmap(of_cell)(cells._replace(duration=jnp.full(len(cells.a), item[0])), item[1])

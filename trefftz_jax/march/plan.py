@@ -46,7 +46,7 @@ class Options:
 
     Attributes:
         save: "all", "final", or how many times are asked for.
-        here: Whether the program will run only on the present platform.
+        brief: Whether the program is for a few calls on the present platform, so should compile soon.
         fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
     """
 
@@ -58,7 +58,7 @@ class Options:
     progress: bool = False
     spread: Spread = Spread()
     fewer: int = 0
-    here: bool = False
+    brief: bool = False
 
 
 class Plan(Static):
@@ -152,7 +152,12 @@ def make_plan(
     # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
     # combination again loses a few digits, which single precision cannot spare.
     one_point = dim == 1 or (dim == 2 and lanes == widths[-1] and split)
-    low_rank = one_point and not options.single and flux is not None and domain.is_matched(flux, basis)
+    low_rank = (
+        one_point
+        and not (options.single or options.brief)
+        and flux is not None
+        and domain.is_matched(flux, basis)
+    )
     solver = choose_solver(sizes, lanes, rule.time if low_rank else None, schedule, options, on_host)
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 

@@ -70,7 +70,7 @@ def choose_solver(
         )
     else:
         solver = _for_program(pattern, n, rank, schedule.steps // len(schedule.lengths))
-        solver = solver.likely if options.here and isinstance(solver, ByPlatform) else solver
+        solver = solver.likely if options.brief and isinstance(solver, ByPlatform) else solver
     solver = Lanes(solver, lanes) if lanes > 1 else solver  # type: ignore[arg-type]
     worthwhile = np.inf if options.memory or schedule.steps > _FEW_STEPS else _FACTORS
     if options.solver is None and ledger.need(solver) > min(worthwhile, ledger.left):

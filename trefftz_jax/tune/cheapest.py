@@ -4,7 +4,7 @@ A family's model proposes the counts, and trials correct the model. Gradient des
 and the flux, and what that gains is spent on fewer steps.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,12 +21,14 @@ from ..dg.orders import Orders
 from ..march import Options
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..solution import Solution
+from ..solution import Run, Solution
 from ..survey import Subdivision
+from .carried import Carried
 from .coarser import Coarser, priced
 from .design import Design, Family
+from .guesses import Packet
 from .judge import COARSE, Judge, Trial, check_times, solved
-from .polish import polished
+from .polish import Path, polished
 from .reading import axes_of, energies_of
 from .result import Tuned
 from .waves import Waves
@@ -41,6 +43,10 @@ _RICHER = 1 / 40
 _BOLD = 1.2
 _TOO_BOLD = 2.5
 _ROUNDS = 4
+# A family that misses by this factor, also after a correction, does not suit the problem.
+_HOPELESS = 20
+# No other family is tried once the cost is down to this share of the reference's.
+_ENOUGH = 0.6
 # Under this share of the tolerance, the waves are the data's own, and a descent has nothing to gain.
 _EXACT = 1e-2
 # Fewer steps are tried only if they bring the cost down to this share.
@@ -54,8 +60,8 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Callable[[str],
     problem = on_host(problem)
     check_potential(problem, float(clock.t1 - clock.t0))
     search = _Search(problem, clock, tol, report)
-    if problem.mesh.dim > 1 and (waves := search.waves_on_grid()) and (tuned := search.within(waves)):
-        return tuned
+    if problem.mesh.dim > 1 and (waves := search.waves_on_grid()) and (found := search.within(waves)):
+        return _result(*found)
 
     report("reference")
     reference = search.automatic()
@@ -68,17 +74,29 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Callable[[str],
     assert reference.estimate is not None
     if reference.estimate < _SAFETY * tol and run.tally.peak > 0:
         search.judge = Judge(problem, clock, run, reference.estimate)
-        strategy = start(problem, clock, None, tol)[0]
-        families: list[Family] = [Coarser(problem, clock, strategy)]
-        if isinstance(strategy, Windows):
-            axis = energies_of(run, strategy, _NEGLIGIBLE * tol)
-            families.insert(0, Waves(problem, strategy.surveyed, [[axis]], strategy.span, _ECHO * tol))
-        for family in families:
-            if (tuned := search.within(family, fallback.seconds)) is not None:
-                return tuned
+        best = None
+        for family in _families(problem, clock, run, tol):
+            best = search.within(family, (best[0].design if best else fallback).seconds) or best
+            if best and best[0].design.seconds < _ENOUGH * fallback.seconds:
+                break
+        if best:
+            return _result(*best)
     else:
         reference.status._report(reference._choice.details)
     return _result(Trial(fallback, reference.estimate, float(reference.residual), frozenset()), [])
+
+
+def _families(problem: Problem, clock: Clock, reference: Run, tol: float) -> Iterator[Family]:
+    """From the one that promises most to the one that suits any problem."""
+    strategy = start(problem, clock, None, tol)[0]
+    span = float(clock.t1 - clock.t0)
+    if isinstance(strategy, Windows):
+        axis = energies_of(reference, strategy, _NEGLIGIBLE * tol)
+        yield Waves(problem, strategy.surveyed, [[axis]], span, _ECHO * tol)
+    elif (packet := Packet.of(problem)) and Carried.suits(problem, packet):
+        digits = 1 - float(np.log10(min(tol, 0.01)))
+        yield Carried(problem, Subdivision(problem.mesh._topology, digits=digits), packet, span)
+    yield Coarser(problem, clock, strategy)
 
 
 class _Search:
@@ -134,7 +152,7 @@ class _Search:
             except MemoryError:
                 return None
             run = solution._runs[-1]
-            accuracy = float(solution.residual) / np.sqrt(run.tally.peak or np.nan)
+            accuracy = float(solution.residual / np.sqrt(run.tally.peak or np.nan))
             if solution.ok and accuracy <= _REFERENCE * tol:
                 self.judge = Judge(problem, self.clock, run, accuracy)
                 return family(1.0)
@@ -142,12 +160,12 @@ class _Search:
                 return None
         return None
 
-    def within(self, family: Family, dearest: float = np.inf) -> Tuned | None:
-        """The best of a family, if any design passes at under the `dearest` seconds."""
+    def within(self, family: Family, dearest: float = np.inf) -> tuple[Trial, Path] | None:
+        """The best of a family and its descent, if any design passes at under the `dearest` seconds."""
         self.judge.trials.clear()
         self.report("counts")
         aim = self._calibrated(family, self.tol, _BOLD * self.tol, dearest)
-        if not self.judge.trials:
+        if min((trial.error for trial in self.judge.trials), default=np.inf) > _HOPELESS * self.tol:
             return None
         near = self._near()
         first = min(near, key=_seconds) if near else min(self.judge.trials, key=lambda trial: trial.error)
@@ -166,7 +184,7 @@ class _Search:
                 path = []
                 self._fewest_steps(other)
         best = self._best()
-        return _result(best, path) if best and best.design.seconds < dearest else None
+        return (best, path) if best and best.design.seconds < dearest else None
 
     def _calibrated(self, family: Family, aim: float, wanted: float, dearest: float) -> float:
         """Try designs until one has about the `wanted` error. Returns what to ask of the model for that."""
@@ -187,6 +205,8 @@ class _Search:
             if self.problem.mesh.dim > 1:
                 design = design.with_least_rule(self.problem, self.clock)
             ratio = wanted / self.judge(design).error
+            if _HOPELESS * ratio < 1 and len(tried) > 1:
+                break
             aim *= float(np.clip(ratio, 1e-2, 30))
             if 0.7 < ratio < 1.5:
                 break
@@ -240,7 +260,7 @@ def _seconds(trial: Trial) -> float:
     return trial.design.seconds
 
 
-def _result(trial: Trial, path: list[tuple[Design, float]]) -> Tuned:
+def _result(trial: Trial, path: Path) -> Tuned:
     design = trial.design
     entries = [*path[:1], *path, (design, trial.residual)]
     entries = entries if path else 2 * entries

@@ -25,17 +25,16 @@ _NULL_SPACE = 4e-10
 
 
 class Coarser(Family):
-    """The designs of a `strategy`. With `slack`, the cells are so many times larger than it would make them."""
+    """The designs of a `strategy`."""
 
-    def __init__(self, problem: Problem, clock: Clock, strategy: Strategy, slack: float = 1.0) -> None:
+    def __init__(self, problem: Problem, clock: Clock, strategy: Strategy) -> None:
         self.problem = problem
         self.clock = clock
         self.strategy = strategy
-        self.slack = slack
 
     def design(self, error: float) -> Design:
         tol = _MARGIN * error
-        slack = self.slack * max(1.0, tol / _LOOSEST) ** (1 / _ORDER)
+        slack = max(1.0, tol / _LOOSEST) ** (1 / _ORDER)
         return priced(self.problem, self.clock, self.strategy.first(min(tol, _LOOSEST), slack).make())
 
 

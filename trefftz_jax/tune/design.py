@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..survey import Subdivision
 # The march flags a rule that gives fewer digits than this, for half the basis's degree.
 DIGITS = 3
 MIMIC = 0.5
+# In 1D a face is sampled only in time. With far fewer times than energies, the march can turn unstable.
+_MIMIC_IN_TIME = 0.85
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +52,16 @@ class Design:
         return Clock(whole.t0, whole.t1, Schedule(self.steps))
 
     def with_least_rule(self, problem: Problem, whole: Clock) -> "Design":
-        """With the coarsest quadrature that the march does not flag."""
+        """With about the coarsest quadrature that the march does not flag."""
         problem = self.subdivision.of(problem)
         clock = self.clock(whole)
         plan = make_plan(problem, self.basis, clock, Options(save="final"), on_host=True)
         domain = Domain(problem, plan.layer)
-        need = needed(domain, plan.sharing.classes, self.basis, clock.durations.max(), DIGITS, MIMIC)
-        *space, time = np.ceil(np.asarray(need) - 0.25).astype(int).tolist()
+        need_for = partial(needed, domain, plan.sharing.classes, self.basis, clock.durations.max(), DIGITS)
+        need = np.array(need_for(MIMIC))
+        if domain.dim == 1:
+            need[-1] = need_for(_MIMIC_IN_TIME)[-1]
+        *space, time = np.ceil(need - 0.25).astype(int).tolist()
         if self.basis._needs_profile(problem._potential.varies):
             space = [max(n, self.basis._least_points) for n in space]
         return replace(self, quadrature=Orders(tuple(space), time))

@@ -35,7 +35,7 @@ def tune(
     seed: int = 0,
     progress: bool = True,
 ) -> Tuned:
-    """Find the cheapest settings that meet `tol`; or, given `steps` and a `basis`, that basis's best parameters.
+    """Find the cheapest settings that meet `tol`; or the best parameters of a given `basis`.
 
     From a tolerance it chooses the cells, the functions, the steps, the quadrature and the flux, for solves
     that will be repeated, and checks them against a more accurate solution. Only `t0` and `progress` apply.

@@ -68,12 +68,10 @@ class Packet(NamedTuple):
         if not echoes:
             return np.tile(self.mean + width * self.spread * _cloud(n, dim), (len(cells), 1, 1))
         ahead = self.frequencies(n - n // 2, width)
-        back = self.frequencies(n // 2, width) if n > 1 else []
+        back = self.frequencies(n // 2, width) if n > 1 else np.zeros(0)
         k = np.sqrt((np.append(ahead, back) - self.potentials[cells, None]) / self.a[cells, None] + 0j)
         size = np.linalg.norm(self.mean)
         forward = self.mean / size if size else np.eye(dim)[0]
-        if dim == 1:
-            return (k * np.where(np.arange(n) < len(ahead), 1, -1))[..., None] * forward
         # A sideways share of the data's own size keeps the waves apart.
         aside = width * self.spread * _cloud(n, dim)
         aside -= np.outer(aside @ forward, forward)

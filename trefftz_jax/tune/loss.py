@@ -71,7 +71,7 @@ class Loss:
 
     def _value(self, x: Any, slabs: Any) -> tuple[Any, Any]:
         basis, flux = self.build(x)
-        options = Options(self.orders, "final", here=True)
+        options = Options(self.orders, "final", brief=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
         run = solution._runs[0]
         square = self.measure(solution, slabs)

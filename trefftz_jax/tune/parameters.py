@@ -122,7 +122,9 @@ class Parameters:
             return self._add_waves(basis, dim, axis)
         if isinstance(basis, Product):
             factors = [self._add(factor, 1, j) for j, factor in enumerate(basis.factors)]
-            return lambda values: Product(*(build(values) for build in factors), cut=basis.cut)
+            return lambda values: Product(
+                *(build(values) for build in factors), cut=basis.cut, potential_axis=basis.potential_axis
+            )
         if isinstance(basis, Polynomials):
             carrier = self._vary(np.zeros(dim) if basis.carrier is None else basis.carrier)
             self._guess(carrier, axis, lambda guess: guess.packet.mean)

@@ -1,4 +1,4 @@
-"""Gradient descent on a design's continuous parameters: its energies, wavenumbers or carrier, and the flux."""
+"""Gradient descent on a design's energies, wavenumbers or carrier, and the flux."""
 
 from dataclasses import replace
 from itertools import islice
@@ -26,9 +26,12 @@ _PATIENCE = 40.0
 _GRADIENT = 6
 _ITERATIONS = 40
 
+Path = list[tuple[Design, float]]
+"""Designs with their residuals."""
 
-def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> list[tuple[Design, float]]:
-    """The designs along a descent from one with a quadrature, and their residuals; until that is `enough`."""
+
+def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> Path:
+    """The descent from a design with a quadrature, until it stalls or the relative residual is `enough`."""
     assert design.quadrature is not None
     iterations = min(_ITERATIONS, int(_PATIENCE / (2 * _GRADIENT * design.seconds)))
     if iterations < 2:
@@ -58,6 +61,5 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> l
         path.append((x, value))
         if value < floor or stalled([value for _, value in path], 5, 0.02):
             break
-    return [
-        (replace(design, **dict(zip(("basis", "flux"), build(x)))), float(np.exp(value))) for x, value in path
-    ]
+    built = [(*build(x), value) for x, value in path]
+    return [(replace(design, basis=basis, flux=flux), float(np.exp(value))) for basis, flux, value in built]

@@ -1,8 +1,10 @@
 """Reading the spectrum of a problem's waves: in 1D from a solution, and on grids from the data itself."""
 
+from functools import partial
+
 import numpy as np
 from numpy.typing import NDArray
-from scipy.fft import dst
+from scipy.fft import dst, fft, fftfreq
 
 from ..adapt.band import Band
 from ..adapt.windows import Line, Windows
@@ -54,15 +56,13 @@ def energies_of(run: Run, windows: Windows, negligible: float) -> Energies:
 
 
 def axes_of(problem: Problem, clock: Clock, band: Band, negligible: float) -> list[list[Axis]] | None:
-    """For a grid on which V and the mass change along x at most, and only from cell to cell. Else None."""
+    """For a grid with one mass, whose V changes only from cell to cell, along one axis. Else None."""
     domain = Domain(problem)
     if not domain.is_grid or problem._potential.varies:
         return None
     grid = _Grid(domain, clock, band, negligible)
-    if np.ptp(grid.potential, axis=1).any() or np.ptp(grid.a, axis=1).any():
-        return None
     # Waves along the other axes would turn at other rates in a layer of another mass.
-    if np.ptp(grid.a):
+    if len(grid.layered) > 1 or np.ptp(domain.a(domain.all_cells)):
         return None
     axes = [grid.choices(axis) for axis in range(domain.dim)]
     return axes if all(axes) else None
@@ -84,7 +84,7 @@ def _ends(domain: Domain, axis: int, span: float) -> Ends:
 
 
 class _Grid:
-    """A grid's data. `potential` and `a` are by the cells along x, and then by all others."""
+    """A grid's data. V changes along the `layered` axes, and has a `profile` along the last of them."""
 
     def __init__(self, domain: Domain, clock: Clock, band: Band, negligible: float) -> None:
         assert domain.topology.axes is not None
@@ -94,38 +94,36 @@ class _Grid:
         self.span = float(clock.t1 - clock.t0)
         self.band = band
         self.negligible = negligible
-        shape = len(self.nodes[0]) - 1, -1
-        self.potential = domain.potential(domain.centres, domain.all_cells).reshape(shape)
-        self.a = domain.a(domain.all_cells).reshape(shape)
-        excess = band.edges(negligible)[1] - self.potential.real.min()
-        self.fastest = np.sqrt(max(excess, 1 / self.span) / self.a.min())
+        self.a = float(domain.a(domain.all_cells).min())
+        potential = domain.potential(domain.centres, domain.all_cells)
+        potential = potential.reshape([len(nodes) - 1 for nodes in self.nodes])
+        self.layered = [axis for axis in range(domain.dim) if np.diff(potential, axis=axis).any()]
+        self.profile = np.moveaxis(potential, max(self.layered, default=0), -1)[(0,) * (domain.dim - 1)]
+        excess = band.edges(negligible)[1] - potential.real.min()
+        self.fastest = np.sqrt(max(excess, 1 / self.span) / self.a)
 
     def choices(self, axis: int) -> list[Axis]:
         nodes = self.nodes[axis]
         ends = _ends(self.domain, axis, self.span)
-        if axis == 0 and np.ptp(self.potential):
-            spectrum = self._energies()
+        if axis in self.layered:
+            spectrum = self._energies(axis)
             hbar = float(self.domain.problem.hbar)
             return (
-                [Energies(spectrum.without(self.negligible), self._line, ends, hbar, False)]
+                [Energies(spectrum.without(self.negligible), partial(self._line, axis), ends, hbar, False)]
                 if spectrum
                 else []
             )
-        a = float(self.a[0, 0])
         choices: list[Axis] = []
         if spectrum := self._wavenumbers(axis, nodes[0], nodes[-1])[0]:
             spectrum = self._with_echoes(axis, spectrum).without(self.negligible)
-            choices.append(Wavenumbers(spectrum, nodes, a, ends))
-        walls = all(isinstance(c, Dirichlet) for sign in (-1, 1) for c in self._conditions(axis, sign))
-        if len(nodes) == 2 and walls and not self.band.drives and axis not in self._periodic:
+            choices.append(Wavenumbers(spectrum, nodes, self.a, ends))
+        conditions = self._conditions(axis, -1) + self._conditions(axis, 1)
+        walls = conditions and all(isinstance(condition, Dirichlet) for condition in conditions)
+        if len(nodes) == 2 and walls and not self.band.drives and self.band.roots:
             x = nodes[0] + np.ptp(nodes) * (np.arange(_MOST // 2) + 0.5) / (_MOST // 2)
             squares = (abs(dst(self._initial(axis, x))) ** 2).sum(0)
-            choices.append(Sines(squares / squares.sum(), nodes, a))
+            choices.append(Sines(squares / squares.sum(), nodes, self.a))
         return choices
-
-    @property
-    def _periodic(self) -> list[int]:
-        return [axis for axis in range(self.domain.dim) if not self._conditions(axis, 1)]
 
     def _conditions(self, axis: int, sign: int) -> list:
         """Those on one side, as the problem gives them."""
@@ -156,7 +154,7 @@ class _Grid:
         """The data on the sides along an axis. A side sends in a stretch as long as a wave's path."""
         s, weights = gauss(_TIMES)
         times = self.clock.t0 + self.span * s
-        paths = np.sqrt(self.a.max() * self.span) * weights
+        paths = np.sqrt(self.a * self.span) * weights
         signals = []
         for other, sign in [(j, sign) for j in range(self.domain.dim) if j != axis for sign in (-1, 1)]:
             points, section = self._lines(axis, x, {other: self.nodes[other][-(sign > 0)]})
@@ -174,7 +172,10 @@ class _Grid:
         samples = np.vstack([self._initial(axis, x), *self._boundary(axis, x)])
         if not samples.any():
             return None, 0.0
-        spectrum = Spectrum.of(samples, spacing, 0.0, self.negligible / 10, count // 3)
+        if self._conditions(axis, 1) or axis in self.layered:
+            spectrum = Spectrum.of(samples, spacing, 0.0, self.negligible / 10, count // 3)
+        else:  # a periodic axis
+            spectrum = Spectrum.of_lines(2 * np.pi * fftfreq(count, spacing), (abs(fft(samples)) ** 2).sum(0))
         return spectrum, spacing * float((abs(samples) ** 2).sum())
 
     def _with_echoes(self, axis: int, spectrum: Spectrum) -> Spectrum:
@@ -184,23 +185,23 @@ class _Grid:
         for sign in (-1, 1):
             if any(c.g is None and not isinstance(c, Open) for c in self._conditions(axis, sign)):
                 gap = sign * (self.nodes[axis][-(sign > 0)] - self.band.support[int(sign > 0), axis])
-                reflected |= sign * 2 * self.a.max() * k * self.span > gap
+                reflected |= sign * 2 * self.a * k * self.span > gap
         shares = np.append(spectrum.shares, spectrum.shares[reflected])
         return Spectrum.of_lines(np.append(k, -k[reflected]), shares)
 
-    def _energies(self) -> Spectrum | None:
-        """The frequencies of the motion along x, from the wavenumbers in each layer."""
-        potential = self.potential[:, 0].real
+    def _energies(self, axis: int) -> Spectrum | None:
+        """The frequencies of the motion along an axis, from the wavenumbers in each layer."""
+        potential = self.profile.real
         starts = np.flatnonzero(np.diff(potential, prepend=np.nan))
-        edges = np.append(self.nodes[0][starts], self.nodes[0][-1])
-        layers = [self._wavenumbers(0, *pair) for pair in zip(edges, edges[1:])]
+        edges = np.append(self.nodes[axis][starts], self.nodes[axis][-1])
+        layers = [self._wavenumbers(axis, *pair) for pair in zip(edges, edges[1:])]
         found = [(v, own, weight) for v, (own, weight) in zip(potential[starts], layers) if own]
         if not found:
             return None
-        lines = [v + self.a[0, 0] * own.lines**2 for v, own, _ in found]
+        lines = [v + self.a * own.lines**2 for v, own, _ in found]
         weights = [weight * own.shares for _, own, weight in found]
         return Spectrum.of_lines(np.concatenate(lines), np.concatenate(weights))
 
-    def _line(self, low: float, high: float) -> Line:
-        slow, fast = (np.sqrt((omega - self.potential[:, 0] + 0j) / self.a[:, 0]) for omega in (low, high))
-        return Line(self.nodes[0], np.arange(len(slow)), slow, fast)
+    def _line(self, axis: int, low: float, high: float) -> Line:
+        slow, fast = (np.sqrt((omega - self.profile + 0j) / self.a) for omega in (low, high))
+        return Line(self.nodes[axis], np.arange(len(slow)), slow, fast)

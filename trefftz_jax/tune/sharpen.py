@@ -43,7 +43,7 @@ def final_state(problem: Problem, run: Run, exact: Function | None) -> NDArray |
     points = run.rule().points
     if exact is not None:
         return exact.at(points, run.clock.t1)
-    tol = _TOLERANCE * np.sqrt(run.tally.losses.sum() / run.tally.peak)
+    tol = _TOLERANCE * float(np.sqrt(run.tally.losses.sum() / run.tally.peak))
     budget = _WORK * run.coefficients[0].size * run.clock.schedule.steps
     clock = Clock(run.clock.t0, run.clock.t1, Schedule(1))
     extras = dict(times=None, record=None, continues=False)

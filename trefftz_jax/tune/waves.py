@@ -7,7 +7,7 @@ from math import prod
 import numpy as np
 
 from .._tracing import replaced
-from ..basis import Basis, Product
+from ..basis import Basis, EnergyWindow, Product
 from ..basis.product import kept
 from ..mesh.quadrature import order_for
 from ..problem import Problem
@@ -100,7 +100,9 @@ class Waves(Family):
             subdivision = self.base.at(options[0].nodes, self.problem)
         else:
             # The constructor would order the waves from k = 0 outwards, and not from the data's mean.
-            basis = Product(*(option.basis() for option in options))._amended(cut=_cut(options))
+            factors = [option.basis() for option in options]
+            layered = int(np.argmax([isinstance(factor, EnergyWindow) for factor in factors]))
+            basis = Product(*factors, potential_axis=layered)._amended(cut=_cut(options))
             subdivision = self.base.on_axes([option.nodes for option in options])
         sides = tuple(
             ((axis, sign), widths)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...basis import Basis, Cell, Modes, Product
-from ...basis.product import along, kept
+from ...basis.product import kept
 from ...mesh.quadrature import Rule, cell_rule, gauss
 from ...problem import Dirichlet
 from ..domain import Domain
@@ -42,9 +42,9 @@ def prepared(basis: Basis, cells: Any, split: bool) -> list[tuple[Basis, Any, sl
     return [(factor, parts[j], axes(j, split)) for j, factor in enumerate(bases(basis, split))]
 
 
-def by_axis(basis: Basis, cells: Cell) -> list[tuple[Basis, Cell]]:
+def by_axis(basis: Any, cells: Cell) -> list[tuple[Basis, Cell]]:
     """The factors of a product, each with what it sees of the cells."""
-    return [(factor, along(cells, j)) for j, factor in enumerate(bases(basis, True))]
+    return [(factor, basis.along(cells, j)) for j, factor in enumerate(bases(basis, True))]
 
 
 def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool) -> list[Rule]:

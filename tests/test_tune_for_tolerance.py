@@ -1,0 +1,133 @@
+"""`tune(problem, t1, tol=…)`, against closed forms that it is not told of."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from waves import approx
+
+import trefftz_jax as tj
+from trefftz_jax.tune.spectrum import Spectrum
+
+
+def free(x, t=0.0, x0=-3.0, k=6.0):
+    spread = 1 + 2j * t
+    return jnp.exp(-((x - x0 - 2 * k * t) ** 2) / (2 * spread) + 1j * k * (x - k * t)) / jnp.sqrt(spread)
+
+
+def worst(solution, exact):
+    """The error over the first norm, at times of which the tuner knows nothing."""
+    times = np.linspace(solution.t0, solution.t1, 14)
+    return float(solution.error(exact).l2_at(times).max() / np.sqrt(solution.probability(t=solution.t0)))
+
+
+@given(st.integers(0, 2**32), st.integers(1, 6))
+def test_lines_are_found_from_a_short_record(seed, count):
+    rng = np.random.default_rng(seed)
+    lines = (
+        np.sort(rng.choice(np.linspace(-2, 2, 9), count, replace=False)) + 7 + rng.uniform(-0.1, 0.1, count)
+    )
+    amplitudes = 10 ** rng.uniform(-3, 0, count)
+    spectrum = Spectrum.of(
+        amplitudes[:, None] * np.exp(1j * np.outer(lines, np.arange(12))), 1.0, 7.0, 1e-9, 8
+    )
+    np.testing.assert_allclose(spectrum.lines, lines, atol=1e-6)
+    np.testing.assert_allclose(spectrum.shares, amplitudes**2 / (amplitudes**2).sum(), rtol=1e-5)
+    assert spectrum.longest(count, 1e-12) == np.inf
+
+
+def test_a_gaussian_gives_hermites_points_also_from_a_filter_that_is_too_short():
+    x = np.arange(-12, 12, 0.25)
+    spectrum = Spectrum.of(np.exp(-(x**2) / 2 + 3j * x)[None], 0.25, 0.0, 1e-12, 5)
+    np.testing.assert_allclose(
+        np.sort(spectrum.gauss(9)), 3 + np.polynomial.hermite.hermgauss(9)[0], atol=1e-3
+    )
+    length = spectrum.longest(9, 1e-5)
+    assert spectrum.misfit(spectrum.waves(9, length), length) == approx(1e-5, rel=0.3)
+
+
+def test_listed_energies_are_a_basis_that_is_saved(tmp_path):
+    problem, t1, exact = tj.examples.square_well(4, 50.0)
+    basis = tj.EnergyWindow.at([60.0, 6.639411997823132**2])
+    tj.solve(problem, t1, 2, basis).save(tmp_path / "run.tj")
+    loaded = tj.load(tmp_path / "run.tj")
+    assert loaded.error(exact).relative < 1e-10 and list(loaded.basis.energies) == list(basis.energies)
+    with pytest.raises(ValueError, match="list of numbers"):
+        tj.EnergyWindow.at(3.0)
+
+
+@pytest.mark.parametrize(
+    "arguments, message",
+    [
+        (dict(steps=10), "neither"),
+        (dict(steps=10, basis=tj.PlaneWaves(1), tol=1e-3), "neither"),
+        (dict(tol=0.0), "positive"),
+        (dict(flux=tj.Flux()), "`flux` is for tuning a given basis"),
+    ],
+)
+def test_bad_arguments(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        tj.tune(tj.examples.square_well(4).problem, 1.0, **arguments)
+
+
+@pytest.mark.long
+def test_an_open_line_and_its_settings_from_a_file_under_every_transformation(tmp_path):
+    mesh = tj.Mesh.grid([-10, 0, 1, 4]).with_regions(bump=lambda x: (x > 0) & (x < 1))
+    problem = tj.Problem(mesh, free, {"bump": 0.0}, tj.Open())
+    tuned = tj.tune(problem, 1.0, tol=1e-4, progress=False)
+    tuned.save(tmp_path / "tuned.tj")
+    loaded = tj.load(tmp_path / "tuned.tj")
+    solution = tj.solve(problem, 1.0, **loaded.settings)
+    assert loaded.estimate == tuned.estimate <= 1e-4 and 1e-5 < worst(solution, free) < 1e-4
+    assert solution.residual == approx(tuned.history[-1], rel=1e-6) and min(tuned.history) < tuned.history[0]
+    automatic = tj.solve(problem, 1.0, tol=1e-4)
+    assert solution.unknowns * len(solution.times) < automatic.unknowns * len(automatic.times) / 2
+
+    def passed(height):
+        solution = tj.solve(problem.replace(potential={"bump": height}), 1.0, **loaded.settings, save="final")
+        return solution.outflow("xmax"), solution.ok
+
+    (values, ok), slopes = jax.jit(jax.vmap(jax.value_and_grad(passed, has_aux=True)))(
+        np.array([1.99, 2, 2.01])
+    )
+    assert ok.all() and slopes[1] == approx((values[2] - values[0]) / 0.02, rel=1e-4)
+
+
+@pytest.mark.long
+def test_the_levels_of_a_superposition_are_found():
+    exact = lambda x, t=0.0: sum(jnp.sin(j * x) * jnp.exp(-1j * j**2 * t) / j for j in (1, 2, 5))
+    problem = tj.Problem(tj.Mesh.grid([0, np.pi]), exact)
+    tuned = tj.tune(problem, 2.0, tol=1e-7, progress=False)
+    np.testing.assert_allclose(np.sort(tuned.basis.energies), [1, 4, 25], atol=1e-6)
+    assert worst(tj.solve(problem, 2.0, **tuned.settings), exact) < 1e-7
+
+
+@pytest.mark.slow
+def test_a_smooth_potential():
+    def exact(x, t=0.0):
+        q, p = 2 * jnp.cos(2 * t), -2 * jnp.sin(2 * t)
+        return jnp.exp(-((x - q) ** 2) / 2 + 1j * p * (x - q / 2) - 1j * t)
+
+    problem = tj.Problem(tj.Mesh.grid([-10, 10]), exact, lambda x: x**2)
+    assert worst(tj.solve(problem, 3.0, **tj.tune(problem, 3.0, tol=1e-5).settings), exact) < 1e-5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("simplices", [False, True])
+def test_a_packet_that_leaves_a_plane(simplices):
+    exact = lambda x, y, t=0.0: free(x, t, 0.0, 3.0) * free(y, t, 0.0, -2.0)
+    problem = tj.Problem(tj.Mesh.grid([-5, 5], [-5, 5], simplices=simplices), exact, boundary=tj.Open())
+    tuned = tj.tune(problem, 0.6, tol=1e-2)
+    assert isinstance(tuned.basis, tj.Polynomials if simplices else tj.Product)
+    assert worst(tj.solve(problem, 0.6, **tuned.settings), exact) < 1e-2
+
+
+def test_a_product_gives_the_potential_to_the_chosen_axis(tmp_path):
+    well = tj.examples.square_well(4, 50.0).exact
+    exact = lambda x, y, t=0.0: well(y, t) * jnp.sin(x) * jnp.exp(-1j * t)
+    mesh = tj.Mesh.grid([0, np.pi], [-2, -1, 1, 2]).with_regions(walls=lambda x, y: abs(y) > 1)
+    basis = tj.Product(tj.Modes(1), tj.EnergyWindow.at([6.639411997823132**2]), potential_axis=1)
+    tj.solve(tj.Problem(mesh, exact, {"walls": 50.0}), 1.0, 1, basis).save(tmp_path / "run.tj")
+    assert tj.load(tmp_path / "run.tj").error(exact).relative < 1e-10
