@@ -94,11 +94,13 @@ def large(cells):
 
 
 def tuning():
-    problem, t1, _ = tj.examples.square_well(20, 50.0)
+    mesh = tj.Mesh.grid([-15, 0, 0.25, 15]).with_regions(barrier=lambda x: (x > 0) & (x < 0.25))
+    problem = tj.Problem(mesh, lambda x: jnp.exp(-((x + 7) ** 2) / 2 + 10j * x), {"barrier": 100.0})
+    t1 = 0.35
 
     def probability():
-        basis = tj.tune(problem, t1, 20, tj.PlaneWaves(1), progress=False).basis
-        return tj.solve(problem, t1, 20, basis).probability()
+        settings = tj.tune(problem, t1, tol=1e-6, progress=False).settings
+        return tj.solve(problem, t1, **settings).probability(region="barrier")
 
     return probability
 
@@ -116,7 +118,7 @@ def main():
         jobs = {
             "a sweep of 1,024 problems in 1D": (lambda: sweep(1024), 1e-7),
             "2D, 72,000 unknowns, 50 steps": (lambda: large(40), 1e-7),
-            "tune on the square well": (tuning, 1e-4),
+            "tune a barrier to 1e-6": (tuning, 1e-4),
         }
     print(f"{'':32} {'first call':>19} {'second call':>19}\n{'':32}" + f" {'device':>9} {'CPU':>9}" * 2)
     for name, (make_job, allowed) in jobs.items():

@@ -1,8 +1,10 @@
 """Settings for solves that will be repeated.
 
-`cheapest` finds them from a tolerance: `reading` gives the data's `spectrum`, a `design` comes from the
-`waves` or the `coarser` family by their `cost`, `polish` descends, and `judge` checks. `given` tunes the
-`parameters` of a user's basis. Both minimise a `loss` by `descent`.
+`cheapest` finds them from a tolerance. `reading` gives the data's `spectrum`; a family (`waves`, `carried` or
+`coarser`) proposes a `design` by its `cost`; and the `search` has `polish` descend and the `judge` check.
+
+`given` tunes the `parameters` of a user's basis, from `guesses`, and `sharpen` adds the flux. Both jobs
+minimise a `loss` by `descent`.
 """
 
 from .front import tune

@@ -6,11 +6,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from ..adapt import adapt
 from ..adapt.estimate import probes, values_at
 from ..dg.norms import square
 from ..march import Options, march
-from ..mesh.clock import Clock
-from ..problem import Problem
+from ..mesh.clock import Clock, Schedule
+from ..problem import Flux, Problem
 from ..solution import Run, Solution
 from .design import Design
 
@@ -39,6 +40,17 @@ def check_times(problem: Problem, clock: Clock) -> NDArray:
     j = np.arange(count)
     fractions = (j + (j + 1) * np.sqrt(2) % 1) / count
     return clock.t0 + (clock.t1 - clock.t0) * np.concatenate([[0], fractions, [1]])
+
+
+def automatic(
+    problem: Problem, clock: Clock, tol: float, times: NDArray | None, budget: float | None = None
+) -> Solution:
+    """The automatic solve, without its warnings. It keeps some `times`, or all."""
+    options = Options(save="all" if times is None else len(times))
+    whole = Clock(clock.t0, clock.t1, Schedule(1))
+    return adapt(
+        problem, whole, None, Flux(), options, tol, budget, False, times, record=None, continues=False
+    )
 
 
 def solved(problem: Problem, clock: Clock, design: Design) -> Solution:

@@ -11,14 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import namespace
-from ..adapt import adapt
 from ..basis import Basis
 from ..dg.domain import Domain
 from ..dg.norms import square
-from ..march import Options
-from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Function, Problem
 from ..solution import Run, Solution
+from .judge import automatic
 from .loss import Measure
 from .parameters import default_wavenumber
 
@@ -45,10 +43,8 @@ def final_state(problem: Problem, run: Run, exact: Function | None) -> NDArray |
         return exact.at(points, run.clock.t1)
     tol = _TOLERANCE * float(np.sqrt(run.tally.losses.sum() / run.tally.peak))
     budget = _WORK * run.coefficients[0].size * run.clock.schedule.steps
-    clock = Clock(run.clock.t0, run.clock.t1, Schedule(1))
-    extras = dict(times=None, record=None, continues=False)
     try:
-        reference = adapt(problem, clock, None, Flux(), Options(save="final"), tol, budget, False, **extras)
+        reference = automatic(problem, run.clock, tol, np.zeros(0), budget)
     except (ValueError, MemoryError):  # how it refuses a problem that is beyond the budget
         return None
     return None if reference.status.tolerance_missed else reference._end_at(points)

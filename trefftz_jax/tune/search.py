@@ -1,0 +1,150 @@
+"""The search within one family of designs.
+
+Its model proposes the counts, and trials correct the model. Gradient descent then moves the waves and the
+flux, and what that gains is spent on fewer steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..basis.protocol import size
+from ..dg.orders import Orders
+from .design import Design, Family
+from .judge import COARSE, Judge, Trial
+from .polish import Path, polished
+
+# The descent starts from a design whose error is about this multiple of the tolerance, and no more than that.
+_BOLD = 1.2
+_TOO_BOLD = 2.5
+_ROUNDS = 4
+# A family that misses by this factor, also after a correction, does not suit the problem.
+_HOPELESS = 20
+# Under this share of the tolerance, the waves are the data's own, and a descent has nothing to gain.
+_EXACT = 1e-2
+# Fewer steps are tried only if they bring the cost down to this share.
+_WORTHWHILE = 0.98
+# Settings keep this share of the tolerance in hand, as the error is known only at a few times.
+SAFETY = 0.95
+
+
+class Found(NamedTuple):
+    """A trial that has passed, and the descent that led to it."""
+
+    trial: Trial
+    path: Path
+
+
+class Search:
+    """`report` is told of each stage. No design passes that raises a flag, unless that is `excused`."""
+
+    def __init__(
+        self, judge: Judge, tol: float, report: Callable[[str], None], excused: frozenset[str] = frozenset()
+    ) -> None:
+        self.judge = judge
+        self.problem = judge.problem
+        self.clock = judge.clock
+        self.tol = tol
+        self.report = report
+        self.excused = excused
+
+    def within(self, family: Family, dearest: float = np.inf) -> Found | None:
+        """The best of a family, if any design passes at under the `dearest` seconds."""
+        self.judge.trials.clear()
+        self.report("counts")
+        aim = self._calibrated(family, self.tol, _BOLD * self.tol, dearest)
+        if min((trial.error for trial in self.judge.trials), default=np.inf) > _HOPELESS * self.tol:
+            return None
+        near = self._near()
+        first = min(near, key=_seconds) if near else min(self.judge.trials, key=lambda trial: trial.error)
+
+        self.report("descent")
+        design = first.design.with_least_rule(self.problem, self.clock)
+        exact = first.error < _EXACT * self.tol
+        path = [] if exact else polished(self.problem, self.clock, design, _EXACT * self.tol)
+        self.report("check")
+        self._fewest_steps(path[-1][0] if path else design)
+        for _ in range(_ROUNDS):
+            if self._best() is not None:
+                break
+            aim /= 2.5
+            if (other := family.design(aim)) is not None and other.seconds < dearest:
+                path = []
+                self._fewest_steps(other)
+        best = self._best()
+        return Found(best, path) if best and best.design.seconds < dearest else None
+
+    def _calibrated(self, family: Family, aim: float, wanted: float, dearest: float) -> float:
+        """Try designs until one has about the `wanted` error. Returns what to ask of the model for that."""
+        tried = set()
+        for _ in range(_ROUNDS):
+            design = family.design(aim)
+            if design is None or design.seconds in tried or design.seconds > dearest:
+                break
+            tried.add(design.seconds)
+            # Each size of basis has its own programs. Once a trial is near, two sizes must do.
+            sizes = {
+                size(own.basis, self.problem.mesh.dim)
+                for own in (design, *(t.design for t in self.judge.trials))
+            }
+            if len(sizes) > 2 and self.problem.mesh.dim == 1 and self._near():
+                break
+            # In 1D the default rules are rounded, so that few programs serve all trials.
+            if self.problem.mesh.dim > 1:
+                design = design.with_least_rule(self.problem, self.clock)
+            ratio = wanted / self.judge(design).error
+            if _HOPELESS * ratio < 1 and len(tried) > 1:
+                break
+            aim *= float(np.clip(ratio, 1e-2, 30))
+            if 0.7 < ratio < 1.5:
+                break
+        return aim
+
+    def _near(self) -> list[Trial]:
+        return [trial for trial in self.judge.trials if trial.error <= _TOO_BOLD * self.tol]
+
+    def _passes(self, trial: Trial) -> bool:
+        return trial.error <= SAFETY * self.tol and trial.flags <= self.excused
+
+    def _best(self) -> Trial | None:
+        passed = [trial for trial in self.judge.trials if self._passes(trial) and trial.design.quadrature]
+        return min(passed, key=_seconds, default=None)
+
+    def _on_least_rule(self, design: Design) -> Trial:
+        """On a rule that resolves the data too."""
+        trial = self.judge(design.with_least_rule(self.problem, self.clock))
+        for _ in range(_ROUNDS):
+            if not trial.flags & COARSE:
+                break
+            assert trial.design.quadrature is not None
+            space, time = trial.design.quadrature
+            finer = Orders(tuple(n + 1 + n // 4 for n in space), time + 1 + time // 4)
+            trial = self.judge(replace(trial.design, quadrature=finer))
+        return trial
+
+    def _fewest_steps(self, design: Design) -> None:
+        """Add trials with more steps until one passes, or with fewer until one fails; and then bisect."""
+        trial = self._on_least_rule(design)
+        failed, passed = (0, design.steps) if self._passes(trial) else (design.steps, None)
+        for _ in range(2 * _ROUNDS):
+            steps = trial.design.steps
+            if passed is None:
+                steps += 1 + steps // 5
+                if steps > 2 * design.steps + 2:
+                    return
+            elif passed - failed <= max(1, passed // 16):
+                return
+            else:
+                steps = (passed + failed) // 2 if failed else passed - 1 - passed // 6
+                if design.cost(steps) > _WORTHWHILE * design.cost(passed):
+                    return
+            trial = self.judge(replace(trial.design, steps=steps))
+            if trial.flags & COARSE and trial.error < 2 * self.tol:
+                trial = self._on_least_rule(trial.design)
+            failed, passed = (failed, steps) if self._passes(trial) else (steps, passed)
+
+
+def _seconds(trial: Trial) -> float:
+    return trial.design.seconds
