@@ -38,6 +38,8 @@ _TURN = 2e4
 _SHORT = 64
 # A line with a few regions has up to so many classes of rows.
 _KINDS = 12
+# A `Chain` takes seconds longer to compile, so it must bring the time down to this share.
+_GAIN = 0.8
 
 _iterative = lru_cache(maxsize=16)(Iterative.of)
 _dissection = lru_cache(maxsize=16)(Dissection.of)
@@ -89,7 +91,9 @@ def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> Dire
     if width and rank:
         chain = _chain(pattern, rank)
         shared = len(chain.kinds) <= max(_KINDS, pattern.size // 4)
-        faster = chain_seconds(pattern.size, n, chain.rank, steps) < band_seconds(pattern.size, n, steps)
+        faster = chain_seconds(pattern.size, n, chain.rank, steps) < _GAIN * band_seconds(
+            pattern.size, n, steps
+        )
         if shared and faster and chain.rank < n:
             along = chain
     return ByPlatform(along, _dissection(pattern, n))

@@ -20,6 +20,9 @@ from .polish import Path, polished
 _BOLD = 1.2
 _TOO_BOLD = 2.5
 _ROUNDS = 4
+# While nothing passes, the aim falls by the first factor. A design is tried if it costs the second more.
+_STRICTER = 1.4
+_DEARER = 1.08
 # A family that misses by this factor, also after a correction, does not suit the problem.
 _HOPELESS = 20
 # Under this share of the tolerance, the waves are the data's own, and a descent has nothing to gain.
@@ -66,12 +69,15 @@ class Search:
         path = [] if exact else polished(self.problem, self.clock, design, _EXACT * self.tol)
         self.report("check")
         self._fewest_steps(path[-1][0] if path else design)
-        for _ in range(_ROUNDS):
+        last = design
+        for _ in range(3 * _ROUNDS):
             if self._best() is not None:
                 break
-            aim /= 2.5
-            if (other := family.design(aim)) is not None and other.seconds < dearest:
+            aim /= _STRICTER
+            other = family.design(aim)
+            if other is not None and _DEARER * last.seconds < other.seconds < dearest:
                 path = []
+                last = other
                 self._fewest_steps(other)
         best = self._best()
         return Found(best, path) if best and best.design.seconds < dearest else None
