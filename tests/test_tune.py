@@ -91,7 +91,7 @@ def test_a_fast_packet_is_found_from_its_spectrum_and_its_reflection_too():
     )
     exact = lambda x, t=0.0: packet(x, t) - packet(-x, t)
     problem = tj.Problem(tj.Mesh.grid(np.linspace(-10, 0, 31)), exact)
-    tuned = tj.tune(problem, 0.25, 30, tj.PlaneWaves(3), flux=tj.Flux(10, 1 / 40), starts=1, iterations=30)
+    tuned = tj.tune(problem, 0.25, 30, tj.PlaneWaves(3), flux=tj.Flux(10, 1 / 40), starts=2, iterations=30)
     assert tuned.history[0] > 0.9 and tj.solve(problem, 0.25, **tuned.settings).error(exact).relative < 5e-3
 
 

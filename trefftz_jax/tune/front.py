@@ -54,7 +54,7 @@ def tune(
             By default each region; or each cell, if the potential varies and no region is named.
         optimizer: Any optax optimiser. It sees parameters of size about 1. By default L-BFGS.
         iterations: The most iterations from each start, and again for the polish.
-        starts: The most starting points besides the data's own spectrum: `basis`, and then random ones.
+        starts: The most starting points: `basis`, then the data's own spectrum, and then random ones.
         seed: For these.
         progress: Show a progress bar.
     """

@@ -96,7 +96,7 @@ def tune_basis(
         solution = march(problem, basis, flux, clock, options, continues=False)
         return _Outcome(basis, flux, float(solution.residual if exact is None else solution.error(exact).dg))
 
-    total = (effort.starts + 3) * effort.iterations
+    total = (effort.starts + 2) * effort.iterations
     with tqdm(total=total, desc="tune", disable=not progress, leave=False) as bar:
         descents = _Descents(loss, parameters, effort, bar)
         path = descents.best([parameters.guessed(guess) for guess in guesses(problem)])
@@ -152,13 +152,13 @@ class _Descents:
         start = self.parameters.start
         rng = np.random.default_rng(self.effort.seed)
         paths = [[(start, self._over_all(start), self.whole)]]
-        guess = min(from_spectrum, key=self._over_all, default=None)
+        guess = min(from_spectrum if self.effort.starts > 1 else (), key=self._over_all, default=None)
         # Waves that arise later, such as reflected ones, are unknown to the first slab.
         if guess is not None and self._over_all(guess) < self.norm + np.log(_DAMPED):
             paths.append(self._descend(self.parameters.nudged(guess, rng), self.whole, tied=True))
         values = [path[-1][1] for path in paths]
         informed = len(paths) > 1
-        for attempt in range(self.effort.starts):
+        for attempt in range(self.effort.starts - informed):
             if min(values) < self.norm + np.log(_GOOD):
                 break
             x = self.parameters.random(rng) if attempt else self.parameters.nudged(start, rng)
