@@ -91,10 +91,8 @@ def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> Dire
     if width and rank:
         chain = _chain(pattern, rank)
         shared = len(chain.kinds) <= max(_KINDS, pattern.size // 4)
-        faster = chain_seconds(pattern.size, n, chain.rank, steps) < _GAIN * band_seconds(
-            pattern.size, n, steps
-        )
-        if shared and faster and chain.rank < n:
+        gain = chain_seconds(pattern.size, n, chain.rank, steps) / band_seconds(pattern.size, n, steps)
+        if shared and gain < _GAIN and chain.rank < n:
             along = chain
     return ByPlatform(along, _dissection(pattern, n))
 

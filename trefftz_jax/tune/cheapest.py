@@ -80,7 +80,8 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
         accuracy = float(solution.residual / np.sqrt(run.tally.peak or np.nan))
         if solution.ok and accuracy <= _REFERENCE * tol:
             waves = family(1.0)
-            return waves and Search(Judge(problem, clock, run, accuracy), tol, report).within(waves)
+            search = Search(Judge(problem, clock, run, accuracy), tol, report)
+            return search.within(waves) if waves else None
         if not accuracy < _UNSUITED * tol:
             return None
     return None
