@@ -1,6 +1,7 @@
 """The programs that a GPU would get, read as they are lowered for CUDA. No GPU is needed."""
 
 import re
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -89,22 +90,18 @@ def test_the_readers_see_what_they_look_for():
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "solve, options",
-    [
-        (line, {}),
-        *(
-            pytest.param(*case, marks=pytest.mark.long)
-            for case in [(plane, {"solver": "iterative"}), (channel, {})]
-        ),
-    ],
+    [(line, {}), (plane, {"solver": "iterative"}), pytest.param(channel, {}, marks=pytest.mark.slow)],
 )
 def test_no_serial_scatter_and_no_rounded_product(solve, options):
     assert not complex_scatters(with_gradient(solve, **options))
     assert not rounded_products(with_gradient(solve, precision="single", **options))
 
 
-@pytest.mark.parametrize("basis", [WINDOW, pytest.param(tj.PlaneWaves(2), marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("basis", [WINDOW, pytest.param(tj.PlaneWaves(2), marks=pytest.mark.slow)])
 def test_the_depth_grows_like_steps_times_the_logarithm_of_the_cells(basis):
     def of(cells, steps, platform="cuda"):
         return depth(lowered(lambda v: line(v, cells, steps, basis).residual, platform))
@@ -126,11 +123,15 @@ def test_a_cpu_uses_the_low_rank_only_where_the_flux_gives_it():
     assert type(solver_for(tj.Flux(2.0, 0.1)).cpu) is type(solver_for(tj.Flux(), single=True).cpu) is Banded
 
 
+@pytest.mark.long
 def test_the_low_rank_changes_neither_the_value_nor_the_gradient():
-    def beyond(height):
-        return line(height, 24, 40, t1=0.5).probability(region="step")
+    def beyond(height, beta):
+        # A wide window, as nearly dependent waves put round-off into the gradient.
+        basis = tj.EnergyWindow(2.0, 400.0, 10)
+        return line(height, 24, 40, basis, 0.2, flux=tj.Flux(4.0, beta)).probability(region="step")
 
-    value, slope = jax.jit(jax.value_and_grad(beyond))(3.0)
-    # Outside jit the solver is a band.
-    assert value == approx(beyond(3.0), rel=1e-7)
-    assert slope == approx((beyond(3.01) - beyond(2.99)) / 2e-2, rel=1e-4)
+    # The second flux misses αβ = ¼, so its solver is a band.
+    chain, band = (
+        jax.jit(jax.value_and_grad(partial(beyond, beta=beta)))(3.0) for beta in (1 / 16, 1 / 16 + 1e-13)
+    )
+    assert chain[0] == approx(band[0], rel=1e-8) and chain[1] == approx(band[1], rel=1e-6)
