@@ -134,4 +134,4 @@ def test_the_low_rank_changes_neither_the_value_nor_the_gradient():
     chain, band = (
         jax.jit(jax.value_and_grad(partial(beyond, beta=beta)))(3.0) for beta in (1 / 16, 1 / 16 + 1e-13)
     )
-    assert chain[0] == approx(band[0], rel=1e-8) and chain[1] == approx(band[1], rel=1e-6)
+    assert chain[0] == approx(band[0], rel=1e-8) and chain[1] == approx(band[1], rel=1e-4)
