@@ -11,15 +11,17 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 # Matrices of up to so many entries are small: they stay in cache even in `real_form`.
 _SMALL = 48**2
-# Taking complex numbers apart pays once a product has so many entries on a side, and so many terms in all.
-_LEAST_SIDE = 12
-_LEAST_TERMS = 32**3
+# Products are taken apart from this size on; one that is no batch may be thinner. Small ones gain little,
+# and the gradient of a nearly dependent basis needs their small entries to full precision.
+_LARGE = 128
+_THINNEST = 32
 
 
 def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> Inexact[Array, "*batch m n"]:
     """a @ b."""
     sizes = *a.shape[-2:], b.shape[-1]
-    if min(sizes) < _LEAST_SIDE or prod(sizes) < _LEAST_TERMS or not a.dtype.kind == b.dtype.kind == "c":
+    small = min(sizes) < (_LARGE if a.ndim > 2 else _THINNEST) or prod(sizes) < _LARGE**3
+    if small or not a.dtype.kind == b.dtype.kind == "c":
         return a @ b
     return jax.lax.platform_dependent(a, b, cpu=_in_three_products, default=jnp.matmul)
 
