@@ -11,6 +11,7 @@ from .basis import Basis
 from .linalg import Spread
 from .march import Options, faint, march
 from .march.arguments import check_call, frozen, kept_times, make_clock
+from .march.plan import check_follows
 from .march.progress import bar
 from .problem import Flux, Problem
 from .problem.functions import as_built
@@ -34,6 +35,7 @@ def solve(
     solver: str | None = None,
     devices: Sequence[Any] | None = None,
     precision: str = "double",
+    settle: float | None = None,
     memory: float | None = None,
     budget: float | None = None,
     progress: bool | None = None,
@@ -59,6 +61,8 @@ def solve(
         solver: "direct" or "iterative". By default the direct one, if it fits in `memory`.
         devices: Spread the cells over these, such as `jax.devices()`. This uses the iterative solver.
         precision: "single" marches in complex64.
+        settle: With V(x, t), a source or a nonlinearity, each slab is iterated to this relative error. By
+            default that is near round-off; the automatic solve takes it from `tol`.
         memory: The bytes that the run may use. By default 80 % of the device's.
         budget: The most unknowns × steps that one attempt of the automatic solve may have.
         progress: Show a progress bar. By default only an automatic solve does, once it has taken a few
@@ -74,6 +78,7 @@ def solve(
             "With both `steps` and `basis`, nothing is left to meet `tol`. Leave one of the three out."
         )
     if basis is not None:
+        check_follows(basis, problem)
         check_hypotheses(basis, problem.mesh.dim)
     problem, flux = as_built((problem, flux or Flux()))
     clock, continues = make_clock(problem, t0, t1, steps)
@@ -81,7 +86,9 @@ def solve(
     memory = None if memory is None else float(number(memory, "memory", positive=True))
     spread = Spread(() if devices is None else tuple(np.ravel(devices)))
     kept = save if times is None else len(times)
-    options = Options(frozen(quadrature), kept, precision == "single", solver, memory, bool(progress), spread)
+    settle = None if settle is None else float(number(settle, "settle", positive=True))
+    single = precision == "single"
+    options = Options(frozen(quadrature), kept, single, solver, memory, bool(progress), spread, settle=settle)
     if subdivision is not None:
         problem = subdivision.of(problem)
 

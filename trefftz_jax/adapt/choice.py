@@ -73,7 +73,7 @@ class Attempt(NamedTuple):
     @property
     def work(self) -> float:
         """As a `Draft` counts it."""
-        return len(self.losses) * self.run.coefficients.shape[-1] * self.choice.cuts
+        return len(self.losses) * self.run.space.functions * self.choice.cuts
 
     @property
     def residual(self) -> float:

@@ -17,9 +17,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Inexact
+from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray
+from .gauge import local_gauge
 from .legendre import exponents, legendre_derivatives, legendre_products
 from .protocol import Cell
 from .waves import exp_once
@@ -39,6 +41,13 @@ class Terms(NamedTuple):
     level: NDArray
     tests: NDArray
 
+    @property
+    def places(self) -> NDArray:
+        """Each (j, α)'s term, or -1."""
+        places = np.full((self.time.max() + 1, self.space.max() + 1), -1)
+        places[self.time, self.space] = np.arange(len(self.time))
+        return places
+
 
 @cache
 def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
@@ -52,6 +61,24 @@ def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
     return Terms(time, space, weight * time + totals[space], tests)
 
 
+def _scales(orders: int) -> NDArray:
+    """The ℓⱼ are Legendre's polynomials times these: orthonormal in the mean, and all is real for a real H."""
+    j = np.arange(orders)
+    return np.sqrt(2 * j + 1) * (-1j) ** j
+
+
+def in_time_at(tau: NDArray, orders: int) -> NDArray:
+    """The first ℓⱼ (times, orders) at some times in [−1, 1]."""
+    return legvander(tau, orders - 1) * _scales(orders)
+
+
+def time_derivative(orders: int) -> NDArray:
+    """The matrix of i∂/∂τ on the coefficients of the ℓⱼ."""
+    j = np.arange(orders)
+    rise = j - j[:, None]
+    return np.sqrt(np.outer(2 * j + 1, 2 * j + 1)) * (rise > 0) * (rise % 2) * (-1.0) ** (rise // 2)
+
+
 class Embedded(NamedTuple):
     """The functions on one cell.
 
@@ -62,6 +89,8 @@ class Embedded(NamedTuple):
         start: The Legendre coefficients of the pₐ, which are orthonormal on the cell, times the carrier.
         hamiltonian: H/ħ − ω₀ on the pₐ.
         series: Each function's coefficients of the `Terms`.
+        gauge: In a magnetic field, the Legendre coefficients of χ. The functions then ride on exp(iχ).
+        gradient: There, ∇ − iqA/ħ on the pₐ.
     """
 
     frequency: Float[Array, ""]
@@ -72,49 +101,82 @@ class Embedded(NamedTuple):
     start: Float[Array, "n n"]
     hamiltonian: Inexact[Array, "n n"]
     series: Inexact[Array, "terms n"]
+    gauge: Float[Array, " n"] | None = None
+    gradient: Complex[Array, "d n n"] | None = None
 
     @classmethod
     def on(cls, cell: Cell, degree: int, carrier: AnyArray | None, frequency: AnyArray) -> "Embedded":
         assert cell.profile is not None
-        points, weights, potential, live = cell.profile
+        points, _, potential, live, field = cell.profile
         dim = points.shape[1]
-        if carrier is not None:
-            weights = weights * jnp.exp(-2 * ((points * cell.stretch) @ carrier).imag)
+        weights = _weights(cell, carrier)
         middle, frame = _frame(*stop_gradient((points, cell.profile.weights)))
         legendre = jax.vmap(legendre_products, (0, None))((points - middle) @ frame.T, degree)
         start, polynomials = _orthonormal(legendre, weights)
 
-        gradient = jnp.tensordot((frame / cell.stretch).T, legendre_derivatives(dim, degree).copy(), 1)
-        kinetic = -(gradient @ gradient).sum(0)
+        def on_polynomials(matrix: Array) -> Array:
+            return jax.scipy.linalg.solve_triangular(start + 0 * matrix, matrix @ start)
+
+        gradient = jnp.tensordot(frame.T, legendre_derivatives(dim, degree).copy(), 1)
+        magnetic: tuple = ()
+        if field is not None:
+            chi, gradient = local_gauge(polynomials, weights, jax.vmap(on_polynomials)(gradient), field)
+        gradient = gradient / cell.stretch[:, None, None]
         if carrier is not None:
-            kinetic += (carrier @ carrier) * np.eye(len(start)) - 2j * jnp.tensordot(carrier, gradient, 1)
-        kinetic = jax.scipy.linalg.solve_triangular(start + 0 * kinetic, kinetic @ start)
+            gradient = gradient + 1j * carrier[:, None, None] * np.eye(len(start))
+        kinetic = -(gradient @ gradient).sum(0)
+        if field is None:
+            kinetic = on_polynomials(kinetic)
+        else:
+            magnetic = start @ chi, gradient
         hamiltonian = cell.a * kinetic + polynomials.T * (weights * (potential - frequency)) @ polynomials
 
         half_step = cell.duration / 2
         terms = terms_of(dim, degree, carrier is not None)
-        conditions = _operator(half_step * hamiltonian, terms, terms.tests)
-        series = _null_space(_masked(conditions, terms, live))
-        return cls(frequency, middle, frame, cell.stretch, half_step, start, hamiltonian, series)
+        series = _null_space(_conditions(half_step * hamiltonian, terms, live))
+        return cls(frequency, middle, frame, cell.stretch, half_step, start, hamiltonian, series, *magnetic)
+
+    def particular(self, degree: int, live: Bool[Array, " n"]) -> Inexact[Array, "terms tests"]:
+        """From the moments of half a step's defect against the tests, to the least u that has them."""
+        terms = self._terms(degree)
+        inverse = _right_inverse(_conditions(self.half_step * self.hamiltonian, terms, live))
+        return inverse * _used(terms, live)[: len(terms.tests)]
+
+    def kinetic(self, cell: Cell, degree: int, carrier: AnyArray | None) -> "Embedded":
+        """With V taken out of the `hamiltonian` again, and no functions."""
+        assert cell.profile is not None
+        polynomials = self.polynomials(cell.profile.points, degree)
+        potential = polynomials.T * (_weights(cell, carrier) * cell.profile.potential) @ polynomials
+        return self._replace(hamiltonian=self.hamiltonian - potential, series=self.series[:, :0])
 
     def _terms(self, degree: int) -> Terms:
         steady = terms_of(len(self.middle), degree, False)
         return steady if len(steady.time) == len(self.series) else terms_of(len(self.middle), degree, True)
 
     def _in_space(self, x: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:
-        return legendre_products(self.frame @ (x / self.stretch - self.middle), degree)
+        legendre = legendre_products(self.frame @ (x / self.stretch - self.middle), degree)
+        return legendre if self.gauge is None else legendre * exp_once(1j * (legendre @ self.gauge))
+
+    def _legendre(self, offsets: Float[Array, "q d"], degree: int) -> Float[Array, "q n"]:
+        return jax.vmap(legendre_products, (0, None))((offsets - self.middle) @ self.frame.T, degree)
+
+    def polynomials(self, offsets: Float[Array, "q d"], degree: int) -> Float[Array, "q n"]:
+        """The pₐ at points that are not stretched."""
+        return self._legendre(offsets, degree) @ self.start
+
+    def gauge_at(self, offsets: Float[Array, "q d"], degree: int) -> Complex[Array, " q"] | int:
+        """exp(iχ) at such points."""
+        return 1 if self.gauge is None else jnp.exp(1j * (self._legendre(offsets, degree) @ self.gauge))
 
     def _in_time(self, t: Float[Array, ""], degree: int) -> Complex[Array, " orders"]:
-        """The ℓⱼ, and ω₀'s phase. They are Legendre's times (−i)ʲ, so that all is real for a real H."""
-        j = np.arange(self._terms(degree).time.max() + 1)
-        legendre = legendre_products((t / self.half_step)[None], len(j) - 1)
-        return legendre * (np.sqrt(2 * j + 1) * (-1j) ** j) * exp_once(-1j * self.frequency * t)
+        """The ℓⱼ, and ω₀'s phase."""
+        orders = self._terms(degree).time.max() + 1
+        legendre = legendre_products((t / self.half_step)[None], orders - 1)
+        return legendre * _scales(orders) * exp_once(-1j * self.frequency * t)
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], degree: int) -> Complex[Array, " n"]:
         """Every function at one point. The part in space comes first, so `vmap` shares it between times."""
-        terms = self._terms(degree)
-        place = np.full((terms.time.max() + 1, len(self.start)), -1)
-        place[terms.time, terms.space] = np.arange(len(terms.time))
+        place = self._terms(degree).places
         by_order = (self._in_space(x, degree) @ self.start) @ (self.series[place] * (place >= 0)[..., None])
         in_time = self._in_time(t, degree)
         if jnp.iscomplexobj(by_order):
@@ -125,8 +187,14 @@ class Embedded(NamedTuple):
         self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], c: Complex[Array, "m n"], degree: int
     ) -> Complex[Array, "m q"]:
         """The combinations `c` of the functions."""
+        return self.of_terms(x, t, c @ self.series.T, degree)
+
+    def of_terms(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], c: Complex[Array, "m terms"], degree: int
+    ) -> Complex[Array, "m q"]:
+        """The combinations `c` of the `Terms`."""
         terms = self._terms(degree)
-        weighted = (c @ self.series.T) * jax.vmap(self._in_time, (0, None))(t, degree)[:, terms.time]
+        weighted = c * jax.vmap(self._in_time, (0, None))(t, degree)[:, terms.time]
         in_space = weighted @ (terms.space[:, None] == np.arange(len(self.start))) @ self.start.T
         return in_space @ jax.vmap(self._in_space, (0, None))(x, degree).T
 
@@ -134,12 +202,26 @@ class Embedded(NamedTuple):
         """The functions Hu/ħ in the place of the u."""
         return self._replace(start=self.start @ self.hamiltonian + self.frequency * self.start)
 
+    def covariant(self) -> "list[Embedded] | None":
+        """In a magnetic field: for each axis, the functions (∂ − iqA/ħ)u in the place of the u."""
+        if self.gradient is None:
+            return None
+        return [self._replace(start=self.start @ along) for along in self.gradient]
+
     def defects(self, degree: int) -> Inexact[Array, "n n"]:
         """∫∫ (iuₜ − Hu/ħ) s̄ over the cell and the slab."""
         operator = _operator(
             self.half_step * self.hamiltonian, self._terms(degree), np.arange(len(self.series))
         )
         return 2 * self.series.conj().T @ (operator @ self.series)
+
+
+def _weights(cell: Cell, carrier: AnyArray | None) -> Float[Array, " q"]:
+    """Those of the cell's profile, times the square of the carrier's modulus."""
+    assert cell.profile is not None
+    if carrier is None:
+        return cell.profile.weights
+    return cell.profile.weights * jnp.exp(-2 * ((cell.profile.points * cell.stretch) @ carrier).imag)
 
 
 def _frame(points: Float[Array, "q d"], weights: Float[Array, " q"]) -> tuple[Array, Array]:
@@ -171,17 +253,20 @@ def _orthonormal(legendre: Float[Array, "q n"], weights: Float[Array, " q"]) -> 
 def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> Inexact[Array, "rows terms"]:
     """Some rows of i∂ₜ − H on the terms, times half a step. `generator` is that multiple of H."""
     lower = terms.time[rows, None]
-    rise = terms.time - lower
-    derivative = (
-        np.sqrt((2 * lower + 1) * (2 * terms.time + 1)) * (rise > 0) * (rise % 2) * (-1.0) ** (rise // 2)
-    )
+    derivative = time_derivative(terms.time.max() + 1)[lower, terms.time]
     same = terms.space[rows, None] == terms.space
-    return derivative * same - (rise == 0) * generator[terms.space[rows]][:, terms.space]
+    return derivative * same - (terms.time == lower) * generator[terms.space[rows]][:, terms.space]
 
 
-def _masked(conditions: Array, terms: Terms, live: Bool[Array, " n"]) -> Array:
+def _used(terms: Terms, live: Bool[Array, " n"]) -> Bool[Array, " terms"]:
+    """The terms up to the degree that is `live`."""
+    return terms.level <= (live * terms.level[len(terms.tests) :]).max()
+
+
+def _conditions(generator: Array, terms: Terms, live: Bool[Array, " n"]) -> Inexact[Array, "tests terms"]:
     """The conditions of the lower degree that is `live`, and that the terms beyond it vanish."""
-    used = terms.level <= (live * terms.level[len(terms.tests) :]).max()
+    conditions = _operator(generator, terms, terms.tests)
+    used = _used(terms, live)
     return jnp.where(used[: len(conditions), None], conditions * used, np.eye(len(conditions), len(used)))
 
 
@@ -197,3 +282,16 @@ def _null_space_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Arra
     null = _null_space(*primals)
     q, r = jnp.linalg.qr(primals[0].conj().T)
     return null, -q @ jax.scipy.linalg.solve_triangular(r.conj().T, tangents[0] @ null, lower=True)
+
+
+@jax.custom_jvp
+def _right_inverse(conditions: Inexact[Array, "m terms"]) -> Inexact[Array, "terms m"]:
+    q, r = jnp.linalg.qr(conditions.conj().T)
+    return jax.scipy.linalg.solve_triangular(r, q.conj().T).conj().T
+
+
+@_right_inverse.defjvp
+def _right_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    """Any other differs by functions of the null space, which the slab's solve takes back."""
+    inverse = _right_inverse(*primals)
+    return inverse, -inverse @ (tangents[0] @ inverse)

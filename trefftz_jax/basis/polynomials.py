@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
@@ -18,6 +19,7 @@ from .embedded import Embedded
 from .legendre import exponents, products, recurrence
 from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
 from .waves import exp_once
+from .whole import Whole
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
 # oscillate across the cell, and are far better conditioned.
@@ -132,8 +134,36 @@ class Polynomials(Basis):
         if cell.profile is None:
             return cell
         mean = cell.profile.weights @ cell.profile.potential / cell.profile.weights.sum()
-        carrier = None if self.carrier is None else self.carrier.ravel()
-        return Embedded.on(cell, self.degree, carrier, self._frequency(mean, cell))
+        return Embedded.on(cell, self.degree, self._wavevector, self._frequency(mean, cell))
+
+    @property
+    def _wavevector(self) -> AnyArray | None:
+        return None if self.carrier is None else self.carrier.ravel()
+
+    def _whole(self, prepared: Embedded, cell: Cell) -> Whole:
+        """All polynomials on a prepared cell."""
+        return Whole(prepared.kinetic(cell, self.degree, self._wavevector))
+
+    def _in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
+        """A cell's real polynomials in space (q, n), and the wave (q,) that they ride on, if any."""
+        values = cell.polynomials(offsets, self.degree)
+        if self.carrier is None and cell.gauge is None:
+            return values, None
+        return values, self._carried(offsets * cell.stretch) * cell.gauge_at(offsets, self.degree)
+
+    def _on_sides(
+        self, offsets: Float[Array, "q d"], normals: Float[Array, "q d"], cell: Embedded
+    ) -> tuple[Array, Array]:
+        """The products (q, n) of the two, and their covariant derivatives along the normals."""
+
+        def at(x: Array) -> Array:
+            return self._carried(x) * cell._in_space(x, self.degree) @ cell.start
+
+        x = offsets * cell.stretch
+        if cell.gradient is None:
+            return jax.jvp(jax.vmap(at), (x,), (normals.astype(x.dtype),))
+        u = jax.vmap(at)(x)
+        return u, jnp.einsum("qd,dqn->qn", normals, u @ cell.gradient)
 
     def _carried(self, x: AnyArray) -> AnyArray:
         """The carrier wave at points (…, d)."""
@@ -159,6 +189,9 @@ class Polynomials(Basis):
 
     def _times_hamiltonian(self, cell: Any) -> Any:
         return None if isinstance(cell, Cell) else cell.times_hamiltonian()
+
+    def _covariant(self, cell: Any) -> list | None:
+        return None if isinstance(cell, Cell) else cell.covariant()
 
     def _is_orthonormal(self, cell: Any) -> bool:
         return isinstance(cell, Embedded)

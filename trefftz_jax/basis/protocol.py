@@ -31,12 +31,13 @@ def check_functions(n: int) -> int:
 
 
 class Profile(NamedTuple):
-    """V/ħ at the points of a rule on a cell, and which of the basis's functions are `live` there."""
+    """V/ħ at the points of a rule on a cell, which of the basis's functions are `live`, and qA/ħ if any."""
 
     points: Float[Array, "q d"]
     weights: Float[Array, " q"]
     potential: Inexact[Array, " q"]
     live: Bool[Array, " n"]
+    field: Float[Array, "q d"] | None = None
 
 
 class Cell(NamedTuple):
@@ -185,6 +186,10 @@ class Basis(eqx.Module):
 
     def _times_hamiltonian(self, cell: Any) -> Any:
         """The prepared cell whose functions are Hu/ħ, unless that is iuₜ."""
+        return None
+
+    def _covariant(self, cell: Any) -> list | None:
+        """In a magnetic field: for each axis, the prepared cell whose functions are (∂ − iqA/ħ)u."""
         return None
 
     def _arguments(self) -> dict[str, Any]:

@@ -62,10 +62,10 @@ def assemble(
 
     slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))
     if single:
-        blocks, slab = jax.tree.map(_in_32_bits, (blocks, slab))
+        blocks, slab = jax.tree.map(in_32_bits, (blocks, slab))
     return Assembled(blocks, slab, samples.prepared, tuple(samples.transforms))
 
 
-def _in_32_bits(array: AnyArray) -> AnyArray:
+def in_32_bits(array: AnyArray) -> AnyArray:
     narrow = {"c": jnp.complex64, "f": jnp.float32}.get(array.dtype.kind)
     return array if narrow is None else array.astype(narrow)

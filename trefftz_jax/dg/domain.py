@@ -81,14 +81,30 @@ class Domain:
         """ħ/2m."""
         return self.problem.hbar / (2 * self.problem._mass.on(self.parent[cells]))
 
-    def potential(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        """V/ħ at points (cells, …, d). A layer continues the values at the edge of the domain."""
+    def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
+        """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
+
+        A layer continues the values at the edge of the domain.
+        """
+        potential = self.problem._potential
+        where = self._inside(points) if potential.varies else points, self.parent[cells]
+        return (potential.at(*where) if times is None else potential.through(*where, times)) / self.problem.hbar
+
+    def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
+        """qA/ħ at points (cells, q, d). A layer continues only the part along the side, so it has no field."""
         problem = self.problem
-        if self.layer is not None and problem._potential.varies:
-            nodes = take(problem.mesh.points, np.unique(problem.mesh._topology.pieces))
-            margin = 1e-12 * (nodes.max(0) - nodes.min(0))
-            points = namespace(points, nodes).clip(points, nodes.min(0) + margin, nodes.max(0) - margin)
-        return problem._potential.at(points, self.parent[cells]) / problem.hbar
+        if problem.vector_potential is None:
+            return None
+        field = problem.charge / problem.hbar * problem.vector_potential.at(self._inside(points))
+        return field if self.layer is None else field * ~self.layer.scaled[cells, None]
+
+    def _inside(self, points: AnyArray) -> AnyArray:
+        """With those in a layer moved to the edge of the domain."""
+        if self.layer is None:
+            return points
+        nodes = take(self.problem.mesh.points, np.unique(self.problem.mesh._topology.pieces))
+        margin = 1e-12 * (nodes.max(0) - nodes.min(0))
+        return namespace(points, nodes).clip(points, nodes.min(0) + margin, nodes.max(0) - margin)
 
     def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
         """What a basis needs to know, with V at the centres."""
@@ -108,7 +124,7 @@ class Domain:
     def cell_keys(self, basis: Basis) -> list[NDArray]:
         """Integers that agree where two cells can share their work."""
         problem = self.problem
-        if self.moved or problem._potential.varies:
+        if self.moved or problem._potential.varies or problem.vector_potential is not None:
             return [self.all_cells]
         own = basis._labels(problem.mesh._topology), problem._mass.labels, problem._potential.labels
         scaled = [self.layer.scaled] if self.layer else []

@@ -5,7 +5,8 @@
     interior side        [u] (iα s̄ + q̄ₛ/2) + [q] (−s̄/2 + iβ q̄ₛ)
     outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`
 
-Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's.
+Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
+magnetic field ∂ₙ is the covariant derivative.
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """
@@ -80,8 +81,13 @@ def misfits(term: Term, own: Trace, g: AnyArray | None) -> list[AnyArray]:
     return [term.c_u * own.u + term.c_q * own.q - (0 if g is None else term.c_g * g)]
 
 
+def tested(terms: tuple[Term, ...], defects: list[AnyArray]) -> Trace:
+    """The factors of s̄ and of q̄ₛ in a side's integrand."""
+    pairs = list(zip(terms, defects))
+    return Trace(sum(term.t_u * r for term, r in pairs), sum(term.t_q * r for term, r in pairs))
+
+
 def current(terms: tuple[Term, ...], own: Trace, defects: list[AnyArray]) -> AnyArray:
     """2 Im(conj(û) q̂) of the numerical fluxes. This is the outward current that the method conserves."""
-    u = own.u - sum(term.t_q * r for term, r in zip(terms, defects))
-    q = own.q + sum(term.t_u * r for term, r in zip(terms, defects))
-    return 2 * (u.conj() * q).imag
+    against = tested(terms, defects)
+    return 2 * ((own.u - against.q).conj() * (own.q + against.u)).imag

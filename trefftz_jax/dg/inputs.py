@@ -56,9 +56,11 @@ class Inputs(NamedTuple):
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
-        if basis._needs_profile(domain.problem._potential.varies):
+        if basis._needs_profile(domain.problem._varies):
             rule, potential = sampled_potential(domain, first, orders.space, basis._profile_parts(dim))
-            cells = cells._replace(profile=Profile(*rule, potential, live[0]))  # type: ignore[arg-type, call-arg]
+            magnetic = domain.problem.vector_potential is not None
+            field = domain.field(domain.place(first, rule.points), first) if magnetic else None
+            cells = cells._replace(profile=Profile(*rule, potential, live[0], field))  # type: ignore[arg-type, call-arg]
         degree = basis.reach(cells).degree
 
         def sides_of(axis: int, faces: NDArray, side: NDArray) -> Sides:

@@ -25,6 +25,7 @@ from .._tracing import (
     take,
 )
 from ..basis import Cell
+from ..basis.whole import Whole
 from ..linalg import Tiling
 from ..problem.boundary import conormal
 from .sharing import Classes, factors
@@ -56,7 +57,8 @@ class Space(eqx.Module):
     Attributes:
         cells: What the basis was told of each kind, but for the slab's length.
         prepared: What it made of that, with first axes for the lengths of slab and the kinds.
-        transforms: Likewise for each factor of the basis, from orthonormal coordinates to its own.
+        transforms: Likewise for each factor of the basis, from orthonormal coordinates to its own. There
+            are none if the cells are `Whole`.
         classes: Each cell's kind.
     """
 
@@ -86,7 +88,8 @@ class Space(eqx.Module):
             lengths: Each item's length of slab, by its number; or one for all.
             times: Likewise the time from the middle of the slab.
             coefficients: (items, n).
-            derivative: The components are ψ alone, or with a∇ψ ("space"), or with Hψ/ħ ("energy").
+            derivative: The components are ψ alone, or with a∇ψ ("space"), or with Hψ/ħ ("energy"). Of
+                `Whole` cells that is only the kinetic part.
         """
         traced = compiling() or is_traced((self, offsets, cells, lengths, times, coefficients))
         alike = patches
@@ -111,11 +114,24 @@ class Space(eqx.Module):
         """Σ values · conj(s) over each patch of points (patches, q, d), for every function s on its cell."""
         each = np.ones((len(cells), 1))
         tiles = np.full(len(cells), length), self.classes.of[cells], offsets, time * each, values
-        return self._over_tiles(_against_tiles, tiles, 1)
+        return self._over_tiles(_against_tiles, tiles, 1, n=self.width)
+
+    @property
+    def width(self) -> int:
+        """How many of a cell's coefficients ψ is linear in."""
+        if isinstance(self.prepared, Whole):
+            return self.prepared.terms
+        return factors.size(self.basis.value, tuple(m.shape[-1] for m in self.transforms), self.split)
+
+    @property
+    def functions(self) -> int:
+        """The unknowns of a cell in a slab's matrix."""
+        return self.prepared.functions if isinstance(self.prepared, Whole) else self.width
 
     def _over_tiles(self, function: Any, tiles: tuple, members: int, **static: object) -> AnyArray:
         """Map a program over tiles, which start with their length, their kind and their points."""
-        values = tiles[2].shape[1] * members * prod(transform.shape[-1] for transform in self.transforms)
+        functions = prod(m.shape[-1] for m in self.transforms) if self.transforms else self.functions
+        values = tiles[2].shape[1] * members * functions
         per_tile = values + sum(prod(leaf.shape[2:]) for leaf in jax.tree.leaves(self._arrays))
         if compiling() or is_traced((self, tiles)):
             return _traced(self, tiles, function, max(1, _TRACED_BATCH // per_tile), tuple(static.items()))
@@ -125,7 +141,7 @@ class Space(eqx.Module):
 
     def of_length(self, length: AnyArray) -> "Space":
         """For only one length of slab, by its number."""
-        if len(self.transforms[0]) == 1:
+        if len(jax.tree.leaves(self._arrays)[-1]) == 1:
             return self
         prepared, transforms = jax.tree.map(lambda a: take(a, length)[None], self._arrays)
         return replaced(self, prepared=prepared, transforms=transforms)
@@ -162,7 +178,7 @@ def _combined(
     parts = factors.prepared(basis, kind.prepared, split)
     if len(parts) == 1:
         factor, own, _ = parts[0]
-        return factor._combined(x, t, own, c @ kind.transforms[0].T)
+        return factor._combined(x, t, own, c @ kind.transforms[0].T if kind.transforms else c)
     # Each factor is transformed apart: the transforms' round-off must not multiply.
     tables = [f._table(x[:, axes], t, own) @ m for (f, own, axes), m in zip(parts, kind.transforms)]
     tensor = unfold(c, tuple(len(m) for m in kind.transforms), basis.cut)
@@ -186,6 +202,9 @@ def _on_tiles(
                 return jnp.stack([psi(x, t), other], -1)
             value, rate = jax.jvp(partial(psi, x), (t,), (jnp.ones_like(t),))
             return jnp.stack([value, 1j * rate], -1)
+        if (parts := basis.value._covariant(kind.prepared)) is not None:
+            along = [_combined(basis.value, split, replaced(kind, prepared=part), x, t, c) for part in parts]
+            return jnp.stack([psi(x, t), *(conormal(kind.a, slope) for slope in along)], -1)
         value, linear = jax.linearize(partial(psi, t=t), x)
         directions = np.eye(x.shape[1], dtype=x.dtype)
         slopes = jax.vmap(lambda e: linear(jnp.broadcast_to(e, x.shape)), 0, 2)(directions)
@@ -194,12 +213,10 @@ def _on_tiles(
     return jax.vmap(on_tile)(kinds, x, t, c)
 
 
-@program("split")
-def _against_tiles(basis: Held, kinds: _Kind, x: Array, t: Array, values: Array, *, split: bool) -> Array:
-    n = factors.size(basis.value, tuple(m.shape[-1] for m in kinds.transforms), split)
-
+@program("split", "n")
+def _against_tiles(basis: Held, kinds: _Kind, x: Array, t: Array, values: Array, *, split: bool, n: int) -> Array:
     def on_tile(kind: _Kind, x: Array, t: Array, values: Array) -> Array:
-        zeros = jnp.zeros((1, n), kind.transforms[0].dtype)
+        zeros = jnp.zeros((1, n), jnp.result_type(*kind.transforms, complex))
         psi, transposed = jax.vjp(partial(_combined, basis.value, split, kind, x, t), zeros)
         return transposed(values.conj()[None].astype(psi.dtype))[0][0].conj()
 

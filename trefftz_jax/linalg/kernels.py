@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float, Inexact
 
+from .._tracing import namespace
+
 # Matrices of up to so many entries are small: they stay in cache even in `real_form`.
 _SMALL = 48**2
 # Products are taken apart from this size on; one that is no batch may be thinner. Small ones gain little,
@@ -59,7 +61,7 @@ def apply(
 
 def as_real(x: Complex[Array, "*batch n"]) -> Float[Array, "*batch 2*n"]:
     """Each number as its real and its imaginary part, side by side."""
-    return jnp.stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], -1)
+    return namespace(x).stack([x.real, x.imag], axis=-1).reshape(*x.shape[:-1], -1)
 
 
 def as_complex(x: Float[Array, "*batch 2*n"]) -> Complex[Array, "*batch n"]:
@@ -69,5 +71,5 @@ def as_complex(x: Float[Array, "*batch 2*n"]) -> Complex[Array, "*batch n"]:
 
 def real_form(matrices: Complex[Array, "*batch m n"]) -> Float[Array, "*batch 2*n 2*m"]:
     """R, such that `as_real(x) @ R` is `as_real` of the product with x. It takes twice the memory."""
-    columns = jnp.stack([matrices.mT, 1j * matrices.mT], axis=-2)
+    columns = namespace(matrices).stack([matrices.mT, 1j * matrices.mT], axis=-2)
     return as_real(columns).reshape(*matrices.shape[:-2], 2 * matrices.shape[-1], -1)

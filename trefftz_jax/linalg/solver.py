@@ -52,6 +52,12 @@ class Factored(eqx.Module):
     blocks: Complex[Array, "ids n n"] | None = None
     pattern: Pattern | None = eqx.field(static=True, default=None)
 
+    def solve(self, b: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
+        """One solution, which an iterative solver may leave inexact."""
+        if isinstance(self.solver, DirectSolver) and self.pattern is None:
+            return self.solver.substitute(self.factors, b)
+        return self.solve_in_turn(b[None], 1, jnp.zeros_like(b), jnp.zeros_like)[0][0]
+
     def solve_in_turn(
         self, b: Complex[Array, "m size n"], count: Any, guess: Complex[Array, "size n"], feed: Feed
     ) -> tuple[Complex[Array, "m size n"], Bool[Array, " m"]]:

@@ -1,18 +1,23 @@
 """One chunk of equal slabs. Only the solves follow one another; the loads and the jumps are one batch."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._tracing import AnyArray, namespace, program
+from .._tracing import AnyArray, program
 from ..dg.sharing import Layout
-from .setup import Setup, System
-from .start import Start
+from ..linalg import Factored
+
+
+class System(NamedTuple):
+    """What slabs of one length share: a `Slab` or a `ForcedSlab`, and the matrix."""
+
+    slab: Any
+    matrix: Factored
 
 
 class State(NamedTuple):
@@ -27,31 +32,13 @@ class State(NamedTuple):
     """
 
     below: Array
-    load: Complex[Array, "cells n"]
+    load: AnyArray
     whole: Bool[Array, ""]
     last: Complex[Array, "cells n"]
     losses: list[Array]
     outflow: Float[Array, " names"]
     peak: Float[Array, ""]
     converged: Bool[Array, ""]
-
-    @classmethod
-    def first(cls, setup: Setup, start: Start) -> "State":
-        slab = setup.system(0).slab
-        xp = namespace(start.samples)
-        real: Callable[..., AnyArray] = partial(np.zeros, dtype=slab.weights.dtype)
-        flag: Callable[[bool], AnyArray] = np.bool_
-        zeros: AnyArray = np.zeros((setup.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
-        return cls(
-            below=xp.asarray(start.samples, zeros.dtype),
-            load=zeros if start.load is None else start.load.astype(zeros.dtype),
-            whole=flag(start.load is None),
-            last=zeros,
-            losses=[real(shape) for shape in slab.loss_shapes(setup.layout)],
-            outflow=real(len(setup.domain.topology.boundaries)),
-            peak=real(()),
-            converged=flag(True),
-        )
 
 
 class Slabs(NamedTuple):

@@ -1,9 +1,11 @@
 """Checks of the data against finer rules than the march's, which could miss a narrow feature whole."""
 
+from collections.abc import Callable
 from functools import partial
 from math import prod
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -26,6 +28,10 @@ _LIGHT = 2**11
 _BATCH = 2**18
 # Polynomials cannot follow a phase that comes to differ by more than this across a cell within one slab.
 _PHASE = 32.0
+# The radians by which two rules may disagree on ∫V dt/ħ.
+_SLIP = 1e-2
+# What changes in time is looked at in space at these shares of the run.
+_GLANCES = np.array([0.113, 0.487, 0.859])
 
 Integrals = tuple[AnyArray, AnyArray]
 """Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
@@ -43,32 +49,37 @@ def check(
     with np.errstate(all="ignore"):
         initial = _initial(domain, plan, points)
         boundary = _boundary(domain, plan, clock, points)
-        varies, spread, finite = _potential(domain, plan, basis._follows_potential, points)
+        source = _source(domain, plan, clock, points)
+        varies, spread, finite = _potential(domain, plan, clock, basis._follows_potential, points)
+        slip = _slip(domain, plan, clock, points)
+        finite = finite & namespace(slip).isfinite(slip)
+        field = _field(domain, plan)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), 3, mimic=0.5)
-        total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary), np.zeros(()))
+        total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary + source), np.zeros(()))
         thin = np.False_
         if compiling() and plan.layer is not None:
             thin = too_thin(
                 plan.layer, domain.problem, clock.t1 - clock.t0, partial(_wavenumber, domain, plan)
             )
         if thorough:
-            _name_the_nan(initial, boundary, finite)
+            data = {"initial state": initial, "boundary data": boundary, "source": source}
+            _name_the_nan({"potential": finite, **data, "vector potential": field})
         return {
             "thin_layer": thin,
             "invalid": ~_valid(domain, plan, flux, clock),
-            "nan_data": ~(namespace(total).isfinite(total) & finite),
-            "zero_data": _is_silent(domain, total) if initial + boundary else np.False_,
+            "nan_data": ~(namespace(total).isfinite(total) & finite & field),
+            "zero_data": _is_silent(domain, total) if initial + boundary + source else np.False_,
             "unresolved_initial": _disagree(initial),
             "unresolved_boundary": _disagree(boundary),
+            "unresolved_forcing": _disagree(source) | (slip > _SLIP),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
             "potential_varies": varies,
             "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
         }
 
 
-def _name_the_nan(initial: list[Integrals], boundary: list[Integrals], potential_is_finite: AnyArray) -> None:
-    """Raise, as the flag `nan_data` would, but name the argument."""
-    culprits = {"potential": potential_is_finite, "initial state": initial, "boundary data": boundary}
+def _name_the_nan(culprits: dict[str, AnyArray]) -> None:
+    """Raise, as the flag `nan_data` would, but name the argument. Each has integrals, or says if it is finite."""
     for name, found in culprits.items():
         values = [concrete(leaf) for leaf in jax.tree.leaves(found)]
         if any(v is not None and (~v if v.dtype == bool else np.isnan(v)).any() for v in values):
@@ -125,11 +136,51 @@ def _initial(domain: Domain, plan: Plan, points: int) -> list[Integrals]:
     problem = domain.problem
     if problem._function is None or problem._function.is_constant:
         return []
+    return [_in_space(problem._initial_at, domain, plan, points)]
+
+
+def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, points: int) -> Integrals:
     finer = plan.orders.finer(1).space
     parts = parts_for(points, len(domain.inside) * prod(finer), domain.dim)
     rules = _on_cells(domain, plan, plan.orders.space, 1), _on_cells(domain, plan, finer, parts)
-    coarse, fine = ((weights * square(problem._initial_at(x))).sum(1) for x, weights in rules)
-    return [(coarse, fine)]
+    coarse, fine = ((weights * square(f(x))).sum(-1) for x, weights in rules)
+    return coarse, fine
+
+
+def _glances(clock: Clock) -> AnyArray:
+    return clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+
+
+def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+    """On each cell, and over each slab."""
+    source = domain.problem.source
+    if source is None:
+        return []
+    in_space = _in_space(partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES))
+    places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
+    return [in_space, _squares_in_time(source, places, plan, clock, points)]
+
+
+def _slip(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:
+    """By how much two rules disagree on ∫V dt/ħ, summed over the slabs, in the worst cell."""
+    if not domain.problem._potential.is_timed:
+        return np.zeros(())
+    # Each region gets its turn, since the one that changes may be small.
+    own = np.arange(len(domain.inside))
+    regions = [mask.argmax() for mask in domain.problem.mesh._topology.regions.values()]
+    own = np.union1d(_few(own, plan, clock, points), regions).astype(int)
+    cells = domain.inside[own]
+    places = _on_cells(domain, plan, (2,) * domain.dim, 1).points[own, 0]
+    coarse, fine = _in_time(partial(domain.potential, places, cells), len(cells), plan, clock, points)
+    return (abs(coarse - fine) - 1e-12 * abs(fine)).sum(0).max()
+
+
+def _field(domain: Domain, plan: Plan) -> AnyArray:
+    """Whether the vector potential is finite."""
+    if domain.problem.vector_potential is None:
+        return np.True_
+    field = domain.field(_on_cells(domain, plan, plan.orders.space, 1).points, domain.inside)
+    return namespace(field).isfinite(field).all()
 
 
 def _boundary(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
@@ -138,7 +189,8 @@ def _boundary(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Int
         faces = np.flatnonzero(domain.face_labels == label)
         if condition.g is None or condition.g.is_constant or not faces.size:
             continue
-        integrals.append(_in_time(condition.g, _on_faces(domain, faces, 2, 1).points, plan, clock, points))
+        places = _on_faces(domain, faces, 2, 1).points
+        integrals.append(_squares_in_time(condition.g, places, plan, clock, points))
         if domain.dim > 1:
             integrals.append(_along_faces(condition.g, domain, faces, plan, clock, points))
     return integrals
@@ -149,24 +201,37 @@ def _on_faces(domain: Domain, faces: NDArray, order: int, parts: int) -> Rule:
     return Rule(domain.place(domain.topology.face_cells[faces, 0], offsets), weights)
 
 
-def _in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, points: int) -> Integrals:
-    """Over each slab, at a few of the `places`."""
+def _few(items: AnyArray, plan: Plan, clock: Clock, points: int) -> AnyArray:
+    """As many of some places as can be followed through the whole run."""
+    count = int(np.clip(points / (8 * clock.schedule.steps * plan.orders.time), 8, 256))
+    return items[:: -(-len(items) // count)]
+
+
+def _squares_in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, points: int) -> Integrals:
+    """Over each slab, summed over a few of the `places`."""
+    places = _few(places.reshape(-1, places.shape[-1]), plan, clock, points)
+
+    def density(times: AnyArray) -> AnyArray:
+        return square(g.through(places, times)).sum(-1, keepdims=True)
+
+    return _in_time(density, len(places), plan, clock, points)
+
+
+def _in_time(f: Callable[[AnyArray], AnyArray], places: int, plan: Plan, clock: Clock, points: int) -> Integrals:
+    """The integrals (slabs, …) of `f(times)`, which samples so many `places` and adds one axis."""
     steps = clock.schedule.steps
     order = plan.orders.time
-    places = places.reshape(-1, places.shape[-1])
-    places = places[:: -(-len(places) // int(np.clip(points / (8 * steps * order), 8, 256)))]
 
     def by_rule(nodes: NDArray, weights: NDArray) -> AnyArray:
         def of_slabs(slabs: AnyArray) -> AnyArray:
-            low = clock.edge(slabs)
-            length = clock.edge(slabs + 1) - low
-            values = g.at(places[:, None, None], low[:, None] + length[:, None] * nodes)
-            return length * (weights * square(values)).sum((0, 2))
+            low = clock.edge(slabs)[:, None]
+            length = clock.edge(slabs + 1)[:, None] - low
+            return length * (weights[:, None] * f(low + length * nodes)).sum(1)
 
-        slabs = namespace(places).arange(steps)
-        return in_blocks(of_slabs, (slabs,), max(1, _BATCH // (len(nodes) * len(places))))
+        slabs = (jnp if compiling() else np).arange(steps)
+        return in_blocks(of_slabs, (slabs,), max(1, _BATCH // (len(nodes) * places)))
 
-    parts = parts_for(points, steps * len(places) * (order + 1), 1)
+    parts = parts_for(points, steps * places * (order + 1), 1)
     return by_rule(*gauss(order)), by_rule(*gauss(order + 1, parts))
 
 
@@ -182,7 +247,7 @@ def _along_faces(
     return coarse, fine
 
 
-def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple[AnyArray, ...]:
+def _potential(domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int) -> tuple[AnyArray, ...]:
     """Whether the basis misses how V varies in a cell; its widest range in one; whether it is finite."""
     potential = domain.problem._potential
     if not potential.varies:
@@ -191,7 +256,9 @@ def _potential(domain: Domain, plan: Plan, followed: bool, points: int) -> tuple
     orders = plan.orders.finer(1).space
     parts = min(parts_for(points, len(domain.inside) * prod(orders), domain.dim), 16)
     x, weights = _on_cells(domain, plan, orders, parts)
-    v = domain.potential(x, domain.inside).reshape(-1, prod(orders) * parts**domain.dim)
+    v = domain.potential(x, domain.inside, _glances(clock) if potential.is_timed else None)
+    weights = namespace(weights).broadcast_to(weights, v.shape)
+    v = v.reshape(-1, prod(orders) * parts**domain.dim)
     used = weights.reshape(v.shape).sum(1) > 0
     spread = abs(v - v[:, :1]).max(1) * used
     scale = abs(v - v[0, 0]).max()

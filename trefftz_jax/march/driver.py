@@ -27,9 +27,11 @@ from ..solution import Run, Solution, Status, Tally
 from .advance import State
 from .arguments import misjudged
 from .checks import check
+from .forced import ForcedSetup
 from .loop import loop
 from .plan import Options, Plan, make_plan
 from .record import Recorder, continued
+from .reference import with_reference
 from .scan import scan
 from .setup import Setup
 from .start import Start, check_same_domain, start_of
@@ -81,6 +83,7 @@ def march(
         # The earlier solution goes into the history, so the problems need not hold it again.
         problem = replaced(problem, initial=None)
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
+    problem = with_reference(problem, clock)
     before = _outflow_of(history if record else (), problem.mesh.boundaries)
     arguments = _Arguments(problem, Held(basis), flux, clock, earlier, before, times, limit, small)
 
@@ -95,7 +98,7 @@ def march(
         run, status, series = _march_as_program(arguments, record and _Fresh(record), plan, not compiling())
         run = replaced(run, problem=problem, clock=clock)
 
-    status = replaced(status, **_verdict(status, [part.tally for part in (*history, run)]))
+    status = replaced(status, **_verdict(status, [part.tally for part in (*history, run)], problem))
     status = replaced(status, invalid=status.invalid | wrong_clock)
     if history and initial is not None:
         status = status | on_host(initial.status)
@@ -113,13 +116,13 @@ def _march(
     found = {} if limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
     Status.of(**found)._refuse()
 
-    setup = Setup(domain, basis.value, flux, clock, plan)
+    setup = (ForcedSetup if problem._forcings else Setup)(domain, basis.value, flux, clock, plan)
     start = start_of(setup, earlier)
     slabs = _kept_slabs(plan, clock, times, limit)
     wanted = slabs if slabs is None or start.losses is None else namespace(slabs).append(slabs, 0)
     recorder = record and Recorder(record, setup.run(None, None, None), before)  # type: ignore[arg-type]
     walk: Callable = partial(scan, limit=limit) if compiling() else loop
-    state, kept, series = walk(setup, State.first(setup, start), wanted, recorder)
+    state, kept, series = walk(setup, setup.first(start), wanted, recorder)
 
     tally = _tally(setup, state, start, kept[0 if slabs is None else -1], small)
     run = setup.run(kept if wanted is slabs else kept[:-1], slabs, tally)
@@ -160,26 +163,25 @@ def _outflow_of(history: tuple[Run, ...], names: tuple[str, ...]) -> AnyArray:
 def _tally(setup: Setup, state: State, start: Start, first: AnyArray, small: AnyArray | None) -> Tally:
     """`first` holds the coefficients of the first slab, if the start needs them."""
     domain = setup.domain
-    sharing = setup.plan.sharing
-    losses = sharing.by_cell(domain, state.losses, small)
-    if start.losses is not None:
-        losses = losses + start.losses(first).astype(losses.dtype)
     absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]
     robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
-    return Tally(
-        take(losses, domain.inside), sharing.on_faces(state.losses, robin), state.outflow, state.peak
-    )
+    losses, on_robin = setup.losses(state, small, robin)
+    if start.losses is not None:
+        losses = losses + start.losses(first).astype(losses.dtype)
+    return Tally(take(losses, domain.inside), on_robin, state.outflow, state.peak)
 
 
-def _verdict(status: Status, tallies: list[Tally]) -> dict[str, AnyArray]:
+def _verdict(status: Status, tallies: list[Tally], problem: Problem) -> dict[str, AnyArray]:
     """The flags that follow from a whole history's losses."""
     sums = on_host([(tally.losses.sum(), tally.peak) for tally in tallies])
     xp = namespace(sums)
     losses, peaks = xp.array(sums).T
     lost = 2 * losses.sum()
     finite = xp.isfinite(lost + peaks.max())
+    # Rounds that run away are the cause of what follows them. A linear solver fails on what has overflowed.
+    runaway = status.unconverged & bool(problem._forcings) & ~status.nan_data
     return {
-        "overflow": ~finite & ~status.nan_data,
-        "unconverged": status.unconverged & finite,
-        "damped": finite & (lost > _DAMPED * peaks.max()),
+        "overflow": ~finite & ~status.nan_data & ~runaway,
+        "unconverged": (status.unconverged & finite) | runaway,
+        "damped": finite & (lost > _DAMPED * peaks.max()) & ~runaway,
     }

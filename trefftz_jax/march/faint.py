@@ -20,7 +20,7 @@ def gain_for(solution: Solution) -> float | None:
     run = solution._runs[-1]
     if is_traced(run) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
         return None
-    largest = abs(on_host(run.coefficients)).max()
+    largest = run.largest
     return 2.0 ** -max(int(np.log2(largest)), -1000) if 0 < largest < 1e-100 else None
 
 
@@ -33,7 +33,7 @@ class _Times(eqx.Module):
 
 
 def amplified(problem: Problem, gain: float) -> Problem:
-    """With all its data multiplied by the `gain`."""
+    """With all its data multiplied by the `gain`. So faint a state feels no nonlinearity."""
 
     def times(function: Function) -> Function:
         given = function.held.value
@@ -43,16 +43,18 @@ def amplified(problem: Problem, gain: float) -> Problem:
 
     boundary = {name: replaced(c, g=c.g and times(c.g)) for name, c in problem.boundary.items()}
     initial = scaled(problem.initial, gain) if problem._function is None else times(problem.initial)
-    return problem.replace(initial=initial, boundary=boundary)
+    source = problem.source and times(problem.source)
+    g = jax.tree.map(np.zeros_like, problem.nonlinearity)
+    return replaced(problem.replace(initial=initial, boundary=boundary, source=source), nonlinearity=g)
 
 
 def scaled(solution: Solution, factor: float, like: Solution | None = None) -> Solution:
     """ψ times a factor. Its problems get their data back from those of the solution that it is `like`."""
 
     def of_run(run: Run, other: Run) -> Run:
-        problem = replaced(run.problem, initial=other.problem.initial, boundary=other.problem.boundary)
+        data = {name: getattr(other.problem, name) for name in ("initial", "boundary", "source", "nonlinearity")}
         tally = jax.tree.map(lambda square: square * factor * factor, on_host(run.tally))
-        return replaced(run, problem=problem, coefficients=on_host(run.coefficients) * factor, tally=tally)
+        return replaced(run.times(factor), problem=replaced(run.problem, **data), tally=tally)
 
     return replaced(solution, _runs=tuple(map(of_run, solution._runs, (like or solution)._runs)))
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._tracing import on_host
 from . import progress
-from .advance import State, advance
+from .advance import State
 from .record import Recorder, joined
 from .setup import Setup
 
@@ -30,10 +30,7 @@ def loop(
         for first in range(start, start + total, plan.chunk):
             count = int(min(plan.chunk, start + total - first))
             slabs = first + np.minimum(np.arange(plan.chunk), count - 1)
-            data = setup.data(slabs, length)
-            state, solved = advance(
-                setup.layout, setup.system(length), state, data, count, size=plan.chunk, quick=plan.quick
-            )
+            state, solved = setup.advance(state, slabs, length, count)
             # Waiting here keeps the device's queue short, so that an interrupt leaves no work behind.
             jax.block_until_ready(state.converged)
             here = order[slice(*np.searchsorted(rising, [first, first + count]))]

@@ -31,7 +31,7 @@ _SOLVER = 'the solver: use fewer cells or functions, fewer lengths of step, or s
 class Sizes:
     """Counts of complex numbers, for a basis of `n` functions whose factors have `factors` each.
 
-    `smooth` bases follow the potential within cells.
+    `smooth` bases follow the potential within cells. If slabs are iterated, a cell has so many `terms`.
     """
 
     sharing: Sharing
@@ -39,14 +39,21 @@ class Sizes:
     factors: tuple[int, ...]
     n: int
     smooth: bool
+    terms: int = 0
+
+    @property
+    def kept(self) -> int:
+        """A cell's coefficients in a saved slab."""
+        return self.terms + self.orders.time + 1 if self.terms else self.n
 
     @property
     def samples_per_slab(self) -> int:
-        """ψ at the bottom and top of all cells, and ψ and its flux on all sides."""
+        """ψ at the bottom and top of all cells, and ψ and its flux on all sides; in rounds, V and ψ throughout."""
         layout = self.sharing.layout
         on_cell = prod(self.orders.space)
         on_sides = sum(faces.cells.size * on_cell // self.orders.space[g.axis] for g, faces in layout.faces)
-        return 2 * layout.cells.members.size * on_cell + 2 * self.orders.time * on_sides
+        times = self.orders.time if self.terms else 1
+        return 2 * times * layout.cells.members.size * on_cell + 2 * self.orders.time * on_sides
 
     @property
     def tables(self) -> int:
@@ -60,7 +67,8 @@ class Sizes:
         else:
             samples = 2 * self.n * (kinds * prod(space) + sides * time * prod(space[1:]))
         blocks = self.sharing.pattern.ids.max() + 1
-        return samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2
+        for_rounds = self.sharing.pattern.size * (self.terms * (self.terms + self.n) + 2 * self.n * prod(space))
+        return samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2 + for_rounds * bool(self.terms)
 
 
 def available_memory(devices: tuple = ()) -> float:
@@ -101,7 +109,7 @@ class Ledger:
         self.needs = {
             _TABLES: (2 * sampled + lengths * shared * options.spread.shares) * sizes.tables,
             _SAMPLES: shared * 2 * sizes.samples_per_slab,
-            _SAVED: shared * _saved(self.unknowns, schedule, options.save),
+            _SAVED: shared * _saved(sizes.sharing.pattern.size * sizes.kept, schedule, options.save),
         }
         _refuse_beyond(self.limit, self.unknowns, self.needs)
         self.left = self.limit - sum(self.needs.values())

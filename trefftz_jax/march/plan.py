@@ -8,7 +8,8 @@ import jax
 import numpy as np
 
 from .._tracing import EXACT, AnyArray, Room, Static, concrete, eagerly, is_traced, platform, replaced
-from ..basis import Basis
+from ..basis import Basis, Polynomials
+from ..basis.embedded import terms_of
 from ..basis.protocol import size
 from ..dg import absorbing, orders
 from ..dg.absorbing import Layer
@@ -38,6 +39,8 @@ _HUGE = 100.0
 # A small job is padded to so many cells, if they take no more than these seconds.
 _LEAST_CELLS = 64
 _NEGLIGIBLE = 0.15
+# A slab that is iterated takes about so many solves.
+_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -48,6 +51,7 @@ class Options:
         save: "all", "final", or how many times are asked for.
         brief: Whether the program is for a few calls on the present platform, so should compile soon.
         fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
+        settle: The relative error at which a slab's rounds stop, if not near round-off.
     """
 
     quadrature: Any = None
@@ -59,6 +63,7 @@ class Options:
     spread: Spread = Spread()
     fewer: int = 0
     brief: bool = False
+    settle: float | None = None
 
 
 class Plan(Static):
@@ -119,7 +124,10 @@ def make_plan(
     """
     dim = problem.mesh.dim
     schedule = clock.schedule
+    check_follows(basis, problem)
     basis._labels(problem.mesh._topology)
+    forced = bool(problem._forcings)
+    solves = schedule.steps * (_ROUNDS if forced else 1)
     span = known_span(clock.t0, clock.t1)
     duration = (span or 0.0) * schedule.lengths.max()
     known = problem._concrete()
@@ -142,12 +150,15 @@ def make_plan(
 
     room, quick = EXACT, False
     if on_host:
-        room, quick = _effort(domain, classes, rule, n, schedule.steps)
+        room, quick = _effort(domain, classes, rule, n, solves)
         classes = Classes(domain.all_cells) if room.per_octave == 1 else classes
-        rule = _rounded(rule, room) if options.quadrature is None else rule
+        rule = _rounded(rule, room, forced) if options.quadrature is None else rule
     sharing = sharing_for(domain, classes, split, room, options.spread)
     widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
-    sizes = Sizes(sharing, rule, widths, n, smooth=basis._needs_profile(problem._potential.varies))
+    terms = 0
+    if forced and isinstance(basis, Polynomials):
+        terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
+    sizes = Sizes(sharing, rule, widths, n, basis._needs_profile(problem._varies), terms)
     lanes = factors.lanes(domain, basis)
     # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
     # combination again loses a few digits, which single precision cannot spare.
@@ -158,8 +169,17 @@ def make_plan(
         and flux is not None
         and domain.is_matched(flux, basis)
     )
-    solver = choose_solver(sizes, lanes, rule.time if low_rank else None, schedule, options, on_host)
+    solver = choose_solver(sizes, lanes, rule.time if low_rank else None, schedule, solves, options, on_host)
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
+
+
+def check_follows(basis: Basis, problem: Problem) -> None:
+    """Raise unless the basis suits all terms of the equation."""
+    if problem._extras and not isinstance(basis, Polynomials):
+        raise ValueError(
+            f"{type(basis).__name__} does not support {problem._extras[0]}. Use Polynomials, or leave out "
+            "`steps` and `basis` to have them chosen."
+        )
 
 
 def _reach(problem: Problem, basis: Basis, duration: float) -> Any:
@@ -203,11 +223,11 @@ def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
     return 3e-9 * samples * n**2 + 2e-5, 8e-10 * samples * n + 3e-6
 
 
-def _rounded(rule: Orders, room: Room) -> Orders:
-    """Points are cheap only in 1D. Beyond, an order is raised by no more than a quarter."""
+def _rounded(rule: Orders, room: Room, forced: bool) -> Orders:
+    """Points are cheap only in 1D, and if no round visits them. Else an order is raised by up to a quarter."""
     if not room.per_octave:
         return rule
-    up = Room(1, 16) if room.per_octave == 1 and len(rule.space) == 1 else Room(4)
+    up = Room(1, 16) if room.per_octave == 1 and len(rule.space) == 1 and not forced else Room(4)
     return Orders(tuple(map(up, rule.space)), up(rule.time))
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, take
 from ..mesh.clock import Schedule
 from . import progress
-from .advance import State, advance
+from .advance import State
 from .record import Recorder
 from .setup import Setup
 
@@ -34,9 +34,7 @@ def scan(
         state, kept = carry
         first, count, length = chunk
         slabs = first + jnp.clip(np.arange(size), 0, jnp.maximum(count - 1, 0))
-        state, solved = advance(
-            setup.layout, setup.system(length), state, setup.data(slabs, length), count, size=size
-        )
+        state, solved = setup.advance(state, slabs, length, count)
         coefficients = setup.layout.by_device(solved.coefficients)
         if kept is not None:
             place = wanted - first

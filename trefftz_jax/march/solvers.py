@@ -48,9 +48,9 @@ _chain = lru_cache(maxsize=16)(Chain.of)
 
 
 def choose_solver(
-    sizes: Sizes, lanes: int, rank: int | None, schedule: Schedule, options: "Options", on_host: bool
+    sizes: Sizes, lanes: int, rank: int | None, schedule: Schedule, solves: int, options: "Options", on_host: bool
 ) -> Solver:
-    """The solver for a march, or a MemoryError that says what takes the room on each device.
+    """The solver for a march of so many `solves`, or a MemoryError that says what takes the room on each device.
 
     `rank` bounds that of the coupling through a face, in one lane.
     """
@@ -68,13 +68,13 @@ def choose_solver(
         solver = Single(pattern.ids)
     elif on_host:
         solver = _for_host(
-            pattern, n, sizes.sharing.room, schedule.steps, ledger.left / ledger.per_number / lanes
+            pattern, n, sizes.sharing.room, solves, ledger.left / ledger.per_number / lanes
         )
     else:
-        solver = _for_program(pattern, n, rank, schedule.steps // len(schedule.lengths))
+        solver = _for_program(pattern, n, rank, solves // len(schedule.lengths))
         solver = solver.likely if options.brief and isinstance(solver, ByPlatform) else solver
     solver = Lanes(solver, lanes) if lanes > 1 else solver  # type: ignore[arg-type]
-    worthwhile = np.inf if options.memory or schedule.steps > _FEW_STEPS else _FACTORS
+    worthwhile = np.inf if options.memory or solves > _FEW_STEPS else _FACTORS
     if options.solver is None and ledger.need(solver) > min(worthwhile, ledger.left):
         iterative = _iterative(pattern, spread, not on_host)
         # Where the factors take little more than the iteration does, they are the better buy.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -16,30 +16,62 @@ from .functions import Function
 from .sampled import Sampled
 
 
+class Instants(NamedTuple):
+    """A rule in time, by which a V that changes is made into a static one: Σ weights · V(x, times)."""
+
+    times: AnyArray
+    weights: AnyArray
+
+
 class Potential(ABC):
     """V on a mesh. Every answer follows from the form of `given`, never from its values.
 
     Attributes:
         given: V as `Problem.potential` shows it.
+        instants: If V changes in time, the rule that gives its static part.
         varies: Whether V can vary within a cell.
     """
 
-    given: Any
     varies: ClassVar[bool]
 
+    def __init__(self, given: Any, topology: Topology, instants: Instants | None = None) -> None:
+        self.given = given
+        self.topology = topology
+        self.instants = instants
+
     @staticmethod
-    def of(given: Any, topology: Topology) -> "Potential":
+    def of(given: Any, topology: Topology, instants: Instants | None) -> "Potential":
         """The view of a potential that has been `checked`."""
-        return ByPoint(given, topology) if callable(given) else ByCell(given, topology)
+        if callable(given):
+            return ByPoint(given, topology, instants)
+        mixed = isinstance(given, Mapping) and any(map(callable, given.values()))
+        return ByRegion(given, topology, instants) if mixed else ByCell(given, topology)
 
     @staticmethod
     def checked(potential: Any, topology: Topology) -> Any:
         """A user's potential in the form in which a problem holds it."""
         if callable(potential):
-            return Function(potential, "xyz"[: topology.dim], "potential")
-        if isinstance(potential, Mapping):
-            potential = {"default": 0.0, **potential}
-        return checked_by_cell(potential, topology, "potential")
+            return Function.perhaps_of_time(potential, topology.dim, "potential")
+        if not isinstance(potential, Mapping):
+            return checked_by_cell(potential, topology, "potential")
+        functions = {
+            str(name): Function.perhaps_of_time(item, topology.dim, f"potential[{name!r}]")
+            for name, item in potential.items()
+            if callable(item)
+        }
+        constants = {name: 0.0 if callable(item) else item for name, item in potential.items()}
+        return checked_by_cell({"default": 0.0, **constants}, topology, "potential") | functions
+
+    @property
+    def functions(self) -> list[Function]:
+        """Those that it is made of."""
+        items = self.given.values() if isinstance(self.given, Mapping) else [self.given]
+        return [item for item in items if callable(item)]
+
+    @property
+    def is_timed(self) -> bool:
+        """Whether V changes in time."""
+        return any(function.is_timed for function in self.functions)
 
     @property
     @abstractmethod
@@ -47,30 +79,53 @@ class Potential(ABC):
         """An integer per cell, equal where cells are sure to have the same V."""
 
     @abstractmethod
+    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+        """V (…times, m, …) at each of the `times`, and at `points` (m, …, d) in the `cells` (m,)."""
+
     def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        """V (m, …) at `points` (m, …, d), which lie in the `cells` (m,)."""
+        """V (m, …) at such points. Of one that changes, this is the static part."""
+        if not self.is_timed:
+            return self.through(points, cells, np.zeros(()))
+        assert self.instants is not None
+        values = self.through(points, cells, self.instants.times)
+        return namespace(values, self.instants).tensordot(self.instants.weights, values, 1)
 
     def breaks(self, axis: int) -> NDArray:
-        """The coordinates along an axis, besides the mesh's own, at which V is known not to be smooth."""
-        return np.zeros(0)
+        """The joints of V's tables along an axis. Time is the axis after the last."""
+        return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])
 
-    @abstractmethod
     def inherited(self, parent: NDArray) -> Any:
         """`given` for a finer mesh, whose cell i lies in cell `parent[i]`."""
+        return self.given
 
-    @abstractmethod
     def stand_in(self, value: float) -> Any:
         """`given`, with `value` in the place of all that is traced."""
+
+        def filled(item: Any) -> Any:
+            if callable(item):
+                unknown = is_traced((item, self.instants if item.is_timed else None))
+                return np.asarray(value) if unknown else item
+            return np.full(item.shape, value, item.dtype) if is_traced(item) else item
+
+        if isinstance(self.given, Mapping):
+            return {name: filled(item) for name, item in self.given.items()}
+        return filled(self.given)
+
+    def __str__(self) -> str:
+        def described(item: Any) -> str:
+            if callable(item):
+                return "a function" + " of time" * item.is_timed
+            return "per cell" if np.ndim(item) else str(item)
+
+        if isinstance(self.given, Mapping):
+            return ", ".join(f"{name}: {described(item)}" for name, item in self.given.items())
+        return described(self.given)
 
 
 class ByCell(Potential):
     """Constant on each cell: a number, an array per cell, or a dict by region. A mass is one too."""
 
     varies = False
-
-    def __init__(self, given: Any, topology: Topology) -> None:
-        self.given = given
-        self.topology = topology
 
     @property
     def labels(self) -> NDArray:
@@ -80,55 +135,44 @@ class ByCell(Potential):
         """The value on each of `cells`."""
         return take(table(self.given), self.labels[cells])
 
-    def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         values = self.on(cells).reshape(len(cells), *[1] * (points.ndim - 2))
-        return namespace(values).broadcast_to(values, points.shape[:-1])
+        return namespace(values).broadcast_to(values, (*np.shape(times), *points.shape[:-1]))
 
     def inherited(self, parent: NDArray) -> Any:
         return take(self.given, parent) if np.ndim(self.given) else self.given
 
-    def stand_in(self, value: float) -> Any:
-        def filled(item: AnyArray) -> AnyArray:
-            return np.full(item.shape, value, item.dtype) if is_traced(item) else item
-
-        if isinstance(self.given, Mapping):
-            return {name: filled(item) for name, item in self.given.items()}
-        return filled(self.given)
-
-    def __str__(self) -> str:
-        if isinstance(self.given, Mapping):
-            return ", ".join(f"{name}: {value}" for name, value in self.given.items())
-        return "per cell" if np.ndim(self.given) else str(self.given)
-
 
 class ByPoint(Potential):
-    """A function of the coordinates."""
+    """A function of the coordinates, and perhaps of time."""
 
     varies = True
-
-    def __init__(self, given: Function, topology: Topology) -> None:
-        self.given = given
-        self.topology = topology
 
     @property
     def labels(self) -> NDArray:
         return np.arange(self.topology.n_cells)
 
-    def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        return self.given.at(points)
+    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+        return self.given.through(points, times)
 
-    def breaks(self, axis: int) -> NDArray:
-        """The joints of the tables that the function holds."""
-        return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])
 
-    def inherited(self, parent: NDArray) -> Function:
-        return self.given
+class ByRegion(ByPoint):
+    """A dict by region that holds functions beside numbers. Each is called on its own region alone."""
 
-    def stand_in(self, value: float) -> Any:
-        return np.asarray(value) if is_traced(self.given) else self.given
-
-    def __str__(self) -> str:
-        return "a function"
+    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+        regions = cell_labels(self.given, self.topology, "potential")[cells]
+        parts = []
+        for region, name in enumerate(sorted(self.given)):
+            item = self.given[name]
+            own = take(points, np.flatnonzero(regions == region))
+            if callable(item) and len(own):
+                parts.append(item.through(own, times))
+            else:
+                shape = *np.shape(times), *own.shape[:-1]
+                parts.append(namespace(item).broadcast_to(0.0 if callable(item) else item, shape))
+        xp = namespace(parts)
+        places = np.argsort(np.argsort(regions, kind="stable"))
+        return xp.take(xp.concatenate(parts, np.ndim(times)), places, np.ndim(times))
 
 
 def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:

@@ -1,5 +1,6 @@
 """Users' functions, held so that they can cross `jit`, and called so that a new one compiles nothing."""
 
+import inspect
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
@@ -62,6 +63,27 @@ class Function(eqx.Module):
                 f"{self._call} returned shape {shape} for arrays of shape (3,). It must work elementwise."
             )
 
+    @classmethod
+    def perhaps_of_time(cls, f: Any, dim: int, name: str) -> "Function":
+        """A function of `dim` coordinates, and of time too if it cannot be called without."""
+        coordinates = "xyz"[:dim]
+        if isinstance(f, Function):
+            return cls(f, coordinates + "t" * f.is_timed, name)
+        if not _accepts(f, dim):
+            return cls(f, coordinates + "t" * _accepts(f, dim + 1), name)
+        try:
+            return cls(f, coordinates, name)
+        except TypeError:
+            # Only a call shows how many arguments f(*x) needs.
+            if _accepts(f, dim + 2):
+                with suppress(TypeError):
+                    return cls(f, coordinates + "t", name)
+            raise
+
+    @property
+    def is_timed(self) -> bool:
+        return self.arguments.endswith("t")
+
     @property
     def _call(self) -> str:
         return f"{self.name}({', '.join(self.arguments)})"
@@ -120,6 +142,23 @@ class Function(eqx.Module):
         """The same, for points (…, d) whose last axis holds the coordinates."""
         return self(*(points[..., axis] for axis in range(points.shape[-1])), *time)
 
+    def through(self, points: AnyArray, times: AnyArray) -> AnyArray:
+        """The values (…times, …points) at every one of the `times`, and of the points (…, d)."""
+        shape = *np.shape(times), *points.shape[:-1]
+        if not self.is_timed:
+            values = self.at(points)
+            return namespace(values).broadcast_to(values, shape)
+        points = points.reshape(-1, points.shape[-1])
+        times = namespace(times).ravel(times)
+        if self.uses_numpy or self.is_constant or not (compiling() or is_traced((self, points, times))):
+            return self.at(points, times[:, None]).reshape(shape)
+
+        # Nested `vmap`s compute once what depends on x alone or on t alone.
+        def at(t: jax.Array) -> jax.Array:
+            return jax.vmap(lambda x: self._traced([*x[:, None], t[None]]))(points)
+
+        return jax.vmap(at)(times).reshape(shape) * 1.0
+
     def _traced(self, arguments: list[jax.Array]) -> jax.Array:
         if not self.uses_numpy:
             f = jax.tree.map(jnp.asarray, self.held).value
@@ -155,6 +194,17 @@ def as_built(tree: Tree) -> Tree:
     if all(built[id(function)] is function for function in functions):
         return tree
     return jax.tree.map(lambda node: built.get(id(node), node), tree, is_leaf=stops)
+
+
+def _accepts(f: Callable, count: int) -> bool:
+    """Whether its signature allows so many arguments. One that cannot be read allows any number."""
+    try:
+        inspect.signature(f).bind(*range(count))
+    except ValueError:
+        return True
+    except TypeError:
+        return False
+    return True
 
 
 def _with_numpy(f: Callable, arguments: Any, call: str) -> NDArray:

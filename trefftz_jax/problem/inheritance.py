@@ -39,18 +39,22 @@ def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
     return earlier._mass.on(holders)
 
 
-def warn_of_dropped(mesh: Mesh, earlier: "Problem", potential: bool, boundary: bool) -> None:
-    """Warn if the `potential` or the `boundary` was left out, but the earlier problem had one."""
+def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
+    """Warn of each argument that was `dropped`, or left out, if the earlier problem had one."""
     if abs(mesh._topology.volumes.sum() / earlier.mesh._topology.volumes.sum() - 1) > 0.1:
         return  # `solve` refuses another domain, which matters more
     cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
-    if potential and (earlier._potential.varies or _may_be_nonzero(table(earlier.potential))):
+    if "potential" in dropped and (earlier._potential.varies or _may_be_nonzero(table(earlier.potential))):
         message = "The earlier run had a potential, but this problem has none. "
         warn(PotentialWarning(message + cure.format("potential=0")))
     used = [earlier.boundary[name] for name in np.array(sorted(earlier.boundary))[_used(earlier)]]
-    if boundary and any(type(condition) is not Dirichlet or condition.g is not None for condition in used):
+    if "boundary" in dropped and any(type(c) is not Dirichlet or c.g is not None for c in used):
         message = "The earlier run had another boundary, but this problem has walls. "
         warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
+    for name in ("source", "nonlinearity", "vector_potential"):
+        if name in dropped and getattr(earlier, name) is not None:
+            message = f"The earlier run had a {name}, but this problem has none. "
+            warn(TrefftzWarning(message + cure.format(f"{name}=None")))
 
 
 def _used(problem: "Problem") -> Any:

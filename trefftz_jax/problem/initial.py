@@ -18,7 +18,7 @@ class InitialState(NamedTuple):
     """ψ₀ at points (cells, q, d), scaled so that Σ weights · |psi|² is 1, or else 0.
 
     Attributes:
-        slopes: The first derivative along each axis, (d, cells, q).
+        slopes: The first derivative along each axis, (d, cells, q). In a field it is ∇ − iqA/ħ.
         curvatures: Likewise the second.
         norm: The L2 norm before the scaling.
     """
@@ -41,7 +41,7 @@ class InitialState(NamedTuple):
 
         def sample(shift: NDArray | float) -> NDArray:
             with eagerly():
-                return np.asarray(typical(problem._initial_at(points + shift)))
+                return np.asarray(typical(problem._initial_at(points + shift))) * _transport(problem, points, shift)
 
         psi = sample(0.0)
         derivatives = []
@@ -54,6 +54,15 @@ class InitialState(NamedTuple):
         norm = peak * np.sqrt((weights * abs(psi / peak) ** 2).sum())
         size = norm or 1.0
         return cls(points, weights, psi / size, slopes / size, curvatures / size, norm)
+
+
+def _transport(problem: Problem, points: NDArray, shift: NDArray | float) -> NDArray | float:
+    """exp(−i∫qA/ħ) from the points to the shifted ones, as far as A is known."""
+    field = problem.vector_potential, problem.charge, problem.hbar
+    if problem.vector_potential is None or is_traced(field):
+        return 1.0
+    along = (problem.vector_potential.at(points + shift / 2) * shift).sum(-1)
+    return np.exp(-1j * problem.charge / problem.hbar * np.asarray(along))
 
 
 def _derivatives(line: NDArray, step: NDArray, x: NDArray) -> NDArray:

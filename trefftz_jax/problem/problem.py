@@ -8,14 +8,17 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Nominal, replaced
+from .._tracing import AnyArray, Nominal, is_traced, replaced
 from .._tracing.arguments import number
 from ..mesh import Mesh
 from ..mesh.labels import assign
+from ..mesh.locate import locate
 from . import inheritance
 from .boundary import Condition, Dirichlet
-from .coefficients import ByCell, Potential, checked_by_cell
+from .coefficients import ByCell, Instants, Potential, checked_by_cell
 from .functions import Function
+from .labels import Labels
+from .magnetic import VectorPotential
 
 
 class _PlainMethods(eqx.Module):
@@ -55,21 +58,37 @@ _NO_POTENTIAL = _Default(0.0)
 _WALLS = _Default(Dirichlet())
 _HALF = _Default(0.5)
 _ONE = _Default(1.0)
+_NONE = _Default(None)
+_ZERO = _Default(0.0)
+_ARGUMENTS = (
+    *("mesh", "initial", "potential", "boundary", "mass", "hbar"),
+    *("source", "nonlinearity", "vector_potential", "charge", "labels"),
+)
 
 
 class Problem(_PlainMethods):
-    """iħ ψₜ = −(ħ²/2) ∇·(∇ψ/m) + Vψ on a mesh. The defaults give the paper's iψₜ + Δψ − Vψ = 0.
+    """iħ ψₜ = p·(pψ/2m) + Vψ + g|ψ|²ψ + f on a mesh, where p = −iħ∇ − qA.
+
+    The defaults give the paper's iψₜ + Δψ − Vψ = 0.
 
     Args:
         mesh: The domain, with its named regions and boundaries.
         initial: ψ at the start: a function `f(x, …)`, a constant, or an earlier `Solution`.
-        potential: V, real or complex: a number, an array per cell, a function `V(x, …)`, or a dict by
-            region with the key `"default"` for the rest (0 without it).
+        potential: V, real or complex: a number, an array per cell, a function `V(x, …)` or
+            `V(x, …, t)`, or a dict of numbers and functions by region, with the key `"default"` for the
+            rest (0 without it). A function depends on time only if it requires that argument.
         boundary: One condition, or a dict of them by name. Other faces are `Dirichlet()`.
         mass: A number, an array per cell, or a dict by region. ψ and ∇ψ/m are continuous.
         hbar: ħ, in the units of the rest.
+        source: f, as a function `f(x, …, t)`.
+        nonlinearity: g, in the forms of a mass. It is 0 where a dict leaves it out.
+        vector_potential: A function `A(x, …)` that returns the components of A; or these, if they are
+            constant.
+        charge: q.
+        labels: What pictures call "x", "y", "z", "t" and "V", each perhaps with its unit in brackets:
+            `{"x": "depth (nm)", "t": "t (fs)"}`.
 
-    After an earlier solution, a `mass` or `hbar` that is left out is that solution's.
+    After an earlier solution, a `mass`, `hbar`, `charge` or `labels` that is left out is that solution's.
     """
 
     mesh: Mesh
@@ -78,6 +97,12 @@ class Problem(_PlainMethods):
     boundary: dict[str, Condition]
     mass: Any
     hbar: Any
+    source: Function | None
+    nonlinearity: Any
+    vector_potential: VectorPotential | None
+    charge: Any
+    labels: Labels = eqx.field(static=True)
+    _instants: Instants | None
     _nominal: Nominal = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -89,6 +114,11 @@ class Problem(_PlainMethods):
         *,
         mass: Any = _HALF,
         hbar: Any = _ONE,
+        source: Any = _NONE,
+        nonlinearity: Any = _ZERO,
+        vector_potential: Any = _NONE,
+        charge: Any = _ONE,
+        labels: Any = _NONE,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Try Mesh.grid(nodes).")
@@ -99,6 +129,8 @@ class Problem(_PlainMethods):
             self.initial = initial
             mass = inheritance.mass_on(mesh, initial.problem) if mass is _HALF else mass
             hbar = initial.problem.hbar if hbar is _ONE else hbar
+            charge = initial.problem.charge if charge is _ONE else charge
+            labels = initial.problem.labels if labels is _NONE else labels
         elif np.ndim(initial) and not callable(initial):
             raise ValueError(
                 "initial must be a function, a constant or a Solution, not an array. "
@@ -106,25 +138,27 @@ class Problem(_PlainMethods):
             )
         else:
             self.initial = Function(initial, "xyz"[: mesh.dim], "initial")
-        dropped = potential is _NO_POTENTIAL, boundary is _WALLS
-        potential, boundary, mass, hbar = (
-            given.value if isinstance(given, _Default) else given
-            for given in (potential, boundary, mass, hbar)
-        )
-        self.potential = Potential.checked(potential, mesh._topology)
-        self.mass = checked_by_cell(mass, mesh._topology, "mass", positive=True)
-        self.hbar = number(hbar, "hbar", positive=True)
-        self.boundary = _conditions(boundary, mesh)
+        self.potential = Potential.checked(_value(potential), mesh._topology)
+        self.mass = checked_by_cell(_value(mass), mesh._topology, "mass", positive=True)
+        self.hbar = number(_value(hbar), "hbar", positive=True)
+        self.boundary = _conditions(_value(boundary), mesh)
+        self.source = _source(_value(source), mesh)
+        self.nonlinearity = _nonlinearity(_value(nonlinearity), mesh)
+        self.vector_potential = VectorPotential.checked(_value(vector_potential), mesh.dim)
+        self.charge = number(_value(charge), "charge", real=True)
+        self.labels = Labels(_value(labels))
+        self._instants = None
         self._face_labels()
         self._nominal = Nominal(self._data())
         if isinstance(initial, Continuable):
-            inheritance.warn_of_dropped(mesh, initial.problem, *dropped)
+            terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
+            terms |= dict(vector_potential=vector_potential)
+            dropped = [name for name, given in terms.items() if isinstance(given, _Default)]
+            inheritance.warn_of_dropped(mesh, initial.problem, dropped)
 
     def replace(self, **changes: Any) -> "Problem":
         """The same problem with other arguments. `problem.replace(initial=sol)` continues a run."""
-        arguments = {
-            name: getattr(self, name) for name in ("mesh", "initial", "potential", "boundary", "mass", "hbar")
-        }
+        arguments = {name: getattr(self, name) for name in _ARGUMENTS}
         if unknown := changes.keys() - arguments.keys():
             raise TypeError(f"A Problem has no argument {min(unknown)!r}. It has {', '.join(arguments)}.")
         if (arguments | changes)["initial"] is None:
@@ -135,11 +169,46 @@ class Problem(_PlainMethods):
 
     @property
     def _potential(self) -> Potential:
-        return Potential.of(self.potential, self.mesh._topology)
+        return Potential.of(self.potential, self.mesh._topology, self._instants)
+
+    def _potential_at(self, points: AnyArray) -> AnyArray:
+        """The static V at concrete points (…, d), if it is made of functions."""
+        flat = points.reshape(-1, self.mesh.dim)
+        by_region = isinstance(self.potential, Mapping)
+        cells = np.maximum(locate(self.mesh, flat), 0) if by_region else np.zeros(0, int)
+        return self._potential.at(flat, cells).reshape(points.shape[:-1])
+
+    def _during(self, instants: Instants) -> "Problem":
+        """With the static part of V that a rule in time gives."""
+        return replaced(self, _instants=instants) if self._potential.is_timed else self
+
+    @property
+    def _forcings(self) -> list[str]:
+        """The terms that no static basis can hold, so that each slab must iterate on them."""
+        present = {
+            "a potential that depends on time": self._potential.is_timed,
+            "a source": self.source is not None,
+            "a nonlinearity": self.nonlinearity is not None,
+        }
+        return [name for name, is_present in present.items() if is_present]
+
+    @property
+    def _extras(self) -> list[str]:
+        """The terms that only `Polynomials` can follow."""
+        return self._forcings + ["a vector potential"] * (self.vector_potential is not None)
+
+    @property
+    def _varies(self) -> bool:
+        """Whether the basis must follow something that varies within the cells."""
+        return self._potential.varies or bool(self._extras)
 
     @property
     def _mass(self) -> ByCell:
         return ByCell(self.mass, self.mesh._topology)
+
+    @property
+    def _nonlinearity(self) -> ByCell:
+        return ByCell(self.nonlinearity, self.mesh._topology)
 
     @property
     def _function(self) -> Function | None:
@@ -181,14 +250,46 @@ class Problem(_PlainMethods):
         new = replaced(
             self, mesh=mesh, potential=self._potential.inherited(parent), mass=self._mass.inherited(parent)
         )
+        if self.nonlinearity is not None:
+            new = replaced(new, nonlinearity=self._nonlinearity.inherited(parent))
         return replaced(new, _nominal=Nominal(new._data()))
 
     def __repr__(self) -> str:
         conditions = ", ".join(f"{name}: {type(c).__name__}" for name, c in self.boundary.items())
-        return (
-            f"Problem on {self.mesh!r}\n  potential  {self._potential}\n  boundary   {conditions}\n"
-            f"  mass       {self._mass}\n  hbar       {self.hbar}"
-        )
+        rows = {"potential": self._potential, "boundary": conditions, "mass": self._mass, "hbar": self.hbar}
+        if self.source is not None:
+            rows["source"] = "a function"
+        if self.nonlinearity is not None:
+            rows["g"] = self._nonlinearity
+        if self.vector_potential is not None:
+            rows["A"] = f"a function, for the charge {self.charge}"
+        return "\n".join([f"Problem on {self.mesh!r}", *(f"  {name:11}{row}" for name, row in rows.items())])
+
+
+def _value(argument: Any) -> Any:
+    return argument.value if isinstance(argument, _Default) else argument
+
+
+def _is_zero(value: Any) -> bool:
+    """Whether a term is absent. A traced one never is."""
+    return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
+
+
+def _source(source: Any, mesh: Mesh) -> Function | None:
+    if _is_zero(source):
+        return None
+    if callable(source):
+        return Function.perhaps_of_time(source, mesh.dim, "source")
+    return Function(source, "xyz"[: mesh.dim], "source")
+
+
+def _nonlinearity(g: Any, mesh: Mesh) -> Any:
+    if callable(g):
+        raise TypeError("nonlinearity is the g of g|ψ|²ψ. Give a number, one per cell, or a dict by region.")
+    if _is_zero(g):
+        return None
+    g = {"default": 0.0, **g} if isinstance(g, Mapping) else g
+    return checked_by_cell(g, mesh._topology, "nonlinearity")
 
 
 def _conditions(boundary: Any, mesh: Mesh) -> dict[str, Condition]:

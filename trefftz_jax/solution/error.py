@@ -170,5 +170,8 @@ def _trace(run: Run, exact: Function, faces: NDArray, side: int, t: Array) -> Ar
         values = [exact.at(x + j * step * e, t) for j in range(3)]
         return (4 * values[1] - 3 * values[0] - values[2]) / (2 * step[..., 0])
 
-    fluxes = [conormal(domain.a(cells)[:, None], slope(e)) for e in np.eye(domain.dim)]
-    return jnp.stack([exact.at(x, t), *fluxes], -1) - run.in_cells(cells, x, t, "space")
+    psi = exact.at(x, t)[..., None]
+    slopes = jnp.stack([slope(e) for e in np.eye(domain.dim)], -1)
+    if (field := domain.field(x, cells)) is not None:
+        slopes = slopes - 1j * field * psi
+    return jnp.concatenate([psi, conormal(domain.a(cells)[:, None, None], slopes)], -1) - run.in_cells(cells, x, t, "space")

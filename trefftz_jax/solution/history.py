@@ -58,13 +58,13 @@ def over_times(
 
 
 def measured(
-    runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray]
+    runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray], each: tuple = ()
 ) -> AnyArray:
-    """`observable(run, times)`, one number for each of a user's times `t`, which may have any shape."""
+    """`observable(run, times)`, of the shape `each`, for a user's times `t`, which may have any shape."""
     times: AnyArray = None if t is None else numbers(t, "t", real=True)
-    shape = np.shape(times)
+    shape = *np.shape(times), *each
     if 0 in shape:
         return np.zeros(shape)
-    if shape:
+    if np.ndim(times):
         times = times.ravel()
     return over_times(runs, times, lambda run, own, _: observable(run, own)).reshape(shape)

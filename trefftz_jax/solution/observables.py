@@ -1,5 +1,7 @@
 """Integrals of a run's ψ over its cells: at t1 (`t` None), at one time, or at a list of times."""
 
+import numpy as np
+
 from .._tracing import AnyArray, namespace
 from ..dg.norms import square
 from ..problem import Function
@@ -25,10 +27,18 @@ def expectation(run: Run, t: AnyArray | None, f: Function) -> AnyArray:
 
 
 def energy(run: Run, t: AnyArray | None) -> AnyArray:
-    """Re⟨ψ, Hψ⟩ / ⟨ψ, ψ⟩."""
+    """Re⟨ψ, Hψ⟩ / ⟨ψ, ψ⟩. H holds half of g|ψ|², which makes this the energy that is conserved."""
+    problem = run.problem
+    domain = run.domain
 
-    def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
         psi, applied = values[..., 0], values[..., 1]
+        if problem._forcings:
+            times = t[..., 0, 0] if np.ndim(t) else t
+            applied = applied + domain.potential(run.rule().points, domain.inside, times) * psi
+        if problem.nonlinearity is not None:
+            g = problem._nonlinearity.on(np.arange(len(domain.inside)))[:, None] / problem.hbar
+            applied = applied + g / 2 * square(run.unit * psi) * psi
         return (applied * psi.conj()).real, square(psi)
 
     return run.problem.hbar * _ratio(*run.normalised().integrals(integrands, t, "energy"))

@@ -87,11 +87,21 @@ class Run(eqx.Module):
         """1, unless ψ is known to be so faint that its squares would underflow: then about its size."""
         if self.tally is None or is_traced(self.tally) or not np.max(on_host(self.tally.peak)) < 1e-200:
             return 1.0
-        return 1.0 if is_traced(self) else float(abs(on_host(self.coefficients)).max()) or 1.0
+        return 1.0 if is_traced(self) else self.largest or 1.0
 
     def normalised(self) -> "Run":
         """In that `unit`, for ratios."""
-        return self if self.unit == 1 else replaced(self, coefficients=on_host(self.coefficients) / self.unit)
+        return self if self.unit == 1 else self.times(1 / self.unit)
+
+    def times(self, factor: float) -> "Run":
+        """With concrete coefficients scaled so that ψ is multiplied by a factor."""
+        linear = np.arange(self.coefficients.shape[-1]) < self.space.width
+        return replaced(self, coefficients=on_host(self.coefficients) * np.where(linear, factor, 1))
+
+    @property
+    def largest(self) -> float:
+        """Of the concrete coefficients that ψ is linear in."""
+        return float(abs(on_host(self.coefficients)[..., : self.space.width]).max())
 
     def outflow(self, boundary: str) -> AnyArray:
         topology = self.problem.mesh._topology
@@ -158,38 +168,59 @@ class Run(eqx.Module):
         values = values.reshape(*values.shape[:-3], -1, values.shape[-1])[..., tiling.slots, :]
         return _or_nan(cells[:, None] >= 0, values)
 
-    def _rule_of_kinds(self) -> tuple[Rule, NDArray]:
+    @property
+    def fine_orders(self) -> tuple[int, ...]:
+        """Those of `rule`."""
+        return self.orders.finer(_FINER).space
+
+    def _rule_of_kinds(self, parts: int) -> tuple[Rule, NDArray]:
         domain = self.domain
         classes = self.space.classes
-        rules = factors.rules(domain, classes.first, self.orders.finer(_FINER).space, self.space.split)
+        rules = factors.rules(domain, classes.first, self.fine_orders, self.space.split, parts)
         return factors.joined(rules), classes.of[domain.inside]
 
-    def rule(self) -> Rule:
-        """Points and weights on the problem's own cells, for `integrals`."""
-        rule, kinds = self._rule_of_kinds()
+    def rule(self, parts: int = 1) -> Rule:
+        """Points and weights on the problem's own cells, each cut into `parts` per axis."""
+        rule, kinds = self._rule_of_kinds(parts)
         return Rule(self.domain.place(self.domain.inside, rule.points, kinds), take(rule.weights, kinds))
+
+    def reduced(
+        self,
+        measure: Callable[[AnyArray, AnyArray], Tree],
+        t: AnyArray,
+        derivative: str | None = None,
+        parts: int = 1,
+    ) -> Tree:
+        """`measure(values, t)`, at one time or stacked over a list of times.
+
+        `values` is ψ (…, cells, q, components) at the points of `rule`, and t is shaped to go with them.
+        """
+        rule, kinds = self._rule_of_kinds(parts)
+        cells = self.domain.inside
+
+        def at(times: AnyArray) -> Tree:
+            column = times[:, None] if np.ndim(times) else times
+            values = self._values(rule.points, kinds, cells, column, derivative)
+            return measure(values, self.clock.t1 if times is None else times[..., None, None])
+
+        at_once = max(1, _SAMPLES // (len(cells) * rule.weights.shape[1]))
+        return in_blocks(at, (t,), at_once) if np.ndim(t) else at(t)
 
     def integrals(
         self,
         integrands: Callable[[AnyArray, AnyArray], Tree],
         t: AnyArray,
         derivative: str | None = None,
+        parts: int = 1,
     ) -> Tree:
-        """The integrals over the problem's cells of `integrands(values, t)`, at one time or a list of times.
-
-        `values` is ψ (…, cells, q, components) at the points of `rule`, and t is shaped to go with them.
-        """
-        rule, kinds = self._rule_of_kinds()
+        """Likewise the integrals over the problem's cells of `integrands(values, t)`."""
+        rule, kinds = self._rule_of_kinds(parts)
         weights = take(rule.weights, kinds)
-        cells = self.domain.inside
 
-        def at(times: AnyArray) -> Tree:
-            column = times[:, None] if np.ndim(times) else times
-            values = self._values(rule.points, kinds, cells, column, derivative)
-            when = self.clock.t1 if times is None else times[..., None, None]
-            return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, when))
+        def integrated(values: AnyArray, t: AnyArray) -> Tree:
+            return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, t))
 
-        return in_blocks(at, (t,), max(1, _SAMPLES // weights.size)) if np.ndim(t) else at(t)
+        return self.reduced(integrated, t, derivative, parts)
 
 
 def _or_nan(known: AnyArray, values: AnyArray) -> AnyArray:

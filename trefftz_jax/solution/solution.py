@@ -17,7 +17,7 @@ from ..dg.norms import root
 from ..mesh import Mesh
 from ..problem import Flux, Function, Problem
 from ..problem.problem import Continuable
-from . import observables
+from . import observables, projections
 from .error import Error
 from .history import measured, over_times
 from .run import Run
@@ -45,21 +45,24 @@ class Solution(Continuable):
         return jnp.asarray(self._at(arguments, t, None)[..., 0])
 
     def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
-        """The probability current (ħ/m) Im(ψ̄ ∇ψ) at `(x, …, t)`. In 1D it has no last axis."""
+        """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`. In 1D it has no last axis."""
         values = self._at(arguments, t, "space")
         current = 2 * (values[..., :1].conj() * values[..., 1:]).imag
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
+    def _read(self, arguments: tuple, t: Any, prefix: str) -> tuple[list[AnyArray], AnyArray | None]:
+        """An array for each axis, and the times, which may come after those."""
+        names = [prefix + axis for axis in "xyz"[: self.mesh.dim]]
+        if len(arguments) == len(names) + 1 and t is None:
+            *arguments, t = arguments  # type: ignore[assignment]
+        if len(arguments) != len(names):
+            raise TypeError(f"A {len(names)}D solution takes ({', '.join(names)}) and perhaps t: one array each.")
+        what = "A wavenumber" if prefix else "A coordinate"
+        return [numbers(x, what, real=True) for x in arguments], None if t is None else numbers(t, "t", real=True)
+
     def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
         dim = self.mesh.dim
-        if len(arguments) == dim + 1 and t is None:
-            *arguments, t = arguments  # type: ignore[assignment]
-        if len(arguments) != dim:
-            raise TypeError(
-                f"A {dim}D solution takes ({', '.join('xyz'[:dim])}) and perhaps t: one array each."
-            )
-        coordinates = [numbers(x, "A coordinate", real=True) for x in arguments]
-        t = None if t is None else numbers(t, "t", real=True)
+        coordinates, t = self._read(arguments, t, "")
         xp = namespace(coordinates)
         shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
         x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
@@ -101,8 +104,28 @@ class Solution(Continuable):
         return self._measured(partial(observables.expectation, f=Function(f, "xyz"[: self.mesh.dim], "f")), t)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
-        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part."""
+        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part. A nonlinearity adds ½∫g|ψ|⁴."""
         return self._measured(observables.energy, t)
+
+    def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
+        """∫ conj(state) ψ, for a function `state(x, …)`, an eigenstate, or the end of a solution."""
+        if isinstance(state, Solution):
+            if state.mesh.dim != self.mesh.dim:
+                raise ValueError(f"The state is {state.mesh.dim}D, but this solution is {self.mesh.dim}D.")
+            return self._measured(partial(projections.overlap, state=_End(state)), t)
+        function = Function(state, "xyz"[: self.mesh.dim], "state")
+        return self._measured(partial(projections.overlap, state=function), t)
+
+    def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
+        """(2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
+
+        The components of k are broadcast together. The axes of several times come before theirs.
+        """
+        components, t = self._read(arguments, t, "k")
+        xp = namespace(components)
+        k = xp.stack(xp.broadcast_arrays(*components), -1)
+        transform = partial(projections.fourier, k=k.reshape(-1, self.mesh.dim))
+        return jnp.asarray(measured(self._runs, t, transform, k.shape[:-1])) + 0j
 
     def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
         return jnp.asarray(measured(self._runs, t, observable))
@@ -153,7 +176,7 @@ class Solution(Continuable):
     @property
     def unknowns(self) -> int:
         """The number of unknowns in one slab, those of any absorbing layer included."""
-        return len(self._runs[-1].space.classes.of) * self._runs[-1].coefficients.shape[-1]
+        return len(self._runs[-1].space.classes.of) * self._runs[-1].space.functions
 
     @property
     def estimate(self) -> float | None:
@@ -200,11 +223,20 @@ class Solution(Continuable):
         return (
             f"Solution on {self.mesh!r}\n"
             f"  time      {self.t0:g} to {self.t1:g} in {steps} steps\n"
-            f"  basis     {type(self.basis).__name__}, {self._runs[-1].coefficients.shape[-1]} per cell, "
+            f"  basis     {type(self.basis).__name__}, {self._runs[-1].space.functions} per cell, "
             f"{self.unknowns:,} unknowns per slab\n"
             f"  residual  {self.residual:.3e}\n"
             f"  status    {', '.join(self.status.raised) or 'ok'}"
         )
+
+
+class _End(eqx.Module):
+    """A solution's last values as a state; zero outside its mesh."""
+
+    solution: Solution
+
+    def at(self, points: AnyArray) -> AnyArray:
+        return self.solution._end_at(points)
 
 
 def _refuse_outside(x: AnyArray, cells: AnyArray) -> None:

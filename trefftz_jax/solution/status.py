@@ -26,6 +26,7 @@ class Status(eqx.Module):
     zero_data: Flag
     unresolved_initial: Flag
     unresolved_boundary: Flag
+    unresolved_forcing: Flag
     coarse_quadrature: Flag
     potential_varies: Flag
     long_steps: Flag
@@ -82,8 +83,8 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "nan_data": (
         ValueError,
-        "The initial state, the potential or the boundary data is NaN or infinite somewhere. Give functions "
-        "that are finite on the whole domain, and Sampled data that covers it.",
+        "The initial state, a potential, the source or the boundary data is NaN or infinite somewhere. Give "
+        "functions that are finite on the whole domain, and Sampled data that covers it.",
     ),
     "overflow": (
         exceptions.OverflowWarning,
@@ -104,6 +105,12 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
         exceptions.ResolutionWarning,
         "The quadrature cannot resolve the boundary data: it has a jump, or a pulse much shorter than a "
         "step or narrower than a face. Use shorter steps or smaller cells there.",
+    ),
+    "unresolved_forcing": (
+        exceptions.ResolutionWarning,
+        "The quadrature cannot resolve how the potential or the source changes: it has a switch within a "
+        "slab, a pulse much shorter than one, or a feature much narrower than a cell. Put slab edges on the "
+        "switches and use shorter steps, or leave out `steps` and `basis` to have them chosen.",
     ),
     "coarse_quadrature": (
         exceptions.ResolutionWarning,
@@ -127,7 +134,9 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "unconverged": (
         exceptions.ConvergenceWarning,
-        'The iterative solver did not converge on some slab. Use shorter steps, or solver="direct".',
+        "An iteration did not converge on some slab, so ψ is wrong from there on. Use shorter steps: with "
+        "V(x, t) or a nonlinearity, ħ over the step must be about the size of V's change or of g|ψ|². If the "
+        'solver is iterative, solver="direct" may also do.',
     ),
     "damped": (
         exceptions.DampingWarning,

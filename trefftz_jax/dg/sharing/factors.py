@@ -47,11 +47,11 @@ def by_axis(basis: Any, cells: Cell) -> list[tuple[Basis, Cell]]:
     return [(factor, basis.along(cells, j)) for j, factor in enumerate(bases(basis, True))]
 
 
-def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool) -> list[Rule]:
+def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, parts: int = 1) -> list[Rule]:
     """For each factor, a rule along its axes, with points from the cells' centres."""
     if not split:
-        return [cell_rule(domain.corners(cells), orders)]
-    lines = zip(domain.topology.extents[cells].T, map(gauss, orders))
+        return [cell_rule(domain.corners(cells), orders, parts)]
+    lines = zip(domain.topology.extents[cells].T, (gauss(order, parts) for order in orders))
     return [Rule(np.outer(r, 2 * x - 1)[..., None], np.outer(r, 2 * w)) for r, (x, w) in lines]
 
 

@@ -187,13 +187,8 @@ class Sharing(Static):
         tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
-        driven, absorbs = _natures(domain)[:, labels] & (labels >= 0)
-        named = np.array([mask[faces] for mask in domain.topology.boundaries.values()]).reshape(
-            -1, len(faces)
-        )
-        physical = domain.physical[cells]
-        outwards = np.where(physical[:, 0], 1.0, -1.0) * physical.any(1) * (interior | driven | absorbs)
-        signs = (named * outwards)[:, tiling.members] * tiling.real
+        driven = _natures(domain)[0, labels] & (labels >= 0)
+        signs = outward_signs(domain, faces)[:, tiling.members] * tiling.real
         tiled = np.moveaxis(cells[tiling.members], -1, 0)
         return Faces(
             sides[first], tiling.classes, tiled, signs if signs.any() else None, bool(driven.any())
@@ -226,23 +221,10 @@ class Sharing(Static):
         return tiling.members, self.spread(points)
 
     def by_cell(self, domain: Domain, losses: list[AnyArray], small: AnyArray | None) -> AnyArray:
-        """A `Slab`'s losses as shares of the cells.
-
-        A face's loss is split evenly, unless only one of its cells is the problem's own, or is `small`.
-        """
-        on_cells, *on_faces = losses
-        owners = [domain.all_cells]
-        shares = [self.layout.cells.untile(on_cells)[: len(domain.all_cells)]]
-        for members, tiled in zip(self.all_members, on_faces):
-            cells = domain.topology.face_cells[members.faces]
-            inside = (cells >= 0) & domain.physical[cells]
-            if small is not None:
-                takes = inside & take(small, domain.parent[cells])
-                inside = takes | (inside & ~takes.any(1, keepdims=True))
-            share = inside / inside.sum(1, keepdims=True).clip(1)
-            owners.append(np.maximum(cells, 0).ravel())
-            shares.append((members.tiling.untile(tiled)[:, None] * share.astype(tiled.dtype)).ravel())
-        return summed(namespace(shares).concatenate(shares), np.concatenate(owners), len(domain.all_cells))
+        """A `Slab`'s losses, `shared_out` among the cells."""
+        on_cells, *tiled = losses
+        on_faces = [(members.faces, members.tiling.untile(own)) for members, own in zip(self.all_members, tiled)]
+        return shared_out(domain, self.layout.cells.untile(on_cells), on_faces, small)
 
     def on_faces(self, losses: list[AnyArray], chosen: NDArray) -> AnyArray:
         """The sum of a `Slab`'s losses on the faces of a mask."""
@@ -251,6 +233,37 @@ class Sharing(Static):
             members.tiling.untile(tiled) @ chosen[members.faces] for members, tiled in pairs if chosen.any()
         )
         return sum(parts, np.zeros((), losses[0].dtype))
+
+
+def shared_out(
+    domain: Domain, on_cells: AnyArray, on_faces: list[tuple[NDArray, AnyArray]], small: AnyArray | None
+) -> AnyArray:
+    """Each cell's own loss, plus its shares of those on some faces, which come with their numbers.
+
+    A face's loss is split evenly, unless only one of its cells is the problem's own, or is `small`.
+    """
+    owners = [domain.all_cells]
+    shares = [on_cells[: len(domain.all_cells)]]
+    for faces, losses in on_faces:
+        cells = domain.topology.face_cells[faces]
+        inside = (cells >= 0) & domain.physical[cells]
+        if small is not None:
+            takes = inside & take(small, domain.parent[cells])
+            inside = takes | (inside & ~takes.any(1, keepdims=True))
+        share = inside / inside.sum(1, keepdims=True).clip(1)
+        owners.append(np.maximum(cells, 0).ravel())
+        shares.append((losses[:, None] * share.astype(losses.dtype)).ravel())
+    return summed(namespace(shares).concatenate(shares), np.concatenate(owners), len(domain.all_cells))
+
+
+def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
+    """For each named boundary, (names, faces): ±1 to point the current from a face's side 0 outwards, or 0."""
+    labels = domain.face_labels[faces]
+    cells = domain.topology.face_cells[faces]
+    physical = domain.physical[cells] & (cells >= 0)
+    crossed = (labels < 0) | _natures(domain)[:, labels].any(0)
+    named = np.array([mask[faces] for mask in domain.topology.boundaries.values()]).reshape(-1, len(faces))
+    return named * np.where(physical[:, 0], 1.0, -1.0) * physical.any(1) * crossed
 
 
 def _natures(domain: Domain) -> NDArray:

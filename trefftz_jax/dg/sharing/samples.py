@@ -203,7 +203,10 @@ def _sample(
     def at(cell: Any, t: Array, x: Array, normal: Array | None, a: Array | None) -> Array:
         if normal is None:
             return basis.values(x, t, cell)[None] + 0j
-        if type(basis).gradients is Basis.gradients:
+        if (parts := basis._covariant(cell)) is not None:
+            u = basis.values(x, t, cell)
+            slope = sum(along * basis.values(x, t, part) for along, part in zip(normal, parts))
+        elif type(basis).gradients is Basis.gradients:
             u, slope = jax.jvp(lambda y: basis.values(y, t, cell), (x,), (normal.astype(x.dtype),))
         else:
             u, slope = basis.values(x, t, cell), basis.gradients(x, t, cell) @ normal

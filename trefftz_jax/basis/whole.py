@@ -1,0 +1,49 @@
+"""All polynomials in space and time on a cell, for an equation that no fixed functions can solve."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Complex, Float, Inexact
+
+from .embedded import Embedded
+from .legendre import legendre_products
+
+
+class Whole(NamedTuple):
+    """The space W of an `Embedded` cell, times a phase exp(−iφ(t)) that each slab has for itself.
+
+    A function's coefficients are those of the `Terms`, and after them the Legendre series of φ.
+
+    Attributes:
+        cell: With no `series` but for its length, and only the kinetic part in its `hamiltonian`.
+    """
+
+    cell: Embedded
+
+    @property
+    def terms(self) -> int:
+        return self.cell.series.shape[-2]
+
+    @property
+    def functions(self) -> int:
+        """The unknowns of a cell in the slab's matrix."""
+        return self.cell.start.shape[-1]
+
+    def combined(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], c: Complex[Array, "m width"], degree: int
+    ) -> Complex[Array, "m q"]:
+        polynomial, phase = jnp.split(c, [self.terms], axis=1)
+        values = self.cell.of_terms(x, t, polynomial, degree)
+        if not phase.size:
+            return values
+        in_time = jax.vmap(legendre_products, (0, None))(t[:, None] / self.cell.half_step, phase.shape[1] - 1)
+        return values * jnp.exp(-1j * (phase.real * in_time).sum(1, keepdims=True))
+
+    def times_hamiltonian(self) -> "Whole":
+        """The kinetic part of Hu/ħ in the place of u."""
+        return Whole(self.cell.times_hamiltonian())
+
+    def covariant(self) -> "list[Whole] | None":
+        parts = self.cell.covariant()
+        return parts and [Whole(part) for part in parts]  # type: ignore[return-value]

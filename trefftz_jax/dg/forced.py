@@ -1,0 +1,298 @@
+"""A slab whose equation has a part F(ψ, x, t) = (V − V₀)ψ + g|ψ|²ψ + f that the static basis does not solve.
+
+On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). It is the sum of the static
+basis's functions and a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to the lower
+degrees. The form, tested with the static basis, then leaves one equation for each of those functions.
+
+A *round* takes F from the last u, finds the particular part, and corrects the rest with the static matrix. So
+one factorisation serves all slabs. The phase takes each cell's mean of V − V₀ out of F, and puts in its place
+only the small differences between neighbours; without it a laser's field would shorten the steps in
+proportion to the size of the domain.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
+from numpy.polynomial import legendre
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, take
+from ..basis import Polynomials
+from ..basis.embedded import Embedded, Terms, in_time_at, terms_of, time_derivative
+from ..basis.waves import exp_once
+from ..linalg.kernels import as_complex, as_real, real_form
+from ..mesh.quadrature import Rule, gauss
+from ..problem.boundary import Term, conormal
+from . import form, norms
+from .form import Trace
+from .sides import Links
+
+MOST_TURN = 0.7
+"""The radians by which the phases of neighbours may part. Each round leaves about half that share of the error."""
+# The phases pay only if the means of V − V₀ vary over the mesh by this multiple of their largest step.
+_GRADUAL = 2.7
+
+
+class TimeRule(NamedTuple):
+    """The ℓⱼ at a slab's Gauss times, on τ in [−1, 1].
+
+    Attributes:
+        weights: They add up to 1.
+        values, ends: ℓⱼ (orders, times), and at the bottom and the top.
+        primitive: From values at the times to the Legendre series of their integral from τ = 0.
+        legendre: From such a series to its values at the times, the bottom and the top.
+    """
+
+    weights: NDArray
+    values: NDArray
+    ends: NDArray
+    primitive: NDArray
+    legendre: NDArray
+
+
+@cache
+def _time_rule(orders: int, points: int) -> TimeRule:
+    s, weights = gauss(points)
+    tau = np.append(2 * s - 1, [-1, 1])
+    values = in_time_at(tau, orders).T
+    at_times = legendre.legvander(tau, points)
+    to_series = at_times[:points, :points] * weights[:, None] * (2 * np.arange(points) + 1)
+    return TimeRule(weights, values[:, :-2], values[:, -2:], legendre.legint(to_series, axis=1), at_times.T)
+
+
+class Given(NamedTuple):
+    """The samples of V/ħ and f/ħ (times, rows, q) in one slab, and of the boundary data (times, rows, sides, q)."""
+
+    potential: AnyArray | None
+    source: AnyArray | None
+    data: AnyArray | None
+
+
+class Forcing(NamedTuple):
+    """The same as a cell's polynomials see it, with time as the last axis.
+
+    Attributes:
+        phase: The Legendre series of θ(t) − ω₀t.
+        turns: exp(iθ) at the bottom and the top.
+        across: What turns a neighbour's u into the cell's own phase, on each side; 0 if there is none.
+    """
+
+    potential: AnyArray | None
+    source: AnyArray | None
+    data: AnyArray | None
+    phase: Float[Array, "rows times+1"]
+    turns: Complex[Array, "rows 2"]
+    across: Complex[Array, "rows sides 1 times"]
+
+
+class Patch(NamedTuple):
+    """What the host knows of each row's cell.
+
+    Attributes:
+        kinds: Its kind.
+        rule, on_sides, normals: Its rules. The weights of spare rows are zero.
+        reference: V₀/ħ at the rule's points, if V changes.
+        nonlinearity: g/ħ, if there is one.
+        counted: Whether it is one of the problem's own.
+    """
+
+    kinds: NDArray
+    rule: Rule
+    on_sides: Rule
+    normals: AnyArray
+    terms: tuple[Term, ...]
+    a: AnyArray
+    reference: AnyArray | None
+    nonlinearity: AnyArray | None
+    counted: NDArray
+    links: Links
+
+
+class ForcedSlab(eqx.Module):
+    """The polynomials pₐ of each row's cell. A function is an array (rows, n, orders) of its terms' coefficients.
+
+    Attributes:
+        values, tested: The pₐ at the cell's points without their `envelope`, and the projection onto them.
+        traces, traced: Their u and q on the sides, and the adjoint of that.
+        generator: H₀/ħ − ω₀, times the slab's length.
+        basis, adjoint: The terms of the static basis's functions, and the adjoint of that.
+        particular: From the moments of F to the terms of a solution.
+    """
+
+    patch: Patch
+    duration: Float[Array, ""]
+    frequency: Float[Array, " rows"]
+    envelope: Complex[Array, "rows q 1"] | None
+    values: Float[Array, "rows q n"]
+    tested: Float[Array, "rows n q"]
+    traces: Inexact[Array, "rows 2*sides*q n"]
+    traced: Inexact[Array, "rows n 2*sides*q"]
+    generator: Inexact[Array, "rows n n"]
+    basis: Inexact[Array, "rows terms n"]
+    adjoint: Inexact[Array, "rows n terms"]
+    particular: Inexact[Array, "rows terms tests"]
+    shape: tuple[int, int, bool] = eqx.field(static=True)
+    time_points: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, basis: Polynomials, kinds: Embedded, live: AnyArray, patch: Patch, time_points: int) -> "ForcedSlab":
+        """From the prepared `kinds` of cell, and which of their functions are `live`."""
+        degree = basis.degree
+        particular = jax.vmap(Embedded.particular, (0, None, 0))(kinds, degree, live)
+        cells, particular, live = jax.tree.map(lambda a: take(a, patch.kinds), (kinds, particular, live))
+        values, envelope = jax.vmap(basis._in_volume)(patch.rule.points, cells)
+        weights = patch.rule.weights if envelope is None else patch.rule.weights * norms.square(envelope)
+
+        rows, _, _, dim = patch.normals.shape
+        on_sides = patch.on_sides.points.reshape(rows, -1, dim), patch.normals.reshape(rows, -1, dim)
+        u, slopes = jax.vmap(basis._on_sides)(*on_sides, cells)
+        traces = jnp.concatenate([u, conormal(patch.a[:, None, None], slopes)], axis=1)
+        duration = 2 * kinds.half_step[0]
+        series = cells.series * live[:, None]
+        return cls(
+            patch,
+            duration,
+            cells.frequency,
+            None if envelope is None else envelope[..., None],
+            values,
+            values.mT * weights[:, None],
+            traces,
+            traces.conj().mT,
+            duration * cells.hamiltonian,
+            series,
+            series.conj().mT,
+            particular,
+            (dim, degree, basis.carrier is not None),
+            time_points,
+        )
+
+    @property
+    def terms(self) -> Terms:
+        return terms_of(*self.shape)
+
+    @property
+    def time(self) -> TimeRule:
+        rule = _time_rule(self.terms.time.max() + 1, self.time_points)
+        real = self.duration.dtype
+        return TimeRule(*(a.astype(jnp.result_type(real, 1j) if np.iscomplexobj(a) else real) for a in rule))
+
+    def forcing(self, given: Given) -> Forcing:
+        time = self.time
+        potential, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given)
+        rates = jnp.zeros((len(self.values), self.time_points), self.duration.dtype)
+        if potential is not None:
+            potential = potential - self.patch.reference[..., None]  # type: ignore[index]
+            rates = self._rates(potential.real)
+            potential = potential - rates[:, None]
+        half_step = self.duration / 2
+        phase = half_step * rates @ time.primitive
+        theta = phase @ time.legendre + half_step * self.frequency[:, None] * time.legendre[1]
+        turns, ends = jnp.split(exp_once(1j * theta), [self.time_points], axis=1)
+        if source is not None:
+            source = source * turns[:, None] / (1 if self.envelope is None else self.envelope)
+        if data is not None:
+            data = data * turns[:, None, None]
+        across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
+        return Forcing(potential, source, data, phase, ends, across[:, :, None])
+
+    def _of_neighbours(self, values: Array) -> Array:
+        across = self.patch.links.across
+        return take(values, across // across.shape[1])
+
+    def _rates(self, potential: Float[Array, "rows q times"]) -> Float[Array, "rows times"]:
+        """dθ/dt − ω₀: each cell's mean of V − V₀, drawn towards the quietest cell's if they part too fast."""
+        weights = self.patch.rule.weights
+        volumes = weights.sum(1, keepdims=True)
+        means = (weights[..., None] * potential).sum(1) / jnp.where(volumes == 0, 1, volumes)
+        used = volumes[:, 0] != 0
+        quietest = means[jnp.where(used, (means**2).sum(1), jnp.inf).argmin()]
+        own = (means - quietest) * used[:, None]
+        angles = self.duration / 2 * own @ (self.time.primitive @ self.time.legendre)
+        step = abs(angles[:, None] - self._of_neighbours(angles)).max()
+        gradual = abs(angles).max() > _GRADUAL * step
+        return quietest + own * gradual * MOST_TURN / jnp.maximum(step, MOST_TURN)
+
+    def unfolded(self, terms: Complex[Array, "rows terms"]) -> Complex[Array, "rows n orders"]:
+        place = self.terms.places.T
+        return jnp.where(place >= 0, terms[:, np.maximum(place, 0)], 0)
+
+    def _folded(self, u: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
+        return u.reshape(len(u), -1)[:, self.terms.space * u.shape[2] + self.terms.time]
+
+    def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
+        return _each(self.basis, c[..., None])[..., 0]
+
+    def moments(self, u: Complex[Array, "rows n orders"], forcing: Forcing) -> Complex[Array, "rows n orders"]:
+        """∫∫ F s̄ for every term s."""
+        force: AnyArray = 0 if forcing.source is None else forcing.source
+        if forcing.potential is not None or self.patch.nonlinearity is not None:
+            values = _in_time(_each(self.values, u), self.time.values)
+            potential = 0 if forcing.potential is None else forcing.potential
+            if self.patch.nonlinearity is not None:
+                psi = values if self.envelope is None else self.envelope * values
+                potential = potential + self.patch.nonlinearity[:, None, None] * norms.square(psi)
+            force = force + potential * values
+        return _each(self.tested, self._over_time(force))
+
+    def _over_time(self, samples: Complex[Array, "... times"]) -> Complex[Array, "... orders"]:
+        return self.duration * _in_time(samples, (self.time.values.conj() * self.time.weights).T)
+
+    def particular_part(self, moments: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
+        return _each(self.particular, self._folded(moments)[:, self.terms.tests, None] / 2)[..., 0]
+
+    def _defects(self, u: Array, forcing: Forcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
+        """On the sides, (rows, sides, q, times): the cell's own trace, the form's terms, and their defects."""
+        rows, sides, points = self.patch.on_sides.weights.shape
+        both = _in_time(_each(self.traces, u), self.time.values).reshape(rows, 2, sides, points, -1)
+        own = Trace(both[:, 0], both[:, 1])
+        flat = (part.reshape(rows * sides, points, -1) for part in own)
+        neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
+        jump = Trace(*form.jumps(own, neighbour))
+        terms = jax.tree.map(lambda value: value[..., None, None], self.patch.terms)
+        return own, terms, [form.misfits(term, jump, forcing.data)[0] for term in terms]
+
+    def _jump_at_bottom(self, u: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+        return (u * self.time.ends[:, 0]).sum(-1) - below * forcing.turns[:, :1]
+
+    def top(self, u: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+        """ψ at the end of the slab, in the pₐ."""
+        return (u * self.time.ends[:, 1]).sum(-1) * forcing.turns[:, 1:].conj()
+
+    def residual(self, u: Array, moments: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+        """The whole form, tested with the static basis. `below` is ψ under the slab."""
+        derivative = time_derivative(u.shape[2]).astype(self.duration.dtype)
+        within = _in_time(u, 2 * derivative.T) - _each(self.generator, u) - moments
+        bottom = form.upwind(self._jump_at_bottom(u, below, forcing))[..., None] * self.time.ends[:, 0].conj()
+        _, terms, defects = self._defects(u, forcing)
+        tests = jnp.stack(form.tested(terms, defects), 1) * self.patch.on_sides.weights[:, None, ..., None]
+        sides = _each(self.traced, self._over_time(tests.reshape(len(u), -1, self.time_points)))
+        return _each(self.adjoint, self._folded(within + bottom + sides)[..., None])[..., 0]
+
+    def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:
+        """The shares of residual² at the bottom of each cell and on each side, and the outflow."""
+        own, terms, defects = self._defects(u, forcing)
+        weights = self.duration * self.patch.on_sides.weights[..., None] * self.time.weights
+        on_sides = (weights * norms.on_faces(terms, defects)).sum((2, 3))
+        on_cells = norms.between_slabs(self._jump_at_bottom(u, below, forcing)).sum(1)
+        if (signs := self.patch.links.signs) is None:
+            return on_cells, on_sides, 0.0
+        currents = (weights * form.current(terms, own, defects)).sum((2, 3))
+        return on_cells, on_sides, jnp.tensordot(signs, currents, 2)
+
+    def probability(self, psi: Complex[Array, "... rows n"]) -> Array:
+        """∫|ψ|² over the problem's own cells."""
+        return (norms.square(psi).sum(-1) * self.patch.counted).sum(-1)
+
+
+def _each(matrices: Inexact[Array, "rows m n"], z: Complex[Array, "rows n k"]) -> Complex[Array, "rows m k"]:
+    return matrices @ z if jnp.iscomplexobj(matrices) else as_complex(matrices @ as_real(z))
+
+
+def _in_time(z: Complex[Array, "... m"], matrix: NDArray) -> Complex[Array, "... k"]:
+    """z @ matrix, as one real product."""
+    return as_complex(as_real(z) @ real_form(matrix.T + 0j))

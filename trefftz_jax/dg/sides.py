@@ -1,0 +1,93 @@
+"""The sides of each cell, side by side: the layout for work that no two cells share."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, grouped, namespace, padded, take
+from ..basis import Basis
+from ..mesh.quadrature import Rule
+from ..problem import Flux
+from ..problem.boundary import Term
+from . import form
+from .domain import Domain
+from .sharing.layout import outward_signs
+
+
+class Links(NamedTuple):
+    """Tables (rows, sides). Spare rows repeat the last cell, and spare sides the cell's first.
+
+    Attributes:
+        across: The same face as the neighbour sees it, by its place in the flat table; or else the side itself.
+        interior: Whether there is a neighbour.
+        signs: For each named boundary, ±1 to point a current outwards, or 0. None if none can cross any.
+    """
+
+    across: NDArray
+    interior: NDArray
+    signs: NDArray | None
+
+
+class CellSides:
+    """The `faces` of so many rows of cells, and which `side` (0 or 1) of each the cell is on.
+
+    Attributes:
+        cells: Each row's cell.
+        real: Which places of the tables are not spare.
+        of_face: The place of each face's side 0 in the flat table.
+    """
+
+    def __init__(self, domain: Domain, rows: int) -> None:
+        face_cells = domain.topology.face_cells
+        count = len(domain.all_cells)
+        present = np.flatnonzero(face_cells >= 0)
+        table = padded(grouped(face_cells.ravel()[present], present, count, -1), rows)
+        self.cells = padded(domain.all_cells, rows)
+        self.real = (table >= 0) & (np.arange(rows) < count)[:, None]
+        self.faces, self.side = np.divmod(np.where(table < 0, table[:, :1], table), 2)
+
+        own = np.arange(table.size).reshape(table.shape)
+        places = np.full(face_cells.shape, -1)
+        places[self.faces[self.real], self.side[self.real]] = own[self.real]
+        self.of_face = places[:, 0]
+        across = np.where(self.real, places[self.faces, 1 - self.side], -1)
+        signs = outward_signs(domain, np.arange(len(places)))[:, self.faces] * (self.real & (self.side == 0))
+        self.links = Links(np.where(across < 0, own, across), across >= 0, signs if signs.any() else None)
+
+    def rule(self, domain: Domain, orders: tuple[int, ...]) -> tuple[Rule, AnyArray]:
+        """Points (rows, sides, q, d) from the cells' centres with their weights, and the outward normals."""
+        parts = domain.side_rule(self.faces.ravel(), self.side.ravel(), orders)
+        points, weights, normals = (part.reshape(*self.faces.shape, *part.shape[1:]) for part in parts)
+        return Rule(points, weights * self.real[..., None]), normals
+
+    def terms(self, domain: Domain, flux: Flux, basis: Basis, degree: int) -> tuple[Term, ...]:
+        """The form's two terms (rows, sides). On an outer face the second is zero."""
+        labels = domain.face_labels
+        inner, outer = np.flatnonzero(labels < 0), np.flatnonzero(labels >= 0)
+        groups = []
+        if len(inner):
+            groups.append(form.interior_terms(domain.penalty(flux, inner, basis, degree)))
+        if len(outer):
+            penalty = domain.penalty(flux, outer, basis, degree)
+            (term,) = form.outer_terms(penalty, domain.conditions, labels[outer])
+            groups.append((term, Term(*(0 * value for value in term))))
+        place = np.argsort(np.append(inner, outer))[self.faces]
+        xp = namespace(groups)
+        return tuple(Term(*(take(xp.concatenate(f), place) for f in zip(*term))) for term in zip(*groups))
+
+    def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> AnyArray | None:
+        """The boundary data (…times, rows, sides, q) at the points of `rule`, if there is any."""
+        labels = np.where(self.real, domain.face_labels[self.faces], -1)
+        parts = []
+        place = np.full(labels.shape, -1)
+        for label, condition in enumerate(domain.conditions):
+            if condition.g is not None and (chosen := labels == label).any():
+                rows, sides = np.nonzero(chosen)
+                parts.append(condition.g.through(domain.place(rows, offsets[rows, sides]), times) + 0j)
+                place[chosen] = place.max() + 1 + np.arange(len(rows))
+        if not parts:
+            return None
+        xp = namespace(parts)
+        joined = xp.concatenate([*parts, xp.zeros_like(parts[0][..., :1, :])], axis=-2)
+        return xp.take(joined, place % joined.shape[-2], axis=-2)

@@ -1,0 +1,206 @@
+"""The march of a problem with V(x, t), a source or a nonlinearity: each slab is iterated until it settles."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._tracing import AnyArray, Held, namespace, padded, program, staged, take
+from ..basis import Basis
+from ..basis.whole import Whole
+from ..dg import norms
+from ..dg.assemble import assemble, in_32_bits
+from ..dg.domain import Domain
+from ..dg.forced import ForcedSlab, Forcing, Given, Patch
+from ..dg.inputs import Inputs
+from ..dg.sharing import Layout, factors
+from ..dg.sharing.layout import shared_out
+from ..dg.sides import CellSides
+from ..linalg import Factored
+from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
+from ..mesh.clock import Clock
+from ..mesh.quadrature import Rule
+from ..problem import Flux
+from .advance import Slabs, State, System
+from .plan import Plan
+from .reference import with_reference
+from .setup import Setup
+from .start import Start
+
+
+class ForcedSetup(Setup):
+    """Slabs of one length share the static part V₀ of the potential, which is its mean over them.
+
+    Its `State` holds ψ below a slab by its coefficients of the cells' polynomials.
+    """
+
+    def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
+        self.sides = CellSides(domain, plan.solver.rows)
+        self._kinds = plan.sharing.classes.of[self.sides.cells]
+        (rule,) = factors.rules(domain, plan.sharing.classes.first, plan.orders.space, split=False)
+        real = self.sides.real.any(1, keepdims=True)
+        self._rule = Rule(take(rule.points, self._kinds), take(rule.weights, self._kinds) * real)
+        self._points = domain.place(domain.all_cells, self._rule.points[: len(domain.all_cells)])
+        self._on_sides, self._normals = self.sides.rule(domain, plan.orders.space[1:])
+        super().__init__(domain, basis, flux, clock, plan)
+
+    def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
+        plan = self.plan
+        problem = with_reference(self.domain.problem, self.clock, length)
+        domain = Domain(problem, plan.layer)
+        inputs = self._inputs
+        if problem._potential.is_timed and self.clock.schedule.length_of is not None:
+            inputs = Inputs.of(domain, plan.sharing, self.basis, self.flux, plan.orders, plan.options.fewer)
+        cells = self.sides.cells
+        reference = nonlinearity = None
+        if problem._potential.is_timed:
+            reference = self._by_row(domain.potential(self._points, domain.all_cells))
+        if problem.nonlinearity is not None:
+            nonlinearity = problem._nonlinearity.on(domain.parent[cells]) / problem.hbar
+        patch = Patch(
+            self._kinds,
+            *staged((self._rule, self._on_sides, self._normals)),
+            terms=self.sides.terms(domain, self.flux, self.basis, self.basis.reach(inputs.cells).degree),
+            a=domain.a(cells),
+            reference=reference,
+            nonlinearity=nonlinearity,
+            counted=domain.physical[cells] & self.sides.real.any(1),
+            links=self.sides.links,
+        )
+        arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
+        static = dict(time_points=plan.orders.time, single=plan.options.single)
+        blocks, slab, whole = _assemble(*arguments, **static, quick=plan.quick)
+        # The matrix only speeds the rounds up, so no derivative depends on it.
+        return jax.lax.stop_gradient(blocks), slab, (whole, ())
+
+    def _by_row(self, values: AnyArray) -> AnyArray:
+        """Samples (…, cells, q), with the spare rows."""
+        return padded(values, len(self.sides.cells), -2)
+
+    def _given(self, slabs: AnyArray, length: AnyArray) -> Given:
+        domain = self.domain
+        problem = domain.problem
+        times = self._times(slabs, length)
+        potential = source = None
+        if problem._potential.is_timed:
+            potential = self._by_row(domain.potential(self._points, domain.all_cells, times))
+        if problem.source is not None:
+            inside = problem.source.through(take(self._points, domain.inside), times) / problem.hbar + 0j
+            cells = self.sides.cells
+            source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
+        return Given(potential, source, self.sides.data(domain, self._on_sides.points, times))
+
+    def first(self, start: Start) -> State:
+        slab = self.system(self.clock.length_class(0)).slab
+        samples = self.plan.layout.cells.untile(start.samples)
+        below, lost = _project(slab, samples, start.load, quick=self.plan.quick)
+        real = partial(np.zeros, dtype=lost.dtype)
+        width = slab.basis.shape[1] + slab.time_points + 1
+        flag: Any = np.bool_
+        return State(
+            below=below,
+            load=None,
+            whole=flag(start.load is None),
+            last=np.zeros((len(below), width), below.dtype),  # type: ignore[arg-type]
+            losses=[lost, real(self.sides.real.shape)],  # type: ignore[list-item]
+            outflow=real(len(self.domain.topology.boundaries)),  # type: ignore[arg-type]
+            peak=real(()),  # type: ignore[arg-type]
+            converged=flag(True),
+        )
+
+    def advance(self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray) -> tuple[State, Slabs]:
+        real = state.peak.dtype
+        tol = np.asarray(self.plan.options.settle or np.finfo(real).eps ** 0.75, real)
+        given = self._given(slabs, length)
+        return _advance(self.system(length), state, given, count, tol, size=len(slabs), quick=self.plan.quick)
+
+    def losses(self, state: State, small: AnyArray | None, robin: AnyArray) -> tuple[AnyArray, AnyArray]:
+        on_cells, on_sides = state.losses
+        on_faces = take(on_sides.ravel(), self.sides.of_face)
+        by_cell = shared_out(self.domain, on_cells, [(np.arange(len(robin)), on_faces)], small)
+        return by_cell, (on_faces * robin).sum()
+
+
+@program("time_points", "single")
+def _assemble(
+    layout: Layout, basis: Held, inputs: Inputs, patch: Patch, duration: AnyArray, *, time_points: int, single: bool
+) -> tuple[Array, ForcedSlab, Whole]:
+    made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
+    slab = ForcedSlab.of(basis.value, made.prepared, inputs.live[0], patch, time_points)
+    whole = jax.vmap(basis.value._whole)(made.prepared, inputs.cells)
+    return made.blocks, jax.tree.map(in_32_bits, slab) if single else slab, whole
+
+
+@program()
+def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Array, Array]:
+    """ψ at the start in the cells' polynomials, and the share of residual² that these cannot hold."""
+    dtype = jnp.result_type(slab.duration, 1j)
+    if load is not None:
+        # The terms that are constant in time come last, and have ω₀'s phase.
+        turn = jnp.exp(0.5j * slab.duration * slab.frequency)[:, None]
+        below = (-1j * load[:, len(slab.terms.tests) :] * turn).astype(dtype)
+        return below, jnp.zeros(len(below), slab.duration.dtype)
+    envelope = 1 if slab.envelope is None else slab.envelope
+    samples = samples.astype(dtype)[..., None]
+    below = slab.tested @ (samples / envelope)
+    lost = norms.between_slabs(samples - envelope * (slab.values @ below))
+    return below[..., 0], (slab.patch.rule.weights * lost[..., 0]).sum(1)
+
+
+def _settled(
+    slab: ForcedSlab, matrix: Factored, below: Array, forcing: Forcing, tol: AnyArray, most: Array
+) -> tuple[Array, Array]:
+    """One slab's terms, and whether they have settled within the `most` rounds."""
+    n = below.shape[1]
+
+    def one_round(parts: Array) -> Array:
+        c, particular = jnp.split(parts, [n], axis=1)
+        static = slab.static_part(c)
+        moments = slab.moments(slab.unfolded(static + particular), forcing)
+        particular = slab.particular_part(moments)
+        residual = slab.residual(slab.unfolded(static + particular), moments, below, forcing)
+        return jnp.concatenate([c - matrix.solve(residual), particular], axis=1)
+
+    # The guess is the state below, held still.
+    guess = jnp.pad(below * forcing.turns[:, :1], ((0, 0), (slab.basis.shape[1], 0)))
+    settle = iterate if matrix.pattern is None else fixed_point
+    parts, settled = settle(one_round, guess, tol, most)
+    return slab.static_part(parts[:, :n]) + parts[:, n:], settled
+
+
+@program("size")
+def _advance(
+    system: System, state: State, given: Given, count: AnyArray, tol: AnyArray, *, size: int
+) -> tuple[State, Slabs]:
+    """Like `advance`."""
+    slab, matrix = system
+    if state.peak.dtype == np.float32:
+        given = jax.tree.map(in_32_bits, given)
+
+    def through(carry: tuple[Array, Array], own: tuple[Forcing, Array]) -> tuple[tuple[Array, Array], tuple]:
+        below, converged = carry
+        forcing, live = own
+        terms, settled = _settled(slab, matrix, below, forcing, tol, MOST_ROUNDS * live)
+        top = jnp.where(live, slab.top(slab.unfolded(terms), forcing), below)
+        return (top, converged & (settled | ~live)), (terms, below)
+
+    live = np.arange(size) < count
+    forcings = jax.vmap(slab.forcing, axis_size=size)(given)
+    (top, converged), (terms, belows) = jax.lax.scan(through, (state.below, state.converged), (forcings, live))
+    on_cells, on_sides, flows = jax.vmap(slab.measure)(jax.vmap(slab.unfolded)(terms), belows, forcings)
+    whole = live & ((np.arange(size) > 0) | state.whole)
+    losses = (on_cells * whole[:, None]).sum(0), (on_sides * live[:, None, None]).sum(0)
+    outflow = state.outflow + jnp.cumsum(flows.reshape(size, -1) * live[:, None], axis=0)
+    probabilities = slab.probability(jax.lax.stop_gradient(jnp.concatenate([belows, top[None]])))
+    state = state._replace(
+        below=top,
+        whole=state.whole | (count > 0),
+        losses=[old + new for old, new in zip(state.losses, losses)],
+        outflow=outflow[-1],
+        peak=jnp.maximum(state.peak, probabilities.max()),
+        converged=converged,
+    )
+    return state, Slabs(jnp.concatenate([terms, forcings.phase], axis=-1), outflow)

@@ -1,0 +1,64 @@
+"""The vector potential, as one `Function` for each component."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._tracing import AnyArray, concrete, namespace
+from .._tracing.arguments import numbers
+from .functions import Function
+
+
+class _Component(eqx.Module):
+    """One of the values that a user's function returns."""
+
+    field: Any
+    axis: int = eqx.field(static=True)
+    dim: int = eqx.field(static=True)
+
+    def __call__(self, *coordinates: Any) -> Any:
+        values = self.field(*coordinates)
+        if not isinstance(values, tuple | list) and np.shape(values) in ((), np.shape(coordinates[0])):
+            values = [values]
+        if len(values) != self.dim:
+            raise TypeError(f"it must return {self.dim} component(s), as in `lambda x, y: (-y / 2, x / 2)`")
+        return values[self.axis]
+
+
+class VectorPotential(eqx.Module):
+    """A(x, …), which returns its components."""
+
+    components: tuple[Function, ...]
+
+    @classmethod
+    def checked(cls, given: Any, dim: int) -> "VectorPotential | None":
+        """From a user's function, or from a number or a function for each component."""
+        if given is None:
+            return None
+        if isinstance(given, VectorPotential):
+            given = given.components
+        elif callable(given):
+            given = [_Component(given, axis, dim) for axis in range(dim)]
+        elif not isinstance(given, tuple | list):
+            given = numbers(given, "vector_potential", real=True).ravel()
+        if len(given) != dim:
+            raise ValueError(f"vector_potential has {len(given)} component(s), but the mesh is {dim}D.")
+        read = [Function.perhaps_of_time(f, dim, "vector_potential") if callable(f) else f for f in given]
+        if any(callable(f) and f.is_timed for f in read):
+            raise ValueError(
+                "A vector_potential that depends on time is not supported. If it is uniform, give its "
+                "field as the potential V = −qE(t)·x, with E = −dA/dt."
+            )
+        return cls(tuple(f if callable(f) else Function(f, "xyz"[:dim], "vector_potential") for f in read))
+
+    def __call__(self, *coordinates: Any) -> tuple[AnyArray, ...]:
+        return tuple(component(*coordinates) for component in self.components)
+
+    def at(self, points: AnyArray) -> AnyArray:
+        """A (…, d) at points (…, d)."""
+        parts = [component.at(points) for component in self.components]
+        values = namespace(parts).stack(parts, -1)
+        if np.iscomplexobj(values) and (known := concrete(values)) is not None and known.imag.any():
+            raise ValueError("vector_potential is complex. Give a real one.")
+        return values.real

@@ -1,0 +1,145 @@
+"""Integrals of ψ against a state and against plane waves, on rules that are fine enough for those too."""
+
+from math import prod
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, concrete, eagerly, in_blocks, is_traced, namespace
+from ..dg.norms import square
+from ..exceptions import ResolutionWarning, warn
+from ..mesh.quadrature import gauss, order_for, parts_for
+from .run import Run
+
+# In 1D, 2D and 3D: the most points on which a state is sought, and those that a traced one gets.
+_FINEST = 2**18, 2**21, 2**22
+_UNSEEN = 2**10, 2**15, 2**18
+# The rule is refined until it changes ∫state² by the first share, and doubted if it is left at the second.
+_AGREEMENT = 1e-9
+_DOUBT = 1e-4
+_DIGITS = 11
+_MOST_POINTS = 2**25
+# About so many values of plane waves are held at once.
+_BATCH = 2**21
+
+
+class State(Protocol):
+    def at(self, points: AnyArray, /) -> AnyArray:
+        """Its values at points (…, d)."""
+
+
+def overlap(run: Run, t: AnyArray | None, state: State) -> AnyArray:
+    """∫ conj(state) ψ."""
+    parts = _parts_for_state(run, state)
+    conjugate = state.at(run.rule(parts).points).conj()
+    return run.integrals(lambda values, _: conjugate * values[..., 0], t, parts=parts)
+
+
+def _parts_for_state(run: Run, state: State) -> int:
+    """Into how many parts per axis the cells must be cut to integrate the state's square."""
+    mesh = run.problem.mesh
+    points = mesh.n_cells * prod(run.fine_orders)
+    if is_traced((state, mesh)):
+        return parts_for(_UNSEEN[mesh.dim - 1], points, mesh.dim)
+
+    def moments(parts: int) -> NDArray:
+        with eagerly():
+            x, weights = run.rule(parts)
+            values = np.asarray(state.at(x))
+        if not np.isfinite(values).all():
+            raise ValueError("The state is NaN or infinite somewhere. Give one that covers the domain.")
+        return (np.asarray(weights) * np.stack([square(values), values**2])).sum(-1)
+
+    parts = 1
+    coarse = moments(parts)
+    while True:
+        fine = moments(2 * parts)
+        size = fine[0].real.sum()
+        change = abs(fine - coarse).sum(1).max()
+        if size and change <= _AGREEMENT * size:
+            return parts
+        parts, coarse = 2 * parts, fine
+        if points * (2 * parts) ** mesh.dim > _FINEST[mesh.dim - 1]:
+            break
+    if change > _DOUBT * size:
+        message = f"The state has a jump or a narrow feature, so the overlap is only right to {change / size:.0e}."
+        warn(ResolutionWarning(message + " Solve on a mesh that has nodes there."))
+    return parts
+
+
+def fourier(run: Run, t: AnyArray | None, k: AnyArray) -> AnyArray:
+    """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), as the last axis.
+
+    Traced ones get the rule for the cells' own highest wavenumber, and are NaN beyond its reach.
+    """
+    dim = run.problem.mesh.dim
+    size = namespace(k).sqrt((k**2).sum(-1))
+    known = concrete(size)
+    parts = 2 if known is None else _parts_for_waves(run, known.max())
+    points, weights = run.rule(parts)
+
+    def transform(values: AnyArray, _: AnyArray) -> AnyArray:
+        weighted = weights * values[..., 0] / (2 * np.pi) ** (dim / 2)
+        if dim > 1 and run.domain.is_grid:
+            return _by_axes(run, weighted, k, parts)
+        x = points.reshape(-1, dim)
+        flat = weighted.reshape(-1, len(x))
+
+        def against(some: AnyArray) -> AnyArray:
+            return namespace(some, x).exp(-1j * (some @ x.T)) @ flat.T
+
+        return in_blocks(against, (k,), max(1, _BATCH // len(x))).T.reshape(*weighted.shape[:-2], -1)
+
+    result = run.reduced(transform, t, parts=parts)
+    if known is None:
+        return namespace(result).where(_needs(run, size, parts) <= 1, result, np.nan)
+    return result
+
+
+def _needs(run: Run, wavenumber: AnyArray, parts: int) -> AnyArray:
+    """The points that a part of a cell needs for ψ times a wave, over those that it has."""
+    topology = run.problem.mesh._topology
+    radius = (topology.diameters / 2 if topology.axes is None else topology.extents).max()
+    order = min(run.fine_orders)
+    # The rule integrates |ψ|², so ψ itself takes half of it.
+    return (order_for(wavenumber * radius / parts, 0.0, 0, _DIGITS) + order / (2 * parts)) / order
+
+
+def _parts_for_waves(run: Run, wavenumber: float) -> int:
+    mesh = run.problem.mesh
+    parts = 1
+    with eagerly():
+        while _needs(run, wavenumber, parts) > 1:
+            parts += -(-parts // 4)
+            if mesh.n_cells * prod(run.fine_orders) * parts**mesh.dim > _MOST_POINTS:
+                raise ValueError(
+                    f"k = {wavenumber:g} is far beyond any wave that this solution holds. Ask for smaller "
+                    "ones: k is a wavenumber, in the inverse of the mesh's unit."
+                )
+    return parts
+
+
+def _by_axes(run: Run, weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
+    """On a grid the waves are products, so they are needed only along the axes."""
+    axes = run.problem.mesh._topology.axes
+    assert axes is not None
+    lines = [
+        nodes[:-1, None] + np.outer(np.diff(nodes), gauss(order, parts)[0])
+        for nodes, order in zip(axes, run.fine_orders)
+    ]
+    lead = weighted.shape[:-2]
+    cells, points = zip(*(line.shape for line in lines))
+    # From (times, cells…, points…) to each axis's cells and points in turn, and then the times.
+    by_axis = 1 + np.arange(2 * len(axes)).reshape(2, -1).T.ravel()
+    grid = weighted.reshape(-1, *cells, *points).transpose(*by_axis, 0).reshape(lines[0].size, -1)
+    xp = namespace(grid, k)
+
+    def against(some: AnyArray) -> AnyArray:
+        first, *others = (xp.exp(-1j * some[:, axis, None] * line.ravel()) for axis, line in enumerate(lines))
+        result = first @ grid
+        for waves in others:
+            result = (waves[:, None] @ result.reshape(*waves.shape, -1))[:, 0]
+        return result
+
+    return in_blocks(against, (k,), max(1, _BATCH // grid.shape[1])).T.reshape(*lead, -1)
