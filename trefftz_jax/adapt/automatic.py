@@ -12,21 +12,25 @@ from .._tracing.arguments import number
 from ..basis import Basis
 from ..march import Options, march
 from ..march.progress import bar
+from ..march.reference import with_reference
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
-from ..survey import survey, with_slopes
+from ..survey import Timeline, survey, with_changes, with_slopes
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
 from .diagnosis import explain
 from .estimate import CHECKS
+from .forced import Forced
 from .loop import Outcome, search
 from .plausibility import check_potential, check_work
 from .windows import Windows
 
 TOL = 1e-4
 _BUDGET = 3e7
+# The errors that a slab's rounds leave add up, so all slabs together get this share of the tolerance.
+_SETTLE = 0.03
 # The seconds after which a bar appears that was not asked for.
 _PATIENCE = 8.0
 
@@ -66,17 +70,18 @@ def adapt(
     tol = TOL if tol is None else float(number(tol, "tol", positive=True))
     budget = _BUDGET if budget is None else float(number(budget, "budget", positive=True))
     plain, plain_clock, held, plain_flux, wanted = jax.tree.map(concrete, inputs)
-    solver = _Solver(plain, plain_clock, plain_flux, options, wanted, extras["continues"], progress)
+    plain = with_reference(plain, plain_clock)
+    solver = _Solver(plain, plain_clock, plain_flux, options, wanted, extras["continues"], progress, tol)
 
     span = float(plain_clock.t1 - plain_clock.t0)
     check_potential(plain, span)
-    seen = with_slopes(plain, problem, 1 / span)
+    seen = with_slopes(plain, problem, plain_clock)
     strategy, first = start(seen, plain_clock, held.value, tol, budget / clock.schedule.steps)
     outcome = search(strategy, first, solver, tol, budget / clock.schedule.steps)
     choice, solution, _ = outcome.attempt
     run = outcome.attempt.run
     if is_traced(inputs) or extras["record"] is not None:
-        fixed = replace(options, quadrature=run.orders)
+        fixed = replace(options, quadrature=run.orders, settle=solver.settle(choice))
         with solver.bar(run.clock, "final"):
             refined = choice.subdivision.of(problem)
             solution = march(
@@ -85,23 +90,26 @@ def adapt(
     else:
         solution = solver.without_checks(solution)
     goes_on = extras["continues"] and isinstance(problem.initial, Solution)
-    return _reported(
-        solution, outcome, tol, problem.initial.status if goes_on else Status.of(), own=basis is None
-    )
+    earlier = problem.initial.status if goes_on else Status.of()
+    return _reported(solution, outcome, tol, earlier, solver.settle(choice), own=basis is None)
 
 
 def start(
     problem: Problem, clock: Clock, basis: Basis | None, tol: float, budget: float = _BUDGET
 ) -> tuple[Strategy, Choice]:
     """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
-    surveyed = survey(problem, tol / (1e3 * float(clock.t1 - clock.t0)))
+    timeline = Timeline(problem, clock) if problem._forcings else None
+    seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
+    surveyed = survey(seen, tol / (1e3 * float(clock.t1 - clock.t0)))
     subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
     surveyed = surveyed._replace(subdivision=subdivision)
     aim = tol
     while True:
         band = measure_band(subdivision.of(problem), clock, aim / 10)
         strategy: Strategy
-        if basis is None and problem.mesh.dim == 1:
+        if timeline is not None:
+            strategy = Forced(problem, surveyed, band, clock, aim, basis, budget, timeline)
+        elif basis is None and problem.mesh.dim == 1 and not problem._extras:
             strategy = Windows(problem, surveyed, band, clock, aim)
         else:
             strategy = Cells(problem, surveyed, band, clock, aim, basis, budget)
@@ -130,7 +138,9 @@ class _Solver:
         wanted: AnyArray | None,
         continues: bool,
         progress: bool | None,
+        tol: float,
     ) -> None:
+        self.tol = tol
         self.problem = problem
         self.clock = clock
         self.flux = flux
@@ -150,10 +160,16 @@ class _Solver:
         left = max(_PATIENCE - (time.monotonic() - self.started), 1e-3)
         return bar(clock.schedule.steps, {None: left, True: 0, False: None}[self.progress], label)
 
+    def settle(self, choice: Choice) -> float | None:
+        if not self.problem._forcings:
+            return None
+        return self.options.settle or _SETTLE * self.tol / choice.steps(self.clock)
+
     def __call__(self, choice: Choice) -> Attempt:
         self.count += 1
         clock = choice.clock(self.clock)
-        options = replace(self.options, fewer=choice.fewer)
+        quadrature = choice.quadrature or self.options.quadrature
+        options = replace(self.options, fewer=choice.fewer, quadrature=quadrature, settle=self.settle(choice))
         with self.bar(clock, f"attempt {self.count}"):
             refined = choice.subdivision.of(self.problem)
             extras: dict[str, Any] = dict(times=self.times, continues=self.continues, small=choice.small)
@@ -169,7 +185,7 @@ class _Solver:
         return replace(solution, _runs=(*solution._runs[:-1], run))
 
 
-def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status, own: bool) -> Solution:
+def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status, settle: float | None, own: bool) -> Solution:
     """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
     choice = outcome.attempt.choice
     run = outcome.attempt.run
@@ -181,12 +197,14 @@ def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status,
         quadrature=run.orders,
         subdivision=choice.subdivision,
     )
+    if settle is not None:
+        settings["settle"] = settle
     estimate = outcome.estimate
     details = {} if estimate <= tol else {"tolerance_missed": explain(outcome, tol)}
     flag = solution.status.tolerance_missed | (not estimate <= tol)
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
     if own:
         # The estimate has weighed what these flags only suspect, so only an earlier run's stay.
-        kept = {name: getattr(earlier, name) for name in ("potential_varies", "long_steps")}
+        kept = {name: getattr(earlier, name) for name in ("potential_varies", "long_steps", "unresolved_forcing")}
         status = replace(status, **kept)
     return replace(solution, status=status, _choice=Chosen(settings, estimate, details))

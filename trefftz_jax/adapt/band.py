@@ -1,6 +1,6 @@
 """The frequencies that the data holds, from the mean and the spread of its energy."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,13 @@ class Drive(NamedTuple):
     mean: float
     spread: float
     strength: float
+
+    @classmethod
+    def of(cls, values: NDArray, rates: NDArray, weights: NDArray, strength: float) -> "Drive":
+        """From samples (places, times) of the data and of i times its rate, on a rule in time."""
+        total = (weights * abs(values) ** 2).sum()
+        mean = (weights * (values.conj() * rates).real).sum() / total
+        return cls(mean, np.sqrt((weights * abs(rates - mean * values) ** 2).sum() / total), strength)
 
 
 def _deviations(amplitude: float) -> float:
@@ -67,6 +74,16 @@ class Band:
             high = self.roots[0] + z * self.roots[1]
             ends += [self.floor + (low**2 if low > high / 4 else 0), self.floor + high**2]
         return (min(ends), max(ends)) if ends else (self.floor, self.floor)
+
+    def reaching(self, root: float, amplitude: float) -> "Band":
+        """With a tail that has at least that `amplitude` where √(ω − floor) is `root`."""
+        mean, spread = self.roots or (0.0, 0.0)
+        return replace(self, roots=(mean, max(spread, (root - mean) / _deviations(amplitude))))
+
+    def widened(self, factor: float, amplitude: float) -> "Band":
+        """With a tail whose wavenumber at that amplitude is so many times as high."""
+        amplitude = min(amplitude, 0.1)
+        return self.reaching(factor * np.sqrt(max(self.edges(amplitude)[1] - self.floor, 0)), amplitude)
 
 
 def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
@@ -161,8 +178,7 @@ def _drives(domain: Domain, clock: Clock, norm: float) -> list[Drive]:
         rate = 1j * np.nan_to_num((after - before) / (2e-5 * span)) / peak
         g = g / peak
         total = (weights * abs(g) ** 2).sum()
-        mean = (weights * (g.conj() * rate).real).sum() / total
-        spread = np.sqrt((weights * abs(rate - mean * g) ** 2).sum() / total)
+        mean, spread, _ = Drive.of(g, rate, weights, 1.0)
         # Data of the frequency ω sends in waves at the speed 2√(aω). Only a value of ψ is so easily weighed.
         speed = 2 * np.sqrt(domain.a(domain.all_cells).max() * (abs(mean) + spread + 1 / span))
         sent = peak * np.sqrt(speed * span * areas.sum() * total / len(points))

@@ -1,4 +1,4 @@
-"""The strategy in 2D and 3D, and for a given basis: size the cells, grade them, and halve the worst."""
+"""The strategy for polynomials, and for a given basis: size the cells, grade them, and halve the worst."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -21,9 +21,9 @@ from .habitat import Habitat
 from .losses import Losses
 from .sizing import Order, Size, Sizer
 
-# In 2D and 3D: the degrees to start from, and the highest to go on to.
-_DEGREES = {2: range(4, 13, 2), 3: range(3, 8)}
-_TOP_DEGREE = {2: 14, 3: 9}
+# In 1D, 2D and 3D: the degrees to start from, and the highest to go on to.
+_DEGREES = {1: range(16, 17), 2: range(4, 13, 2), 3: range(3, 8)}
+_TOP_DEGREE = {1: 16, 2: 14, 3: 9}
 # The polynomials ride on the top of the band at one of these amplitudes.
 _CARRIERS = 0.9, 0.1, 0.003
 # The residual is aimed at this share of the tolerance, which spares a second solve to check the first.
@@ -60,11 +60,18 @@ class Cells(Strategy):
         self.budget = budget
         self.dim = problem.mesh.dim
         self.aim = self.fine = self.tol = tol
-        surveyed = survey.subdivision if given else with_skins(problem, survey.subdivision, band.top, tol)
-        self.habitat = Habitat(problem, surveyed, band, float(clock.t1 - clock.t0))
-        self.sizer = Sizer(problem, surveyed, self.habitat, clock)
-        grades = self.dim > 1 and (given is None or given._needs_profile(problem._potential.varies))
-        self.losses = Losses(problem, survey.subdivision, self.habitat, tol) if grades else None
+        self.clock = clock
+        self._settle_on(band)
+
+    def _settle_on(self, band: Band) -> None:
+        """Size and grade the cells for that band from now on."""
+        problem = self.problem
+        nodes = self.survey.subdivision
+        surveyed = nodes if self.given else with_skins(problem, nodes, band.top, self.tol)
+        self.habitat = Habitat(problem, surveyed, band, float(self.clock.t1 - self.clock.t0))
+        self.sizer = Sizer(problem, surveyed, self.habitat, self.clock)
+        grades = self.dim > 1 and (self.given is None or self.given._needs_profile(problem._varies))
+        self.losses = Losses(problem, nodes, self.habitat, self.tol) if grades else None
 
     def first(self, tol: float, slack: float = 1.0) -> Draft:
         self.aim = tol
@@ -155,7 +162,7 @@ class Cells(Strategy):
     @property
     def _step(self) -> int:
         """From one degree to the next that is tried."""
-        return 2 if self.dim == 2 else 1
+        return 2 if self.dim < 3 else 1
 
     def _given_degree(self) -> int:
         assert self.given is not None

@@ -23,6 +23,8 @@ class Choice:
         fewer: How many of the basis's top degrees are masked.
         small: The cells that are much smaller than a wavelength, if there are any; see `grading`.
         starts_rough: Whether the initial state reaches into those.
+        fractions: The slabs' edges as shares of the run, if they are not those of the `cuts`.
+        quadrature: The orders, if they do not follow from the basis.
     """
 
     subdivision: Subdivision
@@ -31,12 +33,20 @@ class Choice:
     fewer: int = 0
     small: NDArray | None = None
     starts_rough: bool = False
+    fractions: NDArray | None = None
+    quadrature: tuple[int, int] | None = None
 
     def __str__(self) -> str:
         masked = f" less {self.fewer}" if self.fewer else ""
-        return f"{self.subdivision.topology.n_cells} cells, {self.cuts} cuts in time, {self.basis!r}{masked}"
+        slabs = f"{self.cuts} cuts in time" if self.fractions is None else f"{len(self.fractions) - 1} slabs"
+        return f"{self.subdivision.topology.n_cells} cells, {slabs}, {self.basis!r}{masked}"
+
+    def steps(self, given: Clock) -> int:
+        return given.schedule.steps * self.cuts if self.fractions is None else len(self.fractions) - 1
 
     def clock(self, given: Clock) -> Clock:
+        if self.fractions is not None:
+            return Clock(given.t0, given.t1, Schedule(self.steps(given), self.fractions, 1e-14))
         steps = given.schedule.steps
         fractions = given.schedule.fractions
         if fractions is not None:
@@ -64,6 +74,8 @@ class Attempt(NamedTuple):
         lost = 2 * np.asarray(tally.losses, float)
         with np.errstate(all="ignore"):
             shares = np.where(lost == 0, 0, lost / np.asarray(tally.peak))
+        if solution.problem._forcings and solution.status.unconverged:
+            shares = shares + np.inf
         return cls(choice, solution, np.nan_to_num(shares, nan=np.inf, posinf=np.inf))
 
     @property
@@ -113,6 +125,10 @@ class Strategy(ABC):
     @abstractmethod
     def unresolved(self, attempt: Attempt) -> Survey:
         """What the attempt's cells miss of V."""
+
+    def doubts(self, attempt: Attempt) -> bool:
+        """Whether the attempt may have an error that its residual does not show."""
+        return False
 
 
 def phase_limit(terms: int, error: ArrayLike) -> NDArray:

@@ -25,7 +25,7 @@ def explain(outcome: Outcome, tol: float) -> str:
     start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
     if outcome.obstacle == "round-off":
         return f"{start} The cause is round-off. Raise `tol`."
-    cause = _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
+    cause = _in_forcing(outcome) or _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
     cause = cause or "The waves are too many for the domain and the time."
     return f"{start} {cause} {_OBSTACLES[outcome.obstacle or 'budget']}"
 
@@ -44,6 +44,16 @@ def _beside(domain: Domain, cells: NDArray) -> NDArray:
     """A mask with the neighbours of its cells added."""
     pairs = domain.topology.face_cells[~domain.topology.outer]
     return cells | np.isin(domain.all_cells, pairs[cells[pairs].any(1)])
+
+
+def _in_forcing(outcome: Outcome) -> str | None:
+    status = outcome.attempt.solution.status
+    problem = outcome.attempt.run.problem
+    if problem._forcings and status.unconverged:
+        return f"With {problem._forcings[0]} this strong, the slabs are too long for their iteration to settle."
+    if problem._potential.is_timed and (status.potential_varies or status.unresolved_forcing):
+        return "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
+    return None
 
 
 def _in_potential(outcome: Outcome) -> str | None:

@@ -16,7 +16,7 @@ USEFUL_GAIN = 0.6
 """A poorer attempt tells the error apart from the residual only if the residuals differ by this factor."""
 
 ALLOWANCE = 4
-"""In 2D and 3D a residual that still falls with the degree may be this multiple of the tolerance."""
+"""In 2D and 3D, and with terms that need polynomials, a residual that still falls with the degree may be this multiple of the tolerance."""
 
 DAMPING = 3
 """The error over the probability that small cells take. They shift the phase about as much as they damp."""
@@ -34,7 +34,8 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
     falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
-    allowance = ALLOWANCE if falls and attempt.run.problem.mesh.dim > 1 else 1
+    problem = attempt.run.problem
+    allowance = ALLOWANCE if falls and (problem.mesh.dim > 1 or problem._extras) else 1
     distance = _distance(attempt.run, poorer.run)
     return max(factor * distance, attempt.regular / allowance, DAMPING * attempt.damping)
 

@@ -89,6 +89,7 @@ class Habitat:
         probes: That mesh.
         widths: (probes, d).
         directions: For each axis, a factor on the number of cells.
+        curl: The size of qB/ħ on each probe.
     """
 
     def __init__(self, problem: Problem, surveyed: Subdivision, band: Band, span: float) -> None:
@@ -103,7 +104,8 @@ class Habitat:
         self.potential = domain.potential(self.centres, domain.all_cells)
         self.a = domain.a(domain.all_cells)
         self.periodic = bool(domain.topology.periodic)
-        self.directions = self._directions(problem._potential.varies)
+        self.directions = self._directions(problem._varies)
+        self.curl = _curl(domain)
         # Each step from a probe to a neighbour, and the way from its centre to their face.
         inner = ~domain.topology.outer
         self._steps = (
@@ -142,6 +144,8 @@ class Habitat:
             share *= ((self.centres > low - travel) & (self.centres < high + travel)).all(1)
         # A wall that decays within a small part of a probe is left to its skin, or to the flux.
         axes = allowed[:, None] | (entry & (k[:, None] * self.widths < _OPAQUE))
+        # A field B confines waves as an oscillator does, and their tails exp(−Br²/4) are as steep.
+        kinetic = kinetic + allowed * self.a * self.curl * np.log(1 / amplitude)
         return Level(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
     def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
@@ -183,6 +187,15 @@ class Habitat:
         return Demand(
             degree, len(self.a), probe, wavevectors, frequency[level], omega[present], np.log(error)
         )
+
+
+def _curl(domain: Domain) -> NDArray | float:
+    if domain.problem.vector_potential is None:
+        return 0.0
+    step = 1e-3 * domain.thicknesses(domain.all_cells)[:, None, None]
+    ahead, behind = (domain.place(domain.all_cells, sign * step * np.eye(domain.dim)) for sign in (1, -1))
+    slopes = (domain.field(ahead, domain.all_cells) - domain.field(behind, domain.all_cells)) / (2 * step)  # type: ignore[operator]
+    return np.nan_to_num(np.linalg.norm(slopes - slopes.mT, axis=(1, 2)) / np.sqrt(2))
 
 
 def _probes(surveyed: Subdivision) -> Subdivision:

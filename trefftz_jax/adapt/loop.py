@@ -61,15 +61,16 @@ def _estimate(
     strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], tol: float
 ) -> float:
     attempt = attempts[-1]
-    line = attempt.run.problem.mesh.dim == 1
+    line = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem._extras
+    doubtful = strategy.doubts(attempt)
     unchecked = _UNCHECKED * attempt.regular + DAMPING * attempt.damping
     # Frequencies are conserved, so small cells can take short waves away only if ψ has started with some.
     cautious = _UNCHECKED * attempt.residual if attempt.choice.starts_rough else unchecked
-    if cautious <= (_SAFE_IN_1D if line else 1) * tol:
+    if cautious <= (_SAFE_IN_1D if line else 1) * tol and not doubtful:
         return cautious
     if not (attempt.regular <= (1 if line else ALLOWANCE) * tol and DAMPING * attempt.damping <= tol):
         return max(unchecked, min(cautious, 10 * unchecked))
-    if len(attempts) > 1 and attempt.residual < USEFUL_GAIN * attempts[-2].residual < np.inf:
+    if not doubtful and len(attempts) > 1 and attempt.residual < USEFUL_GAIN * attempts[-2].residual < np.inf:
         return compared(attempt, attempts[-2])
     return compared(attempt, solve(strategy.poorer(attempt.choice)))
 

@@ -24,6 +24,8 @@ _OVERSIZE = 1.7
 _GRADING = 0.8
 # About so many cells deep is an absorbing layer.
 _LAYER = 3
+# A slab that is iterated costs as much as so many that are not.
+_ROUNDS = 2.5
 
 
 class Order(NamedTuple):
@@ -44,13 +46,14 @@ class Size(NamedTuple):
 
 
 class Sizer:
-    """Cuts up the cells of `surveyed`."""
+    """Cuts up the cells of `surveyed`, and each given slab into no less than the `fewest` parts."""
 
     def __init__(self, problem: Problem, surveyed: Subdivision, habitat: Habitat, clock: Clock) -> None:
         self.problem = problem
         self.surveyed = surveyed
         self.habitat = habitat
         self.dim = problem.mesh.dim
+        self.fewest = 1.0
         self.steps = clock.schedule.steps
         self.longest = habitat.span * clock.schedule.lengths.max()
         opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
@@ -64,7 +67,7 @@ class Sizer:
     def _sizes(self, demand: Demand, carrier: float | None, slack: float) -> Iterator[Size]:
         duration = self.longest / slack**2
         least = duration / demand.longest(carrier)
-        for cuts in sorted({np.ceil(least / share).clip(1) for share in _DURATIONS}):
+        for cuts in sorted({np.ceil(max(least / share, self.fewest, 1)) for share in _DURATIONS}):
             order = Order(demand.degree, cuts, carrier)
             cells, mesh = self._mesh(demand.density(carrier, duration / cuts) / slack)
             yield Size(self.seconds(cells, order), order, cells, mesh)
@@ -73,9 +76,10 @@ class Sizer:
         """To assemble, to factor and to march. Fitted to two cores of a server."""
         n = comb(order.degree + self.dim, self.dim) + 10
         cells = (cells ** (1 / self.dim) + _LAYER * self.open_sides / self.dim) ** self.dim
-        assembled = cells if self.problem._potential.varies else min(cells, 30)
-        factored = cells ** (1.5 if self.dim == 2 else 2)
-        return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * order.cuts * self.steps
+        assembled = cells if self.problem._varies else min(cells, 30)
+        factored = cells ** ((self.dim + 1) / 2)
+        solves = order.cuts * self.steps * (_ROUNDS if self.problem._forcings else 1)
+        return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * solves
 
     def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
         """The number of cells, and a function that makes them, for the cells per length (probes, d)."""
@@ -101,7 +105,7 @@ class Sizer:
         even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
         # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.
         graded = equal_shares(axes[axis], _widened(shares, segments), segments)
-        return graded if graded[0] < (1 if self.problem._potential.varies else _GRADING) * even[0] else even
+        return graded if graded[0] < (1 if self.problem._varies else _GRADING) * even[0] else even
 
     def _halved(self, density: NDArray) -> Subdivision:
         """Halve each cell until it is small enough for the probes at its centre and its corners."""

@@ -21,6 +21,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray
+from ..mesh.quadrature import Rule
 from .gauge import local_gauge
 from .legendre import exponents, legendre_derivatives, legendre_products
 from .protocol import Cell
@@ -120,7 +121,7 @@ class Embedded(NamedTuple):
         gradient = jnp.tensordot(frame.T, legendre_derivatives(dim, degree).copy(), 1)
         magnetic: tuple = ()
         if field is not None:
-            chi, gradient = local_gauge(polynomials, weights, jax.vmap(on_polynomials)(gradient), field)
+            chi, gradient = local_gauge(Rule(points, weights), polynomials, jax.vmap(on_polynomials)(gradient), field)
         gradient = gradient / cell.stretch[:, None, None]
         if carrier is not None:
             gradient = gradient + 1j * carrier[:, None, None] * np.eye(len(start))

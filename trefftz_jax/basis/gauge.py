@@ -1,35 +1,36 @@
-"""The gauge in which a vector potential is smallest on one cell.
+"""The gauge in which a vector potential is small on one cell: Poincaré's, about the cell's centre.
 
-Polynomials that ride on exp(iχ), where ∇χ is the best fit to qA/ħ, see only the rest of A. That rest is
-the same in every gauge whose change is a polynomial, and it is as small as the field times the cell.
+Polynomials that ride on exp(iχ) see only the rest A′ = qA/ħ − ∇χ, and χ is chosen so that x·A′ = 0. That rest
+is the same in every gauge whose change is a polynomial, and as small as the field times the cell. The
+least-squares fit of ∇χ would leave a little less, but it is singular at the cell's corners.
 """
 
 from jaxtyping import Array, Complex, Float
 
 from .._tracing import namespace
+from ..mesh.quadrature import Rule
 
 
 def local_gauge(
+    rule: Rule,
     values: Float[Array, "*cells q n"],
-    weights: Float[Array, "*cells q"],
     gradient: Float[Array, "*cells d n n"],
     field: Float[Array, "*cells q d"],
 ) -> tuple[Float[Array, "*cells n"], Complex[Array, "*cells d n n"]]:
-    """The coefficients of χ, and the matrices of ∇ − i(qA/ħ − ∇χ), on orthonormal polynomials.
+    """The coefficients of χ, and the matrices of ∇ − iA′, on orthonormal polynomials.
 
     Args:
-        values: The polynomials at the points of a rule. The first is the constant.
-        weights: That rule's.
+        rule: With points from the cell's centre.
+        values: The polynomials there. The first is the constant.
         gradient: The matrices of ∇.
         field: qA/ħ at the points.
     """
-    xp = namespace(values, weights, gradient, field)
-    *cells, _, n = values.shape
-    tested = values.mT * weights[..., None, :]
-    moments = (tested @ field).mT.reshape(*cells, -1, 1)
-    q, r = xp.linalg.qr(gradient[..., 1:].reshape(*cells, -1, n - 1))
-    chi = xp.linalg.solve(r, q.mT @ moments)
+    xp = namespace(rule, values, gradient, field)
+    tested = values.mT * rule.weights[..., None, :]
+    slopes = values[..., None, :, :] @ gradient
+    outwards = tested @ (rule.points.mT[..., None] * slopes).sum(-3)
+    moments = tested @ (rule.points * field).sum(-1, keepdims=True)
+    chi = xp.linalg.solve(outwards[..., 1:, 1:], moments[..., 1:, :])
     chi = xp.concatenate([xp.zeros_like(chi[..., :1, :]), chi], axis=-2)
-    values = values[..., None, :, :]
-    rest = field.mT[..., None] - values @ (gradient @ chi[..., None, :, :])
-    return chi[..., 0], gradient - 1j * (tested[..., None, :, :] @ (rest * values))
+    rest = field.mT[..., None] - slopes @ chi[..., None, :, :]
+    return chi[..., 0], gradient - 1j * (tested[..., None, :, :] @ (rest * values[..., None, :, :]))

@@ -172,10 +172,9 @@ class Problem(_PlainMethods):
         return Potential.of(self.potential, self.mesh._topology, self._instants)
 
     def _potential_at(self, points: AnyArray) -> AnyArray:
-        """The static V at concrete points (…, d), if it is made of functions."""
+        """The static V at concrete points (…, d)."""
         flat = points.reshape(-1, self.mesh.dim)
-        by_region = isinstance(self.potential, Mapping)
-        cells = np.maximum(locate(self.mesh, flat), 0) if by_region else np.zeros(0, int)
+        cells = np.zeros(0, int) if callable(self.potential) else np.maximum(locate(self.mesh, flat), 0)
         return self._potential.at(flat, cells).reshape(points.shape[:-1])
 
     def _during(self, instants: Instants) -> "Problem":

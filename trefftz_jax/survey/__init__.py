@@ -3,8 +3,9 @@
 from .corners import Corners
 from .roughness import Roughness
 from .skins import with_skins
-from .slopes import with_slopes
+from .stand_ins import with_changes, with_slopes
 from .subdivision import Subdivision
 from .survey import Survey, survey
+from .timeline import Timeline
 
-__all__ = ["Corners", "Roughness", "Subdivision", "Survey", "survey", "with_skins", "with_slopes"]
+__all__ = ["Corners", "Roughness", "Subdivision", "Survey", "Timeline", "survey", "with_changes", "with_skins", "with_slopes"]

@@ -69,7 +69,7 @@ def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Su
     topology = problem.mesh._topology
 
     def potential(points: NDArray) -> NDArray:
-        return problem.potential.at(points) / problem.hbar
+        return problem._potential_at(points) / problem.hbar
 
     with np.errstate(all="ignore"):
         scan = Scan(potential, topology.bounds)
@@ -87,7 +87,7 @@ def intervals(problem: Problem) -> NDArray:
 def finite_potential(problem: Problem, points: NDArray) -> NDArray:
     """V/ħ at points (…, d), for a potential that is a function."""
     with np.errstate(all="ignore"):
-        values = problem.potential.at(points) / problem.hbar
+        values = problem._potential_at(points) / problem.hbar
     _require_finite(values, points)
     return values
 

@@ -69,6 +69,11 @@ def tune(
         raise ValueError(
             "tune needs `steps` and a `basis` to start from, such as PlaneWaves(1); or neither, and a `tol`."
         )
+    if problem._extras:
+        raise ValueError(
+            f"tune does not support {problem._extras[0]}. For solves that will be repeated, take the "
+            "`settings` of solve(problem, t1, tol=…)."
+        )
     problem = as_built(problem)
     clock = make_clock(problem, t0, t1, steps)[0]
     freedom = Freedom(form, real, per)

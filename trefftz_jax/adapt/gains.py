@@ -1,0 +1,99 @@
+"""A guess at the frequencies that V's changes, a source and a nonlinearity add to those of the data."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._tracing import replaced
+from ..dg.domain import Domain
+from ..mesh.labels import table
+from ..problem import Function, Problem
+from ..problem.initial import InitialState
+from ..survey import Timeline
+from .band import Band, Drive, measure_band
+
+_POINTS = 2**12
+# So many points, drawn from |ψ₀|², stand for the initial state.
+_PARTICLES = 48
+# The spread that a kick leaves, over its size. Fitted to an atom in a pulse and to driven oscillators.
+_SPREAD = 0.45
+# The band holds at least so many half waves across the domain. A pulse that is being tuned from nothing
+# then has levels to go to.
+_LEVELS = 4
+
+
+class Gains:
+    """For a concrete problem whose V has its static part.
+
+    Attributes:
+        band: The data's `band`, widened.
+        nonlinear: The slabs per time that g|ψ|² asks for.
+    """
+
+    def __init__(self, problem: Problem, timeline: Timeline, band: Band, tol: float) -> None:
+        self.domain = domain = Domain(problem)
+        self.timeline = timeline
+        with np.errstate(invalid="ignore"):
+            self.state = InitialState.of(problem, _POINTS)
+        a = domain.a(domain.all_cells)
+        self.nonlinear = 0.0
+        if problem.nonlinearity is not None:
+            peak = abs(self.state.psi).max() * self.state.norm
+            self.nonlinear = float(abs(table(problem.nonlinearity)).max() / problem.hbar * peak**2)
+        if problem.source is not None:
+            band = self._with_source(band, tol)
+
+        # In √(ω − floor), which is √a times a wavenumber.
+        kick = np.hypot(self._kick(a.max()), 0.7 * np.sqrt(self.nonlinear))
+        mean, spread = band.roots or (0.0, 0.0)
+        band = replace(band, roots=(mean + kick / 2, np.hypot(spread, _SPREAD * kick)))
+        lowest = np.sqrt(a.min()) * _LEVELS * np.pi / np.ptp(domain.topology.bounds, axis=0).max()
+        self.band = band.reaching(lowest, 0.01)
+
+    def _kick(self, a: float) -> float:
+        """The momentum that V's changes give to ψ₀ if it stays where it is; no more than their depth allows."""
+        domain = self.domain
+        timeline = self.timeline
+        if not domain.problem._potential.is_timed:
+            return 0.0
+        points, weights, psi = self.state[:3]
+        shares = np.cumsum(abs(weights) * (abs(psi) ** 2 if psi.any() else 1))
+        drawn = np.searchsorted(shares, shares[-1] * (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
+        cells = drawn // psi.shape[1]
+        x = points.reshape(-1, domain.dim)[drawn]
+        times, durations = timeline.rule
+        stride = -(-len(times) // 2000)
+        times, durations = times[::stride], np.add.reduceat(durations, np.arange(0, len(durations), stride))
+        changes = domain.potential(x, cells, timeline.times(times)).real
+        changes = changes - durations @ changes
+        changes = changes - changes.mean(1, keepdims=True)
+        # The rise between two particles over their distance stands for the force, also across a jump.
+        phases = timeline.span * np.cumsum(durations[:, None] * changes, axis=0)
+        width = np.linalg.norm(x.std(0)) or 1.0
+        momentum = phases.std(1).max() / width
+        depth = np.sqrt((np.ptp(changes, axis=0) ** 2).mean())
+        return float(min(np.sqrt(a) * momentum, np.sqrt(2 * depth)))
+
+    def _with_source(self, band: Band, tol: float) -> Band:
+        """The source sends in its own frequencies, and the waves of its own shape."""
+        problem = self.domain.problem
+        timeline = self.timeline
+        assert problem.source is not None
+        fractions, weights = timeline.rule
+        values = np.split(timeline.signals(fractions), 2, axis=1)[1]
+        if not values.any():
+            return band
+        step = 1e-4 * np.minimum(weights, np.minimum(fractions, 1 - fractions))
+        after, before = (np.split(timeline.signals(fractions + sign * step), 2, axis=1)[1] for sign in (1, -1))
+        rate = 1j * (after - before) / (2 * timeline.span * step[:, None])
+        drive = Drive.of(values.T, rate.T, weights, 1.0)
+        loudest = timeline.times(fractions[(abs(values) ** 2).sum(1).argmax()])
+        source = problem.source
+
+        def shape(*x: np.ndarray) -> np.ndarray:
+            return source.through(np.stack([np.asarray(axis) for axis in x], -1), loudest)
+
+        shaped = replaced(problem, initial=Function(shape, "xyz"[: self.domain.dim], "source"))
+        own = measure_band(shaped, timeline.clock, tol / 10).roots or (0.0, 0.0)
+        roots = np.maximum(own, band.roots or (0.0, 0.0))
+        return replace(band, roots=tuple(roots), drives=(*band.drives, drive))

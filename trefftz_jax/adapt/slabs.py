@@ -1,0 +1,126 @@
+"""Slabs for a V or a source that changes: edges on its switches, and shorter slabs through its pulses."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..dg.forced import MOST_TURN
+from ..mesh.quadrature import detail, gauss
+from ..survey import Timeline
+
+# The rounds settle soon up to this product of a slab's length and the part of V that they must take in.
+_STRENGTH = 2.5
+# The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
+_MISSED = 0.5
+# No slab is under this share of a smooth piece: what it still misses there is an edge that moves.
+_SHORTEST = 1 / 16
+# Each length of slab costs as much to set up as so many slabs do to solve.
+_SETUP = 12
+# Up to so many intervals between switches each get a length of their own, and so their own static V.
+_STAGES = 6
+_MOST_BREAKS = 40
+_LOOKS = 400
+
+
+class Slabs:
+    """For one mesh, on which polynomials have `orders` terms in time. Times are fractions of the run.
+
+    Attributes:
+        edges: Those that every choice has.
+    """
+
+    def __init__(self, timeline: Timeline, domain: Domain, orders: int, tol: float) -> None:
+        self.timeline = timeline
+        self.orders = orders
+        self.tol = tol
+        schedule = timeline.clock.schedule
+        given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
+        breaks = timeline.breaks
+        # Each length has its own matrix, so many uneven breaks are left to the halving.
+        if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
+            breaks = breaks[:0]
+        apart = abs(breaks[:, None] - given[np.searchsorted(given, breaks)[:, None] - [1, 0]]).min(1) > 1e-10
+        self.edges = np.union1d(given, breaks[apart])
+        self.staged = len(self.edges) <= _STAGES + 1
+        self._times, self._urgency = self._urgencies(domain)
+
+    def _urgencies(self, domain: Domain) -> tuple[NDArray, NDArray]:
+        """At some times, how many slabs to the run the rounds need."""
+        timeline = self.timeline
+        times, weights = timeline.rule
+        if not domain.problem._potential.is_timed:
+            return times[:1], np.zeros(1)
+        stride = -(-len(times) // _LOOKS)
+        times, weights = times[::stride], np.add.reduceat(weights, np.arange(0, len(weights), stride))
+        corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, domain.dim)
+        points = domain.place(domain.all_cells, np.hstack([0 * corners[:, :1], 0.95 * corners]))
+        changes = domain.potential(points, domain.all_cells, timeline.times(times)) * timeline.span
+        stages = np.searchsorted(self.edges, times) * self.staged
+        for stage in np.unique(stages):
+            own = stages == stage
+            changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
+        means = changes.real.mean(-1)
+        quietest = means[np.arange(len(means)), abs(means).argmin(1)]
+        plain = abs(changes - quietest[:, None, None]).max((1, 2)) / _STRENGTH
+        pairs = domain.topology.face_cells[~domain.topology.outer]
+        steps = abs(np.diff(means[:, pairs])).max((1, 2), initial=0)
+        within = abs(changes - means[..., None]).max((1, 2))
+        phased = np.maximum(steps / (2 * MOST_TURN), within / _STRENGTH)
+        return times, np.minimum(plain, phased)
+
+    def least(self, count: float, caution: float) -> float:
+        """About how many slabs `cut` gives at the least."""
+        return max(count, len(self.edges) - 1, caution * np.median(self._urgency))
+
+    def cut(self, count: float, caution: float) -> NDArray:
+        """The cheapest edges with `count` slabs to the run or more. `caution` multiplies the rounds' needs."""
+        count = self.least(count, caution)
+        best, lowest = self.edges, np.inf
+        while count < lowest:
+            edges = self._halved(self._even(count), caution)
+            cost = len(edges) + _SETUP * len(np.unique(np.diff(edges).round(13)))
+            if cost < lowest:
+                best, lowest = edges, cost
+            count = max(1.2 * count, count + 1)
+        return best
+
+    def _even(self, count: float) -> NDArray:
+        widths = np.diff(self.edges)
+        parts = np.ceil(widths * count - 1e-6).clip(1).astype(int)
+        for j in range(len(parts) * (self.staged and len(self.timeline.breaks) > 0)):
+            while np.isclose(widths[j] / parts[j], widths[:j] / parts[:j], 1e-9, 0).any():
+                parts[j] += 1
+        return np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), self.edges)
+
+    def _halved(self, edges: NDArray, caution: float) -> NDArray:
+        lows, highs = edges[:-1], edges[1:]
+        while len(lows):
+            long = self._too_long(lows, highs, caution)
+            middles = (lows + highs)[long] / 2
+            edges = np.append(edges, middles)
+            lows, highs = np.append(lows[long], middles), np.append(middles, highs[long])
+        return np.sort(edges)
+
+    def _too_long(self, lows: NDArray, highs: NDArray, caution: float) -> NDArray:
+        lengths = highs - lows
+        pieces = self.timeline.pieces
+        inward = 1e-3 * lengths
+        shortest = -_largest(-np.diff(pieces), pieces[1:-1], lows + inward, highs - inward)
+        looks = (self._times[1:] + self._times[:-1]) / 2
+        urgent = caution * lengths * _largest(self._urgency, looks, lows, highs) > 1
+
+        s, weights = gauss(2 * self.orders + 2)
+        signals = self.timeline.signals(lows[:, None] + lengths[:, None] * s).swapaxes(1, 2)
+        misses = abs(detail(signals.reshape(-1, len(s)), (len(s),), 1, self.orders, 0)) @ weights
+        misses = (misses.reshape(signals.shape[:2]) - 1e-13 * abs(signals).max(2)).max(1)
+        # A short slab may miss more than its share, since there are few.
+        missed = lengths * misses > _MISSED * self.tol * np.maximum(lengths, 0.02) ** 0.5
+        # The rule could step over a short piece altogether.
+        hidden = (lengths > 4 * shortest) & (shortest > 1e-9)
+        return urgent | hidden | (missed & (lengths > _SHORTEST * shortest))
+
+
+def _largest(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+    """Of the `values` of intervals that meet at `between`, the largest that each slab overlaps."""
+    ends = np.stack([np.searchsorted(between, lows), np.searchsorted(between, highs) + 1], -1)
+    return np.maximum.reduceat(np.append(values, 0), ends.ravel())[::2]

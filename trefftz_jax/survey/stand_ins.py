@@ -1,0 +1,75 @@
+"""Stand-ins for V that show the survey more than V's values: its derivatives, its changes and the source.
+
+Each has these as a faint absorption, which changes the choice of cells and slabs and nothing else.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import is_traced, replaced
+from ..mesh.clock import Clock
+from ..mesh.quadrature import cell_rule, gauss, parts_for
+from ..problem import Function, Problem
+from ..problem.coefficients import Instants
+
+# V's changes are seen at these shares of the run, and at its peaks.
+_GLANCES = np.array([0.137, 0.521, 0.883])
+
+
+def _probes(problem: Problem, count: int) -> NDArray:
+    mesh = problem.mesh
+    parts = parts_for(count, mesh.n_cells, mesh.dim, 2)
+    return cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (2,) * mesh.dim, parts).points
+
+
+def with_slopes(plain: Problem, traced: Problem, clock: Clock) -> Problem:
+    """The concrete problem `plain`, with the derivatives of the `traced` one's V.
+
+    Under `grad` these must be resolved too, and they may have features where V has none. Each is scaled to a
+    peak of ħ over the run's length.
+    """
+    if not (plain._potential.varies and is_traced(traced.potential)):
+        return plain
+    span = clock.t1 - clock.t0
+
+    def shaded(given: Any, moving: Any) -> Any:
+        if not (callable(given) and is_traced(moving)):
+            return given
+        slopes = [Function(slope, given.arguments, "V") for slope in moving.slopes()]
+        times = clock.t0 + span * gauss(32 if given.is_timed else 1)[0]
+        points = _probes(plain, 2**15 // len(times))
+        peaks = [np.nan_to_num(abs(slope.through(points, times)), posinf=0).max() or 1.0 for slope in slopes]
+
+        def potential(*x: Any) -> Any:
+            x = tuple(map(np.asarray, x))
+            shape = sum(np.nan_to_num(slope(*x)) / (len(slopes) * peak) for slope, peak in zip(slopes, peaks))
+            return given(*x) - 1j * plain.hbar / span * shape
+
+        return Function(potential, given.arguments, "potential")
+
+    if isinstance(plain.potential, Mapping):
+        by_region = {name: shaded(item, traced.potential[name]) for name, item in plain.potential.items()}
+        return replaced(plain, potential=by_region)
+    return replaced(plain, potential=shaded(plain.potential, traced.potential))
+
+
+def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
+    """A static problem whose V is rough wherever this one's V or source is at a few times, and at `peaks`."""
+    span = clock.t1 - clock.t0
+    times = clock.t0 + span * np.union1d(_GLANCES, peaks)
+    # Unrelated weights keep a feature that changes its sign from cancelling.
+    weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
+    problem = problem._during(Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))
+    if (source := problem.source) is None:
+        return problem
+    peak = np.nan_to_num(abs(source.through(_probes(problem, 2**13), times)), posinf=0).max() or 1.0
+
+    def potential(*x: Any) -> Any:
+        points = np.stack([np.asarray(axis) for axis in x], -1)
+        shape = np.tensordot(weights, np.nan_to_num(source.through(points, times)), 1) / peak
+        return problem._potential_at(points) - 1j * problem.hbar / span * shape
+
+    return replaced(problem, potential=Function(potential, "xyz"[: problem.mesh.dim], "potential"))

@@ -1,0 +1,127 @@
+"""Know how V and the source change in time: find their switches, their kinks and their short pulses."""
+
+from fractions import Fraction
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..dg.domain import Domain
+from ..mesh.clock import Clock
+from ..mesh.quadrature import cell_rule, gauss, parts_for
+from ..problem import Problem
+from .line import pieces_of
+
+SCAN = 2**16
+"""The times of the scan. It sees any pulse that is longer than their spacing."""
+# A coarse look at so many places and times finds where most changes. The scan then follows so many of the
+# liveliest places, so many others, and one in each of so many regions.
+_LOOK = 4096, 48
+_LIVELY = 6
+_OTHERS = 14
+_REGIONS = 12
+# The area, as a share of the signal's range, up to which a switch or a kink is closed in on.
+_NEGLIGIBLE = 1e-12
+# A break is moved to a simple fraction of the run if it is so near to one: a switch, and a kink.
+_SNAP = 1e-10, 2e-6
+_DENOMINATOR = 1000
+# The Gauss points that resolve a piece.
+_ORDER = 24
+
+
+class Timeline:
+    """Of a concrete problem whose V has its static part. Times are fractions of the run.
+
+    Attributes:
+        pieces: The edges of intervals on each of which all changes smoothly, and not too fast.
+        breaks: Those of them at which something is switched, or has a kink, wherever it is looked at.
+        rule: Times and weights that resolve all pieces.
+        peaks: The times at which the places are furthest from their means.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock) -> None:
+        self.domain = Domain(problem)
+        self.clock = clock
+        self.span = float(clock.t1 - clock.t0)
+        self._choose_places()
+        self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
+        joints = (problem._potential.breaks(problem.mesh.dim) - clock.t0) / self.span
+        scale = abs(np.diff(self._mixed(gauss(1, 1000)[0]))).max() * 100 or 1.0
+        found = pieces_of(self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN)
+        self.pieces = np.append(0, found.highs)
+        self.breaks = self._sharp()
+        s, weights = gauss(_ORDER)
+        lengths = np.diff(self.pieces)[:, None]
+        self.rule = (self.pieces[:-1, None] + lengths * s).ravel(), (lengths * weights).ravel()
+        signals = self.signals(self.rule[0])
+        excursions = abs(signals - self.rule[1] @ signals)
+        self.peaks = np.unique([self.rule[0][own.sum(1).argmax()] for own in np.split(excursions, 2, axis=1)])
+
+    def times(self, fractions: NDArray) -> NDArray:
+        return self.clock.t0 + self.span * fractions
+
+    def _choose_places(self) -> None:
+        domain = self.domain
+        parts = parts_for(_LOOK[0], len(domain.all_cells), domain.dim)
+        offsets = cell_rule(domain.corners(domain.all_cells)[:, :1], (1,) * domain.dim, parts).points
+        # Off the middles of the parts, where symmetry may silence a field.
+        offsets = 0.99 * offsets + 0.01 * domain.corners(domain.all_cells)[:, 0, :1]
+        self.points = domain.place(domain.all_cells, offsets).reshape(-1, domain.dim)
+        self.cells = np.repeat(domain.all_cells, offsets.shape[1])
+        self._source_scale = 1.0
+        potential, source = np.split(self.signals(gauss(_LOOK[1])[0]), 2, axis=1)
+        activities = potential.std(0), abs(source).max(0)
+        chosen = [np.argsort(-activity)[: 50 * _LIVELY : 50] for activity in activities if activity.any()]
+        chosen.append((len(self.cells) * (0.618034 * np.arange(1, _OTHERS + 1) % 1)).astype(int))
+        regions = list(domain.topology.regions.values())[:_REGIONS]
+        members = [np.flatnonzero(mask[self.cells]) for mask in regions]
+        chosen.append(np.array([own[len(own) // 3] for own in members if len(own)], int))
+        kept = np.unique(np.concatenate(chosen))
+        self.points, self.cells = self.points[kept], self.cells[kept]
+        # In these units a source's share of the signals is also about the relative change of ψ.
+        self._source_scale = abs(source).mean(0).max() * self.span or 1.0
+
+    def signals(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
+        """At some times, V/ħ at each place and then the scaled source, times the run's length.
+
+        The places are moved towards their cells' centres by the share `shift` of the way.
+        """
+        domain = self.domain
+        times = self.times(fractions)
+        points = self.points + shift * (np.asarray(domain.centres)[self.cells] - self.points)
+        nothing = np.zeros((*times.shape, len(points)))
+        source = domain.problem.source
+        with np.errstate(all="ignore"):
+            parts = {
+                "potential": domain.potential(points, self.cells, times) if domain.problem._potential.is_timed else nothing,
+                "source": nothing if source is None else source.through(points, times) / self._source_scale,
+            }
+        for name, values in parts.items():
+            if not (finite := np.isfinite(values).all(-1)).all():
+                raise ValueError(
+                    f"The {name} is NaN or infinite at t = {times[~finite][0]:g}. Give a function that is finite "
+                    "during the whole run. One from a result file is known only up to that result's end."
+                )
+        return self.span * np.concatenate(list(parts.values()), axis=-1)
+
+    def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
+        return self.signals(fractions, shift) @ self._mixture
+
+    def _sharp(self) -> NDArray:
+        """An edge that moves is a switch at each place that it passes, but at each at another time."""
+        cuts = self.pieces[1:-1]
+        if not len(cuts):
+            return cuts
+        lengths = np.diff(self.pieces)
+        steps = np.minimum(lengths[1:], lengths[:-1])[:, None] * np.arange(-2.5, 3)
+
+        def bends(share: float, shift: float) -> NDArray:
+            return abs(np.diff(self._mixed(cuts[:, None] + share * steps, shift), 4)).max(1)
+
+        around = self._mixed(cuts[:, None] + 0.39 * steps)
+        own = bends(1e-3, 0.0)
+        sharp = own > 1e-5 * abs(around - around[:, :1]).max(1) + 1e-13 * abs(around).max(1)
+        sharp &= np.maximum(bends(1e-3, 0.004), bends(1e-3, -0.004)) > 0.3 * own
+        slack = np.where(bends(1e-4, 0.0) > 0.5 * own, *_SNAP)
+        simple = np.array([float(Fraction(cut).limit_denominator(_DENOMINATOR)) for cut in cuts])
+        breaks = np.unique(np.where(abs(simple - cuts) < slack, simple, cuts)[sharp])
+        return breaks[(breaks > 0) & (breaks < 1)]
