@@ -185,7 +185,9 @@ class _Solver:
         return replace(solution, _runs=(*solution._runs[:-1], run))
 
 
-def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status, settle: float | None, own: bool) -> Solution:
+def _reported(
+    solution: Solution, outcome: Outcome, tol: float, earlier: Status, settle: float | None, own: bool
+) -> Solution:
     """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
     choice = outcome.attempt.choice
     run = outcome.attempt.run
@@ -205,6 +207,8 @@ def _reported(solution: Solution, outcome: Outcome, tol: float, earlier: Status,
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
     if own:
         # The estimate has weighed what these flags only suspect, so only an earlier run's stay.
-        kept = {name: getattr(earlier, name) for name in ("potential_varies", "long_steps", "unresolved_forcing")}
+        kept = {
+            name: getattr(earlier, name) for name in ("potential_varies", "long_steps", "unresolved_forcing")
+        }
         status = replace(status, **kept)
     return replace(solution, status=status, _choice=Chosen(settings, estimate, details))

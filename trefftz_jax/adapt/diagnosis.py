@@ -50,9 +50,13 @@ def _in_forcing(outcome: Outcome) -> str | None:
     status = outcome.attempt.solution.status
     problem = outcome.attempt.run.problem
     if problem._forcings and status.unconverged:
-        return f"With {problem._forcings[0]} this strong, the slabs are too long for their iteration to settle."
+        return (
+            f"With {problem._forcings[0]} this strong, the slabs are too long for their iteration to settle."
+        )
     if problem._potential.is_timed and (status.potential_varies or status.unresolved_forcing):
-        return "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
+        return (
+            "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
+        )
     return None
 
 

@@ -16,7 +16,7 @@ USEFUL_GAIN = 0.6
 """A poorer attempt tells the error apart from the residual only if the residuals differ by this factor."""
 
 ALLOWANCE = 4
-"""In 2D and 3D, and with terms that need polynomials, a residual that still falls with the degree may be this multiple of the tolerance."""
+"""With polynomials, a residual that still falls with the degree may be this multiple of the tolerance."""
 
 DAMPING = 3
 """The error over the probability that small cells take. They shift the phase about as much as they damp."""

@@ -112,7 +112,9 @@ class Forced(Cells):
             yield self._draft(cells, lambda: mesh, order._replace(cuts=2 * order.cuts))
             return
 
-        stalled = len(attempts) > 1 and last.residual > 0.6 * attempts[-2].residual > 1e-9 and last.residual < 0.05
+        stalled = (
+            len(attempts) > 1 and last.residual > 0.6 * attempts[-2].residual > 1e-9 and last.residual < 0.05
+        )
         if self._rough or stalled:
             self.widenings = 0
         if self.widenings:

@@ -51,7 +51,7 @@ class Gains:
         self.band = band.reaching(lowest, 0.01)
 
     def _kick(self, a: float) -> float:
-        """The momentum that V's changes give to ψ₀ if it stays where it is; no more than their depth allows."""
+        """The momentum that V's changes give to ψ₀ if it stays in place, as far as their depth allows."""
         domain = self.domain
         timeline = self.timeline
         if not domain.problem._potential.is_timed:
@@ -84,7 +84,9 @@ class Gains:
         if not values.any():
             return band
         step = 1e-4 * np.minimum(weights, np.minimum(fractions, 1 - fractions))
-        after, before = (np.split(timeline.signals(fractions + sign * step), 2, axis=1)[1] for sign in (1, -1))
+        after, before = (
+            np.split(timeline.signals(fractions + sign * step), 2, axis=1)[1] for sign in (1, -1)
+        )
         rate = 1j * (after - before) / (2 * timeline.span * step[:, None])
         drive = Drive.of(values.T, rate.T, weights, 1.0)
         loudest = timeline.times(fractions[(abs(values) ** 2).sum(1).argmax()])

@@ -39,7 +39,8 @@ class Slabs:
         # Each length has its own matrix, so many uneven breaks are left to the halving.
         if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
             breaks = breaks[:0]
-        apart = abs(breaks[:, None] - given[np.searchsorted(given, breaks)[:, None] - [1, 0]]).min(1) > 1e-10
+        above = np.searchsorted(given, breaks)
+        apart = np.minimum(breaks - given[above - 1], given[above] - breaks) > 1e-10
         self.edges = np.union1d(given, breaks[apart])
         self.staged = len(self.edges) <= _STAGES + 1
         self._times, self._urgency = self._urgencies(domain)
@@ -73,7 +74,7 @@ class Slabs:
         return max(count, len(self.edges) - 1, caution * np.median(self._urgency))
 
     def cut(self, count: float, caution: float) -> NDArray:
-        """The cheapest edges with `count` slabs to the run or more. `caution` multiplies the rounds' needs."""
+        """The cheapest edges with at least `count` slabs to the run. `caution` scales the rounds' needs."""
         count = self.least(count, caution)
         best, lowest = self.edges, np.inf
         while count < lowest:

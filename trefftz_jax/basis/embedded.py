@@ -63,7 +63,7 @@ def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
 
 
 def _scales(orders: int) -> NDArray:
-    """The ℓⱼ are Legendre's polynomials times these: orthonormal in the mean, and all is real for a real H."""
+    """The ℓⱼ are Legendre's times these. So they are orthonormal in the mean, and all is real for a real H."""
     j = np.arange(orders)
     return np.sqrt(2 * j + 1) * (-1j) ** j
 
@@ -121,7 +121,9 @@ class Embedded(NamedTuple):
         gradient = jnp.tensordot(frame.T, legendre_derivatives(dim, degree).copy(), 1)
         magnetic: tuple = ()
         if field is not None:
-            chi, gradient = local_gauge(Rule(points, weights), polynomials, jax.vmap(on_polynomials)(gradient), field)
+            chi, gradient = local_gauge(
+                Rule(points, weights), polynomials, jax.vmap(on_polynomials)(gradient), field
+            )
         gradient = gradient / cell.stretch[:, None, None]
         if carrier is not None:
             gradient = gradient + 1j * carrier[:, None, None] * np.eye(len(start))
@@ -259,7 +261,7 @@ def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> 
     return derivative * same - (terms.time == lower) * generator[terms.space[rows]][:, terms.space]
 
 
-def _used(terms: Terms, live: Bool[Array, " n"]) -> Bool[Array, " terms"]:
+def _used(terms: Terms, live: Bool[Array, " n"]) -> AnyArray:
     """The terms up to the degree that is `live`."""
     return terms.level <= (live * terms.level[len(terms.tests) :]).max()
 

@@ -7,7 +7,7 @@ least-squares fit of ∇χ would leave a little less, but it is singular at the 
 
 from jaxtyping import Array, Complex, Float
 
-from .._tracing import namespace
+from .._tracing import AnyArray, namespace
 from ..mesh.quadrature import Rule
 
 
@@ -15,7 +15,7 @@ def local_gauge(
     rule: Rule,
     values: Float[Array, "*cells q n"],
     gradient: Float[Array, "*cells d n n"],
-    field: Float[Array, "*cells q d"],
+    field: AnyArray,
 ) -> tuple[Float[Array, "*cells n"], Complex[Array, "*cells d n n"]]:
     """The coefficients of χ, and the matrices of ∇ − iA′, on orthonormal polynomials.
 
@@ -23,7 +23,7 @@ def local_gauge(
         rule: With points from the cell's centre.
         values: The polynomials there. The first is the constant.
         gradient: The matrices of ∇.
-        field: qA/ħ at the points.
+        field: qA/ħ at the points, (…, q, d).
     """
     xp = namespace(rule, values, gradient, field)
     tested = values.mT * rule.weights[..., None, :]

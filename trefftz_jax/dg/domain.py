@@ -88,10 +88,12 @@ class Domain:
         """
         potential = self.problem._potential
         where = self._inside(points) if potential.varies else points, self.parent[cells]
-        return (potential.at(*where) if times is None else potential.through(*where, times)) / self.problem.hbar
+        return (
+            potential.at(*where) if times is None else potential.through(*where, times)
+        ) / self.problem.hbar
 
     def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
-        """qA/ħ at points (cells, q, d). A layer continues only the part along the side, so it has no field."""
+        """qA/ħ at points (cells, q, d). A layer continues just the part along its side, so has no field."""
         problem = self.problem
         if problem.vector_potential is None:
             return None

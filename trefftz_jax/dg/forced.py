@@ -33,7 +33,7 @@ from .form import Trace
 from .sides import Links
 
 MOST_TURN = 0.7
-"""The radians by which the phases of neighbours may part. Each round leaves about half that share of the error."""
+"""The radians by which the phases of neighbours may part. The further, the more rounds it takes."""
 # The phases pay only if the means of V − V₀ vary over the mesh by this multiple of their largest step.
 _GRADUAL = 2.7
 
@@ -66,7 +66,7 @@ def _time_rule(orders: int, points: int) -> TimeRule:
 
 
 class Given(NamedTuple):
-    """The samples of V/ħ and f/ħ (times, rows, q) in one slab, and of the boundary data (times, rows, sides, q)."""
+    """One slab's samples of V/ħ and f/ħ (times, rows, q), and of boundary data (times, rows, sides, q)."""
 
     potential: AnyArray | None
     source: AnyArray | None
@@ -114,7 +114,7 @@ class Patch(NamedTuple):
 
 
 class ForcedSlab(eqx.Module):
-    """The polynomials pₐ of each row's cell. A function is an array (rows, n, orders) of its terms' coefficients.
+    """The polynomials pₐ of each row's cell. A function u is an array (rows, n, orders) of coefficients.
 
     Attributes:
         values, tested: The pₐ at the cell's points without their `envelope`, and the projection onto them.
@@ -140,7 +140,9 @@ class ForcedSlab(eqx.Module):
     time_points: int = eqx.field(static=True)
 
     @classmethod
-    def of(cls, basis: Polynomials, kinds: Embedded, live: AnyArray, patch: Patch, time_points: int) -> "ForcedSlab":
+    def of(
+        cls, basis: Polynomials, kinds: Embedded, live: AnyArray, patch: Patch, time_points: int
+    ) -> "ForcedSlab":
         """From the prepared `kinds` of cell, and which of their functions are `live`."""
         degree = basis.degree
         particular = jax.vmap(Embedded.particular, (0, None, 0))(kinds, degree, live)
@@ -205,7 +207,7 @@ class ForcedSlab(eqx.Module):
         return take(values, across // across.shape[1])
 
     def _rates(self, potential: Float[Array, "rows q times"]) -> Float[Array, "rows times"]:
-        """dθ/dt − ω₀: each cell's mean of V − V₀, drawn towards the quietest cell's if they part too fast."""
+        """dθ/dt − ω₀: each cell's mean of V − V₀, drawn towards the quietest's where they part too fast."""
         weights = self.patch.rule.weights
         volumes = weights.sum(1, keepdims=True)
         means = (weights[..., None] * potential).sum(1) / jnp.where(volumes == 0, 1, volumes)
@@ -227,7 +229,9 @@ class ForcedSlab(eqx.Module):
     def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
         return _each(self.basis, c[..., None])[..., 0]
 
-    def moments(self, u: Complex[Array, "rows n orders"], forcing: Forcing) -> Complex[Array, "rows n orders"]:
+    def moments(
+        self, u: Complex[Array, "rows n orders"], forcing: Forcing
+    ) -> Complex[Array, "rows n orders"]:
         """∫∫ F s̄ for every term s."""
         force: AnyArray = 0 if forcing.source is None else forcing.source
         if forcing.potential is not None or self.patch.nonlinearity is not None:

@@ -19,7 +19,7 @@ class Links(NamedTuple):
     """Tables (rows, sides). Spare rows repeat the last cell, and spare sides the cell's first.
 
     Attributes:
-        across: The same face as the neighbour sees it, by its place in the flat table; or else the side itself.
+        across: The same face as the neighbour sees it, by its place in the flat table; else the side itself.
         interior: Whether there is a neighbour.
         signs: For each named boundary, ±1 to point a current outwards, or 0. None if none can cross any.
     """

@@ -214,7 +214,9 @@ def _on_tiles(
 
 
 @program("split", "n")
-def _against_tiles(basis: Held, kinds: _Kind, x: Array, t: Array, values: Array, *, split: bool, n: int) -> Array:
+def _against_tiles(
+    basis: Held, kinds: _Kind, x: Array, t: Array, values: Array, *, split: bool, n: int
+) -> Array:
     def on_tile(kind: _Kind, x: Array, t: Array, values: Array) -> Array:
         zeros = jnp.zeros((1, n), jnp.result_type(*kind.transforms, complex))
         psi, transposed = jax.vjp(partial(_combined, basis.value, split, kind, x, t), zeros)

@@ -40,7 +40,7 @@ class Propagator(NamedTuple):
     @classmethod
     def on(cls, cell: Cell, degree: int, carrier: AnyArray | None) -> "Propagator":
         assert cell.profile is not None
-        points, weights, potential, _ = cell.profile
+        points, weights, potential, _ = cell.profile[:4]
         middle = (points.min(0) + points.max(0)) / 2
         half = jnp.ptp(points, axis=0) / 2
         legendre = jax.vmap(legendre_products, (0, None))((points - middle) / half, degree)

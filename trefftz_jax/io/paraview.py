@@ -70,6 +70,8 @@ def to_vtk(
         for j in np.flatnonzero(owner == i):
             psi = run.at(lattice.points, cells, np.asarray(times[j]))[:, 0]
             fields = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
+            if run.problem._potential.is_timed:
+                fields |= _potential(run, lattice, times[j])
             grid.write(files[j], float(times[j]), fields)
     if not single:
         write_collection(target, zip(times.tolist(), (f"{folder.name}/{file.name}" for file in files)))
@@ -99,13 +101,17 @@ def _default_times(sol: Solution, frames: int) -> NDArray:
     return kept[np.searchsorted((kept[1:] + kept[:-1]) / 2, np.linspace(kept[-1], kept[0], frames))]
 
 
+def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
+    """A complex V that changes has its imaginary part in every frame, as a series needs fixed fields."""
+    potential = run.problem._potential
+    values = potential.through(lattice.inner, lattice.owner, np.asarray(t))
+    lossy = np.iscomplexobj(values) if potential.is_timed else values.imag.any()
+    return {"potential": values.real} | ({"potential_imag": values.imag} if lossy else {})
+
+
 def _grid(run: Run, lattice: Lattice) -> Grid:
     topology = run.problem.mesh._topology
-    potential = run.problem._potential.at(lattice.inner, lattice.owner)
-    on_points = {"potential": potential.real} | (
-        {"potential_imag": potential.imag} if potential.imag.any() else {}
-    )
-
+    on_points = {} if run.problem._potential.is_timed else _potential(run, lattice, 0.0)
     cell = lattice.owner[lattice.cells[:, 0]]
     region = np.full(topology.n_cells, -1, np.int32)
     for j, mask in reversed(list(enumerate(topology.regions.values()))):

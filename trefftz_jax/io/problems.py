@@ -7,43 +7,76 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from .._tracing import Held
-from ..mesh import Mesh
-from ..mesh.quadrature import cell_rule
+from ..dg.orders import Orders
 from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Open, Problem, Robin
-from .archive import Record, array, by_region, named, pairs, require
+from .archive import Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
-from .stand_ins import SampledPotential, Unsaved, tabulated
+from .samples import decode_samples, encode_history, encode_samples
+from .stand_ins import Unsaved, tabulated
 
 _FUNCTION = "function"
 
 
-def encode_problem(problem: Problem, order: int) -> Record:
-    """A potential function is sampled at `order` Gauss points per axis."""
-    sampled = problem._potential.varies
-    return {
+def encode_problem(problem: Problem, orders: Orders, edges: NDArray) -> Record:
+    """Functions V and A are sampled on rules of these `orders`, in the slabs between the `edges`."""
+    record = {
         "mesh": encode_mesh(problem.mesh),
         "initial": _encode_data(problem.initial),
-        "potential": _samples(problem, order) if sampled else by_region(problem.potential),
+        "potential": _encode_potential(problem, orders, edges),
         "boundary": pairs(problem.boundary, _encode_condition),
         "mass": by_region(problem.mass),
         "hbar": problem.hbar,
     }
+    if problem.source is not None:
+        record["source"] = _encode_data(problem.source)
+    if problem.nonlinearity is not None:
+        record["nonlinearity"] = by_region(problem.nonlinearity)
+    if problem.vector_potential is not None:
+        components = problem.vector_potential.components
+        record["vector_potential"] = [
+            encode_samples(f.at, problem.mesh, max(orders.space)) for f in components
+        ]
+        record["charge"] = problem.charge
+    if problem.labels:
+        record["labels"] = pairs(problem.labels, str)
+    return record
+
+
+def _encode_potential(problem: Problem, orders: Orders, edges: NDArray) -> Any:
+    potential = problem._potential
+    mesh = problem.mesh
+    cells = np.arange(mesh.n_cells)
+    if not potential.varies:
+        return by_region(problem.potential)
+    if not potential.is_timed:
+        return encode_samples(lambda x: potential.at(x, cells), mesh, max(orders.space))
+    return encode_history(
+        lambda x, t: potential.through(x, cells, t), mesh, max(orders.space), edges, orders.time
+    )
 
 
 def decode_problem(record: Record) -> Problem:
     mesh, potential, initial = decode_mesh(record["mesh"]), record["potential"], record["initial"]
+    source, field = record.get("source"), record.get("vector_potential")
     problem = Problem(
         mesh,
         _blank if initial is None or _is_function(initial) else initial,
-        _decode_samples(potential, mesh) if isinstance(potential, dict) else by_region(potential),
+        decode_samples(potential, mesh) if isinstance(potential, dict) else by_region(potential),
         named(record["boundary"], _decode_condition),
         mass=by_region(record["mass"]),
         hbar=record["hbar"],
+        source=_blank if _is_function(source) else source,
+        nonlinearity=optional(by_region, record.get("nonlinearity")),
+        vector_potential=field and [decode_samples(component, mesh) for component in field],
+        charge=record.get("charge", 1.0),
+        labels=named(record.get("labels", []), str),
     )
 
     # The constructor tries every function out, so those that must raise go in after it.
     data = {f"The boundary data {name!r}": condition.g for name, condition in problem.boundary.items()}
-    for role, function in (data | {"The initial state": problem.initial}).items():
+    for role, function in (
+        data | {"The initial state": problem.initial, "The source": problem.source}
+    ).items():
         if function is not None and function.held.value is _blank:
             object.__setattr__(function, "held", Held(Unsaved(role)))
     if initial is None:
@@ -83,22 +116,6 @@ def _decode_condition(record: Record) -> Condition:
     if record["type"] == "robin":
         return Robin(record["theta"], g)
     return {"dirichlet": Dirichlet, "neumann": Neumann}[record["type"]](g)
-
-
-def _samples(problem: Problem, order: int) -> Record:
-    corners, orders = (
-        np.asarray(problem.mesh.points)[problem.mesh._topology.pieces],
-        (order,) * problem.mesh.dim,
-    )
-    values = problem.potential.at(cell_rule(corners, orders).points)
-    values = values if values.imag.any() else values.real
-    return {"corners": corners, "values": values.reshape(*corners.shape[:2], *orders)}
-
-
-def _decode_samples(record: Record, mesh: Mesh) -> SampledPotential:
-    corners = array(record["corners"], "f", mesh.n_cells, None, 2**mesh.dim, mesh.dim)
-    values = array(record["values"], "fc", *corners.shape[:2], *record["values"].shape[-1:] * mesh.dim)
-    return SampledPotential(mesh, corners, values)  # type: ignore[arg-type]
 
 
 def encode_flux(flux: Flux, diameters: NDArray | None = None) -> Record:

@@ -13,13 +13,14 @@ from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
+from ..march.reference import with_reference
 from ..mesh import Topology, geometry
 from ..mesh.clock import Clock, Schedule
 from ..solution import Run, Tally
 from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
 from .problems import decode_flux, decode_problem, encode_flux, encode_problem
 from .spaces import decode_space, encode_space
-from .stand_ins import SampledPotential
+from .stand_ins import SampledHistory, SampledPotential
 
 # A place in the unit cube, and in a slab, at which no symmetry makes a function vanish.
 _PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
@@ -38,8 +39,10 @@ def encode_run(run: Run) -> Record:
     corners = np.asarray(domain.mesh.points)[domain.topology.pieces[order, 0]]
     points = geometry.multilinear(corners, _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
+    slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
+    edges = clock.edge(slabs[:, None] + np.arange(2))
     return {
-        "problem": encode_problem(run.problem, samples),
+        "problem": encode_problem(run.problem, Orders((samples,), run.orders.time + 2), edges),
         "flux": encode_flux(run.flux, diameters(run)),
         "quadrature": encode_orders(run.orders),
         "time": _encode_clock(clock),
@@ -59,7 +62,7 @@ def encode_run(run: Run) -> Record:
 def _check_potential(run: Run) -> None:
     """A function is sampled when it is saved, so it must still give what the solve saw."""
     potential = run.problem._potential
-    if not potential.varies or isinstance(potential.given.held.value, SampledPotential):
+    if all(isinstance(f.held.value, SampledPotential | SampledHistory) for f in potential.functions):
         return
     domain = run.domain
     cells = run.space.cells
@@ -78,6 +81,7 @@ def _check_potential(run: Run) -> None:
 
 def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
     problem, clock = decode_problem(record["problem"]), _decode_clock(record["time"])
+    problem = with_reference(problem, clock)
     layer = optional(_decode_layer, record["layer"], problem.mesh._topology, len(record["centres"]))
     domain, steps = Domain(problem, layer), clock.schedule.steps
     place = _match_cells(domain, record["centres"])

@@ -28,6 +28,8 @@ def encode_counts(settings: dict[str, Any]) -> Record:
         "quadrature": encode_orders(settings["quadrature"]),
         "subdivision": encode_subdivision(subdivision),
     }
+    if "settle" in settings:
+        record["settle"] = np.asarray(settings["settle"])
     if subdivision.digits is not None:
         record["digits"] = np.asarray(subdivision.digits)
     if subdivision.sides is not None:
@@ -42,7 +44,8 @@ def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
         require(1 <= subdivision.digits <= 400, "its layer's digits are out of range")
     if "sides" in record:
         subdivision.sides = decode_sides(record["sides"], fine.dim, _MOST_LAYER_CELLS)
-    return {
+    settle = {"settle": float(array(record["settle"], "f"))} if "settle" in record else {}
+    return settle | {
         "steps": decode_steps(record["steps"]),
         "quadrature": decode_orders(record["quadrature"], fine.dim),
         "subdivision": subdivision,

@@ -13,6 +13,7 @@ from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.embedded import Embedded, terms_of
 from ..basis.protocol import Profile
+from ..basis.whole import Whole
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
@@ -36,8 +37,10 @@ def encode_space(run: Run, order: NDArray) -> Record:
         "differences": _differences(space.basis.value, space.prepared),
         "transforms": transforms if start is None else [start @ np.asarray(transforms[0])],
     }
-    if isinstance(space.prepared, Embedded):
-        return record | {"profile": None, "embedded": space.prepared._asdict()}
+    embedded = space.prepared.cell if isinstance(space.prepared, Whole) else space.prepared
+    if isinstance(embedded, Embedded):
+        arrays = {name: value for name, value in embedded._asdict().items() if value is not None}
+        return record | {"profile": None, "embedded": arrays}
     return record
 
 
@@ -56,7 +59,9 @@ def decode_space(
     transforms = [
         array(m, "c", len(durations), count, *m.shape[-1:] * 2)[:, kinds] for m in record["transforms"]
     ]
-    basis = decode_basis(record["basis"], supplied, max(m.shape[-1] for m in transforms))
+    whole = not transforms and "embedded" in record
+    sizes = [m.shape[-1] for m in transforms or [record["embedded"]["start"]]]
+    basis = decode_basis(record["basis"], supplied, max(sizes))
     basis._labels(domain.problem.mesh._topology)
     labels = column(record["label"], "i")
 
@@ -78,12 +83,12 @@ def decode_space(
         profile=optional(profile, record["profile"]),
     )
     split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and domain.is_grid)
-    require(len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
+    require(whole or len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
     require(not split or domain.is_grid, "the transforms do not suit the mesh")
 
     if "embedded" in record:
-        prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim)
-        prepared = jax.tree.map(lambda a: a[:, kinds], prepared)
+        prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim, whole)
+        prepared = jax.tree.map(lambda a: a[:, kinds], Whole(prepared) if whole else prepared)
         return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
     differences = [
@@ -96,13 +101,14 @@ def decode_space(
     return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
 
-def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: int) -> Embedded:
-    """They are saved whole, since the coordinates of a null space depend on the machine."""
+def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: int, whole: bool) -> Embedded:
+    """They are saved in full, since the coordinates of a null space depend on the machine."""
     require(type(basis) is Polynomials, "only polynomials can be embedded")
     assert isinstance(basis, Polynomials)
     terms = terms_of(dim, basis.degree, basis.carrier is not None)
     n = len(terms.time) - len(terms.tests)
-    shapes = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), n)
+    shapes: tuple = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), 0 if whole else n)
+    shapes += ((n,), (dim, n, n)) if "gauge" in record else ()
     return Embedded(
         *(widened(array(record[name], "fc", *lead, *s)) for name, s in zip(Embedded._fields, shapes))
     )

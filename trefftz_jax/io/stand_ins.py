@@ -50,21 +50,47 @@ class SampledPotential(eqx.Module):
         return _interpolate(self.corners, self.values, locate(self.mesh, flat), flat).reshape(x.shape[:-1])
 
 
-@jax.jit
-def _interpolate(corners: Array, values: Array, cells: Array, x: Float[Array, "m d"]) -> Array:
-    degree = values.shape[-1] - 1
-    to_lagrange = np.linalg.inv(np.polynomial.legendre.legvander(2 * gauss(degree + 1)[0] - 1, degree))
+class SampledHistory(eqx.Module):
+    """Likewise for V(x, t), at the Gauss times of the slabs between the `edges`. It is NaN at other times."""
 
-    def at(item: tuple[Array, Array]) -> Array:
-        cell, point = item
+    mesh: Mesh
+    corners: Float[Array, "cells pieces corners d"]
+    edges: Float[Array, "slabs 2"]
+    values: Inexact[Array, "slabs cells pieces *points times"]
+
+    def __call__(self, *arguments: Any) -> Array:
+        if len(arguments) != self.mesh.dim + 1:
+            raise TypeError("this potential takes the coordinates and the time")
+        *coordinates, t = jnp.broadcast_arrays(*arguments)
+        x = jnp.stack(coordinates, -1).reshape(-1, self.mesh.dim) * 1.0
+        lows, highs = jnp.asarray(self.edges).T
+        slab = jnp.searchsorted(highs + 1e-9 * (highs - lows), t.ravel()).clip(0, len(lows) - 1)
+        share = (t.ravel() - lows[slab]) / (highs - lows)[slab]
+        values = _interpolate(self.corners, self.values, locate(self.mesh, x), x, (slab, share))
+        return jnp.where(abs(share - 0.5) <= 0.5 + 1e-6, values, jnp.nan).reshape(t.shape)
+
+
+@jax.jit
+def _interpolate(
+    corners: Array, values: Array, cells: Array, x: Float[Array, "m d"], when: tuple[Array, ...] = ()
+) -> Array:
+    """`when` holds each point's slab and its share of that, if the values have axes for these."""
+
+    def at(item: tuple) -> Array:
+        cell, point, when = item
         xi, misses = jax.vmap(_reference_point, (0, None))(corners[cell], point)
-        block = values[cell, misses.argmin()]
-        for s in xi[misses.argmin()][::-1]:
+        block = values[(*when[:1], cell, misses.argmin())]
+        for s in (*when[1:], *xi[misses.argmin()][::-1]):
+            degree = block.shape[-1] - 1
+            to_lagrange = np.linalg.inv(
+                np.polynomial.legendre.legvander(2 * gauss(degree + 1)[0] - 1, degree)
+            )
             block = block @ (legendre_products(2 * s[None] - 1, degree) @ to_lagrange)
         return jnp.where(cell < 0, jnp.nan, block)
 
-    batch = max(1, 2**22 // (prod(values.shape[2:]) + prod(corners.shape[1:])))
-    return jax.vmap(at)((cells, x)) if len(x) <= batch else jax.lax.map(at, (cells, x), batch_size=batch)
+    batch = max(1, 2**22 // (prod(values.shape[2 + bool(when) :]) + prod(corners.shape[1:])))
+    items = cells, x, when
+    return jax.vmap(at)(items) if len(x) <= batch else jax.lax.map(at, items, batch_size=batch)
 
 
 def _reference_point(corners: Float[Array, "corners d"], x: Float[Array, " d"]) -> tuple[Array, Array]:

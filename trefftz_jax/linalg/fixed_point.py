@@ -22,7 +22,7 @@ class _Round(NamedTuple):
     """`change` is the norm of the last one, and `before` that of the one before it."""
 
     x: Array
-    count: Array
+    number: Array
     change: Float[Array, ""]
     before: Float[Array, ""]
     first: Float[Array, ""]
@@ -41,14 +41,14 @@ def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ROUND
         x = step(old.x)
         change = _norm(x - old.x)
         size = _norm(x)
-        rate = jnp.where(old.count > 1, change / old.change, 1)
+        rate = jnp.where(old.number > 1, change / old.change, 1)
         close = change * jnp.clip(2 * rate, _LEFT, 1) <= tol * size
         stalled = (change > old.before / 2) & (change < round_off * size)
-        first = jnp.where(old.count == 0, change, old.first)
-        return _Round(x, old.count + 1, change, old.change, first, (close | stalled) & jnp.isfinite(size))
+        first = jnp.where(old.number == 0, change, old.first)
+        return _Round(x, old.number + 1, change, old.change, first, (close | stalled) & jnp.isfinite(size))
 
     def goes_on(now: _Round) -> Array:
-        return ~now.settled & (now.count < most) & (now.change <= _RUNAWAY * now.first)
+        return ~now.settled & (now.number < most) & (now.change <= _RUNAWAY * now.first)
 
     far = jnp.full((), jnp.inf, guess.real.dtype)
     end = jax.lax.while_loop(goes_on, once, _Round(guess, jnp.int32(0), far, far, far, jnp.array(False)))

@@ -79,7 +79,7 @@ def check(
 
 
 def _name_the_nan(culprits: dict[str, AnyArray]) -> None:
-    """Raise, as the flag `nan_data` would, but name the argument. Each has integrals, or says if it is finite."""
+    """Raise, as the flag `nan_data` would, but name the argument. Each has integrals or a flag."""
     for name, found in culprits.items():
         values = [concrete(leaf) for leaf in jax.tree.leaves(found)]
         if any(v is not None and (~v if v.dtype == bool else np.isnan(v)).any() for v in values):
@@ -156,7 +156,9 @@ def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integ
     source = domain.problem.source
     if source is None:
         return []
-    in_space = _in_space(partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES))
+    in_space = _in_space(
+        partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES)
+    )
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     return [in_space, _squares_in_time(source, places, plan, clock, points)]
 
@@ -217,7 +219,9 @@ def _squares_in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, po
     return _in_time(density, len(places), plan, clock, points)
 
 
-def _in_time(f: Callable[[AnyArray], AnyArray], places: int, plan: Plan, clock: Clock, points: int) -> Integrals:
+def _in_time(
+    f: Callable[[AnyArray], AnyArray], places: int, plan: Plan, clock: Clock, points: int
+) -> Integrals:
     """The integrals (slabs, …) of `f(times)`, which samples so many `places` and adds one axis."""
     steps = clock.schedule.steps
     order = plan.orders.time

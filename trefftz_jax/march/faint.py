@@ -52,7 +52,9 @@ def scaled(solution: Solution, factor: float, like: Solution | None = None) -> S
     """ψ times a factor. Its problems get their data back from those of the solution that it is `like`."""
 
     def of_run(run: Run, other: Run) -> Run:
-        data = {name: getattr(other.problem, name) for name in ("initial", "boundary", "source", "nonlinearity")}
+        data = {
+            name: getattr(other.problem, name) for name in ("initial", "boundary", "source", "nonlinearity")
+        }
         tally = jax.tree.map(lambda square: square * factor * factor, on_host(run.tally))
         return replaced(run.times(factor), problem=replaced(run.problem, **data), tally=tally)
 

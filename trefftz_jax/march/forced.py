@@ -111,7 +111,9 @@ class ForcedSetup(Setup):
             converged=flag(True),
         )
 
-    def advance(self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray) -> tuple[State, Slabs]:
+    def advance(
+        self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray
+    ) -> tuple[State, Slabs]:
         real = state.peak.dtype
         tol = np.asarray(self.plan.options.settle or np.finfo(real).eps ** 0.75, real)
         given = self._given(slabs, length)
@@ -126,7 +128,14 @@ class ForcedSetup(Setup):
 
 @program("time_points", "single")
 def _assemble(
-    layout: Layout, basis: Held, inputs: Inputs, patch: Patch, duration: AnyArray, *, time_points: int, single: bool
+    layout: Layout,
+    basis: Held,
+    inputs: Inputs,
+    patch: Patch,
+    duration: AnyArray,
+    *,
+    time_points: int,
+    single: bool,
 ) -> tuple[Array, ForcedSlab, Whole]:
     made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
     slab = ForcedSlab.of(basis.value, made.prepared, inputs.live[0], patch, time_points)
@@ -189,7 +198,9 @@ def _advance(
 
     live = np.arange(size) < count
     forcings = jax.vmap(slab.forcing, axis_size=size)(given)
-    (top, converged), (terms, belows) = jax.lax.scan(through, (state.below, state.converged), (forcings, live))
+    (top, converged), (terms, belows) = jax.lax.scan(
+        through, (state.below, state.converged), (forcings, live)
+    )
     on_cells, on_sides, flows = jax.vmap(slab.measure)(jax.vmap(slab.unfolded)(terms), belows, forcings)
     whole = live & ((np.arange(size) > 0) | state.whole)
     losses = (on_cells * whole[:, None]).sum(0), (on_sides * live[:, None, None]).sum(0)

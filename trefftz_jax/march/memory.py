@@ -48,7 +48,7 @@ class Sizes:
 
     @property
     def samples_per_slab(self) -> int:
-        """ψ at the bottom and top of all cells, and ψ and its flux on all sides; in rounds, V and ψ throughout."""
+        """ψ at the bottom and top of all cells, or in rounds V and ψ throughout; ψ and q on all sides."""
         layout = self.sharing.layout
         on_cell = prod(self.orders.space)
         on_sides = sum(faces.cells.size * on_cell // self.orders.space[g.axis] for g, faces in layout.faces)
@@ -67,8 +67,12 @@ class Sizes:
         else:
             samples = 2 * self.n * (kinds * prod(space) + sides * time * prod(space[1:]))
         blocks = self.sharing.pattern.ids.max() + 1
-        for_rounds = self.sharing.pattern.size * (self.terms * (self.terms + self.n) + 2 * self.n * prod(space))
-        return samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2 + for_rounds * bool(self.terms)
+        for_rounds = self.sharing.pattern.size * (
+            self.terms * (self.terms + self.n) + 2 * self.n * prod(space)
+        )
+        return (
+            samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2 + for_rounds * bool(self.terms)
+        )
 
 
 def available_memory(devices: tuple = ()) -> float:

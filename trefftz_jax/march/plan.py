@@ -224,7 +224,7 @@ def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
 
 
 def _rounded(rule: Orders, room: Room, forced: bool) -> Orders:
-    """Points are cheap only in 1D, and if no round visits them. Else an order is raised by up to a quarter."""
+    """Points are cheap only in 1D, and if no round visits them. Else orders rise by up to a quarter."""
     if not room.per_octave:
         return rule
     up = Room(1, 16) if room.per_octave == 1 and len(rule.space) == 1 and not forced else Room(4)

@@ -122,10 +122,14 @@ class Setup:
             converged=flag(True),
         )
 
-    def advance(self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray) -> tuple[State, Slabs]:
+    def advance(
+        self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray
+    ) -> tuple[State, Slabs]:
         """Through the first `count` of a chunk of `slabs` of one length."""
         data = self._data.at(self._times(slabs, length))
-        return advance(self.layout, self.system(length), state, data, count, size=len(slabs), quick=self.plan.quick)
+        return advance(
+            self.layout, self.system(length), state, data, count, size=len(slabs), quick=self.plan.quick
+        )
 
     def losses(self, state: State, small: AnyArray | None, robin: AnyArray) -> tuple[AnyArray, AnyArray]:
         """A state's losses as shares of the cells, and their sum on the faces of the mask `robin`."""

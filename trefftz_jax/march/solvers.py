@@ -48,9 +48,15 @@ _chain = lru_cache(maxsize=16)(Chain.of)
 
 
 def choose_solver(
-    sizes: Sizes, lanes: int, rank: int | None, schedule: Schedule, solves: int, options: "Options", on_host: bool
+    sizes: Sizes,
+    lanes: int,
+    rank: int | None,
+    schedule: Schedule,
+    solves: int,
+    options: "Options",
+    on_host: bool,
 ) -> Solver:
-    """The solver for a march of so many `solves`, or a MemoryError that says what takes the room on each device.
+    """The solver for so many `solves`, or a MemoryError that says what takes the room on each device.
 
     `rank` bounds that of the coupling through a face, in one lane.
     """
@@ -67,9 +73,7 @@ def choose_solver(
     if sizes.sharing.room(pattern.size) == 1:
         solver = Single(pattern.ids)
     elif on_host:
-        solver = _for_host(
-            pattern, n, sizes.sharing.room, solves, ledger.left / ledger.per_number / lanes
-        )
+        solver = _for_host(pattern, n, sizes.sharing.room, solves, ledger.left / ledger.per_number / lanes)
     else:
         solver = _for_program(pattern, n, rank, solves // len(schedule.lengths))
         solver = solver.likely if options.brief and isinstance(solver, ByPlatform) else solver

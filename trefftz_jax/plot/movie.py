@@ -15,7 +15,16 @@ from numpy.typing import NDArray
 from .._tracing.arguments import count, number
 from ..solution import Solution
 from .sampling import Sampler, as_times, check_drawable, kept_times
-from .solution import curve_values, draw_curve, draw_image, draw_profile, draw_veil, potential_axes, varies
+from .solution import (
+    curve_values,
+    draw_curve,
+    draw_image,
+    draw_profile,
+    draw_veil,
+    potential_axes,
+    scale_curves,
+    varies,
+)
 from .style import Part, axes_or_new, part_named
 
 
@@ -46,6 +55,8 @@ def animate(
     fps: float = 12.0,
     dpi: float = 80.0,
     part: str = "density",
+    log: bool = False,
+    labels: Any = None,
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
@@ -71,7 +82,7 @@ def animate(
     check_drawable(sol)
     if path is not None and Path(path).suffix.lower() != ".gif":
         raise ValueError(f'animate writes GIFs, so the path must end in ".gif", unlike {os.fspath(path)!r}.')
-    view, pause = part_named(part), 1000 / float(number(fps, "fps", positive=True))
+    view, pause = part_named(part, log), 1000 / float(number(fps, "fps", positive=True))
     dpi = float(number(dpi, "dpi", positive=True))
     if times is None:
         times = kept_times(sol)
@@ -80,7 +91,7 @@ def animate(
     if times is None:
         times = np.linspace(float(sol.t0), float(sol.t1), count(frames, "frames", 2))
     times, bounds = as_times(times, "times"), (1000, 20_000) if sol.mesh.dim == 1 else (200, 400)
-    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds)
+    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
     psi, v = sampler.psi(times), sampler.potential(times) * potential
 
     if ax is None:
@@ -91,7 +102,7 @@ def animate(
     pictures = []
     scenes = _curves if sol.mesh.dim == 1 else partial(_images, colorbar=colorbar)
     for t, _ in zip(times, scenes(axes_or_new(ax), sampler, psi, v, view, style)):
-        ax.set_title(f"t = {t:.4g}{sampler.caption}")
+        ax.set_title(sampler.caption(t))
         pictures.append(_photograph(ax.figure, dpi))
     movie = _encode(pictures, pause)
     if path is not None:
@@ -101,8 +112,9 @@ def animate(
 
 def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[None]:
     """Put one frame after the other on the axes."""
-    curve, twin = draw_curve(ax, sampler, psi[0], view, style), potential_axes(ax) if varies(v) else None
-    ax.set_ylim(1.05 * np.array(view.limits(psi)))
+    curve = draw_curve(ax, sampler, psi[0], view, style)
+    twin = potential_axes(ax, sampler.labels) if varies(v) else None
+    scale_curves(ax, psi, view)
     if twin:
         twin.set_ylim(np.nanmin(v), 1.05 * np.nanmax(v) - 0.05 * np.nanmin(v))
     for frame, potential in zip(psi, v):
@@ -119,7 +131,7 @@ def _images(
 ) -> Iterator[None]:
     """Like `_curves`."""
     style = style if "norm" in style else {"vmax": view.limits(psi)[1]} | style
-    image = draw_image(ax, psi[0], view, sampler.extent, sampler.names, colorbar, style)
+    image = draw_image(ax, psi[0], view, sampler.extent, sampler.names, sampler.labels, colorbar, style)
     veil: list = []
     for i, frame in enumerate(psi):
         image.set(data=view.of(frame), alpha=style.get("alpha", view.opacity(frame)))

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
 from ..basis.protocol import complete
+from ..problem.labels import Labels
 from ..solution import Run, Solution
-from ..solution.history import over_times, owners
+from ..solution.history import over_times
 
 _PER_WAVE = 12
 _SAMPLES = 2**22
@@ -48,11 +49,17 @@ class Sampler:
         names: The one or two coordinates that vary.
         extent: The lowest and highest value of each, in turn.
         grids: The pixels' centres along each.
-        caption: Where the slice lies, in 3D.
+        labels: The problem's, with those that were given for this picture.
     """
 
     def __init__(
-        self, sol: Solution, cut: dict[str, Any], density: bool, resolution: Any, bounds: tuple[int, int]
+        self,
+        sol: Solution,
+        cut: dict[str, Any],
+        density: bool,
+        resolution: Any,
+        bounds: tuple[int, int],
+        labels: Any,
     ) -> None:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
         self.sol, mesh = sol, sol.mesh
@@ -62,7 +69,8 @@ class Sampler:
         fixed = _slice(box, cut)
         self.names = [name for name in box if name not in fixed]
         self.extent = [end for name in self.names for end in box[name]]
-        self.caption = "".join(f", {name} = {value:.4g}" for name, value in fixed.items())
+        self.labels = Labels({**sol.problem.labels, **Labels(labels)})
+        self._fixed = fixed
 
         spans = np.diff(self.extent)[::2]
         if resolution is None:
@@ -72,6 +80,10 @@ class Sampler:
         coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
         points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)
         self.shape, self.points = points.shape[:-1], points.reshape(-1, mesh.dim)
+
+    def caption(self, t: float) -> str:
+        """The time, and in 3D where the slice lies."""
+        return ", ".join(self.labels.at(name, value) for name, value in ({"t": t} | self._fixed).items())
 
     def psi(self, times: NDArray) -> NDArray:
         """ψ (times, [rows,] columns); NaN outside the domain."""
@@ -86,16 +98,14 @@ class Sampler:
 
     def potential(self, times: NDArray) -> NDArray:
         """V like `psi`: its real part, or its imaginary part if only that varies."""
-        used, place = np.unique(owners(self.sol._runs, times), return_inverse=True)
-        values = np.array([self._potential(i) for i in used])
+        values = over_times(self.sol._runs, times, lambda run, own, _: self._potential(run, own))
         real = values.real[np.isfinite(values)]
         shown = values.real if not real.size or np.ptp(real) or not np.iscomplexobj(values) else -values.imag
-        return np.where(np.isfinite(values), shown, np.nan)[place].reshape(len(times), *self.shape)
+        return np.where(np.isfinite(values), shown, np.nan).reshape(len(times), *self.shape)
 
-    def _potential(self, i: int) -> NDArray:
-        run = on_host(self.sol._runs[i])
+    def _potential(self, run: Run, times: Any) -> NDArray:
         cells = run.locate(self.points)
-        values = run.problem._potential.at(self.points, run.domain.parent[np.maximum(cells, 0)])
+        values = run.problem._potential.through(self.points, run.domain.parent[np.maximum(cells, 0)], times)
         return np.where(cells < 0, np.nan, values)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..problem.labels import Labels
 from ..solution import Solution
 from .sampling import Sampler, as_times, centres, check_drawable, kept_times
 from .style import Part, axes_or_new, is_drawable_to_scale, part_named
@@ -16,6 +17,8 @@ def plot_solution(
     *,
     t: Any = None,
     part: str = "density",
+    log: bool = False,
+    labels: Any = None,
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
@@ -32,6 +35,8 @@ def plot_solution(
         t: The time, by default `t1`. In 1D one time or a list gives curves, as does a solution that did
             not keep every slab.
         part: "density", "real", "imag" or "phase".
+        log: Use a logarithmic scale, which spans eight powers of ten in the density.
+        labels: Names and units for the axes, in the place of the problem's: `{"x": "x (nm)"}`.
         x, y, z: In 3D, one of these places the slice. By default it is at the middle z.
         potential: Show V: as a veil and contours on an image, in grey behind curves.
         colorbar: Put one beside an image.
@@ -40,10 +45,10 @@ def plot_solution(
         style: For matplotlib's `imshow` or `plot`, such as `cmap`, `vmax` or `color`.
     """
     check_drawable(sol)
-    view, dim = part_named(part), sol.mesh.dim
+    view, dim = part_named(part, log), sol.mesh.dim
     spacetime = dim == 1 and t is None and kept_times(sol) is None
     bounds = (500, 2000) if spacetime else (1000, 20_000) if dim == 1 else (300, 800)
-    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds)
+    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
     if spacetime:
         rows = np.clip(sampler.rates.time * (sol.t1 - sol.t0), 200, 1200)
         times = centres(sol.t0, sol.t1, resolution or int(rows))
@@ -56,23 +61,25 @@ def plot_solution(
     ax = axes_or_new(ax)
     if spacetime:
         extent = [*sampler.extent, float(sol.t0), float(sol.t1)]
-        draw_image(ax, psi, view, extent, "xt", colorbar, style)
+        draw_image(ax, psi, view, extent, "xt", sampler.labels, colorbar, style)
         if potential:
             draw_veil(ax, v, view, extent)
         return ax
     if dim == 1:
         for time, row in zip(times, psi):
-            draw_curve(ax, sampler, row, view, {"label": f"t = {time:.4g}"} | style)
+            draw_curve(ax, sampler, row, view, {"label": sampler.labels.at("t", time)} | style)
+        if log:
+            scale_curves(ax, psi, view)
         if potential and varies(v[-1]):
-            draw_profile(potential_axes(ax), sampler.grids[0], v[-1])
+            draw_profile(potential_axes(ax, sampler.labels), sampler.grids[0], v[-1])
     else:
-        draw_image(ax, psi[0], view, sampler.extent, sampler.names, colorbar, style)
+        draw_image(ax, psi[0], view, sampler.extent, sampler.names, sampler.labels, colorbar, style)
         if potential:
             draw_veil(ax, v[0], view, sampler.extent)
     if len(times) > 1:
         ax.legend()
     else:
-        ax.set_title(f"t = {times[0]:.4g}{sampler.caption}")
+        ax.set_title(sampler.caption(times[0]))
     return ax
 
 
@@ -82,14 +89,21 @@ def curve_values(psi: NDArray, view: Part) -> NDArray:
 
 
 def draw_curve(ax: Any, sampler: Sampler, psi: NDArray, view: Part, style: dict) -> Any:
-    ax.set(xlabel="x", ylabel=view.label, xlim=sampler.extent)
+    ax.set(xlabel=sampler.labels.of("x"), ylabel=view.label, xlim=sampler.extent)
     return ax.plot(sampler.grids[0], curve_values(psi, view), **style)[0]
 
 
-def potential_axes(ax: Any) -> Any:
+def scale_curves(ax: Any, psi: NDArray, view: Part) -> None:
+    """So that all of these fit."""
+    limits = np.array(view.limits(psi))
+    ax.set_yscale(**view.scale(limits[1]))
+    ax.set_ylim((2 if view.log else 1.05) * limits)
+
+
+def potential_axes(ax: Any, labels: Labels) -> Any:
     """Axes behind `ax`, which give V a scale of its own."""
     twin = ax.twinx()
-    twin.set_ylabel("V", color="0.4")
+    twin.set_ylabel(labels.of("V"), color="0.4")
     twin.tick_params(colors="0.4")
     twin.set_zorder(ax.get_zorder() - 1)
     ax.patch.set_visible(False)
@@ -107,18 +121,20 @@ def varies(v: NDArray) -> bool:
 
 
 def draw_image(
-    ax: Any, psi: NDArray, view: Part, extent: list, names: Any, colorbar: bool, style: dict
+    ax: Any, psi: NDArray, view: Part, extent: list, names: Any, labels: Labels, colorbar: bool, style: dict
 ) -> Any:
     to_scale = names[1] != "t" and is_drawable_to_scale(np.diff(extent)[::2])
     defaults = dict(cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto")
     if "norm" not in style:
         low, high = view.limits(psi)
         top = style.get("vmax", high)
-        defaults |= dict(vmin=low * top / high, vmax=top)
+        limits = dict(vmin=style.get("vmin", low * top / high), vmax=top)
+        style = {name: value for name, value in style.items() if name not in limits}
+        defaults |= dict(norm=view.norm(*limits.values())) if view.log else limits
     if view.of is np.angle:
         defaults |= dict(interpolation_stage="rgba")  # the mean of π and −π is not 0
     image = ax.imshow(view.of(psi), origin="lower", extent=extent, **(defaults | style))
-    ax.set(xlabel=names[0], ylabel=names[1])
+    ax.set(xlabel=labels.of(names[0]), ylabel=labels.of(names[1]))
     if colorbar:
         # An inset keeps the height of the image, whatever its aspect.
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=view.label)

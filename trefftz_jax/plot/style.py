@@ -8,20 +8,38 @@ from numpy.typing import NDArray
 
 from .._tracing.arguments import check_choice
 
+# The powers of ten that a logarithmic scale spans by default.
+_DECADES = 8
+
 
 class Part(NamedTuple):
-    """A real view of ψ, with its label, its colour map, and an ink that shows on that."""
+    """A real view of ψ, with its label, its colour map, an ink that shows on that, and its kind of scale."""
 
     of: Callable[[NDArray], NDArray]
     label: str
     cmap: str
     ink: str
+    log: bool = False
 
     def limits(self, psi: NDArray) -> tuple[float, float]:
         if self.of is np.angle:
             return -np.pi, np.pi
         top = float(np.max(abs(self.of(psi)), where=np.isfinite(psi), initial=0.0)) or 1.0
-        return (0.0 if self.of is _density else -top), top
+        return (self.log * top / 10**_DECADES if self.of is _density else -top), top
+
+    def scale(self, top: float) -> dict[str, Any]:
+        """For `set_yscale`. Where values have a sign, the logarithm gives way to a line near zero."""
+        if self.log and self.of is not _density:
+            return {"value": "symlog", "linthresh": top / 10 ** (_DECADES / 2)}
+        return {"value": "log" if self.log else "linear"}
+
+    def norm(self, low: float, high: float) -> Any:
+        """The same for an image."""
+        from matplotlib import colors
+
+        if self.of is _density:
+            return colors.LogNorm(low, high, clip=True)
+        return colors.SymLogNorm(self.scale(high)["linthresh"], vmin=low, vmax=high)
 
     def opacity(self, psi: NDArray) -> NDArray | None:
         """The phase fades out where ψ is too small for it to mean anything."""
@@ -43,9 +61,11 @@ _PARTS = {
 }
 
 
-def part_named(name: str) -> Part:
+def part_named(name: str, log: bool = False) -> Part:
     check_choice("part", name, tuple(_PARTS))
-    return _PARTS[name]
+    if log and name == "phase":
+        raise ValueError("The phase has no logarithmic scale. Leave out `log`, or draw another `part`.")
+    return _PARTS[name]._replace(log=bool(log))
 
 
 def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any) -> Any:

@@ -41,7 +41,9 @@ class InitialState(NamedTuple):
 
         def sample(shift: NDArray | float) -> NDArray:
             with eagerly():
-                return np.asarray(typical(problem._initial_at(points + shift))) * _transport(problem, points, shift)
+                return np.asarray(typical(problem._initial_at(points + shift))) * _transport(
+                    problem, points, shift
+                )
 
         psi = sample(0.0)
         derivatives = []

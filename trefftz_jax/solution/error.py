@@ -174,4 +174,6 @@ def _trace(run: Run, exact: Function, faces: NDArray, side: int, t: Array) -> Ar
     slopes = jnp.stack([slope(e) for e in np.eye(domain.dim)], -1)
     if (field := domain.field(x, cells)) is not None:
         slopes = slopes - 1j * field * psi
-    return jnp.concatenate([psi, conormal(domain.a(cells)[:, None, None], slopes)], -1) - run.in_cells(cells, x, t, "space")
+    return jnp.concatenate([psi, conormal(domain.a(cells)[:, None, None], slopes)], -1) - run.in_cells(
+        cells, x, t, "space"
+    )

@@ -63,7 +63,9 @@ def _parts_for_state(run: Run, state: State) -> int:
         if points * (2 * parts) ** mesh.dim > _FINEST[mesh.dim - 1]:
             break
     if change > _DOUBT * size:
-        message = f"The state has a jump or a narrow feature, so the overlap is only right to {change / size:.0e}."
+        message = (
+            f"The state has a jump or a narrow feature, so the overlap is only right to {change / size:.0e}."
+        )
         warn(ResolutionWarning(message + " Solve on a mesh that has nodes there."))
     return parts
 

@@ -56,9 +56,13 @@ class Solution(Continuable):
         if len(arguments) == len(names) + 1 and t is None:
             *arguments, t = arguments  # type: ignore[assignment]
         if len(arguments) != len(names):
-            raise TypeError(f"A {len(names)}D solution takes ({', '.join(names)}) and perhaps t: one array each.")
+            raise TypeError(
+                f"A {len(names)}D solution takes ({', '.join(names)}) and perhaps t: one array each."
+            )
         what = "A wavenumber" if prefix else "A coordinate"
-        return [numbers(x, what, real=True) for x in arguments], None if t is None else numbers(t, "t", real=True)
+        return [numbers(x, what, real=True) for x in arguments], None if t is None else numbers(
+            t, "t", real=True
+        )
 
     def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
         dim = self.mesh.dim

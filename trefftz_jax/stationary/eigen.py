@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import compiling, is_traced
@@ -33,13 +33,14 @@ _ROUNDS = 50
 
 
 class Eigenstate(eqx.Module):
-    """A real function of the coordinates with ∫ψ² = 1, and zero outside its mesh."""
+    """A function of the coordinates with ∫|ψ|² = 1, zero outside its mesh. Without a field it is real."""
 
     mesh: Mesh = eqx.field(repr=False)
     middle: Float[Array, "cells d"]
     half: Float[Array, "cells d"]
-    coefficients: Float[Array, "cells n"]
+    coefficients: Inexact[Array, "cells n"]
     degree: int = eqx.field(static=True)
+    gauge: Float[Array, "cells n"] | None = eqx.field(default=None, repr=False)
 
     @jax.jit
     def __call__(self, *coordinates: Any) -> Array:
@@ -48,7 +49,9 @@ class Eigenstate(eqx.Module):
 
         def at(point: Array, cell: Array) -> Array:
             xi = jnp.where(cell < 0, 0, (point - self.middle[cell]) / self.half[cell])
-            return jnp.where(cell < 0, 0, legendre_products(xi, self.degree) @ self.coefficients[cell])
+            legendre = legendre_products(xi, self.degree)
+            phase = 1 if self.gauge is None else jnp.exp(1j * (legendre @ self.gauge[cell]))
+            return jnp.where(cell < 0, 0, phase * (legendre @ self.coefficients[cell]))
 
         return jax.vmap(at)(flat, locate(self.mesh, flat)).reshape(x.shape[:-1])
 
@@ -58,7 +61,7 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
 
     The mesh need only outline the regions: cells are halved until the states' polynomial expansions
     have fallen to `tol` in L2 (by default 1e-9 in 1D, 1e-5 in 2D and 1e-3 in 3D). The problem's initial
-    state and boundary data are ignored, and `Open` sides count as walls.
+    state, source and boundary data are ignored, and `Open` sides count as walls.
     """
     check_call(problem, None, None, "double")
     if compiling() or is_traced(problem):
@@ -67,6 +70,13 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
         raise ValueError(
             "With a Robin condition H is not Hermitian. Use Dirichlet or Neumann for eigenstates."
         )
+    if problem._potential.is_timed:
+        raise ValueError(
+            "The potential depends on time, so H has no fixed states. Ask for those of one time: "
+            "problem.replace(potential=lambda x: V(x, 0.0))."
+        )
+    if problem.nonlinearity is not None:
+        raise ValueError("eigenstates does not support a nonlinearity. Use problem.replace(nonlinearity=0).")
     problem = as_built(problem)._concrete()
     n = count(n, "The number of eigenstates n", most=MOST_STATES)
     dim = problem.mesh.dim
@@ -98,10 +108,11 @@ def eigenstates(problem: Problem, n: int, *, tol: float | None = None) -> tuple[
 def _state(h: Hamiltonian, vector: NDArray) -> Eigenstate:
     """The function with these coefficients, turned so that it starts out positive."""
     coefficients = h.transform @ vector[..., None]
-    values = (h.legendre(h.cells, h.offsets) @ coefficients).ravel()
+    legendre = h.legendre(h.cells, h.offsets)
+    phases = 1 if h.gauge is None else np.exp(1j * (legendre @ h.gauge[..., None]))
+    values = (phases * (legendre @ coefficients)).ravel()
     points = (h.domain.centres[:, None] + h.offsets).reshape(len(values), -1)
     large = np.flatnonzero(abs(values) > 0.3 * abs(values).max())
-    sign = np.sign(values[large[np.lexsort(points[large].T[::-1])[0]]])
-    return Eigenstate(
-        h.domain.mesh, h.domain.centres + h.middle, h.half, sign * coefficients[..., 0], h.degree
-    )
+    sign = np.sign(values[large[np.lexsort(points[large].T[::-1])[0]]]).conj()
+    middle = h.domain.centres + h.middle
+    return Eigenstate(h.domain.mesh, middle, h.half, sign * coefficients[..., 0], h.degree, h.gauge)

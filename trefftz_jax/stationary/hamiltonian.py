@@ -5,10 +5,13 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .._tracing import AnyArray
+from ..basis.gauge import local_gauge
 from ..basis.legendre import exponents, legendre_derivatives
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..linalg import Pattern
+from ..mesh.quadrature import Rule
 from ..problem import Neumann
 from ..problem.boundary import conormal
 
@@ -22,6 +25,7 @@ class Hamiltonian:
     Attributes:
         potential: V/ħ on a rule that integrates it as so many `parts` per axis would.
         means: Its mean on each cell.
+        gauge: In a magnetic field, the Legendre coefficients of each cell's χ. Its functions ride on exp(iχ).
     """
 
     def __init__(self, domain: Domain, degree: int, parts: int = 1) -> None:
@@ -43,6 +47,19 @@ class Hamiltonian:
         self.means = (self.weights * self.potential).sum(1) / self.weights.sum(1)
         raw = self.legendre(self.cells, self.offsets)
         self.transform = np.linalg.inv(np.linalg.qr(np.sqrt(abs(self.weights))[..., None] * raw, mode="r"))
+        derivatives = legendre_derivatives(domain.dim, degree) / self.half[..., None, None]
+        # From the polynomials to the Legendre coefficients of their derivatives, (cells, d, n, n).
+        self._gradient = derivatives @ self.transform[:, None]
+        self.gauge: AnyArray = None
+        if (field := domain.field(domain.place(self.cells, self.offsets), self.cells)) is not None:
+            if not np.isfinite(field).all():
+                raise ValueError("The vector potential is NaN or infinite somewhere. Give a finite one.")
+            gradient: AnyArray = np.linalg.solve(self.transform[:, None], self._gradient)
+            chi, covariant = local_gauge(
+                Rule(self.offsets, self.weights), raw @ self.transform, gradient, field
+            )
+            self.gauge = (self.transform @ chi[..., None])[..., 0]
+            self._gradient = self.transform[:, None] @ covariant
 
     def legendre(self, cells: NDArray, offsets: NDArray) -> NDArray:
         xi = (offsets - self.middle[cells, None]) / self.half[cells, None]
@@ -50,10 +67,11 @@ class Hamiltonian:
         return np.prod([factors[:, :, axis, j] for axis, j in enumerate(powers.T)], axis=0)
 
     def sample(self, cells: NDArray, offsets: NDArray) -> tuple[NDArray, list[NDArray]]:
-        """The values (cells, q, n), and their derivative along each axis."""
-        raw, transform = self.legendre(cells, offsets), self.transform[cells]
-        derivatives = zip(legendre_derivatives(self.domain.dim, self.degree), self.half[cells].T)
-        return raw @ transform, [raw @ (d @ transform) / half[:, None, None] for d, half in derivatives]
+        """The values (cells, q, n), and their covariant derivative along each axis."""
+        raw = self.legendre(cells, offsets)
+        if self.gauge is not None:
+            raw = raw * np.exp(1j * (raw @ self.gauge[cells, :, None]))
+        return raw @ self.transform[cells], [raw @ along for along in self._gradient[cells].swapaxes(0, 1)]
 
     def matrix(self) -> sparse.csc_array:
         """H/ħ."""
@@ -62,8 +80,8 @@ class Hamiltonian:
         a = domain.a(self.cells)
         w = self.weights[..., None]
         u, slopes = self.sample(self.cells, self.offsets)
-        kinetic = a[:, None, None] * sum(slope.mT @ (w * slope) for slope in slopes)
-        blocks = [kinetic + u.mT @ (w * self.potential[..., None] * u)]
+        kinetic = a[:, None, None] * sum(slope.conj().mT @ (w * slope) for slope in slopes)
+        blocks = [kinetic + u.conj().mT @ (w * self.potential[..., None] * u)]
         rows = [self.cells]
         cols = [self.cells]
 
@@ -77,7 +95,8 @@ class Hamiltonian:
             for i, j in np.ndindex(width, width):
                 v, flux_v, w = sides[i]
                 u, flux_u, _ = sides[j]
-                block = v.mT @ (w * (sigma * u - shares[j] * flux_u)) - shares[i] * flux_v.mT @ (w * u)
+                block = v.conj().mT @ (w * (sigma * u - shares[j] * flux_u))
+                block = block - shares[i] * flux_v.conj().mT @ (w * u)
                 blocks.append(block if i == j else -block)
                 rows.append(pairs[faces, i])
                 cols.append(pairs[faces, j])

@@ -1,4 +1,4 @@
-"""The lowest eigenpairs of a sparse symmetric matrix, by a block Krylov method on its shifted inverse.
+"""The lowest eigenpairs of a sparse Hermitian matrix, by a block Krylov method on its shifted inverse.
 
 A block holds every member of a degenerate level that is asked for, which a single Lanczos vector does not.
 The shift closes in on the lowest level, and the signs of the pivots prove that it stays below. Where a
@@ -48,11 +48,13 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
     """
     size = matrix.shape[0]
     random = np.random.default_rng(0)
-    block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size)))
+    block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size))).astype(matrix.dtype)
     if len(guess.vectors) == size:
         block[:, :n] = guess.vectors
     shift, inverse = _below(matrix, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
-    if n > _MANY and size > 4 * n and not guess.width and (found := _by_lanczos(matrix, n, shift, inverse)):
+    # On a complex matrix ARPACK runs Arnoldi's method, whose vectors are not orthogonal within a level.
+    many = n > _MANY and size > 4 * n and matrix.dtype.kind == "f"
+    if many and not guess.width and (found := _by_lanczos(matrix, n, shift, inverse)):
         return found
     block = inverse(block)
 
@@ -118,7 +120,7 @@ def _below(matrix: sparse.csc_array, value: float, margin: float) -> tuple[float
     for attempt in range(60):
         shift = value - margin
         factors = _factored(matrix, shift)
-        if (factors.U.diagonal() > 0).all():
+        if (factors.U.diagonal().real > 0).all():
             return shift, factors.solve
         margin *= 4 ** min(attempt + 1, 4)
     raise RuntimeError("The Hamiltonian has no lowest level. Look for a singular point of V, or a flat cell.")
@@ -129,19 +131,22 @@ def _cycle(inverse: Inverse, block: NDArray) -> tuple[NDArray, NDArray, NDArray]
     size, width = block.shape
     depth = int(np.clip(min(_NUMBERS / block.size, 800 / width), 4, _DEPTH))
     if depth * width >= size:
-        basis = np.eye(size)
+        basis = np.eye(size, dtype=block.dtype)
         images = inverse(basis)
     else:
-        basis = np.empty((size, depth * width), order="F")
+        basis = np.empty((size, depth * width), block.dtype, order="F")
         images = np.empty_like(basis)
         for start in range(0, depth * width, width):
             # Twice, since what is left of a converged vector is round-off, and not orthogonal.
             for _ in range(2):
-                block = linalg.qr(block - basis[:, :start] @ (basis[:, :start].T @ block), mode="economic")[0]
+                shares = (block.conj().T @ basis[:, :start]).conj().T
+                block = linalg.qr(block - basis[:, :start] @ shares, mode="economic")[0]
             basis[:, start : start + width] = block
             images[:, start : start + width] = block = inverse(block)
-    projected = basis.T @ images
-    values, mixtures = (part[..., ::-1][..., :width] for part in linalg.eigh((projected + projected.T) / 2))
+    projected = basis.conj().T @ images
+    values, mixtures = (
+        part[..., ::-1][..., :width] for part in linalg.eigh((projected + projected.conj().T) / 2)
+    )
     values = np.maximum(values, 1e-300)
     vectors = basis @ mixtures
     images = images @ mixtures

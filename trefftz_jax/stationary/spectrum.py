@@ -40,8 +40,8 @@ class Spectrum:
         self.levels = lowest(self.matrix, n, tol / 30, guess)
         self.vectors = self.levels.vectors.T.reshape(n, len(self.a), -1)
         self.top = exponents(domain.dim, degree).sum(1) >= degree - (degree > 3)
-        tails = (self.vectors[:, :, self.top] ** 2).sum(-1).max(0)
-        probabilities = (self.vectors**2).sum(-1)
+        tails = (abs(self.vectors[:, :, self.top]) ** 2).sum(-1).max(0)
+        probabilities = (abs(self.vectors) ** 2).sum(-1)
         kinetic = abs(self.levels.values - probabilities @ self.hamiltonian.means).max()
         self.scale = max(kinetic, self.levels.spread)
         shifts = self._quadrature_errors(parts) * probabilities.max(0) / self.scale

@@ -8,4 +8,14 @@ from .subdivision import Subdivision
 from .survey import Survey, survey
 from .timeline import Timeline
 
-__all__ = ["Corners", "Roughness", "Subdivision", "Survey", "Timeline", "survey", "with_changes", "with_skins", "with_slopes"]
+__all__ = [
+    "Corners",
+    "Roughness",
+    "Subdivision",
+    "Survey",
+    "Timeline",
+    "survey",
+    "with_changes",
+    "with_skins",
+    "with_slopes",
+]

@@ -46,7 +46,9 @@ class Timeline:
         self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
         joints = (problem._potential.breaks(problem.mesh.dim) - clock.t0) / self.span
         scale = abs(np.diff(self._mixed(gauss(1, 1000)[0]))).max() * 100 or 1.0
-        found = pieces_of(self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN)
+        found = pieces_of(
+            self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
+        )
         self.pieces = np.append(0, found.highs)
         self.breaks = self._sharp()
         s, weights = gauss(_ORDER)
@@ -92,14 +94,16 @@ class Timeline:
         source = domain.problem.source
         with np.errstate(all="ignore"):
             parts = {
-                "potential": domain.potential(points, self.cells, times) if domain.problem._potential.is_timed else nothing,
+                "potential": domain.potential(points, self.cells, times)
+                if domain.problem._potential.is_timed
+                else nothing,
                 "source": nothing if source is None else source.through(points, times) / self._source_scale,
             }
         for name, values in parts.items():
             if not (finite := np.isfinite(values).all(-1)).all():
                 raise ValueError(
-                    f"The {name} is NaN or infinite at t = {times[~finite][0]:g}. Give a function that is finite "
-                    "during the whole run. One from a result file is known only up to that result's end."
+                    f"The {name} is NaN or infinite at t = {times[~finite][0]:g}. Give a function that is "
+                    "finite during the whole run. One from a result file is known only where ψ was kept."
                 )
         return self.span * np.concatenate(list(parts.values()), axis=-1)
 

@@ -223,7 +223,9 @@ class Sharing(Static):
     def by_cell(self, domain: Domain, losses: list[AnyArray], small: AnyArray | None) -> AnyArray:
         """A `Slab`'s losses, `shared_out` among the cells."""
         on_cells, *tiled = losses
-        on_faces = [(members.faces, members.tiling.untile(own)) for members, own in zip(self.all_members, tiled)]
+        on_faces = [
+            (members.faces, members.tiling.untile(own)) for members, own in zip(self.all_members, tiled)
+        ]
         return shared_out(domain, self.layout.cells.untile(on_cells), on_faces, small)
 
     def on_faces(self, losses: list[AnyArray], chosen: NDArray) -> AnyArray:
@@ -257,7 +259,7 @@ def shared_out(
 
 
 def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
-    """For each named boundary, (names, faces): ±1 to point the current from a face's side 0 outwards, or 0."""
+    """For each named boundary, (names, faces): ±1 to point the current from side 0 outwards, or 0."""
     labels = domain.face_labels[faces]
     cells = domain.topology.face_cells[faces]
     physical = domain.physical[cells] & (cells >= 0)

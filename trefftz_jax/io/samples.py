@@ -1,0 +1,56 @@
+"""Functions of a problem as records of their samples: V, V(x, t), and the components of A."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..mesh import Mesh
+from ..mesh.quadrature import cell_rule, gauss
+from .archive import Record, array, require
+from .stand_ins import SampledHistory, SampledPotential
+
+# Parts of V(x, t) under this share of the largest are round-off.
+_NEGLIGIBLE = 1e-15
+
+
+def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
+    """`f` takes points (cells, q, d), `order` Gauss points per axis. It may add first axes."""
+    corners = np.asarray(mesh.points)[mesh._topology.pieces]
+    orders = (order,) * mesh.dim
+    values = f(cell_rule(corners, orders).points)
+    values = values if values.imag.any() else values.real
+    return {"corners": corners, "values": values.reshape(*values.shape[:-2], *corners.shape[:2], *orders)}
+
+
+def encode_history(
+    f: Callable[[NDArray, NDArray], NDArray], mesh: Mesh, order: int, edges: NDArray, time_order: int
+) -> Record:
+    """`f(points, times)` in the slabs between the `edges`, as a sum of products. Most V have two or three."""
+    times = edges[:, :1] + np.diff(edges) * gauss(time_order)[0]
+    record = encode_samples(lambda points: f(points, times), mesh, order)
+    samples = record["values"].reshape(times.size, -1)
+    # The corners of padding may lie on a singular point. Each place is scaled, so a wall drowns no other.
+    samples = np.nan_to_num(samples, posinf=0, neginf=0)
+    scales = abs(samples).max(0)
+    scaled = samples / np.where(scales == 0, 1, scales)
+    in_time, sizes, in_space = np.linalg.svd(scaled, full_matrices=False)
+    rank = max(1, (sizes > _NEGLIGIBLE * sizes[0]).sum())
+    return {
+        "corners": record["corners"],
+        "values": (in_space[:rank] * scales).reshape(rank, *record["values"].shape[2:]),
+        "edges": edges,
+        "factors": (in_time[:, :rank] * sizes[:rank]).reshape(*times.shape, rank),
+    }
+
+
+def decode_samples(record: Record, mesh: Mesh) -> SampledPotential | SampledHistory:
+    corners = array(record["corners"], "f", mesh.n_cells, None, 2**mesh.dim, mesh.dim)
+    shape = *corners.shape[:2], *record["values"].shape[-1:] * mesh.dim
+    if "edges" not in record:
+        return SampledPotential(mesh, corners, array(record["values"], "fc", *shape))
+    values = array(record["values"], "fc", None, *shape)
+    edges = array(record["edges"], "f", None, 2)
+    require(len(edges) and (np.diff(edges) > 0).all(), "the potential's slabs are wrong")
+    factors = array(record["factors"], "fc", len(edges), None, len(values))
+    return SampledHistory(mesh, corners, edges, np.moveaxis(np.tensordot(factors, values, 1), 1, -1))  # type: ignore[arg-type]
