@@ -1,5 +1,6 @@
 """Exact solutions that several tests use."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -41,3 +42,49 @@ def transmission(energy, layers, outside_mass, hbar):
 def approx(expected, **tolerances):
     """`pytest.approx`, which does not take JAX's arrays."""
     return pytest.approx(np.asarray(expected), **tolerances)
+
+
+def source_for(psi, potential=None, g=0.0, a=1.0):
+    """The f for which `psi(x, …, t)` solves iψₜ = −aΔψ + Vψ + g|ψ|²ψ + f."""
+
+    def along(function, axis):
+        def slope(*x):
+            direction = [jnp.full_like(own, j == axis) for j, own in enumerate(x)]
+            return jax.jvp(function, list(x), direction)[1]
+
+        return slope
+
+    def source(*x):
+        *space, _ = range(len(x))
+        value = psi(*x)
+        curvature = sum(along(along(psi, j), j)(*x) for j in space)
+        local = (potential(*x) if potential else 0) + g * abs(value) ** 2
+        return 1j * along(psi, len(space))(*x) + a * curvature - local * value
+
+    return source
+
+
+def split_step(potential, initial, side, edges, n=512, steps=200, a=1.0):
+    """ψ on a periodic grid of ±side at the last of the `edges`, between which V(x, t) is smooth.
+
+    Strang's splitting, extrapolated from two sizes of step.
+    """
+    x = side * (2 * np.arange(n) / n - 1)
+    k = 2 * np.pi * np.fft.fftfreq(n, 2 * side / n)
+
+    def march(count):
+        u = np.asarray(initial(x), complex)
+        for low, high in zip(edges, edges[1:]):
+            dt = (high - low) / count
+            drift = np.exp(-1j * a * dt * k**2)
+            for kick in np.exp(
+                -0.5j * dt * np.asarray(potential(x, low + dt * (np.arange(count)[:, None] + 0.5)))
+            ):
+                u = kick * np.fft.ifft(drift * np.fft.fft(kick * u))
+        return u
+
+    return x, (4 * march(2 * steps) - march(steps)) / 3
+
+
+def distance(found, exact):
+    return np.linalg.norm(np.asarray(found) - exact) / np.linalg.norm(exact)

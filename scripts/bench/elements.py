@@ -78,6 +78,14 @@ class Axis:
         rows, cols = np.repeat(dofs, p + 1, axis=1), np.tile(dofs, p + 1)
         self.stiffness = sparse.csr_array((blocks.ravel(), (rows.ravel(), cols.ravel())))
 
+    def interpolate(self, values, x):
+        """Nodal values (..., nodes) at the points x."""
+        p = self.xi.size - 1
+        element = np.searchsorted(self.left[:, 0], x, "right") - 1
+        xi = 2 * (x - self.left[element, 0]) / self.h[element, 0] - 1
+        lagrange = legendre.legvander(xi, p) @ np.linalg.inv(legendre.legvander(self.xi, p))
+        return (values[..., self.dofs[element]] * lagrange).sum(-1)
+
     def quadrature(self):
         """Fine Gauss points, their weights, and the map from nodal values to them."""
         p = self.xi.size - 1
@@ -251,14 +259,20 @@ def _pade_march(system, stages, steps):
         yield u
 
 
-def _collocation_march(system, stages, steps, radau):
-    """Gauss or Radau IIA collocation, decoupled by diagonalising the Butcher matrix."""
-    dt = system.problem.final_time / steps
+def butcher(stages, radau):
+    """The nodes on [-1, 1]; the matrix's eigenvalues, eigenvectors and their inverse; and the weights."""
     c = legendre.legroots([0] * (stages - 1) + [-float(radau), 1]).real
     integrals = legendre.legint(np.linalg.inv(legendre.legvander(c, stages - 1)), lbnd=-1, scl=0.5)
     a, b = legendre.legval(c, integrals).T, legendre.legval(1.0, integrals)
     eigenvalues, vectors = np.linalg.eig(a)
-    inverse, solves = np.linalg.inv(vectors), system.factor(dt * eigenvalues)
+    return c, eigenvalues, vectors, np.linalg.inv(vectors), b
+
+
+def _collocation_march(system, stages, steps, radau):
+    """Gauss or Radau IIA collocation, decoupled by diagonalising the Butcher matrix."""
+    dt = system.problem.final_time / steps
+    c, eigenvalues, vectors, inverse, b = butcher(stages, radau)
+    solves = system.factor(dt * eigenvalues)
     spread, gather = inverse.sum(axis=1), b @ vectors / eigenvalues
     forcing, keep = -1j * dt * eigenvalues[:, None] * inverse, 1 - gather @ spread
     u = system.initial

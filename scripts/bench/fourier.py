@@ -128,13 +128,18 @@ def _within(problem, points, psi):
     return lambda: (points[inside], 1.0, psi[inside])
 
 
+def coefficients(order):
+    """The shares of a step that the kicks and the drifts take."""
+    if order == 2:
+        return np.array([0.5, 0.5]), np.array([1.0])
+    kicks = np.array([*_KICKS, 1 - 2 * sum(_KICKS), *_KICKS[::-1]])
+    return kicks, np.array([*_DRIFTS, *[0.5 - sum(_DRIFTS)] * 2, *_DRIFTS[::-1]])
+
+
 @cache
 def _splitting(order):
     """The compiled march. Each step's last kick is joined with the next one's first."""
-    kicks, drifts = np.array([0.5, 0.5]), np.array([1.0])
-    if order == 4:
-        kicks = np.array([*_KICKS, 1 - 2 * sum(_KICKS), *_KICKS[::-1]])
-        drifts = np.array([*_DRIFTS, *[0.5 - sum(_DRIFTS)] * 2, *_DRIFTS[::-1]])
+    kicks, drifts = coefficients(order)
 
     @jax.jit
     def march(u, potential, kinetic, dt, steps):

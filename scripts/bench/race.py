@@ -3,6 +3,7 @@
 from importlib.util import find_spec
 
 import by_hand
+import forced
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
@@ -63,6 +64,9 @@ def automatic(name, target):
 
 
 def entrants(name, target, methods):
+    if (name, target) in forced.ROWS:
+        yield from ((m, make()) for m, make in forced.ROWS[name, target].items() if m in ("ours", *methods))
+        return
     yield "ours", entry(name, *settings.case(name, target))
     if "hand" in methods and (name, target) in by_hand.ROWS:
         yield "hand", entry(name, *by_hand.ROWS[name, target]())
@@ -81,9 +85,10 @@ def shortest(calls):
     return {method: min(own) for method, own in times.items()}
 
 
-def rows(only):
-    names = [name for name in PROBLEMS if name in (only or ())] or list(PROBLEMS)
-    return [(name, target) for name in names for target in PROBLEMS[name].targets]
+def rows(only, others=()):
+    """Those of the static problems and the `others` that are named, or else all."""
+    every = [(name, target) for name in PROBLEMS for target in PROBLEMS[name].targets] + list(others)
+    return [row for row in every if row[0] in (only or ())] or every
 
 
 def run(only, folder):
@@ -94,7 +99,7 @@ def run(only, folder):
             methods.remove(package)
     ratios = {}
     print(f"{'problem':10} {'target':6} {'method':18} {'error':>7} {'ms':>9} {'ratio':>7}  first call")
-    for name, target in rows(only):
+    for name, target in rows(only, forced.ROWS):
         found = dict(entrants(name, target, methods))
         times = shortest({method: call for method, (_, _, call) in found.items()})
         ratios[name, target] = {method: time / times["ours"] for method, time in times.items()}

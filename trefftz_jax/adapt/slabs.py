@@ -4,12 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
-from ..dg.forced import MOST_TURN
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
 
 # The rounds settle soon up to this product of a slab's length and the part of V that they must take in.
 _STRENGTH = 2.5
+# Likewise up to so many radians between the phases of neighbours.
+_TURN = 0.8
 # The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
 _MISSED = 0.5
 # No slab is under this share of a smooth piece: what it still misses there is an edge that moves.
@@ -66,7 +67,7 @@ class Slabs:
         pairs = domain.topology.face_cells[~domain.topology.outer]
         steps = abs(np.diff(means[:, pairs])).max((1, 2), initial=0)
         within = abs(changes - means[..., None]).max((1, 2))
-        phased = np.maximum(steps / (2 * MOST_TURN), within / _STRENGTH)
+        phased = np.maximum(steps / (2 * _TURN), within / _STRENGTH)
         return times, np.minimum(plain, phased)
 
     def least(self, count: float, caution: float) -> float:

@@ -63,7 +63,7 @@ def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
 
 
 def _scales(orders: int) -> NDArray:
-    """The ℓⱼ are Legendre's times these. So they are orthonormal in the mean, and all is real for a real H."""
+    """The ℓⱼ are Legendre's times these. They are orthonormal in the mean, and keep a real H real."""
     j = np.arange(orders)
     return np.sqrt(2 * j + 1) * (-1j) ** j
 

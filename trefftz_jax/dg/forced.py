@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
@@ -25,15 +25,15 @@ from .._tracing import AnyArray, take
 from ..basis import Polynomials
 from ..basis.embedded import Embedded, Terms, in_time_at, terms_of, time_derivative
 from ..basis.waves import exp_once
-from ..linalg.kernels import as_complex, as_real, real_form
+from ..linalg.kernels import Matrices, as_complex, as_real, real_form
 from ..mesh.quadrature import Rule, gauss
 from ..problem.boundary import Term, conormal
 from . import form, norms
 from .form import Trace
 from .sides import Links
 
-MOST_TURN = 0.7
-"""The radians by which the phases of neighbours may part. The further, the more rounds it takes."""
+# The radians by which the phases of neighbours may part. The further, the more rounds it takes.
+_MOST_TURN = 1.5
 # The phases pay only if the means of V − V₀ vary over the mesh by this multiple of their largest step.
 _GRADUAL = 2.7
 
@@ -121,21 +121,21 @@ class ForcedSlab(eqx.Module):
         traces, traced: Their u and q on the sides, and the adjoint of that.
         generator: H₀/ħ − ω₀, times the slab's length.
         basis, adjoint: The terms of the static basis's functions, and the adjoint of that.
-        particular: From the moments of F to the terms of a solution.
+        particular: From the moments of F to the terms of a solution. These three act `on` rows.
     """
 
     patch: Patch
     duration: Float[Array, ""]
     frequency: Float[Array, " rows"]
     envelope: Complex[Array, "rows q 1"] | None
-    values: Float[Array, "rows q n"]
-    tested: Float[Array, "rows n q"]
-    traces: Inexact[Array, "rows 2*sides*q n"]
-    traced: Inexact[Array, "rows n 2*sides*q"]
-    generator: Inexact[Array, "rows n n"]
-    basis: Inexact[Array, "rows terms n"]
-    adjoint: Inexact[Array, "rows n terms"]
-    particular: Inexact[Array, "rows terms tests"]
+    values: Matrices
+    tested: Matrices
+    traces: Matrices
+    traced: Matrices
+    generator: Matrices
+    basis: Matrices
+    adjoint: Matrices
+    particular: Matrices
     shape: tuple[int, int, bool] = eqx.field(static=True)
     time_points: int = eqx.field(static=True)
 
@@ -161,16 +161,16 @@ class ForcedSlab(eqx.Module):
             duration,
             cells.frequency,
             None if envelope is None else envelope[..., None],
-            values,
-            values.mT * weights[:, None],
-            traces,
-            traces.conj().mT,
-            duration * cells.hamiltonian,
-            series,
-            series.conj().mT,
-            particular,
-            (dim, degree, basis.carrier is not None),
-            time_points,
+            values=Matrices.of(values),
+            tested=Matrices.of(values.mT * weights[:, None]),
+            traces=Matrices.of(traces),
+            traced=Matrices.of(traces.conj().mT),
+            generator=Matrices.of(duration * cells.hamiltonian),
+            basis=Matrices.of(series.mT),
+            adjoint=Matrices.of(series.conj()),
+            particular=Matrices.of(particular.mT / 2),
+            shape=(dim, degree, basis.carrier is not None),
+            time_points=time_points,
         )
 
     @property
@@ -186,7 +186,7 @@ class ForcedSlab(eqx.Module):
     def forcing(self, given: Given) -> Forcing:
         time = self.time
         potential, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given)
-        rates = jnp.zeros((len(self.values), self.time_points), self.duration.dtype)
+        rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
             potential = potential - self.patch.reference[..., None]  # type: ignore[index]
             rates = self._rates(potential.real)
@@ -207,7 +207,7 @@ class ForcedSlab(eqx.Module):
         return take(values, across // across.shape[1])
 
     def _rates(self, potential: Float[Array, "rows q times"]) -> Float[Array, "rows times"]:
-        """dθ/dt − ω₀: each cell's mean of V − V₀, drawn towards the quietest's where they part too fast."""
+        """dθ/dt − ω₀: the cells' means of V − V₀, drawn towards the quietest if they part too fast."""
         weights = self.patch.rule.weights
         volumes = weights.sum(1, keepdims=True)
         means = (weights[..., None] * potential).sum(1) / jnp.where(volumes == 0, 1, volumes)
@@ -217,7 +217,7 @@ class ForcedSlab(eqx.Module):
         angles = self.duration / 2 * own @ (self.time.primitive @ self.time.legendre)
         step = abs(angles[:, None] - self._of_neighbours(angles)).max()
         gradual = abs(angles).max() > _GRADUAL * step
-        return quietest + own * gradual * MOST_TURN / jnp.maximum(step, MOST_TURN)
+        return quietest + own * gradual * _MOST_TURN / jnp.maximum(step, _MOST_TURN)
 
     def unfolded(self, terms: Complex[Array, "rows terms"]) -> Complex[Array, "rows n orders"]:
         place = self.terms.places.T
@@ -227,7 +227,7 @@ class ForcedSlab(eqx.Module):
         return u.reshape(len(u), -1)[:, self.terms.space * u.shape[2] + self.terms.time]
 
     def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
-        return _each(self.basis, c[..., None])[..., 0]
+        return self.basis.on(c)
 
     def moments(
         self, u: Complex[Array, "rows n orders"], forcing: Forcing
@@ -235,24 +235,24 @@ class ForcedSlab(eqx.Module):
         """∫∫ F s̄ for every term s."""
         force: AnyArray = 0 if forcing.source is None else forcing.source
         if forcing.potential is not None or self.patch.nonlinearity is not None:
-            values = _in_time(_each(self.values, u), self.time.values)
+            values = _in_time(self.values.times(u), self.time.values)
             potential = 0 if forcing.potential is None else forcing.potential
             if self.patch.nonlinearity is not None:
                 psi = values if self.envelope is None else self.envelope * values
                 potential = potential + self.patch.nonlinearity[:, None, None] * norms.square(psi)
             force = force + potential * values
-        return _each(self.tested, self._over_time(force))
+        return self.tested.times(self._over_time(force))
 
     def _over_time(self, samples: Complex[Array, "... times"]) -> Complex[Array, "... orders"]:
         return self.duration * _in_time(samples, (self.time.values.conj() * self.time.weights).T)
 
     def particular_part(self, moments: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
-        return _each(self.particular, self._folded(moments)[:, self.terms.tests, None] / 2)[..., 0]
+        return self.particular.on(self._folded(moments)[:, self.terms.tests])
 
     def _defects(self, u: Array, forcing: Forcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
         """On the sides, (rows, sides, q, times): the cell's own trace, the form's terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
-        both = _in_time(_each(self.traces, u), self.time.values).reshape(rows, 2, sides, points, -1)
+        both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
         own = Trace(both[:, 0], both[:, 1])
         flat = (part.reshape(rows * sides, points, -1) for part in own)
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
@@ -270,12 +270,12 @@ class ForcedSlab(eqx.Module):
     def residual(self, u: Array, moments: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
         """The whole form, tested with the static basis. `below` is ψ under the slab."""
         derivative = time_derivative(u.shape[2]).astype(self.duration.dtype)
-        within = _in_time(u, 2 * derivative.T) - _each(self.generator, u) - moments
+        within = _in_time(u, 2 * derivative.T) - self.generator.times(u) - moments
         bottom = form.upwind(self._jump_at_bottom(u, below, forcing))[..., None] * self.time.ends[:, 0].conj()
         _, terms, defects = self._defects(u, forcing)
         tests = jnp.stack(form.tested(terms, defects), 1) * self.patch.on_sides.weights[:, None, ..., None]
-        sides = _each(self.traced, self._over_time(tests.reshape(len(u), -1, self.time_points)))
-        return _each(self.adjoint, self._folded(within + bottom + sides)[..., None])[..., 0]
+        sides = self.traced.times(self._over_time(tests.reshape(len(u), -1, self.time_points)))
+        return self.adjoint.on(self._folded(within + bottom + sides))
 
     def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:
         """The shares of residual² at the bottom of each cell and on each side, and the outflow."""
@@ -291,10 +291,6 @@ class ForcedSlab(eqx.Module):
     def probability(self, psi: Complex[Array, "... rows n"]) -> Array:
         """∫|ψ|² over the problem's own cells."""
         return (norms.square(psi).sum(-1) * self.patch.counted).sum(-1)
-
-
-def _each(matrices: Inexact[Array, "rows m n"], z: Complex[Array, "rows n k"]) -> Complex[Array, "rows m k"]:
-    return matrices @ z if jnp.iscomplexobj(matrices) else as_complex(matrices @ as_real(z))
 
 
 def _in_time(z: Complex[Array, "... m"], matrix: NDArray) -> Complex[Array, "... k"]:

@@ -98,7 +98,7 @@ class ForcedSetup(Setup):
         samples = self.plan.layout.cells.untile(start.samples)
         below, lost = _project(slab, samples, start.load, quick=self.plan.quick)
         real = partial(np.zeros, dtype=lost.dtype)
-        width = slab.basis.shape[1] + slab.time_points + 1
+        width = len(slab.terms.time) + slab.time_points + 1
         flag: Any = np.bool_
         return State(
             below=below,
@@ -154,8 +154,8 @@ def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Arra
         return below, jnp.zeros(len(below), slab.duration.dtype)
     envelope = 1 if slab.envelope is None else slab.envelope
     samples = samples.astype(dtype)[..., None]
-    below = slab.tested @ (samples / envelope)
-    lost = norms.between_slabs(samples - envelope * (slab.values @ below))
+    below = slab.tested.times(samples / envelope)
+    lost = norms.between_slabs(samples - envelope * slab.values.times(below))
     return below[..., 0], (slab.patch.rule.weights * lost[..., 0]).sum(1)
 
 
@@ -174,7 +174,7 @@ def _settled(
         return jnp.concatenate([c - matrix.solve(residual), particular], axis=1)
 
     # The guess is the state below, held still.
-    guess = jnp.pad(below * forcing.turns[:, :1], ((0, 0), (slab.basis.shape[1], 0)))
+    guess = jnp.pad(below * forcing.turns[:, :1], ((0, 0), (len(slab.terms.time), 0)))
     settle = iterate if matrix.pattern is None else fixed_point
     parts, settled = settle(one_round, guess, tol, most)
     return slab.static_part(parts[:, :n]) + parts[:, n:], settled
