@@ -16,13 +16,19 @@ USEFUL_GAIN = 0.6
 """A poorer attempt tells the error apart from the residual only if the residuals differ by this factor."""
 
 ALLOWANCE = 4
-"""With polynomials, a residual that still falls with the degree may be this multiple of the tolerance."""
+"""In 2D and 3D a residual that still falls with the degree may be this multiple of the tolerance."""
 
 DAMPING = 3
 """The error over the probability that small cells take. They shift the phase about as much as they damp."""
 
 # Gauss points per axis for comparing attempts in 1D, 2D and 3D.
 _ORDERS = 64, 16, 8
+
+
+def allowance(attempt: Attempt) -> float:
+    """How many times the tolerance the residual may be. A forcing makes short waves that are lost whole."""
+    problem = attempt.run.problem
+    return 1 if problem.mesh.dim == 1 else ALLOWANCE / (2 if problem._forcings else 1)
 
 
 def compared(attempt: Attempt, poorer: Attempt) -> float:
@@ -34,10 +40,10 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
     falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
-    problem = attempt.run.problem
-    allowance = ALLOWANCE if falls and (problem.mesh.dim > 1 or problem._extras) else 1
     distance = _distance(attempt.run, poorer.run)
-    return max(factor * distance, attempt.regular / allowance, DAMPING * attempt.damping)
+    return max(
+        factor * distance, attempt.regular / (allowance(attempt) if falls else 1), DAMPING * attempt.damping
+    )
 
 
 def check_times(run: Run) -> NDArray:

@@ -8,7 +8,6 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..basis import Basis
 from ..dg.domain import Domain
@@ -23,10 +22,12 @@ from .grading import Graded, worst
 from .sizing import Order
 from .slabs import Slabs
 
-# The band is widened so many times at the most. From then on the worst cells are halved.
-_WIDENINGS = 4
+# The least and the most that one miss multiplies the band's top wavenumber by.
+_GROWTH = 1.15, 1.8
 # The residual falls about like the wavenumber that the cells hold, to the power of this share of the degree.
 _RATE = 0.7
+# The band is a guess, so cells are sized for this much less than the tolerance in 1D, 2D and 3D.
+_MARGIN = 4, 1, 1
 
 
 class Forced(Cells):
@@ -34,7 +35,6 @@ class Forced(Cells):
 
     Attributes:
         caution: Multiplies the slabs that the rounds seem to need.
-        widenings: How many are left.
     """
 
     def __init__(
@@ -50,7 +50,7 @@ class Forced(Cells):
     ) -> None:
         self.timeline = timeline
         self.caution = 1.0
-        self.widenings = _WIDENINGS
+        self._widens = False
         self.gains = Gains(survey.subdivision.of(problem), timeline, band, tol)
         super().__init__(problem, survey, self.gains.band, clock, tol, given, budget)
         self._slack = 1.0
@@ -60,7 +60,9 @@ class Forced(Cells):
     def first(self, tol: float, slack: float = 1.0) -> Draft:
         self._slack = slack
         self.sizer.fewest = self._fewest / slack**2
-        return super().first(tol, slack)
+        draft = super().first(tol / _MARGIN[self.dim - 1], slack)
+        self.aim = tol
+        return draft
 
     def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Draft:
         """The slabs depend on the mesh, so that is built at once, unless it is hopeless anyway."""
@@ -81,7 +83,7 @@ class Forced(Cells):
         return Draft(per_slab * choice.steps(self.clock), lambda: choice)
 
     def _slabs(self, refined: Problem, order: Order) -> Slabs:
-        return Slabs(self.timeline, Domain(refined), order.degree // 2 + 1, self.aim * self._slack**4)
+        return Slabs(self.timeline, Domain(refined), order.degree, self.aim * self._slack**4)
 
     def _count(self, cuts: float) -> float:
         """The slabs to the run, if the longest given one is cut into so many."""
@@ -96,7 +98,8 @@ class Forced(Cells):
     def doubts(self, attempt: Attempt) -> bool:
         status = attempt.solution.status
         self._rough = bool(status.potential_varies | status.unresolved_forcing)
-        return self._rough
+        # A nonlinearity can amplify what was lost.
+        return self._rough or self.problem.nonlinearity is not None
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
         last = attempts[-1]
@@ -104,31 +107,35 @@ class Forced(Cells):
         mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis._profile_parts(self.dim))
         cells = len(mesh.small)
         order = self._order_of(last.choice)
-        lengths = np.diff(np.asarray(last.choice.fractions))
-        order = order._replace(cuts=np.ceil(self.clock.schedule.lengths.max() / lengths.max() - 1e-6))
         if last.solution.status.unconverged:
-            self.caution *= 2.5
-            self._fewest = 2 * order.cuts
-            yield self._draft(cells, lambda: mesh, order._replace(cuts=2 * order.cuts))
+            self.caution *= 2
+            for cuts in (order.cuts, 2 * last.choice.steps(self.clock) / self.clock.schedule.steps):
+                if (
+                    draft := self._draft(cells, lambda: mesh, order._replace(cuts=cuts))
+                ).work > 1.5 * last.work:
+                    self._fewest = cuts
+                    yield draft
             return
 
-        stalled = (
-            len(attempts) > 1 and last.residual > 0.6 * attempts[-2].residual > 1e-9 and last.residual < 0.05
-        )
-        if self._rough or stalled:
-            self.widenings = 0
-        if self.widenings:
-            self.widenings -= 1
-            factor = float(np.clip((2 * excess) ** (1 / (_RATE * order.degree)), 1.15, 1.8))
-            band = self.habitat.band
-            aim = self.aim / 2
-            for growth in (factor, 1.15):
-                self._settle_on(band.widened(growth, self.tol))
-                self._fewest = growth * order.cuts
-                if (draft := self.first(aim)).work > 1.1 * last.work:
-                    yield draft
-        self.aim /= 2
-        marked: NDArray = worst(last.losses, min(0.3 / excess**2, 0.1))
+        marked = worst(last.losses, min(0.3 / excess**2, 0.1))
+        before = attempts[-2].residual if len(attempts) > 1 else np.inf
+        stalled = 0.6 * before < last.residual < 0.05
+        # A loss in a few cells may also come from slabs that are too long, so the two cures take turns.
+        local = self._rough or worst(last.losses, 0.05).sum() <= max(2, 0.15 * cells)
+        self._widens = not self._widens if stalled and not self._rough else not local
+        if self._widens:
+            yield from self._widened(last, order, excess)
         halved = cells + (2**self.dim - 1) * (marked.sum() if mesh.subdivision.halves_locally else cells)
-        for growth in (2, 1):
-            yield self._draft(halved, partial(mesh.halved, marked), order._replace(cuts=growth * order.cuts))
+        for growth in (2 if self._rough or stalled else 1.4, 1):
+            yield self._draft(
+                halved, partial(mesh.halved, marked), order._replace(cuts=np.ceil(growth * order.cuts))
+            )
+
+    def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Draft]:
+        band = self.habitat.band
+        aim = self.aim / 2
+        for growth in np.clip((2 * excess) ** (1 / (_RATE * order.degree)), *_GROWTH), _GROWTH[0]:
+            self._settle_on(band.widened(growth, self.tol))
+            self._fewest = growth * order.cuts
+            if (draft := self.first(aim)).work > 1.1 * last.work:
+                yield draft

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .choice import Attempt, Choice, Strategy
-from .estimate import ALLOWANCE, DAMPING, USEFUL_GAIN, compared, unresolved
+from .estimate import DAMPING, USEFUL_GAIN, allowance, compared, unresolved
 
 _log = logging.getLogger("trefftz_jax")
 
 _ATTEMPTS = 8
 # The error is the residual if waves are lost whole, and else a fraction of it. This allows for a little more.
 _UNCHECKED = 1.3
-# In 1D a check costs little, and is made unless the estimate is under this share of the tolerance.
+# With a window a check costs little, and is made unless the estimate is under this share of the tolerance.
 _SAFE_IN_1D = 0.15
 # A residual so small that it no longer falls is round-off.
 _ROUND_OFF = 1e-9
@@ -68,7 +68,7 @@ def _estimate(
     cautious = _UNCHECKED * attempt.residual if attempt.choice.starts_rough else unchecked
     if cautious <= (_SAFE_IN_1D if line else 1) * tol and not doubtful:
         return cautious
-    if not (attempt.regular <= (1 if line else ALLOWANCE) * tol and DAMPING * attempt.damping <= tol):
+    if not (attempt.regular <= allowance(attempt) * tol and DAMPING * attempt.damping <= tol):
         return max(unchecked, min(cautious, 10 * unchecked))
     if not doubtful and len(attempts) > 1 and attempt.residual < USEFUL_GAIN * attempts[-2].residual < np.inf:
         return compared(attempt, attempts[-2])

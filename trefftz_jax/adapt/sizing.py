@@ -24,6 +24,8 @@ _OVERSIZE = 1.7
 _GRADING = 0.8
 # About so many cells deep is an absorbing layer.
 _LAYER = 3
+# How fast cells may grow beyond the waves' habitat: if that is known, and if a forcing may extend it.
+_FALLOFF = 2.0, 0.6
 # A slab that is iterated costs as much as so many that are not.
 _ROUNDS = 2.5
 
@@ -54,6 +56,7 @@ class Sizer:
         self.habitat = habitat
         self.dim = problem.mesh.dim
         self.fewest = 1.0
+        self.falloff = _FALLOFF[bool(problem._forcings)]
         self.steps = clock.schedule.steps
         self.longest = habitat.span * clock.schedule.lengths.max()
         opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
@@ -104,7 +107,7 @@ class Sizer:
         starts = np.flatnonzero(np.diff(segments, prepend=-1))
         even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
         # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.
-        graded = equal_shares(axes[axis], _widened(shares, segments), segments)
+        graded = equal_shares(axes[axis], _widened(shares, segments, self.falloff), segments)
         return graded if graded[0] < (1 if self.problem._varies else _GRADING) * even[0] else even
 
     def _halved(self, density: NDArray) -> Subdivision:
@@ -122,7 +125,8 @@ class Sizer:
             subdivision = subdivision.halved(large)
 
 
-def _widened(shares: NDArray, segments: NDArray) -> NDArray:
-    """Let each probe's need fall off no faster than a cell of its size can feel: as 1 / distance."""
+def _widened(shares: NDArray, segments: NDArray, falloff: float) -> NDArray:
+    """Let each probe's need fall off as 1 / distance. Each cell is then about exp(falloff) times the last."""
     distance = abs(np.arange(len(shares))[:, None] - np.arange(len(shares)))
-    return (shares / (1 + 2 * shares * distance) * (segments[:, None] == segments)).max(1)
+    reached = segments[:, None] == segments
+    return (shares / (1 + falloff * shares * distance) * reached).max(1)

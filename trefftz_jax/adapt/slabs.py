@@ -7,8 +7,9 @@ from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
 
-# The rounds settle soon up to this product of a slab's length and the part of V that they must take in.
-_STRENGTH = 2.5
+# The rounds settle soon up to the second product of a slab's length and the part of V that they take in.
+# Polynomials of the top degree are constant in time, and allow only the first unless the faces damp them.
+_STRENGTH = 0.8, 2.5
 # Likewise up to so many radians between the phases of neighbours.
 _TURN = 0.8
 # The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
@@ -24,15 +25,15 @@ _LOOKS = 400
 
 
 class Slabs:
-    """For one mesh, on which polynomials have `orders` terms in time. Times are fractions of the run.
+    """For one mesh, with polynomials of a `degree`. Times are fractions of the run.
 
     Attributes:
         edges: Those that every choice has.
     """
 
-    def __init__(self, timeline: Timeline, domain: Domain, orders: int, tol: float) -> None:
+    def __init__(self, timeline: Timeline, domain: Domain, degree: int, tol: float) -> None:
         self.timeline = timeline
-        self.orders = orders
+        self.degree = degree
         self.tol = tol
         schedule = timeline.clock.schedule
         given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
@@ -63,11 +64,21 @@ class Slabs:
             changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
         means = changes.real.mean(-1)
         quietest = means[np.arange(len(means)), abs(means).argmin(1)]
-        plain = abs(changes - quietest[:, None, None]).max((1, 2)) / _STRENGTH
+        damping = (
+            timeline.span
+            * domain.a(domain.all_cells)
+            * self.degree**3
+            / domain.diameters(domain.all_cells) ** 2
+        )
+
+        def needed(left: NDArray) -> NDArray:
+            size = abs(left).max(2)
+            return (size / np.interp(damping / (size + 1e-300), [0, 3], _STRENGTH)).max(1)
+
+        plain = needed(changes - quietest[:, None, None])
         pairs = domain.topology.face_cells[~domain.topology.outer]
         steps = abs(np.diff(means[:, pairs])).max((1, 2), initial=0)
-        within = abs(changes - means[..., None]).max((1, 2))
-        phased = np.maximum(steps / (2 * _TURN), within / _STRENGTH)
+        phased = np.maximum(steps / (2 * _TURN), needed(changes - means[..., None]))
         return times, np.minimum(plain, phased)
 
     def least(self, count: float, caution: float) -> float:
@@ -111,9 +122,9 @@ class Slabs:
         looks = (self._times[1:] + self._times[:-1]) / 2
         urgent = caution * lengths * _largest(self._urgency, looks, lows, highs) > 1
 
-        s, weights = gauss(2 * self.orders + 2)
+        s, weights = gauss(self.degree + 4)
         signals = self.timeline.signals(lows[:, None] + lengths[:, None] * s).swapaxes(1, 2)
-        misses = abs(detail(signals.reshape(-1, len(s)), (len(s),), 1, self.orders, 0)) @ weights
+        misses = abs(detail(signals.reshape(-1, len(s)), (len(s),), 1, self.degree // 2 + 1, 0)) @ weights
         misses = (misses.reshape(signals.shape[:2]) - 1e-13 * abs(signals).max(2)).max(1)
         # A short slab may miss more than its share, since there are few.
         missed = lengths * misses > _MISSED * self.tol * np.maximum(lengths, 0.02) ** 0.5

@@ -12,7 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, is_traced, namespace, replaced, typical
+from .._tracing import (
+    AnyArray,
+    Held,
+    compiling,
+    concrete,
+    in_blocks,
+    is_traced,
+    namespace,
+    program,
+    replaced,
+    typical,
+)
 from .._tracing.arguments import number
 from .._tracing.values import Tree
 from .recipe import POINTS, Followed, Recipe
@@ -20,6 +31,8 @@ from .recipe import POINTS, Followed, Recipe
 # Outside `jit` a function runs one operation at a time on blocks of this many points. JAX compiles each
 # operation once for that size, whatever function it stands in.
 _BLOCK = 2**13
+# A function of time is sampled far more often. With so many operations, compiling it whole is sooner done.
+_LONG = 40
 
 
 class Function(eqx.Module):
@@ -176,11 +189,22 @@ class Function(eqx.Module):
         if self.uses_numpy or not arguments[0].size:
             return _with_numpy(self.held.value, arguments, self._call)
         f = jax.device_put(self.held).value
+        parameters = jax.tree.leaves(self.held)
+        known = (
+            self.recipe is not None and not self.captured and self.recipe.takes(parameters, len(arguments))
+        )
+        if known and self.is_timed and self.recipe.operations > _LONG:  # type: ignore[union-attr]
+            f = partial(_compiled, Followed(parameters, self.recipe), quick=True)  # type: ignore[arg-type]
 
         def on_block(*x: NDArray) -> NDArray:
             return np.broadcast_to(typical(jnp.asarray(f(*jax.device_put(x)))), _BLOCK)  # type: ignore[arg-type]
 
         return in_blocks(on_block, tuple(arguments), _BLOCK, fill=True)
+
+
+@program()
+def _compiled(function: Followed, *arguments: jax.Array) -> jax.Array:
+    return function(*arguments)
 
 
 def as_built(tree: Tree) -> Tree:

@@ -20,10 +20,12 @@ class Recipe:
 
     Attributes:
         shape: That of its result.
+        operations: How many it has.
     """
 
     def __init__(self, traced: Any) -> None:
         self.shape = traced.out_avals[0].shape
+        self.operations = len(traced.jaxpr.eqns)
         self._jaxpr = traced.jaxpr
         self._constants = [None if is_traced(constant) else constant for constant in traced.consts]
         self._digest: object = object()

@@ -10,7 +10,7 @@ from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Problem
 from .lattice import Scan
-from .line import pieces_of
+from .line import SCAN, pieces_of
 from .subdivision import Subdivision
 
 
@@ -37,7 +37,9 @@ def survey(problem: Problem, frequency: float) -> Survey:
         cells = np.sort(intervals(problem), axis=0)
         joints = problem._potential.breaks(0)
         negligible = frequency * np.ptp(cells) / 100
-        pieces = pieces_of(lambda x: finite_potential(problem, x[:, None]), cells, joints, negligible)
+        # What changes is looked at several times, so each look is a little coarser.
+        scan = SCAN // 4 if problem._potential.is_timed or problem.source is not None else SCAN
+        pieces = pieces_of(lambda x: finite_potential(problem, x[:, None]), cells, joints, negligible, scan)
         _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)

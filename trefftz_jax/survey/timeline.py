@@ -11,7 +11,7 @@ from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Problem
 from .line import pieces_of
 
-SCAN = 2**16
+SCAN = 2**15
 """The times of the scan. It sees any pulse that is longer than their spacing."""
 # A coarse look at so many places and times finds where most changes. The scan then follows so many of the
 # liveliest places, so many others, and one in each of so many regions.
@@ -26,6 +26,8 @@ _SNAP = 1e-10, 2e-6
 _DENOMINATOR = 1000
 # The Gauss points that resolve a piece.
 _ORDER = 24
+# A break must also show from this much nearer to a cell's centre, or further away.
+_SHIFT = 0.004
 
 
 class Timeline:
@@ -116,16 +118,18 @@ class Timeline:
         if not len(cuts):
             return cuts
         lengths = np.diff(self.pieces)
-        steps = np.minimum(lengths[1:], lengths[:-1])[:, None] * np.arange(-2.5, 3)
+        room = np.minimum(lengths[1:], lengths[:-1])
 
-        def bends(share: float, shift: float) -> NDArray:
-            return abs(np.diff(self._mixed(cuts[:, None] + share * steps, shift), 4)).max(1)
+        def bends(steps: NDArray, shift: float = 0.0) -> NDArray:
+            values = self._mixed(cuts[:, None] + steps[:, None] * np.arange(-2.5, 3), shift)
+            return abs(np.diff(values, 4)).max(1) - 1e-13 * abs(values).max(1)
 
-        around = self._mixed(cuts[:, None] + 0.39 * steps)
-        own = bends(1e-3, 0.0)
-        sharp = own > 1e-5 * abs(around - around[:, :1]).max(1) + 1e-13 * abs(around).max(1)
-        sharp &= np.maximum(bends(1e-3, 0.004), bends(1e-3, -0.004)) > 0.3 * own
-        slack = np.where(bends(1e-4, 0.0) > 0.5 * own, *_SNAP)
+        # Over a quarter of the step, a bend falls by 256 if smooth, by 4 at a kink and not at a switch.
+        sharp = bends(room / 50) > abs(bends(room / 12.5)) / 40
+        near = np.clip(5e-6, room / 1000, room / 50)
+        own = bends(near)
+        sharp &= np.maximum(bends(near, _SHIFT), bends(near, -_SHIFT)) > 0.3 * abs(own)
+        slack = np.where(bends(near / 10) > 0.5 * own, *_SNAP)
         simple = np.array([float(Fraction(cut).limit_denominator(_DENOMINATOR)) for cut in cuts])
         breaks = np.unique(np.where(abs(simple - cuts) < slack, simple, cuts)[sharp])
         return breaks[(breaks > 0) & (breaks < 1)]
