@@ -106,7 +106,7 @@ def test_the_timeline_has_every_switch_and_kink_and_nothing_else(ticks, switches
 
     clock = Clock(0.0, 1.0, Schedule(1))
     timeline = Timeline(with_reference(tj.Problem(BOX, packet, potential), clock), clock)
-    assert timeline.breaks == approx(times, abs=1e-5)
+    assert timeline.breaks == approx(times, abs=1e-8)
 
 
 @pytest.mark.slow
@@ -150,3 +150,8 @@ def test_control_moves_the_state_to_the_second_level():
     free, dipole = (np.pi * np.arange(1, 21) / 2) ** 2, modes * x * weights @ modes.T
     rate = lambda t, c: -1j * (free * c + np.interp(t, knots, pulse) * dipole @ c)
     assert abs(solve_ivp(rate, (0, 3), np.eye(20)[0] + 0j, rtol=1e-8, atol=1e-8).y[1, -1]) ** 2 > 0.99
+
+
+def test_a_high_wall_that_moves_is_refused_at_once():
+    with pytest.raises(ValueError, match="Lower any wall that moves"):
+        tj.solve(tj.Problem(BOX, packet, lambda x, t: 1e7 * (x > 9 - t)), 1.0)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.fft import dst, idst
 
 
 def free_packet(x, t=0.0, *, x0=0.0, k=0.0, width=1.0, a=1.0):
@@ -65,12 +66,12 @@ def source_for(psi, potential=None, g=0.0, a=1.0):
 
 
 def split_step(potential, initial, side, edges, n=512, steps=200, a=1.0):
-    """ψ on a periodic grid of ±side at the last of the `edges`, between which V(x, t) is smooth.
+    """ψ between walls at ±side, on a grid, at the last of the `edges`, between which V(x, t) is smooth.
 
     Strang's splitting, extrapolated from two sizes of step.
     """
-    x = side * (2 * np.arange(n) / n - 1)
-    k = 2 * np.pi * np.fft.fftfreq(n, 2 * side / n)
+    x = side * ((2 * np.arange(n) + 1) / n - 1)
+    k = np.pi * np.arange(1, n + 1) / (2 * side)
 
     def march(count):
         u = np.asarray(initial(x), complex)
@@ -80,7 +81,7 @@ def split_step(potential, initial, side, edges, n=512, steps=200, a=1.0):
             for kick in np.exp(
                 -0.5j * dt * np.asarray(potential(x, low + dt * (np.arange(count)[:, None] + 0.5)))
             ):
-                u = kick * np.fft.ifft(drift * np.fft.fft(kick * u))
+                u = kick * idst(drift * dst(kick * u))
         return u
 
     return x, (4 * march(2 * steps) - march(steps)) / 3

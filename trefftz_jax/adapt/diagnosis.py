@@ -53,7 +53,7 @@ def _in_forcing(outcome: Outcome) -> str | None:
         return (
             f"With {problem._forcings[0]} this strong, the slabs are too long for their iteration to settle."
         )
-    if problem._potential.is_timed and (status.potential_varies or status.unresolved_forcing):
+    if problem._potential.is_timed and status.potential_varies:
         return (
             "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
         )

@@ -26,6 +26,8 @@ from .slabs import Slabs
 _GROWTH = 1.15, 1.8
 # The residual falls about like the wavenumber that the cells hold, to the power of this share of the degree.
 _RATE = 0.7
+# On a line, an edge that moves is integrated in so many parts of each cell.
+_PARTS = 16
 # The band is a guess, so cells are sized for this much less than the tolerance in 1D, 2D and 3D.
 _MARGIN = 4, 1, 1
 
@@ -54,7 +56,7 @@ class Forced(Cells):
         self.gains = Gains(survey.subdivision.of(problem), timeline, band, tol)
         super().__init__(problem, survey, self.gains.band, clock, tol, given, budget)
         self._slack = 1.0
-        self._rough = False
+        self._rough = timeline.moves
         self._fewest = self.gains.nonlinear * self.sizer.longest
 
     def first(self, tol: float, slack: float = 1.0) -> Draft:
@@ -69,9 +71,17 @@ class Forced(Cells):
         if (hopeless := super()._draft(cells, mesh, order)).work > self.budget:
             return hopeless
         built = mesh()
+        if self.dim == 1:
+            built = built._replace(parts=_PARTS if self._rough else 1)
         slabs = self._slabs(built.subdivision.of(self.problem), order)
         steps = self.clock.schedule.steps
         per_slab = len(built.small) * self._functions(order.degree) / steps
+        if self._slack > 1 and per_slab * slabs.needed > self.budget:
+            raise ValueError(
+                f"The potential changes by so much that the run needs some {slabs.needed:.0e} steps, which "
+                "exceeds `budget`. Lower any wall that moves or is switched to about a hundred times the "
+                "packet's energy, check the units, or raise `budget`."
+            )
         request = self._count(order.cuts), self.caution / self._slack**2
 
         def make() -> Choice:
@@ -90,14 +100,18 @@ class Forced(Cells):
         return cuts / self.clock.schedule.lengths.max()
 
     def poorer(self, choice: Choice) -> Choice:
-        """Where V is rough within the cells, the rule changes too, since its error shows in no residual."""
+        """Where V is rough within the cells, its rule changes too, since that error shows in no residual."""
         degree = self._order_of(choice).degree
-        rule = (degree + 2 - (self.dim > 1), degree // 2 + 2) if self._rough else None
-        return replace(choice, fewer=min(self._step, degree - 1), quadrature=rule)
+        choice = replace(choice, fewer=min(self._step, degree - 1))
+        if not self._rough:
+            return choice
+        if self.dim == 1:
+            return replace(choice, basis=choice.basis._amended(_parts=_PARTS // 3))
+        return replace(choice, quadrature=(degree + 1, degree // 2 + 2))
 
     def doubts(self, attempt: Attempt) -> bool:
         status = attempt.solution.status
-        self._rough = bool(status.potential_varies | status.unresolved_forcing)
+        self._rough |= bool(status.potential_varies | status.unresolved_forcing)
         # A nonlinearity can amplify what was lost.
         return self._rough or self.problem.nonlinearity is not None
 

@@ -203,7 +203,8 @@ def _probes(surveyed: Subdivision) -> Subdivision:
     count = _PROBES[topology.dim - 1]
     if topology.axes is not None:
         parts = [
-            np.ceil(count * np.diff(nodes) / np.ptp(nodes) - 1e-6).astype(int) for nodes in topology.axes
+            np.ceil(count * np.diff(nodes) / np.ptp(nodes) - 1e-6).clip(1).astype(int)
+            for nodes in topology.axes
         ]
         return surveyed.into(parts)
     while surveyed.topology.n_cells < (count / 2) ** topology.dim:

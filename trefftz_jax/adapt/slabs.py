@@ -29,6 +29,7 @@ class Slabs:
 
     Attributes:
         edges: Those that every choice has.
+        needed: The slabs that the rounds need, if each is as long as it may be.
     """
 
     def __init__(self, timeline: Timeline, domain: Domain, degree: int, tol: float) -> None:
@@ -46,6 +47,7 @@ class Slabs:
         self.edges = np.union1d(given, breaks[apart])
         self.staged = len(self.edges) <= _STAGES + 1
         self._times, self._urgency = self._urgencies(domain)
+        self.needed = float(np.trapezoid(self._urgency, self._times))
 
     def _urgencies(self, domain: Domain) -> tuple[NDArray, NDArray]:
         """At some times, how many slabs to the run the rounds need."""
@@ -73,7 +75,7 @@ class Slabs:
 
         def needed(left: NDArray) -> NDArray:
             size = abs(left).max(2)
-            return (size / np.interp(damping / (size + 1e-300), [0, 3], _STRENGTH)).max(1)
+            return (size / np.interp(damping / (size + 1e-9), [0, 3], _STRENGTH)).max(1)
 
         plain = needed(changes - quietest[:, None, None])
         pairs = domain.topology.face_cells[~domain.topology.outer]
@@ -83,7 +85,7 @@ class Slabs:
 
     def least(self, count: float, caution: float) -> float:
         """About how many slabs `cut` gives at the least."""
-        return max(count, len(self.edges) - 1, caution * np.median(self._urgency))
+        return max(count, len(self.edges) - 1, caution * self.needed)
 
     def cut(self, count: float, caution: float) -> NDArray:
         """The cheapest edges with at least `count` slabs to the run. `caution` scales the rounds' needs."""

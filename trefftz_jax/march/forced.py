@@ -22,7 +22,7 @@ from ..dg.sides import CellSides
 from ..linalg import Factored
 from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
 from ..mesh.clock import Clock
-from ..mesh.quadrature import Rule
+from ..mesh.quadrature import Rule, cell_rule, condensed, gauss
 from ..problem import Flux
 from .advance import Slabs, State, System
 from .plan import Plan
@@ -57,7 +57,7 @@ class ForcedSetup(Setup):
         cells = self.sides.cells
         reference = nonlinearity = None
         if problem._potential.is_timed:
-            reference = self._by_row(domain.potential(self._points, domain.all_cells))
+            reference = self._potential(domain, None)
         if problem.nonlinearity is not None:
             nonlinearity = problem._nonlinearity.on(domain.parent[cells]) / problem.hbar
         patch = Patch(
@@ -76,8 +76,22 @@ class ForcedSetup(Setup):
         # The matrix only speeds the rounds up, so no derivative depends on it.
         return jax.lax.stop_gradient(blocks), slab, (whole, ())
 
-    def _by_row(self, values: AnyArray) -> AnyArray:
-        """Samples (…, cells, q), with the spare rows."""
+    def _potential(self, domain: Domain, times: AnyArray | None) -> AnyArray:
+        """V/ħ (…times, rows, q) at the rule's points, or its static part.
+
+        Where the automatic solve has found an edge that moves along a line, these are the values of V's best
+        polynomial. Point values would let the edge jump from point to point.
+        """
+        cells = domain.all_cells
+        parts = self.basis._parts if domain.dim == 1 else None  # type: ignore[attr-defined]
+        if parts is None:
+            values = domain.potential(self._points, cells, times)
+        else:
+            (order,) = self.plan.orders.space
+            offsets = cell_rule(domain.corners(cells), (order,), parts).points
+            fine = gauss(order, parts)[1] * domain.potential(domain.place(cells, offsets), cells, times)
+            values = condensed(fine.reshape(-1, order * parts), (order,), parts, order) / gauss(order)[1]
+            values = values.reshape(*fine.shape[:-1], order)
         return padded(values, len(self.sides.cells), -2)
 
     def _given(self, slabs: AnyArray, length: AnyArray) -> Given:
@@ -86,7 +100,7 @@ class ForcedSetup(Setup):
         times = self._times(slabs, length)
         potential = source = None
         if problem._potential.is_timed:
-            potential = self._by_row(domain.potential(self._points, domain.all_cells, times))
+            potential = self._potential(domain, times)
         if problem.source is not None:
             inside = problem.source.through(take(self._points, domain.inside), times) / problem.hbar + 0j
             cells = self.sides.cells

@@ -21,8 +21,14 @@ _OTHERS = 14
 _REGIONS = 12
 # The area, as a share of the signal's range, up to which a switch or a kink is closed in on.
 _NEGLIGIBLE = 1e-12
-# A break is moved to a simple fraction of the run if it is so near to one: a switch, and a kink.
-_SNAP = 1e-10, 2e-6
+# Each zoom looks so many steps to either side, and then takes a quarter of the step.
+_WINDOW = 6
+_ZOOMS = 18
+_FIRST_STEP = 1e-6, 1e-4
+# Breaks are at least so far apart.
+_APART = 1e-7
+# A break is moved to a simple fraction of the run if it is so near to one, so that slabs can be equal.
+_SNAP = 1e-9
 _DENOMINATOR = 1000
 # The Gauss points that resolve a piece.
 _ORDER = 24
@@ -36,6 +42,7 @@ class Timeline:
     Attributes:
         pieces: The edges of intervals on each of which all changes smoothly, and not too fast.
         breaks: Those of them at which something is switched, or has a kink, wherever it is looked at.
+        moves: Whether there are others, at which a sharp edge passes some place.
         rule: Times and weights that resolve all pieces.
         peaks: The times at which the places are furthest from their means.
     """
@@ -51,8 +58,9 @@ class Timeline:
         found = pieces_of(
             self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
         )
-        self.pieces = np.append(0, found.highs)
-        self.breaks = self._sharp()
+        self.pieces, sharp = self._closed_in(np.append(0, found.highs))
+        self.breaks = self._everywhere(sharp)
+        self.moves = len(sharp) > len(self.breaks)
         s, weights = gauss(_ORDER)
         lengths = np.diff(self.pieces)[:, None]
         self.rule = (self.pieces[:-1, None] + lengths * s).ravel(), (lengths * weights).ravel()
@@ -112,24 +120,37 @@ class Timeline:
     def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         return self.signals(fractions, shift) @ self._mixture
 
-    def _sharp(self) -> NDArray:
+    def _closed_in(self, edges: NDArray) -> tuple[NDArray, NDArray]:
+        """The edges, with those around each switch or kink replaced by its exact time; and these times."""
+        lengths = np.diff(edges)
+        places = edges[1:-1]
+        if not len(places):
+            return edges, places
+        steps = np.clip(np.minimum(lengths[1:], lengths[:-1]) / 4, *_FIRST_STEP)
+        bends = []
+        for _ in range(_ZOOMS):
+            around = self._bends(places, steps)
+            places = places + steps * (around.argmax(1) - _WINDOW) * (around.max(1) > 0)
+            bends.append(around.max(1))
+            steps = steps / 4
+        # In two zooms a bend falls by 65,000 where all is smooth, by 16 at a kink and not at all at a switch.
+        sharp = (bends[2] > abs(bends[0]) / 100) & (abs(places - 0.5) < 0.5 - _APART)
+        simple = np.array([float(Fraction(place).limit_denominator(_DENOMINATOR)) for place in places])
+        found = np.sort(np.where(abs(simple - places) < _SNAP, simple, places)[sharp])
+        found = found[np.diff(found, prepend=-1) > _APART]
+        return np.union1d(edges[np.concatenate([[True], ~sharp, [True]])], found), found
+
+    def _bends(self, places: NDArray, steps: NDArray, shift: float = 0.0) -> NDArray:
+        """The fourth differences around some times, beyond round-off."""
+        times = places[:, None] + steps[:, None] * np.arange(-_WINDOW - 2, _WINDOW + 3)
+        values = self._mixed(times.clip(0, 1), shift)
+        within = (times[:, :-4] >= 0) & (times[:, 4:] <= 1)
+        return within * abs(np.diff(values, 4)) - 1e-13 * abs(values).max(1, keepdims=True)
+
+    def _everywhere(self, sharp: NDArray) -> NDArray:
         """An edge that moves is a switch at each place that it passes, but at each at another time."""
-        cuts = self.pieces[1:-1]
-        if not len(cuts):
-            return cuts
-        lengths = np.diff(self.pieces)
-        room = np.minimum(lengths[1:], lengths[:-1])
-
-        def bends(steps: NDArray, shift: float = 0.0) -> NDArray:
-            values = self._mixed(cuts[:, None] + steps[:, None] * np.arange(-2.5, 3), shift)
-            return abs(np.diff(values, 4)).max(1) - 1e-13 * abs(values).max(1)
-
-        # Over a quarter of the step, a bend falls by 256 if smooth, by 4 at a kink and not at a switch.
-        sharp = bends(room / 50) > abs(bends(room / 12.5)) / 40
-        near = np.clip(5e-6, room / 1000, room / 50)
-        own = bends(near)
-        sharp &= np.maximum(bends(near, _SHIFT), bends(near, -_SHIFT)) > 0.3 * abs(own)
-        slack = np.where(bends(near / 10) > 0.5 * own, *_SNAP)
-        simple = np.array([float(Fraction(cut).limit_denominator(_DENOMINATOR)) for cut in cuts])
-        breaks = np.unique(np.where(abs(simple - cuts) < slack, simple, cuts)[sharp])
-        return breaks[(breaks > 0) & (breaks < 1)]
+        if not len(sharp):
+            return sharp
+        steps = np.full(len(sharp), _APART)
+        own, *shifted = (self._bends(sharp, steps, shift).max(1) for shift in (0.0, _SHIFT, -_SHIFT))
+        return sharp[np.maximum(*shifted) > 0.3 * abs(own)]
