@@ -108,7 +108,8 @@ if __name__ == "__main__":
     ratios, warned, seconds = np.transpose([run(options.first + j) for j in range(options.count)])
     quiet = ((ratios > 1) & (warned == 0)).sum()
     print(
-        f"== {options.count} runs, {warned.sum():.0f} warned, {quiet} over tol without a warning; error/tol: median "
-        f"{np.median(ratios):.2g}, largest {ratios.max():.2g}; median {np.median(seconds):.0f} s, longest {seconds.max():.0f} s"
+        f"== {options.count} runs, {warned.sum():.0f} warned, {quiet} over tol without a warning; "
+        f"error/tol: median {np.median(ratios):.2g}, largest {ratios.max():.2g}; "
+        f"median {np.median(seconds):.0f} s, longest {seconds.max():.0f} s"
     )
     raise SystemExit(bool(quiet))

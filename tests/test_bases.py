@@ -73,6 +73,7 @@ def test_a_complex_potential_absorbs():
     assert solution.probability() == approx(np.pi / 2 * np.exp(-2), rel=1e-10)
 
 
+@pytest.mark.long
 def test_sum_factorisation_equals_plain_assembly():
     """Moved points switch the factorisation off, so the two runs share only the basis."""
     exact = lambda x, y, t=0.0: free_packet(x, t, k=1.0) * free_packet(y, t, width=0.8)
@@ -91,6 +92,7 @@ def test_sum_factorisation_equals_plain_assembly():
     )
 
 
+@pytest.mark.long
 def test_modes_march_side_by_side():
     across = lambda y, t: jnp.sin(y) * jnp.exp(-1j * t) + jnp.sin(3 * y) * jnp.exp(-9j * t)
     exact = lambda x, y, t=0.0: free_packet(x, t, k=2.0) * across(y, t)

@@ -39,6 +39,7 @@ def test_links_lead_somewhere():
                 assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings], link
 
 
+@pytest.mark.long
 def test_the_main_job(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["trefftz_jax", "--output", str(tmp_path / "new")])
     main()

@@ -73,7 +73,7 @@ def test_hard_walls_in_2d(simplices):
     assert level == approx(np.pi**2 * (1 + 0.25 / (1 + 1e-5) ** 2), abs=2e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_hydrogen_and_a_narrow_well_in_2d():
     mesh = tj.Mesh.grid([-12, 13], [-14, 12])
     (level,), _ = tj.eigenstates(tj.Problem(mesh, 0, lambda x, y: -1 / jnp.hypot(x, y)), 1, tol=1e-4)

@@ -181,6 +181,7 @@ def test_data_that_was_a_function_is_never_taken_for_zero():
         tj.solve(old("automatic").problem, 0.01, 1, tj.PlaneWaves(1))
 
 
+@pytest.mark.long
 def test_a_new_process_continues_as_this_one_does(tmp_path):
     problem = tj.Problem(BOX, lambda x: jnp.sin(np.pi * x), 2.0)
     tj.solve(problem, 0.1, 1, tj.Modes(2)).save(tmp_path / "état 1.5")

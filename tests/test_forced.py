@@ -76,6 +76,7 @@ def test_a_uniform_change_is_only_a_phase_however_large():
     assert solution.error(lambda x, t: free_packet(x, t) * jnp.exp(-1000j * t**3)).l2_at(0.33) < 1e-5
 
 
+@pytest.mark.long
 def test_all_terms_with_every_kind_of_side_and_two_masses():
     """ψ is even about the jump of the mass, so its flux is continuous there."""
 
@@ -115,7 +116,7 @@ def test_what_leaves_through_open_ends_is_counted():
     assert left > 1 and left + solution.probability() == approx(np.sqrt(np.pi), abs=1e-5)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_in_3d_on_a_carrier_with_the_iterative_solver_and_in_single_precision():
     def psi(x, y, z, t=0.0):
         return jnp.exp(1j * (3 * x + y * t - 9 * t - t**3 / 3))

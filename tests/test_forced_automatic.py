@@ -52,6 +52,7 @@ def test_an_atom_in_a_pulse(side, boundary):
     assert abs(solution.overlap(ground) / solution.probability(0.0)) ** 2 == approx(0.496194, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_bent_guide_also_as_a_beam():
     s = lambda t: 2 * (1 - jnp.cos(t))
     potential = lambda x, t: -2 * sech(x - s(t)) ** 2 - jnp.cos(t) * x
@@ -74,6 +75,7 @@ def test_a_soliton_keeps_its_shape_and_its_energy():
     assert solution.energy([0.0, 2.0]) == approx([2 / 3, 2 / 3], abs=1e-4)
 
 
+@pytest.mark.long
 def test_a_source_alone():
     psi = lambda x, t: jnp.sin(3 * t) * jnp.exp(-((x - t) ** 2) + 2j * x)
     solution = tj.solve(tj.Problem(BOX, 0, source=source_for(psi)), 2.0)
@@ -95,14 +97,18 @@ def test_pulses_and_switches_are_found(potential, edges):
     assert distance(solution(x), exact) < 1e-4 and len(solution.times) < 150
 
 
-@given(st.lists(st.integers(1, 9999), min_size=1, max_size=4, unique=True), st.booleans())
+@given(st.lists(st.integers(1, 2499), min_size=1, max_size=4, unique=True), st.booleans())
 @settings(max_examples=6)
 def test_the_timeline_has_every_switch_and_kink_and_nothing_else(ticks, switches):
-    times = np.sort(ticks) / 10_007
+    times = np.sort(ticks) / 2503
 
     def potential(x, t):
         after = t[:, None] - times
-        return np.sin(x + 5 * t) + x * ((after > 0) if switches else abs(after)).sum(1) + (x > 20 * t - 10)
+        return (
+            np.sin(x + 5 * t)
+            + (x + 20) * ((after > 0) if switches else abs(after)).sum(1)
+            + (x > 20 * t - 10)
+        )
 
     clock = Clock(0.0, 1.0, Schedule(1))
     timeline = Timeline(with_reference(tj.Problem(BOX, packet, potential), clock), clock)

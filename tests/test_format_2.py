@@ -15,7 +15,7 @@ import trefftz_jax as tj
 OLD = Path(__file__).parent / "data" / "format_2"
 
 
-@pytest.mark.parametrize("name", ["states", "embedded"])
+@pytest.mark.parametrize("name", ["states", "embedded", "forced"])
 def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
     numbers = json.loads((OLD / f"{name}.json").read_text())
     tj.load(OLD / f"{name}.tj").save(tmp_path / "again")

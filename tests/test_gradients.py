@@ -86,6 +86,7 @@ def test_a_window_and_a_potential_by_region_through_uneven_steps():
     check(f, jnp.array([7.0, 1.0, 7.0]))  # the upper energy equals V
 
 
+@pytest.mark.long
 def test_directions_and_complex_wavevectors_in_2d():
     mesh = tj.Mesh.grid([0, 0.5, 1], [0, 0.5, 1], simplices=True).with_regions(walls=lambda x, y: x > 0.5)
     initial = lambda x, y: jnp.exp(1j * x) * jnp.sin(np.pi * y)
@@ -104,6 +105,7 @@ def test_directions_and_complex_wavevectors_in_2d():
     )
 
 
+@pytest.mark.long
 def test_a_smooth_potential_and_a_carrier():
     def f(p):
         problem = tj.Problem(
@@ -136,6 +138,7 @@ def test_vmap_over_stacked_problems():
     assert errors[0] == approx(1.580851e-3, rel=1e-5) and errors[0] < errors[1] < 0.02
 
 
+@pytest.mark.long
 def test_memory_of_a_long_run_and_its_gradient():
     problem = tj.examples.square_well().problem
 
@@ -146,6 +149,7 @@ def test_memory_of_a_long_run_and_its_gradient():
     assert memory(100_000) < 1.5 * memory(5_000)
 
 
+@pytest.mark.long
 def test_a_nested_scan_gives_the_same_gradient(monkeypatch):
     problem = tj.examples.square_well(4).problem
     loss = lambda k: tj.solve(problem, 1.0, 37, tj.PlaneWaves(1, k=k), save=[0.3])(0.1, 0.3).real

@@ -47,6 +47,7 @@ def _moving(k, x):
     return free_packet(x, k=k)
 
 
+@pytest.mark.long
 def test_the_clock_restarts_under_jit_as_without():
     earlier = tj.solve(PACKET, 0.2, 4, BASIS)
 
@@ -59,6 +60,7 @@ def test_the_clock_restarts_under_jit_as_without():
     assert not jax.jit(later)(earlier, 0.1)[-1]
 
 
+@pytest.mark.long
 def test_a_continued_problem_inherits_its_units_and_tells_what_it_drops(tmp_path):
     mesh = tj.Mesh.grid([-60, 0, 60]).with_regions(heavy=lambda x: x > 0)
     mass = {"heavy": 0.092 * m_e, "default": 0.067 * m_e}
@@ -139,6 +141,7 @@ def test_a_faint_state(options):
     assert solution.series[-1] == approx(exact(0.0, 0.4), rel=1e-4, abs=0)
 
 
+@pytest.mark.long
 def test_the_settings_of_a_loaded_open_solution_repeat_it(tmp_path):
     initial = lambda x, y: free_packet(x, k=1.0) * free_packet(y)
     problem = tj.Problem(tj.Mesh.grid([-4, 4], [-4, 4]), initial, boundary=tj.Open())

@@ -57,6 +57,7 @@ def test_resonant_tunnelling():
     assert transmitted + reflected + solution.probability() / total == approx(1, abs=1e-6)
 
 
+@pytest.mark.long
 def test_a_barrier_and_its_gradients():
     mesh = tj.Mesh.grid([-300, 0, 3, 60]).with_regions(barrier=lambda x: (x > 0) & (x < 3))
 
@@ -122,6 +123,7 @@ def test_the_l_shaped_billiard():
     assert energies[2] == approx(2 * np.pi**2, abs=1e-7)
 
 
+@pytest.mark.long
 def test_periodic_in_x_between_walls_in_y():
     exact = lambda x, y, t=0.0: jnp.exp(2j * np.pi * x - 5j * np.pi**2 * t) * jnp.sin(np.pi * y)
     problem = tj.Problem(tj.Mesh.grid([0, 1], [0, 1], periodic="x"), exact)

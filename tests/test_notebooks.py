@@ -9,6 +9,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+# These take under half a minute each. The others are left to `-m slow`.
+SHORT = "1_first_solve", "4_own_basis", "5_resonant_tunnelling", "7_coupler"
 
 
 def outputs(notebook):
@@ -21,12 +23,22 @@ def kinds(notebook):
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.long
-def test_notebook(path, tmp_path, monkeypatch):
+def test_it_is_stored_with_its_pictures(path):
     notebook = nbformat.read(path, 4)
     assert "image/png" in kinds(notebook) and "stderr" not in kinds(notebook)
     assert path.stat().st_size < 600_000
 
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        pytest.param(path, marks=[pytest.mark.slow] * (path.stem not in SHORT), id=path.stem)
+        for path in NOTEBOOKS
+    ],
+)
+@pytest.mark.long
+def test_notebook(path, tmp_path, monkeypatch):
+    notebook = nbformat.read(path, 4)
     # With no folders to search, "python3" is ipykernel's own spec, which starts this interpreter.
     kernel = AsyncKernelManager(kernel_name="python3", kernel_spec_manager=KernelSpecManager(kernel_dirs=[]))
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -93,6 +93,7 @@ def test_snapshot_leaves_the_hole_empty(ring):
     assert abs(values - np.sin(2 * x + y - 0.5)).max() < 1e-8
 
 
+@pytest.mark.long
 def test_slices_in_3d():
     sol = solve_wave(tj.Mesh.grid([0, 1], [0, 2], [0, 3]), [1.0, 0.5, 0.25])
     values, x, y = pixels(sol.plot(part="real", t=0, resolution=20).images[0])

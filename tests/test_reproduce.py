@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parent.parent
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_quick_mode_makes_the_figures_and_the_right_numbers(tmp_path):
     subprocess.run([sys.executable, ROOT / "scripts/reproduce_paper.py", "--quick"], cwd=tmp_path, check=True)
     folder = tmp_path / "output/paper"

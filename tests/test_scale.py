@@ -37,6 +37,7 @@ def test_polynomials_on_boxes_in_3d():
     assert solution.error(gaussian).relative < 1e-4
 
 
+@pytest.mark.long
 def test_a_product_in_3d():
     psi, _ = plane_waves([[1.0, -2.0, 0.5], [-1.0, 0.5, 0.5]], np.array([1.0, 2j]))
     factors = (tj.PlaneWaves(wavevectors=k) for k in ([1.0, -1.0], [-2.0, 0.5, 3.0], [0.5, 0.0]))
@@ -58,6 +59,7 @@ def test_the_rate_in_3d(p, sizes):
     assert rate > p - 0.25
 
 
+@pytest.mark.long
 def test_every_condition_on_tetrahedra_and_a_gradient():
     mesh = tj.Mesh.grid([0, 0.5, 1], [0, 1], [0, 1], simplices=True)
     k = np.array([1.0, -2.0, 0.5])

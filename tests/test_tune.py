@@ -14,6 +14,7 @@ def dg(example, steps, tuned, t1=None):
     return tj.solve(problem, t1 or end, steps, tuned.basis, flux=tuned.flux).error(exact).dg
 
 
+@pytest.mark.long
 def test_the_deep_well_and_then_a_finer_mesh_and_a_longer_time():
     problem, t1, exact = tj.examples.square_well(20, 50.0)
     tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact)
@@ -21,12 +22,13 @@ def test_the_deep_well_and_then_a_finer_mesh_and_a_longer_time():
     assert dg(tj.examples.square_well(40, 50.0), 120, tuned, t1=3.0) < 1e-4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_deeper_well_without_the_exact_solution():
     example = tj.examples.square_well(40, 100.0)
     assert dg(example, 40, tj.tune(example.problem, 1.0, 40, tj.PlaneWaves(1), progress=False)) < 1e-4
 
 
+@pytest.mark.long
 def test_the_papers_parameters_alone():
     problem, t1, exact = tj.examples.square_well(20, 50.0)
     tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact, form="paper", real=True, per="mesh")
@@ -45,7 +47,7 @@ def test_an_unknown_plane_wave_is_found():
     assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_each_cell_gets_waves_if_no_region_is_named():
     problem, t1, _ = tj.examples.square_well(8, 50.0)
     unnamed = tj.Problem(tj.Mesh.grid(np.linspace(-2, 2, 9)), problem.initial, lambda x: 50.0 * (abs(x) > 1))

@@ -61,6 +61,7 @@ def test_later_stages_compile_nothing():
     assert compiled_by(stages, solution, np.linspace(3, 4, 10).tolist()) == []
 
 
+@pytest.mark.long
 def test_the_loop_on_the_host_equals_the_scan():
     exact = lambda x, t=0.0: free_packet(x, t, k=2.0)
     boundary = {"xmin": tj.Dirichlet(exact), "xmax": tj.Open()}

@@ -76,7 +76,7 @@ def atom_error(psi):
     return np.linalg.norm(psi - exact) / np.linalg.norm(exact)
 
 
-# Control: V = f(t) x on (-1, 1), where f is linear between 30 values. This pulse moves about half of the state.
+# Control: V = f(t) x on (-1, 1), where f is linear between 30 values. This pulse moves half of the state.
 CONTROL_TIME = 3.0
 KNOTS = np.linspace(0, CONTROL_TIME, 30)
 PULSE = 0.1 + 1.5 * np.sin(0.75 * np.pi**2 * KNOTS)

@@ -32,10 +32,25 @@ def embedded():
     return tj.solve(later, 0.022, 1, tj.Polynomials(3, carrier=[0.2, 0.1], energies=(2, 2)))
 
 
+def forced():
+    """Every term that needs rounds, in a magnetic field, with two lengths of slab."""
+    packet = lambda x, y: jnp.cos(jnp.pi * x) * jnp.cos(jnp.pi * y)
+    problem = tj.Problem(
+        tj.Mesh.grid([-0.5, 0.1, 0.5], [-0.5, 0.5]),
+        packet,
+        lambda x, y, t: (300 + 100 * x) * t,
+        source=lambda x, y, t: t * packet(x, y),
+        nonlinearity=2.0,
+        vector_potential=lambda x, y: (-y, x + 3),
+        labels={"t": "t (fs)"},
+    )
+    return tj.solve(problem, 0.03, jnp.array([0, 0.01, 0.03]), tj.Polynomials(4))
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1])
-    for make in states, embedded:
+    for make in states, embedded, forced:
         solution = make()
         solution.save(folder / f"{make.__name__}.tj")
         (folder / f"{make.__name__}.json").write_text(json.dumps(numbers(solution)) + "\n")

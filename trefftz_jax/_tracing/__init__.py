@@ -6,7 +6,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 """
 
 from .holding import Held, Nominal, Static, on_host, replaced
-from .indexing import classify, grouped, padded, summed, take
+from .indexing import classify, grouped, listed, padded, summed, take
 from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
 from .values import AnyArray, compiling, concrete, eagerly, is_traced, namespace, staged, typical
 
@@ -26,6 +26,7 @@ __all__ = [
     "in_blocks",
     "in_full_precision",
     "is_traced",
+    "listed",
     "namespace",
     "on_host",
     "padded",

@@ -60,3 +60,9 @@ def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArra
     table = np.full((owners, column.max(initial=0) + 1), filler)
     table[owner[order], column] = values[order]
     return table
+
+
+def listed(items: AnyArray, table: AnyArray) -> AnyArray:
+    """The items that each row of a table from `grouped` lists, and zeros for its padding of -1."""
+    present = table >= 0
+    return jnp.where(present.reshape(*table.shape, *[1] * (items.ndim - 1)), take(items, table * present), 0)

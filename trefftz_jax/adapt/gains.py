@@ -13,9 +13,10 @@ from ..survey import Timeline
 from .band import Band, Drive, measure_band
 
 _POINTS = 2**12
+_TIMES = 2000
 # So many points, drawn from |ψ₀|², stand for the initial state.
 _PARTICLES = 48
-# The spread that a kick leaves, over its size. Fitted to an atom in a pulse and to driven oscillators.
+# The spread that a kick leaves, over its size. With it an atom in a pulse needs one attempt.
 _SPREAD = 0.45
 # The band holds at least so many half waves across the domain. A pulse that is being tuned from nothing
 # then has levels to go to.
@@ -61,9 +62,7 @@ class Gains:
         drawn = np.searchsorted(shares, shares[-1] * (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
         cells = drawn // psi.shape[1]
         x = points.reshape(-1, domain.dim)[drawn]
-        times, durations = timeline.rule
-        stride = -(-len(times) // 2000)
-        times, durations = times[::stride], np.add.reduceat(durations, np.arange(0, len(durations), stride))
+        times, durations = timeline.thinned(_TIMES)
         changes = domain.potential(x, cells, timeline.times(times)).real
         changes = changes - durations @ changes
         changes = changes - changes.mean(1, keepdims=True)

@@ -21,6 +21,7 @@ _SETUP = 12
 # Up to so many intervals between switches each get a length of their own, and so their own static V.
 _STAGES = 6
 _MOST_BREAKS = 40
+# V is looked at on the mesh at so many times.
 _LOOKS = 400
 
 
@@ -52,11 +53,9 @@ class Slabs:
     def _urgencies(self, domain: Domain) -> tuple[NDArray, NDArray]:
         """At some times, how many slabs to the run the rounds need."""
         timeline = self.timeline
-        times, weights = timeline.rule
+        times, weights = timeline.thinned(_LOOKS)
         if not domain.problem._potential.is_timed:
             return times[:1], np.zeros(1)
-        stride = -(-len(times) // _LOOKS)
-        times, weights = times[::stride], np.add.reduceat(weights, np.arange(0, len(weights), stride))
         corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, domain.dim)
         points = domain.place(domain.all_cells, np.hstack([0 * corners[:, :1], 0.95 * corners]))
         changes = domain.potential(points, domain.all_cells, timeline.times(times)) * timeline.span

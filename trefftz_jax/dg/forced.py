@@ -207,7 +207,7 @@ class ForcedSlab(eqx.Module):
         return take(values, across // across.shape[1])
 
     def _rates(self, potential: Float[Array, "rows q times"]) -> Float[Array, "rows times"]:
-        """dθ/dt − ω₀: the cells' means of V − V₀, drawn towards the quietest if they part too fast."""
+        """dθ/dt − ω₀: the cells' means of V − V₀, drawn to the quietest if they part too fast."""
         weights = self.patch.rule.weights
         volumes = weights.sum(1, keepdims=True)
         means = (weights[..., None] * potential).sum(1) / jnp.where(volumes == 0, 1, volumes)
@@ -250,7 +250,7 @@ class ForcedSlab(eqx.Module):
         return self.particular.on(self._folded(moments)[:, self.terms.tests])
 
     def _defects(self, u: Array, forcing: Forcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
-        """On the sides, (rows, sides, q, times): the cell's own trace, the form's terms, and their defects."""
+        """On the sides, (rows, sides, q, times): the cell's own trace, the terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
         both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
         own = Trace(both[:, 0], both[:, 1])

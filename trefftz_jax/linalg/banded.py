@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from .._tracing import EXACT, AnyArray, Room, grouped, take
+from .._tracing import EXACT, AnyArray, Room, grouped, listed, take
 from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
@@ -91,7 +91,7 @@ class Banded(DirectSolver):
 
         def eliminate(update: Array, ids: AnyArray) -> tuple[Array, tuple[Array, Array, Array]]:
             """`update` is what the rows so far have added to the next `width` rows and columns."""
-            own = listed(blocks, ids)
+            own = listed(blocks, ids).sum(1)
             pivot = jnp.linalg.inv(own[0] + update[:n, :n])
             right = own[1 : self.width + 1].swapaxes(0, 1).reshape(n, band)
             below = own[self.width + 1 :].reshape(band, n)
@@ -123,11 +123,6 @@ class Banded(DirectSolver):
         zero = jnp.zeros((1, self.width * n), b.dtype)
         y = jax.lax.scan(down, zero, (pivots, lower, take(b, self.order)[:, None]))[1]
         return take(jax.lax.scan(up, zero, (upper, y), reverse=True)[1][:, 0], self.place)
-
-
-def listed(blocks: Array, ids: AnyArray) -> Array:
-    """For each row of `ids`, the sum of the blocks that it lists; -1 is none."""
-    return jnp.where(ids[..., None, None] >= 0, take(blocks, ids * (ids >= 0)), 0).sum(1)
 
 
 @lru_cache(maxsize=16)

@@ -18,8 +18,8 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 from numpy.typing import NDArray
 
-from .._tracing import classify, take
-from .banded import Banded, listed
+from .._tracing import classify, listed, take
+from .banded import Banded
 from .blocks import Pattern
 from .kernels import as_complex, as_real, real_form
 from .solver import DirectSolver
@@ -96,8 +96,8 @@ class Chain(DirectSolver):
     def factor(self, blocks: Array) -> _Factors:
         r = self.rank
         diagonal, left, right, from_right, from_left = self.kinds.T
-        u, v = _split(listed(blocks, self.couplings), r)
-        inverse = take(jnp.linalg.inv(listed(blocks, self.diagonals)), diagonal)
+        u, v = _split(listed(blocks, self.couplings).sum(1), r)
+        inverse = take(jnp.linalg.inv(listed(blocks, self.diagonals).sum(1)), diagonal)
         emission = jnp.concatenate([take(v, from_right), take(v, from_left)], axis=1)
         response = -inverse @ jnp.concatenate([take(u, left), take(u, right)], axis=2)
         scattering = take(emission @ response, self.kind)

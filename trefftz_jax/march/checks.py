@@ -28,6 +28,9 @@ _LIGHT = 2**11
 _BATCH = 2**18
 # Polynomials cannot follow a phase that comes to differ by more than this across a cell within one slab.
 _PHASE = 32.0
+# A rule is flagged if it gives fewer digits than this, for this share of the basis's degree.
+DIGITS = 3
+MIMIC = 0.5
 # The radians by which two rules may disagree on ∫V dt/ħ.
 _SLIP = 1e-2
 # What changes in time is looked at in space at these shares of the run.
@@ -54,7 +57,7 @@ def check(
         slip = _slip(domain, plan, clock, points)
         finite = finite & namespace(slip).isfinite(slip)
         field = _field(domain, plan)
-        need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), 3, mimic=0.5)
+        need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), DIGITS, MIMIC)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary + source), np.zeros(()))
         thin = np.False_
         if compiling() and plan.layer is not None:

@@ -23,8 +23,8 @@ _REGIONS = 12
 _NEGLIGIBLE = 1e-12
 # Each zoom looks so many steps to either side, and then takes a quarter of the step.
 _WINDOW = 6
-_ZOOMS = 18
-_FIRST_STEP = 1e-6, 1e-4
+_ZOOMS = 20
+_FIRST_STEP = 1e-6, 1e-3
 # Breaks are at least so far apart.
 _APART = 1e-7
 # A break is moved to a simple fraction of the run if it is so near to one, so that slabs can be equal.
@@ -70,6 +70,12 @@ class Timeline:
 
     def times(self, fractions: NDArray) -> NDArray:
         return self.clock.t0 + self.span * fractions
+
+    def thinned(self, most: int) -> tuple[NDArray, NDArray]:
+        """The `rule` on no more than so many of its times."""
+        times, weights = self.rule
+        kept = np.arange(0, len(times), -(-len(times) // most))
+        return times[kept], np.add.reduceat(weights, kept)
 
     def _choose_places(self) -> None:
         domain = self.domain
@@ -126,7 +132,8 @@ class Timeline:
         places = edges[1:-1]
         if not len(places):
             return edges, places
-        steps = np.clip(np.minimum(lengths[1:], lengths[:-1]) / 4, *_FIRST_STEP)
+        # No window may reach the next edge, or both ends of a short pulse would be drawn to one.
+        steps = np.clip(np.minimum(lengths[1:], lengths[:-1]) / (_WINDOW + 4), *_FIRST_STEP)
         bends = []
         for _ in range(_ZOOMS):
             around = self._bends(places, steps)

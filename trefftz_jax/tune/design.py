@@ -12,13 +12,11 @@ from ..basis import Basis
 from ..dg.domain import Domain
 from ..dg.orders import Orders, needed
 from ..march import Options, make_plan
+from ..march.checks import DIGITS, MIMIC
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from ..survey import Subdivision
 
-# The march flags a rule that gives fewer digits than this, for half the basis's degree.
-DIGITS = 3
-MIMIC = 0.5
 # In 1D a face is sampled only in time. With far fewer times than energies, the march can turn unstable.
 _MIMIC_IN_TIME = 0.85
 

@@ -10,10 +10,11 @@ import numpy as np
 from .._tracing import namespace
 from ..basis import Basis
 from ..dg.orders import Orders
+from ..march.checks import DIGITS
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from .descent import quasi_newton, stalled
-from .design import DIGITS, Design
+from .design import Design
 from .loss import Loss
 from .parameters import default_wavenumber
 

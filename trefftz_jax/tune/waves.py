@@ -9,12 +9,13 @@ import numpy as np
 from .._tracing import replaced
 from ..basis import Basis, EnergyWindow, Product
 from ..basis.product import kept
+from ..march.checks import DIGITS, MIMIC
 from ..mesh.quadrature import order_for
 from ..problem import Problem
 from ..survey import Subdivision
 from .axes import Axis, Option
 from .cost import Counts, seconds
-from .design import DIGITS, MIMIC, Design, Family
+from .design import Design, Family
 
 # The error of a solve over that of the best fit on one slab, times the root of the steps.
 _EXCESS = 1.5

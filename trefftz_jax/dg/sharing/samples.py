@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
-from ..._tracing import AnyArray, in_blocks, namespace, take
+from ..._tracing import AnyArray, in_blocks, listed, namespace, take
 from ...basis import Basis, Modes
 from ...basis.conditioning import orthonormalise
 from ...basis.protocol import size
@@ -93,7 +93,7 @@ class Samples:
         ends, on_cells, trace, on_sides = jax.lax.stop_gradient((ends, on_cells, trace, on_sides))
         parts = (
             ends * jnp.sqrt(abs(on_cells))[:, None, :, None],
-            _listed(trace * jnp.sqrt(on_sides)[..., None], group.sides_of_kind),
+            listed(trace * jnp.sqrt(on_sides)[..., None], group.sides_of_kind),
         )
         return jnp.concatenate([part.reshape(len(part), -1, part.shape[-1]) for part in parts], axis=1)
 
@@ -162,7 +162,7 @@ class Samples:
         others = [j for j in range(len(self.volumes)) if j != group.axis]
         in_time = slice(2, None)
         on_own = [take(self._across_cells(j, in_time, in_time), diagonal) for j in others]
-        on_own.insert(group.axis, _listed(products[:count], group.own_of_diagonal).sum(1))
+        on_own.insert(group.axis, listed(products[:count], group.own_of_diagonal).sum(1))
         if neighbour is None:
             return Blocks(tuple(on_own), self.cut), None
         weights = [self.inputs.side_rules(group)[j].weights[:, None, :, None] for j in others]
@@ -218,12 +218,6 @@ def _sample(
     over_cells = jax.vmap(lambda cell, *rest: over_times(cell, times, *rest))
     per_cell = max(len(times), _SCRATCH) * x.shape[1] * size(basis, x.shape[2])
     return in_blocks(over_cells, (cells, x, normals, a), max(1, _BATCH // per_cell))
-
-
-def _listed(items: Array, table: AnyArray) -> Array:
-    """The items that each row of a table lists, and zeros for its padding of -1."""
-    present = table >= 0
-    return jnp.where(present.reshape(*table.shape, *[1] * (items.ndim - 1)), take(items, table * present), 0)
 
 
 def _transformed(samples: Complex[Array, "k *points n"], transform: Complex[Array, "k n n"]) -> Array:
