@@ -174,3 +174,16 @@ def test_tuning_draws_the_path_of_each_k():
 
     paths = tuned([tj.EnergyWindow(1, high, 3) for high in (7, 5, 6, 6)]).plot(plt.subplots()[1])[1]
     assert paths.get_xlabel() == "iteration" and list(paths.lines[1].get_ydata()) == [5, 6]
+
+
+def test_a_logarithmic_scale_and_the_users_names(line):
+    ax = line.plot(log=True, labels={"x": "depth (nm)", "t": "t [fs]"}, resolution=50)
+    norm = ax.images[0].norm
+    assert norm(norm.vmax / 1e4) == pytest.approx(0.5)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("depth (nm)", "t [fs]")
+    ax = line.plot(t=0.0, log=True, part="real", labels={"t": "t [fs]"}, resolution=50)
+    assert (ax.get_yscale(), ax.get_title()) == ("symlog", "t = 0 fs")
+    with pytest.raises(ValueError, match="no logarithmic scale"):
+        line.plot(log=True, part="phase")
+    with pytest.raises(ValueError, match="labels must be a dict"):
+        line.plot(labels={"time": "t"})

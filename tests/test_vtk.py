@@ -115,3 +115,10 @@ def test_bad_requests_write_nothing(name, options, message, tmp_path):
     with pytest.raises(ValueError, match=message):
         old("continued").to_vtk(tmp_path / name, **options)
     assert not os.listdir(tmp_path)
+
+
+def test_a_potential_that_changes_is_shown_at_each_time(tmp_path):
+    solution = tj.load(Path(__file__).parent / "data" / "format_2" / "forced.tj")
+    for t in 0.005, 0.02:
+        frame = read(solution.to_vtk(tmp_path / "frame.vtu", t, subdivisions=2))
+        assert_allclose(frame["potential"], (300 + 100 * frame["points"][:, 0]) * t, rtol=1e-5)

@@ -23,6 +23,7 @@ from .dg.inputs import Inputs
 from .exceptions import BasisWarning, warn
 from .march import Options, make_plan
 from .march.arguments import check_call, make_clock
+from .march.reference import with_reference
 from .mesh.clock import Clock
 from .problem import Flux, Problem
 
@@ -206,6 +207,7 @@ def condition_number(problem: Problem, t1: Any, steps: Any, basis: Basis, *, raw
 
 def _slab_matrices(problem: Problem, basis: Basis, flux: Flux, clock: Clock, raw: bool = False) -> list:
     """The sparse matrix for each length of slab."""
+    problem = with_reference(problem, clock)
     plan = make_plan(problem, basis, clock, Options(save="final"))
     domain = Domain(on_host(problem), plan.layer)
     inputs = Inputs.of(domain, plan.sharing, basis, domain.pin(flux, basis, domain.all_cells), plan.orders)

@@ -44,7 +44,7 @@ def forced():
         vector_potential=lambda x, y: (-y, x + 3),
         labels={"t": "t (fs)"},
     )
-    return tj.solve(problem, 0.03, jnp.array([0, 0.01, 0.03]), tj.Polynomials(4))
+    return tj.solve(problem, 0.03, jnp.array([0, 0.01, 0.03]), tj.Polynomials(6))
 
 
 if __name__ == "__main__":

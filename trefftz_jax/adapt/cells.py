@@ -30,6 +30,8 @@ _CARRIERS = 0.9, 0.1, 0.003
 # Boundary data is weighed less exactly, and on the safe side.
 _AIM = 0.4
 _DRIVEN_AIM = 1.5
+# In a magnetic field the residual is so many times what the sizing expects. Fitted to a cyclotron orbit.
+_MAGNETIC = 6
 # One grading may add so many unknowns to a slab, or else triple them.
 _ADDED = 30_000
 # Under so many seconds of work, a check by masks is done before one of a lower degree has compiled.
@@ -78,6 +80,8 @@ class Cells(Strategy):
         band = self.habitat.band
         levels = self.habitat.levels(tol)
         residual = tol * (_DRIVEN_AIM if band.drives else _AIM)
+        if self.dim > 1 and self.problem.vector_potential is not None:
+            residual /= _MAGNETIC
         carriers: list = [None] if self.given else sorted({band.edges(size)[1] for size in _CARRIERS})
         degrees = [self._given_degree()] if self.given else _DEGREES[self.dim]
         sizes = [
