@@ -59,7 +59,8 @@ def terms_of(dim: int, degree: int, drifts: bool) -> Terms:
     place = {pair: i for i, pair in enumerate(pairs)}
     time, space = np.array(pairs).T
     tests = np.array([place[j - 1, alpha] for j, alpha in pairs if j], int)
-    return Terms(time, space, weight * time + totals[space], tests)
+    # JAX remembers the type of a cached array across a change of its mode, and 32 bits suit both.
+    return Terms(*(part.astype(np.int32) for part in (time, space, weight * time + totals[space], tests)))
 
 
 def _scales(orders: int) -> NDArray:
