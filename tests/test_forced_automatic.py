@@ -113,6 +113,7 @@ def test_the_timeline_has_every_switch_and_kink_and_nothing_else(ticks, switches
     clock = Clock(0.0, 1.0, Schedule(1))
     timeline = Timeline(with_reference(tj.Problem(BOX, packet, potential), clock), clock)
     assert timeline.breaks == approx(times, abs=1e-8)
+    assert len(timeline.switches) == switches * len(times)
 
 
 @pytest.mark.slow
@@ -161,3 +162,12 @@ def test_control_moves_the_state_to_the_second_level():
 def test_a_high_wall_that_moves_is_refused_at_once():
     with pytest.raises(ValueError, match="Lower any wall that moves"):
         tj.solve(tj.Problem(BOX, packet, lambda x, t: 1e7 * (x > 9 - t)), 1.0)
+
+
+@pytest.mark.slow
+def test_fifty_switches_at_random_times():
+    times = np.sort(np.random.default_rng(0).random(50))
+    potential = lambda x, t: x**2 + 3 * jnp.sin(x) * (jnp.searchsorted(times, t) % 2)
+    solution = tj.solve(tj.Problem(BOX, packet, potential), 1.0)
+    x, exact = split_step(potential, packet, 12, [0, *times, 1], steps=20)
+    assert distance(solution(x), exact) < 1e-4

@@ -100,11 +100,14 @@ class Forced(Cells):
         return cuts / self.clock.schedule.lengths.max()
 
     def poorer(self, choice: Choice) -> Choice:
-        """Where V is rough within the cells, its rule changes too, since that error shows in no residual."""
-        degree = self._order_of(choice).degree
+        """Where V is rough, its rule and the slabs change too, since that error shows in no residual."""
+        order = self._order_of(choice)
+        degree = order.degree
         choice = replace(choice, fewer=min(self._step, degree - 1))
         if not self._rough:
             return choice
+        slabs = self._slabs(choice.subdivision.of(self.problem), order)
+        choice = replace(choice, fractions=slabs.cut(1.1 * choice.steps(self.clock) + 1, self.caution))
         if self.dim == 1:
             return replace(choice, basis=choice.basis._amended(_parts=_PARTS // 3))
         return replace(choice, quadrature=(degree + 1, degree // 2 + 2))
@@ -124,9 +127,8 @@ class Forced(Cells):
         if last.solution.status.unconverged:
             self.caution *= 2
             for cuts in (order.cuts, 2 * last.choice.steps(self.clock) / self.clock.schedule.steps):
-                if (
-                    draft := self._draft(cells, lambda: mesh, order._replace(cuts=cuts))
-                ).work > 1.5 * last.work:
+                draft = self._draft(cells, lambda: mesh, order._replace(cuts=cuts))
+                if draft.work > 1.5 * last.work:
                     self._fewest = cuts
                     yield draft
             return
@@ -141,9 +143,8 @@ class Forced(Cells):
             yield from self._widened(last, order, excess)
         halved = cells + (2**self.dim - 1) * (marked.sum() if mesh.subdivision.halves_locally else cells)
         for growth in (2 if self._rough or stalled else 1.4, 1):
-            yield self._draft(
-                halved, partial(mesh.halved, marked), order._replace(cuts=np.ceil(growth * order.cuts))
-            )
+            shorter = order._replace(cuts=np.ceil(growth * order.cuts))
+            yield self._draft(halved, partial(mesh.halved, marked), shorter)
 
     def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Draft]:
         band = self.habitat.band

@@ -40,9 +40,9 @@ class Slabs:
         schedule = timeline.clock.schedule
         given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
         breaks = timeline.breaks
-        # Each length has its own matrix, so many uneven breaks are left to the halving.
+        # Each length has its own matrix, so many uneven kinks are left to the halving.
         if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
-            breaks = breaks[:0]
+            breaks = timeline.switches
         above = np.searchsorted(given, breaks)
         apart = np.minimum(breaks - given[above - 1], given[above] - breaks) > 1e-10
         self.edges = np.union1d(given, breaks[apart])
@@ -65,12 +65,8 @@ class Slabs:
             changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
         means = changes.real.mean(-1)
         quietest = means[np.arange(len(means)), abs(means).argmin(1)]
-        damping = (
-            timeline.span
-            * domain.a(domain.all_cells)
-            * self.degree**3
-            / domain.diameters(domain.all_cells) ** 2
-        )
+        widths = domain.diameters(domain.all_cells)
+        damping = timeline.span * domain.a(domain.all_cells) * self.degree**3 / widths**2
 
         def needed(left: NDArray) -> NDArray:
             size = abs(left).max(2)

@@ -42,7 +42,8 @@ class Timeline:
     Attributes:
         pieces: The edges of intervals on each of which all changes smoothly, and not too fast.
         breaks: Those of them at which something is switched, or has a kink, wherever it is looked at.
-        moves: Whether there are others, at which a sharp edge passes some place.
+        switches: The breaks that are no mere kinks.
+        moves: Whether a sharp edge passes some place at other times.
         rule: Times and weights that resolve all pieces.
         peaks: The times at which the places are furthest from their means.
     """
@@ -60,6 +61,7 @@ class Timeline:
         )
         self.pieces, sharp = self._closed_in(np.append(0, found.highs))
         self.breaks = self._everywhere(sharp)
+        self.switches = self._switches(self.breaks)
         self.moves = len(sharp) > len(self.breaks)
         s, weights = gauss(_ORDER)
         lengths = np.diff(self.pieces)[:, None]
@@ -161,3 +163,9 @@ class Timeline:
         steps = np.full(len(sharp), _APART)
         own, *shifted = (self._bends(sharp, steps, shift).max(1) for shift in (0.0, _SHIFT, -_SHIFT))
         return sharp[np.maximum(*shifted) > 0.3 * abs(own)]
+
+    def _switches(self, breaks: NDArray) -> NDArray:
+        if not len(breaks):
+            return breaks
+        wide, narrow = (self._bends(breaks, np.full(len(breaks), s * _APART)).max(1) for s in (1, 0.1))
+        return breaks[narrow > wide / 2]
