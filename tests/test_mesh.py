@@ -60,7 +60,7 @@ def assert_divergence_theorem(topology):
     for side, outwards in enumerate((1, -1)):
         has = topology.face_cells[:, side] >= 0
         cells, corners = topology.face_cells[has, side], topology.points[topology.face_nodes[has, side]]
-        x, tangents = geometry.multilinear(corners, geometry.gauss_points(dim - 1))
+        x, tangents = geometry.mapped(corners, geometry.gauss_points(dim - 1))
         normals = outwards * topology.face_sign[has, None, None] * geometry.natural_normal(tangents)
         np.add.at(total, cells, normals.mean(axis=1))
         np.add.at(
@@ -78,7 +78,7 @@ def outer_measure(topology, mask=True):
 def points_inside(topology, count=5):
     """Points in the first piece of each cell, and the cells."""
     xi = np.random.default_rng(1).uniform(0.01, 0.99, (count, topology.dim))
-    x, _ = geometry.multilinear(topology.points[topology.pieces[:, 0]], xi)
+    x, _ = geometry.mapped(topology.points[topology.pieces[:, 0]], xi)
     return x.reshape(-1, topology.dim), np.repeat(np.arange(topology.n_cells), count)
 
 

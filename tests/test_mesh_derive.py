@@ -124,7 +124,7 @@ def test_overlay_pieces_fill_the_cells_of_both_meshes(name, simplices):
     for new, old in ((a, b), (b, a), (a, a), (a.refine(), a)):
         new_cells, old_cells, corners = overlay(new._topology, old._topology)
         volumes = geometry.volumes(corners[:, None])
-        jacobians = geometry.determinant(geometry.multilinear(corners, geometry.lattice([0, 1], a.dim))[1])
+        jacobians = geometry.determinant(geometry.mapped(corners, geometry.lattice([0, 1], a.dim))[1])
         assert jacobians.min() > -1e-14
         np.testing.assert_allclose(np.bincount(new_cells, volumes), new._topology.volumes)
         np.testing.assert_array_equal(locate(old, corners.mean(axis=1)), old_cells)

@@ -86,7 +86,7 @@ def _in_data(outcome: Outcome, tol: float) -> str | None:
     domain = Domain(problem)
     orders = (12,) * domain.dim
     parts = parts_for(2**18, len(domain.all_cells), domain.dim, 12)
-    offsets = cell_rule(domain.corners(domain.all_cells)[:, :1], orders, parts).points
+    offsets = cell_rule(domain.patches(domain.all_cells)[:, :1], orders, parts).points
     psi = problem._initial_at(domain.place(domain.all_cells, offsets))
     size = abs(psi).max()
     for label, condition in enumerate(domain.conditions):

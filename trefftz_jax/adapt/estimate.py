@@ -63,7 +63,7 @@ def probes(run: Run) -> tuple[NDArray, NDArray]:
     """Points (p, d) and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
-    points, weights = cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (order,) * mesh.dim)
+    points, weights = cell_rule(mesh._patches(), (order,) * mesh.dim)
     return points[weights > 0], weights[weights > 0]
 
 

@@ -26,7 +26,7 @@ def check_potential(problem: Problem, span: float) -> None:
         return
     domain = Domain(problem)
     parts = parts_for(2**14, len(domain.all_cells), domain.dim, 2)
-    offsets = cell_rule(domain.corners(domain.all_cells), (2,) * domain.dim, parts).points
+    offsets = cell_rule(domain.patches(domain.all_cells), (2,) * domain.dim, parts).points
     frequency = np.nanmax(abs(domain.potential(domain.place(domain.all_cells, offsets), domain.all_cells)))
     if _LIKE_EV[0] < frequency * problem.hbar < _LIKE_EV[1]:
         raise ValueError(

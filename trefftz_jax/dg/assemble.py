@@ -52,9 +52,9 @@ def assemble(
         diagonal += defects
     diagonal = diagonal.pick(layout.diagonal)
     neighbours = []
-    for group, terms in zip(layout.groups, inputs.terms):
+    for group, terms, phases in zip(layout.groups, inputs.terms, inputs.phases):
         own = [form.own_matrix(term) for term in terms]
-        neighbour = form.neighbour_matrix(terms[0]) if group.faces[0].interior else None
+        neighbour = form.neighbour_matrices(terms[0], phases) if group.faces[0].interior else None
         on_own, across = samples.on_faces(group, layout.diagonal, own, neighbour)
         diagonal += on_own
         neighbours += [] if across is None else [across]

@@ -53,11 +53,15 @@ class Domain:
         """(cells, pieces, corners, d), measured from each cell's centre."""
         return take(self.mesh.points, self.topology.pieces[cells]) - take(self.centres, cells)[:, None, None]
 
+    def patches(self, cells: NDArray) -> AnyArray:
+        """Likewise the maps of those pieces, which follow any curved edges."""
+        return self.topology.patches(self.mesh.points, cells) - take(self.centres, cells)[:, None, None]
+
     def diameters(self, cells: NDArray) -> AnyArray:
-        return geometry.diameters(self.corners(cells)) if self.moved else self.topology.diameters[cells]
+        return geometry.diameters(self.patches(cells)) if self.moved else self.topology.diameters[cells]
 
     def volumes(self, cells: NDArray) -> AnyArray:
-        return geometry.volumes(self.corners(cells))
+        return geometry.volumes(self.patches(cells))
 
     def thicknesses(self, cells: NDArray) -> NDArray:
         """About a concrete cell's width where it is thin, and else its radius."""
@@ -68,9 +72,9 @@ class Domain:
         self, faces: NDArray, side: NDArray | int, orders: tuple[int, ...], parts: int = 1
     ) -> tuple:
         """Points from the centre of the cell on `side` (0 or 1), weights, and its outward normals."""
-        corners = take(self.mesh.points, self.topology.face_nodes[faces, side])
-        corners = corners - take(self.centres, self.topology.face_cells[faces, side])[:, None]
-        return face_rule(corners, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
+        patches = self.topology.face_patches(self.mesh.points, faces, side)
+        patches = patches - take(self.centres, self.topology.face_cells[faces, side])[:, None]
+        return face_rule(patches, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
 
     def place(self, cells: NDArray, offsets: AnyArray, classes: NDArray | None = None) -> AnyArray:
         """The points (…, q, d) at `offsets`, or `offsets[classes]`, from the centres of `cells`."""
@@ -100,13 +104,32 @@ class Domain:
         field = problem.charge / problem.hbar * problem.vector_potential.at(self._inside(points))
         return field if self.layer is None else field * ~self.layer.scaled[cells, None]
 
+    def phases(self, faces: NDArray) -> AnyArray | None:
+        """What turns ψ on side 1 of faces into ψ on side 0: exp(ik·L) across a period L, and else 1."""
+        if self.problem.bloch is None:
+            return None
+        corners = take(self.mesh.points, self.topology.face_nodes[faces, :, 0])
+        angles = ((corners[..., 0, :] - corners[..., 1, :]) * self.problem.bloch).sum(-1)
+        return namespace(angles).exp(1j * angles)
+
+    @cached_property
+    def seams(self) -> NDArray:
+        """Integers (faces, d) that agree where the `phases` are sure to."""
+        corners = self.topology.points[self.topology.face_nodes[:, :, 0]]
+        return np.sign(corners[:, 0] - corners[:, 1]).astype(int) * (self.problem.bloch is not None)
+
     def _inside(self, points: AnyArray) -> AnyArray:
         """With those in a layer moved to the edge of the domain."""
         if self.layer is None:
             return points
-        nodes = take(self.problem.mesh.points, np.unique(self.problem.mesh._topology.pieces))
-        margin = 1e-12 * (nodes.max(0) - nodes.min(0))
-        return namespace(points, nodes).clip(points, nodes.min(0) + margin, nodes.max(0) - margin)
+        nodes = take(self.problem.mesh.points, self.problem.mesh._topology.used)
+        margins = 1e-12 * (nodes.max(0) - nodes.min(0)) * np.ones((2, 1))
+        # Beside a closed side, a curved wall may reach beyond its nodes.
+        sides = dict(self.layer.sides)
+        is_open = np.array([[(axis, sign) in sides for axis in range(self.dim)] for sign in (-1, 1)])
+        xp = namespace(points, nodes)
+        low, high = xp.where(is_open, margins, -np.inf)
+        return xp.clip(points, nodes.min(0) + low, nodes.max(0) - high)
 
     def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
         """What a basis needs to know, with V at the centres."""
@@ -116,7 +139,7 @@ class Domain:
         return Cell(
             potential=self.potential(take(self.centres, cells), cells),
             a=self.a(cells),
-            radius=geometry.extents(self.corners(cells)) if self.moved else self.topology.extents[cells],
+            radius=geometry.extents(self.patches(cells)) if self.moved else self.topology.extents[cells],
             duration=duration * ones,
             hbar=self.problem.hbar * ones,
             stretch=stretch,

@@ -99,6 +99,7 @@ class Patch(NamedTuple):
         reference: V₀/ħ at the rule's points, if V changes.
         nonlinearity: g/ħ, if there is one.
         counted: Whether it is one of the problem's own.
+        phases: Bloch's on each side, if there are any.
     """
 
     kinds: NDArray
@@ -111,6 +112,7 @@ class Patch(NamedTuple):
     nonlinearity: AnyArray | None
     counted: NDArray
     links: Links
+    phases: AnyArray | None
 
 
 class ForcedSlab(eqx.Module):
@@ -200,6 +202,8 @@ class ForcedSlab(eqx.Module):
         if data is not None:
             data = data * turns[:, None, None]
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
+        if self.patch.phases is not None:
+            across = across * self.patch.phases[..., None]
         return Forcing(potential, source, data, phase, ends, across[:, :, None])
 
     def _of_neighbours(self, values: Array) -> Array:

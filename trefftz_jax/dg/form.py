@@ -6,7 +6,7 @@
     outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`
 
 Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
-magnetic field ∂ₙ is the covariant derivative.
+magnetic field ∂ₙ is the covariant derivative. Across a periodic side the neighbour's values take Bloch's phase.
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """
@@ -61,9 +61,12 @@ def own_matrix(terms: tuple[Term, ...]) -> AnyArray:
     return sum(test[:, :, None] * trial[:, None] for test, trial in zip(tests, trials))
 
 
-def neighbour_matrix(terms: tuple[Term, ...]) -> AnyArray:
-    """Likewise for the neighbour's trace, whose q is along its own normal."""
-    return own_matrix(terms) * np.array([-1, 1])
+def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyArray:
+    """Likewise for the neighbour's trace, whose q is along its own normal: from side 0, then from side 1."""
+    matrices = (own_matrix(terms) * np.array([-1, 1])).repeat(2, 0)
+    if phases is None:
+        return matrices
+    return matrices * namespace(phases).stack([phases, phases.conj()], 1).reshape(-1, 1, 1)
 
 
 def data_test(term: Term, test: Trace) -> AnyArray:

@@ -37,6 +37,7 @@ class Inputs(NamedTuple):
         live: Which functions are used on each kind, where some may be masked.
         rules: On each kind of cell.
         terms: The form on each class of the group's interior and outer faces.
+        phases: Bloch's, on each class of its interior faces, if there are any.
     """
 
     cells: Cell
@@ -44,6 +45,7 @@ class Inputs(NamedTuple):
     rules: list[Rule]
     sides: list[Sides]
     terms: list[list[tuple[Term, ...]]]
+    phases: list[AnyArray | None]
 
     @classmethod
     def of(
@@ -80,7 +82,8 @@ class Inputs(NamedTuple):
 
         sides = [sides_of(axis, *first) for axis, first in enumerate(sharing.first_sides)]
         terms = [[terms_of(members.first) for members in group] for group in sharing.members]
-        return cls(cells, live, rules, sides, terms)
+        phases = [domain.phases(group[0].first) for group in sharing.members]
+        return cls(cells, live, rules, sides, terms, phases)
 
     def side_rules(self, group: Group) -> list[Rule]:
         """For each factor, its rule on the group's classes of sides."""
@@ -93,13 +96,13 @@ def sampled_potential(
 ) -> tuple[Rule, AnyArray]:
     """A rule on some cells, and values on it that integrate V/ħ as `parts` rules per axis would."""
     parts = parts if domain.problem._potential.varies else 1
-    corners = domain.corners(cells)
-    rule = cell_rule(corners, orders, parts)
+    patches = domain.patches(cells)
+    rule = cell_rule(patches, orders, parts)
     potential = domain.potential(domain.place(cells, rule.points), cells)
     if parts == 1:
         return rule, potential
     order = max(orders)
-    coarse = cell_rule(corners, (2 * order - 1,) * domain.dim)
+    coarse = cell_rule(patches, (2 * order - 1,) * domain.dim)
     moments = condensed(rule.weights * potential, orders, parts, 2 * order - 1)
     return coarse, moments / namespace(coarse).where(coarse.weights == 0, 1, coarse.weights)
 

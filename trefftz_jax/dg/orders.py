@@ -19,6 +19,8 @@ _SPARE = 20, 10, 5
 # Even a basis that hardly varies is given the order for this phase.
 _LEAST_PHASE = 0.3
 _ABSURD = 1e6
+# A curved map raises the degree of what is integrated. Fitted to the balance of probability on a disc.
+_CURVED = 1.2
 
 
 class Orders(NamedTuple):
@@ -48,7 +50,7 @@ def needed(
         space = [in_space(complete(f, own), own.radius[:, 0]) for f, own in factors.by_axis(basis, cells)]
     else:
         radius = domain.diameters(classes.first) / 2 if domain.topology.axes is None else cells.radius.max(-1)
-        space = [in_space(whole, radius)] * domain.dim
+        space = [in_space(whole, radius) * (_CURVED if domain.topology.is_curved else 1)] * domain.dim
 
     # Only a cell's own frequencies and its neighbours' meet on a face.
     assert whole.frequencies is not None and whole.time_degree is not None

@@ -76,6 +76,11 @@ class CellSides:
         xp = namespace(groups)
         return tuple(Term(*(take(xp.concatenate(f), place) for f in zip(*term))) for term in zip(*groups))
 
+    def phases(self, domain: Domain) -> AnyArray | None:
+        """Bloch's phase (rows, sides) on the neighbour's values, if there is one."""
+        phases = domain.phases(self.faces)
+        return None if phases is None else namespace(phases).where(self.side == 0, phases, phases.conj())
+
     def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> AnyArray | None:
         """The boundary data (…times, rows, sides, q) at the points of `rule`, if there is any."""
         labels = np.where(self.real, domain.face_labels[self.faces], -1)

@@ -41,23 +41,25 @@ class Measures(NamedTuple):
 class _FaceSamples(NamedTuple):
     """For each tile of one set of faces: the traces from each side, the terms, and the rule's weights.
 
-    `tested` is the one combination of the traces that boundary data is tested with.
+    `tested` is the one combination of the traces that boundary data is tested with. `phases` are Bloch's.
     """
 
     traces: list[Table]
     terms: tuple[Term, ...]
     weights: Float[Array, "tiles 1 1 t q"]
     tested: Table | None
+    phases: Complex[Array, "tiles 1 1 1 1"] | None = None
 
     @classmethod
     def of(cls, samples: Samples, group: Group, faces: Faces, terms: tuple[Term, ...]) -> "_FaceSamples":
         sides = take(faces.sides, faces.tiles).T
         traces = [samples.sides(group).pick(side) for side in sides]
-        terms = jax.tree.map(lambda value: take(value, faces.tiles)[:, None, None, None, None], terms)
+        by_class = terms, samples.inputs.phases[group.axis] if faces.interior else None
+        terms, phases = jax.tree.map(lambda a: take(a, faces.tiles)[:, None, None, None, None], by_class)
         area = take(factors.joined(samples.inputs.side_rules(group)).weights, sides[0])
         weights = area[:, None, None, None] * samples.time_weights[:, None]
         if not faces.driven:
-            return cls(traces, terms, weights, None)
+            return cls(traces, terms, weights, None, phases)
         lead = traces[0].lead
         tested = form.data_test(terms[0], Trace(lead[:, :, :1], lead[:, :, 1:]))
         return cls(traces, terms, weights, replaced(traces[0], lead=tested))
@@ -66,6 +68,8 @@ class _FaceSamples(NamedTuple):
         """Each face's share of residual², and the outflow, from the coefficients (cells, m, n)."""
         sampled = (table.apply(spread.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
         own, *other = (Trace(values[..., 0, :], values[..., 1, :]) for values in sampled)
+        if self.phases is not None:
+            other = [Trace(*(self.phases * part for part in trace)) for trace in other]
         defects = form.jumps(own, *other) if other else form.misfits(self.terms[0], own, g)
         losses = (self.weights * norms.on_faces(self.terms, defects)).sum((3, 4))
         if faces.signs is None:

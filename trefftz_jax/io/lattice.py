@@ -7,12 +7,15 @@ from numpy.typing import NDArray
 
 from ..basis import Product
 from ..mesh import geometry
+from ..mesh.curves import bulges
 from ..mesh.grids import tensor_points
 from ..solution import Run
 
 # The corners of a line, a quadrilateral and a hexahedron in VTK's order, from C order.
 _VTK_ORDER = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
 _MOST_POINTS = 3e7
+# The small cells' edges stray from a curve by about this share of the cell.
+_SAG = 1e-3
 
 
 class Lattice(NamedTuple):
@@ -37,8 +40,12 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
     pieces = mesh._topology.pieces
     owner, piece = np.nonzero(np.ptp(pieces, axis=2))
     corners = np.asarray(mesh.points, float)[pieces[owner, piece]]
+    patches = mesh._patches()[owner, piece]
     if subdivisions is None:
         parts = np.maximum(np.ceil(resolution * _waves(run, owner, corners) - 1e-9), 1)
+        if mesh._topology.is_curved:
+            bend = bulges(geometry.outlines(patches)).max(1) / np.ptp(patches, axis=1).max(1)
+            parts = np.maximum(parts, np.ceil(np.sqrt(bend / _SAG))[:, None])
     else:
         parts = np.full((len(owner), mesh.dim), float(subdivisions))
     if not (total := (parts + 1).prod(1).sum()) <= _MOST_POINTS:
@@ -52,7 +59,7 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
     for j, shape in enumerate(shapes):
         chosen, (xi, cells) = np.flatnonzero(group == j), _cube(shape)
         points, inner = (
-            geometry.multilinear(corners[chosen], s)[0].reshape(-1, mesh.dim)
+            geometry.mapped(patches[chosen], s)[0].reshape(-1, mesh.dim)
             for s in (xi, xi.clip(1e-7, 1 - 1e-7))
         )
         cells = offset + len(xi) * np.arange(len(chosen))[:, None, None] + cells

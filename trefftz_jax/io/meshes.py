@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from .._tracing import classify
 from ..mesh import Mesh, Topology, arguments
 from ..mesh.build import build
+from ..mesh.curves import STRAIGHT
 from ..mesh.derive import Derived
 from ..mesh.grids import tensor_points
 from ..survey import Subdivision
@@ -16,7 +17,7 @@ from .archive import Record, array, indices, named, optional, pairs, require
 
 def encode_mesh(mesh: Mesh) -> Record:
     topology = mesh._topology
-    return {
+    return ({"curves": topology.curves} if topology.is_curved else {}) | {
         "points": topology.points,
         "cells": topology.cells,
         "moved": mesh._moved,
@@ -30,7 +31,9 @@ def encode_mesh(mesh: Mesh) -> Record:
 def decode_mesh(record: Record) -> Mesh:
     points = arguments.point_array(array(record["points"], "f", None, None))
     cells = arguments.cell_array(array(record["cells"], "i", None, None), points)
-    topology = build(points, cells, record["periodic"])
+    curves = indices(record.get("curves", STRAIGHT), len(points), None, None)
+    require(not len(curves) or (points.shape[1] == 2 and 2 < curves.shape[1] < 40), "the curves are wrong")
+    topology = build(points, cells, record["periodic"], curves)
     axes = optional(lambda axes: tuple(array(axis, "f", None) for axis in axes), record["axes"])
     if axes is not None:
         fits = np.prod([len(axis) - 1 for axis in axes]) == len(cells)

@@ -37,6 +37,8 @@ def encode_problem(problem: Problem, orders: Orders, edges: NDArray) -> Record:
             encode_samples(f.at, problem.mesh, max(orders.space)) for f in components
         ]
         record["charge"] = problem.charge
+    if problem.bloch is not None:
+        record["bloch"] = problem.bloch
     if problem.labels:
         record["labels"] = pairs(problem.labels, str)
     return record
@@ -69,6 +71,7 @@ def decode_problem(record: Record) -> Problem:
         nonlinearity=optional(by_region, record.get("nonlinearity")),
         vector_potential=field and [decode_samples(component, mesh) for component in field],
         charge=record.get("charge", 1.0),
+        bloch=record.get("bloch"),
         labels=named(record.get("labels", []), str),
     )
 

@@ -36,8 +36,7 @@ def encode_run(run: Run) -> Record:
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
     samples = max(run.orders.space) if basis._follows_potential else min(max(run.orders.space), 12)
-    corners = np.asarray(domain.mesh.points)[domain.topology.pieces[order, 0]]
-    points = geometry.multilinear(corners, _PROBED[:, : domain.dim])[0]
+    points = geometry.mapped(domain.mesh._patches()[order, 0], _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     edges = clock.edge(slabs[:, None] + np.arange(2))
@@ -119,8 +118,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
 
 def diameters(run: Run) -> NDArray:
     """Of every cell, those of a layer included."""
-    domain = run.domain
-    return geometry.diameters(np.asarray(domain.mesh.points)[domain.topology.pieces])
+    return geometry.diameters(run.domain.mesh._patches())
 
 
 def encode_orders(orders: Orders) -> Record:

@@ -16,7 +16,7 @@ _NEGLIGIBLE = 1e-15
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
     """`f` takes points (cells, q, d), `order` Gauss points per axis. It may add first axes."""
-    corners = np.asarray(mesh.points)[mesh._topology.pieces]
+    corners = mesh._patches()
     orders = (order,) * mesh.dim
     values = f(cell_rule(corners, orders).points)
     values = values if values.imag.any() else values.real
@@ -45,7 +45,9 @@ def encode_history(
 
 
 def decode_samples(record: Record, mesh: Mesh) -> SampledPotential | SampledHistory:
-    corners = array(record["corners"], "f", mesh.n_cells, None, 2**mesh.dim, mesh.dim)
+    corners = array(
+        record["corners"], "f", mesh.n_cells, None, mesh._topology.curves.shape[1] ** mesh.dim, mesh.dim
+    )
     shape = *corners.shape[:2], *record["values"].shape[-1:] * mesh.dim
     if "edges" not in record:
         return SampledPotential(mesh, corners, array(record["values"], "fc", *shape))

@@ -97,11 +97,11 @@ def _reference_point(corners: Float[Array, "corners d"], x: Float[Array, " d"]) 
     """The point of the unit cube that a piece maps nearest to x, and by how much it misses."""
 
     def miss(xi: Array) -> Array:
-        return geometry.multilinear(corners, xi[None])[0][0] - x
+        return geometry.mapped(corners, xi[None])[0][0] - x
 
     def step(xi: Array, _: None) -> tuple[Array, None]:
         # Simplices are cubes with collapsed sides, where the tangents vanish; so take them from just inside.
-        tangents = geometry.multilinear(corners, xi.clip(1e-4, 1 - 1e-4)[None])[1][0]
+        tangents = geometry.mapped(corners, xi.clip(1e-4, 1 - 1e-4)[None])[1][0]
         volume = geometry.determinant(tangents)
         cramer = geometry.determinant(jnp.where(np.eye(len(x), dtype=bool)[..., None], miss(xi), tangents))
         return (xi - cramer / jnp.where(volume == 0, 1, volume)).clip(0, 1), None

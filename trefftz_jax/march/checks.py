@@ -109,7 +109,7 @@ def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
     given = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)]
     positive = [clock.t1 - clock.t0, problem.mass, problem.hbar, thetas, given, flux.delta, 1 - flux.delta]
     if domain.moved:
-        positive.append(cell_rule(domain.corners(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
+        positive.append(cell_rule(domain.patches(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
     xp = namespace(positive)
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
 
@@ -129,7 +129,7 @@ def _disagree(integrals: list[Integrals]) -> AnyArray:
 
 def _on_cells(domain: Domain, plan: Plan, orders: tuple[int, ...], parts: int) -> Rule:
     classes = plan.sharing.classes
-    offsets, weights = cell_rule(staged(domain.corners(classes.first)), orders, parts)
+    offsets, weights = cell_rule(staged(domain.patches(classes.first)), orders, parts)
     kinds = classes.of[domain.inside]
     return plan.options.spread(Rule(domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
 

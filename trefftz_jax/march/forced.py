@@ -69,6 +69,7 @@ class ForcedSetup(Setup):
             nonlinearity=nonlinearity,
             counted=domain.physical[cells] & self.sides.real.any(1),
             links=self.sides.links,
+            phases=self.sides.phases(domain),
         )
         arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
@@ -88,7 +89,7 @@ class ForcedSetup(Setup):
             values = domain.potential(self._points, cells, times)
         else:
             (order,) = self.plan.orders.space
-            offsets = cell_rule(domain.corners(cells), (order,), parts).points
+            offsets = cell_rule(domain.patches(cells), (order,), parts).points
             fine = gauss(order, parts)[1] * domain.potential(domain.place(cells, offsets), cells, times)
             values = condensed(fine.reshape(-1, order * parts), (order,), parts, order) / gauss(order)[1]
             values = values.reshape(*fine.shape[:-1], order)

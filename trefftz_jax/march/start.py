@@ -11,15 +11,16 @@ from .._tracing import AnyArray, namespace, staged, summed, take
 from ..dg import form, norms
 from ..dg.domain import Domain
 from ..mesh import Topology
-from ..mesh.locate import locate
+from ..mesh.locate import find_cells, locate
 from ..mesh.overlay import overlay
-from ..mesh.quadrature import cell_rule
+from ..mesh.quadrature import cell_rule, parts_for
 from ..solution import Run
 from .setup import Setup
 
 _overlay = lru_cache(maxsize=4)(overlay)
 # Two meshes of one curved domain differ by slivers, which the residual accounts for.
 _SHARED = 0.98
+_PROBES = 2**16
 
 
 class Start(NamedTuple):
@@ -39,8 +40,12 @@ def check_same_domain(new: Topology, old: Topology) -> None:
     """Raise unless the two meshes cover the same domain."""
     if new == old:
         return
-    corners = _overlay(new, old)[2]
-    shared = cell_rule(corners[:, None], (2,) * new.dim).weights.sum() if len(corners) else 0.0
+    if new.is_curved or old.is_curved:
+        x, weights = cell_rule(new.patches(), (2, 2), parts_for(_PROBES, new.n_cells, 2, 2))
+        shared = weights.ravel() @ (find_cells(old, x.reshape(-1, 2)) >= 0)
+    else:
+        corners = _overlay(new, old)[2]
+        shared = cell_rule(corners[:, None], (2,) * new.dim).weights.sum() if len(corners) else 0.0
     measures = new.volumes.sum(), old.volumes.sum()
     if shared < _SHARED * max(measures):
         raise ValueError(
@@ -55,13 +60,14 @@ def start_of(setup: Setup, earlier: Run | None) -> Start:
     if earlier is None:
         return Start(_from_function(domain, cells, points))
     old = earlier.domain
-    if domain.moved or old.moved:
-        # Intersections would change shape with the points, so these meshes meet point by point.
+    same = _same_cells(domain.topology, old.topology)
+    if domain.moved or old.moved or (not same and (domain.topology.is_curved or old.topology.is_curved)):
+        # Intersections would change shape with the points, or be curved, so these meshes meet point by point.
         x = points.reshape(-1, domain.dim)
         found = locate(old.mesh, x)
         values = earlier.at(x, found, None)[:, 0]
         return Start(namespace(values).where(found < 0, 0, values).reshape(points.shape[:-1]))
-    if _same_cells(domain.topology, old.topology):
+    if same:
         values = earlier.in_cells(cells.ravel(), points.reshape(-1, *points.shape[2:]), None)
         return Start(values.reshape(points.shape[:-1]))
     return Start(np.zeros(points.shape[:-1], complex), *_on_intersections(setup, earlier))
@@ -78,7 +84,7 @@ def _from_function(domain: Domain, cells: NDArray, points: AnyArray) -> AnyArray
 
 
 def _same_cells(a: Topology, b: Topology) -> bool:
-    return np.array_equal(a.points, b.points) and np.array_equal(a.cells, b.cells)
+    return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("points", "cells", "curves"))
 
 
 def _on_intersections(setup: Setup, earlier: Run) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:

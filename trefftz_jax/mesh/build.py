@@ -3,32 +3,46 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from . import compare, faces, shapes
+from . import compare, elements, faces
+from .curves import STRAIGHT, chains, in_use, is_bent
 from .topology import Topology
 
 
-def build(points: NDArray, cells: NDArray, periodic: str = "") -> Topology:
-    """The unnamed topology of `points` (n, d) and padded `cells` (cells, k) of any orientation."""
+def build(points: NDArray, cells: NDArray, periodic: str = "", curves: NDArray = STRAIGHT) -> Topology:
+    """The unnamed topology of `points` (n, d) and padded `cells` (cells, k) of any orientation.
+
+    Those of the `curves` that join two corners of a cell are its edges.
+    """
+    curves = in_use(curves, cells) if len(curves) else STRAIGHT
     # Unused nodes may lie anywhere, and must not set the tolerances.
-    is_used = np.bincount(cells[cells >= 0], minlength=len(points)) > 0
+    is_used = np.bincount(np.append(cells[cells >= 0], curves), minlength=len(points)) > 0
     nodes = np.where(is_used[:, None], points, points[cells[0, 0]])
-    spacing = shapes.node_spacing(nodes, cells)
+    spacing = elements.node_spacing(nodes, cells)
     levels = compare.levels(nodes, spacing.min())
-    cells = shapes.orient(nodes, cells, compare.number_rows(levels))
+    cells = elements.orient(nodes, cells, compare.number_rows(levels))
 
     origins = nodes[cells[:, :1]]
     outlines = nodes[np.where(cells < 0, cells[:, :1], cells)] - origins
     tolerance = compare.CONGRUENT * np.ptp(outlines, axis=1) + compare.round_off(nodes)
-    cell_class = compare.number_shapes(outlines[:, 1:], tolerance, kind=(cells >= 0).sum(axis=1))
-    pieces = shapes.cut_into_pieces(nodes, cells, cell_class)
+    cell_class = compare.number_shapes(outlines[:, 1:], tolerance, kind=_kinds(cells, curves))
+    pieces = elements.cut_into_pieces(nodes, cells, cell_class)
 
-    face_cells, face_nodes, face_sign = faces.connect(nodes, cells, levels, spacing, periodic)
+    face_cells, face_nodes, face_sign = faces.connect(nodes, cells, levels, spacing, periodic, curves)
     exists = face_cells >= 0
     owner = face_cells[exists]
     side_class = np.full(face_cells.shape, -1)
     side_class[exists] = compare.number_shapes(
         nodes[face_nodes[exists]] - origins[owner], tolerance[owner], kind=cell_class[owner]
     )
-    return Topology(
-        points, cells, pieces, face_cells, face_nodes, face_sign, cell_class, side_class, periodic=periodic
-    )
+    tables = cells, pieces, face_cells, face_nodes, face_sign, cell_class, side_class
+    return Topology(points, *tables, periodic=periodic, curves=curves)
+
+
+def _kinds(cells: NDArray, curves: NDArray) -> NDArray:
+    """Each cell's number of corners; but a curved cell is of a kind of its own."""
+    sizes = (cells >= 0).sum(axis=1)
+    if not len(curves):
+        return sizes
+    closed = np.where(cells < 0, cells[:, :1], cells)
+    is_curved = is_bent(chains(curves, np.stack([closed, np.roll(closed, -1, axis=1)], -1))).any(axis=1)
+    return np.where(is_curved, -1 - np.arange(len(cells)), sizes)

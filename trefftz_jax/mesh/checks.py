@@ -9,28 +9,34 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..exceptions import MeshWarning
-from . import geometry, shapes
+from . import elements, geometry
 from .build import build
 from .compare import TOUCHING, place, round_off
+from .curves import STRAIGHT
 from .locate import find_cells
+from .quadrature import face_rule
 from .search import BoxTree
 from .topology import Topology
 
 _HAIRLINE = 1e-4
 _NARROW = 0.3
 _REMESH = "Mesh the parts together, so that they share the nodes where they meet"
+_REORDER = "List its corners in VTK's order: around one face, then likewise around the opposite one"
+_UNBEND = (
+    "Its edges are curved too strongly: make the cells smaller there, or let the generator untangle them"
+)
 
 
-def checked_build(points: NDArray, cells: NDArray, stacklevel: int) -> Topology:
+def checked_build(points: NDArray, cells: NDArray, stacklevel: int, curves: NDArray = STRAIGHT) -> Topology:
     """The topology of `points` (n, d) and `cells` (cells, k). Doubled nodes are joined, with a warning."""
     twin = first_twins(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
     cells = np.where(cells < 0, -1, twin[cells])
-    topology = build(points, _without_repeats(points, cells))
-    for i in np.flatnonzero(shapes.folded(points[topology.pieces]))[:1]:
+    topology = build(points, _without_repeats(points, cells), curves=twin[curves])
+    for i in np.flatnonzero(elements.folded(topology.patches()))[:1]:
+        cure = _UNBEND if topology.curved_cells[i] else _REORDER
         raise ValueError(
-            f"Cell {i}, near {place(topology.centres[i])}, is twisted or overlaps itself. "
-            "List its corners in VTK's order: around one face, then likewise around the opposite one."
+            f"Cell {i}, near {place(topology.centres[i])}, is twisted or overlaps itself. {cure}."
         )
     if topology.dim == 2:
         _refuse_crossings(topology)
@@ -51,7 +57,7 @@ def first_twins(points: NDArray, cells: NDArray) -> NDArray:
     # Exact copies go first, since a search among many equal points takes quadratic time.
     places, first, copy_of = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
     spacing = np.full(len(places), np.ptp(places, axis=0).max())
-    np.minimum.at(spacing, copy_of, shapes.node_spacing(points, cells)[used])
+    np.minimum.at(spacing, copy_of, elements.node_spacing(points, cells)[used])
     reach = TOUCHING * spacing + round_off(places).max()
     distance, _ = KDTree(places).query(places, k=2)
     close = np.flatnonzero(distance[:, 1] <= reach)
@@ -124,13 +130,13 @@ def _look_past_outer_faces(topology: Topology) -> None:
     Interior faces have a cell on either side, so any overlap is bounded by outer faces, and shows here too.
     """
     outer, dim = topology.outer, topology.dim
-    corners, owner = topology.points[topology.face_nodes[outer, 0]], topology.face_cells[outer, 0]
-    areas = np.linalg.norm(geometry.face_frames(corners)[1], axis=1)
+    faces, owner = topology.face_patches(faces=outer), topology.face_cells[outer, 0]
+    areas = np.linalg.norm(geometry.face_frames(faces)[1], axis=1)
     thickness = np.minimum(topology.volumes[owner] / areas, areas ** (1 / (dim - 1)) if dim > 1 else np.inf)
     noise = 32 * round_off(topology.bounds).max()
 
     def cells_beyond(spots: list[float], distance: float) -> tuple[NDArray, NDArray]:
-        x, tangents = geometry.multilinear(corners, geometry.lattice(spots, dim - 1))
+        x, tangents = geometry.mapped(faces, geometry.lattice(spots, dim - 1))
         normals = topology.face_sign[outer, None, None] * geometry.natural_normal(tangents)
         normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
         probes = x + (distance * thickness[:, None, None] + noise) * normals
@@ -157,15 +163,15 @@ def _look_past_outer_faces(topology: Topology) -> None:
 
 def check_moved(topology: Topology, points: NDArray) -> None:
     """Refuse new `points` (n, d) on which the cells no longer fit together."""
-    corners = points[topology.pieces]
-    for i in np.flatnonzero(shapes.folded(corners))[:1]:
+    patches = topology.patches(points)
+    for i in np.flatnonzero(elements.folded(patches))[:1]:
         raise ValueError(
             f"The new points leave cell {i}, which was at {place(topology.centres[i])}, inverted, flat or "
             "folded. Move the nodes less, or build a new mesh."
         )
     sides = points[topology.face_nodes]
-    noise = round_off(corners.reshape(-1, topology.dim)).max()
-    size = geometry.diameters(corners)
+    noise = round_off(points[topology.used]).max()
+    size = geometry.diameters(patches)
     shifts = sides[:, 1] - sides[:, 0]
     mismatch = np.abs(shifts - shifts[:, :1]).max(axis=(1, 2))
     for i in np.flatnonzero(mismatch > _HAIRLINE * size[topology.face_cells[:, 0]] + noise)[:1]:
@@ -177,9 +183,10 @@ def check_moved(topology: Topology, points: NDArray) -> None:
         # A hanging node that leaves its edge makes the faces enclose another area than the cell has.
         exists = topology.face_cells >= 0
         owner, sign = topology.face_cells[exists], (topology.face_sign[:, None] * [1, -1])[exists]
-        spokes = sides[exists] - corners[owner, 0, :1]
-        enclosed = np.bincount(owner, sign * geometry.cross(spokes[:, 0], spokes[:, 1]) / 2)
-        area = geometry.volumes(corners)
+        edges = topology.face_patches(points, *np.nonzero(exists)) - patches[owner, 0, :1]
+        x, lengths, normals = face_rule(edges, sign, (edges.shape[1],))
+        enclosed = np.bincount(owner, (lengths * (x * normals).sum(-1)).sum(1) / 2)
+        area = geometry.volumes(patches)
         for i in np.flatnonzero(np.abs(enclosed - area) > _HAIRLINE * area + noise * size)[:1]:
             raise ValueError(
                 f"The new points take a hanging node off an edge of cell {i}, which was at "

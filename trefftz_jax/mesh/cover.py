@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 
 from . import geometry
 from .compare import TOUCHING, round_off
+from .curves import beside, bulges
 from .locate import depth
 from .search import BoxTree
 from .topology import Topology
@@ -13,8 +14,8 @@ from .topology import Topology
 def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
     """A point (F, d) well inside each face, and a distance (F,) far below that to any other face."""
     corners = topology.points[topology.face_nodes[:, 0]]
-    middles, normals = geometry.face_frames(corners)
-    areas = np.linalg.norm(normals, axis=1)
+    middles = geometry.face_frames(topology.face_patches())[0]
+    areas = np.linalg.norm(geometry.face_frames(corners)[1], axis=1)
     volumes = np.append(topology.volumes, np.inf)[topology.face_cells].min(axis=1)
     size = volumes / areas
     if topology.dim > 1:
@@ -22,16 +23,23 @@ def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
     return middles, TOUCHING * size + round_off(topology.bounds).max()
 
 
-def on_faces(x: NDArray, slack: NDArray, corners: NDArray) -> tuple[NDArray, NDArray]:
-    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of `corners` (K, 2**(d-1), d)."""
-    if len(corners) == 0:
+def on_faces(x: NDArray, slack: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:
+    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of the patches `faces` (K, nodes, d)."""
+    if len(faces) == 0:
         return np.zeros(0, int), np.zeros(0, int)
-    tree = BoxTree.around(corners.min(axis=1), corners.max(axis=1))
+    is_curved = geometry.degree_of(faces, x.shape[1] - 1) > 1
+    margin = bulges(faces)[:, None] if is_curved else 0
+    tree = BoxTree.around(faces.min(axis=1) - margin, faces.max(axis=1) + margin)
     point, face = tree.meeting(x - slack[:, None], x + slack[:, None])
+    if is_curved:
+        along, left = beside(faces[face], x[point])
+        at_end = np.linalg.norm(faces[face][:, [0, -1]] - x[point, None], axis=-1).min(axis=1) <= slack[point]
+        lies_on = at_end | ((along > 0) & (along < 1) & (abs(left) <= slack[point]))
+        return point[lies_on], face[lies_on]
     # Thickened a little, a face is a cell like any other.
-    origin, normals = corners[face, :1], geometry.face_frames(corners)[1][face]
+    origin, normals = faces[face, :1], geometry.face_frames(faces)[1][face]
     areas = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
-    sheet, lift = corners[face] - origin, (slack[point, None] * normals / areas)[:, None]
+    sheet, lift = faces[face] - origin, (slack[point, None] * normals / areas)[:, None]
     slabs = np.concatenate([sheet - lift, sheet + lift], axis=1)
     lies_on = depth(slabs[:, None], x[point] - origin[:, 0]) >= -slack[point]
     return point[lies_on], face[lies_on]

@@ -5,12 +5,13 @@ from numpy.typing import NDArray
 
 from . import geometry
 from .compare import TOUCHING, number_rows, place, round_off
+from .curves import beside, bulges, chains, traced_out
+from .elements import SOLIDS, SQUARE, by_size
 from .search import BoxTree
-from .shapes import SOLIDS, SQUARE, by_size
 
 
 def connect(
-    points: NDArray, cells: NDArray, levels: NDArray, spacing: NDArray, periodic: str
+    points: NDArray, cells: NDArray, levels: NDArray, spacing: NDArray, periodic: str, curves: NDArray
 ) -> tuple[NDArray, NDArray, NDArray]:
     """`face_cells`, `face_nodes` and `face_sign` of oriented `cells`, as `Topology` describes them.
 
@@ -20,7 +21,7 @@ def connect(
     dim = points.shape[1]
     owner, loops = _sides(cells, dim)
     if dim == 2:
-        owner, loops = _split_at_hanging_nodes(points, owner, loops, spacing)
+        owner, loops = _split_at_hanging_nodes(points, owner, loops, spacing, curves)
     if dim == 1:
         nodes, sign = loops, np.where(loops[:, 0] == cells[owner, 0], -1, 1)
     else:
@@ -63,22 +64,23 @@ def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]
 
 
 def _split_at_hanging_nodes(
-    points: NDArray, owner: NDArray, edges: NDArray, spacing: NDArray
+    points: NDArray, owner: NDArray, edges: NDArray, spacing: NDArray, curves: NDArray
 ) -> tuple[NDArray, NDArray]:
     """Cut the edges that have no twin at the nodes that lie on them, so that their parts find twins."""
     face = number_rows(np.sort(edges, axis=1))
     lone = np.flatnonzero(np.bincount(face)[face] == 1)
     if len(lone) == 0:
         return owner, edges
-    ends, candidates = points[edges[lone]], np.unique(edges[lone])
+    lines = traced_out(points, chains(curves, edges[lone])) if len(curves) else points[edges[lone]]
+    candidates = np.unique(edges[lone])
     reach = (TOUCHING * spacing[candidates] + round_off(points).max())[:, None]
-    tree = BoxTree.around(ends.min(axis=1), ends.max(axis=1))
+    margin = bulges(lines)[:, None]
+    tree = BoxTree.around(lines.min(axis=1) - margin, lines.max(axis=1) + margin)
     near, edge = tree.meeting(points[candidates] - reach, points[candidates] + reach)
-    node, start, tangent = candidates[near], ends[edge, 0], ends[edge, 1] - ends[edge, 0]
-    length = np.linalg.norm(tangent, axis=1)
-    along = ((points[node] - start) * tangent).sum(axis=1) / length**2
-    hangs = np.abs(geometry.cross(tangent, points[node] - start)) <= reach[near, 0] * length
-    hangs &= (along > 0) & (along < 1) & (node != edges[lone[edge], 1])
+    node = candidates[near]
+    along, left = beside(lines[edge], points[node])
+    hangs = (np.abs(left) <= reach[near, 0]) & (along > 0) & (along < 1)
+    hangs &= (node[:, None] != edges[lone[edge]]).all(axis=1)
 
     whole = np.append(np.arange(len(edges)), lone[edge[hangs]])
     order = np.lexsort((np.append(np.zeros(len(edges)), along[hangs]), whole))

@@ -1,7 +1,8 @@
-"""Multilinear images of the unit cube, and the measures of cells that are made of them.
+"""Polynomial images of the unit cube, and the measures of cells that are made of them.
 
-Everything here takes NumPy or JAX arrays, and answers in kind. Corners are in C order: the last reference
-axis runs fastest. Corners may coincide, and gradients stay finite when they do.
+Such a *patch* is given by the images of a lattice of `curves.stations`, in C order: the last reference axis
+runs fastest. If it is straight, these are just its corners. They may coincide, and gradients stay finite when
+they do. Everything here takes NumPy or JAX arrays, and answers in kind.
 """
 
 from itertools import product
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
+from .curves import lagrange
 
 
 def lattice(values: Any, m: int) -> NDArray:
@@ -18,26 +20,37 @@ def lattice(values: Any, m: int) -> NDArray:
     return np.array(list(product(values, repeat=m))).reshape(len(values) ** m, m)
 
 
-def gauss_points(m: int) -> NDArray:
-    """The 2**m equally weighted points of [0, 1]^m that integrate cubics in each variable exactly."""
-    return lattice(0.5 + np.array([-0.5, 0.5]) / np.sqrt(3), m)
+def degree_of(patches: AnyArray, m: int) -> int:
+    """The degree of `patches` (..., nodes, d) with m reference axes."""
+    return round(patches.shape[-2] ** (1 / m)) - 1 if m else 1
 
 
-def multilinear(corners: AnyArray, xi: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Map `xi` (q, m) through `corners` (..., 2**m, d) to points (..., q, d) and tangents (..., q, m, d)."""
-    xi = namespace(xi).asarray(xi)
-    q, m = xi.shape
+def mapped(patches: AnyArray, xi: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Map `xi` (q, m) through `patches` (..., nodes, d) to points (..., q, d) and tangents (..., q, m, d)."""
     xp = namespace(xi)
-    upper = lattice([False, True], m).astype(bool)
-    factors = xp.where(upper, xi[:, None, :], 1.0 - xi[:, None, :])
-    differentiated = xp.where(np.eye(m, dtype=bool)[:, None, :], 2.0 * upper - 1.0, factors[:, None])
-    values, slopes = factors.prod(axis=-1), differentiated.prod(axis=-1).reshape(q * m, 2**m)
+    xi = xp.asarray(xi)
+    q, m = xi.shape
+    degree = degree_of(patches, m)
+    index = lattice(range(degree + 1), m).astype(int)
+    if degree == 1:
+        factors, rates = xp.where(index, xi[:, None, :], 1.0 - xi[:, None, :]), 2.0 * index - 1.0
+    else:
+        factors, rates = (part[:, np.arange(m), index] for part in lagrange(xi, degree))
+    differentiated = xp.where(np.eye(m, dtype=bool)[:, None, :], rates[..., None, :, :], factors[:, None])
+    values, slopes = factors.prod(axis=-1), differentiated.prod(axis=-1).reshape(q * m, len(index))
     # Working from the first corner keeps the digits of small cells that lie far from the origin.
-    origin = corners[..., :1, :]
-    edges = corners - origin
-    matmul = namespace(corners, xi).matmul
-    tangents = matmul(slopes, edges).reshape(*corners.shape[:-2], q, m, corners.shape[-1])
+    origin = patches[..., :1, :]
+    edges = patches - origin
+    matmul = namespace(patches, xi).matmul
+    tangents = matmul(slopes, edges).reshape(*patches.shape[:-2], q, m, patches.shape[-1])
     return origin + matmul(values, edges), tangents
+
+
+def outlines(patches: AnyArray) -> AnyArray:
+    """The edges (..., 4, stations, 2) of plane `patches` (..., nodes, 2), anticlockwise."""
+    side = degree_of(patches, 2) + 1
+    nodes = np.arange(side**2).reshape(side, side)
+    return patches[..., np.stack([nodes[:, 0], nodes[-1], nodes[::-1, -1], nodes[0, ::-1]]), :]
 
 
 def cross(a: AnyArray, b: AnyArray) -> AnyArray:
@@ -62,28 +75,38 @@ def determinant(tangents: AnyArray) -> AnyArray:
 
 def face_frames(corners: AnyArray) -> tuple[AnyArray, AnyArray]:
     """A point in the middle (..., d), and the integral of the natural normal (..., d), of faces."""
-    middle, tangents = multilinear(corners, np.full((1, corners.shape[-1] - 1), 0.5))
+    middle, tangents = mapped(corners, np.full((1, corners.shape[-1] - 1), 0.5))
     return middle[..., 0, :], natural_normal(tangents)[..., 0, :]
 
 
-def volumes(corners: AnyArray) -> AnyArray:
-    """The measure (cells,) of cells with `corners` (cells, P, 2**d, d)."""
-    _, tangents = multilinear(corners, gauss_points(corners.shape[-1]))
-    return determinant(tangents).mean(axis=-1).sum(axis=-1)
+def _masses(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Gauss points (cells, P, q, d) and weights (cells, P, q) that give the cells' first moments exactly."""
+    dim = patches.shape[-1]
+    x, w = np.polynomial.legendre.leggauss((3 * degree_of(patches, dim) + 1) // 2)
+    points, tangents = mapped(patches, lattice((x + 1) / 2, dim))
+    return points, determinant(tangents) * lattice(w / 2, dim).prod(axis=1)
 
 
-def centroids(corners: AnyArray) -> AnyArray:
-    """The centres of mass (cells, d) of cells with `corners` (cells, P, 2**d, d)."""
-    origin = corners[:, :1, :1]
-    points, tangents = multilinear(corners - origin, gauss_points(corners.shape[-1]))
-    weights = determinant(tangents)[..., None]
-    return origin[:, 0, 0] + (weights * points).sum(axis=(1, 2)) / weights.sum(axis=(1, 2))
+def volumes(patches: AnyArray) -> AnyArray:
+    """The measure (cells,) of cells that are made of `patches` (cells, P, nodes, d)."""
+    return _masses(patches)[1].sum(axis=(1, 2))
 
 
-def diameters(corners: AnyArray) -> AnyArray:
-    """The largest distance (cells,) between two `corners` (cells, P, 2**d, d) of each cell."""
-    xp = namespace(corners)
-    nodes = corners.reshape(corners.shape[0], -1, corners.shape[-1])
+def centroids(patches: AnyArray) -> AnyArray:
+    """Likewise their centres of mass (cells, d)."""
+    origin = patches[:, :1, :1]
+    points, weights = _masses(patches - origin)
+    return (
+        origin[:, 0, 0] + (weights[..., None] * points).sum(axis=(1, 2)) / weights.sum(axis=(1, 2))[:, None]
+    )
+
+
+def diameters(patches: AnyArray) -> AnyArray:
+    """Likewise the largest distance (cells,) between two corners, or middles of curved edges."""
+    xp = namespace(patches)
+    if (degree := degree_of(patches, patches.shape[-1])) > 1:
+        patches = outlines(patches)[..., [0, degree // 2], :]
+    nodes = patches.reshape(patches.shape[0], -1, patches.shape[-1])
     squares = [
         ((nodes - xp.roll(nodes, shift, axis=1)) ** 2).sum(axis=-1).max(axis=1)
         for shift in range(1, nodes.shape[1] // 2 + 1)
@@ -91,8 +114,17 @@ def diameters(corners: AnyArray) -> AnyArray:
     return xp.sqrt(xp.stack(squares).max(axis=0))
 
 
-def extents(corners: AnyArray) -> AnyArray:
-    """How far (cells, d) cells with `corners` (cells, P, 2**d, d) reach from their centroids, per axis."""
-    centres = centroids(corners)
-    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
-    return namespace(corners).maximum(high - centres, centres - low)
+def extents(patches: AnyArray) -> AnyArray:
+    """Likewise how far (cells, d) their nodes reach from their centroids, per axis."""
+    centres = centroids(patches)
+    low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))
+    return namespace(patches).maximum(high - centres, centres - low)
+
+
+def boxes(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Likewise the lowest and the highest corners (cells, d) of boxes that are sure to hold them."""
+    low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))
+    # Between its nodes a curve may reach a little further.
+    degree = degree_of(patches, patches.shape[-1])
+    margin = (high - low) * (degree > 1) / (2 * degree)
+    return low - margin, high + margin

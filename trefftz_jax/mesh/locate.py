@@ -13,6 +13,7 @@ from scipy.spatial import KDTree
 
 from .._tracing import is_traced, namespace
 from . import geometry
+from .curves import beside, bulges
 from .geometry import AnyArray
 from .search import BoxTree
 from .topology import Topology
@@ -35,15 +36,26 @@ def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
         return _on_grid(topology, x)
     # Fixed nodes stay in NumPy: XLA would take seconds to fold the tree from them.
     points = jax.lax.stop_gradient(mesh.points) if is_traced(moved) else np.asarray(mesh.points)
-    return _walk_tree(topology, points.astype(x.dtype)[topology.pieces], x)
+    return _walk_tree(topology, topology.patches(points).astype(x.dtype), x)
 
 
 def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> NDArray:
     """`locate` on the host, for a topology on its own points or on `moved` ones."""
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
+    patches = topology.patches(moved)
     corners = (topology.points if moved is None else moved)[topology.pieces]
-    tree, step, slack = _prepare(topology, corners)
+    doubt = 2 * bulges(geometry.outlines(patches)).max(axis=(1, 2)) if topology.is_curved else None
+
+    def depths_in(cells: NDArray, x: NDArray) -> NDArray:
+        """The chords decide, except near a curved edge."""
+        depths = depth(corners[cells], x)
+        if doubt is not None:
+            near = np.flatnonzero((abs(depths) <= doubt[cells]) & topology.curved_cells[cells])
+            depths[near] = depth(patches[cells[near]], x[near])
+        return depths
+
+    tree, step, slack = _prepare(topology, patches)
     x = x + step
     cells = np.full(len(x), -1)
     in_box = np.flatnonzero(((x >= tree.low[:, 1]) & (x <= tree.high[:, 1])).all(axis=1))
@@ -52,11 +64,11 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     for batch in np.array_split(in_box, len(in_box) // _BATCH + 1):
         if nearest is not None:
             guess = nearest.query(x[batch], eps=0.2)[1]
-            is_right = depth(corners[guess], x[batch]) > 0
+            is_right = depths_in(guess, x[batch]) > 0
             cells[batch[is_right]] = guess[is_right]
             batch = batch[~is_right]
         query, cell = tree.meeting(x[batch], x[batch])
-        depths = depth(corners[cell], x[batch[query]])
+        depths = depths_in(cell, x[batch[query]])
         best = np.full(len(batch), -np.inf)
         np.maximum.at(best, query, depths)
         wins = (depths == best[query]) & (depths >= -slack[cell])
@@ -64,9 +76,9 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     return cells
 
 
-def _prepare(topology: Topology, corners: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:
+def _prepare(topology: Topology, patches: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:
     """The tree around the cells, the step (d,) that breaks ties, and how far (cells,) points may stray."""
-    low, high = corners.min(axis=(1, 2)), corners.max(axis=(1, 2))
+    low, high = geometry.boxes(patches)
     noise = 16 * np.finfo(low.dtype).eps * namespace(low).maximum(-low.min(), high.max())
     slack = 3 * noise + 1e-9 * (high - low).min(axis=1)
     tree = BoxTree.fitted(topology.tree.items, low - slack[:, None], high + slack[:, None])
@@ -84,10 +96,10 @@ def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
     return xp.where(inside, cells, -1)
 
 
-def _walk_tree(topology: Topology, corners: AnyArray, x: jax.Array) -> jax.Array:
+def _walk_tree(topology: Topology, patches: AnyArray, x: jax.Array) -> jax.Array:
     """Search the tree depth first. It needs no stack, since a node's number tells the way back."""
-    tree, step, slack = _prepare(topology, corners)
-    low, high, corners, slack = map(jnp.asarray, (tree.low, tree.high, corners, slack))
+    tree, step, slack = _prepare(topology, patches)
+    low, high, patches, slack = map(jnp.asarray, (tree.low, tree.high, patches, slack))
     items, leaves = jnp.asarray(tree.items, jnp.int32), len(tree.items)
 
     def skip(node: jax.Array) -> jax.Array:
@@ -109,7 +121,7 @@ def _walk_tree(topology: Topology, corners: AnyArray, x: jax.Array) -> jax.Array
         def try_leaf(state: tuple) -> tuple:
             node, found, best = state
             cell = items[node - leaves]
-            here = depth(corners[cell], point)
+            here = depth(patches[cell], point)
             wins = (here > best) & (here >= -slack[cell])
             node = next_leaf(jnp.where(here > 0, 0, skip(node)))
             return node, jnp.where(wins, cell, found), jnp.where(wins, here, best)
@@ -120,8 +132,20 @@ def _walk_tree(topology: Topology, corners: AnyArray, x: jax.Array) -> jax.Array
     return jax.vmap(find)((x + step).astype(x.dtype))
 
 
-def depth(corners: AnyArray, x: AnyArray) -> AnyArray:
-    """How deep (...) `x` (..., d) lies in cells with `corners` (..., P, 2**d, d); < 0 outside."""
+def depth(patches: AnyArray, x: AnyArray) -> AnyArray:
+    """How deep (...) `x` (..., d) lies in cells that are made of `patches` (..., P, nodes, d); < 0 outside."""
+    if geometry.degree_of(patches, x.shape[-1]) == 1:
+        return _depth_between(patches, x)
+    edges = geometry.outlines(patches)
+    xp = namespace(patches, x)
+    lengths = abs(edges[..., -1, :] - edges[..., 0, :]).sum(-1)
+    # The side that a triangle has lost may have a length of round-off.
+    is_real = lengths > 1e-9 * lengths.max(axis=-1, keepdims=True)
+    inside = xp.where(is_real, beside(edges, x[..., None, None, :])[1], np.inf).min(axis=-1)
+    return xp.where(inside == np.inf, -np.inf, inside).max(axis=-1)
+
+
+def _depth_between(corners: AnyArray, x: AnyArray) -> AnyArray:
     xp, dim = namespace(corners, x), x.shape[-1]
     bits = geometry.lattice([0, 1], dim)
     sides = np.array([np.flatnonzero(bits[:, j] == end) for j in range(dim) for end in (0, 1)])

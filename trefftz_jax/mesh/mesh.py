@@ -15,6 +15,7 @@ from .._tracing import concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
 from .geometry import AnyArray
+from .plane import Shape, mesh_of
 from .read import read
 from .topology import Topology
 
@@ -65,20 +66,28 @@ class Mesh(eqx.Module):
         )
 
     @classmethod
+    def of(cls, domain: Shape, size: float | None = None, **regions: Shape) -> "Mesh":
+        """A mesh of a shape from `trefftz_jax.shapes`, whose cells follow its curves and those of the regions.
+
+        Its edges are about `size` long at most; by default they are as long as the shapes allow. Straight
+        sides on the box around the domain are named "xmin", "xmax", "ymin" and "ymax". A rectangle whose
+        regions are made of rectangles becomes a grid, and all else triangles.
+        """
+        _check_names(regions)
+        return cls._of(mesh_of(domain, size, regions))
+
+    @classmethod
     def read(cls, path: str | os.PathLike) -> "Mesh":
         """The mesh in a Gmsh, VTK or other file that meshio reads, with its regions and boundaries."""
         return cls._of(read(path))
 
     def with_regions(self, /, **regions: Any) -> "Mesh":
         """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""
-        if "default" in regions:
-            raise ValueError('The region name "default" is reserved for all other cells. Choose another.')
+        _check_names(regions)
         topology = self._topology
-        centres = (
-            topology.centres
-            if self._moved is None
-            else geometry.centroids(self._seen(topology.pieces, regions))
-        )
+        centres = topology.centres
+        if self._moved is not None:
+            centres = geometry.centroids(topology.patches(self._seen(regions)))
         named = {
             name: arguments.selection(choice, centres, f"region {name!r}", "cell")
             for name, choice in regions.items()
@@ -90,28 +99,30 @@ class Mesh(eqx.Module):
         topology, outer = self._topology, self._topology.outer
         if boundaries and not outer.any():
             raise ValueError("The mesh is periodic along every axis, so it has no boundary to name.")
-        corners = self._seen(topology.face_nodes[outer, 0], boundaries)
+        corners = topology.face_patches(self._seen(boundaries), outer)
         # Triangles repeat a corner, and offsets from the first keep a wall's own coordinate exact.
         offsets = corners - corners[:, :1]
         is_triangle = (corners[:, 1] == corners[:, -1]).all(axis=1) if self.dim == 3 else np.zeros(1, bool)
         middle = np.where(is_triangle[:, None], offsets[:, :3].mean(axis=1), offsets.mean(axis=1))
+        if topology.is_curved:
+            middle = geometry.face_frames(offsets)[0]
         named = {name: np.zeros_like(outer) for name in boundaries}
         for name, choice in boundaries.items():
             label = f"boundary {name!r}"
             named[name][outer] = arguments.selection(choice, corners[:, 0] + middle, label, "outer face")
         return self._of(replace(topology, boundaries=topology.boundaries | named), self._moved)
 
-    def _seen(self, nodes: NDArray, choices: dict[str, Any]) -> NDArray:
-        """The concrete places (..., d) of `nodes` (...), for the predicates among `choices` to look at."""
+    def _seen(self, choices: dict[str, Any]) -> NDArray:
+        """The concrete points, for the predicates among `choices` to look at."""
         if self._moved is None or not any(map(callable, choices.values())):
-            return self._topology.points[nodes]
+            return self._topology.points
         points = concrete(self._moved)
         if points is None or points.shape != self._topology.points.shape:
             raise ValueError(
                 "Names are fixed before compilation, so predicates cannot see traced points. "
                 "Name the regions and boundaries first, then call `with_points`."
             )
-        return points.astype(float)[nodes]
+        return points.astype(float)
 
     def with_points(self, points: ArrayLike) -> "Mesh":
         """The same cells and names on moved `points` (n, d), which may be traced and differentiated."""
@@ -143,7 +154,7 @@ class Mesh(eqx.Module):
 
     @property
     def points(self) -> AnyArray:
-        """The nodes (n, d)."""
+        """The nodes (n, d), those along curved edges included."""
         return self._topology.points if self._moved is None else self._moved
 
     @property
@@ -151,7 +162,7 @@ class Mesh(eqx.Module):
         """The centroids (cells, d), in the order of every array per cell."""
         if self._moved is None:
             return self._topology.centres
-        return geometry.centroids(self._moved[self._topology.pieces])
+        return geometry.centroids(self._topology.patches(self._moved))
 
     @property
     def regions(self) -> tuple[str, ...]:
@@ -166,10 +177,14 @@ class Mesh(eqx.Module):
     def measure(self, region: str | None = None) -> AnyArray:
         """The length, area or volume of the domain, or of one region."""
         topology = self._topology
-        cells = slice(None) if region is None else topology.region(region)
+        cells = np.arange(self.n_cells) if region is None else np.flatnonzero(topology.region(region))
         if self._moved is None:
             return topology.volumes[cells].sum()
-        return geometry.volumes(self._moved[topology.pieces[cells]]).sum()
+        return geometry.volumes(topology.patches(self._moved, cells)).sum()
+
+    def _patches(self) -> NDArray:
+        """The maps of the cells, if the points are concrete."""
+        return self._topology.patches(np.asarray(self.points))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the mesh, and return the axes."""
@@ -183,5 +198,11 @@ class Mesh(eqx.Module):
             facts.append(" x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self._topology.bounds.T))
         else:
             facts.append("moved")
+        facts += ["curved"] * self._topology.is_curved
         extras = dict(periodic=self._topology.periodic, regions=self.regions, boundaries=self.boundaries)
         return f"Mesh({', '.join(facts + [f'{key}={value!r}' for key, value in extras.items() if value])})"
+
+
+def _check_names(regions: dict[str, Any]) -> None:
+    if "default" in regions:
+        raise ValueError('The region name "default" is reserved for all other cells. Choose another.')

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from . import geometry, shapes
+from . import elements, geometry
 from .compare import round_off
 from .grids import tensor_points
 from .locate import find_cells
@@ -60,14 +60,14 @@ def _polygons(new: Topology, old: Topology) -> Overlay:
     tree = BoxTree.around(windows.min(axis=1), windows.max(axis=1))
     i, j = tree.meeting(subjects.min(axis=1) + noise, subjects.max(axis=1) - noise)
     origin = subjects[i, :1]
-    loops, window = subjects[i][:, shapes.LOOP] - origin, windows[j][:, shapes.LOOP] - origin
+    loops, window = subjects[i][:, elements.LOOP] - origin, windows[j][:, elements.LOOP] - origin
     for k in range(4):
         loops = _clip(loops, window[:, k], window[:, (k + 1) % 4], noise.max())
-    quads = loops[:, shapes.fan(loops.shape[1])]
+    quads = loops[:, elements.fan(loops.shape[1])]
     areas = geometry.cross(quads[:, :, 2] - quads[:, :, 0], quads[:, :, 3] - quads[:, :, 1]) / 2
     least = _SLIVER * np.minimum(new.volumes[new_cells[i]], old.volumes[old_cells[j]])
     pair, part = np.nonzero(areas > least[:, None])
-    return new_cells[i[pair]], old_cells[j[pair]], origin[pair] + quads[pair, part][:, shapes.SQUARE]
+    return new_cells[i[pair]], old_cells[j[pair]], origin[pair] + quads[pair, part][:, elements.SQUARE]
 
 
 def _clip(loops: NDArray, start: NDArray, end: NDArray, noise: float) -> NDArray:
@@ -92,13 +92,13 @@ def _clip(loops: NDArray, start: NDArray, end: NDArray, noise: float) -> NDArray
 def _solids(new: Topology, old: Topology) -> Overlay:
     """Keep the new cells that lie in one old cell whole, and cut the others evenly."""
     cells, corners = _pieces(new)
-    probes, _ = geometry.multilinear(corners, geometry.lattice([1e-3, 1 - 1e-3], 3))
+    probes, _ = geometry.mapped(corners, geometry.lattice([1e-3, 1 - 1e-3], 3))
     hosts = find_cells(old, probes.reshape(-1, 3)).reshape(-1, 8)
     is_whole = (hosts == hosts[:, :1]).all(axis=1) & (hosts[:, 0] >= 0)
 
     cuts = int(np.clip(np.ceil(2 * (old.n_cells / new.n_cells) ** (1 / 3)), 2, _MOST_CUTS))
     xi = (geometry.lattice(range(cuts), 3)[:, None] + geometry.lattice([0, 1], 3)) / cuts
-    parts = geometry.multilinear(corners[~is_whole], xi.reshape(-1, 3))[0].reshape(-1, 8, 3)
+    parts = geometry.mapped(corners[~is_whole], xi.reshape(-1, 3))[0].reshape(-1, 8, 3)
     return (
         np.append(cells[is_whole], np.repeat(cells[~is_whole], cuts**3)),
         np.append(hosts[is_whole, 0], find_cells(old, parts.mean(axis=1))),

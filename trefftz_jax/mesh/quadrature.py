@@ -47,23 +47,23 @@ def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
     return max(1, int((budget / count) ** (1 / max(dim, 1)) / order))
 
 
-def cell_rule(corners: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rule:
-    """The rule on cells that are made of multilinear pieces (cells, pieces, corners, d).
+def cell_rule(patches: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rule:
+    """The rule on cells that are made of `patches` (cells, pieces, nodes, d).
 
     On simplices, which are collapsed cubes, this is Duffy's rule.
     """
     xi, w = cube(orders, parts)
-    points, tangents = geometry.multilinear(corners, xi)
+    points, tangents = geometry.mapped(patches, xi)
     weights = geometry.determinant(tangents) * w
-    return Rule(points.reshape(len(corners), -1, len(orders)), weights.reshape(len(corners), -1))
+    return Rule(points.reshape(len(patches), -1, len(orders)), weights.reshape(len(patches), -1))
 
 
 def face_rule(
-    corners: AnyArray, sign: NDArray, orders: tuple[int, ...], parts: int = 1
+    patches: AnyArray, sign: NDArray, orders: tuple[int, ...], parts: int = 1
 ) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Points, weights and unit normals on faces (faces, corners, d); `sign` turns the natural normals."""
+    """Points, weights and unit normals on faces (faces, nodes, d); `sign` turns the natural normals."""
     xi, w = cube(orders, parts)
-    points, tangents = geometry.multilinear(corners, xi)
+    points, tangents = geometry.mapped(patches, xi)
     normals = geometry.natural_normal(tangents) * sign[:, None, None]
     area = namespace(normals).sqrt((normals**2).sum(-1))
     return points, area * w, normals / area[..., None]

@@ -14,12 +14,15 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.interpolate import BarycentricInterpolator
 
 from ..exceptions import MeshWarning
-from . import arguments, shapes
+from . import arguments, geometry
 from .checks import checked_build
 from .compare import number_rows, round_off
 from .cover import face_probes, on_faces
+from .curves import STRAIGHT, stations
+from .elements import SQUARE, pad
 from .topology import Topology
 
 # Where the corners are among an element's nodes, and its number of edges.
@@ -62,6 +65,15 @@ class _Block:
     @property
     def corners(self) -> NDArray:
         return self.nodes[:, self.family[0]]
+
+    @property
+    def order(self) -> int | None:
+        """The degree of the edges of plane elements whose nodes lie on them; None for all others."""
+        size, sides = self.nodes.shape[1], self.family[1]
+        if self.dim != 2 or "bezier" in self.kind.lower():
+            return None
+        complete = {(p + 1) * (p + 2) // 2 if sides == 3 else (p + 1) ** 2: p for p in range(2, 11)}
+        return (complete | {sides: 1, 2 * sides: 2, 2 * sides + 1: 2}).get(size)
 
 
 def read(path: str | os.PathLike) -> Topology:
@@ -131,11 +143,11 @@ def _assemble(
                 f"It is damaged: a {block.kind} refers to a node that is missing. Save it again."
             )
     solids = [block for block in blocks if block.dim == dim]
-    cells = shapes.pad([block.corners for block in solids])
+    cells = pad([block.corners for block in solids])
     used = np.unique(cells[cells >= 0])
     kept = _spanned_axes(arguments.point_array(points[used]), dim, notes)
     points = points.reshape(len(points), -1)[:, kept]
-    if any(_is_curved(points, block) for block in solids):
+    if any(block.order is None and _is_curved(points, block) for block in solids):
         notes.append(
             "its curved cells are read by their corners, with straight sides. "
             "Refine the mesh in its generator to follow the curves more closely"
@@ -146,7 +158,13 @@ def _assemble(
     members = {name: rows for name, rows in members.items() if len(rows)}
     first, cell_of = _merge_repeats(cells, list(members.values()))
     cells = np.where(cells < 0, -1, np.searchsorted(used, cells))[first]
-    topology = checked_build(points[used], arguments.cell_array(cells, points[used]), stacklevel=5)
+    ends, inner = _curved_edges(points, solids)
+    nodes = arguments.point_array(np.vstack([points[used], inner.reshape(-1, points.shape[1])]))
+    curves = STRAIGHT
+    if len(ends):
+        start, end = np.searchsorted(used, ends).T
+        curves = np.column_stack([start, np.arange(len(used), len(nodes)).reshape(len(ends), -1), end])
+    topology = checked_build(nodes, arguments.cell_array(cells, nodes), stacklevel=5, curves=curves)
     regions = {name: np.bincount(cell_of[rows], minlength=len(cells)) > 0 for name, rows in members.items()}
     if "default" in regions:
         regions["default_"] = regions.pop("default")
@@ -194,6 +212,31 @@ def _is_curved(points: NDArray, block: _Block) -> bool:
     return bool(np.max(bulge) > _CURVED)
 
 
+def _curved_edges(points: NDArray, blocks: list[_Block]) -> tuple[NDArray, NDArray]:
+    """The ends (E, 2) of the curved edges of plane elements, and their other `stations` (E, degree - 1, 2)."""
+    orders = [(block, block.order) for block in blocks if block.order and block.order > 1]
+    if not orders:
+        return np.zeros((0, 2), int), np.zeros(0)
+    s = stations(max(order for _, order in orders))[1:-1]
+    found = []
+    for block, order in orders:
+        corners = block.corners
+        ends = np.stack([corners, np.roll(corners, -1, axis=1)], -1).reshape(-1, 2)
+        start = points[ends[:, :1]]
+        chord = points[ends[:, 1:]] - start
+        between = block.nodes[:, corners.shape[1] : corners.shape[1] * order].reshape(-1, order - 1)
+        offsets = arguments.real_array(points[between], "points") - start
+        # Formats differ in the way that they go along an edge.
+        offsets = np.take_along_axis(offsets, np.argsort((offsets * chord).sum(-1))[..., None], axis=1)
+        curved = (abs(geometry.cross(chord, offsets)) > _CURVED * (chord**2).sum(-1)).any(axis=1)
+        even = np.concatenate([0 * start, offsets, chord], axis=1)
+        resampled = start + BarycentricInterpolator(np.linspace(0, 1, order + 1), np.eye(order + 1))(s) @ even
+        found.append((ends[curved], resampled[curved]))
+    ends, inner = map(np.concatenate, zip(*found))
+    first = np.unique(np.sort(ends, axis=1), axis=0, return_index=True)[1]
+    return ends[first], inner[first]
+
+
 def _merge_repeats(cells: NDArray, members: list[NDArray]) -> tuple[NDArray, NDArray]:
     """The rows of `cells` to keep, and the kept cell (rows,) that stands for each.
 
@@ -212,7 +255,7 @@ def _boundaries(
     topology: Topology, points: NDArray, facets: list[_Block], groups: dict[str, NDArray], notes: list[str]
 ) -> dict[str, NDArray]:
     """The faces (F,) under each group of facets. Matching by place finds joined and split faces too."""
-    cube = {1: [0], 2: [0, 1], 3: shapes.SQUARE}[topology.dim]
+    cube = {1: [0], 2: [0, 1], 3: SQUARE}[topology.dim]
     facets = [block for block in facets if block.corners.shape[1] <= len(cube)]
     if not facets or not groups:
         return {}
@@ -220,7 +263,8 @@ def _boundaries(
     nodes = np.concatenate(
         [block.corners[:, np.minimum(cube, block.corners.shape[1] - 1)] for block in facets]
     )
-    face, facet = on_faces(*face_probes(topology), arguments.real_array(points[nodes], "facets"))
+    chords = geometry.face_frames(topology.points[topology.face_nodes[:, 0]])[0]
+    face, facet = on_faces(chords, face_probes(topology)[1], arguments.real_array(points[nodes], "facets"))
     boundaries = {}
     for name, group in groups.items():
         rows = _positions(elements, group)

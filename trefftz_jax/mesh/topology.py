@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import Static
+from .._tracing import AnyArray, Static, take
 from . import geometry
+from .curves import STRAIGHT, chains, filled, is_bent, traced_out
+from .elements import LOOP
 from .search import BoxTree
 
 
@@ -27,7 +29,7 @@ class Topology(Static):
     cells: NDArray
     """(cells, most corners), positively oriented and padded with -1."""
     pieces: NDArray
-    """(cells, P, 2**d): each cell as multilinear images of the cube. Padding has all corners equal."""
+    """(cells, P, 2**d): the corners of each cell's images of the cube. Padding has all corners equal."""
     face_cells: NDArray
     """(F, 2). The second is -1 on the outer boundary; else the normal out of the first leads with a plus."""
     face_nodes: NDArray
@@ -45,6 +47,8 @@ class Topology(Static):
     axes: tuple[NDArray, ...] | None = None
     """The nodes along each axis, if this is a grid of boxes."""
     periodic: str = ""
+    curves: NDArray = field(default_factory=lambda: STRAIGHT)
+    """(curved edges, degree + 1): the nodes along each."""
 
     def __post_init__(self) -> None:
         # The digest is cached, so a change in place would bring back code compiled for the old mesh.
@@ -54,7 +58,7 @@ class Topology(Static):
                 _read_only(value)
 
     def _content(self) -> Iterable[Any]:
-        yield from (self.points, self.cells, self.periodic, self.axes is None)
+        yield from (self.points, self.cells, self.curves, self.periodic, self.axes is None)
         for names in (self.regions, self.boundaries):
             yield from (list(names), *names.values())
 
@@ -74,6 +78,41 @@ class Topology(Static):
         """The mask (F,) of the faces that have only one cell."""
         return self.face_cells[:, 1] < 0
 
+    @property
+    def is_curved(self) -> bool:
+        return len(self.curves) > 0
+
+    @cached_property
+    def used(self) -> NDArray:
+        """The nodes of the cells, those on their curved edges included."""
+        return np.union1d(self.pieces, self.curves)
+
+    @cached_property
+    def outlines(self) -> NDArray:
+        """The `chains` (cells, P, 4, stations, 2) of a curved mesh's pieces, anticlockwise."""
+        loops = self.pieces[..., LOOP]
+        return chains(self.curves, np.stack([loops, np.roll(loops, -1, axis=-1)], -1))
+
+    @cached_property
+    def curved_cells(self) -> NDArray:
+        """The mask (cells,) of those that have a curved edge."""
+        return is_bent(self.outlines).any(axis=(1, 2)) if self.is_curved else np.zeros(self.n_cells, bool)
+
+    def patches(self, points: AnyArray = None, cells: NDArray | None = None) -> AnyArray:
+        """The maps (cells, P, nodes, d) of all or some cells, on other `points` if there are any."""
+        chosen = slice(None) if cells is None else cells
+        pieces = self.pieces[chosen]
+        points = self.points if points is None else points
+        if not self.is_curved:
+            return take(points, pieces)
+        return filled(traced_out(points, self.outlines[chosen]), pieces[..., 1] == pieces[..., 3])
+
+    def face_patches(self, points: AnyArray = None, faces: Any = slice(None), side: Any = 0) -> AnyArray:
+        """Likewise those (faces, nodes, d) of faces, from the cell on `side` 0 or 1."""
+        corners = self.face_nodes[faces, side]
+        points = self.points if points is None else points
+        return traced_out(points, chains(self.curves, corners)) if self.is_curved else take(points, corners)
+
     def region(self, name: str) -> NDArray:
         """The mask (cells,) of a region."""
         return _look_up(self.regions, name, "region", "regions")
@@ -85,34 +124,33 @@ class Topology(Static):
     @cached_property
     def centres(self) -> NDArray:
         """The centroids (cells, d)."""
-        return _read_only(geometry.centroids(self.points[self.pieces]))
+        return _read_only(geometry.centroids(self.patches()))
 
     @cached_property
     def diameters(self) -> NDArray:
         """(cells,)."""
-        return _read_only(geometry.diameters(self.points[self.pieces]))
+        return _read_only(geometry.diameters(self.patches()))
 
     @cached_property
     def extents(self) -> NDArray:
         """The largest |x - centre| (cells, d) along each axis."""
-        return _read_only(geometry.extents(self.points[self.pieces]))
+        return _read_only(geometry.extents(self.patches()))
 
     @cached_property
     def volumes(self) -> NDArray:
         """(cells,)."""
-        return _read_only(geometry.volumes(self.points[self.pieces]))
+        return _read_only(geometry.volumes(self.patches()))
 
     @cached_property
     def bounds(self) -> NDArray:
-        """The lowest and the highest corner (2, d) of the box around the cells."""
-        used = self.points[self.cells[self.cells >= 0]]
+        """The lowest and the highest corner (2, d) of the box around the nodes of the cells."""
+        used = self.points[self.used]
         return _read_only(np.stack([used.min(axis=0), used.max(axis=0)]))
 
     @cached_property
     def tree(self) -> BoxTree:
         """The search tree of the boxes around the cells."""
-        corners = self.points[self.pieces]
-        return BoxTree.around(corners.min(axis=(1, 2)), corners.max(axis=(1, 2)))
+        return BoxTree.around(*geometry.boxes(self.patches()))
 
 
 def _look_up(masks: dict[str, NDArray], name: str, kind: str, kinds: str) -> NDArray:

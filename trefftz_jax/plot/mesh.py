@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from .._tracing import is_traced
 from ..mesh import Mesh, Topology
+from ..mesh.curves import chains, traced_out
+from ..mesh.geometry import mapped
 from .style import axes_or_new, is_drawable_to_scale
 
 _FILLS = ("#9ecae1", "#fdd0a2", "#a1d99b", "#dadaeb", "#fcbba1", "#ffed6f", "#c7e9e4", "#d9d9d9")
@@ -53,14 +55,20 @@ def _intervals(ax: Any, topology: Topology, points: NDArray, regions: list, wall
 def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
-    cells: Any = points[np.where(topology.cells < 0, topology.cells[:, :1], topology.cells)]
+    corners = np.where(topology.cells < 0, topology.cells[:, :1], topology.cells)
+    cells: Any = points[corners]
+    edges = topology.face_patches(points)
+    if topology.is_curved:
+        s = np.linspace(0, 1, 17)[:, None]
+        sides = chains(topology.curves, np.stack([corners, np.roll(corners, -1, axis=1)], -1))
+        cells = mapped(traced_out(points, sides), s)[0].reshape(len(cells), -1, 2)
+        edges = mapped(edges, s)[0]
     for name, mask, fill in regions:
         ax.add_collection(PolyCollection(cells[mask], facecolor=fill, linewidth=0, alpha=0.7, label=name))
     width = np.clip(12 / np.sqrt(len(cells)), 0.15, 0.8)
     ax.add_collection(PolyCollection(cells, facecolor="none", edgecolor="0.3", linewidth=width))
     for name, mask, ink in walls:
-        faces = points[topology.face_nodes[mask, 0]]
-        ax.add_collection(LineCollection(faces, color=ink, linewidth=2.5, label=name))
+        ax.add_collection(LineCollection(edges[mask], color=ink, linewidth=2.5, label=name))
     ax.autoscale_view()
     if is_drawable_to_scale(np.ptp(cells, axis=(0, 1))):
         ax.set_aspect("equal")

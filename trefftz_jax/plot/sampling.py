@@ -64,7 +64,7 @@ class Sampler:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
         self.sol, mesh = sol, sol.mesh
         self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
-        nodes = np.asarray(mesh.points)[np.unique(mesh._topology.pieces)]
+        nodes = np.asarray(mesh.points)[mesh._topology.used]
         box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
         fixed = _slice(box, cut)
         self.names = [name for name in box if name not in fixed]

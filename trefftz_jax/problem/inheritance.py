@@ -51,9 +51,11 @@ def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
     if "boundary" in dropped and any(type(c) is not Dirichlet or c.g is not None for c in used):
         message = "The earlier run had another boundary, but this problem has walls. "
         warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
-    for name in ("source", "nonlinearity", "vector_potential"):
+    for name in ("source", "nonlinearity", "vector_potential", "bloch"):
         if name in dropped and getattr(earlier, name) is not None:
-            message = f"The earlier run had a {name}, but this problem has none. "
+            message = (
+                f"The earlier run had a {name.replace('bloch', 'Bloch phase')}, but this problem has none. "
+            )
             warn(TrefftzWarning(message + cure.format(f"{name}=None")))
 
 

@@ -34,10 +34,10 @@ class InitialState(NamedTuple):
     def of(cls, problem: Problem, count: int) -> "InitialState":
         """From about `count` points. The problem's mesh and initial state must be concrete."""
         topology = problem.mesh._topology
-        corners = np.asarray(problem.mesh.points)[topology.pieces]
+        patches = problem.mesh._patches()
         parts = parts_for(count, topology.n_cells, topology.dim, _ORDER)
-        points, weights = cell_rule(corners, (_ORDER,) * topology.dim, parts)
-        steps = _STEP * np.ptp(corners, axis=(1, 2)).T[..., None] / parts
+        points, weights = cell_rule(patches, (_ORDER,) * topology.dim, parts)
+        steps = _STEP * np.ptp(patches, axis=(1, 2)).T[..., None] / parts
 
         def sample(shift: NDArray | float) -> NDArray:
             with eagerly():

@@ -8,8 +8,8 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Nominal, is_traced, replaced
-from .._tracing.arguments import number
+from .._tracing import AnyArray, Nominal, concrete, is_traced, replaced
+from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import assign
 from ..mesh.locate import locate
@@ -62,7 +62,7 @@ _NONE = _Default(None)
 _ZERO = _Default(0.0)
 _ARGUMENTS = (
     *("mesh", "initial", "potential", "boundary", "mass", "hbar"),
-    *("source", "nonlinearity", "vector_potential", "charge", "labels"),
+    *("source", "nonlinearity", "vector_potential", "charge", "bloch", "labels"),
 )
 
 
@@ -85,6 +85,8 @@ class Problem(_PlainMethods):
         vector_potential: A function `A(x, …)` that returns the components of A; or these, if they are
             constant.
         charge: q.
+        bloch: k, such that ψ(x + L) = exp(ik·L) ψ(x) across periodic sides: a component for each axis, or
+            one number if just one is periodic.
         labels: What pictures call "x", "y", "z", "t" and "V", each perhaps with its unit in brackets:
             `{"x": "depth (nm)", "t": "t (fs)"}`.
 
@@ -101,6 +103,7 @@ class Problem(_PlainMethods):
     nonlinearity: Any
     vector_potential: VectorPotential | None
     charge: Any
+    bloch: Any
     labels: Labels = eqx.field(static=True)
     _instants: Instants | None
     _nominal: Nominal = eqx.field(static=True, repr=False)
@@ -118,6 +121,7 @@ class Problem(_PlainMethods):
         nonlinearity: Any = _ZERO,
         vector_potential: Any = _NONE,
         charge: Any = _ONE,
+        bloch: Any = _NONE,
         labels: Any = _NONE,
     ) -> None:
         if not isinstance(mesh, Mesh):
@@ -146,13 +150,14 @@ class Problem(_PlainMethods):
         self.nonlinearity = _nonlinearity(_value(nonlinearity), mesh)
         self.vector_potential = VectorPotential.checked(_value(vector_potential), mesh.dim)
         self.charge = number(_value(charge), "charge", real=True)
+        self.bloch = _bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self._instants = None
         self._face_labels()
         self._nominal = Nominal(self._data())
         if isinstance(initial, Continuable):
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
-            terms |= dict(vector_potential=vector_potential)
+            terms |= dict(vector_potential=vector_potential, bloch=bloch)
             dropped = [name for name, given in terms.items() if isinstance(given, _Default)]
             inheritance.warn_of_dropped(mesh, initial.problem, dropped)
 
@@ -262,6 +267,8 @@ class Problem(_PlainMethods):
             rows["g"] = self._nonlinearity
         if self.vector_potential is not None:
             rows["A"] = f"a function, for the charge {self.charge}"
+        if self.bloch is not None:
+            rows["bloch"] = self.bloch
         return "\n".join([f"Problem on {self.mesh!r}", *(f"  {name:11}{row}" for name, row in rows.items())])
 
 
@@ -289,6 +296,25 @@ def _nonlinearity(g: Any, mesh: Mesh) -> Any:
         return None
     g = {"default": 0.0, **g} if isinstance(g, Mapping) else g
     return checked_by_cell(g, mesh._topology, "nonlinearity")
+
+
+def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
+    if k is None:
+        return None
+    k = numbers(k, "bloch", real=True)
+    periodic = np.array([letter in mesh._topology.periodic for letter in "xyz"[: mesh.dim]])
+    if not periodic.any():
+        raise ValueError('bloch needs periodic sides. Make them with Mesh.grid(…, periodic="x").')
+    if k.shape == () and periodic.sum() == 1:
+        return k * periodic
+    if k.shape != periodic.shape:
+        raise ValueError(f"bloch has shape {k.shape}. Give its {mesh.dim} component(s), one for each axis.")
+    if (known := concrete(k)) is not None and known[..., ~periodic].any():
+        raise ValueError(
+            f"The mesh is periodic only along {mesh._topology.periodic!r}, so the other components of bloch "
+            "must be 0."
+        )
+    return k
 
 
 def _conditions(boundary: Any, mesh: Mesh) -> dict[str, Condition]:

@@ -139,7 +139,9 @@ def _integral(run: Run, exact: Function, chosen: NDArray, plus: bool, t: Array) 
     if label < 0:
         if not plus:
             return 0.0
-        mean = (_trace(run, exact, faces, 0, t) + _trace(run, exact, faces, 1, t)) / 2
+        own, other = (_trace(run, exact, faces, side, t) for side in (0, 1))
+        phases = domain.phases(faces)
+        mean = (own + (other if phases is None else phases[:, None, None] * other)) / 2
         return (weights * norms.plus_on_interior(penalty, mean[..., 0], mean[..., 1:])).sum()
     condition = domain.conditions[label]
     factors = condition._plus_weights(penalty) if plus else condition._norm_weights(penalty)

@@ -36,7 +36,7 @@ class Roughness(NamedTuple):
     @classmethod
     def _of_batch(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
         orders = (order,) * domain.dim
-        offsets, weights = cell_rule(domain.corners(cells), orders, parts)
+        offsets, weights = cell_rule(domain.patches(cells), orders, parts)
         points = domain.place(cells, offsets)
         # The corners of padding may lie on a singular point.
         points = np.where(weights[..., None] == 0, points[:, :1], points)

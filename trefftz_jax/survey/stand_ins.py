@@ -22,7 +22,7 @@ _GLANCES = np.array([0.137, 0.521, 0.883])
 def _probes(problem: Problem, count: int) -> NDArray:
     mesh = problem.mesh
     parts = parts_for(count, mesh.n_cells, mesh.dim, 2)
-    return cell_rule(np.asarray(mesh.points)[mesh._topology.pieces], (2,) * mesh.dim, parts).points
+    return cell_rule(mesh._patches(), (2,) * mesh.dim, parts).points
 
 
 def with_slopes(plain: Problem, traced: Problem, clock: Clock) -> Problem:

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from .._tracing import on_host, replaced
 from ..dg.absorbing import Sides
 from ..mesh import Topology, derive
+from ..mesh.geometry import mapped
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
 
@@ -61,7 +62,10 @@ class Subdivision:
 
     def within(self, coarser: "Subdivision") -> NDArray:
         """For each cell, the one of a coarser subdivision that holds it."""
-        return find_cells(coarser.topology, self.topology.points[self.topology.pieces[:, 0]].mean(1))
+        return find_cells(coarser.topology, self._inner_points())
+
+    def _inner_points(self) -> NDArray:
+        return mapped(self.topology.patches()[:, 0], np.full((1, self.topology.dim), 0.5))[0][:, 0]
 
     def _then(self, step: derive.Derived) -> "Subdivision":
         return replaced(self, derived=step if self.derived is None else self.derived.then(step))

@@ -82,7 +82,7 @@ class Timeline:
     def _choose_places(self) -> None:
         domain = self.domain
         parts = parts_for(_LOOK[0], len(domain.all_cells), domain.dim)
-        offsets = cell_rule(domain.corners(domain.all_cells)[:, :1], (1,) * domain.dim, parts).points
+        offsets = cell_rule(domain.patches(domain.all_cells)[:, :1], (1,) * domain.dim, parts).points
         # Off the middles of the parts, where symmetry may silence a field.
         offsets = 0.99 * offsets + 0.01 * domain.corners(domain.all_cells)[:, 0, :1]
         self.points = domain.place(domain.all_cells, offsets).reshape(-1, domain.dim)

@@ -50,7 +50,7 @@ def by_axis(basis: Any, cells: Cell) -> list[tuple[Basis, Cell]]:
 def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, parts: int = 1) -> list[Rule]:
     """For each factor, a rule along its axes, with points from the cells' centres."""
     if not split:
-        return [cell_rule(domain.corners(cells), orders, parts)]
+        return [cell_rule(domain.patches(cells), orders, parts)]
     lines = zip(domain.topology.extents[cells].T, (gauss(order, parts) for order in orders))
     return [Rule(np.outer(r, 2 * x - 1)[..., None], np.outer(r, 2 * w)) for r, (x, w) in lines]
 

@@ -182,7 +182,7 @@ class Sharing(Static):
         labels = domain.face_labels[faces]
         interior = sides.shape[1] == 2
         room = self.room if interior else Room(self.room.per_octave)
-        classes = Classes(sides, labels)
+        classes = Classes(sides, labels, domain.seams[faces])
         first = room.fill(classes.first)
         tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
@@ -279,6 +279,7 @@ def key(domain: Domain, classes: Classes, split: bool, room: Room, spread: Sprea
     return (
         domain.topology.digest,
         domain.moved,
+        domain.problem.bloch is None,
         classes.digest,
         split,
         room,

@@ -143,7 +143,7 @@ class Samples:
         Args:
             diagonal: The kind of each diagonal block.
             own: M (classes, 2, 2) for u on the side of s, for each of `group.faces`.
-            neighbour: M for u on the other side of the interior faces, if there are any.
+            neighbour: M for u on the other side from each side of the interior faces, if there are any.
 
         Returns:
             The sum of the own products for each diagonal block, and two blocks per class of interior faces.
@@ -156,7 +156,7 @@ class Samples:
             pairs = group.faces[0].sides
             test = xp.concatenate([test, pairs.ravel()])
             trial = xp.concatenate([trial, pairs[:, ::-1].ravel()])
-            matrices.append(neighbour.repeat(2, 0))
+            matrices.append(neighbour)
         products = self._side_products(group, test, trial, namespace(matrices).concatenate(matrices))
 
         others = [j for j in range(len(self.volumes)) if j != group.axis]

@@ -74,7 +74,7 @@ def inherit(new: Topology, old: Topology, parent: NDArray, covered: NDArray | No
     source = np.full(len(middles), -1)
 
     def match(faces: NDArray, x: NDArray, candidates: NDArray) -> None:
-        point, face = on_faces(x, slack[faces], old.points[old.face_nodes[candidates, 0]])
+        point, face = on_faces(x, slack[faces], old.face_patches(faces=candidates))
         source[faces[point]] = np.flatnonzero(candidates)[face]
 
     match(np.arange(len(middles)), middles, named)

@@ -1,4 +1,4 @@
-"""Layers of cells outside the sides of a box-shaped domain."""
+"""Layers of cells outside those sides of a domain that lie on the box around it."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import geometry, shapes
+from .. import elements, geometry
 from ..arguments import real_array
 from ..build import build
 from ..compare import TOUCHING, place, round_off
@@ -17,31 +17,43 @@ from .derived import Derived, inherit
 Side = tuple[int, int]
 """An axis, and -1 for its lower end or +1 for its upper end."""
 
-_NEED = "Open() needs whole sides of a box-shaped domain"
+_NEED = "Open() needs whole sides of the box around the mesh, or all that the mesh has of one"
 
 
 def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
-    """The whole sides of the bounding box that the outer faces in `face_mask` (F,) make up."""
+    """The sides of the bounding box that the outer faces in `face_mask` (F,) make up."""
     chosen = face_mask & topology.outer
-    on_side = {
-        (axis, sign): _on_side(topology, axis, sign) for axis in range(topology.dim) for sign in (-1, 1)
+    faces_of = {
+        (axis, sign): on_side(topology, axis, sign) for axis in range(topology.dim) for sign in (-1, 1)
     }
-    for i in np.flatnonzero(chosen & ~np.any(list(on_side.values()), axis=0))[:1]:
+    for i in np.flatnonzero(chosen & ~np.any(list(faces_of.values()), axis=0))[:1]:
         where = place(topology.points[topology.face_nodes[i, 0]].mean(axis=0))
         raise ValueError(
             f"{_NEED}, but the face at {where} is not on the box around the mesh. "
             "Mesh a box around the domain, or use Robin() there."
         )
-    sides = [side for side, faces in on_side.items() if (faces & chosen).any()]
+    sides = [side for side, faces in faces_of.items() if (faces & chosen).any()]
     for side in sides:
-        _require_whole(topology, side, on_side[side] & chosen)
+        faces = faces_of[side]
+        # The end of a lead is a part of a side. Where two layers meet, they must fill the corner.
+        meets = any(_reaches(topology, faces, other) for other in sides if other[0] != side[0])
+        if meets or (faces & ~chosen).any():
+            _require_whole(topology, side, faces & chosen)
     return sides
 
 
-def _on_side(topology: Topology, axis: int, sign: int) -> NDArray:
+def _reaches(topology: Topology, faces: NDArray, side: Side) -> bool:
+    axis, sign = side
+    gap = abs(
+        topology.points[topology.face_nodes[faces, 0], axis] - topology.bounds[int(sign > 0), axis]
+    ).min()
+    return gap <= TOUCHING * topology.extents[:, axis].min() + round_off(topology.bounds)[axis]
+
+
+def on_side(topology: Topology, axis: int, sign: int) -> NDArray:
     """The mask (F,) of the outer faces in one side of the bounding box."""
     mask = topology.outer
-    heights = topology.points[topology.face_nodes[mask, 0], axis]
+    heights = topology.face_patches(faces=mask)[..., axis]
     slack = TOUCHING * topology.extents[topology.face_cells[mask, 0], axis] + round_off(topology.bounds)[axis]
     mask[mask.copy()] = np.abs(heights - topology.bounds[int(sign > 0), axis]).max(axis=1) <= slack
     return mask
@@ -69,9 +81,8 @@ def extrude(topology: Topology, sides: Mapping[Side, ArrayLike]) -> Derived:
         if widths.ndim != 1 or (widths <= 0).any():
             raise ValueError(f"The widths of layers must be a list of positive numbers, not {widths}.")
         if len(widths):
-            faces = _on_side(topology, *side)
-            _require_whole(topology, side, faces)
-            distances[side], covered = side[1] * np.cumsum(widths), covered | faces
+            distances[side] = side[1] * np.cumsum(widths)
+            covered = covered | on_side(topology, *side)
     derived = Derived.identity(topology)
     if not distances:
         return derived
@@ -87,7 +98,7 @@ def extrude(topology: Topology, sides: Mapping[Side, ArrayLike]) -> Derived:
 
 def _extrude_side(topology: Topology, side: Side, distances: NDArray) -> Derived:
     """Sweep the faces of one side to each of the signed `distances`. The result has no names."""
-    dim, count, faces = topology.dim, len(topology.points), _on_side(topology, *side)
+    dim, count, faces = topology.dim, len(topology.points), on_side(topology, *side)
     corners = topology.face_nodes[faces, 0]
     base, position = np.unique(corners, return_inverse=True)
     copies = count + np.arange(len(distances) * len(base)).reshape(len(distances), -1)
@@ -96,7 +107,7 @@ def _extrude_side(topology: Topology, side: Side, distances: NDArray) -> Derived
     if dim < 3:
         layers = np.hstack([inner, outer[:, ::-1]])
     else:
-        layers = np.hstack([inner[:, shapes.LOOP], outer[:, shapes.LOOP]])
+        layers = np.hstack([inner[:, elements.LOOP], outer[:, elements.LOOP]])
         is_wedge = layers[:, 2] == layers[:, 3]
         layers[is_wedge] = np.pad(
             layers[is_wedge][:, [0, 1, 2, 4, 5, 6]], ((0, 0), (0, 2)), constant_values=-1
@@ -107,5 +118,6 @@ def _extrude_side(topology: Topology, side: Side, distances: NDArray) -> Derived
     offsets = np.zeros((len(nodes), dim))
     offsets[count:, side[0]] = np.repeat(distances, len(base))
     parent = np.append(np.arange(topology.n_cells), np.tile(topology.face_cells[faces, 0], len(distances)))
-    new = build(topology.points[nodes] + offsets, shapes.pad([topology.cells, layers]), topology.periodic)
+    cells = elements.pad([topology.cells, layers])
+    new = build(topology.points[nodes] + offsets, cells, topology.periodic, topology.curves)
     return Derived(new, parent, nodes[:, None], np.ones((len(nodes), 1)), offsets)

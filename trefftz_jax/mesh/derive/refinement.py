@@ -9,10 +9,12 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .. import compare, shapes
+from .. import compare, elements
 from ..build import build
 from ..checks import first_twins
+from ..curves import in_use
 from ..topology import Topology
+from .bending import Family, bend
 from .boxes import resample
 from .derived import Derived, inherit
 
@@ -58,42 +60,50 @@ def refine(topology: Topology, marked: ArrayLike | None = None) -> Derived:
         middles = [(axis[1:] + axis[:-1])[split if dim == 1 else slice(None)] / 2 for axis in topology.axes]
         return resample(topology, [np.union1d(axis, new) for axis, new in zip(topology.axes, middles)])
 
-    parents, sources = [], []
-    for which, corners, children in _families(topology, np.flatnonzero(split)):
-        table = np.array([[np.resize(corner, 2**dim) for corner in child] for child in children])
-        parents.append(np.repeat(which, len(table)))
-        sources.append(np.sort(corners[:, table].reshape(-1, *table.shape[1:]), axis=-1))
+    families = [
+        Family(
+            which, corners, np.array([[np.resize(corner, 2**dim) for corner in child] for child in children])
+        )
+        for which, corners, children in _families(topology, np.flatnonzero(split))
+    ]
+    sources = [np.sort(f.corners[:, f.table].reshape(-1, *f.table.shape[1:]), axis=-1) for f in families]
     nodes, blocks = _number_nodes(len(topology.points), sources)
+    weights = np.full(nodes.shape, 0.5**dim)
     # Summing in pairs keeps a coordinate that all the sources share exact.
     points = topology.points[nodes]
     for _ in range(dim):
         points = (points[:, ::2] + points[:, 1::2]) / 2
     points = points[:, 0]
+    curves = topology.curves
+    if topology.is_curved:
+        points, nodes, weights, curves = bend(topology, families, blocks, points, nodes, weights)
 
-    parent = np.concatenate([np.flatnonzero(~split), *parents])
+    parent = np.concatenate([np.flatnonzero(~split), *(f.cells.repeat(len(f.table)) for f in families)])
     order = np.argsort(parent, kind="stable")
-    parent, cells = parent[order], shapes.pad([topology.cells[~split], *blocks])[order]
+    parent, cells = parent[order], elements.pad([topology.cells[~split], *blocks])[order]
     cells = cells[:, : (cells >= 0).sum(axis=1).max()]
     if dim == 2:  # The middle of an edge may be there already, as a hanging node.
-        cells = np.where(cells < 0, -1, first_twins(points, cells)[cells])
+        twin = first_twins(points, cells)
+        cells = np.where(cells < 0, -1, twin[cells])
+        curves = in_use(twin[curves], cells)
     is_kept = np.arange(len(points)) < len(topology.points)
-    is_kept[cells[cells >= 0]] = True
-    cells = np.where(cells < 0, -1, np.cumsum(is_kept)[cells] - 1)
-    nodes, points = nodes[is_kept], points[is_kept]
-    new = inherit(build(points, cells, topology.periodic), topology, parent)
-    return Derived(new, parent, nodes, np.full(nodes.shape, 0.5**dim), np.zeros_like(points))
+    is_kept[np.append(cells[cells >= 0], curves)] = True
+    number = np.cumsum(is_kept) - 1
+    new = build(points[is_kept], np.where(cells < 0, -1, number[cells]), topology.periodic, number[curves])
+    offsets = np.zeros_like(new.points)
+    return Derived(inherit(new, topology, parent), parent, nodes[is_kept], weights[is_kept], offsets)
 
 
 def _families(topology: Topology, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, _Children]]:
     """For each shape among the `cells` or their pieces: the cells (m,), corners (m, k) and children."""
     if topology.dim == 2:
-        loops = topology.pieces[cells][..., shapes.LOOP]
+        loops = topology.pieces[cells][..., elements.LOOP]
         is_quad = loops[..., 2] != loops[..., 3]
         is_triangle = ~is_quad & (loops[..., 0] != loops[..., 1])
         for mask, children in ((is_triangle, _TRIANGLE), (is_quad, _QUADRILATERAL)):
             yield cells[np.nonzero(mask)[0]], loops[mask], children
         return
-    for which, corners in shapes.by_size(topology.cells[cells]):
+    for which, corners in elements.by_size(topology.cells[cells]):
         children = _INTERVAL if topology.dim == 1 else _SOLIDS[corners.shape[1]]
         if children is _TETRAHEDRON:
             corners = _shortest_diagonal_first(topology, corners)

@@ -15,7 +15,7 @@ _STRAIGHT = 1e-9
 
 
 @dataclass(frozen=True)
-class Shape:
+class Element:
     """A kind of cell. Each entry lists corners of a positively oriented cell in VTK's order."""
 
     cube: tuple[int, ...]
@@ -27,20 +27,20 @@ class Shape:
     """Generators of the rotations."""
 
 
-INTERVAL = Shape((0, 1), ((0,), (1,)), (1, 0), ())
-TETRAHEDRON = Shape(
+INTERVAL = Element((0, 1), ((0,), (1,)), (1, 0), ())
+TETRAHEDRON = Element(
     cube=(0, 3, 2, 3, 1, 3, 2, 3),
     faces=((0, 2, 1, 1), (0, 1, 3, 3), (1, 2, 3, 3), (2, 0, 3, 3)),
     mirror=(0, 2, 1, 3),
     turns=((1, 2, 0, 3), (1, 0, 3, 2)),
 )
-WEDGE = Shape(
+WEDGE = Element(
     cube=(0, 3, 2, 5, 1, 4, 2, 5),
     faces=((0, 2, 1, 1), (3, 4, 5, 5), (0, 1, 4, 3), (1, 2, 5, 4), (2, 0, 3, 5)),
     mirror=(3, 4, 5, 0, 1, 2),
     turns=((1, 2, 0, 4, 5, 3), (3, 5, 4, 0, 2, 1)),
 )
-HEXAHEDRON = Shape(
+HEXAHEDRON = Element(
     cube=(0, 4, 3, 7, 1, 5, 2, 6),
     faces=((0, 3, 2, 1), (4, 5, 6, 7), (0, 1, 5, 4), (1, 2, 6, 5), (2, 3, 7, 6), (3, 0, 4, 7)),
     mirror=(4, 5, 6, 7, 0, 1, 2, 3),
@@ -92,11 +92,11 @@ def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
             nodes = np.where(measure[:, None] < 0, nodes[:, ::-1], nodes)
             turn = (rank[nodes].argmin(axis=1)[:, None] + np.arange(size)) % size
         else:
-            shape = INTERVAL if dim == 1 else SOLIDS[size]
-            measure = geometry.volumes(corners[:, None, shape.cube])
-            nodes = np.where(measure[:, None] < 0, nodes[:, shape.mirror], nodes)
+            element = INTERVAL if dim == 1 else SOLIDS[size]
+            measure = geometry.volumes(corners[:, None, element.cube])
+            nodes = np.where(measure[:, None] < 0, nodes[:, element.mirror], nodes)
             # The lowest corner, then its highest neighbour: on a box that is the one along x.
-            turns, ranks = _rotations(shape), rank[nodes]
+            turns, ranks = _rotations(element), rank[nodes]
             turn = turns[(ranks[:, turns[:, 0]] * len(rank) - ranks[:, turns[:, 1]]).argmin(axis=1)]
         widths = np.ptp(corners, axis=1)
         least = (widths + noise).prod(axis=1) - (1 - _FLAT) * widths.prod(axis=1)
@@ -110,10 +110,10 @@ def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
 
 
 @cache
-def _rotations(shape: Shape) -> NDArray:
-    found = [tuple(range(len(shape.mirror)))]
+def _rotations(element: Element) -> NDArray:
+    found = [tuple(range(len(element.mirror)))]
     for rotation in found:
-        found.extend({tuple(rotation[i] for i in turn) for turn in shape.turns} - set(found))
+        found.extend({tuple(rotation[i] for i in turn) for turn in element.turns} - set(found))
     return np.array(found)
 
 
@@ -186,9 +186,10 @@ def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
     return np.stack(triangles, axis=1)
 
 
-def folded(corners: NDArray) -> NDArray:
-    """Which cells (cells,) with `corners` (cells, P, 2**d, d) are flat, or partly or wholly inside out."""
-    dim = corners.shape[-1]
-    jacobians = geometry.determinant(geometry.multilinear(corners, geometry.lattice([0.0, 1.0], dim))[1])
-    measure = geometry.volumes(corners)
+def folded(patches: NDArray) -> NDArray:
+    """Which cells (cells,) with `patches` (cells, P, nodes, d) are flat, or partly or wholly inside out."""
+    dim = patches.shape[-1]
+    places = [0.0, 1.0] if geometry.degree_of(patches, dim) == 1 else np.linspace(0, 1, 9)
+    jacobians = geometry.determinant(geometry.mapped(patches, geometry.lattice(places, dim))[1])
+    measure = geometry.volumes(patches)
     return ~(measure > 0) | (jacobians.min(axis=(1, 2)) < -1e-6 * measure)

@@ -1,0 +1,138 @@
+"""The lines that bound shapes, straight or elliptic, and the points where two of them meet."""
+
+from abc import ABC, abstractmethod
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+from scipy.optimize import brentq
+
+from ..geometry import cross
+
+
+class Line(ABC):
+    """A curve with a parameter t. It is also a part of the set on which a quadratic, `level`, is zero."""
+
+    period: float
+    """Of t if the line is closed. Otherwise it is 0, and t runs from 0 to 1."""
+
+    @abstractmethod
+    def at(self, t: ArrayLike) -> NDArray:
+        """The points (…, 2)."""
+
+    @abstractmethod
+    def tangent(self, t: ArrayLike) -> NDArray:
+        """Their derivatives."""
+
+    @abstractmethod
+    def parameter(self, x: NDArray) -> NDArray:
+        """The t (…) of points (…, 2) on the line."""
+
+    @abstractmethod
+    def level(self, x: NDArray) -> NDArray: ...
+
+    @abstractmethod
+    def _turning_points(self, other: "Line") -> NDArray:
+        """Rising t from end to end, between which the other's `level` only rises or only falls."""
+
+    @property
+    @abstractmethod
+    def box(self) -> NDArray:
+        """The lowest and the highest corner, (2, 2)."""
+
+    def distance(self, x: NDArray) -> NDArray:
+        """About how far points (…, 2) are from the line, if they are near it."""
+        offsets = x - self.at(t := self.parameter(x))
+        if not self.period:
+            return np.linalg.norm(offsets, axis=-1)
+        tangents = self.tangent(t)
+        return abs(cross(tangents, offsets)) / np.linalg.norm(tangents, axis=-1)
+
+    def meets(self, other: "Line", tolerance: float) -> NDArray:
+        """The points (m, 2) at which it crosses or touches another.
+
+        A point of contact is a double root, which is ill conditioned; as a turning point it is not.
+        """
+        t = self._turning_points(other)
+        touches = other.distance(self.at(t)) <= tolerance
+        signs = np.sign(other.level(self.at(t))) * ~touches
+        roots = [
+            brentq(lambda s: other.level(self.at(s)), t[i], t[j], xtol=1e-16, rtol=1e-15)
+            for i, j in pairwise(range(len(t)))
+            if signs[i] * signs[j] < 0
+        ]
+        points = self.at(np.append(t[touches], roots))
+        return points[other.distance(points) <= tolerance]
+
+
+class Segment(Line):
+    period = 0.0
+
+    def __init__(self, start: NDArray, end: NDArray) -> None:
+        self.start = start
+        self.end = end
+
+    def at(self, t: ArrayLike) -> NDArray:
+        return self.start + np.multiply.outer(t, self.end - self.start)
+
+    def tangent(self, t: ArrayLike) -> NDArray:
+        return np.multiply.outer(np.ones_like(t), self.end - self.start)
+
+    def parameter(self, x: NDArray) -> NDArray:
+        chord = self.end - self.start
+        return np.clip((x - self.start) @ chord / (chord @ chord), 0, 1)
+
+    def level(self, x: NDArray) -> NDArray:
+        return cross(self.end - self.start, x - self.start)
+
+    def _turning_points(self, other: Line) -> NDArray:
+        if not isinstance(other, Oval):
+            return np.array([0.0, 1.0])
+        on_disc = Segment(other.on_disc(self.start), other.on_disc(self.end))
+        return np.unique([0.0, on_disc.parameter(np.zeros(2)), 1.0])
+
+    @property
+    def box(self) -> NDArray:
+        return np.sort([self.start, self.end], axis=0)
+
+
+class Oval(Line):
+    """centre + cos t · axes[0] + sin t · axes[1]."""
+
+    period = 2 * np.pi
+
+    def __init__(self, centre: NDArray, axes: NDArray) -> None:
+        self.centre = centre
+        self.axes = axes
+
+    def on_disc(self, x: NDArray) -> NDArray:
+        """In the coordinates that make it the unit circle."""
+        return (x - self.centre) @ np.linalg.inv(self.axes)
+
+    def at(self, t: ArrayLike) -> NDArray:
+        return self.centre + np.stack([np.cos(t), np.sin(t)], -1) @ self.axes
+
+    def tangent(self, t: ArrayLike) -> NDArray:
+        return np.stack([-np.sin(t), np.cos(t)], -1) @ self.axes
+
+    def parameter(self, x: NDArray) -> NDArray:
+        y = self.on_disc(x)
+        return np.arctan2(y[..., 1], y[..., 0]) % self.period
+
+    def level(self, x: NDArray) -> NDArray:
+        return (self.on_disc(x) ** 2).sum(-1) - 1
+
+    def distance(self, x: NDArray) -> NDArray:
+        return np.where(self.level(x) < -0.5, np.inf, super().distance(x))
+
+    def _turning_points(self, other: Line) -> NDArray:
+        # The level is a sum of five waves e^{ijt}, so its derivative is a quartic in e^{it}.
+        waves = np.arange(2, -3, -1)
+        slopes = waves * np.fft.fft(other.level(self.at(self.period * np.arange(5) / 5)))[waves]
+        roots = np.roots(slopes * (abs(slopes) > 1e-12 * abs(slopes).max()))
+        t = np.unique(np.angle(roots[abs(abs(roots) - 1) < 1e-3]))
+        return np.append(t, t[:1] + self.period)
+
+    @property
+    def box(self) -> NDArray:
+        return self.centre + np.outer([-1, 1], np.linalg.norm(self.axes, axis=0))

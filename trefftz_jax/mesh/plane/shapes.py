@@ -1,0 +1,157 @@
+"""Sets of points in the plane: a few simple ones, and their unions, intersections and differences."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from ..._tracing import AnyArray, is_traced, namespace
+from ..._tracing.arguments import numbers
+from ..compare import place
+from ..geometry import cross
+from .lines import Line, Oval, Segment
+
+
+class Shape(ABC):
+    """A set of points in the plane. Shapes combine by `|`, `&` and `-`.
+
+    Called with arrays x and y, it says which points it holds, so it can serve in a potential too.
+    """
+
+    @abstractmethod
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray: ...
+
+    @abstractmethod
+    def _lines(self) -> list[Line]:
+        """Lines that its outline is made of parts of."""
+
+    def __or__(self, other: "Shape") -> "Shape":
+        return _Combined(self, "|", other) if isinstance(other, Shape) else NotImplemented
+
+    def __and__(self, other: "Shape") -> "Shape":
+        return _Combined(self, "&", other) if isinstance(other, Shape) else NotImplemented
+
+    def __sub__(self, other: "Shape") -> "Shape":
+        return _Combined(self, "-", other) if isinstance(other, Shape) else NotImplemented
+
+
+class _Combined(Shape):
+    """A first shape, and the steps that are applied to it. A list keeps a long chain from nesting."""
+
+    def __init__(self, first: Shape, operator: str, other: Shape) -> None:
+        self._first: Shape = first._first if isinstance(first, _Combined) else first
+        self._steps: list = [*(first._steps if isinstance(first, _Combined) else []), (operator, other)]
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        held = self._first(x, y)
+        for operator, shape in self._steps:
+            other = shape(x, y)
+            held = held | other if operator == "|" else held & (other if operator == "&" else ~other)
+        return held
+
+    def _lines(self) -> list[Line]:
+        return self._first._lines() + [line for _, shape in self._steps for line in shape._lines()]
+
+    def __repr__(self) -> str:
+        return "(" * len(self._steps) + repr(self._first) + "".join(f" {o} {s!r})" for o, s in self._steps)
+
+
+class Ellipse(Shape):
+    """With the semi-axes `a` and `b`. The first is turned anticlockwise from x by `angle` radians."""
+
+    def __init__(self, a: float, b: float, centre: ArrayLike = (0, 0), angle: float = 0) -> None:
+        self._radii = [_given(r, f"The semi-axis {name}", (), True) for name, r in (("a", a), ("b", b))]
+        self._angle = _given(angle, "angle", ())
+        cos, sin = np.cos(self._angle), np.sin(self._angle)
+        axes = np.diag(self._radii) @ [[cos, sin], [-sin, cos]]
+        self._oval = Oval(_given(centre, "centre", (2,)), axes)
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        xp = namespace(x, y)
+        return self._oval.level(xp.stack(xp.broadcast_arrays(x, y), -1)) < 0
+
+    def _lines(self) -> list[Line]:
+        return [self._oval]
+
+    def __repr__(self) -> str:
+        a, b = self._radii
+        return f"Ellipse({a:g}, {b:g}, centre={place(self._oval.centre)}, angle={self._angle:g})"
+
+
+class Disc(Ellipse):
+    """The points within `radius` of `centre`."""
+
+    def __init__(self, radius: float, centre: ArrayLike = (0, 0)) -> None:
+        checked = float(_given(radius, "radius", (), True))
+        super().__init__(checked, checked, centre)
+
+    def __repr__(self) -> str:
+        return f"Disc({self._radii[0]:g}, centre={place(self._oval.centre)})"
+
+
+class Polygon(Shape):
+    """With the corners `points` (n, 2), in order either way round. Its edges must not cross."""
+
+    def __init__(self, points: ArrayLike) -> None:
+        corners = _given(points, "points", (-1, 2))
+        self._corners = corners[(corners != np.roll(corners, -1, axis=0)).any(1)]
+        spokes = self._corners - self._corners[:1]
+        if not cross(spokes[:, None], spokes[np.abs(spokes).sum(1).argsort()[-1:]]).any():
+            raise ValueError("A polygon needs three or more corners that are not in line.")
+        _refuse_crossings(self._corners)
+
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        xp = namespace(x, y)
+        x, y = (xp.asarray(v)[..., None] for v in (x, y))
+        (x0, y0), (x1, y1) = self._corners.T, np.roll(self._corners, -1, axis=0).T
+        passes = ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0))
+        return passes.sum(-1) % 2 == 1
+
+    def _lines(self) -> list[Line]:
+        return [Segment(*ends) for ends in zip(self._corners, np.roll(self._corners, -1, axis=0))]
+
+    def __repr__(self) -> str:
+        return f"Polygon([{', '.join(map(place, self._corners[:6]))}{', …' * (len(self._corners) > 6)}])"
+
+
+class Rectangle(Polygon):
+    """The points between the ends `x` = (x0, x1) and `y` = (y0, y1)."""
+
+    def __init__(self, x: ArrayLike, y: ArrayLike) -> None:
+        (x0, x1), (y0, y1) = _given(x, "x", (2,)), _given(y, "y", (2,))
+        if not (x0 < x1 and y0 < y1):
+            raise ValueError(
+                f"Rectangle takes the ranges (x0, x1) and (y0, y1), each from low to high, and not two "
+                f"corners; but it was given ({x0:g}, {x1:g}) and ({y0:g}, {y1:g})."
+            )
+        super().__init__([(x0, y0), (x1, y0), (x1, y1), (x0, y1)])
+
+    def __repr__(self) -> str:
+        x, y = self._corners[[0, 2]].T
+        return f"Rectangle({place(x)}, {place(y)})"
+
+
+def _given(value: Any, name: str, shape: tuple[int, ...], positive: bool = False) -> NDArray:
+    """A user's numbers, in an array of that shape; -1 stands for any length."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} is traced by JAX, but a shape is made of concrete numbers. Mesh it once, and then move "
+            "the nodes, as in mesh.with_points(radius * mesh.points)."
+        )
+    array = numbers(value, name, real=True, positive=positive)
+    if array.ndim != len(shape) or any(n not in (-1, m) for n, m in zip(shape, array.shape)):
+        wanted = ("one number", "two numbers", "a list of pairs (x, y)")[len(shape)]
+        raise ValueError(f"{name} must be {wanted}, but it has shape {array.shape}.")
+    return array
+
+
+def _refuse_crossings(corners: NDArray) -> None:
+    ends = np.roll(corners, -1, axis=0)
+    edges = ends - corners
+    for start, end, edge in zip(corners, ends, edges):
+        before, after = cross(edges, start - corners), cross(edges, end - corners)
+        crosses = (before * after < 0) & (cross(edge, corners - start) * cross(edge, ends - start) < 0)
+        for j in np.flatnonzero(crosses)[:1]:
+            where = place(start + edge * before[j] / (before[j] - after[j]))
+            raise ValueError(f"The polygon's edges cross at {where}. List its corners in order around it.")
