@@ -1,6 +1,6 @@
 """The space-time Trefftz discontinuous Galerkin method for the Schrödinger equation."""
 
-from . import examples, plot, theory, units
+from . import examples, plot, shapes, theory, units
 from .basis import Basis, EnergyWindow, FourierBessel, Modes, PlaneWaves, Polynomials, Product, Reach
 from .exceptions import (
     BasisWarning,
@@ -17,7 +17,7 @@ from .mesh import Mesh
 from .problem import Dirichlet, Flux, Neumann, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
-from .stationary import eigenstates
+from .stationary import eigenstates, resonances, transmission
 from .tune import tune
 
 __all__ = [
@@ -51,8 +51,11 @@ __all__ = [
     "load",
     "paraxial",
     "plot",
+    "resonances",
+    "shapes",
     "solve",
     "theory",
+    "transmission",
     "tune",
     "units",
 ]

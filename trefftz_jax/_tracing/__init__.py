@@ -8,7 +8,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 from .holding import Held, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, listed, padded, summed, take
 from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
-from .values import AnyArray, compiling, concrete, eagerly, is_traced, namespace, staged, typical
+from .values import AnyArray, compiling, concrete, eagerly, held_fixed, is_traced, namespace, staged, typical
 
 __all__ = [
     "EXACT",
@@ -23,6 +23,7 @@ __all__ = [
     "default_device",
     "eagerly",
     "grouped",
+    "held_fixed",
     "in_blocks",
     "in_full_precision",
     "is_traced",

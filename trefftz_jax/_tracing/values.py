@@ -39,6 +39,11 @@ def staged(tree: Tree) -> Tree:
     return jax.lax.optimization_barrier(tree) if compiling() else tree
 
 
+def held_fixed(tree: Tree) -> Tree:
+    """Without derivatives. Unlike `stop_gradient`, this leaves NumPy's arrays as they are."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+
+
 def concrete(value: AnyArray) -> NDArray | None:
     """The numbers behind `value`, seen through `grad`, `jvp` and `vmap`; None under `jit`.
 

@@ -75,7 +75,7 @@ def adapt(
 
     span = float(plain_clock.t1 - plain_clock.t0)
     check_potential(plain, span)
-    seen = with_slopes(plain, problem, plain_clock)
+    seen = with_slopes(plain, problem, plain_clock.t0, span)
     strategy, first = start(seen, plain_clock, held.value, tol, budget / clock.schedule.steps)
     outcome = search(strategy, first, solver, tol, budget / clock.schedule.steps)
     choice, solution, _ = outcome.attempt

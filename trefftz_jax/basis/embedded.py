@@ -15,13 +15,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.lax import stop_gradient
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray
 from ..mesh.quadrature import Rule
+from .frames import frame_of, orthonormal
 from .gauge import local_gauge
 from .legendre import exponents, legendre_derivatives, legendre_products
 from .protocol import Cell
@@ -112,9 +112,9 @@ class Embedded(NamedTuple):
         points, _, potential, live, field = cell.profile
         dim = points.shape[1]
         weights = _weights(cell, carrier)
-        middle, frame = _frame(*stop_gradient((points, cell.profile.weights)))
+        middle, frame = frame_of(points, cell.profile.weights)
         legendre = jax.vmap(legendre_products, (0, None))((points - middle) @ frame.T, degree)
-        start, polynomials = _orthonormal(legendre, weights)
+        start, polynomials = orthonormal(legendre, weights)
 
         def on_polynomials(matrix: Array) -> Array:
             return jax.scipy.linalg.solve_triangular(start + 0 * matrix, matrix @ start)
@@ -226,32 +226,6 @@ def _weights(cell: Cell, carrier: AnyArray | None) -> Float[Array, " q"]:
     if carrier is None:
         return cell.profile.weights
     return cell.profile.weights * jnp.exp(-2 * ((cell.profile.points * cell.stretch) @ carrier).imag)
-
-
-def _frame(points: Float[Array, "q d"], weights: Float[Array, " q"]) -> tuple[Array, Array]:
-    """The smallest box around the points, after a shear that straightens a thin and slanting cell."""
-    shares = abs(weights) / abs(weights).sum()
-    centred = points - shares @ points
-    spread = jnp.linalg.qr(jnp.sqrt(shares)[:, None] * centred, mode="r").T
-    shear = jax.scipy.linalg.solve_triangular(spread, np.eye(len(spread)), lower=True)
-    shear *= jnp.sign(jnp.diag(shear))[:, None]
-    sheared = points @ shear.T
-    low, high = sheared.min(0), sheared.max(0)
-    return jnp.linalg.solve(shear, (low + high) / 2), shear * (2 / (high - low))[:, None]
-
-
-def _orthonormal(legendre: Float[Array, "q n"], weights: Float[Array, " q"]) -> tuple[Array, Array]:
-    """The triangular matrix that makes the columns orthonormal, and its product with them.
-
-    The cell may fill little of its box, and then QR leaves round-off, which a second pass removes. Only that
-    well conditioned pass carries the derivative.
-    """
-    identity = np.eye(legendre.shape[1])
-    r = jnp.linalg.qr(stop_gradient(jnp.sqrt(abs(weights))[:, None] * legendre), mode="r")
-    first = jax.scipy.linalg.solve_triangular(r, identity)
-    nearly = legendre @ first
-    second = jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(nearly.T * weights @ nearly).T, identity)
-    return first @ second, nearly @ second
 
 
 def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> Inexact[Array, "rows terms"]:

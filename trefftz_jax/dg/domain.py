@@ -176,6 +176,12 @@ class Domain:
             behind |= sign * middles[:, axis] > (sign * topology.bounds[:, axis]).max() - 1e-6 * widths[-1]
         return np.where(topology.outer, np.where(behind, len(names), labels), -1)
 
+    @cached_property
+    def open_faces(self) -> NDArray:
+        """The mask of the faces under an `Open` condition. A layer leaves none."""
+        named = self.problem.boundary
+        return np.isin(self.face_labels, [i for i, name in enumerate(sorted(named)) if isinstance(named[name], Open)])
+
     def pin(self, flux: Flux, basis: Basis, cells: NDArray) -> Flux:
         """`flux` with its wavenumber taken from the basis on `cells`, where the defaults need one."""
         if isinstance(basis, PlaneWaves) or flux.wavenumber is not None:

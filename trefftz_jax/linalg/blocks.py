@@ -52,12 +52,13 @@ class Pattern(Static):
         return spread.add(jnp.zeros_like(x), self.rows[tiling.members], products * tiling.real[..., None])
 
     def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
-        """The whole matrix, for inspection."""
+        """The whole matrix. Its columns are the rows of its transpose, which are quicker to gather."""
         n = blocks.shape[-1]
-        order = np.argsort(self.rows, kind="stable")
-        starts = np.searchsorted(self.rows[order], np.arange(self.size + 1))
-        data = np.asarray(blocks)[self.ids[order]]
-        return sparse.bsr_array((data, self.cols[order], starts), (self.size * n,) * 2).tocsc()
+        places, place = np.unique(self.cols * self.size + self.rows, return_inverse=True)
+        sums = sparse.csr_array((np.ones(len(place)), (place, self.ids)), (len(places), len(blocks)))
+        data = (sums @ np.asarray(blocks).reshape(-1, n * n)).reshape(-1, n, n).mT
+        starts = np.searchsorted(places, self.size * np.arange(self.size + 1))
+        return sparse.bsr_array((data, places % self.size, starts), (self.size * n,) * 2).tocsr().T
 
 
 @lru_cache(maxsize=16)

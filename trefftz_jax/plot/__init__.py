@@ -8,6 +8,7 @@ from .convergence import plot_convergence
 from .mesh import plot_mesh
 from .movie import animate
 from .solution import plot_solution
+from .state import plot_state
 from .tuning import plot_tuning
 
-__all__ = ["animate", "plot_basis", "plot_convergence", "plot_mesh", "plot_solution", "plot_tuning"]
+__all__ = ["animate", "plot_basis", "plot_convergence", "plot_mesh", "plot_solution", "plot_state", "plot_tuning"]

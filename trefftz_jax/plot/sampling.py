@@ -1,5 +1,6 @@
 """A solution and its potential on a line or a plane of pixels that resolves the basis's waves."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
 from ..basis.protocol import complete
+from ..mesh import Mesh
 from ..problem.labels import Labels
 from ..solution import Run, Solution
 from ..solution.history import over_times
@@ -42,8 +44,8 @@ def rates(run: Run, density: bool) -> Rates:
     )
 
 
-class Sampler:
-    """Evaluates one solution at the centres of fixed pixels, at any times.
+class Pixels:
+    """The centres of pixels on a line or a plane through a mesh.
 
     Attributes:
         names: The one or two coordinates that vary.
@@ -51,6 +53,29 @@ class Sampler:
         grids: The pixels' centres along each.
         labels: The problem's, with those that were given for this picture.
     """
+
+    def __init__(
+        self, mesh: Mesh, cut: dict[str, Any], resolution: Callable[[float], Any], own: Labels, labels: Any
+    ) -> None:
+        """`resolution` gives the number along the longest side, from its length."""
+        nodes = np.asarray(mesh.points)[mesh._topology.used]
+        box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
+        fixed = _slice(box, cut)
+        self.names = [name for name in box if name not in fixed]
+        self.extent = [end for name in self.names for end in box[name]]
+        self.labels = Labels({**own, **Labels(labels)})
+        self._fixed = fixed
+
+        spans = np.diff(self.extent)[::2]
+        sizes = np.ceil(count(resolution(spans.max()), "resolution", 2) * np.maximum(spans / spans.max(), 0.25))
+        self.grids = [centres(*box[name], int(n)) for name, n in zip(self.names, sizes)]
+        coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
+        points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)
+        self.shape, self.points = points.shape[:-1], points.reshape(-1, mesh.dim)
+
+
+class Sampler(Pixels):
+    """Evaluates one solution at fixed pixels, at any times."""
 
     def __init__(
         self,
@@ -62,24 +87,13 @@ class Sampler:
         labels: Any,
     ) -> None:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
-        self.sol, mesh = sol, sol.mesh
+        self.sol = sol
         self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
-        nodes = np.asarray(mesh.points)[mesh._topology.used]
-        box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
-        fixed = _slice(box, cut)
-        self.names = [name for name in box if name not in fixed]
-        self.extent = [end for name in self.names for end in box[name]]
-        self.labels = Labels({**sol.problem.labels, **Labels(labels)})
-        self._fixed = fixed
 
-        spans = np.diff(self.extent)[::2]
-        if resolution is None:
-            resolution = int(np.clip(self.rates.space * spans.max(), *bounds))
-        sizes = np.ceil(count(resolution, "resolution", 2) * np.maximum(spans / spans.max(), 0.25))
-        self.grids = [centres(*box[name], int(n)) for name, n in zip(self.names, sizes)]
-        coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
-        points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)
-        self.shape, self.points = points.shape[:-1], points.reshape(-1, mesh.dim)
+        def along(length: float) -> Any:
+            return int(np.clip(self.rates.space * length, *bounds)) if resolution is None else resolution
+
+        super().__init__(sol.mesh, cut, along, sol.problem.labels, labels)
 
     def caption(self, t: float) -> str:
         """The time, and in 3D where the slice lies."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ..problem.labels import Labels
 from ..solution import Solution
-from .sampling import Sampler, as_times, centres, check_drawable, kept_times
+from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
 from .style import Part, axes_or_new, is_drawable_to_scale, part_named
 
 
@@ -88,7 +88,7 @@ def curve_values(psi: NDArray, view: Part) -> NDArray:
     return view.of(psi) if opacity is None else np.where(opacity < 5e-3, np.nan, view.of(psi))
 
 
-def draw_curve(ax: Any, sampler: Sampler, psi: NDArray, view: Part, style: dict) -> Any:
+def draw_curve(ax: Any, sampler: Pixels, psi: NDArray, view: Part, style: dict) -> Any:
     ax.set(xlabel=sampler.labels.of("x"), ylabel=view.label, xlim=sampler.extent)
     return ax.plot(sampler.grids[0], curve_values(psi, view), **style)[0]
 

@@ -1,5 +1,12 @@
-"""What does not change in time: the levels and states of the Hamiltonian."""
+"""What does not change in time: the levels, the resonances and the transmission of one Hamiltonian.
+
+Each call first chooses a `Discretisation` on the host, by a series of `Trial`s. Traced values then go through
+the same `Hamiltonian` once more, and reach SciPy's sparse solvers by the callbacks of `implicit`.
+"""
 
 from .eigen import eigenstates
+from .resonances import resonances
+from .state import State
+from .transmission import transmission
 
-__all__ = ["eigenstates"]
+__all__ = ["State", "eigenstates", "resonances", "transmission"]

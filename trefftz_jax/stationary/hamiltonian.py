@@ -1,131 +1,149 @@
-"""H as a sparse matrix: symmetric interior penalty on each cell's polynomials."""
+"""H as a block-sparse matrix: symmetric interior penalty on each cell's polynomials."""
+
+from functools import cached_property
 
 import numpy as np
-from numpy.polynomial import legendre
 from numpy.typing import NDArray
-from scipy import sparse
 
-from .._tracing import AnyArray
-from ..basis.gauge import local_gauge
-from ..basis.legendre import exponents, legendre_derivatives
+from .._tracing import AnyArray, is_traced, namespace, summed, take
+from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..linalg import Pattern
-from ..mesh.quadrature import Rule
-from ..problem import Neumann
+from ..problem import Dirichlet, Robin
 from ..problem.boundary import conormal
+from .polynomials import CellPolynomials
 
 # A larger multiple of the stable penalty would add more round-off than it takes error away.
 _STIFFEST = 1e6
 
 
 class Hamiltonian:
-    """On polynomials that are orthonormal on each cell, in order of degree.
+    """On the `polynomials` of a domain, whose values may be traced.
+
+    In a layer the coordinates are scaled by s = exp(iθ). A cell's functions are then divided by the root of
+    its Jacobian J = Πs, so that the mass matrix stays the identity.
 
     Attributes:
-        potential: V/ħ on a rule that integrates it as so many `parts` per axis would.
-        means: Its mean on each cell.
-        gauge: In a magnetic field, the Legendre coefficients of each cell's χ. Its functions ride on exp(iχ).
+        potential: V/ħ on a `rule` that integrates it as so many `parts` per axis would.
+        means: Its real part's mean on each cell.
+        pattern: Where the `blocks` stand. The faces of the mask `free` get none, as if they were Neumann's.
     """
 
-    def __init__(self, domain: Domain, degree: int, parts: int = 1) -> None:
+    def __init__(self, domain: Domain, degree: int, parts: int = 1, free: NDArray | None = None) -> None:
         self.domain = domain
         self.degree = degree
-        self.orders = (degree + 3,) * domain.dim
-        self.cells = domain.all_cells
-        corners = domain.corners(self.cells)
-        self.middle = (corners.min((1, 2)) + corners.max((1, 2))) / 2
-        self.half = np.ptp(corners, axis=(1, 2)) / 2
-        (self.offsets, self.weights), potential = sampled_potential(domain, self.cells, self.orders, parts)
-        if np.iscomplexobj(potential) and potential.imag.any():
-            raise ValueError(
-                "With a complex potential H is not Hermitian. Use its real part for eigenstates."
-            )
-        if not np.isfinite(potential).all():
-            raise ValueError("The potential is NaN or infinite somewhere. Give a finite one.")
-        self.potential = potential.real
-        self.means = (self.weights * self.potential).sum(1) / self.weights.sum(1)
-        raw = self.legendre(self.cells, self.offsets)
-        self.transform = np.linalg.inv(np.linalg.qr(np.sqrt(abs(self.weights))[..., None] * raw, mode="r"))
-        derivatives = legendre_derivatives(domain.dim, degree) / self.half[..., None, None]
-        # From the polynomials to the Legendre coefficients of their derivatives, (cells, d, n, n).
-        self._gradient = derivatives @ self.transform[:, None]
-        self.gauge: AnyArray = None
-        if (field := domain.field(domain.place(self.cells, self.offsets), self.cells)) is not None:
-            if not np.isfinite(field).all():
-                raise ValueError("The vector potential is NaN or infinite somewhere. Give a finite one.")
-            gradient: AnyArray = np.linalg.solve(self.transform[:, None], self._gradient)
-            chi, covariant = local_gauge(
-                Rule(self.offsets, self.weights), raw @ self.transform, gradient, field
-            )
-            self.gauge = (self.transform @ chi[..., None])[..., 0]
-            self._gradient = self.transform[:, None] @ covariant
+        self.orders = (degree + (5 if domain.topology.is_curved else 3),) * domain.dim
+        self.cells = cells = domain.all_cells
+        self.a = domain.a(cells)
+        self.rule, potential = sampled_potential(domain, cells, self.orders, parts)
+        self.potential = _checked(potential, "The potential")
+        self.means = (self.rule.weights * self.potential.real).sum(1) / self.rule.weights.sum(1)
+        field = domain.field(domain.place(cells, self.rule.points), cells)
+        field = None if field is None else _checked(field, "The vector potential")
+        self.polynomials = CellPolynomials(self.rule, degree, field)
 
-    def legendre(self, cells: NDArray, offsets: NDArray) -> NDArray:
-        xi = (offsets - self.middle[cells, None]) / self.half[cells, None]
-        factors, powers = legendre.legvander(xi, self.degree), exponents(self.domain.dim, self.degree)
-        return np.prod([factors[:, :, axis, j] for axis, j in enumerate(powers.T)], axis=0)
+        labels = domain.face_labels if free is None else np.where(free, -2, domain.face_labels)
+        walls = [i for i, condition in enumerate(domain.conditions) if isinstance(condition, Dirichlet)]
+        self._interior = np.flatnonzero(labels == -1)
+        self._walls = np.flatnonzero(np.isin(labels, walls))
+        self._robin = [
+            (np.flatnonzero(labels == i), condition.theta)
+            for i, condition in enumerate(domain.conditions)
+            if isinstance(condition, Robin) and (labels == i).any()
+        ]
+        pairs = domain.topology.face_cells[self._interior].T
+        rows, cols = (np.concatenate([cells, *sides]) for sides in (pairs, pairs[::-1]))
+        self.pattern = Pattern(rows, cols, np.arange(len(rows)), domain.topology.centres)
 
-    def sample(self, cells: NDArray, offsets: NDArray) -> tuple[NDArray, list[NDArray]]:
-        """The values (cells, q, n), and their covariant derivative along each axis."""
-        raw = self.legendre(cells, offsets)
-        if self.gauge is not None:
-            raw = raw * np.exp(1j * (raw @ self.gauge[cells, :, None]))
-        return raw @ self.transform[cells], [raw @ along for along in self._gradient[cells].swapaxes(0, 1)]
+    def blocks(self, angle: float = ANGLE, scaled: NDArray | bool = False) -> AnyArray:
+        """Those of H/ħ: for each cell, and then across each interior face from side 0, and from side 1.
 
-    def matrix(self) -> sparse.csc_array:
-        """H/ħ."""
+        Besides a layer, the cells and axes of the mask `scaled` are scaled.
+        """
         domain = self.domain
-        pairs = domain.topology.face_cells
-        a = domain.a(self.cells)
-        w = self.weights[..., None]
-        u, slopes = self.sample(self.cells, self.offsets)
-        kinetic = a[:, None, None] * sum(slope.conj().mT @ (w * slope) for slope in slopes)
-        blocks = [kinetic + u.conj().mT @ (w * self.potential[..., None] * u)]
-        rows = [self.cells]
-        cols = [self.cells]
+        stretch = np.ones((len(self.cells), domain.dim))
+        if domain.layer is not None:
+            stretch = np.exp(1j * angle * (domain.layer.scaled | scaled))
+        w = self.rule.weights[..., None]
+        u, slopes = self.polynomials.sample(self.cells, self.rule.points)
+        stiffness = self.a[:, None] / stretch**2
+        diagonal = u.conj().mT @ (w * self.potential[..., None] * u)
+        for axis, slope in enumerate(slopes):
+            diagonal = diagonal + stiffness[:, axis, None, None] * (slope.conj().mT @ (w * slope))
 
-        free = [i for i, condition in enumerate(domain.conditions) if isinstance(condition, Neumann)]
-        labels = domain.face_labels
-        for width, chosen in ((2, labels < 0), (1, (labels >= 0) & ~np.isin(labels, free))):
-            if not (faces := np.flatnonzero(chosen)).size:
+        across = []
+        for faces, width in ((self._interior, 2), (self._walls, 1)):
+            if not len(faces):
                 continue
-            sides = [self._side(faces, side, a) for side in range(width)]
-            shares, sigma = (part[..., None, None] for part in self._averages(pairs[faces, :width]))
-            for i, j in np.ndindex(width, width):
-                v, flux_v, w = sides[i]
-                u, flux_u, _ = sides[j]
-                block = v.conj().mT @ (w * (sigma * u - shares[j] * flux_u))
-                block = block - shares[i] * flux_v.conj().mT @ (w * u)
-                blocks.append(block if i == j else -block)
-                rows.append(pairs[faces, i])
-                cols.append(pairs[faces, j])
-        ids = np.arange(sum(map(len, rows)))
-        pattern = Pattern(np.concatenate(rows), np.concatenate(cols), ids, domain.centres)
-        return pattern.to_scipy(np.concatenate(blocks))
+            for (i, j), block in self._on_faces(faces, width, stretch):
+                if i == j:
+                    diagonal = diagonal + summed(block, domain.topology.face_cells[faces, i], len(self.cells))
+                else:
+                    across.append(block)
+        for faces, theta in self._robin:
+            owners = domain.topology.face_cells[faces, 0]
+            u, _, w = self.on_side(faces, 0)
+            block = -1j * theta * take(self.a, owners)[:, None, None] * (u.conj().mT @ (w * u))
+            diagonal = diagonal + summed(block, owners, len(self.cells))
+        return namespace(diagonal, across).concatenate([diagonal, *across])
 
-    def _averages(self, pairs: NDArray) -> tuple[NDArray, NDArray]:
+    def on_side(self, faces: NDArray, side: int) -> tuple[AnyArray, list[AnyArray], AnyArray]:
+        """The functions (faces, q, n), the terms of their outward derivative by axis, and the weights."""
+        offsets, weights, normals = self.domain.side_rule(faces, side, self.orders[1:])
+        u, slopes = self.polynomials.sample(self.domain.topology.face_cells[faces, side], offsets)
+        return u, [normals[..., axis, None] * slope for axis, slope in enumerate(slopes)], weights[..., None]
+
+    def _on_faces(self, faces: NDArray, width: int, stretch: NDArray) -> list[tuple[tuple[int, int], AnyArray]]:
+        """∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ}, for v and u on each pair of sides."""
+        pairs = self.domain.topology.face_cells[faces, :width]
+        shares, sigma = (part[..., None, None] for part in self._averages(pairs))
+        phases = self.domain.phases(faces)
+        tests, trials = [], []
+        for side, cells in enumerate(pairs.T):
+            u, slopes, w = self.on_side(faces, side)
+            if side and phases is not None:
+                u, *slopes = (phases[:, None, None] * part for part in (u, *slopes))
+            root = np.sqrt(stretch[cells].prod(1))[:, None, None]
+            a = shares[side] * take(self.a, cells)[:, None, None] * root
+            factors = [a / stretch[cells, axis, None, None] ** 2 for axis in range(len(slopes))]
+            # Only the functions are conjugated, and not the scaling.
+            tests.append((u.conj() / root, sum(conormal(f, slope.conj()) for f, slope in zip(factors, slopes))))
+            trials.append((u / root, sum(map(conormal, factors, slopes))))
+        blocks = []
+        for i, j in np.ndindex(width, width):
+            (v, flux_v), (u, flux_u) = tests[i], trials[j]
+            block = v.mT @ (w * (sigma * u - flux_u)) - flux_v.mT @ (w * u)
+            blocks.append(((i, j), block if i == j else -block))
+        return blocks
+
+    @cached_property
+    def _stable(self) -> AnyArray:
+        """A penalty that is enough for each cell's polynomials."""
+        every = self.domain.topology.face_cells
+        areas = self.domain.side_rule(np.arange(len(every)), 0, (2,) * (self.domain.dim - 1))[1].sum(1)
+        surfaces = summed(areas.repeat(2), every.ravel() + 1, len(self.cells) + 1)[1:]
+        return 2 * (self.degree + 1) ** 2 * self.a * surfaces / self.rule.weights.sum(1)
+
+    def _averages(self, pairs: NDArray) -> tuple[AnyArray, AnyArray]:
         """On the faces of these cells: each side's share (sides, faces) of the mean flux, and the penalty.
 
         The thicker cell gives most of the flux, so that a thin one needs no large penalty and adds no
         round-off. Beside a wall the penalty shifts the levels rightly even if the decay is not resolved.
         """
-        domain = self.domain
-        every = domain.topology.face_cells
-        areas = domain.side_rule(np.arange(len(every)), 0, (2,) * (domain.dim - 1))[1].sum(1)
-        surfaces = np.bincount(every.ravel() + 1, np.repeat(areas, 2))[1:]
-        a = domain.a(self.cells)
-        stable = (2 * (self.degree + 1) ** 2 * a * surfaces / self.weights.sum(1))[pairs]
+        stable, means, a = (take(values, pairs) for values in (self._stable, self.means, self.a))
+        xp = namespace(stable, means)
         shares = 1 / (stable * (1 / stable).sum(1, keepdims=True))
         penalty = pairs.shape[1] * (shares**2 * stable).sum(1)
-        higher = np.arange(len(pairs)), self.means[pairs].argmax(1)
-        wall = shares[higher] ** 2 * np.sqrt(a[pairs][higher] * np.ptp(self.means[pairs], axis=1))
-        return shares.T, wall.clip(penalty, _STIFFEST * penalty)
+        excess = means - means.min(1, keepdims=True)
+        wall = (shares**2 * xp.sqrt(a * xp.maximum(excess, 1e-200))).max(1)
+        return shares.T, xp.clip(wall, penalty, _STIFFEST * penalty)
 
-    def _side(self, faces: NDArray, side: int, a: NDArray) -> tuple[NDArray, NDArray, NDArray]:
-        """The values, a times their derivative along the side's outward normal, and the weights."""
-        cells = self.domain.topology.face_cells[faces, side]
-        offsets, weights, normals = self.domain.side_rule(faces, side, self.orders[1:])
-        u, slopes = self.sample(cells, offsets)
-        flux = sum(normals[..., axis, None] * slope for axis, slope in enumerate(slopes))
-        return u, conormal(a[cells, None, None], flux), weights[..., None]
+
+def _checked(values: AnyArray, name: str) -> AnyArray:
+    """As far as they are concrete: finite, and of a real type if they are real."""
+    if is_traced(values):
+        return values
+    if not np.isfinite(values).all():
+        raise ValueError(f"{name} is NaN or infinite somewhere. Give a finite one.")
+    return values if values.imag.any() else values.real

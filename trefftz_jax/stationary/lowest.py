@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigsh, splu
+from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigsh
+
+from .sparse import factored
 
 _SPARE = 3
 # For more levels than this, a single vector needs far fewer products than a block, and is tried first.
@@ -110,8 +112,7 @@ def _by_lanczos(matrix: sparse.csc_array, n: int, shift: float, inverse: Inverse
 
 def _factored(matrix: sparse.csc_array, shift: float) -> SuperLU:
     """With no pivoting, so that as many pivots are negative as there are eigenvalues under the shift."""
-    options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-    return splu((matrix - shift * sparse.eye_array(matrix.shape[0])).tocsc(), **options)
+    return factored(matrix, shift, threshold=0.0)
 
 
 def _below(matrix: sparse.csc_array, value: float, margin: float) -> tuple[float, Inverse]:

@@ -40,7 +40,7 @@ class Roughness(NamedTuple):
         points = domain.place(cells, offsets)
         # The corners of padding may lie on a singular point.
         points = np.where(weights[..., None] == 0, points[:, :1], points)
-        values = finite_potential(domain.problem, points)
+        values = finite_potential(domain.problem, points, domain.parent[cells])
         noise = 1e-12 * abs(values).max(1, keepdims=True)
         misses = [
             np.maximum(abs(detail(values, orders, parts, degree, j)) - noise, 0) for j in range(domain.dim)

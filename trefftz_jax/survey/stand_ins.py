@@ -25,21 +25,20 @@ def _probes(problem: Problem, count: int) -> NDArray:
     return cell_rule(mesh._patches(), (2,) * mesh.dim, parts).points
 
 
-def with_slopes(plain: Problem, traced: Problem, clock: Clock) -> Problem:
+def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Problem:
     """The concrete problem `plain`, with the derivatives of the `traced` one's V.
 
     Under `grad` these must be resolved too, and they may have features where V has none. Each is scaled to a
-    peak of ħ over the run's length.
+    peak of ħ over the `span` of time from `t0`.
     """
     if not (plain._potential.varies and is_traced(traced.potential)):
         return plain
-    span = clock.t1 - clock.t0
 
     def shaded(given: Any, moving: Any) -> Any:
         if not (callable(given) and is_traced(moving)):
             return given
         slopes = [Function(slope, given.arguments, "V") for slope in moving.slopes()]
-        times = clock.t0 + span * gauss(32 if given.is_timed else 1)[0]
+        times = t0 + span * gauss(32 if given.is_timed else 1)[0]
         points = _probes(plain, 2**15 // len(times))
         peaks = [np.nan_to_num(abs(slope.through(points, times)), posinf=0).max() or 1.0 for slope in slopes]
 

@@ -86,10 +86,11 @@ def intervals(problem: Problem) -> NDArray:
     return np.asarray(problem.mesh.points)[problem.mesh._topology.pieces[:, 0], 0]
 
 
-def finite_potential(problem: Problem, points: NDArray) -> NDArray:
-    """V/ħ at points (…, d), for a potential that is a function."""
+def finite_potential(problem: Problem, points: NDArray, cells: NDArray | None = None) -> NDArray:
+    """V/ħ at points (…, d), for a potential that is a function. Their `cells` spare a search for those."""
     with np.errstate(all="ignore"):
-        values = problem._potential_at(points) / problem.hbar
+        values = problem._potential_at(points) if cells is None else problem._potential.at(points, cells)
+        values = values / problem.hbar
     _require_finite(values, points)
     return values
 

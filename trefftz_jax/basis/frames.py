@@ -1,0 +1,43 @@
+"""Coordinates that suit a cell of any shape, and polynomials that are orthonormal on it.
+
+Both take the points (…, q, d) and the weights (…, q) of a rule, with any first axes, from NumPy or JAX.
+"""
+
+import jax
+import numpy as np
+
+from .._tracing import AnyArray, held_fixed, namespace
+
+
+def frame_of(points: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """A middle and a matrix such that frame (x − middle) fills [−1, 1]ᵈ. They carry no derivative.
+
+    This is the smallest box around the points, after a shear that straightens a thin and slanting cell.
+    """
+    points, weights = held_fixed((points, weights))
+    xp = namespace(points, weights)
+    shares = (abs(weights) / abs(weights).sum(-1, keepdims=True))[..., None]
+    spread = xp.linalg.qr(xp.sqrt(shares) * (points - shares.mT @ points), mode="r")
+    shear = _inverse(spread).mT * xp.sign(xp.diagonal(spread, 0, -2, -1))[..., None]
+    sheared = points @ shear.mT
+    low, high = sheared.min(-2)[..., None], sheared.max(-2)[..., None]
+    return xp.linalg.solve(shear, (low + high) / 2)[..., 0], shear * 2 / (high - low)
+
+
+def orthonormal(values: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The triangular matrix that makes the columns of `values` (…, q, n) orthonormal, and their product.
+
+    The cell may fill little of its box, and then QR leaves round-off, which a second pass removes. Only that
+    well conditioned pass carries the derivative.
+    """
+    xp = namespace(values, weights)
+    first = _inverse(xp.linalg.qr(held_fixed(xp.sqrt(abs(weights))[..., None] * values), mode="r"))
+    nearly = values @ first
+    second = _inverse(xp.linalg.cholesky(nearly.mT * weights[..., None, :] @ nearly).mT)
+    return first @ second, nearly @ second
+
+
+def _inverse(upper: AnyArray) -> AnyArray:
+    if namespace(upper) is np:
+        return np.linalg.inv(upper)
+    return jax.scipy.linalg.solve_triangular(upper, np.broadcast_to(np.eye(upper.shape[-1]), upper.shape))

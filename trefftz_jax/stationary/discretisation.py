@@ -1,0 +1,103 @@
+"""What is chosen for a stationary problem, and the arguments that the three calls have in common."""
+
+from math import comb
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from .._tracing import Static, compiling, concrete, is_traced
+from .._tracing.arguments import count, number
+from ..dg.absorbing import layer_on
+from ..dg.domain import Domain
+from ..march.arguments import check_call
+from ..problem import Problem
+from ..problem.functions import as_built
+from ..survey import Subdivision, with_slopes
+
+_MOST_DEGREE = 40, 20, 12
+_MOST_UNKNOWNS = 500_000
+
+
+class Discretisation(Static):
+    """A finer mesh with its layers, the polynomials' degree, and the `parts` per axis that integrate V."""
+
+    def __init__(self, subdivision: Subdivision, degree: int, parts: int = 1) -> None:
+        self.subdivision = subdivision
+        self.degree = degree
+        self.parts = parts
+        derived = subdivision.derived and subdivision.derived.digest
+        self.identify(subdivision.original.digest, derived, subdivision.sides, degree, parts)
+
+    def domain(self, problem: Problem) -> Domain:
+        sides = self.subdivision.sides
+        return Domain(self.subdivision.of(problem), layer_on(self.subdivision.topology, sides) if sides else None)
+
+    def check_room(self, states: int, layered: bool) -> None:
+        """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
+        topology = self.subdivision.topology
+        unknowns = topology.n_cells * comb(self.degree + topology.dim, self.degree)
+        if not states <= unknowns <= _MOST_UNKNOWNS:
+            raise ValueError(
+                f"This mesh and degree give {unknowns:,} unknowns, but from {states} to {_MOST_UNKNOWNS:,} are "
+                "needed. Change either, or leave out `degree`."
+            )
+        if bool(self.subdivision.sides) != layered:
+            raise ValueError("These settings were chosen by another function, or for other open sides.")
+
+    def __repr__(self) -> str:
+        return f"Discretisation({self.subdivision.topology.n_cells} cells, degree {self.degree})"
+
+
+class Request(NamedTuple):
+    """A call's checked arguments.
+
+    Attributes:
+        name: The function's.
+        degree: The user's, if any.
+        fixed: The discretisation, unless it is to be chosen.
+    """
+
+    name: str
+    problem: Problem
+    tol: float
+    degree: int | None
+    fixed: Discretisation | None
+
+    @classmethod
+    def of(cls, name: str, problem: Problem, tol: Any, degree: Any, fixed: Any, tols: tuple) -> "Request":
+        """`tols` are the default tolerances by dimension."""
+        check_call(problem, None, None, "double")
+        if problem._potential.is_timed:
+            raise ValueError(
+                f"The potential depends on time, so {name} has no fixed H. Ask for that of one time: "
+                "problem.replace(potential=lambda x: V(x, 0.0))."
+            )
+        if problem.nonlinearity is not None:
+            raise ValueError(f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0).")
+        dim = problem.mesh.dim
+        if fixed is not None and (not isinstance(fixed, Discretisation) or (tol, degree) != (None, None)):
+            raise ValueError("`discretisation` comes from a result's settings, and replaces `tol` and `degree`.")
+        if degree is not None:
+            degree = count(degree, "The degree", most=_MOST_DEGREE[dim - 1])
+            if tol is None:
+                fixed = Discretisation(Subdivision(problem.mesh._topology), degree)
+        tol = tols[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
+        return cls(name, as_built(problem), tol, degree, fixed)
+
+    def known(self, *others: Any) -> tuple:
+        """The problem and some other values, with their numbers in the place of what `grad` traces."""
+        values = self.problem, *others
+        if compiling() or any(np.shape(concrete(leaf)) != np.shape(leaf) for leaf in jax.tree.leaves(values)):
+            raise TypeError(
+                f"{self.name} chooses array shapes, so it cannot run under jit or vmap from a tolerance. Call "
+                "it once outside, and inside pass on the settings that it chose; or give `degree`."
+            )
+        return jax.tree.map(concrete, values)
+
+    def is_traced(self, *others: Any) -> bool:
+        return compiling() or is_traced((self.problem, others))
+
+    def surveyed(self, known: Problem, frequency: float) -> Problem:
+        """The concrete problem, with what `grad` adds to V as an absorption of about that frequency."""
+        return with_slopes(known, self.problem, 0.0, 1 / frequency)

@@ -1,0 +1,57 @@
+"""The functions that a `Hamiltonian` acts on."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, take
+from ..basis.frames import frame_of, orthonormal
+from ..basis.gauge import local_gauge
+from ..basis.legendre import exponents, legendre_derivatives
+from ..mesh.quadrature import Rule
+
+
+class CellPolynomials:
+    """Polynomials that are orthonormal under each cell's `rule`, in order of degree.
+
+    Attributes:
+        middle, frame: They are made of the Legendre products of frame (x − middle), with x from the centre.
+        transform: Their coefficients of those products, (cells, n, n).
+        gauge: Given a `field` qA/ħ at the points, the coefficients of each cell's χ. They then ride on exp(iχ).
+    """
+
+    def __init__(self, rule: Rule, degree: int, field: AnyArray | None) -> None:
+        self.degree = degree
+        self.powers = exponents(rule.points.shape[-1], degree)
+        self.middle, self.frame = frame_of(*rule)
+        self.transform, values = orthonormal(self._legendre(np.arange(len(self.frame)), rule.points), rule.weights)
+        xp = namespace(self.transform)
+        derivatives = xp.tensordot(self.frame.mT, legendre_derivatives(self.powers.shape[1], degree).copy(), 1)
+        # From the polynomials to the Legendre coefficients of their derivatives, (cells, d, n, n).
+        self._gradient = derivatives @ self.transform[:, None]
+        self.gauge: AnyArray = None
+        if field is not None:
+            gradient = xp.linalg.solve(self.transform[:, None], self._gradient)
+            chi, covariant = local_gauge(rule, values, gradient, field)
+            self.gauge = (self.transform @ chi[..., None])[..., 0]
+            self._gradient = self.transform[:, None] @ covariant
+
+    def _legendre(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
+        xi = (offsets - take(self.middle, cells)[:, None]) @ take(self.frame, cells).mT
+        xp = namespace(xi)
+        lines = [xp.ones_like(xi), xi]
+        for j in range(1, self.degree):
+            lines.append(((2 * j + 1) * xi * lines[j] - j * lines[j - 1]) / (j + 1))
+        factors = xp.stack(lines, -1)
+        products = factors[:, :, 0, self.powers[:, 0]]
+        for axis in range(1, self.powers.shape[1]):
+            products = products * factors[:, :, axis, self.powers[:, axis]]
+        return products
+
+    def sample(self, cells: NDArray, offsets: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
+        """The values (cells, q, n), and their covariant derivative along each axis."""
+        raw = self._legendre(cells, offsets)
+        if self.gauge is not None:
+            angles = raw @ take(self.gauge, cells)[..., None]
+            raw = raw * namespace(angles).exp(1j * angles)
+        gradient = take(self._gradient, cells)
+        return raw @ take(self.transform, cells), [raw @ gradient[:, j] for j in range(gradient.shape[1])]

@@ -1,0 +1,67 @@
+"""Direct solvers for block matrices, on the host."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from ..linalg import Pattern
+
+# Small systems are solved together, up to so many unknowns, since a call costs more than they do.
+_TOGETHER = 12_000
+
+
+def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:
+    """Of `matrix` − `shift`. With a `threshold` of 0 no rows are exchanged."""
+    options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True})
+    return splu((matrix - shift * sparse.eye_array(matrix.shape[0]) if shift else matrix).tocsc(), **options)
+
+
+def batch_for(unknowns: int) -> int:
+    """How many systems of that size are solved together."""
+    return max(1, _TOGETHER // unknowns)
+
+
+def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool = False) -> NDArray:
+    """Solve the systems with `blocks` (…, ids, n, n) and `loads` (…, unknowns, columns)."""
+    n = blocks.shape[-1]
+    unknowns = pattern.size * n
+    systems = blocks.reshape(-1, *blocks.shape[-3:])
+    columns = loads.reshape(len(systems), unknowns, -1)
+    is_line = pattern.positions.shape[1] == 1 and abs(np.diff(pattern.ranks[0, [pattern.rows, pattern.cols]], axis=0)).max() <= 1
+    solved = np.zeros(columns.shape, np.result_type(blocks, loads))
+    needed = np.flatnonzero(columns.any((1, 2)))
+    for start in range(0, len(needed), batch_for(unknowns)):
+        chosen = needed[start : start + batch_for(unknowns)]
+        solver = _along_a_line if is_line and len(chosen) > 1 else _one_by_one
+        solved[chosen] = solver(pattern, systems[chosen], columns[chosen], transposed)
+    return solved.reshape(loads.shape)
+
+
+def _one_by_one(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool) -> NDArray:
+    mode = "T" if transposed else "N"
+    return np.stack([factored(pattern.to_scipy(own)).solve(load, mode) for own, load in zip(blocks, loads)])
+
+
+def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool) -> NDArray:
+    """Block elimination, for all systems at once."""
+    n = blocks.shape[-1]
+    order = np.argsort(pattern.positions[:, 0])
+    place = np.argsort(order)
+    rows, cols = place[pattern.rows], place[pattern.cols]
+    if transposed:
+        rows, cols, blocks = cols, rows, blocks.mT
+    bands = np.zeros((pattern.size, 3, len(blocks), n, n), blocks.dtype)
+    for row, col, number in zip(rows, cols, pattern.ids):
+        bands[row, 1 + col - row] += blocks[:, number]
+
+    # Each cell's unknowns become a known part, less a matrix times those of the next.
+    eliminated = [np.zeros((len(blocks), n, n + loads.shape[2]))]
+    for (lower, diagonal, upper), load in zip(bands, loads.reshape(len(blocks), -1, n, loads.shape[2]).swapaxes(0, 1)[order]):
+        passed = lower @ eliminated[-1]
+        known = np.concatenate([upper, load - passed[..., n:]], axis=2)
+        eliminated.append(np.linalg.solve(diagonal - passed[..., :n], known))
+    solved = [eliminated[0][..., n:]]
+    for own in eliminated[:0:-1]:
+        solved.append(own[..., n:] - own[..., :n] @ solved[-1])
+    return np.stack(solved[:0:-1], axis=1)[:, place].reshape(loads.shape)

@@ -1,0 +1,186 @@
+"""`transmission`: the share of a steady wave that goes from one lead to another."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, in_full_precision, padded
+from .._tracing.arguments import numbers
+from ..problem import Problem
+from ..survey import Subdivision, with_skins
+from .device import Device
+from .discretisation import Discretisation, Request
+from .hamiltonian import Hamiltonian
+from .scattering import Scattered, scattered
+from .sparse import batch_for
+from .trial import Trial, first_cells, holding, refined
+
+# In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
+_TOLS = 1e-9, 1e-5
+_DEGREES = 14, 8
+_SAMPLES = 12, 2
+# The error is aimed at this share of the tolerance, so that the other energies seldom need more cells.
+_AIM = 0.6
+# Under so many unknowns in 2D, more digits cost next to nothing.
+_SMALL = 4000
+_SMALL_AIM = 0.01
+# T's error over the kinetic energy of the states' tails. Fitted to a neck with sharp corners, where it is largest.
+_OF_TAILS = 1.5
+# In 1D the tolerance is relative, down to this amplitude.
+_FAINT = 1e-50
+_SWEEPS = 5
+# Two more degrees are not trusted to take a squared tail down by more than this.
+_FASTEST = 1e-3
+
+
+def transmission(
+    problem: Problem,
+    energies: Any,
+    source: str = "xmin",
+    drain: str = "xmax",
+    *,
+    tol: float | None = None,
+    degree: int | None = None,
+    discretisation: Discretisation | None = None,
+    return_settings: bool = False,
+) -> Any:
+    """T(E) between two `Open` sides, in 1D or 2D, summed over the open modes of the source.
+
+    Behind each open side a straight lead goes on for ever, with the side's V and mass. The problem's initial
+    state, source and boundary data are ignored. T has derivatives, but for the energies at which a mode opens.
+
+    Args:
+        problem: Its mesh need only outline the regions.
+        energies: One, or an array. The result has its shape, and is 0 where the source has no open mode.
+        source, drain: The names of two sides. If they are the same, the result is the reflection.
+        tol: The error of T: by default 1e-5 in 2D, and 1e-9 in 1D, where it is relative to T.
+        degree: That of the polynomials. Without `tol`, the mesh is then used as it is, and nothing is checked.
+        discretisation: From the settings. With this or `degree`, the call works under `jit` and `vmap`.
+        return_settings: Return (T, settings), for `transmission(problem, energies, **settings)`.
+    """
+    request = Request.of("transmission", problem, tol, degree, discretisation, (*_TOLS, np.nan))
+    if problem.mesh.dim == 3:
+        raise ValueError("transmission does not support 3D. Solve for a packet, and use sol.outflow.")
+    energies = numbers(energies, "energies", real=True)
+    if not energies.size:
+        raise ValueError("energies is empty. Give one or more.")
+    for name in source, drain:
+        problem.mesh._topology.boundary(name)
+    ends = source, drain
+    chosen = request.fixed
+    if chosen is None:
+        found = _search(request, energies.ravel(), ends)
+        chosen, shares = found.discretisation, found.shares
+    chosen.check_room(1, layered=False)
+    if request.is_traced(energies):
+        shares = _traced(request.problem, energies.ravel(), chosen, ends)
+    elif request.fixed is not None:
+        known, values = request.known(energies.ravel())
+        shares = _Sweep(known, chosen, values / known.hbar, ends, None).shares
+    shares = shares.reshape(energies.shape)[()]
+    return (shares, {"discretisation": chosen}) if return_settings else shares
+
+
+class _Sweep(Trial):
+    """T at some frequencies, as `shares`, and its `estimates` of error. The cells' errors are the worst's."""
+
+    order = 0
+
+    def __init__(
+        self, problem: Problem, chosen: Discretisation, frequencies: NDArray, ends: tuple, tol: float | None
+    ) -> None:
+        super().__init__(problem, chosen, tol)
+        self.ends = ends
+        self.tol = tol or 1e-9
+        self.device = Device(self.hamiltonian, self.discretisation.parts, *ends)
+        self._shifts = self.quadrature_errors()
+        self.sweep(frequencies)
+
+    def _free_faces(self) -> NDArray:
+        return self.domain.open_faces
+
+    def sweep(self, frequencies: NDArray) -> None:
+        self.frequencies = frequencies
+        self.frequency = frequencies.max()
+        batches = scattered(self.device, frequencies, self.tol / 10, self.domain.dim == 1)
+        self.shares, errors = map(np.concatenate, zip(*map(self._measured, batches)))
+        self.estimates = errors.sum(1)
+        overshoots = self.domain.dim > 1 and self.device.unknowns < _SMALL and self.estimates.max() <= self.tol
+        self.allowed = self.tol * (_SMALL_AIM if overshoots else _AIM)
+        self.errors = errors.max(0) * self.estimates.max() / (errors.max(0).sum() or 1)
+
+    def _measured(self, batch: Scattered) -> tuple[NDArray, NDArray]:
+        """T, and its error by cell. That of S is the product of the errors of the two states, in energy."""
+        h = self.hamiltonian
+        shares = (abs(batch.amplitudes) ** 2).sum((1, 2))
+        shape = len(shares), -1, len(h.cells), len(self.top)
+        source, drain = (self._norms(own.mT.reshape(shape)) for own in batch.states)
+        misfits, probabilities = source * drain
+        stiffness = h.a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
+        errors = _OF_TAILS * stiffness * misfits + self._shifts * probabilities
+        if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
+            errors /= np.maximum(np.sqrt(shares), _FAINT)[:, None]
+        return shares, errors
+
+    def _norms(self, states: NDArray) -> NDArray:
+        """Of the error and of ψ, (2, m, cells), for states (m, channels, cells, n).
+
+        The tail is the error of a lower degree. What is left falls on as the last coefficients did.
+        """
+        squares = (abs(states) ** 2).sum(1)
+        degrees = self.hamiltonian.polynomials.powers.sum(1)
+        tails = squares[..., self.top].sum(-1)
+        before = squares[..., (degrees >= self.degree - 3) & ~self.top].sum(-1)
+        beyond = tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
+        return np.sqrt([beyond + self.rough**2 * squares.sum(-1), squares.sum(-1)])
+
+    def on(self, subdivision: Subdivision) -> "_Sweep":
+        chosen = Discretisation(subdivision, self.degree)
+        return _Sweep(self.problem, chosen, self.frequencies, self.ends, self.tol)
+
+
+def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Sweep:
+    """Choose the cells at a few energies, and sweep over all. The worst of those join the few if need be."""
+    known, energies = request.known(energies)
+    frequencies = energies / known.hbar
+    first = first_cells(request, known, _DEGREES)
+    subdivision = with_skins(known, first.subdivision, frequencies.max(), request.tol)
+    first = Discretisation(holding(known, subdivision, first.degree, frequencies.max()), first.degree)
+    count = _SAMPLES[known.mesh.dim - 1]
+    samples = frequencies
+    if len(frequencies) > 2 * count:
+        samples = np.quantile(frequencies, np.arange(1, count + 1) / count, method="nearest")
+
+    found = refined(_Sweep(known, first, samples, ends, request.tol))
+    for _ in range(_SWEEPS):
+        stuck = found.estimates.max() > request.tol
+        if samples is not frequencies:
+            found.sweep(frequencies)
+        if stuck or found.estimates.max() <= request.tol:
+            break
+        found.frequencies = frequencies[np.argsort(-found.estimates)[:count]]
+        found = refined(found)
+    if found.frequencies is not frequencies:
+        found.sweep(frequencies)
+    if (error := found.estimates.max()) > request.tol:
+        energy = energies[found.estimates.argmax()]
+        found.complain(f"At E = {energy:g} the transmission reached {error:.1e}, not tol = {request.tol:g}", request.tol)
+    return found
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+@in_full_precision
+def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, ends: tuple[str, str]) -> AnyArray:
+    domain = chosen.domain(problem)
+    device = Device(Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces), chosen.parts, *ends)
+    frequencies = energies / problem.hbar
+    batch = batch_for(device.unknowns)
+    if len(frequencies) <= batch:
+        return jax.vmap(device.transmission)(frequencies)
+    # Equal batches, so that the program holds one copy of the work.
+    count = -(-len(frequencies) // batch)
+    batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
+    return jax.lax.map(jax.vmap(device.transmission), batches).ravel()[: len(frequencies)]

@@ -1,0 +1,211 @@
+"""Choosing a discretisation: try one, see which cells are in error, halve those, and try again."""
+
+import logging
+from abc import ABC, abstractmethod
+from math import comb
+from typing import ClassVar, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..adapt.grading import worst
+from ..dg.domain import Domain
+from ..exceptions import ConvergenceWarning, warn
+from ..mesh.compare import place
+from ..mesh.quadrature import parts_for
+from ..problem import Problem
+from ..survey import Corners, Roughness, Subdivision, survey
+from .discretisation import Discretisation, Request
+from .hamiltonian import Hamiltonian
+
+_log = logging.getLogger("trefftz_jax")
+
+# The most unknowns in 1D, 2D and 3D.
+_UNKNOWNS = 120_000, 120_000, 24_000
+_ROUNDS = 50
+# No cell is halved under this share of the domain.
+_FINEST = 1e-11
+# Beyond 1D, V is sampled at about so many points to find its roughness.
+_SURVEYED = 2**20
+# Polynomials hold a wave that turns by up to so many radians for each degree, from a cell's centre.
+_PHASE = 0.6
+# The cells that stay whole may have this share of the allowed error.
+_UNMARKED = 0.5
+# The most halvings at a corner from one trial to the next.
+_AT_ONCE = 6
+
+
+class Trial(ABC):
+    """A concrete problem on one discretisation. Arrays by cell include those of a layer.
+
+    Attributes:
+        rough: The relative change of ψ on each cell by the part of V that its polynomials cannot follow.
+        top: Which of a cell's functions have the highest degrees. Their coefficients are its *tail*.
+        errors: Each cell's share of the error, which a subclass sets. Together they may reach `allowed`.
+        frequency: The highest that is of interest.
+    """
+
+    errors: NDArray
+    allowed: float
+    frequency: float
+    order: ClassVar[int] = 2
+    """A corner's error falls like the cells' size to this power, plus 2ν."""
+
+    def __init__(self, problem: Problem, chosen: Discretisation, tol: float | None) -> None:
+        """With a `tol`, V is integrated as finely as that needs, and else as was `chosen`."""
+        self.problem = problem
+        self.subdivision = chosen.subdivision
+        self.degree = chosen.degree
+        self.domain = domain = chosen.domain(problem)
+        self.radii = domain.diameters(domain.all_cells) / 2
+        self.rough = np.zeros(len(self.radii)) if tol is None else self._roughness()
+        if tol is not None and self.rough.max() >= tol:
+            parts = parts_for(4 * _SURVEYED, len(self.radii), domain.dim, self.degree + 3)
+            chosen = Discretisation(self.subdivision, self.degree, int(np.clip(parts, 2, 6)))
+        self.discretisation = chosen
+        self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, self._free_faces())
+        self.top = self.hamiltonian.polynomials.powers.sum(1) >= self.degree - (self.degree > 3)
+
+    def _free_faces(self) -> NDArray | None:
+        return None
+
+    def _roughness(self) -> NDArray:
+        domain, degree = self.domain, self.degree
+        rough = np.zeros(len(self.radii))
+        if domain.dim == 1 or not domain.problem._potential.varies:
+            return rough
+        cells = domain.inside
+        parts = max(2, parts_for(_SURVEYED, len(cells), domain.dim, degree + 1))
+        squares = Roughness.of(domain, cells, degree, degree + 1, parts).squares.sum(1)
+        mean = np.sqrt(squares / domain.volumes(cells))
+        rough[cells] = np.minimum(mean * domain.thicknesses(cells) ** 2 / (domain.a(cells) * degree**2), 1)
+        return rough
+
+    def quadrature_errors(self) -> NDArray:
+        """By how much half as fine a rule changes each cell's mean of V."""
+        changes = np.zeros(len(self.radii))
+        h, cells, parts = self.hamiltonian, self.domain.inside, self.discretisation.parts
+        if parts > 1:
+            coarser = Roughness.of(self.domain, cells, 0, h.orders[0], parts // 2).integrals.real
+            changes[cells] = abs(coarser / h.rule.weights[cells].sum(1) - h.means[cells])
+        return np.minimum(changes, h.a * (h.degree / self.radii) ** 2)
+
+    def misfits(self, vectors: NDArray) -> tuple[NDArray, NDArray]:
+        """For coefficients (…, cells, n): the squares of ψ's error on each cell, and of ψ."""
+        squares = abs(vectors) ** 2
+        probabilities = squares.sum(-1)
+        return squares[..., self.top].sum(-1) + self.rough**2 * probabilities, probabilities
+
+    def marked(self) -> NDArray:
+        """The cells to halve: where ψ is in error, and where something might have been overlooked."""
+        h = self.hamiltonian
+        # A well too rough for its cell could hold a state, unless it lies in a wall.
+        hidden = (self.rough * self.degree**2 > 1) & (h.potential.real.min(1) < self.frequency)
+        marked = _oscillates(self.frequency - h.means, self.radii, h.a, self.degree)
+        marked |= hidden & (self.radii > 1e-2 * self.radii[self.domain.inside].max())
+        if self.errors.sum() > self.allowed:
+            marked |= worst(self.errors, _UNMARKED * self.allowed / self.errors.sum())
+        return (marked & (self.radii > _FINEST * np.ptp(self.subdivision.topology.bounds)))[self.domain.inside]
+
+    def finer(self) -> Subdivision:
+        """The next to try, or this one if nothing is amiss."""
+        marked = self.marked()
+        finer = self.subdivision.halved(marked)
+        if not (self.subdivision.halves_locally and marked.any()):
+            return finer
+        # At a corner ψ goes like r^ν, so it is known what each halving gains, and several can be done at once.
+        domain = Domain(self.domain.problem)
+        corners = Corners.of(domain, np.inf)
+        errors = np.array([self.errors[self.domain.inside][_touching(domain, p)].sum() for p in corners.points])
+        excess = errors * len(errors) / (_UNMARKED * self.allowed)
+        halvings = np.log2(excess.clip(1)) / (2 * corners.exponents + self.order)
+        for done in range(1, int(np.ceil(halvings.max(initial=0).clip(0, _AT_ONCE)))):
+            domain = Domain(finer.of(self.problem))
+            finer = finer.halved(np.any([_touching(domain, p) for p in corners.points[halvings > done]], axis=0))
+        return finer
+
+    @abstractmethod
+    def on(self: "T", subdivision: Subdivision) -> "T":
+        """The same question on other cells."""
+
+    def complain(self, reached: str, tol: float) -> None:
+        cell = self.errors.argmax()
+        where = place(np.asarray(self.domain.centres)[cell].astype(np.float32))
+        if self.errors.sum() <= 10 * self.allowed:
+            cause = "The cause is a singular point of V, or round-off in the small cells around one."
+        elif self.rough[cell] > tol:
+            cause = f"The potential has a jump or a singular point that cuts through cells, near {where}."
+        else:
+            cause = f"ψ is least well resolved near {where}, and the mesh can be refined no further."
+        warn(ConvergenceWarning(f"{reached}. {cause} Raise `tol`, or ask for less."))
+
+
+T = TypeVar("T", bound=Trial)
+
+
+def refined(trial: T) -> T:
+    """Try finer and finer cells, until nothing is amiss or they are too many."""
+    for _ in range(_ROUNDS):
+        _log.info("%s: error %.1e of %.1e", trial.discretisation, trial.errors.sum(), trial.allowed)
+        finer = trial.finer()
+        if finer is trial.subdivision or not _fits(finer, trial.degree):
+            break
+        trial = trial.on(finer)
+    return trial
+
+
+def slowest(problem: Problem) -> float:
+    """The scale of the lowest kinetic frequency that the domain allows."""
+    domain = Domain(problem)
+    return domain.a(domain.all_cells).min() / np.ptp(domain.topology.bounds, axis=0).max() ** 2
+
+
+def first_cells(request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1) -> Discretisation:
+    """With nodes on the breaks of V, and room for so many states. `degrees` are the defaults by dimension."""
+    dim = known.mesh.dim
+    frequency = slowest(known)
+    subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
+    degree = request.degree or degrees[dim - 1]
+
+    def unknowns() -> int:
+        return subdivision.topology.n_cells * comb(degree + dim, dim)
+
+    while request.degree is None and degree > 2 and unknowns() > _UNKNOWNS[0] / (2 * dim):
+        degree -= 1
+    while unknowns() < 6 * states + 20:
+        subdivision = subdivision.halved(np.ones(subdivision.topology.n_cells, bool))
+    return Discretisation(subdivision, degree)
+
+
+def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: float) -> Subdivision:
+    """Halved until the cells can hold the waves of a frequency."""
+    while True:
+        domain = Domain(subdivision.of(problem))
+        cells = domain.all_cells
+        kinetic = frequency - domain.potential(domain.centres, cells).real
+        finer = subdivision.halved(_oscillates(kinetic, domain.diameters(cells) / 2, domain.a(cells), degree))
+        if finer is subdivision:
+            return subdivision
+        if not _fits(finer, degree):
+            wavelength = 2 * np.pi / np.sqrt((kinetic / domain.a(cells)).max())
+            raise ValueError(
+                f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the domain "
+                "holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to one "
+                "system of units."
+            )
+        subdivision = finer
+
+
+def _oscillates(kinetic: NDArray, radii: NDArray, a: NDArray, degree: int) -> NDArray:
+    return kinetic * radii**2 / a > (_PHASE * degree) ** 2
+
+
+def _touching(domain: Domain, point: NDArray) -> NDArray:
+    """Which cells have a corner at a point."""
+    nodes = np.asarray(domain.mesh.points)[domain.topology.pieces]
+    return np.linalg.norm(nodes - point, axis=-1).min((1, 2)) < 1e-6 * domain.diameters(domain.all_cells)
+
+
+def _fits(subdivision: Subdivision, degree: int) -> bool:
+    topology = subdivision.topology
+    return topology.n_cells * comb(degree + topology.dim, degree) <= _UNKNOWNS[topology.dim - 1]
