@@ -180,7 +180,9 @@ class Domain:
     def open_faces(self) -> NDArray:
         """The mask of the faces under an `Open` condition. A layer leaves none."""
         named = self.problem.boundary
-        return np.isin(self.face_labels, [i for i, name in enumerate(sorted(named)) if isinstance(named[name], Open)])
+        return np.isin(
+            self.face_labels, [i for i, name in enumerate(sorted(named)) if isinstance(named[name], Open)]
+        )
 
     def pin(self, flux: Flux, basis: Basis, cells: NDArray) -> Flux:
         """`flux` with its wavenumber taken from the basis on `cells`, where the defaults need one."""

@@ -11,4 +11,12 @@ from .solution import plot_solution
 from .state import plot_state
 from .tuning import plot_tuning
 
-__all__ = ["animate", "plot_basis", "plot_convergence", "plot_mesh", "plot_solution", "plot_state", "plot_tuning"]
+__all__ = [
+    "animate",
+    "plot_basis",
+    "plot_convergence",
+    "plot_mesh",
+    "plot_solution",
+    "plot_state",
+    "plot_tuning",
+]

@@ -67,7 +67,9 @@ class Pixels:
         self._fixed = fixed
 
         spans = np.diff(self.extent)[::2]
-        sizes = np.ceil(count(resolution(spans.max()), "resolution", 2) * np.maximum(spans / spans.max(), 0.25))
+        sizes = np.ceil(
+            count(resolution(spans.max()), "resolution", 2) * np.maximum(spans / spans.max(), 0.25)
+        )
         self.grids = [centres(*box[name], int(n)) for name, n in zip(self.names, sizes)]
         coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
         points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)

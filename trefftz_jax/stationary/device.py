@@ -31,7 +31,9 @@ class Device:
         self.blocks = h.blocks()
         self.inner = h.pattern
         rows = np.concatenate([h.pattern.rows, *(lead.cells.repeat(len(lead.cells)) for lead in self.leads)])
-        cols = np.concatenate([h.pattern.cols, *(np.tile(lead.cells, len(lead.cells)) for lead in self.leads)])
+        cols = np.concatenate(
+            [h.pattern.cols, *(np.tile(lead.cells, len(lead.cells)) for lead in self.leads)]
+        )
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), h.pattern.positions)
         self.unknowns = self.pattern.size * self.blocks.shape[-1]
 
@@ -101,7 +103,10 @@ class Modes:
             else:  # With one mass the modes are the same at every frequency.
                 lowest, vectors = np.linalg.eigh(-lead.operator)
                 squares = lowest + frequencies[:, None] * lead.inverse_a
-            squares, vectors = squares[:, ::-1], np.broadcast_to(vectors[..., ::-1], (*squares.shape, len(lead.operator)))
+            squares, vectors = (
+                squares[:, ::-1],
+                np.broadcast_to(vectors[..., ::-1], (*squares.shape, len(lead.operator))),
+            )
             self.vectors.append(vectors)
             self.roots.append(vectors * wavenumbers(squares)[:, None] @ vectors.conj().mT)
             self.channels.append((vectors * amplitudes(squares)[:, None])[..., : (squares > 0).sum(1).max()])

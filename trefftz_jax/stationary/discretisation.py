@@ -31,7 +31,9 @@ class Discretisation(Static):
 
     def domain(self, problem: Problem) -> Domain:
         sides = self.subdivision.sides
-        return Domain(self.subdivision.of(problem), layer_on(self.subdivision.topology, sides) if sides else None)
+        return Domain(
+            self.subdivision.of(problem), layer_on(self.subdivision.topology, sides) if sides else None
+        )
 
     def check_room(self, states: int, layered: bool) -> None:
         """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
@@ -77,7 +79,9 @@ class Request(NamedTuple):
             raise ValueError(f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0).")
         dim = problem.mesh.dim
         if fixed is not None and (not isinstance(fixed, Discretisation) or (tol, degree) != (None, None)):
-            raise ValueError("`discretisation` comes from a result's settings, and replaces `tol` and `degree`.")
+            raise ValueError(
+                "`discretisation` comes from a result's settings, and replaces `tol` and `degree`."
+            )
         if degree is not None:
             degree = count(degree, "The degree", most=_MOST_DEGREE[dim - 1])
             if tol is None:

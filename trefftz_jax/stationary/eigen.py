@@ -61,7 +61,9 @@ def eigenstates(
         found = _search(request, n)
         chosen = found.discretisation
         if not request.is_traced():
-            return found.levels.values * found.problem.hbar, states_of(found.hamiltonian, chosen, found.levels.vectors)
+            return found.levels.values * found.problem.hbar, states_of(
+                found.hamiltonian, chosen, found.levels.vectors
+            )
     chosen.check_room(n + SPARE, layered=False)
     if request.is_traced():
         return _traced(request.problem, chosen, n)
@@ -78,7 +80,9 @@ def _search(request: Request, n: int) -> Spectrum:
     surveyed = Domain(first.subdivision.of(known))
     floor = surveyed.potential(surveyed.centres, surveyed.all_cells).real.min()
     found = Spectrum(known, first, n, request.tol, Levels(np.array([floor]), np.zeros(0), slowest(known)))
-    if (skinned := with_skins(known, first.subdivision, found.frequency, request.tol)) is not first.subdivision:
+    if (
+        skinned := with_skins(known, first.subdivision, found.frequency, request.tol)
+    ) is not first.subdivision:
         found = found.on(skinned)
     found = refined(found)
     found.report()

@@ -94,7 +94,9 @@ class Hamiltonian:
         u, slopes = self.polynomials.sample(self.domain.topology.face_cells[faces, side], offsets)
         return u, [normals[..., axis, None] * slope for axis, slope in enumerate(slopes)], weights[..., None]
 
-    def _on_faces(self, faces: NDArray, width: int, stretch: NDArray) -> list[tuple[tuple[int, int], AnyArray]]:
+    def _on_faces(
+        self, faces: NDArray, width: int, stretch: NDArray
+    ) -> list[tuple[tuple[int, int], AnyArray]]:
         """∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ}, for v and u on each pair of sides."""
         pairs = self.domain.topology.face_cells[faces, :width]
         shares, sigma = (part[..., None, None] for part in self._averages(pairs))
@@ -108,7 +110,9 @@ class Hamiltonian:
             a = shares[side] * take(self.a, cells)[:, None, None] * root
             factors = [a / stretch[cells, axis, None, None] ** 2 for axis in range(len(slopes))]
             # Only the functions are conjugated, and not the scaling.
-            tests.append((u.conj() / root, sum(conormal(f, slope.conj()) for f, slope in zip(factors, slopes))))
+            tests.append(
+                (u.conj() / root, sum(conormal(f, slope.conj()) for f, slope in zip(factors, slopes)))
+            )
             trials.append((u / root, sum(map(conormal, factors, slopes))))
         blocks = []
         for i, j in np.ndindex(width, width):

@@ -18,11 +18,15 @@ from .sparse import factored, solve_each
 SPARE = 5
 
 
-def times(pattern: Pattern, blocks: Array, x: Inexact[Array, "unknowns c"], transposed: bool = False) -> Array:
+def times(
+    pattern: Pattern, blocks: Array, x: Inexact[Array, "unknowns c"], transposed: bool = False
+) -> Array:
     """The matrix, or its transpose, times x."""
     rows, cols = (pattern.cols, pattern.rows) if transposed else (pattern.rows, pattern.cols)
     own = take(blocks.mT if transposed else blocks, pattern.ids)
-    return summed(own @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(x.shape)
+    return summed(own @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(
+        x.shape
+    )
 
 
 def _on_host(function: Callable, result: Any, *arguments: Any, vmap_method: str = "sequential") -> Any:

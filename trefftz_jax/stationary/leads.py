@@ -56,13 +56,19 @@ class Lead(NamedTuple):
         across = Hamiltonian(section, h.degree, parts)
         across.potential = _real(across.potential, domain, faces)
         own = section.along(domain.place(cells, offsets)) - section.centres[:, None]
-        moments = across.polynomials.sample(across.cells, own)[0].conj().mT @ (w * u) * a[:, None, None] ** 0.5
+        moments = (
+            across.polynomials.sample(across.cells, own)[0].conj().mT @ (w * u) * a[:, None, None] ** 0.5
+        )
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
         size = len(faces) * (h.degree + 1)
-        dense = summed(across.blocks(), across.pattern.rows * len(faces) + across.pattern.cols, len(faces) ** 2)
+        dense = summed(
+            across.blocks(), across.pattern.rows * len(faces) + across.pattern.cols, len(faces) ** 2
+        )
         dense = dense.reshape(len(faces), len(faces), h.degree + 1, -1).swapaxes(1, 2).reshape(size, size)
         scale = a.repeat(h.degree + 1) ** -0.5
-        return cls(faces, cells, coupling.reshape(size, len(faces), -1), scale**2, scale[:, None] * dense * scale)
+        return cls(
+            faces, cells, coupling.reshape(size, len(faces), -1), scale**2, scale[:, None] * dense * scale
+        )
 
     def squares(self, frequencies: AnyArray) -> AnyArray:
         """M (…, r, r) at the `frequencies` (…)."""
@@ -110,7 +116,11 @@ class _CrossSection(Domain):
                 'needs a channel with walls: boundary={"xmin": Open(), "xmax": Open()}.'
             )
         periodic = "x" * ("xy"[abs(direction).argmax()] in topology.periodic)
-        line = build((topology.points[nodes] - topology.points[first]) @ direction[:, None], cells.reshape(-1, 2), periodic)
+        line = build(
+            (topology.points[nodes] - topology.points[first]) @ direction[:, None],
+            cells.reshape(-1, 2),
+            periodic,
+        )
 
         points = whole.mesh.points
         self._origin = points[first]
@@ -130,7 +140,9 @@ class _CrossSection(Domain):
         label = whole.face_labels[meets].max(initial=-1)
         if label >= 0 and isinstance(whole.conditions[label], Robin):
             where = place(whole.topology.points[node])
-            raise ValueError(f"A lead's wall cannot be Robin's, as at {where}. Use Dirichlet or Neumann there.")
+            raise ValueError(
+                f"A lead's wall cannot be Robin's, as at {where}. Use Dirichlet or Neumann there."
+            )
         return label
 
     def along(self, points: AnyArray) -> AnyArray:

@@ -88,7 +88,9 @@ def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: b
             return linalg.eig(factors.solve(np.eye(size, dtype=complex), transposed))
         inverse = LinearOperator(matrix.shape, lambda x: factors.solve(x, transposed), dtype=complex)
         try:
-            return eigs(inverse, count, v0=factors.solve(start, transposed), ncv=2 * count + 20, tol=1e-12, maxiter=12)
+            return eigs(
+                inverse, count, v0=factors.solve(start, transposed), ncv=2 * count + 20, tol=1e-12, maxiter=12
+            )
         except ArpackNoConvergence as partly:
             return partly.eigenvalues, partly.eigenvectors
 

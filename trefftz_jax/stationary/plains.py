@@ -24,7 +24,12 @@ class Plains:
         self.h = h
         domain = h.domain
         self.cells: list[tuple[int, NDArray]] = []
-        if not enabled or domain.dim > 1 or domain.layer is None or domain.problem.vector_potential is not None:
+        if (
+            not enabled
+            or domain.dim > 1
+            or domain.layer is None
+            or domain.problem.vector_potential is not None
+        ):
             return
         for (_, sign), _ in domain.layer.sides:
             inwards = domain.inside[np.argsort(-sign * np.asarray(domain.centres)[domain.inside, 0])]
@@ -56,7 +61,9 @@ class Plains:
             offsets = h.rule.points[cells]
             distances = sign * (h.domain.place(cells, offsets) - h.domain.place(cells[:1], inward))
             waves = start * np.exp(1j * k * distances)
-            vectors[cells] = h.polynomials.sample(cells, offsets)[0].mT @ (h.rule.weights[cells, :, None] * waves)
+            vectors[cells] = h.polynomials.sample(cells, offsets)[0].mT @ (
+                h.rule.weights[cells, :, None] * waves
+            )
         return vectors.reshape(-1, len(values))
 
 

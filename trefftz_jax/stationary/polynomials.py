@@ -23,9 +23,13 @@ class CellPolynomials:
         self.degree = degree
         self.powers = exponents(rule.points.shape[-1], degree)
         self.middle, self.frame = frame_of(*rule)
-        self.transform, values = orthonormal(self._legendre(np.arange(len(self.frame)), rule.points), rule.weights)
+        self.transform, values = orthonormal(
+            self._legendre(np.arange(len(self.frame)), rule.points), rule.weights
+        )
         xp = namespace(self.transform)
-        derivatives = xp.tensordot(self.frame.mT, legendre_derivatives(self.powers.shape[1], degree).copy(), 1)
+        derivatives = xp.tensordot(
+            self.frame.mT, legendre_derivatives(self.powers.shape[1], degree).copy(), 1
+        )
         # From the polynomials to the Legendre coefficients of their derivatives, (cells, d, n, n).
         self._gradient = derivatives @ self.transform[:, None]
         self.gauge: AnyArray = None

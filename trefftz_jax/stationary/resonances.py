@@ -100,7 +100,12 @@ class _Layers(NamedTuple):
             k = np.sqrt(abs(self.near - potential) / domain.a(cells)) + 0.1 / size
             # Where V is high the waves are short, or decay at once.
             typical = k[potential.real.argmin()]
-            shortest = max(typical, np.sqrt(abs((self.farthest or self.near) - potential) / domain.a(cells))[potential.real.argmin()])
+            shortest = max(
+                typical,
+                np.sqrt(abs((self.farthest or self.near) - potential) / domain.a(cells))[
+                    potential.real.argmin()
+                ],
+            )
             needed = np.log(1 / self.tol) / (2 * np.sin(ANGLE) * typical) * _LONGER[domain.dim - 1]
             widths = [self.growth * min(np.median(topology.diameters[cells]), degree / (4 * shortest))]
             while sum(widths) < self.thick * max(needed, size / 4) or len(widths) < 3:
@@ -112,7 +117,9 @@ class _Layers(NamedTuple):
 class _Resonant(Trial):
     """The `n` resonances nearest to `layers.near`. The errors are the squares of those of their states."""
 
-    def __init__(self, problem: Problem, chosen: Discretisation, layers: _Layers, n: int, tol: float | None) -> None:
+    def __init__(
+        self, problem: Problem, chosen: Discretisation, layers: _Layers, n: int, tol: float | None
+    ) -> None:
         super().__init__(problem, chosen, tol)
         self.n = n
         h = self.hamiltonian
@@ -120,7 +127,9 @@ class _Resonant(Trial):
         layered = Layered.of(h, plains.scaled)
         absorbs = any(isinstance(condition, Robin) for condition in self.domain.conditions)
         if self.domain.layer is None and not (absorbs or np.iscomplexobj(h.potential)):
-            raise ValueError("Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`.")
+            raise ValueError(
+                "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
+            )
         self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, _is_symmetric(problem))
         if len(leaky.values) < n:
             found = ", ".join(f"{value * problem.hbar:.6g}" for value in leaky.values[:8]) or "none"

@@ -56,7 +56,9 @@ def _amplitudes(device: Device, outlets: list[NDArray], modes: Modes, states: ND
     rows = []
     for j in device.drains:
         is_open = modes.channels[j].any(1)[..., None]
-        sent = [(i == j) * is_open * np.eye(is_open.shape[1], modes.channels[i].shape[2]) for i in device.sources]
+        sent = [
+            (i == j) * is_open * np.eye(is_open.shape[1], modes.channels[i].shape[2]) for i in device.sources
+        ]
         rows.append(modes.channels[j].conj().mT @ (outlets[j] @ states) - np.concatenate(sent, axis=2))
     return np.concatenate(rows, axis=1)
 
@@ -78,7 +80,9 @@ class _Reduced:
         self.basis = np.zeros((device.unknowns, 0), float if self.is_real else complex)
         self.images = self.basis
         self._inlets = inlets
-        self._widths = [channels.shape[2] for channels in Modes(device, frequencies.max(keepdims=True)).channels]
+        self._widths = [
+            channels.shape[2] for channels in Modes(device, frequencies.max(keepdims=True)).channels
+        ]
 
         changes = np.where(frequencies == frequencies.max(), 1.0, 0.0)
         taken = np.zeros(len(frequencies), bool)
@@ -136,7 +140,9 @@ class _Reduced:
         """By Woodbury's identity, as the leads change a diagonal matrix by a low rank."""
         inverse = 1 / (self.values - modes.frequencies[:, None])[..., None]
         inlet = np.hstack(self.inlets)
-        leak = -1j * np.concatenate([root @ outlet for root, outlet in zip(modes.roots, self.outlets)], axis=1)
+        leak = -1j * np.concatenate(
+            [root @ outlet for root, outlet in zip(modes.roots, self.outlets)], axis=1
+        )
         small = np.eye(inlet.shape[1]) + (leak * inverse.mT) @ inlet
         free = inverse * loads
         return free - inverse * (inlet @ np.linalg.solve(small, leak @ free))

@@ -28,7 +28,10 @@ def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bo
     unknowns = pattern.size * n
     systems = blocks.reshape(-1, *blocks.shape[-3:])
     columns = loads.reshape(len(systems), unknowns, -1)
-    is_line = pattern.positions.shape[1] == 1 and abs(np.diff(pattern.ranks[0, [pattern.rows, pattern.cols]], axis=0)).max() <= 1
+    is_line = (
+        pattern.positions.shape[1] == 1
+        and abs(np.diff(pattern.ranks[0, [pattern.rows, pattern.cols]], axis=0)).max() <= 1
+    )
     solved = np.zeros(columns.shape, np.result_type(blocks, loads))
     needed = np.flatnonzero(columns.any((1, 2)))
     for start in range(0, len(needed), batch_for(unknowns)):
@@ -57,7 +60,9 @@ def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed:
 
     # Each cell's unknowns become a known part, less a matrix times those of the next.
     eliminated = [np.zeros((len(blocks), n, n + loads.shape[2]))]
-    for (lower, diagonal, upper), load in zip(bands, loads.reshape(len(blocks), -1, n, loads.shape[2]).swapaxes(0, 1)[order]):
+    for (lower, diagonal, upper), load in zip(
+        bands, loads.reshape(len(blocks), -1, n, loads.shape[2]).swapaxes(0, 1)[order]
+    ):
         passed = lower @ eliminated[-1]
         known = np.concatenate([upper, load - passed[..., n:]], axis=2)
         eliminated.append(np.linalg.solve(diagonal - passed[..., :n], known))

@@ -108,7 +108,9 @@ class _Sweep(Trial):
         batches = scattered(self.device, frequencies, self.tol / 10, self.domain.dim == 1)
         self.shares, errors = map(np.concatenate, zip(*map(self._measured, batches)))
         self.estimates = errors.sum(1)
-        overshoots = self.domain.dim > 1 and self.device.unknowns < _SMALL and self.estimates.max() <= self.tol
+        overshoots = (
+            self.domain.dim > 1 and self.device.unknowns < _SMALL and self.estimates.max() <= self.tol
+        )
         self.allowed = self.tol * (_SMALL_AIM if overshoots else _AIM)
         self.errors = errors.max(0) * self.estimates.max() / (errors.max(0).sum() or 1)
 
@@ -167,7 +169,9 @@ def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Swe
         found.sweep(frequencies)
     if (error := found.estimates.max()) > request.tol:
         energy = energies[found.estimates.argmax()]
-        found.complain(f"At E = {energy:g} the transmission reached {error:.1e}, not tol = {request.tol:g}", request.tol)
+        found.complain(
+            f"At E = {energy:g} the transmission reached {error:.1e}, not tol = {request.tol:g}", request.tol
+        )
     return found
 
 

@@ -105,7 +105,9 @@ class Trial(ABC):
         marked |= hidden & (self.radii > 1e-2 * self.radii[self.domain.inside].max())
         if self.errors.sum() > self.allowed:
             marked |= worst(self.errors, _UNMARKED * self.allowed / self.errors.sum())
-        return (marked & (self.radii > _FINEST * np.ptp(self.subdivision.topology.bounds)))[self.domain.inside]
+        return (marked & (self.radii > _FINEST * np.ptp(self.subdivision.topology.bounds)))[
+            self.domain.inside
+        ]
 
     def finer(self) -> Subdivision:
         """The next to try, or this one if nothing is amiss."""
@@ -116,12 +118,16 @@ class Trial(ABC):
         # At a corner ψ goes like r^ν, so it is known what each halving gains, and several can be done at once.
         domain = Domain(self.domain.problem)
         corners = Corners.of(domain, np.inf)
-        errors = np.array([self.errors[self.domain.inside][_touching(domain, p)].sum() for p in corners.points])
+        errors = np.array(
+            [self.errors[self.domain.inside][_touching(domain, p)].sum() for p in corners.points]
+        )
         excess = errors * len(errors) / (_UNMARKED * self.allowed)
         halvings = np.log2(excess.clip(1)) / (2 * corners.exponents + self.order)
         for done in range(1, int(np.ceil(halvings.max(initial=0).clip(0, _AT_ONCE)))):
             domain = Domain(finer.of(self.problem))
-            finer = finer.halved(np.any([_touching(domain, p) for p in corners.points[halvings > done]], axis=0))
+            finer = finer.halved(
+                np.any([_touching(domain, p) for p in corners.points[halvings > done]], axis=0)
+            )
         return finer
 
     @abstractmethod
@@ -160,7 +166,9 @@ def slowest(problem: Problem) -> float:
     return domain.a(domain.all_cells).min() / np.ptp(domain.topology.bounds, axis=0).max() ** 2
 
 
-def first_cells(request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1) -> Discretisation:
+def first_cells(
+    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1
+) -> Discretisation:
     """With nodes on the breaks of V, and room for so many states. `degrees` are the defaults by dimension."""
     dim = known.mesh.dim
     frequency = slowest(known)
