@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 from trefftz_jax.exceptions import MeshWarning
 from trefftz_jax.mesh import Mesh, geometry
+from trefftz_jax.mesh.quadrature import cube
 from trefftz_jax.mesh.locate import locate
 
 X, Y, Z = np.array([0, 0.3, 0.5, 1]), np.array([0, 0.8, 2]), np.array([0, 1, 1.5])
@@ -60,7 +61,7 @@ def assert_divergence_theorem(topology):
     for side, outwards in enumerate((1, -1)):
         has = topology.face_cells[:, side] >= 0
         cells, corners = topology.face_cells[has, side], topology.points[topology.face_nodes[has, side]]
-        x, tangents = geometry.mapped(corners, geometry.gauss_points(dim - 1))
+        x, tangents = geometry.mapped(corners, cube((2,) * (dim - 1))[0])
         normals = outwards * topology.face_sign[has, None, None] * geometry.natural_normal(tangents)
         np.add.at(total, cells, normals.mean(axis=1))
         np.add.at(

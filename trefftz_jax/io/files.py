@@ -1,4 +1,4 @@
-"""`save` and `load`. The format is described in docs/files.md."""
+"""`save` and `load`. The format is described in docs/format.md."""
 
 import os
 from collections.abc import Sequence
@@ -10,6 +10,7 @@ import numpy as np
 from .._tracing import is_traced
 from ..basis import Basis
 from ..solution import Solution
+from ..stationary import State
 from ..tune import Tuned
 from . import archive
 from .archive import Record, Refusal, array
@@ -18,10 +19,11 @@ from .bases import decode_basis, encode_basis
 from .problems import decode_flux, encode_flux
 from .settings import decode_settings, decode_steps, encode_settings, encode_steps
 from .solutions import decode_solution, encode_solution
+from .states import decode_state, encode_state
 
 
-def save(thing: Solution | Basis | Tuned, path: str | os.PathLike) -> None:
-    """Write a solution, a basis or the result of `tune` to exactly `path`, for `load` to read.
+def save(thing: Solution | State | Basis | Tuned, path: str | os.PathLike) -> None:
+    """Write a solution, a state, a basis or the result of `tune` to exactly `path`, for `load` to read.
 
     An old file stays whole if this fails. Functions are not saved: a potential is kept as its samples,
     and of initial and boundary data only the fact that they were functions.
@@ -29,18 +31,20 @@ def save(thing: Solution | Basis | Tuned, path: str | os.PathLike) -> None:
     check_concrete(thing)
     if isinstance(thing, Solution):
         record = {"content": "solution", **encode_solution(thing)}
+    elif isinstance(thing, State):
+        record = {"content": "state", **encode_state(thing)}
     elif isinstance(thing, Basis):
         record = {"content": "basis", "basis": encode_basis(thing)}
     elif isinstance(thing, Tuned):
         record = {"content": "tuned", **_encode_tuned(thing)}
     else:
-        raise TypeError(f"save takes a Solution, a Basis or the result of tune, not {type(thing).__name__}.")
+        raise TypeError(f"save takes a Solution, a State, a Basis or the result of tune, not {type(thing).__name__}.")
     with replacing(path) as file:
         archive.write(record, file)
 
 
 def load(path: str | os.PathLike, *, basis: Basis | Sequence[Basis] | None = None) -> Any:
-    """The solution, basis or result of `tune` that was saved to `path`. No code is run from the file.
+    """The solution, state, basis or result of `tune` that was saved to `path`. No code is run from the file.
 
     Args:
         path: The file, from this or any earlier release.
@@ -72,6 +76,10 @@ def check_concrete(thing: Any) -> None:
         raise ValueError(
             "This is a batch of solutions, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], sol)."
         )
+    if isinstance(thing, State) and np.ndim(thing.coefficients) > 2:
+        raise ValueError(
+            "This is a batch of states, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], state)."
+        )
 
 
 def _needs_64_bits(record: Record) -> bool:
@@ -83,6 +91,8 @@ def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
     match record["content"]:
         case "solution":
             return decode_solution(record, supplied)
+        case "state":
+            return decode_state(record)
         case "basis":
             return decode_basis(record["basis"], supplied)
         case "tuned":

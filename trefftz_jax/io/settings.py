@@ -9,7 +9,7 @@ from .archive import Record, array, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
 from .runs import decode_orders, decode_sides, encode_orders, encode_sides
 
-_MOST_LAYER_CELLS = 10**5
+MOST_LAYER_CELLS = 10**5
 
 
 def encode_steps(steps: Any) -> Any:
@@ -43,7 +43,7 @@ def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
         subdivision.digits = float(array(record["digits"], "f"))
         require(1 <= subdivision.digits <= 400, "its layer's digits are out of range")
     if "sides" in record:
-        subdivision.sides = decode_sides(record["sides"], fine.dim, _MOST_LAYER_CELLS)
+        subdivision.sides = decode_sides(record["sides"], fine.dim, MOST_LAYER_CELLS)
     settle = {"settle": float(array(record["settle"], "f"))} if "settle" in record else {}
     return settle | {
         "steps": decode_steps(record["steps"]),

@@ -4,9 +4,10 @@ Each call first chooses a `Discretisation` on the host, by a series of `Trial`s.
 the same `Hamiltonian` once more, and reach SciPy's sparse solvers by the callbacks of `implicit`.
 """
 
+from .discretisation import Discretisation
 from .eigen import eigenstates
 from .resonances import resonances
 from .state import State
 from .transmission import transmission
 
-__all__ = ["State", "eigenstates", "resonances", "transmission"]
+__all__ = ["Discretisation", "State", "eigenstates", "resonances", "transmission"]

@@ -1,0 +1,47 @@
+"""Stationary states as records."""
+
+from math import comb
+
+import numpy as np
+
+from ..problem.labels import Labels
+from ..stationary import Discretisation, State
+from .archive import Record, array, named, optional, pairs, whole
+from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
+from .runs import decode_sides, encode_sides
+from .settings import MOST_LAYER_CELLS
+
+
+def encode_state(state: State) -> Record:
+    chosen = state._discretisation
+    return {
+        "mesh": encode_mesh(state.mesh),
+        "degree": state.degree,
+        "middle": state.middle,
+        "frame": state.frame,
+        "coefficients": state.coefficients,
+        "gauge": state.gauge,
+        "labels": pairs(state.labels, str),
+        "subdivision": encode_subdivision(chosen.subdivision),
+        "sides": optional(encode_sides, chosen.subdivision.sides),
+        "parts": chosen.parts,
+    }
+
+
+def decode_state(record: Record) -> State:
+    mesh = decode_mesh(record["mesh"])
+    cells, dim = mesh.n_cells, mesh.dim
+    degree = whole(record["degree"], 1)
+    shape = cells, comb(degree + dim, dim)
+    subdivision = decode_subdivision(record["subdivision"], mesh._topology)
+    subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
+    return State(
+        mesh,
+        array(record["middle"], "f", cells, dim),
+        array(record["frame"], "f", cells, dim, dim),
+        array(record["coefficients"], "c" if np.iscomplexobj(record["coefficients"]) else "f", *shape),
+        degree,
+        optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
+        Labels(named(record["labels"], str)),
+        Discretisation(subdivision, degree, whole(record["parts"], 1)),
+    )
