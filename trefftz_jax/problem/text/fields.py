@@ -1,0 +1,99 @@
+"""From a file's bytes to lines of fields."""
+
+import csv
+import json
+import re
+from collections import Counter
+from dataclasses import dataclass
+from functools import cached_property
+
+from .numerals import is_number, starts_as_number
+
+BLANKS = " "
+"""As a separator: any run of spaces and tabs."""
+
+# A spreadsheet's #N/A and #DIV/0! are values that are missing, and no comments.
+_COMMENT_MARK = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|[%!]|//)+')
+_COMMENT_AFTER_ROW = re.compile(r"(?<=[\d.])\s+(#(?!N/A)|!|//).*")
+# In Fortran's fixed widths a minus sign can take the place of the only blank.
+_TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")
+_MOST_VOTERS = 1000
+
+
+@dataclass(frozen=True)
+class Line:
+    """A line of the file, whose `number` counts from 1 as an editor's does."""
+
+    number: int
+    text: str
+    separator: str
+
+    @property
+    def is_comment(self) -> bool:
+        return bool(_COMMENT_MARK.match(self.text))
+
+    @cached_property
+    def fields(self) -> list[str]:
+        """Without quotes or padding. A comment has fields too, since it may name the columns."""
+        mark = _COMMENT_MARK.match(self.text)
+        text = self.text[mark.end() :] if mark else _COMMENT_AFTER_ROW.sub("", self.text)
+        if self.separator == BLANKS:
+            text = _TOUCHING.sub(" ", text.replace("\t", " ").strip())
+        cells = next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
+        return [cell.strip() for cell in cells]
+
+    @cached_property
+    def numeric(self) -> tuple[int, ...]:
+        """The columns that hold numbers."""
+        return tuple(column for column, field in enumerate(self.fields) if is_number(field))
+
+    def __getitem__(self, column: int) -> str:
+        return self.fields[column] if column < len(self.fields) else ""
+
+    def __str__(self) -> str:
+        return f"line {self.number} ({self.text.strip()[:60]!r})"
+
+
+def texts_of(data: bytes) -> list[str]:
+    """The lines. Numbers are ASCII, so a title in some other 8-bit encoding does no harm."""
+    text = data.decode(json.detect_encoding(data), errors="replace")
+    if "\0" in text:
+        raise ValueError("it is not a text file. Export the table as CSV.")
+    # DOS ends a file with Ctrl-Z.
+    return re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+
+
+def find_separator(texts: list[str]) -> str:
+    """The one that most lines are cut by."""
+    texts = [text for text in texts if not _COMMENT_MARK.match(text)]
+    voters = texts[:: 1 + len(texts) // _MOST_VOTERS]
+    votes = Counter(filter(None, map(_vote, voters)))
+    winner = max(votes, key=votes.__getitem__, default=BLANKS)
+    return BLANKS if winner == "\t" and _tabs_only_align(voters) else winner
+
+
+def _vote(text: str) -> str | None:
+    """The separator of one line, if it holds two numbers."""
+    for separator in ";|":
+        if sum(map(starts_as_number, Line(0, text, separator).fields)) > 1:
+            return separator
+    readings = [Line(0, text, separator) for separator in ("\t", ",", BLANKS)]
+    readings = [line for line in readings if len(line.numeric) > 1]
+    if not readings:
+        return None
+    if readings[0].separator == "\t":
+        return "\t"
+    # Cut at its commas, "0,5 1,25" has two numbers too, but they leave digits over.
+    return max(readings, key=_digits_in_numbers).separator
+
+
+def _digits_in_numbers(line: Line) -> int:
+    return sum(character.isdigit() for column in line.numeric for character in line[column])
+
+
+def _tabs_only_align(texts: list[str]) -> bool:
+    """Whether tabs are used like spaces. If they are not, two in a row enclose an empty cell."""
+    lines = [Line(0, text, "\t") for text in texts]
+    widths = {len(line.fields) for line in lines if len(line.numeric) > 1}
+    spaced = [field.split(" ") for line in lines for field in line.fields if " " in field]
+    return len(widths) > 1 or any(all(map(is_number, filter(None, words))) for words in spaced)
