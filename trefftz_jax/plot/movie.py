@@ -27,6 +27,12 @@ from .solution import (
 )
 from .style import Part, axes_or_new, part_named
 
+# A GIF counts a frame's time in hundredths of a second, in 16 bits. Browsers show a frame of under two
+# such ticks for ten.
+_TICKS_PER_SECOND = 100
+_FEWEST_TICKS = 2
+_MOST_TICKS = 2**16 - 1
+
 
 @dataclass(frozen=True, repr=False)
 class Movie:
@@ -76,13 +82,14 @@ def animate(
         ax: Axes to draw on. Their whole figure is filmed.
         times: The times of the frames. By default they are even, or the ends of the slabs that were kept.
         frames: How many even ones.
-        fps: Frames per second.
+        fps: Frames per second. A GIF shows at most 50, so above that some are left out to keep the speed.
         dpi: Pixels per inch.
     """
     check_drawable(sol)
     if path is not None and Path(path).suffix.lower() != ".gif":
         raise ValueError(f'animate writes GIFs, so the path must end in ".gif", unlike {os.fspath(path)!r}.')
-    view, pause = part_named(part, log), 1000 / float(number(fps, "fps", positive=True))
+    view = part_named(part, log)
+    fps = float(number(fps, "fps", positive=True))
     dpi = float(number(dpi, "dpi", positive=True))
     if times is None:
         times = kept_times(sol)
@@ -90,7 +97,8 @@ def animate(
             raise ValueError('Only the last slab was kept. Solve with save="all", or with a list of times.')
     if times is None:
         times = np.linspace(float(sol.t0), float(sol.t1), count(frames, "frames", 2))
-    times, bounds = as_times(times, "times"), (1000, 20_000) if sol.mesh.dim == 1 else (200, 400)
+    times, ticks = _schedule(as_times(times, "times"), fps)
+    bounds = (1000, 20_000) if sol.mesh.dim == 1 else (200, 400)
     sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
     psi, v = sampler.psi(times), sampler.potential(times) * potential
 
@@ -104,10 +112,30 @@ def animate(
     for t, _ in zip(times, scenes(axes_or_new(ax), sampler, psi, v, view, style)):
         ax.set_title(sampler.caption(t))
         pictures.append(_photograph(ax.figure, dpi))
-    movie = _encode(pictures, pause)
+    movie = _encode(pictures, ticks)
     if path is not None:
         Path(path).write_bytes(movie.gif)
     return movie
+
+
+def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
+    """The times to show, and for how many ticks each, so that the whole lasts `len(times) / fps`."""
+    if _TICKS_PER_SECOND / fps > _MOST_TICKS:
+        raise ValueError(
+            f"At fps={fps:g} a frame lasts {1 / fps:.0f} s, but a GIF holds one for at most "
+            f"{_MOST_TICKS // _TICKS_PER_SECOND} s. Give a higher fps."
+        )
+    total = round(_TICKS_PER_SECOND * len(times) / fps)
+    shown = min(len(times), total // _FEWEST_TICKS)
+    if shown < min(len(times), 2):
+        raise ValueError(
+            f"At fps={fps:g} the film is over before its second frame, since a GIF shows at most "
+            f"{_TICKS_PER_SECOND // _FEWEST_TICKS} a second. Give a lower fps, or more frames."
+        )
+    chosen = np.linspace(0, len(times) - 1, shown).round().astype(int)
+    # Rounding the moments of change, and not each frame's length, keeps the errors from adding up.
+    changes = np.arange(shown + 1) * total // shown
+    return times[chosen], np.diff(changes)
 
 
 def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[None]:
@@ -152,7 +180,7 @@ def _photograph(figure: Any, dpi: float) -> Any:
     return Image.open(file).convert("RGB")
 
 
-def _encode(pictures: list, pause: float) -> Movie:
+def _encode(pictures: list, ticks: NDArray) -> Movie:
     """With one palette and no dithering, only the pixels that change take room."""
     from PIL import Image
 
@@ -163,6 +191,7 @@ def _encode(pictures: list, pause: float) -> Movie:
     palette.putpalette(np.where(colours.min(1, keepdims=True) > 246, 255, colours).ravel().tolist())
     frames = [picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures]
     gif, still = BytesIO(), BytesIO()
-    frames[0].save(gif, "gif", save_all=True, append_images=frames[1:], duration=pause, loop=0)
+    milliseconds = (ticks * 1000 // _TICKS_PER_SECOND).tolist()
+    frames[0].save(gif, "gif", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
     frames[len(frames) // 2].save(still, "png")
     return Movie(gif.getvalue(), still.getvalue())
