@@ -118,13 +118,19 @@ def _step(at, x):
 
 
 def test_under_jit_the_facts_are_fields():
-    run = jax.jit(lambda problem, t1: solve(problem, t1).status)
+    traces = []
+
+    @jax.jit
+    def run(problem, t1):
+        traces.append(t1)
+        return solve(problem, t1).status
+
     with_potential = lambda v: tj.Problem(MESH, PROBLEM.initial, {"left": v + 0j})
     assert run(with_potential(0.1), 1.0).ok
     assert run(with_potential(3000.0), 1.0).coarse_quadrature
     assert run(with_potential(1e4j), 1.0).overflow or run(with_potential(1e4j), 1.0).damped
     assert run(with_potential(0.1), -1.0).invalid
-    assert run._cache_size() == 1
+    assert len(traces) == 1
 
 
 def test_overflow_is_named():

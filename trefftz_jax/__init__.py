@@ -1,7 +1,7 @@
 """The space-time Trefftz discontinuous Galerkin method for the Schrödinger equation."""
 
 from . import examples, plot, shapes, theory, units
-from .basis import Basis, EnergyWindow, FourierBessel, Modes, PlaneWaves, Polynomials, Product, Reach
+from .basis import Basis, Cell, EnergyWindow, FourierBessel, Modes, PlaneWaves, Polynomials, Product, Reach
 from .exceptions import (
     BasisWarning,
     ConvergenceWarning,
@@ -23,6 +23,7 @@ from .tune import tune
 __all__ = [
     "Basis",
     "BasisWarning",
+    "Cell",
     "ConvergenceWarning",
     "DampingWarning",
     "Dirichlet",
