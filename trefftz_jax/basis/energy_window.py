@@ -73,6 +73,7 @@ class EnergyWindow(Basis):
 
     @property
     def energies(self) -> Float[Array, " n"]:
+        """The energies of the waves."""
         if self._listed is not None:
             return self._listed
         if self.spacing == "even" and self.n > 1:

@@ -93,6 +93,7 @@ class Sampled(eqx.Module):
         return cls(factors[1] * values, length * xs, degree=degree)
 
     def __call__(self, *coordinates: Any) -> Array:
+        """The values at x, y, …, which are broadcast together."""
         if len(coordinates) != len(self.axes):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
         return self._interpolate(*map(jnp.asarray, coordinates))

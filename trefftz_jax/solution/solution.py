@@ -148,10 +148,12 @@ class Solution(Continuable):
 
     @property
     def t0(self) -> Float[Array, ""]:
+        """The time at which the first stage starts."""
         return self._runs[0].clock.t0
 
     @property
     def t1(self) -> Float[Array, ""]:
+        """The time at which the last stage ends."""
         return self._runs[-1].clock.t1
 
     @property
@@ -167,14 +169,17 @@ class Solution(Continuable):
 
     @property
     def mesh(self) -> Mesh:
+        """The mesh of `problem`."""
         return self.problem.mesh
 
     @property
     def basis(self) -> Basis:
+        """The basis of the last stage."""
         return self._runs[-1].space.basis.value
 
     @property
     def flux(self) -> Flux:
+        """The flux parameters of the last stage."""
         return self._runs[-1].flux
 
     @property

@@ -18,6 +18,22 @@ class Status(eqx.Module):
     """One flag for each thing that can go wrong. All are False after a good run.
 
     Outside `jit`, `solve` also raises or warns for each; after `jit`, `report()` does the same.
+
+    Attributes:
+        invalid: A parameter is out of range.
+        nan_data: The initial state, a potential, the source or the boundary data is not finite.
+        overflow: The solution is not finite.
+        zero_data: The data is zero wherever it was sampled.
+        unresolved_initial: The quadrature cannot resolve the initial state.
+        unresolved_boundary: It cannot resolve the boundary data.
+        unresolved_forcing: It cannot resolve how the potential or the source changes.
+        coarse_quadrature: Its order is too low for the basis.
+        potential_varies: V jumps inside cells, or varies there while the basis needs it constant.
+        long_steps: V varies too much within a cell for slabs this long.
+        thin_layer: The layer behind the open sides was sized for shorter waves or a shorter run.
+        unconverged: An iteration did not converge on some slab.
+        damped: Over 10 % of the probability is lost in jumps.
+        tolerance_missed: The automatic solve stopped before its estimate was under `tol`.
     """
 
     invalid: Flag
@@ -42,6 +58,7 @@ class Status(eqx.Module):
 
     @property
     def ok(self) -> Flag:
+        """Whether no flag is set."""
         return ~namespace(self).stack(jax.tree.leaves(self)).any(0)
 
     def __or__(self, other: "Status") -> "Status":
