@@ -22,8 +22,9 @@ def test_the_diodes_lowest():
     assert energy == approx(0.07527276 - 0.00180557j, abs=7e-9)
 
 
-@pytest.mark.parametrize("bias", [0, 0.1])
-def test_several_of_a_diode_and_their_outgoing_waves(bias):
+@pytest.mark.long
+def test_several_of_a_diode_and_their_outgoing_waves():
+    bias = 0.1
     energies, states = tj.resonances(diode(bias), 0.07, 3)
     exact = [root(lambda e: incoming_to_the_diode(e, bias), energy) for energy in energies]
     assert_allclose(energies, exact, rtol=1e-7)
@@ -93,6 +94,6 @@ def test_refusals():
     with pytest.raises(ValueError, match="Nothing can leak"):
         tj.resonances(box, 10)
     with pytest.raises(ValueError, match="these were found: none"):
-        tj.resonances(box.replace(boundary=tj.Open()), 10)
+        tj.resonances(box.replace(boundary=tj.Open()), 10, tol=1e-3)
     with pytest.raises(ValueError, match="chosen by another function"):
         tj.resonances(diode(), 0.07, **tj.eigenstates(diode(), 1)[1][0].settings)

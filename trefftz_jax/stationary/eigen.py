@@ -27,6 +27,8 @@ TOLS = 1e-9, 1e-5, 1e-3
 DEGREES = 16, 9, 5
 # The error of a discretisation parts equal levels by up to about this share of their kinetic energy.
 BLUR = 1e-10, 1e-7, 1e-4
+# That of the iteration on a fixed discretisation. The energies get its square.
+_RESIDUAL = 1e-9
 
 
 def eigenstates(
@@ -46,8 +48,8 @@ def eigenstates(
         problem: Its mesh need only outline the regions.
         n: How many levels.
         tol: Cells are halved until the states' error in L2 is about this. The default is 1e-9 in 1D, 1e-5 in
-            2D and 1e-3 in 3D. The energies are far more accurate.
-        degree: That of the polynomials. Without `tol`, the mesh is then used as it is, and nothing is checked.
+            2D and 1e-3 in 3D. The energies are as accurate, and far more so where the states are smooth.
+        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
         discretisation: From `state.settings`. With this or `degree`, the call works under `jit` and `vmap`.
     """
     request = Request.of("eigenstates", problem, tol, degree, discretisation, TOLS)
@@ -95,7 +97,7 @@ def _scales(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
 
 
 def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: NDArray, gap: NDArray) -> Levels:
-    return lowest(pattern.to_scipy(blocks), n, 1e-11, Levels(np.array([floor]), np.zeros(0), float(gap)))
+    return lowest(pattern.to_scipy(blocks), n, _RESIDUAL, Levels(np.array([floor]), np.zeros(0), float(gap)))
 
 
 @partial(jax.jit, static_argnums=(1, 2))

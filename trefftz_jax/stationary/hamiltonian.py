@@ -56,7 +56,7 @@ class Hamiltonian:
         rows, cols = (np.concatenate([cells, *sides]) for sides in (pairs, pairs[::-1]))
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), domain.topology.centres)
 
-    def blocks(self, angle: float = ANGLE, scaled: NDArray | bool = False) -> AnyArray:
+    def blocks(self, angle: complex = ANGLE, scaled: NDArray | bool = False) -> AnyArray:
         """Those of H/ħ: for each cell, and then across each interior face from side 0, and from side 1.
 
         Besides a layer, the cells and axes of the mask `scaled` are scaled.

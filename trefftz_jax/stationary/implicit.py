@@ -67,7 +67,7 @@ def eigenpairs(find: Callable[..., Pairs], pattern: Pattern, n: int, blocks: Arr
     vectors = jax.ShapeDtypeStruct((pattern.size * blocks.shape[-1], n + SPARE), blocks.dtype)
     values = jax.ShapeDtypeStruct((n + SPARE,), blocks.dtype)
     result: Any = Pairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))  # type: ignore[arg-type]
-    return _on_host(find, result, blocks, hints)
+    return _on_host(find, result, blocks, *hints)
 
 
 @eigenpairs.defjvp
@@ -87,11 +87,8 @@ def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, ta
     rates = known * ((alike / alike.sum(1, keepdims=True).clip(1)) @ (pairs.left * moved).sum(0))
 
     def turned(right: Array, left: Array, moved: Array, transposed: bool) -> Array:
-        def of_level(item: tuple) -> Array:
-            value, members, load = item
-            return _off_level(pattern, blocks, transposed, value, pairs.blur, right, left, members, load)
-
-        return jax.lax.map(of_level, (values, alike, -(known * moved).T)).T
+        of_level = partial(_off_level, pattern, blocks, transposed, pairs.blur, right, left)
+        return jax.vmap(of_level)(values, alike, -(known * moved).T).T
 
     right = turned(pairs.right, pairs.left, moved, False)
     left = turned(pairs.left, pairs.right, times(pattern, change, pairs.left, True), True)
@@ -102,10 +99,10 @@ def _off_level(
     pattern: Pattern,
     blocks: Array,
     transposed: bool,
-    value: Array,
     blur: Array,
     right: Array,
     left: Array,
+    value: Array,
     members: Bool[Array, " m"],
     load: Array,
 ) -> Array:

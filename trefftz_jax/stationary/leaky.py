@@ -17,7 +17,8 @@ from ..linalg import Pattern
 from .hamiltonian import Hamiltonian
 from .sparse import factored
 
-_TURN = 1e-4
+# Three complex steps of the angle, whose differences give a derivative to third order.
+_TURNS = 1e-3 * np.exp(2j * np.pi * np.arange(3) / 3)
 # A resonance has under this share of its weight in the outer half of a layer. A radian of the angle moves it
 # by less than the second share of its width, or the third of its kinetic energy.
 _OUTER = 1e-2
@@ -54,7 +55,7 @@ class Layered(NamedTuple):
             sign * (topology.bounds[int(sign > 0), axis] - topology.centres[:, axis]) < sum(widths) / 2
             for (axis, sign), widths in layer.sides
         ]
-        rates = (h.blocks(ANGLE + _TURN, scaled) - h.blocks(ANGLE - _TURN, scaled)) / (2 * _TURN)
+        rates = sum((h.blocks(ANGLE + turn, scaled) - blocks) / turn for turn in _TURNS) / len(_TURNS)
         return cls(blocks, rates, h.means, np.any(beyond, axis=0))
 
 
@@ -64,6 +65,7 @@ class Leaky(NamedTuple):
     Attributes:
         drifts: How far a radian of the angle moves each. That is about its error from the layer.
         scales: Their kinetic frequencies.
+        searched: Among how many eigenvalues they were found.
     """
 
     values: NDArray
@@ -71,10 +73,14 @@ class Leaky(NamedTuple):
     left: NDArray
     drifts: NDArray
     scales: NDArray
+    searched: int
 
 
-def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: bool) -> Leaky:
-    """At least the `n` nearest, or else all that can be found. Without a field, H `is_symmetric`."""
+def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: bool, count: int = 0) -> Leaky:
+    """At least the `n` nearest, or else all that can be found, among `count` eigenvalues or more.
+
+    Without a field, H `is_symmetric`.
+    """
     matrix = pattern.to_scipy(h.blocks)
     rates = pattern.to_scipy(h.rates)
     size = matrix.shape[0]
@@ -94,17 +100,17 @@ def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: b
         except ArpackNoConvergence as partly:
             return partly.eigenvalues, partly.eigenvectors
 
-    count = n + 1
+    count = max(count, n + 1)
     while True:
         count = size if size <= _DENSE and 4 * count > size else min(count, size // 3)
-        inverses, right = largest(count, "N")
+        every, right = largest(count, "N")
         inner = (abs(right[np.repeat(h.outer, size // len(h.outer))]) ** 2).sum(0) < _OUTER
-        inverses, right = inverses[inner], right[:, inner]
+        inverses, right = every[inner], right[:, inner]
         left = right if is_symmetric else largest(count + 4, "T")[1]
         left = left @ np.linalg.pinv(right.T @ left, rcond=1e-13)
         values = shift + 1 / inverses
         if is_symmetric:
-            # Unlike the eigenvalue, this has no round-off from the cells inside, so tiny widths keep their digits.
+            # This has no round-off from the cells inside, so tiny widths keep their digits.
             values = values.real + 1j * (right.conj() * (matrix.imag @ right)).real.sum(0)
         weights = abs(right * left).reshape(len(h.means), size // len(h.means), -1).sum(1)
         scales = abs(values - h.means @ weights / weights.sum(0))
@@ -114,5 +120,7 @@ def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: b
         kept = np.flatnonzero(stays & paired & (weights[h.outer].sum(0) < _OUTER))
         if len(kept) >= n or count >= min(size // 3, n + _MOST_SPARE):
             kept = kept[np.argsort(abs(values[kept] - near))]
-            return Leaky(values[kept], right[:, kept], left[:, kept], drifts[kept], scales[kept])
-        count = min(3 * count + 2, n + _MOST_SPARE)
+            reach = abs(values[kept[:n]] - shift).max(initial=0)
+            searched = min(int((abs(every) * reach >= 1).sum()) + 4, count)
+            return Leaky(values[kept], right[:, kept], left[:, kept], drifts[kept], scales[kept], searched)
+        count = min(2 * count + 4, n + _MOST_SPARE)

@@ -69,7 +69,8 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
         stalled = worst > before / 3
         # Levels that lie closer than the round-off may mix.
         noise = _noise(matrix, block[:, :n])
-        if (residuals[:n] <= max(tol, 1e-14) + (100 if stalled else 1) * noise * inverses[:n]).all():
+        allowed = max(tol, 1e-14) + (100 if stalled else 1) * noise * inverses[:n]
+        if (residuals[:n] <= allowed).all() or block.shape[1] == size:
             return Levels(values[:n], block[:, :n], spread, block.shape[1], noise)
         before = worst
         margin = max(0.3 * spread, 0.01 * (values[0] - shift), _CLEAR * noise)

@@ -27,10 +27,10 @@ from .state import State, states_of
 from .trial import Trial, first_cells, holding, refined, slowest
 
 _MOST_RESONANCES = 100
-# In 1D, 2D and 3D: the layers also absorb waves that are so many times as long as those of the energy asked for.
+# In 1D, 2D and 3D: the layers also absorb waves so many times as long as those of the energy asked for.
 _LONGER = 8, 2, 1
 _MOST_THICKENINGS = 4
-# The differences that measure a layer's effect see nothing under this. The true error is some ten times less.
+# Under this, round-off blurs the measure of a layer's effect. The true error is some ten times less.
 _LEAST_ECHO = 3e-7
 # In 1D a decay is resolved down to this probability, so that a narrow resonance gets its width.
 _FAINT = 1e-28
@@ -77,13 +77,15 @@ class _Layers(NamedTuple):
 
     Each cell is `growth` times as wide as the layer is deep there. So all wavelengths are treated alike, and
     a layer that is twice as `thick` costs only a cell or two. If values will be `traced`, the layers must
-    do without `Plains`, since V's derivative need not be flat where V is.
+    do without `Plains`, since V's derivative need not be flat where V is. An earlier trial found the
+    `farthest` resonance, after it had `searched` so many eigenvalues.
     """
 
     near: complex
     tol: float
     traced: bool = False
     farthest: complex | None = None
+    searched: int = 0
     thick: float = 1.0
     growth: float = 1.0
 
@@ -130,7 +132,7 @@ class _Resonant(Trial):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
             )
-        self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, _is_symmetric(problem))
+        self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, _is_symmetric(problem), layers.searched)
         if len(leaky.values) < n:
             found = ", ".join(f"{value * problem.hbar:.6g}" for value in leaky.values[:8]) or "none"
             raise ValueError(
@@ -139,14 +141,14 @@ class _Resonant(Trial):
                 "exist. Move `near`, or ask for fewer."
             )
         self.values = leaky.values[:n]
-        self.layers = layers._replace(farthest=complex(self.values[self.values.real.argmax()]))
+        farthest = complex(self.values[self.values.real.argmax()])
+        self.layers = layers._replace(farthest=farthest, searched=leaky.searched)
         self.vectors = plains.restored(self.values, leaky.right[:, :n], ANGLE)
         vectors = np.hstack([leaky.right[:, :n], self.vectors]).T.reshape(2 * n, len(h.cells), -1)
         vectors = vectors * self.domain.physical[:, None]
-        misfits, probabilities = self.misfits(vectors / np.linalg.norm(vectors, axis=(1, 2), keepdims=True))
-        self.probabilities = probabilities.max(0)
-        shifts = self.quadrature_errors() * self.probabilities / leaky.scales[:n].max()
-        self.errors = misfits.max(0) + (2 * shifts) ** 2
+        vectors /= np.linalg.norm(vectors, axis=(1, 2), keepdims=True)
+        self.probabilities = (abs(vectors) ** 2).sum(-1).max(0)
+        self.errors = self.state_errors(vectors, leaky.scales[:n].max())
         self.allowed = (AIM * layers.tol) ** 2
         self.frequency = leaky.values[:n].real.max()
         self.echo = (leaky.drifts / leaky.scales)[:n].max() / max(layers.tol, _LEAST_ECHO)

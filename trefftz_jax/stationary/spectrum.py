@@ -23,10 +23,10 @@ class Spectrum(Trial):
         self.matrix = h.pattern.to_scipy(h.blocks())
         self.levels = lowest(self.matrix, n, tol / 30, guess)
         self.frequency = self.levels.values[-1]
-        misfits, probabilities = self.misfits(self.levels.vectors.T.reshape(n, len(h.cells), -1))
+        vectors = self.levels.vectors.T.reshape(n, len(h.cells), -1)
+        probabilities = (abs(vectors) ** 2).sum(-1)
         self.scale = max(abs(self.levels.values - probabilities @ h.means).max(), self.levels.spread)
-        shifts = self.quadrature_errors() * probabilities.max(0) / self.scale
-        self.errors = misfits.max(0) + (2 * shifts) ** 2
+        self.errors = self.state_errors(vectors, self.scale)
         self.allowed = (AIM * tol) ** 2
 
     def on(self, subdivision: Subdivision) -> "Spectrum":

@@ -27,13 +27,9 @@ _AIM = 0.6
 # Under so many unknowns in 2D, more digits cost next to nothing.
 _SMALL = 4000
 _SMALL_AIM = 0.01
-# T's error over the kinetic energy of the states' tails. Fitted to a neck with sharp corners, where it is largest.
-_OF_TAILS = 1.5
 # In 1D the tolerance is relative, down to this amplitude.
 _FAINT = 1e-50
 _SWEEPS = 5
-# Two more degrees are not trusted to take a squared tail down by more than this.
-_FASTEST = 1e-3
 
 
 def transmission(
@@ -50,14 +46,14 @@ def transmission(
     """T(E) between two `Open` sides, in 1D or 2D, summed over the open modes of the source.
 
     Behind each open side a straight lead goes on for ever, with the side's V and mass. The problem's initial
-    state, source and boundary data are ignored. T has derivatives, but for the energies at which a mode opens.
+    state, source and boundary data are ignored. T has derivatives, except where a mode opens.
 
     Args:
         problem: Its mesh need only outline the regions.
         energies: One, or an array. The result has its shape, and is 0 where the source has no open mode.
         source, drain: The names of two sides. If they are the same, the result is the reflection.
         tol: The error of T: by default 1e-5 in 2D, and 1e-9 in 1D, where it is relative to T.
-        degree: That of the polynomials. Without `tol`, the mesh is then used as it is, and nothing is checked.
+        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
         discretisation: From the settings. With this or `degree`, the call works under `jit` and `vmap`.
         return_settings: Return (T, settings), for `transmission(problem, energies, **settings)`.
     """
@@ -121,23 +117,15 @@ class _Sweep(Trial):
         shape = len(shares), -1, len(h.cells), len(self.top)
         source, drain = (self._norms(own.mT.reshape(shape)) for own in batch.states)
         misfits, probabilities = source * drain
-        stiffness = h.a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
-        errors = _OF_TAILS * stiffness * misfits + self._shifts * probabilities
+        errors = self.stiffness * misfits + self._shifts * probabilities
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
             errors /= np.maximum(np.sqrt(shares), _FAINT)[:, None]
         return shares, errors
 
     def _norms(self, states: NDArray) -> NDArray:
-        """Of the error and of ψ, (2, m, cells), for states (m, channels, cells, n).
-
-        The tail is the error of a lower degree. What is left falls on as the last coefficients did.
-        """
+        """Of the error and of ψ, (2, m, cells), for states (m, channels, cells, n)."""
         squares = (abs(states) ** 2).sum(1)
-        degrees = self.hamiltonian.polynomials.powers.sum(1)
-        tails = squares[..., self.top].sum(-1)
-        before = squares[..., (degrees >= self.degree - 3) & ~self.top].sum(-1)
-        beyond = tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
-        return np.sqrt([beyond + self.rough**2 * squares.sum(-1), squares.sum(-1)])
+        return np.sqrt([self.beyond(squares) + self.rough**2 * squares.sum(-1), squares.sum(-1)])
 
     def on(self, subdivision: Subdivision) -> "_Sweep":
         chosen = Discretisation(subdivision, self.degree)

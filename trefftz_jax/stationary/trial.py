@@ -33,6 +33,10 @@ _PHASE = 0.6
 _UNMARKED = 0.5
 # The most halvings at a corner from one trial to the next.
 _AT_ONCE = 6
+# Two more degrees are not trusted to take a squared tail down by more than this.
+_FASTEST = 1e-3
+# T's error over the kinetic energy of the states' errors. Fitted to a neck with sharp corners.
+_OF_TAILS = 1.5
 
 
 class Trial(ABC):
@@ -90,11 +94,34 @@ class Trial(ABC):
             changes[cells] = abs(coarser / h.rule.weights[cells].sum(1) - h.means[cells])
         return np.minimum(changes, h.a * (h.degree / self.radii) ** 2)
 
-    def misfits(self, vectors: NDArray) -> tuple[NDArray, NDArray]:
-        """For coefficients (…, cells, n): the squares of ψ's error on each cell, and of ψ."""
+    def beyond(self, squares: NDArray) -> NDArray:
+        """The square of ψ's error by cell, from those of its coefficients (…, cells, n).
+
+        The tail is the error of a lower degree. What is left falls on as the last coefficients did.
+        """
+        degrees = self.hamiltonian.polynomials.powers.sum(1)
+        tails = squares[..., self.top].sum(-1)
+        before = squares[..., (degrees >= self.degree - 3) & ~self.top].sum(-1)
+        return tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
+
+    @property
+    def stiffness(self) -> NDArray:
+        """The kinetic frequency of an error on each cell."""
+        h = self.hamiltonian
+        return _OF_TAILS * h.a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
+
+    def state_errors(self, vectors: NDArray, scale: float) -> NDArray:
+        """The squares by cell, for states (m, cells, n) whose levels are about `scale` apart.
+
+        An error that shifts a level also changes its state everywhere. At a corner that is the larger part.
+        """
         squares = abs(vectors) ** 2
         probabilities = squares.sum(-1)
-        return squares[..., self.top].sum(-1) + self.rough**2 * probabilities, probabilities
+        misfits = squares[..., self.top].sum(-1) + self.rough**2 * probabilities
+        shifts = 2 * self.quadrature_errors() * probabilities
+        if self.domain.dim > 1:
+            shifts += self.stiffness * self.beyond(squares)
+        return (misfits + (shifts / scale) ** 2).max(0)
 
     def marked(self) -> NDArray:
         """The cells to halve: where ψ is in error, and where something might have been overlooked."""
@@ -115,7 +142,7 @@ class Trial(ABC):
         finer = self.subdivision.halved(marked)
         if not (self.subdivision.halves_locally and marked.any()):
             return finer
-        # At a corner ψ goes like r^ν, so it is known what each halving gains, and several can be done at once.
+        # At a corner ψ goes like r^ν, so each halving's gain is known, and several can be done at once.
         domain = Domain(self.domain.problem)
         corners = Corners.of(domain, np.inf)
         errors = np.array(
@@ -169,7 +196,7 @@ def slowest(problem: Problem) -> float:
 def first_cells(
     request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1
 ) -> Discretisation:
-    """With nodes on the breaks of V, and room for so many states. `degrees` are the defaults by dimension."""
+    """With nodes on the breaks of V, and room for so many states. `degrees` are defaults by dimension."""
     dim = known.mesh.dim
     frequency = slowest(known)
     subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
