@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_mesh import X, Y, assert_divergence_theorem
+from test_mesh_files import read
 
 from trefftz_jax.exceptions import MeshWarning
 from trefftz_jax.mesh import Mesh
@@ -80,11 +81,6 @@ $Elements
 $EndElements
 """
 )
-
-
-def read(folder, data, name="mesh.msh"):
-    (folder / name).write_bytes(data.encode() if isinstance(data, str) else data)
-    return Mesh.read(folder / name)
 
 
 def written(folder, name, **options):
@@ -164,15 +160,15 @@ def test_missing_and_foreign_files(tmp_path):
         read(tmp_path, "Point(1) = {0, 0, 0};", "shape.geo")
 
 
-def test_second_order_cells_warn_only_if_curved(tmp_path):
+def test_second_order_cells_keep_their_curves(tmp_path):
     def triangle(bulge):
         points = [[0, 0, 0], [2, 0, 0], [0, 2, 0], [1, -bulge, 0], [1, 1, 0], [0, 1, 0]]
         meshio.write_points_cells(tmp_path / "a.vtu", np.array(points, float), [("triangle6", [range(6)])])
         return Mesh.read(tmp_path / "a.vtu")
 
-    assert triangle(0).measure() == pytest.approx(2)
-    with pytest.warns(MeshWarning, match="curved"):
-        assert triangle(0.1).measure() == pytest.approx(2)
+    assert not triangle(0)._topology.is_curved
+    # A parabola encloses two thirds of its box.
+    assert triangle(0.1).measure() == pytest.approx(2 + 2 / 3 * 2 * 0.1)
 
 
 @settings(max_examples=12)
@@ -194,6 +190,7 @@ def test_damaged_files_are_read_or_refused(tmp_path_factory, seed):
 
 
 # Measure, cells per region, faces per boundary, and the warning expected.
+# The measure of a curved plane mesh is that of its polygons, plus the parabolic segments on their edges.
 PUBLIC = {
     "insulated-2.2.msh": (27.8543639818, {"wire": 45, "insulation": 66}, {"convection": 21}, None),
     "insulated-4.1.msh": (27.8543639818, {"wire": 45, "insulation": 66}, {"convection": 21}, None),
@@ -206,14 +203,25 @@ PUBLIC = {
     ),
     "tagged_gmsh4.msh": (0.55, {"all": 80}, {"tagged": 8, "test": 8}, None),
     "mixedtriquad.msh": (0.386444076504, {"domain": 52}, {"boundary": 22}, None),
-    "ex28.msh": (30, {}, {}, None),
-    "quadratic_tri.msh": (0.775665717076, {}, {}, "curved"),
+    "ex28.msh": (
+        30,
+        {"skfem:s:fluid": 760, "skfem:s:solid": 418},
+        {
+            "skfem:b:fluid-inlet": 8,
+            "skfem:b:fluid-outlet": 8,
+            "skfem:b:solid-inlet": 4,
+            "skfem:b:solid-outlet": 4,
+            "skfem:b:heated": 40,
+        },
+        None,
+    ),
+    "quadratic_tri.msh": (0.785389070712, {}, {}, None),
     "quadratic_sphere_tet.msh": (0.505397058897, {}, {}, "curved"),
     "beams.msh": (0.12, {"all": 851}, {"fixed": 8}, None),
     "troublesome_mesh.vtk": (2.64, {}, {}, None),
     "nested_cubes.msh": (1, {"1": 350, "2": 170}, {str(i): 26 if i < 7 else 14 for i in range(1, 13)}, None),
     "periodic-square.msh": (1, {"1": 16}, {"1": 16}, "Periodic"),
-    "star-mixed-p2.vtk": (4.75527981098, {"1": 30}, {}, "curved"),
+    "star-mixed-p2.vtk": (4.75527981098, {"1": 30}, {}, None),
     "quad_binary_compress.vtu": (9, {}, {}, None),
 }
 
@@ -230,4 +238,5 @@ def test_public_files(name):
     assert topology.volumes.sum() == pytest.approx(measure, rel=1e-10)
     assert {name: mask.sum() for name, mask in topology.regions.items()} == regions
     assert {name: mask.sum() for name, mask in topology.boundaries.items()} == boundaries
-    assert_divergence_theorem(topology)
+    if not topology.is_curved:
+        assert_divergence_theorem(topology)

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from .._tracing import concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
+from .files import read
 from .geometry import AnyArray
 from .plane import Shape, mesh_of
-from .read import read
 from .topology import Topology
 
 
@@ -67,7 +67,7 @@ class Mesh(eqx.Module):
 
     @classmethod
     def of(cls, domain: Shape, size: float | None = None, **regions: Shape) -> "Mesh":
-        """A mesh of a shape from `trefftz_jax.shapes`, whose cells follow its curves and those of the regions.
+        """A mesh of a shape from `trefftz_jax.shapes`, whose cells follow its curves and its regions'.
 
         Its edges are about `size` long at most; by default they are as long as the shapes allow. Straight
         sides on the box around the domain are named "xmin", "xmax", "ymin" and "ymax". A rectangle whose
@@ -77,9 +77,14 @@ class Mesh(eqx.Module):
         return cls._of(mesh_of(domain, size, regions))
 
     @classmethod
-    def read(cls, path: str | os.PathLike) -> "Mesh":
-        """The mesh in a Gmsh, VTK or other file that meshio reads, with its regions and boundaries."""
-        return cls._of(read(path))
+    def read(cls, path: str | os.PathLike, regions: str | None = None) -> "Mesh":
+        """The mesh in a Gmsh, VTK, XDMF, Abaqus or Nastran file, with its regions and boundaries.
+
+        The elements of the highest dimension are the cells, and their groups are the regions. `regions`
+        names the cell array that holds the groups, where it has none of the usual names. Other formats are
+        left to meshio, with a `MeshWarning`. A file that cannot be read raises a `ValueError`.
+        """
+        return cls._of(read(path, regions))
 
     def with_regions(self, /, **regions: Any) -> "Mesh":
         """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""

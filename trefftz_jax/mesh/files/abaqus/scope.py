@@ -1,0 +1,189 @@
+"""The nodes, elements and sets of one instance, or of the model around the instances."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..frames import GLOBAL, Frame, axes_from, rotation
+from ..text import Line, is_integer
+from .elements import Element, listed_elements
+from .keywords import GENERATORS, Keyword, fields, folded
+
+Member = tuple["Scope", int | range]
+"""A label, or the labels of a GENERATE line, which may be far more than the file has."""
+
+
+@dataclass
+class NamedSet:
+    name: str
+    """As it is first spelt."""
+    members: set[Member] = field(default_factory=set)
+
+
+class Scope:
+    """A space of labels. That of the whole model also holds the `instances`, by their folded names."""
+
+    def __init__(self, name: str = "") -> None:
+        self.name = name
+        self.placement = GLOBAL
+        self.nodes: dict[int, NDArray] = {}
+        self.elements: dict[int, Element | None] = {}
+        self.sets: dict[str, dict[str, NamedSet]] = {"NSET": {}, "ELSET": {}}
+        self.surfaces: list[Keyword] = []
+        self.instances: dict[str, Scope] = {}
+        self.assembly = ""
+        self._system = GLOBAL
+
+    def apply(self, keyword: Keyword) -> None:
+        """Do what a keyword says, if it bears on the mesh."""
+        if keyword.name in GENERATORS:
+            raise keyword.line.fault(
+                f"*{keyword.name} is not read. List the nodes and elements, as Abaqus/CAE does when it "
+                "imports the model and writes it again"
+            )
+        if keyword.name == "NODE":
+            self._add_nodes(keyword)
+        elif keyword.name == "ELEMENT":
+            self._add_elements(keyword)
+        elif keyword.name in self.sets:
+            self._add_to_set(keyword)
+        elif keyword.name == "SURFACE":
+            self.surfaces.append(keyword)
+        elif keyword.name == "SYSTEM":
+            self._system = _local_system(keyword)
+
+    def place(self, keyword: Keyword) -> None:
+        """Move an instance as the lines under *INSTANCE say: first a shift, then a turn about an axis."""
+        for line in keyword.data:
+            origin = self.placement.origin
+            if len(fields(line)) <= 3:
+                self.placement = replace(self.placement, origin=origin + _reals(line, 3))
+                continue
+            *ends, angle = _reals(line, 7)
+            start, end = np.reshape(ends, (2, 3))
+            if angle:
+                turn = rotation(end - start, angle, line)
+                self.placement = Frame(start + (origin - start) @ turn, self.placement.axes @ turn)
+
+    def members(self, family: str, item: str, line: Line) -> set[Member]:
+        """What `item` stands for in a `family`, NSET or ELSET: a label or a set, here or in an instance."""
+        if is_integer(item):
+            return {(self, int(item))}
+        key = folded(item).removeprefix(f"{self.assembly}.")
+        if key in self.sets[family]:
+            return self.sets[family][key].members
+        owner, _, rest = key.partition(".")
+        if rest and owner in self.instances:
+            # The quotes keep any blanks that the name has.
+            return self.instances[owner].members(family, rest if is_integer(rest) else f'"{rest}"', line)
+        _refuse_parameters(line)
+        raise line.fault(
+            f"{item[:80]!r} is neither a number nor an {family}. Define the set before this line"
+        )
+
+    def _set(self, family: str, name: str) -> set[Member]:
+        return self.sets[family].setdefault(folded(name), NamedSet(name.strip('"'))).members
+
+    def _add_nodes(self, keyword: Keyword) -> None:
+        system = folded(keyword.get("SYSTEM") or "R")
+        if system[0] not in "RC":
+            raise keyword.line.fault(f"SYSTEM={system} is not read. Give the nodes in Cartesian coordinates")
+        lines = [line for line in keyword.data if fields(line)]
+        labels = [line.integer(fields(line)[0]) for line in lines]
+        # Numbers after the third coordinate give a normal.
+        local = np.reshape([_reals(line, 3, start=1) for line in lines], (-1, 3))
+        self.nodes.update(zip(labels, replace(self._system, system=system[0]).to_global(local)))
+        if name := keyword.get("NSET"):
+            self._set("NSET", name).update((self, label) for label in labels)
+
+    def _add_elements(self, keyword: Keyword) -> None:
+        for parameter in ("OFFSET", "FILE"):
+            if keyword.get(parameter) is not None:
+                raise keyword.line.fault(f"the parameter {parameter} is not read. List each element's nodes")
+        name = keyword.get("ELSET")
+        members = self._set("ELSET", name) if name else set()
+        for label, element in listed_elements(keyword):
+            if label in self.elements:
+                line = element.line if element else keyword.line
+                raise line.fault(f"element {label} is defined a second time. Give each its own number")
+            self.elements[label] = element
+            members.add((self, label))
+
+    def _add_to_set(self, keyword: Keyword) -> None:
+        family = keyword.name
+        members = self._set(family, keyword.require(family))
+        owner = self._owner(keyword)
+        if family == "NSET" and (name := keyword.get("ELSET")):
+            members |= _nodes_of(owner.members("ELSET", name, keyword.line))
+        is_generated = keyword.get("GENERATE") is not None
+        for line in keyword.data:
+            items = [item for item in fields(line) if item]
+            if is_generated and items:
+                members.add((owner, _generated(line, items)))
+                continue
+            for item in items:
+                members |= owner.members(family, item, line)
+
+    def _owner(self, keyword: Keyword) -> "Scope":
+        name = keyword.get("INSTANCE")
+        if not name or folded(name) == folded(self.name):
+            return self
+        if folded(name) not in self.instances:
+            raise keyword.line.fault(f"there is no instance {name!r}. Define it before this line")
+        return self.instances[folded(name)]
+
+
+def labels_in(members: set[Member], family: str) -> Iterator[tuple[Scope, int]]:
+    """Those of the `members` that are defined. A generated range may have gaps."""
+    for scope, labels in members:
+        defined = defined_labels(scope, family)
+        if isinstance(labels, int):
+            labels = range(labels, labels + 1)
+        few, many = (labels, defined) if len(labels) < len(defined) else (defined, labels)
+        yield from ((scope, label) for label in few if label in many)
+
+
+def defined_labels(scope: Scope, family: str) -> Collection[int]:
+    return scope.nodes if family == "NSET" else scope.elements
+
+
+def _nodes_of(members: set[Member]) -> set[Member]:
+    elements = [(scope, scope.elements[label]) for scope, label in labels_in(members, "ELSET")]
+    return {(scope, node) for scope, element in elements if element for node in element.nodes if node}
+
+
+def _generated(line: Line, items: list[str]) -> range:
+    numbers = [line.integer(item) for item in items]
+    step = numbers[2] if len(numbers) > 2 else 1
+    if len(numbers) not in (2, 3) or step < 1 or numbers[1] < numbers[0]:
+        raise line.fault("GENERATE needs a first number, a last that is no lower, and a step. Correct them")
+    return range(numbers[0], numbers[1] + 1, step)
+
+
+def _reals(line: Line, count: int, start: int = 0) -> list[float]:
+    """So many numbers from the field `start` on. Those that are left out are 0."""
+    _refuse_parameters(line)
+    items = fields(line)[start : start + count]
+    return [line.real(item) for item in items] + [0.0] * (count - len(items))
+
+
+def _refuse_parameters(line: Line) -> None:
+    if "<" in line.text:
+        raise line.fault("a <parameter> is used, but *PARAMETER is not read. Put its value in its place")
+
+
+def _local_system(keyword: Keyword) -> Frame:
+    """*SYSTEM gives an origin, then perhaps a point on the x axis, then perhaps one in the xy plane."""
+    if not keyword.data:
+        return GLOBAL
+    line = keyword.data[0]
+    origin, on_axis = np.reshape(_reals(line, 6), (2, 3))
+    if len(fields(line)) <= 3:
+        return replace(GLOBAL, origin=origin)
+    if len(keyword.data) > 1:
+        return Frame(origin, axes_from(on_axis - origin, _reals(keyword.data[1], 3) - origin, line))
+    # Without the third point, the z axis stays as it is.
+    x, y, _ = on_axis - origin
+    return Frame(origin, axes_from(np.array([x, y, 0]), np.array([-y, x, 0]), line))

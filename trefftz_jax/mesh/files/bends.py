@@ -1,0 +1,107 @@
+"""The curves of elements of second and higher order."""
+
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.interpolate import BarycentricInterpolator
+from scipy.special import comb
+
+from .. import geometry
+from ..curves import stations
+from .contents import ABSENT, Block
+
+_CURVED = 1e-4
+"""A node that is further from its chord than this share of the chord's length makes an edge curved."""
+_RATIONAL_DEGREE = 10
+"""A polynomial of this degree follows a rational quarter of a circle to 1e-7 of its radius."""
+
+
+def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) -> tuple[NDArray, NDArray]:
+    """The ends (E, 2) of the curved edges in 2D, and their other `stations` (E, degree - 1, 2)."""
+    found = [(block.kind, chain) for block in blocks for chain in _curved_chains(points, block)]
+    if not found:
+        return np.zeros((0, 2), int), np.zeros((0, 0, points.shape[1]))
+    degree = max(chain.shape[1] - 1 for _, chain in found)
+    if weights is not None and any(kind.is_bezier for kind, _ in found):
+        degree = max(degree, _RATIONAL_DEGREE)
+    if weights is None:
+        weights = np.ones(len(points))
+    s = stations(degree)[1:-1]
+    places = []
+    for kind, chain in found:
+        start = points[chain[:, :1]]
+        offsets = points[chain] - start
+        places.append(
+            start + (_bezier(offsets, weights[chain], s) if kind.is_bezier else _lagrange(offsets, s))
+        )
+    ends = np.concatenate([chain[:, [0, -1]] for _, chain in found])
+    first = np.unique(np.sort(ends, axis=1), axis=0, return_index=True)[1]
+    return ends[first], np.concatenate(places)[first]
+
+
+def _curved_chains(points: NDArray, block: Block) -> list[NDArray]:
+    """For each side of the elements, the nodes (m, k) from end to end of those on which it is curved."""
+    corners = block.kind.corners
+    chains = []
+    for start, between, end in zip(corners, block.kind.edges, corners[1:] + corners[:1]):
+        chain = block.nodes[:, [start, *between, end]]
+        chain = chain[(chain != ABSENT).all(axis=1)]
+        offsets = points[chain] - points[chain[:, :1]]
+        chord = offsets[:, -1:]
+        is_curved = (abs(geometry.cross(chord, offsets)) > _CURVED * (chord**2).sum(-1)).any(axis=1)
+        if is_curved.any():
+            chains.append(chain[is_curved])
+    return chains
+
+
+def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
+    """The places (m, len(s), 2) on curves that pass through the `offsets` (m, k, 2) at even steps."""
+    # Formats differ in the way that they go along an edge.
+    progress = (offsets * offsets[:, -1:]).sum(-1)
+    is_backward = progress[:, 1] > progress[:, -2]
+    ordered = offsets.copy()
+    ordered[is_backward, 1:-1] = offsets[is_backward, -2:0:-1]
+    count = offsets.shape[1]
+    return BarycentricInterpolator(np.linspace(0, 1, count), np.eye(count))(s) @ ordered
+
+
+def _bezier(offsets: NDArray, weights: NDArray, s: NDArray) -> NDArray:
+    """The places (m, len(s), 2) on curves with the control points `offsets` (m, k, 2)."""
+    degree = offsets.shape[1] - 1
+    powers = np.arange(degree + 1)
+    bernstein = comb(degree, powers) * s[:, None] ** powers * (1 - s[:, None]) ** powers[::-1]
+    shares = bernstein * weights[:, None]
+    return shares @ offsets / shares.sum(axis=-1, keepdims=True)
+
+
+def is_curved_solid(points: NDArray, block: Block) -> bool:
+    """Whether some element in 3D differs from the straight one between its corners."""
+    if block.kind.size == len(block.kind.corners):
+        return False
+    corners = points[block.corners]
+    on_edges, others = np.split(block.nodes[:, corners.shape[1] :], [block.kind.on_edges], axis=1)
+    if (_off_chords(corners, points[on_edges])[on_edges != ABSENT] > _CURVED).any():
+        return True
+    if others.size == 0:
+        return False
+    # The nodes on faces and inside are placed symmetrically, so a face that bulges shifts their mean.
+    shift = np.linalg.norm(points[others].mean(axis=1) - corners.mean(axis=1), axis=1)
+    is_shifted = shift > _CURVED * np.ptp(corners, axis=1).max(axis=1)
+    return bool((is_shifted & (others != ABSENT).all(axis=1)).any())
+
+
+def _off_chords(corners: NDArray, x: NDArray) -> NDArray:
+    """How far `x` (m, k, 3) is from the nearest line through two `corners`, in units of their distance.
+
+    Trying every pair makes it needless to know the order of the edges, which differs among formats.
+    """
+    nearest = np.full(x.shape[:2], np.inf)
+    for a, b in combinations(range(corners.shape[1]), 2):
+        chord = corners[:, [b]] - corners[:, [a]]
+        square = (chord**2).sum(axis=-1)
+        area = np.linalg.norm(np.cross(chord, x - corners[:, [a]]), axis=-1)
+        nearest = np.minimum(
+            nearest, np.divide(area, square, out=np.full_like(area, np.inf), where=square > 0)
+        )
+    return nearest

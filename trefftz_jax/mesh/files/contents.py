@@ -1,0 +1,119 @@
+"""What a mesh file holds, whatever its format."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .kinds import Kind
+
+ABSENT = -1
+"""Stands for a node on an edge that an element leaves out. That edge is straight."""
+
+
+@dataclass(frozen=True)
+class Block:
+    """Elements of one kind."""
+
+    kind: Kind
+    nodes: NDArray
+    """(m, size): rows of the file's points."""
+    numbers: NDArray
+    """The place (m,) of each among all the elements of the file. The parts of one element share theirs."""
+
+    @property
+    def corners(self) -> NDArray:
+        return self.nodes[:, self.kind.corners]
+
+
+@dataclass
+class Contents:
+    """The points and the elements of a file, and all that may name its parts."""
+
+    points: NDArray
+    blocks: list[Block]
+    groups: dict[str, NDArray] = field(default_factory=dict)
+    """Named sets of elements, by their numbers."""
+    node_groups: dict[str, NDArray] = field(default_factory=dict)
+    """Named sets of points."""
+    arrays: dict[str, NDArray] = field(default_factory=dict)
+    """A number or a string for each element, by its number. NaN and "" stand for no value."""
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    """The names of numbered groups, by their dimension and number."""
+    weights: NDArray | None = None
+    """For each point, its weight in rational Bézier elements."""
+    notes: list[str] = field(default_factory=list)
+    """Warnings for the user, each of which follows the file's name."""
+
+    @property
+    def dim(self) -> int:
+        return max((block.kind.dim for block in self.blocks), default=0)
+
+    def blocks_of(self, dim: int) -> list[Block]:
+        return [block for block in self.blocks if block.kind.dim == dim]
+
+    def numbers_of(self, dim: int) -> NDArray:
+        """The numbers of the elements of one dimension, block after block."""
+        return np.concatenate([np.zeros(0, int), *(block.numbers for block in self.blocks_of(dim))])
+
+
+class ElementList:
+    """Collects elements that come one at a time."""
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._nodes: dict[Kind, list[Sequence[int]]] = defaultdict(list)
+        self._numbers: dict[Kind, list[int]] = defaultdict(list)
+
+    def add(self, kind: Kind, nodes: Sequence[int]) -> int:
+        """Add an element, and return its number."""
+        self._nodes[kind].append(nodes)
+        self._numbers[kind].append(self.count)
+        self.count += 1
+        return self.count - 1
+
+    def blocks(self) -> list[Block]:
+        return [
+            Block(kind, np.array(nodes, np.int64), np.array(self._numbers[kind]))
+            for kind, nodes in self._nodes.items()
+        ]
+
+
+def require_count(what: str, declared: int, found: int) -> None:
+    if declared != found:
+        raise ValueError(
+            f"It is truncated or damaged: it should have {declared} {what}, but has {found}. Save it again."
+        )
+
+
+def require_nodes(nodes: NDArray, count: int) -> None:
+    """Refuse elements whose `nodes` are not all among `count` points."""
+    for node in nodes[(nodes < 0) | (nodes >= count)][:1]:
+        raise ValueError(
+            f"An element refers to a node that is missing: {node}, where the {count} nodes are numbered "
+            "from 0. Save it again."
+        )
+
+
+def as_indices(values: NDArray, what: str) -> NDArray:
+    """Numbers of nodes or elements as integers, whatever type the file gives them."""
+    if values.dtype == object or not ((abs(values) < 2**53) & (values == np.round(values))).all():
+        raise ValueError(f"Its {what} should hold whole numbers, but holds others. Save it again.")
+    return values.astype(np.int64)
+
+
+def joined_arrays(parts: Sequence[tuple[NDArray, dict[str, NDArray]]], count: int) -> dict[str, NDArray]:
+    """Arrays for `count` elements, from `parts` that each hold some numbers and their arrays."""
+    arrays: dict[str, NDArray] = {}
+    for numbers, part in parts:
+        for name, values in part.items():
+            require_count(f"values of {name!r}", len(numbers), len(values))
+            is_text = values.dtype == object
+            if name not in arrays:
+                arrays[name] = np.full(count, "" if is_text else np.nan, object if is_text else float)
+            if is_text != (arrays[name].dtype == object):
+                raise ValueError(f"Its array {name!r} holds both numbers and text. Rename one of them.")
+            arrays[name][numbers] = values
+    return arrays

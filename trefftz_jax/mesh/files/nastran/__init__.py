@@ -1,0 +1,5 @@
+"""Nastran's bulk data."""
+
+from .read import read_nastran
+
+__all__ = ["read_nastran"]

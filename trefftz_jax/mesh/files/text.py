@@ -1,0 +1,92 @@
+"""Files as lines of text, which know their place so that faults can name it."""
+
+import codecs
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+_INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
+# Fortran may mark an exponent with D, or with its sign alone.
+_REAL = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[ED]([+-]?[0-9]+)|([+-][0-9]+))?", re.IGNORECASE)
+
+
+class Line(NamedTuple):
+    """A line, with its number and the name of its file, which is "" for the main one."""
+
+    text: str
+    number: int
+    file: str
+
+    @property
+    def place(self) -> str:
+        return f"line {self.number}" + (f" of {self.file!r}" if self.file else "")
+
+    def fault(self, message: str) -> ValueError:
+        return ValueError(f"In {self.place}, {message}.")
+
+    def integer(self, word: str) -> int:
+        """The whole number that `word`, a part of this line, spells."""
+        if not is_integer(word):
+            raise self.fault(f"a whole number is needed in place of {word[:40]!r}. Correct that field")
+        return int(word)
+
+    def real(self, word: str) -> float:
+        """The number that `word`, a part of this line, spells. A blank is 0."""
+        if not word:
+            return 0.0
+        parts = _REAL.fullmatch(word)
+        value = float(f"{parts[1]}e{parts[2] or parts[3] or 0}") if parts else math.nan
+        if not math.isfinite(value):
+            raise self.fault(f"a finite number is needed in place of {word[:40]!r}. Correct that field")
+        return value
+
+
+def is_integer(word: str) -> bool:
+    return _INTEGER.fullmatch(word) is not None
+
+
+def file_bytes(path: Path) -> bytes:
+    """A file without a byte-order mark, as UTF-8 if it was UTF-16, and with line feeds if it had none."""
+    data = path.read_bytes()
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        data = data.decode("utf-16", errors="replace").encode()
+    if b"\n" not in data and b"\0" not in data:
+        data = data.replace(b"\r", b"\n")
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def decoded(data: bytes) -> str:
+    """Text in UTF-8, or else in the code page of western Windows."""
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return data.decode("cp1252", errors="replace")
+
+
+def filled_lines(data: bytes, file: str = "") -> list[Line]:
+    """The lines that are not blank, without the blanks at their ends."""
+    # DOS marks the end of a file with Ctrl-Z.
+    texts = map(str.rstrip, decoded(data).rstrip("\x1a").split("\n"))
+    return [Line(text, number, file) for number, text in enumerate(texts, 1) if text]
+
+
+def find_included(name: str, parents: Sequence[Path], line: Line) -> Path | None:
+    """The file that `line` includes. The `parents` are the files being read, with the main one first."""
+    for folder in (parents[-1].parent, parents[0].parent, Path()):
+        path = folder / name.replace("\\", "/")
+        if not is_file(path):
+            continue
+        if any(path.samefile(parent) for parent in parents):
+            raise line.fault(f"the file {name!r} comes to include itself. Remove that line")
+        return path
+    return None
+
+
+def is_file(path: Path) -> bool:
+    """Whether there is such a file. The name comes from another file, and may be too long to look up."""
+    try:
+        return path.is_file()
+    except OSError:
+        return False

@@ -1,0 +1,157 @@
+"""The arrays in a legacy VTK file. Headings are text, and the values after them text or big-endian."""
+
+from dataclasses import dataclass
+from urllib.parse import unquote
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..stream import Stream
+from ..text import decoded
+
+_TYPES = {
+    "char": "i1",
+    "signed_char": "i1",
+    "unsigned_char": "u1",
+    "short": "i2",
+    "unsigned_short": "u2",
+    "int": "i4",
+    "unsigned_int": "u4",
+    "long": "i8",
+    "unsigned_long": "u8",
+    "vtkidtype": "i4",
+    "float": "f4",
+    "double": "f8",
+    "vtktypefloat32": "f4",
+    "vtktypefloat64": "f8",
+    **{f"vtktypeint{8 * size}": f"i{size}" for size in (1, 2, 4, 8)},
+    **{f"vtktypeuint{8 * size}": f"u{size}" for size in (1, 2, 4, 8)},
+}
+_COMPONENTS = {
+    "VECTORS": 3,
+    "NORMALS": 3,
+    "TENSORS": 9,
+    "TENSORS6": 6,
+    "GLOBAL_IDS": 1,
+    "PEDIGREE_IDS": 1,
+    "EDGE_FLAGS": 1,
+}
+# The first two bits of a binary string say how many bytes hold its length.
+_LENGTH_BYTES = (8, 4, 2, 1)
+
+
+@dataclass(frozen=True)
+class Array:
+    name: str
+    values: NDArray
+    """(tuples, components)"""
+
+
+def attribute(stream: Stream, keyword: str, count: int) -> list[Array]:
+    """The arrays under a `keyword` in the data of `count` points or cells."""
+    if keyword == "FIELD":
+        return field(stream)
+    if keyword not in {*_COMPONENTS, "SCALARS", "COLOR_SCALARS", "LOOKUP_TABLE", "TEXTURE_COORDINATES"}:
+        raise unknown_keyword(stream, keyword)
+    name = unquote(stream.word())
+    if keyword == "LOOKUP_TABLE":
+        _colours(stream, stream.count(), 4)
+        return []
+    if keyword == "COLOR_SCALARS":
+        return [Array(name, _colours(stream, count, stream.count()))]
+    if keyword == "SCALARS":
+        return [Array(name, _scalars(stream, count))]
+    components = _COMPONENTS.get(keyword) or stream.count()
+    return [Array(name, typed_values(stream, count, components))]
+
+
+def unknown_keyword(stream: Stream, keyword: str) -> ValueError:
+    return stream.fault(
+        f"{keyword[:40]!r} is not a keyword that is read here. "
+        "Correct the count before it, or save the file as .vtu"
+    )
+
+
+def field(stream: Stream) -> list[Array]:
+    _field_name = stream.word()
+    arrays = []
+    for _ in range(stream.count()):
+        name = unquote(stream.word())
+        if name != "NULL_ARRAY":
+            components = stream.count()
+            arrays.append(Array(name, typed_values(stream, stream.count(), components)))
+    return arrays
+
+
+def typed_values(stream: Stream, count: int, components: int) -> NDArray:
+    """The values (count, components) after the name of their type, which ends a heading."""
+    return values(stream, stream.word(), count, components)
+
+
+def values(stream: Stream, type_name: str, count: int, components: int) -> NDArray:
+    """The values (count, components) after the current heading."""
+    type_name = type_name.lower()
+    size = count * components
+    is_text = type_name in ("string", "utf8_string")
+    if size and (stream.byte_order or is_text):
+        stream.line()
+    if is_text:
+        found = np.array([_string(stream) for _ in range(size)], object)
+    elif type_name == "variant":
+        found = np.array([unquote(decoded(word)) for word in stream.words(2 * size)[1::2]], object)
+    elif type_name == "bit" and stream.byte_order:
+        found = np.unpackbits(np.frombuffer(stream.raw((size + 7) // 8), np.uint8), count=size)
+    else:
+        found = _numbers(stream, "char" if type_name == "bit" else type_name, size)
+    _skip_metadata(stream, components)
+    return found.reshape(count, components)
+
+
+def _numbers(stream: Stream, type_name: str, size: int) -> NDArray:
+    if type_name not in _TYPES:
+        raise stream.fault(
+            f"{type_name[:40]!r} is not a type of VTK's: the heading is truncated or wrong. Correct it"
+        )
+    dtype = _TYPES[type_name]
+    # The largest unsigned numbers do not fit the signed type that text is read into.
+    numbers = stream.numbers("f8" if dtype == "u8" and not stream.byte_order else dtype, size)
+    with np.errstate(over="ignore"):
+        return numbers.astype("f4").astype(float) if dtype == "f4" else numbers
+
+
+def _scalars(stream: Stream, count: int) -> NDArray:
+    type_name = stream.word()
+    heading_end = stream.position
+    rest = stream.line()
+    stream.position = heading_end
+    components = stream.count() if rest else 1
+    if stream.peek().upper() == "LOOKUP_TABLE":
+        stream.words(2)
+    return values(stream, type_name, count, components)
+
+
+def _colours(stream: Stream, count: int, components: int) -> NDArray:
+    """Bytes, which text files give as shares of 255."""
+    if stream.byte_order:
+        return values(stream, "unsigned_char", count, components)
+    return np.round(255 * values(stream, "float", count, components))
+
+
+def _string(stream: Stream) -> str:
+    if not stream.byte_order:
+        return unquote(stream.line())
+    first = stream.raw(1)[0]
+    rest = stream.raw(_LENGTH_BYTES[first >> 6] - 1)
+    return decoded(stream.raw(int.from_bytes(bytes([first & 0b111111]) + rest, "big")))
+
+
+def _skip_metadata(stream: Stream, components: int) -> None:
+    """An empty line ends the metadata, unless it stands for a component without a name."""
+    if stream.peek().upper() != "METADATA":
+        return
+    stream.word()
+    stream.line()
+    while stream.peek() and (line := stream.line()):
+        if line.upper() == "COMPONENT_NAMES":
+            for _ in range(components):
+                stream.line()
