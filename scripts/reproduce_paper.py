@@ -8,12 +8,12 @@ from pathlib import Path
 
 import jax
 import matplotlib
-from paper import bases, conditioning, gaussian, well
+from paper import bases, conditioning, finer, gaussian, well
 from paper.report import Report
 
 import trefftz_jax as tj
 
-SECTIONS = {"bases": bases, "well": well, "conditioning": conditioning, "gaussian": gaussian}
+SECTIONS = {"bases": bases, "well": well, "conditioning": conditioning, "gaussian": gaussian, "finer": finer}
 
 
 def main():

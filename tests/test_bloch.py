@@ -42,7 +42,9 @@ def test_a_march_in_2d_that_is_saved_and_goes_on(simplices, tmp_path):
 
 @pytest.mark.long
 def test_with_a_pulse_and_a_nonlinearity():
-    problem = tj.Problem(LINE, lambda x: jnp.exp(2.5j * x), lambda x, t: 0 * x + t, nonlinearity=1.5, bloch=0.5)
+    problem = tj.Problem(
+        LINE, lambda x: jnp.exp(2.5j * x), lambda x, t: 0 * x + t, nonlinearity=1.5, bloch=0.5
+    )
     sol = tj.solve(problem, 0.4, tol=1e-6)
     assert_allclose(sol(X, 0.4), np.exp(1j * (2.5 * X - (6.25 + 1.5) * 0.4 - 0.08)), atol=2e-6)
 

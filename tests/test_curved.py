@@ -35,7 +35,9 @@ def test_the_discs_levels_fall_exponentially_with_the_degree():
 def test_the_discs_march_falls_exponentially_with_the_degree():
     problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
     exact = drum(*POINTS) * np.exp(-0.2j * ROOT**2)
-    errors = [abs(tj.solve(problem, 0.2, 2, tj.Polynomials(p))(*POINTS, 0.2) - exact).max() for p in (5, 10, 15)]
+    errors = [
+        abs(tj.solve(problem, 0.2, 2, tj.Polynomials(p))(*POINTS, 0.2) - exact).max() for p in (5, 10, 15)
+    ]
     assert (np.diff(np.log10(errors)) < -2.5).all()
     assert errors[-1] < 1e-9
 
@@ -85,7 +87,9 @@ def test_the_radius_has_a_gradient():
     disc = tj.Mesh.of(Disc(1))
 
     def phase(radius):
-        problem = tj.Problem(disc.with_points(radius * disc.points), lambda x, y: drum(x / radius, y / radius))
+        problem = tj.Problem(
+            disc.with_points(radius * disc.points), lambda x, y: drum(x / radius, y / radius)
+        )
         return jnp.angle(tj.solve(problem, 0.1, 2, tj.Polynomials(8))(0.1, 0.2, 0.1))
 
     assert jax.grad(phase)(1.0) == approx(0.2 * ROOT**2, rel=1e-4)

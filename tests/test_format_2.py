@@ -15,7 +15,7 @@ import trefftz_jax as tj
 OLD = Path(__file__).parent / "data" / "format_2"
 
 
-@pytest.mark.parametrize("name", ["states", "embedded", "forced"])
+@pytest.mark.parametrize("name", ["states", "embedded", "forced", "curved", "bloch"])
 def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
     numbers = json.loads((OLD / f"{name}.json").read_text())
     tj.load(OLD / f"{name}.tj").save(tmp_path / "again")
@@ -49,3 +49,19 @@ def test_the_manuals_formula_gives_embedded_polynomials(stage):
         phase = (0 if carrier is None else carrier @ (space["stretch"][kind] * x)) - own["frequency"] * tau
         psi = np.exp(1j * phase) * row @ own["series"] @ space["transforms"][0][0, kind]
         assert_allclose(psi @ run["coefficients"][0, cell], probe["values"][cell], atol=1e-10)
+
+
+def test_a_state_gives_what_was_recorded_and_what_the_manual_says(tmp_path):
+    numbers = json.loads((OLD / "resonance.json").read_text())
+    recorded = np.array(numbers["real"]) + 1j * np.array(numbers["imag"])
+    tj.load(OLD / "resonance.tj").save(tmp_path / "again")
+    state, header = tj.load(tmp_path / "again"), read_format_1.header(tmp_path / "again")
+    assert header["version"] == 2
+    assert state.settings == tj.load(OLD / "resonance.tj").settings
+    assert_allclose(state(np.array(numbers["x"])), recorded, atol=1e-12)
+
+    x = numbers["x"][0]
+    cell = np.argmin(abs(header["frame"][:, 0, 0] * (x - header["middle"][:, 0])))
+    row = legvander(header["frame"][cell] @ (x - header["middle"][cell]), header["degree"])[0]
+    psi = np.exp(1j * row @ header["gauge"][cell]) * (row @ header["coefficients"][cell])
+    assert_allclose(psi, recorded[0], atol=1e-12)

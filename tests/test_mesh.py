@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 from trefftz_jax.exceptions import MeshWarning
 from trefftz_jax.mesh import Mesh, geometry
-from trefftz_jax.mesh.quadrature import cube
 from trefftz_jax.mesh.locate import locate
+from trefftz_jax.mesh.quadrature import cube
 
 X, Y, Z = np.array([0, 0.3, 0.5, 1]), np.array([0, 0.8, 2]), np.array([0, 1, 1.5])
 SQUARE = np.array([[0, 0], [1, 0], [1, 1], [0, 1.0]])

@@ -94,6 +94,19 @@ def test_refusals():
     with pytest.raises(ValueError, match="Nothing can leak"):
         tj.resonances(box, 10)
     with pytest.raises(ValueError, match="these were found: none"):
-        tj.resonances(box.replace(boundary=tj.Open()), 10, tol=1e-3)
+        tj.resonances(box.replace(boundary=tj.Open()), 10, degree=6)
     with pytest.raises(ValueError, match="chosen by another function"):
         tj.resonances(diode(), 0.07, **tj.eigenstates(diode(), 1)[1][0].settings)
+
+
+def test_a_state_is_drawn_with_its_labels_and_its_settings_are_saved(tmp_path):
+    problem = diode().replace(labels={"x": "x (nm)"})
+    energies, (state,) = tj.resonances(problem, 0.07)
+    state.save(tmp_path / "state")
+    loaded = tj.load(tmp_path / "state")
+    assert_allclose(tj.resonances(problem, 0.07, **loaded.settings)[0], energies, rtol=1e-9)
+    ax = loaded.plot()
+    x, density = ax.lines[0].get_data()
+    assert ax.get_xlabel() == "x (nm)"
+    assert np.trapezoid(density, x) == approx(1, abs=2e-3)
+    assert x[density.argmax()] == approx(5.5, abs=0.1)

@@ -48,7 +48,9 @@ def test_the_average_over_a_packet_is_what_the_march_gives():
     assert average == approx(0.022837, abs=2e-6)
 
 
-layers = st.lists(st.tuples(st.floats(0.05, 2), st.floats(-20, 20), st.floats(0.2, 2)), min_size=1, max_size=5)
+layers = st.lists(
+    st.tuples(st.floats(0.05, 2), st.floats(-20, 20), st.floats(0.2, 2)), min_size=1, max_size=5
+)
 
 
 @given(layers, st.floats(0.1, 30))

@@ -1,6 +1,7 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
-python scripts/bench [race] [wait] [loops] [superlu] [gradient] [scaling] [precision] [mesh] [million]
+python scripts/bench [race] [wait] [spectra] [loops] [superlu] [gradient] [scaling] [precision] [mesh]
+python scripts/bench million
 python scripts/bench tune     find our settings for the race, and store them
 python scripts/bench search   find the rivals'
 """
@@ -14,6 +15,7 @@ PARTS = (
     "tune",
     "search",
     "wait",
+    "spectra",
     "loops",
     "superlu",
     "gradient",
@@ -25,7 +27,7 @@ PARTS = (
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))
-parser.add_argument("--cores", type=int, help="CPU cores for every method (default: 1; for wait, 2)")
+parser.add_argument("--cores", type=int, help="CPU cores for every method (default: 1; for wait and spectra, 2)")
 parser.add_argument("--only", nargs="+", help="only these problems, methods or jobs")
 parser.add_argument("--against", default="b976a80", help="the commit that wait compares with; or none")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
@@ -33,7 +35,7 @@ options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
     parser.error(f"unknown parts {sorted(unknown)}; choose from {', '.join(PARTS)}")
 
-options.cores = options.cores or (2 if "wait" in options.parts else 1)
+options.cores = options.cores or (2 if {"wait", "spectra"} & set(options.parts) else 1)
 
 # Thread pools are sized when their libraries load, so this comes before the imports.
 for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
@@ -47,6 +49,7 @@ import costs  # noqa: E402
 import jax  # noqa: E402
 import race  # noqa: E402
 import search  # noqa: E402
+import spectra  # noqa: E402
 import wait  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -61,5 +64,7 @@ for part in options.parts:
         search.run(options.only)
     elif part == "wait":
         wait.run(options.only, None if options.against == "none" else options.against)
+    elif part == "spectra":
+        spectra.run(options.only)
     else:
         getattr(costs, part)()

@@ -47,10 +47,36 @@ def forced():
     return tj.solve(problem, 0.03, jnp.array([0, 0.01, 0.03]), tj.Polynomials(6))
 
 
+def curved():
+    """A disc, in a potential that is a function."""
+    mesh = tj.Mesh.of(tj.shapes.Disc(1))
+    problem = tj.Problem(mesh, lambda x, y: 1 - x**2 - y**2, lambda x, y: x * y)
+    return tj.solve(problem, 0.01, 1, tj.Polynomials(3))
+
+
+def bloch():
+    problem = tj.Problem(tj.Mesh.grid([0, 1, 2], periodic="x"), lambda x: jnp.exp(0.5j * x), bloch=0.5)
+    return tj.solve(problem, 0.1, 2, tj.PlaneWaves(2))
+
+
+def resonance():
+    """A state with a gauge, and with settings that have a layer."""
+    mesh = tj.Mesh.grid([0, 1, 1.3, 2])
+    problem = tj.Problem(
+        mesh, 0, jnp.array([0, 50.0, 0]), {"xmax": tj.Open()}, vector_potential=lambda x: (x * (2 - x),)
+    )
+    return tj.resonances(problem, 7, tol=1e-5)[1][0]
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1])
-    for make in states, embedded, forced:
+    for make in states, embedded, forced, curved, bloch:
         solution = make()
         solution.save(folder / f"{make.__name__}.tj")
         (folder / f"{make.__name__}.json").write_text(json.dumps(numbers(solution)) + "\n")
+    state, x = resonance(), [0.4, 1.1, 1.9]
+    state.save(folder / "resonance.tj")
+    psi = state(jnp.array(x))
+    recorded = {"x": x, "real": psi.real.tolist(), "imag": psi.imag.tolist()}
+    (folder / "resonance.json").write_text(json.dumps(recorded) + "\n")

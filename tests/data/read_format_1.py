@@ -1,4 +1,4 @@
-"""ψ from a file by the formulas of docs/files.md alone, without the library."""
+"""ψ from a file by the formulas of docs/format.md alone, without the library."""
 
 import json
 import zipfile

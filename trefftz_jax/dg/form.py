@@ -6,7 +6,7 @@
     outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`
 
 Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
-magnetic field ∂ₙ is the covariant derivative. Across a periodic side the neighbour's values take Bloch's phase.
+magnetic field ∂ₙ is the covariant derivative. Across a periodic side the neighbour takes Bloch's phase.
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """

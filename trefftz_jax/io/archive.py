@@ -26,6 +26,12 @@ FORMAT = "trefftz-jax"
 VERSION = 2
 _HEADER = "header.json"
 _NUMERIC = "biufc"
+# Format 1 has none of these entries, nor these types, contents and flags.
+_NEWER_KEYS = {
+    *("embedded", "energies", "settings", "potential_axis", "curves"),
+    *("source", "nonlinearity", "vector_potential", "bloch"),
+}
+_NEWER_KINDS = {"local_states", "state", "thin_layer", "unresolved_forcing"}
 
 # What zipfile, json, NumPy and the constructors raise for nonsense.
 _SYMPTOMS = (
@@ -69,8 +75,8 @@ def _version(node: Any) -> int:
         return max(map(_version, node), default=1)
     if not isinstance(node, dict):
         return 1
-    newer = "embedded" in node or node.get("type") == "local_states" or "thin_layer" in node.get("status", ())
-    newer = newer or not node.keys().isdisjoint({"energies", "settings", "potential_axis"})
+    kinds = node.get("type"), node.get("content"), *node.get("status", ())
+    newer = not (_NEWER_KEYS.isdisjoint(node) and _NEWER_KINDS.isdisjoint(kinds))
     if node.get("type") == "polynomials":
         newer = not isinstance(node["degree"], int) or len(node.keys() - {"type", "degree", "carrier"}) > 0
     return 2 if newer else _version(list(node.values()))

@@ -38,7 +38,9 @@ def save(thing: Solution | State | Basis | Tuned, path: str | os.PathLike) -> No
     elif isinstance(thing, Tuned):
         record = {"content": "tuned", **_encode_tuned(thing)}
     else:
-        raise TypeError(f"save takes a Solution, a State, a Basis or the result of tune, not {type(thing).__name__}.")
+        raise TypeError(
+            f"save takes a Solution, a State, a Basis or the result of tune, not {type(thing).__name__}."
+        )
     with replacing(path) as file:
         archive.write(record, file)
 

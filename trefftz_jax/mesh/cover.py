@@ -24,7 +24,7 @@ def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
 
 
 def on_faces(x: NDArray, slack: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:
-    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of the patches `faces` (K, nodes, d)."""
+    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of the `faces` (K, nodes, d)."""
     if len(faces) == 0:
         return np.zeros(0, int), np.zeros(0, int)
     is_curved = geometry.degree_of(faces, x.shape[1] - 1) > 1

@@ -133,7 +133,7 @@ def _walk_tree(topology: Topology, patches: AnyArray, x: jax.Array) -> jax.Array
 
 
 def depth(patches: AnyArray, x: AnyArray) -> AnyArray:
-    """How deep (...) `x` (..., d) lies in cells that are made of `patches` (..., P, nodes, d); < 0 outside."""
+    """How deep (...) `x` (..., d) lies in cells made of `patches` (..., P, nodes, d); < 0 outside."""
     if geometry.degree_of(patches, x.shape[-1]) == 1:
         return _depth_between(patches, x)
     edges = geometry.outlines(patches)

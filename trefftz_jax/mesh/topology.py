@@ -96,7 +96,9 @@ class Topology(Static):
     @cached_property
     def curved_cells(self) -> NDArray:
         """The mask (cells,) of those that have a curved edge."""
-        return is_bent(self.outlines).any(axis=(1, 2)) if self.is_curved else np.zeros(self.n_cells, bool)
+        if not self.is_curved:
+            return np.zeros(self.n_cells, bool)
+        return np.asarray(is_bent(self.outlines).any(axis=(1, 2)))
 
     def patches(self, points: AnyArray = None, cells: NDArray | None = None) -> AnyArray:
         """The maps (cells, P, nodes, d) of all or some cells, on other `points` if there are any."""

@@ -42,7 +42,7 @@ class Device:
         chosen = [i for i, lead in enumerate(self.leads) if named[lead.faces].all()]
         if not chosen or sum(len(self.leads[i].faces) for i in chosen) != named.sum():
             raise ValueError(
-                f"The boundary {name!r} must be open, and make up the whole mouth of a lead. Give the problem "
+                f"The boundary {name!r} must be open, and be the whole mouth of a lead. Give the problem "
                 f"boundary={{{name!r}: Open(), …}}, or name another `source` or `drain`."
             )
         return chosen

@@ -41,8 +41,8 @@ class Discretisation(Static):
         unknowns = topology.n_cells * comb(self.degree + topology.dim, self.degree)
         if not states <= unknowns <= _MOST_UNKNOWNS:
             raise ValueError(
-                f"This mesh and degree give {unknowns:,} unknowns, but from {states} to {_MOST_UNKNOWNS:,} are "
-                "needed. Change either, or leave out `degree`."
+                f"This mesh and degree give {unknowns:,} unknowns, but from {states} to {_MOST_UNKNOWNS:,} "
+                "are needed. Change either, or leave out `degree`."
             )
         if bool(self.subdivision.sides) != layered:
             raise ValueError("These settings were chosen by another function, or for other open sides.")
@@ -92,10 +92,10 @@ class Request(NamedTuple):
     def known(self, *others: Any) -> tuple:
         """The problem and some other values, with their numbers in the place of what `grad` traces."""
         values = self.problem, *others
-        if compiling() or any(np.shape(concrete(leaf)) != np.shape(leaf) for leaf in jax.tree.leaves(values)):
+        if compiling() or any(map(_is_batched, jax.tree.leaves(values))):
             raise TypeError(
-                f"{self.name} chooses array shapes, so it cannot run under jit or vmap from a tolerance. Call "
-                "it once outside, and inside pass on the settings that it chose; or give `degree`."
+                f"{self.name} chooses array shapes, so it cannot run under jit or vmap from a tolerance. "
+                "Call it once outside, and inside pass on the settings that it chose; or give `degree`."
             )
         return jax.tree.map(concrete, values)
 
@@ -105,3 +105,8 @@ class Request(NamedTuple):
     def surveyed(self, known: Problem, frequency: float) -> Problem:
         """The concrete problem, with what `grad` adds to V as an absorption of about that frequency."""
         return with_slopes(known, self.problem, 0.0, 1 / frequency)
+
+
+def _is_batched(leaf: Any) -> bool:
+    known = concrete(leaf)
+    return known is None or np.shape(known) != np.shape(leaf)

@@ -24,7 +24,7 @@ from .trial import first_cells, refined, slowest
 MOST_STATES = 1000
 # In 1D, 2D and 3D: the default tolerance and degree.
 TOLS = 1e-9, 1e-5, 1e-3
-DEGREES = 16, 9, 5
+DEGREES = 16, 9, 8
 # The error of a discretisation parts equal levels by up to about this share of their kinetic energy.
 BLUR = 1e-10, 1e-7, 1e-4
 # That of the iteration on a fixed discretisation. The energies get its square.

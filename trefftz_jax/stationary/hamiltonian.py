@@ -101,7 +101,8 @@ class Hamiltonian:
         pairs = self.domain.topology.face_cells[faces, :width]
         shares, sigma = (part[..., None, None] for part in self._averages(pairs))
         phases = self.domain.phases(faces)
-        tests, trials = [], []
+        tests: list[tuple[AnyArray, AnyArray]] = []
+        trials: list[tuple[AnyArray, AnyArray]] = []
         for side, cells in enumerate(pairs.T):
             u, slopes, w = self.on_side(faces, side)
             if side and phases is not None:

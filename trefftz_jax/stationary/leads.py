@@ -88,8 +88,8 @@ def mouths(domain: Domain) -> list[NDArray]:
 def _real(potential: AnyArray, domain: Domain, faces: NDArray) -> AnyArray:
     if not is_traced(potential) and potential.imag.any():
         raise ValueError(
-            f"The potential is complex at the open side near {_middle(domain, faces)}, so its lead has no free "
-            "waves. Let the absorption end inside the domain."
+            f"The potential is complex at the open side near {_middle(domain, faces)}, so its lead has no "
+            "free waves. Let the absorption end inside the domain."
         )
     return potential.real
 
@@ -99,7 +99,7 @@ def _middle(domain: Domain, faces: NDArray) -> str:
 
 
 class _CrossSection(Domain):
-    """A lead's mouth as a 1D domain, with a cell for each face. Its ends are like the walls that meet them."""
+    """A lead's mouth as a 1D domain, with a cell for each face. Its ends are like the walls beside it."""
 
     def __init__(self, whole: Domain, faces: NDArray) -> None:
         topology = whole.topology

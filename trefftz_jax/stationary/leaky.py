@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy import linalg
 from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 
-from .._tracing import AnyArray
+from .._tracing import AnyArray, take
 from ..dg.absorbing import ANGLE
 from ..linalg import Pattern
 from .hamiltonian import Hamiltonian
@@ -37,26 +37,30 @@ class Layered(NamedTuple):
     Attributes:
         rates: The derivatives of the `blocks` with respect to the angle.
         outer: Which cells lie in the outer half of a layer.
+        fastest: The highest kinetic frequency that a cell can hold. Eigenvalues beyond it are the mesh's own.
     """
 
     blocks: AnyArray
     rates: AnyArray
     means: AnyArray
     outer: AnyArray
+    fastest: AnyArray
 
     @classmethod
     def of(cls, h: Hamiltonian, scaled: NDArray | bool = False) -> "Layered":
         blocks = h.blocks(ANGLE, scaled) + 0j
         layer = h.domain.layer
+        inside = h.domain.inside
+        fastest = (take(h.a, inside) * (2 * h.degree / h.domain.diameters(inside)) ** 2).max()
         if layer is None:
-            return cls(blocks, 0 * blocks, h.means, np.zeros(len(h.cells), bool))
+            return cls(blocks, 0 * blocks, h.means, np.zeros(len(h.cells), bool), fastest)
         topology = h.domain.topology
         beyond = [
             sign * (topology.bounds[int(sign > 0), axis] - topology.centres[:, axis]) < sum(widths) / 2
             for (axis, sign), widths in layer.sides
         ]
         rates = sum((h.blocks(ANGLE + turn, scaled) - blocks) / turn for turn in _TURNS) / len(_TURNS)
-        return cls(blocks, rates, h.means, np.any(beyond, axis=0))
+        return cls(blocks, rates, h.means, np.any(beyond, axis=0), fastest)
 
 
 class Leaky(NamedTuple):
@@ -117,7 +121,8 @@ def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: b
         drifts = abs((left * (rates @ right)).sum(0))
         stays = drifts <= np.maximum(_OF_WIDTH * abs(values.imag), _OF_KINETIC * scales)
         paired = (abs((left * right).sum(0) - 1) < 1e-3) & (np.linalg.norm(left, axis=0) < _ILL_CONDITIONED)
-        kept = np.flatnonzero(stays & paired & (weights[h.outer].sum(0) < _OUTER))
+        is_held = (weights[h.outer].sum(0) < _OUTER) & (scales < h.fastest)
+        kept = np.flatnonzero(stays & paired & is_held)
         if len(kept) >= n or count >= min(size // 3, n + _MOST_SPARE):
             kept = kept[np.argsort(abs(values[kept] - near))]
             reach = abs(values[kept[:n]] - shift).max(initial=0)

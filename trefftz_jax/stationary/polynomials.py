@@ -16,7 +16,7 @@ class CellPolynomials:
     Attributes:
         middle, frame: They are made of the Legendre products of frame (x − middle), with x from the centre.
         transform: Their coefficients of those products, (cells, n, n).
-        gauge: Given a `field` qA/ħ at the points, the coefficients of each cell's χ. They then ride on exp(iχ).
+        gauge: Given a `field` qA/ħ at the points, each cell's χ. The functions then ride on exp(iχ).
     """
 
     def __init__(self, rule: Rule, degree: int, field: AnyArray | None) -> None:

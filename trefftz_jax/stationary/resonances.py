@@ -54,7 +54,7 @@ def resonances(
     request = Request.of("resonances", problem, tol, degree, discretisation, TOLS)
     near = number(near, "near") + 0j
     n = count(n, "The number of resonances n", most=_MOST_RESONANCES)
-    is_open = Domain(problem).open_faces.any()
+    is_open = bool(Domain(problem).open_faces.any())
     chosen = request.fixed
     if chosen is None:
         found = _search(request, near, n)
@@ -132,7 +132,9 @@ class _Resonant(Trial):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
             )
-        self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, _is_symmetric(problem), layers.searched)
+        self.leaky = leaky = nearest(
+            h.pattern, layered, layers.near, n, _is_symmetric(problem), layers.searched
+        )
         if len(leaky.values) < n:
             found = ", ".join(f"{value * problem.hbar:.6g}" for value in leaky.values[:8]) or "none"
             raise ValueError(
@@ -180,8 +182,8 @@ class _Resonant(Trial):
         elif self.echo > 1:
             uncertain = self.leaky.drifts[: self.n].max() * self.problem.hbar
             message = (
-                f"The open sides leave the resonances uncertain by {uncertain:.0e}. One is very broad, or lies "
-                "at the threshold of a wave. Bring the sides closer to what scatters, or raise `tol`."
+                f"The open sides leave the resonances uncertain by {uncertain:.0e}. One is very broad, or "
+                "lies at the threshold of a wave. Bring the sides closer to what scatters, or raise `tol`."
             )
             warn(ConvergenceWarning(message))
 

@@ -205,7 +205,12 @@ def first_cells(
     def unknowns() -> int:
         return subdivision.topology.n_cells * comb(degree + dim, dim)
 
-    while request.degree is None and degree > 2 and unknowns() > _UNKNOWNS[0] / (2 * dim):
+    def is_too_high() -> bool:
+        """In 3D a high degree must leave room to halve every cell."""
+        is_cramped = dim == 3 and degree > 5 and 8 * unknowns() > _UNKNOWNS[2]
+        return is_cramped or (degree > 2 and unknowns() > _UNKNOWNS[0] / (2 * dim))
+
+    while request.degree is None and is_too_high():
         degree -= 1
     while unknowns() < 6 * states + 20:
         subdivision = subdivision.halved(np.ones(subdivision.topology.n_cells, bool))
@@ -224,8 +229,8 @@ def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: 
         if not _fits(finer, degree):
             wavelength = 2 * np.pi / np.sqrt((kinetic / domain.a(cells)).max())
             raise ValueError(
-                f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the domain "
-                "holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to one "
+                f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the "
+                "domain holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to one "
                 "system of units."
             )
         subdivision = finer

@@ -76,7 +76,7 @@ def _curved_edges(topology: Topology, family: Family, block: NDArray) -> tuple[N
     shares = np.stack([corners, np.roll(corners, -1, axis=1)], axis=2).reshape(-1, 2, 4)
     sides = [(0, 1), (1, 2), (3, 3), (2, 0)] if is_triangle else [(0, 1), (1, 2), (2, 3), (3, 0)]
     end_is_on = np.stack([shares[..., side].sum(-1) == 1 for side in sides], -1)
-    is_on = end_is_on.all(axis=1)
+    is_on = end_is_on[:, 0] & end_is_on[:, 1]
 
     curved = bent @ is_on.T | (_is_followed(topology, outline)[:, None] & ~is_on.any(axis=1))
     parent, edge = np.nonzero(curved)

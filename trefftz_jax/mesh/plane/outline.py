@@ -76,7 +76,7 @@ def _rounded(point: NDArray, others: NDArray) -> str:
 
 def _vertices(lines: list[Line], tolerance: float) -> NDArray:
     """The ends of the lines, and the points where they meet. Ends come first, and so stay exact."""
-    low, high = np.moveaxis([line.box for line in lines], 1, 0)
+    low, high = np.stack([line.box for line in lines], axis=1)
     pairs = zip(*BoxTree.around(low, high).meeting(low - tolerance, high + tolerance))
     ends = [line.start[None] for line in lines if not line.period]  # type: ignore[attr-defined]
     # A straight line goes first: a point on one along an axis then has that coordinate exactly.

@@ -107,7 +107,7 @@ class Refinement:
         self._add(points[KDTree(marks).query(points)[0] > 0.55 * self.size])
 
     def _halve(self, links: NDArray) -> None:
-        """Next to a vertex the cut is at a power of two, so that the sides of a sharp corner come to match."""
+        """Next to a vertex the cut is at a power of two, so that a sharp corner's sides come to match."""
         lengths = np.linalg.norm(np.diff(self.points[self.ends[links]], axis=1)[:, 0], axis=1)
         if lengths.min() < _SHORTEST * self.length:
             raise self._sliver()

@@ -1,0 +1,100 @@
+"""What a spectrum takes. `python spectra.py NAME` runs one job twice in a process, and prints the times."""
+
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import trefftz_jax as tj
+from trefftz_jax.shapes import Disc, Rectangle
+from trefftz_jax.units import hbar, m_e
+
+ENDS = {"xmin": tj.Open(), "xmax": tj.Open()}
+CHANNEL = Rectangle((-1, 1), (0, 1))
+
+
+def diode(bias):
+    def in_barriers(x):
+        return abs(abs(x - 5.5) - 4) < 1.5
+
+    def potential(x):
+        return 0.25 * in_barriers(x) - bias * jnp.clip(x / 11, 0, 1)
+
+    mesh = tj.Mesh.grid([-120, 0, 3, 8, 11, 40]).with_regions(barriers=in_barriers)
+    mass = {"barriers": 0.092 * m_e, "default": 0.067 * m_e}
+    return tj.Problem(mesh, 0, potential, tj.Open(), mass=mass, hbar=hbar)
+
+
+def spectrum():
+    return tj.transmission(diode(0.1), np.linspace(0.001, 0.3, 500)).max()
+
+
+def resonance():
+    return tj.resonances(diode(0.0), 0.07)[0]
+
+
+def bands():
+    mesh = tj.Mesh.grid([0, np.pi], periodic="x")
+    return tj.eigenstates(tj.Problem(mesh, 0, lambda x: 2 * jnp.cos(2 * x), bloch=0.5), 2)[0]
+
+
+def disc():
+    return tj.eigenstates(tj.Problem(tj.Mesh.of(Disc(1)), 0), 3)[0]
+
+
+def ring():
+    def field(x, y):
+        return -0.3 * y / (x**2 + y**2), 0.3 * x / (x**2 + y**2)
+
+    return tj.eigenstates(tj.Problem(tj.Mesh.of(Disc(2) - Disc(1)), 0, vector_potential=field), 3)[0]
+
+
+def fibre():
+    mesh = tj.Mesh.of(Rectangle((-40, 40), (-40, 40)), core=Disc(4.1))
+    return tj.eigenstates(tj.paraxial(mesh, 0, 1.55, {"core": 1.4504}, 1.4447), 1)[0]
+
+
+def barrier():
+    mesh = tj.Mesh.of(CHANNEL, barrier=Rectangle((0, 0.3), (0, 1)))
+    return tj.transmission(tj.Problem(mesh, 0, {"barrier": 30}, ENDS), [20, 60, 100])
+
+
+def steps(neck):
+    return tj.transmission(tj.Problem(tj.Mesh.of(neck), 0, 0, ENDS), np.linspace(10, 300, 200))[::60]
+
+
+def round_neck():
+    return steps(CHANNEL - Disc(0.7, (0, -0.45)) - Disc(0.7, (0, 1.45)))
+
+
+def sharp_neck():
+    return steps(CHANNEL - Rectangle((0, 0.3), (-1, 0.3)) - Rectangle((0, 0.3), (0.7, 2)))
+
+
+JOBS = {
+    job.__name__: job
+    for job in (spectrum, resonance, bands, disc, ring, fibre, barrier, round_neck, sharp_neck)
+}
+
+
+def run(only):
+    print(f"{'job':11} {'first call':>10} {'again':>9}  result", flush=True)
+    for name in [name for name in JOBS if name in (only or ())] or JOBS:
+        subprocess.run([sys.executable, __file__, name], check=True)
+
+
+def measure(name):
+    seconds = []
+    for _ in range(2):
+        start = time.perf_counter()
+        result = JOBS[name]()
+        seconds.append(time.perf_counter() - start)
+    print(f"{name:11} {seconds[0]:8.2f} s {seconds[1]:7.2f} s  {result}")
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    measure(sys.argv[1])
