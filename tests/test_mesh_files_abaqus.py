@@ -225,6 +225,7 @@ def test_what_is_left_out_warns(tmp_path, more, message):
         ("*ELEMENT,TYPE=CPS3\n3,1,2,9", "line 12.*node that is missing: 9"),
         ("*ELEMENT,TYPE=CPS3\n2,1,2,4", "element 2 is defined a second time"),
         ("*ELEMENT\n3,1,2,4", "lacks its parameter TYPE"),
+        ("*ELEMNET,TYPE=CPS3\n3,1,2,4", "listed under 'ELEMNET'"),
         ("*ELSET ELSET=A\n1", "a comma is needed"),
         ("*ELSET,ELSET=A\nB", "'B' is neither a number nor an ELSET"),
         ("*INCLUDE,INPUT=absent.inp", "'absent.inp' is included, but is missing"),

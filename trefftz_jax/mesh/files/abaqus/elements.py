@@ -65,6 +65,10 @@ class Element:
         return [tuple(self.nodes[i] for i in side) for side in sides]
 
 
+def is_continuum_type(name: str) -> bool:
+    return bool(_SOLID.fullmatch(name) or _PLANE.fullmatch(name))
+
+
 def listed_elements(keyword: Keyword) -> Iterator[tuple[int, Element | None]]:
     """The label of each element under *ELEMENT, and the element unless it is a spring, a mass or the like."""
     name = folded(keyword.require("TYPE"))

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..frames import GLOBAL, Frame, axes_from, rotation
 from ..text import Line, is_integer
-from .elements import Element, listed_elements
+from .elements import Element, is_continuum_type, listed_elements
 from .keywords import GENERATORS, Keyword, fields, folded
 
 Member = tuple["Scope", int | range]
@@ -53,6 +53,9 @@ class Scope:
             self.surfaces.append(keyword)
         elif keyword.name == "SYSTEM":
             self._system = _local_system(keyword)
+        elif is_continuum_type(folded(keyword.get("TYPE") or "")):
+            # Unknown keywords are skipped, and a misspelt one would leave a hole in the mesh.
+            raise keyword.line.fault(f"elements are listed under {keyword.name!r}. Spell it *ELEMENT")
 
     def place(self, keyword: Keyword) -> None:
         """Move an instance as the lines under *INSTANCE say: first a shift, then a turn about an axis."""

@@ -7,8 +7,8 @@ from pathlib import Path
 
 from ..text import Line, file_bytes, filled_lines, find_included
 
-_BEGIN_BULK = re.compile(r"\s*BEGIN\s+BULK\s*$", re.IGNORECASE)
-_BEGIN = re.compile(r"\s*BEGIN\b", re.IGNORECASE)
+_BEGIN_BULK = re.compile(r"\s*BEGIN\s+BULK[\s,]*$", re.IGNORECASE)
+_BEGIN_PART = re.compile(r"\s*BEGIN\b.*(BULK|SUPER|MODEL|MODULE|AFPM)", re.IGNORECASE)
 _INCLUDE = re.compile(r"\s*INCLUDE\b\s*(.*)", re.IGNORECASE)
 _END = re.compile(r"\s*ENDDATA", re.IGNORECASE)
 _NUMBER = re.compile(r"[+-]?\.?[0-9][0-9.ED+-]*")
@@ -82,7 +82,7 @@ class Deck:
                 self._include(_file_name(include[1], lines), line, parents)
             elif _BEGIN_BULK.match(line.text):
                 self._begin()
-            elif _BEGIN.match(line.text):
+            elif _BEGIN_PART.match(line.text):
                 raise line.fault(
                     f"{line.text.strip()!r} starts a superelement or a module, which is not read. "
                     "Save the mesh as one model"

@@ -44,7 +44,7 @@ def read_legacy(path: Path, data: bytes) -> Contents:
 
 def _after_heading(data: bytes) -> Stream:
     stream = Stream(data, start=len(data) - len(data.lstrip()))
-    if not stream.line().lower().startswith("# vtk"):
+    if not "".join(stream.line().lower().split()).startswith("#vtk"):
         raise ValueError(
             'It does not start with "# vtk DataFile Version". If it is XML, name it .vtu or .vtp.'
         )

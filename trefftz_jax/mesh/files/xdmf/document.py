@@ -114,7 +114,7 @@ class Document:
             import h5py
         except ImportError:
             raise ValueError(
-                'Its data are in HDF5, which needs h5py. Install the extra: pip install "trefftz-jax[xdmf]".'
+                "Its data are in HDF5, which needs the extra trefftz-jax[xdmf]. Run `pip install h5py`."
             ) from None
         if "|" in address or ":" not in address:
             raise ValueError(f"The address {address!r} is not read. Give a whole data set, as file.h5:/name.")
@@ -125,7 +125,8 @@ class Document:
                 values = np.asarray(file[key.strip()][()])
         except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
             raise ValueError(
-                f"Its data {address!r} cannot be read ({error}). Close any program that writes it, or save it again."
+                f"Its data {address!r} cannot be read ({error}). "
+                "Close any program that is writing them, or save them again."
             ) from None
         if values.dtype.kind not in "biuf":
             raise ValueError(f"The data set {address!r} does not hold numbers. Save it again.")
