@@ -5,6 +5,7 @@ Pages keep their places in the checkout, so the links that work on a git host wo
 
 import re
 from pathlib import Path
+from textwrap import indent
 
 import gallery
 import reference
@@ -48,8 +49,16 @@ def on_page_markdown(markdown, page, **_):
     markdown = re.sub(r"\]\(([^):]+)\.ipynb\)(?!\{)", r"](\1.md)", markdown)
     markdown = re.sub(r"\]\(((?:\.\./)?notebooks)/?\)", r"](\1/index.md)", markdown)
     markdown = markdown.replace("](LICENSE)", "](LICENSE.txt)")
+    markdown = re.sub(
+        r"^```.*?^```|(?<=\n\n)  \S.*?(?=\n\n|\n- |\Z)", under_its_item, markdown, flags=re.S | re.M
+    )
     # In a table a git host needs `a \| b`, where MkDocs would show the backslash.
     return re.sub(r"`[^`\n]+`", lambda code: code[0].replace(r"\|", "|"), markdown)
+
+
+def under_its_item(found):
+    """A list item's further paragraph needs four spaces, and an empty line before the next item."""
+    return found[0] if found[0].startswith("```") else indent(found[0], "  ") + "\n"
 
 
 def on_post_build(config):
