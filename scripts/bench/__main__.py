@@ -27,9 +27,11 @@ PARTS = (
 
 parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("parts", nargs="*", default=["race", "superlu", "gradient"], help=", ".join(PARTS))
-parser.add_argument("--cores", type=int, help="CPU cores for every method (default: 1; for wait and spectra, 2)")
+parser.add_argument(
+    "--cores", type=int, help="CPU cores for every method (default: 1; for wait and spectra, 2)"
+)
 parser.add_argument("--only", nargs="+", help="only these problems, methods or jobs")
-parser.add_argument("--against", default="b976a80", help="the commit that wait compares with; or none")
+parser.add_argument("--against", help="a commit that wait compares with")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
@@ -63,7 +65,7 @@ for part in options.parts:
     elif part == "search":
         search.run(options.only)
     elif part == "wait":
-        wait.run(options.only, None if options.against == "none" else options.against)
+        wait.run(options.only, options.against)
     elif part == "spectra":
         spectra.run(options.only)
     else:

@@ -1,6 +1,6 @@
 """What a user waits for. `python jobs.py NAME` runs one job in this process, and prints its times as JSON.
 
-Only the public interface is used, so that any release can run it.
+Only the public interface is used, so that any release which has the features can run it.
 """
 
 import json
@@ -58,6 +58,40 @@ def slits():
     return sol, sol.outflow("xmin")
 
 
+def driven():
+    problem = tj.Problem(
+        tj.Mesh.grid([-10, 10]),
+        lambda x: jnp.exp(-((x - 2) ** 2) / 2),
+        lambda x, t: x**2 + 3 * x * jnp.sin(1.3 * t),
+    )
+    sol = tj.solve(problem, 2.0)
+    return sol, sol.expectation(lambda x: x)
+
+
+def atom():
+    span = 4 * np.pi / 0.114
+
+    def ground(x):
+        r = jnp.sqrt(x**2 + 2)
+        return (1 + r) * jnp.exp(-r)
+
+    def potential(x, t):
+        return 0.08 * x * jnp.sin(np.pi * t / span) ** 2 * jnp.cos(0.114 * t) - 1 / jnp.sqrt(x**2 + 2)
+
+    sol = tj.solve(tj.Problem(tj.Mesh.grid([-200, 200]), ground, potential, mass=1), span)
+    return sol, abs(sol.overlap(ground))
+
+
+def cyclotron():
+    problem = tj.Problem(
+        tj.Mesh.grid([-8, 8], [-8, 8]),
+        lambda x, y: jnp.exp(-((x - 1.5) ** 2 + y**2) / 2 - 1.5j * y),
+        vector_potential=lambda x, y: (-y, x),
+    )
+    sol = tj.solve(problem, 1.0, tol=1e-3)
+    return sol, sol.residual
+
+
 def timed(job, **numbers):
     """The seconds up to the job's number, and its solution."""
     start = time.perf_counter()
@@ -74,7 +108,7 @@ def edited(job):
 
 
 def measure(name):
-    job = {job.__name__: job for job in (barrier, oscillator, bowl, slits)}[name]
+    job = {job.__name__: job for job in (barrier, oscillator, bowl, slits, driven, atom, cyclotron)}[name]
     first, sol = timed(job)
     found = {"first call": first}
     if job is barrier:

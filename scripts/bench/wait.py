@@ -1,4 +1,4 @@
-"""What a user waits for, compilation included: each job in a new process, here and at an older commit."""
+"""What a user waits for, compilation included: each job in a new process, here and perhaps at another commit."""
 
 import io
 import json
@@ -11,7 +11,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
-JOBS = "barrier", "oscillator", "bowl", "slits"
+JOBS = "barrier", "oscillator", "bowl", "slits", "driven", "atom", "cyclotron"
 
 
 def measure(job, folder):
@@ -32,7 +32,7 @@ def check_out(commit, folder):
         ["git", "archive", commit, "trefftz_jax"], cwd=ROOT, capture_output=True, check=False
     )
     if done.returncode:
-        sys.exit(f"Cannot get {commit}: {done.stderr.decode().strip()}. Use a full clone, or --against none.")
+        sys.exit(f"Cannot get {commit}: {done.stderr.decode().strip()}. Use a full clone.")
     with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
         archive.extractall(folder, filter="data")
 
