@@ -1,4 +1,4 @@
-"""What a user waits for, compilation included: each job in a new process, here and perhaps at another commit."""
+"""What a user waits for, compilation included: each job in a new process, perhaps at another commit too."""
 
 import io
 import json
