@@ -8,8 +8,12 @@ if [ ! -x .venv/bin/python ]; then
     done
     "$python" -m venv .venv
 fi
-stamp=".venv/installed-${1:-plain}"
-if ! cmp -s pyproject.toml "$stamp"; then
+# A stamp for each extra, so that a script that needs only some of them does not run pip again.
+extras=$(tr , ' ' <<<"plain,${1:-}")
+for extra in $extras; do
+    cmp -s pyproject.toml ".venv/installed-$extra" && continue
     .venv/bin/python -m pip install --quiet --disable-pip-version-check -e ".${1:+[$1]}"
-    cp pyproject.toml "$stamp"
-fi
+    for installed in $extras; do
+        cp pyproject.toml ".venv/installed-$installed"
+    done
+done

@@ -4,7 +4,7 @@
 #   scripts/test_versions.sh newest    the latest releases, on Python 3.13
 #   scripts/test_versions.sh lowest    the lower bounds of pyproject.toml, on Python 3.11
 #
-# Further arguments go to pytest, such as `-m sample` for a quick share. `--install` only installs.
+# Further arguments go to pytest, such as `@tests/quick_share.txt`. `--install` only installs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -23,7 +23,7 @@ create_environment() {
     if PYENV_VERSION=$version "python$version" -c "" 2>/dev/null; then
         PYENV_VERSION=$version "python$version" -m venv "$venv"
     elif command -v micromamba >/dev/null; then
-        micromamba create --quiet --yes --prefix "$venv" --override-channels -c conda-forge "python=$version" pip
+        micromamba create -q -y --prefix "$venv" --override-channels -c conda-forge "python=$version" pip
     elif command -v uv >/dev/null; then
         uv venv --quiet --seed --python "$version" "$venv"
     else

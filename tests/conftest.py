@@ -3,9 +3,10 @@ import os
 import jaxlib
 
 # Most of the tests' time is compilation, and this halves it. XLA aborts on flags that it does not know.
+# With XLA_FLAGS set, even to nothing, the tests compile as users' code does.
 flags = ["--xla_backend_optimization_level=0", "--xla_llvm_disable_expensive_passes=true"]
 if jaxlib.__version__.startswith("0.9."):
-    flags.append("--xla_cpu_use_fusion_emitters=false")
+    flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_cpu_parallel_codegen_split_count=1"]
 os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 import jax  # noqa: E402
@@ -14,6 +15,11 @@ import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
+if folder := os.environ.get("TEST_CACHE"):
+    # Test files repeat some of each other's programs. Workers keep apart, since JAX's writes are not atomic.
+    worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
+    jax.config.update("jax_compilation_cache_dir", os.path.join(folder, worker))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
