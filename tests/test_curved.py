@@ -31,6 +31,7 @@ def test_the_discs_levels_fall_exponentially_with_the_degree():
     assert errors[-1] < 1e-9
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_the_discs_march_falls_exponentially_with_the_degree():
     problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
@@ -70,7 +71,7 @@ def test_a_corner_among_curves_is_graded():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("side", ["dirichlet", "neumann"])
+@pytest.mark.parametrize("side", [pytest.param("dirichlet", marks=pytest.mark.slow), "neumann"])
 def test_boundary_data_on_an_ellipse(side):
     exact, slope = plane_waves([[2.0, 1.0], [-1.0, 2.5]], np.array([1, 0.5j]))
 

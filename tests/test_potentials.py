@@ -145,6 +145,7 @@ def test_given_polynomials_are_stable_on_a_kink():
     assert solution.expectation(lambda x: x) == approx(1.1899096, abs=3e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_gradients_where_the_potential_is_flat():
     def mean(force):
@@ -156,7 +157,8 @@ def test_gradients_where_the_potential_is_flat():
         problem = on(14, gaussian(-2, 2), lambda x: height * ((x > 0.31) & (x < 0.43)))
         return tj.solve(problem, 1.0, tol=1e-5).expectation(lambda x: x)
 
-    assert jax.grad(beyond)(0.0) == approx((beyond(0.01) - beyond(-0.01)) / 0.02, rel=1e-3)
+    # Over a shorter step, the solves' own errors would spoil the difference.
+    assert jax.grad(beyond)(0.0) == approx((beyond(0.2) - beyond(-0.2)) / 0.4, rel=1e-3)
 
 
 def test_a_missed_tolerance_names_its_cause_and_owns_up_to_its_error():
@@ -180,7 +182,9 @@ def bound_in_a_channel(height):
     return exact
 
 
-@pytest.mark.parametrize("height, simplices", [(1e6, False), (1e12, True)])
+@pytest.mark.parametrize(
+    "height, simplices", [pytest.param(1e6, False, marks=pytest.mark.slow), (1e12, True)]
+)
 @pytest.mark.long
 def test_hard_walls_in_2d(height, simplices):
     exact = bound_in_a_channel(height)
@@ -191,6 +195,7 @@ def test_hard_walls_in_2d(height, simplices):
     assert solution.error(exact).relative < 1e-3 and solution.unknowns * len(solution.times) < 1e5
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_hydrogen_in_2d():
     exact = lambda x, y, t=0.0: jnp.exp(-jnp.hypot(x, y) + 1j * t)
@@ -209,6 +214,7 @@ def test_a_re_entrant_corner():
     assert solution.error(lambda x, y, t: state(x, y) * jnp.exp(-9.6397238j * t)).relative < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_curved_jump_that_cannot_be_resolved_is_named():
     potential = lambda x, y: jnp.where(jnp.hypot(x, y) < 1, 0, 1e4)

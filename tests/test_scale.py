@@ -150,6 +150,7 @@ def test_four_virtual_devices(reference):
     assert found["traffic"] == 1 / 64
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_two_processes(reference):
     with socket.socket() as probe:

@@ -47,6 +47,7 @@ def test_transmission_over_a_batch_of_biases():
         jax.jit(lambda bias: tj.transmission(diode(bias), 0.1))(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_channels_transmission_by_height_mass_and_width():
     def found(parameters):

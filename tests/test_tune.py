@@ -86,6 +86,7 @@ def test_other_wells(depth, state, width):
     assert dg((problem, width**2, exact), 40, tj.tune(problem, width**2, 40, tj.PlaneWaves(1))) < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_fast_packet_is_found_from_its_spectrum_and_its_reflection_too():
     """The default waves damp it away at once, and on the first slab it has not met the wall."""
