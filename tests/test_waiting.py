@@ -160,7 +160,7 @@ LAYERS = [
     "survey theory",
     "adapt tune stationary",
     "solve",
-    "plot io examples",
+    "plot io examples shapes",
     "__init__ __main__",
 ]
 

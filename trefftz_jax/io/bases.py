@@ -40,7 +40,7 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
         match value:
             case dict():
                 return decode_basis(value, supplied, most)
-            case [list(), *_]:
+            case list([list(), *_]):
                 return named(value, lambda item: decoded(item, most))
             case list():
                 return [decoded(item, most) for item in value]

@@ -21,10 +21,11 @@ from .hamiltonian import Hamiltonian
 class State(eqx.Module):
     """A function of the coordinates with ∫|ψ|² = 1 on its mesh, and zero outside.
 
-    On each cell it has `coefficients` of the Legendre products of frame (x − middle), and perhaps a phase
-    with the coefficients `gauge`.
+    It comes from `eigenstates` or `resonances`, and can serve as `initial` or in `Solution.overlap`.
     """
 
+    # On each cell ψ has `coefficients` of the Legendre products of frame (x − middle), and perhaps a phase
+    # with the coefficients `gauge`.
     mesh: Mesh = eqx.field(repr=False)
     middle: Float[Array, "cells d"]
     frame: Float[Array, "cells d d"]
@@ -35,6 +36,7 @@ class State(eqx.Module):
     _discretisation: Discretisation = eqx.field(static=True, repr=False)
 
     def __call__(self, *coordinates: Any) -> Array:
+        """ψ at some points: one array per coordinate, broadcast together."""
         xp = jnp if compiling() or is_traced((self, coordinates)) else np
         x = xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
         if x.shape[-1] != self.mesh.dim:

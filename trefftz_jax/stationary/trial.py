@@ -230,8 +230,8 @@ def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: 
             wavelength = 2 * np.pi / np.sqrt((kinetic / domain.a(cells)).max())
             raise ValueError(
                 f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the "
-                "domain holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to one "
-                "system of units."
+                "domain holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to "
+                "one system of units."
             )
         subdivision = finer
 

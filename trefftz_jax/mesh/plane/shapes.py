@@ -20,7 +20,8 @@ class Shape(ABC):
     """
 
     @abstractmethod
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray: ...
+    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+        """Which of the points it holds."""
 
     @abstractmethod
     def _lines(self) -> list[Line]:
