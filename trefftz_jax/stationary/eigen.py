@@ -17,6 +17,7 @@ from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .lowest import Levels, lowest
+from .sparse import on_one_thread
 from .spectrum import Spectrum, check_hermitian
 from .state import State, states_of
 from .trial import first_cells, refined, slowest
@@ -76,6 +77,7 @@ def eigenstates(
     return levels.values * known.hbar, states_of(h, chosen, levels.vectors)
 
 
+@on_one_thread
 def _search(request: Request, n: int) -> Spectrum:
     (known,) = request.known()
     first = first_cells(request, known, DEGREES, n)

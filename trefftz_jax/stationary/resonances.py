@@ -22,6 +22,7 @@ from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .leaky import Layered, nearest
 from .plains import Plains
+from .sparse import on_one_thread
 from .spectrum import AIM
 from .state import State, states_of
 from .trial import Trial, first_cells, holding, refined, slowest
@@ -192,6 +193,7 @@ def _is_symmetric(problem: Problem) -> bool:
     return problem.vector_potential is None and problem.bloch is None
 
 
+@on_one_thread
 def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
     known, energy = request.known(near)
     layers = _Layers(complex(energy / known.hbar), request.tol, request.is_traced(near))

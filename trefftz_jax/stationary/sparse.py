@@ -1,14 +1,38 @@
 """Direct solvers for block matrices, on the host."""
 
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
+from threadpoolctl import ThreadpoolController
 
 from ..linalg import Pattern
 
 # Small systems are solved together, up to so many unknowns, since a call costs more than they do.
 _TOGETHER = 12_000
+
+P = ParamSpec("P")
+Result = TypeVar("Result")
+
+
+def on_one_thread(function: Callable[P, Result]) -> Callable[P, Result]:
+    """NumPy and SciPy each bring a BLAS. Called in turn, their idle threads take each other's cores."""
+
+    @wraps(function)
+    def limited(*arguments: P.args, **options: P.kwargs) -> Result:
+        with _thread_pools().limit(limits=1, user_api="blas"):
+            return function(*arguments, **options)
+
+    return limited
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:
@@ -36,8 +60,9 @@ def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bo
     needed = np.flatnonzero(columns.any((1, 2)))
     for start in range(0, len(needed), batch_for(unknowns)):
         chosen = needed[start : start + batch_for(unknowns)]
+        own = systems if len(chosen) == len(systems) else systems[chosen]
         solver = _along_a_line if is_line and len(chosen) > 1 else _one_by_one
-        solved[chosen] = solver(pattern, systems[chosen], columns[chosen], transposed)
+        solved[chosen] = solver(pattern, own, columns[chosen], transposed)
     return solved.reshape(loads.shape)
 
 
@@ -54,9 +79,11 @@ def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed:
     rows, cols = place[pattern.rows], place[pattern.cols]
     if transposed:
         rows, cols, blocks = cols, rows, blocks.mT
-    bands = np.zeros((pattern.size, 3, len(blocks), n, n), blocks.dtype)
-    for row, col, number in zip(rows, cols, pattern.ids):
-        bands[row, 1 + col - row] += blocks[:, number]
+    none = np.zeros_like(blocks[:, 0])
+    bands = [[none] * 3 for _ in range(pattern.size)]
+    for row, band, number in zip(rows, 1 + cols - rows, pattern.ids):
+        earlier = bands[row][band]
+        bands[row][band] = blocks[:, number] if earlier is none else earlier + blocks[:, number]
 
     # Each cell's unknowns become a known part, less a matrix times those of the next.
     eliminated = [np.zeros((len(blocks), n, n + loads.shape[2]))]

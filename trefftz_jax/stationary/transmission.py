@@ -15,7 +15,7 @@ from .device import Device
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .scattering import Scattered, scattered
-from .sparse import batch_for
+from .sparse import batch_for, on_one_thread
 from .trial import Trial, first_cells, holding, refined
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
@@ -132,6 +132,7 @@ class _Sweep(Trial):
         return _Sweep(self.problem, chosen, self.frequencies, self.ends, self.tol)
 
 
+@on_one_thread
 def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Sweep:
     """Choose the cells at a few energies, and sweep over all. The worst of those join the few if need be."""
     known, energies = request.known(energies)
