@@ -29,7 +29,7 @@ def test_the_empty_lattice(simplices):
     assert_allclose(tj.eigenstates(tj.Problem(mesh, 0, bloch=[0.7, -0.4]), 4)[0], exact[:4], atol=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize("simplices", [False, True])
 def test_a_march_in_2d_that_is_saved_and_goes_on(simplices, tmp_path):
     exact, _ = plane_waves([[0.7, -0.4], [0.7 - 2 * np.pi, np.pi - 0.4]], np.array([1, 0.3]))

@@ -43,11 +43,16 @@ def test_the_discs_march_falls_exponentially_with_the_degree():
     assert errors[-1] < 1e-9
 
 
-def test_the_discs_mode_keeps_its_phase_and_the_run_goes_on():
-    problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
-    sol = tj.solve(problem, 1.0, tol=1e-8)
+@pytest.mark.long
+def test_the_discs_mode_keeps_its_phase():
+    sol = tj.solve(tj.Problem(tj.Mesh.of(Disc(1)), drum), 1.0, tol=1e-8)
     assert_allclose(sol(*POINTS, 1.0), drum(*POINTS) * np.exp(-1j * ROOT**2), atol=1e-8)
-    later = tj.solve(problem.replace(initial=sol), 1.5, tol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_run_goes_on_between_curved_meshes():
+    problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
+    later = tj.solve(problem.replace(initial=tj.solve(problem, 1.0, tol=1e-8)), 1.5, tol=1e-6)
     assert_allclose(later(*POINTS, 1.5), drum(*POINTS) * np.exp(-1.5j * ROOT**2), atol=1e-6)
 
 
@@ -70,8 +75,8 @@ def test_a_corner_among_curves_is_graded():
     assert level == approx(3.3756106526936**2, rel=1e-5)
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("side", [pytest.param("dirichlet", marks=pytest.mark.slow), "neumann"])
+@pytest.mark.slow
+@pytest.mark.parametrize("side", ["dirichlet", "neumann"])
 def test_boundary_data_on_an_ellipse(side):
     exact, slope = plane_waves([[2.0, 1.0], [-1.0, 2.5]], np.array([1, 0.5j]))
 
@@ -83,7 +88,7 @@ def test_boundary_data_on_an_ellipse(side):
     assert_allclose(sol(*POINTS, 0.2), exact(*POINTS, 0.2), atol=3e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_the_radius_has_a_gradient():
     disc = tj.Mesh.of(Disc(1))
 
@@ -96,6 +101,7 @@ def test_the_radius_has_a_gradient():
     assert jax.grad(phase)(1.0) == approx(0.2 * ROOT**2, rel=1e-4)
 
 
+@pytest.mark.long
 def test_files_keep_the_curves(tmp_path):
     potential = lambda x, y: x * y + x
     sol = tj.solve(tj.Problem(tj.Mesh.of(Disc(1)), drum, potential), 0.01, 1, tj.Polynomials(6))

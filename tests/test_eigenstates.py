@@ -34,7 +34,7 @@ def test_narrow_wells():
     )
 
 
-@pytest.mark.parametrize("n", [1, 10, 30, pytest.param(35, marks=pytest.mark.long)])
+@pytest.mark.parametrize("n", [1, 10, 30, pytest.param(35, marks=pytest.mark.slow)])
 def test_thirty_equal_wells(n):
     potential = lambda x: jnp.where(abs(x % 10 - 5) < 0.5, -20.0, 0)
     energies, states = tj.eigenstates(tj.Problem(tj.Mesh.grid([0, 300]), 0, potential), n)

@@ -46,6 +46,7 @@ def test_the_order_of_convergence_is_half_the_degree():
     assert np.log2(coarse.dg / fine.dg) > 2.9 and np.log2(coarse.l2 / fine.l2) > 3.5 and fine.l2 < 1e-6
 
 
+@pytest.mark.slow
 def test_a_potential_that_only_pretends_to_change_gives_the_static_answer():
     problem = tj.Problem(LINE, falling, lambda x: x**2 - 0.1j)
     static = tj.solve(problem, 0.5, 10, BASIS)
@@ -56,6 +57,7 @@ def test_a_potential_that_only_pretends_to_change_gives_the_static_answer():
     assert timed.unknowns == static.unknowns
 
 
+@pytest.mark.long
 def test_a_field_over_a_wide_domain_a_record_and_a_continued_run():
     """V changes by 36 across the domain, which is 3.6 radians in a slab."""
     problem = tj.Problem(LINE, falling, ramp, tj.Dirichlet(falling))
@@ -218,6 +220,7 @@ def test_the_memory_of_a_gradient_does_not_grow_with_the_steps():
     assert scratch(100_000) < 3 * scratch(5_000)
 
 
+@pytest.mark.long
 def test_a_saved_solution_keeps_its_potential_its_terms_and_its_labels(tmp_path):
     mesh = LINE.with_regions(core=lambda x: abs(x) < 3)
     potential = {"core": lambda x, t: t * jnp.cos(np.pi * x / 6) ** 2}

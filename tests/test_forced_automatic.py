@@ -52,7 +52,7 @@ def test_an_atom_in_a_pulse(side, boundary):
     assert abs(solution.overlap(ground) / solution.probability(0.0)) ** 2 == approx(0.496194, abs=1e-6)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_bent_guide_also_as_a_beam():
     s = lambda t: 2 * (1 - jnp.cos(t))
     potential = lambda x, t: -2 * sech(x - s(t)) ** 2 - jnp.cos(t) * x

@@ -76,7 +76,7 @@ def test_every_kind_of_parameter_in_1d():
     check(f, parameters, forward=True)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_window_and_a_potential_by_region_through_uneven_steps():
     def f(p):
         problem = tj.Problem(LINE, Partial(packet, (1.5, 1.0)), {"walls": p[0]}, {"xmax": tj.Robin(1.0)})

@@ -123,7 +123,7 @@ def test_the_l_shaped_billiard():
     assert energies[2] == approx(2 * np.pi**2, abs=1e-7)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_periodic_in_x_between_walls_in_y():
     exact = lambda x, y, t=0.0: jnp.exp(2j * np.pi * x - 5j * np.pi**2 * t) * jnp.sin(np.pi * y)
     problem = tj.Problem(tj.Mesh.grid([0, 1], [0, 1], periodic="x"), exact)

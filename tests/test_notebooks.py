@@ -9,8 +9,8 @@ from jupyter_client.manager import AsyncKernelManager
 from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
-# These take under half a minute each. The others are left to `-m slow`.
-SHORT = "1_first_solve", "4_own_basis", "5_resonant_tunnelling", "7_coupler"
+# The others are left to `-m slow`.
+SHORT = ("1_first_solve",)
 
 
 def outputs(notebook):

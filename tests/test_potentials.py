@@ -68,6 +68,7 @@ def test_rough_potentials(problem, t1, tol, expected):
     assert position(problem, t1, tol) == approx(expected, abs=2 * tol)
 
 
+@pytest.mark.slow
 def test_tables_by_default_follow_their_curve():
     uneven = np.sort(np.append(np.random.default_rng(0).uniform(-4, 4, 150), np.linspace(-12, 12, 25)))
     tables = [(BUMP, ROWS), (4 * np.exp(-(uneven**2)), uneven), (BUMP.round(4), ROWS)]
@@ -161,6 +162,7 @@ def test_gradients_where_the_potential_is_flat():
     assert jax.grad(beyond)(0.0) == approx((beyond(0.2) - beyond(-0.2)) / 0.4, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_missed_tolerance_names_its_cause_and_owns_up_to_its_error():
     problem = tj.Problem(tj.Mesh.grid([0, np.pi]), 1.0)
     with pytest.warns(tj.ConvergenceWarning, match="breaks the boundary condition"):
@@ -182,10 +184,8 @@ def bound_in_a_channel(height):
     return exact
 
 
-@pytest.mark.parametrize(
-    "height, simplices", [pytest.param(1e6, False, marks=pytest.mark.slow), (1e12, True)]
-)
-@pytest.mark.long
+@pytest.mark.slow
+@pytest.mark.parametrize("height, simplices", [(1e6, False), (1e12, True)])
 def test_hard_walls_in_2d(height, simplices):
     exact = bound_in_a_channel(height)
     mesh = tj.Mesh.grid([-2, -1, 1, 2], [0, 1], simplices=simplices).with_regions(

@@ -183,6 +183,7 @@ def test_gradients_stay_on_their_side_of_a_jump():
     assert jax.jit(jax.grad(at))(jnp.array([0.0, 1, 2, 9, 9, 9])) == approx([-0.125, 0.75, 0.375, 0, 0, 0])
 
 
+@pytest.mark.long
 def test_a_jump_is_solved_saved_and_loaded_as_regions_are(tmp_path):
     (tmp_path / "barrier.csv").write_text("-8;0\n0,3;0\n0,3;6\n0,9;6\n0,9;1\n8;1")
     packet = lambda x: jnp.exp(-((x + 4) ** 2) + 3j * x)

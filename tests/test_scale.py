@@ -37,7 +37,7 @@ def test_polynomials_on_boxes_in_3d():
     assert solution.error(gaussian).relative < 1e-4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_a_product_in_3d():
     psi, _ = plane_waves([[1.0, -2.0, 0.5], [-1.0, 0.5, 0.5]], np.array([1.0, 2j]))
     factors = (tj.PlaneWaves(wavevectors=k) for k in ([1.0, -1.0], [-2.0, 0.5, 3.0], [0.5, 0.0]))

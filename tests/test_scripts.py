@@ -2,22 +2,20 @@
 
 import subprocess
 import sys
-from functools import partial
 from pathlib import Path
 
 import pytest
 
 SCRIPTS = Path(__file__).parent.parent / "scripts"
-slow = partial(pytest.param, marks=pytest.mark.slow)
 
 
-@pytest.mark.long
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "command, expected",
     [
-        slow("automatic_accuracy.py 1d levels1d --count 5", "== levels1d: 5 runs, 0 warned"),
-        slow("automatic_accuracy.py 2d levels2d --count 1 --first 3", "== levels2d: 1 runs, 0 warned"),
-        slow("forced_accuracy.py --count 3 --first 100", "== 3 runs, 0 warned, 0 over tol"),
+        ("automatic_accuracy.py 1d levels1d --count 5", "== levels1d: 5 runs, 0 warned"),
+        ("automatic_accuracy.py 2d levels2d --count 1 --first 3", "== levels2d: 1 runs, 0 warned"),
+        ("forced_accuracy.py --count 3 --first 100", "== 3 runs, 0 warned, 0 over tol"),
         ("gpu_check.py --quick", "All agree."),
     ],
 )

@@ -64,6 +64,7 @@ def test_a_channels_transmission_by_height_mass_and_width():
     assert_allclose(jax.grad(found)(parameters), differences(exact, parameters), rtol=1e-4)
 
 
+@pytest.mark.long
 def test_a_resonance_by_height_mass_and_width():
     energy = lambda parameters: tj.resonances(wider_diode(parameters), 0.07)[0][0]
     assert_allclose(jax.jacfwd(energy)(DIODE), differences(energy, DIODE, 1e-4), rtol=1e-6)
@@ -119,6 +120,7 @@ def test_a_band_and_its_slope_in_one_batch():
     assert_allclose(slopes, [0, (level(0.5001) - level(0.4999)) / 2e-4, 0], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_gate_that_is_off_still_has_a_gradient():
     """V is flat, so only its derivative can show where cells are needed."""
     gate = lambda x: jnp.where(abs(x - 0.3) < 0.01, 1.0, 0)

@@ -35,7 +35,7 @@ def test_the_papers_parameters_alone():
     assert tuned.basis.k.shape == (3,) and np.isrealobj(tuned.basis.k) and tuned.history[-1] < 1.05
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_an_unknown_plane_wave_is_found():
     k = np.array([-2.9, 3.7])
     exact = lambda x, y, t=0.0: jnp.exp(1j * (k[0] * x + k[1] * y - k @ k * t))
@@ -55,7 +55,7 @@ def test_each_cell_gets_waves_if_no_region_is_named():
     assert tuned.basis.wavevectors.shape == (8, 3, 1) and tuned.history[-1] < 1e-4
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_any_optimiser_and_basis_and_never_worse():
     problem, t1, _ = tj.examples.square_well(4, 50.0)
     window = tj.EnergyWindow(30.0, 40.0, 2)

@@ -48,6 +48,7 @@ def test_an_edit_compiles_nothing():
     assert compiled_by(oscillator, 1.2, 2.3) == []
 
 
+@pytest.mark.long
 def test_later_stages_compile_nothing():
     problem = tj.Problem(tj.Mesh.grid(np.linspace(-8, 8, 9)), free_packet)
 
@@ -114,7 +115,7 @@ problem = tj.Problem(tj.Mesh.grid([0, 1, 2]), lambda x: jnp.sin(jnp.pi * x))
 """
 
 
-@pytest.mark.long
+@pytest.mark.slow
 def test_compiled_code_is_kept_between_processes(tmp_path):
     script = f"""{SCRIPT}
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
