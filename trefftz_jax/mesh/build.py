@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import compare, elements, faces
-from .curves import STRAIGHT, chains, in_use, is_bent
+from .curves import STRAIGHT, chains, edges_of, in_use, is_bent
 from .topology import Topology
 
 
@@ -43,6 +43,5 @@ def _kinds(cells: NDArray, curves: NDArray) -> NDArray:
     sizes = (cells >= 0).sum(axis=1)
     if not len(curves):
         return sizes
-    closed = np.where(cells < 0, cells[:, :1], cells)
-    is_curved = is_bent(chains(curves, np.stack([closed, np.roll(closed, -1, axis=1)], -1))).any(axis=1)
+    is_curved = is_bent(chains(curves, edges_of(cells))).any(axis=1)
     return np.where(is_curved, -1 - np.arange(len(cells)), sizes)

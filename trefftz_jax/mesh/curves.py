@@ -39,11 +39,16 @@ def lagrange(s: AnyArray, degree: int) -> tuple[AnyArray, AnyArray]:
     return values, slopes
 
 
+def edges_of(cells: NDArray) -> NDArray:
+    """From each corner of `cells` (…, k) to the next, (…, k, 2). Padding stands for the first corner."""
+    closed = np.where(cells < 0, cells[..., :1], cells)
+    return np.stack([closed, np.roll(closed, -1, axis=-1)], -1)
+
+
 def in_use(curves: NDArray, cells: NDArray) -> NDArray:
     """Those of the `curves` that are edges of the padded `cells`, each once, in a fixed order."""
     curves = np.where(curves[:, :1] < curves[:, -1:], curves, curves[:, ::-1])
-    closed = np.where(cells < 0, cells[:, :1], cells)
-    edges = _keys(np.stack([closed, np.roll(closed, -1, axis=1)], -1))
+    edges = _keys(edges_of(cells))
     keys, first = np.unique(_keys(curves[:, [0, -1]]), return_index=True)
     used = curves[first[np.isin(keys, edges)]]
     return used if len(used) else STRAIGHT

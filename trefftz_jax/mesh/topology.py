@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static, take
 from . import geometry
-from .curves import STRAIGHT, chains, filled, is_bent, traced_out
+from .curves import STRAIGHT, chains, edges_of, filled, is_bent, traced_out
 from .elements import LOOP
 from .search import BoxTree
 
@@ -90,8 +90,7 @@ class Topology(Static):
     @cached_property
     def outlines(self) -> NDArray:
         """The `chains` (cells, P, 4, stations, 2) of a curved mesh's pieces, anticlockwise."""
-        loops = self.pieces[..., LOOP]
-        return chains(self.curves, np.stack([loops, np.roll(loops, -1, axis=-1)], -1))
+        return chains(self.curves, edges_of(self.pieces[..., LOOP]))
 
     @cached_property
     def curved_cells(self) -> NDArray:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._tracing import is_traced
 from ..mesh import Mesh, Topology
-from ..mesh.curves import chains, traced_out
+from ..mesh.curves import chains, edges_of, traced_out
 from ..mesh.geometry import mapped
 from .style import axes_or_new, is_drawable_to_scale
 
@@ -60,7 +60,7 @@ def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls
     edges = topology.face_patches(points)
     if topology.is_curved:
         s = np.linspace(0, 1, 17)[:, None]
-        sides = chains(topology.curves, np.stack([corners, np.roll(corners, -1, axis=1)], -1))
+        sides = chains(topology.curves, edges_of(topology.cells))
         cells = mapped(traced_out(points, sides), s)[0].reshape(len(cells), -1, 2)
         edges = mapped(edges, s)[0]
     for name, mask, fill in regions:

@@ -53,9 +53,8 @@ def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
         warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
     for name in ("source", "nonlinearity", "vector_potential", "bloch"):
         if name in dropped and getattr(earlier, name) is not None:
-            message = (
-                f"The earlier run had a {name.replace('bloch', 'Bloch phase')}, but this problem has none. "
-            )
+            noun = "Bloch phase" if name == "bloch" else name
+            message = f"The earlier run had a {noun}, but this problem has none. "
             warn(TrefftzWarning(message + cure.format(f"{name}=None")))
 
 

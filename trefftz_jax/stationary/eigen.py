@@ -95,7 +95,7 @@ def _search(request: Request, n: int) -> Spectrum:
 
 def _scales(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
     """About the lowest frequency that a level can have, and the least gap to expect."""
-    return h.means.min(), h.a.min() / np.ptp(h.domain.topology.bounds, axis=0).max() ** 2
+    return h.means.min(), slowest(h.domain.problem)
 
 
 def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: NDArray, gap: NDArray) -> Levels:

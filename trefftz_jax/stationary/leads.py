@@ -56,9 +56,7 @@ class Lead(NamedTuple):
         across = Hamiltonian(section, h.degree, parts)
         across.potential = _real(across.potential, domain, faces)
         own = section.along(domain.place(cells, offsets)) - section.centres[:, None]
-        moments = (
-            across.polynomials.sample(across.cells, own)[0].conj().mT @ (w * u) * a[:, None, None] ** 0.5
-        )
+        moments = across.polynomials.values(across.cells, own).conj().mT @ (w * u) * a[:, None, None] ** 0.5
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
         size = len(faces) * (h.degree + 1)
         dense = summed(

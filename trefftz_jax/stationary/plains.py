@@ -54,14 +54,14 @@ class Plains:
         vectors = vectors.reshape(len(h.cells), -1, len(values)).copy()
         for sign, cells in self.cells:
             inward = -sign * h.domain.diameters(cells[:1])[:, None, None] / 2
-            start = h.polynomials.sample(cells[:1], inward)[0] @ vectors[cells[0]] / np.exp(0.5j * angle)
+            start = h.polynomials.values(cells[:1], inward) @ vectors[cells[0]] / np.exp(0.5j * angle)
             # Of the two roots, that one goes out which decays on the scaled line.
             k = np.sqrt((values - h.potential[cells[0], 0]) / h.a[cells[0]])
             k *= np.sign((k * np.exp(1j * angle)).imag)
             offsets = h.rule.points[cells]
             distances = sign * (h.domain.place(cells, offsets) - h.domain.place(cells[:1], inward))
             waves = start * np.exp(1j * k * distances)
-            vectors[cells] = h.polynomials.sample(cells, offsets)[0].mT @ (
+            vectors[cells] = h.polynomials.values(cells, offsets).mT @ (
                 h.rule.weights[cells, :, None] * waves
             )
         return vectors.reshape(-1, len(values))

@@ -51,11 +51,19 @@ class CellPolynomials:
             products = products * factors[:, :, axis, self.powers[:, axis]]
         return products
 
-    def sample(self, cells: NDArray, offsets: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
-        """The values (cells, q, n), and their covariant derivative along each axis."""
+    def _gauged(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
         raw = self._legendre(cells, offsets)
-        if self.gauge is not None:
-            angles = raw @ take(self.gauge, cells)[..., None]
-            raw = raw * namespace(angles).exp(1j * angles)
+        if self.gauge is None:
+            return raw
+        angles = raw @ take(self.gauge, cells)[..., None]
+        return raw * namespace(angles).exp(1j * angles)
+
+    def values(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
+        """At `offsets` (cells, q, d) from the centres: (cells, q, n)."""
+        return self._gauged(cells, offsets) @ take(self.transform, cells)
+
+    def sample(self, cells: NDArray, offsets: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
+        """The `values`, and their covariant derivative along each axis."""
+        raw = self._gauged(cells, offsets)
         gradient = take(self._gradient, cells)
         return raw @ take(self.transform, cells), [raw @ gradient[:, j] for j in range(gradient.shape[1])]

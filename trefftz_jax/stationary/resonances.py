@@ -100,15 +100,12 @@ class _Layers(NamedTuple):
             edge = np.asarray(domain.centres)[cells]
             edge[:, axis] = (sign * np.asarray(domain.mesh.points)[topology.used, axis]).max() * sign
             potential = domain.potential(edge - 1e-9 * (edge - np.asarray(domain.centres)[cells]), cells)
-            k = np.sqrt(abs(self.near - potential) / domain.a(cells)) + 0.1 / size
             # Where V is high the waves are short, or decay at once.
-            typical = k[potential.real.argmin()]
-            shortest = max(
-                typical,
-                np.sqrt(abs((self.farthest or self.near) - potential) / domain.a(cells))[
-                    potential.real.argmin()
-                ],
-            )
+            low = potential.real.argmin()
+            frequencies = np.array([self.near, self.farthest or self.near])
+            k_near, k_farthest = np.sqrt(abs(frequencies - potential[low]) / domain.a(cells)[low])
+            typical = k_near + 0.1 / size
+            shortest = max(typical, k_farthest)
             needed = np.log(1 / self.tol) / (2 * np.sin(ANGLE) * typical) * _LONGER[domain.dim - 1]
             widths = [self.growth * min(np.median(topology.diameters[cells]), degree / (4 * shortest))]
             while sum(widths) < self.thick * max(needed, size / 4) or len(widths) < 3:

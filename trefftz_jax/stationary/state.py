@@ -79,7 +79,7 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray) -> list
     cells = domain.inside
     vectors = take(vectors.reshape(len(h.cells), -1, vectors.shape[1]), cells)
     offsets = take(h.rule.points, cells)
-    values = (polynomials.sample(cells, offsets)[0] @ vectors).reshape(-1, vectors.shape[2])
+    values = (polynomials.values(cells, offsets) @ vectors).reshape(-1, vectors.shape[2])
     points = domain.place(cells, offsets).reshape(len(values), -1)
     xp = namespace(values, points)
     values = values[xp.lexsort(points.T[::-1])]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import geometry
-from ..curves import blend, bulges, chains, is_bent, stations, traced_out
+from ..curves import blend, bulges, chains, edges_of, is_bent, stations, traced_out
 from ..topology import Topology
 
 # Straight edges let children share their work. They would fold in a parent whose edges bulge by much more
@@ -68,7 +68,7 @@ def _curved_edges(topology: Topology, family: Family, block: NDArray) -> tuple[N
     degree = topology.curves.shape[1] - 1
     s = stations(degree)[:, None]
     is_triangle = family.table.shape[1] == 3
-    outline = chains(topology.curves, np.stack([family.corners, np.roll(family.corners, -1, axis=1)], -1))
+    outline = chains(topology.curves, edges_of(family.corners))
     bent = is_bent(outline)
 
     # The shares of the parent's corners at the ends of each edge of each child, and its sides that hold them.
@@ -81,7 +81,7 @@ def _curved_edges(topology: Topology, family: Family, block: NDArray) -> tuple[N
     curved = bent @ is_on.T | (_is_followed(topology, outline)[:, None] & ~is_on.any(axis=1))
     parent, edge = np.nonzero(curved)
     children = block.reshape(len(bent), *family.table.shape[:2])
-    ends = np.stack([children, np.roll(children, -1, axis=2)], -1).reshape(len(bent), len(shares), 2)
+    ends = edges_of(children).reshape(len(bent), len(shares), 2)
     on_outline = blend(shares[:, :1] * (1 - s) + shares[:, 1:] * s, degree, is_triangle)
     on_nodes = on_outline[..., None] * np.tile(np.hstack([1 - s, s]), (4, 1))
     stays = (shares[edge].max(axis=-1) == 1) | (end_is_on[edge] & ~bent[parent, None]).any(axis=-1)

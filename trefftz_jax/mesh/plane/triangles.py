@@ -15,7 +15,7 @@ from scipy.spatial import Delaunay, KDTree
 
 from .. import geometry
 from ..compare import place
-from ..curves import filled, stations
+from ..curves import edges_of, filled, stations
 from .outline import Outline
 
 # Over an eighth of an ellipse, a polynomial of this degree is right to round-off.
@@ -158,7 +158,7 @@ class Refinement:
         cells = delaunay.simplices.astype(int)
         count = len(delaunay.points)
         keys = np.sort(self.ends, axis=1) @ [count, 1]
-        edges = np.sort(np.stack([cells, np.roll(cells, -1, axis=1)], -1), axis=-1) @ [count, 1]
+        edges = np.sort(edges_of(cells), axis=-1) @ [count, 1]
         order = np.argsort(keys)
         found = order[np.searchsorted(keys[order][:-1], edges)]
         return cells, np.roll(delaunay.neighbors, 1, axis=1), np.where(keys[found] == edges, found, -1)
