@@ -156,6 +156,7 @@ LAYERS = [
     "problem",
     "basis linalg",
     "dg",
+    "grid",
     "solution",
     "march",
     "survey theory",

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from ._tracing.arguments import check_choice, number
-from .adapt import adapt
+from .adapt import adapt, settings_on_cells
 from .basis import Basis
+from .grid import Grid
 from .linalg import Spread
 from .march import Options, faint, march
 from .march.arguments import check_call, frozen, kept_times, make_clock
@@ -23,7 +24,7 @@ def solve(
     problem: Problem,
     t1: Any,
     steps: Any = None,
-    basis: Basis | None = None,
+    basis: Basis | Grid | None = None,
     *,
     t0: Any = None,
     tol: float | None = None,
@@ -43,13 +44,15 @@ def solve(
     """Solve a problem up to the time `t1`.
 
     With `steps` and `basis` it works under `jit`, `vmap`, `grad` and `jvp`, and is then one scan.
-    Without them it chooses what is missing, and subdivides the mesh, until the error is under `tol`.
+    Without them it chooses what is missing until the error is under `tol`. On a box it then marches along the
+    axes of a grid, where that is cheaper. Otherwise, or if it is given a `basis`, `flux`, `quadrature`,
+    `subdivision`, `solver` or `settle`, it subdivides the mesh and solves on its cells.
 
     Args:
         problem: The equation and its data.
         t1: The final time.
         steps: The number of equal slabs, or their edges from t0 to t1.
-        basis: The functions on each cell.
+        basis: The functions on each cell; or, from `sol.settings`, the grid that an automatic solve chose.
         t0: The starting time: 0, or the end of an `initial` solution. Another value restarts the clock.
         tol: For the automatic solve, the L2 error over maxₜ‖ψ‖. The default is 1e-4.
         flux: The flux parameters. By default they follow from the basis.
@@ -59,7 +62,8 @@ def solve(
             results become `sol.series`, whatever `save` keeps.
         subdivision: From `sol.settings`: the finer mesh that an automatic solve chose.
         solver: "direct" or "iterative". By default the direct one, if it fits in `memory`.
-        devices: Spread the cells over these, such as `jax.devices()`. This uses the iterative solver.
+        devices: Spread the cells or the grid over these, such as `jax.devices()`. Cells then take the
+            iterative solver.
         precision: "single" marches in complex64.
         settle: With V(x, t), a source or a nonlinearity, each slab is iterated to this relative error. By
             default that is near round-off; the automatic solve takes it from `tol`.
@@ -72,15 +76,21 @@ def solve(
     check_choice("solver", solver, (None, "direct", "iterative"))
     if record is not None and not callable(record):
         raise TypeError("record must be a function of a Solution, such as lambda s: s.energy().")
+    if isinstance(basis, Grid) and steps is None:
+        raise ValueError("A grid from `settings` goes with their `steps`. Pass both, or neither and a `tol`.")
+    if isinstance(basis, Grid) and problem.mesh._moved is not None:
+        chosen = settings_on_cells(basis)
+        names = "steps", "basis", "flux", "quadrature", "subdivision", "settle"
+        steps, basis, flux, quadrature, subdivision, settle = map(chosen.get, names)
     automatic = steps is None or basis is None
     if tol is not None and not automatic:
         raise ValueError(
             "With both `steps` and `basis`, nothing is left to meet `tol`. Leave one of the three out."
         )
-    if basis is not None:
+    if isinstance(basis, Basis):
         check_follows(basis, problem)
         check_hypotheses(basis, problem.mesh.dim)
-    problem, flux = as_built((problem, flux or Flux()))
+    problem, flux = as_built((problem, flux))
     clock, continues = make_clock(problem, t0, t1, steps)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))
@@ -93,11 +103,12 @@ def solve(
         problem = subdivision.of(problem)
 
     def solved(problem: Problem, record: Callable[[Solution], Any] | None) -> Solution:
-        extras = dict(times=times, record=record, continues=continues)
+        extras: dict[str, Any] = dict(times=times, record=record, continues=continues)
         if automatic:
+            extras["needs_cells"] = subdivision is not None
             return adapt(problem, clock, basis, flux, options, tol, budget, progress, **extras)
         with bar(clock.schedule.steps, 0 if progress else None):
-            return march(problem, basis, flux, clock, options, **extras)  # type: ignore[arg-type]
+            return march(problem, basis, flux or Flux(), clock, options, **extras)  # type: ignore[arg-type]
 
     solution = solved(problem, record)
     if gain := faint.gain_for(solution):

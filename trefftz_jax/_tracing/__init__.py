@@ -5,7 +5,7 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 `program` on arrays of rounded sizes. The same source serves both, through `namespace` and `in_blocks`.
 """
 
-from .holding import Held, Nominal, Static, on_host, replaced
+from .holding import Held, Module, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, listed, padded, summed, take
 from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
 from .values import AnyArray, compiling, concrete, eagerly, held_fixed, is_traced, namespace, staged, typical
@@ -14,6 +14,7 @@ __all__ = [
     "EXACT",
     "AnyArray",
     "Held",
+    "Module",
     "Nominal",
     "Room",
     "Static",

@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
@@ -42,6 +42,13 @@ class Static:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Static) and type(other) is type(self) and self.digest == other.digest
+
+
+class Module(eqx.Module):
+    """An Equinox module with plain methods. Equinox walks a whole module to bind each, which is slow."""
+
+    if not TYPE_CHECKING:
+        __getattribute__ = object.__getattribute__
 
 
 class Held(eqx.Module):

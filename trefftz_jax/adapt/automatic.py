@@ -1,66 +1,56 @@
-"""The automatic solve from its arguments to its result."""
+"""The automatic solve from its arguments to its result: along the axes of a grid, or else on cells."""
 
-import time
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from functools import cache, lru_cache
 from typing import Any
 
 import jax
 import numpy as np
 
-from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace, replaced
+from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace
 from .._tracing.arguments import number
 from ..basis import Basis
+from ..grid import Grid
 from ..march import Options, march
-from ..march.progress import bar
 from ..march.reference import with_reference
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
-from ..survey import Timeline, survey, with_changes, with_slopes
-from .band import measure_band
-from .cells import Cells
-from .choice import Attempt, Choice, Strategy
-from .diagnosis import explain
-from .estimate import CHECKS
-from .forced import Forced
-from .loop import Outcome, search
-from .plausibility import check_potential, check_work
-from .windows import Windows
+from ..survey import with_slopes
+from .on_cells import OnCells
+from .on_grid import as_found, goes_on_behind_sides, search_on_grid, suits_grid
+from .plausibility import check_potential
+from .request import Chosen, Found, Request
 
 TOL = 1e-4
-_BUDGET = 3e7
-# The errors that a slab's rounds leave add up, so all slabs together get this share of the tolerance.
-_SETTLE = 0.03
-# The seconds after which a bar appears that was not asked for.
-_PATIENCE = 8.0
-
-
-@dataclass(frozen=True, eq=False)
-class Chosen:
-    """What an automatic solve settled on, and its estimate of the relative error."""
-
-    options: dict[str, Any]
-    estimate: float
-    details: dict[str, str] = field(default_factory=dict)
-    """Messages for flags of the status, which say more than their usual ones."""
-
-    def settings(self) -> dict[str, Any]:
-        return dict(self.options)
+# After a miss on a grid, the cells get their turn if they should take no more than so many times as long.
+_SECOND_CHANCE = 10
 
 
 def adapt(
     problem: Problem,
     clock: Clock,
     basis: Basis | None,
-    flux: Flux,
+    flux: Flux | None,
     options: Options,
     tol: float | None,
     budget: float | None,
     progress: bool | None,
     times: AnyArray | None,
-    **extras: Any,
+    *,
+    record: Callable[[Solution], Any] | None,
+    continues: bool,
+    needs_cells: bool = False,
 ) -> Solution:
-    """Solve to `tol`, cutting the clock's slabs and the mesh's cells. `extras` go to `march`."""
+    """Solve to `tol`, cutting the clock's slabs and the mesh's cells, or choosing a grid.
+
+    Any argument that only a march on cells has, such as a `basis` or a `flux`, chooses that march.
+    """
+    for_cells = basis, flux, options.quadrature, options.solver, options.settle
+    needs_cells = needs_cells or any(given is not None for given in for_cells)
+    flux = flux or Flux()
     inputs = problem, clock, Held(basis), flux, times
     if compiling() or any(concrete(v).shape != np.shape(v) for v in jax.tree.leaves(inputs)):  # type: ignore[union-attr]
         raise TypeError(
@@ -68,147 +58,78 @@ def adapt(
             "outside, and inside use solve(problem, t1, **sol.settings); or give `steps` and `basis`."
         )
     tol = TOL if tol is None else float(number(tol, "tol", positive=True))
-    budget = _BUDGET if budget is None else float(number(budget, "budget", positive=True))
+    budget = None if budget is None else float(number(budget, "budget", positive=True))
     plain, plain_clock, held, plain_flux, wanted = jax.tree.map(concrete, inputs)
     plain = with_reference(plain, plain_clock)
-    solver = _Solver(plain, plain_clock, plain_flux, options, wanted, extras["continues"], progress, tol)
-
     span = float(plain_clock.t1 - plain_clock.t0)
     check_potential(plain, span)
     seen = with_slopes(plain, problem, plain_clock.t0, span)
-    strategy, first = start(seen, plain_clock, held.value, tol, budget / clock.schedule.steps)
-    outcome = search(strategy, first, solver, tol, budget / clock.schedule.steps)
-    choice, solution, _ = outcome.attempt
-    run = outcome.attempt.run
-    if is_traced(inputs) or extras["record"] is not None:
-        fixed = replace(options, quadrature=run.orders, settle=solver.settle(choice))
-        with solver.bar(run.clock, "final"):
-            refined = choice.subdivision.of(problem)
-            solution = march(
-                refined, basis or choice.basis, flux, choice.clock(clock), fixed, times=times, **extras
-            )
-    else:
-        solution = solver.without_checks(solution)
-    goes_on = extras["continues"] and isinstance(problem.initial, Solution)
-    earlier = problem.initial.status if goes_on else Status.of()
-    return _reported(solution, outcome, tol, earlier, solver.settle(choice), own=basis is None)
+    request = Request(plain, seen, plain_clock, options, wanted, continues, progress, tol, budget)
+    found = _best(request, OnCells(request, held.value, plain_flux), needs_cells)
 
-
-def start(
-    problem: Problem, clock: Clock, basis: Basis | None, tol: float, budget: float = _BUDGET
-) -> tuple[Strategy, Choice]:
-    """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
-    timeline = Timeline(problem, clock) if problem._forcings else None
-    seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
-    surveyed = survey(seen, tol / (1e3 * float(clock.t1 - clock.t0)))
-    subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
-    surveyed = surveyed._replace(subdivision=subdivision)
-    aim = tol
-    while True:
-        band = measure_band(subdivision.of(problem), clock, aim / 10)
-        strategy: Strategy
-        if timeline is not None:
-            strategy = Forced(problem, surveyed, band, clock, aim, basis, budget, timeline)
-        elif basis is None and problem.mesh.dim == 1 and not problem._extras:
-            strategy = Windows(problem, surveyed, band, clock, aim)
-        else:
-            strategy = Cells(problem, surveyed, band, clock, aim, basis, budget)
-        draft = strategy.first(aim)
-        if draft.work <= budget or aim >= 0.1:
-            break
-        aim = min(10 * aim, 0.1)
-    steps = clock.schedule.steps
-    check_work(problem, band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps)
-    slack = 1.0
-    while draft.work > budget and slack < 1e6:
-        slack *= 1.3
-        draft = strategy.first(aim, slack)
-    return strategy, draft.make()
-
-
-class _Solver:
-    """Makes attempts on concrete values. Besides the `wanted` times, they keep those of the checks."""
-
-    def __init__(
-        self,
-        problem: Problem,
-        clock: Clock,
-        flux: Flux,
-        options: Options,
-        wanted: AnyArray | None,
-        continues: bool,
-        progress: bool | None,
-        tol: float,
-    ) -> None:
-        self.tol = tol
-        self.problem = problem
-        self.clock = clock
-        self.flux = flux
-        self.options = options
-        self.times = None
-        if options.save != "all":
-            self.times = np.append(
-                [] if wanted is None else wanted, clock.t0 + (clock.t1 - clock.t0) * CHECKS
-            )
-            self.options = replace(options, save=len(self.times))
-        self.continues = continues
-        self.progress = progress
-        self.started = time.monotonic()
-        self.count = 0
-
-    def bar(self, clock: Clock, label: str) -> Any:
-        left = max(_PATIENCE - (time.monotonic() - self.started), 1e-3)
-        return bar(clock.schedule.steps, {None: left, True: 0, False: None}[self.progress], label)
-
-    def settle(self, choice: Choice) -> float | None:
-        if not self.problem._forcings:
-            return None
-        return self.options.settle or _SETTLE * self.tol / choice.steps(self.clock)
-
-    def __call__(self, choice: Choice) -> Attempt:
-        self.count += 1
-        clock = choice.clock(self.clock)
-        quadrature = choice.quadrature or self.options.quadrature
-        options = replace(self.options, fewer=choice.fewer, quadrature=quadrature, settle=self.settle(choice))
-        with self.bar(clock, f"attempt {self.count}"):
-            refined = choice.subdivision.of(self.problem)
-            extras: dict[str, Any] = dict(times=self.times, continues=self.continues, small=choice.small)
-            solution = march(refined, choice.basis, self.flux, clock, options, **extras)
-        return Attempt.of(choice, solution)
-
-    def without_checks(self, solution: Solution) -> Solution:
-        run = solution._runs[-1]
-        if self.times is None or run.slabs is None:
-            return solution
-        keep = np.append(np.arange(len(self.times) - len(CHECKS)), len(self.times))
-        run = replace(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
-        return replace(solution, _runs=(*solution._runs[:-1], run))
-
-
-def _reported(
-    solution: Solution, outcome: Outcome, tol: float, earlier: Status, settle: float | None, own: bool
-) -> Solution:
-    """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
-    choice = outcome.attempt.choice
-    run = outcome.attempt.run
-    schedule = run.clock.schedule
-    settings = dict(
-        steps=schedule.steps if schedule.fractions is None else run.clock.edge(np.arange(schedule.steps + 1)),
-        basis=choice.basis,
-        flux=jax.tree.map(concrete, run.flux),
-        quadrature=run.orders,
-        subdivision=choice.subdivision,
+    solution = found.solution
+    if is_traced(inputs) or record is not None:
+        refined, own_basis, own_clock, fixed = found.again(problem, clock)
+        with request.bar(own_clock, "final"):
+            extras: dict[str, Any] = dict(times=times, record=record, continues=continues)
+            solution = march(refined, basis or own_basis, flux, own_clock, fixed, **extras)
+    goes_on = continues and isinstance(problem.initial, Solution)
+    return _reported(
+        solution, found, tol, problem.initial.status if goes_on else Status.of(), own=basis is None
     )
-    if settle is not None:
-        settings["settle"] = settle
-    estimate = outcome.estimate
-    details = {} if estimate <= tol else {"tolerance_missed": explain(outcome, tol)}
-    flag = solution.status.tolerance_missed | (not estimate <= tol)
+
+
+def settings_on_cells(grid: Grid) -> dict[str, Any]:
+    """For the problem that a grid was chosen for, settings on cells, which can follow a mesh whose points move."""
+    if grid.origin is None:
+        raise ValueError(
+            "These settings march along the axes of a grid, which cannot follow moved points. Solve with `tol` on "
+            "mesh.with_points(mesh.points), and use those settings."
+        )
+    return _on_cells(grid)
+
+
+@lru_cache(maxsize=4)
+def _on_cells(grid: Grid) -> dict[str, Any]:
+    problem, clock, tol = grid.origin
+    request = Request(problem, problem, clock, Options(save="final"), None, False, False, tol, None)
+    # A thread of its own is outside any transformation that the caller is under.
+    with ThreadPoolExecutor(1) as outside:
+        return outside.submit(OnCells(request, None, Flux()).search).result().settings
+
+
+def _best(request: Request, on_cells: OnCells, needs_cells: bool) -> Found:
+    """A grid comes first where it suits. The cells take over where they are quicker, or do better."""
+    problem = request.seen
+    if needs_cells or not suits_grid(problem, request.clock, request.tol):
+        return on_cells.search()
+
+    @cache
+    def rival() -> float:
+        return np.inf if goes_on_behind_sides(problem, request.clock, request.tol) else on_cells.seconds
+
+    outcome = search_on_grid(request, rival)
+    if outcome is None:
+        return on_cells.search()
+    found = as_found(outcome, request)
+    if found.estimate <= request.tol or (
+        outcome.obstacle != "rival" and rival() > _SECOND_CHANCE * outcome.seconds
+    ):
+        return found
+    try:
+        return min(found, on_cells.search(), key=lambda own: own.estimate)
+    except MemoryError:
+        return found
+
+
+def _reported(solution: Solution, found: Found, tol: float, earlier: Status, own: bool) -> Solution:
+    """With its settings, its estimate and its flags. `own` says whether the basis was chosen here."""
+    missed = not found.estimate <= tol
+    flag = solution.status.tolerance_missed | missed
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
     if own:
         # The estimate has weighed what these flags only suspect, so only an earlier run's stay.
-        kept = {
-            name: getattr(earlier, name) for name in ("potential_varies", "long_steps", "unresolved_forcing")
-        }
-        status = replace(status, **kept)
-    return replace(solution, status=status, _choice=Chosen(settings, estimate, details))
+        names = "potential_varies", "long_steps", "unresolved_forcing", "coarse_grid"
+        status = replace(status, **{name: getattr(earlier, name) for name in names})
+    details = {"tolerance_missed": found.explain()} if missed else {}
+    return replace(solution, status=status, _choice=Chosen(found.settings, found.estimate, details))

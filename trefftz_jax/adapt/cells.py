@@ -151,6 +151,13 @@ class Cells(Strategy):
         if can_rise:
             yield self._draft(cells, lambda: mesh, higher)
 
+    def seconds(self, choice: Choice) -> float:
+        """About how long an attempt takes."""
+        cuts = choice.steps(self.clock) / self.clock.schedule.steps
+        return self.sizer.seconds(
+            choice.subdivision.topology.n_cells, self._order_of(choice)._replace(cuts=cuts)
+        )
+
     def unresolved(self, attempt: Attempt) -> Survey:
         """Beyond 1D: by how much half as fine a rule changes each cell's ∫V."""
         parts = attempt.choice.basis._profile_parts(self.dim)

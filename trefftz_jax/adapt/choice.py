@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
-from ..solution import Run, Solution
+from ..solution import SlabRun, Solution
 from ..survey import Subdivision, Survey
 
 
@@ -79,8 +79,10 @@ class Attempt(NamedTuple):
         return cls(choice, solution, np.nan_to_num(shares, nan=np.inf, posinf=np.inf))
 
     @property
-    def run(self) -> Run:
-        return self.solution._runs[-1]
+    def run(self) -> SlabRun:
+        run = self.solution._runs[-1]
+        assert isinstance(run, SlabRun)
+        return run
 
     @property
     def work(self) -> float:

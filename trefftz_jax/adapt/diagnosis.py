@@ -6,8 +6,9 @@ from numpy.typing import NDArray
 from ..dg.domain import Domain
 from ..mesh.compare import place
 from ..mesh.quadrature import cell_rule, misfit, parts_for
-from ..problem import Dirichlet
+from ..problem import Dirichlet, Problem
 from ..survey import Corners, Roughness
+from .axes import GridOutcome
 from .loop import Outcome
 
 _OBSTACLES = {
@@ -16,8 +17,11 @@ _OBSTACLES = {
     "attempts": "It converges too slowly to go on. Raise `tol`.",
     "potential": "Raise `tol`, or smooth V there.",
 }
+_TOO_MANY = "The waves are too many for the domain and the time."
 # Cells are blamed if they hold this share of the losses.
 _BLAME = 0.3
+# An error of up to so many units of round-off is put down to that.
+_ROUND_OFF = 1e5
 
 
 def explain(outcome: Outcome, tol: float) -> str:
@@ -26,8 +30,41 @@ def explain(outcome: Outcome, tol: float) -> str:
     if outcome.obstacle == "round-off":
         return f"{start} The cause is round-off. Raise `tol`."
     cause = _in_forcing(outcome) or _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
-    cause = cause or "The waves are too many for the domain and the time."
+    cause = cause or _TOO_MANY
     return f"{start} {cause} {_OBSTACLES[outcome.obstacle or 'budget']}"
+
+
+def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
+    """Likewise after a search on grids."""
+    start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
+    if outcome.obstacle == "earlier":
+        return (
+            f"{start} Waves left through an open side in an earlier stage, and this stage's fields may bring them "
+            "back. Solve both stages as one run, with a V(x, t), or on a larger domain."
+        )
+    if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
+        return f"{start} The cause is round-off. Raise `tol`."
+    cause = _in_initial_state(outcome.run.problem, outcome.run.clock.t0, tol) or _in_features(outcome)
+    return f"{start} {cause} {_OBSTACLES.get(outcome.obstacle or '', _OBSTACLES['attempts'])}"
+
+
+def _in_features(outcome: GridOutcome) -> str:
+    proposal = outcome.proposal
+    if outcome.parts.sides > max(outcome.parts.steps, outcome.parts.nodes):
+        return "Waves come back from far behind an open side. Open(lead=True) makes all flat there."
+    if outcome.steps.timeline is not None and outcome.steps.timeline.moves:
+        return (
+            "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
+        )
+    if (
+        outcome.run.grid.scheme == "Strang"
+        and (spot := proposal.features.roughest(proposal.densities)) is not None
+    ):
+        return (
+            f"The potential has a jump or a singular point that cuts through cells, near {place(spot)}. A mesh "
+            "whose faces follow it would do far better."
+        )
+    return _TOO_MANY
 
 
 def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
@@ -80,7 +117,10 @@ def _in_data(outcome: Outcome, tol: float) -> str | None:
     status = outcome.attempt.solution.status
     if status.unresolved_boundary:
         return "The boundary data has a jump or a very short pulse, which sends in very short waves."
-    problem = run.problem
+    return _in_initial_state(run.problem, run.clock.t0, tol, bool(status.unresolved_initial))
+
+
+def _in_initial_state(problem: Problem, t0: float, tol: float, is_unresolved: bool = False) -> str | None:
     if problem._function is None:
         return None
     domain = Domain(problem)
@@ -92,18 +132,22 @@ def _in_data(outcome: Outcome, tol: float) -> str | None:
     for label, condition in enumerate(domain.conditions):
         faces = np.flatnonzero(domain.face_labels == label)
         if isinstance(condition, Dirichlet) and faces.size:
+            is_open = domain.open_faces[faces].all()
             offsets = domain.side_rule(faces, 0, (3,) * (domain.dim - 1))[0]
             points = domain.place(domain.topology.face_cells[faces, 0], offsets).reshape(-1, domain.dim)
-            gaps = abs(
-                problem._initial_at(points) - (condition.g.at(points, run.clock.t0) if condition.g else 0)
-            )
+            gaps = abs(problem._initial_at(points) - (condition.g.at(points, t0) if condition.g else 0))
+            if gaps.max() > tol * size and is_open:
+                return (
+                    f"The initial state is cut off by the open side at {place(points[gaps.argmax()])}, where it is "
+                    f"{gaps.max():.1e}, and so has very short waves. Widen the domain."
+                )
             if gaps.max() > tol * size:
                 return (
                     f"The initial state breaks the boundary condition at {place(points[gaps.argmax()])}, by "
                     f"{gaps.max():.1e}, and so has very short waves. An open side, or more room, avoids that."
                 )
     kinks = misfit(psi, orders, parts, min(12 * parts - 2, 60))
-    if kinks.max() > max(1e3 * np.median(kinks), 10 * tol * size) or status.unresolved_initial:
+    if kinks.max() > max(1e3 * np.median(kinks), 10 * tol * size) or is_unresolved:
         where = place(np.asarray(domain.centres)[kinks.argmax()].astype(np.float32))
         return (
             f"The initial state has a jump, a kink or a narrow feature near {where}, and so very short waves."

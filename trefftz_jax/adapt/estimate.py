@@ -4,8 +4,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.norms import square
+from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule
-from ..solution import Run
+from ..solution import SlabRun
 from ..survey import Survey
 from .choice import Attempt
 
@@ -46,20 +47,20 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     )
 
 
-def check_times(run: Run) -> NDArray:
+def check_times(run: SlabRun) -> NDArray:
     return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
 
 
-def _values(run: Run, points: NDArray) -> NDArray:
+def _values(run: SlabRun, points: NDArray) -> NDArray:
     """ψ (times, points) at the `CHECKS`."""
     return values_at(run, points, check_times(run))
 
 
-def values_at(run: Run, points: NDArray, times: NDArray) -> NDArray:
-    return np.nan_to_num(run.at(points, run.locate(points), times[:, None])[..., 0])
+def values_at(run: SlabRun, points: NDArray, times: NDArray) -> NDArray:
+    return np.nan_to_num(run.at(points, locate(run.problem.mesh, points), times[:, None])[..., 0])
 
 
-def probes(run: Run) -> tuple[NDArray, NDArray]:
+def probes(run: SlabRun) -> tuple[NDArray, NDArray]:
     """Points (p, d) and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
@@ -67,7 +68,7 @@ def probes(run: Run) -> tuple[NDArray, NDArray]:
     return points[weights > 0], weights[weights > 0]
 
 
-def _distance(fine: Run, coarse: Run) -> float:
+def _distance(fine: SlabRun, coarse: SlabRun) -> float:
     """The largest L2 distance at the `CHECKS`."""
     points, weights = probes(fine)
     squares = square(_values(fine, points) - _values(coarse, points)) @ weights
@@ -75,7 +76,7 @@ def _distance(fine: Run, coarse: Run) -> float:
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
 
-def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
+def unresolved(run: SlabRun, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
     """The error from what the cells miss of V, and the spot that adds most. Under `enough`, just a bound.
 
     A missed area A shifts the phase at the rate A|ψ|². At the most it acts as a wall, which turns back
@@ -96,7 +97,7 @@ def unresolved(run: Run, survey: Survey, enough: float) -> tuple[float, NDArray 
     return float(effects.sum()), survey.spots[effects.argmax()]
 
 
-def _scattered(run: Run, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
+def _scattered(run: SlabRun, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
     """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
     psi = abs(_values(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
     length = psi.max() ** (-2 / dim) if psi.any() else 1.0

@@ -39,13 +39,7 @@ class Slabs:
         self.tol = tol
         schedule = timeline.clock.schedule
         given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
-        breaks = timeline.breaks
-        # Each length has its own matrix, so many uneven kinks are left to the halving.
-        if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
-            breaks = timeline.switches
-        above = np.searchsorted(given, breaks)
-        apart = np.minimum(breaks - given[above - 1], given[above] - breaks) > 1e-10
-        self.edges = np.union1d(given, breaks[apart])
+        self.edges = with_breaks(given, timeline)
         self.staged = len(self.edges) <= _STAGES + 1
         self._times, self._urgency = self._urgencies(domain)
         self.needed = float(np.trapezoid(self._urgency, self._times))
@@ -87,20 +81,14 @@ class Slabs:
         count = self.least(count, caution)
         best, lowest = self.edges, np.inf
         while count < lowest:
-            edges = self._halved(self._even(count), caution)
+            edges = self._halved(
+                even_slabs(self.edges, count, self.staged and len(self.timeline.breaks) > 0), caution
+            )
             cost = len(edges) + _SETUP * len(np.unique(np.diff(edges).round(13)))
             if cost < lowest:
                 best, lowest = edges, cost
             count = max(1.2 * count, count + 1)
         return best
-
-    def _even(self, count: float) -> NDArray:
-        widths = np.diff(self.edges)
-        parts = np.ceil(widths * count - 1e-6).clip(1).astype(int)
-        for j in range(len(parts) * (self.staged and len(self.timeline.breaks) > 0)):
-            while np.isclose(widths[j] / parts[j], widths[:j] / parts[:j], 1e-9, 0).any():
-                parts[j] += 1
-        return np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), self.edges)
 
     def _halved(self, edges: NDArray, caution: float) -> NDArray:
         lows, highs = edges[:-1], edges[1:]
@@ -113,9 +101,7 @@ class Slabs:
 
     def _too_long(self, lows: NDArray, highs: NDArray, caution: float) -> NDArray:
         lengths = highs - lows
-        pieces = self.timeline.pieces
-        inward = 1e-3 * lengths
-        shortest = -_largest(-np.diff(pieces), pieces[1:-1], lows + inward, highs - inward)
+        shortest = shortest_overlapped(self.timeline.pieces, lows, highs)
         looks = (self._times[1:] + self._times[:-1]) / 2
         urgent = caution * lengths * _largest(self._urgency, looks, lows, highs) > 1
 
@@ -128,6 +114,35 @@ class Slabs:
         # The rule could step over a short piece altogether.
         hidden = (lengths > 4 * shortest) & (shortest > 1e-9)
         return urgent | hidden | (missed & (lengths > _SHORTEST * shortest))
+
+
+def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
+    """The given edges of slabs, and the times at which something is switched or has a kink."""
+    if timeline is None:
+        return given
+    breaks = timeline.breaks
+    # Each length has its own matrix, so many uneven kinks are left to the halving.
+    if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
+        breaks = timeline.switches
+    above = np.searchsorted(given, breaks)
+    apart = np.minimum(breaks - given[above - 1], given[above] - breaks) > 1e-10
+    return np.union1d(given, breaks[apart])
+
+
+def even_slabs(edges: NDArray, count: float, staged: bool) -> NDArray:
+    """Each interval cut evenly, for at least `count` slabs to the run. If `staged`, no two get the same length."""
+    widths = np.diff(edges)
+    parts = np.ceil(widths * count - 1e-6).clip(1).astype(int)
+    for j in range(len(parts) * staged):
+        while np.isclose(widths[j] / parts[j], widths[:j] / parts[:j], 1e-9, 0).any():
+            parts[j] += 1
+    return np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), edges)
+
+
+def shortest_overlapped(edges: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+    """For each slab, the length of the shortest of the intervals between some edges that it overlaps."""
+    inward = 1e-3 * (highs - lows)
+    return -_largest(-np.diff(edges), edges[1:-1], lows + inward, highs - inward)
 
 
 def _largest(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:

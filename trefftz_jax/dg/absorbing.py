@@ -97,10 +97,10 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     needs = [] if earlier is None else [0.999 * earlier.thickness]
     mass, hbar = concrete(table(problem.mass)), concrete(problem.hbar)
     if span is not None and mass is not None and hbar is not None:
-        needs.append(_depth_for_time(problem, hbar / (2 * mass.min()) * span))
+        needs.append(depth_for_time(hbar / (2 * mass.min()) * span, _digits(problem)))
     for condition in conditions:
         if k := condition.wavenumber or mean_wavenumber(problem):
-            needs.append(_depth_for_waves(problem, k / condition.band))
+            needs.append(depth_for_waves(k / condition.band, _digits(problem)))
     if not needs:
         raise ValueError(
             "Open() sizes its layer from the initial state or the length of the run, but both are "
@@ -113,18 +113,20 @@ def _open(problem: Problem) -> list[Open]:
     return [condition for condition in problem.boundary.values() if isinstance(condition, Open)]
 
 
-def _exponent(problem: Problem) -> float:
-    """−ln of the echo that is allowed."""
+def _digits(problem: Problem) -> float:
+    """−log₁₀ of the echo that is allowed."""
     condition = _open(problem)[0]
-    return np.log(10) * (11 if problem.mesh.dim == 1 and not condition._sides else condition._digits or 6)
+    return 11 if problem.mesh.dim == 1 and not condition._sides else condition._digits or 6
 
 
-def _depth_for_time(problem: Problem, diffusion: AnyArray) -> AnyArray:
-    return (diffusion * _exponent(problem) / np.sin(2 * ANGLE)) ** 0.5
+def depth_for_time(diffusion: AnyArray, digits: float) -> AnyArray:
+    """The depth from which no wave returns with more than 10^−digits while a·(t1 − t0) is under `diffusion`."""
+    return (diffusion * np.log(10) * digits / np.sin(2 * ANGLE)) ** 0.5
 
 
-def _depth_for_waves(problem: Problem, wavenumber: AnyArray) -> AnyArray:
-    return _exponent(problem) / (2 * wavenumber * np.sin(ANGLE))
+def depth_for_waves(wavenumber: AnyArray, digits: float) -> AnyArray:
+    """Likewise at any time, for waves whose normal wavenumber is at least that."""
+    return np.log(10) * digits / (2 * wavenumber * np.sin(ANGLE))
 
 
 def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callable[[], AnyArray]) -> AnyArray:
@@ -134,8 +136,8 @@ def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callabl
     """
     if problem._function is None or problem._function.is_constant or _open(problem)[0].wavenumber:
         return np.False_
-    for_time = _depth_for_time(problem, problem.hbar / (2 * table(problem.mass).min()) * span)
+    for_time = depth_for_time(problem.hbar / (2 * table(problem.mass).min()) * span, _digits(problem))
     # A tuned layer was made for the data's own spectrum, and not for a band around it.
     band = 1 if _open(problem)[0]._sides else _open(problem)[0].band
-    for_waves = _depth_for_waves(problem, wavenumber() / band + 1e-300)
+    for_waves = depth_for_waves(wavenumber() / band + 1e-300, _digits(problem))
     return (layer.thickness < _OUTGROWN * for_time) & (layer.thickness < _OUTGROWN * for_waves)

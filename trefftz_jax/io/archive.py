@@ -23,15 +23,9 @@ from numpy.lib import format as npy
 from numpy.typing import NDArray
 
 FORMAT = "trefftz-jax"
-VERSION = 2
+VERSION = 3
 _HEADER = "header.json"
 _NUMERIC = "biufc"
-# Format 1 has none of these entries, nor these types, contents and flags.
-_NEWER_KEYS = {
-    *("embedded", "energies", "settings", "potential_axis", "curves"),
-    *("source", "nonlinearity", "vector_potential", "bloch"),
-}
-_NEWER_KINDS = {"local_states", "state", "thin_layer", "unresolved_forcing"}
 
 # What zipfile, json, NumPy and the constructors raise for nonsense.
 _SYMPTOMS = (
@@ -59,27 +53,12 @@ def write(record: Record, file: BinaryIO) -> None:
         key = values.dtype, values.shape, hashlib.blake2b(values.reshape(-1).view(np.uint8).data).digest()
         return {"array": members.setdefault(key, (f"{len(members)}.npy", values))[0]}
 
-    header = json.dumps(
-        {"format": FORMAT, "version": _version(record), **record}, default=refer, allow_nan=False
-    )
+    header = json.dumps({"format": FORMAT, "version": VERSION, **record}, default=refer, allow_nan=False)
     with zipfile.ZipFile(file, "w") as archive:
         archive.writestr(zipfile.ZipInfo(_HEADER), header)
         for name, values in members.values():
             with archive.open(zipfile.ZipInfo(name), "w", force_zip64=values.nbytes > 2**30) as member:
                 npy.write_array(member, values, (1, 0), allow_pickle=False)
-
-
-def _version(node: Any) -> int:
-    """The lowest format that can hold a record, so that older releases open all that they can."""
-    if isinstance(node, list):
-        return max(map(_version, node), default=1)
-    if not isinstance(node, dict):
-        return 1
-    kinds = node.get("type"), node.get("content"), *node.get("status", ())
-    newer = not (_NEWER_KEYS.isdisjoint(node) and _NEWER_KINDS.isdisjoint(kinds))
-    if node.get("type") == "polynomials":
-        newer = not isinstance(node["degree"], int) or len(node.keys() - {"type", "degree", "carrier"}) > 0
-    return 2 if newer else _version(list(node.values()))
 
 
 @contextmanager

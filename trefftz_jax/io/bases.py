@@ -9,13 +9,17 @@ import jax
 import numpy as np
 
 from ..basis import Basis, Product
+from ..grid import Grid
 from .archive import Record, Refusal, by_region, named, pairs, whole
+from .grids import decode_grid, encode_grid
 
 # No count is larger, unless the number of functions bounds it.
 _LARGEST = 2**16
 
 
-def encode_basis(basis: Basis) -> Record:
+def encode_basis(basis: Basis | Grid) -> Record:
+    if isinstance(basis, Grid):
+        return encode_grid(basis)
     # A subclass may have other functions, so only the exact types count as built in.
     if type(basis) not in _built_in().values():
         parameters = pairs(_parameters(basis))
@@ -29,8 +33,10 @@ def encode_basis(basis: Basis) -> Record:
     return dict(type=basis._saved_as, **{name: encoded(value) for name, value in basis._arguments().items()})
 
 
-def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf) -> Basis:
+def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf) -> Any:
     """`supplied` are the user's own bases. No count may exceed `most`, since counts become array sizes."""
+    if record["type"] == "grid":
+        return decode_grid(record)
     if record["type"] == "custom":
         return _custom(record, supplied)
     if (kind := _built_in().get(record["type"])) is None:

@@ -9,11 +9,12 @@ import numpy as np
 
 from .._tracing import is_traced
 from ..basis import Basis
+from ..grid import Grid
 from ..solution import Solution
 from ..stationary import State
 from ..tune import Tuned
 from . import archive
-from .archive import Record, Refusal, array
+from .archive import Record, Refusal, array, optional
 from .atomic import replacing
 from .bases import decode_basis, encode_basis
 from .problems import decode_flux, encode_flux
@@ -22,7 +23,7 @@ from .solutions import decode_solution, encode_solution
 from .states import decode_state, encode_state
 
 
-def save(thing: Solution | State | Basis | Tuned, path: str | os.PathLike) -> None:
+def save(thing: Solution | State | Basis | Grid | Tuned, path: str | os.PathLike) -> None:
     """Write a solution, a state, a basis or the result of `tune` to exactly `path`, for `load` to read.
 
     An old file stays whole if this fails. Functions are not saved: a potential is kept as its samples,
@@ -33,7 +34,7 @@ def save(thing: Solution | State | Basis | Tuned, path: str | os.PathLike) -> No
         record = {"content": "solution", **encode_solution(thing)}
     elif isinstance(thing, State):
         record = {"content": "state", **encode_state(thing)}
-    elif isinstance(thing, Basis):
+    elif isinstance(thing, Basis | Grid):
         record = {"content": "basis", "basis": encode_basis(thing)}
     elif isinstance(thing, Tuned):
         record = {"content": "tuned", **_encode_tuned(thing)}
@@ -74,7 +75,7 @@ def check_concrete(thing: Any) -> None:
     """Raise unless `thing` is one result, with known values."""
     if is_traced(thing):
         raise TypeError("Traced values cannot be written to a file. Return them from jit or grad first.")
-    if isinstance(thing, Solution) and np.ndim(thing._runs[-1].coefficients) > 3:
+    if isinstance(thing, Solution) and np.ndim(thing._runs[-1].tally.peak):
         raise ValueError(
             "This is a batch of solutions, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], sol)."
         )
@@ -86,7 +87,10 @@ def check_concrete(thing: Any) -> None:
 
 def _needs_64_bits(record: Record) -> bool:
     # The transforms amplify round-off, so rounding them would ruin ψ even if it was marched in complex64.
-    return any(run["space"]["transforms"][0].dtype == np.complex128 for run in record.get("runs", ()))
+    arrays = (
+        run["end"] if "grid" in run else run["space"]["transforms"][0] for run in record.get("runs", ())
+    )
+    return any(values.dtype == np.complex128 for values in arrays)
 
 
 def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
@@ -105,26 +109,24 @@ def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
 def _encode_tuned(tuned: Tuned) -> Record:
     record = {
         "basis": encode_basis(tuned.basis),
-        "flux": encode_flux(tuned.flux),
+        "flux": optional(encode_flux, tuned.flux),
         "history": tuned.history,
         "slabs": tuned.slabs,
         "path": [encode_basis(basis) for basis in tuned.path],
     }
     if tuned.estimate is not None:
-        return record | {
-            "estimate": np.asarray(tuned.estimate, float),
-            "settings": encode_settings(tuned.settings),
-        }
+        record["estimate"] = np.asarray(tuned.estimate, float)
+    if "subdivision" in tuned.settings:
+        return record | {"settings": encode_settings(tuned.settings)}
     return record | {name: encode_steps(steps) for name, steps in tuned._others.items()}
 
 
 def _decode_tuned(record: Record, supplied: Sequence[Basis]) -> Tuned:
     path = tuple(decode_basis(basis, supplied) for basis in record["path"])
     history, slabs = array(record["history"], "f", len(path)), array(record["slabs"], "i", len(path))
-    basis, flux = decode_basis(record["basis"], supplied), decode_flux(record["flux"])
-    estimate = None
+    basis, flux = decode_basis(record["basis"], supplied), optional(decode_flux, record["flux"])
+    estimate = float(array(record["estimate"], "f")) if "estimate" in record else None
     others = {"steps": decode_steps(record["steps"])} if "steps" in record else {}
     if "settings" in record:
-        estimate = float(array(record["estimate"], "f"))
         others = decode_settings(record["settings"])
     return Tuned(basis, flux, history.copy(), slabs.copy(), path, estimate, others)

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..basis import Product
 from ..mesh import geometry
 from ..mesh.curves import bulges
 from ..mesh.grids import tensor_points
@@ -42,7 +41,7 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
     corners = np.asarray(mesh.points, float)[pieces[owner, piece]]
     patches = mesh._patches()[owner, piece]
     if subdivisions is None:
-        parts = np.maximum(np.ceil(resolution * _waves(run, owner, corners) - 1e-9), 1)
+        parts = np.maximum(np.ceil(resolution * run.wavelengths(owner, _edges(corners)) - 1e-9), 1)
         if mesh._topology.is_curved:
             bend = bulges(geometry.outlines(patches)).max(1) / np.ptp(patches, axis=1).max(1)
             parts = np.maximum(parts, np.ceil(np.sqrt(bend / _SAG))[:, None])
@@ -68,30 +67,13 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
     return Lattice(*map(np.concatenate, zip(*blocks)))
 
 
-def _waves(run: Run, owner: NDArray, corners: NDArray) -> NDArray:
-    """How many wavelengths the basis can fit along each axis of each piece: (pieces, d)."""
-    domain, basis, classes = run.domain, run.space.basis.value, run.space.classes
-    cells, dim = domain.cells(classes.first, basis), domain.dim
+def _edges(corners: NDArray) -> NDArray:
+    """For each piece, the longest extent (pieces, d, d) of its edges along each of its own axes."""
+    dim = corners.shape[-1]
     cube = corners.reshape(-1, *(2,) * dim, dim)
-    edges = np.stack(
+    return np.stack(
         [abs(np.diff(cube, axis=1 + j)).reshape(len(cube), -1, dim).max(1) for j in range(dim)], 1
     )
-    if isinstance(basis, Product):
-        factors = [(f.reach(basis.along(cells, j)), edges[..., j]) for j, f in enumerate(basis.factors)]
-    else:
-        factors = [(basis.reach(cells), np.linalg.norm(edges, axis=-1))]
-
-    waves = np.zeros(edges.shape[:2])
-    for reach, lengths in factors:
-        k, decay = (
-            np.broadcast_to(bound, len(classes.first))[classes.of[domain.inside[owner]], None]
-            for bound in (reach.wavenumber, reach.decay)
-        )
-        # A steep decay is over within a thin skin, which is not worth as many points as a wave.
-        phase = k * lengths + np.sqrt(decay * lengths)
-        mimicked = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
-        waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), mimicked))
-    return waves
 
 
 def _cube(parts: NDArray) -> tuple[NDArray, NDArray]:

@@ -65,10 +65,10 @@ def to_vtk(
     for i in np.unique(owner):
         run = on_host(sol._runs[i])
         lattice = subdivide(run, *fineness)
-        grid, cells = _grid(run, lattice), run.domain.inside[lattice.owner]
+        grid = _grid(run, lattice)
         files[0].parent.mkdir(exist_ok=True)
         for j in np.flatnonzero(owner == i):
-            psi = run.at(lattice.points, cells, np.asarray(times[j]))[:, 0]
+            psi = run.at(lattice.points, lattice.owner, np.asarray(times[j]))[:, 0]
             fields = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
             if run.problem._potential.is_timed:
                 fields |= _potential(run, lattice, times[j])

@@ -7,22 +7,21 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from .._tracing import Held
-from ..dg.orders import Orders
 from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Open, Problem, Robin
 from .archive import Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
-from .samples import decode_samples, encode_history, encode_samples
+from .samples import Sampler, decode_samples
 from .stand_ins import Unsaved, tabulated
 
 _FUNCTION = "function"
 
 
-def encode_problem(problem: Problem, orders: Orders, edges: NDArray) -> Record:
-    """Functions V and A are sampled on rules of these `orders`, in the slabs between the `edges`."""
+def encode_problem(problem: Problem, sampler: Sampler) -> Record:
+    """V and A are kept as the `sampler`'s records of them, where they are functions."""
     record = {
         "mesh": encode_mesh(problem.mesh),
         "initial": _encode_data(problem.initial),
-        "potential": _encode_potential(problem, orders, edges),
+        "potential": sampler.potential() if problem._potential.varies else by_region(problem.potential),
         "boundary": pairs(problem.boundary, _encode_condition),
         "mass": by_region(problem.mass),
         "hbar": problem.hbar,
@@ -32,10 +31,7 @@ def encode_problem(problem: Problem, orders: Orders, edges: NDArray) -> Record:
     if problem.nonlinearity is not None:
         record["nonlinearity"] = by_region(problem.nonlinearity)
     if problem.vector_potential is not None:
-        components = problem.vector_potential.components
-        record["vector_potential"] = [
-            encode_samples(f.at, problem.mesh, max(orders.space)) for f in components
-        ]
+        record["vector_potential"] = list(map(sampler.component, range(problem.mesh.dim)))
         record["charge"] = problem.charge
     if problem.bloch is not None:
         record["bloch"] = problem.bloch
@@ -44,17 +40,14 @@ def encode_problem(problem: Problem, orders: Orders, edges: NDArray) -> Record:
     return record
 
 
-def _encode_potential(problem: Problem, orders: Orders, edges: NDArray) -> Any:
-    potential = problem._potential
-    mesh = problem.mesh
-    cells = np.arange(mesh.n_cells)
-    if not potential.varies:
-        return by_region(problem.potential)
-    if not potential.is_timed:
-        return encode_samples(lambda x: potential.at(x, cells), mesh, max(orders.space))
-    return encode_history(
-        lambda x, t: potential.through(x, cells, t), mesh, max(orders.space), edges, orders.time
-    )
+def refuse_changed(now: NDArray, then: NDArray) -> None:
+    """A potential is sampled when it is saved, so it must still give what the solve saw."""
+    if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
+        raise ValueError(
+            "The potential function no longer gives the values that were solved with, so ψ cannot be "
+            "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "
+            "when you make the function: jax.tree_util.Partial(V, value)."
+        )
 
 
 def decode_problem(record: Record) -> Problem:
@@ -103,7 +96,12 @@ def _encode_data(data: Any) -> Any:
 
 def _encode_condition(condition: Any) -> Record:
     if type(condition) is Open:
-        return {"type": "open", "band": condition.band, "wavenumber": condition.wavenumber}
+        return {
+            "type": "open",
+            "lead": condition.lead,
+            "band": condition.band,
+            "wavenumber": condition.wavenumber,
+        }
     g = 0.0 if condition.g is None else _encode_data(condition.g)
     if type(condition) is Robin:
         return {"type": "robin", "g": g, "theta": condition.theta}
@@ -114,7 +112,7 @@ def _encode_condition(condition: Any) -> Record:
 
 def _decode_condition(record: Record) -> Condition:
     if record["type"] == "open":
-        return Open(band=record["band"], wavenumber=record["wavenumber"])
+        return Open(lead=record.get("lead", False), band=record["band"], wavenumber=record["wavenumber"])
     g = _blank if _is_function(record["g"]) else record["g"]
     if record["type"] == "robin":
         return Robin(record["theta"], g)

@@ -1,4 +1,4 @@
-"""One run as a record. The file numbers the mesh's cells first, and gives every cell's centre."""
+"""One run on cells as a record. The file numbers the mesh's cells first, and gives every cell's centre."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +15,11 @@ from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
 from ..march.reference import with_reference
 from ..mesh import Topology, geometry
-from ..mesh.clock import Clock, Schedule
-from ..solution import Run, Tally
+from ..solution import SlabRun, Tally
 from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
-from .problems import decode_flux, decode_problem, encode_flux, encode_problem
+from .clocks import decode_clock, encode_clock
+from .problems import decode_flux, decode_problem, encode_flux, encode_problem, refuse_changed
+from .samples import on_cells
 from .spaces import decode_space, encode_space
 from .stand_ins import SampledHistory, SampledPotential
 
@@ -27,7 +28,7 @@ _PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
 _MOST_POINTS = 10**4
 
 
-def encode_run(run: Run) -> Record:
+def encode_run(run: SlabRun) -> Record:
     boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
     run = on_host(run)
     run = replaced(run, problem=replaced(run.problem, boundary=dict(boundary)))
@@ -41,10 +42,10 @@ def encode_run(run: Run) -> Record:
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     edges = clock.edge(slabs[:, None] + np.arange(2))
     return {
-        "problem": encode_problem(run.problem, Orders((samples,), run.orders.time + 2), edges),
+        "problem": encode_problem(run.problem, on_cells(run.problem, samples, run.orders.time + 2, edges)),
         "flux": encode_flux(run.flux, diameters(run)),
         "quadrature": encode_orders(run.orders),
-        "time": _encode_clock(clock),
+        "time": encode_clock(clock),
         "layer": optional(encode_sides, run.layer and run.layer.sides),
         "centres": np.asarray(domain.centres)[order],
         "space": encode_space(run, order),
@@ -58,7 +59,7 @@ def encode_run(run: Run) -> Record:
     }
 
 
-def _check_potential(run: Run) -> None:
+def _check_potential(run: SlabRun) -> None:
     """A function is sampled when it is saved, so it must still give what the solve saw."""
     potential = run.problem._potential
     if all(isinstance(f.held.value, SampledPotential | SampledHistory) for f in potential.functions):
@@ -70,16 +71,11 @@ def _check_potential(run: Run) -> None:
     if cells.profile is not None:
         parts = run.space.basis.value._profile_parts(domain.dim)
         now, then = sampled_potential(domain, first, run.orders.space, parts)[1], cells.profile.potential
-    if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
-        raise ValueError(
-            "The potential function no longer gives the values that were solved with, so ψ cannot be "
-            "saved. A variable that it reads has changed, as a loop's does. Set that back, or bind it "
-            "when you make the function: jax.tree_util.Partial(V, value)."
-        )
+    refuse_changed(now, then)
 
 
-def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
-    problem, clock = decode_problem(record["problem"]), _decode_clock(record["time"])
+def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:
+    problem, clock = decode_problem(record["problem"]), decode_clock(record["time"])
     problem = with_reference(problem, clock)
     layer = optional(_decode_layer, record["layer"], problem.mesh._topology, len(record["centres"]))
     domain, steps = Domain(problem, layer), clock.schedule.steps
@@ -96,16 +92,16 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
         np.array([outflow[name] for name in domain.topology.boundaries]),
         array(record["peak"], "f"),
     )
-    run = Run(
-        problem,
-        decode_flux(record["flux"]),
-        clock,
-        decode_space(record["space"], domain, place, clock.durations, supplied),
-        coefficients if layer is None else coefficients[:, place],
-        slabs,
-        Tally(*tally),
-        layer,
-        decode_orders(record["quadrature"], domain.dim),
+    run = SlabRun(
+        problem=problem,
+        clock=clock,
+        coefficients=coefficients if layer is None else coefficients[:, place],
+        slabs=slabs,
+        tally=Tally(*tally),
+        flux=decode_flux(record["flux"]),
+        space=decode_space(record["space"], domain, place, clock.durations, supplied),
+        layer=layer,
+        orders=decode_orders(record["quadrature"], domain.dim),
     )
     reproduced = _reproduces(run, record["probe"], place)
     if not reproduced and _has_custom(record["space"]["basis"]):
@@ -116,7 +112,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> Run:
     return run
 
 
-def diameters(run: Run) -> NDArray:
+def diameters(run: SlabRun) -> NDArray:
     """Of every cell, those of a layer included."""
     return geometry.diameters(run.domain.mesh._patches())
 
@@ -129,26 +125,6 @@ def decode_orders(record: Record, dim: int) -> Orders:
     space = tuple(whole(n, 1, _MOST_POINTS) for n in record["space"])
     require(len(space) == dim, "the quadrature does not suit the mesh")
     return Orders(space, whole(record["time"], 1, _MOST_POINTS))
-
-
-def _encode_clock(clock: Clock) -> Record:
-    names = "steps", "fractions", "lengths", "length_of"
-    return {"t0": clock.t0, "t1": clock.t1, **{name: getattr(clock.schedule, name) for name in names}}
-
-
-def _decode_clock(record: Record) -> Clock:
-    t0, t1 = (array(record[name], "f").astype(float) for name in ("t0", "t1"))
-    require(0 < t1 - t0 < np.inf, "its time does not run forwards")
-    steps = whole(record["steps"], 1, 2**40)
-    schedule = Schedule(steps)
-    if record["fractions"] is not None:
-        # Which slabs count as equally long is the file's decision, since they share their transforms.
-        schedule.fractions = array(record["fractions"], "f", steps + 1)
-        schedule.lengths = array(record["lengths"], "f", None)
-        schedule.length_of = indices(record["length_of"], len(schedule.lengths), steps)
-        schedule.identify(steps, schedule.fractions, schedule.length_of)
-        require((np.diff(schedule.fractions) > 0).all(), "its slabs are out of order")
-    return Clock(t0, t1, schedule)
 
 
 def encode_sides(sides: Sides) -> list[Record]:
@@ -184,11 +160,11 @@ def _has_custom(basis: Record) -> bool:
     return any(part["type"] == "custom" for part in basis.get("factors", [basis]))
 
 
-def _probe(run: Run, cells: Any, points: Any, time: Any) -> Any:
+def _probe(run: SlabRun, cells: Any, points: Any, time: Any) -> Any:
     return run.in_cells(cells, points, time)[:, 0, 0]
 
 
-def _reproduces(run: Run, probe: Record, place: NDArray) -> bool:
+def _reproduces(run: SlabRun, probe: Record, place: NDArray) -> bool:
     """Whether a rebuilt run has the recorded values. Those of a run that overflowed prove nothing."""
     saved = array(probe["values"], "c", len(place))[place]
     points = widened(array(probe["points"], "f", len(place), run.problem.mesh.dim))[place, None]
@@ -196,7 +172,7 @@ def _reproduces(run: Run, probe: Record, place: NDArray) -> bool:
     if not np.isfinite(saved).all():
         return True
 
-    def psi(run: Run) -> NDArray:
+    def psi(run: SlabRun) -> NDArray:
         return np.asarray(_probe(run, np.arange(len(place)), points, time))
 
     values, precision = psi(run), np.finfo(run.coefficients.dtype)
@@ -205,7 +181,7 @@ def _reproduces(run: Run, probe: Record, place: NDArray) -> bool:
     return bool(excess <= 0 or excess <= abs(psi(_shaken(run)) - values).max())
 
 
-def _shaken(run: Run) -> Run:
+def _shaken(run: SlabRun) -> SlabRun:
     """With a generous dose of round-off in its transforms."""
     noise = np.random.default_rng(0).normal
     transforms = tuple(m + m * noise(0, 300 * np.finfo(m.dtype).eps, m.shape) for m in run.space.transforms)

@@ -1,17 +1,43 @@
 """Functions of a problem as records of their samples: V, V(x, t), and the components of A."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..mesh import Mesh
 from ..mesh.quadrature import cell_rule, gauss
+from ..problem import Problem
 from .archive import Record, array, require
 from .stand_ins import SampledHistory, SampledPotential
 
 # Parts of V(x, t) under this share of the largest are round-off.
 _NEGLIGIBLE = 1e-15
+
+
+class Sampler(NamedTuple):
+    """Makes the record of a problem's V, and that of each component of its A."""
+
+    potential: Callable[[], Record]
+    component: Callable[[int], Record]
+
+
+def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
+    """Samples on the cells of the problem's own mesh, and in the slabs between the `edges`."""
+    potential, mesh = problem._potential, problem.mesh
+    cells = np.arange(mesh.n_cells)
+
+    def encode_potential() -> Record:
+        if not potential.is_timed:
+            return encode_samples(lambda x: potential.at(x, cells), mesh, order)
+        return encode_history(lambda x, t: potential.through(x, cells, t), mesh, order, edges, time_order)
+
+    def encode_component(j: int) -> Record:
+        assert problem.vector_potential is not None
+        return encode_samples(problem.vector_potential.components[j].at, mesh, order)
+
+    return Sampler(encode_potential, encode_component)
 
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
@@ -45,6 +71,9 @@ def encode_history(
 
 
 def decode_samples(record: Record, mesh: Mesh) -> SampledPotential | SampledHistory:
+    if "axes" in record:
+        require(len(record["axes"]) == mesh.dim, "a function's boxes do not suit the mesh")
+        mesh = Mesh.grid(*(array(axis, "f", None) for axis in record["axes"]))
     corners = array(
         record["corners"], "f", mesh.n_cells, None, mesh._topology.curves.shape[1] ** mesh.dim, mesh.dim
     )

@@ -11,12 +11,13 @@ import numpy as np
 
 from ..adapt import Chosen
 from ..basis import Basis
-from ..solution import Run, Solution, Status
+from ..solution import GridRun, Run, SlabRun, Solution, Status
 from .archive import Record, Refusal, array, optional, pairs, require
 from .bases import decode_basis, encode_basis
+from .grids import decode_grid_run, encode_grid_run
 from .problems import decode_flux, encode_flux
 from .runs import decode_run, diameters, encode_run
-from .settings import decode_counts, encode_counts
+from .settings import decode_counts, decode_steps, encode_counts, encode_steps
 
 
 def encode_solution(solution: Solution) -> Record:
@@ -24,7 +25,9 @@ def encode_solution(solution: Solution) -> Record:
     return {
         "series": _encode_series(solution.series),
         "status": solution.status.raised,
-        "runs": [encode_run(run) for run in solution._runs],
+        "runs": [
+            encode_grid_run(run) if isinstance(run, GridRun) else encode_run(run) for run in solution._runs
+        ],
         "automatic": optional(_encode_choice, solution._choice, solution._runs[-1]),
     }
 
@@ -33,7 +36,9 @@ def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
     flags = {field.name: np.bool_(field.name in record["status"]) for field in fields(Status)}
     if unknown := set(record["status"]) - set(flags):
         raise Refusal(f"its status has the unknown flags {sorted(unknown)!r:.60}. Upgrade trefftz-jax.")
-    runs = tuple(decode_run(run, supplied) for run in record["runs"])
+    runs = tuple(
+        decode_grid_run(run) if "grid" in run else decode_run(run, supplied) for run in record["runs"]
+    )
     require(runs, "it has no runs")
     choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)
     status, series = Status(**jax.device_put(flags)), _decode_series(record["series"])
@@ -71,14 +76,14 @@ def _decode_series(node: Any) -> Any:
 
 def _encode_choice(choice: Chosen, last: Run) -> Record:
     settings = choice.settings()
-    return {
-        "estimate": np.asarray(choice.estimate, float),
-        "basis": encode_basis(settings["basis"]),
-        "flux": encode_flux(settings["flux"], diameters(last)),
-    } | encode_counts(settings)
+    record = {"estimate": np.asarray(choice.estimate, float), "basis": encode_basis(settings["basis"])}
+    if not isinstance(last, SlabRun):
+        return record | {"steps": encode_steps(settings["steps"])}
+    return record | {"flux": encode_flux(settings["flux"], diameters(last))} | encode_counts(settings)
 
 
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
-    settings = decode_counts(record, last.problem.mesh._topology)
-    settings |= {"basis": decode_basis(record["basis"], supplied), "flux": decode_flux(record["flux"])}
+    settings = {"steps": decode_steps(record["steps"]), "basis": decode_basis(record["basis"], supplied)}
+    if isinstance(last, SlabRun):
+        settings |= decode_counts(record, last.problem.mesh._topology) | {"flux": decode_flux(record["flux"])}
     return Chosen(settings, float(array(record["estimate"], "f")))

@@ -17,13 +17,13 @@ from ..basis.whole import Whole
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
-from ..solution import Run
+from ..solution import SlabRun
 from .archive import Record, array, indices, optional, require, widened
 from .bases import decode_basis, encode_basis
 from .format_1 import Propagator
 
 
-def encode_space(run: Run, order: NDArray) -> Record:
+def encode_space(run: SlabRun, order: NDArray) -> Record:
     """`order` lists the domain's cells as the file numbers them."""
     space = run.space
     cells = space.cells

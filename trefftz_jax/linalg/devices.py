@@ -1,5 +1,6 @@
 """Arrays spread over devices in equal shares of their first axis, and the exchange of rows between them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -73,6 +74,24 @@ class Spread:
         spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, _AXIS)
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
 
+    def with_whole_lines(self, values: AnyArray, place: int, dim: int) -> AnyArray:
+        """Split values on a grid so that each device holds whole lines along one of its `dim` axes.
+
+        The grid's axes are the last of the array, and `place` counts from the end.
+        """
+        return self(values, values.ndim + _across(place, dim)) if dim > 1 else values
+
+    def on_lines(self, function: Callable, values: AnyArray, place: int, dim: int) -> AnyArray:
+        """Apply a function that works line by line. XLA would gather all lines for a Fourier transform."""
+        if self.shares == 1 or dim == 1 or not compiling():
+            return function(values)
+        axis = values.ndim + _across(place, dim)
+        count = values.shape[axis]
+        split = PartitionSpec(*[None] * axis, _AXIS)
+        on_each = jax.shard_map(function, mesh=self._mesh, in_specs=split, out_specs=split, check_vma=False)
+        result = on_each(padded(values, self.share(count) * self.shares, axis, "constant"))
+        return jax.lax.slice_in_dim(result, 0, count, axis=axis)
+
     def pick(self, rows: AnyArray, index: AnyArray) -> AnyArray:
         """`rows[index]`, split along its first axis. A device receives only the rows that it lacks."""
         if self.shares == 1 or not compiling():
@@ -101,3 +120,8 @@ class Spread:
 
     def _ring(self, distance: int) -> list[tuple[int, int]]:
         return [(j, (j + distance) % self.shares) for j in range(self.shares)]
+
+
+def _across(place: int, dim: int) -> int:
+    """The first of a grid's axes other than the one at that place."""
+    return -dim + (place == -dim)

@@ -44,7 +44,7 @@ def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array
         return real_form(matrices) if rows > 2 else matrices.mT
     if rows > 8:
         return matrices.mT
-    return jnp.concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
+    return namespace(matrices).concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
 
 
 def apply(

@@ -1,12 +1,12 @@
-"""Time: from a problem, a basis and a clock to a `Solution`.
+"""Time: from a problem, a basis or a grid, and a clock to a `Solution`.
 
-`plan` makes the static choices, `setup` assembles and factors, `start` gives the first load, and `advance`
-solves a chunk of slabs. On concrete values `loop` calls these from the host, so that their programs
-outlive the problem. Under a transformation `scan` joins them in one `lax.scan`. `driver` picks between
-the two.
+The `driver` makes a `plan` of the static choices, and from it one of the three kinds of `stepper`, which
+advances ψ by a chunk of slabs at a time. On concrete values `loop` calls the stepper from the host, so that
+its programs outlive the problem. Under a transformation `scan` joins the chunks in one `lax.scan`.
 """
 
 from .driver import march
-from .plan import Options, Plan, make_plan
+from .options import Options
+from .plan import Plan, make_plan
 
 __all__ = ["Options", "Plan", "make_plan", "march"]

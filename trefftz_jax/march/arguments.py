@@ -8,6 +8,7 @@ import numpy as np
 from .._tracing import AnyArray, compiling, concrete, is_traced
 from .._tracing.arguments import check_choice, count, number, numbers
 from ..basis import Basis
+from ..grid import Grid
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from ..solution import Solution
@@ -17,7 +18,7 @@ def check_call(problem: Any, basis: Any, flux: Any, precision: str) -> None:
     """Raise unless these have their types, and JAX has the precision."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
-    if basis is not None and not isinstance(basis, Basis):
+    if basis is not None and not isinstance(basis, Basis | Grid):
         raise TypeError(f"basis must be a Basis such as PlaneWaves(3), not {basis!r:.60}.")
     if flux is not None and not isinstance(flux, Flux):
         raise TypeError(f"flux must be a Flux such as Flux(alpha=10, beta=0.025), not {flux!r:.60}.")

@@ -17,7 +17,7 @@ from ..dg.norms import root, square
 from ..dg.orders import needed
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
-from ..problem import Flux, Function, Robin
+from ..problem import Flux, Function, Problem, Robin
 from .plan import Plan
 
 # The share of ∫|data|² on which two rules may disagree.
@@ -66,7 +66,7 @@ def check(
             )
         if thorough:
             data = {"initial state": initial, "boundary data": boundary, "source": source}
-            _name_the_nan({"potential": finite, **data, "vector potential": field})
+            name_the_nan({"potential": finite, **data, "vector potential": field})
         return {
             "thin_layer": thin,
             "invalid": ~_valid(domain, plan, flux, clock),
@@ -81,7 +81,7 @@ def check(
         }
 
 
-def _name_the_nan(culprits: dict[str, AnyArray]) -> None:
+def name_the_nan(culprits: dict[str, AnyArray]) -> None:
     """Raise, as the flag `nan_data` would, but name the argument. Each has integrals or a flag."""
     for name, found in culprits.items():
         values = [concrete(leaf) for leaf in jax.tree.leaves(found)]
@@ -101,17 +101,23 @@ def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
     return root((weights * sum(map(square, slopes))).sum() / ((weights * square(psi)).sum() + 1e-300))
 
 
-def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
-    """What the constructors check, for values that were traced there."""
-    problem = domain.problem
-    thetas = [condition.theta for condition in domain.conditions if isinstance(condition, Robin)]
-    h = domain.diameters(plan.sharing.classes.first)
-    given = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)]
-    positive = [clock.t1 - clock.t0, problem.mass, problem.hbar, thetas, given, flux.delta, 1 - flux.delta]
-    if domain.moved:
-        positive.append(cell_rule(domain.patches(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
+def is_valid(problem: Problem, clock: Clock, *others: object) -> AnyArray:
+    """What the constructors check, for values that were traced there. The `others` must be positive too."""
+    thetas = [condition.theta for condition in problem.boundary.values() if isinstance(condition, Robin)]
+    positive = [clock.t1 - clock.t0, problem.mass, problem.hbar, thetas, others]
     xp = namespace(positive)
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
+
+
+def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
+    h = domain.diameters(plan.sharing.classes.first)
+    positive = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)] + [
+        flux.delta,
+        1 - flux.delta,
+    ]
+    if domain.moved:
+        positive.append(cell_rule(domain.patches(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
+    return is_valid(domain.problem, clock, positive)
 
 
 def _is_silent(domain: Domain, total: AnyArray) -> AnyArray:

@@ -17,24 +17,26 @@ from .._tracing import (
     namespace,
     on_host,
     replaced,
-    take,
 )
 from ..basis import Basis
 from ..dg.domain import Domain
+from ..grid import Grid
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..solution import Run, Solution, Status, Tally
-from .advance import State
+from ..solution import Run, SlabRun, Solution, Status
 from .arguments import misjudged
 from .checks import check
-from .forced import ForcedSetup
+from .grid_stepper import GridPlan, GridStepper
+from .iterated_stepper import IteratedStepper
 from .loop import loop
-from .plan import Options, Plan, make_plan
+from .options import Options
+from .plan import Plan, make_plan
 from .record import Recorder, continued
 from .reference import with_reference
 from .scan import scan
-from .setup import Setup
-from .start import Start, check_same_domain, start_of
+from .start import check_same_domain
+from .stepper import Stepper
+from .trefftz_stepper import TrefftzStepper
 
 # The share of the probability that jumps may take before a run counts as damped.
 _DAMPED = 0.1
@@ -56,7 +58,7 @@ class _Arguments(NamedTuple):
 
 def march(
     problem: Problem,
-    basis: Basis,
+    basis: Basis | Grid,
     flux: Flux,
     clock: Clock,
     options: Options,
@@ -88,9 +90,15 @@ def march(
     arguments = _Arguments(problem, Held(basis), flux, clock, earlier, before, times, limit, small)
 
     hosted = not (compiling() or is_traced(arguments) or options.spread.devices or limit is not None)
-    birth = history[0].clock.t0 if history else None
-    layer = earlier.layer if earlier else None
-    plan = make_plan(problem, basis, clock, options, flux=flux, on_host=hosted, earlier=layer, birth=birth)
+    plan: Plan | GridPlan
+    if isinstance(basis, Grid):
+        plan = GridPlan(problem, basis, clock.schedule, options, hosted, records=record is not None)
+    else:
+        birth = history[0].clock.t0 if history else None
+        layer = earlier.layer if isinstance(earlier, SlabRun) else None
+        plan = make_plan(
+            problem, basis, clock, options, flux=flux, on_host=hosted, earlier=layer, birth=birth
+        )
     if hosted:
         run, status, series = _march(on_host(arguments), record, plan, thorough=True)
     else:
@@ -98,7 +106,7 @@ def march(
         run, status, series = _march_as_program(arguments, record and _Fresh(record), plan, not compiling())
         run = replaced(run, problem=problem, clock=clock)
 
-    status = replaced(status, **_verdict(status, [part.tally for part in (*history, run)], problem))
+    status = replaced(status, **_verdict(status, (*history, run)))
     status = replaced(status, invalid=status.invalid | wrong_clock)
     if history and initial is not None:
         status = status | on_host(initial.status)
@@ -109,26 +117,33 @@ def march(
 
 
 def _march(
-    arguments: _Arguments, record: Callable | None, plan: Plan, thorough: bool
+    arguments: _Arguments, record: Callable | None, plan: Plan | GridPlan, thorough: bool
 ) -> tuple[Run, Status, Any]:
-    problem, basis, flux, clock, earlier, before, times, limit, small = arguments
+    stepper, found = _stepper(arguments, plan, thorough)
+    state = stepper.first(arguments.earlier)
+    asked = _asked_slabs(plan.options, arguments.clock, arguments.times, arguments.limit)
+    recorder = record and Recorder(record, stepper.template(), arguments.before)
+    walk: Callable = partial(scan, limit=arguments.limit) if compiling() else loop
+    state, kept, series = walk(stepper, state, stepper.to_keep(asked), recorder)
+
+    run, flags = stepper.run(state, kept, asked, arguments.small)
+    # Only the coefficients stay split over the devices.
+    rest, status, series = plan.options.spread((run, Status.of(**found, **flags), series), None)
+    return replaced(rest, coefficients=stepper.stored(run.coefficients)), status, series
+
+
+def _stepper(
+    arguments: _Arguments, plan: Plan | GridPlan, thorough: bool
+) -> tuple[Stepper, dict[str, AnyArray]]:
+    """The stepper that the plan is for, and the flags that the data raises before it starts."""
+    problem, basis, flux, clock, *_ = arguments
+    if isinstance(plan, GridPlan):
+        return GridStepper(problem, clock, plan), {}
     domain = Domain(problem, plan.layer)
-    found = {} if limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
+    found = {} if arguments.limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
     Status.of(**found)._refuse()
-
-    setup = (ForcedSetup if problem._forcings else Setup)(domain, basis.value, flux, clock, plan)
-    start = start_of(setup, earlier)
-    slabs = _kept_slabs(plan, clock, times, limit)
-    wanted = slabs if slabs is None or start.losses is None else namespace(slabs).append(slabs, 0)
-    recorder = record and Recorder(record, setup.run(None, None, None), before)  # type: ignore[arg-type]
-    walk: Callable = partial(scan, limit=limit) if compiling() else loop
-    state, kept, series = walk(setup, setup.first(start), wanted, recorder)
-
-    tally = _tally(setup, state, start, kept[0 if slabs is None else -1], small)
-    run = setup.run(kept if wanted is slabs else kept[:-1], slabs, tally)
-    status = Status.of(**found, unconverged=~state.converged)
-    run, status, series = plan.options.spread((run, status, series), None)
-    return replaced(run, coefficients=setup.layout.by_device(kept[: len(run.coefficients)])), status, series
+    kind = IteratedStepper if problem._forcings else TrefftzStepper
+    return kind(domain, basis.value, flux, clock, plan), found
 
 
 _march_as_program = jax.jit(in_full_precision(_march), static_argnums=(1, 2, 3))
@@ -144,9 +159,11 @@ class _Fresh:
         return self.function(solution)
 
 
-def _kept_slabs(plan: Plan, clock: Clock, times: AnyArray | None, limit: AnyArray | None) -> AnyArray | None:
+def _asked_slabs(
+    options: Options, clock: Clock, times: AnyArray | None, limit: AnyArray | None
+) -> AnyArray | None:
     """The slabs of `times`, and then the last; None for all."""
-    if plan.options.save == "all":
+    if options.save == "all":
         return None
     last = np.array([clock.schedule.steps - 1]) if limit is None else jnp.reshape(limit - 1, 1)
     return last if times is None else namespace(times, clock).append(clock.slab(times)[0], last)
@@ -160,28 +177,16 @@ def _outflow_of(history: tuple[Run, ...], names: tuple[str, ...]) -> AnyArray:
     return namespace(totals).array(totals)
 
 
-def _tally(setup: Setup, state: State, start: Start, first: AnyArray, small: AnyArray | None) -> Tally:
-    """`first` holds the coefficients of the first slab, if the start needs them."""
-    domain = setup.domain
-    absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]
-    robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
-    losses, on_robin = setup.losses(state, small, robin)
-    if start.losses is not None:
-        losses = losses + start.losses(first).astype(losses.dtype)
-    return Tally(take(losses, domain.inside), on_robin, state.outflow, state.peak)
-
-
-def _verdict(status: Status, tallies: list[Tally], problem: Problem) -> dict[str, AnyArray]:
+def _verdict(status: Status, runs: tuple[Run, ...]) -> dict[str, AnyArray]:
     """The flags that follow from a whole history's losses."""
-    sums = on_host([(tally.losses.sum(), tally.peak) for tally in tallies])
+    sums = on_host([(run.tally.losses.sum(), run.damping, run.tally.peak) for run in runs])
     xp = namespace(sums)
-    losses, peaks = xp.array(sums).T
-    lost = 2 * losses.sum()
-    finite = xp.isfinite(lost + peaks.max())
+    losses, damping, peaks = xp.array(sums).T
+    finite = xp.isfinite(losses.sum() + peaks.max())
     # Rounds that run away are the cause of what follows them. A linear solver fails on what has overflowed.
-    runaway = status.unconverged & bool(problem._forcings) & ~status.nan_data
+    runaway = status.unconverged & bool(runs[-1].problem._forcings) & ~status.nan_data
     return {
         "overflow": ~finite & ~status.nan_data & ~runaway,
         "unconverged": (status.unconverged & finite) | runaway,
-        "damped": finite & (lost > _DAMPED * peaks.max()) & ~runaway,
+        "damped": finite & (damping.sum() > _DAMPED * peaks.max()) & ~runaway,
     }

@@ -8,36 +8,34 @@ from numpy.typing import NDArray
 
 from .._tracing import on_host
 from . import progress
-from .advance import State
 from .record import Recorder, joined
-from .setup import Setup
+from .stepper import MarchState, Stepper
 
 
 def loop(
-    setup: Setup, state: State, wanted: NDArray | None, recorder: Recorder | None
-) -> tuple[State, NDArray, Any]:
+    stepper: Stepper, state: MarchState, wanted: NDArray | None, recorder: Recorder | None
+) -> tuple[MarchState, NDArray, Any]:
     """The last state, the coefficients of the `wanted` slabs (of all, if None), and the series."""
-    plan = setup.plan
-    schedule = setup.clock.schedule
-    cells = len(setup.domain.all_cells)
+    schedule = stepper.clock.schedule
     wanted = np.arange(schedule.steps) if wanted is None else wanted
     order = np.argsort(wanted)
     rising = wanted[order]
-    kept = np.empty((len(wanted), cells, state.last.shape[1]), state.last.dtype)
+    kept = stepper.empty_rows(state, len(wanted))
     series = []
     progress.report(0)
     for start, total, length in zip(*schedule.stretches):
-        for first in range(start, start + total, plan.chunk):
-            count = int(min(plan.chunk, start + total - first))
-            slabs = first + np.minimum(np.arange(plan.chunk), count - 1)
-            state, solved = setup.advance(state, slabs, length, count)
+        for first in range(start, start + total, stepper.chunk):
+            count = int(min(stepper.chunk, start + total - first))
+            slabs = first + np.minimum(np.arange(stepper.chunk), count - 1)
+            state, solved = stepper.advance(state, slabs, length, count)
             # Waiting here keeps the device's queue short, so that an interrupt leaves no work behind.
-            jax.block_until_ready(state.converged)
+            jax.block_until_ready(solved.outflow)
             here = order[slice(*np.searchsorted(rising, [first, first + count]))]
             if len(here):
-                kept[here] = np.asarray(solved.coefficients)[wanted[here] - first, :cells]
+                kept[here] = stepper.stored(on_host(solved.coefficients))[wanted[here] - first]
             if recorder is not None:
-                coefficients, outflow = on_host(solved)
-                series.append(recorder.on_host(slabs, coefficients[:, :cells], outflow, count))
+                solved = on_host(solved)
+                solved = solved._replace(coefficients=stepper.stored(solved.coefficients))
+                series.append(recorder.on_host(slabs[: len(solved.outflow)], solved, count))
             progress.report(first + count)
     return on_host(state), kept, joined(series) if series else None

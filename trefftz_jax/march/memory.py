@@ -3,9 +3,9 @@
 import os
 from dataclasses import dataclass
 from functools import cache
-from math import prod
+from math import ceil, prod
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 
@@ -13,11 +13,10 @@ from .._tracing import default_device
 from .._tracing.arguments import count
 from ..dg.orders import Orders
 from ..dg.sharing import Sharing
+from ..grid import Grid
 from ..linalg import Solver
 from ..mesh.clock import Schedule
-
-if TYPE_CHECKING:
-    from .plan import Options
+from .options import Options
 
 MOST_STEPS = 10**9
 _SHARE = 0.8
@@ -25,6 +24,14 @@ _TABLES = "the sampled basis: use fewer functions, a grid with V by region, or f
 _SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
 _SAVED = 'the saved slabs: use save="final", or a few times'
 _SOLVER = 'the solver: use fewer cells or functions, fewer lengths of step, or solver="iterative"'
+_NODES = "the values at the grid's nodes: use a larger `tol`, a smaller domain or more `devices`"
+_MAPS = "the maps of the grid's axes: use a larger `tol` or a smaller domain"
+# A march on a grid holds about so many copies of its state, and so many factors for each length of step.
+_WORKING_STATES = 8
+_TABLES_PER_LENGTH = 8
+# If all times are to be kept, it holds states of up to so many bytes, or so many states if they are larger.
+_CHECKPOINT_BYTES = 2**27
+_FEWEST_CHECKPOINTS = 8
 
 
 @dataclass(frozen=True)
@@ -101,7 +108,7 @@ def _host_memory() -> float:
 class Ledger:
     """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
 
-    def __init__(self, sizes: Sizes, schedule: Schedule, options: "Options") -> None:
+    def __init__(self, sizes: Sizes, schedule: Schedule, options: Options) -> None:
         lengths = len(schedule.lengths)
         shared = _shared_bytes(options)
         self.n = sizes.n
@@ -127,7 +134,7 @@ class Ledger:
         return solver
 
 
-def check_size(unknowns: int, schedule: Schedule, options: "Options") -> None:
+def check_size(unknowns: int, schedule: Schedule, options: Options) -> None:
     """Refuse a hopeless march before its classes are sought, which takes a while on a large mesh."""
     least = {_SAVED: _saved(unknowns, schedule, options.save), _SAMPLES: 24 * unknowns}
     needs = {what: _shared_bytes(options) * numbers for what, numbers in least.items()}
@@ -135,11 +142,34 @@ def check_size(unknowns: int, schedule: Schedule, options: "Options") -> None:
     count(schedule.steps, "steps", most=MOST_STEPS)
 
 
-def _limit(options: "Options") -> float:
+def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
+    """Refuse a march on a grid that does not fit. Returns how many slabs apart its checkpoints must be."""
+    count(schedule.steps, "steps", most=MOST_STEPS)
+    limit, shared = _limit(options), _shared_bytes(options)
+    state = shared * grid.size * len(grid.method.splittings)
+    maps = sum(grid.blocks_along(j) * grid.shape[j] ** 2 for j in grid.with_cells)
+    needs = {
+        _NODES: _WORKING_STATES * state + shared * len(schedule.lengths) * _TABLES_PER_LENGTH * grid.size,
+        _MAPS: 16 * maps * (grid.halvings + 4 * len(schedule.lengths)),
+    }
+    stride = 1
+    if options.save == "all":
+        room = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * state), (limit - sum(needs.values())) / 2)
+        stride = ceil(schedule.steps / max(room // state, 1))
+        # The automatic solve compares runs at every fourth edge.
+        stride = stride if stride == 1 else 4 * ceil(stride / 4)
+        rows = int((-(-schedule.stretches[1] // stride)).sum())
+    else:
+        rows = 1 + (options.save if isinstance(options.save, int) else 0)
+    _refuse_beyond(limit, grid.size, needs | {_SAVED: rows * state})
+    return stride
+
+
+def _limit(options: Options) -> float:
     return options.memory or _SHARE * available_memory(options.spread.devices)
 
 
-def _shared_bytes(options: "Options") -> float:
+def _shared_bytes(options: Options) -> float:
     """Each device's share of one number of the march."""
     return (8 if options.single else 16) / options.spread.shares
 

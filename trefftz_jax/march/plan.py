@@ -1,6 +1,5 @@
 """The static choices of one march, made on the host: layer, orders, sharing, solver and chunks."""
 
-from dataclasses import dataclass
 from math import prod
 from typing import Any
 
@@ -17,10 +16,11 @@ from ..dg.domain import Domain
 from ..dg.orders import Orders
 from ..dg.sharing import Classes, Sharing, factors
 from ..dg.sharing.layout import sharing_for
-from ..linalg import Solver, Spread
+from ..linalg import Solver
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from .memory import Sizes, check_size
+from .options import Options
 from .solvers import choose_solver
 
 # A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
@@ -41,29 +41,6 @@ _LEAST_CELLS = 64
 _NEGLIGIBLE = 0.15
 # A slab that is iterated takes about so many solves.
 _ROUNDS = 8
-
-
-@dataclass(frozen=True)
-class Options:
-    """The options of `solve` that shape a march.
-
-    Attributes:
-        save: "all", "final", or how many times are asked for.
-        brief: Whether the program is for a few calls on the present platform, so should compile soon.
-        fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
-        settle: The relative error at which a slab's rounds stop, if not near round-off.
-    """
-
-    quadrature: Any = None
-    save: str | int = "all"
-    single: bool = False
-    solver: str | None = None
-    memory: float | None = None
-    progress: bool = False
-    spread: Spread = Spread()
-    fewer: int = 0
-    brief: bool = False
-    settle: float | None = None
 
 
 class Plan(Static):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 
 import jax
@@ -9,13 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, is_traced, on_host, replaced
-from ..mesh.clock import Clock, Schedule
+from .._tracing import AnyArray, is_traced, on_host
 from ..solution import Run, Solution, Status, Tally
+from .stepper import Slabs
 
 # On the host a call takes a few milliseconds. From so many slabs on, compiling it is sooner done.
 _MANY = 1000
-_ONE_SLAB = Schedule(1)
 
 
 class Recorder:
@@ -30,33 +30,28 @@ class Recorder:
         self.before = before
         self._compiled = jax.jit(self._each) if run.clock.schedule.steps >= _MANY else None
 
-    def _one(self, run: Run, slab: AnyArray, coefficients: AnyArray, outflow: AnyArray) -> Any:
+    def _one(self, run: Run, slab: AnyArray, row: Slabs) -> Any:
         """The record of one slab, as a solution of its own."""
-        alone = replaced(
-            run,
-            clock=Clock(run.clock.edge(slab), run.clock.edge(slab + 1), _ONE_SLAB),
-            space=run.space.of_length(run.clock.length_class(slab)),
-            coefficients=coefficients[None],
-            tally=Tally(np.full(1, np.nan), np.nan, self.before + outflow, np.nan),  # type: ignore[arg-type]
-        )
+        tally = Tally(np.full(1, np.nan), np.nan, self.before + row.outflow, np.nan)  # type: ignore[arg-type]
+        alone = run.of_slab(slab, row.coefficients, row.ends, tally)
         return jax.tree.map(jnp.asarray, self.record(Solution((alone,), Status.of())))
 
-    def _each(self, run: Run, *rows: AnyArray) -> Any:
-        return jax.lax.map(lambda row: self._one(run, *row), rows)
+    def _each(self, run: Run, slabs: AnyArray, solved: Slabs) -> Any:
+        return jax.lax.map(lambda own: self._one(run, *own), (slabs, solved))
 
-    def traced(self, slabs: AnyArray, coefficients: AnyArray, outflow: AnyArray) -> Any:
+    def traced(self, slabs: AnyArray, solved: Slabs) -> Any:
         """The records of some slabs, stacked, as part of a program."""
-        return self._each(self.run, slabs, coefficients, outflow)
+        return self._each(self.run, slabs, solved)
 
-    def on_host(self, slabs: NDArray, coefficients: AnyArray, outflow: AnyArray, count: int) -> Any:
+    def on_host(self, slabs: NDArray, solved: Slabs, count: int) -> Any:
         """The same for the first `count` of them. A function that JAX cannot trace is never compiled."""
         if self._compiled is not None:
             with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-                series = on_host(self._compiled(self.run, slabs, coefficients, outflow))
+                series = on_host(self._compiled(self.run, slabs, solved))
                 return jax.tree.map(lambda a: a[:count], series)
             self._compiled = None
-        rows = zip(slabs[:count], coefficients, outflow)
-        return joined([jax.tree.map(lambda a: a[None], on_host(self._one(self.run, *row))) for row in rows])
+        records = (self._one(self.run, slabs[j], jax.tree.map(itemgetter(j), solved)) for j in range(count))
+        return joined([jax.tree.map(lambda a: a[None], on_host(own)) for own in records])
 
 
 def joined(parts: list) -> Any:

@@ -16,10 +16,14 @@ def with_reference(problem: Problem, clock: Clock, length: AnyArray | None = Non
     """The problem with that V₀. Any other would give the same ψ, but after more rounds."""
     if not problem._potential.is_timed:
         return problem
+    return problem._during(Instants(instants(clock, length), np.full(_INSTANTS, 1 / _INSTANTS)))
+
+
+def instants(clock: Clock, length: AnyArray | None = None) -> AnyArray:
+    """The times over which that mean is taken: throughout the run, or in the slabs of one length."""
     uneven = length is not None and clock.schedule.length_of is not None
     fractions = take(_by_length(clock.schedule), length) if uneven else _SHARES
-    times = clock.t0 + (clock.t1 - clock.t0) * fractions
-    return problem._during(Instants(times, np.full(_INSTANTS, 1 / _INSTANTS)))
+    return clock.t0 + (clock.t1 - clock.t0) * fractions
 
 
 def _by_length(schedule: Schedule) -> AnyArray:

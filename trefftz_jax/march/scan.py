@@ -11,48 +11,70 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, take
+from .._tracing import AnyArray, is_traced, take
 from ..mesh.clock import Schedule
 from . import progress
-from .advance import State
 from .record import Recorder
-from .setup import Setup
+from .stepper import MarchState, Stepper
 
 # Reverse mode stores one state per chunk. Beyond this many numbers, the scan is nested.
 _STORED = 2**19
+_FEW_ROWS = 2
 
 
 def scan(
-    setup: Setup, state: State, wanted: AnyArray | None, recorder: Recorder | None, limit: Array | None = None
-) -> tuple[State, Array, Any]:
+    stepper: Stepper,
+    state: MarchState,
+    wanted: AnyArray | None,
+    recorder: Recorder | None,
+    limit: Array | None = None,
+) -> tuple[MarchState, Array, Any]:
     """Like `loop`. With a `limit`, it stops after so many slabs."""
-    plan = setup.plan
-    size = plan.chunk
-    chunks = _chunks(setup.clock.schedule, size)
+    size = stepper.chunk
+    chunks = _chunks(stepper.clock.schedule, size)
+    keeper = None if wanted is None else _Keeper(wanted, chunks)
 
-    def through(carry: tuple[State, Array | None], chunk: AnyArray) -> tuple[tuple, tuple]:
+    def through(carry: tuple[MarchState, Array | None], chunk: AnyArray) -> tuple[tuple, tuple]:
         state, kept = carry
         first, count, length = chunk
         slabs = first + jnp.clip(np.arange(size), 0, jnp.maximum(count - 1, 0))
-        state, solved = setup.advance(state, slabs, length, count)
-        coefficients = setup.layout.by_device(solved.coefficients)
-        if kept is not None:
-            place = wanted - first
-            here = (place >= 0) & (place < count)
-            kept = jnp.where(here[:, None, None], coefficients[place.clip(0, size - 1)], kept)
-        if plan.options.progress:
+        state, solved = stepper.advance(state, slabs, length, count)
+        coefficients = stepper.stored(solved.coefficients)
+        if keeper is not None:
+            kept = keeper.updated(kept, coefficients, first, count)
+        if stepper.options.progress:
             jax.debug.callback(progress.report, first + count)
-        series = recorder and recorder.traced(slabs, *solved)
+        series = recorder and recorder.traced(slabs, solved)
         return (state, kept), (coefficients if kept is None else None, series)
 
-    kept = None
-    if wanted is not None:
-        kept = setup.layout.by_device(jnp.zeros((len(wanted), *state.last.shape), state.last.dtype))
+    kept = None if wanted is None else stepper.empty_rows(state, len(wanted))
     step = through if limit is None else partial(_up_to, limit, through, len(chunks) > 1)
-    (state, kept), outputs = _over_chunks(step, (state, kept), chunks, state.below.size + state.last.size)
+    carried = sum(np.size(leaf) for leaf in jax.tree.leaves(state))
+    (state, kept), outputs = _over_chunks(step, (state, kept), chunks, carried)
     live = np.flatnonzero(np.arange(size) < chunks[:, 1:2])
     every, series = jax.tree.map(lambda a: take(a, live), outputs)
     return state, every if kept is None else kept, series
+
+
+class _Keeper:
+    """Copies the rows of the `wanted` slabs out of each chunk."""
+
+    def __init__(self, wanted: AnyArray, chunks: NDArray) -> None:
+        self.wanted = wanted
+        # If each chunk has one of them at most, that one row is written, and not all of them anew.
+        self.is_sparse = not is_traced(wanted) and len(wanted) > _FEW_ROWS
+        if self.is_sparse:
+            self.is_sparse = (np.diff(np.searchsorted(chunks[:, 0], wanted, "right")) > 0).all()
+
+    def updated(self, kept: AnyArray, rows: Array, first: AnyArray, count: AnyArray) -> Array:
+        place = self.wanted - first
+        here = (place >= 0) & (place < count)
+        place = jnp.clip(place, 0, len(rows) - 1)
+        if not self.is_sparse:
+            return jnp.where(here.reshape(-1, *[1] * (rows.ndim - 1)), rows[place], kept)
+        slot = jnp.argmax(here)
+        row = jnp.where(here.any(), rows[place[slot]], kept[slot])
+        return jax.lax.dynamic_update_index_in_dim(kept, row, slot, 0)
 
 
 def _chunks(schedule: Schedule, size: int) -> NDArray:

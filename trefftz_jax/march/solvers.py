@@ -1,7 +1,6 @@
 """Which linear solver a march uses."""
 
 from functools import lru_cache
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -22,9 +21,7 @@ from ..linalg.banded import narrow_order
 from ..mesh.clock import Schedule
 from . import memory
 from .memory import Sizes
-
-if TYPE_CHECKING:
-    from .plan import Options
+from .options import Options
 
 # Unless the user sets a limit, factors of so many bytes are not worth making for so few steps.
 _FACTORS = 5e9
@@ -53,7 +50,7 @@ def choose_solver(
     rank: int | None,
     schedule: Schedule,
     solves: int,
-    options: "Options",
+    options: Options,
     on_host: bool,
 ) -> Solver:
     """The solver for so many `solves`, or a MemoryError that says what takes the room on each device.

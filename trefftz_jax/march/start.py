@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,11 +11,13 @@ from .._tracing import AnyArray, namespace, staged, summed, take
 from ..dg import form, norms
 from ..dg.domain import Domain
 from ..mesh import Topology
-from ..mesh.locate import find_cells, locate
+from ..mesh.locate import find_cells
 from ..mesh.overlay import overlay
 from ..mesh.quadrature import cell_rule, parts_for
-from ..solution import Run
-from .setup import Setup
+from ..solution import Run, SlabRun
+
+if TYPE_CHECKING:
+    from .slab_stepper import SlabStepper
 
 _overlay = lru_cache(maxsize=4)(overlay)
 # Two meshes of one curved domain differ by slivers, which the residual accounts for.
@@ -54,23 +56,23 @@ def check_same_domain(new: Topology, old: Topology) -> None:
         )
 
 
-def start_of(setup: Setup, earlier: Run | None) -> Start:
-    domain = setup.domain
-    cells, points = setup.plan.sharing.on_cells(domain, setup.offsets)
+def start_of(stepper: "SlabStepper", earlier: Run | None) -> Start:
+    domain = stepper.domain
+    cells, points = stepper.plan.sharing.on_cells(domain, stepper.offsets)
     if earlier is None:
         return Start(_from_function(domain, cells, points))
-    old = earlier.domain
-    same = _same_cells(domain.topology, old.topology)
-    if domain.moved or old.moved or (not same and (domain.topology.is_curved or old.topology.is_curved)):
-        # Intersections would change shape with the points, or be curved, so these meshes meet point by point.
-        x = points.reshape(-1, domain.dim)
-        found = locate(old.mesh, x)
-        values = earlier.at(x, found, None)[:, 0]
-        return Start(namespace(values).where(found < 0, 0, values).reshape(points.shape[:-1]))
-    if same:
+    if not isinstance(earlier, SlabRun) or not _have_intersections(domain, earlier.domain):
+        return Start(earlier.end_at(points.reshape(-1, domain.dim)).reshape(points.shape[:-1]))
+    if _same_cells(domain.topology, earlier.domain.topology):
         values = earlier.in_cells(cells.ravel(), points.reshape(-1, *points.shape[2:]), None)
         return Start(values.reshape(points.shape[:-1]))
-    return Start(np.zeros(points.shape[:-1], complex), *_on_intersections(setup, earlier))
+    return Start(np.zeros(points.shape[:-1], complex), *_on_intersections(stepper, earlier))
+
+
+def _have_intersections(new: Domain, old: Domain) -> bool:
+    """Those of moved cells would change shape with the points, and those of curved ones would be curved."""
+    is_curved = new.topology.is_curved or old.topology.is_curved
+    return not (new.moved or old.moved or (is_curved and not _same_cells(new.topology, old.topology)))
 
 
 def _from_function(domain: Domain, cells: NDArray, points: AnyArray) -> AnyArray:
@@ -87,20 +89,22 @@ def _same_cells(a: Topology, b: Topology) -> bool:
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("points", "cells", "curves"))
 
 
-def _on_intersections(setup: Setup, earlier: Run) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
-    domain = setup.domain
+def _on_intersections(
+    stepper: "SlabStepper", earlier: SlabRun
+) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
+    domain = stepper.domain
     cells, old_cells, corners = _overlay(domain.topology, earlier.domain.topology)
-    order = max(*setup.plan.orders.space, *earlier.orders.space) + 1
+    order = max(*stepper.plan.orders.space, *earlier.orders.space) + 1
     x, weights = cell_rule(staged(corners[:, None]), (order,) * domain.dim)
     below = earlier.in_cells(old_cells, x, None)[..., 0]
     offsets = x - take(domain.centres, cells)[:, None]
-    length = setup.clock.length_class(0)
-    bottom = -setup.clock.durations[length] / 2
+    length = stepper.clock.length_class(0)
+    bottom = -stepper.clock.durations[length] / 2
 
     def losses(first: AnyArray) -> AnyArray:
-        above = setup.space.evaluate(offsets, np.arange(len(x)), cells, length, bottom, take(first, cells))
+        above = stepper.space.evaluate(offsets, np.arange(len(x)), cells, length, bottom, take(first, cells))
         pieces = (weights * norms.between_slabs(above[..., 0] - below)).sum(1)
         return summed(pieces, cells, domain.topology.n_cells)
 
-    product = setup.space.integrate(offsets, cells, length, bottom, weights * below)
-    return summed(form.upwind(product), cells, setup.plan.solver.rows), losses
+    product = stepper.space.integrate(offsets, cells, length, bottom, weights * below)
+    return summed(form.upwind(product), cells, stepper.plan.solver.rows), losses

@@ -42,6 +42,9 @@ class Schedule(Static):
         return starts, np.diff(starts, append=self.steps), self.length_of[starts]
 
 
+_ONE_SLAB = Schedule(1)
+
+
 class Clock(eqx.Module):
     """A schedule stretched from t0 to t1."""
 
@@ -74,6 +77,10 @@ class Clock(eqx.Module):
 
     def centre(self, j: AnyArray) -> AnyArray:
         return (self.edge(j) + self.edge(j + 1)) / 2
+
+    def of_slab(self, j: AnyArray) -> "Clock":
+        """A run that is slab j alone."""
+        return Clock(self.edge(j), self.edge(j + 1), _ONE_SLAB)
 
     def length_class(self, j: AnyArray) -> AnyArray:
         """Slab j's place in `durations`."""

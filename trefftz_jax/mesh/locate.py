@@ -3,6 +3,8 @@
 A point on a face goes to the cell on its upper side, whatever the numbering of the cells.
 """
 
+from collections.abc import Sequence
+from functools import lru_cache
 from typing import TYPE_CHECKING
 
 import jax
@@ -15,6 +17,7 @@ from .._tracing import is_traced, namespace
 from . import geometry
 from .curves import beside, bulges
 from .geometry import AnyArray
+from .grids import tensor_points
 from .search import BoxTree
 from .topology import Topology
 
@@ -74,6 +77,26 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
         wins = (depths == best[query]) & (depths >= -slack[cell])
         cells[batch[query[wins]]] = cell[wins]
     return cells
+
+
+def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
+    """For a mesh of a box, the cell (x, y, …) of every combination of a point of each of the `lines`.
+
+    A point beyond the box gets the cell at the nearest side.
+    """
+    margins = 1e-10 * np.ptp(topology.bounds, axis=0)
+    low, high = topology.bounds + [margins, -margins]
+    lines = [line.clip(*ends) for line, ends in zip(lines, zip(low, high))]
+    if topology.axes is None:
+        return _searched_lattice(topology, tuple(line.tobytes() for line in lines))
+    places = [np.searchsorted(nodes[1:-1], line, "right") for nodes, line in zip(topology.axes, lines)]
+    return np.ravel_multi_index(np.ix_(*places), [len(nodes) - 1 for nodes in topology.axes])
+
+
+@lru_cache(maxsize=4)
+def _searched_lattice(topology: Topology, lines: tuple[bytes, ...]) -> NDArray:
+    axes = [np.frombuffer(line) for line in lines]
+    return find_cells(topology, tensor_points(axes)).reshape([len(axis) for axis in axes])
 
 
 def _prepare(topology: Topology, patches: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:

@@ -3,14 +3,13 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
-from ..basis.protocol import complete
 from ..mesh import Mesh
+from ..mesh.locate import locate
 from ..problem.labels import Labels
 from ..solution import Run, Solution
 from ..solution.history import over_times
@@ -27,19 +26,13 @@ class Rates(NamedTuple):
 
 
 def rates(run: Run, density: bool) -> Rates:
-    """From the basis's reach. A `density` sees only differences of frequencies."""
+    """A `density` sees only differences of frequencies."""
     run = on_host(run)
-    cells = run.space.cells._replace(duration=0 * run.space.cells.a)
-    reach = jax.device_get(complete(run.space.basis.value, cells))
-    assert reach.frequencies is not None
-    low, high = np.min(reach.frequencies[0]), np.max(reach.frequencies[1])
+    wavenumber, (low, high), detail = run.scales()
     frequency = high - low if density else max(abs(low), abs(high))
-    # Two pixels for the thinnest cell keep narrow barriers in sight.
-    radius = np.asarray(cells.radius)
-    in_cells = max(1 / radius.min(), reach.degree / np.median(radius))
     per_radian = _PER_WAVE / (2 * np.pi)
     return Rates(
-        max(per_radian * np.max(reach.wavenumber), in_cells),
+        max(per_radian * wavenumber, detail),
         max(per_radian * frequency, 1 / float(np.median(run.clock.durations))),
     )
 
@@ -105,7 +98,7 @@ class Sampler(Pixels):
         """ψ (times, [rows,] columns); NaN outside the domain."""
 
         def frames(run: Run, own: Any, _: object) -> NDArray:
-            cells = run.locate(self.points)
+            cells = locate(run.problem.mesh, self.points)
             at_once = max(1, _SAMPLES // len(cells))
             return in_blocks(lambda t: run.at(self.points, cells, t[:, None]), (own,), at_once)
 
@@ -120,8 +113,8 @@ class Sampler(Pixels):
         return np.where(np.isfinite(values), shown, np.nan).reshape(len(times), *self.shape)
 
     def _potential(self, run: Run, times: Any) -> NDArray:
-        cells = run.locate(self.points)
-        values = run.problem._potential.through(self.points, run.domain.parent[np.maximum(cells, 0)], times)
+        cells = locate(run.problem.mesh, self.points)
+        values = run.problem._potential.through(self.points, np.maximum(cells, 0), times)
         return np.where(cells < 0, np.nan, values)
 
 

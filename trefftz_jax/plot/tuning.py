@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._tracing import Held
 from ..basis import Basis, PlaneWaves
+from ..grid import Grid
 from ..tune import Tuned
 from .basis import natural_dim
 from .style import axes_or_new
@@ -49,12 +50,13 @@ def _paths(ax: Any, tuned: Tuned) -> None:
     # the best, or is the first again.
     bases = tuned.path[1:-1] or tuned.path[:1]
     path, waves = np.array([_parameters(basis) for basis in bases]), isinstance(bases[0], PlaneWaves)
+    others = "nodes along each axis" if isinstance(bases[0], Grid) else "parameters (real part)"
     if waves and path.shape[-1] > 1:
         across, up, labels = path[..., 0].real, path[..., 1].real, ("Re $k_x$", "Re $k_y$")
     elif waves and path.imag.any():
         across, up, labels = path[..., 0].real, path[..., 0].imag, ("Re k", "Im k")
     else:
-        up, labels = path[..., 0].real, ("iteration", "k" if waves else "parameters (real part)")
+        up, labels = path[..., 0].real, ("iteration", "k" if waves else others)
         across = np.broadcast_to(np.arange(1, len(path) + 1)[:, None, None], up.shape)
     by_region = getattr(bases[0], "wavevectors", None)
     names = sorted(by_region) if isinstance(by_region, Mapping) else []
@@ -69,8 +71,10 @@ def _paths(ax: Any, tuned: Tuned) -> None:
         ax.legend()
 
 
-def _parameters(basis: Basis) -> NDArray:
-    """(regions or cells, n, d): the wavevectors, or else every floating-point number."""
+def _parameters(basis: Basis | Grid) -> NDArray:
+    """(regions or cells, n, d): the wavevectors, a grid's counts of nodes, or else every floating-point number."""
+    if isinstance(basis, Grid):
+        return np.array(basis.shape, float)[None, :, None]
     if isinstance(basis, PlaneWaves):
         return np.asarray(basis._vectors(natural_dim(basis)))
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(Held(basis))]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from .._tracing import AnyArray, concrete, namespace, replaced
-from .._tracing.arguments import number
+from .._tracing.arguments import check_choice, number
 from .functions import Function
 
 
@@ -120,20 +120,27 @@ class Robin(Condition):
 
 
 class Open(Condition):
-    """Waves leave and do not come back. For whole sides of a box-shaped domain.
+    """The domain goes on, so waves leave. For whole sides of a box-shaped domain.
+
+    A potential or a vector potential that is a function holds behind the side as it was written, and may send
+    waves back. Numbers, tables, and functions that fail or are not finite there keep their last value. With
+    `lead=True` everything does, so that the side is the start of a flat lead.
 
     `solve` adds an absorbing layer, and hides it. The layer is thick enough for every wave that can
     return within the run, and in any case for wavenumbers down to `wavenumber / band`. By default
     `wavenumber` is the root mean square over the initial state.
     """
 
+    lead: bool = eqx.field(static=True)
     band: float = eqx.field(static=True)
     wavenumber: float | None = eqx.field(static=True)
     _digits: float | None = eqx.field(static=True, repr=False, default=None)
     _sides: tuple | None = eqx.field(static=True, repr=False, default=None)
     """The layer's cells, if they were chosen by `tune`."""
 
-    def __init__(self, *, band: float = 3.0, wavenumber: float | None = None) -> None:
+    def __init__(self, *, lead: bool = False, band: float = 3.0, wavenumber: float | None = None) -> None:
+        check_choice("Open's lead", lead, (False, True))
+        self.lead = bool(lead)
         self.g = None
         self._digits = None
         self._sides = None

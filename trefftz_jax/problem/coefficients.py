@@ -1,7 +1,7 @@
 """The potential and the mass, behind one interface whatever form the user gave them in."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Held, is_traced, namespace, take
 from .._tracing.arguments import number, numbers
 from ..mesh import Topology
+from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
 from .functions import Function
 from .sampled import Sampled
@@ -78,9 +79,24 @@ class Potential(ABC):
     def labels(self) -> NDArray:
         """An integer per cell, equal where cells are sure to have the same V."""
 
+    @property
+    def regions(self) -> NDArray:
+        """An integer per cell, equal where one number or one function gives V."""
+        if callable(self.given):
+            return np.zeros(self.topology.n_cells, int)
+        return cell_labels(self.given, self.topology, "potential")
+
     @abstractmethod
     def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         """V (…times, m, …) at each of the `times`, and at `points` (m, …, d) in the `cells` (m,)."""
+
+    @abstractmethod
+    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+        """V (times, x, y, …) at every combination of a point of each of the `lines`.
+
+        An axis along which V is sure to be constant may have the length 1. `cells` gives the cell of each
+        point, and is called only if that matters.
+        """
 
     def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
         """V (m, …) at such points. Of one that changes, this is the static part."""
@@ -139,6 +155,13 @@ class ByCell(Potential):
         values = self.on(cells).reshape(len(cells), *[1] * (points.ndim - 2))
         return namespace(values).broadcast_to(values, (*np.shape(times), *points.shape[:-1]))
 
+    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+        labels = self.labels[cells()] if np.ptp(self.labels) else self.labels[:1].reshape([1] * len(lines))
+        for axis in range(len(lines)):
+            if not np.ptp(labels, axis=axis).any():
+                labels = labels.take([0], axis)
+        return take(table(self.given), labels)[None]
+
     def inherited(self, parent: NDArray) -> Any:
         return take(self.given, parent) if np.ndim(self.given) else self.given
 
@@ -155,12 +178,15 @@ class ByPoint(Potential):
     def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         return self.given.through(points, times)
 
+    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+        return self.given.on_lattice(lines, times)
+
 
 class ByRegion(ByPoint):
     """A dict by region that holds functions beside numbers. Each is called on its own region alone."""
 
     def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
-        regions = cell_labels(self.given, self.topology, "potential")[cells]
+        regions = self.regions[cells]
         parts = []
         for region, name in enumerate(sorted(self.given)):
             item = self.given[name]
@@ -173,6 +199,10 @@ class ByRegion(ByPoint):
         xp = namespace(parts)
         places = np.argsort(np.argsort(regions, kind="stable"))
         return xp.take(xp.concatenate(parts, np.ndim(times)), places, np.ndim(times))
+
+    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+        values = self.through(tensor_points(lines), cells().ravel(), times if self.is_timed else np.zeros(1))
+        return values.reshape(-1, *map(len, lines))
 
 
 def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:

@@ -1,9 +1,10 @@
 """Users' functions, held so that they can cross `jit`, and called so that a new one compiles nothing."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
+from math import prod
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from .._tracing import (
     AnyArray,
     Held,
+    Module,
     compiling,
     concrete,
     in_blocks,
@@ -22,20 +24,24 @@ from .._tracing import (
     namespace,
     program,
     replaced,
+    staged,
     typical,
 )
 from .._tracing.arguments import number
 from .._tracing.values import Tree
 from .recipe import POINTS, Followed, Recipe
 
-# Outside `jit` a function runs one operation at a time on blocks of this many points. JAX compiles each
-# operation once for that size, whatever function it stands in.
+# Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
+# points, which stay in cache.
+_NUMPY_BLOCK = 2**15
+# Any other runs in JAX, one operation at a time, on blocks of this many points. JAX compiles each operation
+# once for that size, whatever function it stands in.
 _BLOCK = 2**13
 # A function of time is sampled far more often. With so many operations, compiling it whole is sooner done.
 _LONG = 40
 
 
-class Function(eqx.Module):
+class Function(Module):
     """An elementwise function of the coordinates (and perhaps time), or a constant in its place.
 
     Attributes:
@@ -147,6 +153,8 @@ class Function(eqx.Module):
         values: AnyArray
         if compiling() or is_traced((self, arguments)):
             values = self._traced([jnp.broadcast_to(a, shape).ravel() for a in arguments])
+        elif self._runs_in_numpy:
+            values = self._in_numpy(arguments, shape)
         else:
             values = self._concrete([np.broadcast_to(a, shape).astype(float).ravel() for a in arguments])
         return values.reshape(shape) * 1.0
@@ -171,6 +179,63 @@ class Function(eqx.Module):
             return jax.vmap(lambda x: self._traced([*x[:, None], t[None]]))(points)
 
         return jax.vmap(at)(times).reshape(shape) * 1.0
+
+    def on_lattice(self, lines: Sequence[AnyArray], times: AnyArray) -> AnyArray:
+        """The values (times, x, y, …) at every combination of one of the `times` and a point of each line.
+
+        An axis may have the length 1 if the function is sure not to depend on that argument.
+        """
+        axes = [times if self.is_timed else np.zeros(1), *lines]
+
+        def crossed(axes: list[AnyArray]) -> list[AnyArray]:
+            t, *x = (
+                axis.reshape([-1 if i == j else 1 for i in range(len(axes))]) for j, axis in enumerate(axes)
+            )
+            return [*x, *[t] * self.is_timed]
+
+        if self.is_constant:
+            return self(*crossed([axis[:1] for axis in axes]))
+        if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
+            assert self.recipe is not None
+            glimpse = self.recipe.in_numpy(jax.tree.leaves(self.held), crossed([axis[:2] for axis in axes]))
+            used = np.broadcast_shapes(glimpse.shape, (1,) * len(axes))
+            axes = [axis if count > 1 else axis[:1] for axis, count in zip(axes, used)]
+        if self.uses_numpy or not (compiling() or is_traced((self, axes))):
+            return self(*crossed(axes))
+
+        def at(t: jax.Array, *x: jax.Array) -> jax.Array:
+            return self._traced([value[None] for value in (*x, *[t] * self.is_timed)])[0]
+
+        # Nested `vmap`s compute once what depends on one coordinate alone.
+        mapped: Callable = at
+        for j in reversed(range(len(axes))):
+            mapped = jax.vmap(mapped, [0 if i == j else None for i in range(len(axes))])
+        return mapped(*staged(axes)) * 1.0
+
+    @property
+    def _runs_in_numpy(self) -> bool:
+        recipe = self.recipe
+        if recipe is None or self.captured or not recipe.is_elementwise:
+            return False
+        parameters = jax.tree.leaves(self.held)
+        return recipe.takes(parameters, len(self.arguments)) and not any(map(np.ndim, parameters))
+
+    def _in_numpy(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> NDArray:
+        assert self.recipe is not None
+        parameters = jax.tree.leaves(self.held)
+        if prod(shape) <= _NUMPY_BLOCK:
+            return np.broadcast_to(self.recipe.in_numpy(parameters, arguments), shape)
+        # The blocks are cut from the longest axis, which only some of the arguments have.
+        axis = int(np.argmax(shape))
+        full = [np.reshape(a, (1,) * (len(shape) - np.ndim(a)) + np.shape(a)) for a in arguments]
+        rows = max(1, _NUMPY_BLOCK * shape[axis] // prod(shape))
+        values = np.empty(shape, self.recipe.dtype)
+        for start in range(0, shape[axis], rows):
+            block = (slice(None),) * axis + (slice(start, start + rows),)
+            values[block] = self.recipe.in_numpy(
+                parameters, [a[block] if a.shape[axis] > 1 else a for a in full]
+            )
+        return values
 
     def _traced(self, arguments: list[jax.Array]) -> jax.Array:
         if not self.uses_numpy:

@@ -1,5 +1,6 @@
 """The vector potential, as one `Function` for each component."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -58,7 +59,14 @@ class VectorPotential(eqx.Module):
     def at(self, points: AnyArray) -> AnyArray:
         """A (…, d) at points (…, d)."""
         parts = [component.at(points) for component in self.components]
-        values = namespace(parts).stack(parts, -1)
-        if np.iscomplexobj(values) and (known := concrete(values)) is not None and known.imag.any():
-            raise ValueError("vector_potential is complex. Give a real one.")
-        return values.real
+        return _real(namespace(parts).stack(parts, -1))
+
+    def on_lattice(self, axis: int, lines: Sequence[AnyArray]) -> AnyArray:
+        """One component of A at every combination of a point of each of the `lines`."""
+        return _real(self.components[axis].on_lattice(lines, np.zeros(1))[0])
+
+
+def _real(values: AnyArray) -> AnyArray:
+    if np.iscomplexobj(values) and (known := concrete(values)) is not None and known.imag.any():
+        raise ValueError("vector_potential is complex. Give a real one.")
+    return values.real

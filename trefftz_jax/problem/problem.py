@@ -2,13 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Nominal, concrete, is_traced, replaced
+from .._tracing import AnyArray, Module, Nominal, concrete, is_traced, replaced
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import assign
@@ -21,14 +21,7 @@ from .labels import Labels
 from .magnetic import VectorPotential
 
 
-class _PlainMethods(eqx.Module):
-    """Equinox walks a whole module to bind each method, which would slow down as a history grows."""
-
-    if not TYPE_CHECKING:
-        __getattribute__ = object.__getattribute__
-
-
-class Continuable(_PlainMethods):
+class Continuable(Module):
     """An earlier result that can serve as `initial`, and whose clock goes on."""
 
     @property
@@ -66,7 +59,7 @@ _ARGUMENTS = (
 )
 
 
-class Problem(_PlainMethods):
+class Problem(Module):
     """iħ ψₜ = p·(pψ/2m) + Vψ + g|ψ|²ψ + f on a mesh, where p = −iħ∇ − qA.
 
     The defaults give the paper's iψₜ + Δψ − Vψ = 0.

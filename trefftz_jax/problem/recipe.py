@@ -8,8 +8,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import NDArray
 
 from .._tracing import Held, is_traced, padded
+from . import elementwise
 
 POINTS = 3
 """The length of the arrays that a function is traced with."""
@@ -19,13 +21,16 @@ class Recipe:
     """A function's jaxpr. Recipes that compute the same are equal, so compiled code may hold one.
 
     Attributes:
-        shape: That of its result.
+        shape, dtype: Those of its result.
         operations: How many it has.
+        is_elementwise: Whether it can run `in_numpy`.
     """
 
     def __init__(self, traced: Any) -> None:
         self.shape = traced.out_avals[0].shape
+        self.dtype = traced.out_avals[0].dtype
         self.operations = len(traced.jaxpr.eqns)
+        self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS)
         self._jaxpr = traced.jaxpr
         self._constants = [None if is_traced(constant) else constant for constant in traced.consts]
         self._digest: object = object()
@@ -63,6 +68,11 @@ class Recipe:
         x = jnp.broadcast_arrays(*x)
         rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
         return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
+
+    def in_numpy(self, parameters: list, x: Sequence[NDArray]) -> NDArray:
+        """The same for concrete values. The result has only those axes of x that it depends on."""
+        with np.errstate(all="ignore"):
+            return elementwise.evaluate(self._jaxpr, self._constants, [*parameters, *x])[0]
 
     def __getstate__(self) -> dict[str, Any]:
         """A jaxpr cannot be pickled. In another process, the function has only that one's globals anyway."""

@@ -1,7 +1,9 @@
 """What a solve kept, and what can be measured of it."""
 
+from .grid_run import GridRun
 from .run import Run, Tally
+from .slab_run import SlabRun
 from .solution import Solution
 from .status import Status
 
-__all__ = ["Run", "Solution", "Status", "Tally"]
+__all__ = ["GridRun", "Run", "SlabRun", "Solution", "Status", "Tally"]

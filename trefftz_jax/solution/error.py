@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, is_traced, on_host, take
 from ..dg import norms
-from ..dg.norms import root, square
+from ..dg.norms import root
 from ..mesh.quadrature import gauss
 from ..problem import Function
 from ..problem.boundary import conormal
 from .history import measured
 from .run import Run
+from .slab_run import SlabRun
 
 
 class Error(eqx.Module):
@@ -36,15 +37,8 @@ class Error(eqx.Module):
 
     def _l2(self, run: Run, t: AnyArray | None) -> tuple[AnyArray, AnyArray]:
         """The norms of the error and of the exact solution."""
-        run = on_host(run)
-        points = run.rule().points
         unit = run.unit
-
-        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
-            exact = self._exact.at(points, t)
-            return square((exact - values[..., 0]) / unit), square(exact / unit)
-
-        error, size = run.integrals(integrands, t)
+        error, size = on_host(run).squared_errors(t, self._exact, unit)
         return unit * root(error), unit * root(size)
 
     @property
@@ -57,7 +51,7 @@ class Error(eqx.Module):
     def dg(self) -> Float[Array, ""]:
         """The DG norm: residual² + ½ l2², since the exact solution has no jumps and meets its data."""
         total = sum(on_host(run.tally.losses).sum() for run in self._runs)
-        for run in self._runs:
+        for run in _on_cells(self._runs, "The DG norm"):
             if _needs_exact_traces(run):
                 _need_all(run, "With Robin faces, the DG norm")
                 total += _on_faces(run, self._exact, False) - run.tally.robin
@@ -66,8 +60,9 @@ class Error(eqx.Module):
     @property
     def dg_plus(self) -> Float[Array, ""]:
         """The paper's DG+ norm, which adds the error's averages on the faces to `dg`."""
+        runs = _on_cells(self._runs, "The DG+ norm")
         total = self.dg**2 - norms.plus_between_slabs(self.l2)
-        for run in self._runs:
+        for run in runs:
             _need_all(run, "The DG+ norm")
             tops = run.clock.edge(np.arange(1, run.clock.schedule.steps + 1))
             total += _on_faces(run, self._exact, True) + norms.plus_between_slabs(self._l2(run, tops)[0])
@@ -87,9 +82,22 @@ class Error(eqx.Module):
         if is_traced(self) or self._runs[-1].tally.robin.ndim:
             return "Error(…)"
         names = ["l2", "relative"]
-        if not any(_needs_exact_traces(run) and run.slabs is not None for run in self._runs):
+        if all(
+            isinstance(run, SlabRun) and (run.slabs is None or not _needs_exact_traces(run))
+            for run in self._runs
+        ):
             names.insert(0, "dg")
         return f"Error({', '.join(f'{name}={getattr(self, name):.4e}' for name in names)})"
+
+
+def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
+    on_cells = [run for run in runs if isinstance(run, SlabRun)]
+    if len(on_cells) < len(runs):
+        raise ValueError(
+            f"{what} has no meaning for a march along the axes of a grid, which has no space-time faces. Use "
+            '`l2` or `relative`; or solve on cells, by giving `steps` and `basis`, or solver="direct".'
+        )
+    return on_cells
 
 
 def _need_all(run: Run, what: str) -> None:
@@ -97,7 +105,7 @@ def _need_all(run: Run, what: str) -> None:
         raise ValueError(f'{what} needs every slab. Solve with save="all".')
 
 
-def _needs_exact_traces(run: Run) -> bool:
+def _needs_exact_traces(run: SlabRun) -> bool:
     """Whether some face's term of the DG norm is only bounded by the residual's."""
     domain = run.domain
     return any(domain.conditions[label]._absorbs for label in np.unique(domain.face_labels) if label >= 0)
@@ -105,13 +113,13 @@ def _needs_exact_traces(run: Run) -> bool:
 
 def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
     edges = run.clock.edge(np.arange(run.clock.schedule.steps + 1))
-    nodes, weights = gauss(run.orders.time + 2)
+    nodes, weights = gauss(run.time_order)
     lengths = (edges[1:] - edges[:-1])[:, None]
     return (edges[:-1, None] + lengths * nodes).ravel(), (lengths * weights).ravel()
 
 
 @partial(jax.jit, static_argnums=2)
-def _on_faces(run: Run, exact: Function, plus: bool) -> Float[Array, ""]:
+def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
     """The terms of dg² that need the exact solution, or what the time-like faces add to it in DG+."""
     domain = run.domain
     cells = domain.topology.face_cells
@@ -126,7 +134,7 @@ def _on_faces(run: Run, exact: Function, plus: bool) -> Float[Array, ""]:
     return weights @ jax.lax.map(jax.checkpoint(at), times)
 
 
-def _integral(run: Run, exact: Function, chosen: NDArray, plus: bool, t: Array) -> AnyArray:
+def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Array) -> AnyArray:
     """One time's integral over faces that are all interior, or all under one condition."""
     domain = run.domain
     faces = np.flatnonzero(chosen)
@@ -151,11 +159,11 @@ def _integral(run: Run, exact: Function, chosen: NDArray, plus: bool, t: Array) 
     return (weights * norms.on_boundary(factors, trace[..., 0], (trace[..., 1:] * normals).sum(-1))).sum()
 
 
-def _side_rule(run: Run, faces: NDArray, side: int) -> tuple:
+def _side_rule(run: SlabRun, faces: NDArray, side: int) -> tuple:
     return run.domain.side_rule(faces, side, (max(run.orders.space) + 2,) * (run.problem.mesh.dim - 1))
 
 
-def _trace(run: Run, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
+def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
     """The error e and a∇e, (faces, q, 1 + d), from one side."""
     domain = run.domain
     cells = domain.topology.face_cells[faces, side]

@@ -18,7 +18,7 @@ def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
         return sum(passed, jnp.zeros(times.shape, int))
     owner = np.full(times.shape, -1)
     for i, run in reversed(list(enumerate(runs))):
-        owner = np.where(run.find(times).kept, i, owner)
+        owner = np.where(run.row_of(times)[2], i, owner)
     if (owner < 0).any():
         t = times[owner < 0][0]
         t0, t1 = float(runs[0].clock.t0), float(runs[-1].clock.t1)

@@ -1,7 +1,8 @@
 """Integrals of ψ against a state and against plane waves, on rules that are fine enough for those too."""
 
+from collections.abc import Callable
 from math import prod
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +11,10 @@ from .._tracing import AnyArray, concrete, eagerly, in_blocks, is_traced, namesp
 from ..dg.norms import square
 from ..exceptions import ResolutionWarning, warn
 from ..mesh.quadrature import gauss, order_for, parts_for
-from .run import Run
+from .run import State
+
+if TYPE_CHECKING:
+    from .slab_run import SlabRun
 
 # In 1D, 2D and 3D: the most points on which a state is sought, and those that a traced one gets.
 _FINEST = 2**18, 2**21, 2**22
@@ -24,43 +28,47 @@ _MOST_POINTS = 2**25
 _BATCH = 2**21
 
 
-class State(Protocol):
-    def at(self, points: AnyArray, /) -> AnyArray:
-        """Its values at points (…, d)."""
-
-
-def overlap(run: Run, t: AnyArray | None, state: State) -> AnyArray:
+def overlap(run: "SlabRun", t: AnyArray | None, state: State) -> AnyArray:
     """∫ conj(state) ψ."""
-    parts = _parts_for_state(run, state)
-    conjugate = state.at(run.rule(parts).points).conj()
+    mesh = run.problem.mesh
+
+    def sampled(parts: int) -> tuple[AnyArray, AnyArray]:
+        x, weights = run.rule(parts)
+        return state.at(x), weights
+
+    parts = parts_for_state(sampled, mesh.n_cells * prod(run.fine_orders), mesh.dim, is_traced((state, mesh)))
+    conjugate = sampled(parts)[0].conj()
     return run.integrals(lambda values, _: conjugate * values[..., 0], t, parts=parts)
 
 
-def _parts_for_state(run: Run, state: State) -> int:
-    """Into how many parts per axis the cells must be cut to integrate the state's square."""
-    mesh = run.problem.mesh
-    points = mesh.n_cells * prod(run.fine_orders)
-    if is_traced((state, mesh)):
-        return parts_for(_UNSEEN[mesh.dim - 1], points, mesh.dim)
+def parts_for_state(
+    sampled: Callable[[int], tuple[AnyArray, AnyArray]], points: int, dim: int, traced: bool
+) -> int:
+    """Into how many parts per axis a rule of so many `points` must be cut to integrate a state's square.
+
+    `sampled(parts)` gives the state's values and the weights, with a last axis for the points of a piece.
+    A `traced` state gets a fixed rule.
+    """
+    if traced or points * 2**dim > _MOST_POINTS:
+        return parts_for(_UNSEEN[dim - 1], points, dim)
 
     def moments(parts: int) -> NDArray:
         with eagerly():
-            x, weights = run.rule(parts)
-            values = np.asarray(state.at(x))
+            values, weights = map(np.asarray, sampled(parts))
         if not np.isfinite(values).all():
             raise ValueError("The state is NaN or infinite somewhere. Give one that covers the domain.")
-        return (np.asarray(weights) * np.stack([square(values), values**2])).sum(-1)
+        return (weights * np.stack([square(values), values**2])).sum(-1)
 
     parts = 1
     coarse = moments(parts)
     while True:
         fine = moments(2 * parts)
         size = fine[0].real.sum()
-        change = abs(fine - coarse).sum(1).max()
+        change = abs(fine - coarse).reshape(2, -1).sum(1).max()
         if size and change <= _AGREEMENT * size:
             return parts
         parts, coarse = 2 * parts, fine
-        if points * (2 * parts) ** mesh.dim > _FINEST[mesh.dim - 1]:
+        if points * (2 * parts) ** dim > _FINEST[dim - 1]:
             break
     if change > _DOUBT * size:
         message = (
@@ -70,7 +78,7 @@ def _parts_for_state(run: Run, state: State) -> int:
     return parts
 
 
-def fourier(run: Run, t: AnyArray | None, k: AnyArray) -> AnyArray:
+def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
     """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), as the last axis.
 
     Traced ones get the rule for the cells' own highest wavenumber, and are NaN beyond its reach.
@@ -99,7 +107,7 @@ def fourier(run: Run, t: AnyArray | None, k: AnyArray) -> AnyArray:
     return result
 
 
-def _needs(run: Run, wavenumber: AnyArray, parts: int) -> AnyArray:
+def _needs(run: "SlabRun", wavenumber: AnyArray, parts: int) -> AnyArray:
     """The points that a part of a cell needs for ψ times a wave, over those that it has."""
     topology = run.problem.mesh._topology
     radius = (topology.diameters / 2 if topology.axes is None else topology.extents).max()
@@ -108,21 +116,25 @@ def _needs(run: Run, wavenumber: AnyArray, parts: int) -> AnyArray:
     return (order_for(wavenumber * radius / parts, 0.0, 0, _DIGITS) + order / (2 * parts)) / order
 
 
-def _parts_for_waves(run: Run, wavenumber: float) -> int:
+def _parts_for_waves(run: "SlabRun", wavenumber: float) -> int:
     mesh = run.problem.mesh
     parts = 1
     with eagerly():
         while _needs(run, wavenumber, parts) > 1:
             parts += -(-parts // 4)
             if mesh.n_cells * prod(run.fine_orders) * parts**mesh.dim > _MOST_POINTS:
-                raise ValueError(
-                    f"k = {wavenumber:g} is far beyond any wave that this solution holds. Ask for smaller "
-                    "ones: k is a wavenumber, in the inverse of the mesh's unit."
-                )
+                refuse_wavenumber(wavenumber)
     return parts
 
 
-def _by_axes(run: Run, weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
+def refuse_wavenumber(wavenumber: float) -> None:
+    raise ValueError(
+        f"k = {wavenumber:g} is far beyond any wave that this solution holds. Ask for smaller ones: k is a "
+        "wavenumber, in the inverse of the mesh's unit."
+    )
+
+
+def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
     """On a grid the waves are products, so they are needed only along the axes."""
     axes = run.problem.mesh._topology.axes
     assert axes is not None

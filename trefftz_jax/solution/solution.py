@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -12,12 +11,11 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._tracing import AnyArray, is_traced, namespace, on_host
 from .._tracing.arguments import numbers
-from ..basis import Basis
 from ..dg.norms import root
 from ..mesh import Mesh
+from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
 from ..problem.problem import Continuable
-from . import observables, projections
 from .error import Error
 from .history import measured, over_times
 from .run import Run
@@ -76,7 +74,7 @@ class Solution(Continuable):
             t = namespace(t).broadcast_to(t, shape).ravel()
 
         def values(run: Run, times: AnyArray | None, which: Any) -> AnyArray:
-            cells = run.locate(x[which])
+            cells = locate(run.problem.mesh, x[which])
             _refuse_outside(x[which], cells)
             return run.at(x[which], cells, times, derivative)
 
@@ -85,13 +83,17 @@ class Solution(Continuable):
     def _end_at(self, points: AnyArray) -> AnyArray:
         run = on_host(self._runs[-1])
         x = points.reshape(-1, points.shape[-1])
-        cells = run.locate(x)
+        cells = locate(run.problem.mesh, x)
         values = run.at(x, cells, None)[:, 0]
         return namespace(values).where(cells < 0, 0, values).reshape(points.shape[:-1])
 
     @property
     def residual(self) -> Float[Array, ""]:
-        """The error in the DG norm, but for its term at t1, found from the jumps of ψ alone."""
+        """An indicator of the error that needs no exact solution.
+
+        On cells it is the error in the DG norm, but for its term at t1, found from the jumps of ψ alone. On
+        a grid it is the amplitude that reached the top modes or the ends of the axes, and the splitting's error.
+        """
         losses = on_host([run.tally.losses for run in self._runs])
         return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
 
@@ -101,24 +103,25 @@ class Solution(Continuable):
 
     def probability(self, t: Any = None, region: str | None = None) -> Float[Array, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
-        return self._measured(partial(observables.probability, region=region), t)
+        return self._measured(lambda run, own: run.probability(own, region), t)
 
     def expectation(self, f: Any, t: Any = None) -> Array:
         """∫f|ψ|² / ∫|ψ|², for a function `f(x, …)`."""
-        return self._measured(partial(observables.expectation, f=Function(f, "xyz"[: self.mesh.dim], "f")), t)
+        function = Function(f, "xyz"[: self.mesh.dim], "f")
+        return self._measured(lambda run, own: run.expectation(own, function), t)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
         """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part. A nonlinearity adds ½∫g|ψ|⁴."""
-        return self._measured(observables.energy, t)
+        return self._measured(lambda run, own: run.energy(own), t)
 
     def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
         """∫ conj(state) ψ, for a function `state(x, …)`, an eigenstate, or the end of a solution."""
         if isinstance(state, Solution):
             if state.mesh.dim != self.mesh.dim:
                 raise ValueError(f"The state is {state.mesh.dim}D, but this solution is {self.mesh.dim}D.")
-            return self._measured(partial(projections.overlap, state=_End(state)), t)
+            return self._measured(lambda run, own: run.overlap(own, _End(state)), t)
         function = Function(state, "xyz"[: self.mesh.dim], "state")
-        return self._measured(partial(projections.overlap, state=function), t)
+        return self._measured(lambda run, own: run.overlap(own, function), t)
 
     def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
         """(2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
@@ -128,8 +131,10 @@ class Solution(Continuable):
         components, t = self._read(arguments, t, "k")
         xp = namespace(components)
         k = xp.stack(xp.broadcast_arrays(*components), -1)
-        transform = partial(projections.fourier, k=k.reshape(-1, self.mesh.dim))
-        return jnp.asarray(measured(self._runs, t, transform, k.shape[:-1])) + 0j
+        flat = k.reshape(-1, self.mesh.dim)
+        return jnp.asarray(
+            measured(self._runs, t, lambda run, own: run.fourier(own, flat), k.shape[:-1]) + 0j
+        )
 
     def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
         return jnp.asarray(measured(self._runs, t, observable))
@@ -173,19 +178,19 @@ class Solution(Continuable):
         return self.problem.mesh
 
     @property
-    def basis(self) -> Basis:
-        """The basis of the last stage."""
-        return self._runs[-1].space.basis.value
+    def basis(self) -> Any:
+        """The basis of the last stage, or the grid along whose axes it was marched."""
+        return self._runs[-1].basis
 
     @property
-    def flux(self) -> Flux:
-        """The flux parameters of the last stage."""
+    def flux(self) -> Flux | None:
+        """The flux parameters of the last stage. A march along the axes of a grid has none."""
         return self._runs[-1].flux
 
     @property
     def unknowns(self) -> int:
         """The number of unknowns in one slab, those of any absorbing layer included."""
-        return len(self._runs[-1].space.classes.of) * self._runs[-1].space.functions
+        return self._runs[-1].unknowns
 
     @property
     def estimate(self) -> float | None:
@@ -232,8 +237,7 @@ class Solution(Continuable):
         return (
             f"Solution on {self.mesh!r}\n"
             f"  time      {self.t0:g} to {self.t1:g} in {steps} steps\n"
-            f"  basis     {type(self.basis).__name__}, {self._runs[-1].space.functions} per cell, "
-            f"{self.unknowns:,} unknowns per slab\n"
+            f"  basis     {self._runs[-1].describe_basis()}, {self.unknowns:,} unknowns per slab\n"
             f"  residual  {self.residual:.3e}\n"
             f"  status    {', '.join(self.status.raised) or 'ok'}"
         )

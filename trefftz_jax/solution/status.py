@@ -28,6 +28,7 @@ class Status(eqx.Module):
         unresolved_boundary: It cannot resolve the boundary data.
         unresolved_forcing: It cannot resolve how the potential or the source changes.
         coarse_quadrature: Its order is too low for the basis.
+        coarse_grid: A grid from `settings` no longer holds the solution, or its steps are too long.
         potential_varies: V jumps inside cells, or varies there while the basis needs it constant.
         long_steps: V varies too much within a cell for slabs this long.
         thin_layer: The layer behind the open sides was sized for shorter waves or a shorter run.
@@ -44,6 +45,7 @@ class Status(eqx.Module):
     unresolved_boundary: Flag
     unresolved_forcing: Flag
     coarse_quadrature: Flag
+    coarse_grid: Flag
     potential_varies: Flag
     long_steps: Flag
     thin_layer: Flag
@@ -133,6 +135,12 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
         exceptions.ResolutionWarning,
         "The quadrature order is too low for the basis's wavenumbers and frequencies, so the integrals are "
         "wrong. Pass a higher `quadrature`; under jit, traced values can outgrow the default.",
+    ),
+    "coarse_grid": (
+        exceptions.ResolutionWarning,
+        "These settings were chosen for another solution: this one has shorter waves, goes to other places or "
+        "feels a much stronger potential, so its error is far over their tolerance. Solve this problem with "
+        "`tol`, and use its own settings.",
     ),
     "potential_varies": (
         exceptions.PotentialWarning,

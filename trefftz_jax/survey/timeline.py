@@ -44,6 +44,7 @@ class Timeline:
         breaks: Those of them at which something is switched, or has a kink, wherever it is looked at.
         switches: The breaks that are no mere kinks.
         moves: Whether a sharp edge passes some place at other times.
+        pieces_everywhere: The `pieces` without those times.
         rule: Times and weights that resolve all pieces.
         peaks: The times at which the places are furthest from their means.
     """
@@ -63,6 +64,7 @@ class Timeline:
         self.breaks = self._everywhere(sharp)
         self.switches = self._switches(self.breaks)
         self.moves = len(sharp) > len(self.breaks)
+        self.pieces_everywhere = np.setdiff1d(self.pieces, np.setdiff1d(sharp, self.breaks))
         s, weights = gauss(_ORDER)
         lengths = np.diff(self.pieces)[:, None]
         self.rule = (self.pieces[:-1, None] + lengths * s).ravel(), (lengths * weights).ravel()

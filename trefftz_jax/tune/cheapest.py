@@ -6,18 +6,24 @@ from dataclasses import replace
 import numpy as np
 
 from .._tracing import on_host
-from ..adapt.automatic import start
+from ..adapt import adapt
 from ..adapt.band import measure_band
 from ..adapt.choice import Choice
+from ..adapt.on_cells import OnCells, start
+from ..adapt.on_grid import goes_on_behind_sides, search_on_grid, suits_grid
 from ..adapt.plausibility import check_potential
+from ..adapt.request import Request
 from ..adapt.windows import Windows
-from ..mesh.clock import Clock
-from ..problem import Problem
+from ..march import Options
+from ..march.reference import with_reference
+from ..mesh.clock import Clock, Schedule
+from ..problem import Flux, Problem
 from ..solution import Run
 from ..survey import Subdivision
 from .carried import Carried
 from .coarser import Coarser, priced
 from .design import Family
+from .grids import cheapest_grid
 from .guesses import Packet
 from .judge import Judge, Trial, automatic, check_times, solved
 from .reading import axes_of, energies_of
@@ -43,7 +49,15 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     """`report` is told of each stage."""
     problem = on_host(problem)
     check_potential(problem, float(clock.t1 - clock.t0))
-    found = _by_products(problem, clock, tol, report) if problem.mesh.dim > 1 else None
+    whole = Clock(clock.t0, clock.t1, Schedule(1))
+    problem = with_reference(problem, whole)
+    on_grid = _on_grid(problem, whole, tol, report) if suits_grid(problem, whole, tol) else None
+    if problem._extras:
+        return on_grid[0] if on_grid else _as_solved(problem, whole, tol)
+    is_rival = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, whole, tol))
+    found = _by_products(problem, clock, tol, report) if is_rival else None
+    if on_grid and (found is None or on_grid[1] < found.trial.design.seconds):
+        return on_grid[0]
     trial, path = found or _by_automatic_solve(problem, clock, tol, report)
 
     design = trial.design
@@ -52,6 +66,40 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     bases = tuple(own.basis for own in designs)
     slabs = np.full(len(history), design.steps)
     return Tuned(design.basis, design.flux, np.array(history), slabs, bases, trial.error, design.settings)
+
+
+def _on_grid(problem: Problem, clock: Clock, tol: float, report: Report) -> tuple[Tuned, float] | None:
+    """The best settings on a grid and their seconds, unless the reference is cheaper to get on cells."""
+    report("reference")
+    request = Request(problem, problem, clock, Options(), None, False, False, _REFERENCE * tol, None)
+    on_cells = OnCells(request, None, Flux())
+    is_needed = goes_on_behind_sides(problem, clock, tol)
+    reference = search_on_grid(request, lambda: np.inf if is_needed else on_cells.seconds)
+    if reference is None or not (reference.estimate < SAFETY * tol / 2 and reference.run.tally.peak > 0):
+        return None
+    return cheapest_grid(reference, tol, report)
+
+
+def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
+    """The automatic solve's own settings, with its warning if it has one. No family knows iterated slabs."""
+    solution = adapt(
+        problem,
+        clock,
+        None,
+        None,
+        Options(save="final"),
+        tol,
+        None,
+        False,
+        None,
+        record=None,
+        continues=False,
+    )
+    solution.status._report(solution._choice.details)
+    others = solution.settings
+    basis, flux = others.pop("basis"), others.pop("flux", None)
+    history, slabs = np.full(2, float(solution.residual)), np.full(2, len(solution.times))
+    return Tuned(basis, flux, history, slabs, (basis, basis), solution.estimate, others)
 
 
 def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> Found | None:

@@ -8,6 +8,7 @@ from .._tracing import compiling, is_traced
 from .._tracing.arguments import check_choice, count, number
 from ..adapt.automatic import TOL
 from ..basis import Basis
+from ..grid import Grid
 from ..march.arguments import check_call, make_clock
 from ..problem import Flux, Function, Problem
 from ..problem.functions import as_built
@@ -69,10 +70,14 @@ def tune(
         raise ValueError(
             "tune needs `steps` and a `basis` to start from, such as PlaneWaves(1); or neither, and a `tol`."
         )
-    if problem._extras:
+    if isinstance(basis, Grid):
         raise ValueError(
-            f"tune does not support {problem._extras[0]}. For solves that will be repeated, take the "
-            "`settings` of solve(problem, t1, tol=…)."
+            "A grid has no parameters to descend on. Leave out `steps` and `basis`, and give a `tol`."
+        )
+    if problem._extras and basis is not None:
+        raise ValueError(
+            f"Tuning a given basis does not support {problem._extras[0]}. Leave out `steps` and `basis`, and give "
+            "a `tol`."
         )
     problem = as_built(problem)
     clock = make_clock(problem, t0, t1, steps)[0]

@@ -11,7 +11,7 @@ from ..adapt.estimate import probes, values_at
 from ..dg.norms import square
 from ..march import Options, march
 from ..mesh.clock import Clock, Schedule
-from ..problem import Flux, Problem
+from ..problem import Problem
 from ..solution import Run, Solution
 from .design import Design
 
@@ -20,7 +20,7 @@ _log = logging.getLogger("trefftz_jax")
 # The times between the ends at which solutions are compared, in 1D, 2D and 3D.
 _CHECKS = 46, 10, 6
 # As ψ leaves, its error is measured against what is left, down to this share of its largest norm.
-_LEAST_NORM = 1 / 3
+LEAST_NORM = 1 / 3
 # The flags that say that a rule is too coarse.
 COARSE = frozenset({"coarse_quadrature", "unresolved_initial", "unresolved_boundary"})
 
@@ -45,11 +45,22 @@ def check_times(problem: Problem, clock: Clock) -> NDArray:
 def automatic(
     problem: Problem, clock: Clock, tol: float, times: NDArray | None, budget: float | None = None
 ) -> Solution:
-    """The automatic solve, without its warnings. It keeps some `times`, or all."""
+    """The automatic solve on cells, without its warnings. It keeps some `times`, or all."""
     options = Options(save="all" if times is None else len(times))
     whole = Clock(clock.t0, clock.t1, Schedule(1))
     return adapt(
-        problem, whole, None, Flux(), options, tol, budget, False, times, record=None, continues=False
+        problem,
+        whole,
+        None,
+        None,
+        options,
+        tol,
+        budget,
+        False,
+        times,
+        record=None,
+        continues=False,
+        needs_cells=True,
     )
 
 
@@ -73,7 +84,7 @@ class Judge:
         self.trials: list[Trial] = []
         self.points, self.weights = probes(reference)
         self.values = self._sampled(reference)
-        least = _LEAST_NORM * np.sqrt(reference.tally.peak)
+        least = LEAST_NORM * np.sqrt(reference.tally.peak)
         self.norms = np.maximum(self._norms(self.values), least)
 
     def _sampled(self, run: Run) -> NDArray:

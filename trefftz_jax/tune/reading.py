@@ -11,9 +11,10 @@ from ..adapt.windows import Line, Windows
 from ..dg.domain import Domain
 from ..mesh import derive
 from ..mesh.clock import Clock
+from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, gauss
 from ..problem import Dirichlet, Open, Problem
-from ..solution import Run
+from ..solution import SlabRun
 from .axes import Axis, Ends, Energies, Lead, Sines, Wavenumbers
 from .spectrum import Spectrum, spacing_for
 
@@ -27,7 +28,7 @@ _ACROSS = {2: 96, 3: 24}
 _TIMES = 24
 
 
-def energies_of(run: Run, windows: Windows, negligible: float) -> Energies:
+def energies_of(run: SlabRun, windows: Windows, negligible: float) -> Energies:
     """From a 1D solution by the automatic solve, less lines of a `negligible` amplitude."""
     problem = run.problem
     basis = run.space.basis.value
@@ -43,7 +44,9 @@ def energies_of(run: Run, windows: Windows, negligible: float) -> Energies:
     chosen = np.random.default_rng(0).permutation(len(points))[:_PLACES]
     points = points[chosen]
     signals = [
-        run.at(points, run.locate(points), run.clock.t0 + start + spacing * np.arange(count)[:, None])[..., 0]
+        run.at(
+            points, locate(problem.mesh, points), run.clock.t0 + start + spacing * np.arange(count)[:, None]
+        )[..., 0]
         for start in starts
     ]
     # ψ turns as exp(−iωt).

@@ -7,6 +7,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from ..basis import Basis
+from ..grid import Grid
 from ..problem import Flux
 
 
@@ -15,8 +16,9 @@ class Tuned:
     """The result of `tune`.
 
     Attributes:
-        basis: The best basis seen.
-        flux: The flux that goes with it, and defines the norm. Pass it to `solve` with the basis.
+        basis: The best basis seen; or the grid, for a march along its axes.
+        flux: The flux that goes with it, and defines the norm. Pass it to `solve` with the basis. A grid
+            has none.
         history: The DG error, or the residual, along the way to `basis`. The first entry is that of the
             basis that went in, and the last that of `basis`; both are over the whole horizon.
         slabs: Over how many slabs each entry of `history` was measured.
@@ -24,11 +26,11 @@ class Tuned:
         estimate: After tuning for `tol`, the relative error that the check found; else None.
     """
 
-    basis: Basis
-    flux: Flux
+    basis: Basis | Grid
+    flux: Flux | None
     history: NDArray
     slabs: NDArray
-    path: tuple[Basis, ...]
+    path: tuple[Basis | Grid, ...]
     estimate: float | None = None
     _others: dict[str, Any] = field(default_factory=dict)
 

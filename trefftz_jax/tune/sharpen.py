@@ -15,7 +15,7 @@ from ..basis import Basis
 from ..dg.domain import Domain
 from ..dg.norms import square
 from ..problem import Flux, Function, Problem
-from ..solution import Run, Solution
+from ..solution import SlabRun, Solution
 from .judge import automatic
 from .loss import Measure
 from .parameters import default_wavenumber
@@ -36,7 +36,7 @@ def fluxes(problem: Problem, basis: Basis) -> Callable[[Any], Flux]:
     return lambda x: Flux(*np.array([alpha, 1 / (4 * alpha)]) * _RANGES ** namespace(x).tanh(x))
 
 
-def final_state(problem: Problem, run: Run, exact: Function | None) -> NDArray | None:
+def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArray | None:
     """ψ at t1 on a `run`'s rule: the exact one, or else the automatic solve's if that comes cheaply."""
     points = run.rule().points
     if exact is not None:

@@ -1,30 +1,34 @@
-"""The work before the first step: sample the problem, then assemble and factor each length of slab."""
+"""What the two steppers on cells share: they sample the problem, and assemble and factor each length of slab."""
 
-from collections.abc import Callable
-from functools import partial
-from typing import TYPE_CHECKING, Any
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._tracing import AnyArray, Held, compiling, namespace, program, replaced
+from .._tracing import AnyArray, Held, compiling, namespace, program, replaced, take
 from ..basis import Basis
-from ..dg.assemble import assemble
 from ..dg.domain import Domain
-from ..dg.inputs import BoundaryData, Inputs
+from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.space import Space
-from ..linalg import Factored, Lanes, Solver
+from ..linalg import Factored, Solver
 from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Flux
-from ..solution import Run, Tally
-from .advance import Slabs, State, System, advance
+from ..solution import Run, SlabRun, Tally
 from .plan import Plan
+from .start import Start, start_of
+from .stepper import MarchState, Slabs
 
-if TYPE_CHECKING:
-    from .start import Start
+
+class System(NamedTuple):
+    """What slabs of one length share: a `Slab` or a `ForcedSlab`, and the matrix."""
+
+    slab: Any
+    matrix: Factored
 
 
 @program()
@@ -32,8 +36,8 @@ def _factor(solver: Solver, blocks: Array) -> Any:
     return solver.factor(jax.lax.stop_gradient(blocks))
 
 
-class Setup:
-    """A march that is ready to start.
+class SlabStepper(ABC):
+    """See `Stepper`. Its states have the `outflow` and the `peak` so far, and say whether all solves `converged`.
 
     Attributes:
         flux: With its defaults pinned.
@@ -46,10 +50,11 @@ class Setup:
         self.basis = basis
         self.clock = clock
         self.plan = plan
+        self.options = plan.options
+        self.chunk = plan.chunk
         self.flux = domain.pin(flux, basis, sharing.classes.first)
         self._inputs = Inputs.of(domain, sharing, basis, self.flux, plan.orders, plan.options.fewer)
         self.offsets = factors.joined(self._inputs.rules).points
-        self._data = BoundaryData(domain, sharing, self._inputs)
         # Tables stay constants within a user's program. On the host they go to the device only once.
         self.layout: Layout = plan.layout if compiling() else jax.device_put(plan.layout)
         solver = plan.solver if compiling() else jax.device_put(plan.solver)
@@ -74,20 +79,9 @@ class Setup:
         prepared, transforms = jax.tree.map(lambda a: a[:, :kinds], (prepared, transforms))
         self.space = Space(Held(basis), cells, prepared, transforms, sharing.classes, self.layout.split)
 
+    @abstractmethod
     def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
         """For one length of slab, by its number: the blocks, the slab, and the arrays of a `Space`."""
-        plan = self.plan
-        made = assemble(
-            self.layout,
-            Held(self.basis._unmasked()),
-            self._inputs,
-            self._duration(length),
-            time_points=plan.orders.time,
-            single=plan.options.single,
-            lanes=isinstance(plan.solver, Lanes),
-            quick=plan.quick,
-        )
-        return made.blocks, made.slab, (made.prepared, made.transforms)
 
     def system(self, length: AnyArray) -> System:
         """For the slabs of one length, by its number."""
@@ -104,41 +98,66 @@ class Setup:
         nodes = gauss(self.plan.orders.time)[0] - 0.5
         return self.clock.centre(slabs)[:, None] + self._duration(length) * nodes
 
-    def first(self, start: "Start") -> State:
-        """The state below the first slab."""
-        slab = self.system(0).slab
-        xp = namespace(start.samples)
-        real: Callable[..., AnyArray] = partial(np.zeros, dtype=slab.weights.dtype)
-        flag: Callable[[bool], AnyArray] = np.bool_
-        zeros: AnyArray = np.zeros((self.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
-        return State(
-            below=xp.asarray(start.samples, zeros.dtype),
-            load=zeros if start.load is None else start.load.astype(zeros.dtype),
-            whole=flag(start.load is None),
-            last=zeros,
-            losses=[real(shape) for shape in slab.loss_shapes(self.layout)],
-            outflow=real(len(self.domain.topology.boundaries)),
-            peak=real(()),
-            converged=flag(True),
-        )
+    def first(self, earlier: Run | None) -> MarchState:
+        self._start = start_of(self, earlier)
+        return self._below_first_slab(self._start)
 
+    @abstractmethod
+    def _below_first_slab(self, start: Start) -> MarchState: ...
+
+    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
+        """The jump from an earlier run on other cells is measured with the first slab, so that comes last."""
+        return asked if asked is None or self._start.losses is None else namespace(asked).append(asked, 0)
+
+    @abstractmethod
     def advance(
-        self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray
-    ) -> tuple[State, Slabs]:
-        """Through the first `count` of a chunk of `slabs` of one length."""
-        data = self._data.at(self._times(slabs, length))
-        return advance(
-            self.layout, self.system(length), state, data, count, size=len(slabs), quick=self.plan.quick
-        )
+        self, state: MarchState, slabs: AnyArray, length: AnyArray, count: AnyArray
+    ) -> tuple[MarchState, Slabs]: ...
 
-    def losses(self, state: State, small: AnyArray | None, robin: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def stored(self, coefficients: AnyArray) -> AnyArray:
+        if compiling():
+            return self.layout.by_device(coefficients)
+        return np.asarray(coefficients)[:, : len(self.domain.all_cells)]
+
+    def empty_rows(self, state: MarchState, count: int) -> AnyArray:
+        rows = self.plan.solver.rows if compiling() else len(self.domain.all_cells)
+        xp = jnp if compiling() else np
+        return self.stored(xp.zeros((count, rows, self._coefficients_per_cell), state.below.dtype))
+
+    @property
+    @abstractmethod
+    def _coefficients_per_cell(self) -> int: ...
+
+    @abstractmethod
+    def _losses(
+        self, state: MarchState, small: AnyArray | None, robin: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
         """A state's losses as shares of the cells, and their sum on the faces of the mask `robin`."""
-        sharing = self.plan.sharing
-        return sharing.by_cell(self.domain, state.losses, small), sharing.on_faces(state.losses, robin)
 
-    def run(self, coefficients: AnyArray, slabs: AnyArray | None, tally: Tally) -> Run:
-        plan = self.plan
-        problem = self.domain.problem
-        return Run(
-            problem, self.flux, self.clock, self.space, coefficients, slabs, tally, plan.layer, plan.orders
+    def run(
+        self, state: MarchState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
+    ) -> tuple[SlabRun, dict[str, AnyArray]]:
+        domain = self.domain
+        absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]
+        robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
+        losses, on_robin = self._losses(state, small, robin)
+        if self._start.losses is not None:
+            losses = losses + self._start.losses(kept[0 if asked is None else -1]).astype(losses.dtype)
+        tally = Tally(take(losses, domain.inside), on_robin, state.outflow, state.peak)
+        coefficients = kept if asked is None else kept[: len(asked)]
+        run = replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally)
+        return run, {"unconverged": ~state.converged}
+
+    def template(self) -> SlabRun:
+        nothing: Any = None
+        return SlabRun(
+            problem=self.domain.problem,
+            clock=self.clock,
+            coefficients=nothing,
+            slabs=None,
+            tally=nothing,
+            flux=self.flux,
+            space=self.space,
+            layer=self.plan.layer,
+            orders=self.plan.orders,
         )

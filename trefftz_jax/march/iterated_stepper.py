@@ -1,7 +1,7 @@
 """The march of a problem with V(x, t), a source or a nonlinearity: each slab is iterated until it settles."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,18 +24,33 @@ from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, condensed, gauss
 from ..problem import Flux
-from .advance import Slabs, State, System
 from .plan import Plan
 from .reference import with_reference
-from .setup import Setup
+from .slab_stepper import SlabStepper, System
 from .start import Start
+from .stepper import Slabs
 
 
-class ForcedSetup(Setup):
-    """Slabs of one length share the static part V₀ of the potential, which is its mean over them.
+class IteratedState(NamedTuple):
+    """What passes from chunk to chunk.
 
-    Its `State` holds ψ below a slab by its coefficients of the cells' polynomials.
+    Attributes:
+        below: ψ just below the next slab, by its coefficients of the cells' polynomials.
+        whole: Whether the jump from `below` counts. That from an earlier run on other cells is measured apart.
+        losses: The shares of residual² so far, on the cells and on their sides.
+        peak: The largest ∫|ψ|² so far.
     """
+
+    below: AnyArray
+    whole: AnyArray
+    losses: list[AnyArray]
+    outflow: AnyArray
+    peak: AnyArray
+    converged: AnyArray
+
+
+class IteratedStepper(SlabStepper):
+    """Slabs of one length share the static part V₀ of the potential, which is its mean over them."""
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
         self.sides = CellSides(domain, plan.solver.rows)
@@ -108,33 +123,36 @@ class ForcedSetup(Setup):
             source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
         return Given(potential, source, self.sides.data(domain, self._on_sides.points, times))
 
-    def first(self, start: Start) -> State:
+    @property
+    def _coefficients_per_cell(self) -> int:
+        slab = self.system(0).slab
+        return len(slab.terms.time) + slab.time_points + 1
+
+    def _below_first_slab(self, start: Start) -> IteratedState:
         slab = self.system(self.clock.length_class(0)).slab
         samples = self.plan.layout.cells.untile(start.samples)
         below, lost = _project(slab, samples, start.load, quick=self.plan.quick)
         real = partial(np.zeros, dtype=lost.dtype)
-        width = len(slab.terms.time) + slab.time_points + 1
-        flag: Any = np.bool_
-        return State(
+        return IteratedState(
             below=below,
-            load=None,
-            whole=flag(start.load is None),
-            last=np.zeros((len(below), width), below.dtype),  # type: ignore[arg-type]
-            losses=[lost, real(self.sides.real.shape)],  # type: ignore[list-item]
-            outflow=real(len(self.domain.topology.boundaries)),  # type: ignore[arg-type]
-            peak=real(()),  # type: ignore[arg-type]
-            converged=flag(True),
+            whole=np.bool_(start.load is None),
+            losses=[lost, real(self.sides.real.shape)],
+            outflow=real(len(self.domain.topology.boundaries)),
+            peak=real(()),
+            converged=np.True_,
         )
 
     def advance(
-        self, state: State, slabs: AnyArray, length: AnyArray, count: AnyArray
-    ) -> tuple[State, Slabs]:
+        self, state: IteratedState, slabs: AnyArray, length: AnyArray, count: AnyArray
+    ) -> tuple[IteratedState, Slabs]:
         real = state.peak.dtype
         tol = np.asarray(self.plan.options.settle or np.finfo(real).eps ** 0.75, real)
         given = self._given(slabs, length)
         return _advance(self.system(length), state, given, count, tol, size=len(slabs), quick=self.plan.quick)
 
-    def losses(self, state: State, small: AnyArray | None, robin: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def _losses(
+        self, state: IteratedState, small: AnyArray | None, robin: AnyArray
+    ) -> tuple[AnyArray, AnyArray]:
         on_cells, on_sides = state.losses
         on_faces = take(on_sides.ravel(), self.sides.of_face)
         by_cell = shared_out(self.domain, on_cells, [(np.arange(len(robin)), on_faces)], small)
@@ -197,9 +215,9 @@ def _settled(
 
 @program("size")
 def _advance(
-    system: System, state: State, given: Given, count: AnyArray, tol: AnyArray, *, size: int
-) -> tuple[State, Slabs]:
-    """Like `advance`."""
+    system: System, state: IteratedState, given: Given, count: AnyArray, tol: AnyArray, *, size: int
+) -> tuple[IteratedState, Slabs]:
+    """Solve and measure `count` slabs, in arrays for `size`."""
     slab, matrix = system
     if state.peak.dtype == np.float32:
         given = jax.tree.map(in_32_bits, given)

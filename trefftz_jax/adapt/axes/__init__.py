@@ -1,0 +1,12 @@
+"""The automatic choice of a grid, for a march along its axes.
+
+Before any run, `features` finds the jumps and the fine structure of V, `data` finds where ψ starts and with
+which wavenumbers, and `exterior` looks behind open sides. From these and a `guess` of where ψ will go, a
+`proposal` gives a grid, with its open `sides` and its `splitting`, and `steps` gives the slabs.
+The `search` runs it, has the axes `resize`d to where ψ went, and makes a `comparison` with runs that have
+longer steps, fewer nodes and thinner layers.
+"""
+
+from .search import GridOutcome, search_grids
+
+__all__ = ["GridOutcome", "search_grids"]

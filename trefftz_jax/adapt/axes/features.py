@@ -1,0 +1,217 @@
+"""What the nodes of a grid could miss of V, g and the source: jumps, kinks and narrow features."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import erfc
+
+from ...grid import Grid, WaveAxis
+from ...grid.arrays import along, outer
+from ...grid.axis import Axis
+from ...grid.box import label_breaks, named_breaks
+from ...grid.cells import reference_cell
+from ...grid.fields import at_nodes
+from ...grid.rules import LineRule, weighted
+from ...mesh import Topology
+from ...mesh.clock import Clock
+from ...mesh.compare import place
+from ...mesh.locate import cells_on_lattice
+from ...problem import Problem
+from ...problem.coefficients import Potential
+from ...survey import Timeline, survey, with_changes
+
+# In 1D, 2D and 3D the scan has so many pieces along each axis, each cut into so many parts with a Gauss rule
+# of that order. Its widest gaps are 4e-6, 1/700 and 1/80 of a side.
+_PIECES = 96, 22, 8
+_PARTS = 256, 3, 1
+_ORDER = 16
+# What changes is scanned at these shares of the run, and at its peaks.
+_GLANCES = np.array([0.137, 0.521, 0.883])
+# An axis in 1D, 2D and 3D gets cells between up to so many breaks. More are left to the local means.
+_MOST_BREAKS = 150, 24, 8
+# Breaks are at least this share of the axis apart, since a thinner cell would amplify round-off.
+_APART = 1e-8
+# The width of the windows in which the nodes must reproduce V's mean, in spacings of the nodes.
+_WINDOW = 2.0
+
+
+class Features:
+    """Of a concrete problem. A change of V/ħ by the `negligible` frequency cannot matter.
+
+    Attributes:
+        times: Those at which V and the source were looked at.
+        breaks: For each axis, the places at which something has a jump or a kink, or is about to be named.
+        is_jagged: Whether a value by region jumps elsewhere too, as on a curved interface.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, negligible: float) -> None:
+        self.problem = problem
+        self.topology = topology = problem.mesh._topology
+        self.span = float(clock.t1 - clock.t0)
+        shares = np.zeros(1) if timeline is None else np.union1d(_GLANCES, timeline.peaks)
+        self.times = clock.t0 + self.span * shares
+
+        by_region = [problem._mass.labels, problem._potential.regions]
+        if problem.nonlinearity is not None:
+            by_region.append(problem._nonlinearity.labels)
+        labels = np.unique(by_region, axis=1, return_inverse=True)[1]
+        self.is_jagged = _has_oblique_jumps(topology, labels)
+        self.breaks = [np.zeros(0)] * topology.dim
+        self._add_breaks(label_breaks(topology, labels))
+        self._add_breaks(named_breaks(topology), needed=True)
+        self._add_breaks(label_breaks(topology, problem._mass.labels), needed=True)
+
+        self._scans: list[tuple[object, bool, NDArray, float]] = []
+        moves = timeline is not None and timeline.moves
+        if not self._scan(negligible) and not moves and (topology.dim == 1 or topology.axes is not None):
+            seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
+            surveyed = survey(seen, negligible).subdivision.topology
+            # The survey takes the mesh's own nodes as given, and a jump may lie on one.
+            self._add_breaks([np.unique(surveyed.points[surveyed.used, j]) for j in range(topology.dim)])
+            self._scan(negligible)
+
+    def _add_breaks(self, places: list[NDArray], needed: bool = False) -> None:
+        for j, new in enumerate(places):
+            low, high = self.topology.bounds[:, j]
+            joined = list(self.breaks[j])
+            for x in new:
+                if abs(np.array([low, high, *joined]) - x).min() > _APART * (high - low):
+                    joined.append(x)
+                if len(joined) > _MOST_BREAKS[self.topology.dim - 1] and not needed:
+                    self.is_jagged = True
+                    break
+            else:
+                self.breaks[j] = np.sort(joined)
+
+    def _scan(self, negligible: float) -> bool:
+        """Sample the functions finely, and keep their moments. Returns whether they are smooth at that scale."""
+        problem, topology = self.problem, self.topology
+        pieces, parts = _PIECES[topology.dim - 1], _PARTS[topology.dim - 1]
+        self._rules = [
+            LineRule(_cut(np.concatenate([[low], breaks, [high]]), pieces), _ORDER)
+            for (low, high), breaks in zip(topology.bounds.T, self.breaks)
+        ]
+        lines = [rule.points(parts) for rule in self._rules]
+        cells = partial(cells_on_lattice, topology, lines)
+        self._scans = []
+        is_smooth = True
+        for name, given in ("potential", problem.potential), ("source", problem.source):
+            if given is None or not (term := Potential.of(given, topology, None)).varies:
+                continue
+            with np.errstate(all="ignore"):
+                values = term.on_lattice(lines, self.times, cells) / problem.hbar
+            _require_finite(values, lines, name)
+            # A source is measured against itself, as if it changed ψ by its own size in the whole run.
+            scale = (abs(values).max() * self.span or 1.0) if name == "source" else 1.0
+            is_smooth = is_smooth and _is_smooth(values, negligible * scale)
+            self._scans.append((given, name == "source", weighted(values, self._rules, parts) / scale, scale))
+        return is_smooth
+
+    def roughest(self, densities: list[tuple[NDArray, NDArray]]) -> NDArray | None:
+        """Where V changes most from one point of the scan to the next, among the places that ψ reaches."""
+        lines = [rule.points() for rule in self._rules]
+        cells = partial(cells_on_lattice, self.topology, lines)
+        values = self.problem._potential.on_lattice(lines, self.times[:1], cells)[0]
+        values = np.broadcast_to(values, tuple(map(len, lines)))
+        steps = sum(
+            abs(np.diff(values, 2, j, values.take([0], j), values.take([-1], j))) for j in range(len(lines))
+        )
+        effects = steps * outer([np.interp(line, *own) for line, own in zip(lines, densities)]) ** 0.5
+        if not effects.any():
+            return None
+        return np.array(
+            [line[i] for line, i in zip(lines, np.unravel_index(effects.argmax(), effects.shape))]
+        )
+
+    def missed(self, grid: Grid, densities: list[NDArray]) -> float:
+        """About the relative error in ψ from what the grid's nodes miss of the functions' local means.
+
+        `densities` has each axis's probability at its nodes.
+        """
+        windows = [_windows(*own) for own in zip(grid.axes, self._rules)]
+        thinned = [own[axis.inside][:: _stride(axis)] for own, axis in zip(densities, grid.axes)]
+        shares = outer([own / (own.sum() or 1.0) for own in thinned])
+        worst = 0.0
+        for given, is_source, scanned, scale in self._scans:
+            at_the_nodes = at_nodes(given, grid, self.times, is_source) / (self.problem.hbar * scale)
+            for (over_nodes, over_scan), own in zip(windows, grid.places):
+                scanned = along(over_scan, scanned, own)
+                if at_the_nodes.shape[own] > 1:
+                    at_the_nodes = along(over_nodes, at_the_nodes, own)
+            excess = np.maximum(abs(scanned - at_the_nodes) - 1e-12 * abs(scanned), 0)
+            worst = max(worst, self.span * np.sqrt((shares * excess**2).sum(tuple(grid.places)).max()))
+        return worst
+
+
+def _cut(edges: NDArray, pieces: int) -> NDArray:
+    """The intervals between some edges, cut evenly into about so many pieces in all."""
+    counts = np.ceil(pieces * np.diff(edges) / np.ptp(edges) - 1e-9)
+    return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), edges)
+
+
+def _has_oblique_jumps(topology: Topology, labels: NDArray) -> bool:
+    first, second = topology.face_cells.T
+    faces = np.flatnonzero((second >= 0) & (labels[first] != labels[second]))
+    extents = np.ptp(topology.face_patches(faces=faces), axis=1) if len(faces) else np.zeros((0, 1))
+    return bool((extents.min(1) > 1e-9 * np.ptp(topology.bounds)).any())
+
+
+def _require_finite(values: NDArray, lines: list[NDArray], name: str) -> None:
+    if not (finite := np.isfinite(values)).all():
+        _, *index = np.argwhere(~finite)[0]
+        raise ValueError(
+            f"The {name} is NaN or infinite at {place(np.array([line[i] for line, i in zip(lines, index)]))}. "
+            "Give a function that is finite inside the domain, or Sampled data that covers it. A wall may be "
+            "any finite height."
+        )
+
+
+def _is_smooth(values: NDArray, negligible: float) -> bool:
+    """Whether the two highest Legendre coefficients vanish along every axis, in each part of the scan."""
+    top = reference_cell(_ORDER).to_coefficients[-2:]
+    for axis in range(1, values.ndim):
+        if values.shape[axis] > 1:
+            parts = values.reshape(*values.shape[:axis], -1, _ORDER, *values.shape[axis + 1 :])
+            own = axis - values.ndim
+            sizes = abs(along(top, parts, own))
+            if (
+                sizes.max() > negligible
+                and (sizes > negligible + 1e-13 * abs(parts).max(own, keepdims=True)).any()
+            ):
+                return False
+    return True
+
+
+def _stride(axis: Axis) -> int:
+    """The windows overlap, so only every so many nodes get one."""
+    return 2 if isinstance(axis, WaveAxis) else 1
+
+
+def _windows(axis: Axis, rule: LineRule) -> tuple[NDArray, NDArray]:
+    """The means in a Gaussian window around each node in the domain: over the nodes, and over the scan."""
+    inside = axis.inside
+    centres = axis.nodes[inside][:: _stride(axis)]
+    edges, counts = axis.panels
+    spacings = np.diff(edges) / counts * (1 if isinstance(axis, WaveAxis) else np.pi / 2)
+    widths = np.full(len(centres), np.diff(rule.edges).max() / 4)
+    # A window that reaches into a cell must be as wide as that cell's nodes need.
+    for low, high, spacing in zip(edges, edges[1:], spacings):
+        reaches = np.maximum(low - centres, centres - high) < 6 * np.maximum(widths, _WINDOW * spacing)
+        widths = np.where(reaches, np.maximum(widths, _WINDOW * spacing), widths)
+
+    def over(points: NDArray) -> NDArray:
+        distances = points - centres[:, None]
+        if isinstance(axis, WaveAxis) and axis.is_periodic:
+            distances = (distances + axis.length / 2) % axis.length - axis.length / 2
+        windows = np.exp(-0.5 * np.minimum(abs(distances) / widths[:, None], 12) ** 2)
+        if isinstance(axis, WaveAxis) and not axis.is_periodic:
+            # Even nodes cannot integrate up to an end, so the windows fade out before it.
+            from_end = np.minimum(points - axis.low, axis.high - points)
+            windows = windows * erfc(3.5 - from_end / widths[0])
+        return windows
+
+    over_nodes = over(axis.nodes) * axis.weights * inside
+    points = rule.points()
+    over_scan = over(points) * ((points > edges[0]) & (points < edges[-1]))
+    return over_nodes / over_nodes.sum(1, keepdims=True), over_scan / (over_scan @ rule.weights())[:, None]

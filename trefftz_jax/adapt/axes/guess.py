@@ -1,0 +1,85 @@
+"""A first guess of how far ψ will get along each axis, and of the wavenumbers that it will have."""
+
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...grid.arrays import outer
+from ...mesh.locate import cells_on_lattice
+from ...mesh.quadrature import gauss
+from ...problem import Problem
+from .data import Datum
+from .resize import Extent
+
+# V is looked at on so many points along each axis in 1D, 2D and 3D.
+_POINTS = 512, 48, 20
+# The guess allows no more than so many times the initial state's own band, and its own extent to either side.
+# A run shows whether ψ needs more, whereas a deep well or a long run would make the first run needlessly large.
+_MOST_GAIN = 2.5
+_MOST_TRAVEL = 3.5
+# In 1D, so many radians to either side cost next to nothing.
+_CHEAP_LINE = 1000
+
+
+def first_extents(
+    problem: Problem, initial: Datum, source: Datum | None, a: float, span: float
+) -> list[Extent]:
+    """A free packet keeps its wavenumbers. Any other may turn its whole energy into motion along any axis."""
+    bounds = problem.mesh._topology.bounds.T
+    extents = np.array(initial.extents)
+    if source is not None:
+        extents[:, :2] = bounds
+        extents[:, 3] = [
+            max(own.wavenumber, sent.wavenumber) for own, sent in zip(initial.extents, source.extents)
+        ]
+        extents[:, 2] = -extents[:, 3]
+    middles, halves = extents[:, :2].mean(1), np.diff(extents[:, :2])[:, 0] / 2
+    carriers, bands = (
+        extents[:, 2:].mean(1),
+        np.maximum(np.diff(extents[:, 2:])[:, 0] / 2, 4 * np.pi / halves),
+    )
+    reaches = np.hypot(halves, 2 * a * span * bands)
+    ends = middles + 2 * a * span * carriers + np.outer([-1, 1], reaches)
+    lows, highs = np.minimum(ends[0], middles - halves), np.maximum(ends[1], middles + halves)
+    if not (problem._varies or np.ptp(problem._potential.labels)):
+        return [Extent(*own) for own in zip(lows, highs, carriers - bands, carriers + bands)]
+
+    furthest = np.maximum((1 + _MOST_TRAVEL) * halves, (len(bounds) == 1) * _CHEAP_LINE / bands)
+    lows, highs = np.maximum(lows, middles - furthest), np.minimum(highs, middles + furthest)
+    near = np.stack([lows, highs], 1).clip(bounds[:, :1], bounds[:, 1:])
+    lines = [low + (high - low) * gauss(1, _POINTS[len(bounds) - 1])[0] for low, high in near]
+    potential = _static_potential(problem, lines)
+    shares = outer(
+        [np.interp(line, *density, 0, 0) + 1e-300 for line, density in zip(lines, initial.densities())]
+    )
+    # The median is not drawn up by a faint tail that lies within a wall.
+    rising = np.argsort(potential, axis=None)
+    typical = potential.ravel()[rising[np.searchsorted(np.cumsum(shares.ravel()[rising]), shares.sum() / 2)]]
+    excess = typical - potential.min()
+    if problem.nonlinearity is not None:
+        excess += (
+            abs(problem._nonlinearity.on(np.arange(problem.mesh.n_cells))).max()
+            / problem.hbar
+            * initial.peak**2
+        )
+    speed = np.sqrt(carriers @ carriers + excess / a)
+    wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_GAIN * bands)
+
+    allowed = potential - potential.min() <= a * wavenumbers.max() ** 2
+    found = []
+    for j, line in enumerate(lines):
+        inside = line[allowed.any(tuple(i for i in range(allowed.ndim) if i != j))]
+        low = lows[j] if inside[0] == line[0] else min(inside[0], middles[j] - halves[j])
+        high = highs[j] if inside[-1] == line[-1] else max(inside[-1], middles[j] + halves[j])
+        found.append(Extent(low, high, -wavenumbers[j], wavenumbers[j]))
+    return found
+
+
+def _static_potential(problem: Problem, lines: list[NDArray]) -> NDArray:
+    """Re V/ħ on a lattice; if V changes, its mean."""
+    cells = partial(cells_on_lattice, problem.mesh._topology, lines)
+    times = np.zeros(1) if problem._instants is None else problem._instants.times
+    with np.errstate(all="ignore"):
+        values = np.nan_to_num(problem._potential.on_lattice(lines, times, cells).real / problem.hbar)
+    return np.broadcast_to(values.mean(0), tuple(map(len, lines)))

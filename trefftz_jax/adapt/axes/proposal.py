@@ -1,0 +1,278 @@
+"""The grid that the search will try next, and how it changes with what a run has shown."""
+
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...grid import Calibration, CellAxis, Grid, Lines, WaveAxis
+from ...grid.axis import Axis
+from ...grid.box import conditions_on_sides, kind_of
+from ...grid.occupation import Occupation
+from ...grid.slab_maps import halvings_for
+from ...mesh.clock import Clock
+from ...mesh.labels import table
+from ...problem import Open, Problem
+from ...solution import GridRun
+from ...survey import Timeline
+from .data import Datum
+from .exterior import Behind
+from .features import Features
+from .guess import first_extents
+from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
+from .sides import OpenSide, earlier_padding, opened
+from .splitting import with_splitting
+
+# The most nodes in a cell, if ψ is smooth within the cells and if it is not.
+_MOST_NODES = 28, 20
+# A run has at least so many steps in 1D, 2D and 3D. In one step the spread of the kinetic energy turns the
+# phase by no more than so many radians. A source alone, which may have jumps, asks for no more than so many.
+_FEWEST_STEPS = 32, 16, 8
+_LONGEST_STEP = 1.5
+_MOST_FOR_SOURCE = 10_000
+# A rough function is sampled at about so many points along each axis in 1D, 2D and 3D, and if it changes in
+# time at so many; but at no fewer than so many for each node.
+_SAMPLES = 2**14, 768, 160
+_TIMED_SAMPLES = 2**12, 256, 64
+_FEWEST_PARTS = 3
+# An axis of waves that needs so many in 1D, 2D and 3D for the sake of small features does better with cells.
+_MANY_WAVES = 1024, 200, 100
+# An axis that holds ψ is replaced only by one with under this share of its nodes.
+_WORTH_SHRINKING = 0.85
+# A layer reflects this many digits less than the tolerance.
+_SPARE_DIGITS = 1.5
+# Behind a side that is not flat, the padding holds at least so many radians of the shortest waves.
+_LEAST_PADDING = 20.0
+
+
+class Proposal:
+    """For a concrete problem and a relative error `tol`.
+
+    Attributes:
+        axes: With their padding and layers.
+        sides: For each axis, its open sides that have a layer.
+        densities: For each axis, nodes and the largest probability per length at them, as far as that is known.
+        frequency: About the highest kinetic energy over ħ at which ψ is large.
+        spread: The standard deviation of that energy.
+    """
+
+    def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float) -> None:
+        self.problem = problem
+        self.clock = clock
+        self.tol = tol
+        self.topology = topology = problem.mesh._topology
+        self.span = float(clock.t1 - clock.t0)
+        self.negligible = tol / (100 * self.span)
+        self.a = float(problem.hbar / (2 * table(problem.mass).min()))
+        self.features = Features(problem, clock, timeline, self.negligible)
+        self.initial = Datum.initial(problem, tol / 4)
+        # A source's short waves are not sent out, and so are far fainter in ψ than in the source.
+        self.source = problem.source and Datum.source(problem, self.features.times, min(10 * tol, 0.1))
+        self.conditions = conditions_on_sides(problem)
+        self.is_rough = self.features.is_jagged
+        self.sampling = 1
+        self.sides: list[list[OpenSide | None]] = [[None, None] for _ in range(topology.dim)]
+        self.densities = self.initial.densities()
+        self._set_frequencies(self.initial.spreads)
+        self._extents = first_extents(problem, self.initial, self.source, self.a, self.span)
+        self.axes = [
+            self._axis(j, extent, needs_cells=self._inherits(j)) for j, extent in enumerate(self._extents)
+        ]
+
+    def _set_frequencies(self, spreads: NDArray) -> None:
+        """From the mean and the standard deviation of the wavenumber along each axis."""
+        means, deviations = abs(spreads).T
+        self.frequency = self.a * float(((means + 3 * deviations) ** 2).sum()) + 1 / self.span
+        self.spread = self.a * float(
+            np.linalg.norm(deviations * np.hypot(2 * means, np.sqrt(2) * deviations))
+        )
+
+    @property
+    def fewest_steps(self) -> float:
+        """In a step ψ must move by less than its own width, and no wave of the source may turn by more than 2π."""
+        steps = self.spread * self.span / _LONGEST_STEP
+        if self.source is not None:
+            frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
+            steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
+        return max(steps, _FEWEST_STEPS[self.topology.dim - 1])
+
+    def interval(self, j: int) -> Interval:
+        low, high = (kind_of(condition) for condition in self.conditions[j])
+        most = _MOST_NODES[self.is_rough]
+        return Interval(*self.topology.bounds[:, j], (low, high), self.features.breaks[j], most)
+
+    def _inherits(self, j: int) -> bool:
+        """Whether an earlier run has left waves behind an open side of that axis."""
+        return any(earlier_padding(self.problem, j, side, self.tol / 10) is not None for side in (0, 1))
+
+    def _axis(
+        self, j: int, extent: Extent, needs_cells: bool = False, most: float = np.inf
+    ) -> WaveAxis | CellAxis:
+        """Cells start from no higher wavenumber than the `most`, since each can be refined by itself."""
+        interval = self.interval(j)
+        waves = None if needs_cells else interval.waves(extent, is_centred=self.is_rough)
+        is_twisted = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
+        if is_twisted:
+            # The flux through the period differs from line to line, which only plane waves can follow.
+            return replace(interval, breaks=np.zeros(0)).waves(extent, self.is_rough)  # type: ignore[return-value]
+        if waves is not None and not (self.is_rough and waves.count > _MANY_WAVES[self.topology.dim - 1]):
+            return waves
+        extent = self._extents[j] = extent._replace(
+            lowest=max(extent.lowest, -most), highest=min(extent.highest, most)
+        )
+        return self._opened(j, interval.cells(extent), extent.wavenumber)
+
+    def _opened(self, j: int, axis: CellAxis, wavenumber: float) -> CellAxis:
+        """With layers for waves up to that wavenumber. A side keeps the one that it has, if that will do."""
+        for number, condition in enumerate(self.conditions[j]):
+            side = self.sides[j][number]
+            if isinstance(condition, Open) and (side is None or wavenumber > 1.3 * side.highest):
+                self.sides[j][number] = self._side(j, number, condition, wavenumber)
+        return opened(axis, self.sides[j], _MOST_NODES[self.is_rough])
+
+    def _side(self, j: int, number: int, condition: Open, wavenumber: float) -> OpenSide:
+        behind = Behind(self.problem, self.clock, self.features.times, j, 2 * number - 1, condition)
+        exterior = behind.exterior(wavenumber, self.negligible)
+        padding = (
+            0.0
+            if exterior.is_flat
+            else min(max(exterior.padding, _LEAST_PADDING / wavenumber), exterior.horizon)
+        )
+        digits = _SPARE_DIGITS - np.log10(min(self.tol, 0.03))
+        if (before := self.sides[j][number]) is not None:
+            padding, digits = max(padding, before.padding), before.digits
+        typical = condition.wavenumber or self.initial.wavenumber
+        if typical * np.ptp(self.topology.bounds, axis=0).max() < 1:
+            typical = 0.0
+        inherited = earlier_padding(self.problem, j, number, self.tol / 10)
+        padding = padding if inherited is None else inherited
+        return OpenSide(
+            behind, exterior, padding, digits, typical / condition.band, wavenumber, inherited is not None
+        )
+
+    def grid(self, steps: float) -> Grid:
+        """The grid with its sampling and its splitting, for about so many steps."""
+        grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0)
+        densities = [
+            np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(self.axes, self.densities)
+        ]
+        if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
+            is_scanned = self.problem._potential.varies and not self.problem._potential.is_timed
+            samples = (_SAMPLES if is_scanned else _TIMED_SAMPLES)[grid.dim - 1]
+            axes = [
+                replace(axis, parts=self.sampling * max(_FEWEST_PARTS, samples // axis.size))
+                for axis in self.axes
+            ]
+            grid = replace(grid, axes=tuple(axes))
+        features = self.features
+        grid = with_splitting(grid, self.problem, features.times, densities, features.breaks, self.negligible)
+        return self.for_steps(grid, steps)
+
+    def for_steps(self, grid: Grid, steps: float) -> Grid:
+        """With maps that are accurate enough at so many steps."""
+        total = self.frequency * self.span
+        # The error is that of ψ's tail, which is some hundred times fainter than ψ.
+        linear, cubic = (halvings_for(total / steps, total, degree, 3 * self.tol) for degree in (1, 3))
+        fewest = grid.method.fewest_halvings
+        if grid.scheme == "Strang" or (self.problem.source is not None and linear <= fewest + 1):
+            return replace(grid, halvings=max(linear, fewest), degree=1)
+        return replace(grid, halvings=max(cubic, fewest) if grid.with_cells else 0, degree=3)
+
+    def learn(self, run: GridRun, is_accurate: bool) -> None:
+        """Take note of where ψ has been in a run; and of its energies, if the run `is_accurate` enough."""
+        grid, occupation = run.grid, run.occupation
+        assert occupation is not None
+        self.densities = [
+            (axis.nodes, own / axis.weights) for axis, own in zip(grid.axes, occupation.densities)
+        ]
+        if not is_accurate:
+            return
+        spreads = self.initial.spreads.copy()
+        for j, (axis, spectrum) in enumerate(zip(grid.axes, occupation.spectra)):
+            if isinstance(axis, WaveAxis):
+                k = np.sqrt(spectrum @ axis.wavenumbers**2 / spectrum.sum())
+            else:
+                k = _typical_wavenumber(axis, spectrum)
+            spreads[j, 1] = max(spreads[j, 1], np.sqrt(max(k**2 - spreads[j, 0] ** 2, 0)) / 2)
+        self._set_frequencies(spreads)
+
+    def resize(self, run: GridRun, amplitude: float, may_shrink: bool, may_grow: bool) -> bool:
+        """Fit each axis to where ψ was in a run, but for a part of it with that relative amplitude.
+
+        An axis stays as it is, unless it `may_shrink` by much, or overflowed and `may_grow`.
+         Returns whether any has changed.
+        """
+        before = list(self.axes)
+        occupation: Occupation = run.occupation  # type: ignore[assignment]
+        negligible = amplitude**2 * float(occupation.peak) / len(self.axes)
+        self.is_rough |= run.grid.scheme == "Strang" and any(axis.parts > 1 for axis in run.grid.axes)
+        for j, (axis, density, spectrum) in enumerate(
+            zip(self.axes, occupation.densities, occupation.spectra)
+        ):
+            sides, extent = list(self.sides[j]), self._extents[j]
+            if isinstance(axis, WaveAxis):
+                self._extents[j] = extent_seen(axis, density, spectrum, negligible)
+                self.axes[j] = self._axis(j, self._extents[j], most=1.2 * axis.reach[0])
+            else:
+                fitted = refitted(axis, spectrum, negligible, self.interval(j), may_shrink)
+                at_sides = 2 * (fitted.panels[1] - 4) / np.diff(fitted.panels[0])
+                self.axes[j] = self._opened(j, fitted, max(self._extents[j].wavenumber, *at_sides[[0, -1]]))
+            is_smaller = may_shrink and self.axes[j].size < _WORTH_SHRINKING * axis.size
+            if not (is_smaller or (may_grow and unresolved(axis, density, spectrum) > negligible)):
+                self.axes[j], self.sides[j], self._extents[j] = axis, sides, extent
+        return self.axes != before
+
+    def refine(self, factor: float) -> None:
+        """Give all axes so many times their nodes."""
+        self.axes = [scaled(axis, factor) for axis in self.axes]
+
+    def improve_sides(self, growth: float) -> None:
+        """Make the layers better, and any padding so many times as wide."""
+        self.sides = [[side and side.richer(growth) for side in own] for own in self.sides]
+        self.axes = [self._with_sides(axis, own) for axis, own in zip(self.axes, self.sides)]
+
+    def _with_sides(self, axis: WaveAxis | CellAxis, sides: list[OpenSide | None]) -> WaveAxis | CellAxis:
+        return opened(axis, sides, _MOST_NODES[self.is_rough]) if isinstance(axis, CellAxis) else axis
+
+    def with_poorer_sides(self, grid: Grid, flat: bool) -> Grid:
+        """With poorer layers behind those of its open sides that are `flat`, or behind those that are not."""
+        sides = [[s.poorer() if s and s.exterior.is_flat == flat else s for s in own] for own in self.sides]
+        return with_axes(grid, list(map(self._with_sides, grid.axes, sides)))  # type: ignore[arg-type]
+
+    def lost_before(self) -> float:
+        """The relative amplitude that an earlier run has absorbed, if this problem may bring any of it back."""
+        sides = [side for own in self.sides for side in own if side is not None and side.is_inherited]
+        if all(side.exterior.padding <= 1.5 * side.padding + 2 * np.pi / side.highest for side in sides):
+            return 0.0
+        runs = self.problem.initial._runs
+        left = sum(float(np.max(run.tally.outflow, initial=0)) for run in runs)
+        return float(np.sqrt(left / max(float(run.tally.peak) for run in runs)))
+
+    def calibration(self, splitting: float, strength: float, limit: float) -> Calibration:
+        lowest = [side.lowest for own in self.sides for side in own if side is not None]
+        if not lowest:
+            return Calibration(splitting, strength, limit)
+        return Calibration(splitting, strength, limit, self.a * self.span, max(lowest) or np.inf)
+
+
+def with_axes(grid: Grid, axes: list[WaveAxis | CellAxis]) -> Grid:
+    """A grid that is split in the same places, on other nodes."""
+    return replace(grid, axes=tuple(axes), lines=tuple(map(_moved, grid.lines, grid.axes, axes)))
+
+
+def _moved(lines: Lines, old: Axis, new: Axis) -> Lines:
+    def nearest(node: int, first: int, stop: int) -> int:
+        return first + int(abs(new.nodes[first:stop] - old.nodes[node]).argmin())
+
+    starts = [0]
+    if isinstance(old, CellAxis):
+        starts += np.searchsorted(new.nodes, old.edges[old.cell_of[list(lines.starts[1:])]]).tolist()
+    anchors = tuple(map(nearest, lines.anchors, starts, [*starts[1:], new.size]))
+    return Lines(tuple(starts), anchors, nearest(lines.centre, 0, new.size))
+
+
+def _typical_wavenumber(axis: CellAxis, spectrum: NDArray) -> float:
+    """A wave fills a cell's Legendre polynomials up to the degree k·w/2, and most of all those near it."""
+    widths = np.diff(axis.edges)[axis.cell_of]
+    k = 2 * np.maximum(axis.degrees - 1, 0) / widths
+    return float(1.2 * np.sqrt(spectrum @ k**2 / spectrum.sum()))

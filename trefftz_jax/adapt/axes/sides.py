@@ -1,0 +1,135 @@
+"""The padding and the absorbing layers that an axis of cells gets behind its open sides."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..._tracing import on_host
+from ...dg.absorbing import depth_for_time, depth_for_waves
+from ...grid import CellAxis
+from ...grid.box import side_faces
+from ...problem import Problem
+from .exterior import Behind, Exterior
+from .resize import FEWEST_NODES, divided, with_cells
+
+# The first cell of a layer is so many radians of the shortest wave wide, and each next one ends up to so many
+# times as deep. Each has so many nodes, and so many more for each digit. These are the cheapest choices that a
+# search found to give reflections of 10^−digits, for 2.5 to 9 digits and bands of 6 to 100 times the lowest k.
+_FIRST_CELL = 14.0
+_GROWTH = 4.5
+_NODES = 1.5
+_NODES_PER_DIGIT = 1.5
+
+
+@dataclass(frozen=True)
+class OpenSide:
+    """How one open side is treated.
+
+    Attributes:
+        padding: How far the real cells reach behind the side.
+        digits: The layer reflects less than 10^−digits of any wave within the run, and at all times of those
+            with wavenumbers from `lowest` up.
+        highest: The wavenumber of the shortest waves that arrive.
+        is_inherited: Whether an earlier run has left waves behind the side, so that the layer must start where
+            that run's did.
+    """
+
+    behind: Behind
+    exterior: Exterior
+    padding: float
+    digits: float
+    lowest: float
+    highest: float
+    is_inherited: bool
+
+    def layer(self) -> tuple[NDArray, NDArray, int]:
+        """The depths at which its cells end, their counts of nodes, and in how many of them V is continued."""
+        behind = self.behind
+        depth = depth_for_time(behind.a * behind.span, self.digits)
+        if self.lowest:
+            depth = max(depth, depth_for_waves(self.lowest, self.digits))
+        continued = (
+            behind.continued_depth(self.padding, depth) if "potential" in self.exterior.followed else 0.0
+        )
+        first = min(_FIRST_CELL / self.highest, depth / 2)
+        if continued < first / 8:
+            continued = 0.0
+        stops = sorted({continued, depth} - {0.0})
+        if stops[0] > 1.5 * first:
+            stops.insert(0, first)
+        depths = [stops[0]]
+        for start, stop in zip(stops, stops[1:]):
+            depths += [
+                *np.geomspace(start, stop, int(np.ceil(np.log(stop / start) / np.log(_GROWTH))) + 1)[1:]
+            ]
+        counts = np.full(len(depths), int(np.ceil(_NODES + _NODES_PER_DIGIT * self.digits)))
+        return np.array(depths), counts, int((np.array(depths) <= continued * (1 + 1e-9)).sum())
+
+    def poorer(self) -> "OpenSide":
+        """With a layer that reflects some ten times as much, and half the padding unless that is complete."""
+        is_complete = self.exterior.is_flat or self.is_inherited or self.padding >= self.exterior.horizon
+        return replace(self, digits=self.digits - 1, padding=self.padding / (1 if is_complete else 2))
+
+    def richer(self, growth: float) -> "OpenSide":
+        is_fixed = self.exterior.is_flat or self.is_inherited
+        padding = self.padding if is_fixed else min(growth * self.padding, self.exterior.horizon)
+        return replace(self, digits=self.digits + 1, padding=max(padding, self.padding))
+
+
+def opened(axis: CellAxis, sides: list[OpenSide | None], most_nodes: int) -> CellAxis:
+    """The axis with the padding and the layer of each of its open sides in the place of any that it had."""
+    cells = axis.physical_cells
+    edges, counts = axis.edges[cells.start : cells.stop + 1], axis.counts[cells]
+    (low, *_, high), _ = axis.panels
+    # The low side is treated as the high side of the mirrored axis.
+    for side, end in zip(sides, (-low, high)):
+        edges, counts = -edges[::-1], counts[::-1]
+        if side is not None:
+            edges, counts = _padded(edges, counts, end + side.padding, side.highest, most_nodes)
+    axis = with_cells(axis, edges, counts)
+
+    ends = []
+    for side, end in zip(sides, axis.ends):
+        edges, counts = -edges[::-1], counts[::-1]
+        if side is not None:
+            depths, nodes, continued = side.layer()
+            edges, counts = np.append(edges, edges[-1] + depths), np.append(counts, nodes)
+            end = end._replace(layer=len(depths), continued=continued, followed=side.exterior.followed)
+        ends.append(end)
+    return replace(axis, edges=edges, counts=counts, ends=(ends[0], ends[1]))
+
+
+def _padded(
+    edges: NDArray, counts: NDArray, end: float, wavenumber: float, most: int
+) -> tuple[NDArray, NDArray]:
+    """Cells that reach out to exactly that end: with some added for waves of that wavenumber, or some cut off."""
+    if np.isclose(edges[-1], end, rtol=0, atol=1e-9 * np.ptp(edges)):
+        return edges, counts
+    if edges[-1] < end:
+        more = divided(np.array([edges[-1], end]), np.array([wavenumber * (end - edges[-1]) / 2 + 5]), most)
+        return np.append(edges, more[0][1:]), np.append(counts, more[1])
+    last = np.searchsorted(edges, end - 1e-9 * np.ptp(edges)) - 1
+    share = (end - edges[last]) / (edges[last + 1] - edges[last])
+    shortened = min(counts[last], int(np.ceil(np.sqrt(share) * counts[last])) + FEWEST_NODES)
+    return np.append(edges[: last + 1], end), np.append(counts[:last], shortened)
+
+
+def earlier_padding(problem: Problem, j: int, side: int, negligible: float) -> float | None:
+    """If the problem continues a run whose waves have passed that open side, that run's padding there.
+
+    Waves with a `negligible` relative amplitude do not count.
+    """
+    if problem._function is not None:
+        return None
+    runs = on_host(problem.initial._runs)
+    topology = runs[-1].problem.mesh._topology
+    names = [
+        name for name, faces in topology.boundaries.items() if (faces & side_faces(topology)[j, side]).any()
+    ]
+    passed = sum(
+        abs(run.outflow(name)) for run in runs for name in names if name in run.problem.mesh.boundaries
+    )
+    if names and passed <= negligible**2 * max(run.tally.peak for run in runs):
+        return None
+    return runs[-1].padding(j, side)

@@ -1,0 +1,63 @@
+"""The slabs of a march on a grid: edges on the switches of V, and shorter slabs through its pulses."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ...mesh.clock import Clock, Schedule
+from ...survey import Timeline
+from ..slabs import even_slabs, shortest_overlapped, with_breaks
+
+NESTING = 4
+"""The slabs come in groups of so many equal ones, so that runs with a half and a quarter of them share edges."""
+
+# Up to so many intervals between switches each get a length of slab of their own, and so their own static V.
+_STAGES = 6
+
+
+class Steps:
+    """Proposes slabs. Times are fractions of the run."""
+
+    def __init__(self, clock: Clock, timeline: Timeline | None, tol: float) -> None:
+        self.clock = clock
+        self.timeline = timeline
+        self.edges = with_breaks(np.array([0.0, 1.0]), timeline)
+        # A scheme of order 4 needs about so many groups of slabs for a piece of the timeline.
+        self.per_piece = 0.1 * tol**-0.25
+
+    def groups(self, count: float, refinement: float) -> NDArray:
+        """The edges of groups for at least `count` slabs to the run, and `refinement` times the usual in pulses."""
+        staged = self.timeline is not None and 2 < len(self.edges) <= _STAGES + 1
+        edges = even_slabs(self.edges, count / NESTING, staged)
+        while self.timeline is not None:
+            lows, highs = edges[:-1], edges[1:]
+            shortest = shortest_overlapped(self.timeline.pieces_everywhere, lows, highs)
+            long = ((highs - lows) * max(1.0, self.per_piece * refinement) > 1.001 * shortest) & (
+                shortest > 1e-9
+            )
+            if not long.any():
+                break
+            edges = np.union1d(edges, (lows + highs)[long] / 2)
+        return edges
+
+    def of(self, groups: NDArray, each: int) -> Clock:
+        """With each group cut into so many slabs."""
+        return self._clock(
+            np.interp(np.arange((len(groups) - 1) * each + 1) / each, range(len(groups)), groups)
+        )
+
+    def finest(self, groups: NDArray) -> Clock:
+        """The slabs of those groups; or, if the user gave slabs, these cut until none is longer than those."""
+        schedule = self.clock.schedule
+        if schedule.steps == 1:
+            return self.of(groups, NESTING)
+        given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
+        edges = even_slabs(with_breaks(given, self.timeline), NESTING / np.diff(groups).max(), False)
+        while True:
+            lows, highs = edges[:-1], edges[1:]
+            long = NESTING * (highs - lows) > 1.001 * shortest_overlapped(groups, lows, highs)
+            if not long.any():
+                return self._clock(edges)
+            edges = np.union1d(edges, (lows + highs)[long] / 2)
+
+    def _clock(self, edges: NDArray) -> Clock:
+        return Clock(self.clock.t0, self.clock.t1, Schedule(len(edges) - 1, edges, 1e-14))

@@ -1,0 +1,134 @@
+"""The automatic solve on cells, by the paper's method."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tracing import concrete, replaced
+from ..basis import Basis
+from ..march import Options, march
+from ..mesh.clock import Clock
+from ..problem import Flux, Problem
+from ..survey import Timeline, survey, with_changes
+from .band import measure_band
+from .cells import Cells
+from .choice import Attempt, Choice, Strategy
+from .diagnosis import explain
+from .estimate import CHECKS
+from .forced import Forced
+from .loop import search
+from .plausibility import check_work
+from .request import Found, Request, steps_of
+from .windows import Windows
+
+_BUDGET = 3e7
+# The errors that a slab's rounds leave add up, so all slabs together get this share of the tolerance.
+_SETTLE = 0.03
+# The search takes about so many seconds to compile, and so many times as long as its first attempt besides.
+_COMPILATION = 5.0
+_ATTEMPTS = 2.5
+
+
+class OnCells:
+    """The search for cells, slabs and, unless one is given, a basis."""
+
+    def __init__(self, request: Request, basis: Basis | None, flux: Flux) -> None:
+        self.request = request
+        self.basis = basis
+        self.flux = flux
+        self.budget = (request.budget or _BUDGET) / request.clock.schedule.steps
+
+    @cached_property
+    def _start(self) -> tuple[Strategy, Choice]:
+        request = self.request
+        return start(request.seen, request.clock, self.basis, request.tol, self.budget)
+
+    @cached_property
+    def seconds(self) -> float:
+        """About how long the search will take; infinite if it has no hope of meeting the tolerance."""
+        try:
+            strategy, first = self._start
+        except ValueError:
+            return np.inf
+        if not isinstance(strategy, Cells):
+            return _COMPILATION
+        return (
+            _COMPILATION + _ATTEMPTS * strategy.seconds(first) if strategy.aim <= self.request.tol else np.inf
+        )
+
+    def search(self) -> Found:
+        request = self.request
+        outcome = search(*self._start, self._attempt, request.tol, self.budget)
+        choice, run = outcome.attempt.choice, outcome.attempt.run
+        settle = self._settle(choice)
+        settings = dict(
+            steps=steps_of(run.clock),
+            basis=choice.basis,
+            flux=jax.tree.map(concrete, run.flux),
+            quadrature=run.orders,
+            subdivision=choice.subdivision,
+        )
+        if settle is not None:
+            settings["settle"] = settle
+
+        def again(problem: Problem, clock: Clock) -> tuple[Problem, Basis, Clock, Options]:
+            fixed = replace(request.options, quadrature=run.orders, settle=settle)
+            return choice.subdivision.of(problem), choice.basis, choice.clock(clock), fixed
+
+        solution = request.without_checks(outcome.attempt.solution)
+        return Found(solution, outcome.estimate, settings, lambda: explain(outcome, request.tol), again)
+
+    def _settle(self, choice: Choice) -> float | None:
+        request = self.request
+        if not request.problem._forcings:
+            return None
+        return request.options.settle or _SETTLE * request.tol / choice.steps(request.clock)
+
+    def _attempt(self, choice: Choice) -> Attempt:
+        request = self.request
+        given = request.clock
+        options, times = request.keeping(given.t0 + (given.t1 - given.t0) * CHECKS)
+        quadrature = choice.quadrature or options.quadrature
+        options = replace(options, fewer=choice.fewer, quadrature=quadrature, settle=self._settle(choice))
+        clock = choice.clock(given)
+        with request.bar(clock):
+            extras: dict[str, Any] = dict(times=times, continues=request.continues, small=choice.small)
+            solution = march(
+                choice.subdivision.of(request.problem), choice.basis, self.flux, clock, options, **extras
+            )
+        return Attempt.of(choice, solution)
+
+
+def start(
+    problem: Problem, clock: Clock, basis: Basis | None, tol: float, budget: float = _BUDGET
+) -> tuple[Strategy, Choice]:
+    """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
+    timeline = Timeline(problem, clock) if problem._forcings else None
+    seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
+    surveyed = survey(seen, tol / (1e3 * float(clock.t1 - clock.t0)))
+    subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
+    surveyed = surveyed._replace(subdivision=subdivision)
+    aim = tol
+    while True:
+        band = measure_band(subdivision.of(problem), clock, aim / 10)
+        strategy: Strategy
+        if timeline is not None:
+            strategy = Forced(problem, surveyed, band, clock, aim, basis, budget, timeline)
+        elif basis is None and problem.mesh.dim == 1 and not problem._extras:
+            strategy = Windows(problem, surveyed, band, clock, aim)
+        else:
+            strategy = Cells(problem, surveyed, band, clock, aim, basis, budget)
+        draft = strategy.first(aim)
+        if draft.work <= budget or aim >= 0.1:
+            break
+        aim = min(10 * aim, 0.1)
+    steps = clock.schedule.steps
+    check_work(problem, band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps)
+    slack = 1.0
+    while draft.work > budget and slack < 1e6:
+        slack *= 1.3
+        draft = strategy.first(aim, slack)
+    return strategy, draft.make()

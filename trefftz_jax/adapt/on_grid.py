@@ -1,0 +1,78 @@
+"""The automatic solve along the axes of a grid."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..grid import Grid
+from ..grid.box import conditions_on_sides, obstacle
+from ..march import Options, march
+from ..mesh.clock import Clock
+from ..problem import Flux, Open, Problem
+from ..problem.initial import mean_wavenumber
+from ..solution import Solution
+from .axes import GridOutcome, search_grids
+from .axes.exterior import Behind
+from .diagnosis import explain_on_grid
+from .request import Found, Request, steps_of
+
+# The default for the most nodes × steps of one run. It takes some minutes on a CPU.
+_BUDGET = 2e9
+
+
+def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
+    """The best outcome on a grid, if there is any.
+
+    `rival` gives about the seconds of a march on cells. If that promises to be quicker, the search ends early.
+    """
+
+    def solve(grid: Grid, clock: Clock, checks: NDArray, final: bool) -> Solution:
+        # A run keeps the bottom of a slab, so the slab above each check is kept too.
+        above = checks[:-1] + 1e-3 * clock.durations.min()
+        checks = np.append(checks, above)
+        options, times = (
+            request.keeping(checks) if final else (replace(request.options, save=len(checks)), checks)
+        )
+        with request.bar(clock):
+            return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
+
+    return search_grids(request.seen, request.clock, request.tol, request.budget or _BUDGET, solve, rival)
+
+
+def as_found(outcome: GridOutcome, request: Request) -> Found:
+    grid, schedule = outcome.run.grid, outcome.run.clock.schedule
+
+    def again(problem: Problem, clock: Clock) -> tuple[Problem, Grid, Clock, Options]:
+        return problem, grid, Clock(clock.t0, clock.t1, schedule), request.options
+
+    settings = dict(steps=steps_of(outcome.run.clock), basis=grid)
+    solution = request.without_checks(outcome.solution)
+    return Found(solution, outcome.estimate, settings, lambda: explain_on_grid(outcome, request.tol), again)
+
+
+def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:
+    """Whether a grid should be tried first. On a static line, energy windows are hard to beat."""
+    if obstacle(problem):
+        return False
+    return problem.mesh.dim > 1 or bool(problem._extras) or goes_on_behind_sides(problem, clock, tol)
+
+
+def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
+    """Whether V, A or g changes how waves move behind an open side, which a layer of cells cannot follow."""
+    span = float(clock.t1 - clock.t0)
+    sides = [
+        (j, 2 * number - 1, condition)
+        for j, pair in enumerate(conditions_on_sides(problem))
+        for number, condition in enumerate(pair)
+        if isinstance(condition, Open)
+    ]
+    if not sides or not problem._varies:
+        return False
+    wavenumber = 3 * (mean_wavenumber(problem) or 10 / np.ptp(problem.mesh._topology.bounds, axis=0).max())
+    times = clock.t0 + span * np.array([0.137, 0.521, 0.883])
+    return not all(
+        Behind(problem, clock, times, *side).exterior(wavenumber, tol / (100 * span)).is_flat
+        for side in sides
+    )

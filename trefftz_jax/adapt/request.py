@@ -1,0 +1,102 @@
+"""What an automatic solve is asked for, and what each of its two searches gives back."""
+
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import replaced
+from ..march import Options
+from ..march.progress import bar
+from ..mesh.clock import Clock
+from ..problem import Problem
+from ..solution import Solution
+
+# The seconds after which a bar appears that was not asked for.
+_PATIENCE = 8.0
+
+
+@dataclass
+class Request:
+    """All of its values are concrete.
+
+    Attributes:
+        seen: The problem as the choices see it. Under `grad` its V also shows its own derivatives.
+        wanted: The times of `save`, if that is not a word.
+        continues: Whether an initial solution joins the history.
+    """
+
+    problem: Problem
+    seen: Problem
+    clock: Clock
+    options: Options
+    wanted: NDArray | None
+    continues: bool
+    progress: bool | None
+    tol: float
+    budget: float | None
+    attempts: int = 0
+    started: float = field(default_factory=time.monotonic)
+
+    def bar(self, clock: Clock, label: str | None = None) -> AbstractContextManager:
+        """The progress bar for a march; by default, for one more attempt."""
+        self.attempts += label is None
+        left = max(_PATIENCE - (time.monotonic() - self.started), 1e-3)
+        delay = {None: left, True: 0, False: None}[self.progress]
+        return bar(clock.schedule.steps, delay, label or f"attempt {self.attempts}")
+
+    def keeping(self, checks: NDArray) -> tuple[Options, NDArray | None]:
+        """The options and the times for an attempt that keeps the times of some `checks` after the user's."""
+        if self.options.save == "all":
+            return self.options, None
+        times = np.append([] if self.wanted is None else self.wanted, checks)
+        return replace(self.options, save=len(times)), times
+
+    def without_checks(self, solution: Solution) -> Solution:
+        """Such an attempt with only what the user asked for."""
+        run = solution._runs[-1]
+        if run.slabs is None:
+            return solution
+        keep = np.append(np.arange(0 if self.wanted is None else len(self.wanted)), -1)
+        run = replaced(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
+        return replaced(solution, _runs=(*solution._runs[:-1], run))
+
+
+class Found(NamedTuple):
+    """The best solution of a search, and the estimate of its relative error.
+
+    Attributes:
+        settings: The keyword arguments of `solve` that repeat it.
+        explain: Gives the message for an estimate that is over the tolerance.
+        again: From the user's problem and clock, which may be traced, to the problem, the basis, the clock and
+            the options for the same march.
+    """
+
+    solution: Solution
+    estimate: float
+    settings: dict[str, Any]
+    explain: Callable[[], str]
+    again: Callable[[Problem, Clock], tuple[Problem, Any, Clock, Options]]
+
+
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """What an automatic solve settled on, and its estimate of the relative error."""
+
+    options: dict[str, Any]
+    estimate: float
+    details: dict[str, str] = field(default_factory=dict)
+    """Messages for flags of the status, which say more than their usual ones."""
+
+    def settings(self) -> dict[str, Any]:
+        return dict(self.options)
+
+
+def steps_of(clock: Clock) -> int | NDArray:
+    """A clock's slabs as `solve` takes them."""
+    schedule = clock.schedule
+    return schedule.steps if schedule.fractions is None else clock.edge(np.arange(schedule.steps + 1))

@@ -1,0 +1,89 @@
+"""Operations on values at the nodes of a grid, in NumPy or in JAX, whichever the values belong to.
+
+Such an array has the grid's axes last, after any axes for times or for a batch. So an axis of the grid is
+named by its `place`, which is counted from the end: −2 for x and −1 for y in 2D.
+"""
+
+from collections.abc import Sequence
+from math import factorial, prod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+
+from .._tracing import AnyArray, namespace
+
+
+def along(matrix: AnyArray, values: AnyArray, place: int) -> AnyArray:
+    """Multiply every line of the values along one axis by a matrix (m, n)."""
+    if namespace(matrix, values) is jnp:
+        if jnp.iscomplexobj(values) and not jnp.iscomplexobj(matrix):
+            return jax.lax.complex(along(matrix, values.real, place), along(matrix, values.imag, place))
+        return jnp.moveaxis(jnp.tensordot(values, matrix, (place, 1)), -1, place)
+    before, after = values.shape[:place], values.shape[place:][1:]
+    if place == -1:
+        return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(*before, -1)
+    return (matrix @ values.reshape(-1, values.shape[place], prod(after))).reshape(*before, -1, *after)
+
+
+def lying(line: AnyArray, place: int) -> AnyArray:
+    """A value for each node of one axis, shaped to broadcast against the whole grid."""
+    return line.reshape((*line.shape, *[1] * (-1 - place)))
+
+
+def outer(lines: Sequence[AnyArray]) -> AnyArray:
+    """The products of one value from each axis's line."""
+    return prod(lying(line, j - len(lines)) for j, line in enumerate(lines))
+
+
+def part(values: AnyArray, index: Any, place: int) -> AnyArray:
+    """The values at an index, or in a slice, of one axis."""
+    return values[(..., index, *[slice(None)] * (-1 - place))]
+
+
+def fourier_library(values: AnyArray) -> Any:
+    """The module whose Fourier transforms suit the values. SciPy's are quicker than NumPy's."""
+    return jnp.fft if namespace(values) is jnp else scipy.fft
+
+
+def phase_factor(angle: AnyArray) -> AnyArray:
+    """exp(−i·angle), for a real or a complex angle.
+
+    Neither library vectorises its complex exponential on a CPU. With a nonlinearity, or a potential that
+    changes, that function would take most of a march's time; these formulas take a fifth as long.
+    """
+    xp = namespace(angle)
+    if xp.iscomplexobj(angle):
+        return xp.exp(angle.imag) * phase_factor(angle.real)
+    if xp is jnp:
+        return _by_series(angle)
+    tangent = np.tan(angle / -2)
+    scale = 2 / (1 + tangent * tangent)
+    factor = np.empty(np.shape(angle), np.result_type(angle, 1j))
+    factor.real = scale - 1
+    factor.imag = scale * tangent
+    return factor
+
+
+@jax.custom_jvp
+def _by_series(angle: jax.Array) -> jax.Array:
+    """From Taylor's series at a quarter of the reduced angle, where nine terms reach round-off."""
+    quarter = (2 * np.pi * jnp.round(angle / (2 * np.pi)) - angle) / 4
+    squared = quarter * quarter
+    cosine: Any = 0.0
+    sine: Any = 0.0
+    for j in reversed(range(9)):
+        cosine = cosine * squared + (-1) ** j / factorial(2 * j)
+        sine = sine * squared + (-1) ** j / factorial(2 * j + 1)
+    sine = sine * quarter
+    for _ in range(2):
+        cosine, sine = (cosine - sine) * (cosine + sine), 2 * sine * cosine
+    return jax.lax.complex(cosine, sine)
+
+
+@_by_series.defjvp
+def _derivative(angles: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    factor = _by_series(*angles)
+    return factor, jax.lax.complex(factor.imag * changes[0], -factor.real * changes[0])

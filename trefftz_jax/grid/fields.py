@@ -1,0 +1,137 @@
+"""V, g and the source, divided by ħ, at the nodes of a grid."""
+
+from abc import abstractmethod
+from functools import lru_cache, partial
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, Module, namespace, replaced
+from ..mesh import Topology
+from ..mesh.labels import table
+from ..mesh.locate import cells_on_lattice
+from ..mesh.raster import region_shares
+from ..problem.coefficients import Potential
+from .arrays import lying
+from .axis import Axis
+from .grid import Grid
+
+# Up to so many regions of a mesh that is no grid are rasterised. With more, each sample seeks its cell.
+_FEW_REGIONS = 16
+
+TABLE_TIMES = np.linspace(0, 1, 13)
+"""A `Tabulated` field is known at these shares of each slab. Schemes that kick evenly use some of them."""
+
+
+class Field(Module):
+    """A function at the nodes. An axis along which it is sure to be constant may have the length 1."""
+
+    @abstractmethod
+    def at(self, times: AnyArray) -> AnyArray:
+        """The values (…times, …nodes). If the field is static, the axes for the times have the length 1."""
+
+    @abstractmethod
+    def times(self, factor: float) -> "Field": ...
+
+
+class Constant(Field):
+    """A field that does not change in time."""
+
+    values: AnyArray
+
+    def at(self, times: AnyArray) -> AnyArray:
+        return self.values.reshape((1,) * np.ndim(times) + self.values.shape)
+
+    def times(self, factor: float) -> Field:
+        return Constant(factor * self.values)
+
+
+class Changing(Field):
+    """A user's function of time, which is evaluated whenever it is needed.
+
+    Attributes:
+        given: In one of the forms of a problem's potential.
+        is_source: Whether it is zero behind open sides.
+    """
+
+    given: Any
+    hbar: AnyArray
+    grid: Grid
+    is_source: bool = eqx.field(static=True)
+
+    def at(self, times: AnyArray) -> AnyArray:
+        values = at_nodes(self.given, self.grid, times.ravel(), self.is_source) / self.hbar
+        values = namespace(values).broadcast_to(values, (times.size, *values.shape[1:]))
+        return values.reshape(*times.shape, *values.shape[1:])
+
+    def times(self, factor: float) -> Field:
+        return replaced(self, hbar=self.hbar / factor)
+
+
+class Tabulated(Field):
+    """What a file keeps of a `Changing` field: a sum of products of a function of time and one of space.
+
+    Attributes:
+        edges: Of the slabs within which it is known, (slabs, 2).
+        factors: The functions of time at the `TABLE_TIMES` of each of those, (slabs, times, terms).
+        shapes: The functions of space, (terms, …nodes).
+    """
+
+    edges: AnyArray
+    factors: AnyArray
+    shapes: AnyArray
+
+    def at(self, times: AnyArray) -> AnyArray:
+        xp = namespace(self, times)
+        lows, highs = xp.asarray(self.edges).T
+        slab = xp.clip(xp.searchsorted(highs, times), 0, len(lows) - 1)
+        share = (times - lows[slab]) / (highs - lows)[slab]
+        known = clear_of_edges(TABLE_TIMES)
+        others = ~np.eye(len(known), dtype=bool)
+        ratios = (share[..., None, None] - known) / np.where(others, known[:, None] - known, 1)
+        lagrange = xp.where(others, ratios, 1).prod(-1)
+        return xp.tensordot((lagrange[..., None] * xp.asarray(self.factors)[slab]).sum(-2), self.shapes, 1)
+
+    def times(self, factor: float) -> Field:
+        return replaced(self, shapes=factor * self.shapes)
+
+
+def clear_of_edges(shares: NDArray) -> NDArray:
+    """Shares of a slab, with its two edges moved just inside, where V may have been switched."""
+    return shares.clip(1e-6, 1 - 1e-6)
+
+
+def field_of(given: Any, hbar: AnyArray, grid: Grid, is_source: bool = False) -> Field:
+    """For something in one of the forms of a problem's potential."""
+    if Potential.of(given, grid.topology, None).is_timed:
+        return Changing(given, hbar, grid, is_source)
+    return Constant(at_nodes(given, grid, np.zeros(1), is_source)[0] / hbar)
+
+
+def at_nodes(given: Any, grid: Grid, times: AnyArray, is_source: bool = False) -> AnyArray:
+    """The values (times, …nodes) that stand for a potential or a source at the nodes."""
+    term = Potential.of(given, grid.topology, None)
+    is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
+    if is_meshed_freely and not term.varies and 0 < np.ptp(term.labels) < _FEW_REGIONS:
+        shares = _region_shares(grid.topology, grid.axes, tuple(term.labels.tolist()))
+        values = table(given)[: len(shares)]
+        return namespace(values).tensordot(values, shares, 1)[None]
+    lines = [axis.samples.clip(*axis.limits("source" if is_source else "potential")) for axis in grid.axes]
+    values = term.on_lattice(lines, times, partial(cells_on_lattice, grid.topology, lines))
+    for axis, place in zip(grid.axes, grid.places):
+        if values.shape[place] > 1:
+            values = axis.from_samples(values, place)
+        if is_source and not axis.inside.all():
+            values = values * lying(axis.inside, place)
+    return values
+
+
+@lru_cache(maxsize=4)
+def _region_shares(topology: Topology, axes: tuple[Axis, ...], labels: tuple[int, ...]) -> NDArray:
+    """The values at the nodes that stand for the indicator function of each label."""
+    shares = region_shares(topology, np.array(labels), [axis.samples for axis in axes])
+    for place, axis in zip((-2, -1), axes):
+        shares = axis.from_samples(shares, place)
+    return shares.real

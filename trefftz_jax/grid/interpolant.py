@@ -1,0 +1,77 @@
+"""From values at the nodes of a grid to values anywhere."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from math import prod
+
+import numpy as np
+
+from .._tracing import AnyArray, in_blocks, is_traced, staged
+from .arrays import along
+from .equation import Equation
+
+# About so many numbers are held at once for scattered points.
+_BATCH = 2**20
+
+Rows = Callable[[int, AnyArray], AnyArray]
+"""From an axis's number and some coordinates along it, to a row over that axis's modes for each."""
+
+
+class Interpolant:
+    """The functions whose values at the nodes are `psi` (functions, …nodes). They are zero beyond the axes.
+
+    A `slope` is the number of an axis along which to differentiate.
+    """
+
+    def __init__(self, equation: Equation, psi: AnyArray) -> None:
+        self.equation = equation
+        self.grid = equation.grid
+        self.coefficients = psi
+        for j, (axis, place) in enumerate(zip(self.grid.axes, self.grid.places)):
+            self.coefficients = axis.coefficients(self.coefficients, place, equation.bloch_along(j))
+
+    def modes(self, j: int, x: AnyArray, slope: int | None = None) -> AnyArray:
+        return self.grid.axes[j].modes(staged(x), self.equation.bloch_along(j), j == slope)
+
+    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
+        """The values (functions, x, y, …) at every combination of a point of each of the `lines`."""
+        return self._on_lattice(self.modes, lines)
+
+    def at(self, x: AnyArray, slope: int | None = None) -> AnyArray:
+        """The values (functions, points) at points (points, d)."""
+        return self.summed(partial(self.modes, slope=slope), x)
+
+    def paired(self, x: AnyArray, slope: int | None = None) -> AnyArray:
+        """The value (functions,) of each function at a point of its own."""
+        values = self.coefficients
+        for j in range(self.grid.dim):
+            modes = self.modes(j, x[:, j], slope)
+            values = (modes[:, None] @ values.reshape(*modes.shape, -1))[:, 0]
+        return values[:, 0]
+
+    def summed(self, rows: Rows, x: AnyArray) -> AnyArray:
+        """The sums (functions, points) of the coefficients times the product of the axes' rows.
+
+        Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones.
+        """
+        if self.grid.dim > 1 and not is_traced(x):
+            lines, places = zip(*(np.unique(own, return_inverse=True) for own in np.asarray(x).T))
+            if prod(map(len, lines)) <= 8 * len(x):
+                return self._on_lattice(rows, lines)[(slice(None), *places)]
+
+        def at_some(some: AnyArray) -> AnyArray:
+            values = along(rows(0, some[:, 0]), self.coefficients, -self.grid.dim)
+            for j in range(1, self.grid.dim):
+                own = rows(j, some[:, j])
+                values = (own[:, None] @ values.reshape(*values.shape[:2], own.shape[1], -1))[:, :, 0]
+            return values.reshape(values.shape[:2]).T
+
+        widest = max(*self.grid.shape, self.coefficients.size // self.grid.shape[0])
+        return in_blocks(at_some, (x,), max(1, _BATCH // widest)).T
+
+    def _on_lattice(self, rows: Rows, lines: Sequence[AnyArray]) -> AnyArray:
+        values = self.coefficients
+        # The axes that shrink most go first.
+        for j in sorted(range(self.grid.dim), key=lambda j: len(lines[j]) / self.grid.shape[j]):
+            values = along(rows(j, lines[j]), values, self.grid.places[j])
+        return values

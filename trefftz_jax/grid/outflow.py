@@ -1,0 +1,57 @@
+"""The probability that leaves through the named boundaries during the sweeps."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace
+from ..mesh.locate import cells_on_lattice
+from .arrays import outer
+from .box import side_faces
+from .cells import CellAxis
+from .grid import Grid
+from .step import Step
+from .sweeps import BOOLE
+
+
+def absorbing_axes(grid: Grid) -> list[int]:
+    """Those with a side that probability can cross."""
+    return [
+        j
+        for j, axis in enumerate(grid.axes)
+        if isinstance(axis, CellAxis) and any(end.kind in ("open", "robin") for end in axis.ends)
+    ]
+
+
+def outflow(step: Step, traces: list[AnyArray], slabs: int) -> AnyArray:
+    """Through each boundary in each of some slabs, (slabs, names), from the traces that `step` gave for them.
+
+    Each sweep carries a current through the two sides of its own axis, and no other.
+    """
+    grid = step.equation.grid
+    total: AnyArray = np.zeros((slabs, len(grid.topology.boundaries)))
+    for own, (j, duration) in zip(traces, step.passes(absorbing_axes(grid))):
+        xp = namespace(own)
+        own = xp.moveaxis(own, grid.places[j], 1).reshape(slabs, len(BOOLE), 2, 2, -1)
+        currents = 2 * (own[:, :, :, 0].conj() * own[:, :, :, 1]).imag
+        by_node = (BOOLE[:, None, None] * currents).sum(1).reshape(slabs, -1)
+        total = total + duration * by_node @ _weights(grid, j).T
+    return total
+
+
+@lru_cache(maxsize=8)
+def _weights(grid: Grid, j: int) -> NDArray:
+    """Each boundary's quadrature on the low and the high side of an axis: (names, 2 × the other nodes)."""
+    topology = grid.topology
+    areas = outer([np.ones(1) if i == j else axis.weights * axis.inside for i, axis in enumerate(grid.axes)])
+    weights = np.zeros((len(topology.boundaries), 2, *areas.shape))
+    for side, faces in enumerate(side_faces(topology)[j]):
+        for row, named in enumerate(topology.boundaries.values()):
+            if not (faces & ~named).any():
+                weights[row, side] = areas
+            elif (faces & named).any():
+                lines = [topology.bounds[side, [j]] if i == j else a.nodes for i, a in enumerate(grid.axes)]
+                beside = topology.face_cells[faces & named, 0]
+                weights[row, side] = areas * np.isin(cells_on_lattice(topology, lines), beside)
+    return weights.reshape(len(weights), 2 * areas.size)

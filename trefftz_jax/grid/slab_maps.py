@@ -1,0 +1,106 @@
+"""The matrices that carry values on an axis of cells from the bottom of a slab to its top.
+
+One short slab is solved by the discontinuous Galerkin method in time. With polynomials of the degree q, that
+gives the (q, q + 1) Padé approximant of exp(−iτH), which is of the order 2q + 1. It damps the frequencies that
+the slab cannot hold, such as those of a high wall or a thin cell. The map is then squared until it spans the step.
+"""
+
+from functools import cache, lru_cache
+from math import comb, factorial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial import Polynomial
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace
+from ..linalg.kernels import matmul
+
+# Entries under this are dropped. Their products would be subnormal numbers, on which NumPy is very slow.
+_NEGLIGIBLE = 1e-60
+
+
+@cache
+def _partial_fractions(top: int) -> tuple[NDArray, NDArray]:
+    """The poles and residues of the Padé approximant of exp(z) whose numerator has that degree."""
+    bottom = top + 1
+
+    def polynomial(degree: int, sign: int) -> Polynomial:
+        terms = range(degree + 1)
+        return Polynomial([sign**j * factorial(top + bottom - j) * comb(degree, j) for j in terms])
+
+    numerator, denominator = polynomial(top, 1), polynomial(bottom, -1)
+    poles = denominator.roots()
+    residues = numerator(poles) / denominator.deriv()(poles)
+    return poles, residues / (residues / -poles).sum()
+
+
+def damping_rate(frequency: AnyArray, slab: AnyArray) -> AnyArray:
+    """The rate at which slabs of that length and the degree 1 damp a wave, to leading order."""
+    return (frequency * slab) ** 4 / (72 * slab)
+
+
+def halvings_for(phase: float, total: float, degree: int, error: float) -> int:
+    """How often a step must be halved for its maps to miss no more than `error` of a wave over the whole run.
+
+    That wave turns by the `phase` in one step, and by the `total` in the run.
+    """
+    constant = (
+        factorial(degree) * factorial(degree + 1) / (factorial(2 * degree + 1) * factorial(2 * degree + 2))
+    )
+    allowed = min(1.0, (error / (constant * max(total, 1.0))) ** (1 / (2 * degree + 1)))
+    return int(np.ceil(np.log2(max(phase / allowed, 1.0))))
+
+
+def slab_maps(hamiltonians: AnyArray, duration: AnyArray, halvings: int, degree: int) -> list[AnyArray]:
+    """exp(−iH duration/2ʲ) for j = 1, …, `halvings`, for a stack (maps, n, n) of H over ħ."""
+    exponents = -1j * duration / 2**halvings * hamiltonians
+    if namespace(exponents) is np:
+        each = [_on_host(own.tobytes(), len(own), halvings, degree) for own in exponents.astype(complex)]
+        return [np.stack(maps) for maps in zip(*each)]
+
+    poles, residues = _partial_fractions(degree)
+    identity = jnp.eye(exponents.shape[-1])
+    # In turn, and not as a batch: a GPU inverts one large matrix far better than a batch of them.
+    shifted = exponents[:, None] - poles[:, None, None] * identity
+    inverses = jax.lax.map(_inverse, shifted.reshape(-1, *identity.shape)).reshape(shifted.shape)
+    maps = [(residues[:, None, None] * inverses).sum(1)]
+    for _ in range(halvings - 1):
+        maps.insert(0, jnp.stack([matmul(own, own) for own in maps[0]]))
+    return maps
+
+
+@lru_cache(maxsize=8)
+def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[NDArray]:
+    """Lines with equal V share their maps, and so do repeated evaluations of one solution."""
+    matrix = np.frombuffer(exponent, complex).reshape(size, size)
+    if not np.isfinite(matrix).all():
+        return [np.full_like(matrix, np.nan)] * halvings
+    identity = np.eye(size)
+    short = sum(
+        residue * np.linalg.inv(matrix - pole * identity)
+        for pole, residue in zip(*_partial_fractions(degree))
+    )
+    maps = [_without_tiny(short)]
+    for _ in range(halvings - 1):
+        maps.insert(0, _without_tiny(maps[0] @ maps[0]))
+    return maps
+
+
+def _without_tiny(matrix: NDArray) -> NDArray:
+    parts = matrix.view(float)
+    parts[abs(parts) < _NEGLIGIBLE] = 0
+    return matrix
+
+
+@jax.custom_jvp
+def _inverse(matrix: jax.Array) -> jax.Array:
+    return jnp.linalg.inv(matrix)
+
+
+@_inverse.defjvp
+def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """Two products, where JAX's own rule would solve with the factors again."""
+    inverse = _inverse(*matrices)
+    return inverse, -matmul(matmul(inverse, changes[0]), inverse)

@@ -1,0 +1,205 @@
+"""One step of the march along the axes: kicks by the rest of V, by g|ψ|² and by the source, between sweeps.
+
+The rest is W = V less what the axes' maps hold. A kick solves iψₜ = (W + g|ψ|²)ψ + f at each node alone.
+"""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, Module, namespace, replaced
+from ..dg.assemble import in_32_bits
+from ..dg.norms import square
+from .arrays import along, lying, phase_factor
+from .equation import Equation
+from .fields import Constant, clear_of_edges
+from .sweeps import Machine, Sweep, sweeps_of
+
+
+class Kicks(NamedTuple):
+    """What W does in each of a scheme's kicks. The arrays of a W that changes have a first axis for slabs.
+
+    Attributes:
+        factors: exp(−iWs) for each kick, where s is its duration.
+        exposures: ∫|exp(−iWt)|² dt over each kick, if there is a nonlinearity.
+        rest: Re W in the middle of the step.
+    """
+
+    factors: Sequence[AnyArray]
+    exposures: Sequence[AnyArray] | None
+    rest: AnyArray
+
+
+class Forcing(NamedTuple):
+    """What differs from slab to slab: the kicks if W changes, and −isf/2 for each kick if there is a source."""
+
+    kicks: Kicks | None
+    sources: Sequence[AnyArray] | None
+
+
+class Step(Module):
+    """A step of one length. Its state is a tuple with one ψ for each of the scheme's splittings.
+
+    Attributes:
+        duration: One number, or one for each member of a batch, shaped to broadcast against ψ.
+        sweeps: Those of the first pass over the axes. The next pass takes them in reverse.
+        axes: The axis of each sweep.
+        kicks: Unless W changes in time.
+    """
+
+    equation: Equation
+    duration: AnyArray
+    sweeps: tuple[Sweep, ...]
+    axes: tuple[int | None, ...] = eqx.field(static=True)
+    kicks: Kicks | None
+    single: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(
+        cls,
+        equation: Equation,
+        length: AnyArray,
+        duration: AnyArray,
+        machine: Machine,
+        *,
+        single: bool = False,
+        fractions: AnyArray | None = None,
+        measured: Sequence[int] = (),
+    ) -> "Step":
+        """For the slabs of one `length`, by its number, which have that `duration`.
+
+        Args:
+            single: Whether ψ is in complex64.
+            fractions: If given, ψ has a first axis for a batch, whose members take these parts of the step.
+            measured: The axes through whose sides the outflow is wanted.
+        """
+        equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length).split))
+        fraction = None if fractions is None else lying(fractions, -1 - equation.grid.dim)
+        axes, sweeps = zip(*sweeps_of(equation, duration, fraction, list(measured), machine))
+        step = cls(equation, duration * (1 if fraction is None else fraction), sweeps, axes, None, single)
+        if isinstance(equation.potential, Constant):
+            step = replaced(step, kicks=step._static_kicks(equation.potential.values))
+        return replaced(step, sweeps=step._rounded(step.sweeps))
+
+    def _rounded(self, tree: Any) -> Any:
+        return jax.tree.map(in_32_bits, tree) if self.single else tree
+
+    @property
+    def _schedule(self) -> tuple[NDArray, NDArray, NDArray]:
+        """For each kick of each splitting in turn: its time, its share of the step and its gradient term."""
+        splittings = self.equation.grid.method.splittings
+        terms = [s.gradient_term * (2 * np.arange(len(s.kicks)) == len(s.sweeps)) for s in splittings]
+        times, shares = ([getattr(s, name) for s in splittings] for name in ("times", "kicks"))
+        return np.concatenate(times), np.concatenate(shares), np.concatenate(terms)
+
+    def _static_kicks(self, potential: AnyArray) -> Kicks:
+        rest = potential - self.equation.split.held(self.equation.grid)
+        kinds = list(zip(*self._schedule[1:]))
+        distinct = {kind: self._kick(rest, *kind) for kind in set(kinds)}
+        return self._gathered([distinct[kind] for kind in kinds], rest)
+
+    def _kick(self, rest: AnyArray, share: float, gradient_term: float) -> tuple[AnyArray, AnyArray | None]:
+        equation = self.equation
+        if gradient_term:
+            rest = rest - gradient_term * self.duration**2 * _force_squared(equation, rest)
+        time = share * self.duration
+        exposure = None
+        if equation.nonlinearity is not None:
+            exposure = time * _relative_growth(2 * time * rest.imag) if np.iscomplexobj(rest) else time
+        return phase_factor(time * rest), exposure
+
+    def _gathered(self, kicks: list[tuple[AnyArray, AnyArray | None]], rest: AnyArray) -> Kicks:
+        factors, exposures = zip(*kicks)
+        return self._rounded(Kicks(factors, None if exposures[0] is None else exposures, rest.real))
+
+    def forcing(self, starts: AnyArray) -> Forcing:
+        """For the slabs that begin at some times. In a batch, these are the times of its members."""
+        equation = self.equation
+        shares_of_step, shares, gradient_terms = self._schedule
+        xp = namespace(self, starts)
+        times = starts + clear_of_edges(shares_of_step)[:, None] * xp.ravel(self.duration)
+        each = xp.ones(len(starts)).reshape(-1, *[1] * equation.grid.dim)
+        kicks = sources = None
+        if self.kicks is None:
+            rests = equation.potential.at(times) - equation.split.held(equation.grid)
+            own = [self._kick(*kick) for kick in zip(rests, shares, gradient_terms)]
+            own = [(factor, None if exposure is None else exposure * each) for factor, exposure in own]
+            kicks = self._gathered(own, rests[np.argmin(abs(shares_of_step - 0.5))])
+        if equation.source is not None:
+            values = equation.source.at(times)
+            values = namespace(values).broadcast_to(values, (*times.shape, *values.shape[2:]))
+            sources = self._rounded([-0.5j * share * self.duration * f for share, f in zip(shares, values)])
+        return Forcing(kicks, sources)
+
+    def __call__(self, state: tuple[AnyArray, ...], forcing: Forcing) -> tuple[tuple[AnyArray, ...], list]:
+        """The state after the step, and the traces from each sweep that is measured, as `passes` lists them."""
+        number = 0
+        results, found = [], []
+        for psi, splitting in zip(state, self.equation.grid.method.splittings):
+            for turn, share in enumerate(splitting.sweeps):
+                psi = self._kicked(psi, number + turn, forcing)
+                for sweep in self.sweeps[:: (-1) ** turn]:
+                    psi, traces = sweep(psi, share)
+                    found += [] if traces is None else [traces]
+            number += len(splitting.kicks)
+            results.append(self._kicked(psi, number - 1, forcing))
+        return tuple(results), found
+
+    def passes(self, measured: Sequence[int]) -> list[tuple[int, AnyArray]]:
+        """For each sweep along a `measured` axis: that axis, and the sweep's duration times its weight."""
+        return [
+            (axis, splitting.weight * share * self.duration)
+            for splitting in self.equation.grid.method.splittings
+            for turn, share in enumerate(splitting.sweeps)
+            for axis in self.axes[:: (-1) ** turn]
+            if axis is not None and axis in measured
+        ]
+
+    def _kicked(self, psi: AnyArray, number: int, forcing: Forcing) -> AnyArray:
+        kicks = forcing.kicks or self.kicks
+        assert kicks is not None
+        if forcing.sources is not None:
+            psi = psi + forcing.sources[number]
+        if kicks.exposures is not None:
+            g = self._rounded(self.equation.nonlinearity)
+            exposed = square(psi) * kicks.exposures[number]
+            if np.iscomplexobj(g):
+                # |ψ|² then follows Bernoulli's equation, and this is its integral over the kick.
+                exposed = exposed * _relative_logarithm(-2 * g.imag * exposed)
+            psi = psi * phase_factor(g * exposed)
+        psi = psi * kicks.factors[number]
+        return psi if forcing.sources is None else psi + forcing.sources[number]
+
+
+def combined(state: Sequence[AnyArray], equation: Equation) -> AnyArray:
+    """ψ from the results of a scheme's splittings."""
+    splittings = equation.grid.method.splittings
+    return state[0] if len(splittings) == 1 else sum(s.weight * psi for s, psi in zip(splittings, state))
+
+
+def _force_squared(equation: Equation, rest: AnyArray) -> AnyArray:
+    """a ∇W·∇W, which is half of the double commutator [W, [H, W]]."""
+    grid = equation.grid
+    return sum(
+        lying(equation.a_along(j), place) * along(axis.derivative, rest, place) ** 2
+        for j, (axis, place) in enumerate(zip(grid.axes, grid.places))
+        if rest.shape[place] > 1
+    )
+
+
+def _relative_growth(x: AnyArray) -> AnyArray:
+    """(eˣ − 1)/x, also near 0."""
+    xp = namespace(x)
+    small = abs(x) < 1e-8
+    return xp.where(small, 1 + x / 2, xp.expm1(x) / xp.where(small, 1, x))
+
+
+def _relative_logarithm(x: AnyArray) -> AnyArray:
+    """ln(1 + x)/x, also near 0."""
+    xp = namespace(x)
+    small = abs(x) < 1e-8
+    return xp.where(small, 1 - x / 2, xp.log1p(x) / xp.where(small, 1, x))

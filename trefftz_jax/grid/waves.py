@@ -1,0 +1,175 @@
+"""An axis of plane waves, or of sines between two walls."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.fft
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace
+from .arrays import along, fourier_library, lying, part, phase_factor
+from .axis import Axis, low_pass
+
+TOP_SHARE = 0.1
+"""The share of the wavenumbers, and of the length at an end that is cut, that should stay empty."""
+END_SHARE = 0.04
+FEW_SINES = 100
+"""Up to so many sines, a product with a matrix is quicker than a transform."""
+# The nodes in a finite difference.
+_STENCIL = 9
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class WaveAxis(Axis):
+    """One cell from `low` to `high` with `count` evenly spaced nodes. Each mode is an exact free solution.
+
+    Attributes:
+        standing: Whether the modes are sines that vanish at both ends. If not, they are periodic plane waves.
+        cut: For each end, whether the axis stops there only because ψ does not get so far. Plane waves with
+            no such end are those of a periodic mesh.
+        centre: The plane waves' wavenumbers lie around this multiple of 2π over the length.
+    """
+
+    low: float
+    high: float
+    count: int
+    standing: bool = False
+    cut: tuple[bool, bool] = (False, False)
+    centre: int = 0
+
+    @property
+    def length(self) -> float:
+        return self.high - self.low
+
+    @property
+    def is_periodic(self) -> bool:
+        return not self.standing and not any(self.cut)
+
+    @cached_property
+    def nodes(self) -> NDArray:
+        return self._midpoints(self.count)
+
+    def _midpoints(self, count: int) -> NDArray:
+        return self.low + self.length * (np.arange(count) + 0.5) / count
+
+    @cached_property
+    def weights(self) -> NDArray:
+        return np.full(self.count, self.length / self.count)
+
+    @property
+    def panels(self) -> tuple[NDArray, NDArray]:
+        return np.array([self.low, self.high]), np.array([self.count])
+
+    @property
+    def reach(self) -> NDArray:
+        return abs(self.wavenumbers).max(keepdims=True)
+
+    @cached_property
+    def wavenumbers(self) -> NDArray:
+        """Of the modes. Those of plane waves are in the order of the discrete Fourier transform."""
+        if self.standing:
+            return np.pi / self.length * np.arange(1, self.count + 1)
+        lowest = self.centre - self.count // 2
+        return 2 * np.pi / self.length * ((np.arange(self.count) - lowest) % self.count + lowest)
+
+    def in_sines(self, values: AnyArray, factors: AnyArray, place: int) -> AnyArray:
+        """Values between walls, with the coefficient of each sine multiplied by its own of the `factors`."""
+        if namespace(values, factors) is np:
+            return scipy.fft.idst(factors * scipy.fft.dst(values, axis=place), axis=place)
+        mirrored = [
+            jnp.zeros_like(part(factors, slice(1), place)),
+            factors,
+            part(factors, slice(-2, None, -1), place),
+        ]
+        series = jnp.concatenate(mirrored, place) * _of_odd_extension(values, place)
+        return part(jnp.fft.ifft(series, axis=place), slice(self.count), place)
+
+    def coefficients(self, values: AnyArray, place: int, bloch: AnyArray | None = None) -> AnyArray:
+        scale = np.sqrt(self.length) / self.count
+        if self.standing and self.count <= FEW_SINES:
+            return along(self.sines.T * np.sqrt(self.weights), values, place)
+        if self.standing and namespace(values) is np:
+            return np.sqrt(self.weights[0]) * scipy.fft.dst(values, axis=place, norm="ortho")
+        if self.standing:
+            factors = 0.5j * scale * np.exp(-0.5j * self.wavenumbers * self.weights) * self._amplitudes
+            return part(_of_odd_extension(values, place), slice(1, self.count + 1), place) * lying(
+                factors, place
+            )
+        if bloch is not None and self.is_periodic:
+            values = values * lying(namespace(bloch).exp(-1j * bloch * (self.nodes - self.nodes[0])), place)
+        return scale * fourier_library(values).fft(values, axis=place)
+
+    @cached_property
+    def sines(self) -> NDArray:
+        """The orthogonal matrix whose columns are the sines at the nodes."""
+        return self.modes(self.nodes) * np.sqrt(self.weights[0])
+
+    @property
+    def _amplitudes(self) -> NDArray:
+        """Of the sines. The nodes lie on the crests of the last, so it is normalised by those alone."""
+        return np.sqrt(2.0 - (np.arange(self.count) == self.count - 1))
+
+    def modes(self, x: AnyArray, bloch: AnyArray | None = None, slope: bool = False) -> AnyArray:
+        xp = namespace(x, bloch)
+        k = self.wavenumbers
+        if self.standing:
+            angles = (x[:, None] - self.low) * k
+            values = self._amplitudes * (k * xp.cos(angles) if slope else xp.sin(angles))
+        else:
+            k = k + bloch if bloch is not None and self.is_periodic else k
+            values = phase_factor((self.nodes[0] - x[:, None]) * k) * (1j * k if slope else 1)
+        within = abs(x - (self.low + self.high) / 2) <= self.length * (0.5 + 1e-8)
+        return values * (within / np.sqrt(self.length))[:, None]
+
+    @cached_property
+    def top_modes(self) -> NDArray:
+        ranks = np.argsort(np.argsort(self.wavenumbers))
+        if self.standing:
+            return ranks >= self.count - max(2, round(TOP_SHARE * self.count))
+        return np.minimum(ranks, self.count - 1 - ranks) < max(1, round(TOP_SHARE * self.count / 2))
+
+    @cached_property
+    def end_nodes(self) -> NDArray:
+        first = np.arange(self.count) < max(1, round(END_SHARE * self.count))
+        return (first & self.cut[0]) | (first[::-1] & self.cut[1])
+
+    @cached_property
+    def derivative(self) -> NDArray:
+        width = min(_STENCIL, self.count)
+        matrix = np.zeros((self.count, self.count))
+        for row in range(self.count):
+            start = min(max(row - width // 2, 0), self.count - width)
+            powers = np.vander(np.arange(start, start + width) - row, increasing=True)
+            matrix[row, start : start + width] = np.linalg.inv(powers)[1]
+        return matrix / self.weights[0]
+
+    @cached_property
+    def samples(self) -> NDArray:
+        return self._midpoints(self.count * self.parts)
+
+    def from_samples(self, values: AnyArray, place: int) -> AnyArray:
+        return values if self.parts == 1 else along(self._smoothing, values, place)
+
+    @cached_property
+    def _smoothing(self) -> NDArray:
+        """The filter as a convolution. Unless the axis is periodic, the function is mirrored at the ends."""
+        fine = self.count * self.parts
+        period = fine if self.is_periodic else 2 * fine
+        # On a lattice twice as fine as the samples', every distance from a node to a sample is a whole number.
+        response = low_pass(4 * self.parts * np.fft.rfftfreq(2 * period))
+        kernel = 2 * np.fft.irfft(response)
+        nodes = self.parts * (2 * np.arange(self.count)[:, None] + 1)
+        samples = 2 * np.arange(fine) + 1
+        return kernel[nodes - samples] + (0 if self.is_periodic else kernel[nodes + samples])
+
+    def __repr__(self) -> str:
+        return (
+            f"{self.count} {'sines' if self.standing else 'plane waves'} on [{self.low:.4g}, {self.high:.4g}]"
+        )
+
+
+def _of_odd_extension(values: AnyArray, place: int) -> AnyArray:
+    """The Fourier series of values between walls and of their odd reflection. JAX has no sine transform."""
+    return jnp.fft.fft(jnp.concatenate([values, -jnp.flip(values, place)], place), axis=place)

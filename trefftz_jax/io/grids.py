@@ -1,0 +1,224 @@
+"""Grids, and runs along their axes, as records."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import on_host, replaced
+from ..grid import Calibration, CellAxis, End, Equation, Grid, Lines, WaveAxis
+from ..grid.equation import Gauge, Split
+from ..grid.fields import TABLE_TIMES, Changing, Constant, Field, Tabulated, clear_of_edges, field_of
+from ..grid.replay import checkpoints
+from ..grid.schemes import SCHEMES
+from ..march.reference import with_reference
+from ..mesh import Mesh
+from ..problem.functions import as_built
+from ..solution import GridRun, Tally
+from .archive import Record, array, indices, named, optional, pairs, require, whole
+from .clocks import decode_clock, encode_clock
+from .meshes import decode_mesh, encode_mesh
+from .panels import on_panels
+from .problems import decode_problem, encode_problem, refuse_changed
+
+_KINDS = "dirichlet", "neumann", "robin", "periodic", "open"
+_TERMS = "potential", "vector_potential"
+# No axis in a file has more nodes, or more samples for each, and no cell more nodes.
+_MOST_NODES = 2**24
+_MOST_PARTS = 2**14
+_MOST_IN_CELL = 200
+# A field that changes is sampled in batches of about so many numbers. Changes under this share of the largest
+# are round-off.
+_BATCH = 2**21
+_NEGLIGIBLE = 1e-13
+
+
+def encode_grid(grid: Grid) -> Record:
+    return {
+        "type": "grid",
+        "mesh": encode_mesh(Mesh._of(grid.topology)),
+        "axes": list(map(_encode_axis, grid.axes)),
+        "lines": [{name: np.array(value) for name, value in lines._asdict().items()} for lines in grid.lines],
+        "scheme": grid.scheme,
+        "halvings": grid.halvings,
+        "degree": grid.degree,
+        "calibration": np.array(grid.calibration),
+    }
+
+
+def _encode_axis(axis: Any) -> Record:
+    if isinstance(axis, CellAxis):
+        ends = [end._asdict() | {"followed": list(end.followed)} for end in axis.ends]
+        return dict(type="cells", parts=axis.parts, edges=axis.edges, counts=axis.counts, ends=ends)
+    record = dict(type="waves", parts=axis.parts, ends=np.array([axis.low, axis.high]), count=axis.count)
+    return record | dict(standing=axis.standing, cut=list(axis.cut), centre=axis.centre)
+
+
+def decode_grid(record: Record) -> Grid:
+    topology = decode_mesh(record["mesh"])._topology
+    axes = tuple(map(_decode_axis, record["axes"]))
+    require(len(axes) == len(record["lines"]) == topology.dim, "its grid does not suit its mesh")
+    require(record["scheme"] in SCHEMES and record["degree"] in (1, 3), "its scheme is unknown")
+
+    def lines(own: Record, size: int) -> Lines:
+        starts = indices(own["starts"], size, None)
+        anchors = indices(own["anchors"], size, len(starts))
+        return Lines(tuple(starts.tolist()), tuple(anchors.tolist()), int(indices(own["centre"], size)))
+
+    return Grid(
+        topology,
+        axes,
+        tuple(lines(own, axis.size) for own, axis in zip(record["lines"], axes)),
+        record["scheme"],
+        whole(record["halvings"], 0, 60),
+        record["degree"],
+        Calibration(*array(record["calibration"], "f", len(Calibration._fields)).tolist()),
+    )
+
+
+def _decode_axis(record: Record) -> WaveAxis | CellAxis:
+    parts = whole(record["parts"], 1, _MOST_PARTS)
+    if record["type"] == "waves":
+        low, high = array(record["ends"], "f", 2).tolist()
+        require(low < high, "an axis runs backwards")
+        before, after = map(bool, record["cut"])
+        count, centre = whole(record["count"], 1, _MOST_NODES), whole(record["centre"], -(2**50), 2**50)
+        return WaveAxis(parts, low, high, count, bool(record["standing"]), (before, after), centre)
+    counts = indices(record["counts"], _MOST_IN_CELL, None)
+    edges = array(record["edges"], "f", len(counts) + 1)
+    require((np.diff(edges) > 0).all() and counts.all(), "an axis has empty cells")
+
+    def end(own: Record) -> End:
+        require(own["kind"] in _KINDS and set(own["followed"]) <= set(_TERMS), "an axis has an unknown end")
+        padding, layer, continued = (
+            whole(own[name], 0, len(counts)) for name in ("padding", "layer", "continued")
+        )
+        return End(own["kind"], padding, layer, tuple(own["followed"]), continued)
+
+    low, high = map(end, record["ends"])
+    return CellAxis(parts, edges, counts, (low, high))
+
+
+def encode_grid_run(run: GridRun) -> Record:
+    boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
+    run = as_built(on_host(run))
+    problem = replaced(run.problem, boundary=dict(boundary))
+    equation, clock, grid = run.equation, run.clock, run.grid
+    if isinstance(equation.potential, Constant) and problem._potential.varies and run.occupation is not None:
+        refuse_changed(
+            field_of(problem.potential, problem.hbar, grid).at(np.zeros(())), equation.potential.values
+        )
+    slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
+    edges = clock.edge(slabs[:, None] + np.arange(2))
+    return {
+        "problem": encode_problem(problem, on_panels(problem, grid, clock)),
+        "time": encode_clock(clock),
+        "grid": encode_grid(grid),
+        "equation": {
+            "a": equation.a,
+            "impedances": equation.impedances,
+            "potential": _encode_field(equation.potential, edges),
+            "source": optional(_encode_field, equation.source, edges),
+            "nonlinearity": equation.nonlinearity,
+            "gauges": equation.gauges and [gauge._asdict() for gauge in equation.gauges],
+            "lines": [equation.split.lines[j] for j in grid.with_cells],
+            "repeated": equation.split.repeated,
+        },
+        "slabs": run.slabs,
+        "stride": run.stride,
+        "states": run.coefficients,
+        "end": run.end,
+        "losses": run.tally.losses,
+        "peak": run.tally.peak,
+        "outflow": pairs(dict(zip(grid.topology.boundaries, np.asarray(run.tally.outflow)))),
+    }
+
+
+def _encode_field(field: Field, edges: NDArray) -> Record:
+    if isinstance(field, Constant):
+        return {"values": field.values}
+    if isinstance(field, Changing):
+        field = _tabulated(field, edges)
+    assert isinstance(field, Tabulated)
+    return {"edges": field.edges, "factors": field.factors, "shapes": field.shapes}
+
+
+def _tabulated(field: Changing, edges: NDArray) -> Tabulated:
+    """As its first values, and orthonormal shapes for its changes, which are gathered batch by batch."""
+    times = (edges[:, :1] + np.diff(edges) * clear_of_edges(TABLE_TIMES)).ravel()
+    first = field.at(times[:1])[0]
+    shapes = np.zeros((0, first.size), first.dtype)
+    factors, largest = [], 0.0
+    for batch in np.array_split(times, min(len(times), -(-len(times) * first.size // _BATCH))):
+        changes = np.nan_to_num((field.at(batch) - first).reshape(len(batch), -1))
+        largest = max(largest, np.linalg.norm(changes, axis=1).max())
+        for _ in range(2):
+            rest = changes - changes @ shapes.conj().T @ shapes
+            if np.linalg.norm(rest, axis=1).max() > _NEGLIGIBLE * largest:
+                _, sizes, directions = np.linalg.svd(rest, full_matrices=False)
+                shapes = np.linalg.qr(np.vstack([shapes, directions[sizes > _NEGLIGIBLE * largest]]).T)[0].T
+        factors.append(changes @ shapes.conj().T)
+    filled = np.vstack([np.pad(own, ((0, 0), (0, len(shapes) - own.shape[1]))) for own in factors])
+    filled = np.column_stack([np.ones(len(times)), filled]).reshape(len(edges), len(TABLE_TIMES), -1)
+    return Tabulated(edges, filled, np.vstack([first.ravel(), shapes]).reshape(-1, *first.shape))
+
+
+def decode_grid_run(record: Record) -> GridRun:
+    clock, grid = decode_clock(record["time"]), decode_grid(record["grid"])
+    problem = with_reference(decode_problem(record["problem"]), clock)
+    require(problem.mesh._topology == grid.topology, "its grid is for another mesh")
+    steps = clock.schedule.steps
+    slabs = optional(indices, record["slabs"], steps, None)
+    require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
+    stride = whole(record["stride"], 1, 4 * steps)
+    rows = len(checkpoints(clock.schedule, stride) if slabs is None else slabs)
+    outflow = named(record["outflow"], lambda flow: array(flow, "f"))
+    flows = np.array([outflow[name] for name in grid.topology.boundaries])
+    tally: tuple = array(record["losses"], "f", 1), np.zeros(()), flows, array(record["peak"], "f")
+    return GridRun(
+        problem=problem,
+        clock=clock,
+        coefficients=array(record["states"], "c", rows, len(grid.method.splittings), *grid.shape),
+        slabs=slabs,
+        tally=Tally(*tally),
+        equation=_decode_equation(record["equation"], grid, problem.bloch),
+        end=array(record["end"], "c", *grid.shape),
+        occupation=None,
+        stride=stride,
+    )
+
+
+def _decode_equation(record: Record, grid: Grid, bloch: Any) -> Equation:
+    def at_nodes(value: Any, leading: int = 0) -> NDArray:
+        values = array(value, "fc", *[None] * (leading + grid.dim))
+        require(
+            all(n in (1, m) for n, m in zip(values.shape[leading:], grid.shape)), "a field misses its grid"
+        )
+        return values
+
+    def field(own: Record) -> Field:
+        if "values" in own:
+            return Constant(at_nodes(own["values"]))
+        edges, shapes = array(own["edges"], "f", None, 2), at_nodes(own["shapes"], 1)
+        return Tabulated(
+            edges, array(own["factors"], "fc", len(edges), len(TABLE_TIMES), len(shapes)), shapes
+        )
+
+    def by_length(value: Any) -> NDArray:
+        return array(value, "fc", *[None] * (1 + grid.dim))
+
+    gauges = record["gauges"] and tuple(
+        Gauge(at_nodes(own["factor"]), optional(at_nodes, own["mean"])) for own in record["gauges"]
+    )
+    lines = dict(zip(grid.with_cells, map(by_length, record["lines"]), strict=True))
+    return Equation(
+        grid=grid,
+        a=array(record["a"], "f", None),
+        impedances=array(record["impedances"], "f", grid.dim, 2),
+        bloch=bloch,
+        potential=field(record["potential"]),
+        source=optional(field, record["source"]),
+        nonlinearity=optional(at_nodes, record["nonlinearity"]),
+        gauges=gauges,
+        split=Split(lines, by_length(record["repeated"])),
+    )

@@ -1,0 +1,286 @@
+"""The march along the axes of a grid, as a `Stepper`."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import AnyArray, Static, compiling, namespace, platform, program
+from ..dg.norms import root, square
+from ..grid import Equation, Grid, cost
+from ..grid.arrays import outer
+from ..grid.box import check_suits
+from ..grid.occupation import Occupation
+from ..grid.outflow import absorbing_axes, outflow
+from ..grid.replay import checkpoints
+from ..grid.step import Step, combined
+from ..grid.sweeps import Machine, kinetic_energy
+from ..linalg import Spread
+from ..mesh.clock import Clock, Schedule
+from ..mesh.grids import tensor_points
+from ..mesh.quadrature import gauss
+from ..problem import Problem
+from ..solution import GridRun, Run, Tally
+from . import memory
+from .checks import is_valid, name_the_nan
+from .options import Options
+from .reference import instants
+from .stepper import Slabs
+
+# A chunk of slabs has about so many nodes in all, so that its kicks stay in cache.
+_CHUNK = 2**15
+# The modes are looked at so many times in a run, and at least once in each chunk.
+_LOOKS = 12
+# From so many seconds in NumPy on, a march is sooner done if it is compiled: on a CPU, and on an accelerator.
+_WORTH_COMPILING = 3.0, 1.0
+# The initial state is sought beyond the axes at about so many points.
+_PROBES = 2**11
+# A layer has been outgrown once both a·(t1 − t0) and the waves' length have grown by this factor.
+_OUTGROWN = 2.0
+
+
+class GridPlan(Static):
+    """All that a march on a grid depends on, besides the values of its arguments.
+
+    Attributes:
+        stride: If all times are to be kept, every so many slabs' states are held.
+        in_jax: Whether the steps are compiled. A small job on the host is sooner done in NumPy.
+        records: Whether ψ at the end of each slab is wanted.
+    """
+
+    def __init__(
+        self, problem: Problem, grid: Grid, schedule: Schedule, options: Options, on_host: bool, records: bool
+    ) -> None:
+        check_suits(grid, problem)
+        self.grid = grid
+        self.options = options
+        self.records = records
+        self.stride = memory.admit_grid(grid, schedule, options)
+        seconds = cost.march_seconds(grid, schedule.steps, problem._potential.is_timed)
+        self.in_jax = not on_host or seconds > _WORTH_COMPILING[platform() != "cpu"]
+        most = max(1, min(_CHUNK // grid.size, schedule.stretches[1].max()))
+        if options.progress:
+            most = min(most, -(-schedule.steps // 20))
+        if self.stride > 1:
+            most = min(most, self.stride)
+        # A scan pads the last chunk, so a size that leaves little over is better than the largest.
+        self.chunk = int(min(range(-(-most // 2), most + 1), key=lambda m: (-schedule.steps % m, -m)))
+        self.identify(grid.digest, options, records, self.stride, self.in_jax, self.chunk)
+
+
+class GridState(NamedTuple):
+    """What passes from chunk to chunk: ψ for each of the scheme's splittings, and the tallies so far."""
+
+    psi: tuple[AnyArray, ...]
+    outflow: AnyArray
+    occupation: Occupation
+
+
+class GridStepper:
+    """See `Stepper`. A row of its coefficients is the state at the bottom of a slab."""
+
+    def __init__(self, problem: Problem, clock: Clock, plan: GridPlan) -> None:
+        self.problem = problem
+        self.clock = clock
+        self.plan = plan
+        self.options = plan.options
+        self.chunk = plan.chunk
+        self.grid = plan.grid
+        lengths = np.arange(len(clock.schedule.lengths))
+        times = (
+            [instants(clock, length) for length in lengths] if problem._potential.is_timed else [np.zeros(1)]
+        )
+        with np.errstate(all="ignore"):
+            self.equation = Equation.of(problem, plan.grid, namespace(times).stack(times))
+            self._finite = self._finite_terms()
+            name_the_nan(self._finite)
+            stacked = compiling() and len(lengths) > 1
+            self._steps = jax.lax.map(self._step, lengths) if stacked else list(map(self._step, lengths))
+
+    def _step(self, length: AnyArray) -> Step:
+        duration = namespace(self.clock, length).asarray(self.clock.durations)[length]
+        machine = Machine(self.plan.in_jax, self.options.spread)
+        measured = absorbing_axes(self.grid)
+        step = Step.of(
+            self.equation, length, duration, machine, single=self.options.single, measured=measured
+        )
+        return jax.device_put(step) if self.plan.in_jax and not compiling() else step
+
+    def _finite_terms(self) -> dict[str, AnyArray]:
+        equation = self.equation
+        times = instants(self.clock)[::8]
+        terms = {
+            "potential": equation.potential.at(times),
+            "source": equation.source and equation.source.at(times),
+            "vector potential": equation.gauges,
+        }
+        return {name: _is_finite(values) for name, values in terms.items()}
+
+    def first(self, earlier: Run | None) -> GridState:
+        grid = self.grid
+        with np.errstate(all="ignore"):
+            psi = initial_values(self.problem, grid, earlier)
+            self._finite["initial state"] = _is_finite(psi)
+            name_the_nan(self._finite)
+            self._start_flags = self._flags_at_start(psi)
+            self._missed = _probability_beyond(self.problem, grid, earlier)
+        psi = psi.astype(np.complex64 if self.options.single else jax.dtypes.canonicalize_dtype(complex))
+        psi = self.options.spread.with_whole_lines(psi, -1, grid.dim)
+        real = jax.dtypes.canonicalize_dtype(float)
+        tallies = np.zeros(len(grid.topology.boundaries)), Occupation.empty(grid)
+        return GridState(
+            (psi,) * len(grid.method.splittings), *jax.tree.map(lambda a: a.astype(real), tallies)
+        )
+
+    def _flags_at_start(self, psi: AnyArray) -> dict[str, AnyArray]:
+        problem, calibration = self.problem, self.grid.calibration
+        flags = {"invalid": ~is_valid(problem, self.clock)}
+        if problem._function is not None and not problem._function.is_constant and problem.source is None:
+            flags["zero_data"] = ~(psi != 0).any()
+        if np.isfinite(calibration.diffusion):
+            equation = self.equation
+            longer_run = (
+                equation.a.max() * (self.clock.t1 - self.clock.t0) > _OUTGROWN * calibration.diffusion
+            )
+            weights = self.grid.weights
+            kinetic = (weights * psi.conj() * kinetic_energy(equation, psi)).real.sum()
+            slowest = equation.a.max() * (calibration.wavenumber / _OUTGROWN) ** 2
+            flags["thin_layer"] = longer_run & (kinetic <= slowest * (weights * square(psi)).sum())
+        return flags
+
+    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
+        stride = self.plan.stride
+        return checkpoints(self.clock.schedule, stride) if asked is None and stride > 1 else asked
+
+    def advance(
+        self, state: GridState, slabs: AnyArray, length: AnyArray, count: AnyArray
+    ) -> tuple[GridState, Slabs]:
+        if isinstance(self._steps, list):
+            step = self._steps[length if len(self._steps) > 1 else 0]
+        else:
+            step = jax.tree.map(lambda a: a[length], self._steps)
+        every = max(1, self.clock.schedule.steps // _LOOKS)
+        static = dict(records=self.plan.records, spread=self.options.spread, every=min(every, self.chunk))
+        if self.plan.in_jax:
+            return _advance_in_jax(step, state, self.clock.edge(slabs), count, **static, in_jax=True)
+        with np.errstate(all="ignore"):
+            return _advance(step, state, self.clock.edge(slabs[:count]), count, **static, in_jax=False)  # type: ignore[arg-type]
+
+    def stored(self, coefficients: AnyArray) -> AnyArray:
+        return self.options.spread.with_whole_lines(coefficients, -1, self.grid.dim)
+
+    def empty_rows(self, state: GridState, count: int) -> AnyArray:
+        shape = count, len(state.psi), *self.grid.shape
+        return self.stored((jnp if compiling() else np).zeros(shape, state.psi[0].dtype))
+
+    def run(
+        self, state: GridState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
+    ) -> tuple[GridRun, dict[str, AnyArray]]:
+        with np.errstate(all="ignore"):
+            end = combined(state.psi, self.equation)
+            occupation = state.occupation.including(
+                end[None], 0.0, 0.0, self.equation, self.options.spread, 1
+            )
+            squared = occupation.residual_squared(self.grid) + self._missed
+            outgrown = root(squared) > self.grid.calibration.limit * root(occupation.peak)
+        tally = Tally(squared[None], np.zeros(()), state.outflow, occupation.peak)  # type: ignore[arg-type]
+        run = self._run(kept, asked, tally, end, occupation)
+        finite = namespace(self._finite).array(list(self._finite.values())).all()
+        return run, self._start_flags | {"nan_data": ~finite, "coarse_grid": outgrown}
+
+    def _run(self, kept: Any, slabs: Any, tally: Any, end: Any, occupation: Any) -> GridRun:
+        stride = self.plan.stride if slabs is None else 1
+        return GridRun(self.problem, self.clock, kept, slabs, tally, self.equation, end, occupation, stride)
+
+    def template(self) -> GridRun:
+        return self._run(None, None, None, None, None)
+
+
+def initial_values(problem: Problem, grid: Grid, earlier: Run | None) -> AnyArray:
+    """ψ at the nodes at t0. A function is zero behind open sides, but an earlier run may have waves there."""
+    if earlier is not None:
+        if isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes:
+            return earlier.end
+        return earlier.end_at(tensor_points([axis.nodes for axis in grid.axes])).reshape(grid.shape)
+    lines = [axis.nodes.clip(*axis.nodes[axis.inside][[0, -1]]) for axis in grid.axes]
+    return problem.initial.on_lattice(lines, np.zeros(1))[0] * outer([axis.inside + 0j for axis in grid.axes])
+
+
+def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> AnyArray:
+    """Roughly, the initial probability in the parts of the domain that the axes leave out."""
+    if not any(axis.end_nodes.any() for axis in grid.axes):
+        return np.zeros(())
+    s, weights = gauss(1, round(_PROBES ** (1 / grid.dim)))
+    bounds = grid.topology.bounds.T
+    lines = [low + (high - low) * s for low, high in bounds]
+    covered = outer([(x > axis.panels[0][0]) & (x < axis.panels[0][-1]) for x, axis in zip(lines, grid.axes)])
+    if earlier is None:
+        psi = problem.initial.on_lattice(lines, np.zeros(1))[0]
+    else:
+        psi = earlier.end_at(tensor_points(lines)).reshape(covered.shape)
+    return (square(psi) * (covered == 0)).sum() * np.prod(weights[0] * np.diff(bounds))
+
+
+def _is_finite(tree: object) -> AnyArray:
+    xp = namespace(tree)
+    return xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
+
+
+def _advance(
+    step: Step,
+    state: GridState,
+    starts: AnyArray,
+    count: AnyArray,
+    *,
+    records: bool,
+    spread: Spread,
+    every: int,
+    in_jax: bool,
+) -> tuple[GridState, Slabs]:
+    """Through the first `count` of the slabs with these `starts`. Only the steps follow one another."""
+    forcing = step.forcing(starts)
+
+    def through(psi: tuple, own: tuple) -> tuple[tuple, tuple]:
+        forcing, live = own
+        later, traces = step(psi, forcing)
+        if in_jax:
+            later = tuple(jnp.where(live, new, old) for new, old in zip(later, psi))
+        return later, (psi, traces)
+
+    live = np.arange(len(starts)) < count
+    psi, (bottoms, traces) = (jax.lax.scan if in_jax and len(starts) > 1 else _loop)(
+        through, state.psi, (forcing, live)
+    )
+    xp = namespace(psi)
+    flows = state.outflow + xp.cumsum(outflow(step, traces, len(starts)) * live[:, None], 0)
+    kicks = forcing.kicks or step.kicks
+    assert kicks is not None
+    occupation = state.occupation.including(
+        bottoms[-1], kicks.rest, step.duration, step.equation, spread, every
+    )
+    ends = None
+    if records:
+        ends = combined(
+            [xp.concatenate([old[1:], new[None]]) for old, new in zip(bottoms, psi)], step.equation
+        )
+    rows = bottoms[0][:, None] if len(bottoms) == 1 else xp.stack(bottoms, 1)
+    return GridState(psi, flows[-1], occupation), Slabs(rows, flows, ends)
+
+
+_advance_in_jax = program("records", "spread", "every", "in_jax")(_advance)
+
+
+def _loop(through: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """What `lax.scan` does, as a loop in Python."""
+    leaves, structure = jax.tree.flatten(inputs)
+    outputs = []
+    for row in zip(*leaves):
+        carry, output = through(carry, structure.unflatten(row))
+        outputs.append(output)
+    return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
+
+
+def _stacked(xp: Any, *rows: AnyArray) -> AnyArray:
+    return rows[0][None] if len(rows) == 1 else xp.stack(rows)

@@ -1,0 +1,69 @@
+"""The shares that the regions of a plane mesh have in the pixels of a lattice.
+
+Values at points would put each interface up to half a pixel off. Here the interfaces are cut with lines along
+x, several to each row of pixels, which gives the area on either side far more exactly, and with no search.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from . import geometry
+from .topology import Topology
+
+_LINES_PER_ROW = 8
+# A curved face is followed by so many chords.
+_CHORDS = 128
+
+
+def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray]) -> NDArray:
+    """For a mesh of a rectangle, each label's share (labels, x, y) in the pixel around each point of a lattice.
+
+    The cells have the `labels` 0, 1, … A point beyond the rectangle stands for the pixel at the nearest side.
+    """
+    (x_edges, columns), (y_edges, rows) = map(_pixels, lines, topology.bounds.T)
+    shares = (np.arange(_LINES_PER_ROW) + 0.5) / _LINES_PER_ROW
+    heights = (y_edges[:-1, None] + np.diff(y_edges)[:, None] * shares).ravel()
+
+    first, second = topology.face_cells.T
+    inner, outer = labels[first], np.where(second < 0, -1, labels[second])
+    faces = np.flatnonzero(inner != outer)
+    stations = np.linspace(0, 1, _CHORDS + 1 if topology.is_curved else 2)[:, None]
+    points = geometry.mapped(topology.face_patches(faces=faces), stations)[0]
+    starts, stops = points[:, :-1].reshape(-1, 2), points[:, 1:].reshape(-1, 2)
+    # Whether going towards larger x across each chord leaves the face's first cell.
+    normals = geometry.natural_normal((stops - starts)[:, None])
+    face = np.repeat(faces, len(stations) - 1)
+    leaves = np.sign(normals[:, 0] * topology.face_sign[face])
+
+    lowest, highest = np.sort(np.searchsorted(heights, [starts[:, 1], stops[:, 1]]), axis=0)
+    chord = np.repeat(np.arange(len(starts)), highest - lowest)
+    line = lowest[chord] + np.arange(len(chord)) - np.searchsorted(chord, chord)
+    (x0, y0), (x1, y1) = starts[chord].T, stops[chord].T
+    x = x0 + (x1 - x0) * (heights[line] - y0) / (y1 - y0)
+    column = np.searchsorted(x_edges[1:-1], x)
+    beyond = ((x_edges[column + 1] - x) / np.diff(x_edges)[column]).clip(0, 1)
+
+    # Each crossing changes a share by a part in its own pixel, and by the rest from the next one on.
+    changes = np.zeros((labels.max() + 2, len(x_edges), len(y_edges) - 1))
+    for label, sign in (inner, -1), (outer, 1):
+        for offset, part in (0, beyond), (1, 1 - beyond):
+            place = label[face[chord]], column + offset, line // _LINES_PER_ROW
+            np.add.at(changes, place, sign * leaves[chord] * part / _LINES_PER_ROW)
+    return changes[:-1].cumsum(1)[:, columns[:, None], rows]
+
+
+def _pixels(points: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
+    """The edges of the pixels around some points of an interval, and each point's pixel."""
+    inside = np.unique(points[(points > ends[0]) & (points < ends[1])])
+    middles = (inside[1:] + inside[:-1]) / 2
+    edges = np.concatenate([ends[:1], middles, ends[1:]])
+    if len(inside) > 1:
+        # A lattice that stops short of a side has one more pixel there, which no point uses.
+        outermost = 1.5 * inside[[0, -1]] - 0.5 * inside[[1, -2]]
+        edges = np.union1d(
+            edges,
+            outermost[(outermost > ends[0]) & (outermost < ends[1]) & (points[[0, -1]] == inside[[0, -1]])],
+        )
+    return edges, np.searchsorted(edges[1:-1], points)

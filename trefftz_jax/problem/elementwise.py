@@ -1,0 +1,110 @@
+"""Run a traced function in NumPy, if all of its operations work element by element.
+
+JAX would compile each operation before its first use, and would need the arguments in full. NumPy starts at
+once, and broadcasts, so that on a lattice whatever depends on x alone is computed once for each x.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from numpy.typing import NDArray
+from scipy import special
+
+
+def _unchanged(x: NDArray) -> NDArray:
+    return x
+
+
+# JAX's primitives, by the NumPy functions that give the same values.
+_SAME_NAME = (
+    *("add", "abs", "sign", "floor", "ceil", "sqrt", "cbrt", "square", "real", "imag", "conj"),
+    *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
+    *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "pow"),
+)
+_OPERATIONS: dict[str, Callable[..., NDArray]] = {name: getattr(np, name) for name in _SAME_NAME} | {
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "rem": np.fmod,
+    "neg": np.negative,
+    "max": np.maximum,
+    "min": np.minimum,
+    "eq": np.equal,
+    "ne": np.not_equal,
+    "lt": np.less,
+    "le": np.less_equal,
+    "gt": np.greater,
+    "ge": np.greater_equal,
+    "and": np.bitwise_and,
+    "or": np.bitwise_or,
+    "xor": np.bitwise_xor,
+    "not": np.invert,
+    "erf": special.erf,
+    "erfc": special.erfc,
+    "logistic": special.expit,
+    "integer_pow": lambda x, y: _power(x, y),
+    "select_n": lambda which, if_false, if_true: np.where(which, if_true, if_false),
+    "broadcast_in_dim": _unchanged,
+    "convert_element_type": _unchanged,
+    "copy": _unchanged,
+}
+# The primitives that only call another jaxpr, by the parameter that holds it.
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+
+
+def is_elementwise(jaxpr: Jaxpr, points: int) -> bool:
+    """Whether `evaluate` can run a jaxpr that was traced with coordinates of the length `points`."""
+    if any(variable.aval.shape for variable in jaxpr.constvars):
+        return False
+    return all(_is_known(equation, points) for equation in jaxpr.eqns)
+
+
+def _is_known(equation: JaxprEqn, points: int) -> bool:
+    name = equation.primitive.name
+    if name in _CALLS:
+        return is_elementwise(equation.params[_CALLS[name]].jaxpr, points)
+    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
+    if name not in _OPERATIONS or any(kind.shape not in ((), (points,)) for kind in types):
+        return False
+    # NumPy would divide integers into fractions, and `where` chooses between two cases only.
+    divides_integers = name == "div" and types[0].dtype.kind in "iu"
+    return not divides_integers and (name != "select_n" or len(equation.invars) == 3)
+
+
+def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
+    """The jaxpr's results, for arguments of any shapes that broadcast together."""
+    inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments))
+    values = {variable: _typed(value, variable) for variable, value in inputs}
+
+    def read(variable: Any) -> NDArray:
+        return _typed(variable.val, variable) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        operands = [read(variable) for variable in equation.invars]
+        if name in _CALLS:
+            called = equation.params[_CALLS[name]]
+            results = evaluate(called.jaxpr, called.consts, operands)
+        else:
+            exponent = [equation.params["y"]] if name == "integer_pow" else []
+            results = [_typed(_OPERATIONS[name](*operands, *exponent), equation.outvars[0])]
+        values.update(zip(equation.outvars, results))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _typed(value: Any, variable: Any) -> NDArray:
+    """The value in the type that JAX gave its variable. Like JAX, this drops an imaginary part if need be."""
+    value = np.asarray(value)
+    return (value if variable.aval.dtype.kind == "c" else value.real).astype(variable.aval.dtype, copy=False)
+
+
+def _power(x: NDArray, exponent: int) -> NDArray:
+    """By repeated squaring, which is far quicker than NumPy's general power."""
+    if exponent < 0:
+        return 1 / _power(x, -exponent)
+    if exponent < 2:
+        return x if exponent else np.ones_like(x)
+    half = _power(x, exponent // 2)
+    return half * half * x if exponent % 2 else half * half

@@ -1,0 +1,316 @@
+"""The result of a march along the axes of a grid, and its measures."""
+
+from collections.abc import Callable
+from math import prod
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, concrete, eagerly, is_traced, namespace, on_host, replaced, take
+from .._tracing.values import Tree
+from ..dg.norms import square
+from ..grid import CellAxis, Equation, Grid
+from ..grid.arrays import lying, outer, phase_factor
+from ..grid.box import label_breaks
+from ..grid.interpolant import Interpolant
+from ..grid.occupation import Occupation
+from ..grid.replay import Replay, checkpoints
+from ..grid.rules import LineRule, weighted
+from ..grid.sweeps import kinetic_energy
+from ..mesh.grids import tensor_points
+from ..mesh.locate import cells_on_lattice
+from ..mesh.quadrature import cell_rule, order_for, parts_for
+from ..problem import Function
+from .projections import parts_for_state, refuse_wavenumber
+from .run import Run, Scales, State, Tally, or_nan
+
+# The f of an expectation is sampled at about so many points in 1D, 2D and 3D, since it may have jumps.
+_SAMPLES = 2**16, 2**20, 2**21
+# The most points of a line on which waves are integrated.
+_LONGEST_LINE = 2**17
+_NO_BREAKS = np.zeros(0)
+
+
+class GridRun(Run):
+    """Its `coefficients` (kept, splittings, …nodes) are the states at the bottoms of slabs.
+
+    Attributes:
+        end: ψ at the nodes at t1.
+        occupation: Where ψ has been, unless the run was read from a file.
+        stride: If ψ is known at all times, only every so many slabs' states are held, as checkpoints.
+    """
+
+    equation: Equation
+    end: AnyArray
+    occupation: Occupation | None
+    stride: int = eqx.field(static=True)
+
+    flux = None
+
+    @property
+    def grid(self) -> Grid:
+        return self.equation.grid
+
+    @property
+    def basis(self) -> Grid:
+        return self.grid
+
+    @property
+    def unknowns(self) -> int:
+        return self.grid.size
+
+    def describe_basis(self) -> str:
+        return repr(self.grid)
+
+    @property
+    def time_order(self) -> int:
+        return 4
+
+    @property
+    def damping(self) -> AnyArray:
+        return np.zeros(())
+
+    def last_slab(self) -> "GridRun":
+        return replaced(self, coefficients=self.coefficients[:0], slabs=np.zeros(0, int))
+
+    def of_slab(
+        self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally
+    ) -> "GridRun":
+        equation = self.equation.of_length(self.clock.length_class(slab))
+        alone = dict(clock=self.clock.of_slab(slab), coefficients=coefficients[None], slabs=None, stride=1)
+        return replaced(self, **alone, equation=equation, end=end, tally=tally)
+
+    def times(self, factor: float) -> "GridRun":
+        source = self.equation.source and self.equation.source.times(factor)
+        coefficients, end = (factor * values for values in on_host((self.coefficients, self.end)))
+        return replaced(
+            self, coefficients=coefficients, end=end, equation=replaced(self.equation, source=source)
+        )
+
+    @property
+    def largest(self) -> float:
+        return float(max(abs(values).max() for values in on_host((self.coefficients, self.end))))
+
+    @property
+    def stored(self) -> AnyArray:
+        """The slab of each row of `coefficients`."""
+        return checkpoints(self.clock.schedule, self.stride) if self.slabs is None else self.slabs
+
+    def over_states(self, measure: Callable[[AnyArray, AnyArray], Tree], t: AnyArray, size: int = 0) -> Tree:
+        """`measure(psi, which)` of ψ (some, …nodes) at the times `t[which]`, at one time or over a list of them.
+
+        It holds about `size` numbers for each time. At times that were not kept it is NaN.
+        """
+        if t is None:
+            return jax.tree.map(lambda a: a[0], measure(self.end[None], np.zeros(1, int)))
+        times = namespace(t).ravel(t)
+        slab, rows, kept = self.row_of(times)
+        if self.slabs is None:
+            rows = namespace(slab).searchsorted(self.stored, slab, side="right") - 1
+        replay = Replay(self.equation, self.clock, self.coefficients, self.stored, self.end)
+        found = replay.measured(measure, times, rows, self.stride, size)
+
+        def finished(values: AnyArray) -> AnyArray:
+            values = namespace(values, kept).where(lying(kept, -values.ndim), values, np.nan)
+            return values if np.ndim(t) else values[0]
+
+        return jax.tree.map(finished, found)
+
+    def _times_of(self, t: AnyArray, which: AnyArray) -> AnyArray:
+        t = self.clock.t1 if t is None else t
+        return take(namespace(t).ravel(t), which)
+
+    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+        slopes = [None, *(range(self.grid.dim) if derivative else ())]
+
+        def values(psi: AnyArray, points: AnyArray, paired: bool = False) -> AnyArray:
+            interpolant = Interpolant(self.equation, psi)
+            found = [(interpolant.paired if paired else interpolant.at)(points, slope) for slope in slopes]
+            return namespace(found).stack(found, -1)
+
+        if np.ndim(t) != 1:
+            found = self.over_states(lambda psi, _: values(psi, x), t, len(x))
+        elif is_traced((self, t, x)):
+            found = self.over_states(lambda psi, which: values(psi, take(x, which), paired=True), t)
+        else:
+            found = self._at_own_times(x, t, values, len(slopes))
+        if derivative:
+            found = self._with_currents(found, x, cells)
+        return or_nan(cells[:, None] >= 0, found)
+
+    def _at_own_times(self, x: NDArray, t: NDArray, values: Callable, components: int) -> NDArray:
+        """At points that each have their own time. They are often every pair of a few points and times."""
+        times, of_time = np.unique(t, return_inverse=True)
+        points, of_point = np.unique(x, axis=0, return_inverse=True)
+        if len(times) * len(points) <= 4 * len(x):
+            return self.over_states(lambda psi, _: values(psi, points), times, len(points))[of_time, of_point]
+        found = np.empty((len(x), components), complex)
+        members = np.split(np.argsort(of_time, kind="stable"), np.cumsum(np.bincount(of_time))[:-1])
+
+        def fill(psi: NDArray, which: NDArray) -> NDArray:
+            for own, time in zip(psi, which):
+                found[members[time]] = values(own[None], x[members[time]])[0]
+            return np.zeros(len(which))
+
+        return found + self.over_states(fill, times)[of_time, None]
+
+    def _with_currents(self, found: AnyArray, x: AnyArray, cells: AnyArray) -> AnyArray:
+        """From ψ and its slopes to ψ and a(∇ − iqA/ħ)ψ."""
+        problem = self.problem
+        psi, slopes = found[..., :1], found[..., 1:]
+        if problem.vector_potential is not None:
+            slopes = slopes - 1j * problem.charge / problem.hbar * problem.vector_potential.at(x) * psi
+        masses = problem._mass.on(np.arange(problem.mesh.n_cells))
+        a = problem.hbar / (2 * take(masses, namespace(cells).maximum(cells, 0)))
+        return namespace(found, a).concatenate([psi, a[:, None] * slopes], -1)
+
+    def end_at(self, x: AnyArray) -> AnyArray:
+        return Interpolant(self.equation, self.end[None]).at(x)[0]
+
+    def padding(self, axis: int, side: int) -> float | None:
+        own = self.grid.axes[axis]
+        if not isinstance(own, CellAxis) or not own.ends[side].layer:
+            return None
+        cells = own.physical_cells
+        return float(abs(own.edges[(cells.start, cells.stop)[side]] - own.panels[0][-side]))
+
+    def _total(self, density: AnyArray, weights: AnyArray) -> AnyArray:
+        return (density * weights).sum(tuple(self.grid.places))
+
+    def _rules(self, breaks: list[NDArray] | None = None) -> list[LineRule]:
+        return [LineRule.of(*pair) for pair in zip(self.grid.axes, breaks or [_NO_BREAKS] * self.grid.dim)]
+
+    def _on_rules(
+        self, measure: Callable[[AnyArray, AnyArray], Tree], rules: list[LineRule], t: AnyArray
+    ) -> Tree:
+        """`measure(values, which)` of ψ at the points of some rules."""
+        lines = [rule.points() for rule in rules]
+
+        def of_states(psi: AnyArray, which: AnyArray) -> Tree:
+            return measure(Interpolant(self.equation, psi).on_lattice(lines), which)
+
+        return self.over_states(of_states, t, prod(map(len, lines)))
+
+    def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
+        if region is None:
+            return self.over_states(lambda psi, _: self._total(square(psi), self.grid.weights), t)
+        topology = self.grid.topology
+        chosen = topology.region(region)
+        if topology.axes is None:
+            return self._probability_in_cells(t, chosen)
+        rules = self._rules(label_breaks(topology, chosen))
+        weights = weighted(chosen[cells_on_lattice(topology, [rule.points() for rule in rules])], rules, 1)
+        return self._on_rules(lambda values, _: self._total(square(values), weights), rules, t)
+
+    def _probability_in_cells(self, t: AnyArray | None, chosen: NDArray) -> AnyArray:
+        """On a mesh that is no grid, by the cells' own rules: those of the region, or else of the rest."""
+        topology = self.grid.topology
+        is_large = topology.volumes[chosen].sum() > topology.volumes.sum() / 2
+        cells = np.flatnonzero(chosen != is_large)
+        rules = []
+        for cell in cells:
+            waves = self.wavelengths(cell[None], 2 * topology.extents[cell][None, None]).item()
+            order = int(order_for(np.pi * waves, 0.0, 2, 8)) + 1
+            rules.append(cell_rule(topology.patches(cells=cell[None]), (order,) * topology.dim))
+        points = np.concatenate([np.zeros((0, topology.dim)), *(rule.points[0] for rule in rules)])
+        weights = np.concatenate([np.zeros(0), *(rule.weights[0] for rule in rules)])
+
+        def measure(psi: AnyArray, _: AnyArray) -> AnyArray:
+            inside = square(Interpolant(self.equation, psi).at(points)) @ weights if len(cells) else 0.0
+            whole = self._total(square(psi), self.grid.weights)
+            return whole - inside if is_large else 0 * whole + inside
+
+        return self.over_states(measure, t, len(points))
+
+    def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
+        rules = self._rules()
+        dim = self.grid.dim
+        parts = 1 if is_traced(f) else parts_for(_SAMPLES[dim - 1], prod(rule.size for rule in rules), dim)
+        with eagerly():
+            weights = weighted(
+                f.on_lattice([rule.points(parts) for rule in rules], np.zeros(1))[0], rules, parts
+            )
+        plain = outer([rule.weights() for rule in rules])
+
+        def measure(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+            density = square(values)
+            return self._total(density, weights), self._total(density, plain)
+
+        return self._on_rules(measure, rules, t)
+
+    def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
+        equation, weights = self.equation, self.grid.weights
+
+        def measure(psi: AnyArray, which: AnyArray) -> tuple[AnyArray, AnyArray]:
+            density = square(psi)
+            potential = equation.potential.at(self._times_of(t, which)).real
+            if equation.nonlinearity is not None:
+                potential = potential + equation.nonlinearity.real / 2 * square(unit * psi)
+            kinetic = (psi.conj() * kinetic_energy(equation, psi)).real
+            return self._total(kinetic + potential * density, weights), self._total(density, weights)
+
+        return self.over_states(measure, t)
+
+    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+        rules = self._rules()
+
+        def sampled(parts: int) -> tuple[AnyArray, NDArray]:
+            points = tensor_points([rule.points(parts) for rule in rules])
+            return state.at(points), outer([rule.weights(parts) for rule in rules]).ravel()
+
+        parts = parts_for_state(sampled, prod(rule.size for rule in rules), self.grid.dim, is_traced(state))
+        weights = weighted(
+            sampled(parts)[0].conj().reshape([parts * rule.size for rule in rules]), rules, parts
+        )
+        return self._on_rules(lambda values, _: self._total(values, weights), rules, t)
+
+    def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
+        """Traced wavevectors get a rule for twice the grid's own highest, and are NaN beyond it."""
+        known = concrete(k)
+        reach = 2 * self._wavenumbers() if known is None else abs(known).reshape(-1, self.grid.dim).max(0)
+        rules = self._rules()
+        parts = [
+            int(np.ceil((1 + own / highest) / 1.5)) for own, highest in zip(reach, self._wavenumbers(np.min))
+        ]
+        if max(rule.size * own for rule, own in zip(rules, parts)) > _LONGEST_LINE:
+            refuse_wavenumber(reach.max())
+
+        def measure(psi: AnyArray, _: AnyArray) -> AnyArray:
+            interpolant = Interpolant(self.equation, psi)
+            x = [rule.points(own) for rule, own in zip(rules, parts)]
+            modes = [rules[j].weights(parts[j])[:, None] * interpolant.modes(j, x[j]) for j in range(len(x))]
+            return interpolant.summed(lambda j, k: phase_factor(k[:, None] * x[j]) @ modes[j], k)
+
+        result = self.over_states(measure, t, len(k)) / (2 * np.pi) ** (self.grid.dim / 2)
+        return result if known is not None else or_nan((abs(k) <= reach).all(-1), result)
+
+    def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
+        rules = [rule.extended(*ends) for rule, ends in zip(self._rules(), self.grid.topology.bounds.T)]
+        weights = outer([rule.weights() for rule in rules])
+
+        def measure(values: AnyArray, which: AnyArray) -> tuple[AnyArray, AnyArray]:
+            known = (
+                exact.on_lattice([rule.points() for rule in rules], self._times_of(t, which))
+                + 0 * values.real
+            )
+            return self._total(square((known - values) / unit), weights), self._total(
+                square(known / unit), weights
+            )
+
+        return self._on_rules(measure, rules, t)
+
+    def _wavenumbers(self, among: Callable = np.max) -> NDArray:
+        """For each axis, the highest that its finest panel holds; or another choice `among` its panels."""
+        return np.array([among(axis.reach) for axis in self.grid.axes])
+
+    def scales(self) -> Scales:
+        # Where ψ is large, its waves are about half as short as those that the grid holds.
+        wavenumber = float(self._wavenumbers(np.median).max()) / 2
+        frequency = float(np.max(self.equation.a)) * wavenumber**2
+        thinnest = min(np.diff(axis.panels[0]).min() for axis in self.grid.axes)
+        return Scales(wavenumber, (0.0, frequency), 2 / thinnest)
+
+    def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
+        return np.linalg.norm(edges * self._wavenumbers(np.median) / 2, axis=-1) / (2 * np.pi)

@@ -1,0 +1,283 @@
+"""The coefficients of a march on cells, and how to turn them into values at points and on cells."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, classify, in_blocks, is_traced, namespace, on_host, replaced, take
+from .._tracing.values import Tree
+from ..basis import Basis, Product
+from ..basis.protocol import complete
+from ..dg.absorbing import Layer
+from ..dg.domain import Domain
+from ..dg.norms import square
+from ..dg.orders import Orders
+from ..dg.sharing import factors
+from ..dg.space import Space
+from ..linalg import Tiling
+from ..mesh.locate import locate
+from ..mesh.quadrature import Rule
+from ..problem import Flux, Function
+from . import projections
+from .run import Run, Scales, State, Tally, or_nan
+
+# Points of one cell are evaluated in patches of one of these sizes, so that few programs compile.
+_PATCH_SIZES = 1, 8, 64, 512
+_PATCH_OVERHEAD = 12
+# Integrals take a rule this much finer than the march's, and about so many samples at once.
+_FINER = 2
+_SAMPLES = 2**21
+
+
+class Found(NamedTuple):
+    """Where some times are: their slab's length by its number, the time from its middle, and its row."""
+
+    length: AnyArray
+    time: AnyArray
+    row: AnyArray
+    kept: AnyArray
+
+
+class SlabRun(Run):
+    """Its `coefficients` (kept, cells, n) are those of the basis. On several devices there may be spare cells."""
+
+    flux: Flux
+    space: Space
+    layer: Layer | None = eqx.field(static=True)
+    orders: Orders = eqx.field(static=True)
+
+    @property
+    def domain(self) -> Domain:
+        return Domain(self.problem, self.layer)
+
+    @property
+    def basis(self) -> Basis:
+        return self.space.basis.value
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.space.classes.of) * self.space.functions
+
+    def describe_basis(self) -> str:
+        return f"{type(self.basis).__name__}, {self.space.functions} per cell"
+
+    @property
+    def time_order(self) -> int:
+        return self.orders.time + 2
+
+    @property
+    def damping(self) -> AnyArray:
+        return 2 * on_host(self.tally.losses).sum()
+
+    def last_slab(self) -> "SlabRun":
+        slabs = np.array([self.clock.schedule.steps - 1])
+        return replaced(self, coefficients=self.coefficients[-1:], slabs=slabs)
+
+    def of_slab(
+        self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally
+    ) -> "SlabRun":
+        space = self.space.of_length(self.clock.length_class(slab))
+        return replaced(
+            self, clock=self.clock.of_slab(slab), space=space, coefficients=coefficients[None], tally=tally
+        )
+
+    def times(self, factor: float) -> "SlabRun":
+        linear = np.arange(self.coefficients.shape[-1]) < self.space.width
+        return replaced(self, coefficients=on_host(self.coefficients) * np.where(linear, factor, 1))
+
+    @property
+    def largest(self) -> float:
+        return float(abs(on_host(self.coefficients)[..., : self.space.width]).max())
+
+    def find(self, t: AnyArray) -> Found:
+        clock = on_host(self.clock)
+        if t is None:
+            length = clock.length_class(clock.schedule.steps - 1)
+            return Found(length, clock.durations[length] / 2, len(self.coefficients) - 1, True)
+        slab, row, kept = self.row_of(t)
+        return Found(clock.length_class(slab), t - clock.centre(slab), row, kept)
+
+    def _values(
+        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
+    ) -> AnyArray:
+        """`Space.evaluate` for `cells` and `t` broadcast together; NaN at times that were not kept."""
+        length, time, row, kept = self.find(t)
+        shape = np.broadcast_shapes(np.shape(cells), np.shape(t))
+
+        def each(value: AnyArray) -> AnyArray:
+            return namespace(value).broadcast_to(value, shape).ravel()
+
+        xp = namespace(self.coefficients, row, cells)
+        coefficients = xp.asarray(self.coefficients)[each(row), each(cells)]
+        length, time = (each(value) if np.ndim(value) else value for value in (length, time))
+        values = self.space.evaluate(
+            offsets, each(patches), each(cells), length, time, coefficients, derivative
+        )
+        values = values.reshape(*shape, *values.shape[1:])
+        return values if kept is True else or_nan(kept[..., None, None], values)
+
+    def in_cells(self, cells: AnyArray, x: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+        """ψ (…, q, components) at points (cells, q, d) on the domain's `cells`, broadcast with t."""
+        offsets = x - take(self.domain.centres, cells)[:, None]
+        return self._values(offsets, np.arange(len(x)), cells, t, derivative)
+
+    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+        xp = namespace(cells)
+        return self._in_domain(
+            x, xp.where(cells < 0, -1, xp.asarray(self.domain.inside)[cells]), t, derivative
+        )
+
+    def end_at(self, x: AnyArray) -> AnyArray:
+        cells = locate(self.domain.mesh, x)
+        values = self._in_domain(x, cells, None, None)[:, 0]
+        return namespace(values).where(cells < 0, 0, values)
+
+    def padding(self, axis: int, side: int) -> float | None:
+        return 0.0 if self.layer is not None and (axis, 2 * side - 1) in dict(self.layer.sides) else None
+
+    def _in_domain(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None) -> AnyArray:
+        """Like `at`, for the cells of the domain, which has those of any layer too."""
+        paired = np.ndim(t) == 1
+        if is_traced((cells, t if paired else None)):
+            alike = np.arange(len(x))
+        else:
+            alike = classify(cells, t.view(int))[0] if paired else cells
+        tiling = Tiling.of(alike, _PATCH_OVERHEAD, _PATCH_SIZES)
+        first = tiling.members[:, 0]
+        owners = namespace(cells).maximum(take(cells, first), 0)
+        values = self.in_cells(owners, tiling.tile(x), take(t, first) if paired else t, derivative)
+        values = values.reshape(*values.shape[:-3], -1, values.shape[-1])[..., tiling.slots, :]
+        return or_nan(cells[:, None] >= 0, values)
+
+    @property
+    def fine_orders(self) -> tuple[int, ...]:
+        """Those of `rule`."""
+        return self.orders.finer(_FINER).space
+
+    def _rule_of_kinds(self, parts: int) -> tuple[Rule, NDArray]:
+        domain = self.domain
+        classes = self.space.classes
+        rules = factors.rules(domain, classes.first, self.fine_orders, self.space.split, parts)
+        return factors.joined(rules), classes.of[domain.inside]
+
+    def rule(self, parts: int = 1) -> Rule:
+        """Points and weights on the problem's own cells, each cut into `parts` per axis."""
+        rule, kinds = self._rule_of_kinds(parts)
+        return Rule(self.domain.place(self.domain.inside, rule.points, kinds), take(rule.weights, kinds))
+
+    def reduced(
+        self,
+        measure: Callable[[AnyArray, AnyArray], Tree],
+        t: AnyArray,
+        derivative: str | None = None,
+        parts: int = 1,
+    ) -> Tree:
+        """`measure(values, t)`, at one time or stacked over a list of times.
+
+        `values` is ψ (…, cells, q, components) at the points of `rule`, and t is shaped to go with them.
+        """
+        rule, kinds = self._rule_of_kinds(parts)
+        cells = self.domain.inside
+
+        def at(times: AnyArray) -> Tree:
+            column = times[:, None] if np.ndim(times) else times
+            values = self._values(rule.points, kinds, cells, column, derivative)
+            return measure(values, self.clock.t1 if times is None else times[..., None, None])
+
+        at_once = max(1, _SAMPLES // (len(cells) * rule.weights.shape[1]))
+        return in_blocks(at, (t,), at_once) if np.ndim(t) else at(t)
+
+    def integrals(
+        self,
+        integrands: Callable[[AnyArray, AnyArray], Tree],
+        t: AnyArray,
+        derivative: str | None = None,
+        parts: int = 1,
+    ) -> Tree:
+        """Likewise the integrals over the problem's cells of `integrands(values, t)`."""
+        rule, kinds = self._rule_of_kinds(parts)
+        weights = take(rule.weights, kinds)
+
+        def integrated(values: AnyArray, t: AnyArray) -> Tree:
+            return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, t))
+
+        return self.reduced(integrated, t, derivative, parts)
+
+    def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
+        chosen = 1 if region is None else self.problem.mesh._topology.region(region)[:, None]
+        return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
+
+    def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
+        weight = f.at(self.rule().points)
+
+        def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+            density = square(values[..., 0])
+            return weight * density, density
+
+        return self.integrals(integrands, t)
+
+    def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
+        problem = self.problem
+        domain = self.domain
+
+        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+            psi, applied = values[..., 0], values[..., 1]
+            if problem._forcings:
+                times = t[..., 0, 0] if np.ndim(t) else t
+                applied = applied + domain.potential(self.rule().points, domain.inside, times) * psi
+            if problem.nonlinearity is not None:
+                g = problem._nonlinearity.on(np.arange(len(domain.inside)))[:, None] / problem.hbar
+                applied = applied + g / 2 * square(unit * psi) * psi
+            return (applied * psi.conj()).real, square(psi)
+
+        return self.integrals(integrands, t, "energy")
+
+    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+        return projections.overlap(self, t, state)
+
+    def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
+        return projections.fourier(self, t, k)
+
+    def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
+        points = self.rule().points
+
+        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+            known = exact.at(points, t)
+            return square((known - values[..., 0]) / unit), square(known / unit)
+
+        return self.integrals(integrands, t)
+
+    def scales(self) -> Scales:
+        cells = self.space.cells._replace(duration=0 * self.space.cells.a)
+        reach = jax.device_get(complete(self.basis, cells))
+        assert reach.frequencies is not None
+        frequencies = np.min(reach.frequencies[0]), np.max(reach.frequencies[1])
+        # Two pixels for the thinnest cell keep narrow barriers in sight.
+        radius = np.asarray(cells.radius)
+        return Scales(
+            np.max(reach.wavenumber), frequencies, max(1 / radius.min(), reach.degree / np.median(radius))
+        )
+
+    def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
+        domain, basis, classes = self.domain, self.basis, self.space.classes
+        kinds = domain.cells(classes.first, basis)
+        if isinstance(basis, Product):
+            reaches = [(f.reach(basis.along(kinds, j)), edges[..., j]) for j, f in enumerate(basis.factors)]
+        else:
+            reaches = [(basis.reach(kinds), np.linalg.norm(edges, axis=-1))]
+
+        waves = np.zeros(edges.shape[:2])
+        for reach, lengths in reaches:
+            k, decay = (
+                np.broadcast_to(bound, len(classes.first))[classes.of[domain.inside[cells]], None]
+                for bound in (reach.wavenumber, reach.decay)
+            )
+            # A steep decay is over within a thin skin, which is not worth as many points as a wave.
+            phase = k * lengths + np.sqrt(decay * lengths)
+            mimicked = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
+            waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), mimicked))
+        return waves
