@@ -1,6 +1,6 @@
 """Do `solve` and `eigenstates` meet their tolerance? Seeded random problems against an independent solver.
 
-python scripts/automatic_accuracy.py [1d] [2d] [levels1d] [levels2d] [--count N] [--first I] [--workers W]
+python scripts/automatic_accuracy.py [KIND …] [--count N] [--first I] [--workers W]
 
 The exit status is 1 if a run is over its tolerance without a warning, or if more than 3 % warn.
 """
@@ -21,10 +21,11 @@ import numpy as np
 import trefftz_jax as tj
 
 sys.path.insert(0, str(Path(__file__).with_name("accuracy")))
+import boxes  # noqa: E402
 import families  # noqa: E402
 import reference  # noqa: E402
 
-COUNTS = {"1d": 300, "2d": 30, "levels1d": 300, "levels2d": 30}
+COUNTS = {"1d": 300, "2d": 30, "box2d": 100, "box3d": 20, "levels1d": 300, "levels2d": 30}
 MOST_WARNED = 0.03
 
 
@@ -53,6 +54,18 @@ def in_time(case):
     return compare
 
 
+def on_a_box(case):
+    """Likewise the larger of the errors at t1 and at a time within a slab."""
+    times = case.t1 * np.array([boxes.BETWEEN, 1])
+    solution = tj.solve(case.problem(), case.t1, tol=case.tol, save=times, progress=False)
+
+    def compare(refinement):
+        lines, psi, norm = boxes.evolve(case, refinement)
+        return max(np.linalg.norm(solution(*np.ix_(*lines), t) - own) for t, own in zip(times, psi)) / norm
+
+    return compare
+
+
 def at_rest(case):
     """Likewise: the states' distances from their levels' spaces, and the levels' errors over their scale."""
     units = case.units
@@ -73,18 +86,23 @@ def at_rest(case):
 
 def run(kind, seed):
     jax.config.update("jax_enable_x64", True)
-    case = families.draw(int(kind[-2]), seed, stationary=kind.startswith("levels"))
+    dim = int(kind[-2])
+    if kind.startswith("box"):
+        case, solved = boxes.draw(dim, seed), on_a_box
+    else:
+        case = families.draw(dim, seed, stationary=kind.startswith("levels"))
+        solved = at_rest if case.states else in_time
     start = time.perf_counter()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", tj.TrefftzWarning)
-        compare = (at_rest if case.states else in_time)(case)
+        compare = solved(case)
     seconds = time.perf_counter() - start
     warning = " ".join(str(w.message) for w in caught if issubclass(w.category, tj.TrefftzWarning))
     # The reference is refined until it cannot change the verdict.
     errors = [compare(0), compare(1)]
     while len(errors) < 4 and errors[-1] + abs(errors[-1] - errors[-2]) > case.tol:
         errors.append(compare(len(errors)))
-    if len(case.axes) > 1 or seed % 40 == 39:
+    if dim > 1 or seed % 40 == 39:
         jax.clear_caches()
     doubt = abs(errors[-1] - errors[-2])
     return Row(seed, case.tol, errors[-1] / case.tol, doubt / case.tol, warning, seconds, case.features)
@@ -112,7 +130,7 @@ def survey(kind, seeds, pool):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("kinds", nargs="*", default=list(COUNTS), help=", ".join(COUNTS))
-    parser.add_argument("--count", type=int, help="problems of each kind (default: 300 in 1D, 30 in 2D)")
+    parser.add_argument("--count", type=int, help="problems of each kind (by default from 20 to 300)")
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--workers", type=int, default=1, help="processes")
     options = parser.parse_args()

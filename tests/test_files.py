@@ -103,7 +103,7 @@ def test_the_manuals_formulas_give_psi(name):
 @pytest.mark.parametrize("name", [*SOLUTIONS, "tuned"])
 def test_saving_a_loaded_result_loses_nothing(name, tmp_path):
     save(old(name), tmp_path / "again")
-    assert_same(read_format_1.header(OLD / f"{name}.tj"), read_format_1.header(tmp_path / "again"))
+    assert_same(read_format_1.header(OLD / f"{name}.tj") | {"version": 3}, read_format_1.header(tmp_path / "again"))
 
 
 def test_the_oscillator_keeps_its_potential_and_its_flux():
@@ -353,8 +353,8 @@ def test_foreign_and_newer_files_are_named_as_such(tmp_path):
     for path in tmp_path / "arrays.npz", OLD / "bowl.json":
         with pytest.raises(ValueError, match="not a result file"):
             load(path)
-    with pytest.raises(ValueError, match="format 3.*Upgrade"):
-        load(edited("tuned", tmp_path / "x", lambda header: header.update(version=3)))
+    with pytest.raises(ValueError, match="format 4.*Upgrade"):
+        load(edited("tuned", tmp_path / "x", lambda header: header.update(version=4)))
     with pytest.raises(ValueError, match="folder"):
         load(tmp_path)
     with pytest.raises(FileNotFoundError):

@@ -96,10 +96,10 @@ def test_a_degree_for_each_cell(potential):
 
 def test_a_long_automatic_solve_shows_progress_unasked(monkeypatch, capsys):
     problem = tj.Problem(tj.Mesh.grid([-8, 8]), free_packet)
-    monkeypatch.setattr("trefftz_jax.adapt.automatic._PATIENCE", 1e6)
+    monkeypatch.setattr("trefftz_jax.adapt.request._PATIENCE", 1e6)
     tj.solve(problem, 0.3)
     assert capsys.readouterr().err == ""
-    monkeypatch.setattr("trefftz_jax.adapt.automatic._PATIENCE", 0.0)
+    monkeypatch.setattr("trefftz_jax.adapt.request._PATIENCE", 0.0)
     jax.clear_caches()
     tj.solve(problem, 0.3)
     assert "attempt 1" in capsys.readouterr().err

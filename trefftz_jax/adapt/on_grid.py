@@ -18,9 +18,6 @@ from .axes.exterior import Behind
 from .diagnosis import explain_on_grid
 from .request import Found, Request, steps_of
 
-# The default for the most nodes × steps of one run. It takes some minutes on a CPU.
-_BUDGET = 2e9
-
 
 def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
     """The best outcome on a grid, if there is any.
@@ -38,7 +35,7 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
         with request.bar(clock):
             return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
 
-    return search_grids(request.seen, request.clock, request.tol, request.budget or _BUDGET, solve, rival)
+    return search_grids(request.seen, request.clock, request.tol, request.budget, solve, rival)
 
 
 def as_found(outcome: GridOutcome, request: Request) -> Found:

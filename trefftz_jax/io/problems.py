@@ -96,12 +96,8 @@ def _encode_data(data: Any) -> Any:
 
 def _encode_condition(condition: Any) -> Record:
     if type(condition) is Open:
-        return {
-            "type": "open",
-            "lead": condition.lead,
-            "band": condition.band,
-            "wavenumber": condition.wavenumber,
-        }
+        lead = {"lead": True} if condition.lead else {}
+        return {"type": "open", "band": condition.band, "wavenumber": condition.wavenumber, **lead}
     g = 0.0 if condition.g is None else _encode_data(condition.g)
     if type(condition) is Robin:
         return {"type": "robin", "g": g, "theta": condition.theta}

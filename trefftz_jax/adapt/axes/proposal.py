@@ -21,7 +21,7 @@ from .features import Features
 from .guess import first_extents
 from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
 from .sides import OpenSide, earlier_padding, opened
-from .splitting import with_splitting
+from .splitting import largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
 _MOST_NODES = 28, 20
@@ -54,6 +54,8 @@ class Proposal:
         densities: For each axis, nodes and the largest probability per length at them, as far as that is known.
         frequency: About the highest kinetic energy over ħ at which ψ is large.
         spread: The standard deviation of that energy.
+        jump: The largest of W/ħ that ψ meets.
+        sampling: Multiplies the samples of a rough function.
     """
 
     def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float) -> None:
@@ -71,6 +73,7 @@ class Proposal:
         self.conditions = conditions_on_sides(problem)
         self.is_rough = self.features.is_jagged
         self.sampling = 1
+        self.jump = 0.0
         self.sides: list[list[OpenSide | None]] = [[None, None] for _ in range(topology.dim)]
         self.densities = self.initial.densities()
         self._set_frequencies(self.initial.spreads)
@@ -89,8 +92,8 @@ class Proposal:
 
     @property
     def fewest_steps(self) -> float:
-        """In a step ψ must move by less than its own width, and no wave of the source may turn by more than 2π."""
-        steps = self.spread * self.span / _LONGEST_STEP
+        """In a step ψ must move by less than its width, and neither a jump of W nor the source may turn by 2π."""
+        steps = max(self.spread / _LONGEST_STEP, self.jump / (2 * np.pi)) * self.span
         if self.source is not None:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
@@ -166,6 +169,8 @@ class Proposal:
             grid = replace(grid, axes=tuple(axes))
         features = self.features
         grid = with_splitting(grid, self.problem, features.times, densities, features.breaks, self.negligible)
+        if grid.scheme == "Strang":
+            self.jump = largest_jump(grid, self.problem, features.times, densities, self.tol)
         return self.for_steps(grid, steps)
 
     def for_steps(self, grid: Grid, steps: float) -> Grid:

@@ -119,6 +119,17 @@ def unresolved(axis: WaveAxis | CellAxis, density: NDArray, spectrum: NDArray) -
     return float(spectrum @ axis.top_modes + density @ axis.end_nodes)
 
 
+def beyond_cells(axis: CellAxis, spectrum: NDArray) -> float:
+    """About the probability in the modes that each cell lacks, if its coefficients go on falling as they do."""
+    total = 0.0
+    for cell in axis.physical_cells:
+        shares = spectrum[axis.cell_of == cell]
+        top, below = shares[-2:].sum(), shares[-4:-2].sum()
+        # A cell of very few nodes that holds any of ψ has no sign of how much more there is.
+        total += top * (2.0 if len(shares) <= FEWEST_NODES + 1 or top >= below else top / below)
+    return total
+
+
 def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible: float) -> Extent:
     """Where ψ was; or, if it overflowed the axis, a guess of how much further it would have gone."""
     share = negligible / 3

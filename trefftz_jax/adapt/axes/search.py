@@ -21,12 +21,16 @@ from ...solution import GridRun, Solution
 from ...survey import Timeline
 from .comparison import distance
 from .proposal import Proposal, with_axes
-from .resize import scaled
+from .resize import beyond_cells, scaled
 from .steps import NESTING, Steps
 
 _log = logging.getLogger("trefftz_jax")
 
 _ROUNDS = 24
+# The default for the most nodes × steps of one run, which then takes some minutes on a CPU. A step costs as much
+# on fewer than so many nodes as on that many.
+_BUDGET = 2e9
+_FEWEST_NODES = 2000
 # The shares of the tolerance for the error of the steps, of the nodes and of the sides.
 _SHARES = 0.75, 0.55, 0.35
 # The axes are fitted so that their top modes and their ends hold the first multiple of the tolerance. Up to
@@ -113,12 +117,12 @@ class _Stop(Exception):
 
 
 def search_grids(
-    problem: Problem, clock: Clock, tol: float, budget: float, solve: Solve, rival: Callable[[], float]
+    problem: Problem, clock: Clock, tol: float, budget: float | None, solve: Solve, rival: Callable[[], float]
 ) -> GridOutcome | None:
     """The best outcome for a concrete problem; None if not even a rough one could be had.
 
     Args:
-        budget: The most nodes × steps of one run.
+        budget: The most nodes × steps of one run, if the user has given that.
         rival: Gives about the seconds that a march on cells would take. If it is quicker, the search ends.
     """
     search = _Search(problem, clock, tol, budget, solve, rival)
@@ -152,7 +156,7 @@ class _Search:
         problem: Problem,
         clock: Clock,
         tol: float,
-        budget: float,
+        budget: float | None,
         solve: Solve,
         rival: Callable[[], float],
     ) -> None:
@@ -181,7 +185,11 @@ class _Search:
     def round(self) -> bool:
         """Try the present proposal, and improve it unless it meets the tolerance."""
         self._afford(prod(axis.size for axis in self.proposal.axes), self.count)
-        grid = self.grid = self.grid or self.proposal.grid(self.count)
+        self.grid = self.grid or self.proposal.grid(self.count)
+        if self.proposal.fewest_steps > 1.3 * self.count:
+            self._set_count(self.proposal.fewest_steps)
+            self._afford(self.grid.size, self.count)
+        grid = self.grid
         groups = self.groups = (
             self.steps.groups(self.count, self.refinement) if self.groups is None else self.groups
         )
@@ -224,8 +232,6 @@ class _Search:
         elif self.grid is None and self.may_shrink and order == 4 and in_time < self.targets.steps / 30:
             self._set_count(max(self.proposal.fewest_steps, self.count / 2))
             self.noise *= 2**order
-        if self.proposal.fewest_steps > 1.3 * self.count:
-            self._set_count(self.proposal.fewest_steps)
         return False
 
     def _after_overflow(self) -> bool:
@@ -328,7 +334,11 @@ class _Search:
         self.is_explained = (
             change <= 3 * _tails(coarser) and missed <= 3 * _tails(run) + self.targets.nodes / 2
         )
-        return max(change * (factor if self.is_explained else 1.0), missed)
+        # A cell that is far too coarse is about as wrong in both runs.
+        assert run.occupation is not None
+        spectra = run.occupation.spectra
+        lacking = sum(beyond_cells(run.grid.axes[j], spectra[j]) for j in run.grid.with_cells)  # type: ignore[arg-type]
+        return max(change * (factor if self.is_explained else 1.0), missed, float(np.sqrt(lacking / run.tally.peak)))
 
     def _error_of_sides(self, halved: GridRun) -> float:
         poorer = self.proposal.with_poorer_sides(halved.grid, flat=False)
@@ -384,7 +394,7 @@ class _Search:
         return self.problem._potential.is_timed
 
     def _afford(self, size: int, steps: float) -> None:
-        if size * steps > self.budget:
+        if size * steps > self.budget if self.budget else max(size, _FEWEST_NODES) * steps > _BUDGET:
             raise _Stop("budget")
 
     def _consider_rival(self, seconds: float) -> None:

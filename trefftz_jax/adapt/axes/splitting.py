@@ -73,6 +73,19 @@ def with_splitting(
     return replace(best, scheme=scheme)
 
 
+def largest_jump(grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float) -> float:
+    """Of W/ħ from one node to the next, where ψ has more than a `faint` share of the probability."""
+    potential = at_nodes(problem.potential, grid, times) / problem.hbar
+    rest = potential - Split.of(potential.mean(0, keepdims=True), grid).held(grid)
+    is_reached = outer([own / (own.sum() or 1.0) for own in densities]) > faint
+    largest = 0.0
+    for place in grid.places:
+        if rest.shape[place] > 1:
+            between = part(is_reached, slice(1, None), place) | part(is_reached, slice(-1), place)
+            largest = max(largest, float((abs(np.diff(rest.real, axis=place)) * between).max()))
+    return largest
+
+
 def _single_lines(anchors: tuple[int, ...], centres: list[int]) -> tuple[Lines, ...]:
     return tuple(Lines((0,), (anchor,), centre) for anchor, centre in zip(anchors, centres))
 

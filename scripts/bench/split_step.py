@@ -1,0 +1,167 @@
+"""The script that a user would write for a job on a box: split-step on a Fourier grid, under `jax.jit`.
+
+It gets every help. Its box is cut to where ψ goes, its absorber is tuned, a V with jumps is replaced by its
+Fourier series, and kicks that meet are joined. `scripts/bench search --only JOB` finds its cheapest settings.
+"""
+
+from functools import cache, partial, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from boxes import JOBS
+from fourier import coefficients
+from scipy.fft import next_fast_len
+from timing import first_and_warm
+
+import trefftz_jax as tj
+
+# A V with jumps is sampled so many times as finely as the grid, if it is static and if it changes.
+FINER = 8, 4
+
+
+class Settings(NamedTuple):
+    """The box has these `halves` around its `middles`. Beyond an open side, absorption rises to `absorption`."""
+
+    middles: tuple
+    halves: tuple
+    counts: tuple
+    steps: int
+    order: int
+    absorption: float = 0.0
+
+    def lines(self, finer=1):
+        return [m + h * (2 * np.arange(finer * n) / (finer * n) - 1) for m, h, n in zip(*self[:3])]
+
+
+# The cheapest that `search` found for each job: of any order, and of order 4.
+BEST = {}
+
+
+def march(job, settings, x, fine):
+    """ψ at t1. The points are arguments, so that nothing numerical is done while compiling."""
+    kicks, drifts = coefficients(settings.order)
+    dt = job.t1 / settings.steps
+    k = [2 * np.pi * np.fft.fftfreq(n, 2 * h / n) for h, n in zip(settings.halves, settings.counts)]
+    energies = reduce(jnp.add, jnp.ix_(*(own**2 / (2 * job.mass) + 0 * line for own, line in zip(k, x))))
+    turns = {share: jnp.exp(-1j * dt * share * energies) for share in set(drifts)}
+    absorber = 0.0
+    if settings.absorption:
+        beyond = [(jnp.maximum(abs(own) - high, 0) / (h - high)) ** 3 for own, (_, high), h in zip(x, job.bounds, settings.halves)]
+        absorber = settings.absorption * reduce(jnp.add, jnp.ix_(*beyond))
+
+    def potential(*t):
+        if not job.rough:
+            return job.potential(*jnp.ix_(*x), *t)
+        values = job.potential(*jnp.ix_(*fine), *t)
+        for axis, n in enumerate(settings.counts):
+            series = jnp.fft.rfft(values, axis=axis) * n / values.shape[axis]
+            values = jnp.fft.irfft(series, n, axis)
+        return values
+
+    static = None if job.timed else potential()
+
+    @cache
+    def still(share):
+        # Absorption acts once in a step, at its end, since a kick that goes back in time would amplify.
+        return 1.0 if job.timed or job.g else jnp.exp(-1j * dt * share * static)
+
+    def kick(psi, share, t):
+        if not (job.timed or job.g):
+            return psi * still(share)
+        values = potential(t) if job.timed else static
+        return psi * jnp.exp(-1j * dt * share * (values + job.g * (psi.real**2 + psi.imag**2) if job.g else values))
+
+    shares = np.append(kicks[1:-1], 2 * kicks[0])
+    damping = jnp.exp(-dt * absorber)
+    for share in shares:
+        still(share)
+
+    def step(psi, start):
+        for share, drift, passed in zip(shares, drifts, np.cumsum(drifts)):
+            psi = kick(jnp.fft.ifftn(turns[drift] * jnp.fft.fftn(psi)), share, start + dt * passed)
+        return psi * damping, None
+
+    inside = reduce(jnp.multiply, jnp.ix_(*(1.0 * (abs(own) <= high) for own, (_, high) in zip(x, job.bounds))))
+    psi = kick(job.initial(*jnp.ix_(*x)) * inside + 0j, kicks[0], 0.0)
+    return kick(jax.lax.scan(step, psi, dt * np.arange(settings.steps))[0], -kicks[0], job.t1)
+
+
+def compiled(job, settings):
+    """A function of no arguments, whose first call compiles."""
+    fine = settings.lines(FINER[job.timed]) if job.rough else None
+    return partial(jax.jit(partial(march, job, settings)), *jax.device_put((settings.lines(), fine)))
+
+
+@cache
+def _reference(name):
+    """Points along each axis of the domain, ψ at t1 on their lattice, and the norm of ψ₀ on it."""
+    job = JOBS[name]()
+    count = (1500, 240, 48)[len(job.bounds) - 1]
+    lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in job.bounds]
+    tol = job.tol / (8 if job.rough else 30)
+    solution = tj.solve(job.problem(), job.t1, tol=tol, save="final", progress=False)
+    return lines, np.asarray(solution(*np.ix_(*lines))), np.linalg.norm(job.initial(*np.ix_(*lines)))
+
+
+def error_of(name, values_on):
+    """The relative L2 error in the domain of what gives ψ at t1 on the lattice of some lines."""
+    lines, exact, norm = _reference(name)
+    return float(np.linalg.norm(values_on(lines) - exact) / norm)
+
+
+def error(name, settings, psi):
+    def values_on(lines):
+        values = np.fft.fftn(psi, norm="forward")
+        for line, middle, half, n in zip(lines, *settings[:3]):
+            waves = np.exp(1j * np.pi / half * np.outer(line - middle + half, np.fft.fftfreq(n, 1 / n)))
+            values = np.tensordot(values, waves * (abs(line - middle) <= half)[:, None], (0, 1))
+        return values
+
+    return error_of(name, values_on)
+
+
+def _cost(settings):
+    size = np.prod(settings.counts)
+    return settings.steps * (6 if settings.order == 4 else 1) * size * (2 + np.log2(size))
+
+
+def _cheaper(job, settings):
+    """Settings that differ in one respect, or in the length of an axis at the same spacing."""
+
+    def with_axis(j, middle, half, count):
+        own = [(*values[:j], value, *values[j + 1 :]) for values, value in zip(settings, (middle, half, count))]
+        return settings._replace(middles=own[0], halves=own[1], counts=own[2])
+
+    for factor in (0.7, 0.85, 0.95):
+        yield settings._replace(steps=max(1, int(factor * settings.steps)))
+    for j, (middle, half, count) in enumerate(zip(*settings[:3])):
+        fewer = next(n for n in range(int(0.96 * count), 0, -1) if next_fast_len(n, real=True) == n)
+        yield with_axis(j, middle, half, fewer)
+        shorter = round(half * fewer / count, 2)
+        if not job.is_open:
+            yield from (with_axis(j, round(middle + s * (half - shorter), 2), shorter, fewer) for s in (0, -1, 1))
+        elif shorter > job.bounds[j][1]:
+            for factor in (1, 2, 0.5):
+                yield with_axis(j, middle, shorter, fewer)._replace(absorption=factor * settings.absorption)
+
+
+def search(name, start):
+    """Descend from settings that meet the tolerance. Each change gets a part of it before any gets more."""
+    job = JOBS[name]()
+
+    @cache
+    def error_with(settings):
+        found = error(name, settings, compiled(job, settings)())
+        jax.clear_caches()
+        return found
+
+    best = start
+    print(f"{name}: the start has an error of {error_with(start):.1e}", flush=True)
+    for limit in job.tol * np.array([0.5, 0.75, 1.0]):
+        while passing := [own for own in _cheaper(job, best) if _cost(own) < _cost(best) and error_with(own) <= limit]:
+            best = min(passing, key=lambda own: (error_with(own) ** 2 - error_with(best) ** 2 + (0.1 * limit) ** 2) / np.log(_cost(best) / _cost(own)))
+    _, warm = first_and_warm(compiled(job, best))
+    print(f"{name}: {best}, error {error_with(best):.1e}, {1e3 * warm:.2f} ms", flush=True)
+    return best
