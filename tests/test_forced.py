@@ -156,7 +156,10 @@ def test_rounds_that_do_not_settle_and_a_switch_within_a_slab_are_reported():
             lambda p: tj.solve(p, 1.0, 4, tj.PlaneWaves(2)),
             "PlaneWaves does not support a potential that depends",
         ),
-        (lambda p: tj.tune(p, 1.0, 4, tj.Polynomials(4)), "given basis does not support a potential that depends"),
+        (
+            lambda p: tj.tune(p, 1.0, 4, tj.Polynomials(4)),
+            "given basis does not support a potential that depends",
+        ),
         (lambda p: tj.eigenstates(p, 1), "depends on time"),
         (lambda p: tj.eigenstates(p.replace(potential=0, nonlinearity=1), 1), "nonlinearity"),
         (lambda p: p.replace(nonlinearity=jnp.abs), "Give a number"),

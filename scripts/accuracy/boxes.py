@@ -76,7 +76,9 @@ def draw(dim, seed):
     twist = u(-0.15, 0.15)
 
     def initial(xp, *x):
-        packet = sum(-((own - c) ** 2) / (2 * w**2) + 1j * q * own for own, c, w, q in zip(x, start, width, k))
+        packet = sum(
+            -((own - c) ** 2) / (2 * w**2) + 1j * q * own for own, c, w, q in zip(x, start, width, k)
+        )
         return xp.exp(packet + 1j * twist * x[0] * x[1])
 
     def bump(xp, x, centre, size):
@@ -94,7 +96,9 @@ def draw(dim, seed):
     height, centre, size = u(-6, 12) / (2 * mass), u(-2, 2, dim) + 1.5 * np.sign(k), u(0.6, 1.5, dim)
     jumps = {
         "ball": lambda xp, *x: height * (sum((own - c) ** 2 for own, c in zip(x, centre)) < size[0] ** 2),
-        "block": lambda xp, *x: height * reduce(xp.logical_and, [abs(o - c) < s for o, c, s in zip(x, centre, size)]),
+        "block": lambda xp, *x: (
+            height * reduce(xp.logical_and, [abs(o - c) < s for o, c, s in zip(x, centre, size)])
+        ),
         "diamond": lambda xp, *x: height * (sum(abs(own - c) for own, c in zip(x, centre)) < 1.3 * size[0]),
     }
     jump = random.choice(list(jumps)) if has_jump else None
@@ -103,7 +107,9 @@ def draw(dim, seed):
     depth = u(-6, 6) / (2 * mass)
     changes = {
         "field": lambda xp, *x: sum(f * own for f, own in zip(force, x)) * xp.cos(rate * x[-1]),
-        "stirrer": lambda xp, *x: depth * bump(xp, x[:-1], [xp.sin(rate * x[-1] / 2 + j) for j in range(dim)], 1.0),
+        "stirrer": lambda xp, *x: (
+            depth * bump(xp, x[:-1], [xp.sin(rate * x[-1] / 2 + j) for j in range(dim)], 1.0)
+        ),
         "switch": lambda xp, *x: depth * (x[-1] > when) * bump(xp, x[:-1], start, 1.5),
     }
     change = random.choice(list(changes)) if has_change else None

@@ -43,7 +43,10 @@ def packet(x, start, k=0.0):
 def coupled(edit=1.0):
     """Two coupled oscillators."""
     return Job(
-        [[-7, 7]] * 2, lambda x, y: packet(x, 2 * edit) * packet(y, 0, 1), lambda x, y: x**2 + y**2 + x * y / 2, 0.8
+        [[-7, 7]] * 2,
+        lambda x, y: packet(x, 2 * edit) * packet(y, 0, 1),
+        lambda x, y: x**2 + y**2 + x * y / 2,
+        0.8,
     )
 
 
@@ -68,7 +71,12 @@ def coupled3d(edit=1.0):
 
 def free3d(edit=1.0):
     return Job(
-        [[-8, 8]] * 3, lambda x, y, z: jnp.exp(-(x**2 + y**2 + z**2) / 2 + 2j * edit * x), 0.0, 1.0, 1e-2, mass=1.0
+        [[-8, 8]] * 3,
+        lambda x, y, z: jnp.exp(-(x**2 + y**2 + z**2) / 2 + 2j * edit * x),
+        0.0,
+        1.0,
+        1e-2,
+        mass=1.0,
     )
 
 
@@ -87,7 +95,13 @@ def vortex(edit=1.0):
 
 def parametric(edit=1.0):
     """An oscillator at its parametric resonance."""
-    return Job([[-25, 25]], lambda x: packet(x, 0), lambda x, t: x**2 * (1 + 0.6 * jnp.sin(4 * t)), 5.0 * min(edit, 1 / edit), timed=True)
+    return Job(
+        [[-25, 25]],
+        lambda x: packet(x, edit - 1),
+        lambda x, t: x**2 * (1 + 0.6 * jnp.sin(4 * t)),
+        5.0,
+        timed=True,
+    )
 
 
 def _contrast(index, reference):
@@ -148,7 +162,7 @@ def slits(edit=1.0):
     )
 
 
-def atom(edit=1.0, side=200.0, **options):
+def atom(edit=1.0):
     """In a laser pulse."""
     span = 4 * np.pi / 0.114
 
@@ -159,12 +173,7 @@ def atom(edit=1.0, side=200.0, **options):
     def potential(x, t):
         return 0.08 * edit * x * jnp.sin(np.pi * t / span) ** 2 * jnp.cos(0.114 * t) - 1 / jnp.sqrt(x**2 + 2)
 
-    return Job([[-side, side]], ground, potential, span, mass=1.0, timed=True, **options)
-
-
-def open_atom(edit=1.0):
-    """The same, where only the atom's neighbourhood is asked for."""
-    return atom(edit, 30.0, is_open=True, tol=1e-6)
+    return Job([[-200, 200]], ground, potential, span, mass=1.0, timed=True)
 
 
 def cyclotron(edit=1.0):
@@ -179,5 +188,17 @@ def cyclotron(edit=1.0):
 
 JOBS = {
     job.__name__: job
-    for job in (coupled, bump, coupled3d, free3d, vortex, parametric, taper, fibre, slits, atom, open_atom, cyclotron)
+    for job in (
+        coupled,
+        bump,
+        coupled3d,
+        free3d,
+        vortex,
+        parametric,
+        taper,
+        fibre,
+        slits,
+        atom,
+        cyclotron,
+    )
 }

@@ -12,19 +12,6 @@ from elements import System, butcher
 from fourier import coefficients
 from problems import DIODE, HBAR
 
-# An atom in a laser pulse, in atomic units.
-ATOM_SIDE = 200.0
-ATOM_TIME = 4 * np.pi / 0.114
-
-
-def atom_state(x):
-    r = jnp.sqrt(x**2 + 2)
-    return (1 + r) * jnp.exp(-r)
-
-
-def atom_potential(x, t):
-    return -1 / jnp.sqrt(x**2 + 2) + 0.08 * x * jnp.sin(np.pi * t / ATOM_TIME) ** 2 * jnp.cos(0.114 * t)
-
 
 def _split(u, drift, potential, span, steps):
     """Splitting of order 4. The time moves with the drifts, and kicks that meet are joined."""
@@ -39,41 +26,6 @@ def _split(u, drift, potential, span, steps):
 
     u = jax.lax.scan(step, u * jnp.exp(-1j * dt * kicks[0] * potential(0.0)), dt * np.arange(steps))[0]
     return u * jnp.exp(1j * dt * kicks[0] * potential(span))
-
-
-@partial(jax.jit, static_argnums=1)
-def _atom_march(x, steps):
-    k = 2 * np.pi * np.fft.fftfreq(len(x), 2 * ATOM_SIDE / len(x))
-    phases = np.exp(-0.5j * ATOM_TIME / steps * np.outer(coefficients(4)[1], k**2))
-
-    def drift(u, stage):
-        return jnp.fft.ifft(phases[stage] * jnp.fft.fft(u))
-
-    return _split(atom_state(x) + 0j, drift, partial(atom_potential, x), ATOM_TIME, steps)
-
-
-def atom_grid(n):
-    return ATOM_SIDE * (2 * np.arange(n) / n - 1)
-
-
-def atom_split_step(n, steps):
-    """psi on `atom_grid(n)`."""
-    return _atom_march(atom_grid(n), steps)
-
-
-@cache
-def _atom_series():
-    return np.fft.fft(np.asarray(atom_split_step(3072, 3000))) / 3072
-
-
-def atom_error(psi):
-    """The relative L2 error of values on an `atom_grid`."""
-    series = _atom_series()
-    waves = np.fft.fftfreq(len(series), 1 / len(series)).astype(int)
-    folded = np.zeros(len(psi), complex)
-    np.add.at(folded, waves % len(psi), series)
-    exact = np.fft.ifft(folded) * len(psi)
-    return np.linalg.norm(psi - exact) / np.linalg.norm(exact)
 
 
 # Control: V = f(t) x on (-1, 1), where f is linear between 30 values. This pulse moves half of the state.

@@ -1,4 +1,4 @@
-"""What a user waits for. `python jobs.py NAME` runs one job in this process, and prints its times as JSON.
+"""What a user waits for. `python jobs.py NAME [split-step]` runs one job in this process, and prints its times as JSON.
 
 Only the public interface is used, so that any release which has the features can run it.
 """
@@ -7,16 +7,22 @@ import json
 import resource
 import sys
 import time
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import matplotlib
 import numpy as np
+import split_step
+from boxes import JOBS
+from timing import first_and_warm
 
 import trefftz_jax as tj
 
 # Each rerun changes one number by one of these factors.
 EDITS = 1.1, 0.8, 1.2, 0.9, 0.85, 1.15, 1.05, 0.95
+# No further rerun of a job on a box starts after so many seconds of them.
+PATIENCE = 40
 
 
 def barrier(k=10.0, height=100.0, width=0.25, t1=1.5):
@@ -37,59 +43,20 @@ def oscillator(start=2.0, stiffness=1.0, t1=2.0):
     return sol, sol.expectation(lambda x: x)
 
 
-def bowl(start=2.0):
-    """The oscillator in 2D."""
-    problem = tj.Problem(
-        tj.Mesh.grid([-10, 10], [-10, 10]),
-        lambda x, y: jnp.exp(-((x - start) ** 2 + y**2) / 2 + 1j * y),
-        lambda x, y: x**2 + y**2,
-    )
-    sol = tj.solve(problem, t1=1.0, tol=1e-4)
-    return sol, sol.residual
-
-
-def slits():
-    mesh = tj.Mesh.grid([-6, 0, 0.25, 6], [-5, -1, -0.5, 0.5, 1, 5])
-    mesh = mesh.with_regions(wall=lambda x, y: (x > 0) & (x < 0.25) & (abs(abs(y) - 0.75) > 0.25))
-    problem = tj.Problem(
-        mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
-    )
-    sol = tj.solve(problem, t1=0.5, tol=1e-2)
-    return sol, sol.outflow("xmin")
-
-
-def driven():
+def driven(start=2.0, force=3.0):
     problem = tj.Problem(
         tj.Mesh.grid([-10, 10]),
-        lambda x: jnp.exp(-((x - 2) ** 2) / 2),
-        lambda x, t: x**2 + 3 * x * jnp.sin(1.3 * t),
+        lambda x: jnp.exp(-((x - start) ** 2) / 2),
+        lambda x, t: x**2 + force * x * jnp.sin(1.3 * t),
     )
     sol = tj.solve(problem, 2.0)
     return sol, sol.expectation(lambda x: x)
 
 
-def atom():
-    span = 4 * np.pi / 0.114
-
-    def ground(x):
-        r = jnp.sqrt(x**2 + 2)
-        return (1 + r) * jnp.exp(-r)
-
-    def potential(x, t):
-        return 0.08 * x * jnp.sin(np.pi * t / span) ** 2 * jnp.cos(0.114 * t) - 1 / jnp.sqrt(x**2 + 2)
-
-    sol = tj.solve(tj.Problem(tj.Mesh.grid([-200, 200]), ground, potential, mass=1), span)
-    return sol, abs(sol.overlap(ground))
-
-
-def cyclotron():
-    problem = tj.Problem(
-        tj.Mesh.grid([-8, 8], [-8, 8]),
-        lambda x, y: jnp.exp(-((x - 1.5) ** 2 + y**2) / 2 - 1.5j * y),
-        vector_potential=lambda x, y: (-y, x),
-    )
-    sol = tj.solve(problem, 1.0, tol=1e-3)
-    return sol, sol.residual
+def on_box(name, edit=1.0):
+    job = JOBS[name](edit)
+    sol = tj.solve(job.problem(), job.t1, tol=job.tol, progress=False)
+    return sol, sol.probability()
 
 
 def timed(job, **numbers):
@@ -107,8 +74,8 @@ def edited(job):
     return np.median([timed(job, **{name: value * factor})[0] for name, value, factor in changes])
 
 
-def measure(name):
-    job = {job.__name__: job for job in (barrier, oscillator, bowl, slits, driven, atom, cyclotron)}[name]
+def on_line(name):
+    job = {job.__name__: job for job in (barrier, oscillator, driven)}[name]
     first, sol = timed(job)
     found = {"first call": first}
     if job is barrier:
@@ -116,10 +83,30 @@ def measure(name):
         sol.plot()
         found["plot"] = time.perf_counter() - start
     del sol
-    if job in (barrier, oscillator):
-        found["edited rerun"] = edited(job)
-    if job is bowl:
-        found["rerun"] = timed(job)[0]
+    return found | {"after an edit": edited(job)}
+
+
+def of_box(name):
+    job = partial(on_box, name)
+    first = timed(job)[0]
+    reruns = []
+    for factor in EDITS:
+        if sum(reruns) < PATIENCE:
+            reruns.append(timed(job, edit=factor)[0])
+    return {"first call": first, "after an edit": np.median(reruns)}
+
+
+def by_split_step(name):
+    """Its number would be an argument, so an edit costs only a warm call."""
+    job = JOBS[name]()
+    start = time.perf_counter()
+    march = split_step.compiled(job, split_step.BEST[name, job.tol])
+    march().block_until_ready()
+    return {"first call": time.perf_counter() - start, "after an edit": first_and_warm(march)[1]}
+
+
+def measure(name, rival=None):
+    found = (by_split_step if rival else of_box if name in JOBS else on_line)(name)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     return {"seconds": found, "gigabytes": peak, "package": tj.__file__}
 
@@ -127,4 +114,4 @@ def measure(name):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     matplotlib.use("Agg")
-    print(json.dumps(measure(sys.argv[1])))
+    print(json.dumps(measure(*sys.argv[1:])))

@@ -2,6 +2,7 @@
 
 from importlib.util import find_spec
 
+import box_rows
 import by_hand
 import forced
 import jax
@@ -9,8 +10,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 import rivals
 import settings
+from entrants import jitted_solve
 from problems import PROBLEMS, fine_rule
-from timing import seconds
 
 import trefftz_jax as tj
 
@@ -30,28 +31,22 @@ PACKAGES = "qmsolve", "wavepacket"
 # Each entrant is called for about so many seconds, in so many turns, so that all meet the same noise.
 PATIENCE = 1.0
 TURNS = 6
+# The rows that bring their own entrants.
+OTHER_ROWS = box_rows.ROWS | forced.ROWS
 
 
 def entry(name, problem, options):
-    """Our error, the time of the first call, and a function that times another.
-
-    The problem and the basis are arguments, so nothing numerical is done at compile time; and the
-    whole solution is returned, so its residual and checks are not dropped.
-    """
-    options = dict(options)
-    arguments = jax.device_put((problem, options.pop("basis")))
-    solve = jax.jit(lambda problem, basis: tj.solve(problem, basis=basis, **options))
-    first = seconds(solve, *arguments)
-    solution = solve(*arguments)
-    solution.status.report()
     given = PROBLEMS[name]
     points, weights = fine_rule(given.breaks)
-    psi = [solution(*np.moveaxis(points, -1, 0), t) for t in settings.times(name)]
-    return given.error(points, weights, np.array(psi)), first, lambda: seconds(solve, *arguments)
+
+    def error(solution):
+        psi = [solution(*np.moveaxis(points, -1, 0), t) for t in settings.times(name)]
+        return given.error(points, weights, np.array(psi))
+
+    return jitted_solve(problem, error, **options)
 
 
 def rival(name, target, method):
-    """Likewise."""
     arguments = PROBLEMS[name], method, rivals.BEST[name, target, method]
     error, first = rivals.measure(*arguments, 1)
     return error, first, lambda: rivals.timed(*arguments)[1]
@@ -64,8 +59,8 @@ def automatic(name, target):
 
 
 def entrants(name, target, methods):
-    if (name, target) in forced.ROWS:
-        yield from ((m, make()) for m, make in forced.ROWS[name, target].items() if m in ("ours", *methods))
+    if (name, target) in OTHER_ROWS:
+        yield from ((m, make()) for m, make in OTHER_ROWS[name, target].items() if m in ("ours", *methods))
         return
     yield "ours", entry(name, *settings.case(name, target))
     if "hand" in methods and (name, target) in by_hand.ROWS:
@@ -85,10 +80,9 @@ def shortest(calls):
     return {method: min(own) for method, own in times.items()}
 
 
-def rows(only, others=()):
-    """Those of the static problems and the `others` that are named, or else all."""
-    every = [(name, target) for name in PROBLEMS for target in PROBLEMS[name].targets] + list(others)
-    return [row for row in every if row[0] in (only or ())] or every
+def named(rows, only):
+    """Those that are named, or else all."""
+    return [row for row in rows if row[0] in (only or ())] or list(rows)
 
 
 def run(only, folder):
@@ -99,7 +93,7 @@ def run(only, folder):
             methods.remove(package)
     ratios = {}
     print(f"{'problem':10} {'target':6} {'method':18} {'error':>7} {'ms':>9} {'ratio':>7}  first call")
-    for name, target in rows(only, forced.ROWS):
+    for name, target in named([*settings.TO_TUNE, *OTHER_ROWS], only):
         found = dict(entrants(name, target, methods))
         times = shortest({method: call for method, (_, _, call) in found.items()})
         ratios[name, target] = {method: time / times["ours"] for method, time in times.items()}
@@ -115,10 +109,12 @@ def run(only, folder):
 
 
 def store(only):
-    for name, target in rows(only):
+    rows = settings.TO_TUNE | box_rows.TO_TUNE | forced.TO_TUNE
+    for name, target in named(rows, only):
         # Each row compiles all that it needs, as it would for a user.
         jax.clear_caches()
-        print(f"{name:10} {target:6.0e} tuned in {settings.store(name, target):.0f} s", flush=True)
+        seconds = settings.store(name, target, *rows[name, target]())
+        print(f"{name:10} {target:6.0e} tuned in {seconds:.0f} s", flush=True)
 
 
 def draw(ratios):

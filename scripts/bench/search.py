@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import rivals
+import split_step
 from problems import PROBLEMS
 from scipy.fft import next_fast_len
 
@@ -86,6 +87,9 @@ def least(problem, method, target, variant, counts, patience):
 
 
 def run(only):
+    for name, target in split_step.BEST:
+        if not only or name in only:
+            split_step.search(name, target)
     for (name, method), (choices, start) in SPACES.items():
         if only and not {name, method} >= set(only):
             continue

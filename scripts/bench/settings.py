@@ -81,15 +81,26 @@ def _path(name, target):
     return FOLDER / f"{name}_{target:.0e}.tj"
 
 
+def stored(name, target):
+    return tj.load(_path(name, target)).settings
+
+
 def case(name, target):
-    return problem(name), options(name, tj.load(_path(name, target)).settings)
+    return problem(name), options(name, stored(name, target))
 
 
-def store(name, target):
+def store(name, target, problem, t1):
     """Tune one row, and keep the result. Returns the seconds that this took."""
     start = time.perf_counter()
-    tuned = tj.tune(problem(name), PROBLEMS[name].final_time, tol=target, progress=False)
+    tuned = tj.tune(problem, t1, tol=target, progress=False)
     seconds = time.perf_counter() - start
     FOLDER.mkdir(exist_ok=True)
     tuned.save(_path(name, target))
     return seconds
+
+
+TO_TUNE = {
+    (name, target): lambda name=name: (problem(name), PROBLEMS[name].final_time)
+    for name, given in PROBLEMS.items()
+    for target in given.targets
+}

@@ -35,8 +35,29 @@ class Settings(NamedTuple):
         return [m + h * (2 * np.arange(finer * n) / (finer * n) - 1) for m, h, n in zip(*self[:3])]
 
 
-# The cheapest that `search` found for each job: of any order, and of order 4.
-BEST = {}
+# The cheapest that `search` found for each job and target. The race asks for the order 4. The two guides, which
+# are not in it, do better with the order 2.
+BEST = {
+    ("coupled", 1e-4): Settings((1.1, 0.76), (5.9, 4.74), (24, 15), 2, 4),
+    ("bump", 1e-4): Settings((1.39, -0.14), (10.07, 7.64), (72, 50), 13, 4),
+    ("coupled3d", 1e-4): Settings((1.1, 0.7, 0.0), (5.9, 4.72, 4.8), (24, 15, 15), 2, 4),
+    ("vortex", 1e-3): Settings((0.62, -0.4), (9.38, 7.9), (75, 48), 24, 4),
+    ("atom", 1e-3): Settings((0,), (200,), (576,), 118, 4),
+    ("atom", 1e-6): Settings((0,), (200,), (900,), 450, 4),
+    ("slits", 1e-2): Settings((0, 0), (7.5, 6.25), (384, 256), 400, 4, 200),
+    ("parametric", 1e-4): Settings((0.0,), (16.9,), (144,), 13, 4),
+    ("taper", 1e-2): Settings((0,), (23.04,), (120,), 137, 2, 1.0),
+    ("fibre", 1e-2): Settings((0, 0), (45, 45), (144, 144), 400, 2, 0.1),
+}
+
+
+def _dithered(lines):
+    """A lattice in which each line is shifted by a part of the spacing, so that no jump is misplaced on average."""
+    if len(lines) == 1:
+        return lines
+    x, y = jnp.ix_(*lines)
+    down, across = jnp.ix_(*(0.618034 * np.arange(len(line)) % 1 - 0.5 for line in lines))
+    return x + (x[1] - x[0]) * across, y + (y[:, 1] - y[:, 0]) * down
 
 
 def march(job, settings, x, fine):
@@ -48,13 +69,16 @@ def march(job, settings, x, fine):
     turns = {share: jnp.exp(-1j * dt * share * energies) for share in set(drifts)}
     absorber = 0.0
     if settings.absorption:
-        beyond = [(jnp.maximum(abs(own) - high, 0) / (h - high)) ** 3 for own, (_, high), h in zip(x, job.bounds, settings.halves)]
+        beyond = [
+            (jnp.maximum(abs(own) - high, 0) / (h - high)) ** 3
+            for own, (_, high), h in zip(x, job.bounds, settings.halves)
+        ]
         absorber = settings.absorption * reduce(jnp.add, jnp.ix_(*beyond))
 
     def potential(*t):
         if not job.rough:
             return job.potential(*jnp.ix_(*x), *t)
-        values = job.potential(*jnp.ix_(*fine), *t)
+        values = job.potential(*_dithered(fine), *t)
         for axis, n in enumerate(settings.counts):
             series = jnp.fft.rfft(values, axis=axis) * n / values.shape[axis]
             values = jnp.fft.irfft(series, n, axis)
@@ -71,7 +95,9 @@ def march(job, settings, x, fine):
         if not (job.timed or job.g):
             return psi * still(share)
         values = potential(t) if job.timed else static
-        return psi * jnp.exp(-1j * dt * share * (values + job.g * (psi.real**2 + psi.imag**2) if job.g else values))
+        return psi * jnp.exp(
+            -1j * dt * share * (values + job.g * (psi.real**2 + psi.imag**2) if job.g else values)
+        )
 
     shares = np.append(kicks[1:-1], 2 * kicks[0])
     damping = jnp.exp(-dt * absorber)
@@ -83,7 +109,9 @@ def march(job, settings, x, fine):
             psi = kick(jnp.fft.ifftn(turns[drift] * jnp.fft.fftn(psi)), share, start + dt * passed)
         return psi * damping, None
 
-    inside = reduce(jnp.multiply, jnp.ix_(*(1.0 * (abs(own) <= high) for own, (_, high) in zip(x, job.bounds))))
+    inside = reduce(
+        jnp.multiply, jnp.ix_(*(1.0 * (abs(own) <= high) for own, (_, high) in zip(x, job.bounds)))
+    )
     psi = kick(job.initial(*jnp.ix_(*x)) * inside + 0j, kicks[0], 0.0)
     return kick(jax.lax.scan(step, psi, dt * np.arange(settings.steps))[0], -kicks[0], job.t1)
 
@@ -95,23 +123,23 @@ def compiled(job, settings):
 
 
 @cache
-def _reference(name):
+def _reference(name, target):
     """Points along each axis of the domain, ψ at t1 on their lattice, and the norm of ψ₀ on it."""
     job = JOBS[name]()
     count = (1500, 240, 48)[len(job.bounds) - 1]
     lines = [low + (high - low) * (np.arange(count) + 0.5) / count for low, high in job.bounds]
-    tol = job.tol / (8 if job.rough else 30)
+    tol = target / (5 if job.rough else 30)
     solution = tj.solve(job.problem(), job.t1, tol=tol, save="final", progress=False)
     return lines, np.asarray(solution(*np.ix_(*lines))), np.linalg.norm(job.initial(*np.ix_(*lines)))
 
 
-def error_of(name, values_on):
+def error_of(name, target, values_on):
     """The relative L2 error in the domain of what gives ψ at t1 on the lattice of some lines."""
-    lines, exact, norm = _reference(name)
+    lines, exact, norm = _reference(name, target)
     return float(np.linalg.norm(values_on(lines) - exact) / norm)
 
 
-def error(name, settings, psi):
+def error(name, target, settings, psi):
     def values_on(lines):
         values = np.fft.fftn(psi, norm="forward")
         for line, middle, half, n in zip(lines, *settings[:3]):
@@ -119,7 +147,7 @@ def error(name, settings, psi):
             values = np.tensordot(values, waves * (abs(line - middle) <= half)[:, None], (0, 1))
         return values
 
-    return error_of(name, values_on)
+    return error_of(name, target, values_on)
 
 
 def _cost(settings):
@@ -131,7 +159,9 @@ def _cheaper(job, settings):
     """Settings that differ in one respect, or in the length of an axis at the same spacing."""
 
     def with_axis(j, middle, half, count):
-        own = [(*values[:j], value, *values[j + 1 :]) for values, value in zip(settings, (middle, half, count))]
+        own = [
+            (*values[:j], value, *values[j + 1 :]) for values, value in zip(settings, (middle, half, count))
+        ]
         return settings._replace(middles=own[0], halves=own[1], counts=own[2])
 
     for factor in (0.7, 0.85, 0.95):
@@ -141,27 +171,38 @@ def _cheaper(job, settings):
         yield with_axis(j, middle, half, fewer)
         shorter = round(half * fewer / count, 2)
         if not job.is_open:
-            yield from (with_axis(j, round(middle + s * (half - shorter), 2), shorter, fewer) for s in (0, -1, 1))
+            yield from (
+                with_axis(j, round(middle + s * (half - shorter), 2), shorter, fewer) for s in (0, -1, 1)
+            )
         elif shorter > job.bounds[j][1]:
             for factor in (1, 2, 0.5):
                 yield with_axis(j, middle, shorter, fewer)._replace(absorption=factor * settings.absorption)
 
 
-def search(name, start):
-    """Descend from settings that meet the tolerance. Each change gets a part of it before any gets more."""
+def search(name, target):
+    """Descend from the present settings. Each change gets a part of the target before any gets more."""
     job = JOBS[name]()
+    start = BEST[name, target]
 
     @cache
     def error_with(settings):
-        found = error(name, settings, compiled(job, settings)())
+        found = error(name, target, settings, compiled(job, settings)())
         jax.clear_caches()
         return found
 
     best = start
     print(f"{name}: the start has an error of {error_with(start):.1e}", flush=True)
-    for limit in job.tol * np.array([0.5, 0.75, 1.0]):
-        while passing := [own for own in _cheaper(job, best) if _cost(own) < _cost(best) and error_with(own) <= limit]:
-            best = min(passing, key=lambda own: (error_with(own) ** 2 - error_with(best) ** 2 + (0.1 * limit) ** 2) / np.log(_cost(best) / _cost(own)))
+    for limit in target * np.array([0.5, 0.75, 1.0]):
+        while passing := [
+            own for own in _cheaper(job, best) if _cost(own) < _cost(best) and error_with(own) <= limit
+        ]:
+            best = min(
+                passing,
+                key=lambda own: (
+                    (error_with(own) ** 2 - error_with(best) ** 2 + (0.1 * limit) ** 2)
+                    / np.log(_cost(best) / _cost(own))
+                ),
+            )
     _, warm = first_and_warm(compiled(job, best))
     print(f"{name}: {best}, error {error_with(best):.1e}, {1e3 * warm:.2f} ms", flush=True)
     return best

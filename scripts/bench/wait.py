@@ -11,13 +11,15 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
-JOBS = "barrier", "oscillator", "bowl", "slits", "driven", "atom", "cyclotron"
+# These are compared with another commit, if one is given; and these with a script.
+JOBS = "barrier", "oscillator", "driven", "coupled", "free3d", "slits", "atom", "cyclotron"
+AGAINST_SCRIPT = "bump", "coupled3d", "vortex", "parametric", "taper", "fibre"
 
 
-def measure(job, folder):
+def measure(job, folder, *rival):
     """With the package in `folder`, and no cache on disk."""
     environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, HERE / "jobs.py", job]
+    command = [sys.executable, HERE / "jobs.py", job, *rival]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(f"The job {job} failed:\n{done.stderr}")
@@ -41,11 +43,17 @@ def run(only, commit):
     with tempfile.TemporaryDirectory() as folder:
         if commit:
             check_out(commit, folder)
-        print(f"{'job':11} {'':13} {'now':>10}" + (f" {commit:>10}   ratio" if commit else ""))
-        for job in [job for job in JOBS if job in (only or ())] or JOBS:
-            results = [measure(job, place) for place in ([ROOT, folder] if commit else [ROOT])]
+        print(f"{'job':11} {'':13} {'now':>10} {'the other':>10}   ratio")
+        every = JOBS + AGAINST_SCRIPT
+        for job in [job for job in every if job in (only or ())] or every:
+            results, other = [measure(job, ROOT)], commit
+            if job in AGAINST_SCRIPT:
+                other = "split-step"
+                results.append(measure(job, ROOT, other))
+            elif commit:
+                results.append(measure(job, folder))
             rows = [(name, "s ", [r["seconds"][name] for r in results]) for name in results[0]["seconds"]]
             for name, unit, values in [*rows, ("peak memory", "GB", [r["gigabytes"] for r in results])]:
-                figures = " ".join(f"{value:7.2f} {unit}" for value in values)
-                ratio = f" {values[1] / values[0]:7.1f}" if commit else ""
+                figures = " ".join(f"{value:7.3f} {unit}" for value in values)
+                ratio = f" {values[1] / values[0]:7.3g}  {other}" if other else ""
                 print(f"{job:11} {name:13} {figures}{ratio}", flush=True)

@@ -9,10 +9,11 @@ import numpy as np
 
 from .._tracing import concrete, replaced
 from ..basis import Basis
+from ..dg.domain import Domain
 from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..survey import Timeline, survey, with_changes
+from ..survey import Roughness, Timeline, survey, with_changes
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
@@ -55,9 +56,9 @@ class OnCells:
             return np.inf
         if not isinstance(strategy, Cells):
             return _COMPILATION
-        return (
-            _COMPILATION + _ATTEMPTS * strategy.seconds(first) if strategy.aim <= self.request.tol else np.inf
-        )
+        if strategy.aim > self.request.tol or _jumps_within_cells(first.subdivision.of(self.request.seen)):
+            return np.inf
+        return _COMPILATION + _ATTEMPTS * strategy.seconds(first)
 
     def search(self) -> Found:
         request = self.request
@@ -100,6 +101,14 @@ class OnCells:
                 choice.subdivision.of(request.problem), choice.basis, self.flux, clock, options, **extras
             )
         return Attempt.of(choice, solution)
+
+
+def _jumps_within_cells(problem: Problem) -> bool:
+    """Whether V has a jump that no refinement will follow, as a function in 2D or 3D may."""
+    if problem.mesh.dim == 1 or not problem._potential.varies:
+        return False
+    domain = Domain(problem)
+    return bool(Roughness.of(domain, domain.all_cells, 4, 6, 3).jumps.any())
 
 
 def start(

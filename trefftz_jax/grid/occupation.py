@@ -37,16 +37,10 @@ class Occupation(NamedTuple):
         zeros = tuple(np.zeros(size) for size in grid.shape)
         return cls(zeros, zeros, np.zeros(()), np.zeros(()))
 
-    def including(
-        self,
-        psi: AnyArray,
-        rest: AnyArray,
-        duration: AnyArray,
-        equation: Equation,
-        spread: Spread,
-        every: int,
+    def with_states(
+        self, psi: AnyArray, rest: AnyArray, duration: AnyArray, equation: Equation
     ) -> "Occupation":
-        """With some more states (slabs, …nodes), and Re W beside them. The modes are found for `every` so many."""
+        """With some more states (slabs, …nodes), and Re W beside them, in all but the spectra."""
         psi, rest, duration, equation = held_fixed((psi, rest, duration, equation))
         grid = equation.grid
         xp = namespace(psi, rest, duration)
@@ -62,9 +56,17 @@ class Occupation(NamedTuple):
             _marginal(f, inside, 0) @ inside[0] for f in (density, weighted, weighted * rest)
         )
         variance = xp.maximum(second - first * (first / xp.where(total > 0, total, 1)), 0)
-        spectra = tuple(_spectrum(psi[::every], equation, physical, j, spread) for j in range(grid.dim))
-        found = Occupation(tuple(densities), spectra, total.max(), duration * root(variance.max()))
-        return jax.tree.map(lambda old, new: xp.maximum(old, new), self, found)
+        return self._at_least(tuple(densities), self.spectra, total.max(), duration * root(variance.max()))
+
+    def with_modes(self, psi: AnyArray, equation: Equation, spread: Spread) -> "Occupation":
+        """With the spectra of some more states, which take about as long to find as a sweep."""
+        psi, equation = held_fixed((psi, equation))
+        physical = [axis.weights * axis.physical for axis in equation.grid.axes]
+        spectra = tuple(_spectrum(psi, equation, physical, j, spread) for j in range(len(physical)))
+        return self._at_least(*self._replace(spectra=spectra))
+
+    def _at_least(self, *fields: AnyArray) -> "Occupation":
+        return jax.tree.map(namespace(fields).maximum, self, Occupation(*fields))
 
     def unresolved(self, grid: Grid) -> AnyArray:
         """The probability in the top modes, and at the ends where an axis is cut."""

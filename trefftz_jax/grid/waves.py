@@ -1,5 +1,6 @@
 """An axis of plane waves, or of sines between two walls."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -77,7 +78,9 @@ class WaveAxis(Axis):
     def in_sines(self, values: AnyArray, factors: AnyArray, place: int) -> AnyArray:
         """Values between walls, with the coefficient of each sine multiplied by its own of the `factors`."""
         if namespace(values, factors) is np:
-            return scipy.fft.idst(factors * scipy.fft.dst(values, axis=place), axis=place)
+            return _of_both_parts(
+                scipy.fft.idst, factors * _of_both_parts(scipy.fft.dst, values, place), place
+            )
         mirrored = [
             jnp.zeros_like(part(factors, slice(1), place)),
             factors,
@@ -173,3 +176,9 @@ class WaveAxis(Axis):
 def _of_odd_extension(values: AnyArray, place: int) -> AnyArray:
     """The Fourier series of values between walls and of their odd reflection. JAX has no sine transform."""
     return jnp.fft.fft(jnp.concatenate([values, -jnp.flip(values, place)], place), axis=place)
+
+
+def _of_both_parts(transform: Callable, values: NDArray, place: int) -> NDArray:
+    """A real transform of complex values. SciPy is quicker if it gets both parts as one real array."""
+    parts = np.ascontiguousarray(values)[..., None].view(values.real.dtype)
+    return transform(parts, axis=place - 1).view(values.dtype)[..., 0]

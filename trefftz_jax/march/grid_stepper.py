@@ -31,8 +31,8 @@ from .stepper import Slabs
 
 # A chunk of slabs has about so many nodes in all, so that its kicks stay in cache.
 _CHUNK = 2**15
-# The modes are looked at so many times in a run, and at least once in each chunk.
-_LOOKS = 12
+# The modes are looked at about so many times in a run, or else after each slab.
+_LOOKS = 24
 # From so many seconds in NumPy on, a march is sooner done if it is compiled: on a CPU, and on an accelerator.
 _WORTH_COMPILING = 3.0, 1.0
 # The initial state is sought beyond the axes at about so many points.
@@ -162,11 +162,16 @@ class GridStepper:
         else:
             step = jax.tree.map(lambda a: a[length], self._steps)
         every = max(1, self.clock.schedule.steps // _LOOKS)
-        static = dict(records=self.plan.records, spread=self.options.spread, every=min(every, self.chunk))
+        is_due = -slabs[0] % every < count if every > self.chunk else None
+        static: dict[str, Any] = dict(
+            records=self.plan.records, spread=self.options.spread, every=min(every, self.chunk)
+        )
         if self.plan.in_jax:
-            return _advance_in_jax(step, state, self.clock.edge(slabs), count, **static, in_jax=True)
+            return _advance_in_jax(step, state, self.clock.edge(slabs), count, is_due, **static, in_jax=True)
         with np.errstate(all="ignore"):
-            return _advance(step, state, self.clock.edge(slabs[:count]), count, **static, in_jax=False)  # type: ignore[arg-type]
+            return _advance(
+                step, state, self.clock.edge(slabs[:count]), count, is_due, **static, in_jax=False
+            )
 
     def stored(self, coefficients: AnyArray) -> AnyArray:
         return self.options.spread.with_whole_lines(coefficients, -1, self.grid.dim)
@@ -180,9 +185,8 @@ class GridStepper:
     ) -> tuple[GridRun, dict[str, AnyArray]]:
         with np.errstate(all="ignore"):
             end = combined(state.psi, self.equation)
-            occupation = state.occupation.including(
-                end[None], 0.0, 0.0, self.equation, self.options.spread, 1
-            )
+            occupation = state.occupation.with_states(end[None], 0.0, 0.0, self.equation)
+            occupation = occupation.with_modes(end[None], self.equation, self.options.spread)
             squared = occupation.residual_squared(self.grid) + self._missed
             outgrown = root(squared) > self.grid.calibration.limit * root(occupation.peak)
         tally = Tally(squared[None], np.zeros(()), state.outflow, occupation.peak)  # type: ignore[arg-type]
@@ -233,13 +237,17 @@ def _advance(
     state: GridState,
     starts: AnyArray,
     count: AnyArray,
+    is_due: AnyArray | None,
     *,
     records: bool,
     spread: Spread,
     every: int,
     in_jax: bool,
 ) -> tuple[GridState, Slabs]:
-    """Through the first `count` of the slabs with these `starts`. Only the steps follow one another."""
+    """Through the first `count` of the slabs with these `starts`. Only the steps follow one another.
+
+    The modes are looked at in `every` so many slabs, unless `is_due` is given and false.
+    """
     forcing = step.forcing(starts)
 
     def through(psi: tuple, own: tuple) -> tuple[tuple, tuple]:
@@ -257,9 +265,12 @@ def _advance(
     flows = state.outflow + xp.cumsum(outflow(step, traces, len(starts)) * live[:, None], 0)
     kicks = forcing.kicks or step.kicks
     assert kicks is not None
-    occupation = state.occupation.including(
-        bottoms[-1], kicks.rest, step.duration, step.equation, spread, every
-    )
+    occupation = state.occupation.with_states(bottoms[-1], kicks.rest, step.duration, step.equation)
+    look = partial(occupation.with_modes, bottoms[-1][::every], step.equation, spread)
+    if in_jax and is_due is not None:
+        occupation = jax.lax.cond(is_due, look, lambda: occupation)
+    elif is_due is None or is_due:
+        occupation = look()
     ends = None
     if records:
         ends = combined(

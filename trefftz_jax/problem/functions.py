@@ -22,6 +22,7 @@ from .._tracing import (
     in_blocks,
     is_traced,
     namespace,
+    on_host,
     program,
     replaced,
     staged,
@@ -30,6 +31,7 @@ from .._tracing import (
 from .._tracing.arguments import number
 from .._tracing.values import Tree
 from .recipe import POINTS, Followed, Recipe
+from .sampled import Sampled
 
 # Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
 # points, which stay in cache.
@@ -195,6 +197,10 @@ class Function(Module):
 
         if self.is_constant:
             return self(*crossed([axis[:1] for axis in axes]))
+        if isinstance(table := self.held.value, Sampled) and len(lines) > 1:
+            table, own = staged(on_host((table, [*lines, *[times] * self.is_timed])))
+            values = table._on_lattice(own) * 1.0
+            return namespace(values).moveaxis(values, -1, 0) if self.is_timed else values[None]
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
             assert self.recipe is not None
             glimpse = self.recipe.in_numpy(jax.tree.leaves(self.held), crossed([axis[:2] for axis in axes]))

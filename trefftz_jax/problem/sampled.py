@@ -1,6 +1,7 @@
 """Data on a grid, as a function."""
 
 import os
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from .._tracing import concrete
+from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
 from .text import read_profile
 
@@ -106,46 +107,62 @@ class Sampled(eqx.Module):
     @jax.jit
     def _interpolate(self, *coordinates: Array) -> Array:
         arrays = jnp.broadcast_arrays(*coordinates)
-        return jax.vmap(self._at)(*(a.ravel() for a in arrays)).reshape(arrays[0].shape)
+        stencils = [self._stencil(axis, x.ravel()) for axis, x in zip(self.axes, arrays)]
+        # The block has an axis for each stencil, and then one for the points.
+        dim = len(stencils)
+        places = [s.index.T.reshape(-1, *[1] * (dim - 1 - j), len(s.x)) for j, s in enumerate(stencils)]
+        block = jnp.asarray(self.values)[tuple(places)]
+        for stencil in reversed(stencils):
+            block = self._between(block.swapaxes(-1, -2), stencil)
+        return block.reshape(arrays[0].shape)
 
-    def _at(self, *point: Array) -> Array:
-        stencils = [self._stencil(jnp.asarray(axis), x) for axis, x in zip(self.axes, point)]
-        starts = [stencil.start for stencil in stencils]
-        block = jax.lax.dynamic_slice(self.values, starts, [stencil.nodes.size for stencil in stencils])
-        for stencil, x in reversed(list(zip(stencils, point))):
-            value = (block * stencil.weights).sum(-1)
-            if self._limited and stencil.nodes.size > 2:
-                value = _limited(value, block, stencil, x)
-            block = value
-        return block
+    def _on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
+        """The values at every combination of a point of each line. One axis after another is far cheaper."""
+        xp = namespace(self, lines)
+        values = xp.asarray(self.values)
+        for axis, x in reversed(list(zip(self.axes, lines))):
+            stencil = self._stencil(xp.asarray(axis), x)
+            values = xp.moveaxis(self._between(values[..., stencil.index], stencil), -1, 0)
+        return values
 
-    def _stencil(self, nodes: Array, x: Array) -> "_Stencil":
+    def _between(self, rows: AnyArray, stencil: "_Stencil") -> AnyArray:
+        """The values (…, points), from those at each point's nodes (…, points, nodes)."""
+        value = (rows * stencil.weights).sum(-1)
+        return _limited(value, rows, stencil) if self._limited and rows.shape[-1] > 2 else value
+
+    def _stencil(self, nodes: AnyArray, x: AnyArray) -> "_Stencil":
+        xp = namespace(nodes, x)
         size = min(self.degree + 1, nodes.size)
         marks = (nodes[1:] + nodes[:-1]) / 2 if size == 1 else nodes
-        above = jnp.searchsorted(marks, x)
-        first, last = _stretch(nodes, jnp.minimum(above, nodes.size - 1), size - 1)
-        start = jnp.maximum(jnp.minimum(above - size // 2, last + 1 - size), first)
-        start = jnp.minimum(start, nodes.size - size)
-        near = jax.lax.dynamic_slice_in_dim(nodes, start, size)
-        index = start + jnp.arange(size, dtype=start.dtype)
+        x = x[:, None]
+        above = xp.searchsorted(marks, x)
+        first, last = _stretch(nodes, xp.minimum(above, nodes.size - 1), size - 1)
+        start = xp.maximum(xp.minimum(above - size // 2, last + 1 - size), first)
+        start = xp.minimum(start, nodes.size - size)
+        index = start + xp.arange(size, dtype=start.dtype)
+        near = nodes[index]
         live = (index >= first) & (index <= last)
-        pairs = live & live[:, None] & ~np.eye(size, dtype=bool)
-        factors = jnp.where(pairs, (x - near) / jnp.where(pairs, near[:, None] - near, 1.0), 1.0)
-        weights = jnp.where(_is_beyond(nodes, x), jnp.nan, live * factors.prod(-1))
-        return _Stencil(start, near, weights, *jnp.clip(jnp.stack([first, last]) - start, 0, size - 1))
+        pairs = live[:, None] & live[..., None] & ~np.eye(size, dtype=bool)
+        gaps = xp.where(pairs, near[..., None] - near[:, None], 1.0)
+        factors = xp.where(pairs, (x - near)[:, None] / gaps, 1.0)
+        weights = xp.where(_is_beyond(nodes, x), np.nan, live * factors.prod(-1))
+        return _Stencil(
+            x, index, near, weights, *(xp.clip(end - start, 0, size - 1) for end in (first, last))
+        )
 
 
 class _Stencil(NamedTuple):
-    """The nodes from `start` on that serve one x, and their Lagrange weights.
+    """A row for each point `x`, with the nodes that serve it, their numbers and their Lagrange weights.
 
-    Only those from `first` to `last`, counted within the stencil, are on x's side of every jump.
+    Only those from `first` to `last`, counted within the row, are on x's side of every jump.
     """
 
-    start: Array
-    nodes: Array
-    weights: Array
-    first: Array
-    last: Array
+    x: AnyArray
+    index: AnyArray
+    nodes: AnyArray
+    weights: AnyArray
+    first: AnyArray
+    last: AnyArray
 
 
 def _check_nodes(axis: Any, name: str) -> None:
@@ -161,20 +178,21 @@ def _check_nodes(axis: Any, name: str) -> None:
         )
 
 
-def _stretch(nodes: Array, i: Array, reach: int) -> tuple[Array, Array]:
-    """The first and the last node within `reach` of node i that no jump parts from it."""
-    steps = jnp.arange(reach + 1, dtype=i.dtype)
+def _stretch(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, AnyArray]:
+    """The first and the last node within `reach` of each node i (points, 1) that no jump parts from it."""
+    xp = namespace(nodes, i)
+    steps = xp.arange(reach + 1, dtype=i.dtype)
 
-    def farthest(direction: int) -> Array:
+    def farthest(direction: int) -> AnyArray:
         # Past an end the last node repeats, which stops the walk as a jump does.
-        walk = nodes[jnp.clip(i + direction * steps, 0, nodes.size - 1)]
-        stops = jnp.append(walk[1:] == walk[:-1], True)
-        return i + direction * jnp.where(stops, steps, reach).min()
+        walk = nodes[xp.clip(i + direction * steps, 0, nodes.size - 1)]
+        stops = xp.diff(walk, append=walk[:, -1:]) == 0
+        return i + direction * xp.where(stops, steps, reach).min(-1, keepdims=True)
 
     return farthest(-1), farthest(1)
 
 
-def _is_beyond(nodes: Array, x: Array) -> Array:
+def _is_beyond(nodes: AnyArray, x: AnyArray) -> AnyArray:
     """Whether x is over half a spacing outside. A jump at an end is not a spacing."""
     second = nodes[1 + (nodes[1] == nodes[0])]
     last_but_one = nodes[-2 - (nodes[-2] == nodes[-1])]
@@ -183,26 +201,28 @@ def _is_beyond(nodes: Array, x: Array) -> Array:
     return (x < low) | (x > high)
 
 
-def _limited(value: Array, rows: Array, stencil: _Stencil, x: Array) -> Array:
-    """The `value` at x, held between the two nearest of the `rows` (…, nodes), or a parabola through them."""
-    if jnp.iscomplexobj(rows):
-        return jax.lax.complex(
-            *(_limited(part(value), part(rows), stencil, x) for part in (jnp.real, jnp.imag))
-        )
-    _, nodes, _, first, last = stencil
-    left = jnp.clip((nodes <= x).sum() - 1, first, last - 1)
-    # The slope across a jump is never used, but an infinite one would spoil the gradient.
-    slopes = jnp.diff(rows) / jnp.where(jnp.diff(nodes) == 0, 1.0, jnp.diff(nodes))
-    bends = jnp.diff(slopes) / (nodes[2:] - nodes[:-2])
-    nearest = jnp.clip(left - 1, first, jnp.maximum(last - 3, first))
-    before = bends[..., nearest]
-    after = bends[..., nearest + (last - first > 2)]
-    bend = jnp.where(before * after > 0, jnp.where(abs(before) < abs(after), before, after), 0)
-    line = rows[..., left] + slopes[..., left] * (x - nodes[left])
-    parabola = line + _PEAK * bend * (x - nodes[left]) * (x - nodes[left + 1])
-    bounds = jnp.stack([rows[..., left], rows[..., left + 1], line, parabola])
+def _limited(value: AnyArray, rows: AnyArray, stencil: _Stencil) -> AnyArray:
+    """Each `value`, held between the two nearest of its `rows` (…, points, nodes), or a parabola through them."""
+    xp = namespace(value)
+    if xp.iscomplexobj(rows):
+        return _limited(value.real, rows.real, stencil) + 1j * _limited(value.imag, rows.imag, stencil)
+    x, _, nodes, _, first, last = stencil
+
+    def at(values: AnyArray, place: AnyArray) -> AnyArray:
+        return values[..., np.arange(len(x)), xp.clip(place[:, 0], 0, values.shape[-1] - 1)]
+
+    left = xp.clip((nodes <= x).sum(-1, keepdims=True) - 1, first, last - 1)
+    # A slope across a jump is never used, but an infinite one would spoil the gradient.
+    slopes = xp.diff(rows) / xp.where(xp.diff(nodes) == 0, 1.0, xp.diff(nodes))
+    bends = xp.diff(slopes) / (nodes[:, 2:] - nodes[:, :-2])
+    nearest = xp.clip(left - 1, first, xp.maximum(last - 3, first))
+    before, after = at(bends, nearest), at(bends, nearest + (last - first > 2))
+    bend = xp.where(before * after > 0, xp.where(abs(before) < abs(after), before, after), 0)
+    line = at(rows, left) + at(slopes, left) * at(x - nodes, left)
+    parabola = line + _PEAK * bend * at(x - nodes, left) * at(x - nodes, left + 1)
+    bounds = xp.stack([at(rows, left), at(rows, left + 1), line, parabola])
     # On flat data round-off must not decide, or the derivative would not be the polynomial's.
     slack = 1e-13 * abs(rows).max(-1)
     low, high = bounds.min(0), bounds.max(0)
-    held = jnp.where(value < low - slack, low, jnp.where(value > high + slack, high, value))
-    return jnp.where(last - first > 1, held, value)
+    held = xp.where(value < low - slack, low, xp.where(value > high + slack, high, value))
+    return xp.where((last - first)[:, 0] > 1, held, value)

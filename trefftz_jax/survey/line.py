@@ -71,6 +71,21 @@ def pieces_of(f: Line, cells: NDArray, joints: NDArray, negligible: float, scan:
         negligible *= 30
 
 
+def rejoined(f: Line, edges: NDArray, breaks: NDArray, clearance: float, negligible: float) -> NDArray:
+    """The `edges` of pieces, less those that are needless once the `breaks` among them are known exactly.
+
+    `f` is not looked at within the `clearance` of a break.
+    """
+    margins = np.minimum(clearance, np.diff(edges) / 4)
+    lows = edges[:-1] + margins * np.isin(edges[:-1], breaks)
+    highs = edges[1:] - margins * np.isin(edges[1:], breaks)
+    areas, probes = _areas(f, lows, highs, Evidence(*np.zeros((3, 0))))
+    ends = highs[np.isin(edges[1:], [*breaks, edges[-1]])]
+    evidence = Evidence(*(part.ravel() for part in probes))
+    joined = _joined(f, Pieces(lows, highs, areas), evidence, ends, negligible)
+    return edges[np.append(True, np.isin(highs, joined.highs))]
+
+
 def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
     cell = np.searchsorted(cells[:, 0], x) - 1
     return np.where(x < cells[cell, 1], cell, -1)

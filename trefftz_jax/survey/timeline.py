@@ -9,7 +9,7 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Problem
-from .line import pieces_of
+from .line import pieces_of, rejoined
 
 SCAN = 2**15
 """The times of the scan. It sees any pulse that is longer than their spacing."""
@@ -61,6 +61,8 @@ class Timeline:
             self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
         )
         self.pieces, sharp = self._closed_in(np.append(0, found.highs))
+        if len(sharp):
+            self.pieces = rejoined(self._mixed, self.pieces, sharp, 2 * _SNAP, _NEGLIGIBLE * scale)
         self.breaks = self._everywhere(sharp)
         self.switches = self._switches(self.breaks)
         self.moves = len(sharp) > len(self.breaks)

@@ -7,15 +7,17 @@ its grid, one thing after another is made cheaper for as long as the error again
 import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.fft import prev_fast_len
 
 from .._tracing import on_host
 from ..adapt.axes import GridOutcome
 from ..adapt.axes.proposal import with_axes
-from ..adapt.axes.resize import extent_seen, refitted
+from ..adapt.axes.resize import refitted
 from ..adapt.axes.sides import OpenSide, opened
 from ..adapt.axes.steps import NESTING
 from ..adapt.request import steps_of
@@ -32,10 +34,10 @@ from .search import SAFETY
 
 _log = logging.getLogger("trefftz_jax")
 
-# An axis is tried with top modes and ends that hold these multiples of the tolerance.
+# An axis of cells is tried with top modes that hold these multiples of the tolerance.
 _AMPLITUDES = 0.3, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0
-# The steps are cut by the first of these factors that keeps the error under its limit.
-_FEWER_STEPS = 0.6, 0.8, 0.9, 0.96
+# The steps, or an axis's waves, are cut by the first of these factors that keeps the error under its limit.
+_FEWER = 0.6, 0.8, 0.9, 0.96
 # The error may rise to these shares of the tolerance in turn. Each change so gets a part of it, and the first
 # does not take all.
 _LIMITS = 0.45, 0.7, SAFETY
@@ -45,15 +47,21 @@ _PATIENCE = 90.0
 
 @dataclass(frozen=True)
 class _Candidate:
-    """A grid with its open sides, a count of steps, and for each axis how far it has gone down `_AMPLITUDES`.
+    """A grid with its open sides, and its steps as `Steps.groups` takes them.
 
-    An axis of waves has one such place for its band and one for its ends.
+    Attributes:
+        passed: For each axis of cells, how many of the `_AMPLITUDES` it has been fitted to.
     """
 
     grid: Grid
     sides: tuple[tuple[OpenSide | None, ...], ...]
     count: float
-    places: tuple[tuple[int, int], ...]
+    refinement: float
+    passed: tuple[int, ...]
+
+    def with_axis(self, j: int, axis: WaveAxis | CellAxis) -> "_Candidate":
+        axes: Any = [*self.grid.axes[:j], axis, *self.grid.axes[j + 1 :]]
+        return replace(self, grid=with_axes(self.grid, axes))
 
 
 @dataclass(frozen=True)
@@ -103,7 +111,7 @@ class _GridSearch:
         self.values = on_host(run).over_states(lambda psi, _: psi, self.times)
         self.norms = np.maximum(self._norms(self.values), LEAST_NORM * np.sqrt(run.tally.peak))
         sides = tuple(map(tuple, self.proposal.sides))
-        start = _Candidate(run.grid, sides, reference.count, ((-1, -1),) * run.grid.dim)
+        start = _Candidate(run.grid, sides, reference.count, reference.refinement, (0,) * run.grid.dim)
         self.first = _Trial(start, run, reference.estimate, self._seconds(run.grid, run.clock))
 
     def _norms(self, values: NDArray) -> NDArray:
@@ -117,8 +125,7 @@ class _GridSearch:
 
     def _clock(self, candidate: _Candidate) -> Clock:
         steps = self.reference.steps
-        refinement = NESTING * (candidate.count / self.reference.count) ** 0.5 * self.reference.refinement
-        return steps.of(steps.groups(NESTING * candidate.count, refinement), 1)
+        return steps.of(steps.groups(NESTING * candidate.count, NESTING * candidate.refinement), 1)
 
     def first_passing(self, candidates: Iterator[_Candidate], best: _Trial, limit: float) -> _Trial | None:
         """The first of the candidates that is cheaper than the best trial, and whose error is under the limit."""
@@ -157,15 +164,20 @@ class _GridSearch:
         """Each gives the candidates that are cheaper in one respect, the boldest first."""
         yield self._with_fewer_steps
         for j, axis in enumerate(self.reference.run.grid.axes):
-            for which in range(2 if isinstance(axis, WaveAxis) else 1):
-                yield lambda candidate, j=j, which=which: self._with_smaller_axis(candidate, j, which)  # type: ignore[misc]
-        for change in _LIGHTER_SIDES:
-            yield lambda candidate, change=change: self._with_lighter_sides(candidate, change)  # type: ignore[misc]
+            if isinstance(axis, WaveAxis):
+                yield from (partial(self._with_fewer_waves, j, is_shorter) for is_shorter in (True, False))
+            else:
+                yield partial(self._with_fewer_nodes, j)
+        yield from (partial(self._with_lighter_sides, change) for change in _LIGHTER_SIDES)
         yield self._with_simpler_step
 
     def _with_fewer_steps(self, candidate: _Candidate) -> Iterator[_Candidate]:
-        for factor in _FEWER_STEPS:
-            yield replace(candidate, count=max(1.0, np.floor(factor * candidate.count)))
+        for factor in _FEWER:
+            count = max(1.0, np.floor(factor * candidate.count))
+            yield replace(candidate, count=count, refinement=candidate.refinement / 2)
+            yield replace(candidate, count=count, refinement=factor * candidate.refinement)
+            yield replace(candidate, count=count)
+        yield replace(candidate, refinement=candidate.refinement / 2)
 
     def _with_simpler_step(self, candidate: _Candidate) -> Iterator[_Candidate]:
         grid = candidate.grid
@@ -175,36 +187,53 @@ class _GridSearch:
             axes = tuple(replace(axis, parts=max(3, parts // 2)) for axis in grid.axes)
             yield replace(candidate, grid=replace(grid, axes=axes))
 
-    def _with_smaller_axis(self, candidate: _Candidate, j: int, which: int) -> Iterator[_Candidate]:
-        """The next amplitude that makes the axis smaller."""
-        for place in range(candidate.places[j][which] + 1, len(_AMPLITUDES)):
-            own = (place, candidate.places[j][1]) if which == 0 else (candidate.places[j][0], place)
-            axis = self._axis(candidate, j, own)
-            if axis is not None and axis.size < candidate.grid.shape[j]:
-                places = (*candidate.places[:j], own, *candidate.places[j + 1 :])
-                axes: Any = [*candidate.grid.axes[:j], axis, *candidate.grid.axes[j + 1 :]]
-                yield replace(candidate, grid=with_axes(candidate.grid, axes), places=places)
+    def _with_fewer_nodes(self, j: int, candidate: _Candidate) -> Iterator[_Candidate]:
+        """On an axis of cells, by the next amplitude that makes it smaller."""
+        run, interval = self.reference.run, self.proposal.interval(j)
+        axis = run.grid.axes[j]
+        assert run.occupation is not None and isinstance(axis, CellAxis)
+        for place in range(candidate.passed[j], len(_AMPLITUDES)):
+            negligible = (_AMPLITUDES[place] * self.tol) ** 2 * float(run.tally.peak)
+            fitted = refitted(axis, run.occupation.spectra[j], negligible, interval, may_shrink=True)
+            fitted = opened(fitted, list(candidate.sides[j]), interval.most_nodes)
+            if fitted.size < candidate.grid.shape[j]:
+                passed = (*candidate.passed[:j], place + 1, *candidate.passed[j + 1 :])
+                smaller = candidate.with_axis(j, replace(fitted, parts=candidate.grid.axes[j].parts))
+                yield replace(smaller, passed=passed)
                 return
 
-    def _axis(self, candidate: _Candidate, j: int, places: tuple[int, int]) -> WaveAxis | CellAxis | None:
-        run = self.reference.run
-        assert run.occupation is not None
-        axis, density, spectrum = run.grid.axes[j], run.occupation.densities[j], run.occupation.spectra[j]
-        in_band, at_ends = (
-            (_AMPLITUDES[max(place, 0)] * self.tol) ** 2 * float(run.tally.peak) for place in places
-        )
-        interval = self.proposal.interval(j)
-        parts = candidate.grid.axes[j].parts
-        if isinstance(axis, CellAxis):
-            fitted = refitted(axis, spectrum, in_band, interval, may_shrink=True)
-            return replace(opened(fitted, list(candidate.sides[j]), interval.most_nodes), parts=parts)
-        assert isinstance(axis, WaveAxis)
-        band, ends = (extent_seen(axis, density, spectrum, negligible) for negligible in (in_band, at_ends))
-        waves = interval.waves(band._replace(low=ends.low, high=ends.high), is_centred=parts > 1)
-        return waves and replace(waves, parts=parts)
+    def _with_fewer_waves(self, j: int, is_shorter: bool, candidate: _Candidate) -> Iterator[_Candidate]:
+        """On an axis that `is_shorter` by as much, or else over a narrower band.
+
+        Plane waves are the quickest, and need no room for ψ to fall off before an end. So they come first.
+        """
+        run, axis = self.reference.run, candidate.grid.axes[j]
+        seen = run.grid.axes[j]
+        assert run.occupation is not None and isinstance(axis, WaveAxis) and isinstance(seen, WaveAxis)
+        density, spectrum = run.occupation.densities[j], run.occupation.spectra[j]
+        if is_shorter and axis.is_periodic:
+            return
+        for count in dict.fromkeys(prev_fast_len(max(2, int(f * axis.count)), real=True) for f in _FEWER):
+            length = axis.length * (count / axis.count if is_shorter else 1)
+            low = axis.low
+            if is_shorter:
+                low = _fullest(seen.nodes, density, length, np.linspace(axis.low, axis.high - length, 33))
+            shorter = replace(axis, low=low, high=low + length, count=count)
+            spacing, centre = 2 * np.pi / length, 0
+            if axis.parts == 1 and not seen.standing:
+                lowest = spacing * (np.arange(-count, count) + round(axis.centre * length / axis.length))
+                centre = round(_fullest(seen.wavenumbers, spectrum, (count - 1) * spacing, lowest) / spacing)
+                centre += count // 2
+            cut = (False, False) if axis.is_periodic else (True, True)
+            yield candidate.with_axis(j, replace(shorter, standing=False, cut=cut, centre=centre))
+            if axis.standing and not is_shorter:
+                yield candidate.with_axis(j, shorter)
+            elif axis.standing and any(axis.cut):
+                low = axis.high - length if axis.cut[0] else axis.low
+                yield candidate.with_axis(j, replace(shorter, low=low, high=low + length))
 
     def _with_lighter_sides(
-        self, candidate: _Candidate, change: Callable[[OpenSide], OpenSide]
+        self, change: Callable[[OpenSide], OpenSide], candidate: _Candidate
     ) -> Iterator[_Candidate]:
         sides = tuple(tuple(side and change(side) for side in own) for own in candidate.sides)
         axes: Any = [
@@ -214,6 +243,16 @@ class _GridSearch:
             for j, (axis, own) in enumerate(zip(candidate.grid.axes, sides))
         ]
         yield replace(candidate, grid=with_axes(candidate.grid, axes), sides=sides)
+
+
+def _fullest(places: NDArray, shares: NDArray, width: float, starts: NDArray) -> float:
+    """The one of the `starts` from which a window of that width leaves out the least of the shares."""
+    order = np.argsort(places)
+    places, shares = places[order], shares[order] + 1e-300
+    # The logarithms of the tails are smooth, so they can be interpolated.
+    below = np.interp(starts, places, np.log(np.cumsum(shares)), left=-np.inf)
+    above = np.interp(starts + width, places, np.log(np.cumsum(shares[::-1])[::-1]), right=-np.inf)
+    return float(starts[np.logaddexp(below, above).argmin()])
 
 
 def _for_this_run_alone(side: OpenSide) -> OpenSide:

@@ -11,6 +11,7 @@ from ..._tracing import on_host
 from ...dg.norms import square
 from ...grid import Equation
 from ...grid.arrays import lying
+from ...grid.box import conditions_on_sides, kind_of
 from ...grid.interpolant import Interpolant
 from ...mesh.grids import tensor_points
 from ...problem import Problem
@@ -26,8 +27,11 @@ _FILLED = 0.2
 _ZOOMS = 4
 # Near a side, the state is faded out over this share of the lattice before its spectrum is taken.
 _FADED = 0.12
+_PARITIES = {"dirichlet": -1, "neumann": 1}
 # In 1D the state is compared with its interpolant at about so many points.
 _COMPARED = 1024
+# An earlier run's residual is taken for its error up to this share of its norm.
+_MOST_NOISE = 0.01
 
 
 class Datum:
@@ -48,7 +52,10 @@ class Datum:
         def at_end(lines: Sequence[NDArray]) -> NDArray:
             return run.end_at(tensor_points(lines)).reshape([len(line) for line in lines])
 
-        return cls(problem, at_end, negligible, is_dear=True)
+        # An earlier run's own error has jumps and very short waves, which no axis needs to follow.
+        norm = np.sqrt(run.probability(None, None))
+        noise = min(float(np.sqrt(run.tally.losses.sum()) / norm), _MOST_NOISE) if norm else 0.0
+        return cls(problem, at_end, max(negligible, noise), noise)
 
     @classmethod
     def source(cls, problem: Problem, times: NDArray, negligible: float) -> "Datum":
@@ -66,15 +73,17 @@ class Datum:
         problem: Problem,
         sample: Callable[[Sequence[NDArray]], NDArray],
         negligible: float,
-        is_dear: bool = False,
+        noise: float | None = None,
     ) -> None:
-        """`sample` gives the values on a lattice. If that `is_dear`, as for an earlier solution, fewer will do."""
+        """`sample` gives the values on a lattice. An earlier run, for which fewer must do, has some relative `noise`."""
         self.problem = problem
         self.sample = sample
-        self.is_dear = is_dear
+        self.negligible = negligible
+        self.is_dear = noise is not None
+        self.noise = noise or 0.0
         dim = problem.mesh.dim
         bounds = problem.mesh._topology.bounds.T
-        count = (_FEWER_POINTS if is_dear else _POINTS)[dim - 1]
+        count = (_FEWER_POINTS if self.is_dear else _POINTS)[dim - 1]
         ranges = bounds
         for _ in range(_ZOOMS):
             self.lines = [_midpoints(*ends, count) for ends in ranges]
@@ -137,19 +146,29 @@ class Datum:
         return (k, shares) if shares[abs(k) > np.pi / spacing].sum() > 0.01 else on_lattice
 
     def _along(self, values: NDArray, line: NDArray, j: int) -> tuple[NDArray, NDArray]:
-        if "xyz"[j] not in self.problem.mesh._topology.periodic:
-            from_side = np.minimum(np.arange(len(line)), np.arange(len(line))[::-1]) + 0.5
-            values = values * lying(
-                scipy.special.erf(4 * from_side / (_FADED * len(line)) - 2) + 1, j - values.ndim
-            )
-        elif self.problem.bloch is not None:
-            values = values * lying(np.exp(-1j * self.problem.bloch[j] * line), j - values.ndim)
-        shares = _shares(square(scipy.fft.fft(values, axis=j)), j)
-        k = 2 * np.pi * scipy.fft.fftfreq(len(line), line[1] - line[0])
-        return scipy.fft.fftshift(k), scipy.fft.fftshift(shares)
+        """A state that reaches the sides is faded out before them; or reflected in them, if that is smoother."""
+        place, spacing = j - values.ndim, line[1] - line[0]
+        kinds = [kind_of(condition) for condition in conditions_on_sides(self.problem)[j]]
+        if "periodic" in kinds:
+            bloch = 0.0 if self.problem.bloch is None else self.problem.bloch[j]
+            return _spectrum(values * lying(np.exp(-1j * bloch * line), place), spacing, j)
+        # What the fading leaves at a side is a jump, which must be negligible.
+        at_sides = max(abs(values.take([0, -1], j)).max(), self.negligible)
+        steepness = max(2.0, scipy.special.erfcinv(self.negligible / at_sides))
+        from_side = np.minimum(np.arange(len(line)), np.arange(len(line))[::-1]) + 0.5
+        fading = scipy.special.erf(steepness * (2 * from_side / (_FADED * len(line)) - 1)) + 1
+        spectra = [_spectrum(values * lying(fading, place), spacing, j)]
+        if at_sides > self.negligible and set(kinds) <= set(_PARITIES):
+            for kind in reversed(kinds):
+                values = np.concatenate([values, _PARITIES[kind] * np.flip(values, j)], j)
+            spectra.append(_spectrum(values, spacing, j))
+        return min(spectra, key=lambda own: np.ptp(held_between(*own, self.negligible**2)))
 
     def misfit(self, equation: Equation, psi: NDArray) -> float:
-        """The relative L2 distance between the state and the function with the values `psi` at the nodes."""
+        """The relative L2 distance between the state and the function with the values `psi` at the nodes.
+
+        The state's own noise does not count.
+        """
         if self.is_empty:
             return 0.0
         lines, known, weights = self.lines, self.values, np.ones(1)
@@ -160,7 +179,14 @@ class Datum:
             weights[np.argsort(abs(np.diff(known, 4)))[-_COMPARED // 4 :] + 2] += 1
             lines, known, weights = [lines[0][weights > 0]], known[weights > 0], weights[weights > 0]
         values = Interpolant(equation, psi[None] / self.peak).on_lattice(lines)[0]
-        return float(np.sqrt((weights * square(values - known)).sum() / (weights * square(known)).sum()))
+        squared = (weights * square(values - known)).sum() / (weights * square(known)).sum()
+        return float(np.sqrt(max(squared - self.noise**2, 0)))
+
+
+def _spectrum(values: NDArray, spacing: float, j: int) -> tuple[NDArray, NDArray]:
+    shares = _shares(square(scipy.fft.fft(values, axis=j)), j)
+    k = 2 * np.pi * scipy.fft.fftfreq(len(shares), spacing)
+    return scipy.fft.fftshift(k), scipy.fft.fftshift(shares)
 
 
 def _midpoints(low: float, high: float, count: int) -> NDArray:

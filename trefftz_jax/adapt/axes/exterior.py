@@ -23,6 +23,8 @@ _PANELS = 16
 _PARTS = 4
 _ORDER = 12
 _DEGREE = 10
+# That polynomial misses up to this share of a tail such as 1/r, which is no feature.
+_TAIL_MISFIT = 1e-8
 # The scan has so many lines across each other axis in 2D and 3D; forces are followed on fewer, at so many times.
 _LINES = 1, 65, 9
 _FEWER_LINES = 1, 9, 3
@@ -160,7 +162,7 @@ class Behind:
         count = slopes.shape[1]
         panels = np.nan_to_num(values.reshape(-1, _PANELS, _ORDER * _PARTS)[:, :count], posinf=0, neginf=0)
         misses = misfit(panels.reshape(-1, _ORDER * _PARTS), (_ORDER,), _PARTS, _DEGREE).reshape(-1, count)
-        is_rough = (misses > negligible + 1e-11 * abs(panels).max(-1)).any(0)
+        is_rough = (misses > negligible + _TAIL_MISFIT * abs(panels).max(-1)).any(0)
         first = np.flatnonzero(is_rough).max(initial=-1) + 1
         options = [edges[j] + self._excursion(slopes[:, j:].max(1)) for j in range(first, count)]
         return min([horizon, *options])

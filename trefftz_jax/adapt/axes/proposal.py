@@ -5,12 +5,13 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._tracing import on_host
 from ...grid import Calibration, CellAxis, Grid, Lines, WaveAxis
 from ...grid.axis import Axis
 from ...grid.box import conditions_on_sides, kind_of
 from ...grid.occupation import Occupation
 from ...grid.slab_maps import halvings_for
-from ...mesh.clock import Clock
+from ...mesh.clock import Clock, Schedule
 from ...mesh.labels import table
 from ...problem import Open, Problem
 from ...solution import GridRun
@@ -56,6 +57,7 @@ class Proposal:
         spread: The standard deviation of that energy.
         jump: The largest of W/ħ that ψ meets.
         sampling: Multiplies the samples of a rough function.
+        may_shrink: Whether axes may still be made smaller, which ends once a comparison has found them wanting.
     """
 
     def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float) -> None:
@@ -73,6 +75,7 @@ class Proposal:
         self.conditions = conditions_on_sides(problem)
         self.is_rough = self.features.is_jagged
         self.sampling = 1
+        self.may_shrink = True
         self.jump = 0.0
         self.sides: list[list[OpenSide | None]] = [[None, None] for _ in range(topology.dim)]
         self.densities = self.initial.densities()
@@ -111,14 +114,19 @@ class Proposal:
     def _axis(
         self, j: int, extent: Extent, needs_cells: bool = False, most: float = np.inf
     ) -> WaveAxis | CellAxis:
-        """Cells start from no higher wavenumber than the `most`, since each can be refined by itself."""
+        """Cells start from no higher wavenumber than the `most`, since each can be refined by itself.
+
+        They replace many waves only if they may shrink later, where they turn out to be needless.
+        """
         interval = self.interval(j)
         waves = None if needs_cells else interval.waves(extent, is_centred=self.is_rough)
         is_twisted = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
         if is_twisted:
             # The flux through the period differs from line to line, which only plane waves can follow.
             return replace(interval, breaks=np.zeros(0)).waves(extent, self.is_rough)  # type: ignore[return-value]
-        if waves is not None and not (self.is_rough and waves.count > _MANY_WAVES[self.topology.dim - 1]):
+        if waves is not None and not (
+            self.may_shrink and self.is_rough and waves.count > _MANY_WAVES[self.topology.dim - 1]
+        ):
             return waves
         extent = self._extents[j] = extent._replace(
             lowest=max(extent.lowest, -most), highest=min(extent.highest, most)
@@ -244,12 +252,25 @@ class Proposal:
         sides = [[s.poorer() if s and s.exterior.is_flat == flat else s for s in own] for own in self.sides]
         return with_axes(grid, list(map(self._with_sides, grid.axes, sides)))  # type: ignore[arg-type]
 
+    @property
+    def _inherited(self) -> list[OpenSide]:
+        return [side for own in self.sides for side in own if side is not None and side.is_inherited]
+
+    @property
+    def has_inherited(self) -> bool:
+        """Whether an earlier run has fixed the padding behind some side."""
+        return bool(self._inherited)
+
     def lost_before(self) -> float:
         """The relative amplitude that an earlier run has absorbed, if this problem may bring any of it back."""
-        sides = [side for own in self.sides for side in own if side is not None and side.is_inherited]
-        if all(side.exterior.padding <= 1.5 * side.padding + 2 * np.pi / side.highest for side in sides):
+        if not (sides := self._inherited):
             return 0.0
-        runs = self.problem.initial._runs
+        runs = on_host(self.problem.initial._runs)
+        whole = Clock(self.clock.t0 - float(runs[-1].clock.t1 - runs[0].clock.t0), self.clock.t1, Schedule(1))
+        if not any(
+            side.falls_short(clock, self.negligible) for side in sides for clock in (self.clock, whole)
+        ):
+            return 0.0
         left = sum(float(np.max(run.tally.outflow, initial=0)) for run in runs)
         return float(np.sqrt(left / max(float(run.tally.peak) for run in runs)))
 

@@ -5,7 +5,7 @@ its nodes, and in what lies behind its open sides. The top modes and the ends of
 """
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import prod
 from typing import NamedTuple
@@ -14,7 +14,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._tracing import replaced
-from ...grid import Grid, cost
+from ...grid import CellAxis, Grid, cost
+from ...grid.axis import Axis
 from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
@@ -29,8 +30,10 @@ _log = logging.getLogger("trefftz_jax")
 _ROUNDS = 24
 # The default for the most nodes × steps of one run, which then takes some minutes on a CPU. A step costs as much
 # on fewer than so many nodes as on that many.
-_BUDGET = 2e9
+_BUDGET = 1e9
 _FEWEST_NODES = 2000
+# So do the maps of an axis of cells with so many nodes.
+_MOST_IN_CELLS = 3000
 # The shares of the tolerance for the error of the steps, of the nodes and of the sides.
 _SHARES = 0.75, 0.55, 0.35
 # The axes are fitted so that their top modes and their ends hold the first multiple of the tolerance. Up to
@@ -53,6 +56,8 @@ _CHECKS = 8
 _LEEWAY = 10
 # Up to so many seconds in all, the march on cells is not considered: its compilation alone takes longer.
 _PATIENCE = 5.0
+# Nor is it once the estimate is within this factor of the tolerance. Its own time is only a guess.
+_NEAR = 4.0
 
 
 class Parts(NamedTuple):
@@ -148,6 +153,7 @@ class _Search:
         groups: The edges of the groups of those steps, and `grid` its grid, unless they must be made anew.
         tails: The relative amplitude that the axes are fitted to have in their top modes and at their ends.
         noise: About the error from its steps that a run with half of the `count` has.
+        sides_before: The error from the sides when they were last improved.
         best: The solution with the least estimate so far, and that estimate.
     """
 
@@ -176,7 +182,7 @@ class _Search:
         self.grid: Grid | None = None
         self.tails, self.most_tails = (share * tol for share in _TAILS)
         self.noise = np.inf
-        self.may_shrink = True
+        self.sides_before = np.inf
         self.resizings = 0
         self.seconds = 0.0
         self.best: tuple[Solution, Parts] | None = None
@@ -184,11 +190,11 @@ class _Search:
 
     def round(self) -> bool:
         """Try the present proposal, and improve it unless it meets the tolerance."""
-        self._afford(prod(axis.size for axis in self.proposal.axes), self.count)
+        self._afford(self.proposal.axes, self.count)
         self.grid = self.grid or self.proposal.grid(self.count)
         if self.proposal.fewest_steps > 1.3 * self.count:
             self._set_count(self.proposal.fewest_steps)
-            self._afford(self.grid.size, self.count)
+            self._afford(self.grid.axes, self.count)
         grid = self.grid
         groups = self.groups = (
             self.steps.groups(self.count, self.refinement) if self.groups is None else self.groups
@@ -225,11 +231,16 @@ class _Search:
         elif tails > max(self.most_tails, in_time):
             # Steps that are too long fill the top modes with their own error, which says nothing about ψ.
             self._enlarge(run, max(self.tails, in_time / 3))
-        elif in_time < _TELLING and self.may_shrink and self.resizings < _SHRINKINGS:
+        elif in_time < _TELLING and self.proposal.may_shrink and self.resizings < _SHRINKINGS:
             self._resized(self.proposal.resize(run, self.tails, may_shrink=True, may_grow=tails > in_time))
         if in_time > self.targets.steps:
             self._more_steps(run, in_time, order)
-        elif self.grid is None and self.may_shrink and order == 4 and in_time < self.targets.steps / 30:
+        elif (
+            self.grid is None
+            and self.proposal.may_shrink
+            and order == 4
+            and in_time < self.targets.steps / 30
+        ):
             self._set_count(max(self.proposal.fewest_steps, self.count / 2))
             self.noise *= 2**order
         return False
@@ -266,7 +277,9 @@ class _Search:
         return True
 
     def _enlarge(self, run: GridRun, amplitude: float) -> None:
-        may_shrink = self.may_shrink and self.resizings < _SHRINKINGS and amplitude <= 10 * self.tails
+        may_shrink = (
+            self.proposal.may_shrink and self.resizings < _SHRINKINGS and amplitude <= 10 * self.tails
+        )
         if not self.proposal.resize(run, amplitude, may_shrink, may_grow=True):
             self.proposal.refine(1 / _FEWER_NODES)
         self._resized(True)
@@ -338,7 +351,9 @@ class _Search:
         assert run.occupation is not None
         spectra = run.occupation.spectra
         lacking = sum(beyond_cells(run.grid.axes[j], spectra[j]) for j in run.grid.with_cells)  # type: ignore[arg-type]
-        return max(change * (factor if self.is_explained else 1.0), missed, float(np.sqrt(lacking / run.tally.peak)))
+        return max(
+            change * (factor if self.is_explained else 1.0), missed, float(np.sqrt(lacking / run.tally.peak))
+        )
 
     def _error_of_sides(self, halved: GridRun) -> float:
         poorer = self.proposal.with_poorer_sides(halved.grid, flat=False)
@@ -350,10 +365,14 @@ class _Search:
     def _improve(self, run: GridRun, parts: Parts) -> None:
         """After a run whose steps and top modes were good, and whose estimate was not."""
         proposal = self.proposal
-        if proposal.lost_before() > self.targets.sides:
-            raise _Stop("earlier")
+        if parts.sides > self.targets.sides:
+            # No layer makes up for a padding that an earlier run has fixed.
+            is_stuck = proposal.has_inherited and parts.sides > self.sides_before / 2
+            if is_stuck or proposal.lost_before() > self.targets.sides:
+                raise _Stop("earlier")
+            self.sides_before = parts.sides
         if parts.nodes > self.targets.nodes:
-            self.may_shrink = False
+            proposal.may_shrink = False
             if self.is_explained:
                 self.tails = _tails(run) * np.clip(0.7 * self.targets.nodes / parts.nodes, 0.1, 0.7)
                 self._enlarge(run, self.tails)
@@ -380,7 +399,7 @@ class _Search:
         known = self.runs.get((grid, clock.schedule))
         if known is not None and not final and _run_of(known).row_of(self.times)[2].all():
             return known
-        self._afford(grid.size, clock.schedule.steps)
+        self._afford(grid.axes, clock.schedule.steps)
         seconds = cost.march_seconds(grid, clock.schedule.steps, self._is_timed)
         self._consider_rival(seconds)
         self.seconds += seconds
@@ -393,13 +412,17 @@ class _Search:
     def _is_timed(self) -> bool:
         return self.problem._potential.is_timed
 
-    def _afford(self, size: int, steps: float) -> None:
-        if size * steps > self.budget if self.budget else max(size, _FEWEST_NODES) * steps > _BUDGET:
+    def _afford(self, axes: Sequence[Axis], steps: float) -> None:
+        size = prod(axis.size for axis in axes)
+        in_cells = max(axis.size * isinstance(axis, CellAxis) for axis in axes)
+        is_dear = max(size, _FEWEST_NODES) * steps > _BUDGET or in_cells > _MOST_IN_CELLS
+        if size * steps > self.budget if self.budget else is_dear:
             raise _Stop("budget")
 
     def _consider_rival(self, seconds: float) -> None:
         """Stop if a run of so many seconds, with the runs that check it, would take longer than the rival."""
-        if self.seconds + 2 * seconds > _PATIENCE and self.rival() < 2 * seconds:
+        is_near = self.best is not None and self.best[1].total < _NEAR * self.tol
+        if not is_near and self.seconds + 2 * seconds > _PATIENCE and self.rival() < 2 * seconds:
             raise _Stop("rival")
 
     def outcome(self, obstacle: str | None) -> GridOutcome:

@@ -9,6 +9,7 @@ from ..._tracing import on_host
 from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
 from ...grid.box import side_faces
+from ...mesh.clock import Clock
 from ...problem import Problem
 from .exterior import Behind, Exterior
 from .resize import FEWEST_NODES, divided, with_cells
@@ -65,6 +66,13 @@ class OpenSide:
             ]
         counts = np.full(len(depths), int(np.ceil(_NODES + _NODES_PER_DIGIT * self.digits)))
         return np.array(depths), counts, int((np.array(depths) <= continued * (1 + 1e-9)).sum())
+
+    def falls_short(self, clock: Clock, negligible: float) -> bool:
+        """Whether waves could get well beyond the padding, and back, within that time."""
+        own = self.behind
+        behind = Behind(own.problem, clock, own.glances, own.axis, own.sign, own.condition)
+        needed = behind.exterior(self.highest, negligible).padding
+        return needed > 1.5 * self.padding + 2 * np.pi / self.highest
 
     def poorer(self) -> "OpenSide":
         """With a layer that reflects some ten times as much, and half the padding unless that is complete."""

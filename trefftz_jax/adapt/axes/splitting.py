@@ -73,7 +73,9 @@ def with_splitting(
     return replace(best, scheme=scheme)
 
 
-def largest_jump(grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float) -> float:
+def largest_jump(
+    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float
+) -> float:
     """Of W/ħ from one node to the next, where ψ has more than a `faint` share of the probability."""
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
     rest = potential - Split.of(potential.mean(0, keepdims=True), grid).held(grid)
