@@ -105,6 +105,7 @@ def solve(
     def solved(problem: Problem, record: Callable[[Solution], Any] | None) -> Solution:
         extras: dict[str, Any] = dict(times=times, record=record, continues=continues)
         if automatic:
+            assert not isinstance(basis, Grid)
             extras["needs_cells"] = subdivision is not None
             return adapt(problem, clock, basis, flux, options, tol, budget, progress, **extras)
         with bar(clock.schedule.steps, 0 if progress else None):

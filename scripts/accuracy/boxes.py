@@ -1,7 +1,7 @@
-"""Random problems on boxes in 2D and 3D, and a split-step solver for them that shares no code with the library.
+"""Random problems on boxes in 2D and 3D, and a split-step solver that shares no code with the library.
 
-Their potentials do not separate. They have jumps, fields that change, a nonlinearity, absorption or a magnetic
-field, between walls, periodic sides and open ones.
+Their potentials do not separate. They have jumps, fields that change, a nonlinearity, absorption or a
+magnetic field, between walls, periodic sides and open ones.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ BETWEEN = 0.618
 
 @dataclass(frozen=True)
 class Case:
-    """In units with ħ = 1. Functions take an array library, then the coordinates, and `change` then the time."""
+    """With ħ = 1. Functions take an array library and the coordinates, and `change` also takes the time."""
 
     halves: np.ndarray
     sides: tuple

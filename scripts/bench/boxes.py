@@ -1,6 +1,7 @@
 """Everyday jobs on a box, as a user would state them. Only the public interface is used.
 
-Each job takes a factor `edit` on one of its numbers. Its functions are written once, for us and for split-step.
+Each job takes a factor `edit` on one of its numbers. Its functions are written once, for us and for
+split-step.
 """
 
 from dataclasses import dataclass

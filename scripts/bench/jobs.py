@@ -1,4 +1,6 @@
-"""What a user waits for. `python jobs.py NAME [split-step]` runs one job in this process, and prints its times as JSON.
+"""What a user waits for.
+
+`python jobs.py NAME [split-step]` runs one job in this process, and prints its times as JSON.
 
 Only the public interface is used, so that any release which has the features can run it.
 """

@@ -22,7 +22,7 @@ FINER = 8, 4
 
 
 class Settings(NamedTuple):
-    """The box has these `halves` around its `middles`. Beyond an open side, absorption rises to `absorption`."""
+    """The box has these `halves` around its `middles`. Behind an open side, Im V falls to −`absorption`."""
 
     middles: tuple
     halves: tuple
@@ -35,8 +35,8 @@ class Settings(NamedTuple):
         return [m + h * (2 * np.arange(finer * n) / (finer * n) - 1) for m, h, n in zip(*self[:3])]
 
 
-# The cheapest that `search` found for each job and target. The race asks for the order 4. The two guides, which
-# are not in it, do better with the order 2.
+# The cheapest that `search` found for each job and target. The race asks for the order 4. The two guides,
+# which are not in it, do better with the order 2.
 BEST = {
     ("coupled", 1e-4): Settings((1.1, 0.76), (5.9, 4.74), (24, 15), 2, 4),
     ("bump", 1e-4): Settings((1.39, -0.14), (10.07, 7.64), (72, 50), 13, 4),
@@ -52,7 +52,7 @@ BEST = {
 
 
 def _dithered(lines):
-    """A lattice in which each line is shifted by a part of the spacing, so that no jump is misplaced on average."""
+    """A lattice whose lines are shifted by parts of the spacing, so that jumps are in place on average."""
     if len(lines) == 1:
         return lines
     x, y = jnp.ix_(*lines)

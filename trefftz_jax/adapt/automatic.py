@@ -80,11 +80,11 @@ def adapt(
 
 
 def settings_on_cells(grid: Grid) -> dict[str, Any]:
-    """For the problem that a grid was chosen for, settings on cells, which can follow a mesh whose points move."""
+    """Settings on cells for the problem that a grid was chosen for. They can follow moved points."""
     if grid.origin is None:
         raise ValueError(
-            "These settings march along the axes of a grid, which cannot follow moved points. Solve with `tol` on "
-            "mesh.with_points(mesh.points), and use those settings."
+            "These settings march along the axes of a grid, which cannot follow moved points. Solve with "
+            "`tol` on mesh.with_points(mesh.points), and use those settings."
         )
     return _on_cells(grid)
 

@@ -39,8 +39,8 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
     start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
     if outcome.obstacle == "earlier":
         return (
-            f"{start} Waves left through an open side in an earlier stage, and this stage's fields may bring them "
-            "back. Solve both stages as one run, with a V(x, t), or on a larger domain."
+            f"{start} Waves left through an open side in an earlier stage, and this stage's fields may "
+            "bring them back. Solve both stages as one run, with a V(x, t), or on a larger domain."
         )
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
         return f"{start} The cause is round-off. Raise `tol`."
@@ -61,8 +61,8 @@ def _in_features(outcome: GridOutcome) -> str:
         and (spot := proposal.features.roughest(proposal.densities)) is not None
     ):
         return (
-            f"The potential has a jump or a singular point that cuts through cells, near {place(spot)}. A mesh "
-            "whose faces follow it would do far better."
+            f"The potential has a jump or a singular point that cuts through cells, near {place(spot)}. "
+            "A mesh whose faces follow it would do far better."
         )
     return _TOO_MANY
 
@@ -138,8 +138,8 @@ def _in_initial_state(problem: Problem, t0: float, tol: float, is_unresolved: bo
             gaps = abs(problem._initial_at(points) - (condition.g.at(points, t0) if condition.g else 0))
             if gaps.max() > tol * size and is_open:
                 return (
-                    f"The initial state is cut off by the open side at {place(points[gaps.argmax()])}, where it is "
-                    f"{gaps.max():.1e}, and so has very short waves. Widen the domain."
+                    f"The initial state is cut off by the open side at {place(points[gaps.argmax()])}, "
+                    f"where it is {gaps.max():.1e}, and so has very short waves. Widen the domain."
                 )
             if gaps.max() > tol * size:
                 return (

@@ -22,7 +22,8 @@ from .request import Found, Request, steps_of
 def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
     """The best outcome on a grid, if there is any.
 
-    `rival` gives about the seconds of a march on cells. If that promises to be quicker, the search ends early.
+    `rival` gives about the seconds of a march on cells. If that promises to be quicker, the search ends
+    early.
     """
 
     def solve(grid: Grid, clock: Clock, checks: NDArray, final: bool) -> Solution:

@@ -72,8 +72,8 @@ class Found(NamedTuple):
     Attributes:
         settings: The keyword arguments of `solve` that repeat it.
         explain: Gives the message for an estimate that is over the tolerance.
-        again: From the user's problem and clock, which may be traced, to the problem, the basis, the clock and
-            the options for the same march.
+        again: From the user's problem and clock, which may be traced, to the problem, the basis, the clock
+            and the options for the same march.
     """
 
     solution: Solution

@@ -130,7 +130,7 @@ def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
 
 
 def even_slabs(edges: NDArray, count: float, staged: bool) -> NDArray:
-    """Each interval cut evenly, for at least `count` slabs to the run. If `staged`, no two get the same length."""
+    """Each interval cut evenly, for at least `count` slabs in all. If `staged`, their lengths all differ."""
     widths = np.diff(edges)
     parts = np.ceil(widths * count - 1e-6).clip(1).astype(int)
     for j in range(len(parts) * staged):

@@ -120,7 +120,7 @@ def _digits(problem: Problem) -> float:
 
 
 def depth_for_time(diffusion: AnyArray, digits: float) -> AnyArray:
-    """The depth from which no wave returns with more than 10^−digits while a·(t1 − t0) is under `diffusion`."""
+    """The depth from which no wave returns with more than 10^−digits while a·(t1 − t0) < `diffusion`."""
     return (diffusion * np.log(10) * digits / np.sin(2 * ANGLE)) ** 0.5
 
 

@@ -4,9 +4,9 @@ from math import log2, prod
 
 from .grid import Grid
 
-# In seconds: for any operation in NumPy, and in a compiled program; for one node in a kick, and in evaluating a V that changes; for one node
-# and one bit of its axis's length in a pair of Fourier transforms; and for one complex multiplication and
-# addition in a product of matrices, and in one of a matrix with a single line.
+# In seconds: for any operation in NumPy, and in a compiled program; for one node in a kick, and in evaluating
+# a V that changes; for one node and one bit of its axis's length in a pair of Fourier transforms; and for one
+# complex multiplication and addition in a product of matrices, and in one of a matrix with a single line.
 _CALL = 8e-6
 _COMPILED_CALL = 1e-6
 _KICK = 4e-9

@@ -27,7 +27,8 @@ class Gauge(NamedTuple):
 
     Attributes:
         factor: exp(−iχ) at the nodes.
-        mean: Of qA/ħ along each line, if the axis is one of plane waves. For any other it is None, and 0 above.
+        mean: Of qA/ħ along each line, if the axis is one of plane waves. For any other it is None, and 0
+            above.
     """
 
     factor: AnyArray
@@ -50,7 +51,8 @@ class Split(NamedTuple):
     def of(cls, potential: AnyArray, grid: Grid) -> "Split":
         """From V (…, nodes). The split is linear in V, so it follows any parameter of V."""
         if grid.dim > 1:
-            # A map that absorbed on lines where V does not would need a gain in the kicks, which may overflow.
+            # A map that absorbed on lines where V does not would need a gain in the kicks, which may
+            # overflow.
             potential = potential.real
 
         def picked(values: AnyArray, indices: dict[int, NDArray]) -> AnyArray:
@@ -172,7 +174,7 @@ def _gauge(problem: Problem, grid: Grid, j: int) -> Gauge:
     assert problem.vector_potential is not None
     axis, place = grid.axes[j], grid.places[j]
     lines = [_within_field(other, other.nodes) for other in grid.axes]
-    ends = np.append(axis.low, axis.high) if isinstance(axis, WaveAxis) else axis.edges[[0, -1]]
+    ends = axis.edges[[0, -1]] if isinstance(axis, CellAxis) else axis.panels[0][[0, -1]]
     stations = _within_field(axis, np.concatenate([ends[:1], axis.nodes, ends[1:]]))
     s, weights = gauss(_GAUGE_ORDER)
     lines[j] = (stations[:-1, None] + np.diff(stations)[:, None] * s).ravel()

@@ -60,9 +60,10 @@ class Grid(Static):
     Attributes:
         topology: That of the mesh for which it was chosen.
         scheme: The name of one of the `SCHEMES`.
-        halvings, degree: The maps of axes of cells come from a slab that is the step halved so many times, and
-            has polynomials of that degree in time. The degree 1 damps the modes that turn about once in a step,
-            with which the kicks of a rough W or a source would resonate. Axes of waves are then damped alike.
+        halvings, degree: The maps of axes of cells come from a slab that is the step halved so many times,
+            and has polynomials of that degree in time. The degree 1 damps the modes that turn about once in a
+            step, with which the kicks of a rough W or a source would resonate. Axes of waves are then damped
+            alike.
         origin: The problem and the tolerance for which it was chosen, unless it was read from a file.
     """
 

@@ -114,7 +114,7 @@ class Replay(NamedTuple):
                 elif fraction > 1 - _ON_EDGE and slab in tops:
                     psi[i] = combined(self.states[tops[slab]], self.equation)
                 elif fraction < _ON_EDGE:
-                    psi[i] = combined(bottom(slab, row), self.equation)
+                    psi[i] = combined(list(bottom(slab, row)), self.equation)
                 else:
                     pending.setdefault(int(clock.length_class(slab)), []).append((i, bottom(slab, row)))
             for members in pending.values():

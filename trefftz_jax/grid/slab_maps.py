@@ -1,8 +1,9 @@
 """The matrices that carry values on an axis of cells from the bottom of a slab to its top.
 
 One short slab is solved by the discontinuous Galerkin method in time. With polynomials of the degree q, that
-gives the (q, q + 1) Padé approximant of exp(−iτH), which is of the order 2q + 1. It damps the frequencies that
-the slab cannot hold, such as those of a high wall or a thin cell. The map is then squared until it spans the step.
+gives the (q, q + 1) Padé approximant of exp(−iτH), which is of the order 2q + 1. It damps the frequencies
+that the slab cannot hold, such as those of a high wall or a thin cell. The map is then squared until it spans
+the step.
 """
 
 from functools import cache, lru_cache
@@ -78,10 +79,9 @@ def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[NDA
     if not np.isfinite(matrix).all():
         return [np.full_like(matrix, np.nan)] * halvings
     identity = np.eye(size)
-    short = sum(
-        residue * np.linalg.inv(matrix - pole * identity)
-        for pole, residue in zip(*_partial_fractions(degree))
-    )
+    short = np.zeros_like(matrix)
+    for pole, residue in zip(*_partial_fractions(degree)):
+        short += residue * np.linalg.inv(matrix - pole * identity)
     maps = [_without_tiny(short)]
     for _ in range(halvings - 1):
         maps.insert(0, _without_tiny(maps[0] @ maps[0]))

@@ -35,7 +35,7 @@ class Kicks(NamedTuple):
 
 
 class Forcing(NamedTuple):
-    """What differs from slab to slab: the kicks if W changes, and −isf/2 for each kick if there is a source."""
+    """What differs from slab to slab: the kicks if W changes, and −isf/2 for each if there is a source."""
 
     kicks: Kicks | None
     sources: Sequence[AnyArray] | None
@@ -136,7 +136,7 @@ class Step(Module):
         return Forcing(kicks, sources)
 
     def __call__(self, state: tuple[AnyArray, ...], forcing: Forcing) -> tuple[tuple[AnyArray, ...], list]:
-        """The state after the step, and the traces from each sweep that is measured, as `passes` lists them."""
+        """The state after the step, and the traces from each measured sweep, as `passes` lists them."""
         number = 0
         results, found = [], []
         for psi, splitting in zip(state, self.equation.grid.method.splittings):

@@ -78,7 +78,8 @@ class MatrixSweep(Sweep):
     """Along one axis, by a product with the map of each block of lines.
 
     Attributes:
-        maps: For each share, a list over the blocks. Rows beyond the axis's nodes give the traces on its sides.
+        maps: For each share, a list over the blocks. Rows beyond the axis's nodes give the traces on its
+            sides.
     """
 
     maps: dict[float, list[AnyArray]]
@@ -233,7 +234,9 @@ def _along_waves(
     energies = [wave_energies(equation, j) for j in group]
     if grid.degree == 1:
         energies = [own - 1j * damping_rate(own, step / 2**grid.halvings) for own in energies]
-    factors = {share: prod(phase_factor(time * own) for own in energies) for share, time in durations.items()}
+    factors: dict[float, AnyArray] = {
+        share: prod(phase_factor(time * own) for own in energies) for share, time in durations.items()
+    }
     axis = grid.axes[group[0]]
     assert isinstance(axis, WaveAxis)
     if axis.standing and axis.count <= FEW_SINES and whole:

@@ -160,7 +160,8 @@ class WaveAxis(Axis):
         """The filter as a convolution. Unless the axis is periodic, the function is mirrored at the ends."""
         fine = self.count * self.parts
         period = fine if self.is_periodic else 2 * fine
-        # On a lattice twice as fine as the samples', every distance from a node to a sample is a whole number.
+        # On a lattice twice as fine as the samples', every distance from a node to a sample is a whole
+        # number.
         response = low_pass(4 * self.parts * np.fft.rfftfreq(2 * period))
         kernel = 2 * np.fft.irfft(response)
         nodes = self.parts * (2 * np.arange(self.count)[:, None] + 1)

@@ -1,7 +1,7 @@
 """Where the functions of a problem that was marched on a grid are sampled for a file.
 
-The user's mesh may be a single cell. So they are sampled on boxes, which are halved until polynomials hold the
-function, and which reach out behind the open sides where it goes on.
+The user's mesh may be a single cell. So they are sampled on boxes, which are halved until polynomials hold
+the function, and which reach out behind the open sides where it goes on.
 """
 
 from collections.abc import Callable, Sequence
@@ -28,11 +28,12 @@ _MOST_SAMPLES = 2**22
 _MOST_HALVINGS = 30
 # A box is halved while its top coefficients are over this share of the function's size in it.
 _ACCURACY = 1e-11
-# Behind an open side the boxes double in width so many times, as far as polynomials hold the function on them.
+# Behind an open side the boxes double in width so many times, as far as polynomials hold the function on
+# them.
 _DOUBLINGS = 8
 
 OnLattice = Callable[[Sequence[NDArray]], NDArray]
-"""From the times and the points along each axis, to values (times, x, y, …) whose axes may have the length 1."""
+"""From times and the points along each axis, to values (times, x, y, …) whose axes may have the length 1."""
 
 
 def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:

@@ -71,7 +71,7 @@ def _check_potential(run: SlabRun) -> None:
     if cells.profile is not None:
         parts = run.space.basis.value._profile_parts(domain.dim)
         now, then = sampled_potential(domain, first, run.orders.space, parts)[1], cells.profile.potential
-    refuse_changed(now, then)
+    refuse_changed(now, np.asarray(then))
 
 
 def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:

@@ -11,7 +11,7 @@ import numpy as np
 
 from ..adapt import Chosen
 from ..basis import Basis
-from ..solution import GridRun, Run, SlabRun, Solution, Status
+from ..solution import GridRun, Run, SlabRun, Solution, Status, on_cells
 from .archive import Record, Refusal, array, optional, pairs, require
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
@@ -26,7 +26,8 @@ def encode_solution(solution: Solution) -> Record:
         "series": _encode_series(solution.series),
         "status": solution.status.raised,
         "runs": [
-            encode_grid_run(run) if isinstance(run, GridRun) else encode_run(run) for run in solution._runs
+            encode_grid_run(run) if isinstance(run, GridRun) else encode_run(on_cells(run))
+            for run in solution._runs
         ],
         "automatic": optional(_encode_choice, solution._choice, solution._runs[-1]),
     }

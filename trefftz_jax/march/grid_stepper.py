@@ -288,7 +288,7 @@ def _loop(through: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for row in zip(*leaves):
-        carry, output = through(carry, structure.unflatten(row))
+        carry, output = through(carry, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
 

@@ -36,7 +36,8 @@ class IteratedState(NamedTuple):
 
     Attributes:
         below: ψ just below the next slab, by its coefficients of the cells' polynomials.
-        whole: Whether the jump from `below` counts. That from an earlier run on other cells is measured apart.
+        whole: Whether the jump from `below` counts. That from an earlier run on other cells is measured
+            apart.
         losses: The shares of residual² so far, on the cells and on their sides.
         peak: The largest ∫|ψ|² so far.
     """

@@ -64,7 +64,7 @@ class _Keeper:
         # If each chunk has one of them at most, that one row is written, and not all of them anew.
         self.is_sparse = not is_traced(wanted) and len(wanted) > _FEW_ROWS
         if self.is_sparse:
-            self.is_sparse = (np.diff(np.searchsorted(chunks[:, 0], wanted, "right")) > 0).all()
+            self.is_sparse = bool((np.diff(np.searchsorted(chunks[:, 0], wanted, "right")) > 0).all())
 
     def updated(self, kept: AnyArray, rows: Array, first: AnyArray, count: AnyArray) -> Array:
         place = self.wanted - first

@@ -1,4 +1,4 @@
-"""What the two steppers on cells share: they sample the problem, and assemble and factor each length of slab."""
+"""What the two steppers on cells share: sampling the problem, and assembling and factoring its slabs."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -37,7 +37,7 @@ def _factor(solver: Solver, blocks: Array) -> Any:
 
 
 class SlabStepper(ABC):
-    """See `Stepper`. Its states have the `outflow` and the `peak` so far, and say whether all solves `converged`.
+    """See `Stepper`. Its states have the `outflow` and the `peak` so far, and whether all has `converged`.
 
     Attributes:
         flux: With its defaults pinned.

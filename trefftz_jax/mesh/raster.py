@@ -18,7 +18,7 @@ _CHORDS = 128
 
 
 def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray]) -> NDArray:
-    """For a mesh of a rectangle, each label's share (labels, x, y) in the pixel around each point of a lattice.
+    """For a mesh of a rectangle, each label's share (labels, x, y) in the pixels around a lattice's points.
 
     The cells have the `labels` 0, 1, … A point beyond the rectangle stands for the pixel at the nearest side.
     """

@@ -72,7 +72,7 @@ def _paths(ax: Any, tuned: Tuned) -> None:
 
 
 def _parameters(basis: Basis | Grid) -> NDArray:
-    """(regions or cells, n, d): the wavevectors, a grid's counts of nodes, or else every floating-point number."""
+    """(regions or cells, n, d): the wavevectors, a grid's counts of nodes, or else all real parameters."""
     if isinstance(basis, Grid):
         return np.array(basis.shape, float)[None, :, None]
     if isinstance(basis, PlaneWaves):

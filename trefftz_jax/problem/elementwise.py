@@ -23,7 +23,8 @@ _SAME_NAME = (
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "pow"),
 )
-_OPERATIONS: dict[str, Callable[..., NDArray]] = {name: getattr(np, name) for name in _SAME_NAME} | {
+_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME} | {
+    "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
     "div": np.divide,
@@ -56,7 +57,8 @@ _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 def is_elementwise(jaxpr: Jaxpr, points: int) -> bool:
     """Whether `evaluate` can run a jaxpr that was traced with coordinates of the length `points`."""
-    if any(variable.aval.shape for variable in jaxpr.constvars):
+    constants: list[Any] = [variable.aval for variable in jaxpr.constvars]
+    if any(kind.shape for kind in constants):
         return False
     return all(_is_known(equation, points) for equation in jaxpr.eqns)
 

@@ -141,7 +141,7 @@ class Function(Module):
             return jax.jvp(at, (values[place],), (jnp.asarray(direction, values[place].dtype),))[1]
 
         moving = [is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact) for value in inputs]
-        return [partial(slope, place) for place, moves in enumerate(moving) if moves]
+        return [jax.jit(partial(slope, place)) for place, moves in enumerate(moving) if moves]
 
     @property
     def is_constant(self) -> bool:

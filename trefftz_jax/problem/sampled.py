@@ -202,7 +202,7 @@ def _is_beyond(nodes: AnyArray, x: AnyArray) -> AnyArray:
 
 
 def _limited(value: AnyArray, rows: AnyArray, stencil: _Stencil) -> AnyArray:
-    """Each `value`, held between the two nearest of its `rows` (…, points, nodes), or a parabola through them."""
+    """Each `value`, held between its two nearest `rows` (…, points, nodes) or a parabola through them."""
     xp = namespace(value)
     if xp.iscomplexobj(rows):
         return _limited(value.real, rows.real, stencil) + 1j * _limited(value.imag, rows.imag, stencil)

@@ -2,8 +2,8 @@
 
 from .grid_run import GridRun
 from .run import Run, Tally
-from .slab_run import SlabRun
+from .slab_run import SlabRun, on_cells
 from .solution import Solution
 from .status import Status
 
-__all__ = ["GridRun", "Run", "SlabRun", "Solution", "Status", "Tally"]
+__all__ = ["GridRun", "Run", "SlabRun", "Solution", "Status", "Tally", "on_cells"]

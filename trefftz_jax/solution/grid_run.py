@@ -47,8 +47,6 @@ class GridRun(Run):
     occupation: Occupation | None
     stride: int = eqx.field(static=True)
 
-    flux = None
-
     @property
     def grid(self) -> Grid:
         return self.equation.grid
@@ -99,7 +97,7 @@ class GridRun(Run):
         return checkpoints(self.clock.schedule, self.stride) if self.slabs is None else self.slabs
 
     def over_states(self, measure: Callable[[AnyArray, AnyArray], Tree], t: AnyArray, size: int = 0) -> Tree:
-        """`measure(psi, which)` of ψ (some, …nodes) at the times `t[which]`, at one time or over a list of them.
+        """`measure(psi, which)` of ψ (some, …nodes) at the times `t[which]`. `t` is one time or a list.
 
         It holds about `size` numbers for each time. At times that were not kept it is NaN.
         """
@@ -210,10 +208,10 @@ class GridRun(Run):
         is_large = topology.volumes[chosen].sum() > topology.volumes.sum() / 2
         cells = np.flatnonzero(chosen != is_large)
         rules = []
-        for cell in cells:
-            waves = self.wavelengths(cell[None], 2 * topology.extents[cell][None, None]).item()
+        for cell in cells[:, None]:
+            waves = self.wavelengths(cell, 2 * topology.extents[cell][None]).item()
             order = int(order_for(np.pi * waves, 0.0, 2, 8)) + 1
-            rules.append(cell_rule(topology.patches(cells=cell[None]), (order,) * topology.dim))
+            rules.append(cell_rule(topology.patches(cells=cell), (order,) * topology.dim))
         points = np.concatenate([np.zeros((0, topology.dim)), *(rule.points[0] for rule in rules)])
         weights = np.concatenate([np.zeros(0), *(rule.weights[0] for rule in rules)])
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, is_traced, namespace, on_host
 from ..mesh.clock import Clock
-from ..problem import Flux, Function, Problem
+from ..problem import Function, Problem
 
 
 class Tally(eqx.Module):
@@ -63,8 +63,6 @@ class Run(Module):
     coefficients: AnyArray
     slabs: Int[Array, " kept"] | None
     tally: Tally
-
-    flux: eqx.AbstractVar[Flux | None]
 
     @property
     @abstractmethod
@@ -132,7 +130,7 @@ class Run(Module):
 
     @abstractmethod
     def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
-        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|². H holds half of g|unit·ψ|², which makes this the energy that is conserved."""
+        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|². H holds half of g|unit·ψ|², which makes this the conserved energy."""
 
     @abstractmethod
     def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
@@ -151,7 +149,7 @@ class Run(Module):
 
     @abstractmethod
     def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
-        """How many of its shortest waves fit along each of some `edges` (cells, edges, d) of the mesh's cells."""
+        """How many of its shortest waves fit along some `edges` (cells, edges, d) of the mesh's cells."""
 
     def expectation(self, t: AnyArray | None, f: Function) -> AnyArray:
         """∫f|ψ|² / ∫|ψ|²."""

@@ -43,7 +43,7 @@ class Found(NamedTuple):
 
 
 class SlabRun(Run):
-    """Its `coefficients` (kept, cells, n) are those of the basis. On several devices there may be spare cells."""
+    """Its `coefficients` (kept, cells, n) are the basis's. Several devices may add spare cells."""
 
     flux: Flux
     space: Space
@@ -281,3 +281,9 @@ class SlabRun(Run):
             mimicked = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
             waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), mimicked))
         return waves
+
+
+def on_cells(run: Run) -> SlabRun:
+    """A run that is known to have marched on cells, with its full type."""
+    assert isinstance(run, SlabRun)
+    return run

@@ -19,6 +19,7 @@ from ..problem.problem import Continuable
 from .error import Error
 from .history import measured, over_times
 from .run import Run
+from .slab_run import SlabRun
 from .status import Status
 
 
@@ -92,7 +93,8 @@ class Solution(Continuable):
         """An indicator of the error that needs no exact solution.
 
         On cells it is the error in the DG norm, but for its term at t1, found from the jumps of ψ alone. On
-        a grid it is the amplitude that reached the top modes or the ends of the axes, and the splitting's error.
+        a grid it is the amplitude that reached the top modes or the ends of the axes, and the splitting's
+        error.
         """
         losses = on_host([run.tally.losses for run in self._runs])
         return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
@@ -185,7 +187,8 @@ class Solution(Continuable):
     @property
     def flux(self) -> Flux | None:
         """The flux parameters of the last stage. A march along the axes of a grid has none."""
-        return self._runs[-1].flux
+        last = self._runs[-1]
+        return last.flux if isinstance(last, SlabRun) else None
 
     @property
     def unknowns(self) -> int:

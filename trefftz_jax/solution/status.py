@@ -138,9 +138,9 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "coarse_grid": (
         exceptions.ResolutionWarning,
-        "These settings were chosen for another solution: this one has shorter waves, goes to other places or "
-        "feels a much stronger potential, so its error is far over their tolerance. Solve this problem with "
-        "`tol`, and use its own settings.",
+        "These settings were chosen for another solution: this one has shorter waves, goes to other places "
+        "or feels a much stronger potential, so its error is far over their tolerance. Solve this problem "
+        "with `tol`, and use its own settings.",
     ),
     "potential_varies": (
         exceptions.PotentialWarning,

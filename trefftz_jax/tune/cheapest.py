@@ -18,7 +18,7 @@ from ..march import Options
 from ..march.reference import with_reference
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
-from ..solution import Run
+from ..solution import SlabRun, on_cells
 from ..survey import Subdivision
 from .carried import Carried
 from .coarser import Coarser, priced
@@ -124,7 +124,7 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
             solution = solved(problem, clock, design)
         except MemoryError:
             return None
-        run = solution._runs[-1]
+        run = on_cells(solution._runs[-1])
         accuracy = float(solution.residual / np.sqrt(run.tally.peak or np.nan))
         if solution.ok and accuracy <= _REFERENCE * tol:
             waves = family(1.0)
@@ -141,7 +141,7 @@ def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Repo
     line = problem.mesh.dim == 1
     # In 1D every slab is kept, for the spectrum to be read.
     reference = automatic(problem, clock, _REFERENCE * tol, None if line else check_times(problem, clock))
-    run = reference._runs[-1]
+    run = on_cells(reference._runs[-1])
     settings = reference.settings
     design = priced(problem, clock, Choice(settings["subdivision"], settings["basis"], settings["steps"]))
     design = replace(design, flux=settings["flux"], quadrature=settings["quadrature"])
@@ -161,7 +161,7 @@ def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Repo
     return best
 
 
-def _families(problem: Problem, clock: Clock, reference: Run, tol: float) -> Iterator[Family]:
+def _families(problem: Problem, clock: Clock, reference: SlabRun, tol: float) -> Iterator[Family]:
     """From the one that promises most to the one that suits any problem."""
     strategy = start(problem, clock, None, tol)[0]
     span = float(clock.t1 - clock.t0)

@@ -76,8 +76,8 @@ def tune(
         )
     if problem._extras and basis is not None:
         raise ValueError(
-            f"Tuning a given basis does not support {problem._extras[0]}. Leave out `steps` and `basis`, and give "
-            "a `tol`."
+            f"Tuning a given basis does not support {problem._extras[0]}. Leave out `steps` and `basis`, "
+            "and give a `tol`."
         )
     problem = as_built(problem)
     clock = make_clock(problem, t0, t1, steps)[0]

@@ -14,6 +14,7 @@ from ..march import Options, Plan, make_plan, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem, Robin
 from ..problem.initial import mean_wavenumber
+from ..solution import on_cells
 from .descent import quasi_newton, stalled, stepper
 from .guesses import guesses
 from .loss import Loss, dg_error, residual
@@ -106,7 +107,7 @@ def tune_basis(
 
         if flux is None and freedom.form == "free" and descents.flux_may_help(path[-1][1]):
             found = march(problem, best.basis, pinned, clock, Options(orders, "final"), continues=False)
-            if (state := final_state(problem, found._runs[0], exact)) is not None:
+            if (state := final_state(problem, on_cells(found._runs[0]), exact)) is not None:
                 flux_of = fluxes(problem, best.basis)
                 both = loss.of(lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])), distance_from(state))
                 x, value, _ = descents.with_flux(both, path[-1][0])[-1]

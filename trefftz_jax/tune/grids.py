@@ -111,7 +111,7 @@ class _GridSearch:
         self.values = on_host(run).over_states(lambda psi, _: psi, self.times)
         self.norms = np.maximum(self._norms(self.values), LEAST_NORM * np.sqrt(run.tally.peak))
         sides = tuple(map(tuple, self.proposal.sides))
-        start = _Candidate(run.grid, sides, reference.count, reference.refinement, (0,) * run.grid.dim)
+        start = _Candidate(run.grid, sides, reference.step_count, reference.refinement, (0,) * run.grid.dim)
         self.first = _Trial(start, run, reference.estimate, self._seconds(run.grid, run.clock))
 
     def _norms(self, values: NDArray) -> NDArray:
@@ -128,7 +128,7 @@ class _GridSearch:
         return steps.of(steps.groups(NESTING * candidate.count, NESTING * candidate.refinement), 1)
 
     def first_passing(self, candidates: Iterator[_Candidate], best: _Trial, limit: float) -> _Trial | None:
-        """The first of the candidates that is cheaper than the best trial, and whose error is under the limit."""
+        """The first candidate that is cheaper than the best trial, and whose error is under the limit."""
         for candidate in candidates:
             clock = self._clock(candidate)
             seconds = self._seconds(candidate.grid, clock)

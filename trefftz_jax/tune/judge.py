@@ -12,7 +12,7 @@ from ..dg.norms import square
 from ..march import Options, march
 from ..mesh.clock import Clock, Schedule
 from ..problem import Problem
-from ..solution import Run, Solution
+from ..solution import SlabRun, Solution, on_cells
 from .design import Design
 
 _log = logging.getLogger("trefftz_jax")
@@ -77,7 +77,7 @@ def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
 class Judge:
     """Makes `trials`. The `reference` is right to within `accuracy`, relative to its largest norm."""
 
-    def __init__(self, problem: Problem, clock: Clock, reference: Run, accuracy: float) -> None:
+    def __init__(self, problem: Problem, clock: Clock, reference: SlabRun, accuracy: float) -> None:
         self.problem = problem
         self.clock = clock
         self.accuracy = accuracy
@@ -87,7 +87,7 @@ class Judge:
         least = LEAST_NORM * np.sqrt(reference.tally.peak)
         self.norms = np.maximum(self._norms(self.values), least)
 
-    def _sampled(self, run: Run) -> NDArray:
+    def _sampled(self, run: SlabRun) -> NDArray:
         return values_at(run, self.points, check_times(self.problem, self.clock))
 
     def _norms(self, values: NDArray) -> NDArray:
@@ -95,7 +95,7 @@ class Judge:
 
     def __call__(self, design: Design) -> Trial:
         solution = solved(self.problem, self.clock, design)
-        distances = self._norms(self._sampled(solution._runs[-1]) - self.values) / self.norms
+        distances = self._norms(self._sampled(on_cells(solution._runs[-1])) - self.values) / self.norms
         error = float(np.hypot(distances.max(), self.accuracy))
         flags = frozenset(solution.status.raised)
         trial = Trial(design, np.inf if "overflow" in flags else error, float(solution.residual), flags)

@@ -15,7 +15,7 @@ from ..dg.orders import Orders, needed
 from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem
-from ..solution import Solution
+from ..solution import Solution, on_cells
 from .design import MIMIC
 
 Build = Callable[[Any], tuple[Basis, Flux]]
@@ -73,7 +73,7 @@ class Loss:
         basis, flux = self.build(x)
         options = Options(self.orders, "final", brief=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
-        run = solution._runs[0]
+        run = on_cells(solution._runs[0])
         square = self.measure(solution, slabs)
         duration = self.clock.durations.max()
         need = needed(

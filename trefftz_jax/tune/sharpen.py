@@ -15,7 +15,7 @@ from ..basis import Basis
 from ..dg.domain import Domain
 from ..dg.norms import square
 from ..problem import Flux, Function, Problem
-from ..solution import SlabRun, Solution
+from ..solution import SlabRun, Solution, on_cells
 from .judge import automatic
 from .loss import Measure
 from .parameters import default_wavenumber
@@ -52,7 +52,7 @@ def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArr
 
 def distance_from(state: NDArray) -> Measure:
     def measure(solution: Solution, slabs: Any) -> jax.Array:
-        run = solution._runs[0]
+        run = on_cells(solution._runs[0])
         error = run.integrals(lambda values, _: square(values[..., 0] - state), None)
         return error + _CAUTION * run.tally.losses.sum()
 

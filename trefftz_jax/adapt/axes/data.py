@@ -64,7 +64,8 @@ class Datum:
         function, weights = problem.source, np.exp(2.4j * np.arange(len(times)))
 
         def mixed(lines: Sequence[NDArray]) -> NDArray:
-            return sum(weight * values for weight, values in zip(weights, function.on_lattice(lines, times)))
+            values = function.on_lattice(lines, times)
+            return np.tensordot(weights[: len(values)], values, 1)
 
         return cls(problem, mixed, negligible)
 
@@ -75,7 +76,10 @@ class Datum:
         negligible: float,
         noise: float | None = None,
     ) -> None:
-        """`sample` gives the values on a lattice. An earlier run, for which fewer must do, has some relative `noise`."""
+        """`sample` gives the values on a lattice.
+
+        If it evaluates an earlier run, fewer points must do, and `noise` is that run's relative error.
+        """
         self.problem = problem
         self.sample = sample
         self.negligible = negligible
@@ -86,14 +90,14 @@ class Datum:
         count = (_FEWER_POINTS if self.is_dear else _POINTS)[dim - 1]
         ranges = bounds
         for _ in range(_ZOOMS):
-            self.lines = [_midpoints(*ends, count) for ends in ranges]
+            self.lines = [_midpoints(low, high, count) for low, high in ranges]
             values = self.on_lattice(self.lines)
             if not np.isfinite(values).all():
                 raise ValueError("The initial state is NaN or infinite somewhere. Give a finite function.")
             self.peak = abs(values).max()
             self.is_empty = not self.peak
             if self.is_empty:
-                self.extents = [Extent(*ends, 0.0, 0.0) for ends in bounds]
+                self.extents = [Extent(low, high, 0.0, 0.0) for low, high in bounds]
                 self.spreads = np.zeros((dim, 2))
                 return
             self.values = values / self.peak
@@ -103,7 +107,10 @@ class Datum:
             ranges = (held + 0.25 * np.diff(held) * [-1, 1]).clip(*bounds.T[..., None])
 
         spectra = [self._spectrum(j) for j in range(dim)]
-        self.extents = [Extent(*ends, *held_between(*own, negligible**2)) for ends, own in zip(held, spectra)]
+        self.extents = [
+            Extent(low, high, *held_between(k, shares, negligible**2))
+            for (low, high), (k, shares) in zip(held, spectra)
+        ]
         means = [k @ shares for k, shares in spectra]
         self.spreads = np.array(
             [(m, np.sqrt((k - m) ** 2 @ shares)) for m, (k, shares) in zip(means, spectra)]
@@ -146,7 +153,7 @@ class Datum:
         return (k, shares) if shares[abs(k) > np.pi / spacing].sum() > 0.01 else on_lattice
 
     def _along(self, values: NDArray, line: NDArray, j: int) -> tuple[NDArray, NDArray]:
-        """A state that reaches the sides is faded out before them; or reflected in them, if that is smoother."""
+        """A state that reaches the sides is faded out before them, or reflected if that is smoother."""
         place, spacing = j - values.ndim, line[1] - line[0]
         kinds = [kind_of(condition) for condition in conditions_on_sides(self.problem)[j]]
         if "periodic" in kinds:
@@ -162,7 +169,8 @@ class Datum:
             for kind in reversed(kinds):
                 values = np.concatenate([values, _PARITIES[kind] * np.flip(values, j)], j)
             spectra.append(_spectrum(values, spacing, j))
-        return min(spectra, key=lambda own: np.ptp(held_between(*own, self.negligible**2)))
+        widths = [np.ptp([*held_between(k, shares, self.negligible**2)]) for k, shares in spectra]
+        return spectra[np.argmin(widths)]
 
     def misfit(self, equation: Equation, psi: NDArray) -> float:
         """The relative L2 distance between the state and the function with the values `psi` at the nodes.

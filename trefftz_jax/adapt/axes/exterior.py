@@ -17,15 +17,16 @@ from ...mesh.locate import cells_on_lattice
 from ...mesh.quadrature import gauss, misfit
 from ...problem import Open, Problem
 
-# V is scanned on panels that double in width, each in so many parts of a Gauss rule of that order. It counts as
-# smooth on a panel if a polynomial of that degree fits it.
+# V is scanned on panels that double in width, each in so many parts of a Gauss rule of that order. It counts
+# as smooth on a panel if a polynomial of that degree fits it.
 _PANELS = 16
 _PARTS = 4
 _ORDER = 12
 _DEGREE = 10
 # That polynomial misses up to this share of a tail such as 1/r, which is no feature.
 _TAIL_MISFIT = 1e-8
-# The scan has so many lines across each other axis in 2D and 3D; forces are followed on fewer, at so many times.
+# The scan has so many lines across each other axis in 2D and 3D; forces are followed on fewer, at so many
+# times.
 _LINES = 1, 65, 9
 _FEWER_LINES = 1, 9, 3
 _TIMES = 256
@@ -157,7 +158,7 @@ class Behind:
         return (np.diff(values) / np.diff(cuts)).max(1).reshape(len(values), -1, _PARTS).max(-1)
 
     def _padding(self, values: NDArray, edges: NDArray, horizon: float, negligible: float) -> float:
-        """Out to V's last feature, and on by as far as a wave can go and still be turned back by V's slope."""
+        """Out to V's last feature, and on by as far as a wave can go and still be turned back by V."""
         slopes = self._outward_slopes(edges, horizon)
         count = slopes.shape[1]
         panels = np.nan_to_num(values.reshape(-1, _PANELS, _ORDER * _PARTS)[:, :count], posinf=0, neginf=0)

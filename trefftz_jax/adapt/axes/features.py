@@ -85,7 +85,7 @@ class Features:
                 self.breaks[j] = np.sort(joined)
 
     def _scan(self, negligible: float) -> bool:
-        """Sample the functions finely, and keep their moments. Returns whether they are smooth at that scale."""
+        """Sample the functions finely, keep their moments, and say whether they are smooth at that scale."""
         problem, topology = self.problem, self.topology
         pieces, parts = _PIECES[topology.dim - 1], _PARTS[topology.dim - 1]
         self._rules = [
@@ -161,7 +161,8 @@ def _require_finite(values: NDArray, lines: list[NDArray], name: str) -> None:
     if not (finite := np.isfinite(values)).all():
         _, *index = np.argwhere(~finite)[0]
         raise ValueError(
-            f"The {name} is NaN or infinite at {place(np.array([line[i] for line, i in zip(lines, index)]))}. "
+            f"The {name} is NaN or infinite at "
+            f"{place(np.array([line[i] for line, i in zip(lines, index)]))}. "
             "Give a function that is finite inside the domain, or Sampled data that covers it. A wall may be "
             "any finite height."
         )

@@ -15,7 +15,8 @@ from .resize import Extent
 # V is looked at on so many points along each axis in 1D, 2D and 3D.
 _POINTS = 512, 48, 20
 # The guess allows no more than so many times the initial state's own band, and its own extent to either side.
-# A run shows whether ψ needs more, whereas a deep well or a long run would make the first run needlessly large.
+# A run shows whether ψ needs more, whereas a deep well or a long run would make the first run needlessly
+# large.
 _MOST_GAIN = 2.5
 _MOST_TRAVEL = 3.5
 # In 1D, so many radians to either side cost next to nothing.

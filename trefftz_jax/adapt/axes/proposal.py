@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._tracing import on_host
+from ...dg.norms import square
 from ...grid import Calibration, CellAxis, Grid, Lines, WaveAxis
+from ...grid.arrays import outer
 from ...grid.axis import Axis
 from ...grid.box import conditions_on_sides, kind_of
 from ...grid.occupation import Occupation
@@ -52,12 +54,14 @@ class Proposal:
     Attributes:
         axes: With their padding and layers.
         sides: For each axis, its open sides that have a layer.
-        densities: For each axis, nodes and the largest probability per length at them, as far as that is known.
+        densities: For each axis, nodes and the largest probability per length at them, as far as that is
+            known.
         frequency: About the highest kinetic energy over ħ at which ψ is large.
         spread: The standard deviation of that energy.
         jump: The largest of W/ħ that ψ meets.
         sampling: Multiplies the samples of a rough function.
-        may_shrink: Whether axes may still be made smaller, which ends once a comparison has found them wanting.
+        may_shrink: Whether axes may still be made smaller, which ends once a comparison has found them
+            wanting.
     """
 
     def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float) -> None:
@@ -71,7 +75,9 @@ class Proposal:
         self.features = Features(problem, clock, timeline, self.negligible)
         self.initial = Datum.initial(problem, tol / 4)
         # A source's short waves are not sent out, and so are far fainter in ψ than in the source.
-        self.source = problem.source and Datum.source(problem, self.features.times, min(10 * tol, 0.1))
+        self.source: Datum | None = None
+        if problem.source is not None:
+            self.source = Datum.source(problem, self.features.times, min(10 * tol, 0.1))
         self.conditions = conditions_on_sides(problem)
         self.is_rough = self.features.is_jagged
         self.sampling = 1
@@ -95,7 +101,7 @@ class Proposal:
 
     @property
     def fewest_steps(self) -> float:
-        """In a step ψ must move by less than its width, and neither a jump of W nor the source may turn by 2π."""
+        """In a step ψ must move by less than its width, and no jump of W or source may turn it by 2π."""
         steps = max(self.spread / _LONGEST_STEP, self.jump / (2 * np.pi)) * self.span
         if self.source is not None:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
@@ -105,7 +111,8 @@ class Proposal:
     def interval(self, j: int) -> Interval:
         low, high = (kind_of(condition) for condition in self.conditions[j])
         most = _MOST_NODES[self.is_rough]
-        return Interval(*self.topology.bounds[:, j], (low, high), self.features.breaks[j], most)
+        start, end = self.topology.bounds[:, j]
+        return Interval(start, end, (low, high), self.features.breaks[j], most)
 
     def _inherits(self, j: int) -> bool:
         """Whether an earlier run has left waves behind an open side of that axis."""
@@ -202,10 +209,7 @@ class Proposal:
             return
         spreads = self.initial.spreads.copy()
         for j, (axis, spectrum) in enumerate(zip(grid.axes, occupation.spectra)):
-            if isinstance(axis, WaveAxis):
-                k = np.sqrt(spectrum @ axis.wavenumbers**2 / spectrum.sum())
-            else:
-                k = _typical_wavenumber(axis, spectrum)
+            k = _typical_wavenumber(axis, spectrum)
             spreads[j, 1] = max(spreads[j, 1], np.sqrt(max(k**2 - spreads[j, 0] ** 2, 0)) / 2)
         self._set_frequencies(spreads)
 
@@ -262,7 +266,7 @@ class Proposal:
         return bool(self._inherited)
 
     def lost_before(self) -> float:
-        """The relative amplitude that an earlier run has absorbed, if this problem may bring any of it back."""
+        """The relative amplitude that an earlier run has absorbed, if this problem may bring it back."""
         if not (sides := self._inherited):
             return 0.0
         runs = on_host(self.problem.initial._runs)
@@ -271,8 +275,13 @@ class Proposal:
             side.falls_short(clock, self.negligible) for side in sides for clock in (self.clock, whole)
         ):
             return 0.0
-        left = sum(float(np.max(run.tally.outflow, initial=0)) for run in runs)
-        return float(np.sqrt(left / max(float(run.tally.peak) for run in runs)))
+        peak = max(float(run.tally.peak) for run in runs)
+        left = sum(float(np.sum(run.tally.outflow.clip(0))) for run in runs)
+        if isinstance(last := runs[-1], GridRun):
+            # What is still in the padding has not been lost.
+            weights = outer([axis.weights * axis.physical for axis in last.grid.axes])
+            left = min(left, peak - float((square(last.end) * weights).sum()))
+        return float(np.sqrt(max(left, 0.0) / peak))
 
     def calibration(self, splitting: float, strength: float, limit: float) -> Calibration:
         lowest = [side.lowest for own in self.sides for side in own if side is not None]
@@ -297,8 +306,12 @@ def _moved(lines: Lines, old: Axis, new: Axis) -> Lines:
     return Lines(tuple(starts), anchors, nearest(lines.centre, 0, new.size))
 
 
-def _typical_wavenumber(axis: CellAxis, spectrum: NDArray) -> float:
-    """A wave fills a cell's Legendre polynomials up to the degree k·w/2, and most of all those near it."""
+def _typical_wavenumber(axis: Axis, spectrum: NDArray) -> float:
+    """The root mean square of k, from the probability in each of the axis's modes."""
+    if isinstance(axis, WaveAxis):
+        return float(np.sqrt(spectrum @ axis.wavenumbers**2 / spectrum.sum()))
+    assert isinstance(axis, CellAxis)
+    # A wave fills a cell's Legendre polynomials up to the degree k·w/2, and most of all those near it.
     widths = np.diff(axis.edges)[axis.cell_of]
     k = 2 * np.maximum(axis.degrees - 1, 0) / widths
     return float(1.2 * np.sqrt(spectrum @ k**2 / spectrum.sum()))

@@ -8,6 +8,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from ...grid import CellAxis, End, WaveAxis
+from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
 
 # An axis is made this much larger than what ψ was seen to need, so that the next run does not just miss.
@@ -96,7 +97,7 @@ def fast_count(count: float) -> int:
 
 
 def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray]:
-    """The edges and counts of cells with the nodes that each `needs`. One that needs over the `most` is cut."""
+    """The edges and counts of cells with the nodes that each `needs`. One with over the `most` is cut."""
     pieces = np.ceil((needs - _SPARE_NODES) / (most - _SPARE_NODES) - 1e-9).clip(1, 1e6).astype(int)
     counts = (
         np.ceil((needs - _SPARE_NODES) / pieces + _SPARE_NODES - 1e-9).clip(FEWEST_NODES, most).astype(int)
@@ -120,7 +121,7 @@ def unresolved(axis: WaveAxis | CellAxis, density: NDArray, spectrum: NDArray) -
 
 
 def beyond_cells(axis: CellAxis, spectrum: NDArray) -> float:
-    """About the probability in the modes that each cell lacks, if its coefficients go on falling as they do."""
+    """About the probability in the modes that each cell lacks, if its coefficients go on falling."""
     total = 0.0
     for cell in axis.physical_cells:
         shares = spectrum[axis.cell_of == cell]
@@ -188,7 +189,7 @@ def _widening(falling: NDArray, negligible: float) -> float:
 
 
 def _lengthening(falling: NDArray, negligible: float) -> float:
-    """Likewise as a share of the length. A wave that leaves a periodic axis comes back in at the other end."""
+    """Likewise as a share of the length. A wave that leaves a periodic axis comes back at the other end."""
     growth = _widening(falling[len(falling) // 2 :], negligible)
     return _LENGTHENING if growth == _WIDENING[1] else (growth - 1) / 2
 
@@ -210,7 +211,7 @@ def refitted(
 
 
 def _joined(edges: NDArray, needs: NDArray, interval: Interval) -> tuple[NDArray, NDArray]:
-    """With neighbours joined where one cell, at the finer of their resolutions, takes fewer nodes than both."""
+    """With neighbours joined where one cell, at the finer resolution, takes fewer nodes than both."""
     fixed = np.append(interval.breaks, [interval.low, interval.high])
     kept_edges, kept_needs = [edges[0], edges[1]], [needs[0]]
     for edge, need in zip(edges[2:], needs[1:]):
@@ -245,7 +246,7 @@ def with_cells(axis: CellAxis, edges: NDArray, counts: NDArray) -> CellAxis:
     return replace(axis, edges=edges, counts=counts, ends=(first, last))
 
 
-def scaled(axis: WaveAxis | CellAxis, factor: float) -> WaveAxis | CellAxis:
+def scaled(axis: Axis, factor: float) -> WaveAxis | CellAxis:
     """With about `factor` times the nodes everywhere but in the layers, and at least one more or fewer."""
     rounded = np.ceil if factor > 1 else np.floor
     if isinstance(axis, CellAxis):
@@ -253,6 +254,7 @@ def scaled(axis: WaveAxis | CellAxis, factor: float) -> WaveAxis | CellAxis:
             np.isin(range(len(axis.counts)), axis.physical_cells), rounded(factor * axis.counts), axis.counts
         )
         return replace(axis, counts=counts.clip(2).astype(int))
+    assert isinstance(axis, WaveAxis)
     count = int(rounded(factor * axis.count))
     count = fast_count(count) if factor > 1 else scipy.fft.prev_fast_len(count)
     if factor > 1:

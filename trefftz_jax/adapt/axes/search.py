@@ -1,7 +1,8 @@
 """Run after run on grids, until the estimate of the error is under the tolerance.
 
-The estimate has three parts, each from a comparison with a run that is poorer in one respect: in its steps, in
-its nodes, and in what lies behind its open sides. The top modes and the ends of the axes say where to refine.
+The estimate has three parts, each from a comparison with a run that is poorer in one respect: in its steps,
+in its nodes, and in what lies behind its open sides. The top modes and the ends of the axes say where to
+refine.
 """
 
 import logging
@@ -28,8 +29,8 @@ from .steps import NESTING, Steps
 _log = logging.getLogger("trefftz_jax")
 
 _ROUNDS = 24
-# The default for the most nodes × steps of one run, which then takes some minutes on a CPU. A step costs as much
-# on fewer than so many nodes as on that many.
+# The default for the most nodes × steps of one run, which then takes some minutes on a CPU. A step costs as
+# much on fewer than so many nodes as on that many.
 _BUDGET = 1e9
 _FEWEST_NODES = 2000
 # So do the maps of an axis of cells with so many nodes.
@@ -45,7 +46,8 @@ _STRONGEST_KICK = 0.12
 _LIKELY_ORDER = 0.8
 # After so many resizings, axes no longer shrink.
 _SHRINKINGS = 6
-# A run whose steps have a larger error than this says little. More steps aim at this factor under their target.
+# A run whose steps have a larger error than this says little. More steps aim at this factor under their
+# target.
 _TELLING = 0.1
 _AIM = 1.3
 # The run that checks the nodes has this share of them.
@@ -68,7 +70,8 @@ class Parts(NamedTuple):
     sides: float = 0.0
 
     def __str__(self) -> str:
-        return f"estimate {self.total:.1e} (steps {self.steps:.1e}, nodes {self.nodes:.1e}, sides {self.sides:.1e})"
+        parts = ", ".join(f"{name} {part:.1e}" for name, part in self._asdict().items())
+        return f"estimate {self.total:.1e} ({parts})"
 
     @property
     def total(self) -> float:
@@ -81,7 +84,7 @@ class GridOutcome(NamedTuple):
     Attributes:
         obstacle: What ended the search, if the estimate is over the tolerance.
         seconds: About how long the search has taken.
-        proposal, steps, count, refinement: What the solution's grid and slabs were made from.
+        proposal, steps, step_count, refinement: What the solution's grid and slabs were made from.
     """
 
     solution: Solution
@@ -90,7 +93,7 @@ class GridOutcome(NamedTuple):
     seconds: float
     proposal: Proposal
     steps: Steps
-    count: float
+    step_count: float
     refinement: float
 
     @property
@@ -102,7 +105,7 @@ class GridOutcome(NamedTuple):
         return _run_of(self.solution)
 
     def calibrated(self, run: GridRun, splitting: float, tol: float) -> GridRun:
-        """A run of this problem whose steps have that error, on a grid that can tell when it no longer fits."""
+        """A run of this problem whose steps have that error, on a grid that tells when it no longer fits."""
         assert run.occupation is not None
         limit = _LEEWAY * max(tol, _tails(run), splitting)
         strength = float(run.occupation.relative_strength())
@@ -211,7 +214,8 @@ class _Search:
         parts = Parts(in_time, tails)
         is_checked = in_time <= 0.95 * self.tol and tails <= self.most_tails
         if is_checked and run.tally.peak != 0:
-            # Long steps are cheaper, but their error depends on the nodes, and may be taken for the nodes' own.
+            # Long steps are cheaper, but their error depends on the nodes, and may be taken for the nodes'
+            # own.
             in_space = np.inf if grid.scheme == "Strang" else self._error_of_nodes(run, halved)
             if in_space > self.targets.nodes and (in_space == np.inf or in_space < self.noise):
                 in_space = self._error_of_nodes(run, run)
@@ -302,7 +306,8 @@ class _Search:
     ) -> tuple[float, float]:
         """The estimate, and the order at which it seems to fall with the length of the steps.
 
-        That order is measured by a third run only if the search `may_end` here, and it would make a difference.
+        That order is measured by a third run only if the search `may_end` here, and it would make a
+        difference.
         """
         self.noise = change = distance(run, halved, self.times)
         highest = run.grid.method.order
@@ -333,7 +338,7 @@ class _Search:
         self.noise /= factor ** (order if error < _TELLING else 1)
 
     def _error_of_nodes(self, run: GridRun, twin: GridRun) -> float:
-        """From a coarser copy of the `twin`, which is on the same grid. That also checks flat sides' layers."""
+        """From a coarser copy of the `twin`, which is on the same grid. That checks flat sides too."""
         grid = self.proposal.with_poorer_sides(run.grid, flat=True)
         coarser = self._run(with_axes(grid, [scaled(axis, _FEWER_NODES) for axis in grid.axes]), twin.clock)
         change = distance(twin, coarser, self.times)
@@ -350,7 +355,11 @@ class _Search:
         # A cell that is far too coarse is about as wrong in both runs.
         assert run.occupation is not None
         spectra = run.occupation.spectra
-        lacking = sum(beyond_cells(run.grid.axes[j], spectra[j]) for j in run.grid.with_cells)  # type: ignore[arg-type]
+        lacking = sum(
+            beyond_cells(axis, spectrum)
+            for axis, spectrum in zip(run.grid.axes, spectra)
+            if isinstance(axis, CellAxis)
+        )
         return max(
             change * (factor if self.is_explained else 1.0), missed, float(np.sqrt(lacking / run.tally.peak))
         )

@@ -15,8 +15,9 @@ from .exterior import Behind, Exterior
 from .resize import FEWEST_NODES, divided, with_cells
 
 # The first cell of a layer is so many radians of the shortest wave wide, and each next one ends up to so many
-# times as deep. Each has so many nodes, and so many more for each digit. These are the cheapest choices that a
-# search found to give reflections of 10^−digits, for 2.5 to 9 digits and bands of 6 to 100 times the lowest k.
+# times as deep. Each has so many nodes, and so many more for each digit. These are the cheapest choices that
+# a search found to give reflections of 10^−digits, for 2.5 to 9 digits and bands of 6 to 100 times the lowest
+# k.
 _FIRST_CELL = 14.0
 _GROWTH = 4.5
 _NODES = 1.5
@@ -32,8 +33,8 @@ class OpenSide:
         digits: The layer reflects less than 10^−digits of any wave within the run, and at all times of those
             with wavenumbers from `lowest` up.
         highest: The wavenumber of the shortest waves that arrive.
-        is_inherited: Whether an earlier run has left waves behind the side, so that the layer must start where
-            that run's did.
+        is_inherited: Whether an earlier run has left waves behind the side, so that the layer must start
+            where that run's did.
     """
 
     behind: Behind
@@ -45,7 +46,7 @@ class OpenSide:
     is_inherited: bool
 
     def layer(self) -> tuple[NDArray, NDArray, int]:
-        """The depths at which its cells end, their counts of nodes, and in how many of them V is continued."""
+        """The depths at which its cells end, their counts of nodes, and how many of them continue V."""
         behind = self.behind
         depth = depth_for_time(behind.a * behind.span, self.digits)
         if self.lowest:
@@ -111,7 +112,7 @@ def opened(axis: CellAxis, sides: list[OpenSide | None], most_nodes: int) -> Cel
 def _padded(
     edges: NDArray, counts: NDArray, end: float, wavenumber: float, most: int
 ) -> tuple[NDArray, NDArray]:
-    """Cells that reach out to exactly that end: with some added for waves of that wavenumber, or some cut off."""
+    """Cells that reach exactly that end: some are added for waves of that wavenumber, or some cut off."""
     if np.isclose(edges[-1], end, rtol=0, atol=1e-9 * np.ptp(edges)):
         return edges, counts
     if edges[-1] < end:

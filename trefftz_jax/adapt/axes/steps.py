@@ -8,7 +8,7 @@ from ...survey import Timeline
 from ..slabs import even_slabs, shortest_overlapped, with_breaks
 
 NESTING = 4
-"""The slabs come in groups of so many equal ones, so that runs with a half and a quarter of them share edges."""
+"""Slabs come in groups of so many equal ones, so that runs with a half and a quarter of them share edges."""
 
 # Up to so many intervals between switches each get a length of slab of their own, and so their own static V.
 _STAGES = 6
@@ -25,7 +25,7 @@ class Steps:
         self.per_piece = 0.1 * tol**-0.25
 
     def groups(self, count: float, refinement: float) -> NDArray:
-        """The edges of groups for at least `count` slabs to the run, and `refinement` times the usual in pulses."""
+        """The edges of groups for at least `count` slabs, and `refinement` times the usual in pulses."""
         staged = self.timeline is not None and 2 < len(self.edges) <= _STAGES + 1
         edges = even_slabs(self.edges, count / NESTING, staged)
         while self.timeline is not None:
@@ -46,7 +46,7 @@ class Steps:
         )
 
     def finest(self, groups: NDArray) -> Clock:
-        """The slabs of those groups; or, if the user gave slabs, these cut until none is longer than those."""
+        """The slabs of those groups; or, if the user gave slabs, these cut until none is longer."""
         schedule = self.clock.schedule
         if schedule.steps == 1:
             return self.of(groups, NESTING)
