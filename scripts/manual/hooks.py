@@ -1,4 +1,4 @@
-"""Gather the README, the manual, the notebooks and the reference for MkDocs.
+"""Gather the README, the changelog, the manual, the notebooks and the reference for MkDocs.
 
 Pages keep their places in the checkout, so the links that work on a git host work on the site too.
 """
@@ -22,6 +22,7 @@ def on_config(config):
         {"Manual": manual()},
         {"Notebooks": ["notebooks/index.md", *map(gallery.page_of, gallery.in_order(NOTEBOOKS))]},
         {"Reference": list(reference.pages())},
+        {"Changelog": "CHANGELOG.md"},
     ]
 
 
@@ -33,7 +34,8 @@ def manual():
 
 
 def on_files(files, config):
-    sources = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("docs/images/*")]
+    patterns = "README.md", "CHANGELOG.md", "docs/*.md", "docs/images/*"
+    sources = [path for pattern in patterns for path in ROOT.glob(pattern)]
     contents = {path.relative_to(ROOT).as_posix(): path.read_bytes() for path in sources}
     contents["LICENSE.txt"] = (ROOT / "LICENSE").read_bytes()
     for name, content in (contents | gallery.files(NOTEBOOKS) | reference.pages()).items():
