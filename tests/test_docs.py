@@ -10,7 +10,8 @@ import pytest
 from trefftz_jax.__main__ import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
+PICTURES = {"square_well.png", "gaussian.png", "scattering.png"}
 
 
 def blocks(page):
@@ -44,5 +45,5 @@ def test_the_main_job(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["trefftz_jax", "--output", str(tmp_path / "new")])
     main()
     printed = capsys.readouterr().out
-    assert "1.7098e-04" in printed and "7.3622e-02" in printed
-    assert {path.name for path in (tmp_path / "new").iterdir()} == {"square_well.png", "gaussian.png"}
+    assert "1.7098e-04" in printed and "7.3622e-02" in printed and "Grid(x: " in printed
+    assert {path.name for path in (tmp_path / "new").iterdir()} == PICTURES

@@ -6,7 +6,7 @@ import venv
 from functools import partial
 
 import pytest
-from test_docs import ROOT, blocks
+from test_docs import PICTURES, ROOT, blocks
 
 # The tests' own settings, such as XLA's quick options, are not a user's.
 OURS = "XLA_", "JAX_", "PYTHONPATH"
@@ -35,4 +35,4 @@ def test_the_main_job_after_an_install(source, tmp_path):
     printed = python("-W", "error::UserWarning", "-c", blocks(ROOT / "README.md")[0])
     assert float(printed.split()[-1]) == pytest.approx(0.3979, abs=1e-3)
     assert "1.7098e-04" in python("-m", "trefftz_jax")
-    assert {path.name for path in (tmp_path / "output").iterdir()} == {"square_well.png", "gaussian.png"}
+    assert {path.name for path in (tmp_path / "output").iterdir()} == PICTURES

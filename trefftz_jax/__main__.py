@@ -1,13 +1,16 @@
-"""`python -m trefftz_jax`: solve the paper's two problems, and draw them."""
+"""`python -m trefftz_jax`: solve the paper's two problems and one from a tolerance, and draw them."""
 
 import argparse
 import time
 from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 from matplotlib.figure import Figure
 
-from . import PlaneWaves, examples, solve
+from . import Mesh, Open, PlaneWaves, Problem, examples, solve
+
+_TOL = 1e-3
 
 
 def show(name: str, example: examples.Example, steps: int, p: int, folder: Path) -> None:
@@ -30,9 +33,28 @@ def show(name: str, example: examples.Example, steps: int, p: int, folder: Path)
     )
 
 
+def show_scattering(folder: Path) -> None:
+    """Solve a 2D problem from a tolerance, which on a box marches along the axes of a grid."""
+    problem = Problem(
+        Mesh.grid([-9, 6], [-6, 6]),
+        lambda x, y: jnp.exp(-((x + 4) ** 2 + y**2) / 2 + 4j * x),
+        lambda x, y: 20 * jnp.exp(-2 * (x**2 + y**2)),
+        Open(),
+    )
+    print(f"\nA packet scatters off a bump in 2D, with open sides and tol = {_TOL:g}:", flush=True)
+    start = time.perf_counter()
+    solution = solve(problem, 0.8, tol=_TOL)
+    seconds, path = time.perf_counter() - start, folder / "scattering.png"
+    figure = Figure(figsize=(6.4, 4.4), layout="constrained")
+    solution.plot(figure.add_subplot())
+    figure.savefig(path, dpi=120)
+    print(f"  {solution.basis!r}")
+    print(f"  {len(solution.times)} steps, estimated error {solution.estimate:.1e}, {seconds:.2f} s  {path}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
-        prog="python -m trefftz_jax", description="Solve the paper's two problems."
+        prog="python -m trefftz_jax", description="Solve the paper's two problems, and one in 2D on a grid."
     )
     parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the pictures")
     folder = parser.parse_args().output
@@ -44,6 +66,7 @@ def main() -> None:
     print("problem       p  unknowns  steps    DG error    L2 error  first call       warm  picture")
     show("square_well", examples.square_well(40), 40, 3, folder)
     show("gaussian", examples.gaussian(20), 10, 3, folder)
+    show_scattering(folder)
 
 
 if __name__ == "__main__":
