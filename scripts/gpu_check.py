@@ -44,6 +44,41 @@ def bowl(stiffness, precision):
     return solution.expectation(lambda x, y: x**2)
 
 
+def stirred_problem(strength):
+    """A condensate in a trap, which a moving Gaussian stirs."""
+
+    def potential(x, y, t):
+        return x**2 + y**2 + strength * jnp.exp(-((x - jnp.cos(3 * t)) ** 2) - (y - jnp.sin(3 * t)) ** 2)
+
+    mesh = tj.Mesh.grid([-6, 6], [-6, 6])
+    return tj.Problem(mesh, lambda x, y: jnp.exp(-(x**2 + y**2) / 2), potential, nonlinearity=2.0)
+
+
+def channel_problem(height):
+    """A packet meets a block between open ends."""
+    mesh = tj.Mesh.grid([-5, 0, 1, 4], [-3, 0, 3]).with_regions(
+        block=lambda x, y: (abs(x - 0.5) < 0.5) & (y > 0)
+    )
+    ends = dict(xmin=tj.Open(), xmax=tj.Open())
+    return tj.Problem(
+        mesh,
+        lambda x, y: jnp.exp(-2 * (x + 2) ** 2 + 4j * x) * jnp.cos(np.pi * y / 6),
+        {"block": height},
+        ends,
+    )
+
+
+def on_a_grid(build, tol):
+    """A model that marches along the axes of the grid which the automatic solve chooses."""
+    settings = tj.solve(build(9.0), 0.4, tol=tol, progress=False).settings
+
+    def model(number, precision):
+        solution = tj.solve(build(number), 0.4, **settings, precision=precision, save="final")
+        return solution.expectation(lambda x, y: x**2)
+
+    return model
+
+
 def timed(job):
     """The job's result, and the seconds of a first and of a second call."""
     seconds = []
@@ -68,13 +103,13 @@ def difference(ours, reference):
 
 def compare(models):
     """Yields whether each comparison agrees."""
-    for model in models:
+    for name, model in models.items():
         with jax.default_device(jax.devices("cpu")[0]):
             reference = np.array(jax.jit(jax.value_and_grad(model), static_argnums=1)(9.0, "double"))
         for precision, allowed in AGREEMENT.items():
             found = np.array(jax.jit(jax.value_and_grad(model), static_argnums=1)(9.0, precision))
             value, gradient = map(difference, found, reference)
-            print(f"{model.__name__:8} {precision}: value {value:.0e}, gradient {gradient:.0e}", flush=True)
+            print(f"{name:8} {precision}: value {value:.0e}, gradient {gradient:.0e}", flush=True)
             yield value <= allowed and gradient <= allowed
 
 
@@ -91,6 +126,28 @@ def large(cells):
         tj.Mesh.grid(nodes, nodes), lambda x, y: jnp.exp(-((x - 2) ** 2 + y**2) / 2), lambda x, y: x**2 + y**2
     )
     return lambda: tj.solve(problem, 0.2, 50, tj.Polynomials(8), save="final", solver="direct")(1.5, 0.3)
+
+
+def scattering_in_3d():
+    """From a tolerance alone. The packet is small and fast, so the grid needs many nodes."""
+    problem = tj.Problem(
+        tj.Mesh.grid(*[[-14, 14]] * 3),
+        lambda x, y, z: jnp.exp(-((x + 3) ** 2 + y**2 + z**2) + 5j * x),
+        lambda x, y, z: 30 * jnp.exp(-2 * (x**2 + y**2 + z**2)),
+    )
+    return lambda: tj.solve(problem, 0.6, tol=1e-4, save="final", progress=False)(3.0, 0.5, 0.0)
+
+
+def stirring(count):
+    """A sweep over the stirrer's strength, with the settings of the strongest."""
+    settings = tj.solve(stirred_problem(15.0), 2.0, tol=1e-4, progress=False).settings
+
+    def width(strength):
+        solution = tj.solve(stirred_problem(strength), 2.0, **settings, save="final")
+        return solution.expectation(lambda x, y: x**2)
+
+    compiled = jax.jit(jax.vmap(width))
+    return lambda: compiled(np.linspace(5, 15, count))
 
 
 def tuning():
@@ -111,13 +168,20 @@ def main():
     quick = parser.parse_args().quick
     jax.config.update("jax_enable_x64", True)
     print(f"JAX {jax.__version__}: {jax.devices()[0].device_kind} against the CPU's {os.cpu_count()} cores")
-    agreed = list(compare([barrier] if quick else [barrier, bowl]))
+    models = dict(barrier=barrier)
+    if not quick:
+        models |= dict(
+            bowl=bowl, stirred=on_a_grid(stirred_problem, 1e-3), channel=on_a_grid(channel_problem, 1e-2)
+        )
+    agreed = list(compare(models))
 
     jobs = {"a sweep of 4 problems in 1D": (lambda: sweep(4), 1e-7)}
     if not quick:
         jobs = {
             "a sweep of 1,024 problems in 1D": (lambda: sweep(1024), 1e-7),
             "2D, 72,000 unknowns, 50 steps": (lambda: large(40), 1e-7),
+            "a grid in 3D, from a tolerance": (scattering_in_3d, 1e-7),
+            "a sweep of 64 condensates in 2D": (lambda: stirring(64), 1e-7),
             "tune a barrier to 1e-6": (tuning, 1e-4),
         }
     print(f"{'':32} {'first call':>19} {'second call':>19}\n{'':32}" + f" {'device':>9} {'CPU':>9}" * 2)

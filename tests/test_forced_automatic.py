@@ -1,7 +1,5 @@
 """V(x, t), sources and the nonlinear term, from a tolerance alone."""
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -29,9 +27,11 @@ def sech(x):
     return 1 / jnp.cosh(x)
 
 
-def test_a_driven_oscillator_follows_the_classical_path():
+# Naming a solver keeps the automatic solve on cells, where each slab is iterated.
+@pytest.mark.parametrize("solver", [None, "direct"])
+def test_a_driven_oscillator_follows_the_classical_path(solver):
     problem = tj.Problem(tj.Mesh.grid([-10, 10]), packet, lambda x, t: x**2 + 3 * x * jnp.sin(1.3 * t))
-    solution = tj.solve(problem, 2.0, tol=1e-6)
+    solution = tj.solve(problem, 2.0, tol=1e-6, solver=solver)
     forced = 6 / (1.3**2 - 4)
     centre = 2 * np.cos(4) + forced * (np.sin(2.6) - 0.65 * np.sin(4))
     assert centre == approx(-3.92397034) and solution.expectation(lambda x: x) == approx(centre, abs=1e-7)
@@ -39,10 +39,7 @@ def test_a_driven_oscillator_follows_the_classical_path():
     assert distance(abs(solution(x)), packet(x + 2 - centre)) < 1e-6
 
 
-@pytest.mark.parametrize(
-    "side, boundary", [(200, tj.Dirichlet()), pytest.param(60, tj.Open(), marks=pytest.mark.slow)]
-)
-@pytest.mark.long
+@pytest.mark.parametrize("side, boundary", [(200, tj.Dirichlet()), (30, tj.Open())])
 def test_an_atom_in_a_pulse(side, boundary):
     span = 4 * np.pi / 0.114
     r = lambda x: jnp.sqrt(x**2 + 2)
@@ -52,7 +49,6 @@ def test_an_atom_in_a_pulse(side, boundary):
     assert abs(solution.overlap(ground) / solution.probability(0.0)) ** 2 == approx(0.496194, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_a_bent_guide_also_as_a_beam():
     s = lambda t: 2 * (1 - jnp.cos(t))
     potential = lambda x, t: -2 * sech(x - s(t)) ** 2 - jnp.cos(t) * x
@@ -68,9 +64,10 @@ def test_a_bent_guide_also_as_a_beam():
     assert solution.plot(resolution=20).get_ylabel() == "z"
 
 
-def test_a_soliton_keeps_its_shape_and_its_energy():
+@pytest.mark.parametrize("solver", [None, pytest.param("direct", marks=pytest.mark.long)])
+def test_a_soliton_keeps_its_shape_and_its_energy(solver):
     soliton = lambda x, t=0.0: jnp.exp(1j * x) * sech(x - 2 * t)
-    solution = tj.solve(tj.Problem(tj.Mesh.grid([-25, 25]), soliton, nonlinearity=-2), 2.0)
+    solution = tj.solve(tj.Problem(tj.Mesh.grid([-25, 25]), soliton, nonlinearity=-2), 2.0, solver=solver)
     assert solution.error(soliton).relative < 1e-4
     assert solution.energy([0.0, 2.0]) == approx([2 / 3, 2 / 3], abs=1e-4)
 
@@ -97,6 +94,14 @@ def test_pulses_and_switches_are_found(potential, edges):
     assert distance(solution(x), exact) < 1e-4 and len(solution.times) < 150
 
 
+@pytest.mark.long
+def test_a_short_pulse_is_found_on_cells():
+    potential = lambda x, t: x**2 + 400 * jnp.exp(-(((t - 0.6137) / 1e-3) ** 2)) * jnp.sin(x)
+    solution = tj.solve(tj.Problem(BOX, packet, potential), 1.0, solver="direct")
+    x, exact = split_step(potential, packet, 12, [0, 0.607, 0.62, 1])
+    assert distance(solution(x), exact) < 1e-4 and len(solution.times) < 150
+
+
 @given(st.lists(st.integers(1, 2499), min_size=1, max_size=4, unique=True), st.booleans())
 @settings(max_examples=6)
 def test_the_timeline_has_every_switch_and_kink_and_nothing_else(ticks, switches):
@@ -116,19 +121,23 @@ def test_the_timeline_has_every_switch_and_kink_and_nothing_else(ticks, switches
     assert len(timeline.switches) == switches * len(times)
 
 
-@pytest.mark.slow
-def test_a_taper_with_sharp_edges_is_right_or_warns():
+def test_the_timeline_of_a_pulse_with_many_kinks_has_only_those():
+    knots = np.linspace(0, 3, 30)
+    values = np.random.default_rng(0).normal(size=30)
+    problem = tj.Problem(tj.Mesh.grid([-1, 1]), packet, lambda x, t: x * jnp.interp(t, knots, values))
+    clock = Clock(0.0, 3.0, Schedule(1))
+    assert Timeline(with_reference(problem, clock), clock).breaks == approx(knots[1:-1] / 3, abs=1e-7)
+
+
+def test_a_taper_with_sharp_edges():
     potential = lambda x, t: -3.0 * (abs(x) < 1 + t / 3)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        solution = tj.solve(tj.Problem(tj.Mesh.grid([-25, 25]), sech, potential), 3.0, tol=1e-2)
+    solution = tj.solve(tj.Problem(tj.Mesh.grid([-25, 25]), sech, potential), 3.0, tol=1e-2)
     x, exact = split_step(
         lambda x, t: -3 * np.clip((1 + t / 3 - abs(x)) * 4096 / 50 + 0.5, 0, 1), sech, 25, [0, 3], 4096, 3000
     )
-    assert distance(solution(x), exact) < 1e-2 or any(w.category is tj.ConvergenceWarning for w in caught)
+    assert distance(solution(x), exact) < 1e-2
 
 
-@pytest.mark.slow
 def test_a_driven_oscillator_in_2d():
     potential = lambda x, y, t: x**2 + y**2 + (2 * x + y) * jnp.sin(1.3 * t)
     problem = tj.Problem(tj.Mesh.grid([-6, 6], [-6, 6]), lambda x, y: jnp.exp(-(x**2 + y**2) / 2), potential)
@@ -137,7 +146,7 @@ def test_a_driven_oscillator_in_2d():
     assert solution.expectation(lambda x, y: x + 1j * y) == approx((2 + 1j) * shift, abs=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_control_moves_the_state_to_the_second_level():
     knots = np.linspace(0, 3, 30)
     level = lambda n: lambda x: jnp.sin(n * np.pi * (x + 1) / 2)
@@ -164,7 +173,7 @@ def test_a_high_wall_that_moves_is_refused_at_once():
         tj.solve(tj.Problem(BOX, packet, lambda x, t: 1e7 * (x > 9 - t)), 1.0)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_fifty_switches_at_random_times():
     times = np.sort(np.random.default_rng(0).random(50))
     potential = lambda x, t: x**2 + 3 * jnp.sin(x) * (jnp.searchsorted(times, t) % 2)

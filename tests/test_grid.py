@@ -173,6 +173,13 @@ def test_a_neumann_side_reflects_evenly():
     assert isinstance(solution.basis, Grid) and solution.error(exact).relative < 1e-4
 
 
+@pytest.mark.parametrize("wave, condition", [(jnp.cos, tj.Neumann()), (jnp.sin, tj.Dirichlet())])
+def test_a_mode_that_fills_the_box_needs_few_nodes(wave, condition):
+    exact = lambda x, y, t=0.0: wave(np.pi * x) * wave(2 * np.pi * y) * jnp.exp(-5j * np.pi**2 * t)
+    solution = tj.solve(tj.Problem(tj.Mesh.grid([0, 1], [0, 1]), exact, 0, condition), 1.0, tol=1e-6)
+    assert solution.unknowns < 1000 and solution.error(exact).relative < 1e-6
+
+
 def test_a_robin_side_agrees_with_the_cells():
     line = tj.Problem(
         tj.Mesh.grid([-12, 0]), lambda x: free_packet(x, x0=-6, k=4), 0, {"xmax": tj.Robin(3.0)}
@@ -215,20 +222,24 @@ def test_stages_from_a_grid_to_triangles_and_back():
     assert isinstance(third.basis, Grid) and third(1.2, 0.3, t) == approx(coherent(1.2, 0.3, t), abs=1e-3)
 
 
+def falling(x, t=0.0):
+    """In V = 4x, a packet leaves the interval of `THROWN` and is turned back."""
+    return jnp.exp(-4j * t * x - 16j * t**3 / 3) * free_packet(x + 4 * t**2, t, k=6.0)
+
+
+THROWN = tj.Problem(tj.Mesh.grid([-8, 6]), falling, lambda x: 4 * x, tj.Open())
+
+
 def test_waves_behind_an_open_side_pass_to_the_next_stage():
-    """A force turns the packet back after it has left."""
-    exact = lambda x, t=0.0: jnp.exp(-4j * t * x - 16j * t**3 / 3) * free_packet(x + 4 * t**2, t, k=6.0)
-    problem = tj.Problem(tj.Mesh.grid([-8, 6]), exact, lambda x: 4 * x, tj.Open())
-    first = tj.solve(problem, 1.5)
-    second = tj.solve(problem.replace(initial=first), 3.0)
-    assert first.probability() < 0.2 * np.sqrt(np.pi) and second.error(exact).l2 < 3e-4
+    first = tj.solve(THROWN, 1.5)
+    second = tj.solve(THROWN.replace(initial=first), 3.0)
+    assert first.probability() < 0.2 * np.sqrt(np.pi) and second.error(falling).l2 < 3e-4
 
 
 def test_a_stage_whose_field_brings_back_what_was_absorbed_warns():
-    problem = tj.Problem(tj.Mesh.grid([-8, 6]), lambda x: free_packet(x, k=6.0), 0, tj.Open())
-    first = tj.solve(problem, 0.8)
+    first = tj.solve(THROWN.replace(potential=lambda x: -x), 0.8, tol=1e-3)
     with pytest.warns(tj.ConvergenceWarning, match="earlier stage"):
-        tj.solve(problem.replace(initial=first, potential=lambda x: 8 * x), 3.0)
+        tj.solve(THROWN.replace(initial=first), 4.0, tol=1e-3)
 
 
 def test_a_faint_state_is_a_multiple_of_a_bright_one():

@@ -126,6 +126,21 @@ def test_a_source_fills_a_diode():
     assert abs(on_grid(problem, 1500.0, tol=1e-3)(18.0) / alone) ** 2 == approx(expected, rel=2e-2)
 
 
+@pytest.mark.long
+def test_the_double_slit():
+    mesh = tj.Mesh.grid([-6, 0, 0.25, 6], [-5, -1, -0.5, 0.5, 1, 5])
+    mesh = mesh.with_regions(wall=lambda x, y: (x > 0) & (x < 0.25) & (abs(abs(y) - 0.75) > 0.25))
+    problem = tj.Problem(
+        mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
+    )
+    solution, total = on_grid(problem, 0.5, tol=1e-2, save="final"), np.pi / np.sqrt(2)
+    x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.geomspace(0.11, 3.9, 9)  # off the faces, where ψ jumps
+    assert distance(solution(x, y), solution(x, -y)) < 1e-4
+    assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
+    finer = on_grid(problem, 0.5, tol=3e-3, save="final")
+    assert solution.error(finer).l2 < 1e-2 * np.sqrt(total)
+
+
 def falling(momentum, path, action):
     """A free Gaussian in a uniform force, from the force's integral p, and the integrals of 2p and of p²."""
     return lambda x, t: jnp.exp(1j * (momentum(t) * x - action(t))) * free_packet(x - path(t), t)

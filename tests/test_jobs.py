@@ -187,21 +187,3 @@ def test_a_packet_leaves_through_a_corner():
     assert solution.error(exact).l2_at(np.array([0.7, 1.1, 1.5])).max() < 1e-4 * np.sqrt(0.64 * np.pi)
     left = solution.probability() + sum(solution.outflow(name) for name in problem.mesh.boundaries)
     assert left == approx(0.64 * np.pi, rel=1e-5)
-
-
-@pytest.mark.slow
-@pytest.mark.timeout(1800)
-def test_the_double_slit():
-    mesh = tj.Mesh.grid([-6, 0, 0.25, 6], [-5, -1, -0.5, 0.5, 1, 5])
-    mesh = mesh.with_regions(wall=lambda x, y: (x > 0) & (x < 0.25) & (abs(abs(y) - 0.75) > 0.25))
-    problem = tj.Problem(
-        mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
-    )
-    solution, total = tj.solve(problem, 0.5, tol=1e-2, save="final"), np.pi / np.sqrt(2)
-    x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.geomspace(0.11, 3.9, 9)  # off the faces, where ψ jumps
-    np.testing.assert_allclose(solution(x, y), solution(x, -y), atol=1e-8)
-    assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
-    finer = solution.settings | dict(steps=2 * len(solution.times), basis=tj.Polynomials(14), quadrature=None)
-    assert solution.error(tj.solve(problem, 0.5, save="final", memory=2e10, **finer)).l2 < 1e-2 * np.sqrt(
-        total
-    )

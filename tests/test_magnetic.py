@@ -57,7 +57,6 @@ def test_on_a_line_it_is_a_phase_also_through_open_ends_and_with_a_field_that_ch
     assert tj.solve(problem, 2.0).error(exact).l2 < 1e-4
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("field, twist", [(symmetric, 0), (lambda x, y: (-2 * y, 0), -1)])
 def test_a_cyclotron_orbit_from_a_tolerance(field, twist):
     exact = lambda x, y, t=0.0: orbit(x, y, t) * jnp.exp(1j * twist * x * y)

@@ -1,7 +1,7 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
 python scripts/bench [race] [wait] [spectra] [loops] [superlu] [gradient] [scaling] [precision] [mesh]
-python scripts/bench million
+python scripts/bench [grids] [million]
 python scripts/bench tune     find our settings for the race, and store them
 python scripts/bench search   find the rivals'
 """
@@ -20,6 +20,7 @@ PARTS = (
     "superlu",
     "gradient",
     "scaling",
+    "grids",
     "precision",
     "mesh",
     "million",

@@ -4,16 +4,20 @@ import resource
 import sys
 import tempfile
 import time
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import jax
 import jax.numpy as jnp
 import meshio
 import numpy as np
+from boxes import JOBS
 from scipy.sparse.linalg import splu
 from timing import first_and_warm, seconds
 
 import trefftz_jax as tj
+from trefftz_jax.adapt.axes.proposal import with_axes
 from trefftz_jax.mesh.clock import Clock, Schedule
 from trefftz_jax.theory import _slab_matrices
 
@@ -107,6 +111,53 @@ def scaling():
     for label, sizes in (("cells", (2000, 200)), ("steps", (200, 2000))):
         slower, larger = cost(*sizes) / base
         print(f"from 200 x 200, 10 x the {label}: {slower:.1f} x the time, {larger:.1f} x the memory")
+
+
+def grids():
+    """A march along the axes: its gradient, ten times the nodes and the steps, and 128³ nodes."""
+
+    def march(name, settings, edit):
+        job = JOBS[name](edit)
+        return tj.solve(job.problem(), job.t1, **settings, save="final").expectation(lambda *x: x[0])
+
+    def cost(function):
+        program = jax.jit(function).lower(1.0).compile()
+        memory = program.memory_analysis()
+        taken = first_and_warm(program, 1.0, repeats=5)[1]
+        return np.array([taken, memory.temp_size_in_bytes + memory.output_size_in_bytes])
+
+    def settings_of(name):
+        job = JOBS[name]()
+        return tj.solve(job.problem(), job.t1, tol=job.tol, save="final", progress=False).settings
+
+    def with_nodes(settings, counts):
+        grid = settings["basis"]
+        axes = [replace(axis, count=count) for axis, count in zip(grid.axes, counts)]
+        return settings | dict(basis=with_axes(grid, axes))
+
+    for name in ("bump", "vortex", "atom", "slits"):
+        value = partial(march, name, settings_of(name))
+        plain, both = cost(value), cost(jax.value_and_grad(value))
+        print(
+            f"{name:7} solve {1e3 * plain[0]:7.1f} ms, with gradient {both[0] / plain[0]:.1f} x", flush=True
+        )
+
+    base = with_nodes(settings_of("bump"), (100, 100)) | dict(steps=32)
+    for label, transform in (("a solve", lambda f: f), ("its gradient", jax.grad)):
+        before = cost(transform(partial(march, "bump", base)))
+        for what, larger in (("nodes", with_nodes(base, (320, 320))), ("steps", base | dict(steps=320))):
+            slower, more = cost(transform(partial(march, "bump", larger))) / before
+            print(f"{label}, 10 x the {what}: {slower:.1f} x the time, {more:.1f} x the memory", flush=True)
+
+    job = JOBS["coupled3d"]()
+    large = with_nodes(settings_of("coupled3d"), (128,) * 3)
+    start = time.perf_counter()
+    solution = tj.solve(job.problem(), job.t1, **large)
+    drift = abs(solution.probability() / solution.probability(t=0) - 1)
+    print(
+        f"128³ nodes, {len(solution.times)} steps: {time.perf_counter() - start:.0f} s, "
+        f"probability kept to {drift:.0e}, peak so far {peak_gb():.1f} GB"
+    )
 
 
 def precision():

@@ -31,6 +31,8 @@ def is_traced(tree: object) -> bool:
 
 def namespace(*trees: object) -> Any:
     """NumPy if no leaf belongs to JAX, so that constants stay concrete even inside a trace."""
+    if all(type(tree) is np.ndarray for tree in trees):
+        return np  # A march on the host asks this for every operation.
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..grid import Grid
 from ..grid.box import conditions_on_sides, obstacle
+from ..linalg.threads import on_one_thread
 from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Open, Problem
@@ -19,6 +20,7 @@ from .diagnosis import explain_on_grid
 from .request import Found, Request, steps_of
 
 
+@on_one_thread
 def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
     """The best outcome on a grid, if there is any.
 

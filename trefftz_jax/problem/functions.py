@@ -141,7 +141,7 @@ class Function(Module):
             return jax.jvp(at, (values[place],), (jnp.asarray(direction, values[place].dtype),))[1]
 
         moving = [is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact) for value in inputs]
-        return [jax.jit(partial(slope, place)) for place, moves in enumerate(moving) if moves]
+        return [partial(slope, place) for place, moves in enumerate(moving) if moves]
 
     @property
     def is_constant(self) -> bool:
@@ -203,7 +203,9 @@ class Function(Module):
             return namespace(values).moveaxis(values, -1, 0) if self.is_timed else values[None]
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
             assert self.recipe is not None
-            glimpse = self.recipe.in_numpy(jax.tree.leaves(self.held), crossed([axis[:2] for axis in axes]))
+            glimpse = self.recipe.in_numpy(
+                jax.tree.leaves(self.held), self.captured, crossed([axis[:2] for axis in axes])
+            )
             used = np.broadcast_shapes(glimpse.shape, (1,) * len(axes))
             axes = [axis if count > 1 else axis[:1] for axis, count in zip(axes, used)]
         if self.uses_numpy or not (compiling() or is_traced((self, axes))):
@@ -221,7 +223,7 @@ class Function(Module):
     @property
     def _runs_in_numpy(self) -> bool:
         recipe = self.recipe
-        if recipe is None or self.captured or not recipe.is_elementwise:
+        if recipe is None or not recipe.is_elementwise:
             return False
         parameters = jax.tree.leaves(self.held)
         return recipe.takes(parameters, len(self.arguments)) and not any(map(np.ndim, parameters))
@@ -230,7 +232,7 @@ class Function(Module):
         assert self.recipe is not None
         parameters = jax.tree.leaves(self.held)
         if prod(shape) <= _NUMPY_BLOCK:
-            return np.broadcast_to(self.recipe.in_numpy(parameters, arguments), shape)
+            return np.broadcast_to(self.recipe.in_numpy(parameters, self.captured, arguments), shape)
         # The blocks are cut from the longest axis, which only some of the arguments have.
         axis = int(np.argmax(shape))
         full = [np.reshape(a, (1,) * (len(shape) - np.ndim(a)) + np.shape(a)) for a in arguments]
@@ -239,7 +241,7 @@ class Function(Module):
         for start in range(0, shape[axis], rows):
             block = (slice(None),) * axis + (slice(start, start + rows),)
             values[block] = self.recipe.in_numpy(
-                parameters, [a[block] if a.shape[axis] > 1 else a for a in full]
+                parameters, self.captured, [a[block] if a.shape[axis] > 1 else a for a in full]
             )
         return values
 

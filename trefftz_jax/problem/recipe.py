@@ -57,22 +57,28 @@ class Recipe:
 
     def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:
         """The values at coordinates x, for the function's own leaves and the values that it has captured."""
-        unused = iter(captured)
-        constants = [next(unused) if constant is None else constant for constant in self._constants]
+        constants = self._constants_with(captured)
 
         def at(*points: jax.Array) -> jax.Array:
             return jnp.broadcast_to(
                 jax.core.eval_jaxpr(self._jaxpr, constants, *parameters, *points)[0], POINTS
             )
 
+        if all(np.shape(a) == (POINTS,) for a in x):
+            # A function that calls this one is being traced, and stays elementwise if this one is.
+            return at(*(a * 1.0 for a in x))
         x = jnp.broadcast_arrays(*x)
         rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
         return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
 
-    def in_numpy(self, parameters: list, x: Sequence[NDArray]) -> NDArray:
+    def in_numpy(self, parameters: list, captured: list, x: Sequence[NDArray]) -> NDArray:
         """The same for concrete values. The result has only those axes of x that it depends on."""
         with np.errstate(all="ignore"):
-            return elementwise.evaluate(self._jaxpr, self._constants, [*parameters, *x])[0]
+            return elementwise.evaluate(self._jaxpr, self._constants_with(captured), [*parameters, *x])[0]
+
+    def _constants_with(self, captured: list) -> list:
+        unused = iter(captured)
+        return [next(unused) if constant is None else constant for constant in self._constants]
 
     def __getstate__(self) -> dict[str, Any]:
         """A jaxpr cannot be pickled. In another process, the function has only that one's globals anyway."""

@@ -11,13 +11,13 @@ from .._tracing import AnyArray, in_full_precision
 from .._tracing.arguments import count
 from ..dg.domain import Domain
 from ..linalg import Pattern
+from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from ..survey import with_skins
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .lowest import Levels, lowest
-from .sparse import on_one_thread
 from .spectrum import Spectrum, check_hermitian
 from .state import State, states_of
 from .trial import first_cells, refined, slowest

@@ -12,6 +12,7 @@ from .._tracing.arguments import count, number
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
+from ..linalg.threads import on_one_thread
 from ..mesh.derive import box_sides
 from ..mesh.derive.layers import on_side
 from ..problem import Problem, Robin
@@ -22,7 +23,6 @@ from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .leaky import Layered, nearest
 from .plains import Plains
-from .sparse import on_one_thread
 from .spectrum import AIM
 from .state import State, states_of
 from .trial import Trial, first_cells, holding, refined, slowest

@@ -1,38 +1,14 @@
 """Direct solvers for block matrices, on the host."""
 
-from collections.abc import Callable
-from functools import cache, wraps
-from typing import ParamSpec, TypeVar
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
-from threadpoolctl import ThreadpoolController
 
 from ..linalg import Pattern
 
 # Small systems are solved together, up to so many unknowns, since a call costs more than they do.
 _TOGETHER = 12_000
-
-P = ParamSpec("P")
-Result = TypeVar("Result")
-
-
-def on_one_thread(function: Callable[P, Result]) -> Callable[P, Result]:
-    """NumPy and SciPy each bring a BLAS. Called in turn, their idle threads take each other's cores."""
-
-    @wraps(function)
-    def limited(*arguments: P.args, **options: P.kwargs) -> Result:
-        with _thread_pools().limit(limits=1, user_api="blas"):
-            return function(*arguments, **options)
-
-    return limited
-
-
-@cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
 
 
 def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:

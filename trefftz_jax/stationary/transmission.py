@@ -9,13 +9,14 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_full_precision, padded
 from .._tracing.arguments import numbers
+from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..survey import Subdivision, with_skins
 from .device import Device
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .scattering import Scattered, scattered
-from .sparse import batch_for, on_one_thread
+from .sparse import batch_for
 from .trial import Trial, first_cells, holding, refined
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
