@@ -29,6 +29,28 @@ def job(potential):
     return jax.value_and_grad(lambda v: loss(v)[0])(potential)
 
 
+def on_a_grid(devices):
+    """A value and its gradient on all devices and on one, for an axis of cells and one of waves."""
+
+    def problem(height):
+        initial = lambda x, y: jnp.exp(-((x + 1) ** 2) - y**2 + 3j * x)
+        potential = lambda x, y: height * jnp.exp(-(x**2) - (y - 0.5) ** 2) + y**2
+        return tj.Problem(tj.Mesh.grid([-5, 3], [-6, 6]), initial, potential, {"xmax": tj.Open()})
+
+    settings = tj.solve(problem(5.0), 0.5, tol=1e-2).settings
+
+    def passed(height, devices):
+        solution = tj.solve(problem(height), 0.5, save="final", devices=devices, **settings)
+        return solution.outflow("xmax") + solution.expectation(lambda x, y: y)
+
+    programs = [
+        jax.jit(jax.value_and_grad(partial(passed, devices=own))).lower(5.0).compile()
+        for own in (devices, None)
+    ]
+    shared, alone = (program.memory_analysis().temp_size_in_bytes for program in programs)
+    return {"values": [list(map(float, program(5.0))) for program in programs], "temporaries": shared / alone}
+
+
 def largest_exchange(program):
     """The most complex numbers that one device receives at once, within the loops."""
     exchanges = re.findall(
@@ -65,6 +87,7 @@ def main():
             shared.memory_analysis().temp_size_in_bytes / alone.memory_analysis().temp_size_in_bytes
         )
         found["traffic"] = largest_exchange(shared.as_text()) / (64 * 64 * 4)
+        found["grid"] = on_a_grid(devices)
     print(json.dumps(found))
 
 

@@ -111,6 +111,29 @@ def test_the_depth_grows_like_steps_times_the_logarithm_of_the_cells(basis):
     assert of(2048, 64, "cpu") > 20 * many
 
 
+def stirred(height, **options):
+    """On a grid, with an axis of cells and one of waves."""
+    potential = lambda x, y, t: y**2 + height * jnp.exp(-((x - t) ** 2) - y**2)
+    initial = lambda x, y: jnp.exp(-(x**2) - y**2 / 2 + 2j * x)
+    problem = tj.Problem(
+        tj.Mesh.grid([-5, 4], [-7, 7]), initial, potential, {"xmax": tj.Open()}, nonlinearity=1
+    )
+    return tj.solve(problem, 0.5, save="final", **options)
+
+
+@pytest.mark.long
+def test_a_grid_needs_no_host_and_its_depth_grows_only_with_the_steps():
+    coarse, fine = (stirred(3.0, tol=tol).basis for tol in (1e-2, 1e-5))
+    text = with_gradient(stirred, steps=16, basis=coarse, precision="single")
+    assert "callback" not in text and not complex_scatters(text) and not rounded_products(text)
+
+    def of(grid, steps):
+        return depth(lowered(lambda v: stirred(v, steps=steps, basis=grid).residual))
+
+    few = of(coarse, 256)
+    assert fine.size > 2 * coarse.size and of(fine, 256) < 2 * few and of(coarse, 1024) > 2 * few
+
+
 def solver_for(flux, **options):
     problem = tj.examples.square_well(80).problem
     options = Options((14, 6), **options)

@@ -148,6 +148,8 @@ def test_four_virtual_devices(reference):
     assert found["share"] == 0.25 and found["temporaries"] < 0.45
     # Of a vector on 64 × 64 cells: one row of cells.
     assert found["traffic"] == 1 / 64
+    np.testing.assert_allclose(*found["grid"]["values"], rtol=1e-8)
+    assert found["grid"]["temporaries"] < 0.6
 
 
 @pytest.mark.slow

@@ -133,11 +133,14 @@ print(events.count("cache_misses"), events.count("cache_hits"))
 
 
 @pytest.mark.skipif(os.name == "nt", reason="needs SIGINT")
-def test_ctrl_c_stops_a_solve_that_would_take_hours():
+@pytest.mark.parametrize(
+    "basis", ["tj.Polynomials(4)", "tj.solve(problem.replace(nonlinearity=1), 1.0, progress=False).basis"]
+)
+def test_ctrl_c_stops_a_solve_that_would_take_hours(basis):
     script = f"""{SCRIPT}
 import signal
 signal.signal(signal.SIGINT, signal.default_int_handler)
-tj.solve(problem, 1.0, 10**9, tj.Polynomials(4), save="final", progress=True)
+tj.solve(problem, 1.0, 10**9, {basis}, save="final", progress=True)
 """
     with subprocess.Popen([sys.executable, "-c", script], stderr=subprocess.PIPE) as process:
         try:

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 
@@ -41,6 +42,13 @@ def outer(lines: Sequence[AnyArray]) -> AnyArray:
 def part(values: AnyArray, index: Any, place: int) -> AnyArray:
     """The values at an index, or in a slice, of one axis."""
     return values[(..., index, *[slice(None)] * (-1 - place))]
+
+
+def lagrange(nodes: NDArray, x: AnyArray) -> AnyArray:
+    """The weights (…x, nodes) with which values at some nodes give their polynomial at x."""
+    others = ~np.eye(len(nodes), dtype=bool)
+    ratios = (x[..., None, None] - nodes) / np.where(others, nodes[:, None] - nodes, 1)
+    return namespace(x).where(others, ratios, 1).prod(-1)
 
 
 def fourier_library(values: AnyArray) -> Any:

@@ -29,7 +29,7 @@ class Axis(Static, ABC):
     parts: int
 
     def _content(self) -> Iterable[object]:
-        return [getattr(self, field.name) for field in fields(self)]
+        return [plain(getattr(self, field.name)) for field in fields(self)]
 
     @property
     def size(self) -> int:
@@ -99,6 +99,13 @@ class Axis(Static, ABC):
     def limits(self, term: str) -> tuple[float, float]:
         """The coordinates beyond which the "potential" or the "vector_potential" keeps its last value."""
         return -np.inf, np.inf
+
+
+def plain(value: object) -> object:
+    """With Python's numbers and tuples in the place of NumPy's and of named ones, whose `repr` differs."""
+    if isinstance(value, tuple):
+        return tuple(map(plain, value))
+    return value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
 
 
 def low_pass(shares: NDArray) -> NDArray:

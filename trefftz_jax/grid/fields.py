@@ -14,15 +14,16 @@ from ..mesh.labels import table
 from ..mesh.locate import cells_on_lattice
 from ..mesh.raster import region_shares
 from ..problem.coefficients import Potential
-from .arrays import lying
+from .arrays import lagrange, lying
 from .axis import Axis
 from .grid import Grid
 
 # Up to so many regions of a mesh that is no grid are rasterised. With more, each sample seeks its cell.
 _FEW_REGIONS = 16
 
-TABLE_TIMES = np.linspace(0, 1, 13)
-"""A `Tabulated` field is known at these shares of each slab. Schemes that kick evenly use some of them."""
+TABLE_TIMES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
+"""A `Tabulated` field is known at these shares of each slab. They are Chebyshev's points, so a field with
+kinks in time does not ring between them, and they include the quarters, at which most schemes kick."""
 
 
 class Field(Module):
@@ -88,11 +89,8 @@ class Tabulated(Field):
         lows, highs = xp.asarray(self.edges).T
         slab = xp.clip(xp.searchsorted(highs, times), 0, len(lows) - 1)
         share = (times - lows[slab]) / (highs - lows)[slab]
-        known = clear_of_edges(TABLE_TIMES)
-        others = ~np.eye(len(known), dtype=bool)
-        ratios = (share[..., None, None] - known) / np.where(others, known[:, None] - known, 1)
-        lagrange = xp.where(others, ratios, 1).prod(-1)
-        return xp.tensordot((lagrange[..., None] * xp.asarray(self.factors)[slab]).sum(-2), self.shapes, 1)
+        weights = lagrange(clear_of_edges(TABLE_TIMES), share)
+        return xp.tensordot((weights[..., None] * xp.asarray(self.factors)[slab]).sum(-2), self.shapes, 1)
 
     def times(self, factor: float) -> Field:
         return replaced(self, shapes=factor * self.shapes)

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from .._tracing import Static
 from ..mesh import Topology
 from .arrays import outer
-from .axis import Axis
+from .axis import Axis, plain
 from .cells import CellAxis
 from .schemes import SCHEMES, Scheme
 
@@ -78,7 +78,8 @@ class Grid(Static):
 
     def _content(self) -> Iterable[object]:
         digests = [part.digest for part in (self.topology, *self.axes)]
-        return digests, self.lines, self.scheme, self.halvings, self.degree, self.calibration
+        calibration = tuple(map(float, self.calibration))
+        return digests, plain((self.lines, self.scheme, self.halvings, self.degree)), calibration
 
     @property
     def dim(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
 from ..linalg import Spread
+from .arrays import lying
 from .equation import Equation
 from .grid import Grid
 
@@ -89,7 +90,11 @@ class Occupation(NamedTuple):
 def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
     """Integrate values (…, nodes) over all axes but one."""
     for j in reversed(range(len(weights))):
-        if j > kept:
+        if j != kept and namespace(values) is not np:
+            # A reshape would gather the values from all devices.
+            place = -1 - (j < kept)
+            values = (values * lying(weights[j], place)).sum(place)
+        elif j > kept:
             values = (values.reshape(-1, len(weights[j])) @ weights[j]).reshape(values.shape[:-1])
         elif j < kept:
             values = weights[j] @ values

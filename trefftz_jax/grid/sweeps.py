@@ -89,10 +89,24 @@ class MatrixSweep(Sweep):
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
         size, place = self.grid.shape[self.axis], self.grid.places[self.axis]
-        whole_lines = partial(self.spread.with_whole_lines, place=place, dim=self.grid.dim)
-        result = whole_lines(_by_block(self.maps[share], whole_lines(psi), self.grid, self.axis))
+        if self.spread.shares > 1:
+            result = self._on_devices(self.maps[share], psi)
+        else:
+            result = _by_block(self.maps[share], psi, self.grid, self.axis)
         traces = part(result, slice(size, None), place) if result.shape[place] > size else None
         return part(result, slice(size), place), traces
+
+    def _on_devices(self, maps: list[AnyArray], psi: AnyArray) -> AnyArray:
+        """Each device applies every map to all its lines, since a block cut out of ψ would be dealt anew."""
+        grid, place = self.grid, self.grid.places[self.axis]
+        counts = [1 if j == self.axis else len(lines.starts) for j, lines in enumerate(grid.lines)]
+        blocks = on_nodes(np.arange(len(maps)).reshape(counts), grid, self.axis)
+        results = [
+            self.spread.on_lines(partial(_times, own, place=place), psi, place, grid.dim) for own in maps
+        ]
+        return (
+            sum(np.equal(blocks, j) * own for j, own in enumerate(results)) if len(maps) > 1 else results[0]
+        )
 
 
 class PartialSweep(Sweep):

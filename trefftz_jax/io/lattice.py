@@ -53,18 +53,25 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
             "Pass a lower `resolution`, or `subdivisions`."
         )
 
+    is_grid = mesh._topology.axes is not None and mesh._moved is None
     blocks, offset = [], 0
     shapes, group = np.unique(parts.astype(int), axis=0, return_inverse=True)
     for j, shape in enumerate(shapes):
         chosen, (xi, cells) = np.flatnonzero(group == j), _cube(shape)
         points, inner = (
-            geometry.mapped(patches[chosen], s)[0].reshape(-1, mesh.dim)
-            for s in (xi, xi.clip(1e-7, 1 - 1e-7))
+            _mapped(patches[chosen], s, is_grid).reshape(-1, mesh.dim) for s in (xi, xi.clip(1e-7, 1 - 1e-7))
         )
         cells = offset + len(xi) * np.arange(len(chosen))[:, None, None] + cells
         blocks.append((points, inner, owner[chosen].repeat(len(xi)), cells.reshape(-1, 2**mesh.dim)))
         offset += len(points)
     return Lattice(*map(np.concatenate, zip(*blocks)))
+
+
+def _mapped(patches: NDArray, xi: NDArray, is_grid: bool) -> NDArray:
+    """Points (pieces, m, d). Those of boxes lie exactly on a lattice, where ψ is far quicker to find."""
+    if not is_grid:
+        return geometry.mapped(patches, xi)[0]
+    return patches[:, :1] * (1 - xi) + patches[:, -1:] * xi
 
 
 def _edges(corners: NDArray) -> NDArray:

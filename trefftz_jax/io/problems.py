@@ -53,10 +53,14 @@ def refuse_changed(now: NDArray, then: NDArray) -> None:
 def decode_problem(record: Record) -> Problem:
     mesh, potential, initial = decode_mesh(record["mesh"]), record["potential"], record["initial"]
     source, field = record.get("source"), record.get("vector_potential")
+
+    def term(entry: Any) -> Any:
+        return decode_samples(entry, mesh) if isinstance(entry, dict) else np.asarray(entry)
+
     problem = Problem(
         mesh,
         _blank if initial is None or _is_function(initial) else initial,
-        decode_samples(potential, mesh) if isinstance(potential, dict) else by_region(potential),
+        named(potential, term) if isinstance(potential, list) else term(potential),
         named(record["boundary"], _decode_condition),
         mass=by_region(record["mass"]),
         hbar=record["hbar"],
@@ -75,6 +79,7 @@ def decode_problem(record: Record) -> Problem:
     ).items():
         if function is not None and function.held.value is _blank:
             object.__setattr__(function, "held", Held(Unsaved(role)))
+            object.__setattr__(function, "recipe", None)
     if initial is None:
         object.__setattr__(problem, "initial", None)
     return problem

@@ -8,18 +8,20 @@ from numpy.typing import NDArray
 
 from ..mesh import Mesh
 from ..mesh.quadrature import cell_rule, gauss
-from ..problem import Problem
-from .archive import Record, array, require
-from .stand_ins import SampledHistory, SampledPotential
+from ..problem import Problem, Sampled
+from .archive import Record, array, optional, require
+from .stand_ins import SampledHistory, SampledOnBoxes, SampledPotential
 
 # Parts of V(x, t) under this share of the largest are round-off.
 _NEGLIGIBLE = 1e-15
+# No box in a file has more Gauss points along an edge.
+_MOST_IN_BOX = 100
 
 
 class Sampler(NamedTuple):
     """Makes the record of a problem's V, and that of each component of its A."""
 
-    potential: Callable[[], Record]
+    potential: Callable[[], Record | list]
     component: Callable[[int], Record]
 
 
@@ -70,10 +72,31 @@ def encode_history(
     }
 
 
-def decode_samples(record: Record, mesh: Mesh) -> SampledPotential | SampledHistory:
-    if "axes" in record:
-        require(len(record["axes"]) == mesh.dim, "a function's boxes do not suit the mesh")
-        mesh = Mesh.grid(*(array(axis, "f", None) for axis in record["axes"]))
+def encode_table(table: Sampled) -> Record:
+    if isinstance(table, SampledOnBoxes):
+        return {"boxes": list(table.axes), "values": table.values, "factors": table.factors}
+    degree = None if table._limited else table.degree
+    return {"nodes": list(table.axes), "values": table.values, "degree": degree}
+
+
+def _decode_boxes(record: Record, dim: int) -> SampledOnBoxes:
+    edges = [array(own, "f", None) for own in record["boxes"]]
+    values = array(record["values"], "fc", *[None] * (1 + dim))
+    factors = optional(array, record["factors"], "fc", len(values), None)
+    counts = *values.shape[1:], *np.shape(factors)[1:]
+    rising = all(len(own) > 1 and (np.diff(own) > 0).all() for own in edges)
+    require(rising and len(edges) == len(counts) and values.size, "a function's boxes are wrong")
+    table = SampledOnBoxes(values, edges, factors)
+    fits = (count in (1, (table.degree + 1) * (len(own) - 1)) for count, own in zip(counts, edges))
+    require(all(fits) and table.degree < _MOST_IN_BOX, "a function's samples do not suit its boxes")
+    return table
+
+
+def decode_samples(record: Record, mesh: Mesh) -> Sampled | SampledPotential | SampledHistory:
+    if "boxes" in record:
+        return _decode_boxes(record, mesh.dim)
+    if "nodes" in record:
+        return Sampled(record["values"], *record["nodes"], degree=record["degree"])
     corners = array(
         record["corners"], "f", mesh.n_cells, None, mesh._topology.curves.shape[1] ** mesh.dim, mesh.dim
     )

@@ -1,5 +1,6 @@
 """What takes the place of users' functions in a loaded result, since a file holds no code."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
 from typing import Any
@@ -9,11 +10,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
+from numpy.typing import NDArray
 
+from .._tracing import AnyArray, compiling, is_traced, namespace, on_host
 from ..basis.legendre import legendre_products
+from ..grid.arrays import along, lagrange, lying, part
 from ..mesh import Mesh, geometry
 from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
+from ..problem import Sampled
 
 _NEWTON_STEPS = 8
 
@@ -68,6 +73,93 @@ class SampledHistory(eqx.Module):
         share = (t.ravel() - lows[slab]) / (highs - lows)[slab]
         values = _interpolate(self.corners, self.values, locate(self.mesh, x), x, (slab, share))
         return jnp.where(abs(share - 0.5) <= 0.5 + 1e-6, values, jnp.nan).reshape(t.shape)
+
+
+class SampledOnBoxes(Sampled):
+    """A table whose nodes are the Gauss points of a grid of boxes. On each box it is their polynomial.
+
+    It is NaN beyond the boxes, except along an axis on which it is constant.
+
+    Attributes:
+        axes: The edges of the boxes along each axis, and then those of intervals of time if it changes.
+        values: (terms, x, y, …). Along an axis of the length 1 they are constant.
+        factors: If it changes, the factor on each term at the Gauss times, (terms, times).
+    """
+
+    factors: Array | None
+
+    def __init__(self, values: Any, edges: Sequence[Any], factors: Any = None) -> None:
+        self.values = values
+        self.axes = tuple(edges)
+        self.factors = factors
+        counts = *values.shape[1:], *np.shape(factors)[1:]
+        self.degree = max(count // (len(own) - 1) for count, own in zip(counts, edges)) - 1
+        self._limited = False
+
+    def __call__(self, *coordinates: Any) -> Array:
+        """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""
+        if len(coordinates) == len(self.axes) and not (compiling() or is_traced((self, coordinates))):
+            arrays = np.broadcast_arrays(*coordinates)
+            lines, places = zip(*(np.unique(x.ravel(), return_inverse=True) for x in arrays))
+            if prod(map(len, lines)) <= 8 * arrays[0].size:
+                values = np.broadcast_to(on_host(self)._on_lattice(lines), tuple(map(len, lines)))
+                return jnp.asarray(values[places].reshape(arrays[0].shape))
+        return super().__call__(*coordinates)
+
+    def _joints(self, axis: int) -> NDArray:
+        """None, since it stands for a function. Unlike a user's table, it goes on behind open sides."""
+        return np.zeros(0)
+
+    @jax.jit
+    def _interpolate(self, *coordinates: Array) -> Array:
+        values = jnp.asarray(self.values)
+
+        def at(point: tuple[Array, ...]) -> Array:
+            rows = [self._weights(j, point[j], count) for j, count in enumerate(values.shape[1:])]
+            block = values[(slice(None), *jnp.ix_(*(index for index, _ in rows)))]
+            for _, weights in reversed(rows):
+                block = (block * weights).sum(-1)
+            if self.factors is None:
+                return block[0]
+            index, weights = self._weights(-1, point[-1], self.factors.shape[1])
+            return (block[:, None] * jnp.asarray(self.factors)[:, index] * weights).sum()
+
+        arrays = jnp.broadcast_arrays(*coordinates)
+        points = tuple(x.ravel() for x in arrays)
+        batch = max(1, 2**22 // (len(values) * (self.degree + 1) ** (values.ndim - 1)))
+        found = jax.vmap(at)(points) if arrays[0].size <= batch else jax.lax.map(at, points, batch_size=batch)
+        return found.reshape(arrays[0].shape)
+
+    def _on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
+        def onto_line(values: AnyArray, axis: int, place: int) -> AnyArray:
+            if values.shape[place] == 1:
+                return values
+            index, weights = self._weights(axis, lines[axis], values.shape[place])
+            values = namespace(values, weights).asarray(values)
+            return sum(part(values, i, place) * lying(w, place) for i, w in zip(index.T, weights.T))
+
+        values, dim = self.values, self.values.ndim - 1
+        in_time = None if self.factors is None else onto_line(self.factors, -1, -1).T
+        if in_time is not None and len(in_time) < len(values):
+            values, in_time = along(in_time, values, -1 - dim), None
+        # The axes that shrink most go first.
+        for j in sorted(range(dim), key=lambda j: len(lines[j]) / self.values.shape[1 + j]):
+            values = onto_line(values, j, j - dim)
+        if in_time is not None:
+            values = along(in_time, values, -1 - dim)
+        return values[0] if self.factors is None else namespace(values).moveaxis(values, 0, -1)
+
+    def _weights(self, axis: int, x: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
+        """On an axis of `count` nodes, those of each point's box and their Lagrange weights: (…x, nodes)."""
+        xp = namespace(self, x)
+        if count == 1:
+            return xp.zeros((*x.shape, 1), int), xp.ones((*x.shape, 1))
+        edges, order = xp.asarray(self.axes[axis]), self.degree + 1
+        box = xp.clip(xp.searchsorted(edges, x) - 1, 0, len(edges) - 2)
+        share = (x - edges[box]) / (edges[box + 1] - edges[box])
+        weights = lagrange(gauss(order)[0], share)
+        within = abs(share[..., None] - 0.5) <= 0.5 + 1e-6
+        return order * box[..., None] + np.arange(order), xp.where(within, weights, np.nan)
 
 
 @jax.jit

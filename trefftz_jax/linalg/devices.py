@@ -81,6 +81,10 @@ class Spread:
         """
         return self(values, values.ndim + _across(place, dim)) if dim > 1 else values
 
+    def even_axis(self, shape: tuple[int, ...]) -> int | None:
+        """The first axis of a grid in 2D or 3D that the devices can share equally, if there is any."""
+        return next((j for j, size in enumerate(shape) if size % self.shares == 0 and len(shape) > 1), None)
+
     def on_lines(self, function: Callable, values: AnyArray, place: int, dim: int) -> AnyArray:
         """Apply a function that works line by line. XLA would gather all lines for a Fourier transform."""
         if self.shares == 1 or dim == 1 or not compiling():

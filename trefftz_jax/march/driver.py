@@ -129,7 +129,7 @@ def _march(
     run, flags = stepper.run(state, kept, asked, arguments.small)
     # Only the coefficients stay split over the devices.
     rest, status, series = plan.options.spread((run, Status.of(**found, **flags), series), None)
-    return replaced(rest, coefficients=stepper.stored(run.coefficients)), status, series
+    return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series
 
 
 def _stepper(

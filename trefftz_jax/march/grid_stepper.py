@@ -176,6 +176,11 @@ class GridStepper:
     def stored(self, coefficients: AnyArray) -> AnyArray:
         return self.options.spread.with_whole_lines(coefficients, -1, self.grid.dim)
 
+    def returned(self, coefficients: AnyArray) -> AnyArray:
+        spread = self.options.spread
+        axis = spread.even_axis(self.grid.shape)
+        return spread(coefficients, None if axis is None else 2 + axis)
+
     def empty_rows(self, state: GridState, count: int) -> AnyArray:
         shape = count, len(state.psi), *self.grid.shape
         return self.stored((jnp if compiling() else np).zeros(shape, state.psi[0].dtype))

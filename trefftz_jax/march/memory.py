@@ -152,16 +152,18 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
         _NODES: _WORKING_STATES * state + shared * len(schedule.lengths) * _TABLES_PER_LENGTH * grid.size,
         _MAPS: 16 * maps * (grid.halvings + 4 * len(schedule.lengths)),
     }
+    # Unless the devices can share some axis equally, each ends up with all of the saved states.
+    saved = state * (options.spread.shares if options.spread.even_axis(grid.shape) is None else 1)
     stride = 1
     if options.save == "all":
-        room = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * state), (limit - sum(needs.values())) / 2)
-        stride = ceil(schedule.steps / max(room // state, 1))
+        room = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * saved), (limit - sum(needs.values())) / 2)
+        stride = ceil(schedule.steps / max(room // saved, 1))
         # The automatic solve compares runs at every fourth edge.
         stride = stride if stride == 1 else 4 * ceil(stride / 4)
         rows = int((-(-schedule.stretches[1] // stride)).sum())
     else:
         rows = 1 + (options.save if isinstance(options.save, int) else 0)
-    _refuse_beyond(limit, grid.size, needs | {_SAVED: rows * state})
+    _refuse_beyond(limit, grid.size, needs | {_SAVED: rows * saved})
     return stride
 
 

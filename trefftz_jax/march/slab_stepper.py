@@ -119,6 +119,9 @@ class SlabStepper(ABC):
             return self.layout.by_device(coefficients)
         return np.asarray(coefficients)[:, : len(self.domain.all_cells)]
 
+    def returned(self, coefficients: AnyArray) -> AnyArray:
+        return self.stored(coefficients)
+
     def empty_rows(self, state: MarchState, count: int) -> AnyArray:
         rows = self.plan.solver.rows if compiling() else len(self.domain.all_cells)
         xp = jnp if compiling() else np

@@ -54,6 +54,9 @@ class Stepper(Protocol):
     def stored(self, coefficients: AnyArray) -> AnyArray:
         """Rows of coefficients as they are kept: without padding on the host, and split over any devices."""
 
+    def returned(self, coefficients: AnyArray) -> AnyArray:
+        """All rows that were kept, as they leave the march: in equal shares on the devices, or whole."""
+
     def empty_rows(self, state: MarchState, count: int) -> AnyArray:
         """Zeros in the place of so many rows of `stored` coefficients."""
 

@@ -161,6 +161,8 @@ def draw_veil(ax: Any, v: NDArray, view: Part, extent: list) -> list:
 def _levels(v: NDArray) -> NDArray:
     """Heights between the values of a stepped potential, or evenly spaced ones for any other."""
     values = np.unique(v[np.isfinite(v)])
+    # A potential from a file is interpolated, so its steps are level only up to round-off.
+    values = values[np.diff(values, prepend=-np.inf) > 1e-12 * abs(values).max(initial=0)]
     if len(values) > 8:
         return np.linspace(values[0], values[-1], 8)[1:-1]
     return (values[1:] + values[:-1]) / 2
