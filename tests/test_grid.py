@@ -231,15 +231,36 @@ THROWN = tj.Problem(tj.Mesh.grid([-8, 6]), falling, lambda x: 4 * x, tj.Open())
 
 
 def test_waves_behind_an_open_side_pass_to_the_next_stage():
-    first = tj.solve(THROWN, 1.5)
+    first = tj.solve(THROWN, 2.2)
     second = tj.solve(THROWN.replace(initial=first), 3.0)
-    assert first.probability() < 0.2 * np.sqrt(np.pi) and second.error(falling).l2 < 3e-4
+    assert first.probability() < 0.4 * np.sqrt(np.pi) and second.error(falling).l2 < 1e-4
 
 
-def test_a_stage_whose_field_brings_back_what_was_absorbed_warns():
-    first = tj.solve(THROWN.replace(potential=lambda x: -x), 0.8, tol=1e-3)
+@pytest.fixture(scope="module")
+def coasting():
+    """Without the field, the packet leaves for good."""
+    record = lambda s: s.probability()
+    return tj.solve(THROWN.replace(potential=0), 1.0, tol=1e-3, save=[0.4], record=record)
+
+
+def test_a_later_field_brings_back_what_an_earlier_stage_has_absorbed(coasting):
+    later = THROWN.replace(initial=coasting)
+    both = tj.solve(later, 4.5, tol=1e-3, record=lambda s: s.probability())
+    x, s = np.linspace(-8, 6, 50), 3.5
+    exact = np.exp(-4j * s * x - 16j * s**3 / 3) * free_packet(x + 4 * s**2, 4.5, k=6.0)
+    assert coasting.probability() < 1e-3 < 0.3 < both.probability() and distance(both(x), exact) < 1e-3
+    assert both(4.0, 0.4) == coasting(4.0, 0.4) and both.series == approx(
+        np.append(coasting.series, both.probability(both.times[len(coasting.series) :]))
+    )
+    # Fixed settings cannot solve the first stage again.
+    with pytest.warns(tj.ResolutionWarning):
+        assert not tj.solve(later, 4.5, **both.settings).ok
+
+
+def test_a_loaded_stage_cannot_be_solved_again_and_warns(coasting, tmp_path):
+    coasting.save(tmp_path / "first")
     with pytest.warns(tj.ConvergenceWarning, match="earlier stage"):
-        tj.solve(THROWN.replace(initial=first), 4.0, tol=1e-3)
+        tj.solve(THROWN.replace(initial=tj.load(tmp_path / "first")), 4.5, tol=1e-3)
 
 
 def test_a_faint_state_is_a_multiple_of_a_bright_one():

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from functools import cache, lru_cache
+from functools import cache, lru_cache, partial
 from typing import Any
 
 import jax
@@ -19,10 +19,12 @@ from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
 from ..survey import with_slopes
+from .axes import Paddings
 from .on_cells import OnCells
 from .on_grid import as_found, goes_on_behind_sides, search_on_grid, suits_grid
 from .plausibility import check_potential
 from .request import Chosen, Found, Request
+from .stages import solved_again, with_history
 
 TOL = 1e-4
 # After a miss on a grid, the cells get their turn if they should take no more than so many times as long.
@@ -43,10 +45,12 @@ def adapt(
     record: Callable[[Solution], Any] | None,
     continues: bool,
     needs_cells: bool = False,
+    paddings: Paddings | None = None,
 ) -> Solution:
     """Solve to `tol`, cutting the clock's slabs and the mesh's cells, or choosing a grid.
 
     Any argument that only a march on cells has, such as a `basis` or a `flux`, chooses that march.
+    `paddings` are given when earlier stages are solved again, and choose a grid.
     """
     for_cells = basis, flux, options.quadrature, options.solver, options.settle
     needs_cells = needs_cells or any(given is not None for given in for_cells)
@@ -64,8 +68,21 @@ def adapt(
     span = float(plain_clock.t1 - plain_clock.t0)
     check_potential(plain, span)
     seen = with_slopes(plain, problem, plain_clock.t0, span)
-    request = Request(plain, seen, plain_clock, options, wanted, continues, progress, tol, budget)
+    request = Request(
+        plain, seen, plain_clock, options, wanted, continues, progress, tol, budget, paddings or {}
+    )
     found = _best(request, OnCells(request, held.value, plain_flux), needs_cells)
+    if found.paddings and continues:
+        stage = partial(
+            adapt, basis=None, flux=None, tol=tol, budget=budget, progress=progress, continues=True
+        )
+        stage = partial(stage, paddings=found.paddings)
+        earlier = partial(stage, options=replace(options, save="final"), tol=tol / 2, times=None, record=None)
+        if wider := solved_again(problem.initial, earlier):
+            solution = stage(
+                problem.replace(initial=wider), clock, options=options, times=times, record=record
+            )
+            return with_history(solution, problem.initial)
 
     solution = found.solution
     if is_traced(inputs) or record is not None:
@@ -101,12 +118,13 @@ def _on_cells(grid: Grid) -> dict[str, Any]:
 def _best(request: Request, on_cells: OnCells, needs_cells: bool) -> Found:
     """A grid comes first where it suits. The cells take over where they are quicker, or do better."""
     problem = request.seen
-    if needs_cells or not suits_grid(problem, request.clock, request.tol):
+    if needs_cells or not (request.paddings or suits_grid(problem, request.clock, request.tol)):
         return on_cells.search()
 
     @cache
     def rival() -> float:
-        return np.inf if goes_on_behind_sides(problem, request.clock, request.tol) else on_cells.seconds
+        needs_padding = request.paddings or goes_on_behind_sides(problem, request.clock, request.tol)
+        return np.inf if needs_padding else on_cells.seconds
 
     outcome = search_on_grid(request, rival)
     if outcome is None:

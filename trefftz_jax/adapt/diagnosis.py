@@ -40,7 +40,8 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
     if outcome.obstacle == "earlier":
         return (
             f"{start} Waves left through an open side in an earlier stage, and this stage's fields may "
-            "bring them back. Solve both stages as one run, with a V(x, t), or on a larger domain."
+            "bring them back. That stage could not be solved again, as after loading it or restarting the "
+            "clock. Solve both stages as one run, with a V(x, t), or on a larger domain."
         )
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
         return f"{start} The cause is round-off. Raise `tol`."

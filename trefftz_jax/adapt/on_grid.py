@@ -38,7 +38,9 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
         with request.bar(clock):
             return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
 
-    return search_grids(request.seen, request.clock, request.tol, request.budget, solve, rival)
+    return search_grids(
+        request.seen, request.clock, request.tol, request.budget, solve, rival, request.paddings
+    )
 
 
 def as_found(outcome: GridOutcome, request: Request) -> Found:
@@ -49,7 +51,10 @@ def as_found(outcome: GridOutcome, request: Request) -> Found:
 
     settings = dict(steps=steps_of(outcome.run.clock), basis=grid)
     solution = request.without_checks(outcome.solution)
-    return Found(solution, outcome.estimate, settings, lambda: explain_on_grid(outcome, request.tol), again)
+    found = Found(solution, outcome.estimate, settings, lambda: explain_on_grid(outcome, request.tol), again)
+    if outcome.obstacle == "earlier" and not request.paddings:
+        return found._replace(paddings=outcome.proposal.paddings_for_earlier_runs())
+    return found
 
 
 def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:

@@ -15,6 +15,7 @@ from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..solution import Solution
+from .axes import Paddings
 
 # The seconds after which a bar appears that was not asked for.
 _PATIENCE = 8.0
@@ -28,6 +29,7 @@ class Request:
         seen: The problem as the choices see it. Under `grad` its V also shows its own derivatives.
         wanted: The times of `save`, if that is not a word.
         continues: Whether an initial solution joins the history.
+        paddings: The real cells that a later stage needs behind some open sides, so that only a grid will do.
     """
 
     problem: Problem
@@ -39,6 +41,7 @@ class Request:
     progress: bool | None
     tol: float
     budget: float | None
+    paddings: Paddings = field(default_factory=dict)
     attempts: int = 0
     started: float = field(default_factory=time.monotonic)
 
@@ -74,6 +77,7 @@ class Found(NamedTuple):
         explain: Gives the message for an estimate that is over the tolerance.
         again: From the user's problem and clock, which may be traced, to the problem, the basis, the clock
             and the options for the same march.
+        paddings: What earlier stages should have had behind open sides, if that is why the search failed.
     """
 
     solution: Solution
@@ -81,6 +85,7 @@ class Found(NamedTuple):
     settings: dict[str, Any]
     explain: Callable[[], str]
     again: Callable[[Problem, Clock], tuple[Problem, Any, Clock, Options]]
+    paddings: Paddings | None = None
 
 
 @dataclass(frozen=True, eq=False)

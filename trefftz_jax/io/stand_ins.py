@@ -19,6 +19,7 @@ from ..mesh import Mesh, geometry
 from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
 from ..problem import Sampled
+from ..problem.functions import MissingFunction
 
 _NEWTON_STEPS = 8
 
@@ -30,7 +31,7 @@ class Unsaved:
     role: str
 
     def __call__(self, *arguments: Any) -> Any:
-        raise RuntimeError(
+        raise MissingFunction(
             f"{self.role} was a function, and a result file cannot hold one. Pass the function again."
         )
 

@@ -126,6 +126,8 @@ class GridStepper:
             name_the_nan(self._finite)
             self._start_flags = self._flags_at_start(psi)
             self._missed = _probability_beyond(self.problem, grid, earlier)
+            if earlier is not None:
+                self._missed += _probability_in_other_layers(self.template(), earlier)
         psi = psi.astype(np.complex64 if self.options.single else jax.dtypes.canonicalize_dtype(complex))
         psi = self.options.spread.with_whole_lines(psi, -1, grid.dim)
         real = jax.dtypes.canonicalize_dtype(float)
@@ -230,6 +232,16 @@ def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> An
     else:
         psi = earlier.end_at(tensor_points(lines)).reshape(covered.shape)
     return (square(psi) * (covered == 0)).sum() * np.prod(weights[0] * np.diff(bounds))
+
+
+def _probability_in_other_layers(run: Run, earlier: Run) -> AnyArray:
+    """Roughly, what an earlier run has sent into layers that start elsewhere than this run's."""
+    shares = np.zeros(())
+    for place in np.ndindex(run.problem.mesh.dim, 2):
+        own, other = run.padding(*place), earlier.padding(*place)
+        if own is not None and other is not None and not np.isclose(own, other):
+            shares = shares + earlier.share_in_layer(*place)
+    return shares * earlier.tally.peak
 
 
 def _is_finite(tree: object) -> AnyArray:

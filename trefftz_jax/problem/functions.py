@@ -43,6 +43,10 @@ _BLOCK = 2**13
 _LONG = 40
 
 
+class MissingFunction(RuntimeError):
+    """A loaded problem has called one of the functions that its file could not hold."""
+
+
 class Function(Module):
     """An elementwise function of the coordinates (and perhaps time), or a constant in its place.
 

@@ -174,6 +174,14 @@ class GridRun(Run):
         cells = own.physical_cells
         return float(abs(own.edges[(cells.start, cells.stop)[side]] - own.panels[0][-side]))
 
+    def share_in_layer(self, axis: int, side: int) -> AnyArray:
+        """By the largest density at the last real node, since what has left may still be in the padding."""
+        if self.occupation is None or self.padding(axis, side) is None:
+            return super().share_in_layer(axis, side)
+        own = self.grid.axes[axis]
+        density = (self.occupation.densities[axis] / own.weights)[own.physical]
+        return density[-side] / (density.max() + (density.max() == 0))
+
     def _total(self, density: AnyArray, weights: AnyArray) -> AnyArray:
         return (density * weights).sum(tuple(self.grid.places))
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, is_traced, namespace, on_host
+from ..grid.box import side_faces
 from ..mesh.clock import Clock
 from ..problem import Function, Problem
 
@@ -119,6 +120,19 @@ class Run(Module):
     @abstractmethod
     def padding(self, axis: int, side: int) -> float | None:
         """How far behind the low (0) or the high side (1) its absorbing layer starts; None if it has none."""
+
+    def outflow_through(self, axis: int, side: int) -> AnyArray:
+        """The size of the outflow through that side of a box. If the side has no name, it may be all."""
+        topology = self.problem.mesh._topology
+        faces = side_faces(topology)[axis, side]
+        names = [name for name, own in topology.boundaries.items() if (own & faces).any()]
+        return sum((abs(self.outflow(name)) for name in names), np.zeros(())) if names else self.tally.peak
+
+    def share_in_layer(self, axis: int, side: int) -> AnyArray:
+        """About the share of the probability that has entered the layer behind that side."""
+        if self.padding(axis, side) is None:
+            return np.zeros(())
+        return self.outflow_through(axis, side) / (self.tally.peak + (self.tally.peak == 0))
 
     @abstractmethod
     def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:

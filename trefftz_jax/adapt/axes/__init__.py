@@ -8,5 +8,6 @@ longer steps, fewer nodes and thinner layers.
 """
 
 from .search import GridOutcome, search_grids
+from .sides import Paddings
 
-__all__ = ["GridOutcome", "search_grids"]
+__all__ = ["GridOutcome", "Paddings", "search_grids"]

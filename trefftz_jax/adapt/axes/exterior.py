@@ -96,8 +96,11 @@ class Behind:
             return np.full((1, 1, len(distances)), np.nan)
         return self._outwards(values, distances) / self.problem.hbar
 
-    def exterior(self, wavenumber: float, negligible: float) -> Exterior:
-        """For waves up to that wavenumber. A change of V/ħ by the `negligible` frequency cannot matter."""
+    def exterior(self, wavenumber: float, negligible: float, reached: float = 0.0) -> Exterior:
+        """For waves up to that wavenumber, which may have `reached` so far out under another V.
+
+        A change of V/ħ by the `negligible` frequency cannot matter.
+        """
         problem = self.problem
         edges = (2.0 ** np.arange(_PANELS + 1) - 1) * 2 / wavenumber
         s, weights = gauss(_ORDER, _PARTS)
@@ -111,8 +114,8 @@ class Behind:
         is_function = problem._potential.varies and not len(problem._potential.breaks(self.axis))
         if is_function and not self.condition.lead:
             values = self.potential(distances, self.glances, _LINES)
-            if (reached := self._horizon(values.real, distances, lengths, wavenumber)) is not None:
-                followed, horizon = ("potential",), reached
+            if (furthest := self._horizon(values.real, distances, lengths, wavenumber)) is not None:
+                followed, horizon = ("potential",), max(furthest, reached)
                 within = distances <= horizon
                 changes = abs(values - values[..., :1])[..., within].max(initial=0)
                 if max(changes, self._slopes(edges, horizon).max() * horizon) > negligible:

@@ -6,9 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..._tracing import on_host
-from ...dg.norms import square
 from ...grid import Calibration, CellAxis, Grid, Lines, WaveAxis
-from ...grid.arrays import outer
 from ...grid.axis import Axis
 from ...grid.box import conditions_on_sides, kind_of
 from ...grid.occupation import Occupation
@@ -16,14 +14,14 @@ from ...grid.slab_maps import halvings_for
 from ...mesh.clock import Clock, Schedule
 from ...mesh.labels import table
 from ...problem import Open, Problem
-from ...solution import GridRun
+from ...solution import GridRun, Run
 from ...survey import Timeline
 from .data import Datum
 from .exterior import Behind
 from .features import Features
 from .guess import first_extents
 from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
-from .sides import OpenSide, earlier_padding, opened
+from .sides import OpenSide, Paddings, earlier_padding, opened
 from .splitting import largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
@@ -46,10 +44,12 @@ _WORTH_SHRINKING = 0.85
 _SPARE_DIGITS = 1.5
 # Behind a side that is not flat, the padding holds at least so many radians of the shortest waves.
 _LEAST_PADDING = 20.0
+# Stages that are solved again get so many times the padding that is needed, since more stages may follow.
+_SPARE_PADDING = 1.5
 
 
 class Proposal:
-    """For a concrete problem and a relative error `tol`.
+    """For a concrete problem, a relative error `tol`, and the `paddings` that a later stage needs.
 
     Attributes:
         axes: With their padding and layers.
@@ -64,7 +64,9 @@ class Proposal:
             wanting.
     """
 
-    def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float, paddings: Paddings
+    ) -> None:
         self.problem = problem
         self.clock = clock
         self.tol = tol
@@ -79,6 +81,11 @@ class Proposal:
         if problem.source is not None:
             self.source = Datum.source(problem, self.features.times, min(10 * tol, 0.1))
         self.conditions = conditions_on_sides(problem)
+        self._paddings = {
+            (j, side): paddings.get((j, side)) or earlier_padding(problem, j, side, tol / 10)
+            for j, side in np.ndindex(topology.dim, 2)
+            if isinstance(self.conditions[j][side], Open)
+        }
         self.is_rough = self.features.is_jagged
         self.sampling = 1
         self.may_shrink = True
@@ -115,8 +122,8 @@ class Proposal:
         return Interval(start, end, (low, high), self.features.breaks[j], most)
 
     def _inherits(self, j: int) -> bool:
-        """Whether an earlier run has left waves behind an open side of that axis."""
-        return any(earlier_padding(self.problem, j, side, self.tol / 10) is not None for side in (0, 1))
+        """Whether another stage has fixed the padding behind an open side of that axis."""
+        return any(self._paddings.get((j, side)) is not None for side in (0, 1))
 
     def _axis(
         self, j: int, extent: Extent, needs_cells: bool = False, most: float = np.inf
@@ -149,8 +156,14 @@ class Proposal:
         return opened(axis, self.sides[j], _MOST_NODES[self.is_rough])
 
     def _side(self, j: int, number: int, condition: Open, wavenumber: float) -> OpenSide:
-        behind = Behind(self.problem, self.clock, self.features.times, j, 2 * number - 1, condition)
-        exterior = behind.exterior(wavenumber, self.negligible)
+        inherited = self._paddings[j, number]
+        # Waves that earlier stages have sent out, and any gain in their layer, belong to this run too.
+        earlier = sum(
+            float(run.clock.t1 - run.clock.t0) for run in self._earlier_runs if inherited is not None
+        )
+        clock = Clock(self.clock.t0 - earlier, self.clock.t1, Schedule(1))
+        behind = Behind(self.problem, clock, self.features.times, j, 2 * number - 1, condition)
+        exterior = behind.exterior(wavenumber, self.negligible, reached=2 * self.a * wavenumber * earlier)
         padding = (
             0.0
             if exterior.is_flat
@@ -162,7 +175,6 @@ class Proposal:
         typical = condition.wavenumber or self.initial.wavenumber
         if typical * np.ptp(self.topology.bounds, axis=0).max() < 1:
             typical = 0.0
-        inherited = earlier_padding(self.problem, j, number, self.tol / 10)
         padding = padding if inherited is None else inherited
         return OpenSide(
             behind, exterior, padding, digits, typical / condition.band, wavenumber, inherited is not None
@@ -257,31 +269,32 @@ class Proposal:
         return with_axes(grid, list(map(self._with_sides, grid.axes, sides)))  # type: ignore[arg-type]
 
     @property
-    def _inherited(self) -> list[OpenSide]:
-        return [side for own in self.sides for side in own if side is not None and side.is_inherited]
+    def _inherited(self) -> dict[tuple[int, int], OpenSide]:
+        sides = {(j, number): self.sides[j][number] for j, number in self._paddings}
+        return {place: side for place, side in sides.items() if side is not None and side.is_inherited}
 
     @property
     def has_inherited(self) -> bool:
-        """Whether an earlier run has fixed the padding behind some side."""
+        """Whether another stage has fixed the padding behind some side."""
         return bool(self._inherited)
 
-    def lost_before(self) -> float:
-        """The relative amplitude that an earlier run has absorbed, if this problem may bring it back."""
-        if not (sides := self._inherited):
-            return 0.0
-        runs = on_host(self.problem.initial._runs)
-        whole = Clock(self.clock.t0 - float(runs[-1].clock.t1 - runs[0].clock.t0), self.clock.t1, Schedule(1))
-        if not any(
-            side.falls_short(clock, self.negligible) for side in sides for clock in (self.clock, whole)
-        ):
-            return 0.0
-        peak = max(float(run.tally.peak) for run in runs)
-        left = sum(float(np.sum(run.tally.outflow.clip(0))) for run in runs)
-        if isinstance(last := runs[-1], GridRun):
-            # What is still in the padding has not been lost.
-            weights = outer([axis.weights * axis.physical for axis in last.grid.axes])
-            left = min(left, peak - float((square(last.end) * weights).sum()))
-        return float(np.sqrt(max(left, 0.0) / peak))
+    @property
+    def _earlier_runs(self) -> tuple[Run, ...]:
+        return on_host(self.problem.initial._runs) if self.problem._function is None else ()
+
+    def lost(self, run: GridRun) -> float:
+        """The relative amplitude that has met a layer, in this run or an earlier one, and could return."""
+        runs = (*self._earlier_runs, run) if self._earlier_runs else ()
+        short = [place for place, side in self._inherited.items() if side.falls_short]
+        return float(np.sqrt(max((own.share_in_layer(*place) for place in short for own in runs), default=0)))
+
+    def paddings_for_earlier_runs(self) -> Paddings:
+        """With these, no wave that this stage can bring back would have met a layer."""
+        return {
+            place: _SPARE_PADDING * max(side.exterior.padding, side.padding)
+            for place, side in self._inherited.items()
+            if side.exterior.padding
+        }
 
     def calibration(self, splitting: float, strength: float, limit: float) -> Calibration:
         lowest = [side.lowest for own in self.sides for side in own if side is not None]

@@ -24,6 +24,7 @@ from ...survey import Timeline
 from .comparison import distance
 from .proposal import Proposal, with_axes
 from .resize import beyond_cells, scaled
+from .sides import Paddings
 from .steps import NESTING, Steps
 
 _log = logging.getLogger("trefftz_jax")
@@ -125,15 +126,22 @@ class _Stop(Exception):
 
 
 def search_grids(
-    problem: Problem, clock: Clock, tol: float, budget: float | None, solve: Solve, rival: Callable[[], float]
+    problem: Problem,
+    clock: Clock,
+    tol: float,
+    budget: float | None,
+    solve: Solve,
+    rival: Callable[[], float],
+    paddings: Paddings,
 ) -> GridOutcome | None:
     """The best outcome for a concrete problem; None if not even a rough one could be had.
 
     Args:
         budget: The most nodes × steps of one run, if the user has given that.
         rival: Gives about the seconds that a march on cells would take. If it is quicker, the search ends.
+        paddings: Those that a later stage needs.
     """
-    search = _Search(problem, clock, tol, budget, solve, rival)
+    search = _Search(problem, clock, tol, budget, solve, rival, paddings)
     try:
         for _ in range(_ROUNDS):
             if search.round():
@@ -168,6 +176,7 @@ class _Search:
         budget: float | None,
         solve: Solve,
         rival: Callable[[], float],
+        paddings: Paddings,
     ) -> None:
         self.problem = problem
         self.tol = tol
@@ -177,7 +186,7 @@ class _Search:
         self.rival = rival
         changes = problem._potential.is_timed or (problem.source is not None and problem.source.is_timed)
         timeline = Timeline(problem, clock) if changes else None
-        self.proposal = Proposal(problem, clock, timeline, tol)
+        self.proposal = Proposal(problem, clock, timeline, tol, paddings)
         self.steps = Steps(clock, timeline, tol)
         self.count = self.proposal.fewest_steps
         self.refinement = 1.0
@@ -369,7 +378,7 @@ class _Search:
         if poorer == halved.grid:
             return 0.0
         change = distance(halved, self._run(poorer, halved.clock), self.times)
-        return float(np.hypot(change, self.proposal.lost_before()))
+        return float(np.hypot(change, self.proposal.lost(halved)))
 
     def _improve(self, run: GridRun, parts: Parts) -> None:
         """After a run whose steps and top modes were good, and whose estimate was not."""
@@ -377,7 +386,7 @@ class _Search:
         if parts.sides > self.targets.sides:
             # No layer makes up for a padding that an earlier run has fixed.
             is_stuck = proposal.has_inherited and parts.sides > self.sides_before / 2
-            if is_stuck or proposal.lost_before() > self.targets.sides:
+            if is_stuck or proposal.lost(run) > self.targets.sides:
                 raise _Stop("earlier")
             self.sides_before = parts.sides
         if parts.nodes > self.targets.nodes:

@@ -8,8 +8,6 @@ from numpy.typing import NDArray
 from ..._tracing import on_host
 from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
-from ...grid.box import side_faces
-from ...mesh.clock import Clock
 from ...problem import Problem
 from .exterior import Behind, Exterior
 from .resize import FEWEST_NODES, divided, with_cells
@@ -23,6 +21,9 @@ _GROWTH = 4.5
 _NODES = 1.5
 _NODES_PER_DIGIT = 1.5
 
+Paddings = dict[tuple[int, int], float]
+"""How far real cells reach behind open sides, by the axis and by 0 for its low side or 1 for its high one."""
+
 
 @dataclass(frozen=True)
 class OpenSide:
@@ -33,8 +34,8 @@ class OpenSide:
         digits: The layer reflects less than 10^−digits of any wave within the run, and at all times of those
             with wavenumbers from `lowest` up.
         highest: The wavenumber of the shortest waves that arrive.
-        is_inherited: Whether an earlier run has left waves behind the side, so that the layer must start
-            where that run's did.
+        is_inherited: Whether another stage has fixed the padding. If an earlier run has left waves behind the
+            side, the layer must start where that run's did.
     """
 
     behind: Behind
@@ -68,12 +69,10 @@ class OpenSide:
         counts = np.full(len(depths), int(np.ceil(_NODES + _NODES_PER_DIGIT * self.digits)))
         return np.array(depths), counts, int((np.array(depths) <= continued * (1 + 1e-9)).sum())
 
-    def falls_short(self, clock: Clock, negligible: float) -> bool:
-        """Whether waves could get well beyond the padding, and back, within that time."""
-        own = self.behind
-        behind = Behind(own.problem, clock, own.glances, own.axis, own.sign, own.condition)
-        needed = behind.exterior(self.highest, negligible).padding
-        return needed > 1.5 * self.padding + 2 * np.pi / self.highest
+    @property
+    def falls_short(self) -> bool:
+        """Whether waves could get well beyond the padding, and back."""
+        return self.exterior.padding > 1.2 * self.padding + 2 * np.pi / self.highest
 
     def poorer(self) -> "OpenSide":
         """With a layer that reflects some ten times as much, and half the padding unless that is complete."""
@@ -132,13 +131,7 @@ def earlier_padding(problem: Problem, j: int, side: int, negligible: float) -> f
     if problem._function is not None:
         return None
     runs = on_host(problem.initial._runs)
-    topology = runs[-1].problem.mesh._topology
-    names = [
-        name for name, faces in topology.boundaries.items() if (faces & side_faces(topology)[j, side]).any()
-    ]
-    passed = sum(
-        abs(run.outflow(name)) for run in runs for name in names if name in run.problem.mesh.boundaries
-    )
-    if names and passed <= negligible**2 * max(run.tally.peak for run in runs):
+    passed = sum(run.outflow_through(j, side) for run in runs)
+    if passed <= negligible**2 * max(run.tally.peak for run in runs):
         return None
     return runs[-1].padding(j, side)

@@ -1,0 +1,46 @@
+"""Earlier stages of a run, solved again where a later one needs the waves that their open sides absorbed."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from .._tracing import concrete, replaced
+from ..grid.box import obstacle
+from ..march.record import continued
+from ..mesh.clock import Clock, Schedule
+from ..problem import Problem
+from ..problem.functions import MissingFunction
+from ..solution import Run, Solution
+
+
+def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution]) -> Solution | None:
+    """The same stages from another solver; None if they cannot be repeated, or not to its tolerance."""
+    runs = history._runs
+    if runs[0].problem.initial is None or any(obstacle(run.problem) for run in runs):
+        return None
+    solution = None
+    for run in runs:
+        problem = run.problem if solution is None else run.problem.replace(initial=solution)
+        try:
+            solution = solve(problem, Clock(run.clock.t0, run.clock.t1, Schedule(1)))
+        except MissingFunction:
+            return None
+        # The history of a very faint state has been rescaled, and its problems have not.
+        if solution.status.tolerance_missed or not np.isclose(_peak(solution._runs[-1]), _peak(run), 0.5, 0):
+            return None
+    return solution
+
+
+def _peak(run: Run) -> float:
+    return float(concrete(run.tally.peak))  # type: ignore[arg-type]
+
+
+def with_history(solution: Solution, history: Solution) -> Solution:
+    """The last stage of a solution, after the stages that the user has in the place of their repetitions."""
+    last, series = solution._runs[-1], solution.series
+    if series is not None:
+        own = jax.tree.map(lambda values: values[-last.clock.schedule.steps :], series)
+        series = continued(history.series, own, sum(run.clock.schedule.steps for run in history._runs))
+    status = solution.status | history.status
+    return replaced(solution, _runs=(*history._runs, last), series=series, status=status)
