@@ -56,7 +56,10 @@ class Timeline:
         self._choose_places()
         self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
         joints = (problem._potential.breaks(problem.mesh.dim) - clock.t0) / self.span
-        scale = abs(np.diff(self._mixed(gauss(1, 1000)[0]))).max() * 100 or 1.0
+        glance = self._mixed(gauss(1, 1000)[0])
+        scale = abs(np.diff(glance)).max() * 100 or 1.0
+        # Where the signal passes through 0, its round-off is still that of its usual size.
+        self._size = np.median(abs(glance))
         found = pieces_of(
             self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
         )
@@ -158,7 +161,7 @@ class Timeline:
         times = places[:, None] + steps[:, None] * np.arange(-_WINDOW - 2, _WINDOW + 3)
         values = self._mixed(times.clip(0, 1), shift)
         within = (times[:, :-4] >= 0) & (times[:, 4:] <= 1)
-        return within * abs(np.diff(values, 4)) - 1e-13 * abs(values).max(1, keepdims=True)
+        return within * abs(np.diff(values, 4)) - 1e-13 * abs(values).max(1, keepdims=True, initial=self._size)
 
     def _everywhere(self, sharp: NDArray) -> NDArray:
         """An edge that moves is a switch at each place that it passes, but at each at another time."""
