@@ -40,6 +40,8 @@ _FEWEST_PARTS = 3
 _MANY_WAVES = 1024, 200, 100
 # An axis that holds ψ is replaced only by one with under this share of its nodes.
 _WORTH_SHRINKING = 0.85
+# A jump of so many times the nodes' highest kinetic energy would take very many steps and nodes.
+_HARD_WALL = 100.0
 # A layer reflects this many digits less than the tolerance.
 _SPARE_DIGITS = 1.5
 # Behind a side that is not flat, the padding holds at least so many radians of the shortest waves.
@@ -114,6 +116,12 @@ class Proposal:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
         return max(steps, _FEWEST_STEPS[self.topology.dim - 1])
+
+    @property
+    def has_hard_wall(self) -> bool:
+        """Whether W has a jump in which ψ decays within a small part of the nodes' spacing."""
+        wavenumbers = [np.pi * axis.size / axis.weights[axis.physical].sum() for axis in self.axes]
+        return self.jump > _HARD_WALL * self.a * float(np.square(wavenumbers).sum())
 
     def interval(self, j: int) -> Interval:
         low, high = (kind_of(condition) for condition in self.conditions[j])

@@ -204,6 +204,8 @@ class _Search:
         """Try the present proposal, and improve it unless it meets the tolerance."""
         self._afford(self.proposal.axes, self.count)
         self.grid = self.grid or self.proposal.grid(self.count)
+        if self.proposal.has_hard_wall:
+            raise _Stop("rival")
         if self.proposal.fewest_steps > 1.3 * self.count:
             self._set_count(self.proposal.fewest_steps)
             self._afford(self.grid.axes, self.count)
