@@ -64,6 +64,11 @@ def test_every_measure(bowl):
     assert bowl.error(coherent).relative < 1e-5 and bowl.outflow("xmin") == 0
 
 
+def test_another_solution_serves_as_the_exact_one(opened):
+    rough = tj.solve(OPEN, 0.9, tol=1e-2)
+    assert rough.error(opened).l2 == approx(rough.error(leaving).l2, abs=2e-4)
+
+
 def test_the_dg_norm_is_refused_by_name(bowl):
     with pytest.raises(ValueError, match="DG norm.*grid"):
         _ = bowl.error(coherent).dg

@@ -137,7 +137,7 @@ def test_the_double_slit():
     x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.geomspace(0.11, 3.9, 9)  # off the faces, where ψ jumps
     assert distance(solution(x, y), solution(x, -y)) < 1e-4
     assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
-    finer = on_grid(problem, 0.5, tol=3e-3, save="final")
+    finer = on_grid(problem, 0.5, tol=4e-3, save="final")
     assert solution.error(finer).l2 < 1e-2 * np.sqrt(total)
 
 

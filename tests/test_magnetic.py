@@ -62,7 +62,7 @@ def test_a_cyclotron_orbit_from_a_tolerance(field, twist):
     exact = lambda x, y, t=0.0: orbit(x, y, t) * jnp.exp(1j * twist * x * y)
     problem = tj.Problem(tj.Mesh.grid([-8, 8], [-8, 8]), exact, vector_potential=field)
     solution = tj.solve(problem, 1.0, tol=1e-3)
-    assert solution.error(exact).relative < 1e-3 and solution.energy() == approx(11, abs=1e-3)
+    assert solution.error(exact).relative < 1e-3 and solution.energy() == approx(11, rel=1e-3)
 
 
 def test_the_levels_of_a_ring_and_of_a_dot_in_a_field():

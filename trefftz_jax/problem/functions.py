@@ -41,6 +41,9 @@ _NUMPY_BLOCK = 2**15
 _BLOCK = 2**13
 # A function of time is sampled far more often. With so many operations, compiling it whole is sooner done.
 _LONG = 40
+# But not if it makes arrays of this size for a few points. One that calls a solution does, and compiled it
+# would march to each point's time apart, although the points mostly share one.
+_HEAVY = 2**12
 
 
 class MissingFunction(RuntimeError):
@@ -267,11 +270,16 @@ class Function(Module):
             return _with_numpy(self.held.value, arguments, self._call)
         f = jax.device_put(self.held).value
         parameters = jax.tree.leaves(self.held)
-        known = (
-            self.recipe is not None and not self.captured and self.recipe.takes(parameters, len(arguments))
-        )
-        if known and self.is_timed and self.recipe.operations > _LONG:  # type: ignore[union-attr]
-            f = partial(_compiled, Followed(parameters, self.recipe), quick=True)  # type: ignore[arg-type]
+        recipe = self.recipe
+        is_long = recipe is not None and recipe.operations > _LONG and recipe.largest < _HEAVY
+        if (
+            recipe
+            and is_long
+            and self.is_timed
+            and not self.captured
+            and recipe.takes(parameters, len(arguments))
+        ):
+            f = partial(_compiled, Followed(parameters, recipe), quick=True)
 
         def on_block(*x: NDArray) -> NDArray:
             return np.broadcast_to(typical(jnp.asarray(f(*jax.device_put(x)))), _BLOCK)  # type: ignore[arg-type]

@@ -23,6 +23,7 @@ class Recipe:
     Attributes:
         shape, dtype: Those of its result.
         operations: How many it has.
+        largest: The size of the largest array that they make.
         is_elementwise: Whether it can run `in_numpy`.
     """
 
@@ -30,6 +31,8 @@ class Recipe:
         self.shape = traced.out_avals[0].shape
         self.dtype = traced.out_avals[0].dtype
         self.operations = len(traced.jaxpr.eqns)
+        results = (variable.aval for equation in traced.jaxpr.eqns for variable in equation.outvars)
+        self.largest = max((result.size for result in results), default=0)
         self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS)
         self._jaxpr = traced.jaxpr
         self._constants = [None if is_traced(constant) else constant for constant in traced.consts]

@@ -161,7 +161,9 @@ class Timeline:
         times = places[:, None] + steps[:, None] * np.arange(-_WINDOW - 2, _WINDOW + 3)
         values = self._mixed(times.clip(0, 1), shift)
         within = (times[:, :-4] >= 0) & (times[:, 4:] <= 1)
-        return within * abs(np.diff(values, 4)) - 1e-13 * abs(values).max(1, keepdims=True, initial=self._size)
+        return within * abs(np.diff(values, 4)) - 1e-13 * abs(values).max(
+            1, keepdims=True, initial=self._size
+        )
 
     def _everywhere(self, sharp: NDArray) -> NDArray:
         """An edge that moves is a switch at each place that it passes, but at each at another time."""
