@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ..grid import Grid
 from ..grid.box import conditions_on_sides, obstacle
-from ..linalg.threads import on_one_thread
+from ..linalg.threads import blas_threads, present_blas_threads
 from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Open, Problem
@@ -19,14 +19,17 @@ from .axes.exterior import Behind
 from .diagnosis import explain_on_grid
 from .request import Found, Request, steps_of
 
+# Products of a map and ψ with so many multiplications gain from BLAS's threads. All else keeps to one.
+_LARGE_PRODUCT = 4e6
 
-@on_one_thread
+
 def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
     """The best outcome on a grid, if there is any.
 
     `rival` gives about the seconds of a march on cells. If that promises to be quicker, the search ends
     early.
     """
+    threads = present_blas_threads()
 
     def solve(grid: Grid, clock: Clock, checks: NDArray, final: bool) -> Solution:
         # A run keeps the bottom of a slab, so the slab above each check is kept too.
@@ -35,12 +38,15 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
         options, times = (
             request.keeping(checks) if final else (replace(request.options, save=len(checks)), checks)
         )
-        with request.bar(clock):
+        products = (grid.size * grid.shape[j] / grid.blocks_along(j) for j in grid.with_cells)
+        is_large = grid.dim > 1 and max(products, default=0) > _LARGE_PRODUCT
+        with request.bar(clock), blas_threads(threads if is_large else 1):
             return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
 
-    return search_grids(
-        request.seen, request.clock, request.tol, request.budget, solve, rival, request.paddings
-    )
+    with blas_threads(1):
+        return search_grids(
+            request.seen, request.clock, request.tol, request.budget, solve, rival, request.paddings
+        )
 
 
 def as_found(outcome: GridOutcome, request: Request) -> Found:

@@ -51,9 +51,9 @@ def lagrange(nodes: NDArray, x: AnyArray) -> AnyArray:
     return namespace(x).where(others, ratios, 1).prod(-1)
 
 
-def fourier_library(values: AnyArray) -> Any:
+def fourier_library(*values: AnyArray) -> Any:
     """The module whose Fourier transforms suit the values. SciPy's are quicker than NumPy's."""
-    return jnp.fft if namespace(values) is jnp else scipy.fft
+    return jnp.fft if namespace(*values) is jnp else scipy.fft
 
 
 def phase_factor(angle: AnyArray) -> AnyArray:

@@ -53,10 +53,14 @@ class FourierSweep(Sweep):
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
         factor = self.factors[share]
-        library = fourier_library((factor, psi))
-        on_lines = partial(self.spread.on_lines, place=self.places[0], dim=self.dim)
-        series = on_lines(partial(library.fftn, axes=self.places), psi)
-        return on_lines(partial(library.ifftn, axes=self.places), factor * series), None
+        library = fourier_library(factor, psi)
+        if len(self.places) == 1:
+            # On a short line, SciPy takes longer to read `axes` than to transform.
+            forward, backward = (partial(own, axis=self.places[0]) for own in (library.fft, library.ifft))
+        else:
+            forward, backward = (partial(own, axes=self.places) for own in (library.fftn, library.ifftn))
+        series = self.spread.on_lines(forward, psi, self.places[0], self.dim)
+        return self.spread.on_lines(backward, factor * series, self.places[0], self.dim), None
 
 
 class SineSweep(Sweep):

@@ -142,10 +142,10 @@ class WaveAxis(Axis):
     def derivative(self) -> NDArray:
         width = min(_STENCIL, self.count)
         matrix = np.zeros((self.count, self.count))
+        stencils = [np.linalg.inv(np.vander(np.arange(width) - j, increasing=True))[1] for j in range(width)]
         for row in range(self.count):
             start = min(max(row - width // 2, 0), self.count - width)
-            powers = np.vander(np.arange(start, start + width) - row, increasing=True)
-            matrix[row, start : start + width] = np.linalg.inv(powers)[1]
+            matrix[row, start : start + width] = stencils[row - start]
         return matrix / self.weights[0]
 
     @cached_property

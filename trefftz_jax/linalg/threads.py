@@ -1,6 +1,7 @@
 """Keeping BLAS to one thread where more would only wait for each other."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache, wraps
 from typing import ParamSpec, TypeVar
 
@@ -19,10 +20,19 @@ def on_one_thread(function: Callable[P, Result]) -> Callable[P, Result]:
 
     @wraps(function)
     def limited(*arguments: P.args, **options: P.kwargs) -> Result:
-        with _thread_pools().limit(limits=1, user_api="blas"):
+        with blas_threads(1):
             return function(*arguments, **options)
 
     return limited
+
+
+def blas_threads(count: int) -> AbstractContextManager:
+    """A context in which BLAS has so many threads."""
+    return _thread_pools().limit(limits=count, user_api="blas")
+
+
+def present_blas_threads() -> int:
+    return min((pool["num_threads"] for pool in _thread_pools().select(user_api="blas").info()), default=1)
 
 
 @cache

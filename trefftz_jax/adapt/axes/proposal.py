@@ -28,7 +28,7 @@ from .splitting import largest_jump, with_splitting
 _MOST_NODES = 28, 20
 # A run has at least so many steps in 1D, 2D and 3D. In one step the spread of the kinetic energy turns the
 # phase by no more than so many radians. A source alone, which may have jumps, asks for no more than so many.
-_FEWEST_STEPS = 32, 16, 8
+_FEWEST_STEPS = 32, 16, 4
 _LONGEST_STEP = 1.5
 _MOST_FOR_SOURCE = 10_000
 # A rough function is sampled at about so many points along each axis in 1D, 2D and 3D, and if it changes in
