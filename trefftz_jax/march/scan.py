@@ -19,6 +19,9 @@ from .stepper import MarchState, Stepper
 
 # Reverse mode stores one state per chunk. Beyond this many numbers, the scan is nested.
 _STORED = 2**19
+# It marches through each chunk again, unless they are so few and all states together have so few numbers.
+_FEW_CHUNKS = 4
+_SHORT_RUN = 2**17
 _FEW_ROWS = 2
 
 
@@ -91,7 +94,8 @@ def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, carried: int) ->
     """Apply `step` to every chunk, and join what it puts out slab by slab. `carried` is the carry's size."""
     if len(chunks) == 1:
         return step(carry, chunks[0])
-    step = jax.checkpoint(step, prevent_cse=False)
+    if len(chunks) > _FEW_CHUNKS or chunks[:, 1].sum() * carried > _SHORT_RUN:
+        step = jax.checkpoint(step, prevent_cse=False)
     if len(chunks) < 16 or len(chunks) * carried <= _STORED:
         carry, outputs = jax.lax.scan(step, carry, chunks)
         return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
