@@ -25,17 +25,33 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
                 _name(nameless, draft)
         with suppress(OSError):  # there may be no old file, and some file systems have no modes
             draft.chmod(stat.S_IMODE(target.stat().st_mode))
-        os.replace(draft, target)
-    except OSError as error:
-        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+    except BaseException as error:
+        with suppress(OSError):
+            draft.unlink()
+        if not isinstance(error, OSError) or error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
             raise
         message = f"Cannot write {os.fsdecode(path)!r}: its folder is read-only. Choose another folder."
         raise PermissionError(error.errno, message) from None
-    finally:
-        with suppress(OSError):
-            draft.unlink()
+    _move(draft, target)
     with suppress(OSError), _opened(target.parent) as folder:  # Windows cannot open a folder
         os.fsync(folder)
+
+
+def _move(draft: Path, target: Path) -> None:
+    """If the target cannot be replaced, the draft stays beside it, under a name that the user can see."""
+    try:
+        os.replace(draft, target)
+    except PermissionError as error:
+        with suppress(OSError):
+            draft = draft.rename(target.with_name(f"{target.stem}-{secrets.token_hex(3)}{target.suffix}"))
+        raise PermissionError(
+            error.errno,
+            f"Cannot replace {str(target)!r}, which is probably open in another program. The new data is in "
+            f"{str(draft)!r}. Close that program, and then rename this file or save again.",
+        ) from None
+    except BaseException:
+        draft.unlink(missing_ok=True)
+        raise
 
 
 def _checked(path: str | os.PathLike) -> Path:

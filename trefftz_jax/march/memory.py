@@ -1,13 +1,14 @@
 """The memory that a march will need, estimated before anything is allocated."""
 
-import os
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from math import ceil, prod
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 import jax
+import psutil
 
 from .._tracing import default_device
 from .._tracing.arguments import count
@@ -94,15 +95,23 @@ def _device_memory(device: Any) -> float | None:
 
 @cache
 def _host_memory() -> float:
-    """The bytes of this machine or container."""
-    try:
-        limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    except (AttributeError, ValueError):
-        return float("inf")
-    for path in map(Path, ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
-    return min(limits)
+    """The bytes of this machine, or of the container or the batch job that this process is in."""
+    return min([psutil.virtual_memory().total, *_group_limits(Path("/"))])
+
+
+def _group_limits(root: Path) -> Iterator[int]:
+    """The limits of this process's control group on Linux, and of all groups above it, as under Slurm."""
+    memberships = root / "proc/self/cgroup"
+    for line in memberships.read_text().splitlines() if memberships.is_file() else ():
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # The second version of control groups has one tree, and names no controller.
+        folder, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+        own = PurePosixPath(group.lstrip("/"))
+        for path in (root / "sys/fs/cgroup" / folder / parent / name for parent in (own, *own.parents)):
+            if path.is_file() and (text := path.read_text().strip()).isdigit():
+                yield int(text)
 
 
 class Ledger:
