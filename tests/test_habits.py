@@ -34,6 +34,45 @@ def test_a_problem_keeps_the_globals_that_it_was_built_with():
     np.testing.assert_allclose(found, np.cos([1, 1, 1, 0.5, 1, 1, 0.5]), atol=1e-5)
 
 
+def test_numpy_functions_keep_the_values_that_they_were_built_with():
+    def helper(x):
+        return table["depth"][0] * np.abs(x) ** 2
+
+    table, problems = {"depth": np.zeros(1)}, []
+    for depth in 1, 4, 9:
+        table["depth"][0] = depth
+        problems += [PACKET.replace(potential=lambda x: depth * np.abs(x) ** 2)]  # noqa: B023
+        problems += [PACKET.replace(potential=helper)]
+    problems.append(pickle.loads(pickle.dumps(problems[1].replace(initial=free_packet))))
+    assert [tj.eigenstates(p, 1, tol=1e-5)[0][0] for p in problems] == approx([1, 1, 2, 2, 3, 3, 1], rel=1e-6)
+
+
+def test_tables_within_jitted_helpers_are_told_apart():
+    def pushed(force):
+        table = jnp.array([0.0, force, force])
+        helper = jax.jit(lambda t: jnp.interp(t, jnp.array([-2.0, -1.0, 9.0]), table))
+        many_operations = lambda x: sum(x**2 / 16 for _ in range(16))
+        return tj.Problem(MESH, free_packet, lambda x, t: many_operations(x) - helper(t) * x)
+
+    means = [tj.solve(pushed(force), 1.0, tol=1e-3).expectation(lambda x: x) for force in (1.0, 2.0)]
+    assert means == approx(np.array([0.5, 1.0]) * (1 - np.cos(2)), abs=1e-3)
+
+
+def test_a_table_that_is_changed_in_place_leaves_a_problem_as_it_was():
+    table = np.array([1.0, 1.0])
+    problem = PACKET.replace(potential=lambda x: jnp.interp(x, np.array([-9.0, 9.0]), table) * x**2)
+    table *= 4
+    assert tj.eigenstates(problem, 1, tol=1e-5)[0][0] == approx(1, rel=1e-6)
+
+
+def test_a_potential_that_closes_over_a_random_key_has_a_gradient():
+    key = jax.random.key(0)
+    disordered = lambda a: PACKET.replace(
+        potential=lambda x: a * jax.random.uniform(key, minval=1, maxval=2) + 0 * x
+    )
+    assert jax.grad(lambda a: disordered(a).potential(0.5))(0.3) == approx(jax.random.uniform(key) + 1)
+
+
 def test_a_compiled_layer_that_is_outgrown_is_flagged():
     mesh = tj.Mesh.grid(np.linspace(-6, 6, 13))
     packet = lambda k: tj.Problem(mesh, jax.tree_util.Partial(_moving, k), boundary=tj.Open())

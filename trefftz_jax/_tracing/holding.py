@@ -69,11 +69,13 @@ class Held(eqx.Module):
     @property
     def value(self) -> Any:
         structure, rest = self.rest
-        rest = [item.value if isinstance(item, _ByIdentity) else item for item in rest]
+        rest = [item.value if isinstance(item, ByIdentity) else item for item in rest]
         return jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(self.leaves, rest)])
 
 
-class _ByIdentity:
+class ByIdentity:
+    """Makes any object hashable."""
+
     def __init__(self, value: object) -> None:
         self.value = value
 
@@ -81,14 +83,14 @@ class _ByIdentity:
         return id(self.value)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.value is self.value
+        return isinstance(other, ByIdentity) and other.value is self.value
 
 
 def _hashable(leaf: object) -> Hashable:
     try:
         hash(leaf)
     except TypeError:
-        return _ByIdentity(leaf)
+        return ByIdentity(leaf)
     return leaf
 
 

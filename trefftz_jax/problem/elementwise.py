@@ -75,8 +75,16 @@ def _is_known(equation: JaxprEqn, points: int) -> bool:
     return not divides_integers and (name != "select_n" or len(equation.invars) == 3)
 
 
-def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
-    """The jaxpr's results, for arguments of any shapes that broadcast together."""
+def evaluate(
+    jaxpr: Jaxpr,
+    constants: Sequence[Any],
+    arguments: Sequence[Any],
+    observe: Callable[[str, list[NDArray]], None] = lambda name, operands: None,
+) -> list[NDArray]:
+    """The jaxpr's results, for arguments of any shapes that broadcast together.
+
+    `observe` is shown each operation's name and operands.
+    """
     inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments))
     values = {variable: _typed(value, variable) for variable, value in inputs}
 
@@ -88,12 +96,28 @@ def evaluate(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -
         operands = [read(variable) for variable in equation.invars]
         if name in _CALLS:
             called = equation.params[_CALLS[name]]
-            results = evaluate(called.jaxpr, called.consts, operands)
+            results = evaluate(called.jaxpr, called.consts, operands, observe)
         else:
+            observe(name, operands)
             exponent = [equation.params["y"]] if name == "integer_pow" else []
             results = [_typed(_OPERATIONS[name](*operands, *exponent), equation.outvars[0])]
         values.update(zip(equation.outvars, results))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
+    """The real sums and differences that it forms, and those of the two sides of each comparison.
+
+    A switch lies at a zero of one of them, and so does the peak of a pulse such as exp(−(t − t₀)²/w²).
+    """
+    found = []
+
+    def observe(name: str, operands: list[NDArray]) -> None:
+        if name in ("add", "sub", "lt", "le", "gt", "ge") and operands[0].dtype.kind == "f":
+            found.append((np.add if name == "add" else np.subtract)(*operands))
+
+    evaluate(jaxpr, constants, arguments, observe)
+    return found
 
 
 def _typed(value: Any, variable: Any) -> NDArray:

@@ -7,6 +7,7 @@ from functools import partial
 from math import prod
 from typing import Any
 
+import cloudpickle
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -32,6 +33,7 @@ from .._tracing.arguments import number
 from .._tracing.values import Tree
 from .recipe import POINTS, Followed, Recipe
 from .sampled import Sampled
+from .snapshot import snapshot
 
 # Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
 # points, which stay in cache.
@@ -54,7 +56,7 @@ class Function(Module):
     """An elementwise function of the coordinates (and perhaps time), or a constant in its place.
 
     Attributes:
-        held: The function or constant.
+        held: The function or constant. One that uses NumPy is a copy, which later assignments do not reach.
         captured: The traced values that it closes over. As leaves they show that it is being transformed;
             once they are replaced by numbers, it gives numbers too.
         uses_numpy: Whether JAX cannot trace it.
@@ -70,7 +72,8 @@ class Function(Module):
     recipe: Recipe | None = eqx.field(static=True)
 
     def __init__(self, f: Any, arguments: str, name: str) -> None:
-        if isinstance(f, Function):
+        is_new = not isinstance(f, Function)
+        if not is_new:
             f = f.as_built().held.value
         self.held = Held(f if callable(f) else number(f, f"{name}, if it is not a function,"))
         self.captured = []
@@ -86,10 +89,21 @@ class Function(Module):
         except (TypeError, IndexError, AttributeError, ValueError) as error:
             self.uses_numpy = True
             shape = _numpy_shape(f, len(arguments), self._call, error)
+            if is_new:
+                self.held = snapshot(self.held)
         if shape not in ((), (POINTS,)):
             raise ValueError(
                 f"{self._call} returned shape {shape} for arrays of shape (3,). It must work elementwise."
             )
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain `pickle` would look a function up by its name, and so refuse a copy."""
+        return self.__dict__ | ({"held": cloudpickle.dumps(self.held)} if self.uses_numpy else {})
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(
+            state | ({"held": cloudpickle.loads(state["held"])} if state["uses_numpy"] else {})
+        )
 
     @classmethod
     def perhaps_of_time(cls, f: Any, dim: int, name: str) -> "Function":
@@ -226,6 +240,13 @@ class Function(Module):
         for j in reversed(range(len(axes))):
             mapped = jax.vmap(mapped, [0 if i == j else None for i in range(len(axes))])
         return mapped(*staged(axes)) * 1.0
+
+    def differences(self, *arguments: NDArray) -> list[NDArray]:
+        """See `elementwise.differences`. There are none unless it is made of elementwise operations."""
+        if not self._runs_in_numpy:
+            return []
+        assert self.recipe is not None
+        return self.recipe.differences(jax.tree.leaves(self.held), self.captured, arguments)
 
     @property
     def _runs_in_numpy(self) -> bool:

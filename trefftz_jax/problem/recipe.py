@@ -1,13 +1,14 @@
 """What a traceable function computed when it was handed over, whatever its globals have become since."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 from numpy.typing import NDArray
 
 from .._tracing import Held, is_traced, padded
@@ -35,12 +36,14 @@ class Recipe:
         self.largest = max((result.size for result in results), default=0)
         self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS)
         self._jaxpr = traced.jaxpr
-        self._constants = [None if is_traced(constant) else constant for constant in traced.consts]
+        self._constants = [None if is_traced(constant) else _kept(constant) for constant in traced.consts]
         self._digest: object = object()
-        if all(constant is not None for constant in self._constants):
+        constants = list(_constants_in(traced))
+        if not is_traced(constants):
             digest = hashlib.blake2b(str(traced.jaxpr).encode())
-            for constant in traced.consts:
-                digest.update(np.asarray(constant).tobytes())
+            for constant in constants:
+                is_key = jnp.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+                digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
             self._digest = digest.digest()
 
     @classmethod
@@ -79,6 +82,11 @@ class Recipe:
         with np.errstate(all="ignore"):
             return elementwise.evaluate(self._jaxpr, self._constants_with(captured), [*parameters, *x])[0]
 
+    def differences(self, parameters: list, captured: list, x: Sequence[NDArray]) -> list[NDArray]:
+        """See `elementwise.differences`."""
+        with np.errstate(all="ignore"):
+            return elementwise.differences(self._jaxpr, self._constants_with(captured), [*parameters, *x])
+
     def _constants_with(self, captured: list) -> list:
         unused = iter(captured)
         return [next(unused) if constant is None else constant for constant in self._constants]
@@ -95,6 +103,27 @@ class Recipe:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Recipe) and other._digest == self._digest
+
+
+def _kept(constant: Any) -> Any:
+    """NumPy's arrays can be changed in place, so they are copied."""
+    return constant if isinstance(constant, jax.Array) else np.array(constant)
+
+
+def _constants_in(item: Any) -> Iterator[Any]:
+    """All that a jaxpr holds, also in the functions that it calls. Its text does not show their values."""
+    if isinstance(item, ClosedJaxpr):
+        yield from item.consts
+        item = item.jaxpr
+    if isinstance(item, Jaxpr):
+        for equation in item.eqns:
+            yield from _constants_in([*equation.invars, *equation.params.values()])
+        yield from _constants_in(item.outvars)
+    elif isinstance(item, Literal):
+        yield item.val
+    elif isinstance(item, tuple | list):
+        for part in item:
+            yield from _constants_in(part)
 
 
 class Followed(eqx.Module):

@@ -14,15 +14,24 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Instants
+from .timeline import SCAN
 
 # V's changes are seen at these shares of the run, and at its peaks.
 _GLANCES = np.array([0.137, 0.521, 0.883])
+# A scaled derivative stays under this.
+_HIGHEST = 100.0
 
 
 def _probes(problem: Problem, count: int) -> NDArray:
     mesh = problem.mesh
     parts = parts_for(count, mesh.n_cells, mesh.dim, 2)
     return cell_rule(mesh._patches(), (2,) * mesh.dim, parts).points
+
+
+def _peak(function: Function, problem: Problem, t0: float, span: float, times: int, places: int) -> float:
+    points = _probes(problem, places).reshape(-1, problem.mesh.dim)
+    points = points[:: max(1, len(points) // places)]
+    return np.nan_to_num(abs(function.through(points, t0 + span * gauss(1, times)[0])), posinf=0).max()
 
 
 def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Problem:
@@ -38,14 +47,15 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
         if not (callable(given) and is_traced(moving)):
             return given
         slopes = [Function(slope, given.arguments, "V") for slope in moving.slopes()]
-        times = t0 + span * gauss(32 if given.is_timed else 1)[0]
-        points = _probes(plain, 2**15 // len(times))
-        peaks = [np.nan_to_num(abs(slope.through(points, times)), posinf=0).max() or 1.0 for slope in slopes]
+        # One look has many places, and the other many times.
+        looks = [(32, 2**10), (SCAN, 4)] if given.is_timed else [(1, 2**15)]
+        peaks = [max(_peak(slope, plain, t0, span, *look) for look in looks) or 1.0 for slope in slopes]
 
         def potential(*x: Any) -> Any:
             x = tuple(map(np.asarray, x))
             shape = sum(np.nan_to_num(slope(*x)) / (len(slopes) * peak) for slope, peak in zip(slopes, peaks))
-            return given(*x) - 1j * plain.hbar / span * shape
+            # A peak that both looks have missed must not become a wall.
+            return given(*x) - 1j * plain.hbar / span * shape / np.hypot(1, abs(shape) / _HIGHEST)
 
         return Function(potential, given.arguments, "potential")
 

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
-from ..problem import Problem
+from ..problem import Function, Problem
 from .line import pieces_of, rejoined
 
 SCAN = 2**15
@@ -24,7 +24,7 @@ _NEGLIGIBLE = 1e-12
 # Each zoom looks so many steps to either side, and then takes a quarter of the step.
 _WINDOW = 6
 _ZOOMS = 20
-_FIRST_STEP = 1e-6, 1e-3
+_FIRST_STEP = 3e-8, 1e-3
 # Breaks are at least so far apart.
 _APART = 1e-7
 # A break is moved to a simple fraction of the run if it is so near to one, so that slabs can be equal.
@@ -34,6 +34,11 @@ _DENOMINATOR = 1000
 _ORDER = 24
 # A break must also show from this much nearer to a cell's centre, or further away.
 _SHIFT = 0.004
+# The zeros of what a function computes on its way are sought in so many intervals, in so many iterations. A
+# pulse lies at one if the signal there differs from that nearby by this share of its usual size.
+_BRACKETS = 512
+_FALSE_POSITIONS = 3
+_STANDS_OUT = 1e-4
 
 
 class Timeline:
@@ -60,6 +65,7 @@ class Timeline:
         scale = abs(np.diff(glance)).max() * 100 or 1.0
         # Where the signal passes through 0, its round-off is still that of its usual size.
         self._size = np.median(abs(glance))
+        joints = np.append(joints, self._hidden_pulses())
         found = pieces_of(
             self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
         )
@@ -134,6 +140,43 @@ class Timeline:
 
     def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         return self.signals(fractions, shift) @ self._mixture
+
+    def _hidden_pulses(self) -> NDArray:
+        """Times in or beside pulses that are too short for the scan, from the functions' own formulas."""
+        problem = self.domain.problem
+        functions = [
+            f for f in (*problem._potential.functions, problem.source) if f is not None and f.is_timed
+        ]
+        zeros = np.concatenate([np.zeros(0), *map(self._zeros, functions)])
+        if not len(zeros):
+            return zeros
+        offsets = np.array([-1 / SCAN, 1 / SCAN, -_SNAP, _SNAP])
+        values = self._mixed((zeros[:, None] + offsets).clip(0, 1))
+        around = values[:, :2]
+        excess = abs(values[:, 2:] - around.mean(1, keepdims=True)).max(1)
+        return zeros[excess > abs(around[:, 1] - around[:, 0]) + _STANDS_OUT * self._size]
+
+    def _zeros(self, function: Function) -> NDArray:
+        """Those of the function's `differences` at one place, by the rule of false position."""
+
+        def differences(fractions: NDArray) -> NDArray:
+            found = function.differences(*self.points[-1], self.times(fractions))
+            return np.array([own for own in found if own.ndim]).reshape(-1, len(fractions))
+
+        grid = np.linspace(0, 1, _BRACKETS + 1)
+        values = differences(grid)
+        which, place = np.nonzero((values[:, :-1] < 0) != (values[:, 1:] < 0))
+        if not 0 < len(which) <= _BRACKETS:
+            return np.zeros(0)
+        ends, heights = grid[place + [[0], [1]]], values[which, place + [[0], [1]]]
+        each = np.arange(len(which))
+        with np.errstate(all="ignore"):
+            for _ in range(_FALSE_POSITIONS):
+                zeros = np.nan_to_num(ends[0] - heights[0] * (ends[1] - ends[0]) / (heights[1] - heights[0]))
+                found = differences(zeros)[which, each]
+                side = 1 * ((found < 0) == (heights[1] < 0))
+                ends[side, each], heights[side, each] = zeros, found
+        return zeros
 
     def _closed_in(self, edges: NDArray) -> tuple[NDArray, NDArray]:
         """The edges, with those around each switch or kink replaced by its exact time; and these times."""
