@@ -25,6 +25,7 @@ def encode_state(state: State) -> Record:
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
         "parts": chosen.parts,
+        "tail": chosen.tail,
     }
 
 
@@ -43,5 +44,5 @@ def decode_state(record: Record) -> State:
         degree,
         optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
         Labels(named(record["labels"], str)),
-        Discretisation(subdivision, degree, whole(record["parts"], 1)),
+        Discretisation(subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail"))),
     )

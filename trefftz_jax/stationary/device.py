@@ -7,7 +7,7 @@ In modes that are scaled to carry equal currents, the scattering matrix is S = â
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
@@ -66,8 +66,10 @@ class Device:
         inlet = namespace(lead.coupling).tensordot(1.0 * placed, lead.coupling.conj().transpose(1, 2, 0), 1)
         return inlet.reshape(self.unknowns, -1)
 
-    def transmission(self, frequency: Float[Array, ""]) -> Float[Array, ""]:
-        """For traced values. The number of open modes is then unknown, so all modes are sent in."""
+    def transmission(
+        self, frequency: Float[Array, ""]
+    ) -> tuple[Float[Array, ""], Complex[Array, "unknowns modes"]]:
+        """T and the source's states, for traced values. Any mode may be open, so all are sent in."""
         squares = [jnp.asarray(lead.squares(frequency)) for lead in self.leads]
         roots = [of_matrix(wavenumbers, square) for square in squares]
         inlets = {i: self.inlet(i) @ of_matrix(amplitudes, squares[i]) for i in {*self.sources, *self.drains}}
@@ -79,7 +81,7 @@ class Device:
             for i, own in zip(self.sources, jnp.split(states, ends[:-1], axis=1)):
                 out = inlets[j].conj().T @ own - (of_matrix(_is_open, squares[i]) if i == j else 0)
                 total += (out * out.conj()).real.sum()
-        return total
+        return total, states
 
 
 def _is_open(squares: Array) -> Array:

@@ -4,12 +4,14 @@ from math import comb
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import Static, compiling, concrete, is_traced
+from .._tracing import AnyArray, Static, compiling, concrete, is_traced
 from .._tracing.arguments import count, number
 from ..dg.absorbing import layer_on
 from ..dg.domain import Domain
+from ..exceptions import ResolutionWarning, warn
 from ..march.arguments import check_call
 from ..problem import Problem
 from ..problem.functions import as_built
@@ -17,17 +19,45 @@ from ..survey import Subdivision, with_slopes
 
 _MOST_DEGREE = 40, 20, 12
 _MOST_UNKNOWNS = 500_000
+# Settings no longer fit once a state's tail has grown by this factor, and is over the second number. Levels
+# and T are then wrong by about the tail's square, times the square of the degree.
+_LEEWAY = 10
+_HARMLESS_TAIL = 1e-3
 
 
 class Discretisation(Static):
-    """A finer mesh with its layers, the polynomials' degree, and the `parts` per axis that integrate V."""
+    """A finer mesh with its layers, the polynomials' degree, and the `parts` per axis that integrate V.
 
-    def __init__(self, subdivision: Subdivision, degree: int, parts: int = 1) -> None:
+    If a search has chosen it, `tail` is the largest `Hamiltonian.tails` of the states that it was chosen for.
+    """
+
+    def __init__(
+        self, subdivision: Subdivision, degree: int, parts: int = 1, tail: float | None = None
+    ) -> None:
         self.subdivision = subdivision
         self.degree = degree
         self.parts = parts
+        self.tail = tail
         derived = subdivision.derived and subdivision.derived.digest
-        self.identify(subdivision.original.digest, derived, subdivision.sides, degree, parts)
+        self.identify(subdivision.original.digest, derived, subdivision.sides, degree, parts, tail)
+
+    def chosen_for(self, tails: AnyArray) -> "Discretisation":
+        return Discretisation(self.subdivision, self.degree, self.parts, float(np.max(tails)))
+
+    def checked(self, values: AnyArray, tails: AnyArray) -> AnyArray:
+        """Results whose states have these `tails`. One that no longer fits is NaN if traced, or warns."""
+        if self.tail is None:
+            return values
+        outgrown = tails > max(_LEEWAY * self.tail, _HARMLESS_TAIL)
+        if is_traced(values) or compiling():
+            return values * jnp.where(outgrown, np.nan, 1)
+        if outgrown.any():
+            message = (
+                "These settings were chosen for another problem or other energies, and their cells cannot "
+                "hold the present states. Leave them out, or take them from the hardest case."
+            )
+            warn(ResolutionWarning(message))
+        return values
 
     def domain(self, problem: Problem) -> Domain:
         sides = self.subdivision.sides

@@ -62,7 +62,7 @@ def eigenstates(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, n)
-        chosen = found.discretisation
+        chosen = found.discretisation.chosen_for(found.hamiltonian.tails(found.levels.vectors.T[..., None]))
         if not request.is_traced():
             return found.levels.values * found.problem.hbar, states_of(
                 found.hamiltonian, chosen, found.levels.vectors
@@ -74,7 +74,8 @@ def eigenstates(
     h = Hamiltonian(chosen.domain(known), chosen.degree, chosen.parts)
     check_hermitian(h.potential)
     levels = _lowest(h.pattern, n, h.blocks(), *_scales(h))
-    return levels.values * known.hbar, states_of(h, chosen, levels.vectors)
+    energies = chosen.checked(levels.values * known.hbar, h.tails(levels.vectors.T[..., None]))
+    return energies, states_of(h, chosen, levels.vectors)
 
 
 @on_one_thread
@@ -116,4 +117,7 @@ def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray,
         return Pairs(values, vectors, vectors.conj(), blur)  # type: ignore[arg-type]
 
     pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), (h.potential, h.means, *_scales(h)))
-    return pairs.values[:n].real * problem.hbar, states_of(h, chosen, pairs.right[:, :n])
+    vectors = pairs.right[:, :n]
+    tails = h.tails(vectors.T[..., None])
+    energies = chosen.checked(pairs.values[:n].real * problem.hbar, tails)
+    return energies, states_of(h, chosen, chosen.checked(vectors, tails))

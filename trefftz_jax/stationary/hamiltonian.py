@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, is_traced, namespace, summed, take
+from .._tracing import AnyArray, held_fixed, is_traced, namespace, summed, take
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
@@ -87,6 +87,18 @@ class Hamiltonian:
             block = -1j * theta * take(self.a, owners)[:, None, None] * (u.conj().mT @ (w * u))
             diagonal = diagonal + summed(block, owners, len(self.cells))
         return namespace(diagonal, across).concatenate([diagonal, *across])
+
+    @property
+    def top(self) -> NDArray:
+        """Which of a cell's functions have the highest degrees. Their coefficients are its *tail*."""
+        return self.polynomials.powers.sum(1) >= self.degree - (self.degree > 3)
+
+    def tails(self, vectors: AnyArray) -> AnyArray:
+        """The relative amplitude (…) in the tails of the mesh's cells, of all columns of (…, unknowns, m)."""
+        squares = (abs(held_fixed(vectors)) ** 2).sum(-1).reshape(*vectors.shape[:-2], len(self.cells), -1)
+        squares = (squares * self.domain.physical[:, None]).sum(-2)
+        total = squares.sum(-1)
+        return ((squares * self.top).sum(-1) / (total + (total == 0))) ** 0.5
 
     def on_side(self, faces: NDArray, side: int) -> tuple[AnyArray, list[AnyArray], AnyArray]:
         """The functions (faces, q, n), the terms of their outward derivative by axis, and the weights."""

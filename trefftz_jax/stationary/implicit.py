@@ -67,7 +67,14 @@ def eigenpairs(find: Callable[..., Pairs], pattern: Pattern, n: int, blocks: Arr
     vectors = jax.ShapeDtypeStruct((pattern.size * blocks.shape[-1], n + SPARE), blocks.dtype)
     values = jax.ShapeDtypeStruct((n + SPARE,), blocks.dtype)
     result: Any = Pairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))  # type: ignore[arg-type]
-    return _on_host(find, result, blocks, *hints)
+
+    def found(blocks: NDArray, *hints: Any) -> Pairs:
+        """One bad member of a batch must not stop the others."""
+        if np.isfinite(blocks).all():
+            return find(blocks, *hints)
+        return jax.tree.map(lambda like: np.full(like.shape, np.nan), result)
+
+    return _on_host(found, result, blocks, *hints)
 
 
 @eigenpairs.defjvp
@@ -133,7 +140,7 @@ def _solve_off_level(
     b: NDArray,
 ) -> NDArray:
     """The factors are those of a value just beside the level, and a few corrections make up for that."""
-    if not b.any() or not np.isfinite(b).all():
+    if not b.any() or not np.isfinite(b).all() or np.isnan(value):
         return b
     matrix = pattern.to_scipy(blocks).T if transposed else pattern.to_scipy(blocks)
     factors = factored(matrix, (value + 0.03 * blur).item())

@@ -59,9 +59,9 @@ def resonances(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, near, n)
-        chosen = found.discretisation
+        chosen = found.discretisation.chosen_for(found.tails)
         if not request.is_traced(near):
-            return found.result()
+            return found.result(chosen)
     elif is_open and discretisation is None:
         known, energy = request.known(near)
         layers = _Layers(complex(energy / known.hbar), min(request.tol, 1e-9))
@@ -70,7 +70,9 @@ def resonances(
     if request.is_traced(near):
         return _traced(request.problem, near, chosen, n)
     known, energy = request.known(near)
-    return _Resonant(known, chosen, _Layers(complex(energy / known.hbar), request.tol), n, None).result()
+    return _Resonant(known, chosen, _Layers(complex(energy / known.hbar), request.tol), n, None).result(
+        chosen
+    )
 
 
 class _Layers(NamedTuple):
@@ -170,8 +172,13 @@ class _Resonant(Trial):
         chosen = Discretisation(self.layers.around(self.problem, subdivision, self.degree), self.degree)
         return _Resonant(self.problem, chosen, self.layers, self.n, self.layers.tol)
 
-    def result(self) -> tuple[NDArray, list[State]]:
-        return self.values * self.problem.hbar, states_of(self.hamiltonian, self.discretisation, self.vectors)
+    @property
+    def tails(self) -> NDArray:
+        return self.hamiltonian.tails(self.vectors.T[..., None])
+
+    def result(self, chosen: Discretisation) -> tuple[NDArray, list[State]]:
+        energies = chosen.checked(self.values * self.problem.hbar, self.tails)
+        return energies, states_of(self.hamiltonian, chosen, self.vectors)
 
     def report(self) -> None:
         tol = self.layers.tol
@@ -221,4 +228,7 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
 
     hints = layered._replace(blocks=None), near / problem.hbar
     pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(layered.blocks), hints)
-    return pairs.values[:n] * problem.hbar, states_of(h, chosen, pairs.right[:, :n])
+    vectors = pairs.right[:, :n]
+    tails = h.tails(vectors.T[..., None])
+    energies = chosen.checked(pairs.values[:n] * problem.hbar, tails)
+    return energies, states_of(h, chosen, chosen.checked(vectors, tails))

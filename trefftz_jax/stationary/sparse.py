@@ -33,7 +33,9 @@ def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bo
         and abs(np.diff(pattern.ranks[0, [pattern.rows, pattern.cols]], axis=0)).max() <= 1
     )
     solved = np.zeros(columns.shape, np.result_type(blocks, loads))
-    needed = np.flatnonzero(columns.any((1, 2)))
+    is_finite = np.isfinite(systems).all((1, 2, 3))
+    solved[~is_finite] = np.nan
+    needed = np.flatnonzero(is_finite & columns.any((1, 2)))
     for start in range(0, len(needed), batch_for(unknowns)):
         chosen = needed[start : start + batch_for(unknowns)]
         own = systems if len(chosen) == len(systems) else systems[chosen]

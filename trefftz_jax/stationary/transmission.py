@@ -70,13 +70,14 @@ def transmission(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, energies.ravel(), ends)
-        chosen, shares = found.discretisation, found.shares
+        chosen, shares = found.discretisation.chosen_for(found.tails), found.shares
     chosen.check_room(1, layered=False)
     if request.is_traced(energies):
         shares = _traced(request.problem, energies.ravel(), chosen, ends)
     elif request.fixed is not None:
         known, values = request.known(energies.ravel())
-        shares = _Sweep(known, chosen, values / known.hbar, ends, None).shares
+        sweep = _Sweep(known, chosen, values / known.hbar, ends, None)
+        shares = chosen.checked(sweep.shares, sweep.tails)
     shares = shares.reshape(energies.shape)[()]
     return (shares, {"discretisation": chosen}) if return_settings else shares
 
@@ -103,7 +104,7 @@ class _Sweep(Trial):
         self.frequencies = frequencies
         self.frequency = frequencies.max()
         batches = scattered(self.device, frequencies, self.tol / 10, self.domain.dim == 1)
-        self.shares, errors = map(np.concatenate, zip(*map(self._measured, batches)))
+        self.shares, errors, self.tails = map(np.concatenate, zip(*map(self._measured, batches)))
         self.estimates = errors.sum(1)
         overshoots = (
             self.domain.dim > 1 and self.device.unknowns < _SMALL and self.estimates.max() <= self.tol
@@ -111,8 +112,11 @@ class _Sweep(Trial):
         self.allowed = self.tol * (_SMALL_AIM if overshoots else _AIM)
         self.errors = errors.max(0) * self.estimates.max() / (errors.max(0).sum() or 1)
 
-    def _measured(self, batch: Scattered) -> tuple[NDArray, NDArray]:
-        """T, and its error by cell. That of S is the product of the errors of the two states, in energy."""
+    def _measured(self, batch: Scattered) -> tuple[NDArray, NDArray, NDArray]:
+        """T, its error by cell, and the tails of the source's states.
+
+        The error of S is the product of the errors of the two states, in energy.
+        """
         h = self.hamiltonian
         shares = (abs(batch.amplitudes) ** 2).sum((1, 2))
         shape = len(shares), -1, len(h.cells), len(self.top)
@@ -121,7 +125,7 @@ class _Sweep(Trial):
         errors = self.stiffness * misfits + self._shifts * probabilities
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
             errors /= np.maximum(np.sqrt(shares), _FAINT)[:, None]
-        return shares, errors
+        return shares, errors, h.tails(batch.states[0])
 
     def _norms(self, states: NDArray) -> NDArray:
         """Of the error and of ψ, (2, m, cells), for states (m, channels, cells, n)."""
@@ -169,12 +173,19 @@ def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Swe
 @in_full_precision
 def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, ends: tuple[str, str]) -> AnyArray:
     domain = chosen.domain(problem)
-    device = Device(Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces), chosen.parts, *ends)
+    h = Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces)
+    device = Device(h, chosen.parts, *ends)
+
+    @jax.vmap
+    def shares(frequency: AnyArray) -> AnyArray:
+        share, states = device.transmission(frequency)
+        return chosen.checked(share, h.tails(states))
+
     frequencies = energies / problem.hbar
     batch = batch_for(device.unknowns)
     if len(frequencies) <= batch:
-        return jax.vmap(device.transmission)(frequencies)
+        return shares(frequencies)
     # Equal batches, so that the program holds one copy of the work.
     count = -(-len(frequencies) // batch)
     batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
-    return jax.lax.map(jax.vmap(device.transmission), batches).ravel()[: len(frequencies)]
+    return jax.lax.map(shares, batches).ravel()[: len(frequencies)]

@@ -44,7 +44,7 @@ class Trial(ABC):
 
     Attributes:
         rough: The relative change of ψ on each cell by the part of V that its polynomials cannot follow.
-        top: Which of a cell's functions have the highest degrees. Their coefficients are its *tail*.
+        top: The Hamiltonian's.
         errors: Each cell's share of the error, which a subclass sets. Together they may reach `allowed`.
         frequency: The highest that is of interest.
     """
@@ -68,7 +68,7 @@ class Trial(ABC):
             chosen = Discretisation(self.subdivision, self.degree, int(np.clip(parts, 2, 6)))
         self.discretisation = chosen
         self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, self._free_faces())
-        self.top = self.hamiltonian.polynomials.powers.sum(1) >= self.degree - (self.degree > 3)
+        self.top = self.hamiltonian.top
 
     def _free_faces(self) -> NDArray | None:
         return None
