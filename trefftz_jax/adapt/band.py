@@ -92,6 +92,8 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     with np.errstate(invalid="ignore"):
         state = InitialState.of(problem, _POINTS[domain.dim - 1])
     points, weights, psi, slopes, curvatures, norm = state
+    if problem.vector_potential is not None and not np.isfinite(problem.vector_potential.at(points)).all():
+        raise ValueError("The vector potential is NaN or infinite somewhere. Give a finite function.")
     if not np.isfinite(psi).all():
         raise ValueError("The initial state is NaN or infinite somewhere. Give a finite function.")
     potential = domain.potential(points, domain.all_cells)

@@ -19,6 +19,8 @@ _SPARE = 20, 10, 5
 # Even a basis that hardly varies is given the order for this phase.
 _LEAST_PHASE = 0.3
 _ABSURD = 1e6
+# A Gauss rule of a higher order takes minutes to find.
+_MOST_GIVEN = 5000
 # A curved map raises the degree of what is integrated. Fitted to the balance of probability on a disc.
 _CURVED = 1.2
 
@@ -92,5 +94,6 @@ def given(quadrature: Any, dim: int, split: bool) -> Orders:
             f"quadrature must be a number of Gauss points, or (space, time), where space is one number "
             f"or {dim}; not {quadrature!r}."
         )
-    space = [count(n, "A quadrature order") for n in np.broadcast_to(quadrature[0], dim).tolist()]
-    return Orders(tuple(space) if split else (max(space),) * dim, count(quadrature[1], "A quadrature order"))
+    orders = *np.broadcast_to(quadrature[0], dim).tolist(), quadrature[1]
+    *space, time = (count(n, "A quadrature order", most=_MOST_GIVEN) for n in orders)
+    return Orders(tuple(space) if split else (max(space),) * dim, time)

@@ -41,7 +41,9 @@ def scan(
         state, kept = carry
         first, count, length = chunk
         slabs = first + jnp.clip(np.arange(size), 0, jnp.maximum(count - 1, 0))
-        state, solved = stepper.advance(state, slabs, length, count)
+        later, solved = stepper.advance(state, slabs, length, count)
+        # In single precision, a tally may have met a number in double precision.
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), later, state)
         coefficients = stepper.stored(solved.coefficients)
         if keeper is not None:
             kept = keeper.updated(kept, coefficients, first, count)

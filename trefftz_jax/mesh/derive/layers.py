@@ -35,9 +35,13 @@ def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
     sides = [side for side, faces in faces_of.items() if (faces & chosen).any()]
     for side in sides:
         faces = faces_of[side]
-        # The end of a lead is a part of a side. Where two layers meet, they must fill the corner.
-        meets = any(_reaches(topology, faces, other) for other in sides if other[0] != side[0])
-        if meets or (faces & ~chosen).any():
+        # The end of a lead is a part of a side, and a screen may cut one. Two layers must meet in a corner.
+        others = [other for other in sides if other[0] != side[0]]
+        is_lopsided = any(
+            _reaches(topology, faces_of[other], side) and not _reaches(topology, faces, other)
+            for other in others
+        )
+        if is_lopsided or (faces & ~chosen).any():
             _require_whole(topology, side, faces & chosen)
     return sides
 
