@@ -67,10 +67,11 @@ def test_a_table_that_is_changed_in_place_leaves_a_problem_as_it_was():
 
 def test_a_potential_that_closes_over_a_random_key_has_a_gradient():
     key = jax.random.key(0)
-    disordered = lambda a: PACKET.replace(
-        potential=lambda x: a * jax.random.uniform(key, minval=1, maxval=2) + 0 * x
+    disorder = lambda strength, x: strength * jax.random.uniform(key) * x
+    at_one = lambda strength: PACKET.replace(potential=jax.tree_util.Partial(disorder, strength)).potential(
+        1.0
     )
-    assert jax.grad(lambda a: disordered(a).potential(0.5))(0.3) == approx(jax.random.uniform(key) + 1)
+    assert jax.grad(at_one)(0.3) == approx(jax.random.uniform(key))
 
 
 def test_a_compiled_layer_that_is_outgrown_is_flagged():

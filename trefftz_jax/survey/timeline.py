@@ -168,7 +168,8 @@ class Timeline:
         which, place = np.nonzero((values[:, :-1] < 0) != (values[:, 1:] < 0))
         if not 0 < len(which) <= _BRACKETS:
             return np.zeros(0)
-        ends, heights = grid[place + [[0], [1]]], values[which, place + [[0], [1]]]
+        brackets = np.stack([place, place + 1])
+        ends, heights = grid[brackets], values[which, brackets]
         each = np.arange(len(which))
         with np.errstate(all="ignore"):
             for _ in range(_FALSE_POSITIONS):
