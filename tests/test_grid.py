@@ -318,5 +318,12 @@ def test_a_budget_and_the_memory_are_kept():
     with pytest.raises(MemoryError, match="memory"):
         tj.solve(BOWL, 1.0, memory=1e4)
     with pytest.warns(tj.ConvergenceWarning, match="budget"):
-        solution = tj.solve(BOWL, 1.0, tol=1e-11, budget=2e5)
-    assert solution.unknowns * len(solution.times) <= 2e5
+        solution = tj.solve(THROWN, 2.0, tol=1e-9, budget=2e4)
+    assert solution.unknowns * len(solution.times) <= 2e4
+
+
+@pytest.mark.long
+def test_a_tolerance_that_the_data_rules_out_is_given_up_early():
+    """The packet is 4e-6 at the wall."""
+    with pytest.warns(tj.ConvergenceWarning, match="breaks the boundary condition.*too slowly"):
+        assert tj.solve(BOWL, 1.0, tol=1e-10).estimate < 1e-6

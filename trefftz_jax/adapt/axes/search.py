@@ -61,6 +61,8 @@ _LEEWAY = 10
 _PATIENCE = 5.0
 # Nor is it once the estimate is within this factor of the tolerance. Its own time is only a guess.
 _NEAR = 4.0
+# After so many seconds, a search ends if its rate of convergence shows that it cannot succeed.
+_SURE = 1.0
 
 
 class Parts(NamedTuple):
@@ -165,6 +167,7 @@ class _Search:
         tails: The relative amplitude that the axes are fitted to have in their top modes and at their ends.
         noise: About the error from its steps that a run with half of the `count` has.
         sides_before: The error from the sides when they were last improved.
+        overflows: The nodes, and the amplitude in the top modes and the ends, of each run that had too few.
         best: The solution with the least estimate so far, and that estimate.
     """
 
@@ -195,6 +198,7 @@ class _Search:
         self.tails, self.most_tails = (share * tol for share in _TAILS)
         self.noise = np.inf
         self.sides_before = np.inf
+        self.overflows: list[tuple[int, float]] = []
         self.resizings = 0
         self.seconds = 0.0
         self.best: tuple[Solution, Parts] | None = None
@@ -291,7 +295,22 @@ class _Search:
         self._set_count(max(self.count, wanted))
         return True
 
+    def _give_up_if_hopeless(self, run: GridRun) -> None:
+        """Rough data fills the top modes like a power of the nodes, which tells how many would be needed."""
+        self.overflows.append((run.grid.size, _tails(run)))
+        if len(self.overflows) < 3 or self.seconds < _SURE:
+            return
+        sizes, tails = np.log(self.overflows[-3:]).T
+        if (np.diff(sizes) < 0.4).any() or tails[0] > np.log(_TELLING):
+            return
+        rates = -np.diff(tails) / np.diff(sizes)
+        if 0 < rates.max() < 2 * rates.min():
+            needed = sizes[-1] + (tails[-1] - np.log(self.most_tails)) / rates.max()
+            if self.best is not None and needed + np.log(self.count) > np.log(3 * (self.budget or _BUDGET)):
+                raise _Stop("attempts")
+
     def _enlarge(self, run: GridRun, amplitude: float) -> None:
+        self._give_up_if_hopeless(run)
         may_shrink = (
             self.proposal.may_shrink and self.resizings < _SHRINKINGS and amplitude <= 10 * self.tails
         )
