@@ -89,7 +89,7 @@ def run(seed):
     x = np.linspace(-SIDE, SIDE, POINTS, endpoint=False)
     exact = (4 * split_step(case, x, 6000) - split_step(case, x, 3000)) / 3
     ratio = np.linalg.norm(solution(x) - exact) / np.linalg.norm(exact) / tol
-    size = f"{solution.mesh.n_cells} cells, {len(solution.times)} steps"
+    size = f"{solution.unknowns} unknowns, {len(solution.times)} steps"
     name = case.name + ", nonlinear" * bool(case.g)
     print(
         f"{seed:4} {name:22} tol {tol:.0e}  error/tol {ratio:5.2f}  {seconds:3.0f} s  {size}",

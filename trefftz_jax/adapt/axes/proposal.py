@@ -28,7 +28,7 @@ from .splitting import largest_jump, with_splitting
 _MOST_NODES = 28, 20
 # A run has at least so many steps in 1D, 2D and 3D. In one step the spread of the kinetic energy turns the
 # phase by no more than so many radians. A source alone, which may have jumps, asks for no more than so many.
-_FEWEST_STEPS = 32, 16, 4
+_FEWEST_STEPS = 32, 16, 8
 _LONGEST_STEP = 1.5
 _MOST_FOR_SOURCE = 10_000
 # A rough function is sampled at about so many points along each axis in 1D, 2D and 3D, and if it changes in
@@ -115,7 +115,10 @@ class Proposal:
         if self.source is not None:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
-        return max(steps, _FEWEST_STEPS[self.topology.dim - 1])
+        fewest = _FEWEST_STEPS[self.topology.dim - 1]
+        # In 3D a step is dear, and a static, smooth V on axes of waves often needs very few.
+        is_simple = not (self.problem._extras or self.jump or any(isinstance(a, CellAxis) for a in self.axes))
+        return max(steps, fewest / 2 if is_simple and self.topology.dim == 3 else fewest)
 
     @property
     def has_hard_wall(self) -> bool:
