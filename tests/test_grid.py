@@ -172,6 +172,16 @@ def test_a_magnetic_field_on_a_cylinder():
     assert isinstance(solution.basis, Grid) and solution.error(exact).relative < 1e-4
 
 
+@pytest.mark.parametrize("height, tol", [(1e8, 1e-2), (1e12, 1e-4), (1e4, 1e-4)])
+def test_a_high_wall_reflects_as_if_it_stood_a_decay_length_further_back(height, tol):
+    mirrored = lambda x, t: free_packet(x, t, x0=-5, k=2) - free_packet(2 / height**0.5 - x, t, x0=-5, k=2)
+    exact = lambda x, y, t=0.0: mirrored(x, t) * (x < 0) * jnp.exp(1j * (y - t))
+    mesh = tj.Mesh.grid([-25, 4], [0, 2 * np.pi], periodic="y")
+    solution = tj.solve(tj.Problem(mesh, exact, lambda x, y: height * (x > 0)), 1.5, tol=tol)
+    points = np.ix_(np.linspace(-12, -0.1, 200), [1.0])
+    assert isinstance(solution.basis, Grid) and distance(solution(*points), exact(*points, 1.5)) < tol
+
+
 def test_a_neumann_side_reflects_evenly():
     exact = lambda x, y, t=0.0: sum(free_packet(s * x, t, x0=-3, k=3) for s in (1, -1)) * free_packet(y, t)
     solution = tj.solve(tj.Problem(tj.Mesh.grid([-15, 0], [-12, 12]), exact, 0, {"xmax": tj.Neumann()}), 0.8)

@@ -34,6 +34,11 @@ _MOST_BREAKS = 150, 24, 8
 _APART = 1e-8
 # The width of the windows in which the nodes must reproduce V's mean, in spacings of the nodes.
 _WINDOW = 2.0
+# The first cell in a wall is so many decay lengths thick, and at least the first share of the axis. It is
+# left out if it would take over the second share of the wall.
+_DECAY_LENGTHS = 5.0
+_THINNEST_LAYER = 1e-7
+_THICKEST_LAYER = 0.1
 
 
 class Features:
@@ -107,6 +112,30 @@ class Features:
             is_smooth = is_smooth and _is_smooth(values, negligible * scale)
             self._scans.append((given, name == "source", weighted(values, self._rules, parts) / scale, scale))
         return is_smooth
+
+    def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:
+        """The far edges of thin cells just inside the walls across an axis, which hold the decay of ψ.
+
+        A wall of one thick cell would yield by far more than ψ enters it, and no top mode would show that.
+        """
+        breaks, (low, high) = self.breaks[j], self.topology.bounds[:, j]
+        if not len(breaks):
+            return breaks
+        lines = [rule.points() for rule in self._rules]
+        lines[j] = (breaks[:, None] + _APART / 4 * (high - low) * np.array([-1, 1])).ravel()
+        cells = partial(cells_on_lattice, self.topology, lines)
+        values = self.problem._potential.on_lattice(lines, self.times, cells).real / self.problem.hbar
+        if values.shape[1 + j] == 1:
+            return breaks[:0]
+        rises = np.diff(np.moveaxis(values, 1 + j, -1).reshape(-1, len(breaks), 2))[..., 0]
+        widths = np.diff([low, *breaks, high])
+        thinnest = (high - low) * max(_THINNEST_LAYER, tol / 1000)
+        edges = []
+        for sign, behind in (-1, widths[:-1]), (1, widths[1:]):
+            heights = np.maximum((sign * rises).max(0), 1e-200)
+            depths = np.maximum(_DECAY_LENGTHS * np.sqrt(a / heights), thinnest)
+            edges.append((breaks + sign * depths)[depths < _THICKEST_LAYER * behind])
+        return np.concatenate(edges)
 
     def roughest(self, densities: list[tuple[NDArray, NDArray]]) -> NDArray | None:
         """Where V changes most from one point of the scan to the next, among the places that ψ reaches."""

@@ -77,6 +77,10 @@ class Proposal:
         self.negligible = tol / (100 * self.span)
         self.a = float(problem.hbar / (2 * table(problem.mass).min()))
         self.features = Features(problem, clock, timeline, self.negligible)
+        self._cell_edges = [
+            np.union1d(breaks, self.features.boundary_layers(j, self.a, tol))
+            for j, breaks in enumerate(self.features.breaks)
+        ]
         self.initial = Datum.initial(problem, tol / 4)
         # A source's short waves are not sent out, and so are far fainter in ψ than in the source.
         self.source: Datum | None = None
@@ -130,7 +134,7 @@ class Proposal:
         low, high = (kind_of(condition) for condition in self.conditions[j])
         most = _MOST_NODES[self.is_rough]
         start, end = self.topology.bounds[:, j]
-        return Interval(start, end, (low, high), self.features.breaks[j], most)
+        return Interval(start, end, (low, high), self._cell_edges[j], most)
 
     def _inherits(self, j: int) -> bool:
         """Whether another stage has fixed the padding behind an open side of that axis."""
