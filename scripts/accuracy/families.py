@@ -79,7 +79,7 @@ class Case:
         boundary = {}
         for name, axis in zip("xy", self.axes):
             for end, side in zip(("min", "max"), axis.sides):
-                named = {"wall": tj.Dirichlet(), "free": tj.Neumann(), "open": tj.Open()}
+                named = {"wall": tj.Dirichlet(), "free": tj.Neumann(), "open": tj.Open(lead=True)}
                 if side != "periodic":
                     boundary[name + end] = named.get(side) or tj.Robin(side / length)
 
