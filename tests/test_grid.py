@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from scipy.linalg import expm
 from scipy.special import erf
-from waves import approx, distance, free_packet, source_for
+from waves import approx, distance, free_packet, source_for, split_step
 
 import trefftz_jax as tj
 from trefftz_jax.grid import Grid
@@ -180,6 +180,18 @@ def test_a_high_wall_reflects_as_if_it_stood_a_decay_length_further_back(height,
     solution = tj.solve(tj.Problem(mesh, exact, lambda x, y: height * (x > 0)), 1.5, tol=tol)
     points = np.ix_(np.linspace(-12, -0.1, 200), [1.0])
     assert isinstance(solution.basis, Grid) and distance(solution(*points), exact(*points, 1.5)) < tol
+
+
+@pytest.mark.parametrize("area, place, width", [(0.4, 2.66, 0.034), (1.1, 4.19, 0.026)])
+def test_a_narrow_barrier_far_from_the_initial_state_is_not_overlooked(area, place, width):
+    barrier = lambda x, t=0.0: area / (width * np.sqrt(np.pi)) * jnp.exp(-(((x - place) / width) ** 2))
+    start = lambda x: free_packet(x, x0=-4.0, k=1.5, width=0.9)
+    x, exact = split_step(barrier, start, 20, [0, 0.9], 4096, 1000)
+    mesh = tj.Mesh.grid([-10, 10], [0, 1], periodic="y")
+    strip = tj.solve(
+        tj.Problem(mesh, lambda x, y: start(x), lambda x, y: barrier(x), tj.Open()), 0.9, tol=1e-3
+    )
+    assert distance(strip(x[abs(x) < 10], 0.5), exact[abs(x) < 10]) < 1e-3
 
 
 def test_a_neumann_side_reflects_evenly():

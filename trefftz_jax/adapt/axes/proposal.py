@@ -33,7 +33,7 @@ _LONGEST_STEP = 1.5
 _MOST_FOR_SOURCE = 10_000
 # A rough function is sampled at about so many points along each axis in 1D, 2D and 3D, and if it changes in
 # time at so many; but at no fewer than so many for each node.
-_SAMPLES = 2**14, 768, 160
+_SAMPLES = 2**14, 1024, 160
 _TIMED_SAMPLES = 2**12, 256, 64
 _FEWEST_PARTS = 3
 # An axis of waves that needs so many in 1D, 2D and 3D for the sake of small features does better with cells.
@@ -198,14 +198,12 @@ class Proposal:
     def grid(self, steps: float) -> Grid:
         """The grid with its sampling and its splitting, for about so many steps."""
         grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0)
-        densities = [
-            np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(self.axes, self.densities)
-        ]
+        densities = self._densities_on(grid)
         if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
             is_scanned = self.problem._potential.varies and not self.problem._potential.is_timed
             samples = (_SAMPLES if is_scanned else _TIMED_SAMPLES)[grid.dim - 1]
             axes = [
-                replace(axis, parts=self.sampling * max(_FEWEST_PARTS, samples // axis.size))
+                replace(axis, parts=self.sampling * max(_FEWEST_PARTS, samples // int(axis.physical.sum())))
                 for axis in self.axes
             ]
             grid = replace(grid, axes=tuple(axes))
@@ -214,6 +212,14 @@ class Proposal:
         if grid.scheme == "Strang":
             self.jump = largest_jump(grid, self.problem, features.times, densities, self.tol)
         return self.for_steps(grid, steps)
+
+    def _densities_on(self, grid: Grid) -> list[NDArray]:
+        return [np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(grid.axes, self.densities)]
+
+    def overlooks_a_feature(self, grid: Grid) -> bool:
+        """Whether ψ has turned out to go where the nodes miss a narrow part of V."""
+        takes_means = any(axis.parts > 1 for axis in grid.axes)
+        return not takes_means and self.features.missed(grid, self._densities_on(grid)) > self.tol / 3
 
     def for_steps(self, grid: Grid, steps: float) -> Grid:
         """With maps that are accurate enough at so many steps."""

@@ -228,6 +228,10 @@ class _Search:
         in_time, order = self._error_of_steps(run, halved, groups, may_end=tails <= self.most_tails)
         parts = Parts(in_time, tails)
         is_checked = in_time <= 0.95 * self.tol and tails <= self.most_tails
+        if is_checked and self.proposal.overlooks_a_feature(grid):
+            # A run with fewer nodes would miss it too. The next grid takes local means there.
+            self.grid = None
+            return False
         if is_checked and run.tally.peak != 0:
             # Long steps are cheaper, but their error depends on the nodes, and may be taken for the nodes'
             # own.
@@ -376,6 +380,9 @@ class _Search:
         # much as its own are emptier.
         gain = _tails(twin) / (_tails(coarser) or 1.0)
         factor = float(np.clip(1.5 * gain / (1 - min(gain, 0.5)), 0.1, 1.0))
+        if any(axis.parts > 1 for axis in run.grid.axes):
+            # Local means of V lack the components that would fill the top modes, so those tell too little.
+            factor = 1.0
         start = run.over_states(lambda psi, _: psi, run.clock.t0)
         share = np.sqrt(run.probability(run.clock.t0, None) / run.tally.peak)
         missed = float(share * self.proposal.initial.misfit(run.equation, start))
