@@ -240,6 +240,7 @@ def test_a_table_in_2d():
     assert isinstance(solution.basis, Grid) and solution.error(coherent).relative < 1e-4
 
 
+@pytest.mark.long
 def test_stages_from_a_grid_to_triangles_and_back():
     first = tj.solve(BOWL, 0.3)
     triangles = tj.Mesh.grid(np.linspace(-7, 7, 8), np.linspace(-7, 7, 8), simplices=True)

@@ -22,6 +22,7 @@ def slow(*arguments):
     [
         slow("automatic_accuracy.py 1d levels1d --count 5", "== levels1d: 5 runs, 0 warned"),
         slow("automatic_accuracy.py 2d levels2d --count 1 --first 3", "== levels2d: 1 runs, 0 warned"),
+        slow("automatic_accuracy.py 2d --count 1 --first 9", "== 2d: 1 runs, 0 warned, 0 quietly"),
         long("automatic_accuracy.py box2d --count 3", "== box2d: 3 runs, 0 warned"),
         long("automatic_accuracy.py box3d --count 1", "== box3d: 1 runs, 0 warned"),
         long("forced_accuracy.py --count 3 --first 100", "== 3 runs, 0 warned, 0 over tol"),

@@ -51,7 +51,7 @@ class _Pickler(cloudpickle.Pickler):
         return len(self.shared) - 1
 
 
-@lru_cache(maxsize=8)
+@lru_cache(maxsize=4)
 def _loaded(pickled: bytes, shared: tuple[ByIdentity, ...]) -> Any:
     class Unpickler(pickle.Unpickler):
         def persistent_load(self, number: int) -> Any:
