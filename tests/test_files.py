@@ -226,7 +226,8 @@ class Rescaled(Waves):
 
 
 def test_a_users_basis_and_potential_are_checked(tmp_path):
-    height, path = [2.0], tmp_path / "own"
+    # A function that holds a generator cannot be copied, and so goes on reading its variables.
+    height, path = [2.0, (_ for _ in ())], tmp_path / "own"
     problem = tj.Problem(BOX, lambda x: jnp.sin(np.pi * x), lambda x: height[0] + 0 * np.asarray(x))
     sol = tj.solve(problem, 0.1, 1, Waves(np.array([-np.pi, np.pi])))
     sol.save(path)

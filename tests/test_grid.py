@@ -184,7 +184,9 @@ def test_a_high_wall_reflects_as_if_it_stood_a_decay_length_further_back(height,
 
 @pytest.mark.parametrize("area, place, width", [(0.4, 2.66, 0.034), (1.1, 4.19, 0.026)])
 def test_a_narrow_barrier_far_from_the_initial_state_is_not_overlooked(area, place, width):
-    barrier = lambda x, t=0.0: area / (width * np.sqrt(np.pi)) * jnp.exp(-(((x - place) / width) ** 2))
+    barrier = lambda x, t=0.0: (
+        area / (width * np.sqrt(np.pi)) * jnp.exp(-(((x - place) / width) ** 2) + 0 * t)
+    )
     start = lambda x: free_packet(x, x0=-4.0, k=1.5, width=0.9)
     x, exact = split_step(barrier, start, 20, [0, 0.9], 4096, 1000)
     mesh = tj.Mesh.grid([-10, 10], [0, 1], periodic="y")
