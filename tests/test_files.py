@@ -23,6 +23,7 @@ from data.make_format_1 import ODD, wave
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from records import assert_recorded_values
 
 import trefftz_jax as tj
 from trefftz_jax import load
@@ -79,8 +80,7 @@ def assert_same(a, b):
 def test_an_old_file_gives_what_was_recorded(name):
     sol, numbers = old(name), recorded(name)
     tolerance = 1e-5 if name == "channel" else 1e-9
-    values = sol(*np.array(numbers["x"]).T, np.array(numbers["t"])[:, None])
-    assert_allclose(values, np.array(numbers["real"]) + 1j * np.array(numbers["imag"]), atol=tolerance)
+    assert_recorded_values(sol, numbers, atol=tolerance)
     assert_allclose(sol.residual, numbers["residual"], rtol=tolerance)
     assert {name: sol.outflow(name) for name in sol.mesh.boundaries} == pytest.approx(numbers["outflow"])
     assert sol.status.raised == numbers["status"]

@@ -9,6 +9,7 @@ import pytest
 from data import read_format_1
 from numpy.polynomial.legendre import legvander
 from numpy.testing import assert_allclose
+from records import assert_recorded_values
 
 import trefftz_jax as tj
 
@@ -21,9 +22,8 @@ def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
     tj.load(OLD / f"{name}.tj").save(tmp_path / "again")
     for path in OLD / f"{name}.tj", tmp_path / "again":
         sol = tj.load(path)
-        values = sol(*np.array(numbers["x"]).T, np.array(numbers["t"])[:, None])
         assert read_format_1.header(path)["version"] == (2 if path.parent == OLD else 3)
-        assert_allclose(values, np.array(numbers["real"]) + 1j * np.array(numbers["imag"]), atol=1e-9)
+        assert_recorded_values(sol, numbers)
         assert_allclose([sol.residual, sol.energy()], [numbers["residual"], numbers["energy"]], rtol=1e-7)
 
 

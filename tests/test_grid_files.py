@@ -6,8 +6,8 @@ from pathlib import Path
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from PIL import Image
+from records import assert_recorded_values
 from waves import approx, distance, free_packet
 
 import trefftz_jax as tj
@@ -39,8 +39,7 @@ def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
     tj.load(OLD / f"{name}.tj").save(tmp_path / "again")
     for path in OLD / f"{name}.tj", tmp_path / "again":
         sol = tj.load(path)
-        values = sol(*np.array(numbers["x"]).T, np.array(numbers["t"])[:, None])
-        assert_allclose(values, np.array(numbers["real"]) + 1j * np.array(numbers["imag"]), atol=1e-9)
+        assert_recorded_values(sol, numbers)
         for measure in "residual", "probability", "energy":
             found = getattr(sol, measure)
             assert (found() if callable(found) else found) == approx(numbers[measure], rel=1e-7)

@@ -74,9 +74,15 @@ def adapt(
     found = _best(request, OnCells(request, held.value, plain_flux), needs_cells)
     if found.paddings and continues:
         stage = partial(
-            adapt, basis=None, flux=None, tol=tol, budget=budget, progress=progress, continues=True
+            adapt,
+            basis=None,
+            flux=None,
+            tol=tol,
+            budget=budget,
+            progress=progress,
+            continues=True,
+            paddings=found.paddings,
         )
-        stage = partial(stage, paddings=found.paddings)
         earlier = partial(stage, options=replace(options, save="final"), tol=tol / 2, times=None, record=None)
         if wider := solved_again(problem.initial, earlier):
             solution = stage(

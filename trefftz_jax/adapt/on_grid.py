@@ -14,7 +14,7 @@ from ..mesh.clock import Clock
 from ..problem import Flux, Open, Problem
 from ..problem.initial import mean_wavenumber
 from ..solution import Solution
-from .axes import GridOutcome, search_grids
+from .axes import GridOutcome, GridSearch
 from .axes.exterior import Behind
 from .diagnosis import explain_on_grid
 from .request import Found, Request, steps_of
@@ -44,9 +44,10 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
             return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
 
     with blas_threads(1):
-        return search_grids(
+        search = GridSearch(
             request.seen, request.clock, request.tol, request.budget, solve, rival, request.paddings
         )
+        return search.best_outcome()
 
 
 def as_found(outcome: GridOutcome, request: Request) -> Found:

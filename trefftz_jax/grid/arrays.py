@@ -95,3 +95,12 @@ def _by_series(angle: jax.Array) -> jax.Array:
 def _derivative(angles: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
     factor = _by_series(*angles)
     return factor, jax.lax.complex(factor.imag * changes[0], -factor.real * changes[0])
+
+
+def as_lattice(coordinates: Sequence[NDArray]) -> tuple[Sequence[NDArray], tuple[NDArray, ...]] | None:
+    """The lines of the lattice on which some points lie, and the place of each point on each axis.
+
+    It is None for scattered points, whose lattice would have many times as many points as they are.
+    """
+    lines, places = zip(*(np.unique(x.ravel(), return_inverse=True) for x in coordinates))
+    return (lines, places) if prod(map(len, lines)) <= 8 * coordinates[0].size else None

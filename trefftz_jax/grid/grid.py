@@ -108,6 +108,11 @@ class Grid(Static):
         return [j for j, axis in enumerate(self.axes) if isinstance(axis, CellAxis)]
 
     @property
+    def takes_means(self) -> bool:
+        """Whether V is replaced by its local means along some axis."""
+        return any(axis.parts > 1 for axis in self.axes)
+
+    @property
     def has_blocks(self) -> bool:
         """Whether the lines along an axis have different maps, so that the axes do not commute."""
         return any(len(lines.starts) > 1 for lines in self.lines)

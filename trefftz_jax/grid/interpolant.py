@@ -2,12 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from math import prod
 
 import numpy as np
 
 from .._tracing import AnyArray, in_blocks, is_traced, staged
-from .arrays import along
+from .arrays import along, as_lattice
 from .equation import Equation
 
 # About so many numbers are held at once for scattered points.
@@ -54,10 +53,9 @@ class Interpolant:
 
         Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones.
         """
-        if self.grid.dim > 1 and not is_traced(x):
-            lines, places = zip(*(np.unique(own, return_inverse=True) for own in np.asarray(x).T))
-            if prod(map(len, lines)) <= 8 * len(x):
-                return self._on_lattice(rows, lines)[(slice(None), *places)]
+        if self.grid.dim > 1 and not is_traced(x) and (lattice := as_lattice(list(np.asarray(x).T))):
+            lines, places = lattice
+            return self._on_lattice(rows, lines)[(slice(None), *places)]
 
         def at_some(some: AnyArray) -> AnyArray:
             values = along(rows(0, some[:, 0]), self.coefficients, -self.grid.dim)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, compiling, is_traced, namespace, on_host
 from ..basis.legendre import legendre_products
-from ..grid.arrays import along, lagrange, lying, part
+from ..grid.arrays import along, as_lattice, lagrange, lying, part
 from ..mesh import Mesh, geometry
 from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
@@ -101,8 +101,8 @@ class SampledOnBoxes(Sampled):
         """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""
         if len(coordinates) == len(self.axes) and not (compiling() or is_traced((self, coordinates))):
             arrays = np.broadcast_arrays(*coordinates)
-            lines, places = zip(*(np.unique(x.ravel(), return_inverse=True) for x in arrays))
-            if prod(map(len, lines)) <= 8 * arrays[0].size:
+            if lattice := as_lattice(arrays):
+                lines, places = lattice
                 values = np.broadcast_to(on_host(self)._on_lattice(lines), tuple(map(len, lines)))
                 return jnp.asarray(values[places].reshape(arrays[0].shape))
         return super().__call__(*coordinates)

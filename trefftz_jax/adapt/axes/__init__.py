@@ -7,7 +7,7 @@ The `search` runs it, has the axes `resize`d to where ψ went, and makes a `comp
 longer steps, fewer nodes and thinner layers.
 """
 
-from .search import GridOutcome, search_grids
+from .search import GridOutcome, GridSearch
 from .sides import Paddings
 
-__all__ = ["GridOutcome", "Paddings", "search_grids"]
+__all__ = ["GridOutcome", "GridSearch", "Paddings"]

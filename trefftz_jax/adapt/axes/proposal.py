@@ -218,8 +218,7 @@ class Proposal:
 
     def overlooks_a_feature(self, grid: Grid) -> bool:
         """Whether ψ has turned out to go where the nodes miss a narrow part of V."""
-        takes_means = any(axis.parts > 1 for axis in grid.axes)
-        return not takes_means and self.features.missed(grid, self._densities_on(grid)) > self.tol / 3
+        return not grid.takes_means and self.features.missed(grid, self._densities_on(grid)) > self.tol / 3
 
     def for_steps(self, grid: Grid, steps: float) -> Grid:
         """With maps that are accurate enough at so many steps."""
@@ -255,7 +254,7 @@ class Proposal:
         before = list(self.axes)
         occupation: Occupation = run.occupation  # type: ignore[assignment]
         negligible = amplitude**2 * float(occupation.peak) / len(self.axes)
-        self.is_rough |= run.grid.scheme == "Strang" and any(axis.parts > 1 for axis in run.grid.axes)
+        self.is_rough |= run.grid.scheme == "Strang" and run.grid.takes_means
         for j, (axis, density, spectrum) in enumerate(
             zip(self.axes, occupation.densities, occupation.spectra)
         ):
@@ -305,7 +304,8 @@ class Proposal:
 
     def lost(self, run: GridRun) -> float:
         """The relative amplitude that has met a layer, in this run or an earlier one, and could return."""
-        runs = (*self._earlier_runs, run) if self._earlier_runs else ()
+        earlier = self._earlier_runs
+        runs = (*earlier, run) if earlier else ()
         short = [place for place, side in self._inherited.items() if side.falls_short]
         return float(np.sqrt(max((own.share_in_layer(*place) for place in short for own in runs), default=0)))
 

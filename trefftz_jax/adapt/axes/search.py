@@ -127,39 +127,13 @@ class _Stop(Exception):
     """The next run is not worth making, or cannot be made."""
 
 
-def search_grids(
-    problem: Problem,
-    clock: Clock,
-    tol: float,
-    budget: float | None,
-    solve: Solve,
-    rival: Callable[[], float],
-    paddings: Paddings,
-) -> GridOutcome | None:
-    """The best outcome for a concrete problem; None if not even a rough one could be had.
+class GridSearch:
+    """The search for the grid and the steps of a concrete problem, with what it has learnt so far.
 
     Args:
         budget: The most nodes × steps of one run, if the user has given that.
         rival: Gives about the seconds that a march on cells would take. If it is quicker, the search ends.
         paddings: Those that a later stage needs.
-    """
-    search = _Search(problem, clock, tol, budget, solve, rival, paddings)
-    try:
-        for _ in range(_ROUNDS):
-            if search.round():
-                return search.outcome(None)
-        obstacle = "attempts"
-    except MemoryError:
-        if search.best is None:
-            raise
-        obstacle = "memory"
-    except _Stop as stop:
-        (obstacle,) = stop.args
-    return search.best and search.outcome(obstacle)
-
-
-class _Search:
-    """Holds what has been learnt so far.
 
     Attributes:
         count: The steps of the next run, but for those through pulses.
@@ -203,6 +177,21 @@ class _Search:
         self.seconds = 0.0
         self.best: tuple[Solution, Parts] | None = None
         self.runs: dict[tuple, Solution] = {}
+
+    def best_outcome(self) -> GridOutcome | None:
+        """The best outcome that the rounds give; None if not even a rough one could be had."""
+        try:
+            for _ in range(_ROUNDS):
+                if self.round():
+                    return self.outcome(None)
+            obstacle = "attempts"
+        except MemoryError:
+            if self.best is None:
+                raise
+            obstacle = "memory"
+        except _Stop as stop:
+            (obstacle,) = stop.args
+        return self.best and self.outcome(obstacle)
 
     def round(self) -> bool:
         """Try the present proposal, and improve it unless it meets the tolerance."""
@@ -380,7 +369,7 @@ class _Search:
         # much as its own are emptier.
         gain = _tails(twin) / (_tails(coarser) or 1.0)
         factor = float(np.clip(1.5 * gain / (1 - min(gain, 0.5)), 0.1, 1.0))
-        if any(axis.parts > 1 for axis in run.grid.axes):
+        if run.grid.takes_means:
             # Local means of V lack the components that would fill the top modes, so those tell too little.
             factor = 1.0
         start = run.over_states(lambda psi, _: psi, run.clock.t0)
