@@ -8,6 +8,7 @@ import numpy as np
 from ._tracing.arguments import check_choice, number
 from .adapt import adapt, settings_on_cells
 from .basis import Basis
+from .breaks import follow_breaks
 from .grid import Grid
 from .linalg import Spread
 from .march import Options, faint, march
@@ -99,7 +100,7 @@ def solve(
     settle = None if settle is None else float(number(settle, "settle", positive=True))
     single = precision == "single"
     options = Options(frozen(quadrature), kept, single, solver, memory, bool(progress), spread, settle=settle)
-    if subdivision is not None:
+    if subdivision is not None and automatic:
         problem = subdivision.of(problem)
 
     def solved(problem: Problem, record: Callable[[Solution], Any] | None) -> Solution:
@@ -108,8 +109,10 @@ def solve(
             assert not isinstance(basis, Grid)
             extras["needs_cells"] = subdivision is not None
             return adapt(problem, clock, basis, flux, options, tol, budget, progress, **extras)
+        grid = basis if isinstance(basis, Grid) else None
+        problem, slabs, extras["shifts"] = follow_breaks(problem, clock, subdivision, grid)
         with bar(clock.schedule.steps, 0 if progress else None):
-            return march(problem, basis, flux or Flux(), clock, options, **extras)  # type: ignore[arg-type]
+            return march(problem, basis, flux or Flux(), slabs, options, **extras)  # type: ignore[arg-type]
 
     solution = solved(problem, record)
     if gain := faint.gain_for(solution):

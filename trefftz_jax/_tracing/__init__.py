@@ -8,7 +8,19 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 from .holding import Held, Module, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, listed, padded, summed, take
 from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
-from .values import AnyArray, compiling, concrete, eagerly, held_fixed, is_traced, namespace, staged, typical
+from .values import (
+    AnyArray,
+    as_known,
+    compiling,
+    concrete,
+    eagerly,
+    held_fixed,
+    is_traced,
+    namespace,
+    staged,
+    typical,
+    untransformed,
+)
 
 __all__ = [
     "EXACT",
@@ -18,6 +30,7 @@ __all__ = [
     "Nominal",
     "Room",
     "Static",
+    "as_known",
     "classify",
     "compiling",
     "concrete",
@@ -39,4 +52,5 @@ __all__ = [
     "summed",
     "take",
     "typical",
+    "untransformed",
 ]

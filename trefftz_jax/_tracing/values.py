@@ -1,5 +1,7 @@
 """What is known of a value while JAX may be transforming it."""
 
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
@@ -24,6 +26,12 @@ def eagerly() -> AbstractContextManager:
     return jax.ensure_compile_time_eval() if compiling() else nullcontext()
 
 
+def untransformed(function: Callable[[], Tree]) -> Tree:
+    """Call it in a thread of its own, which is outside any transformation that the caller is under."""
+    with ThreadPoolExecutor(1) as outside:
+        return outside.submit(function).result()
+
+
 def is_traced(tree: object) -> bool:
     """Whether any leaf is being transformed by JAX."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -42,8 +50,8 @@ def staged(tree: Tree) -> Tree:
 
 
 def held_fixed(tree: Tree) -> Tree:
-    """Without derivatives. Unlike `stop_gradient`, this leaves NumPy's arrays as they are."""
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.Array) else a, tree)
+    """Without derivatives. Unlike `stop_gradient`, this leaves concrete arrays as they are."""
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree)
 
 
 def concrete(value: AnyArray) -> NDArray | None:
@@ -57,6 +65,16 @@ def concrete(value: AnyArray) -> NDArray | None:
         return np.asarray(value)
     batch = None if compiling() else _batch_behind(value)
     return None if batch is None else concrete(batch)
+
+
+def as_known(tree: Tree) -> Tree:
+    """With each leaf's `concrete` numbers in its place, unless it is traced by `jit` or batched by `vmap`."""
+
+    def known(leaf: AnyArray) -> AnyArray:
+        value = concrete(leaf)
+        return value if value is not None and value.shape == np.shape(leaf) else leaf
+
+    return jax.tree.map(known, tree)
 
 
 def typical(value: AnyArray) -> NDArray | None:

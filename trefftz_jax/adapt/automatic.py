@@ -1,7 +1,6 @@
 """The automatic solve from its arguments to its result: along the axes of a grid, or else on cells."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import Any
@@ -9,9 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace
+from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace, untransformed
 from .._tracing.arguments import number
 from ..basis import Basis
+from ..breaks import Origin, follow_breaks, remembering
 from ..grid import Grid
 from ..march import Options, march
 from ..march.reference import with_reference
@@ -90,12 +90,18 @@ def adapt(
             )
             return with_history(solution, problem.initial)
 
+    found = found._replace(settings=remembering(found.settings, Origin(plain, plain_clock, tol)))
     solution = found.solution
     if is_traced(inputs) or record is not None:
-        refined, own_basis, own_clock, fixed = found.again(problem, clock)
+        own_clock, fixed = found.again(clock)
+        own_basis = basis or found.settings["basis"]
+        grid = own_basis if isinstance(own_basis, Grid) else None
+        refined, own_clock, shifts = follow_breaks(
+            problem, own_clock, found.settings.get("subdivision"), grid
+        )
         with request.bar(own_clock, "final"):
-            extras: dict[str, Any] = dict(times=times, record=record, continues=continues)
-            solution = march(refined, basis or own_basis, flux, own_clock, fixed, **extras)
+            extras: dict[str, Any] = dict(times=times, record=record, continues=continues, shifts=shifts)
+            solution = march(refined, own_basis, flux, own_clock, fixed, **extras)
     goes_on = continues and isinstance(problem.initial, Solution)
     return _reported(
         solution, found, tol, problem.initial.status if goes_on else Status.of(), own=basis is None
@@ -109,16 +115,15 @@ def settings_on_cells(grid: Grid) -> dict[str, Any]:
             "These settings march along the axes of a grid, which cannot follow moved points. Solve with "
             "`tol` on mesh.with_points(mesh.points), and use those settings."
         )
-    return _on_cells(grid)
+    return _on_cells(grid.origin)
 
 
 @lru_cache(maxsize=4)
-def _on_cells(grid: Grid) -> dict[str, Any]:
-    problem, clock, tol = grid.origin
+def _on_cells(origin: Origin) -> dict[str, Any]:
+    problem, clock, tol = origin.problem, origin.clock, origin.tol
+    assert clock is not None and tol is not None
     request = Request(problem, problem, clock, Options(save="final"), None, False, False, tol, None)
-    # A thread of its own is outside any transformation that the caller is under.
-    with ThreadPoolExecutor(1) as outside:
-        return outside.submit(OnCells(request, None, Flux()).search).result().settings
+    return remembering(untransformed(OnCells(request, None, Flux()).search).settings, origin)
 
 
 def _best(request: Request, on_cells: OnCells, needs_cells: bool) -> Found:

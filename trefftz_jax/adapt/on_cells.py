@@ -75,9 +75,8 @@ class OnCells:
         if settle is not None:
             settings["settle"] = settle
 
-        def again(problem: Problem, clock: Clock) -> tuple[Problem, Basis, Clock, Options]:
-            fixed = replace(request.options, quadrature=run.orders, settle=settle)
-            return choice.subdivision.of(problem), choice.basis, choice.clock(clock), fixed
+        def again(clock: Clock) -> tuple[Clock, Options]:
+            return choice.clock(clock), replace(request.options, quadrature=run.orders, settle=settle)
 
         solution = request.without_checks(outcome.attempt.solution)
         return Found(solution, outcome.estimate, settings, lambda: explain(outcome, request.tol), again)

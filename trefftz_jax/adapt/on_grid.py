@@ -53,8 +53,8 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
 def as_found(outcome: GridOutcome, request: Request) -> Found:
     grid, schedule = outcome.run.grid, outcome.run.clock.schedule
 
-    def again(problem: Problem, clock: Clock) -> tuple[Problem, Grid, Clock, Options]:
-        return problem, grid, Clock(clock.t0, clock.t1, schedule), request.options
+    def again(clock: Clock) -> tuple[Clock, Options]:
+        return Clock(clock.t0, clock.t1, schedule), request.options
 
     settings = dict(steps=steps_of(outcome.run.clock), basis=grid)
     solution = request.without_checks(outcome.solution)

@@ -75,8 +75,7 @@ class Found(NamedTuple):
     Attributes:
         settings: The keyword arguments of `solve` that repeat it.
         explain: Gives the message for an estimate that is over the tolerance.
-        again: From the user's problem and clock, which may be traced, to the problem, the basis, the clock
-            and the options for the same march.
+        again: From the user's clock, which may be traced, to the clock and the options for the same march.
         paddings: What earlier stages should have had behind open sides, if that is why the search failed.
     """
 
@@ -84,7 +83,7 @@ class Found(NamedTuple):
     estimate: float
     settings: dict[str, Any]
     explain: Callable[[], str]
-    again: Callable[[Problem, Clock], tuple[Problem, Any, Clock, Options]]
+    again: Callable[[Clock], tuple[Clock, Options]]
     paddings: Paddings | None = None
 
 

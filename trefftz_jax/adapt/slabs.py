@@ -37,9 +37,7 @@ class Slabs:
         self.timeline = timeline
         self.degree = degree
         self.tol = tol
-        schedule = timeline.clock.schedule
-        given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
-        self.edges = with_breaks(given, timeline)
+        self.edges = with_breaks(timeline.clock.schedule.edges, timeline)
         self.staged = len(self.edges) <= _STAGES + 1
         self._times, self._urgency = self._urgencies(domain)
         self.needed = float(np.trapezoid(self._urgency, self._times))

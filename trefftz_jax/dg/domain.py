@@ -12,12 +12,11 @@ from ..mesh.labels import assign
 from ..mesh.quadrature import face_rule
 from ..problem import Condition, Dirichlet, Flux, Open, Problem
 from ..problem.boundary import Penalty
+from ..problem.problem import STEEPEST
 from .absorbing import ANGLE, Layer
 
 # Cells under this share of the domain get the flux of cells of that size: a larger α amplifies round-off.
 _THINNEST = 1e-6
-# Likewise a wall's flux is that of no more than so many decay lengths in the domain.
-_STEEPEST = 1e11
 
 
 class Domain:
@@ -92,9 +91,8 @@ class Domain:
         """
         potential = self.problem._potential
         where = self._inside(points) if potential.varies else points, self.parent[cells]
-        return (
-            potential.at(*where) if times is None else potential.through(*where, times)
-        ) / self.problem.hbar
+        values = potential.at(*where) if times is None else potential.through(*where, times)
+        return (self.problem._capped(values) if potential.varies else values) / self.problem.hbar
 
     def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
         """qA/ħ at points (cells, q, d). A layer continues just the part along its side, so has no field."""
@@ -223,5 +221,5 @@ class Domain:
             return 0.0
         excess = self.potential(take(self.centres, cells), cells).real - energy / self.problem.hbar
         xp = namespace(excess, self.a(cells))
-        most = _STEEPEST / np.ptp(self.topology.bounds, axis=0).max()
+        most = STEEPEST / np.ptp(self.topology.bounds, axis=0).max()
         return xp.sqrt(xp.clip(excess / self.a(cells), 1e-30, most**2))

@@ -13,9 +13,10 @@ from ..problem import Problem, Robin
 from .arrays import lying, part, phase_factor
 from .box import conditions_on_sides
 from .cells import CellAxis
-from .fields import Field, at_nodes, field_of
+from .fields import Changing, Field, at_nodes, field_of
 from .grid import Grid
 from .kinetic import Kinetic, kinetic
+from .motion import Motion
 from .waves import WaveAxis
 
 # The Gauss points with which A is integrated from one node to the next.
@@ -93,7 +94,7 @@ class Equation(Module):
         split: With a first axis for the distinct lengths of slab, each of which has its own mean of V.
     """
 
-    grid: Grid
+    motion: Motion
     a: AnyArray
     impedances: AnyArray
     bloch: AnyArray | None
@@ -104,10 +105,10 @@ class Equation(Module):
     split: Split
 
     @classmethod
-    def of(cls, problem: Problem, grid: Grid, instants: AnyArray) -> "Equation":
+    def of(cls, problem: Problem, motion: Motion, instants: AnyArray) -> "Equation":
         """The maps hold a part of the mean of V over the `instants` (lengths of slab, times)."""
-        hbar = problem.hbar
-        potential = field_of(problem.potential, hbar, grid)
+        hbar, grid = problem.hbar, motion.grid
+        potential = field_of(problem.potential, hbar, motion)
         mean = np.zeros((1,) * (1 + grid.dim))
         if grid.with_cells:
             mean = potential.at(instants).mean(1)
@@ -120,18 +121,30 @@ class Equation(Module):
             nonlinearity = at_nodes(problem.nonlinearity, grid, np.zeros(1))[0] / hbar
         gauges = None
         if problem.vector_potential is not None:
-            gauges = tuple(_gauge(problem, grid, j) for j in range(grid.dim))
+            gauges = tuple(_gauge(problem, motion, j) for j in range(grid.dim))
         return cls(
-            grid=grid,
+            motion=motion,
             a=hbar / (2 * problem._mass.on(_cells_for_mass(grid))),
             impedances=namespace(thetas).array(thetas),
             bloch=problem.bloch,
             potential=potential,
-            source=None if problem.source is None else field_of(problem.source, hbar, grid, is_source=True),
+            source=None if problem.source is None else field_of(problem.source, hbar, motion, is_source=True),
             nonlinearity=nonlinearity,
             gauges=gauges,
             split=Split.of(mean, grid),
         )
+
+    @property
+    def grid(self) -> Grid:
+        return self.motion.grid
+
+    def on(self, motion: Motion) -> "Equation":
+        """The same values, at the nodes of a grid that has them in the same places."""
+
+        def placed(field: Field | None) -> Field | None:
+            return replaced(field, motion=motion) if isinstance(field, Changing) else field
+
+        return replaced(self, motion=motion, potential=placed(self.potential), source=placed(self.source))
 
     def of_length(self, length: AnyArray) -> "Equation":
         """With only the split for the slabs of one length, by its number."""
@@ -158,7 +171,7 @@ class Equation(Module):
         axis = self.grid.axes[j]
         assert isinstance(axis, CellAxis)
         a = namespace(self.a).broadcast_to(self.a, len(axis.counts))
-        return kinetic(axis, a, self.impedances[j], self.bloch_along(j))
+        return kinetic(axis, a, self.motion.widening(j), self.impedances[j], self.bloch_along(j))
 
 
 def _cells_for_mass(grid: Grid) -> NDArray:
@@ -170,17 +183,22 @@ def _cells_for_mass(grid: Grid) -> NDArray:
     return cells_on_lattice(grid.topology, [(edges[1:] + edges[:-1]) / 2])
 
 
-def _gauge(problem: Problem, grid: Grid, j: int) -> Gauge:
+def _gauge(problem: Problem, motion: Motion, j: int) -> Gauge:
     assert problem.vector_potential is not None
+    grid = motion.grid
     axis, place = grid.axes[j], grid.places[j]
-    lines = [_within_field(other, other.nodes) for other in grid.axes]
+    lines = [motion.placed(i, _within_field(other, other.nodes)) for i, other in enumerate(grid.axes)]
     ends = axis.edges[[0, -1]] if isinstance(axis, CellAxis) else axis.panels[0][[0, -1]]
-    stations = _within_field(axis, np.concatenate([ends[:1], axis.nodes, ends[1:]]))
+    # A may jump at the edge of a cell, so no integral reaches across one.
+    stations = np.union1d(axis.edges if isinstance(axis, CellAxis) else ends, axis.nodes)
+    wanted = np.append(np.searchsorted(stations, axis.nodes), len(stations) - 1)
+    stations = motion.placed(j, _within_field(axis, stations))
+    lengths = (stations[1:] - stations[:-1])[:, None]
     s, weights = gauss(_GAUGE_ORDER)
-    lines[j] = (stations[:-1, None] + np.diff(stations)[:, None] * s).ravel()
+    lines[j] = (stations[:-1, None] + lengths * s).ravel()
     field = problem.charge / problem.hbar * problem.vector_potential.on_lattice(j, lines)
-    terms = field * lying(np.outer(np.diff(stations), weights).ravel(), place)
-    integrals = part(terms.cumsum(place), slice(_GAUGE_ORDER - 1, None, _GAUGE_ORDER), place)
+    terms = field * lying((lengths * weights).ravel(), place)
+    integrals = part(terms.cumsum(place), _GAUGE_ORDER * wanted - 1, place)
     angle = part(integrals, slice(-1), place)
     if not isinstance(axis, WaveAxis) or axis.standing:
         return Gauge(phase_factor(angle), None)

@@ -17,6 +17,7 @@ from ..problem.coefficients import Potential
 from .arrays import lagrange, lying
 from .axis import Axis
 from .grid import Grid
+from .motion import Motion
 
 # Up to so many regions of a mesh that is no grid are rasterised. With more, each sample seeks its cell.
 _FEW_REGIONS = 16
@@ -59,11 +60,12 @@ class Changing(Field):
 
     given: Any
     hbar: AnyArray
-    grid: Grid
+    motion: Motion
     is_source: bool = eqx.field(static=True)
 
     def at(self, times: AnyArray) -> AnyArray:
-        values = at_nodes(self.given, self.grid, times.ravel(), self.is_source) / self.hbar
+        motion = self.motion
+        values = at_nodes(self.given, motion.grid, times.ravel(), self.is_source, motion) / self.hbar
         values = namespace(values).broadcast_to(values, (times.size, *values.shape[1:]))
         return values.reshape(*times.shape, *values.shape[1:])
 
@@ -101,14 +103,16 @@ def clear_of_edges(shares: NDArray) -> NDArray:
     return shares.clip(1e-6, 1 - 1e-6)
 
 
-def field_of(given: Any, hbar: AnyArray, grid: Grid, is_source: bool = False) -> Field:
+def field_of(given: Any, hbar: AnyArray, motion: Motion, is_source: bool = False) -> Field:
     """For something in one of the forms of a problem's potential."""
-    if Potential.of(given, grid.topology, None).is_timed:
-        return Changing(given, hbar, grid, is_source)
-    return Constant(at_nodes(given, grid, np.zeros(1), is_source)[0] / hbar)
+    if Potential.of(given, motion.grid.topology, None).is_timed:
+        return Changing(given, hbar, motion, is_source)
+    return Constant(at_nodes(given, motion.grid, np.zeros(1), is_source, motion)[0] / hbar)
 
 
-def at_nodes(given: Any, grid: Grid, times: AnyArray, is_source: bool = False) -> AnyArray:
+def at_nodes(
+    given: Any, grid: Grid, times: AnyArray, is_source: bool = False, motion: Motion | None = None
+) -> AnyArray:
     """The values (times, …nodes) that stand for a potential or a source at the nodes."""
     term = Potential.of(given, grid.topology, None)
     is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
@@ -117,7 +121,11 @@ def at_nodes(given: Any, grid: Grid, times: AnyArray, is_source: bool = False) -
         values = table(given)[: len(shares)]
         return namespace(values).tensordot(values, shares, 1)[None]
     lines = [axis.samples.clip(*axis.limits("source" if is_source else "potential")) for axis in grid.axes]
-    values = term.on_lattice(lines, times, partial(cells_on_lattice, grid.topology, lines))
+    # No cell moves across the edge of a region.
+    cells = partial(cells_on_lattice, grid.topology, lines)
+    if motion is not None:
+        lines = [motion.placed(j, line) for j, line in enumerate(lines)]
+    values = term.on_lattice(lines, times, cells)
     for axis, place in zip(grid.axes, grid.places):
         if values.shape[place] > 1:
             values = axis.from_samples(values, place)

@@ -64,7 +64,7 @@ class Grid(Static):
             and has polynomials of that degree in time. The degree 1 damps the modes that turn about once in a
             step, with which the kicks of a rough W or a source would resonate. Axes of waves are then damped
             alike.
-        origin: The problem and the tolerance for which it was chosen, unless it was read from a file.
+        origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
     """
 
     topology: Topology

@@ -30,7 +30,10 @@ class Interpolant:
             self.coefficients = axis.coefficients(self.coefficients, place, equation.bloch_along(j))
 
     def modes(self, j: int, x: AnyArray, slope: int | None = None) -> AnyArray:
-        return self.grid.axes[j].modes(staged(x), self.equation.bloch_along(j), j == slope)
+        motion = self.equation.motion
+        x = motion.traced_back(j, staged(x))
+        modes = self.grid.axes[j].modes(x, self.equation.bloch_along(j), j == slope)
+        return modes / motion.widening(j, x)[:, None] if j == slope and j in motion.shifts else modes
 
     def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
         """The values (functions, x, y, …) at every combination of a point of each of the `lines`."""

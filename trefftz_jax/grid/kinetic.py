@@ -33,15 +33,21 @@ class Kinetic(NamedTuple):
     traces: AnyArray
 
 
-def kinetic(axis: CellAxis, a: AnyArray, impedances: AnyArray, bloch: AnyArray | None) -> Kinetic:
-    """For a = ħ/2m on each cell, Robin's θ at each end, and Bloch's wavenumber if the axis is periodic."""
-    xp = namespace(a, impedances, bloch)
+def kinetic(
+    axis: CellAxis, a: AnyArray, widening: AnyArray, impedances: AnyArray, bloch: AnyArray | None
+) -> Kinetic:
+    """For a = ħ/2m on each cell, Robin's θ at each end, and Bloch's wavenumber if the axis is periodic.
+
+    Cells that have moved are wider than the axis has them, by the factors `widening`.
+    """
+    xp = namespace(a, widening, impedances, bloch)
+    stretches = axis.stretches * widening
     parts = _gradient(axis)
     gradient: AnyArray = parts.within
     if axis.ends[0].kind == "periodic":
         phase = 1.0 if bloch is None else xp.exp(1j * bloch * np.ptp(axis.edges))
         gradient = gradient + phase * parts.from_next_period + xp.conj(phase) * parts.from_last_period
-    fluxes = (a / axis.stretches)[parts.cell_of_row, None] * gradient
+    fluxes = (a / stretches)[parts.cell_of_row, None] * gradient
     form = gradient.conj().T @ fluxes
 
     traces = []
@@ -52,7 +58,7 @@ def kinetic(axis: CellAxis, a: AnyArray, impedances: AnyArray, bloch: AnyArray |
             flux = 1j * a[cell] * impedances[side] * value
             form = form - xp.outer(value, flux)
         traces.append(xp.stack([value + 0j, flux]))
-    return Kinetic(form / (axis.weights * axis.stretches[axis.cell_of])[:, None], xp.stack(traces))
+    return Kinetic(form / (axis.weights * stretches[axis.cell_of])[:, None], xp.stack(traces))
 
 
 class _Gradient(NamedTuple):

@@ -49,7 +49,8 @@ class Occupation(NamedTuple):
         physical = [axis.weights * axis.physical for axis in grid.axes]
         densities = [(_marginal(density, physical, j) * own).max(0) for j, own in enumerate(physical)]
 
-        inside = [axis.weights * axis.inside for axis in grid.axes]
+        widening = equation.motion.widening
+        inside = [axis.weights * axis.inside * widening(j, axis.nodes) for j, axis in enumerate(grid.axes)]
         if equation.nonlinearity is not None:
             rest = rest + equation.nonlinearity.real * density
         weighted = density * rest

@@ -35,6 +35,9 @@ def outflow(step: Step, traces: list[AnyArray], slabs: int) -> AnyArray:
         xp = namespace(own)
         own = xp.moveaxis(own, grid.places[j], 1).reshape(slabs, len(BOOLE), 2, 2, -1)
         currents = 2 * (own[:, :, :, 0].conj() * own[:, :, :, 1]).imag
+        if (motion := step.equation.motion).shifts:
+            across = [1 if i == j else size for i, size in enumerate(grid.shape)]
+            currents = currents * (motion.widening_at_nodes(but=j) * np.ones(across)).ravel()
         by_node = (BOOLE[:, None, None] * currents).sum(1).reshape(slabs, -1)
         total = total + duration * by_node @ _weights(grid, j).T
     return total

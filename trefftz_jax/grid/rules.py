@@ -9,10 +9,10 @@ import numpy as np
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, namespace
+from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace
 from ..mesh.quadrature import gauss
 from .arrays import lying
-from .axis import Axis
+from .motion import Motion
 from .waves import WaveAxis
 
 # Gauss points lie π/2 times as far apart in the middle of a piece as even ones would. So with this many for
@@ -25,32 +25,42 @@ _HIGHEST_ORDER = 48
 class LineRule(NamedTuple):
     """The Gauss rule of one `order` on each of the pieces between some `edges`."""
 
-    edges: NDArray
+    edges: AnyArray
     order: int
 
     @classmethod
-    def of(cls, axis: Axis, breaks: NDArray) -> "LineRule":
-        """For the part of the axis that lies in the domain. No piece reaches across one of the `breaks`."""
+    def of(cls, motion: Motion, j: int, breaks: NDArray) -> "LineRule":
+        """For the part of an axis that lies in the domain. No piece reaches across one of the `breaks`."""
+        axis = motion.grid.axes[j]
         edges, counts = axis.panels
         order = int(counts.max()) + 2
         if isinstance(axis, WaveAxis):
             pieces = int(np.ceil(_PER_NODE * axis.count / (_HIGHEST_ORDER - _SPARE)))
             order = int(np.ceil(_PER_NODE * axis.count / pieces)) + _SPARE
             edges = np.linspace(axis.low, axis.high, pieces + 1)
-        return cls(np.union1d(edges, breaks[(breaks > edges[0]) & (breaks < edges[-1])]), order)
+        # A break that is an edge already stays one, since the cells do not move there.
+        breaks = np.setdiff1d(breaks[(breaks > edges[0]) & (breaks < edges[-1])], edges)
+        # ψ is continuous where cells move, so the rule can stand still, as a jump of an integrand does.
+        edges = as_known(held_fixed(motion.placed(j, edges)))
+        return cls(namespace(edges).sort(namespace(edges).append(edges, breaks)), order)
 
     def extended(self, low: float, high: float) -> "LineRule":
         """Out to the sides of the domain, with pieces that grow as they go."""
         shares = np.array([1, 3, 7]) / 7
-        first, last = self.edges[[0, -1]]
-        beyond = np.append(first + (low - first) * shares, last + (high - last) * shares)
-        return self._replace(edges=np.union1d(self.edges, beyond))
+        first, last = self.edges[0], self.edges[-1]
+        pieces = first + (low - first) * shares[::-1], self.edges, last + (high - last) * shares
+        edges = namespace(pieces).concatenate(pieces)
+        return self._replace(edges=edges if is_traced(edges) else np.unique(edges))
 
-    def points(self, parts: int = 1) -> NDArray:
-        return (self.edges[:-1, None] + np.diff(self.edges)[:, None] * gauss(self.order, parts)[0]).ravel()
+    @property
+    def _widths(self) -> AnyArray:
+        return (self.edges[1:] - self.edges[:-1])[:, None]
 
-    def weights(self, parts: int = 1) -> NDArray:
-        return np.outer(np.diff(self.edges), gauss(self.order, parts)[1]).ravel()
+    def points(self, parts: int = 1) -> AnyArray:
+        return (self.edges[:-1, None] + self._widths * gauss(self.order, parts)[0]).ravel()
+
+    def weights(self, parts: int = 1) -> AnyArray:
+        return (self._widths * gauss(self.order, parts)[1]).ravel()
 
     @property
     def size(self) -> int:

@@ -185,7 +185,8 @@ def _force_squared(equation: Equation, rest: AnyArray) -> AnyArray:
     """a ∇W·∇W, which is half of the double commutator [W, [H, W]]."""
     grid = equation.grid
     return sum(
-        lying(equation.a_along(j), place) * along(axis.derivative, rest, place) ** 2
+        lying(equation.a_along(j) / equation.motion.widening(j, axis.nodes) ** 2, place)
+        * along(axis.derivative, rest, place) ** 2
         for j, (axis, place) in enumerate(zip(grid.axes, grid.places))
         if rest.shape[place] > 1
     )

@@ -7,6 +7,7 @@ from .archive import Record, array, indices, require, whole
 
 
 def encode_clock(clock: Clock) -> Record:
+    clock = clock.without_shifts()
     names = "steps", "fractions", "lengths", "length_of"
     return {"t0": clock.t0, "t1": clock.t1, **{name: getattr(clock.schedule, name) for name in names}}
 
@@ -15,12 +16,10 @@ def decode_clock(record: Record) -> Clock:
     t0, t1 = (array(record[name], "f").astype(float) for name in ("t0", "t1"))
     require(0 < t1 - t0 < np.inf, "its time does not run forwards")
     steps = whole(record["steps"], 1, 2**40)
-    schedule = Schedule(steps)
-    if record["fractions"] is not None:
-        # Which slabs count as equally long is the file's decision, since they share their transforms.
-        schedule.fractions = array(record["fractions"], "f", steps + 1)
-        schedule.lengths = array(record["lengths"], "f", None)
-        schedule.length_of = indices(record["length_of"], len(schedule.lengths), steps)
-        schedule.identify(steps, schedule.fractions, schedule.length_of)
-        require((np.diff(schedule.fractions) > 0).all(), "its slabs are out of order")
-    return Clock(t0, t1, schedule)
+    if record["fractions"] is None:
+        return Clock(t0, t1, Schedule(steps))
+    # Which slabs count as equally long is the file's decision, since they share their transforms.
+    fractions, lengths = array(record["fractions"], "f", steps + 1), array(record["lengths"], "f", None)
+    length_of = indices(record["length_of"], len(lengths), steps)
+    require((np.diff(fractions) > 0).all(), "its slabs are out of order")
+    return Clock(t0, t1, Schedule.with_lengths(fractions, lengths, length_of))

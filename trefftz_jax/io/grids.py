@@ -9,6 +9,7 @@ from .._tracing import on_host, replaced
 from ..grid import Calibration, CellAxis, End, Equation, Grid, Lines, WaveAxis
 from ..grid.equation import Gauge, Split
 from ..grid.fields import TABLE_TIMES, Changing, Constant, Field, Tabulated, clear_of_edges, field_of
+from ..grid.motion import Motion
 from ..grid.replay import checkpoints
 from ..grid.schemes import SCHEMES
 from ..march.reference import with_reference
@@ -101,12 +102,13 @@ def _decode_axis(record: Record) -> WaveAxis | CellAxis:
 
 def encode_grid_run(run: GridRun) -> Record:
     boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
-    run = as_built(on_host(run))
+    run = as_built(on_host(run)).on_moved_grid()
     problem = replaced(run.problem, boundary=dict(boundary))
     equation, clock, grid = run.equation, run.clock, run.grid
     if isinstance(equation.potential, Constant) and problem._potential.varies and run.occupation is not None:
         refuse_changed(
-            field_of(problem.potential, problem.hbar, grid).at(np.zeros(())), equation.potential.values
+            field_of(problem.potential, problem.hbar, equation.motion).at(np.zeros(())),
+            equation.potential.values,
         )
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     edges = clock.edge(slabs[:, None] + np.arange(2))
@@ -212,7 +214,7 @@ def _decode_equation(record: Record, grid: Grid, bloch: Any) -> Equation:
     )
     lines = dict(zip(grid.with_cells, map(by_length, record["lines"]), strict=True))
     return Equation(
-        grid=grid,
+        motion=Motion(grid, {}),
         a=array(record["a"], "f", None),
         impedances=array(record["impedances"], "f", grid.dim, 2),
         bloch=bloch,

@@ -96,6 +96,7 @@ class SampledOnBoxes(Sampled):
         counts = *values.shape[1:], *np.shape(factors)[1:]
         self.degree = max(count // (len(own) - 1) for count, own in zip(counts, edges)) - 1
         self._limited = False
+        self._may_jump = True
 
     def __call__(self, *coordinates: Any) -> Array:
         """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""

@@ -54,6 +54,7 @@ class _Arguments(NamedTuple):
     times: AnyArray | None
     limit: AnyArray | None
     small: AnyArray | None
+    shifts: dict[int, AnyArray]
 
 
 def march(
@@ -68,11 +69,13 @@ def march(
     continues: bool = True,
     limit: AnyArray | None = None,
     small: AnyArray | None = None,
+    shifts: dict[int, AnyArray] | None = None,
 ) -> Solution:
     """Solve without warning. `times` are kept. If it `continues`, an initial solution joins the history.
 
     A `limit`, which may be traced, stops after so many slabs. It is for loops, so the data is not checked.
-    Cells that are marked as `small` are charged with the whole loss on their faces.
+    Cells that are marked as `small` are charged with the whole loss on their faces. The edges of a grid's
+    cells move by the `shifts`, as in a `Motion`.
     """
     initial = problem.initial if isinstance(problem.initial, Solution) else None
     history = initial._runs if initial is not None and continues else ()
@@ -87,7 +90,9 @@ def march(
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
     problem = with_reference(problem, clock)
     before = _outflow_of(history if record else (), problem.mesh.boundaries)
-    arguments = _Arguments(problem, Held(basis), flux, clock, earlier, before, times, limit, small)
+    arguments = _Arguments(
+        problem, Held(basis), flux, clock, earlier, before, times, limit, small, shifts or {}
+    )
 
     hosted = not (compiling() or is_traced(arguments) or options.spread.devices or limit is not None)
     plan: Plan | GridPlan
@@ -138,7 +143,7 @@ def _stepper(
     """The stepper that the plan is for, and the flags that the data raises before it starts."""
     problem, basis, flux, clock, *_ = arguments
     if isinstance(plan, GridPlan):
-        return GridStepper(problem, clock, plan), {}
+        return GridStepper(problem, clock, plan, arguments.shifts), {}
     domain = Domain(problem, plan.layer)
     found = {} if arguments.limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
     Status.of(**found)._refuse()

@@ -12,6 +12,7 @@ from ..dg.norms import root, square
 from ..grid import Equation, Grid, cost
 from ..grid.arrays import outer
 from ..grid.box import check_suits
+from ..grid.motion import Motion
 from ..grid.occupation import Occupation
 from ..grid.outflow import absorbing_axes, outflow
 from ..grid.replay import checkpoints
@@ -81,7 +82,9 @@ class GridState(NamedTuple):
 class GridStepper:
     """See `Stepper`. A row of its coefficients is the state at the bottom of a slab."""
 
-    def __init__(self, problem: Problem, clock: Clock, plan: GridPlan) -> None:
+    def __init__(self, problem: Problem, clock: Clock, plan: GridPlan, shifts: dict[int, AnyArray]) -> None:
+        """`shifts` are those of a `Motion`."""
+        self.motion = Motion(plan.grid, shifts)
         self.problem = problem
         self.clock = clock
         self.plan = plan
@@ -93,7 +96,7 @@ class GridStepper:
             [instants(clock, length) for length in lengths] if problem._potential.is_timed else [np.zeros(1)]
         )
         with np.errstate(all="ignore"):
-            self.equation = Equation.of(problem, plan.grid, namespace(times).stack(times))
+            self.equation = Equation.of(problem, self.motion, namespace(times).stack(times))
             self._finite = self._finite_terms()
             name_the_nan(self._finite)
             stacked = compiling() and len(lengths) > 1
@@ -121,7 +124,7 @@ class GridStepper:
     def first(self, earlier: Run | None) -> GridState:
         grid = self.grid
         with np.errstate(all="ignore"):
-            psi = initial_values(self.problem, grid, earlier)
+            psi = initial_values(self.problem, self.motion, earlier)
             self._finite["initial state"] = _is_finite(psi)
             name_the_nan(self._finite)
             self._start_flags = self._flags_at_start(psi)
@@ -146,7 +149,7 @@ class GridStepper:
             longer_run = (
                 equation.a.max() * (self.clock.t1 - self.clock.t0) > _OUTGROWN * calibration.diffusion
             )
-            weights = self.grid.weights
+            weights = self.motion.weights
             kinetic = (weights * psi.conj() * kinetic_energy(equation, psi)).real.sum()
             slowest = equation.a.max() * (calibration.wavenumber / _OUTGROWN) ** 2
             flags["thin_layer"] = longer_run & (kinetic <= slowest * (weights * square(psi)).sum())
@@ -209,13 +212,19 @@ class GridStepper:
         return self._run(None, None, None, None, None)
 
 
-def initial_values(problem: Problem, grid: Grid, earlier: Run | None) -> AnyArray:
+def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> AnyArray:
     """ψ at the nodes at t0. A function is zero behind open sides, but an earlier run may have waves there."""
+    grid = motion.grid
     if earlier is not None:
-        if isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes:
-            return earlier.end
-        return earlier.end_at(tensor_points([axis.nodes for axis in grid.axes])).reshape(grid.shape)
-    lines = [axis.nodes.clip(*axis.nodes[axis.inside][[0, -1]]) for axis in grid.axes]
+        is_alike = isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes
+        if is_alike and not (motion.shifts or earlier.equation.motion.shifts):  # type: ignore[attr-defined]
+            return earlier.end  # type: ignore[attr-defined]
+        nodes = [motion.placed(j, axis.nodes) for j, axis in enumerate(grid.axes)]
+        return earlier.end_at(tensor_points(nodes)).reshape(grid.shape)
+    lines = [
+        motion.placed(j, axis.nodes.clip(*axis.nodes[axis.inside][[0, -1]]))
+        for j, axis in enumerate(grid.axes)
+    ]
     return problem.initial.on_lattice(lines, np.zeros(1))[0] * outer([axis.inside + 0j for axis in grid.axes])
 
 

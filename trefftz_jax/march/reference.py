@@ -23,7 +23,7 @@ def instants(clock: Clock, length: AnyArray | None = None) -> AnyArray:
     """The times over which that mean is taken: throughout the run, or in the slabs of one length."""
     uneven = length is not None and clock.schedule.length_of is not None
     fractions = take(_by_length(clock.schedule), length) if uneven else _SHARES
-    return clock.t0 + (clock.t1 - clock.t0) * fractions
+    return clock.at(fractions)
 
 
 def _by_length(schedule: Schedule) -> AnyArray:

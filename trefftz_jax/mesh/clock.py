@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Nominal, Static, concrete, namespace
+from .._tracing import AnyArray, Nominal, Static, classify, concrete, namespace, replaced, take
 
 
 class Schedule(Static):
@@ -15,6 +15,8 @@ class Schedule(Static):
         fractions: Their edges from 0 to 1, or None if they are even.
         lengths: The distinct lengths.
         length_of: Each slab's place in `lengths`, if they are uneven.
+        knots: The numbers of the edges that a clock may shift, with the first and the last. No slab shares
+            its length across one.
     """
 
     def __init__(self, steps: int, fractions: NDArray | None = None, noise: float = 1e-15) -> None:
@@ -31,7 +33,29 @@ class Schedule(Static):
                 self.fractions = fractions
                 self.length_of = classes
                 self.lengths = np.bincount(classes, widths) / np.bincount(classes)
+        self.knots = np.array([0, steps])
         self.identify(steps, self.fractions, self.length_of)
+
+    @property
+    def edges(self) -> NDArray:
+        """The `fractions`, also if they are even."""
+        return np.linspace(0, 1, self.steps + 1) if self.fractions is None else self.fractions
+
+    def with_knots(self, knots: NDArray) -> "Schedule":
+        classes = np.zeros(self.steps, int) if self.length_of is None else self.length_of
+        length_of, first = classify(np.searchsorted(knots, np.arange(self.steps), "right"), classes)
+        return self.with_lengths(self.edges, self.lengths[classes[first]], length_of, knots)
+
+    @classmethod
+    def with_lengths(
+        cls, fractions: NDArray, lengths: NDArray, length_of: NDArray, knots: NDArray | None = None
+    ) -> "Schedule":
+        """Uneven slabs, of which those count as equally long that are said to be."""
+        schedule = cls(len(length_of))
+        schedule.fractions, schedule.lengths, schedule.length_of = fractions, lengths, length_of
+        schedule.knots = schedule.knots if knots is None else knots
+        schedule.identify(schedule.steps, fractions, length_of, *[knots] * (knots is not None))
+        return schedule
 
     @property
     def stretches(self) -> tuple[NDArray, NDArray, NDArray]:
@@ -46,16 +70,23 @@ _ONE_SLAB = Schedule(1)
 
 
 class Clock(eqx.Module):
-    """A schedule stretched from t0 to t1."""
+    """A schedule stretched from t0 to t1.
+
+    Attributes:
+        shifts: If some edges follow the switches of V, how much later each of the schedule's knots comes. The
+            slabs between two knots stretch evenly.
+    """
 
     t0: AnyArray
     t1: AnyArray
+    shifts: AnyArray | None
     schedule: Schedule = eqx.field(static=True)
     _nominal: Nominal = eqx.field(static=True, repr=False)
 
     def __init__(self, t0: AnyArray, t1: AnyArray, schedule: Schedule) -> None:
         self.t0 = t0
         self.t1 = t1
+        self.shifts = None
         self.schedule = schedule
         self._nominal = Nominal([np.asarray(t1) if isinstance(t1, float) else t1])
 
@@ -67,13 +98,38 @@ class Clock(eqx.Module):
     @property
     def durations(self) -> AnyArray:
         """The distinct lengths of the slabs."""
-        return (self.t1 - self.t0) * self.schedule.lengths
+        schedule, span = self.schedule, self.t1 - self.t0
+        if self.shifts is None:
+            return span * schedule.lengths
+        first = np.unique(schedule.length_of, return_index=True)[1]  # type: ignore[call-overload]
+        rates = namespace(self.shifts).diff(self.shifts) / np.diff(schedule.edges[schedule.knots])
+        return (span + take(rates, np.searchsorted(schedule.knots, first, "right") - 1)) * schedule.lengths
+
+    def shifted(self, knots: NDArray, shifts: AnyArray) -> "Clock":
+        return replaced(self, shifts=shifts, schedule=self.schedule.with_knots(knots))
+
+    def without_shifts(self) -> "Clock":
+        """A concrete clock's slabs, as a schedule of their own."""
+        schedule, span = self.schedule, self.t1 - self.t0
+        if self.shifts is None:
+            return self
+        assert schedule.length_of is not None
+        fractions = (self.at(schedule.edges) - self.t0) / span
+        return Clock(
+            self.t0, self.t1, Schedule.with_lengths(fractions, self.durations / span, schedule.length_of)
+        )
+
+    def at(self, s: AnyArray) -> AnyArray:
+        """The time at a fraction of the schedule."""
+        t = self.t0 * (1 - s) + self.t1 * s
+        if self.shifts is None:
+            return t
+        return t + namespace(s, self.shifts).interp(s, self.schedule.edges[self.schedule.knots], self.shifts)
 
     def edge(self, j: AnyArray) -> AnyArray:
         """The time at which slab j begins."""
         fractions = self.schedule.fractions
-        s = j / self.schedule.steps if fractions is None else namespace(j).asarray(fractions)[j]
-        return self.t0 * (1 - s) + self.t1 * s
+        return self.at(j / self.schedule.steps if fractions is None else namespace(j).asarray(fractions)[j])
 
     def centre(self, j: AnyArray) -> AnyArray:
         return (self.edge(j) + self.edge(j + 1)) / 2
@@ -92,6 +148,8 @@ class Clock(eqx.Module):
         xp = namespace(self, t)
         span = self.t1 - self.t0
         steps = self.schedule.steps
+        if self.shifts is not None:
+            t = t - xp.interp(t, self.edge(self.schedule.knots), self.shifts)
         s = xp.asarray((t - self.t0) / span)
         slack = 1e-9 * self.schedule.lengths.min() + 4 * xp.finfo(s.dtype).eps * (1 + abs(self.t1) / span)
         if self.schedule.fractions is None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from .._tracing import AnyArray, namespace
 from .arguments import real_array
 from .build import build
 from .topology import Topology
@@ -45,9 +46,10 @@ def grid(nodes: Sequence[Any], simplices: bool = False, periodic: str = "") -> T
     return replace(topology, boundaries=sides, axes=None if simplices and dim > 1 else axes)
 
 
-def tensor_points(axes: Sequence[NDArray]) -> NDArray:
+def tensor_points(axes: Sequence[AnyArray]) -> AnyArray:
     """Every choice (n, d) of one entry from each of the `axes`, in C order."""
-    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+    xp = namespace(*axes)
+    return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
 def _checked_axis(values: Any, name: str) -> NDArray:

@@ -89,8 +89,10 @@ def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
     lines = [line.clip(*ends) for line, ends in zip(lines, zip(low, high))]
     if topology.axes is None:
         return _searched_lattice(topology, tuple(line.tobytes() for line in lines))
-    places = [np.searchsorted(nodes[1:-1], line, "right") for nodes, line in zip(topology.axes, lines)]
-    return np.ravel_multi_index(np.ix_(*places), [len(nodes) - 1 for nodes in topology.axes])
+    cells: AnyArray = np.zeros((), int)
+    for nodes, line in zip(topology.axes, lines):
+        cells = cells[..., None] * (len(nodes) - 1) + namespace(line).searchsorted(nodes[1:-1], line, "right")
+    return cells
 
 
 @lru_cache(maxsize=4)

@@ -13,7 +13,7 @@ from .._tracing.arguments import number, numbers
 from ..mesh import Topology
 from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
-from .functions import Function
+from .functions import Function, StandIn
 from .sampled import Sampled
 
 
@@ -209,6 +209,8 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Held | Sampled)):
         if isinstance(node, Held):
             yield from _joints_in(node.value)
+        elif isinstance(node, StandIn):
+            yield from _joints_in(node.original)
         elif isinstance(node, Sampled):
             yield node._joints
 

@@ -34,6 +34,7 @@ from .._tracing.values import Tree
 from .recipe import POINTS, Followed, Recipe
 from .sampled import Sampled
 from .snapshot import snapshot
+from .switching import SwitchingFunctions, switching_functions
 
 # Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
 # points, which stay in cache.
@@ -50,6 +51,17 @@ _HEAVY = 2**12
 
 class MissingFunction(RuntimeError):
     """A loaded problem has called one of the functions that its file could not hold."""
+
+
+class StandIn:
+    """A NumPy function that shows a search more than the `original` does, but has that one's breaks too."""
+
+    def __init__(self, evaluate: Callable[..., NDArray], original: Any) -> None:
+        self.evaluate = evaluate
+        self.original = original
+
+    def __call__(self, *coordinates: AnyArray) -> NDArray:
+        return self.evaluate(*map(np.asarray, coordinates))
 
 
 class Function(Module):
@@ -164,6 +176,16 @@ class Function(Module):
         moving = [is_traced(value) and jnp.issubdtype(value.dtype, jnp.inexact) for value in inputs]
         return [partial(slope, place) for place, moves in enumerate(moving) if moves]
 
+    def switching(self) -> tuple[SwitchingFunctions, list] | None:
+        """Its switching functions and their inputs, unless it has none or JAX cannot trace it."""
+        recipe, captured, parameters = self.recipe, self.captured, jax.tree.leaves(self.held)
+        if recipe is None:
+            return None
+        if not recipe.takes(parameters, len(self.arguments)):
+            recipe, captured = Recipe.of(self.held, len(self.arguments))
+        found = switching_functions(recipe, len(self.arguments))
+        return (found, [*recipe.constants(captured), *parameters]) if len(found) else None
+
     @property
     def is_constant(self) -> bool:
         return not callable(self.held.value)
@@ -243,6 +265,9 @@ class Function(Module):
 
     def differences(self, *arguments: NDArray) -> list[NDArray]:
         """See `elementwise.differences`. There are none unless it is made of elementwise operations."""
+        if isinstance(stand_in := self.held.value, StandIn) and isinstance(stand_in.original, Function):
+            is_timed = stand_in.original.is_timed and not self.is_timed
+            return stand_in.original.differences(*arguments, *[np.zeros(())] * is_timed)
         if not self._runs_in_numpy:
             return []
         assert self.recipe is not None
@@ -284,7 +309,19 @@ class Function(Module):
 
         # Parameters are not broadcast with the points, so a batch of them is called member by member.
         method = "sequential" if jax.tree.leaves(self.held) else "broadcast_all"
-        return jax.pure_callback(call, result, self.held, *arguments, vmap_method=method)
+
+        @jax.custom_jvp
+        def by_callback(held: Held, *x: jax.Array) -> jax.Array:
+            return jax.pure_callback(call, result, held, *x, vmap_method=method)
+
+        @by_callback.defjvp
+        def refuse(*_: Any) -> Any:
+            raise TypeError(
+                f"{self._call} is written with NumPy, so it has no derivative, neither with respect to its "
+                "parameters nor at points that move. Write it with jax.numpy."
+            )
+
+        return by_callback(self.held, *arguments)
 
     def _concrete(self, arguments: list[NDArray]) -> NDArray:
         if self.uses_numpy or not arguments[0].size:

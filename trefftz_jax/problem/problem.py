@@ -8,10 +8,10 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Module, Nominal, concrete, is_traced, replaced
+from .._tracing import AnyArray, Module, Nominal, concrete, held_fixed, is_traced, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
-from ..mesh.labels import assign
+from ..mesh.labels import assign, table
 from ..mesh.locate import locate
 from . import inheritance
 from .boundary import Condition, Dirichlet
@@ -19,6 +19,9 @@ from .coefficients import ByCell, Instants, Potential, checked_by_cell
 from .functions import Function
 from .labels import Labels
 from .magnetic import VectorPotential
+
+STEEPEST = 1e11
+"""A wall in which ψ has so many decay lengths to the size of the domain is as hard as any."""
 
 
 class Continuable(Module):
@@ -100,6 +103,8 @@ class Problem(Module):
     labels: Labels = eqx.field(static=True)
     _instants: Instants | None
     _nominal: Nominal = eqx.field(static=True, repr=False)
+    _follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
+    """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
 
     def __init__(
         self,
@@ -146,6 +151,7 @@ class Problem(Module):
         self.bloch = _bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self._instants = None
+        self._follows_breaks = False
         self._face_labels()
         self._nominal = Nominal(self._data())
         if isinstance(initial, Continuable):
@@ -173,7 +179,19 @@ class Problem(Module):
         """The static V at concrete points (…, d)."""
         flat = points.reshape(-1, self.mesh.dim)
         cells = np.zeros(0, int) if callable(self.potential) else np.maximum(locate(self.mesh, flat), 0)
-        return self._potential.at(flat, cells).reshape(points.shape[:-1])
+        return self._capped(self._potential.at(flat, cells)).reshape(points.shape[:-1])
+
+    def _capped(self, potential: AnyArray) -> AnyArray:
+        """Values of a function V, cut off where it is a hard wall already.
+
+        A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp all else.
+        """
+        size = np.ptp(self.mesh._topology.bounds, axis=0).max()
+        ceiling = held_fixed(self.hbar**2 / (2 * table(self.mass).min()) * (STEEPEST / size) ** 2)
+        if not is_traced((potential, ceiling)) and not potential.real.max(initial=0) > ceiling:
+            return potential
+        xp = namespace(potential, ceiling)
+        return xp.where((potential.real > ceiling) & xp.isfinite(potential), ceiling, potential)
 
     def _during(self, instants: Instants) -> "Problem":
         """With the static part of V that a rule in time gives."""

@@ -22,6 +22,7 @@ class Recipe:
     """A function's jaxpr. Recipes that compute the same are equal, so compiled code may hold one.
 
     Attributes:
+        jaxpr: It takes the function's parameters, and then the coordinates. It is None after unpickling.
         shape, dtype: Those of its result.
         operations: How many it has.
         largest: The size of the largest array that they make.
@@ -35,7 +36,7 @@ class Recipe:
         results = (variable.aval for equation in traced.jaxpr.eqns for variable in equation.outvars)
         self.largest = max((result.size for result in results), default=0)
         self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS)
-        self._jaxpr = traced.jaxpr
+        self.jaxpr = traced.jaxpr
         self._constants = [None if is_traced(constant) else _kept(constant) for constant in traced.consts]
         self._digest: object = object()
         constants = list(_constants_in(traced))
@@ -55,19 +56,19 @@ class Recipe:
 
     def takes(self, parameters: list, arity: int) -> bool:
         """Whether it was traced with parameters of these shapes and types, and in this precision."""
-        if self._jaxpr is None:
+        if self.jaxpr is None:
             return False
         given = [(np.shape(p), jnp.result_type(p)) for p in parameters]
         given += [((POINTS,), jnp.result_type(float))] * arity
-        return given == [(variable.aval.shape, variable.aval.dtype) for variable in self._jaxpr.invars]
+        return given == [(variable.aval.shape, variable.aval.dtype) for variable in self.jaxpr.invars]
 
     def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:
         """The values at coordinates x, for the function's own leaves and the values that it has captured."""
-        constants = self._constants_with(captured)
+        constants = self.constants(captured)
 
         def at(*points: jax.Array) -> jax.Array:
             return jnp.broadcast_to(
-                jax.core.eval_jaxpr(self._jaxpr, constants, *parameters, *points)[0], POINTS
+                jax.core.eval_jaxpr(self.jaxpr, constants, *parameters, *points)[0], POINTS
             )
 
         if all(np.shape(a) == (POINTS,) for a in x):
@@ -80,20 +81,21 @@ class Recipe:
     def in_numpy(self, parameters: list, captured: list, x: Sequence[NDArray]) -> NDArray:
         """The same for concrete values. The result has only those axes of x that it depends on."""
         with np.errstate(all="ignore"):
-            return elementwise.evaluate(self._jaxpr, self._constants_with(captured), [*parameters, *x])[0]
+            return elementwise.evaluate(self.jaxpr, self.constants(captured), [*parameters, *x])[0]
 
     def differences(self, parameters: list, captured: list, x: Sequence[NDArray]) -> list[NDArray]:
         """See `elementwise.differences`."""
         with np.errstate(all="ignore"):
-            return elementwise.differences(self._jaxpr, self._constants_with(captured), [*parameters, *x])
+            return elementwise.differences(self.jaxpr, self.constants(captured), [*parameters, *x])
 
-    def _constants_with(self, captured: list) -> list:
+    def constants(self, captured: list) -> list:
+        """Those of the jaxpr, with the `captured` values in the place of the traced ones."""
         unused = iter(captured)
         return [next(unused) if constant is None else constant for constant in self._constants]
 
     def __getstate__(self) -> dict[str, Any]:
         """A jaxpr cannot be pickled. In another process, the function has only that one's globals anyway."""
-        return self.__dict__ | {"_jaxpr": None, "_constants": []}
+        return self.__dict__ | {"jaxpr": None, "_constants": []}
 
     def __deepcopy__(self, memo: dict) -> "Recipe":
         return self

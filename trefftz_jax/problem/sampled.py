@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, concrete, namespace
+from .._tracing import AnyArray, compiling, concrete, namespace
 from .._tracing.arguments import numbers
+from .switching import continuous
 from .text import read_profile
 
 # At a peak the curvature may be this multiple of the smaller one at the two nearest nodes.
@@ -36,6 +37,7 @@ class Sampled(eqx.Module):
     axes: tuple[Array, ...]
     degree: int = eqx.field(static=True)
     _limited: bool = eqx.field(static=True, repr=False)
+    _may_jump: bool = eqx.field(static=True, repr=False)
 
     def __init__(
         self, values: Any, xs: Any, ys: Any = None, zs: Any = None, *, degree: int | None = None
@@ -55,6 +57,8 @@ class Sampled(eqx.Module):
             raise ValueError(f"degree must be 0, 1, 3, 5 or 7, not {degree!r}.")
         self.degree = 5 if degree is None else degree
         self._limited = degree is None
+        known = [concrete(axis) for axis in self.axes]
+        self._may_jump = degree == 0 or any(nodes is None or not np.diff(nodes).all() for nodes in known)
 
     @classmethod
     def read(
@@ -97,7 +101,21 @@ class Sampled(eqx.Module):
         """The values at x, y, …, which are broadcast together."""
         if len(coordinates) != len(self.axes):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
-        return self._interpolate(*map(jnp.asarray, coordinates))
+        if self._may_jump and compiling():
+            # Nothing uses these signs. They show the table's jumps to whatever reads the jaxpr for them.
+            for nodes, x in zip(self.axes, coordinates):
+                jnp.sign(self._from_nearest_jump(jnp.asarray(nodes), x))
+        with continuous():
+            return self._interpolate(*map(jnp.asarray, coordinates))
+
+    @continuous()
+    def _from_nearest_jump(self, nodes: Array, x: Array) -> Array:
+        """The distance along one axis, with a sign that changes at each jump."""
+        is_jump = (jnp.diff(nodes) == 0) | (self.degree == 0)
+        far = nodes[-1] + 1e3 * (nodes[-1] - nodes[0])
+        jumps = jnp.sort(jnp.where(is_jump, (nodes[1:] + nodes[:-1]) / 2, far))
+        nearest = jnp.searchsorted((jumps[1:] + jumps[:-1]) / 2, x)
+        return (1 - 2 * (nearest % 2)) * (x - jumps[nearest])
 
     def _joints(self, axis: int) -> NDArray:
         """Where one polynomial gives way to the next."""

@@ -15,6 +15,7 @@ from ..grid import CellAxis, Equation, Grid
 from ..grid.arrays import lying, outer, phase_factor
 from ..grid.box import label_breaks
 from ..grid.interpolant import Interpolant
+from ..grid.motion import Motion
 from ..grid.occupation import Occupation
 from ..grid.replay import Replay, checkpoints
 from ..grid.rules import LineRule, weighted
@@ -24,10 +25,8 @@ from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import cell_rule, order_for, parts_for
 from ..problem import Function
 from .projections import parts_for_state, refuse_wavenumber
-from .run import Run, Scales, State, Tally, or_nan
+from .run import ROUGH_SAMPLES, Run, Scales, State, Tally, or_nan
 
-# The f of an expectation is sampled at about so many points in 1D, 2D and 3D, since it may have jumps.
-_SAMPLES = 2**16, 2**20, 2**21
 # The most points of a line on which waves are integrated.
 _LONGEST_LINE = 2**17
 _NO_BREAKS = np.zeros(0)
@@ -79,6 +78,15 @@ class GridRun(Run):
         equation = self.equation.of_length(self.clock.length_class(slab))
         alone = dict(clock=self.clock.of_slab(slab), coefficients=coefficients[None], slabs=None, stride=1)
         return replaced(self, **alone, equation=equation, end=end, tally=tally)
+
+    def on_moved_grid(self) -> "GridRun":
+        """A concrete run whose cells have moved, as one on a grid that has them in their new places."""
+        motion = self.equation.motion
+        return (
+            replaced(self, equation=self.equation.on(Motion(motion.moved_grid(), {})))
+            if motion.shifts
+            else self
+        )
 
     def times(self, factor: float) -> "GridRun":
         source = self.equation.source and self.equation.source.times(factor)
@@ -186,7 +194,8 @@ class GridRun(Run):
         return (density * weights).sum(tuple(self.grid.places))
 
     def _rules(self, breaks: list[NDArray] | None = None) -> list[LineRule]:
-        return [LineRule.of(*pair) for pair in zip(self.grid.axes, breaks or [_NO_BREAKS] * self.grid.dim)]
+        breaks = breaks or [_NO_BREAKS] * self.grid.dim
+        return [LineRule.of(self.equation.motion, j, own) for j, own in enumerate(breaks)]
 
     def _on_rules(
         self, measure: Callable[[AnyArray, AnyArray], Tree], rules: list[LineRule], t: AnyArray
@@ -201,13 +210,15 @@ class GridRun(Run):
 
     def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
         if region is None:
-            return self.over_states(lambda psi, _: self._total(square(psi), self.grid.weights), t)
+            return self.over_states(lambda psi, _: self._total(square(psi), self.equation.motion.weights), t)
         topology = self.grid.topology
         chosen = topology.region(region)
         if topology.axes is None:
             return self._probability_in_cells(t, chosen)
         rules = self._rules(label_breaks(topology, chosen))
-        weights = weighted(chosen[cells_on_lattice(topology, [rule.points() for rule in rules])], rules, 1)
+        weights = weighted(
+            take(chosen, cells_on_lattice(topology, [rule.points() for rule in rules])), rules, 1
+        )
         return self._on_rules(lambda values, _: self._total(square(values), weights), rules, t)
 
     def _probability_in_cells(self, t: AnyArray | None, chosen: NDArray) -> AnyArray:
@@ -225,7 +236,7 @@ class GridRun(Run):
 
         def measure(psi: AnyArray, _: AnyArray) -> AnyArray:
             inside = square(Interpolant(self.equation, psi).at(points)) @ weights if len(cells) else 0.0
-            whole = self._total(square(psi), self.grid.weights)
+            whole = self._total(square(psi), self.equation.motion.weights)
             return whole - inside if is_large else 0 * whole + inside
 
         return self.over_states(measure, t, len(points))
@@ -233,7 +244,11 @@ class GridRun(Run):
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
         rules = self._rules()
         dim = self.grid.dim
-        parts = 1 if is_traced(f) else parts_for(_SAMPLES[dim - 1], prod(rule.size for rule in rules), dim)
+        parts = (
+            1
+            if is_traced(f) and f.switching() is None
+            else parts_for(ROUGH_SAMPLES[dim - 1], prod(rule.size for rule in rules), dim)
+        )
         with eagerly():
             weights = weighted(
                 f.on_lattice([rule.points(parts) for rule in rules], np.zeros(1))[0], rules, parts
@@ -247,7 +262,7 @@ class GridRun(Run):
         return self._on_rules(measure, rules, t)
 
     def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
-        equation, weights = self.equation, self.grid.weights
+        equation, weights = self.equation, self.equation.motion.weights
 
         def measure(psi: AnyArray, which: AnyArray) -> tuple[AnyArray, AnyArray]:
             density = square(psi)
@@ -266,7 +281,8 @@ class GridRun(Run):
             points = tensor_points([rule.points(parts) for rule in rules])
             return state.at(points), outer([rule.weights(parts) for rule in rules]).ravel()
 
-        parts = parts_for_state(sampled, prod(rule.size for rule in rules), self.grid.dim, is_traced(state))
+        points = prod(rule.size for rule in rules)
+        parts = parts_for_state(sampled, points, self.grid.dim, is_traced((state, rules)))
         weights = weighted(
             sampled(parts)[0].conj().reshape([parts * rule.size for rule in rules]), rules, parts
         )

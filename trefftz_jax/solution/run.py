@@ -13,6 +13,9 @@ from ..grid.box import side_faces
 from ..mesh.clock import Clock
 from ..problem import Function, Problem
 
+ROUGH_SAMPLES = 2**16, 2**20, 2**21
+"""The f of an expectation that may have jumps is sampled at about so many points in 1D, 2D and 3D."""
+
 
 class Tally(eqx.Module):
     """What the march adds up on its way.

@@ -1,6 +1,7 @@
 """The coefficients of a march on cells, and how to turn them into values at points and on cells."""
 
 from collections.abc import Callable
+from math import prod
 from typing import NamedTuple
 
 import equinox as eqx
@@ -8,7 +9,17 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, classify, in_blocks, is_traced, namespace, on_host, replaced, take
+from .._tracing import (
+    AnyArray,
+    classify,
+    held_fixed,
+    in_blocks,
+    is_traced,
+    namespace,
+    on_host,
+    replaced,
+    take,
+)
 from .._tracing.values import Tree
 from ..basis import Basis, Product
 from ..basis.protocol import complete
@@ -20,10 +31,11 @@ from ..dg.sharing import factors
 from ..dg.space import Space
 from ..linalg import Tiling
 from ..mesh.locate import locate
-from ..mesh.quadrature import Rule
+from ..mesh.quadrature import Rule, parts_for
 from ..problem import Flux, Function
+from ..problem.switching import Kind
 from . import projections
-from .run import Run, Scales, State, Tally, or_nan
+from .run import ROUGH_SAMPLES, Run, Scales, State, Tally, or_nan
 
 # Points of one cell are evaluated in patches of one of these sizes, so that few programs compile.
 _PATCH_SIZES = 1, 8, 64, 512
@@ -49,6 +61,7 @@ class SlabRun(Run):
     space: Space
     layer: Layer | None = eqx.field(static=True)
     orders: Orders = eqx.field(static=True)
+    _stands_still: bool = eqx.field(static=True, repr=False, default=False)
 
     @property
     def domain(self) -> Domain:
@@ -162,7 +175,21 @@ class SlabRun(Run):
         domain = self.domain
         classes = self.space.classes
         rules = factors.rules(domain, classes.first, self.fine_orders, self.space.split, parts)
-        return factors.joined(rules), classes.of[domain.inside]
+        rule = factors.joined(rules)
+        if self._stands_still:
+            centres = take(domain.centres, classes.first)[:, None]
+            rule = Rule(
+                rule.points + (held_fixed(rule.points + centres) - rule.points - centres),
+                held_fixed(rule.weights),
+            )
+        return rule, classes.of[domain.inside]
+
+    def standing_still(self) -> "SlabRun":
+        """For integrals against a function, whose jumps stay where they are when nodes follow those of V.
+
+        ψ is continuous at such nodes, so a rule whose points have no derivative misses no term.
+        """
+        return replaced(self, _stands_still=self.problem._follows_breaks)
 
     def rule(self, parts: int = 1) -> Rule:
         """Points and weights on the problem's own cells, each cut into `parts` per axis."""
@@ -212,13 +239,17 @@ class SlabRun(Run):
         return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
 
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
-        weight = f.at(self.rule().points)
+        run, mesh = self.standing_still(), self.problem.mesh
+        parts = 1
+        if (found := f.switching()) is not None and (found[0].kinds <= Kind.KINK).any():
+            parts = parts_for(ROUGH_SAMPLES[mesh.dim - 1], mesh.n_cells * prod(self.fine_orders), mesh.dim)
+        weight = f.at(run.rule(parts).points)
 
         def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
             density = square(values[..., 0])
             return weight * density, density
 
-        return self.integrals(integrands, t)
+        return run.integrals(integrands, t, parts=parts)
 
     def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
         problem = self.problem
@@ -237,7 +268,7 @@ class SlabRun(Run):
         return self.integrals(integrands, t, "energy")
 
     def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
-        return projections.overlap(self, t, state)
+        return projections.overlap(self.standing_still(), t, state)
 
     def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
         return projections.fourier(self, t, k)

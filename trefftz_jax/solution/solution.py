@@ -11,11 +11,13 @@ from jaxtyping import Array, Bool, Complex, Float
 
 from .._tracing import AnyArray, is_traced, namespace, on_host
 from .._tracing.arguments import numbers
+from ..breaks import guarded_integral
 from ..dg.norms import root
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
 from ..problem.problem import Continuable
+from ..problem.switching import continuous
 from .error import Error
 from .history import measured, over_times
 from .run import Run
@@ -63,6 +65,7 @@ class Solution(Continuable):
             t, "t", real=True
         )
 
+    @continuous()
     def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
         dim = self.mesh.dim
         coordinates, t = self._read(arguments, t, "")
@@ -110,7 +113,8 @@ class Solution(Continuable):
     def expectation(self, f: Any, t: Any = None) -> Array:
         """∫f|ψ|² / ∫|ψ|², for a function `f(x, …)`."""
         function = Function(f, "xyz"[: self.mesh.dim], "f")
-        return self._measured(lambda run, own: run.expectation(own, function), t)
+        found = self._measured(lambda run, own: run.expectation(own, function), t)
+        return guarded_integral(found, function, self.problem)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
         """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part. A nonlinearity adds ½∫g|ψ|⁴."""
@@ -123,7 +127,8 @@ class Solution(Continuable):
                 raise ValueError(f"The state is {state.mesh.dim}D, but this solution is {self.mesh.dim}D.")
             return self._measured(lambda run, own: run.overlap(own, _End(state)), t)
         function = Function(state, "xyz"[: self.mesh.dim], "state")
-        return self._measured(lambda run, own: run.overlap(own, function), t)
+        found = self._measured(lambda run, own: run.overlap(own, function), t)
+        return guarded_integral(found, function, self.problem)
 
     def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
         """(2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.

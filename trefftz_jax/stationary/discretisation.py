@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import AnyArray, Static, compiling, concrete, is_traced
+from .._tracing import AnyArray, Static, compiling, concrete, is_traced, replaced
 from .._tracing.arguments import count, number
+from ..breaks import Origin, follow_breaks
 from ..dg.absorbing import layer_on
 from ..dg.domain import Domain
 from ..exceptions import ResolutionWarning, warn
@@ -41,8 +42,10 @@ class Discretisation(Static):
         derived = subdivision.derived and subdivision.derived.digest
         self.identify(subdivision.original.digest, derived, subdivision.sides, degree, parts, tail)
 
-    def chosen_for(self, tails: AnyArray) -> "Discretisation":
-        return Discretisation(self.subdivision, self.degree, self.parts, float(np.max(tails)))
+    def chosen_for(self, problem: Problem, tails: AnyArray) -> "Discretisation":
+        """As the settings of a concrete problem whose states have these `tails`."""
+        subdivision = replaced(self.subdivision, origin=Origin(problem))
+        return Discretisation(subdivision, self.degree, self.parts, float(np.max(tails)))
 
     def checked(self, values: AnyArray, tails: AnyArray) -> AnyArray:
         """Results whose states have these `tails`. One that no longer fits is NaN if traced, or warns."""
@@ -59,11 +62,13 @@ class Discretisation(Static):
             warn(ResolutionWarning(message))
         return values
 
-    def domain(self, problem: Problem) -> Domain:
+    def refined(self, problem: Problem) -> Problem:
+        """A problem on the finer mesh, whose nodes have followed the breaks of its V."""
+        return follow_breaks(problem, None, self.subdivision).problem
+
+    def domain(self, refined: Problem) -> Domain:
         sides = self.subdivision.sides
-        return Domain(
-            self.subdivision.of(problem), layer_on(self.subdivision.topology, sides) if sides else None
-        )
+        return Domain(refined, layer_on(self.subdivision.topology, sides) if sides else None)
 
     def check_room(self, states: int, layered: bool) -> None:
         """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""

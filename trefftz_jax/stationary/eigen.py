@@ -62,16 +62,17 @@ def eigenstates(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, n)
-        chosen = found.discretisation.chosen_for(found.hamiltonian.tails(found.levels.vectors.T[..., None]))
+        tails = found.hamiltonian.tails(found.levels.vectors.T[..., None])
+        chosen = found.discretisation.chosen_for(found.problem, tails)
         if not request.is_traced():
             return found.levels.values * found.problem.hbar, states_of(
                 found.hamiltonian, chosen, found.levels.vectors
             )
     chosen.check_room(n + SPARE, layered=False)
     if request.is_traced():
-        return _traced(request.problem, chosen, n)
+        return _traced(chosen.refined(request.problem), chosen, n)
     (known,) = request.known()
-    h = Hamiltonian(chosen.domain(known), chosen.degree, chosen.parts)
+    h = Hamiltonian(chosen.domain(chosen.refined(known)), chosen.degree, chosen.parts)
     check_hermitian(h.potential)
     levels = _lowest(h.pattern, n, h.blocks(), *_scales(h))
     energies = chosen.checked(levels.values * known.hbar, h.tails(levels.vectors.T[..., None]))

@@ -59,7 +59,7 @@ def resonances(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, near, n)
-        chosen = found.discretisation.chosen_for(found.tails)
+        chosen = found.discretisation.chosen_for(found.problem, found.tails)
         if not request.is_traced(near):
             return found.result(chosen)
     elif is_open and discretisation is None:
@@ -68,7 +68,7 @@ def resonances(
         chosen = Discretisation(layers.around(known, chosen.subdivision, chosen.degree), chosen.degree)
     chosen.check_room(n + SPARE, layered=is_open)
     if request.is_traced(near):
-        return _traced(request.problem, near, chosen, n)
+        return _traced(chosen.refined(request.problem), near, chosen, n)
     known, energy = request.known(near)
     return _Resonant(known, chosen, _Layers(complex(energy / known.hbar), request.tol), n, None).result(
         chosen

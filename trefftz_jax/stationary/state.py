@@ -14,6 +14,7 @@ from ..basis.legendre import legendre_products
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem.labels import Labels
+from ..problem.switching import continuous
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 
@@ -35,6 +36,7 @@ class State(eqx.Module):
     labels: Labels = eqx.field(static=True, repr=False)
     _discretisation: Discretisation = eqx.field(static=True, repr=False)
 
+    @continuous()
     def __call__(self, *coordinates: Any) -> Array:
         """ψ at some points: one array per coordinate, broadcast together."""
         xp = jnp if compiling() or is_traced((self, coordinates)) else np

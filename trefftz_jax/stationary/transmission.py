@@ -70,10 +70,10 @@ def transmission(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, energies.ravel(), ends)
-        chosen, shares = found.discretisation.chosen_for(found.tails), found.shares
+        chosen, shares = found.discretisation.chosen_for(found.problem, found.tails), found.shares
     chosen.check_room(1, layered=False)
     if request.is_traced(energies):
-        shares = _traced(request.problem, energies.ravel(), chosen, ends)
+        shares = _traced(chosen.refined(request.problem), energies.ravel(), chosen, ends)
     elif request.fixed is not None:
         known, values = request.known(energies.ravel())
         sweep = _Sweep(known, chosen, values / known.hbar, ends, None)

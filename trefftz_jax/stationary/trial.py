@@ -60,7 +60,7 @@ class Trial(ABC):
         self.problem = problem
         self.subdivision = chosen.subdivision
         self.degree = chosen.degree
-        self.domain = domain = chosen.domain(problem)
+        self.domain = domain = chosen.domain(chosen.refined(problem))
         self.radii = domain.diameters(domain.all_cells) / 2
         self.rough = np.zeros(len(self.radii)) if tol is None else self._roughness()
         if tol is not None and self.rough.max() >= tol:

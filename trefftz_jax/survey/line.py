@@ -25,6 +25,10 @@ _THINNEST = 1e-10
 _STRICTER = 1e-3
 _MOST_SPLIT = 2**16
 MOST_PIECES = 3000
+# A jump is sought in pieces under this share of the line, by so many zooms into one of so many parts.
+_CLOSED_IN = 1e-4
+_ZOOMS = 9
+_PER_ZOOM = 32
 
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
@@ -60,15 +64,40 @@ def pieces_of(f: Line, cells: NDArray, joints: NDArray, negligible: float, scan:
     """
     witnesses = _witnesses(f, cells, scan)
     edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
-    inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
     length = cells[-1, 1] - cells[0, 0]
+
+    def split_from(edges: NDArray) -> tuple[Pieces, Evidence] | None:
+        inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
+        return _split(f, edges[:-1][inside], edges[1:][inside], witnesses, _STRICTER * negligible, length)
+
     while True:
-        split = _split(f, edges[:-1][inside], edges[1:][inside], witnesses, _STRICTER * negligible, length)
+        split = split_from(edges)
+        # A cut that only comes near a jump would leave a sliver beside it, which amplifies round-off.
+        if split is not None and len(jumps := _jumps(f, split[0], length)):
+            split = split_from(np.union1d(edges, jumps))
         if split is not None:
             pieces = _joined(f, *split, cells, negligible)
             if len(pieces.lows) <= MOST_PIECES + len(cells):
                 return _without_slivers(pieces, cells, _THINNEST * length)
         negligible *= 30
+
+
+def _jumps(f: Line, pieces: Pieces, length: float) -> NDArray:
+    """The exact places of those that the thinnest pieces have closed in on."""
+    is_thin = pieces.highs - pieces.lows < _CLOSED_IN * length
+    if not is_thin.any():
+        return np.zeros(0)
+    ends = _across(pieces.lows[is_thin], pieces.highs[is_thin], np.array([-1.0, 1.0]))
+    rises = []
+    for _ in range(_ZOOMS):
+        x = np.linspace(ends[:, 0], ends[:, 1], _PER_ZOOM + 1, axis=1)
+        values = f(x.ravel()).reshape(x.shape)
+        steps = abs(np.diff(values))
+        ends = np.take_along_axis(x, steps.argmax(1)[:, None] + np.arange(2), 1)
+        rises.append(steps.max(1))
+    # Where `f` is smooth or has a pole, the largest step changes from the first zoom to the last.
+    stays = abs(rises[-1] - rises[0]) < 0.1 * rises[0]
+    return ends[stays & (rises[0] > 1e-9 * abs(values).max(1)), 1]
 
 
 def rejoined(f: Line, edges: NDArray, breaks: NDArray, clearance: float, negligible: float) -> NDArray:

@@ -14,6 +14,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Instants
+from ..problem.functions import StandIn
 from .timeline import SCAN
 
 # V's changes are seen at these shares of the run, and at its peaks.
@@ -52,12 +53,11 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
         peaks = [max(_peak(slope, plain, t0, span, *look) for look in looks) or 1.0 for slope in slopes]
 
         def potential(*x: Any) -> Any:
-            x = tuple(map(np.asarray, x))
             shape = sum(np.nan_to_num(slope(*x)) / (len(slopes) * peak) for slope, peak in zip(slopes, peaks))
             # A peak that both looks have missed must not become a wall.
             return given(*x) - 1j * plain.hbar / span * shape / np.hypot(1, abs(shape) / _HIGHEST)
 
-        return Function(potential, given.arguments, "potential")
+        return Function(StandIn(potential, given), given.arguments, "potential")
 
     if isinstance(plain.potential, Mapping):
         by_region = {name: shaded(item, traced.potential[name]) for name, item in plain.potential.items()}
@@ -77,8 +77,9 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     peak = np.nan_to_num(abs(source.through(_probes(problem, 2**13), times)), posinf=0).max() or 1.0
 
     def potential(*x: Any) -> Any:
-        points = np.stack([np.asarray(axis) for axis in x], -1)
+        points = np.stack(x, -1)
         shape = np.tensordot(weights, np.nan_to_num(source.through(points, times)), 1) / peak
         return problem._potential_at(points) - 1j * problem.hbar / span * shape
 
-    return replaced(problem, potential=Function(potential, "xyz"[: problem.mesh.dim], "potential"))
+    stand_in = StandIn(potential, problem.potential)
+    return replaced(problem, potential=Function(stand_in, "xyz"[: problem.mesh.dim], "potential"))

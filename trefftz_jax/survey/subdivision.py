@@ -1,5 +1,7 @@
 """The finer mesh that the automatic solve computes on."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -15,7 +17,13 @@ _APART = 1e-8
 
 
 class Subdivision:
-    """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points."""
+    """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points.
+
+    Attributes:
+        origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
+    """
+
+    origin: Any = None
 
     def __init__(
         self,

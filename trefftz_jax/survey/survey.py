@@ -1,5 +1,6 @@
 """The mesh on which a problem's potential is smooth in every cell, as far as that can be had."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..problem import Problem
 from .lattice import Scan
 from .line import SCAN, pieces_of
 from .subdivision import Subdivision
+from .zeros import zeros_of
 
 
 class Survey(NamedTuple):
@@ -35,17 +37,38 @@ def survey(problem: Problem, frequency: float) -> Survey:
     dim = problem.mesh.dim
     if problem._potential.varies and dim == 1:
         cells = np.sort(intervals(problem), axis=0)
-        joints = problem._potential.breaks(0)
+        joints = np.append(problem._potential.breaks(0), _zeros(problem, *cells[[0, -1], [0, 1]]))
         negligible = frequency * np.ptp(cells) / 100
         # What changes is looked at several times, so each look is a little coarser.
         scan = SCAN // 4 if problem._potential.is_timed or problem.source is not None else SCAN
-        pieces = pieces_of(lambda x: finite_potential(problem, x[:, None]), cells, joints, negligible, scan)
+        pieces = pieces_of(partial(_beside_poles, problem), cells, joints, negligible, scan)
         _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
     if problem._potential.varies and Domain(problem).is_grid:
         subdivision = _on_grid(problem, subdivision, frequency)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
+
+
+def _zeros(problem: Problem, low: float, high: float) -> NDArray:
+    """Those in the formulas of a 1D potential. They mark features that are too narrow for the scan."""
+    found = [np.zeros(0)]
+    for function in problem._potential.functions:
+        time = [problem._instants.times[0]] if function.is_timed and problem._instants else []
+        found.append(zeros_of(lambda x: function.differences(x, *time), low, high))  # noqa: B023
+    zeros = np.unique(np.concatenate(found))
+    # Round-off may part two zeros that are one.
+    return zeros[np.diff(zeros, prepend=-np.inf) > 1e-12 * (high - low)]
+
+
+def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
+    """V/ħ in 1D. A point that falls exactly on a pole, as symmetry may have it, moves off a little."""
+    with np.errstate(all="ignore"):
+        values = problem._potential_at(x[:, None]) / problem.hbar
+    if np.isfinite(values).all():
+        return values
+    hair = 1e-15 * np.ptp(problem.mesh._topology.bounds) + np.spacing(abs(x))
+    return finite_potential(problem, (x + hair * ~np.isfinite(values))[:, None])
 
 
 def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
@@ -89,7 +112,11 @@ def intervals(problem: Problem) -> NDArray:
 def finite_potential(problem: Problem, points: NDArray, cells: NDArray | None = None) -> NDArray:
     """V/ħ at points (…, d), for a potential that is a function. Their `cells` spare a search for those."""
     with np.errstate(all="ignore"):
-        values = problem._potential_at(points) if cells is None else problem._potential.at(points, cells)
+        values = (
+            problem._potential_at(points)
+            if cells is None
+            else problem._capped(problem._potential.at(points, cells))
+        )
         values = values / problem.hbar
     _require_finite(values, points)
     return values

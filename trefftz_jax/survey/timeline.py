@@ -1,6 +1,7 @@
 """Know how V and the source change in time: find their switches, their kinks and their short pulses."""
 
 from fractions import Fraction
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,6 +11,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from .line import pieces_of, rejoined
+from .zeros import zeros_of
 
 SCAN = 2**15
 """The times of the scan. It sees any pulse that is longer than their spacing."""
@@ -34,10 +36,7 @@ _DENOMINATOR = 1000
 _ORDER = 24
 # A break must also show from this much nearer to a cell's centre, or further away.
 _SHIFT = 0.004
-# The zeros of what a function computes on its way are sought in so many intervals, in so many iterations. A
-# pulse lies at one if the signal there differs from that nearby by this share of its usual size.
-_BRACKETS = 512
-_FALSE_POSITIONS = 3
+# A pulse lies at a zero in a formula if the signal there differs from that nearby by this share of its size.
 _STANDS_OUT = 1e-4
 
 
@@ -147,7 +146,9 @@ class Timeline:
         functions = [
             f for f in (*problem._potential.functions, problem.source) if f is not None and f.is_timed
         ]
-        zeros = np.concatenate([np.zeros(0), *map(self._zeros, functions)])
+        zeros = np.concatenate(
+            [np.zeros(0), *(zeros_of(partial(self._differences, f), 0, 1) for f in functions)]
+        )
         if not len(zeros):
             return zeros
         offsets = np.array([-1 / SCAN, 1 / SCAN, -_SNAP, _SNAP])
@@ -156,28 +157,8 @@ class Timeline:
         excess = abs(values[:, 2:] - around.mean(1, keepdims=True)).max(1)
         return zeros[excess > abs(around[:, 1] - around[:, 0]) + _STANDS_OUT * self._size]
 
-    def _zeros(self, function: Function) -> NDArray:
-        """Those of the function's `differences` at one place, by the rule of false position."""
-
-        def differences(fractions: NDArray) -> NDArray:
-            found = function.differences(*self.points[-1], self.times(fractions))
-            return np.array([own for own in found if own.ndim]).reshape(-1, len(fractions))
-
-        grid = np.linspace(0, 1, _BRACKETS + 1)
-        values = differences(grid)
-        which, place = np.nonzero((values[:, :-1] < 0) != (values[:, 1:] < 0))
-        if not 0 < len(which) <= _BRACKETS:
-            return np.zeros(0)
-        brackets = np.stack([place, place + 1])
-        ends, heights = grid[brackets], values[which, brackets]
-        each = np.arange(len(which))
-        with np.errstate(all="ignore"):
-            for _ in range(_FALSE_POSITIONS):
-                zeros = np.nan_to_num(ends[0] - heights[0] * (ends[1] - ends[0]) / (heights[1] - heights[0]))
-                found = differences(zeros)[which, each]
-                side = 1 * ((found < 0) == (heights[1] < 0))
-                ends[side, each], heights[side, each] = zeros, found
-        return zeros
+    def _differences(self, function: Function, fractions: NDArray) -> list[NDArray]:
+        return function.differences(*self.points[-1], self.times(fractions))
 
     def _closed_in(self, edges: NDArray) -> tuple[NDArray, NDArray]:
         """The edges, with those around each switch or kink replaced by its exact time; and these times."""

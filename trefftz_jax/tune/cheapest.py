@@ -14,6 +14,7 @@ from ..adapt.on_grid import goes_on_behind_sides, search_on_grid, suits_grid
 from ..adapt.plausibility import check_potential
 from ..adapt.request import Request
 from ..adapt.windows import Windows
+from ..breaks import Origin, remembering
 from ..march import Options
 from ..march.reference import with_reference
 from ..mesh.clock import Clock, Schedule
@@ -51,6 +52,13 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     check_potential(problem, float(clock.t1 - clock.t0))
     whole = Clock(clock.t0, clock.t1, Schedule(1))
     problem = with_reference(problem, whole)
+    tuned = _cheapest(problem, clock, whole, tol, report)
+    others = remembering(tuned.settings, Origin(problem, whole, tol))
+    return replace(tuned, basis=others.pop("basis"), _others=others)
+
+
+def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: Report) -> Tuned:
+    """`whole` is the run as one slab."""
     on_grid = _on_grid(problem, whole, tol, report) if suits_grid(problem, whole, tol) else None
     if problem._extras:
         return on_grid[0] if on_grid else _as_solved(problem, whole, tol)

@@ -17,6 +17,7 @@ from numpy.typing import NDArray
 from ..._tracing import replaced
 from ...grid import CellAxis, Grid, cost
 from ...grid.axis import Axis
+from ...grid.motion import Motion
 from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
@@ -113,10 +114,9 @@ class GridOutcome(NamedTuple):
         limit = _LEEWAY * max(tol, _tails(run), splitting)
         strength = float(run.occupation.relative_strength())
         calibration = self.proposal.calibration(max(splitting, tol / 10), strength, limit)
-        proposal = self.proposal
-        grid = replace(run.grid, calibration=calibration, origin=(proposal.problem, proposal.clock, tol))
+        grid = replace(run.grid, calibration=calibration)
         tally = replaced(run.tally, losses=run.occupation.residual_squared(grid)[None])
-        return replaced(run, equation=replaced(run.equation, grid=grid), tally=tally)
+        return replaced(run, equation=run.equation.on(Motion(grid, {})), tally=tally)
 
 
 Solve = Callable[[Grid, Clock, NDArray, bool], Solution]

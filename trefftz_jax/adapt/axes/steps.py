@@ -50,8 +50,7 @@ class Steps:
         schedule = self.clock.schedule
         if schedule.steps == 1:
             return self.of(groups, NESTING)
-        given = np.linspace(0, 1, schedule.steps + 1) if schedule.fractions is None else schedule.fractions
-        edges = even_slabs(with_breaks(given, self.timeline), NESTING / np.diff(groups).max(), False)
+        edges = even_slabs(with_breaks(schedule.edges, self.timeline), NESTING / np.diff(groups).max(), False)
         while True:
             lows, highs = edges[:-1], edges[1:]
             long = NESTING * (highs - lows) > 1.001 * shortest_overlapped(groups, lows, highs)

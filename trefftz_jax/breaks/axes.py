@@ -1,0 +1,101 @@
+"""The nodes that may follow breaks: those of a mesh along an axis, of a grid's cells, and of the slabs."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, classify, take
+from ..grid import CellAxis, Grid
+from ..grid.box import label_breaks, named_breaks
+from ..mesh import Mesh
+from ..mesh.clock import Clock
+from ..problem import Problem
+
+# Coordinates that differ by less than this share of the axis are one.
+_ALIKE = 1e-13
+
+
+class Nodes(NamedTuple):
+    """Along one axis.
+
+    Attributes:
+        chosen: Where they were when they were chosen, in rising order.
+        present: Where they are before any follows a break. The user may have moved the mesh, or t1.
+        is_pinned: Which must stay there: the ends, and those that bound a region or a named boundary.
+    """
+
+    chosen: NDArray
+    present: AnyArray
+    is_pinned: NDArray
+
+
+def of_slabs(clock: Clock, chosen: Clock) -> Nodes:
+    edges = clock.schedule.edges
+    return Nodes(chosen.at(edges), clock.at(edges), (edges == edges[0]) | (edges == edges[-1]))
+
+
+def of_mesh(problem: Problem, fine: Mesh, chosen: Mesh, axis: int, pins_all: bool) -> Nodes | None:
+    """Of the subdivided mesh `fine`, which was `chosen` with those points. None if they cannot move.
+
+    `pins_all` keeps every node of the problem's own mesh where the user has put it.
+    """
+    original, topology = problem.mesh._topology, fine._topology
+    if topology.dim > 1 and (original.axes is None or chosen._moved is not None):
+        return None
+    built = topology.points[:, axis]
+    slack = _ALIKE * np.ptp(built)
+    members = topology.used[np.argsort(built[topology.used])]
+    members = members[np.diff(built[members], prepend=-np.inf) > slack]
+    # A line of nodes can move only if no cell reaches across it.
+    corners = built[topology.pieces].reshape(topology.n_cells, -1)
+    started, ended = (
+        np.searchsorted(np.sort(ends), built[members] + margin)
+        for ends, margin in ((corners.min(1), -slack), (corners.max(1), slack))
+    )
+    members = members[started == ended]
+    pinned = original.points[:, axis] if pins_all else _edges_of_names(problem)[axis]
+    places = np.asarray(chosen.points)[members, axis]
+    present = take(fine.points, members)[:, axis] if topology.dim == 1 else places
+    return Nodes(places, present, _is_among(built[members], pinned))
+
+
+def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
+    """The edges of an axis's cells. None if they cannot move."""
+    own, topology = grid.axes[axis], grid.topology
+    if not isinstance(own, CellAxis):
+        return None
+    values = _labels(problem, with_names=False)
+    is_jagged = topology.dim > 1 and topology.axes is None and values.any()
+    if is_jagged or not _is_among(label_breaks(topology, values)[axis], own.edges).all():
+        # Values by region would move with the cells that their edges cut.
+        return None
+    low, high = own.panels[0][[0, -1]]
+    is_pinned = (
+        _is_among(own.edges, _edges_of_names(problem)[axis]) | (own.edges <= low) | (own.edges >= high)
+    )
+    return Nodes(own.edges, own.edges, is_pinned)
+
+
+def _labels(problem: Problem, with_names: bool) -> NDArray:
+    """Integers that agree on two cells if their masses, potentials and g do, and perhaps their regions."""
+    labels = [problem._mass.labels, problem._potential.regions]
+    if problem.nonlinearity is not None:
+        labels.append(problem._nonlinearity.labels)
+    return classify(*labels, *(problem.mesh._topology.regions.values() if with_names else ()))[0]
+
+
+def _edges_of_names(problem: Problem) -> list[NDArray]:
+    """For each axis, the places of the outer faces, and of those at which a region or a name ends."""
+    topology = problem.mesh._topology
+    faces = np.any([topology.outer, *topology.boundaries.values()], axis=0)
+    corners = topology.points[topology.face_nodes[faces, 0]]
+    places = zip(label_breaks(topology, _labels(problem, with_names=True)), named_breaks(topology))
+    return [
+        np.concatenate([topology.bounds[:, j], corners[np.ptp(corners[..., j], axis=1) == 0, 0, j], *own])
+        for j, own in enumerate(places)
+    ]
+
+
+def _is_among(places: NDArray, others: NDArray) -> NDArray:
+    return (abs(places[:, None] - others) <= _ALIKE * np.ptp(others)).any(1)

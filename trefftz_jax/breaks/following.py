@@ -1,0 +1,197 @@
+"""A problem, a clock and a grid whose nodes have moved with the breaks that they were chosen on."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, as_known, compiling, concrete, is_traced, on_host, replaced, untransformed
+from ..exceptions import ResolutionWarning, warn
+from ..grid import CellAxis, Grid
+from ..mesh import Mesh
+from ..mesh.clock import Clock
+from ..problem import Problem
+from ..problem.functions import as_built
+from ..survey import Subdivision
+from . import axes
+from .anchors import Origin, anchors_on
+from .formulas import Formula, formulas_of, functions_of
+from .guard import Geometry, guarded
+from .knots import Knots
+
+# Switching functions are compared at these shares of the range of each argument.
+_PROBES = np.arange(1, 21).reshape(5, 4) ** 2 * 0.618034 % 1
+
+
+class Followed(NamedTuple):
+    """The `problem` on its subdivided mesh, the `clock`, and the `shifts` of a grid's `Motion`."""
+
+    problem: Problem
+    clock: Clock
+    shifts: dict[int, AnyArray]
+
+
+def follow_breaks(
+    problem: Problem,
+    clock: Clock | None,
+    subdivision: Subdivision | None = None,
+    grid: Grid | None = None,
+) -> Followed:
+    """For a problem on the user's mesh, and the subdivision or the grid of some settings, if there are any.
+
+    A spectrum has no clock.
+    """
+    fine = problem if subdivision is None else subdivision.of(problem)
+    followed = Followed(fine, clock, {})  # type: ignore[arg-type]
+    settings = grid or subdivision
+    origin = None if settings is None else settings.origin
+    if not is_traced((_functions(problem, clock), problem.mesh, clock)) and not _differs(
+        problem, clock, origin
+    ):
+        return followed
+    reach = _reach(problem, grid, subdivision)
+    formulas = formulas_of(problem, clock, reach)
+    origin, chosen = _first_that_fits([origin, _as_known(problem, clock)], formulas, reach)
+    if not any(_may_move(own, chosen.get(key), problem, clock) for key, own in formulas.items()):
+        return followed
+
+    knots: dict[int, Knots] = {}
+    if origin is not None:
+        breaks = {key: origin.breaks_of(key, own) for key, own in chosen.items()}
+        for axis, nodes in _nodes(problem, followed, subdivision, grid, origin, formulas).items():
+            along = {key: own[axis] for key, own in breaks.items() if axis < len(own)}
+            anchors = anchors_on(nodes.chosen, axis, along, formulas, settings is not None)
+            if (own := Knots.of(axis, nodes, anchors, formulas)) is not None:
+                knots[axis] = own
+        mesh = origin.problem.mesh if subdivision is None else subdivision.of(origin.problem).mesh
+        for own in knots.values():
+            followed = _moved(followed, own, own.shifts(formulas), mesh, grid)
+    hbar = guarded(followed.problem.hbar, formulas, Geometry(problem.mesh, clock, knots))
+    follows = problem.mesh._moved is None and followed.problem.mesh._moved is not None
+    return followed._replace(problem=replaced(followed.problem, hbar=hbar, _follows_breaks=follows))
+
+
+def _functions(problem: Problem, clock: Clock | None) -> dict:
+    return dict(functions_of(problem, clock is not None))
+
+
+def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bool:
+    """Whether concrete functions, points or times are others than those of the origin, if there is one."""
+    if origin is None:
+        return False
+    now, then = (
+        jax.tree.flatten((_functions(own, clock), own.mesh, clock and (times.t0, times.t1)))  # type: ignore[union-attr]
+        for own, times in ((problem, clock), (origin.problem, origin.clock))
+    )
+    return now[1] != then[1] or not all(map(np.array_equal, now[0], then[0]))  # type: ignore[operator]
+
+
+def _reach(problem: Problem, grid: Grid | None, subdivision: Subdivision | None) -> NDArray:
+    """How far beyond each side of the box around the mesh ψ is computed on real coordinates, (2, d)."""
+    bounds = problem.mesh._topology.bounds
+    reach = np.zeros(bounds.shape)
+    for j, axis in enumerate(grid.axes if grid else ()):
+        reach[:, j] = (axis.panels[0][[0, -1]] - bounds[:, j]) * [-1, 1]
+        if isinstance(axis, CellAxis):
+            cells = axis.physical_cells
+            padding = abs(axis.edges[[cells.start, cells.stop]] - bounds[:, j])
+            reach[:, j] = padding * [bool(end.followed) for end in axis.ends]
+    return reach
+
+
+def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
+    """The present values, or under `jit` those that the problem was built with, if they are all known."""
+    problem = problem._concrete()
+    if problem._function is None:
+        problem = replaced(problem, initial=None)
+    problem, clock = as_known((problem, clock))
+    needed = _functions(problem, clock), problem.mesh, problem.mass, problem.hbar, clock
+    return None if is_traced(needed) else Origin(problem, clock)
+
+
+def _first_that_fits(
+    origins: list[Origin | None], formulas: dict[str, Formula], reach: NDArray
+) -> tuple[Origin | None, dict[str, Formula]]:
+    """The first origin whose formulas are built like the present ones, and those formulas."""
+    fitting: list[tuple[Origin | None, dict[str, Formula]]] = [(None, {})]
+    for origin in filter(None, origins if formulas else []):
+        own = untransformed(lambda: formulas_of(as_built(origin.problem), origin.clock, reach))  # noqa: B023
+        alike = {
+            key: formula
+            for key, formula in own.items()
+            if key in formulas
+            and formula.switching.arity == formulas[key].switching.arity
+            and np.array_equal(formula.switching.kinds, formulas[key].switching.kinds)
+        }
+        if len(alike) == len(formulas):
+            return origin, alike
+        fitting.append((origin, alike))
+    return max(fitting, key=lambda pair: len(pair[1]))
+
+
+def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock: Clock | None) -> bool:
+    """Whether the formula's breaks may be elsewhere among the nodes than those of the `chosen` one."""
+    if formula.moving.any() or is_traced((problem.mesh, clock if formula.function.is_timed else None)):
+        return True
+    if chosen is None:
+        return False
+    bounds: AnyArray = concrete(formula.scope.bounds)
+    if problem.mesh._moved is not None or not np.array_equal(bounds, chosen.scope.bounds):
+        return True
+    low, high = chosen.scope.bounds
+    points = low + (high - low) * _PROBES[:, : len(low)]
+    # The traced inputs do not enter the switching functions, so any values will do for them.
+    inputs = [np.ones(own.shape, own.dtype) if is_traced(own) else own for own in formula.inputs]
+    now, then = formula.switching.at(inputs, points)[1], chosen.at(points)[1]
+    return not np.allclose(now, then, 1e-14, 0, equal_nan=True)
+
+
+def _nodes(
+    problem: Problem,
+    followed: Followed,
+    subdivision: Subdivision | None,
+    grid: Grid | None,
+    origin: Origin,
+    formulas: dict[str, Formula],
+) -> dict[int, axes.Nodes]:
+    """Those of each axis that can move. Time is the axis after the last."""
+    dim = problem.mesh.dim
+    if grid is not None:
+        nodes = [axes.of_grid(problem, grid, j) for j in range(dim)]
+    else:
+        chosen = origin.problem if subdivision is None else subdivision.of(origin.problem)
+        # A fixed jump on a node that the user moves is taken to move with it.
+        pins_all = problem.mesh._moved is not None and not any(own.moving.any() for own in formulas.values())
+        nodes = [axes.of_mesh(problem, followed.problem.mesh, chosen.mesh, j, pins_all) for j in range(dim)]
+    nodes.append(None if origin.clock is None else axes.of_slabs(followed.clock, origin.clock))
+    return {j: own for j, own in enumerate(nodes) if own is not None}
+
+
+def _moved(followed: Followed, knots: Knots, shifts: AnyArray, chosen: Mesh, grid: Grid | None) -> Followed:
+    """With the nodes of one axis moved. `chosen` is the subdivided mesh as it was chosen."""
+    problem, axis = followed.problem, knots.axis
+    if not (compiling() or is_traced(shifts)):
+        if not np.isfinite(shifts).all():
+            warn(ResolutionWarning(_NO_LONGER_FIT))
+            return followed
+        if abs(shifts).max() <= 1e-14 * np.ptp(knots.chosen):
+            return followed
+    if axis == problem.mesh.dim:
+        return followed._replace(clock=followed.clock.shifted(knots.numbers, shifts))
+    if grid is not None:
+        return followed._replace(shifts=followed.shifts | {axis: knots.spread(shifts, knots.nodes.chosen)})
+
+    places, points = np.asarray(chosen.points)[:, axis], on_host(problem.mesh.points)
+    moves = knots.spread(shifts, places)
+    if problem.mesh.dim > 1:
+        # What the user has moved fades out towards an anchored line, which must stay straight.
+        moves = moves - knots.spread(1.0 * knots.is_anchored, places) * (points[:, axis] - places)
+    points = points + moves[:, None] * (np.arange(problem.mesh.dim) == axis)
+    return followed._replace(problem=replaced(problem, mesh=Mesh._of(problem.mesh._topology, points)))
+
+
+_NO_LONGER_FIT = (
+    "These settings were chosen for a function whose jumps and kinks came in another number or order, so "
+    "their nodes cannot follow the present ones. Leave the settings out, or choose them for this problem."
+)

@@ -1,0 +1,274 @@
+"""Refuse a derivative that would lack the term of a jump or a pole which no node follows.
+
+The derivative of the discrete problem is right if every such break moves with the nodes around it. That is
+checked along one random direction among the values that are being differentiated.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, Bool
+
+from .._tracing import (
+    AnyArray,
+    Room,
+    as_known,
+    compiling,
+    concrete,
+    held_fixed,
+    is_traced,
+    namespace,
+    on_host,
+    program,
+)
+from ..mesh import Mesh
+from ..mesh.clock import Clock
+from ..mesh.compare import place
+from ..mesh.locate import locate
+from ..problem import Function, Problem
+from ..problem.switching import Kind, SwitchingFunctions
+from .crossings import Breaks, around, bends, breaks_of
+from .formulas import Formula, Scope, box_around
+from .knots import Knots
+
+# A break moves with the nodes if the speeds agree to this share, and is at a knot within that of the axis.
+_SAME_SPEED = 1e-3
+_AT_KNOT = 1e-6
+# Towards a pole that the nodes do not follow, the derivative grows ten times as fast as the formula does from
+# one scale to the next. Where they do, it grows no faster.
+_STEEPER = 3.0
+# A break lies on a face if points this share of the thinnest cell to either side are in different cells.
+_BESIDE_FACE = 1e-3
+# On the host, crossings are checked in arrays of these lengths, so that few programs compile.
+_SLOTS = Room(1, 64)
+
+
+class Geometry(NamedTuple):
+    """The user's mesh, the clock, and the knots of those axes whose nodes follow some break."""
+
+    mesh: Mesh
+    clock: Clock | None
+    knots: dict[int, Knots]
+
+
+class _Values(NamedTuple):
+    """All that may be traced, of the formulas, the mesh, the clock and the knots."""
+
+    inputs: dict[str, list]
+    scopes: dict
+    points: AnyArray | None
+    ends: tuple | None
+    knots: dict[int, tuple]
+
+
+def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -> AnyArray:
+    """A `value` that the result depends on. Taking a derivative that would lack a term then raises."""
+    clock = geometry.clock
+    leaves, structure = jax.tree.flatten(
+        _Values(
+            {key: own.inputs for key, own in formulas.items()},
+            {key: own.scope for key, own in formulas.items()},
+            geometry.mesh._moved,
+            None if clock is None else (clock.t0, clock.t1),
+            {
+                axis: held_fixed((own.nodes.present, own.points, own.zeros))
+                for axis, own in geometry.knots.items()
+            },
+        )
+    )
+    # One value that several functions close over must change alike in all of them.
+    traced = list({id(leaf): leaf for leaf in leaves if is_traced(leaf)}.values())
+    if not traced:
+        return value
+    slots = [[id(own) for own in traced].index(id(leaf)) if is_traced(leaf) else None for leaf in leaves]
+    constants = [leaf if slot is None else None for leaf, slot in zip(leaves, slots)]
+    zeros = [np.zeros(np.shape(leaf)) for leaf in leaves]
+
+    def filled(values: list, others: list) -> _Values:
+        return jax.tree.unflatten(structure, [b if a is None else values[a] for a, b in zip(slots, others)])
+
+    @jax.custom_jvp
+    def zero(*_: Array) -> Array:
+        return jnp.zeros(())
+
+    @partial(zero.defjvp, symbolic_zeros=True)
+    def checked(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+        is_moving = [not isinstance(own, SymbolicZero) for own in tangents]
+        random = np.random.default_rng(0)
+        direction = [
+            random.uniform(0.5, 1.5, np.shape(own)) * moves for own, moves in zip(primals, is_moving)
+        ]
+        values = as_known(filled(held_fixed(list(primals)), constants))
+        changes = filled(direction, zeros)
+        result = jnp.zeros(())
+        for key, lacks, points in _lacking_terms(formulas, geometry, values, changes):
+            result = _refused(result, lacks, points, formulas[key])
+        return result, zero_from_primal(result, symbolic_zeros=True)
+
+    result = zero(*traced)
+    # Within a program, a check whose result is not used would be dropped.
+    return value + result if compiling() else value
+
+
+def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> AnyArray:
+    """The same for an integral of ψ against a function, on a rule that does not follow its breaks."""
+    mesh = problem._unmoved().mesh if problem._follows_breaks else problem.mesh
+    formula = Formula.of(integrand, Scope(box_around(mesh))) if is_traced((integrand, mesh)) else None
+    if formula is None or not (formula.moving.any() or is_traced(mesh)):
+        return value
+    return guarded(value, {"integrand": formula}, Geometry(mesh, None, {}))
+
+
+def _refused(result: Array, lacks: AnyArray, points: AnyArray, formula: Formula) -> Array:
+    known = concrete(lacks)
+    if known is None:
+        return eqx.error_if(result, lacks.any(), _message(formula, ""))
+    if known.any():
+        near = "" if is_traced(points) else f" near {place(points[known][0])}"
+        raise ValueError(_message(formula, near))
+    return result
+
+
+def _message(formula: Formula, near: str) -> str:
+    function = formula.function
+    return (
+        f"{function.name}({', '.join(function.arguments)}) has a jump or a pole{near} that moves with what "
+        "is being differentiated, and no node follows it, so the derivative would lack its term. Nodes "
+        "follow a jump of V in 1D, in time, and across an axis of Mesh.grid, if they were chosen from a "
+        "tolerance: under jit, pass on those settings. They do not if it lies on the edge of a region or "
+        "behind an "
+        "open side, or parts from another jump. Make the shape a region, and move its nodes with "
+        "mesh.with_points; or smooth the jump, as with tanh."
+    )
+
+
+def _lacking_terms(
+    formulas: dict[str, Formula], geometry: Geometry, values: _Values, changes: _Values
+) -> Iterator[tuple[str, AnyArray, AnyArray]]:
+    """For each formula and axis: the key, which crossings lack their term, and their points."""
+    formulas = {
+        key: own._replace(inputs=values.inputs[key], scope=values.scopes[key])
+        for key, own in formulas.items()
+    }
+    dim = geometry.mesh.dim
+    motions = {
+        axis: _motion(own, formulas, values, changes, is_time=axis == dim)
+        for axis, own in geometry.knots.items()
+    }
+    if values.ends is not None and changes.ends is not None and dim not in motions:
+        motions[dim] = namespace(values.ends).stack(values.ends), np.stack(changes.ends)
+    mesh = Mesh._of(geometry.mesh._topology, values.points)
+    mesh_moves = changes.points is not None and changes.points.any()
+
+    for key, formula in formulas.items():
+        switching, own = formula.switching, changes.inputs[key]
+        is_hidden = (
+            switching.uses[switching.kinds == Kind.HIDDEN] & np.array([a.any() for a in own], bool)
+        ).any()
+        for axis, breaks in enumerate(breaks_of(formula)):
+            is_doubtful = is_hidden | breaks.overflows
+            if not is_traced(breaks):
+                severe = np.flatnonzero(breaks.is_jump | breaks.is_pole | is_doubtful)
+                if not len(severe):
+                    continue
+                breaks = jax.tree.map(itemgetter(_SLOTS.fill(severe)), breaks._replace(overflows=None))
+            arguments = formula.inputs, own, formula.scope.bounds, breaks, motions
+            lacks = _slips(*arguments, switching=switching, axis=axis, quick=True)
+            if mesh_moves and axis < dim:
+                lacks = _on_a_moving_mesh(
+                    lacks, breaks, axis, mesh, motions.get(axis), geometry.knots.get(axis)
+                )
+            yield key, on_host(lacks) | is_doubtful, breaks.points
+
+
+def _motion(
+    knots: Knots, formulas: dict[str, Formula], values: _Values, changes: _Values, is_time: bool
+) -> tuple[AnyArray, AnyArray]:
+    """The places of the knots and their speeds. Those of nodes that the user moves are taken as 0."""
+    present, points, zeros = values.knots[knots.axis]
+    chosen = knots.nodes.chosen
+    speeds = np.interp(chosen, chosen[[0, -1]], changes.ends if is_time and changes.ends else (0, 0))
+
+    def places(inputs: dict[str, list], present: Array) -> Array:
+        own = knots._replace(nodes=knots.nodes._replace(present=present), points=points, zeros=zeros)
+        moving = {key: formula._replace(inputs=inputs[key]) for key, formula in formulas.items()}
+        return present[knots.numbers] + own.shifts(moving)
+
+    return _along(places, (values.inputs, present), (changes.inputs, speeds))
+
+
+def _along(function: Callable, arguments: tuple, changes: tuple) -> tuple[Any, Any]:
+    """Like `jax.jvp`, for arguments among which there may be integers."""
+    leaves, structure = jax.tree.flatten(arguments)
+    inexact = [j for j, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
+
+    def of_inexact(*values: Array) -> Any:
+        given = dict(zip(inexact, values))
+        return function(*jax.tree.unflatten(structure, [given.get(j, own) for j, own in enumerate(leaves)]))
+
+    rates = [jax.tree.leaves(changes)[j].astype(jnp.result_type(leaves[j])) for j in inexact]
+    return jax.jvp(of_inexact, [leaves[j] for j in inexact], rates)
+
+
+@program("switching", "axis")
+def _slips(
+    inputs: list,
+    changes: list,
+    bounds: AnyArray,
+    breaks: Breaks,
+    motions: dict[int, tuple[Array, Array]],
+    *,
+    switching: SwitchingFunctions,
+    axis: int,
+) -> Bool[Array, " zeros"]:
+    """Which jumps and poles move past the nodes, whose `motions` are the places and the speeds of knots."""
+    centres = jnp.asarray(breaks.points)
+    near = around(centres, bounds, axis)
+    # After the two scales, a third has the crossing itself.
+    points = jnp.concatenate([near, jnp.broadcast_to(centres[:, None, None], near[:, :1].shape)], 1)
+    coordinates = jnp.moveaxis(points, -1, 0)
+    speeds = [_speed_at(x, *motions[j]) if j in motions else 0 * x for j, x in enumerate(coordinates)]
+    # The rates of the formula and of its switching functions, from the inputs and from the nodes' motion.
+    (values, _), own = _along(lambda inputs: switching.at(inputs, points), (inputs,), (changes,))
+    _, carried = jax.jvp(partial(switching.at, inputs), (points,), (jnp.stack(speeds, -1),))
+
+    first, second = (rates[1][np.arange(len(points)), -1, 0, breaks.functions] for rates in (own, carried))
+    jump_slips = abs(first + second) > _SAME_SPEED * (abs(first) + abs(second))
+
+    (wide, narrow), (wide_rate, narrow_rate) = (bends(f[:, :2]).T for f in (values, own[0] + carried[0]))
+    is_steeper = narrow_rate * wide > _STEEPER * wide_rate * narrow
+    pole_slips = is_steeper & (narrow_rate > _SAME_SPEED * bends(own[0])[:, 1])
+    return (breaks.is_jump & jump_slips) | (breaks.is_pole & pole_slips)
+
+
+def _speed_at(x: Array, places: Array, speeds: Array) -> Array:
+    """That of the nodes. A break may lie a little beside a node that stays, where it is not quite 0."""
+    speed = jnp.interp(x, places, speeds)
+    return jnp.where(abs(speed) > _AT_KNOT * abs(speeds).max(), speed, 0)
+
+
+def _on_a_moving_mesh(
+    lacks: Array,
+    breaks: Breaks,
+    axis: int,
+    mesh: Mesh,
+    motion: tuple[Array, Array] | None,
+    knots: Knots | None,
+) -> Array:
+    """The speeds of the user's own nodes are unknown, so a break on a face is taken to move with it."""
+    points = breaks.points[:, : mesh.dim]
+    is_anchored: AnyArray = False
+    if motion is not None and knots is not None:
+        distances = abs(points[..., axis, None] - motion[0][knots.is_anchored])
+        is_anchored = distances.min(-1) < _AT_KNOT * np.ptp(knots.chosen)
+    step = _BESIDE_FACE * mesh._topology.extents.min() * (np.arange(mesh.dim) == axis)
+    before, after = (locate(mesh, (points + sign * step).reshape(-1, mesh.dim)) for sign in (-1, 1))
+    cuts_a_cell = ((before == after) & (before >= 0)).reshape(lacks.shape)
+    return jnp.where(is_anchored, lacks, (breaks.is_jump | breaks.is_pole) & cuts_a_cell)

@@ -1,0 +1,244 @@
+"""The switching functions of a formula: the values on its way whose zeros are its jumps, kinks and poles.
+
+`where(x < w, …)` can jump only where x − w changes sign, and `abs(x − a)**-0.5` can diverge only where x − a
+does. These functions are read from the jaxpr. Unlike the formula's own values, they are smooth at such a
+break, so they tell how it moves with a parameter.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from enum import IntEnum
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, in_blocks, is_traced, untransformed
+from . import elementwise
+from .recipe import POINTS, Recipe
+
+# A formula that NumPy cannot run is compiled for blocks of so many points.
+_BLOCK = 2**12
+_CONTINUOUS = "trefftz_jax_continuous"
+_COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
+_ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
+# The primitives that only call another jaxpr, by the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "checkpoint": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+@contextmanager
+def continuous() -> Iterator[None]:
+    """What is traced in this context has no break, although it compares coordinates to find their cells."""
+    with jax.named_scope(_CONTINUOUS):
+        yield
+
+
+class Kind(IntEnum):
+    """What a formula may do at a zero of a switching function."""
+
+    HIDDEN = 0
+    """It may jump, here or elsewhere: the function stands in a loop whose later turns cannot be read."""
+    JUMP = 1
+    KINK = 2
+    POLE = 3
+    """It may diverge, since it divides by the function or takes a root or a logarithm of it."""
+    SQUARE = 4
+    """It squares the function, so the zero may be the middle of a pole or of a narrow feature."""
+
+
+class _Found(NamedTuple):
+    kind: Kind
+    values: jax.Array
+
+
+class SwitchingFunctions:
+    """Those of a recipe, in the order of their kinds. Its `inputs` are its constants and its parameters.
+
+    Attributes:
+        arity: The number of its coordinates, with the time.
+        kinds: That of each function.
+        uses, varies: Which inputs, and which coordinates, each function depends on.
+    """
+
+    def __init__(self, recipe: Recipe, arity: int) -> None:
+        self.arity = arity
+        source = recipe.jaxpr
+        shapes = [_shape_of(variable) for variable in (*source.constvars, *source.invars)]
+        kinds: list[Kind] = []
+
+        def everything(*arguments: jax.Array) -> list[jax.Array]:
+            found: list[_Found] = []
+            (value,) = _walk(source, arguments, found)
+            kinds.extend(own.kind for own in found)
+            return [value, *(own.values for own in found)]
+
+        self._traced = jax.make_jaxpr(everything)(*shapes)
+        uses = _dependence(self._traced.jaxpr)[1:]
+        varying = [j for j, own in enumerate(uses) if own[-arity:].any()]
+        can_break = any(kinds[j] != Kind.SQUARE for j in varying)
+        self._outputs = np.array(sorted(varying, key=kinds.__getitem__) if can_break else [], int)
+        sizes = [_one_point(np.empty(self._traced.out_avals[1 + j].shape)).size for j in self._outputs]
+        members = np.repeat(self._outputs, sizes).astype(int)
+        self.kinds = np.array(kinds, int)[members]
+        self.uses: AnyArray = uses[members, :-arity]
+        self.varies: AnyArray = uses[members, -arity:]
+        self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, POINTS)
+        self._in_jax = jax.jit(jax.vmap(self._at_one, (None, 0)))
+
+    def __len__(self) -> int:
+        return len(self.kinds)
+
+    def at(self, inputs: Sequence[AnyArray], points: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """The formula's values (…) at points (…, arity), and those (…, functions) of its switching functions.
+
+        They are NumPy's unless something is traced.
+        """
+        flat = points.reshape(-1, self.arity)
+        if is_traced((inputs, points)):
+            values, switching = self._in_jax(inputs, flat)
+        elif self._is_elementwise:
+            with np.errstate(all="ignore"):
+                found = elementwise.evaluate(self._traced.jaxpr, self._traced.consts, [*inputs, *flat.T])
+            values, *others = (np.broadcast_to(found[j], len(flat)) for j in (0, *(1 + self._outputs)))
+            switching = np.stack(others, -1)
+        elif len(flat):
+            on_blocks = partial(in_blocks, partial(self._in_jax, inputs), (flat,), _BLOCK, fill=True)
+            values, switching = untransformed(on_blocks)
+        else:
+            values, switching = np.zeros((2, 0))
+        return values.reshape(points.shape[:-1]), switching.reshape(*points.shape[:-1], len(self))
+
+    def _at_one(self, inputs: Sequence[AnyArray], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+        coordinates = [jnp.broadcast_to(x, POINTS) for x in point]
+        value, *found = jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *inputs, *coordinates)
+        switching = [_one_point(found[j]).astype(point.dtype) for j in self._outputs]
+        return jnp.ravel(value)[0], jnp.concatenate(switching)
+
+
+switching_functions = lru_cache(maxsize=16)(SwitchingFunctions)
+
+
+def _shape_of(variable: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype, weak_type=variable.aval.weak_type)
+
+
+def _one_point(values: AnyArray) -> AnyArray:
+    """Flattened. All `POINTS` points are alike, so one is enough if it is plain which axis they lie on."""
+    if values.shape.count(POINTS) == 1:
+        values = values[(slice(None),) * values.shape.index(POINTS) + (0,)]
+    return values.ravel()
+
+
+def _walk(jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
+    """The jaxpr's results. Its switching functions, and those of all that it calls, are added to `found`."""
+    if isinstance(jaxpr, ClosedJaxpr):
+        jaxpr, arguments = jaxpr.jaxpr, [*jaxpr.consts, *arguments]
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments))
+
+    def read(variable: Any) -> Any:
+        return variable.val if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        operands = [read(variable) for variable in equation.invars]
+        if _CONTINUOUS in str(equation.source_info.name_stack):
+            results = _applied(equation, operands)
+        elif name in _CALLS:
+            results = _walk(equation.params[_CALLS[name]], operands, found)
+        elif name == "scan":
+            results = _walk_scan(equation.params, operands, found)
+        else:
+            found += _of_operation(equation, operands)
+            results = _applied(equation, operands)
+        values.update(zip(equation.outvars, results))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _applied(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
+    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+    return results if equation.primitive.multiple_results else [results]
+
+
+def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Found]) -> list[jax.Array]:
+    """Each turn of the loop has switching functions of its own."""
+    first, stop = parameters["num_consts"], parameters["num_consts"] + parameters["num_carry"]
+    kinds: list[Kind] = []
+
+    def turn(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
+        own: list[_Found] = []
+        results = _walk(parameters["jaxpr"], [*operands[:first], *carry, *rows], own)
+        kinds[:] = [kind for kind, _ in own]
+        return results[: len(carry)], (results[len(carry) :], [values for _, values in own])
+
+    carry, (rows, switching) = jax.lax.scan(
+        turn, operands[first:stop], operands[stop:], parameters["length"], parameters["reverse"]
+    )
+    found += map(_Found, kinds, switching)
+    return [*carry, *rows]
+
+
+def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
+    """The switching functions of one operation."""
+    name, parameters = equation.primitive.name, equation.params
+    found: list[_Found] = []
+    if name == "cond":
+        for branch in parameters["branches"]:
+            _walk(branch, operands[1:], found)
+        return found
+    if name == "while":
+        first, stop = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
+        _walk(parameters["cond_jaxpr"], operands[:first] + operands[stop:], found)
+        _walk(parameters["body_jaxpr"], operands[first:], found)
+        return [_Found(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
+    if not operands or not all(jnp.issubdtype(jnp.result_type(own), jnp.floating) for own in operands):
+        return []
+
+    first, *_, last = operands * 2
+    if name in _COMPARISONS:
+        return [_Found(Kind.JUMP, jnp.subtract(first, last))]
+    if name == "sign":
+        return [_Found(Kind.JUMP, first)]
+    truncates = name == "convert_element_type" and jnp.issubdtype(parameters["new_dtype"], jnp.integer)
+    if truncates or name in ("floor", "ceil", "round", "rem"):
+        whole = first / last if name == "rem" else first + 0.5 * (name == "round")
+        return [_Found(Kind.JUMP, jnp.sin(np.pi * whole))]
+    if name == "abs":
+        return [_Found(Kind.KINK, first)]
+    if name in ("max", "min", "clamp"):
+        return [_Found(Kind.KINK, jnp.subtract(*pair)) for pair in zip(operands, operands[1:])]
+    if name == "div":
+        return [_Found(Kind.POLE, last)]
+    if name in _ROOTS_AND_POWERS or (name == "integer_pow" and parameters["y"] < 0):
+        return [_Found(Kind.POLE, first)]
+    if name in ("integer_pow", "square") or (name == "mul" and first is last):
+        return [_Found(Kind.SQUARE, first)]
+    return []
+
+
+def _dependence(jaxpr: Jaxpr) -> NDArray:
+    """Which arguments each result depends on, (results, arguments)."""
+    none = np.zeros(len(jaxpr.invars), bool)
+    uses = dict(zip(jaxpr.invars, np.eye(len(none), dtype=bool)))
+
+    def of(variable: Any) -> NDArray:
+        return uses.get(variable, none) if _is_variable(variable) else none
+
+    for equation in jaxpr.eqns:
+        used = np.logical_or.reduce([none, *map(of, equation.invars)])
+        uses.update((variable, used) for variable in equation.outvars)
+    return np.array([of(variable) for variable in jaxpr.outvars])
+
+
+def _is_variable(operand: Any) -> bool:
+    return not isinstance(operand, Literal)

@@ -1,0 +1,37 @@
+"""Places that a scan could step over, from the zeros of the sums and differences in a function's formula."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The zeros are sought in so many intervals, in so many iterations.
+_BRACKETS = 512
+_FALSE_POSITIONS = 3
+
+
+def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: float) -> NDArray:
+    """Those of a `Function`'s `differences` along a line, by the rule of false position.
+
+    A jump, a pole or the middle of a narrow feature lies at one of them.
+    """
+
+    def stacked(x: NDArray) -> NDArray:
+        return np.array([own for own in differences(x) if own.ndim]).reshape(-1, len(x))
+
+    grid = np.linspace(low, high, _BRACKETS + 1)
+    values = stacked(grid)
+    which, place = np.nonzero((values[:, :-1] < 0) != (values[:, 1:] < 0))
+    if not 0 < len(which) <= _BRACKETS:
+        return np.zeros(0)
+    brackets = np.stack([place, place + 1])
+    ends, heights = grid[brackets], values[which, brackets]
+    each = np.arange(len(which))
+    with np.errstate(all="ignore"):
+        for _ in range(_FALSE_POSITIONS):
+            zeros = ends[0] - heights[0] * (ends[1] - ends[0]) / (heights[1] - heights[0])
+            zeros = np.where(np.isfinite(zeros), zeros, ends[0])
+            found = stacked(zeros)[which, each]
+            side = 1 * ((found < 0) == (heights[1] < 0))
+            ends[side, each], heights[side, each] = zeros, found
+    return zeros
