@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ._tracing.arguments import check_choice, number
-from .adapt import adapt, settings_on_cells
+from .adapt import adapt, settings_on_cells, with_default_paddings
 from .basis import Basis
 from .breaks import follow_breaks
 from .grid import Grid
@@ -110,6 +110,8 @@ def solve(
             extras["needs_cells"] = subdivision is not None
             return adapt(problem, clock, basis, flux, options, tol, budget, progress, **extras)
         grid = basis if isinstance(basis, Grid) else None
+        if grid is None and subdivision is None:
+            problem = with_default_paddings(problem, clock)
         problem, slabs, extras["shifts"] = follow_breaks(problem, clock, subdivision, grid)
         with bar(clock.schedule.steps, 0 if progress else None):
             return march(problem, basis, flux or Flux(), slabs, options, **extras)  # type: ignore[arg-type]

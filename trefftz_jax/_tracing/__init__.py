@@ -7,7 +7,17 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 
 from .holding import Held, Module, Nominal, Static, on_host, replaced
 from .indexing import classify, grouped, listed, padded, summed, take
-from .programs import EXACT, Room, default_device, in_blocks, in_full_precision, platform, program
+from .programs import (
+    EXACT,
+    Room,
+    default_device,
+    in_a_loop,
+    in_blocks,
+    in_full_precision,
+    platform,
+    program,
+    scanned,
+)
 from .values import (
     AnyArray,
     as_known,
@@ -38,7 +48,9 @@ __all__ = [
     "eagerly",
     "grouped",
     "held_fixed",
+    "in_a_loop",
     "in_blocks",
+    "scanned",
     "in_full_precision",
     "is_traced",
     "listed",

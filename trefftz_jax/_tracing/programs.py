@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, wraps
+from functools import cache, partial, wraps
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -136,3 +136,22 @@ def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill
         return xp.concatenate(parts)[:rows]
 
     return jax.tree.map(joined, *map(on_block, range(0, blocks * size, size)))
+
+
+def in_a_loop(through: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """What `lax.scan` does, as a loop in Python."""
+    leaves, structure = jax.tree.flatten(inputs)
+    outputs = []
+    for row in zip(*leaves):
+        carry, output = through(carry, jax.tree.unflatten(structure, row))
+        outputs.append(output)
+    return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
+
+
+def _stacked(xp: Any, *rows: AnyArray) -> AnyArray:
+    return rows[0][None] if len(rows) == 1 else xp.stack(rows)
+
+
+def scanned(through: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """`lax.scan` for traced values, and `in_a_loop` for concrete ones."""
+    return (jax.lax.scan if is_traced((carry, inputs)) else in_a_loop)(through, carry, inputs)

@@ -13,15 +13,17 @@ from .._tracing.arguments import number
 from ..basis import Basis
 from ..breaks import Origin, follow_breaks, remembering
 from ..grid import Grid
+from ..grid.box import obstacle
 from ..march import Options, march
 from ..march.reference import with_reference
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
 from ..survey import with_slopes
-from .axes import Paddings
+from .axes import Depths
 from .on_cells import OnCells
-from .on_grid import as_found, goes_on_behind_sides, search_on_grid, suits_grid
+from .on_grid import as_found, search_on_grid, suits_grid
+from .padding import goes_on_behind_sides
 from .plausibility import check_potential
 from .request import Chosen, Found, Request
 from .stages import solved_again, with_history
@@ -45,12 +47,12 @@ def adapt(
     record: Callable[[Solution], Any] | None,
     continues: bool,
     needs_cells: bool = False,
-    paddings: Paddings | None = None,
+    paddings: Depths | None = None,
 ) -> Solution:
     """Solve to `tol`, cutting the clock's slabs and the mesh's cells, or choosing a grid.
 
     Any argument that only a march on cells has, such as a `basis` or a `flux`, chooses that march.
-    `paddings` are given when earlier stages are solved again, and choose a grid.
+    `paddings` are given when earlier stages are solved again.
     """
     for_cells = basis, flux, options.quadrature, options.solver, options.settle
     needs_cells = needs_cells or any(given is not None for given in for_cells)
@@ -85,8 +87,11 @@ def adapt(
         )
         earlier = partial(stage, options=replace(options, save="final"), tol=tol / 2, times=None, record=None)
         if wider := solved_again(problem.initial, earlier):
+            given: dict[str, Any] = dict(
+                basis=basis, flux=flux if needs_cells else None, needs_cells=needs_cells
+            )
             solution = stage(
-                problem.replace(initial=wider), clock, options=options, times=times, record=record
+                problem.replace(initial=wider), clock, options=options, times=times, record=record, **given
             )
             return with_history(solution, problem.initial)
 
@@ -129,7 +134,11 @@ def _on_cells(origin: Origin) -> dict[str, Any]:
 def _best(request: Request, on_cells: OnCells, needs_cells: bool) -> Found:
     """A grid comes first where it suits. The cells take over where they are quicker, or do better."""
     problem = request.seen
-    if needs_cells or not (request.paddings or suits_grid(problem, request.clock, request.tol)):
+    if (
+        needs_cells
+        or obstacle(problem)
+        or not (request.paddings or suits_grid(problem, request.clock, request.tol))
+    ):
         return on_cells.search()
 
     @cache
@@ -156,6 +165,7 @@ def _reported(solution: Solution, found: Found, tol: float, earlier: Status, own
     missed = not found.estimate <= tol
     flag = solution.status.tolerance_missed | missed
     status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
+    status = replace(status, cut_off=earlier.cut_off)
     if own:
         # The estimate has weighed what these flags only suspect, so only an earlier run's stay.
         names = "potential_varies", "long_steps", "unresolved_forcing", "coarse_grid"

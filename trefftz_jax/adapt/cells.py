@@ -67,7 +67,7 @@ class Cells(Strategy):
 
     def _settle_on(self, band: Band) -> None:
         """Size and grade the cells for that band from now on."""
-        problem = self.problem
+        problem, self.band = self.problem, band
         nodes = self.survey.subdivision
         surveyed = nodes if self.given else with_skins(problem, nodes, band.top, self.tol)
         self.habitat = Habitat(problem, surveyed, band, float(self.clock.t1 - self.clock.t0))

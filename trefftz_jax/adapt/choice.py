@@ -13,6 +13,7 @@ from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
 from ..solution import SlabRun, Solution
 from ..survey import Subdivision, Survey
+from .band import Band
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,9 @@ class Attempt(NamedTuple):
 
 
 class Strategy(ABC):
-    """Proposes discretisations of one problem."""
+    """Proposes discretisations of one problem, whose frequencies it expects to lie in a `band`."""
+
+    band: Band
 
     @abstractmethod
     def first(self, tol: float, slack: float = 1.0) -> Draft:

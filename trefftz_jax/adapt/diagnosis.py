@@ -17,6 +17,12 @@ _OBSTACLES = {
     "attempts": "It converges too slowly to go on. Raise `tol`.",
     "potential": "Raise `tol`, or smooth V there.",
 }
+_EARLIER = (
+    "Waves left through an open side in an earlier stage, and this stage's fields may bring them back. That "
+    "stage could not be solved again, as after loading it or restarting the clock. Solve both stages as one "
+    "run, with a V(x, t), or on a larger domain."
+)
+_FROM_BEHIND = "Waves come back from far behind an open side. Open(lead=True) makes all flat there."
 _TOO_MANY = "The waves are too many for the domain and the time."
 # Cells are blamed if they hold this share of the losses.
 _BLAME = 0.3
@@ -29,6 +35,8 @@ def explain(outcome: Outcome, tol: float) -> str:
     start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
     if outcome.obstacle == "round-off":
         return f"{start} The cause is round-off. Raise `tol`."
+    if outcome.obstacle in ("earlier", "sides"):
+        return f"{start} {_EARLIER if outcome.obstacle == 'earlier' else _FROM_BEHIND}"
     cause = _in_forcing(outcome) or _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
     cause = cause or _TOO_MANY
     return f"{start} {cause} {_OBSTACLES[outcome.obstacle or 'budget']}"
@@ -38,11 +46,7 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
     """Likewise after a search on grids."""
     start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
     if outcome.obstacle == "earlier":
-        return (
-            f"{start} Waves left through an open side in an earlier stage, and this stage's fields may "
-            "bring them back. That stage could not be solved again, as after loading it or restarting the "
-            "clock. Solve both stages as one run, with a V(x, t), or on a larger domain."
-        )
+        return f"{start} {_EARLIER}"
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
         return f"{start} The cause is round-off. Raise `tol`."
     cause = _in_initial_state(outcome.run.problem, outcome.run.clock.t0, tol) or _in_features(outcome)
@@ -52,7 +56,7 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
 def _in_features(outcome: GridOutcome) -> str:
     proposal = outcome.proposal
     if outcome.parts.sides > max(outcome.parts.steps, outcome.parts.nodes):
-        return "Waves come back from far behind an open side. Open(lead=True) makes all flat there."
+        return _FROM_BEHIND
     if outcome.steps.timeline is not None and outcome.steps.timeline.moves:
         return (
             "The potential has a sharp edge that moves through the cells. A smooth one would do far better."

@@ -41,7 +41,7 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
     falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
-    distance = _distance(attempt.run, poorer.run)
+    distance = distance_between(attempt.run, poorer.run)
     return max(
         factor * distance, attempt.regular / (allowance(attempt) if falls else 1), DAMPING * attempt.damping
     )
@@ -68,7 +68,7 @@ def probes(run: SlabRun) -> tuple[NDArray, NDArray]:
     return points[weights > 0], weights[weights > 0]
 
 
-def _distance(fine: SlabRun, coarse: SlabRun) -> float:
+def distance_between(fine: SlabRun, coarse: SlabRun) -> float:
     """The largest L2 distance at the `CHECKS`."""
     points, weights = probes(fine)
     squares = square(_values(fine, points) - _values(coarse, points)) @ weights

@@ -39,10 +39,10 @@ class Outcome(NamedTuple):
 
 
 def search(
-    strategy: Strategy, first: Choice, solve: Callable[[Choice], Attempt], tol: float, budget: float
+    strategy: Strategy, first: Attempt, solve: Callable[[Choice], Attempt], tol: float, budget: float
 ) -> Outcome:
     """The best outcome. `budget` is the most work of a `Draft` that may be tried."""
-    attempts = [solve(first)]
+    attempts = [first]
     outcomes = []
     while True:
         attempt = attempts[-1]

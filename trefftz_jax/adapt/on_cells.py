@@ -18,9 +18,10 @@ from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
 from .diagnosis import explain
-from .estimate import CHECKS
+from .estimate import CHECKS, distance_between
 from .forced import Forced
-from .loop import search
+from .loop import Outcome, search
+from .padding import PaddedSides
 from .plausibility import check_work
 from .request import Found, Request, steps_of
 from .windows import Windows
@@ -31,6 +32,9 @@ _SETTLE = 0.03
 # The search takes about so many seconds to compile, and so many times as long as its first attempt besides.
 _COMPILATION = 5.0
 _ATTEMPTS = 2.5
+# What lies behind open sides gets this share of the tolerance, and its paddings grow up to so many times.
+_OF_SIDES = 0.35
+_WIDENINGS = 6
 
 
 class OnCells:
@@ -62,7 +66,7 @@ class OnCells:
 
     def search(self) -> Found:
         request = self.request
-        outcome = search(*self._start, self._attempt, request.tol, self.budget)
+        outcome, sides = self._with_paddings()
         choice, run = outcome.attempt.choice, outcome.attempt.run
         settle = self._settle(choice)
         settings = dict(
@@ -79,7 +83,43 @@ class OnCells:
             return choice.clock(clock), replace(request.options, quadrature=run.orders, settle=settle)
 
         solution = request.without_checks(outcome.attempt.solution)
-        return Found(solution, outcome.estimate, settings, lambda: explain(outcome, request.tol), again)
+        found = Found(solution, outcome.estimate, settings, lambda: explain(outcome, request.tol), again)
+        if outcome.obstacle == "earlier" and not request.paddings:
+            return found._replace(paddings=sides.depths_for_earlier_runs())
+        return found
+
+    def _with_paddings(self) -> tuple[Outcome, PaddedSides]:
+        """Search, and again with deeper paddings behind open sides until these too meet the tolerance."""
+        request, (strategy, choice) = self.request, self._start
+        problem, target = request.seen, _OF_SIDES * request.tol
+        # Beyond 1D a padding is dear, so a side gets one only once waves are seen to pass it.
+        size = 1.0 if problem.mesh.dim == 1 else 0.0
+        sides = PaddedSides(problem, request.clock, strategy.band, request.tol, size, request.paddings)
+        tol = request.tol * (np.sqrt(1 - _OF_SIDES**2) if sides.sides else 1)
+
+        def attempt(choice: Choice, poorer: bool = False) -> Attempt:
+            paddings = sides.paddings(choice.subdivision.of(problem), poorer) if sides.sides else ()
+            return self._attempt(replace(choice, subdivision=replaced(choice.subdivision, paddings=paddings)))
+
+        first = attempt(choice)
+        if sides.pad_those_reached(first.run, target):
+            first = attempt(choice)
+        for _ in range(_WIDENINGS):
+            outcome = search(strategy, first, attempt, tol, self.budget)
+            best = outcome.attempt
+            error = lost = sides.lost(best.run)
+            if any(sum(side.extent) and not side.is_complete for side in sides.sides):
+                error = np.hypot(lost, distance_between(best.run, attempt(best.choice, poorer=True).run))
+            is_worst = error > max(target, outcome.estimate)
+            outcome = outcome._replace(estimate=float(np.hypot(outcome.estimate, error)))
+            if outcome.estimate <= request.tol or not (is_worst or outcome.obstacle is None):
+                return outcome, sides
+            factor = 4.0 if error > 100 * request.tol else 2.0
+            is_stuck = lost > target and bool(sides.depths_for_earlier_runs())
+            if is_stuck or not (sides.pad_those_reached(best.run, target) or sides.widen(factor)):
+                break
+            first = attempt(best.choice)
+        return outcome._replace(obstacle="earlier" if sides.depths_for_earlier_runs() else "sides"), sides
 
     def _settle(self, choice: Choice) -> float | None:
         request = self.request

@@ -7,16 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..grid import Grid
-from ..grid.box import conditions_on_sides, obstacle
+from ..grid.box import obstacle
 from ..linalg.threads import blas_threads, present_blas_threads
 from ..march import Options, march
 from ..mesh.clock import Clock
-from ..problem import Flux, Open, Problem
-from ..problem.initial import mean_wavenumber
+from ..problem import Flux, Problem
 from ..solution import Solution
 from .axes import GridOutcome, GridSearch
-from .axes.exterior import Behind
 from .diagnosis import explain_on_grid
+from .padding import goes_on_behind_sides
 from .request import Found, Request, steps_of
 
 # Products of a map and ψ with so many multiplications gain from BLAS's threads. All else keeps to one.
@@ -69,22 +68,3 @@ def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:
     if obstacle(problem):
         return False
     return problem.mesh.dim > 1 or bool(problem._extras) or goes_on_behind_sides(problem, clock, tol)
-
-
-def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
-    """Whether V, A or g changes how waves move behind an open side, which a layer of cells cannot follow."""
-    span = float(clock.t1 - clock.t0)
-    sides = [
-        (j, 2 * number - 1, condition)
-        for j, pair in enumerate(conditions_on_sides(problem))
-        for number, condition in enumerate(pair)
-        if isinstance(condition, Open)
-    ]
-    if not sides or not problem._varies:
-        return False
-    wavenumber = 3 * (mean_wavenumber(problem) or 10 / np.ptp(problem.mesh._topology.bounds, axis=0).max())
-    times = clock.t0 + span * np.array([0.137, 0.521, 0.883])
-    return not all(
-        Behind(problem, clock, times, *side).exterior(wavenumber, tol / (100 * span)).is_flat
-        for side in sides
-    )

@@ -15,7 +15,7 @@ from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..solution import Solution
-from .axes import Paddings
+from .axes import Depths
 
 # The seconds after which a bar appears that was not asked for.
 _PATIENCE = 8.0
@@ -29,7 +29,7 @@ class Request:
         seen: The problem as the choices see it. Under `grad` its V also shows its own derivatives.
         wanted: The times of `save`, if that is not a word.
         continues: Whether an initial solution joins the history.
-        paddings: The real cells that a later stage needs behind some open sides, so that only a grid will do.
+        paddings: The real cells that a later stage needs behind some open sides.
     """
 
     problem: Problem
@@ -41,7 +41,7 @@ class Request:
     progress: bool | None
     tol: float
     budget: float | None
-    paddings: Paddings = field(default_factory=dict)
+    paddings: Depths = field(default_factory=dict)
     attempts: int = 0
     started: float = field(default_factory=time.monotonic)
 
@@ -84,7 +84,7 @@ class Found(NamedTuple):
     settings: dict[str, Any]
     explain: Callable[[], str]
     again: Callable[[Clock], tuple[Clock, Options]]
-    paddings: Paddings | None = None
+    paddings: Depths | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,6 @@ import jax
 import numpy as np
 
 from .._tracing import concrete, replaced
-from ..grid.box import obstacle
 from ..march.record import continued
 from ..mesh.clock import Clock, Schedule
 from ..problem import Problem
@@ -17,7 +16,7 @@ from ..solution import Run, Solution
 def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution]) -> Solution | None:
     """The same stages from another solver; None if they cannot be repeated, or not to its tolerance."""
     runs = history._runs
-    if runs[0].problem.initial is None or any(obstacle(run.problem) for run in runs):
+    if runs[0].problem.initial is None:
         return None
     solution = None
     for run in runs:

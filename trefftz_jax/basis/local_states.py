@@ -86,7 +86,7 @@ class LocalStates(EnergyWindow):
 
 def _solutions(g: Inexact[Array, " q"]) -> Inexact[Array, "degrees 2"]:
     """The Legendre series of the solutions of u″ = g u that start as 1 and as ξ at ξ = 0."""
-    starts, twice, at_nodes = (table.copy() for table in _collocation(len(g)))
+    starts, twice, at_nodes = (table.copy() for table in collocation(len(g)))
     curvatures = jnp.linalg.solve(
         np.eye(len(g)) - g[:, None] * (at_nodes @ twice), g[:, None] * (at_nodes @ starts)
     )
@@ -94,7 +94,7 @@ def _solutions(g: Inexact[Array, " q"]) -> Inexact[Array, "degrees 2"]:
 
 
 @cache
-def _collocation(points: int) -> tuple[AnyArray, AnyArray, AnyArray]:
+def collocation(points: int) -> tuple[AnyArray, AnyArray, AnyArray]:
     """The series of 1 and ξ; the map from values at the nodes to the series of their double integral; and
     the map from a series to its values there."""
     s, weights = gauss(points)

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, compiling, concrete, is_traced, on_host, replaced, untransformed
+from ..dg.padding import paddings_of
 from ..exceptions import ResolutionWarning, warn
 from ..grid import CellAxis, Grid
 from ..mesh import Mesh
@@ -50,7 +51,7 @@ def follow_breaks(
         problem, clock, origin
     ):
         return followed
-    reach = _reach(problem, grid, subdivision)
+    reach = _reach(fine, grid)
     formulas = formulas_of(problem, clock, reach)
     origin, chosen = _first_that_fits([origin, _as_known(problem, clock)], formulas, reach)
     if not any(_may_move(own, chosen.get(key), problem, clock) for key, own in formulas.items()):
@@ -87,10 +88,12 @@ def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bo
     return now[1] != then[1] or not all(map(np.array_equal, now[0], then[0]))  # type: ignore[operator]
 
 
-def _reach(problem: Problem, grid: Grid | None, subdivision: Subdivision | None) -> NDArray:
+def _reach(problem: Problem, grid: Grid | None) -> NDArray:
     """How far beyond each side of the box around the mesh ψ is computed on real coordinates, (2, d)."""
     bounds = problem.mesh._topology.bounds
     reach = np.zeros(bounds.shape)
+    for (j, sign), own in () if grid else paddings_of(problem):
+        reach[int(sign > 0), j] = own.reach * bool(own.followed)
     for j, axis in enumerate(grid.axes if grid else ()):
         reach[:, j] = (axis.panels[0][[0, -1]] - bounds[:, j]) * [-1, 1]
         if isinstance(axis, CellAxis):

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static, concrete
 from ..basis import Reach
@@ -11,6 +12,7 @@ from ..mesh import Topology, derive
 from ..mesh.labels import table
 from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
+from .padding import Padding, Paddings, paddings_of
 
 ANGLE = 0.7
 # A layer has been outgrown once it is under this share of the thickness that is needed.
@@ -21,22 +23,40 @@ Sides = tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
 
 
 class Layer(Static):
-    """A mesh with layers added.
+    """A mesh with layers added, and perhaps with `paddings` before them.
 
     Attributes:
         derived: The larger mesh, and each of its cells' parent.
-        scaled: Along which axes each cell is scaled, (cells, d).
+        beyond, scaled: Along which axes each cell lies behind a side, and in its layer: (cells, d).
         inside: Where each original cell is in the larger mesh.
     """
 
-    def __init__(self, topology: Topology, sides: Sides) -> None:
+    def __init__(self, topology: Topology, sides: Sides, paddings: Paddings = ()) -> None:
         self.sides = sides
-        self.derived = derive.extrude(topology, {side: np.array(widths) for side, widths in sides})
+        self.paddings = paddings
+        self.bounds = topology.bounds
+        widths = {side: np.array(self.padding(side).widths + own) for side, own in sides}
+        self.derived = derive.extrude(topology, widths)
         centres, (low, high) = self.derived.topology.centres, topology.bounds
-        self.scaled = (centres < low) | (centres > high)
-        inside = np.flatnonzero(~self.scaled.any(1))
+        self.beyond = (centres < low) | (centres > high)
+        self.scaled = np.zeros_like(self.beyond)
+        for side, _ in sides:
+            self.scaled[:, side[0]] |= self.scaled_behind(side)
+        inside = np.flatnonzero(~self.beyond.any(1))
         self.inside = inside[np.argsort(self.derived.parent[inside])]
-        self.identify(topology.digest, sides)
+        self.identify(topology.digest, sides, paddings)
+
+    def padding(self, side: tuple[int, int]) -> Padding:
+        return dict(self.paddings).get(side, Padding())
+
+    def start(self, side: tuple[int, int]) -> float:
+        """The coordinate at which the scaling starts there, on the points that the mesh was built on."""
+        (axis, sign), padding = side, self.padding(side)
+        return self.bounds[int(sign > 0), axis] + sign * (padding.depth - padding.inset)
+
+    def scaled_behind(self, side: tuple[int, int]) -> NDArray:
+        """The mask of the cells that are scaled for that side."""
+        return side[1] * (self.derived.topology.centres[:, side[0]] - self.start(side)) > 0
 
     @property
     def thickness(self) -> float:
@@ -60,9 +80,10 @@ def design(
     if not used:
         return None
     open_sides = [(int(axis), int(sign)) for axis, sign in derive.box_sides(topology, np.isin(labels, used))]
+    paddings = tuple((side, own) for side, own in paddings_of(problem) if side in open_sides)
     chosen = dict(conditions[used[0]]._sides or ())  # type: ignore[attr-defined]
     if chosen.keys() == set(open_sides):
-        layer = layer_on(topology, tuple(chosen.items()))
+        layer = layer_on(topology, tuple(chosen.items()), paddings)
         if earlier is None or layer.thickness >= 0.999 * earlier.thickness:
             return layer
     thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
@@ -80,12 +101,16 @@ def design(
         h = float(np.median(np.ptp(ends[touching], axis=1)))
         wavenumber = float(np.broadcast_to(wavenumbers, touching.shape)[touching].max())
         widest = degree / (2 * wavenumber) if wavenumber else np.inf
+        if before := dict(paddings).get((axis, sign), Padding()).widths:
+            # Where V has fallen on the way out, the waves have become shorter.
+            widest *= min(1.0, max(before[-3:]) / h)
+            h = min(h, max(before[-3:]))
         widths = [h / 2 ** max(0.0, np.ceil(np.log2(2 * h / thickness)))]
         while sum(widths) < thickness:
             limit = widest if len(widths) < most else np.inf
             widths.append(max(widths[0], min(growth * sum(widths), limit)))
         sides.append(((axis, sign), tuple(widths)))
-    return layer_on(topology, tuple(sides))
+    return layer_on(topology, tuple(sides), paddings)
 
 
 def _thickness(problem: Problem, span: float | None, conditions: list[Open], earlier: Layer | None) -> float:

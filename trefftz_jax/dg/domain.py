@@ -26,6 +26,7 @@ class Domain:
         parent: For each cell, the problem's cell that it is or continues.
         inside: For each of the problem's cells, its index here.
         physical: Whether each cell is one of the problem's.
+        unscaled: Whether it is that, or a part of the padding before a layer.
     """
 
     def __init__(self, problem: Problem, layer: Layer | None = None) -> None:
@@ -38,7 +39,8 @@ class Domain:
         self.all_cells = np.arange(self.topology.n_cells)
         self.parent: NDArray = layer.derived.parent if layer else self.all_cells
         self.inside: NDArray = layer.inside if layer else self.all_cells
-        self.physical: NDArray = ~layer.scaled.any(1) if layer else self.all_cells >= 0
+        self.physical: NDArray = ~layer.beyond.any(1) if layer else self.all_cells >= 0
+        self.unscaled: NDArray = ~layer.scaled.any(1) if layer else self.physical
 
     @property
     def is_grid(self) -> bool:
@@ -87,20 +89,44 @@ class Domain:
     def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
         """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
 
-        A layer continues the values at the edge of the domain.
+        A layer continues the values at the edge of the domain, or of its padding.
         """
         potential = self.problem._potential
-        where = self._inside(points) if potential.varies else points, self.parent[cells]
+        where = self._levelled(points, "potential")[0] if potential.varies else points, self.parent[cells]
         values = potential.at(*where) if times is None else potential.through(*where, times)
         return (self.problem._capped(values) if potential.varies else values) / self.problem.hbar
+
+    def continued_potential(self, points: AnyArray, cells: NDArray, angle: complex) -> AnyArray:
+        """V/ħ at points (cells, q, d), continued analytically to coordinates scaled by that angle."""
+        assert self.layer is not None
+        xp = namespace(points, self.mesh)
+        levelled = self._levelled(points, "potential")[0]
+        coordinates = [levelled[..., axis] + 0j for axis in range(self.dim)]
+        for (axis, sign), padding in self.layer.paddings:
+            if padding.continued:
+                node = abs(self.topology.points[:, axis] - self.layer.start((axis, sign))).argmin()
+                start = self.mesh.points[node, axis]
+                depths = xp.minimum(sign * (points[..., axis] - start), padding.continued)
+                is_scaled = self.layer.scaled_behind((axis, sign))[cells, None]
+                coordinates[axis] = xp.where(
+                    is_scaled, start + sign * np.exp(1j * angle) * depths, coordinates[axis]
+                )
+        return self.problem._potential.at(xp.stack(coordinates, -1), self.parent[cells]) / self.problem.hbar
 
     def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
         """qA/ħ at points (cells, q, d). A layer continues just the part along its side, so has no field."""
         problem = self.problem
         if problem.vector_potential is None:
             return None
-        field = problem.charge / problem.hbar * problem.vector_potential.at(self._inside(points))
-        return field if self.layer is None else field * ~self.layer.scaled[cells, None]
+        points, slopes = self._levelled(points, "vector_potential")
+        field = problem.charge / problem.hbar * problem.vector_potential.at(points)
+        if self.layer is None:
+            return field
+        return (
+            field
+            * namespace(slopes).where(self.layer.beyond[cells, None], slopes, 1)
+            * ~self.layer.scaled[cells, None]
+        )
 
     def phases(self, faces: NDArray) -> AnyArray | None:
         """What turns ψ on side 1 of faces into ψ on side 0: exp(ik·L) across a period L, and else 1."""
@@ -116,18 +142,30 @@ class Domain:
         corners = self.topology.points[self.topology.face_nodes[:, :, 0]]
         return np.sign(corners[:, 0] - corners[:, 1]).astype(int) * (self.problem.bloch is not None)
 
-    def _inside(self, points: AnyArray) -> AnyArray:
-        """With those in a layer moved to the edge of the domain."""
+    def side(self, axis: int, sign: int) -> AnyArray:
+        """The coordinate of a side of the box around the problem's own nodes."""
+        nodes = take(self.problem.mesh.points, self.problem.mesh._topology.used)[:, axis]
+        return nodes.max() if sign > 0 else nodes.min()
+
+    def _levelled(self, points: AnyArray, term: str) -> tuple[AnyArray, AnyArray]:
+        """Where a term is taken for points (…, d) behind open sides, and the slopes of that map out there."""
         if self.layer is None:
-            return points
-        nodes = take(self.problem.mesh.points, self.problem.mesh._topology.used)
-        margins = 1e-12 * (nodes.max(0) - nodes.min(0)) * np.ones((2, 1))
-        # Beside a closed side, a curved wall may reach beyond its nodes.
-        sides = dict(self.layer.sides)
-        is_open = np.array([[(axis, sign) in sides for axis in range(self.dim)] for sign in (-1, 1)])
-        xp = namespace(points, nodes)
-        low, high = xp.where(is_open, margins, -np.inf)
-        return xp.clip(points, nodes.min(0) + low, nodes.max(0) - high)
+            return points, np.ones(())
+        xp = namespace(points, self.problem.mesh)
+        coordinates = [points[..., axis] for axis in range(self.dim)]
+        slopes = [xp.zeros(points.shape[:-1])] * self.dim
+        for (axis, sign), _ in self.layer.sides:
+            side, padding = self.side(axis, sign), self.layer.padding((axis, sign))
+            distances = sign * (coordinates[axis] - side)
+            # V may jump at the side itself.
+            taken, slope = -1e-12 * np.ptp(self.problem.mesh._topology.bounds[:, axis]), 0.0
+            is_behind = distances > taken
+            if term in padding.followed and padding.widths:
+                is_behind = distances > 0
+                taken, slope = padding.levelled(distances)
+            coordinates[axis] = xp.where(is_behind, side + sign * taken, coordinates[axis])
+            slopes[axis] = xp.where(is_behind, slope, slopes[axis])
+        return xp.stack(coordinates, -1), xp.stack(slopes, -1)
 
     def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
         """What a basis needs to know, with V at the centres."""

@@ -92,13 +92,17 @@ class Inputs(NamedTuple):
 
 
 def sampled_potential(
-    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
+    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, angle: complex | None = None
 ) -> tuple[Rule, AnyArray]:
-    """A rule on some cells, and values on it that integrate V/ħ as `parts` rules per axis would."""
+    """A rule on some cells, and values on it that integrate V/ħ as `parts` rules per axis would.
+
+    With an `angle`, V is continued to coordinates that are scaled by it.
+    """
     parts = parts if domain.problem._potential.varies else 1
     patches = domain.patches(cells)
     rule = cell_rule(patches, orders, parts)
-    potential = domain.potential(domain.place(cells, rule.points), cells)
+    where = domain.place(cells, rule.points), cells
+    potential = domain.potential(*where) if angle is None else domain.continued_potential(*where, angle)
     if parts == 1:
         return rule, potential
     order = max(orders)

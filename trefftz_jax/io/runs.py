@@ -13,6 +13,7 @@ from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
+from ..dg.padding import Padding, Paddings
 from ..march.reference import with_reference
 from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
@@ -47,6 +48,7 @@ def encode_run(run: SlabRun) -> Record:
         "quadrature": encode_orders(run.orders),
         "time": encode_clock(clock),
         "layer": optional(encode_sides, run.layer and run.layer.sides),
+        "paddings": encode_paddings(run.layer.paddings if run.layer else ()),
         "centres": np.asarray(domain.centres)[order],
         "space": encode_space(run, order),
         "slabs": run.slabs,
@@ -77,7 +79,7 @@ def _check_potential(run: SlabRun) -> None:
 def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:
     problem, clock = decode_problem(record["problem"]), decode_clock(record["time"])
     problem = with_reference(problem, clock)
-    layer = optional(_decode_layer, record["layer"], problem.mesh._topology, len(record["centres"]))
+    layer = None if record["layer"] is None else _decode_layer(record, problem.mesh._topology)
     domain, steps = Domain(problem, layer), clock.schedule.steps
     place = _match_cells(domain, record["centres"])
     slabs = optional(indices, record["slabs"], steps, None)
@@ -140,8 +142,41 @@ def decode_sides(sides: list[Record], dim: int, n_cells: int) -> Sides:
     return tuple(map(side, sides))
 
 
-def _decode_layer(sides: list[Record], topology: Topology, n_cells: int) -> Layer:
-    return layer_on(topology, decode_sides(sides, topology.dim, n_cells))
+def encode_paddings(paddings: Paddings) -> list[Record]:
+    return [
+        {
+            "axis": axis,
+            "sign": sign,
+            **own._asdict(),
+            "widths": np.array(own.widths, float),
+            "followed": list(own.followed),
+        }
+        for (axis, sign), own in paddings
+    ]
+
+
+def decode_paddings(record: Record, dim: int, n_cells: int) -> Paddings:
+    """From a record that may have the entry "paddings"."""
+
+    def side(own: Record) -> tuple:
+        widths, followed = array(own["widths"], "f", None), tuple(own["followed"])
+        is_known = own["sign"] in (-1, 1) and set(followed) <= {"potential", "vector_potential"}
+        require(is_known and len(widths) < n_cells, "a padding is wrong")
+        padding = Padding(
+            tuple(widths.tolist()),
+            followed,
+            float(own["reach"]),
+            float(own["continued"]),
+            float(own["inset"]),
+        )
+        return (whole(own["axis"], 0, dim - 1), int(own["sign"])), padding
+
+    return tuple(map(side, record.get("paddings", ())))
+
+
+def _decode_layer(record: Record, topology: Topology) -> Layer:
+    limits = topology.dim, len(record["centres"])
+    return layer_on(topology, decode_sides(record["layer"], *limits), decode_paddings(record, *limits))
 
 
 def _match_cells(domain: Domain, centres: Any) -> NDArray:

@@ -7,7 +7,7 @@ import numpy as np
 from ..mesh import Mesh, Topology
 from .archive import Record, array, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
-from .runs import decode_orders, decode_sides, encode_orders, encode_sides
+from .runs import decode_orders, decode_paddings, decode_sides, encode_orders, encode_paddings, encode_sides
 
 MOST_LAYER_CELLS = 10**5
 
@@ -27,6 +27,7 @@ def encode_counts(settings: dict[str, Any]) -> Record:
         "steps": encode_steps(settings["steps"]),
         "quadrature": encode_orders(settings["quadrature"]),
         "subdivision": encode_subdivision(subdivision),
+        "paddings": encode_paddings(subdivision.paddings),
     }
     if "settle" in settings:
         record["settle"] = np.asarray(settings["settle"])
@@ -39,6 +40,7 @@ def encode_counts(settings: dict[str, Any]) -> Record:
 
 def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
     subdivision = decode_subdivision(record["subdivision"], fine)
+    subdivision.paddings = decode_paddings(record, fine.dim, MOST_LAYER_CELLS)
     if "digits" in record:
         subdivision.digits = float(array(record["digits"], "f"))
         require(1 <= subdivision.digits <= 400, "its layer's digits are out of range")

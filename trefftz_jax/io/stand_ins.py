@@ -20,6 +20,7 @@ from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
 from ..problem import Sampled
 from ..problem.functions import MissingFunction
+from ..problem.switching import continuous
 
 _NEWTON_STEPS = 8
 
@@ -50,6 +51,7 @@ class SampledPotential(eqx.Module):
     corners: Float[Array, "cells pieces corners d"]
     values: Inexact[Array, "cells pieces *points"]
 
+    @continuous()
     def __call__(self, *coordinates: Any) -> Array:
         x = jnp.stack(jnp.broadcast_arrays(*coordinates), -1) * 1.0
         flat = x.reshape(-1, self.mesh.dim)
@@ -64,6 +66,7 @@ class SampledHistory(eqx.Module):
     edges: Float[Array, "slabs 2"]
     values: Inexact[Array, "slabs cells pieces *points times"]
 
+    @continuous()
     def __call__(self, *arguments: Any) -> Array:
         if len(arguments) != self.mesh.dim + 1:
             raise TypeError("this potential takes the coordinates and the time")
@@ -96,7 +99,7 @@ class SampledOnBoxes(Sampled):
         counts = *values.shape[1:], *np.shape(factors)[1:]
         self.degree = max(count // (len(own) - 1) for count, own in zip(counts, edges)) - 1
         self._limited = False
-        self._may_jump = True
+        self._may_jump = False
 
     def __call__(self, *coordinates: Any) -> Array:
         """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""

@@ -8,7 +8,7 @@ from ..problem.labels import Labels
 from ..stationary import Discretisation, State
 from .archive import Record, array, named, optional, pairs, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
-from .runs import decode_sides, encode_sides
+from .runs import decode_paddings, decode_sides, encode_paddings, encode_sides
 from .settings import MOST_LAYER_CELLS
 
 
@@ -24,6 +24,7 @@ def encode_state(state: State) -> Record:
         "labels": pairs(state.labels, str),
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
+        "paddings": encode_paddings(chosen.subdivision.paddings),
         "parts": chosen.parts,
         "tail": chosen.tail,
     }
@@ -36,6 +37,7 @@ def decode_state(record: Record) -> State:
     shape = cells, comb(degree + dim, dim)
     subdivision = decode_subdivision(record["subdivision"], mesh._topology)
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
+    subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     return State(
         mesh,
         array(record["middle"], "f", cells, dim),

@@ -26,6 +26,7 @@ from ..problem import Flux, Problem
 from ..solution import Run, SlabRun, Solution, Status
 from .arguments import misjudged
 from .checks import check
+from .cut_off import is_cut_off
 from .grid_stepper import GridPlan, GridStepper
 from .iterated_stepper import IteratedStepper
 from .loop import loop
@@ -132,6 +133,8 @@ def _march(
     state, kept, series = walk(stepper, state, stepper.to_keep(asked), recorder)
 
     run, flags = stepper.run(state, kept, asked, arguments.small)
+    if isinstance(run, SlabRun) and arguments.limit is None:
+        flags["cut_off"] = is_cut_off(run)
     # Only the coefficients stay split over the devices.
     rest, status, series = plan.options.spread((run, Status.of(**found, **flags), series), None)
     return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._tracing import AnyArray, Static, compiling, namespace, platform, program
+from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
 from ..dg.norms import root, square
 from ..grid import Equation, Grid, cost
 from ..grid.arrays import outer
@@ -284,7 +284,7 @@ def _advance(
         return later, (psi, traces)
 
     live = np.arange(len(starts)) < count
-    psi, (bottoms, traces) = (jax.lax.scan if in_jax and len(starts) > 1 else _loop)(
+    psi, (bottoms, traces) = (jax.lax.scan if in_jax and len(starts) > 1 else in_a_loop)(
         through, state.psi, (forcing, live)
     )
     xp = namespace(psi)
@@ -307,17 +307,3 @@ def _advance(
 
 
 _advance_in_jax = program("records", "spread", "every", "in_jax")(_advance)
-
-
-def _loop(through: Any, carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """What `lax.scan` does, as a loop in Python."""
-    leaves, structure = jax.tree.flatten(inputs)
-    outputs = []
-    for row in zip(*leaves):
-        carry, output = through(carry, jax.tree.unflatten(structure, row))
-        outputs.append(output)
-    return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
-
-
-def _stacked(xp: Any, *rows: AnyArray) -> AnyArray:
-    return rows[0][None] if len(rows) == 1 else xp.stack(rows)

@@ -146,7 +146,11 @@ class SlabStepper(ABC):
         losses, on_robin = self._losses(state, small, robin)
         if self._start.losses is not None:
             losses = losses + self._start.losses(kept[0 if asked is None else -1]).astype(losses.dtype)
-        tally = Tally(take(losses, domain.inside), on_robin, state.outflow, state.peak)
+        # The padding's cells are sized like the problem's own, so all of these share its losses.
+        in_padding = take(losses, np.flatnonzero(domain.unscaled & ~domain.physical)).sum()
+        tally = Tally(
+            take(losses, domain.inside) + in_padding / len(domain.inside), on_robin, state.outflow, state.peak
+        )
         coefficients = kept if asked is None else kept[: len(asked)]
         run = replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally)
         return run, {"unconverged": ~state.converged}

@@ -137,6 +137,8 @@ class Open(Condition):
     _digits: float | None = eqx.field(static=True, repr=False, default=None)
     _sides: tuple | None = eqx.field(static=True, repr=False, default=None)
     """The layer's cells, if they were chosen by `tune`."""
+    _paddings: tuple = eqx.field(static=True, repr=False, default=())
+    """The real cells before the layer, for a march on cells."""
 
     def __init__(self, *, lead: bool = False, band: float = 3.0, wavenumber: float | None = None) -> None:
         check_choice("Open's lead", lead, (False, True))
@@ -144,6 +146,7 @@ class Open(Condition):
         self.g = None
         self._digits = None
         self._sides = None
+        self._paddings = ()
         self.band = float(number(band, "Open's band", positive=True))
         if self.band < 1:
             raise ValueError(f"Open's band is a factor, and must be at least 1, not {band}.")

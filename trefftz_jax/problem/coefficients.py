@@ -106,6 +106,10 @@ class Potential(ABC):
         values = self.through(points, cells, self.instants.times)
         return namespace(values, self.instants).tensordot(self.instants.weights, values, 1)
 
+    @property
+    def has_tables(self) -> bool:
+        return any(True for _ in _joints_in(self.given))
+
     def breaks(self, axis: int) -> NDArray:
         """The joints of V's tables along an axis. Time is the axis after the last."""
         return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])

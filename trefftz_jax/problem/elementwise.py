@@ -12,6 +12,8 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from numpy.typing import NDArray
 from scipy import special
 
+from .._tracing import namespace
+
 
 def _unchanged(x: NDArray) -> NDArray:
     return x
@@ -51,6 +53,7 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
     "convert_element_type": _unchanged,
     "copy": _unchanged,
 }
+_BY_REAL_PARTS = "eq", "ne", "lt", "le", "gt", "ge", "sign", "floor", "ceil"
 # The primitives that only call another jaxpr, by the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
@@ -103,6 +106,57 @@ def evaluate(
             results = [_typed(_OPERATIONS[name](*operands, *exponent), equation.outvars[0])]
         values.update(zip(equation.outvars, results))
     return [read(variable) for variable in jaxpr.outvars]
+
+
+def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+    """The results for complex coordinates, which may be traced.
+
+    Real parts decide each comparison, and so which branch of `abs` or `max` is continued analytically.
+    """
+    xp = namespace(constants, arguments)
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments)))
+
+    def read(variable: Any) -> Any:
+        return np.asarray(variable.val) if isinstance(variable, Literal) else values[variable]
+
+    for equation in jaxpr.eqns:
+        operands = [read(variable) for variable in equation.invars]
+        if (name := equation.primitive.name) in _CALLS:
+            called = equation.params[_CALLS[name]]
+            results = continued(called.jaxpr, called.consts, operands)
+        else:
+            results = [_continued_operation(xp, equation, operands)]
+        values.update(zip(equation.outvars, results))
+    return [read(variable) for variable in jaxpr.outvars]
+
+
+def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> Any:
+    name, first, last = equation.primitive.name, operands[0], operands[-1]
+    if name in ("abs", "max", "min"):
+        first, last = (first, -first) if name == "abs" else (first, last)
+        return xp.where((xp.real(first) > xp.real(last)) == (name != "min"), first, last)
+    if name == "select_n":
+        return xp.where(first, last, operands[1])
+    if name == "integer_pow":
+        return (
+            first ** float(equation.params["y"])
+            if equation.params["y"] < 0
+            else first ** equation.params["y"]
+        )
+    if name == "logistic":
+        return (1 + xp.tanh(first / 2)) / 2
+    if _OPERATIONS[name] is _unchanged:
+        kind: Any = equation.outvars[0].aval
+        return (
+            first
+            if np.iscomplexobj(first) and kind.dtype.kind in "fc"
+            else xp.asarray(xp.real(first), kind.dtype)
+        )
+    if name in _BY_REAL_PARTS:
+        operands = [xp.real(own) for own in operands]
+    if not hasattr(xp, _OPERATIONS[name].__name__):
+        raise NotImplementedError(f"{name} cannot be continued to complex arguments")
+    return getattr(xp, _OPERATIONS[name].__name__)(*operands)
 
 
 def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:

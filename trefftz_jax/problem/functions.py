@@ -31,6 +31,7 @@ from .._tracing import (
 )
 from .._tracing.arguments import number
 from .._tracing.values import Tree
+from . import elementwise
 from .recipe import POINTS, Followed, Recipe
 from .sampled import Sampled
 from .snapshot import snapshot
@@ -196,7 +197,9 @@ class Function(Module):
         if self.is_constant:
             return namespace(self.held).broadcast_to(self.held.value, shape)
         values: AnyArray
-        if compiling() or is_traced((self, arguments)):
+        if any(map(np.iscomplexobj, arguments)):
+            values = self._continued(arguments, shape)
+        elif compiling() or is_traced((self, arguments)):
             values = self._traced([jnp.broadcast_to(a, shape).ravel() for a in arguments])
         elif self._runs_in_numpy:
             values = self._in_numpy(arguments, shape)
@@ -297,6 +300,20 @@ class Function(Module):
                 parameters, self.captured, [a[block] if a.shape[axis] > 1 else a for a in full]
             )
         return values
+
+    def _continued(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> AnyArray:
+        """At complex coordinates. Whether that is its analytic continuation is for the caller to check."""
+        xp = namespace(self, arguments)
+        flat = [xp.broadcast_to(a, shape).ravel() for a in arguments]
+        if self._runs_in_numpy:
+            assert self.recipe is not None
+            inputs = self.recipe.constants(self.captured), [*jax.tree.leaves(self.held), *flat]
+            with np.errstate(all="ignore"):
+                (values,) = elementwise.continued(self.recipe.jaxpr, *inputs)
+            return namespace(values, flat).broadcast_to(values, flat[0].shape) + 0j
+        if compiling() or is_traced((self, arguments)):
+            return self._traced(flat) + 0j
+        return _with_numpy(self.held.value, flat, self._call) + 0j
 
     def _traced(self, arguments: list[jax.Array]) -> jax.Array:
         if not self.uses_numpy:

@@ -150,7 +150,12 @@ class SlabRun(Run):
         return namespace(values).where(cells < 0, 0, values)
 
     def padding(self, axis: int, side: int) -> float | None:
-        return 0.0 if self.layer is not None and (axis, 2 * side - 1) in dict(self.layer.sides) else None
+        own = axis, 2 * side - 1
+        return (
+            self.layer.padding(own).depth
+            if self.layer is not None and own in dict(self.layer.sides)
+            else None
+        )
 
     def _in_domain(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None) -> AnyArray:
         """Like `at`, for the cells of the domain, which has those of any layer too."""

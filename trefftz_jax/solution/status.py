@@ -32,6 +32,7 @@ class Status(eqx.Module):
         potential_varies: V jumps inside cells, or varies there while the basis needs it constant.
         long_steps: V varies too much within a cell for slabs this long.
         thin_layer: The layer behind the open sides was sized for shorter waves or a shorter run.
+        cut_off: V, A or g goes on behind an open side that waves have passed, but was not followed there.
         unconverged: An iteration did not converge on some slab.
         damped: Over 10 % of the probability is lost in jumps.
         tolerance_missed: The automatic solve stopped before its estimate was under `tol`.
@@ -49,6 +50,7 @@ class Status(eqx.Module):
     potential_varies: Flag
     long_steps: Flag
     thin_layer: Flag
+    cut_off: Flag
     unconverged: Flag
     damped: Flag
     tolerance_missed: Flag
@@ -156,6 +158,12 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
         exceptions.ResolutionWarning,
         "The layer behind the open sides was sized, when this was compiled, for shorter waves or a shorter "
         "run, so waves may come back. Give the lowest typical wavenumber: Open(wavenumber=k).",
+    ),
+    "cut_off": (
+        exceptions.ResolutionWarning,
+        "Waves have passed an open side behind which V, A or g goes on, but this run had no cells there to "
+        "follow it: it was traced, or flat when the settings were chosen or in an earlier stage. Solve this "
+        "problem with `tol` and use its settings; or write Open(lead=True) if all is meant to be flat there.",
     ),
     "unconverged": (
         exceptions.ConvergenceWarning,

@@ -40,7 +40,9 @@ class Discretisation(Static):
         self.parts = parts
         self.tail = tail
         derived = subdivision.derived and subdivision.derived.digest
-        self.identify(subdivision.original.digest, derived, subdivision.sides, degree, parts, tail)
+        self.identify(
+            subdivision.original.digest, derived, subdivision.sides, subdivision.paddings, degree, parts, tail
+        )
 
     def chosen_for(self, problem: Problem, tails: AnyArray) -> "Discretisation":
         """As the settings of a concrete problem whose states have these `tails`."""
@@ -67,8 +69,12 @@ class Discretisation(Static):
         return follow_breaks(problem, None, self.subdivision).problem
 
     def domain(self, refined: Problem) -> Domain:
-        sides = self.subdivision.sides
-        return Domain(refined, layer_on(self.subdivision.topology, sides) if sides else None)
+        topology, sides, paddings = (
+            self.subdivision.topology,
+            self.subdivision.sides,
+            self.subdivision.paddings,
+        )
+        return Domain(refined, layer_on(topology, sides, paddings) if sides else None)
 
     def check_room(self, states: int, layered: bool) -> None:
         """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""

@@ -33,6 +33,7 @@ class Hamiltonian:
     def __init__(self, domain: Domain, degree: int, parts: int = 1, free: NDArray | None = None) -> None:
         self.domain = domain
         self.degree = degree
+        self.parts = parts
         self.orders = (degree + (5 if domain.topology.is_curved else 3),) * domain.dim
         self.cells = cells = domain.all_cells
         self.a = domain.a(cells)
@@ -56,19 +57,27 @@ class Hamiltonian:
         rows, cols = (np.concatenate([cells, *sides]) for sides in (pairs, pairs[::-1]))
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), domain.topology.centres)
 
-    def blocks(self, angle: complex = ANGLE, scaled: NDArray | bool = False) -> AnyArray:
-        """Those of H/ħ: for each cell, and then across each interior face from side 0, and from side 1.
+    def _scaled_potential(self, angle: complex) -> AnyArray:
+        """The `potential`, but for its analytic continuation in the cells that have one."""
+        layer = self.domain.layer
+        masks = [layer.scaled_behind(side) for side, own in layer.paddings if own.continued] if layer else []
+        if not masks:
+            return self.potential
+        is_continued = np.any(masks, axis=0)
+        cells = np.flatnonzero(is_continued)
+        continued = sampled_potential(self.domain, cells, self.orders, self.parts, angle)[1]
+        return self.potential * ~is_continued[:, None] + summed(continued, cells, len(self.cells))
 
-        Besides a layer, the cells and axes of the mask `scaled` are scaled.
-        """
+    def blocks(self, angle: complex = ANGLE) -> AnyArray:
+        """Those of H/ħ: for each cell, and then across each interior face from side 0, and from side 1."""
         domain = self.domain
         stretch = np.ones((len(self.cells), domain.dim))
         if domain.layer is not None:
-            stretch = np.exp(1j * angle * (domain.layer.scaled | scaled))
+            stretch = np.exp(1j * angle * domain.layer.scaled)
         w = self.rule.weights[..., None]
         u, slopes = self.polynomials.sample(self.cells, self.rule.points)
         stiffness = self.a[:, None] / stretch**2
-        diagonal = u.conj().mT @ (w * self.potential[..., None] * u)
+        diagonal = u.conj().mT @ (w * self._scaled_potential(angle)[..., None] * u)
         for axis, slope in enumerate(slopes):
             diagonal = diagonal + stiffness[:, axis, None, None] * (slope.conj().mT @ (w * slope))
 

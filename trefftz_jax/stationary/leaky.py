@@ -47,8 +47,8 @@ class Layered(NamedTuple):
     fastest: AnyArray
 
     @classmethod
-    def of(cls, h: Hamiltonian, scaled: NDArray | bool = False) -> "Layered":
-        blocks = h.blocks(ANGLE, scaled) + 0j
+    def of(cls, h: Hamiltonian) -> "Layered":
+        blocks = h.blocks() + 0j
         layer = h.domain.layer
         inside = h.domain.inside
         fastest = (take(h.a, inside) * (2 * h.degree / h.domain.diameters(inside)) ** 2).max()
@@ -59,7 +59,7 @@ class Layered(NamedTuple):
             sign * (topology.bounds[int(sign > 0), axis] - topology.centres[:, axis]) < sum(widths) / 2
             for (axis, sign), widths in layer.sides
         ]
-        rates = sum((h.blocks(ANGLE + turn, scaled) - blocks) / turn for turn in _TURNS) / len(_TURNS)
+        rates = sum((h.blocks(ANGLE + turn) - blocks) / turn for turn in _TURNS) / len(_TURNS)
         return cls(blocks, rates, h.means, np.any(beyond, axis=0), fastest)
 
 

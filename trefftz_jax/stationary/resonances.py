@@ -1,38 +1,38 @@
 """`resonances`: the complex levels of an open system."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_full_precision, replaced
+from .._tracing import AnyArray, in_full_precision, namespace, replaced
 from .._tracing.arguments import count, number
-from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
 from ..linalg.threads import on_one_thread
-from ..mesh.derive import box_sides
-from ..mesh.derive.layers import on_side
 from ..problem import Problem, Robin
 from ..survey import Subdivision, with_skins
 from .discretisation import Discretisation, Request
 from .eigen import BLUR, DEGREES, TOLS
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
+from .layers import Layers
 from .leaky import Layered, nearest
-from .plains import Plains
+from .outgoing import mismatch, restored, with_true_widths
 from .spectrum import AIM
 from .state import State, states_of
 from .trial import Trial, first_cells, holding, refined, slowest
 
 _MOST_RESONANCES = 100
-# In 1D, 2D and 3D: the layers also absorb waves so many times as long as those of the energy asked for.
-_LONGER = 8, 2, 1
 _MOST_THICKENINGS = 4
 # Under this, round-off blurs the measure of a layer's effect. The true error is some ten times less.
 _LEAST_ECHO = 3e-7
+# Beyond 1D the scaling starts only behind the sides if the waves grow by less than this on their way there. A
+# wave that was put back with more than the second mismatch says nothing about the cells.
+_HARMLESS_GROWTH = 3.0
+_RESTORED = 0.1
 # In 1D a decay is resolved down to this probability, so that a narrow resonance gets its width.
 _FAINT = 1e-28
 
@@ -59,74 +59,46 @@ def resonances(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, near, n)
-        chosen = found.discretisation.chosen_for(found.problem, found.tails)
+        chosen = found.settings()
         if not request.is_traced(near):
             return found.result(chosen)
     elif is_open and discretisation is None:
         known, energy = request.known(near)
-        layers = _Layers(complex(energy / known.hbar), min(request.tol, 1e-9))
-        chosen = Discretisation(layers.around(known, chosen.subdivision, chosen.degree), chosen.degree)
+        layers = Layers.of(
+            known, known, chosen.subdivision, complex(energy / known.hbar), min(request.tol, 1e-9)
+        )
+        subdivision = layers.starting_late(keeps_exact=False).around(known, chosen.subdivision, chosen.degree)
+        chosen = Discretisation(subdivision, chosen.degree)
     chosen.check_room(n + SPARE, layered=is_open)
     if request.is_traced(near):
         return _traced(chosen.refined(request.problem), near, chosen, n)
     known, energy = request.known(near)
-    return _Resonant(known, chosen, _Layers(complex(energy / known.hbar), request.tol), n, None).result(
+    return _Resonant(known, chosen, Layers(complex(energy / known.hbar), request.tol, {}), n, None).result(
         chosen
     )
 
 
-class _Layers(NamedTuple):
-    """How to lay layers around a mesh, for waves of about the frequency `near`.
+class _Resonant(Trial):
+    """The `n` resonances nearest to `layers.near`. The errors are the squares of those of their states.
 
-    Each cell is `growth` times as wide as the layer is deep there. So all wavelengths are treated alike, and
-    a layer that is twice as `thick` costs only a cell or two. If values will be `traced`, the layers must
-    do without `Plains`, since V's derivative need not be flat where V is. An earlier trial found the
-    `farthest` resonance, after it had `searched` so many eigenvalues.
+    Attributes:
+        echo, shift: The effect of the layers, and of the length of any taper, over the tolerance.
     """
 
-    near: complex
-    tol: float
-    traced: bool = False
-    farthest: complex | None = None
-    searched: int = 0
-    thick: float = 1.0
-    growth: float = 1.0
-
-    def around(self, problem: Problem, subdivision: Subdivision, degree: int) -> Subdivision:
-        domain = Domain(subdivision.of(problem))
-        topology = domain.topology
-        size = np.ptp(topology.bounds, axis=0).max()
-        sides = []
-        for axis, sign in box_sides(topology, domain.open_faces):
-            cells = topology.face_cells[on_side(topology, axis, sign), 0]
-            edge = np.asarray(domain.centres)[cells]
-            edge[:, axis] = (sign * np.asarray(domain.mesh.points)[topology.used, axis]).max() * sign
-            potential = domain.potential(edge - 1e-9 * (edge - np.asarray(domain.centres)[cells]), cells)
-            # Where V is high the waves are short, or decay at once.
-            low = potential.real.argmin()
-            frequencies = np.array([self.near, self.farthest or self.near])
-            k_near, k_farthest = np.sqrt(abs(frequencies - potential[low]) / domain.a(cells)[low])
-            typical = k_near + 0.1 / size
-            shortest = max(typical, k_farthest)
-            needed = np.log(1 / self.tol) / (2 * np.sin(ANGLE) * typical) * _LONGER[domain.dim - 1]
-            widths = [self.growth * min(np.median(topology.diameters[cells]), degree / (4 * shortest))]
-            while sum(widths) < self.thick * max(needed, size / 4) or len(widths) < 3:
-                widths.append(max(widths[0], self.growth * sum(widths)))
-            sides.append(((axis, sign), tuple(map(float, widths))))
-        return replaced(subdivision, sides=tuple(sides) or None)
-
-
-class _Resonant(Trial):
-    """The `n` resonances nearest to `layers.near`. The errors are the squares of those of their states."""
-
     def __init__(
-        self, problem: Problem, chosen: Discretisation, layers: _Layers, n: int, tol: float | None
+        self,
+        problem: Problem,
+        chosen: Discretisation,
+        layers: Layers,
+        n: int,
+        tol: float | None,
+        shorter_taper: NDArray | None = None,
     ) -> None:
+        """`shorter_taper` are the values that were found with a taper of half the length."""
         super().__init__(problem, chosen, tol)
         self.n = n
         h = self.hamiltonian
-        plains = Plains(h, enabled=not layers.traced)
-        layered = Layered.of(h, plains.scaled)
+        layered = Layered.of(h)
         absorbs = any(isinstance(condition, Robin) for condition in self.domain.conditions)
         if self.domain.layer is None and not (absorbs or np.iscomplexobj(h.potential)):
             raise ValueError(
@@ -142,18 +114,28 @@ class _Resonant(Trial):
                 f"{found}. Others lie further off, are too broad to be told from the continuum, or do not "
                 "exist. Move `near`, or ask for fewer."
             )
-        self.values = leaky.values[:n]
+        self.values = with_true_widths(h, layered.blocks, leaky.values[:n], leaky.right[:, :n])
         farthest = complex(self.values[self.values.real.argmax()])
         self.layers = layers._replace(farthest=farthest, searched=leaky.searched)
-        self.vectors = plains.restored(self.values, leaky.right[:, :n], ANGLE)
-        vectors = np.hstack([leaky.right[:, :n], self.vectors]).T.reshape(2 * n, len(h.cells), -1)
-        vectors = vectors * self.domain.physical[:, None]
+        self.vectors = restored(h, self.values, leaky.right[:, :n])
+        self.mismatch = mismatch(h, self.values, self.vectors)
+        # No refinement would mend a wave that has not been put back rightly.
+        true = self.vectors if self.mismatch < _RESTORED else leaky.right[:, :n]
+        vectors = np.hstack([leaky.right[:, :n], true]).T.reshape(2 * n, len(h.cells), -1)
+        vectors = vectors * (self.domain.physical | self.domain.unscaled)[:, None]
         vectors /= np.linalg.norm(vectors, axis=(1, 2), keepdims=True)
         self.probabilities = (abs(vectors) ** 2).sum(-1).max(0)
         self.errors = self.state_errors(vectors, leaky.scales[:n].max())
+        # No cell of a padding is halved by itself, so its errors count with those of the layers.
+        in_padding = np.sqrt(self.errors[~self.domain.physical].sum()) / layers.tol
+        self.errors = self.errors * self.domain.physical
         self.allowed = (AIM * layers.tol) ** 2
         self.frequency = leaky.values[:n].real.max()
-        self.echo = (leaky.drifts / leaky.scales)[:n].max() / max(layers.tol, _LEAST_ECHO)
+        self.echo = max((leaky.drifts / leaky.scales)[:n].max() / max(layers.tol, _LEAST_ECHO), in_padding)
+        self.shift = np.inf if layers.are_tapered else 0.0
+        if shorter_taper is not None:
+            self.shift = (abs(self.values - shorter_taper) / leaky.scales[:n]).max() / layers.tol
+        self._shorter_taper = shorter_taper
 
     def marked(self) -> NDArray:
         h = self.hamiltonian
@@ -163,18 +145,37 @@ class _Resonant(Trial):
 
     def finer(self) -> Subdivision:
         finer = super().finer()
+        starts_early = any(own.inset for _, own in self.subdivision.paddings)
+        if self.domain.dim > 1 and starts_early and self.layers.amplification(self.values) < _HARMLESS_GROWTH:
+            self.layers = self.layers.starting_late(keeps_exact=False)
+            return replaced(finer)
         if self.echo > AIM and self.layers.thick < 2**_MOST_THICKENINGS and finer is self.subdivision:
             self.layers = self.layers._replace(thick=2 * self.layers.thick, growth=0.7 * self.layers.growth)
+            return replaced(finer)
+        if self.shift > 1 and self.layers.taper < 2**_MOST_THICKENINGS and finer is self.subdivision:
+            self.layers, self._shorter_taper = self.layers._replace(taper=2 * self.layers.taper), self.values
             return replaced(finer)
         return finer
 
     def on(self, subdivision: Subdivision) -> "_Resonant":
         chosen = Discretisation(self.layers.around(self.problem, subdivision, self.degree), self.degree)
-        return _Resonant(self.problem, chosen, self.layers, self.n, self.layers.tol)
+        return _Resonant(self.problem, chosen, self.layers, self.n, self.layers.tol, self._shorter_taper)
 
     @property
     def tails(self) -> NDArray:
-        return self.hamiltonian.tails(self.vectors.T[..., None])
+        return _tails(self.hamiltonian, self.leaky.right[:, : self.n], self.vectors)
+
+    def settings(self) -> Discretisation:
+        """What also serves for other values of the problem's parameters."""
+        own = self.layers.starting_late(keeps_exact=True).outsides
+        paddings = tuple(
+            (side, padding if own[side].start < 0 else padding._replace(inset=0.0))
+            for side, padding in self.subdivision.paddings
+        )
+        chosen = Discretisation(
+            replaced(self.subdivision, paddings=paddings), self.degree, self.discretisation.parts
+        )
+        return chosen.chosen_for(self.problem, self.tails)
 
     def result(self, chosen: Discretisation) -> tuple[NDArray, list[State]]:
         energies = chosen.checked(self.values * self.problem.hbar, self.tails)
@@ -184,6 +185,19 @@ class _Resonant(Trial):
         tol = self.layers.tol
         if (error := np.sqrt(self.errors.sum())) > tol:
             self.complain(f"The resonances reached {error:.1e}, not tol = {tol:g}", tol)
+        elif self.mismatch > tol:
+            message = (
+                f"These resonances are so broad that, far from what scatters, their states are right only to "
+                f"{self.mismatch:.0e}. The energies are not affected. Bring the open sides closer."
+            )
+            warn(ConvergenceWarning(message))
+        elif self.shift > 1:
+            message = (
+                "The potential or the magnetic field goes on changing behind an open side, and the "
+                "resonances depend on how far it is followed. Write V as a formula that is analytic out "
+                "there; or use Open(lead=True), if all is meant to be flat behind the side."
+            )
+            warn(ConvergenceWarning(message))
         elif self.echo > 1:
             uncertain = self.leaky.drifts[: self.n].max() * self.problem.hbar
             message = (
@@ -193,6 +207,12 @@ class _Resonant(Trial):
             warn(ConvergenceWarning(message))
 
 
+def _tails(h: Hamiltonian, scaled: AnyArray, true: AnyArray) -> AnyArray:
+    """The larger of those of each eigenvector and of its true wave, whose growth may hide the other's."""
+    tails = [h.tails(vectors.T[..., None]) for vectors in (scaled, true)]
+    return namespace(tails).maximum(*tails)
+
+
 def _is_symmetric(problem: Problem) -> bool:
     return problem.vector_potential is None and problem.bloch is None
 
@@ -200,10 +220,13 @@ def _is_symmetric(problem: Problem) -> bool:
 @on_one_thread
 def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
     known, energy = request.known(near)
-    layers = _Layers(complex(energy / known.hbar), request.tol, request.is_traced(near))
     first = first_cells(request, known, DEGREES, n)
+    seen = request.surveyed(known, slowest(known))
+    layers = Layers.of(known, seen, first.subdivision, complex(energy / known.hbar), request.tol)
+    if request.is_traced(near):
+        layers = layers.starting_late(keeps_exact=True)
     frequency = layers.near.real + slowest(known)
-    subdivision = with_skins(known, first.subdivision, frequency, request.tol)
+    subdivision = layers.with_nodes(known, with_skins(known, first.subdivision, frequency, request.tol))
     subdivision = layers.around(known, holding(known, subdivision, first.degree, frequency), first.degree)
     found = refined(_Resonant(known, Discretisation(subdivision, first.degree), layers, n, request.tol))
     found.report()
@@ -228,7 +251,8 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
 
     hints = layered._replace(blocks=None), near / problem.hbar
     pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(layered.blocks), hints)
-    vectors = pairs.right[:, :n]
-    tails = h.tails(vectors.T[..., None])
-    energies = chosen.checked(pairs.values[:n] * problem.hbar, tails)
+    values = with_true_widths(h, layered.blocks, pairs.values[:n], pairs.right[:, :n])
+    vectors = restored(h, values, pairs.right[:, :n])
+    tails = _tails(h, pairs.right[:, :n], vectors)
+    energies = chosen.checked(values * problem.hbar, tails)
     return energies, states_of(h, chosen, chosen.checked(vectors, tails))

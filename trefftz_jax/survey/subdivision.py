@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from .._tracing import on_host, replaced
 from ..dg.absorbing import Sides
+from ..dg.padding import Paddings
 from ..mesh import Topology, derive
 from ..mesh.geometry import mapped
 from ..mesh.locate import find_cells
@@ -20,9 +21,11 @@ class Subdivision:
     """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points.
 
     Attributes:
+        paddings: The real cells that it has behind open sides.
         origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
     """
 
+    paddings: Paddings = ()
     origin: Any = None
 
     def __init__(
@@ -58,7 +61,7 @@ class Subdivision:
                 "with_points; or solve with `tol` again."
             )
         boundary = {
-            name: replaced(condition, _digits=self.digits, _sides=self.sides)
+            name: replaced(condition, _digits=self.digits, _sides=self.sides, _paddings=self.paddings)
             if isinstance(condition, Open)
             else condition
             for name, condition in problem.boundary.items()

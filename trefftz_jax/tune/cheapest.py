@@ -10,7 +10,8 @@ from ..adapt import adapt
 from ..adapt.band import measure_band
 from ..adapt.choice import Choice
 from ..adapt.on_cells import OnCells, start
-from ..adapt.on_grid import goes_on_behind_sides, search_on_grid, suits_grid
+from ..adapt.on_grid import search_on_grid, suits_grid
+from ..adapt.padding import goes_on_behind_sides
 from ..adapt.plausibility import check_potential
 from ..adapt.request import Request
 from ..adapt.windows import Windows
@@ -54,6 +55,7 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     problem = with_reference(problem, whole)
     tuned = _cheapest(problem, clock, whole, tol, report)
     others = remembering(tuned.settings, Origin(problem, whole, tol))
+    others.pop("flux")
     return replace(tuned, basis=others.pop("basis"), _others=others)
 
 

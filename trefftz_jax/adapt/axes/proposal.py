@@ -16,12 +16,12 @@ from ...mesh.labels import table
 from ...problem import Open, Problem
 from ...solution import GridRun, Run
 from ...survey import Timeline
+from ...survey.exterior import Behind
 from .data import Datum
-from .exterior import Behind
 from .features import Features
 from .guess import first_extents
 from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
-from .sides import OpenSide, Paddings, earlier_padding, opened
+from .sides import Depths, OpenSide, earlier_padding, opened
 from .splitting import largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
@@ -67,7 +67,7 @@ class Proposal:
     """
 
     def __init__(
-        self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float, paddings: Paddings
+        self, problem: Problem, clock: Clock, timeline: Timeline | None, tol: float, paddings: Depths
     ) -> None:
         self.problem = problem
         self.clock = clock
@@ -309,7 +309,7 @@ class Proposal:
         short = [place for place, side in self._inherited.items() if side.falls_short]
         return float(np.sqrt(max((own.share_in_layer(*place) for place in short for own in runs), default=0)))
 
-    def paddings_for_earlier_runs(self) -> Paddings:
+    def paddings_for_earlier_runs(self) -> Depths:
         """With these, no wave that this stage can bring back would have met a layer."""
         return {
             place: _SPARE_PADDING * max(side.exterior.padding, side.padding)

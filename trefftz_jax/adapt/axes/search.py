@@ -25,7 +25,7 @@ from ...survey import Timeline
 from .comparison import distance
 from .proposal import Proposal, with_axes
 from .resize import beyond_cells, scaled
-from .sides import Paddings
+from .sides import Depths
 from .steps import NESTING, Steps
 
 _log = logging.getLogger("trefftz_jax")
@@ -153,7 +153,7 @@ class GridSearch:
         budget: float | None,
         solve: Solve,
         rival: Callable[[], float],
-        paddings: Paddings,
+        paddings: Depths,
     ) -> None:
         self.problem = problem
         self.tol = tol

@@ -9,7 +9,7 @@ from ..._tracing import on_host
 from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
 from ...problem import Problem
-from .exterior import Behind, Exterior
+from ...survey.exterior import Behind, Exterior
 from .resize import FEWEST_NODES, divided, with_cells
 
 # The first cell of a layer is so many radians of the shortest wave wide, and each next one ends up to so many
@@ -21,7 +21,7 @@ _GROWTH = 4.5
 _NODES = 1.5
 _NODES_PER_DIGIT = 1.5
 
-Paddings = dict[tuple[int, int], float]
+Depths = dict[tuple[int, int], float]
 """How far real cells reach behind open sides, by the axis and by 0 for its low side or 1 for its high one."""
 
 

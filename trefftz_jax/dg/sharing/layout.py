@@ -242,13 +242,13 @@ def shared_out(
 ) -> AnyArray:
     """Each cell's own loss, plus its shares of those on some faces, which come with their numbers.
 
-    A face's loss is split evenly, unless only one of its cells is the problem's own, or is `small`.
+    A face's loss is split evenly, unless one of its cells lies in a layer, or only one is `small`.
     """
     owners = [domain.all_cells]
     shares = [on_cells[: len(domain.all_cells)]]
     for faces, losses in on_faces:
         cells = domain.topology.face_cells[faces]
-        inside = (cells >= 0) & domain.physical[cells]
+        inside = (cells >= 0) & domain.unscaled[cells]
         if small is not None:
             takes = inside & take(small, domain.parent[cells])
             inside = takes | (inside & ~takes.any(1, keepdims=True))

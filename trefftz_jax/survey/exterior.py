@@ -1,7 +1,8 @@
 """What lies behind an open side, and the padding and the absorbing layer that it takes.
 
 The domain goes on there. Real cells, the padding, reach out to where nothing can come back within the run.
-The layer behind them absorbs, and holds the analytic continuation of V, so that a field does not end at it.
+The layer behind them absorbs. So that a field does not end abruptly at it, the layer of a grid holds the
+analytic continuation of V, and on cells V levels off smoothly before it.
 """
 
 from functools import partial
@@ -11,11 +12,12 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
-from ...grid.cells import continuation
-from ...mesh.clock import Clock
-from ...mesh.locate import cells_on_lattice
-from ...mesh.quadrature import gauss, misfit
-from ...problem import Open, Problem
+from ..grid.cells import continuation
+from ..mesh.clock import Clock
+from ..mesh.derive.layers import box_sides, on_side
+from ..mesh.locate import cells_on_lattice
+from ..mesh.quadrature import gauss, misfit
+from ..problem import Open, Problem
 
 # V is scanned on panels that double in width, each in so many parts of a Gauss rule of that order. It counts
 # as smooth on a panel if a polynomial of that degree fits it.
@@ -53,6 +55,17 @@ class Exterior(NamedTuple):
     horizon: float
 
 
+def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
+    """The condition on each, by its axis and its sign."""
+    topology, labels = problem.mesh._topology, problem._face_labels()
+    conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
+    is_open = np.isin(labels, [j for j, condition in enumerate(conditions) if isinstance(condition, Open)])
+    return {
+        (axis, sign): conditions[labels[on_side(topology, axis, sign)][0]]  # type: ignore[misc]
+        for axis, sign in (box_sides(topology, is_open) if is_open.any() else ())
+    }
+
+
 class Behind:
     """Samples a concrete problem behind one side of an axis; `sign` is −1 for the low side."""
 
@@ -68,12 +81,16 @@ class Behind:
         self.axis = axis
         self.sign = sign
         self.condition = condition
-        self.side = self.topology.bounds[int(sign > 0), axis]
+        points = np.asarray(problem.mesh.points)[self.topology.used]
+        self.bounds = (
+            self.topology.bounds if problem.mesh._moved is None else np.array([points.min(0), points.max(0)])
+        )
+        self.side = self.bounds[int(sign > 0), axis]
         self.a = float(np.max(problem.hbar / (2 * problem._mass.on(np.arange(self.topology.n_cells)))))
 
     def _lines(self, distances: NDArray, across: tuple[int, ...]) -> list[NDArray]:
         s = gauss(1, across[self.topology.dim - 1])[0]
-        lines = [low + (high - low) * s for low, high in self.topology.bounds.T]
+        lines = [low + (high - low) * s for low, high in self.bounds.T]
         lines[self.axis] = self.side + self.sign * (distances + 1e-12 * np.ptp(self.topology.bounds))
         return lines
 
@@ -96,6 +113,16 @@ class Behind:
             return np.full((1, 1, len(distances)), np.nan)
         return self._outwards(values, distances) / self.problem.hbar
 
+    @property
+    def is_followed(self) -> bool:
+        """Whether V is meant to go on here. A table is not, and nor is anything behind a lead."""
+        potential = self.problem._potential
+        return potential.varies and not len(potential.breaks(self.axis)) and not self.condition.lead
+
+    def on_lines(self, distances: NDArray) -> NDArray:
+        """V/ħ (lines, distances) on a few lines, at each of the glances in turn."""
+        return self.potential(distances, self.glances, _FEWER_LINES).reshape(-1, len(distances))
+
     def exterior(self, wavenumber: float, negligible: float, reached: float = 0.0) -> Exterior:
         """For waves up to that wavenumber, which may have `reached` so far out under another V.
 
@@ -111,8 +138,7 @@ class Behind:
         padding = 0.0
         is_flat = problem.nonlinearity is None
 
-        is_function = problem._potential.varies and not len(problem._potential.breaks(self.axis))
-        if is_function and not self.condition.lead:
+        if self.is_followed:
             values = self.potential(distances, self.glances, _LINES)
             if (furthest := self._horizon(values.real, distances, lengths, wavenumber)) is not None:
                 followed, horizon = ("potential",), max(furthest, reached)
@@ -122,7 +148,7 @@ class Behind:
                     is_flat = False
                     padding = self._padding(values, edges, horizon, negligible)
         if problem.vector_potential is not None and not self.condition.lead:
-            field = self._magnetic_field(distances[distances <= max(horizon, distances[1])])
+            field = self.magnetic_field(distances[distances <= max(horizon, distances[1])])
             if np.isfinite(field):
                 followed += ("vector_potential",)
                 if field * self.a * wavenumber * horizon > negligible:
@@ -178,7 +204,7 @@ class Behind:
         # The best rising fit to the velocity is the slope of the lower convex hull of the path.
         return float(step * np.cumsum(velocity - isotonic_regression(velocity).x).max())
 
-    def _magnetic_field(self, distances: NDArray) -> float:
+    def magnetic_field(self, distances: NDArray) -> float:
         """The largest qB/ħ that bends a wave on its way out; NaN if A is not finite there."""
         problem = self.problem
         assert problem.vector_potential is not None

@@ -1,0 +1,198 @@
+"""How far a march on cells goes on behind open sides at which V, A or g can still send waves back."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._tracing import as_known, eagerly, is_traced, on_host
+from ..dg.domain import Domain
+from ..dg.padding import Padding, Paddings, with_paddings
+from ..march.reference import with_reference
+from ..mesh.clock import Clock, Schedule
+from ..mesh.derive.layers import on_side
+from ..problem import Problem
+from ..problem.initial import mean_wavenumber
+from ..solution import Run
+from ..survey.exterior import Behind, Exterior, open_sides
+from ..survey.padding import padding_behind
+from .axes import Depths
+from .axes.sides import earlier_padding
+from .band import Band, measure_band
+
+# What changes is looked at behind the sides at these shares of the run.
+_GLANCES = np.array([0.137, 0.521, 0.883])
+# At first V is followed for at least so many radians of the shortest waves, and levels off over so many more.
+_LEAST_REACH = 10.0
+_TAPER = 30.0
+# A solve with given steps and basis has no estimate. It aims at this error, and in 1D, where cells are cheap,
+# has so many times the first padding.
+_GIVEN_TOL = 1e-7
+_GIVEN_SIZE = 6.0, 1.5, 1.0
+# The run that checks a padding has this share of it.
+_POORER = 0.5
+# Stages that are solved again get so many times the padding, since more stages may follow.
+_SPARE = 2.0
+
+
+def _behind(problem: Problem, clock: Clock) -> dict[tuple[int, int], Behind]:
+    times = clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+    return {side: Behind(problem, clock, times, *side, own) for side, own in open_sides(problem).items()}
+
+
+def _typical_wavenumber(problem: Problem) -> float:
+    return mean_wavenumber(problem) or 10 / np.ptp(problem.mesh._topology.bounds, axis=0).max()
+
+
+def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
+    """Whether V, A or g changes how waves move behind some open side."""
+    if not problem._varies or not (sides := _behind(problem, clock).values()):
+        return False
+    wavenumber, negligible = 3 * _typical_wavenumber(problem), tol / (100 * float(clock.t1 - clock.t0))
+    return not all(behind.exterior(wavenumber, negligible).is_flat for behind in sides)
+
+
+@dataclass(frozen=True)
+class PaddedSide:
+    """An open side that is not flat, or at which an earlier stage has left waves in a padding.
+
+    Attributes:
+        wavenumber: That of the shortest waves that arrive.
+        size: The multiple of the first padding that it has; 0 while no wave is known to get there.
+        fixed: The depth of the padding, if another stage has fixed it.
+    """
+
+    behind: Behind
+    exterior: Exterior
+    wavenumber: float
+    negligible: float
+    size: float
+    fixed: float | None
+
+    @property
+    def place(self) -> tuple[int, int]:
+        """Its axis, and 0 for the low side or 1 for the high one."""
+        return self.behind.axis, int(self.behind.sign > 0)
+
+    @property
+    def wanted(self) -> tuple[float, float]:
+        """How far V should be followed, and over what distance it should then level off."""
+        exterior = self.exterior
+        reach = (
+            max(exterior.padding, _LEAST_REACH / self.wavenumber) + (self.size - 1) * _TAPER / self.wavenumber
+        )
+        reach, taper = (reach * min(self.size, 1), self.size * _TAPER / self.wavenumber)
+        return (exterior.horizon, 0.0) if reach + taper / 2 >= exterior.horizon else (reach, taper)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The same, within a depth that is fixed."""
+        reach, taper = self.wanted
+        if self.fixed is None:
+            return reach, taper
+        reach = self.fixed * reach / (reach + taper)
+        return reach, self.fixed - reach
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether no wave can get beyond the padding and back."""
+        return self.exterior.is_flat or self.extent[0] >= self.exterior.horizon
+
+    def padding(self, refined: Problem, share: float = 1.0) -> Padding:
+        """For the problem on a subdivision of its mesh. With a `share` under 1 it is poorer."""
+        reach, taper = self.extent
+        if share < 1 and not self.is_complete:
+            reach, taper = share * reach, share * taper if self.fixed is None else taper + (1 - share) * reach
+        if not reach + taper:
+            return Padding()
+        behind, domain = self.behind, Domain(refined)
+        widths = np.ptp(domain.corners(domain.all_cells)[..., behind.axis], axis=(1, 2))
+        at_side = domain.topology.face_cells[on_side(domain.topology, behind.axis, behind.sign), 0]
+        # The cells at the side may be thin for a reason of their own, such as a jump nearby.
+        width = max(
+            np.median(widths[at_side]), 0.3 * np.average(widths, weights=domain.volumes(domain.all_cells))
+        )
+        followed = self.exterior.followed
+        return padding_behind(behind, followed, reach, taper, self.wavenumber, width, self.negligible)
+
+    def lost(self, runs: tuple[Run, ...]) -> float:
+        """The relative amplitude that has met the layer in some runs, if the padding is plainly too short."""
+        reach = self.extent[0]
+        if self.is_complete or (reach and 1.2 * reach + 2 * np.pi / self.wavenumber > self.exterior.padding):
+            return 0.0
+        return float(np.sqrt(max(run.share_in_layer(*self.place) for run in runs)))
+
+
+class PaddedSides:
+    """Those of a concrete problem with a `band` of frequencies, for the relative error `tol`.
+
+    `depths` are the paddings that a later stage needs.
+    """
+
+    def __init__(
+        self, problem: Problem, clock: Clock, band: Band, tol: float, size: float, depths: Depths
+    ) -> None:
+        self.earlier = on_host(problem.initial._runs) if problem._function is None and problem.initial else ()
+        self.sides: list[PaddedSide] = []
+        negligible = tol / (100 * float(clock.t1 - clock.t0))
+        for axis, sign in open_sides(problem):
+            place = axis, int(sign > 0)
+            fixed = depths.get(place) or (
+                earlier_padding(problem, *place, tol / 10) if self.earlier else None
+            )
+            if not (problem._varies or fixed):
+                continue
+            # Waves that earlier stages have sent out belong to this run too.
+            before = sum(float(run.clock.t1 - run.clock.t0) for run in self.earlier if fixed is not None)
+            behind = _behind(problem, Clock(clock.t0 - before, clock.t1, Schedule(1)))[axis, sign]
+            behind.glances = clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+            lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
+            kinetic = band.edges(tol / 10)[1] - (band.floor if problem._forcings else lowest)
+            wavenumber = max(np.sqrt(max(kinetic, 0) / behind.a), 3 * _typical_wavenumber(problem))
+            exterior = behind.exterior(wavenumber, negligible, reached=2 * behind.a * wavenumber * before)
+            if fixed or not exterior.is_flat:
+                own = size if fixed is None else max(size, 1)
+                self.sides.append(PaddedSide(behind, exterior, wavenumber, negligible, own, fixed))
+
+    def paddings(self, refined: Problem, poorer: bool = False) -> Paddings:
+        """For the problem on a subdivision of its mesh."""
+        found = {
+            (s.behind.axis, s.behind.sign): s.padding(refined, _POORER if poorer else 1) for s in self.sides
+        }
+        return tuple((side, own) for side, own in found.items() if own.widths)
+
+    def lost(self, run: Run) -> float:
+        return max((side.lost((*self.earlier, run)) for side in self.sides), default=0.0)
+
+    def pad_those_reached(self, run: Run, amplitude: float) -> bool:
+        """Give a padding to each side without one that waves of that amplitude have passed; say if any."""
+        reached = [not side.size and side.lost((run,)) > amplitude for side in self.sides]
+        self.sides = [replace(side, size=1.0) if own else side for side, own in zip(self.sides, reached)]
+        return any(reached)
+
+    def widen(self, factor: float) -> bool:
+        """Make every padding that is free to grow so many times as deep, and say whether there was one."""
+        grows = [side.size and side.fixed is None and not side.is_complete for side in self.sides]
+        self.sides = [replace(s, size=factor * s.size) if own else s for s, own in zip(self.sides, grows)]
+        return any(grows)
+
+    def depths_for_earlier_runs(self) -> Depths:
+        """With these, no wave that this stage can bring back would have met a layer."""
+        fixed = [side for side in self.sides if side.fixed is not None and not side.is_complete]
+        return {side.place: _SPARE * max(sum(side.wanted), sum(side.extent)) for side in fixed}
+
+
+def with_default_paddings(problem: Problem, clock: Clock) -> Problem:
+    """For a solve with given steps and basis. It gets none if `jit` hides what they are chosen from."""
+    if not open_sides(problem) or not (problem._varies or problem._function is None):
+        return problem
+    known, ends = as_known((problem._concrete(), (clock.t0, clock.expected_end)))
+    if ends[1] is None or np.ndim(ends[1]) or is_traced((known, ends)):
+        return with_paddings(problem, ())
+    with eagerly():
+        whole = Clock(*ends, Schedule(1))
+        known = with_reference(known, whole)
+        if known._function is not None and not goes_on_behind_sides(known, whole, _GIVEN_TOL):
+            return with_paddings(problem, ())
+        band = measure_band(known, whole, _GIVEN_TOL)
+        sides = PaddedSides(known, whole, band, _GIVEN_TOL, _GIVEN_SIZE[problem.mesh.dim - 1], {})
+        return with_paddings(problem, sides.paddings(known))

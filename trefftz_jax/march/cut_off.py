@@ -1,0 +1,58 @@
+"""Whether a march on cells has ended V, A or g at an open side although they go on behind it."""
+
+import numpy as np
+
+from .._tracing import AnyArray, held_fixed, namespace, take
+from ..dg.domain import Domain
+from ..solution import SlabRun
+from ..survey.exterior import open_sides
+
+# V is looked at at these shares of the run, in up to so many cells of each layer.
+_GLANCES = np.array([0.137, 0.521, 0.883])
+_CELLS = 64
+# A run is flagged once its error may be so many times the echo that its layers were sized for, or this one.
+_LEEWAY = 300
+_USUAL_DIGITS = 6
+
+
+def is_cut_off(run: SlabRun) -> AnyArray:
+    """By the amplitude that has passed each side without a padding, and the phase that it missed there."""
+    layer = run.layer
+    if layer is None or not run.problem._varies:
+        return np.False_
+    run = held_fixed(run)
+    domain, flags = run.domain, [np.False_]
+    for (axis, sign), condition in open_sides(run.problem).items():
+        if condition.lead or layer.padding((axis, sign)).widths:
+            continue
+        passed = run.share_in_layer(axis, int(sign > 0))
+        cells = np.flatnonzero(layer.scaled_behind((axis, sign)) & (layer.beyond.sum(1) == 1))
+        with np.errstate(all="ignore"):
+            rate = _missed_rate(run, domain, axis, cells[:: -(-len(cells) // _CELLS)])
+        phase = namespace(rate).minimum(rate * (run.clock.t1 - run.clock.t0), 1)
+        flags.append(passed * phase**2 > (_LEEWAY * 10.0 ** -(condition._digits or _USUAL_DIGITS)) ** 2)
+    return namespace(flags).stack(flags).any()
+
+
+def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> AnyArray:
+    """About the largest frequency of what is left out in some cells of a layer.
+
+    Tables are not meant to go on. A function in NumPy may fail out there, but is never traced either.
+    """
+    problem, clock = run.problem, run.clock
+    potential, field = problem._potential, problem.vector_potential
+    centres, rates = take(domain.centres, cells), [np.zeros(())]
+    if potential.varies and not (potential.has_tables or any(own.uses_numpy for own in potential.functions)):
+        times = clock.at(_GLANCES)
+        written = potential.through(centres, domain.parent[cells], times) / problem.hbar
+        rates.append(abs(written - domain.potential(centres, cells, times)))
+    if field is not None and not any(own.uses_numpy for own in field.components):
+        step = 1e-3 * domain.topology.extents[cells].min()
+        slopes = [(field.at(centres + step * unit) - field.at(centres)) / step for unit in np.eye(domain.dim)]
+        curls = [abs(slopes[axis][:, j] - slopes[j][:, axis]) for j in range(domain.dim)]
+        rates += [domain.a(cells) * abs(problem.charge) / problem.hbar * curl for curl in curls]
+    if problem.nonlinearity is not None:
+        density = run.tally.peak / problem.mesh._topology.volumes.sum()
+        rates.append(abs(problem._nonlinearity.on(domain.parent[cells])) * density / problem.hbar)
+    xp = namespace(rates)
+    return xp.stack([xp.nan_to_num(own, posinf=0).max() for own in rates]).max()
