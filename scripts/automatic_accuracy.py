@@ -12,6 +12,7 @@ import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -23,9 +24,10 @@ import trefftz_jax as tj
 sys.path.insert(0, str(Path(__file__).with_name("accuracy")))
 import boxes  # noqa: E402
 import families  # noqa: E402
+import open_fields  # noqa: E402
 import reference  # noqa: E402
 
-COUNTS = {"1d": 300, "2d": 30, "box2d": 100, "box3d": 20, "levels1d": 300, "levels2d": 30}
+COUNTS = {"1d": 300, "2d": 30, "box2d": 100, "box3d": 20, "open": 100, "levels1d": 300, "levels2d": 30}
 MOST_WARNED = 0.03
 
 
@@ -54,13 +56,13 @@ def in_time(case):
     return compare
 
 
-def on_a_box(case):
+def on_a_box(case, evolve=boxes.evolve):
     """Likewise the larger of the errors at t1 and at a time within a slab."""
     times = case.t1 * np.array([boxes.BETWEEN, 1])
-    solution = tj.solve(case.problem(), case.t1, tol=case.tol, save=times, progress=False)
+    solution = tj.solve(case.problem(), case.t1, tol=case.tol, save=times, solver=case.solver, progress=False)
 
     def compare(refinement):
-        lines, psi, norm = boxes.evolve(case, refinement)
+        lines, psi, norm = evolve(case, refinement)
         return max(np.linalg.norm(solution(*np.ix_(*lines), t) - own) for t, own in zip(times, psi)) / norm
 
     return compare
@@ -86,8 +88,10 @@ def at_rest(case):
 
 def run(kind, seed):
     jax.config.update("jax_enable_x64", True)
-    dim = int(kind[-2])
-    if kind.startswith("box"):
+    dim = 1 if kind == "open" else int(kind[-2])
+    if kind == "open":
+        case, solved = open_fields.draw(seed), partial(on_a_box, evolve=open_fields.evolve)
+    elif kind.startswith("box"):
         case, solved = boxes.draw(dim, seed), on_a_box
     else:
         case = families.draw(dim, seed, stationary=kind.startswith("levels"))
@@ -102,7 +106,7 @@ def run(kind, seed):
     errors = [compare(0), compare(1)]
     while len(errors) < 4 and errors[-1] + abs(errors[-1] - errors[-2]) > case.tol:
         errors.append(compare(len(errors)))
-    if dim > 1 or seed % 40 == 39:
+    if dim > 1 or seed % 20 == 19:
         jax.clear_caches()
     doubt = abs(errors[-1] - errors[-2])
     return Row(seed, case.tol, errors[-1] / case.tol, doubt / case.tol, warning, seconds, case.features)

@@ -61,6 +61,11 @@ def rounded_products(text):
     return [row for row in products if "[HIGHEST, HIGHEST]" not in row]
 
 
+def formed_q(text):
+    """Under CUDA, the Q of a batch of matrices is formed in a loop on the host."""
+    return re.findall(r"custom_call @\w*(?:orgqr|ungqr)", text)
+
+
 def depth(program):
     """The operations that follow one another, with each loop's body counted as often as it runs."""
     functions = {op.name.value: op for op in program.compiler_ir().body.operations}
@@ -85,6 +90,7 @@ def depth(program):
 def test_the_readers_see_what_they_look_for():
     index = np.array([0, 2])
     assert complex_scatters(lowered(lambda v: jnp.zeros(4, complex).at[index].set(v)).as_text())
+    assert formed_q(lowered(lambda v: jnp.linalg.qr(jnp.full((3, 4, 2), v))[0]).as_text())
     assert rounded_products(
         lowered(lambda v: jnp.full((2, 2), v, "complex64") @ jnp.eye(2, dtype="complex64")).as_text()
     )
@@ -95,8 +101,9 @@ def test_the_readers_see_what_they_look_for():
     "solve, options",
     [(line, {}), (plane, {"solver": "iterative"}), pytest.param(channel, {}, marks=pytest.mark.slow)],
 )
-def test_no_serial_scatter_and_no_rounded_product(solve, options):
-    assert not complex_scatters(with_gradient(solve, **options))
+def test_no_serial_loop_and_no_rounded_product(solve, options):
+    text = with_gradient(solve, **options)
+    assert not complex_scatters(text) and not formed_q(text)
     assert not rounded_products(with_gradient(solve, precision="single", **options))
 
 

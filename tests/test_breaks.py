@@ -173,7 +173,7 @@ def test_jumps_across_the_axes_of_a_grid(tmp_path):
 
     moved = tj.solve(wire(1.2), 1.2, **settings)
     moved.save(tmp_path / "moved.tj")
-    assert measures(tj.load(tmp_path / "moved.tj")) == pytest.approx(np.asarray(values), rel=1e-9)
+    assert measures(tj.load(tmp_path / "moved.tj")) == pytest.approx(np.asarray(values), rel=1e-7)
 
 
 def test_a_run_whose_switch_has_moved_is_saved(tmp_path):

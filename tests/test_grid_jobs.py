@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from waves import approx, distance, free_packet, transmission
+from waves import approx, distance, falling, free_packet, transmission
 
 import trefftz_jax as tj
 from trefftz_jax.grid import Grid
@@ -139,11 +139,6 @@ def test_the_double_slit():
     assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
     finer = on_grid(problem, 0.5, tol=4e-3, save="final")
     assert solution.error(finer).l2 < 1e-2 * np.sqrt(total)
-
-
-def falling(momentum, path, action):
-    """A free Gaussian in a uniform force, from the force's integral p, and the integrals of 2p and of p²."""
-    return lambda x, t: jnp.exp(1j * (momentum(t) * x - action(t))) * free_packet(x - path(t), t)
 
 
 @pytest.mark.parametrize(

@@ -92,3 +92,10 @@ def test_an_absurd_quadrature_is_refused_at_once():
 def test_nan_from_the_vector_potential_is_blamed_on_it(solver):
     with pytest.raises(ValueError, match="vector potential is NaN"):
         tj.solve(tj.Problem(LINE, free_packet, vector_potential=lambda x: (jnp.sqrt(x),)), 0.1, solver=solver)
+
+
+def test_a_core_as_steep_as_lennard_jones():
+    initial = lambda r: jnp.exp(-(((r - 1.25) / 0.06) ** 2))
+    problem = tj.Problem(tj.Mesh.grid([0, 8]), initial, lambda r: 5000 * (r**-12 - 2 * r**-6))
+    assert tj.eigenstates(problem, 1)[0][0] == approx(-4586.179779, abs=1e-5)
+    assert tj.solve(problem, 0.02, tol=1e-6).expectation(lambda r: r) == approx(1.0870228, abs=1e-6)

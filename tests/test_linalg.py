@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
 from trefftz_jax._tracing import Room
-from trefftz_jax.linalg import Banded, Chain, Dissection, Factored, Pattern, Single, Tiling
+from trefftz_jax.linalg import Banded, Chain, CyclicReduction, Dissection, Factored, Pattern, Single, Tiling
 from trefftz_jax.linalg.devices import Halo
-from trefftz_jax.linalg.kernels import apply, matmul, pack
+from trefftz_jax.linalg.kernels import _qr_by_products, apply, matmul, pack
 
 
 def system(edges, positions, n, rng, shared=False):
@@ -92,6 +92,29 @@ def test_a_shuffled_line_is_a_narrow_band_whose_spare_rows_change_nothing(ring, 
     assert (solver.rows, solver.width) == (16, width)
     x = solver.substitute(solver.factor(jnp.asarray(blocks)), jnp.pad(b, ((0, 5), (0, 0)), "edge"))
     np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:11].ravel(), b.ravel(), atol=1e-12)
+
+
+@pytest.mark.parametrize("size, room, rows", [(11, Room(1), 16), (11, Room(0), 11)])
+def test_cyclic_reduction_of_a_shuffled_line(size, room, rows):
+    rng = np.random.default_rng(5)
+    order = rng.permutation(size)
+    edges = np.stack([order[:-1], order[1:]], 1)
+    pattern, blocks, b = system(edges, np.argsort(order)[:, None] * 1.0, 2, rng)
+    solver = CyclicReduction.of(pattern, room)
+    padded = np.pad(b, ((0, rows - size), (0, 0)), "edge")
+    x = jax.jit(lambda blocks: solver.substitute(solver.factor(blocks), padded))(blocks)
+    np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:size].ravel(), b.ravel(), atol=1e-12)
+
+
+@given(st.integers(0, 2**32), st.booleans())
+def test_q_from_products_is_that_of_lapack(seed, triangular):
+    a = np.random.default_rng(seed).normal(size=(7, 4, 2)) @ [1, 1j]
+    # A column that is already reduced needs no reflection.
+    a[:, 0] = np.eye(7)[0] if triangular else a[:, 0]
+    q, r = np.linalg.qr(a, mode="complete")
+    ours = jax.jit(_qr_by_products, static_argnums=1)(a, 7)
+    np.testing.assert_allclose(ours[0], q, atol=1e-12)
+    np.testing.assert_allclose(ours[1], r[:4], atol=1e-12)
 
 
 @settings(max_examples=4)

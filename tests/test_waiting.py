@@ -48,6 +48,17 @@ def test_an_edit_compiles_nothing():
     assert compiled_by(oscillator, 1.2, 2.3) == []
 
 
+def test_off_the_cpu_an_edit_of_the_number_of_cells_compiles_nothing(monkeypatch):
+    def final(cells):
+        mesh = tj.Mesh.grid(np.linspace(-12, 12, cells + 1))
+        return tj.solve(tj.Problem(mesh, free_packet), 0.02, 4, tj.Polynomials(4))(0.3)
+
+    on_cpu = final(103)
+    monkeypatch.setattr("trefftz_jax.march.solvers.platform", lambda: "gpu")
+    assert compiled_by(final, 100)
+    assert compiled_by(final, 103) == [] and abs(final(103) - on_cpu) < 1e-10
+
+
 @pytest.mark.long
 def test_later_stages_compile_nothing():
     problem = tj.Problem(tj.Mesh.grid(np.linspace(-8, 8, 9)), free_packet)

@@ -14,6 +14,11 @@ def free_packet(x, t=0.0, *, x0=0.0, k=0.0, width=1.0, a=1.0):
     return envelope * jnp.exp(1j * (k * x - a * k**2 * t))
 
 
+def falling(momentum, path, action):
+    """A free Gaussian in a uniform force, from the force's integral p, and the integrals of 2p and of p²."""
+    return lambda x, t: jnp.exp(1j * (momentum(t) * x - action(t))) * free_packet(x - path(t), t)
+
+
 def plane_waves(vectors, amplitudes, potential=0.0):
     """A sum of plane waves in constant V: the function of (x, …, t), and its derivative along an axis."""
     vectors = np.reshape(vectors, (len(amplitudes), -1))

@@ -34,6 +34,7 @@ class Case:
     t1: float
     tol: float
     features: str
+    solver: str | None = None
 
     def problem(self):
         dim = len(self.halves)
@@ -47,8 +48,12 @@ class Case:
         def timed(*arguments):
             return static(*arguments[:dim]) + self.change(jnp, *arguments)
 
-        plain = {2: lambda x, y: static(x, y), 3: lambda x, y, z: static(x, y, z)}
-        changing = {2: lambda x, y, t: timed(x, y, t), 3: lambda x, y, z, t: timed(x, y, z, t)}
+        plain = {1: lambda x: static(x), 2: lambda x, y: static(x, y), 3: lambda x, y, z: static(x, y, z)}
+        changing = {
+            1: lambda x, t: timed(x, t),
+            2: lambda x, y, t: timed(x, y, t),
+            3: lambda x, y, z, t: timed(x, y, z, t),
+        }
         return tj.Problem(
             mesh,
             lambda *x: self.initial(jnp, *x),
@@ -133,7 +138,7 @@ def draw(dim, seed):
     )
 
 
-class _Axis:
+class Axis:
     """Sines between walls, and else plane waves. An open axis is far longer, and absorbs at its rim."""
 
     def __init__(self, half, side, spacing, longer):
@@ -164,7 +169,7 @@ def _projected(jump, axes):
     return values
 
 
-def _strang(case, axes, edges, counts):
+def strang(case, axes, edges, counts):
     """ψ at the edges after the first, with so many steps between each two."""
     x = np.ix_(*(axis.x for axis in axes))
     a = 1 / (2 * case.mass)
@@ -197,13 +202,13 @@ def evolve(case, refinement):
     spacing = (0.22 if dim == 2 else 0.33) / 1.3**refinement / (1.4 if case.jump and dim == 2 else 1)
     a = 1 / (2 * case.mass)
     longer = (6 + 9 * a * case.t1) * 1.25**refinement
-    axes = [_Axis(half, side, spacing, longer) for half, side in zip(case.halves, case.sides)]
+    axes = [Axis(half, side, spacing, longer) for half, side in zip(case.halves, case.sides)]
     edges = [0.0, *([case.switch] if case.switch else []), BETWEEN * case.t1, case.t1]
     # No mode may turn by more than about a radian and a half in a step of the finer run, or π with jumps.
     counts = np.ceil(np.diff(edges) * a * (np.pi / spacing) ** 2 / np.pi).astype(int) + 4
-    psi = _strang(case, axes, edges, counts if case.jump else 2 * counts)
+    psi = strang(case, axes, edges, counts if case.jump else 2 * counts)
     if not case.jump:
-        psi = (4 * psi - _strang(case, axes, edges, counts)) / 3
+        psi = (4 * psi - strang(case, axes, edges, counts)) / 3
     lines = [axis.x[axis.inside] for axis in axes]
     norm = np.linalg.norm(case.initial(np, *np.ix_(*lines)))
     return lines, psi[:, *np.ix_(*(axis.inside for axis in axes))], norm

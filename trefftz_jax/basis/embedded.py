@@ -20,6 +20,7 @@ from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray
+from ..linalg.kernels import qr
 from ..mesh.quadrature import Rule
 from .frames import frame_of, orthonormal
 from .gauge import local_gauge
@@ -251,20 +252,19 @@ def _conditions(generator: Array, terms: Terms, live: Bool[Array, " n"]) -> Inex
 @jax.custom_jvp
 def _null_space(conditions: Inexact[Array, "m terms"]) -> Inexact[Array, "terms n"]:
     """An orthonormal basis. Householder's reflections keep the masked terms apart from the others."""
-    return jnp.linalg.qr(conditions.conj().T, mode="complete")[0][:, len(conditions) :]
+    return qr(conditions.conj().T, complete=True)[0][:, len(conditions) :]
 
 
 @_null_space.defjvp
 def _null_space_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     """The least change that keeps to the conditions. Any other differs by a change of coordinates."""
     null = _null_space(*primals)
-    q, r = jnp.linalg.qr(primals[0].conj().T)
-    return null, -q @ jax.scipy.linalg.solve_triangular(r.conj().T, tangents[0] @ null, lower=True)
+    return null, -_right_inverse(*primals) @ (tangents[0] @ null)
 
 
 @jax.custom_jvp
 def _right_inverse(conditions: Inexact[Array, "m terms"]) -> Inexact[Array, "terms m"]:
-    q, r = jnp.linalg.qr(conditions.conj().T)
+    q, r = qr(conditions.conj().T)
     return jax.scipy.linalg.solve_triangular(r, q.conj().T).conj().T
 
 

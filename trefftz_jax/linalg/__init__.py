@@ -3,6 +3,7 @@
 from .banded import Banded, Single
 from .blocks import Pattern
 from .chain import Chain
+from .cyclic import CyclicReduction
 from .devices import Spread
 from .dissection import Dissection
 from .iterative import Iterative
@@ -15,6 +16,7 @@ __all__ = [
     "Banded",
     "ByPlatform",
     "Chain",
+    "CyclicReduction",
     "DirectSolver",
     "Dissection",
     "Factored",

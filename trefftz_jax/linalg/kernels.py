@@ -1,8 +1,9 @@
-"""Dense products, written the way that XLA runs them fastest on each platform.
+"""Dense products and factorisations, written the way that XLA runs them fastest on each platform.
 
 On a CPU, XLA's real products are two to three times as fast as its complex ones, for the same arithmetic.
 """
 
+from functools import partial
 from math import prod
 from typing import NamedTuple
 
@@ -33,6 +34,39 @@ def _in_three_products(a: Array, b: Array) -> Array:
     """Gauss's way. The errors stay small in norm, which is all that a solver needs."""
     real, imag = a.real @ b.real, a.imag @ b.imag
     return jax.lax.complex(real - imag, (a.real + a.imag) @ (b.real + b.imag) - real - imag)
+
+
+def qr(
+    a: Inexact[Array, "m n"], complete: bool = False
+) -> tuple[Inexact[Array, "m _"], Inexact[Array, "n n"]]:
+    """Q and the square R of a tall matrix. Q has n columns, or m if it is `complete`.
+
+    Under CUDA, a batch of Q is formed by a loop on the host. So off the CPU it is made of products.
+    It has no derivative.
+    """
+    m, n = a.shape
+
+    def by_lapack(a: Array) -> tuple[Array, Array]:
+        q, r = jnp.linalg.qr(a, mode="complete" if complete else "reduced")
+        return q, r[:n]
+
+    by_products = partial(_qr_by_products, columns=m if complete else n)
+    return jax.lax.platform_dependent(a, cpu=by_lapack, default=by_products)
+
+
+def _qr_by_products(a: Array, columns: int) -> tuple[Array, Array]:
+    """Householder's reflections 1 − τvv* multiply to Q = 1 − VTV*, where T is triangular.
+
+    With D = diag(τ), and U the part of V*V above the diagonal, T = (1 + DU)⁻¹D. That holds for τ = 0 too.
+    """
+    m, n = a.shape
+    packed, tau = jnp.linalg.qr(a, mode="raw")
+    v = jnp.tril(packed.T, -1) + jnp.eye(m, n, dtype=a.dtype)
+    adjoint = v.conj().T
+    weighted = jax.scipy.linalg.solve_triangular(
+        tau[:, None] * (adjoint @ v), tau[:, None] * adjoint[:, :columns], unit_diagonal=True
+    )
+    return jnp.eye(m, columns, dtype=a.dtype) - v @ weighted, jnp.triu(packed.T[:n])
 
 
 def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array, "*batch _ _"]:

@@ -9,6 +9,7 @@ from ..linalg import (
     Banded,
     ByPlatform,
     Chain,
+    CyclicReduction,
     DirectSolver,
     Dissection,
     Iterative,
@@ -31,8 +32,8 @@ _FEW_STEPS = 50
 _COMPILATION = 2e10
 _READ = 8
 _TURN = 2e4
-# Off the CPU every turn of a loop waits for a launch. Up to so many rows, that still beats compiling a tree.
-_SHORT = 64
+# Off the CPU every turn of a loop waits for the launch of its kernels, and is taken to cost this much.
+_LAUNCHED_TURN = 10 * _TURN
 # A line with a few regions has up to so many classes of rows.
 _KINDS = 12
 # A `Chain` takes seconds longer to compile, so it must bring the time down to this share.
@@ -41,6 +42,7 @@ _GAIN = 0.8
 _iterative = lru_cache(maxsize=16)(Iterative.of)
 _dissection = lru_cache(maxsize=16)(Dissection.of)
 _banded = lru_cache(maxsize=16)(Banded.of)
+_cyclic = lru_cache(maxsize=16)(CyclicReduction.of)
 _chain = lru_cache(maxsize=16)(Chain.of)
 
 
@@ -114,15 +116,14 @@ def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
 
 
 def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) -> DirectSolver:
-    """A band compiles at once and for many meshes, so it may take a little more arithmetic.
+    """A band or a cyclic reduction is compiled once for many meshes, so it may take a little more arithmetic.
 
     `numbers` is the memory that is left.
     """
-    if platform() != "cpu" and pattern.size > _SHORT:
-        return _dissection(pattern, n)
+    on_cpu = platform() == "cpu"
     width = narrow_order(pattern)[1]
     if width <= 1:
-        return _banded(pattern, room)
+        return _banded(pattern, room) if on_cpu else _cyclic(pattern, room)
     if pattern.size * width * (width * n + _READ * steps) * n**2 > 100 * _COMPILATION:
         return _dissection(pattern, n)
 
@@ -130,7 +131,7 @@ def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) 
         return solver.work(n) + _READ * steps * solver.memory(n)
 
     banded = _banded(pattern, room)
-    excess = cost(banded) + _TURN * steps * pattern.size - _COMPILATION
+    excess = cost(banded) + (_TURN if on_cpu else _LAUNCHED_TURN) * steps * pattern.size - _COMPILATION
     if banded.memory(n) < min(numbers, _FACTORS / 16) and (
         excess < 0 or excess < cost(_dissection(pattern, n))
     ):
