@@ -99,3 +99,35 @@ def test_a_core_as_steep_as_lennard_jones():
     problem = tj.Problem(tj.Mesh.grid([0, 8]), initial, lambda r: 5000 * (r**-12 - 2 * r**-6))
     assert tj.eigenstates(problem, 1)[0][0] == approx(-4586.179779, abs=1e-5)
     assert tj.solve(problem, 0.02, tol=1e-6).expectation(lambda r: r) == approx(1.0870228, abs=1e-6)
+
+
+THIN_WALLS = {
+    "square": lambda x: jnp.where((x > 0.31) & (x < 0.314), 500.0, 0),
+    "smooth": lambda x: 2000 / np.sqrt(np.pi) * jnp.exp(-(((x - 0.31) / 0.001) ** 2)),
+}
+
+
+@pytest.mark.parametrize("wall, simplices", [("square", False), ("square", True), ("smooth", False)])
+def test_a_wall_between_the_points_of_the_scan_acts_as_it_does_in_1d(wall, simplices):
+    along, packet = THIN_WALLS[wall], lambda x: free_packet(x, x0=-3, k=3)
+    line = tj.Problem(LINE, packet, along)
+    mesh = tj.Mesh.grid([-10, 10], [0, np.pi], simplices=simplices)
+    channel = tj.Problem(mesh, lambda x, y: packet(x) * jnp.sin(y), lambda x, y: along(x))
+    passed = tj.solve(line, 0.8, tol=1e-3).expectation(lambda x: x)
+    assert tj.solve(channel, 0.8, tol=1e-2).expectation(lambda x, y: x) == approx(passed, abs=0.01)
+    if not simplices:
+        level = tj.eigenstates(line, 1)[0] + 1
+        assert tj.eigenstates(channel, 1, tol=1e-3)[0] == approx(level, abs=1e-5)
+
+
+def test_a_spot_between_the_points_of_the_scan_shifts_the_level():
+    spot = lambda x, y: 1e3 * jnp.exp(-((x - 0.31) ** 2 + (y - 0.2) ** 2) / 0.002**2)
+    (level,), _ = tj.eigenstates(tj.Problem(tj.Mesh.grid([-10, 10], [-10, 10]), 0, spot), 1, tol=1e-3)
+    first_order = 1e3 * np.pi * 0.002**2 * (np.cos(0.031 * np.pi / 2) * np.cos(0.02 * np.pi / 2)) ** 2 / 100
+    assert level - np.pi**2 / 200 == approx(first_order, rel=0.03)
+
+
+def test_such_a_wall_on_triangles_is_named():
+    mesh = tj.Mesh.grid([-10, 10], [0, np.pi], simplices=True)
+    with pytest.raises(tj.ResolutionWarning, match=r"feature at \(0.31.*Make it a region"):
+        tj.eigenstates(tj.Problem(mesh, 0, lambda x, y: THIN_WALLS["square"](x)), 1)

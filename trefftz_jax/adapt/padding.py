@@ -8,7 +8,7 @@ from .._tracing import as_known, eagerly, is_traced, on_host
 from ..dg.domain import Domain
 from ..dg.padding import Padding, Paddings, with_paddings
 from ..march.reference import with_reference
-from ..mesh.clock import Clock, Schedule
+from ..mesh.clock import GLANCES, Clock, Schedule
 from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..problem.initial import mean_wavenumber
@@ -19,8 +19,6 @@ from .axes import Depths
 from .axes.sides import earlier_padding
 from .band import Band, measure_band
 
-# What changes is looked at behind the sides at these shares of the run.
-_GLANCES = np.array([0.137, 0.521, 0.883])
 # At first V is followed for at least so many radians of the shortest waves, and levels off over so many more.
 _LEAST_REACH = 10.0
 _TAPER = 30.0
@@ -35,7 +33,7 @@ _SPARE = 2.0
 
 
 def _behind(problem: Problem, clock: Clock) -> dict[tuple[int, int], Behind]:
-    times = clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+    times = clock.t0 + (clock.t1 - clock.t0) * GLANCES
     return {side: Behind(problem, clock, times, *side, own) for side, own in open_sides(problem).items()}
 
 
@@ -144,7 +142,7 @@ class PaddedSides:
             # Waves that earlier stages have sent out belong to this run too.
             before = sum(float(run.clock.t1 - run.clock.t0) for run in self.earlier if fixed is not None)
             behind = _behind(problem, Clock(clock.t0 - before, clock.t1, Schedule(1)))[axis, sign]
-            behind.glances = clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+            behind.glances = clock.t0 + (clock.t1 - clock.t0) * GLANCES
             lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
             kinetic = band.edges(tol / 10)[1] - (band.floor if problem._forcings else lowest)
             wavenumber = max(np.sqrt(max(kinetic, 0) / behind.a), 3 * _typical_wavenumber(problem))

@@ -143,8 +143,7 @@ def _message(formula: Formula, near: str) -> str:
         "is being differentiated, and no node follows it, so the derivative would lack its term. Nodes "
         "follow a jump of V in 1D, in time, and across an axis of Mesh.grid, if they were chosen from a "
         "tolerance: under jit, pass on those settings. They do not if it lies on the edge of a region or "
-        "behind an "
-        "open side, or parts from another jump. Make the shape a region, and move its nodes with "
+        "behind an open side, or parts from another jump. Make the shape a region, and move its nodes with "
         "mesh.with_points; or smooth the jump, as with tanh."
     )
 

@@ -6,7 +6,8 @@ the product of one slab map for each axis, so nothing is factored in 2D or 3D, a
 A `Grid` has an `axis` of `waves` or of `cells` for each coordinate, and one of the `schemes`. The `equation`
 holds a problem's `fields` at its nodes. A `step` is made of kicks and `sweeps`, which on cells apply the
 `slab_maps` of the `kinetic` matrix. The `outflow` and the `occupation` are measured along the way, and the
-`interpolant` gives values between the nodes. `box` says which problems can be treated so.
+`interpolant` gives values between the nodes. `box` says which problems can be treated so, and `motion` how
+the cells have moved with the jumps of V.
 """
 
 from .cells import CellAxis, End

@@ -15,7 +15,7 @@ from ..dg.absorbing import too_thin
 from ..dg.domain import Domain
 from ..dg.norms import root, square
 from ..dg.orders import needed
-from ..mesh.clock import Clock
+from ..mesh.clock import GLANCES, Clock
 from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
 from ..problem import Flux, Function, Problem, Robin
 from .plan import Plan
@@ -33,8 +33,6 @@ DIGITS = 3
 MIMIC = 0.5
 # The radians by which two rules may disagree on ∫V dt/ħ.
 _SLIP = 1e-2
-# What changes in time is looked at in space at these shares of the run.
-_GLANCES = np.array([0.113, 0.487, 0.859])
 
 Integrals = tuple[AnyArray, AnyArray]
 """Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
@@ -157,7 +155,7 @@ def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, poi
 
 
 def _glances(clock: Clock) -> AnyArray:
-    return clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+    return clock.t0 + (clock.t1 - clock.t0) * GLANCES
 
 
 def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
@@ -165,9 +163,7 @@ def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integ
     source = domain.problem.source
     if source is None:
         return []
-    in_space = _in_space(
-        partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES)
-    )
+    in_space = _in_space(partial(source.through, times=_glances(clock)), domain, plan, points // len(GLANCES))
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     return [in_space, _squares_in_time(source, places, plan, clock, points)]
 

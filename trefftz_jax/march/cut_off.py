@@ -4,11 +4,11 @@ import numpy as np
 
 from .._tracing import AnyArray, held_fixed, namespace, take
 from ..dg.domain import Domain
+from ..mesh.clock import GLANCES
 from ..solution import SlabRun
 from ..survey.exterior import open_sides
 
-# V is looked at at these shares of the run, in up to so many cells of each layer.
-_GLANCES = np.array([0.137, 0.521, 0.883])
+# V is looked at in up to so many cells of each layer.
 _CELLS = 64
 # A run is flagged once its error may be so many times the echo that its layers were sized for, or this one.
 _LEEWAY = 300
@@ -43,7 +43,7 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
     potential, field = problem._potential, problem.vector_potential
     centres, rates = take(domain.centres, cells), [np.zeros(())]
     if potential.varies and not (potential.has_tables or any(own.uses_numpy for own in potential.functions)):
-        times = clock.at(_GLANCES)
+        times = clock.at(GLANCES)
         written = potential.through(centres, domain.parent[cells], times) / problem.hbar
         rates.append(abs(written - domain.potential(centres, cells, times)))
     if field is not None and not any(own.uses_numpy for own in field.components):

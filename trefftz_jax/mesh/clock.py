@@ -6,6 +6,9 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Nominal, Static, classify, concrete, namespace, replaced, take
 
+GLANCES = np.array([0.137, 0.521, 0.883])
+"""Shares of a run at which a function that changes is looked at in space. No usual period fits them."""
+
 
 class Schedule(Static):
     """Slabs as fractions of the whole run. Slabs of one length share a matrix.

@@ -1,6 +1,7 @@
 """Know the potential before solving: find its jumps, kinks, narrow features and singular points."""
 
 from .corners import Corners
+from .narrow import narrow_features
 from .roughness import Roughness
 from .skins import with_skins
 from .stand_ins import with_changes, with_slopes
@@ -14,6 +15,7 @@ __all__ = [
     "Subdivision",
     "Survey",
     "Timeline",
+    "narrow_features",
     "survey",
     "with_changes",
     "with_skins",

@@ -10,15 +10,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import is_traced, replaced
-from ..mesh.clock import Clock
+from ..mesh.clock import GLANCES, Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Instants
 from ..problem.functions import StandIn
 from .timeline import SCAN
 
-# V's changes are seen at these shares of the run, and at its peaks.
-_GLANCES = np.array([0.137, 0.521, 0.883])
 # A scaled derivative stays under this.
 _HIGHEST = 100.0
 
@@ -68,7 +66,7 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
 def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     """A static problem whose V is rough wherever this one's V or source is at a few times, and at `peaks`."""
     span = clock.t1 - clock.t0
-    times = clock.t0 + span * np.union1d(_GLANCES, peaks)
+    times = clock.t0 + span * np.union1d(GLANCES, peaks)
     # Unrelated weights keep a feature that changes its sign from cancelling.
     weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
     problem = problem._during(Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))

@@ -7,13 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
+from ..exceptions import ResolutionWarning, warn
 from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Problem
 from .lattice import Scan
 from .line import SCAN, pieces_of
+from .narrow import narrow_features
 from .subdivision import Subdivision
-from .zeros import zeros_of
+from .zeros import zeros_along
 
 
 class Survey(NamedTuple):
@@ -37,7 +39,7 @@ def survey(problem: Problem, frequency: float) -> Survey:
     dim = problem.mesh.dim
     if problem._potential.varies and dim == 1:
         cells = np.sort(intervals(problem), axis=0)
-        joints = np.append(problem._potential.breaks(0), _zeros(problem, *cells[[0, -1], [0, 1]]))
+        joints = np.append(problem._potential.breaks(0), zeros_along(problem, np.zeros(1), 0))
         negligible = frequency * np.ptp(cells) / 100
         # What changes is looked at several times, so each look is a little coarser.
         scan = SCAN // 4 if problem._potential.is_timed or problem.source is not None else SCAN
@@ -47,18 +49,9 @@ def survey(problem: Problem, frequency: float) -> Survey:
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
     if problem._potential.varies and Domain(problem).is_grid:
         subdivision = _on_grid(problem, subdivision, frequency)
+    elif problem._potential.varies:
+        _warn_of_narrow_features(problem, frequency)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
-
-
-def _zeros(problem: Problem, low: float, high: float) -> NDArray:
-    """Those in the formulas of a 1D potential. They mark features that are too narrow for the scan."""
-    found = [np.zeros(0)]
-    for function in problem._potential.functions:
-        time = [problem._instants.times[0]] if function.is_timed and problem._instants else []
-        found.append(zeros_of(lambda x: function.differences(x, *time), low, high))  # noqa: B023
-    zeros = np.unique(np.concatenate(found))
-    # Round-off may part two zeros that are one.
-    return zeros[np.diff(zeros, prepend=-np.inf) > 1e-12 * (high - low)]
 
 
 def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
@@ -101,7 +94,24 @@ def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Su
         _require_finite(scan.values, scan.points)
         singular = scan.singular_points(10 * frequency)
         places = [np.append(singular[:, j], scan.breaks(j, 10 * frequency)) for j in range(topology.dim)]
+    for feature in narrow_features(problem, frequency):
+        places[feature.axis] = np.append(places[feature.axis], feature.nodes)
     return subdivision.with_nodes(places)
+
+
+def _warn_of_narrow_features(problem: Problem, frequency: float) -> None:
+    """Only a grid can be given a row of nodes on them. Another mesh must have faces there already."""
+    for axis, point, nodes in narrow_features(problem, frequency):
+        ends = nodes.mean() + np.ptp(nodes) * np.array([-1, 1])
+        cells = locate(problem.mesh, np.where(np.arange(len(point)) == axis, ends[:, None], point))
+        if cells[0] == cells[1] >= 0:
+            warn(
+                ResolutionWarning(
+                    f"The potential has a feature at {place(point)} that is too narrow for the cells of this "
+                    "mesh, and may be missed. Make it a region of the mesh, or use Mesh.grid."
+                )
+            )
+            return
 
 
 def intervals(problem: Problem) -> NDArray:

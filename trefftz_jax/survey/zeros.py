@@ -1,9 +1,12 @@
 """Places that a scan could step over, from the zeros of the sums and differences in a function's formula."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+
+from ..problem import Function, Problem
 
 # The zeros are sought in so many intervals, in so many iterations.
 _BRACKETS = 512
@@ -35,3 +38,18 @@ def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: 
             side = 1 * ((found < 0) == (heights[1] < 0))
             ends[side, each], heights[side, each] = zeros, found
     return zeros
+
+
+def zeros_along(problem: Problem, point: NDArray, axis: int) -> NDArray:
+    """Those in the formulas of the potential, on the line through a point along an axis."""
+    places = np.asarray(problem.mesh.points)[problem.mesh._topology.used, axis]
+    low, high = places.min(), places.max()
+
+    def differences(function: Function, x: NDArray) -> list[NDArray]:
+        time = [problem._instants.times[0]] if function.is_timed and problem._instants else []
+        return function.differences(*(x if j == axis else own for j, own in enumerate(point)), *time)
+
+    found = [zeros_of(partial(differences, own), low, high) for own in problem._potential.functions]
+    zeros = np.unique(np.concatenate([np.zeros(0), *found]))
+    # Round-off may part two zeros that are one.
+    return zeros[np.diff(zeros, prepend=-np.inf) > 1e-12 * (high - low)]

@@ -14,20 +14,18 @@ from ...grid.cells import reference_cell
 from ...grid.fields import at_nodes
 from ...grid.rules import LineRule, weighted
 from ...mesh import Topology
-from ...mesh.clock import Clock
+from ...mesh.clock import GLANCES, Clock
 from ...mesh.compare import place
 from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
 from ...problem.coefficients import Potential
-from ...survey import Timeline, survey, with_changes
+from ...survey import Timeline, narrow_features, survey, with_changes
 
 # In 1D, 2D and 3D the scan has so many pieces along each axis, each cut into so many parts with a Gauss rule
 # of that order. Its widest gaps are 4e-6, 1/700 and 1/80 of a side.
 _PIECES = 96, 22, 8
 _PARTS = 256, 3, 1
 _ORDER = 16
-# What changes is scanned at these shares of the run, and at its peaks.
-_GLANCES = np.array([0.137, 0.521, 0.883])
 # An axis in 1D, 2D and 3D gets cells between up to so many breaks. More are left to the local means.
 _MOST_BREAKS = 150, 24, 8
 # Breaks are at least this share of the axis apart, since a thinner cell would amplify round-off.
@@ -54,7 +52,7 @@ class Features:
         self.problem = problem
         self.topology = topology = problem.mesh._topology
         self.span = float(clock.t1 - clock.t0)
-        shares = np.zeros(1) if timeline is None else np.union1d(_GLANCES, timeline.peaks)
+        shares = np.zeros(1) if timeline is None else np.union1d(GLANCES, timeline.peaks)
         self.times = clock.t0 + self.span * shares
 
         by_region = [problem._mass.labels, problem._potential.regions]
@@ -69,8 +67,10 @@ class Features:
 
         self._scans: list[tuple[object, bool, NDArray, float]] = []
         moves = timeline is not None and timeline.moves
+        seen = problem if timeline is None or moves else with_changes(problem, clock, timeline.peaks)
+        for axis, _, nodes in [] if moves else narrow_features(seen, negligible):
+            self._add_breaks([nodes if j == axis else nodes[:0] for j in range(topology.dim)])
         if not self._scan(negligible) and not moves and (topology.dim == 1 or topology.axes is not None):
-            seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
             surveyed = survey(seen, negligible).subdivision.topology
             # The survey takes the mesh's own nodes as given, and a jump may lie on one.
             self._add_breaks([np.unique(surveyed.points[surveyed.used, j]) for j in range(topology.dim)])
