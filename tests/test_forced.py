@@ -162,7 +162,6 @@ def test_rounds_that_do_not_settle_and_a_switch_within_a_slab_are_reported():
         ),
         (lambda p: tj.eigenstates(p, 1), "depends on time"),
         (lambda p: tj.eigenstates(p.replace(potential=0, nonlinearity=1), 1), "nonlinearity"),
-        (lambda p: p.replace(nonlinearity=jnp.abs), "Give a number"),
         (lambda p: p.replace(nonlinearity={"core": 1.0}), "core"),
         (
             lambda p: tj.solve(p.replace(source=lambda x, t: jnp.sqrt(0.5 - t)), 1.0, 4, BASIS),

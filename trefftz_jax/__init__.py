@@ -14,7 +14,7 @@ from .exceptions import (
 )
 from .io import load
 from .mesh import Mesh
-from .problem import Dirichlet, Flux, Neumann, Open, Problem, Robin, Sampled, paraxial
+from .problem import Dirichlet, Flux, Neumann, Nonlinear, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
 from .stationary import eigenstates, resonances, transmission
@@ -34,6 +34,7 @@ __all__ = [
     "MeshWarning",
     "Modes",
     "Neumann",
+    "Nonlinear",
     "Open",
     "OverflowWarning",
     "PlaneWaves",

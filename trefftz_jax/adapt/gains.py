@@ -6,10 +6,9 @@ import numpy as np
 
 from .._tracing import replaced
 from ..dg.domain import Domain
-from ..mesh.labels import table
 from ..problem import Function, Problem
 from ..problem.initial import InitialState
-from ..survey import Timeline
+from ..survey import Timeline, nonlinear_frequency
 from .band import Band, Drive, measure_band
 
 _POINTS = 2**12
@@ -37,10 +36,8 @@ class Gains:
         with np.errstate(invalid="ignore"):
             self.state = InitialState.of(problem, _POINTS)
         a = domain.a(domain.all_cells)
-        self.nonlinear = 0.0
-        if problem.nonlinearity is not None:
-            peak = abs(self.state.psi).max() * self.state.norm
-            self.nonlinear = float(abs(table(problem.nonlinearity)).max() / problem.hbar * peak**2)
+        peak = abs(self.state.psi).max() * self.state.norm
+        self.nonlinear = nonlinear_frequency(problem, timeline.clock, peak**2)
         if problem.source is not None:
             band = self._with_source(band, tol)
 

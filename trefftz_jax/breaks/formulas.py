@@ -66,13 +66,11 @@ class Formula(NamedTuple):
 
 def functions_of(problem: Problem, in_time: bool) -> Iterator[tuple[str, Function]]:
     """Each with a key. The data counts only for a run `in_time`, and not for a spectrum."""
-    potential = problem.potential
-    named = (
-        {f"potential {name}": item for name, item in potential.items()}
-        if isinstance(potential, Mapping)
-        else {}
-    )
-    named["potential"] = potential
+    named = {}
+    for term, given in ("potential", problem.potential), ("nonlinearity", problem.nonlinearity):
+        named[term] = given
+        if isinstance(given, Mapping):
+            named |= {f"{term} {name}": item for name, item in given.items()}
     if problem.vector_potential is not None:
         named |= {f"field {j}": own for j, own in enumerate(problem.vector_potential.components)}
     if in_time:
@@ -89,7 +87,7 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
             continue
         kind, _, region = key.partition(" ")
         whole = box_around(problem.mesh)
-        goes_on = kind in ("potential", "field")
+        goes_on = kind in ("potential", "field", "nonlinearity")
         computed = whole + np.array([[-1], [1]]) * (reach if goes_on else np.minimum(reach, 0))
         bounds = _within_region(problem, region, computed) if kind == "potential" and region else computed
         xp = namespace(bounds, clock)

@@ -96,6 +96,12 @@ class Domain:
         values = potential.at(*where) if times is None else potential.through(*where, times)
         return (self.problem._capped(values) if potential.varies else values) / self.problem.hbar
 
+    def nonlinearity(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+        """g/ħ (…times, cells, …) at points (cells, …, d), continued behind open sides as V is."""
+        g = self.problem._nonlinearity
+        points = self._levelled(points, "nonlinearity")[0] if g.varies else points
+        return g.through(points, self.parent[cells], times) / self.problem.hbar
+
     def continued_potential(self, points: AnyArray, cells: NDArray, angle: complex) -> AnyArray:
         """V/ħ at points (cells, q, d), continued analytically to coordinates scaled by that angle."""
         assert self.layer is not None

@@ -1,4 +1,6 @@
-"""A slab whose equation has a part F(ψ, x, t) = (V − V₀)ψ + g|ψ|²ψ + f that the static basis does not solve.
+"""A slab whose equation has a part F(ψ, x, t) that the static basis does not solve.
+
+That part is made of (V − V₀)ψ, the nonlinear term and the source.
 
 On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). It is the sum of the static
 basis's functions and a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to the lower
@@ -28,6 +30,7 @@ from ..basis.waves import exp_once
 from ..linalg.kernels import Matrices, as_complex, as_real, real_form
 from ..mesh.quadrature import Rule, gauss
 from ..problem.boundary import Term, conormal
+from ..problem.nonlinear import Response
 from . import form, norms
 from .form import Trace
 from .sides import Links
@@ -66,9 +69,13 @@ def _time_rule(orders: int, points: int) -> TimeRule:
 
 
 class Given(NamedTuple):
-    """One slab's samples of V/ħ and f/ħ (times, rows, q), and of boundary data (times, rows, sides, q)."""
+    """One slab's samples: of V, g and the source over ħ (times, rows, q), and of boundary data.
+
+    The last are (times, rows, sides, q). V and g are None unless they change.
+    """
 
     potential: AnyArray | None
+    nonlinearity: AnyArray | None
     source: AnyArray | None
     data: AnyArray | None
 
@@ -83,6 +90,7 @@ class Forcing(NamedTuple):
     """
 
     potential: AnyArray | None
+    nonlinearity: AnyArray | None
     source: AnyArray | None
     data: AnyArray | None
     phase: Float[Array, "rows times+1"]
@@ -97,7 +105,8 @@ class Patch(NamedTuple):
         kinds: Its kind.
         rule, on_sides, normals: Its rules. The weights of spare rows are zero.
         reference: V₀/ħ at the rule's points, if V changes.
-        nonlinearity: g/ħ, if there is one.
+        nonlinearity: g/ħ at those points, if there is one and it is static.
+        response: The f of the nonlinear term, if there is one.
         counted: Whether it is one of the problem's own.
         phases: Bloch's on each side, if there are any.
     """
@@ -110,6 +119,7 @@ class Patch(NamedTuple):
     a: AnyArray
     reference: AnyArray | None
     nonlinearity: AnyArray | None
+    response: Response | None
     counted: NDArray
     links: Links
     phases: AnyArray | None
@@ -187,7 +197,7 @@ class ForcedSlab(eqx.Module):
 
     def forcing(self, given: Given) -> Forcing:
         time = self.time
-        potential, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given)
+        potential, g, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given)
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
             potential = potential - self.patch.reference[..., None]  # type: ignore[index]
@@ -204,7 +214,7 @@ class ForcedSlab(eqx.Module):
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
         if self.patch.phases is not None:
             across = across * self.patch.phases[..., None]
-        return Forcing(potential, source, data, phase, ends, across[:, :, None])
+        return Forcing(potential, g, source, data, phase, ends, across[:, :, None])
 
     def _of_neighbours(self, values: Array) -> Array:
         across = self.patch.links.across
@@ -238,12 +248,17 @@ class ForcedSlab(eqx.Module):
     ) -> Complex[Array, "rows n orders"]:
         """∫∫ F s̄ for every term s."""
         force: AnyArray = 0 if forcing.source is None else forcing.source
-        if forcing.potential is not None or self.patch.nonlinearity is not None:
+        if forcing.potential is not None or self.patch.response is not None:
             values = _in_time(self.values.times(u), self.time.values)
             potential = 0 if forcing.potential is None else forcing.potential
-            if self.patch.nonlinearity is not None:
+            if self.patch.response is not None:
+                g = (
+                    forcing.nonlinearity
+                    if self.patch.nonlinearity is None
+                    else self.patch.nonlinearity[..., None]
+                )
                 psi = values if self.envelope is None else self.envelope * values
-                potential = potential + self.patch.nonlinearity[:, None, None] * norms.square(psi)
+                potential = potential + g * self.patch.response(norms.square(psi))
             force = force + potential * values
         return self.tested.times(self._over_time(force))
 

@@ -7,6 +7,9 @@ import numpy as np
 from .._tracing import AnyArray, namespace, replaced
 from ..problem import Open, Problem
 
+FOLLOWABLE = "potential", "vector_potential", "nonlinearity"
+"""The terms that may go on behind an open side."""
+
 # The slope with which the coordinate levels off, from 1 to 0. Three of its derivatives vanish at both ends,
 # so it reflects hardly any of a wave that is much shorter than that stretch.
 _SLOPE = np.polynomial.Polynomial([1, 0, 0, 0, -35, 84, -70, 20])
@@ -18,7 +21,7 @@ class Padding(NamedTuple):
 
     Attributes:
         widths: Of its cells.
-        followed: Which of "potential" and "vector_potential" hold as the user wrote them, out to the `reach`.
+        followed: Which of the `FOLLOWABLE` terms hold as the user wrote them, out to the `reach`.
             From there they level off, up to the layer. The others keep their values at the side.
         continued: For resonances, how deep into the scaled cells V is continued analytically.
         inset: For resonances, how far within the side the coordinate is scaled already.

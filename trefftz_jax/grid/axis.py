@@ -97,7 +97,7 @@ class Axis(Static, ABC):
         """From such a function's values at the `samples` to those that stand for it at the nodes."""
 
     def limits(self, term: str) -> tuple[float, float]:
-        """The coordinates beyond which the "potential" or the "vector_potential" keeps its last value."""
+        """The coordinates beyond which a term, such as the "potential", keeps its last value."""
         return -np.inf, np.inf
 
 

@@ -40,10 +40,7 @@ def obstacle(problem: Problem) -> str | None:
         return "a domain that is no box"
     if topology.dim > 1 and np.ptp(problem._mass.labels):
         return "more than one mass in 2D or 3D"
-    by_region = [
-        problem._potential.regions,
-        *([problem._nonlinearity.labels] if problem.nonlinearity is not None else []),
-    ]
+    by_region = [problem._potential.regions, problem._nonlinearity.regions]
     if topology.dim == 3 and topology.axes is None and np.ptp(by_region, axis=1).any():
         return "values by region on a solid mesh that is no grid"
     labels = problem._face_labels()

@@ -27,7 +27,7 @@ class End(NamedTuple):
     Attributes:
         kind: "dirichlet", "neumann", "robin", "periodic" or "open". Behind an open side come `padding` cells
             with real coordinates, then `layer` cells that are scaled into the complex plane, and then a wall.
-        followed: Which of "potential" and "vector_potential" hold behind the side as the user wrote them. The
+        followed: Which of the `FOLLOWABLE` terms hold behind the side as the user wrote them. The
             others keep their values at the side.
         continued: In so many of the layer's cells V is continued analytically. Beyond them it is constant.
     """
@@ -137,8 +137,12 @@ class CellAxis(Axis):
     def limits(self, term: str) -> tuple[float, float]:
         sides, _ = self.panels
         clearance = _CLEARANCE * np.ptp(sides)
-        low = -np.inf if term in self.ends[0].followed else sides[0] + clearance
-        return low, np.inf if term in self.ends[1].followed else sides[-1] - clearance
+        furthest = -np.inf, np.inf
+        if term == "nonlinearity":
+            # |ψ|² has no analytic continuation, so g gains nothing from one in the layer.
+            furthest = tuple(self.edges[[self.physical_cells.start, self.physical_cells.stop]])
+        low = furthest[0] if term in self.ends[0].followed else sides[0] + clearance
+        return low, furthest[1] if term in self.ends[1].followed else sides[-1] - clearance
 
     @cached_property
     def samples(self) -> NDArray:

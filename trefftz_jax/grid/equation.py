@@ -10,10 +10,11 @@ from .._tracing import AnyArray, Module, namespace, replaced, take
 from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import gauss
 from ..problem import Problem, Robin
+from ..problem.nonlinear import Response
 from .arrays import lying, part, phase_factor
 from .box import conditions_on_sides
 from .cells import CellAxis
-from .fields import Changing, Field, at_nodes, field_of
+from .fields import Changing, Field, field_of
 from .grid import Grid
 from .kinetic import Kinetic, kinetic
 from .motion import Motion
@@ -86,11 +87,12 @@ def on_nodes(by_block: AnyArray, grid: Grid, but: int | None = None) -> AnyArray
 
 
 class Equation(Module):
-    """iψₜ = Σₖ (−i∂ₖ − qAₖ/ħ) a (−i∂ₖ − qAₖ/ħ) ψ + (V + g|ψ|²) ψ + f, with V, g and f divided by ħ.
+    """iψₜ = Σₖ (−i∂ₖ − qAₖ/ħ) a (−i∂ₖ − qAₖ/ħ) ψ + (V + g f(|ψ|²)) ψ + s, with V, g and s divided by ħ.
 
     Attributes:
         a: ħ/2m. In 1D on an axis of cells, it is given for each cell.
         impedances: Robin's θ on the low and the high side of each axis, (d, 2); 0 under other conditions.
+        nonlinearity, response: g and f.
         split: With a first axis for the distinct lengths of slab, each of which has its own mean of V.
     """
 
@@ -100,7 +102,8 @@ class Equation(Module):
     bloch: AnyArray | None
     potential: Field
     source: Field | None
-    nonlinearity: AnyArray | None
+    nonlinearity: Field | None
+    response: Response
     gauges: tuple[Gauge, ...] | None
     split: Split
 
@@ -118,7 +121,7 @@ class Equation(Module):
         ]
         nonlinearity = None
         if problem.nonlinearity is not None:
-            nonlinearity = at_nodes(problem.nonlinearity, grid, np.zeros(1))[0] / hbar
+            nonlinearity = field_of(problem._nonlinearity.given, hbar, motion, "nonlinearity")
         gauges = None
         if problem.vector_potential is not None:
             gauges = tuple(_gauge(problem, motion, j) for j in range(grid.dim))
@@ -128,8 +131,9 @@ class Equation(Module):
             impedances=namespace(thetas).array(thetas),
             bloch=problem.bloch,
             potential=potential,
-            source=None if problem.source is None else field_of(problem.source, hbar, motion, is_source=True),
+            source=None if problem.source is None else field_of(problem.source, hbar, motion, "source"),
             nonlinearity=nonlinearity,
+            response=problem._response,
             gauges=gauges,
             split=Split.of(mean, grid),
         )
@@ -144,7 +148,8 @@ class Equation(Module):
         def placed(field: Field | None) -> Field | None:
             return replaced(field, motion=motion) if isinstance(field, Changing) else field
 
-        return replaced(self, motion=motion, potential=placed(self.potential), source=placed(self.source))
+        fields = {name: placed(getattr(self, name)) for name in ("potential", "source", "nonlinearity")}
+        return replaced(self, motion=motion, **fields)
 
     def of_length(self, length: AnyArray) -> "Equation":
         """With only the split for the slabs of one length, by its number."""

@@ -55,17 +55,17 @@ class Changing(Field):
 
     Attributes:
         given: In one of the forms of a problem's potential.
-        is_source: Whether it is zero behind open sides.
+        term: Which one it is, as for `at_nodes`.
     """
 
     given: Any
     hbar: AnyArray
     motion: Motion
-    is_source: bool = eqx.field(static=True)
+    term: str = eqx.field(static=True)
 
     def at(self, times: AnyArray) -> AnyArray:
         motion = self.motion
-        values = at_nodes(self.given, motion.grid, times.ravel(), self.is_source, motion) / self.hbar
+        values = at_nodes(self.given, motion.grid, times.ravel(), self.term, motion) / self.hbar
         values = namespace(values).broadcast_to(values, (times.size, *values.shape[1:]))
         return values.reshape(*times.shape, *values.shape[1:])
 
@@ -103,35 +103,39 @@ def clear_of_edges(shares: NDArray) -> NDArray:
     return shares.clip(1e-6, 1 - 1e-6)
 
 
-def field_of(given: Any, hbar: AnyArray, motion: Motion, is_source: bool = False) -> Field:
+def field_of(given: Any, hbar: AnyArray, motion: Motion, term: str = "potential") -> Field:
     """For something in one of the forms of a problem's potential."""
     if Potential.of(given, motion.grid.topology, None).is_timed:
-        return Changing(given, hbar, motion, is_source)
-    return Constant(at_nodes(given, motion.grid, np.zeros(1), is_source, motion)[0] / hbar)
+        return Changing(given, hbar, motion, term)
+    return Constant(at_nodes(given, motion.grid, np.zeros(1), term, motion)[0] / hbar)
 
 
 def at_nodes(
-    given: Any, grid: Grid, times: AnyArray, is_source: bool = False, motion: Motion | None = None
+    given: Any, grid: Grid, times: AnyArray, term: str = "potential", motion: Motion | None = None
 ) -> AnyArray:
-    """The values (times, …nodes) that stand for a potential or a source at the nodes."""
-    term = Potential.of(given, grid.topology, None)
+    """The values (times, …nodes) that stand for the "potential", the "nonlinearity" or the "source".
+
+    These terms differ only in how they go on behind open sides.
+    """
+    function = Potential.of(given, grid.topology, None)
     is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
-    if is_meshed_freely and not term.varies and 0 < np.ptp(term.labels) < _FEW_REGIONS:
-        shares = _region_shares(grid.topology, grid.axes, tuple(term.labels.tolist()))
+    if is_meshed_freely and not function.varies and 0 < np.ptp(function.labels) < _FEW_REGIONS:
+        shares = _region_shares(grid.topology, grid.axes, tuple(function.labels.tolist()))
         values = table(given)[: len(shares)]
         return namespace(values).tensordot(values, shares, 1)[None]
-    lines = [axis.samples.clip(*axis.limits("source" if is_source else "potential")) for axis in grid.axes]
+    lines = [axis.samples.clip(*axis.limits(term)) for axis in grid.axes]
     # No cell moves across the edge of a region.
     cells = partial(cells_on_lattice, grid.topology, lines)
     if motion is not None:
         lines = [motion.placed(j, line) for j, line in enumerate(lines)]
-    values = term.on_lattice(lines, times, cells)
+    values = function.on_lattice(lines, times, cells)
+    stays_real = term == "nonlinearity" and not np.iscomplexobj(values)
     for axis, place in zip(grid.axes, grid.places):
         if values.shape[place] > 1:
             values = axis.from_samples(values, place)
-        if is_source and not axis.inside.all():
+        if term == "source" and not axis.inside.all():
             values = values * lying(axis.inside, place)
-    return values
+    return values.real if stays_real else values
 
 
 @lru_cache(maxsize=4)

@@ -25,7 +25,7 @@ class Occupation(NamedTuple):
         densities: For each axis, the probability at each of its nodes, summed over the other axes.
         spectra: Likewise in each of its modes.
         peak: The probability in the domain.
-        strength: ‖(W − ⟨W⟩)ψ‖ times the length of the step, with g|ψ|² as a part of W.
+        strength: ‖(W − ⟨W⟩)ψ‖ times the length of the step, with the nonlinear term as a part of W.
     """
 
     densities: tuple[AnyArray, ...]
@@ -51,8 +51,6 @@ class Occupation(NamedTuple):
 
         widening = equation.motion.widening
         inside = [axis.weights * axis.inside * widening(j, axis.nodes) for j, axis in enumerate(grid.axes)]
-        if equation.nonlinearity is not None:
-            rest = rest + equation.nonlinearity.real * density
         weighted = density * rest
         total, first, second = (
             _marginal(f, inside, 0) @ inside[0] for f in (density, weighted, weighted * rest)

@@ -1,9 +1,10 @@
-"""One step of the march along the axes: kicks by the rest of V, by g|ψ|² and by the source, between sweeps.
+"""One step along the axes: kicks by the rest of V, the nonlinearity and the source, between sweeps.
 
-The rest is W = V less what the axes' maps hold. A kick solves iψₜ = (W + g|ψ|²)ψ + f at each node alone.
+The rest is W = V less what the axes' maps hold. A kick solves iψₜ = (W + g f(|ψ|²))ψ + s at each node.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -25,20 +26,26 @@ class Kicks(NamedTuple):
 
     Attributes:
         factors: exp(−iWs) for each kick, where s is its duration.
-        exposures: ∫|exp(−iWt)|² dt over each kick, if there is a nonlinearity.
+        growths: The mean of |exp(−iWt)|² over each kick, if W is complex and there is a nonlinearity.
         rest: Re W in the middle of the step.
     """
 
     factors: Sequence[AnyArray]
-    exposures: Sequence[AnyArray] | None
+    growths: Sequence[AnyArray] | None
     rest: AnyArray
 
 
 class Forcing(NamedTuple):
-    """What differs from slab to slab: the kicks if W changes, and −isf/2 for each if there is a source."""
+    """What differs from slab to slab. Each is None if its term is static or absent.
+
+    Attributes:
+        sources: For each kick, the source times −i/2 and the kick's duration.
+        strengths: For each kick, g times its duration.
+    """
 
     kicks: Kicks | None
     sources: Sequence[AnyArray] | None
+    strengths: Sequence[AnyArray] | None
 
 
 class Step(Module):
@@ -48,7 +55,7 @@ class Step(Module):
         duration: One number, or one for each member of a batch, shaped to broadcast against ψ.
         sweeps: Those of the first pass over the axes. The next pass takes them in reverse.
         axes: The axis of each sweep.
-        kicks: Unless W changes in time.
+        kicks, strengths: As in a `Forcing`, if W or g is static.
     """
 
     equation: Equation
@@ -56,6 +63,7 @@ class Step(Module):
     sweeps: tuple[Sweep, ...]
     axes: tuple[int | None, ...] = eqx.field(static=True)
     kicks: Kicks | None
+    strengths: Sequence[AnyArray] | None
     single: bool = eqx.field(static=True)
 
     @classmethod
@@ -80,9 +88,13 @@ class Step(Module):
         equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length).split))
         fraction = None if fractions is None else lying(fractions, -1 - equation.grid.dim)
         axes, sweeps = zip(*sweeps_of(equation, duration, fraction, list(measured), machine))
-        step = cls(equation, duration * (1 if fraction is None else fraction), sweeps, axes, None, single)
+        step = cls(
+            equation, duration * (1 if fraction is None else fraction), sweeps, axes, None, None, single
+        )
         if isinstance(equation.potential, Constant):
             step = replaced(step, kicks=step._static_kicks(equation.potential.values))
+        if isinstance(equation.nonlinearity, Constant):
+            step = replaced(step, strengths=step._strengths(repeat(equation.nonlinearity.values)))
         return replaced(step, sweeps=step._rounded(step.sweeps))
 
     def _rounded(self, tree: Any) -> Any:
@@ -107,14 +119,16 @@ class Step(Module):
         if gradient_term:
             rest = rest - gradient_term * self.duration**2 * _force_squared(equation, rest)
         time = share * self.duration
-        exposure = None
-        if equation.nonlinearity is not None:
-            exposure = time * _relative_growth(2 * time * rest.imag) if np.iscomplexobj(rest) else time
-        return phase_factor(time * rest), exposure
+        is_needed = equation.nonlinearity is not None and np.iscomplexobj(rest)
+        return phase_factor(time * rest), _relative_growth(2 * time * rest.imag) if is_needed else None
+
+    def _strengths(self, g: Iterable[AnyArray]) -> list[AnyArray]:
+        """From g at the time of each kick."""
+        return self._rounded([share * self.duration * own for share, own in zip(self._schedule[1], g)])
 
     def _gathered(self, kicks: list[tuple[AnyArray, AnyArray | None]], rest: AnyArray) -> Kicks:
-        factors, exposures = zip(*kicks)
-        return self._rounded(Kicks(factors, None if exposures[0] is None else exposures, rest.real))
+        factors, growths = zip(*kicks)
+        return self._rounded(Kicks(factors, None if growths[0] is None else growths, rest.real))
 
     def forcing(self, starts: AnyArray) -> Forcing:
         """For the slabs that begin at some times. In a batch, these are the times of its members."""
@@ -122,18 +136,27 @@ class Step(Module):
         shares_of_step, shares, gradient_terms = self._schedule
         xp = namespace(self, starts)
         times = starts + clear_of_edges(shares_of_step)[:, None] * xp.ravel(self.duration)
-        each = xp.ones(len(starts)).reshape(-1, *[1] * equation.grid.dim)
-        kicks = sources = None
+        kicks = sources = strengths = None
         if self.kicks is None:
             rests = equation.potential.at(times) - equation.split.held(equation.grid)
             own = [self._kick(*kick) for kick in zip(rests, shares, gradient_terms)]
-            own = [(factor, None if exposure is None else exposure * each) for factor, exposure in own]
             kicks = self._gathered(own, rests[np.argmin(abs(shares_of_step - 0.5))])
         if equation.source is not None:
             values = equation.source.at(times)
             values = namespace(values).broadcast_to(values, (*times.shape, *values.shape[2:]))
             sources = self._rounded([-0.5j * share * self.duration * f for share, f in zip(shares, values)])
-        return Forcing(kicks, sources)
+        if equation.nonlinearity is not None and self.strengths is None:
+            strengths = self._strengths(equation.nonlinearity.at(times))
+        return Forcing(kicks, sources, strengths)
+
+    def rest(self, psi: AnyArray, forcing: Forcing) -> AnyArray:
+        """Re W in the middle of the step, with the nonlinear term of some ψ as a part of W."""
+        kicks, strengths = forcing.kicks or self.kicks, forcing.strengths or self.strengths
+        assert kicks is not None
+        if strengths is None:
+            return kicks.rest
+        g = strengths[1] / (self._schedule[1][1] * self.duration)
+        return kicks.rest + (g * self.equation.response(square(psi))).real
 
     def __call__(self, state: tuple[AnyArray, ...], forcing: Forcing) -> tuple[tuple[AnyArray, ...], list]:
         """The state after the step, and the traces from each measured sweep, as `passes` lists them."""
@@ -164,13 +187,9 @@ class Step(Module):
         assert kicks is not None
         if forcing.sources is not None:
             psi = psi + forcing.sources[number]
-        if kicks.exposures is not None:
-            g = self._rounded(self.equation.nonlinearity)
-            exposed = square(psi) * kicks.exposures[number]
-            if np.iscomplexobj(g):
-                # |ψ|² then follows Bernoulli's equation, and this is its integral over the kick.
-                exposed = exposed * _relative_logarithm(-2 * g.imag * exposed)
-            psi = psi * phase_factor(g * exposed)
+        if (strengths := forcing.strengths or self.strengths) is not None:
+            density = square(psi) if kicks.growths is None else square(psi) * kicks.growths[number]
+            psi = psi * phase_factor(self.equation.response.angle(density, strengths[number]))
         psi = psi * kicks.factors[number]
         return psi if forcing.sources is None else psi + forcing.sources[number]
 
@@ -197,10 +216,3 @@ def _relative_growth(x: AnyArray) -> AnyArray:
     xp = namespace(x)
     small = abs(x) < 1e-8
     return xp.where(small, 1 + x / 2, xp.expm1(x) / xp.where(small, 1, x))
-
-
-def _relative_logarithm(x: AnyArray) -> AnyArray:
-    """ln(1 + x)/x, also near 0."""
-    xp = namespace(x)
-    small = abs(x) < 1e-8
-    return xp.where(small, 1 - x / 2, xp.log1p(x) / xp.where(small, 1, x))

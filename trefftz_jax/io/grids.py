@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import on_host, replaced
+from ..dg.padding import FOLLOWABLE
 from ..grid import Calibration, CellAxis, End, Equation, Grid, Lines, WaveAxis
 from ..grid.equation import Gauge, Split
 from ..grid.fields import TABLE_TIMES, Changing, Constant, Field, Tabulated, clear_of_edges, field_of
@@ -14,6 +15,7 @@ from ..grid.replay import checkpoints
 from ..grid.schemes import SCHEMES
 from ..march.reference import with_reference
 from ..mesh import Mesh
+from ..problem import Problem
 from ..problem.functions import as_built
 from ..solution import GridRun, Tally
 from .archive import Record, array, indices, named, optional, pairs, require, whole
@@ -23,7 +25,6 @@ from .panels import on_panels
 from .problems import decode_problem, encode_problem, refuse_changed
 
 _KINDS = "dirichlet", "neumann", "robin", "periodic", "open"
-_TERMS = "potential", "vector_potential"
 # No axis in a file has more nodes, or more samples for each, and no cell more nodes.
 _MOST_NODES = 2**24
 _MOST_PARTS = 2**14
@@ -90,7 +91,9 @@ def _decode_axis(record: Record) -> WaveAxis | CellAxis:
     require((np.diff(edges) > 0).all() and counts.all(), "an axis has empty cells")
 
     def end(own: Record) -> End:
-        require(own["kind"] in _KINDS and set(own["followed"]) <= set(_TERMS), "an axis has an unknown end")
+        require(
+            own["kind"] in _KINDS and set(own["followed"]) <= set(FOLLOWABLE), "an axis has an unknown end"
+        )
         padding, layer, continued = (
             whole(own[name], 0, len(counts)) for name in ("padding", "layer", "continued")
         )
@@ -113,7 +116,7 @@ def encode_grid_run(run: GridRun) -> Record:
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     edges = clock.edge(slabs[:, None] + np.arange(2))
     return {
-        "problem": encode_problem(problem, on_panels(problem, grid, clock)),
+        "problem": encode_problem(problem, on_panels(problem, grid, clock), float(run.tally.peak)),
         "time": encode_clock(clock),
         "grid": encode_grid(grid),
         "equation": {
@@ -121,7 +124,9 @@ def encode_grid_run(run: GridRun) -> Record:
             "impedances": equation.impedances,
             "potential": _encode_field(equation.potential, edges),
             "source": optional(_encode_field, equation.source, edges),
-            "nonlinearity": equation.nonlinearity,
+            "nonlinearity": g.values
+            if isinstance(g := equation.nonlinearity, Constant)
+            else optional(_encode_field, g, edges),
             "gauges": equation.gauges and [gauge._asdict() for gauge in equation.gauges],
             "lines": [equation.split.lines[j] for j in grid.with_cells],
             "repeated": equation.split.repeated,
@@ -183,14 +188,14 @@ def decode_grid_run(record: Record) -> GridRun:
         coefficients=array(record["states"], "c", rows, len(grid.method.splittings), *grid.shape),
         slabs=slabs,
         tally=Tally(*tally),
-        equation=_decode_equation(record["equation"], grid, problem.bloch),
+        equation=_decode_equation(record["equation"], grid, problem),
         end=array(record["end"], "c", *grid.shape),
         occupation=None,
         stride=stride,
     )
 
 
-def _decode_equation(record: Record, grid: Grid, bloch: Any) -> Equation:
+def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
     def at_nodes(value: Any, leading: int = 0) -> NDArray:
         values = array(value, "fc", *[None] * (leading + grid.dim))
         require(
@@ -213,14 +218,16 @@ def _decode_equation(record: Record, grid: Grid, bloch: Any) -> Equation:
         Gauge(at_nodes(own["factor"]), optional(at_nodes, own["mean"])) for own in record["gauges"]
     )
     lines = dict(zip(grid.with_cells, map(by_length, record["lines"]), strict=True))
+    g = record["nonlinearity"]
     return Equation(
         motion=Motion(grid, {}),
         a=array(record["a"], "f", None),
         impedances=array(record["impedances"], "f", grid.dim, 2),
-        bloch=bloch,
+        bloch=problem.bloch,
         potential=field(record["potential"]),
         source=optional(field, record["source"]),
-        nonlinearity=optional(at_nodes, record["nonlinearity"]),
+        nonlinearity=None if g is None else field(g if isinstance(g, dict) else {"values": g}),
+        response=problem._response,
         gauges=gauges,
         split=Split(lines, by_length(record["repeated"])),
     )

@@ -59,39 +59,39 @@ class _Layout(NamedTuple):
 
 
 def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
-    topology, potential = grid.topology, problem._potential
+    topology = grid.topology
     is_open = np.array(
         [[isinstance(own, Open) and not own.lead for own in sides] for sides in conditions_on_sides(problem)]
     )
 
-    def table_of(term: Potential) -> Sampled:
+    def table_of(term: Potential, name: str) -> Sampled:
         def f(lines: Sequence[NDArray], times: NDArray) -> NDArray:
             return term.on_lattice(lines, times, partial(cells_on_lattice, topology, lines))
 
         if _is_table(term.given):
             return term.given.held.value
-        edges = list(map(np.union1d, _edges(grid, "potential"), label_breaks(topology, term.regions)))
+        edges = list(map(np.union1d, _edges(grid, name), label_breaks(topology, term.regions)))
         layout = _Layout(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
         return _changing(f, layout, clock) if term.is_timed else _static(f, layout)
 
-    def in_region(item: Any) -> Any:
+    def in_region(name: str, item: Any) -> Any:
         if not callable(item):
             return item
-        table = table_of(Potential.of(item, topology, None))
+        table = table_of(Potential.of(item, topology, None), name)
         if not np.isfinite(table.values).all():
             raise ValueError("it is not defined on the whole domain")
         return encode_table(table)
 
-    def encode_potential() -> Record | list:
-        if callable(potential.given):
-            return encode_table(table_of(potential))
+    def encode_term(term: Potential, name: str) -> Record | list:
+        if callable(term.given):
+            return encode_table(table_of(term, name))
         # Each region's function is sampled apart, so that the jumps between them stay sharp.
         with suppress(ValueError):
-            return pairs(dict(sorted(potential.given.items())), in_region)
+            return pairs(dict(sorted(term.given.items())), partial(in_region, name))
         if topology.axes is not None:
-            return encode_table(table_of(potential))
+            return encode_table(table_of(term, name))
         times, order = _intervals(clock, _GLANCES), _ORDERS[grid.dim - 1]
-        return on_cells(problem, order, order, np.column_stack([times[:-1], times[1:]])).potential()
+        return on_cells(problem, order, order, np.column_stack([times[:-1], times[1:]])).term(term, name)
 
     def encode_component(j: int) -> Record:
         field = problem.vector_potential
@@ -101,7 +101,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         layout = _Layout(grid, _edges(grid, "vector_potential"), is_open)
         return encode_table(_static(lambda lines, _: field.on_lattice(j, lines)[None], layout))
 
-    return Sampler(encode_potential, encode_component)
+    return Sampler(encode_term, encode_component)
 
 
 def _is_table(given: object) -> bool:

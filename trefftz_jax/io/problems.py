@@ -7,7 +7,9 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from .._tracing import Held
-from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Open, Problem, Robin
+from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Nonlinear, Open, Problem, Robin
+from ..problem.coefficients import Potential
+from ..problem.nonlinear import DensityTable
 from .archive import Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
 from .samples import Sampler, decode_samples
@@ -16,20 +18,31 @@ from .stand_ins import Unsaved, tabulated
 _FUNCTION = "function"
 
 
-def encode_problem(problem: Problem, sampler: Sampler) -> Record:
-    """V and A are kept as the `sampler`'s records of them, where they are functions."""
+def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Record:
+    """V, g and A are kept as the `sampler`'s records of them, where they are functions.
+
+    The f of a `Nonlinear` is kept as a table, for the densities that so much `probability` can have.
+    """
+
+    def encode_term(term: Potential, name: str) -> Any:
+        return sampler.term(term, name) if term.varies else by_region(term.given)
+
     record = {
         "mesh": encode_mesh(problem.mesh),
         "initial": _encode_data(problem.initial),
-        "potential": sampler.potential() if problem._potential.varies else by_region(problem.potential),
+        "potential": encode_term(problem._potential, "potential"),
         "boundary": pairs(problem.boundary, _encode_condition),
         "mass": by_region(problem.mass),
         "hbar": problem.hbar,
     }
     if problem.source is not None:
         record["source"] = _encode_data(problem.source)
-    if problem.nonlinearity is not None:
-        record["nonlinearity"] = by_region(problem.nonlinearity)
+    if isinstance(problem.nonlinearity, Nonlinear):
+        table = problem.nonlinearity.tabulated((probability or 1.0) / problem.mesh._topology.volumes.sum()).f
+        assert isinstance(table, DensityTable)
+        record["nonlinear"] = {"lowest": table.lowest, "spacing": table.spacing, "values": table.values}
+    elif problem.nonlinearity is not None:
+        record["nonlinearity"] = encode_term(problem._nonlinearity, "nonlinearity")
     if problem.vector_potential is not None:
         record["vector_potential"] = list(map(sampler.component, range(problem.mesh.dim)))
         record["charge"] = problem.charge
@@ -55,17 +68,20 @@ def decode_problem(record: Record) -> Problem:
     source, field = record.get("source"), record.get("vector_potential")
 
     def term(entry: Any) -> Any:
+        if isinstance(entry, list):
+            return named(entry, term)
         return decode_samples(entry, mesh) if isinstance(entry, dict) else np.asarray(entry)
 
     problem = Problem(
         mesh,
         _blank if initial is None or _is_function(initial) else initial,
-        named(potential, term) if isinstance(potential, list) else term(potential),
+        term(potential),
         named(record["boundary"], _decode_condition),
         mass=by_region(record["mass"]),
         hbar=record["hbar"],
         source=_blank if _is_function(source) else source,
-        nonlinearity=optional(by_region, record.get("nonlinearity")),
+        nonlinearity=optional(_decode_nonlinear, record.get("nonlinear"))
+        or optional(term, record.get("nonlinearity")),
         vector_potential=field and [decode_samples(component, mesh) for component in field],
         charge=record.get("charge", 1.0),
         bloch=record.get("bloch"),
@@ -83,6 +99,14 @@ def decode_problem(record: Record) -> Problem:
     if initial is None:
         object.__setattr__(problem, "initial", None)
     return problem
+
+
+def _decode_nonlinear(record: Record) -> Nonlinear:
+    table = DensityTable(
+        array(record["lowest"], "f"), array(record["spacing"], "f"), array(record["values"], "fc", None)
+    )
+    require(len(table.values) > 5 and table.spacing > 0, "the table of its nonlinearity is wrong")
+    return Nonlinear(table)
 
 
 def _blank(*arguments: Any) -> float:

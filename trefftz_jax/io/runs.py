@@ -13,7 +13,7 @@ from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
-from ..dg.padding import Padding, Paddings
+from ..dg.padding import FOLLOWABLE, Padding, Paddings
 from ..march.reference import with_reference
 from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
@@ -43,7 +43,9 @@ def encode_run(run: SlabRun) -> Record:
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     edges = clock.edge(slabs[:, None] + np.arange(2))
     return {
-        "problem": encode_problem(run.problem, on_cells(run.problem, samples, run.orders.time + 2, edges)),
+        "problem": encode_problem(
+            run.problem, on_cells(run.problem, samples, run.orders.time + 2, edges), float(tally.peak)
+        ),
         "flux": encode_flux(run.flux, diameters(run)),
         "quadrature": encode_orders(run.orders),
         "time": encode_clock(clock),
@@ -160,7 +162,7 @@ def decode_paddings(record: Record, dim: int, n_cells: int) -> Paddings:
 
     def side(own: Record) -> tuple:
         widths, followed = array(own["widths"], "f", None), tuple(own["followed"])
-        is_known = own["sign"] in (-1, 1) and set(followed) <= {"potential", "vector_potential"}
+        is_known = own["sign"] in (-1, 1) and set(followed) <= set(FOLLOWABLE)
         require(is_known and len(widths) < n_cells, "a padding is wrong")
         padding = Padding(
             tuple(widths.tolist()),

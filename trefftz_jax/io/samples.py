@@ -1,4 +1,4 @@
-"""Functions of a problem as records of their samples: V, V(x, t), and the components of A."""
+"""Functions of a problem as records of their samples: V and g, which may change, and the components of A."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..mesh import Mesh
 from ..mesh.quadrature import cell_rule, gauss
 from ..problem import Problem, Sampled
+from ..problem.coefficients import Potential
 from .archive import Record, array, optional, require
 from .stand_ins import SampledHistory, SampledOnBoxes, SampledPotential
 
@@ -19,27 +20,27 @@ _MOST_IN_BOX = 100
 
 
 class Sampler(NamedTuple):
-    """Makes the record of a problem's V, and that of each component of its A."""
+    """Makes the record of a problem's "potential" or "nonlinearity", and that of each component of its A."""
 
-    potential: Callable[[], Record | list]
+    term: Callable[[Potential, str], Record | list]
     component: Callable[[int], Record]
 
 
 def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
     """Samples on the cells of the problem's own mesh, and in the slabs between the `edges`."""
-    potential, mesh = problem._potential, problem.mesh
+    mesh = problem.mesh
     cells = np.arange(mesh.n_cells)
 
-    def encode_potential() -> Record:
-        if not potential.is_timed:
-            return encode_samples(lambda x: potential.at(x, cells), mesh, order)
-        return encode_history(lambda x, t: potential.through(x, cells, t), mesh, order, edges, time_order)
+    def encode_term(term: Potential, name: str) -> Record:
+        if not term.is_timed:
+            return encode_samples(lambda x: term.at(x, cells), mesh, order)
+        return encode_history(lambda x, t: term.through(x, cells, t), mesh, order, edges, time_order)
 
     def encode_component(j: int) -> Record:
         assert problem.vector_potential is not None
         return encode_samples(problem.vector_potential.components[j].at, mesh, order)
 
-    return Sampler(encode_potential, encode_component)
+    return Sampler(encode_term, encode_component)
 
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:

@@ -55,6 +55,7 @@ def check(
         slip = _slip(domain, plan, clock, points)
         finite = finite & namespace(slip).isfinite(slip)
         field = _field(domain, plan)
+        nonlinear = _nonlinearity(domain, plan, clock, points)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), DIGITS, MIMIC)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary + source), np.zeros(()))
         thin = np.False_
@@ -63,16 +64,23 @@ def check(
                 plan.layer, domain.problem, clock.t1 - clock.t0, partial(_wavenumber, domain, plan)
             )
         if thorough:
-            data = {"initial state": initial, "boundary data": boundary, "source": source}
+            data = {
+                "initial state": initial,
+                "boundary data": boundary,
+                "source": source,
+                "nonlinearity": nonlinear,
+            }
             name_the_nan({"potential": finite, **data, "vector potential": field})
         return {
             "thin_layer": thin,
             "invalid": ~_valid(domain, plan, flux, clock),
-            "nan_data": ~(namespace(total).isfinite(total) & finite & field),
+            "nan_data": ~(
+                namespace(total).isfinite(total + sum(own.sum() for own, _ in nonlinear)) & finite & field
+            ),
             "zero_data": _is_silent(domain, total) if initial + boundary + source else np.False_,
             "unresolved_initial": _disagree(initial),
             "unresolved_boundary": _disagree(boundary),
-            "unresolved_forcing": _disagree(source) | (slip > _SLIP),
+            "unresolved_forcing": _disagree(source) | _disagree(nonlinear) | (slip > _SLIP),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
             "potential_varies": varies,
             "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
@@ -166,6 +174,18 @@ def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integ
     in_space = _in_space(partial(source.through, times=_glances(clock)), domain, plan, points // len(GLANCES))
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     return [in_space, _squares_in_time(source, places, plan, clock, points)]
+
+
+def _nonlinearity(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+    """Likewise for a g that is a function."""
+    g = domain.problem._nonlinearity
+    if not g.varies:
+        return []
+    cells = np.arange(len(domain.inside))
+    sampled = partial(g.through, cells=cells, times=_glances(clock))
+    places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
+    in_time = [_squares_in_time(own, places, plan, clock, points) for own in g.functions if own.is_timed]
+    return [_in_space(sampled, domain, plan, points // len(GLANCES)), *in_time]
 
 
 def _slip(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:

@@ -53,6 +53,6 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
         rates += [domain.a(cells) * abs(problem.charge) / problem.hbar * curl for curl in curls]
     if problem.nonlinearity is not None:
         density = run.tally.peak / problem.mesh._topology.volumes.sum()
-        rates.append(abs(problem._nonlinearity.on(domain.parent[cells])) * density / problem.hbar)
+        rates.append(abs(domain.nonlinearity(centres, cells, clock.at(GLANCES)) * problem._response(density)))
     xp = namespace(rates)
     return xp.stack([xp.nan_to_num(own, posinf=0).max() for own in rates]).max()

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from .._tracing import is_traced, on_host, replaced
-from ..problem import Function, Problem
+from ..problem import Function, Nonlinear, Problem
 from ..solution import Run, Solution
 
 # Of a probability under this, the losses are lost to underflow.
@@ -19,6 +19,9 @@ def gain_for(solution: Solution) -> float | None:
     """The power of two that brings a faint solution to about 1. None for any other."""
     run = solution._runs[-1]
     if is_traced(run) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
+        return None
+    if isinstance(run.problem.nonlinearity, Nonlinear):
+        # Such a term need not vanish with the density.
         return None
     largest = run.largest
     return 2.0 ** -max(int(np.log2(largest)), -1000) if 0 < largest < 1e-100 else None
@@ -44,7 +47,7 @@ def amplified(problem: Problem, gain: float) -> Problem:
     boundary = {name: replaced(c, g=c.g and times(c.g)) for name, c in problem.boundary.items()}
     initial = scaled(problem.initial, gain) if problem._function is None else times(problem.initial)
     source = problem.source and times(problem.source)
-    g = jax.tree.map(np.zeros_like, problem.nonlinearity)
+    g = None if problem.nonlinearity is None else np.zeros(())
     return replaced(problem.replace(initial=initial, boundary=boundary, source=source), nonlinearity=g)
 
 

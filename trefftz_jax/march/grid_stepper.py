@@ -117,6 +117,7 @@ class GridStepper:
         terms = {
             "potential": equation.potential.at(times),
             "source": equation.source and equation.source.at(times),
+            "nonlinearity": equation.nonlinearity and equation.nonlinearity.at(times),
             "vector potential": equation.gauges,
         }
         return {name: _is_finite(values) for name, values in terms.items()}
@@ -289,9 +290,9 @@ def _advance(
     )
     xp = namespace(psi)
     flows = state.outflow + xp.cumsum(outflow(step, traces, len(starts)) * live[:, None], 0)
-    kicks = forcing.kicks or step.kicks
-    assert kicks is not None
-    occupation = state.occupation.with_states(bottoms[-1], kicks.rest, step.duration, step.equation)
+    occupation = state.occupation.with_states(
+        bottoms[-1], step.rest(bottoms[-1], forcing), step.duration, step.equation
+    )
     look = partial(occupation.with_modes, bottoms[-1][::every], step.equation, spread)
     if in_jax and is_due is not None:
         occupation = jax.lax.cond(is_due, look, lambda: occupation)

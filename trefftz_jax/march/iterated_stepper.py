@@ -74,8 +74,8 @@ class IteratedStepper(SlabStepper):
         reference = nonlinearity = None
         if problem._potential.is_timed:
             reference = self._potential(domain, None)
-        if problem.nonlinearity is not None:
-            nonlinearity = problem._nonlinearity.on(domain.parent[cells]) / problem.hbar
+        if problem.nonlinearity is not None and not problem._nonlinearity.is_timed:
+            nonlinearity = self._nonlinearity(np.zeros(()))
         patch = Patch(
             self._kinds,
             *staged((self._rule, self._on_sides, self._normals)),
@@ -83,6 +83,7 @@ class IteratedStepper(SlabStepper):
             a=domain.a(cells),
             reference=reference,
             nonlinearity=nonlinearity,
+            response=None if problem.nonlinearity is None else problem._response,
             counted=domain.physical[cells] & self.sides.real.any(1),
             links=self.sides.links,
             phases=self.sides.phases(domain),
@@ -111,6 +112,12 @@ class IteratedStepper(SlabStepper):
             values = values.reshape(*fine.shape[:-1], order)
         return padded(values, len(self.sides.cells), -2)
 
+    def _nonlinearity(self, times: AnyArray) -> AnyArray:
+        """g/ħ (…times, rows, q) at the rule's points."""
+        return padded(
+            self.domain.nonlinearity(self._points, self.domain.all_cells, times), len(self.sides.cells), -2
+        )
+
     def _given(self, slabs: AnyArray, length: AnyArray) -> Given:
         domain = self.domain
         problem = domain.problem
@@ -122,7 +129,8 @@ class IteratedStepper(SlabStepper):
             inside = problem.source.through(take(self._points, domain.inside), times) / problem.hbar + 0j
             cells = self.sides.cells
             source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
-        return Given(potential, source, self.sides.data(domain, self._on_sides.points, times))
+        g = self._nonlinearity(times) if problem._nonlinearity.is_timed else None
+        return Given(potential, g, source, self.sides.data(domain, self._on_sides.points, times))
 
     @property
     def _coefficients_per_cell(self) -> int:

@@ -2,6 +2,7 @@
 
 from .boundary import Condition, Dirichlet, Flux, Neumann, Open, Robin
 from .functions import Function
+from .nonlinear import Nonlinear
 from .optics import paraxial
 from .problem import Problem
 from .sampled import Sampled
@@ -12,6 +13,7 @@ __all__ = [
     "Flux",
     "Function",
     "Neumann",
+    "Nonlinear",
     "Open",
     "Problem",
     "Robin",

@@ -1,4 +1,4 @@
-"""The potential and the mass, behind one interface whatever form the user gave them in."""
+"""The potential, the mass and g, behind one interface whatever form the user gave them in."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -49,19 +49,19 @@ class Potential(ABC):
         return ByRegion(given, topology, instants) if mixed else ByCell(given, topology)
 
     @staticmethod
-    def checked(potential: Any, topology: Topology) -> Any:
-        """A user's potential in the form in which a problem holds it."""
-        if callable(potential):
-            return Function.perhaps_of_time(potential, topology.dim, "potential")
-        if not isinstance(potential, Mapping):
-            return checked_by_cell(potential, topology, "potential")
+    def checked(given: Any, topology: Topology, name: str = "potential") -> Any:
+        """A user's potential, or another term of that `name`, in the form in which a problem holds it."""
+        if callable(given):
+            return Function.perhaps_of_time(given, topology.dim, name)
+        if not isinstance(given, Mapping):
+            return checked_by_cell(given, topology, name)
         functions = {
-            str(name): Function.perhaps_of_time(item, topology.dim, f"potential[{name!r}]")
-            for name, item in potential.items()
+            str(region): Function.perhaps_of_time(item, topology.dim, f"{name}[{region!r}]")
+            for region, item in given.items()
             if callable(item)
         }
-        constants = {name: 0.0 if callable(item) else item for name, item in potential.items()}
-        return checked_by_cell({"default": 0.0, **constants}, topology, "potential") | functions
+        constants = {region: 0.0 if callable(item) else item for region, item in given.items()}
+        return checked_by_cell({"default": 0.0, **constants}, topology, name) | functions
 
     @property
     def functions(self) -> list[Function]:

@@ -19,6 +19,7 @@ from .coefficients import ByCell, Instants, Potential, checked_by_cell
 from .functions import Function
 from .labels import Labels
 from .magnetic import VectorPotential
+from .nonlinear import Cubic, Nonlinear, Response, checked_nonlinearity
 
 STEEPEST = 1e11
 """A wall in which ψ has so many decay lengths to the size of the domain is as hard as any."""
@@ -77,7 +78,7 @@ class Problem(Module):
         mass: A number, an array per cell, or a dict by region. ψ and ∇ψ/m are continuous.
         hbar: ħ, in the units of the rest.
         source: f, as a function `f(x, …, t)`.
-        nonlinearity: g, in the forms of a mass. It is 0 where a dict leaves it out.
+        nonlinearity: g, in the forms of a potential; or `Nonlinear(f)`, for f(|ψ|²) in the place of g|ψ|².
         vector_potential: A function `A(x, …)` that returns the components of A; or these, if they are
             constant.
         charge: q.
@@ -145,7 +146,8 @@ class Problem(Module):
         self.hbar = number(_value(hbar), "hbar", positive=True)
         self.boundary = _conditions(_value(boundary), mesh)
         self.source = _source(_value(source), mesh)
-        self.nonlinearity = _nonlinearity(_value(nonlinearity), mesh)
+        g = _value(nonlinearity)
+        self.nonlinearity = None if _is_zero(g) else checked_nonlinearity(g, mesh._topology)
         self.vector_potential = VectorPotential.checked(_value(vector_potential), mesh.dim)
         self.charge = number(_value(charge), "charge", real=True)
         self.bloch = _bloch(_value(bloch), mesh)
@@ -222,8 +224,22 @@ class Problem(Module):
         return ByCell(self.mass, self.mesh._topology)
 
     @property
-    def _nonlinearity(self) -> ByCell:
-        return ByCell(self.nonlinearity, self.mesh._topology)
+    def _nonlinearity(self) -> Potential:
+        """The g of the term g f(|ψ|²) ψ. It is 0 if there is no such term."""
+        given = self.nonlinearity
+        if given is None or isinstance(given, Nonlinear):
+            given = np.asarray(float(given is not None))
+        return Potential.of(given, self.mesh._topology, None)
+
+    @property
+    def _response(self) -> Response:
+        """Its f."""
+        return self.nonlinearity if isinstance(self.nonlinearity, Nonlinear) else Cubic()
+
+    @property
+    def _changes(self) -> bool:
+        """Whether V, g or the source depends on time."""
+        return any(own.is_timed for own in (self._potential, self._nonlinearity, self.source) if own)
 
     @property
     def _function(self) -> Function | None:
@@ -265,7 +281,7 @@ class Problem(Module):
         new = replaced(
             self, mesh=mesh, potential=self._potential.inherited(parent), mass=self._mass.inherited(parent)
         )
-        if self.nonlinearity is not None:
+        if self.nonlinearity is not None and not isinstance(self.nonlinearity, Nonlinear):
             new = replaced(new, nonlinearity=self._nonlinearity.inherited(parent))
         return replaced(new, _nominal=Nominal(new._data()))
 
@@ -274,7 +290,9 @@ class Problem(Module):
         rows = {"potential": self._potential, "boundary": conditions, "mass": self._mass, "hbar": self.hbar}
         if self.source is not None:
             rows["source"] = "a function"
-        if self.nonlinearity is not None:
+        if isinstance(self.nonlinearity, Nonlinear):
+            rows["nonlinear"] = "a function of the density"
+        elif self.nonlinearity is not None:
             rows["g"] = self._nonlinearity
         if self.vector_potential is not None:
             rows["A"] = f"a function, for the charge {self.charge}"
@@ -289,7 +307,7 @@ def _value(argument: Any) -> Any:
 
 def _is_zero(value: Any) -> bool:
     """Whether a term is absent. A traced one never is."""
-    return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
+    return value is None or (not (callable(value) or is_traced(value)) and np.ndim(value) == 0 and value == 0)
 
 
 def _source(source: Any, mesh: Mesh) -> Function | None:
@@ -298,15 +316,6 @@ def _source(source: Any, mesh: Mesh) -> Function | None:
     if callable(source):
         return Function.perhaps_of_time(source, mesh.dim, "source")
     return Function(source, "xyz"[: mesh.dim], "source")
-
-
-def _nonlinearity(g: Any, mesh: Mesh) -> Any:
-    if callable(g):
-        raise TypeError("nonlinearity is the g of g|ψ|²ψ. Give a number, one per cell, or a dict by region.")
-    if _is_zero(g):
-        return None
-    g = {"default": 0.0, **g} if isinstance(g, Mapping) else g
-    return checked_by_cell(g, mesh._topology, "nonlinearity")
 
 
 def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:

@@ -266,9 +266,11 @@ class GridRun(Run):
 
         def measure(psi: AnyArray, which: AnyArray) -> tuple[AnyArray, AnyArray]:
             density = square(psi)
-            potential = equation.potential.at(self._times_of(t, which)).real
+            times = self._times_of(t, which)
+            potential = equation.potential.at(times).real
             if equation.nonlinearity is not None:
-                potential = potential + equation.nonlinearity.real / 2 * square(unit * psi)
+                mean = equation.response.mean(square(unit * psi))
+                potential = potential + (equation.nonlinearity.at(times) * mean).real
             kinetic = (psi.conj() * kinetic_energy(equation, psi)).real
             return self._total(kinetic + potential * density, weights), self._total(density, weights)
 

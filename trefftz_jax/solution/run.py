@@ -147,7 +147,7 @@ class Run(Module):
 
     @abstractmethod
     def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
-        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|². H holds half of g|unit·ψ|², which makes this the conserved energy."""
+        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|². H holds the mean of g f up to |unit·ψ|², which makes it conserved."""
 
     @abstractmethod
     def overlap(self, t: AnyArray | None, state: State) -> AnyArray:

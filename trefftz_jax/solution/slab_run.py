@@ -262,12 +262,12 @@ class SlabRun(Run):
 
         def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
             psi, applied = values[..., 0], values[..., 1]
+            times = t[..., 0, 0] if np.ndim(t) else t
             if problem._forcings:
-                times = t[..., 0, 0] if np.ndim(t) else t
                 applied = applied + domain.potential(self.rule().points, domain.inside, times) * psi
             if problem.nonlinearity is not None:
-                g = problem._nonlinearity.on(np.arange(len(domain.inside)))[:, None] / problem.hbar
-                applied = applied + g / 2 * square(unit * psi) * psi
+                g = domain.nonlinearity(self.rule().points, domain.inside, times)
+                applied = applied + g * problem._response.mean(square(unit * psi)) * psi
             return (applied * psi.conj()).real, square(psi)
 
         return self.integrals(integrands, t, "energy")

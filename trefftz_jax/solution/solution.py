@@ -117,7 +117,10 @@ class Solution(Continuable):
         return guarded_integral(found, function, self.problem)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
-        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part. A nonlinearity adds ½∫g|ψ|⁴."""
+        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part.
+
+        A nonlinearity adds ½∫g|ψ|⁴ to the numerator; or, for `Nonlinear(f)`, ∫F(|ψ|²) with F′ = f.
+        """
         return self._measured(lambda run, own: run.energy(own), t)
 
     def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:

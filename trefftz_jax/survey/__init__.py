@@ -2,6 +2,7 @@
 
 from .corners import Corners
 from .narrow import narrow_features
+from .nonlinear import nonlinear_frequency
 from .roughness import Roughness
 from .skins import with_skins
 from .stand_ins import with_changes, with_slopes
@@ -16,6 +17,7 @@ __all__ = [
     "Survey",
     "Timeline",
     "narrow_features",
+    "nonlinear_frequency",
     "survey",
     "with_changes",
     "with_skins",

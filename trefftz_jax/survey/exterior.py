@@ -5,6 +5,7 @@ The layer behind them absorbs. So that a field does not end abruptly at it, the 
 analytic continuation of V, and on cells V levels off smoothly before it.
 """
 
+from contextlib import suppress
 from functools import partial
 from typing import NamedTuple
 
@@ -43,7 +44,7 @@ class Exterior(NamedTuple):
     """Distances are measured outwards from the side.
 
     Attributes:
-        followed: Which of "potential" and "vector_potential" go on as the user wrote them.
+        followed: Which of the `FOLLOWABLE` terms go on as the user wrote them.
         is_flat: Whether nothing changes behind the side, so that the layer may start at once.
         padding: What it takes to hold every wave that a force or a feature of V can send back.
         horizon: No wave gets further than this and back within the run.
@@ -155,7 +156,19 @@ class Behind:
                     is_flat = False
                     turned = min(self.a * field * self.span, np.pi)
                     padding = max(padding, wavenumber / field * (1 - np.cos(turned)))
+        if self._follows_nonlinearity(distances[distances <= max(horizon, distances[1])]):
+            followed += ("nonlinearity",)
         return Exterior(followed, is_flat, min(padding, horizon), horizon)
+
+    def _follows_nonlinearity(self, distances: NDArray) -> bool:
+        """Whether g is a function that is meant to go on here, and is finite at those distances."""
+        g, lines = self.problem._nonlinearity, self._lines(distances, _FEWER_LINES)
+        if not g.varies or len(g.breaks(self.axis)) or self.condition.lead:
+            return False
+        with suppress(ValueError), np.errstate(all="ignore"):
+            values = g.on_lattice(lines, self.glances, partial(cells_on_lattice, self.topology, lines))
+            return bool(np.isfinite(values).all())
+        return False
 
     def _horizon(
         self, values: NDArray, distances: NDArray, lengths: NDArray, wavenumber: float

@@ -1,4 +1,4 @@
-"""Stand-ins for V that show the survey more than V's values: its derivatives, its changes and the source.
+"""Stand-ins for V that show the survey more than V's values: its derivatives, its changes, g and the source.
 
 Each has these as a faint absorption, which changes the choice of cells and slabs and nothing else.
 """
@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from .._tracing import is_traced, replaced
 from ..mesh.clock import GLANCES, Clock
+from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
-from ..problem.coefficients import Instants
+from ..problem.coefficients import Instants, Potential
 from ..problem.functions import StandIn
 from .timeline import SCAN
 
@@ -64,19 +65,29 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
 
 
 def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
-    """A static problem whose V is rough wherever this one's V or source is at a few times, and at `peaks`."""
+    """A static problem whose V is rough wherever this one's V, g or source is, at a few times and `peaks`."""
     span = clock.t1 - clock.t0
     times = clock.t0 + span * np.union1d(GLANCES, peaks)
     # Unrelated weights keep a feature that changes its sign from cancelling.
     weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
     problem = problem._during(Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))
-    if (source := problem.source) is None:
+    terms = [Potential.of(problem.source, problem.mesh._topology, None)] if problem.source else []
+    terms += [problem._nonlinearity] * problem._nonlinearity.varies
+    if not terms:
         return problem
-    peak = np.nan_to_num(abs(source.through(_probes(problem, 2**13), times)), posinf=0).max() or 1.0
+
+    def sampled(term: Potential, points: NDArray) -> NDArray:
+        flat = points.reshape(-1, problem.mesh.dim)
+        cells = np.zeros(0, int) if callable(term.given) else np.maximum(locate(problem.mesh, flat), 0)
+        return np.nan_to_num(term.through(flat, cells, times), posinf=0).reshape(-1, *points.shape[:-1])
+
+    sizes = [abs(sampled(term, _probes(problem, 2**13))).max() or 1.0 for term in terms]
 
     def potential(*x: Any) -> Any:
         points = np.stack(x, -1)
-        shape = np.tensordot(weights, np.nan_to_num(source.through(points, times)), 1) / peak
+        shape = sum(
+            np.tensordot(weights, sampled(term, points), 1) / size for term, size in zip(terms, sizes)
+        )
         return problem._potential_at(points) - 1j * problem.hbar / span * shape
 
     stand_in = StandIn(potential, problem.potential)

@@ -1,4 +1,4 @@
-"""Know how V and the source change in time: find their switches, their kinks and their short pulses."""
+"""Know how V, g and the source change in time: find their switches, their kinks and their short pulses."""
 
 from fractions import Fraction
 from functools import partial
@@ -59,7 +59,10 @@ class Timeline:
         self.span = float(clock.t1 - clock.t0)
         self._choose_places()
         self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
-        joints = (problem._potential.breaks(problem.mesh.dim) - clock.t0) / self.span
+        rows = np.append(
+            *(own.breaks(problem.mesh.dim) for own in (problem._potential, problem._nonlinearity))
+        )
+        joints = (rows - clock.t0) / self.span
         glance = self._mixed(gauss(1, 1000)[0])
         scale = abs(np.diff(glance)).max() * 100 or 1.0
         # Where the signal passes through 0, its round-off is still that of its usual size.
@@ -99,7 +102,10 @@ class Timeline:
         offsets = 0.99 * offsets + 0.01 * domain.corners(domain.all_cells)[:, 0, :1]
         self.points = domain.place(domain.all_cells, offsets).reshape(-1, domain.dim)
         self.cells = np.repeat(domain.all_cells, offsets.shape[1])
-        self._source_scale = 1.0
+        self._source_scale = self._nonlinear_scale = 1.0
+        if domain.problem._nonlinearity.is_timed:
+            g = domain.nonlinearity(self.points, self.cells, self.times(gauss(_LOOK[1])[0]))
+            self._nonlinear_scale = abs(g).max() * self.span or 1.0
         potential, source = np.split(self.signals(gauss(_LOOK[1])[0]), 2, axis=1)
         activities = potential.std(0), abs(source).max(0)
         chosen = [np.argsort(-activity)[: 50 * _LIVELY : 50] for activity in activities if activity.any()]
@@ -115,7 +121,8 @@ class Timeline:
     def signals(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         """At some times, V/ħ at each place and then the scaled source, times the run's length.
 
-        The places are moved towards their cells' centres by the share `shift` of the way.
+        A g that changes is scaled likewise, and added to V as an absorption. The places are moved towards
+        their cells' centres by the share `shift` of the way.
         """
         domain = self.domain
         times = self.times(fractions)
@@ -128,14 +135,21 @@ class Timeline:
                 if domain.problem._potential.is_timed
                 else nothing,
                 "source": nothing if source is None else source.through(points, times) / self._source_scale,
+                "nonlinearity": nothing,
             }
+            if domain.problem._nonlinearity.is_timed:
+                parts["nonlinearity"] = (
+                    -1j * domain.nonlinearity(points, self.cells, times) / self._nonlinear_scale
+                )
         for name, values in parts.items():
             if not (finite := np.isfinite(values).all(-1)).all():
                 raise ValueError(
                     f"The {name} is NaN or infinite at t = {times[~finite][0]:g}. Give a function that is "
                     "finite during the whole run. One from a result file is known only where ψ was kept."
                 )
-        return self.span * np.concatenate(list(parts.values()), axis=-1)
+        return self.span * np.concatenate(
+            [parts["potential"] + parts["nonlinearity"], parts["source"]], axis=-1
+        )
 
     def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         return self.signals(fractions, shift) @ self._mixture
@@ -143,9 +157,8 @@ class Timeline:
     def _hidden_pulses(self) -> NDArray:
         """Times in or beside pulses that are too short for the scan, from the functions' own formulas."""
         problem = self.domain.problem
-        functions = [
-            f for f in (*problem._potential.functions, problem.source) if f is not None and f.is_timed
-        ]
+        terms = *problem._potential.functions, *problem._nonlinearity.functions, problem.source
+        functions = [f for f in terms if f is not None and f.is_timed]
         zeros = np.concatenate(
             [np.zeros(0), *(zeros_of(partial(self._differences, f), 0, 1) for f in functions)]
         )

@@ -55,9 +55,7 @@ class Features:
         shares = np.zeros(1) if timeline is None else np.union1d(GLANCES, timeline.peaks)
         self.times = clock.t0 + self.span * shares
 
-        by_region = [problem._mass.labels, problem._potential.regions]
-        if problem.nonlinearity is not None:
-            by_region.append(problem._nonlinearity.labels)
+        by_region = [problem._mass.labels, problem._potential.regions, problem._nonlinearity.regions]
         labels = np.unique(by_region, axis=1, return_inverse=True)[1]
         self.is_jagged = _has_oblique_jumps(topology, labels)
         self.breaks = [np.zeros(0)] * topology.dim
@@ -65,9 +63,11 @@ class Features:
         self._add_breaks(named_breaks(topology), needed=True)
         self._add_breaks(label_breaks(topology, problem._mass.labels), needed=True)
 
-        self._scans: list[tuple[object, bool, NDArray, float]] = []
+        self._scans: list[tuple[object, str, NDArray, float]] = []
         moves = timeline is not None and timeline.moves
-        seen = problem if timeline is None or moves else with_changes(problem, clock, timeline.peaks)
+        seen = problem
+        if not moves and (timeline is not None or problem._nonlinearity.varies):
+            seen = with_changes(problem, clock, np.zeros(0) if timeline is None else timeline.peaks)
         for axis, _, nodes in [] if moves else narrow_features(seen, negligible):
             self._add_breaks([nodes if j == axis else nodes[:0] for j in range(topology.dim)])
         if not self._scan(negligible) and not moves and (topology.dim == 1 or topology.axes is not None):
@@ -101,16 +101,19 @@ class Features:
         cells = partial(cells_on_lattice, topology, lines)
         self._scans = []
         is_smooth = True
-        for name, given in ("potential", problem.potential), ("source", problem.source):
+        terms = dict(
+            potential=problem.potential, source=problem.source, nonlinearity=problem._nonlinearity.given
+        )
+        for name, given in terms.items():
             if given is None or not (term := Potential.of(given, topology, None)).varies:
                 continue
             with np.errstate(all="ignore"):
                 values = term.on_lattice(lines, self.times, cells) / problem.hbar
             _require_finite(values, lines, name)
-            # A source is measured against itself, as if it changed ψ by its own size in the whole run.
-            scale = (abs(values).max() * self.span or 1.0) if name == "source" else 1.0
+            # A source or a g is measured against itself, as if it changed ψ by ψ's size in the whole run.
+            scale = (abs(values).max() * self.span or 1.0) if name != "potential" else 1.0
             is_smooth = is_smooth and _is_smooth(values, negligible * scale)
-            self._scans.append((given, name == "source", weighted(values, self._rules, parts) / scale, scale))
+            self._scans.append((given, name, weighted(values, self._rules, parts) / scale, scale))
         return is_smooth
 
     def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:
@@ -162,8 +165,8 @@ class Features:
         thinned = [own[axis.inside][:: _stride(axis)] for own, axis in zip(densities, grid.axes)]
         shares = outer([own / (own.sum() or 1.0) for own in thinned])
         worst = 0.0
-        for given, is_source, scanned, scale in self._scans:
-            at_the_nodes = at_nodes(given, grid, self.times, is_source) / (self.problem.hbar * scale)
+        for given, term, scanned, scale in self._scans:
+            at_the_nodes = at_nodes(given, grid, self.times, term) / (self.problem.hbar * scale)
             for (over_nodes, over_scan), own in zip(windows, grid.places):
                 scanned = along(over_scan, scanned, own)
                 if at_the_nodes.shape[own] > 1:

@@ -6,9 +6,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grid.arrays import outer
+from ...mesh.clock import Clock
 from ...mesh.locate import cells_on_lattice
 from ...mesh.quadrature import gauss
 from ...problem import Problem
+from ...survey import nonlinear_frequency
 from .data import Datum
 from .resize import Extent
 
@@ -24,10 +26,10 @@ _CHEAP_LINE = 1000
 
 
 def first_extents(
-    problem: Problem, initial: Datum, source: Datum | None, a: float, span: float
+    problem: Problem, initial: Datum, source: Datum | None, a: float, clock: Clock
 ) -> list[Extent]:
     """A free packet keeps its wavenumbers. Any other may turn its whole energy into motion along any axis."""
-    bounds = problem.mesh._topology.bounds.T
+    bounds, span = problem.mesh._topology.bounds.T, float(clock.t1 - clock.t0)
     extents = np.array(initial.extents)
     if source is not None:
         extents[:, :2] = bounds
@@ -59,11 +61,7 @@ def first_extents(
     typical = potential.ravel()[rising[np.searchsorted(np.cumsum(shares.ravel()[rising]), shares.sum() / 2)]]
     excess = typical - potential.min()
     if problem.nonlinearity is not None:
-        excess += (
-            abs(problem._nonlinearity.on(np.arange(problem.mesh.n_cells))).max()
-            / problem.hbar
-            * initial.peak**2
-        )
+        excess += nonlinear_frequency(problem, clock, initial.peak**2)
     speed = np.sqrt(carriers @ carriers + excess / a)
     wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_GAIN * bands)
 

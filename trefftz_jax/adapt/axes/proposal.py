@@ -99,7 +99,7 @@ class Proposal:
         self.sides: list[list[OpenSide | None]] = [[None, None] for _ in range(topology.dim)]
         self.densities = self.initial.densities()
         self._set_frequencies(self.initial.spreads)
-        self._extents = first_extents(problem, self.initial, self.source, self.a, self.span)
+        self._extents = first_extents(problem, self.initial, self.source, self.a, clock)
         self.axes = [
             self._axis(j, extent, needs_cells=self._inherits(j)) for j, extent in enumerate(self._extents)
         ]

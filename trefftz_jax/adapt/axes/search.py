@@ -161,8 +161,7 @@ class GridSearch:
         self.budget = budget
         self.solve = solve
         self.rival = rival
-        changes = problem._potential.is_timed or (problem.source is not None and problem.source.is_timed)
-        timeline = Timeline(problem, clock) if changes else None
+        timeline = Timeline(problem, clock) if problem._changes else None
         self.proposal = Proposal(problem, clock, timeline, tol, paddings)
         self.steps = Steps(clock, timeline, tol)
         self.count = self.proposal.fewest_steps

@@ -60,12 +60,16 @@ def with_splitting(
 
     terms = [(rest_of(best), negligible)]
     if problem.nonlinearity is not None:
-        terms.append((at_nodes(problem.nonlinearity, grid, times[:1]), 0.0))
+        terms.append((at_nodes(problem._nonlinearity.given, grid, times, "nonlinearity"), 0.0))
     if any(_has_jumps(values, grid, weights, least) for values, least in terms):
         scheme = "Strang"
     elif problem.source is not None or (problem.vector_potential is not None and grid.dim > 1):
         scheme = "Richardson"
-    elif not grid.with_cells and not any(values.imag.any() for values, _ in terms):
+    elif (
+        not grid.with_cells
+        and problem._response.is_real
+        and not any(values.imag.any() for values, _ in terms)
+    ):
         # A kick that goes back in time would turn absorption into gain.
         scheme = "Blanes-Moan"
     else:

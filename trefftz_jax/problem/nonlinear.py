@@ -1,0 +1,197 @@
+"""The nonlinear term g(x, t) f(|ψ|²) ψ: the ways to give it, and its dependence f on the density ρ = |ψ|²."""
+
+import inspect
+from abc import abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._tracing import AnyArray, Module, namespace, take
+from ..mesh import Topology
+from ..mesh.quadrature import gauss
+from .coefficients import Potential
+from .functions import Function
+
+# The mean of f is integrated over ln ρ, on the panels between so many e-folds below the density itself.
+_PANELS = np.array([0, 1, 2.5, 4.5, 7, 10, 14, 20, 32])
+_PANEL_ORDER = 8
+# Differences in ln ρ of this size give the slope of f to about 1e-10.
+_LOG_STEP = 1e-5
+# The density in the middle of a kick is found in so many rounds, which leaves an error of order 5 in time.
+_ROUNDS = 3
+# A table of f has this spacing in ln ρ, and reaches from and to these multiples of a typical density.
+_TABLE_SPACING = 0.02
+_TABLE_RANGE = 1e-40, 1e12
+_STENCIL = np.arange(-2, 4)
+# A function whose argument has one of these names was meant to be one of the density.
+_DENSITY_NAMES = "rho", "ρ", "density"
+
+
+class Response(Module):
+    """How the nonlinear term depends on the density. Calling it gives f(ρ)."""
+
+    @abstractmethod
+    def __call__(self, density: AnyArray) -> AnyArray: ...
+
+    @property
+    @abstractmethod
+    def is_real(self) -> bool:
+        """Whether f is sure to be real, so that it neither absorbs nor amplifies."""
+
+    @abstractmethod
+    def mean(self, density: AnyArray) -> AnyArray:
+        """Of f from 0 to ρ. Times g, this is the term's energy for each unit of probability."""
+
+    @abstractmethod
+    def slope(self, density: AnyArray) -> AnyArray:
+        """df/dρ."""
+
+    @abstractmethod
+    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+        """∫ g f dt at one point, under this term alone. `strength` is g times the duration.
+
+        If g f is complex, the density changes meanwhile from the one that is given.
+        """
+
+    @abstractmethod
+    def tabulated(self, typical: AnyArray) -> "Response":
+        """The same for densities around a `typical` one, in a form that holds no code of the user's."""
+
+
+class Cubic(Response):
+    """f(ρ) = ρ, as in the Gross–Pitaevskii equation and the Kerr effect."""
+
+    def __call__(self, density: AnyArray) -> AnyArray:
+        return density
+
+    @property
+    def is_real(self) -> bool:
+        return True
+
+    def mean(self, density: AnyArray) -> AnyArray:
+        return density / 2
+
+    def slope(self, density: AnyArray) -> AnyArray:
+        return namespace(density).ones_like(density)
+
+    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+        angle = strength * density
+        # With a complex g the density follows Bernoulli's equation, and this is its integral.
+        return angle * _relative_logarithm(-2 * angle.imag) if np.iscomplexobj(angle) else angle
+
+    def tabulated(self, typical: AnyArray) -> "Cubic":
+        return self
+
+
+class DensityTable(Module):
+    """A function of ρ by its `values` at evenly spaced ln ρ, from the `lowest` on. It is NaN above them."""
+
+    lowest: AnyArray
+    spacing: AnyArray
+    values: AnyArray
+
+    def __call__(self, density: AnyArray) -> AnyArray:
+        xp = namespace(self, density)
+        last = len(self.values) - 1
+        place = xp.maximum((xp.log(density) - self.lowest) / self.spacing, 0)
+        below = xp.clip(xp.nan_to_num(place), -_STENCIL[0], last - _STENCIL[-1]).astype(int)
+        total: AnyArray = 0
+        for node in _STENCIL:
+            others = _STENCIL[node != _STENCIL]
+            weight = xp.prod(((place - below)[..., None] - others) / (node - others), -1)
+            total = total + weight * take(self.values, below + node)
+        return xp.where(place <= last, total, np.nan)
+
+
+class Nonlinear(Response):
+    """As a problem's `nonlinearity`, this adds f(|ψ|²)ψ to the equation.
+
+    Args:
+        f: A continuous function of the density that works elementwise, such as `lambda ρ: ρ / (1 + ρ)`. It
+            may be complex, for a loss or a gain that depends on the density.
+    """
+
+    f: Function | DensityTable
+    _is_real: bool = eqx.field(static=True, repr=False)
+
+    def __init__(self, f: Callable[[Any], Any]) -> None:
+        if not callable(f):
+            raise TypeError(
+                f"Nonlinear takes a function of the density, such as lambda ρ: ρ / (1 + ρ), not {f!r:.40}. "
+                "For g|ψ|²ψ, pass g itself as the nonlinearity."
+            )
+        self.f = f if isinstance(f, DensityTable) else Function(f, "ρ", "The f of Nonlinear")
+        if isinstance(self.f, DensityTable):
+            self._is_real = not np.iscomplexobj(self.f.values)
+        elif self.f.recipe is not None:
+            self._is_real = not np.issubdtype(self.f.recipe.dtype, np.complexfloating)
+        else:
+            with np.errstate(all="ignore"):
+                self._is_real = not np.iscomplexobj(f(np.ones(1)))
+
+    def __call__(self, density: AnyArray) -> AnyArray:
+        # The least density keeps a root or a logarithm finite where ψ vanishes, and their derivatives too.
+        values = self.f(density + np.finfo(density.dtype).tiny ** 0.5)
+        dtype = density.dtype if self._is_real else np.result_type(density.dtype, np.complex64)
+        return (values.real if self._is_real else values).astype(dtype)
+
+    @property
+    def is_real(self) -> bool:
+        return self._is_real
+
+    def mean(self, density: AnyArray) -> AnyArray:
+        s, weights = gauss(_PANEL_ORDER)
+        total: AnyArray = 0
+        for start, length in zip(_PANELS, np.diff(_PANELS)):
+            shares = np.exp(-start - length * s)
+            total = total + self(density[..., None] * shares) @ (length * weights * shares)
+        return total
+
+    def slope(self, density: AnyArray) -> AnyArray:
+        rise = self(density * np.exp(_LOG_STEP)) - self(density * np.exp(-_LOG_STEP))
+        return rise / (2 * _LOG_STEP * (density + np.finfo(density.dtype).tiny ** 0.5))
+
+    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+        """By the implicit midpoint rule in ln ρ, which is symmetric in time, as the splittings need."""
+        angle = strength * self(density)
+        for _ in range(_ROUNDS if np.iscomplexobj(angle) else 0):
+            angle = strength * self(density * namespace(angle).exp(angle.imag))
+        return angle
+
+    def tabulated(self, typical: AnyArray) -> "Nonlinear":
+        if isinstance(self.f, DensityTable):
+            return self
+        logarithms = np.arange(*np.log(_TABLE_RANGE), _TABLE_SPACING) + namespace(typical).log(typical)
+        with np.errstate(all="ignore"):
+            values = self(namespace(logarithms).exp(logarithms))
+        return Nonlinear(DensityTable(logarithms[0], np.asarray(_TABLE_SPACING), values))
+
+
+def checked_nonlinearity(given: Any, topology: Topology) -> Any:
+    """A user's g or `Nonlinear`, in the form in which a problem holds it."""
+    if isinstance(given, Nonlinear):
+        return given
+    if isinstance(given, dict) and any(isinstance(item, Nonlinear) for item in given.values()):
+        raise TypeError("Nonlinear(f) holds on the whole domain, so it cannot stand in a dict by region.")
+    if _first_argument(given) in _DENSITY_NAMES:
+        raise TypeError(
+            "A function as the nonlinearity is the g(x, …) of g|ψ|²ψ. For a function of the density, pass "
+            "Nonlinear(f); for one of position, give its argument another name."
+        )
+    return Potential.checked(given, topology, "nonlinearity")
+
+
+def _first_argument(f: Any) -> str | None:
+    with suppress(TypeError, ValueError):
+        return next(iter(inspect.signature(f).parameters), None)
+    return None
+
+
+def _relative_logarithm(x: AnyArray) -> AnyArray:
+    """ln(1 + x)/x, also near 0."""
+    xp = namespace(x)
+    small = abs(x) < 1e-8
+    return xp.where(small, 1 - x / 2, xp.log1p(x) / xp.where(small, 1, x))
