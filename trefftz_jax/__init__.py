@@ -17,7 +17,7 @@ from .mesh import Mesh
 from .problem import Dirichlet, Flux, Neumann, Nonlinear, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
-from .stationary import eigenstates, resonances, transmission
+from .stationary import eigenstates, ground_state, resonances, transmission
 from .tune import tune
 
 __all__ = [
@@ -50,6 +50,7 @@ __all__ = [
     "TrefftzWarning",
     "eigenstates",
     "examples",
+    "ground_state",
     "load",
     "paraxial",
     "plot",

@@ -21,6 +21,7 @@ def encode_state(state: State) -> Record:
         "frame": state.frame,
         "coefficients": state.coefficients,
         "gauge": state.gauge,
+        "energy": state._energy,
         "labels": pairs(state.labels, str),
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
@@ -47,4 +48,5 @@ def decode_state(record: Record) -> State:
         optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
         Labels(named(record["labels"], str)),
         Discretisation(subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail"))),
+        optional(array, record.get("energy"), "fc"),
     )

@@ -58,6 +58,7 @@ def check(
         nonlinear = _nonlinearity(domain, plan, clock, points)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), DIGITS, MIMIC)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary + source), np.zeros(()))
+        finite_g = sum((own.sum() for own, _ in nonlinear), np.zeros(())) < np.inf
         thin = np.False_
         if compiling() and plan.layer is not None:
             thin = too_thin(
@@ -74,9 +75,7 @@ def check(
         return {
             "thin_layer": thin,
             "invalid": ~_valid(domain, plan, flux, clock),
-            "nan_data": ~(
-                namespace(total).isfinite(total + sum(own.sum() for own, _ in nonlinear)) & finite & field
-            ),
+            "nan_data": ~(namespace(total).isfinite(total) & finite & finite_g & field),
             "zero_data": _is_silent(domain, total) if initial + boundary + source else np.False_,
             "unresolved_initial": _disagree(initial),
             "unresolved_boundary": _disagree(boundary),

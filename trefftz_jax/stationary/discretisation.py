@@ -1,4 +1,4 @@
-"""What is chosen for a stationary problem, and the arguments that the three calls have in common."""
+"""What is chosen for a stationary problem, and the arguments that the calls have in common."""
 
 from math import comb
 from typing import Any, NamedTuple
@@ -108,7 +108,16 @@ class Request(NamedTuple):
     fixed: Discretisation | None
 
     @classmethod
-    def of(cls, name: str, problem: Problem, tol: Any, degree: Any, fixed: Any, tols: tuple) -> "Request":
+    def of(
+        cls,
+        name: str,
+        problem: Problem,
+        tol: Any,
+        degree: Any,
+        fixed: Any,
+        tols: tuple,
+        is_linear: bool = True,
+    ) -> "Request":
         """`tols` are the default tolerances by dimension."""
         check_call(problem, None, None, "double")
         if problem._potential.is_timed:
@@ -116,8 +125,16 @@ class Request(NamedTuple):
                 f"The potential depends on time, so {name} has no fixed H. Ask for that of one time: "
                 "problem.replace(potential=lambda x: V(x, 0.0))."
             )
-        if problem.nonlinearity is not None:
-            raise ValueError(f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0).")
+        if is_linear and problem.nonlinearity is not None:
+            raise ValueError(
+                f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0), or "
+                "ground_state."
+            )
+        if problem._nonlinearity.is_timed:
+            raise ValueError(
+                f"The nonlinearity depends on time, so {name} has no fixed energy. Ask for that of one time: "
+                "problem.replace(nonlinearity=lambda x: g(x, 0.0))."
+            )
         dim = problem.mesh.dim
         if fixed is not None and (not isinstance(fixed, Discretisation) or (tol, degree) != (None, None)):
             raise ValueError(

@@ -54,10 +54,7 @@ def eigenstates(
         discretisation: From `state.settings`. With this or `degree`, the call works under `jit` and `vmap`.
     """
     request = Request.of("eigenstates", problem, tol, degree, discretisation, TOLS)
-    if any(isinstance(c, Robin) for c in problem.boundary.values()):
-        raise ValueError(
-            "With a Robin condition H is not Hermitian. Use Dirichlet or Neumann for eigenstates."
-        )
+    check_closed(problem, "eigenstates")
     n = count(n, "The number of eigenstates n", most=MOST_STATES)
     chosen = request.fixed
     if chosen is None:
@@ -65,18 +62,22 @@ def eigenstates(
         tails = found.hamiltonian.tails(found.levels.vectors.T[..., None])
         chosen = found.discretisation.chosen_for(found.problem, tails)
         if not request.is_traced():
-            return found.levels.values * found.problem.hbar, states_of(
-                found.hamiltonian, chosen, found.levels.vectors
-            )
+            energies = found.levels.values * found.problem.hbar
+            return energies, states_of(found.hamiltonian, chosen, found.levels.vectors, energies)
     chosen.check_room(n + SPARE, layered=False)
     if request.is_traced():
         return _traced(chosen.refined(request.problem), chosen, n)
     (known,) = request.known()
     h = Hamiltonian(chosen.domain(chosen.refined(known)), chosen.degree, chosen.parts)
     check_hermitian(h.potential)
-    levels = _lowest(h.pattern, n, h.blocks(), *_scales(h))
+    levels = _lowest(h.pattern, n, h.blocks(), *scales_of(h))
     energies = chosen.checked(levels.values * known.hbar, h.tails(levels.vectors.T[..., None]))
-    return energies, states_of(h, chosen, levels.vectors)
+    return energies, states_of(h, chosen, levels.vectors, energies)
+
+
+def check_closed(problem: Problem, name: str) -> None:
+    if any(isinstance(c, Robin) for c in problem.boundary.values()):
+        raise ValueError(f"With a Robin condition H is not Hermitian. Use Dirichlet or Neumann for {name}.")
 
 
 @on_one_thread
@@ -95,7 +96,7 @@ def _search(request: Request, n: int) -> Spectrum:
     return found
 
 
-def _scales(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
+def scales_of(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
     """About the lowest frequency that a level can have, and the least gap to expect."""
     return h.means.min(), slowest(h.domain.problem)
 
@@ -117,8 +118,8 @@ def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray,
         blur = BLUR[problem.mesh.dim - 1] * max(kinetic, spread) + 100 * noise
         return Pairs(values, vectors, vectors.conj(), blur)  # type: ignore[arg-type]
 
-    pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), (h.potential, h.means, *_scales(h)))
+    pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), (h.potential, h.means, *scales_of(h)))
     vectors = pairs.right[:, :n]
     tails = h.tails(vectors.T[..., None])
     energies = chosen.checked(pairs.values[:n].real * problem.hbar, tails)
-    return energies, states_of(h, chosen, chosen.checked(vectors, tails))
+    return energies, states_of(h, chosen, chosen.checked(vectors, tails), energies)

@@ -29,7 +29,9 @@ def times(
     )
 
 
-def _on_host(function: Callable, result: Any, *arguments: Any, vmap_method: str = "sequential") -> Any:
+def by_callback(function: Callable, result: Any, *arguments: Any, vmap_method: str = "sequential") -> Any:
+    """Call a function on the host, with NumPy's arrays. It gives arrays like `result`."""
+
     def call(*values: Any) -> Any:
         found = function(*jax.tree.map(np.asarray, values))
         return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), found, result)
@@ -42,7 +44,7 @@ def solve(pattern: Pattern, blocks: Array, loads: Inexact[Array, "unknowns c"]) 
 
     def inverse(_: Callable, b: Array, transposed: bool) -> Array:
         function = partial(solve_each, pattern, transposed=transposed)
-        return _on_host(function, result, blocks, b, vmap_method="broadcast_all")
+        return by_callback(function, result, blocks, b, vmap_method="broadcast_all")
 
     solvers = (partial(inverse, transposed=flag) for flag in (False, True))
     return jax.lax.custom_linear_solve(partial(times, pattern, blocks), loads, *solvers)
@@ -74,7 +76,7 @@ def eigenpairs(find: Callable[..., Pairs], pattern: Pattern, n: int, blocks: Arr
             return find(blocks, *hints)
         return jax.tree.map(lambda like: np.full(like.shape, np.nan), result)
 
-    return _on_host(found, result, blocks, *hints)
+    return by_callback(found, result, blocks, *hints)
 
 
 @eigenpairs.defjvp
@@ -123,7 +125,7 @@ def _off_level(
     def inverse(_: Callable, b: Array, flipped: bool) -> Array:
         function = partial(_solve_off_level, pattern, transposed != flipped)
         vectors = (left, right) if flipped else (right, left)
-        return _on_host(function, jax.ShapeDtypeStruct(b.shape, b.dtype), blocks, value, blur, *vectors, b)
+        return by_callback(function, jax.ShapeDtypeStruct(b.shape, b.dtype), blocks, value, blur, *vectors, b)
 
     solvers = (partial(inverse, flipped=flag) for flag in (False, True))
     return jax.lax.custom_linear_solve(matrix, load - right @ (left.T @ load), *solvers)

@@ -179,7 +179,7 @@ class _Resonant(Trial):
 
     def result(self, chosen: Discretisation) -> tuple[NDArray, list[State]]:
         energies = chosen.checked(self.values * self.problem.hbar, self.tails)
-        return energies, states_of(self.hamiltonian, chosen, self.vectors)
+        return energies, states_of(self.hamiltonian, chosen, self.vectors, energies)
 
     def report(self) -> None:
         tol = self.layers.tol
@@ -255,4 +255,4 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
     vectors = restored(h, values, pairs.right[:, :n])
     tails = _tails(h, pairs.right[:, :n], vectors)
     energies = chosen.checked(values * problem.hbar, tails)
-    return energies, states_of(h, chosen, chosen.checked(vectors, tails))
+    return energies, states_of(h, chosen, chosen.checked(vectors, tails), energies)

@@ -20,9 +20,9 @@ from .hamiltonian import Hamiltonian
 
 
 class State(eqx.Module):
-    """A function of the coordinates with ∫|ψ|² = 1 on its mesh, and zero outside.
+    """A function of the coordinates that is zero outside its mesh. It can serve as `initial` or in `overlap`.
 
-    It comes from `eigenstates` or `resonances`, and can serve as `initial` or in `Solution.overlap`.
+    One from `eigenstates` or `resonances` has ∫|ψ|² = 1, and one from `ground_state` the given probability.
     """
 
     # On each cell ψ has `coefficients` of the Legendre products of frame (x − middle), and perhaps a phase
@@ -35,6 +35,7 @@ class State(eqx.Module):
     gauge: Float[Array, "cells n"] | None = eqx.field(repr=False)
     labels: Labels = eqx.field(static=True, repr=False)
     _discretisation: Discretisation = eqx.field(static=True, repr=False)
+    _energy: Inexact[Array, ""] | None = eqx.field(repr=False)
 
     @continuous()
     def __call__(self, *coordinates: Any) -> Array:
@@ -45,6 +46,14 @@ class State(eqx.Module):
             raise TypeError(f"This state takes {self.mesh.dim} coordinate(s), not {x.shape[-1]}.")
         arrays = self.middle, self.frame, self.coefficients, self.gauge
         return _values(arrays, x, locate(self.mesh, x.reshape(-1, x.shape[-1])), self.degree)
+
+    def energy(self) -> Array:
+        """Its energy for each unit of probability. Under a nonlinearity this differs from μ."""
+        if self._energy is None:
+            raise ValueError(
+                "This state's file is older than format 3, and has no energy. Find the state again."
+            )
+        return jnp.asarray(self._energy)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -75,7 +84,7 @@ def _values(arrays: tuple, x: Array, cells: Array, degree: int) -> Array:
     return jax.vmap(at)(x.reshape(-1, x.shape[-1]), cells).reshape(x.shape[:-1])
 
 
-def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray) -> list[State]:
+def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energies: AnyArray) -> list[State]:
     """From coefficients (unknowns, states). Each is turned so that it is positive where it first is large."""
     domain, polynomials = h.domain, h.polynomials
     cells = domain.inside
@@ -93,6 +102,16 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray) -> list
     gauge = None if polynomials.gauge is None else take(polynomials.gauge, cells)
     problem = domain.problem
     return [
-        State(problem.mesh, middle, frame, coefficients[..., i], h.degree, gauge, problem.labels, chosen)
+        State(
+            problem.mesh,
+            middle,
+            frame,
+            coefficients[..., i],
+            h.degree,
+            gauge,
+            problem.labels,
+            chosen,
+            energies[i],
+        )
         for i in range(vectors.shape[2])
     ]

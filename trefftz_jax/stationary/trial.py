@@ -194,12 +194,17 @@ def slowest(problem: Problem) -> float:
 
 
 def first_cells(
-    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1
+    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1, seen: Problem | None = None
 ) -> Discretisation:
-    """With nodes on the breaks of V, and room for so many states. `degrees` are defaults by dimension."""
+    """With nodes on the breaks of V, or of the V that is `seen`, and with room for so many states.
+
+    `degrees` are the defaults by dimension.
+    """
     dim = known.mesh.dim
     frequency = slowest(known)
-    subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
+    subdivision = survey(
+        seen or request.surveyed(known, frequency), 100 * request.tol * frequency
+    ).subdivision
     degree = request.degree or degrees[dim - 1]
 
     def unknowns() -> int:

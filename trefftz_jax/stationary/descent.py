@@ -1,0 +1,149 @@
+"""The minimum of a `MeanField`'s energy among the states of one probability, by a damped Newton's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..linalg import Pattern
+from .mean_field import MeanField
+from .sparse import factored
+
+_MOST_STEPS = 300
+# No step is longer than this share of the state, so that none leaps over the barrier before a collapse.
+_LONGEST_STEP = 0.5
+# After a step that is shorter than this, the damping is dropped and the same factors may serve again.
+_SHORT_STEP = 0.02
+# One that is shorter than this changes the energy by little more than round-off, and is not checked.
+_UNCHECKED_STEP = 1e-5
+# The damping rises and falls by this factor. In units of the kinetic energy it starts at the second number,
+# and stays over the third, since a symmetry may leave a direction in which the energy does not change.
+_DAMPING_FACTOR = 6.0
+_FIRST_DAMPING = 1e-4
+_LEAST_DAMPING = 1e-8
+# A state is on a saddle once its damped steps are so short. The way off is found in so many inverse
+# iterations, and steps of these lengths are tried along it.
+_ON_SADDLE = 3e-3
+_INVERSE_ITERATIONS = 12
+_OFF_SADDLE = 0.3, 0.1, 0.02
+# A real ψ is replaced by its modulus if this share of its probability has the other sign, up to so often.
+_OTHER_SIGN = 1e-3
+_MOST_FOLDS = 10
+
+Accuracy = Callable[[NDArray], float]
+"""The relative accuracy that is wanted of some coefficients."""
+
+
+class Minimum(NamedTuple):
+    """The coefficients `c`, the chemical potential, and the relative size of the last step."""
+
+    c: NDArray
+    chemical_potential: float
+    step: float
+
+
+class _Newton:
+    """Steps along the sphere from a state, by the factors of the energy's Hessian plus a damping.
+
+    Attributes:
+        is_positive: Whether that matrix is positive along the sphere, so that the steps lead downhill.
+    """
+
+    def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shift: float) -> None:
+        self.field = field
+        self.pattern = pattern
+        self.factors = factored(field.jacobian(pattern, c), shift, threshold=0.0)
+        self.constraints = field.constraints(c).reshape(-1, c.size).T
+        self.images = self.factors.solve(self.constraints)
+        self.projected = self.constraints.T @ self.images
+        # By Sylvester's law of inertia, the constraints may account for all negative pivots.
+        negative = (self.factors.U.diagonal() < 0).sum()
+        self.is_positive = negative == (np.linalg.eigvalsh(self.projected) < 0).sum()
+
+    def step(self, residual: NDArray) -> NDArray:
+        free = self.factors.solve(residual.ravel())
+        step = self.images @ np.linalg.solve(self.projected, self.constraints.T @ free) - free
+        return step.reshape(residual.shape)
+
+    def moved(self, c: NDArray, step: NDArray) -> tuple[float, NDArray]:
+        """The energy and the state after a step."""
+        size = np.linalg.norm(c)
+        moved = self.field.normalised(c + step / max(1, np.linalg.norm(step) / (_LONGEST_STEP * size)))
+        return self.field.energy(self.pattern, moved), moved
+
+    def corrected(self, moved: NDArray) -> tuple[float, NDArray]:
+        """After a second step with the same factors, which leads back into a valley that bends."""
+        return self.moved(moved, self.step(self.field.residual(self.pattern, moved)[0]))
+
+    def off_saddle(self, c: NDArray) -> list[tuple[float, NDArray]]:
+        """After steps in about the direction in which the energy has its lowest curvature."""
+        direction = np.random.default_rng(0).normal(size=c.shape)
+        for _ in range(_INVERSE_ITERATIONS):
+            direction = self.step(direction)
+            direction *= np.linalg.norm(c) / np.linalg.norm(direction)
+        return [self.moved(c, length * direction) for length in _OFF_SADDLE]
+
+
+def minimum(
+    field: MeanField, pattern: Pattern, start: NDArray, accuracy: Accuracy, kinetic: float
+) -> Minimum:
+    """The nearest one downhill from the `start`.
+
+    Each step lowers the energy, and the last has no damping, so the end is no saddle. `kinetic` is about that
+    energy of the state, for each unit of probability.
+    """
+    c, size = field.normalised(start), np.sqrt(field.probability)
+    energy, least = field.energy(pattern, c), _LEAST_DAMPING * kinetic
+    damping, length, effect, folds = least, np.inf, np.inf, 0
+    newton, was_indefinite = None, False
+    for _ in range(_MOST_STEPS):
+        if folds < _MOST_FOLDS and (folded := _without_nodes(field, c)) is not None:
+            c, energy, newton, folds = folded, field.energy(pattern, folded), None, folds + 1
+        residual, mu = field.residual(pattern, c)
+        is_fresh = newton is None
+        newton = newton or _Newton(field, pattern, c, mu - damping)
+        step = newton.step(residual)
+        before, length = length, np.linalg.norm(step) / size
+
+        trials = [newton.moved(c, step)] if newton.is_positive else []
+        if trials and length > _UNCHECKED_STEP and trials[0][0] >= energy:
+            trials.append(newton.corrected(trials[0][1]))
+        if trials and was_indefinite and length < _ON_SADDLE:
+            # A symmetry may hold the state on the saddle, since the gradient has no part that leads off it.
+            trials += newton.off_saddle(trials[0][1])
+        later, moved = min(trials, key=lambda trial: trial[0], default=(np.inf, c))
+        if not trials or (length > _UNCHECKED_STEP and not later < energy):
+            if is_fresh:
+                steepness = np.linalg.norm(residual) / size
+                damping = max(_DAMPING_FACTOR * damping, 0.3 * steepness, _FIRST_DAMPING * kinetic)
+            newton, length, was_indefinite = None, before, was_indefinite or not trials
+            continue
+
+        c, energy = moved, later
+        # A step that hardly changes the energy, such as the shift of a free soliton, counts for less.
+        effect = min(length, np.sqrt(abs((step * residual).sum()) / kinetic) / size)
+        # Once fresh factors no longer shorten a short step, it is made of round-off.
+        has_stalled = is_fresh and _UNCHECKED_STEP > length > before / 2
+        if damping == least and (effect < accuracy(c) or has_stalled):
+            break
+        if damping > least or length > min(_SHORT_STEP, before / 3):
+            newton = None
+        is_near = length < _SHORT_STEP and not was_indefinite
+        damping, was_indefinite = least if is_near else max(least, damping / _DAMPING_FACTOR), False
+    return Minimum(c, field.residual(pattern, c)[1], effect)
+
+
+def _without_nodes(field: MeanField, c: NDArray) -> NDArray | None:
+    """The modulus of a real ψ that changes its sign.
+
+    A real ground state has no node. Under strong repulsion a node costs little wherever it lies, so the steps
+    would take very long to push it out.
+    """
+    if field.is_complex:
+        return None
+    psi, density = field.sampled(c)
+    negative = (field.weights * density * (psi[:, 0] < 0)).sum() / field.probability
+    if min(negative, 1 - negative) < _OTHER_SIGN:
+        return None
+    return field.normalised(((field.weights[:, None] * abs(psi))[:, :, None] @ field.values)[:, 0, 0])
