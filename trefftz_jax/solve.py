@@ -1,6 +1,7 @@
 """The front door: check the arguments, solve, and report what went wrong."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from .grid import Grid
 from .linalg import Spread
 from .march import Options, faint, march
 from .march.arguments import check_call, frozen, kept_times, make_clock
+from .march.backward import goes_backward, solve_backward
 from .march.plan import check_follows
 from .march.progress import bar
 from .problem import Flux, Problem
@@ -51,7 +53,7 @@ def solve(
 
     Args:
         problem: The equation and its data.
-        t1: The final time.
+        t1: The final time. If it comes before t0, the run goes backward in time.
         steps: The number of equal slabs, or their edges from t0 to t1.
         basis: The functions on each cell; or, from `sol.settings`, the grid that an automatic solve chose.
         t0: The starting time: 0, or the end of an `initial` solution. Another value restarts the clock.
@@ -77,6 +79,13 @@ def solve(
     check_choice("solver", solver, (None, "direct", "iterative"))
     if record is not None and not callable(record):
         raise TypeError("record must be a function of a Solution, such as lambda s: s.energy().")
+    if goes_backward(problem, t0, t1, steps):
+        others: dict[str, Any] = dict(
+            basis=basis, tol=tol, flux=flux, quadrature=quadrature, subdivision=subdivision
+        )
+        others |= dict(solver=solver, devices=devices, precision=precision, settle=settle)
+        forward = partial(solve, **others, memory=memory, budget=budget, progress=progress)
+        return solve_backward(forward, as_built(problem), t0, t1, steps, save, record)
     if isinstance(basis, Grid) and steps is None:
         raise ValueError("A grid from `settings` goes with their `steps`. Pass both, or neither and a `tol`.")
     if isinstance(basis, Grid) and problem.mesh._moved is not None:

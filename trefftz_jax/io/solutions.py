@@ -11,7 +11,8 @@ import numpy as np
 
 from ..adapt import Chosen
 from ..basis import Basis
-from ..solution import GridRun, Run, SlabRun, Solution, Status, on_cells
+from ..march.backward import mirrored_solution
+from ..solution import GridRun, MirroredRun, Run, SlabRun, Solution, Status, on_cells
 from .archive import Record, Refusal, array, optional, pairs, require
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
@@ -21,6 +22,8 @@ from .settings import decode_counts, decode_steps, encode_counts, encode_steps
 
 
 def encode_solution(solution: Solution) -> Record:
+    if isinstance(solution._runs[-1], MirroredRun):
+        return encode_solution(mirrored_solution(solution)) | {"backward": True}
     solution.status._refuse()  # bad input gets through `jit`, but `load` would refuse it
     return {
         "series": _encode_series(solution.series),
@@ -43,7 +46,8 @@ def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
     require(runs, "it has no runs")
     choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)
     status, series = Status(**jax.device_put(flags)), _decode_series(record["series"])
-    return Solution(_runs=runs, status=status, series=series, _choice=choice)  # type: ignore[call-arg]
+    solution = Solution(_runs=runs, status=status, series=series, _choice=choice)  # type: ignore[call-arg]
+    return mirrored_solution(solution) if record.get("backward") else solution
 
 
 def _encode_series(node: Any) -> Any:

@@ -11,7 +11,7 @@ from ..basis import Basis
 from ..grid import Grid
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
-from ..solution import Solution
+from ..solution import MirroredRun, Solution
 
 
 def check_call(problem: Any, basis: Any, flux: Any, precision: str) -> None:
@@ -45,14 +45,19 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
             raise TypeError("Slab edges set array shapes, so they cannot be traced. Pass a NumPy array.")
         edges = numbers(steps, "steps", real=True)
         if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
-            raise ValueError("steps must be a count, or at least two increasing slab edges from t0 to t1.")
+            raise ValueError(
+                "steps must be a count, or at least two increasing slab edges from t0 to t1; or decreasing "
+                "ones, for a run backward in time."
+            )
     given = t0 is not None
     if not given:
         t0 = end if end is not None else 0.0 if edges is None else edges[0]
     t0, t1 = number(t0, "t0", real=True), number(t1, "t1", real=True)
     span = concrete(t1 - t0)
     if span is not None and (span <= 0).any():
-        raise ValueError(f"t1 must be later than t0, but t0 = {concrete(t0)} and t1 = {concrete(t1)}.")
+        raise ValueError(
+            f"t1 must be earlier or later than t0, but t0 = {concrete(t0)} and t1 = {concrete(t1)}."
+        )
 
     if edges is None:
         schedule = Schedule(1 if steps is None else count(steps, "steps"))
@@ -66,8 +71,10 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
         noise = np.finfo(float).eps * abs(edges).max() / length
         schedule = Schedule(len(edges) - 1, (edges - edges[0]) / length, noise)
     clock = Clock(t0, t1, schedule)
-    if end is None or not given:
-        return clock, end is not None
+    if end is None or _turns(problem.initial):
+        return clock, False
+    if not given:
+        return clock, True
     # Whether the history is kept shapes the result, so a traced end is taken to be what it last was.
     start, end = concrete(t0), problem.initial._runs[-1].clock.expected_end
     if start is None or end is None:
@@ -77,9 +84,14 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
 
 def misjudged(problem: Problem, clock: Clock, continues: bool) -> AnyArray:
     """Whether traced times belie `make_clock`'s choice between going on and restarting."""
-    if not isinstance(problem.initial, Solution) or not compiling():
+    if not isinstance(problem.initial, Solution) or _turns(problem.initial) or not compiling():
         return np.False_
     return _joins(clock.t0, problem.initial.t1, clock.t1 - clock.t0) != continues
+
+
+def _turns(initial: Solution) -> bool:
+    """Whether the earlier run went the other way in time. One history cannot hold a time twice."""
+    return isinstance(initial._runs[-1], MirroredRun)
 
 
 def _joins(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:
@@ -96,5 +108,7 @@ def kept_times(save: Any, clock: Clock) -> AnyArray | None:
     times = numbers(save, "save", real=True).ravel()
     within = concrete(clock.slab(times)[1])
     if within is not None and not within.all():
-        raise ValueError(f"The times in `save` must lie between t0 = {clock.t0} and t1 = {clock.t1}.")
+        raise ValueError(
+            f"The times in `save` must lie between t0 and t1, and {(~within).sum()} of them do not."
+        )
     return times

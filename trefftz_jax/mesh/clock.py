@@ -152,9 +152,9 @@ class Clock(eqx.Module):
         span = self.t1 - self.t0
         steps = self.schedule.steps
         if self.shifts is not None:
-            t = t - xp.interp(t, self.edge(self.schedule.knots), self.shifts)
+            t = t - xp.interp(t / span, self.edge(self.schedule.knots) / span, self.shifts)
         s = xp.asarray((t - self.t0) / span)
-        slack = 1e-9 * self.schedule.lengths.min() + 4 * xp.finfo(s.dtype).eps * (1 + abs(self.t1) / span)
+        slack = 1e-9 * self.schedule.lengths.min() + 4 * xp.finfo(s.dtype).eps * (1 + abs(self.t1 / span))
         if self.schedule.fractions is None:
             above = xp.ceil((s - slack) * steps)
         else:

@@ -33,7 +33,7 @@ def rates(run: Run, density: bool) -> Rates:
     per_radian = _PER_WAVE / (2 * np.pi)
     return Rates(
         max(per_radian * wavenumber, detail),
-        max(per_radian * frequency, 1 / float(np.median(run.clock.durations))),
+        max(per_radian * frequency, 1 / abs(float(np.median(run.clock.durations)))),
     )
 
 

@@ -50,7 +50,7 @@ def plot_solution(
     bounds = (500, 2000) if spacetime else (1000, 20_000) if dim == 1 else (300, 800)
     sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
     if spacetime:
-        rows = np.clip(sampler.rates.time * (sol.t1 - sol.t0), 200, 1200)
+        rows = np.clip(sampler.rates.time * abs(sol.t1 - sol.t0), 200, 1200)
         times = centres(sol.t0, sol.t1, resolution or int(rows))
     else:
         times = as_times(sol.t1 if t is None else t, "t")

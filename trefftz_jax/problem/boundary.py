@@ -122,8 +122,8 @@ class Robin(Condition):
 class Open(Condition):
     """The domain goes on, so waves leave. For whole sides of a box-shaped domain.
 
-    A potential or a vector potential that is a function holds behind the side as it was written, and may send
-    waves back. Numbers, tables, and functions that fail or are not finite there keep their last value. With
+    A V, an A or a g that is a function holds behind the side as it was written, and may send waves
+    back. Numbers, tables, and functions that fail or are not finite there keep their last value. With
     `lead=True` everything does, so that the side is the start of a flat lead.
 
     `solve` adds an absorbing layer, and hides it. The layer is thick enough for every wave that can

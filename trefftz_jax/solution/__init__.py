@@ -1,9 +1,10 @@
 """What a solve kept, and what can be measured of it."""
 
 from .grid_run import GridRun
+from .mirrored_run import MirroredRun
 from .run import Run, Tally
 from .slab_run import SlabRun, on_cells
 from .solution import Solution
 from .status import Status
 
-__all__ = ["GridRun", "Run", "SlabRun", "Solution", "Status", "Tally", "on_cells"]
+__all__ = ["GridRun", "MirroredRun", "Run", "SlabRun", "Solution", "Status", "Tally", "on_cells"]

@@ -16,6 +16,7 @@ from ..mesh.quadrature import gauss
 from ..problem import Function
 from ..problem.boundary import conormal
 from .history import measured
+from .mirrored_run import MirroredRun
 from .run import Run
 from .slab_run import SlabRun
 
@@ -91,6 +92,8 @@ class Error(eqx.Module):
 
 
 def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
+    if isinstance(runs[-1], MirroredRun):
+        raise ValueError(f"{what} is defined for a run forward in time. Use `l2` or `relative`.")
     on_cells = [run for run in runs if isinstance(run, SlabRun)]
     if len(on_cells) < len(runs):
         raise ValueError(
@@ -115,7 +118,7 @@ def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
     edges = run.clock.edge(np.arange(run.clock.schedule.steps + 1))
     nodes, weights = gauss(run.time_order)
     lengths = (edges[1:] - edges[:-1])[:, None]
-    return (edges[:-1, None] + lengths * nodes).ravel(), (lengths * weights).ravel()
+    return (edges[:-1, None] + lengths * nodes).ravel(), (abs(lengths) * weights).ravel()
 
 
 @partial(jax.jit, static_argnums=2)

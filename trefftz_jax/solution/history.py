@@ -14,7 +14,10 @@ from .run import Run
 def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
     """The run that holds each time; the earlier one where two meet. Raises for times that were not kept."""
     if is_traced((times, [(run.clock, run.slabs) for run in runs])):
-        passed = (~run.clock.slab(times)[1] & (times > run.clock.t1) for run in runs[:-1])
+        passed = (
+            ~run.clock.slab(times)[1] & ((times - run.clock.t1) / (run.clock.t1 - run.clock.t0) > 0)
+            for run in runs[:-1]
+        )
         return sum(passed, jnp.zeros(times.shape, int))
     owner = np.full(times.shape, -1)
     for i, run in reversed(list(enumerate(runs))):
@@ -22,7 +25,7 @@ def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
     if (owner < 0).any():
         t = times[owner < 0][0]
         t0, t1 = float(runs[0].clock.t0), float(runs[-1].clock.t1)
-        if not t0 <= t <= t1:
+        if not min(t0, t1) <= t <= max(t0, t1):
             raise ValueError(
                 f"t = {t:g} is outside the run, which goes from {t0:g} to {t1:g}. Solve up to it."
             )

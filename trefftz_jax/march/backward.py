@@ -1,0 +1,64 @@
+"""A solve backward in time, as the forward solve of the problem's mirror image."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._tracing import concrete, is_traced, replaced
+from .._tracing.arguments import number, numbers
+from ..problem import Problem
+from ..problem.mirror import check_reversible, mirrored
+from ..solution import Solution
+from ..solution.mirrored_run import mirrored_run
+
+
+def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
+    """Whether t1 is known to come before the start. The direction shapes the result, so it is static."""
+    if np.ndim(steps) == 1 and len(steps) > 1 and not is_traced(steps):
+        return bool((np.diff(numbers(steps, "steps", real=True)) < 0).all())
+    if t0 is None:
+        t0 = problem.initial._runs[-1].clock.expected_end if isinstance(problem.initial, Solution) else 0.0
+    if t0 is None:
+        return False
+    span = concrete(number(t1, "t1", real=True) - number(t0, "t0", real=True))
+    return span is not None and bool((span < 0).all())
+
+
+def solve_backward(
+    solve: Callable[..., Solution],
+    problem: Problem,
+    t0: Any,
+    t1: Any,
+    steps: Any,
+    save: Any,
+    record: Callable[[Solution], Any] | None,
+) -> Solution:
+    """`solve(problem, t1, steps, t0=…, save=…, record=…)` marches forward."""
+    earlier = problem.initial if isinstance(problem.initial, Solution) else None
+    start = t0 if t0 is not None else earlier.t1 if earlier else steps[0] if np.ndim(steps) else 0.0
+    t1 = number(t1, "t1", real=True)
+    check_reversible(problem, start, t1)
+    image = mirrored(problem)
+    solution = solve(
+        image if earlier is None else replaced(image, initial=mirrored_solution(earlier)),
+        -t1,
+        _negated_edges(steps),
+        t0=None if t0 is None else -number(t0, "t0", real=True),
+        save=save if save is None or isinstance(save, str) else -numbers(save, "save", real=True),
+        record=record and (lambda own: record(mirrored_solution(own))),
+    )
+    return mirrored_solution(solution)
+
+
+def mirrored_solution(solution: Solution) -> Solution:
+    """conj ψ(x, −t), with settings that suit it."""
+    choice = solution._choice
+    if choice is not None:
+        choice = replace(choice, options=choice.options | {"steps": _negated_edges(choice.options["steps"])})
+    return replaced(solution, _runs=tuple(map(mirrored_run, solution._runs)), _choice=choice)
+
+
+def _negated_edges(steps: Any) -> Any:
+    return -numbers(steps, "steps", real=True) if np.ndim(steps) else steps

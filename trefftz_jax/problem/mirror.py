@@ -1,0 +1,99 @@
+"""Time reversal: if ψ(x, t) solves a problem, then conj ψ(x, −t) solves its *mirror image*.
+
+A run backward in time is therefore a forward run of the mirror image.
+"""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+
+from .._tracing import AnyArray, Nominal, concrete, eagerly, replaced
+from ..mesh.clock import GLANCES
+from ..mesh.quadrature import cell_rule, parts_for
+from .boundary import Open, Robin
+from .coefficients import Instants
+from .functions import Function, MissingFunction
+from .magnetic import VectorPotential
+from .nonlinear import Nonlinear
+from .problem import Problem
+
+# V and g are searched for absorption at about so many points.
+_PLACES = 2**12
+
+
+class _Mirrored(eqx.Module):
+    """A function's conjugate times a sign, with its time reversed if it has one."""
+
+    function: Any
+    is_timed: bool = eqx.field(static=True)
+    sign: int = eqx.field(static=True)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self.is_timed:
+            arguments = *arguments[:-1], -arguments[-1]
+        return self.sign * self.function(*arguments).conjugate()
+
+
+def mirrored_function(function: Function, sign: int = 1) -> Function:
+    """Its mirror image. One that a file could not hold stays as it is."""
+    given = function.held.value
+    is_real = function.recipe is not None and not np.issubdtype(function.recipe.dtype, np.complexfloating)
+    if isinstance(given, _Mirrored):
+        return Function(given.function, function.arguments, function.name)
+    if function.is_constant:
+        return Function(sign * given.conjugate(), function.arguments, function.name)
+    if not (is_real and sign == 1 and not function.is_timed):
+        with suppress(MissingFunction):
+            return Function(_Mirrored(given, function.is_timed, sign), function.arguments, function.name)
+    return function
+
+
+def _mirrored_term(given: Any) -> Any:
+    if isinstance(given, Mapping):
+        return {name: _mirrored_term(item) for name, item in given.items()}
+    if given is None or isinstance(given, Nonlinear):
+        return given
+    return mirrored_function(given) if isinstance(given, Function) else given.conjugate()
+
+
+def mirrored(problem: Problem) -> Problem:
+    """The mirror image of a problem that is `check_reversible`. An initial solution is left as it is."""
+    field, instants = problem.vector_potential, problem._instants
+    image = replaced(
+        problem,
+        **{name: _mirrored_term(getattr(problem, name)) for name in ("potential", "source", "nonlinearity")},
+        initial=problem.initial if problem._function is None else mirrored_function(problem.initial),
+        boundary={name: replaced(own, g=_mirrored_term(own.g)) for name, own in problem.boundary.items()},
+        vector_potential=field
+        and VectorPotential(tuple(mirrored_function(own, -1) for own in field.components)),
+        bloch=None if problem.bloch is None else -problem.bloch,
+        _instants=instants and Instants(-instants.times, instants.weights),
+    )
+    return replaced(image, _nominal=Nominal(image._data()))
+
+
+def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
+    """Raise if probability is lost in the problem, since going back in time would amplify every error."""
+    names, labels = sorted(problem.boundary), problem._face_labels()
+    for label in np.unique(labels[labels >= 0]):
+        if isinstance(condition := problem.boundary[names[label]], Open | Robin):
+            raise ValueError(
+                f"A run backward in time is ill posed with {type(condition).__name__} sides, since what has "
+                "left through them is unknown. Use walls, far enough away that no wave reaches them."
+            )
+    topology = problem.mesh._topology
+    parts = parts_for(_PLACES, topology.n_cells, topology.dim)
+    points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
+    for name, term in ("potential", problem._potential), ("nonlinearity", problem._nonlinearity):
+        with eagerly(), np.errstate(all="ignore"):
+            values = term.through(points, np.arange(topology.n_cells), t0 + (t1 - t0) * GLANCES)
+        known = concrete(values)
+        may_absorb = np.iscomplexobj(values) and (known is None or (known.imag < 0).any())
+        if may_absorb or (name == "nonlinearity" and not problem._response.is_real):
+            raise ValueError(
+                f"A run backward in time is ill posed with a {name} that absorbs, since that would amplify "
+                "every error. Give a real one."
+            )

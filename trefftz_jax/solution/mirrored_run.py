@@ -1,0 +1,104 @@
+"""A run backward in time, as a view of the forward run of its problem's mirror image."""
+
+import equinox as eqx
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, replaced
+from ..mesh.clock import Clock
+from ..problem import Function
+from ..problem.mirror import mirrored, mirrored_function
+from .run import Run, Scales, State, Tally
+
+
+class MirroredRun(Run):
+    """ψ(x, t) is conj φ(x, −t), where φ is that of the `image`. Its clock runs backward."""
+
+    image: Run
+
+    @property
+    def basis(self) -> object:
+        return self.image.basis
+
+    @property
+    def unknowns(self) -> int:
+        return self.image.unknowns
+
+    def describe_basis(self) -> str:
+        return self.image.describe_basis()
+
+    @property
+    def time_order(self) -> int:
+        return self.image.time_order
+
+    @property
+    def damping(self) -> AnyArray:
+        return self.image.damping
+
+    def last_slab(self) -> "MirroredRun":
+        image = self.image.last_slab()
+        return replaced(self, image=image, slabs=image.slabs)
+
+    def of_slab(self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally) -> Run:
+        return mirrored_run(self.image.of_slab(slab, coefficients, end, tally))
+
+    def times(self, factor: float) -> "MirroredRun":
+        return replaced(self, image=self.image.times(factor))
+
+    @property
+    def largest(self) -> float:
+        return self.image.largest
+
+    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+        return self.image.at(x, cells, _negated(t), derivative).conj()
+
+    def end_at(self, x: AnyArray) -> AnyArray:
+        return self.image.end_at(x).conj()
+
+    def padding(self, axis: int, side: int) -> None:
+        """No wave behind an open side is carried into a run in the other direction."""
+        return None
+
+    def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
+        return self.image.probability(_negated(t), region)
+
+    def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
+        return self.image.moments(_negated(t), f)
+
+    def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
+        return self.image.energies(_negated(t), unit)
+
+    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+        return self.image.overlap(_negated(t), _Conjugate(state)).conj()
+
+    def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
+        return self.image.fourier(_negated(t), -k).conj()
+
+    def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
+        return self.image.squared_errors(_negated(t), mirrored_function(exact), unit)
+
+    def scales(self) -> Scales:
+        return self.image.scales()
+
+    def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
+        return self.image.wavelengths(cells, edges)
+
+
+class _Conjugate(eqx.Module):
+    state: State
+
+    def at(self, points: AnyArray) -> AnyArray:
+        return self.state.at(points).conj()
+
+
+def mirrored_run(run: Run) -> Run:
+    """conj ψ(x, −t). The mirror image of a `MirroredRun` is the run that it shows."""
+    if isinstance(run, MirroredRun):
+        return run.image
+    clock = run.clock
+    shifts = _negated(clock.shifts)
+    reversed_clock = replaced(Clock(-clock.t0, -clock.t1, clock.schedule), shifts=shifts)
+    return MirroredRun(mirrored(run.problem), reversed_clock, None, run.slabs, run.tally, run)
+
+
+def _negated(t: AnyArray | None) -> AnyArray | None:
+    return None if t is None else -t
