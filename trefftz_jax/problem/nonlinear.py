@@ -164,7 +164,8 @@ class Nonlinear(Response):
     def tabulated(self, typical: AnyArray) -> "Nonlinear":
         if isinstance(self.f, DensityTable):
             return self
-        logarithms = np.arange(*np.log(_TABLE_RANGE), _TABLE_SPACING) + namespace(typical).log(typical)
+        low, high = np.log(_TABLE_RANGE)
+        logarithms = np.arange(low, high, _TABLE_SPACING) + namespace(typical).log(typical)
         with np.errstate(all="ignore"):
             values = self(namespace(logarithms).exp(logarithms))
         return Nonlinear(DensityTable(logarithms[0], np.asarray(_TABLE_SPACING), values))

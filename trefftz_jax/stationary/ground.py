@@ -80,7 +80,15 @@ def ground_state(
 
 
 class _Condensate(Trial):
-    """The `minimum` on one mesh. The errors are the squares of those of its state, over its probability."""
+    """The `minimum` on one mesh. The errors are the squares of those of its state, over its probability.
+
+    Attributes:
+        kinetic: The state's kinetic frequency, for each unit of probability.
+        collapses: In how many trials in a row, up to this one, the state has been collapsing.
+    """
+
+    kinetic: float
+    collapses: int
 
     def __init__(
         self,
@@ -115,7 +123,7 @@ class _Condensate(Trial):
         self.frequency = self.minimum.chemical_potential - max(screening, 0)
         self.errors = self.state_errors(field.as_complex(c)[None] / np.sqrt(probability), self.kinetic)
         self.allowed = (AIM * tol) ** 2
-        self.collapses: int = (1 + (coarser.collapses if coarser else 0)) * self._is_collapsing(density)
+        self.collapses = (1 + (coarser.collapses if coarser else 0)) * self._is_collapsing(density)
         if self.collapses >= _COLLAPSING_TRIALS:
             where = place(
                 self.domain.place(h.cells, h.rule.points).reshape(density.size, -1)[density.argmax()]

@@ -42,7 +42,7 @@ def narrow_features(problem: Problem, frequency: float) -> list[NarrowFeature]:
     bounds = problem.mesh._topology.bounds
     dim, sizes = bounds.shape[1], np.ptp(bounds, axis=0)
     zeros = [_on_planes(problem, axis) for axis in range(dim)]
-    lines = [_lines(own, *bounds[:, j], _MOST_LINES[dim - 1]) for j, own in enumerate(zeros)]
+    lines = [_lines(own, bounds[0, j], bounds[1, j], _MOST_LINES[dim - 1]) for j, own in enumerate(zeros)]
     found = []
     for axis, own in enumerate(zeros):
         spacing, negligible = sizes[axis] * _SPACINGS[dim - 1], frequency * sizes[axis] / 100
