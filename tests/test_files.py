@@ -104,7 +104,7 @@ def test_the_manuals_formulas_give_psi(name):
 def test_saving_a_loaded_result_loses_nothing(name, tmp_path):
     save(old(name), tmp_path / "again")
     assert_same(
-        read_format_1.header(OLD / f"{name}.tj") | {"version": 3, "paddings": []},
+        read_format_1.header(OLD / f"{name}.tj") | {"version": 3},
         read_format_1.header(tmp_path / "again"),
     )
 

@@ -114,9 +114,10 @@ def test_a_complex_state_has_derivatives_under_jit_and_vmap():
         return mu + abs(state(1.0)) ** 2, state
 
     settings = found(3.0)[1].settings
-    depths = np.array([2.5, 3.0])
+    depths = np.array([2.5, 3.0, np.nan])
     slopes = jax.jit(jax.vmap(jax.grad(lambda depth: found(depth, **settings)[0])))(depths)
-    assert slopes == approx([(found(d + 1e-3)[0] - found(d - 1e-3)[0]) / 2e-3 for d in depths], rel=1e-5)
+    differences = [(found(d + 1e-3)[0] - found(d - 1e-3)[0]) / 2e-3 for d in depths[:2]]
+    assert slopes[:2] == approx(differences, rel=1e-5) and np.isnan(slopes[2])
 
 
 @pytest.mark.parametrize(
@@ -125,6 +126,7 @@ def test_a_complex_state_has_derivatives_under_jit_and_vmap():
         (lambda: tj.ground_state(trapped(tj.Nonlinear(lambda ρ: -9 * ρ**2))), "no ground state.*collapse"),
         pytest.param(lambda: tj.ground_state(trapped(-6.5, 2, 6)), "no ground state", marks=pytest.mark.long),
         (lambda: tj.ground_state(trapped(1.0), 0), "probability must be"),
+        (lambda: tj.ground_state(trapped(tj.Nonlinear(lambda ρ: jnp.sqrt(0.1 - ρ)))), "NaN or infinite"),
         (lambda: tj.ground_state(trapped(1j)), "finite and real"),
         (lambda: tj.ground_state(trapped(lambda x, t: t)), "depends on time"),
         (lambda: tj.ground_state(trapped(1.0, boundary=tj.Robin(1.0))), "Robin"),

@@ -50,7 +50,7 @@ def encode_run(run: SlabRun) -> Record:
         "quadrature": encode_orders(run.orders),
         "time": encode_clock(clock),
         "layer": optional(encode_sides, run.layer and run.layer.sides),
-        "paddings": encode_paddings(run.layer.paddings if run.layer else ()),
+        **encode_paddings(run.layer.paddings if run.layer else ()),
         "centres": np.asarray(domain.centres)[order],
         "space": encode_space(run, order),
         "slabs": run.slabs,
@@ -144,8 +144,9 @@ def decode_sides(sides: list[Record], dim: int, n_cells: int) -> Sides:
     return tuple(map(side, sides))
 
 
-def encode_paddings(paddings: Paddings) -> list[Record]:
-    return [
+def encode_paddings(paddings: Paddings) -> Record:
+    """The entry "paddings", if there are any."""
+    sides = [
         {
             "axis": axis,
             "sign": sign,
@@ -155,6 +156,7 @@ def encode_paddings(paddings: Paddings) -> list[Record]:
         }
         for (axis, sign), own in paddings
     ]
+    return {"paddings": sides} if sides else {}
 
 
 def decode_paddings(record: Record, dim: int, n_cells: int) -> Paddings:

@@ -27,7 +27,7 @@ def encode_counts(settings: dict[str, Any]) -> Record:
         "steps": encode_steps(settings["steps"]),
         "quadrature": encode_orders(settings["quadrature"]),
         "subdivision": encode_subdivision(subdivision),
-        "paddings": encode_paddings(subdivision.paddings),
+        **encode_paddings(subdivision.paddings),
     }
     if "settle" in settings:
         record["settle"] = np.asarray(settings["settle"])

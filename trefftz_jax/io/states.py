@@ -25,7 +25,7 @@ def encode_state(state: State) -> Record:
         "labels": pairs(state.labels, str),
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
-        "paddings": encode_paddings(chosen.subdivision.paddings),
+        **encode_paddings(chosen.subdivision.paddings),
         "parts": chosen.parts,
         "tail": chosen.tail,
     }

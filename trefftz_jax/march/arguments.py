@@ -56,7 +56,8 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
     span = concrete(t1 - t0)
     if span is not None and (span <= 0).any():
         raise ValueError(
-            f"t1 must be earlier or later than t0, but t0 = {concrete(t0)} and t1 = {concrete(t1)}."
+            f"t1 must be later than t0, or earlier for a backward solve, but t0 = {concrete(t0)} and "
+            f"t1 = {concrete(t1)}."
         )
 
     if edges is None:

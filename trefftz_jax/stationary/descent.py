@@ -88,7 +88,7 @@ class _Newton:
 def minimum(
     field: MeanField, pattern: Pattern, start: NDArray, accuracy: Accuracy, kinetic: float
 ) -> Minimum:
-    """The nearest one downhill from the `start`.
+    """The nearest one downhill from the `start`. It is NaN if the nonlinear term is not finite there.
 
     Each step lowers the energy, and the last has no damping, so the end is no saddle. `kinetic` is about that
     energy of the state, for each unit of probability.
@@ -101,6 +101,8 @@ def minimum(
         if folds < _MOST_FOLDS and (folded := _without_nodes(field, c)) is not None:
             c, energy, newton, folds = folded, field.energy(pattern, folded), None, folds + 1
         residual, mu = field.residual(pattern, c)
+        if not np.isfinite(mu):
+            return Minimum(np.nan * c, np.nan, np.nan)
         is_fresh = newton is None
         newton = newton or _Newton(field, pattern, c, mu - damping)
         step = newton.step(residual)

@@ -76,7 +76,9 @@ def ground_state(
     known, probability = request.known(probability)
     h = Hamiltonian(chosen.domain(chosen.refined(known)), chosen.degree, chosen.parts)
     field = _checked_field(h, probability)
-    return _results(h, chosen, field, *_from_linear_state(field, h.pattern, *scales_of(h))[:2])
+    return _results(
+        h, chosen, field, *_checked_minimum(_from_linear_state(field, h.pattern, *scales_of(h)))[:2]
+    )
 
 
 class _Condensate(Trial):
@@ -112,7 +114,7 @@ class _Condensate(Trial):
         else:
             start = field.as_real(coarser.on_cells_of(h))
             self.minimum = minimum(field, h.pattern, start, accuracy, coarser.kinetic)
-        c = self.minimum.c
+        c = _checked_minimum(self.minimum).c
         density = field.sampled(c)[1]
         potential = (h.rule.weights * h.potential * density).sum()
         self.kinetic = max(
@@ -201,6 +203,14 @@ def _checked_field(h: Hamiltonian, probability: NDArray) -> MeanField:
     return MeanField.of(h, probability)
 
 
+def _checked_minimum(found: Minimum) -> Minimum:
+    if np.isnan(found.step):
+        raise ValueError(
+            "The f of Nonlinear is NaN or infinite at this state's densities. Give a finite one."
+        )
+    return found
+
+
 def _from_linear_state(
     field: MeanField,
     pattern: Pattern,
@@ -241,7 +251,7 @@ def _traced(
 
     def find(field: MeanField, floor: NDArray, kinetic: NDArray) -> NDArray:
         """One bad member of a batch must not stop the others."""
-        if not all(np.isfinite(own).all() for own in (field.blocks, field.g, field.probability)):
+        if not np.isfinite(field.blocks).all():
             return np.full(shape, np.nan)
         own = _from_linear_state(field, h.pattern, float(floor), float(kinetic))
         return own.c * (1 if own.step < _UNRESOLVED**2 else np.nan)
