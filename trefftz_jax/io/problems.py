@@ -38,7 +38,9 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
     if problem.source is not None:
         record["source"] = _encode_data(problem.source)
     if isinstance(problem.nonlinearity, Nonlinear):
-        table = problem.nonlinearity.tabulated((probability or 1.0) / problem.mesh._topology.volumes.sum()).f
+        table = problem.nonlinearity._response.tabulated(
+            (probability or 1.0) / problem.mesh._topology.volumes.sum()
+        ).f
         assert isinstance(table, DensityTable)
         record["nonlinear"] = {"lowest": table.lowest, "spacing": table.spacing, "values": table.values}
     elif problem.nonlinearity is not None:

@@ -106,31 +106,21 @@ class DensityTable(Module):
         return xp.where(place <= last, total, np.nan)
 
 
-class Nonlinear(Response):
-    """As a problem's `nonlinearity`, this adds f(|ψ|²)ψ to the equation.
-
-    Args:
-        f: A continuous function of the density that works elementwise, such as `lambda ρ: ρ / (1 + ρ)`. It
-            may be complex, for a loss or a gain that depends on the density.
-    """
+class GivenResponse(Response):
+    """A user's f, or a table of it."""
 
     f: Function | DensityTable
     _is_real: bool = eqx.field(static=True, repr=False)
 
-    def __init__(self, f: Callable[[Any], Any]) -> None:
-        if not callable(f):
-            raise TypeError(
-                f"Nonlinear takes a function of the density, such as lambda ρ: ρ / (1 + ρ), not {f!r:.40}. "
-                "For g|ψ|²ψ, pass g itself as the nonlinearity."
-            )
-        self.f = f if isinstance(f, DensityTable) else Function(f, "ρ", "The f of Nonlinear")
-        if isinstance(self.f, DensityTable):
-            self._is_real = not np.iscomplexobj(self.f.values)
-        elif self.f.recipe is not None:
-            self._is_real = not np.issubdtype(self.f.recipe.dtype, np.complexfloating)
+    def __init__(self, f: Function | DensityTable) -> None:
+        self.f = f
+        if isinstance(f, DensityTable):
+            self._is_real = not np.iscomplexobj(f.values)
+        elif f.recipe is not None:
+            self._is_real = not np.issubdtype(f.recipe.dtype, np.complexfloating)
         else:
             with np.errstate(all="ignore"):
-                self._is_real = not np.iscomplexobj(f(np.ones(1)))
+                self._is_real = not np.iscomplexobj(f.held.value(np.ones(1)))
 
     def __call__(self, density: AnyArray) -> AnyArray:
         # The least density keeps a root or a logarithm finite where ψ vanishes, and their derivatives too.
@@ -161,14 +151,35 @@ class Nonlinear(Response):
             angle = strength * self(density * namespace(angle).exp(angle.imag))
         return angle
 
-    def tabulated(self, typical: AnyArray) -> "Nonlinear":
+    def tabulated(self, typical: AnyArray) -> "GivenResponse":
         if isinstance(self.f, DensityTable):
             return self
         low, high = np.log(_TABLE_RANGE)
         logarithms = np.arange(low, high, _TABLE_SPACING) + namespace(typical).log(typical)
         with np.errstate(all="ignore"):
             values = self(namespace(logarithms).exp(logarithms))
-        return Nonlinear(DensityTable(logarithms[0], np.asarray(_TABLE_SPACING), values))
+        return GivenResponse(DensityTable(logarithms[0], np.asarray(_TABLE_SPACING), values))
+
+
+class Nonlinear(Module):
+    """As a problem's `nonlinearity`, this adds f(|ψ|²)ψ to the equation.
+
+    Args:
+        f: A continuous function of the density that works elementwise, such as `lambda ρ: ρ / (1 + ρ)`. It
+            may be complex, for a loss or a gain that depends on the density.
+    """
+
+    _response: GivenResponse
+
+    def __init__(self, f: Callable[[Any], Any]) -> None:
+        if not callable(f):
+            raise TypeError(
+                f"Nonlinear takes a function of the density, such as lambda ρ: ρ / (1 + ρ), not {f!r:.40}. "
+                "For g|ψ|²ψ, pass g itself as the nonlinearity."
+            )
+        self._response = GivenResponse(
+            f if isinstance(f, DensityTable) else Function(f, "ρ", "The f of Nonlinear")
+        )
 
 
 def checked_nonlinearity(given: Any, topology: Topology) -> Any:

@@ -234,7 +234,7 @@ class Problem(Module):
     @property
     def _response(self) -> Response:
         """Its f."""
-        return self.nonlinearity if isinstance(self.nonlinearity, Nonlinear) else Cubic()
+        return self.nonlinearity._response if isinstance(self.nonlinearity, Nonlinear) else Cubic()
 
     @property
     def _changes(self) -> bool:
