@@ -101,5 +101,8 @@ def _nodes(problem: Problem, point: NDArray, axis: int, spacing: float, negligib
     if not len(nodes):
         return window
     # A smooth feature has flanks beyond its outermost nodes, and these need cells of their own.
-    flanks = on_line(np.linspace(window[0], nodes[0], 9)[:-1])
-    return np.append(nodes, window) if abs(np.diff(flanks, 2)).max() * spacing > negligible else nodes
+    near, nearer = (
+        abs(np.diff(on_line(nodes[0] + spacing * own * np.array([-1, 1])))) for own in (1e-5, 1e-6)
+    )
+    starts_with_jump = nearer.item() > near.item() / 2
+    return nodes if starts_with_jump else np.append(nodes, window)
