@@ -79,7 +79,7 @@ class SwitchingFunctions:
 
         def everything(*arguments: jax.Array) -> list[jax.Array]:
             found: list[_Found] = []
-            (value,) = _walk(source, arguments, found)
+            (value,) = _walk_equations(source, arguments, found)
             kinds.extend(own.kind for own in found)
             return [value, *(own.values for own in found)]
 
@@ -140,11 +140,19 @@ def _one_point(values: AnyArray) -> AnyArray:
     return values.ravel()
 
 
-def _walk(jaxpr: Jaxpr | ClosedJaxpr, arguments: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
-    """The jaxpr's results. Its switching functions, and those of all that it calls, are added to `found`."""
-    if isinstance(jaxpr, ClosedJaxpr):
-        jaxpr, arguments = jaxpr.jaxpr, [*jaxpr.consts, *arguments]
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments))
+def _walk(called: Jaxpr | ClosedJaxpr, operands: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
+    """`_walk_equations` for a jaxpr that an equation calls, with the constants that it holds."""
+    if isinstance(called, ClosedJaxpr):
+        return _walk_equations(called.jaxpr, [*called.consts, *operands], found)
+    return _walk_equations(called, operands, found)
+
+
+def _walk_equations(jaxpr: Jaxpr, arguments: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
+    """The jaxpr's results. Its switching functions, and those of all that it calls, are added to `found`.
+
+    The `arguments` begin with its constants.
+    """
+    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
 
     def read(variable: Any) -> Any:
         return variable.val if isinstance(variable, Literal) else values[variable]
