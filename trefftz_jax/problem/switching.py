@@ -180,7 +180,12 @@ def _applied(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
 
 def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Found]) -> list[jax.Array]:
     """Each turn of the loop has switching functions of its own."""
-    first, stop = parameters["num_consts"], parameters["num_consts"] + parameters["num_carry"]
+    if "ft_in" in parameters:
+        # Later versions of JAX give a tree of the operands in the place of their counts.
+        first, carried, _ = map(len, parameters["ft_in"].unpack())
+    else:
+        first, carried = parameters["num_consts"], parameters["num_carry"]
+    stop = first + carried
     kinds: list[Kind] = []
 
     def turn(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
@@ -215,6 +220,9 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
     first, *_, last = operands * 2
     if name in _COMPARISONS:
         return [_Found(Kind.JUMP, jnp.subtract(first, last))]
+    if any(type(own).__name__ == "SearchSorted" for own in parameters.values()):
+        # In later versions of JAX, `searchsorted` is one operation, and shows no comparisons.
+        return [_Found(Kind.JUMP, last[..., None] - first.ravel())]
     if name == "sign":
         return [_Found(Kind.JUMP, first)]
     truncates = name == "convert_element_type" and jnp.issubdtype(parameters["new_dtype"], jnp.integer)
