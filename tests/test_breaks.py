@@ -69,6 +69,7 @@ def test_the_jumps_and_poles_of_a_formula_are_found_however_it_is_written(a, w):
         lambda x: jnp.floor(x / 2 + 0.25).clip(-1, 1),
         lambda x: jnp.array([1.0, 2, 4])[jnp.searchsorted(jnp.array([-0.5, 1.5]), x)],
         lambda x: jnp.where(x[:, None] > jnp.array([-0.5, 1.5]), 1.0, 0).sum(-1),
+        lambda x: 1.0 * abs(x[:, None] - jnp.array([-1.5, 0.5, 2.5])).argmin(-1),
         lambda x: jax.lax.fori_loop(0, 2, lambda j, v: v + (x > 2 * j - 0.5), 0 * x),
         lambda x: tj.Sampled([0, 1, 3, 2, 5, 4.0], [-9, -1, -1, 1, 1, 9])(x - 0.5),
     ],

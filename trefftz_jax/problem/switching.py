@@ -23,6 +23,8 @@ from .recipe import POINTS, Recipe
 
 # A formula that NumPy cannot run is compiled for blocks of so many points.
 _BLOCK = 2**12
+# Up to so many values of an `argmin` or an `argmax` are compared in pairs.
+_MOST_RIVALS = 24
 _CONTINUOUS = "trefftz_jax_continuous"
 _COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
 _ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
@@ -223,6 +225,12 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
     if any(type(own).__name__ == "SearchSorted" for own in parameters.values()):
         # In later versions of JAX, `searchsorted` is one operation, and shows no comparisons.
         return [_Found(Kind.JUMP, last[..., None] - first.ravel())]
+    if name in ("argmin", "argmax"):
+        rivals = jnp.moveaxis(first, parameters["axes"][0], -1)
+        if rivals.shape[-1] > _MOST_RIVALS:
+            return [_Found(Kind.HIDDEN, rivals.sum(-1))]
+        one, other = np.triu_indices(rivals.shape[-1], 1)
+        return [_Found(Kind.JUMP, rivals[..., one] - rivals[..., other])] * bool(len(one))
     if name == "sign":
         return [_Found(Kind.JUMP, first)]
     truncates = name == "convert_element_type" and jnp.issubdtype(parameters["new_dtype"], jnp.integer)
