@@ -132,7 +132,8 @@ class PaddedSides:
         self.earlier = on_host(problem.initial._runs) if problem._function is None and problem.initial else ()
         self.sides: list[PaddedSide] = []
         negligible = tol / (100 * float(clock.t1 - clock.t0))
-        for axis, sign in open_sides(problem):
+        glances = clock.t0 + (clock.t1 - clock.t0) * GLANCES
+        for (axis, sign), condition in open_sides(problem).items():
             place = axis, int(sign > 0)
             fixed = depths.get(place) or (
                 earlier_padding(problem, *place, tol / 10) if self.earlier else None
@@ -141,8 +142,8 @@ class PaddedSides:
                 continue
             # Waves that earlier stages have sent out belong to this run too.
             before = sum(float(run.clock.t1 - run.clock.t0) for run in self.earlier if fixed is not None)
-            behind = _behind(problem, Clock(clock.t0 - before, clock.t1, Schedule(1)))[axis, sign]
-            behind.glances = clock.t0 + (clock.t1 - clock.t0) * GLANCES
+            whole = Clock(clock.t0 - before, clock.t1, Schedule(1))
+            behind = Behind(problem, whole, glances, axis, sign, condition)
             lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
             kinetic = band.edges(tol / 10)[1] - (band.floor if problem._forcings else lowest)
             wavenumber = max(np.sqrt(max(kinetic, 0) / behind.a), 3 * _typical_wavenumber(problem))

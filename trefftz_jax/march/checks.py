@@ -15,7 +15,7 @@ from ..dg.absorbing import too_thin
 from ..dg.domain import Domain
 from ..dg.norms import root, square
 from ..dg.orders import needed
-from ..mesh.clock import GLANCES, Clock
+from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
 from ..problem import Flux, Function, Problem, Robin
 from .plan import Plan
@@ -33,6 +33,9 @@ DIGITS = 3
 MIMIC = 0.5
 # The radians by which two rules may disagree on ∫V dt/ħ.
 _SLIP = 1e-2
+# What changes in time is looked at in space at these shares of the run. They are not the clock's `GLANCES`,
+# for which the cells were chosen, so the check can see what that choice has missed.
+_GLANCES = np.array([0.113, 0.487, 0.859])
 
 Integrals = tuple[AnyArray, AnyArray]
 """Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
@@ -162,7 +165,7 @@ def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, poi
 
 
 def _glances(clock: Clock) -> AnyArray:
-    return clock.t0 + (clock.t1 - clock.t0) * GLANCES
+    return clock.t0 + (clock.t1 - clock.t0) * _GLANCES
 
 
 def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
@@ -170,7 +173,9 @@ def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integ
     source = domain.problem.source
     if source is None:
         return []
-    in_space = _in_space(partial(source.through, times=_glances(clock)), domain, plan, points // len(GLANCES))
+    in_space = _in_space(
+        partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES)
+    )
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     return [in_space, _squares_in_time(source, places, plan, clock, points)]
 
@@ -184,7 +189,7 @@ def _nonlinearity(domain: Domain, plan: Plan, clock: Clock, points: int) -> list
     sampled = partial(g.through, cells=cells, times=_glances(clock))
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     in_time = [_squares_in_time(own, places, plan, clock, points) for own in g.functions if own.is_timed]
-    return [_in_space(sampled, domain, plan, points // len(GLANCES)), *in_time]
+    return [_in_space(sampled, domain, plan, points // len(_GLANCES)), *in_time]
 
 
 def _slip(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:

@@ -307,7 +307,7 @@ def _value(argument: Any) -> Any:
 
 def _is_zero(value: Any) -> bool:
     """Whether a term is absent. A traced one never is."""
-    return value is None or (not (callable(value) or is_traced(value)) and np.ndim(value) == 0 and value == 0)
+    return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
 
 
 def _source(source: Any, mesh: Mesh) -> Function | None:
