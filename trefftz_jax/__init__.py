@@ -14,13 +14,14 @@ from .exceptions import (
 )
 from .io import load
 from .mesh import Mesh
-from .problem import Dirichlet, Flux, Neumann, Nonlinear, Open, Problem, Robin, Sampled, paraxial
+from .problem import Anisotropic, Dirichlet, Flux, Neumann, Nonlinear, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
 from .stationary import eigenstates, ground_state, resonances, transmission
 from .tune import tune
 
 __all__ = [
+    "Anisotropic",
     "Basis",
     "BasisWarning",
     "Cell",

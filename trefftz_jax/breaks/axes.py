@@ -79,7 +79,7 @@ def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
 
 def _labels(problem: Problem, with_names: bool) -> NDArray:
     """Integers that agree on two cells if their masses, potentials and g do, and perhaps their regions."""
-    labels = [problem._mass.labels, problem._potential.regions, problem._nonlinearity.regions]
+    labels = [problem._mass.regions, problem._potential.regions, problem._nonlinearity.regions]
     return classify(*labels, *(problem.mesh._topology.regions.values() if with_names else ()))[0]
 
 

@@ -1,5 +1,6 @@
 """The functions of a problem that may have breaks, and the part of space and time in which each holds."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
@@ -7,10 +8,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace, take
+from ..dg.padding import FOLLOWABLE
 from ..mesh import Mesh
 from ..mesh.clock import Clock
-from ..mesh.labels import table
 from ..problem import Function, Problem
+from ..problem.components import entries
 from ..problem.switching import SwitchingFunctions
 
 # A jump of V cannot matter if it is under the first share of the kinetic energy of a wave as long as the
@@ -64,39 +66,53 @@ class Formula(NamedTuple):
         return self.switching.uses[:, [j for j, own in enumerate(self.inputs) if is_traced(own)]].any(1)
 
 
+class Holder(NamedTuple):
+    """A function, the `name` of the problem's argument, and the `cells` on which it holds, if not all."""
+
+    function: Function
+    name: str
+    cells: NDArray | None = None
+
+
+def _holders(problem: Problem, in_time: bool) -> Iterator[tuple[str, Holder]]:
+    counts: Counter[str] = Counter()
+    for name, term in problem._terms:
+        counts[name] += 1
+        key = f"{name} {counts[name]}"
+        if isinstance(term.given, Mapping):
+            for label, (region, item) in enumerate(sorted(term.given.items())):
+                if callable(item):
+                    yield f"{key} {region}", Holder(item, name, np.flatnonzero(term.regions == label))
+        elif callable(term.given) and (in_time or name != "source"):
+            yield key, Holder(term.given, name)
+    if in_time:
+        data = {"initial": problem._function} | {f"boundary {k}": c.g for k, c in problem.boundary.items()}
+        for key, given in data.items():
+            for index, function in entries(given).items():
+                yield f"{key} {index}", Holder(function, "data")
+
+
 def functions_of(problem: Problem, in_time: bool) -> Iterator[tuple[str, Function]]:
     """Each with a key. The data counts only for a run `in_time`, and not for a spectrum."""
-    named = {}
-    for term, given in ("potential", problem.potential), ("nonlinearity", problem.nonlinearity):
-        named[term] = given
-        if isinstance(given, Mapping):
-            named |= {f"{term} {name}": item for name, item in given.items()}
-    if problem.vector_potential is not None:
-        named |= {f"field {j}": own for j, own in enumerate(problem.vector_potential.components)}
-    if in_time:
-        named |= {"initial": problem.initial, "source": problem.source}
-        named |= {f"boundary {name}": condition.g for name, condition in problem.boundary.items()}
-    return ((key, item) for key, item in named.items() if isinstance(item, Function))
+    return ((key, holder.function) for key, holder in _holders(problem, in_time))
 
 
 def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[str, Formula]:
     """By their keys. What is computed may `reach` beyond each side, or stop short of it: (2, d)."""
     formulas = {}
-    for key, function in functions_of(problem, clock is not None):
+    for key, (function, name, cells) in _holders(problem, clock is not None):
         if function.switching() is None:
             continue
-        kind, _, region = key.partition(" ")
         whole = box_around(problem.mesh)
-        goes_on = kind in ("potential", "field", "nonlinearity")
-        computed = whole + np.array([[-1], [1]]) * (reach if goes_on else np.minimum(reach, 0))
-        bounds = _within_region(problem, region, computed) if kind == "potential" and region else computed
+        computed = whole + np.array([[-1], [1]]) * (reach if name in FOLLOWABLE else np.minimum(reach, 0))
+        bounds = computed if cells is None else _within_region(problem, cells, computed)
         xp = namespace(bounds, clock)
         if function.is_timed:
             assert clock is not None
             bounds = xp.concatenate([bounds, xp.stack([clock.t0, clock.t1])[:, None]], 1)
         scope = Scope(bounds)
-        if kind == "potential":
-            kinetic = problem.hbar**2 / (table(problem.mass).max() * (whole[1] - whole[0]).max() ** 2)
+        if name == "potential":
+            kinetic = problem.hbar**2 / (problem._mass.heaviest * (whole[1] - whole[0]).max() ** 2)
             scope = Scope(bounds, _OF_KINETIC * kinetic, 0.0)
         formulas[key] = Formula.of(function, scope)
     return {key: formula for key, formula in formulas.items() if formula is not None}
@@ -110,9 +126,8 @@ def box_around(mesh: Mesh, cells: NDArray | None = None) -> AnyArray:
     return namespace(points).stack([points.min(0), points.max(0)])
 
 
-def _within_region(problem: Problem, region: str, computed: AnyArray) -> AnyArray:
-    """The part of the `computed` box that a region of the potential spans. It goes on behind the sides."""
-    cells = np.flatnonzero(problem._potential.regions == sorted(problem.potential).index(region))
+def _within_region(problem: Problem, cells: NDArray, computed: AnyArray) -> AnyArray:
+    """The part of the `computed` box that the cells of a region span. It goes on behind the sides."""
     if not len(cells):
         return computed
     built = Mesh._of(problem.mesh._topology)

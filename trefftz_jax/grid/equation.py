@@ -201,7 +201,7 @@ def _gauge(problem: Problem, motion: Motion, j: int) -> Gauge:
     lengths = (stations[1:] - stations[:-1])[:, None]
     s, weights = gauss(_GAUGE_ORDER)
     lines[j] = (stations[:-1, None] + lengths * s).ravel()
-    field = problem.charge / problem.hbar * problem.vector_potential.on_lattice(j, lines)
+    field = problem.charge / problem.hbar * problem.vector_potential.on_lattice(j, lines, np.zeros(1))[0]
     terms = field * lying((lengths * weights).ravel(), place)
     integrals = part(terms.cumsum(place), _GAUGE_ORDER * wanted - 1, place)
     angle = part(integrals, slice(-1), place)

@@ -99,7 +99,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         if _is_table(field.components[j]):
             return encode_table(field.components[j].held.value)
         layout = _Layout(grid, _edges(grid, "vector_potential"), is_open)
-        return encode_table(_static(lambda lines, _: field.on_lattice(j, lines)[None], layout))
+        return encode_table(_static(partial(field.on_lattice, j), layout))
 
     return Sampler(encode_term, encode_component)
 

@@ -90,7 +90,7 @@ def march(
         problem = replaced(problem, initial=None)
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
     problem = with_reference(problem, clock)
-    before = _outflow_of(history if record else (), problem.mesh.boundaries)
+    before = _outflow_of(history if record else (), problem)
     arguments = _Arguments(
         problem, Held(basis), flux, clock, earlier, before, times, limit, small, shifts or {}
     )
@@ -177,12 +177,14 @@ def _asked_slabs(
     return last if times is None else namespace(times, clock).append(clock.slab(times)[0], last)
 
 
-def _outflow_of(history: tuple[Run, ...], names: tuple[str, ...]) -> AnyArray:
+def _outflow_of(history: tuple[Run, ...], problem: Problem) -> AnyArray:
+    """Through each of the problem's boundaries, as a `Tally` holds it."""
+    nothing = np.zeros(problem._shape)
     totals = [
-        sum((run.outflow(name) for run in history if name in run.problem.mesh.boundaries), 0.0)
-        for name in names
+        sum((run.outflows(name) for run in history if name in run.problem.mesh.boundaries), nothing)
+        for name in problem.mesh.boundaries
     ]
-    return namespace(totals).array(totals)
+    return namespace(totals).array(totals).T
 
 
 def _verdict(status: Status, runs: tuple[Run, ...]) -> dict[str, AnyArray]:

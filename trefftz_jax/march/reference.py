@@ -1,4 +1,4 @@
-"""The static part V₀ of a potential that changes: its mean over a run, or over the slabs of one length."""
+"""The static part V₀ of a V that changes, or that of A: its mean over a run or the slabs of one length."""
 
 import numpy as np
 
@@ -14,7 +14,7 @@ _SHARES = (np.arange(_INSTANTS) + 0.5 + 0.3 * np.sin(np.arange(_INSTANTS) ** 3))
 
 def with_reference(problem: Problem, clock: Clock, length: AnyArray | None = None) -> Problem:
     """The problem with that V₀. Any other would give the same ψ, but after more rounds."""
-    if not problem._potential.is_timed:
+    if not (problem._potential.is_timed or problem._field_changes):
         return problem
     return problem._during(Instants(instants(clock, length), np.full(_INSTANTS, 1 / _INSTANTS)))
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from .._tracing import AnyArray, concrete, namespace, replaced
 from .._tracing.arguments import check_choice, number
+from .components import entries, mapped, share_of
 from .functions import Function
 
 
@@ -50,10 +51,11 @@ def _data(g: Any) -> Any:
 
 
 class Condition(eqx.Module):
-    """A condition on some outer faces."""
+    """A condition on some outer faces. With components, its data may be a tuple with an entry for each."""
 
     g: Any
 
+    _data_fields: ClassVar[tuple[str, ...]] = ("g",)
     _absorbs: ClassVar[bool] = False
     """Whether probability can cross it even without data."""
 
@@ -72,7 +74,26 @@ class Condition(eqx.Module):
         """A copy whose data is a `Function` of `dim` coordinates and time."""
         if self.g is None:
             return self
-        return replaced(self, g=Function(self.g, "xyz"[:dim] + "t", "The boundary data g"))
+        return replaced(
+            self, g=mapped(lambda g: Function(g, "xyz"[:dim] + "t", "The boundary data g"), self.g)
+        )
+
+    def _of_component(self, j: int) -> "Condition":
+        return replaced(self, **{name: share_of(getattr(self, name), j) for name in self._data_fields})
+
+    @staticmethod
+    def _joined(conditions: "list[Condition]", name: str) -> "Condition":
+        """One condition for all components, from that of each. They may differ only in their data."""
+        first = conditions[0]
+        if any(
+            type(own) is not type(first) or (isinstance(own, Open) and own != first) for own in conditions
+        ):
+            raise ValueError(
+                f"The components have different kinds of condition on the boundary {name!r}, which is not "
+                "supported. Give them one kind; only g and Robin's theta may differ."
+            )
+        data = {field: tuple(getattr(own, field) for own in conditions) for field in first._data_fields}
+        return replaced(first, **{field: own for field, own in data.items() if entries(own)})
 
 
 class Dirichlet(Condition):
@@ -105,6 +126,7 @@ class Robin(Condition):
     """∂ₙψ − iθψ = g, with θ > 0. For g = 0 it absorbs a wave whose normal wavenumber is θ."""
 
     theta: AnyArray
+    _data_fields: ClassVar[tuple[str, ...]] = ("g", "theta")
     _absorbs: ClassVar[bool] = True
 
     def __init__(self, theta: Any, g: Any = 0) -> None:

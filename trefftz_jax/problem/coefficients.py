@@ -2,17 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, is_traced, namespace, take
+from .._tracing import AnyArray, Held, classify, is_traced, namespace, take
 from .._tracing.arguments import number, numbers
 from ..mesh import Topology
 from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
+from .components import entries, mapped
 from .functions import Function, StandIn
 from .sampled import Sampled
 
@@ -33,7 +34,7 @@ class Potential(ABC):
         varies: Whether V can vary within a cell.
     """
 
-    varies: ClassVar[bool]
+    varies: bool
 
     def __init__(self, given: Any, topology: Topology, instants: Instants | None = None) -> None:
         self.given = given
@@ -43,6 +44,8 @@ class Potential(ABC):
     @staticmethod
     def of(given: Any, topology: Topology, instants: Instants | None) -> "Potential":
         """The view of a potential that has been `checked`."""
+        if isinstance(given, tuple):
+            return ByComponent(given, topology, instants)
         if callable(given):
             return ByPoint(given, topology, instants)
         mixed = isinstance(given, Mapping) and any(map(callable, given.values()))
@@ -68,6 +71,11 @@ class Potential(ABC):
         """Those that it is made of."""
         items = self.given.values() if isinstance(self.given, Mapping) else [self.given]
         return [item for item in items if callable(item)]
+
+    @property
+    def entries(self) -> dict[tuple[int, ...], "Potential"]:
+        """The scalar functions that it consists of, by their components. A scalar's one index is ()."""
+        return {(): self}
 
     @property
     def is_timed(self) -> bool:
@@ -143,7 +151,7 @@ class Potential(ABC):
 
 
 class ByCell(Potential):
-    """Constant on each cell: a number, an array per cell, or a dict by region. A mass is one too."""
+    """Constant on each cell: a number, an array per cell, or a dict by region."""
 
     varies = False
 
@@ -207,6 +215,54 @@ class ByRegion(ByPoint):
     def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
         values = self.through(tensor_points(lines), cells().ravel(), times if self.is_timed else np.zeros(1))
         return values.reshape(-1, *map(len, lines))
+
+
+class ByComponent(Potential):
+    """A list or a matrix over components. It answers for all its `entries`, but only those have values."""
+
+    def __init__(self, given: tuple, topology: Topology, instants: Instants | None) -> None:
+        super().__init__(given, topology, instants)
+        self._entries = {at: Potential.of(own, topology, instants) for at, own in entries(given).items()}
+        self.varies = any(own.varies for own in self._entries.values())
+
+    @property
+    def entries(self) -> dict[tuple[int, ...], Potential]:
+        return self._entries
+
+    @property
+    def functions(self) -> list[Function]:
+        return [function for own in self._entries.values() for function in own.functions]
+
+    @property
+    def labels(self) -> NDArray:
+        return joint_labels([own.labels for own in self._entries.values()])
+
+    @property
+    def regions(self) -> NDArray:
+        return joint_labels([own.regions for own in self._entries.values()])
+
+    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+        raise TypeError(_NOT_SCALAR)
+
+    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+        raise TypeError(_NOT_SCALAR)
+
+    def inherited(self, parent: NDArray) -> Any:
+        return mapped(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
+
+    def stand_in(self, value: float) -> Any:
+        return mapped(lambda own: Potential.of(own, self.topology, self.instants).stand_in(value), self.given)
+
+    def __str__(self) -> str:
+        return "; ".join(f"{list(index)}: {own}" for index, own in self._entries.items())
+
+
+_NOT_SCALAR = "This is not supported for a problem with components."
+
+
+def joint_labels(labels: list[NDArray]) -> NDArray:
+    """An integer per cell, equal where each of some such labellings is."""
+    return labels[0] if len(labels) == 1 else classify(*labels)[0]
 
 
 def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:

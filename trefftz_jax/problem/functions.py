@@ -268,9 +268,12 @@ class Function(Module):
 
     def differences(self, *arguments: NDArray) -> list[NDArray]:
         """See `elementwise.differences`. There are none unless it is made of elementwise operations."""
-        if isinstance(stand_in := self.held.value, StandIn) and isinstance(stand_in.original, Function):
-            is_timed = stand_in.original.is_timed and not self.is_timed
-            return stand_in.original.differences(*arguments, *[np.zeros(())] * is_timed)
+        if isinstance(stand_in := self.held.value, StandIn):
+            found = []
+            for own in jax.tree.leaves(stand_in.original, lambda node: isinstance(node, Function)):
+                if isinstance(own, Function):
+                    found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
+            return found
         if not self._runs_in_numpy:
             return []
         assert self.recipe is not None

@@ -1,16 +1,19 @@
 """What a problem takes over from the solution that it continues, and what it does not."""
 
 from collections.abc import Mapping
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._tracing import concrete
+from .._tracing import concrete, take
 from ..exceptions import PotentialWarning, TrefftzWarning, warn
-from ..mesh import Mesh
+from ..mesh import Mesh, Topology
 from ..mesh.labels import table
 from ..mesh.locate import find_cells
-from .boundary import Dirichlet
+from .boundary import Condition, Dirichlet
+from .coefficients import Potential
+from .mass import along_axes
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -18,13 +21,16 @@ if TYPE_CHECKING:
 
 def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
     """The earlier problem's mass, in a form that suits another mesh of its domain."""
-    new, old = mesh._topology, earlier.mesh._topology
-    mass = earlier.mass
-    if new == old or not (isinstance(mass, Mapping) or np.ndim(mass)):
+    return along_axes(partial(_on_mesh, mesh._topology, earlier.mesh._topology), earlier.mass)
+
+
+def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
+    if new == old or callable(mass) or not (isinstance(mass, Mapping) or np.ndim(mass)):
         return mass
+    term = Potential.of(mass, old, None)
     holders = find_cells(old, new.centres)
-    values = concrete(table(mass))
-    labels = earlier._mass.labels
+    values = None if term.varies else concrete(table(mass))
+    labels = term.regions
     keys = labels if values is None or values.ndim > 1 else values[labels]
     successors = find_cells(new, old.centres)
     if (holders < 0).any() or (keys[holders][successors] != keys)[successors >= 0].any():
@@ -36,7 +42,9 @@ def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
         for name in mass
     ):
         return mass
-    return earlier._mass.on(holders)
+    if term.varies:
+        raise ValueError("The earlier run's mass is given on regions that this mesh lacks. Pass `mass`.")
+    return take(table(mass), labels[holders])
 
 
 def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
@@ -44,25 +52,29 @@ def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
     if abs(mesh._topology.volumes.sum() / earlier.mesh._topology.volumes.sum() - 1) > 0.1:
         return  # `solve` refuses another domain, which matters more
     cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
-    if "potential" in dropped and (earlier._potential.varies or _may_be_nonzero(table(earlier.potential))):
+    if "potential" in dropped and any(map(_may_be_nonzero, earlier._potential.entries.values())):
         message = "The earlier run had a potential, but this problem has none. "
         warn(PotentialWarning(message + cure.format("potential=0")))
-    used = [earlier.boundary[name] for name in np.array(sorted(earlier.boundary))[_used(earlier)]]
+    used = used_conditions(earlier)
     if "boundary" in dropped and any(type(c) is not Dirichlet or c.g is not None for c in used):
         message = "The earlier run had another boundary, but this problem has walls. "
         warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
-    for name in ("source", "nonlinearity", "vector_potential", "bloch"):
+    for name in ("source", "nonlinearity", "vector_potential", "bloch", "spin_orbit"):
         if name in dropped and getattr(earlier, name) is not None:
             noun = "Bloch phase" if name == "bloch" else name
             message = f"The earlier run had a {noun}, but this problem has none. "
             warn(TrefftzWarning(message + cure.format(f"{name}=None")))
 
 
-def _used(problem: "Problem") -> Any:
-    labels = problem._face_labels()
-    return np.unique(labels[labels >= 0])
+def used_conditions(problem: "Problem") -> list[Condition]:
+    """Those that hold on some face."""
+    names, labels = sorted(problem.boundary), problem._face_labels()
+    return [problem.boundary[names[label]] for label in np.unique(labels[labels >= 0])]
 
 
-def _may_be_nonzero(values: Any) -> bool:
+def _may_be_nonzero(potential: Potential) -> bool:
+    if potential.varies:
+        return True
+    values = table(potential.given)
     known = concrete(values)
     return len(values) > 1 if known is None else bool(known.any())

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
+from .coefficients import Instants
 from .functions import Function
 
 
@@ -28,9 +29,14 @@ class _Component(eqx.Module):
 
 
 class VectorPotential(eqx.Module):
-    """A(x, …), which returns its components."""
+    """A(x, …) or A(x, …, t), which returns its components.
+
+    Attributes:
+        instants: If A changes in time, the rule that gives its static part.
+    """
 
     components: tuple[Function, ...]
+    instants: Instants | None = None
 
     @classmethod
     def checked(cls, given: Any, dim: int) -> "VectorPotential | None":
@@ -46,24 +52,31 @@ class VectorPotential(eqx.Module):
         if len(given) != dim:
             raise ValueError(f"vector_potential has {len(given)} component(s), but the mesh is {dim}D.")
         read = [Function.perhaps_of_time(f, dim, "vector_potential") if callable(f) else f for f in given]
-        if any(callable(f) and f.is_timed for f in read):
-            raise ValueError(
-                "A vector_potential that depends on time is not supported. If it is uniform, give its "
-                "field as the potential V = −qE(t)·x, with E = −dA/dt."
-            )
         return cls(tuple(f if callable(f) else Function(f, "xyz"[:dim], "vector_potential") for f in read))
 
-    def __call__(self, *coordinates: Any) -> tuple[AnyArray, ...]:
-        return tuple(component(*coordinates) for component in self.components)
+    @property
+    def is_timed(self) -> bool:
+        return any(component.is_timed for component in self.components)
 
-    def at(self, points: AnyArray) -> AnyArray:
-        """A (…, d) at points (…, d)."""
-        parts = [component.at(points) for component in self.components]
+    def __call__(self, *arguments: Any) -> tuple[AnyArray, ...]:
+        return tuple(component(*arguments[: len(component.arguments)]) for component in self.components)
+
+    def through(self, points: AnyArray, times: AnyArray) -> AnyArray:
+        """A (…times, …, d) at each of the `times`, and at points (…, d)."""
+        parts = [component.through(points, times) for component in self.components]
         return _real(namespace(parts).stack(parts, -1))
 
-    def on_lattice(self, axis: int, lines: Sequence[AnyArray]) -> AnyArray:
-        """One component of A at every combination of a point of each of the `lines`."""
-        return _real(self.components[axis].on_lattice(lines, np.zeros(1))[0])
+    def at(self, points: AnyArray) -> AnyArray:
+        """A (…, d) at points (…, d). Of one that changes, this is the static part."""
+        if not self.is_timed:
+            return self.through(points, np.zeros(()))
+        assert self.instants is not None
+        values = self.through(points, self.instants.times)
+        return namespace(values, self.instants).tensordot(self.instants.weights, values, 1)
+
+    def on_lattice(self, axis: int, lines: Sequence[AnyArray], times: AnyArray) -> AnyArray:
+        """One component of A, as `Function.on_lattice` gives it."""
+        return _real(self.components[axis].on_lattice(lines, times))
 
 
 def _real(values: AnyArray) -> AnyArray:

@@ -14,8 +14,10 @@ from .._tracing import AnyArray, Nominal, concrete, eagerly, replaced
 from ..mesh.clock import GLANCES
 from ..mesh.quadrature import cell_rule, parts_for
 from .boundary import Open, Robin
-from .coefficients import Instants
+from .coefficients import Instants, Potential
+from .components import as_matrix, mapped
 from .functions import Function, MissingFunction
+from .inheritance import used_conditions
 from .magnetic import VectorPotential
 from .nonlinear import Nonlinear
 from .problem import Problem
@@ -52,6 +54,8 @@ def mirrored_function(function: Function, sign: int = 1) -> Function:
 
 
 def _mirrored_term(given: Any) -> Any:
+    if isinstance(given, tuple):
+        return mapped(_mirrored_term, given)
     if isinstance(given, Mapping):
         return {name: _mirrored_term(item) for name, item in given.items()}
     if given is None or isinstance(given, Nonlinear):
@@ -59,27 +63,33 @@ def _mirrored_term(given: Any) -> Any:
     return mirrored_function(given) if isinstance(given, Function) else given.conjugate()
 
 
+def _reversed(instants: Instants | None) -> Instants | None:
+    return instants and Instants(-instants.times, instants.weights)
+
+
 def mirrored(problem: Problem) -> Problem:
     """The mirror image of a problem that is `check_reversible`. An initial solution is left as it is."""
-    field, instants = problem.vector_potential, problem._instants
+    field = problem.vector_potential
+    if field is not None:
+        components = tuple(mirrored_function(own, -1) for own in field.components)
+        field = VectorPotential(components, _reversed(field.instants))
     image = replaced(
         problem,
         **{name: _mirrored_term(getattr(problem, name)) for name in ("potential", "source", "nonlinearity")},
-        initial=problem.initial if problem._function is None else mirrored_function(problem.initial),
+        initial=problem.initial if problem._function is None else _mirrored_term(problem.initial),
         boundary={name: replaced(own, g=_mirrored_term(own.g)) for name, own in problem.boundary.items()},
-        vector_potential=field
-        and VectorPotential(tuple(mirrored_function(own, -1) for own in field.components)),
+        vector_potential=field,
+        spin_orbit=mapped(lambda matrix: -matrix.conj(), problem.spin_orbit),
         bloch=None if problem.bloch is None else -problem.bloch,
-        _instants=instants and Instants(-instants.times, instants.weights),
+        _instants=_reversed(problem._instants),
     )
     return replaced(image, _nominal=Nominal(image._data()))
 
 
 def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     """Raise if probability is lost in the problem, since going back in time would amplify every error."""
-    names, labels = sorted(problem.boundary), problem._face_labels()
-    for label in np.unique(labels[labels >= 0]):
-        if isinstance(condition := problem.boundary[names[label]], Open | Robin):
+    for condition in used_conditions(problem):
+        if isinstance(condition, Open | Robin):
             raise ValueError(
                 f"A run backward in time is ill posed with {type(condition).__name__} sides, since what has "
                 "left through them is unknown. Use walls, far enough away that no wave reaches them."
@@ -87,13 +97,32 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     topology = problem.mesh._topology
     parts = parts_for(_PLACES, topology.n_cells, topology.dim)
     points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
-    for name, term in ("potential", problem._potential), ("nonlinearity", problem._nonlinearity):
+
+    def sampled(term: Potential) -> dict[tuple[int, ...], AnyArray]:
+        where = points, np.arange(topology.n_cells), t0 + (t1 - t0) * GLANCES
         with eagerly(), np.errstate(all="ignore"):
-            values = term.through(points, np.arange(topology.n_cells), t0 + (t1 - t0) * GLANCES)
-        known = concrete(values)
-        may_absorb = np.iscomplexobj(values) and (known is None or (known.imag < 0).any())
-        if may_absorb or (name == "nonlinearity" and not problem._response.is_real):
-            raise ValueError(
-                f"A run backward in time is ill posed with a {name} that absorbs, since that would amplify "
-                "every error. Give a real one."
-            )
+            return {index: own.through(*where) for index, own in term.entries.items()}
+
+    # Each entry of g multiplies a density, so it must be real by itself.
+    absorbs = {
+        "potential": _may_absorb(sampled(problem._potential), *problem._shape),
+        "nonlinearity": not problem._response.is_real
+        or any(_may_absorb({(): own}) for own in sampled(problem._nonlinearity).values()),
+    }
+    for name in filter(absorbs.get, absorbs):
+        raise ValueError(
+            f"A run backward in time is ill posed with a {name} that absorbs, since that would amplify "
+            "every error. Give a real one, or a Hermitian matrix."
+        )
+
+
+def _may_absorb(samples: dict[tuple[int, ...], AnyArray], components: int = 1) -> bool:
+    """From those of each entry of a matrix. A traced entry off the diagonal is taken to be Hermitian."""
+    known = {index or (0, 0): concrete(values) for index, values in samples.items()}
+    if any(own is None for own in known.values()):
+        return any(np.iscomplexobj(own) for index, own in samples.items() if len(set(index)) < 2)
+    matrix = np.nan_to_num(as_matrix(known, components), posinf=0, neginf=0)
+    matrix = np.moveaxis(matrix, (0, 1), (-2, -1))
+    rates = np.linalg.eigvalsh((matrix - matrix.conj().mT) / 2j)
+    couplings = abs(matrix * (1 - np.eye(components))).max((-2, -1))
+    return bool((rates.min(-1) < -1e-12 * couplings).any())

@@ -13,6 +13,7 @@ from .._tracing import AnyArray, Module, namespace, take
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .coefficients import Potential
+from .components import Lists
 from .functions import Function
 
 # The mean of f is integrated over ln ρ, on the panels between so many e-folds below the density itself.
@@ -182,7 +183,7 @@ class Nonlinear(Module):
         )
 
 
-def checked_nonlinearity(given: Any, topology: Topology) -> Any:
+def checked_nonlinearity(given: Any, topology: Topology, name: str = "nonlinearity") -> Any:
     """A user's g or `Nonlinear`, in the form in which a problem holds it."""
     if isinstance(given, Nonlinear):
         return given
@@ -193,7 +194,29 @@ def checked_nonlinearity(given: Any, topology: Topology) -> Any:
             "A function as the nonlinearity is the g(x, …) of g|ψ|²ψ. For a function of the density, pass "
             "Nonlinear(f); for one of position, give its argument another name."
         )
-    return Potential.checked(given, topology, "nonlinearity")
+    return Potential.checked(given, topology, name)
+
+
+def checked_for_components(given: Any, topology: Topology, lists: Lists) -> Any:
+    """Likewise the matrix gⱼₗ. One g for all stands in every entry, so it multiplies the whole density."""
+
+    def check(entry: Any, name: str) -> Any:
+        if isinstance(entry, Nonlinear):
+            raise TypeError(f"{name} is a Nonlinear(f), which takes the whole density and stands in no list.")
+        return checked_nonlinearity(entry, topology, name)
+
+    if lists.split(given, "nonlinearity") is not None:
+        return lists.matrix(given, "nonlinearity", check)
+    g = checked_nonlinearity(given, topology)
+    return g if isinstance(g, Nonlinear) else ((g,) * lists.components,) * lists.components
+
+
+def weighted_densities(g: dict[tuple[int, ...], AnyArray], densities: Any) -> list[AnyArray]:
+    """Σₗ gⱼₗ|ψₗ|² for each component j. Its nonlinear term is the `Response` to that, times ψⱼ."""
+    return [
+        sum((g[j, k] * own for k, own in enumerate(densities) if (j, k) in g), 0 * densities[j])
+        for j in range(len(densities))
+    ]
 
 
 def _first_argument(f: Any) -> str | None:

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,15 +12,17 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Module, Nominal, concrete, held_fixed, is_traced, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
-from ..mesh.labels import assign, table
+from ..mesh.labels import assign
 from ..mesh.locate import locate
 from . import inheritance
 from .boundary import Condition, Dirichlet
-from .coefficients import ByCell, Instants, Potential, checked_by_cell
+from .coefficients import Instants, Potential
+from .components import Lists, Names, checked_names, checked_spin_orbit, entries, is_zero, share_of
 from .functions import Function
 from .labels import Labels
 from .magnetic import VectorPotential
-from .nonlinear import Cubic, Nonlinear, Response, checked_nonlinearity
+from .mass import Mass, checked_mass
+from .nonlinear import Cubic, Nonlinear, Response, checked_for_components, checked_nonlinearity
 
 STEEPEST = 1e11
 """A wall in which ψ has so many decay lengths to the size of the domain is as hard as any."""
@@ -36,9 +39,26 @@ class Continuable(Module):
     @abstractmethod
     def problem(self) -> "Problem": ...
 
+    @property
+    def components(self) -> Names | None:
+        """The names of the components, or None if ψ is a scalar."""
+        return self.problem.components
+
+    @abstractmethod
+    def __getitem__(self, component: int | str) -> "Continuable": ...
+
     @abstractmethod
     def _end_at(self, points: AnyArray) -> AnyArray:
-        """Its last values at points (…, d); zero outside its mesh."""
+        """Its last values at points (…, d); zero outside its mesh. Any components are on the last axis."""
+
+
+class _LastValues(eqx.Module):
+    """The end of an earlier scalar solution, as a function of the coordinates."""
+
+    earlier: Continuable
+
+    def __call__(self, *coordinates: AnyArray) -> AnyArray:
+        return self.earlier._end_at(namespace(coordinates).stack(coordinates, -1))
 
 
 class _Default:
@@ -60,6 +80,7 @@ _ZERO = _Default(0.0)
 _ARGUMENTS = (
     *("mesh", "initial", "potential", "boundary", "mass", "hbar"),
     *("source", "nonlinearity", "vector_potential", "charge", "bloch", "labels"),
+    *("components", "spin_orbit"),
 )
 
 
@@ -75,19 +96,25 @@ class Problem(Module):
             `V(x, …, t)`, or a dict of numbers and functions by region, with the key `"default"` for the
             rest (0 without it). A function depends on time only if it requires that argument.
         boundary: One condition, or a dict of them by name. Other faces are `Dirichlet()`.
-        mass: A number, an array per cell, or a dict by region. ψ and ∇ψ/m are continuous.
+        mass: A number, an array per cell, a function `m(x, …)`, an `Anisotropic`, or a dict of these by
+            region. ψ and ∇ψ/m are continuous.
         hbar: ħ, in the units of the rest.
         source: f, as a function `f(x, …, t)`.
         nonlinearity: g, in the forms of a potential; or `Nonlinear(f)`, for f(|ψ|²) in the place of g|ψ|².
-        vector_potential: A function `A(x, …)` that returns the components of A; or these, if they are
-            constant.
+        vector_potential: A function `A(x, …)` or `A(x, …, t)` that returns the components of A; or these,
+            if they are constant.
         charge: q.
         bloch: k, such that ψ(x + L) = exp(ik·L) ψ(x) across periodic sides: a component for each axis, or
             one number if just one is periodic.
         labels: What pictures call "x", "y", "z", "t" and "V", each perhaps with its unit in brackets:
             `{"x": "depth (nm)", "t": "t (fs)"}`.
+        components: How many ψ has, or their names. `initial`, `mass`, `source` and `boundary` may then be
+            lists with an entry for each. `potential` and `nonlinearity` may be such lists, for a diagonal, or
+            lists of rows; the latter adds Σₗ gⱼₗ|ψₗ|²ψⱼ. What is no list holds for all components.
+        spin_orbit: A constant Hermitian matrix Mₖ for each axis, which adds Σₖ Mₖpₖ.
 
-    After an earlier solution, a `mass`, `hbar`, `charge` or `labels` that is left out is that solution's.
+    After an earlier solution, a `mass`, `hbar`, `charge`, `labels` or `components` that is left out is that
+    solution's.
     """
 
     mesh: Mesh
@@ -96,16 +123,20 @@ class Problem(Module):
     boundary: dict[str, Condition]
     mass: Any
     hbar: Any
-    source: Function | None
+    source: Any
     nonlinearity: Any
     vector_potential: VectorPotential | None
     charge: Any
     bloch: Any
     labels: Labels = eqx.field(static=True)
+    components: Names | None = eqx.field(static=True)
+    spin_orbit: tuple[AnyArray | None, ...] | None
     _instants: Instants | None
     _nominal: Nominal = eqx.field(static=True, repr=False)
     _follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
     """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
+    _is_part: bool = eqx.field(static=True, repr=False, default=False)
+    """Whether it is one of the `_parts` of a problem with components."""
 
     def __init__(
         self,
@@ -122,43 +153,42 @@ class Problem(Module):
         charge: Any = _ONE,
         bloch: Any = _NONE,
         labels: Any = _NONE,
+        components: Any = _NONE,
+        spin_orbit: Any = _NONE,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Try Mesh.grid(nodes).")
         self.mesh = mesh
-        if isinstance(initial, Continuable):
-            if initial.mesh.dim != mesh.dim:
-                raise ValueError(f"The initial solution is {initial.mesh.dim}D, but the mesh is {mesh.dim}D.")
-            self.initial = initial
+        if components is _NONE:
+            components = getattr(initial, "components", None)
+        self.components = checked_names(_value(components))
+        continues = isinstance(initial, Continuable) and _have_same_count(initial.components, self.components)
+        if continues:
             mass = inheritance.mass_on(mesh, initial.problem) if mass is _HALF else mass
             hbar = initial.problem.hbar if hbar is _ONE else hbar
             charge = initial.problem.charge if charge is _ONE else charge
             labels = initial.problem.labels if labels is _NONE else labels
-        elif np.ndim(initial) and not callable(initial):
-            raise ValueError(
-                "initial must be a function, a constant or a Solution, not an array. "
-                "For values on a grid, use Sampled(values, xs)."
-            )
-        else:
-            self.initial = Function(initial, "xyz"[: mesh.dim], "initial")
-        self.potential = Potential.checked(_value(potential), mesh._topology)
-        self.mass = checked_by_cell(_value(mass), mesh._topology, "mass", positive=True)
+        lists = None if self.components is None else Lists(len(self.components), mesh.n_cells)
+        self.initial = _same_dimension(initial, mesh) if continues else _initial(initial, mesh, lists)
+        checked = _scalar_terms if lists is None else partial(_terms_by_component, lists)
+        self.potential, self.mass, self.source, self.nonlinearity = checked(
+            mesh, *map(_value, (potential, mass, source, nonlinearity))
+        )
+        self.spin_orbit = checked_spin_orbit(_value(spin_orbit), self.components, mesh.dim)
         self.hbar = number(_value(hbar), "hbar", positive=True)
-        self.boundary = _conditions(_value(boundary), mesh)
-        self.source = _source(_value(source), mesh)
-        g = _value(nonlinearity)
-        self.nonlinearity = None if _is_zero(g) else checked_nonlinearity(g, mesh._topology)
+        self.boundary = _conditions(_value(boundary), mesh, lists)
         self.vector_potential = VectorPotential.checked(_value(vector_potential), mesh.dim)
         self.charge = number(_value(charge), "charge", real=True)
         self.bloch = _bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self._instants = None
         self._follows_breaks = False
+        self._is_part = False
         self._face_labels()
         self._nominal = Nominal(self._data())
-        if isinstance(initial, Continuable):
+        if continues:
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
-            terms |= dict(vector_potential=vector_potential, bloch=bloch)
+            terms |= dict(vector_potential=vector_potential, bloch=bloch, spin_orbit=spin_orbit)
             dropped = [name for name, given in terms.items() if isinstance(given, _Default)]
             inheritance.warn_of_dropped(mesh, initial.problem, dropped)
 
@@ -172,6 +202,50 @@ class Problem(Module):
                 "This problem continued an earlier solution, which it does not keep. Pass `initial`."
             )
         return Problem(**arguments | changes)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        """That of ψ at one point."""
+        return () if self.components is None else (len(self.components),)
+
+    @property
+    def _parts(self) -> "tuple[Problem, ...]":
+        """For each component, the scalar problem that is left without its couplings to the others.
+
+        A scalar problem is its own only part.
+        """
+        if self.components is None:
+            return (self,)
+        known = self._concrete()
+        return tuple(
+            replaced(self._part(j), _nominal=Nominal(known._part(j)._data())) for j in range(*self._shape)
+        )
+
+    def _part(self, j: int) -> "Problem":
+        terms = "potential", "mass", "source", "nonlinearity"
+        return replaced(
+            self,
+            **{name: share_of(getattr(self, name), j) for name in terms},
+            initial=None if self.initial is None else self.initial[j],
+            boundary={name: condition._of_component(j) for name, condition in self.boundary.items()},
+            components=None,
+            spin_orbit=None,
+            _is_part=True,
+        )
+
+    @property
+    def _terms(self) -> list[tuple[str, Potential]]:
+        """Every scalar coefficient of the equation, with the name of the argument that it belongs to."""
+        topology = self.mesh._topology
+        field = self.vector_potential.components if self.vector_potential else None
+        by_name = {
+            "potential": self._potential.entries.values(),
+            "source": [Potential.of(own, topology, None) for own in entries(self.source).values()],
+            "nonlinearity": [] if self.nonlinearity is None else self._nonlinearity.entries.values(),
+            "mass": self._mass.terms,
+            "vector_potential": [Potential.of(own, topology, None) for own in entries(field).values()],
+        }
+        return [(name, term) for name, terms in by_name.items() for term in terms]
 
     @property
     def _potential(self) -> Potential:
@@ -189,21 +263,31 @@ class Problem(Module):
         A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp all else.
         """
         size = np.ptp(self.mesh._topology.bounds, axis=0).max()
-        ceiling = held_fixed(self.hbar**2 / (2 * table(self.mass).min()) * (STEEPEST / size) ** 2)
+        ceiling = held_fixed(self.hbar**2 / (2 * self._mass.lightest) * (STEEPEST / size) ** 2)
         if not is_traced((potential, ceiling)) and not potential.real.max(initial=0) > ceiling:
             return potential
         xp = namespace(potential, ceiling)
         return xp.where((potential.real > ceiling) & xp.isfinite(potential), ceiling, potential)
 
     def _during(self, instants: Instants) -> "Problem":
-        """With the static part of V that a rule in time gives."""
-        return replaced(self, _instants=instants) if self._potential.is_timed else self
+        """With the static parts of V and of A that a rule in time gives."""
+        new = replaced(self, _instants=instants) if self._potential.is_timed else self
+        if self._field_changes:
+            new = replaced(new, vector_potential=replaced(self.vector_potential, instants=instants))
+        return new
+
+    @property
+    def _field_changes(self) -> bool:
+        """Whether there is an A that depends on time."""
+        return self.vector_potential is not None and self.vector_potential.is_timed
 
     @property
     def _forcings(self) -> list[str]:
         """The terms that no static basis can hold, so that each slab must iterate on them."""
         present = {
+            "components": self.components is not None or self._is_part,
             "a potential that depends on time": self._potential.is_timed,
+            "a vector potential that depends on time": self._field_changes,
             "a source": self.source is not None,
             "a nonlinearity": self.nonlinearity is not None,
         }
@@ -212,7 +296,13 @@ class Problem(Module):
     @property
     def _extras(self) -> list[str]:
         """The terms that only `Polynomials` can follow."""
-        return self._forcings + ["a vector potential"] * (self.vector_potential is not None)
+        mass = self._mass
+        present = {
+            "a vector potential": self.vector_potential is not None,
+            "a mass that varies within cells": mass.varies,
+            "an Anisotropic mass": mass.is_anisotropic,
+        }
+        return self._forcings + [name for name, is_present in present.items() if is_present]
 
     @property
     def _varies(self) -> bool:
@@ -220,15 +310,20 @@ class Problem(Module):
         return self._potential.varies or bool(self._extras)
 
     @property
-    def _mass(self) -> ByCell:
-        return ByCell(self.mass, self.mesh._topology)
+    def _mass(self) -> Mass:
+        return Mass(self.mass, self.mesh._topology)
 
     @property
     def _nonlinearity(self) -> Potential:
-        """The g of the term g f(|ψ|²) ψ. It is 0 if there is no such term."""
+        """The g of the term g f(|ψ|²) ψ. It is 0 if there is no such term.
+
+        With components it is the matrix in f(Σₗ gⱼₗ|ψₗ|²) ψⱼ.
+        """
         given = self.nonlinearity
         if given is None or isinstance(given, Nonlinear):
             given = np.asarray(float(given is not None))
+            for count in 2 * self._shape:
+                given = (given,) * count
         return Potential.of(given, self.mesh._topology, None)
 
     @property
@@ -238,16 +333,16 @@ class Problem(Module):
 
     @property
     def _changes(self) -> bool:
-        """Whether V, g or the source depends on time."""
-        return any(own.is_timed for own in (self._potential, self._nonlinearity, self.source) if own)
+        """Whether V, A, g or the source depends on time."""
+        return any(term.is_timed for _, term in self._terms)
 
     @property
-    def _function(self) -> Function | None:
-        """The initial state, unless that is an earlier solution."""
-        return self.initial if isinstance(self.initial, Function) else None
+    def _function(self) -> Any:
+        """The initial `Function`, or a tuple with each component's; None after an earlier solution."""
+        return None if isinstance(self.initial, Continuable) else self.initial
 
     def _initial_at(self, points: AnyArray) -> AnyArray:
-        """ψ₀ at points (…, d) of the domain."""
+        """A scalar ψ₀ at points (…, d) of the domain."""
         return self.initial.at(points) if self._function is not None else self.initial._end_at(points)
 
     def _data(self) -> dict[str, Any]:
@@ -288,6 +383,10 @@ class Problem(Module):
     def __repr__(self) -> str:
         conditions = ", ".join(f"{name}: {type(c).__name__}" for name, c in self.boundary.items())
         rows = {"potential": self._potential, "boundary": conditions, "mass": self._mass, "hbar": self.hbar}
+        if self.components is not None:
+            rows = {"components": ", ".join(self.components)} | rows
+        if self.spin_orbit is not None:
+            rows["spin-orbit"] = f"along {', '.join('xyz'[k] for (k,) in entries(self.spin_orbit))}"
         if self.source is not None:
             rows["source"] = "a function"
         if isinstance(self.nonlinearity, Nonlinear):
@@ -305,17 +404,69 @@ def _value(argument: Any) -> Any:
     return argument.value if isinstance(argument, _Default) else argument
 
 
-def _is_zero(value: Any) -> bool:
-    """Whether a term is absent. A traced one never is."""
-    return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
+def _have_same_count(earlier: Names | None, own: Names | None) -> bool:
+    return len(earlier or ()) == len(own or ())
 
 
-def _source(source: Any, mesh: Mesh) -> Function | None:
-    if _is_zero(source):
+def _same_dimension(earlier: Continuable, mesh: Mesh) -> Continuable:
+    if earlier.mesh.dim != mesh.dim:
+        raise ValueError(f"The initial solution is {earlier.mesh.dim}D, but the mesh is {mesh.dim}D.")
+    return earlier
+
+
+def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Function, ...]:
+    """The initial state of a run that has no history."""
+
+    def function(entry: Any, name: str) -> Function:
+        if own := getattr(entry, "components", None):
+            raise ValueError(
+                f"{name} has {len(own)} components, which do not suit this problem's `components`. Choose "
+                "one with [j], or give a list."
+            )
+        if isinstance(entry, Continuable):
+            entry = _LastValues(_same_dimension(entry, mesh))
+        if not callable(entry) and (isinstance(entry, list | tuple) or np.ndim(entry)):
+            raise ValueError(
+                f"{name} must be a function, a constant or a Solution, not an array. For values on a grid, "
+                "use Sampled(values, xs); for a list of components, give the Problem `components`."
+            )
+        return Function(entry, "xyz"[: mesh.dim], name)
+
+    if lists is None:
+        return function(given, "initial")
+    if len(getattr(given, "components", None) or ()) == lists.components:
+        given = [given[j] for j in range(lists.components)]
+    return lists.vector(given, "initial", function)
+
+
+def _scalar_terms(mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
+    """These arguments, in the forms in which a problem holds them."""
+    return (
+        Potential.checked(potential, mesh._topology),
+        checked_mass(mass, mesh._topology),
+        _source(source, mesh),
+        None if is_zero(g) else checked_nonlinearity(g, mesh._topology),
+    )
+
+
+def _terms_by_component(lists: Lists, mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
+    """Likewise for a problem with components."""
+    topology = mesh._topology
+    sources = lists.vector(source, "source", lambda entry, name: _source(entry, mesh, name))
+    return (
+        lists.matrix(potential, "potential", lambda entry, name: Potential.checked(entry, topology, name)),
+        lists.vector(mass, "mass", lambda entry, name: checked_mass(entry, topology, name)),
+        sources if entries(sources) else None,
+        None if is_zero(g) else checked_for_components(g, topology, lists),
+    )
+
+
+def _source(source: Any, mesh: Mesh, name: str = "source") -> Function | None:
+    if is_zero(source):
         return None
     if callable(source):
-        return Function.perhaps_of_time(source, mesh.dim, "source")
-    return Function(source, "xyz"[: mesh.dim], "source")
+        return Function.perhaps_of_time(source, mesh.dim, name)
+    return Function(source, "xyz"[: mesh.dim], name)
 
 
 def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
@@ -337,7 +488,15 @@ def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
     return k
 
 
-def _conditions(boundary: Any, mesh: Mesh) -> dict[str, Condition]:
+def _conditions(boundary: Any, mesh: Mesh, lists: Lists | None) -> dict[str, Condition]:
+    each = None if lists is None else lists.split(boundary, "boundary")
+    if each is not None:
+        own = [_conditions(entry, mesh, None) for entry in each]
+        names = dict.fromkeys(name for named in own for name in named)
+        return {
+            name: Condition._joined([named.get(name, named["default"]) for named in own], name)
+            for name in names
+        }
     named = {"default": Dirichlet(), **boundary} if isinstance(boundary, Mapping) else {"default": boundary}
     for condition in named.values():
         if not isinstance(condition, Condition):

@@ -1,5 +1,6 @@
 """What a solve kept, and what can be measured of it."""
 
+from .coupled_run import CoupledRun
 from .grid_run import GridRun
 from .mirrored_run import MirroredRun
 from .run import Run, Tally
@@ -7,4 +8,14 @@ from .slab_run import SlabRun, on_cells
 from .solution import Solution
 from .status import Status
 
-__all__ = ["GridRun", "MirroredRun", "Run", "SlabRun", "Solution", "Status", "Tally", "on_cells"]
+__all__ = [
+    "CoupledRun",
+    "GridRun",
+    "MirroredRun",
+    "Run",
+    "SlabRun",
+    "Solution",
+    "Status",
+    "Tally",
+    "on_cells",
+]

@@ -1,6 +1,7 @@
 """Errors against an exact solution: the samples that the formulas of `dg.norms` need."""
 
 from functools import partial
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -25,7 +26,8 @@ class Error(eqx.Module):
     """The norms of ψ − ψₕ over a whole run. Each is computed when it is asked for."""
 
     _runs: tuple[Run, ...]
-    _exact: Function
+    _exact: Any
+    """A `Function`, or a tuple with that of each component."""
 
     @property
     def l2(self) -> Float[Array, ""]:
@@ -83,7 +85,7 @@ class Error(eqx.Module):
         if is_traced(self) or self._runs[-1].tally.robin.ndim:
             return "Error(…)"
         names = ["l2", "relative"]
-        if all(
+        if not (self._runs[-1].problem.components or self._runs[-1].problem._is_part) and all(
             isinstance(run, SlabRun) and (run.slabs is None or not _needs_exact_traces(run))
             for run in self._runs
         ):
@@ -94,6 +96,8 @@ class Error(eqx.Module):
 def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
     if isinstance(runs[-1], MirroredRun):
         raise ValueError(f"{what} is defined for a run forward in time. Use `l2` or `relative`.")
+    if runs[-1].problem.components or runs[-1].problem._is_part:
+        raise ValueError(f"{what} is defined for a problem without components. Use `l2` or `relative`.")
     on_cells = [run for run in runs if isinstance(run, SlabRun)]
     if len(on_cells) < len(runs):
         raise ValueError(

@@ -6,6 +6,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, replaced
 from ..mesh.clock import Clock
 from ..problem import Function
+from ..problem.components import mapped
 from ..problem.mirror import mirrored, mirrored_function
 from .run import Run, Scales, State, Tally
 
@@ -33,6 +34,12 @@ class MirroredRun(Run):
     @property
     def damping(self) -> AnyArray:
         return self.image.damping
+
+    def component(self, j: int) -> Run:
+        return mirrored_run(self.image.component(j))
+
+    def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
+        return self.image.populations(_negated(t), region, adiabatic)
 
     def last_slab(self) -> "MirroredRun":
         image = self.image.last_slab()
@@ -68,13 +75,13 @@ class MirroredRun(Run):
         return self.image.energies(_negated(t), unit)
 
     def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
-        return self.image.overlap(_negated(t), _Conjugate(state)).conj()
+        return self.image.overlap(_negated(t), mapped(_Conjugate, state)).conj()
 
     def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
         return self.image.fourier(_negated(t), -k).conj()
 
     def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
-        return self.image.squared_errors(_negated(t), mirrored_function(exact), unit)
+        return self.image.squared_errors(_negated(t), mapped(mirrored_function, exact), unit)
 
     def scales(self) -> Scales:
         return self.image.scales()

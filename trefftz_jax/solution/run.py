@@ -17,19 +17,22 @@ ROUGH_SAMPLES = 2**16, 2**20, 2**21
 """The f of an expectation that may have jumps is sampled at about so many points in 1D, 2D and 3D."""
 
 
+_NO_COMPONENTS = "This solution has no components. Build the Problem with `components`."
+
+
 class Tally(eqx.Module):
     """What the march adds up on its way.
 
     Attributes:
         losses: The shares of residual², summed over the slabs. A run on cells has one for each of the mesh's.
         robin: The part of residual² that comes from Robin faces.
-        outflow: The probability that left through each named boundary.
+        outflow: The probability that left through each named boundary, after an axis for any components.
         peak: The largest ∫|ψ|² at any slab edge.
     """
 
     losses: Float[Array, " cells"]
     robin: Float[Array, ""]
-    outflow: Float[Array, " names"]
+    outflow: Float[Array, "*components names"]
     peak: Float[Array, ""]
 
 
@@ -91,6 +94,14 @@ class Run(Module):
     def damping(self) -> AnyArray:
         """The probability that the method itself has taken away."""
 
+    def component(self, j: int) -> "Run":
+        """One of the components of a `CoupledRun`, as the run of that part of its problem."""
+        raise TypeError(_NO_COMPONENTS)
+
+    def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
+        """∫|ψⱼ|² of each of those on a last axis; or the probability in each of V's `adiabatic` states."""
+        raise TypeError(_NO_COMPONENTS)
+
     @abstractmethod
     def last_slab(self) -> "Run":
         """All that a later run needs of this one."""
@@ -110,7 +121,7 @@ class Run(Module):
 
     @abstractmethod
     def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
-        """ψ (…, components) at points (p, d) in the mesh's `cells`; NaN where these are -1.
+        """ψ (…, p, 1) at points (p, d) in the mesh's `cells`; NaN where these are -1.
 
         t is one time, or one for each point, or has the shape (m, 1) for m times at every point. If
         `derivative` is "space", ψ is followed by the components of a(∇ − iqA/ħ)ψ.
@@ -176,9 +187,13 @@ class Run(Module):
         return self.problem.hbar * _ratio(*self.normalised().energies(t, self.unit))
 
     def outflow(self, boundary: str) -> AnyArray:
+        return self.outflows(boundary).sum(tuple(range(-len(self.problem._shape), 0)))
+
+    def outflows(self, boundary: str) -> AnyArray:
+        """That of each component, if there are any."""
         topology = self.problem.mesh._topology
         topology.boundary(boundary)
-        return on_host(self.tally.outflow)[list(topology.boundaries).index(boundary)]
+        return on_host(self.tally.outflow)[..., list(topology.boundaries).index(boundary)]
 
     def row_of(self, t: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
         """The slab that holds each time, its place among those that were kept, and whether it was kept."""

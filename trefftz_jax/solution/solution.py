@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._tracing import AnyArray, is_traced, namespace, on_host
+from .._tracing import AnyArray, is_traced, namespace, on_host, replaced
 from .._tracing.arguments import numbers
 from ..breaks import guarded_integral
 from ..dg.norms import root
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
+from ..problem.components import Lists, entries, index_of
 from ..problem.problem import Continuable
 from ..problem.switching import continuous
 from .error import Error
@@ -31,6 +32,10 @@ class Solution(Continuable):
     A solution that continues an earlier one holds that too, so its values, residual, errors and
     outflow cover the whole run. A time `t` may be an array, and defaults to `t1`.
 
+    If ψ has components, `sol[j]` or `sol["up"]` is one of them, as a solution with every measure and
+    picture. Values and Fourier transforms have the components on their last axis, and all other measures are
+    of all components together. A function that such a measure takes may be a list with one for each.
+
     Attributes:
         status: What went wrong, as flags.
         series: What the `record` function of `solve` returned, stacked over `times`.
@@ -45,10 +50,16 @@ class Solution(Continuable):
         """ψ at `(x, …, t)`, broadcast together. At a slab edge it is the value from below."""
         return jnp.asarray(self._at(arguments, t, None)[..., 0])
 
+    def __getitem__(self, component: int | str) -> "Solution":
+        """One component, by its number or its name."""
+        j = index_of(component, self.components)
+        return replaced(self, _runs=tuple(run.component(j) for run in self._runs))
+
     def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
         """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`. In 1D it has no last axis."""
         values = self._at(arguments, t, "space")
         current = 2 * (values[..., :1].conj() * values[..., 1:]).imag
+        current = current.sum(tuple(range(-1 - len(self.problem._shape), -1)))
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
     def _read(self, arguments: tuple, t: Any, prefix: str) -> tuple[list[AnyArray], AnyArray | None]:
@@ -73,7 +84,7 @@ class Solution(Continuable):
         shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
         x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
         if not len(x):
-            return np.zeros((*shape, 1 + dim * bool(derivative)), complex)
+            return np.zeros((*shape, *self.problem._shape, 1 + dim * bool(derivative)), complex)
         if np.ndim(t):
             t = namespace(t).broadcast_to(t, shape).ravel()
 
@@ -82,14 +93,35 @@ class Solution(Continuable):
             _refuse_outside(x[which], cells)
             return run.at(x[which], cells, times, derivative)
 
-        return over_times(self._runs, t, values).reshape(*shape, -1)
+        return over_times(self._runs, t, values).reshape(*shape, *self.problem._shape, -1)
 
     def _end_at(self, points: AnyArray) -> AnyArray:
         run = on_host(self._runs[-1])
         x = points.reshape(-1, points.shape[-1])
         cells = locate(run.problem.mesh, x)
-        values = run.at(x, cells, None)[:, 0]
-        return namespace(values).where(cells < 0, 0, values).reshape(points.shape[:-1])
+        values = run.at(x, cells, None)[..., 0].T
+        return (
+            namespace(values).where(cells < 0, 0, values).T.reshape(*points.shape[:-1], *run.problem._shape)
+        )
+
+    def _for_each_component(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> Any:
+        """`check(given, name)`; or, if there are components, a tuple with that of each one's entry."""
+        own = getattr(given, "components", None)
+        if own and len(own) != len(self.components or ()):
+            raise ValueError(f"{name} has {len(own)} components, unlike this solution. Choose one with [j].")
+        if self.components is None:
+            return check(given, name)
+        return Lists(len(self.components), 0).vector(list(given) if own else given, name, check)
+
+    def _as_function(self, given: Any, name: str) -> Function:
+        return Function(given, "xyz"[: self.mesh.dim], name)
+
+    def _guarded(self, integral: Array, given: Any) -> Array:
+        for entry in entries(given).values():
+            integral = (
+                guarded_integral(integral, entry, self.problem) if isinstance(entry, Function) else integral
+            )
+        return integral
 
     @property
     def residual(self) -> Float[Array, ""]:
@@ -104,17 +136,31 @@ class Solution(Continuable):
 
     def error(self, exact: Any) -> Error:
         """The norms of the error, for the exact solution `exact(x, …, t)`."""
-        return Error(self._runs, Function(exact, "xyz"[: self.mesh.dim] + "t", "exact"))
+        arguments = "xyz"[: self.mesh.dim] + "t"
+        checked = self._for_each_component(exact, "exact", lambda own, name: Function(own, arguments, name))
+        return Error(self._runs, checked)
 
     def probability(self, t: Any = None, region: str | None = None) -> Float[Array, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
         return self._measured(lambda run, own: run.probability(own, region), t)
 
+    def populations(
+        self, t: Any = None, region: str | None = None, *, adiabatic: bool = False
+    ) -> Float[Array, "*t components"]:
+        """∫|ψⱼ|² of each component, on the last axis. They add up to the `probability`.
+
+        With `adiabatic`, they are those of the eigenvectors of the matrix V at each point and time, by rising
+        energy. Of a V that is not Hermitian, the Hermitian part is taken.
+        """
+        shape = self.problem._shape
+        return jnp.asarray(
+            measured(self._runs, t, lambda run, own: run.populations(own, region, adiabatic), shape)
+        )
+
     def expectation(self, f: Any, t: Any = None) -> Array:
         """∫f|ψ|² / ∫|ψ|², for a function `f(x, …)`."""
-        function = Function(f, "xyz"[: self.mesh.dim], "f")
-        found = self._measured(lambda run, own: run.expectation(own, function), t)
-        return guarded_integral(found, function, self.problem)
+        function = self._for_each_component(f, "f", self._as_function)
+        return self._guarded(self._measured(lambda run, own: run.expectation(own, function), t), function)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
         """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part.
@@ -125,13 +171,16 @@ class Solution(Continuable):
 
     def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
         """∫ conj(state) ψ, for a function `state(x, …)`, an eigenstate, or the end of a solution."""
-        if isinstance(state, Solution):
-            if state.mesh.dim != self.mesh.dim:
-                raise ValueError(f"The state is {state.mesh.dim}D, but this solution is {self.mesh.dim}D.")
-            return self._measured(lambda run, own: run.overlap(own, _End(state)), t)
-        function = Function(state, "xyz"[: self.mesh.dim], "state")
-        found = self._measured(lambda run, own: run.overlap(own, function), t)
-        return guarded_integral(found, function, self.problem)
+
+        def checked(entry: Any, name: str) -> "Function | _End":
+            if not isinstance(entry, Solution):
+                return self._as_function(entry, name)
+            if entry.mesh.dim != self.mesh.dim:
+                raise ValueError(f"The state is {entry.mesh.dim}D, but this solution is {self.mesh.dim}D.")
+            return _End(entry)
+
+        state = self._for_each_component(state, "state", checked)
+        return self._guarded(self._measured(lambda run, own: run.overlap(own, state), t), state)
 
     def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
         """(2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
@@ -142,9 +191,8 @@ class Solution(Continuable):
         xp = namespace(components)
         k = xp.stack(xp.broadcast_arrays(*components), -1)
         flat = k.reshape(-1, self.mesh.dim)
-        return jnp.asarray(
-            measured(self._runs, t, lambda run, own: run.fourier(own, flat), k.shape[:-1]) + 0j
-        )
+        each = *k.shape[:-1], *self.problem._shape
+        return jnp.asarray(measured(self._runs, t, lambda run, own: run.fourier(own, flat), each) + 0j)
 
     def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
         return jnp.asarray(measured(self._runs, t, observable))

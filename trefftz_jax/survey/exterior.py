@@ -226,7 +226,7 @@ class Behind:
         try:
             with np.errstate(all="ignore"):
                 field = [
-                    np.broadcast_to(problem.vector_potential.on_lattice(j, lines), shape)
+                    np.broadcast_to(problem.vector_potential.on_lattice(j, lines, np.zeros(1))[0], shape)
                     for j in range(len(lines))
                 ]
         except ValueError:

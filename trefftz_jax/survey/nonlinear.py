@@ -18,7 +18,8 @@ def nonlinear_frequency(problem: Problem, clock: Clock, density: float) -> float
     mesh = problem.mesh
     points = cell_rule(mesh._patches(), (1,) * mesh.dim, parts_for(_PLACES, mesh.n_cells, mesh.dim)).points
     with np.errstate(all="ignore"):
-        g = problem._nonlinearity.through(points, np.arange(mesh.n_cells), clock.at(GLANCES))
+        where = points, np.arange(mesh.n_cells), clock.at(GLANCES)
+        g = np.array([own.through(*where) for own in problem._nonlinearity.entries.values()])
         f = problem._response(densities := density * _SHARES)
     if not np.isfinite(f).all():
         raise ValueError(

@@ -1,4 +1,4 @@
-"""Stand-ins for V that show the survey more than V's values: its derivatives, its changes, g and the source.
+"""Stand-ins for V that show the survey more than its values: its derivatives, its changes and other terms.
 
 Each has these as a faint absorption, which changes the choice of cells and slabs and nothing else.
 """
@@ -15,8 +15,9 @@ from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Instants, Potential
+from ..problem.components import mapped
 from ..problem.functions import StandIn
-from .timeline import SCAN
+from .timeline import SCAN, unrelated
 
 # A scaled derivative stays under this.
 _HIGHEST = 100.0
@@ -58,37 +59,54 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
 
         return Function(StandIn(potential, given), given.arguments, "potential")
 
-    if isinstance(plain.potential, Mapping):
-        by_region = {name: shaded(item, traced.potential[name]) for name, item in plain.potential.items()}
-        return replaced(plain, potential=by_region)
-    return replaced(plain, potential=shaded(plain.potential, traced.potential))
+    def of_entry(given: Any, moving: Any) -> Any:
+        if isinstance(given, Mapping):
+            return {name: shaded(item, moving[name]) for name, item in given.items()}
+        return shaded(given, moving)
+
+    return replaced(plain, potential=mapped(of_entry, plain.potential, traced.potential))
 
 
 def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
-    """A static problem whose V is rough wherever this one's V, g or source is, at a few times and `peaks`."""
+    """A static, scalar problem whose V is rough wherever one of this problem's terms is.
+
+    These are all entries of V, g, the source and the mass, at a few times and at the `peaks`. The real part
+    of the result is that of the first component's V.
+    """
     span = clock.t1 - clock.t0
     times = clock.t0 + span * np.union1d(GLANCES, peaks)
     # Unrelated weights keep a feature that changes its sign from cancelling.
     weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
-    problem = problem._during(Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))
-    terms = [Potential.of(problem.source, problem.mesh._topology, None)] if problem.source else []
-    terms += [problem._nonlinearity] * problem._nonlinearity.varies
-    if not terms:
-        return problem
+    first = problem._parts[0]
+    if first._potential.is_timed:
+        first = replaced(first, _instants=Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))
+    others = [(name, term) for name, term in problem._terms[1:] if term.varies and name != "vector_potential"]
+    if not others:
+        return first
 
     def sampled(term: Potential, points: NDArray) -> NDArray:
         flat = points.reshape(-1, problem.mesh.dim)
         cells = np.zeros(0, int) if callable(term.given) else np.maximum(locate(problem.mesh, flat), 0)
-        return np.nan_to_num(term.through(flat, cells, times), posinf=0).reshape(-1, *points.shape[:-1])
+        values = term.through(flat, cells, times) if term.is_timed else term.at(flat, cells)
+        return values.reshape(-1, *points.shape[:-1])
 
-    sizes = [abs(sampled(term, _probes(problem, 2**13))).max() or 1.0 for term in terms]
+    def factor(number: int, name: str, term: Potential) -> float:
+        """An entry of V keeps about its size, and any other term is scaled to a peak of ħ over the span."""
+        if name == "potential":
+            return unrelated(number + 1)
+        peak = np.nan_to_num(abs(sampled(term, _probes(problem, 2**13))), posinf=0).max()
+        return unrelated(number) * problem.hbar / (span * (peak or 1.0))
+
+    factors = [factor(number, *other) for number, other in enumerate(others)]
 
     def potential(*x: Any) -> Any:
         points = np.stack(x, -1)
-        shape = sum(
-            np.tensordot(weights, sampled(term, points), 1) / size for term, size in zip(terms, sizes)
-        )
-        return problem._potential_at(points) - 1j * problem.hbar / span * shape
+        total = first._potential_at(points)
+        for (name, term), own in zip(others, factors):
+            values = sampled(term, points)
+            values = first._capped(values) if name == "potential" else np.nan_to_num(values, posinf=0)
+            total = total - 1j * own * (np.tensordot(weights, values, 1) if term.is_timed else values[0])
+        return total
 
-    stand_in = StandIn(potential, problem.potential)
-    return replaced(problem, potential=Function(stand_in, "xyz"[: problem.mesh.dim], "potential"))
+    stand_in = StandIn(potential, [first.potential, *(term.given for _, term in others)])
+    return replaced(first, potential=Function(stand_in, "xyz"[: problem.mesh.dim], "potential"))

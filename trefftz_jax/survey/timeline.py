@@ -1,4 +1,4 @@
-"""Know how V, g and the source change in time: find their switches, their kinks and their short pulses."""
+"""Know how V, A, g and the source change in time: find their switches, their kinks and their short pulses."""
 
 from fractions import Fraction
 from functools import partial
@@ -10,6 +10,7 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
+from ..problem.coefficients import Potential
 from .line import pieces_of, rejoined
 from .zeros import zeros_of
 
@@ -40,6 +41,11 @@ _SHIFT = 0.004
 _STANDS_OUT = 1e-4
 
 
+def unrelated(number: int) -> float:
+    """Weights from 1 to 2, of which the first is 1 and no two are in a simple ratio."""
+    return 1 + 0.618034 * number**1.5 % 1
+
+
 class Timeline:
     """Of a concrete problem whose V has its static part. Times are fractions of the run.
 
@@ -59,8 +65,8 @@ class Timeline:
         self.span = float(clock.t1 - clock.t0)
         self._choose_places()
         self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
-        rows = np.append(
-            *(own.breaks(problem.mesh.dim) for own in (problem._potential, problem._nonlinearity))
+        rows = np.concatenate(
+            [own.breaks(problem.mesh.dim) for name, own in problem._terms if name != "source"]
         )
         joints = (rows - clock.t0) / self.span
         glance = self._mixed(gauss(1, 1000)[0])
@@ -102,10 +108,11 @@ class Timeline:
         offsets = 0.99 * offsets + 0.01 * domain.corners(domain.all_cells)[:, 0, :1]
         self.points = domain.place(domain.all_cells, offsets).reshape(-1, domain.dim)
         self.cells = np.repeat(domain.all_cells, offsets.shape[1])
-        self._source_scale = self._nonlinear_scale = 1.0
-        if domain.problem._nonlinearity.is_timed:
-            g = domain.nonlinearity(self.points, self.cells, self.times(gauss(_LOOK[1])[0]))
-            self._nonlinear_scale = abs(g).max() * self.span or 1.0
+        self._source_scale = 1.0
+        self._terms = []
+        for name, term in domain.problem._terms:
+            if name == "source" or term.is_timed:
+                self._terms.append((name, term, self._factor(name, term)))
         potential, source = np.split(self.signals(gauss(_LOOK[1])[0]), 2, axis=1)
         activities = potential.std(0), abs(source).max(0)
         chosen = [np.argsort(-activity)[: 50 * _LIVELY : 50] for activity in activities if activity.any()]
@@ -118,47 +125,47 @@ class Timeline:
         # In these units a source's share of the signals is also about the relative change of ψ.
         self._source_scale = abs(source).mean(0).max() * self.span or 1.0
 
+    def _factor(self, name: str, term: Potential) -> complex:
+        """That on a term in the `signals`. It differs from entry to entry, so that none cancels another."""
+        weight = unrelated(sum(name == other for other, _, _ in self._terms))
+        if name in ("potential", "source"):
+            return weight / self.domain.problem.hbar if name == "potential" else weight
+        with np.errstate(all="ignore"):
+            peak = abs(term.through(self.points, self.cells, self.times(gauss(_LOOK[1])[0]))).max()
+        return -1j * weight / (peak * self.span or 1.0)
+
     def signals(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         """At some times, V/ħ at each place and then the scaled source, times the run's length.
 
-        A g that changes is scaled likewise, and added to V as an absorption. The places are moved towards
-        their cells' centres by the share `shift` of the way.
+        A g or an A that changes is scaled likewise, and added to V as an absorption. The places are moved
+        towards their cells' centres by the share `shift` of the way.
         """
         domain = self.domain
         times = self.times(fractions)
         points = self.points + shift * (np.asarray(domain.centres)[self.cells] - self.points)
-        nothing = np.zeros((*times.shape, len(points)))
-        source = domain.problem.source
-        with np.errstate(all="ignore"):
-            parts = {
-                "potential": domain.potential(points, self.cells, times)
-                if domain.problem._potential.is_timed
-                else nothing,
-                "source": nothing if source is None else source.through(points, times) / self._source_scale,
-                "nonlinearity": nothing,
-            }
-            if domain.problem._nonlinearity.is_timed:
-                parts["nonlinearity"] = (
-                    -1j * domain.nonlinearity(points, self.cells, times) / self._nonlinear_scale
-                )
-        for name, values in parts.items():
+        potential = source = np.zeros((*times.shape, len(points)))
+        for name, term, factor in self._terms:
+            with np.errstate(all="ignore"):
+                values = term.through(points, self.cells, times)
+                values = factor * (domain.problem._capped(values) if name == "potential" else values)
             if not (finite := np.isfinite(values).all(-1)).all():
                 raise ValueError(
-                    f"The {name} is NaN or infinite at t = {times[~finite][0]:g}. Give a function that is "
-                    "finite during the whole run. One from a result file is known only where ψ was kept."
+                    f"The {name.replace('_', ' ')} is NaN or infinite at t = {times[~finite][0]:g}. Give a "
+                    "function that is finite during the whole run. One from a result file is known only "
+                    "where ψ was kept."
                 )
-        return self.span * np.concatenate(
-            [parts["potential"] + parts["nonlinearity"], parts["source"]], axis=-1
-        )
+            if name == "source":
+                source = source + values / self._source_scale
+            else:
+                potential = potential + values
+        return self.span * np.concatenate([potential, source], axis=-1)
 
     def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
         return self.signals(fractions, shift) @ self._mixture
 
     def _hidden_pulses(self) -> NDArray:
         """Times in or beside pulses that are too short for the scan, from the functions' own formulas."""
-        problem = self.domain.problem
-        terms = *problem._potential.functions, *problem._nonlinearity.functions, problem.source
-        functions = [f for f in terms if f is not None and f.is_timed]
+        functions = [f for _, term, _ in self._terms for f in term.functions if f.is_timed]
         zeros = np.concatenate(
             [np.zeros(0), *(zeros_of(partial(self._differences, f), 0, 1) for f in functions)]
         )

@@ -1,0 +1,32 @@
+"""Eigenvectors of many small Hermitian matrices, with derivatives that stay finite where levels touch."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import AnyArray, namespace
+
+# Levels that differ by under this share of the largest count as equal.
+_ROUND_OFF = 1e-13
+
+
+def eigenvectors(matrices: AnyArray) -> AnyArray:
+    """Those of matrices (…, n, n), in columns and by rising eigenvalue. Their phases are arbitrary."""
+    return (np.linalg.eigh if namespace(matrices) is np else _eigh)(matrices)[1]
+
+
+@jax.custom_jvp
+def _eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+    values, vectors = jnp.linalg.eigh(matrices)
+    return values, vectors
+
+
+@_eigh.defjvp
+def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
+    """First-order perturbation theory, in which the vectors of one level do not turn into each other."""
+    values, vectors = _eigh(*matrices)
+    mixing = vectors.conj().mT @ changes[0] @ vectors
+    gaps = values[..., None, :] - values[..., None]
+    is_apart = abs(gaps) > _ROUND_OFF * abs(values).max(-1)[..., None, None]
+    turns = mixing * (is_apart / jnp.where(is_apart, gaps, 1))
+    return (values, vectors), (jnp.diagonal(mixing, axis1=-2, axis2=-1).real, vectors @ turns)

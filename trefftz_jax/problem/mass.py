@@ -1,0 +1,193 @@
+"""The mass, which may vary within a cell and differ from axis to axis."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, Module, concrete, eagerly, is_traced, namespace, take
+from ..mesh import Topology
+from ..mesh.labels import table
+from ..mesh.quadrature import cell_rule, parts_for
+from .coefficients import Potential, checked_by_cell, joint_labels
+from .components import entries, mapped
+from .functions import Function
+
+# The range of a mass that is a function is taken from about so many points.
+_PROBES = 2**9
+
+
+class Anisotropic(Module):
+    """As a problem's `mass`, one for each axis: the kinetic energy is Σₖ pₖ(pₖψ/2mₖ).
+
+    Args:
+        masses: mx, my, …, each a number, an array per cell, a function `m(x, …)` or a dict by region.
+    """
+
+    masses: tuple
+
+    def __init__(self, *masses: Any) -> None:
+        self.masses = masses
+
+
+def along_axes(function: Callable[[Any], Any], mass: Any) -> Any:
+    """A problem's mass, with a function applied to that of each component along each axis."""
+
+    def of_component(own: Any) -> Any:
+        return Anisotropic(*map(function, own.masses)) if isinstance(own, Anisotropic) else function(own)
+
+    return mapped(of_component, mass)
+
+
+def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
+    """One component's mass, in the form in which a problem holds it. An `Anisotropic` is outermost."""
+    items = given.values() if isinstance(given, Mapping) else [given]
+    for item in items:
+        if isinstance(item, Anisotropic) and len(item.masses) != topology.dim:
+            raise ValueError(
+                f"{name} is Anisotropic with {len(item.masses)} mass(es), but the mesh is {topology.dim}D. "
+                "Give one for each axis."
+            )
+    if not any(isinstance(item, Anisotropic) for item in items):
+        return _checked_along_axis(given, topology, name)
+
+    def along(item: Any, axis: int) -> Any:
+        if isinstance(item, Mapping):
+            return {region: along(own, axis) for region, own in item.items()}
+        return item.masses[axis] if isinstance(item, Anisotropic) else item
+
+    axes = enumerate("xyz"[: topology.dim])
+    return Anisotropic(
+        *(_checked_along_axis(along(given, k), topology, f"{name} along {x}") for k, x in axes)
+    )
+
+
+def _checked_along_axis(given: Any, topology: Topology, name: str) -> Any:
+    def function(f: Any, name: str) -> Function:
+        if (own := Function.perhaps_of_time(f, topology.dim, name)).is_timed:
+            raise ValueError(
+                f"{name} depends on time, which is not supported. Give a function of x, … alone."
+            )
+        return own
+
+    if callable(given):
+        checked = function(given, name)
+    elif isinstance(given, Mapping):
+        constants = {region: 1.0 if callable(item) else item for region, item in given.items()}
+        functions = {str(key): function(f, f"{name}[{key!r}]") for key, f in given.items() if callable(f)}
+        checked = checked_by_cell(constants, topology, name, positive=True) | functions
+    else:
+        return checked_by_cell(given, topology, name, positive=True)
+    Mass(checked, topology).ranges  # noqa: B018 (its samples are checked)
+    return checked
+
+
+class Mass:
+    """A problem's mass, whatever form the user gave it in. Its bounds are over all axes and components.
+
+    Attributes:
+        terms: That along each axis, or one for all axes; and so for each component in turn.
+    """
+
+    def __init__(self, given: Any, topology: Topology) -> None:
+        self.given = given
+        self.topology = topology
+        each = [own.masses if isinstance(own, Anisotropic) else [own] for own in entries(given).values()]
+        self.terms = [Potential.of(own, topology, None) for masses in each for own in masses]
+        self.is_anisotropic = any(len(masses) > 1 for masses in each)
+
+    @property
+    def varies(self) -> bool:
+        """Whether it can vary within a cell."""
+        return any(term.varies for term in self.terms)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one number on each cell, as all bases but `Polynomials` need."""
+        return not (self.varies or self.is_anisotropic)
+
+    @property
+    def labels(self) -> NDArray:
+        """An integer per cell, equal where cells are sure to have the same mass."""
+        return joint_labels([term.labels for term in self.terms])
+
+    @property
+    def regions(self) -> NDArray:
+        """An integer per cell, equal where the same numbers or functions give the mass."""
+        return joint_labels([term.regions for term in self.terms])
+
+    @cached_property
+    def ranges(self) -> tuple[AnyArray, AnyArray]:
+        """The least and the greatest mass on each cell. Those of a function come from a few samples."""
+        topology = self.topology
+        cells = np.arange(topology.n_cells)
+        lows, highs = [], []
+        for term in self.terms:
+            if term.varies:
+                parts = parts_for(_PROBES, topology.n_cells, topology.dim, 2)
+                points = cell_rule(topology.patches(), (2,) * topology.dim, parts).points
+                with eagerly(), np.errstate(all="ignore"):
+                    values = _positive(term, term.at(points, cells))
+                    values = values if is_traced(values) else np.asarray(values)
+            else:
+                values = take(table(term.given), term.labels)[:, None]
+            lows.append(values.min(1))
+            highs.append(values.max(1))
+        xp = namespace(lows)
+        return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
+
+    def on(self, cells: NDArray) -> AnyArray:
+        """The mass on each of some cells; its least value there, unless it `is_plain`."""
+        return take(self.ranges[0], cells)
+
+    @property
+    def lightest(self) -> AnyArray:
+        return self._some_values(0).min()
+
+    @property
+    def heaviest(self) -> AnyArray:
+        return self._some_values(1).max()
+
+    def _some_values(self, bound: int) -> AnyArray:
+        """Values among which is the least (0) or the greatest (1). Numbers need no look at the cells."""
+        if self.varies:
+            return self.ranges[bound]
+        tables = [table(term.given) for term in self.terms]
+        return namespace(tables).concatenate(tables)
+
+    def along(self, axis: int) -> Potential:
+        """That of a scalar problem along one axis."""
+        return self.terms[axis if self.is_anisotropic else 0]
+
+    def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+        """That of a scalar problem (m, …, d) along each axis, at `points` (m, …, d) in the `cells` (m,)."""
+        values = [_positive(term, term.at(points, cells)) for term in self.terms]
+        xp = namespace(values)
+        return xp.broadcast_to(xp.stack(values, -1), points.shape)
+
+    def on_lattice(self, axis: int, lines: Sequence[AnyArray], cells: Callable[[], NDArray]) -> AnyArray:
+        """That along one axis, at every combination of a point of each of the `lines`."""
+        term = self.along(axis)
+        return _positive(term, term.on_lattice(lines, np.zeros(1), cells)[0])
+
+    def inherited(self, parent: NDArray) -> Any:
+        """`given` for a finer mesh, whose cell i lies in cell `parent[i]`."""
+        return along_axes(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
+
+    def stand_in(self, value: float) -> Any:
+        """`given`, with `value` in the place of all that is traced."""
+        return along_axes(lambda own: Potential.of(own, self.topology, None).stand_in(value), self.given)
+
+    def __str__(self) -> str:
+        return "; ".join(map(str, self.terms))
+
+
+def _positive(term: Potential, values: AnyArray) -> AnyArray:
+    """The samples of a mass, checked as far as they are concrete."""
+    known = concrete(values) if term.varies else None
+    if known is not None and (wrong := ~(np.isfinite(known) & (known.real > 0) & (known.imag == 0))).any():
+        names = " or ".join(function.name for function in term.functions)
+        raise ValueError(f"{names} must be positive and finite, but it is {known[wrong][0]:g} somewhere.")
+    return values.real
