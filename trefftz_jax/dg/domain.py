@@ -83,8 +83,14 @@ class Domain:
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
     def a(self, cells: NDArray) -> AnyArray:
-        """ħ/2m."""
+        """ħ/2m, of the least mass on each cell."""
         return self.problem.hbar / (2 * self.problem._mass.on(self.parent[cells]))
+
+    def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+        """ħ/2m along each axis, at points (cells, …, d). An open side's value holds behind it."""
+        mass = self.problem._mass
+        points = self._levelled(points, "mass")[0] if mass.varies else points
+        return self.problem.hbar / (2 * mass.at(points, self.parent[cells]))
 
     def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
         """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
