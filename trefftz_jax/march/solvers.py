@@ -54,10 +54,11 @@ def choose_solver(
     solves: int,
     options: Options,
     on_host: bool,
+    components: int = 1,
 ) -> Solver:
     """The solver for so many `solves`, or a MemoryError that says what takes the room on each device.
 
-    `rank` bounds that of the coupling through a face, in one lane.
+    `rank` bounds that of the coupling through a face, in one lane. Each of the `components` has these sizes.
     """
     spread = options.spread
     if options.solver == "direct" and spread.shares > 1:
