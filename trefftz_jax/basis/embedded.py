@@ -1,4 +1,4 @@
-"""Polynomials in space and time that solve the equation weakly on a cell, whatever its potential.
+"""Polynomials in space and time that solve the equation weakly on a cell, whatever its potential and mass.
 
 Let W hold the polynomials of degree N, where t counts as x² does, times exp(−iω₀t). The functions are those
 u in W whose defect iuₜ − Hu is orthogonal to the part of W two degrees lower: an *embedded* Trefftz space
@@ -7,6 +7,10 @@ a defect of the top degrees is left, which goes into the form as a volume term.
 
 Nothing is exponentiated, so a kink, a thin cell or a high wall amplifies nothing. On a carrier wave the
 polynomials drift, and then t counts as x does.
+
+The kinetic operator is −Σₖ Dₖ aₖ Dₖ, with D = ∇ − iqA/ħ. Where a = ħ/2m varies, the flux σₖ = aₖDₖu is the
+polynomial for which ∫ (σₖ/aₖ − Dₖu) p̄ = 0 for all polynomials p, as in a mixed method. The sides get the same
+flux, so integration by parts stays exact, and with it the balance of probability.
 """
 
 from functools import cache
@@ -93,7 +97,7 @@ class Embedded(NamedTuple):
         hamiltonian: H/ħ − ω₀ on the pₐ.
         series: Each function's coefficients of the `Terms`.
         gauge: In a magnetic field, the Legendre coefficients of χ. The functions then ride on exp(iχ).
-        gradient: There, ∇ − iqA/ħ on the pₐ.
+        gradient: From u to its flux over `Cell.a` along each axis, on the pₐ; None if that is ∇.
     """
 
     frequency: Float[Array, ""]
@@ -105,12 +109,12 @@ class Embedded(NamedTuple):
     hamiltonian: Inexact[Array, "n n"]
     series: Inexact[Array, "terms n"]
     gauge: Float[Array, " n"] | None = None
-    gradient: Complex[Array, "d n n"] | None = None
+    gradient: Inexact[Array, "d n n"] | None = None
 
     @classmethod
     def on(cls, cell: Cell, degree: int, carrier: AnyArray | None, frequency: AnyArray) -> "Embedded":
         assert cell.profile is not None
-        points, _, potential, live, field = cell.profile
+        points, _, potential, live, field, _ = cell.profile
         dim = points.shape[1]
         weights = _weights(cell, carrier)
         middle, frame = frame_of(points, cell.profile.weights)
@@ -121,25 +125,27 @@ class Embedded(NamedTuple):
             return jax.scipy.linalg.solve_triangular(start + 0 * matrix, matrix @ start)
 
         gradient = jnp.tensordot(frame.T, legendre_derivatives(dim, degree).copy(), 1)
-        magnetic: tuple = ()
+        is_plain = field is None and cell.a_along is None
+        if not is_plain:
+            gradient = jax.vmap(on_polynomials)(gradient)
+        gauge = flux = None
         if field is not None:
-            chi, gradient = local_gauge(
-                Rule(points, weights), polynomials, jax.vmap(on_polynomials)(gradient), field
-            )
+            chi, gradient = local_gauge(Rule(points, weights), polynomials, gradient, field)
+            gauge = start @ chi
         gradient = gradient / cell.stretch[:, None, None]
         if carrier is not None:
             gradient = gradient + 1j * carrier[:, None, None] * np.eye(len(start))
-        kinetic = -(gradient @ gradient).sum(0)
-        if field is None:
-            kinetic = on_polynomials(kinetic)
+        if is_plain:
+            kinetic = on_polynomials(-(gradient @ gradient).sum(0))
         else:
-            magnetic = start @ chi, gradient
+            flux = _flux(cell, gradient, polynomials, weights)
+            kinetic = -(gradient @ flux).sum(0)
         hamiltonian = cell.a * kinetic + polynomials.T * (weights * (potential - frequency)) @ polynomials
 
         half_step = cell.duration / 2
         terms = terms_of(dim, degree, carrier is not None)
         series = _null_space(_conditions(half_step * hamiltonian, terms, live))
-        return cls(frequency, middle, frame, cell.stretch, half_step, start, hamiltonian, series, *magnetic)
+        return cls(frequency, middle, frame, cell.stretch, half_step, start, hamiltonian, series, gauge, flux)
 
     def particular(self, degree: int, live: Bool[Array, " n"]) -> Inexact[Array, "terms tests"]:
         """From the moments of half a step's defect against the tests, to the least u that has them."""
@@ -207,8 +213,8 @@ class Embedded(NamedTuple):
         """The functions Hu/ħ in the place of the u."""
         return self._replace(start=self.start @ self.hamiltonian + self.frequency * self.start)
 
-    def covariant(self) -> "list[Embedded] | None":
-        """In a magnetic field: for each axis, the functions (∂ − iqA/ħ)u in the place of the u."""
+    def fluxes(self) -> "list[Embedded] | None":
+        """For each axis, the fluxes over `Cell.a` in the place of the u; None if those are ∂u."""
         if self.gradient is None:
             return None
         return [self._replace(start=self.start @ along) for along in self.gradient]
@@ -227,6 +233,17 @@ def _weights(cell: Cell, carrier: AnyArray | None) -> Float[Array, " q"]:
     if carrier is None:
         return cell.profile.weights
     return cell.profile.weights * jnp.exp(-2 * ((cell.profile.points * cell.stretch) @ carrier).imag)
+
+
+def _flux(
+    cell: Cell, gradient: Inexact[Array, "d n n"], polynomials: Float[Array, "q n"], weights: AnyArray
+) -> Inexact[Array, "d n n"]:
+    """The matrices of aₖDₖ over `cell.a`, from those of the Dₖ."""
+    assert cell.profile is not None
+    if cell.profile.mass is None:
+        return gradient if cell.a_along is None else (cell.a_along / cell.a)[:, None, None] * gradient
+    masses = polynomials.T * (weights * cell.a * cell.profile.mass.T)[:, None] @ polynomials
+    return jnp.linalg.inv(masses) @ gradient
 
 
 def _operator(generator: Inexact[Array, "n n"], terms: Terms, rows: NDArray) -> Inexact[Array, "rows terms"]:

@@ -31,8 +31,9 @@ class Polynomials(Basis):
     """Every solution that is a polynomial of total `degree` in space at some time.
 
     For constant V they are e^{−iVt} times products of H₀ = 1, H₁ = x, Hⱼ₊₁ = x Hⱼ + 2ijat Hⱼ₋₁. Degree
-    2p converges like plane waves of order p. If the potential is a function, they are as many polynomials
-    in space and time that solve the equation weakly, and what they miss goes into the form.
+    2p converges like plane waves of order p. If the potential or the mass is a function, or the mass is
+    `Anisotropic`, they are as many polynomials in space and time that solve the equation weakly, and what
+    they miss goes into the form.
 
     Args:
         degree: The total degree: one number, one per cell, or a dict by region. The attribute `degree`
@@ -124,7 +125,9 @@ class Polynomials(Basis):
         """The real frequency of the wave that the polynomials ride on."""
         frequency = potential.real
         if self.carrier is not None:
-            frequency = frequency + cell.a * (self.carrier * self.carrier).sum().real
+            squares = (self.carrier * self.carrier).real
+            kinetic = cell.a * squares.sum() if cell.a_along is None else (cell.a_along * squares).sum(-1)
+            frequency = frequency + kinetic
         if self.energies is None:
             return frequency
         xp = namespace(frequency, self.energies)
@@ -154,7 +157,7 @@ class Polynomials(Basis):
     def _on_sides(
         self, offsets: Float[Array, "q d"], normals: Float[Array, "q d"], cell: Embedded
     ) -> tuple[Array, Array]:
-        """The products (q, n) of the two, and their covariant derivatives along the normals."""
+        """The products (q, n) of the two, and their fluxes along the normals over `Cell.a`."""
 
         def at(x: Array) -> Array:
             return self._carried(x) * cell._in_space(x, self.degree) @ cell.start
@@ -190,8 +193,8 @@ class Polynomials(Basis):
     def _times_hamiltonian(self, cell: Any) -> Any:
         return None if isinstance(cell, Cell) else cell.times_hamiltonian()
 
-    def _covariant(self, cell: Any) -> list | None:
-        return None if isinstance(cell, Cell) else cell.covariant()
+    def _fluxes(self, cell: Any) -> list | None:
+        return None if isinstance(cell, Cell) else cell.fluxes()
 
     def _is_orthonormal(self, cell: Any) -> bool:
         return isinstance(cell, Embedded)

@@ -31,13 +31,21 @@ def check_functions(n: int) -> int:
 
 
 class Profile(NamedTuple):
-    """V/ħ at the points of a rule on a cell, which of the basis's functions are `live`, and qA/ħ if any."""
+    """The coefficients of the equation at the points of a rule on a cell.
+
+    Attributes:
+        potential: V/ħ.
+        live: Which of the basis's functions are used.
+        field: qA/ħ, if there is any.
+        mass: 2m/ħ along each axis, or once for all axes, if it varies within cells.
+    """
 
     points: Float[Array, "q d"]
     weights: Float[Array, " q"]
     potential: Inexact[Array, " q"]
     live: Bool[Array, " n"]
     field: Float[Array, "q d"] | None = None
+    mass: Float[Array, "q #d"] | None = None
 
 
 class Cell(NamedTuple):
@@ -45,13 +53,14 @@ class Cell(NamedTuple):
 
     Attributes:
         potential: V, the problem's potential over ħ.
-        a: ħ/2m.
+        a: ħ/2m; of the least mass, if that varies within the cell or is anisotropic.
         radius: The cell's largest distance from its centre along each axis.
         duration: The slab's length.
         hbar: ħ, to turn an energy into a frequency.
         stretch: The factor on each coordinate: complex in an absorbing layer, else 1.
         label: The cell's entry of `Basis._labels`.
         profile: The potential within the cell, if it is a function and the basis follows it.
+        a_along: For such a mass, which only `Polynomials` take, ħ/2m along each axis at the centre.
     """
 
     potential: Inexact[Array, ""]
@@ -62,6 +71,7 @@ class Cell(NamedTuple):
     stretch: Inexact[Array, " d"]
     label: Int[Array, ""]
     profile: Profile | None = None
+    a_along: Float[Array, " d"] | None = None
 
 
 class Reach(NamedTuple):
@@ -188,8 +198,8 @@ class Basis(eqx.Module):
         """The prepared cell whose functions are Hu/ħ, unless that is iuₜ."""
         return None
 
-    def _covariant(self, cell: Any) -> list | None:
-        """In a magnetic field: for each axis, the prepared cell whose functions are (∂ − iqA/ħ)u."""
+    def _fluxes(self, cell: Any) -> list | None:
+        """For each axis, the prepared cell whose functions are the flux over `Cell.a`, unless that is ∂u."""
         return None
 
     def _arguments(self) -> dict[str, Any]:

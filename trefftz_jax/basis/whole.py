@@ -44,6 +44,6 @@ class Whole(NamedTuple):
         """The kinetic part of Hu/ħ in the place of u."""
         return Whole(self.cell.times_hamiltonian())
 
-    def covariant(self) -> "list[Whole] | None":
-        parts = self.cell.covariant()
+    def fluxes(self) -> "list[Whole] | None":
+        parts = self.cell.fluxes()
         return parts and [Whole(part) for part in parts]  # type: ignore[return-value]

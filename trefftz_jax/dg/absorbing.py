@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Static, concrete
 from ..basis import Reach
 from ..mesh import Topology, derive
-from ..mesh.labels import table
 from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
 from .padding import Padding, Paddings, paddings_of
@@ -120,7 +119,7 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     exp(−2kL sin θ) at any time for the normal wavenumber k.
     """
     needs = [] if earlier is None else [0.999 * earlier.thickness]
-    mass, hbar = concrete(table(problem.mass)), concrete(problem.hbar)
+    mass, hbar = concrete(problem._mass.lightest), concrete(problem.hbar)
     if span is not None and mass is not None and hbar is not None:
         needs.append(depth_for_time(hbar / (2 * mass.min()) * span, _digits(problem)))
     for condition in conditions:
@@ -161,7 +160,7 @@ def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callabl
     """
     if problem._function is None or problem._function.is_constant or _open(problem)[0].wavenumber:
         return np.False_
-    for_time = depth_for_time(problem.hbar / (2 * table(problem.mass).min()) * span, _digits(problem))
+    for_time = depth_for_time(problem.hbar / (2 * problem._mass.lightest) * span, _digits(problem))
     # A tuned layer was made for the data's own spectrum, and not for a band around it.
     band = 1 if _open(problem)[0]._sides else _open(problem)[0].band
     for_waves = depth_for_waves(wavenumber() / band + 1e-300, _digits(problem))

@@ -32,6 +32,7 @@ class Domain:
     def __init__(self, problem: Problem, layer: Layer | None = None) -> None:
         self.problem = problem
         self.layer = layer
+        self.mass = problem._mass
         self.mesh = problem.mesh if layer is None else layer.derived.apply(problem.mesh)
         self.topology = self.mesh._topology
         self.dim = self.mesh.dim
@@ -84,13 +85,16 @@ class Domain:
 
     def a(self, cells: NDArray) -> AnyArray:
         """ħ/2m, of the least mass on each cell."""
-        return self.problem.hbar / (2 * self.problem._mass.on(self.parent[cells]))
+        return self.problem.hbar / (2 * self.mass.on(self.parent[cells]))
 
     def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
         """ħ/2m along each axis, at points (cells, …, d). An open side's value holds behind it."""
-        mass = self.problem._mass
-        points = self._levelled(points, "mass")[0] if mass.varies else points
-        return self.problem.hbar / (2 * mass.at(points, self.parent[cells]))
+        points = self._levelled(points, "mass")[0] if self.mass.varies else points
+        return self.problem.hbar / (2 * self.mass.at(points, self.parent[cells]))
+
+    def a_along(self, cells: NDArray) -> AnyArray:
+        """ħ/2m along each axis (cells, d) at the centres of cells."""
+        return self.a_at(take(self.centres, cells), cells)
 
     def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
         """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
@@ -192,14 +196,16 @@ class Domain:
             hbar=self.problem.hbar * ones,
             stretch=stretch,
             label=basis._labels(self.problem.mesh._topology)[self.parent[cells]],
+            a_along=None if self.mass.is_plain else self.a_along(cells),
         )
 
     def cell_keys(self, basis: Basis) -> list[NDArray]:
         """Integers that agree where two cells can share their work."""
         problem = self.problem
-        if self.moved or problem._potential.varies or problem.vector_potential is not None:
+        varies = problem._potential.varies or self.mass.varies or problem.vector_potential is not None
+        if self.moved or varies:
             return [self.all_cells]
-        own = basis._labels(problem.mesh._topology), problem._mass.labels, problem._potential.labels
+        own = basis._labels(problem.mesh._topology), self.mass.labels, problem._potential.labels
         scaled = [self.layer.scaled] if self.layer else []
         return [self.topology.cell_class, *(key[self.parent] for key in own), *scaled]
 
@@ -263,7 +269,26 @@ class Domain:
             xp = namespace(h, flux, decays)
             kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
             kappa = xp.maximum(kappa, xp.maximum(*decays))
-        return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)
+        if self.mass.is_plain:
+            return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)
+        normals = self.side_rule(faces, 0, (1,) * (self.dim - 1))[2][:, 0]
+        return flux._on(h, (normals**2 * (self.a_along(first) + self.a_along(second))).sum(-1) / 2, kappa)
+
+    def penalty_at_points(
+        self, flux: Flux, faces: NDArray, basis: Basis, degree: int, orders: tuple[int, ...]
+    ) -> Penalty:
+        """The same (faces, q) at the points of a `side_rule`, or (faces, 1) if the mass `is_plain`.
+
+        Only a = Σₖ nₖ²aₖ varies along a face. In a boundary condition, ∂ₙψ stands for q/a.
+        """
+        penalty = Penalty(*(value[:, None] for value in self.penalty(flux, faces, basis, degree)))
+        if self.mass.is_plain:
+            return penalty
+        cells = self.topology.face_cells[faces, 0]
+        offsets, _, normals = self.side_rule(faces, 0, orders)
+        # The mass may jump on the face itself.
+        a = self.a_at(self.place(cells, offsets * (1 - 1e-11)), cells)
+        return penalty._replace(a=(normals**2 * a).sum(-1))
 
     def decay(self, cells: NDArray, energy: AnyArray | None) -> AnyArray:
         """The rate at which a wave of some energy decays at the centres of cells."""

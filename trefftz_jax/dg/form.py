@@ -6,7 +6,8 @@
     outer side           r (tᵤ s̄ + t_q q̄ₛ), with r = cᵤ u + c_q q − c_g g from the face's `Condition`
 
 Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
-magnetic field ∂ₙ is the covariant derivative. Across a periodic side the neighbour takes Bloch's phase.
+magnetic field ∂ₙ is the covariant derivative, and for an anisotropic mass q = Σₖ nₖaₖ∂ₖu. Across a periodic
+side the neighbour takes Bloch's phase.
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """
@@ -42,6 +43,7 @@ def interior_terms(p: Penalty) -> tuple[Term, ...]:
 
 def outer_terms(p: Penalty, conditions: list[Condition], labels: NDArray) -> tuple[Term, ...]:
     """The one term of each outer face, whose condition is `conditions[label]`."""
+    labels = labels.reshape(-1, *[1] * (p.a.ndim - 1))
     chosen = [(labels == label, _on_each_face(conditions[label]._term(p), p)) for label in np.unique(labels)]
     return (Term(*(sum(mask * term[j] for mask, term in chosen) for j in range(len(Term._fields)))),)
 
@@ -54,11 +56,11 @@ def _on_each_face(term: Term, p: Penalty) -> Term:
 
 
 def own_matrix(terms: tuple[Term, ...]) -> AnyArray:
-    """M (faces, 2, 2), such that a cell's own trace adds (s̄, q̄ₛ) M (u, q)."""
+    """M (faces, points, 2, 2), such that a cell's own trace adds (s̄, q̄ₛ) M (u, q)."""
     xp = namespace(terms)
     tests = [xp.stack([term.t_u, term.t_q], -1) for term in terms]
     trials = [xp.stack([term.c_u, term.c_q], -1) for term in terms]
-    return sum(test[:, :, None] * trial[:, None] for test, trial in zip(tests, trials))
+    return sum(test[..., None] * trial[..., None, :] for test, trial in zip(tests, trials))
 
 
 def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyArray:
@@ -66,7 +68,7 @@ def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyA
     matrices = (own_matrix(terms) * np.array([-1, 1])).repeat(2, 0)
     if phases is None:
         return matrices
-    return matrices * namespace(phases).stack([phases, phases.conj()], 1).reshape(-1, 1, 1)
+    return matrices * namespace(phases).stack([phases, phases.conj()], 1).reshape(-1, 1, 1, 1)
 
 
 def data_test(term: Term, test: Trace) -> AnyArray:

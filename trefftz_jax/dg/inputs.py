@@ -3,6 +3,7 @@
 The user's functions are called here and nowhere in the assembly, so its program does not depend on them.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ class Inputs(NamedTuple):
         cells: What the basis is told of each kind of cell.
         live: Which functions are used on each kind, where some may be masked.
         rules: On each kind of cell.
-        terms: The form on each class of the group's interior and outer faces.
+        terms: The form (classes, q or 1) on each class of the group's interior and outer faces.
         phases: Bloch's, on each class of its interior faces, if there are any.
     """
 
@@ -59,10 +60,8 @@ class Inputs(NamedTuple):
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
         if basis._needs_profile(domain.problem._varies):
-            rule, potential = sampled_potential(domain, first, orders.space, basis._profile_parts(dim))
-            magnetic = domain.problem.vector_potential is not None
-            field = domain.field(domain.place(first, rule.points), first) if magnetic else None
-            cells = cells._replace(profile=Profile(*rule, potential, live[0], field))  # type: ignore[arg-type, call-arg]
+            profile = _profile(domain, first, orders.space, basis._profile_parts(dim), live[0])
+            cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
 
         def sides_of(axis: int, faces: NDArray, side: NDArray) -> Sides:
@@ -74,7 +73,7 @@ class Inputs(NamedTuple):
             return Sides(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
 
         def terms_of(faces: NDArray) -> tuple[Term, ...]:
-            penalty = domain.penalty(flux, faces, basis, degree)
+            penalty = domain.penalty_at_points(flux, faces, basis, degree, orders.space[1:])
             labels = domain.face_labels[faces]
             if labels[0] < 0:
                 return form.interior_terms(penalty)
@@ -91,6 +90,20 @@ class Inputs(NamedTuple):
         return [self.sides[j].rule if j == group.axis else rule for j, rule in enumerate(across)]
 
 
+def _profile(domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, live: AnyArray) -> Profile:
+    rule, potential = sampled_potential(domain, cells, orders, parts)
+    field = mass = None
+    if domain.problem.vector_potential is not None:
+        field = domain.field(domain.place(cells, rule.points), cells)
+    if domain.mass.varies:
+        along = [
+            on_rule(lambda x, k=k: 1 / domain.a_at(x, cells)[..., k], domain, cells, orders, parts)[1]  # type: ignore[misc]
+            for k in range(domain.dim if domain.mass.is_anisotropic else 1)
+        ]
+        mass = namespace(along).stack(along, -1)
+    return Profile(rule.points, rule.weights, potential, live, field, mass)
+
+
 def sampled_potential(
     domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, angle: complex | None = None
 ) -> tuple[Rule, AnyArray]:
@@ -98,16 +111,26 @@ def sampled_potential(
 
     With an `angle`, V is continued to coordinates that are scaled by it.
     """
-    parts = parts if domain.problem._potential.varies else 1
+
+    def potential(x: AnyArray) -> AnyArray:
+        return domain.potential(x, cells) if angle is None else domain.continued_potential(x, cells, angle)
+
+    return on_rule(potential, domain, cells, orders, parts)
+
+
+def on_rule(
+    f: Callable[[AnyArray], AnyArray], domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
+) -> tuple[Rule, AnyArray]:
+    """Likewise for any function of points (cells, q, d)."""
+    parts = parts if domain.problem._potential.varies or domain.mass.varies else 1
     patches = domain.patches(cells)
     rule = cell_rule(patches, orders, parts)
-    where = domain.place(cells, rule.points), cells
-    potential = domain.potential(*where) if angle is None else domain.continued_potential(*where, angle)
+    values = f(domain.place(cells, rule.points))
     if parts == 1:
-        return rule, potential
+        return rule, values
     order = max(orders)
     coarse = cell_rule(patches, (2 * order - 1,) * domain.dim)
-    moments = condensed(rule.weights * potential, orders, parts, 2 * order - 1)
+    moments = condensed(rule.weights * values, orders, parts, 2 * order - 1)
     return coarse, moments / namespace(coarse).where(coarse.weights == 0, 1, coarse.weights)
 
 

@@ -55,7 +55,7 @@ class _FaceSamples(NamedTuple):
         sides = take(faces.sides, faces.tiles).T
         traces = [samples.sides(group).pick(side) for side in sides]
         by_class = terms, samples.inputs.phases[group.axis] if faces.interior else None
-        terms, phases = jax.tree.map(lambda a: take(a, faces.tiles)[:, None, None, None, None], by_class)
+        terms, phases = jax.tree.map(lambda a: take(a.reshape(len(a), 1, 1, 1, -1), faces.tiles), by_class)
         area = take(factors.joined(samples.inputs.side_rules(group)).weights, sides[0])
         weights = area[:, None, None, None] * samples.time_weights[:, None]
         if not faces.driven:

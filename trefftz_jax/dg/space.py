@@ -202,7 +202,7 @@ def _on_tiles(
                 return jnp.stack([psi(x, t), other], -1)
             value, rate = jax.jvp(partial(psi, x), (t,), (jnp.ones_like(t),))
             return jnp.stack([value, 1j * rate], -1)
-        if (parts := basis.value._covariant(kind.prepared)) is not None:
+        if (parts := basis.value._fluxes(kind.prepared)) is not None:
             along = [_combined(basis.value, split, replaced(kind, prepared=part), x, t, c) for part in parts]
             return jnp.stack([psi(x, t), *(conormal(kind.a, slope) for slope in along)], -1)
         value, linear = jax.linearize(partial(psi, t=t), x)

@@ -33,6 +33,7 @@ def encode_space(run: SlabRun, order: NDArray) -> Record:
         "basis": encode_basis(space.basis.value),
         "kind": space.classes.of[order],
         **{name: getattr(cells, name) for name in ("potential", "a", "radius", "stretch", "label")},
+        **({} if cells.a_along is None else {"a_along": cells.a_along}),
         "profile": cells.profile and {name: getattr(cells.profile, name) for name in Profile._fields[:3]},
         "differences": _differences(space.basis.value, space.prepared),
         "transforms": transforms if start is None else [start @ np.asarray(transforms[0])],
@@ -81,6 +82,7 @@ def decode_space(
         stretch=column(record["stretch"], "fc", dim),
         label=labels,
         profile=optional(profile, record["profile"]),
+        a_along=column(record["a_along"], "f", dim) if "a_along" in record else None,
     )
     split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and domain.is_grid)
     require(whole or len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
@@ -108,10 +110,13 @@ def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: i
     terms = terms_of(dim, basis.degree, basis.carrier is not None)
     n = len(terms.time) - len(terms.tests)
     shapes: tuple = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), 0 if whole else n)
-    shapes += ((n,), (dim, n, n)) if "gauge" in record else ()
-    return Embedded(
-        *(widened(array(record[name], "fc", *lead, *s)) for name, s in zip(Embedded._fields, shapes))
-    )
+    arrays = {
+        name: widened(array(record[name], "fc", *lead, *shape))
+        for name, shape in zip(Embedded._fields, (*shapes, (n,), (dim, n, n)))
+        if name in record or name not in Embedded._field_defaults
+    }
+    require("gradient" in arrays or "gauge" not in arrays, "the polynomials have a gauge but no gradient")
+    return Embedded(**arrays)
 
 
 @program()

@@ -142,7 +142,7 @@ class Samples:
 
         Args:
             diagonal: The kind of each diagonal block.
-            own: M (classes, 2, 2) for u on the side of s, for each of `group.faces`.
+            own: M (classes, points, 2, 2) for u on the side of s, for each of `group.faces`.
             neighbour: M for u on the other side from each side of the interior faces, if there are any.
 
         Returns:
@@ -180,7 +180,7 @@ class Samples:
 
         def products(test: AnyArray, trial: AnyArray, m: AnyArray) -> Array:
             u = take(traces, trial)
-            m = m[:, None, :, :, None, None]
+            m = m.transpose(0, 2, 3, 1)[:, None, ..., None]
             mixed = (m[:, :, :, 0] * u[:, :, :1] + m[:, :, :, 1] * u[:, :, 1:]) * take(weights, test)[
                 :, :, None, :, None
             ]
@@ -203,7 +203,7 @@ def _sample(
     def at(cell: Any, t: Array, x: Array, normal: Array | None, a: Array | None) -> Array:
         if normal is None:
             return basis.values(x, t, cell)[None] + 0j
-        if (parts := basis._covariant(cell)) is not None:
+        if (parts := basis._fluxes(cell)) is not None:
             u = basis.values(x, t, cell)
             slope = sum(along * basis.values(x, t, part) for along, part in zip(normal, parts))
         elif type(basis).gradients is Basis.gradients:
