@@ -40,7 +40,8 @@ class Polynomials(Basis):
             is the highest.
         carrier: A wavevector k₀ (a number in 1D). The polynomials then ride on exp(i k₀·x).
         energies: A range (low, high). They then ride on exp(−iEt/ħ), where E is the energy in that range
-            which is nearest to V. So a high wall or a deep well does not shorten the steps.
+            which is nearest to V. So a high wall or a deep well does not shorten the steps. With components
+            there may be a range for each.
     """
 
     _saved_as: ClassVar[str] = "polynomials"
@@ -58,7 +59,7 @@ class Polynomials(Basis):
     def __init__(self, degree: Any, carrier: Any = None, *, energies: Any = None) -> None:
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
         self.energies = None if energies is None else numbers(energies, "energies", real=True)
-        if energies is not None and self.energies.shape != (2,):
+        if energies is not None and (self.energies.shape[-1:] != (2,) or self.energies.ndim > 2):
             raise ValueError(f"energies must be a pair (low, high), not {energies!r:.60}.")
         self._parts = None
         if isinstance(degree, Mapping) and degree:
@@ -103,6 +104,15 @@ class Polynomials(Basis):
     def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
         degrees = self.degree - fewer - labels * (self._degrees is not None)
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
+
+    def _of_component(self, j: int) -> "Polynomials":
+        if np.ndim(self.energies) < 2:
+            return self
+        if j >= len(self.energies):
+            raise ValueError(
+                f"energies has {len(self.energies)} ranges. Give one, or one for each component."
+            )
+        return replaced(self, energies=self.energies[j])
 
     def _unmasked(self) -> "Polynomials":
         return replaced(self, _degrees=None, _parts=None)

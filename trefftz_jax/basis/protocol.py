@@ -157,6 +157,10 @@ class Basis(eqx.Module):
         """
         return None
 
+    def _of_component(self, j: int) -> "Basis":
+        """The basis of one of a problem's components."""
+        return self
+
     def _unmasked(self) -> Self:
         """Without what only `_labels` and `_live` read, so that programs do not depend on it."""
         return self

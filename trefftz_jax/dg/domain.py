@@ -129,13 +129,18 @@ class Domain:
                 )
         return self.problem._potential.at(xp.stack(coordinates, -1), self.parent[cells]) / self.problem.hbar
 
-    def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
-        """qA/ħ at points (cells, q, d). A layer continues just the part along its side, so has no field."""
+    def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
+        """qA/ħ at points (cells, q, d): its static part, or its values at each of some `times`.
+
+        A layer continues just the part along its side, so has no field.
+        """
         problem = self.problem
         if problem.vector_potential is None:
             return None
         points, slopes = self._levelled(points, "vector_potential")
-        field = problem.charge / problem.hbar * problem.vector_potential.at(points)
+        given = problem.vector_potential
+        values = given.at(points) if times is None else given.through(points, times)
+        field = problem.charge / problem.hbar * values
         if self.layer is None:
             return field
         return (

@@ -51,6 +51,10 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
         slopes = [(field.at(centres + step * unit) - field.at(centres)) / step for unit in np.eye(domain.dim)]
         curls = [abs(slopes[axis][:, j] - slopes[j][:, axis]) for j in range(domain.dim)]
         rates += [domain.a(cells) * abs(problem.charge) / problem.hbar * curl for curl in curls]
+    if field is not None and field.is_timed and not any(own.uses_numpy for own in field.components):
+        # A change of A along the normal is an electric field, which ends at the side.
+        written = field.through(centres, clock.at(GLANCES))[..., axis] * problem.charge / problem.hbar
+        rates.append(domain.a(cells) * (written - written[:1]) ** 2)
     if problem.nonlinearity is not None:
         density = run.tally.peak / problem.mesh._topology.volumes.sum()
         rates.append(abs(domain.nonlinearity(centres, cells, clock.at(GLANCES)) * problem._response(density)))

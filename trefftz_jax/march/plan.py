@@ -1,5 +1,7 @@
 """The static choices of one march, made on the host: layer, orders, sharing, solver and chunks."""
 
+from collections.abc import Callable
+from functools import partial
 from math import prod
 from typing import Any
 
@@ -113,15 +115,16 @@ def make_plan(
     check_size(problem.mesh.n_cells * n, schedule, options)
 
     age = span if birth is None else known_span(birth, clock.t1)
+    parts = [(part, typical_basis._of_component(j)) for j, part in enumerate(typical._parts)]
     with eagerly():
-        layer = absorbing.design(known, age, lambda: _reach(typical, typical_basis, duration), earlier)
+        layer = _layer(known, age, partial(_reach, *parts[0], duration), earlier)
     domain = Domain(known, layer)
     classes = Classes(*domain.cell_keys(basis))
     split = factors.splits(basis, domain)
     if options.quadrature is None:
-        rule = orders.choose(
-            Domain(typical, layer), classes, typical_basis, duration, guessed or span is None
-        )
+        guessed = guessed or span is None
+        each = [orders.choose(Domain(part, layer), classes, own, duration, guessed) for part, own in parts]
+        rule = Orders(max(own.space for own in each), max(own.time for own in each))
     else:
         rule = orders.given(options.quadrature, dim, split)
 
@@ -146,7 +149,8 @@ def make_plan(
         and flux is not None
         and domain.is_matched(flux, basis)
     )
-    solver = choose_solver(sizes, lanes, rule.time if low_rank else None, schedule, solves, options, on_host)
+    rank = rule.time if low_rank else None
+    solver = choose_solver(sizes, lanes, rank, schedule, solves, options, on_host, len(parts))
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 
 
@@ -157,6 +161,18 @@ def check_follows(basis: Basis, problem: Problem) -> None:
             f"{type(basis).__name__} does not support {problem._extras[0]}. Use Polynomials, or leave out "
             "`steps` and `basis` to have them chosen."
         )
+
+
+def _layer(
+    problem: Problem, age: float | None, reach: Callable[[], Any], earlier: Layer | None
+) -> Layer | None:
+    """The thickest that any component needs. One that starts empty is taken to get another's waves."""
+    parts = problem._parts
+    shapes = [part._function for part in parts if not (part._function is None or part._function.is_constant)]
+    if shapes:
+        parts = tuple(replaced(own, initial=shapes[0]) if own.initial.is_constant else own for own in parts)
+    layers = [absorbing.design(part, age, reach, earlier) for part in parts]
+    return max(layers, key=lambda layer: layer.thickness if layer else 0)
 
 
 def _reach(problem: Problem, basis: Basis, duration: float) -> Any:

@@ -140,9 +140,33 @@ class SlabRun(Run):
 
     def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
         xp = namespace(cells)
-        return self._in_domain(
+        values = self._in_domain(
             x, xp.where(cells < 0, -1, xp.asarray(self.domain.inside)[cells]), t, derivative
         )
+        if derivative != "space" or not self.problem._field_changes:
+            return values
+        drift = self._field_change(x, self.clock.t1 if t is None else t) * self._a_at(x, xp.maximum(cells, 0))
+        psi, fluxes = values[..., :1], values[..., 1:]
+        return namespace(values, drift).concatenate([psi, fluxes - 1j * drift * psi], -1)
+
+    def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
+        """q(A − A₀)/ħ at points (…, d) and times, broadcast together. The cells' own ∇ holds only A₀."""
+        problem = self.problem
+        assert problem.vector_potential is not None
+        parts = problem.vector_potential(*(x[..., axis] for axis in range(x.shape[-1])), t)
+        xp = namespace(parts)
+        change = xp.stack(xp.broadcast_arrays(*parts), -1).real - problem.vector_potential.at(x)
+        return problem.charge / problem.hbar * change
+
+    def _a_at(self, x: AnyArray, cells: AnyArray) -> AnyArray:
+        """ħ/2m along each axis, at points (m, …, d) in the mesh's cells (m,)."""
+        mass = self.problem._mass
+        if not is_traced(cells):
+            return self.problem.hbar / (2 * mass.at(x, cells))
+        # Which region holds a traced point is not known here, so the mass of each is taken in turn.
+        _, first, regions = np.unique(mass.regions, return_index=True, return_inverse=True)
+        each = jax.numpy.stack([mass.at(x, np.full(len(x), cell)) for cell in first])
+        return self.problem.hbar / (2 * each[take(regions, cells), np.arange(len(x))])
 
     def end_at(self, x: AnyArray) -> AnyArray:
         cells = locate(self.domain.mesh, x)
@@ -270,7 +294,19 @@ class SlabRun(Run):
                 applied = applied + g * problem._response.mean(square(unit * psi)) * psi
             return (applied * psi.conj()).real, square(psi)
 
-        return self.integrals(integrands, t, "energy")
+        energy, probability = self.integrals(integrands, t, "energy")
+        return energy + (self._energy_of_field_change(t) if problem._field_changes else 0), probability
+
+    def _energy_of_field_change(self, t: AnyArray | None) -> AnyArray:
+        """∫ a|(D₀ − iδ)ψ|² − a|D₀ψ|², where D₀ is the cells' own ∇ and δ is the `_field_change`."""
+        points = self.rule().points
+        a = self._a_at(points, np.arange(len(points)))
+
+        def integrand(values: AnyArray, t: AnyArray) -> AnyArray:
+            psi, change = values[..., :1], self._field_change(points, t)
+            return (change * (a * change * square(psi) - 2 * (psi.conj() * values[..., 1:]).imag)).sum(-1)
+
+        return self.integrals(integrand, t, "space")
 
     def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
         return projections.overlap(self.standing_still(), t, state)
