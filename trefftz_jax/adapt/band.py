@@ -43,7 +43,7 @@ class Band:
         floor: About the lowest frequency that any state can have.
         roots: The mean and the spread of √(ω − floor) over the initial state, if that is not zero.
         drives: For each boundary condition that has data.
-        shares: The initial state's top wavenumber along each axis, over that in any direction.
+        shares: The initial state's top value of √(ħ/2m) k along each axis, over that in any direction.
         support: The lowest and the highest corner (2, d) of the box that holds the initial state.
         density: A typical |ψ|², for ∫|ψ|² = 1.
     """
@@ -97,7 +97,7 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     if not np.isfinite(psi).all():
         raise ValueError("The initial state is NaN or infinite somewhere. Give a finite function.")
     potential = domain.potential(points, domain.all_cells)
-    a = domain.a(domain.all_cells)[:, None]
+    a = np.moveaxis(domain.a_at(points, domain.all_cells), -1, 0)
     floor = _floor(potential.real, weights, a.min(), domain.dim)
     drives = tuple(_drives(domain, clock, norm))
     if not psi.any():
@@ -115,18 +115,19 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     weights = weights * (
         abs(potential - floor) <= _quantile(abs(potential - floor), probability, negligible**2)
     )
-    applied = (potential - floor) * psi - a * curvatures.sum(0)
+    applied = (potential - floor) * psi - (a * curvatures).sum(0)
     mean = (weights * psi.conj() * applied).sum()
     spread = np.sqrt((weights * abs(applied - mean * psi) ** 2).sum())
     # The gradient also sees kinks, and growth towards a boundary, which the Laplacian misses.
-    density = a * (abs(slopes) ** 2).sum(0) + (potential.real - floor) * abs(psi) ** 2
+    density = (a * abs(slopes) ** 2).sum(0) + (potential.real - floor) * abs(psi) ** 2
     energy = max(abs(mean), (weights * density).sum())
     roots = np.sqrt(energy), (spread / (2 * np.sqrt(energy)) if energy else 0.0)
     support = [
         [s * _quantile(s * x, probability, negligible**2) for x in np.moveaxis(points, -1, 0)]
         for s in (-1, 1)
     ]
-    return Band(floor, roots, drives, _shares(state), np.array(support), (probability * abs(psi) ** 2).sum())
+    shares = _shares(state, (a * probability).sum((1, 2)))
+    return Band(floor, roots, drives, shares, np.array(support), (probability * abs(psi) ** 2).sum())
 
 
 def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:
@@ -151,13 +152,15 @@ def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
     return float((means + confinement - confinement[-1]).min())
 
 
-def _shares(state: InitialState) -> NDArray:
+def _shares(state: InitialState, a: NDArray) -> NDArray:
+    """`a` is a typical ħ/2m along each axis."""
     _, weights, psi, slopes, curvatures, _ = state
     squares = (weights * abs(slopes) ** 2).sum((1, 2))
     if not squares.any():
         return np.ones(len(slopes))
     spreads = (weights * abs(curvatures + squares[:, None, None] * psi) ** 2).sum((1, 2))
     tops = np.sqrt(squares) + 1.5 * np.sqrt(spreads / np.maximum(squares, 1e-12 * squares.sum()))
+    tops = tops * np.sqrt(a / a.max())
     return (1.1 * tops / tops.max()).clip(0.2, 1)
 
 

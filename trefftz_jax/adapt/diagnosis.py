@@ -10,6 +10,7 @@ from ..problem import Dirichlet, Problem
 from ..survey import Corners, Roughness
 from .axes import GridOutcome
 from .loop import Outcome
+from .losses import roughness_of_mass
 
 _OBSTACLES = {
     "budget": "A better attempt would exceed `budget`. Raise `tol` or `budget`.",
@@ -37,8 +38,8 @@ def explain(outcome: Outcome, tol: float) -> str:
         return f"{start} The cause is round-off. Raise `tol`."
     if outcome.obstacle in ("earlier", "sides"):
         return f"{start} {_EARLIER if outcome.obstacle == 'earlier' else _FROM_BEHIND}"
-    cause = _in_forcing(outcome) or _in_potential(outcome) or _in_data(outcome, tol) or _in_shape(outcome)
-    cause = cause or _TOO_MANY
+    cause = _in_forcing(outcome) or _in_mass(outcome) or _in_potential(outcome)
+    cause = cause or _in_data(outcome, tol) or _in_shape(outcome) or _TOO_MANY
     return f"{start} {cause} {_OBSTACLES[outcome.obstacle or 'budget']}"
 
 
@@ -99,6 +100,17 @@ def _in_forcing(outcome: Outcome) -> str | None:
         return (
             "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
         )
+    return None
+
+
+def _in_mass(outcome: Outcome) -> str | None:
+    domain = Domain(outcome.attempt.run.problem)
+    for own in roughness_of_mass(domain, domain.all_cells, 4, 6, 3):
+        if spot := _worst(domain, outcome.attempt.losses, _beside(domain, own.jumps)):
+            return (
+                f"The mass has a jump that cuts through cells, near {spot}. Give it by region, on a mesh "
+                "whose faces follow the jump."
+            )
     return None
 
 

@@ -88,6 +88,7 @@ class Habitat:
     Attributes:
         probes: That mesh.
         widths: (probes, d).
+        a_along, a: ħ/2m along each axis (probes, d), and along that of the heaviest mass.
         directions: For each axis, a factor on the number of cells.
         curl: The size of qB/ħ on each probe.
     """
@@ -102,7 +103,8 @@ class Habitat:
         self.centres = np.asarray(domain.centres)
         self.widths = np.ptp(domain.corners(domain.all_cells), axis=(1, 2))
         self.potential = domain.potential(self.centres, domain.all_cells)
-        self.a = domain.a(domain.all_cells)
+        self.a_along = domain.a_along(domain.all_cells)
+        self.a = self.a_along.min(1)
         self.periodic = bool(domain.topology.periodic)
         self.directions = self._directions(problem._varies)
         self.curl = _curl(domain)
@@ -133,19 +135,23 @@ class Habitat:
 
     def _level(self, omega: float, amplitude: float) -> Level:
         kinetic = omega - self.potential.real
-        k = np.sqrt(abs(kinetic) / self.a)
+        # Waves go fastest, and deepest into a wall, along the axis of the lightest mass.
+        k = np.sqrt(abs(kinetic) / self.a_along.max(1))
         allowed = kinetic >= min(0, kinetic.max())
         depth, entry = self._depths(np.where(allowed, 0, k), allowed)
         entering = np.minimum(1, 2 * k[allowed].max() / np.maximum(k, 1e-300))
         share = np.where(allowed, 1, entering * np.exp(-depth))
         if not (self.band.drives or self.periodic):
-            travel = 2 * (self.a * k)[allowed].max() * self.span * self.band.shares + self.widths
+            speeds = 2 * np.sqrt(self.a_along * abs(kinetic)[:, None])[allowed].max(0)
+            travel = speeds * self.span * self.band.shares + self.widths
             low, high = self.band.support
             share *= ((self.centres > low - travel) & (self.centres < high + travel)).all(1)
         # A wall that decays within a small part of a probe is left to its skin, or to the flux.
         axes = allowed[:, None] | (entry & (k[:, None] * self.widths < _OPAQUE))
         # A field B confines waves as an oscillator does, and their tails exp(−Br²/4) are as steep.
-        kinetic = kinetic + allowed * self.a * self.curl * np.log(1 / amplitude)
+        kinetic = kinetic + allowed * np.sqrt(self.a * self.a_along.max(1)) * self.curl * np.log(
+            1 / amplitude
+        )
         return Level(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
     def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
@@ -183,7 +189,9 @@ class Habitat:
         )
         k = np.sqrt(omega / self.a)[present] / np.where(kinetic.real[present] > 0, 1, layer.clip(1))
         level, probe = np.nonzero(present)
-        wavevectors = _WAVENUMBER * k[:, None] * axes[present]
+        wavevectors = (
+            _WAVENUMBER * k[:, None] * np.sqrt(self.a[:, None] / self.a_along)[probe] * axes[present]
+        )
         return Demand(
             degree, len(self.a), probe, wavevectors, frequency[level], omega[present], np.log(error)
         )

@@ -1,8 +1,9 @@
-"""Models of the probability that a cell takes where ψ is not smooth: at a corner, in a wall, on a rough V."""
+"""Models of the probability that a cell takes where ψ is not smooth: at corners, in walls, on rough terms."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._tracing import replaced
 from ..dg.domain import Domain
 from ..mesh.locate import locate
 from ..problem import Problem
@@ -14,6 +15,12 @@ from .habitat import WALL_DECAY, Habitat
 _CORNER = 4.0
 # Halving cannot resolve a wall in which a cell is so many times too thick, so its loss is left out.
 _FUTILE = 64
+
+
+def roughness_of_mass(domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> list[Roughness]:
+    """That of m/ħ, for each of the mass's terms that is a function."""
+    problems = [replaced(domain.problem, potential=term.given) for term in domain.mass.terms if term.varies]
+    return [Roughness.of(Domain(own, domain.layer), cells, degree, order, parts) for own in problems]
 
 
 class Losses:
@@ -33,13 +40,21 @@ class Losses:
         return domain.decay(domain.all_cells, self.frequency * self.problem.hbar) > WALL_DECAY * self.k
 
     def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
-        """The `Roughness.squares` of some cells."""
-        if not self.problem._potential.varies:
-            return np.zeros((len(cells), domain.dim))
-        return Roughness.of(domain, cells, max(degree - 2, 2), degree + 1, parts).squares
+        """The `Roughness.squares` of some cells, with those of a V that would do as much as the mass.
+
+        A change δa puts a kink into ψ whose flux is δa k, as δV does over the least length that a cell holds.
+        """
+        rule = max(degree - 2, 2), degree + 1, parts
+        squares = np.zeros((len(cells), domain.dim))
+        if self.problem._potential.varies:
+            squares += Roughness.of(domain, cells, *rule).squares
+        for own in roughness_of_mass(domain, cells, *rule):
+            a = domain.a_along(cells)
+            squares += own.squares * (2 * a**2 * self.k * degree / domain.thicknesses(cells)[:, None]) ** 2
+        return squares
 
     def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
-        """The share of the probability that each cell takes because V is rough, and for all causes."""
+        """The share of the probability that each cell takes for a rough V or mass, and for all causes."""
         cells = domain.all_cells
         a = domain.a(cells)
         corners = domain.corners(cells).reshape(len(cells), -1, domain.dim)

@@ -84,7 +84,7 @@ def check(
             "unresolved_boundary": _disagree(boundary),
             "unresolved_forcing": _disagree(source) | _disagree(nonlinear) | (slip > _SLIP),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
-            "potential_varies": varies,
+            "potential_varies": varies | _mass_jumps(domain, plan, points),
             "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
         }
 
@@ -286,10 +286,30 @@ def _potential(domain: Domain, plan: Plan, clock: Clock, followed: bool, points:
     if not potential.varies:
         total = sum(value.sum() for value in jax.tree.leaves(potential.given))
         return np.False_, np.zeros(()), namespace(total).isfinite(total)
+    times = _glances(clock) if potential.is_timed else None
+    return _variation(lambda x: domain.potential(x, domain.inside, times), domain, plan, followed, points)
+
+
+def _mass_jumps(domain: Domain, plan: Plan, points: int) -> AnyArray:
+    """Whether polynomials miss how the mass varies in a cell."""
+    if not domain.mass.varies:
+        return np.False_
+
+    def masses(x: AnyArray) -> AnyArray:
+        values = domain.mass.at(x, domain.parent[domain.inside])
+        return namespace(values).moveaxis(values, -1, 0)
+
+    return _variation(masses, domain, plan, True, points)[0]
+
+
+def _variation(
+    f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, followed: bool, points: int
+) -> tuple[AnyArray, ...]:
+    """Likewise for a function of points (cells, q, d), whose values may have further first axes."""
     orders = plan.orders.finer(1).space
     parts = min(parts_for(points, len(domain.inside) * prod(orders), domain.dim), 16)
     x, weights = _on_cells(domain, plan, orders, parts)
-    v = domain.potential(x, domain.inside, _glances(clock) if potential.is_timed else None)
+    v = f(x)
     weights = namespace(weights).broadcast_to(weights, v.shape)
     v = v.reshape(-1, prod(orders) * parts**domain.dim)
     used = weights.reshape(v.shape).sum(1) > 0
