@@ -61,7 +61,9 @@ class _FaceSamples(NamedTuple):
         if not faces.driven:
             return cls(traces, terms, weights, None, phases)
         lead = traces[0].lead
-        tested = form.data_test(terms[0], Trace(lead[:, :, :1], lead[:, :, 1:]))
+        # A table has the functions on its last axis, after the points.
+        term = Term(*(value.mT for value in terms[0]))
+        tested = form.data_test(term, Trace(lead[:, :, :1], lead[:, :, 1:]))
         return cls(traces, terms, weights, replaced(traces[0], lead=tested))
 
     def measure(self, faces: Faces, c: Array, g: Array | None, spread: Spread) -> tuple[Array, AnyArray]:
