@@ -120,13 +120,13 @@ def test_the_lowest_kinetic_energies(kinds, wavenumbers, data):
     """No spurious mode lies among them."""
     axis = data.draw(cell_axes(ends=tuple(map(End, kinds)), counts=(18, 22)))
     length = np.ptp(axis.edges)
-    matrix = kinetic(axis, np.ones(len(axis.counts)), 1.0, np.zeros(2), 0.7 / length).matrix
+    matrix = kinetic(axis, np.ones(1), 1.0, np.zeros(2), 0.7 / length).matrix
     assert_allclose(np.sort_complex(np.linalg.eigvals(matrix))[:3] * length**2, wavenumbers**2, atol=1e-4)
 
 
 @given(cell_axes(ends=(End("robin"), End("open", 0, 1)), fewest=2), st.sampled_from([1, 3]), generators)
 def test_no_free_wave_grows_however_the_cells_and_the_step_are_chosen(axis, degree, rng):
-    matrix = kinetic(axis, rng.uniform(0.2, 2, len(axis.counts)), 1.0, rng.uniform(0, 9, 2), None).matrix
+    matrix = kinetic(axis, rng.uniform(0.2, 2, axis.size), 1.0, rng.uniform(0, 9, 2), None).matrix
     scale = np.sqrt(axis.weights * axis.stretches[axis.cell_of])
     (half,), *_ = slab_maps(matrix[None], 10 ** rng.uniform(-3, 1), 3, degree)
     assert abs(np.linalg.eigvals(scale[:, None] * half / scale)).max() < 1 + 1e-9

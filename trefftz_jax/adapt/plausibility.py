@@ -27,7 +27,8 @@ def check_potential(problem: Problem, span: float) -> None:
     domain = Domain(problem)
     parts = parts_for(2**14, len(domain.all_cells), domain.dim, 2)
     offsets = cell_rule(domain.patches(domain.all_cells), (2,) * domain.dim, parts).points
-    frequency = np.nanmax(abs(domain.potential(domain.place(domain.all_cells, offsets), domain.all_cells)))
+    where = domain.place(domain.all_cells, offsets), domain.all_cells
+    frequency = max(np.nanmax(abs(Domain(part).potential(*where))) for part in problem._parts)
     if _LIKE_EV[0] < frequency * problem.hbar < _LIKE_EV[1]:
         raise ValueError(
             f"`hbar` is in SI units, so the potential is {frequency * problem.hbar:.3g} joules. That "
@@ -39,7 +40,7 @@ def check_work(problem: Problem, band: Band, span: float, work: float, budget: f
     """`work` is the unknowns × steps for even a rough answer."""
     if work <= max(_ABSURD, _ABSURD_OVER_BUDGET * budget):
         return
-    domain = Domain(problem)
+    domain = Domain(problem._parts[0])
     lowest = domain.potential(domain.centres, domain.all_cells).real.min()
     frequency = band.edges(0.5)[1] - min(band.floor, lowest)
     raise ValueError(

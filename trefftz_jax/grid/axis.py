@@ -96,8 +96,8 @@ class Axis(Static, ABC):
     def from_samples(self, values: AnyArray, place: int) -> AnyArray:
         """From such a function's values at the `samples` to those that stand for it at the nodes."""
 
-    def limits(self, term: str) -> tuple[float, float]:
-        """The coordinates beyond which a term, such as the "potential", keeps its last value."""
+    def limits(self, term: str, index: tuple[int, ...] = ()) -> tuple[float, float]:
+        """The coordinates beyond which a term, such as the "potential", or one entry keeps its value."""
         return -np.inf, np.inf
 
 

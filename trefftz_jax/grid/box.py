@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ..mesh import Topology
 from ..mesh.derive.layers import on_side
 from ..problem import Condition, Problem
+from ..problem.components import entries
 from .cells import CellAxis
 from .grid import Grid
 from .waves import WaveAxis
@@ -38,8 +39,11 @@ def obstacle(problem: Problem) -> str | None:
         return "a mesh whose points were moved"
     if (topology.outer & ~sides.any((0, 1))).any():
         return "a domain that is no box"
-    if topology.dim > 1 and np.ptp(problem._mass.labels):
-        return "more than one mass in 2D or 3D"
+    is_uniform = not (problem._mass.varies or np.ptp(problem._mass.labels))
+    if topology.dim > 1 and not is_uniform:
+        return "a mass that differs from place to place in 2D or 3D"
+    if topology.periodic and problem.vector_potential is not None and not is_uniform:
+        return "a mass that differs from place to place on a ring around a flux"
     by_region = [problem._potential.regions, problem._nonlinearity.regions]
     if topology.dim == 3 and topology.axes is None and np.ptp(by_region, axis=1).any():
         return "values by region on a solid mesh that is no grid"
@@ -66,6 +70,8 @@ def check_suits(grid: Grid, problem: Problem) -> None:
     cure = "Solve this problem with `tol`, and use its own settings."
     if problem.mesh._topology != grid.topology:
         raise ValueError(f"These settings were chosen for another mesh. {cure}")
+    if problem._shape != grid.components:
+        raise ValueError(f"These settings were chosen for another number of components. {cure}")
     if found := obstacle(problem):
         raise ValueError(
             f"These settings march along the axes of a grid, which cannot be done with {found}. {cure}"
@@ -79,16 +85,33 @@ def check_suits(grid: Grid, problem: Problem) -> None:
             differs = axis.standing and any(k != "dirichlet" and not cut for k, cut in zip(kinds, axis.cut))
         if differs:
             raise ValueError(f"These settings were chosen for other conditions at the ends of {name}. {cure}")
-    cuts = label_breaks(grid.topology, problem._mass.labels)[0]
+    cuts = label_breaks(grid.topology, problem._mass.regions)[0]
     edges = grid.axes[0].panels[0]
     if not np.isin(cuts[(cuts > edges[0]) & (cuts < edges[-1])], edges).all():
         raise ValueError(f"These settings were chosen for a mass with other jumps. {cure}")
+    if problem._mass.varies and not grid.with_cells:
+        raise ValueError(f"These settings were chosen for a mass that is no function. {cure}")
+    for (j,) in entries(problem.spin_orbit):
+        if j not in grid.joint and getattr(grid.axes[j], "standing", True):
+            raise ValueError(f"These settings were chosen for no spin_orbit along {'xyz'[j]}. {cure}")
+    if grid.scheme == "Blanes-Moan" and not has_exact_kicks(problem):
+        raise ValueError(f"These settings were chosen for components with fewer couplings. {cure}")
     if grid.scheme == "Chin" and (problem.source or problem.nonlinearity is not None):
         raise ValueError(
             f"These settings were chosen for a problem with no source and no nonlinearity. {cure}"
         )
-    if grid.scheme in ("Chin", "Blanes-Moan") and problem.vector_potential is not None and grid.dim > 1:
-        raise ValueError(f"These settings were chosen for a problem with no vector potential. {cure}")
+    if grid.scheme in ("Chin", "Blanes-Moan") and not has_exact_sweeps(problem):
+        raise ValueError(f"These settings were chosen for a problem with no such vector potential. {cure}")
+
+
+def has_exact_sweeps(problem: Problem) -> bool:
+    """Whether A lets the sweeps commute and stay the same. The schemes that extrapolate need neither."""
+    return problem.vector_potential is None or (problem.mesh.dim == 1 and not problem._field_changes)
+
+
+def has_exact_kicks(problem: Problem) -> bool:
+    """Whether a kick is exact, as it is unless V mixes the components under a nonlinearity."""
+    return problem.nonlinearity is None or not problem._couplings
 
 
 def label_breaks(topology: Topology, labels: NDArray) -> list[NDArray]:

@@ -12,6 +12,7 @@ from scipy.linalg import block_diag
 from .._tracing import AnyArray, namespace, take
 from ..dg.absorbing import ANGLE
 from ..mesh.quadrature import gauss
+from ..problem.components import entry_name
 from .arrays import along, part
 from .axis import Axis, low_pass
 
@@ -28,7 +29,8 @@ class End(NamedTuple):
         kind: "dirichlet", "neumann", "robin", "periodic" or "open". Behind an open side come `padding` cells
             with real coordinates, then `layer` cells that are scaled into the complex plane, and then a wall.
         followed: Which of the `FOLLOWABLE` terms hold behind the side as the user wrote them. The
-            others keep their values at the side.
+            others keep their values at the side. If only some entries of a matrix do, these are listed by
+            their `entry_name`. "spin_orbit" is listed if the layer continues that term analytically.
         continued: In so many of the layer's cells V is continued analytically. Beyond them it is constant.
     """
 
@@ -134,15 +136,15 @@ class CellAxis(Axis):
         blocks = [reference_cell(int(count)).derivative for count in self.counts]
         return block_diag(*blocks) / (np.diff(self.edges) * self.stretches)[self.cell_of, None]
 
-    def limits(self, term: str) -> tuple[float, float]:
+    def limits(self, term: str, index: tuple[int, ...] = ()) -> tuple[float, float]:
         sides, _ = self.panels
         clearance = _CLEARANCE * np.ptp(sides)
         furthest = -np.inf, np.inf
         if term == "nonlinearity":
             # |ψ|² has no analytic continuation, so g gains nothing from one in the layer.
             furthest = tuple(self.edges[[self.physical_cells.start, self.physical_cells.stop]])
-        low = furthest[0] if term in self.ends[0].followed else sides[0] + clearance
-        return low, furthest[1] if term in self.ends[1].followed else sides[-1] - clearance
+        low, high = (term in end.followed or entry_name(term, index) in end.followed for end in self.ends)
+        return furthest[0] if low else sides[0] + clearance, furthest[1] if high else sides[-1] - clearance
 
     @cached_property
     def samples(self) -> NDArray:

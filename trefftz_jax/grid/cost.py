@@ -21,14 +21,20 @@ _INVERSES = 10
 def march_seconds(grid: Grid, steps: float, is_timed: bool, compiled: bool = False) -> float:
     """For so many steps of one length, with a V that changes in time or a static one."""
     call = _COMPILED_CALL if compiled else _CALL
-    kick = call + grid.size * _KICK + is_timed * _SAMPLE * prod(len(axis.samples) for axis in grid.axes)
+    n = prod(grid.components)
+    kick = (
+        n * call
+        + grid.unknowns * n * _KICK
+        + n * is_timed * _SAMPLE * prod(len(axis.samples) for axis in grid.axes)
+    )
     sweep = maps = 0.0
     for j, size in enumerate(grid.shape):
         if j in grid.with_cells:
-            blocks = grid.blocks_along(j)
-            sweep += blocks * call + grid.size * size * (_LINE_PRODUCT if grid.dim == 1 else _PRODUCT)
+            blocks = grid.blocks_along(j) * (1 if j in grid.joint else n)
+            size = size * (n if j in grid.joint else 1)
+            sweep += blocks * call + grid.unknowns * size * (_LINE_PRODUCT if grid.dim == 1 else _PRODUCT)
             maps += blocks * (_INVERSES + grid.halvings) * size**3 * _PRODUCT
         else:
-            sweep += 2 * call + grid.size * log2(size) * _TRANSFORM * (1 + grid.axes[j].standing)  # type: ignore[attr-defined]
+            sweep += 2 * call + grid.unknowns * log2(size) * _TRANSFORM * (1 + grid.axes[j].standing)  # type: ignore[attr-defined]
     stages = sum(len(splitting.sweeps) for splitting in grid.method.splittings)
     return maps + steps * stages * (kick + sweep)

@@ -1,99 +1,37 @@
-"""A problem's equation at the nodes of a grid, divided by ħ, and its split among the axes."""
+"""A problem's equation at the nodes of a grid, divided by ħ."""
 
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Module, namespace, replaced, take
+from .._tracing import AnyArray, Module, namespace, replaced
+from ..dg.norms import square
 from ..mesh.locate import cells_on_lattice
-from ..mesh.quadrature import gauss
-from ..problem import Problem, Robin
+from ..problem import Nonlinear, Problem, Robin
 from ..problem.nonlinear import Response
-from .arrays import lying, part, phase_factor
 from .box import conditions_on_sides
 from .cells import CellAxis
-from .fields import Changing, Field, field_of
+from .fields import Field, field_of
+from .gauge import Gauge, LineIntegrals
 from .grid import Grid
 from .kinetic import Kinetic, kinetic
 from .motion import Motion
-from .waves import WaveAxis
-
-# The Gauss points with which A is integrated from one node to the next.
-_GAUGE_ORDER = 4
-
-
-class Gauge(NamedTuple):
-    """Along one axis, (−i∂ − qA/ħ)² is exp(iχ) (−i∂ − mean)² exp(−iχ), where χ = ∫ (qA/ħ − mean).
-
-    Attributes:
-        factor: exp(−iχ) at the nodes.
-        mean: Of qA/ħ along each line, if the axis is one of plane waves. For any other it is None, and 0
-            above.
-    """
-
-    factor: AnyArray
-    mean: AnyArray | None
-
-
-class Split(NamedTuple):
-    """The part of V that the maps of the axes hold.
-
-    Attributes:
-        lines: For each axis of cells, V along it in each block of the other axes. These have one entry for
-            each block in the place of their nodes.
-        repeated: V in each block, which every axis's lines hold. It is taken back between the sweeps.
-    """
-
-    lines: dict[int, AnyArray]
-    repeated: AnyArray
-
-    @classmethod
-    def of(cls, potential: AnyArray, grid: Grid) -> "Split":
-        """From V (…, nodes). The split is linear in V, so it follows any parameter of V."""
-        if grid.dim > 1:
-            # A map that absorbed on lines where V does not would need a gain in the kicks, which may
-            # overflow.
-            potential = potential.real
-
-        def picked(values: AnyArray, indices: dict[int, NDArray]) -> AnyArray:
-            for j, index in indices.items():
-                place = grid.places[j]
-                values = part(values, index if values.shape[place] > 1 else 0 * index, place)
-            return values
-
-        anchors = {j: np.array(lines.anchors) for j, lines in enumerate(grid.lines)}
-        central = {j: lines.block_of([lines.centre]) for j, lines in enumerate(grid.lines)}
-        along_axes = {}
-        for j in grid.with_cells:
-            line = picked(potential, anchors | {j: np.arange(grid.shape[j])})
-            along_axes[j] = line - picked(line, central | {j: np.array([grid.lines[j].centre])}).real
-        blocks = picked(potential, anchors)
-        return cls(along_axes, blocks - picked(blocks, central))
-
-    def held(self, grid: Grid) -> AnyArray:
-        """The sum of it all at the nodes."""
-        total = sum(on_nodes(line, grid, j) for j, line in self.lines.items())
-        return total - (len(self.lines) - 1) * on_nodes(self.repeated, grid) if grid.has_blocks else total
-
-
-def on_nodes(by_block: AnyArray, grid: Grid, but: int | None = None) -> AnyArray:
-    """Values for each block, repeated for each of its nodes, along all axes `but` one."""
-    for j, lines in enumerate(grid.lines):
-        if j != but and len(lines.starts) > 1:
-            by_block = part(by_block, lines.block_of(np.arange(grid.shape[j])), grid.places[j])
-    return by_block
+from .split import Split
 
 
 class Equation(Module):
-    """iψₜ = Σₖ (−i∂ₖ − qAₖ/ħ) a (−i∂ₖ − qAₖ/ħ) ψ + (V + g f(|ψ|²)) ψ + s, with V, g and s divided by ħ.
+    """iψₜ = Σₖ (−i∂ₖ − qAₖ/ħ) aₖ (−i∂ₖ − qAₖ/ħ) ψ + (V + g f(|ψ|²)) ψ + s, with V, g and s divided by ħ.
 
     Attributes:
-        a: ħ/2m. In 1D on an axis of cells, it is given for each cell.
-        impedances: Robin's θ on the low and the high side of each axis, (d, 2); 0 under other conditions.
+        a: ħ/2m, (…components, axes, nodes). An axis has the length 1 if the mass is the same along it. Only
+            on a single axis of cells may it differ from node to node.
+        impedances: Robin's θ on the low and the high side of each axis, (…components, d, 2); 0 under other
+            conditions.
         nonlinearity, response: g and f.
+        gauges, line_integrals: For each axis, the first if A is static, and the second if it changes.
         split: With a first axis for the distinct lengths of slab, each of which has its own mean of V.
+        spin_orbit: That of a `CoupledEquation`.
     """
 
     motion: Motion
@@ -105,7 +43,9 @@ class Equation(Module):
     nonlinearity: Field | None
     response: Response
     gauges: tuple[Gauge, ...] | None
+    line_integrals: tuple[Field, ...] | None
     split: Split
+    spin_orbit: tuple[AnyArray | None, ...] | None
 
     @classmethod
     def of(cls, problem: Problem, motion: Motion, instants: AnyArray) -> "Equation":
@@ -116,40 +56,51 @@ class Equation(Module):
         if grid.with_cells:
             mean = potential.at(instants).mean(1)
         thetas = [
-            [condition.theta if isinstance(condition, Robin) else 0.0 for condition in sides]
-            for sides in conditions_on_sides(problem)
+            [
+                [own.theta if isinstance(own, Robin) else 0.0 for own in sides]
+                for sides in conditions_on_sides(part)
+            ]
+            for part in problem._parts
         ]
-        nonlinearity = None
-        if problem.nonlinearity is not None:
-            nonlinearity = field_of(problem._nonlinearity.given, hbar, motion, "nonlinearity")
-        gauges = None
-        if problem.vector_potential is not None:
-            gauges = tuple(_gauge(problem, motion, j) for j in range(grid.dim))
+        g = np.ones(()) if isinstance(problem.nonlinearity, Nonlinear) else problem.nonlinearity
+
+        gauges = integrals = None
+        if (field := problem.vector_potential) is not None:
+            integrals = tuple(LineIntegrals(field, problem.charge / hbar, motion, j) for j in range(grid.dim))
+            if not field.is_timed:
+                gauges, integrals = _gauges(integrals, grid, np.zeros(())), None
+
         return cls(
             motion=motion,
-            a=hbar / (2 * problem._mass.on(_cells_for_mass(grid))),
-            impedances=namespace(thetas).array(thetas),
+            a=hbar / (2 * _masses(problem, motion)),
+            impedances=namespace(thetas).array(thetas).reshape(*grid.components, grid.dim, 2),
             bloch=problem.bloch,
             potential=potential,
             source=None if problem.source is None else field_of(problem.source, hbar, motion, "source"),
-            nonlinearity=nonlinearity,
+            nonlinearity=None if g is None else field_of(g, hbar, motion, "nonlinearity"),
             response=problem._response,
             gauges=gauges,
+            line_integrals=integrals,
             split=Split.of(mean, grid),
+            spin_orbit=problem.spin_orbit,
         )
 
     @property
     def grid(self) -> Grid:
         return self.motion.grid
 
+    @property
+    def has_field(self) -> bool:
+        return self.gauges is not None or self.line_integrals is not None
+
     def on(self, motion: Motion) -> "Equation":
         """The same values, at the nodes of a grid that has them in the same places."""
-
-        def placed(field: Field | None) -> Field | None:
-            return replaced(field, motion=motion) if isinstance(field, Changing) else field
-
-        fields = {name: placed(getattr(self, name)) for name in ("potential", "source", "nonlinearity")}
-        return replaced(self, motion=motion, **fields)
+        names = "potential", "source", "nonlinearity", "line_integrals"
+        fields = {name: getattr(self, name) for name in names}
+        placed = jax.tree.map(
+            lambda own: own.on(motion), fields, is_leaf=lambda node: isinstance(node, Field)
+        )
+        return replaced(self, motion=motion, **placed)
 
     def of_length(self, length: AnyArray) -> "Equation":
         """With only the split for the slabs of one length, by its number."""
@@ -163,57 +114,50 @@ class Equation(Module):
 
         return replaced(self, split=jax.tree.map(own, self.split))
 
+    def during(self, times: AnyArray) -> "Equation":
+        """With the `gauges` of an A that changes, which then have first axes for the times."""
+        if self.line_integrals is None:
+            return self
+        return replaced(self, gauges=_gauges(self.line_integrals, self.grid, times))
+
     def bloch_along(self, j: int) -> AnyArray | None:
         return self.bloch[j] if self.bloch is not None and "xyz"[j] in self.grid.topology.periodic else None
 
     def a_along(self, j: int) -> AnyArray:
-        """ħ/2m at the nodes of an axis, or as one number."""
-        axis = self.grid.axes[j]
-        return take(self.a, axis.cell_of) if isinstance(axis, CellAxis) and len(self.a) > 1 else self.a[0]
+        """ħ/2m (…components, nodes) on an axis. Its last axis has the length 1 if it is uniform."""
+        return self.a[..., j if self.a.shape[-2] > 1 else 0, :]
 
     def kinetic(self, j: int) -> Kinetic:
         """On an axis of cells."""
         axis = self.grid.axes[j]
         assert isinstance(axis, CellAxis)
-        a = namespace(self.a).broadcast_to(self.a, len(axis.counts))
-        return kinetic(axis, a, self.motion.widening(j), self.impedances[j], self.bloch_along(j))
+        return kinetic(
+            axis, self.a_along(j), self.motion.widening(j), self.impedances[j], self.bloch_along(j)
+        )
+
+    def potential_energy(self, psi: AnyArray, times: AnyArray, unit: float) -> AnyArray:
+        """The density of the energy of V and of the nonlinear term, which is that of `unit` times ψ."""
+        potential = self.potential.at(times).real
+        if self.nonlinearity is not None:
+            potential = (
+                potential + (self.nonlinearity.at(times) * self.response.mean(square(unit * psi))).real
+            )
+        return potential * square(psi)
 
 
-def _cells_for_mass(grid: Grid) -> NDArray:
-    """The mesh's cell in each cell of a single axis. On any other grid the mass is uniform."""
-    (axis, *others) = grid.axes
-    if others:
-        return np.zeros(1, int)
-    edges = axis.edges if isinstance(axis, CellAxis) else axis.panels[0]
-    return cells_on_lattice(grid.topology, [(edges[1:] + edges[:-1]) / 2])
+def _gauges(integrals: tuple[Field, ...], grid: Grid, times: AnyArray) -> tuple[Gauge, ...]:
+    return tuple(Gauge.of(own.at(times), grid, j) for j, own in enumerate(integrals))
 
 
-def _gauge(problem: Problem, motion: Motion, j: int) -> Gauge:
-    assert problem.vector_potential is not None
-    grid = motion.grid
-    axis, place = grid.axes[j], grid.places[j]
-    lines = [motion.placed(i, _within_field(other, other.nodes)) for i, other in enumerate(grid.axes)]
-    ends = axis.edges[[0, -1]] if isinstance(axis, CellAxis) else axis.panels[0][[0, -1]]
-    # A may jump at the edge of a cell, so no integral reaches across one.
-    stations = np.union1d(axis.edges if isinstance(axis, CellAxis) else ends, axis.nodes)
-    wanted = np.append(np.searchsorted(stations, axis.nodes), len(stations) - 1)
-    stations = motion.placed(j, _within_field(axis, stations))
-    lengths = (stations[1:] - stations[:-1])[:, None]
-    s, weights = gauss(_GAUGE_ORDER)
-    lines[j] = (stations[:-1, None] + lengths * s).ravel()
-    field = problem.charge / problem.hbar * problem.vector_potential.on_lattice(j, lines, np.zeros(1))[0]
-    terms = field * lying((lengths * weights).ravel(), place)
-    integrals = part(terms.cumsum(place), _GAUGE_ORDER * wanted - 1, place)
-    angle = part(integrals, slice(-1), place)
-    if not isinstance(axis, WaveAxis) or axis.standing:
-        return Gauge(phase_factor(angle), None)
-    mean = part(integrals, slice(-1, None), place) / axis.length
-    return Gauge(phase_factor(angle - mean * lying(axis.nodes - axis.low, place)), mean)
-
-
-def _within_field(axis: object, x: NDArray) -> NDArray:
-    """Points, with those beyond the magnetic field moved to its edge. An absorbing layer has no field."""
-    if not isinstance(axis, CellAxis):
-        return x
-    cells = axis.physical_cells
-    return x.clip(*axis.edges[[cells.start, cells.stop]]).clip(*axis.limits("vector_potential"))
+def _masses(problem: Problem, motion: Motion) -> AnyArray:
+    """Laid out as `Equation.a` is. Behind an open side a mass keeps its last value."""
+    grid, whole = motion.grid, problem._mass
+    lines = [axis.panels[0][:2].mean(keepdims=True) for axis in grid.axes]
+    if isinstance(axis := grid.axes[0], CellAxis) and (whole.varies or np.ptp(whole.labels)):
+        lines[0] = axis.nodes.clip(*axis.limits("mass"))
+    cells = partial(cells_on_lattice, grid.topology, lines)
+    placed = [motion.placed(j, line) for j, line in enumerate(lines)]
+    axes = range(grid.dim if whole.is_anisotropic else 1)
+    each = [part._mass.on_lattice(j, placed, cells).ravel() for part in problem._parts for j in axes]
+    xp = namespace(each)
+    return xp.stack(xp.broadcast_arrays(*each)).reshape(*grid.components, len(axes), -1)

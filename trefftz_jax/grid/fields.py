@@ -28,7 +28,10 @@ kinks in time does not ring between them, and they include the quarters, at whic
 
 
 class Field(Module):
-    """A function at the nodes. An axis along which it is sure to be constant may have the length 1."""
+    """A function at the nodes. An axis along which it is sure to be constant may have the length 1.
+
+    With components it has an axis for its entries before those of the nodes, as `matrices` describes.
+    """
 
     @abstractmethod
     def at(self, times: AnyArray) -> AnyArray:
@@ -36,6 +39,10 @@ class Field(Module):
 
     @abstractmethod
     def times(self, factor: float) -> "Field": ...
+
+    def on(self, motion: Motion) -> "Field":
+        """The same values, at the nodes of a grid that has them in the same places."""
+        return self
 
 
 class Constant(Field):
@@ -71,6 +78,9 @@ class Changing(Field):
 
     def times(self, factor: float) -> Field:
         return replaced(self, hbar=self.hbar / factor)
+
+    def on(self, motion: Motion) -> Field:
+        return replaced(self, motion=motion)
 
 
 class Tabulated(Field):
@@ -115,15 +125,39 @@ def at_nodes(
 ) -> AnyArray:
     """The values (times, …nodes) that stand for the "potential", the "nonlinearity" or the "source".
 
-    These terms differ only in how they go on behind open sides.
+    These terms differ only in how they go on behind open sides. With components, an axis for the
+    entries follows that for the times.
     """
-    function = Potential.of(given, grid.topology, None)
+    found = {
+        index: entry_at_nodes(own, grid, times, term, motion, index)
+        for index, own in Potential.of(given, grid.topology, None).entries.items()
+    }
+    if () in found:
+        return found[()][:, None] if grid.components else found[()]
+    (n,) = grid.components
+    if all(len(set(index)) == 1 for index in found):
+        each = [found.get((j,), found.get((j, j), np.zeros(()))) for j in range(n)]
+    else:
+        each = [found.get(index, np.zeros(())) for index in np.ndindex(n, n)]
+    xp = namespace(each)
+    return xp.stack(xp.broadcast_arrays(*each), 1)
+
+
+def entry_at_nodes(
+    function: Potential,
+    grid: Grid,
+    times: AnyArray,
+    term: str,
+    motion: Motion | None = None,
+    index: tuple[int, ...] = (),
+) -> AnyArray:
+    """Likewise for one entry of a term, or for a scalar one."""
     is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
     if is_meshed_freely and not function.varies and 0 < np.ptp(function.labels) < _FEW_REGIONS:
         shares = _region_shares(grid.topology, grid.axes, tuple(function.labels.tolist()))
-        values = table(given)[: len(shares)]
+        values = table(function.given)[: len(shares)]
         return namespace(values).tensordot(values, shares, 1)[None]
-    lines = [axis.samples.clip(*axis.limits(term)) for axis in grid.axes]
+    lines = [axis.samples.clip(*axis.limits(term, index)) for axis in grid.axes]
     # No cell moves across the edge of a region.
     cells = partial(cells_on_lattice, grid.topology, lines)
     if motion is not None:

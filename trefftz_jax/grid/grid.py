@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import Static
+from .._tracing import AnyArray, Static
 from ..mesh import Topology
 from .arrays import outer
 from .axis import Axis, plain
@@ -64,6 +64,8 @@ class Grid(Static):
             and has polynomials of that degree in time. The degree 1 damps the modes that turn about once in a
             step, with which the kicks of a rough W or a source would resonate. Axes of waves are then damped
             alike.
+        components: The shape of ψ at a node: () for a scalar, and else (n,).
+        joint: The axes of cells whose maps act on all components together.
         origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
     """
 
@@ -74,12 +76,15 @@ class Grid(Static):
     halvings: int
     degree: int = 3
     calibration: Calibration = Calibration()
+    components: tuple[int, ...] = ()
+    joint: tuple[int, ...] = ()
     origin: Any = field(default=None)
 
     def _content(self) -> Iterable[object]:
         digests = [part.digest for part in (self.topology, *self.axes)]
         calibration = tuple(map(float, self.calibration))
-        return digests, plain((self.lines, self.scheme, self.halvings, self.degree)), calibration
+        choices = self.lines, self.scheme, self.halvings, self.degree, self.components, self.joint
+        return digests, plain(choices), calibration
 
     @property
     def dim(self) -> int:
@@ -92,6 +97,23 @@ class Grid(Static):
     @property
     def size(self) -> int:
         return prod(self.shape)
+
+    @property
+    def unknowns(self) -> int:
+        return prod(self.components) * self.size
+
+    @property
+    def rank(self) -> int:
+        """How many axes the values of one ψ have: that of any components, and then the grid's."""
+        return len(self.components) + self.dim
+
+    @property
+    def component_place(self) -> int:
+        return -1 - self.dim
+
+    def total(self, densities: AnyArray, keepdims: bool = False) -> AnyArray:
+        """Their sum over any components."""
+        return densities.sum(self.component_place, keepdims=keepdims) if self.components else densities
 
     @property
     def places(self) -> range:

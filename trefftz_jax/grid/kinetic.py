@@ -15,8 +15,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
+from scipy.linalg import block_diag
 
 from .._tracing import AnyArray, namespace
+from ..mesh.quadrature import gauss
+from .arrays import lagrange
 from .cells import CellAxis, reference_cell
 
 
@@ -36,29 +39,116 @@ class Kinetic(NamedTuple):
 def kinetic(
     axis: CellAxis, a: AnyArray, widening: AnyArray, impedances: AnyArray, bloch: AnyArray | None
 ) -> Kinetic:
-    """For a = ħ/2m on each cell, Robin's θ at each end, and Bloch's wavenumber if the axis is periodic.
+    """For a = ħ/2m, Robin's θ at each end, and Bloch's wavenumber if the axis is periodic.
 
-    Cells that have moved are wider than the axis has them, by the factors `widening`.
+    a is given at each node, or once for all. Cells that have moved are wider than the axis has them, by the
+    factors `widening`.
     """
     xp = namespace(a, widening, impedances, bloch)
     stretches = axis.stretches * widening
-    parts = _gradient(axis)
-    gradient: AnyArray = parts.within
-    if axis.ends[0].kind == "periodic":
-        phase = 1.0 if bloch is None else xp.exp(1j * bloch * np.ptp(axis.edges))
-        gradient = gradient + phase * parts.from_next_period + xp.conj(phase) * parts.from_last_period
-    fluxes = (a / stretches)[parts.cell_of_row, None] * gradient
+    parts, gradient = _gradient(axis), _whole_gradient(axis, bloch)
+    fluxes, at_ends = _times_mass(axis, a, gradient)
+    fluxes = fluxes / stretches[parts.cell_of_row, None]
     form = gradient.conj().T @ fluxes
 
     traces = []
-    for side, (end, cell) in enumerate(zip(axis.ends, (0, -1))):
+    for side, end in enumerate(axis.ends):
         value = parts.values[side]
         flux = (2 * side - 1) * parts.slopes[side] @ fluxes
         if end.kind == "robin":
-            flux = 1j * a[cell] * impedances[side] * value
+            flux = 1j * at_ends[side] * impedances[side] * value
             form = form - xp.outer(value, flux)
         traces.append(xp.stack([value + 0j, flux]))
     return Kinetic(form / (axis.weights * stretches[axis.cell_of])[:, None], xp.stack(traces))
+
+
+def joint_kinetic(
+    axis: CellAxis,
+    a: AnyArray,
+    widening: AnyArray,
+    impedances: AnyArray,
+    bloch: AnyArray | None,
+    spin_orbit: AnyArray | None,
+) -> Kinetic:
+    """Likewise for several components, with the term M(−i∂) of a `spin_orbit` matrix if there is one.
+
+    a and the impedances have a first axis for the components, and so have the traces of the result. Its
+    matrices act on the nodes of one component after those of another.
+    """
+    n = len(a)
+    each = [kinetic(axis, own, widening, theta, bloch) for own, theta in zip(a, impedances)]
+    xp = namespace(each, spin_orbit)
+    matrices, traces = (xp.stack(parts) for parts in zip(*each))
+    matrix = matrices[:, :, None] * np.eye(n)[:, None, :, None]
+    traces = traces[..., None, :] * np.eye(n)[:, None, None, :, None]
+    if spin_orbit is not None:
+        matrix = matrix + _spin_orbit_matrix(axis, a, widening, bloch, spin_orbit)
+        # The flux is a∂ψ + iMψ/2, and Neumann's and Robin's conditions hold for that.
+        is_free = np.array([end.kind not in ("neumann", "robin") for end in axis.ends])
+        rows = (0.5j * np.array([-1, 1]) * is_free)[:, None] * _gradient(axis).values
+        traces = (
+            traces + spin_orbit[:, None, None, :, None] * (np.array([[0], [1]]) * rows[:, None])[:, :, None]
+        )
+    return Kinetic(matrix.reshape(n * axis.size, -1), traces.reshape(n, 2, 2, -1))
+
+
+def _spin_orbit_matrix(
+    axis: CellAxis, a: AnyArray, widening: AnyArray, bloch: AnyArray | None, spin_orbit: AnyArray
+) -> AnyArray:
+    """(n, nodes, n, nodes), from the Hermitian form −(i/2) ∫ (v̄ M Du − conj(Dv) M u).
+
+    Some outgoing waves have an incoming phase, and grow for a while in a layer that scales ∂ alone. Unless an
+    end says that it is `followed`, its layer therefore scales ∂ + ia⁻¹M/2, which no wave can grow under.
+    """
+    parts, cells = _gradient(axis), np.arange(len(axis.counts))
+    low, high = ("spin_orbit" in end.followed for end in axis.ends)
+    is_continued = np.where(cells < axis.physical_cells.start, low, high)
+    scaling = np.where(is_continued, 1, axis.stretches)
+    form = parts.embedding.T @ (_whole_gradient(axis, bloch) / scaling[parts.cell_of_row, None])
+    adjoint = _whole_gradient(axis, bloch).conj().T @ (parts.embedding / scaling[parts.cell_of_row, None])
+    momentum = -0.5j * (form - adjoint) / (axis.weights * (axis.stretches * widening)[axis.cell_of])[:, None]
+    # What the scaling has changed of the square M a⁻¹ M/4 is taken back.
+    squares = (spin_orbit[:, :, None, None] * spin_orbit[None, :, :, None] / (4 * a[None, :, None])).sum(1)
+    shifts = squares * (scaling**-2.0 - 1)[axis.cell_of]
+    return spin_orbit[:, None, :, None] * momentum[:, None] + shifts[:, None] * np.eye(axis.size)[:, None]
+
+
+def _whole_gradient(axis: CellAxis, bloch: AnyArray | None) -> AnyArray:
+    parts = _gradient(axis)
+    if axis.ends[0].kind != "periodic":
+        return parts.within
+    phase = 1.0 if bloch is None else namespace(bloch).exp(1j * bloch * np.ptp(axis.edges))
+    return parts.within + phase * parts.from_next_period + phase.conjugate() * parts.from_last_period
+
+
+def _times_mass(axis: CellAxis, a: AnyArray, gradient: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The coefficients of the projection of a·Du, and a at the two ends of the axis.
+
+    Between the nodes ln a is interpolated, so that a stays positive.
+    """
+    xp = namespace(a)
+    if len(a) == 1:
+        return a * gradient, xp.concatenate([a, a])
+    onto_points, polynomials = _finer_rule(axis)
+    values = xp.exp(onto_points @ xp.log(a))
+    return polynomials.T @ (values[1:-1, None] * (polynomials @ gradient)), values[np.array([0, -1])]
+
+
+@lru_cache(maxsize=2)
+def _finer_rule(axis: CellAxis) -> tuple[NDArray, NDArray]:
+    """For Gauss rules with two more points than the cells have nodes, which integrate a·Du·Dv closely.
+
+    Returns the matrix from values at the nodes to those at the low end, at these points and at the high end;
+    and Du's polynomials at the points, times the roots of the weights.
+    """
+    interpolations, polynomials = [], []
+    for count in axis.counts.tolist():
+        s, weights = gauss(count + 2)
+        interpolations.append(lagrange(gauss(count)[0], s))
+        norms = np.sqrt(np.outer(weights, 2 * np.arange(count + 1) + 1))
+        polynomials.append(legendre.legvander(2 * s - 1, count) * norms)
+    ends = block_diag(*(reference_cell(count).traces for count in axis.counts.tolist()))
+    return np.vstack([ends[0], block_diag(*interpolations), ends[-1]]), block_diag(*polynomials)
 
 
 class _Gradient(NamedTuple):
@@ -66,6 +156,7 @@ class _Gradient(NamedTuple):
 
     Attributes:
         within, from_next_period, from_last_period: Its terms, by where the values of u come from.
+        embedding: Gives the coefficients of u itself in those polynomials.
         values: The rows that give û on the two sides of the domain.
         slopes: The rows that give the mean of a gradient's traces there, from its coefficients.
     """
@@ -74,6 +165,7 @@ class _Gradient(NamedTuple):
     from_next_period: NDArray
     from_last_period: NDArray
     cell_of_row: NDArray
+    embedding: NDArray
     values: NDArray
     slopes: NDArray
 
@@ -83,7 +175,7 @@ def _gradient(axis: CellAxis) -> _Gradient:
     cells = len(axis.counts)
     widths = np.diff(axis.edges)
     cell_of_row = np.repeat(np.arange(cells), axis.counts + 1)
-    volume = np.zeros((len(cell_of_row), axis.size))
+    volume, embedding = np.zeros((2, len(cell_of_row), axis.size))
     # For each cell's low and high end: the trace of u, and that of each polynomial φ.
     traces = np.zeros((2, cells, axis.size))
     tests = np.zeros((2, cells, len(cell_of_row)))
@@ -93,6 +185,7 @@ def _gradient(axis: CellAxis) -> _Gradient:
         norms = np.sqrt(2 * np.arange(count + 1) + 1)
         slopes = 2 * legendre.legder(np.diag(norms)) / norms[:-1, None]
         volume[np.ix_(rows, nodes)] = slopes.T @ own.to_coefficients / np.sqrt(widths[cell])
+        embedding[np.ix_(np.flatnonzero(rows)[:-1], nodes)] = own.to_coefficients * np.sqrt(widths[cell])
         traces[:, cell, nodes] = own.traces
         tests[:, cell, rows] = legendre.legvander([-1, 1], count) * norms / np.sqrt(widths[cell])
 
@@ -109,6 +202,7 @@ def _gradient(axis: CellAxis) -> _Gradient:
         from_next_period=np.outer(tests[1, -1], traces[0, 0]) / 2,
         from_last_period=-np.outer(tests[0, 0], traces[1, -1]) / 2,
         cell_of_row=cell_of_row,
+        embedding=embedding,
         values=values[sides],
         slopes=on_faces(tests, [1.0, 1.0])[sides],
     )

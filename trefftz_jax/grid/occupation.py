@@ -45,21 +45,26 @@ class Occupation(NamedTuple):
         psi, rest, duration, equation = held_fixed((psi, rest, duration, equation))
         grid = equation.grid
         xp = namespace(psi, rest, duration)
-        density = square(psi)
+        each = square(psi)
+        density = grid.total(each)
         physical = [axis.weights * axis.physical for axis in grid.axes]
         densities = [(_marginal(density, physical, j) * own).max(0) for j, own in enumerate(physical)]
 
         widening = equation.motion.widening
         inside = [axis.weights * axis.inside * widening(j, axis.nodes) for j, axis in enumerate(grid.axes)]
-        weighted = density * rest
+        weighted = each * rest
         total, first, second = (
-            _marginal(f, inside, 0) @ inside[0] for f in (density, weighted, weighted * rest)
+            _marginal(f, inside, 0) @ inside[0]
+            for f in (density, *map(grid.total, (weighted, weighted * rest)))
         )
         variance = xp.maximum(second - first * (first / xp.where(total > 0, total, 1)), 0)
         return self._at_least(tuple(densities), self.spectra, total.max(), duration * root(variance.max()))
 
     def with_modes(self, psi: AnyArray, equation: Equation, spread: Spread) -> "Occupation":
-        """With the spectra of some more states, which take about as long to find as a sweep."""
+        """With the spectra of some more states, which take about as long to find as a sweep.
+
+        The equation is that `during` their times.
+        """
         psi, equation = held_fixed((psi, equation))
         physical = [axis.weights * axis.physical for axis in equation.grid.axes]
         spectra = tuple(_spectrum(psi, equation, physical, j, spread) for j in range(len(physical)))
@@ -107,6 +112,7 @@ def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, spread: 
     transform = partial(axis.coefficients, place=place, bloch=equation.bloch_along(j))
     forms = [psi] if equation.gauges is None else [psi, psi * equation.gauges[j].factor]
     spectra = [
-        _marginal(square(spread.on_lines(transform, form, place, grid.dim)), weights, j) for form in forms
+        _marginal(grid.total(square(spread.on_lines(transform, form, place, grid.dim))), weights, j)
+        for form in forms
     ]
     return namespace(spectra).concatenate(spectra).max(0) * axis.physical

@@ -25,20 +25,23 @@ def absorbing_axes(grid: Grid) -> list[int]:
 
 
 def outflow(step: Step, traces: list[AnyArray], slabs: int) -> AnyArray:
-    """Through each boundary in each of some slabs, (slabs, names), from the traces that `step` gave for them.
+    """Through each boundary in each of some slabs, (slabs, …components, names), from `step`'s traces.
 
     Each sweep carries a current through the two sides of its own axis, and no other.
     """
     grid = step.equation.grid
-    total: AnyArray = np.zeros((slabs, len(grid.topology.boundaries)))
+    lead = slabs, *grid.components
+    total: AnyArray = np.zeros((*lead, len(grid.topology.boundaries)))
     for own, (j, duration) in zip(traces, step.passes(absorbing_axes(grid))):
         xp = namespace(own)
-        own = xp.moveaxis(own, grid.places[j], 1).reshape(slabs, len(BOOLE), 2, 2, -1)
+        own = xp.moveaxis(own, grid.places[j], len(lead)).reshape(
+            -1, len(BOOLE), 2, 2, grid.size // grid.shape[j]
+        )
         currents = 2 * (own[:, :, :, 0].conj() * own[:, :, :, 1]).imag
         if (motion := step.equation.motion).shifts:
             across = [1 if i == j else size for i, size in enumerate(grid.shape)]
             currents = currents * (motion.widening_at_nodes(but=j) * np.ones(across)).ravel()
-        by_node = (BOOLE[:, None, None] * currents).sum(1).reshape(slabs, -1)
+        by_node = (BOOLE[:, None, None] * currents).sum(1).reshape(*lead, -1)
         total = total + duration * by_node @ _weights(grid, j).T
     return total
 

@@ -17,8 +17,9 @@ from .._tracing.values import Tree
 from ..mesh.clock import Clock, Schedule
 from .arrays import lying
 from .equation import Equation
+from .kinds import step_for
 from .step import Step, combined
-from .sweeps import Machine
+from .sweeper import Machine
 
 # About so many values of ψ are held at once.
 _BATCH = 2**19
@@ -80,7 +81,7 @@ class Replay(NamedTuple):
             # The same number as in the march, so that the maps are found in the cache.
             duration = self.clock.durations[length]
         single = self.end.dtype == np.complex64
-        return Step.of(self.equation, length, duration, machine, single=single, fractions=fractions)
+        return step_for(self.equation, length, duration, machine, single=single, fractions=fractions)
 
     def _in_numpy(self, t: NDArray, rows: NDArray, at_once: int) -> Iterator[tuple[slice, NDArray]]:
         """For rising times, block by block. The repeated march goes on from one time to the next."""
@@ -138,7 +139,7 @@ def _in_jax(replay: Replay, t: AnyArray, rows: AnyArray, *, stride: int) -> AnyA
         def onwards(state: tuple, count: AnyArray) -> tuple[tuple, None]:
             slab = jnp.asarray(replay.stored)[rows] + count
             later, _ = whole(state, whole.forcing(clock.edge(jnp.minimum(slab, slabs))))
-            wanted = lying(slab < slabs, -1 - replay.equation.grid.dim)
+            wanted = lying(slab < slabs, -1 - replay.equation.grid.rank)
             return tuple(jnp.where(wanted, new, old) for new, old in zip(later, state)), None
 
         state, _ = jax.lax.scan(jax.checkpoint(onwards, prevent_cse=False), state, np.arange(stride - 1))

@@ -5,6 +5,7 @@ The rest is W = V less what the axes' maps hold. A kick solves iψₜ = (W + g f
 
 from collections.abc import Iterable, Sequence
 from itertools import repeat
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,7 +19,9 @@ from ..dg.norms import square
 from .arrays import along, lying, phase_factor
 from .equation import Equation
 from .fields import Constant, clear_of_edges
-from .sweeps import Machine, Sweep, sweeps_of
+from .gauge import Gauge
+from .sweeper import Sweeper
+from .sweeps import Sweep
 
 
 class Kicks(NamedTuple):
@@ -41,11 +44,13 @@ class Forcing(NamedTuple):
     Attributes:
         sources: For each kick, the source times −i/2 and the kick's duration.
         strengths: For each kick, g times its duration.
+        gauges: For each pass over the axes, those that A has in its middle.
     """
 
     kicks: Kicks | None
     sources: Sequence[AnyArray] | None
     strengths: Sequence[AnyArray] | None
+    gauges: Sequence[tuple[Gauge, ...]] | None
 
 
 class Step(Module):
@@ -58,7 +63,7 @@ class Step(Module):
         kicks, strengths: As in a `Forcing`, if W or g is static.
     """
 
-    equation: Equation
+    sweeper: Sweeper
     duration: AnyArray
     sweeps: tuple[Sweep, ...]
     axes: tuple[int | None, ...] = eqx.field(static=True)
@@ -67,35 +72,25 @@ class Step(Module):
     single: bool = eqx.field(static=True)
 
     @classmethod
-    def of(
-        cls,
-        equation: Equation,
-        length: AnyArray,
-        duration: AnyArray,
-        machine: Machine,
-        *,
-        single: bool = False,
-        fractions: AnyArray | None = None,
-        measured: Sequence[int] = (),
-    ) -> "Step":
-        """For the slabs of one `length`, by its number, which have that `duration`.
+    def of(cls, sweeper: Sweeper, single: bool = False, measured: Sequence[int] = ()) -> "Step":
+        """With the equation and the duration of a sweeper.
 
         Args:
             single: Whether ψ is in complex64.
-            fractions: If given, ψ has a first axis for a batch, whose members take these parts of the step.
             measured: The axes through whose sides the outflow is wanted.
         """
-        equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length).split))
-        fraction = None if fractions is None else lying(fractions, -1 - equation.grid.dim)
-        axes, sweeps = zip(*sweeps_of(equation, duration, fraction, list(measured), machine))
-        step = cls(
-            equation, duration * (1 if fraction is None else fraction), sweeps, axes, None, None, single
-        )
+        equation = sweeper.equation
+        axes, sweeps = zip(*sweeper.sweeps(list(measured)))
+        step = cls(sweeper, sweeper.time(1.0), sweeps, axes, None, None, single)
         if isinstance(equation.potential, Constant):
             step = replaced(step, kicks=step._static_kicks(equation.potential.values))
         if isinstance(equation.nonlinearity, Constant):
             step = replaced(step, strengths=step._strengths(repeat(equation.nonlinearity.values)))
         return replaced(step, sweeps=step._rounded(step.sweeps))
+
+    @property
+    def equation(self) -> Equation:
+        return self.sweeper.equation
 
     def _rounded(self, tree: Any) -> Any:
         return jax.tree.map(in_32_bits, tree) if self.single else tree
@@ -109,7 +104,7 @@ class Step(Module):
         return np.concatenate(times), np.concatenate(shares), np.concatenate(terms)
 
     def _static_kicks(self, potential: AnyArray) -> Kicks:
-        rest = potential - self.equation.split.held(self.equation.grid)
+        rest = self.equation.split.rest_of(potential, self.equation.grid)
         kinds = list(zip(*self._schedule[1:]))
         distinct = {kind: self._kick(rest, *kind) for kind in set(kinds)}
         return self._gathered([distinct[kind] for kind in kinds], rest)
@@ -128,7 +123,11 @@ class Step(Module):
 
     def _gathered(self, kicks: list[tuple[AnyArray, AnyArray | None]], rest: AnyArray) -> Kicks:
         factors, growths = zip(*kicks)
-        return self._rounded(Kicks(factors, None if growths[0] is None else growths, rest.real))
+        return self._rounded(Kicks(factors, None if growths[0] is None else growths, self._energies(rest)))
+
+    def _energies(self, rest: AnyArray) -> AnyArray:
+        """A real number at each node that stands for W."""
+        return rest.real
 
     def forcing(self, starts: AnyArray) -> Forcing:
         """For the slabs that begin at some times. In a batch, these are the times of its members."""
@@ -138,7 +137,7 @@ class Step(Module):
         times = starts + clear_of_edges(shares_of_step)[:, None] * xp.ravel(self.duration)
         kicks = sources = strengths = None
         if self.kicks is None:
-            rests = equation.potential.at(times) - equation.split.held(equation.grid)
+            rests = equation.split.rest_of(equation.potential.at(times), equation.grid)
             own = [self._kick(*kick) for kick in zip(rests, shares, gradient_terms)]
             kicks = self._gathered(own, rests[np.argmin(abs(shares_of_step - 0.5))])
         if equation.source is not None:
@@ -147,7 +146,17 @@ class Step(Module):
             sources = self._rounded([-0.5j * share * self.duration * f for share, f in zip(shares, values)])
         if equation.nonlinearity is not None and self.strengths is None:
             strengths = self._strengths(equation.nonlinearity.at(times))
-        return Forcing(kicks, sources, strengths)
+        return Forcing(kicks, sources, strengths, self._gauges(starts))
+
+    def _gauges(self, starts: AnyArray) -> list[tuple[Gauge, ...]] | None:
+        equation = self.equation
+        if equation.line_integrals is None:
+            return None
+        middles = np.concatenate([(s.times[1:] + s.times[:-1]) / 2 for s in equation.grid.method.splittings])
+        gauges = equation.during(
+            starts + middles[:, None] * namespace(self, starts).ravel(self.duration)
+        ).gauges
+        return self._rounded([jax.tree.map(itemgetter(j), gauges) for j in range(len(middles))])
 
     def rest(self, psi: AnyArray, forcing: Forcing) -> AnyArray:
         """Re W in the middle of the step, with the nonlinear term of some ψ as a part of W."""
@@ -155,17 +164,22 @@ class Step(Module):
         assert kicks is not None
         if strengths is None:
             return kicks.rest
-        g = strengths[1] / (self._schedule[1][1] * self.duration)
-        return kicks.rest + (g * self.equation.response(square(psi))).real
+        return kicks.rest + self._angles(square(psi), strengths[1]).real / (
+            self._schedule[1][1] * self.duration
+        )
 
     def __call__(self, state: tuple[AnyArray, ...], forcing: Forcing) -> tuple[tuple[AnyArray, ...], list]:
         """The state after the step, and the traces from each measured sweep, as `passes` lists them."""
         number = 0
+        gauges = iter(forcing.gauges or repeat(None))
         results, found = [], []
         for psi, splitting in zip(state, self.equation.grid.method.splittings):
             for turn, share in enumerate(splitting.sweeps):
                 psi = self._kicked(psi, number + turn, forcing)
-                for sweep in self.sweeps[:: (-1) ** turn]:
+                present = next(gauges)
+                for axis, sweep in list(zip(self.axes, self.sweeps))[:: (-1) ** turn]:
+                    if present is not None:
+                        sweep = self._rounded(self.sweeper.in_gauge(sweep, axis, share, present))
                     psi, traces = sweep(psi, share)
                     found += [] if traces is None else [traces]
             number += len(splitting.kicks)
@@ -187,11 +201,24 @@ class Step(Module):
         assert kicks is not None
         if forcing.sources is not None:
             psi = psi + forcing.sources[number]
-        if (strengths := forcing.strengths or self.strengths) is not None:
-            density = square(psi) if kicks.growths is None else square(psi) * kicks.growths[number]
-            psi = psi * phase_factor(self.equation.response.angle(density, strengths[number]))
-        psi = psi * kicks.factors[number]
+        growths, strengths = kicks.growths, forcing.strengths or self.strengths
+        psi = self._turned(
+            psi, kicks.factors[number], growths and growths[number], strengths and strengths[number]
+        )
         return psi if forcing.sources is None else psi + forcing.sources[number]
+
+    def _turned(
+        self, psi: AnyArray, factor: AnyArray, growth: AnyArray | None, strength: AnyArray | None
+    ) -> AnyArray:
+        """After W and the nonlinear term have acted for one kick."""
+        if strength is not None:
+            density = square(psi) if growth is None else square(psi) * growth
+            psi = psi * phase_factor(self._angles(density, strength))
+        return psi * factor
+
+    def _angles(self, densities: AnyArray, strength: AnyArray) -> AnyArray:
+        """By how much the nonlinear term alone turns ψ."""
+        return self.equation.response.angle(densities, strength)
 
 
 def combined(state: Sequence[AnyArray], equation: Equation) -> AnyArray:

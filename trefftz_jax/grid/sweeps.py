@@ -3,8 +3,6 @@
 from abc import abstractmethod
 from functools import partial
 from itertools import pairwise
-from math import log2, prod
-from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -13,25 +11,13 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, namespace
 from ..linalg import Spread, kernels
-from .arrays import along, fourier_library, lying, part, phase_factor
-from .equation import Equation, on_nodes
+from .arrays import along, fourier_library, part
 from .grid import Grid
-from .slab_maps import damping_rate, slab_maps
-from .waves import FEW_SINES, WaveAxis
+from .split import on_nodes
+from .waves import WaveAxis
 
 BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 """The weights of the evenly spaced times in a sweep at which the current through a side is taken."""
-
-# Between the edges of a slab, ψ is interpolated in time from slabs that are so many halvings shorter than
-# the march's shortest. The cubic's error is then 2⁻²⁰ of what it would be on those.
-_FINER = 5
-
-
-class Machine(NamedTuple):
-    """Where the sweeps will run: in JAX or in NumPy, and over which devices."""
-
-    in_jax: bool
-    spread: Spread = Spread()
 
 
 class Sweep(Module):
@@ -54,13 +40,20 @@ class FourierSweep(Sweep):
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
         factor = self.factors[share]
         library = fourier_library(factor, psi)
-        if len(self.places) == 1:
-            # On a short line, SciPy takes longer to read `axes` than to transform.
-            forward, backward = (partial(own, axis=self.places[0]) for own in (library.fft, library.ifft))
-        else:
-            forward, backward = (partial(own, axes=self.places) for own in (library.fftn, library.ifftn))
-        series = self.spread.on_lines(forward, psi, self.places[0], self.dim)
-        return self.spread.on_lines(backward, factor * series, self.places[0], self.dim), None
+        if len(self.places) > 1 and not self.spread.devices:
+            series = library.fftn(psi, axes=self.places)
+            return library.ifftn(self._times(factor, series), axes=self.places), None
+        # Devices hold whole lines along one axis at a time. On a short line, SciPy also takes longer to read
+        # `axes` than to transform.
+        for place in self.places:
+            psi = self.spread.on_lines(partial(library.fft, axis=place), psi, place, self.dim)
+        psi = self._times(factor, psi)
+        for place in self.places[::-1]:
+            psi = self.spread.on_lines(partial(library.ifft, axis=place), psi, place, self.dim)
+        return psi, None
+
+    def _times(self, factor: AnyArray, series: AnyArray) -> AnyArray:
+        return factor * series
 
 
 class SineSweep(Sweep):
@@ -92,7 +85,8 @@ class MatrixSweep(Sweep):
     spread: Spread = eqx.field(static=True)
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
-        size, place = self.grid.shape[self.axis], self.grid.places[self.axis]
+        place = self.grid.places[self.axis]
+        size = psi.shape[place]
         if self.spread.shares > 1:
             result = self._on_devices(self.maps[share], psi)
         else:
@@ -159,149 +153,6 @@ class TakingBack(Sweep):
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
         return self.factors[share] * psi, None
-
-
-def sweeps_of(
-    equation: Equation, duration: AnyArray, fraction: AnyArray | None, measured: list[int], machine: Machine
-) -> list[tuple[int | None, Sweep]]:
-    """The sweeps that make up a step of that duration, in order, each with the number of its first axis.
-
-    Args:
-        equation: With the split for this length of slab alone.
-        fraction: If given, each member of a batch takes only that much of the step.
-        measured: The axes whose sweeps also give the traces on their sides.
-    """
-    grid = equation.grid
-    shares = sorted({share for splitting in grid.method.splittings for share in splitting.sweeps})
-    durations = {share: share * duration * (1 if fraction is None else fraction) for share in shares}
-    waves = [j for j in range(grid.dim) if j not in grid.with_cells]
-    together = [j for j in waves if not grid.axes[j].standing]  # type: ignore[attr-defined]
-    if equation.gauges is not None or machine.spread.devices:
-        together = []
-    groups = [together] * bool(together) + [[j] for j in waves if j not in together]
-
-    sweeps: list[tuple[int | None, Sweep]] = []
-    for group in groups:
-        sweep = _along_waves(equation, group, duration, durations, fraction is None, machine)
-        sweeps.append((group[0], _gauged(sweep, equation, group)))
-    for j in grid.with_cells:
-        if grid.has_blocks and j != grid.with_cells[0]:
-            repeated = on_nodes(equation.split.repeated, grid)
-            factors = {share: phase_factor(-time * repeated) for share, time in durations.items()}
-            sweeps.append((None, TakingBack(factors)))
-        if fraction is None:
-            sweep = _along_cells(equation, j, duration, shares, j in measured, machine)
-        else:
-            halves = slab_maps(_hamiltonians(equation, j), duration, grid.halvings + _FINER, grid.degree)
-            sweep = PartialSweep([_stored(maps, machine) for maps in halves], fraction, grid, j)
-        sweeps.append((j, _gauged(sweep, equation, [j])))
-    return sweeps
-
-
-def wave_energies(equation: Equation, j: int) -> AnyArray:
-    """The kinetic energy over ħ of each mode of an axis of waves, shaped to broadcast against the grid."""
-    axis, place = equation.grid.axes[j], equation.grid.places[j]
-    assert isinstance(axis, WaveAxis)
-    k = lying(axis.wavenumbers, place)
-    if (bloch := equation.bloch_along(j)) is not None:
-        k = k + bloch
-    if equation.gauges is not None and equation.gauges[j].mean is not None:
-        k = k - equation.gauges[j].mean
-    return equation.a[0] * k**2
-
-
-def kinetic_energy(equation: Equation, psi: AnyArray) -> AnyArray:
-    """The kinetic part of Hψ/ħ at the nodes."""
-    grid = equation.grid
-    total: AnyArray = 0
-    for j, axis in enumerate(grid.axes):
-        if isinstance(axis, WaveAxis):
-            operator = _multiplying({1.0: wave_energies(equation, j)}, grid, [j], Spread())
-        else:
-            operator = MatrixSweep({1.0: [equation.kinetic(j).matrix + 0j]}, grid, j, Spread())
-        total = total + _gauged(operator, equation, [j])(psi, 1.0)[0]
-    return total
-
-
-def gauge_factor(equation: Equation, j: int) -> AnyArray | None:
-    """The phase factor on ψ under which the kinetic energy along an axis is that of its modes."""
-    axis = equation.grid.axes[j]
-    factor = None if equation.gauges is None else equation.gauges[j].factor
-    if (bloch := equation.bloch_along(j)) is not None and isinstance(axis, WaveAxis):
-        turn = lying(phase_factor(bloch * axis.nodes), equation.grid.places[j])
-        factor = turn if factor is None else factor * turn
-    return factor
-
-
-def _gauged(sweep: Sweep, equation: Equation, group: list[int]) -> Sweep:
-    for j in group:
-        if (factor := gauge_factor(equation, j)) is not None:
-            sweep = Gauged(sweep, factor)
-    return sweep
-
-
-def _along_waves(
-    equation: Equation,
-    group: list[int],
-    step: AnyArray,
-    durations: dict[float, AnyArray],
-    whole: bool,
-    machine: Machine,
-) -> Sweep:
-    grid = equation.grid
-    energies = [wave_energies(equation, j) for j in group]
-    if grid.degree == 1:
-        energies = [own - 1j * damping_rate(own, step / 2**grid.halvings) for own in energies]
-    factors: dict[float, AnyArray] = {
-        share: prod(phase_factor(time * own) for own in energies) for share, time in durations.items()
-    }
-    axis = grid.axes[group[0]]
-    assert isinstance(axis, WaveAxis)
-    if axis.standing and axis.count <= FEW_SINES and whole:
-        maps = {
-            share: axis.sines * factor.reshape(1, 1, -1) @ axis.sines.T for share, factor in factors.items()
-        }
-        stored = {share: _stored(own, machine) for share, own in maps.items()}
-        return MatrixSweep(stored, grid, group[0], machine.spread)
-    return _multiplying(factors, grid, group, machine.spread)
-
-
-def _multiplying(factors: dict[float, AnyArray], grid: Grid, group: list[int], spread: Spread) -> Sweep:
-    """The sweep that multiplies the coefficients along a group of axes of waves by some factors."""
-    if grid.axes[group[0]].standing:  # type: ignore[attr-defined]
-        return SineSweep(factors, grid, group[0], spread)
-    return FourierSweep(factors, tuple(grid.places[j] for j in group), grid.dim, spread)
-
-
-def _hamiltonians(equation: Equation, j: int) -> AnyArray:
-    """H over ħ along an axis of cells, for each block of lines: (blocks, n, n)."""
-    grid, lines = equation.grid, equation.split.lines[j]
-    lines = namespace(lines).moveaxis(lines, grid.places[j], -1).reshape(-1, 1, grid.shape[j])
-    return equation.kinetic(j).matrix + lines * np.eye(grid.shape[j])
-
-
-def _along_cells(
-    equation: Equation, j: int, duration: AnyArray, shares: list[float], measured: bool, machine: Machine
-) -> Sweep:
-    grid = equation.grid
-    halves = slab_maps(_hamiltonians(equation, j), duration, grid.halvings, grid.degree)
-    xp = namespace(halves)
-    maps = {}
-    for share in shares:
-        whole, _, quarter = halves[round(-log2(share)) - 1 :][:3]
-        rows = [whole]
-        if measured:
-            traces = equation.kinetic(j).traces.reshape(4, -1)
-            rows.append(xp.broadcast_to(traces, (len(whole), *traces.shape)))
-            for _ in BOOLE[1:]:
-                rows.append(rows[-1] @ quarter)
-        maps[share] = _stored(xp.concatenate(rows, 1), machine)
-    return MatrixSweep(maps, grid, j, machine.spread)
-
-
-def _stored(maps: AnyArray, machine: Machine) -> list[AnyArray]:
-    """A stack of maps in the form that is quickest to multiply by: complex for NumPy, and real for JAX."""
-    return [kernels.pack(own, rows=4) if machine.in_jax else own for own in maps]
 
 
 def _times(stored: AnyArray, psi: AnyArray, place: int) -> AnyArray:

@@ -8,16 +8,18 @@ from numpy.typing import NDArray
 from .._tracing import on_host, replaced
 from ..dg.padding import FOLLOWABLE
 from ..grid import Calibration, CellAxis, End, Equation, Grid, Lines, WaveAxis
-from ..grid.equation import Gauge, Split
-from ..grid.fields import TABLE_TIMES, Changing, Constant, Field, Tabulated, clear_of_edges, field_of
+from ..grid.fields import TABLE_TIMES, Constant, Field, Tabulated, clear_of_edges, field_of
+from ..grid.gauge import Gauge
+from ..grid.kinds import equation_type
 from ..grid.motion import Motion
 from ..grid.replay import checkpoints
 from ..grid.schemes import SCHEMES
+from ..grid.split import Split
 from ..march.reference import with_reference
 from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.functions import as_built
-from ..solution import GridRun, Tally
+from ..solution import CoupledGridRun, GridRun, Tally
 from .archive import Record, array, indices, named, optional, pairs, require, whole
 from .clocks import decode_clock, encode_clock
 from .meshes import decode_mesh, encode_mesh
@@ -45,6 +47,8 @@ def encode_grid(grid: Grid) -> Record:
         "halvings": grid.halvings,
         "degree": grid.degree,
         "calibration": np.array(grid.calibration),
+        "components": list(grid.components),
+        "joint": list(grid.joint),
     }
 
 
@@ -75,6 +79,8 @@ def decode_grid(record: Record) -> Grid:
         whole(record["halvings"], 0, 60),
         record["degree"],
         Calibration(*array(record["calibration"], "f", len(Calibration._fields)).tolist()),
+        tuple(whole(count, 1, _MOST_NODES) for count in record.get("components", [])[:1]),
+        tuple(whole(axis, 0, topology.dim - 1) for axis in record.get("joint", [])),
     )
 
 
@@ -91,9 +97,8 @@ def _decode_axis(record: Record) -> WaveAxis | CellAxis:
     require((np.diff(edges) > 0).all() and counts.all(), "an axis has empty cells")
 
     def end(own: Record) -> End:
-        require(
-            own["kind"] in _KINDS and set(own["followed"]) <= set(FOLLOWABLE), "an axis has an unknown end"
-        )
+        terms = {name.partition("[")[0] for name in own["followed"]}
+        require(own["kind"] in _KINDS and terms <= {*FOLLOWABLE, "spin_orbit"}, "an axis has an unknown end")
         padding, layer, continued = (
             whole(own[name], 0, len(counts)) for name in ("padding", "layer", "continued")
         )
@@ -128,6 +133,8 @@ def encode_grid_run(run: GridRun) -> Record:
             if isinstance(g := equation.nonlinearity, Constant)
             else optional(_encode_field, g, edges),
             "gauges": equation.gauges and [gauge._asdict() for gauge in equation.gauges],
+            "line_integrals": equation.line_integrals
+            and [_encode_field(own, edges) for own in equation.line_integrals],
             "lines": [equation.split.lines[j] for j in grid.with_cells],
             "repeated": equation.split.repeated,
         },
@@ -137,20 +144,19 @@ def encode_grid_run(run: GridRun) -> Record:
         "end": run.end,
         "losses": run.tally.losses,
         "peak": run.tally.peak,
-        "outflow": pairs(dict(zip(grid.topology.boundaries, np.asarray(run.tally.outflow)))),
+        "outflow": pairs(dict(zip(grid.topology.boundaries, np.asarray(run.tally.outflow).T))),
     }
 
 
 def _encode_field(field: Field, edges: NDArray) -> Record:
     if isinstance(field, Constant):
         return {"values": field.values}
-    if isinstance(field, Changing):
+    if not isinstance(field, Tabulated):
         field = _tabulated(field, edges)
-    assert isinstance(field, Tabulated)
     return {"edges": field.edges, "factors": field.factors, "shapes": field.shapes}
 
 
-def _tabulated(field: Changing, edges: NDArray) -> Tabulated:
+def _tabulated(field: Field, edges: NDArray) -> Tabulated:
     """As its first values, and orthonormal shapes for its changes, which are gathered batch by batch."""
     times = (edges[:, :1] + np.diff(edges) * clear_of_edges(TABLE_TIMES)).ravel()
     first = field.at(times[:1])[0]
@@ -174,60 +180,79 @@ def decode_grid_run(record: Record) -> GridRun:
     clock, grid = decode_clock(record["time"]), decode_grid(record["grid"])
     problem = with_reference(decode_problem(record["problem"]), clock)
     require(problem.mesh._topology == grid.topology, "its grid is for another mesh")
+    require(problem._shape == grid.components, "its grid is for other components")
     steps = clock.schedule.steps
     slabs = optional(indices, record["slabs"], steps, None)
     require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
     stride = whole(record["stride"], 1, 4 * steps)
     rows = len(checkpoints(clock.schedule, stride) if slabs is None else slabs)
-    outflow = named(record["outflow"], lambda flow: array(flow, "f"))
-    flows = np.array([outflow[name] for name in grid.topology.boundaries])
+    outflow = named(record["outflow"], lambda flow: array(flow, "f", *grid.components))
+    flows = np.array([outflow[name] for name in grid.topology.boundaries]).T.reshape(*grid.components, -1)
     tally: tuple = array(record["losses"], "f", 1), np.zeros(()), flows, array(record["peak"], "f")
-    return GridRun(
+    return (CoupledGridRun if grid.components else GridRun)(
         problem=problem,
         clock=clock,
-        coefficients=array(record["states"], "c", rows, len(grid.method.splittings), *grid.shape),
+        coefficients=array(
+            record["states"], "c", rows, len(grid.method.splittings), *grid.components, *grid.shape
+        ),
         slabs=slabs,
         tally=Tally(*tally),
         equation=_decode_equation(record["equation"], grid, problem),
-        end=array(record["end"], "c", *grid.shape),
+        end=array(record["end"], "c", *grid.components, *grid.shape),
         occupation=None,
         stride=stride,
     )
 
 
 def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
-    def at_nodes(value: Any, leading: int = 0) -> NDArray:
-        values = array(value, "fc", *[None] * (leading + grid.dim))
-        require(
-            all(n in (1, m) for n, m in zip(values.shape[leading:], grid.shape)), "a field misses its grid"
-        )
+    def at_nodes(value: Any, leading: int = 0, longer: int | None = None) -> NDArray:
+        """`longer` is an axis along which it has one more value."""
+        values = array(value, "fc", *[None] * (leading + grid.rank))
+        shape = [size + (j == longer) for j, size in enumerate(grid.shape)]
+        fits = all(n in (1, m) for n, m in zip(values.shape[-grid.dim :], shape))
+        fits &= all(values.shape[leading] in (1, n, n * n) for n in grid.components)
+        require(fits, "a field misses its grid")
         return values
 
-    def field(own: Record) -> Field:
+    def field(own: Record, longer: int | None = None) -> Field:
         if "values" in own:
             return Constant(at_nodes(own["values"]))
-        edges, shapes = array(own["edges"], "f", None, 2), at_nodes(own["shapes"], 1)
+        edges, shapes = array(own["edges"], "f", None, 2), at_nodes(own["shapes"], 1, longer)
         return Tabulated(
             edges, array(own["factors"], "fc", len(edges), len(TABLE_TIMES), len(shapes)), shapes
         )
 
     def by_length(value: Any) -> NDArray:
-        return array(value, "fc", *[None] * (1 + grid.dim))
+        return array(value, "fc", *[None] * (1 + (grid.rank if grid.with_cells else grid.dim)))
 
     gauges = record["gauges"] and tuple(
         Gauge(at_nodes(own["factor"]), optional(at_nodes, own["mean"])) for own in record["gauges"]
     )
     lines = dict(zip(grid.with_cells, map(by_length, record["lines"]), strict=True))
     g = record["nonlinearity"]
-    return Equation(
+    integrals = record.get("line_integrals")
+    return equation_type(grid)(
         motion=Motion(grid, {}),
-        a=array(record["a"], "f", None),
-        impedances=array(record["impedances"], "f", grid.dim, 2),
+        a=_decode_masses(record["a"], grid),
+        impedances=array(record["impedances"], "f", *grid.components, grid.dim, 2),
         bloch=problem.bloch,
         potential=field(record["potential"]),
         source=optional(field, record["source"]),
         nonlinearity=None if g is None else field(g if isinstance(g, dict) else {"values": g}),
         response=problem._response,
         gauges=gauges,
+        line_integrals=integrals and tuple(field(own, j) for j, own in enumerate(integrals)),
         split=Split(lines, by_length(record["repeated"])),
+        spin_orbit=problem.spin_orbit,
     )
+
+
+def _decode_masses(values: NDArray, grid: Grid) -> NDArray:
+    """A scalar's ħ/2m may be a plain list: one value, or one for each cell of a line."""
+    if np.ndim(values) == 1:
+        values = (values[grid.axes[0].cell_of] if len(values) > 1 else values)[None]  # type: ignore[attr-defined]
+    values = array(values, "f", *grid.components, None, None)
+    require(
+        values.shape[-2] in (1, grid.dim) and values.shape[-1] in (1, grid.size), "its masses miss its grid"
+    )
+    return values

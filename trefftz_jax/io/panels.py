@@ -21,10 +21,10 @@ from ..grid.cells import reference_cell
 from ..grid.rules import LineRule
 from ..mesh.clock import Clock
 from ..mesh.locate import cells_on_lattice
-from ..problem import Function, Open, Problem, Sampled
+from ..problem import Open, Problem, Sampled
 from ..problem.coefficients import Potential
 from .archive import Record, pairs
-from .samples import Sampler, encode_table, on_cells
+from .samples import Sampler, encode_table, is_table, on_cells
 from .stand_ins import SampledOnBoxes
 
 # For 1D, 2D and 3D: the Gauss points along each edge of a box; the share of the function's size in a box that
@@ -68,7 +68,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         def f(lines: Sequence[NDArray], times: NDArray) -> NDArray:
             return term.on_lattice(lines, times, partial(cells_on_lattice, topology, lines))
 
-        if _is_table(term.given):
+        if is_table(term.given):
             return term.given.held.value
         edges = list(map(np.union1d, _edges(grid, name), label_breaks(topology, term.regions)))
         layout = _Layout(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
@@ -91,22 +91,9 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         if topology.axes is not None:
             return encode_table(table_of(term, name))
         times, order = _intervals(clock, _GLANCES), _ORDERS[grid.dim - 1]
-        return on_cells(problem, order, order, np.column_stack([times[:-1], times[1:]])).term(term, name)
+        return on_cells(problem, order, order, np.column_stack([times[:-1], times[1:]]))(term, name)
 
-    def encode_component(j: int) -> Record:
-        field = problem.vector_potential
-        assert field is not None
-        if _is_table(field.components[j]):
-            return encode_table(field.components[j].held.value)
-        layout = _Layout(grid, _edges(grid, "vector_potential"), is_open)
-        return encode_table(_static(partial(field.on_lattice, j), layout))
-
-    return Sampler(encode_term, encode_component)
-
-
-def _is_table(given: object) -> bool:
-    """Whether it holds no code, and so can be saved as it is."""
-    return isinstance(given, Function) and type(given.held.value) in (Sampled, SampledOnBoxes)
+    return encode_term
 
 
 def _edges(grid: Grid, term: str) -> list[NDArray]:

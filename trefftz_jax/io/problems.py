@@ -1,42 +1,79 @@
 """Problems and fluxes as records."""
 
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
+import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from .._tracing import Held
-from ..problem import Condition, Dirichlet, Flux, Function, Neumann, Nonlinear, Open, Problem, Robin
+from .._tracing import Held, replaced
+from ..problem import (
+    Anisotropic,
+    Condition,
+    Dirichlet,
+    Flux,
+    Function,
+    Neumann,
+    Nonlinear,
+    Open,
+    Problem,
+    Robin,
+)
 from ..problem.coefficients import Potential
+from ..problem.components import entries
 from ..problem.nonlinear import DensityTable
 from .archive import Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
-from .samples import Sampler, decode_samples
+from .samples import Sampler, decode_samples, is_table
 from .stand_ins import Unsaved, tabulated
 
 _FUNCTION = "function"
 
 
 def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Record:
-    """V, g and A are kept as the `sampler`'s records of them, where they are functions.
+    """V, g, A and the mass are kept as the `sampler`'s records of them, where they are functions.
 
     The f of a `Nonlinear` is kept as a table, for the densities that so much `probability` can have.
     """
 
-    def encode_term(term: Potential, name: str) -> Any:
-        return sampler.term(term, name) if term.varies else by_region(term.given)
+    topology = problem.mesh._topology
+
+    def encode_term(given: Any, name: str) -> Any:
+        term = Potential.of(given, topology, None)
+        return sampler(term, name) if term.varies else by_region(given)
+
+    def encode_mass(given: Any) -> Any:
+        if isinstance(given, Anisotropic):
+            return {"axes": list(map(encode_mass, given.masses))}
+        if not Potential.of(given, topology, None).varies or is_table(given):
+            return encode_term(given, "mass")
+        # The polynomials through samples of a rough mass might not stay positive.
+        return {"logarithm": encode_term(_applied(jnp.log, given), "mass")}
+
+    def encode_condition(condition: Condition) -> Record:
+        each = [_encode_condition(condition._of_component(j)) for j in range(len(problem._parts))]
+        return each[0] if problem.components is None else {"each": each}
 
     record = {
         "mesh": encode_mesh(problem.mesh),
-        "initial": _encode_data(problem.initial),
-        "potential": encode_term(problem._potential, "potential"),
-        "boundary": pairs(problem.boundary, _encode_condition),
-        "mass": by_region(problem.mass),
+        "initial": _each(_encode_data, problem._function),
+        "potential": _each(partial(encode_term, name="potential"), problem.potential),
+        "boundary": pairs(problem.boundary, encode_condition),
+        "mass": _each(encode_mass, problem.mass),
         "hbar": problem.hbar,
     }
+    if problem.components is not None:
+        record["components"] = list(problem.components)
+    if problem.spin_orbit is not None:
+        record["spin_orbit"] = list(problem.spin_orbit)
+    if problem._is_part:
+        record["part"] = True
     if problem.source is not None:
-        record["source"] = _encode_data(problem.source)
+        record["source"] = _each(_encode_data, problem.source)
     if isinstance(problem.nonlinearity, Nonlinear):
         table = problem.nonlinearity._response.tabulated(
             (probability or 1.0) / problem.mesh._topology.volumes.sum()
@@ -44,15 +81,47 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
         assert isinstance(table, DensityTable)
         record["nonlinear"] = {"lowest": table.lowest, "spacing": table.spacing, "values": table.values}
     elif problem.nonlinearity is not None:
-        record["nonlinearity"] = encode_term(problem._nonlinearity, "nonlinearity")
+        record["nonlinearity"] = _each(partial(encode_term, name="nonlinearity"), problem.nonlinearity)
     if problem.vector_potential is not None:
-        record["vector_potential"] = list(map(sampler.component, range(problem.mesh.dim)))
+        record["vector_potential"] = [
+            encode_term(own, "vector_potential") for own in problem.vector_potential.components
+        ]
         record["charge"] = problem.charge
     if problem.bloch is not None:
         record["bloch"] = problem.bloch
     if problem.labels:
         record["labels"] = pairs(problem.labels, str)
     return record
+
+
+def _each(encode: Callable[[Any], Any], term: Any) -> Any:
+    """The record of a term that may have an entry for each component."""
+    return (
+        {"each": [_each(encode, own) for own in term]} if isinstance(term, tuple) else optional(encode, term)
+    )
+
+
+def _from_each(decode: Callable[[Any], Any], entry: Any) -> Any:
+    if isinstance(entry, dict) and "each" in entry:
+        return [_from_each(decode, own) for own in entry["each"]]
+    return optional(decode, entry)
+
+
+class _Composed(eqx.Module):
+    outer: Callable = eqx.field(static=True)
+    inner: Any
+
+    def __call__(self, *coordinates: Any) -> Any:
+        return self.outer(self.inner(*coordinates))
+
+
+def _applied(outer: Callable, given: Any) -> Any:
+    """A function of something in one of the forms of a potential."""
+    if isinstance(given, Mapping):
+        return {region: _applied(outer, item) for region, item in given.items()}
+    if isinstance(given, Function):
+        return Function(_Composed(outer, given), given.arguments, given.name)
+    return _Composed(outer, given) if callable(given) else np.asarray(outer(given))
 
 
 def refuse_changed(now: NDArray, then: NDArray) -> None:
@@ -74,33 +143,40 @@ def decode_problem(record: Record) -> Problem:
             return named(entry, term)
         return decode_samples(entry, mesh) if isinstance(entry, dict) else np.asarray(entry)
 
+    def mass(entry: Any) -> Any:
+        if isinstance(entry, dict) and "axes" in entry:
+            return Anisotropic(*map(mass, entry["axes"]))
+        is_logarithm = isinstance(entry, dict) and "logarithm" in entry
+        return _applied(jnp.exp, term(entry["logarithm"])) if is_logarithm else term(entry)
+
+    def data(entry: Any) -> Any:
+        return _blank if _is_function(entry) else entry
+
     problem = Problem(
         mesh,
-        _blank if initial is None or _is_function(initial) else initial,
-        term(potential),
-        named(record["boundary"], _decode_condition),
-        mass=by_region(record["mass"]),
+        _blank if initial is None else _from_each(data, initial),
+        _from_each(term, potential),
+        named(record["boundary"], partial(_from_each, _decode_condition)),
+        mass=_from_each(mass, record["mass"]),
         hbar=record["hbar"],
-        source=_blank if _is_function(source) else source,
+        source=_from_each(data, source),
         nonlinearity=optional(_decode_nonlinear, record.get("nonlinear"))
-        or optional(term, record.get("nonlinearity")),
+        or _from_each(term, record.get("nonlinearity")),
         vector_potential=field and [decode_samples(component, mesh) for component in field],
         charge=record.get("charge", 1.0),
         bloch=record.get("bloch"),
         labels=named(record.get("labels", []), str),
+        components=record.get("components"),
+        spin_orbit=record.get("spin_orbit"),
     )
-
     # The constructor tries every function out, so those that must raise go in after it.
-    data = {f"The boundary data {name!r}": condition.g for name, condition in problem.boundary.items()}
-    for role, function in (
-        data | {"The initial state": problem.initial, "The source": problem.source}
-    ).items():
-        if function is not None and function.held.value is _blank:
-            object.__setattr__(function, "held", Held(Unsaved(role)))
-            object.__setattr__(function, "recipe", None)
-    if initial is None:
-        object.__setattr__(problem, "initial", None)
-    return problem
+    roles = {f"The boundary data {name!r}": condition.g for name, condition in problem.boundary.items()}
+    for role, given in (roles | {"The initial state": problem.initial, "The source": problem.source}).items():
+        for function in entries(given).values():
+            if function.held.value is _blank:
+                object.__setattr__(function, "held", Held(Unsaved(role)))
+                object.__setattr__(function, "recipe", None)
+    return replaced(problem, initial=None if initial is None else problem.initial, _is_part="part" in record)
 
 
 def _decode_nonlinear(record: Record) -> Nonlinear:

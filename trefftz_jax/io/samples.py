@@ -1,14 +1,13 @@
-"""Functions of a problem as records of their samples: V and g, which may change, and the components of A."""
+"""Functions of a problem as records of their samples: V, g and A, which may change, and the mass."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..mesh import Mesh
 from ..mesh.quadrature import cell_rule, gauss
-from ..problem import Problem, Sampled
+from ..problem import Function, Problem, Sampled
 from ..problem.coefficients import Potential
 from .archive import Record, array, optional, require
 from .stand_ins import SampledHistory, SampledOnBoxes, SampledPotential
@@ -19,11 +18,13 @@ _NEGLIGIBLE = 1e-15
 _MOST_IN_BOX = 100
 
 
-class Sampler(NamedTuple):
-    """Makes the record of a problem's "potential" or "nonlinearity", and that of each component of its A."""
+Sampler = Callable[[Potential, str], Record | list]
+"""Makes the record of a scalar function of a problem, given the name of its term, such as "potential"."""
 
-    term: Callable[[Potential, str], Record | list]
-    component: Callable[[int], Record]
+
+def is_table(given: object) -> bool:
+    """Whether it holds no code, and so can be saved as it is."""
+    return isinstance(given, Function) and type(given.held.value) in (Sampled, SampledOnBoxes)
 
 
 def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
@@ -36,11 +37,7 @@ def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> S
             return encode_samples(lambda x: term.at(x, cells), mesh, order)
         return encode_history(lambda x, t: term.through(x, cells, t), mesh, order, edges, time_order)
 
-    def encode_component(j: int) -> Record:
-        assert problem.vector_potential is not None
-        return encode_samples(problem.vector_potential.components[j].at, mesh, order)
-
-    return Sampler(encode_term, encode_component)
+    return encode_term
 
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:

@@ -12,8 +12,8 @@ import numpy as np
 from ..adapt import Chosen
 from ..basis import Basis
 from ..march.backward import mirrored_solution
-from ..solution import GridRun, MirroredRun, Run, SlabRun, Solution, Status, on_cells
-from .archive import Record, Refusal, array, optional, pairs, require
+from ..solution import ComponentRun, GridRun, MirroredRun, Run, SlabRun, Solution, Status, on_cells
+from .archive import Record, Refusal, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
 from .problems import decode_flux, encode_flux
@@ -28,10 +28,7 @@ def encode_solution(solution: Solution) -> Record:
     return {
         "series": _encode_series(solution.series),
         "status": solution.status.raised,
-        "runs": [
-            encode_grid_run(run) if isinstance(run, GridRun) else encode_run(on_cells(run))
-            for run in solution._runs
-        ],
+        "runs": list(map(_encode_any_run, solution._runs)),
         "automatic": optional(_encode_choice, solution._choice, solution._runs[-1]),
     }
 
@@ -40,14 +37,25 @@ def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
     flags = {field.name: np.bool_(field.name in record["status"]) for field in fields(Status)}
     if unknown := set(record["status"]) - set(flags):
         raise Refusal(f"its status has the unknown flags {sorted(unknown)!r:.60}. Upgrade trefftz-jax.")
-    runs = tuple(
-        decode_grid_run(run) if "grid" in run else decode_run(run, supplied) for run in record["runs"]
-    )
+    runs = tuple(_decode_any_run(run, supplied) for run in record["runs"])
     require(runs, "it has no runs")
     choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)
     status, series = Status(**jax.device_put(flags)), _decode_series(record["series"])
     solution = Solution(_runs=runs, status=status, series=series, _choice=choice)  # type: ignore[call-arg]
     return mirrored_solution(solution) if record.get("backward") else solution
+
+
+def _encode_any_run(run: Run) -> Record:
+    if isinstance(run, ComponentRun):
+        return {"component": run.index, "of": _encode_any_run(run.whole)}
+    return encode_grid_run(run) if isinstance(run, GridRun) else encode_run(on_cells(run))
+
+
+def _decode_any_run(record: Record, supplied: Sequence[Basis]) -> Run:
+    if "component" in record:
+        run = _decode_any_run(record["of"], supplied)
+        return run.component(whole(record["component"], 0, len(run.components) - 1))
+    return decode_grid_run(record) if "grid" in record else decode_run(record, supplied)
 
 
 def _encode_series(node: Any) -> Any:

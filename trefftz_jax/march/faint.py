@@ -9,6 +9,7 @@ import numpy as np
 
 from .._tracing import is_traced, on_host, replaced
 from ..problem import Function, Nonlinear, Problem
+from ..problem.components import mapped
 from ..solution import Run, Solution
 
 # Of a probability under this, the losses are lost to underflow.
@@ -44,10 +45,10 @@ def amplified(problem: Problem, gain: float) -> Problem:
             _Times(given, gain) if callable(given) else gain * given, function.arguments, function.name
         )
 
-    boundary = {name: replaced(c, g=c.g and times(c.g)) for name, c in problem.boundary.items()}
-    initial = scaled(problem.initial, gain) if problem._function is None else times(problem.initial)
-    source = problem.source and times(problem.source)
-    g = None if problem.nonlinearity is None else np.zeros(())
+    boundary = {name: replaced(c, g=mapped(times, c.g)) for name, c in problem.boundary.items()}
+    initial = scaled(problem.initial, gain) if problem._function is None else mapped(times, problem.initial)
+    source = mapped(times, problem.source)
+    g = mapped(lambda _: np.zeros(()), problem.nonlinearity)
     return replaced(problem.replace(initial=initial, boundary=boundary, source=source), nonlinearity=g)
 
 

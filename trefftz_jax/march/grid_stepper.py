@@ -1,6 +1,6 @@
 """The march along the axes of a grid, as a `Stepper`."""
 
-from functools import partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import jax
@@ -9,21 +9,23 @@ import numpy as np
 
 from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
 from ..dg.norms import root, square
-from ..grid import Equation, Grid, cost
-from ..grid.arrays import outer
+from ..grid import Grid, cost
+from ..grid.arrays import lying, outer
 from ..grid.box import check_suits
+from ..grid.kinds import equation_type, kinetic_energy, step_for
 from ..grid.motion import Motion
 from ..grid.occupation import Occupation
 from ..grid.outflow import absorbing_axes, outflow
 from ..grid.replay import checkpoints
 from ..grid.step import Step, combined
-from ..grid.sweeps import Machine, kinetic_energy
+from ..grid.sweeper import Machine
 from ..linalg import Spread
 from ..mesh.clock import Clock, Schedule
 from ..mesh.grids import tensor_points
 from ..mesh.quadrature import gauss
 from ..problem import Problem
-from ..solution import GridRun, Run, Tally
+from ..problem.components import entries
+from ..solution import CoupledGridRun, GridRun, Run, Tally
 from . import memory
 from .checks import is_valid, name_the_nan
 from .options import Options
@@ -59,9 +61,11 @@ class GridPlan(Static):
         self.options = options
         self.records = records
         self.stride = memory.admit_grid(grid, schedule, options)
-        seconds = cost.march_seconds(grid, schedule.steps, problem._potential.is_timed)
+        seconds = cost.march_seconds(
+            grid, schedule.steps, problem._potential.is_timed or problem._field_changes
+        )
         self.in_jax = not on_host or seconds > _WORTH_COMPILING[platform() != "cpu"]
-        most = max(1, min(_CHUNK // grid.size, schedule.stretches[1].max()))
+        most = max(1, min(_CHUNK // grid.unknowns, schedule.stretches[1].max()))
         if options.progress:
             most = min(most, -(-schedule.steps // 20))
         if self.stride > 1:
@@ -96,7 +100,7 @@ class GridStepper:
             [instants(clock, length) for length in lengths] if problem._potential.is_timed else [np.zeros(1)]
         )
         with np.errstate(all="ignore"):
-            self.equation = Equation.of(problem, self.motion, namespace(times).stack(times))
+            self.equation = equation_type(self.grid).of(problem, self.motion, namespace(times).stack(times))
             self._finite = self._finite_terms()
             name_the_nan(self._finite)
             stacked = compiling() and len(lengths) > 1
@@ -106,7 +110,7 @@ class GridStepper:
         duration = namespace(self.clock, length).asarray(self.clock.durations)[length]
         machine = Machine(self.plan.in_jax, self.options.spread)
         measured = absorbing_axes(self.grid)
-        step = Step.of(
+        step = step_for(
             self.equation, length, duration, machine, single=self.options.single, measured=measured
         )
         return jax.device_put(step) if self.plan.in_jax and not compiling() else step
@@ -118,24 +122,26 @@ class GridStepper:
             "potential": equation.potential.at(times),
             "source": equation.source and equation.source.at(times),
             "nonlinearity": equation.nonlinearity and equation.nonlinearity.at(times),
-            "vector potential": equation.gauges,
+            "vector potential": equation.during(times).gauges,
         }
         return {name: _is_finite(values) for name, values in terms.items()}
 
     def first(self, earlier: Run | None) -> GridState:
         grid = self.grid
         with np.errstate(all="ignore"):
-            psi = initial_values(self.problem, self.motion, earlier)
+            starts = list(zip(self.problem._parts, earlier.components if earlier else repeat(None)))
+            each = [initial_values(part, self.motion, own) for part, own in starts]
+            psi = namespace(each).stack(each).reshape(*grid.components, *grid.shape)
             self._finite["initial state"] = _is_finite(psi)
             name_the_nan(self._finite)
             self._start_flags = self._flags_at_start(psi)
-            self._missed = _probability_beyond(self.problem, grid, earlier)
+            self._missed = sum(_probability_beyond(part, grid, own) for part, own in starts)
             if earlier is not None:
                 self._missed += _probability_in_other_layers(self.template(), earlier)
         psi = psi.astype(np.complex64 if self.options.single else jax.dtypes.canonicalize_dtype(complex))
         psi = self.options.spread.with_whole_lines(psi, -1, grid.dim)
         real = jax.dtypes.canonicalize_dtype(float)
-        tallies = np.zeros(len(grid.topology.boundaries)), Occupation.empty(grid)
+        tallies = np.zeros((*grid.components, len(grid.topology.boundaries))), Occupation.empty(grid)
         return GridState(
             (psi,) * len(grid.method.splittings), *jax.tree.map(lambda a: a.astype(real), tallies)
         )
@@ -143,7 +149,7 @@ class GridStepper:
     def _flags_at_start(self, psi: AnyArray) -> dict[str, AnyArray]:
         problem, calibration = self.problem, self.grid.calibration
         flags = {"invalid": ~is_valid(problem, self.clock)}
-        if problem._function is not None and not problem._function.is_constant and problem.source is None:
+        if problem.source is None and not all(own.is_constant for own in entries(problem._function).values()):
             flags["zero_data"] = ~(psi != 0).any()
         if np.isfinite(calibration.diffusion):
             equation = self.equation
@@ -151,7 +157,7 @@ class GridStepper:
                 equation.a.max() * (self.clock.t1 - self.clock.t0) > _OUTGROWN * calibration.diffusion
             )
             weights = self.motion.weights
-            kinetic = (weights * psi.conj() * kinetic_energy(equation, psi)).real.sum()
+            kinetic = (weights * psi.conj() * kinetic_energy(equation, psi, self.clock.t0)).real.sum()
             slowest = equation.a.max() * (calibration.wavenumber / _OUTGROWN) ** 2
             flags["thin_layer"] = longer_run & (kinetic <= slowest * (weights * square(psi)).sum())
         return flags
@@ -185,10 +191,10 @@ class GridStepper:
     def returned(self, coefficients: AnyArray) -> AnyArray:
         spread = self.options.spread
         axis = spread.even_axis(self.grid.shape)
-        return spread(coefficients, None if axis is None else 2 + axis)
+        return spread(coefficients, None if axis is None else 2 + len(self.grid.components) + axis)
 
     def empty_rows(self, state: GridState, count: int) -> AnyArray:
-        shape = count, len(state.psi), *self.grid.shape
+        shape = count, len(state.psi), *state.psi[0].shape
         return self.stored((jnp if compiling() else np).zeros(shape, state.psi[0].dtype))
 
     def run(
@@ -197,7 +203,9 @@ class GridStepper:
         with np.errstate(all="ignore"):
             end = combined(state.psi, self.equation)
             occupation = state.occupation.with_states(end[None], 0.0, 0.0, self.equation)
-            occupation = occupation.with_modes(end[None], self.equation, self.options.spread)
+            occupation = occupation.with_modes(
+                end[None], self.equation.during(self.clock.t1), self.options.spread
+            )
             squared = occupation.residual_squared(self.grid) + self._missed
             outgrown = root(squared) > self.grid.calibration.limit * root(occupation.peak)
         tally = Tally(squared[None], np.zeros(()), state.outflow, occupation.peak)  # type: ignore[arg-type]
@@ -207,7 +215,8 @@ class GridStepper:
 
     def _run(self, kept: Any, slabs: Any, tally: Any, end: Any, occupation: Any) -> GridRun:
         stride = self.plan.stride if slabs is None else 1
-        return GridRun(self.problem, self.clock, kept, slabs, tally, self.equation, end, occupation, stride)
+        kind = CoupledGridRun if self.grid.components else GridRun
+        return kind(self.problem, self.clock, kept, slabs, tally, self.equation, end, occupation, stride)
 
     def template(self) -> GridRun:
         return self._run(None, None, None, None, None)
@@ -289,11 +298,16 @@ def _advance(
         through, state.psi, (forcing, live)
     )
     xp = namespace(psi)
-    flows = state.outflow + xp.cumsum(outflow(step, traces, len(starts)) * live[:, None], 0)
+    flows = state.outflow + xp.cumsum(
+        outflow(step, traces, len(starts)) * lying(live, -1 - state.outflow.ndim), 0
+    )
     occupation = state.occupation.with_states(
         bottoms[-1], step.rest(bottoms[-1], forcing), step.duration, step.equation
     )
-    look = partial(occupation.with_modes, bottoms[-1][::every], step.equation, spread)
+
+    def look() -> Occupation:
+        return occupation.with_modes(bottoms[-1][::every], step.equation.during(starts[::every]), spread)
+
     if in_jax and is_due is not None:
         occupation = jax.lax.cond(is_due, look, lambda: occupation)
     elif is_due is None or is_due:

@@ -117,17 +117,17 @@ def _group_limits(root: Path) -> Iterator[int]:
 class Ledger:
     """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
 
-    def __init__(self, sizes: Sizes, schedule: Schedule, options: Options) -> None:
+    def __init__(self, sizes: Sizes, schedule: Schedule, options: Options, components: int = 1) -> None:
         lengths = len(schedule.lengths)
-        shared = _shared_bytes(options)
+        shared = components * _shared_bytes(options)
         self.n = sizes.n
-        self.unknowns = sizes.sharing.pattern.size * sizes.n
+        self.unknowns = components * sizes.sharing.pattern.size * sizes.n
         self.limit = _limit(options)
         self.per_number = shared * lengths
         # The basis is sampled in JAX's full precision, whole on each device, and only then rounded.
         sampled = jax.dtypes.canonicalize_dtype(complex).itemsize
         self.needs = {
-            _TABLES: (2 * sampled + lengths * shared * options.spread.shares) * sizes.tables,
+            _TABLES: (2 * components * sampled + lengths * shared * options.spread.shares) * sizes.tables,
             _SAMPLES: shared * 2 * sizes.samples_per_slab,
             _SAVED: shared * _saved(sizes.sharing.pattern.size * sizes.kept, schedule, options.save),
         }
@@ -155,10 +155,14 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
     """Refuse a march on a grid that does not fit. Returns how many slabs apart its checkpoints must be."""
     count(schedule.steps, "steps", most=MOST_STEPS)
     limit, shared = _limit(options), _shared_bytes(options)
-    state = shared * grid.size * len(grid.method.splittings)
-    maps = sum(grid.blocks_along(j) * grid.shape[j] ** 2 for j in grid.with_cells)
+    state = shared * grid.unknowns * len(grid.method.splittings)
+    n = prod(grid.components)
+    maps = sum(
+        grid.blocks_along(j) * grid.shape[j] ** 2 * n ** (1 + (j in grid.joint)) for j in grid.with_cells
+    )
     needs = {
-        _NODES: _WORKING_STATES * state + shared * len(schedule.lengths) * _TABLES_PER_LENGTH * grid.size,
+        _NODES: _WORKING_STATES * state
+        + shared * len(schedule.lengths) * _TABLES_PER_LENGTH * n * grid.unknowns,
         _MAPS: 16 * maps * (grid.halvings + 4 * len(schedule.lengths)),
     }
     # Unless the devices can share some axis equally, each ends up with all of the saved states.
@@ -172,7 +176,7 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
         rows = int((-(-schedule.stretches[1] // stride)).sum())
     else:
         rows = 1 + (options.save if isinstance(options.save, int) else 0)
-    _refuse_beyond(limit, grid.size, needs | {_SAVED: rows * saved})
+    _refuse_beyond(limit, grid.unknowns, needs | {_SAVED: rows * saved})
     return stride
 
 

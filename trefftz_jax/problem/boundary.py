@@ -110,7 +110,11 @@ class Dirichlet(Condition):
 
 
 class Neumann(Condition):
-    """∂ₙψ = g, along the outward normal."""
+    """∂ₙψ = g, along the outward normal.
+
+    For an `Anisotropic` mass, ∂ₙψ means Σₖ(nₖ∂ₖψ/mₖ) / Σₖ(nₖ²/mₖ), here and in `Robin`. That is the normal
+    derivative on a face that is normal to an axis, and on any face no current passes if it vanishes.
+    """
 
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)

@@ -28,6 +28,11 @@ def entries(term: Any) -> dict[tuple[int, ...], Any]:
     return {(j, *index): entry for j, row in enumerate(term) for index, entry in entries(row).items()}
 
 
+def entry_name(term: str, index: tuple[int, ...]) -> str:
+    """Such as "potential[0][1]"."""
+    return term + "".join(f"[{j}]" for j in index)
+
+
 def mapped(function: Callable[..., Any], term: Any, *others: Any) -> Any:
     """The term with a function applied to each entry that is present, and to that entry of some `others`."""
     if isinstance(term, tuple):

@@ -83,7 +83,12 @@ def _derivatives(line: NDArray, step: NDArray, x: NDArray) -> NDArray:
 
 
 def mean_wavenumber(problem: Problem) -> float | None:
-    """The root mean square wavenumber of the initial state, if that is a concrete function."""
+    """The root mean square wavenumber of the initial state, if that is a concrete function.
+
+    Of several components, that of the longest waves.
+    """
+    if problem.components is not None:
+        return min(filter(None, map(mean_wavenumber, problem._parts)), default=None)
     if problem._function is None or problem._function.is_constant or is_traced(problem._function):
         return None
     topology = problem.mesh._topology

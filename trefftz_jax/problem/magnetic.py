@@ -66,6 +66,12 @@ class VectorPotential(eqx.Module):
         parts = [component.through(points, times) for component in self.components]
         return _real(namespace(parts).stack(parts, -1))
 
+    def paired(self, points: AnyArray, times: AnyArray) -> AnyArray:
+        """A (…, d) at points (…, d) and at times that are broadcast against them."""
+        parts = [component.at(points, *[times] * component.is_timed) for component in self.components]
+        xp = namespace(parts)
+        return _real(xp.stack(xp.broadcast_arrays(*parts), -1))
+
     def at(self, points: AnyArray) -> AnyArray:
         """A (…, d) at points (…, d). Of one that changes, this is the static part."""
         if not self.is_timed:

@@ -167,6 +167,23 @@ class Mass:
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
 
+    def located(self, points: AnyArray, cells: AnyArray) -> AnyArray:
+        """Like `at` for points (m, d) whose cells may be traced. Each function is called at them all."""
+        values = []
+        for term in self.terms:
+            if not term.varies:
+                values.append(take(table(term.given), take(term.labels, cells)))
+            elif callable(term.given):
+                values.append(term.given.at(points).real)
+            else:
+                each = [
+                    own.at(points).real if callable(own) else own for _, own in sorted(term.given.items())
+                ]
+                xp, regions = namespace(each, cells), take(term.regions, cells)
+                values.append(xp.select([regions == j for j in range(len(each))], each))
+        xp = namespace(values)
+        return xp.broadcast_to(xp.stack(values, -1), points.shape)
+
     def on_lattice(self, axis: int, lines: Sequence[AnyArray], cells: Callable[[], NDArray]) -> AnyArray:
         """That along one axis, at every combination of a point of each of the `lines`."""
         term = self.along(axis)

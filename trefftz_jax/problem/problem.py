@@ -234,6 +234,11 @@ class Problem(Module):
         )
 
     @property
+    def _couplings(self) -> dict[tuple[int, ...], Potential]:
+        """The entries of V off its diagonal."""
+        return {index: own for index, own in self._potential.entries.items() if len(set(index)) > 1}
+
+    @property
     def _terms(self) -> list[tuple[str, Potential]]:
         """Every scalar coefficient of the equation, with the name of the argument that it belongs to."""
         topology = self.mesh._topology

@@ -1,5 +1,6 @@
 """What a solve kept, and what can be measured of it."""
 
+from .coupled_grid_run import ComponentRun, CoupledGridRun
 from .coupled_run import CoupledRun
 from .grid_run import GridRun
 from .mirrored_run import MirroredRun
@@ -9,6 +10,8 @@ from .solution import Solution
 from .status import Status
 
 __all__ = [
+    "ComponentRun",
+    "CoupledGridRun",
     "CoupledRun",
     "GridRun",
     "MirroredRun",

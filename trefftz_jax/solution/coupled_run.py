@@ -32,8 +32,8 @@ class Places(NamedTuple):
         }
 
 
-Integrands = Callable[[AnyArray, AnyArray], Tree]
-"""From ψ (components, times, m, …) at some `Places` and from those times, to densities (times, m, …)."""
+Integrands = Callable[[AnyArray, AnyArray], Any]
+"""From ψ (components, times, m, …) at some `Places`, and the times, to densities (times, m, …)."""
 
 
 class CoupledRun(Run):
@@ -44,11 +44,15 @@ class CoupledRun(Run):
 
     @abstractmethod
     def joint_integrals(
-        self, integrands_at: Callable[[Places], Integrands], t: AnyArray | None, region: str | None = None
-    ) -> Tree:
+        self,
+        integrands_at: Callable[[Places], Integrands],
+        t: AnyArray | None,
+        region: str | None = None,
+        is_smooth: bool = False,
+    ) -> Any:
         """Integrals of all components together, over the domain or a named region.
 
-        The rule is fine enough for an integrand that jumps at a point, as at a conical intersection.
+        Unless the integrand `is_smooth`, the rule allows for a jump, as at a conical intersection.
         """
 
     @property
@@ -124,7 +128,7 @@ class CoupledRun(Run):
             return integrand
 
         own, probability = self._summed(linear)
-        return own + self.joint_integrals(integrands_at, t), probability
+        return own + self.joint_integrals(integrands_at, t, is_smooth=True), probability
 
     def energy_density(self, psi: AnyArray, potential: dict, g: dict, unit: float) -> AnyArray:
         """That of some entries of V, and of the nonlinear term with those of g, for ψ (components, …)."""

@@ -147,9 +147,7 @@ def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Arr
     faces = np.flatnonzero(chosen)
     label = domain.face_labels[faces[0]]
     degree = run.space.basis.value.reach(run.space.cells).degree
-    penalty = jax.tree.map(
-        lambda value: value[:, None], domain.penalty(run.flux, faces, run.space.basis.value, degree)
-    )
+    penalty = domain.penalty_at_points(run.flux, faces, run.space.basis.value, degree, _side_orders(run))
     _, weights, normals = _side_rule(run, faces, 0)
     if label < 0:
         if not plus:
@@ -166,8 +164,12 @@ def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Arr
     return (weights * norms.on_boundary(factors, trace[..., 0], (trace[..., 1:] * normals).sum(-1))).sum()
 
 
+def _side_orders(run: SlabRun) -> tuple[int, ...]:
+    return (max(run.orders.space) + 2,) * (run.problem.mesh.dim - 1)
+
+
 def _side_rule(run: SlabRun, faces: NDArray, side: int) -> tuple:
-    return run.domain.side_rule(faces, side, (max(run.orders.space) + 2,) * (run.problem.mesh.dim - 1))
+    return run.domain.side_rule(faces, side, _side_orders(run))
 
 
 def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
@@ -191,6 +193,6 @@ def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -
     slopes = jnp.stack([slope(e) for e in np.eye(domain.dim)], -1)
     if (field := domain.field(x, cells)) is not None:
         slopes = slopes - 1j * field * psi
-    return jnp.concatenate([psi, conormal(domain.a(cells)[:, None, None], slopes)], -1) - run.in_cells(
+    return jnp.concatenate([psi, conormal(domain.a_at(x, cells), slopes)], -1) - run.in_cells(
         cells, x, t, "space"
     )

@@ -15,11 +15,11 @@ from ..grid import CellAxis, Equation, Grid
 from ..grid.arrays import lying, outer, phase_factor
 from ..grid.box import label_breaks
 from ..grid.interpolant import Interpolant
+from ..grid.kinds import kinetic_energy
 from ..grid.motion import Motion
 from ..grid.occupation import Occupation
 from ..grid.replay import Replay, checkpoints
 from ..grid.rules import LineRule, weighted
-from ..grid.sweeps import kinetic_energy
 from ..mesh.grids import tensor_points
 from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import cell_rule, order_for, parts_for
@@ -56,7 +56,7 @@ class GridRun(Run):
 
     @property
     def unknowns(self) -> int:
-        return self.grid.size
+        return self.grid.unknowns
 
     def describe_basis(self) -> str:
         return repr(self.grid)
@@ -143,7 +143,7 @@ class GridRun(Run):
         else:
             found = self._at_own_times(x, t, values, len(slopes))
         if derivative:
-            found = self._with_currents(found, x, cells)
+            found = self._with_currents(found, x, cells, t)
         return or_nan(cells[:, None] >= 0, found)
 
     def _at_own_times(self, x: NDArray, t: NDArray, values: Callable, components: int) -> NDArray:
@@ -162,15 +162,21 @@ class GridRun(Run):
 
         return found + self.over_states(fill, times)[of_time, None]
 
-    def _with_currents(self, found: AnyArray, x: AnyArray, cells: AnyArray) -> AnyArray:
+    def _with_currents(self, found: AnyArray, x: AnyArray, cells: AnyArray, t: AnyArray) -> AnyArray:
         """From ψ and its slopes to ψ and a(∇ − iqA/ħ)ψ."""
         problem = self.problem
         psi, slopes = found[..., :1], found[..., 1:]
         if problem.vector_potential is not None:
-            slopes = slopes - 1j * problem.charge / problem.hbar * problem.vector_potential.at(x) * psi
-        masses = problem._mass.on(np.arange(problem.mesh.n_cells))
-        a = problem.hbar / (2 * take(masses, namespace(cells).maximum(cells, 0)))
-        return namespace(found, a).concatenate([psi, a[:, None] * slopes], -1)
+            slopes = (
+                slopes
+                - 1j
+                * problem.charge
+                / problem.hbar
+                * problem.vector_potential.paired(x, self.clock.t1 if t is None else t)
+                * psi
+            )
+        a = problem.hbar / (2 * problem._mass.located(x, namespace(cells).maximum(cells, 0)))
+        return namespace(found, a).concatenate([psi, a * slopes], -1)
 
     def end_at(self, x: AnyArray) -> AnyArray:
         return Interpolant(self.equation, self.end[None]).at(x)[0]
@@ -265,14 +271,12 @@ class GridRun(Run):
         equation, weights = self.equation, self.equation.motion.weights
 
         def measure(psi: AnyArray, which: AnyArray) -> tuple[AnyArray, AnyArray]:
-            density = square(psi)
             times = self._times_of(t, which)
-            potential = equation.potential.at(times).real
-            if equation.nonlinearity is not None:
-                mean = equation.response.mean(square(unit * psi))
-                potential = potential + (equation.nonlinearity.at(times) * mean).real
-            kinetic = (psi.conj() * kinetic_energy(equation, psi)).real
-            return self._total(kinetic + potential * density, weights), self._total(density, weights)
+            kinetic = (psi.conj() * kinetic_energy(equation, psi, times)).real
+            energy = kinetic + equation.potential_energy(psi, times, unit)
+            return self._total(self.grid.total(energy), weights), self._total(
+                self.grid.total(square(psi)), weights
+            )
 
         return self.over_states(measure, t)
 

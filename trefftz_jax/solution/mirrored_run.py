@@ -35,6 +35,10 @@ class MirroredRun(Run):
     def damping(self) -> AnyArray:
         return self.image.damping
 
+    @property
+    def components(self) -> list[Run]:
+        return list(map(mirrored_run, self.image.components))
+
     def component(self, j: int) -> Run:
         return mirrored_run(self.image.component(j))
 

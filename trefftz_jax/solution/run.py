@@ -94,6 +94,11 @@ class Run(Module):
     def damping(self) -> AnyArray:
         """The probability that the method itself has taken away."""
 
+    @property
+    def components(self) -> list["Run"]:
+        """A run for each of its problem's `_parts`."""
+        return [self]
+
     def component(self, j: int) -> "Run":
         """One of the components of a `CoupledRun`, as the run of that part of its problem."""
         raise TypeError(_NO_COMPONENTS)

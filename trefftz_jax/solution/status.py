@@ -29,7 +29,7 @@ class Status(eqx.Module):
         unresolved_forcing: It cannot resolve how the potential or the source changes.
         coarse_quadrature: Its order is too low for the basis.
         coarse_grid: A grid from `settings` no longer holds the solution, or its steps are too long.
-        potential_varies: V jumps inside cells, or varies there while the basis needs it constant.
+        potential_varies: V or the mass jumps inside cells, or V varies where the basis needs it constant.
         long_steps: V varies too much within a cell for slabs this long.
         thin_layer: The layer behind the open sides was sized for shorter waves or a shorter run.
         cut_off: V, A or g goes on behind an open side that waves have passed, but was not followed there.
@@ -146,8 +146,8 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     ),
     "potential_varies": (
         exceptions.PotentialWarning,
-        "The potential jumps inside cells, or varies inside them while the basis needs constant V. Put "
-        "mesh nodes on its jumps; for a smooth potential use Polynomials, and cells that resolve it.",
+        "The potential jumps inside cells, or the mass does; or V varies inside them while the basis needs "
+        "it constant. Put nodes on the jumps; for a smooth V use Polynomials, and cells that resolve it.",
     ),
     "long_steps": (
         exceptions.PotentialWarning,

@@ -5,20 +5,23 @@ The layer behind them absorbs. So that a field does not end abruptly at it, the 
 analytic continuation of V, and on cells V levels off smoothly before it.
 """
 
-from contextlib import suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
+from ..dg.absorbing import ANGLE
 from ..grid.cells import continuation
 from ..mesh.clock import Clock
 from ..mesh.derive.layers import box_sides, on_side
+from ..mesh.grids import tensor_points
 from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import gauss, misfit
 from ..problem import Open, Problem
+from ..problem.coefficients import Potential
+from ..problem.components import entries, entry_name
 
 # V is scanned on panels that double in width, each in so many parts of a Gauss rule of that order. It counts
 # as smooth on a panel if a polynomial of that degree fits it.
@@ -38,6 +41,8 @@ _DECAY_LENGTHS = 25
 # In the layer, a force towards the domain amplifies ψ. This is the natural logarithm of the most that it may.
 # On an atom in a laser pulse, 14 gave an error of 1e-6, and both 4 and 41 gave thirty times as much.
 _MOST_GAIN = 15.0
+# Likewise the most by which a layer that continues a spin–orbit term may amplify a wave for a while.
+_MOST_SPIN_ORBIT_GAIN = 6.0
 
 
 class Exterior(NamedTuple):
@@ -77,7 +82,7 @@ class Behind:
         self.topology = problem.mesh._topology
         self.span = float(clock.t1 - clock.t0)
         self.glances = times
-        count = _TIMES if problem._potential.is_timed else 1
+        count = _TIMES if problem._potential.is_timed or problem._field_changes else 1
         self.times = clock.t0 + self.span * gauss(1, count)[0]
         self.axis = axis
         self.sign = sign
@@ -87,7 +92,7 @@ class Behind:
             self.topology.bounds if problem.mesh._moved is None else np.array([points.min(0), points.max(0)])
         )
         self.side = self.bounds[int(sign > 0), axis]
-        self.a = float(np.max(problem.hbar / (2 * problem._mass.on(np.arange(self.topology.n_cells)))))
+        self.a = float(problem.hbar / (2 * problem._mass.lightest))
 
     def _lines(self, distances: NDArray, across: tuple[int, ...]) -> list[NDArray]:
         s = gauss(1, across[self.topology.dim - 1])[0]
@@ -102,23 +107,69 @@ class Behind:
             len(values), -1, len(distances)
         )
 
-    def potential(self, distances: NDArray, times: NDArray, across: tuple[int, ...]) -> NDArray:
-        """V/ħ (times, lines, distances); NaN throughout if the user's function refuses these points."""
+    def _sampled(
+        self, term: Potential, distances: NDArray, times: NDArray, across: tuple[int, ...]
+    ) -> NDArray:
+        """One entry over ħ, (times, lines, distances); NaN throughout if the user's function refuses."""
         lines = self._lines(distances, across)
         try:
             with np.errstate(all="ignore"):
-                values = self.problem._potential.on_lattice(
-                    lines, times, partial(cells_on_lattice, self.topology, lines)
-                )
+                values = term.on_lattice(lines, times, partial(cells_on_lattice, self.topology, lines))
         except ValueError:
             return np.full((1, 1, len(distances)), np.nan)
         return self._outwards(values, distances) / self.problem.hbar
 
+    def potential(self, distances: NDArray, times: NDArray, across: tuple[int, ...]) -> NDArray:
+        """V/ħ (times, lines, distances), where each entry of a matrix has lines of its own.
+
+        A coupling can raise a surface or lower it, so it counts with both signs. An entry that is `held`
+        keeps its value at the side.
+        """
+        found: list[NDArray] = []
+        for index, term in self.problem._potential.entries.items():
+            taken = (
+                np.full(len(distances), -2e-12 * np.ptp(self.topology.bounds))
+                if index in self.held
+                else distances
+            )
+            values = self._sampled(term, taken, times, across)
+            found += (
+                [values]
+                if len(set(index)) < 2
+                else [values, -values, 1j * values][: 2 + np.iscomplexobj(values)]
+            )
+        count = max(map(len, found))
+        return np.concatenate([np.broadcast_to(own, (count, *own.shape[1:])) for own in found], 1)
+
+    def _goes_on(self, term: Potential) -> bool:
+        """Whether a function is meant to go on here. A table is not, and nor is anything behind a lead."""
+        return term.varies and not len(term.breaks(self.axis)) and not self.condition.lead
+
+    @cached_property
+    def held(self) -> set[tuple[int, ...]]:
+        """The entries of a matrix V that end at the side: tables, and functions that fail behind it."""
+        distances = np.ptp(self.bounds[:, self.axis]) * np.geomspace(1e-3, 1, 16)
+        return {
+            index
+            for index, term in self.problem._potential.entries.items()
+            if index and term.varies
+            if not (
+                self._goes_on(term)
+                and np.isfinite(self._sampled(term, distances, self.glances, _FEWER_LINES)).all()
+            )
+        }
+
     @property
     def is_followed(self) -> bool:
-        """Whether V is meant to go on here. A table is not, and nor is anything behind a lead."""
-        potential = self.problem._potential
-        return potential.varies and not len(potential.breaks(self.axis)) and not self.condition.lead
+        """Whether V, or some entry of it, is meant to go on here."""
+        entries = self.problem._potential.entries
+        return any(self._goes_on(term) and index not in self.held for index, term in entries.items())
+
+    def _names(self, name: str, term: Potential, held: set[tuple[int, ...]]) -> tuple[str, ...]:
+        """What is listed as followed for a term whose other entries are."""
+        return (
+            tuple(entry_name(name, index) for index in term.entries if index not in held) if held else (name,)
+        )
 
     def on_lines(self, distances: NDArray) -> NDArray:
         """V/ħ (lines, distances) on a few lines, at each of the glances in turn."""
@@ -134,6 +185,7 @@ class Behind:
         s, weights = gauss(_ORDER, _PARTS)
         distances = (edges[:-1, None] + np.diff(edges)[:, None] * s).ravel()
         lengths = np.outer(np.diff(edges), weights).ravel()
+        wavenumber = wavenumber + self._spin_orbit_speed / (2 * self.a)
         horizon = self.a * wavenumber * self.span
         followed: tuple[str, ...] = ()
         padding = 0.0
@@ -142,7 +194,10 @@ class Behind:
         if self.is_followed:
             values = self.potential(distances, self.glances, _LINES)
             if (furthest := self._horizon(values.real, distances, lengths, wavenumber)) is not None:
-                followed, horizon = ("potential",), max(furthest, reached)
+                followed, horizon = (
+                    self._names("potential", problem._potential, self.held),
+                    max(furthest, reached),
+                )
                 within = distances <= horizon
                 changes = abs(values - values[..., :1])[..., within].max(initial=0)
                 if max(changes, self._slopes(edges, horizon).max() * horizon) > negligible:
@@ -156,19 +211,31 @@ class Behind:
                     is_flat = False
                     turned = min(self.a * field * self.span, np.pi)
                     padding = max(padding, wavenumber / field * (1 - np.cos(turned)))
-        if self._follows_nonlinearity(distances[distances <= max(horizon, distances[1])]):
-            followed += ("nonlinearity",)
+                if (drift := self._drift(distances[distances <= max(horizon, distances[1])])).any():
+                    horizon += abs(drift).max() * self.span / 2
+                    is_flat = is_flat and abs(drift).max() * wavenumber < negligible
+                    padding += max(map(self._furthest, drift[0].T))
+        followed += self._followed_nonlinearity(distances[distances <= max(horizon, distances[1])])
+        if self._spin_orbit_speed:
+            rate = self._spin_orbit_speed**2 * problem._mass.heaviest / problem.hbar * np.tan(ANGLE) / 4
+            is_continued = rate * self.span < _MOST_SPIN_ORBIT_GAIN
+            followed += ("spin_orbit",) * bool(is_continued)
+            is_flat = is_flat and is_continued
         return Exterior(followed, is_flat, min(padding, horizon), horizon)
 
-    def _follows_nonlinearity(self, distances: NDArray) -> bool:
-        """Whether g is a function that is meant to go on here, and is finite at those distances."""
-        g, lines = self.problem._nonlinearity, self._lines(distances, _FEWER_LINES)
-        if not g.varies or len(g.breaks(self.axis)) or self.condition.lead:
-            return False
-        with suppress(ValueError), np.errstate(all="ignore"):
-            values = g.on_lattice(lines, self.glances, partial(cells_on_lattice, self.topology, lines))
-            return bool(np.isfinite(values).all())
-        return False
+    def _followed_nonlinearity(self, distances: NDArray) -> tuple[str, ...]:
+        """The names for g, as far as it is a function that goes on and is finite at those distances."""
+        g = self.problem._nonlinearity
+        functions = {index: term for index, term in g.entries.items() if term.varies}
+        held = {
+            index
+            for index, term in functions.items()
+            if not (
+                self._goes_on(term)
+                and np.isfinite(self._sampled(term, distances, self.glances, _FEWER_LINES)).all()
+            )
+        }
+        return self._names("nonlinearity", g, held) if len(held) < len(functions) else ()
 
     def _horizon(
         self, values: NDArray, distances: NDArray, lengths: NDArray, wavenumber: float
@@ -213,9 +280,36 @@ class Behind:
     def _excursion(self, slope: NDArray) -> float:
         """The furthest that a particle can get from a place, and still return, under a uniform force."""
         step = self.span / _TIMES
-        velocity = -2 * self.a * step * np.cumsum(np.broadcast_to(slope, _TIMES))
+        return self._furthest(-2 * self.a * step * np.cumsum(np.broadcast_to(slope, _TIMES)))
+
+    def _furthest(self, velocity: NDArray) -> float:
+        """Likewise if its outward velocity changes by so much up to each of the times."""
         # The best rising fit to the velocity is the slope of the lower convex hull of the path.
-        return float(step * np.cumsum(velocity - isotonic_regression(velocity).x).max())
+        return float(self.span / _TIMES * np.cumsum(velocity - isotonic_regression(velocity).x).max())
+
+    def _drift(self, distances: NDArray) -> NDArray:
+        """What the changes of A add to a velocity: (axes, times, places), with the outward axis first.
+
+        A change along the side that is the same at all distances does not count, as it passes into the layer.
+        """
+        problem = self.problem
+        if problem.vector_potential is None or not problem._field_changes:
+            return np.zeros(0)
+        lines = self._lines(distances[np.linspace(0, len(distances) - 1, _PARTS).astype(int)], _FEWER_LINES)
+        field = problem.vector_potential.through(
+            tensor_points(lines).reshape(*map(len, lines), -1), self.times
+        )
+        changes = np.moveaxis(np.nan_to_num(field - field[0]), -1, 0)
+        is_along_side = np.arange(len(lines)) != self.axis
+        changes[is_along_side] -= changes[is_along_side].take([0], 2 + self.axis)
+        outwards = np.roll(changes, -self.axis, 0).reshape(len(lines), _TIMES, -1)
+        return -2 * self.a * self.sign * problem.charge / problem.hbar * outwards
+
+    @property
+    def _spin_orbit_speed(self) -> float:
+        """The most that a spin–orbit term adds to the outward velocity."""
+        matrix = entries(self.problem.spin_orbit).get((self.axis,))
+        return 0.0 if matrix is None else float(np.linalg.norm(matrix, 2))
 
     def magnetic_field(self, distances: NDArray) -> float:
         """The largest qB/ħ that bends a wave on its way out; NaN if A is not finite there."""
@@ -226,20 +320,20 @@ class Behind:
         try:
             with np.errstate(all="ignore"):
                 field = [
-                    np.broadcast_to(problem.vector_potential.on_lattice(j, lines, np.zeros(1))[0], shape)
+                    problem.vector_potential.on_lattice(j, lines, self.glances) * np.ones(shape)
                     for j in range(len(lines))
                 ]
         except ValueError:
             return np.nan
-        if not np.isfinite(field).all():
+        if not all(np.isfinite(own).all() for own in field):
             return np.nan
         own = self.axis
         curls = [
-            np.gradient(field[j], lines[own], axis=own) - np.gradient(field[own], lines[j], axis=j)
+            np.gradient(field[j], lines[own], axis=1 + own) - np.gradient(field[own], lines[j], axis=1 + j)
             for j in range(len(lines))
             if j != own
         ]
-        return float(abs(problem.charge / problem.hbar) * np.max(np.abs(curls), initial=0))
+        return float(abs(problem.charge / problem.hbar) * max((abs(curl).max() for curl in curls), default=0))
 
     def continued_depth(self, padding: float, depth: float) -> float:
         """How far into a layer behind that padding V can be continued before it amplifies ψ too much."""

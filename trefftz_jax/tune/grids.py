@@ -116,7 +116,7 @@ class _GridSearch:
 
     def _norms(self, values: NDArray) -> NDArray:
         grid = self.reference.run.grid
-        return np.sqrt((square(values) * grid.weights).sum(tuple(grid.places)))
+        return np.sqrt((grid.total(square(values)) * grid.weights).sum(tuple(grid.places)))
 
     def _seconds(self, grid: Grid, clock: Clock, compiled: bool = True) -> float:
         return cost.march_seconds(

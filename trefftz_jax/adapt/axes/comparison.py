@@ -21,7 +21,7 @@ def distance(run: GridRun, other: GridRun, times: NDArray) -> float:
 
 
 def _blocks(run: GridRun, times: NDArray) -> int:
-    return min(len(times), -(-len(times) * run.grid.size // 2**20))
+    return min(len(times), -(-len(times) * run.grid.unknowns // 2**20))
 
 
 def _squared_distance(run: GridRun, other: GridRun, times: NDArray) -> NDArray:
@@ -29,4 +29,4 @@ def _squared_distance(run: GridRun, other: GridRun, times: NDArray) -> NDArray:
     psi, theirs = (own.over_states(lambda psi, _: psi, times) for own in (run, other))
     if other.grid.axes != grid.axes:
         theirs = Interpolant(other.equation, theirs).on_lattice([axis.nodes for axis in grid.axes])
-    return (square(psi - theirs) * grid.weights).sum(tuple(grid.places))
+    return (grid.total(square(psi - theirs)) * grid.weights).sum(tuple(grid.places))

@@ -1,6 +1,7 @@
 """Where the initial state or the source lies along each axis, and which wavenumbers it has there."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -15,6 +16,7 @@ from ...grid.box import conditions_on_sides, kind_of
 from ...grid.interpolant import Interpolant
 from ...mesh.grids import tensor_points
 from ...problem import Problem
+from ...problem.components import entries
 from .resize import Extent, held_between
 
 # The points along each axis at which a function is sampled in 1D, 2D and 3D; those for one that is dear to
@@ -34,6 +36,12 @@ _COMPARED = 1024
 _MOST_NOISE = 0.01
 
 
+def mixture(parts: Sequence[NDArray] | NDArray) -> NDArray:
+    """Their sum, with phases that keep them from cancelling. It lies wherever one of them does."""
+    first, *others = parts
+    return sum((np.exp(2.4j * j) * own for j, own in enumerate(others, 1)), first)
+
+
 class Datum:
     """A function on a concrete problem's domain, but for a part of it whose amplitude is `negligible`.
 
@@ -45,12 +53,15 @@ class Datum:
 
     @classmethod
     def initial(cls, problem: Problem, negligible: float) -> "Datum":
-        if (function := problem._function) is not None:
-            return cls(problem, lambda lines: function.on_lattice(lines, np.zeros(1))[0], negligible)
+        """With components, their `mixture`."""
+        if problem._function is not None:
+            return cls.of_functions(problem, problem._function, np.zeros(1), negligible)
         run = on_host(problem.initial._runs[-1])
 
         def at_end(lines: Sequence[NDArray]) -> NDArray:
-            return run.end_at(tensor_points(lines)).reshape([len(line) for line in lines])
+            return mixture([own.end_at(tensor_points(lines)) for own in run.components]).reshape(
+                [len(line) for line in lines]
+            )
 
         # An earlier run's own error has jumps and very short waves, which no axis needs to follow.
         norm = np.sqrt(run.probability(None, None))
@@ -58,14 +69,12 @@ class Datum:
         return cls(problem, at_end, max(negligible, noise), noise)
 
     @classmethod
-    def source(cls, problem: Problem, times: NDArray, negligible: float) -> "Datum":
-        """A mixture of the source at some times, with weights that keep its parts from cancelling."""
-        assert problem.source is not None
-        function, weights = problem.source, np.exp(2.4j * np.arange(len(times)))
+    def of_functions(cls, problem: Problem, given: Any, times: NDArray, negligible: float) -> "Datum":
+        """The `mixture` of a function, or of each in a tuple, at some times."""
+        functions = entries(given).values()
 
         def mixed(lines: Sequence[NDArray]) -> NDArray:
-            values = function.on_lattice(lines, times)
-            return np.tensordot(weights[: len(values)], values, 1)
+            return mixture([mixture(own.on_lattice(lines, times)) for own in functions])
 
         return cls(problem, mixed, negligible)
 
@@ -186,6 +195,7 @@ class Datum:
             weights[:: len(known) // _COMPARED] = len(known) // _COMPARED
             weights[np.argsort(abs(np.diff(known, 4)))[-_COMPARED // 4 :] + 2] += 1
             lines, known, weights = [lines[0][weights > 0]], known[weights > 0], weights[weights > 0]
+        psi = mixture(psi.reshape(-1, *equation.grid.shape))
         values = Interpolant(equation, psi[None] / self.peak).on_lattice(lines)[0]
         squared = (weights * square(values - known)).sum() / (weights * square(known)).sum()
         return float(np.sqrt(max(squared - self.noise**2, 0)))

@@ -11,15 +11,16 @@ from ...grid.arrays import along, outer
 from ...grid.axis import Axis
 from ...grid.box import label_breaks, named_breaks
 from ...grid.cells import reference_cell
-from ...grid.fields import at_nodes
+from ...grid.fields import entry_at_nodes
 from ...grid.rules import LineRule, weighted
 from ...mesh import Topology
 from ...mesh.clock import GLANCES, Clock
 from ...mesh.compare import place
 from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
-from ...problem.coefficients import Potential
+from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
+from .data import mixture
 
 # In 1D, 2D and 3D the scan has so many pieces along each axis, each cut into so many parts with a Gauss rule
 # of that order. Its widest gaps are 4e-6, 1/700 and 1/80 of a side.
@@ -55,19 +56,16 @@ class Features:
         shares = np.zeros(1) if timeline is None else np.union1d(GLANCES, timeline.peaks)
         self.times = clock.t0 + self.span * shares
 
-        by_region = [problem._mass.labels, problem._potential.regions, problem._nonlinearity.regions]
-        labels = np.unique(by_region, axis=1, return_inverse=True)[1]
+        labels = joint_labels([term.regions for _, term in problem._terms])
         self.is_jagged = _has_oblique_jumps(topology, labels)
         self.breaks = [np.zeros(0)] * topology.dim
         self._add_breaks(label_breaks(topology, labels))
         self._add_breaks(named_breaks(topology), needed=True)
-        self._add_breaks(label_breaks(topology, problem._mass.labels), needed=True)
+        self._add_breaks(label_breaks(topology, problem._mass.regions), needed=True)
 
-        self._scans: list[tuple[object, str, NDArray, float]] = []
+        self._scans: list[tuple[Potential, str, NDArray, float]] = []
         moves = timeline is not None and timeline.moves
-        seen = problem
-        if not moves and (timeline is not None or problem._nonlinearity.varies):
-            seen = with_changes(problem, clock, np.zeros(0) if timeline is None else timeline.peaks)
+        seen = problem if moves else with_changes(problem, clock, timeline.peaks if timeline else np.zeros(0))
         for axis, _, nodes in [] if moves else narrow_features(seen, negligible):
             self._add_breaks([nodes if j == axis else nodes[:0] for j in range(topology.dim)])
         if not self._scan(negligible) and not moves and (topology.dim == 1 or topology.axes is not None):
@@ -101,20 +99,24 @@ class Features:
         cells = partial(cells_on_lattice, topology, lines)
         self._scans = []
         is_smooth = True
-        terms = dict(
-            potential=problem.potential, source=problem.source, nonlinearity=problem._nonlinearity.given
-        )
-        for name, given in terms.items():
-            if given is None or not (term := Potential.of(given, topology, None)).varies:
+        for name, term in problem._terms:
+            if not term.varies or name == "vector_potential":
                 continue
             with np.errstate(all="ignore"):
                 values = term.on_lattice(lines, self.times, cells) / problem.hbar
             _require_finite(values, lines, name)
-            # A source or a g is measured against itself, as if it changed ψ by ψ's size in the whole run.
+            # Any term but V is measured against itself, as if it changed ψ by ψ's size in the whole run.
             scale = (abs(values).max() * self.span or 1.0) if name != "potential" else 1.0
             is_smooth = is_smooth and _is_smooth(values, negligible * scale)
-            self._scans.append((given, name, weighted(values, self._rules, parts) / scale, scale))
+            if name != "mass":
+                self._scans.append((term, name, weighted(values, self._rules, parts) / scale, scale))
         return is_smooth
+
+    def _potentials(self, lines: list[NDArray], times: NDArray) -> NDArray:
+        """V/ħ on a lattice, with a first axis for each of its entries at each time."""
+        cells = partial(cells_on_lattice, self.topology, lines)
+        each = [own.on_lattice(lines, times, cells) for own in self.problem._potential.entries.values()]
+        return np.concatenate(np.broadcast_arrays(*each)) / self.problem.hbar
 
     def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:
         """The far edges of thin cells just inside the walls across an axis, which hold the decay of ψ.
@@ -126,8 +128,7 @@ class Features:
             return breaks
         lines = [rule.points() for rule in self._rules]
         lines[j] = (breaks[:, None] + _APART / 4 * (high - low) * np.array([-1, 1])).ravel()
-        cells = partial(cells_on_lattice, self.topology, lines)
-        values = self.problem._potential.on_lattice(lines, self.times, cells).real / self.problem.hbar
+        values = self._potentials(lines, self.times).real
         if values.shape[1 + j] == 1:
             return breaks[:0]
         rises = np.diff(np.moveaxis(values, 1 + j, -1).reshape(-1, len(breaks), 2))[..., 0]
@@ -143,8 +144,7 @@ class Features:
     def roughest(self, densities: list[tuple[NDArray, NDArray]]) -> NDArray | None:
         """Where V changes most from one point of the scan to the next, among the places that ψ reaches."""
         lines = [rule.points() for rule in self._rules]
-        cells = partial(cells_on_lattice, self.topology, lines)
-        values = self.problem._potential.on_lattice(lines, self.times[:1], cells)[0]
+        values = mixture(self._potentials(lines, self.times[:1]))
         values = np.broadcast_to(values, tuple(map(len, lines)))
         steps = sum(
             abs(np.diff(values, 2, j, values.take([0], j), values.take([-1], j))) for j in range(len(lines))
@@ -165,8 +165,8 @@ class Features:
         thinned = [own[axis.inside][:: _stride(axis)] for own, axis in zip(densities, grid.axes)]
         shares = outer([own / (own.sum() or 1.0) for own in thinned])
         worst = 0.0
-        for given, term, scanned, scale in self._scans:
-            at_the_nodes = at_nodes(given, grid, self.times, term) / (self.problem.hbar * scale)
+        for term, name, scanned, scale in self._scans:
+            at_the_nodes = entry_at_nodes(term, grid, self.times, name) / (self.problem.hbar * scale)
             for (over_nodes, over_scan), own in zip(windows, grid.places):
                 scanned = along(over_scan, scanned, own)
                 if at_the_nodes.shape[own] > 1:

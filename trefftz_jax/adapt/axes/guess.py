@@ -1,15 +1,17 @@
 """A first guess of how far ψ will get along each axis, and of the wavenumbers that it will have."""
 
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...grid.arrays import outer
-from ...mesh.clock import Clock
+from ...mesh.clock import GLANCES, Clock
 from ...mesh.locate import cells_on_lattice
 from ...mesh.quadrature import gauss
 from ...problem import Problem
+from ...problem.coefficients import Potential
 from ...survey import nonlinear_frequency
 from .data import Datum
 from .resize import Extent
@@ -23,6 +25,8 @@ _MOST_GAIN = 2.5
 _MOST_TRAVEL = 3.5
 # In 1D, so many radians to either side cost next to nothing.
 _CHEAP_LINE = 1000
+# The wavenumbers of a coupling count but for a part of it with this amplitude.
+_OF_COUPLING = 0.1
 
 
 def first_extents(
@@ -52,19 +56,20 @@ def first_extents(
     lows, highs = np.maximum(lows, middles - furthest), np.minimum(highs, middles + furthest)
     near = np.stack([lows, highs], 1).clip(bounds[:, :1], bounds[:, 1:])
     lines = [low + (high - low) * gauss(1, _POINTS[len(bounds) - 1])[0] for low, high in near]
-    potential = _static_potential(problem, lines)
+    potential, highest = _static_range(problem, lines)
     shares = outer(
         [np.interp(line, *density, 0, 0) + 1e-300 for line, density in zip(lines, initial.densities())]
     )
     # The median is not drawn up by a faint tail that lies within a wall.
-    rising = np.argsort(potential, axis=None)
-    typical = potential.ravel()[rising[np.searchsorted(np.cumsum(shares.ravel()[rising]), shares.sum() / 2)]]
+    rising = np.argsort(highest, axis=None)
+    typical = highest.ravel()[rising[np.searchsorted(np.cumsum(shares.ravel()[rising]), shares.sum() / 2)]]
     excess = typical - potential.min()
     if problem.nonlinearity is not None:
         excess += nonlinear_frequency(problem, clock, initial.peak**2)
-    speed = np.sqrt(carriers @ carriers + excess / a)
+    speed = np.sqrt(carriers @ carriers + excess * 2 * problem._mass.heaviest / problem.hbar)
     wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_GAIN * bands)
 
+    wavenumbers = np.maximum(wavenumbers, abs(carriers) + bands + _recoil(problem, clock))
     allowed = potential - potential.min() <= a * wavenumbers.max() ** 2
     found = []
     for j, line in enumerate(lines):
@@ -75,10 +80,32 @@ def first_extents(
     return found
 
 
-def _static_potential(problem: Problem, lines: list[NDArray]) -> NDArray:
-    """Re V/ħ on a lattice; if V changes, its mean."""
+def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDArray]:
+    """Bounds on the eigenvalues of Re V/ħ on a lattice, or on those of its mean if it changes."""
     cells = partial(cells_on_lattice, problem.mesh._topology, lines)
     times = np.zeros(1) if problem._instants is None else problem._instants.times
-    with np.errstate(all="ignore"):
-        values = np.nan_to_num(problem._potential.on_lattice(lines, times, cells).real / problem.hbar)
-    return np.broadcast_to(values.mean(0), tuple(map(len, lines)))
+
+    def mean(term: Potential) -> NDArray:
+        with np.errstate(all="ignore"):
+            values = np.nan_to_num(term.on_lattice(lines, times, cells) / problem.hbar)
+        return np.broadcast_to(values.mean(0), tuple(map(len, lines)))
+
+    diagonal = np.array([mean(part._potential).real for part in problem._parts])
+    radii = np.zeros(diagonal.shape)
+    for (j, _), coupling in problem._couplings.items():
+        radii[j] += abs(mean(coupling))
+    return (diagonal - radii).min(0), (diagonal + radii).max(0)
+
+
+def _recoil(problem: Problem, clock: Clock) -> NDArray:
+    """For each axis, the wavenumber that couplings can pass to another component.
+
+    A Raman coupling has a carrier. A grid that cannot hold its recoil would show no sign of what it misses.
+    """
+    functions = tuple(function for own in problem._couplings.values() for function in own.functions)
+    if not functions:
+        return np.zeros(problem.mesh.dim)
+    with np.errstate(all="ignore"), suppress(ValueError):
+        datum = Datum.of_functions(problem, functions, clock.at(GLANCES), _OF_COUPLING)
+        return np.array([extent.wavenumber for extent in datum.extents])
+    return np.zeros(problem.mesh.dim)

@@ -12,8 +12,8 @@ from ...grid.box import conditions_on_sides, kind_of
 from ...grid.occupation import Occupation
 from ...grid.slab_maps import halvings_for
 from ...mesh.clock import Clock, Schedule
-from ...mesh.labels import table
 from ...problem import Open, Problem
+from ...problem.components import entries
 from ...solution import GridRun, Run
 from ...survey import Timeline
 from ...survey.exterior import Behind
@@ -22,7 +22,7 @@ from .features import Features
 from .guess import first_extents
 from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
 from .sides import Depths, OpenSide, earlier_padding, opened
-from .splitting import largest_jump, with_splitting
+from .splitting import detunings, largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
 _MOST_NODES = 28, 20
@@ -48,6 +48,8 @@ _SPARE_DIGITS = 1.5
 _LEAST_PADDING = 20.0
 # Stages that are solved again get so many times the padding that is needed, since more stages may follow.
 _SPARE_PADDING = 1.5
+# On a line of cells with up to so many unknowns, the maps hold the whole matrix V.
+_MOST_JOINT = 1200
 
 
 class Proposal:
@@ -61,6 +63,8 @@ class Proposal:
         frequency: About the highest kinetic energy over ħ at which ψ is large.
         spread: The standard deviation of that energy.
         jump: The largest of W/ħ that ψ meets.
+        offset: How far from a common level the components' energies over ħ may be in the maps.
+        detuning: The largest difference of V/ħ between coupled components that the kicks must resolve.
         sampling: Multiplies the samples of a rough function.
         may_shrink: Whether axes may still be made smaller, which ends once a comparison has found them
             wanting.
@@ -75,7 +79,7 @@ class Proposal:
         self.topology = topology = problem.mesh._topology
         self.span = float(clock.t1 - clock.t0)
         self.negligible = tol / (100 * self.span)
-        self.a = float(problem.hbar / (2 * table(problem.mass).min()))
+        self.a = float(problem.hbar / (2 * problem._mass.lightest))
         self.features = Features(problem, clock, timeline, self.negligible)
         self._cell_edges = [
             np.union1d(breaks, self.features.boundary_layers(j, self.a, tol))
@@ -85,7 +89,7 @@ class Proposal:
         # A source's short waves are not sent out, and so are far fainter in ψ than in the source.
         self.source: Datum | None = None
         if problem.source is not None:
-            self.source = Datum.source(problem, self.features.times, min(10 * tol, 0.1))
+            self.source = Datum.of_functions(problem, problem.source, self.features.times, min(10 * tol, 0.1))
         self.conditions = conditions_on_sides(problem)
         self._paddings = {
             (j, side): paddings.get((j, side)) or earlier_padding(problem, j, side, tol / 10)
@@ -95,7 +99,7 @@ class Proposal:
         self.is_rough = self.features.is_jagged
         self.sampling = 1
         self.may_shrink = True
-        self.jump = 0.0
+        self.jump = self.offset = self.detuning = 0.0
         self.sides: list[list[OpenSide | None]] = [[None, None] for _ in range(topology.dim)]
         self.densities = self.initial.densities()
         self._set_frequencies(self.initial.spreads)
@@ -114,8 +118,8 @@ class Proposal:
 
     @property
     def fewest_steps(self) -> float:
-        """In a step ψ must move by less than its width, and no jump of W or source may turn it by 2π."""
-        steps = max(self.spread / _LONGEST_STEP, self.jump / (2 * np.pi)) * self.span
+        """In a step ψ must move by less than its width, and no jump, detuning or source may turn it by 2π."""
+        steps = max(self.spread / _LONGEST_STEP, max(self.jump, self.detuning) / (2 * np.pi)) * self.span
         if self.source is not None:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
@@ -148,7 +152,11 @@ class Proposal:
         They replace many waves only if they may shrink later, where they turn out to be needless.
         """
         interval = self.interval(j)
+        needs_cells = needs_cells or self.problem._mass.varies
         waves = None if needs_cells else interval.waves(extent, is_centred=self.is_rough)
+        if waves is not None and waves.standing and (j,) in entries(self.problem.spin_orbit):
+            # The slope of a sine is no sum of a few sines.
+            waves = None
         is_twisted = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
         if is_twisted:
             # The flux through the period differs from line to line, which only plane waves can follow.
@@ -197,7 +205,8 @@ class Proposal:
 
     def grid(self, steps: float) -> Grid:
         """The grid with its sampling and its splitting, for about so many steps."""
-        grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0)
+        grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0, components=self.problem._shape)
+        grid = replace(grid, joint=self._joint_axes(grid))
         densities = self._densities_on(grid)
         if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
             is_scanned = self.problem._potential.varies and not self.problem._potential.is_timed
@@ -211,7 +220,18 @@ class Proposal:
         grid = with_splitting(grid, self.problem, features.times, densities, features.breaks, self.negligible)
         if grid.scheme == "Strang":
             self.jump = largest_jump(grid, self.problem, features.times, densities, self.tol)
+        self.offset, detuning = detunings(grid, self.problem, features.times, densities, self.tol**2)
+        is_exact = grid.dim == 1 and grid.joint and not self.problem._potential.is_timed
+        if self.problem._couplings and not is_exact:
+            # No wave on the grid can make up for a detuning beyond its kinetic energy.
+            self.detuning = min(detuning, self.a * sum(axis.reach.max() ** 2 for axis in grid.axes))
         return self.for_steps(grid, steps)
+
+    def _joint_axes(self, grid: Grid) -> tuple[int, ...]:
+        """Spin–orbit coupling needs such maps. With them on a line, a static V needs no splitting."""
+        if grid.dim == 1 and self.problem._couplings and grid.unknowns <= _MOST_JOINT:
+            return tuple(grid.with_cells)
+        return tuple(j for j in grid.with_cells if (j,) in entries(self.problem.spin_orbit))
 
     def _densities_on(self, grid: Grid) -> list[NDArray]:
         return [np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(grid.axes, self.densities)]
@@ -222,13 +242,24 @@ class Proposal:
 
     def for_steps(self, grid: Grid, steps: float) -> Grid:
         """With maps that are accurate enough at so many steps."""
-        total = self.frequency * self.span
+        total = (
+            self.frequency + self.offset * bool(grid.with_cells) + self._spin_orbit_frequency
+        ) * self.span
         # The error is that of ψ's tail, which is some hundred times fainter than ψ.
         linear, cubic = (halvings_for(total / steps, total, degree, 3 * self.tol) for degree in (1, 3))
         fewest = grid.method.fewest_halvings
         if grid.scheme == "Strang" or (self.problem.source is not None and linear <= fewest + 1):
             return replace(grid, halvings=max(linear, fewest), degree=1)
         return replace(grid, halvings=max(cubic, fewest) if grid.with_cells else 0, degree=3)
+
+    @property
+    def _spin_orbit_frequency(self) -> float:
+        """About the largest Mk, with the wavenumber at which that energy is least."""
+        speed = sum(np.linalg.norm(own, 2) for own in entries(self.problem.spin_orbit).values())
+        return float(
+            speed
+            * (np.sqrt(self.frequency / self.a) + speed * self.problem._mass.heaviest / self.problem.hbar)
+        )
 
     def learn(self, run: GridRun, is_accurate: bool) -> None:
         """Take note of where ψ has been in a run; and of its energies, if the run `is_accurate` enough."""

@@ -444,11 +444,13 @@ class GridSearch:
 
     @property
     def _is_timed(self) -> bool:
-        return self.problem._potential.is_timed
+        return self.problem._potential.is_timed or self.problem._field_changes
 
     def _afford(self, axes: Sequence[Axis], steps: float) -> None:
-        size = prod(axis.size for axis in axes)
+        components = prod(self.problem._shape)
+        size = components * prod(axis.size for axis in axes)
         in_cells = max(axis.size * isinstance(axis, CellAxis) for axis in axes)
+        in_cells *= 1 if self.problem.spin_orbit is None else components
         is_dear = max(size, _FEWEST_NODES) * steps > _BUDGET or in_cells > _MOST_IN_CELLS
         if size * steps > self.budget if self.budget else is_dear:
             raise _Stop("budget")

@@ -6,11 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dg.norms import square
-from ...grid import CellAxis, Grid, Lines
+from ...grid import CellAxis, Grid, Lines, matrices
 from ...grid.arrays import along, lying, outer, part
 from ...grid.axis import Axis
-from ...grid.equation import Split
+from ...grid.box import has_exact_kicks, has_exact_sweeps
 from ...grid.fields import at_nodes
+from ...grid.split import Split, at_centre
 from ...problem import Problem
 
 # Each block of lines has maps of its own, which are worth having if they make W so many times as smooth. No
@@ -42,7 +43,7 @@ def with_splitting(
     ]
 
     def rest_of(candidate: Grid) -> NDArray:
-        return potential - Split.of(mean, candidate).held(candidate)
+        return Split.of(mean, candidate).rest_of(potential, candidate)
 
     def unevenness(candidate: Grid) -> float:
         return _unevenness(rest_of(candidate), weights)
@@ -63,17 +64,18 @@ def with_splitting(
         terms.append((at_nodes(problem._nonlinearity.given, grid, times, "nonlinearity"), 0.0))
     if any(_has_jumps(values, grid, weights, least) for values, least in terms):
         scheme = "Strang"
-    elif problem.source is not None or (problem.vector_potential is not None and grid.dim > 1):
+    elif problem.source is not None or not (has_exact_sweeps(problem) and has_exact_kicks(problem)):
         scheme = "Richardson"
     elif (
         not grid.with_cells
         and problem._response.is_real
-        and not any(values.imag.any() for values, _ in terms)
+        and _is_hermitian(terms[0][0], grid)
+        and not any(values.imag.any() for values, _ in terms[1:])
     ):
         # A kick that goes back in time would turn absorption into gain.
         scheme = "Blanes-Moan"
     else:
-        scheme = "Chin" if problem.nonlinearity is None else "Richardson"
+        scheme = "Chin" if problem.nonlinearity is None and not grid.components else "Richardson"
     return replace(best, scheme=scheme)
 
 
@@ -82,14 +84,37 @@ def largest_jump(
 ) -> float:
     """Of W/ħ from one node to the next, where ψ has more than a `faint` share of the probability."""
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
-    rest = potential - Split.of(potential.mean(0, keepdims=True), grid).held(grid)
+    rest = Split.of(potential.mean(0, keepdims=True), grid).rest_of(potential, grid)
     is_reached = outer([own / (own.sum() or 1.0) for own in densities]) > faint
     largest = 0.0
     for place in grid.places:
         if rest.shape[place] > 1:
             between = part(is_reached, slice(1, None), place) | part(is_reached, slice(-1), place)
-            largest = max(largest, float((abs(np.diff(rest.real, axis=place)) * between).max()))
+            largest = max(
+                largest,
+                float((abs(np.diff(rest if grid.components else rest.real, axis=place)) * between).max()),
+            )
     return largest
+
+
+def detunings(
+    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float
+) -> NDArray:
+    """The range of the diagonal of V/ħ: at the centre of the grid, and the largest where ψ is not `faint`."""
+    if not grid.components:
+        return np.zeros(2)
+    potential = at_nodes(problem.potential, grid, times) / problem.hbar
+    diagonal = matrices.diagonal(potential, grid).real
+    ranges = np.ptp(diagonal, axis=grid.component_place)
+    is_reached = outer([own / (own.sum() or 1.0) for own in densities]) > faint
+    couplings = abs(at_centre(potential, grid)).sum(1).max() - abs(at_centre(diagonal, grid)).sum(1).max()
+    return np.array([at_centre(ranges, grid).max() + max(couplings, 0), (ranges * is_reached).max()])
+
+
+def _is_hermitian(potential: NDArray, grid: Grid) -> bool:
+    if not grid.components:
+        return not potential.imag.any()
+    return np.allclose(potential, matrices.adjoint(potential, grid), 1e-12, 0)
 
 
 def _single_lines(anchors: tuple[int, ...], centres: list[int]) -> tuple[Lines, ...]:
@@ -122,5 +147,5 @@ def _has_jumps(values: NDArray, grid: Grid, weights: NDArray, negligible: float)
             mean = (part(slopes, slice(1, None), place) + part(slopes, slice(-1), place)) / 2
             misses = np.diff(values, axis=place) - mean * lying(np.diff(axis.nodes), place)
             between = np.minimum(part(weights, slice(1, None), place), part(weights, slice(-1), place))
-            wrong += (square(misses) * between).sum(tuple(grid.places)).max()
+            wrong += grid.total(square(misses) * between).sum(tuple(grid.places)).max()
     return bool(np.sqrt(wrong) > max(negligible, _JUMPY * _unevenness(values, weights)))

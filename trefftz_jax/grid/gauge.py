@@ -1,0 +1,89 @@
+"""A vector potential along the axes of a grid, as a phase on each side of a sweep."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, replaced
+from ..mesh.quadrature import gauss
+from ..problem.magnetic import VectorPotential
+from .arrays import lying, part, phase_factor
+from .cells import CellAxis
+from .fields import Field
+from .grid import Grid
+from .motion import Motion
+from .waves import WaveAxis
+
+# The Gauss points with which A is integrated from one node to the next.
+_ORDER = 4
+
+
+class Gauge(NamedTuple):
+    """Along one axis, (−i∂ − qA/ħ)² is exp(iχ) (−i∂ − mean)² exp(−iχ), where χ = ∫ (qA/ħ − mean).
+
+    Attributes:
+        factor: exp(−iχ) at the nodes.
+        mean: Of qA/ħ along each line, if the axis is one of plane waves. For any other it is None, and 0
+            above.
+    """
+
+    factor: AnyArray
+    mean: AnyArray | None
+
+    @classmethod
+    def of(cls, integrals: AnyArray, grid: Grid, j: int) -> "Gauge":
+        """From the values of the `LineIntegrals` along that axis."""
+        axis, place = grid.axes[j], grid.places[j]
+        angle = part(integrals, slice(-1), place)
+        if not isinstance(axis, WaveAxis) or axis.standing:
+            return cls(phase_factor(angle), None)
+        mean = part(integrals, slice(-1, None), place) / axis.length
+        return cls(phase_factor(angle - mean * lying(axis.nodes - axis.low, place)), mean)
+
+
+class LineIntegrals(Field):
+    """∫ qA/ħ along one `axis`, from its start to each of its nodes, and then to its end."""
+
+    given: VectorPotential
+    charge_over_hbar: AnyArray
+    motion: Motion
+    axis: int = eqx.field(static=True)
+
+    def at(self, times: AnyArray) -> AnyArray:
+        motion, j = self.motion, self.axis
+        grid = motion.grid
+        axis, place = grid.axes[j], grid.places[j]
+        lines = [motion.placed(i, _within_field(other, other.nodes)) for i, other in enumerate(grid.axes)]
+        ends = axis.edges if isinstance(axis, CellAxis) else axis.panels[0]
+        # A may jump at the edge of a cell, so no integral reaches across one.
+        stations = np.union1d(ends, axis.nodes)
+        wanted = np.append(np.searchsorted(stations, axis.nodes), len(stations) - 1)
+        stations = motion.placed(j, _within_field(axis, stations))
+        lengths = (stations[1:] - stations[:-1])[:, None]
+        s, weights = gauss(_ORDER)
+        lines[j] = (stations[:-1, None] + lengths * s).ravel()
+
+        field = self.charge_over_hbar * self.given.on_lattice(j, lines, times.ravel())
+        if field.shape[place] == 1:
+            integrals = field * lying(stations[wanted] - stations[0], place)
+        else:
+            terms = field * lying((lengths * weights).ravel(), place)
+            integrals = part(terms.cumsum(place), _ORDER * wanted - 1, place)
+        integrals = namespace(integrals).broadcast_to(integrals, (times.size, *integrals.shape[1:]))
+        return integrals.reshape(*times.shape, *[1] * len(grid.components), *integrals.shape[1:])
+
+    def times(self, factor: float) -> Field:
+        return replaced(self, charge_over_hbar=factor * self.charge_over_hbar)
+
+    def on(self, motion: Motion) -> Field:
+        return replaced(self, motion=motion)
+
+
+def _within_field(axis: object, x: NDArray) -> NDArray:
+    """Points, with those beyond the magnetic field moved to its edge. An absorbing layer has no field."""
+    if not isinstance(axis, CellAxis):
+        return x
+    cells = axis.physical_cells
+    return x.clip(*axis.edges[[cells.start, cells.stop]]).clip(*axis.limits("vector_potential"))

@@ -1,0 +1,147 @@
+"""A small matrix at each node, which acts on the components of ψ.
+
+The components have the axis just before those of the grid. A matrix of n components has its n² entries along
+that same axis, row by row; or only n entries, if it is diagonal by its structure.
+"""
+
+from math import factorial, isqrt
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._tracing import AnyArray, namespace
+from .arrays import lying, part, phase_factor
+from .grid import Grid
+
+# Where the square of half the gap between two eigenvalues is under this, four terms of a series do.
+_TOUCHING = 1e-3
+# Taylor's series of so many terms reaches round-off for matrices up to that norm.
+_TERMS = 12
+_SMALL_NORM = 0.25
+# A traced matrix is squared in up to so many rounds of so many times, which covers any wall.
+_SQUARINGS = 7, 8
+
+
+def is_diagonal(matrices: AnyArray, grid: Grid) -> bool:
+    return matrices.shape[grid.component_place] == grid.components[0]
+
+
+def diagonal(matrices: AnyArray, grid: Grid) -> AnyArray:
+    every = 1 if is_diagonal(matrices, grid) else grid.components[0] + 1
+    return part(matrices, slice(None, None, every), grid.component_place)
+
+
+def in_full(matrices: AnyArray, grid: Grid) -> AnyArray:
+    """With all n² entries."""
+    if not is_diagonal(matrices, grid):
+        return matrices
+    (n,), place = grid.components, grid.component_place
+    return part(matrices, np.arange(n).repeat(n), place) * lying(np.eye(n).ravel(), place)
+
+
+def adjoint(matrices: AnyArray, grid: Grid) -> AnyArray:
+    if is_diagonal(matrices, grid):
+        return matrices.conj()
+    (n,) = grid.components
+    return part(matrices, np.arange(n * n).reshape(n, n).T.ravel(), grid.component_place).conj()
+
+
+def product(matrices: AnyArray, psi: AnyArray, grid: Grid) -> AnyArray:
+    if is_diagonal(matrices, grid):
+        return matrices * psi
+    (n,), place = grid.components, grid.component_place
+    first, *others = (
+        part(matrices, slice(k, None, n), place) * part(psi, slice(k, k + 1), place) for k in range(n)
+    )
+    return sum(others, first)
+
+
+def exponential(angles: AnyArray, grid: Grid) -> AnyArray:
+    """exp(−i·angles). It is a smooth function also where eigenvalues touch, and so is its derivative."""
+    if is_diagonal(angles, grid):
+        return phase_factor(angles)
+    return (_of_two if grid.components == (2,) else _by_squaring)(angles, grid.component_place)
+
+
+def _of_two(angles: AnyArray, place: int) -> AnyArray:
+    """In closed form. With the mean m of the diagonal, D = angles − m has the square δ times the identity."""
+    xp = namespace(angles)
+    w00, w01, w10, w11 = (part(angles, k, place) for k in range(4))
+    mean, half = _real_if_known((w00 + w11) / 2), (w00 - w11) / 2
+    delta = _real_if_known(half * half + w01 * w10)
+    if xp is jnp or delta.real.min() < 0:
+        delta = delta + 0j
+    is_touching = abs(delta) < _TOUCHING
+
+    # The eigenvalue that is smaller in size comes from the determinant, so that a wall does not swamp it.
+    root = xp.sqrt(xp.where(is_touching, 1, delta))
+    root = xp.where((root.conj() * mean).real < 0, -root, root)
+    larger = phase_factor(mean + root)
+    smaller = phase_factor(_real_if_known((w00 * w11 - w01 * w10) / (mean + root)))
+
+    small = xp.where(is_touching, delta, 0)
+    turn = phase_factor(xp.where(is_touching, mean, 0))
+    cosine, sinc = (_series(small, first) for first in (0, 1))
+    even = xp.where(is_touching, turn * cosine, (larger + smaller) / 2)
+    odd = xp.where(is_touching, -1j * turn * sinc, (larger - smaller) / (2 * root))
+    return xp.stack([even + odd * half, odd * w01, odd * w10, even - odd * half], place)
+
+
+def _series(squared: AnyArray, first: int) -> AnyArray:
+    """cos r (for the `first` power 0) or sin(r)/r (for 1), from r²."""
+    total: AnyArray = 0
+    for j in reversed(range(4)):
+        total = total * squared + (-1) ** j / factorial(2 * j + first)
+    return total
+
+
+def _real_if_known(values: AnyArray) -> AnyArray:
+    """NumPy is several times as quick on real numbers, and those of a Hermitian matrix are."""
+    return values.real if namespace(values) is np and not values.imag.any() else values
+
+
+def _by_squaring(angles: AnyArray, place: int) -> AnyArray:
+    """The identity is left out until the end, so that the many squarings for a wall lose no digits."""
+    xp, n = namespace(angles), isqrt(angles.shape[place])
+    rows = xp.moveaxis(angles, place, -1)
+    exponents = -1j * rows.reshape(*rows.shape[:-1], n, n)
+    norm = xp.nan_to_num(abs(exponents).sum(-1).max(), posinf=0)
+    count = xp.ceil(xp.log2(xp.maximum(norm / _SMALL_NORM, 1)))
+    if xp is jnp:
+        count = jax.lax.stop_gradient(jnp.minimum(count, np.prod(_SQUARINGS)))
+    exponents = exponents * 2.0**-count
+    change = exponents / _TERMS
+    for term in range(_TERMS - 1, 0, -1):
+        change = (exponents + _matrix_product(exponents, change)) / term
+    if xp is jnp:
+        change = _squared_in_jax(change, count)
+    else:
+        for _ in range(int(count)):
+            change = _squared(change)
+    return xp.moveaxis((change + np.eye(n, dtype=np.float32)).reshape(rows.shape), -1, place)
+
+
+def _matrix_product(left: AnyArray, right: AnyArray) -> AnyArray:
+    """XLA would call a library for each of the tiny matrices."""
+    return (
+        left @ right if namespace(left, right) is np else (left[..., None] * right[..., None, :, :]).sum(-2)
+    )
+
+
+def _squared(change: AnyArray) -> AnyArray:
+    """(1 + change)² − 1."""
+    return 2 * change + _matrix_product(change, change)
+
+
+def _squared_in_jax(change: jax.Array, count: jax.Array) -> jax.Array:
+    """So many times. The loops are nested so that a gradient stores few copies."""
+
+    def once(change: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
+        return jax.lax.cond(number < count, _squared, lambda own: own, change), None
+
+    @jax.checkpoint
+    def one_round(change: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
+        return jax.lax.scan(once, change, numbers)
+
+    return jax.lax.scan(one_round, change, jnp.arange(np.prod(_SQUARINGS)).reshape(_SQUARINGS))[0]

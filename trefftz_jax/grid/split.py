@@ -1,0 +1,93 @@
+"""The part of V that the maps of a grid's axes of cells hold. The kicks apply the rest."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray
+from . import matrices
+from .arrays import lying, part
+from .grid import Grid
+
+
+class Split(NamedTuple):
+    """With components, the maps hold the diagonal of V; or all of it, on a line that is `joint`.
+
+    Attributes:
+        lines: For each axis of cells, V along it in each block of the other axes. These have one entry for
+            each block in the place of their nodes.
+        repeated: V in each block, which every axis's lines hold. It is taken back between the sweeps.
+    """
+
+    lines: dict[int, AnyArray]
+    repeated: AnyArray
+
+    @classmethod
+    def of(cls, potential: AnyArray, grid: Grid) -> "Split":
+        """From V (…, nodes). The split is linear in V, so it follows any parameter of V."""
+        if grid.dim > 1:
+            # A map that absorbed on lines where V does not would need a gain in the kicks, which may
+            # overflow.
+            potential = potential.real
+        if grid.components and grid.with_cells:
+            return cls._of_matrix(potential, grid, *grid.components)
+        return cls._from_centre(potential, grid)
+
+    @classmethod
+    def _from_centre(cls, potential: AnyArray, grid: Grid) -> "Split":
+        """With energies measured from V at the centre of the grid's `Lines`."""
+        anchors = {j: np.array(lines.anchors) for j, lines in enumerate(grid.lines)}
+        central = {j: lines.block_of([lines.centre]) for j, lines in enumerate(grid.lines)}
+        along_axes = {}
+        for j in grid.with_cells:
+            line = _picked(potential, grid, anchors | {j: np.arange(grid.shape[j])})
+            along_axes[j] = line - _picked(line, grid, central | {j: np.array([grid.lines[j].centre])}).real
+        blocks = _picked(potential, grid, anchors)
+        return cls(along_axes, blocks - _picked(blocks, grid, central))
+
+    @classmethod
+    def _of_matrix(cls, potential: AnyArray, grid: Grid, n: int) -> "Split":
+        """All components measure energies from one level, or a kick would see them at a false detuning."""
+        place = grid.component_place
+        if not (grid.joint and grid.dim == 1):
+            potential = matrices.diagonal(potential, grid)
+        lines, repeated = cls._from_centre(potential, grid)
+        offsets = at_centre(potential, grid).real
+        identity = np.ones(n) if matrices.is_diagonal(potential, grid) else np.eye(n).ravel()
+        offsets = offsets - matrices.diagonal(offsets, grid).min(place, keepdims=True) * lying(
+            identity, place
+        )
+        first = grid.with_cells[0]
+        return cls(lines | {first: lines[first] + offsets}, repeated)
+
+    def rest_of(self, potential: AnyArray, grid: Grid) -> AnyArray:
+        """W, which is V at the nodes less all that the maps hold."""
+        if not self.lines:
+            return potential
+        held = sum(on_nodes(line, grid, j) for j, line in self.lines.items())
+        if grid.has_blocks:
+            held = held - (len(self.lines) - 1) * on_nodes(self.repeated, grid)
+        if grid.components and not matrices.is_diagonal(potential, grid):
+            held = matrices.in_full(held, grid)
+        return potential - held
+
+
+def at_centre(values: AnyArray, grid: Grid) -> AnyArray:
+    """At the centre of the grid's `Lines`. The axes stay, with the length 1."""
+    return _picked(values, grid, {j: np.array([lines.centre]) for j, lines in enumerate(grid.lines)})
+
+
+def _picked(values: AnyArray, grid: Grid, indices: dict[int, NDArray]) -> AnyArray:
+    for j, index in indices.items():
+        place = grid.places[j]
+        values = part(values, index if values.shape[place] > 1 else 0 * index, place)
+    return values
+
+
+def on_nodes(by_block: AnyArray, grid: Grid, but: int | None = None) -> AnyArray:
+    """Values for each block, repeated for each of its nodes, along all axes `but` one."""
+    for j, lines in enumerate(grid.lines):
+        if j != but and len(lines.starts) > 1:
+            by_block = part(by_block, lines.block_of(np.arange(grid.shape[j])), grid.places[j])
+    return by_block

@@ -1,0 +1,121 @@
+"""Several components that were marched along the axes of a grid, together and one by one."""
+
+from collections.abc import Callable
+from math import prod
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._tracing import AnyArray, namespace, replaced
+from .._tracing.values import Tree
+from ..dg.norms import square
+from ..grid.arrays import outer, part
+from ..grid.box import label_breaks
+from ..grid.interpolant import Interpolant
+from ..grid.motion import Motion
+from ..grid.rules import LineRule
+from ..mesh.grids import tensor_points
+from ..mesh.locate import cells_on_lattice
+from ..mesh.quadrature import parts_for
+from .coupled_run import CoupledRun, Integrands, Places
+from .grid_run import GridRun
+
+# Integrals of all components together take about so many points in 1D, 2D and 3D.
+_POINTS = 2**12, 2**17, 2**19
+
+
+class CoupledGridRun(CoupledRun, GridRun):
+    """Its states have an axis for the components before those of the nodes."""
+
+    equation: Any
+    """A `CoupledEquation`."""
+
+    def component(self, j: int) -> "ComponentRun":
+        tally = self.tally and replaced(self.tally, outflow=self.tally.outflow[..., j, :])
+        return ComponentRun(
+            problem=self.problem._parts[j],
+            clock=self.clock,
+            coefficients=None,
+            slabs=self.slabs,
+            tally=tally,
+            equation=self.equation.component(j),
+            end=part(self.end, j, self.grid.component_place),
+            occupation=self.occupation,
+            stride=self.stride,
+            whole=self,
+            index=j,
+        )
+
+    energies = GridRun.energies
+
+    def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
+        if region is None and not adiabatic:
+            # Between checkpoints the march is repeated, and once does for all components.
+            return self.over_states(lambda psi, _: self._total(square(psi), self.equation.motion.weights), t)
+        return super().populations(t, region, adiabatic)
+
+    def joint_integrals(
+        self,
+        integrands_at: Callable[[Places], Integrands],
+        t: AnyArray | None,
+        region: str | None = None,
+        is_smooth: bool = False,
+    ) -> Any:
+        topology = self.grid.topology
+        chosen = np.ones(topology.n_cells, bool) if region is None else topology.region(region)
+        breaks = label_breaks(topology, 2 * self.problem._potential.regions + chosen)
+        rules = self._rules(breaks)
+        parts = (
+            1
+            if is_smooth
+            else parts_for(_POINTS[self.grid.dim - 1], prod(rule.size for rule in rules), self.grid.dim)
+        )
+        lines = [rule.points(parts) for rule in rules]
+        # No cell moves across the edge of a region.
+        unmoved = [LineRule.of(Motion(self.grid, {}), j, own).points(parts) for j, own in enumerate(breaks)]
+        cells = cells_on_lattice(topology, unmoved).ravel()
+        weights = outer([rule.weights(parts) for rule in rules]).ravel() * chosen[cells]
+        integrands = integrands_at(Places(tensor_points(lines), cells))
+
+        def measure(psi: AnyArray, which: AnyArray) -> Any:
+            values = Interpolant(self.equation, psi).on_lattice(lines).reshape(*psi.shape[:2], -1)
+            densities = integrands(values.swapaxes(0, 1), self._times_of(t, which))
+            return jax.tree.map(lambda density: density @ weights, densities)
+
+        return self.over_states(measure, t, len(cells) * prod(self.grid.components) ** 2)
+
+
+class ComponentRun(GridRun):
+    """One component of a `whole` run, which holds the states since it takes them all to advance one."""
+
+    whole: CoupledGridRun
+    index: int = eqx.field(static=True)
+
+    @property
+    def basis(self) -> object:  # type: ignore[override]
+        return self.whole.basis
+
+    def last_slab(self) -> "ComponentRun":
+        return self.whole.last_slab().component(self.index)  # type: ignore[return-value]
+
+    def times(self, factor: float) -> "ComponentRun":
+        return replaced(self.whole.times(factor).component(self.index), problem=self.problem)  # type: ignore[return-value]
+
+    @property
+    def largest(self) -> float:
+        return self.whole.largest
+
+    def over_states(self, measure: Callable[[AnyArray, AnyArray], Tree], t: AnyArray, size: int = 0) -> Tree:
+        return self.whole.over_states(lambda psi, which: measure(psi[:, self.index], which), t, size)
+
+    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+        """A spin–orbit term adds iMψ/2 to the flux, so the components' currents add up to the whole one."""
+        found, spin_orbit = super().at(x, cells, t, derivative), self.whole.equation.spin_orbit
+        if not derivative or spin_orbit is None:
+            return found
+        psi = self.whole.at(x, cells, t)[..., 0]
+        nothing = 0 * psi[..., 0]
+        terms = [nothing if own is None else 0.5j * psi @ own[self.index] for own in spin_orbit]
+        return found + namespace(terms).stack([nothing, *terms], -1)
