@@ -1,6 +1,6 @@
 """A slab whose equation has a part F(ψ, x, t) that the static basis does not solve.
 
-That part is made of (V − V₀)ψ, the nonlinear term and the source.
+That part is made of (V − V₀)ψ, the nonlinear term, the source, and the terms of A − A₀.
 
 On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). It is the sum of the static
 basis's functions and a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to the lower
@@ -10,6 +10,10 @@ A *round* takes F from the last u, finds the particular part, and corrects the r
 one factorisation serves all slabs. The phase takes each cell's mean of V − V₀ out of F, and puts in its place
 only the small differences between neighbours; without it a laser's field would shorten the steps in
 proportion to the size of the domain.
+
+With δ = q(A − A₀)/ħ, and the flux σ = a(∇ − iqA₀/ħ)u, a change of A adds iδ·σ + i(∇ − iqA₀/ħ)·(aδu) + aδ²u to
+F. The second of these is integrated by parts, so A needs no derivative, and the third goes with V. On the
+sides, both u and the test functions have the flux of the whole A, so the form is that of each time's own H.
 """
 
 from functools import cache
@@ -68,22 +72,31 @@ def _time_rule(orders: int, points: int) -> TimeRule:
     return TimeRule(weights, values[:, :-2], values[:, -2:], legendre.legint(to_series, axis=1), at_times.T)
 
 
-class Given(NamedTuple):
-    """One slab's samples: of V, g and the source over ħ (times, rows, q), and of boundary data.
+class Vectors(NamedTuple):
+    """A vector at the points of the rules: (…, rows, q, d) in the cells, and (…, rows, sides, q, d)."""
 
-    The last are (times, rows, sides, q). V and g are None unless they change.
+    inside: AnyArray
+    on_sides: AnyArray
+
+
+class Given(NamedTuple):
+    """One slab's samples: of V, g and the source over ħ (times, rows, q), of boundary data, and of qA/ħ.
+
+    The data are (times, rows, sides, q). V, g and A are None unless they change.
     """
 
     potential: AnyArray | None
     nonlinearity: AnyArray | None
     source: AnyArray | None
     data: AnyArray | None
+    field: Vectors | None
 
 
 class Forcing(NamedTuple):
     """The same as a cell's polynomials see it, with time as the last axis.
 
     Attributes:
+        field, drift: δ, and the normal part of aδ on the sides, if A changes.
         phase: The Legendre series of θ(t) − ω₀t.
         turns: exp(iθ) at the bottom and the top.
         across: What turns a neighbour's u into the cell's own phase, on each side; 0 if there is none.
@@ -93,6 +106,8 @@ class Forcing(NamedTuple):
     nonlinearity: AnyArray | None
     source: AnyArray | None
     data: AnyArray | None
+    field: Float[Array, "rows d q times"] | None
+    drift: Float[Array, "rows sides q times"] | None
     phase: Float[Array, "rows times+1"]
     turns: Complex[Array, "rows 2"]
     across: Complex[Array, "rows sides 1 times"]
@@ -109,6 +124,7 @@ class Patch(NamedTuple):
         response: The f of the nonlinear term, if there is one.
         counted: Whether it is one of the problem's own.
         phases: Bloch's on each side, if there are any.
+        field, a_along: qA₀/ħ, and ħ/2m along each axis, if A changes.
     """
 
     kinds: NDArray
@@ -123,6 +139,8 @@ class Patch(NamedTuple):
     counted: NDArray
     links: Links
     phases: AnyArray | None
+    field: Vectors | None
+    a_along: Vectors | None
 
 
 class ForcedSlab(eqx.Module):
@@ -132,6 +150,7 @@ class ForcedSlab(eqx.Module):
         values, tested: The pₐ at the cell's points without their `envelope`, and the projection onto them.
         traces, traced: Their u and q on the sides, and the adjoint of that.
         generator: H₀/ħ − ω₀, times the slab's length.
+        fluxes: If A changes, the matrices of σ along all axes, one under the other; and their adjoint.
         basis, adjoint: The terms of the static basis's functions, and the adjoint of that.
         particular: From the moments of F to the terms of a solution. These three act `on` rows.
     """
@@ -145,6 +164,7 @@ class ForcedSlab(eqx.Module):
     traces: Matrices
     traced: Matrices
     generator: Matrices
+    fluxes: tuple[Matrices, Matrices] | None
     basis: Matrices
     adjoint: Matrices
     particular: Matrices
@@ -168,6 +188,11 @@ class ForcedSlab(eqx.Module):
         traces = jnp.concatenate([u, conormal(patch.a[:, None, None], slopes)], axis=1)
         duration = 2 * kinds.half_step[0]
         series = cells.series * live[:, None]
+        fluxes = None
+        if patch.field is not None:
+            assert cells.gradient is not None
+            stacked = patch.a[:, None, None] * cells.gradient.reshape(rows, -1, values.shape[-1])
+            fluxes = Matrices.of(stacked), Matrices.of(stacked.conj().mT)
         return cls(
             patch,
             duration,
@@ -178,6 +203,7 @@ class ForcedSlab(eqx.Module):
             traces=Matrices.of(traces),
             traced=Matrices.of(traces.conj().mT),
             generator=Matrices.of(duration * cells.hamiltonian),
+            fluxes=fluxes,
             basis=Matrices.of(series.mT),
             adjoint=Matrices.of(series.conj()),
             particular=Matrices.of(particular.mT / 2),
@@ -197,15 +223,19 @@ class ForcedSlab(eqx.Module):
 
     def forcing(self, given: Given) -> Forcing:
         time = self.time
-        potential, g, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given)
+        potential, g, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given[:4])
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
             potential = potential - self.patch.reference[..., None]  # type: ignore[index]
+        field = drift = None
+        if given.field is not None:
+            field, drift, ponderomotive = self._change_of_field(given.field)
+            potential = ponderomotive if potential is None else potential + ponderomotive
+        if potential is not None:
             rates = self._rates(potential.real)
             potential = potential - rates[:, None]
-        half_step = self.duration / 2
-        phase = half_step * rates @ time.primitive
-        theta = phase @ time.legendre + half_step * self.frequency[:, None] * time.legendre[1]
+        phase = self.duration / 2 * rates @ time.primitive
+        theta = self.whole_phase(phase) @ time.legendre
         turns, ends = jnp.split(exp_once(1j * theta), [self.time_points], axis=1)
         if source is not None:
             source = source * turns[:, None] / (1 if self.envelope is None else self.envelope)
@@ -214,7 +244,20 @@ class ForcedSlab(eqx.Module):
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
         if self.patch.phases is not None:
             across = across * self.patch.phases[..., None]
-        return Forcing(potential, g, source, data, phase, ends, across[:, :, None])
+        return Forcing(potential, g, source, data, field, drift, phase, ends, across[:, :, None])
+
+    def whole_phase(self, phase: Float[Array, "rows times+1"]) -> Float[Array, "rows times+1"]:
+        """The Legendre series of θ(t), from that of a `Forcing`."""
+        return phase.at[:, 1].add(self.duration / 2 * self.frequency)
+
+    def _change_of_field(self, field: Vectors) -> tuple[Array, Array, Array]:
+        """δ and the drift, as a `Forcing` holds them, and aδ² (rows, q, times)."""
+        static, a = self.patch.field, self.patch.a_along
+        assert static is not None and a is not None
+        change = field.inside - static.inside
+        drift = ((field.on_sides - static.on_sides) * a.on_sides * self.patch.normals).sum(-1)
+        square = (a.inside * change**2).sum(-1)
+        return change.transpose(1, 3, 2, 0), jnp.moveaxis(drift, 0, -1), jnp.moveaxis(square, 0, -1)
 
     def _of_neighbours(self, values: Array) -> Array:
         across = self.patch.links.across
@@ -243,24 +286,49 @@ class ForcedSlab(eqx.Module):
     def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
         return self.basis.on(c)
 
+    def at_points(self, u: Complex[Array, "rows n orders"]) -> Complex[Array, "rows q times"]:
+        """Without the envelope and the phase."""
+        return _in_time(self.values.times(u), self.time.values)
+
     def moments(
-        self, u: Complex[Array, "rows n orders"], forcing: Forcing
+        self, u: Complex[Array, "rows n orders"], values: Array, forcing: Forcing, coupled: Array | None
     ) -> Complex[Array, "rows n orders"]:
-        """∫∫ F s̄ for every term s."""
-        force: AnyArray = 0 if forcing.source is None else forcing.source
-        if forcing.potential is not None or self.patch.response is not None:
-            values = _in_time(self.values.times(u), self.time.values)
-            potential = 0 if forcing.potential is None else forcing.potential
-            if self.patch.response is not None:
-                g = (
-                    forcing.nonlinearity
-                    if self.patch.nonlinearity is None
-                    else self.patch.nonlinearity[..., None]
-                )
-                psi = values if self.envelope is None else self.envelope * values
-                potential = potential + g * self.patch.response(norms.square(psi))
-            force = force + potential * values
-        return self.tested.times(self._over_time(force))
+        """∫∫ F s̄ for every term s. `values` is u `at_points`, and `coupled` the other components' part of F."""
+        potential = forcing.potential
+        if self.patch.response is not None:
+            g = (
+                forcing.nonlinearity
+                if self.patch.nonlinearity is None
+                else self.patch.nonlinearity[..., None]
+            )
+            psi = values if self.envelope is None else self.envelope * values
+            nonlinear = g * self.patch.response(norms.square(psi))
+            potential = nonlinear if potential is None else potential + nonlinear
+        forces = [forcing.source, coupled, None if potential is None else potential * values]
+        by_parts: AnyArray = 0
+        if forcing.field is not None:
+            advection, by_parts = self._first_order_terms(u, values, forcing)
+            forces.append(advection)
+        present = [force for force in forces if force is not None]
+        return self._projected(sum(present[1:], present[0])) + by_parts if present else jnp.zeros_like(u)
+
+    def _first_order_terms(self, u: Array, values: Array, forcing: Forcing) -> tuple[Array, Array]:
+        """iδ·σ at the rule's points, and the moments of i(∇ − iqA₀/ħ)·(aδu)."""
+        assert self.fluxes is not None and forcing.field is not None
+        along = jnp.unstack(forcing.field, axis=1)
+        fluxes = jnp.split(self.fluxes[0].times(u), len(along), axis=1)
+        advection = sum(change * self.at_points(flux) for change, flux in zip(along, fluxes))
+        within = self.fluxes[1].times(jnp.concatenate([self._projected(own * values) for own in along], 1))
+        outwards = forcing.drift * self._static_trace(u).u
+        return 1j * advection, 1j * (self._over_sides(Trace(outwards, 0 * outwards)) - within)
+
+    def _projected(self, samples: Complex[Array, "rows q times"]) -> Complex[Array, "rows n orders"]:
+        return self.tested.times(self._over_time(samples))
+
+    def _over_sides(self, factors: Trace) -> Complex[Array, "rows n orders"]:
+        """∫∫ over each cell's sides, of these factors (rows, sides, q, times) on s̄ and on its static flux."""
+        weighted = jnp.stack(factors, 1) * self.patch.on_sides.weights[:, None, ..., None]
+        return self.traced.times(self._over_time(weighted.reshape(len(weighted), -1, self.time_points)))
 
     def _over_time(self, samples: Complex[Array, "... times"]) -> Complex[Array, "... orders"]:
         return self.duration * _in_time(samples, (self.time.values.conj() * self.time.weights).T)
@@ -268,11 +336,18 @@ class ForcedSlab(eqx.Module):
     def particular_part(self, moments: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
         return self.particular.on(self._folded(moments)[:, self.terms.tests])
 
+    def _static_trace(self, u: Array) -> Trace:
+        """On the sides, (rows, sides, q, times), with the flux of A₀."""
+        rows, sides, points = self.patch.on_sides.weights.shape
+        both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
+        return Trace(both[:, 0], both[:, 1])
+
     def _defects(self, u: Array, forcing: Forcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
         """On the sides, (rows, sides, q, times): the cell's own trace, the terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
-        both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
-        own = Trace(both[:, 0], both[:, 1])
+        own = self._static_trace(u)
+        if forcing.drift is not None:
+            own = Trace(own.u, own.q - 1j * forcing.drift * own.u)
         flat = (part.reshape(rows * sides, points, -1) for part in own)
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
         jump = Trace(*form.jumps(own, neighbour))
@@ -292,9 +367,10 @@ class ForcedSlab(eqx.Module):
         within = _in_time(u, 2 * derivative.T) - self.generator.times(u) - moments
         bottom = form.upwind(self._jump_at_bottom(u, below, forcing))[..., None] * self.time.ends[:, 0].conj()
         _, terms, defects = self._defects(u, forcing)
-        tests = jnp.stack(form.tested(terms, defects), 1) * self.patch.on_sides.weights[:, None, ..., None]
-        sides = self.traced.times(self._over_time(tests.reshape(len(u), -1, self.time_points)))
-        return self.adjoint.on(self._folded(within + bottom + sides))
+        tests = form.tested(terms, defects)
+        if forcing.drift is not None:
+            tests = Trace(tests.u + 1j * forcing.drift * tests.q, tests.q)
+        return self.adjoint.on(self._folded(within + bottom + self._over_sides(tests)))
 
     def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:
         """The shares of residual² at the bottom of each cell and on each side, and the outflow."""

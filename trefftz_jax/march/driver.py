@@ -24,8 +24,10 @@ from ..grid import Grid
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Run, SlabRun, Solution, Status
+from ..solution.coupled_slab_run import RunOnCells
 from .arguments import misjudged
 from .checks import check
+from .coupled_stepper import CoupledStepper, are_components_cut_off, check_components, refuse_spin_orbit
 from .cut_off import is_cut_off
 from .grid_stepper import GridPlan, GridStepper
 from .iterated_stepper import IteratedStepper
@@ -100,8 +102,9 @@ def march(
     if isinstance(basis, Grid):
         plan = GridPlan(problem, basis, clock.schedule, options, hosted, records=record is not None)
     else:
+        refuse_spin_orbit(problem)
         birth = history[0].clock.t0 if history else None
-        layer = earlier.layer if isinstance(earlier, SlabRun) else None
+        layer = earlier.layer if isinstance(earlier, RunOnCells) else None
         plan = make_plan(
             problem, basis, clock, options, flux=flux, on_host=hosted, earlier=layer, birth=birth
         )
@@ -133,8 +136,8 @@ def _march(
     state, kept, series = walk(stepper, state, stepper.to_keep(asked), recorder)
 
     run, flags = stepper.run(state, kept, asked, arguments.small)
-    if isinstance(run, SlabRun) and arguments.limit is None:
-        flags["cut_off"] = is_cut_off(run)
+    if isinstance(run, RunOnCells) and arguments.limit is None:
+        flags["cut_off"] = is_cut_off(run) if isinstance(run, SlabRun) else are_components_cut_off(run)
     # Only the coefficients stay split over the devices.
     rest, status, series = plan.options.spread((run, Status.of(**found, **flags), series), None)
     return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series
@@ -148,9 +151,10 @@ def _stepper(
     if isinstance(plan, GridPlan):
         return GridStepper(problem, clock, plan, arguments.shifts), {}
     domain = Domain(problem, plan.layer)
-    found = {} if arguments.limit is not None else check(domain, basis.value, flux, clock, plan, thorough)
+    kind: Callable[..., Stepper] = IteratedStepper if problem._forcings else TrefftzStepper
+    kind, flags = (kind, check) if problem.components is None else (CoupledStepper, check_components)
+    found = {} if arguments.limit is not None else flags(domain, basis.value, flux, clock, plan, thorough)
     Status.of(**found)._refuse()
-    kind = IteratedStepper if problem._forcings else TrefftzStepper
     return kind(domain, basis.value, flux, clock, plan), found
 
 

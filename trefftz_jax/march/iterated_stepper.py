@@ -1,5 +1,6 @@
-"""The march of a problem with V(x, t), a source or a nonlinearity: each slab is iterated until it settles."""
+"""The march with V(x, t), A(x, t), a source or a nonlinearity: each slab is iterated until it settles."""
 
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -7,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, namespace, padded, program, staged, take
+from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
 from ..basis import Basis
 from ..basis.whole import Whole
 from ..dg import norms
 from ..dg.assemble import assemble, in_32_bits
+from ..dg.couplings import CoupledForcing, Couplings
 from ..dg.domain import Domain
-from ..dg.forced import ForcedSlab, Forcing, Given, Patch
+from ..dg.forced import ForcedSlab, Forcing, Given, Patch, Vectors
 from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.sharing.layout import shared_out
@@ -22,13 +25,16 @@ from ..dg.sides import CellSides
 from ..linalg import Factored
 from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
 from ..mesh.clock import Clock
-from ..mesh.quadrature import Rule, cell_rule, condensed, gauss
+from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
 from .plan import Plan
 from .reference import with_reference
 from .slab_stepper import SlabStepper, System
 from .start import Start
 from .stepper import Slabs
+
+# The points of a side are drawn to the cell's centre by this factor.
+_WITHIN = 1 - 1e-11
 
 
 class IteratedState(NamedTuple):
@@ -51,7 +57,10 @@ class IteratedState(NamedTuple):
 
 
 class IteratedStepper(SlabStepper):
-    """Slabs of one length share the static part V₀ of the potential, which is its mean over them."""
+    """Slabs of one length share the static part V₀ of the potential, which is its mean over them.
+
+    All slabs share the static part A₀, since the cells' polynomials ride on its gauge.
+    """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
         self.sides = CellSides(domain, plan.solver.rows)
@@ -66,16 +75,16 @@ class IteratedStepper(SlabStepper):
     def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
         plan = self.plan
         problem = with_reference(self.domain.problem, self.clock, length)
-        domain = Domain(problem, plan.layer)
+        domain = Domain(replaced(problem, vector_potential=self.domain.problem.vector_potential), plan.layer)
         inputs = self._inputs
         if problem._potential.is_timed and self.clock.schedule.length_of is not None:
             inputs = Inputs.of(domain, plan.sharing, self.basis, self.flux, plan.orders, plan.options.fewer)
         cells = self.sides.cells
         reference = nonlinearity = None
         if problem._potential.is_timed:
-            reference = self._potential(domain, None)
+            reference = self.potential(domain, None)
         if problem.nonlinearity is not None and not problem._nonlinearity.is_timed:
-            nonlinearity = self._nonlinearity(np.zeros(()))
+            nonlinearity = self.nonlinearity(domain, np.zeros(()))
         patch = Patch(
             self._kinds,
             *staged((self._rule, self._on_sides, self._normals)),
@@ -87,6 +96,8 @@ class IteratedStepper(SlabStepper):
             counted=domain.physical[cells] & self.sides.real.any(1),
             links=self.sides.links,
             phases=self.sides.phases(domain),
+            field=self._vectors(domain.field) if problem._field_changes else None,
+            a_along=self._vectors(domain.a_at) if problem._field_changes else None,
         )
         arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
@@ -94,43 +105,56 @@ class IteratedStepper(SlabStepper):
         # The matrix only speeds the rounds up, so no derivative depends on it.
         return jax.lax.stop_gradient(blocks), slab, (whole, ())
 
-    def _potential(self, domain: Domain, times: AnyArray | None) -> AnyArray:
-        """V/ħ (…times, rows, q) at the rule's points, or its static part.
+    def potential(self, domain: Domain, times: AnyArray | None) -> AnyArray:
+        """V/ħ (…times, rows, q) of a domain with the same cells, at the rule's points; or its static part.
 
-        Where the automatic solve has found an edge that moves along a line, these are the values of V's best
-        polynomial. Point values would let the edge jump from point to point.
+        Where V may be rough within cells, these are the values of its best polynomial. Point values would let
+        an edge that moves jump from point to point.
         """
-        cells = domain.all_cells
-        parts = self.basis._parts if domain.dim == 1 else None  # type: ignore[attr-defined]
-        if parts is None:
+        cells, potential = domain.all_cells, domain.problem._potential
+        # What changes is sampled anew for each slab, so finely only where the automatic solve has asked.
+        parts = self.basis._profile_parts(domain.dim) if potential.varies else 1
+        if potential.is_timed and (domain.dim > 1 or self.basis._parts is None):  # type: ignore[attr-defined]
+            parts = 1
+        if parts == 1:
             values = domain.potential(self._points, cells, times)
         else:
-            (order,) = self.plan.orders.space
-            offsets = cell_rule(domain.patches(cells), (order,), parts).points
-            fine = gauss(order, parts)[1] * domain.potential(domain.place(cells, offsets), cells, times)
-            values = condensed(fine.reshape(-1, order * parts), (order,), parts, order) / gauss(order)[1]
-            values = values.reshape(*fine.shape[:-1], order)
+            orders = self.plan.orders.space
+            offsets, weights = cell_rule(domain.patches(cells), orders, parts)
+            fine = weights * domain.potential(domain.place(cells, offsets), cells, times)
+            moments = condensed(fine.reshape(-1, fine.shape[-1]), orders, parts, orders[0])
+            coarse = self._rule.weights[: len(cells)]
+            values = moments.reshape(*fine.shape[:-1], -1) / namespace(coarse).where(coarse == 0, 1, coarse)
         return padded(values, len(self.sides.cells), -2)
 
-    def _nonlinearity(self, times: AnyArray) -> AnyArray:
-        """g/ħ (…times, rows, q) at the rule's points."""
-        return padded(
-            self.domain.nonlinearity(self._points, self.domain.all_cells, times), len(self.sides.cells), -2
-        )
+    def nonlinearity(self, domain: Domain, times: AnyArray) -> AnyArray:
+        """Likewise g/ħ."""
+        return padded(domain.nonlinearity(self._points, domain.all_cells, times), len(self.sides.cells), -2)
 
-    def _given(self, slabs: AnyArray, length: AnyArray) -> Given:
+    def _vectors(self, sample: Callable[[AnyArray, NDArray], AnyArray]) -> Vectors:
+        """From `sample(points, cells)`. A term may jump on a side, so it is taken from just within."""
+        cells, offsets = self.domain.all_cells, self._on_sides.points
+        within = self.domain.place(
+            cells, _WITHIN * offsets[: len(cells)].reshape(len(cells), -1, offsets.shape[-1])
+        )
+        inside, on_sides = (padded(sample(x, cells), len(offsets), -3) for x in (self._points, within))
+        return Vectors(inside, on_sides.reshape(*on_sides.shape[:-3], *offsets.shape))
+
+    def given(self, slabs: AnyArray, length: AnyArray) -> Given:
+        """The samples for some slabs of one length."""
         domain = self.domain
         problem = domain.problem
         times = self._times(slabs, length)
         potential = source = None
         if problem._potential.is_timed:
-            potential = self._potential(domain, times)
+            potential = self.potential(domain, times)
         if problem.source is not None:
             inside = problem.source.through(take(self._points, domain.inside), times) / problem.hbar + 0j
             cells = self.sides.cells
             source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
-        g = self._nonlinearity(times) if problem._nonlinearity.is_timed else None
-        return Given(potential, g, source, self.sides.data(domain, self._on_sides.points, times))
+        g = self.nonlinearity(domain, times) if problem._nonlinearity.is_timed else None
+        field = self._vectors(partial(domain.field, times=times)) if problem._field_changes else None
+        return Given(potential, g, source, self.sides.data(domain, self._on_sides.points, times), field)
 
     @property
     def _coefficients_per_cell(self) -> int:
@@ -154,10 +178,8 @@ class IteratedStepper(SlabStepper):
     def advance(
         self, state: IteratedState, slabs: AnyArray, length: AnyArray, count: AnyArray
     ) -> tuple[IteratedState, Slabs]:
-        real = state.peak.dtype
-        tol = np.asarray(self.plan.options.settle or np.finfo(real).eps ** 0.75, real)
-        given = self._given(slabs, length)
-        return _advance(self.system(length), state, given, count, tol, size=len(slabs), quick=self.plan.quick)
+        (state,), solved = advance_together([self], (state,), None, slabs, length, count)
+        return state, solved
 
     def _losses(
         self, state: IteratedState, small: AnyArray | None, robin: AnyArray
@@ -201,59 +223,118 @@ def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Arra
     return below[..., 0], (slab.patch.rule.weights * lost[..., 0]).sum(1)
 
 
-def _settled(
-    slab: ForcedSlab, matrix: Factored, below: Array, forcing: Forcing, tol: AnyArray, most: Array
-) -> tuple[Array, Array]:
-    """One slab's terms, and whether they have settled within the `most` rounds."""
-    n = below.shape[1]
+def advance_together(
+    steppers: Sequence[IteratedStepper],
+    states: tuple[IteratedState, ...],
+    couplings: Couplings | None,
+    slabs: AnyArray,
+    length: AnyArray,
+    count: AnyArray,
+) -> tuple[tuple[IteratedState, ...], Slabs]:
+    """`Stepper.advance` for the components of one problem. A scalar has one stepper, and no `couplings`."""
+    plan, real = steppers[0].plan, states[0].peak.dtype
+    tol = np.asarray(plan.options.settle or np.finfo(real).eps ** 0.75, real)
+    systems = [stepper.system(length) for stepper in steppers]
+    given = [stepper.given(slabs, length) for stepper in steppers]
+    return _advance(systems, states, given, couplings, count, tol, size=len(slabs), quick=plan.quick)
 
-    def one_round(parts: Array) -> Array:
-        c, particular = jnp.split(parts, [n], axis=1)
-        static = slab.static_part(c)
-        moments = slab.moments(slab.unfolded(static + particular), forcing)
-        particular = slab.particular_part(moments)
-        residual = slab.residual(slab.unfolded(static + particular), moments, below, forcing)
-        return jnp.concatenate([c - matrix.solve(residual), particular], axis=1)
+
+def _settled(
+    systems: Sequence[System],
+    belows: Sequence[Array],
+    forcings: Sequence[Forcing],
+    couplings: Couplings | None,
+    tol: AnyArray,
+    most: Array,
+) -> tuple[list[Array], Array]:
+    """One slab's terms for each component, and whether they have settled within the `most` rounds."""
+    slabs = [system.slab for system in systems]
+    coupled = couplings and CoupledForcing(couplings, slabs, forcings)
+    n = belows[0].shape[1]
+
+    def terms_of(slab: ForcedSlab, parts: Array) -> Array:
+        return slab.static_part(parts[:, :n]) + parts[:, n:]
+
+    def one_round(every: Array) -> Array:
+        parts = list(every)
+        statics = [slab.static_part(own[:, :n]) for slab, own in zip(slabs, parts)]
+        u = [slab.unfolded(static + own[:, n:]) for slab, static, own in zip(slabs, statics, parts)]
+        values = [slab.at_points(own) for slab, own in zip(slabs, u)]
+        for j, (slab, matrix) in enumerate(systems):
+            moments = slab.moments(u[j], values[j], forcings[j], coupled and coupled.force(j, values))
+            particular = slab.particular_part(moments)
+            residual = slab.residual(slab.unfolded(statics[j] + particular), moments, belows[j], forcings[j])
+            parts[j] = jnp.concatenate([parts[j][:, :n] - matrix.solve(residual), particular], axis=1)
+            if j + 1 < len(systems):
+                # The later components see the new values at once, which halves the rounds.
+                values[j] = slab.at_points(slab.unfolded(terms_of(slab, parts[j])))
+        return jnp.stack(parts)
 
     # The guess is the state below, held still.
-    guess = jnp.pad(below * forcing.turns[:, :1], ((0, 0), (len(slab.terms.time), 0)))
-    settle = iterate if matrix.pattern is None else fixed_point
+    still = jnp.stack([below * forcing.turns[:, :1] for below, forcing in zip(belows, forcings)])
+    guess = jnp.pad(still, ((0, 0), (0, 0), (len(slabs[0].terms.time), 0)))
+    settle = iterate if systems[0].matrix.pattern is None else fixed_point
     parts, settled = settle(one_round, guess, tol, most)
-    return slab.static_part(parts[:, :n]) + parts[:, n:], settled
+    return list(map(terms_of, slabs, parts)), settled
 
 
 @program("size")
 def _advance(
-    system: System, state: IteratedState, given: Given, count: AnyArray, tol: AnyArray, *, size: int
-) -> tuple[IteratedState, Slabs]:
-    """Solve and measure `count` slabs, in arrays for `size`."""
-    slab, matrix = system
-    if state.peak.dtype == np.float32:
+    systems: Sequence[System],
+    states: tuple[IteratedState, ...],
+    given: Sequence[Given],
+    couplings: Couplings | None,
+    count: AnyArray,
+    tol: AnyArray,
+    *,
+    size: int,
+) -> tuple[tuple[IteratedState, ...], Slabs]:
+    """Solve and measure `count` slabs, in arrays for `size`. Each state gets the peak of all together."""
+    slabs = [system.slab for system in systems]
+    if states[0].peak.dtype == np.float32:
         given = jax.tree.map(in_32_bits, given)
+        couplings = couplings and couplings.mapped(in_32_bits)
 
-    def through(carry: tuple[Array, Array], own: tuple[Forcing, Array]) -> tuple[tuple[Array, Array], tuple]:
-        below, converged = carry
-        forcing, live = own
-        terms, settled = _settled(slab, matrix, below, forcing, tol, MOST_ROUNDS * live)
-        top = jnp.where(live, slab.top(slab.unfolded(terms), forcing), below)
-        return (top, converged & (settled | ~live)), (terms, below)
+    def through(carry: tuple[list[Array], Array], own: tuple) -> tuple[tuple[list[Array], Array], tuple]:
+        belows, converged = carry
+        forcings, timed, live = own
+        now = couplings and couplings._replace(timed=timed)
+        terms, settled = _settled(systems, belows, forcings, now, tol, MOST_ROUNDS * live)
+        tops = [
+            jnp.where(live, slab.top(slab.unfolded(u), forcing), below)
+            for slab, u, forcing, below in zip(slabs, terms, forcings, belows)
+        ]
+        return (tops, converged & (settled | ~live)), (terms, belows)
 
     live = np.arange(size) < count
-    forcings = jax.vmap(slab.forcing, axis_size=size)(given)
-    (top, converged), (terms, belows) = jax.lax.scan(
-        through, (state.below, state.converged), (forcings, live)
+    forcings = [jax.vmap(slab.forcing, axis_size=size)(own) for slab, own in zip(slabs, given)]
+    start = [state.below for state in states], states[0].converged
+    inputs = forcings, couplings and couplings.timed, live
+    (tops, converged), (terms, belows) = jax.lax.scan(through, start, inputs)
+
+    edges = jax.lax.stop_gradient([jnp.concatenate([below, top[None]]) for below, top in zip(belows, tops)])
+    peak = jnp.maximum(states[0].peak, jnp.max(sum(slab.probability(own) for slab, own in zip(slabs, edges))))
+    measured = [_measured(*own, live) for own in zip(slabs, states, terms, belows, forcings)]
+    states = tuple(
+        state._replace(below=top, peak=peak, converged=converged) for (state, _), top in zip(measured, tops)
     )
+    if couplings is None:
+        return states, measured[0][1]
+    coefficients, outflows, _ = zip(*(solved for _, solved in measured))
+    return states, Slabs(jnp.stack(coefficients, -2), jnp.stack(outflows, -2))
+
+
+def _measured(
+    slab: ForcedSlab, state: IteratedState, terms: Array, belows: Array, forcings: Forcing, live: Array
+) -> tuple[IteratedState, Slabs]:
+    """One component's state with the losses and the outflow of a chunk of slabs, and those slabs."""
     on_cells, on_sides, flows = jax.vmap(slab.measure)(jax.vmap(slab.unfolded)(terms), belows, forcings)
-    whole = live & ((np.arange(size) > 0) | state.whole)
+    whole = live & ((np.arange(len(live)) > 0) | state.whole)
     losses = (on_cells * whole[:, None]).sum(0), (on_sides * live[:, None, None]).sum(0)
-    outflow = state.outflow + jnp.cumsum(flows.reshape(size, -1) * live[:, None], axis=0)
-    probabilities = slab.probability(jax.lax.stop_gradient(jnp.concatenate([belows, top[None]])))
+    outflow = state.outflow + jnp.cumsum(flows.reshape(len(live), -1) * live[:, None], axis=0)
     state = state._replace(
-        below=top,
-        whole=state.whole | (count > 0),
+        whole=state.whole | live[0],
         losses=[old + new for old, new in zip(state.losses, losses)],
         outflow=outflow[-1],
-        peak=jnp.maximum(state.peak, probabilities.max()),
-        converged=converged,
     )
     return state, Slabs(jnp.concatenate([terms, forcings.phase], axis=-1), outflow)

@@ -26,10 +26,11 @@ class Slabs(NamedTuple):
 
 
 class Stepper(Protocol):
-    """A march that is ready to start. There are three kinds:
+    """A march that is ready to start. There are these kinds:
 
     - `TrefftzStepper` solves one coupled system for each slab. This is the paper's method.
-    - `IteratedStepper` repeats such a solve, for V(x, t), a source or a nonlinearity.
+    - `IteratedStepper` repeats such a solve, for V(x, t), A(x, t), a source or a nonlinearity.
+    - `CoupledStepper` repeats one such solve for each component.
     - `GridStepper` sweeps along the axes of a box.
 
     Attributes:

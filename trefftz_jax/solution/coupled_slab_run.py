@@ -1,0 +1,133 @@
+"""What a march on cells keeps of a problem with components: a `SlabRun` for each, held as one."""
+
+from collections.abc import Callable, Sequence
+from math import prod
+from typing import TypeAlias
+
+import equinox as eqx
+import jax
+import numpy as np
+
+from .._tracing import AnyArray, Held, in_blocks, namespace, replaced
+from .._tracing.values import Tree
+from ..basis import Basis
+from ..dg.absorbing import Layer
+from ..dg.orders import Orders
+from ..dg.space import Space
+from ..mesh.quadrature import parts_for
+from ..problem import Flux, Problem
+from .coupled_run import CoupledRun, Integrands, Places
+from .run import ROUGH_SAMPLES, Run, Tally
+from .slab_run import SlabRun
+
+# Integrals take about so many samples of each component at once.
+_SAMPLES = 2**20
+
+
+class CoupledSlabRun(CoupledRun):
+    """Its `coefficients` are (kept, cells, components, n). Only the tally's outflow is by component.
+
+    Attributes:
+        given: The basis of all components, of which each one's `Space` has its own share.
+    """
+
+    given: Held
+    flux: Flux
+    spaces: tuple[Space, ...]
+    layer: Layer | None = eqx.field(static=True)
+    orders: Orders = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, problem: Problem, basis: Held, runs: Sequence[SlabRun]) -> "CoupledSlabRun":
+        """On the spaces of the components' runs. Its coefficients and its tally are still the first one's."""
+        first = runs[0]
+        shared = first.clock, first.coefficients, first.slabs, first.tally
+        spaces = tuple(run.space for run in runs)
+        return cls(problem, *shared, basis, first.flux, spaces, first.layer, first.orders)
+
+    def component(self, j: int) -> SlabRun:
+        return self._component(j, self.problem._parts[j])
+
+    @property
+    def components(self) -> list[SlabRun]:  # type: ignore[override]
+        return [self._component(j, part) for j, part in enumerate(self.problem._parts)]
+
+    def _component(self, j: int, part: Problem) -> SlabRun:
+        tally = replaced(self.tally, outflow=self.tally.outflow[..., j, :])
+        kept = part, self.clock, self.coefficients[..., j, :], self.slabs, tally
+        return SlabRun(*kept, self.flux, self.spaces[j], self.layer, self.orders)
+
+    @property
+    def basis(self) -> Basis:
+        return self.given.value
+
+    @property
+    def unknowns(self) -> int:
+        return len(self.spaces) * self.component(0).unknowns
+
+    def describe_basis(self) -> str:
+        return f"{self.component(0).describe_basis()} and component"
+
+    @property
+    def time_order(self) -> int:
+        return self.component(0).time_order
+
+    @property
+    def damping(self) -> AnyArray:
+        return self.component(0).damping
+
+    def last_slab(self) -> "CoupledSlabRun":
+        return replaced(self, coefficients=self.coefficients[-1:], slabs=self.component(0).last_slab().slabs)
+
+    def of_slab(
+        self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally
+    ) -> "CoupledSlabRun":
+        spaces = tuple(space.of_length(self.clock.length_class(slab)) for space in self.spaces)
+        clock = self.clock.of_slab(slab)
+        return replaced(self, clock=clock, spaces=spaces, coefficients=coefficients[None], tally=tally)
+
+    def times(self, factor: float) -> "CoupledSlabRun":
+        return replaced(self, coefficients=self._stacked(lambda own: own.times(factor).coefficients, -2))
+
+    @property
+    def largest(self) -> float:
+        return max(own.largest for own in self.components)
+
+    def padding(self, axis: int, side: int) -> float | None:
+        return self.component(0).padding(axis, side)
+
+    def joint_integrals(
+        self,
+        integrands_at: Callable[[Places], Integrands],
+        t: AnyArray | None,
+        region: str | None = None,
+        is_smooth: bool = False,
+    ) -> Tree:
+        runs, mesh = self.components, self.problem.mesh
+        parts = 1
+        if self.problem._potential.varies and not is_smooth:
+            parts = parts_for(ROUGH_SAMPLES[mesh.dim - 1], mesh.n_cells * prod(runs[0].fine_orders), mesh.dim)
+        points, weights = runs[0].rule(parts)
+        if region is not None:
+            weights = weights * mesh._topology.region(region)[:, None]
+        integrands = integrands_at(Places(points, np.arange(mesh.n_cells)))
+
+        def at(times: AnyArray | None) -> Tree:
+            """At a list of times, or at t1; either way with an axis for them."""
+            values = [run.reduced(lambda own, _: own[..., 0], times, parts=parts) for run in runs]
+            psi = namespace(values).stack(values).reshape(len(runs), -1, *weights.shape)
+            densities = integrands(psi, self.clock.t1[None] if times is None else times)
+            return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), densities)
+
+        if np.ndim(t):
+            return in_blocks(at, (t,), max(1, _SAMPLES // weights.size))
+        return jax.tree.map(lambda own: own[0], at(None if t is None else namespace(t).reshape(t, 1)))
+
+
+RunOnCells: TypeAlias = SlabRun | CoupledSlabRun
+
+
+def scalar_runs(run: Run) -> list[SlabRun]:
+    """The components of a run that has marched on cells. A scalar run is its own only one."""
+    assert isinstance(run, RunOnCells)
+    return [run] if isinstance(run, SlabRun) else run.components
