@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from .._tracing import replaced
 from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
-from ..solution import SlabRun, Solution
+from ..solution import Solution
+from ..solution.coupled_slab_run import RunOnCells, scalar_runs, scalar_views
 from ..survey import Subdivision, Survey
 from .band import Band
 
@@ -80,15 +82,21 @@ class Attempt(NamedTuple):
         return cls(choice, solution, np.nan_to_num(shares, nan=np.inf, posinf=np.inf))
 
     @property
-    def run(self) -> SlabRun:
+    def run(self) -> RunOnCells:
         run = self.solution._runs[-1]
-        assert isinstance(run, SlabRun)
+        assert isinstance(run, RunOnCells)
         return run
+
+    def scalar_views(self) -> list["Attempt"]:
+        """The same attempt for each of its run's `scalar_views`."""
+        return [
+            self._replace(solution=replaced(self.solution, _runs=(run,))) for run in scalar_views(self.run)
+        ]
 
     @property
     def work(self) -> float:
         """As a `Draft` counts it."""
-        return len(self.losses) * self.run.space.functions * self.choice.cuts
+        return len(self.losses) * sum(run.space.functions for run in scalar_runs(self.run)) * self.choice.cuts
 
     @property
     def residual(self) -> float:
@@ -115,6 +123,11 @@ class Strategy(ABC):
 
     band: Band
 
+    @property
+    def bands(self) -> list[tuple[int, Band]]:
+        """All that it expects, each with the component that has it."""
+        return [(0, self.band)]
+
     @abstractmethod
     def first(self, tol: float, slack: float = 1.0) -> Draft:
         """One that should meet `tol`; or one whose cells are `slack` times too large for that."""
@@ -134,6 +147,10 @@ class Strategy(ABC):
     def doubts(self, attempt: Attempt) -> bool:
         """Whether the attempt may have an error that its residual does not show."""
         return False
+
+    def overlooked(self, attempt: Attempt) -> float:
+        """An error that neither the attempt's residual shows, nor a poorer attempt."""
+        return 0.0
 
 
 def phase_limit(terms: int, error: ArrayLike) -> NDArray:

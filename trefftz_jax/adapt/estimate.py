@@ -6,7 +6,8 @@ from numpy.typing import NDArray
 from ..dg.norms import square
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule
-from ..solution import SlabRun
+from ..solution import Run
+from ..solution.coupled_slab_run import RunOnCells, scalar_runs
 from ..survey import Survey
 from .choice import Attempt
 
@@ -47,20 +48,25 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     )
 
 
-def check_times(run: SlabRun) -> NDArray:
+def check_times(run: Run) -> NDArray:
     return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
 
 
-def _values(run: SlabRun, points: NDArray) -> NDArray:
-    """ψ (times, points) at the `CHECKS`."""
-    return values_at(run, points, check_times(run))
+def _values(run: RunOnCells, points: NDArray) -> NDArray:
+    """ψ (components, times, points) at the `CHECKS`."""
+    return np.array([values_at(own, points, check_times(run)) for own in scalar_runs(run)])
 
 
-def values_at(run: SlabRun, points: NDArray, times: NDArray) -> NDArray:
+def _sizes(run: RunOnCells, points: NDArray) -> NDArray:
+    """Likewise |ψ| (times, points) of all components together."""
+    return np.linalg.norm(_values(run, points), axis=0)
+
+
+def values_at(run: Run, points: NDArray, times: NDArray) -> NDArray:
     return np.nan_to_num(run.at(points, locate(run.problem.mesh, points), times[:, None])[..., 0])
 
 
-def probes(run: SlabRun) -> tuple[NDArray, NDArray]:
+def probes(run: RunOnCells) -> tuple[NDArray, NDArray]:
     """Points (p, d) and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
@@ -68,15 +74,15 @@ def probes(run: SlabRun) -> tuple[NDArray, NDArray]:
     return points[weights > 0], weights[weights > 0]
 
 
-def distance_between(fine: SlabRun, coarse: SlabRun) -> float:
+def distance_between(fine: RunOnCells, coarse: RunOnCells) -> float:
     """The largest L2 distance at the `CHECKS`."""
     points, weights = probes(fine)
-    squares = square(_values(fine, points) - _values(coarse, points)) @ weights
+    squares = square(_values(fine, points) - _values(coarse, points)).sum(0) @ weights
     peak = np.asarray(fine.tally.peak)
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
 
-def unresolved(run: SlabRun, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
+def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
     """The error from what the cells miss of V, and the spot that adds most. Under `enough`, just a bound.
 
     A missed area A shifts the phase at the rate A|ψ|². At the most it acts as a wall, which turns back
@@ -85,21 +91,21 @@ def unresolved(run: SlabRun, survey: Survey, enough: float) -> tuple[float, NDAr
     if not survey.areas.any():
         return 0.0, None
     span = float(run.clock.t1 - run.clock.t0)
-    a = float(run.space.cells.a.max())
+    a = max(float(own.space.cells.a.max()) for own in scalar_runs(run))
     if (dim := run.problem.mesh.dim) > 1:
         return _scattered(run, survey, span, a, dim)
     k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
     effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * a * k * span))
     if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
-        effects = effects * abs(_values(run, survey.spots)).max(0) / np.sqrt(run.tally.peak)
+        effects = effects * _sizes(run, survey.spots).max(0) / np.sqrt(run.tally.peak)
     else:
         effects = effects * np.sqrt(k)
     return float(effects.sum()), survey.spots[effects.argmax()]
 
 
-def _scattered(run: SlabRun, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
+def _scattered(run: RunOnCells, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
     """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
-    psi = abs(_values(run, survey.spots)) / np.sqrt(run.tally.peak or 1.0)
+    psi = _sizes(run, survey.spots) / np.sqrt(run.tally.peak or 1.0)
     length = psi.max() ** (-2 / dim) if psi.any() else 1.0
     areas = np.minimum(survey.areas, a * length ** (dim - 2))
     effects = (

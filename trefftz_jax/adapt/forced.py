@@ -1,4 +1,4 @@
-"""The strategy for V(x, t), a source or a nonlinearity, under which ψ's frequencies are not conserved.
+"""The strategy for a source, a nonlinearity or terms that change, under which ψ's frequencies change.
 
 The data's band is widened by what the forcing may add to it, and again whenever an attempt falls short.
 """
@@ -17,7 +17,6 @@ from ..survey import Survey, Timeline
 from .band import Band
 from .cells import Cells
 from .choice import Attempt, Choice, Draft
-from .gains import Gains
 from .grading import Graded, worst
 from .sizing import Order
 from .slabs import Slabs
@@ -33,7 +32,9 @@ _MARGIN = 4, 1, 1
 
 
 class Forced(Cells):
-    """`problem` has the static part of V.
+    """`problem` has the static part of V, and the `band` its `Gains`.
+
+    `nonlinear` is the slabs per time that the nonlinear term asks for.
 
     Attributes:
         caution: Multiplies the slabs that the rounds seem to need.
@@ -49,15 +50,15 @@ class Forced(Cells):
         given: Basis | None,
         budget: float,
         timeline: Timeline,
+        nonlinear: float,
     ) -> None:
         self.timeline = timeline
         self.caution = 1.0
         self._widens = False
-        self.gains = Gains(survey.subdivision.of(problem), timeline, band, tol)
-        super().__init__(problem, survey, self.gains.band, clock, tol, given, budget)
+        super().__init__(problem, survey, band, clock, tol, given, budget)
         self._slack = 1.0
         self._rough = timeline.moves
-        self._fewest = self.gains.nonlinear * self.sizer.longest
+        self._fewest = nonlinear * self.sizer.longest
 
     def first(self, tol: float, slack: float = 1.0) -> Draft:
         self._slack = slack
@@ -77,11 +78,7 @@ class Forced(Cells):
         steps = self.clock.schedule.steps
         per_slab = len(built.small) * self._functions(order.degree) / steps
         if self._slack > 1 and per_slab * slabs.needed > self.budget:
-            raise ValueError(
-                f"The potential changes by so much that the run needs some {slabs.needed:.0e} steps, which "
-                "exceeds `budget`. Lower any wall that moves or is switched to about a hundred times the "
-                "packet's energy, check the units, or raise `budget`."
-            )
+            raise ValueError(_too_many_steps(self.problem, slabs.needed))
         request = self._count(order.cuts), self.caution / self._slack**2
 
         def make() -> Choice:
@@ -146,11 +143,31 @@ class Forced(Cells):
             shorter = order._replace(cuts=np.ceil(growth * order.cuts))
             yield self._draft(halved, partial(mesh.halved, marked), shorter)
 
+    def _widening(self) -> Callable[[float], None]:
+        """A function that sizes the cells for wavenumbers which are so many times the present ones."""
+        band = self.band
+        return lambda growth: self._settle_on(band.widened(growth, self.tol))
+
     def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Draft]:
-        band = self.habitat.band
-        aim = self.aim / 2
+        aim, widen = self.aim / 2, self._widening()
         for growth in np.clip((2 * excess) ** (1 / (_RATE * order.degree)), *_GROWTH), _GROWTH[0]:
-            self._settle_on(band.widened(growth, self.tol))
+            widen(growth)
             self._fewest = growth * order.cuts
             if (draft := self.first(aim)).work > 1.1 * last.work:
                 yield draft
+
+
+def _too_many_steps(problem: Problem, steps: float) -> str:
+    causes = {
+        "the potential changes by so much": problem._potential.is_timed,
+        "the vector potential changes by so much": problem._field_changes,
+        "the components are coupled so strongly": problem.components is not None,
+    }
+    cause = ", or ".join(name for name, is_possible in causes.items() if is_possible)
+    cure = "Check the units, or raise `budget`."
+    if problem._potential.is_timed:
+        cure = (
+            "Lower any wall that moves or is switched to about a hundred times the packet's energy, check "
+            "the units, or raise `budget`."
+        )
+    return f"{cause.capitalize()} that the run needs some {steps:.0e} steps, which exceeds `budget`. {cure}"

@@ -1,8 +1,10 @@
-"""A guess at the frequencies that V's changes, a source and a nonlinearity add to those of the data."""
+"""A guess at the frequencies that a source, a nonlinearity and changes of V or A add to the data's."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from .._tracing import replaced
 from ..dg.domain import Domain
@@ -27,26 +29,47 @@ class Gains:
 
     Attributes:
         band: The data's `band`, widened.
-        nonlinear: The slabs per time that g|ψ|² asks for.
+        nonlinear: The slabs per time that g|ψ|² asks for. That of a component must be given.
     """
 
-    def __init__(self, problem: Problem, timeline: Timeline, band: Band, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, timeline: Timeline, band: Band, tol: float, nonlinear: float | None = None
+    ) -> None:
         self.domain = domain = Domain(problem)
         self.timeline = timeline
         with np.errstate(invalid="ignore"):
             self.state = InitialState.of(problem, _POINTS)
         a = domain.a(domain.all_cells)
         peak = abs(self.state.psi).max() * self.state.norm
-        self.nonlinear = nonlinear_frequency(problem, timeline.clock, peak**2)
+        self.nonlinear = (
+            nonlinear_frequency(problem, timeline.clock, peak**2) if nonlinear is None else nonlinear
+        )
         if problem.source is not None:
             band = self._with_source(band, tol)
 
         # In √(ω − floor), which is √a times a wavenumber.
-        kick = np.hypot(self._kick(a.max()), 0.7 * np.sqrt(self.nonlinear))
+        kick = math.hypot(self._kick(a.max()), self._kick_of_field(a.max()), 0.7 * np.sqrt(self.nonlinear))
         mean, spread = band.roots or (0.0, 0.0)
         band = replace(band, roots=(mean + kick / 2, np.hypot(spread, _SPREAD * kick)))
         lowest = np.sqrt(a.min()) * _LEVELS * np.pi / np.ptp(domain.topology.bounds, axis=0).max()
         self.band = band.reaching(lowest, 0.01)
+
+    def _particles(self) -> tuple[NDArray, NDArray]:
+        """Points that are drawn from |ψ₀|², and their cells."""
+        points, weights, psi = self.state[:3]
+        shares = np.cumsum(abs(weights) * (abs(psi) ** 2 if psi.any() else 1))
+        drawn = np.searchsorted(shares, shares[-1] * (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
+        return points.reshape(-1, self.domain.dim)[drawn], drawn // psi.shape[1]
+
+    def _kick_of_field(self, a: float) -> float:
+        """The wavenumber q(A − A₀)/ħ that ψ gets where V holds it in place."""
+        domain = self.domain
+        if not domain.problem._field_changes:
+            return 0.0
+        x, cells = self._particles()
+        times = self.timeline.times(self.timeline.thinned(_TIMES)[0])
+        change = domain.field(x[:, None], cells, times) - domain.field(x[:, None], cells)  # type: ignore[operator]
+        return float(np.sqrt(a * (change**2).sum(-1).mean((1, 2)).max()))
 
     def _kick(self, a: float) -> float:
         """The momentum that V's changes give to ψ₀ if it stays in place, as far as their depth allows."""
@@ -54,11 +77,7 @@ class Gains:
         timeline = self.timeline
         if not domain.problem._potential.is_timed:
             return 0.0
-        points, weights, psi = self.state[:3]
-        shares = np.cumsum(abs(weights) * (abs(psi) ** 2 if psi.any() else 1))
-        drawn = np.searchsorted(shares, shares[-1] * (np.arange(_PARTICLES) + 0.5) / _PARTICLES)
-        cells = drawn // psi.shape[1]
-        x = points.reshape(-1, domain.dim)[drawn]
+        x, cells = self._particles()
         times, durations = timeline.thinned(_TIMES)
         changes = domain.potential(x, cells, timeline.times(times)).real
         changes = changes - durations @ changes

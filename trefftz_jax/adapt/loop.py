@@ -1,6 +1,7 @@
 """Attempt after attempt, until the estimate of the error is under the tolerance."""
 
 import logging
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ def search(
     while True:
         attempt = attempts[-1]
         missed, spot = unresolved(attempt.run, strategy.unresolved(attempt), tol / 30)
-        estimate = float(np.hypot(_estimate(strategy, attempts, solve, tol), missed))
+        estimate = math.hypot(_estimate(strategy, attempts, solve, tol), missed, strategy.overlooked(attempt))
         outcomes.append(Outcome(attempt, estimate, missed, spot))
         _log.info("%s: residual %.1e, estimate %.1e", attempt.choice, attempt.residual, estimate)
         if estimate <= tol:

@@ -9,21 +9,26 @@ import numpy as np
 
 from .._tracing import concrete, replaced
 from ..basis import Basis
+from ..dg.couplings import scalar_problems
 from ..dg.domain import Domain
 from ..march import Options, march
+from ..march.coupled_stepper import refuse_spin_orbit
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..survey import Roughness, Timeline, survey, with_changes
+from ..survey import Roughness, Survey, Timeline, survey, with_changes
 from .band import measure_band
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
+from .coupled import Coupled
 from .diagnosis import explain
 from .estimate import CHECKS, distance_between
 from .forced import Forced
+from .gains import Gains
 from .loop import Outcome, search
 from .padding import PaddedSides
 from .plausibility import check_work
 from .request import Found, Request, steps_of
+from .transfers import Transfers
 from .windows import Windows
 
 _BUDGET = 3e7
@@ -83,7 +88,7 @@ class OnCells:
             return choice.clock(clock), replace(request.options, quadrature=run.orders, settle=settle)
 
         solution = request.without_checks(outcome.attempt.solution)
-        found = Found(solution, outcome.estimate, settings, lambda: explain(outcome, request.tol), again)
+        found = Found(solution, outcome.estimate, settings, lambda: _explain(outcome, request.tol), again)
         if outcome.obstacle == "earlier" and not request.paddings:
             return found._replace(paddings=sides.depths_for_earlier_runs())
         return found
@@ -94,7 +99,7 @@ class OnCells:
         problem, target = request.seen, _OF_SIDES * request.tol
         # Beyond 1D a padding is dear, so a side gets one only once waves are seen to pass it.
         size = 1.0 if problem.mesh.dim == 1 else 0.0
-        sides = PaddedSides(problem, request.clock, strategy.band, request.tol, size, request.paddings)
+        sides = PaddedSides(problem, request.clock, strategy.bands, request.tol, size, request.paddings)
         tol = request.tol * (np.sqrt(1 - _OF_SIDES**2) if sides.sides else 1)
 
         def attempt(choice: Choice, poorer: bool = False) -> Attempt:
@@ -142,41 +147,66 @@ class OnCells:
         return Attempt.of(choice, solution)
 
 
+def _explain(outcome: Outcome, tol: float) -> str:
+    """With components, the message for that entry of V, or that component's data, which has most to say."""
+    return max(
+        (explain(outcome._replace(attempt=own), tol) for own in outcome.attempt.scalar_views()), key=len
+    )
+
+
 def _jumps_within_cells(problem: Problem) -> bool:
     """Whether V has a jump that no refinement will follow, as a function in 2D or 3D may."""
-    if problem.mesh.dim == 1 or not problem._potential.varies:
-        return False
-    domain = Domain(problem)
-    return bool(Roughness.of(domain, domain.all_cells, 4, 6, 3).jumps.any())
+    domains = [Domain(own) for _, own in scalar_problems(problem) if own._potential.varies]
+    return problem.mesh.dim > 1 and any(
+        Roughness.of(own, own.all_cells, 4, 6, 3).jumps.any() for own in domains
+    )
 
 
 def start(
     problem: Problem, clock: Clock, basis: Basis | None, tol: float, budget: float = _BUDGET
 ) -> tuple[Strategy, Choice]:
     """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
+    refuse_spin_orbit(problem)
     timeline = Timeline(problem, clock) if problem._forcings else None
-    seen = problem if timeline is None else with_changes(problem, clock, timeline.peaks)
+    seen = with_changes(problem, clock, np.zeros(0) if timeline is None else timeline.peaks)
     surveyed = survey(seen, tol / (1e3 * float(clock.t1 - clock.t0)))
     subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
     surveyed = surveyed._replace(subdivision=subdivision)
     aim = tol
     while True:
-        band = measure_band(subdivision.of(problem), clock, aim / 10)
-        strategy: Strategy
-        if timeline is not None:
-            strategy = Forced(problem, surveyed, band, clock, aim, basis, budget, timeline)
-        elif basis is None and problem.mesh.dim == 1 and not problem._extras:
-            strategy = Windows(problem, surveyed, band, clock, aim)
-        else:
-            strategy = Cells(problem, surveyed, band, clock, aim, basis, budget)
+        strategy = _strategy(problem, surveyed, clock, aim, basis, budget, timeline)
         draft = strategy.first(aim)
         if draft.work <= budget or aim >= 0.1:
             break
         aim = min(10 * aim, 0.1)
     steps = clock.schedule.steps
-    check_work(problem, band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps)
+    check_work(
+        problem._parts[0], strategy.band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps
+    )
     slack = 1.0
     while draft.work > budget and slack < 1e6:
         slack *= 1.3
         draft = strategy.first(aim, slack)
     return strategy, draft.make()
+
+
+def _strategy(
+    problem: Problem,
+    surveyed: Survey,
+    clock: Clock,
+    aim: float,
+    basis: Basis | None,
+    budget: float,
+    timeline: Timeline | None,
+) -> Strategy:
+    if timeline is not None and problem.components is not None:
+        transfers = Transfers(problem, surveyed.subdivision, timeline, aim)
+        return Coupled(problem, surveyed, transfers, clock, aim, basis, budget, timeline)
+    refined = surveyed.subdivision.of(problem)
+    band = measure_band(refined, clock, aim / 10)
+    if timeline is not None:
+        gains = Gains(refined, timeline, band, aim)
+        return Forced(problem, surveyed, gains.band, clock, aim, basis, budget, timeline, gains.nonlinear)
+    if basis is None and problem.mesh.dim == 1 and not problem._extras:
+        return Windows(problem, surveyed, band, clock, aim)
+    return Cells(problem, surveyed, band, clock, aim, basis, budget)

@@ -41,6 +41,15 @@ def _typical_wavenumber(problem: Problem) -> float:
     return mean_wavenumber(problem) or 10 / np.ptp(problem.mesh._topology.bounds, axis=0).max()
 
 
+def _top_wavenumber(behind: Behind, part: Problem, band: Band, amplitude: float) -> float:
+    """That of one component's waves of that amplitude, as they arrive at a side."""
+    lowest = band.floor
+    if not part._forcings:
+        lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
+    a = part.hbar / (2 * part._mass.lightest)
+    return float(np.sqrt(max(band.edges(amplitude)[1] - lowest, 0) / a))
+
+
 def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
     """Whether V, A or g changes how waves move behind some open side."""
     if not problem._varies or not (sides := _behind(problem, clock).values()):
@@ -121,13 +130,21 @@ class PaddedSide:
 
 
 class PaddedSides:
-    """Those of a concrete problem with a `band` of frequencies, for the relative error `tol`.
+    """Those of a concrete problem with some `bands` of frequencies, for the relative error `tol`.
+
+    Each band comes with the component that has it.
 
     `depths` are the paddings that a later stage needs.
     """
 
     def __init__(
-        self, problem: Problem, clock: Clock, band: Band, tol: float, size: float, depths: Depths
+        self,
+        problem: Problem,
+        clock: Clock,
+        bands: list[tuple[int, Band]],
+        tol: float,
+        size: float,
+        depths: Depths,
     ) -> None:
         self.earlier = on_host(problem.initial._runs) if problem._function is None and problem.initial else ()
         self.sides: list[PaddedSide] = []
@@ -144,9 +161,8 @@ class PaddedSides:
             before = sum(float(run.clock.t1 - run.clock.t0) for run in self.earlier if fixed is not None)
             whole = Clock(clock.t0 - before, clock.t1, Schedule(1))
             behind = Behind(problem, whole, glances, axis, sign, condition)
-            lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
-            kinetic = band.edges(tol / 10)[1] - (band.floor if problem._forcings else lowest)
-            wavenumber = max(np.sqrt(max(kinetic, 0) / behind.a), 3 * _typical_wavenumber(problem))
+            tops = [_top_wavenumber(behind, problem._parts[j], band, tol / 10) for j, band in bands]
+            wavenumber = max(*tops, 3 * _typical_wavenumber(problem))
             exterior = behind.exterior(wavenumber, negligible, reached=2 * behind.a * wavenumber * before)
             if fixed or not exterior.is_flat:
                 own = size if fixed is None else max(size, 1)
@@ -195,6 +211,6 @@ def with_default_paddings(problem: Problem, clock: Clock) -> Problem:
         known = with_reference(known, whole)
         if known._function is not None and not goes_on_behind_sides(known, whole, _GIVEN_TOL):
             return with_paddings(problem, ())
-        band = measure_band(known, whole, _GIVEN_TOL)
-        sides = PaddedSides(known, whole, band, _GIVEN_TOL, _GIVEN_SIZE[problem.mesh.dim - 1], {})
+        bands = [(j, measure_band(part, whole, _GIVEN_TOL)) for j, part in enumerate(known._parts)]
+        sides = PaddedSides(known, whole, bands, _GIVEN_TOL, _GIVEN_SIZE[problem.mesh.dim - 1], {})
         return with_paddings(problem, sides.paddings(known))

@@ -1,8 +1,9 @@
-"""Slabs for a V or a source that changes: edges on its switches, and shorter slabs through its pulses."""
+"""Slabs for terms that change: edges on its switches, and shorter slabs through its pulses."""
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
@@ -12,6 +13,8 @@ from ..survey import Timeline
 _STRENGTH = 0.8, 2.5
 # Likewise up to so many radians between the phases of neighbours.
 _TURN = 0.8
+# And up to this product of a slab's length and a(qA − qA₀)²/ħ², where the drift outruns the dispersion.
+_DRIFT = 0.5
 # The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
 _MISSED = 0.5
 # No slab is under this share of a smooth piece: what it still misses there is an edge that moves.
@@ -44,31 +47,51 @@ class Slabs:
 
     def _urgencies(self, domain: Domain) -> tuple[NDArray, NDArray]:
         """At some times, how many slabs to the run the rounds need."""
-        timeline = self.timeline
+        problem, timeline = domain.problem, self.timeline
         times, weights = timeline.thinned(_LOOKS)
-        if not domain.problem._potential.is_timed:
-            return times[:1], np.zeros(1)
-        corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, domain.dim)
-        points = domain.place(domain.all_cells, np.hstack([0 * corners[:, :1], 0.95 * corners]))
-        changes = domain.potential(points, domain.all_cells, timeline.times(times)) * timeline.span
+        couplings = entry_problems(problem).potential
+        if not (problem._potential.is_timed or problem._field_changes):
+            if not couplings:
+                return times[:1], np.zeros(1)
+            times, weights = np.array([0.0, 1.0]), np.full(2, 0.5)
+        cells = domain.all_cells
+        corners = domain.corners(cells).reshape(len(cells), -1, domain.dim)
+        points = domain.place(cells, np.hstack([0 * corners[:, :1], 0.95 * corners]))
+        where = points, cells, timeline.times(times)
         stages = np.searchsorted(self.edges, times) * self.staged
-        for stage in np.unique(stages):
-            own = stages == stage
-            changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
+
+        urgencies = []
+        for j, part in enumerate(map(Domain, problem._parts)):
+            changes = part.potential(*where) * timeline.span
+            for stage in np.unique(stages):
+                own = stages == stage
+                changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
+            if problem._field_changes:
+                squares = (part.field(*where) - part.field(points, cells)) ** 2  # type: ignore[operator]
+                ponderomotive = (part.a_at(points, cells) * squares).sum(-1) * timeline.span
+                urgencies.append(ponderomotive.max((1, 2)) / _DRIFT)
+                changes = changes + ponderomotive
+            others = [abs(Domain(own).potential(*where)) for (row, _), own in couplings.items() if row == j]
+            urgencies.append(self._urgency_of(part, changes, timeline.span * sum(others)))
+        return times, np.max(urgencies, axis=0)
+
+    def _urgency_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:
+        """For one component, from V − V₀ and the size of its couplings (times, cells, points) in radians."""
+        timeline = self.timeline
         means = changes.real.mean(-1)
         quietest = means[np.arange(len(means)), abs(means).argmin(1)]
         widths = domain.diameters(domain.all_cells)
         damping = timeline.span * domain.a(domain.all_cells) * self.degree**3 / widths**2
 
         def needed(left: NDArray) -> NDArray:
-            size = abs(left).max(2)
+            size = (abs(left) + coupled).max(2)
             return (size / np.interp(damping / (size + 1e-9), [0, 3], _STRENGTH)).max(1)
 
         plain = needed(changes - quietest[:, None, None])
         pairs = domain.topology.face_cells[~domain.topology.outer]
         steps = abs(np.diff(means[:, pairs])).max((1, 2), initial=0)
         phased = np.maximum(steps / (2 * _TURN), needed(changes - means[..., None]))
-        return times, np.minimum(plain, phased)
+        return np.minimum(plain, phased)
 
     def least(self, count: float, caution: float) -> float:
         """About how many slabs `cut` gives at the least."""

@@ -33,6 +33,8 @@ class ByEntry(NamedTuple):
 
 def entry_problems(problem: Problem) -> ByEntry:
     """For each such entry (j, l), the scalar problem of component l with that entry as its only term."""
+    if problem.components is None:
+        return ByEntry({}, {})
     parts = [replaced(part, source=None, nonlinearity=None) for part in problem._parts]
     g = {} if problem.nonlinearity is None else problem._nonlinearity.entries
     return ByEntry(
@@ -46,6 +48,20 @@ def entry_problems(problem: Problem) -> ByEntry:
             for (j, k), own in g.items()
         },
     )
+
+
+def scalar_problems(problem: Problem) -> list[tuple[int, Problem]]:
+    """Its parts, and then the `entry_problems` of the functions off the diagonal; with their components.
+
+    Whatever looks for the roughness of a scalar problem's terms can so see all of this one's.
+    """
+    couplings = [
+        (index[1], own)
+        for problems in entry_problems(problem)
+        for index, own in problems.items()
+        if index[0] != index[1] and (own._potential.varies or own._nonlinearity.varies)
+    ]
+    return [*enumerate(problem._parts), *couplings]
 
 
 class Couplings(NamedTuple):
@@ -113,7 +129,7 @@ def _beat(phase: Float[Array, "rows times+1"], slab: ForcedSlab) -> Complex[Arra
 
 
 def _wave_series(z: Float[Array, " rows"], count: int) -> Complex[Array, "rows count"]:
-    """The first Legendre coefficients (2n + 1) iⁿ jₙ(z) of exp(izτ), with the spherical Bessel functions jₙ."""
+    """The Legendre coefficients (2n + 1) iⁿ jₙ(z) of exp(izτ). The jₙ are spherical Bessel functions."""
     # Their recurrence is stable where |z| > n. Elsewhere a Gauss rule resolves the wave.
     is_fast = abs(z) > count
     s, weights = gauss(2 * count + 12)

@@ -293,7 +293,7 @@ class ForcedSlab(eqx.Module):
     def moments(
         self, u: Complex[Array, "rows n orders"], values: Array, forcing: Forcing, coupled: Array | None
     ) -> Complex[Array, "rows n orders"]:
-        """∫∫ F s̄ for every term s. `values` is u `at_points`, and `coupled` the other components' part of F."""
+        """∫∫ F s̄ for every term s. `values` is u `at_points`; `coupled` is the couplings' part of F."""
         potential = forcing.potential
         if self.patch.response is not None:
             g = (
@@ -351,7 +351,7 @@ class ForcedSlab(eqx.Module):
         flat = (part.reshape(rows * sides, points, -1) for part in own)
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
         jump = Trace(*form.jumps(own, neighbour))
-        terms = jax.tree.map(lambda value: value[..., None, None], self.patch.terms)
+        terms = jax.tree.map(lambda value: value[..., None], self.patch.terms)
         return own, terms, [form.misfits(term, jump, forcing.data)[0] for term in terms]
 
     def _jump_at_bottom(self, u: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:

@@ -61,15 +61,17 @@ class CellSides:
         points, weights, normals = (part.reshape(*self.faces.shape, *part.shape[1:]) for part in parts)
         return Rule(points, weights * self.real[..., None]), normals
 
-    def terms(self, domain: Domain, flux: Flux, basis: Basis, degree: int) -> tuple[Term, ...]:
-        """The form's two terms (rows, sides). On an outer face the second is zero."""
+    def terms(
+        self, domain: Domain, flux: Flux, basis: Basis, degree: int, orders: tuple[int, ...]
+    ) -> tuple[Term, ...]:
+        """The form's two terms (rows, sides, q or 1) on `rule`. On an outer face the second is zero."""
         labels = domain.face_labels
         inner, outer = np.flatnonzero(labels < 0), np.flatnonzero(labels >= 0)
         groups = []
         if len(inner):
-            groups.append(form.interior_terms(domain.penalty(flux, inner, basis, degree)))
+            groups.append(form.interior_terms(domain.penalty_at_points(flux, inner, basis, degree, orders)))
         if len(outer):
-            penalty = domain.penalty(flux, outer, basis, degree)
+            penalty = domain.penalty_at_points(flux, outer, basis, degree, orders)
             (term,) = form.outer_terms(penalty, domain.conditions, labels[outer])
             groups.append((term, Term(*(0 * value for value in term))))
         place = np.argsort(np.append(inner, outer))[self.faces]

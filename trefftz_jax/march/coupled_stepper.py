@@ -7,14 +7,13 @@ import numpy as np
 
 from .._tracing import AnyArray, Held, namespace, replaced
 from ..basis import Basis
-from ..dg.couplings import ByEntry, Couplings, entry_problems
+from ..dg.couplings import ByEntry, Couplings, entry_problems, scalar_problems
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Run, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun
 from .checks import check
-from .cut_off import is_cut_off
 from .iterated_stepper import IteratedState, IteratedStepper, advance_together
 from .plan import Plan
 from .stepper import Slabs
@@ -124,11 +123,10 @@ def check_components(
 ) -> dict[str, AnyArray]:
     """The flags of `check`, for all components and for their couplings."""
     parts = domain.problem._parts
-    couplings = [(index[1], own) for index, own in _varying_couplings(domain.problem)]
-    each = [
-        check(Domain(own, plan.layer), basis._of_component(j), flux, clock, plan, thorough)
-        for j, own in [*enumerate(parts), *((j, replaced(own, initial=None)) for j, own in couplings)]
-    ]
+    each = []
+    for number, (j, own) in enumerate(scalar_problems(domain.problem)):
+        own = own if number < len(parts) else replaced(own, initial=None)
+        each.append(check(Domain(own, plan.layer), basis._of_component(j), flux, clock, plan, thorough))
     flags = {name: reduce(or_, (own[name] for own in each)) for name in each[0]}
     for part, own in zip(parts, each):
         flags["zero_data"] &= own["zero_data"] | _has_no_data(part)
@@ -140,22 +138,3 @@ def _has_no_data(part: Problem) -> AnyArray:
     initial = part._function
     is_driven = part.source is not None or any(own.g is not None for own in part.boundary.values())
     return np.False_ if initial is None or not initial.is_constant or is_driven else initial() == 0
-
-
-def are_components_cut_off(run: CoupledSlabRun) -> AnyArray:
-    """`is_cut_off`, for all components and for their couplings."""
-    if run.layer is None:
-        return np.False_
-    runs = run.components
-    runs += [replaced(runs[index[1]], problem=own) for index, own in _varying_couplings(run.problem)]
-    return reduce(or_, map(is_cut_off, runs))
-
-
-def _varying_couplings(problem: Problem) -> list[tuple[tuple[int, ...], Problem]]:
-    """Those `entry_problems` off the diagonal whose entry is a function."""
-    return [
-        (index, own)
-        for problems in entry_problems(problem)
-        for index, own in problems.items()
-        if index[0] != index[1] and (own._potential.varies or own._nonlinearity.varies)
-    ]

@@ -1,7 +1,8 @@
 """One march with given steps and basis: check the data, solve, and wrap the result as a `Solution`."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
+from operator import or_
 from typing import Any, NamedTuple
 
 import jax
@@ -23,11 +24,11 @@ from ..dg.domain import Domain
 from ..grid import Grid
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
-from ..solution import Run, SlabRun, Solution, Status
-from ..solution.coupled_slab_run import RunOnCells
+from ..solution import Run, Solution, Status
+from ..solution.coupled_slab_run import RunOnCells, scalar_views
 from .arguments import misjudged
 from .checks import check
-from .coupled_stepper import CoupledStepper, are_components_cut_off, check_components, refuse_spin_orbit
+from .coupled_stepper import CoupledStepper, check_components, refuse_spin_orbit
 from .cut_off import is_cut_off
 from .grid_stepper import GridPlan, GridStepper
 from .iterated_stepper import IteratedStepper
@@ -137,7 +138,7 @@ def _march(
 
     run, flags = stepper.run(state, kept, asked, arguments.small)
     if isinstance(run, RunOnCells) and arguments.limit is None:
-        flags["cut_off"] = is_cut_off(run) if isinstance(run, SlabRun) else are_components_cut_off(run)
+        flags["cut_off"] = reduce(or_, map(is_cut_off, scalar_views(run)))
     # Only the coefficients stay split over the devices.
     rest, status, series = plan.options.spread((run, Status.of(**found, **flags), series), None)
     return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series

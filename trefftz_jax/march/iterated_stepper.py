@@ -22,7 +22,6 @@ from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.sharing.layout import shared_out
 from ..dg.sides import CellSides
-from ..linalg import Factored
 from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, condensed
@@ -88,7 +87,9 @@ class IteratedStepper(SlabStepper):
         patch = Patch(
             self._kinds,
             *staged((self._rule, self._on_sides, self._normals)),
-            terms=self.sides.terms(domain, self.flux, self.basis, self.basis.reach(inputs.cells).degree),
+            terms=self.sides.terms(
+                domain, self.flux, self.basis, self.basis.reach(inputs.cells).degree, plan.orders.space[1:]
+            ),
             a=domain.a(cells),
             reference=reference,
             nonlinearity=nonlinearity,

@@ -12,6 +12,7 @@ from .._tracing import AnyArray, Held, in_blocks, namespace, replaced
 from .._tracing.values import Tree
 from ..basis import Basis
 from ..dg.absorbing import Layer
+from ..dg.couplings import scalar_problems
 from ..dg.orders import Orders
 from ..dg.space import Space
 from ..mesh.quadrature import parts_for
@@ -131,3 +132,9 @@ def scalar_runs(run: Run) -> list[SlabRun]:
     """The components of a run that has marched on cells. A scalar run is its own only one."""
     assert isinstance(run, RunOnCells)
     return [run] if isinstance(run, SlabRun) else run.components
+
+
+def scalar_views(run: Run) -> list[SlabRun]:
+    """Those runs, under each of the `scalar_problems` in turn."""
+    runs = scalar_runs(run)
+    return [replaced(runs[j], problem=own) for j, own in scalar_problems(run.problem)]

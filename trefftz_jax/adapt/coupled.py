@@ -1,0 +1,207 @@
+"""The strategy for components. They share their cells and slabs, which must hold the waves of all of them.
+
+Each component's polynomials ride on a frequency of their own, so a splitting costs steps only as far as a
+coupling mixes the components.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import replaced
+from ..basis import Basis
+from ..dg.couplings import scalar_problems
+from ..dg.domain import Domain
+from ..mesh.clock import Clock
+from ..problem import Problem
+from ..survey import Subdivision, Survey, Timeline, with_skins
+from .band import Band
+from .choice import Attempt, Choice
+from .forced import Forced
+from .grading import Graded
+from .habitat import Demand, Habitat, Level
+from .losses import Losses
+from .sizing import Order, Sizer
+from .transfers import Transfers, Wave
+
+# The slab that polynomials allow for a wave grows about like this power of the error that is allowed.
+_TIME_RATE = 0.2
+
+
+class JointHabitat:
+    """What a `Sizer` needs of a `Habitat`, for some waves together.
+
+    Attributes:
+        each: The habitat of each wave.
+        band: That of the strongest wave, with the support of all.
+        offsets: By how much each component's polynomials ride above the frequency that is chosen for it.
+    """
+
+    def __init__(
+        self, problem: Problem, surveyed: Subdivision, waves: list[Wave], offsets: NDArray, span: float
+    ) -> None:
+        parts = problem._parts
+        self.waves = waves
+        self.offsets = offsets
+        self.span = span
+        distinct = {(wave.surface, id(wave.band)): wave for wave in waves}
+        made = {key: Habitat(parts[own.surface], surveyed, own.band, span) for key, own in distinct.items()}
+        self.each = [made[wave.surface, id(wave.band)] for wave in waves]
+        first = self.each[0]
+        self.probes, self.centres, self.widths = first.probes, first.centres, first.widths
+        self.directions = np.max([own.directions for own in self.each], axis=0)
+        corners = np.concatenate([wave.band.support for wave in waves])
+        self.band = replace(_strongest(waves).band, support=np.array([corners.min(0), corners.max(0)]))
+
+    def levels(self, tol: float) -> list[list[Level]]:
+        return [own.levels(tol / wave.amplitude) for own, wave in zip(self.each, self.waves)]
+
+    def demand(self, levels: list[list[Level]], degree: int, tol: float) -> Demand:
+        demands = []
+        for habitat, wave, own in zip(self.each, self.waves, levels):
+            beat = wave.beat + abs(self.offsets[wave.holder] - self.offsets[wave.surface])
+            # The losses of one beat add to those of the next.
+            periods = 1 + beat / (1 / self.span + abs(wave.band.top - wave.band.floor))
+            demand = habitat.demand(own, degree, tol / wave.amplitude)
+            frequency = demand.frequency - self.offsets[wave.holder]
+            demand = demand._replace(
+                kinetic=demand.kinetic + beat, log_error=demand.log_error - np.log(periods) / 2
+            )
+            demands += [demand._replace(frequency=frequency + shift) for shift in {-wave.beat, wave.beat}]
+        return Demand(*demands[0][:2], *map(np.concatenate, zip(*(own[2:] for own in demands))))
+
+
+class JointLosses:
+    """What `graded` needs of `Losses`, for the waves of a `JointHabitat`."""
+
+    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: JointHabitat, tol: float) -> None:
+        self.problem = problem
+        self.habitat = habitat
+        parts = problem._parts
+        self._each = [
+            (wave, Losses(parts[wave.surface], surveyed, own, tol / wave.amplitude))
+            for wave, own in zip(habitat.waves, habitat.each)
+            if not wave.is_admixture
+        ]
+
+    def walls(self, domain: Domain) -> NDArray:
+        parts = domain.problem._parts
+        return np.all([own.walls(Domain(parts[wave.surface])) for wave, own in self._each], axis=0)
+
+    def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
+        """Those of all entries of V together."""
+        model = self._each[0][1]
+        problems = [own for _, own in scalar_problems(domain.problem)]
+        return sum(
+            replaced(model, problem=own).squares(Domain(own), cells, degree, parts) for own in problems
+        )  # type: ignore[return-value]
+
+    def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
+        parts = domain.problem._parts
+        each = [
+            wave.amplitude**2 * np.array(own.of_cells(Domain(parts[wave.surface]), squares, degree))
+            for wave, own in self._each
+        ]
+        return tuple(np.max(each, axis=0))
+
+
+class Coupled(Forced):
+    """`problem` has components, and the static part of V."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        survey: Survey,
+        transfers: Transfers,
+        clock: Clock,
+        tol: float,
+        given: Basis | None,
+        budget: float,
+        timeline: Timeline,
+    ) -> None:
+        self.waves = transfers.waves
+        band = _strongest(self.waves).band
+        self.offsets = np.array([_offset(self.waves, j, band.top) for j in range(*problem._shape)])
+        if given is not None:
+            # Its polynomials ride on each component's own V.
+            self.offsets = np.array([own.floor for own in transfers.bands])
+        super().__init__(problem, survey, band, clock, tol, given, budget, timeline, transfers.nonlinear)
+
+    @property
+    def bands(self) -> list[tuple[int, Band]]:
+        return [(wave.surface, wave.band) for wave in self.waves if not wave.is_admixture]
+
+    def _settle_on(self, band: Band) -> None:
+        problem, parts, self.band = self.problem, self.problem._parts, band
+        nodes = surveyed = self.survey.subdivision
+        for j, own in () if self.given else self.bands:
+            surveyed = with_skins(parts[j], surveyed, own.top, self.tol)
+        joint = JointHabitat(problem, surveyed, self.waves, self.offsets, self.timeline.span)
+        self.habitat = joint  # type: ignore[assignment]
+        self.sizer = Sizer(problem, surveyed, self.habitat, self.clock)
+        self.losses = JointLosses(problem, nodes, joint, self.tol) if self.dim > 1 else None  # type: ignore[assignment]
+
+    def _widening(self) -> Callable[[float], None]:
+        waves = self.waves
+
+        def widen(growth: float) -> None:
+            # An admixture shares its band with the wave that drags it along, which comes before it.
+            bands = {id(own.band): own.band.widened(growth, self.tol / own.amplitude) for own in waves[::-1]}
+            self.waves = [own._replace(band=bands[id(own.band)]) for own in waves]
+            self._settle_on(_strongest(self.waves).band)
+
+        return widen
+
+    def overlooked(self, attempt: Attempt) -> float:
+        """An admixture that beats too fast for the slabs averages out, and with it the shift it makes."""
+        longest = float(attempt.run.clock.durations.max())
+        order = self._order_of(attempt.choice)
+        lost = [
+            wave.amplitude
+            for wave in self.waves
+            if wave.is_admixture
+            and abs(self.offsets[wave.surface] - self.offsets[wave.holder]) * longest > order.degree + 2
+        ]
+        return max(lost, default=0.0)
+
+    def unresolved(self, attempt: Attempt) -> Survey:
+        surveys = [super(Coupled, self).unresolved(own) for own in attempt.scalar_views()]
+        return max(surveys, key=lambda survey: survey.areas.sum())
+
+    def seconds(self, choice: Choice) -> float:
+        return len(self.offsets) * super().seconds(choice)
+
+    def _functions(self, degree: int) -> int:
+        return len(self.offsets) * super()._functions(degree)
+
+    def _given_degree(self) -> int:
+        assert self.given is not None
+        return max(self.given.degree, 2)  # type: ignore[attr-defined]
+
+    def _order_of(self, choice: Choice) -> Order:
+        order = super()._order_of(replace(choice, basis=choice.basis._of_component(0)))
+        return order if order.carrier is None else order._replace(carrier=order.carrier - self.offsets[0])
+
+    def _choice(self, mesh: Graded, order: Order) -> Choice:
+        choice = super()._choice(mesh, order)
+        if self.given:
+            return choice
+        energies = self.problem.hbar * (order.carrier + self.offsets)
+        return replace(choice, basis=choice.basis._amended(energies=np.stack([energies, energies], -1)))
+
+
+def _strongest(waves: list[Wave]) -> Wave:
+    return max(waves, key=lambda wave: (not wave.is_admixture, wave.amplitude))
+
+
+def _offset(waves: list[Wave], component: int, reference: float) -> float:
+    """The frequency, over the `reference`, from which the waves of one component allow the longest slabs."""
+    own = [wave for wave in waves if wave.holder == component]
+    if not own:
+        return 0.0
+    tops = np.array([wave.band.top - reference for wave in own])
+    weights = np.array([wave.amplitude**_TIME_RATE for wave in own])
+    candidates = np.linspace(tops.min(), tops.max(), 65)
+    return float(candidates[(weights * abs(tops - candidates[:, None])).max(1).argmin()])

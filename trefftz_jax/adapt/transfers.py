@@ -1,0 +1,222 @@
+"""A guess at the waves in each component: those of its own data, and those that the couplings give it.
+
+A wave of frequency ω in component j does three things to a component l that V couples it to:
+
+- It drags an *admixture* along, with its own frequency and wavenumbers. That is about Vₗⱼ over the detuning.
+- The start, or a coupling that changes, puts a copy of ψ on l's surface, with the same momentum.
+- Where the surfaces cross or the coupling is sharp, it feeds a wave of the same ω and another wavenumber.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import replaced
+from ..dg.couplings import entry_problems
+from ..dg.domain import Domain
+from ..problem import Problem
+from ..problem.initial import InitialState
+from ..survey import Subdivision, Timeline, nonlinear_frequency
+from .band import Band, measure_band
+from .gains import Gains
+from .habitat import Habitat
+
+_POINTS = 2**12
+# V is looked at on the probes at so many times.
+_LOOKS = 200
+# A wave's frequencies count where it has this share of its amplitude.
+_PRESENT = 0.02
+
+
+class Wave(NamedTuple):
+    """Waves with a `band` of frequencies, and the wavenumbers that these have on one component's `surface`.
+
+    Attributes:
+        holder: The component that they are a part of. It is another one if they are an admixture.
+        amplitude: Over that of all components together.
+        beat: By how much the couplings may move their frequencies, up or down.
+    """
+
+    surface: int
+    holder: int
+    band: Band
+    amplitude: float
+    beat: float = 0.0
+
+    @property
+    def is_admixture(self) -> bool:
+        return self.holder != self.surface
+
+
+class _Link(NamedTuple):
+    """What a coupling does to a wave, on each probe.
+
+    Attributes:
+        mixing: The share of the wave's amplitude that may pass to the other component.
+        repulsion: By how much it moves the frequencies of the two apart.
+        swing: By how much the distance between their surfaces changes in time.
+    """
+
+    mixing: NDArray
+    repulsion: NDArray
+    swing: NDArray
+
+
+class Transfers:
+    """For a concrete problem with components whose V has its static part, on the cells of `surveyed`.
+
+    Attributes:
+        waves: All whose amplitude matters for `tol`.
+        bands: Those of each component's own data.
+        nonlinear: The slabs per time that the nonlinear term asks for.
+    """
+
+    def __init__(self, problem: Problem, surveyed: Subdivision, timeline: Timeline, tol: float) -> None:
+        self.problem = problem
+        self.surveyed = surveyed
+        self.timeline = timeline
+        self.tol = tol
+        self._parts = surveyed.of(problem)._parts
+        with np.errstate(invalid="ignore"):
+            states = [InitialState.of(part, _POINTS) for part in self._parts]
+        density = np.max(sum(abs(state.psi * state.norm) ** 2 for state in states))
+        self.nonlinear = nonlinear_frequency(problem, timeline.clock, density)
+        self.bands = [measure_band(part, timeline.clock, tol / 10) for part in self._parts]
+        self._sample(Habitat(problem._parts[0], surveyed, self.bands[0], timeline.span))
+
+        norms = np.array([state.norm for state in states])
+        shares = norms / (norms.max() or 1.0)
+        shares[
+            [bool(band.drives) or part.source is not None for part, band in zip(self._parts, self.bands)]
+        ] = 1
+        origins = np.flatnonzero(shares > tol / 10) if shares.any() else [0]
+        self.waves = [wave for j in origins for wave in self._from(int(j), shares[j] or 1.0)]
+
+    def _sample(self, habitat: Habitat) -> None:
+        """Take all entries of V/ħ (times, probes), and each component's ħ/2m, on the probes of a habitat."""
+        problem = habitat.probes.of(self.problem)
+        self._centres = habitat.centres
+        topology = habitat.probes.topology
+        self._neighbours = topology.face_cells[~topology.outer]
+        cells = np.arange(topology.n_cells)
+        fractions, self._weights = np.zeros(1), np.ones(1)
+        if problem._potential.is_timed:
+            fractions, self._weights = self.timeline.thinned(_LOOKS)
+
+        def sampled(scalar: Problem) -> NDArray:
+            with np.errstate(all="ignore"):
+                values = Domain(scalar).potential(self._centres, cells, self.timeline.times(fractions))
+            return np.nan_to_num(values, posinf=0, neginf=0)
+
+        self._surfaces = [sampled(part).real for part in problem._parts]
+        self._couplings = {index: sampled(own) for index, own in entry_problems(problem).potential.items()}
+        self._a = [Domain(part).a_along(cells).min(1) for part in problem._parts]
+
+    def _from(self, origin: int, amplitude: float) -> Iterator[Wave]:
+        """Those of one component's data, passed on to each other component by the fewest couplings."""
+        band = self._gained(self._parts[origin], self.bands[origin])
+        queue = deque([(Wave(origin, origin, band, amplitude), "copy")])
+        hops = {origin: 0}
+        while queue:
+            wave, kind = queue.popleft()
+            j = wave.surface
+            habitat = Habitat(self.problem._parts[j], self.surveyed, wave.band, self.timeline.span)
+            presence = habitat.presence(self.tol / wave.amplitude)
+            is_present = presence >= _PRESENT * presence.max()
+            links = {k: self._link(wave, k) for k, source in self._couplings if source == j}
+            repulsion = sum((link.repulsion for link in links.values()), 0 * presence)[is_present]
+            wave = wave._replace(band=_lifted(wave.band, np.ptp(repulsion)), beat=repulsion.max())
+            yield wave
+
+            for k, link in links.items():
+                mixed = wave.amplitude * link.mixing * presence / (presence.max() or 1.0)
+                if not mixed.max() > self.tol / 10:
+                    continue
+                yield Wave(j, k, wave.band, mixed.max(), wave.beat + link.swing[is_present].max())
+                if hops.setdefault(k, hops[j] + 1) <= hops[j]:
+                    continue
+                # One wave of each kind is enough for a component that is reached in several ways.
+                kinds = {own for other, own in queue if other.surface == k}
+                if kind == "copy" and "copy" not in kinds and (copy := self._copy(origin, k, mixed)):
+                    queue.append((copy, "copy"))
+                if "fed" not in kinds and (fed := self._at_same_frequency(wave, k, link, mixed)):
+                    queue.append((fed, "fed"))
+
+    def _gained(self, part: Problem, band: Band) -> Band:
+        return Gains(part, self.timeline, band, self.tol, self.nonlinear).band
+
+    def _link(self, wave: Wave, k: int) -> _Link:
+        j = wave.surface
+        coupling, gap = self._couplings[k, j], self._surfaces[j] - self._surfaces[k]
+        strength = abs(coupling).max(0)
+        # At one momentum, the kinetic energies differ as the masses do.
+        kinetic = np.maximum(
+            np.array(wave.band.edges(_PRESENT))[:, None] - self._weights @ self._surfaces[j], 0
+        )
+        detunings = (gap[:, None] + kinetic * (1 - self._a[k] / self._a[j])).reshape(-1, gap.shape[1])
+        # Surfaces may cross between two probes.
+        low, high = detunings.min(0), detunings.max(0)
+        np.minimum.at(low, self._neighbours, low[self._neighbours[:, ::-1]])
+        np.maximum.at(high, self._neighbours, high[self._neighbours[:, ::-1]])
+        detuning = np.maximum(np.maximum(low, -high) - self.nonlinear, 1e-100)
+
+        # Perturbation theory gives ∫V exp(i∫detuning), which is bounded by parts. The admixture acts back,
+        # and that shift of the phase grows with the area.
+        area = self.timeline.span * self._weights @ abs(coupling)
+        variation = 2 * strength + abs(np.diff(coupling, axis=0)).sum(0)
+        mixing = np.minimum(np.minimum(area, variation / detuning * np.maximum(area / 2, 1)), 1)
+        repulsion = strength**2 / (detuning / 2 + np.hypot(detuning / 2, strength))
+        return _Link(mixing, repulsion, abs(gap - self._weights @ gap).max(0))
+
+    def _copy(self, origin: int, k: int, mixed: NDArray) -> Wave | None:
+        """The origin's initial state on another surface. `mixed` is what passes on each probe."""
+        start = self.bands[origin]
+        if start.roots is None:
+            return None
+        if not self.problem._potential.is_timed:
+            gaps = np.maximum(start.support[0] - self._centres, self._centres - start.support[1]).max(1)
+            mixed = mixed[gaps <= max(gaps.min(), 0)]
+        if not mixed.max() > self.tol / 10:
+            return None
+        part = replaced(self._parts[k], initial=self._parts[origin].initial, source=None)
+        band = replace(measure_band(part, self.timeline.clock, self.tol / 10), drives=())
+        return Wave(k, k, self._gained(part, band), mixed.max())
+
+    def _at_same_frequency(self, wave: Wave, k: int, link: _Link, mixed: NDArray) -> Wave | None:
+        """A change Δk of the wavenumber costs about exp(−Δk ℓ), if the mixing varies over a length ℓ."""
+        j, band, floor = wave.surface, wave.band, self.bands[k].floor
+        tail = min(self.tol / wave.amplitude, 0.1)
+        core, top = band.edges(0.9)[1], band.edges(tail)[1]
+        frequencies = np.linspace(core, band.edges(_PRESENT)[1], 4)[:, None]
+        own, other = ((frequencies - self._weights @ self._surfaces[n]) / self._a[n] for n in (j, k))
+        change = abs(np.sqrt(np.maximum(own, 0)) - np.sqrt(np.maximum(other, 0)))
+        # Boundary data and sources can give any momentum.
+        length = 0.0 if band.drives else self._length_of(link)
+        fed = mixed * ((other > 0) * np.exp(-change * length)).max(0)
+        if top <= floor or not fed.max() > self.tol / 10:
+            return None
+        places = self._centres[fed > self.tol / 10]
+        support = np.array([places.min(0), places.max(0)])
+        roots = np.sqrt(max(core - floor, 0)), 0.0
+        own_band = Band(floor, roots, (), np.ones(places.shape[1]), support, band.density)
+        return Wave(k, k, own_band.reaching(np.sqrt(top - floor), tail), fed.max())
+
+    def _length_of(self, link: _Link) -> float:
+        """Over which a coupling's effect changes by about its own size."""
+        size = np.ptp(self._centres, axis=0).max()
+        distances = np.linalg.norm(np.diff(self._centres[self._neighbours], axis=1)[:, 0], axis=1)
+        rates = [
+            (abs(np.diff(own[self._neighbours]))[:, 0] / distances).max(initial=0) / (own.max() or 1.0)
+            for own in (link.mixing, link.repulsion)
+        ]
+        return 1 / max(*rates, 1 / size)
+
+
+def _lifted(band: Band, depth: float) -> Band:
+    """For waves that may gain so much kinetic energy, over ħ."""
+    mean, spread = band.roots or (0.0, 0.0)
+    return replace(band, roots=(np.sqrt(mean**2 + depth), spread))
