@@ -72,7 +72,7 @@ class Slabs:
                 urgencies.append(ponderomotive.max((1, 2)) / _DRIFT)
                 changes = changes + ponderomotive
             others = [abs(Domain(own).potential(*where)) for (row, _), own in couplings.items() if row == j]
-            urgencies.append(self._urgency_of(part, changes, timeline.span * sum(others)))
+            urgencies.append(self._urgency_of(part, changes, timeline.span * np.sum(others, axis=0)))
         return times, np.max(urgencies, axis=0)
 
     def _urgency_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:

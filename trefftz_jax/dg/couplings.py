@@ -99,7 +99,7 @@ class CoupledForcing:
         )
         phases = [slab.whole_phase(forcing.phase) for slab, forcing in zip(slabs, forcings)]
         pairs = {(min(index), max(index)) for index in potential}
-        beats = {(j, k): _beat(phases[j] - phases[k], slabs[0])[:, None] for j, k in sorted(pairs)}
+        beats: Entries = {(j, k): _beat(phases[j] - phases[k], slabs[0])[:, None] for j, k in sorted(pairs)}
         beats |= {(k, j): own.conj() for (j, k), own in beats.items()}
         self.potential = {index: own * beats[index] for index, own in potential.items()}
 

@@ -317,7 +317,7 @@ class ForcedSlab(eqx.Module):
         assert self.fluxes is not None and forcing.field is not None
         along = jnp.unstack(forcing.field, axis=1)
         fluxes = jnp.split(self.fluxes[0].times(u), len(along), axis=1)
-        advection = sum(change * self.at_points(flux) for change, flux in zip(along, fluxes))
+        advection: AnyArray = sum(change * self.at_points(flux) for change, flux in zip(along, fluxes))
         within = self.fluxes[1].times(jnp.concatenate([self._projected(own * values) for own in along], 1))
         outwards = forcing.drift * self._static_trace(u).u
         return 1j * advection, 1j * (self._over_sides(Trace(outwards, 0 * outwards)) - within)

@@ -128,8 +128,8 @@ def check_components(
         own = own if number < len(parts) else replaced(own, initial=None)
         each.append(check(Domain(own, plan.layer), basis._of_component(j), flux, clock, plan, thorough))
     flags = {name: reduce(or_, (own[name] for own in each)) for name in each[0]}
-    for part, own in zip(parts, each):
-        flags["zero_data"] &= own["zero_data"] | _has_no_data(part)
+    for part, found in zip(parts, each):
+        flags["zero_data"] &= found["zero_data"] | _has_no_data(part)
     return flags
 
 

@@ -64,7 +64,7 @@ def choose_solver(
     if options.solver == "direct" and spread.shares > 1:
         raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
     pattern = sizes.sharing.pattern
-    ledger = memory.Ledger(sizes, schedule, options)
+    ledger = memory.Ledger(sizes, schedule, options, components)
     if options.solver == "iterative" or spread.shares > 1:
         return ledger.admit(_iterative(pattern, spread, not on_host))
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from math import prod
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
 
 from .._tracing import AnyArray, Held, in_blocks, namespace, replaced
-from .._tracing.values import Tree
 from ..basis import Basis
 from ..dg.absorbing import Layer
 from ..dg.couplings import scalar_problems
@@ -103,7 +102,7 @@ class CoupledSlabRun(CoupledRun):
         t: AnyArray | None,
         region: str | None = None,
         is_smooth: bool = False,
-    ) -> Tree:
+    ) -> Any:
         runs, mesh = self.components, self.problem.mesh
         parts = 1
         if self.problem._potential.varies and not is_smooth:
@@ -113,14 +112,14 @@ class CoupledSlabRun(CoupledRun):
             weights = weights * mesh._topology.region(region)[:, None]
         integrands = integrands_at(Places(points, np.arange(mesh.n_cells)))
 
-        def at(times: AnyArray | None) -> Tree:
+        def at(times: AnyArray | None) -> Any:
             """At a list of times, or at t1; either way with an axis for them."""
             values = [run.reduced(lambda own, _: own[..., 0], times, parts=parts) for run in runs]
             psi = namespace(values).stack(values).reshape(len(runs), -1, *weights.shape)
             densities = integrands(psi, self.clock.t1[None] if times is None else times)
             return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), densities)
 
-        if np.ndim(t):
+        if t is not None and np.ndim(t):
             return in_blocks(at, (t,), max(1, _SAMPLES // weights.size))
         return jax.tree.map(lambda own: own[0], at(None if t is None else namespace(t).reshape(t, 1)))
 
