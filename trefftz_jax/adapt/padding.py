@@ -119,7 +119,9 @@ class PaddedSide:
             np.median(widths[at_side]), 0.3 * np.average(widths, weights=domain.volumes(domain.all_cells))
         )
         followed = self.exterior.followed
-        return padding_behind(behind, followed, reach, taper, self.wavenumber, width, self.negligible)
+        terms = tuple(name.partition("[")[0] for name in followed)
+        padding = padding_behind(behind, terms, reach, taper, self.wavenumber, width, self.negligible)
+        return padding._replace(followed=followed)
 
     def lost(self, runs: tuple[Run, ...]) -> float:
         """The relative amplitude that has met the layer in some runs, if the padding is plainly too short."""

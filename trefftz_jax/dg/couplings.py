@@ -17,9 +17,12 @@ from .._tracing import AnyArray, replaced
 from ..basis.waves import exp_once
 from ..mesh.quadrature import gauss
 from ..problem import Problem
+from ..problem.components import entry_name
 from ..problem.nonlinear import Response, weighted_densities
 from . import norms
+from .absorbing import Layer, layer_on
 from .forced import ForcedSlab, Forcing
+from .padding import FOLLOWABLE
 
 Entries = dict[tuple[int, ...], AnyArray]
 
@@ -62,6 +65,18 @@ def scalar_problems(problem: Problem) -> list[tuple[int, Problem]]:
         if index[0] != index[1] and (own._potential.varies or own._nonlinearity.varies)
     ]
     return [*enumerate(problem._parts), *couplings]
+
+
+def layer_of_entry(problem: Problem, layer: Layer | None, index: tuple[int, ...]) -> Layer | None:
+    """The same cells, with paddings that follow a scalar problem's V and g as these follow that entry."""
+    if layer is None:
+        return None
+    names = {entry_name(term, index): term for term in FOLLOWABLE}
+    paddings = tuple(
+        (side, own._replace(followed=tuple(names.get(name, name) for name in own.followed)))
+        for side, own in layer.paddings
+    )
+    return layer if paddings == layer.paddings else layer_on(problem.mesh._topology, layer.sides, paddings)
 
 
 class Couplings(NamedTuple):

@@ -7,17 +7,19 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .._tracing import on_host, replaced
+from .._tracing import Held, on_host, replaced
 from ..basis import Basis
 from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
 from ..dg.inputs import sampled_potential
 from ..dg.orders import Orders
 from ..dg.padding import FOLLOWABLE, Padding, Paddings
-from ..march.reference import with_reference
+from ..march.reference import instants, with_reference
 from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
+from ..solution.coupled_slab_run import CoupledSlabRun, RunOnCells, scalar_runs
 from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
+from .bases import decode_basis, encode_basis
 from .clocks import decode_clock, encode_clock
 from .problems import decode_flux, decode_problem, encode_flux, encode_problem, refuse_changed
 from .samples import on_cells
@@ -29,19 +31,27 @@ _PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
 _MOST_POINTS = 10**4
 
 
-def encode_run(run: SlabRun) -> Record:
+def encode_run(run: RunOnCells) -> Record:
+    """With components, the coefficients, the outflow and the probe have an axis for these."""
     boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
     run = on_host(run)
     run = replaced(run, problem=replaced(run.problem, boundary=dict(boundary)))
-    _check_potential(run)
-    domain, tally, clock, basis = run.domain, run.tally, run.clock, run.space.basis.value
+    runs = scalar_runs(run)
+    for own in runs:
+        _check_potential(own)
+    domain, tally, clock, basis = runs[0].domain, run.tally, run.clock, run.basis
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
     samples = max(run.orders.space) if basis._follows_potential else min(max(run.orders.space), 12)
     points = geometry.mapped(domain.mesh._patches()[order, 0], _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
+    if run.problem._field_changes:
+        # The cells' derivatives hold A's static part, which is its mean over these times.
+        slabs = np.union1d(slabs, clock.slab(instants(clock))[0])
     edges = clock.edge(slabs[:, None] + np.arange(2))
+    spaces = [encode_space(own, order) for own in runs]
+    values = np.stack([_probe(own, order, points, time) for own in runs], -1)
     return {
         "problem": encode_problem(
             run.problem, on_cells(run.problem, samples, run.orders.time + 2, edges), float(tally.peak)
@@ -52,14 +62,18 @@ def encode_run(run: SlabRun) -> Record:
         "layer": optional(encode_sides, run.layer and run.layer.sides),
         **encode_paddings(run.layer.paddings if run.layer else ()),
         "centres": np.asarray(domain.centres)[order],
-        "space": encode_space(run, order),
+        **(
+            {"space": spaces[0]}
+            if isinstance(run, SlabRun)
+            else {"basis": encode_basis(basis), "spaces": spaces}
+        ),
         "slabs": run.slabs,
         "coefficients": np.asarray(run.coefficients)[:, order],
         "losses": tally.losses,
         "robin": tally.robin,
         "peak": tally.peak,
-        "outflow": pairs(dict(zip(domain.topology.boundaries, np.asarray(tally.outflow)))),
-        "probe": {"points": points[:, 0], "time": time, "values": _probe(run, order, points, time)},
+        "outflow": pairs(dict(zip(domain.topology.boundaries, np.asarray(tally.outflow).T))),
+        "probe": {"points": points[:, 0], "time": time, "values": values.reshape(-1, *run.problem._shape)},
     }
 
 
@@ -78,7 +92,7 @@ def _check_potential(run: SlabRun) -> None:
     refuse_changed(now, np.asarray(then))
 
 
-def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:
+def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
     problem, clock = decode_problem(record["problem"]), decode_clock(record["time"])
     problem = with_reference(problem, clock)
     layer = None if record["layer"] is None else _decode_layer(record, problem.mesh._topology)
@@ -87,28 +101,39 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:
     slabs = optional(indices, record["slabs"], steps, None)
     require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
     coefficients = array(
-        record["coefficients"], "c", steps if slabs is None else len(slabs), len(place), None
+        record["coefficients"], "c", steps if slabs is None else len(slabs), len(place), *problem._shape, None
     )
-    outflow = named(record["outflow"], lambda flow: array(flow, "f"))
+    outflow = named(record["outflow"], lambda flow: array(flow, "f", *problem._shape))
     tally: tuple = (
         array(record["losses"], "f", problem.mesh.n_cells),
         array(record["robin"], "f"),
-        np.array([outflow[name] for name in domain.topology.boundaries]),
+        np.array([outflow[name] for name in domain.topology.boundaries]).reshape(-1, *problem._shape).T,
         array(record["peak"], "f"),
     )
-    run = SlabRun(
+    records = [record["space"]] if problem.components is None else record["spaces"]
+    require(len(records) == len(problem._parts), "its components do not all have their functions")
+    spaces = tuple(
+        decode_space(own, Domain(part, layer), place, clock.durations, supplied)
+        for own, part in zip(records, problem._parts)
+    )
+    shared: dict[str, Any] = dict(
         problem=problem,
         clock=clock,
         coefficients=coefficients if layer is None else coefficients[:, place],
         slabs=slabs,
         tally=Tally(*tally),
         flux=decode_flux(record["flux"]),
-        space=decode_space(record["space"], domain, place, clock.durations, supplied),
         layer=layer,
         orders=decode_orders(record["quadrature"], domain.dim),
     )
-    reproduced = _reproduces(run, record["probe"], place)
-    if not reproduced and _has_custom(record["space"]["basis"]):
+    run: RunOnCells
+    if problem.components is None:
+        run = SlabRun(**shared, space=spaces[0])
+    else:
+        run = CoupledSlabRun(**shared, given=Held(decode_basis(record["basis"], supplied)), spaces=spaces)
+    saved = array(record["probe"]["values"], "c", len(place), *problem._shape)[place].reshape(len(place), -1)
+    reproduced = all(_reproduces(*own, record["probe"], place) for own in zip(scalar_runs(run), saved.T))
+    if not reproduced and _has_custom(records[0]["basis"]):
         raise Refusal(
             "the basis that you passed does not give the ψ that was saved. Pass one whose code is as it was."
         )
@@ -116,9 +141,9 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> SlabRun:
     return run
 
 
-def diameters(run: SlabRun) -> NDArray:
+def diameters(run: RunOnCells) -> NDArray:
     """Of every cell, those of a layer included."""
-    return geometry.diameters(run.domain.mesh._patches())
+    return geometry.diameters(Domain(run.problem, run.layer).mesh._patches())
 
 
 def encode_orders(orders: Orders) -> Record:
@@ -164,7 +189,7 @@ def decode_paddings(record: Record, dim: int, n_cells: int) -> Paddings:
 
     def side(own: Record) -> tuple:
         widths, followed = array(own["widths"], "f", None), tuple(own["followed"])
-        is_known = own["sign"] in (-1, 1) and set(followed) <= set(FOLLOWABLE)
+        is_known = own["sign"] in (-1, 1) and {name.partition("[")[0] for name in followed} <= set(FOLLOWABLE)
         require(is_known and len(widths) < n_cells, "a padding is wrong")
         padding = Padding(
             tuple(widths.tolist()),
@@ -203,9 +228,8 @@ def _probe(run: SlabRun, cells: Any, points: Any, time: Any) -> Any:
     return run.in_cells(cells, points, time)[:, 0, 0]
 
 
-def _reproduces(run: SlabRun, probe: Record, place: NDArray) -> bool:
-    """Whether a rebuilt run has the recorded values. Those of a run that overflowed prove nothing."""
-    saved = array(probe["values"], "c", len(place))[place]
+def _reproduces(run: SlabRun, saved: NDArray, probe: Record, place: NDArray) -> bool:
+    """Whether a rebuilt run has the `saved` values. Those of a run that overflowed prove nothing."""
     points = widened(array(probe["points"], "f", len(place), run.problem.mesh.dim))[place, None]
     time = widened(array(probe["time"], "f"))
     if not np.isfinite(saved).all():

@@ -12,7 +12,8 @@ import numpy as np
 from ..adapt import Chosen
 from ..basis import Basis
 from ..march.backward import mirrored_solution
-from ..solution import ComponentRun, GridRun, MirroredRun, Run, SlabRun, Solution, Status, on_cells
+from ..solution import ComponentRun, GridRun, MirroredRun, Run, Solution, Status
+from ..solution.coupled_slab_run import RunOnCells
 from .archive import Record, Refusal, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
@@ -48,7 +49,8 @@ def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
 def _encode_any_run(run: Run) -> Record:
     if isinstance(run, ComponentRun):
         return {"component": run.index, "of": _encode_any_run(run.whole)}
-    return encode_grid_run(run) if isinstance(run, GridRun) else encode_run(on_cells(run))
+    assert isinstance(run, GridRun | RunOnCells)
+    return encode_grid_run(run) if isinstance(run, GridRun) else encode_run(run)
 
 
 def _decode_any_run(record: Record, supplied: Sequence[Basis]) -> Run:
@@ -90,13 +92,13 @@ def _decode_series(node: Any) -> Any:
 def _encode_choice(choice: Chosen, last: Run) -> Record:
     settings = choice.settings()
     record = {"estimate": np.asarray(choice.estimate, float), "basis": encode_basis(settings["basis"])}
-    if not isinstance(last, SlabRun):
+    if not isinstance(last, RunOnCells):
         return record | {"steps": encode_steps(settings["steps"])}
     return record | {"flux": encode_flux(settings["flux"], diameters(last))} | encode_counts(settings)
 
 
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
     settings = {"steps": decode_steps(record["steps"]), "basis": decode_basis(record["basis"], supplied)}
-    if isinstance(last, SlabRun):
+    if isinstance(last, RunOnCells):
         settings |= decode_counts(record, last.problem.mesh._topology) | {"flux": decode_flux(record["flux"])}
     return Chosen(settings, float(array(record["estimate"], "f")))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._tracing import AnyArray, Held, namespace, replaced
 from ..basis import Basis
-from ..dg.couplings import ByEntry, Couplings, entry_problems, scalar_problems
+from ..dg.couplings import ByEntry, Couplings, entry_problems, layer_of_entry, scalar_problems
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
@@ -33,18 +33,18 @@ class CoupledStepper:
         self.clock = clock
         self.options = plan.options
         self.chunk = plan.chunk
+
+        def domain_of(scalar: Problem, index: tuple[int, ...]) -> Domain:
+            return Domain(scalar, layer_of_entry(problem, plan.layer, index))
+
+        linear = [
+            domain_of(replaced(part, nonlinearity=None), (j, j)) for j, part in enumerate(problem._parts)
+        ]
         self.parts = [
-            IteratedStepper(
-                Domain(replaced(part, nonlinearity=None), plan.layer),
-                basis._of_component(j),
-                flux,
-                clock,
-                plan,
-            )
-            for j, part in enumerate(problem._parts)
+            IteratedStepper(own, basis._of_component(j), flux, clock, plan) for j, own in enumerate(linear)
         ]
         self._entries = [
-            {index: Domain(own, plan.layer) for index, own in problems.items()}
+            {index: domain_of(own, index) for index, own in problems.items()}
             for problems in entry_problems(problem)
         ]
         self._static = self._sampled(np.zeros(()))

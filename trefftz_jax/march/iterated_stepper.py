@@ -74,7 +74,8 @@ class IteratedStepper(SlabStepper):
     def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
         plan = self.plan
         problem = with_reference(self.domain.problem, self.clock, length)
-        domain = Domain(replaced(problem, vector_potential=self.domain.problem.vector_potential), plan.layer)
+        problem = replaced(problem, vector_potential=self.domain.problem.vector_potential)
+        domain = Domain(problem, self.domain.layer)
         inputs = self._inputs
         if problem._potential.is_timed and self.clock.schedule.length_of is not None:
             inputs = Inputs.of(domain, plan.sharing, self.basis, self.flux, plan.orders, plan.options.fewer)

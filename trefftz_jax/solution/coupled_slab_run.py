@@ -11,14 +11,14 @@ import numpy as np
 from .._tracing import AnyArray, Held, in_blocks, namespace, replaced
 from ..basis import Basis
 from ..dg.absorbing import Layer
-from ..dg.couplings import scalar_problems
+from ..dg.couplings import layer_of_entry, scalar_problems
 from ..dg.orders import Orders
 from ..dg.space import Space
 from ..mesh.quadrature import parts_for
 from ..problem import Flux, Problem
 from .coupled_run import CoupledRun, Integrands, Places
 from .run import ROUGH_SAMPLES, Run, Tally
-from .slab_run import SlabRun
+from .slab_run import SlabRun, on_cells
 
 # Integrals take about so many samples of each component at once.
 _SAMPLES = 2**20
@@ -55,7 +55,8 @@ class CoupledSlabRun(CoupledRun):
     def _component(self, j: int, part: Problem) -> SlabRun:
         tally = replaced(self.tally, outflow=self.tally.outflow[..., j, :])
         kept = part, self.clock, self.coefficients[..., j, :], self.slabs, tally
-        return SlabRun(*kept, self.flux, self.spaces[j], self.layer, self.orders)
+        layer = layer_of_entry(part, self.layer, (j, j))
+        return SlabRun(*kept, self.flux, self.spaces[j], layer, self.orders)
 
     @property
     def basis(self) -> Basis:
@@ -129,8 +130,7 @@ RunOnCells: TypeAlias = SlabRun | CoupledSlabRun
 
 def scalar_runs(run: Run) -> list[SlabRun]:
     """The components of a run that has marched on cells. A scalar run is its own only one."""
-    assert isinstance(run, RunOnCells)
-    return [run] if isinstance(run, SlabRun) else run.components
+    return [on_cells(own) for own in run.components]
 
 
 def scalar_views(run: Run) -> list[SlabRun]:
