@@ -50,7 +50,8 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
         return f"{start} {_EARLIER}"
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
         return f"{start} The cause is round-off. Raise `tol`."
-    cause = _in_initial_state(outcome.run.problem, outcome.run.clock.t0, tol) or _in_features(outcome)
+    causes = (_in_initial_state(part, outcome.run.clock.t0, tol) for part in outcome.run.problem._parts)
+    cause = next(filter(None, causes), None) or _in_features(outcome)
     return f"{start} {cause} {_OBSTACLES.get(outcome.obstacle or '', _OBSTACLES['attempts'])}"
 
 

@@ -30,7 +30,8 @@ def to_vtk(
     """Write ψ for ParaView, and return the file to open there.
 
     Points carry `density`, `real`, `imag`, `phase` and `potential`; cells carry `cell`, `region`, and a
-    mask for each named region. An absorbing layer is left out.
+    mask for each named region. An absorbing layer is left out. Components have these fields under their
+    names, as in "phase up", or "potential up, down" off V's diagonal. `density` is then their total.
 
     Args:
         sol: The solution.
@@ -68,8 +69,7 @@ def to_vtk(
         grid = _grid(run, lattice)
         files[0].parent.mkdir(exist_ok=True)
         for j in np.flatnonzero(owner == i):
-            psi = run.at(lattice.points, lattice.owner, np.asarray(times[j]))[:, 0]
-            fields = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
+            fields = _wave(run, lattice, times[j])
             if run.problem._potential.is_timed:
                 fields |= _potential(run, lattice, times[j])
             grid.write(files[j], float(times[j]), fields)
@@ -101,12 +101,30 @@ def _default_times(sol: Solution, frames: int) -> NDArray:
     return kept[np.searchsorted((kept[1:] + kept[:-1]) / 2, np.linspace(kept[-1], kept[0], frames))]
 
 
+def _named(field: str, run: Run, index: tuple[int, ...]) -> str:
+    """The name of a field, for the components of an index. A scalar has none."""
+    names = run.problem.components
+    return f"{field} {', '.join(names[j] for j in dict.fromkeys(index))}" if names else field
+
+
+def _wave(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
+    each = [own.at(lattice.points, lattice.owner, np.asarray(t))[:, 0] for own in run.components]
+    fields = {"density": np.sum(abs(np.array(each)) ** 2, axis=0)}
+    for j, psi in enumerate(each):
+        own = {"density": abs(psi) ** 2, "real": psi.real, "imag": psi.imag, "phase": np.angle(psi)}
+        fields |= {_named(field, run, (j,)): values for field, values in own.items()}
+    return fields
+
+
 def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
     """A complex V that changes has its imaginary part in every frame, as a series needs fixed fields."""
-    potential = run.problem._potential
-    values = potential.through(lattice.inner, lattice.owner, np.asarray(t))
-    lossy = np.iscomplexobj(values) if potential.is_timed else values.imag.any()
-    return {"potential": values.real} | ({"potential_imag": values.imag} if lossy else {})
+    fields = {}
+    for index, entry in run.problem._potential.entries.items():
+        values = entry.through(lattice.inner, lattice.owner, np.asarray(t))
+        fields[_named("potential", run, index)] = values.real
+        if np.iscomplexobj(values) if entry.is_timed else values.imag.any():
+            fields[_named("potential_imag", run, index)] = values.imag
+    return fields
 
 
 def _grid(run: Run, lattice: Lattice) -> Grid:

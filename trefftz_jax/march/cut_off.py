@@ -29,7 +29,7 @@ def is_cut_off(run: SlabRun) -> AnyArray:
         cells = np.flatnonzero(layer.scaled_behind((axis, sign)) & (layer.beyond.sum(1) == 1))
         with np.errstate(all="ignore"):
             rate = _missed_rate(run, domain, axis, cells[:: -(-len(cells) // _CELLS)])
-        phase = namespace(rate).minimum(rate * (run.clock.t1 - run.clock.t0), 1)
+        phase = namespace(rate, run.clock).minimum(rate * (run.clock.t1 - run.clock.t0), 1)
         flags.append(passed * phase**2 > (_LEEWAY * 10.0 ** -(condition._digits or _USUAL_DIGITS)) ** 2)
     return namespace(flags).stack(flags).any()
 

@@ -4,7 +4,6 @@ import os
 from base64 import b64encode
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from io import BytesIO
 from pathlib import Path
 from typing import Any
@@ -14,18 +13,21 @@ from numpy.typing import NDArray
 
 from .._tracing.arguments import count, number
 from ..solution import Solution
+from .panels import panels_for
 from .sampling import Sampler, as_times, check_drawable, kept_times
 from .solution import (
     curve_values,
-    draw_curve,
-    draw_image,
-    draw_profile,
+    draw_curves,
+    draw_images,
+    draw_profiles,
     draw_veil,
     potential_axes,
     scale_curves,
+    set_titles,
+    shape_of,
     varies,
 )
-from .style import Part, axes_or_new, part_named
+from .style import Part, part_named
 
 # A GIF counts a frame's time in hundredths of a second, in 16 bits. Browsers show a frame of under two
 # such ticks for ten.
@@ -67,6 +69,7 @@ def animate(
     y: float | None = None,
     z: float | None = None,
     potential: bool = True,
+    adiabatic: bool = False,
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
@@ -79,7 +82,7 @@ def animate(
     Args:
         sol: The solution.
         path: A ".gif" file to write.
-        ax: Axes to draw on. Their whole figure is filmed.
+        ax: Axes to draw on, or a list with one for each component. Their whole figure is filmed.
         times: The times of the frames. By default they are even, or the ends of the slabs that were kept.
         frames: How many even ones.
         fps: Frames per second. A GIF shows at most 50, so above that some are left out to keep the speed.
@@ -99,23 +102,30 @@ def animate(
         times = np.linspace(float(sol.t0), float(sol.t1), count(frames, "frames", 2))
     times, ticks = _schedule(as_times(times, "times"), fps)
     bounds = (1000, 20_000) if sol.mesh.dim == 1 else (200, 400)
-    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
+    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels, adiabatic)
     psi, v = sampler.psi(times), sampler.potential(times) * potential
 
-    if ax is None:
-        from matplotlib.figure import Figure
-
-        # Not through pyplot, which would show the last frame once more.
-        ax = Figure((5.2, 3.6), layout="constrained").subplots()
+    if ax is None and (sol.mesh.dim == 1 or len(psi) == 1):
+        ax = _figure((5.2, 3.6)).subplots()
+    if sol.mesh.dim == 1:
+        scenes = _curves(ax, sampler, psi, v, view, style)
+    else:
+        scenes = _images(ax, sampler, psi, v, view, style, colorbar)
     pictures = []
-    scenes = _curves if sol.mesh.dim == 1 else partial(_images, colorbar=colorbar)
-    for t, _ in zip(times, scenes(axes_or_new(ax), sampler, psi, v, view, style)):
-        ax.set_title(sampler.caption(t))
-        pictures.append(_photograph(ax.figure, dpi))
+    for t, panels in zip(times, scenes):
+        set_titles(panels, sampler.components, sampler.caption(t))
+        pictures.append(_photograph(panels[0].figure, dpi))
     movie = _encode(pictures, ticks)
     if path is not None:
         Path(path).write_bytes(movie.gif)
     return movie
+
+
+def _figure(size: tuple[float, float]) -> Any:
+    """Not through pyplot, which would show the last frame once more."""
+    from matplotlib.figure import Figure
+
+    return Figure(size, layout="constrained")
 
 
 def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
@@ -138,36 +148,50 @@ def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
     return times[chosen], np.diff(changes)
 
 
-def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[None]:
-    """Put one frame after the other on the axes."""
-    curve = draw_curve(ax, sampler, psi[0], view, style)
-    twin = potential_axes(ax, sampler.labels) if varies(v) else None
-    scale_curves(ax, psi, view)
-    if twin:
-        twin.set_ylim(np.nanmin(v), 1.05 * np.nanmax(v) - 0.05 * np.nanmin(v))
-    for frame, potential in zip(psi, v):
-        curve.set_ydata(curve_values(frame, view))
-        if twin:
-            for old in list(twin.collections):
-                old.remove()
-            draw_profile(twin, sampler.grids[0], potential)
-        yield
+def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[list]:
+    """Put one frame after the other on the axes, and give those. ψ and V are (components, times, pixels)."""
+    panels, lines = draw_curves(ax, sampler, psi[:, :1], sampler.components, [""], view, style)
+    twins = []
+    for panel, own in zip(panels, np.split(v, len(panels))):
+        if any(map(varies, own)):
+            twin = potential_axes(panel, sampler.labels)
+            low, high = np.nanmin(own), np.nanmax(own)
+            twin.set_ylim(low - 0.05 * (high - low) * (len(own) > 1), high + 0.05 * (high - low))
+            twins.append((twin, own))
+        scale_curves(panel, psi, view)
+        if panel.get_legend():
+            # The best place would change from frame to frame.
+            panel.get_legend().set_loc("upper right")
+    profiles: list = []
+    for i in range(psi.shape[1]):
+        for line, frame in zip(lines, psi[:, i]):
+            line.set_ydata(curve_values(frame, view.among(psi[:, i])))
+        for old in profiles:
+            old.remove()
+        profiles = [new for twin, own in twins for new in draw_profiles(twin, sampler.grids[0], own[:, i])]
+        yield panels
 
 
 def _images(
     ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict, colorbar: bool
-) -> Iterator[None]:
+) -> Iterator[list]:
     """Like `_curves`."""
+    extent, names = sampler.extent, sampler.names
+    panels = panels_for(ax, len(psi), shape_of(extent, names), _figure)
     style = style if "norm" in style else {"vmax": view.limits(psi)[1]} | style
-    image = draw_image(ax, psi[0], view, sampler.extent, sampler.names, sampler.labels, colorbar, style)
-    veil: list = []
-    for i, frame in enumerate(psi):
-        image.set(data=view.of(frame), alpha=style.get("alpha", view.opacity(frame)))
-        if i == 0 or not np.array_equal(v[i], v[i - 1], equal_nan=True):
-            for old in veil:
+    images = draw_images(panels, psi[:, 0], view, extent, names, sampler.labels, colorbar, style)
+    veils: list = []
+    for i in range(psi.shape[1]):
+        among = view.among(psi[:, i])
+        for image, frame in zip(images, psi[:, i]):
+            image.set(data=view.of(frame), alpha=style.get("alpha", among.opacity(frame)))
+        if i == 0 or not np.array_equal(v[:, i], v[:, i - 1], equal_nan=True):
+            for old in veils:
                 old.remove()
-            veil = draw_veil(ax, v[i], view, sampler.extent)
-        yield
+            veils = [
+                new for panel, own in zip(panels, v[:, i]) for new in draw_veil(panel, own, view, extent)
+            ]
+        yield panels
 
 
 def _photograph(figure: Any, dpi: float) -> Any:

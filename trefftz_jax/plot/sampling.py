@@ -1,6 +1,7 @@
 """A solution and its potential on a line or a plane of pixels that resolves the basis's waves."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,9 +11,12 @@ from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
 from ..mesh import Mesh
 from ..mesh.locate import locate
+from ..problem.components import as_matrix
 from ..problem.labels import Labels
 from ..solution import Run, Solution
+from ..solution.coupled_run import Places
 from ..solution.history import over_times
+from .panels import shown_names
 
 _PER_WAVE = 12
 _SAMPLES = 2**22
@@ -70,7 +74,12 @@ class Pixels:
 
 
 class Sampler(Pixels):
-    """Evaluates one solution at fixed pixels, at any times."""
+    """Evaluates one solution at fixed pixels, at any times. Its arrays have a first axis for the components.
+
+    Attributes:
+        adiabatic: Whether these are the eigenvectors of the matrix V, by rising energy.
+        components: Their names.
+    """
 
     def __init__(
         self,
@@ -80,9 +89,21 @@ class Sampler(Pixels):
         resolution: Any,
         bounds: tuple[int, int],
         labels: Any,
+        adiabatic: bool,
     ) -> None:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
+        if adiabatic and sol.components is None:
+            raise ValueError("adiabatic=True needs a solution with components. Leave it out.")
+        if adiabatic and not density:
+            raise ValueError(
+                "An adiabatic state has no phase of its own, so only its density can be drawn. Leave out "
+                "`part` or `adiabatic`."
+            )
         self.sol = sol
+        self.adiabatic = adiabatic
+        self.components = shown_names(sol.components)
+        if adiabatic:
+            self.components = [f"surface {j}" for j in range(len(self.components))]
         self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
 
         def along(length: float) -> Any:
@@ -95,27 +116,51 @@ class Sampler(Pixels):
         return ", ".join(self.labels.at(name, value) for name, value in ({"t": t} | self._fixed).items())
 
     def psi(self, times: NDArray) -> NDArray:
-        """ψ (times, [rows,] columns); NaN outside the domain."""
+        """ψ (components, times, [rows,] columns); NaN outside the domain."""
 
-        def frames(run: Run, own: Any, _: object) -> NDArray:
-            cells = locate(run.problem.mesh, self.points)
-            at_once = max(1, _SAMPLES // len(cells))
-            return in_blocks(lambda t: run.at(self.points, cells, t[:, None]), (own,), at_once)
+        def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
+            psi = np.stack([own.at(self.points, cells, t[:, None])[..., 0] for own in run.components], -1)
+            if not self.adiabatic:
+                return psi
+            return (np.linalg.eigh(self._matrix(run, cells, t))[1].conj() * psi[..., None]).sum(-2)
 
-        psi = over_times(self.sol._runs, times, frames).reshape(len(times), *self.shape)
+        psi = self._sampled(frames, times)
         return np.where(np.isfinite(psi), psi, complex(np.nan, np.nan))
 
     def potential(self, times: NDArray) -> NDArray:
-        """V like `psi`: its real part, or its imaginary part if only that varies."""
-        values = over_times(self.sol._runs, times, lambda run, own, _: self._potential(run, own))
-        real = values.real[np.isfinite(values)]
-        shown = values.real if not real.size or np.ptp(real) or not np.iscomplexobj(values) else -values.imag
-        return np.where(np.isfinite(values), shown, np.nan).reshape(len(times), *self.shape)
+        """Each component's own V, like `psi`: its real part, or its imaginary part if only that varies."""
 
-    def _potential(self, run: Run, times: Any) -> NDArray:
-        cells = locate(run.problem.mesh, self.points)
-        values = run.problem._potential.through(self.points, np.maximum(cells, 0), times)
-        return np.where(cells < 0, np.nan, values)
+        def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
+            if self.adiabatic:
+                values = np.linalg.eigvalsh(self._matrix(run, cells, t))
+            else:
+                where = self.points, np.maximum(cells, 0), t
+                values = np.stack([part._potential.through(*where) for part in run.problem._parts], -1)
+            return np.where(cells[:, None] < 0, np.nan, np.broadcast_to(values, (len(t), *values.shape[1:])))
+
+        values = self._sampled(frames, times)
+        is_finite = np.isfinite(values)
+        varies = any(np.ptp(own.real[known]) for own, known in zip(values, is_finite) if known.any())
+        shown = values.real if varies or not np.iscomplexobj(values) else -values.imag
+        return np.where(is_finite, shown, np.nan)
+
+    def _sampled(self, frames: Callable[[Run, NDArray, NDArray], NDArray], times: NDArray) -> NDArray:
+        """`frames(run, cells, times)` gives (times, pixels, components), from the cell of each pixel."""
+
+        def of_run(run: Run, own: Any, _: object) -> NDArray:
+            cells = locate(run.problem.mesh, self.points)
+            at_once = max(1, _SAMPLES // (len(cells) * len(self.components) ** (1 + self.adiabatic)))
+            return in_blocks(partial(frames, run, cells), (own,), at_once)
+
+        values = over_times(self.sol._runs, times, of_run)
+        return np.moveaxis(values, -1, 0).reshape(-1, len(times), *self.shape)
+
+    def _matrix(self, run: Run, cells: NDArray, times: NDArray) -> NDArray:
+        """The Hermitian part of V, (times or 1, pixels, components, components)."""
+        entries = Places(self.points, np.maximum(cells, 0)).sampled(run.problem._potential, times)
+        matrix = np.moveaxis(as_matrix(entries, len(self.components)), (0, 1), (-2, -1))
+        matrix = np.where(np.isfinite(matrix), matrix, 0)
+        return (matrix + matrix.conj().mT) / 2
 
 
 def check_drawable(sol: Any) -> None:

@@ -1,5 +1,6 @@
 """ψ as a curve or an image, with the potential behind it."""
 
+from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,12 @@ from numpy.typing import NDArray
 
 from ..problem.labels import Labels
 from ..solution import Solution
+from .panels import is_list, joined, panels_for, returned
 from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
 from .style import Part, axes_or_new, is_drawable_to_scale, part_named
+
+# Where colours tell components apart, these tell times apart, from the last one back.
+_DASHES = "-", "--", ":", "-."
 
 
 def plot_solution(
@@ -23,22 +28,29 @@ def plot_solution(
     y: float | None = None,
     z: float | None = None,
     potential: bool = True,
+    adiabatic: bool = False,
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
 ) -> Any:
     """Draw ψ: over space and time in 1D, a snapshot in 2D, a slice in 3D. Returns the axes.
 
+    Components get a colour each among curves. Otherwise they get a panel each, on one scale, and the
+    result is an array of axes.
+
     Args:
         sol: The solution.
-        ax: The axes to draw on.
+        ax: The axes to draw on, or a list with one for each component.
         t: The time, by default `t1`. In 1D one time or a list gives curves, as does a solution that did
             not keep every slab.
         part: "density", "real", "imag" or "phase".
         log: Use a logarithmic scale, which spans eight powers of ten in the density.
         labels: Names and units for the axes, in the place of the problem's: `{"x": "x (nm)"}`.
         x, y, z: In 3D, one of these places the slice. By default it is at the middle z.
-        potential: Show V: as a veil and contours on an image, in grey behind curves.
+        potential: Show V: as a veil and contours on an image, in grey behind curves. A component has its
+            own entry of V's diagonal.
+        adiabatic: In the place of the components, show the densities of the matrix V's eigenvectors, with
+            its eigenvalues as their potentials.
         colorbar: Put one beside an image.
         resolution: The samples along the longest side. By default 12 per wavelength of the basis, up to
             20,000 on a curve, 2,000 in space-time and 800 on a plane.
@@ -48,7 +60,7 @@ def plot_solution(
     view, dim = part_named(part, log), sol.mesh.dim
     spacetime = dim == 1 and t is None and kept_times(sol) is None
     bounds = (500, 2000) if spacetime else (1000, 20_000) if dim == 1 else (300, 800)
-    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels)
+    sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels, adiabatic)
     if spacetime:
         rows = np.clip(sampler.rates.time * abs(sol.t1 - sol.t0), 200, 1200)
         times = centres(sol.t0, sol.t1, resolution or int(rows))
@@ -56,31 +68,69 @@ def plot_solution(
         times = as_times(sol.t1 if t is None else t, "t")
     if dim > 1 and len(times) > 1:
         raise ValueError("A snapshot shows one time. For several, draw each on axes of its own, or animate.")
-    psi, v = sampler.psi(times), sampler.potential(times)
+    psi = sampler.psi(times)
+    v = sampler.potential(times) if potential else np.zeros((*psi.shape[:2], 1))
+    caption = "" if spacetime or len(times) > 1 else sampler.caption(times[0])
 
-    ax = axes_or_new(ax)
-    if spacetime:
-        extent = [*sampler.extent, float(sol.t0), float(sol.t1)]
-        draw_image(ax, psi, view, extent, "xt", sampler.labels, colorbar, style)
-        if potential:
-            draw_veil(ax, v, view, extent)
-        return ax
-    if dim == 1:
-        for time, row in zip(times, psi):
-            draw_curve(ax, sampler, row, view, {"label": sampler.labels.at("t", time)} | style)
-        if log:
-            scale_curves(ax, psi, view)
-        if potential and varies(v[-1]):
-            draw_profile(potential_axes(ax, sampler.labels), sampler.grids[0], v[-1])
+    if dim == 1 and not spacetime:
+        moments = [sampler.labels.at("t", time) for time in times]
+        panels, _ = draw_curves(ax, sampler, psi, sampler.components, moments, view, style)
+        for panel, own in zip(panels, np.split(v[:, -1], len(panels))):
+            if any(map(varies, own)):
+                draw_profiles(potential_axes(panel, sampler.labels), sampler.grids[0], own)
     else:
-        draw_image(ax, psi[0], view, sampler.extent, sampler.names, sampler.labels, colorbar, style)
-        if potential:
-            draw_veil(ax, v[0], view, sampler.extent)
-    if len(times) > 1:
-        ax.legend()
-    else:
-        ax.set_title(sampler.caption(times[0]))
-    return ax
+        extent, names = sampler.extent, sampler.names
+        if spacetime:
+            extent, names = [*extent, float(sol.t0), float(sol.t1)], [*names, "t"]
+        else:
+            psi, v = psi[:, 0], v[:, 0]
+        panels = panels_for(ax, len(psi), shape_of(extent, names))
+        draw_images(panels, psi, view, extent, names, sampler.labels, colorbar, style)
+        for panel, own in zip(panels, v):
+            draw_veil(panel, own, view, extent)
+    set_titles(panels, sampler.components, caption)
+    return returned(panels)
+
+
+def set_titles(panels: list, names: list[str], caption: str) -> None:
+    """A panel that shows just one component has its name."""
+    for panel, name in zip(panels, names if len(panels) == len(names) else [""]):
+        if title := joined(name, caption):
+            panel.set_title(title)
+
+
+def draw_curves(
+    ax: Any, pixels: Pixels, psi: NDArray, names: list[str], moments: list[str], view: Part, style: dict
+) -> tuple[list, list]:
+    """ψ (components, times, pixels) on one axes, or on a list of them. Returns those, and the lines.
+
+    `moments` are the captions of the times.
+    """
+    panels = panels_for(ax, len(psi) if is_list(ax) else 1)
+    is_shared = len(panels) < len(psi)
+    dashes = [dash for _, dash in zip(moments, cycle(_DASHES))][::-1]
+    lines = []
+    for j, (panel, name) in enumerate(zip(cycle(panels), names)):
+        for i, moment in enumerate(moments):
+            own = {"label": moment}
+            if is_shared:
+                own = {"label": joined(name, moment * (len(moments) > 1)), "color": f"C{j}", "ls": dashes[i]}
+            among = view.among(psi[:, i])
+            lines.append(draw_curve(panel, pixels, psi[j, i], among, _overridden(own, style)))
+    for panel in panels:
+        if view.log or len(panels) > 1:
+            scale_curves(panel, psi, view)
+        if is_shared or len(moments) > 1:
+            panel.legend()
+    return panels, lines
+
+
+def _overridden(defaults: dict, style: dict) -> dict:
+    """The style of a line, in which a user may have given a property by another of its names."""
+    from matplotlib.cbook import normalize_kwargs
+    from matplotlib.lines import Line2D
+
+    return normalize_kwargs(defaults, Line2D) | normalize_kwargs(style, Line2D)
 
 
 def curve_values(psi: NDArray, view: Part) -> NDArray:
@@ -112,18 +162,53 @@ def potential_axes(ax: Any, labels: Labels) -> Any:
     return twin
 
 
-def draw_profile(twin: Any, x: NDArray, v: NDArray) -> Any:
-    return twin.fill_between(x, np.nanmin(v), v, color="0.88", linewidth=0)
+def draw_profiles(twin: Any, x: NDArray, v: NDArray) -> list:
+    """V (components, pixels): one in grey, or several as faint bands in the colours of their curves."""
+    if len(v) == 1:
+        return [twin.fill_between(x, np.nanmin(v), v[0], color="0.88", linewidth=0)]
+    return [twin.plot(x, own, color=f"C{j}", alpha=0.25, linewidth=3)[0] for j, own in enumerate(v)]
 
 
 def varies(v: NDArray) -> bool:
     return bool(_levels(v).size)
 
 
+def _is_to_scale(extent: list, names: Any) -> bool:
+    return names[1] != "t" and is_drawable_to_scale(np.diff(extent)[::2])
+
+
+def shape_of(extent: list, names: Any) -> float:
+    """An image's width over its height."""
+    width, height = np.diff(extent)[::2]
+    return float(width / height) if _is_to_scale(extent, names) else 1.0
+
+
+def draw_images(
+    panels: list,
+    psi: NDArray,
+    view: Part,
+    extent: list,
+    names: Any,
+    labels: Labels,
+    colorbar: bool,
+    style: dict,
+) -> list:
+    """ψ (components, rows, columns), on the scale of the brightest. The last panel has the colour bar."""
+    view = view.among(psi)
+    peaks = np.max(abs(view.of(psi)), axis=(1, 2), where=np.isfinite(psi), initial=0.0)
+    images = {}
+    for j in np.argsort(-peaks):
+        has_bar = colorbar and j == len(psi) - 1
+        images[j] = draw_image(panels[j], psi[j], view, extent, names, labels, has_bar, style)
+        style = {name: own for name, own in style.items() if name not in ("vmin", "vmax")}
+        style["norm"] = images[j].norm
+    return [images[j] for j in range(len(psi))]
+
+
 def draw_image(
     ax: Any, psi: NDArray, view: Part, extent: list, names: Any, labels: Labels, colorbar: bool, style: dict
 ) -> Any:
-    to_scale = names[1] != "t" and is_drawable_to_scale(np.diff(extent)[::2])
+    to_scale = _is_to_scale(extent, names)
     defaults = dict(cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto")
     if "norm" not in style:
         low, high = view.limits(psi)

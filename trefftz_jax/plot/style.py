@@ -13,13 +13,22 @@ _DECADES = 8
 
 
 class Part(NamedTuple):
-    """A real view of ψ, with its label, its colour map, an ink that shows on that, and its kind of scale."""
+    """A real view of ψ, with its label, its colour map, an ink that shows on that, and its kind of scale.
+
+    Attributes:
+        beside: The largest |ψ| of the other components that are drawn with it.
+    """
 
     of: Callable[[NDArray], NDArray]
     label: str
     cmap: str
     ink: str
     log: bool = False
+    beside: float = 0.0
+
+    def among(self, psi: NDArray) -> "Part":
+        """For one of the components of this ψ."""
+        return self._replace(beside=float(np.max(abs(psi), where=np.isfinite(psi), initial=0.0)))
 
     def limits(self, psi: NDArray) -> tuple[float, float]:
         if self.of is np.angle:
@@ -46,7 +55,7 @@ class Part(NamedTuple):
         if self.of is not np.angle:
             return None
         size = np.nan_to_num(abs(psi), posinf=0.0)
-        return np.minimum(5 * size / (size.max() or 1.0), 1.0)
+        return np.minimum(5 * size / (max(size.max(), self.beside) or 1.0), 1.0)
 
 
 def _density(psi: NDArray) -> NDArray:

@@ -1,0 +1,90 @@
+"""Axes for each component of ψ, and the components' names on them. A scalar is one component with no name."""
+
+from collections.abc import Callable
+from math import isqrt
+from typing import Any
+
+import numpy as np
+
+from ..problem.components import Names
+from .style import axes_or_new
+
+# The width of a new panel in inches, and the ratio of its sides from which panels are stacked.
+_WIDTH = 3.4
+_WIDE = 2.0
+
+
+def shown_names(components: Names | None) -> list[str]:
+    """Such that matplotlib shows them as they are.
+
+    It would take text between dollars for a formula, and leave a name out of a legend for its underscore.
+    """
+
+    def shown(name: str) -> str:
+        if name.isdecimal():
+            return f"component {name}"
+        return "\u200b" * name.startswith("_") + name.replace("$", r"\$")
+
+    return [shown(name) for name in components or [""]]
+
+
+def joined(*texts: str) -> str:
+    return ", ".join(filter(None, texts))
+
+
+def _pyplot_figure(size: tuple[float, float]) -> Any:
+    import matplotlib.pyplot as plt
+
+    return plt.figure(figsize=size, layout="constrained")
+
+
+def panels_for(
+    ax: Any, count: int, shape: float = 1.0, new_figure: Callable[[tuple[float, float]], Any] = _pyplot_figure
+) -> list:
+    """So many axes: those of a list, parts of one `ax`, or new ones. `shape` is their width over height."""
+    if is_list(ax):
+        return _listed(ax, count)
+    if count == 1:
+        return [axes_or_new(ax)]
+    columns = 1 if shape > _WIDE and count <= 4 else count if count <= 3 else isqrt(count - 1) + 1
+    rows = -(-count // columns)
+    if ax is None:
+        width = _WIDTH * (1.7 if columns == 1 else 1)
+        figure = new_figure((width * columns + 1.1, (min(width / shape, 1.3 * width) + 0.6) * rows))
+        panels = [figure.add_subplot(rows, columns, j + 1) for j in range(count)]
+    else:
+        panels = _insets(axes_or_new(ax), count, rows, columns)
+    for j, panel in enumerate(panels):
+        for axis, is_outer in ((panel.xaxis, j + columns >= count), (panel.yaxis, j % columns == 0)):
+            axis.label.set_visible(is_outer)
+            axis.set_tick_params(label1On=is_outer)
+    return panels
+
+
+def is_list(ax: Any) -> bool:
+    return isinstance(ax, list | tuple | np.ndarray) and all(hasattr(own, "figure") for own in np.ravel(ax))
+
+
+def _listed(axes: Any, count: int) -> list:
+    if np.size(axes) != count:
+        raise ValueError(
+            f"ax lists {np.size(axes)} axes, but ψ has {count} component(s). Give one for each, or a single "
+            "one for all."
+        )
+    return [axes_or_new(own) for own in np.ravel(axes)]
+
+
+def _insets(ax: Any, count: int, rows: int, columns: int) -> list:
+    """With gaps for their titles."""
+    ax.set_axis_off()
+    across, up = 1 / (columns - 0.08), 1 / (rows - 0.2)
+    places = (divmod(j, columns) for j in range(count))
+    return [
+        ax.inset_axes((column * across, (rows - 1 - row) * up, 0.92 * across, 0.8 * up))
+        for row, column in places
+    ]
+
+
+def returned(panels: list) -> Any:
+    """One axes as it is, and several as an array."""
+    return panels[0] if len(panels) == 1 else np.array(panels)
