@@ -77,10 +77,10 @@ def _listed(axes: Any, count: int) -> list:
 def _insets(ax: Any, count: int, rows: int, columns: int) -> list:
     """With gaps for their titles."""
     ax.set_axis_off()
-    across, up = 1 / (columns - 0.08), 1 / (rows - 0.2)
+    across, up = 1 / (columns - 0.08), 1 / (rows - 0.3)
     places = (divmod(j, columns) for j in range(count))
     return [
-        ax.inset_axes((column * across, (rows - 1 - row) * up, 0.92 * across, 0.8 * up))
+        ax.inset_axes((column * across, (rows - 1 - row) * up, 0.92 * across, 0.7 * up))
         for row, column in places
     ]
 

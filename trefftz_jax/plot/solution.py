@@ -10,7 +10,7 @@ from ..problem.labels import Labels
 from ..solution import Solution
 from .panels import is_list, joined, panels_for, returned
 from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
-from .style import Part, axes_or_new, is_drawable_to_scale, part_named
+from .style import Part, is_drawable_to_scale, part_named
 
 # Where colours tell components apart, these tell times apart, from the last one back.
 _DASHES = "-", "--", ":", "-."
