@@ -23,11 +23,21 @@ import trefftz_jax as tj
 
 sys.path.insert(0, str(Path(__file__).with_name("accuracy")))
 import boxes  # noqa: E402
+import components  # noqa: E402
 import families  # noqa: E402
 import open_fields  # noqa: E402
 import reference  # noqa: E402
 
-COUNTS = {"1d": 300, "2d": 30, "box2d": 100, "box3d": 20, "open": 100, "levels1d": 300, "levels2d": 30}
+COUNTS = {
+    "1d": 300,
+    "2d": 30,
+    "box2d": 100,
+    "box3d": 20,
+    "open": 100,
+    "components": 60,
+    "levels1d": 300,
+    "levels2d": 30,
+}
 MOST_WARNED = 0.03
 
 
@@ -88,8 +98,10 @@ def at_rest(case):
 
 def run(kind, seed):
     jax.config.update("jax_enable_x64", True)
-    dim = 1 if kind == "open" else int(kind[-2])
-    if kind == "open":
+    dim = int(kind[-2]) if kind.endswith("d") else 1
+    if kind == "components":
+        case, solved = components.draw(seed), partial(on_a_box, evolve=components.evolve)
+    elif kind == "open":
         case, solved = open_fields.draw(seed), partial(on_a_box, evolve=open_fields.evolve)
     elif kind.startswith("box"):
         case, solved = boxes.draw(dim, seed), on_a_box

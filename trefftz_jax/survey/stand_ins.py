@@ -88,7 +88,7 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
         flat = points.reshape(-1, problem.mesh.dim)
         cells = np.zeros(0, int) if callable(term.given) else np.maximum(locate(problem.mesh, flat), 0)
         values = term.through(flat, cells, times) if term.is_timed else term.at(flat, cells)
-        return values.reshape(-1, *points.shape[:-1])
+        return values.reshape(len(times) if term.is_timed else 1, *points.shape[:-1])
 
     def factor(number: int, name: str, term: Potential) -> float:
         """An entry of V keeps about its size, and any other term is scaled to a peak of ħ over the span."""

@@ -48,8 +48,8 @@ _SPARE_DIGITS = 1.5
 _LEAST_PADDING = 20.0
 # Stages that are solved again get so many times the padding that is needed, since more stages may follow.
 _SPARE_PADDING = 1.5
-# On a line of cells with up to so many unknowns, the maps hold the whole matrix V.
-_MOST_JOINT = 1200
+# On a line of cells, the maps hold the whole matrix V up to so many unknowns: if it is smooth, and if not.
+_MOST_JOINT = 300, 1500
 
 
 class Proposal:
@@ -206,7 +206,6 @@ class Proposal:
     def grid(self, steps: float) -> Grid:
         """The grid with its sampling and its splitting, for about so many steps."""
         grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0, components=self.problem._shape)
-        grid = replace(grid, joint=self._joint_axes(grid))
         densities = self._densities_on(grid)
         if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
             is_scanned = self.problem._potential.varies and not self.problem._potential.is_timed
@@ -217,7 +216,7 @@ class Proposal:
             ]
             grid = replace(grid, axes=tuple(axes))
         features = self.features
-        grid = with_splitting(grid, self.problem, features.times, densities, features.breaks, self.negligible)
+        grid = self._with_splitting(grid, densities)
         if grid.scheme == "Strang":
             self.jump = largest_jump(grid, self.problem, features.times, densities, self.tol)
         self.offset, detuning = detunings(grid, self.problem, features.times, densities, self.tol**2)
@@ -227,11 +226,20 @@ class Proposal:
             self.detuning = min(detuning, self.a * sum(axis.reach.max() ** 2 for axis in grid.axes))
         return self.for_steps(grid, steps)
 
-    def _joint_axes(self, grid: Grid) -> tuple[int, ...]:
-        """Spin–orbit coupling needs such maps. With them on a line, a static V needs no splitting."""
-        if grid.dim == 1 and self.problem._couplings and grid.unknowns <= _MOST_JOINT:
-            return tuple(grid.with_cells)
-        return tuple(j for j in grid.with_cells if (j,) in entries(self.problem.spin_orbit))
+    def _with_splitting(self, grid: Grid, densities: list[NDArray]) -> Grid:
+        """Spin–orbit coupling needs maps that mix components. On a line these also spare V its splitting."""
+
+        def split(joint: list[int]) -> Grid:
+            survey = self.features.times, densities, self.features.breaks, self.negligible
+            return with_splitting(replace(grid, joint=tuple(joint)), self.problem, *survey)
+
+        best = split([j for j in grid.with_cells if (j,) in entries(self.problem.spin_orbit)])
+        may_join = grid.dim == 1 and self.problem._couplings and not best.joint
+        return (
+            split(grid.with_cells)
+            if may_join and grid.unknowns <= _MOST_JOINT[best.scheme == "Strang"]
+            else best
+        )
 
     def _densities_on(self, grid: Grid) -> list[NDArray]:
         return [np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(grid.axes, self.densities)]
