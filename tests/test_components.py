@@ -60,8 +60,8 @@ def test_tullys_single_crossing():
 def test_a_conical_intersection():
     sol = through_the_cone()
     assert sol[0].probability() / sol.probability() == approx(0.883179, abs=2e-5)
-    assert sol.probability([0, 2.2, 5]) == approx(np.pi, rel=1e-5)
-    assert sol.energy([0, 2.2, 5]) == approx(2.5, rel=1e-5)
+    assert sol.probability([0, 2.2, 5]) == approx([np.pi] * 3, rel=1e-5)
+    assert sol.energy([0, 2.2, 5]) == approx([2.5] * 3, rel=1e-5)
 
 
 def test_the_adiabatic_populations_at_the_start():
@@ -91,7 +91,7 @@ def test_a_soliton_that_passes_from_one_component_to_the_other():
     problem = tj.Problem(tj.Mesh.grid([-25, 25]), [soliton, 0], SX, nonlinearity=-2, components=2)
     sol = tj.solve(problem, 2)
     exact = [lambda x, t: jnp.cos(t) * soliton(x, t), lambda x, t: -1j * jnp.sin(t) * soliton(x, t)]
-    assert sol.error(exact).relative < 1e-4 and sol.energy([0.7, 2]) == approx(2 / 3, rel=1e-5)
+    assert sol.error(exact).relative < 1e-4 and sol.energy([0.7, 2]) == approx([2 / 3] * 2, rel=1e-5)
     saturable = problem.replace(nonlinearity=tj.Nonlinear(lambda density: -2 * density))
     assert tj.solve(saturable, 2, **sol.settings).error(exact).relative < 1e-4
 
@@ -115,7 +115,7 @@ def test_a_matrix_of_g_acts_by_its_rows_and_each_component_has_its_own_mass_and_
 def test_a_spin_in_a_rashba_dot():
     sol = tj.solve(rashba(), 2)
     assert sol["up"].probability() / sol.probability() == approx(0.578583, abs=1e-5)
-    assert sol.energy([0, 1.1, 2]) == approx(1, rel=1e-5)
+    assert sol.energy([0, 1.1, 2]) == approx([1, 1, 1], rel=1e-5)
 
 
 @pytest.mark.parametrize("strength, t1", [(0.8, 1.5), (7.0, 1.2)])
@@ -133,7 +133,7 @@ def test_a_spin_precesses_on_its_way_out_of_a_wire(strength, t1):
 
 
 def by_sines(potential, initial, t1, length=24.0, count=400):
-    """ψ of a static problem with a = 1 between walls, from its levels: the points, and (components, points)."""
+    """ψ of a static problem with a = 1 between walls, from its levels: x, and ψ (components, x)."""
     x = length * (np.arange(count) + 0.5) / count - length / 2
     k = np.pi / length * np.arange(1, count + 1)
     sines = np.sin(np.outer(x + length / 2, k))
@@ -246,7 +246,9 @@ def test_gradients_where_two_surfaces_touch_everywhere():
     settings = tj.solve(problem(0.3, 0.3, 0.3, 0.6, 0.3), 0.8, tol=1e-3).settings
 
     def moment(parameters):
-        return tj.solve(problem(*parameters), 0.8, save="final", **settings).expectation([lambda x: x, 1])
+        return tj.solve(problem(*parameters), 0.8, save="final", **settings).expectation(
+            [lambda x: x, lambda x: x**2]
+        )
 
     at = np.array([0, 0, 0, 0.5, 0])
     differences = [(moment(at + step) - moment(at - step)) / 2e-5 for step in 1e-5 * np.eye(5)]

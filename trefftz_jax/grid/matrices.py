@@ -77,14 +77,12 @@ def _of_two(angles: AnyArray, place: int) -> AnyArray:
     # The eigenvalue that is smaller in size comes from the determinant, so that a wall does not swamp it.
     root = xp.sqrt(xp.where(is_touching, 1, delta))
     root = xp.where((root.conj() * mean).real < 0, -root, root)
-    larger = phase_factor(mean + root)
-    smaller = phase_factor(_real_if_known((w00 * w11 - w01 * w10) / (mean + root)))
+    eigenvalues = mean + root, _real_if_known((w00 * w11 - w01 * w10) / (mean + root))
+    larger, smaller = phase_factor(xp.where(is_touching, mean, xp.stack(eigenvalues)))
 
-    small = xp.where(is_touching, delta, 0)
-    turn = phase_factor(xp.where(is_touching, mean, 0))
-    cosine, sinc = (_series(small, first) for first in (0, 1))
-    even = xp.where(is_touching, turn * cosine, (larger + smaller) / 2)
-    odd = xp.where(is_touching, -1j * turn * sinc, (larger - smaller) / (2 * root))
+    cosine, sinc = (_series(xp.where(is_touching, delta, 0), first) for first in (0, 1))
+    even = xp.where(is_touching, larger * cosine, (larger + smaller) / 2)
+    odd = xp.where(is_touching, -1j * larger * sinc, (larger - smaller) / (2 * root))
     return xp.stack([even + odd * half, odd * w01, odd * w10, even - odd * half], place)
 
 
