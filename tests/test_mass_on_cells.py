@@ -138,8 +138,8 @@ def test_the_order_with_a_field_a_carrier_and_every_forcing():
     }
     terms = dict(mass=tj.Anisotropic(*masses), source=source, nonlinearity=1.0, vector_potential=field)
     errors = []
-    for cells in (2, 4):
+    for cells in (3, 4):
         nodes = np.linspace(0, 1, cells + 1)
         problem = tj.Problem(tj.Mesh.grid(nodes, nodes), psi, potential, boundary, **terms)
         errors.append(tj.solve(problem, 0.3, cells**2, tj.Polynomials(4, carrier=(2, -1))).error(psi).l2)
-    assert np.log2(errors[0] / errors[1]) == approx(5, abs=0.4)
+    assert np.log(errors[0] / errors[1]) / np.log(4 / 3) == approx(5, abs=0.4)

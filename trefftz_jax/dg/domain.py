@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, namespace, staged, take
+from .._tracing import AnyArray, held_fixed, namespace, staged, take
 from ..basis import Basis, Cell, PlaneWaves
 from ..mesh import geometry
 from ..mesh.labels import assign
@@ -84,8 +84,10 @@ class Domain:
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
     def a(self, cells: NDArray) -> AnyArray:
-        """ħ/2m, of the least mass on each cell."""
-        return self.problem.hbar / (2 * self.mass.on(self.parent[cells]))
+        """ħ/2m, of the least mass on each cell. If the mass varies, this is only a scale."""
+        least = self.mass.on(self.parent[cells])
+        # The derivative of a minimum is NaN if the compiler rounds two copies of its samples differently.
+        return self.problem.hbar / (2 * (held_fixed(least) if self.mass.varies else least))
 
     def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
         """ħ/2m along each axis, at points (cells, …, d). An open side's value holds behind it."""
