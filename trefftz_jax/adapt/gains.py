@@ -62,14 +62,15 @@ class Gains:
         return points.reshape(-1, self.domain.dim)[drawn], drawn // psi.shape[1]
 
     def _kick_of_field(self, a: float) -> float:
-        """The wavenumber q(A − A₀)/ħ that ψ gets where V holds it in place."""
+        """The momentum that A's changes give to ψ₀, counted from its static part or from its start."""
         domain = self.domain
         if not domain.problem._field_changes:
             return 0.0
         x, cells = self._particles()
         times = self.timeline.times(self.timeline.thinned(_TIMES)[0])
         change = domain.field(x[:, None], cells, times) - domain.field(x[:, None], cells)  # type: ignore[operator]
-        return float(np.sqrt(a * (change**2).sum(-1).mean((1, 2)).max()))
+        squares = [(own**2).sum(-1).mean((1, 2)).max() for own in (change, change - change[0])]
+        return float(np.sqrt(a * max(squares)))
 
     def _kick(self, a: float) -> float:
         """The momentum that V's changes give to ψ₀ if it stays in place, as far as their depth allows."""

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from ..dg.changing_field import nearest_shift, periods_of
 from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
@@ -13,8 +14,8 @@ from ..survey import Timeline
 _STRENGTH = 0.8, 2.5
 # Likewise up to so many radians between the phases of neighbours.
 _TURN = 0.8
-# And up to this product of a slab's length and a(qA − qA₀)²/ħ², where the drift outruns the dispersion.
-_DRIFT = 0.5
+# And up to this product of a slab's length and the aδ² of a `changing_field`. At 0.2 they stop settling.
+_DRIFT = 0.07
 # The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
 _MISSED = 0.5
 # No slab is under this share of a smooth piece: what it still misses there is an edge that moves.
@@ -60,20 +61,35 @@ class Slabs:
         where = points, cells, timeline.times(times)
         stages = np.searchsorted(self.edges, times) * self.staged
 
+        rest, slopes = self._rest_of_field(domain, points, times) if problem._field_changes else (None, None)
+
         urgencies = []
         for j, part in enumerate(map(Domain, problem._parts)):
             changes = part.potential(*where) * timeline.span
             for stage in np.unique(stages):
                 own = stages == stage
                 changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
-            if problem._field_changes:
-                squares = (part.field(*where) - part.field(points, cells)) ** 2  # type: ignore[operator]
-                ponderomotive = (part.a_at(points, cells) * squares).sum(-1) * timeline.span
+            if rest is not None:
+                a = part.a_at(points, cells) * timeline.span
+                ponderomotive = (a * rest**2).sum(-1)
                 urgencies.append(ponderomotive.max((1, 2)) / _DRIFT)
+                # Within a slab, A leaves its mean by up to half its slope times the slab's length.
+                urgencies.append(np.cbrt(a.max() * (slopes**2).sum(-1) / (4 * _DRIFT)))
                 changes = changes + ponderomotive
             others = [abs(Domain(own).potential(*where)) for (row, _), own in couplings.items() if row == j]
             urgencies.append(self._urgency_of(part, changes, timeline.span * np.sum(others, axis=0)))
         return times, np.max(urgencies, axis=0)
+
+    def _rest_of_field(self, domain: Domain, points: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
+        """δ (times, cells, points, d) of a `changing_field`, and the slope (times, d) of its uniform part."""
+        cells, volumes = domain.all_cells, domain.volumes(domain.all_cells)
+        changes = domain.field(points, cells, self.timeline.times(times)) - domain.field(points, cells)  # type: ignore[operator]
+        means = np.average(changes.mean(2), 1, volumes)
+        slopes = np.diff(means, axis=0) / np.diff(times)[:, None]
+        # A switch falls between two slabs.
+        slopes[np.diff(np.searchsorted(self.edges, times)) > 0] = 0
+        rest = changes - nearest_shift(means, periods_of(domain))[:, None, None]
+        return rest, np.concatenate([slopes, slopes[-1:]])
 
     def _urgency_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:
         """For one component, from V − V₀ and the size of its couplings (times, cells, points) in radians."""

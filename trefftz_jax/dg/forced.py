@@ -1,6 +1,6 @@
 """A slab whose equation has a part F(ψ, x, t) that the static basis does not solve.
 
-That part is made of (V − V₀)ψ, the nonlinear term, the source, and the terms of A − A₀.
+That part is made of (V − V₀)ψ, the nonlinear term, the source, and the terms of a `changing_field`.
 
 On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). It is the sum of the static
 basis's functions and a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to the lower
@@ -10,10 +10,6 @@ A *round* takes F from the last u, finds the particular part, and corrects the r
 one factorisation serves all slabs. The phase takes each cell's mean of V − V₀ out of F, and puts in its place
 only the small differences between neighbours; without it a laser's field would shorten the steps in
 proportion to the size of the domain.
-
-With δ = q(A − A₀)/ħ, and the flux σ = a(∇ − iqA₀/ħ)u, a change of A adds iδ·σ + i(∇ − iqA₀/ħ)·(aδu) + aδ²u to
-F. The second of these is integrated by parts, so A needs no derivative, and the third goes with V. On the
-sides, both u and the test functions have the flux of the whole A, so the form is that of each time's own H.
 """
 
 from functools import cache
@@ -36,6 +32,7 @@ from ..mesh.quadrature import Rule, gauss
 from ..problem.boundary import Term, conormal
 from ..problem.nonlinear import Response
 from . import form, norms
+from .changing_field import FieldChange, StaticField, Vectors
 from .form import Trace
 from .sides import Links
 
@@ -72,13 +69,6 @@ def _time_rule(orders: int, points: int) -> TimeRule:
     return TimeRule(weights, values[:, :-2], values[:, -2:], legendre.legint(to_series, axis=1), at_times.T)
 
 
-class Vectors(NamedTuple):
-    """A vector at the points of the rules: (…, rows, q, d) in the cells, and (…, rows, sides, q, d)."""
-
-    inside: AnyArray
-    on_sides: AnyArray
-
-
 class Given(NamedTuple):
     """One slab's samples: of V, g and the source over ħ (times, rows, q), of boundary data, and of qA/ħ.
 
@@ -96,7 +86,6 @@ class Forcing(NamedTuple):
     """The same as a cell's polynomials see it, with time as the last axis.
 
     Attributes:
-        field, drift: δ, and the normal part of aδ on the sides, if A changes.
         phase: The Legendre series of θ(t) − ω₀t.
         turns: exp(iθ) at the bottom and the top.
         across: What turns a neighbour's u into the cell's own phase, on each side; 0 if there is none.
@@ -106,8 +95,7 @@ class Forcing(NamedTuple):
     nonlinearity: AnyArray | None
     source: AnyArray | None
     data: AnyArray | None
-    field: Float[Array, "rows d q times"] | None
-    drift: Float[Array, "rows sides q times"] | None
+    field: FieldChange | None
     phase: Float[Array, "rows times+1"]
     turns: Complex[Array, "rows 2"]
     across: Complex[Array, "rows sides 1 times"]
@@ -124,7 +112,7 @@ class Patch(NamedTuple):
         response: The f of the nonlinear term, if there is one.
         counted: Whether it is one of the problem's own.
         phases: Bloch's on each side, if there are any.
-        field, a_along: qA₀/ħ, and ħ/2m along each axis, if A changes.
+        field: None unless A changes.
     """
 
     kinds: NDArray
@@ -139,8 +127,7 @@ class Patch(NamedTuple):
     counted: NDArray
     links: Links
     phases: AnyArray | None
-    field: Vectors | None
-    a_along: Vectors | None
+    field: StaticField | None
 
 
 class ForcedSlab(eqx.Module):
@@ -150,7 +137,7 @@ class ForcedSlab(eqx.Module):
         values, tested: The pₐ at the cell's points without their `envelope`, and the projection onto them.
         traces, traced: Their u and q on the sides, and the adjoint of that.
         generator: H₀/ħ − ω₀, times the slab's length.
-        fluxes: If A changes, the matrices of σ along all axes, one under the other; and their adjoint.
+        fluxes: If A changes, the static flux σ along all axes, one under the other; and the adjoint of that.
         basis, adjoint: The terms of the static basis's functions, and the adjoint of that.
         particular: From the moments of F to the terms of a solution. These three act `on` rows.
     """
@@ -227,10 +214,14 @@ class ForcedSlab(eqx.Module):
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
             potential = potential - self.patch.reference[..., None]  # type: ignore[index]
-        field = drift = None
-        if given.field is not None:
-            field, drift, ponderomotive = self._change_of_field(given.field)
-            potential = ponderomotive if potential is None else potential + ponderomotive
+        field = None
+        if self.patch.field is not None and given.field is not None:
+            weights = time.weights[:, None, None] * self.patch.rule.weights * self.patch.counted[:, None]
+            field = self.patch.field.change(given.field, self.patch.normals, weights)
+            potential = field.ponderomotive if potential is None else potential + field.ponderomotive
+            inside, on_sides = self.patch.field.gauge(field.shift)
+            source = None if source is None else source * inside
+            data = None if data is None else data * on_sides
         if potential is not None:
             rates = self._rates(potential.real)
             potential = potential - rates[:, None]
@@ -244,20 +235,24 @@ class ForcedSlab(eqx.Module):
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
         if self.patch.phases is not None:
             across = across * self.patch.phases[..., None]
-        return Forcing(potential, g, source, data, field, drift, phase, ends, across[:, :, None])
+        return Forcing(potential, g, source, data, field, phase, ends, across[:, :, None])
 
     def whole_phase(self, phase: Float[Array, "rows times+1"]) -> Float[Array, "rows times+1"]:
         """The Legendre series of θ(t), from that of a `Forcing`."""
         return phase.at[:, 1].add(self.duration / 2 * self.frequency)
 
-    def _change_of_field(self, field: Vectors) -> tuple[Array, Array, Array]:
-        """δ and the drift, as a `Forcing` holds them, and aδ² (rows, q, times)."""
-        static, a = self.patch.field, self.patch.a_along
-        assert static is not None and a is not None
-        change = field.inside - static.inside
-        drift = ((field.on_sides - static.on_sides) * a.on_sides * self.patch.normals).sum(-1)
-        square = (a.inside * change**2).sum(-1)
-        return change.transpose(1, 3, 2, 0), jnp.moveaxis(drift, 0, -1), jnp.moveaxis(square, 0, -1)
+    def regauged(self, below: Array, shift: Array | None, forcing: Forcing) -> tuple[Array, AnyArray]:
+        """A state in the gauge of one κ, in this slab's own; and the share of residual² that is lost."""
+        if self.patch.field is None or forcing.field is None:
+            return below, np.zeros((), self.duration.dtype)
+        samples = self.patch.field.gauge(forcing.field.shift - shift)[0] * self.values.times(below[..., None])
+        return self.projected(samples)
+
+    def projected(self, samples: Complex[Array, "rows q 1"]) -> tuple[Array, Array]:
+        """Values without the envelope in the pₐ, and the share of residual² that these cannot hold."""
+        psi = self.tested.times(samples)
+        lost = (samples - self.values.times(psi)) * (1 if self.envelope is None else self.envelope)
+        return psi[..., 0], (self.patch.rule.weights * norms.between_slabs(lost)[..., 0]).sum(1)
 
     def _of_neighbours(self, values: Array) -> Array:
         across = self.patch.links.across
@@ -310,19 +305,19 @@ class ForcedSlab(eqx.Module):
             advection, by_parts = self._first_order_terms(u, values, forcing)
             forces.append(advection)
         present = [force for force in forces if force is not None]
-        return self._projected(sum(present[1:], present[0])) + by_parts if present else jnp.zeros_like(u)
+        return self._moments_of(sum(present[1:], present[0])) + by_parts if present else jnp.zeros_like(u)
 
     def _first_order_terms(self, u: Array, values: Array, forcing: Forcing) -> tuple[Array, Array]:
-        """iδ·σ at the rule's points, and the moments of i(∇ − iqA₀/ħ)·(aδu)."""
+        """iδ·σ at the rule's points, and the moments of iD₀·(aδu)."""
         assert self.fluxes is not None and forcing.field is not None
-        along = jnp.unstack(forcing.field, axis=1)
+        along = jnp.unstack(forcing.field.rest, axis=1)
         fluxes = jnp.split(self.fluxes[0].times(u), len(along), axis=1)
         advection: AnyArray = sum(change * self.at_points(flux) for change, flux in zip(along, fluxes))
-        within = self.fluxes[1].times(jnp.concatenate([self._projected(own * values) for own in along], 1))
-        outwards = forcing.drift * self._static_trace(u).u
+        within = self.fluxes[1].times(jnp.concatenate([self._moments_of(own * values) for own in along], 1))
+        outwards = forcing.field.drift * self._static_trace(u).u
         return 1j * advection, 1j * (self._over_sides(Trace(outwards, 0 * outwards)) - within)
 
-    def _projected(self, samples: Complex[Array, "rows q times"]) -> Complex[Array, "rows n orders"]:
+    def _moments_of(self, samples: Complex[Array, "rows q times"]) -> Complex[Array, "rows n orders"]:
         return self.tested.times(self._over_time(samples))
 
     def _over_sides(self, factors: Trace) -> Complex[Array, "rows n orders"]:
@@ -346,8 +341,8 @@ class ForcedSlab(eqx.Module):
         """On the sides, (rows, sides, q, times): the cell's own trace, the terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
         own = self._static_trace(u)
-        if forcing.drift is not None:
-            own = Trace(own.u, own.q - 1j * forcing.drift * own.u)
+        if forcing.field is not None:
+            own = Trace(own.u, own.q - 1j * forcing.field.drift * own.u)
         flat = (part.reshape(rows * sides, points, -1) for part in own)
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
         jump = Trace(*form.jumps(own, neighbour))
@@ -368,8 +363,8 @@ class ForcedSlab(eqx.Module):
         bottom = form.upwind(self._jump_at_bottom(u, below, forcing))[..., None] * self.time.ends[:, 0].conj()
         _, terms, defects = self._defects(u, forcing)
         tests = form.tested(terms, defects)
-        if forcing.drift is not None:
-            tests = Trace(tests.u + 1j * forcing.drift * tests.q, tests.q)
+        if forcing.field is not None:
+            tests = Trace(tests.u + 1j * forcing.field.drift * tests.q, tests.q)
         return self.adjoint.on(self._folded(within + bottom + self._over_sides(tests)))
 
     def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:

@@ -18,6 +18,7 @@ from ..march.reference import instants, with_reference
 from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun, RunOnCells, scalar_runs
+from ..solution.gauged_run import run_type
 from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
 from .bases import decode_basis, encode_basis
 from .clocks import decode_clock, encode_clock
@@ -128,7 +129,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
     )
     run: RunOnCells
     if problem.components is None:
-        run = SlabRun(**shared, space=spaces[0])
+        run = run_type(problem)(**shared, space=spaces[0])
     else:
         run = CoupledSlabRun(**shared, given=Held(decode_basis(record["basis"], supplied)), spaces=spaces)
     saved = array(record["probe"]["values"], "c", len(place), *problem._shape)[place].reshape(len(place), -1)

@@ -13,11 +13,11 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
 from ..basis import Basis
 from ..basis.whole import Whole
-from ..dg import norms
 from ..dg.assemble import assemble, in_32_bits
+from ..dg.changing_field import StaticField, Vectors, gauge_coordinates, gauge_slopes, periods_of
 from ..dg.couplings import CoupledForcing, Couplings
 from ..dg.domain import Domain
-from ..dg.forced import ForcedSlab, Forcing, Given, Patch, Vectors
+from ..dg.forced import ForcedSlab, Forcing, Given, Patch
 from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.sharing.layout import shared_out
@@ -41,6 +41,7 @@ class IteratedState(NamedTuple):
 
     Attributes:
         below: ψ just below the next slab, by its coefficients of the cells' polynomials.
+        shift: The κ of its gauge, if A changes.
         whole: Whether the jump from `below` counts. That from an earlier run on other cells is measured
             apart.
         losses: The shares of residual² so far, on the cells and on their sides.
@@ -48,6 +49,7 @@ class IteratedState(NamedTuple):
     """
 
     below: AnyArray
+    shift: AnyArray | None
     whole: AnyArray
     losses: list[AnyArray]
     outflow: AnyArray
@@ -98,8 +100,7 @@ class IteratedStepper(SlabStepper):
             counted=domain.physical[cells] & self.sides.real.any(1),
             links=self.sides.links,
             phases=self.sides.phases(domain),
-            field=self._vectors(domain.field) if problem._field_changes else None,
-            a_along=self._vectors(domain.a_at) if problem._field_changes else None,
+            field=self._static_field() if problem._field_changes else None,
         )
         arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
@@ -133,6 +134,16 @@ class IteratedStepper(SlabStepper):
         """Likewise g/ħ."""
         return padded(domain.nonlinearity(self._points, domain.all_cells, times), len(self.sides.cells), -2)
 
+    def _static_field(self) -> StaticField:
+        domain = self.domain
+        return StaticField(
+            field=self._vectors(domain.field),
+            a=self._vectors(domain.a_at),
+            coordinates=self._vectors(lambda points, _: gauge_coordinates(domain, points)),
+            slopes=self._vectors(partial(gauge_slopes, domain)),
+            periods=periods_of(domain),
+        )
+
     def _vectors(self, sample: Callable[[AnyArray, NDArray], AnyArray]) -> Vectors:
         """From `sample(points, cells)`. A term may jump on a side, so it is taken from just within."""
         cells, offsets = self.domain.all_cells, self._on_sides.points
@@ -161,7 +172,9 @@ class IteratedStepper(SlabStepper):
     @property
     def _coefficients_per_cell(self) -> int:
         slab = self.system(0).slab
-        return len(slab.terms.time) + slab.time_points + 1
+        return (
+            len(slab.terms.time) + slab.time_points + 1 + self.domain.dim * self.domain.problem._field_changes
+        )
 
     def _below_first_slab(self, start: Start) -> IteratedState:
         slab = self.system(self.clock.length_class(0)).slab
@@ -170,6 +183,7 @@ class IteratedStepper(SlabStepper):
         real = partial(np.zeros, dtype=lost.dtype)
         return IteratedState(
             below=below,
+            shift=real(self.domain.dim) if self.domain.problem._field_changes else None,
             whole=np.bool_(start.load is None),
             losses=[lost, real(self.sides.real.shape)],
             outflow=real(len(self.domain.topology.boundaries)),
@@ -218,11 +232,7 @@ def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Arra
         turn = jnp.exp(0.5j * slab.duration * slab.frequency)[:, None]
         below = (-1j * load[:, len(slab.terms.tests) :] * turn).astype(dtype)
         return below, jnp.zeros(len(below), slab.duration.dtype)
-    envelope = 1 if slab.envelope is None else slab.envelope
-    samples = samples.astype(dtype)[..., None]
-    below = slab.tested.times(samples / envelope)
-    lost = norms.between_slabs(samples - envelope * slab.values.times(below))
-    return below[..., 0], (slab.patch.rule.weights * lost[..., 0]).sum(1)
+    return slab.projected(samples.astype(dtype)[..., None] / (1 if slab.envelope is None else slab.envelope))
 
 
 def advance_together(
@@ -297,28 +307,33 @@ def _advance(
         given = jax.tree.map(in_32_bits, given)
         couplings = couplings and couplings.mapped(in_32_bits)
 
-    def through(carry: tuple[list[Array], Array], own: tuple) -> tuple[tuple[list[Array], Array], tuple]:
-        belows, converged = carry
+    def through(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
+        before, shift, converged = carry
         forcings, timed, live = own
+        belows, lost = zip(
+            *(slab.regauged(below, shift, forcing) for slab, forcing, below in zip(slabs, forcings, before))
+        )
         now = couplings and couplings._replace(timed=timed)
         terms, settled = _settled(systems, belows, forcings, now, tol, MOST_ROUNDS * live)
         tops = [
             jnp.where(live, slab.top(slab.unfolded(u), forcing), below)
-            for slab, u, forcing, below in zip(slabs, terms, forcings, belows)
+            for slab, u, forcing, below in zip(slabs, terms, forcings, before)
         ]
-        return (tops, converged & (settled | ~live)), (terms, belows)
+        shift = None if shift is None else jnp.where(live, forcings[0].field.shift, shift)
+        return (tops, shift, converged & (settled | ~live)), (terms, belows, lost)
 
     live = np.arange(size) < count
     forcings = [jax.vmap(slab.forcing, axis_size=size)(own) for slab, own in zip(slabs, given)]
-    start = [state.below for state in states], states[0].converged
+    start = [state.below for state in states], states[0].shift, states[0].converged
     inputs = forcings, couplings and couplings.timed, live
-    (tops, converged), (terms, belows) = jax.lax.scan(through, start, inputs)
+    (tops, shift, converged), (terms, belows, lost) = jax.lax.scan(through, start, inputs)
 
     edges = jax.lax.stop_gradient([jnp.concatenate([below, top[None]]) for below, top in zip(belows, tops)])
     peak = jnp.maximum(states[0].peak, jnp.max(sum(slab.probability(own) for slab, own in zip(slabs, edges))))
-    measured = [_measured(*own, live) for own in zip(slabs, states, terms, belows, forcings)]
+    measured = [_measured(*own, live) for own in zip(slabs, states, terms, belows, lost, forcings)]
     states = tuple(
-        state._replace(below=top, peak=peak, converged=converged) for (state, _), top in zip(measured, tops)
+        state._replace(below=top, shift=shift, peak=peak, converged=converged)
+        for (state, _), top in zip(measured, tops)
     )
     if couplings is None:
         return states, measured[0][1]
@@ -327,16 +342,31 @@ def _advance(
 
 
 def _measured(
-    slab: ForcedSlab, state: IteratedState, terms: Array, belows: Array, forcings: Forcing, live: Array
+    slab: ForcedSlab,
+    state: IteratedState,
+    terms: Array,
+    belows: Array,
+    lost: Array,
+    forcings: Forcing,
+    live: Array,
 ) -> tuple[IteratedState, Slabs]:
-    """One component's state with the losses and the outflow of a chunk of slabs, and those slabs."""
+    """One component's state with the losses and the outflow of a chunk of slabs, and those slabs.
+
+    `lost` is the share of residual² that the changes of gauge have taken.
+    """
     on_cells, on_sides, flows = jax.vmap(slab.measure)(jax.vmap(slab.unfolded)(terms), belows, forcings)
     whole = live & ((np.arange(len(live)) > 0) | state.whole)
-    losses = (on_cells * whole[:, None]).sum(0), (on_sides * live[:, None, None]).sum(0)
+    losses = (
+        ((on_cells + lost.reshape(len(live), -1)) * whole[:, None]).sum(0),
+        (on_sides * live[:, None, None]).sum(0),
+    )
     outflow = state.outflow + jnp.cumsum(flows.reshape(len(live), -1) * live[:, None], axis=0)
     state = state._replace(
         whole=state.whole | live[0],
         losses=[old + new for old, new in zip(state.losses, losses)],
         outflow=outflow[-1],
     )
-    return state, Slabs(jnp.concatenate([terms, forcings.phase], axis=-1), outflow)
+    columns = [terms, forcings.phase]
+    if forcings.field is not None:
+        columns.append(forcings.field.shift[:, None].repeat(terms.shape[1], 1))
+    return state, Slabs(jnp.concatenate(columns, axis=-1), outflow)

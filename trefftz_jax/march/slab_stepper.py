@@ -19,6 +19,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Flux
 from ..solution import Run, SlabRun, Tally
+from ..solution.gauged_run import run_type
 from .plan import Plan
 from .start import Start, start_of
 from .stepper import MarchState, Slabs
@@ -143,7 +144,8 @@ class SlabStepper(ABC):
         domain = self.domain
         absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]
         robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
-        losses, on_robin = self._losses(state, small, robin)
+        with np.errstate(invalid="ignore"):  # Rounds that ran away have left infinite losses.
+            losses, on_robin = self._losses(state, small, robin)
         if self._start.losses is not None:
             losses = losses + self._start.losses(kept[0 if asked is None else -1]).astype(losses.dtype)
         # The padding's cells are sized like the problem's own, so all of these share its losses.
@@ -157,7 +159,7 @@ class SlabStepper(ABC):
 
     def template(self) -> SlabRun:
         nothing: Any = None
-        return SlabRun(
+        return run_type(self.domain.problem)(
             problem=self.domain.problem,
             clock=self.clock,
             coefficients=nothing,

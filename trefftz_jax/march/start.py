@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, namespace, staged, summed, take
+from .._tracing import AnyArray, namespace, replaced, staged, summed, take
 from ..dg import form, norms
 from ..dg.domain import Domain
 from ..mesh import Topology
@@ -102,7 +102,8 @@ def _on_intersections(
     bottom = -stepper.clock.durations[length] / 2
 
     def losses(first: AnyArray) -> AnyArray:
-        above = stepper.space.evaluate(offsets, np.arange(len(x)), cells, length, bottom, take(first, cells))
+        run = replaced(stepper.template(), coefficients=first[None], slabs=np.zeros(1, int))
+        above = run.in_cells(cells, x, stepper.clock.t0)
         pieces = (weights * norms.between_slabs(above[..., 0] - below)).sum(1)
         return summed(pieces, cells, domain.topology.n_cells)
 

@@ -17,6 +17,7 @@ from ..dg.space import Space
 from ..mesh.quadrature import parts_for
 from ..problem import Flux, Problem
 from .coupled_run import CoupledRun, Integrands, Places
+from .gauged_run import run_type
 from .run import ROUGH_SAMPLES, Run, Tally
 from .slab_run import SlabRun, on_cells
 
@@ -56,7 +57,7 @@ class CoupledSlabRun(CoupledRun):
         tally = replaced(self.tally, outflow=self.tally.outflow[..., j, :])
         kept = part, self.clock, self.coefficients[..., j, :], self.slabs, tally
         layer = layer_of_entry(part, self.layer, (j, j))
-        return SlabRun(*kept, self.flux, self.spaces[j], layer, self.orders)
+        return run_type(part)(*kept, self.flux, self.spaces[j], layer, self.orders)
 
     @property
     def basis(self) -> Basis:

@@ -1,0 +1,41 @@
+"""A run on cells whose A changes in time, so that each slab has a gauge of its own."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, namespace, replaced, take
+from ..dg.changing_field import gauge_coordinates
+from ..problem import Problem
+from .slab_run import SlabRun
+
+
+class GaugedRun(SlabRun):
+    """ψ is exp(iκ·ξ) times the cells' functions. Each cell's last d coefficients are its slab's κ."""
+
+    def _shift(self, t: AnyArray) -> AnyArray:
+        """κ (…t, d)."""
+        row = self.find(t).row
+        return (
+            namespace(self.coefficients, row)
+            .asarray(self.coefficients)[row, 0, -self.problem.mesh.dim :]
+            .real
+        )
+
+    def _values(
+        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
+    ) -> AnyArray:
+        domain = self.domain
+        ungauged = replaced(self, coefficients=self.coefficients[..., : -domain.dim])
+        values = SlabRun._values(ungauged, offsets, patches, cells, t, derivative)
+        points = take(domain.centres, cells)[..., None, :] + take(offsets, patches)
+        angles = (gauge_coordinates(domain, points) * self._shift(t)[..., None, :]).sum(-1, keepdims=True)
+        return values * namespace(angles).exp(1j * angles).astype(np.result_type(values.dtype, np.complex64))
+
+    def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
+        """The cells' own ∇ also holds κ."""
+        return super()._field_change(x, t) - self._shift(t)
+
+
+def run_type(problem: Problem) -> type[SlabRun]:
+    """What a march on cells gives for a scalar problem."""
+    return GaugedRun if problem._field_changes else SlabRun
