@@ -1,6 +1,7 @@
 """What a user waits for.
 
-`python jobs.py NAME [split-step]` runs one job in this process, and prints its times as JSON.
+`python jobs.py NAME [OTHER]` runs one job in this process, and prints its times as JSON. OTHER is what
+to time in its place, as `wait.py` lists it.
 
 Only the public interface is used, so that any release which has the features can run it.
 """
@@ -11,6 +12,7 @@ import sys
 import time
 from functools import partial
 
+import component_jobs
 import jax
 import jax.numpy as jnp
 import matplotlib
@@ -61,6 +63,18 @@ def on_box(name, edit=1.0):
     return sol, sol.probability()
 
 
+def with_components(name, is_scalar, edit=1.0):
+    sol = tj.solve(*component_jobs.JOBS[name](edit, is_scalar), progress=False)
+    return sol, sol.probability()
+
+
+def condensate(edit=1.0):
+    """Its ground state."""
+    mesh = tj.Mesh.grid([-10, 10], [-10, 10])
+    mu, state = tj.ground_state(tj.Problem(mesh, 0, component_jobs.bowl, mass=1, nonlinearity=200 * edit))
+    return state, mu
+
+
 def timed(job, **numbers):
     """The seconds up to the job's number, and its solution."""
     start = time.perf_counter()
@@ -88,8 +102,7 @@ def on_line(name):
     return found | {"after an edit": edited(job)}
 
 
-def of_box(name):
-    job = partial(on_box, name)
+def first_and_reruns(job):
     first = timed(job)[0]
     reruns = []
     for factor in EDITS:
@@ -108,7 +121,14 @@ def by_split_step(name):
 
 
 def measure(name, rival=None):
-    found = (by_split_step if rival else of_box if name in JOBS else on_line)(name)
+    if name in component_jobs.JOBS:
+        found = first_and_reruns(partial(with_components, name, rival == "scalar"))
+    elif name == "condensate":
+        found = first_and_reruns(partial(on_box, rival) if rival else condensate)
+    elif name in JOBS:
+        found = by_split_step(name) if rival else first_and_reruns(partial(on_box, name))
+    else:
+        found = on_line(name)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
     return {"seconds": found, "gigabytes": peak, "package": tj.__file__}
 

@@ -4,6 +4,7 @@ from importlib.util import find_spec
 
 import box_rows
 import by_hand
+import component_rows
 import forced
 import jax
 import matplotlib.pyplot as plt
@@ -32,7 +33,7 @@ PACKAGES = "qmsolve", "wavepacket"
 PATIENCE = 1.0
 TURNS = 6
 # The rows that bring their own entrants.
-OTHER_ROWS = box_rows.ROWS | forced.ROWS
+OTHER_ROWS = box_rows.ROWS | component_rows.ROWS | forced.ROWS
 
 
 def entry(name, problem, options):
@@ -109,7 +110,7 @@ def run(only, folder):
 
 
 def store(only):
-    rows = settings.TO_TUNE | box_rows.TO_TUNE | forced.TO_TUNE
+    rows = settings.TO_TUNE | box_rows.TO_TUNE | component_rows.TO_TUNE | forced.TO_TUNE
     for name, target in named(rows, only):
         # Each row compiles all that it needs, as it would for a user.
         jax.clear_caches()

@@ -2,6 +2,7 @@
 
 from itertools import product
 
+import component_rows
 import numpy as np
 import rivals
 import split_step
@@ -90,6 +91,9 @@ def run(only):
     for name, target in split_step.BEST:
         if not only or name in only:
             split_step.search(name, target)
+    for name in component_rows.BEST:
+        if not only or name in only:
+            component_rows.search(name)
     for (name, method), (choices, start) in SPACES.items():
         if only and not {name, method} >= set(only):
             continue

@@ -139,15 +139,17 @@ def error_of(name, target, values_on):
     return float(np.linalg.norm(values_on(lines) - exact) / norm)
 
 
-def error(name, target, settings, psi):
-    def values_on(lines):
-        values = np.fft.fftn(psi, norm="forward")
-        for line, middle, half, n in zip(lines, *settings[:3]):
-            waves = np.exp(1j * np.pi / half * np.outer(line - middle + half, np.fft.fftfreq(n, 1 / n)))
-            values = np.tensordot(values, waves * (abs(line - middle) <= half)[:, None], (0, 1))
-        return values
+def interpolated(settings, psi, lines):
+    """ψ on the lattice of some lines, from its values at the nodes. It is 0 beyond the box."""
+    values = np.fft.fftn(psi, norm="forward")
+    for line, middle, half, n in zip(lines, *settings[:3]):
+        waves = np.exp(1j * np.pi / half * np.outer(line - middle + half, np.fft.fftfreq(n, 1 / n)))
+        values = np.tensordot(values, waves * (abs(line - middle) <= half)[:, None], (0, 1))
+    return values
 
-    return error_of(name, target, values_on)
+
+def error(name, target, settings, psi):
+    return error_of(name, target, partial(interpolated, settings, psi))
 
 
 def _cost(settings):
@@ -155,7 +157,7 @@ def _cost(settings):
     return settings.steps * (6 if settings.order == 4 else 1) * size * (2 + np.log2(size))
 
 
-def _cheaper(job, settings):
+def _cheaper(settings, open_bounds):
     """Settings that differ in one respect, or in the length of an axis at the same spacing."""
 
     def with_axis(j, middle, half, count):
@@ -170,31 +172,34 @@ def _cheaper(job, settings):
         fewer = next(n for n in range(int(0.96 * count), 0, -1) if next_fast_len(n, real=True) == n)
         yield with_axis(j, middle, half, fewer)
         shorter = round(half * fewer / count, 2)
-        if not job.is_open:
+        if open_bounds is None:
             yield from (
                 with_axis(j, round(middle + s * (half - shorter), 2), shorter, fewer) for s in (0, -1, 1)
             )
-        elif shorter > job.bounds[j][1]:
+        elif shorter > open_bounds[j][1]:
             for factor in (1, 2, 0.5):
                 yield with_axis(j, middle, shorter, fewer)._replace(absorption=factor * settings.absorption)
 
 
-def search(name, target):
-    """Descend from the present settings. Each change gets a part of the target before any gets more."""
-    job = JOBS[name]()
-    start = BEST[name, target]
+def descend(start, error_of_settings, target, open_bounds=None):
+    """Cheaper settings and their error. Each change gets a part of the target before any gets more.
+
+    `open_bounds` are those of the domain, if an absorber must lie behind them.
+    """
 
     @cache
     def error_with(settings):
-        found = error(name, target, settings, compiled(job, settings)())
+        found = error_of_settings(settings)
         jax.clear_caches()
         return found
 
     best = start
-    print(f"{name}: the start has an error of {error_with(start):.1e}", flush=True)
+    print(f"The start has an error of {error_with(start):.1e}", flush=True)
     for limit in target * np.array([0.5, 0.75, 1.0]):
         while passing := [
-            own for own in _cheaper(job, best) if _cost(own) < _cost(best) and error_with(own) <= limit
+            own
+            for own in _cheaper(best, open_bounds)
+            if _cost(own) < _cost(best) and error_with(own) <= limit
         ]:
             best = min(
                 passing,
@@ -203,6 +208,17 @@ def search(name, target):
                     / np.log(_cost(best) / _cost(own))
                 ),
             )
+    return best, error_with(best)
+
+
+def search(name, target):
+    """Descend from the present settings."""
+    job = JOBS[name]()
+
+    def error_with(settings):
+        return error(name, target, settings, compiled(job, settings)())
+
+    best, reached = descend(BEST[name, target], error_with, target, job.bounds if job.is_open else None)
     _, warm = first_and_warm(compiled(job, best))
-    print(f"{name}: {best}, error {error_with(best):.1e}, {1e3 * warm:.2f} ms", flush=True)
+    print(f"{name}: {best}, error {reached:.1e}, {1e3 * warm:.2f} ms", flush=True)
     return best

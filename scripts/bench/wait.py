@@ -11,9 +11,11 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
-# These are compared with another commit, if one is given; and these with a script.
+# These are compared with another commit, if one is given.
 JOBS = "barrier", "oscillator", "driven", "coupled", "free3d", "slits", "atom", "cyclotron"
-AGAINST_SCRIPT = "bump", "coupled3d", "vortex", "parametric", "taper", "fibre"
+# These are compared with a script, with the like scalar job, or with another job.
+AGAINST = dict.fromkeys(["bump", "coupled3d", "vortex", "parametric", "taper", "fibre"], "split-step")
+AGAINST |= dict.fromkeys(["tully", "cone", "rashba", "saturable"], "scalar") | {"condensate": "vortex"}
 
 
 def measure(job, folder, *rival):
@@ -44,11 +46,11 @@ def run(only, commit):
         if commit:
             check_out(commit, folder)
         print(f"{'job':11} {'':13} {'now':>10} {'the other':>10}   ratio")
-        every = JOBS + AGAINST_SCRIPT
+        every = *JOBS, *AGAINST
         for job in [job for job in every if job in (only or ())] or every:
             results, other = [measure(job, ROOT)], commit
-            if job in AGAINST_SCRIPT:
-                other = "split-step"
+            if job in AGAINST:
+                other = AGAINST[job]
                 results.append(measure(job, ROOT, other))
             elif commit:
                 results.append(measure(job, folder))
