@@ -20,7 +20,7 @@ import trefftz_jax as tj
 TARGET = 1e-4
 # The cheapest that `search` found. wavepacket takes the whole run in one step, and chooses its own order.
 BEST = {
-    "cone": Settings((0.0, 0.0), (8.0, 7.0), (45, 36), 14, 4),
+    "cone": Settings((0.0, 0.0), (7.6, 6.6), (40, 32), 11, 4),
     "tully": Settings((1.0,), (16.0,), (1000,), 1, 4),
 }
 
@@ -65,7 +65,7 @@ def by_split_step(best):
 
 
 def by_wavepacket(best):
-    """Its Chebyshev solver, which is told the exact bounds of the spectrum, and gets V's samples ready made."""
+    """Its Chebyshev solver, which is told the bounds of the spectrum, and gets V ready sampled."""
     import wavepacket as wp
 
     (x,), (half,) = best.lines(), best.halves
