@@ -95,3 +95,8 @@ def test_settings_and_the_time_of_a_switch_under_jit():
 def test_what_loses_probability_is_refused(terms, message):
     with pytest.raises(ValueError, match=f"backward in time is ill posed with.*{message}"):
         tj.solve(tj.Problem(LINE, free_packet, **terms), -1.0)
+
+
+def test_times_outside_a_backward_run_are_named_with_their_own_signs():
+    with pytest.raises(ValueError, match="t0 = 2.0 and t1 = 0.5"):
+        tj.solve(tj.Problem(tj.Mesh.grid([0, 1]), 1.0), 0.5, t0=2, save=[0.2, 1.0])

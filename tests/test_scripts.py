@@ -26,7 +26,10 @@ def slow(*arguments):
         long("automatic_accuracy.py box2d --count 3", "== box2d: 3 runs, 0 warned"),
         long("automatic_accuracy.py box3d --count 1", "== box3d: 1 runs, 0 warned"),
         long("automatic_accuracy.py open --count 2 --first 1", "== open: 2 runs, 0 warned, 0 quietly"),
-        long("automatic_accuracy.py components --count 2 --first 12", "== components: 2 runs, 0 warned, 0 quietly"),
+        long(
+            "automatic_accuracy.py components --count 2 --first 12",
+            "== components: 2 runs, 0 warned, 0 quietly",
+        ),
         long("gradient_accuracy.py --count 2 --first 3", "== 2 gradients, 0 raised, 0 wrong"),
         long("forced_accuracy.py --count 3 --first 100", "== 3 runs, 0 warned, 0 over tol"),
         slow("gpu_check.py --quick", "All agree."),

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._tracing import as_known, eagerly, is_traced, on_host, replaced
+from .._tracing import as_known, eagerly, is_traced, on_host
 from ..dg.domain import Domain
 from ..dg.padding import Padding, Paddings, with_paddings
 from ..march.reference import with_reference
@@ -203,9 +203,6 @@ def with_default_paddings(problem: Problem, clock: Clock) -> Problem:
     if not open_sides(problem) or not (problem._varies or problem._function is None):
         return problem
     known, ends = as_known((problem._concrete(), (clock.t0, clock.expected_end)))
-    if known.vector_potential is None:
-        # The charge is traced whenever the whole problem is an argument, but has no effect then.
-        known = replaced(known, charge=np.ones(()))
     if ends[1] is None or np.ndim(ends[1]) or is_traced((known, ends)):
         return with_paddings(problem, ())
     with eagerly():

@@ -110,6 +110,7 @@ def kept_times(save: Any, clock: Clock) -> AnyArray | None:
     within = concrete(clock.slab(times)[1])
     if within is not None and not within.all():
         raise ValueError(
-            f"The times in `save` must lie between t0 and t1, and {(~within).sum()} of them do not."
+            f"The times in `save` must lie between t0 = {concrete(clock.t0)} and t1 = {concrete(clock.t1)}, "
+            f"and {(~within).sum()} of them do not."
         )
     return times

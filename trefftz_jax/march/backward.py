@@ -8,10 +8,12 @@ import numpy as np
 
 from .._tracing import concrete, is_traced, replaced
 from .._tracing.arguments import number, numbers
+from ..mesh.clock import Clock, Schedule
 from ..problem import Problem
 from ..problem.mirror import check_reversible, mirrored
 from ..solution import Solution
 from ..solution.mirrored_run import mirrored_run
+from .arguments import kept_times
 
 
 def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
@@ -40,13 +42,15 @@ def solve_backward(
     start = t0 if t0 is not None else earlier.t1 if earlier else steps[0] if np.ndim(steps) else 0.0
     t1 = number(t1, "t1", real=True)
     check_reversible(problem, start, t1)
+    # The mirror image would name the wrong times in an error.
+    times = kept_times(save, Clock(number(start, "t0", real=True), t1, Schedule(1)))
     image = mirrored(problem)
     solution = solve(
         image if earlier is None else replaced(image, initial=mirrored_solution(earlier)),
         -t1,
         _negated_edges(steps),
         t0=None if t0 is None else -number(t0, "t0", real=True),
-        save=save if save is None or isinstance(save, str) else -numbers(save, "save", real=True),
+        save=save if times is None else -times,
         record=record and (lambda own: record(mirrored_solution(own))),
     )
     return mirrored_solution(solution)

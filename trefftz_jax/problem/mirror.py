@@ -10,7 +10,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from .._tracing import AnyArray, Nominal, concrete, eagerly, replaced
+from .._tracing import AnyArray, concrete, eagerly, replaced
 from ..mesh.clock import GLANCES
 from ..mesh.quadrature import cell_rule, parts_for
 from .boundary import Open, Robin
@@ -83,7 +83,7 @@ def mirrored(problem: Problem) -> Problem:
         bloch=None if problem.bloch is None else -problem.bloch,
         _instants=_reversed(problem._instants),
     )
-    return replaced(image, _nominal=Nominal(image._data()))
+    return replaced(image, _nominal=image._values())
 
 
 def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:

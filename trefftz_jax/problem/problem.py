@@ -82,6 +82,11 @@ _ARGUMENTS = (
     *("source", "nonlinearity", "vector_potential", "charge", "bloch", "labels"),
     *("components", "spin_orbit"),
 )
+_SIZED_FROM = (
+    *("mesh", "_function", "potential", "mass", "hbar"),
+    *("source", "nonlinearity", "vector_potential", "charge", "spin_orbit"),
+)
+"""What array shapes are chosen from."""
 
 
 class Problem(Module):
@@ -132,7 +137,7 @@ class Problem(Module):
     components: Names | None = eqx.field(static=True)
     spin_orbit: tuple[AnyArray | None, ...] | None
     _instants: Instants | None
-    _nominal: Nominal = eqx.field(static=True, repr=False)
+    _nominal: tuple[Nominal, ...] = eqx.field(static=True, repr=False)
     _follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
     """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
     _is_part: bool = eqx.field(static=True, repr=False, default=False)
@@ -185,7 +190,7 @@ class Problem(Module):
         self._follows_breaks = False
         self._is_part = False
         self._face_labels()
-        self._nominal = Nominal(self._data())
+        self._nominal = self._values()
         if continues:
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
             terms |= dict(vector_potential=vector_potential, bloch=bloch, spin_orbit=spin_orbit)
@@ -217,9 +222,7 @@ class Problem(Module):
         if self.components is None:
             return (self,)
         known = self._concrete()
-        return tuple(
-            replaced(self._part(j), _nominal=Nominal(known._part(j)._data())) for j in range(*self._shape)
-        )
+        return tuple(replaced(self._part(j), _nominal=known._part(j)._values()) for j in range(*self._shape))
 
     def _part(self, j: int) -> "Problem":
         terms = "potential", "mass", "source", "nonlinearity"
@@ -350,14 +353,14 @@ class Problem(Module):
         """A scalar ψ₀ at points (…, d) of the domain."""
         return self.initial.at(points) if self._function is not None else self.initial._end_at(points)
 
-    def _data(self) -> dict[str, Any]:
-        """What array shapes are chosen from."""
-        names = ["mesh", "potential", "mass", "hbar"] + ["initial"] * (self._function is not None)
-        return {name: getattr(self, name) for name in names}
+    def _values(self) -> tuple[Nominal, ...]:
+        """The numbers that its terms have now, which `_concrete` falls back on once they are traced."""
+        return tuple(Nominal(getattr(self, name)) for name in _SIZED_FROM)
 
     def _concrete(self) -> "Problem":
         """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
-        return replaced(self, **self._nominal.restore(self._data()))
+        known = {name: own.restore(getattr(self, name)) for name, own in zip(_SIZED_FROM, self._nominal)}
+        return replaced(self, initial=known.pop("_function") or self.initial, **known)
 
     def _unmoved(self) -> "Problem":
         """This problem on the points that its mesh was built on."""
@@ -383,7 +386,7 @@ class Problem(Module):
         )
         if self.nonlinearity is not None and not isinstance(self.nonlinearity, Nonlinear):
             new = replaced(new, nonlinearity=self._nonlinearity.inherited(parent))
-        return replaced(new, _nominal=Nominal(new._data()))
+        return replaced(new, _nominal=new._values())
 
     def __repr__(self) -> str:
         conditions = ", ".join(f"{name}: {type(c).__name__}" for name, c in self.boundary.items())
