@@ -27,6 +27,15 @@ def test_a_condensate_in_a_trap(dim, g, mu, energy):
     assert found == approx(mu, abs=1e-7) and state.energy() == approx(energy, abs=1e-7)
 
 
+def test_a_series_of_sines_is_the_minimum_on_its_cells():
+    potential = lambda x, y: (x**2 - 4) ** 2 / 8 + y**2 + x / 10
+    problem = trapped(0.02, 2, 5, potential).replace(mass=tj.Anisotropic(1, 0.6), hbar=0.9)
+    mu, state = tj.ground_state(problem, 500, tol=1e-3)
+    on_cells, other = tj.ground_state(problem, 500, **state.settings)
+    assert mu == approx(on_cells, rel=1e-5) and state.energy() == approx(other.energy(), rel=1e-5)
+    assert distance(state(X, X / 2), other(X, X / 2)) < 1e-3 and state.probability() == approx(500)
+
+
 def test_the_state_of_many_atoms_stands_still_and_is_saved(tmp_path):
     problem = trapped(0.05)
     mu, state = tj.ground_state(problem, 1000)

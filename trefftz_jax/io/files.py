@@ -79,7 +79,7 @@ def check_concrete(thing: Any) -> None:
         raise ValueError(
             "This is a batch of solutions, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], sol)."
         )
-    if isinstance(thing, State) and np.ndim(thing.coefficients) > 2:
+    if isinstance(thing, State) and np.ndim(thing.middle) > 2:
         raise ValueError(
             "This is a batch of states, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], state)."
         )

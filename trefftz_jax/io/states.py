@@ -4,6 +4,7 @@ from math import comb
 
 import numpy as np
 
+from ..problem.components import checked_names
 from ..problem.labels import Labels
 from ..stationary import Discretisation, State
 from .archive import Record, array, named, optional, pairs, whole
@@ -22,6 +23,8 @@ def encode_state(state: State) -> Record:
         "coefficients": state.coefficients,
         "gauge": state.gauge,
         "energy": state._energy,
+        "components": optional(list, state.components),
+        "adiabatic": None if state.components is None else state._populations_by_cell(adiabatic=True),
         "labels": pairs(state.labels, str),
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
@@ -36,6 +39,9 @@ def decode_state(record: Record) -> State:
     cells, dim = mesh.n_cells, mesh.dim
     degree = whole(record["degree"], 1)
     shape = cells, comb(degree + dim, dim)
+    names = checked_names(record.get("components"))
+    each = () if names is None else (len(names),)
+    kinds = "c" if np.iscomplexobj(record["coefficients"]) else "f"
     subdivision = decode_subdivision(record["subdivision"], mesh._topology)
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
@@ -43,10 +49,12 @@ def decode_state(record: Record) -> State:
         mesh,
         array(record["middle"], "f", cells, dim),
         array(record["frame"], "f", cells, dim, dim),
-        array(record["coefficients"], "c" if np.iscomplexobj(record["coefficients"]) else "f", *shape),
+        array(record["coefficients"], kinds, cells, *each, shape[1]),
         degree,
         optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
         Labels(named(record["labels"], str)),
         Discretisation(subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail"))),
         optional(array, record.get("energy"), "fc"),
+        names,
+        None if names is None else array(record["adiabatic"], "f", cells, *each),
     )

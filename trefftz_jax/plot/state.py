@@ -7,9 +7,10 @@ import numpy as np
 from .._tracing import is_traced
 from ..mesh.locate import locate
 from ..stationary import State
+from .panels import panels_for, returned, shown_names
 from .sampling import Pixels
-from .solution import draw_curve, draw_image, scale_curves
-from .style import axes_or_new, part_named
+from .solution import draw_curves, draw_images, set_titles, shape_of
+from .style import part_named
 
 _PIXELS = 2000, 400, 400
 
@@ -28,19 +29,26 @@ def plot_state(
     resolution: int | None = None,
     **style: Any,
 ) -> Any:
-    """Draw a state from `eigenstates` or `resonances`, and return the axes. See `plot_solution`'s options."""
+    """Draw a stationary state, and return the axes. See `plot_solution`'s options.
+
+    Components get a colour each in 1D. Beyond 1D they get a panel each on one scale, and `ax` is a list.
+    """
     if not isinstance(state, State) or is_traced(state):
         raise TypeError(f"plot_state draws a state that is not traced, not {state!r:.60}.")
     view = part_named(part, log)
     mesh = state.mesh
     resolution = _PIXELS[mesh.dim - 1] if resolution is None else resolution
     pixels = Pixels(mesh, dict(x=x, y=y, z=z), lambda _: resolution, state.labels, labels)
-    psi = np.where(locate(mesh, pixels.points) < 0, np.nan, state(*pixels.points.T)).reshape(pixels.shape)
-    ax = axes_or_new(ax)
-    if mesh.dim > 1:
-        draw_image(ax, psi, view, pixels.extent, pixels.names, pixels.labels, colorbar, style)
-        return ax
-    draw_curve(ax, pixels, psi, view, style)
-    if log:
-        scale_curves(ax, psi, view)
-    return ax
+    each = [state] if state.components is None else [state[name] for name in state.components]
+    is_outside = locate(mesh, pixels.points) < 0
+    psi = np.array(
+        [np.where(is_outside, np.nan, own(*pixels.points.T)).reshape(pixels.shape) for own in each]
+    )
+    names = shown_names(state.components)
+    if mesh.dim == 1:
+        panels, _ = draw_curves(ax, pixels, psi[:, None], names, [""], view, style)
+    else:
+        panels = panels_for(ax, len(psi), shape_of(pixels.extent, pixels.names))
+        draw_images(panels, psi, view, pixels.extent, pixels.names, pixels.labels, colorbar, style)
+    set_titles(panels, names, "")
+    return returned(panels)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import classify
+from .._tracing import AnyArray, classify
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..mesh import Topology
@@ -19,7 +19,9 @@ from ..mesh.clock import Clock, Schedule
 from ..mesh.derive.layers import on_side
 from ..mesh.quadrature import gauss, misfit, parts_for
 from ..problem import Open, Problem
+from ..problem.coefficients import Potential
 from ..survey.exterior import Behind, open_sides
+from .coefficients import by_component, commutes, matrices, spin_orbit_shift
 
 # Lines are sampled on so many panels that double in width, each in so many parts of a rule of that order. V
 # counts as smooth on a panel if a polynomial of that degree misses under this share of it.
@@ -56,7 +58,7 @@ class Outside(NamedTuple):
         wavenumber: About that of the wave out there.
     """
 
-    behind: Behind
+    behind: "_BehindLines"
     followed: tuple[str, ...]
     start: float
     continued: float
@@ -82,20 +84,42 @@ class _Lines:
         self.starts, self.cells = points.reshape(-1, 1, domain.dim), cells.repeat(points.shape[1])
         self.side = float(domain.side(axis, sign))
         self.size = float(np.ptp(np.asarray(problem.mesh.points), axis=0).max())
-        self.a = domain.a(self.cells)[:, None]
-        at_side = self(np.array([-1e-9 * self.size]))
-        self.wavenumber = np.sqrt(abs(frequency - at_side) / self.a)[at_side.real.argmin(), 0] + 1 / self.size
+        self.just_within = np.array([-1e-9 * self.size])
+        self.a = self.a_along(self.just_within)
+        self._set_wavenumber()
+
+    def _set_wavenumber(self) -> None:
+        at_side = self(self.just_within)
+        lowest = at_side.real.argmin()
+        self.wavenumber = np.sqrt(abs(self.frequency - at_side) / self.a)[lowest, 0] + 1 / self.size
+
+    def _points(self, distances: NDArray) -> NDArray:
+        is_along = np.arange(self.domain.dim) == self.axis
+        return np.where(is_along, self.side + self.sign * distances[:, None], self.starts)
+
+    def a_along(self, distances: NDArray) -> NDArray:
+        """ħ/2m along the lines, at distances within the domain: (lines of each component, distances)."""
+        points = self._points(distances)
+        return np.concatenate(
+            [own.a_at(points, self.cells)[..., self.axis] for own in by_component(self.domain)]
+        )
 
     def __call__(self, distances: NDArray) -> NDArray:
         """The values (lines, distances) at real or complex distances; NaN if the function refuses them."""
-        is_along = np.arange(self.domain.dim) == self.axis
-        points = np.where(is_along, self.side + self.sign * distances[:, None], self.starts)
+        return self._sampled(self.problem._potential, distances)
+
+    def _sampled(self, potential: Potential, distances: NDArray) -> NDArray:
+        points = self._points(distances)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("ignore")
-                return self.problem._potential.at(points, self.cells) / self.problem.hbar
+                return potential.at(points, self.cells) / self.problem.hbar
         except (TypeError, ValueError, NotImplementedError):
             return np.full(points.shape[:-1], np.nan)
+
+    def may_continue(self, start: float) -> bool:
+        """Whether the scaling may start at that distance, provided that V is analytic from there on."""
+        return True
 
     def rule(self, length: float = np.inf) -> tuple[NDArray, NDArray]:
         """Distances and weights on the panels, cut off at a `length`."""
@@ -112,9 +136,9 @@ class _Lines:
         Beyond 1D, a node of the `surveyed` mesh marks a feature that the lines may pass by.
         """
         problem, topology = self.problem, self.domain.topology
-        if topology.dim > 1 and not self.domain.is_grid:
+        if topology.dim > 1 and (problem._mass.varies or not self.domain.is_grid):
             return 0.0
-        labels = classify(problem._mass.labels, problem._potential.regions)[0]
+        labels = classify(problem._mass.regions, problem._potential.regions)[0]
         first, second = topology.face_cells.T
         faces = topology.outer & ~on_side(topology, self.axis, self.sign)
         faces |= ~topology.outer & (labels[first] != labels[second])
@@ -122,7 +146,80 @@ class _Lines:
         places = corners[np.ptp(corners, axis=1) == 0, 0]
         if topology.axes is not None and surveyed.axes is not None and topology.dim > 1:
             places = np.append(places, np.setdiff1d(surveyed.axes[self.axis], topology.axes[self.axis]))
-        return float((self.sign * (places - self.side)).max())
+        earliest = float((self.sign * (places - self.side)).max())
+        if not problem._mass.varies:
+            return earliest
+        within = earliest * (1 - (np.arange(_WITHIN[0]) + 0.5) / _WITHIN[0])
+        a = self.a_along(np.append(within, self.just_within))
+        differs = np.flatnonzero((abs(a / a[:, -1:] - 1) > 1e-14).any(0))
+        return float(np.append(within, [0, 0])[differs[-1] + 1]) if len(differs) else earliest
+
+
+class _ChannelLines(_Lines):
+    """Those of a 1D problem with components, in the basis in which V is diagonal at the side.
+
+    There is a line for each entry W[j, l] in that basis. It holds W[j, j], with W[j, l] added if l is not j.
+    Spin-orbit coupling lowers W as far as it can lower a wave.
+    """
+
+    def _set_wavenumber(self) -> None:
+        self._a = self.a[:, 0]
+        self._shift = spin_orbit_shift(self.problem.spin_orbit, self.a)
+        at_side = self._matrices(self.just_within)[0] - self._shift
+        self._channels = np.linalg.eigh(at_side + at_side.conj().T)[1]
+        self.a = (self._a @ abs(self._channels) ** 2).repeat(len(self._a))[:, None]
+        super()._set_wavenumber()
+
+    def _matrices(self, distances: NDArray) -> NDArray:
+        entries = self.problem._potential.entries
+        return matrices({at: self._sampled(own, distances)[0] for at, own in entries.items()}, len(self._a))
+
+    def __call__(self, distances: NDArray) -> NDArray:
+        with np.errstate(all="ignore"):
+            turned = self._channels.conj().T @ (self._matrices(distances) - self._shift) @ self._channels
+            lines = np.diagonal(turned, 0, 1, 2)[..., None] + turned * ~np.eye(len(self._a), dtype=bool)
+        return lines.reshape(len(distances), -1).T
+
+    def may_continue(self, start: float) -> bool:
+        """If spin-orbit coupling can be gauged away far out, the scaling waits until it can."""
+        if self.problem.spin_orbit is None:
+            return True
+        potential = self._matrices(start + self.rule()[0])
+        potential = potential[np.isfinite(potential).all((1, 2))]
+        near, far = (
+            commutes(self.problem.spin_orbit[0], own, self._a) for own in (potential, potential[-1:])
+        )
+        return near or not far
+
+
+class _BehindLines(Behind):
+    """The side that some `lines` run through. With components, V is taken from those."""
+
+    def __init__(self, lines: _Lines, condition: Open) -> None:
+        super().__init__(
+            lines.problem, Clock(0.0, 1.0, Schedule(1)), np.zeros(1), lines.axis, lines.sign, condition
+        )
+        self.lines = lines
+
+    def on_lines(self, distances: NDArray) -> NDArray:
+        if self.problem.components is None:
+            return super().on_lines(distances)
+        return self.lines(distances + 1e-12 * self.lines.size)
+
+    def wavenumbers(self, potential: NDArray, frequencies: NDArray) -> NDArray:
+        """Those (frequencies, waves) that matter, given V/ħ on the lines or `on_lines`."""
+        a = self.lines.a[:, 0]
+        if self.problem.components is None:
+            # Where V is high the waves are short, or decay at once.
+            lowest = potential.real.argmin()
+            potential, a = potential[lowest], a[lowest if len(a) == len(potential) else a.argmax()]
+        return np.sqrt(abs(frequencies[:, None] - potential) / a)
+
+    @property
+    def drift(self) -> float:
+        """The most that spin-orbit coupling adds to a wavenumber."""
+        spin_orbit: AnyArray = self.problem.spin_orbit
+        return 0.0 if spin_orbit is None else np.linalg.norm(spin_orbit[0], 2) / (2 * self.lines.a.min())
 
 
 def outside_of(
@@ -130,15 +227,18 @@ def outside_of(
 ) -> Outside:
     """For waves of about that frequency. The V of the problem as it is `seen` also shows its derivatives."""
     condition, dim = open_sides(problem)[side], problem.mesh.dim
-    lines = _Lines(problem, *side, frequency)
-    behind = Behind(problem, Clock(0.0, 1.0, Schedule(1)), np.zeros(1), *side, condition)
+    kind = _Lines if problem.components is None else _ChannelLines
+    lines = kind(problem, *side, frequency)
+    behind = _BehindLines(lines, condition)
+    # A small rest of V would keep spin-orbit coupling from being gauged away.
+    tol = tol if problem.spin_orbit is None else min(tol, 1e-9)
     negligible = 0.01 * tol * lines.a.min() * lines.wavenumber**2
     earliest = lines.uniform_from(surveyed) if problem.vector_potential is None else 0.0
     count = _WITHIN[dim - 1] * bool(earliest)
     within = earliest * (1 - (np.arange(count) + 0.5) / max(count, 1))
     found = Outside(behind, (), 0.0, 0.0, False, lines.wavenumber)
 
-    shown = _Lines(seen, *side, frequency)
+    shown = kind(seen, *side, frequency)
     shown.wavenumber = lines.wavenumber
     behind_side = _scan_behind(shown, negligible) if behind.is_followed else None
     if behind_side is None:
@@ -244,6 +344,8 @@ def _last_feature(
 
 def _depth_of_continuation(lines: _Lines, start: float, negligible: float) -> float:
     """How far V can be continued along the scaled line from that start; 0 if not as far as a wave gets."""
+    if not lines.may_continue(start):
+        return 0.0
     turn = np.exp(1j * ANGLE)
     depths, weights = lines.rule()
     scaled = lines(start + turn * depths)

@@ -1,4 +1,4 @@
-"""The minimum of a `MeanField`'s energy among the states of one probability, by a damped Newton's method."""
+"""The minimum of a `MeanField`'s energy at given probabilities, by a damped Newton's method."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -36,10 +36,10 @@ Accuracy = Callable[[NDArray], float]
 
 
 class Minimum(NamedTuple):
-    """The coefficients `c`, the chemical potential, and the relative size of the last step."""
+    """The coefficients `c`, each group's chemical potential, and the relative size of the last step."""
 
     c: NDArray
-    chemical_potential: float
+    chemical_potential: NDArray
     step: float
 
 
@@ -50,10 +50,10 @@ class _Newton:
         is_positive: Whether that matrix is positive along the sphere, so that the steps lead downhill.
     """
 
-    def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shift: float) -> None:
+    def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shifts: NDArray) -> None:
         self.field = field
         self.pattern = pattern
-        self.factors = factored(field.jacobian(pattern, c), shift, threshold=0.0)
+        self.factors = factored(field.jacobian(pattern, c, shifts), threshold=0.0)
         self.constraints = field.constraints(c).reshape(-1, c.size).T
         self.images = self.factors.solve(self.constraints)
         self.projected = self.constraints.T @ self.images
@@ -68,8 +68,7 @@ class _Newton:
 
     def moved(self, c: NDArray, step: NDArray) -> tuple[float, NDArray]:
         """The energy and the state after a step."""
-        size = np.linalg.norm(c)
-        moved = self.field.normalised(c + step / max(1, np.linalg.norm(step) / (_LONGEST_STEP * size)))
+        moved = self.field.normalised(c + step / max(1, _length(self.field, step) / _LONGEST_STEP))
         return self.field.energy(self.pattern, moved), moved
 
     def corrected(self, moved: NDArray) -> tuple[float, NDArray]:
@@ -81,7 +80,7 @@ class _Newton:
         direction = np.random.default_rng(0).normal(size=c.shape)
         for _ in range(_INVERSE_ITERATIONS):
             direction = self.step(direction)
-            direction *= np.linalg.norm(c) / np.linalg.norm(direction)
+            direction /= _length(self.field, direction)
         return [self.moved(c, length * direction) for length in _OFF_SADDLE]
 
 
@@ -93,7 +92,7 @@ def minimum(
     Each step lowers the energy, and the last has no damping, so the end is no saddle. `kinetic` is about that
     energy of the state, for each unit of probability.
     """
-    c, size = field.normalised(start), np.sqrt(field.probability)
+    c = field.normalised(start)
     energy, least = field.energy(pattern, c), _LEAST_DAMPING * kinetic
     damping, length, effect, folds = least, np.inf, np.inf, 0
     newton, was_indefinite = None, False
@@ -101,12 +100,12 @@ def minimum(
         if folds < _MOST_FOLDS and (folded := _without_nodes(field, c)) is not None:
             c, energy, newton, folds = folded, field.energy(pattern, folded), None, folds + 1
         residual, mu = field.residual(pattern, c)
-        if not np.isfinite(mu):
-            return Minimum(np.nan * c, np.nan, np.nan)
+        if not np.isfinite(mu).all():
+            return Minimum(np.nan * c, np.nan * mu, np.nan)
         is_fresh = newton is None
         newton = newton or _Newton(field, pattern, c, mu - damping)
         step = newton.step(residual)
-        before, length = length, np.linalg.norm(step) / size
+        before, length = length, _length(field, step)
 
         trials = [newton.moved(c, step)] if newton.is_positive else []
         if trials and length > _UNCHECKED_STEP and trials[0][0] >= energy:
@@ -117,14 +116,14 @@ def minimum(
         later, moved = min(trials, key=lambda trial: trial[0], default=(np.inf, c))
         if not trials or (length > _UNCHECKED_STEP and not later < energy):
             if is_fresh:
-                steepness = np.linalg.norm(residual) / size
+                steepness = _length(field, residual)
                 damping = max(_DAMPING_FACTOR * damping, 0.3 * steepness, _FIRST_DAMPING * kinetic)
             newton, length, was_indefinite = None, before, was_indefinite or not trials
             continue
 
         c, energy = moved, later
         # A step that hardly changes the energy, such as the shift of a free soliton, counts for less.
-        effect = min(length, np.sqrt(abs((step * residual).sum()) / kinetic) / size)
+        effect = min(length, np.sqrt(abs(field.products(step, residual) / field.probability).max() / kinetic))
         # Once fresh factors no longer shorten a short step, it is made of round-off.
         has_stalled = is_fresh and _UNCHECKED_STEP > length > before / 2
         if damping == least and (effect < accuracy(c) or has_stalled):
@@ -136,8 +135,13 @@ def minimum(
     return Minimum(c, field.residual(pattern, c)[1], effect)
 
 
+def _length(field: MeanField, step: NDArray) -> float:
+    """Relative to the state, in the group where that is the most."""
+    return np.sqrt(field.products(step, step) / field.probability).max()
+
+
 def _without_nodes(field: MeanField, c: NDArray) -> NDArray | None:
-    """The modulus of a real ψ that changes its sign.
+    """A real ψ with the modulus, and the prevailing sign, of each component; if one changes its sign.
 
     A real ground state has no node. Under strong repulsion a node costs little wherever it lies, so the steps
     would take very long to push it out.
@@ -145,7 +149,9 @@ def _without_nodes(field: MeanField, c: NDArray) -> NDArray | None:
     if field.is_complex:
         return None
     psi, density = field.sampled(c)
-    negative = (field.weights * density * (psi[:, 0] < 0)).sum() / field.probability
-    if min(negative, 1 - negative) < _OTHER_SIGN:
+    positive, negative = (
+        (field.weights[:, None] * density * (s * psi[:, 0] > 0)).sum((0, 2)) for s in (1, -1)
+    )
+    if (np.minimum(positive, negative) < _OTHER_SIGN * field.probability).all():
         return None
-    return field.normalised(((field.weights[:, None] * abs(psi))[:, :, None] @ field.values)[:, 0, 0])
+    return field.normalised(field.projected(np.where(negative > positive, -1, 1)[:, None] * abs(psi)))

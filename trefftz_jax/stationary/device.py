@@ -1,20 +1,20 @@
 """A Hamiltonian between leads, and the system that its scattering states solve.
 
-With B the leads' couplings, a wave z that comes in gives (H − E − iBᴴKB)ψ = −2iBᴴKz, and Bψ − z goes out.
-In modes that are scaled to carry equal currents, the scattering matrix is S = −2i √K B (…)⁻¹ Bᴴ √K − 1.
+With B the leads' couplings, a wave z that comes in gives (H − E − iBᴴKB)ψ = −2iBᴴΓz, and Bψ − z goes out.
+In modes that are scaled to carry equal currents, the scattering matrix is S = −2i √Γ B (…)⁻¹ Bᴴ √Γ − 1.
 """
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 from ..linalg import Pattern
 from . import implicit
 from .hamiltonian import Hamiltonian
-from .leads import Lead, amplitudes, mouths, of_matrix, wavenumbers
+from .leads import Lead, amplitudes, mouths, wavenumbers
+from .sparse import solve_each
+
+_ROUND_OFF = 1e-13
 
 
 class Device:
@@ -25,8 +25,8 @@ class Device:
         sources, drains: The numbers of those leads.
     """
 
-    def __init__(self, h: Hamiltonian, parts: int, source: str, drain: str) -> None:
-        self.leads = [Lead.at(h, faces, parts) for faces in mouths(h.domain)]
+    def __init__(self, h: Hamiltonian, source: str, drain: str) -> None:
+        self.leads = [Lead.at(h, faces) for faces in mouths(h.domain)]
         self.sources, self.drains = (self._named(h, name) for name in (source, drain))
         self.blocks = h.blocks()
         self.inner = h.pattern
@@ -66,26 +66,28 @@ class Device:
         inlet = namespace(lead.coupling).tensordot(1.0 * placed, lead.coupling.conj().transpose(1, 2, 0), 1)
         return inlet.reshape(self.unknowns, -1)
 
-    def transmission(
-        self, frequency: Float[Array, ""]
-    ) -> tuple[Float[Array, ""], Complex[Array, "unknowns modes"]]:
-        """T and the source's states, for traced values. Any mode may be open, so all are sent in."""
-        squares = [jnp.asarray(lead.squares(frequency)) for lead in self.leads]
-        roots = [of_matrix(wavenumbers, square) for square in squares]
-        inlets = {i: self.inlet(i) @ of_matrix(amplitudes, squares[i]) for i in {*self.sources, *self.drains}}
-        loads = -2j * jnp.concatenate([inlets[i] for i in self.sources], axis=1)
-        states = implicit.solve(self.pattern, self.system(frequency, roots), loads)
-        ends = np.cumsum([len(squares[i]) for i in self.sources])
-        total = jnp.zeros(())
+    def transmission(self, frequencies: AnyArray, by: str | None = None) -> tuple[AnyArray, AnyArray]:
+        """T and the source's states (…, unknowns, r), at concrete frequencies (…) or at one that is traced.
+
+        Any mode may be open, so all are sent in. `by` "component" or "channel", T is (…, drain, source).
+        """
+        waves = [lead.waves(frequencies) for lead in self.leads]
+        inlets = {i: self.inlet(i) @ waves[i].amplitude for i in {*self.sources, *self.drains}}
+        xp = namespace(waves, self.blocks)
+        loads = -2j * xp.concatenate([inlets[i] for i in self.sources], axis=-1)
+        system = self.system(frequencies, [own.root for own in waves])
+        states = (solve_each if xp is np else implicit.solve)(self.pattern, system, loads)
+        ends = np.cumsum([len(self.leads[i].operator) for i in self.sources])
+        total: AnyArray = 0
         for j in self.drains:
-            for i, own in zip(self.sources, jnp.split(states, ends[:-1], axis=1)):
-                out = inlets[j].conj().T @ own - (of_matrix(_is_open, squares[i]) if i == j else 0)
-                total += (out * out.conj()).real.sum()
+            for i, own in zip(self.sources, xp.split(states, ends[:-1], axis=-1)):
+                out = inlets[j].conj().mT @ own - (waves[i].is_open if i == j else 0)
+                if by == "channel":
+                    leaving = self.leads[j].channels(waves[j], leaving=True)
+                    out = leaving.conj().mT @ out @ self.leads[i].channels(waves[i], leaving=False)
+                shares = (out * out.conj()).real
+                total = total + (shares.sum((-2, -1)) if by is None else shares)
         return total, states
-
-
-def _is_open(squares: Array) -> Array:
-    return jax.lax.stop_gradient(1.0 * (squares > 0))
 
 
 class Modes:
@@ -100,15 +102,25 @@ class Modes:
         self.frequencies = frequencies
         self.vectors, self.roots, self.channels = [], [], []
         for lead in device.leads:
-            if np.ptp(lead.inverse_a):
-                squares, vectors = np.linalg.eigh(lead.squares(frequencies))
-            else:  # With one mass the modes are the same at every frequency.
-                lowest, vectors = np.linalg.eigh(-lead.operator)
-                squares = lowest + frequencies[:, None] * lead.inverse_a
-            squares, vectors = (
-                squares[:, ::-1],
-                np.broadcast_to(vectors[..., ::-1], (*squares.shape, len(lead.operator))),
-            )
+            if lead.drift is None:
+                squares, vectors = _by_falling_squares(lead, frequencies)
+                root = vectors * wavenumbers(squares)[:, None] @ vectors.conj().mT
+                sizes = amplitudes(squares)
+            else:
+                root, amplitude, is_open = lead.waves(frequencies)
+                sizes, vectors = (own[..., ::-1] for own in np.linalg.eigh(amplitude))
+                sizes = sizes * (np.arange(sizes.shape[1]) < np.trace(is_open, 0, 1, 2).real[:, None] - 0.5)
             self.vectors.append(vectors)
-            self.roots.append(vectors * wavenumbers(squares)[:, None] @ vectors.conj().mT)
-            self.channels.append((vectors * amplitudes(squares)[:, None])[..., : (squares > 0).sum(1).max()])
+            self.roots.append(root)
+            self.channels.append((vectors * sizes[:, None])[..., : (sizes > 0).sum(1).max()])
+
+
+def _by_falling_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenvalues (m, r) and eigenvectors (m, r, r) of M."""
+    inverse_a, r = lead.inverse_a[0, 0], len(lead.operator)
+    if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _ROUND_OFF:
+        squares, vectors = np.linalg.eigh(lead.squares(frequencies))
+    else:  # With one mass the modes are the same at every frequency.
+        lowest, vectors = np.linalg.eigh(-lead.operator)
+        squares = lowest + frequencies[:, None] * inverse_a
+    return squares[:, ::-1], np.broadcast_to(vectors[..., ::-1], (*squares.shape, r))

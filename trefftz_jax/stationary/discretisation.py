@@ -1,6 +1,6 @@
 """What is chosen for a stationary problem, and the arguments that the calls have in common."""
 
-from math import comb
+from math import comb, prod
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +14,10 @@ from ..dg.absorbing import layer_on
 from ..dg.domain import Domain
 from ..exceptions import ResolutionWarning, warn
 from ..march.arguments import check_call
+from ..mesh.clock import Clock, Schedule
 from ..problem import Problem
 from ..problem.functions import as_built
-from ..survey import Subdivision, with_slopes
+from ..survey import Subdivision, with_changes, with_slopes
 
 _MOST_DEGREE = 40, 20, 12
 _MOST_UNKNOWNS = 500_000
@@ -76,10 +77,13 @@ class Discretisation(Static):
         )
         return Domain(refined, layer_on(topology, sides, paddings) if sides else None)
 
-    def check_room(self, states: int, layered: bool) -> None:
-        """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
+    def unknowns(self, problem: Problem) -> int:
         topology = self.subdivision.topology
-        unknowns = topology.n_cells * comb(self.degree + topology.dim, self.degree)
+        return prod(problem._shape) * topology.n_cells * comb(self.degree + topology.dim, self.degree)
+
+    def check_room(self, problem: Problem, states: int, layered: bool) -> None:
+        """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
+        unknowns = self.unknowns(problem)
         if not states <= unknowns <= _MOST_UNKNOWNS:
             raise ValueError(
                 f"This mesh and degree give {unknowns:,} unknowns, but from {states} to {_MOST_UNKNOWNS:,} "
@@ -125,6 +129,11 @@ class Request(NamedTuple):
                 f"The potential depends on time, so {name} has no fixed H. Ask for that of one time: "
                 "problem.replace(potential=lambda x: V(x, 0.0))."
             )
+        if problem._field_changes:
+            raise ValueError(
+                f"The vector potential depends on time, so {name} has no fixed H. Ask for that of one time: "
+                "problem.replace(vector_potential=lambda x: A(x, 0.0))."
+            )
         if is_linear and problem.nonlinearity is not None:
             raise ValueError(
                 f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0), or "
@@ -161,8 +170,28 @@ class Request(NamedTuple):
         return compiling() or is_traced((self.problem, others))
 
     def surveyed(self, known: Problem, frequency: float) -> Problem:
+        """A scalar problem whose V is rough wherever a term of H is, or a derivative that `grad` takes."""
+        masses = [
+            with_slopes(replaced(known, potential=own.given), replaced(known, potential=traced.given), 0, 1)
+            for own, traced in zip(known._mass.terms, self.problem._mass.terms)
+            if own.varies and is_traced(traced.given)
+        ]
+        # H has no source, so the masses' derivatives can be shown in its place.
+        slopes = *(own.potential for own in masses), *[None] * prod(known._shape)
+        shown = replaced(self.with_slopes(known, frequency), source=slopes)
+        return replaced(with_changes(shown, Clock(0.0, 1 / frequency, Schedule(1)), np.zeros(0)), source=None)
+
+    def with_slopes(self, known: Problem, frequency: float) -> Problem:
         """The concrete problem, with what `grad` adds to V as an absorption of about that frequency."""
         return with_slopes(known, self.problem, 0.0, 1 / frequency)
+
+    def check_line(self) -> None:
+        """Raise if the problem has components, and is not 1D."""
+        if self.problem.components is not None and self.problem.mesh.dim > 1:
+            raise ValueError(
+                f"{self.name} supports components only in 1D, and this mesh is {self.problem.mesh.dim}D. "
+                "Follow a packet with `solve`, or give one scalar problem at a time."
+            )
 
 
 def _is_batched(leaf: Any) -> bool:

@@ -9,18 +9,17 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_full_precision
 from .._tracing.arguments import count
-from ..dg.domain import Domain
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
-from ..survey import with_skins
+from .coefficients import Entries, check_hermitian
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .lowest import Levels, lowest
-from .spectrum import Spectrum, check_hermitian
+from .spectrum import Spectrum
 from .state import State, states_of
-from .trial import first_cells, refined, slowest
+from .trial import first_cells, refined, skinned, slowest
 
 MOST_STATES = 1000
 # In 1D, 2D and 3D: the default tolerance and degree.
@@ -43,7 +42,8 @@ def eigenstates(
     """The `n` lowest energies of H, and their states, each of which can serve as `initial`.
 
     The problem's initial state, source and boundary data are ignored, and `Open` sides count as walls. Both
-    results have derivatives. In a degenerate level, each member gets that of the level's mean.
+    results have derivatives. In a degenerate level, each member gets that of the level's mean. With
+    `components`, V must be a Hermitian matrix, and each state has all of them.
 
     Args:
         problem: Its mesh need only outline the regions.
@@ -64,12 +64,12 @@ def eigenstates(
         if not request.is_traced():
             energies = found.levels.values * found.problem.hbar
             return energies, states_of(found.hamiltonian, chosen, found.levels.vectors, energies)
-    chosen.check_room(n + SPARE, layered=False)
+    chosen.check_room(problem, n + SPARE, layered=False)
     if request.is_traced():
         return _traced(chosen.refined(request.problem), chosen, n)
     (known,) = request.known()
     h = Hamiltonian(chosen.domain(chosen.refined(known)), chosen.degree, chosen.parts)
-    check_hermitian(h.potential)
+    check_hermitian(h.coefficients.potential)
     levels = _lowest(h.pattern, n, h.blocks(), *scales_of(h))
     energies = chosen.checked(levels.values * known.hbar, h.tails(levels.vectors.T[..., None]))
     return energies, states_of(h, chosen, levels.vectors, energies)
@@ -84,13 +84,9 @@ def check_closed(problem: Problem, name: str) -> None:
 def _search(request: Request, n: int) -> Spectrum:
     (known,) = request.known()
     first = first_cells(request, known, DEGREES, n)
-    surveyed = Domain(first.subdivision.of(known))
-    floor = surveyed.potential(surveyed.centres, surveyed.all_cells).real.min()
-    found = Spectrum(known, first, n, request.tol, Levels(np.array([floor]), np.zeros(0), slowest(known)))
-    if (
-        skinned := with_skins(known, first.subdivision, found.frequency, request.tol)
-    ) is not first.subdivision:
-        found = found.on(skinned)
+    found = Spectrum(known, first, n, request.tol)
+    if (finer := skinned(known, first.subdivision, found.frequency, request.tol)) is not first.subdivision:
+        found = found.on(finer)
     found = refined(found)
     found.report()
     return found
@@ -111,14 +107,15 @@ def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray,
     h = Hamiltonian(chosen.domain(problem), chosen.degree, chosen.parts)
     blocks = h.blocks()
 
-    def find(blocks: NDArray, potential: NDArray, means: NDArray, *scales: NDArray) -> Any:
+    def find(blocks: NDArray, potential: Entries, means: NDArray, *scales: NDArray) -> Any:
         check_hermitian(potential)
         values, vectors, spread, _, noise = _lowest(h.pattern, n + SPARE, blocks, *scales)
         kinetic = values[0] - (abs(vectors[:, 0]) ** 2).reshape(len(means), -1).sum(1) @ means
         blur = BLUR[problem.mesh.dim - 1] * max(kinetic, spread) + 100 * noise
         return Pairs(values, vectors, vectors.conj(), blur)  # type: ignore[arg-type]
 
-    pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), (h.potential, h.means, *scales_of(h)))
+    hints = h.coefficients.potential, h.means, *scales_of(h)
+    pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), hints)
     vectors = pairs.right[:, :n]
     tails = h.tails(vectors.T[..., None])
     energies = chosen.checked(pairs.values[:n].real * problem.hbar, tails)

@@ -1,32 +1,55 @@
-"""H as a block-sparse matrix: symmetric interior penalty on each cell's polynomials."""
+"""H as a block-sparse matrix: symmetric interior penalty on each cell's polynomials.
+
+With D = ∇ − iqA/ħ, H/ħ is −Σₖ Dₖ(aₖDₖ) − iΣₖ MₖDₖ + V/ħ. The flux that is continuous across a face, and that
+a Neumann side sets to zero, is q = Σₖ nₖ(aₖDₖ + iMₖ/2)ψ.
+"""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, held_fixed, is_traced, namespace, summed, take
+from .._tracing import AnyArray, held_fixed, namespace, padded, summed, take
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
-from ..dg.inputs import sampled_potential
 from ..linalg import Pattern
 from ..problem import Dirichlet, Robin
-from ..problem.boundary import conormal
+from ..problem.components import as_matrix, entries, share_of
+from .coefficients import Coefficients, Entries, by_component, checked
 from .polynomials import CellPolynomials
 
 # A larger multiple of the stable penalty would add more round-off than it takes error away.
 _STIFFEST = 1e6
 
 
+class Side(NamedTuple):
+    """One side of some faces, with a rule and its outward normals.
+
+    Attributes:
+        values, slopes: The functions (faces, q, n) of its `cells`, and their derivatives D along each axis.
+    """
+
+    cells: NDArray
+    values: AnyArray
+    slopes: list[AnyArray]
+    offsets: AnyArray
+    weights: AnyArray
+    normals: AnyArray
+
+
 class Hamiltonian:
     """On the `polynomials` of a domain, whose values may be traced.
+
+    A cell's unknowns are the coefficients of the first component, then those of the next, and so on.
 
     In a layer the coordinates are scaled by s = exp(iθ). A cell's functions are then divided by the root of
     its Jacobian J = Πs, so that the mass matrix stays the identity.
 
     Attributes:
-        potential: V/ħ on a `rule` that integrates it as so many `parts` per axis would.
-        means: Its real part's mean on each cell.
+        a, least_a: The bounds of ħ/2m on each cell.
+        means: About the least frequency that a wave can have on each cell. For a scalar, the mean of Re V/ħ.
+        degrees: That of the polynomial of each of a cell's unknowns.
         pattern: Where the `blocks` stand. The faces of the mask `free` get none, as if they were Neumann's.
     """
 
@@ -36,13 +59,15 @@ class Hamiltonian:
         self.parts = parts
         self.orders = (degree + (5 if domain.topology.is_curved else 3),) * domain.dim
         self.cells = cells = domain.all_cells
-        self.a = domain.a(cells)
-        self.rule, potential = sampled_potential(domain, cells, self.orders, parts)
-        self.potential = _checked(potential, "The potential")
-        self.means = (self.rule.weights * self.potential.real).sum(1) / self.rule.weights.sum(1)
+        self.coefficients = coefficients = Coefficients(domain, self.orders, parts)
+        self.rule = coefficients.rule
+        self.components = coefficients.components
+        self.a, self.least_a = coefficients.largest_a.max(0), coefficients.least_a.min(0)
+        self.means = coefficients.lowest_means
         field = domain.field(domain.place(cells, self.rule.points), cells)
-        field = None if field is None else _checked(field, "The vector potential")
+        field = None if field is None else checked(field, "The vector potential")
         self.polynomials = CellPolynomials(self.rule, degree, field)
+        self.degrees = np.tile(self.polynomials.powers.sum(1), self.components)
 
         labels = domain.face_labels if free is None else np.where(free, -2, domain.face_labels)
         walls = [i for i, condition in enumerate(domain.conditions) if isinstance(condition, Dirichlet)]
@@ -57,50 +82,24 @@ class Hamiltonian:
         rows, cols = (np.concatenate([cells, *sides]) for sides in (pairs, pairs[::-1]))
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), domain.topology.centres)
 
-    def _scaled_potential(self, angle: complex) -> AnyArray:
-        """The `potential`, but for its analytic continuation in the cells that have one."""
-        layer = self.domain.layer
-        masks = [layer.scaled_behind(side) for side, own in layer.paddings if own.continued] if layer else []
-        if not masks:
-            return self.potential
-        is_continued = np.any(masks, axis=0)
-        cells = np.flatnonzero(is_continued)
-        continued = sampled_potential(self.domain, cells, self.orders, self.parts, angle)[1]
-        return self.potential * ~is_continued[:, None] + summed(continued, cells, len(self.cells))
-
     def blocks(self, angle: complex = ANGLE) -> AnyArray:
         """Those of H/ħ: for each cell, and then across each interior face from side 0, and from side 1."""
-        domain = self.domain
-        stretch = np.ones((len(self.cells), domain.dim))
-        if domain.layer is not None:
-            stretch = np.exp(1j * angle * domain.layer.scaled)
-        w = self.rule.weights[..., None]
-        u, slopes = self.polynomials.sample(self.cells, self.rule.points)
-        stiffness = self.a[:, None] / stretch**2
-        diagonal = u.conj().mT @ (w * self._scaled_potential(angle)[..., None] * u)
-        for axis, slope in enumerate(slopes):
-            diagonal = diagonal + stiffness[:, axis, None, None] * (slope.conj().mT @ (w * slope))
-
-        across = []
-        for faces, width in ((self._interior, 2), (self._walls, 1)):
-            if not len(faces):
-                continue
-            for (i, j), block in self._on_faces(faces, width, stretch):
-                if i == j:
-                    diagonal = diagonal + summed(block, domain.topology.face_cells[faces, i], len(self.cells))
-                else:
-                    across.append(block)
-        for faces, theta in self._robin:
-            owners = domain.topology.face_cells[faces, 0]
-            u, _, w = self.on_side(faces, 0)
-            block = -1j * theta * take(self.a, owners)[:, None, None] * (u.conj().mT @ (w * u))
-            diagonal = diagonal + summed(block, owners, len(self.cells))
-        return namespace(diagonal, across).concatenate([diagonal, *across])
+        terms = _Terms(self, angle)
+        potential = {index: terms.weighted(own) for index, own in self.coefficients.in_layers(angle).items()}
+        each: Entries = {(j, j): terms.kinetic(j, potential.pop((j, j))) for j in range(self.components)}
+        each |= {
+            index: padded(own, len(self.pattern.ids), mode="constant") for index, own in potential.items()
+        }
+        # By block, and then by the component and the function of the row, and those of the column.
+        blocks = as_matrix(each, self.components).transpose(2, 0, 3, 1, 4)
+        for (axis,), matrix in entries(self.domain.problem.spin_orbit).items():
+            blocks = blocks + matrix[:, None, :, None] * terms.momentum(axis)[:, None, :, None]
+        return blocks.reshape(-1, len(self.degrees), len(self.degrees))
 
     @property
     def top(self) -> NDArray:
-        """Which of a cell's functions have the highest degrees. Their coefficients are its *tail*."""
-        return self.polynomials.powers.sum(1) >= self.degree - (self.degree > 3)
+        """Which of a cell's unknowns have the highest degrees. Their coefficients are its *tail*."""
+        return self.degrees >= self.degree - (self.degree > 3)
 
     def tails(self, vectors: AnyArray) -> AnyArray:
         """The relative amplitude (…) in the tails of the mesh's cells, of all columns of (…, unknowns, m)."""
@@ -109,67 +108,140 @@ class Hamiltonian:
         total = squares.sum(-1)
         return ((squares * self.top).sum(-1) / (total + (total == 0))) ** 0.5
 
-    def on_side(self, faces: NDArray, side: int) -> tuple[AnyArray, list[AnyArray], AnyArray]:
-        """The functions (faces, q, n), the terms of their outward derivative by axis, and the weights."""
+    def on_side(self, faces: NDArray, side: int) -> Side:
+        cells = self.domain.topology.face_cells[faces, side]
         offsets, weights, normals = self.domain.side_rule(faces, side, self.orders[1:])
-        u, slopes = self.polynomials.sample(self.domain.topology.face_cells[faces, side], offsets)
-        return u, [normals[..., axis, None] * slope for axis, slope in enumerate(slopes)], weights[..., None]
+        u, slopes = self.polynomials.sample(cells, offsets)
+        if side and (phases := self.domain.phases(faces)) is not None:
+            u, *slopes = (phases[:, None, None] * part for part in (u, *slopes))
+        return Side(cells, u, slopes, offsets, weights, normals)
 
-    def _on_faces(
-        self, faces: NDArray, width: int, stretch: NDArray
-    ) -> list[tuple[tuple[int, int], AnyArray]]:
-        """∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ}, for v and u on each pair of sides."""
-        pairs = self.domain.topology.face_cells[faces, :width]
-        shares, sigma = (part[..., None, None] for part in self._averages(pairs))
-        phases = self.domain.phases(faces)
-        tests: list[tuple[AnyArray, AnyArray]] = []
-        trials: list[tuple[AnyArray, AnyArray]] = []
-        for side, cells in enumerate(pairs.T):
-            u, slopes, w = self.on_side(faces, side)
-            if side and phases is not None:
-                u, *slopes = (phases[:, None, None] * part for part in (u, *slopes))
-            root = np.sqrt(stretch[cells].prod(1))[:, None, None]
-            a = shares[side] * take(self.a, cells)[:, None, None] * root
-            factors = [a / stretch[cells, axis, None, None] ** 2 for axis in range(len(slopes))]
-            # Only the functions are conjugated, and not the scaling.
-            tests.append(
-                (u.conj() / root, sum(conormal(f, slope.conj()) for f, slope in zip(factors, slopes)))
-            )
-            trials.append((u / root, sum(map(conormal, factors, slopes))))
-        blocks = []
-        for i, j in np.ndindex(width, width):
-            (v, flux_v), (u, flux_u) = tests[i], trials[j]
-            block = v.mT @ (w * (sigma * u - flux_u)) - flux_v.mT @ (w * u)
-            blocks.append(((i, j), block if i == j else -block))
-        return blocks
+    def normal_a(self, side: Side, component: int = 0) -> AnyArray:
+        """Σₖ nₖ²aₖ (faces, q) just within a side's cells."""
+        own = by_component(self.domain)[component]
+        a = own.a_at(own.place(side.cells, (1 - 1e-12) * side.offsets), side.cells)
+        return (side.normals**2 * a).sum(-1)
 
     @cached_property
-    def _stable(self) -> AnyArray:
-        """A penalty that is enough for each cell's polynomials."""
+    def penalised(self) -> list[list[Side]]:
+        """Both sides of the interior faces, and the one side of the Dirichlet walls, if there are any."""
+        groups = (self._interior, 2), (self._walls, 1)
+        return [[self.on_side(faces, side) for side in range(width)] for faces, width in groups if len(faces)]
+
+    @cached_property
+    def absorbing(self) -> list[tuple[Side, AnyArray]]:
+        """The faces of each Robin condition, and its θ."""
+        return [(self.on_side(faces, 0), theta) for faces, theta in self._robin]
+
+    @cached_property
+    def stable(self) -> AnyArray:
+        """A penalty that is enough for each cell's polynomials, if a is 1."""
         every = self.domain.topology.face_cells
         areas = self.domain.side_rule(np.arange(len(every)), 0, (2,) * (self.domain.dim - 1))[1].sum(1)
         surfaces = summed(areas.repeat(2), every.ravel() + 1, len(self.cells) + 1)[1:]
-        return 2 * (self.degree + 1) ** 2 * self.a * surfaces / self.rule.weights.sum(1)
+        return 2 * (self.degree + 1) ** 2 * surfaces / self.rule.weights.sum(1)
 
-    def _averages(self, pairs: NDArray) -> tuple[AnyArray, AnyArray]:
-        """On the faces of these cells: each side's share (sides, faces) of the mean flux, and the penalty.
 
-        The thicker cell gives most of the flux, so that a thin one needs no large penalty and adds no
-        round-off. Beside a wall the penalty shifts the levels rightly even if the decay is not resolved.
+class _Terms:
+    """The blocks of H's scalar operators, with the layers scaled by an angle."""
+
+    def __init__(self, h: Hamiltonian, angle: complex) -> None:
+        self.h = h
+        self.coefficients = h.coefficients
+        layer = h.domain.layer
+        self.stretch = np.exp(1j * angle * layer.scaled) if layer else np.ones((len(h.cells), h.domain.dim))
+        self.roots = np.sqrt(self.stretch.prod(1))[:, None, None]
+        self.weights = h.rule.weights[..., None]
+        self.values, self.slopes = h.polynomials.sample(h.cells, h.rule.points)
+
+    def weighted(self, values: AnyArray) -> AnyArray:
+        """The cells' own blocks of the product with a function that has these values (cells, q)."""
+        return self.values.conj().mT @ (self.weights * values[..., None] * self.values)
+
+    def kinetic(self, component: int, diagonal: AnyArray) -> AnyArray:
+        """Those of −Σₖ Dₖ(aₖDₖ) for one component, with a `diagonal` added."""
+        h, a = self.h, self.coefficients.a[component]
+        scales = self.stretch[..., None, None] ** -2
+        # A flux that is no polynomial is projected on the cell's. The mass is then never sampled on a face,
+        # where it may jump.
+        projected = []
+        for axis, slope in enumerate(self.slopes):
+            weighted = self.weights * a[..., axis, None] * slope
+            diagonal = diagonal + scales[:, axis] * (slope.conj().mT @ weighted)
+            if a.shape[1] > 1:
+                projected.append(self.values.conj().mT @ weighted)
+        for side, theta in h.absorbing:
+            loss = share_of(theta, component) * h.normal_a(side, component)
+            block = side.values.conj().mT @ ((loss * side.weights)[..., None] * side.values)
+            diagonal = diagonal - 1j * summed(block, side.cells, len(h.cells))
+
+        def fluxes(side: Side) -> tuple[AnyArray, AnyArray]:
+            if not projected:
+                along = [take(a, side.cells)[..., k, None] * slope for k, slope in enumerate(side.slopes)]
+            else:
+                along = [side.values @ take(own, side.cells) for own in projected]
+            factors = [side.normals[..., k, None] * scales[side.cells, k] for k in range(len(along))]
+            # Only the functions are conjugated, and not the scaling.
+            tests = sum(factor * own.conj() for factor, own in zip(factors, along))
+            return tests, sum(factor * own for factor, own in zip(factors, along))
+
+        faces = [([fluxes(side) for side in sides], self._penalty(sides, component)) for sides in h.penalised]
+        return self._with_faces(diagonal, faces)
+
+    def momentum(self, axis: int) -> AnyArray:
+        """Those of −iD along one axis, in the cells that keep the spin-orbit term."""
+        factors = (0.5j * ~self.coefficients.is_gauged_away / self.stretch[:, axis])[:, None, None]
+        half = self.slopes[axis].conj().mT @ (self.weights * self.values)
+
+        def fluxes(side: Side) -> tuple[AnyArray, AnyArray]:
+            factor = factors[side.cells] * side.normals[..., axis, None]
+            return -factor * side.values.conj(), factor * side.values
+
+        faces = [([fluxes(side) for side in sides], 0.0) for sides in self.h.penalised]
+        return self._with_faces(factors * (half - half.conj().mT), faces)
+
+    def _with_faces(self, diagonal: AnyArray, faces: list[tuple[list, AnyArray]]) -> AnyArray:
+        """All blocks, with ∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ} added for v and u on each pair of sides.
+
+        For each of the `penalised` groups, `faces` has (q̄ᵥ, q) on each side, and σ.
         """
-        stable, means, a = (take(values, pairs) for values in (self._stable, self.means, self.a))
-        xp = namespace(stable, means)
-        shares = 1 / (stable * (1 / stable).sum(1, keepdims=True))
-        penalty = pairs.shape[1] * (shares**2 * stable).sum(1)
+        across = []
+        for sides, (fluxes, sigma) in zip(self.h.penalised, faces):
+            w, shares = sides[0].weights[..., None], self._shares(sides)
+            tests, trials = [], []
+            for side, share, (of_test, of_trial) in zip(sides, shares.T, fluxes):
+                root = self.roots[side.cells]
+                tests.append((side.values.conj() / root, share[:, None, None] * root * of_test))
+                trials.append((side.values / root, share[:, None, None] * root * of_trial))
+            for i, j in np.ndindex(len(sides), len(sides)):
+                (v, flux_v), (u, flux_u) = tests[i], trials[j]
+                block = v.mT @ (w * (sigma * u - flux_u)) - flux_v.mT @ (w * u)
+                if i == j:
+                    diagonal = diagonal + summed(block, sides[i].cells, len(self.h.cells))
+                else:
+                    across.append(-block)
+        return namespace(diagonal, across).concatenate([diagonal, *across])
+
+    def _shares(self, sides: list[Side]) -> AnyArray:
+        """Each side's share (faces, sides) of the mean flux.
+
+        The thicker cell gives most of it, so that a thin one needs no large penalty and adds no round-off.
+        """
+        stable = take(self.h.stable * self.h.a, _cells_of(sides))
+        return 1 / (stable * (1 / stable).sum(1, keepdims=True))
+
+    def _penalty(self, sides: list[Side], component: int) -> AnyArray:
+        """σ (faces, 1, 1). Beside a wall it shifts the levels rightly even if the decay is not resolved."""
+        coefficients, shares = self.coefficients, self._shares(sides)
+        means = coefficients.mean(coefficients.potential[component, component].real)
+        own = self.h.stable, means, coefficients.largest_a[component]
+        stable, means, a = (take(values, _cells_of(sides)) for values in own)
+        xp = namespace(stable, means, a)
+        penalty = len(sides) * (shares**2 * stable * a).sum(1)
         excess = means - means.min(1, keepdims=True)
         wall = (shares**2 * xp.sqrt(a * xp.maximum(excess, 1e-200))).max(1)
-        return shares.T, xp.clip(wall, penalty, _STIFFEST * penalty)
+        return xp.clip(wall, penalty, _STIFFEST * penalty)[:, None, None]
 
 
-def _checked(values: AnyArray, name: str) -> AnyArray:
-    """As far as they are concrete: finite, and of a real type if they are real."""
-    if is_traced(values):
-        return values
-    if not np.isfinite(values).all():
-        raise ValueError(f"{name} is NaN or infinite somewhere. Give a finite one.")
-    return values if values.imag.any() else values.real
+def _cells_of(sides: list[Side]) -> NDArray:
+    return np.stack([side.cells for side in sides], 1)

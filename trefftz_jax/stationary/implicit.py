@@ -21,9 +21,9 @@ SPARE = 5
 def times(
     pattern: Pattern, blocks: Array, x: Inexact[Array, "unknowns c"], transposed: bool = False
 ) -> Array:
-    """The matrix, or its transpose, times x."""
+    """The matrix, or its transpose, times x. Each place of the pattern has a block of its own."""
     rows, cols = (pattern.cols, pattern.rows) if transposed else (pattern.rows, pattern.cols)
-    own = take(blocks.mT if transposed else blocks, pattern.ids)
+    own = blocks.mT if transposed else blocks
     return summed(own @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(
         x.shape
     )

@@ -81,7 +81,8 @@ class Layers(NamedTuple):
         """
 
         def late(own: Outside) -> Outside:
-            is_exact = own.continued or not own.behind.problem._potential.varies
+            problem = own.behind.problem
+            is_exact = (own.continued or not problem._potential.varies) and not problem._mass.varies
             return own if keeps_exact and is_exact else own._replace(start=max(own.start, 0.0))
 
         return self._replace(outsides={side: late(own) for side, own in self.outsides.items()})
@@ -114,23 +115,18 @@ class Layers(NamedTuple):
         topology, behind = domain.topology, outside.behind
         size = np.ptp(topology.bounds, axis=0).max()
         cells = topology.face_cells[on_side(topology, *side), 0]
-        edge = np.array(domain.centres)[cells]
-        edge[:, side[0]] = behind.side
-        potential = domain.potential(edge - 1e-9 * (edge - np.asarray(domain.centres)[cells]), cells)
-        # Where V is high the waves are short, or decay at once.
-        low = potential.real.argmin()
         frequencies = np.array([self.near, self.farthest or self.near])
 
-        def wavenumbers(potential: complex) -> tuple[float, float]:
-            near, farthest = np.sqrt(abs(frequencies - potential) / domain.a(cells)[low])
-            return near + 0.1 / size, max(near + 0.1 / size, farthest)
+        def wavenumbers(potential: NDArray) -> tuple[float, float]:
+            """The least at the energy asked for, and the greatest at any."""
+            each = behind.wavenumbers(potential.ravel(), frequencies)
+            return each[0].min() + 0.1 / size, max(each[0].max() + 0.1 / size, each.max()) + behind.drift
 
-        typical, shortest = wavenumbers(potential[low])
+        typical, shortest = wavenumbers(behind.lines(behind.lines.just_within))
         width = self.growth * min(np.median(topology.diameters[cells]), degree / (4 * shortest))
         padding = self._padding(domain, outside, shortest, self.growth * degree / (4 * shortest))
         if padding.widths and "potential" in padding.followed:
-            last = behind.on_lines(padding.levelled(np.array([padding.depth]))[0])
-            typical, shortest = wavenumbers(last.ravel()[last.real.argmin()])
+            typical, shortest = wavenumbers(behind.on_lines(padding.levelled(np.array([padding.depth]))[0]))
             width = min(max(padding.widths), self.growth * degree / (4 * shortest))
         needed = np.log(1 / self.tol) / (2 * np.sin(ANGLE) * typical) * _LONGER[domain.dim - 1]
         widths = [width]

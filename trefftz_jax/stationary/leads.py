@@ -1,12 +1,12 @@
 """The straight channels that go on for ever behind `Open` sides, and the exact condition that they set.
 
-On a lead's cross-section, let z be the coefficients of √a ψ. Along the lead z″ = −Mz, with
+On a lead's cross-section, let z be the coefficients of √a ψ, with the a along the lead. There z″ = −Mz, with
 M = a^{−½}(E − H⊥)a^{−½}. M's eigenvectors are the *modes*, and its eigenvalues their k². Waves that only
-leave have z′ = iKz with K = √M, and carry the current 2 Re(z̄Kz).
+leave have z′ = iKz with K = √M, and carry the current 2z̄Γz, where Γ is the Hermitian part of K. In 1D, z has
+an entry for each component, and under spin-orbit coupling K comes from `riccati`.
 """
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -17,13 +17,27 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .._tracing import AnyArray, is_traced, namespace, replaced, summed, take
+from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
+from ..linalg.hermitian import eigenvectors
 from ..mesh import Mesh, geometry
 from ..mesh.build import build
 from ..mesh.compare import TOUCHING, place
 from ..problem import Robin
+from .coefficients import Entries, by_entry, matrices, why_not_hermitian
 from .hamiltonian import Hamiltonian
+from .riccati import outgoing_root
+
+# A mode is closed if its eigenvalue of Γ is under this share of K.
+_NO_CURRENT = 1e-9
+
+
+class Waves(NamedTuple):
+    """A lead's matrices (…, r, r) at some frequencies: K, √Γ, and the projector on the open modes."""
+
+    root: AnyArray
+    amplitude: AnyArray
+    is_open: AnyArray
 
 
 class Lead(NamedTuple):
@@ -31,8 +45,9 @@ class Lead(NamedTuple):
 
     Attributes:
         faces, cells: Those at its mouth, and the cell behind each.
-        coupling: From the coefficients on those cells to z, (r, faces, n).
-        inverse_a, operator: M = E diag(inverse_a) − operator.
+        coupling: From the unknowns on those cells to z, (r, faces, n).
+        inverse_a, operator: M = E inverse_a − operator.
+        drift: The N of `riccati`, which is half of the outward spin-orbit matrix between the a^{−½}; or None.
     """
 
     faces: NDArray
@@ -40,37 +55,85 @@ class Lead(NamedTuple):
     coupling: AnyArray
     inverse_a: AnyArray
     operator: AnyArray
+    drift: AnyArray | None = None
 
     @classmethod
-    def at(cls, h: Hamiltonian, faces: NDArray, parts: int) -> "Lead":
-        domain = h.domain
-        cells = domain.topology.face_cells[faces, 0]
-        u, _, w = h.on_side(faces, 0)
-        offsets = domain.side_rule(faces, 0, h.orders[1:])[0]
-        a = take(h.a, cells)
-        if domain.dim == 1:
-            potential = domain.potential(domain.place(cells, (1 - 1e-12) * offsets), cells)
-            return cls(faces, cells, u * a[0] ** 0.5, 1 / a, _real(potential, domain, faces) / a)
+    def at(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+        if h.domain.dim > 1:
+            return cls._of_channel(h, faces)
+        _check_free(_potential_at_end(h, faces), h.domain, faces)
+        return cls.of_line(h, faces)
 
+    @classmethod
+    def of_line(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+        """In 1D, with the Hermitian part of V."""
+        domain, side = h.domain, h.on_side(faces, 0)
+        potential = matrices(_potential_at_end(h, faces), h.components)
+        potential = potential.real if h.components == 1 else (potential + potential.conj().T) / 2
+        a = [h.normal_a(side, j)[0, 0] for j in range(h.components)]
+        xp = namespace(a, side.values)
+        roots = xp.stack(a) ** 0.5
+        both = roots[:, None] * roots
+        spin_orbit = domain.problem.spin_orbit
+        drift = None if spin_orbit is None else side.normals[0, 0, 0] * spin_orbit[0] / (2 * both)
+        coupling = xp.kron(xp.diag(roots), side.values[0])[:, None]
+        return cls(faces, side.cells, coupling, np.eye(len(a)) / both, potential / both, drift)
+
+    @classmethod
+    def _of_channel(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+        domain, side = h.domain, h.on_side(faces, 0)
         section = _CrossSection(domain, faces)
-        across = Hamiltonian(section, h.degree, parts)
-        across.potential = _real(across.potential, domain, faces)
-        own = section.along(domain.place(cells, offsets)) - section.centres[:, None]
-        moments = across.polynomials.values(across.cells, own).conj().mT @ (w * u) * a[:, None, None] ** 0.5
+        across = Hamiltonian(section, h.degree, h.parts)
+        potential = across.coefficients.potential
+        _check_free(potential, domain, faces)
+        potential[0, 0] = potential[0, 0].real
+
+        # On each face, √a is the Cholesky factor of the product with a.
+        u = across.polynomials.without_gauge(across.cells, across.rule.points)
+        a = across.coefficients.sampled(section.a_outwards)[1]
+        xp = namespace(u, a)
+        roots = xp.linalg.cholesky(u.mT @ ((across.rule.weights * a)[..., None] * u)).mT
+        own = section.along(domain.place(side.cells, side.offsets)) - section.centres[:, None]
+        tests = across.polynomials.values(across.cells, own).conj().mT
+        moments = roots @ tests @ (side.weights[..., None] * side.values)
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
-        size = len(faces) * (h.degree + 1)
-        dense = summed(
-            across.blocks(), across.pattern.rows * len(faces) + across.pattern.cols, len(faces) ** 2
-        )
-        dense = dense.reshape(len(faces), len(faces), h.degree + 1, -1).swapaxes(1, 2).reshape(size, size)
-        scale = a.repeat(h.degree + 1) ** -0.5
-        return cls(
-            faces, cells, coupling.reshape(size, len(faces), -1), scale**2, scale[:, None] * dense * scale
-        )
+
+        def dense(blocks: AnyArray, rows: NDArray, cols: NDArray) -> AnyArray:
+            whole = summed(blocks, rows * len(faces) + cols, len(faces) ** 2)
+            whole = whole.reshape(len(faces), len(faces), h.degree + 1, -1).swapaxes(1, 2)
+            return whole.reshape(len(faces) * (h.degree + 1), -1)
+
+        inverses, rows, cols = xp.linalg.inv(roots), across.pattern.rows, across.pattern.cols
+        operator = dense(take(inverses, rows).mT @ across.blocks() @ take(inverses, cols), rows, cols)
+        inverse_a = dense(inverses.mT @ inverses, across.cells, across.cells)
+        return cls(faces, side.cells, coupling.reshape(len(operator), len(faces), -1), inverse_a, operator)
 
     def squares(self, frequencies: AnyArray) -> AnyArray:
         """M (…, r, r) at the `frequencies` (…)."""
-        return frequencies[..., None, None] * (self.inverse_a * np.eye(len(self.operator))) - self.operator
+        return frequencies[..., None, None] * self.inverse_a - self.operator
+
+    def waves(self, frequencies: AnyArray) -> Waves:
+        """At concrete frequencies (…), or at one that is traced."""
+        squares = self.squares(frequencies)
+        if self.drift is None:
+            return Waves(*(of_matrix(f, squares) for f in (wavenumbers, amplitudes, _is_positive)))
+        root = outgoing_root(squares, self.drift)
+        scale = held_fixed(abs(root)).max((-2, -1), keepdims=True) + 1e-200
+        currents = (root + root.conj().mT) / (2 * scale)
+        return Waves(root, scale**0.5 * of_matrix(_root_if_open, currents), of_matrix(_carries, currents))
+
+    def channels(self, waves: Waves, leaving: bool) -> AnyArray:
+        """The modes that leave or come in, in the columns of a unitary matrix that acts on √Γz.
+
+        Open ones come first, by falling wavenumber in the direction in which they travel.
+        """
+        root, amplitude, is_open = waves
+        drift = 0 if self.drift is None else self.drift
+        is_closed = np.eye(root.shape[-1]) - is_open
+        inverse = namespace(amplitude).linalg.inv(amplitude + is_closed) - is_closed
+        k = amplitude @ (root - drift if leaving else root.conj().mT + drift) @ inverse
+        last = 2 * held_fixed(abs(k)).sum((-2, -1), keepdims=True) + 1e-200
+        return eigenvectors(last * is_closed - (k + k.conj().mT) / 2)
 
 
 def mouths(domain: Domain) -> list[NDArray]:
@@ -83,13 +146,20 @@ def mouths(domain: Domain) -> list[NDArray]:
     return [faces[part == label] for label in np.unique(part)]
 
 
-def _real(potential: AnyArray, domain: Domain, faces: NDArray) -> AnyArray:
-    if not is_traced(potential) and potential.imag.any():
+def _potential_at_end(h: Hamiltonian, faces: NDArray) -> Entries:
+    """V/ħ just within one end of a line."""
+    cells, offsets = h.domain.topology.face_cells[faces, 0], h.domain.side_rule(faces, 0, ())[0]
+    point = h.domain.place(cells, (1 - 1e-12) * offsets)
+    return {index: own.potential(point, cells)[0, 0] for index, own in by_entry(h.domain).items()}
+
+
+def _check_free(potential: Entries, domain: Domain, faces: NDArray) -> None:
+    if not is_traced(potential) and why_not_hermitian(potential):
+        fault = "complex" if domain.problem.components is None else "not Hermitian"
         raise ValueError(
-            f"The potential is complex at the open side near {_middle(domain, faces)}, so its lead has no "
+            f"The potential is {fault} at the open side near {_middle(domain, faces)}, so its lead has no "
             "free waves. Let the absorption end inside the domain."
         )
-    return potential.real
 
 
 def _middle(domain: Domain, faces: NDArray) -> str:
@@ -113,6 +183,11 @@ class _CrossSection(Domain):
                 f"The open side near {_middle(whole, faces)} is not straight, or meets another. transmission "
                 'needs a channel with walls: boundary={"xmin": Open(), "xmax": Open()}.'
             )
+        if whole.mass.is_anisotropic and abs(direction).min() > TOUCHING:
+            raise ValueError(
+                f"The lead near {_middle(whole, faces)} runs at a slant, which is not supported with an "
+                "Anisotropic mass. Let it end in a piece that runs along x or y."
+            )
         periodic = "x" * ("xy"[abs(direction).argmax()] in topology.periodic)
         line = build(
             (topology.points[nodes] - topology.points[first]) @ direction[:, None],
@@ -127,7 +202,7 @@ class _CrossSection(Domain):
         problem = whole.problem
         mesh = Mesh._of(line, self.along(take(points, nodes)) if whole.moved else None)
         bloch = None if problem.bloch is None or not periodic else (problem.bloch @ self._direction)[None]
-        super().__init__(replaced(problem, mesh=mesh, bloch=bloch, mass=problem._mass.on(self._owners)))
+        super().__init__(replaced(problem, mesh=mesh, bloch=bloch))
         self.conditions = whole.conditions
         self.face_labels = np.array([self._wall_at(nodes[end]) for end in line.face_nodes[:, 0, 0]])
         self.face_labels[~line.outer] = -1
@@ -148,14 +223,26 @@ class _CrossSection(Domain):
         return (points - self._origin) @ self._direction[:, None]
 
     def _in_the_plane(self, s: AnyArray, cells: NDArray) -> AnyArray:
-        """Just inside the domain, since V may jump at its edge."""
+        """Just inside the domain, since V and the mass may jump at its edge."""
         points = self._origin + s * self._direction
         return points + 1e-12 * (take(self._whole.centres, self._owners[cells])[:, None] - points)
 
     def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
         return self._whole.potential(self._in_the_plane(points, cells), self._owners[cells])
 
-    def field(self, points: AnyArray, cells: NDArray) -> AnyArray | None:
+    def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+        """That across the lead."""
+        a = self._whole.a_at(self._in_the_plane(points, cells), self._owners[cells])
+        return a @ self._direction[:, None] ** 2
+
+    def a_outwards(self, points: AnyArray) -> AnyArray:
+        """That along the lead (cells, q), at points of all cells."""
+        return (
+            self._whole.a_at(self._in_the_plane(points, self.all_cells), self._owners)
+            @ self._direction[::-1] ** 2
+        )
+
+    def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
         field = self._whole.field(self._in_the_plane(points, cells), self._owners[cells])
         return None if field is None else field @ self._direction[:, None]
 
@@ -171,14 +258,32 @@ def amplitudes(squares: AnyArray) -> AnyArray:
     return namespace(squares).maximum(squares, 1e-200) ** 0.25 * (squares > 0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def of_matrix(f: Callable[[Array], Array], matrix: Array) -> Array:
+def _is_positive(squares: AnyArray) -> AnyArray:
+    return 1.0 * (squares > 0)
+
+
+def _carries(currents: AnyArray) -> AnyArray:
+    return 1.0 * (currents > _NO_CURRENT)
+
+
+def _root_if_open(currents: AnyArray) -> AnyArray:
+    return namespace(currents).maximum(currents, _NO_CURRENT) ** 0.5 * _carries(currents)
+
+
+def of_matrix(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
     """A function of a Hermitian matrix. Unlike that of its eigenvectors, the derivative is always finite."""
-    values, vectors = jnp.linalg.eigh(matrix)
-    return vectors * f(values) @ vectors.conj().T
+    return (_by_eigenvalues if namespace(matrix) is np else _with_derivative)(f, matrix)
 
 
-@of_matrix.defjvp
+def _by_eigenvalues(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
+    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    return vectors * f(values)[..., None, :] @ vectors.conj().mT
+
+
+_with_derivative = jax.custom_jvp(_by_eigenvalues, nondiff_argnums=(0,))
+
+
+@_with_derivative.defjvp
 def _of_matrix_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """By divided differences of f (Daleckii and Krein)."""
     values, vectors = jnp.linalg.eigh(*primals)

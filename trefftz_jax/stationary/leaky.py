@@ -14,6 +14,8 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs
 from .._tracing import AnyArray, take
 from ..dg.absorbing import ANGLE
 from ..linalg import Pattern
+from ..problem import Problem
+from .coefficients import unlike_mirror
 from .hamiltonian import Hamiltonian
 from .sparse import factored
 
@@ -38,6 +40,7 @@ class Layered(NamedTuple):
         rates: The derivatives of the `blocks` with respect to the angle.
         outer: Which cells lie in the outer half of a layer.
         fastest: The highest kinetic frequency that a cell can hold. Eigenvalues beyond it are the mesh's own.
+        is_symmetric: Whether H is its own transpose.
     """
 
     blocks: AnyArray
@@ -45,6 +48,7 @@ class Layered(NamedTuple):
     means: AnyArray
     outer: AnyArray
     fastest: AnyArray
+    is_symmetric: AnyArray
 
     @classmethod
     def of(cls, h: Hamiltonian) -> "Layered":
@@ -52,15 +56,23 @@ class Layered(NamedTuple):
         layer = h.domain.layer
         inside = h.domain.inside
         fastest = (take(h.a, inside) * (2 * h.degree / h.domain.diameters(inside)) ** 2).max()
+        is_symmetric = np.bool_(has_no_currents(h.domain.problem))
+        for differs in unlike_mirror(h.coefficients.potential, conjugated=False).values():
+            is_symmetric = ~differs & is_symmetric
         if layer is None:
-            return cls(blocks, 0 * blocks, h.means, np.zeros(len(h.cells), bool), fastest)
+            return cls(blocks, 0 * blocks, h.means, np.zeros(len(h.cells), bool), fastest, is_symmetric)
         topology = h.domain.topology
         beyond = [
             sign * (topology.bounds[int(sign > 0), axis] - topology.centres[:, axis]) < sum(widths) / 2
             for (axis, sign), widths in layer.sides
         ]
         rates = sum((h.blocks(ANGLE + turn) - blocks) / turn for turn in _TURNS) / len(_TURNS)
-        return cls(blocks, rates, h.means, np.any(beyond, axis=0), fastest)
+        return cls(blocks, rates, h.means, np.any(beyond, axis=0), fastest, is_symmetric)
+
+
+def has_no_currents(problem: Problem) -> bool:
+    """Whether the kinetic energy is real, as it is without a field, a Bloch phase and spin-orbit coupling."""
+    return problem.vector_potential is None and problem.bloch is None and problem.spin_orbit is None
 
 
 class Leaky(NamedTuple):
@@ -80,11 +92,8 @@ class Leaky(NamedTuple):
     searched: int
 
 
-def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: bool, count: int = 0) -> Leaky:
-    """At least the `n` nearest, or else all that can be found, among `count` eigenvalues or more.
-
-    Without a field, H `is_symmetric`.
-    """
+def nearest(pattern: Pattern, h: Layered, near: complex, n: int, count: int = 0) -> Leaky:
+    """At least the `n` nearest, or else all that can be found, among `count` eigenvalues or more."""
     matrix = pattern.to_scipy(h.blocks)
     rates = pattern.to_scipy(h.rates)
     size = matrix.shape[0]
@@ -110,10 +119,10 @@ def nearest(pattern: Pattern, h: Layered, near: complex, n: int, is_symmetric: b
         every, right = largest(count, "N")
         inner = (abs(right[np.repeat(h.outer, size // len(h.outer))]) ** 2).sum(0) < _OUTER
         inverses, right = every[inner], right[:, inner]
-        left = right if is_symmetric else largest(count + 4, "T")[1]
+        left = right if h.is_symmetric else largest(count + 4, "T")[1]
         left = left @ np.linalg.pinv(right.T @ left, rcond=1e-13)
         values = shift + 1 / inverses
-        if is_symmetric:
+        if h.is_symmetric:
             # This has no round-off from the cells inside, so tiny widths keep their digits.
             values = values.real + 1j * (right.conj() * (matrix.imag @ right)).real.sum(0)
         weights = abs(right * left).reshape(len(h.means), size // len(h.means), -1).sum(1)

@@ -5,6 +5,7 @@ arrays here are then real, and all energies are divided by ħ.
 """
 
 from functools import partial
+from itertools import product
 from typing import NamedTuple
 
 import jax
@@ -13,21 +14,28 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from .._tracing import AnyArray, namespace, summed, take
+from .._tracing import AnyArray, is_traced, namespace
 from ..linalg import Pattern
+from ..problem import Problem
+from ..problem.components import as_matrix
 from ..problem.nonlinear import Response
+from .coefficients import Entries, unlike_mirror
 from .hamiltonian import Hamiltonian
-from .implicit import by_callback
+from .implicit import by_callback, times
 from .sparse import factored
 
 
 class MeanField(NamedTuple):
-    """The energy ⟨ψ, Hψ⟩ + ∫ g F(|ψ|²) of coefficients c (cells, m), where F′ = f.
+    """The energy ⟨ψ, Hψ⟩ + ∫ Σⱼ ρⱼ F(wⱼ)/wⱼ of coefficients c, where wⱼ = Σₗ gⱼₗρₗ and F′ = f.
+
+    On each cell c has the coefficients of one *part* after another: the real parts of all components, and
+    then any imaginary parts. A *group* of components has one probability. All form one, or each is its own.
 
     Attributes:
         blocks: Those of the linear H, for a `Pattern` that lists the cells' own first.
-        values: The functions (cells, parts, q, m) at the points of a rule. A complex ψ has two parts.
-        weights, g: Those of the rule, and the nonlinearity at its points.
+        values: The polynomials (cells, q, n) at the points of a rule. A gauge does not change the density.
+        weights, g: Those of the rule, and the matrix (cells, components, components, q) at its points.
+        probability: That of each group.
     """
 
     blocks: AnyArray
@@ -35,24 +43,37 @@ class MeanField(NamedTuple):
     weights: AnyArray
     g: AnyArray
     response: Response
+    hbar: AnyArray
     probability: AnyArray
 
     @classmethod
     def of(cls, h: Hamiltonian, probability: AnyArray) -> "MeanField":
-        domain, blocks = h.domain, h.blocks()
-        values = h.polynomials.values(h.cells, h.rule.points)[:, None]
-        g = domain.nonlinearity(domain.place(h.cells, h.rule.points), h.cells, np.zeros(()))
-        if np.iscomplexobj(blocks):
+        problem, blocks = h.domain.problem, h.blocks()
+        if np.iscomplexobj(blocks) or _may_turn_complex(problem):
             blocks = _in_real_form(blocks)
-            values = _in_real_form(values[:, 0]).reshape(len(values), 2, -1, blocks.shape[-1])
-        return cls(blocks, values, h.rule.weights, g.real, domain.problem._response, probability)
+        values = h.polynomials.without_gauge(h.cells, h.rule.points)
+        g = as_matrix(_nonlinearity(h), h.components).transpose(2, 0, 1, 3)
+        return cls(
+            blocks, values, h.rule.weights, g, problem._response, problem.hbar, probability.reshape(-1)
+        )
+
+    @property
+    def components(self) -> int:
+        return self.g.shape[1]
 
     @property
     def is_complex(self) -> bool:
-        return self.values.shape[1] == 2
+        return self.blocks.shape[-1] == 2 * self.components * self.values.shape[-1]
+
+    @property
+    def groups(self) -> NDArray:
+        """The mask (groups, unknowns) of each group's coefficients on a cell."""
+        components = np.arange(self.blocks.shape[-1]) // self.values.shape[-1] % self.components
+        count = len(self.probability)
+        return 1.0 * (components % count == np.arange(count)[:, None])
 
     def as_real(self, c: AnyArray) -> AnyArray:
-        """From the Hamiltonian's coefficients (cells, n)."""
+        """From the Hamiltonian's coefficients (cells, unknowns)."""
         return namespace(c).concatenate([c.real, c.imag], 1) if self.is_complex else c.real
 
     def as_complex(self, c: AnyArray) -> AnyArray:
@@ -61,49 +82,105 @@ class MeanField(NamedTuple):
         return c[:, :half] + 1j * c[:, half:] if self.is_complex else c
 
     def sampled(self, c: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The parts of ψ (cells, parts, q), and its density (cells, q)."""
-        psi = (self.values @ c[:, None, :, None])[..., 0]
+        """The parts of ψ (cells, 1 or 2, components, q), and the densities (cells, components, q)."""
+        psi = c.reshape(len(c), -1, self.values.shape[-1]) @ self.values.mT
+        psi = psi.reshape(len(c), -1, self.components, psi.shape[-1])
         return psi, (psi * psi).sum(1)
+
+    def projected(self, psi: AnyArray) -> AnyArray:
+        """The coefficients of such parts."""
+        return ((psi * self.weights[:, None, None]) @ self.values[:, None]).reshape(len(psi), -1)
+
+    def potential(self, density: AnyArray) -> AnyArray:
+        """f(wⱼ), the nonlinear term's potential for each component."""
+        return self.response(self._weighted(density)) / self.hbar
+
+    def _weighted(self, density: AnyArray) -> AnyArray:
+        return (self.g * density[:, None]).sum(2)
 
     def linear(self, pattern: Pattern, c: AnyArray) -> AnyArray:
         """Hc, without the nonlinear term."""
-        return summed((self.blocks @ take(c, pattern.cols)[..., None])[..., 0], pattern.rows, pattern.size)
+        return times(pattern, self.blocks, c.reshape(-1, 1)).reshape(c.shape)
 
     def applied(self, pattern: Pattern, c: AnyArray) -> AnyArray:
-        """(H + g f)c, which is half of the energy's gradient."""
+        """(H + f)c, which is half of the energy's gradient."""
         psi, density = self.sampled(c)
-        force = (self.weights * self.g * self.response(density))[:, None] * psi
-        return self.linear(pattern, c) + (force[:, :, None] @ self.values).sum((1, 2))
+        return self.linear(pattern, c) + self.projected(self.potential(density)[:, None] * psi)
 
     def interaction(self, density: AnyArray) -> AnyArray:
         """The nonlinear term's energy."""
-        return (self.weights * self.g * density * self.response.mean(density)).sum()
+        return (
+            self.weights[:, None] * density * self.response.mean(self._weighted(density))
+        ).sum() / self.hbar
 
     def energy(self, pattern: Pattern, c: AnyArray) -> AnyArray:
         return (c * self.linear(pattern, c)).sum() + self.interaction(self.sampled(c)[1])
 
-    def jacobian(self, pattern: Pattern, c: NDArray) -> sparse.csc_array:
-        """The derivative of `applied`."""
+    def jacobian(self, pattern: Pattern, c: NDArray, shifts: NDArray) -> sparse.csc_array:
+        """The derivative of `applied`, less a shift for each group."""
         psi, density = self.sampled(c)
-        along_psi = (psi[..., None] * self.values).sum(1)
-        weighted = (self.weights * self.g * self.response(density))[:, None, :, None] * self.values
-        stiffened = (2 * self.weights * self.g * self.response.slope(density))[..., None] * along_psi
-        blocks = self.blocks.copy()
-        blocks[: pattern.size] += (self.values.mT @ weighted).sum(1) + along_psi.mT @ stiffened
+        potential = self.potential(density)
+        stiffness = 2 * self.response.slope(self._weighted(density))[:, :, None] * self.g / self.hbar
+        parts = list(np.ndindex(psi.shape[1:3]))
+        blocks, n = self.blocks.copy(), self.values.shape[-1]
+        own = blocks[: pattern.size]
+        own -= np.diag(shifts @ self.groups)
+        for (row, (i, j)), (col, (k, m)) in product(enumerate(parts), repeat=2):
+            factor = psi[:, i, j] * stiffness[:, j, m] * psi[:, k, m] + (row == col) * potential[:, j]
+            block = self.values.mT @ ((self.weights * factor)[..., None] * self.values)
+            own[:, row * n : (row + 1) * n, col * n : (col + 1) * n] += block
         return pattern.to_scipy(blocks)
 
-    def residual(self, pattern: Pattern, c: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """(H + g f − μ)c, and the chemical potential μ that makes it orthogonal to c."""
-        applied = self.applied(pattern, c)
-        mu = (c * applied).sum() / self.probability
-        return applied - mu * c, mu
+    def products(self, c: AnyArray, other: AnyArray) -> AnyArray:
+        """The scalar product within each group."""
+        return self.groups @ (c * other).sum(0)
 
-    def normalised(self, c: NDArray) -> NDArray:
-        return c * np.sqrt(self.probability) / np.linalg.norm(c)
+    def residual(self, pattern: Pattern, c: AnyArray) -> tuple[AnyArray, AnyArray]:
+        """(H + f − μ)c, and each group's chemical potential μ, which makes it orthogonal to c."""
+        applied = self.applied(pattern, c)
+        mu = self.products(c, applied) / self.probability
+        return applied - mu @ self.groups * c, mu
+
+    def normalised(self, c: AnyArray) -> AnyArray:
+        return c * ((self.probability / self.products(c, c)) ** 0.5 @ self.groups)
+
+    def relative(self, c: NDArray) -> NDArray:
+        """Divided by the norm that each group of a state has."""
+        return c * (self.probability**-0.5 @ self.groups)
 
     def constraints(self, c: AnyArray) -> AnyArray:
-        """The directions (1 or 2, cells, m) in which the probability and the overall phase change."""
-        return namespace(c).stack([c, self.as_real(1j * self.as_complex(c))] if self.is_complex else [c])
+        """The directions (…, cells, unknowns) that change each group's probability, and then its phase."""
+        directions = [c, self.as_real(1j * self.as_complex(c))] if self.is_complex else [c]
+        return namespace(c).concatenate([self.groups[:, None] * own for own in directions])
+
+
+def _may_turn_complex(problem: Problem) -> bool:
+    """Whether a real H may have a complex ground state, as at a conical intersection.
+
+    It has none if each component can be replaced by its modulus, up to a sign that suits all couplings.
+    """
+    couplings = [own.given for at, own in problem._potential.entries.items() if len(set(at)) > 1]
+    is_one_number = problem._shape == (2,) and all(getattr(own, "shape", None) == () for own in couplings)
+    return problem.nonlinearity is not None and bool(couplings) and not is_one_number
+
+
+def _nonlinearity(h: Hamiltonian) -> Entries:
+    """g at the points of the rule, checked as far as it is concrete."""
+    problem, points = h.domain.problem, h.domain.place(h.cells, h.rule.points)
+    with np.errstate(all="ignore"):
+        g = {index or (0, 0): own.at(points, h.cells) for index, own in problem._nonlinearity.entries.items()}
+    if not is_traced(g):
+        if not (
+            problem._response.is_real and all(np.isfinite(v).all() and not v.imag.any() for v in g.values())
+        ):
+            raise ValueError("ground_state needs a nonlinearity that is finite and real. Give its real part.")
+        for (j, k), differs in unlike_mirror(g, conjugated=False).items():
+            if differs:
+                raise ValueError(
+                    f"nonlinearity[{j}][{k}] differs from nonlinearity[{k}][{j}], so there is no energy to "
+                    "lower. Give ground_state a symmetric matrix."
+                )
+    return {index: own.real for index, own in g.items()}
 
 
 def _in_real_form(matrices: AnyArray) -> AnyArray:
@@ -119,17 +196,18 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
     Their derivatives come from the equation that they solve, and not from the steps that led to them. `known`
     is the same field, in a form that can be passed to the host.
     """
-    constraints = known.constraints(c)
+    count = len(field.probability)
+    phases = known.constraints(c)[count:]
 
     def equations(unknowns: AnyArray) -> AnyArray:
-        """The unknowns are c, μ, and for a complex ψ a multiplier that holds its phase."""
-        own, mu, others = unknowns[: c.size].reshape(c.shape), unknowns[c.size], unknowns[c.size + 1 :]
-        residual = field.applied(pattern, own) - mu * own - jnp.tensordot(others, constraints[1:], 1)
-        excess = ((own * own).sum() - field.probability) / 2
-        return jnp.concatenate([residual.ravel(), -excess[None], -(constraints[1:] * own).sum((1, 2))])
+        """The unknowns are c, each μ, and for a complex ψ multipliers that hold each group's phase."""
+        own, (mu, others) = unknowns[: c.size].reshape(c.shape), jnp.split(unknowns[c.size :], [count])
+        residual = field.applied(pattern, own) - mu @ field.groups * own - jnp.tensordot(others, phases, 1)
+        excess = (field.products(own, own) - field.probability) / 2
+        return jnp.concatenate([residual.ravel(), -excess, -(phases * own).sum((1, 2))])
 
     mu = jax.lax.stop_gradient(field.residual(pattern, c)[1])
-    found = jnp.concatenate([jnp.ravel(c), mu[None], jnp.zeros(len(constraints) - 1)])
+    found = jnp.concatenate([jnp.ravel(c), mu, jnp.zeros(len(phases))])
 
     def inverse(_: object, load: AnyArray) -> AnyArray:
         result = jax.ShapeDtypeStruct(load.shape, load.dtype)
@@ -137,7 +215,7 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
 
     solve = partial(jax.lax.custom_linear_solve, solve=inverse, symmetric=True)
     unknowns = jax.lax.custom_root(equations, found, lambda _, found: found, solve)
-    return unknowns[: c.size].reshape(c.shape), unknowns[c.size]
+    return unknowns[: c.size].reshape(c.shape), unknowns[c.size : c.size + count]
 
 
 def _bordered_solve(pattern: Pattern, field: MeanField, c: NDArray, mu: NDArray, load: NDArray) -> NDArray:
@@ -145,5 +223,5 @@ def _bordered_solve(pattern: Pattern, field: MeanField, c: NDArray, mu: NDArray,
     if not np.isfinite(c).all():
         return np.nan * load
     border = -field.constraints(c).reshape(-1, c.size)
-    shifted = field.jacobian(pattern, c) - mu * sparse.eye_array(c.size)
+    shifted = field.jacobian(pattern, c, mu)
     return factored(sparse.block_array([[shifted, border.T], [border, None]])).solve(load)

@@ -9,8 +9,12 @@ from .._tracing import AnyArray, held_fixed, is_traced, namespace, scanned, summ
 from ..basis.local_states import collocation
 from ..dg.absorbing import ANGLE, layer_on
 from ..dg.domain import Domain
+from ..mesh.derive.layers import on_side
 from . import implicit
 from .hamiltonian import Hamiltonian
+from .leads import Lead
+from .leaky import has_no_currents
+from .riccati import outgoing_root
 from .sparse import solve_each
 
 # A wave that falls by more than this exponent on its way to the side is integrated from the side inwards.
@@ -19,10 +23,15 @@ _FALLS = 3.0
 _NARROW = 1e-4
 
 
+def is_integrated(domain: Domain) -> bool:
+    """Whether the true wave comes from an ordinary differential equation, and not from an outer problem."""
+    return domain.dim == 1 and domain.problem.components is None
+
+
 def restored(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
     """The `vectors` (unknowns, m) of those eigenvalues, with the true wave where the domain was scaled."""
     domain, layer = h.domain, h.domain.layer
-    if domain.dim > 1:
+    if not is_integrated(domain):
         return (
             _by_outer_problem(h, values, vectors) if (domain.physical & ~domain.unscaled).any() else vectors
         )
@@ -50,7 +59,7 @@ def _without_insets(h: Hamiltonian) -> Hamiltonian:
 
 
 def _by_outer_problem(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
-    """Beyond 1D: the wave that goes out from the unscaled cells, at the energy that has been found."""
+    """The wave that goes out from the unscaled cells, at the energy that has been found."""
     pattern, is_known = h.pattern, h.domain.unscaled
     blocks = _without_insets(h).blocks() * ~is_known[pattern.rows, None, None]
     identity = (pattern.rows == pattern.cols)[:, None, None] * np.eye(blocks.shape[-1])
@@ -71,7 +80,7 @@ def mismatch(h: Hamiltonian, values: NDArray, vectors: NDArray) -> float:
     The outer problem amplifies the layer's reflection by the square of the wave's growth.
     """
     domain = h.domain
-    if domain.dim == 1 or not (domain.physical & ~domain.unscaled).any():
+    if is_integrated(domain) or not (domain.physical & ~domain.unscaled).any():
         return 0.0
     matrix = h.pattern.to_scipy(_without_insets(h).blocks())
     defects = (matrix @ vectors - values * vectors).reshape(len(h.cells), -1, len(values))
@@ -87,7 +96,8 @@ def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: A
     The equation is integrated for ψ′/ψ, in the direction in which the wave grows, since that is stable.
     """
     radii = h.domain.diameters(cells)[:, None] / 2
-    squares = (values[:, None] - take(h.potential, cells)[:, None, ::sign]) / take(h.a, cells)[:, None, None]
+    potential = take(h.coefficients.potential[0, 0], cells)
+    squares = (values[:, None] - potential[:, None, ::sign]) / take(h.a, cells)[:, None, None]
     xp = namespace(squares, radii)
     series, at_nodes = _fundamental_solutions(-squares * radii[..., None] ** 2)
     terms = series.shape[-2]
@@ -140,13 +150,17 @@ def with_true_widths(h: Hamiltonian, blocks: AnyArray, values: AnyArray, vectors
     domain, layer = h.domain, h.domain.layer
     xp = namespace(values, vectors, blocks)
     widths = values.imag
-    if layer is not None and domain.problem.vector_potential is None and domain.problem.bloch is None:
+    potential = h.coefficients.potential
+    couplings = [own for (j, k), own in potential.items() if j != k]
+    if layer is not None and has_no_currents(domain.problem) and not any(map(np.iscomplexobj, couplings)):
+        floor = h.coefficients.lower_bound()
         is_closed: AnyArray = np.zeros((len(h.cells), len(values)), bool)
         for side, _ in layer.sides:
             behind = layer.scaled_behind(side)
-            potential = take(h.potential, np.flatnonzero(behind & ~domain.physical))
-            margins = potential.real.min() - values.real
-            is_narrow = (abs(values.imag) < _NARROW * margins) & (abs(potential.imag).max() == 0)
+            cells = np.flatnonzero(behind & ~domain.physical)
+            absorption = sum(abs(take(own, cells).imag).max() for own in potential.values())
+            margins = take(floor, cells).min() - values.real
+            is_narrow = (abs(values.imag) < _NARROW * margins) & (absorption == 0)
             is_closed = is_closed | (behind[:, None] & is_narrow)
         # In 2D and 3D the derivative stays that of the eigenvalue, which needs no further solve.
         psi, matrix = (vectors, blocks) if domain.dim == 1 else held_fixed((vectors, blocks))
@@ -159,8 +173,43 @@ def with_true_widths(h: Hamiltonian, blocks: AnyArray, values: AnyArray, vectors
         tails = ((psi * psi).sum(1) * is_closed).sum(0)
         norms = (kept * kept.conj()).real.sum((0, 1)) + abs(xp.where(tails == 0, 1e-300, tails))
         widths = losses / norms if domain.dim == 1 else _with_value(widths, losses / norms)
-    is_passive = h.potential.imag.max() <= 0
+    is_passive = h.coefficients.lower_bound(lambda own: 1j * own).min() >= 0
     return values.real + 1j * xp.where(is_passive & (widths > 0), 0, widths)
+
+
+def is_absorbed(h: Hamiltonian, frequencies: AnyArray) -> AnyArray:
+    """At each of some real frequencies, whether the scaling damps just those waves that leave.
+
+    Under spin-orbit coupling, one may leave with a wavenumber that points inwards.
+    """
+    absorbed: AnyArray = np.ones(len(frequencies), bool)
+    layer, topology = h.domain.layer, h.domain.topology
+    if layer is None or h.domain.problem.spin_orbit is None:
+        return absorbed
+    for side, _ in layer.sides:
+        lead = Lead.of_line(h, np.flatnonzero(on_side(topology, *side)))
+        arguments: tuple = held_fixed((lead.squares(frequencies), lead.drift))
+        if namespace(arguments) is np:
+            damps = _damps(*arguments)
+        else:
+            damps = implicit.by_callback(_damps, jax.ShapeDtypeStruct(absorbed.shape, bool), *arguments)
+        absorbed = absorbed & (damps | h.coefficients.is_gauged_away[lead.cells[0]])
+    return absorbed
+
+
+def _damps(squares: NDArray, drift: NDArray) -> NDArray:
+    root = np.nan_to_num(outgoing_root(squares, drift))
+    leaving, coming = (np.linalg.eigvals(k) * np.exp(1j * ANGLE) for k in (root - drift, -root - drift))
+    return leaving.imag.min(-1) > coming.imag.max(-1)
+
+
+def check_absorbed(h: Hamiltonian, frequencies: NDArray) -> None:
+    if not (absorbed := is_absorbed(h, frequencies)).all():
+        raise ValueError(
+            f"At E = {frequencies[~absorbed][0] * h.domain.problem.hbar:.6g}, spin_orbit and the potential "
+            "behind an open side give a wave that leaves against its wavenumber, and resonances does not "
+            "support that. Use `transmission` at such energies, or `eigenstates` for a bound state."
+        )
 
 
 def _with_value(quantity: AnyArray, value: AnyArray) -> AnyArray:

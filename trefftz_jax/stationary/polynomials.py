@@ -62,6 +62,10 @@ class CellPolynomials:
         """At `offsets` (cells, q, d) from the centres: (cells, q, n)."""
         return self._gauged(cells, offsets) @ take(self.transform, cells)
 
+    def without_gauge(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
+        """Likewise the real polynomials alone."""
+        return self._legendre(cells, offsets) @ take(self.transform, cells)
+
     def sample(self, cells: NDArray, offsets: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
         """The `values`, and their covariant derivative along each axis."""
         raw = self._gauged(cells, offsets)

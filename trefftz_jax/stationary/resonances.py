@@ -4,6 +4,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -13,24 +14,25 @@ from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
-from ..survey import Subdivision, with_skins
+from ..survey import Subdivision
+from .coefficients import why_not_hermitian
 from .discretisation import Discretisation, Request
 from .eigen import BLUR, DEGREES, TOLS
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .layers import Layers
 from .leaky import Layered, nearest
-from .outgoing import mismatch, restored, with_true_widths
+from .outgoing import check_absorbed, is_absorbed, is_integrated, mismatch, restored, with_true_widths
 from .spectrum import AIM
 from .state import State, states_of
-from .trial import Trial, first_cells, holding, refined, slowest
+from .trial import Trial, first_cells, holding, refined, skinned, slowest
 
 _MOST_RESONANCES = 100
 _MOST_THICKENINGS = 4
 # Under this, round-off blurs the measure of a layer's effect. The true error is some ten times less.
 _LEAST_ECHO = 3e-7
-# Beyond 1D the scaling starts only behind the sides if the waves grow by less than this on their way there. A
-# wave that was put back with more than the second mismatch says nothing about the cells.
+# Beyond 1D, and with components, the scaling starts only behind the sides if the waves grow by less than this
+# on their way there. A wave that was put back with over the second mismatch says nothing about the cells.
 _HARMLESS_GROWTH = 3.0
 _RESTORED = 0.1
 # In 1D a decay is resolved down to this probability, so that a narrow resonance gets its width.
@@ -53,6 +55,7 @@ def resonances(
     The options and the derivatives are those of `eigenstates`.
     """
     request = Request.of("resonances", problem, tol, degree, discretisation, TOLS)
+    request.check_line()
     near = number(near, "near") + 0j
     n = count(n, "The number of resonances n", most=_MOST_RESONANCES)
     is_open = bool(Domain(problem).open_faces.any())
@@ -69,7 +72,7 @@ def resonances(
         )
         subdivision = layers.starting_late(keeps_exact=False).around(known, chosen.subdivision, chosen.degree)
         chosen = Discretisation(subdivision, chosen.degree)
-    chosen.check_room(n + SPARE, layered=is_open)
+    chosen.check_room(problem, n + SPARE, layered=is_open)
     if request.is_traced(near):
         return _traced(chosen.refined(request.problem), near, chosen, n)
     known, energy = request.known(near)
@@ -93,20 +96,21 @@ class _Resonant(Trial):
         n: int,
         tol: float | None,
         shorter_taper: NDArray | None = None,
+        coarser: Trial | None = None,
     ) -> None:
         """`shorter_taper` are the values that were found with a taper of half the length."""
-        super().__init__(problem, chosen, tol)
+        super().__init__(problem, chosen, tol, coarser)
         self.n = n
         h = self.hamiltonian
         layered = Layered.of(h)
         absorbs = any(isinstance(condition, Robin) for condition in self.domain.conditions)
-        if self.domain.layer is None and not (absorbs or np.iscomplexobj(h.potential)):
+        if self.domain.layer is None and not (absorbs or why_not_hermitian(h.coefficients.potential)):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
             )
-        self.leaky = leaky = nearest(
-            h.pattern, layered, layers.near, n, _is_symmetric(problem), layers.searched
-        )
+        check_absorbed(h, np.array([layers.near.real]))
+        self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, layers.searched)
+        check_absorbed(h, leaky.values[:n].real)
         if len(leaky.values) < n:
             found = ", ".join(f"{value * problem.hbar:.6g}" for value in leaky.values[:8]) or "none"
             raise ValueError(
@@ -139,14 +143,15 @@ class _Resonant(Trial):
 
     def marked(self) -> NDArray:
         h = self.hamiltonian
-        steep = (h.means - self.frequency) * self.radii**2 / h.a > (0.3 * self.degree) ** 2
+        steep = (h.means - self.frequency) * self.radii**2 / h.least_a > (0.3 * self.degree) ** 2
         faint = steep & (self.probabilities > _FAINT) & (self.domain.dim == 1)
         return super().marked() | (faint & (self.radii > 1e-9 * self.radii.max()))[self.domain.inside]
 
     def finer(self) -> Subdivision:
         finer = super().finer()
         starts_early = any(own.inset for _, own in self.subdivision.paddings)
-        if self.domain.dim > 1 and starts_early and self.layers.amplification(self.values) < _HARMLESS_GROWTH:
+        is_harmless = self.layers.amplification(self.values) < _HARMLESS_GROWTH
+        if starts_early and is_harmless and not is_integrated(self.domain):
             self.layers = self.layers.starting_late(keeps_exact=False)
             return replaced(finer)
         if self.echo > AIM and self.layers.thick < 2**_MOST_THICKENINGS and finer is self.subdivision:
@@ -159,7 +164,9 @@ class _Resonant(Trial):
 
     def on(self, subdivision: Subdivision) -> "_Resonant":
         chosen = Discretisation(self.layers.around(self.problem, subdivision, self.degree), self.degree)
-        return _Resonant(self.problem, chosen, self.layers, self.n, self.layers.tol, self._shorter_taper)
+        return _Resonant(
+            self.problem, chosen, self.layers, self.n, self.layers.tol, self._shorter_taper, self
+        )
 
     @property
     def tails(self) -> NDArray:
@@ -213,20 +220,16 @@ def _tails(h: Hamiltonian, scaled: AnyArray, true: AnyArray) -> AnyArray:
     return namespace(tails).maximum(*tails)
 
 
-def _is_symmetric(problem: Problem) -> bool:
-    return problem.vector_potential is None and problem.bloch is None
-
-
 @on_one_thread
 def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
     known, energy = request.known(near)
     first = first_cells(request, known, DEGREES, n)
-    seen = request.surveyed(known, slowest(known))
+    seen = request.with_slopes(known, slowest(known))
     layers = Layers.of(known, seen, first.subdivision, complex(energy / known.hbar), request.tol)
     if request.is_traced(near):
         layers = layers.starting_late(keeps_exact=True)
     frequency = layers.near.real + slowest(known)
-    subdivision = layers.with_nodes(known, with_skins(known, first.subdivision, frequency, request.tol))
+    subdivision = layers.with_nodes(known, skinned(known, first.subdivision, frequency, request.tol))
     subdivision = layers.around(known, holding(known, subdivision, first.degree, frequency), first.degree)
     found = refined(_Resonant(known, Discretisation(subdivision, first.degree), layers, n, request.tol))
     found.report()
@@ -238,11 +241,10 @@ def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
 def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) -> tuple[AnyArray, list[State]]:
     h = Hamiltonian(chosen.domain(problem), chosen.degree, chosen.parts)
     layered = Layered.of(h)
-    is_symmetric = _is_symmetric(problem)
 
     def find(blocks: NDArray, rest: Layered, near: NDArray) -> Any:
         """A resonance that is missing is NaN, and a spare one infinite."""
-        leaky = nearest(h.pattern, rest._replace(blocks=blocks), complex(near), n, is_symmetric)
+        leaky = nearest(h.pattern, rest._replace(blocks=blocks), complex(near), n)
         found = min(len(leaky.values), n + SPARE)
         values = np.where(np.arange(n + SPARE) < n, np.nan, np.inf) + 0j
         values[:found] = leaky.values[:found]
@@ -250,8 +252,9 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
         return Pairs(values, right, left, BLUR[problem.mesh.dim - 1] * leaky.scales.max(initial=0))  # type: ignore[arg-type]
 
     hints = layered._replace(blocks=None), near / problem.hbar
-    pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(layered.blocks), hints)
+    pairs = eigenpairs(find, h.pattern, n, jnp.asarray(layered.blocks), hints)
     values = with_true_widths(h, layered.blocks, pairs.values[:n], pairs.right[:, :n])
+    values = values * jnp.where(is_absorbed(h, values.real), 1, np.nan)
     vectors = restored(h, values, pairs.right[:, :n])
     tails = _tails(h, pairs.right[:, :n], vectors)
     energies = chosen.checked(values * problem.hbar, tails)

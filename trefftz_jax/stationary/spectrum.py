@@ -4,9 +4,10 @@ import numpy as np
 
 from ..problem import Problem
 from ..survey import Subdivision
+from .coefficients import check_hermitian
 from .discretisation import Discretisation
 from .lowest import Levels, lowest
-from .trial import Trial
+from .trial import Trial, slowest
 
 # A close level amplifies an error in a state, so the estimate is aimed at this share of the tolerance.
 AIM = 0.3
@@ -15,10 +16,17 @@ AIM = 0.3
 class Spectrum(Trial):
     """The `n` lowest `levels`. The errors are the squares of those of their states."""
 
-    def __init__(self, problem: Problem, chosen: Discretisation, n: int, tol: float, guess: Levels) -> None:
-        super().__init__(problem, chosen, tol)
+    levels: Levels
+
+    def __init__(
+        self, problem: Problem, chosen: Discretisation, n: int, tol: float, coarser: "Spectrum | None" = None
+    ) -> None:
+        super().__init__(problem, chosen, tol, coarser)
         h = self.hamiltonian
-        check_hermitian(h.potential)
+        check_hermitian(h.coefficients.potential)
+        guess = (
+            coarser.levels if coarser else Levels(h.means.min(keepdims=True), np.zeros(0), slowest(problem))
+        )
         self.tol = tol
         self.matrix = h.pattern.to_scipy(h.blocks())
         self.levels = lowest(self.matrix, n, tol / 30, guess)
@@ -31,7 +39,7 @@ class Spectrum(Trial):
 
     def on(self, subdivision: Subdivision) -> "Spectrum":
         chosen = Discretisation(subdivision, self.degree)
-        return Spectrum(self.problem, chosen, len(self.levels.values), self.tol, self.levels)
+        return Spectrum(self.problem, chosen, len(self.levels.values), self.tol, self)
 
     def report(self) -> None:
         """Warn unless the states meet the tolerance, and a lower degree gives the same levels."""
@@ -45,10 +53,3 @@ class Spectrum(Trial):
             reached = f"The eigenstates reached {error:.1e}, not tol = {self.tol:g}"
             uncertain = f"the levels are uncertain by {drift * self.problem.hbar:.0e} or more"
             self.complain(f"{reached}, and {uncertain}", self.tol)
-
-
-def check_hermitian(potential: np.ndarray) -> None:
-    if np.iscomplexobj(potential) and potential.imag.any():
-        raise ValueError(
-            "With a complex potential H is not Hermitian. Use its real part for eigenstates, or `resonances`."
-        )

@@ -9,20 +9,32 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._tracing import AnyArray, compiling, is_traced, namespace, take
+from .._tracing import AnyArray, compiling, is_traced, namespace, replaced, take
 from ..basis.legendre import legendre_products
+from ..dg.norms import square
+from ..linalg.hermitian import eigenvectors
 from ..mesh import Mesh
 from ..mesh.locate import locate
+from ..mesh.quadrature import cell_rule, parts_for
+from ..problem.coefficients import Potential
+from ..problem.components import Names, index_of
 from ..problem.labels import Labels
 from ..problem.switching import continuous
+from .coefficients import matrices
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
+
+# In 1D, 2D and 3D: about so many points integrate over V's eigenvectors, which may turn quickly or jump.
+_ADIABATIC_POINTS = 2**15, 2**18, 2**18
 
 
 class State(eqx.Module):
     """A function of the coordinates that is zero outside its mesh. It can serve as `initial` or in `overlap`.
 
     One from `eigenstates` or `resonances` has ∫|ψ|² = 1, and one from `ground_state` the given probability.
+
+    Attributes:
+        components: Their names, or None if ψ is a scalar. `state[j]` and `state["up"]` give one of them.
     """
 
     # On each cell ψ has `coefficients` of the Legendre products of frame (x − middle), and perhaps a phase
@@ -30,22 +42,60 @@ class State(eqx.Module):
     mesh: Mesh = eqx.field(repr=False)
     middle: Float[Array, "cells d"]
     frame: Float[Array, "cells d d"]
-    coefficients: Inexact[Array, "cells n"]
+    coefficients: Inexact[Array, "cells *components n"]
     degree: int = eqx.field(static=True)
     gauge: Float[Array, "cells n"] | None = eqx.field(repr=False)
     labels: Labels = eqx.field(static=True, repr=False)
     _discretisation: Discretisation = eqx.field(static=True, repr=False)
     _energy: Inexact[Array, ""] | None = eqx.field(repr=False)
+    components: Names | None = eqx.field(static=True, default=None)
+    _surfaces: tuple | Float[Array, "cells components"] | None = eqx.field(repr=False, default=None)
+    """The matrix V, for the adiabatic populations. A file holds only those on each cell."""
 
     @continuous()
     def __call__(self, *coordinates: Any) -> Array:
-        """ψ at some points: one array per coordinate, broadcast together."""
+        """ψ at some points: one array per coordinate, broadcast together. Any components come last."""
         xp = jnp if compiling() or is_traced((self, coordinates)) else np
         x = xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
         if x.shape[-1] != self.mesh.dim:
             raise TypeError(f"This state takes {self.mesh.dim} coordinate(s), not {x.shape[-1]}.")
         arrays = self.middle, self.frame, self.coefficients, self.gauge
         return _values(arrays, x, locate(self.mesh, x.reshape(-1, x.shape[-1])), self.degree)
+
+    def __getitem__(self, component: int | str) -> "State":
+        """One component, by its number or its name. It keeps the `energy` of the whole state."""
+        j = index_of(component, self.components)
+        return replaced(self, coefficients=self.coefficients[:, j], components=None, _surfaces=None)
+
+    def probability(self, region: str | None = None) -> Array:
+        """∫|ψ|² of all components together, over the mesh or a named region."""
+        return self.populations(region).sum()
+
+    def populations(self, region: str | None = None, *, adiabatic: bool = False) -> Array:
+        """∫|ψⱼ|² of each component, over the mesh or a named region.
+
+        With `adiabatic`, they are those of the eigenvectors of the matrix V at each point, by rising energy.
+        Of a V that is not Hermitian, the Hermitian part is taken.
+        """
+        by_cell = self._populations_by_cell(adiabatic and self.components is not None)
+        if region is not None:
+            by_cell = take(by_cell, np.flatnonzero(self.mesh._topology.region(region)))
+        return jnp.asarray(by_cell.sum(0))
+
+    def _populations_by_cell(self, adiabatic: bool) -> AnyArray:
+        if adiabatic and not isinstance(self._surfaces, tuple):
+            return self._surfaces
+        topology, dim = self.mesh._topology, self.mesh.dim
+        cells, order = np.arange(topology.n_cells), self.degree + 2 + 3 * topology.is_curved
+        parts = parts_for(_ADIABATIC_POINTS[dim - 1], len(cells), dim, order) if adiabatic else 1
+        points, weights = cell_rule(topology.patches(self.mesh.points), (order,) * dim, parts)
+        arrays = self.middle, self.frame, self.coefficients, None
+        psi = _values(arrays, points, cells.repeat(points.shape[1]), self.degree)
+        if adiabatic:
+            terms = Potential.of(self._surfaces, topology, None).entries
+            matrix = matrices({at: own.at(points, cells) for at, own in terms.items()}, psi.shape[-1])
+            psi = (eigenvectors((matrix + matrix.conj().mT) / 2).conj() * psi[..., None]).sum(-2)
+        return jnp.einsum("cq,cq...->c...", weights, square(psi))
 
     def energy(self) -> Array:
         """Its energy for each unit of probability. Under a nonlinearity this differs from μ."""
@@ -74,29 +124,32 @@ class State(eqx.Module):
 
 
 @eqx.filter_jit
-def _values(arrays: tuple, x: Array, cells: Array, degree: int) -> Array:
+def _values(arrays: tuple, x: Array, cells: AnyArray, degree: int) -> Array:
     def at(point: Array, cell: Array) -> Array:
         middle, frame, coefficients, gauge = jax.tree.map(lambda a: a[cell], arrays)
         legendre = legendre_products(jnp.where(cell < 0, 0, frame @ (point - middle)), degree)
         phase = 1 if gauge is None else jnp.exp(1j * (legendre @ gauge))
-        return jnp.where(cell < 0, 0, phase * (legendre @ coefficients))
+        return jnp.where(cell < 0, 0, phase * (coefficients @ legendre))
 
-    return jax.vmap(at)(x.reshape(-1, x.shape[-1]), cells).reshape(x.shape[:-1])
+    values = jax.vmap(at)(x.reshape(-1, x.shape[-1]), cells)
+    return values.reshape((*x.shape[:-1], *values.shape[1:]))
 
 
 def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energies: AnyArray) -> list[State]:
     """From coefficients (unknowns, states). Each is turned so that it is positive where it first is large."""
     domain, polynomials = h.domain, h.polynomials
     cells = domain.inside
-    vectors = take(vectors.reshape(len(h.cells), -1, vectors.shape[1]), cells)
+    count = vectors.shape[1]
+    vectors = take(vectors.reshape(len(h.cells), h.components, -1, count), cells)
     offsets = take(h.rule.points, cells)
-    values = (polynomials.values(cells, offsets) @ vectors).reshape(-1, vectors.shape[2])
+    values = (polynomials.values(cells, offsets)[:, None] @ vectors).swapaxes(1, 2)
+    values = values.reshape(-1, h.components, count)
     points = domain.place(cells, offsets).reshape(len(values), -1)
     xp = namespace(values, points)
-    values = values[xp.lexsort(points.T[::-1])]
+    values = values[xp.lexsort(points.T[::-1])].reshape(-1, count)
     first = values[(abs(values) > 0.3 * abs(values).max(0)).argmax(0), np.arange(values.shape[1])]
-    norms = xp.sqrt((vectors * vectors.conj()).real.sum((0, 1)))
-    coefficients = take(polynomials.transform, cells) @ vectors * (abs(first) / first / norms)
+    norms = xp.sqrt((vectors * vectors.conj()).real.sum((0, 1, 2)))
+    coefficients = take(polynomials.transform, cells)[:, None] @ vectors * (abs(first) / first / norms)
 
     middle, frame = take(domain.centres + polynomials.middle, cells), take(polynomials.frame, cells)
     gauge = None if polynomials.gauge is None else take(polynomials.gauge, cells)
@@ -106,12 +159,14 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
             problem.mesh,
             middle,
             frame,
-            coefficients[..., i],
+            coefficients[..., i].reshape(len(cells), *problem._shape, -1),
             h.degree,
             gauge,
             problem.labels,
             chosen,
             energies[i],
+            problem.components,
+            problem.components and problem.potential,
         )
-        for i in range(vectors.shape[2])
+        for i in range(count)
     ]

@@ -8,16 +8,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_full_precision, padded
-from .._tracing.arguments import numbers
+from .._tracing.arguments import check_choice, numbers
 from ..linalg.threads import on_one_thread
 from ..problem import Problem
-from ..survey import Subdivision, with_skins
+from ..survey import Subdivision
 from .device import Device
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 from .scattering import Scattered, scattered
 from .sparse import batch_for
-from .trial import Trial, first_cells, holding, refined
+from .trial import Trial, first_cells, holding, refined, skinned
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
 _TOLS = 1e-9, 1e-5
@@ -39,6 +39,7 @@ def transmission(
     source: str = "xmin",
     drain: str = "xmax",
     *,
+    by: str | None = None,
     tol: float | None = None,
     degree: int | None = None,
     discretisation: Discretisation | None = None,
@@ -53,6 +54,8 @@ def transmission(
         problem: Its mesh need only outline the regions.
         energies: One, or an array. The result has its shape, and is 0 where the source has no open mode.
         source, drain: The names of two sides. If they are the same, the result is the reflection.
+        by: With components, "component" or "channel" adds two axes. Entry [j, i] is what goes from i in the
+            source to j in the drain. Channels are a lead's own modes, by falling wavenumber.
         tol: The error of T: by default 1e-5 in 2D, and 1e-9 in 1D, where it is relative to T.
         degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
         discretisation: From the settings. With this or `degree`, the call works under `jit` and `vmap`.
@@ -61,6 +64,10 @@ def transmission(
     request = Request.of("transmission", problem, tol, degree, discretisation, (*_TOLS, np.nan))
     if problem.mesh.dim == 3:
         raise ValueError("transmission does not support 3D. Solve for a packet, and use sol.outflow.")
+    request.check_line()
+    check_choice("by", by, (None, "component", "channel"))
+    if by is not None and problem.components is None:
+        raise ValueError(f"by={by!r} tells components apart. Leave it out, or give the Problem `components`.")
     energies = numbers(energies, "energies", real=True)
     if not energies.size:
         raise ValueError("energies is empty. Give one or more.")
@@ -70,15 +77,15 @@ def transmission(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, energies.ravel(), ends)
-        chosen, shares = found.discretisation.chosen_for(found.problem, found.tails), found.shares
-    chosen.check_room(1, layered=False)
+        chosen, shares = found.discretisation.chosen_for(found.problem, found.tails), found.resolved(by)
+    chosen.check_room(problem, 1, layered=False)
     if request.is_traced(energies):
-        shares = _traced(chosen.refined(request.problem), energies.ravel(), chosen, ends)
+        shares = _traced(chosen.refined(request.problem), energies.ravel(), chosen, ends, by)
     elif request.fixed is not None:
         known, values = request.known(energies.ravel())
         sweep = _Sweep(known, chosen, values / known.hbar, ends, None)
-        shares = chosen.checked(sweep.shares, sweep.tails)
-    shares = shares.reshape(energies.shape)[()]
+        shares = chosen.checked(sweep.resolved(by).T, sweep.tails).T
+    shares = shares.reshape((*energies.shape, *shares.shape[1:]))[()]
     return (shares, {"discretisation": chosen}) if return_settings else shares
 
 
@@ -88,12 +95,18 @@ class _Sweep(Trial):
     order = 0
 
     def __init__(
-        self, problem: Problem, chosen: Discretisation, frequencies: NDArray, ends: tuple, tol: float | None
+        self,
+        problem: Problem,
+        chosen: Discretisation,
+        frequencies: NDArray,
+        ends: tuple,
+        tol: float | None,
+        coarser: Trial | None = None,
     ) -> None:
-        super().__init__(problem, chosen, tol)
+        super().__init__(problem, chosen, tol, coarser)
         self.ends = ends
         self.tol = tol or 1e-9
-        self.device = Device(self.hamiltonian, self.discretisation.parts, *ends)
+        self.device = Device(self.hamiltonian, *ends)
         self._shifts = self.quadrature_errors()
         self.sweep(frequencies)
 
@@ -111,6 +124,15 @@ class _Sweep(Trial):
         )
         self.allowed = self.tol * (_SMALL_AIM if overshoots else _AIM)
         self.errors = errors.max(0) * self.estimates.max() / (errors.max(0).sum() or 1)
+
+    def resolved(self, by: str | None) -> NDArray:
+        """The `shares`, or their parts by component or by channel."""
+        if by is None:
+            return self.shares
+        batches = np.array_split(
+            self.frequencies, -(-len(self.frequencies) // batch_for(self.device.unknowns))
+        )
+        return np.concatenate([self.device.transmission(own, by)[0] for own in batches])
 
     def _measured(self, batch: Scattered) -> tuple[NDArray, NDArray, NDArray]:
         """T, its error by cell, and the tails of the source's states.
@@ -134,7 +156,7 @@ class _Sweep(Trial):
 
     def on(self, subdivision: Subdivision) -> "_Sweep":
         chosen = Discretisation(subdivision, self.degree)
-        return _Sweep(self.problem, chosen, self.frequencies, self.ends, self.tol)
+        return _Sweep(self.problem, chosen, self.frequencies, self.ends, self.tol, self)
 
 
 @on_one_thread
@@ -143,7 +165,7 @@ def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Swe
     known, energies = request.known(energies)
     frequencies = energies / known.hbar
     first = first_cells(request, known, _DEGREES)
-    subdivision = with_skins(known, first.subdivision, frequencies.max(), request.tol)
+    subdivision = skinned(known, first.subdivision, frequencies.max(), request.tol)
     first = Discretisation(holding(known, subdivision, first.degree, frequencies.max()), first.degree)
     count = _SAMPLES[known.mesh.dim - 1]
     samples = frequencies
@@ -169,16 +191,18 @@ def _search(request: Request, energies: AnyArray, ends: tuple[str, str]) -> _Swe
     return found
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(jax.jit, static_argnums=(2, 3, 4))
 @in_full_precision
-def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, ends: tuple[str, str]) -> AnyArray:
+def _traced(
+    problem: Problem, energies: AnyArray, chosen: Discretisation, ends: tuple[str, str], by: str | None
+) -> AnyArray:
     domain = chosen.domain(problem)
     h = Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces)
-    device = Device(h, chosen.parts, *ends)
+    device = Device(h, *ends)
 
     @jax.vmap
     def shares(frequency: AnyArray) -> AnyArray:
-        share, states = device.transmission(frequency)
+        share, states = device.transmission(frequency, by)
         return chosen.checked(share, h.tails(states))
 
     frequencies = energies / problem.hbar
@@ -188,4 +212,5 @@ def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, ends: 
     # Equal batches, so that the program holds one copy of the work.
     count = -(-len(frequencies) // batch)
     batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
-    return jax.lax.map(shares, batches).ravel()[: len(frequencies)]
+    found = jax.lax.map(shares, batches)
+    return found.reshape(-1, *found.shape[2:])[: len(frequencies)]

@@ -2,19 +2,21 @@
 
 import logging
 from abc import ABC, abstractmethod
-from math import comb
 from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .._tracing import replaced
 from ..adapt.grading import worst
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
 from ..mesh.compare import place
 from ..mesh.quadrature import parts_for
 from ..problem import Problem
-from ..survey import Corners, Roughness, Subdivision, survey
+from ..problem.mass import Mass
+from ..survey import Corners, Roughness, Subdivision, survey, with_skins
+from .coefficients import Coefficients, by_component, by_entry
 from .discretisation import Discretisation, Request
 from .hamiltonian import Hamiltonian
 
@@ -27,6 +29,8 @@ _ROUNDS = 50
 _FINEST = 1e-11
 # Beyond 1D, V is sampled at about so many points to find its roughness.
 _SURVEYED = 2**20
+# A cell is not looked at again if it was cut from one whose roughness is under this share of the tolerance.
+_SMOOTH = 1e-3
 # Polynomials hold a wave that turns by up to so many radians for each degree, from a cell's centre.
 _PHASE = 0.6
 # The cells that stay whole may have this share of the allowed error.
@@ -43,7 +47,8 @@ class Trial(ABC):
     """A concrete problem on one discretisation. Arrays by cell include those of a layer.
 
     Attributes:
-        rough: The relative change of ψ on each cell by the part of V that its polynomials cannot follow.
+        rough: The relative change of ψ on each cell by the part of V and of the mass that its polynomials
+            cannot follow.
         top: The Hamiltonian's.
         errors: Each cell's share of the error, which a subclass sets. Together they may reach `allowed`.
         frequency: The highest that is of interest.
@@ -55,14 +60,16 @@ class Trial(ABC):
     order: ClassVar[int] = 2
     """A corner's error falls like the cells' size to this power, plus 2ν."""
 
-    def __init__(self, problem: Problem, chosen: Discretisation, tol: float | None) -> None:
+    def __init__(
+        self, problem: Problem, chosen: Discretisation, tol: float | None, coarser: "Trial | None" = None
+    ) -> None:
         """With a `tol`, V is integrated as finely as that needs, and else as was `chosen`."""
         self.problem = problem
         self.subdivision = chosen.subdivision
         self.degree = chosen.degree
         self.domain = domain = chosen.domain(chosen.refined(problem))
         self.radii = domain.diameters(domain.all_cells) / 2
-        self.rough = np.zeros(len(self.radii)) if tol is None else self._roughness()
+        self.rough = np.zeros(len(self.radii)) if tol is None else self._roughness(tol, coarser)
         if tol is not None and self.rough.max() >= tol:
             parts = parts_for(4 * _SURVEYED, len(self.radii), domain.dim, self.degree + 3)
             chosen = Discretisation(self.subdivision, self.degree, int(np.clip(parts, 2, 6)))
@@ -73,25 +80,57 @@ class Trial(ABC):
     def _free_faces(self) -> NDArray | None:
         return None
 
-    def _roughness(self) -> NDArray:
+    def _roughness(self, tol: float, coarser: "Trial | None") -> NDArray:
         domain, degree = self.domain, self.degree
         rough = np.zeros(len(self.radii))
-        if domain.dim == 1 or not domain.problem._potential.varies:
+        if domain.dim == 1 or not (domain.problem._potential.varies or domain.mass.varies):
             return rough
         cells = domain.inside
         parts = max(2, parts_for(_SURVEYED, len(cells), domain.dim, degree + 1))
-        squares = Roughness.of(domain, cells, degree, degree + 1, parts).squares.sum(1)
-        mean = np.sqrt(squares / domain.volumes(cells))
-        rough[cells] = np.minimum(mean * domain.thicknesses(cells) ** 2 / (domain.a(cells) * degree**2), 1)
-        return rough
+        if coarser is not None:
+            before = coarser.rough[coarser.domain.inside][self.subdivision.within(coarser.subdivision)]
+            cells = cells[before > _SMOOTH * tol]
+        if not len(cells):
+            return rough
+
+        def misfit(term: Domain) -> NDArray:
+            squares = Roughness.of(term, cells, degree, degree + 1, parts).squares.sum(1)
+            return np.sqrt(squares / domain.volumes(cells))
+
+        kinetic = self._least_a(cells) * (degree / domain.thicknesses(cells)) ** 2
+        rough[cells] += sum(misfit(term) / kinetic for term in self._varying_entries())
+        for term, least in self._varying_masses(cells):
+            # ψ's slope changes in proportion to the mass. It is taken to be about that of one wave per cell.
+            rough[cells] += misfit(term) / (least * degree**2)
+        return np.minimum(rough, 1)
+
+    def _least_a(self, cells: NDArray) -> NDArray:
+        return self.problem.hbar / (2 * self.domain.mass.ranges[1][self.domain.parent[cells]])
+
+    def _varying_entries(self) -> list[Domain]:
+        return [own for own in by_entry(self.domain).values() if own.problem._potential.varies]
+
+    def _varying_masses(self, cells: NDArray) -> list[tuple[Domain, NDArray]]:
+        """For each, a domain with it in the place of V, and about its least value over ħ on some cells."""
+        scalar = by_component(self.domain)[0]
+        return [
+            (
+                replaced(scalar, problem=replaced(scalar.problem, potential=term.given)),
+                Mass(term.given, term.topology).on(scalar.parent[cells]) / self.problem.hbar,
+            )
+            for term in self.domain.mass.terms
+            if term.varies
+        ]
 
     def quadrature_errors(self) -> NDArray:
         """By how much half as fine a rule changes each cell's mean of V."""
         changes = np.zeros(len(self.radii))
         h, cells, parts = self.hamiltonian, self.domain.inside, self.discretisation.parts
-        if parts > 1:
-            coarser = Roughness.of(self.domain, cells, 0, h.orders[0], parts // 2).integrals.real
-            changes[cells] = abs(coarser / h.rule.weights[cells].sum(1) - h.means[cells])
+        for index, term in by_entry(self.domain).items():
+            if parts > 1 and term.problem._potential.varies:
+                coarser = Roughness.of(term, cells, 0, h.orders[0], parts // 2).integrals.real
+                means = h.coefficients.mean(h.coefficients.potential[index].real)
+                changes[cells] += abs(coarser / h.rule.weights[cells].sum(1) - means[cells])
         return np.minimum(changes, h.a * (h.degree / self.radii) ** 2)
 
     def beyond(self, squares: NDArray) -> NDArray:
@@ -99,9 +138,8 @@ class Trial(ABC):
 
         The tail is the error of a lower degree. What is left falls on as the last coefficients did.
         """
-        degrees = self.hamiltonian.polynomials.powers.sum(1)
         tails = squares[..., self.top].sum(-1)
-        before = squares[..., (degrees >= self.degree - 3) & ~self.top].sum(-1)
+        before = squares[..., (self.hamiltonian.degrees >= self.degree - 3) & ~self.top].sum(-1)
         return tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
 
     @property
@@ -127,8 +165,8 @@ class Trial(ABC):
         """The cells to halve: where ψ is in error, and where something might have been overlooked."""
         h = self.hamiltonian
         # A well too rough for its cell could hold a state, unless it lies in a wall.
-        hidden = (self.rough * self.degree**2 > 1) & (h.potential.real.min(1) < self.frequency)
-        marked = _oscillates(self.frequency - h.means, self.radii, h.a, self.degree)
+        hidden = (self.rough * self.degree**2 > 1) & (h.coefficients.lower_bound().min(1) < self.frequency)
+        marked = _oscillates(self.frequency - h.means, self.radii, h.least_a, self.degree)
         marked |= hidden & (self.radii > 1e-2 * self.radii[self.domain.inside].max())
         if self.errors.sum() > self.allowed:
             marked |= worst(self.errors, _UNMARKED * self.allowed / self.errors.sum())
@@ -144,7 +182,7 @@ class Trial(ABC):
             return finer
         # At a corner ψ goes like r^ν, so each halving's gain is known, and several can be done at once.
         domain = Domain(self.domain.problem)
-        corners = Corners.of(domain, np.inf)
+        corners = Corners.of(by_component(domain)[0], np.inf)
         errors = np.array(
             [self.errors[self.domain.inside][_touching(domain, p)].sum() for p in corners.points]
         )
@@ -167,7 +205,8 @@ class Trial(ABC):
         if self.errors.sum() <= 10 * self.allowed:
             cause = "The cause is a singular point of V, or round-off in the small cells around one."
         elif self.rough[cell] > tol:
-            cause = f"The potential has a jump or a singular point that cuts through cells, near {where}."
+            terms = "potential or the mass" if self.domain.mass.varies else "potential"
+            cause = f"A jump or a singular point of the {terms} cuts through cells, near {where}."
         else:
             cause = f"ψ is least well resolved near {where}, and the mesh can be refined no further."
         warn(ConvergenceWarning(f"{reached}. {cause} Raise `tol`, or ask for less."))
@@ -176,12 +215,12 @@ class Trial(ABC):
 T = TypeVar("T", bound=Trial)
 
 
-def refined(trial: T) -> T:
-    """Try finer and finer cells, until nothing is amiss or they are too many."""
+def refined(trial: T, room: float = 1) -> T:
+    """Try finer and finer cells, until nothing is amiss or they exceed `room` times the usual limit."""
     for _ in range(_ROUNDS):
         _log.info("%s: error %.1e of %.1e", trial.discretisation, trial.errors.sum(), trial.allowed)
         finer = trial.finer()
-        if finer is trial.subdivision or not _fits(finer, trial.degree):
+        if finer is trial.subdivision or not _fits(finer, trial.degree, trial.problem, room):
             break
         trial = trial.on(finer)
     return trial
@@ -189,26 +228,25 @@ def refined(trial: T) -> T:
 
 def slowest(problem: Problem) -> float:
     """The scale of the lowest kinetic frequency that the domain allows."""
-    domain = Domain(problem)
-    return domain.a(domain.all_cells).min() / np.ptp(domain.topology.bounds, axis=0).max() ** 2
+    return problem.hbar / (
+        2 * problem._mass.heaviest * np.ptp(problem.mesh._topology.bounds, axis=0).max() ** 2
+    )
 
 
 def first_cells(
-    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1, seen: Problem | None = None
+    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1
 ) -> Discretisation:
-    """With nodes on the breaks of V, or of the V that is `seen`, and with room for so many states.
+    """With nodes on the breaks of V, g and the mass, and with room for so many states.
 
     `degrees` are the defaults by dimension.
     """
     dim = known.mesh.dim
     frequency = slowest(known)
-    subdivision = survey(
-        seen or request.surveyed(known, frequency), 100 * request.tol * frequency
-    ).subdivision
+    subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
     degree = request.degree or degrees[dim - 1]
 
     def unknowns() -> int:
-        return subdivision.topology.n_cells * comb(degree + dim, dim)
+        return Discretisation(subdivision, degree).unknowns(known)
 
     def is_too_high() -> bool:
         """In 3D a high degree must leave room to halve every cell."""
@@ -222,17 +260,24 @@ def first_cells(
     return Discretisation(subdivision, degree)
 
 
+def skinned(problem: Problem, subdivision: Subdivision, frequency: float, tol: float) -> Subdivision:
+    """With thin cells inside the walls of each component's own V."""
+    for part in problem._parts:
+        subdivision = with_skins(part, subdivision, frequency, tol)
+    return subdivision
+
+
 def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: float) -> Subdivision:
     """Halved until the cells can hold the waves of a frequency."""
     while True:
         domain = Domain(subdivision.of(problem))
-        cells = domain.all_cells
-        kinetic = frequency - domain.potential(domain.centres, cells).real
-        finer = subdivision.halved(_oscillates(kinetic, domain.diameters(cells) / 2, domain.a(cells), degree))
+        cells, centres = domain.all_cells, Coefficients(domain, (1,) * domain.dim, 1)
+        kinetic, a = frequency - centres.lowest_means, centres.least_a.min(0)
+        finer = subdivision.halved(_oscillates(kinetic, domain.diameters(cells) / 2, a, degree))
         if finer is subdivision:
             return subdivision
-        if not _fits(finer, degree):
-            wavelength = 2 * np.pi / np.sqrt((kinetic / domain.a(cells)).max())
+        if not _fits(finer, degree, problem):
+            wavelength = 2 * np.pi / np.sqrt((kinetic / a).max())
             raise ValueError(
                 f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the "
                 "domain holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to "
@@ -251,6 +296,5 @@ def _touching(domain: Domain, point: NDArray) -> NDArray:
     return np.linalg.norm(nodes - point, axis=-1).min((1, 2)) < 1e-6 * domain.diameters(domain.all_cells)
 
 
-def _fits(subdivision: Subdivision, degree: int) -> bool:
-    topology = subdivision.topology
-    return topology.n_cells * comb(degree + topology.dim, degree) <= _UNKNOWNS[topology.dim - 1]
+def _fits(subdivision: Subdivision, degree: int, problem: Problem, room: float = 1) -> bool:
+    return Discretisation(subdivision, degree).unknowns(problem) <= room * _UNKNOWNS[problem.mesh.dim - 1]
