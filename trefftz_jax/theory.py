@@ -75,7 +75,7 @@ def lone_cell(
 ) -> Cell:
     """A cube that belongs to no mesh, in the paper's units."""
     fields: Any = potential + 0.0, 1.0, np.full(dim, radius + 0.0), duration + 0.0, 1.0, np.ones(dim), label
-    return Cell(*map(np.asarray, fields))
+    return Cell(*jax.tree.map(np.asarray, fields))
 
 
 def reach_on(basis: Basis, cell: Cell) -> Any:
