@@ -20,8 +20,8 @@ import trefftz_jax as tj
 TARGET = 1e-4
 # The cheapest that `search` found. wavepacket takes the whole run in one step, and chooses its own order.
 BEST = {
-    "cone": Settings((0.0, 0.0), (7.6, 6.6), (40, 32), 11, 4),
-    "tully": Settings((1.0,), (16.0,), (1000,), 1, 4),
+    "cone": Settings((-0.48, 0.0), (7.12, 5.28), (30, 18), 11, 4),
+    "tully": Settings((1.6,), (12.96,), (324,), 1, 4),
 }
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray
+from .._tracing import AnyArray, held_fixed
 from . import matrices
 from .arrays import lying, part
 from .grid import Grid
@@ -55,9 +55,8 @@ class Split(NamedTuple):
         lines, repeated = cls._from_centre(potential, grid)
         offsets = at_centre(potential, grid).real
         identity = np.ones(n) if matrices.is_diagonal(potential, grid) else np.eye(n).ravel()
-        offsets = offsets - matrices.diagonal(offsets, grid).min(place, keepdims=True) * lying(
-            identity, place
-        )
+        level = held_fixed(matrices.diagonal(offsets, grid).min(place, keepdims=True))
+        offsets = offsets - level * lying(identity, place)
         first = grid.with_cells[0]
         return cls(lines | {first: lines[first] + offsets}, repeated)
 

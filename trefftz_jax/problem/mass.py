@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Module, concrete, eagerly, is_traced, namespace, take
+from .._tracing import AnyArray, Module, concrete, eagerly, held_fixed, is_traced, namespace, take
 from ..mesh import Topology
 from ..mesh.labels import table
 from ..mesh.quadrature import cell_rule, parts_for
@@ -130,7 +130,8 @@ class Mass:
                 points = cell_rule(topology.patches(), (2,) * topology.dim, parts).points
                 with eagerly(), np.errstate(all="ignore"):
                     values = _positive(term, term.at(points, cells))
-                    values = values if is_traced(values) else np.asarray(values)
+                    # These only size things, and the derivative of a minimum can be NaN under `jit`.
+                    values = held_fixed(values) if is_traced(values) else np.asarray(values)
             else:
                 values = take(table(term.given), term.labels)[:, None]
             lows.append(values.min(1))
