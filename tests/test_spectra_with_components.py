@@ -206,6 +206,8 @@ class Stack:
 MIXED = Stack(0.4 * SZ + 0.3 * SX, SY / 2, [1, 1.6], 0 * ONE)
 RASHBA = Stack(0 * ONE, 0.3 * SZ, [1, 1], 0.8 * SY)
 HELICAL = Stack(0.2 * SZ, -ONE, [1, 1], SY)
+# Under −0.2, one of its waves leaves against its wavenumber.
+BACKWARD = Stack(0.2 * SZ, -0.55 * ONE, [1, 1], SY)
 
 
 @pytest.mark.parametrize(
@@ -246,10 +248,21 @@ def test_transmission_by_spin_orbit_coupling_field_and_energy():
     assert_allclose(jax.grad(found)(parameters), differences, rtol=1e-6)
 
 
-@pytest.mark.parametrize("stack, near", [(MIXED, 1.37), (RASHBA, 0.16), (HELICAL, 1.37)])
+@pytest.mark.parametrize("stack, near", [(MIXED, 1.37), (RASHBA, 0.16), (BACKWARD, -0.27)])
 def test_a_resonance_of_a_stack(stack, near):
     (energy,), _ = tj.resonances(stack.problem, near)
-    assert energy == approx(stack.resonance(energy), rel=1e-10) and abs(energy - near) < 0.1
+    assert (
+        energy == approx(stack.resonance(energy), rel=1e-10) and abs(energy - near) < 0.1 < -1e3 * energy.imag
+    )
+
+
+@pytest.mark.long
+def test_a_resonance_with_a_backward_wave_by_spin_orbit_coupling():
+    found = lambda strength: tj.resonances(
+        BACKWARD.problem.replace(spin_orbit=strength * SY), -0.27, degree=12
+    )[0][0]
+    exact = [Stack(0.2 * SZ, -0.55 * ONE, [1, 1], s * SY).resonance(found(1.0)) for s in (1.00001, 0.99999)]
+    assert jax.jacfwd(found)(1.0) == approx((exact[0] - exact[1]) / 2e-5, rel=1e-6)
 
 
 @pytest.mark.long

@@ -98,7 +98,10 @@ class Coefficients:
             axes = range(own.dim)
             along = [self.sampled(lambda x, k=k: own.a_at(x, self.cells)[..., k])[1] for k in axes]  # type: ignore[misc]
             a = namespace(along).stack(along, -1)
-        return a, samples.max((1, 2)), samples.min((1, 2))
+        if own.mass.is_plain:
+            return a, a[:, 0, 0], a[:, 0, 0]
+        # The bounds only size penalties and cells, and under jit the derivative of a maximum can be NaN.
+        return a, held_fixed(samples).max((1, 2)), held_fixed(samples).min((1, 2))
 
     def mean(self, values: AnyArray) -> AnyArray:
         """On each cell."""

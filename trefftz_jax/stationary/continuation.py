@@ -206,6 +206,13 @@ class _BehindLines(Behind):
             return super().on_lines(distances)
         return self.lines(distances + 1e-12 * self.lines.size)
 
+    def is_flat(self, tol: float) -> bool:
+        lines = self.lines
+        if not self.is_followed:
+            return True
+        changes = abs(lines(lines.rule()[0]) - lines(lines.just_within))
+        return bool(changes[np.isfinite(changes)].max(initial=0) <= tol * lines.a.min() * lines.wavenumber**2)
+
     def wavenumbers(self, potential: NDArray, frequencies: NDArray) -> NDArray:
         """Those (frequencies, waves) that matter, given V/ħ on the lines or `on_lines`."""
         a = self.lines.a[:, 0]

@@ -4,7 +4,7 @@ With D = ∇ − iqA/ħ, H/ħ is −Σₖ Dₖ(aₖDₖ) − iΣₖ MₖDₖ + V
 a Neumann side sets to zero, is q = Σₖ nₖ(aₖDₖ + iMₖ/2)ψ.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +62,11 @@ class Hamiltonian:
         self.coefficients = coefficients = Coefficients(domain, self.orders, parts)
         self.rule = coefficients.rule
         self.components = coefficients.components
-        self.a, self.least_a = coefficients.largest_a.max(0), coefficients.least_a.min(0)
+        xp = namespace(coefficients.largest_a)
+        self.a, self.least_a = (
+            reduce(xp.maximum, coefficients.largest_a),
+            reduce(xp.minimum, coefficients.least_a),
+        )
         self.means = coefficients.lowest_means
         field = domain.field(domain.place(cells, self.rule.points), cells)
         field = None if field is None else checked(field, "The vector potential")

@@ -74,6 +74,11 @@ class Layers(NamedTuple):
     def are_tapered(self) -> bool:
         return any(own.needs_taper for own in self.outsides.values())
 
+    @property
+    def are_flat(self) -> bool:
+        """Whether V keeps its value behind every side, as far as the tolerance can tell."""
+        return all(own.behind.is_flat(self.tol) for own in self.outsides.values())
+
     def starting_late(self, keeps_exact: bool) -> "Layers":
         """With no scaling within the domain; or, if it `keeps_exact` ones, where any values allow it.
 

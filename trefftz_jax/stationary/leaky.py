@@ -92,6 +92,19 @@ class Leaky(NamedTuple):
     searched: int
 
 
+class TooFew(ValueError):
+    """Fewer resonances were found than were asked for."""
+
+    @classmethod
+    def of(cls, n: int, near: complex, energies: NDArray) -> "TooFew":
+        found = ", ".join(f"{energy:.6g}" for energy in energies[:8]) or "none"
+        return cls(
+            f"{n} resonance(s) were asked for near {near:g}, but these were found: {found}. Others lie "
+            "further off, are too broad to be told from the continuum, or do not exist. Move `near`, or ask "
+            "for fewer."
+        )
+
+
 def nearest(pattern: Pattern, h: Layered, near: complex, n: int, count: int = 0) -> Leaky:
     """At least the `n` nearest, or else all that can be found, among `count` eigenvalues or more."""
     matrix = pattern.to_scipy(h.blocks)

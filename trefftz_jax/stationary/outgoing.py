@@ -173,8 +173,7 @@ def with_true_widths(h: Hamiltonian, blocks: AnyArray, values: AnyArray, vectors
         tails = ((psi * psi).sum(1) * is_closed).sum(0)
         norms = (kept * kept.conj()).real.sum((0, 1)) + abs(xp.where(tails == 0, 1e-300, tails))
         widths = losses / norms if domain.dim == 1 else _with_value(widths, losses / norms)
-    is_passive = h.coefficients.lower_bound(lambda own: 1j * own).min() >= 0
-    return values.real + 1j * xp.where(is_passive & (widths > 0), 0, widths)
+    return without_gain(h, values.real + 1j * widths)
 
 
 def is_absorbed(h: Hamiltonian, frequencies: AnyArray) -> AnyArray:
@@ -203,13 +202,12 @@ def _damps(squares: NDArray, drift: NDArray) -> NDArray:
     return leaving.imag.min(-1) > coming.imag.max(-1)
 
 
-def check_absorbed(h: Hamiltonian, frequencies: NDArray) -> None:
-    if not (absorbed := is_absorbed(h, frequencies)).all():
-        raise ValueError(
-            f"At E = {frequencies[~absorbed][0] * h.domain.problem.hbar:.6g}, spin_orbit and the potential "
-            "behind an open side give a wave that leaves against its wavenumber, and resonances does not "
-            "support that. Use `transmission` at such energies, or `eigenstates` for a bound state."
-        )
+def without_gain(h: Hamiltonian, values: AnyArray) -> AnyArray:
+    """Where V amplifies nothing, a positive imaginary part is round-off."""
+    is_passive = h.coefficients.lower_bound(lambda own: 1j * own).min() >= 0
+    return values.real + 1j * namespace(values, is_passive).where(
+        is_passive & (values.imag > 0), 0, values.imag
+    )
 
 
 def _with_value(quantity: AnyArray, value: AnyArray) -> AnyArray:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_full_precision, namespace, replaced
+from .._tracing import AnyArray, in_full_precision, is_traced, namespace, replaced
 from .._tracing.arguments import count, number
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
@@ -21,11 +21,12 @@ from .eigen import BLUR, DEGREES, TOLS
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .layers import Layers
-from .leaky import Layered, nearest
-from .outgoing import check_absorbed, is_absorbed, is_integrated, mismatch, restored, with_true_widths
+from .leaky import Layered, TooFew, nearest
+from .outgoing import is_absorbed, is_integrated, mismatch, restored, with_true_widths, without_gain
 from .spectrum import AIM
 from .state import State, states_of
 from .trial import Trial, first_cells, holding, refined, skinned, slowest
+from .wires import WireResonances, traced_resonances
 
 _MOST_RESONANCES = 100
 _MOST_THICKENINGS = 4
@@ -37,6 +38,8 @@ _HARMLESS_GROWTH = 3.0
 _RESTORED = 0.1
 # In 1D a decay is resolved down to this probability, so that a narrow resonance gets its width.
 _FAINT = 1e-28
+# The layers are tried at so many energies between those that were found.
+_PASSED = 33
 
 
 def resonances(
@@ -62,22 +65,58 @@ def resonances(
     chosen = request.fixed
     if chosen is None:
         found = _search(request, near, n)
-        chosen = found.settings()
+        chosen, tails = found.settings(), found.tails
         if not request.is_traced(near):
-            return found.result(chosen)
+            return _results(found.hamiltonian, chosen, found.values, found.vectors, tails)
     elif is_open and discretisation is None:
-        known, energy = request.known(near)
-        layers = Layers.of(
-            known, known, chosen.subdivision, complex(energy / known.hbar), min(request.tol, 1e-9)
-        )
-        subdivision = layers.starting_late(keeps_exact=False).around(known, chosen.subdivision, chosen.degree)
-        chosen = Discretisation(subdivision, chosen.degree)
-    chosen.check_room(problem, n + SPARE, layered=is_open)
+        chosen = _with_layers(request, chosen, near)
+    is_wire = is_open and problem.spin_orbit is not None and not chosen.subdivision.sides
+    chosen.check_room(problem, n + SPARE, layered=is_open and not is_wire)
     if request.is_traced(near):
-        return _traced(chosen.refined(request.problem), near, chosen, n)
+        return (_traced_wire if is_wire else _traced)(chosen.refined(request.problem), near, chosen, n)
     known, energy = request.known(near)
-    return _Resonant(known, chosen, Layers(complex(energy / known.hbar), request.tol, {}), n, None).result(
-        chosen
+    frequency = complex(energy / known.hbar)
+    if is_wire:
+        found = WireResonances(known, chosen, frequency, n, request.tol, np.zeros(0))
+    else:
+        found = _Resonant(known, chosen, Layers(frequency, request.tol, {}), n, None)
+        if not is_absorbed(found.hamiltonian, found.values.real).all():
+            raise ValueError(
+                "Under spin-orbit coupling, these settings cannot absorb the waves of this energy. Leave "
+                "them out, or take them from a call near it."
+            )
+    return _results(found.hamiltonian, chosen, found.values, found.vectors, found.tails)
+
+
+def _with_layers(request: Request, chosen: Discretisation, near: AnyArray) -> Discretisation:
+    """For a mesh that is used as it is. It gets none if they could not absorb the waves."""
+    known, energy = request.known(near)
+    layers = Layers.of(known, known, chosen.subdivision, complex(energy / known.hbar), min(request.tol, 1e-9))
+    subdivision = layers.starting_late(keeps_exact=False).around(known, chosen.subdivision, chosen.degree)
+    layered = Discretisation(subdivision, chosen.degree)
+    return chosen if _needs_leads(known, layered, layers, np.array([layers.near.real])) else layered
+
+
+def _needs_leads(known: Problem, layered: Discretisation, layers: Layers, frequencies: NDArray) -> bool:
+    """Whether the layers fail at some of these real frequencies, so that flat leads must take their place."""
+    if known.spin_orbit is None:
+        return False
+    absorbed = is_absorbed(Hamiltonian(layered.domain(layered.refined(known)), 1), frequencies)
+    if not (absorbed.all() or layers.are_flat):
+        raise ValueError(
+            f"At E = {frequencies[~absorbed][0] * known.hbar:.6g}, spin_orbit gives a wave that leaves "
+            "against its wavenumber. resonances supports that only if V is flat behind the open sides. Move "
+            "them further out, or use Open(lead=True)."
+        )
+    return not absorbed.all()
+
+
+def _results(
+    h: Hamiltonian, chosen: Discretisation, values: AnyArray, vectors: AnyArray, tails: AnyArray
+) -> tuple[AnyArray, list[State]]:
+    energies = chosen.checked(values * h.domain.problem.hbar, tails)
+    return energies, states_of(
+        h, chosen, chosen.checked(vectors, tails) if is_traced(vectors) else vectors, energies
     )
 
 
@@ -108,16 +147,9 @@ class _Resonant(Trial):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
             )
-        check_absorbed(h, np.array([layers.near.real]))
         self.leaky = leaky = nearest(h.pattern, layered, layers.near, n, layers.searched)
-        check_absorbed(h, leaky.values[:n].real)
         if len(leaky.values) < n:
-            found = ", ".join(f"{value * problem.hbar:.6g}" for value in leaky.values[:8]) or "none"
-            raise ValueError(
-                f"{n} resonance(s) were asked for near {layers.near * problem.hbar:g}, but these were found: "
-                f"{found}. Others lie further off, are too broad to be told from the continuum, or do not "
-                "exist. Move `near`, or ask for fewer."
-            )
+            raise TooFew.of(n, layers.near * problem.hbar, leaky.values * problem.hbar)
         self.values = with_true_widths(h, layered.blocks, leaky.values[:n], leaky.right[:, :n])
         farthest = complex(self.values[self.values.real.argmax()])
         self.layers = layers._replace(farthest=farthest, searched=leaky.searched)
@@ -184,10 +216,6 @@ class _Resonant(Trial):
         )
         return chosen.chosen_for(self.problem, self.tails)
 
-    def result(self, chosen: Discretisation) -> tuple[NDArray, list[State]]:
-        energies = chosen.checked(self.values * self.problem.hbar, self.tails)
-        return energies, states_of(self.hamiltonian, chosen, self.vectors, energies)
-
     def report(self) -> None:
         tol = self.layers.tol
         if (error := np.sqrt(self.errors.sum())) > tol:
@@ -221,7 +249,7 @@ def _tails(h: Hamiltonian, scaled: AnyArray, true: AnyArray) -> AnyArray:
 
 
 @on_one_thread
-def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
+def _search(request: Request, near: AnyArray, n: int) -> _Resonant | WireResonances:
     known, energy = request.known(near)
     first = first_cells(request, known, DEGREES, n)
     seen = request.with_slopes(known, slowest(known))
@@ -230,10 +258,36 @@ def _search(request: Request, near: AnyArray, n: int) -> _Resonant:
         layers = layers.starting_late(keeps_exact=True)
     frequency = layers.near.real + slowest(known)
     subdivision = layers.with_nodes(known, skinned(known, first.subdivision, frequency, request.tol))
-    subdivision = layers.around(known, holding(known, subdivision, first.degree, frequency), first.degree)
-    found = refined(_Resonant(known, Discretisation(subdivision, first.degree), layers, n, request.tol))
+    plain = Discretisation(holding(known, subdivision, first.degree, frequency), first.degree)
+    layered = Discretisation(layers.around(known, plain.subdivision, first.degree), first.degree)
+    found: _Resonant | WireResonances | None = _between_leads(known, plain, layered, layers, n)
+    if found is None:
+        found = refined(_Resonant(known, layered, layers, n, request.tol))
+        if _needs_leads(known, layered, layers, found.values.real):
+            found = refined(WireResonances(known, plain, layers.near, n, request.tol, found.values))
     found.report()
     return found
+
+
+def _between_leads(
+    known: Problem, plain: Discretisation, layered: Discretisation, layers: Layers, n: int
+) -> WireResonances | None:
+    """The resonances from the leads' exact condition, if layers would fail anywhere among them."""
+    near = np.array([layers.near.real])
+    is_needed = _needs_leads(known, layered, layers, near)
+    if known.spin_orbit is None or not layers.are_flat:
+        return None
+    domain = layered.domain(layered.refined(known))
+    if (Hamiltonian(domain, 1).coefficients.is_gauged_away | domain.unscaled).all():
+        return None
+    try:
+        found = refined(WireResonances(known, plain, layers.near, n, layers.tol, np.zeros(0)))
+    except TooFew:
+        if is_needed:
+            raise
+        return None
+    passed = near + abs(found.values - layers.near).max() * np.linspace(-1, 1, _PASSED)
+    return found if _needs_leads(known, layered, layers, passed) else None
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -256,6 +310,15 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
     values = with_true_widths(h, layered.blocks, pairs.values[:n], pairs.right[:, :n])
     values = values * jnp.where(is_absorbed(h, values.real), 1, np.nan)
     vectors = restored(h, values, pairs.right[:, :n])
-    tails = _tails(h, pairs.right[:, :n], vectors)
-    energies = chosen.checked(values * problem.hbar, tails)
-    return energies, states_of(h, chosen, chosen.checked(vectors, tails), energies)
+    return _results(h, chosen, values, vectors, _tails(h, pairs.right[:, :n], vectors))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+@in_full_precision
+def _traced_wire(
+    problem: Problem, near: AnyArray, chosen: Discretisation, n: int
+) -> tuple[AnyArray, list[State]]:
+    domain = chosen.domain(problem)
+    h = Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces)
+    values, vectors = traced_resonances(h, near / problem.hbar, n)
+    return _results(h, chosen, without_gain(h, values), vectors, h.tails(vectors.T[..., None]))
