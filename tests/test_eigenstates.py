@@ -3,10 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import sparse
 from scipy.optimize import brentq
 from waves import approx
 
 import trefftz_jax as tj
+from trefftz_jax.stationary.fronts import hermitian_factors
 
 
 def levels(ends, potential, n=1, **options):
@@ -24,6 +26,19 @@ def ground_of_a_box(depth, width):
 def test_a_box_is_found_in_any_domain(half):
     (level,) = levels([-half, half], lambda x: jnp.where((x > 2) & (x < 3), -20, 0))
     assert level == approx(-15.4100185, abs=2e-6 if half == 5 else 1e-7)
+
+
+@pytest.mark.parametrize("unit", [0, 1j])
+def test_block_factors_invert_a_matrix_and_count_its_negative_eigenvalues(unit):
+    random = np.random.default_rng(0)
+    mask = np.kron(np.eye(12) + (random.random((12, 12)) < 0.12), np.ones((40, 40)))
+    matrix = mask * (random.normal(size=mask.shape) + unit * random.normal(size=mask.shape))
+    matrix, load = matrix + matrix.conj().T, random.normal(size=len(mask))
+    values = np.linalg.eigvalsh(matrix)
+    for shift in values[0] - 1, values[4:6].mean(), 0.0:
+        factors = hermitian_factors(sparse.csc_array(matrix), 12, shift)
+        x = factors.solve(load)
+        assert factors.negative == (values < shift).sum() and abs(matrix @ x - shift * x - load).max() < 1e-7
 
 
 def test_narrow_wells():

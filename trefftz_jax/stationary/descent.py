@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..linalg import Pattern
+from .fronts import hermitian_factors
 from .mean_field import MeanField
-from .sparse import factored
 
 _MOST_STEPS = 300
 # No step is longer than this share of the state, so that none leaps over the barrier before a collapse.
@@ -53,13 +53,12 @@ class _Newton:
     def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shifts: NDArray) -> None:
         self.field = field
         self.pattern = pattern
-        self.factors = factored(field.jacobian(pattern, c, shifts), threshold=0.0)
+        self.factors = hermitian_factors(field.jacobian(pattern, c, shifts), pattern.size)
         self.constraints = field.constraints(c).reshape(-1, c.size).T
         self.images = self.factors.solve(self.constraints)
         self.projected = self.constraints.T @ self.images
         # By Sylvester's law of inertia, the constraints may account for all negative pivots.
-        negative = (self.factors.U.diagonal() < 0).sum()
-        self.is_positive = negative == (np.linalg.eigvalsh(self.projected) < 0).sum()
+        self.is_positive = self.factors.negative == (np.linalg.eigvalsh(self.projected) < 0).sum()
 
     def step(self, residual: NDArray) -> NDArray:
         free = self.factors.solve(residual.ravel())

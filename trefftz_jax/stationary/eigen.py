@@ -98,7 +98,13 @@ def scales_of(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
 
 
 def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: NDArray, gap: NDArray) -> Levels:
-    return lowest(pattern.to_scipy(blocks), n, _RESIDUAL, Levels(np.array([floor]), np.zeros(0), float(gap)))
+    return lowest(
+        pattern.to_scipy(blocks),
+        pattern.size,
+        n,
+        _RESIDUAL,
+        Levels(np.array([floor]), np.zeros(0), float(gap)),
+    )
 
 
 @partial(jax.jit, static_argnums=(1, 2))

@@ -5,15 +5,14 @@ The shift closes in on the lowest level, and the signs of the pivots prove that 
 cluster of levels still slows the iteration down, the block grows until it holds the cluster.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
-from scipy.sparse.linalg import ArpackError, LinearOperator, SuperLU, eigsh
+from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .sparse import factored
+from .fronts import Inverse, hermitian_factors
 
 _SPARE = 3
 # For more levels than this, a single vector needs far fewer products than a block, and is tried first.
@@ -24,8 +23,6 @@ _DEPTH = 10
 _NUMBERS = 4e7
 # The shift stays this multiple of the round-off below the lowest level.
 _CLEAR = 1e5
-
-Inverse = Callable[[NDArray], NDArray]
 
 
 class Levels(NamedTuple):
@@ -43,8 +40,8 @@ class Levels(NamedTuple):
     noise: float = 0.0
 
 
-def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Levels:
-    """The `n` lowest, to a relative residual `tol`.
+def lowest(matrix: sparse.csc_array, cells: int, n: int, tol: float, guess: Levels) -> Levels:
+    """The `n` lowest, to a relative residual `tol`. The unknowns belong to so many `cells` in turn.
 
     `guess` has about the first value and the spread, and perhaps vectors of this size to start from.
     """
@@ -53,10 +50,10 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
     block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size))).astype(matrix.dtype)
     if len(guess.vectors) == size:
         block[:, :n] = guess.vectors
-    shift, inverse = _below(matrix, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
+    shift, inverse = _below(matrix, cells, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
     # On a complex matrix ARPACK runs Arnoldi's method, whose vectors are not orthogonal within a level.
     many = n > _MANY and size > 4 * n and matrix.dtype.kind == "f"
-    if many and not guess.width and (found := _by_lanczos(matrix, n, shift, inverse)):
+    if many and not guess.width and (found := _by_lanczos(matrix, cells, n, shift, inverse)):
         return found
     block = inverse(block)
 
@@ -74,7 +71,7 @@ def lowest(matrix: sparse.csc_array, n: int, tol: float, guess: Levels) -> Level
             return Levels(values[:n], block[:, :n], spread, block.shape[1], noise)
         before = worst
         margin = max(0.3 * spread, 0.01 * (values[0] - shift), _CLEAR * noise)
-        closer = _below(matrix, values[0], margin) if values[0] - shift > 10 * margin else None
+        closer = _below(matrix, cells, values[0], margin) if values[0] - shift > 10 * margin else None
         if closer is not None and closer[0] > (shift + values[0]) / 2:
             shift, inverse = closer
             before = np.inf
@@ -92,7 +89,9 @@ def _noise(matrix: sparse.csc_array, vectors: NDArray) -> float:
     return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
 
 
-def _by_lanczos(matrix: sparse.csc_array, n: int, shift: float, inverse: Inverse) -> Levels | None:
+def _by_lanczos(
+    matrix: sparse.csc_array, cells: int, n: int, shift: float, inverse: Inverse
+) -> Levels | None:
     """ARPACK's answer, if it comes soon and the pivots confirm that no level was passed over."""
     start = inverse(np.random.default_rng(0).normal(size=matrix.shape[0]))
     try:
@@ -107,22 +106,17 @@ def _by_lanczos(matrix: sparse.csc_array, n: int, shift: float, inverse: Inverse
     spread = values[-1] - values[0]
     noise = _noise(matrix, vectors)
     level = values[n - 1] - max(1e-7 * spread, 100 * noise)
-    complete = (_factored(matrix, level).U.diagonal() < 0).sum() == (values < level).sum()
+    complete = hermitian_factors(matrix, cells, level).negative == (values < level).sum()
     return Levels(values[:n], vectors, spread, 0, noise) if complete else None
 
 
-def _factored(matrix: sparse.csc_array, shift: float) -> SuperLU:
-    """With no pivoting, so that as many pivots are negative as there are eigenvalues under the shift."""
-    return factored(matrix, shift, threshold=0.0)
-
-
-def _below(matrix: sparse.csc_array, value: float, margin: float) -> tuple[float, Inverse]:
+def _below(matrix: sparse.csc_array, cells: int, value: float, margin: float) -> tuple[float, Inverse]:
     """A shift under every eigenvalue, from `margin` under `value` downwards, and the inverse there."""
     margin = max(margin, 1e-300)
     for attempt in range(60):
         shift = value - margin
-        factors = _factored(matrix, shift)
-        if (factors.U.diagonal().real > 0).all():
+        factors = hermitian_factors(matrix, cells, shift)
+        if not factors.negative:
             return shift, factors.solve
         margin *= 4 ** min(attempt + 1, 4)
     raise RuntimeError("The Hamiltonian has no lowest level. Look for a singular point of V, or a flat cell.")

@@ -29,7 +29,7 @@ class Spectrum(Trial):
         )
         self.tol = tol
         self.matrix = h.pattern.to_scipy(h.blocks())
-        self.levels = lowest(self.matrix, n, tol / 30, guess)
+        self.levels = lowest(self.matrix, len(h.cells), n, tol / 30, guess)
         self.frequency = self.levels.values[-1]
         vectors = self.levels.vectors.T.reshape(n, len(h.cells), -1)
         probabilities = (abs(vectors) ** 2).sum(-1)
@@ -46,7 +46,7 @@ class Spectrum(Trial):
         values = self.levels.values
         kept = np.flatnonzero(np.tile(~self.top, len(self.radii)))
         guess = self.levels._replace(vectors=self.levels.vectors[kept])
-        poorer = lowest(self.matrix[kept][:, kept], len(values), self.tol, guess)
+        poorer = lowest(self.matrix[kept][:, kept], len(self.radii), len(values), self.tol, guess)
         drift = abs(poorer.values - values).max()
         error = max(np.sqrt(self.errors.sum()), drift / (10 * self.scale))
         if error > self.tol:

@@ -28,12 +28,12 @@ def linear_start(field: MeanField, pattern: Pattern, floor: float, gap: float) -
     """
     matrix, guess = _linear_matrix(field, pattern), Levels(np.array([floor]), np.zeros(0), gap)
     if len(field.probability) == 1:
-        levels = lowest(matrix, 1, _ROUGHLY, guess)
+        levels = lowest(matrix, pattern.size, 1, _ROUGHLY, guess)
         return field.as_real(levels.vectors.reshape(pattern.size, -1)), max(levels.values[0] - floor, gap)
     owners = np.arange(matrix.shape[0]) // field.values.shape[-1] % field.components
     c, values = np.zeros(len(owners), matrix.dtype), []
     for own in (np.flatnonzero(owners == j) for j in range(field.components)):
-        levels = lowest(matrix[own][:, own], 1, _ROUGHLY, guess)
+        levels = lowest(matrix[own][:, own], pattern.size, 1, _ROUGHLY, guess)
         c[own] = levels.vectors[:, 0]
         values.append(levels.values[0])
     return field.as_real(c.reshape(pattern.size, -1)), max(min(values) - floor, gap)
@@ -48,7 +48,7 @@ def _linear_matrix(field: MeanField, pattern: Pattern) -> sparse.csc_array:
 def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> NDArray:
     """The lowest states (unknowns, n) without the nonlinear term."""
     guess = Levels(np.array([floor]), np.zeros(0), gap)
-    return lowest(_linear_matrix(field, pattern), n, _ROUGHLY, guess).vectors
+    return lowest(_linear_matrix(field, pattern), pattern.size, n, _ROUGHLY, guess).vectors
 
 
 def _is_convex(field: MeanField) -> bool:

@@ -144,7 +144,8 @@ class _Sweep(Trial):
         shape = len(shares), -1, len(h.cells), len(self.top)
         source, drain = (self._norms(own.mT.reshape(shape)) for own in batch.states)
         misfits, probabilities = source * drain
-        errors = self.stiffness * misfits + self._shifts * probabilities
+        shifts = self._shifts + self.stiffened * abs(self.frequency - h.means)
+        errors = self.stiffness * misfits + shifts * probabilities
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
             errors /= np.maximum(np.sqrt(shares), _FAINT)[:, None]
         return shares, errors, h.tails(batch.states[0])

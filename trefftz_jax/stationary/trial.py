@@ -49,6 +49,8 @@ class Trial(ABC):
     Attributes:
         rough: The relative change of ψ on each cell by the part of V and of the mass that its polynomials
             cannot follow.
+        stiffened: The share by which that part of the mass raises each cell's kinetic energy, as the
+            polynomials lack the kinks that it gives to ψ.
         top: The Hamiltonian's.
         errors: Each cell's share of the error, which a subclass sets. Together they may reach `allowed`.
         frequency: The highest that is of interest.
@@ -69,7 +71,9 @@ class Trial(ABC):
         self.degree = chosen.degree
         self.domain = domain = chosen.domain(chosen.refined(problem))
         self.radii = domain.diameters(domain.all_cells) / 2
-        self.rough = np.zeros(len(self.radii)) if tol is None else self._roughness(tol, coarser)
+        self.rough, self.stiffened = np.zeros((2, len(self.radii)))
+        if tol is not None:
+            self._measure_roughness(tol, coarser)
         if tol is not None and self.rough.max() >= tol:
             parts = parts_for(4 * _SURVEYED, len(self.radii), domain.dim, self.degree + 3)
             chosen = Discretisation(self.subdivision, self.degree, int(np.clip(parts, 2, 6)))
@@ -80,18 +84,17 @@ class Trial(ABC):
     def _free_faces(self) -> NDArray | None:
         return None
 
-    def _roughness(self, tol: float, coarser: "Trial | None") -> NDArray:
-        domain, degree = self.domain, self.degree
-        rough = np.zeros(len(self.radii))
+    def _measure_roughness(self, tol: float, coarser: "Trial | None") -> None:
+        domain, degree, rough = self.domain, self.degree, self.rough
         if domain.dim == 1 or not (domain.problem._potential.varies or domain.mass.varies):
-            return rough
+            return
         cells = domain.inside
         parts = max(2, parts_for(_SURVEYED, len(cells), domain.dim, degree + 1))
         if coarser is not None:
             before = coarser.rough[coarser.domain.inside][self.subdivision.within(coarser.subdivision)]
             cells = cells[before > _SMOOTH * tol]
         if not len(cells):
-            return rough
+            return
 
         def misfit(term: Domain) -> NDArray:
             squares = Roughness.of(term, cells, degree, degree + 1, parts).squares.sum(1)
@@ -101,8 +104,10 @@ class Trial(ABC):
         rough[cells] += sum(misfit(term) / kinetic for term in self._varying_entries())
         for term, least in self._varying_masses(cells):
             # ψ's slope changes in proportion to the mass. It is taken to be about that of one wave per cell.
-            rough[cells] += misfit(term) / (least * degree**2)
-        return np.minimum(rough, 1)
+            relative = misfit(term) / least
+            rough[cells] += relative / degree**2
+            self.stiffened[cells] += np.minimum(relative**2, 1)
+        self.rough = np.minimum(rough, 1)
 
     def _least_a(self, cells: NDArray) -> NDArray:
         return self.problem.hbar / (2 * self.domain.mass.ranges[1][self.domain.parent[cells]])
@@ -159,7 +164,9 @@ class Trial(ABC):
         shifts = 2 * self.quadrature_errors() * probabilities
         if self.domain.dim > 1:
             shifts += self.stiffness * self.beyond(squares)
-        return (misfits + (shifts / scale) ** 2).max(0)
+        # These shifts all have one sign, so it is their sum that is squared.
+        raised = self.stiffened * probabilities
+        return (misfits + (shifts / scale) ** 2 + raised * raised.sum(-1, keepdims=True)).max(0)
 
     def marked(self) -> NDArray:
         """The cells to halve: where ψ is in error, and where something might have been overlooked."""
@@ -204,7 +211,7 @@ class Trial(ABC):
         where = place(np.asarray(self.domain.centres)[cell].astype(np.float32))
         if self.errors.sum() <= 10 * self.allowed:
             cause = "The cause is a singular point of V, or round-off in the small cells around one."
-        elif self.rough[cell] > tol:
+        elif max(self.rough[cell], self.stiffened[cell]) > tol:
             terms = "potential or the mass" if self.domain.mass.varies else "potential"
             cause = f"A jump or a singular point of the {terms} cuts through cells, near {where}."
         else:
