@@ -56,7 +56,6 @@ def test_levels_converge_at_twice_the_degree(degree):
     assert np.log2(error(8) / error(16)) == approx(2 * degree, abs=0.2)
 
 
-@pytest.mark.long
 def test_a_rashba_dot_has_kramers_pairs_and_a_panel_for_each_spin():
     h, _, p = oscillator(14)
     one = np.eye(14)
@@ -89,7 +88,6 @@ def test_kramers_pairs_have_derivatives_in_a_batch():
     assert_allclose(slopes, [[0, 0], [-0.7, -0.7]], atol=1e-9)
 
 
-@pytest.mark.long
 def test_a_coupling_of_zero_mixes_in_the_other_surface_also_where_they_touch():
     """V = x²/2 + x σz/2 + 1/2 on the second. The surfaces cross at x = 1/2."""
 
@@ -134,7 +132,6 @@ def test_a_function_of_the_whole_density_sees_one_cloud():
     assert mu == approx(8.9198186 - 1, abs=1e-7) and state.energy() == approx(5.3913555 - 1, abs=1e-7)
 
 
-@pytest.mark.long
 def test_a_mixtures_derivatives_under_jit():
     def found(between, probability, **settings):
         problem = trapped(nonlinearity=[[50, between], [between, 40]])
@@ -229,7 +226,6 @@ def test_a_spin_precesses_in_a_rashba_wire_also_where_the_bands_cross():
     assert_allclose(shares, 3 * [[[kept, 1 - kept], [1 - kept, kept]]], atol=1e-8)
 
 
-@pytest.mark.long
 def test_transmission_by_spin_orbit_coupling_field_and_energy():
     def found(parameters):
         strength, field, energy = parameters

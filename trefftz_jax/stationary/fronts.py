@@ -35,7 +35,8 @@ def hermitian_factors(matrix: sparse.csc_array, cells: int, shift: float = 0.0) 
         return Factors(factors.solve, int((~(factors.U.diagonal().real > 0)).sum()))
     # The transpose is stored by rows, and is the conjugate.
     blocks = matrix.T.tobsr((n, n))
-    steps, negative, updates = [], 0, {}
+    steps, negative = [], 0
+    updates: dict[int, tuple] = {}
     for number, (own, border, children) in enumerate(_fronts(blocks)):
         front = _assembled(blocks, own, border, [updates.pop(child) for child in children])
         size = len(own) * n

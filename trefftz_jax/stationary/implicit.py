@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import held_fixed, summed, take
+from .._tracing import AnyArray, held_fixed, summed, take
 from ..linalg import Pattern
 from .sparse import factored, solve_each
 
@@ -18,10 +18,8 @@ from .sparse import factored, solve_each
 SPARE = 5
 
 
-def times(
-    pattern: Pattern, blocks: Array, x: Inexact[Array, "unknowns c"], transposed: bool = False
-) -> Array:
-    """The matrix, or its transpose, times x. Each place of the pattern has a block of its own."""
+def times(pattern: Pattern, blocks: AnyArray, x: AnyArray, transposed: bool = False) -> AnyArray:
+    """The matrix, or its transpose, times x (unknowns, columns). Each place has a block of its own."""
     rows, cols = (pattern.cols, pattern.rows) if transposed else (pattern.rows, pattern.cols)
     own = blocks.mT if transposed else blocks
     return summed(own @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(
