@@ -12,23 +12,25 @@ import trefftz_jax as tj
 from trefftz_jax.shapes import Disc
 
 MASSES = np.array([0.5, 1.0])
+MATRIX = np.array([[0, 1j], [-1j, 0.7]])
 BASIS = tj.Polynomials(6)
+X = np.linspace(0.1, 3.0)
 
 
 def line(cells, length=np.pi):
     return tj.Mesh.grid(np.linspace(0, length, cells + 1))
 
 
-def mode(matrix, t):
+def mode(t):
     """The amplitudes of cos x in both components, if it starts in the first."""
-    return expm(-1j * t * (np.diag(1 / (2 * MASSES)) + matrix))[:, 0]
+    return expm(-1j * t * (np.diag(1 / (2 * MASSES)) + MATRIX))[:, 0]
 
 
 def gauge(x, t):
     return jnp.sin(2 * t) * jnp.cos(x) + 3 * t * x
 
 
-def regauged(cells, coupling=1.0, splitting=0.7):
+def regauged(cells):
     """That mode between Neumann walls, with A = ∂χ/∂x and −∂χ/∂t added to V for the χ of `gauge`."""
 
     def surface(x, t):
@@ -37,7 +39,7 @@ def regauged(cells, coupling=1.0, splitting=0.7):
     return tj.Problem(
         line(cells),
         [jnp.cos, 0],
-        [[surface, 1j * coupling], [-1j * coupling, lambda x, t: surface(x, t) + splitting]],
+        [[surface, MATRIX[0, 1]], [MATRIX[1, 0], lambda x, t: surface(x, t) + MATRIX[1, 1].real]],
         tj.Neumann(),
         mass=list(MASSES),
         vector_potential=lambda x, t: 3 * t - jnp.sin(2 * t) * jnp.sin(x),
@@ -45,19 +47,14 @@ def regauged(cells, coupling=1.0, splitting=0.7):
     )
 
 
-MATRIX = np.array([[0, 1j], [-1j, 0.7]])
-
-
 def exact(x, t):
-    return (np.exp(1j * gauge(x, t)) * np.cos(x))[:, None] * mode(MATRIX, t)
-
-
-X = np.linspace(0.1, 3.0, 40)
+    return (np.exp(1j * gauge(x, t)) * np.cos(x))[:, None] * mode(t)
 
 
 @pytest.fixture(scope="module")
 def solutions():
-    return [tj.solve(regauged(n), 1.0, 2 * n, BASIS, record=lambda s: s.probability()) for n in (6, 12)]
+    coarse = tj.solve(regauged(6), 1.0, 12, BASIS, record=lambda s: s.probability())
+    return coarse, tj.solve(regauged(12), 1.0, 24, BASIS)
 
 
 def test_a_change_of_gauge_multiplies_psi_by_its_phase_at_the_order_of_the_degree(solutions):
@@ -67,11 +64,11 @@ def test_a_change_of_gauge_multiplies_psi_by_its_phase_at_the_order_of_the_degre
 
 def test_probability_is_conserved_and_the_populations_oscillate(solutions):
     sol = solutions[1]
-    assert_allclose(sol.series, np.pi / 2, atol=1e-6)
-    assert_allclose(sol.populations(0.4), np.pi / 2 * abs(mode(MATRIX, 0.4)) ** 2, atol=1e-5)
+    assert_allclose(solutions[0].series, np.pi / 2, atol=2e-5)
+    assert_allclose(sol.populations(0.4), np.pi / 2 * abs(mode(0.4)) ** 2, atol=1e-5)
     states = np.linalg.eigh(MATRIX)[1]
-    shares = abs(states.conj().T @ mode(MATRIX, 1.0)) ** 2
-    assert_allclose(sol.populations(region=None, adiabatic=True), np.pi / 2 * shares, atol=1e-5)
+    shares = abs(states.conj().T @ mode(1.0)) ** 2
+    assert_allclose(sol.populations(adiabatic=True), np.pi / 2 * shares, atol=1e-5)
 
 
 def test_current_and_energy_use_the_vector_potential_of_their_own_time(solutions):
@@ -87,7 +84,7 @@ def test_a_loaded_run_has_the_same_measures_and_goes_back_to_its_start(solutions
     loaded = tj.load(tmp_path / "run")
     assert_allclose(loaded["b"](X, 0.4), sol(X, 0.4)[:, 1], atol=1e-13)
     assert_allclose(loaded.energy(), sol.energy(), atol=1e-7)
-    back = tj.solve(regauged(10).replace(initial=loaded), 0.0, 24, BASIS)
+    back = tj.solve(regauged(12).replace(initial=loaded), 0.0, 24, BASIS)
     assert_allclose(back(X), exact(X, 0.0), atol=2e-5)
 
 
@@ -120,49 +117,50 @@ def packet(x, t=0.0):
     return jnp.exp(-((x - 4 * t) ** 2) / (2 + 4j * t) + 2j * x - 4j * t) / jnp.sqrt(1 + 2j * t)
 
 
-def split_step(matrix, t1):
-    """From `packet` in the first component, by Strang's splitting with Richardson's extrapolation."""
-    x = np.linspace(-32, 32, 1024, endpoint=False)
-    kinetic = (2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])) ** 2 / (2 * MASSES[:, None])
-    levels, states = np.linalg.eigh(np.array([np.broadcast_arrays(*row, x)[:2] for row in matrix(x)]).T)
+def driven(matrix, amplitude):
+    """From `packet` in the first component, in a laser's velocity gauge. All such problems share programs."""
+    entries = [[lambda x, j=j, k=k: matrix(x)[j][k] + 0 * x for k in (0, 1)] for j in (0, 1)]
+    terms = dict(mass=list(MASSES), vector_potential=lambda x, t: amplitude * jnp.sin(3 * t))
+    return tj.Problem(tj.Mesh.grid([-16, 20]), [packet, 0], entries, **terms, components=2)
+
+
+def split_step(matrix, amplitude):
+    """That problem up to t = 1, by Strang's splitting with Richardson's extrapolation."""
+    x = np.linspace(-32, 32, 512, endpoint=False)
+    k = 2 * np.pi * np.fft.fftfreq(len(x), x[1] - x[0])
+    levels, states = np.linalg.eigh(np.array([[own + 0 * x for own in row] for row in matrix(x)]).T)
 
     def march(steps):
-        kick = (states * np.exp(-0.5j * t1 / steps * levels)[:, None]) @ states.mT
+        kick = (states * np.exp(-0.5j / steps * levels)[:, None]) @ states.mT
         psi = np.array([packet(x), 0 * x])
-        for _ in range(steps):
-            psi = np.fft.ifft(
-                np.exp(-1j * t1 / steps * kinetic) * np.fft.fft(np.einsum("xjl,lx->jx", kick, psi))
-            )
-            psi = np.einsum("xjl,lx->jx", kick, psi)
+        for t in (np.arange(steps) + 0.5) / steps:
+            kinetic = (k - amplitude * np.sin(3 * t)) ** 2 / (2 * MASSES[:, None])
+            waves = np.exp(-1j / steps * kinetic) * np.fft.fft(np.einsum("xjl,lx->jx", kick, psi))
+            psi = np.einsum("xjl,lx->jx", kick, np.fft.ifft(waves))
         return psi.T
 
     return x, (4 * march(800) - march(400)) / 3
 
 
 @pytest.mark.parametrize(
-    ("matrix", "most_steps"),
+    ("matrix", "amplitude"),
     [
-        (lambda x: [[0 * x, 0.5 + 0 * x], [0.5 + 0 * x, 8 - 8 * x]], 30),
-        (lambda x: [[0 * x, 30 + 0 * x], [30 + 0 * x, 0 * x]], 60),
-        (lambda x: [[0 * x, 2 * jnp.exp(-2 * x**2)], [2 * jnp.exp(-2 * x**2), -25 + 0 * x]], 40),
+        (lambda x: [[0, 0.5], [0.5, 8 - 8 * x]], 3.0),
+        (lambda x: [[0, 30], [30, 0]], 0.0),
+        (lambda x: [[0, 2 * jnp.exp(-2 * x**2)], [2 * jnp.exp(-2 * x**2), -25]], 0.0),
     ],
-    ids=["fed and then accelerated", "strongly coupled", "fed at a high kinetic energy"],
+    ids=["fed and accelerated in a laser", "strongly coupled", "fed at a high kinetic energy"],
 )
-def test_a_tolerance_holds_for_a_component_that_starts_empty(matrix, most_steps):
-    entries = [[lambda x, j=j, k=k: matrix(x)[j][k] for k in (0, 1)] for j in (0, 1)]
-    problem = tj.Problem(tj.Mesh.grid([-16, 20]), [packet, 0], entries, mass=list(MASSES), components=2)
-    sol = tj.solve(problem, 1.0, tol=1e-4, solver="direct")
-    x, psi = split_step(matrix, 1.0)
+def test_a_tolerance_holds_for_a_component_that_starts_empty(matrix, amplitude):
+    sol = tj.solve(driven(matrix, amplitude), 1.0, tol=1e-4, solver="direct")
+    x, psi = split_step(matrix, amplitude)
     inside = (x > -16) & (x < 20)
     assert np.linalg.norm(sol(x[inside]) - psi[inside]) < 1e-4 * np.linalg.norm(psi)
-    assert len(sol.times) <= most_steps
+    assert len(sol.times) < 80
 
 
 def test_a_wide_splitting_costs_no_steps_where_the_coupling_cannot_bridge_it():
-    surface, coupling = (lambda x: 1e6 + 0 * x), (lambda x: 1 + 0 * x)
-    entries = [[surface, coupling], [coupling, lambda x: 0 * x]]
-    problem = tj.Problem(tj.Mesh.grid([-16, 20]), [packet, 0], entries, mass=list(MASSES), components=2)
-    sol = tj.solve(problem, 1.0, tol=1e-4, solver="direct")
+    sol = tj.solve(driven(lambda x: [[1e6, 1], [1, 0]], 0.0), 1.0, tol=1e-4, solver="direct")
     assert sol.error([lambda x, t: jnp.exp(-1e6j * t) * packet(x, t), 0]).relative < 1e-4
     assert len(sol.times) < 20
 

@@ -61,7 +61,7 @@ class Slabs:
         where = points, cells, timeline.times(times)
         stages = np.searchsorted(self.edges, times) * self.staged
 
-        rest, slopes = self._rest_of_field(domain, points, times) if problem._field_changes else (None, None)
+        field = self._rest_of_field(domain, points, times) if problem._field_changes else None
 
         urgencies = []
         for j, part in enumerate(map(Domain, problem._parts)):
@@ -69,7 +69,8 @@ class Slabs:
             for stage in np.unique(stages):
                 own = stages == stage
                 changes[own] -= np.average(changes[own], axis=0, weights=weights[own])
-            if rest is not None:
+            if field is not None:
+                rest, slopes = field
                 a = part.a_at(points, cells) * timeline.span
                 ponderomotive = (a * rest**2).sum(-1)
                 urgencies.append(ponderomotive.max((1, 2)) / _DRIFT)

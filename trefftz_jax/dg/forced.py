@@ -243,7 +243,7 @@ class ForcedSlab(eqx.Module):
 
     def regauged(self, below: Array, shift: Array | None, forcing: Forcing) -> tuple[Array, AnyArray]:
         """A state in the gauge of one κ, in this slab's own; and the share of residual² that is lost."""
-        if self.patch.field is None or forcing.field is None:
+        if self.patch.field is None or forcing.field is None or shift is None:
             return below, np.zeros((), self.duration.dtype)
         samples = self.patch.field.gauge(forcing.field.shift - shift)[0] * self.values.times(below[..., None])
         return self.projected(samples)

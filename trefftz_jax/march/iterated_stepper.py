@@ -330,7 +330,7 @@ def _advance(
 
     edges = jax.lax.stop_gradient([jnp.concatenate([below, top[None]]) for below, top in zip(belows, tops)])
     peak = jnp.maximum(states[0].peak, jnp.max(sum(slab.probability(own) for slab, own in zip(slabs, edges))))
-    measured = [_measured(*own, live) for own in zip(slabs, states, terms, belows, lost, forcings)]
+    measured = [_measured(live, *own) for own in zip(slabs, states, terms, belows, lost, forcings)]
     states = tuple(
         state._replace(below=top, shift=shift, peak=peak, converged=converged)
         for (state, _), top in zip(measured, tops)
@@ -342,13 +342,13 @@ def _advance(
 
 
 def _measured(
+    live: Array,
     slab: ForcedSlab,
     state: IteratedState,
     terms: Array,
     belows: Array,
     lost: Array,
     forcings: Forcing,
-    live: Array,
 ) -> tuple[IteratedState, Slabs]:
     """One component's state with the losses and the outflow of a chunk of slabs, and those slabs.
 
