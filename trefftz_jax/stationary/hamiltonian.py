@@ -47,6 +47,7 @@ class Hamiltonian:
     its Jacobian J = Πs, so that the mass matrix stays the identity.
 
     Attributes:
+        points: Those of the `rule`, in the domain.
         a, least_a: The bounds of ħ/2m on each cell.
         means: About the least frequency that a wave can have on each cell. For a scalar, the mean of Re V/ħ.
         degrees: That of the polynomial of each of a cell's unknowns.
@@ -68,7 +69,8 @@ class Hamiltonian:
             reduce(xp.minimum, coefficients.least_a),
         )
         self.means = coefficients.lowest_means
-        field = domain.field(domain.place(cells, self.rule.points), cells)
+        self.points = domain.place(cells, self.rule.points)
+        field = domain.field(self.points, cells)
         field = None if field is None else checked(field, "The vector potential")
         self.polynomials = CellPolynomials(self.rule, degree, field)
         self.degrees = np.tile(self.polynomials.powers.sum(1), self.components)

@@ -166,7 +166,7 @@ def _may_turn_complex(problem: Problem) -> bool:
 
 def _nonlinearity(h: Hamiltonian) -> Entries:
     """g at the points of the rule, checked as far as it is concrete."""
-    problem, points = h.domain.problem, h.domain.place(h.cells, h.rule.points)
+    problem, points = h.domain.problem, h.points
     with np.errstate(all="ignore"):
         g = {index or (0, 0): own.at(points, h.cells) for index, own in problem._nonlinearity.entries.items()}
     if not is_traced(g):
