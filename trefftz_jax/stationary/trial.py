@@ -278,8 +278,8 @@ def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: 
     """Halved until the cells can hold the waves of a frequency."""
     while True:
         domain = Domain(subdivision.of(problem))
-        cells, centres = domain.all_cells, Coefficients(domain, (1,) * domain.dim, 1)
-        kinetic, a = frequency - centres.lowest_means, centres.least_a.min(0)
+        cells, sampled = domain.all_cells, Coefficients(domain, (2,) * domain.dim, 1)
+        kinetic, a = frequency - sampled.lowest_means, sampled.least_a.min(0)
         finer = subdivision.halved(_oscillates(kinetic, domain.diameters(cells) / 2, a, degree))
         if finer is subdivision:
             return subdivision
