@@ -64,6 +64,7 @@ def test_a_change_of_gauge_multiplies_psi_by_its_phase_at_the_order_of_the_degre
 
 def test_probability_is_conserved_and_the_populations_oscillate(solutions):
     sol = solutions[1]
+    assert isinstance(sol.flux, tj.Flux)
     assert_allclose(solutions[0].series, np.pi / 2, atol=2e-5)
     assert_allclose(sol.populations(0.4), np.pi / 2 * abs(mode(0.4)) ** 2, atol=1e-5)
     states = np.linalg.eigh(MATRIX)[1]
@@ -163,6 +164,15 @@ def test_a_wide_splitting_costs_no_steps_where_the_coupling_cannot_bridge_it():
     sol = tj.solve(driven(lambda x: [[1e6, 1], [1, 0]], 0.0), 1.0, tol=1e-4, solver="direct")
     assert sol.error([lambda x, t: jnp.exp(-1e6j * t) * packet(x, t), 0]).relative < 1e-4
     assert len(sol.times) < 20
+
+
+def test_norms_that_need_the_flux_on_the_faces_are_refused_if_the_vector_potential_changes():
+    problem = tj.Problem(line(2), jnp.sin, 0, tj.Robin(1.0), vector_potential=lambda x, t: t)
+    error = tj.solve(problem, 0.1, 2, tj.Polynomials(4)).error(lambda x, t: jnp.sin(x))
+    assert "dg" not in repr(error)
+    for name in "dg", "dg_plus":
+        with pytest.raises(ValueError, match="vector potential that depends on time"):
+            getattr(error, name)
 
 
 def test_spin_orbit_is_refused_on_cells():

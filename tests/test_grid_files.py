@@ -33,7 +33,7 @@ def free():
     return tj.solve(tj.Problem(SQUARE, packet, 0, tj.Open()), 0.6, tol=1e-3)
 
 
-@pytest.mark.parametrize("name", ["driven", "wire", "magnetic", "solid"])
+@pytest.mark.parametrize("name", ["driven", "wire", "magnetic", "solid", "spin", "alloy"])
 def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
     numbers = json.loads((OLD / f"{name}.json").read_text())
     tj.load(OLD / f"{name}.tj").save(tmp_path / "again")
@@ -44,7 +44,8 @@ def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
             found = getattr(sol, measure)
             assert (found() if callable(found) else found) == approx(numbers[measure], rel=1e-7)
         assert {side: sol.outflow(side) for side in sol.mesh.boundaries} == approx(numbers["outflow"])
-        assert isinstance(sol.basis, Grid) and sol.status.raised == numbers["status"]
+        assert isinstance(sol.basis, Grid) == (name != "alloy")
+        assert sol.status.raised == numbers["status"]
 
 
 @pytest.mark.parametrize(

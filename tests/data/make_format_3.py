@@ -59,10 +59,39 @@ def solid():
     return tj.solve(problem, 0.3, tol=1e-2)
 
 
+def spin():
+    """Two components on a grid, with spin-orbit coupling, a matrix of g and an A that changes."""
+    packet = lambda x: jnp.exp(-(x**2) / 2)
+    problem = tj.Problem(
+        tj.Mesh.grid([-7, 1, 7]),
+        [packet, 0],
+        [[lambda x: x**2 / 2, 0.3j], [-0.3j, lambda x: x**2 / 2 + x]],
+        mass=1,
+        nonlinearity=[[1.0, 0.5], [0.5, 2.0]],
+        vector_potential=lambda x, t: jnp.sin(t),
+        components=("up", "down"),
+        spin_orbit=[[[0, 0.4], [0.4, 0]]],
+    )
+    return tj.solve(problem, 0.5, tol=1e-3, save=[0.2])
+
+
+def alloy():
+    """Two components on cells, with a mass that varies and an A that changes."""
+    problem = tj.Problem(
+        tj.Mesh.grid(np.linspace(0, np.pi, 5)),
+        [jnp.sin, 0],
+        [[0, jnp.cos], [jnp.cos, 1.0]],
+        mass=[lambda x: 1 + x / 4, 2.0],
+        vector_potential=lambda x, t: t * x / 3,
+        components=2,
+    )
+    return tj.solve(problem, 0.4, 4, tj.Polynomials(6), save=[0.15])
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder = Path(sys.argv[1])
-    for make in driven, wire, magnetic, solid:
+    for make in driven, wire, magnetic, solid, spin, alloy:
         solution = make()
         solution.save(folder / f"{make.__name__}.tj")
         (folder / f"{make.__name__}.json").write_text(json.dumps(numbers(solution)) + "\n")

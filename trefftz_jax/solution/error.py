@@ -56,7 +56,7 @@ class Error(eqx.Module):
         total = sum(on_host(run.tally.losses).sum() for run in self._runs)
         for run in _on_cells(self._runs, "The DG norm"):
             if _needs_exact_traces(run):
-                _need_all(run, "With Robin faces, the DG norm")
+                _check_traces(run, "With Robin faces, the DG norm")
                 total += _on_faces(run, self._exact, False) - run.tally.robin
         return jnp.asarray(root(norms.dg_squared(total, self._l2(self._runs[-1], None)[0])))
 
@@ -66,7 +66,7 @@ class Error(eqx.Module):
         runs = _on_cells(self._runs, "The DG+ norm")
         total = self.dg**2 - norms.plus_between_slabs(self.l2)
         for run in runs:
-            _need_all(run, "The DG+ norm")
+            _check_traces(run, "The DG+ norm")
             tops = run.clock.edge(np.arange(1, run.clock.schedule.steps + 1))
             total += _on_faces(run, self._exact, True) + norms.plus_between_slabs(self._l2(run, tops)[0])
         return root(total)
@@ -86,7 +86,7 @@ class Error(eqx.Module):
             return "Error(…)"
         names = ["l2", "relative"]
         if not (self._runs[-1].problem.components or self._runs[-1].problem._is_part) and all(
-            isinstance(run, SlabRun) and (run.slabs is None or not _needs_exact_traces(run))
+            isinstance(run, SlabRun) and (_has_traces(run) or not _needs_exact_traces(run))
             for run in self._runs
         ):
             names.insert(0, "dg")
@@ -110,6 +110,19 @@ def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
 def _need_all(run: Run, what: str) -> None:
     if run.slabs is not None:
         raise ValueError(f'{what} needs every slab. Solve with save="all".')
+
+
+def _has_traces(run: SlabRun) -> bool:
+    """Whether `_on_faces` can integrate the error: it needs every slab, and knows only a static A."""
+    return run.slabs is None and not run.problem._field_changes
+
+
+def _check_traces(run: SlabRun, what: str) -> None:
+    _need_all(run, what)
+    if not _has_traces(run):
+        raise ValueError(
+            f"{what} is not defined for a vector potential that depends on time. Use `l2` or `relative`."
+        )
 
 
 def _needs_exact_traces(run: SlabRun) -> bool:

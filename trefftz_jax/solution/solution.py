@@ -19,10 +19,10 @@ from ..problem import Flux, Function, Problem
 from ..problem.components import Lists, entries, index_of
 from ..problem.problem import Continuable
 from ..problem.switching import continuous
+from .coupled_slab_run import RunOnCells
 from .error import Error
 from .history import measured, over_times
 from .run import Run
-from .slab_run import SlabRun
 from .status import Status
 
 
@@ -244,7 +244,7 @@ class Solution(Continuable):
     def flux(self) -> Flux | None:
         """The flux parameters of the last stage. A march along the axes of a grid has none."""
         last = self._runs[-1]
-        return last.flux if isinstance(last, SlabRun) else None
+        return last.flux if isinstance(last, RunOnCells) else None
 
     @property
     def unknowns(self) -> int:

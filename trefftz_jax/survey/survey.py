@@ -107,8 +107,9 @@ def _warn_of_narrow_features(problem: Problem, frequency: float) -> None:
         if cells[0] == cells[1] >= 0:
             warn(
                 ResolutionWarning(
-                    f"The potential has a feature at {place(point)} that is too narrow for the cells of this "
-                    "mesh, and may be missed. Make it a region of the mesh, or use Mesh.grid."
+                    f"The potential, or another term, has a feature at {place(point)} that is too narrow for "
+                    "the cells of this mesh, and may be missed. Make it a region of the mesh, or use "
+                    "Mesh.grid."
                 )
             )
             return
