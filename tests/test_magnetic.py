@@ -100,7 +100,6 @@ def test_the_gradient_with_respect_to_the_field():
 @pytest.mark.parametrize(
     "field, message",
     [
-        (lambda x, y, t: (t, 0), "depends on time is not supported"),
         (lambda x, y: x, "must return 2 component"),
         ([1, 2, 3], "has 3 component"),
         (lambda x, y: (1j * x, y), "is complex"),

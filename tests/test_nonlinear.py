@@ -36,6 +36,13 @@ def test_a_saturating_medium_conserves_its_energy_and_is_saved(solver, tmp_path)
     assert loaded.energy(0.77) == approx(solution.energy(0.77), abs=1e-9)
 
 
+def test_waves_that_reach_the_cut_ends_of_an_axis_make_it_longer_and_not_finer():
+    """The attraction throws fast waves far up the trap. More nodes alone would never meet the tolerance."""
+    problem = saturated().replace(mesh=tj.Mesh.grid([-12, 12]), nonlinearity=-1.2)
+    sol = tj.solve(problem, 2, budget=2e6)
+    assert sol.unknowns < 500 and sol.energy() == approx(sol.energy(0), rel=1e-4)
+
+
 def test_a_logarithm_keeps_its_gaussian_in_2d():
     exact = lambda x, y, t=0.0: jnp.exp(-(x**2 + y**2) / 2 - 2j * t)
     problem = tj.Problem(

@@ -54,6 +54,8 @@ _TELLING = 0.1
 _AIM = 1.3
 # The run that checks the nodes has this share of them.
 _FEWER_NODES = 0.8
+# An error that more nodes change by under this share has another cause.
+_STALLED = 0.05
 # Runs are compared at up to so many times.
 _CHECKS = 8
 # Under fixed settings a run is flagged once its residual is so many times the tolerance, or what it was here.
@@ -141,6 +143,7 @@ class GridSearch:
         tails: The relative amplitude that the axes are fitted to have in their top modes and at their ends.
         noise: About the error from its steps that a run with half of the `count` has.
         sides_before: The error from the sides when they were last improved.
+        nodes_before: That from the nodes, if the last improvement was to add some to every axis.
         overflows: The nodes, and the amplitude in the top modes and the ends, of each run that had too few.
         best: The solution with the least estimate so far, and that estimate.
     """
@@ -171,6 +174,7 @@ class GridSearch:
         self.tails, self.most_tails = (share * tol for share in _TAILS)
         self.noise = np.inf
         self.sides_before = np.inf
+        self.nodes_before = np.inf
         self.overflows: list[tuple[int, float]] = []
         self.resizings = 0
         self.seconds = 0.0
@@ -407,10 +411,14 @@ class GridSearch:
             self.sides_before = parts.sides
         if parts.nodes > self.targets.nodes:
             proposal.may_shrink = False
-            if self.is_explained:
+            # The coarser run also had shorter axes. If more nodes have not helped, its ends were at fault.
+            has_stalled = abs(parts.nodes / self.nodes_before - 1) < _STALLED
+            self.nodes_before = np.inf
+            if self.is_explained or has_stalled:
                 self.tails = _tails(run) * np.clip(0.7 * self.targets.nodes / parts.nodes, 0.1, 0.7)
                 self._enlarge(run, self.tails)
             else:
+                self.nodes_before = parts.nodes
                 proposal.refine(1 / _FEWER_NODES)
                 proposal.improve_sides(1.0)
                 proposal.sampling = min(2 * proposal.sampling, 4)
