@@ -17,7 +17,7 @@ from .mesh import Mesh
 from .problem import Anisotropic, Dirichlet, Flux, Neumann, Nonlinear, Open, Problem, Robin, Sampled, paraxial
 from .solution import Solution
 from .solve import solve
-from .stationary import eigenstates, ground_state, resonances, transmission
+from .stationary import eigenstates, ground_state, resonances, scattering, transmission
 from .tune import tune
 
 __all__ = [
@@ -56,6 +56,7 @@ __all__ = [
     "paraxial",
     "plot",
     "resonances",
+    "scattering",
     "shapes",
     "solve",
     "theory",

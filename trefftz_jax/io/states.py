@@ -1,12 +1,13 @@
 """Stationary states as records."""
 
+from functools import partial
 from math import comb
 
 import numpy as np
 
 from ..problem.components import checked_names
 from ..problem.labels import Labels
-from ..stationary import Discretisation, State
+from ..stationary import Discretisation, ScatteringState, State
 from .archive import Record, array, named, optional, pairs, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
 from .runs import decode_paddings, decode_sides, encode_paddings, encode_sides
@@ -31,6 +32,8 @@ def encode_state(state: State) -> Record:
         **encode_paddings(chosen.subdivision.paddings),
         "parts": chosen.parts,
         "tail": chosen.tail,
+        "modes": optional(list, chosen.modes),
+        "flux": state.flux if isinstance(state, ScatteringState) else None,
     }
 
 
@@ -45,7 +48,10 @@ def decode_state(record: Record) -> State:
     subdivision = decode_subdivision(record["subdivision"], mesh._topology)
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
-    return State(
+    modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))
+    flux = optional(lambda own: array(own, "c", cells, dim, *each, shape[1]), record.get("flux"))
+    kind = State if flux is None else partial(ScatteringState, flux=flux)
+    return kind(
         mesh,
         array(record["middle"], "f", cells, dim),
         array(record["frame"], "f", cells, dim, dim),
@@ -53,7 +59,9 @@ def decode_state(record: Record) -> State:
         degree,
         optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
         Labels(named(record["labels"], str)),
-        Discretisation(subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail"))),
+        Discretisation(
+            subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail")), modes
+        ),
         optional(array, record.get("energy"), "fc"),
         names,
         None if names is None else array(record["adiabatic"], "f", cells, *each),

@@ -30,3 +30,12 @@ def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
     is_apart = abs(gaps) > _ROUND_OFF * abs(values).max(-1)[..., None, None]
     turns = mixing * (is_apart / jnp.where(is_apart, gaps, 1))
     return (values, vectors), (jnp.diagonal(mixing, axis1=-2, axis2=-1).real, vectors @ turns)
+
+
+def positive_where_first_large(columns: AnyArray) -> AnyArray:
+    """The phases (…, 1, c) that make each of the columns (…, n, c) positive at its first large entry."""
+    xp = namespace(columns)
+    is_large = abs(columns) > 0.3 * abs(columns).max(-2, keepdims=True)
+    first = xp.take_along_axis(columns, is_large.argmax(-2, keepdims=True), -2)
+    first = first + (first == 0)
+    return abs(first) / first

@@ -7,6 +7,7 @@ from .basis import plot_basis
 from .convergence import plot_convergence
 from .mesh import plot_mesh
 from .movie import animate
+from .scattering import plot_scattering
 from .solution import plot_solution
 from .state import plot_state
 from .tuning import plot_tuning
@@ -16,6 +17,7 @@ __all__ = [
     "plot_basis",
     "plot_convergence",
     "plot_mesh",
+    "plot_scattering",
     "plot_solution",
     "plot_state",
     "plot_tuning",

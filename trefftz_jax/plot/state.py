@@ -6,13 +6,15 @@ import numpy as np
 
 from .._tracing import is_traced
 from ..mesh.locate import locate
-from ..stationary import State
+from ..stationary import ScatteringState, State
 from .panels import panels_for, returned, shown_names
 from .sampling import Pixels
 from .solution import draw_curves, draw_images, set_titles, shape_of
 from .style import part_named
 
 _PIXELS = 2000, 400, 400
+# Streamlines end where the current is under this share of the largest.
+_FAINT = 1e-3
 
 
 def plot_state(
@@ -25,6 +27,7 @@ def plot_state(
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
+    current: bool = True,
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
@@ -32,6 +35,7 @@ def plot_state(
     """Draw a stationary state, and return the axes. See `plot_solution`'s options.
 
     Components get a colour each in 1D. Beyond 1D they get a panel each on one scale, and `ax` is a list.
+    In 2D, the `current` of a scattering state is drawn as streamlines, whose width shows its size.
     """
     if not isinstance(state, State) or is_traced(state):
         raise TypeError(f"plot_state draws a state that is not traced, not {state!r:.60}.")
@@ -50,5 +54,21 @@ def plot_state(
     else:
         panels = panels_for(ax, len(psi), shape_of(pixels.extent, pixels.names))
         draw_images(panels, psi, view, pixels.extent, pixels.names, pixels.labels, colorbar, style)
+        if current and isinstance(state, ScatteringState):
+            _draw_current(panels[0], state, pixels, view.ink)
     set_titles(panels, names, "")
     return returned(panels)
+
+
+def _draw_current(ax: Any, state: ScatteringState, pixels: Pixels, ink: str) -> None:
+    flow = np.asarray(state.current(*pixels.points.T)).reshape(*pixels.shape, 2)
+    size = np.linalg.norm(flow, axis=-1)
+    if size.max() > 0:
+        along_x, along_y = (
+            np.ma.masked_where(size < _FAINT * size.max(), own) for own in flow.transpose(2, 0, 1)
+        )
+        widths = 0.2 + 1.3 * size / size.max()
+        ax.streamplot(
+            *pixels.grids, along_x, along_y, color=ink, linewidth=widths, arrowsize=0.7, density=0.9
+        )
+        ax.set(xlim=pixels.extent[:2], ylim=pixels.extent[2:])

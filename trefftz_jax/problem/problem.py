@@ -431,6 +431,11 @@ def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Fu
                 f"{name} has {len(own)} components, which do not suit this problem's `components`. Choose "
                 "one with [j], or give a list."
             )
+        if getattr(entry, "is_fed", False):
+            raise ValueError(
+                f"{name} is a scattering state, and `solve` cannot go on feeding it from its lead. To start "
+                "from only its part in the domain, give a function such as lambda x: window(x) * state(x)."
+            )
         if isinstance(entry, Continuable):
             entry = _LastValues(_same_dimension(entry, mesh))
         if not callable(entry) and (isinstance(entry, list | tuple) or np.ndim(entry)):

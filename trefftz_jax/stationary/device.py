@@ -4,17 +4,38 @@ With B the leads' couplings, a wave z that comes in gives (H − E − iBᴴKB)�
 In modes that are scaled to carry equal currents, the scattering matrix is S = −2i √Γ B (…)⁻¹ Bᴴ √Γ − 1.
 """
 
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, namespace
+from .._tracing import AnyArray, namespace, padded
 from ..linalg import Pattern
+from ..mesh.topology import Topology
+from ..problem import Problem
 from . import implicit
+from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
-from .leads import Lead, amplitudes, mouths, wavenumbers
-from .sparse import solve_each
+from .leads import Lead, mouths
+from .modes import Modes, most_open_modes, own_modes
+from .sparse import batch_for, solve_each
 
-_ROUND_OFF = 1e-13
+
+class Scattered(NamedTuple):
+    """What some modes of the source give at some frequencies (…). Each comes in with the current 2.
+
+    Attributes:
+        states: (…, unknowns, modes).
+        amplitudes: For each of the drain's leads, its block (…, its modes, modes) of S.
+        speeds: The group velocities (…, modes), if the modes are the leads' own.
+    """
+
+    states: AnyArray
+    amplitudes: list[AnyArray]
+    speeds: AnyArray | None
 
 
 class Device:
@@ -22,14 +43,17 @@ class Device:
 
     Attributes:
         pattern: That of H, and then a block for each pair of cells at a lead's mouth.
-        sources, drains: The numbers of those leads.
+        names: The numbers of the leads of each boundary that is made of whole mouths.
+        sources, drains: The numbers of those leads. If no `drain` is named, every lead is one.
     """
 
-    def __init__(self, h: Hamiltonian, source: str, drain: str) -> None:
+    def __init__(self, h: Hamiltonian, source: str, drain: str | None) -> None:
+        self.hamiltonian = h
         self.leads = [Lead.at(h, faces) for faces in mouths(h.domain)]
-        self.sources, self.drains = (self._named(h, name) for name in (source, drain))
+        self.names = leads_by_name(h.domain.topology, [lead.faces for lead in self.leads])
+        self.sources = leads_of(source, self.names)
+        self.drains = tuple(range(len(self.leads))) if drain is None else leads_of(drain, self.names)
         self.blocks = h.blocks()
-        self.inner = h.pattern
         rows = np.concatenate([h.pattern.rows, *(lead.cells.repeat(len(lead.cells)) for lead in self.leads)])
         cols = np.concatenate(
             [h.pattern.cols, *(np.tile(lead.cells, len(lead.cells)) for lead in self.leads)]
@@ -37,90 +61,103 @@ class Device:
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), h.pattern.positions)
         self.unknowns = self.pattern.size * self.blocks.shape[-1]
 
-    def _named(self, h: Hamiltonian, name: str) -> list[int]:
-        named = h.domain.topology.boundary(name)
-        chosen = [i for i, lead in enumerate(self.leads) if named[lead.faces].all()]
-        if not chosen or sum(len(self.leads[i].faces) for i in chosen) != named.sum():
-            raise ValueError(
-                f"The boundary {name!r} must be open, and be the whole mouth of a lead. Give the problem "
-                f"boundary={{{name!r}: Open(), …}}, or name another `source` or `drain`."
-            )
-        return chosen
+    @classmethod
+    def of(cls, refined: Problem, chosen: Discretisation, source: str, drain: str | None) -> "Device":
+        """For a problem on the discretisation's own mesh."""
+        domain = chosen.domain(refined)
+        return cls(Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces), source, drain)
 
-    def system(self, frequencies: AnyArray, roots: list[AnyArray]) -> AnyArray:
-        """The blocks (…, ids, n, n) of H − E − iBᴴKB at the `frequencies` (…), given each lead's K."""
+    def most_open_modes(self, frequencies: NDArray) -> tuple[int, ...]:
+        """For each lead of a concrete device."""
+        return tuple(most_open_modes(lead, frequencies) for lead in self.leads)
+
+    def own_modes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[Modes]:
+        """So many of each lead's, or else all."""
+        counts = counts or tuple(len(lead.operator) for lead in self.leads)
+        return [own_modes(lead, frequencies, count) for lead, count in zip(self.leads, counts)]
+
+    def system(self, frequencies: AnyArray, modes: list[Modes]) -> AnyArray:
+        """The blocks (…, ids, n, n) of H − E − iBᴴKB at the `frequencies` (…)."""
         n = self.blocks.shape[-1]
         diagonal = (np.arange(len(self.blocks)) < self.pattern.size)[:, None, None] * np.eye(n)
         parts = [self.blocks - frequencies[..., None, None, None] * diagonal]
-        for lead, root in zip(self.leads, roots):
+        for lead, own in zip(self.leads, modes):
             coupling = lead.coupling.reshape(len(lead.coupling), -1)
-            dense = -1j * coupling.conj().T @ root @ coupling
+            dense = -1j * coupling.conj().T @ own.root @ coupling
             dense = dense.reshape(*frequencies.shape, len(lead.cells), n, len(lead.cells), n)
             parts.append(dense.swapaxes(-2, -3).reshape(*frequencies.shape, -1, n, n))
         return namespace(parts).concatenate(parts, axis=-3)
 
-    def inlet(self, number: int) -> AnyArray:
-        """Bᴴ (unknowns, r) of one lead."""
-        lead = self.leads[number]
-        placed = np.arange(self.pattern.size)[:, None] == lead.cells
-        inlet = namespace(lead.coupling).tensordot(1.0 * placed, lead.coupling.conj().transpose(1, 2, 0), 1)
-        return inlet.reshape(self.unknowns, -1)
+    @cached_property
+    def inlets(self) -> list[AnyArray]:
+        """Bᴴ (unknowns, r) of each lead."""
 
-    def transmission(self, frequencies: AnyArray, by: str | None = None) -> tuple[AnyArray, AnyArray]:
-        """T and the source's states (…, unknowns, r), at concrete frequencies (…) or at one that is traced.
+        def inlet(lead: Lead) -> AnyArray:
+            placed = 1.0 * (np.arange(self.pattern.size)[:, None] == lead.cells)
+            spread = namespace(lead.coupling).tensordot(placed, lead.coupling.conj().transpose(1, 2, 0), 1)
+            return spread.reshape(self.unknowns, -1)
 
-        Any mode may be open, so all are sent in. `by` "component" or "channel", T is (…, drain, source).
-        """
-        waves = [lead.waves(frequencies) for lead in self.leads]
-        inlets = {i: self.inlet(i) @ waves[i].amplitude for i in {*self.sources, *self.drains}}
-        xp = namespace(waves, self.blocks)
-        loads = -2j * xp.concatenate([inlets[i] for i in self.sources], axis=-1)
-        system = self.system(frequencies, [own.root for own in waves])
-        states = (solve_each if xp is np else implicit.solve)(self.pattern, system, loads)
-        ends = np.cumsum([len(self.leads[i].operator) for i in self.sources])
-        total: AnyArray = 0
+        return [inlet(lead) for lead in self.leads]
+
+    def states(self, frequencies: AnyArray, modes: list[Modes], leads: tuple[int, ...]) -> AnyArray:
+        """Those (…, unknowns, modes) of some leads' modes, at concrete frequencies or at one traced one."""
+        system, sent = self.system(frequencies, modes), loads(self.inlets, modes, leads)
+        return (solve_each if namespace(system, sent) is np else implicit.solve)(self.pattern, system, sent)
+
+    def amplitudes(self, outlets: list[AnyArray], modes: list[Modes], states: AnyArray) -> list[AnyArray]:
+        """The blocks of S, from the source's states and each lead's B in the coordinates of those."""
+        xp = namespace(modes, states)
+        blocks = []
         for j in self.drains:
-            for i, own in zip(self.sources, xp.split(states, ends[:-1], axis=-1)):
-                out = inlets[j].conj().mT @ own - (waves[i].is_open if i == j else 0)
-                if by == "channel":
-                    leaving = self.leads[j].channels(waves[j], leaving=True)
-                    out = leaving.conj().mT @ out @ self.leads[i].channels(waves[i], leaving=False)
-                shares = (out * out.conj()).real
-                total = total + (shares.sum((-2, -1)) if by is None else shares)
-        return total, states
+            rows = modes[j].overlaps.shape[:-1]
+            sent = [
+                modes[j].overlaps if i == j else np.zeros((*rows, modes[i].incoming.shape[-1]))
+                for i in self.sources
+            ]
+            blocks.append(modes[j].outgoing.conj().mT @ (outlets[j] @ states) - xp.concatenate(sent, axis=-1))
+        return blocks
+
+    def scattered(self, modes: list[Modes], states: AnyArray) -> Scattered:
+        """From the source's `states`."""
+        speeds = [own for i in self.sources if (own := modes[i].speeds) is not None]
+        amplitudes = self.amplitudes([inlet.conj().T for inlet in self.inlets], modes, states)
+        return Scattered(
+            states, amplitudes, namespace(speeds).concatenate(speeds, axis=-1) if speeds else None
+        )
+
+    def at_each(self, function: Callable[[AnyArray], Any], frequencies: AnyArray) -> Any:
+        """Map a function over traced frequencies (m,), as many at a time as can be solved together."""
+        batch = batch_for(self.unknowns)
+        if len(frequencies) <= batch:
+            return jax.vmap(function)(frequencies)
+        # Equal batches, so that the program holds one copy of the work.
+        count = -(-len(frequencies) // batch)
+        batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
+        found = jax.lax.map(jax.vmap(function), batches)
+        return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: len(frequencies)], found)
 
 
-class Modes:
-    """Those of each of a concrete device's leads at some `frequencies` (m,), the most open first.
-
-    Attributes:
-        roots: K, (m, r, r).
-        channels: The modes (m, r, c) times √k, for the c of them that are open at some frequency.
-    """
-
-    def __init__(self, device: Device, frequencies: NDArray) -> None:
-        self.frequencies = frequencies
-        self.vectors, self.roots, self.channels = [], [], []
-        for lead in device.leads:
-            if lead.drift is None:
-                squares, vectors = _by_falling_squares(lead, frequencies)
-                root = vectors * wavenumbers(squares)[:, None] @ vectors.conj().mT
-                sizes = amplitudes(squares)
-            else:
-                root, amplitude, is_open = lead.waves(frequencies)
-                sizes, vectors = (own[..., ::-1] for own in np.linalg.eigh(amplitude))
-                sizes = sizes * (np.arange(sizes.shape[1]) < np.trace(is_open, 0, 1, 2).real[:, None] - 0.5)
-            self.vectors.append(vectors)
-            self.roots.append(root)
-            self.channels.append((vectors * sizes[:, None])[..., : (sizes > 0).sum(1).max()])
+def loads(inlets: list[AnyArray], modes: list[Modes], leads: tuple[int, ...]) -> AnyArray:
+    """The right-hand sides (…, unknowns, modes) for the incoming modes of some leads, given each one's Bᴴ."""
+    each = [inlets[i] @ modes[i].incoming for i in leads]
+    return -2j * namespace(each).concatenate(each, axis=-1)
 
 
-def _by_falling_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, NDArray]:
-    """The eigenvalues (m, r) and eigenvectors (m, r, r) of M."""
-    inverse_a, r = lead.inverse_a[0, 0], len(lead.operator)
-    if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _ROUND_OFF:
-        squares, vectors = np.linalg.eigh(lead.squares(frequencies))
-    else:  # With one mass the modes are the same at every frequency.
-        lowest, vectors = np.linalg.eigh(-lead.operator)
-        squares = lowest + frequencies[:, None] * inverse_a
-    return squares[:, ::-1], np.broadcast_to(vectors[..., ::-1], (*squares.shape, r))
+def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[int, ...]]:
+    """The numbers of the leads of each boundary that is made of whole mouths."""
+    names = {}
+    for name, named in topology.boundaries.items():
+        chosen = tuple(i for i, faces in enumerate(mouths) if named[faces].all())
+        if chosen and sum(len(mouths[i]) for i in chosen) == named.sum():
+            names[name] = chosen
+    return names
+
+
+def leads_of(name: str, names: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    if name not in names:
+        raise ValueError(
+            f"The boundary {name!r} must be open, and be the whole mouth of a lead. Give the problem "
+            f"boundary={{{name!r}: Open(), …}}, or name another `source` or `drain`"
+            + (f": the leads are {', '.join(map(repr, names))}." if names else ".")
+        )
+    return names[name]

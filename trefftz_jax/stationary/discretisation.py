@@ -1,7 +1,7 @@
 """What is chosen for a stationary problem, and the arguments that the calls have in common."""
 
 from math import comb, prod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,37 +26,55 @@ _MOST_UNKNOWNS = 500_000
 _LEEWAY = 10
 _HARMLESS_TAIL = 1e-3
 
+Results = TypeVar("Results")
+
 
 class Discretisation(Static):
     """A finer mesh with its layers, the polynomials' degree, and the `parts` per axis that integrate V.
 
     If a search has chosen it, `tail` is the largest `Hamiltonian.tails` of the states that it was chosen for.
+    If that was for `scattering`, `modes` are the most that were open in each lead.
     """
 
     def __init__(
-        self, subdivision: Subdivision, degree: int, parts: int = 1, tail: float | None = None
+        self,
+        subdivision: Subdivision,
+        degree: int,
+        parts: int = 1,
+        tail: float | None = None,
+        modes: tuple[int, ...] | None = None,
     ) -> None:
         self.subdivision = subdivision
         self.degree = degree
         self.parts = parts
         self.tail = tail
+        self.modes = modes
         derived = subdivision.derived and subdivision.derived.digest
         self.identify(
-            subdivision.original.digest, derived, subdivision.sides, subdivision.paddings, degree, parts, tail
+            subdivision.original.digest,
+            derived,
+            subdivision.sides,
+            subdivision.paddings,
+            degree,
+            parts,
+            tail,
+            modes,
         )
 
-    def chosen_for(self, problem: Problem, tails: AnyArray) -> "Discretisation":
+    def chosen_for(
+        self, problem: Problem, tails: AnyArray, modes: tuple[int, ...] | None = None
+    ) -> "Discretisation":
         """As the settings of a concrete problem whose states have these `tails`."""
         subdivision = replaced(self.subdivision, origin=Origin(problem))
-        return Discretisation(subdivision, self.degree, self.parts, float(np.max(tails)))
+        return Discretisation(subdivision, self.degree, self.parts, float(np.max(tails)), modes)
 
-    def checked(self, values: AnyArray, tails: AnyArray) -> AnyArray:
+    def checked(self, values: Results, tails: AnyArray) -> Results:
         """Results whose states have these `tails`. One that no longer fits is NaN if traced, or warns."""
         if self.tail is None:
             return values
         outgrown = tails > max(_LEEWAY * self.tail, _HARMLESS_TAIL)
         if is_traced(values) or compiling():
-            return values * jnp.where(outgrown, np.nan, 1)
+            return jax.tree.map(lambda own: own * jnp.where(outgrown, np.nan, 1), values)
         if outgrown.any():
             message = (
                 "These settings were chosen for another problem or other energies, and their cells cannot "

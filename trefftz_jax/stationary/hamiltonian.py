@@ -102,6 +102,25 @@ class Hamiltonian:
             blocks = blocks + matrix[:, None, :, None] * terms.momentum(axis)[:, None, :, None]
         return blocks.reshape(-1, len(self.degrees), len(self.degrees))
 
+    def fluxes(self) -> AnyArray:
+        """From a cell's unknowns to those of the flux (aₖDₖ + iMₖ/2)ψ along each axis, (cells, d, N, N)."""
+        values, slopes = self.polynomials.sample(self.cells, self.rule.points)
+        tests = (self.rule.weights[..., None] * values).conj().mT
+        spin_orbit = entries(self.domain.problem.spin_orbit)
+        xp = namespace(tests, self.coefficients.a, spin_orbit)
+
+        def along(axis: int) -> AnyArray:
+            each = {
+                (j, j): tests @ (a[..., axis, None] * slopes[axis]) for j, a in enumerate(self.coefficients.a)
+            }
+            flux = as_matrix(each, self.components).transpose(2, 0, 3, 1, 4)
+            flux = flux.reshape(-1, len(self.degrees), len(self.degrees))
+            if (axis,) in spin_orbit:
+                flux = flux + 0.5j * xp.kron(spin_orbit[axis,], np.eye(values.shape[-1]))
+            return flux
+
+        return xp.stack([along(axis) for axis in range(self.domain.dim)], 1)
+
     @property
     def top(self) -> NDArray:
         """Which of a cell's unknowns have the highest degrees. Their coefficients are its *tail*."""

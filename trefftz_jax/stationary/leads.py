@@ -6,38 +6,21 @@ leave have z′ = iKz with K = √M, and carry the current 2z̄Γz, where Γ is 
 an entry for each component, and under spin-orbit coupling K comes from `riccati`.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
-from ..linalg.hermitian import eigenvectors
 from ..mesh import Mesh, geometry
 from ..mesh.build import build
 from ..mesh.compare import TOUCHING, place
 from ..problem import Robin
 from .coefficients import Entries, by_entry, matrices, why_not_hermitian
 from .hamiltonian import Hamiltonian
-from .riccati import outgoing_root
-
-# A mode is closed if its eigenvalue of Γ is under this share of K.
-_NO_CURRENT = 1e-9
-
-
-class Waves(NamedTuple):
-    """A lead's matrices (…, r, r) at some frequencies: K, √Γ, and the projector on the open modes."""
-
-    root: AnyArray
-    amplitude: AnyArray
-    is_open: AnyArray
 
 
 class Lead(NamedTuple):
@@ -47,6 +30,7 @@ class Lead(NamedTuple):
         faces, cells: Those at its mouth, and the cell behind each.
         coupling: From the unknowns on those cells to z, (r, faces, n).
         inverse_a, operator: M = E inverse_a − operator.
+        profile: From z to ψ at points across the lead, in order of rising x or y; in 1D to its components.
         drift: The N of `riccati`, which is half of the outward spin-orbit matrix between the a^{−½}; or None.
     """
 
@@ -55,6 +39,7 @@ class Lead(NamedTuple):
     coupling: AnyArray
     inverse_a: AnyArray
     operator: AnyArray
+    profile: AnyArray
     drift: AnyArray | None = None
 
     @classmethod
@@ -77,7 +62,9 @@ class Lead(NamedTuple):
         spin_orbit = domain.problem.spin_orbit
         drift = None if spin_orbit is None else side.normals[0, 0, 0] * spin_orbit[0] / (2 * both)
         coupling = xp.kron(xp.diag(roots), side.values[0])[:, None]
-        return cls(faces, side.cells, coupling, np.eye(len(a)) / both, potential / both, drift)
+        return cls(
+            faces, side.cells, coupling, np.eye(len(a)) / both, potential / both, xp.diag(1 / roots), drift
+        )
 
     @classmethod
     def _of_channel(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
@@ -106,34 +93,15 @@ class Lead(NamedTuple):
         inverses, rows, cols = xp.linalg.inv(roots), across.pattern.rows, across.pattern.cols
         operator = dense(take(inverses, rows).mT @ across.blocks() @ take(inverses, cols), rows, cols)
         inverse_a = dense(inverses.mT @ inverses, across.cells, across.cells)
-        return cls(faces, side.cells, coupling.reshape(len(operator), len(faces), -1), inverse_a, operator)
+        values = across.polynomials.values(across.cells, across.rule.points) @ inverses
+        profile = (values[:, :, None] * np.eye(len(faces))[:, None, :, None]).reshape(-1, len(operator))
+        profile = profile[section.rising(across.points)]
+        coupling = coupling.reshape(len(operator), len(faces), -1)
+        return cls(faces, side.cells, coupling, inverse_a, operator, profile)
 
     def squares(self, frequencies: AnyArray) -> AnyArray:
         """M (…, r, r) at the `frequencies` (…)."""
         return frequencies[..., None, None] * self.inverse_a - self.operator
-
-    def waves(self, frequencies: AnyArray) -> Waves:
-        """At concrete frequencies (…), or at one that is traced."""
-        squares = self.squares(frequencies)
-        if self.drift is None:
-            return Waves(*(of_matrix(f, squares) for f in (wavenumbers, amplitudes, _is_positive)))
-        root = outgoing_root(squares, self.drift)
-        scale = held_fixed(abs(root)).max((-2, -1), keepdims=True) + 1e-200
-        currents = (root + root.conj().mT) / (2 * scale)
-        return Waves(root, scale**0.5 * of_matrix(_root_if_open, currents), of_matrix(_carries, currents))
-
-    def channels(self, waves: Waves, leaving: bool) -> AnyArray:
-        """The modes that leave or come in, in the columns of a unitary matrix that acts on √Γz.
-
-        Open ones come first, by falling wavenumber in the direction in which they travel.
-        """
-        root, amplitude, is_open = waves
-        drift = 0 if self.drift is None else self.drift
-        is_closed = np.eye(root.shape[-1]) - is_open
-        inverse = namespace(amplitude).linalg.inv(amplitude + is_closed) - is_closed
-        k = amplitude @ (root - drift if leaving else root.conj().mT + drift) @ inverse
-        last = 2 * held_fixed(abs(k)).sum((-2, -1), keepdims=True) + 1e-200
-        return eigenvectors(last * is_closed - (k + k.conj().mT) / 2)
 
 
 def mouths(domain: Domain) -> list[NDArray]:
@@ -180,7 +148,7 @@ class _CrossSection(Domain):
         spokes = topology.face_patches(faces=faces) - topology.points[first]
         if abs(geometry.cross(direction, spokes)).max() > TOUCHING * np.ptp(spokes @ direction):
             raise ValueError(
-                f"The open side near {_middle(whole, faces)} is not straight, or meets another. transmission "
+                f"The open side near {_middle(whole, faces)} is not straight, or meets another. A lead "
                 'needs a channel with walls: boundary={"xmin": Open(), "xmax": Open()}.'
             )
         if whole.mass.is_anisotropic and abs(direction).min() > TOUCHING:
@@ -222,6 +190,13 @@ class _CrossSection(Domain):
         """The coordinate (…, 1) of points (…, 2) of the mouth."""
         return (points - self._origin) @ self._direction[:, None]
 
+    def rising(self, points: AnyArray) -> AnyArray:
+        """The order of points (…, 1) of the mouth by x, or by y if the mouth is nearer to that axis."""
+        direction = held_fixed(self._direction)
+        return namespace(points, direction).argsort(
+            held_fixed(points).ravel() * direction[abs(direction).argmax()]
+        )
+
     def _in_the_plane(self, s: AnyArray, cells: NDArray) -> AnyArray:
         """Just inside the domain, since V and the mass may jump at its edge."""
         points = self._origin + s * self._direction
@@ -245,52 +220,3 @@ class _CrossSection(Domain):
     def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
         field = self._whole.field(self._in_the_plane(points, cells), self._owners[cells])
         return None if field is None else field @ self._direction[:, None]
-
-
-def wavenumbers(squares: AnyArray) -> AnyArray:
-    """k, with a positive imaginary part where a mode is closed."""
-    xp = namespace(squares)
-    return xp.where(squares > 0, 1, 1j) * xp.sqrt(xp.maximum(abs(squares), 1e-200))
-
-
-def amplitudes(squares: AnyArray) -> AnyArray:
-    """√k where a mode is open, and else 0. The square of this times z is a current."""
-    return namespace(squares).maximum(squares, 1e-200) ** 0.25 * (squares > 0)
-
-
-def _is_positive(squares: AnyArray) -> AnyArray:
-    return 1.0 * (squares > 0)
-
-
-def _carries(currents: AnyArray) -> AnyArray:
-    return 1.0 * (currents > _NO_CURRENT)
-
-
-def _root_if_open(currents: AnyArray) -> AnyArray:
-    return namespace(currents).maximum(currents, _NO_CURRENT) ** 0.5 * _carries(currents)
-
-
-def of_matrix(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
-    """A function of a Hermitian matrix. Unlike that of its eigenvectors, the derivative is always finite."""
-    return (_by_eigenvalues if namespace(matrix) is np else _with_derivative)(f, matrix)
-
-
-def _by_eigenvalues(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
-    values, vectors = namespace(matrix).linalg.eigh(matrix)
-    return vectors * f(values)[..., None, :] @ vectors.conj().mT
-
-
-_with_derivative = jax.custom_jvp(_by_eigenvalues, nondiff_argnums=(0,))
-
-
-@_with_derivative.defjvp
-def _of_matrix_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """By divided differences of f (Daleckii and Krein)."""
-    values, vectors = jnp.linalg.eigh(*primals)
-    images, slopes = jax.jvp(f, (values,), (jnp.ones_like(values),))
-    gaps = values[:, None] - values
-    close = abs(gaps) <= 1e-6 * abs(values)
-    quotients = (images[:, None] - images) / jnp.where(close, 1, gaps)
-    differences = jnp.where(close, (slopes[:, None] + slopes) / 2, quotients)
-    change = differences * (vectors.conj().T @ tangents[0] @ vectors)
-    return vectors * images @ vectors.conj().T, vectors @ change @ vectors.conj().T

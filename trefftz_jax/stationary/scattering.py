@@ -1,154 +1,267 @@
-"""The scattering states of a concrete device at many frequencies: one by one, or from a reduced model."""
+"""`scattering`: the states that a lead feeds, their density of states, and the scattering matrix."""
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from functools import partial
+from typing import Any
 
+import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
-from scipy import linalg
 
-from .device import Device, Modes
-from .sparse import batch_for, factored, solve_each
+from .._tracing import AnyArray, in_full_precision, is_traced, namespace
+from .._tracing.arguments import count
+from ..dg.norms import square
+from ..mesh import Mesh
+from ..problem import Problem
+from ..problem.switching import continuous
+from .device import Device, Scattered, leads_of
+from .discretisation import Discretisation, Request
+from .state import ScatteringState, located, values_at
+from .sweep import TOLS, Sweep, checked_energies, swept
 
-# Beyond 1D, more frequencies than this are taken from a reduced model.
-_FEW = 4
-# At each of its frequencies, the model takes in so many closed modes of each lead, and so many derivatives.
-_CLOSED = 4
-_DERIVATIVES = 4
-# Directions in which the model would gain less than this are left out.
-_NEGLIGIBLE = 1e-9
-# So many frequencies of a reduced model are worked on at once.
-_BATCH = 32
-
-
-class Scattered(NamedTuple):
-    """At m frequencies: the source's and the drain's `states` (m, unknowns, channels), and S between them."""
-
-    states: tuple[NDArray, NDArray]
-    amplitudes: NDArray
+# The error of a state in L2, over what its last coefficients suggest. Fitted to a diode and to two necks.
+_OF_STATES = 3.0
+# The density gathers about so many coefficients at once.
+_GATHERED = 2**22
 
 
-def scattered(device: Device, frequencies: NDArray, accuracy: float, is_line: bool) -> Iterator[Scattered]:
-    """In batches. A line is always solved directly, which keeps the digits of the faintest tunnelling."""
-    inlets = [device.inlet(i) for i in range(len(device.leads))]
-    reduced = None if is_line or len(frequencies) <= _FEW else _Reduced(device, inlets, frequencies, accuracy)
-    size = batch_for(device.unknowns) if reduced is None else _BATCH
-    for start in range(0, len(frequencies), size):
-        modes = Modes(device, frequencies[start : start + size])
-        loads = _loads(device, inlets if reduced is None else reduced.inlets, modes)
-        if reduced is None:
-            states = solve_each(device.pattern, device.system(modes.frequencies, modes.roots), loads)
-        else:
-            states = reduced.expanded(reduced.solve(modes, loads))
-        count = sum(modes.channels[i].shape[2] for i in device.sources)
-        both = states[..., :count], states[..., count:] if device.drains != device.sources else states
-        yield Scattered(both, _amplitudes(device, [inlet.conj().T for inlet in inlets], modes, both[0]))
+def scattering(
+    problem: Problem,
+    energies: Any,
+    source: str = "xmin",
+    *,
+    tol: float | None = None,
+    degree: int | None = None,
+    discretisation: Discretisation | None = None,
+) -> "Scattering":
+    """The steady states in which waves come in through the side `source`, in 1D or 2D.
+
+    Behind each `Open` side a straight lead goes on for ever, with the side's V and mass. The problem's
+    initial state, source and boundary data are ignored. All results have derivatives, except at an energy
+    where a mode opens.
+
+    Args:
+        problem: Its mesh need only outline the regions.
+        energies: One, or an array. Their shape comes first in each result.
+        source: The name of an open side.
+        tol: The error of the amplitudes, and the relative one of each state in L2. By default it is 1e-9 in
+            1D and 1e-5 in 2D.
+        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
+        discretisation: From the result's `settings`. With this or `degree`, the call works under `jit` and
+            `vmap`.
+    """
+    request = Request.of("scattering", problem, tol, degree, discretisation, TOLS)
+    energies = checked_energies(request, energies, (source, None))
+    chosen = request.fixed
+    if chosen is not None:
+        chosen.check_room(problem, 1, layered=False)
+    if chosen is None or not request.is_traced(energies):
+        found = swept(_StateSweep, request, energies.ravel(), (source, None))
+        if not any(found.counts[i] for i in found.device.sources):
+            raise ValueError(
+                f"The lead {source!r} has no open mode at E = {found.frequency * found.problem.hbar:g} or "
+                "any of the lower energies, so it feeds no state. Raise the energies above its lowest "
+                "threshold, and check their units."
+            )
+        chosen = chosen or found.discretisation.chosen_for(found.problem, found.tails, found.counts)
+        if not request.is_traced(energies):
+            return Scattering(found.device, chosen, energies, source, chosen.checked(found.kept, found.tails))
+    return _traced(chosen.refined(request.problem), energies, chosen, source)
 
 
-def _loads(device: Device, inlets: list[NDArray], modes: Modes) -> NDArray:
-    """For the channels of the source, and then of the drain if that is another."""
-    leads = device.sources + device.drains * (device.drains != device.sources)
-    return -2j * np.concatenate([inlets[i] @ modes.channels[i] for i in leads], axis=2)
+class Scattering(eqx.Module):
+    """What one lead feeds into a device, at some energies.
 
-
-def _amplitudes(device: Device, outlets: list[NDArray], modes: Modes, states: NDArray) -> NDArray:
-    """S (m, the drain's channels, the source's), from the states that the source's give."""
-    rows = []
-    for j in device.drains:
-        is_open = modes.channels[j].any(1)[..., None]
-        sent = [
-            (i == j) * is_open * np.eye(is_open.shape[1], modes.channels[i].shape[2]) for i in device.sources
-        ]
-        rows.append(modes.channels[j].conj().mT @ (outlets[j] @ states) - np.concatenate(sent, axis=2))
-    return np.concatenate(rows, axis=1)
-
-
-class _Reduced:
-    """H on the span of the states at a few frequencies and their derivatives (a rational Krylov space).
-
-    Frequencies are added where S last changed most, until it changes by less than the `accuracy`. The leads
-    stay exact, so thresholds cost nothing, and a Hermitian H keeps S unitary.
+    A lead's modes are counted by falling wavenumber, so mode 0 is the first to open. There are as many as are
+    open at any of the energies, and a mode that is closed at one has zeros there.
 
     Attributes:
-        values, inlets, outlets: H's eigenvalues on that span, and Bᴴ and B in their coordinates.
+        energies: As they were given.
+        source: The name of the lead.
+        problem: The one that was solved, on the mesh that was chosen.
     """
 
-    def __init__(self, device: Device, inlets: list[NDArray], frequencies: NDArray, accuracy: float) -> None:
-        self.device = device
-        self.matrix = device.inner.to_scipy(device.blocks)
-        self.is_real = not np.iscomplexobj(self.matrix) and not any(map(np.iscomplexobj, inlets))
-        self.basis = np.zeros((device.unknowns, 0), float if self.is_real else complex)
-        self.images = self.basis
-        self._inlets = inlets
-        self._widths = [
-            channels.shape[2] for channels in Modes(device, frequencies.max(keepdims=True)).channels
-        ]
+    energies: Float[Array, "*energies"]
+    source: str = eqx.field(static=True)
+    problem: Problem
+    _scattered: Scattered
+    _leads: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
+    _discretisation: Discretisation = eqx.field(static=True)
+    _frames: tuple[Array, Array, Array | None]
+    """The `middle`, `frame` and `gauge` of each state."""
+    _to_legendre: Inexact[Array, "cells n n"]
+    _to_flux: Inexact[Array, "cells d unknowns unknowns"]
 
-        changes = np.where(frequencies == frequencies.max(), 1.0, 0.0)
-        taken = np.zeros(len(frequencies), bool)
-        before: list = []
-        while changes.max() > accuracy:
-            frequency = frequencies[changes.argmax()]
-            taken |= frequencies == frequency
-            self._take_in(frequency)
-            now = self._sweep(frequencies)
-            changes = abs(frequencies - frequency) / accuracy / (np.ptp(frequencies) or 1) * 1e3
-            if before:
-                changes = np.concatenate([np.linalg.norm(a - b, axis=(1, 2)) for a, b in zip(now, before)])
-            changes = changes * ~taken
-            before = now
+    def __init__(
+        self, device: Device, chosen: Discretisation, energies: AnyArray, source: str, scattered: Scattered
+    ) -> None:
+        h = device.hamiltonian
+        self.energies = energies
+        self.source = source
+        self.problem = h.domain.problem
+        self._scattered = scattered
+        self._leads = tuple(device.names.items())
+        self._discretisation = chosen
+        self._frames = h.domain.centres + h.polynomials.middle, h.polynomials.frame, h.polynomials.gauge
+        self._to_legendre = h.polynomials.transform
+        self._to_flux = h.fluxes()
 
-    def _take_in(self, frequency: float) -> None:
-        device = self.device
-        modes = Modes(device, np.array([frequency]))
-        factors = factored(device.pattern.to_scipy(device.system(modes.frequencies, modes.roots)[0]))
-        ports = [inlet @ vectors[0] for inlet, vectors in zip(self._inlets, modes.vectors)]
-        block = np.hstack([port[:, :width] for port, width in zip(ports, self._widths)])
-        closed = np.hstack([port[:, width : width + _CLOSED] for port, width in zip(ports, self._widths)])
-        found = [factors.solve(closed + 0j)]
-        for order in range(_DERIVATIVES + 1):
-            block = factors.solve(block + 0j)
-            if order:
-                block -= sum(earlier @ (earlier.conj().T @ block) for earlier in found[1:])
-            found.append(block := linalg.qr(block, mode="economic")[0])
-        new = np.hstack(found)
-        new /= np.linalg.norm(new, axis=0)
-        new = np.hstack([new.real, new.imag]) if self.is_real else new
-        for least in _NEGLIGIBLE, 0.5:  # The second pass removes the round-off of the first.
-            new, sizes, _ = linalg.svd(new - self.basis @ (self.basis.conj().T @ new), full_matrices=False)
-            new = new[:, sizes > least]
-        self.basis = np.hstack([self.basis, new])
-        self.images = np.hstack([self.images, self.matrix @ new])
+    @property
+    def mesh(self) -> Mesh:
+        """The one that was chosen."""
+        return self.problem.mesh
 
-        small = self.basis.conj().T @ self.images
-        is_hermitian = abs(small - small.conj().T).max() <= 1e-13 * abs(self.matrix.diagonal()).max()
-        self.values, self.vectors = linalg.eigh(small) if is_hermitian else linalg.eig(small)
-        inlets = [self.basis.conj().T @ inlet for inlet in self._inlets]
-        self.inlets = [np.linalg.solve(self.vectors, inlet) for inlet in inlets]
-        self.outlets = [inlet.conj().T @ self.vectors for inlet in inlets]
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What was chosen. With these as arguments, the same call works under `jit` and `vmap`."""
+        return {"discretisation": self._discretisation}
 
-    def _sweep(self, frequencies: NDArray) -> list[NDArray]:
-        """S, batch by batch."""
-        found = []
-        for start in range(0, len(frequencies), _BATCH):
-            modes = Modes(self.device, frequencies[start : start + _BATCH])
-            loads = -2j * np.concatenate([self.inlets[i] @ modes.channels[i] for i in self.device.sources], 2)
-            found.append(_amplitudes(self.device, self.outlets, modes, self.solve(modes, loads)))
-        return found
+    @property
+    def speeds(self) -> Float[Array, "*energies modes"]:
+        """The group velocity of each of the source's modes, or 0 where it is closed."""
+        assert self._scattered.speeds is not None
+        return self._by_energy(self._scattered.speeds)
 
-    def solve(self, modes: Modes, loads: NDArray) -> NDArray:
-        """By Woodbury's identity, as the leads change a diagonal matrix by a low rank."""
-        inverse = 1 / (self.values - modes.frequencies[:, None])[..., None]
-        inlet = np.hstack(self.inlets)
-        leak = -1j * np.concatenate(
-            [root @ outlet for root, outlet in zip(modes.roots, self.outlets)], axis=1
+    def amplitudes(self, drain: str = "xmax") -> Complex[Array, "*energies drain source"]:
+        """That block of the scattering matrix. Entry [j, i] goes from the source's mode i to the drain's j.
+
+        The modes carry equal currents, and their phases are taken at the leads' mouths. With the source as
+        the drain, these are the amplitudes of reflection.
+        """
+        blocks = [self._scattered.amplitudes[i] for i in leads_of(drain, dict(self._leads))]
+        return self._by_energy(namespace(blocks).concatenate(blocks, axis=-2))
+
+    def transmission(self, drain: str = "xmax") -> Float[Array, "*energies"]:
+        """The sum of the squared `amplitudes`."""
+        return square(self.amplitudes(drain)).sum((-2, -1))
+
+    @continuous()
+    def density(self, *coordinates: Any) -> Float[Array, "*energies_and_points"]:
+        """The local density of states that the source fills, for each unit of energy and of volume.
+
+        It is Σ |ψ|²/2πħv over the open modes, and counts any components together. There is no factor for a
+        spin that the problem does not state.
+        """
+        x, cells = located(self.mesh, coordinates)
+        states = self._scattered.states
+        by_cell = states.mT.reshape(len(states), -1, self.mesh.n_cells, self._to_flux.shape[-1])
+        by_cell = by_cell.swapaxes(1, 2).reshape(
+            len(states), self.mesh.n_cells, -1, self._to_legendre.shape[-1]
         )
-        small = np.eye(inlet.shape[1]) + (leak * inverse.mT) @ inlet
-        free = inverse * loads
-        return free - inverse * (inlet @ np.linalg.solve(small, leak @ free))
+        squares = _densities(
+            self._frames, by_cell @ self._to_legendre.mT, x, cells, self._discretisation.degree
+        )
+        # Each state comes in with the current 2.
+        return self._by_energy(squares / (4 * np.pi * self.problem.hbar))
 
-    def expanded(self, states: NDArray) -> NDArray:
-        """From the model's coordinates (m, size, channels) to the unknowns."""
-        columns = self.vectors @ np.concatenate(states, axis=1)
-        whole = (self.basis @ columns.view(float)).view(complex) if self.is_real else self.basis @ columns
-        return whole.reshape(len(whole), len(states), -1).swapaxes(0, 1)
+    def state(self, j: int = 0, mode: int = 0) -> ScatteringState:
+        """The state at energy number `j` in which that mode comes in with the amplitude 1.
+
+        In 2D, the incoming wave has ∫|ψ|² = 1 across the lead. Under `jit`, a closed mode gives NaN.
+        """
+        states, _, speeds = self._scattered
+        assert speeds is not None
+        j = count(j, "The number j of the energy", -len(states), len(states) - 1)
+        mode, energy = count(mode, "The number of the mode", 0), self.energies.ravel()[j]
+        if mode >= speeds.shape[1] or not (is_traced(speeds) or speeds[j, mode]):
+            raise ValueError(self._why_closed(j, mode))
+        xp = namespace(states, speeds)
+        amplitude = xp.sqrt(xp.where(speeds[j, mode] > 0, speeds[j, mode], np.nan) / 2)
+        vector = amplitude * states[j, :, mode].reshape(self.mesh.n_cells, -1)
+        flux = (self._to_flux @ vector[:, None, :, None])[..., 0]
+
+        def in_legendre(own: AnyArray) -> AnyArray:
+            by_function = own.reshape(len(own), -1, self._to_legendre.shape[-1]) @ self._to_legendre.mT
+            return by_function.reshape(*own.shape[:-1], *self.problem._shape, -1)
+
+        (middle, frame, gauge), chosen, problem = self._frames, self._discretisation, self.problem
+        return ScatteringState(
+            self.mesh,
+            middle,
+            frame,
+            in_legendre(vector),
+            chosen.degree,
+            gauge,
+            problem.labels,
+            chosen,
+            energy,
+            problem.components,
+            problem.components and problem.potential,
+            flux=in_legendre(flux),
+        )
+
+    def _why_closed(self, j: int, mode: int) -> str:
+        speeds: Any = self._scattered.speeds
+        if is_traced(speeds):
+            return f"The lead {self.source!r} has no mode {mode}: it has {speeds.shape[1]}, counted from 0."
+        energy, modes = float(self.energies.ravel()[j]), np.flatnonzero(speeds[j])
+        if not len(modes):
+            return (
+                f"The lead {self.source!r} has no open mode at E = {energy:g}, so it feeds no state there. "
+                "Take a higher energy."
+            )
+        return (
+            f"The lead {self.source!r} has no open mode {mode} at E = {energy:g}. Take a higher energy, or "
+            f"one of the modes {', '.join(map(str, modes))}."
+        )
+
+    def plot(self, ax: Any = None, **options: Any) -> Any:
+        """Draw the density of states over x and E. See `trefftz_jax.plot.plot_scattering`."""
+        from ..plot import plot_scattering
+
+        return plot_scattering(self, ax, **options)
+
+    def _by_energy(self, values: AnyArray) -> Array:
+        return jnp.asarray(values.reshape((*self.energies.shape, *values.shape[1:])))
+
+    def __repr__(self) -> str:
+        states = self._scattered.states
+        return (
+            f"Scattering from {self.source!r}: {self.energies.size} energies, {states.shape[-1]} mode(s), "
+            f"{self._discretisation}"
+        )
+
+
+@eqx.filter_jit
+def _densities(frames: tuple, coefficients: Array, x: Array, cells: AnyArray, degree: int) -> Array:
+    """Σ|ψ|² (m, …) at the points x (…, d), from coefficients (m, cells, terms of the sum, n)."""
+
+    def at_one_energy(own: Array) -> Array:
+        return square(values_at((*frames[:2], own, None), x, cells, degree)).sum(-1)
+
+    batch = max(1, _GATHERED // max(1, len(cells) * coefficients[0, 0].size))
+    return jax.lax.map(at_one_energy, coefficients, batch_size=min(batch, len(coefficients)))
+
+
+class _StateSweep(Sweep):
+    """It keeps the source's states and all their amplitudes."""
+
+    subject = "scattering states"
+    needs_states = True
+
+    def _kept(self, scattered: Scattered) -> Scattered:
+        return scattered
+
+    def _errors(self, scattered: Scattered, of_drain: NDArray) -> NDArray:
+        misfits, probabilities = self.squared_norms(scattered.states)
+        # Each cell gets a share of its state's relative error that is in proportion to its own square.
+        scales = np.sqrt(misfits.sum(-1, keepdims=True) * probabilities.sum(-1, keepdims=True)) + 1e-300
+        of_states = (misfits / scales).max(1, initial=0)
+        return self.errors_of_amplitudes(scattered.states, of_drain) + _OF_STATES * of_states
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+@in_full_precision
+def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, source: str) -> Scattering:
+    device = Device.of(problem, chosen, source, None)
+
+    def at(frequency: AnyArray) -> Scattered:
+        modes = device.own_modes(frequency, chosen.modes)
+        found = device.scattered(modes, device.states(frequency, modes, device.sources))
+        # If more modes are open than the settings have room for, sums over the modes would be wrong.
+        lacks_modes = sum(own.left_out for own in modes) > 0.5
+        return chosen.checked(found, jnp.where(lacks_modes, np.inf, device.hamiltonian.tails(found.states)))
+
+    return Scattering(device, chosen, energies, source, device.at_each(at, energies.ravel() / problem.hbar))

@@ -1,7 +1,7 @@
 """A stationary state, as a function of the coordinates."""
 
 import os
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from .._tracing import AnyArray, compiling, is_traced, namespace, replaced, take
 from ..basis.legendre import legendre_products
 from ..dg.norms import square
-from ..linalg.hermitian import eigenvectors
+from ..linalg.hermitian import eigenvectors, positive_where_first_large
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, parts_for
@@ -55,12 +55,8 @@ class State(eqx.Module):
     @continuous()
     def __call__(self, *coordinates: Any) -> Array:
         """ψ at some points: one array per coordinate, broadcast together. Any components come last."""
-        xp = jnp if compiling() or is_traced((self, coordinates)) else np
-        x = xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
-        if x.shape[-1] != self.mesh.dim:
-            raise TypeError(f"This state takes {self.mesh.dim} coordinate(s), not {x.shape[-1]}.")
         arrays = self.middle, self.frame, self.coefficients, self.gauge
-        return _values(arrays, x, locate(self.mesh, x.reshape(-1, x.shape[-1])), self.degree)
+        return values_at(arrays, *located(self.mesh, coordinates), self.degree)
 
     def __getitem__(self, component: int | str) -> "State":
         """One component, by its number or its name. It keeps the `energy` of the whole state."""
@@ -90,7 +86,7 @@ class State(eqx.Module):
         parts = parts_for(_ADIABATIC_POINTS[dim - 1], len(cells), dim, order) if adiabatic else 1
         points, weights = cell_rule(topology.patches(self.mesh.points), (order,) * dim, parts)
         arrays = self.middle, self.frame, self.coefficients, None
-        psi = _values(arrays, points, cells.repeat(points.shape[1]), self.degree)
+        psi = values_at(arrays, points, cells.repeat(points.shape[1]), self.degree)
         if adiabatic:
             terms = Potential.of(self._surfaces, topology, None).entries
             matrix = matrices({at: own.at(points, cells) for at, own in terms.items()}, psi.shape[-1])
@@ -123,8 +119,47 @@ class State(eqx.Module):
         save(self, path)
 
 
+class ScatteringState(State):
+    """A state that a lead feeds, from `scattering`. Its incoming wave has the amplitude 1."""
+
+    is_fed: ClassVar[bool] = True
+    """It goes on in the leads, so its values on the mesh are not the whole state."""
+
+    flux: Inexact[Array, "cells d *components n"] = eqx.field(repr=False, kw_only=True)
+    """The coefficients of the flux q, which is (ħ/2m)∇ψ without fields. The current is 2 Im ψ̄q."""
+
+    @continuous()
+    def current(self, *coordinates: Any) -> Array:
+        """The probability current of all components together at some points. In 1D it has no last axis."""
+        x, cells = located(self.mesh, coordinates)
+        both = namespace(self.flux).concatenate([self.coefficients[:, None], self.flux], axis=1)
+        values = values_at((self.middle, self.frame, both, None), x, cells, self.degree)
+        values = values.reshape(
+            *x.shape[:-1], both.shape[1], 1 if self.components is None else len(self.components)
+        )
+        current = 2 * (values[..., :1, :].conj() * values[..., 1:, :]).imag.sum(-1)
+        return current[..., 0] if self.mesh.dim == 1 else current
+
+    def __getitem__(self, component: int | str) -> State:
+        """One component, by its number or its name."""
+        return replaced(
+            super().__getitem__(component), flux=self.flux[:, :, index_of(component, self.components)]
+        )
+
+
+def located(mesh: Mesh, coordinates: tuple) -> tuple[AnyArray, AnyArray]:
+    """The points (…, d) that arrays of coordinates give when broadcast together, and their cells in a row."""
+    if len(coordinates) != mesh.dim:
+        raise TypeError(f"This state takes {mesh.dim} coordinate(s), not {len(coordinates)}.")
+    xp = jnp if compiling() or is_traced((mesh, coordinates)) else np
+    x = xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
+    return x, locate(mesh, x.reshape(-1, mesh.dim))
+
+
 @eqx.filter_jit
-def _values(arrays: tuple, x: Array, cells: AnyArray, degree: int) -> Array:
+def values_at(arrays: tuple, x: Array, cells: AnyArray, degree: int) -> Array:
+    """At `located` points, the function with a state's `middle`, `frame`, `coefficients` and `gauge`."""
+
     def at(point: Array, cell: Array) -> Array:
         middle, frame, coefficients, gauge = jax.tree.map(lambda a: a[cell], arrays)
         legendre = legendre_products(jnp.where(cell < 0, 0, frame @ (point - middle)), degree)
@@ -147,9 +182,10 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
     points = domain.place(cells, offsets).reshape(len(values), -1)
     xp = namespace(values, points)
     values = values[xp.lexsort(points.T[::-1])].reshape(-1, count)
-    first = values[(abs(values) > 0.3 * abs(values).max(0)).argmax(0), np.arange(values.shape[1])]
     norms = xp.sqrt((vectors * vectors.conj()).real.sum((0, 1, 2)))
-    coefficients = take(polynomials.transform, cells)[:, None] @ vectors * (abs(first) / first / norms)
+    coefficients = (
+        take(polynomials.transform, cells)[:, None] @ vectors * (positive_where_first_large(values) / norms)
+    )
 
     middle, frame = take(domain.centres + polynomials.middle, cells), take(polynomials.frame, cells)
     gauge = None if polynomials.gauge is None else take(polynomials.gauge, cells)

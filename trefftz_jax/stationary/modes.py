@@ -1,0 +1,170 @@
+"""The modes of a lead: the waves that travel along it without changing their shape.
+
+`leads` explains z, M, K and Γ. A mode is a unit vector in the space of √Γz, so each carries the current 2.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+
+from .._tracing import AnyArray, held_fixed, namespace
+from ..linalg.hermitian import eigenvectors, positive_where_first_large
+from .leads import Lead
+from .riccati import outgoing_root
+
+# A mode is closed if its eigenvalue of Γ is under this share of K.
+_NO_CURRENT = 1e-9
+_ROUND_OFF = 1e-13
+
+
+class Modes(NamedTuple):
+    """The first c modes of a lead at some frequencies. Those that are closed are columns of zeros.
+
+    Attributes:
+        root: K, (…, r, r).
+        incoming, outgoing: √Γ times the modes that come in, and those that leave, (…, r, c).
+        overlaps: Those of the outgoing modes with the incoming ones, (…, c, c).
+        left_out: How many more modes are open, (…).
+        speeds: The group velocities (…, c) of the incoming modes; None for `coordinate_modes`.
+    """
+
+    root: AnyArray
+    incoming: AnyArray
+    outgoing: AnyArray
+    overlaps: AnyArray
+    left_out: AnyArray | float = 0.0
+    speeds: AnyArray | None = None
+
+
+def coordinate_modes(lead: Lead, frequencies: AnyArray) -> Modes:
+    """The open part of each coordinate of √Γz stands for a mode. In 1D these are the components.
+
+    Sums over all modes are the same as with `own_modes`, and need no eigenvectors.
+    """
+    squares = lead.squares(frequencies)
+    if lead.drift is None:
+        root, amplitude, is_open = (of_matrix(f, squares) for f in (_wavenumbers, _amplitudes, _is_positive))
+    else:
+        root = outgoing_root(squares, lead.drift)
+        scale = held_fixed(abs(root)).max((-2, -1), keepdims=True) + 1e-200
+        currents = (root + root.conj().mT) / (2 * scale)
+        amplitude, is_open = scale**0.5 * of_matrix(_root_if_open, currents), of_matrix(_carries, currents)
+    return Modes(root, amplitude, amplitude, is_open)
+
+
+def own_modes(lead: Lead, frequencies: AnyArray, count: int) -> Modes:
+    """The first `count`, by falling wavenumber in the direction in which they travel.
+
+    The frequencies are a concrete array (m,), or one that is traced. Each mode is positive where it first is
+    large across the lead.
+    """
+    if lead.drift is None and namespace(frequencies, lead.operator, lead.inverse_a) is np:
+        return _by_eigenvectors_of_squares(lead, frequencies, count)
+    root, amplitude, _, is_open, *_ = coordinate_modes(lead, frequencies)
+    drift = 0 if lead.drift is None else lead.drift
+    is_closed = np.eye(root.shape[-1]) - is_open
+    inverse = namespace(amplitude).linalg.inv(amplitude + is_closed) - is_closed
+
+    def of_wavenumbers(k: AnyArray) -> AnyArray:
+        k = amplitude @ k @ inverse
+        last = 2 * held_fixed(abs(k)).sum((-2, -1), keepdims=True) + 1e-200
+        vectors = is_open @ eigenvectors(last * is_closed - (k + k.conj().mT) / 2)[..., :count]
+        vectors = vectors * ((held_fixed(abs(vectors)) ** 2).sum(-2, keepdims=True) > 0.5)
+        return vectors * positive_where_first_large(lead.profile @ (inverse @ vectors))
+
+    incoming = of_wavenumbers(root.conj().mT + drift)
+    outgoing = incoming if lead.drift is None else of_wavenumbers(root - drift)
+    overlaps = outgoing.conj().mT @ incoming
+    speeds = _speeds(lead, inverse @ incoming)
+    left_out = held_fixed(is_open.trace(0, -2, -1).real) - (speeds > 0).sum(-1)
+    return Modes(root, amplitude @ incoming, amplitude @ outgoing, overlaps, left_out, speeds)
+
+
+def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) -> Modes:
+    """The quick way for a concrete lead without spin-orbit coupling."""
+    squares, vectors = eigenpairs_of_squares(lead, frequencies)
+    root = vectors * _wavenumbers(squares)[:, None] @ vectors.conj().mT
+    left_out = (squares[:, count:] > 0).sum(1)
+    squares, vectors = squares[:, None, :count], vectors[..., :count]
+    vectors = vectors * positive_where_first_large(lead.profile @ vectors)
+    sizes, is_open = _amplitudes(squares), squares > 0
+    z = vectors * is_open / np.where(is_open, sizes, 1)
+    return Modes(root, vectors * sizes, vectors * sizes, is_open * np.eye(count), left_out, _speeds(lead, z))
+
+
+def eigenpairs_of_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, NDArray]:
+    """The eigenvalues (m, r) of a concrete lead's M, the largest first, and its eigenvectors (m, r, r)."""
+    inverse_a, r = lead.inverse_a[0, 0], len(lead.operator)
+    if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _ROUND_OFF:
+        negated, vectors = np.linalg.eigh(-lead.squares(frequencies))
+    else:  # With one mass the modes are the same at every frequency.
+        thresholds, vectors = np.linalg.eigh(lead.operator)
+        negated = thresholds - frequencies[:, None] * inverse_a
+    return -negated, np.broadcast_to(vectors, (*negated.shape, r))
+
+
+def most_open_modes(lead: Lead, frequencies: NDArray) -> int:
+    """The most modes of a concrete lead that are open at any one of the frequencies."""
+    if lead.drift is None:
+        return int((np.linalg.eigvalsh(lead.squares(frequencies.max())) > 0).sum())
+    return round(np.trace(coordinate_modes(lead, frequencies).overlaps, 0, 1, 2).real.max())
+
+
+def _speeds(lead: Lead, z: AnyArray) -> AnyArray:
+    """Each column's current, which is 2, over its probability for each unit of length."""
+    densities = (z.conj() * (lead.inverse_a @ z)).real.sum(-2)
+    return 2 * (densities > 0) / (densities + (densities == 0))
+
+
+def _wavenumbers(squares: AnyArray) -> AnyArray:
+    """k, with a positive imaginary part where a mode is closed."""
+    xp = namespace(squares)
+    return xp.where(squares > 0, 1, 1j) * xp.sqrt(xp.maximum(abs(squares), 1e-200))
+
+
+def _amplitudes(squares: AnyArray) -> AnyArray:
+    """√k where a mode is open, and else 0. The square of this times z is a current."""
+    return namespace(squares).maximum(squares, 1e-200) ** 0.25 * (squares > 0)
+
+
+def _is_positive(squares: AnyArray) -> AnyArray:
+    return 1.0 * (squares > 0)
+
+
+def _carries(currents: AnyArray) -> AnyArray:
+    return 1.0 * (currents > _NO_CURRENT)
+
+
+def _root_if_open(currents: AnyArray) -> AnyArray:
+    return namespace(currents).maximum(currents, _NO_CURRENT) ** 0.5 * _carries(currents)
+
+
+def of_matrix(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
+    """A function of a Hermitian matrix. Unlike that of its eigenvectors, the derivative is always finite."""
+    return (_by_eigenvalues if namespace(matrix) is np else _with_derivative)(f, matrix)
+
+
+def _by_eigenvalues(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
+    values, vectors = namespace(matrix).linalg.eigh(matrix)
+    return vectors * f(values)[..., None, :] @ vectors.conj().mT
+
+
+_with_derivative = jax.custom_jvp(_by_eigenvalues, nondiff_argnums=(0,))
+
+
+@_with_derivative.defjvp
+def _of_matrix_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """By divided differences of f (Daleckii and Krein)."""
+    values, vectors = jnp.linalg.eigh(*primals)
+    images, slopes = jax.jvp(f, (values,), (jnp.ones_like(values),))
+    gaps = values[:, None] - values
+    close = abs(gaps) <= 1e-6 * abs(values)
+    quotients = (images[:, None] - images) / jnp.where(close, 1, gaps)
+    differences = jnp.where(close, (slopes[:, None] + slopes) / 2, quotients)
+    change = differences * (vectors.conj().T @ tangents[0] @ vectors)
+    return vectors * images @ vectors.conj().T, vectors @ change @ vectors.conj().T
