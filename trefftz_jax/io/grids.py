@@ -234,7 +234,7 @@ def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
     return equation_type(grid)(
         motion=Motion(grid, {}),
         a=_decode_masses(record["a"], grid),
-        impedances=array(record["impedances"], "f", *grid.components, grid.dim, 2),
+        impedances=array(record["impedances"], "fc", *grid.components, grid.dim, 2),
         bloch=problem.bloch,
         potential=field(record["potential"]),
         source=optional(field, record["source"]),

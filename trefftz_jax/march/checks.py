@@ -112,7 +112,8 @@ def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
 def is_valid(problem: Problem, clock: Clock, *others: object) -> AnyArray:
     """What the constructors check, for values that were traced there. The `others` must be positive too."""
     thetas = [condition.theta for condition in problem.boundary.values() if isinstance(condition, Robin)]
-    positive = [clock.t1 - clock.t0, problem._mass.lightest, problem.hbar, thetas, others]
+    in_range = [1.0 * Robin._is_in_range(theta) for theta in jax.tree.leaves(thetas)]
+    positive = [clock.t1 - clock.t0, problem._mass.lightest, problem.hbar, in_range, others]
     xp = namespace(positive)
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
 

@@ -127,19 +127,45 @@ class Neumann(Condition):
 
 
 class Robin(Condition):
-    """∂ₙψ − iθψ = g, with θ > 0. For g = 0 it absorbs a wave whose normal wavenumber is θ."""
+    """∂ₙψ − iθψ = g, with θ > 0, or with a complex θ whose real part is not negative.
+
+    For g = 0, a real θ absorbs a wave whose normal wavenumber is θ. An imaginary one is a closed wall:
+    θ = −iκ means ∂ₙψ = κψ, which binds a state that decays at the rate κ.
+    """
 
     theta: AnyArray
     _data_fields: ClassVar[tuple[str, ...]] = ("g", "theta")
     _absorbs: ClassVar[bool] = True
 
     def __init__(self, theta: Any, g: Any = 0) -> None:
-        self.theta = number(theta, "Robin's theta", positive=True)
+        self.theta = number(theta, "Robin's theta")
         self.g = _data(g)
+        known = concrete(self.theta)
+        if known is not None and not np.all(self._is_in_range(known)):
+            raise ValueError(
+                "Robin's theta must be positive, or complex with a real part that is not negative, but it "
+                f"is {known}. A wall with ∂ₙψ = κψ has theta = -1j * κ, and κ = 0 is Neumann()."
+            )
+
+    @staticmethod
+    def _is_in_range(theta: AnyArray) -> AnyArray:
+        return theta.real >= 0 if np.iscomplexobj(theta) else theta > 0
+
+    @property
+    def _is_closed(self) -> bool:
+        """Whether every θ is imaginary. One that is complex and traced is taken to be."""
+        thetas = jax.tree.leaves(self.theta)
+        known = [own for own in map(concrete, thetas) if own is not None]
+        return all(map(np.iscomplexobj, thetas)) and not any(own.real.any() for own in known)
 
     def _term(self, p: Penalty) -> Term:
+        """The numerical fluxes û = u − iβr and q̂ = iaθû + ag meet the condition exactly.
+
+        For a real θ, β is the paper's δ/aθ. Otherwise it is at most Neumann's, since θ may be tiny.
+        """
         z = p.a * self.theta
-        return Term(-1j * z, 1, p.a, p.delta - 1, 1j * p.delta / z, p.delta * (1 - p.delta) / z)
+        beta = p.delta / (abs(z) + p.delta / p.beta) if np.iscomplexobj(z) else p.delta / z
+        return Term(-1j * z, 1, p.a, beta * z - 1, 1j * beta, beta * (1 - beta * z.real))
 
     def _norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
         return (1 - p.delta) * p.a * self.theta, p.delta / (p.a * self.theta)

@@ -13,7 +13,7 @@ import numpy as np
 from .._tracing import AnyArray, concrete, eagerly, replaced
 from ..mesh.clock import GLANCES
 from ..mesh.quadrature import cell_rule, parts_for
-from .boundary import Open, Robin
+from .boundary import Condition, Open, Robin
 from .coefficients import Instants, Potential
 from .components import as_matrix, mapped
 from .functions import Function, MissingFunction
@@ -63,6 +63,13 @@ def _mirrored_term(given: Any) -> Any:
     return mirrored_function(given) if isinstance(given, Function) else given.conjugate()
 
 
+def _mirrored_condition(condition: Condition) -> Condition:
+    image = replaced(condition, g=_mirrored_term(condition.g))
+    if isinstance(condition, Robin):
+        return replaced(image, theta=mapped(lambda theta: -theta.conjugate(), condition.theta))
+    return image
+
+
 def _reversed(instants: Instants | None) -> Instants | None:
     return instants and Instants(-instants.times, instants.weights)
 
@@ -77,7 +84,7 @@ def mirrored(problem: Problem) -> Problem:
         problem,
         **{name: _mirrored_term(getattr(problem, name)) for name in ("potential", "source", "nonlinearity")},
         initial=problem.initial if problem._function is None else _mirrored_term(problem.initial),
-        boundary={name: replaced(own, g=_mirrored_term(own.g)) for name, own in problem.boundary.items()},
+        boundary={name: _mirrored_condition(own) for name, own in problem.boundary.items()},
         vector_potential=field,
         spin_orbit=mapped(lambda matrix: -matrix.conj(), problem.spin_orbit),
         bloch=None if problem.bloch is None else -problem.bloch,
@@ -89,7 +96,7 @@ def mirrored(problem: Problem) -> Problem:
 def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     """Raise if probability is lost in the problem, since going back in time would amplify every error."""
     for condition in used_conditions(problem):
-        if isinstance(condition, Open | Robin):
+        if isinstance(condition, Open) or (isinstance(condition, Robin) and not condition._is_closed):
             raise ValueError(
                 f"A run backward in time is ill posed with {type(condition).__name__} sides, since what has "
                 "left through them is unknown. Use walls, far enough away that no wave reaches them."

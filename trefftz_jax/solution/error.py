@@ -14,7 +14,7 @@ from .._tracing import AnyArray, is_traced, on_host, take
 from ..dg import norms
 from ..dg.norms import root
 from ..mesh.quadrature import gauss
-from ..problem import Function
+from ..problem import Function, Robin
 from ..problem.boundary import conormal
 from .history import measured
 from .mirrored_run import MirroredRun
@@ -113,15 +113,17 @@ def _need_all(run: Run, what: str) -> None:
 
 
 def _has_traces(run: SlabRun) -> bool:
-    """Whether `_on_faces` can integrate the error: it needs every slab, and knows only a static A."""
-    return run.slabs is None and not run.problem._field_changes
+    """Whether `_on_faces` can integrate the error: it needs every slab, a static A and a real θ."""
+    thetas = [own.theta for own in run.domain.conditions if isinstance(own, Robin)]
+    return run.slabs is None and not run.problem._field_changes and not any(map(np.iscomplexobj, thetas))
 
 
 def _check_traces(run: SlabRun, what: str) -> None:
     _need_all(run, what)
     if not _has_traces(run):
         raise ValueError(
-            f"{what} is not defined for a vector potential that depends on time. Use `l2` or `relative`."
+            f"{what} is not defined for a vector potential that depends on time, or for a complex theta. "
+            "Use `l2` or `relative`."
         )
 
 

@@ -98,9 +98,10 @@ class Status(eqx.Module):
 _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     "invalid": (
         ValueError,
-        "A parameter is out of range. t1 − t0, mass, hbar, theta, alpha and beta must be positive, delta "
-        "between 0 and 1, and no moved cell inside out. Under jit, a t0 that is traced, or whose earlier "
-        "solution's end is, must keep going on from that solution, or keep restarting the clock.",
+        "A parameter is out of range. t1 − t0, mass, hbar, a real theta, alpha and beta must be positive, "
+        "delta between 0 and 1, the real part of theta not negative, and no moved cell inside out. Under "
+        "jit, a t0 that is traced, or whose earlier solution's end is, must keep going on from that "
+        "solution, or keep restarting the clock.",
     ),
     "nan_data": (
         ValueError,

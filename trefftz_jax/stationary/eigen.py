@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_full_precision
+from .._tracing import AnyArray, in_full_precision, replaced
 from .._tracing.arguments import count
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
@@ -76,8 +76,21 @@ def eigenstates(
 
 
 def check_closed(problem: Problem, name: str) -> None:
-    if any(isinstance(c, Robin) for c in problem.boundary.values()):
-        raise ValueError(f"With a Robin condition H is not Hermitian. Use Dirichlet or Neumann for {name}.")
+    check_walls(robin_walls(problem), name)
+
+
+def robin_walls(problem: Problem) -> list[Robin]:
+    """Without their data, which the spectra ignore."""
+    return [replaced(own, g=None) for own in problem.boundary.values() if isinstance(own, Robin)]
+
+
+def check_walls(walls: list[Robin], name: str) -> None:
+    """Raise unless they are closed. A traced θ is only known, and so checked, in a callback."""
+    if not all(wall._is_closed for wall in walls):
+        raise ValueError(
+            f"With a Robin condition whose theta has a real part, H is not Hermitian. For {name}, use an "
+            "imaginary theta, Dirichlet or Neumann; or ask for `resonances`."
+        )
 
 
 @on_one_thread
@@ -113,14 +126,15 @@ def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray,
     h = Hamiltonian(chosen.domain(problem), chosen.degree, chosen.parts)
     blocks = h.blocks()
 
-    def find(blocks: NDArray, potential: Entries, means: NDArray, *scales: NDArray) -> Any:
+    def find(blocks: NDArray, potential: Entries, walls: list, means: NDArray, *scales: NDArray) -> Any:
         check_hermitian(potential)
+        check_walls(walls, "eigenstates")
         values, vectors, spread, _, noise = _lowest(h.pattern, n + SPARE, blocks, *scales)
         kinetic = values[0] - (abs(vectors[:, 0]) ** 2).reshape(len(means), -1).sum(1) @ means
         blur = BLUR[problem.mesh.dim - 1] * max(kinetic, spread) + 100 * noise
         return Pairs(values, vectors, vectors.conj(), blur)  # type: ignore[arg-type]
 
-    hints = h.coefficients.potential, h.means, *scales_of(h)
+    hints = h.coefficients.potential, robin_walls(problem), h.means, *scales_of(h)
     pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), hints)
     vectors = pairs.right[:, :n]
     tails = h.tails(vectors.T[..., None])

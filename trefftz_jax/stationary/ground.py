@@ -17,7 +17,7 @@ from .coefficients import Entries, check_hermitian
 from .condensates import Condensate, Ground, Projection, checked_minimum
 from .descent import Minimum, minimum
 from .discretisation import Discretisation, Request
-from .eigen import DEGREES, TOLS, check_closed, scales_of
+from .eigen import DEGREES, TOLS, check_closed, check_walls, robin_walls, scales_of
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
 from .mean_field import MeanField, with_derivatives
@@ -188,17 +188,20 @@ def _traced(
     typical = probability.sum() / h.rule.weights.sum()
     known = held_fixed(field._replace(response=field.response.tabulated(typical)))
 
-    def find(field: MeanField, potential: Entries, points: NDArray, floor: NDArray, gap: NDArray) -> NDArray:
+    def find(
+        field: MeanField, potential: Entries, walls: list, points: NDArray, floor: NDArray, gap: NDArray
+    ) -> NDArray:
         """One bad member of a batch must not stop the others."""
         if not (np.isfinite(field.blocks).all() and np.isfinite(field.g).all()):
             return np.full(shape, np.nan)
         check_hermitian(potential)
+        check_walls(walls, "ground_state")
         own = _lowest_minimum(field, h.pattern, h.top, points, float(floor), float(gap))
         return own.c * (1 if own.step < _UNCONVERGED else np.nan)
 
     shape = len(h.cells), field.blocks.shape[-1]
     if found is None:
-        hints = h.coefficients.potential, h.points, *scales_of(h)
+        hints = h.coefficients.potential, robin_walls(problem), h.points, *scales_of(h)
         c = by_callback(find, jax.ShapeDtypeStruct(shape, field.blocks.dtype), known, *hints)
     else:
         c = field.as_real(found)

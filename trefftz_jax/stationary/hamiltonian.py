@@ -154,7 +154,7 @@ class Hamiltonian:
         return [[self.on_side(faces, side) for side in range(width)] for faces, width in groups if len(faces)]
 
     @cached_property
-    def absorbing(self) -> list[tuple[Side, AnyArray]]:
+    def on_robin_faces(self) -> list[tuple[Side, AnyArray]]:
         """The faces of each Robin condition, and its θ."""
         return [(self.on_side(faces, 0), theta) for faces, theta in self._robin]
 
@@ -195,9 +195,9 @@ class _Terms:
             diagonal = diagonal + scales[:, axis] * (slope.conj().mT @ weighted)
             if a.shape[1] > 1:
                 projected.append(self.values.conj().mT @ weighted)
-        for side, theta in h.absorbing:
-            loss = share_of(theta, component) * h.normal_a(side, component)
-            block = side.values.conj().mT @ ((loss * side.weights)[..., None] * side.values)
+        for side, theta in h.on_robin_faces:
+            impedance = share_of(theta, component) * h.normal_a(side, component)
+            block = side.values.conj().mT @ ((impedance * side.weights)[..., None] * side.values)
             diagonal = diagonal - 1j * summed(block, side.cells, len(h.cells))
 
         def fluxes(side: Side) -> tuple[AnyArray, AnyArray]:

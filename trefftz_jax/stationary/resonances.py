@@ -142,7 +142,7 @@ class _Resonant(Trial):
         self.n = n
         h = self.hamiltonian
         layered = Layered.of(h)
-        absorbs = any(isinstance(condition, Robin) for condition in self.domain.conditions)
+        absorbs = any(isinstance(own, Robin) and not own._is_closed for own in self.domain.conditions)
         if self.domain.layer is None and not (absorbs or why_not_hermitian(h.coefficients.potential)):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."

@@ -21,7 +21,7 @@ from .discretisation import Discretisation, Request
 from .state import ScatteringState, located, values_at
 from .sweep import TOLS, Sweep, checked_energies, swept
 
-# The error of a state in L2, over what its last coefficients suggest. Fitted to a diode and to two necks.
+# A margin on the error of a state in L2 that its last coefficients suggest.
 _OF_STATES = 3.0
 # The density gathers about so many coefficients at once.
 _GATHERED = 2**22
