@@ -3,4 +3,9 @@
 set -euo pipefail
 source "$(dirname "$0")/environment.sh" test
 export OPENBLAS_NUM_THREADS=1
-exec .venv/bin/python -m pytest -n "${WORKERS:-2}" --dist loadfile "$@"
+if [ -z "${TEST_CACHE:-}" ]; then
+    TEST_CACHE=$(mktemp -d)
+    export TEST_CACHE
+    trap 'rm -rf "$TEST_CACHE"' EXIT
+fi
+.venv/bin/python -m pytest -n "${WORKERS:-2}" --dist loadfile "$@"

@@ -16,9 +16,9 @@ from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 if folder := os.environ.get("TEST_CACHE"):
-    # Test files repeat some of each other's programs. Workers keep apart, since JAX's writes are not atomic.
-    worker = os.environ.get("PYTEST_XDIST_WORKER", "main")
-    jax.config.update("jax_compilation_cache_dir", os.path.join(folder, worker))
+    # Test files repeat some of each other's programs, so all workers share one cache. An entry that another
+    # is still writing cannot be decompressed, and JAX then compiles the program itself.
+    jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)

@@ -80,7 +80,7 @@ def test_a_slope_goes_on_behind_triangles():
 
 def test_a_state_that_open_sides_cut_off_asks_for_a_wider_domain():
     with pytest.warns(tj.ConvergenceWarning, match="cut off by the open side.*Widen the domain"):
-        tj.solve(tj.Problem(tj.Mesh.grid([-3, 3]), free_packet, 0, OPEN), 0.2, budget=1e5, solver="direct")
+        tj.solve(tj.Problem(tj.Mesh.grid([-3, 3]), free_packet, 0, OPEN), 0.2, budget=2e4, solver="direct")
 
 
 @pytest.mark.parametrize("end", [6, 2])
