@@ -229,3 +229,11 @@ def test_a_table_on_a_lattice_equals_its_values_point_by_point(shape, degree, rn
     lines = [np.append(rng.uniform(-0.2, 1.2, 4 + j), own[1]) for j, own in enumerate(nodes)]
     found = Function(table, "xyz"[: len(shape)], "V").on_lattice(lines, np.zeros(1))[0]
     assert_allclose(found, table(*np.ix_(*lines)), rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize("parts", [2, 3, 8])
+@pytest.mark.parametrize("cut", [False, True])
+def test_the_local_means_of_one_long_line_are_those_of_many(parts, cut):
+    axis = WaveAxis(parts, 0.0, 1.0, 45, cut=(cut, cut))
+    lines = np.random.default_rng(0).normal(size=(45 * parts, 20))
+    assert_allclose(axis.from_samples(lines[:, :1], -2), axis.from_samples(lines, -2)[:, :1], atol=1e-13)

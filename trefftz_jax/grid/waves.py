@@ -20,6 +20,8 @@ FEW_SINES = 100
 """Up to so many sines, a product with a matrix is quicker than a transform."""
 # The nodes in a finite difference.
 _STENCIL = 9
+# Building the matrix of the local means pays if it serves a line for every so many nodes.
+_NODES_FOR_EACH_LINE = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -153,7 +155,24 @@ class WaveAxis(Axis):
         return self._midpoints(self.count * self.parts)
 
     def from_samples(self, values: AnyArray, place: int) -> AnyArray:
-        return values if self.parts == 1 else along(self._smoothing, values, place)
+        if self.parts == 1:
+            return values
+        lines = values.size // len(self.samples)
+        if self.count > _NODES_FOR_EACH_LINE * lines:
+            return self._smoothed_by_transforms(values, place)
+        return along(self._smoothing, values, place)
+
+    def _smoothed_by_transforms(self, values: AnyArray, place: int) -> AnyArray:
+        """What `_smoothing` gives, without a matrix that grows like the square of the nodes."""
+        xp, library = namespace(values), fourier_library(values)
+        period = values if self.is_periodic else xp.concatenate([values, xp.flip(values, place)], place)
+        frequencies = np.fft.fftfreq(period.shape[place])
+        # Each node lies in the middle of its samples.
+        shifts = np.exp(1j * np.pi * (self.parts - 1) * frequencies)
+        response = shifts * low_pass(2 * self.parts * abs(frequencies))
+        smooth = library.ifft(lying(response, place) * library.fft(period, axis=place), axis=place)
+        smooth = part(smooth, slice(0, len(self.samples), self.parts), place)
+        return smooth if xp.iscomplexobj(values) else smooth.real
 
     @cached_property
     def _smoothing(self) -> NDArray:

@@ -110,7 +110,7 @@ class Hamiltonian:
         xp = namespace(tests, self.coefficients.a, spin_orbit)
 
         def along(axis: int) -> AnyArray:
-            each = {
+            each: Entries = {
                 (j, j): tests @ (a[..., axis, None] * slopes[axis]) for j, a in enumerate(self.coefficients.a)
             }
             flux = as_matrix(each, self.components).transpose(2, 0, 3, 1, 4)
