@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_full_precision, namespace
 from .._tracing.arguments import check_choice
+from ..dg.norms import square
 from ..problem import Problem
 from .device import Device, Scattered
 from .discretisation import Discretisation, Request
@@ -96,8 +97,7 @@ class _TransmissionSweep(Sweep):
 
 def _squares(scattered: Scattered) -> AnyArray:
     """|S|², (…, the drain's modes, the source's)."""
-    amplitudes = namespace(scattered.amplitudes).concatenate(scattered.amplitudes, axis=-2)
-    return (amplitudes * amplitudes.conj()).real
+    return square(namespace(scattered.amplitudes).concatenate(scattered.amplitudes, axis=-2))
 
 
 def _shares(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyArray, AnyArray]:
