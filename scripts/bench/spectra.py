@@ -7,6 +7,7 @@ import time
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 import trefftz_jax as tj
 from trefftz_jax.shapes import Disc, Rectangle
@@ -74,9 +75,60 @@ def sharp_neck():
     return steps(CHANNEL - Rectangle((0, 0.3), (-1, 0.3)) - Rectangle((0, 0.3), (0.7, 2)))
 
 
+def poisson():
+    """Fifteen Schrödinger-Poisson iterations in a doped well, each with a new table of V."""
+    x = np.linspace(-30, 30, 601)
+    donors = (abs(x) > 20) / np.trapezoid(abs(x) > 20, x)
+    hartree = np.zeros_like(x)
+    for _ in range(15):
+        table = tj.Sampled(hartree, x)
+
+        def potential(x, table=table):
+            return 0.25 * (abs(x) > 10) + table(x)
+
+        well = tj.Problem(tj.Mesh.grid([-30, 30]), 0, potential, mass=0.067 * m_e, hbar=hbar)
+        energies, states = tj.eigenstates(well, 3)
+        electrons = sum(share * abs(np.asarray(own(x))) ** 2 for share, own in zip([0.8, 0.15, 0.05], states))
+        field = cumulative_trapezoid(0.014 * (donors - electrons), x, initial=0)
+        hartree = 0.6 * hartree + 0.4 * cumulative_trapezoid(field, x, initial=0)
+    return energies
+
+
+def biases():
+    energies = np.linspace(0.001, 0.3, 1500)
+    return np.array([tj.transmission(diode(bias), energies).sum() for bias in np.linspace(0, 0.3, 16)])[::5]
+
+
+def hydrogen():
+    mesh = tj.Mesh.grid([-40, 40], [-40, 40])
+    return tj.eigenstates(tj.Problem(mesh, 0, lambda x, y: -1 / jnp.sqrt(x**2 + y**2), mass=1), 4)[0]
+
+
+def stadium():
+    """This one is a run in time."""
+
+    def packet(x, y):
+        return jnp.exp(-(x**2 + y**2) / 0.08 + 16j * x + 12j * y)
+
+    mesh = tj.Mesh.of(Rectangle((-1, 1), (-1, 1)) | Disc(1, (-1, 0)) | Disc(1, (1, 0)))
+    return tj.solve(tj.Problem(mesh, packet, mass=1), 0.5, tol=1e-2).energy()
+
+
+def well_as_region():
+    mesh = tj.Mesh.of(Rectangle((-3, 3), (-3, 3)), well=Disc(1))
+    return tj.eigenstates(tj.Problem(mesh, 0, {"well": -10}), 1, tol=1e-2)[0]
+
+
+def well_by_where():
+    def potential(x, y):
+        return jnp.where(x**2 + y**2 < 1, -10.0, 0.0)
+
+    return tj.eigenstates(tj.Problem(tj.Mesh.grid([-3, 3], [-3, 3]), 0, potential), 1, tol=1e-2)[0]
+
+
+SINGLE = spectrum, resonance, bands, disc, ring, fibre, barrier, round_neck, sharp_neck
 JOBS = {
-    job.__name__: job
-    for job in (spectrum, resonance, bands, disc, ring, fibre, barrier, round_neck, sharp_neck)
+    job.__name__: job for job in (*SINGLE, poisson, biases, hydrogen, stadium, well_as_region, well_by_where)
 }
 
 

@@ -1,13 +1,15 @@
 """What is known of a value while JAX may be transforming it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import JaxprEqn
 from numpy.typing import NDArray
 
 AnyArray: TypeAlias = Any
@@ -15,15 +17,30 @@ AnyArray: TypeAlias = Any
 
 Tree = TypeVar("Tree")
 
+_CONTINUOUS = "trefftz_jax_continuous"
+
 
 def compiling() -> bool:
     """Whether this is being traced by `jit` or `scan`, even if every argument is a constant."""
-    return isinstance(jax.lax.neg(0.0), jax.core.Tracer)
+    # Outside a trace, naming a value does nothing, and so compiles nothing.
+    return isinstance(checkpoint_name(np.float32(0), "probe"), jax.core.Tracer)
 
 
 def eagerly() -> AbstractContextManager:
     """Compute with constants at once, even while compiling. JAX's own context would compile anew."""
     return jax.ensure_compile_time_eval() if compiling() else nullcontext()
+
+
+@contextmanager
+def continuous() -> Iterator[None]:
+    """What is traced in this context has no jump, although it compares coordinates to find their cells."""
+    with jax.named_scope(_CONTINUOUS):
+        yield
+
+
+def is_continuous(equation: JaxprEqn) -> bool:
+    """Whether it was traced in the context `continuous`."""
+    return _CONTINUOUS in str(equation.source_info.name_stack)
 
 
 def untransformed(function: Callable[[], Tree]) -> Tree:

@@ -1,7 +1,8 @@
 """Products of polynomials from a three-term recurrence, in order of total degree."""
 
-from functools import cache
+from functools import cache, reduce
 from itertools import product
+from operator import mul
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from jaxtyping import Array, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray
+from .._tracing import AnyArray, namespace
 
 
 @cache
@@ -46,6 +47,16 @@ def legendre_products(xi: Inexact[Array, " d"], degree: int) -> Inexact[Array, "
     j = np.arange(degree)
     leading = np.cumprod(np.append(1.0, (2 * j + 1) / (j + 1)))
     return products(recurrence(xi, -1.0, j**2 / (4 * j**2 - 1)) * leading[:, None])
+
+
+def legendre_table(xi: AnyArray, degree: int) -> AnyArray:
+    """The same (…, n) at many points (…, d), in NumPy unless they belong to JAX."""
+    xp = namespace(xi)
+    lines = [xp.ones_like(xi), xi]
+    for j in range(1, degree):
+        lines.append((2 * j + 1) / (j + 1) * xi * lines[j] - j / (j + 1) * lines[j - 1])
+    factors, powers = xp.stack(lines, -1), exponents(xi.shape[-1], degree)
+    return reduce(mul, (factors[..., axis, own] for axis, own in enumerate(powers.T)))
 
 
 @cache

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, compiling, is_traced, namespace, on_host
+from .._tracing import AnyArray, compiling, continuous, is_traced, namespace, on_host
 from ..basis.legendre import legendre_products
 from ..grid.arrays import along, as_lattice, lagrange, lying, part
 from ..mesh import Mesh, geometry
@@ -20,7 +20,6 @@ from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
 from ..problem import Sampled
 from ..problem.functions import MissingFunction
-from ..problem.switching import continuous
 
 _NEWTON_STEPS = 8
 
@@ -109,7 +108,8 @@ class SampledOnBoxes(Sampled):
                 lines, places = lattice
                 values = np.broadcast_to(on_host(self)._on_lattice(lines), tuple(map(len, lines)))
                 return jnp.asarray(values[places].reshape(arrays[0].shape))
-        return super().__call__(*coordinates)
+        with continuous():
+            return super().__call__(*coordinates)
 
     def _joints(self, axis: int) -> NDArray:
         """None, since it stands for a function. Unlike a user's table, it goes on behind open sides."""

@@ -5,6 +5,7 @@ runs fastest. If it is straight, these are just its corners. They may coincide, 
 they do. Everything here takes NumPy or JAX arrays, and answers in kind.
 """
 
+from functools import cache
 from itertools import product
 from typing import Any
 
@@ -79,10 +80,13 @@ def face_frames(corners: AnyArray) -> tuple[AnyArray, AnyArray]:
     return middle[..., 0, :], natural_normal(tangents)[..., 0, :]
 
 
+_gauss_legendre = cache(np.polynomial.legendre.leggauss)
+
+
 def _masses(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Gauss points (cells, P, q, d) and weights (cells, P, q) that give the cells' first moments exactly."""
     dim = patches.shape[-1]
-    x, w = np.polynomial.legendre.leggauss((3 * degree_of(patches, dim) + 1) // 2)
+    x, w = _gauss_legendre((3 * degree_of(patches, dim) + 1) // 2)
     points, tangents = mapped(patches, lattice((x + 1) / 2, dim))
     return points, determinant(tangents) * lattice(w / 2, dim).prod(axis=1)
 

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import special
 
 from .._tracing import namespace
+from .interpolation import on_line
 
 
 def _unchanged(x: NDArray) -> NDArray:
@@ -48,34 +49,63 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
     "erfc": special.erfc,
     "logistic": special.expit,
     "integer_pow": lambda x, y: _power(x, y),
+    "interpolate": on_line,
     "select_n": lambda which, if_false, if_true: np.where(which, if_true, if_false),
     "broadcast_in_dim": _unchanged,
     "convert_element_type": _unchanged,
     "copy": _unchanged,
 }
-_BY_REAL_PARTS = "eq", "ne", "lt", "le", "gt", "ge", "sign", "floor", "ceil"
+# The parameter that an operation takes after its operands.
+_PARAMETERS = {"integer_pow": "y", "interpolate": "scheme"}
+_COMPARISONS = "lt", "le", "gt", "ge"
+_BY_REAL_PARTS = "eq", "ne", *_COMPARISONS, "sign", "floor", "ceil"
 # The primitives that only call another jaxpr, by the parameter that holds it.
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 
 
-def is_elementwise(jaxpr: Jaxpr, points: int) -> bool:
-    """Whether `evaluate` can run a jaxpr that was traced with coordinates of the length `points`."""
-    constants: list[Any] = [variable.aval for variable in jaxpr.constvars]
-    if any(kind.shape for kind in constants):
-        return False
-    return all(_is_known(equation, points) for equation in jaxpr.eqns)
+def is_elementwise(jaxpr: Jaxpr, points: int, arity: int) -> bool:
+    """Whether `evaluate` can run a jaxpr whose last `arity` arguments are coordinates of the length `points`.
+
+    Its other arguments and its constants must be numbers, or the values and nodes of tables on a line.
+    """
+    return _has_known_operations(jaxpr, points, set(jaxpr.invars[len(jaxpr.invars) - arity :]))
 
 
-def _is_known(equation: JaxprEqn, points: int) -> bool:
+def _has_known_operations(jaxpr: Jaxpr, points: int, by_point: set) -> bool:
+    """`by_point` holds the variables that have an entry for each point, and gains those of the results."""
+
+    def is_by_point(operand: Any) -> bool:
+        return not isinstance(operand, Literal) and operand in by_point
+
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        if name in _CALLS:
+            called = equation.params[_CALLS[name]].jaxpr
+            passed = {own for own, given in zip(called.invars, equation.invars) if is_by_point(given)}
+            if not _has_known_operations(called, points, passed):
+                return False
+        elif not _is_known(equation, points, is_by_point):
+            return False
+        by_point.update(equation.outvars)
+    results: list[Any] = jaxpr.outvars
+    return all(is_by_point(own) or not own.aval.shape for own in results)
+
+
+def _is_known(equation: JaxprEqn, points: int, is_by_point: Callable[[Any], bool]) -> bool:
     name = equation.primitive.name
-    if name in _CALLS:
-        return is_elementwise(equation.params[_CALLS[name]].jaxpr, points)
-    types: list[Any] = [variable.aval for variable in (*equation.invars, *equation.outvars)]
-    if name not in _OPERATIONS or any(kind.shape not in ((), (points,)) for kind in types):
+    operands: list[Any] = equation.invars
+    result: Any = equation.outvars[0] if equation.outvars else None
+    if name == "interpolate":
+        if len(operands) != 3 or any(map(is_by_point, operands[:2])):
+            return False
+        operands = operands[2:]
+    if name not in _OPERATIONS or result.aval.shape not in ((), (points,)):
+        return False
+    if not all(is_by_point(own) or not own.aval.shape for own in operands):
         return False
     # NumPy would divide integers into fractions, and `where` chooses between two cases only.
-    divides_integers = name == "div" and types[0].dtype.kind in "iu"
-    return not divides_integers and (name != "select_n" or len(equation.invars) == 3)
+    divides_integers = name == "div" and operands[0].aval.dtype.kind in "iu"
+    return not divides_integers and (name != "select_n" or len(operands) == 3)
 
 
 def evaluate(
@@ -102,8 +132,8 @@ def evaluate(
             results = evaluate(called.jaxpr, called.consts, operands, observe)
         else:
             observe(name, operands)
-            exponent = [equation.params["y"]] if name == "integer_pow" else []
-            results = [_typed(_OPERATIONS[name](*operands, *exponent), equation.outvars[0])]
+            parameter = [equation.params[_PARAMETERS[name]]] if name in _PARAMETERS else []
+            results = [_typed(_OPERATIONS[name](*operands, *parameter), equation.outvars[0])]
         values.update(zip(equation.outvars, results))
     return [read(variable) for variable in jaxpr.outvars]
 
@@ -167,11 +197,63 @@ def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]
     found = []
 
     def observe(name: str, operands: list[NDArray]) -> None:
-        if name in ("add", "sub", "lt", "le", "gt", "ge") and operands[0].dtype.kind == "f":
+        if name in ("add", "sub", *_COMPARISONS) and operands[0].dtype.kind == "f":
             found.append((np.add if name == "add" else np.subtract)(*operands))
 
     evaluate(jaxpr, constants, arguments, observe)
     return found
+
+
+def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
+    """The places of the rows of those tables that it reads at a linear function of its last argument.
+
+    That argument holds some points along a line.
+    """
+    x, found = arguments[-1], [np.zeros(0)]
+
+    def observe(name: str, operands: list[NDArray]) -> None:
+        if name == "interpolate" and np.ptp(read_at := operands[2]):
+            scale = (x[-1] - x[0]) / (read_at[-1] - read_at[0])
+            shift = x[0] - scale * read_at[0]
+            if abs(scale * read_at + shift - x).max() < 1e-12 * np.ptp(x):
+                found.append(scale * operands[1] + shift)
+
+    evaluate(jaxpr, constants, arguments, observe)
+    return np.concatenate(found)
+
+
+def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
+    """At which of many points in a row, the last argument, it may have a feature narrower than their spacing.
+
+    Such a feature needs a value on the way to the result that comes near zero, turns round or starts to
+    change, or a table with more rows than there are points.
+    """
+    found = np.zeros(len(arguments[-1]), bool)
+    seen: dict[int, NDArray] = {}
+
+    def observe(name: str, operands: list[NDArray]) -> None:
+        if name == "interpolate":
+            _, nodes, x = operands
+            found[1:] |= abs(np.diff(np.searchsorted(nodes, np.broadcast_to(x, found.shape)))) > 1
+            operands = [x]
+        elif name in _COMPARISONS and operands[0].dtype.kind == "f":
+            operands = [*operands, np.subtract(*operands)]
+        seen.update((id(own), own) for own in operands)
+
+    observe("result", evaluate(jaxpr, constants, arguments, observe))
+    for values in seen.values():
+        if values.ndim:
+            for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]:
+                found[1:-1] |= _is_near_zero_or_turns(part * 1.0)
+    return found
+
+
+def _is_near_zero_or_turns(values: NDArray) -> NDArray:
+    """For all of a row of values but the first and the last."""
+    steps, sizes = np.diff(values), abs(values)
+    directions = np.sign(steps) * (abs(steps) > 1e-13 * sizes[1:])
+    largest = np.maximum(abs(steps[1:]), abs(steps[:-1]))
+    return (sizes[1:-1] < 2 * largest) | (directions[1:] != directions[:-1])
 
 
 def _typed(value: Any, variable: Any) -> NDArray:

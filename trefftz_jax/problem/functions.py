@@ -32,7 +32,7 @@ from .._tracing import (
 from .._tracing.arguments import number
 from .._tracing.values import Tree
 from . import elementwise
-from .recipe import POINTS, Followed, Recipe
+from .recipe import POINTS, Followed, Found, Recipe
 from .sampled import Sampled
 from .snapshot import snapshot
 from .switching import SwitchingFunctions, switching_functions
@@ -63,6 +63,12 @@ class StandIn:
 
     def __call__(self, *coordinates: AnyArray) -> NDArray:
         return self.evaluate(*map(np.asarray, coordinates))
+
+    @property
+    def functions(self) -> list["Function"]:
+        """Those that the `original` is made of."""
+        leaves = jax.tree.leaves(self.original, lambda node: isinstance(node, Function))
+        return [leaf for leaf in leaves if isinstance(leaf, Function)]
 
 
 class Function(Module):
@@ -270,22 +276,36 @@ class Function(Module):
         """See `elementwise.differences`. There are none unless it is made of elementwise operations."""
         if isinstance(stand_in := self.held.value, StandIn):
             found = []
-            for own in jax.tree.leaves(stand_in.original, lambda node: isinstance(node, Function)):
-                if isinstance(own, Function):
-                    found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
+            for own in stand_in.functions:
+                found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
             return found
-        if not self._runs_in_numpy:
-            return []
+        return self._examined(elementwise.differences, *arguments) if self._runs_in_numpy else []
+
+    def table_rows(self, x: NDArray) -> NDArray:
+        """See `elementwise.table_rows`. They are known only for a static formula on a line."""
+        if isinstance(stand_in := self.held.value, StandIn):
+            return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in stand_in.functions)])
+        is_known = self.arguments == "x" and self._runs_in_numpy
+        return self._examined(elementwise.table_rows, x) if is_known else np.zeros(0)
+
+    def may_hide_features(self, x: NDArray) -> NDArray:
+        """See `elementwise.may_hide_features`. Unless it is a static formula on a line, it may anywhere."""
+        if isinstance(stand_in := self.held.value, StandIn):
+            return np.any([own.may_hide_features(x) for own in stand_in.functions], axis=0)
+        if self.is_constant or self.arguments != "x" or not self._runs_in_numpy:
+            return np.full(len(x), not self.is_constant)
+        return self._examined(elementwise.may_hide_features, x)
+
+    def _examined(self, by: Callable[..., Found], *arguments: NDArray) -> Found:
         assert self.recipe is not None
-        return self.recipe.differences(jax.tree.leaves(self.held), self.captured, arguments)
+        return self.recipe.examined(by, jax.tree.leaves(self.held), self.captured, arguments)
 
     @property
     def _runs_in_numpy(self) -> bool:
         recipe = self.recipe
         if recipe is None or not recipe.is_elementwise:
             return False
-        parameters = jax.tree.leaves(self.held)
-        return recipe.takes(parameters, len(self.arguments)) and not any(map(np.ndim, parameters))
+        return recipe.takes(jax.tree.leaves(self.held), len(self.arguments))
 
     def _in_numpy(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> NDArray:
         assert self.recipe is not None

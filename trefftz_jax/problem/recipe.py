@@ -1,8 +1,8 @@
 """What a traceable function computed when it was handed over, whatever its globals have become since."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -17,6 +17,8 @@ from . import elementwise
 POINTS = 3
 """The length of the arrays that a function is traced with."""
 
+Found = TypeVar("Found")
+
 
 class Recipe:
     """A function's jaxpr. Recipes that compute the same are equal, so compiled code may hold one.
@@ -29,13 +31,13 @@ class Recipe:
         is_elementwise: Whether it can run `in_numpy`.
     """
 
-    def __init__(self, traced: Any) -> None:
+    def __init__(self, traced: Any, arity: int) -> None:
         self.shape = traced.out_avals[0].shape
         self.dtype = traced.out_avals[0].dtype
         self.operations = len(traced.jaxpr.eqns)
         results = (variable.aval for equation in traced.jaxpr.eqns for variable in equation.outvars)
         self.largest = max((result.size for result in results), default=0)
-        self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS)
+        self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS, arity)
         self.jaxpr = traced.jaxpr
         self._constants = [None if is_traced(constant) else _kept(constant) for constant in traced.consts]
         self._digest: object = object()
@@ -52,7 +54,7 @@ class Recipe:
         """The recipe, and the traced values that the function closes over."""
         shapes = [jax.ShapeDtypeStruct((POINTS,), jnp.result_type(float))] * arity
         traced = jax.make_jaxpr(lambda held, *x: jnp.asarray(held.value(*x)))(held, *shapes)
-        return cls(traced), [constant for constant in traced.consts if is_traced(constant)]
+        return cls(traced, arity), [constant for constant in traced.consts if is_traced(constant)]
 
     def takes(self, parameters: list, arity: int) -> bool:
         """Whether it was traced with parameters of these shapes and types, and in this precision."""
@@ -80,13 +82,14 @@ class Recipe:
 
     def in_numpy(self, parameters: list, captured: list, x: Sequence[NDArray]) -> NDArray:
         """The same for concrete values. The result has only those axes of x that it depends on."""
-        with np.errstate(all="ignore"):
-            return elementwise.evaluate(self.jaxpr, self.constants(captured), [*parameters, *x])[0]
+        return self.examined(elementwise.evaluate, parameters, captured, x)[0]
 
-    def differences(self, parameters: list, captured: list, x: Sequence[NDArray]) -> list[NDArray]:
-        """See `elementwise.differences`."""
+    def examined(
+        self, by: Callable[..., Found], parameters: list, captured: list, x: Sequence[NDArray]
+    ) -> Found:
+        """What one of the functions of `elementwise` finds in the jaxpr, at concrete coordinates."""
         with np.errstate(all="ignore"):
-            return elementwise.differences(self.jaxpr, self.constants(captured), [*parameters, *x])
+            return by(self.jaxpr, self.constants(captured), [*parameters, *x])
 
     def constants(self, captured: list) -> list:
         """Those of the jaxpr, with the `captured` values in the place of the traced ones."""

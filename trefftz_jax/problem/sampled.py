@@ -2,25 +2,21 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, compiling, concrete, namespace
+from .._tracing import AnyArray, Module, concrete
 from .._tracing.arguments import numbers
-from .switching import continuous
+from .interpolation import Scheme, interpolate, on_lattice
 from .text import read_profile
 
-# At a peak the curvature may be this multiple of the smaller one at the two nearest nodes.
-_PEAK = 3
 
-
-class Sampled(eqx.Module):
+class Sampled(Module):
     """Values on a regular grid, as a function of the coordinates: a potential or an initial state.
 
     `values[i, j]` belongs to `(xs[i], ys[j])`. The nodes need not be evenly spaced. Between them the
@@ -101,86 +97,23 @@ class Sampled(eqx.Module):
         """The values at x, y, …, which are broadcast together."""
         if len(coordinates) != len(self.axes):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
-        if self._may_jump and compiling():
-            # Nothing uses these signs. They show the table's jumps to whatever reads the jaxpr for them.
-            for nodes, x in zip(self.axes, coordinates):
-                jnp.sign(self._from_nearest_jump(jnp.asarray(nodes), x))
-        with continuous():
-            return self._interpolate(*map(jnp.asarray, coordinates))
-
-    @continuous()
-    def _from_nearest_jump(self, nodes: Array, x: Array) -> Array:
-        """The distance along one axis, with a sign that changes at each jump."""
-        is_jump = (jnp.diff(nodes) == 0) | (self.degree == 0)
-        far = nodes[-1] + 1e3 * (nodes[-1] - nodes[0])
-        jumps = jnp.sort(jnp.where(is_jump, (nodes[1:] + nodes[:-1]) / 2, far))
-        nearest = jnp.searchsorted((jumps[1:] + jumps[:-1]) / 2, x)
-        return (1 - 2 * (nearest % 2)) * (x - jumps[nearest])
+        return self._interpolate(*map(jnp.asarray, coordinates))
 
     def _joints(self, axis: int) -> NDArray:
         """Where one polynomial gives way to the next."""
         nodes = np.asarray(self.axes[axis]) if axis < len(self.axes) else np.zeros(0)
         return nodes if self.degree else (nodes[1:] + nodes[:-1]) / 2
 
-    @jax.jit
     def _interpolate(self, *coordinates: Array) -> Array:
-        arrays = jnp.broadcast_arrays(*coordinates)
-        stencils = [self._stencil(axis, x.ravel()) for axis, x in zip(self.axes, arrays)]
-        # The block has an axis for each stencil, and then one for the points.
-        dim = len(stencils)
-        places = [s.index.T.reshape(-1, *[1] * (dim - 1 - j), len(s.x)) for j, s in enumerate(stencils)]
-        block = jnp.asarray(self.values)[tuple(places)]
-        for stencil in reversed(stencils):
-            block = self._between(block.swapaxes(-1, -2), stencil)
-        return block.reshape(arrays[0].shape)
+        return interpolate(self.values, self.axes, coordinates, self._scheme)
 
     def _on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
-        """The values at every combination of a point of each line. One axis after another is far cheaper."""
-        xp = namespace(self, lines)
-        values = xp.asarray(self.values)
-        for axis, x in reversed(list(zip(self.axes, lines))):
-            stencil = self._stencil(xp.asarray(axis), x)
-            values = xp.moveaxis(self._between(values[..., stencil.index], stencil), -1, 0)
-        return values
+        """The values at every combination of a point of each line."""
+        return on_lattice(self.values, self.axes, lines, self._scheme)
 
-    def _between(self, rows: AnyArray, stencil: "_Stencil") -> AnyArray:
-        """The values (…, points), from those at each point's nodes (…, points, nodes)."""
-        value = (rows * stencil.weights).sum(-1)
-        return _limited(value, rows, stencil) if self._limited and rows.shape[-1] > 2 else value
-
-    def _stencil(self, nodes: AnyArray, x: AnyArray) -> "_Stencil":
-        xp = namespace(nodes, x)
-        size = min(self.degree + 1, nodes.size)
-        marks = (nodes[1:] + nodes[:-1]) / 2 if size == 1 else nodes
-        x = x[:, None]
-        above = xp.searchsorted(marks, x)
-        first, last = _stretch(nodes, xp.minimum(above, nodes.size - 1), size - 1)
-        start = xp.maximum(xp.minimum(above - size // 2, last + 1 - size), first)
-        start = xp.minimum(start, nodes.size - size)
-        index = start + xp.arange(size, dtype=start.dtype)
-        near = nodes[index]
-        live = (index >= first) & (index <= last)
-        pairs = live[:, None] & live[..., None] & ~np.eye(size, dtype=bool)
-        gaps = xp.where(pairs, near[..., None] - near[:, None], 1.0)
-        factors = xp.where(pairs, (x - near)[:, None] / gaps, 1.0)
-        weights = xp.where(_is_beyond(nodes, x), np.nan, live * factors.prod(-1))
-        return _Stencil(
-            x, index, near, weights, *(xp.clip(end - start, 0, size - 1) for end in (first, last))
-        )
-
-
-class _Stencil(NamedTuple):
-    """A row for each point `x`, with the nodes that serve it, their numbers and their Lagrange weights.
-
-    Only those from `first` to `last`, counted within the row, are on x's side of every jump.
-    """
-
-    x: AnyArray
-    index: AnyArray
-    nodes: AnyArray
-    weights: AnyArray
-    first: AnyArray
-    last: AnyArray
+    @property
+    def _scheme(self) -> Scheme:
+        return Scheme(self.degree, self._limited, self._may_jump)
 
 
 def _check_nodes(axis: Any, name: str) -> None:
@@ -194,53 +127,3 @@ def _check_nodes(axis: Any, name: str) -> None:
         raise ValueError(
             f"{name} must be a 1D array of at least two increasing nodes. Give a node twice only for a jump."
         )
-
-
-def _stretch(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, AnyArray]:
-    """The first and the last node within `reach` of each node i (points, 1) that no jump parts from it."""
-    xp = namespace(nodes, i)
-    steps = xp.arange(reach + 1, dtype=i.dtype)
-
-    def farthest(direction: int) -> AnyArray:
-        # Past an end the last node repeats, which stops the walk as a jump does.
-        walk = nodes[xp.clip(i + direction * steps, 0, nodes.size - 1)]
-        stops = xp.diff(walk, append=walk[:, -1:]) == 0
-        return i + direction * xp.where(stops, steps, reach).min(-1, keepdims=True)
-
-    return farthest(-1), farthest(1)
-
-
-def _is_beyond(nodes: AnyArray, x: AnyArray) -> AnyArray:
-    """Whether x is over half a spacing outside. A jump at an end is not a spacing."""
-    second = nodes[1 + (nodes[1] == nodes[0])]
-    last_but_one = nodes[-2 - (nodes[-2] == nodes[-1])]
-    low = nodes[0] - 0.501 * (second - nodes[0])
-    high = nodes[-1] + 0.501 * (nodes[-1] - last_but_one)
-    return (x < low) | (x > high)
-
-
-def _limited(value: AnyArray, rows: AnyArray, stencil: _Stencil) -> AnyArray:
-    """Each `value`, held between its two nearest `rows` (…, points, nodes) or a parabola through them."""
-    xp = namespace(value)
-    if xp.iscomplexobj(rows):
-        return _limited(value.real, rows.real, stencil) + 1j * _limited(value.imag, rows.imag, stencil)
-    x, _, nodes, _, first, last = stencil
-
-    def at(values: AnyArray, place: AnyArray) -> AnyArray:
-        return values[..., np.arange(len(x)), xp.clip(place[:, 0], 0, values.shape[-1] - 1)]
-
-    left = xp.clip((nodes <= x).sum(-1, keepdims=True) - 1, first, last - 1)
-    # A slope across a jump is never used, but an infinite one would spoil the gradient.
-    slopes = xp.diff(rows) / xp.where(xp.diff(nodes) == 0, 1.0, xp.diff(nodes))
-    bends = xp.diff(slopes) / (nodes[:, 2:] - nodes[:, :-2])
-    nearest = xp.clip(left - 1, first, xp.maximum(last - 3, first))
-    before, after = at(bends, nearest), at(bends, nearest + (last - first > 2))
-    bend = xp.where(before * after > 0, xp.where(abs(before) < abs(after), before, after), 0)
-    line = at(rows, left) + at(slopes, left) * at(x - nodes, left)
-    parabola = line + _PEAK * bend * at(x - nodes, left) * at(x - nodes, left + 1)
-    bounds = xp.stack([at(rows, left), at(rows, left + 1), line, parabola])
-    # On flat data round-off must not decide, or the derivative would not be the polynomial's.
-    slack = 1e-13 * abs(rows).max(-1)
-    low, high = bounds.min(0), bounds.max(0)
-    held = xp.where(value < low - slack, low, xp.where(value > high + slack, high, value))
-    return xp.where((last - first)[:, 0] > 1, held, value)

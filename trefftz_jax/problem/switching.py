@@ -5,8 +5,7 @@ does. These functions are read from the jaxpr. Unlike the formula's own values, 
 break, so they tell how it moves with a parameter.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from enum import IntEnum
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -17,15 +16,15 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_blocks, is_traced, untransformed
+from .._tracing import AnyArray, in_blocks, is_continuous, is_traced, untransformed
 from . import elementwise
+from .interpolation import axes_and_coordinates, from_nearest_jump, interpolate_p
 from .recipe import POINTS, Recipe
 
 # A formula that NumPy cannot run is compiled for blocks of so many points.
 _BLOCK = 2**12
 # Up to so many values of an `argmin` or an `argmax` are compared in pairs.
 _MOST_RIVALS = 24
-_CONTINUOUS = "trefftz_jax_continuous"
 _COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
 _ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
 # The primitives that only call another jaxpr, by the parameter that holds it.
@@ -37,13 +36,6 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
-
-
-@contextmanager
-def continuous() -> Iterator[None]:
-    """What is traced in this context has no break, although it compares coordinates to find their cells."""
-    with jax.named_scope(_CONTINUOUS):
-        yield
 
 
 class Kind(IntEnum):
@@ -95,7 +87,7 @@ class SwitchingFunctions:
         self.kinds = np.array(kinds, int)[members]
         self.uses: AnyArray = uses[members, :-arity]
         self.varies: AnyArray = uses[members, -arity:]
-        self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, POINTS)
+        self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, POINTS, arity)
         self._in_jax = jax.jit(jax.vmap(self._at_one, (None, 0)))
 
     def __len__(self) -> int:
@@ -162,7 +154,7 @@ def _walk_equations(jaxpr: Jaxpr, arguments: Sequence[Any], found: list[_Found])
     for equation in jaxpr.eqns:
         name = equation.primitive.name
         operands = [read(variable) for variable in equation.invars]
-        if _CONTINUOUS in str(equation.source_info.name_stack):
+        if is_continuous(equation):
             results = _applied(equation, operands)
         elif name in _CALLS:
             results = _walk(equation.params[_CALLS[name]], operands, found)
@@ -216,6 +208,9 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
         _walk(parameters["cond_jaxpr"], operands[:first] + operands[stop:], found)
         _walk(parameters["body_jaxpr"], operands[first:], found)
         return [_Found(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
+    if equation.primitive is interpolate_p and (scheme := parameters["scheme"]).may_jump:
+        along_axes = zip(*axes_and_coordinates(operands))
+        return [_Found(Kind.JUMP, from_nearest_jump(nodes, x, scheme.degree)) for nodes, x in along_axes]
     if not operands or not all(jnp.issubdtype(jnp.result_type(own), jnp.floating) for own in operands):
         return []
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from .._tracing import AnyArray, is_traced, namespace, on_host, replaced
+from .._tracing import AnyArray, continuous, is_traced, namespace, on_host, replaced
 from .._tracing.arguments import numbers
 from ..breaks import guarded_integral
 from ..dg.norms import root
@@ -18,7 +18,6 @@ from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
 from ..problem.components import Lists, entries, index_of
 from ..problem.problem import Continuable
-from ..problem.switching import continuous
 from .coupled_slab_run import RunOnCells
 from .error import Error
 from .history import measured, over_times

@@ -45,6 +45,7 @@ class Device:
         pattern: That of H, and then a block for each pair of cells at a lead's mouth.
         names: The numbers of the leads of each boundary that is made of whole mouths.
         sources, drains: The numbers of those leads. If no `drain` is named, every lead is one.
+        batch: So many frequencies are solved for together.
     """
 
     def __init__(self, h: Hamiltonian, source: str, drain: str | None) -> None:
@@ -60,6 +61,7 @@ class Device:
         )
         self.pattern = Pattern(rows, cols, np.arange(len(rows)), h.pattern.positions)
         self.unknowns = self.pattern.size * self.blocks.shape[-1]
+        self.batch = batch_for(self.unknowns)
 
     @classmethod
     def of(cls, refined: Problem, chosen: Discretisation, source: str, drain: str | None) -> "Device":
@@ -127,11 +129,10 @@ class Device:
 
     def at_each(self, function: Callable[[AnyArray], Any], frequencies: AnyArray) -> Any:
         """Map a function over traced frequencies (m,), as many at a time as can be solved together."""
-        batch = batch_for(self.unknowns)
-        if len(frequencies) <= batch:
+        if len(frequencies) <= self.batch:
             return jax.vmap(function)(frequencies)
         # Equal batches, so that the program holds one copy of the work.
-        count = -(-len(frequencies) // batch)
+        count = -(-len(frequencies) // self.batch)
         batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
         found = jax.lax.map(jax.vmap(function), batches)
         return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: len(frequencies)], found)

@@ -7,16 +7,18 @@ a Neumann side sets to zero, is q = Σₖ nₖ(aₖDₖ + iMₖ/2)ψ.
 from functools import cached_property, reduce
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace, padded, summed, take
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
+from ..dg.norms import square
 from ..linalg import Pattern
 from ..problem import Dirichlet, Robin
 from ..problem.components import as_matrix, entries, share_of
-from .coefficients import Coefficients, Entries, by_component, checked
+from .coefficients import Coefficients, Entries, by_component, checked, why_not_hermitian
 from .polynomials import CellPolynomials
 
 # A larger multiple of the stable penalty would add more round-off than it takes error away.
@@ -122,13 +124,19 @@ class Hamiltonian:
         return xp.stack([along(axis) for axis in range(self.domain.dim)], 1)
 
     @property
+    def is_hermitian(self) -> bool:
+        """For a concrete problem without a layer."""
+        has_loss = any(np.any(np.real(jax.tree.leaves(theta))) for _, theta in self._robin)
+        return not has_loss and why_not_hermitian(self.coefficients.potential) is None
+
+    @property
     def top(self) -> NDArray:
         """Which of a cell's unknowns have the highest degrees. Their coefficients are its *tail*."""
         return self.degrees >= self.degree - (self.degree > 3)
 
     def tails(self, vectors: AnyArray) -> AnyArray:
         """The relative amplitude (…) in the tails of the mesh's cells, of all columns of (…, unknowns, m)."""
-        squares = (abs(held_fixed(vectors)) ** 2).sum(-1).reshape(*vectors.shape[:-2], len(self.cells), -1)
+        squares = square(held_fixed(vectors)).sum(-1).reshape(*vectors.shape[:-2], len(self.cells), -1)
         squares = (squares * self.domain.physical[:, None]).sum(-2)
         total = squares.sum(-1)
         return ((squares * self.top).sum(-1) / (total + (total == 0))) ** 0.5

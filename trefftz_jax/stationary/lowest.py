@@ -21,6 +21,8 @@ _CYCLES = 40
 # A cycle takes up to so many products, within about so many numbers.
 _DEPTH = 10
 _NUMBERS = 4e7
+# Vectors to start from are nearly right, so the first cycle is then short.
+_DEPTH_FROM_GUESS = 3
 # The shift stays this multiple of the round-off below the lowest level.
 _CLEAR = 1e5
 
@@ -48,7 +50,9 @@ def lowest(matrix: sparse.csc_array, cells: int, n: int, tol: float, guess: Leve
     size = matrix.shape[0]
     random = np.random.default_rng(0)
     block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size))).astype(matrix.dtype)
+    depth = _DEPTH
     if len(guess.vectors) == size:
+        depth = _DEPTH_FROM_GUESS
         block[:, :n] = guess.vectors
     shift, inverse = _below(matrix, cells, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
     # On a complex matrix ARPACK runs Arnoldi's method, whose vectors are not orthogonal within a level.
@@ -59,7 +63,8 @@ def lowest(matrix: sparse.csc_array, cells: int, n: int, tol: float, guess: Leve
 
     before = np.inf
     for _ in range(_CYCLES):
-        inverses, block, residuals = _cycle(inverse, block)
+        inverses, block, residuals = _cycle(inverse, block, depth)
+        depth = _DEPTH
         values = shift + 1 / inverses
         spread = values[-1] - values[0]
         worst = residuals[:n].max()
@@ -122,10 +127,10 @@ def _below(matrix: sparse.csc_array, cells: int, value: float, margin: float) ->
     raise RuntimeError("The Hamiltonian has no lowest level. Look for a singular point of V, or a flat cell.")
 
 
-def _cycle(inverse: Inverse, block: NDArray) -> tuple[NDArray, NDArray, NDArray]:
+def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDArray, NDArray]:
     """The inverse's largest Ritz values, as many as the block is wide; their vectors; their residuals."""
     size, width = block.shape
-    depth = int(np.clip(min(_NUMBERS / block.size, 800 / width), 4, _DEPTH))
+    depth = min(deepest, max(4, int(min(_NUMBERS / block.size, 800 / width))))
     if depth * width >= size:
         basis = np.eye(size, dtype=block.dtype)
         images = inverse(basis)
@@ -136,7 +141,7 @@ def _cycle(inverse: Inverse, block: NDArray) -> tuple[NDArray, NDArray, NDArray]
             # Twice, since what is left of a converged vector is round-off, and not orthogonal.
             for _ in range(2):
                 shares = (block.conj().T @ basis[:, :start]).conj().T
-                block = linalg.qr(block - basis[:, :start] @ shares, mode="economic")[0]
+                block = linalg.qr(block - basis[:, :start] @ shares, mode="economic", check_finite=False)[0]
             basis[:, start : start + width] = block
             images[:, start : start + width] = block = inverse(block)
     projected = basis.conj().T @ images

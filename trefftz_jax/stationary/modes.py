@@ -40,6 +40,10 @@ class Modes(NamedTuple):
     left_out: AnyArray | float = 0.0
     speeds: AnyArray | None = None
 
+    def at(self, chosen: NDArray) -> "Modes":
+        """Those at some of the concrete frequencies (m,)."""
+        return Modes(*(own[chosen] if np.ndim(own) else own for own in self))
+
 
 def coordinate_modes(lead: Lead, frequencies: AnyArray) -> Modes:
     """The open part of each coordinate of √Γz stands for a mode. In 1D these are the components.

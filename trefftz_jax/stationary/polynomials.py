@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, namespace, take
 from ..basis.frames import frame_of, orthonormal
 from ..basis.gauge import local_gauge
-from ..basis.legendre import exponents, legendre_derivatives
+from ..basis.legendre import exponents, legendre_derivatives, legendre_table
 from ..mesh.quadrature import Rule
 
 
@@ -41,15 +41,7 @@ class CellPolynomials:
 
     def _legendre(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
         xi = (offsets - take(self.middle, cells)[:, None]) @ take(self.frame, cells).mT
-        xp = namespace(xi)
-        lines = [xp.ones_like(xi), xi]
-        for j in range(1, self.degree):
-            lines.append(((2 * j + 1) * xi * lines[j] - j * lines[j - 1]) / (j + 1))
-        factors = xp.stack(lines, -1)
-        products = factors[:, :, 0, self.powers[:, 0]]
-        for axis in range(1, self.powers.shape[1]):
-            products = products * factors[:, :, axis, self.powers[:, axis]]
-        return products
+        return legendre_table(xi, self.degree)
 
     def _gauged(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
         raw = self._legendre(cells, offsets)

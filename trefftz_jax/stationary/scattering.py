@@ -10,16 +10,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_full_precision, is_traced, namespace
+from .._tracing import AnyArray, continuous, in_full_precision, is_traced, namespace
 from .._tracing.arguments import count
 from ..dg.norms import square
 from ..mesh import Mesh
 from ..problem import Problem
-from ..problem.switching import continuous
 from .device import Device, Scattered, leads_of
 from .discretisation import Discretisation, Request
 from .state import ScatteringState, located, values_at
-from .sweep import TOLS, Sweep, checked_energies, swept
+from .sweep import TOLS, Norms, Sweep, checked_energies, swept
 
 # A margin on the error of a state in L2 that its last coefficients suggest.
 _OF_STATES = 3.0
@@ -244,12 +243,12 @@ class _StateSweep(Sweep):
     def _kept(self, scattered: Scattered) -> Scattered:
         return scattered
 
-    def _errors(self, scattered: Scattered, of_drain: NDArray) -> NDArray:
-        misfits, probabilities = self.squared_norms(scattered.states)
+    def _errors(self, kept: Scattered, of_source: Norms, of_drain: Norms) -> NDArray:
+        misfits, _, probabilities = of_source
         # Each cell gets a share of its state's relative error that is in proportion to its own square.
         scales = np.sqrt(misfits.sum(-1, keepdims=True) * probabilities.sum(-1, keepdims=True)) + 1e-300
         of_states = (misfits / scales).max(1, initial=0)
-        return self.errors_of_amplitudes(scattered.states, of_drain) + _OF_STATES * of_states
+        return self.errors_of_amplitudes(of_source, of_drain) + _OF_STATES * of_states
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -1,6 +1,8 @@
 """A stationary state, as a function of the coordinates."""
 
 import os
+from functools import partial
+from math import prod
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -9,8 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from .._tracing import AnyArray, compiling, is_traced, namespace, replaced, take
-from ..basis.legendre import legendre_products
+from .._tracing import (
+    AnyArray,
+    compiling,
+    continuous,
+    in_blocks,
+    is_traced,
+    namespace,
+    on_host,
+    replaced,
+    take,
+)
+from ..basis.legendre import legendre_table
 from ..dg.norms import square
 from ..linalg.hermitian import eigenvectors, positive_where_first_large
 from ..mesh import Mesh
@@ -19,13 +31,14 @@ from ..mesh.quadrature import cell_rule, parts_for
 from ..problem.coefficients import Potential
 from ..problem.components import Names, index_of
 from ..problem.labels import Labels
-from ..problem.switching import continuous
 from .coefficients import matrices
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 
 # In 1D, 2D and 3D: about so many points integrate over V's eigenvectors, which may turn quickly or jump.
 _ADIABATIC_POINTS = 2**15, 2**18, 2**18
+# About so many coefficients are gathered at once.
+_GATHERED = 2**18
 
 
 class State(eqx.Module):
@@ -156,18 +169,28 @@ def located(mesh: Mesh, coordinates: tuple) -> tuple[AnyArray, AnyArray]:
     return x, locate(mesh, x.reshape(-1, mesh.dim))
 
 
-@eqx.filter_jit
-def values_at(arrays: tuple, x: Array, cells: AnyArray, degree: int) -> Array:
-    """At `located` points, the function with a state's `middle`, `frame`, `coefficients` and `gauge`."""
+def values_at(arrays: tuple, x: AnyArray, cells: AnyArray, degree: int) -> Array:
+    """At `located` points, the function with a state's `middle`, `frame`, `coefficients` and `gauge`.
 
-    def at(point: Array, cell: Array) -> Array:
-        middle, frame, coefficients, gauge = jax.tree.map(lambda a: a[cell], arrays)
-        legendre = legendre_products(jnp.where(cell < 0, 0, frame @ (point - middle)), degree)
-        phase = 1 if gauge is None else jnp.exp(1j * (legendre @ gauge))
-        return jnp.where(cell < 0, 0, phase * (coefficients @ legendre))
+    Concrete values are found in NumPy, since JAX would compile anew for the mesh of each new state.
+    """
+    points = x.reshape(-1, x.shape[-1]), cells
+    if compiling() or is_traced((arrays, points)):
+        values = eqx.filter_jit(_values_at)(arrays, degree, *points)
+    else:
+        block = max(1, _GATHERED // prod(arrays[2].shape[1:]))
+        values = in_blocks(partial(_values_at, on_host(arrays), degree), on_host(points), block)
+    return jnp.asarray(values.reshape((*x.shape[:-1], *values.shape[1:])))
 
-    values = jax.vmap(at)(x.reshape(-1, x.shape[-1]), cells)
-    return values.reshape((*x.shape[:-1], *values.shape[1:]))
+
+def _values_at(arrays: tuple, degree: int, x: AnyArray, cells: AnyArray) -> AnyArray:
+    xp = namespace(arrays, x, cells)
+    middle, frame, coefficients, gauge = jax.tree.map(lambda a: a[cells], arrays)
+    is_inside = (cells >= 0)[:, None]
+    legendre = legendre_table(xp.where(is_inside, xp.einsum("mij,mj->mi", frame, x - middle), 0), degree)
+    if gauge is not None:
+        legendre = legendre * xp.exp(1j * (legendre * gauge).sum(-1, keepdims=True))
+    return xp.einsum("m...n,mn->m...", coefficients, legendre * is_inside)
 
 
 def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energies: AnyArray) -> list[State]:

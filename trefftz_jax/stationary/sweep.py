@@ -1,8 +1,7 @@
 """Choosing the cells of a device, so that what is asked of it holds at every one of many energies."""
 
 from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -10,31 +9,43 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray
 from .._tracing.arguments import numbers
+from ..dg.norms import square
 from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..survey import Subdivision
+from .condensed import CondensedLine
 from .device import Device, Scattered
 from .discretisation import Discretisation, Request
 from .reduced import ReducedModel
-from .sparse import batch_for
-from .trial import Trial, first_cells, holding, refined, skinned
+from .trial import Trial, beyond, first_cells, holding, refined, skinned
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
 TOLS = 1e-9, 1e-5, np.nan
-_DEGREES = 14, 8
+_DEGREES = 20, 8
 _SAMPLES = 12, 2
 # The error is aimed at this share of the tolerance, so that the other energies seldom need more cells.
 _AIM = 0.6
+# The first cells hold a free wave to this share of the states' tolerance. Fitted to a diode under bias.
+_FIRST_AIM = 0.02
 # Under so many unknowns in 2D, more digits cost next to nothing.
 _SMALL = 4000
 _SMALL_AIM = 0.01
 _SWEEPS = 5
-# Beyond 1D, more frequencies than this are taken from a reduced model.
+# Up to so many frequencies are solved for one by one.
 _FEW = 4
 
 Ends = tuple[str, str | None]
 """The names of the source and of the drain. Without a drain, every lead is one."""
+Solver = Device | CondensedLine | ReducedModel
 S = TypeVar("S", bound="Sweep")
+
+
+class Norms(NamedTuple):
+    """The squared norms (m, modes, cells) of the errors of some states, of their tails, and of themselves."""
+
+    errors: NDArray
+    tails: NDArray
+    probabilities: NDArray
 
 
 class Sweep(Trial):
@@ -76,17 +87,16 @@ class Sweep(Trial):
         """What is wanted of one batch of frequencies."""
 
     @abstractmethod
-    def _errors(self, scattered: Scattered, of_drain: NDArray) -> NDArray:
-        """Its error (m, cells). `of_drain` are the states that the drain's modes give."""
+    def _errors(self, kept: Any, of_source: Norms, of_drain: Norms) -> NDArray:
+        """Its error (m, cells), given the states that the source's modes give, and those of the drain's."""
 
     def sweep(self, frequencies: NDArray) -> None:
         self.frequencies = frequencies
         self.frequency = frequencies.max()
         self.counts = self.device.most_open_modes(frequencies)
-        measured = [
-            (self._kept(own), self._errors(own, of_drain), self.hamiltonian.tails(own.states))
-            for own, of_drain in self._batches()
-        ]
+        solver = self._solver()
+        batches = np.array_split(frequencies, -(-len(frequencies) // solver.batch))
+        measured = [self._measured(solver, own) for own in batches]
         self.kept, errors, self.tails = jax.tree.map(lambda *parts: np.concatenate(parts), *measured)
         self.estimates = errors.sum(1)
         overshoots = (
@@ -95,36 +105,48 @@ class Sweep(Trial):
         self.allowed = self.tol * (_SMALL_AIM if overshoots else _AIM)
         self.errors = errors.max(0) * self.estimates.max() / (errors.max(0).sum() or 1)
 
-    def _batches(self) -> Iterator[tuple[Scattered, NDArray]]:
-        """A line is always solved directly, which keeps the digits of the faintest tunnelling."""
+    def _solver(self) -> Solver:
+        """A reduced model would lose the digits of faint tunnelling, which count on a line."""
         device, frequencies = self.device, self.frequencies
-        solver: Device | ReducedModel = device
-        size = batch_for(device.unknowns)
-        if self.domain.dim > 1 and len(frequencies) > _FEW and any(self.counts):
-            solver = ReducedModel(device, frequencies, self.counts, self.tol / 10, self.needs_states)
-            size = solver.batch
+        if len(frequencies) <= _FEW or not any(self.counts):
+            return device
+        if self.domain.dim > 1:
+            return ReducedModel(device, frequencies, self.counts, self.tol / 10, self.needs_states)
+        return CondensedLine(device) if CondensedLine.suits(device) else device
+
+    def _measured(self, solver: Solver, frequencies: NDArray) -> tuple[Any, NDArray, NDArray]:
+        """What is kept of one batch, its errors, and the tails."""
+        device = self.device
         leads = tuple(dict.fromkeys(device.sources + device.drains))
         lead_of_column = np.repeat(leads, [self.counts[i] for i in leads])
-        for start in range(0, len(frequencies), size):
-            own = frequencies[start : start + size]
-            modes = device.own_modes(own, self.counts)
-            states = solver.states(own, modes, leads)
-            of_source, of_drain = (
-                states[..., np.isin(lead_of_column, ends)] for ends in (device.sources, device.drains)
-            )
-            yield device.scattered(modes, of_source), of_drain
+        modes = device.own_modes(frequencies, self.counts)
+        states = solver.states(frequencies, modes, leads)
+        # The source's columns come first.
+        kept = self._kept(
+            device.scattered(modes, states[..., : np.isin(lead_of_column, device.sources).sum()])
+        )
+        norms = self._norms(states)
+        of_source, of_drain = (
+            Norms(*(own[:, np.isin(lead_of_column, ends)] for own in norms))
+            for ends in (device.sources, device.drains)
+        )
+        totals = of_source.probabilities.sum((1, 2))
+        tails = np.sqrt(of_source.tails.sum((1, 2)) / (totals + (totals == 0)))
+        return kept, self._errors(kept, of_source, of_drain), tails
 
-    def errors_of_amplitudes(self, of_source: NDArray, of_drain: NDArray) -> NDArray:
+    def _norms(self, states: NDArray) -> Norms:
+        """Of states (m, unknowns, modes)."""
+        squares = square(states.transpose(1, 2, 0)).reshape(len(self.radii), len(self.top), -1)
+        sums = 1.0 * np.stack([self.top, self.before_top, self.top | ~self.top]) @ squares
+        tails, before, probabilities = sums.reshape(len(self.radii), 3, -1, len(states)).transpose(1, 3, 2, 0)
+        return Norms(beyond(tails, before) + self.rough**2 * probabilities, tails, probabilities)
+
+    def errors_of_amplitudes(self, of_source: Norms, of_drain: Norms) -> NDArray:
         """The error (m, cells) of S is the product of the errors of the two states, in energy."""
-        source, drain = (np.sqrt(self.squared_norms(own).sum(2)) for own in (of_source, of_drain))
-        misfits, probabilities = source * drain
+        misfits = np.sqrt(of_source.errors.sum(1) * of_drain.errors.sum(1))
+        probabilities = np.sqrt(of_source.probabilities.sum(1) * of_drain.probabilities.sum(1))
         shifts = self._shifts + self.stiffened * abs(self.frequency - self.hamiltonian.means)
         return self.stiffness * misfits + shifts * probabilities
-
-    def squared_norms(self, states: NDArray) -> NDArray:
-        """Of the error and of ψ, (2, m, modes, cells), for states (m, unknowns, modes)."""
-        squares = abs(states.mT.reshape(*states.shape[::2], len(self.radii), len(self.top))) ** 2
-        return np.stack([self.beyond(squares) + self.rough**2 * squares.sum(-1), squares.sum(-1)])
 
     def on(self: S, subdivision: Subdivision) -> S:
         chosen = Discretisation(subdivision, self.degree)
@@ -157,7 +179,9 @@ def swept(kind: type[S], request: Request, energies: AnyArray, ends: Ends) -> S:
         return kind(known, request.fixed, frequencies, ends, None)
     first = first_cells(request, known, _DEGREES)
     subdivision = skinned(known, first.subdivision, frequencies.max(), request.tol)
-    first = Discretisation(holding(known, subdivision, first.degree, frequencies.max()), first.degree)
+    of_states = _FIRST_AIM * (request.tol if kind.needs_states else np.sqrt(request.tol))
+    subdivision = holding(known, subdivision, first.degree, frequencies.max(), of_states)
+    first = Discretisation(subdivision, first.degree)
     count = _SAMPLES[known.mesh.dim - 1]
     samples = frequencies
     if len(frequencies) > 2 * count:

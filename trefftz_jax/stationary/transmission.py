@@ -14,8 +14,7 @@ from ..problem import Problem
 from .device import Device, Scattered
 from .discretisation import Discretisation, Request
 from .modes import coordinate_modes
-from .sparse import batch_for
-from .sweep import TOLS, Ends, Sweep, checked_energies, swept
+from .sweep import TOLS, Ends, Norms, Sweep, checked_energies, swept
 
 # In 1D the tolerance is relative, down to this amplitude.
 _FAINT = 1e-50
@@ -79,17 +78,17 @@ class _TransmissionSweep(Sweep):
     def _kept(self, scattered: Scattered) -> NDArray:
         return _squares(scattered).sum((1, 2))
 
-    def _errors(self, scattered: Scattered, of_drain: NDArray) -> NDArray:
-        errors = self.errors_of_amplitudes(scattered.states, of_drain)
+    def _errors(self, kept: NDArray, of_source: Norms, of_drain: Norms) -> NDArray:
+        errors = self.errors_of_amplitudes(of_source, of_drain)
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
-            errors /= np.maximum(np.sqrt(self._kept(scattered)), _FAINT)[:, None]
+            errors /= np.maximum(np.sqrt(kept), _FAINT)[:, None]
         return errors
 
     def shares(self, by: str | None) -> NDArray:
         """T, or its parts by component or by channel."""
         if by is None:
             return self.kept
-        count = -(-len(self.frequencies) // batch_for(self.device.unknowns))
+        count = -(-len(self.frequencies) // self.device.batch)
         return np.concatenate(
             [_shares(self.device, own, by)[0] for own in np.array_split(self.frequencies, count)]
         )

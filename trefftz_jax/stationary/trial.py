@@ -2,10 +2,12 @@
 
 import logging
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import spherical_jn
 
 from .._tracing import replaced
 from ..adapt.grading import worst
@@ -25,6 +27,8 @@ _log = logging.getLogger("trefftz_jax")
 # The most unknowns in 1D, 2D and 3D.
 _UNKNOWNS = 120_000, 120_000, 24_000
 _ROUNDS = 50
+# On a line, a cell is cut into up to so many at once.
+_MOST_PARTS = 64
 # No cell is halved under this share of the domain.
 _FINEST = 1e-11
 # Beyond 1D, V is sampled at about so many points to find its roughness.
@@ -138,16 +142,12 @@ class Trial(ABC):
                 changes[cells] += abs(coarser / h.rule.weights[cells].sum(1) - means[cells])
         return np.minimum(changes, h.a * (h.degree / self.radii) ** 2)
 
-    def beyond(self, squares: NDArray) -> NDArray:
-        """The square of ψ's error by cell, from those of its coefficients (…, cells, n).
-
-        The tail is the error of a lower degree. What is left falls on as the last coefficients did.
-        """
-        tails = squares[..., self.top].sum(-1)
-        before = squares[..., (self.hamiltonian.degrees >= self.degree - 3) & ~self.top].sum(-1)
-        return tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
-
     @property
+    def before_top(self) -> NDArray:
+        """Which of a cell's unknowns have the degrees just under those of the tail."""
+        return (self.hamiltonian.degrees >= self.degree - 3) & ~self.top
+
+    @cached_property
     def stiffness(self) -> NDArray:
         """The kinetic frequency of an error on each cell."""
         h = self.hamiltonian
@@ -163,7 +163,7 @@ class Trial(ABC):
         misfits = squares[..., self.top].sum(-1) + self.rough**2 * probabilities
         shifts = 2 * self.quadrature_errors() * probabilities
         if self.domain.dim > 1:
-            shifts += self.stiffness * self.beyond(squares)
+            shifts += self.stiffness * beyond(squares @ self.top, squares @ self.before_top)
         # These shifts all have one sign, so it is their sum that is squared.
         raised = self.stiffened * probabilities
         return (misfits + (shifts / scale) ** 2 + raised * raised.sum(-1, keepdims=True)).max(0)
@@ -173,7 +173,7 @@ class Trial(ABC):
         h = self.hamiltonian
         # A well too rough for its cell could hold a state, unless it lies in a wall.
         hidden = (self.rough * self.degree**2 > 1) & (h.coefficients.lower_bound().min(1) < self.frequency)
-        marked = _oscillates(self.frequency - h.means, self.radii, h.least_a, self.degree)
+        marked = (self.frequency - h.means) * self.radii**2 / h.least_a > (_PHASE * self.degree) ** 2
         marked |= hidden & (self.radii > 1e-2 * self.radii[self.domain.inside].max())
         if self.errors.sum() > self.allowed:
             marked |= worst(self.errors, _UNMARKED * self.allowed / self.errors.sum())
@@ -220,6 +220,14 @@ class Trial(ABC):
 
 
 T = TypeVar("T", bound=Trial)
+
+
+def beyond(tails: NDArray, before: NDArray) -> NDArray:
+    """The square of ψ's error, from those of its tail and of the degrees before that.
+
+    The tail is the error of a lower degree. What is left falls on as the last coefficients did.
+    """
+    return tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
 
 
 def refined(trial: T, room: float = 1) -> T:
@@ -274,27 +282,33 @@ def skinned(problem: Problem, subdivision: Subdivision, frequency: float, tol: f
     return subdivision
 
 
-def holding(problem: Problem, subdivision: Subdivision, degree: int, frequency: float) -> Subdivision:
-    """Halved until the cells can hold the waves of a frequency."""
+def holding(
+    problem: Problem, subdivision: Subdivision, degree: int, frequency: float, error: float = np.inf
+) -> Subdivision:
+    """Cut until the cells can hold the waves of a frequency; on a line, to about that relative `error`."""
+    phase = _PHASE * degree
+    if problem.mesh.dim == 1:
+        # A wave exp(iθξ) has the coefficient √(2n + 1) jₙ(θ) on the normalised Legendre polynomial n.
+        phases = np.linspace(0.1, 1, 91) * phase
+        first_missed = np.sqrt(2 * degree + 3) * spherical_jn(degree + 1, phases)
+        phase = phases[first_missed <= max(error, first_missed[0])].max()
     while True:
         domain = Domain(subdivision.of(problem))
         cells, sampled = domain.all_cells, Coefficients(domain, (2,) * domain.dim, 1)
-        kinetic, a = frequency - sampled.lowest_means, sampled.least_a.min(0)
-        finer = subdivision.halved(_oscillates(kinetic, domain.diameters(cells) / 2, a, degree))
-        if finer is subdivision:
+        wavenumbers = np.sqrt(np.maximum(frequency - sampled.lowest_means, 0) / sampled.least_a.min(0))
+        parts = np.ceil(wavenumbers * domain.diameters(cells) / (2 * phase)).clip(1)
+        if parts.max() == 1:
             return subdivision
-        if not _fits(finer, degree, problem):
-            wavelength = 2 * np.pi / np.sqrt((kinetic / a).max())
+        if domain.dim > 1:
+            subdivision = subdivision.halved(parts > 1)
+        else:
+            subdivision = subdivision.in_parts(np.minimum(parts, _MOST_PARTS).astype(int), problem)
+        if not _fits(subdivision, degree, problem):
             raise ValueError(
-                f"At the energy {frequency * problem.hbar:g} the wavelength is {wavelength:.2g}, and the "
-                "domain holds too many of them. Check that lengths, energies, `mass` and `hbar` belong to "
-                "one system of units."
+                f"At the energy {frequency * problem.hbar:g} the wavelength is "
+                f"{2 * np.pi / wavenumbers.max():.2g}, and the domain holds too many of them. Check that "
+                "lengths, energies, `mass` and `hbar` belong to one system of units."
             )
-        subdivision = finer
-
-
-def _oscillates(kinetic: NDArray, radii: NDArray, a: NDArray, degree: int) -> NDArray:
-    return kinetic * radii**2 / a > (_PHASE * degree) ** 2
 
 
 def _touching(domain: Domain, point: NDArray) -> NDArray:

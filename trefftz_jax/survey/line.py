@@ -11,13 +11,18 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
+from scipy.ndimage import binary_dilation
 
 SCAN = 2**20
 """The points of a full scan. It sees any feature that is wider than their spacing."""
 _PER_WITNESS = 64
+# Of so many points of the scan, one is asked whether something may hide near it.
+_PER_COARSE = 256
 _DEGREE = 20
 # Not a half, so that no break at a round number falls on a cut unnoticed.
 _SPLIT = 0.4871
+# A piece with rows of a table in it is cut at rows, into up to so many parts.
+_PARTS = 8
 # Pieces are split down to this share of the line; and none stays under the second.
 _FINEST = 1e-14
 _THINNEST = 1e-10
@@ -34,6 +39,7 @@ _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 # Between the nodes, and next to the ends.
 _PROBES = chebyshev.chebpts2(_DEGREE + 2)
+_NO_ROWS = np.zeros(0)
 
 Line = Callable[[NDArray], NDArray]
 
@@ -54,21 +60,32 @@ class Pieces(NamedTuple):
     areas: NDArray
 
 
-def pieces_of(f: Line, cells: NDArray, joints: NDArray, negligible: float, scan: int = SCAN) -> Pieces:
+def pieces_of(
+    f: Line,
+    cells: NDArray,
+    joints: NDArray,
+    negligible: float,
+    scan: int = SCAN,
+    may_hide: Line | None = None,
+    rows: NDArray = _NO_ROWS,
+) -> Pieces:
     """Cut the `cells` (m, 2), which are in rising order and stay apart.
 
     Args:
         joints: Where `f` is known not to be smooth.
         negligible: The area that may be left on a piece. It is raised if there would be too many.
         scan: The number of points in the scan.
+        may_hide: Given evenly spaced points, it says near which of them `f` may have a narrower feature. The
+            scan then leaves the others out.
+        rows: Those of tables. Pieces are cut at one only if they must be, so a smooth table needs few cuts.
     """
-    witnesses = _witnesses(f, cells, scan)
+    witnesses = _witnesses(f, cells, scan, may_hide)
     edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
-    length = cells[-1, 1] - cells[0, 0]
+    length, rows = cells[-1, 1] - cells[0, 0], np.unique(rows)
 
     def split_from(edges: NDArray) -> tuple[Pieces, Evidence] | None:
         inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
-        return _split(f, edges[:-1][inside], edges[1:][inside], witnesses, _STRICTER * negligible, length)
+        return _split(f, edges[:-1][inside], edges[1:][inside], witnesses, rows, negligible, length)
 
     while True:
         split = split_from(edges)
@@ -120,19 +137,33 @@ def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
     return np.where(x < cells[cell, 1], cell, -1)
 
 
-def _witnesses(f: Line, cells: NDArray, count: int) -> Evidence:
-    """From each run of the scan's points, the one with the largest fourth difference."""
+def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> Evidence:
+    """From each run of the scan's points, the one with the largest fourth difference.
+
+    Where nothing can hide, a single point stands for several runs.
+    """
     spacing = np.diff(cells).sum() / count
-    along = (np.arange(count) + 0.382) * spacing
     starts = np.append(0, np.cumsum(np.diff(cells)))[:-1]
     gaps = cells[:, 0] - starts
-    x = along + (gaps[np.searchsorted(starts, along) - 1] if np.ptp(gaps) > spacing / 4 else gaps[0])
-    values = f(x)
-    roughness = np.pad(abs(np.diff(values, 4)), 2, "edge").reshape(-1, _PER_WITNESS)
+
+    def place(index: NDArray) -> NDArray:
+        along = (index + 0.382) * spacing
+        return along + (gaps[np.searchsorted(starts, along) - 1] if np.ptp(gaps) > spacing / 4 else gaps[0])
+
+    coarse = np.arange(_PER_COARSE // 2, count, _PER_COARSE)
+    is_scanned = np.ones(len(coarse), bool)
+    if may_hide is not None:
+        is_scanned = binary_dilation(np.pad(may_hide(place(coarse))[1:-1], 1, constant_values=True))
+    firsts = np.arange(0, count, _PER_WITNESS)[is_scanned.repeat(_PER_COARSE // _PER_WITNESS)]
+    runs = (firsts - 2).clip(0, count - _PER_WITNESS - 4)[:, None] + np.arange(_PER_WITNESS + 4)
+    values = f(place(np.append(runs, coarse[~is_scanned])))
+    roughest = 2 + abs(np.diff(values[: runs.size].reshape(runs.shape), 4)).argmax(1)
     # Beside a spike the differences are large too, but a box's edges must be seen from within.
-    chosen = np.arange(0, count, _PER_WITNESS) + roughness.argmax(1)
-    chosen = np.unique(np.clip(chosen[:, None] + [-1, 0, 1], 0, count - 1))
-    return Evidence(x[chosen], values[chosen], np.full(len(chosen), spacing * _PER_WITNESS / 3))
+    triples = (np.arange(0, runs.size, runs.shape[1]) + roughest)[:, None] + [-1, 0, 1]
+    chosen = np.append(triples, np.arange(runs.size, len(values)))
+    index, distinct = np.unique(np.append(runs.ravel()[triples], coarse[~is_scanned]), return_index=True)
+    lengths = spacing * np.where(distinct < triples.size, _PER_WITNESS / 3, _PER_COARSE)
+    return Evidence(place(index), values[chosen[distinct]], lengths)
 
 
 def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
@@ -170,7 +201,13 @@ def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: Evidence) -> tuple[
 
 
 def _split(
-    f: Line, lows: NDArray, highs: NDArray, witnesses: Evidence, negligible: float, length: float
+    f: Line,
+    lows: NDArray,
+    highs: NDArray,
+    witnesses: Evidence,
+    rows: NDArray,
+    negligible: float,
+    length: float,
 ) -> tuple[Pieces, Evidence] | None:
     """Pieces that pass or can be split no further, and all their probes. None if there are too many."""
     done = []
@@ -178,13 +215,16 @@ def _split(
     while len(lows):
         areas, probes = _areas(f, lows, highs, witnesses)
         finest = _FINEST * length + 64 * np.spacing(abs(lows))
-        fails = (areas > negligible) & (highs - lows > finest)
+        first, stop = np.searchsorted(rows, lows + finest), np.searchsorted(rows, highs - finest)
+        has_rows = stop > first
+        fails = (areas > negligible * np.where(has_rows, 1 / _PARTS, _STRICTER)) & (highs - lows > finest)
         done.append([part[~fails] for part in (lows, highs, areas, *probes)])
         count += fails.sum()
         if count > _MOST_SPLIT + len(done[0][0]):
             return None
-        cuts = (lows + _SPLIT * (highs - lows))[fails]
-        lows, highs = np.append(lows[fails], cuts), np.append(cuts, highs[fails])
+        at_rows = (first + np.arange(1, _PARTS)[:, None] * (stop - first) // _PARTS)[:, fails & has_rows]
+        cuts = np.union1d(rows[at_rows], (lows + _SPLIT * (highs - lows))[fails & ~has_rows])
+        lows, highs = np.sort(np.append(lows[fails], cuts)), np.sort(np.append(cuts, highs[fails]))
     parts = [np.concatenate(part) for part in zip(*done)]
     order = np.argsort(parts[0])
     return Pieces(*(part[order] for part in parts[:3])), Evidence(

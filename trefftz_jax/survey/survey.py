@@ -12,7 +12,7 @@ from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Problem
 from .lattice import Scan
-from .line import SCAN, pieces_of
+from .line import SCAN, Pieces, pieces_of
 from .narrow import narrow_features
 from .subdivision import Subdivision
 from .zeros import zeros_along
@@ -39,11 +39,7 @@ def survey(problem: Problem, frequency: float) -> Survey:
     dim = problem.mesh.dim
     if problem._potential.varies and dim == 1:
         cells = np.sort(intervals(problem), axis=0)
-        joints = np.append(problem._potential.breaks(0), zeros_along(problem, np.zeros(1), 0))
-        negligible = frequency * np.ptp(cells) / 100
-        # What changes is looked at several times, so each look is a little coarser.
-        scan = SCAN // 4 if problem._potential.is_timed or problem.source is not None else SCAN
-        pieces = pieces_of(partial(_beside_poles, problem), cells, joints, negligible, scan)
+        pieces = _smooth_pieces(problem, cells, frequency * np.ptp(cells) / 100)
         _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
@@ -52,6 +48,21 @@ def survey(problem: Problem, frequency: float) -> Survey:
     elif problem._potential.varies:
         _warn_of_narrow_features(problem, frequency)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
+
+
+def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Pieces:
+    """In 1D, with what the formulas of V tell about it."""
+    potential = problem._potential
+    probes = np.linspace(cells.min(), cells.max(), 9)
+    rows = np.concatenate([potential.breaks(0), *(own.table_rows(probes) for own in potential.functions)])
+
+    def may_hide(x: NDArray) -> NDArray:
+        return np.any([own.may_hide_features(x) for own in potential.functions], axis=0)
+
+    # What changes is looked at several times, so each look is a little coarser.
+    scan = SCAN // 4 if potential.is_timed or problem.source is not None else SCAN
+    joints = zeros_along(problem, np.zeros(1), 0)
+    return pieces_of(partial(_beside_poles, problem), cells, joints, negligible, scan, may_hide, rows)
 
 
 def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
