@@ -3,8 +3,12 @@
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import coo_array
 
 from .values import AnyArray, namespace
+
+# From so many values on, a sparse product sums their rows sooner than NumPy does.
+_MANY = 2**15
 
 
 def take(array: AnyArray, index: AnyArray) -> AnyArray:
@@ -25,8 +29,14 @@ def summed(values: AnyArray, index: NDArray, length: int) -> AnyArray:
     total = xp.zeros((length, *values.shape[index.ndim :]), values.dtype)
     if xp is jnp:
         return total.at[index].add(values)
-    np.add.at(total, index, values)
-    return total
+    if values.size < _MANY or values.ndim == index.ndim:
+        np.add.at(total, index, values)
+        return total
+    sums = coo_array(
+        (np.ones(index.size, values.dtype), (index.ravel() % length, np.arange(index.size))),
+        (length, index.size),
+    )
+    return (sums.tocsr() @ values.reshape(index.size, -1)).reshape(total.shape)
 
 
 def padded(array: AnyArray, length: int, axis: int = 0, mode: str = "edge") -> AnyArray:

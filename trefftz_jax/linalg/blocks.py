@@ -53,12 +53,19 @@ class Pattern(Static):
 
     def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
         """The whole matrix. Its columns are the rows of its transpose, which are quicker to gather."""
+        return self._by_rows(self.cols, self.rows, np.asarray(blocks).mT).tocsr().T
+
+    def to_scipy_blocks(self, blocks: NDArray) -> sparse.bsr_array:
+        """The same, stored block by block."""
+        return self._by_rows(self.rows, self.cols, blocks)
+
+    def _by_rows(self, rows: NDArray, cols: NDArray, blocks: NDArray) -> sparse.bsr_array:
         n = blocks.shape[-1]
-        places, place = np.unique(self.cols * self.size + self.rows, return_inverse=True)
+        places, place = np.unique(rows * self.size + cols, return_inverse=True)
         sums = sparse.csr_array((np.ones(len(place)), (place, self.ids)), (len(places), len(blocks)))
-        data = (sums @ np.asarray(blocks).reshape(-1, n * n)).reshape(-1, n, n).mT
+        data = (sums @ blocks.reshape(-1, n * n)).reshape(-1, n, n)
         starts = np.searchsorted(places, self.size * np.arange(self.size + 1))
-        return sparse.bsr_array((data, places % self.size, starts), (self.size * n,) * 2).tocsr().T
+        return sparse.bsr_array((data, places % self.size, starts), (self.size * n,) * 2)
 
 
 @lru_cache(maxsize=16)

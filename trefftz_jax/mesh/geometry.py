@@ -5,6 +5,7 @@ runs fastest. If it is straight, these are just its corners. They may coincide, 
 they do. Everything here takes NumPy or JAX arrays, and answers in kind.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from itertools import product
 from typing import Any
@@ -47,6 +48,26 @@ def mapped(patches: AnyArray, xi: AnyArray) -> tuple[AnyArray, AnyArray]:
     return origin + matmul(values, edges), tangents
 
 
+def mapped_lattice(patches: AnyArray, lines: Sequence[NDArray]) -> tuple[AnyArray, AnyArray]:
+    """As `mapped`, for every combination of a point of each of m `lines`. Axis by axis is far cheaper."""
+    xp, m = namespace(patches), len(lines)
+    degree = degree_of(patches, m)
+    origin = patches[..., :1, :]
+    edges = xp.moveaxis(patches - origin, -1, 0)
+    # The first of these holds the points, and each later one their derivative along one more axis.
+    parts = [edges.reshape(*edges.shape[:-1], *[degree + 1] * m)]
+    for line in lines:
+        values, slopes = lagrange(line, degree) if degree > 1 else _linear(line)
+        pairs = [*((part, values) for part in parts), (parts[0], slopes)]
+        parts = [xp.tensordot(part, matrix, ([-m], [1])) for part, matrix in pairs]
+    flat = [part.reshape(*edges.shape[:-1], -1) for part in parts]
+    return origin + xp.moveaxis(flat[0], 0, -1), xp.moveaxis(xp.stack(flat[1:]), (0, 1), (-2, -1))
+
+
+def _linear(s: NDArray) -> tuple[NDArray, NDArray]:
+    return np.stack([1 - s, s], -1), np.tile([-1.0, 1.0], (len(s), 1))
+
+
 def outlines(patches: AnyArray) -> AnyArray:
     """The edges (..., 4, stations, 2) of plane `patches` (..., nodes, 2), anticlockwise."""
     side = degree_of(patches, 2) + 1
@@ -71,6 +92,8 @@ def natural_normal(tangents: AnyArray) -> AnyArray:
 
 def determinant(tangents: AnyArray) -> AnyArray:
     """The determinant (...) of `tangents` (..., d, d)."""
+    if tangents.shape[-1] == 2:
+        return cross(tangents[..., 0, :], tangents[..., 1, :])
     return (tangents[..., 0, :] * natural_normal(tangents[..., 1:, :])).sum(axis=-1)
 
 

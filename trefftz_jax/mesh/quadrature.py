@@ -52,9 +52,9 @@ def cell_rule(patches: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rul
 
     On simplices, which are collapsed cubes, this is Duffy's rule.
     """
-    xi, w = cube(orders, parts)
-    points, tangents = geometry.mapped(patches, xi)
-    weights = geometry.determinant(tangents) * w
+    lines, shares = zip(*(gauss(order, parts) for order in orders))
+    points, tangents = geometry.mapped_lattice(patches, lines)
+    weights = geometry.determinant(tangents) * reduce(np.multiply.outer, shares).ravel()
     return Rule(points.reshape(len(patches), -1, len(orders)), weights.reshape(len(patches), -1))
 
 

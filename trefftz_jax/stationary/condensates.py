@@ -13,12 +13,13 @@ from .coefficients import check_hermitian
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
 from .eigen import scales_of
+from .first_cells import slowest
 from .hamiltonian import Hamiltonian
 from .mean_field import MeanField
 from .sines import Series
 from .spectrum import AIM
 from .starts import linear_start
-from .trial import Trial, slowest
+from .trial import Trial
 
 # The steps end at this share of the tolerance.
 _OF_TOLERANCE = 0.01

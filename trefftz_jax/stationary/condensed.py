@@ -9,7 +9,7 @@ tunnelling. Arrays have the frequencies on their last axis here, since the matri
 import numpy as np
 from numpy.typing import NDArray
 
-from .device import Device
+from .device import Device, Scattered
 from .modes import Modes
 
 # Within this share of the gap from a cell's own level, the elimination would lose too many digits.
@@ -59,8 +59,8 @@ class CondensedLine:
             ports[-end, :, end, : h.components] = lead.coupling[:, 0].conj().T
         self.ports = self.vectors.conj().mT @ ports.reshape(cells, -1, 2 * rank)
 
-    def states(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> NDArray:
-        """As `Device.states`."""
+    def scattered(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
+        """As `Device.scattered`."""
         with np.errstate(all="ignore"):
             inverses = 1 / (self.levels[..., None] - frequencies)
             forces = self._forces(inverses, *self._ends(modes, leads))
@@ -75,7 +75,7 @@ class CondensedLine:
         if (again := is_near | ~np.isfinite(forces).all((0, 1, 2))).any():
             own = [own.at(again) for own in modes]
             states[again] = self.device.states(frequencies[again], own, leads)
-        return states
+        return self.device.scattered_from(modes, states, self.device.at_mouths(states))
 
     def _ends(self, modes: list[Modes], leads: tuple[int, ...]) -> tuple[NDArray, NDArray]:
         """At both ends, the lead's self-energy (2, r, r, m) and the loads (2, r, modes, m) on the ports."""

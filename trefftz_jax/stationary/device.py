@@ -28,7 +28,7 @@ class Scattered(NamedTuple):
     """What some modes of the source give at some frequencies (…). Each comes in with the current 2.
 
     Attributes:
-        states: (…, unknowns, modes).
+        states: (…, unknowns, modes). Those of other leads' modes may follow.
         amplitudes: For each of the drain's leads, its block (…, its modes, modes) of S.
         speeds: The group velocities (…, modes), if the modes are the leads' own.
     """
@@ -82,12 +82,17 @@ class Device:
         """The blocks (…, ids, n, n) of H − E − iBᴴKB at the `frequencies` (…)."""
         n = self.blocks.shape[-1]
         diagonal = (np.arange(len(self.blocks)) < self.pattern.size)[:, None, None] * np.eye(n)
-        parts = [self.blocks - frequencies[..., None, None, None] * diagonal]
+        parts = self.blocks - frequencies[..., None, None, None] * diagonal, self.self_energies(modes)
+        return namespace(parts).concatenate(parts, axis=-3)
+
+    def self_energies(self, modes: list[Modes]) -> AnyArray:
+        """The blocks of −iBᴴKB, which are the last of the `pattern`."""
+        n, parts = self.blocks.shape[-1], []
         for lead, own in zip(self.leads, modes):
-            coupling = lead.coupling.reshape(len(lead.coupling), -1)
+            coupling, batch = lead.coupling.reshape(len(lead.coupling), -1), own.root.shape[:-2]
             dense = -1j * coupling.conj().T @ own.root @ coupling
-            dense = dense.reshape(*frequencies.shape, len(lead.cells), n, len(lead.cells), n)
-            parts.append(dense.swapaxes(-2, -3).reshape(*frequencies.shape, -1, n, n))
+            dense = dense.reshape(*batch, len(lead.cells), n, len(lead.cells), n)
+            parts.append(dense.swapaxes(-2, -3).reshape(*batch, -1, n, n))
         return namespace(parts).concatenate(parts, axis=-3)
 
     @cached_property
@@ -103,12 +108,13 @@ class Device:
 
     def states(self, frequencies: AnyArray, modes: list[Modes], leads: tuple[int, ...]) -> AnyArray:
         """Those (…, unknowns, modes) of some leads' modes, at concrete frequencies or at one traced one."""
-        system, sent = self.system(frequencies, modes), loads(self.inlets, modes, leads)
+        each = [-2j * self.inlets[i] @ modes[i].incoming for i in leads]
+        system, sent = self.system(frequencies, modes), namespace(each).concatenate(each, axis=-1)
         return (solve_each if namespace(system, sent) is np else implicit.solve)(self.pattern, system, sent)
 
-    def amplitudes(self, outlets: list[AnyArray], modes: list[Modes], states: AnyArray) -> list[AnyArray]:
-        """The blocks of S, from the source's states and each lead's B in the coordinates of those."""
-        xp = namespace(modes, states)
+    def amplitudes(self, at_mouths: list[AnyArray], modes: list[Modes]) -> list[AnyArray]:
+        """The blocks of S, from Bψ of the source's states in each lead."""
+        xp = namespace(modes, at_mouths)
         blocks = []
         for j in self.drains:
             rows = modes[j].overlaps.shape[:-1]
@@ -116,13 +122,28 @@ class Device:
                 modes[j].overlaps if i == j else np.zeros((*rows, modes[i].incoming.shape[-1]))
                 for i in self.sources
             ]
-            blocks.append(modes[j].outgoing.conj().mT @ (outlets[j] @ states) - xp.concatenate(sent, axis=-1))
+            blocks.append(modes[j].outgoing.conj().mT @ at_mouths[j] - xp.concatenate(sent, axis=-1))
         return blocks
 
-    def scattered(self, modes: list[Modes], states: AnyArray) -> Scattered:
-        """From the source's `states`."""
+    def at_mouths(self, states: AnyArray) -> list[AnyArray]:
+        """Bψ (…, r, columns) in each lead, for states (…, unknowns, columns)."""
+        n = self.blocks.shape[-1]
+        return [
+            lead.coupling.reshape(len(lead.coupling), -1)
+            @ states[..., (n * lead.cells[:, None] + np.arange(n)).ravel(), :]
+            for lead in self.leads
+        ]
+
+    def scattered(self, frequencies: AnyArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
+        """With the states of some `leads`, of which the source's must come first."""
+        states = self.states(frequencies, modes, leads)
+        return self.scattered_from(modes, states, self.at_mouths(states))
+
+    def scattered_from(self, modes: list[Modes], states: AnyArray, at_mouths: list[AnyArray]) -> Scattered:
+        """The same, once the states and their Bψ are known."""
+        of_source = sum(modes[i].incoming.shape[-1] for i in self.sources)
+        amplitudes = self.amplitudes([own[..., :of_source] for own in at_mouths], modes)
         speeds = [own for i in self.sources if (own := modes[i].speeds) is not None]
-        amplitudes = self.amplitudes([inlet.conj().T for inlet in self.inlets], modes, states)
         return Scattered(
             states, amplitudes, namespace(speeds).concatenate(speeds, axis=-1) if speeds else None
         )
@@ -136,12 +157,6 @@ class Device:
         batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
         found = jax.lax.map(jax.vmap(function), batches)
         return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: len(frequencies)], found)
-
-
-def loads(inlets: list[AnyArray], modes: list[Modes], leads: tuple[int, ...]) -> AnyArray:
-    """The right-hand sides (…, unknowns, modes) for the incoming modes of some leads, given each one's Bᴴ."""
-    each = [inlets[i] @ modes[i].incoming for i in leads]
-    return -2j * namespace(each).concatenate(each, axis=-1)
 
 
 def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[int, ...]]:

@@ -14,12 +14,13 @@ from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from .coefficients import Entries, check_hermitian
 from .discretisation import Discretisation, Request
+from .first_cells import first_cells, skinned, slowest
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .lowest import Levels, lowest
 from .spectrum import Spectrum
 from .state import State, states_of
-from .trial import first_cells, refined, skinned, slowest
+from .trial import refined
 
 MOST_STATES = 1000
 # In 1D, 2D and 3D: the default tolerance and degree.
@@ -112,7 +113,7 @@ def scales_of(h: Hamiltonian) -> tuple[AnyArray, AnyArray]:
 
 def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: NDArray, gap: NDArray) -> Levels:
     return lowest(
-        pattern.to_scipy(blocks),
+        pattern.to_scipy_blocks(blocks),
         pattern.size,
         n,
         _RESIDUAL,

@@ -26,32 +26,34 @@ class Factors(NamedTuple):
     negative: int
 
 
-def hermitian_factors(matrix: sparse.csc_array, cells: int, shift: float = 0.0) -> Factors:
+class _Step(NamedTuple):
+    """The cells that one front eliminates, those that they touch, and the first result of `_eliminated`."""
+
+    own: NDArray
+    border: NDArray
+    inverse_and_coupling: NDArray
+
+
+def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) -> Factors:
     """Of `matrix` − `shift`, whose unknowns belong to so many cells in turn."""
     n = matrix.shape[0] // cells
     if n < _LEAST_BLOCK:
         # With no pivoting, as many pivots are negative as eigenvalues are.
-        factors = factored(matrix, shift, threshold=0.0)
+        factors = factored(matrix.tocsc(), shift, threshold=0.0)
         return Factors(factors.solve, int((~(factors.U.diagonal().real > 0)).sum()))
-    # The transpose is stored by rows, and is the conjugate.
-    blocks = matrix.T.tobsr((n, n))
+    # The transpose of a matrix that is stored by columns is stored by rows, and is the conjugate.
+    blocks = matrix if matrix.format == "bsr" else matrix.T.tobsr((n, n)).conj(copy=False)
     steps, negative = [], 0
     updates: dict[int, tuple] = {}
     for number, (own, border, children) in enumerate(_fronts(blocks)):
         front = _assembled(blocks, own, border, [updates.pop(child) for child in children])
         size = len(own) * n
         front[range(size), range(size)] -= shift
-        inverse, count, coupling, rest = _eliminated(front, size)
+        inverse_and_coupling, count, rest = _eliminated(front, size)
         updates[number] = border, rest
-        steps.append(
-            (
-                *((np.array(some, int)[:, None] * n + np.arange(n)).ravel() for some in (own, border)),
-                inverse,
-                coupling,
-            )
-        )
+        steps.append(_Step(np.array(own), np.array(border, int), inverse_and_coupling))
         negative += count
-    return Factors(partial(_solve, steps), negative)
+    return Factors(partial(_solve, steps, n), negative)
 
 
 def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[int]]]:
@@ -87,7 +89,7 @@ def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], rest
     for cell in own:
         for entry in range(*blocks.indptr[cell : cell + 2]):
             if (other := blocks.indices[entry]) in places:
-                front[places[cell], places[other]] = blocks.data[entry].conj()
+                front[places[cell], places[other]] = blocks.data[entry]
     for cells, rest in rests:
         for i, row in enumerate(cells):
             for j, col in enumerate(cells[i:], i):
@@ -95,33 +97,34 @@ def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], rest
     return front
 
 
-def _eliminated(front: NDArray, size: int) -> tuple[Inverse, int, NDArray, NDArray]:
-    """For [[A, B], [Bᴴ, C]]: the inverse of A, its negative eigenvalues' count, A⁻¹B, and C − BᴴA⁻¹B."""
+def _eliminated(front: NDArray, size: int) -> tuple[NDArray, int, NDArray]:
+    """For [[A, B], [Bᴴ, C]]: the matrix [A⁻¹, A⁻¹B], A's count of negative eigenvalues, and C − BᴴA⁻¹B."""
     pivot, beside, rest = front[:size, :size], front[:size, size:], front[size:, size:]
-    try:
-        upper = linalg.cholesky(pivot, check_finite=False)
-    except linalg.LinAlgError:
-        pivot = np.triu(pivot, 1) + np.triu(pivot, 1).conj().T + np.diag(pivot.diagonal().real)
-        middle = linalg.ldl(pivot, check_finite=False)[1]
-        values = linalg.eigvalsh_tridiagonal(middle.diagonal().real, abs(middle.diagonal(1)))
-        inverse = partial(linalg.lu_solve, linalg.lu_factor(pivot, check_finite=False), check_finite=False)
-        coupling = inverse(beside)
-        return inverse, int((values <= 0).sum()), coupling, rest - beside.conj().T @ coupling
-    half = linalg.solve_triangular(upper, beside, "C", check_finite=False)
-    coupling = linalg.solve_triangular(upper, half, check_finite=False)
-    return (
-        partial(linalg.cho_solve, (upper, False), check_finite=False),
-        0,
-        coupling,
-        rest - half.conj().T @ half,
-    )
+    # SciPy's wrappers would cost more than these small factorisations do.
+    cholesky, invert = linalg.get_lapack_funcs(("potrf", "trtri"), (front,))
+    upper, failure = cholesky(pivot)
+    if not failure:
+        root = invert(upper, overwrite_c=True)[0]
+        half = root.conj().T @ beside
+        rest -= half.conj().T @ half
+        return root @ np.hstack([root.conj().T, half]), 0, rest
+    pivot = np.triu(pivot, 1) + np.triu(pivot, 1).conj().T + np.diag(pivot.diagonal().real)
+    middle = linalg.ldl(pivot, check_finite=False)[1]
+    values = linalg.eigvalsh_tridiagonal(middle.diagonal().real, abs(middle.diagonal(1)))
+    both = linalg.lu_solve(linalg.lu_factor(pivot), np.hstack([np.eye(size), beside]))
+    return both, int((values <= 0).sum()), rest - beside.conj().T @ both[:, size:]
 
 
-def _solve(steps: list[tuple], loads: NDArray) -> NDArray:
-    x = np.array(loads, np.result_type(loads, steps[0][3]), order="C")
-    for own, border, inverse, coupling in steps:
-        x[border] -= (coupling.T @ x[own].conj()).conj()
-        x[own] = inverse(x[own])
-    for own, border, _, coupling in steps[::-1]:
-        x[own] -= coupling @ x[border]
-    return x
+def _solve(steps: list[_Step], n: int, loads: NDArray) -> NDArray:
+    """The first pass runs on the conjugates, so that it needs no conjugate of a large matrix."""
+    x = np.array(loads.conj(), np.result_type(loads, steps[0].inverse_and_coupling), order="C")
+    width = x[0].size
+    x = x.reshape(-1, n, width)
+    for own, border, matrix in steps:
+        images = (matrix.T @ x[own].reshape(-1, width)).reshape(-1, n, width)
+        x[own] = images[: len(own)]
+        x[border] -= images[len(own) :]
+    x = x.conj()
+    for own, border, matrix in steps[::-1]:
+        x[own] -= (matrix[:, len(matrix) :] @ x[border].reshape(-1, width)).reshape(-1, n, width)
+    return x.reshape(loads.shape)

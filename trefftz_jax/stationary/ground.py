@@ -18,13 +18,14 @@ from .condensates import Condensate, Ground, Projection, checked_minimum
 from .descent import Minimum, minimum
 from .discretisation import Discretisation, Request
 from .eigen import DEGREES, TOLS, check_closed, check_walls, robin_walls, scales_of
+from .first_cells import first_cells, skinned
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
 from .mean_field import MeanField, with_derivatives
 from .sines import as_series
 from .starts import linear_start, other_starts
 from .state import State, states_of
-from .trial import first_cells, refined, skinned
+from .trial import refined
 
 # In 1D, 2D and 3D, several minima are compared at this tolerance.
 _COMPARED = 1e-5, 1e-2, 3e-2

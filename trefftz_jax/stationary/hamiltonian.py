@@ -25,6 +25,11 @@ from .polynomials import CellPolynomials
 _STIFFEST = 1e6
 
 
+def quadrature_order(domain: Domain, degree: int) -> int:
+    """The number of Gauss points along each axis of a cell."""
+    return degree + (5 if domain.topology.is_curved else 3)
+
+
 class Side(NamedTuple):
     """One side of some faces, with a rule and its outward normals.
 
@@ -60,7 +65,7 @@ class Hamiltonian:
         self.domain = domain
         self.degree = degree
         self.parts = parts
-        self.orders = (degree + (5 if domain.topology.is_curved else 3),) * domain.dim
+        self.orders = (quadrature_order(domain, degree),) * domain.dim
         self.cells = cells = domain.all_cells
         self.coefficients = coefficients = Coefficients(domain, self.orders, parts)
         self.rule = coefficients.rule

@@ -42,7 +42,7 @@ class Levels(NamedTuple):
     noise: float = 0.0
 
 
-def lowest(matrix: sparse.csc_array, cells: int, n: int, tol: float, guess: Levels) -> Levels:
+def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels) -> Levels:
     """The `n` lowest, to a relative residual `tol`. The unknowns belong to so many `cells` in turn.
 
     `guess` has about the first value and the spread, and perhaps vectors of this size to start from.
@@ -90,13 +90,11 @@ def lowest(matrix: sparse.csc_array, cells: int, n: int, tol: float, guess: Leve
     )
 
 
-def _noise(matrix: sparse.csc_array, vectors: NDArray) -> float:
+def _noise(matrix: sparse.sparray, vectors: NDArray) -> float:
     return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
 
 
-def _by_lanczos(
-    matrix: sparse.csc_array, cells: int, n: int, shift: float, inverse: Inverse
-) -> Levels | None:
+def _by_lanczos(matrix: sparse.sparray, cells: int, n: int, shift: float, inverse: Inverse) -> Levels | None:
     """ARPACK's answer, if it comes soon and the pivots confirm that no level was passed over."""
     start = inverse(np.random.default_rng(0).normal(size=matrix.shape[0]))
     try:
@@ -115,7 +113,7 @@ def _by_lanczos(
     return Levels(values[:n], vectors, spread, 0, noise) if complete else None
 
 
-def _below(matrix: sparse.csc_array, cells: int, value: float, margin: float) -> tuple[float, Inverse]:
+def _below(matrix: sparse.sparray, cells: int, value: float, margin: float) -> tuple[float, Inverse]:
     """A shift under every eigenvalue, from `margin` under `value` downwards, and the inverse there."""
     margin = max(margin, 1e-300)
     for attempt in range(60):

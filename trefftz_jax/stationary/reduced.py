@@ -4,119 +4,182 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from .device import Device, loads
+from .device import Device, Scattered
+from .fronts import Inverse, hermitian_factors
+from .implicit import times
 from .modes import Modes, eigenpairs_of_squares
 from .sparse import factored
 
+FEW = 4
+"""Up to so many frequencies are each solved for exactly."""
 # At each of its frequencies, the model takes in so many closed modes of each lead, and so many derivatives.
 _CLOSED = 4
 _DERIVATIVES = 4
 # Directions in which the model would gain less than this are left out.
 _NEGLIGIBLE = 1e-9
+# An open mode is reflected as if ψ′ = −ck ψ at the mouth. With this c, no round energy is a level of the box.
+_IMPEDANCE = 0.618
 
 
 class ReducedModel:
     """H on the span of the states at a few frequencies and their derivatives (a rational Krylov space).
 
-    Frequencies are added where S last changed most, until it changes by less than the `accuracy`. The leads
-    stay exact, so thresholds cost nothing, and a Hermitian H keeps S unitary. The error of S is about the
-    square of that of the states, so if those are needed, it is their relative change that counts.
+    The leads stay exact, so thresholds cost nothing, and a Hermitian H keeps S unitary. The error of S is
+    about the square of that of the states.
 
     Attributes:
-        values, inlets, outlets: H's eigenvalues on that span, and Bᴴ and B in their coordinates.
+        needs_states: Whether the states must be as accurate as S. If not, they only serve to estimate errors.
+        basis, projected: Orthonormal columns that span that space, and H on them.
+        values, inlet, outlet: H's eigenvalues there, and all the leads' Bᴴ and B in their coordinates.
     """
 
     batch = 32
     """So many frequencies are worked on at once."""
 
-    def __init__(
-        self,
-        device: Device,
-        frequencies: NDArray,
-        counts: tuple[int, ...],
-        accuracy: float,
-        needs_states: bool,
-    ) -> None:
-        """`counts` are those of the open modes of each lead."""
+    def __init__(self, device: Device, needs_states: bool) -> None:
         self.device = device
-        self.matrix = device.hamiltonian.pattern.to_scipy(device.blocks)
-        self.is_real = not np.iscomplexobj(self.matrix) and not any(map(np.iscomplexobj, device.inlets))
+        self.needs_states = needs_states
+        self.is_real = not any(map(np.iscomplexobj, (device.blocks, *device.inlets)))
         self.basis = np.zeros((device.unknowns, 0), float if self.is_real else complex)
-        self.images = self.basis
-        self.counts = counts
+        self.projected = self.basis[:0]
+        # The factors of a few frequencies are kept, since a sweep over many usually follows.
+        self._inverses: dict[float, Inverse] = {}
 
-        changes = np.where(frequencies == frequencies.max(), 1.0, 0.0)
-        taken = np.zeros(len(frequencies), bool)
-        before = None
-        while changes.max() > accuracy:
-            frequency = frequencies[changes.argmax()]
-            taken |= frequencies == frequency
-            self._take_in(frequency)
-            now = self._sweep(frequencies, needs_states)
-            changes = abs(frequencies - frequency) / accuracy / (np.ptp(frequencies) or 1) * 1e3
-            if before is not None:
-                # The span has grown, and the earlier states have no part in its new directions.
-                before = np.pad(before, [(0, 0), (0, now.shape[1] - before.shape[1]), (0, 0)])
-                changes = np.linalg.norm(now - before, axis=(1, 2))
-            changes = changes * ~taken
+    def fit(self, frequencies: NDArray, counts: tuple[int, ...], accuracy: float) -> None:
+        """Take in frequencies where the results last changed most, until that is less than the `accuracy`.
+
+        `counts` are those of the open modes of each lead.
+        """
+        if len(frequencies) <= FEW:
+            self._inverses = {own: self._inverse(own) for own in frequencies.tolist()}
+            self._extend([self._krylov(own, counts, 0, 0) for own in self._inverses])
+            return
+        taken = list(self._inverses) or [frequencies.max()]
+        modes = [self.device.own_modes(own, counts) for own in self._batches(frequencies)]
+        self._extend([self._krylov(own, counts, _DERIVATIVES, _CLOSED) for own in taken])
+        self._inverses = {}
+        before = self._results(frequencies, modes)
+        changes = abs(frequencies[:, None] - taken).min(1)
+        while True:
+            taken.append(frequencies[changes.argmax()])
+            self._extend([self._krylov(taken[-1], counts, _DERIVATIVES, _CLOSED)])
+            now = self._results(frequencies, modes)
+            # The span has grown, and the earlier states have no part in its new directions.
+            before = np.pad(before, [(0, 0), (0, now.shape[1] - before.shape[1]), (0, 0)])
+            changes = np.linalg.norm(now - before, axis=(1, 2)) * ~np.isin(frequencies, taken)
+            if not changes.max() > accuracy:
+                break
             before = now
+        self._rounded = self.basis if self.needs_states or not self.is_real else self.basis.astype(np.float32)
 
-    def _take_in(self, frequency: float) -> None:
+    def _batches(self, frequencies: NDArray) -> list[NDArray]:
+        return np.array_split(frequencies, -(-len(frequencies) // self.batch))
+
+    def _inverse(self, frequency: float) -> Inverse:
+        """That of the system at one frequency, or of one that differs from it only on the open modes.
+
+        Both take the open modes to the same span. If those are reflected, and do not leave, the system is
+        Hermitian and mostly real, and is far quicker to factor.
+        """
         device, own = self.device, np.array([frequency])
-        factors = factored(device.pattern.to_scipy(device.system(own, device.own_modes(own, self.counts))[0]))
+        modes = device.own_modes(own)
+        if not device.hamiltonian.is_hermitian:
+            factors = factored(device.pattern.to_scipy(device.system(own, modes)[0]))
+            return lambda loads: factors.solve(loads + 0j)
+        half = (1 + _IMPEDANCE * 1j) / 2
+        reflecting = [m._replace(root=half * m.root - np.conj(half) * m.root.conj().mT) for m in modes]
+        of_leads = device.self_energies(reflecting)[0]
+        blocks = np.concatenate([device.blocks, of_leads.real if self.is_real else of_leads])
+        return hermitian_factors(device.pattern.to_scipy_blocks(blocks), device.pattern.size, frequency).solve
+
+    def _krylov(self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int) -> NDArray:
+        """Columns that span the open modes' states at one frequency, their derivatives, and closed modes'."""
+        device, solve = self.device, self._inverses.get(frequency) or self._inverse(frequency)
         ports = [
-            inlet @ eigenpairs_of_squares(lead, own)[1][0] for inlet, lead in zip(device.inlets, device.leads)
+            inlet @ eigenpairs_of_squares(lead, np.array([frequency]))[1][0, :, : count + closed]
+            for inlet, lead, count in zip(device.inlets, device.leads, counts)
         ]
-        block = np.hstack([port[:, :count] for port, count in zip(ports, self.counts)])
-        closed = np.hstack([port[:, count : count + _CLOSED] for port, count in zip(ports, self.counts)])
-        found = [factors.solve(closed + 0j)]
-        for order in range(_DERIVATIVES + 1):
-            block = factors.solve(block + 0j)
-            if order:
-                block -= sum(earlier @ (earlier.conj().T @ block) for earlier in found[1:])
-            found.append(block := linalg.qr(block, mode="economic")[0])
-        new = np.hstack(found)
-        new /= np.linalg.norm(new, axis=0)
-        new = np.hstack([new.real, new.imag]) if self.is_real else new
-        for least in _NEGLIGIBLE, 0.5:  # The second pass removes the round-off of the first.
-            new, sizes, _ = linalg.svd(new - self.basis @ (self.basis.conj().T @ new), full_matrices=False)
-            new = new[:, sizes > least]
-        self.basis = np.hstack([self.basis, new])
-        self.images = np.hstack([self.images, self.matrix @ new])
+        is_open = np.concatenate([np.arange(own.shape[1]) < count for own, count in zip(ports, counts)])
+        solved = solve(np.hstack(ports))
+        found = [_orthonormal(solved[:, is_open])]
+        for _ in range(derivatives):
+            block = solve(found[-1])
+            found.append(_orthonormal(block - sum(own @ (own.conj().T @ block) for own in found)))
+        return np.hstack([*found, solved[:, ~is_open] / np.linalg.norm(solved[:, ~is_open], axis=0)])
 
-        small = self.basis.conj().T @ self.images
-        is_hermitian = abs(small - small.conj().T).max() <= 1e-13 * abs(self.matrix.diagonal()).max()
-        self.values, self.vectors = linalg.eigh(small) if is_hermitian else linalg.eig(small)
-        inlets = [self.basis.conj().T @ inlet for inlet in device.inlets]
-        self.inlets = [np.linalg.solve(self.vectors, inlet) for inlet in inlets]
-        self.outlets = [inlet.conj().T @ self.vectors for inlet in inlets]
+    def _extend(self, columns: list[NDArray]) -> None:
+        device, new = self.device, np.hstack(columns)
+        new = np.hstack([new.real, new.imag]) if self.is_real and np.iscomplexobj(new) else new
+        new, upper = linalg.qr(
+            new - self.basis @ (self.basis.conj().T @ new), mode="economic", check_finite=False
+        )
+        directions, sizes, _ = np.linalg.svd(upper)
+        new = new @ directions[:, sizes > _NEGLIGIBLE]
+        # A second pass removes the round-off of the first.
+        new -= self.basis @ (self.basis.conj().T @ new)
+        squares, directions = np.linalg.eigh(new.conj().T @ new)
+        new = new @ (directions[:, squares > 0.25] / np.sqrt(squares[squares > 0.25]))
 
-    def _sweep(self, frequencies: NDArray, needs_states: bool) -> NDArray:
+        h, old = device.hamiltonian, self.basis.shape[1]
+        self.basis = self._rounded = np.hstack([self.basis, new])
+        right = self.basis.conj().T @ _times(device, new)
+        lower = (
+            right[:old].conj().T
+            if h.is_hermitian
+            else _times(device, new.conj(), True).T @ self.basis[:, :old]
+        )
+        self.projected = np.hstack([np.vstack([self.projected, lower]), right])
+        self.values, self.vectors = (np.linalg.eigh if h.is_hermitian else np.linalg.eig)(self.projected)
+        outlet = np.vstack(device.at_mouths(self.basis))
+        self.inlet, self.outlet = np.linalg.solve(self.vectors, outlet.conj().T), outlet @ self.vectors
+
+    def _results(self, frequencies: NDArray, modes: list[list[Modes]]) -> NDArray:
         """S, or else the source's states on the `basis`, each of norm 1 or 0."""
-        device, found = self.device, []
-        for start in range(0, len(frequencies), self.batch):
-            own = frequencies[start : start + self.batch]
-            modes = device.own_modes(own, self.counts)
-            states = self._solved(own, modes, device.sources)
-            if needs_states:
-                states = self.vectors @ states
+        found = []
+        for own, own_modes in zip(self._batches(frequencies), modes):
+            states, at_mouths = self._solved(own, own_modes, self.device.sources)
+            if self.needs_states:
                 found.append(states / (np.linalg.norm(states, axis=1, keepdims=True) + 1e-300))
             else:
-                found.append(np.concatenate(device.amplitudes(self.outlets, modes, states), axis=1))
+                found.append(np.concatenate(self.device.amplitudes(at_mouths, own_modes), axis=1))
         return np.concatenate(found)
 
-    def _solved(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> NDArray:
-        """By Woodbury's identity, as the leads change a diagonal matrix by a low rank."""
-        inverse = 1 / (self.values - frequencies[:, None])[..., None]
-        inlet = np.hstack(self.inlets)
-        leak = -1j * np.concatenate([own.root @ outlet for own, outlet in zip(modes, self.outlets)], axis=1)
-        small = np.eye(inlet.shape[1]) + (leak * inverse.mT) @ inlet
-        free = inverse * loads(self.inlets, modes, leads)
-        return free - inverse * (inlet @ np.linalg.solve(small, leak @ free))
+    def _solved(
+        self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]
+    ) -> tuple[NDArray, list[NDArray]]:
+        """The states on the `basis`, and their Bψ in each lead.
 
-    def states(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> NDArray:
-        """As `Device.states`."""
-        states = self._solved(frequencies, modes, leads)
-        columns = self.vectors @ np.concatenate(states, axis=1)
-        whole = (self.basis @ columns.view(float)).view(complex) if self.is_real else self.basis @ columns
-        return whole.reshape(len(whole), len(states), -1).swapaxes(0, 1)
+        The leads act only through B, so the Green's function between their mouths gives all.
+        """
+        count, ports = len(frequencies), len(self.outlet)
+        inverses = 1 / (self.values - frequencies[:, None])
+        greens = (self.outlet * inverses[:, None]).reshape(count * ports, -1) @ self.inlet
+        greens = greens.reshape(count, ports, ports)
+        ends = np.cumsum([0, *(own.root.shape[-1] for own in modes)])
+        of_leads = [slice(*pair) for pair in zip(ends, ends[1:])]
+        leak = np.concatenate(
+            [-1j * own.root @ greens[:, rows] for own, rows in zip(modes, of_leads)], axis=1
+        )
+        sent = [np.pad(modes[i].incoming, [(0, 0), (ends[i], ports - ends[i + 1]), (0, 0)]) for i in leads]
+        forces = np.linalg.solve(np.eye(ports) + leak, -2j * np.concatenate(sent, axis=-1))
+        at_mouths = greens @ forces
+        return self.vectors @ (inverses[..., None] * (self.inlet @ forces)), [
+            at_mouths[:, own] for own in of_leads
+        ]
+
+    def scattered(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
+        """As `Device.scattered`. States that only serve for an estimate have single precision."""
+        states, at_mouths = self._solved(frequencies, modes, leads)
+        kind = np.result_type(self._rounded, np.complex64)
+        columns = np.ascontiguousarray(states.transpose(1, 2, 0), kind).reshape(states.shape[1], -1)
+        whole = self._rounded @ columns.view(self._rounded.dtype)
+        states = np.moveaxis(whole.view(kind).reshape(len(whole), -1, len(frequencies)), -1, 0)
+        return self.device.scattered_from(modes, states, at_mouths)
+
+
+def _orthonormal(columns: NDArray) -> NDArray:
+    return linalg.qr(columns, mode="economic", check_finite=False)[0]
+
+
+def _times(device: Device, columns: NDArray, transposed: bool = False) -> NDArray:
+    return times(device.hamiltonian.pattern, device.blocks, columns, transposed)

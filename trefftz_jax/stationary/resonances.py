@@ -18,6 +18,7 @@ from ..survey import Subdivision
 from .coefficients import why_not_hermitian
 from .discretisation import Discretisation, Request
 from .eigen import BLUR, DEGREES, TOLS
+from .first_cells import first_cells, holding, skinned, slowest
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .layers import Layers
@@ -25,7 +26,7 @@ from .leaky import Layered, TooFew, nearest
 from .outgoing import is_absorbed, is_integrated, mismatch, restored, with_true_widths, without_gain
 from .spectrum import AIM
 from .state import State, states_of
-from .trial import Trial, first_cells, holding, refined, skinned, slowest
+from .trial import Trial, refined
 from .wires import WireResonances, traced_resonances
 
 _MOST_RESONANCES = 100

@@ -241,7 +241,8 @@ class _StateSweep(Sweep):
     needs_states = True
 
     def _kept(self, scattered: Scattered) -> Scattered:
-        return scattered
+        assert scattered.speeds is not None
+        return scattered._replace(states=scattered.states[..., : scattered.speeds.shape[-1]].copy())
 
     def _errors(self, kept: Scattered, of_source: Norms, of_drain: Norms) -> NDArray:
         misfits, _, probabilities = of_source
@@ -258,7 +259,7 @@ def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, source
 
     def at(frequency: AnyArray) -> Scattered:
         modes = device.own_modes(frequency, chosen.modes)
-        found = device.scattered(modes, device.states(frequency, modes, device.sources))
+        found = device.scattered(frequency, modes, device.sources)
         # If more modes are open than the settings have room for, sums over the modes would be wrong.
         lacks_modes = sum(own.left_out for own in modes) > 0.5
         return chosen.checked(found, jnp.where(lacks_modes, np.inf, device.hamiltonian.tails(found.states)))

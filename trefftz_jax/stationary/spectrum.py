@@ -6,8 +6,9 @@ from ..problem import Problem
 from ..survey import Subdivision
 from .coefficients import check_hermitian
 from .discretisation import Discretisation
+from .first_cells import slowest
 from .lowest import Levels, lowest
-from .trial import Trial, slowest
+from .trial import Trial
 
 # A close level amplifies an error in a state, so the estimate is aimed at this share of the tolerance.
 AIM = 0.3
@@ -28,8 +29,9 @@ class Spectrum(Trial):
             coarser.levels if coarser else Levels(h.means.min(keepdims=True), np.zeros(0), slowest(problem))
         )
         self.tol = tol
-        self.matrix = h.pattern.to_scipy(h.blocks())
-        self.levels = lowest(self.matrix, len(h.cells), n, tol / 30, guess)
+        self.blocks = h.blocks()
+        matrix = h.pattern.to_scipy_blocks(self.blocks)
+        self.levels = lowest(matrix, len(h.cells), n, tol / 30, guess)
         self.frequency = self.levels.values[-1]
         vectors = self.levels.vectors.T.reshape(n, len(h.cells), -1)
         probabilities = (abs(vectors) ** 2).sum(-1)
@@ -46,7 +48,8 @@ class Spectrum(Trial):
         values = self.levels.values
         kept = np.flatnonzero(np.tile(~self.top, len(self.radii)))
         guess = self.levels._replace(vectors=self.levels.vectors[kept])
-        poorer = lowest(self.matrix[kept][:, kept], len(self.radii), len(values), self.tol, guess)
+        matrix = self.hamiltonian.pattern.to_scipy_blocks(self.blocks[:, ~self.top][..., ~self.top])
+        poorer = lowest(matrix, len(self.radii), len(values), self.tol, guess)
         drift = abs(poorer.values - values).max()
         error = max(np.sqrt(self.errors.sum()), drift / (10 * self.scale))
         if error > self.tol:

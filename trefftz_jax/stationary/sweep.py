@@ -1,6 +1,7 @@
 """Choosing the cells of a device, so that what is asked of it holds at every one of many energies."""
 
 from abc import abstractmethod
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -16,8 +17,9 @@ from ..survey import Subdivision
 from .condensed import CondensedLine
 from .device import Device, Scattered
 from .discretisation import Discretisation, Request
-from .reduced import ReducedModel
-from .trial import Trial, beyond, first_cells, holding, refined, skinned
+from .first_cells import first_cells, holding, skinned
+from .reduced import FEW, ReducedModel
+from .trial import Trial, beyond, refined
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
 TOLS = 1e-9, 1e-5, np.nan
@@ -31,8 +33,8 @@ _FIRST_AIM = 0.02
 _SMALL = 4000
 _SMALL_AIM = 0.01
 _SWEEPS = 5
-# Up to so many frequencies are solved for one by one.
-_FEW = 4
+# Under so many unknowns, a few frequencies are solved for directly.
+_DIRECT = 1500
 
 Ends = tuple[str, str | None]
 """The names of the source and of the drain. Without a drain, every lead is one."""
@@ -57,7 +59,7 @@ class Sweep(Trial):
         estimates, tails: The error at each frequency, and the `Hamiltonian.tails` of the source's states.
     """
 
-    order = 0
+    order = 1
     subject: ClassVar[str]
     """What is measured, for a message."""
     needs_states: ClassVar[bool]
@@ -108,11 +110,17 @@ class Sweep(Trial):
     def _solver(self) -> Solver:
         """A reduced model would lose the digits of faint tunnelling, which count on a line."""
         device, frequencies = self.device, self.frequencies
-        if len(frequencies) <= _FEW or not any(self.counts):
+        is_quick = len(frequencies) <= FEW and (self.domain.dim == 1 or device.unknowns < _DIRECT)
+        if is_quick or not any(self.counts):
             return device
-        if self.domain.dim > 1:
-            return ReducedModel(device, frequencies, self.counts, self.tol / 10, self.needs_states)
-        return CondensedLine(device) if CondensedLine.suits(device) else device
+        if self.domain.dim == 1:
+            return CondensedLine(device) if CondensedLine.suits(device) else device
+        self._model.fit(frequencies, self.counts, self.tol / 10)
+        return self._model
+
+    @cached_property
+    def _model(self) -> ReducedModel:
+        return ReducedModel(self.device, self.needs_states)
 
     def _measured(self, solver: Solver, frequencies: NDArray) -> tuple[Any, NDArray, NDArray]:
         """What is kept of one batch, its errors, and the tails."""
@@ -120,12 +128,8 @@ class Sweep(Trial):
         leads = tuple(dict.fromkeys(device.sources + device.drains))
         lead_of_column = np.repeat(leads, [self.counts[i] for i in leads])
         modes = device.own_modes(frequencies, self.counts)
-        states = solver.states(frequencies, modes, leads)
-        # The source's columns come first.
-        kept = self._kept(
-            device.scattered(modes, states[..., : np.isin(lead_of_column, device.sources).sum()])
-        )
-        norms = self._norms(states)
+        scattered = solver.scattered(frequencies, modes, leads)
+        kept, norms = self._kept(scattered), self._norms(scattered.states)
         of_source, of_drain = (
             Norms(*(own[:, np.isin(lead_of_column, ends)] for own in norms))
             for ends in (device.sources, device.drains)
@@ -137,15 +141,17 @@ class Sweep(Trial):
     def _norms(self, states: NDArray) -> Norms:
         """Of states (m, unknowns, modes)."""
         squares = square(states.transpose(1, 2, 0)).reshape(len(self.radii), len(self.top), -1)
-        sums = 1.0 * np.stack([self.top, self.before_top, self.top | ~self.top]) @ squares
-        tails, before, probabilities = sums.reshape(len(self.radii), 3, -1, len(states)).transpose(1, 3, 2, 0)
-        return Norms(beyond(tails, before) + self.rough**2 * probabilities, tails, probabilities)
+        sums = np.stack([self.top, self.before_top, self.top | ~self.top]).astype(squares.dtype) @ squares
+        tails, before, probabilities = (
+            sums.astype(float).reshape(len(self.radii), 3, -1, len(states)).transpose(1, 3, 2, 0)
+        )
+        return Norms(beyond(tails, before) + self.misfit.rough**2 * probabilities, tails, probabilities)
 
     def errors_of_amplitudes(self, of_source: Norms, of_drain: Norms) -> NDArray:
         """The error (m, cells) of S is the product of the errors of the two states, in energy."""
         misfits = np.sqrt(of_source.errors.sum(1) * of_drain.errors.sum(1))
         probabilities = np.sqrt(of_source.probabilities.sum(1) * of_drain.probabilities.sum(1))
-        shifts = self._shifts + self.stiffened * abs(self.frequency - self.hamiltonian.means)
+        shifts = self._shifts + self.misfit.stiffened * abs(self.frequency - self.hamiltonian.means)
         return self.stiffness * misfits + shifts * probabilities
 
     def on(self: S, subdivision: Subdivision) -> S:

@@ -105,7 +105,7 @@ def _shares(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyA
         modes = device.own_modes(frequencies)
     else:
         modes = [coordinate_modes(lead, frequencies) for lead in device.leads]
-    scattered = device.scattered(modes, device.states(frequencies, modes, device.sources))
+    scattered = device.scattered(frequencies, modes, device.sources)
     squares = _squares(scattered)
     if by is None:
         return squares.sum((-2, -1)), scattered.states

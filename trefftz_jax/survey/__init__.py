@@ -1,6 +1,6 @@
 """Know the potential before solving: find its jumps, kinks, narrow features and singular points."""
 
-from .corners import Corners
+from .corners import Corners, poles
 from .narrow import narrow_features
 from .nonlinear import nonlinear_frequency
 from .roughness import Roughness
@@ -18,6 +18,7 @@ __all__ = [
     "Timeline",
     "narrow_features",
     "nonlinear_frequency",
+    "poles",
     "survey",
     "with_changes",
     "with_skins",

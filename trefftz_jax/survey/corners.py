@@ -1,4 +1,4 @@
-"""Re-entrant corners in 2D, of the domain or of a wall in it. ψ goes like r^ν there, with ν = π / angle."""
+"""The nodes of a mesh at which ψ is singular: re-entrant corners in 2D, and poles of V."""
 
 from typing import NamedTuple
 
@@ -9,11 +9,20 @@ from ..dg.domain import Domain
 from ..mesh.locate import locate
 
 _RAYS = 48
+# V is looked at on the way from each cell's centre to its corners, with these shares of the way left.
+_APPROACH = np.array([1e-2, 1e-3, 1e-4])
 
 
 class Corners(NamedTuple):
-    """Their `points` (m, 2), their `exponents` ν, and the rate at which ψ `decays` in their wall."""
+    """Those of the domain, or of a wall in it. ψ goes like r^ν there, with ν = π / angle.
 
+    Attributes:
+        nodes, points: Their numbers in the mesh, and their places (m, 2).
+        exponents: ν.
+        decays: The rate at which ψ decays in their wall.
+    """
+
+    nodes: NDArray
     points: NDArray
     exponents: NDArray
     decays: NDArray
@@ -22,9 +31,10 @@ class Corners(NamedTuple):
     def of(cls, domain: Domain, frequency: float) -> "Corners":
         """Those at the mesh's nodes, from a ring of points around each. Walls are above the `frequency`."""
         if domain.dim != 2:
-            return cls(np.zeros((0, domain.dim)), np.zeros(0), np.zeros(0))
+            return cls(np.zeros(0, int), np.zeros((0, domain.dim)), np.zeros(0), np.zeros(0))
         topology = domain.topology
-        points = np.asarray(domain.mesh.points)[np.unique(topology.pieces)]
+        nodes = np.unique(topology.pieces)
+        points = np.asarray(domain.mesh.points)[nodes]
         angles = 2 * np.pi * (np.arange(_RAYS) + 0.5) / _RAYS
         radius = max(1e-2 * topology.extents.min(), 1e-7 * np.ptp(topology.bounds, axis=0).max())
         ring = (points[:, None] + radius * np.stack([np.cos(angles), np.sin(angles)], -1)).reshape(-1, 2)
@@ -38,4 +48,19 @@ class Corners(NamedTuple):
         share = (squares <= 0).mean(1)
         reentrant = (share > 0.53) & (share < 1)
         decays = np.sqrt(np.where(squares > 0, squares, np.inf).min(1))
-        return cls(points[reentrant], 1 / (2 * share[reentrant]), decays[reentrant])
+        return cls(nodes[reentrant], points[reentrant], 1 / (2 * share[reentrant]), decays[reentrant])
+
+
+def poles(domain: Domain) -> NDArray:
+    """For each node, the s with which V diverges there like r⁻ˢ: 0 for a logarithm, NaN if V is finite."""
+    topology, cells = domain.topology, domain.all_cells
+    found = np.full(len(topology.points), np.nan)
+    if domain.problem._potential.varies:
+        corners = domain.corners(cells).reshape(len(cells), -1, 1, domain.dim)
+        offsets = (corners * (1 - _APPROACH[:, None])).reshape(len(cells), -1, domain.dim)
+        values = domain.potential(domain.place(cells, offsets), cells).reshape(-1, len(_APPROACH))
+        further, nearer = abs(np.diff(values)).T
+        diverges = (nearer > 0.9 * further) & (further > 1e-9 * abs(values[:, 0]))
+        strengths = np.log10(nearer[diverges] / further[diverges]).clip(0)
+        np.fmax.at(found, topology.pieces.ravel()[diverges], strengths)
+    return found

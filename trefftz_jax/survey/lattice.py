@@ -4,11 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.ndimage import maximum_filter
 
 from ..mesh.compare import cluster
 from ..mesh.geometry import lattice
-from ..mesh.grids import tensor_points
 
 SIDE = {2: 1024, 3: 100}
 """The points along each axis. The scan sees any feature that is wider than their spacing."""
@@ -16,11 +14,13 @@ SIDE = {2: 1024, 3: 100}
 _BANDS = 8
 # A zoom narrows a break down fourfold, and a singular point twofold.
 _ZOOMS = 20
+_FIRST_ZOOMS = 6
 _POINT_ZOOMS = 40
 # A table has a kink at every row. Beyond so many breaks, only those that stand out are kept.
 _MOST_BREAKS = 24
 _MOST_POINTS = 32
 _AROUND = 6
+_SLICE = 32
 
 Field = Callable[[NDArray], NDArray]
 
@@ -36,7 +36,7 @@ class Scan:
         # The offsets are unrelated, so that no row is the mirror image of its neighbour or of a column.
         offsets = [0.382, 0.437, 0.591]
         axes = [low + h * (np.arange(side) + s) for low, h, s in zip(bounds[0], self.spacing, offsets)]
-        self.points = tensor_points(axes).reshape(*[side] * self.dim, self.dim)
+        self.points = np.moveaxis(np.stack(np.meshgrid(*axes, indexing="ij", copy=False)), 0, -1)
         self.f = f
         self.values = f(self.points)
         self.roughness = [_roughness(self.values, axis) for axis in range(self.dim)]
@@ -59,27 +59,32 @@ class Scan:
         lines = np.concatenate([band[shared[:, band].argmax(1)] for band in bands])
         places = np.tile(np.arange(len(roughness)), _BANDS)
         rough = shared[places, lines] > negligible
-        starts = points[own].reshape(*shared.shape, self.dim)[places[rough], lines[rough]]
+        starts = points[places[rough], *np.unravel_index(lines[rough], roughness[own].shape[1:])]
         unit = np.eye(self.dim)[axis]
 
-        found, strength = self._zoom(starts, unit)
-        starts, found, strength = (part[strength > 0] for part in (starts, found, strength))
-        again, _ = self._zoom(starts + self.spacing * (1 - unit), unit)
-        straight = abs(found - again) < 1e-6 * self.spacing[axis]
-        return _strongest(found[straight], strength[straight], 1e-5 * self.spacing[axis])
+        # Most candidates are smooth or lie on a curve, which the first zooms show.
+        for zooms, apart in (_FIRST_ZOOMS, 1e-2), (_ZOOMS, 1e-6):
+            found, strength = self._zoom(starts, unit, zooms)
+            starts, found, strength = (part[strength > 0] for part in (starts, found, strength))
+            again, _ = self._zoom(starts + self.spacing * (1 - unit), unit, zooms)
+            straight = abs(found - again) < apart * self.spacing[axis]
+            starts, found, strength = (part[straight] for part in (starts, found, strength))
+            if not len(starts):
+                break
+        return _strongest(found, strength, 1e-5 * self.spacing[axis])
 
-    def _zoom(self, starts: NDArray, unit: NDArray) -> tuple[NDArray, NDArray]:
+    def _zoom(self, starts: NDArray, unit: NDArray, zooms: int) -> tuple[NDArray, NDArray]:
         """The sharpest bend within a spacing of each start, and its strength; 0 if `f` is smooth there."""
         step = self.spacing @ unit / 4
         bends = []
-        for _ in range(_ZOOMS):
+        for _ in range(zooms):
             values = self._at(starts[:, None] + step * np.arange(-5, 6)[:, None] * unit)
             second = abs(np.diff(values, 2))
             starts = starts + step * (second.argmax(1) - 4)[:, None] * unit
             bends.append(second.max(1) - 1e-13 * abs(values).max(1))
             step /= 4
         # From zoom to zoom a bend falls by 16 where f is smooth, by 4 at a kink and not at all at a jump.
-        sharp = bends[5] > abs(bends[0]) / 8**5
+        sharp = bends[_FIRST_ZOOMS - 1] > abs(bends[0]) / 8 ** (_FIRST_ZOOMS - 1)
         return starts @ unit, np.where(sharp, bends[0], 0)
 
     def singular_points(self, negligible: float) -> NDArray:
@@ -87,10 +92,12 @@ class Scan:
         roughness = sum(self.roughness[1:], self.roughness[0])
         if roughness.max() <= negligible:
             return np.zeros((0, self.dim))
-        peaks = (roughness == maximum_filter(roughness, 7)) & (roughness > negligible)
+        peaks = tuple(_peaks(roughness, negligible).T)
         # A break is as rough some way off as it is at its peaks, but a point is not.
-        alone = roughness[peaks] > 10 * _around(roughness, np.argwhere(peaks))
+        alone = roughness[peaks] > 10 * _around(roughness, np.transpose(peaks))
         points = self.points[peaks][alone][np.argsort(-roughness[peaks][alone])[: 10 * _MOST_POINTS]]
+        if not len(points):
+            return points
         pattern = lattice(range(-2, 3), self.dim)
         for zoom in range(_POINT_ZOOMS):
             trials = (points[:, None] + pattern * self.spacing / 2**zoom).clip(*self.bounds)
@@ -111,10 +118,27 @@ class Scan:
 
 def _roughness(values: NDArray, axis: int) -> NDArray:
     """The fourth differences along an axis, beyond round-off."""
-    lines = np.moveaxis(values, axis, 0)
-    excess = abs(np.diff(lines, 4, axis=0)) - 1e-12 * (abs(lines[4:]) + abs(lines[:-4]))
-    widths = [(2, 2)] + [(0, 0)] * (values.ndim - 1)
-    return np.moveaxis(np.pad(excess.clip(0), widths, "edge"), 0, axis)
+    found = np.empty(values.shape)
+    lines, excess = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
+    # In slices, which stay in cache.
+    for start in range(0, lines.shape[1], _SLICE):
+        own, into = lines[:, start : start + _SLICE], excess[2:-2, start : start + _SLICE]
+        sizes = 1e-12 * abs(own)
+        np.maximum(abs(np.diff(own, 4, axis=0)) - sizes[4:] - sizes[:-4], 0, out=into)
+    excess[:2], excess[-2:] = excess[2], excess[-3]
+    return found
+
+
+def _peaks(values: NDArray, least: float) -> NDArray:
+    """The places (m, d) of those values over the `least` that no other exceeds within three steps."""
+    padded = np.pad(np.ascontiguousarray(values), 3)
+    strides = np.array(padded.strides) // padded.itemsize
+    flat = padded.ravel()
+    places = np.flatnonzero(flat > least)
+    # Each comparison leaves fewer places for the next.
+    for step in sorted(lattice(range(-3, 4), values.ndim) @ strides, key=abs):
+        places = places[flat[places] >= flat[places + step]]
+    return np.transpose(np.unravel_index(places, padded.shape)) - 3
 
 
 def _around(values: NDArray, places: NDArray) -> NDArray:

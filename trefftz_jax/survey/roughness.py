@@ -10,7 +10,7 @@ from ..mesh.quadrature import cell_rule, detail
 from .survey import finite_potential
 
 # About so many points are sampled at once.
-_BATCH = 2**19
+_BATCH = 2**16
 
 
 class Roughness(NamedTuple):
@@ -39,7 +39,8 @@ class Roughness(NamedTuple):
         offsets, weights = cell_rule(domain.patches(cells), orders, parts)
         points = domain.place(cells, offsets)
         # The corners of padding may lie on a singular point.
-        points = np.where(weights[..., None] == 0, points[:, :1], points)
+        if not weights.all():
+            points = np.where(weights[..., None] == 0, points[:, :1], points)
         values = finite_potential(domain.problem, points, domain.parent[cells])
         noise = 1e-12 * abs(values).max(1, keepdims=True)
         misses = [

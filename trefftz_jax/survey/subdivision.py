@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from .._tracing import on_host, replaced
 from ..dg.absorbing import Sides
@@ -90,6 +91,16 @@ class Subdivision:
             rows = [np.moveaxis(marked, j, 0).reshape(n, -1) for j, n in enumerate(marked.shape)]
             return self.into([1 + row.max(1) for row in rows])
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
+
+    def graded(self, points: NDArray, widths: NDArray) -> "Subdivision":
+        """With cells of at most these `widths` at some `points` of its topology, if it `halves_locally`."""
+        graded, tree = self, KDTree(points)
+        while True:
+            distances, nearest = tree.query(graded.topology.points)
+            step = derive.grade(graded.topology, np.where(distances == 0, widths[nearest], np.inf))
+            if step.topology is graded.topology:
+                return graded
+            graded = graded._then(step)
 
     def at(self, places: NDArray, problem: Problem) -> "Subdivision":
         """With nodes at some places in a 1D problem on the original mesh, whose points may have moved."""

@@ -4,6 +4,6 @@ from .boxes import regrid
 from .derived import Derived
 from .intervals import cut
 from .layers import box_sides, extrude
-from .refinement import refine
+from .refinement import grade, refine
 
-__all__ = ["Derived", "box_sides", "cut", "extrude", "refine", "regrid"]
+__all__ = ["Derived", "box_sides", "cut", "extrude", "grade", "refine", "regrid"]

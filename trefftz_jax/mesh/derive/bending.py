@@ -67,7 +67,7 @@ def _curved_edges(topology: Topology, family: Family, block: NDArray) -> tuple[N
     """
     degree = topology.curves.shape[1] - 1
     s = stations(degree)[:, None]
-    is_triangle = family.table.shape[1] == 3
+    is_triangle = family.corners[0, 2] == family.corners[0, 3]
     outline = chains(topology.curves, edges_of(family.corners))
     bent = is_bent(outline)
 

@@ -1,10 +1,10 @@
-"""Halving the edges of cells.
+"""Halving the edges of cells, and grading them towards a corner.
 
 A corner of a child is the mean of some corners of its parent. The tables here list those corners,
 repeated to a common length.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -38,6 +38,14 @@ def _parse(children: str) -> _Children:
 _INTERVAL = _parse("0 01, 01 1")
 _TRIANGLE = _parse("0 01 02, 01 1 12, 02 12 2, 01 12 02")
 _QUADRILATERAL = _parse("0 01 0123 03, 01 1 12 0123, 0123 12 2 23, 03 0123 23 3")
+# Towards corner 0, a cell keeps a copy of itself that is a quarter as wide, and the rest becomes trapezoids.
+_GRADED = {
+    3: [_parse("0 0001 0002"), _parse("0001 1 2 0002")],
+    4: [_parse("0 0001 0002 0003, 0001 1 2 0002, 0003 0002 2 3")],
+}
+# A trapezoid would pass too close to that corner if its cosine is under this, so the triangle is bisected.
+_WIDEST = 0.3
+_BISECTED = _parse("0 1 12, 0 12 2")
 _TETRAHEDRON = _parse(
     "0 01 02 03, 01 1 12 13, 02 12 2 23, 03 13 23 3, 02 13 01 03, 02 13 03 23, 02 13 23 12, 02 13 12 01"
 )
@@ -60,11 +68,54 @@ def refine(topology: Topology, marked: ArrayLike | None = None) -> Derived:
         middles = [(axis[1:] + axis[:-1])[split if dim == 1 else slice(None)] / 2 for axis in topology.axes]
         return resample(topology, [np.union1d(axis, new) for axis, new in zip(topology.axes, middles)])
 
+    return _replaced_by_children(topology, split, _families(topology, np.flatnonzero(split)))
+
+
+def grade(topology: Topology, widths: NDArray) -> Derived:
+    """In 2D, cut a quarter off each cell towards a corner at which it is wider than that node's `widths`.
+
+    Polynomials of a high degree follow a singularity at the corner well on the trapezoids that are left. So
+    this gains as much as halving twice, with a sixth of the new cells.
+    """
+    is_too_wide = topology.diameters[:, None, None] > widths[topology.pieces]
+    split = is_too_wide.any((1, 2))
+    if not split.any():
+        return Derived.identity(topology)
+
+    def families() -> Iterator[tuple[NDArray, NDArray, _Children]]:
+        for cells, loops, halves in _families(topology, np.flatnonzero(split)):
+            size = len(halves[0])
+            wanted = topology.diameters[cells, None] > widths[loops[:, :size]]
+            turned = np.take_along_axis(loops, (wanted.argmax(1)[:, None] + [0, 1, 2, size - 1]) % size, 1)
+            # The straight diagonal of a curved quadrilateral might leave it.
+            is_graded = wanted.any(1) & ~(topology.curved_cells[cells] & (size == 4))
+            yield cells[~is_graded], loops[~is_graded], halves
+            if size == 3:
+                is_wide = is_graded & (_cosines(topology.points[turned]) < _WIDEST)
+                yield cells[is_wide], turned[is_wide], _BISECTED
+                is_graded &= ~is_wide
+            yield from ((cells[is_graded], turned[is_graded], children) for children in _GRADED[size])
+
+    return _replaced_by_children(topology, split, families())
+
+
+def _cosines(triangles: NDArray) -> NDArray:
+    """Of the angles at the first corners of triangles (m, corners, 2)."""
+    sides = triangles[:, 1:3] - triangles[:, :1]
+    return sides.prod(1).sum(-1) / np.linalg.norm(sides, axis=-1).prod(1)
+
+
+def _replaced_by_children(
+    topology: Topology, split: NDArray, kinds: Iterable[tuple[NDArray, NDArray, _Children]]
+) -> Derived:
+    """`kinds` are like the `_families` of the cells of the mask `split`."""
+    dim = topology.dim
     families = [
         Family(
             which, corners, np.array([[np.resize(corner, 2**dim) for corner in child] for child in children])
         )
-        for which, corners, children in _families(topology, np.flatnonzero(split))
+        for which, corners, children in kinds
+        if len(which)
     ]
     sources = [np.sort(f.corners[:, f.table].reshape(-1, *f.table.shape[1:]), axis=-1) for f in families]
     nodes, blocks = _number_nodes(len(topology.points), sources)
