@@ -21,6 +21,7 @@ from ..survey import Subdivision, with_changes, with_slopes
 
 _MOST_DEGREE = 40, 20, 12
 _MOST_UNKNOWNS = 500_000
+_PARTS_IF_FITTED = 4
 # Settings no longer fit once a state's tail has grown by this factor, and is over the second number. Levels
 # and T are then wrong by about the tail's square, times the square of the degree.
 _LEEWAY = 10
@@ -66,7 +67,10 @@ class Discretisation(Static):
     ) -> "Discretisation":
         """As the settings of a concrete problem whose states have these `tails`."""
         subdivision = replaced(self.subdivision, origin=Origin(problem))
-        return Discretisation(subdivision, self.degree, self.parts, float(np.max(tails)), modes)
+        # Another problem's jump may lie beside the edges that were fitted to this one's.
+        is_fitted = subdivision.topology.is_curved and not subdivision.original.is_curved
+        parts = max(self.parts, _PARTS_IF_FITTED) if is_fitted else self.parts
+        return Discretisation(subdivision, self.degree, parts, float(np.max(tails)), modes)
 
     def checked(self, values: Results, tails: AnyArray) -> Results:
         """Results whose states have these `tails`. One that no longer fits is NaN if traced, or warns."""

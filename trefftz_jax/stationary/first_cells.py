@@ -5,7 +5,7 @@ from scipy.special import spherical_jn
 
 from ..dg.domain import Domain
 from ..problem import Problem
-from ..survey import Subdivision, survey, with_skins
+from ..survey import Subdivision, fitted_to_ellipses, survey, with_skins
 from .coefficients import Coefficients
 from .discretisation import Discretisation, Request
 
@@ -34,6 +34,7 @@ def first_cells(
     dim = known.mesh.dim
     frequency = slowest(known)
     subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
+    subdivision = fitted_to_ellipses(known, subdivision)
     degree = request.degree or degrees[dim - 1]
 
     def unknowns() -> int:
@@ -46,9 +47,7 @@ def first_cells(
 
     while request.degree is None and is_too_high():
         degree -= 1
-    # A single cell hardly ever holds a V that varies in a plane, and to try it costs as much as to try four.
-    fewest = 4 if dim == 2 and known._potential.varies else 1
-    while unknowns() < 6 * states + 20 or subdivision.topology.n_cells < fewest:
+    while unknowns() < 6 * states + 20:
         subdivision = subdivision.halved(np.ones(subdivision.topology.n_cells, bool))
     return Discretisation(subdivision, degree)
 

@@ -1,6 +1,7 @@
 """Know the potential before solving: find its jumps, kinks, narrow features and singular points."""
 
 from .corners import Corners, poles
+from .ellipses import fitted_to_ellipses
 from .narrow import narrow_features
 from .nonlinear import nonlinear_frequency
 from .roughness import Roughness
@@ -16,6 +17,7 @@ __all__ = [
     "Subdivision",
     "Survey",
     "Timeline",
+    "fitted_to_ellipses",
     "narrow_features",
     "nonlinear_frequency",
     "poles",

@@ -1,4 +1,4 @@
-"""Grids of boxes on new nodes."""
+"""Grids of boxes on new nodes, and other meshes in their place."""
 
 from collections.abc import Sequence
 
@@ -35,18 +35,31 @@ def resample(topology: Topology, axes: Sequence[NDArray], covered: NDArray | Non
     """The grid on `axes`. Outer nodes keep their distance from the old grid; see `inherit` for `covered`."""
     assert topology.axes is not None
     new = grid(axes, periodic=topology.periodic)
-    lower, shares, parents = [], [], []
-    for old, axis in zip(topology.axes, axes):
-        cell = np.searchsorted(old[1:-1], axis, side="right")
-        lower.append(cell)
-        shares.append(np.clip((axis - old[cell]) / np.diff(old)[cell], 0, 1))
-        parents.append(cell[:-1])
-    shape = np.array([len(old) for old in topology.axes])
-    upper, share = lattice([0, 1], topology.dim), tensor_points(shares)[:, None]
-    nodes = np.ravel_multi_index(
-        tuple(np.moveaxis(tensor_points(lower)[:, None] + upper, -1, 0)), tuple(shape)
+    parents = [np.searchsorted(old[1:-1], axis[:-1], side="right") for old, axis in zip(topology.axes, axes)]
+    return _placed_in_grid(topology, new, tensor_points(parents), covered)
+
+
+def remeshed(topology: Topology, new: Topology) -> Derived:
+    """Any other mesh of a grid's box. Its cells take after the old ones that hold their centres."""
+    return _placed_in_grid(topology, new, _cells_along_axes(topology, new.centres), None)
+
+
+def _cells_along_axes(topology: Topology, points: NDArray) -> NDArray:
+    assert topology.axes is not None
+    return np.stack(
+        [np.searchsorted(old[1:-1], x, side="right") for old, x in zip(topology.axes, points.T)], -1
     )
+
+
+def _placed_in_grid(topology: Topology, new: Topology, parents: NDArray, covered: NDArray | None) -> Derived:
+    """`parents` (new cells, d) are the numbers of the old intervals along each axis."""
+    assert topology.axes is not None
+    lower = _cells_along_axes(topology, new.points)
+    shares = [(x - old[j]) / np.diff(old)[j] for old, x, j in zip(topology.axes, new.points.T, lower.T)]
+    shape = np.array([len(old) for old in topology.axes])
+    upper, share = lattice([0, 1], topology.dim), np.stack(shares, -1).clip(0, 1)[:, None]
+    nodes = np.ravel_multi_index(tuple(np.moveaxis(lower[:, None] + upper, -1, 0)), tuple(shape))
     weights = np.where(upper, share, 1 - share).prod(axis=-1)
     offsets = new.points - np.clip(new.points, *topology.bounds)
-    parent = np.ravel_multi_index(tuple(tensor_points(parents).T), tuple(shape - 1))
+    parent = np.ravel_multi_index(tuple(parents.T), tuple(shape - 1))
     return Derived(inherit(new, topology, parent, covered), parent, nodes, weights, offsets)
