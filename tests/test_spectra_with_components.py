@@ -61,7 +61,7 @@ def test_a_rashba_dot_has_kramers_pairs_and_a_panel_for_each_spin():
     one = np.eye(14)
     matrix = np.kron(ONE, np.kron(h, one) + np.kron(one, h))
     matrix = matrix + (np.kron(SX, np.kron(one, p)) - np.kron(SY, np.kron(p, one))) / 2
-    energies, states = tj.eigenstates(trapped(dim=2, side=4.5, spin_orbit=[-SY / 2, SX / 2]), 2, tol=0.03)
+    energies, states = tj.eigenstates(trapped(dim=2, side=4.5, spin_orbit=[-SY / 2, SX / 2]), 2, tol=1e-3)
     assert_allclose(energies, np.linalg.eigvalsh(matrix)[:2], rtol=1e-6)
     assert_allclose(states[0].populations() + states[1].populations(), 1, rtol=1e-4)
     assert [panel.get_title() for panel in states[0].plot(resolution=20)] == ["up", "down"]

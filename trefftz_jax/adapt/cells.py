@@ -22,10 +22,10 @@ from .losses import Losses
 from .sizing import Order, Size, Sizer
 
 # In 1D, 2D and 3D: the degrees to start from, and the highest to go on to.
-_DEGREES = {1: range(16, 17), 2: range(4, 13, 2), 3: range(3, 8)}
-_TOP_DEGREE = {1: 16, 2: 14, 3: 9}
+_DEGREES = {1: range(16, 17), 2: range(4, 15, 2), 3: range(3, 8)}
+_TOP_DEGREE = {1: 16, 2: 16, 3: 9}
 # The polynomials ride on the top of the band at one of these amplitudes.
-_CARRIERS = 0.9, 0.1, 0.003
+_CARRIERS = 0.9, 0.45, 0.1, 0.003
 # The residual is aimed at this share of the tolerance, which spares a second solve to check the first.
 # Boundary data is weighed less exactly, and on the safe side.
 _AIM = 0.4

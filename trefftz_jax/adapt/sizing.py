@@ -1,7 +1,7 @@
 """The cheapest cells and slabs on which polynomials of a degree hold the waves of a `Habitat`."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cached_property, partial
 from math import comb, prod
 from typing import NamedTuple
 
@@ -18,8 +18,10 @@ from .habitat import Demand, Habitat
 
 # The shares of the longest possible slab that are tried.
 _DURATIONS = 0.8, 0.55, 0.35, 0.2, 0.1
-# Halving overshoots, so a cell whose diameter is up to this multiple of the wanted width stays whole.
-_OVERSIZE = 1.7
+# In 1D, 2D and 3D, a cell that is no box may have a diameter of this multiple of the wanted width. In 2D that
+# is fitted to the residuals of packets in a disc and in a stadium, at degrees 6 to 14. In 3D halving gives
+# eight times the cells, so it is put off.
+_OVERSIZE = 1.0, 1.05, 1.7
 # Equal cells share their work, so unequal ones must be fewer by this factor.
 _GRADING = 0.8
 # About so many cells deep is an absorbing layer.
@@ -55,6 +57,7 @@ class Sizer:
         self.surveyed = surveyed
         self.habitat = habitat
         self.dim = problem.mesh.dim
+        self._oversize = _OVERSIZE[self.dim - 1]
         self.fewest = 1.0
         self.falloff = _FALLOFF[bool(problem._forcings)]
         self.steps = clock.schedule.steps
@@ -88,9 +91,7 @@ class Sizer:
         """The number of cells, and a function that makes them, for the cells per length (probes, d)."""
         if self.surveyed.topology.axes is None:
             density = density.max(1)
-            volumes = self.habitat.probes.topology.volumes
-            cells = max(self.surveyed.topology.n_cells, (volumes * density**self.dim).sum() * 2**self.dim)
-            return cells, partial(self._halved, density)
+            return self._count_halved(density), partial(self._halved, density)
         counts, cuts = zip(*(self._axis(axis, density[:, axis]) for axis in range(self.dim)))
         return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
 
@@ -110,6 +111,17 @@ class Sizer:
         graded = equal_shares(axes[axis], _widened(shares, segments, self.falloff), segments)
         return graded if graded[0] < (1 if self.problem._varies else _GRADING) * even[0] else even
 
+    def _count_halved(self, density: NDArray) -> float:
+        """About how many cells `_halved` makes. Halving goes in large steps, so some sizes come free."""
+        topology, owners = self.surveyed.topology, self._owners_of_probes
+        halvings = np.ceil(np.log2(np.maximum(density * topology.diameters[owners] / self._oversize, 1)))
+        shares = self.habitat.probes.topology.volumes / topology.volumes[owners]
+        return float(shares @ 2 ** (self.dim * halvings))
+
+    @cached_property
+    def _owners_of_probes(self) -> NDArray:
+        return self.habitat.probes.within(self.surveyed)
+
     def _halved(self, density: NDArray) -> Subdivision:
         """Halve each cell until it is small enough for the probes at its centre and its corners."""
         subdivision = self.surveyed
@@ -119,7 +131,7 @@ class Sizer:
             corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, self.dim)
             places = np.asarray(domain.centres)[:, None] + np.hstack([0.9 * corners, 0.4 * corners])
             needed = density[tree.query(places)[1]].max(1)
-            large = needed * domain.diameters(domain.all_cells) > _OVERSIZE
+            large = needed * domain.diameters(domain.all_cells) > self._oversize
             if not large.any():
                 return subdivision
             subdivision = subdivision.halved(large)
