@@ -25,7 +25,7 @@ from .sizing import Order, Size, Sizer
 _DEGREES = {1: range(16, 17), 2: range(4, 15, 2), 3: range(3, 8)}
 _TOP_DEGREE = {1: 16, 2: 16, 3: 9}
 # The polynomials ride on the top of the band at one of these amplitudes.
-_CARRIERS = 0.9, 0.45, 0.1, 0.003
+_CARRIERS = 0.9, 0.5, 0.25, 0.1, 0.003
 # The residual is aimed at this share of the tolerance, which spares a second solve to check the first.
 # Boundary data is weighed less exactly, and on the safe side.
 _AIM = 0.4
@@ -118,7 +118,10 @@ class Cells(Strategy):
         order = self._order_of(choice)
         if self.sizer.seconds(choice.subdivision.topology.n_cells, order) < _COMPILATION:
             return replace(choice, fewer=self._step)
-        return replace(choice, basis=choice.basis._amended(degree=order.degree - self._step))
+        degree = order.degree - self._step
+        return replace(
+            choice, basis=choice.basis._amended(degree=degree), exact_orders=self._exact_orders(degree)
+        )
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
         last = attempts[-1]
@@ -200,4 +203,16 @@ class Cells(Strategy):
         corners = np.asarray(subdivision.of(self.problem).mesh.points)[subdivision.topology.pieces[small]]
         low, high = self.habitat.band.support
         touched = ((corners.max((1, 2)) >= low) & (corners.min((1, 2)) <= high)).all(1)
-        return Choice(subdivision, basis, int(order.cuts), small=small, starts_rough=touched.any())
+        exact = self._exact_orders(order.degree)
+        return Choice(subdivision, basis, int(order.cuts), 0, small, touched.any(), exact_orders=exact)
+
+    def _exact_orders(self, degree: int) -> tuple[int, int] | None:
+        """Gauss points in space and time, if only products of the polynomials are integrated on many cells.
+
+        All cells ride on one frequency, so that no phase is left in a product. The default rule has room for
+        one, which costs a third of the time if the cells share little work.
+        """
+        problem, topology = self.problem, self.problem.mesh._topology
+        if self.given or self.dim == 1 or topology.axes is not None or problem._varies or self.band.drives:
+            return None
+        return degree + 2 + topology.is_curved, degree // 2 + 1

@@ -28,6 +28,7 @@ class Choice:
         starts_rough: Whether the initial state reaches into those.
         fractions: The slabs' edges as shares of the run, if they are not those of the `cuts`.
         quadrature: The orders, if they do not follow from the basis.
+        exact_orders: Lower ones that are known to be enough. Unlike the former, they yield to the user's.
     """
 
     subdivision: Subdivision
@@ -38,6 +39,7 @@ class Choice:
     starts_rough: bool = False
     fractions: NDArray | None = None
     quadrature: tuple[int, int] | None = None
+    exact_orders: tuple[int, int] | None = None
 
     def __str__(self) -> str:
         masked = f" less {self.fewer}" if self.fewer else ""

@@ -136,7 +136,7 @@ class OnCells:
         request = self.request
         given = request.clock
         options, times = request.keeping(given.t0 + (given.t1 - given.t0) * CHECKS)
-        quadrature = choice.quadrature or options.quadrature
+        quadrature = choice.quadrature or options.quadrature or choice.exact_orders
         options = replace(options, fewer=choice.fewer, quadrature=quadrature, settle=self._settle(choice))
         clock = choice.clock(given)
         with request.bar(clock):

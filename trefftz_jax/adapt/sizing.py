@@ -17,7 +17,7 @@ from .choice import equal_shares
 from .habitat import Demand, Habitat
 
 # The shares of the longest possible slab that are tried.
-_DURATIONS = 0.8, 0.55, 0.35, 0.2, 0.1
+_DURATIONS = 0.8, 0.55, 0.35, 0.27, 0.2, 0.15, 0.1
 # In 1D, 2D and 3D, a cell that is no box may have a diameter of this multiple of the wanted width. In 2D that
 # is fitted to the residuals of packets in a disc and in a stadium, at degrees 6 to 14. In 3D halving gives
 # eight times the cells, so it is put off.

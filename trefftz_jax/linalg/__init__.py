@@ -8,6 +8,7 @@ from .devices import Spread
 from .dissection import Dissection
 from .iterative import Iterative
 from .lanes import Lanes
+from .minimum_degree import MinimumDegree
 from .platforms import ByPlatform
 from .solver import DirectSolver, Factored, Solver
 from .tiling import Tiling
@@ -22,6 +23,7 @@ __all__ = [
     "Factored",
     "Iterative",
     "Lanes",
+    "MinimumDegree",
     "Pattern",
     "Single",
     "Solver",

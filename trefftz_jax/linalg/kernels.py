@@ -78,6 +78,11 @@ def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array
         return real_form(matrices) if rows > 2 else matrices.mT
     if rows > 8:
         return matrices.mT
+    return side_by_side(matrices)
+
+
+def side_by_side(matrices: Complex[Array, "*batch m n"]) -> Float[Array, "*batch n 2*m"]:
+    """The real and the imaginary parts of their transposes. This is one of the ways to `pack` them."""
     return namespace(matrices).concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
 
 

@@ -1,6 +1,7 @@
 """One march with given steps and basis: check the data, solve, and wrap the result as a `Solution`."""
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial, reduce
 from operator import or_
 from typing import Any, NamedTuple
@@ -22,6 +23,7 @@ from .._tracing import (
 from ..basis import Basis
 from ..dg.domain import Domain
 from ..grid import Grid
+from ..linalg.threads import blas_threads
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Run, Solution, Status
@@ -110,7 +112,8 @@ def march(
             problem, basis, clock, options, flux=flux, on_host=hosted, earlier=layer, birth=birth
         )
     if hosted:
-        run, status, series = _march(on_host(arguments), record, plan, thorough=True)
+        with blas_threads(1) if isinstance(plan, Plan) and plan.has_small_blocks else nullcontext():
+            run, status, series = _march(on_host(arguments), record, plan, thorough=True)
     else:
         # A user's program pays for the checks at every call, so there they are light.
         run, status, series = _march_as_program(arguments, record and _Fresh(record), plan, not compiling())

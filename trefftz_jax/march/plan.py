@@ -18,7 +18,7 @@ from ..dg.domain import Domain
 from ..dg.orders import Orders
 from ..dg.sharing import Classes, Sharing, factors
 from ..dg.sharing.layout import sharing_for
-from ..linalg import Solver
+from ..linalg import Dissection, Single, Solver
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from .memory import Sizes, check_size
@@ -26,7 +26,7 @@ from .options import Options
 from .solvers import choose_solver
 
 # A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
-# Larger slabs still go eight at a time, up to a limit, so that each table is read once for all of them.
+# Larger slabs still go 8 or 16 at a time, up to a limit, so that each table is read once for all of them.
 _CHUNK = 2**18
 # An accelerator has no such cache to stay in, and is filled only by larger batches.
 _ACCELERATOR_CHUNK = 2**21
@@ -75,6 +75,11 @@ class Plan(Static):
         self.identify(
             layer and layer.digest, sharing.digest, orders, jax.tree.structure(solver), chunk, options
         )
+
+    @property
+    def has_small_blocks(self) -> bool:
+        """Whether LAPACK gets only single cells' matrices. Its idle threads would then only slow XLA down."""
+        return not isinstance(self.solver, Single | Dissection)
 
 
 def known_span(t0: AnyArray, t1: AnyArray) -> float | None:
@@ -227,7 +232,8 @@ def _rounded(rule: Orders, room: Room, forced: bool) -> Orders:
 def _chunk(sizes: Sizes, schedule: Schedule, options: Options, on_host: bool) -> int:
     """The slabs in a chunk. On the host that must not depend on the steps; a scan wastes few on padding."""
     batch = _CHUNK if platform() == "cpu" else _ACCELERATOR_CHUNK
-    most = max(1, batch // sizes.samples_per_slab, min(8, 16 * batch // sizes.samples_per_slab))
+    together = min(16 if on_host else 8, 16 * batch // sizes.samples_per_slab)
+    most = max(1, batch // sizes.samples_per_slab, together)
     if on_host:
         return 2 ** int(np.log2(min(most, _LONGEST_CHUNK_ON_HOST)))
     if options.progress:

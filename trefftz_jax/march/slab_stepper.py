@@ -1,6 +1,7 @@
 """What the two steppers on cells share: sampling the problem, and assembling and factoring its slabs."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -67,18 +68,26 @@ class SlabStepper(ABC):
             return System(slab, Factored(solver, factored, *derivatives)), functions
 
         self._systems: Any
+        self._functions: Any
         lengths = np.arange(len(clock.schedule.lengths))
         self._stacked = compiling() and len(lengths) > 1
         if self._stacked:
-            self._systems, (prepared, transforms) = jax.lax.map(prepare, lengths)
+            self._systems, self._functions = jax.lax.map(prepare, lengths)
         else:
-            self._systems, rest = zip(*map(prepare, lengths))
-            prepared, transforms = jax.tree.map(lambda *a: (jax.numpy if compiling() else np).stack(a), *rest)
+            self._systems, self._functions = zip(*map(prepare, lengths))
+        if compiling():
+            self.space  # noqa: B018 (if it were first asked for within a scan, its tracers would leak)
 
-        kinds = len(sharing.classes.first)
+    @cached_property
+    def space(self) -> Space:
+        """On the host this waits for the assembly, so it is put off while the next programs compile."""
+        functions, classes = self._functions, self.plan.sharing.classes
+        if not self._stacked:
+            functions = jax.tree.map(lambda *a: (jnp if compiling() else np).stack(a), *functions)
+        kinds = len(classes.first)
         cells = jax.tree.map(lambda a: a[:kinds], self._inputs.cells._replace(duration=None))  # type: ignore[arg-type]
-        prepared, transforms = jax.tree.map(lambda a: a[:, :kinds], (prepared, transforms))
-        self.space = Space(Held(basis), cells, prepared, transforms, sharing.classes, self.layout.split)
+        prepared, transforms = jax.tree.map(lambda a: a[:, :kinds], functions)
+        return Space(Held(self.basis), cells, prepared, transforms, classes, self.layout.split)
 
     @abstractmethod
     def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:

@@ -14,6 +14,7 @@ from ..linalg import (
     Dissection,
     Iterative,
     Lanes,
+    MinimumDegree,
     Pattern,
     Single,
     Solver,
@@ -32,6 +33,9 @@ _FEW_STEPS = 50
 _COMPILATION = 2e10
 _READ = 8
 _TURN = 2e4
+# Working on one block at a time is so many times as slow, and is tried for blocks from that size on.
+_SINGLE_BLOCKS = 1.8
+_LARGE_BLOCK = 60
 # Off the CPU every turn of a loop waits for the launch of its kernels, and is taken to cost this much.
 _LAUNCHED_TURN = 10 * _TURN
 # A line with a few regions has up to so many classes of rows.
@@ -42,6 +46,7 @@ _GAIN = 0.8
 _iterative = lru_cache(maxsize=16)(Iterative.of)
 _dissection = lru_cache(maxsize=16)(Dissection.of)
 _banded = lru_cache(maxsize=16)(Banded.of)
+_minimum_degree = lru_cache(maxsize=16)(MinimumDegree.of)
 _cyclic = lru_cache(maxsize=16)(CyclicReduction.of)
 _chain = lru_cache(maxsize=16)(Chain.of)
 
@@ -117,7 +122,7 @@ def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
 
 
 def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) -> DirectSolver:
-    """A band or a cyclic reduction is compiled once for many meshes, so it may take a little more arithmetic.
+    """All but a dissection are compiled once for many meshes, so they may take a little more arithmetic.
 
     `numbers` is the memory that is left.
     """
@@ -131,10 +136,14 @@ def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) 
     def cost(solver: DirectSolver) -> float:
         return solver.work(n) + _READ * steps * solver.memory(n)
 
-    banded = _banded(pattern, room)
-    excess = cost(banded) + (_TURN if on_cpu else _LAUNCHED_TURN) * steps * pattern.size - _COMPILATION
-    if banded.memory(n) < min(numbers, _FACTORS / 16) and (
-        excess < 0 or excess < cost(_dissection(pattern, n))
-    ):
-        return banded
-    return _dissection(pattern, n)
+    turn = _TURN if on_cpu else _LAUNCHED_TURN
+    best: DirectSolver = _banded(pattern, room)
+    excess = cost(best) + turn * steps * pattern.size - _COMPILATION
+    if on_cpu and n >= _LARGE_BLOCK:
+        by_blocks = _minimum_degree(pattern, room)
+        own = _SINGLE_BLOCKS * cost(by_blocks) + turn * steps * len(by_blocks.ids) / 2 - _COMPILATION
+        excess, best = (own, by_blocks) if own < excess else (excess, best)
+    fits = best.memory(n) < min(numbers, _FACTORS / 16)
+    return (
+        best if fits and (excess < 0 or excess < cost(_dissection(pattern, n))) else _dissection(pattern, n)
+    )

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
+from ..linalg.minimum_degree import elimination
 from .sparse import factored
 
 # With fewer unknowns on a cell than this, SuperLU is quicker.
@@ -60,15 +61,10 @@ def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[i
     """In turn: the cells that are eliminated, those that they touch, and the fronts whose rests come in."""
     cells = len(blocks.indptr) - 1
     graph = sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr), (cells, cells))
-    graph = (graph + graph.T).tocsr()
-    ranks = factored(graph, -4.0 * cells, threshold=0.0).perm_c
     fronts: list[tuple[list[int], list[int], list[int]]] = []
     waiting: dict[int, list[int]] = {}
-    for cell in np.argsort(ranks).tolist():
+    for cell, border in elimination((graph + graph.T).tocsr()).items():
         children = waiting.pop(cell, [])
-        touched = set(graph.indices[graph.indptr[cell] : graph.indptr[cell + 1]].tolist())
-        touched = touched.union(*(fronts[child][1] for child in children))
-        border = sorted((other for other in touched if ranks[other] > ranks[cell]), key=ranks.__getitem__)
         if len(children) == 1 and fronts[children[0]][1][1:] == border:
             # It touches nothing new, so it joins the front before it.
             number = children[0]

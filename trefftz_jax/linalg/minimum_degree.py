@@ -1,0 +1,139 @@
+"""Block elimination in the order of minimum degree, one block at a time.
+
+On a 2D mesh of a few hundred cells its factors are under half of those of a band, and take a fifth of the
+work. Its loops do not grow with the matrix. Each turn handles one block, so it suits large blocks on a CPU.
+"""
+
+from itertools import product
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from .._tracing import EXACT, Room, grouped, listed, padded
+from .blocks import Pattern
+from .kernels import apply, side_by_side
+from .solver import DirectSolver
+
+
+def elimination(graph: sparse.csr_array) -> dict[int, list[int]]:
+    """A symmetric graph's nodes in the order of minimum degree, each with the later ones that it meets."""
+    size = graph.shape[0]
+    dominant = ((graph != 0) + 4.0 * size * sparse.eye_array(size)).tocsc()
+    ranks = splu(
+        dominant, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True}
+    ).perm_c.tolist()
+    touched = [set(own.tolist()) for own in np.split(graph.indices, graph.indptr[1:-1])]
+    borders = {}
+    for node in np.argsort(ranks).tolist():
+        border = sorted((own for own in touched[node] if ranks[own] > ranks[node]), key=ranks.__getitem__)
+        if border:
+            touched[border[0]].update(border)
+        borders[node] = border
+    return borders
+
+
+class MinimumDegree(DirectSolver):
+    """The factors have a block on the diagonal for each row, and two for each *pair* of rows that touch.
+
+    They are stored in turn: the diagonal, those above it, and those below it.
+
+    Attributes:
+        ids: The blocks of the matrix that add up to each of them; -1 is none.
+        pairs: The earlier and the later row of each, (pairs, 2), in the order of elimination.
+        updates: For each product that is subtracted: the places of its target and of its two factors.
+        pivots: For each row in that order: itself, and the ranges of its `pairs` and of its `updates`.
+    """
+
+    ids: NDArray
+    pairs: NDArray
+    updates: NDArray
+    pivots: NDArray
+
+    @classmethod
+    def of(cls, pattern: Pattern, room: Room = EXACT) -> "MinimumDegree":
+        """`room` rounds up the sizes. Spare rows are coupled to no others, and spare pairs have zeros."""
+        size = room(pattern.size)
+        borders = elimination(pattern.graph) | {row: [] for row in range(pattern.size, size)}
+        pairs = [(row, later) for row, border in borders.items() for later in border]
+        count = room(len(pairs))
+        places = {(row, row): row for row in borders}
+        for number, (row, later) in enumerate(pairs):
+            places[row, later], places[later, row] = size + number, size + count + number
+        updates = [
+            (places[i, j], places[i, row], places[row, j])
+            for row, border in borders.items()
+            for i, j in product(border, repeat=2)
+        ]
+        widths = np.array([0, *map(len, borders.values())])
+        ranges = [ends[own] for ends in (np.cumsum(widths), np.cumsum(widths**2)) for own in np.s_[:-1, 1:]]
+        slots = np.array([places[own] for own in zip(pattern.rows.tolist(), pattern.cols.tolist())])
+        ids = grouped(slots, pattern.ids, size + 2 * count, -1)
+        ids[pattern.size : size] = ids[0]
+        return cls(
+            ids,
+            padded(np.array(pairs), count),
+            padded(np.array(updates), Room(1)(len(updates))),
+            np.column_stack([list(borders), *ranges]),
+        )
+
+    @property
+    def rows(self) -> int:
+        return len(self.pivots)
+
+    def memory(self, n: int) -> int:
+        return len(self.ids) * n * n
+
+    def work(self, n: int) -> float:
+        return (self.rows + 2 * len(self.pairs) + int(self.pivots[-1, -1])) * n**3
+
+    def factor(self, blocks: Array) -> Array:
+        """Each pivot's inverse D⁻¹, the D⁻¹U to its right, and the LD⁻¹ below it; all `side_by_side`."""
+        above, below = self.rows, self.rows + len(self.pairs)
+        updates = jnp.asarray(self.updates)
+
+        def eliminate(held: Array, pivot: Array) -> tuple[Array, None]:
+            row, first_pair, end_of_pairs, first_update, end_of_updates = pivot
+            inverse = side_by_side(jnp.linalg.inv(_transposed(held[row])).T)
+
+            def scale_right(pair: Array, held: Array) -> Array:
+                return held.at[above + pair].set(_product(inverse, held[above + pair]))
+
+            def subtract(number: Array, held: Array) -> Array:
+                target, left, right = updates[number]
+                return held.at[target].set(held[target] - _product(held[left], held[right]))
+
+            def scale_below(pair: Array, held: Array) -> Array:
+                return held.at[below + pair].set(_product(held[below + pair], inverse))
+
+            held = jax.lax.fori_loop(first_pair, end_of_pairs, scale_right, held.at[row].set(inverse))
+            held = jax.lax.fori_loop(first_update, end_of_updates, subtract, held)
+            return jax.lax.fori_loop(first_pair, end_of_pairs, scale_below, held), None
+
+        return jax.lax.scan(eliminate, listed(side_by_side(blocks), self.ids).sum(1), self.pivots)[0]
+
+    def substitute(self, factors: Array, b: Array) -> Array:
+        def times(place: Array, x: Array) -> Array:
+            return apply(factors[place], x[None])[0]
+
+        def subtract(x: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+            place, (source, target) = entry
+            return x.at[target].set(x[target] - times(place, x[source])), None
+
+        above = self.rows + np.arange(len(self.pairs))
+        y = jax.lax.scan(subtract, b, (above + len(self.pairs), self.pairs))[0]
+        y = jax.lax.map(lambda own: times(*own), (np.arange(self.rows), y))
+        return jax.lax.scan(subtract, y, (above, self.pairs[:, ::-1]), reverse=True)[0]
+
+
+def _transposed(matrix: Array) -> Array:
+    """The transpose of one that is stored `side_by_side`."""
+    return jax.lax.complex(*jnp.split(matrix, 2, axis=1))
+
+
+def _product(a: Array, b: Array) -> Array:
+    return side_by_side(apply(a, _transposed(b)).T)
