@@ -18,6 +18,7 @@ from .march.backward import goes_backward, solve_backward
 from .march.plan import check_follows
 from .march.progress import bar
 from .problem import Flux, Problem
+from .problem.feed import with_leads
 from .problem.functions import as_built
 from .solution import Solution
 from .theory import check_hypotheses
@@ -102,6 +103,7 @@ def solve(
         check_hypotheses(basis, problem.mesh.dim)
     problem, flux = as_built((problem, flux))
     clock, continues = make_clock(problem, t0, t1, steps)
+    problem = with_leads(problem, clock.t0, clock.t1)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))
     spread = Spread(() if devices is None else tuple(np.ravel(devices)))

@@ -72,13 +72,13 @@ def _time_rule(orders: int, points: int) -> TimeRule:
 class Given(NamedTuple):
     """One slab's samples: of V, g and the source over ħ (times, rows, q), of boundary data, and of qA/ħ.
 
-    The data are (times, rows, sides, q). V, g and A are None unless they change.
+    The data are (times, rows, sides, q), for each term of the form. V, g and A are None unless they change.
     """
 
     potential: AnyArray | None
     nonlinearity: AnyArray | None
     source: AnyArray | None
-    data: AnyArray | None
+    data: list[AnyArray | None]
     field: Vectors | None
 
 
@@ -94,7 +94,7 @@ class Forcing(NamedTuple):
     potential: AnyArray | None
     nonlinearity: AnyArray | None
     source: AnyArray | None
-    data: AnyArray | None
+    data: list[AnyArray | None]
     field: FieldChange | None
     phase: Float[Array, "rows times+1"]
     turns: Complex[Array, "rows 2"]
@@ -210,7 +210,7 @@ class ForcedSlab(eqx.Module):
 
     def forcing(self, given: Given) -> Forcing:
         time = self.time
-        potential, g, source, data = (None if a is None else jnp.moveaxis(a, 0, -1) for a in given[:4])
+        potential, g, source, data = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given[:4])
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
             potential = potential - self.patch.reference[..., None]  # type: ignore[index]
@@ -221,7 +221,7 @@ class ForcedSlab(eqx.Module):
             potential = field.ponderomotive if potential is None else potential + field.ponderomotive
             inside, on_sides = self.patch.field.gauge(field.shift)
             source = None if source is None else source * inside
-            data = None if data is None else data * on_sides
+            data = jax.tree.map(lambda own: own * on_sides, data)
         if potential is not None:
             rates = self._rates(potential.real)
             potential = potential - rates[:, None]
@@ -230,8 +230,7 @@ class ForcedSlab(eqx.Module):
         turns, ends = jnp.split(exp_once(1j * theta), [self.time_points], axis=1)
         if source is not None:
             source = source * turns[:, None] / (1 if self.envelope is None else self.envelope)
-        if data is not None:
-            data = data * turns[:, None, None]
+        data = jax.tree.map(lambda own: own * turns[:, None, None], data)
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
         if self.patch.phases is not None:
             across = across * self.patch.phases[..., None]
@@ -347,7 +346,7 @@ class ForcedSlab(eqx.Module):
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
         jump = Trace(*form.jumps(own, neighbour))
         terms = jax.tree.map(lambda value: value[..., None], self.patch.terms)
-        return own, terms, [form.misfits(term, jump, forcing.data)[0] for term in terms]
+        return own, terms, [form.misfits(term, jump, data)[0] for term, data in zip(terms, forcing.data)]
 
     def _jump_at_bottom(self, u: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
         return (u * self.time.ends[:, 0]).sum(-1) - below * forcing.turns[:, :1]

@@ -7,7 +7,7 @@
 
 Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
 magnetic field ∂ₙ is the covariant derivative, and for an anisotropic mass q = Σₖ nₖaₖ∂ₖu. Across a periodic
-side the neighbour takes Bloch's phase.
+side the neighbour takes Bloch's phase. Where a lead feeds the domain, both jumps have data to be taken off.
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """
@@ -37,7 +37,7 @@ def upwind(product: Linear) -> Linear:
 
 def interior_terms(p: Penalty) -> tuple[Term, ...]:
     """The terms of [u] and of [q]."""
-    terms = Term(1, 0, 0, 1j * p.alpha, 0.5, p.alpha), Term(0, 1, 0, -0.5, 1j * p.beta, p.beta)
+    terms = Term(1, 0, 1, 1j * p.alpha, 0.5, p.alpha), Term(0, 1, 1, -0.5, 1j * p.beta, p.beta)
     return tuple(_on_each_face(term, p) for term in terms)
 
 

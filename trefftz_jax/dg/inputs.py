@@ -17,6 +17,7 @@ from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
 from .domain import Domain
+from .feed import steady_jumps
 from .orders import Orders
 from .sharing import Sharing, factors
 from .sharing.layout import Group
@@ -138,16 +139,23 @@ class BoundaryData:
     """The data g on the faces that have some, laid out as a `Slab` wants it."""
 
     def __init__(self, domain: Domain, sharing: Sharing, inputs: Inputs) -> None:
-        # For each `Faces`: the functions with their points, and each place's row among their values.
-        self._parts: list[tuple[list, NDArray] | None] = []
+        # For each `Faces`: the functions with their points, and each place's row among their values; or, for
+        # interior ones, the `steady_jumps`.
+        self._parts: list[tuple[list, NDArray] | AnyArray | None] = []
+        self._feed = domain.problem._feed
         for (group, faces), members in zip(sharing.layout.faces, sharing.all_members):
             if not faces.driven:
                 self._parts.append(None)
                 continue
             tiling = members.tiling
             offsets = factors.joined(inputs.side_rules(group)).points
-            classes = np.broadcast_to(faces.sides[faces.tiles], tiling.members.shape)
+            classes = np.broadcast_to(faces.sides[faces.tiles, :1], tiling.members.shape)
             labels = np.where(tiling.real, domain.face_labels[members.faces[tiling.members]], -1)
+            if faces.interior:
+                tiled = members.faces[tiling.members]
+                jumps = steady_jumps(domain, tiled, 0 * tiled, take(offsets, classes))
+                self._parts.append(namespace(jumps).moveaxis(jumps, 2, 0) * tiling.real[..., None])
+                continue
             sources = []
             rows = np.full(labels.shape, -1)
             for label, condition in enumerate(domain.conditions):
@@ -159,11 +167,20 @@ class BoundaryData:
             self._parts.append((sources, np.where(rows < 0, rows.max() + 1, rows)))
 
     def at(self, times: AnyArray) -> list[AnyArray | None]:
-        """For each `Faces`, g (tiles, size, m, t, q) at the `times` (m, t) of m slabs."""
+        """For each `Faces`, g (tiles, size, m, t, q) at the `times` (m, t) of m slabs.
+
+        On interior faces it has a first axis for the data of [u] and of [q].
+        """
 
         def sampled(sources: list, rows: NDArray) -> AnyArray:
             values = [g.at(points[:, None, None], times[..., None]) + 0j for g, points in sources]
             xp = namespace(values)
             return take(xp.concatenate([*values, xp.zeros_like(values[0][:1])]), rows)
 
-        return [part and sampled(*part) for part in self._parts]
+        def of_part(part: AnyArray) -> AnyArray:
+            if isinstance(part, tuple):
+                return sampled(*part)
+            assert self._feed is not None
+            return part[..., None, None, :] * self._feed.phases(times)[..., None]
+
+        return [None if part is None else of_part(part) for part in self._parts]

@@ -12,6 +12,7 @@ from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
 from .domain import Domain
+from .feed import steady_jumps
 from .sharing.layout import outward_signs
 
 
@@ -21,7 +22,7 @@ class Links(NamedTuple):
     Attributes:
         across: The same face as the neighbour sees it, by its place in the flat table; else the side itself.
         interior: Whether there is a neighbour.
-        signs: For each named boundary, ±1 to point a current outwards, or 0. None if none can cross any.
+        signs: For each named boundary, 1 where a side's outward current counts. None if none can cross any.
     """
 
     across: NDArray
@@ -52,7 +53,9 @@ class CellSides:
         places[self.faces[self.real], self.side[self.real]] = own[self.real]
         self.of_face = places[:, 0]
         across = np.where(self.real, places[self.faces, 1 - self.side], -1)
-        signs = outward_signs(domain, np.arange(len(places)))[:, self.faces] * (self.real & (self.side == 0))
+        # Each current is taken from within the domain. If that is fed, only there is ψ the whole wave.
+        signs = outward_signs(domain, np.arange(len(places)))[:, self.faces] * (1 - 2 * self.side)
+        signs = signs.clip(0) * self.real
         self.links = Links(np.where(across < 0, own, across), across >= 0, signs if signs.any() else None)
 
     def rule(self, domain: Domain, orders: tuple[int, ...]) -> tuple[Rule, AnyArray]:
@@ -83,8 +86,16 @@ class CellSides:
         phases = domain.phases(self.faces)
         return None if phases is None else namespace(phases).where(self.side == 0, phases, phases.conj())
 
-    def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> AnyArray | None:
-        """The boundary data (…times, rows, sides, q) at the points of `rule`, if there is any."""
+    def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> list[AnyArray | None]:
+        """That of each of the two `terms` (…times, rows, sides, q) at the points of `rule`, if it has any."""
+        outer = self._boundary_data(domain, offsets, times)
+        if (feed := domain.problem._feed) is None:
+            return [outer, None]
+        jumps = steady_jumps(domain, self.faces, self.side, offsets) * self.real[..., None, None]
+        of_u, of_q = (jumps[:, :, j] * feed.phases(times)[..., None, None, None] for j in range(2))
+        return [of_u if outer is None else of_u + outer, of_q]
+
+    def _boundary_data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> AnyArray | None:
         labels = np.where(self.real, domain.face_labels[self.faces], -1)
         parts = []
         place = np.full(labels.shape, -1)

@@ -58,7 +58,7 @@ class _FaceSamples(NamedTuple):
         terms, phases = jax.tree.map(lambda a: take(a.reshape(len(a), 1, 1, 1, -1), faces.tiles), by_class)
         area = take(factors.joined(samples.inputs.side_rules(group)).weights, sides[0])
         weights = area[:, None, None, None] * samples.time_weights[:, None]
-        if not faces.driven:
+        if faces.interior or not faces.driven:
             return cls(traces, terms, weights, None, phases)
         lead = traces[0].lead
         # A table has the functions on its last axis, after the points.
@@ -73,11 +73,29 @@ class _FaceSamples(NamedTuple):
         if self.phases is not None:
             other = [Trace(*(self.phases * part for part in trace)) for trace in other]
         defects = form.jumps(own, *other) if other else form.misfits(self.terms[0], own, g)
+        is_fed = faces.interior and g is not None
+        if is_fed:
+            defects = [jump - data for jump, data in zip(defects, g)]  # type: ignore[arg-type]
         losses = (self.weights * norms.on_faces(self.terms, defects)).sum((3, 4))
         if faces.signs is None:
             return losses, 0.0
-        currents = (self.weights * form.current(self.terms, own, defects)).sum((3, 4))
-        return losses, jnp.tensordot(faces.signs.astype(losses.dtype), currents, 2)
+        signs = faces.signs.astype(losses.dtype)
+
+        def outflow(signs: AnyArray, trace: Trace, defects: list[Array]) -> Array:
+            return jnp.tensordot(
+                signs, (self.weights * form.current(self.terms, trace, defects)).sum((3, 4)), 2
+            )
+
+        if not is_fed:
+            return losses, outflow(signs, own, defects)
+        # Only the cell within the domain holds the whole wave, and that is side 1 where the sign is negative.
+        from_other = outflow(-signs * (signs < 0), other[0], [-defects[0], defects[1]])
+        return losses, outflow(signs * (signs > 0), own, defects) + from_other
+
+    def fed(self, side: int, jumps: Array) -> Complex[Array, "tiles size m n"]:
+        """The load on the cells of one side, from the data of [u] and of [q] as side 0 sees them."""
+        factors = form.tested(self.terms, [(1 - 2 * side) * jumps[0], jumps[1]])
+        return self.traces[side].adjoint(jnp.stack([self.weights * own for own in factors], -2))
 
 
 class Slab(eqx.Module):
@@ -120,6 +138,9 @@ class Slab(eqx.Module):
             if own.tested is not None:
                 tested = own.tested.adjoint((g * own.weights)[..., None, :])
                 loads = layout.cells.spread.add(loads, faces.cells[0], tested)
+            elif faces.driven:
+                for side, cells in enumerate(faces.cells):
+                    loads = layout.cells.spread.add(loads, cells, own.fed(side, g))
         return layout.cells.spread(loads).swapaxes(0, 1)
 
     def probability(self, layout: Layout, samples: Array) -> Array:

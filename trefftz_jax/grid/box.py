@@ -37,6 +37,8 @@ def obstacle(problem: Problem) -> str | None:
     sides = side_faces(topology)
     if problem.mesh._moved is not None:
         return "a mesh whose points were moved"
+    if problem._feed is not None:
+        return "a scattering state that a lead feeds"
     if (topology.outer & ~sides.any((0, 1))).any():
         return "a domain that is no box"
     is_uniform = not (problem._mass.varies or np.ptp(problem._mass.labels))

@@ -9,17 +9,21 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from .._tracing import replaced
 from ..adapt import Chosen
 from ..basis import Basis
 from ..march.backward import mirrored_solution
+from ..problem.feed import Feed
 from ..solution import ComponentRun, GridRun, MirroredRun, Run, Solution, Status
 from ..solution.coupled_slab_run import RunOnCells
+from ..stationary import ScatteringState
 from .archive import Record, Refusal, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
 from .problems import decode_flux, encode_flux
 from .runs import decode_run, diameters, encode_run
 from .settings import decode_counts, decode_steps, encode_counts, encode_steps
+from .states import decode_state, encode_state
 
 
 def encode_solution(solution: Solution) -> Record:
@@ -50,14 +54,25 @@ def _encode_any_run(run: Run) -> Record:
     if isinstance(run, ComponentRun):
         return {"component": run.index, "of": _encode_any_run(run.whole)}
     assert isinstance(run, GridRun | RunOnCells)
-    return encode_grid_run(run) if isinstance(run, GridRun) else encode_run(run)
+    if isinstance(run, GridRun):
+        return encode_grid_run(run)
+    if (feed := run.problem._feed) is None:
+        return encode_run(run)
+    assert isinstance(feed.state, ScatteringState)
+    return encode_run(run) | {"feed": {"state": encode_state(feed.state), "origin": feed.origin}}
 
 
 def _decode_any_run(record: Record, supplied: Sequence[Basis]) -> Run:
     if "component" in record:
         run = _decode_any_run(record["of"], supplied)
         return run.component(whole(record["component"], 0, len(run.components) - 1))
-    return decode_grid_run(record) if "grid" in record else decode_run(record, supplied)
+    run = decode_grid_run(record) if "grid" in record else decode_run(record, supplied)
+    if "feed" not in record:
+        return run
+    state = decode_state(record["feed"]["state"])
+    assert isinstance(state, ScatteringState)
+    feed = Feed(state, array(record["feed"]["origin"], "f"))
+    return replaced(run, problem=replaced(run.problem, _feed=feed))
 
 
 def _encode_series(node: Any) -> Any:

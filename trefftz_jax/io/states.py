@@ -2,13 +2,16 @@
 
 from functools import partial
 from math import comb
+from typing import Any
 
 import numpy as np
 
+from ..mesh import Mesh
 from ..problem.components import checked_names
+from ..problem.feed import LeadTerms, mouth_points
 from ..problem.labels import Labels
 from ..stationary import Discretisation, ScatteringState, State
-from .archive import Record, array, named, optional, pairs, whole
+from .archive import Record, array, named, optional, pairs, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
 from .runs import decode_paddings, decode_sides, encode_paddings, encode_sides
 from .settings import MOST_LAYER_CELLS
@@ -33,8 +36,27 @@ def encode_state(state: State) -> Record:
         "parts": chosen.parts,
         "tail": chosen.tail,
         "modes": optional(list, chosen.modes),
-        "flux": state.flux if isinstance(state, ScatteringState) else None,
+        **(_encode_feeding(state) if isinstance(state, ScatteringState) else {}),
     }
+
+
+def _encode_feeding(state: ScatteringState) -> Record:
+    sides = np.array(state.open_sides, int).reshape(-1, 2)
+    return {"flux": state.flux, "frequency": state.frequency, "open": sides, "leads": state.leads._asdict()}
+
+
+def _decode_feeding(record: Record, mesh: Mesh, each: tuple[int, ...], functions: int) -> dict[str, Any]:
+    sides = tuple(map(tuple, array(record["open"], "i", None, 2).tolist()))
+    require(all(0 <= axis < mesh.dim and abs(sign) == 1 for axis, sign in sides), "an open side is wrong")
+    points, (count,), leads = len(mouth_points(mesh, sides)), each or (1,), record["leads"]
+    terms = LeadTerms(
+        array(leads["potential"], "fc", points, count, count),
+        array(leads["mass"], "f", points, count, mesh.dim),
+        array(leads["vector_potential"], "f", points, mesh.dim),
+        array(leads["nonlinearity"], "f", points),
+    )
+    flux = array(record["flux"], "c", mesh.n_cells, mesh.dim, *each, functions)
+    return dict(flux=flux, frequency=array(record["frequency"], "f"), open_sides=sides, leads=terms)
 
 
 def decode_state(record: Record) -> State:
@@ -49,8 +71,8 @@ def decode_state(record: Record) -> State:
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))
-    flux = optional(lambda own: array(own, "c", cells, dim, *each, shape[1]), record.get("flux"))
-    kind = State if flux is None else partial(ScatteringState, flux=flux)
+    is_fed = "flux" in record
+    kind = partial(ScatteringState, **_decode_feeding(record, mesh, each, shape[1])) if is_fed else State
     return kind(
         mesh,
         array(record["middle"], "f", cells, dim),

@@ -18,6 +18,7 @@ from ..dg.orders import needed
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
 from ..problem import Flux, Function, Problem, Robin
+from ..problem.feed import changes_in_leads
 from .plan import Plan
 
 # The share of ∫|data|² on which two rules may disagree.
@@ -124,6 +125,9 @@ def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
         flux.delta,
         1 - flux.delta,
     ]
+    if domain.problem._feed is not None and compiling():
+        changes = changes_in_leads(domain.problem, clock.t0, clock.t1, thorough=False)
+        positive += [1.0 - own for own in changes.values()]
     if domain.moved:
         positive.append(cell_rule(domain.patches(domain.inside), (2,) * domain.dim).weights.min(1) + 1e-300)
     return is_valid(domain.problem, clock, positive)

@@ -94,6 +94,10 @@ def march(
         # The earlier solution goes into the history, so the problems need not hold it again.
         problem = replaced(problem, initial=None)
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
+    if problem._feed is not None:
+        # If the clock restarts, the phase of the feed goes on from where it was.
+        age = 0.0 if earlier is None else earlier.clock.t1 - problem._feed.origin
+        problem = replaced(problem, _feed=replaced(problem._feed, origin=clock.t0 - age))
     problem = with_reference(problem, clock)
     before = _outflow_of(history if record else (), problem)
     arguments = _Arguments(

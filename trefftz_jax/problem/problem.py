@@ -18,6 +18,7 @@ from . import inheritance
 from .boundary import Condition, Dirichlet
 from .coefficients import Instants, Potential
 from .components import Lists, Names, checked_names, checked_spin_orbit, entries, is_zero, share_of
+from .feed import Feed, SteadyState
 from .functions import Function
 from .labels import Labels
 from .magnetic import VectorPotential
@@ -96,7 +97,8 @@ class Problem(Module):
 
     Args:
         mesh: The domain, with its named regions and boundaries.
-        initial: ψ at the start: a function `f(x, …)`, a constant, or an earlier `Solution`.
+        initial: ψ at the start: a function `f(x, …)`, a constant, or an earlier `Solution`. A state from
+            `scattering` goes on being fed by its lead.
         potential: V, real or complex: a number, an array per cell, a function `V(x, …)` or
             `V(x, …, t)`, or a dict of numbers and functions by region, with the key `"default"` for the
             rest (0 without it). A function depends on time only if it requires that argument.
@@ -137,6 +139,8 @@ class Problem(Module):
     components: Names | None = eqx.field(static=True)
     spin_orbit: tuple[AnyArray | None, ...] | None
     _instants: Instants | None
+    _feed: Feed | None
+    """The scattering state that the leads go on feeding, if this run or an earlier one started from one."""
     _nominal: tuple[Nominal, ...] = eqx.field(static=True, repr=False)
     _follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
     """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
@@ -187,6 +191,9 @@ class Problem(Module):
         self.bloch = _bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self._instants = None
+        self._feed = initial.problem._feed if continues else None
+        if isinstance(initial, SteadyState) and _have_same_count(initial.components, self.components):  # type: ignore[attr-defined]
+            self._feed = Feed(initial, np.zeros(()))
         self._follows_breaks = False
         self._is_part = False
         self._face_labels()
@@ -206,7 +213,9 @@ class Problem(Module):
             raise ValueError(
                 "This problem continued an earlier solution, which it does not keep. Pass `initial`."
             )
-        return Problem(**arguments | changes)
+        new = Problem(**arguments | changes)
+        # `initial` is held as a plain function, which no longer tells that it is fed.
+        return new if "initial" in changes else replaced(new, _feed=self._feed)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -231,6 +240,7 @@ class Problem(Module):
             **{name: share_of(getattr(self, name), j) for name in terms},
             initial=None if self.initial is None else self.initial[j],
             boundary={name: condition._of_component(j) for name, condition in self.boundary.items()},
+            _feed=self._feed and self._feed.of_component(j),
             components=None,
             spin_orbit=None,
             _is_part=True,
@@ -403,6 +413,8 @@ class Problem(Module):
             rows["g"] = self._nonlinearity
         if self.vector_potential is not None:
             rows["A"] = f"a function, for the charge {self.charge}"
+        if self._feed is not None:
+            rows["fed"] = "by a lead"
         if self.bloch is not None:
             rows["bloch"] = self.bloch
         return "\n".join([f"Problem on {self.mesh!r}", *(f"  {name:11}{row}" for name, row in rows.items())])
@@ -431,11 +443,6 @@ def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Fu
                 f"{name} has {len(own)} components, which do not suit this problem's `components`. Choose "
                 "one with [j], or give a list."
             )
-        if getattr(entry, "is_fed", False):
-            raise ValueError(
-                f"{name} is a scattering state, and `solve` cannot go on feeding it from its lead. To start "
-                "from only its part in the domain, give a function such as lambda x: window(x) * state(x)."
-            )
         if isinstance(entry, Continuable):
             entry = _LastValues(_same_dimension(entry, mesh))
         if not callable(entry) and (isinstance(entry, list | tuple) or np.ndim(entry)):
@@ -449,6 +456,11 @@ def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Fu
         return function(given, "initial")
     if len(getattr(given, "components", None) or ()) == lists.components:
         given = [given[j] for j in range(lists.components)]
+    elif any(isinstance(own, SteadyState) for own in (given if isinstance(given, list | tuple) else [given])):
+        raise ValueError(
+            "A lead feeds all components of a scattering state together, so give one state of this problem "
+            "as `initial`. For only its part in the domain, give a function: lambda x: window(x) * state(x)."
+        )
     return lists.vector(given, "initial", function)
 
 

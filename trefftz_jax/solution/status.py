@@ -99,7 +99,8 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     "invalid": (
         ValueError,
         "A parameter is out of range. t1 − t0, mass, hbar, a real theta, alpha and beta must be positive, "
-        "delta between 0 and 1, the real part of theta not negative, and no moved cell inside out. Under "
+        "delta between 0 and 1, the real part of theta not negative, and no moved cell inside out. The "
+        "leads of an initial scattering state must stay as they were. Under "
         "jit, a t0 that is traced, or whose earlier solution's end is, must keep going on from that "
         "solution, or keep restarting the clock.",
     ),

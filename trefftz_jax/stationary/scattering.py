@@ -15,6 +15,7 @@ from .._tracing.arguments import count
 from ..dg.norms import square
 from ..mesh import Mesh
 from ..problem import Problem
+from ..problem.feed import lead_terms, whole_open_sides
 from .device import Device, Scattered, leads_of
 from .discretisation import Discretisation, Request
 from .state import ScatteringState, located, values_at
@@ -176,6 +177,7 @@ class Scattering(eqx.Module):
             return by_function.reshape(*own.shape[:-1], *self.problem._shape, -1)
 
         (middle, frame, gauge), chosen, problem = self._frames, self._discretisation, self.problem
+        sides = whole_open_sides(problem)
         return ScatteringState(
             self.mesh,
             middle,
@@ -189,6 +191,9 @@ class Scattering(eqx.Module):
             problem.components,
             problem.components and problem.potential,
             flux=in_legendre(flux),
+            frequency=energy / problem.hbar,
+            open_sides=sides,
+            leads=lead_terms(problem, self.mesh, sides, np.zeros(())),
         )
 
     def _why_closed(self, j: int, mode: int) -> str:

@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from math import prod
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -30,6 +30,7 @@ from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, parts_for
 from ..problem.coefficients import Potential
 from ..problem.components import Names, index_of
+from ..problem.feed import LeadTerms, Side
 from ..problem.labels import Labels
 from .coefficients import matrices
 from .discretisation import Discretisation
@@ -133,40 +134,51 @@ class State(eqx.Module):
 
 
 class ScatteringState(State):
-    """A state that a lead feeds, from `scattering`. Its incoming wave has the amplitude 1."""
+    """A state that a lead feeds, from `scattering`. Its incoming wave has the amplitude 1.
 
-    is_fed: ClassVar[bool] = True
-    """It goes on in the leads, so its values on the mesh are not the whole state."""
+    As `initial`, its lead goes on feeding it.
+    """
 
     flux: Inexact[Array, "cells d *components n"] = eqx.field(repr=False, kw_only=True)
     """The coefficients of the flux q, which is (ħ/2m)∇ψ without fields. The current is 2 Im ψ̄q."""
+    # These three make it a `SteadyState`.
+    frequency: Float[Array, ""] = eqx.field(repr=False, kw_only=True)
+    open_sides: tuple[Side, ...] = eqx.field(static=True, repr=False, kw_only=True)
+    leads: LeadTerms = eqx.field(repr=False, kw_only=True)
+
+    def with_flux(self, points: AnyArray) -> AnyArray:
+        """ψ and then the flux along each axis, (…, 1 + d, *components), at points (…, d)."""
+        both = namespace(self.flux).concatenate([self.coefficients[:, None], self.flux], axis=1)
+        cells = locate(self.mesh, points.reshape(-1, self.mesh.dim))
+        return on_host(values_at((self.middle, self.frame, both, self.gauge), points, cells, self.degree))
 
     @continuous()
     def current(self, *coordinates: Any) -> Array:
         """The probability current of all components together at some points. In 1D it has no last axis."""
-        x, cells = located(self.mesh, coordinates)
-        both = namespace(self.flux).concatenate([self.coefficients[:, None], self.flux], axis=1)
-        values = values_at((self.middle, self.frame, both, None), x, cells, self.degree)
-        values = values.reshape(
-            *x.shape[:-1], both.shape[1], 1 if self.components is None else len(self.components)
-        )
+        values = self.with_flux(_stacked(self.mesh, coordinates))
+        values = values[..., None] if self.components is None else values
         current = 2 * (values[..., :1, :].conj() * values[..., 1:, :]).imag.sum(-1)
-        return current[..., 0] if self.mesh.dim == 1 else current
+        return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
-    def __getitem__(self, component: int | str) -> State:
+    def __getitem__(self, component: int | str) -> "ScatteringState":
         """One component, by its number or its name."""
-        return replaced(
-            super().__getitem__(component), flux=self.flux[:, :, index_of(component, self.components)]
-        )
+        j = index_of(component, self.components)
+        own = np.s_[j : j + 1]
+        leads = self.leads._replace(potential=self.leads.potential[:, own, own], mass=self.leads.mass[:, own])
+        return replaced(super().__getitem__(j), flux=self.flux[:, :, j], leads=leads)  # type: ignore[return-value]
 
 
 def located(mesh: Mesh, coordinates: tuple) -> tuple[AnyArray, AnyArray]:
     """The points (…, d) that arrays of coordinates give when broadcast together, and their cells in a row."""
+    x = _stacked(mesh, coordinates)
+    return x, locate(mesh, x.reshape(-1, mesh.dim))
+
+
+def _stacked(mesh: Mesh, coordinates: tuple) -> AnyArray:
     if len(coordinates) != mesh.dim:
         raise TypeError(f"This state takes {mesh.dim} coordinate(s), not {len(coordinates)}.")
     xp = jnp if compiling() or is_traced((mesh, coordinates)) else np
-    x = xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
-    return x, locate(mesh, x.reshape(-1, mesh.dim))
+    return xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
 
 
 def values_at(arrays: tuple, x: AnyArray, cells: AnyArray, degree: int) -> Array:

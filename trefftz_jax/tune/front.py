@@ -60,6 +60,10 @@ def tune(
         progress: Show a progress bar.
     """
     check_call(problem, basis, flux, "double")
+    if problem._feed is not None:
+        raise ValueError(
+            "tune does not support a scattering state as `initial`. Use the settings of a solve."
+        )
     check_choice("form", form, ("free", "paper"))
     check_choice("per", per, (None, "region", "cell", "mesh"))
     if compiling() or is_traced((problem, basis, t1)):

@@ -38,7 +38,7 @@ class Faces(eqx.Module):
         cells: The cell on each side, (sides, tiles, size).
         signs: For each named boundary, (names, tiles, size): ±1 to point a current outwards, or 0. None
             if no current crosses any.
-        driven: Whether some have boundary data.
+        driven: Whether some have boundary data, or lie where a lead feeds the domain.
     """
 
     sides: NDArray
@@ -187,7 +187,7 @@ class Sharing(Static):
         tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
-        driven = _natures(domain)[0, labels] & (labels >= 0)
+        driven = np.where(labels < 0, domain.problem._feed is not None, _natures(domain)[0, labels])
         signs = outward_signs(domain, faces)[:, tiling.members] * tiling.real
         tiled = np.moveaxis(cells[tiling.members], -1, 0)
         return Faces(
@@ -280,6 +280,7 @@ def key(domain: Domain, classes: Classes, split: bool, room: Room, spread: Sprea
         domain.topology.digest,
         domain.moved,
         domain.problem.bloch is None,
+        domain.problem._feed is None,
         classes.digest,
         split,
         room,
