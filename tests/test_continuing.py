@@ -46,3 +46,11 @@ def test_a_potential_that_is_switched_with_open_ends():
         second(0.0, 1.0)
     with pytest.raises(ValueError, match="same domain"):
         tj.solve(tj.Problem(tj.Mesh.grid([0, 1]), second), 2.0, 1, basis)
+
+
+def test_going_on_with_other_cells_keeps_the_digits_of_a_window():
+    """Nearly dependent waves must get their load at the points on which they were made orthonormal."""
+    problem = tj.Problem(tj.Mesh.grid([-9, 9]), lambda x: jnp.exp(-((x - 1) ** 2) / 2), lambda x: x**2)
+    first = tj.solve(problem, 1.0, tol=1e-7)
+    later = tj.solve(problem.replace(initial=first), np.pi, tol=1e-7, budget=3e4)
+    assert later.error(lambda x, t: -jnp.exp(-((x - 1) ** 2) / 2)).relative < 1e-7

@@ -8,8 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
-from trefftz_jax._tracing import Room
-from trefftz_jax.linalg import Banded, Chain, CyclicReduction, Dissection, Factored, Pattern, Single, Tiling
+from trefftz_jax._tracing import Room, padded
+from trefftz_jax.linalg import (
+    Banded,
+    Chain,
+    CyclicReduction,
+    Dissection,
+    Factored,
+    MinimumDegree,
+    Pattern,
+    Single,
+    Tiling,
+)
 from trefftz_jax.linalg.devices import Halo
 from trefftz_jax.linalg.kernels import _qr_by_products, apply, matmul, pack
 
@@ -52,6 +62,10 @@ def test_direct_solvers_on_random_triangulations(seed, size):
     pattern, blocks, b = system(edges[rng.random(len(edges)) < 0.8], points, 2, rng)
     check(Dissection.of(pattern, 32), pattern, blocks, b)
     check(Banded.of(pattern), pattern, blocks, b)
+    # This one serves only the host's loop, which takes no derivative.
+    solver = MinimumDegree.of(pattern, Room(1, 8))
+    x = jax.jit(lambda b: solver.substitute(solver.factor(jnp.asarray(blocks)), b))(padded(b, solver.rows))
+    np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:size].ravel(), b.ravel(), atol=1e-9)
 
 
 def test_congruent_fronts_are_factored_once():

@@ -139,7 +139,6 @@ def test_pictures(barrier):
         (lambda found: found.amplitudes("ymax"), "must be open.*the leads are 'xmin', 'xmax'"),
         (lambda found: tj.scattering(channel(), np.arange(1, 8)), "no open mode at E = 7"),
         (lambda found: tj.scattering(line(), 1.0).plot(), "two or more energies"),
-        (lambda found: channel().replace(initial=found.state(1)), "scattering state"),
     ],
 )
 def test_refusals(barrier, call, message):

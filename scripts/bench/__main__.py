@@ -1,6 +1,6 @@
 """Benchmarks. Each prints ratios measured within one run, on JAX's default device.
 
-python scripts/bench [race] [wait] [spectra] [loops] [superlu] [gradient] [scaling] [precision] [mesh]
+python scripts/bench [race] [wait] [spectra] [kwant] [loops] [superlu] [gradient] [scaling] [precision] [mesh]
 python scripts/bench [grids] [million]
 python scripts/bench tune     find our settings for the race, and store them
 python scripts/bench search   find the rivals'
@@ -8,6 +8,7 @@ python scripts/bench search   find the rivals'
 
 import argparse
 import os
+import sys
 from pathlib import Path
 
 PARTS = (
@@ -16,6 +17,7 @@ PARTS = (
     "search",
     "wait",
     "spectra",
+    "kwant",
     "loops",
     "superlu",
     "gradient",
@@ -32,7 +34,8 @@ parser.add_argument(
     "--cores", type=int, help="CPU cores for every method (default: 1; for wait and spectra, 2)"
 )
 parser.add_argument("--only", nargs="+", help="only these problems, methods or jobs")
-parser.add_argument("--against", help="a commit that wait compares with")
+parser.add_argument("--against", help="a commit that wait and spectra compare with")
+parser.add_argument("--kwant", default=sys.executable, help="a Python that has kwant")
 parser.add_argument("--output", type=Path, default=Path("output"), help="folder for the plot")
 options = parser.parse_args()
 if unknown := set(options.parts) - set(PARTS):
@@ -48,6 +51,7 @@ if hasattr(os, "sched_setaffinity"):
 else:
     print("This system cannot pin cores, so JAX may use more than the rivals do.")
 
+import against_kwant  # noqa: E402
 import costs  # noqa: E402
 import jax  # noqa: E402
 import race  # noqa: E402
@@ -68,6 +72,8 @@ for part in options.parts:
     elif part == "wait":
         wait.run(options.only, options.against)
     elif part == "spectra":
-        spectra.run(options.only)
+        spectra.run(options.only, options.against)
+    elif part == "kwant":
+        against_kwant.run(options.kwant)
     else:
         getattr(costs, part)()

@@ -1,12 +1,14 @@
-"""What a spectrum takes. `python spectra.py NAME` runs one job twice in a process, and prints the times."""
+"""What a spectrum takes. `python spectra.py NAME CALLS` runs one job in a process, and prints the times."""
 
-import subprocess
+import json
 import sys
+import tempfile
 import time
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import wait
 from scipy.integrate import cumulative_trapezoid
 
 import trefftz_jax as tj
@@ -63,16 +65,20 @@ def barrier():
     return tj.transmission(tj.Problem(mesh, 0, {"barrier": 30}, ENDS), [20, 60, 100])
 
 
-def steps(neck):
-    return tj.transmission(tj.Problem(tj.Mesh.of(neck), 0, 0, ENDS), np.linspace(10, 300, 200))[::60]
+ROUND_NECK = CHANNEL - Disc(0.7, (0, -0.45)) - Disc(0.7, (0, 1.45))
+ENERGIES = np.linspace(10, 300, 200)
+
+
+def steps(neck, tol=None):
+    return tj.transmission(tj.Problem(tj.Mesh.of(neck), 0, 0, ENDS), ENERGIES, tol=tol)
 
 
 def round_neck():
-    return steps(CHANNEL - Disc(0.7, (0, -0.45)) - Disc(0.7, (0, 1.45)))
+    return steps(ROUND_NECK)[::60]
 
 
 def sharp_neck():
-    return steps(CHANNEL - Rectangle((0, 0.3), (-1, 0.3)) - Rectangle((0, 0.3), (0.7, 2)))
+    return steps(CHANNEL - Rectangle((0, 0.3), (-1, 0.3)) - Rectangle((0, 0.3), (0.7, 2)))[::60]
 
 
 def poisson():
@@ -132,21 +138,31 @@ JOBS = {
 }
 
 
-def run(only):
-    print(f"{'job':11} {'first call':>10} {'again':>9}  result", flush=True)
-    for name in [name for name in JOBS if name in (only or ())] or JOBS:
-        subprocess.run([sys.executable, __file__, name], check=True)
+def run(only, commit):
+    """With a `commit`, the first calls are compared with its own."""
+    compared = f" {commit:>10} {'ratio':>6}" if commit else ""
+    print(f"{'job':15} {'first call':>10} {'again':>9}{compared}  result")
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            wait.check_out(commit, folder)
+        for name in [name for name in JOBS if name in (only or ())] or JOBS:
+            now = wait.measure(name, wait.ROOT, "2", script=__file__)
+            row = "{:15} {:8.2f} s {:7.2f} s".format(name, *now["seconds"])
+            if commit:
+                (before,) = wait.measure(name, folder, "1", script=__file__)["seconds"]
+                row += f" {before:8.2f} s {before / now['seconds'][0]:6.1f}"
+            print(f"{row}  {now['result']}", flush=True)
 
 
-def measure(name):
+def measure(name, calls):
     seconds = []
-    for _ in range(2):
+    for _ in range(calls):
         start = time.perf_counter()
-        result = JOBS[name]()
+        result = np.asarray(JOBS[name]())
         seconds.append(time.perf_counter() - start)
-    print(f"{name:11} {seconds[0]:8.2f} s {seconds[1]:7.2f} s  {result}")
+    print(json.dumps({"seconds": seconds, "result": str(result), "package": tj.__file__}))
 
 
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    measure(sys.argv[1])
+    measure(sys.argv[1], int(sys.argv[2]))

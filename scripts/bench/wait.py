@@ -18,10 +18,10 @@ AGAINST = dict.fromkeys(["bump", "coupled3d", "vortex", "parametric", "taper", "
 AGAINST |= dict.fromkeys(["tully", "cone", "rashba", "saturable"], "scalar") | {"condensate": "vortex"}
 
 
-def measure(job, folder, *rival):
+def measure(job, folder, *arguments, script=HERE / "jobs.py"):
     """With the package in `folder`, and no cache on disk."""
     environment = os.environ | {"PYTHONPATH": str(folder), "JAX_ENABLE_COMPILATION_CACHE": "false"}
-    command = [sys.executable, HERE / "jobs.py", job, *rival]
+    command = [sys.executable, script, job, *arguments]
     done = subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
     if done.returncode:
         sys.exit(f"The job {job} failed:\n{done.stderr}")

@@ -73,7 +73,7 @@ class Losses:
         """The rate of loss for |ψ| = 1. Polynomials follow r^ν like a mesh that is degree² times as fine."""
         losses = np.zeros(len(corners))
         radii = domain.diameters(domain.all_cells) / 2
-        for point, exponent, decay in zip(*self.corners):
+        for _, point, exponent, decay in zip(*self.corners):
             gaps = np.linalg.norm(np.asarray(domain.centres)[:, None] + corners - point, axis=-1).min(1)
             cells = np.flatnonzero(gaps < 1e-3 * radii)
             fine = radii[cells] / degree**2

@@ -72,7 +72,7 @@ def decode_state(record: Record) -> State:
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))
     is_fed = "flux" in record
-    kind = partial(ScatteringState, **_decode_feeding(record, mesh, each, shape[1])) if is_fed else State
+    kind: Any = partial(ScatteringState, **_decode_feeding(record, mesh, each, shape[1])) if is_fed else State
     return kind(
         mesh,
         array(record["middle"], "f", cells, dim),

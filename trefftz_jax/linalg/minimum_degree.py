@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._tracing import EXACT, Room, grouped, listed, padded
+from .._tracing import EXACT, AnyArray, Room, grouped, listed, padded
 from .blocks import Pattern
 from .kernels import apply, side_by_side
 from .solver import DirectSolver
@@ -58,7 +58,8 @@ class MinimumDegree(DirectSolver):
     def of(cls, pattern: Pattern, room: Room = EXACT) -> "MinimumDegree":
         """`room` rounds up the sizes. Spare rows are coupled to no others, and spare pairs have zeros."""
         size = room(pattern.size)
-        borders = elimination(pattern.graph) | {row: [] for row in range(pattern.size, size)}
+        borders = elimination(pattern.graph)
+        borders.update((row, []) for row in range(pattern.size, size))
         pairs = [(row, later) for row, border in borders.items() for later in border]
         count = room(len(pairs))
         places = {(row, row): row for row in borders}
@@ -96,7 +97,7 @@ class MinimumDegree(DirectSolver):
         above, below = self.rows, self.rows + len(self.pairs)
         updates = jnp.asarray(self.updates)
 
-        def eliminate(held: Array, pivot: Array) -> tuple[Array, None]:
+        def eliminate(held: Array, pivot: AnyArray) -> tuple[Array, None]:
             row, first_pair, end_of_pairs, first_update, end_of_updates = pivot
             inverse = side_by_side(jnp.linalg.inv(_transposed(held[row])).T)
 
@@ -120,7 +121,7 @@ class MinimumDegree(DirectSolver):
         def times(place: Array, x: Array) -> Array:
             return apply(factors[place], x[None])[0]
 
-        def subtract(x: Array, entry: tuple[Array, Array]) -> tuple[Array, None]:
+        def subtract(x: Array, entry: tuple[AnyArray, AnyArray]) -> tuple[Array, None]:
             place, (source, target) = entry
             return x.at[target].set(x[target] - times(place, x[source])), None
 

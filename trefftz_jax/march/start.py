@@ -1,13 +1,14 @@
 """The state below the first slab: a function, or the end of an earlier run on any mesh."""
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced, staged, summed, take
+from ..basis.legendre import legendre_table
 from ..dg import form, norms
 from ..dg.domain import Domain
 from ..mesh import Topology
@@ -29,8 +30,9 @@ class Start(NamedTuple):
     """ψ at t0 as the first slab meets it.
 
     Where the cells' own rule can integrate it, that is `samples`. An earlier solution on other cells
-    jumps within these, so it is integrated over the cells' intersections instead. It then gives the
-    first `load`, and each cell's share of residual² as a function, `losses`, of the first coefficients.
+    jumps within these, so it is integrated over the cells' intersections instead. It then gives its
+    projection as `samples`, or else the first `load`; and each cell's share of residual² as a function,
+    `losses`, of the first coefficients.
     """
 
     samples: AnyArray
@@ -66,7 +68,7 @@ def start_of(stepper: "SlabStepper", earlier: Run | None) -> Start:
     if _same_cells(domain.topology, earlier.domain.topology):
         values = earlier.in_cells(cells.ravel(), points.reshape(-1, *points.shape[2:]), None)
         return Start(values.reshape(points.shape[:-1]))
-    return Start(np.zeros(points.shape[:-1], complex), *_on_intersections(stepper, earlier))
+    return _on_intersections(stepper, earlier, cells, points)
 
 
 def _have_intersections(new: Domain, old: Domain) -> bool:
@@ -89,9 +91,8 @@ def _same_cells(a: Topology, b: Topology) -> bool:
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("points", "cells", "curves"))
 
 
-def _on_intersections(
-    stepper: "SlabStepper", earlier: SlabRun
-) -> tuple[AnyArray, Callable[[AnyArray], AnyArray]]:
+def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray, points: AnyArray) -> Start:
+    """`points` (…, q, d) are those of the rule on the `sampled` cells (…)."""
     domain = stepper.domain
     cells, old_cells, corners = _overlay(domain.topology, earlier.domain.topology)
     order = max(*stepper.plan.orders.space, *earlier.orders.space) + 1
@@ -107,5 +108,40 @@ def _on_intersections(
         pieces = (weights * norms.between_slabs(above[..., 0] - below)).sum(1)
         return summed(pieces, cells, domain.topology.n_cells)
 
+    rows = stepper.plan.solver.rows
+    if (domain.dim == 1 or domain.is_grid) and not domain.problem._forcings:
+        samples = _projected(
+            domain, stepper.plan.orders.space, (cells, offsets, weights * below), sampled, points
+        )
+        return Start(samples, np.zeros((rows, stepper.space.width), complex), losses)
     product = stepper.space.integrate(offsets, cells, length, bottom, weights * below)
-    return summed(form.upwind(product), cells, stepper.plan.solver.rows), losses
+    return Start(np.zeros(points.shape[:-1], complex), summed(form.upwind(product), cells, rows), losses)
+
+
+def _projected(
+    domain: Domain, orders: tuple[int, ...], pieces: tuple, sampled: NDArray, points: AnyArray
+) -> AnyArray:
+    """At a rule's `points` on boxes, ψ's projection on the polynomials that those points determine.
+
+    Nearly dependent waves carry amplified round-off, which cancels only at the points on which they were
+    made orthonormal. A load that is integrated anywhere else would be wrong by about 1e-4. The `pieces` of ψ
+    have their cells, their offsets from the centres of those, and ψ times the weights.
+    """
+    cells, offsets, weighted = pieces
+    radii, axes = domain.topology.extents, "ijk"[: domain.dim]
+
+    def legendre(xi: AnyArray) -> list[AnyArray]:
+        return [
+            legendre_table(xi[..., [j]], n - 1) * np.sqrt(2 * np.arange(n) + 1) for j, n in enumerate(orders)
+        ]
+
+    einsum, factors = (
+        partial(namespace(weighted, points).einsum, optimize="greedy"),
+        ",".join("pq" + a for a in axes),
+    )
+    moments = einsum(f"pq,{factors}->p{axes}", weighted, *legendre(offsets / radii[cells, None]))
+    moments = summed(moments, cells, len(radii))
+    own = sampled.ravel()
+    xi = (points.reshape(len(own), -1, domain.dim) - take(domain.centres, own)[:, None]) / radii[own, None]
+    values = einsum(f"p{axes},{factors}->pq", take(moments, own), *legendre(xi))
+    return (values / domain.topology.volumes[own, None]).reshape(points.shape[:-1])

@@ -42,7 +42,7 @@ class Modes(NamedTuple):
 
     def at(self, chosen: NDArray) -> "Modes":
         """Those at some of the concrete frequencies (m,)."""
-        return Modes(*(own[chosen] if np.ndim(own) else own for own in self))
+        return jax.tree.map(lambda own: own[chosen] if np.ndim(own) else own, self)
 
 
 def coordinate_modes(lead: Lead, frequencies: AnyArray) -> Modes:

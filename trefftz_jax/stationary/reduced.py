@@ -30,7 +30,8 @@ class ReducedModel:
     Attributes:
         needs_states: Whether the states must be as accurate as S. If not, they only serve to estimate errors.
         basis, projected: Orthonormal columns that span that space, and H on them.
-        values, inlet, outlet: H's eigenvalues there, and all the leads' Bᴴ and B in their coordinates.
+        values, inlet, outlet: The eigenvalues there of H with reflecting mouths, and all the leads' Bᴴ and B
+            in the coordinates of their eigenvectors.
     """
 
     batch = 32
@@ -42,6 +43,8 @@ class ReducedModel:
         self.is_real = not any(map(np.iscomplexobj, (device.blocks, *device.inlets)))
         self.basis = np.zeros((device.unknowns, 0), float if self.is_real else complex)
         self.projected = self.basis[:0]
+        # A frequency on one of the `values` would lose all digits. Under Neumann's condition round ones do.
+        self._closing = 10 * _IMPEDANCE / np.ptp(device.hamiltonian.domain.topology.bounds, axis=0).max()
         # The factors of a few frequencies are kept, since a sweep over many usually follows.
         self._inverses: dict[float, Inverse] = {}
 
@@ -129,8 +132,9 @@ class ReducedModel:
             else _times(device, new.conj(), True).T @ self.basis[:, :old]
         )
         self.projected = np.hstack([np.vstack([self.projected, lower]), right])
-        self.values, self.vectors = (np.linalg.eigh if h.is_hermitian else np.linalg.eig)(self.projected)
         outlet = np.vstack(device.at_mouths(self.basis))
+        closed = self.projected + self._closing * outlet.conj().T @ outlet
+        self.values, self.vectors = (np.linalg.eigh if h.is_hermitian else np.linalg.eig)(closed)
         self.inlet, self.outlet = np.linalg.solve(self.vectors, outlet.conj().T), outlet @ self.vectors
 
     def _results(self, frequencies: NDArray, modes: list[list[Modes]]) -> NDArray:
@@ -161,7 +165,9 @@ class ReducedModel:
             [-1j * own.root @ greens[:, rows] for own, rows in zip(modes, of_leads)], axis=1
         )
         sent = [np.pad(modes[i].incoming, [(0, 0), (ends[i], ports - ends[i + 1]), (0, 0)]) for i in leads]
-        forces = np.linalg.solve(np.eye(ports) + leak, -2j * np.concatenate(sent, axis=-1))
+        forces = np.linalg.solve(
+            np.eye(ports) + leak - self._closing * greens, -2j * np.concatenate(sent, axis=-1)
+        )
         at_mouths = greens @ forces
         return self.vectors @ (inverses[..., None] * (self.inlet @ forces)), [
             at_mouths[:, own] for own in of_leads

@@ -112,4 +112,4 @@ def _ellipse_through(points: NDArray) -> Ellipse | None:
     radii, centre = size / np.sqrt(curvatures), middle + size * centre
     # A circle's axes would point wherever the round-off has them.
     angle = np.arctan2(*directions[::-1, 0]) if np.ptp(radii) > _ON_CONIC * size else 0.0
-    return Ellipse(*radii, centre=centre * (abs(centre) > 1e-12 * size), angle=angle)
+    return Ellipse(radii[0], radii[1], centre=centre * (abs(centre) > 1e-12 * size), angle=angle)

@@ -117,7 +117,7 @@ class Subdivision:
     def in_parts(self, counts: NDArray, problem: Problem) -> "Subdivision":
         """With each cell of a 1D problem cut into so many equal parts."""
         ends = np.asarray(self.of(problem).mesh.points)[self.topology.pieces[counts > 1, 0], 0]
-        cuts = [np.linspace(*own, count + 1)[1:-1] for own, count in zip(ends, counts[counts > 1])]
+        cuts = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(ends, counts[counts > 1])]
         return self.at(np.concatenate([np.zeros(0), *cuts]), problem)
 
     def into(self, counts: list[NDArray]) -> "Subdivision":
