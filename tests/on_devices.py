@@ -68,7 +68,7 @@ def main():
     devices = jax.devices()
     spread = jax.jit(jax.value_and_grad(partial(loss, devices=devices), has_aux=True))
     (value, solution), gradient = spread(2.0)
-    kept = solution._runs[0].coefficients
+    kept = solution.runs[0].coefficients
     assert np.isfinite(solution(0.5, 0.5))
     found = {
         "spread": [float(value), float(gradient)],

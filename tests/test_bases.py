@@ -84,7 +84,7 @@ def test_sum_factorisation_equals_plain_assembly():
         tj.solve(tj.Problem(m, exact, {"right": 2.0}, boundary), 0.1, 3, basis)
         for m in (mesh, mesh.with_points(mesh.points))
     )
-    assert fast._runs[0].space.split and not plain._runs[0].space.split
+    assert fast.runs[0].space.split and not plain.runs[0].space.split
     x = np.linspace(-0.9, 0.6, 7)
     np.testing.assert_allclose(fast(x, x[::-1]), plain(x, x[::-1]), atol=1e-8)
     np.testing.assert_allclose(
@@ -128,5 +128,5 @@ def test_single_precision(x64, floor):
     jax.clear_caches()  # JAX remembers the type of a constant across a change of mode
     with jax.enable_x64(x64):
         solution = tj.solve(problem, t1, 20, tj.PlaneWaves(6), precision="single")
-        assert solution._runs[0].coefficients.dtype == np.complex64
+        assert solution.runs[0].coefficients.dtype == np.complex64
         assert solution.error(exact).relative < floor

@@ -359,6 +359,6 @@ def test_lists_arrays_and_dicts_state_the_same_matrix(n, seed):
         problem = tj.Problem(mesh, 1, given_as, components=n).replace(hbar=2)
         found = {
             index: own.at(np.ones((1, 1)), np.ones(1, int))
-            for index, own in problem._potential.entries.items()
+            for index, own in problem.potential_term.entries.items()
         }
         assert np.reshape([found[index] for index in np.ndindex(n, n)], (n, n)) == approx(values)

@@ -127,7 +127,7 @@ def test_a_potential_is_interpolated_up_to_the_corners_of_polygons():
 def test_names_series_and_gaps_survive():
     sol = old("continued")
     assert_allclose(sol.times, [0.02, 0.04, 0.07, 0.1, 0.12, 0.14, 0.16, 0.18, 0.2])
-    assert sol._runs[0].problem.potential == {ODD: 1 - 0.5j, "default": 0}
+    assert sol.runs[0].problem.potential == {ODD: 1 - 0.5j, "default": 0}
     assert_allclose(sol.problem.mass, np.linspace(0.5, 0.6, 6))
     assert_allclose(sol.series["array"][-1], recorded("continued")["probability"])
     flow, (values,) = sol.series[ODD]
@@ -140,7 +140,7 @@ def test_names_series_and_gaps_survive():
 def test_the_settings_of_an_automatic_solve_repeat_it():
     sol, x = old("automatic"), np.linspace(0, 1, 9)
     problem = tj.Problem(BOX, lambda x: jnp.sin(3 * np.pi * x))
-    assert sol.mesh.n_cells > 1 and 0 < sol._choice.estimate < 1e-4
+    assert sol.mesh.n_cells > 1 and 0 < sol.chosen.estimate < 1e-4
     assert_allclose(tj.solve(problem, 0.01, **sol.settings)(x), sol(x), atol=1e-10)
     assert_allclose(sol(x), np.sin(3 * np.pi * x) * np.exp(-0.09j * np.pi**2), atol=1e-4)
 
@@ -277,9 +277,9 @@ def test_a_mesh_is_rebuilt_with_its_faces_and_names(mesh):
     record = encode_mesh(mesh)
     for boundary in record["boundaries"]:
         boundary[1] = boundary[1][::-1]
-    rebuilt = decode_mesh(record)._topology
-    assert rebuilt == mesh._topology
-    assert_array_equal(rebuilt.face_cells, mesh._topology.face_cells)
+    rebuilt = decode_mesh(record).topology
+    assert rebuilt == mesh.topology
+    assert_array_equal(rebuilt.face_cells, mesh.topology.face_cells)
 
 
 def test_the_numbering_of_kinds_and_of_layer_cells_is_the_files_own(tmp_path):

@@ -117,7 +117,7 @@ def test_checkpoints_stand_for_all_slabs(opened, monkeypatch):
     monkeypatch.setattr(memory, "_CHECKPOINT_BYTES", 0)
     monkeypatch.setattr(memory, "_FEWEST_CHECKPOINTS", 3)
     sparse = tj.solve(OPEN, 1.0, **opened.settings)
-    assert len(sparse._runs[0].coefficients) <= 3 < len(sparse.times)
+    assert len(sparse.runs[0].coefficients) <= 3 < len(sparse.times)
     t = np.array([0.97, 0.0, 0.123, 0.5, 1.0])
     assert sparse(3.0, 0.2, t) == approx(opened(3.0, 0.2, t), abs=1e-11)
 

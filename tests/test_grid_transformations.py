@@ -89,7 +89,7 @@ def test_checkpoints_record_and_a_flag_under_jit(monkeypatch):
     @jax.jit
     def job(force):
         solution = tj.solve(driven(force), 1.0, record=lambda s: s.energy(), **plain.settings)
-        assert solution._runs[0].stride > 1
+        assert solution.runs[0].stride > 1
         return solution(0.4, t), solution.series, solution.ok
 
     values, energies, ok = job(2.0)
@@ -123,7 +123,7 @@ def test_single_precision(problem, t1, transformation):
     double = tj.solve(problem, t1, tol=1e-3)
     single = transformation(partial(tj.solve, t1=t1, precision="single", **double.settings))(problem)
     x = np.linspace(-3, 3, 20)
-    assert single._runs[0].coefficients.dtype == np.complex64
+    assert single.runs[0].coefficients.dtype == np.complex64
     assert distance(single(x, 0.7, 0.9 * t1), double(x, 0.7, 0.9 * t1)) < 1e-4
     assert tj.solve(problem, t1, tol=1e-3, precision="single").estimate < 1e-3
 

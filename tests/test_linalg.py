@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial import Delaunay
 
-from trefftz_jax._tracing import Room, padded
+from trefftz_jax._tracing import SizeRounding, padded
 from trefftz_jax.linalg import (
     Banded,
     Chain,
@@ -63,7 +63,7 @@ def test_direct_solvers_on_random_triangulations(seed, size):
     check(Dissection.of(pattern, 32), pattern, blocks, b)
     check(Banded.of(pattern), pattern, blocks, b)
     # This one serves only the host's loop, which takes no derivative.
-    solver = MinimumDegree.of(pattern, Room(1, 8))
+    solver = MinimumDegree.of(pattern, SizeRounding(1, 8))
     x = jax.jit(lambda b: solver.substitute(solver.factor(jnp.asarray(blocks)), b))(padded(b, solver.rows))
     np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:size].ravel(), b.ravel(), atol=1e-9)
 
@@ -102,13 +102,13 @@ def test_a_shuffled_line_is_a_narrow_band_whose_spare_rows_change_nothing(ring, 
     order = rng.permutation(11)
     edges = np.stack([order, np.roll(order, 1)], 1)[1 - ring :]
     pattern, blocks, b = system(edges, np.argsort(order)[:, None] * 1.0, 2, rng)
-    solver = Banded.of(pattern, Room(1))
+    solver = Banded.of(pattern, SizeRounding(1))
     assert (solver.rows, solver.width) == (16, width)
     x = solver.substitute(solver.factor(jnp.asarray(blocks)), jnp.pad(b, ((0, 5), (0, 0)), "edge"))
     np.testing.assert_allclose(pattern.to_scipy(blocks) @ x[:11].ravel(), b.ravel(), atol=1e-12)
 
 
-@pytest.mark.parametrize("size, room, rows", [(11, Room(1), 16), (11, Room(0), 11)])
+@pytest.mark.parametrize("size, room, rows", [(11, SizeRounding(1), 16), (11, SizeRounding(0), 11)])
 def test_cyclic_reduction_of_a_shuffled_line(size, room, rows):
     rng = np.random.default_rng(5)
     order = rng.permutation(size)

@@ -18,7 +18,7 @@ HANGING = [[0, 0], [1, 0], [2, 0], [2, 1], [2, 2], [1, 2], [0, 2], [1, 1]]
 
 
 def cell_lists(mesh):
-    return [row[row >= 0] for row in mesh._topology.cells]
+    return [row[row >= 0] for row in mesh.topology.cells]
 
 
 def warped_hexahedra():
@@ -87,7 +87,7 @@ def points_inside(topology, count=5):
 def test_measure_faces_and_location(name):
     make, measure = MESHES[name]
     mesh = make()
-    topology = mesh._topology
+    topology = mesh.topology
     assert mesh.measure() == pytest.approx(measure)
     np.testing.assert_allclose(topology.volumes @ mesh.centres / measure, topology.bounds.mean(axis=0))
     assert_divergence_theorem(topology)
@@ -116,7 +116,7 @@ def test_numbering_orientation_place_and_scale_do_not_matter(name, seed, scale, 
         mesh.dim, lambda row: rng.permutation(row) if len(row) == 4 else np.roll(row, 4 * rng.integers(2))
     )
     other = Mesh(scale * (mesh.points[order] + shift), [shuffle(rows[i]) for i in cell_order])
-    a, b = mesh._topology, other._topology
+    a, b = mesh.topology, other.topology
     np.testing.assert_array_equal(order[b.pieces], a.pieces[cell_order])
     assert b.cell_class.max() == a.cell_class.max() and b.side_class.max() == a.side_class.max()
     faces = np.column_stack([order[b.face_nodes[:, 0]], cell_order[b.face_cells[:, 0]], b.face_sign])
@@ -132,18 +132,18 @@ def test_even_grids_have_few_classes(low, high):
         (2, 30, True, 2),
         (3, 4, True, 6),
     ]:
-        topology = Mesh.grid(*[np.linspace(low, high, count)] * dim, simplices=simplices)._topology
+        topology = Mesh.grid(*[np.linspace(low, high, count)] * dim, simplices=simplices).topology
         assert topology.cell_class.max() + 1 == classes
         assert topology.side_class.max() + 1 == classes * (dim + 1 if simplices else 2 * dim)
 
 
 def test_slowly_growing_cells_are_not_one_class():
-    topology = Mesh.grid(np.cumsum(1 + 5e-12 * np.arange(3000)))._topology
+    topology = Mesh.grid(np.cumsum(1 + 5e-12 * np.arange(3000))).topology
     assert max(np.ptp(topology.volumes[topology.cell_class == c]) for c in set(topology.cell_class)) < 1e-10
 
 
 def test_grids_are_in_c_order_with_reference_axes_along_the_coordinates():
-    topology = Mesh.grid(X, Y, Z)._topology
+    topology = Mesh.grid(X, Y, Z).topology
     np.testing.assert_allclose(topology.centres[:3], [[0.15, 0.4, 0.5], [0.15, 0.4, 1.25], [0.15, 1.4, 0.5]])
     np.testing.assert_allclose(
         topology.points[topology.pieces[0, 0]], geometry.lattice([0, 1], 3) * [0.3, 0.8, 1]
@@ -155,7 +155,7 @@ def test_grids_are_in_c_order_with_reference_axes_along_the_coordinates():
 @pytest.mark.parametrize("simplices", [False, True])
 def test_periodic_faces_join_images(dim, count, simplices):
     mesh = Mesh.grid(*[np.linspace(0, 1, count + 1)] * dim, simplices=simplices, periodic="xyz"[:dim])
-    topology = mesh._topology
+    topology = mesh.topology
     assert mesh.boundaries == () and not topology.outer.any()
     assert_divergence_theorem(topology)
     shifts = topology.points[topology.face_nodes[:, 0]] - topology.points[topology.face_nodes[:, 1]]
@@ -169,10 +169,10 @@ def test_names_work_while_tracing_and_in_single_precision():
 
     with jax.enable_x64(False):
         inside = jax.jit(make)()
-    assert inside._topology == make()._topology and hash(inside._topology) == hash(make()._topology)
-    assert inside._topology != make().with_regions(right=np.arange(6) < 2)._topology
+    assert inside.topology == make().topology and hash(inside.topology) == hash(make().topology)
+    assert inside.topology != make().with_regions(right=np.arange(6) < 2).topology
     assert inside.measure("right") == pytest.approx(1)
-    np.testing.assert_array_equal(inside._topology.boundary("top"), inside._topology.boundary("ymax"))
+    np.testing.assert_array_equal(inside.topology.boundary("top"), inside.topology.boundary("ymax"))
 
 
 def test_moved_points_are_differentiable():
@@ -181,7 +181,7 @@ def test_moved_points_are_differentiable():
     assert jax.grad(area)(1.5) == pytest.approx(18) and jax.jit(jax.grad(area))(1.5) == pytest.approx(18)
     np.testing.assert_allclose(jax.vmap(area)(jnp.array([1.0, 2.0])), [6, 24])
     for measure in (geometry.centroids, geometry.diameters, geometry.extents):
-        size = lambda s: measure(s * mesh.points[mesh._topology.pieces]).sum()  # noqa: B023
+        size = lambda s: measure(s * mesh.points[mesh.topology.pieces]).sum()  # noqa: B023
         assert jax.jit(jax.grad(size))(1.0) == pytest.approx(size(1.0))
     found = jax.jit(lambda s: locate(mesh.with_points(s * mesh.points), 2 * mesh.centres))(2.0)
     np.testing.assert_array_equal(found, np.arange(5))
@@ -196,7 +196,7 @@ def side_by_side(left, right):
 def test_parts_meshed_apart_are_joined(right):
     with pytest.warns(MeshWarning, match=r"doubled nodes.*\(1, 0\)"):
         mesh = side_by_side(Mesh.grid(X, Y), Mesh.grid(X + 1 + 1e-13, right, simplices=True))
-    assert outer_measure(mesh._topology) == pytest.approx(8)
+    assert outer_measure(mesh.topology) == pytest.approx(8)
     assert mesh.with_points(2 * mesh.points).measure() == pytest.approx(16)
 
 

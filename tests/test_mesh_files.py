@@ -38,7 +38,7 @@ def bounds(mesh):
 
 def face_middles(mesh, name):
     """The mean of the distinct corners of each face of a boundary, in rising order."""
-    topology = mesh._topology
+    topology = mesh.topology
     faces = topology.face_nodes[topology.boundaries[name], 0]
     return sorted(mesh.points[np.unique(face)].mean(axis=0).round(6).tolist() for face in faces)
 
@@ -71,9 +71,9 @@ class Strip:
         """Each cell has the area that the shoelace formula gives, and is in the region of its group."""
         outlines = [self.points[cell, 0] + 1j * self.points[cell, 1] for cell in self.cells]
         areas = [(z.conj() * np.roll(z, -1)).imag.sum() / 2 for z in outlines]
-        assert_allclose(mesh._topology.volumes, areas)
+        assert_allclose(mesh.topology.volumes, areas)
         assert_allclose(mesh.points.min(axis=0), self.points.min(axis=0)[:2], atol=1e-12)
-        regions = {key: mask.tolist() for key, mask in mesh._topology.regions.items()}
+        regions = {key: mask.tolist() for key, mask in mesh.topology.regions.items()}
         assert regions == {name(group): (self.groups == group).tolist() for group in set(self.groups)}
 
 
@@ -105,7 +105,7 @@ def test_files_that_gmsh_wrote(path):
     expected = (np.pi / 4, 3 * np.pi / 4) if "disc" in path.name else (1, 2)
     tolerance = 1e-6 if "quintic" in path.name else 2e-3
     assert (mesh.measure(core), mesh.measure(shell)) == pytest.approx(expected, rel=tolerance)
-    assert (mesh._topology.boundaries[wall] == mesh._topology.outer).all()
+    assert (mesh.topology.boundaries[wall] == mesh.topology.outer).all()
     if has_names:
         assert mesh.measure("all") == pytest.approx(mesh.measure())
 
@@ -183,7 +183,7 @@ def assert_damage_is_harmless(folder, data, name, rng):
             cause = str(error).partition(f"{name}'. ")[2]
             assert cause[0] in "`ABCIT" and cause.endswith("."), error
         else:
-            assert (mesh._topology.volumes > 0).all()
+            assert (mesh.topology.volumes > 0).all()
 
 
 @settings(max_examples=100)

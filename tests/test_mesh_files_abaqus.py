@@ -192,7 +192,7 @@ def test_boundaries(tmp_path):
 """
     mesh = inp(tmp_path, FLAT + text)
     assert set(mesh.boundaries) == {"Free", "Between", "Bottom", "Right"}
-    assert (mesh._topology.boundaries["Free"] == mesh._topology.outer).all()
+    assert (mesh.topology.boundaries["Free"] == mesh.topology.outer).all()
     assert face_middles(mesh, "Between") == [[1, 0.5]]
     assert face_middles(mesh, "Bottom") == [[0.5, 0], [2, 0]]
     assert face_middles(mesh, "Right") == [[3, 0.5]]

@@ -100,7 +100,7 @@ def test_names_without_elements_warn(tmp_path):
 
 def test_views_and_entities_can_be_the_regions(tmp_path):
     mesh = read(tmp_path, SQUARE + VIEW, regions="my zones")
-    assert {name: mask.tolist() for name, mask in mesh._topology.regions.items()} == {
+    assert {name: mask.tolist() for name, mask in mesh.topology.regions.items()} == {
         "5": [False, True],
         "6": [True, False],
     }

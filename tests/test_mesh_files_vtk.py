@@ -181,7 +181,7 @@ def area_by_vtk(data_set):
 def test_plane_cells_keep_their_curves(tmp_path, name, cell_type, order):
     data_set = block_of(cell_type, order)
     straight = Mesh.read(save(data_set, tmp_path / name))
-    assert not straight._topology.is_curved
+    assert not straight.topology.is_curved
     points = vtk_to_numpy(data_set.GetPoints().GetData())
     points[:, :2] += np.random.default_rng(0).uniform(-0.02, 0.02, (len(points), 2))
     mesh = Mesh.read(save(data_set, tmp_path / name))
@@ -258,7 +258,7 @@ def test_pieces_are_joined_without_their_ghosts(tmp_path):
         texts.append(save(data_set, tmp_path / "a.vtu", DataMode=0).read_text())
     both = texts[0].partition("</UnstructuredGrid>")[0] + texts[1].partition("<UnstructuredGrid>")[2]
     with pytest.warns(MeshWarning, match="doubled nodes"):
-        assert read(tmp_path, both, "a.vtu")._topology.volumes.tolist() == [1, 2]
+        assert read(tmp_path, both, "a.vtu").topology.volumes.tolist() == [1, 2]
 
 
 def test_refusals_name_the_cause(tmp_path):

@@ -89,7 +89,7 @@ def written(folder, name, **options):
     data = {"gmsh:physical": [tags], "gmsh:geometrical": [tags]}
     points = np.pad(grid.points, ((0, 0), (0, 1)))
     meshio.write_points_cells(
-        folder / name, points, [("triangle", grid._topology.cells.copy())], cell_data=data, **options
+        folder / name, points, [("triangle", grid.topology.cells.copy())], cell_data=data, **options
     )
     return (folder / name).read_bytes()
 
@@ -106,9 +106,9 @@ def written(folder, name, **options):
     ids=["2.2", "4.1", "windows", "cp1252", "utf-16"],
 )
 def test_gmsh_groups(tmp_path, data, name):
-    expected = Mesh([[0, 0], [2, 0], [2, 1], [0, 1]], [[0, 2, 3], [0, 1, 2]])._topology
+    expected = Mesh([[0, 0], [2, 0], [2, 1], [0, 1]], [[0, 2, 3], [0, 1, 2]]).topology
     mesh = read(tmp_path, data, name)
-    topology = mesh._topology
+    topology = mesh.topology
     np.testing.assert_array_equal(mesh.points, expected.points)
     np.testing.assert_array_equal(topology.cells, expected.cells)
     assert {name: mesh.measure(name) for name in mesh.regions} == pytest.approx(
@@ -166,7 +166,7 @@ def test_second_order_cells_keep_their_curves(tmp_path):
         meshio.write_points_cells(tmp_path / "a.vtu", np.array(points, float), [("triangle6", [range(6)])])
         return Mesh.read(tmp_path / "a.vtu")
 
-    assert not triangle(0)._topology.is_curved
+    assert not triangle(0).topology.is_curved
     # A parabola encloses two thirds of its box.
     assert triangle(0.1).measure() == pytest.approx(2 + 2 / 3 * 2 * 0.1)
 
@@ -186,7 +186,7 @@ def test_damaged_files_are_read_or_refused(tmp_path_factory, seed):
         except ValueError as error:
             assert name in str(error)
         else:
-            assert (mesh._topology.volumes > 0).all()
+            assert (mesh.topology.volumes > 0).all()
 
 
 # Measure, cells per region, faces per boundary, and the warning expected.
@@ -234,7 +234,7 @@ def test_public_files(name):
         pytest.skip("TREFFTZ_JAX_MESHES does not name a folder with this file")
     measure, regions, boundaries, warning = PUBLIC[name]
     with pytest.warns(MeshWarning, match=warning) if warning else warnings.catch_warnings():
-        topology = Mesh.read(Path(folder, name))._topology
+        topology = Mesh.read(Path(folder, name)).topology
     assert topology.volumes.sum() == pytest.approx(measure, rel=1e-10)
     assert {name: mask.sum() for name, mask in topology.regions.items()} == regions
     assert {name: mask.sum() for name, mask in topology.boundaries.items()} == boundaries

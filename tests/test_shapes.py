@@ -42,7 +42,7 @@ def test_areas_are_exact_and_stay_so(name, size):
     shape, area, sides = KNOWN[name]
     mesh = Mesh.of(shape, size)
     assert mesh.boundaries == sides
-    assert mesh._topology.diameters.max() <= 1.5 * (size or np.inf)
+    assert mesh.topology.diameters.max() <= 1.5 * (size or np.inf)
     for _ in range(2):
         assert mesh.measure() == pytest.approx(area, rel=1e-11, abs=0)
         mesh = mesh.refine()
@@ -52,13 +52,13 @@ def test_regions_may_overlap_and_reach_outside():
     mesh = Mesh.of(Rectangle((-2, 3), (-2, 2)), left=Disc(1), right=Disc(1, (1, 0)), rim=Disc(1, (3, 2)))
     areas = [mesh.measure(name) for name in mesh.regions]
     np.testing.assert_allclose(areas, [np.pi, np.pi, np.pi / 4], rtol=1e-13)
-    both = mesh._topology.regions["left"] & mesh._topology.regions["right"]
+    both = mesh.topology.regions["left"] & mesh.topology.regions["right"]
     assert mesh.with_regions(both=both).measure("both") == pytest.approx(LENS, rel=1e-13)
 
 
 def test_rectangles_alone_make_a_grid():
     mesh = Mesh.of(Rectangle((-1, 1), (0, 1)), 0.5, barrier=Rectangle((0, 1e-5), (-3, 3)))
-    np.testing.assert_allclose(mesh._topology.axes[0], [-1, -0.5, 0, 1e-5, 0.500005, 1])
+    np.testing.assert_allclose(mesh.topology.axes[0], [-1, -0.5, 0, 1e-5, 0.500005, 1])
     assert mesh.boundaries == SIDES and mesh.measure("barrier") == pytest.approx(1e-5)
 
 
@@ -140,16 +140,14 @@ def check_a_random_combination(seed, snapped):
         return error
     finer = mesh.refine()
     for own in mesh, finer:
-        assert not elements.folded(own._patches()).any()
+        assert not elements.folded(own.patches()).any()
         assert own.measure() == pytest.approx(polygon.area, abs=1e-5)
         assert own.measure("part") == pytest.approx(part.area, abs=1e-5)
-    assert finer._topology.outer.sum() == 2 * mesh._topology.outer.sum()
+    assert finer.topology.outer.sum() == 2 * mesh.topology.outer.sum()
     x = random.uniform(-2.7, 2.7, (3000, 2))
     cells = locate(finer, x)
     np.testing.assert_array_equal(cells >= 0, shape(*x.T))
-    np.testing.assert_array_equal(
-        finer._topology.regions["part"][cells[cells >= 0]], region(*x[cells >= 0].T)
-    )
+    np.testing.assert_array_equal(finer.topology.regions["part"][cells[cells >= 0]], region(*x[cells >= 0].T))
     return None
 
 

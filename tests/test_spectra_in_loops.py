@@ -109,7 +109,7 @@ def test_a_table_is_one_function_in_numpy_and_under_every_transformation():
     "shape", [Rectangle((0, 2), (0, 1)), Polygon([(0, 0), (3, 0), (0, 1)]), Disc(1, (1, 0))]
 )
 def test_grading_keeps_the_domain_and_shrinks_the_cells_at_a_node(shape):
-    topology = tj.Mesh.of(shape)._topology
+    topology = tj.Mesh.of(shape).topology
     node = np.linalg.norm(topology.points[topology.cells[:, :3].ravel()], axis=1).argmin()
     node = topology.cells[:, :3].ravel()[node]
     graded = topology
@@ -141,4 +141,4 @@ def test_a_round_well_written_with_where(regions, tol, error):
     problem = tj.Problem(mesh, 0, lambda x, y: jnp.where(jnp.hypot(x - 0.2, y) < 1, -30.0, 0))
     (energy,), (state,) = tj.eigenstates(problem, 1, tol=tol)
     assert energy == approx(optimize.brentq(mismatch, -29, -25), rel=error)
-    assert state.mesh._topology.is_curved == (not regions)
+    assert state.mesh.topology.is_curved == (not regions)

@@ -11,7 +11,7 @@ from .adapt import adapt, settings_on_cells, with_default_paddings
 from .basis import Basis
 from .breaks import follow_breaks
 from .grid import Grid
-from .linalg import Spread
+from .linalg import Sharding
 from .march import Options, faint, march
 from .march.arguments import check_call, frozen, kept_times, make_clock
 from .march.backward import goes_backward, solve_backward
@@ -89,7 +89,7 @@ def solve(
         return solve_backward(forward, as_built(problem), t0, t1, steps, save, record)
     if isinstance(basis, Grid) and steps is None:
         raise ValueError("A grid from `settings` goes with their `steps`. Pass both, or neither and a `tol`.")
-    if isinstance(basis, Grid) and problem.mesh._moved is not None:
+    if isinstance(basis, Grid) and problem.mesh.moved_points is not None:
         chosen = settings_on_cells(basis)
         names = "steps", "basis", "flux", "quadrature", "subdivision", "settle"
         steps, basis, flux, quadrature, subdivision, settle = map(chosen.get, names)
@@ -106,7 +106,7 @@ def solve(
     problem = with_leads(problem, clock.t0, clock.t1)
     times = kept_times(save, clock)
     memory = None if memory is None else float(number(memory, "memory", positive=True))
-    spread = Spread(() if devices is None else tuple(np.ravel(devices)))
+    spread = Sharding(() if devices is None else tuple(np.ravel(devices)))
     kept = save if times is None else len(times)
     settle = None if settle is None else float(number(settle, "settle", positive=True))
     single = precision == "single"
@@ -132,5 +132,5 @@ def solve(
         solution = faint.scaled(
             solved(faint.amplified(problem, gain), faint.recording(record, gain)), 1 / gain, solution
         )
-    solution.status._report(solution._choice.details if automatic else {})
+    solution.status.report_with(solution.chosen.details if automatic else {})
     return solution

@@ -184,7 +184,7 @@ def mesh():
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "mesh.vtu"
             meshio.write_points_cells(
-                path, np.pad(points, ((0, 0), (0, 1))), [("triangle", grid._topology.cells)]
+                path, np.pad(points, ((0, 0), (0, 1))), [("triangle", grid.topology.cells)]
             )
             start = time.perf_counter()
             cells = tj.Mesh.read(path).n_cells

@@ -53,7 +53,7 @@ def shaken(left, right, layer, degree, energy, **options):
     """With so many cells in each lead, and these widths in the layers."""
     nodes = np.concatenate([np.linspace(-300, 0, left + 1), [3, 8], np.linspace(11, 60, right + 1)])
     problem = settings.problem("diode", nodes).replace(potential={"barrier": _barrier})
-    layers = Subdivision(problem.mesh._topology, digits=3.0, sides=(((0, -1), layer), ((0, 1), layer)))
+    layers = Subdivision(problem.mesh.topology, digits=3.0, sides=(((0, -1), layer), ((0, 1), layer)))
     times = settings.times("diode")
 
     def error(solution):

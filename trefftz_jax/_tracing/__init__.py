@@ -5,11 +5,11 @@ concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps
 `program` on arrays of rounded sizes. The same source serves both, through `namespace` and `in_blocks`.
 """
 
-from .holding import Held, Module, Nominal, Static, on_host, replaced
+from .holding import Held, Module, NominalValues, Static, on_host, replaced
 from .indexing import classify, grouped, listed, padded, summed, take
 from .programs import (
     EXACT,
-    Room,
+    SizeRounding,
     default_device,
     in_a_loop,
     in_blocks,
@@ -39,8 +39,8 @@ __all__ = [
     "AnyArray",
     "Held",
     "Module",
-    "Nominal",
-    "Room",
+    "NominalValues",
+    "SizeRounding",
     "Static",
     "as_known",
     "classify",

@@ -94,7 +94,7 @@ def _hashable(leaf: object) -> Hashable:
     return leaf
 
 
-class Nominal:
+class NominalValues:
     """The values that a pytree's leaves had when it was built.
 
     Array shapes, such as quadrature orders, are chosen from these when the leaves are traced. All
@@ -105,7 +105,7 @@ class Nominal:
         self.leaves = [typical(leaf) for leaf in jax.tree.leaves(tree)]
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Nominal)
+        return isinstance(other, NominalValues)
 
     def __hash__(self) -> int:
         return 0

@@ -24,7 +24,7 @@ _LITTLE_EFFORT = {
 
 
 @dataclass(frozen=True)
-class Room:
+class SizeRounding:
     """A rule that rounds counts up, so that nearby counts give arrays of one length.
 
     Attributes:
@@ -47,7 +47,7 @@ class Room:
         return padded(array, self(len(array)))
 
 
-EXACT = Room()
+EXACT = SizeRounding()
 
 
 def default_device() -> Any:

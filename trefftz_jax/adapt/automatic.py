@@ -171,4 +171,4 @@ def _reported(solution: Solution, found: Found, tol: float, earlier: Status, own
         names = "potential_varies", "long_steps", "unresolved_forcing", "coarse_grid"
         status = replace(status, **{name: getattr(earlier, name) for name in names})
     details = {"tolerance_missed": found.explain()} if missed else {}
-    return replace(solution, status=status, _choice=Chosen(found.settings, found.estimate, details))
+    return replace(solution, status=status, chosen=Chosen(found.settings, found.estimate, details))

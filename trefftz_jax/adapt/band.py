@@ -168,7 +168,7 @@ def _drives(domain: Domain, clock: Clock, norm: float) -> list[Drive]:
     """`norm` is that of the initial state."""
     s, weights = gauss(4, 2**11)
     span = clock.t1 - clock.t0
-    feed = domain.problem._feed
+    feed = domain.problem.feed
     drives = [] if feed is None else [Drive(float(feed.state.frequency), 0.0, 1.0)]
     for label, condition in enumerate(domain.conditions):
         faces = np.flatnonzero(domain.face_labels == label)

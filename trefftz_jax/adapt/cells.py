@@ -12,12 +12,12 @@ from ..basis.protocol import size
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
-from ..survey import Roughness, Survey, with_skins
+from ..survey import Roughness, Survey, with_boundary_layers
+from .allowed_region import AllowedRegion
 from .band import Band
-from .choice import Attempt, Choice, Draft, Strategy
+from .choice import Attempt, Candidate, Choice, Strategy
 from .estimate import ALLOWANCE, DAMPING
 from .grading import Graded, graded, worst
-from .habitat import Habitat
 from .losses import Losses
 from .sizing import Order, Size, Sizer
 
@@ -39,7 +39,7 @@ _COMPILATION = 6.0
 
 
 class Cells(Strategy):
-    """`given` is the user's basis, if there is one. `budget` is the most work of a `Draft`.
+    """`given` is the user's basis, if there is one. `budget` is the most work of a `Candidate`.
 
     Attributes:
         aim, fine: The tolerances that the cells are sized for, and graded for. Each miss lowers one of them.
@@ -69,23 +69,26 @@ class Cells(Strategy):
         """Size and grade the cells for that band from now on."""
         problem, self.band = self.problem, band
         nodes = self.survey.subdivision
-        surveyed = nodes if self.given else with_skins(problem, nodes, band.top, self.tol)
-        self.habitat = Habitat(problem, surveyed, band, float(self.clock.t1 - self.clock.t0))
-        self.sizer = Sizer(problem, surveyed, self.habitat, self.clock)
-        grades = self.dim > 1 and (self.given is None or self.given._needs_profile(problem._varies))
-        self.losses = Losses(problem, nodes, self.habitat, self.tol) if grades else None
+        surveyed = nodes if self.given else with_boundary_layers(problem, nodes, band.top, self.tol)
+        self.allowed_region = AllowedRegion(problem, surveyed, band, float(self.clock.t1 - self.clock.t0))
+        self.sizer = Sizer(problem, surveyed, self.allowed_region, self.clock)
+        grades = self.dim > 1 and (
+            self.given is None or self.given._needs_profile(problem.varies_within_cells)
+        )
+        self.losses = Losses(problem, nodes, self.allowed_region, self.tol) if grades else None
 
-    def first(self, tol: float, slack: float = 1.0) -> Draft:
+    def first(self, tol: float, slack: float = 1.0) -> Candidate:
         self.aim = tol
-        band = self.habitat.band
-        levels = self.habitat.levels(tol)
+        band = self.allowed_region.band
+        levels = self.allowed_region.levels(tol)
         residual = tol * (_DRIVEN_AIM if band.drives else _AIM)
         if self.dim > 1 and self.problem.vector_potential is not None:
             residual /= _MAGNETIC
         carriers: list = [None] if self.given else sorted({band.edges(size)[1] for size in _CARRIERS})
         degrees = [self._given_degree()] if self.given else _DEGREES[self.dim]
         sizes = [
-            self.sizer.cheapest(self.habitat.demand(levels, n, residual), carriers, slack) for n in degrees
+            self.sizer.cheapest(self.allowed_region.demand(levels, n, residual), carriers, slack)
+            for n in degrees
         ]
         best = min(sizes, key=lambda size: size.seconds)
         draft = self._draft(best.cells, lambda: Graded.plain(best.mesh()), best.order)
@@ -93,7 +96,7 @@ class Cells(Strategy):
             return draft
         return self._best_graded([best, *sizes[1 : sizes.index(best)][::-1]])
 
-    def _best_graded(self, sizes: list[Size]) -> Draft:
+    def _best_graded(self, sizes: list[Size]) -> Candidate:
         """Small cells cost as much as large ones, so where there are many, a lower degree may do better."""
         options: list[tuple[float, Graded, Order]] = []
         for option in sizes:
@@ -123,7 +126,7 @@ class Cells(Strategy):
             choice, basis=choice.basis._amended(degree=degree), exact_orders=self._exact_orders(degree)
         )
 
-    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
+    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
         assert last.choice.small is not None
         mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis._profile_parts(self.dim))
@@ -191,8 +194,10 @@ class Cells(Strategy):
     def _functions(self, degree: int) -> int:
         return comb(degree + self.dim, self.dim) if self.given is None else size(self.given, self.dim)
 
-    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Draft:
-        return Draft(cells * self._functions(order.degree) * order.cuts, lambda: self._choice(mesh(), order))
+    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Candidate:
+        return Candidate(
+            cells * self._functions(order.degree) * order.cuts, lambda: self._choice(mesh(), order)
+        )
 
     def _choice(self, mesh: Graded, order: Order) -> Choice:
         subdivision, small, parts = mesh
@@ -201,7 +206,7 @@ class Cells(Strategy):
             basis = Polynomials(order.degree, energies=np.full(2, order.carrier * self.problem.hbar))
             basis = basis._amended(_parts=parts if parts > 1 else None)
         corners = np.asarray(subdivision.of(self.problem).mesh.points)[subdivision.topology.pieces[small]]
-        low, high = self.habitat.band.support
+        low, high = self.allowed_region.band.support
         touched = ((corners.max((1, 2)) >= low) & (corners.min((1, 2)) <= high)).all(1)
         exact = self._exact_orders(order.degree)
         return Choice(subdivision, basis, int(order.cuts), 0, small, touched.any(), exact_orders=exact)
@@ -212,7 +217,13 @@ class Cells(Strategy):
         All cells ride on one frequency, so that no phase is left in a product. The default rule has room for
         one, which costs a third of the time if the cells share little work.
         """
-        problem, topology = self.problem, self.problem.mesh._topology
-        if self.given or self.dim == 1 or topology.axes is not None or problem._varies or self.band.drives:
+        problem, topology = self.problem, self.problem.mesh.topology
+        if (
+            self.given
+            or self.dim == 1
+            or topology.axes is not None
+            or problem.varies_within_cells
+            or self.band.drives
+        ):
             return None
         return degree + 2 + topology.is_curved, degree // 2 + 1

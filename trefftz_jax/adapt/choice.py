@@ -59,7 +59,7 @@ class Choice:
         return Clock(given.t0, given.t1, Schedule(steps * self.cuts, fractions, 1e-14))
 
 
-class Draft(NamedTuple):
+class Candidate(NamedTuple):
     """A choice whose mesh is not built yet. Its `work` is unknowns × cuts."""
 
     work: float
@@ -75,29 +75,29 @@ class Attempt(NamedTuple):
 
     @classmethod
     def of(cls, choice: Choice, solution: Solution) -> "Attempt":
-        tally = solution._runs[-1].tally
+        tally = solution.runs[-1].tally
         lost = 2 * np.asarray(tally.losses, float)
         with np.errstate(all="ignore"):
             shares = np.where(lost == 0, 0, lost / np.asarray(tally.peak))
-        if solution.problem._forcings and solution.status.unconverged:
+        if solution.problem.iterated_terms and solution.status.unconverged:
             shares = shares + np.inf
         return cls(choice, solution, np.nan_to_num(shares, nan=np.inf, posinf=np.inf))
 
     @property
     def run(self) -> RunOnCells:
-        run = self.solution._runs[-1]
+        run = self.solution.runs[-1]
         assert isinstance(run, RunOnCells)
         return run
 
     def scalar_views(self) -> list["Attempt"]:
         """The same attempt for each of its run's `scalar_views`."""
         return [
-            self._replace(solution=replaced(self.solution, _runs=(run,))) for run in scalar_views(self.run)
+            self._replace(solution=replaced(self.solution, runs=(run,))) for run in scalar_views(self.run)
         ]
 
     @property
     def work(self) -> float:
-        """As a `Draft` counts it."""
+        """As a `Candidate` counts it."""
         return len(self.losses) * sum(run.space.functions for run in scalar_runs(self.run)) * self.choice.cuts
 
     @property
@@ -131,7 +131,7 @@ class Strategy(ABC):
         return [(0, self.band)]
 
     @abstractmethod
-    def first(self, tol: float, slack: float = 1.0) -> Draft:
+    def first(self, tol: float, slack: float = 1.0) -> Candidate:
         """One that should meet `tol`; or one whose cells are `slack` times too large for that."""
 
     @abstractmethod
@@ -139,7 +139,7 @@ class Strategy(ABC):
         """A cheap one on the same mesh, whose error is several times as large and unrelated."""
 
     @abstractmethod
-    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
+    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         """For an error `excess` times under the last attempt's: from one that should do to the cheapest."""
 
     @abstractmethod

@@ -16,12 +16,12 @@ from ..dg.couplings import scalar_problems
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
-from ..survey import Subdivision, Survey, Timeline, with_skins
+from ..survey import Subdivision, Survey, Timeline, with_boundary_layers
+from .allowed_region import AllowedRegion, Level, ResolutionTarget
 from .band import Band
 from .choice import Attempt, Choice
 from .forced import Forced
 from .grading import Graded
-from .habitat import Demand, Habitat, Level
 from .losses import Losses
 from .sizing import Order, Sizer
 from .transfers import Transfers, Wave
@@ -30,8 +30,8 @@ from .transfers import Transfers, Wave
 _TIME_RATE = 0.2
 
 
-class JointHabitat:
-    """What a `Sizer` needs of a `Habitat`, for some waves together.
+class JointAllowedRegion:
+    """What a `Sizer` needs of a `AllowedRegion`, for some waves together.
 
     Attributes:
         each: The habitat of each wave.
@@ -42,12 +42,14 @@ class JointHabitat:
     def __init__(
         self, problem: Problem, surveyed: Subdivision, waves: list[Wave], offsets: NDArray, span: float
     ) -> None:
-        parts = problem._parts
+        parts = problem.scalar_parts
         self.waves = waves
         self.offsets = offsets
         self.span = span
         distinct = {(wave.surface, id(wave.band)): wave for wave in waves}
-        made = {key: Habitat(parts[own.surface], surveyed, own.band, span) for key, own in distinct.items()}
+        made = {
+            key: AllowedRegion(parts[own.surface], surveyed, own.band, span) for key, own in distinct.items()
+        }
         self.each = [made[wave.surface, id(wave.band)] for wave in waves]
         first = self.each[0]
         self.probes, self.centres, self.widths = first.probes, first.centres, first.widths
@@ -58,7 +60,7 @@ class JointHabitat:
     def levels(self, tol: float) -> list[list[Level]]:
         return [own.levels(tol / wave.amplitude) for own, wave in zip(self.each, self.waves)]
 
-    def demand(self, levels: list[list[Level]], degree: int, tol: float) -> Demand:
+    def demand(self, levels: list[list[Level]], degree: int, tol: float) -> ResolutionTarget:
         demands = []
         for habitat, wave, own in zip(self.each, self.waves, levels):
             beat = wave.beat + abs(self.offsets[wave.holder] - self.offsets[wave.surface])
@@ -70,16 +72,18 @@ class JointHabitat:
                 kinetic=demand.kinetic + beat, log_error=demand.log_error - np.log(periods) / 2
             )
             demands += [demand._replace(frequency=frequency + shift) for shift in {-wave.beat, wave.beat}]
-        return Demand(*demands[0][:2], *map(np.concatenate, zip(*(own[2:] for own in demands))))
+        return ResolutionTarget(*demands[0][:2], *map(np.concatenate, zip(*(own[2:] for own in demands))))
 
 
 class JointLosses:
-    """What `graded` needs of `Losses`, for the waves of a `JointHabitat`."""
+    """What `graded` needs of `Losses`, for the waves of a `JointAllowedRegion`."""
 
-    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: JointHabitat, tol: float) -> None:
+    def __init__(
+        self, problem: Problem, surveyed: Subdivision, habitat: JointAllowedRegion, tol: float
+    ) -> None:
         self.problem = problem
-        self.habitat = habitat
-        parts = problem._parts
+        self.allowed_region = habitat
+        parts = problem.scalar_parts
         self._each = [
             (wave, Losses(parts[wave.surface], surveyed, own, tol / wave.amplitude))
             for wave, own in zip(habitat.waves, habitat.each)
@@ -87,7 +91,7 @@ class JointLosses:
         ]
 
     def walls(self, domain: Domain) -> NDArray:
-        parts = domain.problem._parts
+        parts = domain.problem.scalar_parts
         return np.all([own.walls(Domain(parts[wave.surface])) for wave, own in self._each], axis=0)
 
     def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
@@ -99,7 +103,7 @@ class JointLosses:
         )  # type: ignore[return-value]
 
     def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
-        parts = domain.problem._parts
+        parts = domain.problem.scalar_parts
         each = [
             wave.amplitude**2 * np.array(own.of_cells(Domain(parts[wave.surface]), squares, degree))
             for wave, own in self._each
@@ -123,7 +127,7 @@ class Coupled(Forced):
     ) -> None:
         self.waves = transfers.waves
         band = _strongest(self.waves).band
-        self.offsets = np.array([_offset(self.waves, j, band.top) for j in range(*problem._shape)])
+        self.offsets = np.array([_offset(self.waves, j, band.top) for j in range(*problem.value_shape)])
         if given is not None:
             # Its polynomials ride on each component's own V.
             self.offsets = np.array([own.floor for own in transfers.bands])
@@ -134,13 +138,13 @@ class Coupled(Forced):
         return [(wave.surface, wave.band) for wave in self.waves if not wave.is_admixture]
 
     def _settle_on(self, band: Band) -> None:
-        problem, parts, self.band = self.problem, self.problem._parts, band
+        problem, parts, self.band = self.problem, self.problem.scalar_parts, band
         nodes = surveyed = self.survey.subdivision
         for j, own in () if self.given else self.bands:
-            surveyed = with_skins(parts[j], surveyed, own.top, self.tol)
-        joint = JointHabitat(problem, surveyed, self.waves, self.offsets, self.timeline.span)
-        self.habitat = joint  # type: ignore[assignment]
-        self.sizer = Sizer(problem, surveyed, self.habitat, self.clock)
+            surveyed = with_boundary_layers(parts[j], surveyed, own.top, self.tol)
+        joint = JointAllowedRegion(problem, surveyed, self.waves, self.offsets, self.timeline.span)
+        self.allowed_region = joint  # type: ignore[assignment]
+        self.sizer = Sizer(problem, surveyed, self.allowed_region, self.clock)
         self.losses = JointLosses(problem, nodes, joint, self.tol) if self.dim > 1 else None  # type: ignore[assignment]
 
     def _widening(self) -> Callable[[float], None]:
@@ -181,7 +185,7 @@ class Coupled(Forced):
         return max(self.given.degree, 2)  # type: ignore[attr-defined]
 
     def _order_of(self, choice: Choice) -> Order:
-        order = super()._order_of(replace(choice, basis=choice.basis._of_component(0)))
+        order = super()._order_of(replace(choice, basis=choice.basis.of_component(0)))
         return order if order.carrier is None else order._replace(carrier=order.carrier - self.offsets[0])
 
     def _choice(self, mesh: Graded, order: Order) -> Choice:

@@ -50,7 +50,7 @@ def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
         return f"{start} {_EARLIER}"
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
         return f"{start} The cause is round-off. Raise `tol`."
-    causes = (_in_initial_state(part, outcome.run.clock.t0, tol) for part in outcome.run.problem._parts)
+    causes = (_in_initial_state(part, outcome.run.clock.t0, tol) for part in outcome.run.problem.scalar_parts)
     cause = next(filter(None, causes), None) or _in_features(outcome)
     return f"{start} {cause} {_OBSTACLES.get(outcome.obstacle or '', _OBSTACLES['attempts'])}"
 
@@ -93,11 +93,10 @@ def _beside(domain: Domain, cells: NDArray) -> NDArray:
 def _in_forcing(outcome: Outcome) -> str | None:
     status = outcome.attempt.solution.status
     problem = outcome.attempt.run.problem
-    if problem._forcings and status.unconverged:
-        return (
-            f"With {problem._forcings[0]} this strong, the slabs are too long for their iteration to settle."
-        )
-    if problem._potential.is_timed and status.potential_varies:
+    if problem.iterated_terms and status.unconverged:
+        term = problem.iterated_terms[0]
+        return f"With {term} this strong, the slabs are too long for their iteration to converge."
+    if problem.potential_term.is_timed and status.potential_varies:
         return (
             "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
         )
@@ -119,7 +118,7 @@ def _in_potential(outcome: Outcome) -> str | None:
     attempt = outcome.attempt
     domain = Domain(attempt.run.problem)
     spot = place(outcome.spot) if outcome.spot is not None and outcome.missed > outcome.estimate / 2 else None
-    if domain.dim == 1 or not domain.problem._potential.varies:
+    if domain.dim == 1 or not domain.problem.potential_term.varies:
         return spot and f"The potential is singular or too rough to resolve near {spot}."
     jumps = Roughness.of(domain, domain.all_cells, 4, 6, 3).jumps
     if spot := spot or _worst(domain, attempt.losses, _beside(domain, jumps)):
@@ -139,13 +138,13 @@ def _in_data(outcome: Outcome, tol: float) -> str | None:
 
 
 def _in_initial_state(problem: Problem, t0: float, tol: float, is_unresolved: bool = False) -> str | None:
-    if problem._function is None:
+    if problem.initial_function is None:
         return None
     domain = Domain(problem)
     orders = (12,) * domain.dim
     parts = parts_for(2**18, len(domain.all_cells), domain.dim, 12)
     offsets = cell_rule(domain.patches(domain.all_cells)[:, :1], orders, parts).points
-    psi = problem._initial_at(domain.place(domain.all_cells, offsets))
+    psi = problem.initial_at(domain.place(domain.all_cells, offsets))
     size = abs(psi).max()
     for label, condition in enumerate(domain.conditions):
         faces = np.flatnonzero(domain.face_labels == label)
@@ -153,7 +152,7 @@ def _in_initial_state(problem: Problem, t0: float, tol: float, is_unresolved: bo
             is_open = domain.open_faces[faces].all()
             offsets = domain.side_rule(faces, 0, (3,) * (domain.dim - 1))[0]
             points = domain.place(domain.topology.face_cells[faces, 0], offsets).reshape(-1, domain.dim)
-            gaps = abs(problem._initial_at(points) - (condition.g.at(points, t0) if condition.g else 0))
+            gaps = abs(problem.initial_at(points) - (condition.g.at(points, t0) if condition.g else 0))
             if gaps.max() > tol * size and is_open:
                 return (
                     f"The initial state is cut off by the open side at {place(points[gaps.argmax()])}, "

@@ -30,7 +30,7 @@ _ORDERS = 64, 16, 8
 def allowance(attempt: Attempt) -> float:
     """How many times the tolerance the residual may be. A forcing makes short waves that are lost whole."""
     problem = attempt.run.problem
-    return 1 if problem.mesh.dim == 1 else ALLOWANCE / (2 if problem._forcings else 1)
+    return 1 if problem.mesh.dim == 1 else ALLOWANCE / (2 if problem.iterated_terms else 1)
 
 
 def compared(attempt: Attempt, poorer: Attempt) -> float:
@@ -70,7 +70,7 @@ def probes(run: RunOnCells) -> tuple[NDArray, NDArray]:
     """Points (p, d) and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
-    points, weights = cell_rule(mesh._patches(), (order,) * mesh.dim)
+    points, weights = cell_rule(mesh.patches(), (order,) * mesh.dim)
     return points[weights > 0], weights[weights > 0]
 
 
@@ -94,7 +94,7 @@ def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, N
     a = max(float(own.space.cells.a.max()) for own in scalar_runs(run))
     if (dim := run.problem.mesh.dim) > 1:
         return _scattered(run, survey, span, a, dim)
-    k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh._topology.bounds)
+    k = float(run.flux.wavenumber or 0) + 1 / np.ptp(run.problem.mesh.topology.bounds)
     effects = np.minimum(survey.areas * span * np.sqrt(k), np.sqrt(8 * a * k * span))
     if effects.sum() * np.sqrt(k) > enough and run.tally.peak > 0:
         effects = effects * _sizes(run, survey.spots).max(0) / np.sqrt(run.tally.peak)

@@ -16,7 +16,7 @@ from ..problem import Problem
 from ..survey import Survey, Timeline
 from .band import Band
 from .cells import Cells
-from .choice import Attempt, Choice, Draft
+from .choice import Attempt, Candidate, Choice
 from .grading import Graded, worst
 from .sizing import Order
 from .slabs import Slabs
@@ -32,7 +32,7 @@ _MARGIN = 4, 1, 1
 
 
 class Forced(Cells):
-    """`problem` has the static part of V, and the `band` its `Gains`.
+    """`problem` has the static part of V, and the `band` its `BandGrowth`.
 
     `nonlinear` is the slabs per time that the nonlinear term asks for.
 
@@ -60,14 +60,14 @@ class Forced(Cells):
         self._rough = timeline.moves
         self._fewest = nonlinear * self.sizer.longest
 
-    def first(self, tol: float, slack: float = 1.0) -> Draft:
+    def first(self, tol: float, slack: float = 1.0) -> Candidate:
         self._slack = slack
         self.sizer.fewest = self._fewest / slack**2
         draft = super().first(tol / _MARGIN[self.dim - 1], slack)
         self.aim = tol
         return draft
 
-    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Draft:
+    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Candidate:
         """The slabs depend on the mesh, so that is built at once, unless it is hopeless anyway."""
         if (hopeless := super()._draft(cells, mesh, order)).work > self.budget:
             return hopeless
@@ -85,9 +85,9 @@ class Forced(Cells):
             return replace(self._choice(built, order), fractions=slabs.cut(*request))
 
         if (least := per_slab * slabs.least(*request)) > self.budget:
-            return Draft(least, make)
+            return Candidate(least, make)
         choice = make()
-        return Draft(per_slab * choice.steps(self.clock), lambda: choice)
+        return Candidate(per_slab * choice.steps(self.clock), lambda: choice)
 
     def _slabs(self, refined: Problem, order: Order) -> Slabs:
         return Slabs(self.timeline, Domain(refined), order.degree, self.aim * self._slack**4)
@@ -115,7 +115,7 @@ class Forced(Cells):
         # A nonlinearity can amplify what was lost.
         return self._rough or self.problem.nonlinearity is not None
 
-    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
+    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
         assert last.choice.small is not None
         mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis._profile_parts(self.dim))
@@ -148,7 +148,7 @@ class Forced(Cells):
         band = self.band
         return lambda growth: self._settle_on(band.widened(growth, self.tol))
 
-    def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Draft]:
+    def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Candidate]:
         aim, widen = self.aim / 2, self._widening()
         for growth in np.clip((2 * excess) ** (1 / (_RATE * order.degree)), *_GROWTH), _GROWTH[0]:
             widen(growth)
@@ -159,13 +159,13 @@ class Forced(Cells):
 
 def _too_many_steps(problem: Problem, steps: float) -> str:
     causes = {
-        "the potential changes by so much": problem._potential.is_timed,
-        "the vector potential changes by so much": problem._field_changes,
+        "the potential changes by so much": problem.potential_term.is_timed,
+        "the vector potential changes by so much": problem.field_is_timed,
         "the components are coupled so strongly": problem.components is not None,
     }
     cause = ", or ".join(name for name, is_possible in causes.items() if is_possible)
     cure = "Check the units, or raise `budget`."
-    if problem._potential.is_timed:
+    if problem.potential_term.is_timed:
         cure = (
             "Lower any wall that moves or is switched to about a hundred times the packet's energy, check "
             "the units, or raise `budget`."

@@ -58,7 +58,7 @@ def graded(start: Graded, model: Losses, degree: int, tol: float, most: float) -
         if badness.sum() <= 1:
             break
         marked = worst(badness, max(0.3 / badness.sum(), 0.02))
-        minor = domain.volumes(domain.all_cells) * model.habitat.band.density < _MINOR
+        minor = domain.volumes(domain.all_cells) * model.allowed_region.band.density < _MINOR
         if (excused := marked & minor & ~small).any():
             small = small | excused
             continue

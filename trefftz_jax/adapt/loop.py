@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 def search(
     strategy: Strategy, first: Attempt, solve: Callable[[Choice], Attempt], tol: float, budget: float
 ) -> Outcome:
-    """The best outcome. `budget` is the most work of a `Draft` that may be tried."""
+    """The best outcome. `budget` is the most work of a `Candidate` that may be tried."""
     attempts = [first]
     outcomes = []
     while True:
@@ -62,7 +62,7 @@ def _estimate(
     strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], tol: float
 ) -> float:
     attempt = attempts[-1]
-    line = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem._extras
+    line = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem.terms_needing_polynomials
     doubtful = strategy.doubts(attempt)
     unchecked = _UNCHECKED * attempt.regular + DAMPING * attempt.damping
     # Frequencies are conserved, so small cells can take short waves away only if ψ has started with some.

@@ -8,7 +8,7 @@ from ..dg.domain import Domain
 from ..mesh.locate import locate
 from ..problem import Problem
 from ..survey import Corners, Roughness, Subdivision
-from .habitat import WALL_DECAY, Habitat
+from .allowed_region import WALL_DECAY, AllowedRegion
 
 # Fitted to the residual on an L-shaped billiard. The other models meet theirs with no factor, to within 10,
 # on a Coulomb potential and a circular step.
@@ -26,9 +26,9 @@ def roughness_of_mass(domain: Domain, cells: NDArray, degree: int, order: int, p
 class Losses:
     """For the waves of a habitat. `surveyed` has a node on every corner."""
 
-    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: Habitat, tol: float) -> None:
+    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: AllowedRegion, tol: float) -> None:
         self.problem = problem
-        self.habitat = habitat
+        self.allowed_region = habitat
         self.frequency = habitat.band.top
         self.corners = Corners.of(Domain(surveyed.of(problem)), self.frequency)
         self.presence = habitat.presence(tol)
@@ -46,7 +46,7 @@ class Losses:
         """
         rule = max(degree - 2, 2), degree + 1, parts
         squares = np.zeros((len(cells), domain.dim))
-        if self.problem._potential.varies:
+        if self.problem.potential_term.varies:
             squares += Roughness.of(domain, cells, *rule).squares
         for own in roughness_of_mass(domain, cells, *rule):
             a = domain.a_along(cells)
@@ -65,9 +65,14 @@ class Losses:
         rough = squares * thickness**2 / (a * degree**3)
         sharp = self._at_corners(domain, corners, degree) + self._in_walls(domain, volumes, degree)
         places = np.asarray(domain.centres)[:, None] + np.hstack([0.999 * corners, 0.5 * corners])
-        probes = locate(self.habitat.mesh, places.reshape(-1, domain.dim)).reshape(len(cells), -1)
-        scale = self.habitat.span * self.habitat.band.density * self.presence[probes].max(1) ** 2
-        return scale * rough, scale * rough + self.habitat.span * self.habitat.band.density * sharp
+        probes = locate(self.allowed_region.mesh, places.reshape(-1, domain.dim)).reshape(len(cells), -1)
+        scale = (
+            self.allowed_region.span * self.allowed_region.band.density * self.presence[probes].max(1) ** 2
+        )
+        return (
+            scale * rough,
+            scale * rough + self.allowed_region.span * self.allowed_region.band.density * sharp,
+        )
 
     def _at_corners(self, domain: Domain, corners: NDArray, degree: int) -> NDArray:
         """The rate of loss for |ψ| = 1. Polynomials follow r^ν like a mesh that is degree² times as fine."""
@@ -102,4 +107,4 @@ class Losses:
         return np.bincount(wall, current * self.k / decays[wall] * unresolved, len(decays))
 
     def _presence_in(self, domain: Domain, cells: NDArray) -> NDArray:
-        return self.presence[locate(self.habitat.mesh, np.asarray(domain.centres)[cells])]
+        return self.presence[locate(self.allowed_region.mesh, np.asarray(domain.centres)[cells])]

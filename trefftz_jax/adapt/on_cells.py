@@ -17,13 +17,13 @@ from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..survey import Roughness, Survey, Timeline, survey, with_changes
 from .band import measure_band
+from .band_growth import BandGrowth
 from .cells import Cells
 from .choice import Attempt, Choice, Strategy
 from .coupled import Coupled
 from .diagnosis import explain
 from .estimate import CHECKS, distance_between
 from .forced import Forced
-from .gains import Gains
 from .loop import Outcome, search
 from .padding import PaddedSides
 from .plausibility import check_work
@@ -128,7 +128,7 @@ class OnCells:
 
     def _settle(self, choice: Choice) -> float | None:
         request = self.request
-        if not request.problem._forcings:
+        if not request.problem.iterated_terms:
             return None
         return request.options.settle or _SETTLE * request.tol / choice.steps(request.clock)
 
@@ -156,7 +156,7 @@ def _explain(outcome: Outcome, tol: float) -> str:
 
 def _jumps_within_cells(problem: Problem) -> bool:
     """Whether V has a jump that no refinement will follow, as a function in 2D or 3D may."""
-    domains = [Domain(own) for _, own in scalar_problems(problem) if own._potential.varies]
+    domains = [Domain(own) for _, own in scalar_problems(problem) if own.potential_term.varies]
     return problem.mesh.dim > 1 and any(
         Roughness.of(own, own.all_cells, 4, 6, 3).jumps.any() for own in domains
     )
@@ -167,7 +167,7 @@ def start(
 ) -> tuple[Strategy, Choice]:
     """The strategy and its first choice. If need be, that aims at a larger error so as to fit the budget."""
     refuse_spin_orbit(problem)
-    timeline = Timeline(problem, clock) if problem._forcings else None
+    timeline = Timeline(problem, clock) if problem.iterated_terms else None
     seen = with_changes(problem, clock, np.zeros(0) if timeline is None else timeline.peaks)
     surveyed = survey(seen, tol / (1e3 * float(clock.t1 - clock.t0)))
     subdivision = replaced(surveyed.subdivision, digits=max(3.0, 1.5 - float(np.log10(tol))))
@@ -181,7 +181,7 @@ def start(
         aim = min(10 * aim, 0.1)
     steps = clock.schedule.steps
     check_work(
-        problem._parts[0], strategy.band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps
+        problem.scalar_parts[0], strategy.band, float(clock.t1 - clock.t0), draft.work * steps, budget * steps
     )
     slack = 1.0
     while draft.work > budget and slack < 1e6:
@@ -205,8 +205,8 @@ def _strategy(
     refined = surveyed.subdivision.of(problem)
     band = measure_band(refined, clock, aim / 10)
     if timeline is not None:
-        gains = Gains(refined, timeline, band, aim)
+        gains = BandGrowth(refined, timeline, band, aim)
         return Forced(problem, surveyed, gains.band, clock, aim, basis, budget, timeline, gains.nonlinear)
-    if basis is None and problem.mesh.dim == 1 and not problem._extras:
+    if basis is None and problem.mesh.dim == 1 and not problem.terms_needing_polynomials:
         return Windows(problem, surveyed, band, clock, aim)
     return Cells(problem, surveyed, band, clock, aim, basis, budget)

@@ -67,4 +67,8 @@ def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:
     """Whether a grid should be tried first. On a static line, energy windows are hard to beat."""
     if obstacle(problem):
         return False
-    return problem.mesh.dim > 1 or bool(problem._extras) or goes_on_behind_sides(problem, clock, tol)
+    return (
+        problem.mesh.dim > 1
+        or bool(problem.terms_needing_polynomials)
+        or goes_on_behind_sides(problem, clock, tol)
+    )

@@ -13,7 +13,7 @@ from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..problem.initial import mean_wavenumber
 from ..solution import Run
-from ..survey.exterior import Behind, Exterior, open_sides
+from ..survey.exterior import Exterior, ExteriorSampler, open_sides
 from ..survey.padding import padding_behind
 from .axes import Depths
 from .axes.sides import earlier_padding
@@ -32,27 +32,29 @@ _POORER = 0.5
 _SPARE = 2.0
 
 
-def _behind(problem: Problem, clock: Clock) -> dict[tuple[int, int], Behind]:
+def _behind(problem: Problem, clock: Clock) -> dict[tuple[int, int], ExteriorSampler]:
     times = clock.t0 + (clock.t1 - clock.t0) * GLANCES
-    return {side: Behind(problem, clock, times, *side, own) for side, own in open_sides(problem).items()}
+    return {
+        side: ExteriorSampler(problem, clock, times, *side, own) for side, own in open_sides(problem).items()
+    }
 
 
 def _typical_wavenumber(problem: Problem) -> float:
-    return mean_wavenumber(problem) or 10 / np.ptp(problem.mesh._topology.bounds, axis=0).max()
+    return mean_wavenumber(problem) or 10 / np.ptp(problem.mesh.topology.bounds, axis=0).max()
 
 
-def _top_wavenumber(behind: Behind, part: Problem, band: Band, amplitude: float) -> float:
+def _top_wavenumber(behind: ExteriorSampler, part: Problem, band: Band, amplitude: float) -> float:
     """That of one component's waves of that amplitude, as they arrive at a side."""
     lowest = band.floor
-    if not part._forcings:
+    if not part.iterated_terms:
         lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
-    a = part.hbar / (2 * part._mass.lightest)
+    a = part.hbar / (2 * part.mass_term.lightest)
     return float(np.sqrt(max(band.edges(amplitude)[1] - lowest, 0) / a))
 
 
 def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
     """Whether V, A or g changes how waves move behind some open side."""
-    if not problem._varies or not (sides := _behind(problem, clock).values()):
+    if not problem.varies_within_cells or not (sides := _behind(problem, clock).values()):
         return False
     wavenumber, negligible = 3 * _typical_wavenumber(problem), tol / (100 * float(clock.t1 - clock.t0))
     return not all(behind.exterior(wavenumber, negligible).is_flat for behind in sides)
@@ -68,7 +70,7 @@ class PaddedSide:
         fixed: The depth of the padding, if another stage has fixed it.
     """
 
-    behind: Behind
+    behind: ExteriorSampler
     exterior: Exterior
     wavenumber: float
     negligible: float
@@ -148,7 +150,9 @@ class PaddedSides:
         size: float,
         depths: Depths,
     ) -> None:
-        self.earlier = on_host(problem.initial._runs) if problem._function is None and problem.initial else ()
+        self.earlier = (
+            on_host(problem.initial.runs) if problem.initial_function is None and problem.initial else ()
+        )
         self.sides: list[PaddedSide] = []
         negligible = tol / (100 * float(clock.t1 - clock.t0))
         glances = clock.t0 + (clock.t1 - clock.t0) * GLANCES
@@ -157,13 +161,13 @@ class PaddedSides:
             fixed = depths.get(place) or (
                 earlier_padding(problem, *place, tol / 10) if self.earlier else None
             )
-            if not (problem._varies or fixed):
+            if not (problem.varies_within_cells or fixed):
                 continue
             # Waves that earlier stages have sent out belong to this run too.
             before = sum(float(run.clock.t1 - run.clock.t0) for run in self.earlier if fixed is not None)
             whole = Clock(clock.t0 - before, clock.t1, Schedule(1))
-            behind = Behind(problem, whole, glances, axis, sign, condition)
-            tops = [_top_wavenumber(behind, problem._parts[j], band, tol / 10) for j, band in bands]
+            behind = ExteriorSampler(problem, whole, glances, axis, sign, condition)
+            tops = [_top_wavenumber(behind, problem.scalar_parts[j], band, tol / 10) for j, band in bands]
             wavenumber = max(*tops, 3 * _typical_wavenumber(problem))
             exterior = behind.exterior(wavenumber, negligible, reached=2 * behind.a * wavenumber * before)
             if fixed or not exterior.is_flat:
@@ -200,16 +204,16 @@ class PaddedSides:
 
 def with_default_paddings(problem: Problem, clock: Clock) -> Problem:
     """For a solve with given steps and basis. It gets none if `jit` hides what they are chosen from."""
-    if not open_sides(problem) or not (problem._varies or problem._function is None):
+    if not open_sides(problem) or not (problem.varies_within_cells or problem.initial_function is None):
         return problem
-    known, ends = as_known((problem._concrete(), (clock.t0, clock.expected_end)))
+    known, ends = as_known((problem.with_known_values(), (clock.t0, clock.expected_end)))
     if ends[1] is None or np.ndim(ends[1]) or is_traced((known, ends)):
         return with_paddings(problem, ())
     with eagerly():
         whole = Clock(*ends, Schedule(1))
         known = with_reference(known, whole)
-        if known._function is not None and not goes_on_behind_sides(known, whole, _GIVEN_TOL):
+        if known.initial_function is not None and not goes_on_behind_sides(known, whole, _GIVEN_TOL):
             return with_paddings(problem, ())
-        bands = [(j, measure_band(part, whole, _GIVEN_TOL)) for j, part in enumerate(known._parts)]
+        bands = [(j, measure_band(part, whole, _GIVEN_TOL)) for j, part in enumerate(known.scalar_parts)]
         sides = PaddedSides(known, whole, bands, _GIVEN_TOL, _GIVEN_SIZE[problem.mesh.dim - 1], {})
         return with_paddings(problem, sides.paddings(known))

@@ -28,7 +28,7 @@ def check_potential(problem: Problem, span: float) -> None:
     parts = parts_for(2**14, len(domain.all_cells), domain.dim, 2)
     offsets = cell_rule(domain.patches(domain.all_cells), (2,) * domain.dim, parts).points
     where = domain.place(domain.all_cells, offsets), domain.all_cells
-    frequency = max(np.nanmax(abs(Domain(part).potential(*where))) for part in problem._parts)
+    frequency = max(np.nanmax(abs(Domain(part).potential(*where))) for part in problem.scalar_parts)
     if _LIKE_EV[0] < frequency * problem.hbar < _LIKE_EV[1]:
         raise ValueError(
             f"`hbar` is in SI units, so the potential is {frequency * problem.hbar:.3g} joules. That "
@@ -40,7 +40,7 @@ def check_work(problem: Problem, band: Band, span: float, work: float, budget: f
     """`work` is the unknowns × steps for even a rough answer."""
     if work <= max(_ABSURD, _ABSURD_OVER_BUDGET * budget):
         return
-    domain = Domain(problem._parts[0])
+    domain = Domain(problem.scalar_parts[0])
     lowest = domain.potential(domain.centres, domain.all_cells).real.min()
     frequency = band.edges(0.5)[1] - min(band.floor, lowest)
     raise ValueError(
@@ -52,7 +52,7 @@ def check_work(problem: Problem, band: Band, span: float, work: float, budget: f
 def _implications(problem: Problem, frequency: float, span: float) -> str:
     domain = Domain(problem)
     wavelength = 2 * np.pi * np.sqrt(domain.a(domain.all_cells).min() / frequency)
-    size = np.ptp(problem.mesh._topology.bounds, axis=0).max()
+    size = np.ptp(problem.mesh.topology.bounds, axis=0).max()
     return (
         f"implies a wavelength of {wavelength:.3g} in a domain of {size:.3g}, and a period of "
         f"{2 * np.pi / frequency:.3g} in a run of {span:.3g}."

@@ -61,12 +61,12 @@ class Request:
 
     def without_checks(self, solution: Solution) -> Solution:
         """Such an attempt with only what the user asked for."""
-        run = solution._runs[-1]
+        run = solution.runs[-1]
         if run.slabs is None:
             return solution
         keep = np.append(np.arange(0 if self.wanted is None else len(self.wanted)), -1)
         run = replaced(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
-        return replaced(solution, _runs=(*solution._runs[:-1], run))
+        return replaced(solution, runs=(*solution.runs[:-1], run))
 
 
 class Found(NamedTuple):

@@ -1,4 +1,4 @@
-"""The cheapest cells and slabs on which polynomials of a degree hold the waves of a `Habitat`."""
+"""The cheapest cells and slabs on which polynomials of a degree hold the waves of a `AllowedRegion`."""
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
@@ -13,8 +13,8 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Open, Problem
 from ..survey import Subdivision
+from .allowed_region import AllowedRegion, ResolutionTarget
 from .choice import equal_shares
-from .habitat import Demand, Habitat
 
 # The shares of the longest possible slab that are tried.
 _DURATIONS = 0.8, 0.55, 0.35, 0.27, 0.2, 0.15, 0.1
@@ -52,25 +52,25 @@ class Size(NamedTuple):
 class Sizer:
     """Cuts up the cells of `surveyed`, and each given slab into no less than the `fewest` parts."""
 
-    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: Habitat, clock: Clock) -> None:
+    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: AllowedRegion, clock: Clock) -> None:
         self.problem = problem
         self.surveyed = surveyed
-        self.habitat = habitat
+        self.allowed_region = habitat
         self.dim = problem.mesh.dim
         self._oversize = _OVERSIZE[self.dim - 1]
         self.fewest = 1.0
-        self.falloff = _FALLOFF[bool(problem._forcings)]
+        self.falloff = _FALLOFF[bool(problem.iterated_terms)]
         self.steps = clock.schedule.steps
         self.longest = habitat.span * clock.schedule.lengths.max()
         opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
         self.open_sides = 2 * self.dim if all(opens) else sum(opens)
 
-    def cheapest(self, demand: Demand, carriers: list, slack: float) -> Size:
+    def cheapest(self, demand: ResolutionTarget, carriers: list, slack: float) -> Size:
         """With cells that are `slack` times too large."""
         sizes = (size for carrier in carriers for size in self._sizes(demand, carrier, slack))
         return min(sizes, key=lambda size: size.seconds)
 
-    def _sizes(self, demand: Demand, carrier: float | None, slack: float) -> Iterator[Size]:
+    def _sizes(self, demand: ResolutionTarget, carrier: float | None, slack: float) -> Iterator[Size]:
         duration = self.longest / slack**2
         least = duration / demand.longest(carrier)
         for cuts in sorted({np.ceil(max(least / share, self.fewest, 1)) for share in _DURATIONS}):
@@ -82,9 +82,9 @@ class Sizer:
         """To assemble, to factor and to march. Fitted to two cores of a server."""
         n = comb(order.degree + self.dim, self.dim) + 10
         cells = (cells ** (1 / self.dim) + _LAYER * self.open_sides / self.dim) ** self.dim
-        assembled = cells if self.problem._varies else min(cells, 30)
+        assembled = cells if self.problem.varies_within_cells else min(cells, 30)
         factored = cells ** ((self.dim + 1) / 2)
-        solves = order.cuts * self.steps * (_ROUNDS if self.problem._forcings else 1)
+        solves = order.cuts * self.steps * (_ROUNDS if self.problem.iterated_terms else 1)
         return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * solves
 
     def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
@@ -96,7 +96,7 @@ class Sizer:
         return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
 
     def _axis(self, axis: int, density: NDArray) -> tuple[float, Callable[[], NDArray]]:
-        habitat = self.habitat
+        habitat = self.allowed_region
         axes = habitat.probes.topology.axes
         assert axes is not None and self.surveyed.topology.axes is not None
         shape = [len(nodes) - 1 for nodes in axes]
@@ -109,23 +109,23 @@ class Sizer:
         even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
         # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.
         graded = equal_shares(axes[axis], _widened(shares, segments, self.falloff), segments)
-        return graded if graded[0] < (1 if self.problem._varies else _GRADING) * even[0] else even
+        return graded if graded[0] < (1 if self.problem.varies_within_cells else _GRADING) * even[0] else even
 
     def _count_halved(self, density: NDArray) -> float:
         """About how many cells `_halved` makes. Halving goes in large steps, so some sizes come free."""
         topology, owners = self.surveyed.topology, self._owners_of_probes
         halvings = np.ceil(np.log2(np.maximum(density * topology.diameters[owners] / self._oversize, 1)))
-        shares = self.habitat.probes.topology.volumes / topology.volumes[owners]
+        shares = self.allowed_region.probes.topology.volumes / topology.volumes[owners]
         return float(shares @ 2 ** (self.dim * halvings))
 
     @cached_property
     def _owners_of_probes(self) -> NDArray:
-        return self.habitat.probes.within(self.surveyed)
+        return self.allowed_region.probes.within(self.surveyed)
 
     def _halved(self, density: NDArray) -> Subdivision:
         """Halve each cell until it is small enough for the probes at its centre and its corners."""
         subdivision = self.surveyed
-        tree = KDTree(self.habitat.centres)
+        tree = KDTree(self.allowed_region.centres)
         while True:
             domain = Domain(subdivision.of(self.problem))
             corners = domain.corners(domain.all_cells).reshape(len(domain.all_cells), -1, self.dim)

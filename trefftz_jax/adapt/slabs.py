@@ -51,7 +51,7 @@ class Slabs:
         problem, timeline = domain.problem, self.timeline
         times, weights = timeline.thinned(_LOOKS)
         couplings = entry_problems(problem).potential
-        if not (problem._potential.is_timed or problem._field_changes):
+        if not (problem.potential_term.is_timed or problem.field_is_timed):
             if not couplings:
                 return times[:1], np.zeros(1)
             times, weights = np.array([0.0, 1.0]), np.full(2, 0.5)
@@ -61,10 +61,10 @@ class Slabs:
         where = points, cells, timeline.times(times)
         stages = np.searchsorted(self.edges, times) * self.staged
 
-        field = self._rest_of_field(domain, points, times) if problem._field_changes else None
+        field = self._rest_of_field(domain, points, times) if problem.field_is_timed else None
 
         urgencies = []
-        for j, part in enumerate(map(Domain, problem._parts)):
+        for j, part in enumerate(map(Domain, problem.scalar_parts)):
             changes = part.potential(*where) * timeline.span
             for stage in np.unique(stages):
                 own = stages == stage

@@ -15,7 +15,7 @@ from ..solution import Run, Solution
 
 def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution]) -> Solution | None:
     """The same stages from another solver; None if they cannot be repeated, or not to its tolerance."""
-    runs = history._runs
+    runs = history.runs
     if runs[0].problem.initial is None:
         return None
     solution = None
@@ -26,7 +26,7 @@ def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution])
         except MissingFunction:
             return None
         # The history of a very faint state has been rescaled, and its problems have not.
-        if solution.status.tolerance_missed or not np.isclose(_peak(solution._runs[-1]), _peak(run), 0.5, 0):
+        if solution.status.tolerance_missed or not np.isclose(_peak(solution.runs[-1]), _peak(run), 0.5, 0):
             return None
     return solution
 
@@ -37,9 +37,9 @@ def _peak(run: Run) -> float:
 
 def with_history(solution: Solution, history: Solution) -> Solution:
     """The last stage of a solution, after the stages that the user has in the place of their repetitions."""
-    last, series = solution._runs[-1], solution.series
+    last, series = solution.runs[-1], solution.series
     if series is not None:
         own = jax.tree.map(lambda values: values[-last.clock.schedule.steps :], series)
-        series = continued(history.series, own, sum(run.clock.schedule.steps for run in history._runs))
+        series = continued(history.series, own, sum(run.clock.schedule.steps for run in history.runs))
     status = solution.status | history.status
-    return replaced(solution, _runs=(*history._runs, last), series=series, status=status)
+    return replaced(solution, runs=(*history.runs, last), series=series, status=status)

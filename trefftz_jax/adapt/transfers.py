@@ -21,9 +21,9 @@ from ..dg.domain import Domain
 from ..problem import Problem
 from ..problem.initial import InitialState
 from ..survey import Subdivision, Timeline, nonlinear_frequency
+from .allowed_region import AllowedRegion
 from .band import Band, measure_band
-from .gains import Gains
-from .habitat import Habitat
+from .band_growth import BandGrowth
 
 _POINTS = 2**12
 # V is looked at on the probes at so many times.
@@ -80,13 +80,13 @@ class Transfers:
         self.surveyed = surveyed
         self.timeline = timeline
         self.tol = tol
-        self._parts = surveyed.of(problem)._parts
+        self._parts = surveyed.of(problem).scalar_parts
         with np.errstate(invalid="ignore"):
             states = [InitialState.of(part, _POINTS) for part in self._parts]
         density = np.max(sum(abs(state.psi * state.norm) ** 2 for state in states))
         self.nonlinear = nonlinear_frequency(problem, timeline.clock, density)
         self.bands = [measure_band(part, timeline.clock, tol / 10) for part in self._parts]
-        self._sample(Habitat(problem._parts[0], surveyed, self.bands[0], timeline.span))
+        self._sample(AllowedRegion(problem.scalar_parts[0], surveyed, self.bands[0], timeline.span))
 
         norms = np.array([state.norm for state in states])
         shares = norms / (norms.max() or 1.0)
@@ -96,7 +96,7 @@ class Transfers:
         origins = np.flatnonzero(shares > tol / 10) if shares.any() else [0]
         self.waves = [wave for j in origins for wave in self._from(int(j), shares[j] or 1.0)]
 
-    def _sample(self, habitat: Habitat) -> None:
+    def _sample(self, habitat: AllowedRegion) -> None:
         """Take all entries of V/ħ (times, probes), and each component's ħ/2m, on the probes of a habitat."""
         problem = habitat.probes.of(self.problem)
         self._centres = habitat.centres
@@ -104,7 +104,7 @@ class Transfers:
         self._neighbours = topology.face_cells[~topology.outer]
         cells = np.arange(topology.n_cells)
         fractions, self._weights = np.zeros(1), np.ones(1)
-        if problem._potential.is_timed:
+        if problem.potential_term.is_timed:
             fractions, self._weights = self.timeline.thinned(_LOOKS)
 
         def sampled(scalar: Problem) -> NDArray:
@@ -112,9 +112,9 @@ class Transfers:
                 values = Domain(scalar).potential(self._centres, cells, self.timeline.times(fractions))
             return np.nan_to_num(values, posinf=0, neginf=0)
 
-        self._surfaces = [sampled(part).real for part in problem._parts]
+        self._surfaces = [sampled(part).real for part in problem.scalar_parts]
         self._couplings = {index: sampled(own) for index, own in entry_problems(problem).potential.items()}
-        self._a = [Domain(part).a_along(cells).min(1) for part in problem._parts]
+        self._a = [Domain(part).a_along(cells).min(1) for part in problem.scalar_parts]
 
     def _from(self, origin: int, amplitude: float) -> Iterator[Wave]:
         """Those of one component's data, passed on to each other component by the fewest couplings."""
@@ -124,7 +124,9 @@ class Transfers:
         while queue:
             wave, kind = queue.popleft()
             j = wave.surface
-            habitat = Habitat(self.problem._parts[j], self.surveyed, wave.band, self.timeline.span)
+            habitat = AllowedRegion(
+                self.problem.scalar_parts[j], self.surveyed, wave.band, self.timeline.span
+            )
             presence = habitat.presence(self.tol / wave.amplitude)
             is_present = presence >= _PRESENT * presence.max()
             links = {k: self._link(wave, k) for k, source in self._couplings if source == j}
@@ -147,7 +149,7 @@ class Transfers:
                     queue.append((fed, "fed"))
 
     def _gained(self, part: Problem, band: Band) -> Band:
-        return Gains(part, self.timeline, band, self.tol, self.nonlinear).band
+        return BandGrowth(part, self.timeline, band, self.tol, self.nonlinear).band
 
     def _link(self, wave: Wave, k: int) -> _Link:
         j = wave.surface
@@ -177,7 +179,7 @@ class Transfers:
         start = self.bands[origin]
         if start.roots is None:
             return None
-        if not self.problem._potential.is_timed:
+        if not self.problem.potential_term.is_timed:
             gaps = np.maximum(start.support[0] - self._centres, self._centres - start.support[1]).max(1)
             mixed = mixed[gaps <= max(gaps.min(), 0)]
         if not mixed.max() > self.tol / 10:

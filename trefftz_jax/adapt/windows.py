@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..survey import Survey
 from ..survey.survey import intervals
 from .band import Band
-from .choice import Attempt, Choice, Draft, Strategy, equal_shares, phase_limit
+from .choice import Attempt, Candidate, Choice, Strategy, equal_shares, phase_limit
 
 _ENERGIES = 16
 # The phases across a cell and across a slab add up. Each gets this share of what the energies can follow;
@@ -67,7 +67,7 @@ class Windows(Strategy):
         slowest = self.domain.a(self.order).min() * (np.pi / np.ptp(ends)) ** 2
         self.least_width = min(2 / self.span, max(slowest, band.edges(0.1)[1] - band.floor))
 
-    def first(self, tol: float, slack: float = 1.0) -> Draft:
+    def first(self, tol: float, slack: float = 1.0) -> Candidate:
         low, high = self.band.edges(tol / 10)
         margin = max(0.0, self.least_width - (high - low)) / 2
         return self._sized(low - margin, high + margin, tol, slack)
@@ -78,7 +78,7 @@ class Windows(Strategy):
     def unresolved(self, attempt: Attempt) -> Survey:
         return self.survey
 
-    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Draft]:
+    def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         low, high = self._window(attempts[-1])
         # Data with a kink or a jump has a tail of high energies that falls off like a power.
         power = 1.75
@@ -98,9 +98,9 @@ class Windows(Strategy):
         assert isinstance(basis, EnergyWindow)
         return np.array([basis.low, basis.high]) / self.problem.hbar
 
-    def _sized(self, low: float, high: float, tol: float, slack: float) -> Draft:
+    def _sized(self, low: float, high: float, tol: float, slack: float) -> Candidate:
         """For a window of frequencies."""
-        follows = self.problem._potential.varies
+        follows = self.problem.potential_term.varies
         # A positive window is spaced in √E, and so sparser at its top. Near 0, an even spread does better.
         low = 0.0 if 0 < low < high / 6 else low
         sparseness = 2 / (1 + np.sqrt(low / high)) if low > 0 else 1.0
@@ -110,14 +110,14 @@ class Windows(Strategy):
         hbar = self.problem.hbar
         kind: Callable[..., EnergyWindow] = LocalStates if follows else EnergyWindow
         basis = kind(low * hbar, high * hbar, _ENERGIES)
-        return Draft(
+        return Candidate(
             2 * _ENERGIES * cells * cuts,
             lambda: Choice(self.surveyed.at(cut(), self.problem), basis, int(cuts)),
         )
 
     def line(self, low: float, high: float) -> Line:
         """The domain as waves between two frequencies see it."""
-        follows = self.problem._potential.varies
+        follows = self.problem.potential_term.varies
         edges, owner = self._probes(high) if follows else self._uniform_probes(1)
         slow, fast = (self._wavenumbers(edges, owner, omega) for omega in (low, high))
         deep = (_depths(edges, fast) > _DEPTH) & follows

@@ -16,10 +16,10 @@ from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
+from .full_space import FullPolynomialSpace
 from .legendre import exponents, products, recurrence
 from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
 from .waves import exp_once
-from .whole import Whole
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
 # oscillate across the cell, and are far better conditioned.
@@ -105,7 +105,7 @@ class Polynomials(Basis):
         degrees = self.degree - fewer - labels * (self._degrees is not None)
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 
-    def _of_component(self, j: int) -> "Polynomials":
+    def of_component(self, j: int) -> "Polynomials":
         if np.ndim(self.energies) < 2:
             return self
         if j >= len(self.energies):
@@ -153,9 +153,9 @@ class Polynomials(Basis):
     def _wavevector(self) -> AnyArray | None:
         return None if self.carrier is None else self.carrier.ravel()
 
-    def _whole(self, prepared: Embedded, cell: Cell) -> Whole:
+    def _whole(self, prepared: Embedded, cell: Cell) -> FullPolynomialSpace:
         """All polynomials on a prepared cell."""
-        return Whole(prepared.kinetic(cell, self.degree, self._wavevector))
+        return FullPolynomialSpace(prepared.kinetic(cell, self.degree, self._wavevector))
 
     def _in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
         """A cell's real polynomials in space (q, n), and the wave (q,) that they ride on, if any."""

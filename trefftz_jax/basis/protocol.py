@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Held, Nominal, replaced
+from .._tracing import AnyArray, Held, NominalValues, replaced
 from ..mesh import Topology
 
 MOST_DEGREE = 200
@@ -108,12 +108,12 @@ class Basis(eqx.Module):
     _follows_potential: ClassVar[bool] = False
     """Whether the basis uses `cell.profile`, and so suits a potential that varies within cells."""
 
-    _nominal: Nominal = eqx.field(static=True, repr=False, init=False, default=Nominal())
+    _nominal: NominalValues = eqx.field(static=True, repr=False, init=False, default=NominalValues())
 
     def __check_init__(self) -> None:
         # Equinox runs this after any subclass's __init__, when the module is already frozen.
-        object.__setattr__(self, "_nominal", Nominal())
-        object.__setattr__(self, "_nominal", Nominal(self))
+        object.__setattr__(self, "_nominal", NominalValues())
+        object.__setattr__(self, "_nominal", NominalValues(self))
 
     @abstractmethod
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
@@ -157,7 +157,7 @@ class Basis(eqx.Module):
         """
         return None
 
-    def _of_component(self, j: int) -> "Basis":
+    def of_component(self, j: int) -> "Basis":
         """The basis of one of a problem's components."""
         return self
 

@@ -40,8 +40,8 @@ def of_mesh(problem: Problem, fine: Mesh, chosen: Mesh, axis: int, pins_all: boo
 
     `pins_all` keeps every node of the problem's own mesh where the user has put it.
     """
-    original, topology = problem.mesh._topology, fine._topology
-    if topology.dim > 1 and (original.axes is None or chosen._moved is not None):
+    original, topology = problem.mesh.topology, fine.topology
+    if topology.dim > 1 and (original.axes is None or chosen.moved_points is not None):
         return None
     built = topology.points[:, axis]
     slack = _ALIKE * np.ptp(built)
@@ -79,13 +79,13 @@ def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
 
 def _labels(problem: Problem, with_names: bool) -> NDArray:
     """Integers that agree on two cells if their masses, potentials and g do, and perhaps their regions."""
-    labels = [problem._mass.regions, problem._potential.regions, problem._nonlinearity.regions]
-    return classify(*labels, *(problem.mesh._topology.regions.values() if with_names else ()))[0]
+    labels = [problem.mass_term.regions, problem.potential_term.regions, problem.nonlinearity_term.regions]
+    return classify(*labels, *(problem.mesh.topology.regions.values() if with_names else ()))[0]
 
 
 def _edges_of_names(problem: Problem) -> list[NDArray]:
     """For each axis, the places of the outer faces, and of those at which a region or a name ends."""
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     faces = np.any([topology.outer, *topology.boundaries.values()], axis=0)
     corners = topology.points[topology.face_nodes[faces, 0]]
     places = zip(label_breaks(topology, _labels(problem, with_names=True)), named_breaks(topology))

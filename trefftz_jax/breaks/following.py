@@ -69,8 +69,8 @@ def follow_breaks(
         for own in knots.values():
             followed = _moved(followed, own, own.shifts(formulas), mesh, grid)
     hbar = guarded(followed.problem.hbar, formulas, Geometry(problem.mesh, clock, knots))
-    follows = problem.mesh._moved is None and followed.problem.mesh._moved is not None
-    return followed._replace(problem=replaced(followed.problem, hbar=hbar, _follows_breaks=follows))
+    follows = problem.mesh.moved_points is None and followed.problem.mesh.moved_points is not None
+    return followed._replace(problem=replaced(followed.problem, hbar=hbar, follows_breaks=follows))
 
 
 def _functions(problem: Problem, clock: Clock | None) -> dict:
@@ -90,7 +90,7 @@ def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bo
 
 def _reach(problem: Problem, grid: Grid | None) -> NDArray:
     """How far beyond each side of the box around the mesh ψ is computed on real coordinates, (2, d)."""
-    bounds = problem.mesh._topology.bounds
+    bounds = problem.mesh.topology.bounds
     reach = np.zeros(bounds.shape)
     for (j, sign), own in () if grid else paddings_of(problem):
         reach[int(sign > 0), j] = own.reach * bool(own.followed)
@@ -105,8 +105,8 @@ def _reach(problem: Problem, grid: Grid | None) -> NDArray:
 
 def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
     """The present values, or under `jit` those that the problem was built with, if they are all known."""
-    problem = problem._concrete()
-    if problem._function is None:
+    problem = problem.with_known_values()
+    if problem.initial_function is None:
         problem = replaced(problem, initial=None)
     problem, clock = as_known((problem, clock))
     needed = _functions(problem, clock), problem.mesh, problem.mass, problem.hbar, clock
@@ -140,7 +140,7 @@ def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock:
     if chosen is None:
         return False
     bounds: AnyArray = concrete(formula.scope.bounds)
-    if problem.mesh._moved is not None or not np.array_equal(bounds, chosen.scope.bounds):
+    if problem.mesh.moved_points is not None or not np.array_equal(bounds, chosen.scope.bounds):
         return True
     low, high = chosen.scope.bounds
     points = low + (high - low) * _PROBES[:, : len(low)]
@@ -165,7 +165,9 @@ def _nodes(
     else:
         chosen = origin.problem if subdivision is None else subdivision.of(origin.problem)
         # A fixed jump on a node that the user moves is taken to move with it.
-        pins_all = problem.mesh._moved is not None and not any(own.moving.any() for own in formulas.values())
+        pins_all = problem.mesh.moved_points is not None and not any(
+            own.moving.any() for own in formulas.values()
+        )
         nodes = [axes.of_mesh(problem, followed.problem.mesh, chosen.mesh, j, pins_all) for j in range(dim)]
     nodes.append(None if origin.clock is None else axes.of_slabs(followed.clock, origin.clock))
     return {j: own for j, own in enumerate(nodes) if own is not None}
@@ -191,7 +193,9 @@ def _moved(followed: Followed, knots: Knots, shifts: AnyArray, chosen: Mesh, gri
         # What the user has moved fades out towards an anchored line, which must stay straight.
         moves = moves - knots.spread(1.0 * knots.is_anchored, places) * (points[:, axis] - places)
     points = points + moves[:, None] * (np.arange(problem.mesh.dim) == axis)
-    return followed._replace(problem=replaced(problem, mesh=Mesh._of(problem.mesh._topology, points)))
+    return followed._replace(
+        problem=replaced(problem, mesh=Mesh.from_topology(problem.mesh.topology, points))
+    )
 
 
 _NO_LONGER_FIT = (

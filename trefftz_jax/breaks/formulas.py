@@ -76,7 +76,7 @@ class Holder(NamedTuple):
 
 def _holders(problem: Problem, in_time: bool) -> Iterator[tuple[str, Holder]]:
     counts: Counter[str] = Counter()
-    for name, term in problem._terms:
+    for name, term in problem.terms:
         counts[name] += 1
         key = f"{name} {counts[name]}"
         if isinstance(term.given, Mapping):
@@ -86,7 +86,9 @@ def _holders(problem: Problem, in_time: bool) -> Iterator[tuple[str, Holder]]:
         elif callable(term.given) and (in_time or name != "source"):
             yield key, Holder(term.given, name)
     if in_time:
-        data = {"initial": problem._function} | {f"boundary {k}": c.g for k, c in problem.boundary.items()}
+        data = {"initial": problem.initial_function} | {
+            f"boundary {k}": c.g for k, c in problem.boundary.items()
+        }
         for key, given in data.items():
             for index, function in entries(given).items():
                 yield f"{key} {index}", Holder(function, "data")
@@ -112,7 +114,7 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
             bounds = xp.concatenate([bounds, xp.stack([clock.t0, clock.t1])[:, None]], 1)
         scope = Scope(bounds)
         if name == "potential":
-            kinetic = problem.hbar**2 / (problem._mass.heaviest * (whole[1] - whole[0]).max() ** 2)
+            kinetic = problem.hbar**2 / (problem.mass_term.heaviest * (whole[1] - whole[0]).max() ** 2)
             scope = Scope(bounds, _OF_KINETIC * kinetic, 0.0)
         formulas[key] = Formula.of(function, scope)
     return {key: formula for key, formula in formulas.items() if formula is not None}
@@ -120,7 +122,7 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
 
 def box_around(mesh: Mesh, cells: NDArray | None = None) -> AnyArray:
     """The lowest and the highest corner (2, d) of the box around the mesh, or around some of its cells."""
-    topology = mesh._topology
+    topology = mesh.topology
     nodes = topology.used if cells is None or topology.is_curved else np.unique(topology.pieces[cells])
     points = take(mesh.points, nodes)
     return namespace(points).stack([points.min(0), points.max(0)])
@@ -130,7 +132,7 @@ def _within_region(problem: Problem, cells: NDArray, computed: AnyArray) -> AnyA
     """The part of the `computed` box that the cells of a region span. It goes on behind the sides."""
     if not len(cells):
         return computed
-    built = Mesh._of(problem.mesh._topology)
+    built = Mesh.from_topology(problem.mesh.topology)
     at_side = box_around(built, cells) == box_around(built)
     own = box_around(problem.mesh, cells)
     xp = namespace(own, computed)

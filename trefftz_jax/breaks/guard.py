@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 
 from .._tracing import (
     AnyArray,
-    Room,
+    SizeRounding,
     as_known,
     compiling,
     concrete,
@@ -47,7 +47,7 @@ _STEEPER = 3.0
 # A break lies on a face if points this share of the thinnest cell to either side are in different cells.
 _BESIDE_FACE = 1e-3
 # On the host, crossings are checked in arrays of these lengths, so that few programs compile.
-_SLOTS = Room(1, 64)
+_SLOTS = SizeRounding(1, 64)
 
 
 class Geometry(NamedTuple):
@@ -75,7 +75,7 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
         _Values(
             {key: own.inputs for key, own in formulas.items()},
             {key: own.scope for key, own in formulas.items()},
-            geometry.mesh._moved,
+            geometry.mesh.moved_points,
             None if clock is None else (clock.t0, clock.t1),
             {
                 axis: held_fixed((own.nodes.present, own.points, own.zeros))
@@ -119,7 +119,7 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
 
 def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> AnyArray:
     """The same for an integral of ψ against a function, on a rule that does not follow its breaks."""
-    mesh = problem._unmoved().mesh if problem._follows_breaks else problem.mesh
+    mesh = problem.unmoved().mesh if problem.follows_breaks else problem.mesh
     formula = Formula.of(integrand, Scope(box_around(mesh))) if is_traced((integrand, mesh)) else None
     if formula is None or not (formula.moving.any() or is_traced(mesh)):
         return value
@@ -163,7 +163,7 @@ def _lacking_terms(
     }
     if values.ends is not None and changes.ends is not None and dim not in motions:
         motions[dim] = namespace(values.ends).stack(values.ends), np.stack(changes.ends)
-    mesh = Mesh._of(geometry.mesh._topology, values.points)
+    mesh = Mesh.from_topology(geometry.mesh.topology, values.points)
     mesh_moves = changes.points is not None and changes.points.any()
 
     for key, formula in formulas.items():
@@ -267,7 +267,7 @@ def _on_a_moving_mesh(
     if motion is not None and knots is not None:
         distances = abs(points[..., axis, None] - motion[0][knots.is_anchored])
         is_anchored = distances.min(-1) < _AT_KNOT * np.ptp(knots.chosen)
-    step = _BESIDE_FACE * mesh._topology.extents.min() * (np.arange(mesh.dim) == axis)
+    step = _BESIDE_FACE * mesh.topology.extents.min() * (np.arange(mesh.dim) == axis)
     before, after = (locate(mesh, (points + sign * step).reshape(-1, mesh.dim)) for sign in (-1, 1))
     cuts_a_cell = ((before == after) & (before >= 0)).reshape(lacks.shape)
     return jnp.where(is_anchored, lacks, (breaks.is_jump | breaks.is_pole) & cuts_a_cell)

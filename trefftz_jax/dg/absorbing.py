@@ -73,14 +73,14 @@ def design(
     Cells widen with depth, since short waves die first; the richer the basis, the faster. The long
     waves that are left must still fit the basis, so one made of short waves limits the width.
     """
-    topology, labels = problem.mesh._topology, problem._face_labels()
+    topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
     used = [i for i, c in enumerate(conditions) if isinstance(c, Open) and (labels == i).any()]
     if not used:
         return None
     open_sides = [(int(axis), int(sign)) for axis, sign in derive.box_sides(topology, np.isin(labels, used))]
     paddings = tuple((side, own) for side, own in paddings_of(problem) if side in open_sides)
-    chosen = dict(conditions[used[0]]._sides or ())  # type: ignore[attr-defined]
+    chosen = dict(conditions[used[0]].layer_cells or ())  # type: ignore[attr-defined]
     if chosen.keys() == set(open_sides):
         layer = layer_on(topology, tuple(chosen.items()), paddings)
         if earlier is None or layer.thickness >= 0.999 * earlier.thickness:
@@ -90,7 +90,7 @@ def design(
     degree = max(degree, 1)
     most = 2000 if topology.dim == 1 else 8
     growth = min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
-    if topology.dim > 1 and (digits := conditions[used[0]]._digits):  # type: ignore[attr-defined]
+    if topology.dim > 1 and (digits := conditions[used[0]].layer_digits):  # type: ignore[attr-defined]
         # What a wide cell reflects is damped on its way in and out, which is enough at a loose tolerance.
         growth = max(growth, 42 / digits**2)
     sides = []
@@ -119,7 +119,7 @@ def _thickness(problem: Problem, span: float | None, conditions: list[Open], ear
     exp(−2kL sin θ) at any time for the normal wavenumber k.
     """
     needs = [] if earlier is None else [0.999 * earlier.thickness]
-    mass, hbar = concrete(problem._mass.lightest), concrete(problem.hbar)
+    mass, hbar = concrete(problem.mass_term.lightest), concrete(problem.hbar)
     if span is not None and mass is not None and hbar is not None:
         needs.append(depth_for_time(hbar / (2 * mass.min()) * span, _digits(problem)))
     for condition in conditions:
@@ -140,7 +140,7 @@ def _open(problem: Problem) -> list[Open]:
 def _digits(problem: Problem) -> float:
     """−log₁₀ of the echo that is allowed."""
     condition = _open(problem)[0]
-    return 11 if problem.mesh.dim == 1 and not condition._sides else condition._digits or 6
+    return 11 if problem.mesh.dim == 1 and not condition.layer_cells else condition.layer_digits or 6
 
 
 def depth_for_time(diffusion: AnyArray, digits: float) -> AnyArray:
@@ -158,10 +158,14 @@ def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callabl
 
     `wavenumber` gives the root mean square over the initial state.
     """
-    if problem._function is None or problem._function.is_constant or _open(problem)[0].wavenumber:
+    if (
+        problem.initial_function is None
+        or problem.initial_function.is_constant
+        or _open(problem)[0].wavenumber
+    ):
         return np.False_
-    for_time = depth_for_time(problem.hbar / (2 * problem._mass.lightest) * span, _digits(problem))
+    for_time = depth_for_time(problem.hbar / (2 * problem.mass_term.lightest) * span, _digits(problem))
     # A tuned layer was made for the data's own spectrum, and not for a band around it.
-    band = 1 if _open(problem)[0]._sides else _open(problem)[0].band
+    band = 1 if _open(problem)[0].layer_cells else _open(problem)[0].band
     for_waves = depth_for_waves(wavenumber() / band + 1e-300, _digits(problem))
     return (layer.thickness < _OUTGROWN * for_time) & (layer.thickness < _OUTGROWN * for_waves)

@@ -38,12 +38,12 @@ def entry_problems(problem: Problem) -> ByEntry:
     """For each such entry (j, l), the scalar problem of component l with that entry as its only term."""
     if problem.components is None:
         return ByEntry({}, {})
-    parts = [replaced(part, source=None, nonlinearity=None) for part in problem._parts]
-    g = {} if problem.nonlinearity is None else problem._nonlinearity.entries
+    parts = [replaced(part, source=None, nonlinearity=None) for part in problem.scalar_parts]
+    g = {} if problem.nonlinearity is None else problem.nonlinearity_term.entries
     return ByEntry(
         {
             (j, k): replaced(parts[k], potential=own.given)
-            for (j, k), own in problem._potential.entries.items()
+            for (j, k), own in problem.potential_term.entries.items()
             if j != k
         },
         {
@@ -62,9 +62,9 @@ def scalar_problems(problem: Problem) -> list[tuple[int, Problem]]:
         (index[1], own)
         for problems in entry_problems(problem)
         for index, own in problems.items()
-        if index[0] != index[1] and (own._potential.varies or own._nonlinearity.varies)
+        if index[0] != index[1] and (own.potential_term.varies or own.nonlinearity_term.varies)
     ]
-    return [*enumerate(problem._parts), *couplings]
+    return [*enumerate(problem.scalar_parts), *couplings]
 
 
 def layer_of_entry(problem: Problem, layer: Layer | None, index: tuple[int, ...]) -> Layer | None:
@@ -76,7 +76,7 @@ def layer_of_entry(problem: Problem, layer: Layer | None, index: tuple[int, ...]
         (side, own._replace(followed=tuple(names.get(name, name) for name in own.followed)))
         for side, own in layer.paddings
     )
-    return layer if paddings == layer.paddings else layer_on(problem.mesh._topology, layer.sides, paddings)
+    return layer if paddings == layer.paddings else layer_on(problem.mesh.topology, layer.sides, paddings)
 
 
 class Couplings(NamedTuple):

@@ -32,11 +32,11 @@ class Domain:
     def __init__(self, problem: Problem, layer: Layer | None = None) -> None:
         self.problem = problem
         self.layer = layer
-        self.mass = problem._mass
+        self.mass = problem.mass_term
         self.mesh = problem.mesh if layer is None else layer.derived.apply(problem.mesh)
-        self.topology = self.mesh._topology
+        self.topology = self.mesh.topology
         self.dim = self.mesh.dim
-        self.moved = self.mesh._moved is not None
+        self.moved = self.mesh.moved_points is not None
         self.all_cells = np.arange(self.topology.n_cells)
         self.parent: NDArray = layer.derived.parent if layer else self.all_cells
         self.inside: NDArray = layer.inside if layer else self.all_cells
@@ -103,14 +103,14 @@ class Domain:
 
         A layer continues the values at the edge of the domain, or of its padding.
         """
-        potential = self.problem._potential
+        potential = self.problem.potential_term
         where = self._levelled(points, "potential")[0] if potential.varies else points, self.parent[cells]
         values = potential.at(*where) if times is None else potential.through(*where, times)
-        return (self.problem._capped(values) if potential.varies else values) / self.problem.hbar
+        return (self.problem.capped(values) if potential.varies else values) / self.problem.hbar
 
     def nonlinearity(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         """g/ħ (…times, cells, …) at points (cells, …, d), continued behind open sides as V is."""
-        g = self.problem._nonlinearity
+        g = self.problem.nonlinearity_term
         points = self._levelled(points, "nonlinearity")[0] if g.varies else points
         return g.through(points, self.parent[cells], times) / self.problem.hbar
 
@@ -129,7 +129,9 @@ class Domain:
                 coordinates[axis] = xp.where(
                     is_scaled, start + sign * np.exp(1j * angle) * depths, coordinates[axis]
                 )
-        return self.problem._potential.at(xp.stack(coordinates, -1), self.parent[cells]) / self.problem.hbar
+        return (
+            self.problem.potential_term.at(xp.stack(coordinates, -1), self.parent[cells]) / self.problem.hbar
+        )
 
     def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
         """qA/ħ at points (cells, q, d): its static part, or its values at each of some `times`.
@@ -167,7 +169,7 @@ class Domain:
 
     def side(self, axis: int, sign: int) -> AnyArray:
         """The coordinate of a side of the box around the problem's own nodes."""
-        nodes = take(self.problem.mesh.points, self.problem.mesh._topology.used)[:, axis]
+        nodes = take(self.problem.mesh.points, self.problem.mesh.topology.used)[:, axis]
         return nodes.max() if sign > 0 else nodes.min()
 
     def _levelled(self, points: AnyArray, term: str) -> tuple[AnyArray, AnyArray]:
@@ -181,7 +183,7 @@ class Domain:
             side, padding = self.side(axis, sign), self.layer.padding((axis, sign))
             distances = sign * (coordinates[axis] - side)
             # V may jump at the side itself.
-            taken, slope = -1e-12 * np.ptp(self.problem.mesh._topology.bounds[:, axis]), 0.0
+            taken, slope = -1e-12 * np.ptp(self.problem.mesh.topology.bounds[:, axis]), 0.0
             is_behind = distances > taken
             if term in padding.followed and padding.widths:
                 is_behind = distances > 0
@@ -202,17 +204,17 @@ class Domain:
             duration=duration * ones,
             hbar=self.problem.hbar * ones,
             stretch=stretch,
-            label=basis._labels(self.problem.mesh._topology)[self.parent[cells]],
+            label=basis._labels(self.problem.mesh.topology)[self.parent[cells]],
             a_along=None if self.mass.is_plain else self.a_along(cells),
         )
 
     def cell_keys(self, basis: Basis) -> list[NDArray]:
         """Integers that agree where two cells can share their work."""
         problem = self.problem
-        varies = problem._potential.varies or self.mass.varies or problem.vector_potential is not None
+        varies = problem.potential_term.varies or self.mass.varies or problem.vector_potential is not None
         if self.moved or varies:
             return [self.all_cells]
-        own = basis._labels(problem.mesh._topology), self.mass.labels, problem._potential.labels
+        own = basis._labels(problem.mesh.topology), self.mass.labels, problem.potential_term.labels
         scaled = [self.layer.scaled] if self.layer else []
         return [self.topology.cell_class, *(key[self.parent] for key in own), *scaled]
 
@@ -227,7 +229,7 @@ class Domain:
     def face_labels(self) -> NDArray:
         """Each face's place in `conditions`, or -1 between cells."""
         if self.layer is None:
-            return self.problem._face_labels()
+            return self.problem.face_labels()
         topology = self.topology
         names = sorted(self.problem.boundary)
         labels = assign(names, topology.boundary, len(topology.outer), "boundary", "faces")
@@ -277,9 +279,9 @@ class Domain:
             kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
             kappa = xp.maximum(kappa, xp.maximum(*decays))
         if self.mass.is_plain:
-            return flux._on(h, (self.a(first) + self.a(second)) / 2, kappa)
+            return flux.penalty(h, (self.a(first) + self.a(second)) / 2, kappa)
         normals = self.side_rule(faces, 0, (1,) * (self.dim - 1))[2][:, 0]
-        return flux._on(h, (normals**2 * (self.a_along(first) + self.a_along(second))).sum(-1) / 2, kappa)
+        return flux.penalty(h, (normals**2 * (self.a_along(first) + self.a_along(second))).sum(-1) / 2, kappa)
 
     def penalty_at_points(
         self, flux: Flux, faces: NDArray, basis: Basis, degree: int, orders: tuple[int, ...]

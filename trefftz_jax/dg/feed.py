@@ -16,7 +16,7 @@ def steady_jumps(domain: Domain, faces: NDArray, sides: NDArray, offsets: AnyArr
     The `faces` (…) are seen from the cells on their `sides` (…), whose centres the `offsets` (…, q, d) are
     measured from.
     """
-    assert domain.problem._feed is not None
+    assert domain.problem.feed is not None
     pairs = domain.topology.face_cells[faces.ravel()]
     is_physical = domain.physical[pairs]
     chosen = np.flatnonzero((pairs[:, 1] >= 0) & (is_physical[:, 0] != is_physical[:, 1]))
@@ -24,7 +24,7 @@ def steady_jumps(domain: Domain, faces: NDArray, sides: NDArray, offsets: AnyArr
     own, inner = pairs[np.arange(len(side)), side], pairs[is_physical]
     points = domain.place(own, take(offsets.reshape(-1, *offsets.shape[-2:]), chosen))
     points = points + _WITHIN * (take(domain.centres, inner)[:, None] - points)
-    values = domain.problem._feed.state.with_flux(points)
+    values = domain.problem.feed.state.with_flux(points)
     normals = domain.side_rule(faces.ravel()[chosen], side, (1,) * (domain.dim - 1))[2]
     xp = namespace(values, normals)
     jumps = xp.stack([values[..., 0], (values[..., 1:] * normals).sum(-1)], 1)

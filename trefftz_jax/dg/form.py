@@ -44,7 +44,9 @@ def interior_terms(p: Penalty) -> tuple[Term, ...]:
 def outer_terms(p: Penalty, conditions: list[Condition], labels: NDArray) -> tuple[Term, ...]:
     """The one term of each outer face, whose condition is `conditions[label]`."""
     labels = labels.reshape(-1, *[1] * (p.a.ndim - 1))
-    chosen = [(labels == label, _on_each_face(conditions[label]._term(p), p)) for label in np.unique(labels)]
+    chosen = [
+        (labels == label, _on_each_face(conditions[label].form_term(p), p)) for label in np.unique(labels)
+    ]
     return (Term(*(sum(mask * term[j] for mask, term in chosen) for j in range(len(Term._fields)))),)
 
 

@@ -60,7 +60,7 @@ class Inputs(NamedTuple):
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
-        if basis._needs_profile(domain.problem._varies):
+        if basis._needs_profile(domain.problem.varies_within_cells):
             profile = _profile(domain, first, orders.space, basis._profile_parts(dim), live[0])
             cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
@@ -123,7 +123,7 @@ def on_rule(
     f: Callable[[AnyArray], AnyArray], domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
 ) -> tuple[Rule, AnyArray]:
     """Likewise for any function of points (cells, q, d)."""
-    parts = parts if domain.problem._potential.varies or domain.mass.varies else 1
+    parts = parts if domain.problem.potential_term.varies or domain.mass.varies else 1
     patches = domain.patches(cells)
     rule = cell_rule(patches, orders, parts)
     values = f(domain.place(cells, rule.points))
@@ -142,7 +142,7 @@ class BoundaryData:
         # For each `Faces`: the functions with their points, and each place's row among their values; or, for
         # interior ones, the `steady_jumps`.
         self._parts: list[tuple[list, NDArray] | AnyArray | None] = []
-        self._feed = domain.problem._feed
+        self._feed = domain.problem.feed
         for (group, faces), members in zip(sharing.layout.faces, sharing.all_members):
             if not faces.driven:
                 self._parts.append(None)

@@ -58,7 +58,7 @@ def levelled(distances: AnyArray, reach: float, taper: float) -> tuple[AnyArray,
 
 def with_paddings(problem: Problem, paddings: Paddings) -> Problem:
     boundary = {
-        name: replaced(condition, _paddings=paddings) if isinstance(condition, Open) else condition
+        name: replaced(condition, paddings=paddings) if isinstance(condition, Open) else condition
         for name, condition in problem.boundary.items()
     }
     return replaced(problem, boundary=boundary)
@@ -66,4 +66,4 @@ def with_paddings(problem: Problem, paddings: Paddings) -> Problem:
 
 def paddings_of(problem: Problem) -> Paddings:
     """Those that have been chosen for a problem's open sides."""
-    return next((own._paddings for own in problem.boundary.values() if isinstance(own, Open)), ())
+    return next((own.paddings for own in problem.boundary.values() if isinstance(own, Open)), ())

@@ -89,7 +89,7 @@ class CellSides:
     def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> list[AnyArray | None]:
         """That of each of the two `terms` (…times, rows, sides, q) at the points of `rule`, if it has any."""
         outer = self._boundary_data(domain, offsets, times)
-        if (feed := domain.problem._feed) is None:
+        if (feed := domain.problem.feed) is None:
             return [outer, None]
         jumps = steady_jumps(domain, self.faces, self.side, offsets) * self.real[..., None, None]
         of_u, of_q = (jumps[:, :, j] * feed.phases(times)[..., None, None, None] for j in range(2))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from .._tracing import AnyArray, replaced, take
-from ..linalg import Spread
+from ..linalg import Sharding
 from ..problem.boundary import Term
 from . import form, norms
 from .form import Trace
@@ -66,7 +66,7 @@ class _FaceSamples(NamedTuple):
         tested = form.data_test(term, Trace(lead[:, :, :1], lead[:, :, 1:]))
         return cls(traces, terms, weights, replaced(traces[0], lead=tested))
 
-    def measure(self, faces: Faces, c: Array, g: Array | None, spread: Spread) -> tuple[Array, AnyArray]:
+    def measure(self, faces: Faces, c: Array, g: Array | None, spread: Sharding) -> tuple[Array, AnyArray]:
         """Each face's share of residual², and the outflow, from the coefficients (cells, m, n)."""
         sampled = (table.apply(spread.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
         own, *other = (Trace(values[..., 0, :], values[..., 1, :]) for values in sampled)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from .._tracing import (
     AnyArray,
     Held,
-    Room,
+    SizeRounding,
     classify,
     compiling,
     in_blocks,
@@ -25,7 +25,7 @@ from .._tracing import (
     take,
 )
 from ..basis import Cell
-from ..basis.whole import Whole
+from ..basis.full_space import FullPolynomialSpace
 from ..linalg import Tiling
 from ..problem.boundary import conormal
 from .sharing import Classes, factors
@@ -58,7 +58,7 @@ class Space(eqx.Module):
         cells: What the basis was told of each kind, but for the slab's length.
         prepared: What it made of that, with first axes for the lengths of slab and the kinds.
         transforms: Likewise for each factor of the basis, from orthonormal coordinates to its own. There
-            are none if the cells are `Whole`.
+            are none if the cells are `FullPolynomialSpace`.
         classes: Each cell's kind.
     """
 
@@ -89,7 +89,7 @@ class Space(eqx.Module):
             times: Likewise the time from the middle of the slab.
             coefficients: (items, n).
             derivative: The components are ψ alone, or with a∇ψ ("space"), or with Hψ/ħ ("energy"). Of
-                `Whole` cells that is only the kinetic part.
+                `FullPolynomialSpace` cells that is only the kinetic part.
         """
         traced = compiling() or is_traced((self, offsets, cells, lengths, times, coefficients))
         alike = patches
@@ -119,14 +119,14 @@ class Space(eqx.Module):
     @property
     def width(self) -> int:
         """How many of a cell's coefficients ψ is linear in."""
-        if isinstance(self.prepared, Whole):
+        if isinstance(self.prepared, FullPolynomialSpace):
             return self.prepared.terms
         return factors.size(self.basis.value, tuple(m.shape[-1] for m in self.transforms), self.split)
 
     @property
     def functions(self) -> int:
         """The unknowns of a cell in a slab's matrix."""
-        return self.prepared.functions if isinstance(self.prepared, Whole) else self.width
+        return self.prepared.functions if isinstance(self.prepared, FullPolynomialSpace) else self.width
 
     def _over_tiles(self, function: Any, tiles: tuple, members: int, **static: object) -> AnyArray:
         """Map a program over tiles, which start with their length, their kind and their points."""
@@ -136,7 +136,7 @@ class Space(eqx.Module):
         if compiling() or is_traced((self, tiles)):
             return _traced(self, tiles, function, max(1, _TRACED_BATCH // per_tile), tuple(static.items()))
         quick = per_tile * len(tiles[0]) < _QUICK
-        size = Room(1)((_QUICK_BATCH if quick else _BATCH) // per_tile)
+        size = SizeRounding(1)((_QUICK_BATCH if quick else _BATCH) // per_tile)
         return in_blocks(partial(self._on_block, function, dict(static, quick=quick)), tiles, size, fill=True)
 
     def of_length(self, length: AnyArray) -> "Space":

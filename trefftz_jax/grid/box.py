@@ -24,32 +24,32 @@ def side_faces(topology: Topology) -> NDArray:
 def conditions_on_sides(problem: Problem) -> list[list[Condition | None]]:
     """For each axis, the condition on its low and on its high side; None where it is periodic."""
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
-    labels = problem._face_labels()
+    labels = problem.face_labels()
     return [
         [conditions[labels[faces][0]] if faces.any() else None for faces in sides]
-        for sides in side_faces(problem.mesh._topology)
+        for sides in side_faces(problem.mesh.topology)
     ]
 
 
 def obstacle(problem: Problem) -> str | None:
     """What keeps a problem from being marched along the axes of a grid, if anything."""
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     sides = side_faces(topology)
-    if problem.mesh._moved is not None:
+    if problem.mesh.moved_points is not None:
         return "a mesh whose points were moved"
-    if problem._feed is not None:
+    if problem.feed is not None:
         return "a scattering state that a lead feeds"
     if (topology.outer & ~sides.any((0, 1))).any():
         return "a domain that is no box"
-    is_uniform = not (problem._mass.varies or np.ptp(problem._mass.labels))
+    is_uniform = not (problem.mass_term.varies or np.ptp(problem.mass_term.labels))
     if topology.dim > 1 and not is_uniform:
         return "a mass that differs from place to place in 2D or 3D"
     if topology.periodic and problem.vector_potential is not None and not is_uniform:
         return "a mass that differs from place to place on a ring around a flux"
-    by_region = [problem._potential.regions, problem._nonlinearity.regions]
+    by_region = [problem.potential_term.regions, problem.nonlinearity_term.regions]
     if topology.dim == 3 and topology.axes is None and np.ptp(by_region, axis=1).any():
         return "values by region on a solid mesh that is no grid"
-    labels = problem._face_labels()
+    labels = problem.face_labels()
     if any(np.ptp(labels[faces]) for faces in sides.reshape(-1, len(labels)) if faces.any()):
         return "two conditions on one side"
     if any(c is not None and c.g is not None for pair in conditions_on_sides(problem) for c in pair):
@@ -70,9 +70,9 @@ def kind_of(condition: Condition | None) -> str:
 def check_suits(grid: Grid, problem: Problem) -> None:
     """Raise unless a grid that was chosen for one problem can serve another."""
     cure = "Solve this problem with `tol`, and use its own settings."
-    if problem.mesh._topology != grid.topology:
+    if problem.mesh.topology != grid.topology:
         raise ValueError(f"These settings were chosen for another mesh. {cure}")
-    if problem._shape != grid.components:
+    if problem.value_shape != grid.components:
         raise ValueError(f"These settings were chosen for another number of components. {cure}")
     if found := obstacle(problem):
         raise ValueError(
@@ -87,11 +87,11 @@ def check_suits(grid: Grid, problem: Problem) -> None:
             differs = axis.standing and any(k != "dirichlet" and not cut for k, cut in zip(kinds, axis.cut))
         if differs:
             raise ValueError(f"These settings were chosen for other conditions at the ends of {name}. {cure}")
-    cuts = label_breaks(grid.topology, problem._mass.regions)[0]
+    cuts = label_breaks(grid.topology, problem.mass_term.regions)[0]
     edges = grid.axes[0].panels[0]
     if not np.isin(cuts[(cuts > edges[0]) & (cuts < edges[-1])], edges).all():
         raise ValueError(f"These settings were chosen for a mass with other jumps. {cure}")
-    if problem._mass.varies and not grid.with_cells:
+    if problem.mass_term.varies and not grid.with_cells:
         raise ValueError(f"These settings were chosen for a mass that is no function. {cure}")
     for (j,) in entries(problem.spin_orbit):
         if j not in grid.joint and getattr(grid.axes[j], "standing", True):
@@ -108,12 +108,12 @@ def check_suits(grid: Grid, problem: Problem) -> None:
 
 def has_exact_sweeps(problem: Problem) -> bool:
     """Whether A lets the sweeps commute and stay the same. The schemes that extrapolate need neither."""
-    return problem.vector_potential is None or (problem.mesh.dim == 1 and not problem._field_changes)
+    return problem.vector_potential is None or (problem.mesh.dim == 1 and not problem.field_is_timed)
 
 
 def has_exact_kicks(problem: Problem) -> bool:
     """Whether a kick is exact, as it is unless V mixes the components under a nonlinearity."""
-    return problem.nonlinearity is None or not problem._couplings
+    return problem.nonlinearity is None or not problem.couplings
 
 
 def label_breaks(topology: Topology, labels: NDArray) -> list[NDArray]:

@@ -60,7 +60,7 @@ class Equation(Module):
                 [own.theta if isinstance(own, Robin) else 0.0 for own in sides]
                 for sides in conditions_on_sides(part)
             ]
-            for part in problem._parts
+            for part in problem.scalar_parts
         ]
         g = np.ones(()) if isinstance(problem.nonlinearity, Nonlinear) else problem.nonlinearity
 
@@ -78,7 +78,7 @@ class Equation(Module):
             potential=potential,
             source=None if problem.source is None else field_of(problem.source, hbar, motion, "source"),
             nonlinearity=None if g is None else field_of(g, hbar, motion, "nonlinearity"),
-            response=problem._response,
+            response=problem.density_response,
             gauges=gauges,
             line_integrals=integrals,
             split=Split.of(mean, grid),
@@ -151,13 +151,15 @@ def _gauges(integrals: tuple[Field, ...], grid: Grid, times: AnyArray) -> tuple[
 
 def _masses(problem: Problem, motion: Motion) -> AnyArray:
     """Laid out as `Equation.a` is. Behind an open side a mass keeps its last value."""
-    grid, whole = motion.grid, problem._mass
+    grid, whole = motion.grid, problem.mass_term
     lines = [axis.panels[0][:2].mean(keepdims=True) for axis in grid.axes]
     if isinstance(axis := grid.axes[0], CellAxis) and (whole.varies or np.ptp(whole.labels)):
         lines[0] = axis.nodes.clip(*axis.limits("mass"))
     cells = partial(cells_on_lattice, grid.topology, lines)
     placed = [motion.placed(j, line) for j, line in enumerate(lines)]
     axes = range(grid.dim if whole.is_anisotropic else 1)
-    each = [part._mass.on_lattice(j, placed, cells).ravel() for part in problem._parts for j in axes]
+    each = [
+        part.mass_term.on_lattice(j, placed, cells).ravel() for part in problem.scalar_parts for j in axes
+    ]
     xp = namespace(each)
     return xp.stack(xp.broadcast_arrays(*each)).reshape(*grid.components, len(axes), -1)

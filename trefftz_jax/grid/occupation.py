@@ -8,7 +8,7 @@ import numpy as np
 
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
-from ..linalg import Spread
+from ..linalg import Sharding
 from .arrays import lying
 from .equation import Equation
 from .grid import Grid
@@ -60,7 +60,7 @@ class Occupation(NamedTuple):
         variance = xp.maximum(second - first * (first / xp.where(total > 0, total, 1)), 0)
         return self._at_least(tuple(densities), self.spectra, total.max(), duration * root(variance.max()))
 
-    def with_modes(self, psi: AnyArray, equation: Equation, spread: Spread) -> "Occupation":
+    def with_modes(self, psi: AnyArray, equation: Equation, spread: Sharding) -> "Occupation":
         """With the spectra of some more states, which take about as long to find as a sweep.
 
         The equation is that `during` their times.
@@ -105,7 +105,7 @@ def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
     return values
 
 
-def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, spread: Spread) -> AnyArray:
+def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, spread: Sharding) -> AnyArray:
     """In a magnetic field an axis must hold ψ both as it is and in the gauge of its own sweep."""
     grid = equation.grid
     axis, place = grid.axes[j], grid.places[j]

@@ -7,7 +7,7 @@ import equinox as eqx
 import numpy as np
 
 from .._tracing import AnyArray, Module, namespace, replaced
-from ..linalg import Spread, kernels
+from ..linalg import Sharding, kernels
 from .arrays import lying, phase_factor
 from .equation import Equation
 from .gauge import Gauge
@@ -26,7 +26,7 @@ class Machine(NamedTuple):
     """Where the sweeps will run: in JAX or in NumPy, and over which devices."""
 
     in_jax: bool
-    spread: Spread = Spread()
+    spread: Sharding = Sharding()
 
 
 class Sweeper(Module):
@@ -157,7 +157,7 @@ class Sweeper(Module):
         return FourierSweep(factors, tuple(grid.places[j] for j in group), grid.dim, spread)
 
     def _kinetic_on_cells(self, j: int) -> Sweep:
-        return MatrixSweep({1.0: [self.equation.kinetic(j).matrix + 0j]}, self.equation.grid, j, Spread())
+        return MatrixSweep({1.0: [self.equation.kinetic(j).matrix + 0j]}, self.equation.grid, j, Sharding())
 
     def _along_cells(self, j: int, shares: list[float], is_measured: bool) -> Sweep:
         grid, kinetic = self.equation.grid, self.equation.kinetic(j)

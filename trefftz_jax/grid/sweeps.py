@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, namespace
-from ..linalg import Spread, kernels
+from ..linalg import Sharding, kernels
 from .arrays import along, fourier_library, part
 from .grid import Grid
 from .split import on_nodes
@@ -35,7 +35,7 @@ class FourierSweep(Sweep):
     factors: dict[float, AnyArray]
     places: tuple[int, ...] = eqx.field(static=True)
     dim: int = eqx.field(static=True)
-    spread: Spread = eqx.field(static=True)
+    spread: Sharding = eqx.field(static=True)
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
         factor = self.factors[share]
@@ -62,7 +62,7 @@ class SineSweep(Sweep):
     factors: dict[float, AnyArray]
     grid: Grid
     axis: int = eqx.field(static=True)
-    spread: Spread = eqx.field(static=True)
+    spread: Sharding = eqx.field(static=True)
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
         axis, place = self.grid.axes[self.axis], self.grid.places[self.axis]
@@ -82,7 +82,7 @@ class MatrixSweep(Sweep):
     maps: dict[float, list[AnyArray]]
     grid: Grid
     axis: int = eqx.field(static=True)
-    spread: Spread = eqx.field(static=True)
+    spread: Sharding = eqx.field(static=True)
 
     def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
         place = self.grid.places[self.axis]

@@ -75,7 +75,7 @@ def check_concrete(thing: Any) -> None:
     """Raise unless `thing` is one result, with known values."""
     if is_traced(thing):
         raise TypeError("Traced values cannot be written to a file. Return them from jit or grad first.")
-    if isinstance(thing, Solution) and np.ndim(thing._runs[-1].tally.peak):
+    if isinstance(thing, Solution) and np.ndim(thing.runs[-1].tally.peak):
         raise ValueError(
             "This is a batch of solutions, and a file holds one. Pick it: jax.tree.map(lambda a: a[i], sol)."
         )

@@ -40,7 +40,7 @@ _NEGLIGIBLE = 1e-13
 def encode_grid(grid: Grid) -> Record:
     return {
         "type": "grid",
-        "mesh": encode_mesh(Mesh._of(grid.topology)),
+        "mesh": encode_mesh(Mesh.from_topology(grid.topology)),
         "axes": list(map(_encode_axis, grid.axes)),
         "lines": [{name: np.array(value) for name, value in lines._asdict().items()} for lines in grid.lines],
         "scheme": grid.scheme,
@@ -61,7 +61,7 @@ def _encode_axis(axis: Any) -> Record:
 
 
 def decode_grid(record: Record) -> Grid:
-    topology = decode_mesh(record["mesh"])._topology
+    topology = decode_mesh(record["mesh"]).topology
     axes = tuple(map(_decode_axis, record["axes"]))
     require(len(axes) == len(record["lines"]) == topology.dim, "its grid does not suit its mesh")
     require(record["scheme"] in SCHEMES and record["degree"] in (1, 3), "its scheme is unknown")
@@ -113,7 +113,11 @@ def encode_grid_run(run: GridRun) -> Record:
     run = as_built(on_host(run)).on_moved_grid()
     problem = replaced(run.problem, boundary=dict(boundary))
     equation, clock, grid = run.equation, run.clock, run.grid
-    if isinstance(equation.potential, Constant) and problem._potential.varies and run.occupation is not None:
+    if (
+        isinstance(equation.potential, Constant)
+        and problem.potential_term.varies
+        and run.occupation is not None
+    ):
         refuse_changed(
             field_of(problem.potential, problem.hbar, equation.motion).at(np.zeros(())),
             equation.potential.values,
@@ -179,8 +183,8 @@ def _tabulated(field: Field, edges: NDArray) -> Tabulated:
 def decode_grid_run(record: Record) -> GridRun:
     clock, grid = decode_clock(record["time"]), decode_grid(record["grid"])
     problem = with_reference(decode_problem(record["problem"]), clock)
-    require(problem.mesh._topology == grid.topology, "its grid is for another mesh")
-    require(problem._shape == grid.components, "its grid is for other components")
+    require(problem.mesh.topology == grid.topology, "its grid is for another mesh")
+    require(problem.value_shape == grid.components, "its grid is for other components")
     steps = clock.schedule.steps
     slabs = optional(indices, record["slabs"], steps, None)
     require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
@@ -239,7 +243,7 @@ def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
         potential=field(record["potential"]),
         source=optional(field, record["source"]),
         nonlinearity=None if g is None else field(g if isinstance(g, dict) else {"values": g}),
-        response=problem._response,
+        response=problem.density_response,
         gauges=gauges,
         line_integrals=integrals and tuple(field(own, j) for j, own in enumerate(integrals)),
         split=Split(lines, by_length(record["repeated"])),

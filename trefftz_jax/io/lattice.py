@@ -36,13 +36,13 @@ class Lattice(NamedTuple):
 def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
     """Cut for `resolution` points per wavelength, or else each edge into so many `subdivisions`."""
     mesh = run.problem.mesh
-    pieces = mesh._topology.pieces
+    pieces = mesh.topology.pieces
     owner, piece = np.nonzero(np.ptp(pieces, axis=2))
     corners = np.asarray(mesh.points, float)[pieces[owner, piece]]
-    patches = mesh._patches()[owner, piece]
+    patches = mesh.patches()[owner, piece]
     if subdivisions is None:
         parts = np.maximum(np.ceil(resolution * run.wavelengths(owner, _edges(corners)) - 1e-9), 1)
-        if mesh._topology.is_curved:
+        if mesh.topology.is_curved:
             bend = bulges(geometry.outlines(patches)).max(1) / np.ptp(patches, axis=1).max(1)
             parts = np.maximum(parts, np.ceil(np.sqrt(bend / _SAG))[:, None])
     else:
@@ -53,7 +53,7 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
             "Pass a lower `resolution`, or `subdivisions`."
         )
 
-    is_grid = mesh._topology.axes is not None and mesh._moved is None
+    is_grid = mesh.topology.axes is not None and mesh.moved_points is None
     blocks, offset = [], 0
     shapes, group = np.unique(parts.astype(int), axis=0, return_inverse=True)
     for j, shape in enumerate(shapes):

@@ -16,11 +16,11 @@ from .archive import Record, array, indices, named, optional, pairs, require
 
 
 def encode_mesh(mesh: Mesh) -> Record:
-    topology = mesh._topology
+    topology = mesh.topology
     return ({"curves": topology.curves} if topology.is_curved else {}) | {
         "points": topology.points,
         "cells": topology.cells,
-        "moved": mesh._moved,
+        "moved": mesh.moved_points,
         "axes": optional(list, topology.axes),
         "periodic": topology.periodic,
         "regions": pairs(topology.regions, np.flatnonzero),
@@ -44,7 +44,7 @@ def decode_mesh(record: Record) -> Mesh:
 
     regions = named(record["regions"], region)
     boundaries = named(record["boundaries"], lambda nodes: _find_faces(topology, nodes))
-    mesh = Mesh._of(replace(topology, axes=axes, regions=regions, boundaries=boundaries))
+    mesh = Mesh.from_topology(replace(topology, axes=axes, regions=regions, boundaries=boundaries))
     return mesh if record["moved"] is None else mesh.with_points(record["moved"])
 
 
@@ -70,13 +70,13 @@ def encode_subdivision(subdivision: Subdivision) -> Record | None:
     if subdivision.derived is None:
         return None
     maps = {name: getattr(subdivision.derived, name) for name in ("parent", "nodes", "weights", "offsets")}
-    return {"original": encode_mesh(Mesh._of(subdivision.original)), **maps}
+    return {"original": encode_mesh(Mesh.from_topology(subdivision.original)), **maps}
 
 
 def decode_subdivision(record: Record | None, fine: Topology) -> Subdivision:
     if record is None:
         return Subdivision(fine)
-    original = decode_mesh(record["original"])._topology
+    original = decode_mesh(record["original"]).topology
     parent = indices(record["parent"], original.n_cells, fine.n_cells)
     nodes = indices(record["nodes"], len(original.points), len(fine.points), None)
     weights = array(record["weights"], "f", *nodes.shape)

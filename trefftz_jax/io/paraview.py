@@ -59,18 +59,18 @@ def to_vtk(
     times = np.unique(numbers(times, "times", real=True))
     if not len(times) or (single and len(times) > 1):
         raise ValueError(f"There are {len(times)} times. A .vtu file takes one, and a .pvd file one or more.")
-    owner = owners(sol._runs, times)
+    owner = owners(sol.runs, times)
 
     folder = target.with_name(f"{target.stem}_frames")
     files = [target] if single else [folder / f"{j:04}.vtu" for j in range(len(times))]
     for i in np.unique(owner):
-        run = on_host(sol._runs[i])
+        run = on_host(sol.runs[i])
         lattice = subdivide(run, *fineness)
         grid = _grid(run, lattice)
         files[0].parent.mkdir(exist_ok=True)
         for j in np.flatnonzero(owner == i):
             fields = _wave(run, lattice, times[j])
-            if run.problem._potential.is_timed:
+            if run.problem.potential_term.is_timed:
                 fields |= _potential(run, lattice, times[j])
             grid.write(files[j], float(times[j]), fields)
     if not single:
@@ -89,7 +89,7 @@ def _target(path: str | os.PathLike) -> Path:
 
 def _default_times(sol: Solution, frames: int) -> NDArray:
     """Even times if every slab was kept; else the ends of the kept slabs nearest to such. Always t1."""
-    runs = sol._runs
+    runs = sol.runs
     if all(run.slabs is None for run in runs):
         return np.linspace(float(sol.t1), float(sol.t0), frames)
     slabs = [np.arange(r.clock.schedule.steps) if r.slabs is None else np.asarray(r.slabs) for r in runs]
@@ -119,7 +119,7 @@ def _wave(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
 def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
     """A complex V that changes has its imaginary part in every frame, as a series needs fixed fields."""
     fields = {}
-    for index, entry in run.problem._potential.entries.items():
+    for index, entry in run.problem.potential_term.entries.items():
         values = entry.through(lattice.inner, lattice.owner, np.asarray(t))
         fields[_named("potential", run, index)] = values.real
         if np.iscomplexobj(values) if entry.is_timed else values.imag.any():
@@ -128,8 +128,8 @@ def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
 
 
 def _grid(run: Run, lattice: Lattice) -> Grid:
-    topology = run.problem.mesh._topology
-    on_points = {} if run.problem._potential.is_timed else _potential(run, lattice, 0.0)
+    topology = run.problem.mesh.topology
+    on_points = {} if run.problem.potential_term.is_timed else _potential(run, lattice, 0.0)
     cell = lattice.owner[lattice.cells[:, 0]]
     region = np.full(topology.n_cells, -1, np.int32)
     for j, mask in reversed(list(enumerate(topology.regions.values()))):

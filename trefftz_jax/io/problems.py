@@ -40,7 +40,7 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
     The f of a `Nonlinear` is kept as a table, for the densities that so much `probability` can have.
     """
 
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
 
     def encode_term(given: Any, name: str) -> Any:
         term = Potential.of(given, topology, None)
@@ -55,12 +55,12 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
         return {"logarithm": encode_term(_applied(jnp.log, given), "mass")}
 
     def encode_condition(condition: Condition) -> Record:
-        each = [_encode_condition(condition._of_component(j)) for j in range(len(problem._parts))]
+        each = [_encode_condition(condition.of_component(j)) for j in range(len(problem.scalar_parts))]
         return each[0] if problem.components is None else {"each": each}
 
     record = {
         "mesh": encode_mesh(problem.mesh),
-        "initial": _each(_encode_data, problem._function),
+        "initial": _each(_encode_data, problem.initial_function),
         "potential": _each(partial(encode_term, name="potential"), problem.potential),
         "boundary": pairs(problem.boundary, encode_condition),
         "mass": _each(encode_mass, problem.mass),
@@ -70,13 +70,13 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
         record["components"] = list(problem.components)
     if problem.spin_orbit is not None:
         record["spin_orbit"] = list(problem.spin_orbit)
-    if problem._is_part:
+    if problem.is_scalar_part:
         record["part"] = True
     if problem.source is not None:
         record["source"] = _each(_encode_data, problem.source)
     if isinstance(problem.nonlinearity, Nonlinear):
-        table = problem.nonlinearity._response.tabulated(
-            (probability or 1.0) / problem.mesh._topology.volumes.sum()
+        table = problem.nonlinearity.density_response.tabulated(
+            (probability or 1.0) / problem.mesh.topology.volumes.sum()
         ).f
         assert isinstance(table, DensityTable)
         record["nonlinear"] = {"lowest": table.lowest, "spacing": table.spacing, "values": table.values}
@@ -176,7 +176,9 @@ def decode_problem(record: Record) -> Problem:
             if function.held.value is _blank:
                 object.__setattr__(function, "held", Held(Unsaved(role)))
                 object.__setattr__(function, "recipe", None)
-    return replaced(problem, initial=None if initial is None else problem.initial, _is_part="part" in record)
+    return replaced(
+        problem, initial=None if initial is None else problem.initial, is_scalar_part="part" in record
+    )
 
 
 def _decode_nonlinear(record: Record) -> Nonlinear:

@@ -44,10 +44,10 @@ def encode_run(run: RunOnCells) -> Record:
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
     samples = max(run.orders.space) if basis._follows_potential else min(max(run.orders.space), 12)
-    points = geometry.mapped(domain.mesh._patches()[order, 0], _PROBED[:, : domain.dim])[0]
+    points = geometry.mapped(domain.mesh.patches()[order, 0], _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
-    if run.problem._field_changes:
+    if run.problem.field_is_timed:
         # The cells' derivatives hold A's static part, which is its mean over these times.
         slabs = np.union1d(slabs, clock.slab(instants(clock))[0])
     edges = clock.edge(slabs[:, None] + np.arange(2))
@@ -74,13 +74,17 @@ def encode_run(run: RunOnCells) -> Record:
         "robin": tally.robin,
         "peak": tally.peak,
         "outflow": pairs(dict(zip(domain.topology.boundaries, np.asarray(tally.outflow).T))),
-        "probe": {"points": points[:, 0], "time": time, "values": values.reshape(-1, *run.problem._shape)},
+        "probe": {
+            "points": points[:, 0],
+            "time": time,
+            "values": values.reshape(-1, *run.problem.value_shape),
+        },
     }
 
 
 def _check_potential(run: SlabRun) -> None:
     """A function is sampled when it is saved, so it must still give what the solve saw."""
-    potential = run.problem._potential
+    potential = run.problem.potential_term
     if all(isinstance(f.held.value, SampledPotential | SampledHistory) for f in potential.functions):
         return
     domain = run.domain
@@ -96,26 +100,31 @@ def _check_potential(run: SlabRun) -> None:
 def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
     problem, clock = decode_problem(record["problem"]), decode_clock(record["time"])
     problem = with_reference(problem, clock)
-    layer = None if record["layer"] is None else _decode_layer(record, problem.mesh._topology)
+    layer = None if record["layer"] is None else _decode_layer(record, problem.mesh.topology)
     domain, steps = Domain(problem, layer), clock.schedule.steps
     place = _match_cells(domain, record["centres"])
     slabs = optional(indices, record["slabs"], steps, None)
     require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
     coefficients = array(
-        record["coefficients"], "c", steps if slabs is None else len(slabs), len(place), *problem._shape, None
+        record["coefficients"],
+        "c",
+        steps if slabs is None else len(slabs),
+        len(place),
+        *problem.value_shape,
+        None,
     )
-    outflow = named(record["outflow"], lambda flow: array(flow, "f", *problem._shape))
+    outflow = named(record["outflow"], lambda flow: array(flow, "f", *problem.value_shape))
     tally: tuple = (
         array(record["losses"], "f", problem.mesh.n_cells),
         array(record["robin"], "f"),
-        np.array([outflow[name] for name in domain.topology.boundaries]).reshape(-1, *problem._shape).T,
+        np.array([outflow[name] for name in domain.topology.boundaries]).reshape(-1, *problem.value_shape).T,
         array(record["peak"], "f"),
     )
     records = [record["space"]] if problem.components is None else record["spaces"]
-    require(len(records) == len(problem._parts), "its components do not all have their functions")
+    require(len(records) == len(problem.scalar_parts), "its components do not all have their functions")
     spaces = tuple(
         decode_space(own, Domain(part, layer), place, clock.durations, supplied)
-        for own, part in zip(records, problem._parts)
+        for own, part in zip(records, problem.scalar_parts)
     )
     shared: dict[str, Any] = dict(
         problem=problem,
@@ -132,7 +141,9 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
         run = run_type(problem)(**shared, space=spaces[0])
     else:
         run = CoupledSlabRun(**shared, given=Held(decode_basis(record["basis"], supplied)), spaces=spaces)
-    saved = array(record["probe"]["values"], "c", len(place), *problem._shape)[place].reshape(len(place), -1)
+    saved = array(record["probe"]["values"], "c", len(place), *problem.value_shape)[place].reshape(
+        len(place), -1
+    )
     reproduced = all(_reproduces(*own, record["probe"], place) for own in zip(scalar_runs(run), saved.T))
     if not reproduced and _has_custom(records[0]["basis"]):
         raise Refusal(
@@ -144,7 +155,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
 
 def diameters(run: RunOnCells) -> NDArray:
     """Of every cell, those of a layer included."""
-    return geometry.diameters(Domain(run.problem, run.layer).mesh._patches())
+    return geometry.diameters(Domain(run.problem, run.layer).mesh.patches())
 
 
 def encode_orders(orders: Orders) -> Record:

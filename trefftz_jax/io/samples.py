@@ -42,7 +42,7 @@ def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> S
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
     """`f` takes points (cells, q, d), `order` Gauss points per axis. It may add first axes."""
-    corners = mesh._patches()
+    corners = mesh.patches()
     orders = (order,) * mesh.dim
     values = f(cell_rule(corners, orders).points)
     values = values if values.imag.any() else values.real
@@ -73,7 +73,7 @@ def encode_history(
 def encode_table(table: Sampled) -> Record:
     if isinstance(table, SampledOnBoxes):
         return {"boxes": list(table.axes), "values": table.values, "factors": table.factors}
-    degree = None if table._limited else table.degree
+    degree = None if table.is_limited else table.degree
     return {"nodes": list(table.axes), "values": table.values, "degree": degree}
 
 
@@ -96,7 +96,7 @@ def decode_samples(record: Record, mesh: Mesh) -> Sampled | SampledPotential | S
     if "nodes" in record:
         return Sampled(record["values"], *record["nodes"], degree=record["degree"])
     corners = array(
-        record["corners"], "f", mesh.n_cells, None, mesh._topology.curves.shape[1] ** mesh.dim, mesh.dim
+        record["corners"], "f", mesh.n_cells, None, mesh.topology.curves.shape[1] ** mesh.dim, mesh.dim
     )
     shape = *corners.shape[:2], *record["values"].shape[-1:] * mesh.dim
     if "edges" not in record:

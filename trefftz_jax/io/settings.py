@@ -56,8 +56,10 @@ def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
 
 def encode_settings(settings: dict[str, Any]) -> Record:
     """With the subdivided mesh."""
-    return encode_counts(settings) | {"mesh": encode_mesh(Mesh._of(settings["subdivision"].topology))}
+    return encode_counts(settings) | {
+        "mesh": encode_mesh(Mesh.from_topology(settings["subdivision"].topology))
+    }
 
 
 def decode_settings(record: Record) -> dict[str, Any]:
-    return decode_counts(record, decode_mesh(record["mesh"])._topology)
+    return decode_counts(record, decode_mesh(record["mesh"]).topology)

@@ -27,14 +27,14 @@ from .states import decode_state, encode_state
 
 
 def encode_solution(solution: Solution) -> Record:
-    if isinstance(solution._runs[-1], MirroredRun):
+    if isinstance(solution.runs[-1], MirroredRun):
         return encode_solution(mirrored_solution(solution)) | {"backward": True}
-    solution.status._refuse()  # bad input gets through `jit`, but `load` would refuse it
+    solution.status.raise_for_bad_input()  # bad input gets through `jit`, but `load` would refuse it
     return {
         "series": _encode_series(solution.series),
         "status": solution.status.raised,
-        "runs": list(map(_encode_any_run, solution._runs)),
-        "automatic": optional(_encode_choice, solution._choice, solution._runs[-1]),
+        "runs": list(map(_encode_any_run, solution.runs)),
+        "automatic": optional(_encode_choice, solution.chosen, solution.runs[-1]),
     }
 
 
@@ -46,7 +46,7 @@ def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
     require(runs, "it has no runs")
     choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)
     status, series = Status(**jax.device_put(flags)), _decode_series(record["series"])
-    solution = Solution(_runs=runs, status=status, series=series, _choice=choice)  # type: ignore[call-arg]
+    solution = Solution(runs=runs, status=status, series=series, chosen=choice)  # type: ignore[call-arg]
     return mirrored_solution(solution) if record.get("backward") else solution
 
 
@@ -56,7 +56,7 @@ def _encode_any_run(run: Run) -> Record:
     assert isinstance(run, GridRun | RunOnCells)
     if isinstance(run, GridRun):
         return encode_grid_run(run)
-    if (feed := run.problem._feed) is None:
+    if (feed := run.problem.feed) is None:
         return encode_run(run)
     assert isinstance(feed.state, ScatteringState)
     return encode_run(run) | {"feed": {"state": encode_state(feed.state), "origin": feed.origin}}
@@ -72,7 +72,7 @@ def _decode_any_run(record: Record, supplied: Sequence[Basis]) -> Run:
     state = decode_state(record["feed"]["state"])
     assert isinstance(state, ScatteringState)
     feed = Feed(state, array(record["feed"]["origin"], "f"))
-    return replaced(run, problem=replaced(run.problem, _feed=feed))
+    return replaced(run, problem=replaced(run.problem, feed=feed))
 
 
 def _encode_series(node: Any) -> Any:
@@ -115,5 +115,5 @@ def _encode_choice(choice: Chosen, last: Run) -> Record:
 def _decode_choice(record: Record, last: Run, supplied: Sequence[Basis]) -> Chosen:
     settings = {"steps": decode_steps(record["steps"]), "basis": decode_basis(record["basis"], supplied)}
     if isinstance(last, RunOnCells):
-        settings |= decode_counts(record, last.problem.mesh._topology) | {"flux": decode_flux(record["flux"])}
+        settings |= decode_counts(record, last.problem.mesh.topology) | {"flux": decode_flux(record["flux"])}
     return Chosen(settings, float(array(record["estimate"], "f")))

@@ -12,8 +12,8 @@ from .._tracing import AnyArray, Held, on_host, program
 from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.embedded import Embedded, terms_of
+from ..basis.full_space import FullPolynomialSpace
 from ..basis.protocol import Profile
-from ..basis.whole import Whole
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
@@ -38,7 +38,7 @@ def encode_space(run: SlabRun, order: NDArray) -> Record:
         "differences": _differences(space.basis.value, space.prepared),
         "transforms": transforms if start is None else [start @ np.asarray(transforms[0])],
     }
-    embedded = space.prepared.cell if isinstance(space.prepared, Whole) else space.prepared
+    embedded = space.prepared.cell if isinstance(space.prepared, FullPolynomialSpace) else space.prepared
     if isinstance(embedded, Embedded):
         arrays = {name: value for name, value in embedded._asdict().items() if value is not None}
         return record | {"profile": None, "embedded": arrays}
@@ -63,7 +63,7 @@ def decode_space(
     whole = not transforms and "embedded" in record
     sizes = [m.shape[-1] for m in transforms or [record["embedded"]["start"]]]
     basis = decode_basis(record["basis"], supplied, max(sizes))
-    basis._labels(domain.problem.mesh._topology)
+    basis._labels(domain.problem.mesh.topology)
     labels = column(record["label"], "i")
 
     def profile(entry: Record) -> Profile:
@@ -90,7 +90,7 @@ def decode_space(
 
     if "embedded" in record:
         prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim, whole)
-        prepared = jax.tree.map(lambda a: a[:, kinds], Whole(prepared) if whole else prepared)
+        prepared = jax.tree.map(lambda a: a[:, kinds], FullPolynomialSpace(prepared) if whole else prepared)
         return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
     differences = [

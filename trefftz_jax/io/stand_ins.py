@@ -97,7 +97,7 @@ class SampledOnBoxes(Sampled):
         self.factors = factors
         counts = *values.shape[1:], *np.shape(factors)[1:]
         self.degree = max(count // (len(own) - 1) for count, own in zip(counts, edges)) - 1
-        self._limited = False
+        self.is_limited = False
         self._may_jump = False
 
     def __call__(self, *coordinates: Any) -> Array:
@@ -106,12 +106,12 @@ class SampledOnBoxes(Sampled):
             arrays = np.broadcast_arrays(*coordinates)
             if lattice := as_lattice(arrays):
                 lines, places = lattice
-                values = np.broadcast_to(on_host(self)._on_lattice(lines), tuple(map(len, lines)))
+                values = np.broadcast_to(on_host(self).on_lattice(lines), tuple(map(len, lines)))
                 return jnp.asarray(values[places].reshape(arrays[0].shape))
         with continuous():
             return super().__call__(*coordinates)
 
-    def _joints(self, axis: int) -> NDArray:
+    def joints(self, axis: int) -> NDArray:
         """None, since it stands for a function. Unlike a user's table, it goes on behind open sides."""
         return np.zeros(0)
 
@@ -135,7 +135,7 @@ class SampledOnBoxes(Sampled):
         found = jax.vmap(at)(points) if arrays[0].size <= batch else jax.lax.map(at, points, batch_size=batch)
         return found.reshape(arrays[0].shape)
 
-    def _on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
+    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
         def onto_line(values: AnyArray, axis: int, place: int) -> AnyArray:
             if values.shape[place] == 1:
                 return values

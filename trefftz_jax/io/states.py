@@ -18,7 +18,7 @@ from .settings import MOST_LAYER_CELLS
 
 
 def encode_state(state: State) -> Record:
-    chosen = state._discretisation
+    chosen = state.discretisation
     return {
         "mesh": encode_mesh(state.mesh),
         "degree": state.degree,
@@ -28,7 +28,7 @@ def encode_state(state: State) -> Record:
         "gauge": state.gauge,
         "energy": state._energy,
         "components": optional(list, state.components),
-        "adiabatic": None if state.components is None else state._populations_by_cell(adiabatic=True),
+        "adiabatic": None if state.components is None else state.populations_by_cell(adiabatic=True),
         "labels": pairs(state.labels, str),
         "subdivision": encode_subdivision(chosen.subdivision),
         "sides": optional(encode_sides, chosen.subdivision.sides),
@@ -67,7 +67,7 @@ def decode_state(record: Record) -> State:
     names = checked_names(record.get("components"))
     each = () if names is None else (len(names),)
     kinds = "c" if np.iscomplexobj(record["coefficients"]) else "f"
-    subdivision = decode_subdivision(record["subdivision"], mesh._topology)
+    subdivision = decode_subdivision(record["subdivision"], mesh.topology)
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))

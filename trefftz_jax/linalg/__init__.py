@@ -4,10 +4,10 @@ from .banded import Banded, Single
 from .blocks import Pattern
 from .chain import Chain
 from .cyclic import CyclicReduction
-from .devices import Spread
+from .decoupled_modes import DecoupledModes
+from .devices import Sharding
 from .dissection import Dissection
 from .iterative import Iterative
-from .lanes import Lanes
 from .minimum_degree import MinimumDegree
 from .platforms import ByPlatform
 from .solver import DirectSolver, Factored, Solver
@@ -22,11 +22,11 @@ __all__ = [
     "Dissection",
     "Factored",
     "Iterative",
-    "Lanes",
+    "DecoupledModes",
     "MinimumDegree",
     "Pattern",
     "Single",
     "Solver",
-    "Spread",
+    "Sharding",
     "Tiling",
 ]

@@ -9,7 +9,7 @@ from jaxtyping import Array
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
-from .._tracing import EXACT, AnyArray, Room, grouped, listed, take
+from .._tracing import EXACT, AnyArray, SizeRounding, grouped, listed, take
 from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
@@ -58,12 +58,12 @@ class Banded(DirectSolver):
     ids: NDArray
 
     @classmethod
-    def of(cls, pattern: Pattern, room: Room = EXACT) -> "Banded":
+    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "Banded":
         """`room` rounds up the sizes. Spare rows are coupled to no others."""
         size = room(pattern.size)
         order, width = narrow_order(pattern)
         order = np.append(order, np.arange(pattern.size, size))
-        width = Room(4)(width) if room.per_octave else max(width, 1)
+        width = SizeRounding(4)(width) if room.per_octave else max(width, 1)
         place = np.argsort(order)
         i, j = place[pattern.rows], place[pattern.cols]
         slot = np.minimum(i, j) * (2 * width + 1) + abs(i - j) + width * (i > j)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from .._tracing import Static, take
-from .devices import Spread
+from .devices import Sharding
 from .kernels import apply
 from .tiling import Tiling
 
@@ -44,7 +44,7 @@ class Pattern(Static):
         return np.take_along_axis(np.pad(rising, ((0, 0), (1, 0))), np.argsort(order), 1)
 
     def multiply(
-        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Spread
+        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Sharding
     ) -> Complex[Array, "size n"]:
         """The matrix times x."""
         tiling = _tiling(self, spread)
@@ -69,5 +69,5 @@ class Pattern(Static):
 
 
 @lru_cache(maxsize=16)
-def _tiling(pattern: Pattern, spread: Spread) -> Tiling:
+def _tiling(pattern: Pattern, spread: Sharding) -> Tiling:
     return Tiling.of(pattern.ids, spread=spread, owners=spread.owners(pattern.size)[pattern.rows])

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Complex
 
-from .._tracing import EXACT, Room, listed, take
+from .._tracing import EXACT, SizeRounding, listed, take
 from .banded import Banded
 from .blocks import Pattern
 from .kernels import matmul
@@ -39,7 +39,7 @@ class CyclicReduction(DirectSolver):
     band: Banded
 
     @classmethod
-    def of(cls, pattern: Pattern, room: Room = EXACT) -> "CyclicReduction":
+    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "CyclicReduction":
         """`room` rounds up the number of rows."""
         return cls(Banded.of(pattern, room))
 

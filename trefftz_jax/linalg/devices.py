@@ -46,7 +46,7 @@ class Halo(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Spread:
+class Sharding:
     """The devices that share a problem; none for JAX's default one."""
 
     devices: tuple = ()

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._tracing import classify, grouped, take
 from .banded import narrow_order
 from .blocks import Pattern
-from .devices import Spread
+from .devices import Sharding
 from .kernels import apply
 from .solver import Factored, Feed, Solver
 from .tiling import Tiling
@@ -39,7 +39,7 @@ class _Rows(eqx.Module):
     neighbours: NDArray
 
     @classmethod
-    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, spread: Spread) -> "_Rows":
+    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, spread: Sharding) -> "_Rows":
         size = len(owners)
         by_block = size + np.argsort(ids[size:], kind="stable")
         entries = np.append(by_block, -1)[grouped(rows[by_block], np.arange(len(by_block)), size, -1)]
@@ -91,7 +91,7 @@ class _Rows(eqx.Module):
         return spread(self.tiling.untile(x * scale)), misfit <= 10 * tolerance
 
 
-def _owners(pattern: Pattern, spread: Spread) -> NDArray:
+def _owners(pattern: Pattern, spread: Sharding) -> NDArray:
     """The device of each row: in their own order, unless slices of the domain have a much smaller halo."""
     in_order = spread.owners(pattern.size)
     if spread.shares == 1:
@@ -108,7 +108,7 @@ class Iterative(Solver):
     transposed: _Rows | None
 
     @classmethod
-    def of(cls, pattern: Pattern, spread: Spread, differentiable: bool) -> "Iterative":
+    def of(cls, pattern: Pattern, spread: Sharding, differentiable: bool) -> "Iterative":
         rows = partial(_Rows.of, ids=pattern.ids, owners=_owners(pattern, spread), spread=spread)
         transposed = rows(pattern.cols, pattern.rows) if differentiable else None
         return cls(rows(pattern.rows, pattern.cols), transposed)

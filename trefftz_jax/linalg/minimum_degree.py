@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._tracing import EXACT, AnyArray, Room, grouped, listed, padded
+from .._tracing import EXACT, AnyArray, SizeRounding, grouped, listed, padded
 from .blocks import Pattern
 from .kernels import apply, side_by_side
 from .solver import DirectSolver
@@ -55,7 +55,7 @@ class MinimumDegree(DirectSolver):
     pivots: NDArray
 
     @classmethod
-    def of(cls, pattern: Pattern, room: Room = EXACT) -> "MinimumDegree":
+    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "MinimumDegree":
         """`room` rounds up the sizes. Spare rows are coupled to no others, and spare pairs have zeros."""
         size = room(pattern.size)
         borders = elimination(pattern.graph)
@@ -78,7 +78,7 @@ class MinimumDegree(DirectSolver):
         return cls(
             ids,
             padded(np.array(pairs), count),
-            padded(np.array(updates), Room(1)(len(updates))),
+            padded(np.array(updates), SizeRounding(1)(len(updates))),
             np.column_stack([list(borders), *ranges]),
         )
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
 from .blocks import Pattern
-from .devices import Spread
+from .devices import Sharding
 
 Feed = Callable[[Array], Array]
 """The linear map from one solution to its share of the next right-hand side."""
@@ -88,7 +88,7 @@ class DirectSolver(Solver):
 
     def multiply(self, pattern: Pattern, blocks: Array, x: Complex[Array, "size n"]) -> Array:
         """Apply the matrix."""
-        return pattern.multiply(blocks, x, Spread())
+        return pattern.multiply(blocks, x, Sharding())
 
     def solve(self, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
         return self.substitute(factors, b), jnp.array(True)

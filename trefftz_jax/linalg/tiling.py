@@ -6,8 +6,8 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import EXACT, AnyArray, Room
-from .devices import Spread
+from .._tracing import EXACT, AnyArray, SizeRounding
+from .devices import Sharding
 
 
 class Tiling(eqx.Module):
@@ -25,7 +25,7 @@ class Tiling(eqx.Module):
     members: NDArray
     slots: NDArray
     real: NDArray
-    spread: Spread = eqx.field(static=True)
+    spread: Sharding = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -33,8 +33,8 @@ class Tiling(eqx.Module):
         classes: NDArray,
         overhead: float = 6.0,
         sizes: Sequence[int] | NDArray | None = None,
-        room: Room = EXACT,
-        spread: Spread = Spread(),  # noqa: B008 (immutable)
+        room: SizeRounding = EXACT,
+        spread: Sharding = Sharding(),  # noqa: B008 (immutable)
         owners: NDArray | None = None,
     ) -> "Tiling":
         """The cheapest tiling of items with these `classes`.

@@ -77,7 +77,7 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
     if not given:
         return clock, True
     # Whether the history is kept shapes the result, so a traced end is taken to be what it last was.
-    start, end = concrete(t0), problem.initial._runs[-1].clock.expected_end
+    start, end = concrete(t0), problem.initial.runs[-1].clock.expected_end
     if start is None or end is None:
         return clock, start is None or bool(start.any())
     return clock, bool(np.all(_joins(start, end, abs(start) if span is None else span)))
@@ -92,7 +92,7 @@ def misjudged(problem: Problem, clock: Clock, continues: bool) -> AnyArray:
 
 def _turns(initial: Solution) -> bool:
     """Whether the earlier run went the other way in time. One history cannot hold a time twice."""
-    return isinstance(initial._runs[-1], MirroredRun)
+    return isinstance(initial.runs[-1], MirroredRun)
 
 
 def _joins(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:

@@ -21,7 +21,7 @@ def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
     if np.ndim(steps) == 1 and len(steps) > 1 and not is_traced(steps):
         return bool((np.diff(numbers(steps, "steps", real=True)) < 0).all())
     if t0 is None:
-        t0 = problem.initial._runs[-1].clock.expected_end if isinstance(problem.initial, Solution) else 0.0
+        t0 = problem.initial.runs[-1].clock.expected_end if isinstance(problem.initial, Solution) else 0.0
     if t0 is None:
         return False
     span = concrete(number(t1, "t1", real=True) - number(t0, "t0", real=True))
@@ -58,10 +58,10 @@ def solve_backward(
 
 def mirrored_solution(solution: Solution) -> Solution:
     """conj ψ(x, −t), with settings that suit it."""
-    choice = solution._choice
+    choice = solution.chosen
     if choice is not None:
         choice = replace(choice, options=choice.options | {"steps": _negated_edges(choice.options["steps"])})
-    return replaced(solution, _runs=tuple(map(mirrored_run, solution._runs)), _choice=choice)
+    return replaced(solution, runs=tuple(map(mirrored_run, solution.runs)), chosen=choice)
 
 
 def _negated_edges(steps: Any) -> Any:

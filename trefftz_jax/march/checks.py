@@ -105,16 +105,16 @@ def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
     """The root mean square wavenumber of the initial state, from differences at the march's points."""
     x, weights = _on_cells(domain, plan, plan.orders.space, 1)
     step = 1e-4 * domain.topology.extents.min()
-    psi = domain.problem._initial_at(x)
-    slopes = [(domain.problem._initial_at(x + step * unit) - psi) / step for unit in np.eye(domain.dim)]
+    psi = domain.problem.initial_at(x)
+    slopes = [(domain.problem.initial_at(x + step * unit) - psi) / step for unit in np.eye(domain.dim)]
     return root((weights * sum(map(square, slopes))).sum() / ((weights * square(psi)).sum() + 1e-300))
 
 
 def is_valid(problem: Problem, clock: Clock, *others: object) -> AnyArray:
     """What the constructors check, for values that were traced there. The `others` must be positive too."""
     thetas = [condition.theta for condition in problem.boundary.values() if isinstance(condition, Robin)]
-    in_range = [1.0 * Robin._is_in_range(theta) for theta in jax.tree.leaves(thetas)]
-    positive = [clock.t1 - clock.t0, problem._mass.lightest, problem.hbar, in_range, others]
+    in_range = [1.0 * Robin.is_in_range(theta) for theta in jax.tree.leaves(thetas)]
+    positive = [clock.t1 - clock.t0, problem.mass_term.lightest, problem.hbar, in_range, others]
     xp = namespace(positive)
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
 
@@ -125,7 +125,7 @@ def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
         flux.delta,
         1 - flux.delta,
     ]
-    if domain.problem._feed is not None and compiling():
+    if domain.problem.feed is not None and compiling():
         changes = changes_in_leads(domain.problem, clock.t0, clock.t1, thorough=False)
         positive += [1.0 - own for own in changes.values()]
     if domain.moved:
@@ -135,7 +135,7 @@ def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
 
 def _is_silent(domain: Domain, total: AnyArray) -> AnyArray:
     """Whether all data is zero, given the `total` of those that are functions."""
-    initial = domain.problem._function
+    initial = domain.problem.initial_function
     if initial is None or any(c.g is not None and c.g.is_constant for c in domain.conditions):
         return np.False_
     return total + (square(initial()) if initial.is_constant else 0) == 0
@@ -156,9 +156,9 @@ def _on_cells(domain: Domain, plan: Plan, orders: tuple[int, ...], parts: int) -
 def _initial(domain: Domain, plan: Plan, points: int) -> list[Integrals]:
     """On each cell."""
     problem = domain.problem
-    if problem._function is None or problem._function.is_constant:
+    if problem.initial_function is None or problem.initial_function.is_constant:
         return []
-    return [_in_space(problem._initial_at, domain, plan, points)]
+    return [_in_space(problem.initial_at, domain, plan, points)]
 
 
 def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, points: int) -> Integrals:
@@ -187,7 +187,7 @@ def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integ
 
 def _nonlinearity(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
     """Likewise for a g that is a function."""
-    g = domain.problem._nonlinearity
+    g = domain.problem.nonlinearity_term
     if not g.varies:
         return []
     cells = np.arange(len(domain.inside))
@@ -199,11 +199,11 @@ def _nonlinearity(domain: Domain, plan: Plan, clock: Clock, points: int) -> list
 
 def _slip(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:
     """By how much two rules disagree on ∫V dt/ħ, summed over the slabs, in the worst cell."""
-    if not domain.problem._potential.is_timed:
+    if not domain.problem.potential_term.is_timed:
         return np.zeros(())
     # Each region gets its turn, since the one that changes may be small.
     own = np.arange(len(domain.inside))
-    regions = [mask.argmax() for mask in domain.problem.mesh._topology.regions.values()]
+    regions = [mask.argmax() for mask in domain.problem.mesh.topology.regions.values()]
     own = np.union1d(_few(own, plan, clock, points), regions).astype(int)
     cells = domain.inside[own]
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points[own, 0]
@@ -287,7 +287,7 @@ def _along_faces(
 
 def _potential(domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int) -> tuple[AnyArray, ...]:
     """Whether the basis misses how V varies in a cell; its widest range in one; whether it is finite."""
-    potential = domain.problem._potential
+    potential = domain.problem.potential_term
     if not potential.varies:
         total = sum(value.sum() for value in jax.tree.leaves(potential.given))
         return np.False_, np.zeros(()), namespace(total).isfinite(total)

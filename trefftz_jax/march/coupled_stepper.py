@@ -38,10 +38,11 @@ class CoupledStepper:
             return Domain(scalar, layer_of_entry(problem, plan.layer, index))
 
         linear = [
-            domain_of(replaced(part, nonlinearity=None), (j, j)) for j, part in enumerate(problem._parts)
+            domain_of(replaced(part, nonlinearity=None), (j, j))
+            for j, part in enumerate(problem.scalar_parts)
         ]
         self.parts = [
-            IteratedStepper(own, basis._of_component(j), flux, clock, plan) for j, own in enumerate(linear)
+            IteratedStepper(own, basis.of_component(j), flux, clock, plan) for j, own in enumerate(linear)
         ]
         self._entries = [
             {index: domain_of(own, index) for index, own in problems.items()}
@@ -57,12 +58,12 @@ class CoupledStepper:
             {
                 index: first.potential(own, times)
                 for index, own in potential.items()
-                if own.problem._potential.is_timed == timed
+                if own.problem.potential_term.is_timed == timed
             },
             {
                 index: first.nonlinearity(own, times)
                 for index, own in nonlinearity.items()
-                if own.problem._nonlinearity.is_timed == timed
+                if own.problem.nonlinearity_term.is_timed == timed
             },
         )
 
@@ -76,7 +77,7 @@ class CoupledStepper:
         self, state: States, slabs: AnyArray, length: AnyArray, count: AnyArray
     ) -> tuple[States, Slabs]:
         timed = self._sampled(self.parts[0]._times(slabs, length))
-        couplings = Couplings(self._static, timed, self.problem._response, self.problem.hbar)
+        couplings = Couplings(self._static, timed, self.problem.density_response, self.problem.hbar)
         return advance_together(self.parts, state, couplings, slabs, length, count)
 
     def stored(self, coefficients: AnyArray) -> AnyArray:
@@ -122,11 +123,11 @@ def check_components(
     domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool
 ) -> dict[str, AnyArray]:
     """The flags of `check`, for all components and for their couplings."""
-    parts = domain.problem._parts
+    parts = domain.problem.scalar_parts
     each = []
     for number, (j, own) in enumerate(scalar_problems(domain.problem)):
         own = own if number < len(parts) else replaced(own, initial=None)
-        each.append(check(Domain(own, plan.layer), basis._of_component(j), flux, clock, plan, thorough))
+        each.append(check(Domain(own, plan.layer), basis.of_component(j), flux, clock, plan, thorough))
     flags = {name: reduce(or_, (own[name] for own in each)) for name in each[0]}
     for part, found in zip(parts, each):
         flags["zero_data"] &= found["zero_data"] | _has_no_data(part)
@@ -135,6 +136,6 @@ def check_components(
 
 def _has_no_data(part: Problem) -> AnyArray:
     """Whether a component starts from the constant 0 and is not driven. `check` flags only functions."""
-    initial = part._function
+    initial = part.initial_function
     is_driven = part.source is not None or any(own.g is not None for own in part.boundary.values())
     return np.False_ if initial is None or not initial.is_constant or is_driven else initial() == 0

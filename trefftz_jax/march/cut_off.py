@@ -18,7 +18,7 @@ _USUAL_DIGITS = 6
 def is_cut_off(run: SlabRun) -> AnyArray:
     """By the amplitude that has passed each side without a padding, and the phase that it missed there."""
     layer = run.layer
-    if layer is None or not run.problem._varies:
+    if layer is None or not run.problem.varies_within_cells:
         return np.False_
     run = held_fixed(run)
     domain, flags = run.domain, [np.False_]
@@ -30,7 +30,7 @@ def is_cut_off(run: SlabRun) -> AnyArray:
         with np.errstate(all="ignore"):
             rate = _missed_rate(run, domain, axis, cells[:: -(-len(cells) // _CELLS)])
         phase = namespace(rate, run.clock).minimum(rate * (run.clock.t1 - run.clock.t0), 1)
-        flags.append(passed * phase**2 > (_LEEWAY * 10.0 ** -(condition._digits or _USUAL_DIGITS)) ** 2)
+        flags.append(passed * phase**2 > (_LEEWAY * 10.0 ** -(condition.layer_digits or _USUAL_DIGITS)) ** 2)
     return namespace(flags).stack(flags).any()
 
 
@@ -40,7 +40,7 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
     Tables are not meant to go on. A function in NumPy may fail out there, but is never traced either.
     """
     problem, clock = run.problem, run.clock
-    potential, field = problem._potential, problem.vector_potential
+    potential, field = problem.potential_term, problem.vector_potential
     centres, rates = take(domain.centres, cells), [np.zeros(())]
     if potential.varies and not (potential.has_tables or any(own.uses_numpy for own in potential.functions)):
         times = clock.at(GLANCES)
@@ -56,7 +56,9 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
         written = field.through(centres, clock.at(GLANCES))[..., axis] * problem.charge / problem.hbar
         rates.append(domain.a(cells) * (written - written[:1]) ** 2)
     if problem.nonlinearity is not None:
-        density = run.tally.peak / problem.mesh._topology.volumes.sum()
-        rates.append(abs(domain.nonlinearity(centres, cells, clock.at(GLANCES)) * problem._response(density)))
+        density = run.tally.peak / problem.mesh.topology.volumes.sum()
+        rates.append(
+            abs(domain.nonlinearity(centres, cells, clock.at(GLANCES)) * problem.density_response(density))
+        )
     xp = namespace(rates)
     return xp.stack([xp.nan_to_num(own, posinf=0).max() for own in rates]).max()

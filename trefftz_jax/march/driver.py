@@ -84,20 +84,20 @@ def march(
     cells move by the `shifts`, as in a `Motion`.
     """
     initial = problem.initial if isinstance(problem.initial, Solution) else None
-    history = initial._runs if initial is not None and continues else ()
+    history = initial.runs if initial is not None and continues else ()
     wrong_clock = misjudged(problem, clock, continues)
     earlier = None
     if initial is not None:
-        earlier = on_host(initial._runs[-1]).last_slab()
-        if problem.mesh._moved is None and earlier.problem.mesh._moved is None:
-            check_same_domain(problem.mesh._topology, earlier.problem.mesh._topology)
+        earlier = on_host(initial.runs[-1]).last_slab()
+        if problem.mesh.moved_points is None and earlier.problem.mesh.moved_points is None:
+            check_same_domain(problem.mesh.topology, earlier.problem.mesh.topology)
         # The earlier solution goes into the history, so the problems need not hold it again.
         problem = replaced(problem, initial=None)
         earlier = replaced(earlier, problem=replaced(earlier.problem, initial=None))
-    if problem._feed is not None:
+    if problem.feed is not None:
         # If the clock restarts, the phase of the feed goes on from where it was.
-        age = 0.0 if earlier is None else earlier.clock.t1 - problem._feed.origin
-        problem = replaced(problem, _feed=replaced(problem._feed, origin=clock.t0 - age))
+        age = 0.0 if earlier is None else earlier.clock.t1 - problem.feed.origin
+        problem = replaced(problem, feed=replaced(problem.feed, origin=clock.t0 - age))
     problem = with_reference(problem, clock)
     before = _outflow_of(history if record else (), problem)
     arguments = _Arguments(
@@ -130,7 +130,7 @@ def march(
         if series is not None:
             series = continued(initial.series, series, sum(part.clock.schedule.steps for part in history))
     # The constructor would walk through the whole history.
-    return replaced(Solution((), status, jax.tree.map(jnp.asarray, series)), _runs=(*history, run))
+    return replaced(Solution((), status, jax.tree.map(jnp.asarray, series)), runs=(*history, run))
 
 
 def _march(
@@ -159,10 +159,10 @@ def _stepper(
     if isinstance(plan, GridPlan):
         return GridStepper(problem, clock, plan, arguments.shifts), {}
     domain = Domain(problem, plan.layer)
-    kind: Callable[..., Stepper] = IteratedStepper if problem._forcings else TrefftzStepper
+    kind: Callable[..., Stepper] = IteratedStepper if problem.iterated_terms else TrefftzStepper
     kind, flags = (kind, check) if problem.components is None else (CoupledStepper, check_components)
     found = {} if arguments.limit is not None else flags(domain, basis.value, flux, clock, plan, thorough)
-    Status.of(**found)._refuse()
+    Status.of(**found).raise_for_bad_input()
     return kind(domain, basis.value, flux, clock, plan), found
 
 
@@ -191,7 +191,7 @@ def _asked_slabs(
 
 def _outflow_of(history: tuple[Run, ...], problem: Problem) -> AnyArray:
     """Through each of the problem's boundaries, as a `Tally` holds it."""
-    nothing = np.zeros(problem._shape)
+    nothing = np.zeros(problem.value_shape)
     totals = [
         sum((run.outflows(name) for run in history if name in run.problem.mesh.boundaries), nothing)
         for name in problem.mesh.boundaries
@@ -206,7 +206,7 @@ def _verdict(status: Status, runs: tuple[Run, ...]) -> dict[str, AnyArray]:
     losses, damping, peaks = xp.array(sums).T
     finite = xp.isfinite(losses.sum() + peaks.max())
     # Rounds that run away are the cause of what follows them. A linear solver fails on what has overflowed.
-    runaway = status.unconverged & bool(runs[-1].problem._forcings) & ~status.nan_data
+    runaway = status.unconverged & bool(runs[-1].problem.iterated_terms) & ~status.nan_data
     return {
         "overflow": ~finite & ~status.nan_data & ~runaway,
         "unconverged": (status.unconverged & finite) | runaway,

@@ -18,7 +18,7 @@ _FAINT = 1e-240
 
 def gain_for(solution: Solution) -> float | None:
     """The power of two that brings a faint solution to about 1. None for any other."""
-    run = solution._runs[-1]
+    run = solution.runs[-1]
     if is_traced(run) or on_host(run.tally.peak) > _FAINT or run.coefficients.dtype != np.complex128:
         return None
     if isinstance(run.problem.nonlinearity, Nonlinear):
@@ -46,7 +46,9 @@ def amplified(problem: Problem, gain: float) -> Problem:
         )
 
     boundary = {name: replaced(c, g=mapped(times, c.g)) for name, c in problem.boundary.items()}
-    initial = scaled(problem.initial, gain) if problem._function is None else mapped(times, problem.initial)
+    initial = (
+        scaled(problem.initial, gain) if problem.initial_function is None else mapped(times, problem.initial)
+    )
     source = mapped(times, problem.source)
     g = mapped(lambda _: np.zeros(()), problem.nonlinearity)
     return replaced(problem.replace(initial=initial, boundary=boundary, source=source), nonlinearity=g)
@@ -62,7 +64,7 @@ def scaled(solution: Solution, factor: float, like: Solution | None = None) -> S
         tally = jax.tree.map(lambda square: square * factor * factor, on_host(run.tally))
         return replaced(run.times(factor), problem=replaced(run.problem, **data), tally=tally)
 
-    return replaced(solution, _runs=tuple(map(of_run, solution._runs, (like or solution)._runs)))
+    return replaced(solution, runs=tuple(map(of_run, solution.runs, (like or solution).runs)))
 
 
 def recording(record: Callable[[Solution], Any] | None, gain: float) -> Callable[[Solution], Any] | None:

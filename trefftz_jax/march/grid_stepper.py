@@ -19,7 +19,7 @@ from ..grid.outflow import absorbing_axes, outflow
 from ..grid.replay import checkpoints
 from ..grid.step import Step, combined
 from ..grid.sweeper import Machine
-from ..linalg import Spread
+from ..linalg import Sharding
 from ..mesh.clock import Clock, Schedule
 from ..mesh.grids import tensor_points
 from ..mesh.quadrature import gauss
@@ -62,7 +62,7 @@ class GridPlan(Static):
         self.records = records
         self.stride = memory.admit_grid(grid, schedule, options)
         seconds = cost.march_seconds(
-            grid, schedule.steps, problem._potential.is_timed or problem._field_changes
+            grid, schedule.steps, problem.potential_term.is_timed or problem.field_is_timed
         )
         self.in_jax = not on_host or seconds > _WORTH_COMPILING[platform() != "cpu"]
         most = max(1, min(_CHUNK // grid.unknowns, schedule.stretches[1].max()))
@@ -97,7 +97,9 @@ class GridStepper:
         self.grid = plan.grid
         lengths = np.arange(len(clock.schedule.lengths))
         times = (
-            [instants(clock, length) for length in lengths] if problem._potential.is_timed else [np.zeros(1)]
+            [instants(clock, length) for length in lengths]
+            if problem.potential_term.is_timed
+            else [np.zeros(1)]
         )
         with np.errstate(all="ignore"):
             self.equation = equation_type(self.grid).of(problem, self.motion, namespace(times).stack(times))
@@ -129,7 +131,7 @@ class GridStepper:
     def first(self, earlier: Run | None) -> GridState:
         grid = self.grid
         with np.errstate(all="ignore"):
-            starts = list(zip(self.problem._parts, earlier.components if earlier else repeat(None)))
+            starts = list(zip(self.problem.scalar_parts, earlier.components if earlier else repeat(None)))
             each = [initial_values(part, self.motion, own) for part, own in starts]
             psi = namespace(each).stack(each).reshape(*grid.components, *grid.shape)
             self._finite["initial state"] = _is_finite(psi)
@@ -149,7 +151,9 @@ class GridStepper:
     def _flags_at_start(self, psi: AnyArray) -> dict[str, AnyArray]:
         problem, calibration = self.problem, self.grid.calibration
         flags = {"invalid": ~is_valid(problem, self.clock)}
-        if problem.source is None and not all(own.is_constant for own in entries(problem._function).values()):
+        if problem.source is None and not all(
+            own.is_constant for own in entries(problem.initial_function).values()
+        ):
             flags["zero_data"] = ~(psi != 0).any()
         if np.isfinite(calibration.diffusion):
             equation = self.equation
@@ -276,7 +280,7 @@ def _advance(
     is_due: AnyArray | None,
     *,
     records: bool,
-    spread: Spread,
+    spread: Sharding,
     every: int,
     in_jax: bool,
 ) -> tuple[GridState, Slabs]:

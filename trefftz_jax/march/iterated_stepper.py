@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
 from ..basis import Basis
-from ..basis.whole import Whole
+from ..basis.full_space import FullPolynomialSpace
 from ..dg.assemble import assemble, in_32_bits
 from ..dg.changing_field import StaticField, Vectors, gauge_coordinates, gauge_slopes, periods_of
 from ..dg.couplings import CoupledForcing, Couplings
@@ -79,13 +79,13 @@ class IteratedStepper(SlabStepper):
         problem = replaced(problem, vector_potential=self.domain.problem.vector_potential)
         domain = Domain(problem, self.domain.layer)
         inputs = self._inputs
-        if problem._potential.is_timed and self.clock.schedule.length_of is not None:
+        if problem.potential_term.is_timed and self.clock.schedule.length_of is not None:
             inputs = Inputs.of(domain, plan.sharing, self.basis, self.flux, plan.orders, plan.options.fewer)
         cells = self.sides.cells
         reference = nonlinearity = None
-        if problem._potential.is_timed:
+        if problem.potential_term.is_timed:
             reference = self.potential(domain, None)
-        if problem.nonlinearity is not None and not problem._nonlinearity.is_timed:
+        if problem.nonlinearity is not None and not problem.nonlinearity_term.is_timed:
             nonlinearity = self.nonlinearity(domain, np.zeros(()))
         patch = Patch(
             self._kinds,
@@ -96,11 +96,11 @@ class IteratedStepper(SlabStepper):
             a=domain.a(cells),
             reference=reference,
             nonlinearity=nonlinearity,
-            response=None if problem.nonlinearity is None else problem._response,
+            response=None if problem.nonlinearity is None else problem.density_response,
             counted=domain.physical[cells] & self.sides.real.any(1),
             links=self.sides.links,
             phases=self.sides.phases(domain),
-            field=self._static_field() if problem._field_changes else None,
+            field=self._static_field() if problem.field_is_timed else None,
         )
         arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
@@ -114,7 +114,7 @@ class IteratedStepper(SlabStepper):
         Where V may be rough within cells, these are the values of its best polynomial. Point values would let
         an edge that moves jump from point to point.
         """
-        cells, potential = domain.all_cells, domain.problem._potential
+        cells, potential = domain.all_cells, domain.problem.potential_term
         # What changes is sampled anew for each slab, so finely only where the automatic solve has asked.
         parts = self.basis._profile_parts(domain.dim) if potential.varies else 1
         if potential.is_timed and (domain.dim > 1 or self.basis._parts is None):  # type: ignore[attr-defined]
@@ -159,21 +159,21 @@ class IteratedStepper(SlabStepper):
         problem = domain.problem
         times = self._times(slabs, length)
         potential = source = None
-        if problem._potential.is_timed:
+        if problem.potential_term.is_timed:
             potential = self.potential(domain, times)
         if problem.source is not None:
             inside = problem.source.through(take(self._points, domain.inside), times) / problem.hbar + 0j
             cells = self.sides.cells
             source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
-        g = self.nonlinearity(domain, times) if problem._nonlinearity.is_timed else None
-        field = self._vectors(partial(domain.field, times=times)) if problem._field_changes else None
+        g = self.nonlinearity(domain, times) if problem.nonlinearity_term.is_timed else None
+        field = self._vectors(partial(domain.field, times=times)) if problem.field_is_timed else None
         return Given(potential, g, source, self.sides.data(domain, self._on_sides.points, times), field)
 
     @property
     def _coefficients_per_cell(self) -> int:
         slab = self.system(0).slab
         return (
-            len(slab.terms.time) + slab.time_points + 1 + self.domain.dim * self.domain.problem._field_changes
+            len(slab.terms.time) + slab.time_points + 1 + self.domain.dim * self.domain.problem.field_is_timed
         )
 
     def _below_first_slab(self, start: Start) -> IteratedState:
@@ -183,7 +183,7 @@ class IteratedStepper(SlabStepper):
         real = partial(np.zeros, dtype=lost.dtype)
         return IteratedState(
             below=below,
-            shift=real(self.domain.dim) if self.domain.problem._field_changes else None,
+            shift=real(self.domain.dim) if self.domain.problem.field_is_timed else None,
             whole=np.bool_(start.load is None),
             losses=[lost, real(self.sides.real.shape)],
             outflow=real(len(self.domain.topology.boundaries)),
@@ -216,7 +216,7 @@ def _assemble(
     *,
     time_points: int,
     single: bool,
-) -> tuple[Array, ForcedSlab, Whole]:
+) -> tuple[Array, ForcedSlab, FullPolynomialSpace]:
     made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
     slab = ForcedSlab.of(basis.value, made.prepared, inputs.live[0], patch, time_points)
     whole = jax.vmap(basis.value._whole)(made.prepared, inputs.cells)

@@ -114,7 +114,7 @@ def _group_limits(root: Path) -> Iterator[int]:
                 yield int(text)
 
 
-class Ledger:
+class MemoryEstimate:
     """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
 
     def __init__(self, sizes: Sizes, schedule: Schedule, options: Options, components: int = 1) -> None:

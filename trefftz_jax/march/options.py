@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from ..linalg import Spread
+from ..linalg import Sharding
 
 
 @dataclass(frozen=True)
@@ -23,7 +23,7 @@ class Options:
     solver: str | None = None
     memory: float | None = None
     progress: bool = False
-    spread: Spread = Spread()
+    spread: Sharding = Sharding()
     fewer: int = 0
     brief: bool = False
     settle: float | None = None

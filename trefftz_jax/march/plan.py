@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing import EXACT, AnyArray, Room, Static, concrete, eagerly, is_traced, platform, replaced
+from .._tracing import EXACT, AnyArray, SizeRounding, Static, concrete, eagerly, is_traced, platform, replaced
 from ..basis import Basis, Polynomials
 from ..basis.embedded import terms_of
 from ..basis.protocol import size
@@ -109,18 +109,18 @@ def make_plan(
     dim = problem.mesh.dim
     schedule = clock.schedule
     check_follows(basis, problem)
-    basis._labels(problem.mesh._topology)
-    forced = bool(problem._forcings)
+    basis._labels(problem.mesh.topology)
+    forced = bool(problem.iterated_terms)
     solves = schedule.steps * (_ROUNDS if forced else 1)
     span = known_span(clock.t0, clock.t1)
     duration = (span or 0.0) * schedule.lengths.max()
-    known = problem._concrete()
+    known = problem.with_known_values()
     typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
     n = size(typical_basis, dim)
     check_size(problem.mesh.n_cells * n, schedule, options)
 
     age = span if birth is None else known_span(birth, clock.t1)
-    parts = [(part, typical_basis._of_component(j)) for j, part in enumerate(typical._parts)]
+    parts = [(part, typical_basis.of_component(j)) for j, part in enumerate(typical.scalar_parts)]
     with eagerly():
         layer = _layer(known, age, partial(_reach, *parts[0], duration), earlier)
     domain = Domain(known, layer)
@@ -143,7 +143,7 @@ def make_plan(
     terms = 0
     if forced and isinstance(basis, Polynomials):
         terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
-    sizes = Sizes(sharing, rule, widths, n, basis._needs_profile(problem._varies), terms)
+    sizes = Sizes(sharing, rule, widths, n, basis._needs_profile(problem.varies_within_cells), terms)
     lanes = factors.lanes(domain, basis)
     # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
     # combination again loses a few digits, which single precision cannot spare.
@@ -161,10 +161,10 @@ def make_plan(
 
 def check_follows(basis: Basis, problem: Problem) -> None:
     """Raise unless the basis suits all terms of the equation."""
-    if problem._extras and not isinstance(basis, Polynomials):
+    if problem.terms_needing_polynomials and not isinstance(basis, Polynomials):
         raise ValueError(
-            f"{type(basis).__name__} does not support {problem._extras[0]}. Use Polynomials, or leave out "
-            "`steps` and `basis` to have them chosen."
+            f"{type(basis).__name__} does not support {problem.terms_needing_polynomials[0]}. "
+            "Use Polynomials, or leave out `steps` and `basis` to have them chosen."
         )
 
 
@@ -172,8 +172,12 @@ def _layer(
     problem: Problem, age: float | None, reach: Callable[[], Any], earlier: Layer | None
 ) -> Layer | None:
     """The thickest that any component needs. One that starts empty is taken to get another's waves."""
-    parts = problem._parts
-    shapes = [part._function for part in parts if not (part._function is None or part._function.is_constant)]
+    parts = problem.scalar_parts
+    shapes = [
+        part.initial_function
+        for part in parts
+        if not (part.initial_function is None or part.initial_function.is_constant)
+    ]
     if shapes:
         parts = tuple(replaced(own, initial=shapes[0]) if own.initial.is_constant else own for own in parts)
     layers = [absorbing.design(part, age, reach, earlier) for part in parts]
@@ -189,18 +193,18 @@ def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem
     """Put mild values in the place of those that are traced; and say whether there were any."""
     guessed = is_traced((problem.mesh, problem.potential, problem.mass, problem.hbar, basis))
     hbar = np.ones(()) if is_traced(problem.hbar) else problem.hbar
-    mass = hbar * (duration or 1.0) / problem.mesh._topology.diameters.min() ** 2
+    mass = hbar * (duration or 1.0) / problem.mesh.topology.diameters.min() ** 2
     problem = replaced(
-        problem._unmoved() if is_traced(problem.mesh) else problem,
-        potential=problem._potential.stand_in(0.0),
-        mass=problem._mass.stand_in(mass),
+        problem.unmoved() if is_traced(problem.mesh) else problem,
+        potential=problem.potential_term.stand_in(0.0),
+        mass=problem.mass_term.stand_in(mass),
         hbar=hbar,
     )
     basis = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf, basis)
     return problem, basis, guessed
 
 
-def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) -> tuple[Room, bool]:
+def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) -> tuple[SizeRounding, bool]:
     """How coarsely to round the sizes of a job, and whether to compile it with little effort.
 
     A small job shares nothing, and is padded to a power of two: then its cells set all other counts.
@@ -208,11 +212,11 @@ def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) 
     setup, step = _seconds_per_cell(rule, n)
     cells = len(domain.all_cells)
     least = 2 ** int(np.log2(np.clip(_NEGLIGIBLE / (setup + 100 * step), 1, _LEAST_CELLS)))
-    coarse = Room(1, least)
+    coarse = SizeRounding(1, least)
     if coarse(cells) * (setup + steps * step) < _SMALL * (1 if domain.dim == 1 else 0.25):
         return coarse, True
     seconds = len(classes.first) * setup + cells * steps * step
-    return Room(4, min(least, 8)) if seconds < _HUGE else EXACT, seconds < _QUICK
+    return SizeRounding(4, min(least, 8)) if seconds < _HUGE else EXACT, seconds < _QUICK
 
 
 def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
@@ -221,11 +225,15 @@ def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
     return 3e-9 * samples * n**2 + 2e-5, 8e-10 * samples * n + 3e-6
 
 
-def _rounded(rule: Orders, room: Room, forced: bool) -> Orders:
+def _rounded(rule: Orders, room: SizeRounding, forced: bool) -> Orders:
     """Points are cheap only in 1D, and if no round visits them. Else orders rise by up to a quarter."""
     if not room.per_octave:
         return rule
-    up = Room(1, 16) if room.per_octave == 1 and len(rule.space) == 1 and not forced else Room(4)
+    up = (
+        SizeRounding(1, 16)
+        if room.per_octave == 1 and len(rule.space) == 1 and not forced
+        else SizeRounding(4)
+    )
     return Orders(tuple(map(up, rule.space)), up(rule.time))
 
 

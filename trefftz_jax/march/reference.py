@@ -14,9 +14,9 @@ _SHARES = (np.arange(_INSTANTS) + 0.5 + 0.3 * np.sin(np.arange(_INSTANTS) ** 3))
 
 def with_reference(problem: Problem, clock: Clock, length: AnyArray | None = None) -> Problem:
     """The problem with that V₀. Any other would give the same ψ, but after more rounds."""
-    if not (problem._potential.is_timed or problem._field_changes):
+    if not (problem.potential_term.is_timed or problem.field_is_timed):
         return problem
-    return problem._during(Instants(instants(clock, length), np.full(_INSTANTS, 1 / _INSTANTS)))
+    return problem.averaged_by(Instants(instants(clock, length), np.full(_INSTANTS, 1 / _INSTANTS)))
 
 
 def instants(clock: Clock, length: AnyArray | None = None) -> AnyArray:

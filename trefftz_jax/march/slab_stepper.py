@@ -151,7 +151,7 @@ class SlabStepper(ABC):
         self, state: MarchState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
     ) -> tuple[SlabRun, dict[str, AnyArray]]:
         domain = self.domain
-        absorbing = [label for label, condition in enumerate(domain.conditions) if condition._absorbs]
+        absorbing = [label for label, condition in enumerate(domain.conditions) if condition.absorbs]
         robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
         with np.errstate(invalid="ignore"):  # Rounds that ran away have left infinite losses.
             losses, on_robin = self._losses(state, small, robin)

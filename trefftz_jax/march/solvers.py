@@ -4,16 +4,16 @@ from functools import lru_cache
 
 import numpy as np
 
-from .._tracing import Room, platform
+from .._tracing import SizeRounding, platform
 from ..linalg import (
     Banded,
     ByPlatform,
     Chain,
     CyclicReduction,
+    DecoupledModes,
     DirectSolver,
     Dissection,
     Iterative,
-    Lanes,
     MinimumDegree,
     Pattern,
     Single,
@@ -69,7 +69,7 @@ def choose_solver(
     if options.solver == "direct" and spread.shares > 1:
         raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
     pattern = sizes.sharing.pattern
-    ledger = memory.Ledger(sizes, schedule, options, components)
+    ledger = memory.MemoryEstimate(sizes, schedule, options, components)
     if options.solver == "iterative" or spread.shares > 1:
         return ledger.admit(_iterative(pattern, spread, not on_host))
 
@@ -82,7 +82,7 @@ def choose_solver(
     else:
         solver = _for_program(pattern, n, rank, solves // len(schedule.lengths))
         solver = solver.likely if options.brief and isinstance(solver, ByPlatform) else solver
-    solver = Lanes(solver, lanes) if lanes > 1 else solver  # type: ignore[arg-type]
+    solver = DecoupledModes(solver, lanes) if lanes > 1 else solver  # type: ignore[arg-type]
     worthwhile = np.inf if options.memory or solves > _FEW_STEPS else _FACTORS
     if options.solver is None and ledger.need(solver) > min(worthwhile, ledger.left):
         iterative = _iterative(pattern, spread, not on_host)
@@ -121,7 +121,7 @@ def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
     return 1e-6 * (factor + steps * solve)
 
 
-def _for_host(pattern: Pattern, n: int, room: Room, steps: int, numbers: float) -> DirectSolver:
+def _for_host(pattern: Pattern, n: int, room: SizeRounding, steps: int, numbers: float) -> DirectSolver:
     """All but a dissection are compiled once for many meshes, so they may take a little more arithmetic.
 
     `numbers` is the memory that is left.

@@ -79,11 +79,11 @@ def _have_intersections(new: Domain, old: Domain) -> bool:
 
 def _from_function(domain: Domain, cells: NDArray, points: AnyArray) -> AnyArray:
     if domain.layer is None:
-        return domain.problem._initial_at(points) + 0j
+        return domain.problem.initial_at(points) + 0j
     # The function need not be defined in the layer, so it is not called there.
     xp = namespace(points)
     inside = domain.physical[cells][..., None]
-    values = domain.problem._initial_at(xp.where(inside[..., None], points, domain.centres[domain.inside[0]]))
+    values = domain.problem.initial_at(xp.where(inside[..., None], points, domain.centres[domain.inside[0]]))
     return namespace(values).where(inside, values, 0j)
 
 
@@ -109,7 +109,7 @@ def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray
         return summed(pieces, cells, domain.topology.n_cells)
 
     rows = stepper.plan.solver.rows
-    if (domain.dim == 1 or domain.is_grid) and not domain.problem._forcings:
+    if (domain.dim == 1 or domain.is_grid) and not domain.problem.iterated_terms:
         samples = _projected(
             domain, stepper.plan.orders.space, (cells, offsets, weights * below), sampled, points
         )

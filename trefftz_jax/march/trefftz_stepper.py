@@ -15,7 +15,7 @@ from ..dg.assemble import assemble
 from ..dg.domain import Domain
 from ..dg.inputs import BoundaryData
 from ..dg.sharing import Layout
-from ..linalg import Lanes
+from ..linalg import DecoupledModes
 from ..mesh.clock import Clock
 from ..problem import Flux
 from .plan import Plan
@@ -61,7 +61,7 @@ class TrefftzStepper(SlabStepper):
             self._duration(length),
             time_points=plan.orders.time,
             single=plan.options.single,
-            lanes=isinstance(plan.solver, Lanes),
+            lanes=isinstance(plan.solver, DecoupledModes),
             quick=plan.quick,
         )
         return made.blocks, made.slab, (made.prepared, made.transforms)

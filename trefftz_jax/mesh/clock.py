@@ -4,7 +4,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Nominal, Static, classify, concrete, namespace, replaced, take
+from .._tracing import AnyArray, NominalValues, Static, classify, concrete, namespace, replaced, take
 
 GLANCES = np.array([0.137, 0.521, 0.883])
 """Shares of a run at which a function that changes is looked at in space. No usual period fits them."""
@@ -84,14 +84,14 @@ class Clock(eqx.Module):
     t1: AnyArray
     shifts: AnyArray | None
     schedule: Schedule = eqx.field(static=True)
-    _nominal: Nominal = eqx.field(static=True, repr=False)
+    _nominal: NominalValues = eqx.field(static=True, repr=False)
 
     def __init__(self, t0: AnyArray, t1: AnyArray, schedule: Schedule) -> None:
         self.t0 = t0
         self.t1 = t1
         self.shifts = None
         self.schedule = schedule
-        self._nominal = Nominal([np.asarray(t1) if isinstance(t1, float) else t1])
+        self._nominal = NominalValues([np.asarray(t1) if isinstance(t1, float) else t1])
 
     @property
     def expected_end(self) -> NDArray | None:

@@ -31,7 +31,7 @@ _UPWARDS = np.array([1.0, 0.618, 0.271])
 
 def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
     """The cell (m,) of each point of `x` (m, d), or -1 outside. NumPy, unless `x` or the nodes are traced."""
-    topology, moved = mesh._topology, mesh._moved
+    topology, moved = mesh.topology, mesh.moved_points
     if not is_traced((x, moved)):
         return find_cells(topology, np.asarray(x, float), None if moved is None else np.asarray(moved, float))
     x = jax.lax.stop_gradient(jnp.asarray(x, float))

@@ -28,20 +28,20 @@ class Mesh(eqx.Module):
     tetrahedra, wedges and hexahedra in VTK's order, which must meet face to face.
     """
 
-    _topology: Topology = eqx.field(static=True)
-    _moved: Float[Array, "n d"] | None
+    topology: Topology = eqx.field(static=True)
+    moved_points: Float[Array, "n d"] | None
 
     def __init__(self, points: ArrayLike, cells: Any) -> None:
         nodes = arguments.point_array(points)
-        self._topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes), stacklevel=4)
-        self._moved = None
+        self.topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes), stacklevel=4)
+        self.moved_points = None
 
     @classmethod
-    def _of(cls, topology: Topology, moved: AnyArray = None) -> "Mesh":
+    def from_topology(cls, topology: Topology, moved: AnyArray = None) -> "Mesh":
         """The mesh with these fields, unchecked."""
         mesh = object.__new__(cls)
-        object.__setattr__(mesh, "_topology", topology)
-        object.__setattr__(mesh, "_moved", moved)
+        object.__setattr__(mesh, "topology", topology)
+        object.__setattr__(mesh, "moved_points", moved)
         return mesh
 
     @classmethod
@@ -61,7 +61,7 @@ class Mesh(eqx.Module):
         """
         if ys is None and zs is not None:
             raise ValueError("`zs` was given without `ys`. For a 2D grid pass `xs` and `ys`.")
-        return cls._of(
+        return cls.from_topology(
             grids.grid([xs, *(axis for axis in (ys, zs) if axis is not None)], simplices, periodic)
         )
 
@@ -74,7 +74,7 @@ class Mesh(eqx.Module):
         regions are made of rectangles becomes a grid, and all else triangles.
         """
         _check_names(regions)
-        return cls._of(mesh_of(domain, size, regions))
+        return cls.from_topology(mesh_of(domain, size, regions))
 
     @classmethod
     def read(cls, path: str | os.PathLike, regions: str | None = None) -> "Mesh":
@@ -84,24 +84,24 @@ class Mesh(eqx.Module):
         names the cell array that holds the groups, where it has none of the usual names. Other formats are
         left to meshio, with a `MeshWarning`. A file that cannot be read raises a `ValueError`.
         """
-        return cls._of(read(path, regions))
+        return cls.from_topology(read(path, regions))
 
     def with_regions(self, /, **regions: Any) -> "Mesh":
         """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""
         _check_names(regions)
-        topology = self._topology
+        topology = self.topology
         centres = topology.centres
-        if self._moved is not None:
+        if self.moved_points is not None:
             centres = geometry.centroids(topology.patches(self._seen(regions)))
         named = {
             name: arguments.selection(choice, centres, f"region {name!r}", "cell")
             for name, choice in regions.items()
         }
-        return self._of(replace(topology, regions=topology.regions | named), self._moved)
+        return self.from_topology(replace(topology, regions=topology.regions | named), self.moved_points)
 
     def with_boundaries(self, /, **boundaries: Any) -> "Mesh":
         """Name sets of outer faces, each by a predicate on the face centres."""
-        topology, outer = self._topology, self._topology.outer
+        topology, outer = self.topology, self.topology.outer
         if boundaries and not outer.any():
             raise ValueError("The mesh is periodic along every axis, so it has no boundary to name.")
         corners = topology.face_patches(self._seen(boundaries), outer)
@@ -115,14 +115,16 @@ class Mesh(eqx.Module):
         for name, choice in boundaries.items():
             label = f"boundary {name!r}"
             named[name][outer] = arguments.selection(choice, corners[:, 0] + middle, label, "outer face")
-        return self._of(replace(topology, boundaries=topology.boundaries | named), self._moved)
+        return self.from_topology(
+            replace(topology, boundaries=topology.boundaries | named), self.moved_points
+        )
 
     def _seen(self, choices: dict[str, Any]) -> NDArray:
         """The concrete points, for the predicates among `choices` to look at."""
-        if self._moved is None or not any(map(callable, choices.values())):
-            return self._topology.points
-        points = concrete(self._moved)
-        if points is None or points.shape != self._topology.points.shape:
+        if self.moved_points is None or not any(map(callable, choices.values())):
+            return self.topology.points
+        points = concrete(self.moved_points)
+        if points is None or points.shape != self.topology.points.shape:
             raise ValueError(
                 "Names are fixed before compilation, so predicates cannot see traced points. "
                 "Name the regions and boundaries first, then call `with_points`."
@@ -132,64 +134,64 @@ class Mesh(eqx.Module):
     def with_points(self, points: ArrayLike) -> "Mesh":
         """The same cells and names on moved `points` (n, d), which may be traced and differentiated."""
         moved = jnp.asarray(points) if is_traced(points) else arguments.real_array(points, "points")
-        shape = self._topology.points.shape
+        shape = self.topology.points.shape
         if moved.shape != shape and not (self.dim == 1 and moved.shape == shape[:1]):
             raise ValueError(f"`points` must have the shape of `mesh.points`, {shape}, not {moved.shape}.")
         if jnp.iscomplexobj(moved):
             raise ValueError("`points` must be real, but it is complex.")
         values = concrete(moved)
         if values is not None and values.shape == moved.shape:
-            checks.check_moved(self._topology, arguments.real_array(values, "points").reshape(shape))
+            checks.check_moved(self.topology, arguments.real_array(values, "points").reshape(shape))
         with jax.ensure_compile_time_eval():
-            return self._of(self._topology, jnp.asarray(moved.reshape(shape), float))
+            return self.from_topology(self.topology, jnp.asarray(moved.reshape(shape), float))
 
     def refine(self) -> "Mesh":
         """The mesh with every edge halved, and the same names."""
-        return refine(self._topology).apply(self)
+        return refine(self.topology).apply(self)
 
     @property
     def dim(self) -> int:
         """The number of space dimensions."""
-        return self._topology.dim
+        return self.topology.dim
 
     @property
     def n_cells(self) -> int:
         """The number of cells."""
-        return self._topology.n_cells
+        return self.topology.n_cells
 
     @property
     def points(self) -> AnyArray:
         """The nodes (n, d), those along curved edges included."""
-        return self._topology.points if self._moved is None else self._moved
+        return self.topology.points if self.moved_points is None else self.moved_points
 
     @property
     def centres(self) -> AnyArray:
         """The centroids (cells, d), in the order of every array per cell."""
-        if self._moved is None:
-            return self._topology.centres
-        return geometry.centroids(self._topology.patches(self._moved))
+        if self.moved_points is None:
+            return self.topology.centres
+        return geometry.centroids(self.topology.patches(self.moved_points))
 
     @property
     def regions(self) -> tuple[str, ...]:
         """The names of the regions."""
-        return tuple(self._topology.regions)
+        return tuple(self.topology.regions)
 
     @property
     def boundaries(self) -> tuple[str, ...]:
         """The names of the boundaries."""
-        return tuple(self._topology.boundaries)
+        return tuple(self.topology.boundaries)
 
     def measure(self, region: str | None = None) -> AnyArray:
         """The length, area or volume of the domain, or of one region."""
-        topology = self._topology
+        topology = self.topology
         cells = np.arange(self.n_cells) if region is None else np.flatnonzero(topology.region(region))
-        if self._moved is None:
+        if self.moved_points is None:
             return topology.volumes[cells].sum()
-        return geometry.volumes(topology.patches(self._moved, cells)).sum()
+        return geometry.volumes(topology.patches(self.moved_points, cells)).sum()
 
-    def _patches(self) -> NDArray:
+    def patches(self) -> NDArray:
         """The maps of the cells, if the points are concrete."""
-        return self._topology.patches(np.asarray(self.points))
+        return self.topology.patches(np.asarray(self.points))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw the mesh, and return the axes."""
@@ -199,12 +201,12 @@ class Mesh(eqx.Module):
 
     def __repr__(self) -> str:
         facts = [f"{self.dim}D", f"{self.n_cells} cell{'s' * (self.n_cells != 1)}"]
-        if self._moved is None:
-            facts.append(" x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self._topology.bounds.T))
+        if self.moved_points is None:
+            facts.append(" x ".join(f"[{low:.6g}, {high:.6g}]" for low, high in self.topology.bounds.T))
         else:
             facts.append("moved")
-        facts += ["curved"] * self._topology.is_curved
-        extras = dict(periodic=self._topology.periodic, regions=self.regions, boundaries=self.boundaries)
+        facts += ["curved"] * self.topology.is_curved
+        extras = dict(periodic=self.topology.periodic, regions=self.regions, boundaries=self.boundaries)
         return f"Mesh({', '.join(facts + [f'{key}={value!r}' for key, value in extras.items() if value])})"
 
 

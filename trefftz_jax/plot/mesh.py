@@ -23,7 +23,7 @@ def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
     """
     if not isinstance(mesh, Mesh) or is_traced(mesh):
         raise TypeError(f"plot_mesh draws a Mesh that is not traced, not {mesh!r:.60}.")
-    topology, points = mesh._topology, np.asarray(mesh.points)
+    topology, points = mesh.topology, np.asarray(mesh.points)
     regions = [(name, mask, fill) for (name, mask), fill in zip(topology.regions.items(), cycle(_FILLS))]
     walls = [(name, mask, ink) for (name, mask), ink in zip(topology.boundaries.items(), cycle(_LINES))]
     if mesh.dim == 3:

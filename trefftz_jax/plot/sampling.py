@@ -55,7 +55,7 @@ class Pixels:
         self, mesh: Mesh, cut: dict[str, Any], resolution: Callable[[float], Any], own: Labels, labels: Any
     ) -> None:
         """`resolution` gives the number along the longest side, from its length."""
-        nodes = np.asarray(mesh.points)[mesh._topology.used]
+        nodes = np.asarray(mesh.points)[mesh.topology.used]
         box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
         fixed = _slice(box, cut)
         self.names = [name for name in box if name not in fixed]
@@ -104,7 +104,7 @@ class Sampler(Pixels):
         self.components = shown_names(sol.components)
         if adiabatic:
             self.components = [f"surface {j}" for j in range(len(self.components))]
-        self.rates = Rates(*np.max([rates(run, density) for run in sol._runs], axis=0))
+        self.rates = Rates(*np.max([rates(run, density) for run in sol.runs], axis=0))
 
         def along(length: float) -> Any:
             return int(np.clip(self.rates.space * length, *bounds)) if resolution is None else resolution
@@ -135,7 +135,9 @@ class Sampler(Pixels):
                 values = np.linalg.eigvalsh(self._matrix(run, cells, t))
             else:
                 where = self.points, np.maximum(cells, 0), t
-                values = np.stack([part._potential.through(*where) for part in run.problem._parts], -1)
+                values = np.stack(
+                    [part.potential_term.through(*where) for part in run.problem.scalar_parts], -1
+                )
             return np.where(cells[:, None] < 0, np.nan, np.broadcast_to(values, (len(t), *values.shape[1:])))
 
         values = self._sampled(frames, times)
@@ -152,12 +154,12 @@ class Sampler(Pixels):
             at_once = max(1, _SAMPLES // (len(cells) * len(self.components) ** (1 + self.adiabatic)))
             return in_blocks(partial(frames, run, cells), (own,), at_once)
 
-        values = over_times(self.sol._runs, times, of_run)
+        values = over_times(self.sol.runs, times, of_run)
         return np.moveaxis(values, -1, 0).reshape(-1, len(times), *self.shape)
 
     def _matrix(self, run: Run, cells: NDArray, times: NDArray) -> NDArray:
         """The Hermitian part of V, (times or 1, pixels, components, components)."""
-        entries = Places(self.points, np.maximum(cells, 0)).sampled(run.problem._potential, times)
+        entries = Places(self.points, np.maximum(cells, 0)).sampled(run.problem.potential_term, times)
         matrix = np.moveaxis(as_matrix(entries, len(self.components)), (0, 1), (-2, -1))
         matrix = np.where(np.isfinite(matrix), matrix, 0)
         return (matrix + matrix.conj().mT) / 2
@@ -175,10 +177,10 @@ def check_drawable(sol: Any) -> None:
 
 def kept_times(sol: Solution) -> NDArray | None:
     """The ends of the slabs that were kept; None if all were."""
-    if all(run.slabs is None for run in sol._runs):
+    if all(run.slabs is None for run in sol.runs):
         return None
-    slabs = (np.arange(run.clock.schedule.steps) if run.slabs is None else run.slabs for run in sol._runs)
-    return np.unique(np.concatenate([run.clock.edge(np.asarray(j) + 1) for run, j in zip(sol._runs, slabs)]))
+    slabs = (np.arange(run.clock.schedule.steps) if run.slabs is None else run.slabs for run in sol.runs)
+    return np.unique(np.concatenate([run.clock.edge(np.asarray(j) + 1) for run, j in zip(sol.runs, slabs)]))
 
 
 def as_times(t: Any, name: str) -> NDArray:

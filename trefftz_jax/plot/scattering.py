@@ -61,8 +61,8 @@ def plot_scattering(
     ax.set(xlabel=pixels.labels.of("x"), ylabel=pixels.labels.get("V", "E"), ylim=ax.get_ylim())
     if potential and mesh.dim == 1:
         cells = locate(mesh, pixels.points)
-        for part in problem._parts:
-            values = part._potential.at(pixels.points[:, None], np.maximum(cells, 0))
+        for part in problem.scalar_parts:
+            values = part.potential_term.at(pixels.points[:, None], np.maximum(cells, 0))
             ax.plot(x, np.real(values).ravel(), color=view.ink, linewidth=1)
     if colorbar:
         ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="density of states")

@@ -55,22 +55,22 @@ class Condition(eqx.Module):
 
     g: Any
 
-    _data_fields: ClassVar[tuple[str, ...]] = ("g",)
-    _absorbs: ClassVar[bool] = False
+    data_fields: ClassVar[tuple[str, ...]] = ("g",)
+    absorbs: ClassVar[bool] = False
     """Whether probability can cross it even without data."""
 
-    def _term(self, p: Penalty) -> Term:
+    def form_term(self, p: Penalty) -> Term:
         raise NotImplementedError
 
-    def _norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+    def dg_norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
         """The DG norm's weights for the error's |u|² and |q|²; None if its term there is the residual's."""
         return None
 
-    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
         """Likewise what the DG+ norm adds."""
         return None
 
-    def _bound(self, dim: int) -> "Condition":
+    def with_checked_data(self, dim: int) -> "Condition":
         """A copy whose data is a `Function` of `dim` coordinates and time."""
         if self.g is None:
             return self
@@ -78,11 +78,11 @@ class Condition(eqx.Module):
             self, g=mapped(lambda g: Function(g, "xyz"[:dim] + "t", "The boundary data g"), self.g)
         )
 
-    def _of_component(self, j: int) -> "Condition":
-        return replaced(self, **{name: share_of(getattr(self, name), j) for name in self._data_fields})
+    def of_component(self, j: int) -> "Condition":
+        return replaced(self, **{name: share_of(getattr(self, name), j) for name in self.data_fields})
 
     @staticmethod
-    def _joined(conditions: "list[Condition]", name: str) -> "Condition":
+    def of_all_components(conditions: "list[Condition]", name: str) -> "Condition":
         """One condition for all components, from that of each. They may differ only in their data."""
         first = conditions[0]
         if any(
@@ -92,7 +92,7 @@ class Condition(eqx.Module):
                 f"The components have different kinds of condition on the boundary {name!r}, which is not "
                 "supported. Give them one kind; only g and Robin's theta may differ."
             )
-        data = {field: tuple(getattr(own, field) for own in conditions) for field in first._data_fields}
+        data = {field: tuple(getattr(own, field) for own in conditions) for field in first.data_fields}
         return replaced(first, **{field: own for field, own in data.items() if entries(own)})
 
 
@@ -102,10 +102,10 @@ class Dirichlet(Condition):
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)
 
-    def _term(self, p: Penalty) -> Term:
+    def form_term(self, p: Penalty) -> Term:
         return Term(1, 0, 1, 1j * p.alpha, 1, p.alpha)
 
-    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
         return 0 * p.alpha, 1 / p.alpha
 
 
@@ -119,10 +119,10 @@ class Neumann(Condition):
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)
 
-    def _term(self, p: Penalty) -> Term:
+    def form_term(self, p: Penalty) -> Term:
         return Term(0, 1, p.a, -1, 1j * p.beta, p.beta)
 
-    def _plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
         return 1 / p.beta, 0 * p.beta
 
 
@@ -134,31 +134,31 @@ class Robin(Condition):
     """
 
     theta: AnyArray
-    _data_fields: ClassVar[tuple[str, ...]] = ("g", "theta")
-    _absorbs: ClassVar[bool] = True
+    data_fields: ClassVar[tuple[str, ...]] = ("g", "theta")
+    absorbs: ClassVar[bool] = True
 
     def __init__(self, theta: Any, g: Any = 0) -> None:
         self.theta = number(theta, "Robin's theta")
         self.g = _data(g)
         known = concrete(self.theta)
-        if known is not None and not np.all(self._is_in_range(known)):
+        if known is not None and not np.all(self.is_in_range(known)):
             raise ValueError(
                 "Robin's theta must be positive, or complex with a real part that is not negative, but it "
                 f"is {known}. A wall with ∂ₙψ = κψ has theta = -1j * κ, and κ = 0 is Neumann()."
             )
 
     @staticmethod
-    def _is_in_range(theta: AnyArray) -> AnyArray:
+    def is_in_range(theta: AnyArray) -> AnyArray:
         return theta.real >= 0 if np.iscomplexobj(theta) else theta > 0
 
     @property
-    def _is_closed(self) -> bool:
+    def is_closed(self) -> bool:
         """Whether every θ is imaginary. One that is complex and traced is taken to be."""
         thetas = jax.tree.leaves(self.theta)
         known = [own for own in map(concrete, thetas) if own is not None]
         return all(map(np.iscomplexobj, thetas)) and not any(own.real.any() for own in known)
 
-    def _term(self, p: Penalty) -> Term:
+    def form_term(self, p: Penalty) -> Term:
         """The numerical fluxes û = u − iβr and q̂ = iaθû + ag meet the condition exactly.
 
         For a real θ, β is the paper's δ/aθ. Otherwise it is at most Neumann's, since θ may be tiny.
@@ -167,7 +167,7 @@ class Robin(Condition):
         beta = p.delta / (abs(z) + p.delta / p.beta) if np.iscomplexobj(z) else p.delta / z
         return Term(-1j * z, 1, p.a, beta * z - 1, 1j * beta, beta * (1 - beta * z.real))
 
-    def _norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
         return (1 - p.delta) * p.a * self.theta, p.delta / (p.a * self.theta)
 
 
@@ -186,19 +186,19 @@ class Open(Condition):
     lead: bool = eqx.field(static=True)
     band: float = eqx.field(static=True)
     wavenumber: float | None = eqx.field(static=True)
-    _digits: float | None = eqx.field(static=True, repr=False, default=None)
-    _sides: tuple | None = eqx.field(static=True, repr=False, default=None)
+    layer_digits: float | None = eqx.field(static=True, repr=False, default=None)
+    layer_cells: tuple | None = eqx.field(static=True, repr=False, default=None)
     """The layer's cells, if they were chosen by `tune`."""
-    _paddings: tuple = eqx.field(static=True, repr=False, default=())
+    paddings: tuple = eqx.field(static=True, repr=False, default=())
     """The real cells before the layer, for a march on cells."""
 
     def __init__(self, *, lead: bool = False, band: float = 3.0, wavenumber: float | None = None) -> None:
         check_choice("Open's lead", lead, (False, True))
         self.lead = bool(lead)
         self.g = None
-        self._digits = None
-        self._sides = None
-        self._paddings = ()
+        self.layer_digits = None
+        self.layer_cells = None
+        self.paddings = ()
         self.band = float(number(band, "Open's band", positive=True))
         if self.band < 1:
             raise ValueError(f"Open's band is a factor, and must be at least 1, not {band}.")
@@ -238,7 +238,7 @@ class Flux(eqx.Module):
             None if wavenumber is None else number(wavenumber, "The flux's wavenumber", real=True)
         )
 
-    def _on(self, h: AnyArray, a: AnyArray, kappa: AnyArray | None) -> Penalty:
+    def penalty(self, h: AnyArray, a: AnyArray, kappa: AnyArray | None) -> Penalty:
         """The parameters on faces of size `h`; `kappa` is None for the paper's defaults."""
         defaults = (a / h, h / a) if kappa is None else (a * kappa / 2, 1 / (2 * a * kappa))
         alpha, beta = (

@@ -272,7 +272,7 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
         elif isinstance(node, StandIn):
             yield from _joints_in(node.original)
         elif isinstance(node, Sampled):
-            yield node._joints
+            yield node.joints
 
 
 def checked_by_cell(value: Any, topology: Topology, name: str, **checks: bool) -> Any:

@@ -78,7 +78,7 @@ class Feed(Module):
 
 def whole_open_sides(problem: "Problem") -> tuple[Side, ...]:
     """The sides of the box around its mesh that are open; none if an open face lies on another."""
-    topology, labels = problem.mesh._topology, problem._face_labels()
+    topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
     is_open = np.isin(labels, [j for j, own in enumerate(conditions) if isinstance(own, Open)])
     faces = {(axis, sign): on_side(topology, axis, sign) for axis in range(topology.dim) for sign in (-1, 1)}
@@ -88,7 +88,7 @@ def whole_open_sides(problem: "Problem") -> tuple[Side, ...]:
 
 def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> AnyArray:
     """Points (m, d) just within some sides of a mesh, since a term may jump at the sides themselves."""
-    topology = mesh._topology
+    topology = mesh.topology
     faces = np.flatnonzero(sum((on_side(topology, *side) for side in sides), np.zeros(len(topology.outer))))
     if not len(faces):
         return np.zeros((0, mesh.dim))
@@ -101,28 +101,28 @@ def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> AnyArray:
 def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: AnyArray) -> LeadTerms:
     """Those of a problem at the `mouth_points` of a mesh of its domain."""
     problem, points = held_fixed(problem), mouth_points(mesh, sides)
-    cells = find_cells(problem.mesh._topology, mouth_points(Mesh._of(mesh._topology), sides)).clip(0)
+    cells = find_cells(problem.mesh.topology, mouth_points(Mesh.from_topology(mesh.topology), sides)).clip(0)
 
     def matrices(term: str) -> AnyArray:
         entries = getattr(problem, term).entries.items()
         values = {index or (0, 0): own.through(points, cells, times) for index, own in entries}
-        matrix = as_matrix(values, len(problem._parts))
+        matrix = as_matrix(values, len(problem.scalar_parts))
         return namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1)) / problem.hbar
 
-    masses = [part._mass.at(points, cells) + 0 * points for part in problem._parts]
+    masses = [part.mass_term.at(points, cells) + 0 * points for part in problem.scalar_parts]
     field = 0 * points
     if problem.vector_potential is not None:
         field = problem.charge / problem.hbar * problem.vector_potential.through(points, times)
     a = problem.hbar / (2 * namespace(masses).stack(masses, 1))
-    return LeadTerms(matrices("_potential"), a, field, abs(matrices("_nonlinearity")).sum((-2, -1)))
+    return LeadTerms(matrices("potential_term"), a, field, abs(matrices("nonlinearity_term")).sum((-2, -1)))
 
 
 def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: bool) -> dict[str, AnyArray]:
     """For each term of a fed problem, at which `mouth_points` it ever differs from that of the state."""
-    assert problem._feed is not None
-    state = held_fixed(problem._feed.state)
+    assert problem.feed is not None
+    state = held_fixed(problem.feed.state)
     before, count = state.leads, len(state.leads.mass)
-    shares = gauss(1, max(8, _SAMPLES[not thorough] // count) if problem._changes else 1)[0]
+    shares = gauss(1, max(8, _SAMPLES[not thorough] // count) if problem.is_timed else 1)[0]
     now = lead_terms(problem, state.mesh, state.open_sides, held_fixed(t0 + (t1 - t0) * shares))
     kinetic = abs(state.frequency - before.potential.diagonal(0, -2, -1)).max()
     wavenumber = (kinetic / before.mass.max()) ** 0.5
@@ -137,14 +137,14 @@ def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: b
 
 def with_leads(problem: "Problem", t0: AnyArray, t1: AnyArray) -> "Problem":
     """A problem that is fed has flat leads behind its open sides. Raises unless they are the state's."""
-    if problem._feed is None:
+    if problem.feed is None:
         return problem
-    _check_sides(problem, problem._feed.state)
-    state = problem._feed.state
+    _check_sides(problem, problem.feed.state)
+    state = problem.feed.state
     if concrete(t0) is not None:
         for name, changes in changes_in_leads(problem, t0, t1, thorough=True).items():
             if (known := concrete(changes)) is not None and known.any():
-                points = mouth_points(Mesh._of(state.mesh._topology), state.open_sides)
+                points = mouth_points(Mesh.from_topology(state.mesh.topology), state.open_sides)
                 raise ValueError(_differs(name, points[known.reshape(-1, len(points)).any(0)][0]))
     leads = {
         name: replaced(own, lead=True) for name, own in problem.boundary.items() if isinstance(own, Open)
@@ -158,7 +158,7 @@ def _check_sides(problem: "Problem", state: SteadyState) -> None:
             "The initial scattering state has a lead whose mouth is not a whole side of a box, and `solve` "
             "can open only such sides. Let each lead end at the highest or the lowest x or y."
         )
-    own, other = problem.mesh._topology.bounds, state.mesh._topology.bounds
+    own, other = problem.mesh.topology.bounds, state.mesh.topology.bounds
     if own.shape != other.shape or abs(own - other).max() > 1e-9 * np.ptp(own):
         raise ValueError(
             f"The initial scattering state lies between {place(other[0])} and {place(other[1])}, and its "

@@ -251,7 +251,7 @@ class Function(Module):
             return self(*crossed([axis[:1] for axis in axes]))
         if isinstance(table := self.held.value, Sampled) and len(lines) > 1:
             table, own = staged(on_host((table, [*lines, *[times] * self.is_timed])))
-            values = table._on_lattice(own) * 1.0
+            values = table.on_lattice(own) * 1.0
             return namespace(values).moveaxis(values, -1, 0) if self.is_timed else values[None]
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
             assert self.recipe is not None
@@ -394,7 +394,7 @@ def as_built(tree: Tree) -> Tree:
     """With every function in it as it was built. An earlier solution is left as it is."""
 
     def stops(node: object) -> bool:
-        return isinstance(node, Function) or hasattr(type(node), "_end_at")
+        return isinstance(node, Function) or hasattr(type(node), "final_values_at")
 
     functions = [node for node in jax.tree.leaves(tree, stops) if isinstance(node, Function)]
     built = {id(function): function.as_built() for function in functions}

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
     """The earlier problem's mass, in a form that suits another mesh of its domain."""
-    return along_axes(partial(_on_mesh, mesh._topology, earlier.mesh._topology), earlier.mass)
+    return along_axes(partial(_on_mesh, mesh.topology, earlier.mesh.topology), earlier.mass)
 
 
 def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
@@ -49,10 +49,10 @@ def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
 
 def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
     """Warn of each argument that was `dropped`, or left out, if the earlier problem had one."""
-    if abs(mesh._topology.volumes.sum() / earlier.mesh._topology.volumes.sum() - 1) > 0.1:
+    if abs(mesh.topology.volumes.sum() / earlier.mesh.topology.volumes.sum() - 1) > 0.1:
         return  # `solve` refuses another domain, which matters more
     cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
-    if "potential" in dropped and any(map(_may_be_nonzero, earlier._potential.entries.values())):
+    if "potential" in dropped and any(map(_may_be_nonzero, earlier.potential_term.entries.values())):
         message = "The earlier run had a potential, but this problem has none. "
         warn(PotentialWarning(message + cure.format("potential=0")))
     used = used_conditions(earlier)
@@ -68,7 +68,7 @@ def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
 
 def used_conditions(problem: "Problem") -> list[Condition]:
     """Those that hold on some face."""
-    names, labels = sorted(problem.boundary), problem._face_labels()
+    names, labels = sorted(problem.boundary), problem.face_labels()
     return [problem.boundary[names[label]] for label in np.unique(labels[labels >= 0])]
 
 

@@ -33,15 +33,15 @@ class InitialState(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, count: int) -> "InitialState":
         """From about `count` points. The problem's mesh and initial state must be concrete."""
-        topology = problem.mesh._topology
-        patches = problem.mesh._patches()
+        topology = problem.mesh.topology
+        patches = problem.mesh.patches()
         parts = parts_for(count, topology.n_cells, topology.dim, _ORDER)
         points, weights = cell_rule(patches, (_ORDER,) * topology.dim, parts)
         steps = _STEP * np.ptp(patches, axis=(1, 2)).T[..., None] / parts
 
         def sample(shift: NDArray | float) -> NDArray:
             with eagerly():
-                return np.asarray(typical(problem._initial_at(points + shift))) * _transport(
+                return np.asarray(typical(problem.initial_at(points + shift))) * _transport(
                     problem, points, shift
                 )
 
@@ -88,11 +88,15 @@ def mean_wavenumber(problem: Problem) -> float | None:
     Of several components, that of the longest waves.
     """
     if problem.components is not None:
-        return min(filter(None, map(mean_wavenumber, problem._parts)), default=None)
-    if problem._function is None or problem._function.is_constant or is_traced(problem._function):
+        return min(filter(None, map(mean_wavenumber, problem.scalar_parts)), default=None)
+    if (
+        problem.initial_function is None
+        or problem.initial_function.is_constant
+        or is_traced(problem.initial_function)
+    ):
         return None
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     with np.errstate(invalid="ignore"):
-        state = InitialState.of(problem._unmoved() if is_traced(problem.mesh) else problem, 2**13)
+        state = InitialState.of(problem.unmoved() if is_traced(problem.mesh) else problem, 2**13)
     k = np.sqrt((state.weights * abs(state.slopes) ** 2).sum())
     return float(k) if k * np.ptp(topology.bounds, axis=0).max() > 0.1 else None

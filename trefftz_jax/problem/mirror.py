@@ -83,12 +83,12 @@ def mirrored(problem: Problem) -> Problem:
     image = replaced(
         problem,
         **{name: _mirrored_term(getattr(problem, name)) for name in ("potential", "source", "nonlinearity")},
-        initial=problem.initial if problem._function is None else _mirrored_term(problem.initial),
+        initial=problem.initial if problem.initial_function is None else _mirrored_term(problem.initial),
         boundary={name: _mirrored_condition(own) for name, own in problem.boundary.items()},
         vector_potential=field,
         spin_orbit=mapped(lambda matrix: -matrix.conj(), problem.spin_orbit),
         bloch=None if problem.bloch is None else -problem.bloch,
-        _instants=_reversed(problem._instants),
+        averaging_rule=_reversed(problem.averaging_rule),
     )
     return replaced(image, _nominal=image._values())
 
@@ -96,12 +96,12 @@ def mirrored(problem: Problem) -> Problem:
 def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     """Raise if probability is lost in the problem, since going back in time would amplify every error."""
     for condition in used_conditions(problem):
-        if isinstance(condition, Open) or (isinstance(condition, Robin) and not condition._is_closed):
+        if isinstance(condition, Open) or (isinstance(condition, Robin) and not condition.is_closed):
             raise ValueError(
                 f"A run backward in time is ill posed with {type(condition).__name__} sides, since what has "
                 "left through them is unknown. Use walls, far enough away that no wave reaches them."
             )
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     parts = parts_for(_PLACES, topology.n_cells, topology.dim)
     points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
 
@@ -112,9 +112,9 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
 
     # Each entry of g multiplies a density, so it must be real by itself.
     absorbs = {
-        "potential": _may_absorb(sampled(problem._potential), *problem._shape),
-        "nonlinearity": not problem._response.is_real
-        or any(_may_absorb({(): own}) for own in sampled(problem._nonlinearity).values()),
+        "potential": _may_absorb(sampled(problem.potential_term), *problem.value_shape),
+        "nonlinearity": not problem.density_response.is_real
+        or any(_may_absorb({(): own}) for own in sampled(problem.nonlinearity_term).values()),
     }
     for name in filter(absorbs.get, absorbs):
         raise ValueError(

@@ -170,7 +170,7 @@ class Nonlinear(Module):
             may be complex, for a loss or a gain that depends on the density.
     """
 
-    _response: GivenResponse
+    density_response: GivenResponse
 
     def __init__(self, f: Callable[[Any], Any]) -> None:
         if not callable(f):
@@ -178,7 +178,7 @@ class Nonlinear(Module):
                 f"Nonlinear takes a function of the density, such as lambda ρ: ρ / (1 + ρ), not {f!r:.40}. "
                 "For g|ψ|²ψ, pass g itself as the nonlinearity."
             )
-        self._response = GivenResponse(
+        self.density_response = GivenResponse(
             f if isinstance(f, DensityTable) else Function(f, "ρ", "The f of Nonlinear")
         )
 

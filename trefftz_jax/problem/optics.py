@@ -62,7 +62,7 @@ def paraxial(
         potential = {name: converted(n, f"index[{name!r}]") for name, n in index.items()}
     else:
         potential = contrast.of(numbers(index, "index"))
-        cell_labels(potential, mesh._topology, "index")
+        cell_labels(potential, mesh.topology, "index")
     named = dict(Labels(labels))
     if mesh.dim < 3:
         named["t"] = named.pop("z", named.get("t", "z"))

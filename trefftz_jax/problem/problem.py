@@ -9,7 +9,7 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Module, Nominal, concrete, held_fixed, is_traced, namespace, replaced
+from .._tracing import AnyArray, Module, NominalValues, concrete, held_fixed, is_traced, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import assign
@@ -49,7 +49,7 @@ class Continuable(Module):
     def __getitem__(self, component: int | str) -> "Continuable": ...
 
     @abstractmethod
-    def _end_at(self, points: AnyArray) -> AnyArray:
+    def final_values_at(self, points: AnyArray) -> AnyArray:
         """Its last values at points (…, d); zero outside its mesh. Any components are on the last axis."""
 
 
@@ -59,7 +59,7 @@ class _LastValues(eqx.Module):
     earlier: Continuable
 
     def __call__(self, *coordinates: AnyArray) -> AnyArray:
-        return self.earlier._end_at(namespace(coordinates).stack(coordinates, -1))
+        return self.earlier.final_values_at(namespace(coordinates).stack(coordinates, -1))
 
 
 class _Default:
@@ -84,7 +84,7 @@ _ARGUMENTS = (
     *("components", "spin_orbit"),
 )
 _SIZED_FROM = (
-    *("mesh", "_function", "potential", "mass", "hbar"),
+    *("mesh", "initial_function", "potential", "mass", "hbar"),
     *("source", "nonlinearity", "vector_potential", "charge", "spin_orbit"),
 )
 """What array shapes are chosen from."""
@@ -138,14 +138,14 @@ class Problem(Module):
     labels: Labels = eqx.field(static=True)
     components: Names | None = eqx.field(static=True)
     spin_orbit: tuple[AnyArray | None, ...] | None
-    _instants: Instants | None
-    _feed: Feed | None
+    averaging_rule: Instants | None
+    feed: Feed | None
     """The scattering state that the leads go on feeding, if this run or an earlier one started from one."""
-    _nominal: tuple[Nominal, ...] = eqx.field(static=True, repr=False)
-    _follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
+    _nominal: tuple[NominalValues, ...] = eqx.field(static=True, repr=False)
+    follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
     """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
-    _is_part: bool = eqx.field(static=True, repr=False, default=False)
-    """Whether it is one of the `_parts` of a problem with components."""
+    is_scalar_part: bool = eqx.field(static=True, repr=False, default=False)
+    """Whether it is one of the `scalar_parts` of a problem with components."""
 
     def __init__(
         self,
@@ -190,13 +190,13 @@ class Problem(Module):
         self.charge = number(_value(charge), "charge", real=True)
         self.bloch = _bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
-        self._instants = None
-        self._feed = initial.problem._feed if continues else None
+        self.averaging_rule = None
+        self.feed = initial.problem.feed if continues else None
         if isinstance(initial, SteadyState) and _have_same_count(initial.components, self.components):  # type: ignore[attr-defined]
-            self._feed = Feed(initial, np.zeros(()))
-        self._follows_breaks = False
-        self._is_part = False
-        self._face_labels()
+            self.feed = Feed(initial, np.zeros(()))
+        self.follows_breaks = False
+        self.is_scalar_part = False
+        self.face_labels()
         self._nominal = self._values()
         if continues:
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
@@ -215,124 +215,127 @@ class Problem(Module):
             )
         new = Problem(**arguments | changes)
         # `initial` is held as a plain function, which no longer tells that it is fed.
-        return new if "initial" in changes else replaced(new, _feed=self._feed)
+        return new if "initial" in changes else replaced(new, feed=self.feed)
 
     @property
-    def _shape(self) -> tuple[int, ...]:
+    def value_shape(self) -> tuple[int, ...]:
         """That of ψ at one point."""
         return () if self.components is None else (len(self.components),)
 
     @property
-    def _parts(self) -> "tuple[Problem, ...]":
+    def scalar_parts(self) -> "tuple[Problem, ...]":
         """For each component, the scalar problem that is left without its couplings to the others.
 
         A scalar problem is its own only part.
         """
         if self.components is None:
             return (self,)
-        known = self._concrete()
-        return tuple(replaced(self._part(j), _nominal=known._part(j)._values()) for j in range(*self._shape))
+        known = self.with_known_values()
+        return tuple(
+            replaced(self.scalar_part(j), _nominal=known.scalar_part(j)._values())
+            for j in range(*self.value_shape)
+        )
 
-    def _part(self, j: int) -> "Problem":
+    def scalar_part(self, j: int) -> "Problem":
         terms = "potential", "mass", "source", "nonlinearity"
         return replaced(
             self,
             **{name: share_of(getattr(self, name), j) for name in terms},
             initial=None if self.initial is None else self.initial[j],
-            boundary={name: condition._of_component(j) for name, condition in self.boundary.items()},
-            _feed=self._feed and self._feed.of_component(j),
+            boundary={name: condition.of_component(j) for name, condition in self.boundary.items()},
+            feed=self.feed and self.feed.of_component(j),
             components=None,
             spin_orbit=None,
-            _is_part=True,
+            is_scalar_part=True,
         )
 
     @property
-    def _couplings(self) -> dict[tuple[int, ...], Potential]:
+    def couplings(self) -> dict[tuple[int, ...], Potential]:
         """The entries of V off its diagonal."""
-        return {index: own for index, own in self._potential.entries.items() if len(set(index)) > 1}
+        return {index: own for index, own in self.potential_term.entries.items() if len(set(index)) > 1}
 
     @property
-    def _terms(self) -> list[tuple[str, Potential]]:
+    def terms(self) -> list[tuple[str, Potential]]:
         """Every scalar coefficient of the equation, with the name of the argument that it belongs to."""
-        topology = self.mesh._topology
+        topology = self.mesh.topology
         field = self.vector_potential.components if self.vector_potential else None
         by_name = {
-            "potential": self._potential.entries.values(),
+            "potential": self.potential_term.entries.values(),
             "source": [Potential.of(own, topology, None) for own in entries(self.source).values()],
-            "nonlinearity": [] if self.nonlinearity is None else self._nonlinearity.entries.values(),
-            "mass": self._mass.terms,
+            "nonlinearity": [] if self.nonlinearity is None else self.nonlinearity_term.entries.values(),
+            "mass": self.mass_term.terms,
             "vector_potential": [Potential.of(own, topology, None) for own in entries(field).values()],
         }
         return [(name, term) for name, terms in by_name.items() for term in terms]
 
     @property
-    def _potential(self) -> Potential:
-        return Potential.of(self.potential, self.mesh._topology, self._instants)
+    def potential_term(self) -> Potential:
+        return Potential.of(self.potential, self.mesh.topology, self.averaging_rule)
 
-    def _potential_at(self, points: AnyArray) -> AnyArray:
+    def potential_at(self, points: AnyArray) -> AnyArray:
         """The static V at concrete points (…, d)."""
         flat = points.reshape(-1, self.mesh.dim)
         cells = np.zeros(0, int) if callable(self.potential) else np.maximum(locate(self.mesh, flat), 0)
-        return self._capped(self._potential.at(flat, cells)).reshape(points.shape[:-1])
+        return self.capped(self.potential_term.at(flat, cells)).reshape(points.shape[:-1])
 
-    def _capped(self, potential: AnyArray) -> AnyArray:
+    def capped(self, potential: AnyArray) -> AnyArray:
         """Values of a function V, cut off where it is a hard wall already.
 
         A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp all else.
         """
-        size = np.ptp(self.mesh._topology.bounds, axis=0).max()
-        ceiling = held_fixed(self.hbar**2 / (2 * self._mass.lightest) * (STEEPEST / size) ** 2)
+        size = np.ptp(self.mesh.topology.bounds, axis=0).max()
+        ceiling = held_fixed(self.hbar**2 / (2 * self.mass_term.lightest) * (STEEPEST / size) ** 2)
         if not is_traced((potential, ceiling)) and not potential.real.max(initial=0) > ceiling:
             return potential
         xp = namespace(potential, ceiling)
         return xp.where((potential.real > ceiling) & xp.isfinite(potential), ceiling, potential)
 
-    def _during(self, instants: Instants) -> "Problem":
+    def averaged_by(self, instants: Instants) -> "Problem":
         """With the static parts of V and of A that a rule in time gives."""
-        new = replaced(self, _instants=instants) if self._potential.is_timed else self
-        if self._field_changes:
+        new = replaced(self, averaging_rule=instants) if self.potential_term.is_timed else self
+        if self.field_is_timed:
             new = replaced(new, vector_potential=replaced(self.vector_potential, instants=instants))
         return new
 
     @property
-    def _field_changes(self) -> bool:
+    def field_is_timed(self) -> bool:
         """Whether there is an A that depends on time."""
         return self.vector_potential is not None and self.vector_potential.is_timed
 
     @property
-    def _forcings(self) -> list[str]:
+    def iterated_terms(self) -> list[str]:
         """The terms that no static basis can hold, so that each slab must iterate on them."""
         present = {
-            "components": self.components is not None or self._is_part,
-            "a potential that depends on time": self._potential.is_timed,
-            "a vector potential that depends on time": self._field_changes,
+            "components": self.components is not None or self.is_scalar_part,
+            "a potential that depends on time": self.potential_term.is_timed,
+            "a vector potential that depends on time": self.field_is_timed,
             "a source": self.source is not None,
             "a nonlinearity": self.nonlinearity is not None,
         }
         return [name for name, is_present in present.items() if is_present]
 
     @property
-    def _extras(self) -> list[str]:
+    def terms_needing_polynomials(self) -> list[str]:
         """The terms that only `Polynomials` can follow."""
-        mass = self._mass
+        mass = self.mass_term
         present = {
             "a vector potential": self.vector_potential is not None,
             "a mass that varies within cells": mass.varies,
             "an Anisotropic mass": mass.is_anisotropic,
         }
-        return self._forcings + [name for name, is_present in present.items() if is_present]
+        return self.iterated_terms + [name for name, is_present in present.items() if is_present]
 
     @property
-    def _varies(self) -> bool:
+    def varies_within_cells(self) -> bool:
         """Whether the basis must follow something that varies within the cells."""
-        return self._potential.varies or bool(self._extras)
+        return self.potential_term.varies or bool(self.terms_needing_polynomials)
 
     @property
-    def _mass(self) -> Mass:
-        return Mass(self.mass, self.mesh._topology)
+    def mass_term(self) -> Mass:
+        return Mass(self.mass, self.mesh.topology)
 
     @property
-    def _nonlinearity(self) -> Potential:
+    def nonlinearity_term(self) -> Potential:
         """The g of the term g f(|ψ|²) ψ. It is 0 if there is no such term.
 
         With components it is the matrix in f(Σₗ gⱼₗ|ψₗ|²) ψⱼ.
@@ -340,45 +343,49 @@ class Problem(Module):
         given = self.nonlinearity
         if given is None or isinstance(given, Nonlinear):
             given = np.asarray(float(given is not None))
-            for count in 2 * self._shape:
+            for count in 2 * self.value_shape:
                 given = (given,) * count
-        return Potential.of(given, self.mesh._topology, None)
+        return Potential.of(given, self.mesh.topology, None)
 
     @property
-    def _response(self) -> Response:
+    def density_response(self) -> Response:
         """Its f."""
-        return self.nonlinearity._response if isinstance(self.nonlinearity, Nonlinear) else Cubic()
+        return self.nonlinearity.density_response if isinstance(self.nonlinearity, Nonlinear) else Cubic()
 
     @property
-    def _changes(self) -> bool:
+    def is_timed(self) -> bool:
         """Whether V, A, g or the source depends on time."""
-        return any(term.is_timed for _, term in self._terms)
+        return any(term.is_timed for _, term in self.terms)
 
     @property
-    def _function(self) -> Any:
+    def initial_function(self) -> Any:
         """The initial `Function`, or a tuple with each component's; None after an earlier solution."""
         return None if isinstance(self.initial, Continuable) else self.initial
 
-    def _initial_at(self, points: AnyArray) -> AnyArray:
+    def initial_at(self, points: AnyArray) -> AnyArray:
         """A scalar ψ₀ at points (…, d) of the domain."""
-        return self.initial.at(points) if self._function is not None else self.initial._end_at(points)
+        return (
+            self.initial.at(points)
+            if self.initial_function is not None
+            else self.initial.final_values_at(points)
+        )
 
-    def _values(self) -> tuple[Nominal, ...]:
-        """The numbers that its terms have now, which `_concrete` falls back on once they are traced."""
-        return tuple(Nominal(getattr(self, name)) for name in _SIZED_FROM)
+    def _values(self) -> tuple[NominalValues, ...]:
+        """The present values of its terms, which `with_known_values` falls back on once they are traced."""
+        return tuple(NominalValues(getattr(self, name)) for name in _SIZED_FROM)
 
-    def _concrete(self) -> "Problem":
+    def with_known_values(self) -> "Problem":
         """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
         known = {name: own.restore(getattr(self, name)) for name, own in zip(_SIZED_FROM, self._nominal)}
-        return replaced(self, initial=known.pop("_function") or self.initial, **known)
+        return replaced(self, initial=known.pop("initial_function") or self.initial, **known)
 
-    def _unmoved(self) -> "Problem":
+    def unmoved(self) -> "Problem":
         """This problem on the points that its mesh was built on."""
-        return replaced(self, mesh=Mesh._of(self.mesh._topology, self.mesh._topology.points))
+        return replaced(self, mesh=Mesh.from_topology(self.mesh.topology, self.mesh.topology.points))
 
-    def _face_labels(self) -> NDArray:
+    def face_labels(self) -> NDArray:
         """Each face's condition, by its place in `sorted(self.boundary)`; -1 between cells."""
-        topology = self.mesh._topology
+        topology = self.mesh.topology
         outer = topology.face_cells[:, 1] < 0
         for name in self.boundary.keys() - {"default"}:
             if not outer[topology.boundary(name)].all():
@@ -389,18 +396,26 @@ class Problem(Module):
         labels = assign(sorted(self.boundary), topology.boundary, len(outer), "boundary", "faces")
         return np.where(outer, labels, -1)
 
-    def _on(self, mesh: Mesh, parent: NDArray) -> "Problem":
+    def on_subdivision(self, mesh: Mesh, parent: NDArray) -> "Problem":
         """The same problem on a subdivision of its mesh, whose cell i lies in cell `parent[i]`."""
         new = replaced(
-            self, mesh=mesh, potential=self._potential.inherited(parent), mass=self._mass.inherited(parent)
+            self,
+            mesh=mesh,
+            potential=self.potential_term.inherited(parent),
+            mass=self.mass_term.inherited(parent),
         )
         if self.nonlinearity is not None and not isinstance(self.nonlinearity, Nonlinear):
-            new = replaced(new, nonlinearity=self._nonlinearity.inherited(parent))
+            new = replaced(new, nonlinearity=self.nonlinearity_term.inherited(parent))
         return replaced(new, _nominal=new._values())
 
     def __repr__(self) -> str:
         conditions = ", ".join(f"{name}: {type(c).__name__}" for name, c in self.boundary.items())
-        rows = {"potential": self._potential, "boundary": conditions, "mass": self._mass, "hbar": self.hbar}
+        rows = {
+            "potential": self.potential_term,
+            "boundary": conditions,
+            "mass": self.mass_term,
+            "hbar": self.hbar,
+        }
         if self.components is not None:
             rows = {"components": ", ".join(self.components)} | rows
         if self.spin_orbit is not None:
@@ -410,10 +425,10 @@ class Problem(Module):
         if isinstance(self.nonlinearity, Nonlinear):
             rows["nonlinear"] = "a function of the density"
         elif self.nonlinearity is not None:
-            rows["g"] = self._nonlinearity
+            rows["g"] = self.nonlinearity_term
         if self.vector_potential is not None:
             rows["A"] = f"a function, for the charge {self.charge}"
-        if self._feed is not None:
+        if self.feed is not None:
             rows["fed"] = "by a lead"
         if self.bloch is not None:
             rows["bloch"] = self.bloch
@@ -467,16 +482,16 @@ def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Fu
 def _scalar_terms(mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
     """These arguments, in the forms in which a problem holds them."""
     return (
-        Potential.checked(potential, mesh._topology),
-        checked_mass(mass, mesh._topology),
+        Potential.checked(potential, mesh.topology),
+        checked_mass(mass, mesh.topology),
         _source(source, mesh),
-        None if is_zero(g) else checked_nonlinearity(g, mesh._topology),
+        None if is_zero(g) else checked_nonlinearity(g, mesh.topology),
     )
 
 
 def _terms_by_component(lists: Lists, mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
     """Likewise for a problem with components."""
-    topology = mesh._topology
+    topology = mesh.topology
     sources = lists.vector(source, "source", lambda entry, name: _source(entry, mesh, name))
     return (
         lists.matrix(potential, "potential", lambda entry, name: Potential.checked(entry, topology, name)),
@@ -498,7 +513,7 @@ def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
     if k is None:
         return None
     k = numbers(k, "bloch", real=True)
-    periodic = np.array([letter in mesh._topology.periodic for letter in "xyz"[: mesh.dim]])
+    periodic = np.array([letter in mesh.topology.periodic for letter in "xyz"[: mesh.dim]])
     if not periodic.any():
         raise ValueError('bloch needs periodic sides. Make them with Mesh.grid(…, periodic="x").')
     if k.shape == () and periodic.sum() == 1:
@@ -507,7 +522,7 @@ def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
         raise ValueError(f"bloch has shape {k.shape}. Give its {mesh.dim} component(s), one for each axis.")
     if (known := concrete(k)) is not None and known[..., ~periodic].any():
         raise ValueError(
-            f"The mesh is periodic only along {mesh._topology.periodic!r}, so the other components of bloch "
+            f"The mesh is periodic only along {mesh.topology.periodic!r}, so the other components of bloch "
             "must be 0."
         )
     return k
@@ -519,7 +534,7 @@ def _conditions(boundary: Any, mesh: Mesh, lists: Lists | None) -> dict[str, Con
         own = [_conditions(entry, mesh, None) for entry in each]
         names = dict.fromkeys(name for named in own for name in named)
         return {
-            name: Condition._joined([named.get(name, named["default"]) for named in own], name)
+            name: Condition.of_all_components([named.get(name, named["default"]) for named in own], name)
             for name in names
         }
     named = {"default": Dirichlet(), **boundary} if isinstance(boundary, Mapping) else {"default": boundary}
@@ -529,4 +544,4 @@ def _conditions(boundary: Any, mesh: Mesh, lists: Lists | None) -> dict[str, Con
                 f"A boundary condition must be Dirichlet(g), Neumann(g), Robin(theta, g) or Open(), "
                 f"not {condition!r:.60}."
             )
-    return {str(name): condition._bound(mesh.dim) for name, condition in named.items()}
+    return {str(name): condition.with_checked_data(mesh.dim) for name, condition in named.items()}

@@ -32,7 +32,7 @@ class Sampled(Module):
     values: Array
     axes: tuple[Array, ...]
     degree: int = eqx.field(static=True)
-    _limited: bool = eqx.field(static=True, repr=False)
+    is_limited: bool = eqx.field(static=True, repr=False)
     _may_jump: bool = eqx.field(static=True, repr=False)
 
     def __init__(
@@ -52,7 +52,7 @@ class Sampled(Module):
         if degree not in (None, 0, 1, 3, 5, 7):
             raise ValueError(f"degree must be 0, 1, 3, 5 or 7, not {degree!r}.")
         self.degree = 5 if degree is None else degree
-        self._limited = degree is None
+        self.is_limited = degree is None
         known = [concrete(axis) for axis in self.axes]
         self._may_jump = degree == 0 or any(nodes is None or not np.diff(nodes).all() for nodes in known)
 
@@ -99,7 +99,7 @@ class Sampled(Module):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
         return self._interpolate(*map(jnp.asarray, coordinates))
 
-    def _joints(self, axis: int) -> NDArray:
+    def joints(self, axis: int) -> NDArray:
         """Where one polynomial gives way to the next."""
         nodes = np.asarray(self.axes[axis]) if axis < len(self.axes) else np.zeros(0)
         return nodes if self.degree else (nodes[1:] + nodes[:-1]) / 2
@@ -107,13 +107,13 @@ class Sampled(Module):
     def _interpolate(self, *coordinates: Array) -> Array:
         return interpolate(self.values, self.axes, coordinates, self._scheme)
 
-    def _on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
+    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
         """The values at every combination of a point of each line."""
         return on_lattice(self.values, self.axes, lines, self._scheme)
 
     @property
     def _scheme(self) -> Scheme:
-        return Scheme(self.degree, self._limited, self._may_jump)
+        return Scheme(self.degree, self.is_limited, self._may_jump)
 
 
 def _check_nodes(axis: Any, name: str) -> None:

@@ -35,7 +35,7 @@ class CoupledGridRun(CoupledRun, GridRun):
     def component(self, j: int) -> "ComponentRun":
         tally = self.tally and replaced(self.tally, outflow=self.tally.outflow[..., j, :])
         return ComponentRun(
-            problem=self.problem._parts[j],
+            problem=self.problem.scalar_parts[j],
             clock=self.clock,
             coefficients=None,
             slabs=self.slabs,
@@ -65,7 +65,7 @@ class CoupledGridRun(CoupledRun, GridRun):
     ) -> Any:
         topology = self.grid.topology
         chosen = np.ones(topology.n_cells, bool) if region is None else topology.region(region)
-        breaks = label_breaks(topology, 2 * self.problem._potential.regions + chosen)
+        breaks = label_breaks(topology, 2 * self.problem.potential_term.regions + chosen)
         rules = self._rules(breaks)
         parts = (
             1

@@ -57,7 +57,7 @@ class CoupledRun(Run):
 
     @property
     def components(self) -> list[Run]:
-        return [self.component(j) for j in range(*self.problem._shape)]
+        return [self.component(j) for j in range(*self.problem.value_shape)]
 
     def _stacked(self, measure: Callable[[Run], AnyArray], axis: int = -1) -> AnyArray:
         values = list(map(measure, self.components))
@@ -91,12 +91,12 @@ class CoupledRun(Run):
     def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
         if not adiabatic:
             return self._stacked(lambda own: own.probability(t, region))
-        potential = self.problem._potential
+        potential = self.problem.potential_term
 
         def integrands_at(places: Places) -> Integrands:
             def states(times: AnyArray) -> AnyArray:
                 """V's eigenvectors (times, m, …, components, states), by rising energy."""
-                matrix = as_matrix(places.sampled(potential, times), *self.problem._shape)
+                matrix = as_matrix(places.sampled(potential, times), *self.problem.value_shape)
                 matrix = namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1))
                 return eigenvectors((matrix + matrix.conj().mT) / 2)
 
@@ -120,9 +120,9 @@ class CoupledRun(Run):
 
         def integrands_at(places: Places) -> Integrands:
             def integrand(psi: AnyArray, times: AnyArray) -> AnyArray:
-                potential = places.sampled(problem._potential, times)
+                potential = places.sampled(problem.potential_term, times)
                 couplings = {(j, k): own for (j, k), own in potential.items() if j != k}
-                g = {} if problem.nonlinearity is None else places.sampled(problem._nonlinearity, times)
+                g = {} if problem.nonlinearity is None else places.sampled(problem.nonlinearity_term, times)
                 return self.energy_density(psi, couplings, g, unit) / problem.hbar
 
             return integrand
@@ -134,7 +134,7 @@ class CoupledRun(Run):
         """That of some entries of V, and of the nonlinear term with those of g, for ψ (components, …)."""
         density = sum((psi[j].conj() * own * psi[k] for (j, k), own in potential.items()), 0 * psi[0])
         for own, weighted in zip(psi, weighted_densities(g, square(unit * psi)) if g else ()):
-            density = density + square(own) * self.problem._response.mean(weighted)
+            density = density + square(own) * self.problem.density_response.mean(weighted)
         return density.real
 
     def scales(self) -> Scales:

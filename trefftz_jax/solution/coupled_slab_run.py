@@ -47,11 +47,11 @@ class CoupledSlabRun(CoupledRun):
         return cls(problem, *shared, basis, first.flux, spaces, first.layer, first.orders)
 
     def component(self, j: int) -> SlabRun:
-        return self._component(j, self.problem._parts[j])
+        return self._component(j, self.problem.scalar_parts[j])
 
     @property
     def components(self) -> list[SlabRun]:  # type: ignore[override]
-        return [self._component(j, part) for j, part in enumerate(self.problem._parts)]
+        return [self._component(j, part) for j, part in enumerate(self.problem.scalar_parts)]
 
     def _component(self, j: int, part: Problem) -> SlabRun:
         tally = replaced(self.tally, outflow=self.tally.outflow[..., j, :])
@@ -107,11 +107,11 @@ class CoupledSlabRun(CoupledRun):
     ) -> Any:
         runs, mesh = self.components, self.problem.mesh
         parts = 1
-        if self.problem._potential.varies and not is_smooth:
+        if self.problem.potential_term.varies and not is_smooth:
             parts = parts_for(ROUGH_SAMPLES[mesh.dim - 1], mesh.n_cells * prod(runs[0].fine_orders), mesh.dim)
         points, weights = runs[0].rule(parts)
         if region is not None:
-            weights = weights * mesh._topology.region(region)[:, None]
+            weights = weights * mesh.topology.region(region)[:, None]
         integrands = integrands_at(Places(points, np.arange(mesh.n_cells)))
 
         def at(times: AnyArray | None) -> Any:

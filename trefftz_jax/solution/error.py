@@ -25,7 +25,7 @@ from .slab_run import SlabRun
 class Error(eqx.Module):
     """The norms of ψ − ψₕ over a whole run. Each is computed when it is asked for."""
 
-    _runs: tuple[Run, ...]
+    runs: tuple[Run, ...]
     _exact: Any
     """A `Function`, or a tuple with that of each component."""
 
@@ -36,7 +36,7 @@ class Error(eqx.Module):
 
     def l2_at(self, t: AnyArray | None) -> Float[Array, "*t"]:
         """The L2 norm at any times that were kept."""
-        return jnp.asarray(measured(self._runs, t, lambda run, times: self._l2(run, times)[0]))
+        return jnp.asarray(measured(self.runs, t, lambda run, times: self._l2(run, times)[0]))
 
     def _l2(self, run: Run, t: AnyArray | None) -> tuple[AnyArray, AnyArray]:
         """The norms of the error and of the exact solution."""
@@ -47,23 +47,23 @@ class Error(eqx.Module):
     @property
     def relative(self) -> Float[Array, ""]:
         """`l2` over the norm of the exact solution at t1."""
-        error, size = self._l2(self._runs[-1], None)
+        error, size = self._l2(self.runs[-1], None)
         return jnp.asarray(error) / (size + ((size == 0) & (error == 0)))
 
     @property
     def dg(self) -> Float[Array, ""]:
         """The DG norm: residual² + ½ l2², since the exact solution has no jumps and meets its data."""
-        total = sum(on_host(run.tally.losses).sum() for run in self._runs)
-        for run in _on_cells(self._runs, "The DG norm"):
+        total = sum(on_host(run.tally.losses).sum() for run in self.runs)
+        for run in _on_cells(self.runs, "The DG norm"):
             if _needs_exact_traces(run):
                 _check_traces(run, "With Robin faces, the DG norm")
                 total += _on_faces(run, self._exact, False) - run.tally.robin
-        return jnp.asarray(root(norms.dg_squared(total, self._l2(self._runs[-1], None)[0])))
+        return jnp.asarray(root(norms.dg_squared(total, self._l2(self.runs[-1], None)[0])))
 
     @property
     def dg_plus(self) -> Float[Array, ""]:
         """The paper's DG+ norm, which adds the error's averages on the faces to `dg`."""
-        runs = _on_cells(self._runs, "The DG+ norm")
+        runs = _on_cells(self.runs, "The DG+ norm")
         total = self.dg**2 - norms.plus_between_slabs(self.l2)
         for run in runs:
             _check_traces(run, "The DG+ norm")
@@ -75,19 +75,19 @@ class Error(eqx.Module):
     def l2_spacetime(self) -> Float[Array, ""]:
         """The L2 norm over the domain and the whole time."""
         total = 0.0
-        for run in self._runs:
+        for run in self.runs:
             _need_all(run, "The space-time L2 norm")
             times, weights = _time_rule(on_host(run))
             total += weights @ self._l2(run, times)[0] ** 2
         return jnp.asarray(root(total))
 
     def __repr__(self) -> str:
-        if is_traced(self) or self._runs[-1].tally.robin.ndim:
+        if is_traced(self) or self.runs[-1].tally.robin.ndim:
             return "Error(…)"
         names = ["l2", "relative"]
-        if not (self._runs[-1].problem.components or self._runs[-1].problem._is_part) and all(
+        if not (self.runs[-1].problem.components or self.runs[-1].problem.is_scalar_part) and all(
             isinstance(run, SlabRun) and (_has_traces(run) or not _needs_exact_traces(run))
-            for run in self._runs
+            for run in self.runs
         ):
             names.insert(0, "dg")
         return f"Error({', '.join(f'{name}={getattr(self, name):.4e}' for name in names)})"
@@ -96,7 +96,7 @@ class Error(eqx.Module):
 def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
     if isinstance(runs[-1], MirroredRun):
         raise ValueError(f"{what} is defined for a run forward in time. Use `l2` or `relative`.")
-    if runs[-1].problem.components or runs[-1].problem._is_part:
+    if runs[-1].problem.components or runs[-1].problem.is_scalar_part:
         raise ValueError(f"{what} is defined for a problem without components. Use `l2` or `relative`.")
     on_cells = [run for run in runs if isinstance(run, SlabRun)]
     if len(on_cells) < len(runs):
@@ -115,7 +115,7 @@ def _need_all(run: Run, what: str) -> None:
 def _has_traces(run: SlabRun) -> bool:
     """Whether `_on_faces` can integrate the error: it needs every slab, a static A and a real θ."""
     thetas = [own.theta for own in run.domain.conditions if isinstance(own, Robin)]
-    return run.slabs is None and not run.problem._field_changes and not any(map(np.iscomplexobj, thetas))
+    return run.slabs is None and not run.problem.field_is_timed and not any(map(np.iscomplexobj, thetas))
 
 
 def _check_traces(run: SlabRun, what: str) -> None:
@@ -130,7 +130,7 @@ def _check_traces(run: SlabRun, what: str) -> None:
 def _needs_exact_traces(run: SlabRun) -> bool:
     """Whether some face's term of the DG norm is only bounded by the residual's."""
     domain = run.domain
-    return any(domain.conditions[label]._absorbs for label in np.unique(domain.face_labels) if label >= 0)
+    return any(domain.conditions[label].absorbs for label in np.unique(domain.face_labels) if label >= 0)
 
 
 def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
@@ -172,7 +172,7 @@ def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Arr
         mean = (own + (other if phases is None else phases[:, None, None] * other)) / 2
         return (weights * norms.plus_on_interior(penalty, mean[..., 0], mean[..., 1:])).sum()
     condition = domain.conditions[label]
-    factors = condition._plus_weights(penalty) if plus else condition._norm_weights(penalty)
+    factors = condition.dg_plus_weights(penalty) if plus else condition.dg_norm_weights(penalty)
     if factors is None:
         return 0.0
     trace = _trace(run, exact, faces, 0, t)

@@ -38,4 +38,4 @@ class GaugedRun(SlabRun):
 
 def run_type(problem: Problem) -> type[SlabRun]:
     """What a march on cells gives for a scalar problem."""
-    return GaugedRun if problem._field_changes else SlabRun
+    return GaugedRun if problem.field_is_timed else SlabRun

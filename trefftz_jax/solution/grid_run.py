@@ -175,7 +175,7 @@ class GridRun(Run):
                 * problem.vector_potential.paired(x, self.clock.t1 if t is None else t)
                 * psi
             )
-        a = problem.hbar / (2 * problem._mass.located(x, namespace(cells).maximum(cells, 0)))
+        a = problem.hbar / (2 * problem.mass_term.located(x, namespace(cells).maximum(cells, 0)))
         return namespace(found, a).concatenate([psi, a * slopes], -1)
 
     def end_at(self, x: AnyArray) -> AnyArray:

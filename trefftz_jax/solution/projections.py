@@ -109,7 +109,7 @@ def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
 
 def _needs(run: "SlabRun", wavenumber: AnyArray, parts: int) -> AnyArray:
     """The points that a part of a cell needs for ψ times a wave, over those that it has."""
-    topology = run.problem.mesh._topology
+    topology = run.problem.mesh.topology
     radius = (topology.diameters / 2 if topology.axes is None else topology.extents).max()
     order = min(run.fine_orders)
     # The rule integrates |ψ|², so ψ itself takes half of it.
@@ -136,7 +136,7 @@ def refuse_wavenumber(wavenumber: float) -> None:
 
 def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
     """On a grid the waves are products, so they are needed only along the axes."""
-    axes = run.problem.mesh._topology.axes
+    axes = run.problem.mesh.topology.axes
     assert axes is not None
     lines = [
         nodes[:-1, None] + np.outer(np.diff(nodes), gauss(order, parts)[0])

@@ -96,7 +96,7 @@ class Run(Module):
 
     @property
     def components(self) -> list["Run"]:
-        """A run for each of its problem's `_parts`."""
+        """A run for each of its problem's `scalar_parts`."""
         return [self]
 
     def component(self, j: int) -> "Run":
@@ -142,7 +142,7 @@ class Run(Module):
 
     def outflow_through(self, axis: int, side: int) -> AnyArray:
         """The size of the outflow through that side of a box. If the side has no name, it may be all."""
-        topology = self.problem.mesh._topology
+        topology = self.problem.mesh.topology
         faces = side_faces(topology)[axis, side]
         names = [name for name, own in topology.boundaries.items() if (own & faces).any()]
         return sum((abs(self.outflow(name)) for name in names), np.zeros(())) if names else self.tally.peak
@@ -192,11 +192,11 @@ class Run(Module):
         return self.problem.hbar * _ratio(*self.normalised().energies(t, self.unit))
 
     def outflow(self, boundary: str) -> AnyArray:
-        return self.outflows(boundary).sum(tuple(range(-len(self.problem._shape), 0)))
+        return self.outflows(boundary).sum(tuple(range(-len(self.problem.value_shape), 0)))
 
     def outflows(self, boundary: str) -> AnyArray:
         """That of each component, if there are any."""
-        topology = self.problem.mesh._topology
+        topology = self.problem.mesh.topology
         topology.boundary(boundary)
         return on_host(self.tally.outflow)[..., list(topology.boundaries).index(boundary)]
 

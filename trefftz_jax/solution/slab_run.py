@@ -143,7 +143,7 @@ class SlabRun(Run):
         values = self._in_domain(
             x, xp.where(cells < 0, -1, xp.asarray(self.domain.inside)[cells]), t, derivative
         )
-        if derivative != "space" or not self.problem._field_changes:
+        if derivative != "space" or not self.problem.field_is_timed:
             return values
         drift = self._field_change(x, self.clock.t1 if t is None else t) * self._a_at(x, xp.maximum(cells, 0))
         psi, fluxes = values[..., :1], values[..., 1:]
@@ -160,7 +160,7 @@ class SlabRun(Run):
 
     def _a_at(self, x: AnyArray, cells: AnyArray) -> AnyArray:
         """ħ/2m along each axis, at points (m, …, d) in the mesh's cells (m,)."""
-        mass = self.problem._mass
+        mass = self.problem.mass_term
         if not is_traced(cells):
             return self.problem.hbar / (2 * mass.at(x, cells))
         # Which region holds a traced point is not known here, so the mass of each is taken in turn.
@@ -218,7 +218,7 @@ class SlabRun(Run):
 
         ψ is continuous at such nodes, so a rule whose points have no derivative misses no term.
         """
-        return replaced(self, _stands_still=self.problem._follows_breaks)
+        return replaced(self, _stands_still=self.problem.follows_breaks)
 
     def rule(self, parts: int = 1) -> Rule:
         """Points and weights on the problem's own cells, each cut into `parts` per axis."""
@@ -264,7 +264,7 @@ class SlabRun(Run):
         return self.reduced(integrated, t, derivative, parts)
 
     def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
-        chosen = 1 if region is None else self.problem.mesh._topology.region(region)[:, None]
+        chosen = 1 if region is None else self.problem.mesh.topology.region(region)[:, None]
         return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
 
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
@@ -287,15 +287,15 @@ class SlabRun(Run):
         def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
             psi, applied = values[..., 0], values[..., 1]
             times = t[..., 0, 0] if np.ndim(t) else t
-            if problem._forcings:
+            if problem.iterated_terms:
                 applied = applied + domain.potential(self.rule().points, domain.inside, times) * psi
             if problem.nonlinearity is not None:
                 g = domain.nonlinearity(self.rule().points, domain.inside, times)
-                applied = applied + g * problem._response.mean(square(unit * psi)) * psi
+                applied = applied + g * problem.density_response.mean(square(unit * psi)) * psi
             return (applied * psi.conj()).real, square(psi)
 
         energy, probability = self.integrals(integrands, t, "energy")
-        return energy + (self._energy_of_field_change(t) if problem._field_changes else 0), probability
+        return energy + (self._energy_of_field_change(t) if problem.field_is_timed else 0), probability
 
     def _energy_of_field_change(self, t: AnyArray | None) -> AnyArray:
         """∫ a|(D₀ − iδ)ψ|² − a|D₀ψ|², where D₀ is the cells' own ∇ and δ is the `_field_change`."""

@@ -40,10 +40,10 @@ class Solution(Continuable):
         series: What the `record` function of `solve` returned, stacked over `times`.
     """
 
-    _runs: tuple[Run, ...]
+    runs: tuple[Run, ...]
     status: Status
     series: Any = None
-    _choice: Any = eqx.field(static=True, default=None)
+    chosen: Any = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
         """ψ at `(x, …, t)`, broadcast together. At a slab edge it is the value from below."""
@@ -52,13 +52,13 @@ class Solution(Continuable):
     def __getitem__(self, component: int | str) -> "Solution":
         """One component, by its number or its name."""
         j = index_of(component, self.components)
-        return replaced(self, _runs=tuple(run.component(j) for run in self._runs))
+        return replaced(self, runs=tuple(run.component(j) for run in self.runs))
 
     def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
         """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`. In 1D it has no last axis."""
         values = self._at(arguments, t, "space")
         current = 2 * (values[..., :1].conj() * values[..., 1:]).imag
-        current = current.sum(tuple(range(-1 - len(self.problem._shape), -1)))
+        current = current.sum(tuple(range(-1 - len(self.problem.value_shape), -1)))
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
     def _read(self, arguments: tuple, t: Any, prefix: str) -> tuple[list[AnyArray], AnyArray | None]:
@@ -83,7 +83,7 @@ class Solution(Continuable):
         shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
         x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
         if not len(x):
-            return np.zeros((*shape, *self.problem._shape, 1 + dim * bool(derivative)), complex)
+            return np.zeros((*shape, *self.problem.value_shape, 1 + dim * bool(derivative)), complex)
         if np.ndim(t):
             t = namespace(t).broadcast_to(t, shape).ravel()
 
@@ -92,15 +92,17 @@ class Solution(Continuable):
             _refuse_outside(x[which], cells)
             return run.at(x[which], cells, times, derivative)
 
-        return over_times(self._runs, t, values).reshape(*shape, *self.problem._shape, -1)
+        return over_times(self.runs, t, values).reshape(*shape, *self.problem.value_shape, -1)
 
-    def _end_at(self, points: AnyArray) -> AnyArray:
-        run = on_host(self._runs[-1])
+    def final_values_at(self, points: AnyArray) -> AnyArray:
+        run = on_host(self.runs[-1])
         x = points.reshape(-1, points.shape[-1])
         cells = locate(run.problem.mesh, x)
         values = run.at(x, cells, None)[..., 0].T
         return (
-            namespace(values).where(cells < 0, 0, values).T.reshape(*points.shape[:-1], *run.problem._shape)
+            namespace(values)
+            .where(cells < 0, 0, values)
+            .T.reshape(*points.shape[:-1], *run.problem.value_shape)
         )
 
     def _for_each_component(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> Any:
@@ -130,14 +132,14 @@ class Solution(Continuable):
         a grid it is the amplitude that reached the top modes or the ends of the axes, and the splitting's
         error.
         """
-        losses = on_host([run.tally.losses for run in self._runs])
+        losses = on_host([run.tally.losses for run in self.runs])
         return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
 
     def error(self, exact: Any) -> Error:
         """The norms of the error, for the exact solution `exact(x, …, t)`."""
         arguments = "xyz"[: self.mesh.dim] + "t"
         checked = self._for_each_component(exact, "exact", lambda own, name: Function(own, arguments, name))
-        return Error(self._runs, checked)
+        return Error(self.runs, checked)
 
     def probability(self, t: Any = None, region: str | None = None) -> Float[Array, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
@@ -151,9 +153,9 @@ class Solution(Continuable):
         With `adiabatic`, they are those of the eigenvectors of the matrix V at each point and time, by rising
         energy. Of a V that is not Hermitian, the Hermitian part is taken.
         """
-        shape = self.problem._shape
+        shape = self.problem.value_shape
         return jnp.asarray(
-            measured(self._runs, t, lambda run, own: run.populations(own, region, adiabatic), shape)
+            measured(self.runs, t, lambda run, own: run.populations(own, region, adiabatic), shape)
         )
 
     def expectation(self, f: Any, t: Any = None) -> Array:
@@ -190,18 +192,18 @@ class Solution(Continuable):
         xp = namespace(components)
         k = xp.stack(xp.broadcast_arrays(*components), -1)
         flat = k.reshape(-1, self.mesh.dim)
-        each = *k.shape[:-1], *self.problem._shape
-        return jnp.asarray(measured(self._runs, t, lambda run, own: run.fourier(own, flat), each) + 0j)
+        each = *k.shape[:-1], *self.problem.value_shape
+        return jnp.asarray(measured(self.runs, t, lambda run, own: run.fourier(own, flat), each) + 0j)
 
     def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
-        return jnp.asarray(measured(self._runs, t, observable))
+        return jnp.asarray(measured(self.runs, t, observable))
 
     def outflow(self, boundary: str) -> Float[Array, ""]:
         """The current through a named boundary, integrated from t0 to t1. Inflow is negative.
 
         Across faces inside the domain it counts towards increasing x (on faces along x, y and then z).
         """
-        return jnp.asarray(sum(run.outflow(boundary) for run in self._runs))
+        return jnp.asarray(sum(run.outflow(boundary) for run in self.runs))
 
     @property
     def ok(self) -> Bool[Array, ""]:
@@ -211,23 +213,23 @@ class Solution(Continuable):
     @property
     def t0(self) -> Float[Array, ""]:
         """The time at which the first stage starts."""
-        return self._runs[0].clock.t0
+        return self.runs[0].clock.t0
 
     @property
     def t1(self) -> Float[Array, ""]:
         """The time at which the last stage ends."""
-        return self._runs[-1].clock.t1
+        return self.runs[-1].clock.t1
 
     @property
     def times(self) -> Float[Array, " steps"]:
         """The end of every slab."""
-        ends = [run.clock.edge(np.arange(1, run.clock.schedule.steps + 1)) for run in self._runs]
+        ends = [run.clock.edge(np.arange(1, run.clock.schedule.steps + 1)) for run in self.runs]
         return namespace(ends).concatenate(ends)
 
     @property
     def problem(self) -> Problem:
         """The problem as it was last solved, on the mesh that was used."""
-        return self._runs[-1].problem
+        return self.runs[-1].problem
 
     @property
     def mesh(self) -> Mesh:
@@ -237,32 +239,32 @@ class Solution(Continuable):
     @property
     def basis(self) -> Any:
         """The basis of the last stage, or the grid along whose axes it was marched."""
-        return self._runs[-1].basis
+        return self.runs[-1].basis
 
     @property
     def flux(self) -> Flux | None:
         """The flux parameters of the last stage. A march along the axes of a grid has none."""
-        last = self._runs[-1]
+        last = self.runs[-1]
         return last.flux if isinstance(last, RunOnCells) else None
 
     @property
     def unknowns(self) -> int:
         """The number of unknowns in one slab, those of any absorbing layer included."""
-        return self._runs[-1].unknowns
+        return self.runs[-1].unknowns
 
     @property
     def estimate(self) -> float | None:
         """The automatic solve's estimate of the L2 error over maxₜ‖ψ‖; None after any other solve."""
-        return None if self._choice is None else self._choice.estimate
+        return None if self.chosen is None else self.chosen.estimate
 
     @property
     def settings(self) -> dict[str, Any]:
         """What the automatic solve chose, as keyword arguments of `solve` that also work under `jit`."""
-        if self._choice is None:
+        if self.chosen is None:
             raise ValueError(
                 "Only an automatic solve chooses settings. This one was given its steps and basis."
             )
-        return self._choice.settings()
+        return self.chosen.settings()
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a file that `load` reads. An old file stays whole if this fails."""
@@ -291,11 +293,11 @@ class Solution(Continuable):
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.status.invalid):
             return f"Solution on {self.mesh!r}, traced or batched"
-        steps = sum(run.clock.schedule.steps for run in self._runs)
+        steps = sum(run.clock.schedule.steps for run in self.runs)
         return (
             f"Solution on {self.mesh!r}\n"
             f"  time      {self.t0:g} to {self.t1:g} in {steps} steps\n"
-            f"  basis     {self._runs[-1].describe_basis()}, {self.unknowns:,} unknowns per slab\n"
+            f"  basis     {self.runs[-1].describe_basis()}, {self.unknowns:,} unknowns per slab\n"
             f"  residual  {self.residual:.3e}\n"
             f"  status    {', '.join(self.status.raised) or 'ok'}"
         )
@@ -307,7 +309,7 @@ class _End(eqx.Module):
     solution: Solution
 
     def at(self, points: AnyArray) -> AnyArray:
-        return self.solution._end_at(points)
+        return self.solution.final_values_at(points)
 
 
 def _refuse_outside(x: AnyArray, cells: AnyArray) -> None:

@@ -76,16 +76,16 @@ class Status(eqx.Module):
 
     def report(self) -> None:
         """Raise for bad input, and warn of everything else."""
-        self._report({})
+        self.report_with({})
 
-    def _report(self, details: dict[str, str]) -> None:
+    def report_with(self, details: dict[str, str]) -> None:
         """With better messages for some flags."""
-        self._refuse()
+        self.raise_for_bad_input()
         for name in self.raised:
             kind, message = _MESSAGES[name]
             warn(kind(details.get(name, message)))  # type: ignore[arg-type]
 
-    def _refuse(self) -> None:
+    def raise_for_bad_input(self) -> None:
         for name in self.raised:
             kind, message = _MESSAGES[name]
             if kind is ValueError:

@@ -26,7 +26,7 @@ def by_component(domain: Domain) -> list[Domain]:
     problem = domain.problem
     if problem.components is None:
         return [domain]
-    return [_with_problem(domain, problem._part(j)) for j in range(len(problem.components))]
+    return [_with_problem(domain, problem.scalar_part(j)) for j in range(len(problem.components))]
 
 
 def by_entry(domain: Domain, term: str = "potential") -> dict[tuple[int, ...], Domain]:
@@ -35,13 +35,13 @@ def by_entry(domain: Domain, term: str = "potential") -> dict[tuple[int, ...], D
     if problem.components is None:
         return {(0, 0): domain}
     return {
-        index: _with_problem(domain, replaced(problem._part(index[0]), **{term: own.given}))
-        for index, own in getattr(problem, f"_{term}").entries.items()
+        index: _with_problem(domain, replaced(problem.scalar_part(index[0]), **{term: own.given}))
+        for index, own in getattr(problem, f"{term}_term").entries.items()
     }
 
 
 def _with_problem(domain: Domain, problem: Problem) -> Domain:
-    return replaced(domain, problem=problem, mass=problem._mass)
+    return replaced(domain, problem=problem, mass=problem.mass_term)
 
 
 def matrices(values: Entries, components: int) -> AnyArray:

@@ -20,7 +20,7 @@ from ..mesh.derive.layers import on_side
 from ..mesh.quadrature import gauss, misfit, parts_for
 from ..problem import Open, Problem
 from ..problem.coefficients import Potential
-from ..survey.exterior import Behind, open_sides
+from ..survey.exterior import ExteriorSampler, open_sides
 from .coefficients import by_component, commutes, matrices, spin_orbit_shift
 
 # Lines are sampled on so many panels that double in width, each in so many parts of a rule of that order. V
@@ -106,7 +106,7 @@ class _Lines:
 
     def __call__(self, distances: NDArray) -> NDArray:
         """The values (lines, distances) at real or complex distances; NaN if the function refuses them."""
-        return self._sampled(self.problem._potential, distances)
+        return self._sampled(self.problem.potential_term, distances)
 
     def _sampled(self, potential: Potential, distances: NDArray) -> NDArray:
         points = self._points(distances)
@@ -136,9 +136,9 @@ class _Lines:
         Beyond 1D, a node of the `surveyed` mesh marks a feature that the lines may pass by.
         """
         problem, topology = self.problem, self.domain.topology
-        if topology.dim > 1 and (problem._mass.varies or not self.domain.is_grid):
+        if topology.dim > 1 and (problem.mass_term.varies or not self.domain.is_grid):
             return 0.0
-        labels = classify(problem._mass.regions, problem._potential.regions)[0]
+        labels = classify(problem.mass_term.regions, problem.potential_term.regions)[0]
         first, second = topology.face_cells.T
         faces = topology.outer & ~on_side(topology, self.axis, self.sign)
         faces |= ~topology.outer & (labels[first] != labels[second])
@@ -147,7 +147,7 @@ class _Lines:
         if topology.axes is not None and surveyed.axes is not None and topology.dim > 1:
             places = np.append(places, np.setdiff1d(surveyed.axes[self.axis], topology.axes[self.axis]))
         earliest = float((self.sign * (places - self.side)).max())
-        if not problem._mass.varies:
+        if not problem.mass_term.varies:
             return earliest
         within = earliest * (1 - (np.arange(_WITHIN[0]) + 0.5) / _WITHIN[0])
         a = self.a_along(np.append(within, self.just_within))
@@ -171,7 +171,7 @@ class _ChannelLines(_Lines):
         super()._set_wavenumber()
 
     def _matrices(self, distances: NDArray) -> NDArray:
-        entries = self.problem._potential.entries
+        entries = self.problem.potential_term.entries
         return matrices({at: self._sampled(own, distances)[0] for at, own in entries.items()}, len(self._a))
 
     def __call__(self, distances: NDArray) -> NDArray:
@@ -192,7 +192,7 @@ class _ChannelLines(_Lines):
         return near or not far
 
 
-class _BehindLines(Behind):
+class _BehindLines(ExteriorSampler):
     """The side that some `lines` run through. With components, V is taken from those."""
 
     def __init__(self, lines: _Lines, condition: Open) -> None:

@@ -101,7 +101,7 @@ class Discretisation(Static):
 
     def unknowns(self, problem: Problem) -> int:
         topology = self.subdivision.topology
-        return prod(problem._shape) * topology.n_cells * comb(self.degree + topology.dim, self.degree)
+        return prod(problem.value_shape) * topology.n_cells * comb(self.degree + topology.dim, self.degree)
 
     def check_room(self, problem: Problem, states: int, layered: bool) -> None:
         """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
@@ -146,12 +146,12 @@ class Request(NamedTuple):
     ) -> "Request":
         """`tols` are the default tolerances by dimension."""
         check_call(problem, None, None, "double")
-        if problem._potential.is_timed:
+        if problem.potential_term.is_timed:
             raise ValueError(
                 f"The potential depends on time, so {name} has no fixed H. Ask for that of one time: "
                 "problem.replace(potential=lambda x: V(x, 0.0))."
             )
-        if problem._field_changes:
+        if problem.field_is_timed:
             raise ValueError(
                 f"The vector potential depends on time, so {name} has no fixed H. Ask for that of one time: "
                 "problem.replace(vector_potential=lambda x: A(x, 0.0))."
@@ -161,7 +161,7 @@ class Request(NamedTuple):
                 f"{name} does not support a nonlinearity. Use problem.replace(nonlinearity=0), or "
                 "ground_state."
             )
-        if problem._nonlinearity.is_timed:
+        if problem.nonlinearity_term.is_timed:
             raise ValueError(
                 f"The nonlinearity depends on time, so {name} has no fixed energy. Ask for that of one time: "
                 "problem.replace(nonlinearity=lambda x: g(x, 0.0))."
@@ -174,7 +174,7 @@ class Request(NamedTuple):
         if degree is not None:
             degree = count(degree, "The degree", most=_MOST_DEGREE[dim - 1])
             if tol is None:
-                fixed = Discretisation(Subdivision(problem.mesh._topology), degree)
+                fixed = Discretisation(Subdivision(problem.mesh.topology), degree)
         tol = tols[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
         return cls(name, as_built(problem), tol, degree, fixed)
 
@@ -195,11 +195,11 @@ class Request(NamedTuple):
         """A scalar problem whose V is rough wherever a term of H is, or a derivative that `grad` takes."""
         masses = [
             with_slopes(replaced(known, potential=own.given), replaced(known, potential=traced.given), 0, 1)
-            for own, traced in zip(known._mass.terms, self.problem._mass.terms)
+            for own, traced in zip(known.mass_term.terms, self.problem.mass_term.terms)
             if own.varies and is_traced(traced.given)
         ]
         # H has no source, so the masses' derivatives can be shown in its place.
-        slopes = *(own.potential for own in masses), *[None] * prod(known._shape)
+        slopes = *(own.potential for own in masses), *[None] * prod(known.value_shape)
         shown = replaced(self.with_slopes(known, frequency), source=slopes)
         return replaced(with_changes(shown, Clock(0.0, 1 / frequency, Schedule(1)), np.zeros(0)), source=None)
 

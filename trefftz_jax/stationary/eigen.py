@@ -14,7 +14,7 @@ from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from .coefficients import Entries, check_hermitian
 from .discretisation import Discretisation, Request
-from .first_cells import first_cells, skinned, slowest
+from .first_cells import first_cells, slowest, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .lowest import Levels, lowest
@@ -87,7 +87,7 @@ def robin_walls(problem: Problem) -> list[Robin]:
 
 def check_walls(walls: list[Robin], name: str) -> None:
     """Raise unless they are closed. A traced θ is only known, and so checked, in a callback."""
-    if not all(wall._is_closed for wall in walls):
+    if not all(wall.is_closed for wall in walls):
         raise ValueError(
             f"With a Robin condition whose theta has a real part, H is not Hermitian. For {name}, use an "
             "imaginary theta, Dirichlet or Neumann; or ask for `resonances`."
@@ -99,7 +99,9 @@ def _search(request: Request, n: int) -> Spectrum:
     (known,) = request.known()
     first = first_cells(request, known, DEGREES, n)
     found = Spectrum(known, first, n, request.tol)
-    if (finer := skinned(known, first.subdivision, found.frequency, request.tol)) is not first.subdivision:
+    if (
+        finer := with_wall_layers(known, first.subdivision, found.frequency, request.tol)
+    ) is not first.subdivision:
         found = found.on(finer)
     found = refined(found)
     found.report()

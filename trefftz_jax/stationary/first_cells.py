@@ -5,7 +5,7 @@ from scipy.special import spherical_jn
 
 from ..dg.domain import Domain
 from ..problem import Problem
-from ..survey import Subdivision, fitted_to_ellipses, survey, with_skins
+from ..survey import Subdivision, fitted_to_ellipses, survey, with_boundary_layers
 from .coefficients import Coefficients
 from .discretisation import Discretisation, Request
 
@@ -20,7 +20,7 @@ PHASE = 0.6
 def slowest(problem: Problem) -> float:
     """The scale of the lowest kinetic frequency that the domain allows."""
     return problem.hbar / (
-        2 * problem._mass.heaviest * np.ptp(problem.mesh._topology.bounds, axis=0).max() ** 2
+        2 * problem.mass_term.heaviest * np.ptp(problem.mesh.topology.bounds, axis=0).max() ** 2
     )
 
 
@@ -52,10 +52,10 @@ def first_cells(
     return Discretisation(subdivision, degree)
 
 
-def skinned(problem: Problem, subdivision: Subdivision, frequency: float, tol: float) -> Subdivision:
+def with_wall_layers(problem: Problem, subdivision: Subdivision, frequency: float, tol: float) -> Subdivision:
     """With thin cells inside the walls of each component's own V."""
-    for part in problem._parts:
-        subdivision = with_skins(part, subdivision, frequency, tol)
+    for part in problem.scalar_parts:
+        subdivision = with_boundary_layers(part, subdivision, frequency, tol)
     return subdivision
 
 

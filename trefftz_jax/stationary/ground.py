@@ -18,7 +18,7 @@ from .condensates import Condensate, Ground, Projection, checked_minimum
 from .descent import Minimum, minimum
 from .discretisation import Discretisation, Request
 from .eigen import DEGREES, TOLS, check_closed, check_walls, robin_walls, scales_of
-from .first_cells import first_cells, skinned
+from .first_cells import first_cells, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
 from .mean_field import MeanField, with_derivatives
@@ -87,12 +87,12 @@ def _checked_probability(given: Any, problem: Problem) -> AnyArray:
     if problem.components is None:
         return number(given, "probability", positive=True)
     probability = numbers(given, "probability", positive=True)
-    if probability.shape not in ((), problem._shape):
+    if probability.shape not in ((), problem.value_shape):
         raise ValueError(
             f"probability has shape {probability.shape}, but there are {len(problem.components)} components. "
             "Give their total, or a list with that of each."
         )
-    couplings = [f"potential[{j}][{k}]" for j, k in problem._potential.entries if j != k]
+    couplings = [f"potential[{j}][{k}]" for j, k in problem.potential_term.entries if j != k]
     for (axis,), matrix in entries(problem.spin_orbit).items():
         if (known := concrete(matrix)) is not None and (known * ~np.eye(len(matrix), dtype=bool)).any():
             couplings.append(f"spin_orbit[{axis}]")
@@ -127,7 +127,7 @@ def _by_descents(known: Problem, first: Discretisation, probability: NDArray, wa
     is_plain = known.components is None and known.vector_potential is None and known.bloch is None
     tol = wanted if is_plain else max(wanted, _COMPARED[known.mesh.dim - 1])
     found = Condensate(known, first, probability, tol)
-    finer = skinned(known, first.subdivision, found.chemical_potential.max(), wanted)
+    finer = with_wall_layers(known, first.subdivision, found.chemical_potential.max(), wanted)
     found = refined(found if finer is first.subdivision else found.on(finer))
     h = found.hamiltonian
     starts = other_starts(found.field, h.pattern, h.points, found.minimum.c, *scales_of(h))

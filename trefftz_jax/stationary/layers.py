@@ -87,7 +87,7 @@ class Layers(NamedTuple):
 
         def late(own: Outside) -> Outside:
             problem = own.behind.problem
-            is_exact = (own.continued or not problem._potential.varies) and not problem._mass.varies
+            is_exact = (own.continued or not problem.potential_term.varies) and not problem.mass_term.varies
             return own if keeps_exact and is_exact else own._replace(start=max(own.start, 0.0))
 
         return self._replace(outsides={side: late(own) for side, own in self.outsides.items()})

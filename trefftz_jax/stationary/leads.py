@@ -168,7 +168,7 @@ class _CrossSection(Domain):
         chord = points[second] - self._origin
         self._direction = chord / (chord @ chord) ** 0.5
         problem = whole.problem
-        mesh = Mesh._of(line, self.along(take(points, nodes)) if whole.moved else None)
+        mesh = Mesh.from_topology(line, self.along(take(points, nodes)) if whole.moved else None)
         bloch = None if problem.bloch is None or not periodic else (problem.bloch @ self._direction)[None]
         super().__init__(replaced(problem, mesh=mesh, bloch=bloch))
         self.conditions = whole.conditions

@@ -54,7 +54,7 @@ class MeanField(NamedTuple):
         values = h.polynomials.without_gauge(h.cells, h.rule.points)
         g = as_matrix(_nonlinearity(h), h.components).transpose(2, 0, 1, 3)
         return cls(
-            blocks, values, h.rule.weights, g, problem._response, problem.hbar, probability.reshape(-1)
+            blocks, values, h.rule.weights, g, problem.density_response, problem.hbar, probability.reshape(-1)
         )
 
     @property
@@ -159,8 +159,10 @@ def _may_turn_complex(problem: Problem) -> bool:
 
     It has none if each component can be replaced by its modulus, up to a sign that suits all couplings.
     """
-    couplings = [own.given for at, own in problem._potential.entries.items() if len(set(at)) > 1]
-    is_one_number = problem._shape == (2,) and all(getattr(own, "shape", None) == () for own in couplings)
+    couplings = [own.given for at, own in problem.potential_term.entries.items() if len(set(at)) > 1]
+    is_one_number = problem.value_shape == (2,) and all(
+        getattr(own, "shape", None) == () for own in couplings
+    )
     return problem.nonlinearity is not None and bool(couplings) and not is_one_number
 
 
@@ -168,10 +170,14 @@ def _nonlinearity(h: Hamiltonian) -> Entries:
     """g at the points of the rule, checked as far as it is concrete."""
     problem, points = h.domain.problem, h.points
     with np.errstate(all="ignore"):
-        g = {index or (0, 0): own.at(points, h.cells) for index, own in problem._nonlinearity.entries.items()}
+        g = {
+            index or (0, 0): own.at(points, h.cells)
+            for index, own in problem.nonlinearity_term.entries.items()
+        }
     if not is_traced(g):
         if not (
-            problem._response.is_real and all(np.isfinite(v).all() and not v.imag.any() for v in g.values())
+            problem.density_response.is_real
+            and all(np.isfinite(v).all() and not v.imag.any() for v in g.values())
         ):
             raise ValueError("ground_state needs a nonlinearity that is finite and real. Give its real part.")
         for (j, k), differs in unlike_mirror(g, conjugated=False).items():

@@ -44,7 +44,7 @@ class Misfit:
     @staticmethod
     def can_occur(domain: Domain) -> bool:
         """On a line, the survey has made V smooth on every cell."""
-        return domain.dim > 1 and (domain.problem._potential.varies or domain.mass.varies)
+        return domain.dim > 1 and (domain.problem.potential_term.varies or domain.mass.varies)
 
     def measure(self, cells: NDArray, tol: float) -> None:
         """On some cells, for a tolerance."""
@@ -63,7 +63,7 @@ class Misfit:
 
         least_a = domain.problem.hbar / (2 * domain.mass.ranges[1][domain.parent[cells]])
         kinetic = least_a * (degree / domain.thicknesses(cells)) ** 2
-        entries = [own for own in by_entry(domain).values() if own.problem._potential.varies]
+        entries = [own for own in by_entry(domain).values() if own.problem.potential_term.varies]
         needs_parts = np.zeros(len(cells), bool)
         for term in entries:
             size, mean = size_and_mean(term)

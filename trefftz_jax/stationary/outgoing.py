@@ -54,7 +54,7 @@ def _without_insets(h: Hamiltonian) -> Hamiltonian:
     assert layer is not None
     paddings = tuple((side, own._replace(inset=0.0)) for side, own in layer.paddings)
     return Hamiltonian(
-        Domain(problem, layer_on(problem.mesh._topology, layer.sides, paddings)), h.degree, h.parts
+        Domain(problem, layer_on(problem.mesh.topology, layer.sides, paddings)), h.degree, h.parts
     )
 
 

@@ -18,7 +18,7 @@ from ..survey import Subdivision
 from .coefficients import why_not_hermitian
 from .discretisation import Discretisation, Request
 from .eigen import BLUR, DEGREES, TOLS
-from .first_cells import first_cells, holding, skinned, slowest
+from .first_cells import first_cells, holding, slowest, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Pairs, eigenpairs
 from .layers import Layers
@@ -143,7 +143,7 @@ class _Resonant(Trial):
         self.n = n
         h = self.hamiltonian
         layered = Layered.of(h)
-        absorbs = any(isinstance(own, Robin) and not own._is_closed for own in self.domain.conditions)
+        absorbs = any(isinstance(own, Robin) and not own.is_closed for own in self.domain.conditions)
         if self.domain.layer is None and not (absorbs or why_not_hermitian(h.coefficients.potential)):
             raise ValueError(
                 "Nothing can leak from this problem. Give it Open() sides, or use `eigenstates`."
@@ -258,7 +258,7 @@ def _search(request: Request, near: AnyArray, n: int) -> _Resonant | WireResonan
     if request.is_traced(near):
         layers = layers.starting_late(keeps_exact=True)
     frequency = layers.near.real + slowest(known)
-    subdivision = layers.with_nodes(known, skinned(known, first.subdivision, frequency, request.tol))
+    subdivision = layers.with_nodes(known, with_wall_layers(known, first.subdivision, frequency, request.tol))
     plain = Discretisation(holding(known, subdivision, first.degree, frequency), first.degree)
     layered = Discretisation(layers.around(known, plain.subdivision, first.degree), first.degree)
     found: _Resonant | WireResonances | None = _between_leads(known, plain, layered, layers, n)

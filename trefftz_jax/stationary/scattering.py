@@ -88,7 +88,7 @@ class Scattering(eqx.Module):
     problem: Problem
     _scattered: Scattered
     _leads: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
-    _discretisation: Discretisation = eqx.field(static=True)
+    discretisation: Discretisation = eqx.field(static=True)
     _frames: tuple[Array, Array, Array | None]
     """The `middle`, `frame` and `gauge` of each state."""
     _to_legendre: Inexact[Array, "cells n n"]
@@ -103,7 +103,7 @@ class Scattering(eqx.Module):
         self.problem = h.domain.problem
         self._scattered = scattered
         self._leads = tuple(device.names.items())
-        self._discretisation = chosen
+        self.discretisation = chosen
         self._frames = h.domain.centres + h.polynomials.middle, h.polynomials.frame, h.polynomials.gauge
         self._to_legendre = h.polynomials.transform
         self._to_flux = h.fluxes()
@@ -116,7 +116,7 @@ class Scattering(eqx.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """What was chosen. With these as arguments, the same call works under `jit` and `vmap`."""
-        return {"discretisation": self._discretisation}
+        return {"discretisation": self.discretisation}
 
     @property
     def speeds(self) -> Float[Array, "*energies modes"]:
@@ -151,7 +151,7 @@ class Scattering(eqx.Module):
             len(states), self.mesh.n_cells, -1, self._to_legendre.shape[-1]
         )
         squares = _densities(
-            self._frames, by_cell @ self._to_legendre.mT, x, cells, self._discretisation.degree
+            self._frames, by_cell @ self._to_legendre.mT, x, cells, self.discretisation.degree
         )
         # Each state comes in with the current 2.
         return self._by_energy(squares / (4 * np.pi * self.problem.hbar))
@@ -174,9 +174,9 @@ class Scattering(eqx.Module):
 
         def in_legendre(own: AnyArray) -> AnyArray:
             by_function = own.reshape(len(own), -1, self._to_legendre.shape[-1]) @ self._to_legendre.mT
-            return by_function.reshape(*own.shape[:-1], *self.problem._shape, -1)
+            return by_function.reshape(*own.shape[:-1], *self.problem.value_shape, -1)
 
-        (middle, frame, gauge), chosen, problem = self._frames, self._discretisation, self.problem
+        (middle, frame, gauge), chosen, problem = self._frames, self.discretisation, self.problem
         sides = whole_open_sides(problem)
         return ScatteringState(
             self.mesh,
@@ -224,7 +224,7 @@ class Scattering(eqx.Module):
         states = self._scattered.states
         return (
             f"Scattering from {self.source!r}: {self.energies.size} energies, {states.shape[-1]} mode(s), "
-            f"{self._discretisation}"
+            f"{self.discretisation}"
         )
 
 

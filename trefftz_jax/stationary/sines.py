@@ -81,16 +81,16 @@ def as_series(problem: Problem, probability: float, tol: float) -> Series | None
 
 def _suits(problem: Problem) -> bool:
     domain = Domain(problem)
-    terms = problem._potential, problem._nonlinearity, *problem._mass.terms
+    terms = problem.potential_term, problem.nonlinearity_term, *problem.mass_term.terms
     return (
         problem.components is None
         and problem.vector_potential is None
         and problem.nonlinearity is not None
-        and problem._response.is_real
+        and problem.density_response.is_real
         and domain.dim > 1
         and domain.is_grid
         and not domain.topology.periodic
-        and not problem._mass.varies
+        and not problem.mass_term.varies
         and not any(np.ptp(term.regions) for term in terms)
         and all(isinstance(domain.conditions[i], Dirichlet) for i in set(domain.face_labels) - {-1})
     )
@@ -107,7 +107,7 @@ class _Lattice:
 
     def __init__(self, problem: Problem, counts: NDArray, probability: float) -> None:
         self.probability = probability
-        self.bounds = problem.mesh._topology.bounds
+        self.bounds = problem.mesh.topology.bounds
         self.shape = tuple(counts)
         lengths = np.ptp(self.bounds, axis=0)
         self.volume = np.prod(lengths / counts)
@@ -125,11 +125,11 @@ class _Lattice:
                 return np.asarray(term.on_lattice(lines, np.zeros(1), lambda: np.zeros(self.shape, int))[0])
 
         potential, g = (
-            sampled(problem._potential) / problem.hbar,
-            sampled(problem._nonlinearity) / problem.hbar,
+            sampled(problem.potential_term) / problem.hbar,
+            sampled(problem.nonlinearity_term) / problem.hbar,
         )
         self.is_valid = all(np.isfinite(own).all() and not own.imag.any() for own in (potential, g))
-        self.potential, self.g, self.response = potential.real, g.real, problem._response
+        self.potential, self.g, self.response = potential.real, g.real, problem.density_response
         self.has_converged = False
 
     def _at_nodes(self, series: Series) -> NDArray:

@@ -60,7 +60,7 @@ class State(eqx.Module):
     degree: int = eqx.field(static=True)
     gauge: Float[Array, "cells n"] | None = eqx.field(repr=False)
     labels: Labels = eqx.field(static=True, repr=False)
-    _discretisation: Discretisation = eqx.field(static=True, repr=False)
+    discretisation: Discretisation = eqx.field(static=True, repr=False)
     _energy: Inexact[Array, ""] | None = eqx.field(repr=False)
     components: Names | None = eqx.field(static=True, default=None)
     _surfaces: tuple | Float[Array, "cells components"] | None = eqx.field(repr=False, default=None)
@@ -87,15 +87,15 @@ class State(eqx.Module):
         With `adiabatic`, they are those of the eigenvectors of the matrix V at each point, by rising energy.
         Of a V that is not Hermitian, the Hermitian part is taken.
         """
-        by_cell = self._populations_by_cell(adiabatic and self.components is not None)
+        by_cell = self.populations_by_cell(adiabatic and self.components is not None)
         if region is not None:
-            by_cell = take(by_cell, np.flatnonzero(self.mesh._topology.region(region)))
+            by_cell = take(by_cell, np.flatnonzero(self.mesh.topology.region(region)))
         return jnp.asarray(by_cell.sum(0))
 
-    def _populations_by_cell(self, adiabatic: bool) -> AnyArray:
+    def populations_by_cell(self, adiabatic: bool) -> AnyArray:
         if adiabatic and not isinstance(self._surfaces, tuple):
             return self._surfaces
-        topology, dim = self.mesh._topology, self.mesh.dim
+        topology, dim = self.mesh.topology, self.mesh.dim
         cells, order = np.arange(topology.n_cells), self.degree + 2 + 3 * topology.is_curved
         parts = parts_for(_ADIABATIC_POINTS[dim - 1], len(cells), dim, order) if adiabatic else 1
         points, weights = cell_rule(topology.patches(self.mesh.points), (order,) * dim, parts)
@@ -118,7 +118,7 @@ class State(eqx.Module):
     @property
     def settings(self) -> dict[str, Any]:
         """What was chosen for it. With these as arguments, the same call works under `jit` and `vmap`."""
-        return {"discretisation": self._discretisation}
+        return {"discretisation": self.discretisation}
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
         """Draw it, and return the axes. See `trefftz_jax.plot.plot_state`."""
@@ -230,7 +230,7 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
             problem.mesh,
             middle,
             frame,
-            coefficients[..., i].reshape(len(cells), *problem._shape, -1),
+            coefficients[..., i].reshape(len(cells), *problem.value_shape, -1),
             h.degree,
             gauge,
             problem.labels,

@@ -17,7 +17,7 @@ from ..survey import Subdivision
 from .condensed import CondensedLine
 from .device import Device, Scattered
 from .discretisation import Discretisation, Request
-from .first_cells import first_cells, holding, skinned
+from .first_cells import first_cells, holding, with_wall_layers
 from .reduced import FEW, ReducedModel
 from .trial import Trial, beyond, refined
 
@@ -169,7 +169,7 @@ def checked_energies(request: Request, energies: Any, ends: Ends) -> AnyArray:
         raise ValueError("energies is empty. Give one or more.")
     for name in ends:
         if name is not None:
-            request.problem.mesh._topology.boundary(name)
+            request.problem.mesh.topology.boundary(name)
     return energies
 
 
@@ -184,7 +184,7 @@ def swept(kind: type[S], request: Request, energies: AnyArray, ends: Ends) -> S:
     if request.fixed is not None:
         return kind(known, request.fixed, frequencies, ends, None)
     first = first_cells(request, known, _DEGREES)
-    subdivision = skinned(known, first.subdivision, frequencies.max(), request.tol)
+    subdivision = with_wall_layers(known, first.subdivision, frequencies.max(), request.tol)
     of_states = _FIRST_AIM * (request.tol if kind.needs_states else np.sqrt(request.tol))
     subdivision = holding(known, subdivision, first.degree, frequencies.max(), of_states)
     first = Discretisation(subdivision, first.degree)

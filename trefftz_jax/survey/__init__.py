@@ -1,11 +1,11 @@
 """Know the potential before solving: find its jumps, kinks, narrow features and singular points."""
 
+from .boundary_layers import with_boundary_layers
 from .corners import Corners, poles
 from .ellipses import fitted_to_ellipses
 from .narrow import narrow_features
 from .nonlinear import nonlinear_frequency
 from .roughness import Roughness
-from .skins import with_skins
 from .stand_ins import with_changes, with_slopes
 from .subdivision import Subdivision
 from .survey import Survey, survey
@@ -23,6 +23,6 @@ __all__ = [
     "poles",
     "survey",
     "with_changes",
-    "with_skins",
+    "with_boundary_layers",
     "with_slopes",
 ]

@@ -55,7 +55,7 @@ def poles(domain: Domain) -> NDArray:
     """For each node, the s with which V diverges there like r⁻ˢ: 0 for a logarithm, NaN if V is finite."""
     topology, cells = domain.topology, domain.all_cells
     found = np.full(len(topology.points), np.nan)
-    if domain.problem._potential.varies:
+    if domain.problem.potential_term.varies:
         corners = domain.corners(cells).reshape(len(cells), -1, 1, domain.dim)
         offsets = (corners * (1 - _APPROACH[:, None])).reshape(len(cells), -1, domain.dim)
         values = domain.potential(domain.place(cells, offsets), cells).reshape(-1, len(_APPROACH))

@@ -29,7 +29,7 @@ Field = Callable[[NDArray], NDArray]
 
 def fitted_to_ellipses(problem: Problem, surveyed: Subdivision) -> Subdivision:
     """A concrete problem's mesh with edges on them. It stays as it was `surveyed` if that cannot be done."""
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     if surveyed.derived is not None or not _is_plain_box(problem):
         return surveyed
     ellipses = {repr(own): own for own in _ellipses(problem)}
@@ -44,19 +44,24 @@ def fitted_to_ellipses(problem: Problem, surveyed: Subdivision) -> Subdivision:
 
 def _is_plain_box(problem: Problem) -> bool:
     """Whether it is a 2D grid whose own cells mean nothing, so that others may take their place."""
-    topology: Topology = problem.mesh._topology
-    if topology.dim != 2 or topology.axes is None or topology.periodic or problem.mesh._moved is not None:
+    topology: Topology = problem.mesh.topology
+    if (
+        topology.dim != 2
+        or topology.axes is None
+        or topology.periodic
+        or problem.mesh.moved_points is not None
+    ):
         return False
     has_names = topology.regions or set(topology.boundaries) != {"xmin", "xmax", "ymin", "ymax"}
-    return not has_names and not any(np.ptp(term.regions) for _, term in problem._terms)
+    return not has_names and not any(np.ptp(term.regions) for _, term in problem.terms)
 
 
 def _ellipses(problem: Problem) -> Iterator[Ellipse]:
     """Those on which a switching function of one of its terms is zero."""
-    low, high = problem.mesh._topology.bounds
+    low, high = problem.mesh.topology.bounds
     shares = (np.arange(_SIDE) + 0.382) / _SIDE
     lattice = low + (high - low) * np.stack(np.meshgrid(shares, shares, indexing="ij"), -1)
-    for function in (own for name, term in problem._terms if name != "source" for own in term.functions):
+    for function in (own for name, term in problem.terms if name != "source" for own in term.functions):
         if (found := function.switching()) is None:
             continue
         switching, inputs = found

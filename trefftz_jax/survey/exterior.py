@@ -63,7 +63,7 @@ class Exterior(NamedTuple):
 
 def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
     """The condition on each, by its axis and its sign."""
-    topology, labels = problem.mesh._topology, problem._face_labels()
+    topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
     is_open = np.isin(labels, [j for j, condition in enumerate(conditions) if isinstance(condition, Open)])
     return {
@@ -72,27 +72,29 @@ def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
     }
 
 
-class Behind:
+class ExteriorSampler:
     """Samples a concrete problem behind one side of an axis; `sign` is −1 for the low side."""
 
     def __init__(
         self, problem: Problem, clock: Clock, times: NDArray, axis: int, sign: int, condition: Open
     ) -> None:
         self.problem = problem
-        self.topology = problem.mesh._topology
+        self.topology = problem.mesh.topology
         self.span = float(clock.t1 - clock.t0)
         self.glances = times
-        count = _TIMES if problem._potential.is_timed or problem._field_changes else 1
+        count = _TIMES if problem.potential_term.is_timed or problem.field_is_timed else 1
         self.times = clock.t0 + self.span * gauss(1, count)[0]
         self.axis = axis
         self.sign = sign
         self.condition = condition
         points = np.asarray(problem.mesh.points)[self.topology.used]
         self.bounds = (
-            self.topology.bounds if problem.mesh._moved is None else np.array([points.min(0), points.max(0)])
+            self.topology.bounds
+            if problem.mesh.moved_points is None
+            else np.array([points.min(0), points.max(0)])
         )
         self.side = self.bounds[int(sign > 0), axis]
-        self.a = float(problem.hbar / (2 * problem._mass.lightest))
+        self.a = float(problem.hbar / (2 * problem.mass_term.lightest))
 
     def _lines(self, distances: NDArray, across: tuple[int, ...]) -> list[NDArray]:
         s = gauss(1, across[self.topology.dim - 1])[0]
@@ -126,7 +128,7 @@ class Behind:
         keeps its value at the side.
         """
         found: list[NDArray] = []
-        for index, term in self.problem._potential.entries.items():
+        for index, term in self.problem.potential_term.entries.items():
             taken = (
                 np.full(len(distances), -2e-12 * np.ptp(self.topology.bounds))
                 if index in self.held
@@ -151,7 +153,7 @@ class Behind:
         distances = np.ptp(self.bounds[:, self.axis]) * np.geomspace(1e-3, 1, 16)
         return {
             index
-            for index, term in self.problem._potential.entries.items()
+            for index, term in self.problem.potential_term.entries.items()
             if index and term.varies
             if not (
                 self._goes_on(term)
@@ -162,7 +164,7 @@ class Behind:
     @property
     def is_followed(self) -> bool:
         """Whether V, or some entry of it, is meant to go on here."""
-        entries = self.problem._potential.entries
+        entries = self.problem.potential_term.entries
         return any(self._goes_on(term) and index not in self.held for index, term in entries.items())
 
     def _names(self, name: str, term: Potential, held: set[tuple[int, ...]]) -> tuple[str, ...]:
@@ -195,7 +197,7 @@ class Behind:
             values = self.potential(distances, self.glances, _LINES)
             if (furthest := self._horizon(values.real, distances, lengths, wavenumber)) is not None:
                 followed, horizon = (
-                    self._names("potential", problem._potential, self.held),
+                    self._names("potential", problem.potential_term, self.held),
                     max(furthest, reached),
                 )
                 within = distances <= horizon
@@ -217,7 +219,7 @@ class Behind:
                     padding += max(map(self._furthest, drift[0].T))
         followed += self._followed_nonlinearity(distances[distances <= max(horizon, distances[1])])
         if self._spin_orbit_speed:
-            rate = self._spin_orbit_speed**2 * problem._mass.heaviest / problem.hbar * np.tan(ANGLE) / 4
+            rate = self._spin_orbit_speed**2 * problem.mass_term.heaviest / problem.hbar * np.tan(ANGLE) / 4
             is_continued = rate * self.span < _MOST_SPIN_ORBIT_GAIN
             followed += ("spin_orbit",) * bool(is_continued)
             is_flat = is_flat and is_continued
@@ -225,7 +227,7 @@ class Behind:
 
     def _followed_nonlinearity(self, distances: NDArray) -> tuple[str, ...]:
         """The names for g, as far as it is a function that goes on and is finite at those distances."""
-        g = self.problem._nonlinearity
+        g = self.problem.nonlinearity_term
         functions = {index: term for index, term in g.entries.items() if term.varies}
         held = {
             index
@@ -293,7 +295,7 @@ class Behind:
         A change along the side that is the same at all distances does not count, as it passes into the layer.
         """
         problem = self.problem
-        if problem.vector_potential is None or not problem._field_changes:
+        if problem.vector_potential is None or not problem.field_is_timed:
             return np.zeros(0)
         lines = self._lines(distances[np.linspace(0, len(distances) - 1, _PARTS).astype(int)], _FEWER_LINES)
         field = problem.vector_potential.through(

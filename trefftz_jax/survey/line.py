@@ -44,7 +44,7 @@ _NO_ROWS = np.zeros(0)
 Line = Callable[[NDArray], NDArray]
 
 
-class Evidence(NamedTuple):
+class SampledValues(NamedTuple):
     """Values at rising points, each of which stands for a length."""
 
     x: NDArray
@@ -83,7 +83,7 @@ def pieces_of(
     edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
     length, rows = cells[-1, 1] - cells[0, 0], np.unique(rows)
 
-    def split_from(edges: NDArray) -> tuple[Pieces, Evidence] | None:
+    def split_from(edges: NDArray) -> tuple[Pieces, SampledValues] | None:
         inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
         return _split(f, edges[:-1][inside], edges[1:][inside], witnesses, rows, negligible, length)
 
@@ -125,9 +125,9 @@ def rejoined(f: Line, edges: NDArray, breaks: NDArray, clearance: float, negligi
     margins = np.minimum(clearance, np.diff(edges) / 4)
     lows = edges[:-1] + margins * np.isin(edges[:-1], breaks)
     highs = edges[1:] - margins * np.isin(edges[1:], breaks)
-    areas, probes = _areas(f, lows, highs, Evidence(*np.zeros((3, 0))))
+    areas, probes = _areas(f, lows, highs, SampledValues(*np.zeros((3, 0))))
     ends = highs[np.isin(edges[1:], [*breaks, edges[-1]])]
-    evidence = Evidence(*(part.ravel() for part in probes))
+    evidence = SampledValues(*(part.ravel() for part in probes))
     joined = _joined(f, Pieces(lows, highs, areas), evidence, ends, negligible)
     return edges[np.append(True, np.isin(highs, joined.highs))]
 
@@ -137,7 +137,7 @@ def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
     return np.where(x < cells[cell, 1], cell, -1)
 
 
-def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> Evidence:
+def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> SampledValues:
     """From each run of the scan's points, the one with the largest fourth difference.
 
     Where nothing can hide, a single point stands for several runs.
@@ -163,7 +163,7 @@ def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> Ev
     chosen = np.append(triples, np.arange(runs.size, len(values)))
     index, distinct = np.unique(np.append(runs.ravel()[triples], coarse[~is_scanned]), return_index=True)
     lengths = spacing * np.where(distinct < triples.size, _PER_WITNESS / 3, _PER_COARSE)
-    return Evidence(place(index), values[chosen[distinct]], lengths)
+    return SampledValues(place(index), values[chosen[distinct]], lengths)
 
 
 def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
@@ -175,7 +175,7 @@ def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
     return x.clip((lows + hair)[:, None], (highs - hair)[:, None])
 
 
-def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: Evidence) -> tuple[NDArray, Evidence]:
+def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: SampledValues) -> tuple[NDArray, SampledValues]:
     """The area between `f` and its interpolant on each piece, beyond round-off; and the probes used."""
     widths = highs - lows
     x = _across(lows, highs, np.append(_NODES, _PROBES))
@@ -197,18 +197,18 @@ def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: Evidence) -> tuple[
     xi = (2 * evidence.x[seen] - (lows + highs)[piece]) / widths[piece]
     misses = abs(evidence.values[seen] - chebyshev.chebval(xi, series[:, piece], tensor=False))
     shares = np.minimum(evidence.lengths[seen], widths[piece]) * np.maximum(misses - noise[piece], 0)
-    return np.maximum(areas, np.bincount(piece, shares, len(lows))), Evidence(x, values, lengths)
+    return np.maximum(areas, np.bincount(piece, shares, len(lows))), SampledValues(x, values, lengths)
 
 
 def _split(
     f: Line,
     lows: NDArray,
     highs: NDArray,
-    witnesses: Evidence,
+    witnesses: SampledValues,
     rows: NDArray,
     negligible: float,
     length: float,
-) -> tuple[Pieces, Evidence] | None:
+) -> tuple[Pieces, SampledValues] | None:
     """Pieces that pass or can be split no further, and all their probes. None if there are too many."""
     done = []
     count = len(lows)
@@ -227,12 +227,12 @@ def _split(
         lows, highs = np.sort(np.append(lows[fails], cuts)), np.sort(np.append(cuts, highs[fails]))
     parts = [np.concatenate(part) for part in zip(*done)]
     order = np.argsort(parts[0])
-    return Pieces(*(part[order] for part in parts[:3])), Evidence(
+    return Pieces(*(part[order] for part in parts[:3])), SampledValues(
         *(part[order].ravel() for part in parts[3:])
     )
 
 
-def _joined(f: Line, pieces: Pieces, evidence: Evidence, cells: NDArray, negligible: float) -> Pieces:
+def _joined(f: Line, pieces: Pieces, evidence: SampledValues, cells: NDArray, negligible: float) -> Pieces:
     """Join neighbours in pairs, round after round, wherever the polynomial still meets the `evidence`."""
     lows, highs, areas = (part.copy() for part in pieces)
     # Whether the cut after each piece may yet go. One that has stayed once would stay between larger pieces.

@@ -39,7 +39,7 @@ class NarrowFeature(NamedTuple):
 
 def narrow_features(problem: Problem, frequency: float) -> list[NarrowFeature]:
     """Those of V/ħ that matter as much as a change by `frequency` on a hundredth of the domain does."""
-    bounds = problem.mesh._topology.bounds
+    bounds = problem.mesh.topology.bounds
     dim, sizes = bounds.shape[1], np.ptp(bounds, axis=0)
     zeros = [_on_planes(problem, axis) for axis in range(dim)]
     lines = [_lines(own, bounds[0, j], bounds[1, j], _MOST_LINES[dim - 1]) for j, own in enumerate(zeros)]
@@ -58,7 +58,7 @@ def narrow_features(problem: Problem, frequency: float) -> list[NarrowFeature]:
 
 def _on_planes(problem: Problem, axis: int) -> NDArray:
     """The zeros along an axis that do not depend on the other coordinates."""
-    low, high = problem.mesh._topology.bounds
+    low, high = problem.mesh.topology.bounds
     first, second = (zeros_along(problem, low + (high - low) * own[: len(low)], axis) for own in _LINES)
     return first[np.isclose(first[:, None], second, 0, 1e-12 * (high - low)[axis]).any(1)]
 
@@ -72,10 +72,10 @@ def _lines(zeros: NDArray, low: float, high: float, most: int) -> NDArray:
 
 def _potential(problem: Problem, points: NDArray) -> NDArray:
     """V/ħ at the nearest points within the box; 0 where it is not finite, which the scans report."""
-    bounds = problem.mesh._topology.bounds
+    bounds = problem.mesh.topology.bounds
     margin = 1e-13 * np.ptp(bounds, axis=0)
     with np.errstate(all="ignore"):
-        values = problem._potential_at(points.clip(bounds[0] + margin, bounds[1] - margin)) / problem.hbar
+        values = problem.potential_at(points.clip(bounds[0] + margin, bounds[1] - margin)) / problem.hbar
     return np.where(np.isfinite(values), values, 0)
 
 
@@ -92,7 +92,7 @@ def _heights(values: NDArray) -> NDArray:
 def _nodes(problem: Problem, point: NDArray, axis: int, spacing: float, negligible: float) -> NDArray:
     """Between these, V is a polynomial on the line through the point, within two spacings of it."""
     is_along = np.arange(len(point)) == axis
-    window = (point[axis] + spacing * _BACKGROUND[[0, -1]]).clip(*problem.mesh._topology.bounds[:, axis])
+    window = (point[axis] + spacing * _BACKGROUND[[0, -1]]).clip(*problem.mesh.topology.bounds[:, axis])
 
     def on_line(x: NDArray) -> NDArray:
         return _potential(problem, np.where(is_along, x[:, None], point))

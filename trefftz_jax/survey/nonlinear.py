@@ -16,11 +16,11 @@ def nonlinear_frequency(problem: Problem, clock: Clock, density: float) -> float
     if problem.nonlinearity is None:
         return 0.0
     mesh = problem.mesh
-    points = cell_rule(mesh._patches(), (1,) * mesh.dim, parts_for(_PLACES, mesh.n_cells, mesh.dim)).points
+    points = cell_rule(mesh.patches(), (1,) * mesh.dim, parts_for(_PLACES, mesh.n_cells, mesh.dim)).points
     with np.errstate(all="ignore"):
         where = points, np.arange(mesh.n_cells), clock.at(GLANCES)
-        g = np.array([own.through(*where) for own in problem._nonlinearity.entries.values()])
-        f = problem._response(densities := density * _SHARES)
+        g = np.array([own.through(*where) for own in problem.nonlinearity_term.entries.values()])
+        f = problem.density_response(densities := density * _SHARES)
     if not np.isfinite(f).all():
         raise ValueError(
             f"The f of Nonlinear is NaN or infinite at the density {densities[~np.isfinite(f)][0]:g}. "

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.padding import Padding, levelled
-from .exterior import Behind
+from .exterior import ExteriorSampler
 from .line import pieces_of
 
 # V is scanned for its breaks at so many points, and for the local wavenumber at so many.
@@ -15,7 +15,7 @@ _MOST_CELLS = 2000, 40, 12
 
 
 def padding_behind(
-    behind: Behind,
+    behind: ExteriorSampler,
     followed: tuple[str, ...],
     reach: float,
     taper: float,

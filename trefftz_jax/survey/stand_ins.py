@@ -26,7 +26,7 @@ _HIGHEST = 100.0
 def _probes(problem: Problem, count: int) -> NDArray:
     mesh = problem.mesh
     parts = parts_for(count, mesh.n_cells, mesh.dim, 2)
-    return cell_rule(mesh._patches(), (2,) * mesh.dim, parts).points
+    return cell_rule(mesh.patches(), (2,) * mesh.dim, parts).points
 
 
 def _peak(function: Function, problem: Problem, t0: float, span: float, times: int, places: int) -> float:
@@ -41,7 +41,7 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
     Under `grad` these must be resolved too, and they may have features where V has none. Each is scaled to a
     peak of ħ over the `span` of time from `t0`.
     """
-    if not (plain._potential.varies and is_traced(traced.potential)):
+    if not (plain.potential_term.varies and is_traced(traced.potential)):
         return plain
 
     def shaded(given: Any, moving: Any) -> Any:
@@ -77,10 +77,12 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     times = clock.t0 + span * np.union1d(GLANCES, peaks)
     # Unrelated weights keep a feature that changes its sign from cancelling.
     weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
-    first = problem._parts[0]
-    if first._potential.is_timed:
-        first = replaced(first, _instants=Instants(times, 1 / len(times) + 1j * (weights - weights.mean())))
-    others = [(name, term) for name, term in problem._terms[1:] if term.varies and name != "vector_potential"]
+    first = problem.scalar_parts[0]
+    if first.potential_term.is_timed:
+        first = replaced(
+            first, averaging_rule=Instants(times, 1 / len(times) + 1j * (weights - weights.mean()))
+        )
+    others = [(name, term) for name, term in problem.terms[1:] if term.varies and name != "vector_potential"]
     if not others:
         return first
 
@@ -101,10 +103,10 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
 
     def potential(*x: Any) -> Any:
         points = np.stack(x, -1)
-        total = first._potential_at(points)
+        total = first.potential_at(points)
         for (name, term), own in zip(others, factors):
             values = sampled(term, points)
-            values = first._capped(values) if name == "potential" else np.nan_to_num(values, posinf=0)
+            values = first.capped(values) if name == "potential" else np.nan_to_num(values, posinf=0)
             total = total - 1j * own * (np.tensordot(weights, values, 1) if term.is_timed else values[0])
         return total
 

@@ -56,13 +56,15 @@ class Subdivision:
         return self.topology.dim == 2 and not self.topology.periodic
 
     def of(self, problem: Problem) -> Problem:
-        if problem.mesh._topology != self.original:
+        if problem.mesh.topology != self.original:
             raise ValueError(
                 "These settings were chosen for another mesh. Use the same mesh, and move its nodes with "
                 "with_points; or solve with `tol` again."
             )
         boundary = {
-            name: replaced(condition, _digits=self.digits, _sides=self.sides, _paddings=self.paddings)
+            name: replaced(
+                condition, layer_digits=self.digits, layer_cells=self.sides, paddings=self.paddings
+            )
             if isinstance(condition, Open)
             else condition
             for name, condition in problem.boundary.items()
@@ -70,7 +72,7 @@ class Subdivision:
         problem = replaced(problem, boundary=boundary)
         if self.derived is None:
             return problem
-        return problem._on(self.derived.apply(on_host(problem.mesh)), self.derived.parent)
+        return problem.on_subdivision(self.derived.apply(on_host(problem.mesh)), self.derived.parent)
 
     def within(self, coarser: "Subdivision") -> NDArray:
         """For each cell, the one of a coarser subdivision that holds it."""
@@ -110,7 +112,7 @@ class Subdivision:
         places = np.setdiff1d(places, moved)
         if not len(places):
             return self
-        if old._moved is not None:
+        if old.moved_points is not None:
             places = np.interp(places, moved, np.sort(self.topology.points[used, 0]))
         return self._then(derive.cut(self.topology, places))
 

@@ -35,24 +35,24 @@ class Survey(NamedTuple):
 
 def survey(problem: Problem, frequency: float) -> Survey:
     """For a concrete problem. A change of V/ħ by `frequency` on a hundredth of the domain cannot matter."""
-    subdivision = Subdivision(problem.mesh._topology)
+    subdivision = Subdivision(problem.mesh.topology)
     dim = problem.mesh.dim
-    if problem._potential.varies and dim == 1:
+    if problem.potential_term.varies and dim == 1:
         cells = np.sort(intervals(problem), axis=0)
         pieces = _smooth_pieces(problem, cells, frequency * np.ptp(cells) / 100)
         _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
-    if problem._potential.varies and Domain(problem).is_grid:
+    if problem.potential_term.varies and Domain(problem).is_grid:
         subdivision = _on_grid(problem, subdivision, frequency)
-    elif problem._potential.varies:
+    elif problem.potential_term.varies:
         _warn_of_narrow_features(problem, frequency)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
 
 
 def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Pieces:
     """In 1D, with what the formulas of V tell about it."""
-    potential = problem._potential
+    potential = problem.potential_term
     probes = np.linspace(cells.min(), cells.max(), 9)
     rows = np.concatenate([potential.breaks(0), *(own.table_rows(probes) for own in potential.functions)])
 
@@ -68,10 +68,10 @@ def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Piece
 def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
     """V/ħ in 1D. A point that falls exactly on a pole, as symmetry may have it, moves off a little."""
     with np.errstate(all="ignore"):
-        values = problem._potential_at(x[:, None]) / problem.hbar
+        values = problem.potential_at(x[:, None]) / problem.hbar
     if np.isfinite(values).all():
         return values
-    hair = 1e-15 * np.ptp(problem.mesh._topology.bounds) + np.spacing(abs(x))
+    hair = 1e-15 * np.ptp(problem.mesh.topology.bounds) + np.spacing(abs(x))
     return finite_potential(problem, (x + hair * ~np.isfinite(values))[:, None])
 
 
@@ -95,10 +95,10 @@ def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
 
 
 def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Subdivision:
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
 
     def potential(points: NDArray) -> NDArray:
-        return problem._potential_at(points) / problem.hbar
+        return problem.potential_at(points) / problem.hbar
 
     with np.errstate(all="ignore"):
         scan = Scan(potential, topology.bounds)
@@ -128,16 +128,16 @@ def _warn_of_narrow_features(problem: Problem, frequency: float) -> None:
 
 def intervals(problem: Problem) -> NDArray:
     """The ends (cells, 2) of a 1D problem's cells."""
-    return np.asarray(problem.mesh.points)[problem.mesh._topology.pieces[:, 0], 0]
+    return np.asarray(problem.mesh.points)[problem.mesh.topology.pieces[:, 0], 0]
 
 
 def finite_potential(problem: Problem, points: NDArray, cells: NDArray | None = None) -> NDArray:
     """V/ħ at points (…, d), for a potential that is a function. Their `cells` spare a search for those."""
     with np.errstate(all="ignore"):
         values = (
-            problem._potential_at(points)
+            problem.potential_at(points)
             if cells is None
-            else problem._capped(problem._potential.at(points, cells))
+            else problem.capped(problem.potential_term.at(points, cells))
         )
         values = values / problem.hbar
     _require_finite(values, points)

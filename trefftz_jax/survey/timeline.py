@@ -66,7 +66,7 @@ class Timeline:
         self._choose_places()
         self._mixture = np.random.default_rng(0).uniform(0.5, 1.5, self.signals(np.zeros(1)).shape[1])
         rows = np.concatenate(
-            [own.breaks(problem.mesh.dim) for name, own in problem._terms if name != "source"]
+            [own.breaks(problem.mesh.dim) for name, own in problem.terms if name != "source"]
         )
         joints = (rows - clock.t0) / self.span
         glance = self._mixed(gauss(1, 1000)[0])
@@ -110,7 +110,7 @@ class Timeline:
         self.cells = np.repeat(domain.all_cells, offsets.shape[1])
         self._source_scale = 1.0
         self._terms = []
-        for name, term in domain.problem._terms:
+        for name, term in domain.problem.terms:
             if name == "source" or term.is_timed:
                 self._terms.append((name, term, self._factor(name, term)))
         potential, source = np.split(self.signals(gauss(_LOOK[1])[0]), 2, axis=1)
@@ -147,7 +147,7 @@ class Timeline:
         for name, term, factor in self._terms:
             with np.errstate(all="ignore"):
                 values = term.through(points, self.cells, times)
-                values = factor * (domain.problem._capped(values) if name == "potential" else values)
+                values = factor * (domain.problem.capped(values) if name == "potential" else values)
             if not (finite := np.isfinite(values).all(-1)).all():
                 raise ValueError(
                     f"The {name.replace('_', ' ')} is NaN or infinite at t = {times[~finite][0]:g}. Give a "

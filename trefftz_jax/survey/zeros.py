@@ -42,14 +42,14 @@ def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: 
 
 def zeros_along(problem: Problem, point: NDArray, axis: int) -> NDArray:
     """Those in the formulas of the potential, on the line through a point along an axis."""
-    places = np.asarray(problem.mesh.points)[problem.mesh._topology.used, axis]
+    places = np.asarray(problem.mesh.points)[problem.mesh.topology.used, axis]
     low, high = places.min(), places.max()
 
     def differences(function: Function, x: NDArray) -> list[NDArray]:
-        time = [problem._instants.times[0]] if function.is_timed and problem._instants else []
+        time = [problem.averaging_rule.times[0]] if function.is_timed and problem.averaging_rule else []
         return function.differences(*(x if j == axis else own for j, own in enumerate(point)), *time)
 
-    found = [zeros_of(partial(differences, own), low, high) for own in problem._potential.functions]
+    found = [zeros_of(partial(differences, own), low, high) for own in problem.potential_term.functions]
     zeros = np.unique(np.concatenate([np.zeros(0), *found]))
     # Round-off may part two zeros that are one.
     return zeros[np.diff(zeros, prepend=-np.inf) > 1e-12 * (high - low)]

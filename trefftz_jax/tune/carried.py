@@ -40,7 +40,7 @@ class Carried(Family):
     @staticmethod
     def suits(problem: Problem, packet: Packet) -> bool:
         """Whether nothing inside the domain turns the packet, and the carrier is worth having."""
-        uniform = not (problem._potential.varies or np.ptp(packet.potentials) or np.ptp(packet.a))
+        uniform = not (problem.potential_term.varies or np.ptp(packet.potentials) or np.ptp(packet.a))
         return uniform and bool(np.linalg.norm(packet.mean) > np.linalg.norm(packet.spread))
 
     def design(self, error: float) -> Design | None:

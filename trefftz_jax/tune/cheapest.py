@@ -27,10 +27,10 @@ from .coarser import Coarser, priced
 from .design import Family
 from .grids import cheapest_grid
 from .guesses import Packet
-from .judge import Judge, Trial, automatic, check_times, solved
 from .reading import axes_of, energies_of
 from .result import Tuned
 from .search import SAFETY, Found, Search
+from .validator import Trial, Validator, automatic, check_times, solved
 from .waves import Waves
 
 # Shares of the tolerance: for the reference, for the waves that are ignored, and for an open side's echo.
@@ -62,7 +62,7 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
 def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: Report) -> Tuned:
     """`whole` is the run as one slab."""
     on_grid = _on_grid(problem, whole, tol, report) if suits_grid(problem, whole, tol) else None
-    if problem._extras:
+    if problem.terms_needing_polynomials:
         return on_grid[0] if on_grid else _as_solved(problem, whole, tol)
     is_rival = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, whole, tol))
     found = _by_products(problem, clock, tol, report) if is_rival else None
@@ -105,7 +105,7 @@ def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
         record=None,
         continues=False,
     )
-    solution.status._report(solution._choice.details)
+    solution.status.report_with(solution.chosen.details)
     others = solution.settings
     basis, flux = others.pop("basis"), others.pop("flux", None)
     history, slabs = np.full(2, float(solution.residual)), np.full(2, len(solution.times))
@@ -119,7 +119,7 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
     """
     band = measure_band(problem, clock, _NEGLIGIBLE * tol)
     span = float(clock.t1 - clock.t0)
-    base = Subdivision(problem.mesh._topology)
+    base = Subdivision(problem.mesh.topology)
 
     def family(share: float) -> Waves | None:
         axes = axes_of(problem, clock, band, _NEGLIGIBLE * share * tol)
@@ -134,11 +134,11 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
             solution = solved(problem, clock, design)
         except MemoryError:
             return None
-        run = on_cells(solution._runs[-1])
+        run = on_cells(solution.runs[-1])
         accuracy = float(solution.residual / np.sqrt(run.tally.peak or np.nan))
         if solution.ok and accuracy <= _REFERENCE * tol:
             waves = family(1.0)
-            search = Search(Judge(problem, clock, run, accuracy), tol, report)
+            search = Search(Validator(problem, clock, run, accuracy), tol, report)
             return search.within(waves) if waves else None
         if not accuracy < _UNSUITED * tol:
             return None
@@ -151,19 +151,19 @@ def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Repo
     line = problem.mesh.dim == 1
     # In 1D every slab is kept, for the spectrum to be read.
     reference = automatic(problem, clock, _REFERENCE * tol, None if line else check_times(problem, clock))
-    run = on_cells(reference._runs[-1])
+    run = on_cells(reference.runs[-1])
     settings = reference.settings
     design = priced(problem, clock, Choice(settings["subdivision"], settings["basis"], settings["steps"]))
     design = replace(design, flux=settings["flux"], quadrature=settings["quadrature"])
     assert reference.estimate is not None
     best = Found(Trial(design, reference.estimate, float(reference.residual), frozenset()), [])
     if not (reference.estimate < SAFETY * tol and run.tally.peak > 0):
-        reference.status._report(reference._choice.details)
+        reference.status.report_with(reference.chosen.details)
         return best
 
     # At a jump of V that no mesh can follow, even the reference's settings raise a flag.
-    excused = solved(problem, clock, design).status.raised if problem._potential.varies else ()
-    search = Search(Judge(problem, clock, run, reference.estimate), tol, report, frozenset(excused))
+    excused = solved(problem, clock, design).status.raised if problem.potential_term.varies else ()
+    search = Search(Validator(problem, clock, run, reference.estimate), tol, report, frozenset(excused))
     for family in _families(problem, clock, run, tol):
         best = search.within(family, best.trial.design.seconds) or best
         if best.trial.design.seconds < _ENOUGH * design.seconds:
@@ -180,5 +180,5 @@ def _families(problem: Problem, clock: Clock, reference: SlabRun, tol: float) ->
         yield Waves(problem, strategy.surveyed, [[axis]], span, _ECHO * tol)
     elif (packet := Packet.of(problem)) and Carried.suits(problem, packet):
         digits = 1 - float(np.log10(min(tol, 0.01)))
-        yield Carried(problem, Subdivision(problem.mesh._topology, digits=digits), packet, span)
+        yield Carried(problem, Subdivision(problem.mesh.topology, digits=digits), packet, span)
     yield Coarser(problem, clock, strategy)

@@ -60,7 +60,7 @@ def tune(
         progress: Show a progress bar.
     """
     check_call(problem, basis, flux, "double")
-    if problem._feed is not None:
+    if problem.feed is not None:
         raise ValueError(
             "tune does not support a scattering state as `initial`. Use the settings of a solve."
         )
@@ -78,10 +78,10 @@ def tune(
         raise ValueError(
             "A grid has no parameters to descend on. Leave out `steps` and `basis`, and give a `tol`."
         )
-    if problem._extras and basis is not None:
+    if problem.terms_needing_polynomials and basis is not None:
         raise ValueError(
-            f"Tuning a given basis does not support {problem._extras[0]}. Leave out `steps` and `basis`, "
-            "and give a `tol`."
+            f"Tuning a given basis does not support {problem.terms_needing_polynomials[0]}. "
+            "Leave out `steps` and `basis`, and give a `tol`."
         )
     problem = as_built(problem)
     clock = make_clock(problem, t0, t1, steps)[0]

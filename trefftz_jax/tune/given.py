@@ -76,7 +76,7 @@ def tune_basis(
     first = plan.sharing.classes.first
     pinned = domain.pin(flux or Flux(), basis, first)
     own = float(np.max(basis.reach(domain.cells(first, basis, 0.0)).wavenumber))
-    k = mean_wavenumber(problem) or max(own, 1 / problem.mesh._topology.diameters.max())
+    k = mean_wavenumber(problem) or max(own, 1 / problem.mesh.topology.diameters.max())
     parameters = Parameters(problem, basis, *freedom, k)
     orders = _roomy(problem, clock, plan, basis, k)
     measure = residual if exact is None else dg_error(exact)
@@ -107,7 +107,7 @@ def tune_basis(
 
         if flux is None and freedom.form == "free" and descents.flux_may_help(path[-1][1]):
             found = march(problem, best.basis, pinned, clock, Options(orders, "final"), continues=False)
-            if (state := final_state(problem, on_cells(found._runs[0]), exact)) is not None:
+            if (state := final_state(problem, on_cells(found.runs[0]), exact)) is not None:
                 flux_of = fluxes(problem, best.basis)
                 both = loss.of(lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])), distance_from(state))
                 x, value, _ = descents.with_flux(both, path[-1][0])[-1]

@@ -28,9 +28,9 @@ from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux
 from ..solution import GridRun
-from .judge import LEAST_NORM, check_times
 from .result import Tuned
 from .search import SAFETY
+from .validator import LEAST_NORM, check_times
 
 _log = logging.getLogger("trefftz_jax")
 
@@ -120,7 +120,7 @@ class _GridSearch:
 
     def _seconds(self, grid: Grid, clock: Clock, compiled: bool = True) -> float:
         return cost.march_seconds(
-            grid, clock.schedule.steps, self.proposal.problem._potential.is_timed, compiled
+            grid, clock.schedule.steps, self.proposal.problem.potential_term.is_timed, compiled
         )
 
     def _clock(self, candidate: _Candidate) -> Clock:
@@ -146,7 +146,7 @@ class _GridSearch:
         options = Options(save=len(self.times))
         run = march(
             self.proposal.problem, grid, Flux(), clock, options, times=self.times, continues=False
-        )._runs[-1]
+        ).runs[-1]
         assert isinstance(run, GridRun)
         self.spent += 2 * self._seconds(grid, clock, compiled=False)
         nodes = [axis.nodes for axis in self.reference.run.grid.axes]

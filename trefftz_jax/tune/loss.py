@@ -27,12 +27,12 @@ Measure = Callable[[Solution, Any], jax.Array]
 
 
 def residual(solution: Solution, slabs: Any) -> jax.Array:
-    return solution._runs[0].tally.losses.sum()
+    return solution.runs[0].tally.losses.sum()
 
 
 def dg_error(exact: Function) -> Measure:
     def measure(solution: Solution, slabs: Any) -> jax.Array:
-        end = solution._runs[0].clock.edge(slabs)
+        end = solution.runs[0].clock.edge(slabs)
         return norms.dg_squared(residual(solution, slabs), solution.error(exact).l2_at(end))
 
     return measure
@@ -73,7 +73,7 @@ class Loss:
         basis, flux = self.build(x)
         options = Options(self.orders, "final", brief=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
-        run = on_cells(solution._runs[0])
+        run = on_cells(solution.runs[0])
         square = self.measure(solution, slabs)
         duration = self.clock.durations.max()
         need = needed(

@@ -156,7 +156,7 @@ class Parameters:
 
     def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
         names, cells = self._groups(basis)
-        rows = basis._rows(self.problem.mesh._topology)[cells]
+        rows = basis._rows(self.problem.mesh.topology)[cells]
         n = basis._vectors(dim).shape[1]
 
         def guessed(guess: Guess) -> NDArray:
@@ -196,10 +196,10 @@ class Parameters:
 
     def _groups(self, basis: PlaneWaves) -> tuple[Any, NDArray]:
         """Who gets waves of their own (None, region names, or "cells"), and a cell of each."""
-        problem, topology, given = self.problem, self.problem.mesh._topology, basis.wavevectors
+        problem, topology, given = self.problem, self.problem.mesh.topology, basis.wavevectors
         names, per = _regions(problem, given), self.per
         if per is None:
-            varies = problem._potential.varies or np.ndim(problem.potential) > 0
+            varies = problem.potential_term.varies or np.ndim(problem.potential) > 0
             per = "cell" if getattr(given, "ndim", 0) == 3 or (varies and not names) else "region"
         if per == "cell":
             return "cells", np.arange(topology.n_cells)
@@ -212,7 +212,7 @@ class Parameters:
 
 def _regions(problem: Problem, given: Any) -> list[str]:
     """Regions that do not overlap: those of the basis and the coefficients, or else the mesh's."""
-    topology = problem.mesh._topology
+    topology = problem.mesh.topology
     wanted = [name for v in (given, problem.potential, problem.mass) if isinstance(v, Mapping) for name in v]
     names, taken = [], np.zeros(topology.n_cells, bool)
     for name in [name for name in wanted if name != "default"] or topology.regions:

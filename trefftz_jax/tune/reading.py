@@ -39,7 +39,7 @@ def energies_of(run: SlabRun, windows: Windows, negligible: float) -> Energies:
     # A long run is read in a few pieces.
     starts = np.linspace(0, span - (count - 1) * spacing, min(int(span / (count * spacing)) + 1, 4))
 
-    corners = np.asarray(problem.mesh.points)[problem.mesh._topology.pieces]
+    corners = np.asarray(problem.mesh.points)[problem.mesh.topology.pieces]
     points, weights = (part.reshape(-1, 1) for part in cell_rule(corners, run.orders.space))
     chosen = np.random.default_rng(0).permutation(len(points))[:_PLACES]
     points = points[chosen]
@@ -54,14 +54,14 @@ def energies_of(run: SlabRun, windows: Windows, negligible: float) -> Energies:
     spectrum = Spectrum.of(samples, spacing, (low + high) / 2, negligible / 10, 2 * count // 3)
     ends = _ends(Domain(problem), 0, span)
     return Energies(
-        spectrum.without(negligible), windows.line, ends, float(problem.hbar), problem._potential.varies
+        spectrum.without(negligible), windows.line, ends, float(problem.hbar), problem.potential_term.varies
     )
 
 
 def axes_of(problem: Problem, clock: Clock, band: Band, negligible: float) -> list[list[Axis]] | None:
     """For a grid with one mass, whose V changes only from cell to cell, along one axis. Else None."""
     domain = Domain(problem)
-    if not domain.is_grid or problem._potential.varies:
+    if not domain.is_grid or problem.potential_term.varies:
         return None
     grid = _Grid(domain, clock, band, negligible)
     # Waves along the other axes would turn at other rates in a layer of another mass.
@@ -151,7 +151,7 @@ class _Grid:
 
     def _initial(self, axis: int, x: NDArray) -> NDArray:
         points, section = self._lines(axis, x, {})
-        return np.sqrt(section) * np.asarray(self.domain.problem._initial_at(points), complex)
+        return np.sqrt(section) * np.asarray(self.domain.problem.initial_at(points), complex)
 
     def _boundary(self, axis: int, x: NDArray) -> list[NDArray]:
         """The data on the sides along an axis. A side sends in a stretch as long as a wave's path."""

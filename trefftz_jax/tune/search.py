@@ -13,8 +13,8 @@ import numpy as np
 from ..basis.protocol import size
 from ..dg.orders import Orders
 from .design import Design, Family
-from .judge import COARSE, Judge, Trial
 from .polish import Path, polished
+from .validator import COARSE, Trial, Validator
 
 # The descent starts from a design whose error is about this multiple of the tolerance, and no more than that.
 _BOLD = 1.2
@@ -44,7 +44,11 @@ class Search:
     """`report` is told of each stage. No design passes that raises a flag, unless that is `excused`."""
 
     def __init__(
-        self, judge: Judge, tol: float, report: Callable[[str], None], excused: frozenset[str] = frozenset()
+        self,
+        judge: Validator,
+        tol: float,
+        report: Callable[[str], None],
+        excused: frozenset[str] = frozenset(),
     ) -> None:
         self.judge = judge
         self.problem = judge.problem

@@ -16,9 +16,9 @@ from ..dg.domain import Domain
 from ..dg.norms import square
 from ..problem import Flux, Function, Problem
 from ..solution import SlabRun, Solution, on_cells
-from .judge import automatic
 from .loss import Measure
 from .parameters import default_wavenumber
+from .validator import automatic
 
 # α and β stay within these factors of those of a matched flux.
 _RANGES = np.array([3.0, 10.0])
@@ -47,12 +47,12 @@ def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArr
         reference = automatic(problem, run.clock, tol, np.zeros(0), budget)
     except (ValueError, MemoryError):  # how it refuses a problem that is beyond the budget
         return None
-    return None if reference.status.tolerance_missed else reference._end_at(points)
+    return None if reference.status.tolerance_missed else reference.final_values_at(points)
 
 
 def distance_from(state: NDArray) -> Measure:
     def measure(solution: Solution, slabs: Any) -> jax.Array:
-        run = on_cells(solution._runs[0])
+        run = on_cells(solution.runs[0])
         error = run.integrals(lambda values, _: square(values[..., 0] - state), None)
         return error + _CAUTION * run.tally.losses.sum()
 

@@ -80,7 +80,7 @@ class Waves(Family):
         space = tuple(option.points for option in options)
         phase = sum(option.band for option in options) * self.span / steps / 2
         time = float(order_for(phase, 0.0, MIMIC * np.linalg.norm(factors) / 2, DIGITS))
-        varies = self.problem._potential.varies
+        varies = self.problem.potential_term.varies
         counts = Counts(
             cells=cells,
             kinds=prod(cells) if varies else prod(option.kinds for option in options),

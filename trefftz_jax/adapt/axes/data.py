@@ -54,9 +54,9 @@ class Datum:
     @classmethod
     def initial(cls, problem: Problem, negligible: float) -> "Datum":
         """With components, their `mixture`."""
-        if problem._function is not None:
-            return cls.of_functions(problem, problem._function, np.zeros(1), negligible)
-        run = on_host(problem.initial._runs[-1])
+        if problem.initial_function is not None:
+            return cls.of_functions(problem, problem.initial_function, np.zeros(1), negligible)
+        run = on_host(problem.initial.runs[-1])
 
         def at_end(lines: Sequence[NDArray]) -> NDArray:
             return mixture([own.end_at(tensor_points(lines)) for own in run.components]).reshape(
@@ -95,7 +95,7 @@ class Datum:
         self.is_dear = noise is not None
         self.noise = noise or 0.0
         dim = problem.mesh.dim
-        bounds = problem.mesh._topology.bounds.T
+        bounds = problem.mesh.topology.bounds.T
         count = (_FEWER_POINTS if self.is_dear else _POINTS)[dim - 1]
         ranges = bounds
         for _ in range(_ZOOMS):

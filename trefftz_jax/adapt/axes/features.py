@@ -51,17 +51,17 @@ class Features:
 
     def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, negligible: float) -> None:
         self.problem = problem
-        self.topology = topology = problem.mesh._topology
+        self.topology = topology = problem.mesh.topology
         self.span = float(clock.t1 - clock.t0)
         shares = np.zeros(1) if timeline is None else np.union1d(GLANCES, timeline.peaks)
         self.times = clock.t0 + self.span * shares
 
-        labels = joint_labels([term.regions for _, term in problem._terms])
+        labels = joint_labels([term.regions for _, term in problem.terms])
         self.is_jagged = _has_oblique_jumps(topology, labels)
         self.breaks = [np.zeros(0)] * topology.dim
         self._add_breaks(label_breaks(topology, labels))
         self._add_breaks(named_breaks(topology), needed=True)
-        self._add_breaks(label_breaks(topology, problem._mass.regions), needed=True)
+        self._add_breaks(label_breaks(topology, problem.mass_term.regions), needed=True)
 
         self._scans: list[tuple[Potential, str, NDArray, float]] = []
         moves = timeline is not None and timeline.moves
@@ -99,7 +99,7 @@ class Features:
         cells = partial(cells_on_lattice, topology, lines)
         self._scans = []
         is_smooth = True
-        for name, term in problem._terms:
+        for name, term in problem.terms:
             if not term.varies or name == "vector_potential":
                 continue
             with np.errstate(all="ignore"):
@@ -115,7 +115,7 @@ class Features:
     def _potentials(self, lines: list[NDArray], times: NDArray) -> NDArray:
         """V/ħ on a lattice, with a first axis for each of its entries at each time."""
         cells = partial(cells_on_lattice, self.topology, lines)
-        each = [own.on_lattice(lines, times, cells) for own in self.problem._potential.entries.values()]
+        each = [own.on_lattice(lines, times, cells) for own in self.problem.potential_term.entries.values()]
         return np.concatenate(np.broadcast_arrays(*each)) / self.problem.hbar
 
     def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:

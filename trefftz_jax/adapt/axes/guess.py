@@ -33,7 +33,7 @@ def first_extents(
     problem: Problem, initial: Datum, source: Datum | None, a: float, clock: Clock
 ) -> list[Extent]:
     """A free packet keeps its wavenumbers. Any other may turn its whole energy into motion along any axis."""
-    bounds, span = problem.mesh._topology.bounds.T, float(clock.t1 - clock.t0)
+    bounds, span = problem.mesh.topology.bounds.T, float(clock.t1 - clock.t0)
     extents = np.array(initial.extents)
     if source is not None:
         extents[:, :2] = bounds
@@ -49,7 +49,7 @@ def first_extents(
     reaches = np.hypot(halves, 2 * a * span * bands)
     ends = middles + 2 * a * span * carriers + np.outer([-1, 1], reaches)
     lows, highs = np.minimum(ends[0], middles - halves), np.maximum(ends[1], middles + halves)
-    if not (problem._varies or np.ptp(problem._potential.labels)):
+    if not (problem.varies_within_cells or np.ptp(problem.potential_term.labels)):
         return [Extent(*own) for own in zip(lows, highs, carriers - bands, carriers + bands)]
 
     furthest = np.maximum((1 + _MOST_TRAVEL) * halves, (len(bounds) == 1) * _CHEAP_LINE / bands)
@@ -66,7 +66,7 @@ def first_extents(
     excess = typical - potential.min()
     if problem.nonlinearity is not None:
         excess += nonlinear_frequency(problem, clock, initial.peak**2)
-    speed = np.sqrt(carriers @ carriers + excess * 2 * problem._mass.heaviest / problem.hbar)
+    speed = np.sqrt(carriers @ carriers + excess * 2 * problem.mass_term.heaviest / problem.hbar)
     wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_GAIN * bands)
 
     wavenumbers = np.maximum(wavenumbers, abs(carriers) + bands + _recoil(problem, clock))
@@ -82,17 +82,17 @@ def first_extents(
 
 def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDArray]:
     """Bounds on the eigenvalues of Re V/ħ on a lattice, or on those of its mean if it changes."""
-    cells = partial(cells_on_lattice, problem.mesh._topology, lines)
-    times = np.zeros(1) if problem._instants is None else problem._instants.times
+    cells = partial(cells_on_lattice, problem.mesh.topology, lines)
+    times = np.zeros(1) if problem.averaging_rule is None else problem.averaging_rule.times
 
     def mean(term: Potential) -> NDArray:
         with np.errstate(all="ignore"):
             values = np.nan_to_num(term.on_lattice(lines, times, cells) / problem.hbar)
         return np.broadcast_to(values.mean(0), tuple(map(len, lines)))
 
-    diagonal = np.array([mean(part._potential).real for part in problem._parts])
+    diagonal = np.array([mean(part.potential_term).real for part in problem.scalar_parts])
     radii = np.zeros(diagonal.shape)
-    for (j, _), coupling in problem._couplings.items():
+    for (j, _), coupling in problem.couplings.items():
         radii[j] += abs(mean(coupling))
     return (diagonal - radii).min(0), (diagonal + radii).max(0)
 
@@ -102,7 +102,7 @@ def _recoil(problem: Problem, clock: Clock) -> NDArray:
 
     A Raman coupling has a carrier. A grid that cannot hold its recoil would show no sign of what it misses.
     """
-    functions = tuple(function for own in problem._couplings.values() for function in own.functions)
+    functions = tuple(function for own in problem.couplings.values() for function in own.functions)
     if not functions:
         return np.zeros(problem.mesh.dim)
     with np.errstate(all="ignore"), suppress(ValueError):

@@ -16,7 +16,7 @@ from ...problem import Open, Problem
 from ...problem.components import entries
 from ...solution import GridRun, Run
 from ...survey import Timeline
-from ...survey.exterior import Behind
+from ...survey.exterior import ExteriorSampler
 from .data import Datum
 from .features import Features
 from .guess import first_extents
@@ -76,10 +76,10 @@ class Proposal:
         self.problem = problem
         self.clock = clock
         self.tol = tol
-        self.topology = topology = problem.mesh._topology
+        self.topology = topology = problem.mesh.topology
         self.span = float(clock.t1 - clock.t0)
         self.negligible = tol / (100 * self.span)
-        self.a = float(problem.hbar / (2 * problem._mass.lightest))
+        self.a = float(problem.hbar / (2 * problem.mass_term.lightest))
         self.features = Features(problem, clock, timeline, self.negligible)
         self._cell_edges = [
             np.union1d(breaks, self.features.boundary_layers(j, self.a, tol))
@@ -125,7 +125,11 @@ class Proposal:
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
         fewest = _FEWEST_STEPS[self.topology.dim - 1]
         # In 3D a step is dear, and a static, smooth V on axes of waves often needs very few.
-        is_simple = not (self.problem._extras or self.jump or any(isinstance(a, CellAxis) for a in self.axes))
+        is_simple = not (
+            self.problem.terms_needing_polynomials
+            or self.jump
+            or any(isinstance(a, CellAxis) for a in self.axes)
+        )
         return max(steps, fewest / 2 if is_simple and self.topology.dim == 3 else fewest)
 
     @property
@@ -152,7 +156,7 @@ class Proposal:
         They replace many waves only if they may shrink later, where they turn out to be needless.
         """
         interval = self.interval(j)
-        needs_cells = needs_cells or self.problem._mass.varies
+        needs_cells = needs_cells or self.problem.mass_term.varies
         waves = None if needs_cells else interval.waves(extent, is_centred=self.is_rough)
         if waves is not None and waves.standing and (j,) in entries(self.problem.spin_orbit):
             # The slope of a sine is no sum of a few sines.
@@ -185,7 +189,7 @@ class Proposal:
             float(run.clock.t1 - run.clock.t0) for run in self._earlier_runs if inherited is not None
         )
         clock = Clock(self.clock.t0 - earlier, self.clock.t1, Schedule(1))
-        behind = Behind(self.problem, clock, self.features.times, j, 2 * number - 1, condition)
+        behind = ExteriorSampler(self.problem, clock, self.features.times, j, 2 * number - 1, condition)
         exterior = behind.exterior(wavenumber, self.negligible, reached=2 * self.a * wavenumber * earlier)
         padding = (
             0.0
@@ -205,10 +209,10 @@ class Proposal:
 
     def grid(self, steps: float) -> Grid:
         """The grid with its sampling and its splitting, for about so many steps."""
-        grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0, components=self.problem._shape)
+        grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0, components=self.problem.value_shape)
         densities = self._densities_on(grid)
         if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
-            is_scanned = self.problem._potential.varies and not self.problem._potential.is_timed
+            is_scanned = self.problem.potential_term.varies and not self.problem.potential_term.is_timed
             samples = (_SAMPLES if is_scanned else _TIMED_SAMPLES)[grid.dim - 1]
             axes = [
                 replace(axis, parts=self.sampling * max(_FEWEST_PARTS, samples // int(axis.physical.sum())))
@@ -220,8 +224,8 @@ class Proposal:
         if grid.scheme == "Strang":
             self.jump = largest_jump(grid, self.problem, features.times, densities, self.tol)
         self.offset, detuning = detunings(grid, self.problem, features.times, densities, self.tol**2)
-        is_exact = grid.dim == 1 and grid.joint and not self.problem._potential.is_timed
-        if self.problem._couplings and not is_exact:
+        is_exact = grid.dim == 1 and grid.joint and not self.problem.potential_term.is_timed
+        if self.problem.couplings and not is_exact:
             # No wave on the grid can make up for a detuning beyond its kinetic energy.
             self.detuning = min(detuning, self.a * sum(axis.reach.max() ** 2 for axis in grid.axes))
         return self.for_steps(grid, steps)
@@ -234,7 +238,7 @@ class Proposal:
             return with_splitting(replace(grid, joint=tuple(joint)), self.problem, *survey)
 
         best = split([j for j in grid.with_cells if (j,) in entries(self.problem.spin_orbit)])
-        may_join = grid.dim == 1 and self.problem._couplings and not best.joint
+        may_join = grid.dim == 1 and self.problem.couplings and not best.joint
         return (
             split(grid.with_cells)
             if may_join and grid.unknowns <= _MOST_JOINT[best.scheme == "Strang"]
@@ -266,7 +270,7 @@ class Proposal:
         speed = sum(np.linalg.norm(own, 2) for own in entries(self.problem.spin_orbit).values())
         return float(
             speed
-            * (np.sqrt(self.frequency / self.a) + speed * self.problem._mass.heaviest / self.problem.hbar)
+            * (np.sqrt(self.frequency / self.a) + speed * self.problem.mass_term.heaviest / self.problem.hbar)
         )
 
     def learn(self, run: GridRun, is_accurate: bool) -> None:
@@ -339,7 +343,7 @@ class Proposal:
 
     @property
     def _earlier_runs(self) -> tuple[Run, ...]:
-        return on_host(self.problem.initial._runs) if self.problem._function is None else ()
+        return on_host(self.problem.initial.runs) if self.problem.initial_function is None else ()
 
     def lost(self, run: GridRun) -> float:
         """The relative amplitude that has met a layer, in this run or an earlier one, and could return."""

@@ -164,7 +164,7 @@ class GridSearch:
         self.budget = budget
         self.solve = solve
         self.rival = rival
-        timeline = Timeline(problem, clock) if problem._changes else None
+        timeline = Timeline(problem, clock) if problem.is_timed else None
         self.proposal = Proposal(problem, clock, timeline, tol, paddings)
         self.steps = Steps(clock, timeline, tol)
         self.count = self.proposal.fewest_steps
@@ -280,7 +280,9 @@ class GridSearch:
             excess = float(halved.occupation.relative_strength()) / (2 * _STRONGEST_KICK * sweeps)
             wanted = max(wanted, self.count * min(excess, 3) * (self.count < 3 * wanted))
         is_exact = not (
-            self.problem._extras or grid.has_blocks or halved.occupation.strength > 1e-3 * self.tol
+            self.problem.terms_needing_polynomials
+            or grid.has_blocks
+            or halved.occupation.strength > 1e-3 * self.tol
         )
         overflows = tails > max(self.most_tails, 0.0 if is_exact else 3 * self.noise)
         if not overflows and wanted <= 2 * self.count:
@@ -452,10 +454,10 @@ class GridSearch:
 
     @property
     def _is_timed(self) -> bool:
-        return self.problem._potential.is_timed or self.problem._field_changes
+        return self.problem.potential_term.is_timed or self.problem.field_is_timed
 
     def _afford(self, axes: Sequence[Axis], steps: float) -> None:
-        components = prod(self.problem._shape)
+        components = prod(self.problem.value_shape)
         size = components * prod(axis.size for axis in axes)
         in_cells = max(axis.size * isinstance(axis, CellAxis) for axis in axes)
         in_cells *= 1 if self.problem.spin_orbit is None else components
@@ -476,11 +478,11 @@ class GridSearch:
             solution, parts, obstacle, self.seconds, self.proposal, self.steps, self.count, self.refinement
         )
         run = found.calibrated(found.run, parts.steps, self.tol)
-        return found._replace(solution=replaced(solution, _runs=(*solution._runs[:-1], run)))
+        return found._replace(solution=replaced(solution, runs=(*solution.runs[:-1], run)))
 
 
 def _run_of(solution: Solution) -> GridRun:
-    run = solution._runs[-1]
+    run = solution.runs[-1]
     assert isinstance(run, GridRun)
     return run
 

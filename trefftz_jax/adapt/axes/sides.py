@@ -9,7 +9,7 @@ from ..._tracing import on_host
 from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
 from ...problem import Problem
-from ...survey.exterior import Behind, Exterior
+from ...survey.exterior import Exterior, ExteriorSampler
 from .resize import FEWEST_NODES, divided, with_cells
 
 # The first cell of a layer is so many radians of the shortest wave wide, and each next one ends up to so many
@@ -38,7 +38,7 @@ class OpenSide:
             side, the layer must start where that run's did.
     """
 
-    behind: Behind
+    behind: ExteriorSampler
     exterior: Exterior
     padding: float
     digits: float
@@ -128,9 +128,9 @@ def earlier_padding(problem: Problem, j: int, side: int, negligible: float) -> f
 
     Waves with a `negligible` relative amplitude do not count.
     """
-    if problem._function is not None:
+    if problem.initial_function is not None:
         return None
-    runs = on_host(problem.initial._runs)
+    runs = on_host(problem.initial.runs)
     passed = sum(run.outflow_through(j, side) for run in runs)
     if passed <= negligible**2 * max(run.tally.peak for run in runs):
         return None

@@ -61,14 +61,14 @@ def with_splitting(
 
     terms = [(rest_of(best), negligible)]
     if problem.nonlinearity is not None:
-        terms.append((at_nodes(problem._nonlinearity.given, grid, times, "nonlinearity"), 0.0))
+        terms.append((at_nodes(problem.nonlinearity_term.given, grid, times, "nonlinearity"), 0.0))
     if any(_has_jumps(values, grid, weights, least) for values, least in terms):
         scheme = "Strang"
     elif problem.source is not None or not (has_exact_sweeps(problem) and has_exact_kicks(problem)):
         scheme = "Richardson"
     elif (
         not grid.with_cells
-        and problem._response.is_real
+        and problem.density_response.is_real
         and _is_hermitian(terms[0][0], grid)
         and not any(values.imag.any() for values, _ in terms[1:])
     ):

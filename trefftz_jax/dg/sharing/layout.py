@@ -11,8 +11,19 @@ import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._tracing import AnyArray, Room, Static, classify, grouped, namespace, padded, replaced, summed, take
-from ...linalg import Pattern, Spread, Tiling
+from ..._tracing import (
+    AnyArray,
+    SizeRounding,
+    Static,
+    classify,
+    grouped,
+    namespace,
+    padded,
+    replaced,
+    summed,
+    take,
+)
+from ...linalg import Pattern, Sharding, Tiling
 from ..domain import Domain
 from . import factors
 
@@ -119,7 +130,9 @@ class Sharing(Static):
         members: For each group, and each of its `faces`.
     """
 
-    def __init__(self, domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> None:
+    def __init__(
+        self, domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding
+    ) -> None:
         self.classes = classes
         self.room = room
         self.spread = spread
@@ -141,7 +154,7 @@ class Sharing(Static):
         self.pattern = self._pattern(domain, diagonal)
         self.identify(*key(domain, classes, split, room, spread))
 
-    def _tiling(self, classes: NDArray, room: Room, owners: NDArray | None = None) -> Tiling:
+    def _tiling(self, classes: NDArray, room: SizeRounding, owners: NDArray | None = None) -> Tiling:
         sizes = _ROUND_SIZES if room.per_octave else None
         return Tiling.of(classes, _OVERHEAD, sizes, room, self.spread, owners)
 
@@ -181,13 +194,13 @@ class Sharing(Static):
         """The tables for some `faces`, given the class and the cell (faces, 1 or 2) of each side."""
         labels = domain.face_labels[faces]
         interior = sides.shape[1] == 2
-        room = self.room if interior else Room(self.room.per_octave)
+        room = self.room if interior else SizeRounding(self.room.per_octave)
         classes = Classes(sides, labels, domain.seams[faces])
         first = room.fill(classes.first)
         tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
-        driven = np.where(labels < 0, domain.problem._feed is not None, _natures(domain)[0, labels])
+        driven = np.where(labels < 0, domain.problem.feed is not None, _natures(domain)[0, labels])
         signs = outward_signs(domain, faces)[:, tiling.members] * tiling.real
         tiled = np.moveaxis(cells[tiling.members], -1, 0)
         return Faces(
@@ -270,17 +283,17 @@ def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
 
 def _natures(domain: Domain) -> NDArray:
     """For each condition, whether it has data, and whether it absorbs."""
-    return np.array([(condition.g is not None, condition._absorbs) for condition in domain.conditions]).T
+    return np.array([(condition.g is not None, condition.absorbs) for condition in domain.conditions]).T
 
 
-def key(domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> tuple:
+def key(domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding) -> tuple:
     """All that a `Sharing` depends on."""
     arrays = domain.face_labels, domain.physical, _natures(domain)
     return (
         domain.topology.digest,
         domain.moved,
         domain.problem.bloch is None,
-        domain.problem._feed is None,
+        domain.problem.feed is None,
         classes.digest,
         split,
         room,
@@ -293,7 +306,9 @@ _recent: dict[tuple, Sharing] = {}
 _REMEMBERED = 8
 
 
-def sharing_for(domain: Domain, classes: Classes, split: bool, room: Room, spread: Spread) -> Sharing:
+def sharing_for(
+    domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding
+) -> Sharing:
     """The sharing, remembered for the last few meshes."""
     name = key(domain, classes, split, room, spread)
     _recent[name] = _recent.pop(name) if name in _recent else Sharing(domain, classes, split, room, spread)

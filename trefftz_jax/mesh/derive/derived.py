@@ -42,10 +42,10 @@ class Derived(Static):
 
     def apply(self, mesh: "Mesh") -> "Mesh":
         """The new mesh. If the points of the old `mesh` were moved, the new ones follow differentiably."""
-        if mesh._moved is None:
-            return mesh._of(self.topology)
-        moved = (mesh._moved[self.nodes] * self.weights[..., None]).sum(axis=1) + self.offsets
-        return mesh._of(self.topology, moved)
+        if mesh.moved_points is None:
+            return mesh.from_topology(self.topology)
+        moved = (mesh.moved_points[self.nodes] * self.weights[..., None]).sum(axis=1) + self.offsets
+        return mesh.from_topology(self.topology, moved)
 
     def then(self, other: "Derived") -> "Derived":
         """This step followed by `other`, which starts from `self.topology`."""

@@ -42,7 +42,7 @@ class Outline(NamedTuple):
         """The first of the `shapes` is the domain, and only what lies in it counts."""
         box = extent(shapes[0])
         tolerance = _SAME * np.ptp(box, axis=0).max() + 8 * round_off(box).max()
-        lines = [line for shape in shapes for line in shape._lines()]
+        lines = [line for shape in shapes for line in shape.lines()]
         vertices = _vertices(lines, tolerance)
         arcs = _with_sides(_distinct(_cut(lines, vertices, tolerance), tolerance), shapes, 3 * tolerance)
         outline = cls(vertices, _joined(arcs))
@@ -66,7 +66,7 @@ class Outline(NamedTuple):
 
 def extent(shape: Shape) -> NDArray:
     """The lowest and the highest corner (2, 2) of a box around a shape's lines."""
-    boxes = np.array([line.box for line in shape._lines()])
+    boxes = np.array([line.box for line in shape.lines()])
     return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
 

@@ -24,7 +24,7 @@ class Shape(ABC):
         """Which of the points it holds."""
 
     @abstractmethod
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         """Lines that its outline is made of parts of."""
 
     def __or__(self, other: "Shape") -> "Shape":
@@ -51,8 +51,8 @@ class _Combined(Shape):
             held = held | other if operator == "|" else held & (other if operator == "&" else ~other)
         return held
 
-    def _lines(self) -> list[Line]:
-        return self._first._lines() + [line for _, shape in self._steps for line in shape._lines()]
+    def lines(self) -> list[Line]:
+        return self._first.lines() + [line for _, shape in self._steps for line in shape.lines()]
 
     def __repr__(self) -> str:
         return "(" * len(self._steps) + repr(self._first) + "".join(f" {o} {s!r})" for o, s in self._steps)
@@ -72,7 +72,7 @@ class Ellipse(Shape):
         xp = namespace(x, y)
         return self._oval.level(xp.stack(xp.broadcast_arrays(x, y), -1)) < 0
 
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         return [self._oval]
 
     def __repr__(self) -> str:
@@ -109,7 +109,7 @@ class Polygon(Shape):
         passes = ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0))
         return passes.sum(-1) % 2 == 1
 
-    def _lines(self) -> list[Line]:
+    def lines(self) -> list[Line]:
         return [Segment(*ends) for ends in zip(self._corners, np.roll(self._corners, -1, axis=0))]
 
     def __repr__(self) -> str:

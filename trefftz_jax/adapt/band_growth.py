@@ -24,7 +24,7 @@ _SPREAD = 0.45
 _LEVELS = 4
 
 
-class Gains:
+class BandGrowth:
     """For a concrete problem whose V has its static part.
 
     Attributes:
@@ -64,7 +64,7 @@ class Gains:
     def _kick_of_field(self, a: float) -> float:
         """The momentum that A's changes give to ψ₀, counted from its static part or from its start."""
         domain = self.domain
-        if not domain.problem._field_changes:
+        if not domain.problem.field_is_timed:
             return 0.0
         x, cells = self._particles()
         times = self.timeline.times(self.timeline.thinned(_TIMES)[0])
@@ -76,7 +76,7 @@ class Gains:
         """The momentum that V's changes give to ψ₀ if it stays in place, as far as their depth allows."""
         domain = self.domain
         timeline = self.timeline
-        if not domain.problem._potential.is_timed:
+        if not domain.problem.potential_term.is_timed:
             return 0.0
         x, cells = self._particles()
         times, durations = timeline.thinned(_TIMES)

@@ -18,8 +18,8 @@ from .choice import phase_limit
 # About so many probes along an axis, in 1D, 2D and 3D.
 _PROBES = 512, 48, 14
 _LEVELS = 6
-# The residual over the neglected coefficients of a `Demand`, and the share of k that counts in them.
-# Fitted to plane waves at degrees 4 to 12, which they meet to a factor of 3; and then halved, as a
+# The residual over the neglected coefficients of a `ResolutionTarget`, and the share of k that counts in
+# them. Fitted to plane waves at degrees 4 to 12, which they meet to a factor of 3; and then halved, as a
 # packet's spectrum lies mostly within its levels.
 _GROWTH = 5.0
 _WAVENUMBER = 0.82
@@ -34,7 +34,7 @@ WALL_DECAY = 2
 """A wall is where the decay is so many times the wavenumber of the band's `top`."""
 
 
-class Demand(NamedTuple):
+class ResolutionTarget(NamedTuple):
     """Waves exp(i(k·x − ωt)), each on one `probe`, that polynomials must follow to an error.
 
     On a cell of radius ρ and a slab of length Δt, polynomials of degree N that ride on ω₀ miss the Chebyshev
@@ -82,7 +82,7 @@ class Level(NamedTuple):
     axes: NDArray
 
 
-class Habitat:
+class AllowedRegion:
     """A fine mesh of *probes*, and on each the waves of a few frequencies from the band.
 
     Attributes:
@@ -106,7 +106,7 @@ class Habitat:
         self.a_along = domain.a_along(domain.all_cells)
         self.a = self.a_along.min(1)
         self.periodic = bool(domain.topology.periodic)
-        self.directions = self._directions(problem._varies)
+        self.directions = self._directions(problem.varies_within_cells)
         self.curl = _curl(domain)
         # Each step from a probe to a neighbour, and the way from its centre to their face.
         inner = ~domain.topology.outer
@@ -169,7 +169,7 @@ class Habitat:
         """On each probe, the largest amplitude that ψ may have there, over its largest anywhere."""
         return np.max([level.amplitude for level in self.levels(tol)], axis=0)
 
-    def demand(self, levels: list[Level], degree: int, tol: float) -> Demand:
+    def demand(self, levels: list[Level], degree: int, tol: float) -> ResolutionTarget:
         """What polynomials of a degree must do for a residual of `tol`."""
         frequency, amplitude, kinetic, axes = (np.array(part) for part in zip(*levels))
         omega = np.maximum(abs(kinetic), 0.1 / self.span)
@@ -192,7 +192,7 @@ class Habitat:
         wavevectors = (
             _WAVENUMBER * k[:, None] * np.sqrt(self.a[:, None] / self.a_along)[probe] * axes[present]
         )
-        return Demand(
+        return ResolutionTarget(
             degree, len(self.a), probe, wavevectors, frequency[level], omega[present], np.log(error)
         )
 

@@ -10,7 +10,7 @@ from .embedded import Embedded
 from .legendre import legendre_products
 
 
-class Whole(NamedTuple):
+class FullPolynomialSpace(NamedTuple):
     """The space W of an `Embedded` cell, times a phase exp(−iφ(t)) that each slab has for itself.
 
     A function's coefficients are those of the `Terms`, and after them the Legendre series of φ.
@@ -40,10 +40,10 @@ class Whole(NamedTuple):
         in_time = jax.vmap(legendre_products, (0, None))(t[:, None] / self.cell.half_step, phase.shape[1] - 1)
         return values * jnp.exp(-1j * (phase.real * in_time).sum(1, keepdims=True))
 
-    def times_hamiltonian(self) -> "Whole":
+    def times_hamiltonian(self) -> "FullPolynomialSpace":
         """The kinetic part of Hu/ħ in the place of u."""
-        return Whole(self.cell.times_hamiltonian())
+        return FullPolynomialSpace(self.cell.times_hamiltonian())
 
-    def fluxes(self) -> "list[Whole] | None":
+    def fluxes(self) -> "list[FullPolynomialSpace] | None":
         parts = self.cell.fluxes()
-        return parts and [Whole(part) for part in parts]  # type: ignore[return-value]
+        return parts and [FullPolynomialSpace(part) for part in parts]  # type: ignore[return-value]

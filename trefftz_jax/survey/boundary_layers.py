@@ -16,7 +16,9 @@ _THINNEST = 3e-8
 _THICKEST = 0.3
 
 
-def with_skins(problem: Problem, surveyed: Subdivision, frequency: float, tol: float) -> Subdivision:
+def with_boundary_layers(
+    problem: Problem, surveyed: Subdivision, frequency: float, tol: float
+) -> Subdivision:
     """With nodes where a wave of that frequency has fallen to `tol`. Only a grid gets any."""
     domain = Domain(surveyed.of(problem))
     topology = domain.topology

@@ -11,7 +11,7 @@ from .blocks import Pattern
 from .solver import DirectSolver
 
 
-class Lanes(DirectSolver):
+class DecoupledModes(DirectSolver):
     """For matrices in which unknown i meets unknown j only if i ≡ j modulo `lanes`.
 
     Their blocks come as (ids, lanes, n, n), with the n of one lane.

@@ -74,7 +74,7 @@ def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
     )
 
 
-class Judge:
+class Validator:
     """Makes `trials`. The `reference` is right to within `accuracy`, relative to its largest norm."""
 
     def __init__(self, problem: Problem, clock: Clock, reference: SlabRun, accuracy: float) -> None:
@@ -95,7 +95,7 @@ class Judge:
 
     def __call__(self, design: Design) -> Trial:
         solution = solved(self.problem, self.clock, design)
-        distances = self._norms(self._sampled(on_cells(solution._runs[-1])) - self.values) / self.norms
+        distances = self._norms(self._sampled(on_cells(solution.runs[-1])) - self.values) / self.norms
         error = float(np.hypot(distances.max(), self.accuracy))
         flags = frozenset(solution.status.raised)
         trial = Trial(design, np.inf if "overflow" in flags else error, float(solution.residual), flags)
