@@ -93,7 +93,7 @@ def test_directions_and_complex_wavevectors_in_2d():
     problem = tj.Problem(mesh, initial, {"walls": 2.0}, {"xmax": tj.Robin(1.0)})
 
     def f(p):
-        rings = tj.PlaneWaves(1, k=p["k"], angles=p["angles"])._vectors(2)[0]
+        rings = tj.PlaneWaves(1, k=p["k"], angles=p["angles"]).wavevector_table(2)[0]
         basis = tj.PlaneWaves(wavevectors={"default": rings, "walls": rings + 1j * p["imaginary"]})
         return reports(tj.solve(problem, 0.2, 2, basis, quadrature=6))
 

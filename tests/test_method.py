@@ -133,7 +133,7 @@ def slab_and_norm():
     inputs = Inputs.of(domain, plan.sharing, basis, flux, plan.orders)
     slab = assemble(plan.layout, Held(basis), inputs, 0.2, time_points=plan.orders.time)
     a, topology, (s, w) = domain.a(np.arange(4)), domain.topology, np.polynomial.legendre.leggauss(10)
-    k = np.asarray(basis._vectors(2)[0])
+    k = np.asarray(basis.wavevector_table(2)[0])
 
     def sample(cell, c, x, t):
         c = np.asarray(slab.transforms[0][cell]) @ c[cell]

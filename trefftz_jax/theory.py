@@ -95,13 +95,13 @@ def as_written(basis: Basis, dim: int) -> Basis:
     if isinstance(basis, Product):
         return Product(*(as_written(factor, 1) for factor in basis.factors), cut=basis.cut)
     if isinstance(basis, PlaneWaves) and basis.p is not None:
-        return PlaneWaves(wavevectors=basis._vectors(dim)[0])
+        return PlaneWaves(wavevectors=basis.wavevector_table(dim)[0])
     return basis
 
 
 def _variants(basis: Basis, dim: int) -> int:
     """For how many regions or cells the basis has parameters of their own."""
-    return len(basis._vectors(dim)) if isinstance(basis, PlaneWaves) else 1
+    return len(basis.wavevector_table(dim)) if isinstance(basis, PlaneWaves) else 1
 
 
 def _taylor_rows(dim: int, p: int) -> NDArray:
@@ -168,7 +168,7 @@ def check_hypotheses(basis: Basis, dim: int) -> None:
         return
     if basis.k is None and basis.angles is None:
         return
-    k, angles = basis._rings(dim)
+    k, angles = basis.rings(dim)
     k, faults = np.asarray(k), []
     if _repeats(k if dim == 1 else k**2):
         faults.append("two wavenumbers are equal" + " up to their sign" * (dim > 1))

@@ -73,7 +73,7 @@ class Cells(Strategy):
         self.allowed_region = AllowedRegion(problem, surveyed, band, float(self.clock.t1 - self.clock.t0))
         self.sizer = Sizer(problem, surveyed, self.allowed_region, self.clock)
         grades = self.dim > 1 and (
-            self.given is None or self.given._needs_profile(problem.varies_within_cells)
+            self.given is None or self.given.needs_profile(problem.varies_within_cells)
         )
         self.losses = Losses(problem, nodes, self.allowed_region, self.tol) if grades else None
 
@@ -123,13 +123,13 @@ class Cells(Strategy):
             return replace(choice, fewer=self._step)
         degree = order.degree - self._step
         return replace(
-            choice, basis=choice.basis._amended(degree=degree), exact_orders=self._exact_orders(degree)
+            choice, basis=choice.basis.with_fields(degree=degree), exact_orders=self._exact_orders(degree)
         )
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
         assert last.choice.small is not None
-        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis._profile_parts(self.dim))
+        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis.profile_parts(self.dim))
         order = self._order_of(last.choice)
         cells = len(mesh.small)
         if self.losses is not None and DAMPING * last.damping > max(last.regular / ALLOWANCE, self.tol / 2):
@@ -166,7 +166,7 @@ class Cells(Strategy):
 
     def unresolved(self, attempt: Attempt) -> Survey:
         """Beyond 1D: by how much half as fine a rule changes each cell's ∫V."""
-        parts = attempt.choice.basis._profile_parts(self.dim)
+        parts = attempt.choice.basis.profile_parts(self.dim)
         if self.dim == 1 or parts == 1:
             return self.survey
         domain = Domain(attempt.run.problem)
@@ -204,7 +204,7 @@ class Cells(Strategy):
         basis = self.given
         if basis is None:
             basis = Polynomials(order.degree, energies=np.full(2, order.carrier * self.problem.hbar))
-            basis = basis._amended(_parts=parts if parts > 1 else None)
+            basis = basis.with_fields(_parts=parts if parts > 1 else None)
         corners = np.asarray(subdivision.of(self.problem).mesh.points)[subdivision.topology.pieces[small]]
         low, high = self.allowed_region.band.support
         touched = ((corners.max((1, 2)) >= low) & (corners.min((1, 2)) <= high)).all(1)

@@ -193,7 +193,7 @@ class Coupled(Forced):
         if self.given:
             return choice
         energies = self.problem.hbar * (order.carrier + self.offsets)
-        return replace(choice, basis=choice.basis._amended(energies=np.stack([energies, energies], -1)))
+        return replace(choice, basis=choice.basis.with_fields(energies=np.stack([energies, energies], -1)))
 
 
 def _strongest(waves: list[Wave]) -> Wave:

@@ -175,7 +175,7 @@ def _in_initial_state(problem: Problem, t0: float, tol: float, is_unresolved: bo
 def _in_shape(outcome: Outcome) -> str | None:
     attempt = outcome.attempt
     domain = Domain(attempt.run.problem)
-    if (ceiling := attempt.choice.basis._ceiling) is not None:
+    if (ceiling := attempt.choice.basis.wall_energy) is not None:
         lengths = domain.decay(domain.all_cells, ceiling) * domain.diameters(domain.all_cells)
         if spot := _worst(domain, attempt.losses, lengths > 100):
             return (

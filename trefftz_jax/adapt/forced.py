@@ -106,7 +106,7 @@ class Forced(Cells):
         slabs = self._slabs(choice.subdivision.of(self.problem), order)
         choice = replace(choice, fractions=slabs.cut(1.1 * choice.steps(self.clock) + 1, self.caution))
         if self.dim == 1:
-            return replace(choice, basis=choice.basis._amended(_parts=_PARTS // 3))
+            return replace(choice, basis=choice.basis.with_fields(_parts=_PARTS // 3))
         return replace(choice, quadrature=(degree + 1, degree // 2 + 2))
 
     def doubts(self, attempt: Attempt) -> bool:
@@ -118,7 +118,7 @@ class Forced(Cells):
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
         assert last.choice.small is not None
-        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis._profile_parts(self.dim))
+        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis.profile_parts(self.dim))
         cells = len(mesh.small)
         order = self._order_of(last.choice)
         if last.solution.status.unconverged:

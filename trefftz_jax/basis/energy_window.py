@@ -69,7 +69,7 @@ class EnergyWindow(Basis):
         listed = numbers(energies, "energies", real=True)
         if listed.ndim != 1 or not listed.size:
             raise ValueError(f"energies must be a list of numbers, but it has shape {listed.shape}.")
-        return cls(0, 0, len(listed), directions=directions)._amended(low=None, high=None, _listed=listed)
+        return cls(0, 0, len(listed), directions=directions).with_fields(low=None, high=None, _listed=listed)
 
     @property
     def energies(self) -> Float[Array, " n"]:
@@ -105,7 +105,7 @@ class EnergyWindow(Basis):
             return cls.at(**arguments)
         # Tuning may have crossed the ends, which the constructor would refuse.
         high = number(arguments["high"], "high", real=True)
-        return cls(**arguments | {"high": arguments["low"]})._amended(high=high)
+        return cls(**arguments | {"high": arguments["low"]}).with_fields(high=high)
 
     def _labels(self, topology: Topology) -> NDArray:
         check_functions(self.n * self._direction_count(topology.dim))

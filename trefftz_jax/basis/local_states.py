@@ -43,7 +43,7 @@ class LocalStates(EnergyWindow):
 
     _saved_as: ClassVar[str] = "local_states"
     _follows_potential: ClassVar[bool] = True
-    _least_points: ClassVar[int] = 2 * int(MOST_PHASE)
+    least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("EnergyWindow", "LocalStates")

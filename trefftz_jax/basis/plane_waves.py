@@ -65,7 +65,7 @@ class PlaneWaves(Basis):
         if angles is not None and self.angles.shape != ((self.p + 1) ** 2,):
             raise ValueError(f"angles has shape {self.angles.shape}. For p = {p} give {(self.p + 1) ** 2}.")
 
-    def _rings(self, dim: int) -> tuple[Any, Any]:
+    def rings(self, dim: int) -> tuple[Any, Any]:
         """The paper's k and angles, with the defaults filled in."""
         p = self.p
         assert p is not None
@@ -81,7 +81,7 @@ class PlaneWaves(Basis):
             return k, self.angles
         return k, np.concatenate([2 * np.pi * np.arange(2 * m + 1) / (2 * m + 1) for m in range(p + 1)])
 
-    def _vectors(self, dim: int) -> Inexact[Array, "labels n d"]:
+    def wavevector_table(self, dim: int) -> Inexact[Array, "labels n d"]:
         if self.p is None:
             vectors = table(jax.tree.map(lambda v: v[:, None] if v.ndim == 1 else v, self.wavevectors), 2)
             if vectors.shape[-1] != dim:
@@ -91,7 +91,7 @@ class PlaneWaves(Basis):
                 )
             return vectors
         check_functions(dimension(dim, self.p))
-        k, angles = self._rings(dim)
+        k, angles = self.rings(dim)
         rings = np.arange(self.p + 1)
         if dim == 1:
             return k[None, :, None]
@@ -105,17 +105,17 @@ class PlaneWaves(Basis):
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
     def _labels(self, topology: Topology) -> NDArray:
-        self._vectors(topology.dim)
+        self.wavevector_table(topology.dim)
         return self._rows(topology)
 
     def _rows(self, topology: Topology) -> NDArray:
-        """Each cell's row of `_vectors`."""
+        """Each cell's row of `wavevector_table`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
             return super()._labels(topology)
         return cell_labels(self.wavevectors, topology, "wavevectors", 2)
 
     def prepare(self, cell: Cell) -> Waves | Differences:
-        vectors = jnp.asarray(self._vectors(len(cell.radius)))
+        vectors = jnp.asarray(self.wavevector_table(len(cell.radius)))
         k = vectors[0] if len(vectors) == 1 else vectors[cell.label]
         waves = Waves.on(cell, k, cell.a * (k * k).sum(-1) + cell.potential)
         return Differences.on(cell, waves) if k.shape[1] == 1 and (self.p or 0) >= 5 else waves
@@ -127,7 +127,7 @@ class PlaneWaves(Basis):
 
     def reach(self, cell: Cell) -> Reach:
         dim = cell.radius.shape[-1]
-        k = self._vectors(dim)
+        k = self.wavevector_table(dim)
         xp = namespace(k, cell)
         k = k if len(k) == 1 else xp.asarray(k)[cell.label]
         omega = cell.a[:, None] * (k * k).sum(-1) + cell.potential[:, None]
@@ -139,7 +139,7 @@ class PlaneWaves(Basis):
     def _graded(self) -> "PlaneWaves":
         if isinstance(self.wavevectors, Mapping):
             return PlaneWaves(wavevectors={name: _by_size(k) for name, k in self.wavevectors.items()})
-        return PlaneWaves(wavevectors=_by_size(self._rings(1)[0] if self.p else self.wavevectors))
+        return PlaneWaves(wavevectors=_by_size(self.rings(1)[0] if self.p else self.wavevectors))
 
     def __repr__(self) -> str:
         given = {"k": self.k, "angles": self.angles, "wavevectors": self.wavevectors}

@@ -54,7 +54,7 @@ class Polynomials(Basis):
     _degrees: tuple | None = eqx.field(static=True, repr=False)
     """If they differ: the degree of each cell, or pairs of a region and its degree."""
     _parts: int | None = eqx.field(static=True, repr=False)
-    """The `_profile_parts` that an automatic solve has asked for."""
+    """The `profile_parts` that an automatic solve has asked for."""
 
     def __init__(self, degree: Any, carrier: Any = None, *, energies: Any = None) -> None:
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
@@ -89,7 +89,7 @@ class Polynomials(Basis):
     @classmethod
     def _from_arguments(cls, **arguments: Any) -> "Polynomials":
         parts = arguments.pop("parts", None)
-        return cls(**arguments)._amended(_parts=parts and count(parts, "parts"))
+        return cls(**arguments).with_fields(_parts=parts and count(parts, "parts"))
 
     def _labels(self, topology: Topology) -> NDArray:
         """By how much each cell's degree is under the highest."""
@@ -117,18 +117,18 @@ class Polynomials(Basis):
     def _unmasked(self) -> "Polynomials":
         return replaced(self, _degrees=None, _parts=None)
 
-    def _needs_profile(self, varies: bool) -> bool:
+    def needs_profile(self, varies: bool) -> bool:
         return varies or self.energies is not None
 
-    def _profile_parts(self, dim: int) -> int:
+    def profile_parts(self, dim: int) -> int:
         return self._parts or (_PARTS_IN_1D if dim == 1 else 1)
 
     @property
-    def _least_points(self) -> int:
+    def least_points(self) -> int:
         return self.degree + 1
 
     @property
-    def _ceiling(self) -> AnyArray | None:
+    def wall_energy(self) -> AnyArray | None:
         return None if self.energies is None else self.energies.max()
 
     def _frequency(self, potential: AnyArray, cell: Cell) -> AnyArray:

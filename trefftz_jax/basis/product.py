@@ -38,7 +38,7 @@ class Product(Basis):
     def __init__(self, *factors: Basis, cut: float | None = None, potential_axis: int = 0) -> None:
         if not factors or any(not isinstance(f, Basis) or isinstance(f, Product) for f in factors):
             raise TypeError("Product takes one 1D basis per axis, as in Product(Polynomials(8), Modes(4)).")
-        if any(factor._ceiling is not None for factor in factors):
+        if any(factor.wall_energy is not None for factor in factors):
             raise ValueError("A Product's factors cannot have `energies`. Use Polynomials on their own.")
         self.cut = None if cut is None else float(number(cut, "cut", positive=True))
         self.potential_axis = count(potential_axis, "potential_axis", 0, len(factors) - 1)
@@ -71,7 +71,7 @@ class Product(Basis):
     def _from_arguments(cls, **arguments: Any) -> "Product":
         # Given a cut, the constructor would sort the waves again, and might swap equal ones.
         cut = arguments["cut"]
-        return cls(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0))._amended(
+        return cls(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0)).with_fields(
             cut=None if cut is None else float(cut)
         )
 

@@ -169,21 +169,21 @@ class Basis(eqx.Module):
         """The same span with the slowest functions first, so that `Product` can drop the last."""
         return self
 
-    def _needs_profile(self, varies: bool) -> bool:
+    def needs_profile(self, varies: bool) -> bool:
         """Whether `prepare` uses `cell.profile`, for a potential that `varies` within cells or does not."""
         return varies and self._follows_potential
 
-    def _profile_parts(self, dim: int) -> int:
+    def profile_parts(self, dim: int) -> int:
         """Into how many parts per axis a cell is cut to integrate V. More of them do better at a kink."""
         return 1
 
     @property
-    def _least_points(self) -> int:
+    def least_points(self) -> int:
         """The fewest Gauss points per axis on which `prepare` can follow a potential."""
         return 1
 
     @property
-    def _ceiling(self) -> AnyArray | None:
+    def wall_energy(self) -> AnyArray | None:
         """The energy above which a cell is a wall, if the functions do not follow V up there."""
         return None
 
@@ -214,7 +214,7 @@ class Basis(eqx.Module):
     def _from_arguments(cls, **arguments: Any) -> Self:
         return cls(**arguments)
 
-    def _amended(self, **values: object) -> Self:
+    def with_fields(self, **values: object) -> Self:
         """A copy with other fields, which the constructor does not see."""
         new = replaced(self, **values)
         Basis.__check_init__(new)

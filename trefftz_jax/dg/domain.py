@@ -274,7 +274,7 @@ class Domain:
         kappa = None
         if flux.wavenumber is not None:
             least = _THINNEST * np.ptp(self.topology.bounds, axis=0).max()
-            decays = [self.decay(cells, basis._ceiling) for cells in (first, second)]
+            decays = [self.decay(cells, basis.wall_energy) for cells in (first, second)]
             xp = namespace(h, flux, decays)
             kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
             kappa = xp.maximum(kappa, xp.maximum(*decays))

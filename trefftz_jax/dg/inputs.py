@@ -60,8 +60,8 @@ class Inputs(NamedTuple):
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
         live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
-        if basis._needs_profile(domain.problem.varies_within_cells):
-            profile = _profile(domain, first, orders.space, basis._profile_parts(dim), live[0])
+        if basis.needs_profile(domain.problem.varies_within_cells):
+            profile = _profile(domain, first, orders.space, basis.profile_parts(dim), live[0])
             cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
 

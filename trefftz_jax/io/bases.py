@@ -99,7 +99,7 @@ def _custom(record: Record, supplied: Sequence[Basis]) -> Basis:
             leaves, structure = jax.tree.flatten(basis)
             values = (saved[path] if eqx.is_array(v) else saved[path].item() for path, v in own.items())
             leaves = [next(values) if _is_parameter(leaf) else leaf for leaf in leaves]
-            return jax.tree.unflatten(structure, leaves)._amended()
+            return jax.tree.unflatten(structure, leaves).with_fields()
     wanted = [f"{key}={value!r}" for key, value in options.items()]
     wanted += [f"{path} of shape {shape}" for path, shape in shapes.items()]
     raise Refusal(

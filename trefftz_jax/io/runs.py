@@ -92,7 +92,7 @@ def _check_potential(run: SlabRun) -> None:
     first = run.space.classes.first
     now, then = domain.potential(domain.centres[first], first), cells.potential
     if cells.profile is not None:
-        parts = run.space.basis.value._profile_parts(domain.dim)
+        parts = run.space.basis.value.profile_parts(domain.dim)
         now, then = sampled_potential(domain, first, run.orders.space, parts)[1], cells.profile.potential
     refuse_changed(now, np.asarray(then))
 

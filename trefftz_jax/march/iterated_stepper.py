@@ -116,7 +116,7 @@ class IteratedStepper(SlabStepper):
         """
         cells, potential = domain.all_cells, domain.problem.potential_term
         # What changes is sampled anew for each slab, so finely only where the automatic solve has asked.
-        parts = self.basis._profile_parts(domain.dim) if potential.varies else 1
+        parts = self.basis.profile_parts(domain.dim) if potential.varies else 1
         if potential.is_timed and (domain.dim > 1 or self.basis._parts is None):  # type: ignore[attr-defined]
             parts = 1
         if parts == 1:

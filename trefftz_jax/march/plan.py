@@ -143,7 +143,7 @@ def make_plan(
     terms = 0
     if forced and isinstance(basis, Polynomials):
         terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
-    sizes = Sizes(sharing, rule, widths, n, basis._needs_profile(problem.varies_within_cells), terms)
+    sizes = Sizes(sharing, rule, widths, n, basis.needs_profile(problem.varies_within_cells), terms)
     lanes = factors.lanes(domain, basis)
     # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
     # combination again loses a few digits, which single precision cannot spare.

@@ -76,6 +76,6 @@ def _parameters(basis: Basis | Grid) -> NDArray:
     if isinstance(basis, Grid):
         return np.array(basis.shape, float)[None, :, None]
     if isinstance(basis, PlaneWaves):
-        return np.asarray(basis._vectors(natural_dim(basis)))
+        return np.asarray(basis.wavevector_table(natural_dim(basis)))
     leaves = [np.ravel(leaf) for leaf in jax.tree.leaves(Held(basis))]
     return np.concatenate([leaf for leaf in leaves if leaf.dtype.kind in "fc"])[None, :, None]

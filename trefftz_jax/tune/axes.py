@@ -130,7 +130,7 @@ class Energies(Axis):
             turned = np.append(0, np.cumsum(np.diff(line.edges) * line.fast.real))
             points = _points(np.diff(np.interp(nodes, line.edges, turned)).max(), 2 * n - 1)
             if self.kind is LocalStates:
-                points = max(points, LocalStates._least_points)
+                points = max(points, LocalStates.least_points)
             yield Option(partial(self._basis, n, length), 2 * n, nodes, layers, points, float(np.ptp(window)))
 
     def _basis(self, n: int, length: float) -> Basis:

@@ -48,7 +48,7 @@ def priced(problem: Problem, clock: Clock, choice: Choice) -> Design:
     cells = len(domain.all_cells)
     n = size(basis, dim)
     preparation = 0.0
-    if isinstance(basis, Polynomials) and basis._needs_profile(problem.potential_term.varies):
+    if isinstance(basis, Polynomials) and basis.needs_profile(problem.potential_term.varies):
         preparation = _NULL_SPACE * len(terms_of(dim, basis.degree, basis.carrier is not None).time) ** 3
     counts = Counts(
         cells=(cells ** (1 / dim),) * dim,

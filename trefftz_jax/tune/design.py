@@ -60,8 +60,8 @@ class Design:
         if domain.dim == 1:
             need[-1] = need_for(_MIMIC_IN_TIME)[-1]
         *space, time = np.ceil(need - 0.25).astype(int).tolist()
-        if self.basis._needs_profile(problem.potential_term.varies):
-            space = [max(n, self.basis._least_points) for n in space]
+        if self.basis.needs_profile(problem.potential_term.varies):
+            space = [max(n, self.basis.least_points) for n in space]
         return replace(self, quadrature=Orders(tuple(space), time))
 
     def __str__(self) -> str:

@@ -128,7 +128,7 @@ class Parameters:
         if isinstance(basis, Polynomials):
             carrier = self._vary(np.zeros(dim) if basis.carrier is None else basis.carrier)
             self._guess(carrier, axis, lambda guess: guess.packet.mean)
-            return lambda values: basis._amended(carrier=values[carrier])
+            return lambda values: basis.with_fields(carrier=values[carrier])
         leaves, structure = jax.tree.flatten(Held(basis))
         places = {
             i: self._vary(leaf, float(np.max(abs(leaf))) or 1.0)
@@ -157,7 +157,7 @@ class Parameters:
     def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
         names, cells = self._groups(basis)
         rows = basis._rows(self.problem.mesh.topology)[cells]
-        n = basis._vectors(dim).shape[1]
+        n = basis.wavevector_table(dim).shape[1]
 
         def guessed(guess: Guess) -> NDArray:
             return guess.packet.waves(n, cells, guess.width, guess.echoes)
@@ -168,7 +168,7 @@ class Parameters:
             return PlaneWaves(wavevectors=vectors[0] if names is None else vectors)
 
         if self.form == "free":
-            place = self._vary(np.asarray(basis._vectors(dim))[rows])
+            place = self._vary(np.asarray(basis.wavevector_table(dim))[rows])
             self._guess(place, axis, guessed)
             self.cellwise |= {place} if names == "cells" else set()
             return lambda values: gathered(values[place])
@@ -176,7 +176,7 @@ class Parameters:
             raise ValueError(
                 'form="paper" tunes the k and angles of PlaneWaves(p), but this basis has wavevectors.'
             )
-        k, angles = basis._rings(dim)
+        k, angles = basis.rings(dim)
         places = [self._vary(np.tile(k, (len(rows), 1)))]
         if dim == 1:
             self._guess(places[0], axis, guessed)
@@ -189,8 +189,10 @@ class Parameters:
             if names is None:
                 return PlaneWaves(basis.p, *(v[0] for v in rings))
             if namespace(rings) is np:
-                return gathered(np.stack([PlaneWaves(basis.p, *row)._vectors(dim)[0] for row in zip(*rings)]))
-            return gathered(jax.vmap(lambda *row: PlaneWaves(basis.p, *row)._vectors(dim)[0])(*rings))
+                return gathered(
+                    np.stack([PlaneWaves(basis.p, *row).wavevector_table(dim)[0] for row in zip(*rings)])
+                )
+            return gathered(jax.vmap(lambda *row: PlaneWaves(basis.p, *row).wavevector_table(dim)[0])(*rings))
 
         return build
 

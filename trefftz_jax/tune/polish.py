@@ -48,7 +48,7 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> P
         moves = (x[start:stop] for start, stop in zip(places, places[1:]))
         moved = [leaf + scale * move.reshape(leaf.shape) for leaf, scale, move in zip(leaves, scales, moves)]
         flux = Flux(wavenumber=wavenumber * _FLUX_RANGE ** namespace(x).tanh(x[0] / 2))
-        return jax.tree.unflatten(structure, moved)._amended(), flux
+        return jax.tree.unflatten(structure, moved).with_fields(), flux
 
     # The waves get room to spread, and are checked on their own rule afterwards.
     orders = Orders(tuple(n + 1 + n // 12 for n in design.quadrature.space), design.quadrature.time + 1)

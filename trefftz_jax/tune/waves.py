@@ -103,7 +103,7 @@ class Waves(Family):
             # The constructor would order the waves from k = 0 outwards, and not from the data's mean.
             factors = [option.basis() for option in options]
             layered = int(np.argmax([isinstance(factor, EnergyWindow) for factor in factors]))
-            basis = Product(*factors, potential_axis=layered)._amended(cut=_cut(options))
+            basis = Product(*factors, potential_axis=layered).with_fields(cut=_cut(options))
             subdivision = self.base.on_axes([option.nodes for option in options])
         sides = tuple(
             ((axis, sign), widths)
