@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from hypothesis import given, settings
-from hypothesis import strategies as st
 from test_mesh_files import (
     CUBE,
     POINTS,
@@ -20,11 +19,9 @@ from vtkmodules import vtkCommonDataModel as model
 from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 from vtkmodules.vtkFiltersSources import vtkCellTypeSource
-from vtkmodules.vtkIOCore import vtkLZ4DataCompressor
 
 from trefftz_jax.exceptions import MeshWarning
 from trefftz_jax.mesh import Mesh
-from trefftz_jax.mesh.files.vtk import lz4
 
 
 def filled(data_set, points, cells):
@@ -119,11 +116,18 @@ def test_any_encoding_reads_alike(tmp_path_factory, is_legacy, seed):
     assert_damage_is_harmless(folder, path.read_bytes(), name, rng)
 
 
-@given(st.lists(st.tuples(st.binary(min_size=1, max_size=20), st.integers(1, 400)), min_size=1, max_size=5))
-def test_lz4_undoes_vtk(runs):
-    data = b"".join(pattern * count for pattern, count in runs)
-    block = vtk_to_numpy(vtkLZ4DataCompressor().Compress(np.frombuffer(data, "u1"), len(data))).tobytes()
-    assert lz4.decompress(block, len(data)) == data
+@pytest.mark.parametrize("compressor", [1, 2, 3], ids=["zlib", "LZ4", "LZMA"])
+def test_compressed_single_precision_points_whole_and_damaged(tmp_path, compressor):
+    data_set = grid(POINTS, [(9, quad) for quad in QUADS])
+    data_set.GetPoints().SetData(numpy_to_vtk(POINTS.astype("f4"), deep=True))
+    path = save(data_set, tmp_path / "a.vtu", CompressorType=compressor, EncodeAppendedData=0, HeaderType=32)
+    assert Mesh.read(path).topology.volumes.tolist() == [1, 2]
+    data = path.read_bytes()
+    # The first array starts with four counts: its blocks, their size, that of the last, and its stored size.
+    start = data.index(b"_", data.index(b"<AppendedData")) + 1
+    for place in start + 8, start + 16:
+        with pytest.raises(ValueError, match="cannot be decoded"):
+            read(tmp_path, data[:place] + b"\xff" * 4 + data[place + 4 :], "a.vtu")
 
 
 BOTH = pytest.mark.parametrize("name", ["a.vtk", "a.vtu"])

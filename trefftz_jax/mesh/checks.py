@@ -1,14 +1,12 @@
 """Building a topology from cells that nobody has vouched for: no overlap, and never a hidden wall."""
 
-import warnings
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from ..exceptions import MeshWarning
+from ..exceptions import MeshWarning, warn
 from . import elements, geometry
 from .build import build
 from .compare import TOUCHING, place, round_off
@@ -27,7 +25,7 @@ _UNBEND = (
 )
 
 
-def checked_build(points: NDArray, cells: NDArray, stacklevel: int, curves: NDArray = STRAIGHT) -> Topology:
+def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -> Topology:
     """The topology of `points` (n, d) and `cells` (cells, k). Doubled nodes are joined, with a warning."""
     twin = first_twins(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
@@ -42,12 +40,11 @@ def checked_build(points: NDArray, cells: NDArray, stacklevel: int, curves: NDAr
         _refuse_crossings(topology)
     _look_past_outer_faces(topology)
     if len(doubled):
-        warnings.warn(
+        message = (
             f"{len(doubled)} doubled nodes were joined, the first at {place(points[doubled[0]])}, so waves "
-            "pass there. If a wall was meant, give it a thickness; if not, merge the nodes in the mesh.",
-            MeshWarning,
-            stacklevel=stacklevel,
+            "pass there. If a wall was meant, give it a thickness; if not, merge the nodes in the mesh."
         )
+        warn(MeshWarning(message))
     return topology
 
 

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike, NDArray
 from .._tracing import concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
-from .files import read
 from .geometry import AnyArray
 from .plane import Shape, mesh_of
 from .topology import Topology
@@ -33,7 +32,7 @@ class Mesh(eqx.Module):
 
     def __init__(self, points: ArrayLike, cells: Any) -> None:
         nodes = arguments.point_array(points)
-        self.topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes), stacklevel=4)
+        self.topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes))
         self.moved_points = None
 
     @classmethod
@@ -84,7 +83,9 @@ class Mesh(eqx.Module):
         names the cell array that holds the groups, where it has none of the usual names. Other formats are
         left to meshio, with a `MeshWarning`. A file that cannot be read raises a `ValueError`.
         """
-        return cls.from_topology(read(path, regions))
+        from ..readers.meshes import read_mesh
+
+        return cls.from_topology(read_mesh(path, regions))
 
     def with_regions(self, /, **regions: Any) -> "Mesh":
         """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""

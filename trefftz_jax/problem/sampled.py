@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Module, concrete
 from .._tracing.arguments import numbers
 from .interpolation import Scheme, interpolate, on_lattice
-from .text import read_profile
 
 
 class Sampled(Module):
@@ -86,12 +85,9 @@ class Sampled(Module):
         Raises:
             ValueError: If the file is ambiguous or a row is damaged. The message names the line and the cure.
         """
-        factors = numbers(scale, "scale", real=True)
-        if factors.shape != (2,):
-            raise ValueError(f"scale must be a pair of factors, on x and on the values; not {scale!r}.")
-        length = numbers(factors[0], "The scale of x", positive=True)
-        xs, values = read_profile(path, columns, lines, separator, decimal)
-        return cls(factors[1] * values, length * xs, degree=degree)
+        from ..readers.tables import read_profile
+
+        return cls(*read_profile(path, columns, scale, lines, separator, decimal), degree=degree)
 
     def __call__(self, *coordinates: Any) -> Array:
         """The values at x, y, …, which are broadcast together."""

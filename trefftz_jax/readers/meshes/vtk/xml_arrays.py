@@ -7,14 +7,14 @@ import zlib
 from collections.abc import Callable
 from xml.etree.ElementTree import Element
 
+import lz4.block
 import numpy as np
 from numpy.typing import NDArray
 
+from ...decoding import decoded_word
 from ..contents import require_count
 from ..markup import own_text, parse, whole_number
 from ..stream import Stream
-from ..text import decoded
-from . import lz4
 
 _TYPES = {
     "Float32": "f4",
@@ -27,7 +27,8 @@ _TYPES = {
 _DECOMPRESSORS: dict[str, Callable[[bytes, int], bytes]] = {
     "vtkZLibDataCompressor": lambda block, size: zlib.decompressobj().decompress(block, size + 1),
     "vtkLZMADataCompressor": lambda block, size: lzma.LZMADecompressor().decompress(block, size + 1),
-    "vtkLZ4DataCompressor": lz4.decompress,
+    # LZ4 allocates the declared size at once, so that is capped by its highest ratio of compression, 255.
+    "vtkLZ4DataCompressor": lambda block, size: lz4.block.decompress(block, min(size, 255 * len(block))),
 }
 _APPENDED = re.compile(rb"(<AppendedData\b[^>]*>)\s*_")
 
@@ -61,14 +62,14 @@ class Document:
             raise ValueError(f"Its array {name!r} has the type {type_name!r}, which is not read. Remove it.")
         try:
             values = self._numbers(array, type_name)
-        except (ValueError, zlib.error, lzma.LZMAError) as error:
+        except (ValueError, OverflowError, zlib.error, lzma.LZMAError, lz4.block.LZ4BlockError) as error:
             cause = re.sub(r"^(In line|At byte) \d+, ", "", str(error)).split(". ")[0].rstrip(".")
             raise ValueError(f"Its array {name!r} cannot be decoded: {cause}. Save it again.") from None
         if type_name == "Bit":
             values = values[:count]
         if type_name == "String":
             strings = values.astype(np.uint8).tobytes().split(b"\0")[:-1]
-            values = np.array([decoded(string) for string in strings], object)
+            values = np.array([decoded_word(string) for string in strings], object)
         if count is not None:
             require_count(f"values in the array {name!r}", count, len(values))
         return values

@@ -1,11 +1,12 @@
 """Files as lines of text, which know their place so that faults can name it."""
 
-import codecs
 import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+from ..decoding import decoded
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 # Fortran may mark an exponent with D, or with its sign alone.
@@ -48,27 +49,17 @@ def is_integer(word: str) -> bool:
 
 
 def file_bytes(path: Path) -> bytes:
-    """A file without a byte-order mark, as UTF-8 if it was UTF-16, and with line feeds if it had none."""
+    """A text file as UTF-8, with line feeds between its lines, or a binary file as it is."""
     data = path.read_bytes()
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        data = data.decode("utf-16", errors="replace").encode()
-    if b"\n" not in data and b"\0" not in data:
-        data = data.replace(b"\r", b"\n")
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def decoded(data: bytes) -> str:
-    """Text in UTF-8, or else in the code page of western Windows."""
-    try:
-        return data.decode()
-    except UnicodeDecodeError:
-        return data.decode("cp1252", errors="replace")
+    text = decoded(data)
+    if "\0" in text:
+        return data
+    return (text if "\n" in text else text.replace("\r", "\n")).encode()
 
 
 def filled_lines(data: bytes, file: str = "") -> list[Line]:
     """The lines that are not blank, without the blanks at their ends."""
-    # DOS marks the end of a file with Ctrl-Z.
-    texts = map(str.rstrip, decoded(data).rstrip("\x1a").split("\n"))
+    texts = map(str.rstrip, decoded(data).split("\n"))
     return [Line(text, number, file) for number, text in enumerate(texts, 1) if text]
 
 

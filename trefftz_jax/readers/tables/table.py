@@ -4,13 +4,15 @@ import csv
 import os
 import re
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
+from numpy.typing import ArrayLike, NDArray
 
-from ..._tracing.arguments import check_choice, count
+from ..._tracing import AnyArray
+from ..._tracing.arguments import check_choice, count, numbers
 from .fields import BLANKS, Line, find_separator, texts_of
 from .numerals import MARKS, is_number, starts_as_number, value_of
 
@@ -23,28 +25,38 @@ _WORD = re.compile(r"[^\W\d]{3}")
 
 
 def read_profile(
-    path: str | os.PathLike, columns: Any, lines: Any, separator: str | None, decimal: str | None
-) -> tuple[NDArray, NDArray]:
-    """The nodes, in rising order, and the values. The arguments are those of `Sampled.read`."""
+    path: str | os.PathLike,
+    columns: tuple[int | str, int | str] | None,
+    scale: tuple[ArrayLike, ArrayLike],
+    lines: tuple[int, int | None] | None,
+    separator: str | None,
+    decimal: str | None,
+) -> tuple[Float[AnyArray, " rows"], Float[AnyArray, " rows"]]:
+    """The scaled values, and the scaled x in rising order. The arguments are those of `Sampled.read`."""
+    factors = numbers(scale, "scale", real=True)
+    if factors.shape != (2,):
+        raise ValueError(f"scale must be a pair of factors, on x and on the values; not {scale!r}.")
+    length = numbers(factors[0], "The scale of x", positive=True)
     check_choice("decimal", decimal, (None, *MARKS))
     if separator is not None and not re.fullmatch(r'[^\w"\r\n.+-]', str(separator)):
         raise ValueError(
             f'separator must be one character, such as ";", or " " for blanks; not {separator!r}.'
         )
     span = _checked_span(lines)
-    columns = _checked_columns(columns)
+    requested = _checked_columns(columns)
     data = Path(path).read_bytes()
     try:
         texts = texts_of(data)
         separator = separator or find_separator(texts[span])
         everything = [Line(number, text, separator) for number, text in enumerate(texts, 1)]
-        rows, chosen = _table(everything, span, columns)
-        return _rising(_numbers(rows, chosen, decimal), rows)
+        rows, chosen = _table(everything, span, requested)
+        xs, values = _rising(_numbers(rows, chosen, decimal), rows)
     except (ValueError, csv.Error) as error:
         raise ValueError(f"Cannot read {os.fspath(path)}: {error}") from None
+    return factors[1] * values, length * xs
 
 
-def _checked_span(lines: Any) -> slice:
+def _checked_span(lines: object) -> slice:
     if lines is None:
         return slice(None)
     if not isinstance(lines, tuple | list) or len(lines) != 2:
@@ -54,7 +66,7 @@ def _checked_span(lines: Any) -> slice:
     return slice(first - 1, last)
 
 
-def _checked_columns(columns: Any) -> list[int | str] | None:
+def _checked_columns(columns: object) -> list[int | str] | None:
     if columns is None:
         return None
     if not isinstance(columns, tuple | list) or len(columns) != 2:
@@ -148,7 +160,7 @@ def _named(name: str, names: list[str]) -> list[int]:
     return exact or [column for column, own in enumerate(forms) if name.lower() in map(str.lower, own)]
 
 
-def _listing(columns: Any, model: Line, headers: list[list[str]]) -> str:
+def _listing(columns: Sequence[int], model: Line, headers: list[list[str]]) -> str:
     """Columns by number and name, or else by their first entry."""
     # Of the two nearest, the upper has the names if the lower has the units.
     labels = [" ".join(filter(None, words)) for words in zip(*reversed(headers[:2]))]

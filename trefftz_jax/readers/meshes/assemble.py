@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from .. import arguments, geometry
-from ..checks import checked_build, first_twins
-from ..compare import number_rows, round_off
-from ..cover import face_probes, on_faces
-from ..elements import SQUARE, pad
-from ..topology import Topology
+from ...mesh import arguments, geometry
+from ...mesh.checks import checked_build, first_twins
+from ...mesh.compare import number_rows, round_off
+from ...mesh.cover import face_probes, on_faces
+from ...mesh.elements import SQUARE, pad
+from ...mesh.topology import Topology
 from .bends import curved_edges, is_curved_solid
 from .contents import ABSENT, Contents
 from .groups import chosen_groups
@@ -21,8 +21,6 @@ _FLAT = 1e-10
 _LARGEST = 1e100
 """Beyond this the volumes of cells overflow."""
 _STRAIGHTENED = "its curved cells are read by their corners, with straight sides"
-_USERS_FRAME = 6
-"""How far up the stack the call of `Mesh.read` is from `checked_build`."""
 
 
 def assemble(contents: Contents, regions: str | None) -> Topology:
@@ -119,7 +117,7 @@ def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
         between = np.arange(len(used), len(nodes)).reshape(len(ends), -1)
         curves = np.column_stack([start, between, end])
         try:
-            return checked_build(nodes, cells, _USERS_FRAME, curves)
+            return checked_build(nodes, cells, curves)
         except ValueError as error:
             # Generators often leave a cell that its curves fold a little. Any other fault comes again below.
             contents.notes.append(f"{_STRAIGHTENED}, since the curves fail. {str(error).rstrip('.')}")
@@ -127,7 +125,7 @@ def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
         contents.notes.append(
             f"{_STRAIGHTENED}. Refine the mesh in its generator to follow the curves more closely"
         )
-    return checked_build(corners, cells, _USERS_FRAME)
+    return checked_build(corners, cells)
 
 
 def _regions(

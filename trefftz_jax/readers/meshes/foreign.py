@@ -47,7 +47,7 @@ def _run_meshio(path: Path, data: bytes, folder: Path) -> dict[str, NDArray]:
     files = {path, *filter(Path.is_file, (path.with_suffix(s) for s in (".h5", ".node", ".ele")))}
     megabytes = sum(file.stat().st_size for file in files) / 2**20
     if data != path.read_bytes():
-        # meshio stumbles over the byte-order marks that `data` has lost.
+        # meshio fails on byte-order marks and on encodings other than UTF-8, and `data` has neither.
         path = folder / f"copy-{path.name}"
         path.write_bytes(data)
     script = Path(__file__).with_name("foreign_process.py")

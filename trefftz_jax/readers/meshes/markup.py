@@ -4,16 +4,13 @@ import re
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
-from .text import decoded
-
-_DECLARATION = re.compile(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)""", re.IGNORECASE)
+from ..decoding import decoded
 
 
 def parse(data: bytes) -> Element:
-    # A declaration of UTF-16 no longer holds, since `file_bytes` has changed that into UTF-8.
-    source = data if _DECLARATION.match(data) else decoded(data)
+    # Given text, the parser ignores the declared encoding, which an editor may have left out of date.
     try:
-        return ElementTree.fromstring(source.strip())
+        return ElementTree.fromstring(decoded(data).strip())
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise ValueError(f"It is truncated, or not well-formed XML ({error}). Save it again.") from None
 

@@ -12,7 +12,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 from numpy.typing import NDArray
 
-from ...compare import number_rows
+from ....mesh.compare import number_rows
 from ..contents import Block, Contents, as_indices, joined_arrays, require_count, require_nodes
 from ..markup import own_text, parse, whole_number
 from ..text import is_integer

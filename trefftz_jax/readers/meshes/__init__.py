@@ -3,6 +3,6 @@
 Readers raise `ValueError` with whole sentences, which name a cause and a cure.
 """
 
-from .read import read
+from .read import read_mesh
 
-__all__ = ["read"]
+__all__ = ["read_mesh"]

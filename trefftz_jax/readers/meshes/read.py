@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 from ...exceptions import MeshWarning, warn
-from ..topology import Topology
+from ...mesh.topology import Topology
 from .abaqus import read_abaqus
 from .assemble import assemble
 from .contents import Contents
@@ -32,7 +32,7 @@ _GMSH_HEADER = re.compile(rb"(?m)^\s{0,80}\$(MeshFormat|Nodes)")
 _BULK_DATA = re.compile(rb"(?im)^[ \t]*BEGIN +BULK|^GRID[*, \t]")
 
 
-def read(path: str | os.PathLike, regions: str | None = None) -> Topology:
+def read_mesh(path: str | os.PathLike, regions: str | None = None) -> Topology:
     """The mesh in a file, with its groups of cells as regions and its groups of faces as boundaries."""
     if regions is not None and not isinstance(regions, str):
         raise TypeError(

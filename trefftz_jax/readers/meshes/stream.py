@@ -5,7 +5,7 @@ import re
 import numpy as np
 from numpy.typing import NDArray
 
-from .text import decoded
+from ..decoding import decoded_word
 
 _WORD = re.compile(rb"\s*(\S*)")
 _BYTES_PER_WORD = 24
@@ -32,7 +32,7 @@ class Stream:
         match = _WORD.match(self.data, self.position, self.end)
         assert match is not None
         self.position = match.end()
-        return decoded(match[1])
+        return decoded_word(match[1])
 
     def peek(self) -> str:
         """The next word, which is left to be read."""
@@ -46,7 +46,7 @@ class Stream:
         if self.position >= self.end:
             raise self._too_short(1)
         stop = self.data.find(b"\n", self.position, self.end)
-        return decoded(self.raw((self.end if stop < 0 else stop + 1) - self.position)).strip()
+        return decoded_word(self.raw((self.end if stop < 0 else stop + 1) - self.position)).strip()
 
     def count(self) -> int:
         """A count that is written as text, as it is in the headings of binary data too."""
@@ -110,7 +110,7 @@ class Stream:
 
     def _first_bad_number(self, number_type: type) -> ValueError:
         while True:
-            word = decoded(self.words(1)[0])
+            word = decoded_word(self.words(1)[0])
             try:
                 number_type(word.encode())
             except (ValueError, OverflowError):

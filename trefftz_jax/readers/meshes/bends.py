@@ -7,8 +7,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
 from scipy.special import comb
 
-from .. import geometry
-from ..curves import stations
+from ...mesh import geometry
+from ...mesh.curves import stations
 from .contents import ABSENT, Block
 
 _CURVED = 1e-4

@@ -1,12 +1,12 @@
 """From a file's bytes to lines of fields."""
 
 import csv
-import json
 import re
 from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
+from ..decoding import decoded
 from .numerals import is_number, starts_as_number
 
 BLANKS = " "
@@ -55,12 +55,11 @@ class Line:
 
 
 def texts_of(data: bytes) -> list[str]:
-    """The lines. Numbers are ASCII, so a title in some other 8-bit encoding does no harm."""
-    text = data.decode(json.detect_encoding(data), errors="replace")
+    """The lines of a text file, whichever line ends it has."""
+    text = decoded(data)
     if "\0" in text:
         raise ValueError("it is not a text file. Export the table as CSV.")
-    # DOS ends a file with Ctrl-Z.
-    return re.split(r"\r\n|\r|\n", text.rstrip("\x1a"))
+    return re.split(r"\r\n|\r|\n", text)
 
 
 def find_separator(texts: list[str]) -> str:

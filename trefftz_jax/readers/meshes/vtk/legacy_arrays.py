@@ -6,8 +6,8 @@ from urllib.parse import unquote
 import numpy as np
 from numpy.typing import NDArray
 
+from ...decoding import decoded_word
 from ..stream import Stream
-from ..text import decoded
 
 _TYPES = {
     "char": "i1",
@@ -98,7 +98,7 @@ def values(stream: Stream, type_name: str, count: int, components: int) -> NDArr
     if is_text:
         found = np.array([_string(stream) for _ in range(size)], object)
     elif type_name == "variant":
-        found = np.array([unquote(decoded(word)) for word in stream.words(2 * size)[1::2]], object)
+        found = np.array([unquote(decoded_word(word)) for word in stream.words(2 * size)[1::2]], object)
     elif type_name == "bit" and stream.byte_order:
         found = np.unpackbits(np.frombuffer(stream.raw((size + 7) // 8), np.uint8), count=size)
     else:
@@ -142,7 +142,7 @@ def _string(stream: Stream) -> str:
         return unquote(stream.line())
     first = stream.raw(1)[0]
     rest = stream.raw(_LENGTH_BYTES[first >> 6] - 1)
-    return decoded(stream.raw(int.from_bytes(bytes([first & 0b111111]) + rest, "big")))
+    return decoded_word(stream.raw(int.from_bytes(bytes([first & 0b111111]) + rest, "big")))
 
 
 def _skip_metadata(stream: Stream, components: int) -> None:
