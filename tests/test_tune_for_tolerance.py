@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from waves import approx
 
 import trefftz_jax as tj
-from trefftz_jax.tune.spectrum import Spectrum
+from trefftz_jax.survey.spectrum import LineSpectrum
 
 
 def free(x, t=0.0, x0=-3.0, k=6.0):
@@ -30,7 +30,7 @@ def test_lines_are_found_from_a_short_record(seed, count):
         np.sort(rng.choice(np.linspace(-2, 2, 9), count, replace=False)) + 7 + rng.uniform(-0.1, 0.1, count)
     )
     amplitudes = 10 ** rng.uniform(-3, 0, count)
-    spectrum = Spectrum.of(
+    spectrum = LineSpectrum.of(
         amplitudes[:, None] * np.exp(1j * np.outer(lines, np.arange(12))), 1.0, 7.0, 1e-9, 8
     )
     np.testing.assert_allclose(spectrum.lines, lines, atol=1e-6)
@@ -40,7 +40,7 @@ def test_lines_are_found_from_a_short_record(seed, count):
 
 def test_a_gaussian_gives_hermites_points_also_from_a_filter_that_is_too_short():
     x = np.arange(-12, 12, 0.25)
-    spectrum = Spectrum.of(np.exp(-(x**2) / 2 + 3j * x)[None], 0.25, 0.0, 1e-12, 5)
+    spectrum = LineSpectrum.of(np.exp(-(x**2) / 2 + 3j * x)[None], 0.25, 0.0, 1e-12, 5)
     np.testing.assert_allclose(
         np.sort(spectrum.gauss(9)), 3 + np.polynomial.hermite.hermgauss(9)[0], atol=1e-3
     )

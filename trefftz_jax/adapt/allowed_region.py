@@ -12,7 +12,7 @@ from scipy.special import ive
 from ..dg.domain import Domain
 from ..problem import Problem
 from ..survey import Subdivision
-from .band import Band
+from ..survey.band import Band
 from .choice import phase_limit
 
 # About so many probes along an axis, in 1D, 2D and 3D.
@@ -67,7 +67,7 @@ class ResolutionTarget(NamedTuple):
         return density
 
 
-class Level(NamedTuple):
+class FrequencySample(NamedTuple):
     """The waves of one `frequency` on each probe.
 
     Attributes:
@@ -128,12 +128,12 @@ class AllowedRegion:
             shares = np.where(plain, self.band.shares, 1)
         return shares * (len(shares) / np.linalg.norm(shares)) ** _CORNER
 
-    def levels(self, tol: float) -> list[Level]:
+    def levels(self, tol: float) -> list[FrequencySample]:
         """From the band's core to its tail. The weaker a part, the less well it has to be resolved."""
         amplitudes = np.geomspace(min(2 * tol, 0.5), 0.9, _LEVELS)
         return [self._level(omega, size) for size in amplitudes for omega in set(self.band.edges(size))]
 
-    def _level(self, omega: float, amplitude: float) -> Level:
+    def _level(self, omega: float, amplitude: float) -> FrequencySample:
         kinetic = omega - self.potential.real
         # Waves go fastest, and deepest into a wall, along the axis of the lightest mass.
         k = np.sqrt(abs(kinetic) / self.a_along.max(1))
@@ -152,7 +152,7 @@ class AllowedRegion:
         kinetic = kinetic + allowed * np.sqrt(self.a * self.a_along.max(1)) * self.curl * np.log(
             1 / amplitude
         )
-        return Level(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
+        return FrequencySample(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
     def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
         """The decay lengths up to each probe, and the axes (probes, d) by which waves get in as easily."""
@@ -169,7 +169,7 @@ class AllowedRegion:
         """On each probe, the largest amplitude that ψ may have there, over its largest anywhere."""
         return np.max([level.amplitude for level in self.levels(tol)], axis=0)
 
-    def demand(self, levels: list[Level], degree: int, tol: float) -> ResolutionTarget:
+    def resolution_target(self, levels: list[FrequencySample], degree: int, tol: float) -> ResolutionTarget:
         """What polynomials of a degree must do for a residual of `tol`."""
         frequency, amplitude, kinetic, axes = (np.array(part) for part in zip(*levels))
         omega = np.maximum(abs(kinetic), 0.1 / self.span)

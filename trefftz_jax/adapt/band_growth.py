@@ -11,7 +11,7 @@ from ..dg.domain import Domain
 from ..problem import Function, Problem
 from ..problem.initial import InitialState
 from ..survey import Timeline, nonlinear_frequency
-from .band import Band, Drive, measure_band
+from ..survey.band import Band, Drive, measure_band
 
 _POINTS = 2**12
 _TIMES = 2000

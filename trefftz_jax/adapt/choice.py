@@ -15,7 +15,7 @@ from ..mesh.clock import Clock, Schedule
 from ..solution import Solution
 from ..solution.coupled_slab_run import RunOnCells, scalar_runs, scalar_views
 from ..survey import Subdivision, Survey
-from .band import Band
+from ..survey.band import Band
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ class Attempt(NamedTuple):
         return float(np.sqrt(self.losses.sum()))
 
     @property
-    def regular(self) -> float:
+    def regular_residual(self) -> float:
         """The same without the small cells, where it overstates the error."""
         return (
             self.residual

@@ -17,14 +17,14 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Subdivision, Survey, Timeline, with_boundary_layers
-from .allowed_region import AllowedRegion, Level, ResolutionTarget
-from .band import Band
+from ..survey.band import Band
+from .allowed_region import AllowedRegion, FrequencySample, ResolutionTarget
 from .choice import Attempt, Choice
-from .forced import Forced
-from .grading import Graded
-from .losses import Losses
+from .forced import ForcedStrategy
+from .grading import GradedMesh
+from .losses import LossModel
 from .sizing import Order, Sizer
-from .transfers import Transfers, Wave
+from .transfers import ComponentWave, Transfers
 
 # The slab that polynomials allow for a wave grows about like this power of the error that is allowed.
 _TIME_RATE = 0.2
@@ -40,7 +40,12 @@ class JointAllowedRegion:
     """
 
     def __init__(
-        self, problem: Problem, surveyed: Subdivision, waves: list[Wave], offsets: NDArray, span: float
+        self,
+        problem: Problem,
+        surveyed: Subdivision,
+        waves: list[ComponentWave],
+        offsets: NDArray,
+        span: float,
     ) -> None:
         parts = problem.scalar_parts
         self.waves = waves
@@ -57,36 +62,38 @@ class JointAllowedRegion:
         corners = np.concatenate([wave.band.support for wave in waves])
         self.band = replace(_strongest(waves).band, support=np.array([corners.min(0), corners.max(0)]))
 
-    def levels(self, tol: float) -> list[list[Level]]:
+    def levels(self, tol: float) -> list[list[FrequencySample]]:
         return [own.levels(tol / wave.amplitude) for own, wave in zip(self.each, self.waves)]
 
-    def demand(self, levels: list[list[Level]], degree: int, tol: float) -> ResolutionTarget:
-        demands = []
-        for habitat, wave, own in zip(self.each, self.waves, levels):
+    def resolution_target(
+        self, levels: list[list[FrequencySample]], degree: int, tol: float
+    ) -> ResolutionTarget:
+        targets = []
+        for region, wave, own in zip(self.each, self.waves, levels):
             beat = wave.beat + abs(self.offsets[wave.holder] - self.offsets[wave.surface])
             # The losses of one beat add to those of the next.
             periods = 1 + beat / (1 / self.span + abs(wave.band.top - wave.band.floor))
-            demand = habitat.demand(own, degree, tol / wave.amplitude)
-            frequency = demand.frequency - self.offsets[wave.holder]
-            demand = demand._replace(
-                kinetic=demand.kinetic + beat, log_error=demand.log_error - np.log(periods) / 2
+            target = region.resolution_target(own, degree, tol / wave.amplitude)
+            frequency = target.frequency - self.offsets[wave.holder]
+            target = target._replace(
+                kinetic=target.kinetic + beat, log_error=target.log_error - np.log(periods) / 2
             )
-            demands += [demand._replace(frequency=frequency + shift) for shift in {-wave.beat, wave.beat}]
-        return ResolutionTarget(*demands[0][:2], *map(np.concatenate, zip(*(own[2:] for own in demands))))
+            targets += [target._replace(frequency=frequency + shift) for shift in {-wave.beat, wave.beat}]
+        return ResolutionTarget(*targets[0][:2], *map(np.concatenate, zip(*(own[2:] for own in targets))))
 
 
-class JointLosses:
-    """What `graded` needs of `Losses`, for the waves of a `JointAllowedRegion`."""
+class JointLossModel:
+    """What `graded` needs of `LossModel`, for the waves of a `JointAllowedRegion`."""
 
     def __init__(
-        self, problem: Problem, surveyed: Subdivision, habitat: JointAllowedRegion, tol: float
+        self, problem: Problem, surveyed: Subdivision, region: JointAllowedRegion, tol: float
     ) -> None:
         self.problem = problem
-        self.allowed_region = habitat
+        self.allowed_region = region
         parts = problem.scalar_parts
         self._each = [
-            (wave, Losses(parts[wave.surface], surveyed, own, tol / wave.amplitude))
-            for wave, own in zip(habitat.waves, habitat.each)
+            (wave, LossModel(parts[wave.surface], surveyed, own, tol / wave.amplitude))
+            for wave, own in zip(region.waves, region.each)
             if not wave.is_admixture
         ]
 
@@ -111,7 +118,7 @@ class JointLosses:
         return tuple(np.max(each, axis=0))
 
 
-class Coupled(Forced):
+class CoupledStrategy(ForcedStrategy):
     """`problem` has components, and the static part of V."""
 
     def __init__(
@@ -137,7 +144,7 @@ class Coupled(Forced):
     def bands(self) -> list[tuple[int, Band]]:
         return [(wave.surface, wave.band) for wave in self.waves if not wave.is_admixture]
 
-    def _settle_on(self, band: Band) -> None:
+    def _use_band(self, band: Band) -> None:
         problem, parts, self.band = self.problem, self.problem.scalar_parts, band
         nodes = surveyed = self.survey.subdivision
         for j, own in () if self.given else self.bands:
@@ -145,7 +152,7 @@ class Coupled(Forced):
         joint = JointAllowedRegion(problem, surveyed, self.waves, self.offsets, self.timeline.span)
         self.allowed_region = joint  # type: ignore[assignment]
         self.sizer = Sizer(problem, surveyed, self.allowed_region, self.clock)
-        self.losses = JointLosses(problem, nodes, joint, self.tol) if self.dim > 1 else None  # type: ignore[assignment]
+        self.losses = JointLossModel(problem, nodes, joint, self.tol) if self.dim > 1 else None  # type: ignore[assignment]
 
     def _widening(self) -> Callable[[float], None]:
         waves = self.waves
@@ -154,7 +161,7 @@ class Coupled(Forced):
             # An admixture shares its band with the wave that drags it along, which comes before it.
             bands = {id(own.band): own.band.widened(growth, self.tol / own.amplitude) for own in waves[::-1]}
             self.waves = [own._replace(band=bands[id(own.band)]) for own in waves]
-            self._settle_on(_strongest(self.waves).band)
+            self._use_band(_strongest(self.waves).band)
 
         return widen
 
@@ -171,7 +178,7 @@ class Coupled(Forced):
         return max(lost, default=0.0)
 
     def unresolved(self, attempt: Attempt) -> Survey:
-        surveys = [super(Coupled, self).unresolved(own) for own in attempt.scalar_views()]
+        surveys = [super(CoupledStrategy, self).unresolved(own) for own in attempt.scalar_views()]
         return max(surveys, key=lambda survey: survey.areas.sum())
 
     def seconds(self, choice: Choice) -> float:
@@ -180,7 +187,7 @@ class Coupled(Forced):
     def _functions(self, degree: int) -> int:
         return len(self.offsets) * super()._functions(degree)
 
-    def _given_degree(self) -> int:
+    def _degree_of_given_basis(self) -> int:
         assert self.given is not None
         return max(self.given.degree, 2)  # type: ignore[attr-defined]
 
@@ -188,7 +195,7 @@ class Coupled(Forced):
         order = super()._order_of(replace(choice, basis=choice.basis.of_component(0)))
         return order if order.carrier is None else order._replace(carrier=order.carrier - self.offsets[0])
 
-    def _choice(self, mesh: Graded, order: Order) -> Choice:
+    def _choice(self, mesh: GradedMesh, order: Order) -> Choice:
         choice = super()._choice(mesh, order)
         if self.given:
             return choice
@@ -196,11 +203,11 @@ class Coupled(Forced):
         return replace(choice, basis=choice.basis.with_fields(energies=np.stack([energies, energies], -1)))
 
 
-def _strongest(waves: list[Wave]) -> Wave:
+def _strongest(waves: list[ComponentWave]) -> ComponentWave:
     return max(waves, key=lambda wave: (not wave.is_admixture, wave.amplitude))
 
 
-def _offset(waves: list[Wave], component: int, reference: float) -> float:
+def _offset(waves: list[ComponentWave], component: int, reference: float) -> float:
     """The frequency, over the `reference`, from which the waves of one component allow the longest slabs."""
     own = [wave for wave in waves if wave.holder == component]
     if not own:

@@ -7,11 +7,21 @@ from ..dg.domain import Domain
 from ..mesh.compare import place
 from ..mesh.quadrature import cell_rule, misfit, parts_for
 from ..problem import Dirichlet, Problem
-from ..survey import Corners, Roughness
+from ..survey import Corners
+from ..survey.roughness import JUMP_RULE, cells_with_jumps
 from .axes import GridOutcome
 from .loop import Outcome
 from .losses import roughness_of_mass
 
+_MISSED = "The automatic solve estimates its error at {:.1e}, which misses tol = {:g}."
+_ONLY_ROUND_OFF = "The cause is round-off. Raise `tol`."
+_MOVING_EDGE = (
+    "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
+)
+_CUT_CELLS = (
+    "The potential has a jump or a singular point that cuts through cells, near {}. A mesh whose faces "
+    "follow it would do far better."
+)
 _OBSTACLES = {
     "budget": "A better attempt would exceed `budget`. Raise `tol` or `budget`.",
     "memory": "A better attempt would not fit in `memory`. Raise `tol`, or save fewer times.",
@@ -33,9 +43,9 @@ _ROUND_OFF = 1e5
 
 def explain(outcome: Outcome, tol: float) -> str:
     """The message for an outcome whose estimate is over `tol`."""
-    start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
+    start = _MISSED.format(outcome.estimate, tol)
     if outcome.obstacle == "round-off":
-        return f"{start} The cause is round-off. Raise `tol`."
+        return f"{start} {_ONLY_ROUND_OFF}"
     if outcome.obstacle in ("earlier", "sides"):
         return f"{start} {_EARLIER if outcome.obstacle == 'earlier' else _FROM_BEHIND}"
     cause = _in_forcing(outcome) or _in_mass(outcome) or _in_potential(outcome)
@@ -45,11 +55,11 @@ def explain(outcome: Outcome, tol: float) -> str:
 
 def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
     """Likewise after a search on grids."""
-    start = f"The automatic solve estimates its error at {outcome.estimate:.1e}, which misses tol = {tol:g}."
+    start = _MISSED.format(outcome.estimate, tol)
     if outcome.obstacle == "earlier":
         return f"{start} {_EARLIER}"
     if outcome.estimate < _ROUND_OFF * np.finfo(outcome.run.end.dtype).eps:
-        return f"{start} The cause is round-off. Raise `tol`."
+        return f"{start} {_ONLY_ROUND_OFF}"
     causes = (_in_initial_state(part, outcome.run.clock.t0, tol) for part in outcome.run.problem.scalar_parts)
     cause = next(filter(None, causes), None) or _in_features(outcome)
     return f"{start} {cause} {_OBSTACLES.get(outcome.obstacle or '', _OBSTACLES['attempts'])}"
@@ -60,17 +70,12 @@ def _in_features(outcome: GridOutcome) -> str:
     if outcome.parts.sides > max(outcome.parts.steps, outcome.parts.nodes):
         return _FROM_BEHIND
     if outcome.steps.timeline is not None and outcome.steps.timeline.moves:
-        return (
-            "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
-        )
+        return _MOVING_EDGE
     if (
         outcome.run.grid.scheme == "Strang"
         and (spot := proposal.features.roughest(proposal.densities)) is not None
     ):
-        return (
-            f"The potential has a jump or a singular point that cuts through cells, near {place(spot)}. "
-            "A mesh whose faces follow it would do far better."
-        )
+        return _CUT_CELLS.format(place(spot))
     return _TOO_MANY
 
 
@@ -97,15 +102,13 @@ def _in_forcing(outcome: Outcome) -> str | None:
         term = problem.iterated_terms[0]
         return f"With {term} this strong, the slabs are too long for their iteration to converge."
     if problem.potential_term.is_timed and status.potential_varies:
-        return (
-            "The potential has a sharp edge that moves through the cells. A smooth one would do far better."
-        )
+        return _MOVING_EDGE
     return None
 
 
 def _in_mass(outcome: Outcome) -> str | None:
     domain = Domain(outcome.attempt.run.problem)
-    for own in roughness_of_mass(domain, domain.all_cells, 4, 6, 3):
+    for own in roughness_of_mass(domain, domain.all_cells, *JUMP_RULE):
         if spot := _worst(domain, outcome.attempt.losses, _beside(domain, own.jumps)):
             return (
                 f"The mass has a jump that cuts through cells, near {spot}. Give it by region, on a mesh "
@@ -120,12 +123,9 @@ def _in_potential(outcome: Outcome) -> str | None:
     spot = place(outcome.spot) if outcome.spot is not None and outcome.missed > outcome.estimate / 2 else None
     if domain.dim == 1 or not domain.problem.potential_term.varies:
         return spot and f"The potential is singular or too rough to resolve near {spot}."
-    jumps = Roughness.of(domain, domain.all_cells, 4, 6, 3).jumps
+    jumps = cells_with_jumps(domain)
     if spot := spot or _worst(domain, attempt.losses, _beside(domain, jumps)):
-        return (
-            f"The potential has a jump or a singular point that cuts through cells, near {spot}. A mesh "
-            "whose faces follow it would do far better."
-        )
+        return _CUT_CELLS.format(spot)
     return None
 
 

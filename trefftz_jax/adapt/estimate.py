@@ -41,10 +41,15 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     """
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
-    falls = attempt.regular < USEFUL_GAIN * poorer.residual or attempt.damping > attempt.regular**2
+    falls = (
+        attempt.regular_residual < USEFUL_GAIN * poorer.residual
+        or attempt.damping > attempt.regular_residual**2
+    )
     distance = distance_between(attempt.run, poorer.run)
     return max(
-        factor * distance, attempt.regular / (allowance(attempt) if falls else 1), DAMPING * attempt.damping
+        factor * distance,
+        attempt.regular_residual / (allowance(attempt) if falls else 1),
+        DAMPING * attempt.damping,
     )
 
 

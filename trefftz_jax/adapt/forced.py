@@ -14,12 +14,12 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Survey, Timeline
-from .band import Band
-from .cells import Cells
+from ..survey.band import Band
 from .choice import Attempt, Candidate, Choice
-from .grading import Graded, worst
+from .grading import GradedMesh, worst
+from .polynomials import PolynomialStrategy
 from .sizing import Order
-from .slabs import Slabs
+from .slabs import SlabCutter
 
 # The least and the most that one miss multiplies the band's top wavenumber by.
 _GROWTH = 1.15, 1.8
@@ -31,7 +31,7 @@ _PARTS = 16
 _MARGIN = 4, 1, 1
 
 
-class Forced(Cells):
+class ForcedStrategy(PolynomialStrategy):
     """`problem` has the static part of V, and the `band` its `BandGrowth`.
 
     `nonlinear` is the slabs per time that the nonlinear term asks for.
@@ -63,13 +63,13 @@ class Forced(Cells):
     def first(self, tol: float, slack: float = 1.0) -> Candidate:
         self._slack = slack
         self.sizer.fewest = self._fewest / slack**2
-        draft = super().first(tol / _MARGIN[self.dim - 1], slack)
+        candidate = super().first(tol / _MARGIN[self.dim - 1], slack)
         self.aim = tol
-        return draft
+        return candidate
 
-    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Candidate:
+    def _candidate(self, cells: float, mesh: Callable[[], GradedMesh], order: Order) -> Candidate:
         """The slabs depend on the mesh, so that is built at once, unless it is hopeless anyway."""
-        if (hopeless := super()._draft(cells, mesh, order)).work > self.budget:
+        if (hopeless := super()._candidate(cells, mesh, order)).work > self.budget:
             return hopeless
         built = mesh()
         if self.dim == 1:
@@ -89,8 +89,8 @@ class Forced(Cells):
         choice = make()
         return Candidate(per_slab * choice.steps(self.clock), lambda: choice)
 
-    def _slabs(self, refined: Problem, order: Order) -> Slabs:
-        return Slabs(self.timeline, Domain(refined), order.degree, self.aim * self._slack**4)
+    def _slabs(self, refined: Problem, order: Order) -> SlabCutter:
+        return SlabCutter(self.timeline, Domain(refined), order.degree, self.aim * self._slack**4)
 
     def _count(self, cuts: float) -> float:
         """The slabs to the run, if the longest given one is cut into so many."""
@@ -117,17 +117,16 @@ class Forced(Cells):
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
-        assert last.choice.small is not None
-        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis.profile_parts(self.dim))
+        mesh = GradedMesh.of(last.choice)
         cells = len(mesh.small)
         order = self._order_of(last.choice)
         if last.solution.status.unconverged:
             self.caution *= 2
             for cuts in (order.cuts, 2 * last.choice.steps(self.clock) / self.clock.schedule.steps):
-                draft = self._draft(cells, lambda: mesh, order._replace(cuts=cuts))
-                if draft.work > 1.5 * last.work:
+                candidate = self._candidate(cells, lambda: mesh, order._replace(cuts=cuts))
+                if candidate.work > 1.5 * last.work:
                     self._fewest = cuts
-                    yield draft
+                    yield candidate
             return
 
         marked = worst(last.losses, min(0.3 / excess**2, 0.1))
@@ -138,23 +137,22 @@ class Forced(Cells):
         self._widens = not self._widens if stalled and not self._rough else not local
         if self._widens:
             yield from self._widened(last, order, excess)
-        halved = cells + (2**self.dim - 1) * (marked.sum() if mesh.subdivision.halves_locally else cells)
         for growth in (2 if self._rough or stalled else 1.4, 1):
             shorter = order._replace(cuts=np.ceil(growth * order.cuts))
-            yield self._draft(halved, partial(mesh.halved, marked), shorter)
+            yield self._candidate(mesh.cells_if_halved(marked), partial(mesh.halved, marked), shorter)
 
     def _widening(self) -> Callable[[float], None]:
         """A function that sizes the cells for wavenumbers which are so many times the present ones."""
         band = self.band
-        return lambda growth: self._settle_on(band.widened(growth, self.tol))
+        return lambda growth: self._use_band(band.widened(growth, self.tol))
 
     def _widened(self, last: Attempt, order: Order, excess: float) -> Iterator[Candidate]:
         aim, widen = self.aim / 2, self._widening()
         for growth in np.clip((2 * excess) ** (1 / (_RATE * order.degree)), *_GROWTH), _GROWTH[0]:
             widen(growth)
             self._fewest = growth * order.cuts
-            if (draft := self.first(aim)).work > 1.1 * last.work:
-                yield draft
+            if (candidate := self.first(aim)).work > 1.1 * last.work:
+                yield candidate
 
 
 def _too_many_steps(problem: Problem, steps: float) -> str:

@@ -1,4 +1,4 @@
-"""Halve the cells at corners, in walls and on a rough potential, until their `Losses` are small enough.
+"""Halve the cells at corners, in walls and on a rough potential, until their `LossModel` are small enough.
 
 A *small* cell, one in a wall or much smaller than a wavelength, only damps ψ a little, so its loss adds to
 the error as it is. In any other cell the loss may be a whole wave, and its square root counts.
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from ..dg.domain import Domain
 from ..mesh.quadrature import parts_for
 from ..survey import Subdivision
-from .losses import Losses
+from .choice import Choice
+from .losses import LossModel
 
 # The share of `tol` that small cells may take.
 _DAMPED = 0.1
@@ -26,7 +27,7 @@ _INTEGRATED = 2**22
 _FINEST = 1e-6
 
 
-class Graded(NamedTuple):
+class GradedMesh(NamedTuple):
     """A mesh, its `small` cells, and the parts per axis in which V must be integrated on it."""
 
     subdivision: Subdivision
@@ -34,15 +35,28 @@ class Graded(NamedTuple):
     parts: int
 
     @classmethod
-    def plain(cls, subdivision: Subdivision) -> "Graded":
+    def plain(cls, subdivision: Subdivision) -> "GradedMesh":
         return cls(subdivision, np.zeros(subdivision.topology.n_cells, bool), 1)
 
-    def halved(self, marked: NDArray) -> "Graded":
+    @classmethod
+    def of(cls, choice: Choice) -> "GradedMesh":
+        assert choice.small is not None
+        return cls(
+            choice.subdivision, choice.small, choice.basis.profile_parts(choice.subdivision.topology.dim)
+        )
+
+    def cells_if_halved(self, marked: NDArray) -> int:
+        """About how many cells `halved` gives."""
+        cells = len(self.small)
+        halved = int(marked.sum()) if self.subdivision.halves_locally else cells
+        return cells + (2**self.subdivision.topology.dim - 1) * halved
+
+    def halved(self, marked: NDArray) -> "GradedMesh":
         finer = self.subdivision.halved(marked)
-        return Graded(finer, self.small[finer.within(self.subdivision)], self.parts)
+        return GradedMesh(finer, self.small[finer.within(self.subdivision)], self.parts)
 
 
-def graded(start: Graded, model: Losses, degree: int, tol: float, most: float) -> Graded:
+def graded(start: GradedMesh, model: LossModel, degree: int, tol: float, most: float) -> GradedMesh:
     """For polynomials of a degree, with at most `most` cells."""
     subdivision = start.subdivision
     domain = Domain(subdivision.of(model.problem))
@@ -78,7 +92,7 @@ def graded(start: Graded, model: Losses, degree: int, tol: float, most: float) -
 
     smooth = model.of_cells(domain, squares.sum(1), degree)[0].sum() <= tol**2 / 100
     parts = int(np.clip(parts_for(_INTEGRATED, len(small), domain.dim, degree + 2), 2, 8))
-    return Graded(subdivision, small, 1 if smooth else parts)
+    return GradedMesh(subdivision, small, 1 if smooth else parts)
 
 
 def _ridges(subdivision: Subdivision, marked: NDArray, squares: NDArray) -> list[NDArray] | None:

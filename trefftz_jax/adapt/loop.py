@@ -39,7 +39,7 @@ class Outcome(NamedTuple):
     obstacle: str | None = None
 
 
-def search(
+def refine(
     strategy: Strategy, first: Attempt, solve: Callable[[Choice], Attempt], tol: float, budget: float
 ) -> Outcome:
     """The best outcome. `budget` is the most work of a `Candidate` that may be tried."""
@@ -64,12 +64,12 @@ def _estimate(
     attempt = attempts[-1]
     line = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem.terms_needing_polynomials
     doubtful = strategy.doubts(attempt)
-    unchecked = _UNCHECKED * attempt.regular + DAMPING * attempt.damping
+    unchecked = _UNCHECKED * attempt.regular_residual + DAMPING * attempt.damping
     # Frequencies are conserved, so small cells can take short waves away only if ψ has started with some.
     cautious = _UNCHECKED * attempt.residual if attempt.choice.starts_rough else unchecked
     if cautious <= (_SAFE_IN_1D if line else 1) * tol and not doubtful:
         return cautious
-    if not (attempt.regular <= allowance(attempt) * tol and DAMPING * attempt.damping <= tol):
+    if not (attempt.regular_residual <= allowance(attempt) * tol and DAMPING * attempt.damping <= tol):
         return max(unchecked, min(cautious, 10 * unchecked))
     if not doubtful and len(attempts) > 1 and attempt.residual < USEFUL_GAIN * attempts[-2].residual < np.inf:
         return compared(attempt, attempts[-2])
@@ -106,11 +106,13 @@ def _try_again(
     budget: float,
 ) -> str | None:
     """Add a richer attempt to the list, or say what stands in its way."""
-    draft = next((draft for draft in strategy.richer(attempts, excess) if draft.work <= budget), None)
-    if draft is None:
+    candidate = next(
+        (candidate for candidate in strategy.richer(attempts, excess) if candidate.work <= budget), None
+    )
+    if candidate is None:
         return "budget"
     try:
-        attempts.append(solve(draft.make()))
+        attempts.append(solve(candidate.make()))
     except MemoryError:
         return "memory"
     return None

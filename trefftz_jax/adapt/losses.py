@@ -23,17 +23,17 @@ def roughness_of_mass(domain: Domain, cells: NDArray, degree: int, order: int, p
     return [Roughness.of(Domain(own, domain.layer), cells, degree, order, parts) for own in problems]
 
 
-class Losses:
+class LossModel:
     """For the waves of a habitat. `surveyed` has a node on every corner."""
 
-    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: AllowedRegion, tol: float) -> None:
+    def __init__(self, problem: Problem, surveyed: Subdivision, region: AllowedRegion, tol: float) -> None:
         self.problem = problem
-        self.allowed_region = habitat
-        self.frequency = habitat.band.top
+        self.allowed_region = region
+        self.frequency = region.band.top
         self.corners = Corners.of(Domain(surveyed.of(problem)), self.frequency)
-        self.presence = habitat.presence(tol)
-        squares = (self.frequency - habitat.band.floor) / habitat.a
-        self.k = np.sqrt(np.median(squares) + 1 / np.ptp(habitat.centres) ** 2)
+        self.presence = region.presence(tol)
+        squares = (self.frequency - region.band.floor) / region.a
+        self.k = np.sqrt(np.median(squares) + 1 / np.ptp(region.centres) ** 2)
 
     def walls(self, domain: Domain) -> NDArray:
         """Which cells lie in one."""

@@ -16,16 +16,16 @@ from ..solution import Solution
 from .axes import GridOutcome, GridSearch
 from .diagnosis import explain_on_grid
 from .padding import goes_on_behind_sides
-from .request import Found, Request, steps_of
+from .request import Request, SearchResult, steps_of
 
 # Products of a map and ψ with so many multiplications gain from BLAS's threads. All else keeps to one.
 _LARGE_PRODUCT = 4e6
 
 
-def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome | None:
+def search_on_grid(request: Request, seconds_on_cells: Callable[[], float]) -> GridOutcome | None:
     """The best outcome on a grid, if there is any.
 
-    `rival` gives about the seconds of a march on cells. If that promises to be quicker, the search ends
+    `seconds_on_cells` predicts the time of the search on cells. If that should be quicker, this search ends
     early.
     """
     threads = present_blas_threads()
@@ -40,27 +40,37 @@ def search_on_grid(request: Request, rival: Callable[[], float]) -> GridOutcome 
         products = (grid.size * grid.shape[j] / grid.blocks_along(j) for j in grid.with_cells)
         is_large = grid.dim > 1 and max(products, default=0) > _LARGE_PRODUCT
         with request.bar(clock), blas_threads(threads if is_large else 1):
-            return march(request.seen, grid, Flux(), clock, options, times=times, continues=request.continues)
+            return march(
+                request.surrogate, grid, Flux(), clock, options, times=times, continues=request.continues
+            )
 
     with blas_threads(1):
         search = GridSearch(
-            request.seen, request.clock, request.tol, request.budget, solve, rival, request.paddings
+            request.surrogate,
+            request.clock,
+            request.tol,
+            request.budget,
+            solve,
+            seconds_on_cells,
+            request.paddings,
         )
         return search.best_outcome()
 
 
-def as_found(outcome: GridOutcome, request: Request) -> Found:
+def as_result(outcome: GridOutcome, request: Request) -> SearchResult:
     grid, schedule = outcome.run.grid, outcome.run.clock.schedule
 
-    def again(clock: Clock) -> tuple[Clock, Options]:
+    def repeat(clock: Clock) -> tuple[Clock, Options]:
         return Clock(clock.t0, clock.t1, schedule), request.options
 
     settings = dict(steps=steps_of(outcome.run.clock), basis=grid)
     solution = request.without_checks(outcome.solution)
-    found = Found(solution, outcome.estimate, settings, lambda: explain_on_grid(outcome, request.tol), again)
+    result = SearchResult(
+        solution, outcome.estimate, settings, lambda: explain_on_grid(outcome, request.tol), repeat
+    )
     if outcome.obstacle == "earlier" and not request.paddings:
-        return found._replace(paddings=outcome.proposal.paddings_for_earlier_runs())
-    return found
+        return result._replace(paddings=outcome.proposal.paddings_for_earlier_runs())
+    return result
 
 
 def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:

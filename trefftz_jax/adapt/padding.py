@@ -13,11 +13,11 @@ from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..problem.initial import mean_wavenumber
 from ..solution import Run
+from ..survey.band import Band, measure_band
 from ..survey.exterior import Exterior, ExteriorSampler, open_sides
 from ..survey.padding import padding_behind
 from .axes import Depths
 from .axes.sides import earlier_padding
-from .band import Band, measure_band
 
 # At first V is followed for at least so many radians of the shortest waves, and levels off over so many more.
 _LEAST_REACH = 10.0

@@ -5,7 +5,7 @@ import numpy as np
 from ..dg.domain import Domain
 from ..mesh.quadrature import cell_rule, parts_for
 from ..problem import Problem
-from .band import Band
+from ..survey.band import Band
 
 _HBAR_IN_SI = 1.054571817e-34
 # In joules these are 1e13 to 1e22 eV, which no electron meets; but as numbers they are usual in eV.

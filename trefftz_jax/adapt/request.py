@@ -33,17 +33,22 @@ class Request:
     """
 
     problem: Problem
-    seen: Problem
+    surrogate: Problem
     clock: Clock
     options: Options
-    wanted: NDArray | None
-    continues: bool
-    progress: bool | None
     tol: float
-    budget: float | None
+    budget: float | None = None
+    save_times: NDArray | None = None
+    continues: bool = False
+    progress: bool | None = False
     paddings: Depths = field(default_factory=dict)
     attempts: int = 0
     started: float = field(default_factory=time.monotonic)
+
+    @classmethod
+    def of(cls, problem: Problem, clock: Clock, options: Options, tol: float) -> "Request":
+        """A silent request for a problem that is not being differentiated."""
+        return cls(problem, problem, clock, options, tol)
 
     def bar(self, clock: Clock, label: str | None = None) -> AbstractContextManager:
         """The progress bar for a march; by default, for one more attempt."""
@@ -56,7 +61,7 @@ class Request:
         """The options and the times for an attempt that keeps the times of some `checks` after the user's."""
         if self.options.save == "all":
             return self.options, None
-        times = np.append([] if self.wanted is None else self.wanted, checks)
+        times = np.append([] if self.save_times is None else self.save_times, checks)
         return replace(self.options, save=len(times)), times
 
     def without_checks(self, solution: Solution) -> Solution:
@@ -64,12 +69,12 @@ class Request:
         run = solution.runs[-1]
         if run.slabs is None:
             return solution
-        keep = np.append(np.arange(0 if self.wanted is None else len(self.wanted)), -1)
+        keep = np.append(np.arange(0 if self.save_times is None else len(self.save_times)), -1)
         run = replaced(run, coefficients=run.coefficients[keep], slabs=run.slabs[keep])
         return replaced(solution, runs=(*solution.runs[:-1], run))
 
 
-class Found(NamedTuple):
+class SearchResult(NamedTuple):
     """The best solution of a search, and the estimate of its relative error.
 
     Attributes:
@@ -83,7 +88,7 @@ class Found(NamedTuple):
     estimate: float
     settings: dict[str, Any]
     explain: Callable[[], str]
-    again: Callable[[Clock], tuple[Clock, Options]]
+    repeat: Callable[[Clock], tuple[Clock, Options]]
     paddings: Depths | None = None
 
 

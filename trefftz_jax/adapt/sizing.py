@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from math import comb, prod
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..dg.domain import Domain
+from ..march.cost import attempt_seconds
 from ..mesh.clock import Clock
 from ..problem import Open, Problem
 from ..survey import Subdivision
@@ -24,12 +25,8 @@ _DURATIONS = 0.8, 0.55, 0.35, 0.27, 0.2, 0.15, 0.1
 _OVERSIZE = 1.0, 1.05, 1.7
 # Equal cells share their work, so unequal ones must be fewer by this factor.
 _GRADING = 0.8
-# About so many cells deep is an absorbing layer.
-_LAYER = 3
 # How fast cells may grow beyond the waves' habitat: if that is known, and if a forcing may extend it.
 _FALLOFF = 2.0, 0.6
-# A slab that is iterated costs as much as so many that are not.
-_ROUNDS = 2.5
 
 
 class Order(NamedTuple):
@@ -52,40 +49,35 @@ class Size(NamedTuple):
 class Sizer:
     """Cuts up the cells of `surveyed`, and each given slab into no less than the `fewest` parts."""
 
-    def __init__(self, problem: Problem, surveyed: Subdivision, habitat: AllowedRegion, clock: Clock) -> None:
+    def __init__(self, problem: Problem, surveyed: Subdivision, region: AllowedRegion, clock: Clock) -> None:
         self.problem = problem
         self.surveyed = surveyed
-        self.allowed_region = habitat
+        self.allowed_region = region
         self.dim = problem.mesh.dim
         self._oversize = _OVERSIZE[self.dim - 1]
         self.fewest = 1.0
         self.falloff = _FALLOFF[bool(problem.iterated_terms)]
         self.steps = clock.schedule.steps
-        self.longest = habitat.span * clock.schedule.lengths.max()
+        self.longest = region.span * clock.schedule.lengths.max()
         opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
         self.open_sides = 2 * self.dim if all(opens) else sum(opens)
 
-    def cheapest(self, demand: ResolutionTarget, carriers: list, slack: float) -> Size:
+    def cheapest(self, target: ResolutionTarget, carriers: list, slack: float) -> Size:
         """With cells that are `slack` times too large."""
-        sizes = (size for carrier in carriers for size in self._sizes(demand, carrier, slack))
+        sizes = (size for carrier in carriers for size in self._sizes(target, carrier, slack))
         return min(sizes, key=lambda size: size.seconds)
 
-    def _sizes(self, demand: ResolutionTarget, carrier: float | None, slack: float) -> Iterator[Size]:
+    def _sizes(self, target: ResolutionTarget, carrier: float | None, slack: float) -> Iterator[Size]:
         duration = self.longest / slack**2
-        least = duration / demand.longest(carrier)
+        least = duration / target.longest(carrier)
         for cuts in sorted({np.ceil(max(least / share, self.fewest, 1)) for share in _DURATIONS}):
-            order = Order(demand.degree, cuts, carrier)
-            cells, mesh = self._mesh(demand.density(carrier, duration / cuts) / slack)
+            order = Order(target.degree, cuts, carrier)
+            cells, mesh = self._mesh(target.density(carrier, duration / cuts) / slack)
             yield Size(self.seconds(cells, order), order, cells, mesh)
 
     def seconds(self, cells: float, order: Order) -> float:
-        """To assemble, to factor and to march. Fitted to two cores of a server."""
-        n = comb(order.degree + self.dim, self.dim) + 10
-        cells = (cells ** (1 / self.dim) + _LAYER * self.open_sides / self.dim) ** self.dim
-        assembled = cells if self.problem.varies_within_cells else min(cells, 30)
-        factored = cells ** ((self.dim + 1) / 2)
-        solves = order.cuts * self.steps * (_ROUNDS if self.problem.iterated_terms else 1)
-        return 5e-9 * n**3 * (10 * assembled + factored) + 9e-8 * n**2 * cells * solves
+        """The predicted time of a solve on that many cells."""
+        return attempt_seconds(self.problem, cells, order.degree, order.cuts * self.steps, self.open_sides)
 
     def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
         """The number of cells, and a function that makes them, for the cells per length (probes, d)."""
@@ -96,11 +88,11 @@ class Sizer:
         return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
 
     def _axis(self, axis: int, density: NDArray) -> tuple[float, Callable[[], NDArray]]:
-        habitat = self.allowed_region
-        axes = habitat.probes.topology.axes
+        region = self.allowed_region
+        axes = region.probes.topology.axes
         assert axes is not None and self.surveyed.topology.axes is not None
         shape = [len(nodes) - 1 for nodes in axes]
-        shares = density * habitat.widths[:, axis] * habitat.directions[axis]
+        shares = density * region.widths[:, axis] * region.directions[axis]
         shares = np.moveaxis(shares.reshape(shape), axis, 0).reshape(shape[axis], -1).max(1)
         segments = (
             np.searchsorted(self.surveyed.topology.axes[axis], (axes[axis][1:] + axes[axis][:-1]) / 2) - 1

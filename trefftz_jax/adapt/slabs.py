@@ -29,7 +29,7 @@ _MOST_BREAKS = 40
 _LOOKS = 400
 
 
-class Slabs:
+class SlabCutter:
     """For one mesh, with polynomials of a `degree`. Times are fractions of the run.
 
     Attributes:

@@ -21,8 +21,8 @@ from ..dg.domain import Domain
 from ..problem import Problem
 from ..problem.initial import InitialState
 from ..survey import Subdivision, Timeline, nonlinear_frequency
+from ..survey.band import Band, measure_band
 from .allowed_region import AllowedRegion
-from .band import Band, measure_band
 from .band_growth import BandGrowth
 
 _POINTS = 2**12
@@ -32,7 +32,7 @@ _LOOKS = 200
 _PRESENT = 0.02
 
 
-class Wave(NamedTuple):
+class ComponentWave(NamedTuple):
     """Waves with a `band` of frequencies, and the wavenumbers that these have on one component's `surface`.
 
     Attributes:
@@ -52,7 +52,7 @@ class Wave(NamedTuple):
         return self.holder != self.surface
 
 
-class _Link(NamedTuple):
+class _CouplingEffect(NamedTuple):
     """What a coupling does to a wave, on each probe.
 
     Attributes:
@@ -96,11 +96,11 @@ class Transfers:
         origins = np.flatnonzero(shares > tol / 10) if shares.any() else [0]
         self.waves = [wave for j in origins for wave in self._from(int(j), shares[j] or 1.0)]
 
-    def _sample(self, habitat: AllowedRegion) -> None:
+    def _sample(self, region: AllowedRegion) -> None:
         """Take all entries of V/ħ (times, probes), and each component's ħ/2m, on the probes of a habitat."""
-        problem = habitat.probes.of(self.problem)
-        self._centres = habitat.centres
-        topology = habitat.probes.topology
+        problem = region.probes.of(self.problem)
+        self._centres = region.centres
+        topology = region.probes.topology
         self._neighbours = topology.face_cells[~topology.outer]
         cells = np.arange(topology.n_cells)
         fractions, self._weights = np.zeros(1), np.ones(1)
@@ -116,18 +116,16 @@ class Transfers:
         self._couplings = {index: sampled(own) for index, own in entry_problems(problem).potential.items()}
         self._a = [Domain(part).a_along(cells).min(1) for part in problem.scalar_parts]
 
-    def _from(self, origin: int, amplitude: float) -> Iterator[Wave]:
+    def _from(self, origin: int, amplitude: float) -> Iterator[ComponentWave]:
         """Those of one component's data, passed on to each other component by the fewest couplings."""
         band = self._gained(self._parts[origin], self.bands[origin])
-        queue = deque([(Wave(origin, origin, band, amplitude), "copy")])
+        queue = deque([(ComponentWave(origin, origin, band, amplitude), "copy")])
         hops = {origin: 0}
         while queue:
             wave, kind = queue.popleft()
             j = wave.surface
-            habitat = AllowedRegion(
-                self.problem.scalar_parts[j], self.surveyed, wave.band, self.timeline.span
-            )
-            presence = habitat.presence(self.tol / wave.amplitude)
+            region = AllowedRegion(self.problem.scalar_parts[j], self.surveyed, wave.band, self.timeline.span)
+            presence = region.presence(self.tol / wave.amplitude)
             is_present = presence >= _PRESENT * presence.max()
             links = {k: self._link(wave, k) for k, source in self._couplings if source == j}
             repulsion = sum((link.repulsion for link in links.values()), 0 * presence)[is_present]
@@ -138,7 +136,7 @@ class Transfers:
                 mixed = wave.amplitude * link.mixing * presence / (presence.max() or 1.0)
                 if not mixed.max() > self.tol / 10:
                     continue
-                yield Wave(j, k, wave.band, mixed.max(), wave.beat + link.swing[is_present].max())
+                yield ComponentWave(j, k, wave.band, mixed.max(), wave.beat + link.swing[is_present].max())
                 if hops.setdefault(k, hops[j] + 1) <= hops[j]:
                     continue
                 # One wave of each kind is enough for a component that is reached in several ways.
@@ -151,7 +149,7 @@ class Transfers:
     def _gained(self, part: Problem, band: Band) -> Band:
         return BandGrowth(part, self.timeline, band, self.tol, self.nonlinear).band
 
-    def _link(self, wave: Wave, k: int) -> _Link:
+    def _link(self, wave: ComponentWave, k: int) -> _CouplingEffect:
         j = wave.surface
         coupling, gap = self._couplings[k, j], self._surfaces[j] - self._surfaces[k]
         strength = abs(coupling).max(0)
@@ -172,9 +170,9 @@ class Transfers:
         variation = 2 * strength + abs(np.diff(coupling, axis=0)).sum(0)
         mixing = np.minimum(np.minimum(area, variation / detuning * np.maximum(area / 2, 1)), 1)
         repulsion = strength**2 / (detuning / 2 + np.hypot(detuning / 2, strength))
-        return _Link(mixing, repulsion, abs(gap - self._weights @ gap).max(0))
+        return _CouplingEffect(mixing, repulsion, abs(gap - self._weights @ gap).max(0))
 
-    def _copy(self, origin: int, k: int, mixed: NDArray) -> Wave | None:
+    def _copy(self, origin: int, k: int, mixed: NDArray) -> ComponentWave | None:
         """The origin's initial state on another surface. `mixed` is what passes on each probe."""
         start = self.bands[origin]
         if start.roots is None:
@@ -186,9 +184,11 @@ class Transfers:
             return None
         part = replaced(self._parts[k], initial=self._parts[origin].initial, source=None)
         band = replace(measure_band(part, self.timeline.clock, self.tol / 10), drives=())
-        return Wave(k, k, self._gained(part, band), mixed.max())
+        return ComponentWave(k, k, self._gained(part, band), mixed.max())
 
-    def _at_same_frequency(self, wave: Wave, k: int, link: _Link, mixed: NDArray) -> Wave | None:
+    def _at_same_frequency(
+        self, wave: ComponentWave, k: int, link: _CouplingEffect, mixed: NDArray
+    ) -> ComponentWave | None:
         """A change Δk of the wavenumber costs about exp(−Δk ℓ), if the mixing varies over a length ℓ."""
         j, band, floor = wave.surface, wave.band, self.bands[k].floor
         tail = min(self.tol / wave.amplitude, 0.1)
@@ -205,9 +205,9 @@ class Transfers:
         support = np.array([places.min(0), places.max(0)])
         roots = np.sqrt(max(core - floor, 0)), 0.0
         own_band = Band(floor, roots, (), np.ones(places.shape[1]), support, band.density)
-        return Wave(k, k, own_band.reaching(np.sqrt(top - floor), tail), fed.max())
+        return ComponentWave(k, k, own_band.reaching(np.sqrt(top - floor), tail), fed.max())
 
-    def _length_of(self, link: _Link) -> float:
+    def _length_of(self, link: _CouplingEffect) -> float:
         """Over which a coupling's effect changes by about its own size."""
         size = np.ptp(self._centres, axis=0).max()
         distances = np.linalg.norm(np.diff(self._centres[self._neighbours], axis=1)[:, 0], axis=1)

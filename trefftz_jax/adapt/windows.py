@@ -17,8 +17,8 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Survey
+from ..survey.band import Band
 from ..survey.survey import intervals
-from .band import Band
 from .choice import Attempt, Candidate, Choice, Strategy, equal_shares, phase_limit
 
 _ENERGIES = 16
@@ -32,7 +32,7 @@ _LEAST_PROBES = 8
 _DEPTH = 24.0
 
 
-class Line(NamedTuple):
+class WavenumberProfile(NamedTuple):
     """Short intervals between `edges`, with the wavenumbers at a window's ends; 0 where no wave gets to.
 
     No cell may span two of their `segments`.
@@ -51,7 +51,7 @@ class Line(NamedTuple):
         return equal_shares(self.edges, density * np.diff(self.edges), self.segments)
 
 
-class Windows(Strategy):
+class WindowStrategy(Strategy):
     def __init__(self, problem: Problem, survey: Survey, band: Band, clock: Clock, tol: float) -> None:
         self.problem = problem
         self.survey = survey
@@ -115,7 +115,7 @@ class Windows(Strategy):
             lambda: Choice(self.surveyed.at(cut(), self.problem), basis, int(cuts)),
         )
 
-    def line(self, low: float, high: float) -> Line:
+    def line(self, low: float, high: float) -> WavenumberProfile:
         """The domain as waves between two frequencies see it."""
         follows = self.problem.potential_term.varies
         edges, owner = self._probes(high) if follows else self._uniform_probes(1)
@@ -123,7 +123,7 @@ class Windows(Strategy):
         deep = (_depths(edges, fast) > _DEPTH) & follows
         segments = np.cumsum(np.diff(2 * owner + deep, prepend=2 * owner[0] + deep[0]) != 0)
         used = (owner >= 0) & ~deep
-        return Line(edges, segments, slow * used, fast * used)
+        return WavenumberProfile(edges, segments, slow * used, fast * used)
 
     def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
         """The edges of short intervals, and the cell of each by its place from the left; -1 in a gap."""

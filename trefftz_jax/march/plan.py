@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from math import prod
 from typing import Any
 
 import jax
@@ -21,6 +20,7 @@ from ..dg.sharing.layout import sharing_for
 from ..linalg import Dissection, Single, Solver
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
+from .cost import SOLVES_PER_ITERATED_SLAB, seconds_per_cell
 from .memory import Sizes, check_size
 from .options import Options
 from .solvers import choose_solver
@@ -41,8 +41,6 @@ _HUGE = 100.0
 # A small job is padded to so many cells, if they take no more than these seconds.
 _LEAST_CELLS = 64
 _NEGLIGIBLE = 0.15
-# A slab that is iterated takes about so many solves.
-_ROUNDS = 8
 
 
 class Plan(Static):
@@ -111,7 +109,7 @@ def make_plan(
     check_follows(basis, problem)
     basis._labels(problem.mesh.topology)
     forced = bool(problem.iterated_terms)
-    solves = schedule.steps * (_ROUNDS if forced else 1)
+    solves = schedule.steps * (SOLVES_PER_ITERATED_SLAB if forced else 1)
     span = known_span(clock.t0, clock.t1)
     duration = (span or 0.0) * schedule.lengths.max()
     known = problem.with_known_values()
@@ -209,7 +207,7 @@ def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) 
 
     A small job shares nothing, and is padded to a power of two: then its cells set all other counts.
     """
-    setup, step = _seconds_per_cell(rule, n)
+    setup, step = seconds_per_cell(rule.space, rule.time, n)
     cells = len(domain.all_cells)
     least = 2 ** int(np.log2(np.clip(_NEGLIGIBLE / (setup + 100 * step), 1, _LEAST_CELLS)))
     coarse = SizeRounding(1, least)
@@ -217,12 +215,6 @@ def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) 
         return coarse, True
     seconds = len(classes.first) * setup + cells * steps * step
     return SizeRounding(4, min(least, 8)) if seconds < _HUGE else EXACT, seconds < _QUICK
-
-
-def _seconds_per_cell(rule: Orders, n: int) -> tuple[float, float]:
-    """To set up one kind of cell, and to take a cell through one step. Fitted to two cores of a server."""
-    samples = 2 * prod(rule.space) + 4 * len(rule.space) * rule.time * prod(rule.space[1:])
-    return 3e-9 * samples * n**2 + 2e-5, 8e-10 * samples * n + 3e-6
 
 
 def _rounded(rule: Orders, room: SizeRounding, forced: bool) -> Orders:

@@ -21,23 +21,15 @@ from ..linalg import (
 )
 from ..linalg.banded import narrow_order
 from ..mesh.clock import Schedule
-from . import memory
+from . import cost, memory
 from .memory import Sizes
 from .options import Options
 
 # Unless the user sets a limit, factors of so many bytes are not worth making for so few steps.
 _FACTORS = 5e9
 _FEW_STEPS = 50
-# In complex multiplications, as timed on two cores: compiling a nested dissection, reading one number of
-# the factors, and one turn of a banded solver's loops.
-_COMPILATION = 2e10
-_READ = 8
-_TURN = 2e4
-# Working on one block at a time is so many times as slow, and is tried for blocks from that size on.
-_SINGLE_BLOCKS = 1.8
+# `MinimumDegree` eliminates one block at a time, and is considered only for blocks of at least this size.
 _LARGE_BLOCK = 60
-# Off the CPU every turn of a loop waits for the launch of its kernels, and is taken to cost this much.
-_LAUNCHED_TURN = 10 * _TURN
 # A line with a few regions has up to so many classes of rows.
 _KINDS = 12
 # A `Chain` takes seconds longer to compile, so it must bring the time down to this share.
@@ -100,25 +92,10 @@ def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> Dire
     if width and rank:
         chain = _chain(pattern, rank)
         shared = len(chain.kinds) <= max(_KINDS, pattern.size // 4)
-        gain = chain_seconds(pattern.size, n, chain.rank, steps) / band_seconds(pattern.size, n, steps)
-        if shared and gain < _GAIN and chain.rank < n:
+        seconds = cost.chain_seconds(pattern.size, n, chain.rank, steps)
+        if shared and seconds < _GAIN * cost.band_seconds(pattern.size, n, steps) and chain.rank < n:
             along = chain
     return ByPlatform(along, _dissection(pattern, n))
-
-
-def band_seconds(rows: float, n: float, steps: float) -> float:
-    """For `Banded` to factor a line of blocks, and to solve `steps` times. Fitted to one core of a server."""
-    # Large products run nearer to the processor's peak.
-    pace = min(1.0, 0.2 + 26 / n)
-    solve = max(0.01 * pace * n**2, 0.9 + 0.004 * pace * n**2)
-    return 1e-6 * rows * (16 + 0.0048 * pace * n**3 + steps * solve)
-
-
-def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
-    """Likewise for `Chain`, if most rows are congruent."""
-    factor = 150 + 0.19 * n**2 * rank + rows * (14 + 0.011 * rank**3)
-    solve = 10 + rows * (0.5 + 0.0016 * n**2 + 0.015 * rank**2)
-    return 1e-6 * (factor + steps * solve)
 
 
 def _for_host(pattern: Pattern, n: int, room: SizeRounding, steps: int, numbers: float) -> DirectSolver:
@@ -130,20 +107,17 @@ def _for_host(pattern: Pattern, n: int, room: SizeRounding, steps: int, numbers:
     width = narrow_order(pattern)[1]
     if width <= 1:
         return _banded(pattern, room) if on_cpu else _cyclic(pattern, room)
-    if pattern.size * width * (width * n + _READ * steps) * n**2 > 100 * _COMPILATION:
+    if cost.band_work(pattern.size, width, n, steps) > 100 * cost.DISSECTION_COMPILATION:
         return _dissection(pattern, n)
 
-    def cost(solver: DirectSolver) -> float:
-        return solver.work(n) + _READ * steps * solver.memory(n)
-
-    turn = _TURN if on_cpu else _LAUNCHED_TURN
     best: DirectSolver = _banded(pattern, room)
-    excess = cost(best) + turn * steps * pattern.size - _COMPILATION
+    work = cost.solver_work(best, n, steps, pattern.size, on_cpu)
     if on_cpu and n >= _LARGE_BLOCK:
-        by_blocks = _minimum_degree(pattern, room)
-        own = _SINGLE_BLOCKS * cost(by_blocks) + turn * steps * len(by_blocks.ids) / 2 - _COMPILATION
-        excess, best = (own, by_blocks) if own < excess else (excess, best)
+        other = _minimum_degree(pattern, room)
+        other_work = cost.solver_work(other, n, steps, len(other.ids) / 2, by_blocks=True)
+        work, best = (other_work, other) if other_work < work else (work, best)
     fits = best.memory(n) < min(numbers, _FACTORS / 16)
-    return (
-        best if fits and (excess < 0 or excess < cost(_dissection(pattern, n))) else _dissection(pattern, n)
-    )
+    excess = work - cost.DISSECTION_COMPILATION
+    if fits and (excess < 0 or excess < cost.solver_work(_dissection(pattern, n), n, steps)):
+        return best
+    return _dissection(pattern, n)

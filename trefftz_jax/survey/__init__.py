@@ -6,8 +6,8 @@ from .ellipses import fitted_to_ellipses
 from .narrow import narrow_features
 from .nonlinear import nonlinear_frequency
 from .roughness import Roughness
-from .stand_ins import with_changes, with_slopes
 from .subdivision import Subdivision
+from .surrogates import with_changes, with_slopes
 from .survey import Survey, survey
 from .timeline import Timeline
 

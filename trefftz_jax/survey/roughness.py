@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Inexact
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -11,6 +12,9 @@ from .survey import finite_potential
 
 # About so many points are sampled at once.
 _BATCH = 2**16
+
+JUMP_RULE = 4, 6, 3
+"""The degree, the order and the parts with which `Roughness.of` looks for jumps."""
 
 
 class Roughness(NamedTuple):
@@ -22,9 +26,9 @@ class Roughness(NamedTuple):
         jumps: Whether δV is as large as at a jump.
     """
 
-    squares: NDArray
-    integrals: NDArray
-    jumps: NDArray
+    squares: Float[NDArray, "cells d"]
+    integrals: Inexact[NDArray, " cells"]
+    jumps: Bool[NDArray, " cells"]
 
     @classmethod
     def of(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
@@ -49,3 +53,8 @@ class Roughness(NamedTuple):
         squares = np.stack([(weights * miss**2).sum(1) for miss in misses], -1)
         jumps = np.max(misses, axis=(0, 2)) > 0.1 * abs(values - values[:, :1]).max(1)
         return cls(squares, (weights * values).sum(1), jumps)
+
+
+def cells_with_jumps(domain: Domain) -> Bool[NDArray, " cells"]:
+    """Which cells a jump of V cuts through."""
+    return Roughness.of(domain, domain.all_cells, *JUMP_RULE).jumps

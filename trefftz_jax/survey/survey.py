@@ -13,7 +13,7 @@ from ..mesh.locate import locate
 from ..problem import Problem
 from .lattice import Scan
 from .line import SCAN, Pieces, pieces_of
-from .narrow import narrow_features
+from .narrow import NarrowFeature, narrow_features
 from .subdivision import Subdivision
 from .zeros import zeros_along
 
@@ -33,8 +33,12 @@ class Survey(NamedTuple):
     areas: NDArray
 
 
-def survey(problem: Problem, frequency: float) -> Survey:
-    """For a concrete problem. A change of V/ħ by `frequency` on a hundredth of the domain cannot matter."""
+def survey(problem: Problem, frequency: float, narrow: list[NarrowFeature] | None = None) -> Survey:
+    """Survey the potential of a concrete problem.
+
+    A feature is ignored if it matters less than a change of V/ħ by `frequency` on a hundredth of the domain.
+    A caller that has the `narrow_features` for this frequency already may pass them as `narrow`.
+    """
     subdivision = Subdivision(problem.mesh.topology)
     dim = problem.mesh.dim
     if problem.potential_term.varies and dim == 1:
@@ -43,10 +47,12 @@ def survey(problem: Problem, frequency: float) -> Survey:
         _refuse_collapse(problem, np.union1d(cells, pieces.highs), cells)
         middles = (pieces.lows + pieces.highs) / 2
         return Survey(subdivision.at(pieces.highs, problem), middles[:, None], pieces.areas)
-    if problem.potential_term.varies and Domain(problem).is_grid:
-        subdivision = _on_grid(problem, subdivision, frequency)
-    elif problem.potential_term.varies:
-        _warn_of_narrow_features(problem, frequency)
+    if problem.potential_term.varies:
+        narrow = narrow_features(problem, frequency) if narrow is None else narrow
+        if Domain(problem).is_grid:
+            subdivision = _on_grid(problem, subdivision, frequency, narrow)
+        else:
+            _warn_of_narrow_features(problem, narrow)
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
 
 
@@ -94,7 +100,9 @@ def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
         )
 
 
-def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Subdivision:
+def _on_grid(
+    problem: Problem, subdivision: Subdivision, frequency: float, narrow: list[NarrowFeature]
+) -> Subdivision:
     topology = problem.mesh.topology
 
     def potential(points: NDArray) -> NDArray:
@@ -105,14 +113,14 @@ def _on_grid(problem: Problem, subdivision: Subdivision, frequency: float) -> Su
         _require_finite(scan.values, scan.points)
         singular = scan.singular_points(10 * frequency)
         places = [np.append(singular[:, j], scan.breaks(j, 10 * frequency)) for j in range(topology.dim)]
-    for feature in narrow_features(problem, frequency):
+    for feature in narrow:
         places[feature.axis] = np.append(places[feature.axis], feature.nodes)
     return subdivision.with_nodes(places)
 
 
-def _warn_of_narrow_features(problem: Problem, frequency: float) -> None:
+def _warn_of_narrow_features(problem: Problem, narrow: list[NarrowFeature]) -> None:
     """Only a grid can be given a row of nodes on them. Another mesh must have faces there already."""
-    for axis, point, nodes in narrow_features(problem, frequency):
+    for axis, point, nodes in narrow:
         ends = nodes.mean() + np.ptp(nodes) * np.array([-1, 1])
         cells = locate(problem.mesh, np.where(np.arange(len(point)) == axis, ends[:, None], point))
         if cells[0] == cells[1] >= 0:

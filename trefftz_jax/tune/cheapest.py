@@ -7,14 +7,14 @@ import numpy as np
 
 from .._tracing import on_host
 from ..adapt import adapt
-from ..adapt.band import measure_band
 from ..adapt.choice import Choice
-from ..adapt.on_cells import OnCells, start
+from ..adapt.on_cells import OnCells
 from ..adapt.on_grid import search_on_grid, suits_grid
 from ..adapt.padding import goes_on_behind_sides
 from ..adapt.plausibility import check_potential
 from ..adapt.request import Request
-from ..adapt.windows import Windows
+from ..adapt.strategies import first_proposal
+from ..adapt.windows import WindowStrategy
 from ..breaks import Origin, remembering
 from ..march import Options
 from ..march.reference import with_reference
@@ -22,21 +22,21 @@ from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from ..solution import SlabRun, on_cells
 from ..survey import Subdivision
-from .carried import Carried
-from .coarser import Coarser, priced
-from .design import Family
+from ..survey.band import measure_band
+from .automatic import AutomaticFamily, priced
+from .axes import axes_of_box, axis_of_line
+from .carrier import CarrierFamily
+from .design import DesignFamily
 from .grids import cheapest_grid
-from .guesses import Packet
-from .reading import axes_of, energies_of
 from .result import Tuned
-from .search import SAFETY, Found, Search
-from .validator import Trial, Validator, automatic, check_times, solved
-from .waves import Waves
+from .search import SAFETY, FamilyResult, Search
+from .validator import DesignTrial, Validator, check_times, reference_on_cells, solved
+from .waves import WaveFamily
 
 # Shares of the tolerance: for the reference, for the waves that are ignored, and for an open side's echo.
 _REFERENCE = 1 / 4
 _NEGLIGIBLE = 1 / 20
-_ECHO = 1 / 4
+_REFLECTION = 1 / 4
 # A reference from the family of waves is designed for this share.
 _RICHER = 1 / 40
 # If its residual is over this multiple of the tolerance, a richer one is not worth trying.
@@ -81,10 +81,9 @@ def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: 
 def _on_grid(problem: Problem, clock: Clock, tol: float, report: Report) -> tuple[Tuned, float] | None:
     """The best settings on a grid and their seconds, unless the reference is cheaper to get on cells."""
     report("reference")
-    request = Request(problem, problem, clock, Options(), None, False, False, _REFERENCE * tol, None)
+    request = Request.of(problem, clock, Options(), _REFERENCE * tol)
     on_cells = OnCells(request, None, Flux())
-    is_needed = goes_on_behind_sides(problem, clock, tol)
-    reference = search_on_grid(request, lambda: np.inf if is_needed else on_cells.seconds)
+    reference = search_on_grid(request, lambda: on_cells.seconds)
     if reference is None or not (reference.estimate < SAFETY * tol / 2 and reference.run.tally.peak > 0):
         return None
     return cheapest_grid(reference, tol, report)
@@ -92,19 +91,7 @@ def _on_grid(problem: Problem, clock: Clock, tol: float, report: Report) -> tupl
 
 def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
     """The automatic solve's own settings, with its warning if it has one. No family knows iterated slabs."""
-    solution = adapt(
-        problem,
-        clock,
-        None,
-        None,
-        Options(save="final"),
-        tol,
-        None,
-        False,
-        None,
-        record=None,
-        continues=False,
-    )
+    solution = adapt(problem, clock, None, None, Options(save="final"), tol)
     solution.status.report_with(solution.chosen.details)
     others = solution.settings
     basis, flux = others.pop("basis"), others.pop("flux", None)
@@ -112,7 +99,7 @@ def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
     return Tuned(basis, flux, history, slabs, (basis, basis), solution.estimate, others)
 
 
-def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> Found | None:
+def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> FamilyResult | None:
     """Among the products of waves, if they suit. A far richer one is then the reference.
 
     Its residual, on a rule for twelve digits, vouches for it whatever the model may have missed.
@@ -121,9 +108,9 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
     span = float(clock.t1 - clock.t0)
     base = Subdivision(problem.mesh.topology)
 
-    def family(share: float) -> Waves | None:
-        axes = axes_of(problem, clock, band, _NEGLIGIBLE * share * tol)
-        return Waves(problem, base, axes, span, _ECHO * share * tol) if axes else None
+    def family(share: float) -> WaveFamily | None:
+        axes = axes_of_box(problem, clock, band, _NEGLIGIBLE * share * tol)
+        return WaveFamily(problem, base, axes, span, _REFLECTION * share * tol) if axes else None
 
     report("reference")
     for share in (_RICHER, _RICHER**2):
@@ -145,18 +132,20 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
     return None
 
 
-def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Report) -> Found:
+def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Report) -> FamilyResult:
     """With that as the reference. Its own settings serve if no others pass."""
     report("reference")
     line = problem.mesh.dim == 1
     # In 1D every slab is kept, for the spectrum to be read.
-    reference = automatic(problem, clock, _REFERENCE * tol, None if line else check_times(problem, clock))
+    reference = reference_on_cells(
+        problem, clock, _REFERENCE * tol, None if line else check_times(problem, clock)
+    )
     run = on_cells(reference.runs[-1])
     settings = reference.settings
     design = priced(problem, clock, Choice(settings["subdivision"], settings["basis"], settings["steps"]))
     design = replace(design, flux=settings["flux"], quadrature=settings["quadrature"])
     assert reference.estimate is not None
-    best = Found(Trial(design, reference.estimate, float(reference.residual), frozenset()), [])
+    best = FamilyResult(DesignTrial(design, reference.estimate, float(reference.residual), frozenset()), [])
     if not (reference.estimate < SAFETY * tol and run.tally.peak > 0):
         reference.status.report_with(reference.chosen.details)
         return best
@@ -171,14 +160,14 @@ def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Repo
     return best
 
 
-def _families(problem: Problem, clock: Clock, reference: SlabRun, tol: float) -> Iterator[Family]:
+def _families(problem: Problem, clock: Clock, reference: SlabRun, tol: float) -> Iterator[DesignFamily]:
     """From the one that promises most to the one that suits any problem."""
-    strategy = start(problem, clock, None, tol)[0]
+    strategy = first_proposal(problem, clock, None, tol)[0]
     span = float(clock.t1 - clock.t0)
-    if isinstance(strategy, Windows):
-        axis = energies_of(reference, strategy, _NEGLIGIBLE * tol)
-        yield Waves(problem, strategy.surveyed, [[axis]], span, _ECHO * tol)
-    elif (packet := Packet.of(problem)) and Carried.suits(problem, packet):
+    if isinstance(strategy, WindowStrategy):
+        axis = axis_of_line(reference, strategy, _NEGLIGIBLE * tol)
+        yield WaveFamily(problem, strategy.surveyed, [[axis]], span, _REFLECTION * tol)
+    elif (packet := strategy.band.packet) and CarrierFamily.suits(problem, packet):
         digits = 1 - float(np.log10(min(tol, 0.01)))
-        yield Carried(problem, Subdivision(problem.mesh.topology, digits=digits), packet, span)
-    yield Coarser(problem, clock, strategy)
+        yield CarrierFamily(problem, Subdivision(problem.mesh.topology, digits=digits), packet, span)
+    yield AutomaticFamily(problem, clock, strategy)

@@ -54,7 +54,7 @@ def stalled(values: list[float], iterations: int, gain: float) -> bool:
     return len(values) > iterations and values[-iterations] - values[-1] < gain
 
 
-def stepper(optimizer: optax.GradientTransformation, loss: Callable) -> Callable:
+def optax_descent(optimizer: optax.GradientTransformation, loss: Callable) -> Callable:
     """Like `quasi_newton`, for any optax optimiser. `loss(x, slabs)` is traced only by line searches."""
     optimizer = optax.with_extra_args_support(optimizer)
 

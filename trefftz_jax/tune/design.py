@@ -70,7 +70,7 @@ class Design:
             return f"{cells} cells, {self.steps} steps, {self.quadrature}, {self.basis!r}"
 
 
-class Family(ABC):
+class DesignFamily(ABC):
     """Designs of one kind for one problem."""
 
     @abstractmethod

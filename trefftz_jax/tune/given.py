@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm import tqdm
 
+from ..adapt.request import steps_of
 from ..basis import Basis, PlaneWaves
 from ..dg.domain import Domain
 from ..dg.orders import Orders, needed
@@ -15,12 +16,12 @@ from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem, Robin
 from ..problem.initial import mean_wavenumber
 from ..solution import on_cells
-from .descent import quasi_newton, stalled, stepper
+from .descent import optax_descent, quasi_newton, stalled
+from .flux import distance_from, final_state, fluxes
 from .guesses import guesses
 from .loss import Loss, dg_error, residual
 from .parameters import Parameters
 from .result import Tuned
-from .sharpen import distance_from, final_state, fluxes
 
 # The digits to which the quadrature must integrate the waves.
 _DIGITS = 4
@@ -55,7 +56,7 @@ class Effort(NamedTuple):
     seed: int
 
 
-class _Outcome(NamedTuple):
+class _CheckedBasis(NamedTuple):
     basis: Basis
     flux: Flux
     loss: float
@@ -78,7 +79,7 @@ def tune_basis(
     own = float(np.max(basis.reach(domain.cells(first, basis, 0.0)).wavenumber))
     k = mean_wavenumber(problem) or max(own, 1 / problem.mesh.topology.diameters.max())
     parameters = Parameters(problem, basis, *freedom, k)
-    orders = _roomy(problem, clock, plan, basis, k)
+    orders = _generous_rule(problem, clock, plan, basis, k)
     measure = residual if exact is None else dg_error(exact)
     loss = Loss(
         problem,
@@ -90,17 +91,19 @@ def tune_basis(
         quick=problem.mesh.dim > 1,
     )
 
-    def checked(basis: Basis, flux: Flux) -> _Outcome:
+    def checked(basis: Basis, flux: Flux) -> _CheckedBasis:
         """Over the whole horizon, by a finer rule and with the data checked."""
         robin = any(isinstance(c, Robin) for c in problem.boundary.values())
         options = Options(orders.finer(3), "all" if robin else "final")
         solution = march(problem, basis, flux, clock, options, continues=False)
-        return _Outcome(basis, flux, float(solution.residual if exact is None else solution.error(exact).dg))
+        return _CheckedBasis(
+            basis, flux, float(solution.residual if exact is None else solution.error(exact).dg)
+        )
 
     total = (effort.starts + 2) * effort.iterations
     with tqdm(total=total, desc="tune", disable=not progress, leave=False) as bar:
         descents = _Descents(loss, parameters, effort, bar)
-        path = descents.best([parameters.guessed(guess) for guess in guesses(problem)])
+        path = descents.best([parameters.guessed(guess) for guess in guesses(problem, clock)])
         start = checked(parameters.basis(parameters.start), pinned)
         best = checked(parameters.basis(path[-1][0]), pinned)
         best = best if best.loss < start.loss else start._replace(basis=basis)
@@ -121,11 +124,10 @@ def tune_basis(
     history = np.array([start.loss, *np.exp([value for _, value, _ in path]), best.loss])
     slabs = np.array([schedule.steps, *(n for _, _, n in path), schedule.steps])
     bases = start.basis, *(parameters.basis(x) for x, _, _ in path), best.basis
-    steps = schedule.steps if schedule.fractions is None else clock.edge(np.arange(schedule.steps + 1))
-    return Tuned(best.basis, best.flux, history, slabs, bases, None, {"steps": steps})
+    return Tuned(best.basis, best.flux, history, slabs, bases, None, {"steps": steps_of(clock)})
 
 
-def _roomy(problem: Problem, clock: Clock, plan: Plan, basis: Basis, wavenumber: float) -> Orders:
+def _generous_rule(problem: Problem, clock: Clock, plan: Plan, basis: Basis, wavenumber: float) -> Orders:
     """With room for waves well beyond the data's. Only in 1D are points cheap."""
     dim = problem.mesh.dim
     domain = Domain(problem, plan.layer)
@@ -145,7 +147,7 @@ class _Descents:
         self.effort = effort
         self.bar = bar
         self.whole = loss.clock.schedule.steps
-        self.custom = None if effort.optimizer is None else stepper(effort.optimizer, loss)
+        self.custom = None if effort.optimizer is None else optax_descent(effort.optimizer, loss)
         self.norm = np.log(loss.norm(parameters.start) + 1e-300)
 
     def best(self, from_spectrum: list[NDArray]) -> Path:

@@ -46,7 +46,7 @@ _PATIENCE = 90.0
 
 
 @dataclass(frozen=True)
-class _Candidate:
+class _GridDesign:
     """A grid with its open sides, and its steps as `Steps.groups` takes them.
 
     Attributes:
@@ -65,8 +65,8 @@ class _Candidate:
 
 
 @dataclass(frozen=True)
-class _Trial:
-    candidate: _Candidate
+class _GridTrial:
+    candidate: _GridDesign
     run: GridRun
     error: float
     seconds: float
@@ -74,7 +74,7 @@ class _Trial:
 
 def cheapest_grid(reference: GridOutcome, tol: float, report: Callable[[str], None]) -> tuple[Tuned, float]:
     """The settings, and about the seconds that a compiled solve with them takes."""
-    search = _GridSearch(reference, tol)
+    search = _GridTuner(reference, tol)
     best = search.first
     path = [best]
     for limit in _LIMITS:
@@ -99,7 +99,7 @@ def cheapest_grid(reference: GridOutcome, tol: float, report: Callable[[str], No
     ), best.seconds
 
 
-class _GridSearch:
+class _GridTuner:
     def __init__(self, reference: GridOutcome, tol: float) -> None:
         self.reference = reference
         self.proposal = reference.proposal
@@ -111,8 +111,8 @@ class _GridSearch:
         self.values = on_host(run).over_states(lambda psi, _: psi, self.times)
         self.norms = np.maximum(self._norms(self.values), LEAST_NORM * np.sqrt(run.tally.peak))
         sides = tuple(map(tuple, self.proposal.sides))
-        start = _Candidate(run.grid, sides, reference.step_count, reference.refinement, (0,) * run.grid.dim)
-        self.first = _Trial(start, run, reference.estimate, self._seconds(run.grid, run.clock))
+        start = _GridDesign(run.grid, sides, reference.step_count, reference.refinement, (0,) * run.grid.dim)
+        self.first = _GridTrial(start, run, reference.estimate, self._seconds(run.grid, run.clock))
 
     def _norms(self, values: NDArray) -> NDArray:
         grid = self.reference.run.grid
@@ -123,11 +123,13 @@ class _GridSearch:
             grid, clock.schedule.steps, self.proposal.problem.potential_term.is_timed, compiled
         )
 
-    def _clock(self, candidate: _Candidate) -> Clock:
+    def _clock(self, candidate: _GridDesign) -> Clock:
         steps = self.reference.steps
         return steps.of(steps.groups(NESTING * candidate.count, NESTING * candidate.refinement), 1)
 
-    def first_passing(self, candidates: Iterator[_Candidate], best: _Trial, limit: float) -> _Trial | None:
+    def first_passing(
+        self, candidates: Iterator[_GridDesign], best: _GridTrial, limit: float
+    ) -> _GridTrial | None:
         """The first candidate that is cheaper than the best trial, and whose error is under the limit."""
         for candidate in candidates:
             clock = self._clock(candidate)
@@ -141,7 +143,7 @@ class _GridSearch:
             self.failed.add(key)
         return None
 
-    def _trial(self, candidate: _Candidate, clock: Clock, seconds: float) -> _Trial:
+    def _trial(self, candidate: _GridDesign, clock: Clock, seconds: float) -> _GridTrial:
         grid = candidate.grid
         options = Options(save=len(self.times))
         run = march(
@@ -158,9 +160,9 @@ class _GridSearch:
             flows = abs(run.tally.outflow - self.reference.run.tally.outflow).max(initial=0) / run.tally.peak
         error = float(np.hypot(max(distance, flows), self.reference.estimate))
         _log.info("%r, %d steps: %.3g ms, error %.2e", grid, clock.schedule.steps, 1e3 * seconds, error)
-        return _Trial(candidate, run, error if np.isfinite(distance) else np.inf, seconds)
+        return _GridTrial(candidate, run, error if np.isfinite(distance) else np.inf, seconds)
 
-    def changes(self) -> Iterator[Callable[[_Candidate], Iterator[_Candidate]]]:
+    def changes(self) -> Iterator[Callable[[_GridDesign], Iterator[_GridDesign]]]:
         """Each gives the candidates that are cheaper in one respect, the boldest first."""
         yield self._with_fewer_steps
         for j, axis in enumerate(self.reference.run.grid.axes):
@@ -171,7 +173,7 @@ class _GridSearch:
         yield from (partial(self._with_lighter_sides, change) for change in _LIGHTER_SIDES)
         yield self._with_simpler_step
 
-    def _with_fewer_steps(self, candidate: _Candidate) -> Iterator[_Candidate]:
+    def _with_fewer_steps(self, candidate: _GridDesign) -> Iterator[_GridDesign]:
         for factor in _FEWER:
             count = max(1.0, np.floor(factor * candidate.count))
             yield replace(candidate, count=count, refinement=candidate.refinement / 2)
@@ -179,7 +181,7 @@ class _GridSearch:
             yield replace(candidate, count=count)
         yield replace(candidate, refinement=candidate.refinement / 2)
 
-    def _with_simpler_step(self, candidate: _Candidate) -> Iterator[_Candidate]:
+    def _with_simpler_step(self, candidate: _GridDesign) -> Iterator[_GridDesign]:
         grid = candidate.grid
         if grid.with_cells and grid.halvings > grid.method.fewest_halvings:
             yield replace(candidate, grid=replace(grid, halvings=grid.halvings - 1))
@@ -187,7 +189,7 @@ class _GridSearch:
             axes = tuple(replace(axis, parts=max(3, parts // 2)) for axis in grid.axes)
             yield replace(candidate, grid=replace(grid, axes=axes))
 
-    def _with_fewer_nodes(self, j: int, candidate: _Candidate) -> Iterator[_Candidate]:
+    def _with_fewer_nodes(self, j: int, candidate: _GridDesign) -> Iterator[_GridDesign]:
         """On an axis of cells, by the next amplitude that makes it smaller."""
         run, interval = self.reference.run, self.proposal.interval(j)
         axis = run.grid.axes[j]
@@ -202,7 +204,7 @@ class _GridSearch:
                 yield replace(smaller, passed=passed)
                 return
 
-    def _with_fewer_waves(self, j: int, is_shorter: bool, candidate: _Candidate) -> Iterator[_Candidate]:
+    def _with_fewer_waves(self, j: int, is_shorter: bool, candidate: _GridDesign) -> Iterator[_GridDesign]:
         """On an axis that `is_shorter` by as much, or else over a narrower band.
 
         Plane waves are the quickest, and need no room for ψ to fall off before an end. So they come first.
@@ -233,8 +235,8 @@ class _GridSearch:
                 yield candidate.with_axis(j, replace(shorter, low=low, high=low + length))
 
     def _with_lighter_sides(
-        self, change: Callable[[OpenSide], OpenSide], candidate: _Candidate
-    ) -> Iterator[_Candidate]:
+        self, change: Callable[[OpenSide], OpenSide], candidate: _GridDesign
+    ) -> Iterator[_GridDesign]:
         sides = tuple(tuple(side and change(side) for side in own) for own in candidate.sides)
         axes: Any = [
             opened(axis, list(own), self.proposal.interval(j).most_nodes)

@@ -1,94 +1,73 @@
-"""Starting points for a given basis, from the mean and the spread of the initial state's wavevector."""
+"""Starting points for tuning a given basis, from the mean and the spread of the initial wavevector."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
+from ..mesh.clock import Clock
 from ..problem import Problem
-from ..problem.initial import InitialState
+from ..survey.band import Packet, measure_band
 
 # The spreads that are tried, as multiples of the data's own. Small cells favour small ones.
 _WIDTHS = 1.0, 0.5, 1.5
-_POINTS = 2**14
-
-
-class Packet(NamedTuple):
-    """The initial state as a Gaussian packet.
-
-    Attributes:
-        mean, spread: Of the wavevector, (d,).
-        frequency, bandwidth: Likewise of the energy over ħ.
-        potentials, a: V/ħ and ħ/2m on each cell.
-    """
-
-    mean: NDArray
-    spread: NDArray
-    frequency: float
-    bandwidth: float
-    potentials: NDArray
-    a: NDArray
-
-    @classmethod
-    def of(cls, problem: Problem) -> "Packet | None":
-        """None if the state is zero, or not finite."""
-        domain = Domain(problem)
-        with np.errstate(invalid="ignore"):
-            points, weights, psi, slopes, curvatures, norm = InitialState.of(problem, _POINTS)
-        if not 0 < norm < np.inf:
-            return None
-        mean = (weights * (psi.conj() * slopes).imag).sum((1, 2))
-        squares = (weights * abs(slopes) ** 2).sum((1, 2))
-        a = domain.a(domain.all_cells)
-        applied = domain.potential(points, domain.all_cells).real * psi - a[:, None] * curvatures.sum(0)
-        frequency = (weights * psi.conj() * applied).sum().real
-        bandwidth = np.sqrt((weights * abs(applied - frequency * psi) ** 2).sum())
-        potentials = domain.potential(np.asarray(domain.centres), domain.all_cells).real
-        return cls(mean, np.sqrt(np.maximum(squares - mean**2, 0)), frequency, bandwidth, potentials, a)
-
-    def along(self, axis: int) -> "Packet":
-        """What one factor of a product sees."""
-        k = self.mean[axis, None]
-        spread = self.spread[axis, None]
-        a = self.a.mean()
-        others = a * ((self.mean**2 + self.spread**2).sum() - (k**2 + spread**2).sum())
-        frequency = self.frequency - others if axis == 0 else a * (k**2 + spread**2).sum()
-        bandwidth = a * np.sqrt((4 * k**2 + 2 * spread**2) * spread**2).sum()
-        return Packet(k, spread, frequency, bandwidth, self.potentials * (axis == 0), self.a)
-
-    def frequencies(self, n: int, width: float) -> NDArray:
-        return self.frequency + width * self.bandwidth * hermegauss(n)[0]
-
-    def waves(self, n: int, cells: NDArray, width: float, echoes: bool) -> NDArray:
-        """n wavevectors (cells, n, d). With `echoes` they come in pairs ±k, at each cell's own V."""
-        dim = len(self.mean)
-        if not echoes:
-            return np.tile(self.mean + width * self.spread * _cloud(n, dim), (len(cells), 1, 1))
-        ahead = self.frequencies(n - n // 2, width)
-        back = self.frequencies(n // 2, width) if n > 1 else np.zeros(0)
-        k = np.sqrt((np.append(ahead, back) - self.potentials[cells, None]) / self.a[cells, None] + 0j)
-        size = np.linalg.norm(self.mean)
-        forward = self.mean / size if size else np.eye(dim)[0]
-        # A sideways share of the data's own size keeps the waves apart.
-        aside = width * self.spread * _cloud(n, dim)
-        aside -= np.outer(aside @ forward, forward)
-        return (k * np.where(np.arange(n) < len(ahead), 1, -1))[..., None] * forward + aside
 
 
 class Guess(NamedTuple):
-    """One way to spread a basis over a `packet`."""
+    """One way to distribute the waves of a basis over the spectrum of a `packet`.
+
+    Attributes:
+        potentials, a: V/ħ and ħ/2m on each cell.
+        width: The spread of the waves, as a multiple of the packet's.
+        reflections: Whether the waves come in pairs ±k, so that they can also hold a reflected packet.
+    """
 
     packet: Packet
+    potentials: Float[NDArray, " cells"]
+    a: Float[NDArray, " cells"]
     width: float
-    echoes: bool
+    reflections: bool
+
+    def along(self, axis: int) -> "Guess":
+        """The guess for one factor of a product basis. The first factor takes the potential energy."""
+        mean, spread, frequency, _ = self.packet
+        kinetic = self.a.mean() * (mean**2 + spread**2)
+        frequency = kinetic[axis] + (frequency - kinetic.sum() if axis == 0 else 0)
+        bandwidth = self.a.mean() * spread[axis] * np.sqrt(4 * mean[axis] ** 2 + 2 * spread[axis] ** 2)
+        packet = Packet(mean[axis, None], spread[axis, None], frequency, bandwidth)
+        return self._replace(packet=packet, potentials=self.potentials * (axis == 0))
+
+    def frequencies(self, n: int) -> Float[NDArray, " n"]:
+        """The Gauss–Hermite points of the packet's distribution of frequencies."""
+        return self.packet.frequency + self.width * self.packet.bandwidth * hermegauss(n)[0]
+
+    def wavevectors(self, n: int, cells: NDArray) -> Inexact[NDArray, "cells n d"]:
+        mean, dim = self.packet.mean, len(self.packet.mean)
+        offsets = self.width * self.packet.spread * _cloud(n, dim)
+        if not self.reflections:
+            return np.tile(mean + offsets, (len(cells), 1, 1))
+        ahead = self.frequencies(n - n // 2)
+        back = self.frequencies(n // 2) if n > 1 else np.zeros(0)
+        k = np.sqrt((np.append(ahead, back) - self.potentials[cells, None]) / self.a[cells, None] + 0j)
+        size = np.linalg.norm(mean)
+        forward = mean / size if size else np.eye(dim)[0]
+        # The waves keep their offsets across the direction of motion, or they would all be parallel.
+        sideways = offsets - np.outer(offsets @ forward, forward)
+        return (k * np.where(np.arange(n) < len(ahead), 1, -1))[..., None] * forward + sideways
 
 
-def guesses(problem: Problem) -> Iterator[Guess]:
-    if (packet := Packet.of(problem)) is not None:
-        yield from (Guess(packet, width, echoes) for echoes in (False, True) for width in _WIDTHS)
+def guesses(problem: Problem, clock: Clock) -> Iterator[Guess]:
+    """There are none if the initial state is zero."""
+    if (packet := measure_band(problem, clock, 0.0).packet) is not None:
+        domain = Domain(problem)
+        potentials = domain.potential(np.asarray(domain.centres), domain.all_cells).real
+        for reflections in (False, True):
+            for width in _WIDTHS:
+                yield Guess(packet, potentials, domain.a(domain.all_cells), width, reflections)
 
 
 def _cloud(n: int, dim: int) -> NDArray:

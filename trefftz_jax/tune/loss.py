@@ -13,10 +13,10 @@ from ..basis import Basis
 from ..dg import norms
 from ..dg.orders import Orders, needed
 from ..march import Options, march
+from ..march.checks import MIMIC
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem
 from ..solution import Solution, on_cells
-from .design import MIMIC
 
 Build = Callable[[Any], tuple[Basis, Flux]]
 """From a real vector, which may be traced."""

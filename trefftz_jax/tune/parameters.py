@@ -111,10 +111,7 @@ class Parameters:
         return len(self.parts) - 1
 
     def _guess(self, place: int, axis: int | None, value: Callable[[Guess], NDArray]) -> None:
-        def seen(guess: Guess) -> Guess:
-            return guess if axis is None else guess._replace(packet=guess.packet.along(axis))
-
-        self._guessers[place] = lambda guess: value(seen(guess))
+        self._guessers[place] = lambda guess: value(guess if axis is None else guess.along(axis))
 
     def _add(self, basis: Basis, dim: int, axis: int | None) -> Callable[[list], Basis]:
         """Register the parameters of a basis, or of one `axis`'s factor. Returns what builds it from all."""
@@ -152,7 +149,7 @@ class Parameters:
         return build
 
     def _energies(self, n: int, pick: Any, guess: Guess) -> NDArray:
-        return np.asarray(self.problem.hbar * guess.packet.frequencies(n, guess.width)[pick])
+        return np.asarray(self.problem.hbar * guess.frequencies(n)[pick])
 
     def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
         names, cells = self._groups(basis)
@@ -160,7 +157,7 @@ class Parameters:
         n = basis.wavevector_table(dim).shape[1]
 
         def guessed(guess: Guess) -> NDArray:
-            return guess.packet.waves(n, cells, guess.width, guess.echoes)
+            return guess.wavevectors(n, cells)
 
         def gathered(vectors: Any) -> PlaneWaves:
             if isinstance(names, list):

@@ -12,9 +12,9 @@ import numpy as np
 
 from ..basis.protocol import size
 from ..dg.orders import Orders
-from .design import Design, Family
+from .design import Design, DesignFamily
 from .polish import Path, polished
-from .validator import COARSE, Trial, Validator
+from .validator import COARSE, DesignTrial, Validator
 
 # The descent starts from a design whose error is about this multiple of the tolerance, and no more than that.
 _BOLD = 1.2
@@ -33,10 +33,10 @@ _WORTHWHILE = 0.98
 SAFETY = 0.95
 
 
-class Found(NamedTuple):
+class FamilyResult(NamedTuple):
     """A trial that has passed, and the descent that led to it."""
 
-    trial: Trial
+    trial: DesignTrial
     path: Path
 
 
@@ -45,27 +45,27 @@ class Search:
 
     def __init__(
         self,
-        judge: Validator,
+        validator: Validator,
         tol: float,
         report: Callable[[str], None],
         excused: frozenset[str] = frozenset(),
     ) -> None:
-        self.judge = judge
-        self.problem = judge.problem
-        self.clock = judge.clock
+        self.validator = validator
+        self.problem = validator.problem
+        self.clock = validator.clock
         self.tol = tol
         self.report = report
         self.excused = excused
 
-    def within(self, family: Family, dearest: float = np.inf) -> Found | None:
-        """The best of a family, if any design passes at under the `dearest` seconds."""
-        self.judge.trials.clear()
+    def within(self, family: DesignFamily, most_seconds: float = np.inf) -> FamilyResult | None:
+        """The best of a family, if any design passes at under the `most_seconds` seconds."""
+        self.validator.trials.clear()
         self.report("counts")
-        aim = self._calibrated(family, self.tol, _BOLD * self.tol, dearest)
-        if min((trial.error for trial in self.judge.trials), default=np.inf) > _HOPELESS * self.tol:
+        aim = self._calibrated(family, self.tol, _BOLD * self.tol, most_seconds)
+        if min((trial.error for trial in self.validator.trials), default=np.inf) > _HOPELESS * self.tol:
             return None
         near = self._near()
-        first = min(near, key=_seconds) if near else min(self.judge.trials, key=lambda trial: trial.error)
+        first = min(near, key=_seconds) if near else min(self.validator.trials, key=lambda trial: trial.error)
 
         self.report("descent")
         design = first.design.with_least_rule(self.problem, self.clock)
@@ -79,32 +79,32 @@ class Search:
                 break
             aim /= _STRICTER
             other = family.design(aim)
-            if other is not None and _DEARER * last.seconds < other.seconds < dearest:
+            if other is not None and _DEARER * last.seconds < other.seconds < most_seconds:
                 path = []
                 last = other
                 self._fewest_steps(other)
         best = self._best()
-        return Found(best, path) if best and best.design.seconds < dearest else None
+        return FamilyResult(best, path) if best and best.design.seconds < most_seconds else None
 
-    def _calibrated(self, family: Family, aim: float, wanted: float, dearest: float) -> float:
+    def _calibrated(self, family: DesignFamily, aim: float, wanted: float, most_seconds: float) -> float:
         """Try designs until one has about the `wanted` error. Returns what to ask of the model for that."""
         tried = set()
         for _ in range(_ROUNDS):
             design = family.design(aim)
-            if design is None or design.seconds in tried or design.seconds > dearest:
+            if design is None or design.seconds in tried or design.seconds > most_seconds:
                 break
             tried.add(design.seconds)
             # Each size of basis has its own programs. Once a trial is near, two sizes must do.
             sizes = {
                 size(own.basis, self.problem.mesh.dim)
-                for own in (design, *(t.design for t in self.judge.trials))
+                for own in (design, *(t.design for t in self.validator.trials))
             }
             if len(sizes) > 2 and self.problem.mesh.dim == 1 and self._near():
                 break
             # In 1D the default rules are rounded, so that few programs serve all trials.
             if self.problem.mesh.dim > 1:
                 design = design.with_least_rule(self.problem, self.clock)
-            ratio = wanted / self.judge(design).error
+            ratio = wanted / self.validator(design).error
             if _HOPELESS * ratio < 1 and len(tried) > 1:
                 break
             aim *= float(np.clip(ratio, 1e-2, 30))
@@ -112,26 +112,26 @@ class Search:
                 break
         return aim
 
-    def _near(self) -> list[Trial]:
-        return [trial for trial in self.judge.trials if trial.error <= _TOO_BOLD * self.tol]
+    def _near(self) -> list[DesignTrial]:
+        return [trial for trial in self.validator.trials if trial.error <= _TOO_BOLD * self.tol]
 
-    def _passes(self, trial: Trial) -> bool:
+    def _passes(self, trial: DesignTrial) -> bool:
         return trial.error <= SAFETY * self.tol and trial.flags <= self.excused
 
-    def _best(self) -> Trial | None:
-        passed = [trial for trial in self.judge.trials if self._passes(trial) and trial.design.quadrature]
+    def _best(self) -> DesignTrial | None:
+        passed = [trial for trial in self.validator.trials if self._passes(trial) and trial.design.quadrature]
         return min(passed, key=_seconds, default=None)
 
-    def _on_least_rule(self, design: Design) -> Trial:
+    def _on_least_rule(self, design: Design) -> DesignTrial:
         """On a rule that resolves the data too."""
-        trial = self.judge(design.with_least_rule(self.problem, self.clock))
+        trial = self.validator(design.with_least_rule(self.problem, self.clock))
         for _ in range(_ROUNDS):
             if not trial.flags & COARSE:
                 break
             assert trial.design.quadrature is not None
             space, time = trial.design.quadrature
             finer = Orders(tuple(n + 1 + n // 4 for n in space), time + 1 + time // 4)
-            trial = self.judge(replace(trial.design, quadrature=finer))
+            trial = self.validator(replace(trial.design, quadrature=finer))
         return trial
 
     def _fewest_steps(self, design: Design) -> None:
@@ -150,11 +150,11 @@ class Search:
                 steps = (passed + failed) // 2 if failed else passed - 1 - passed // 6
                 if design.cost(steps) > _WORTHWHILE * design.cost(passed):
                     return
-            trial = self.judge(replace(trial.design, steps=steps))
+            trial = self.validator(replace(trial.design, steps=steps))
             if trial.flags & COARSE and trial.error < 2 * self.tol:
                 trial = self._on_least_rule(trial.design)
             failed, passed = (failed, steps) if self._passes(trial) else (steps, passed)
 
 
-def _seconds(trial: Trial) -> float:
+def _seconds(trial: DesignTrial) -> float:
     return trial.design.seconds

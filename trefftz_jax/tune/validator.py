@@ -25,7 +25,7 @@ LEAST_NORM = 1 / 3
 COARSE = frozenset({"coarse_quadrature", "unresolved_initial", "unresolved_boundary"})
 
 
-class Trial(NamedTuple):
+class DesignTrial(NamedTuple):
     """A design; its estimated relative error; its residual; the flags it raised."""
 
     design: Design
@@ -42,26 +42,13 @@ def check_times(problem: Problem, clock: Clock) -> NDArray:
     return clock.t0 + (clock.t1 - clock.t0) * np.concatenate([[0], fractions, [1]])
 
 
-def automatic(
+def reference_on_cells(
     problem: Problem, clock: Clock, tol: float, times: NDArray | None, budget: float | None = None
 ) -> Solution:
-    """The automatic solve on cells, without its warnings. It keeps some `times`, or all."""
+    """The automatic solve on cells, without its warnings. It keeps ψ at the `times`, or else at all times."""
     options = Options(save="all" if times is None else len(times))
     whole = Clock(clock.t0, clock.t1, Schedule(1))
-    return adapt(
-        problem,
-        whole,
-        None,
-        None,
-        options,
-        tol,
-        budget,
-        False,
-        times,
-        record=None,
-        continues=False,
-        needs_cells=True,
-    )
+    return adapt(problem, whole, None, None, options, tol, budget, times=times, needs_cells=True)
 
 
 def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
@@ -81,7 +68,7 @@ class Validator:
         self.problem = problem
         self.clock = clock
         self.accuracy = accuracy
-        self.trials: list[Trial] = []
+        self.trials: list[DesignTrial] = []
         self.points, self.weights = probes(reference)
         self.values = self._sampled(reference)
         least = LEAST_NORM * np.sqrt(reference.tally.peak)
@@ -93,12 +80,12 @@ class Validator:
     def _norms(self, values: NDArray) -> NDArray:
         return np.sqrt(square(values) @ self.weights)
 
-    def __call__(self, design: Design) -> Trial:
+    def __call__(self, design: Design) -> DesignTrial:
         solution = solved(self.problem, self.clock, design)
         distances = self._norms(self._sampled(on_cells(solution.runs[-1])) - self.values) / self.norms
         error = float(np.hypot(distances.max(), self.accuracy))
         flags = frozenset(solution.status.raised)
-        trial = Trial(design, np.inf if "overflow" in flags else error, float(solution.residual), flags)
+        trial = DesignTrial(design, np.inf if "overflow" in flags else error, float(solution.residual), flags)
         _log.info("%s: %.3g ms, error %.2e %s", design, 1e3 * design.seconds, error, " ".join(sorted(flags)))
         self.trials.append(trial)
         return trial

@@ -10,12 +10,12 @@ from .._tracing import replaced
 from ..basis import Basis, EnergyWindow, Product
 from ..basis.product import kept
 from ..march.checks import DIGITS, MIMIC
+from ..march.cost import COLLOCATION, Counts, compiled_seconds
 from ..mesh.quadrature import order_for
 from ..problem import Problem
 from ..survey import Subdivision
-from .axes import Axis, Option
-from .cost import Counts, seconds
-from .design import Design, Family
+from .axes import AxisModel, AxisOption
+from .design import Design, DesignFamily
 
 # The error of a solve over that of the best fit on one slab, times the root of the steps.
 _EXCESS = 1.5
@@ -27,28 +27,26 @@ _PAST_THE_BEST = 2.5
 # Of each axis's options, only so many are combined with those of the others.
 _SHORT_LIST = 8
 _MOST_FUNCTIONS = 2000
-# The seconds of one complex multiplication in the collocation of `LocalStates`.
-_COLLOCATION = 1e-9
 
 
-class Waves(Family):
+class WaveFamily(DesignFamily):
     """Each coordinate has some `axes` to choose from. `base` has the nodes that V asks for.
 
-    `echo` is the amplitude that may come back from an open side.
+    `reflection` is the amplitude that may come back from an open side.
     """
 
     def __init__(
-        self, problem: Problem, base: Subdivision, axes: list[list[Axis]], span: float, echo: float
+        self, problem: Problem, base: Subdivision, axes: list[list[AxisModel]], span: float, reflection: float
     ) -> None:
         self.problem = problem
         self.base = base
         self.axes = axes
         self.span = span
-        self.echo = echo
+        self.reflection = reflection
         self.driven = any(condition.g is not None for condition in problem.boundary.values())
 
     def design(self, error: float) -> Design | None:
-        best: tuple[float, int, tuple[Option, ...]] | None = None
+        best: tuple[float, int, tuple[AxisOption, ...]] | None = None
         steps = 1
         while steps < _MOST_STEPS:
             found = self._cheapest(steps, error)
@@ -59,10 +57,10 @@ class Waves(Family):
             steps = int(np.ceil(steps * _STEP_RATIO))
         return best and self._built(*best[1:])
 
-    def _cheapest(self, steps: int, error: float) -> tuple[float, tuple[Option, ...]] | None:
+    def _cheapest(self, steps: int, error: float) -> tuple[float, tuple[AxisOption, ...]] | None:
         each = error / (_EXCESS * np.sqrt(steps * len(self.axes)))
         lists = [
-            [option for axis in choices for option in axis.options(self.span / steps, each, self.echo)]
+            [option for axis in choices for option in axis.options(self.span / steps, each, self.reflection)]
             for choices in self.axes
         ]
         if len(lists) > 1:
@@ -74,7 +72,7 @@ class Waves(Family):
         ]
         return min(priced, key=lambda pair: pair[0], default=None)
 
-    def _seconds(self, options: tuple[Option, ...], steps: int) -> float:
+    def _seconds(self, options: tuple[AxisOption, ...], steps: int) -> float:
         factors = tuple(option.functions for option in options)
         cells = tuple(option.cells for option in options)
         space = tuple(option.points for option in options)
@@ -86,15 +84,15 @@ class Waves(Family):
             kinds=prod(cells) if varies else prod(option.kinds for option in options),
             factors=factors,
             functions=len(kept(factors, _cut(options))),
-            lanes=factors[-1] if len(options) > 1 and options[-1].exact else 1,
+            decoupled_modes=factors[-1] if len(options) > 1 and options[-1].exact else 1,
             space=space,
             time=time,
-            preparation=varies * factors[0] / 2 * space[0] ** 3 * _COLLOCATION,
+            preparation=varies * factors[0] / 2 * space[0] ** 3 * COLLOCATION,
             driven=self.driven,
         )
-        return seconds(counts, steps)
+        return compiled_seconds(counts, steps)
 
-    def _built(self, steps: int, options: tuple[Option, ...]) -> Design:
+    def _built(self, steps: int, options: tuple[AxisOption, ...]) -> Design:
         basis: Basis
         if len(options) == 1:
             basis = options[0].basis()
@@ -110,9 +108,11 @@ class Waves(Family):
             for axis, option in enumerate(options)
             for sign, widths in option.layers.items()
         )
-        subdivision = replaced(subdivision, sides=sides or None, digits=max(1.0, -float(np.log10(self.echo))))
+        subdivision = replaced(
+            subdivision, sides=sides or None, digits=max(1.0, -float(np.log10(self.reflection)))
+        )
         return Design(subdivision, basis, steps, partial(self._seconds, options))
 
 
-def _cut(options: tuple[Option, ...]) -> float | None:
+def _cut(options: tuple[AxisOption, ...]) -> float | None:
     return 2.0 if len(options) > 1 and all(option.tails for option in options) else None

@@ -11,8 +11,6 @@ from ..mesh.quadrature import gauss
 
 # The most lines that stand for a continuous spectrum.
 _LINES = 72
-# Sampling is this much finer than aliasing allows.
-_MARGIN = 1.3
 # Over a long stretch the best waves lie closer together than Gauss's. These factors are tried.
 _CONTRACTIONS = 1.0, 0.9, 0.78
 # The lengths at which misfits are tabulated, as the phase between neighbouring waves.
@@ -21,13 +19,8 @@ _PHASES = np.geomspace(0.03, 9.0, 22)
 _ROUND_OFF = 1e-14
 
 
-def spacing_for(low: float, high: float) -> float:
-    """The spacing of samples that tell apart all frequencies in a range."""
-    return 2 * np.pi / (_MARGIN * (high - low))
-
-
 @dataclass(frozen=True, eq=False)
-class Spectrum:
+class LineSpectrum:
     """Waves exp(iκs), as rising `lines` κ and the `shares` of the probability in them, which add up to 1."""
 
     lines: NDArray
@@ -35,29 +28,29 @@ class Spectrum:
     _tables: dict[int, NDArray] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of_lines(cls, lines: NDArray, weights: NDArray) -> "Spectrum":
+    def of_lines(cls, lines: NDArray, weights: NDArray) -> "LineSpectrum":
         order = np.argsort(lines)
         return cls(lines[order], weights[order] / weights.sum())
 
     @classmethod
-    def of(cls, samples: NDArray, spacing: float, middle: float, noise: float, order: int) -> "Spectrum":
+    def of(cls, samples: NDArray, spacing: float, middle: float, noise: float, order: int) -> "LineSpectrum":
         """From signals (channels, samples) that are right to the relative `noise`, by Burg's method.
 
         It needs no window, so it sees faint tails and separates close lines. Frequencies come out within
         π / `spacing` of the `middle`. No filter is longer than `order` samples.
         """
         samples = samples * np.exp(-1j * middle * spacing * np.arange(samples.shape[1]))
-        reflections, settled = _burg(samples / abs(samples).max(), min(order, _LINES), noise)
-        if not settled:
+        reflections, converged = _burg(samples / abs(samples).max(), min(order, _LINES), noise)
+        if not converged:
             reflections = _continued(reflections)
         triangle, vectors = schur(_unitary(reflections))
         return cls.of_lines(middle + np.angle(np.diag(triangle)) / spacing, abs(vectors[0]) ** 2)
 
-    def without(self, amplitude: float) -> "Spectrum":
+    def without(self, amplitude: float) -> "LineSpectrum":
         """Less its faintest lines, which together have no more than this amplitude."""
         rising = np.argsort(self.shares)
         kept = rising[np.cumsum(self.shares[rising]) > min(amplitude, 0.5) ** 2]
-        return Spectrum.of_lines(self.lines[kept], self.shares[kept])
+        return LineSpectrum.of_lines(self.lines[kept], self.shares[kept])
 
     @cached_property
     def mean(self) -> float:

@@ -2,29 +2,26 @@
 
 from functools import partial
 
-import numpy as np
-
 from ..adapt.choice import Choice, Strategy
 from ..basis import Polynomials
 from ..basis.embedded import terms_of
 from ..basis.protocol import size
 from ..dg.domain import Domain
+from ..dg.sharing import Classes
 from ..march import Options, make_plan
+from ..march.cost import NULL_SPACE, Counts, compiled_seconds
 from ..mesh.clock import Clock
 from ..problem import Problem
-from .cost import Counts, seconds
-from .design import Design, Family
+from .design import Design, DesignFamily
 
 # The automatic solve's error is typically under its tolerance by this factor.
 _MARGIN = 12.0
 # Its rules of thumb hold up to this tolerance. Beyond it, cells grow like this root of the error.
 _LOOSEST = 0.1
 _ORDER = 6
-# The seconds of one complex multiplication in finding a cell's polynomials.
-_NULL_SPACE = 4e-10
 
 
-class Coarser(Family):
+class AutomaticFamily(DesignFamily):
     """The designs of a `strategy`."""
 
     def __init__(self, problem: Problem, clock: Clock, strategy: Strategy) -> None:
@@ -49,15 +46,14 @@ def priced(problem: Problem, clock: Clock, choice: Choice) -> Design:
     n = size(basis, dim)
     preparation = 0.0
     if isinstance(basis, Polynomials) and basis.needs_profile(problem.potential_term.varies):
-        preparation = _NULL_SPACE * len(terms_of(dim, basis.degree, basis.carrier is not None).time) ** 3
+        preparation = NULL_SPACE * len(terms_of(dim, basis.degree, basis.carrier is not None).time) ** 3
     counts = Counts(
         cells=(cells ** (1 / dim),) * dim,
-        kinds=len(np.unique(np.column_stack(domain.cell_keys(basis)), axis=0)),
+        kinds=len(Classes(*domain.cell_keys(basis)).first),
         factors=(n,),
         functions=n,
-        lanes=1,
         space=plan.orders.space,
         time=plan.orders.time,
         preparation=preparation,
     )
-    return Design(choice.subdivision, basis, choice.cuts, partial(seconds, counts))
+    return Design(choice.subdivision, basis, choice.cuts, partial(compiled_seconds, counts))

@@ -7,21 +7,20 @@ import numpy as np
 
 from ..basis import Polynomials
 from ..dg.domain import Domain
+from ..dg.sharing import Classes
+from ..march.cost import LAYER_CELLS, Counts, compiled_seconds
 from ..problem import Open, Problem
 from ..survey import Subdivision
-from .cost import Counts, seconds
-from .design import Design, Family
-from .guesses import Packet
+from ..survey.band import Packet
+from .design import Design, DesignFamily
 
 _DEGREES = {2: range(2, 15), 3: range(2, 9)}
 _HALVINGS = 6
 # The shares of a cell's radius by which the packet may move in half a step.
 _DRIFTS = 1.0, 0.5, 0.25, 0.12
-# About so many cells deep is an absorbing layer.
-_LAYER = 3
 
 
-class Carried(Family):
+class CarrierFamily(DesignFamily):
     """On the `base` mesh, halved as often as need be."""
 
     def __init__(self, problem: Problem, base: Subdivision, packet: Packet, span: float) -> None:
@@ -32,15 +31,21 @@ class Carried(Family):
         domain = Domain(base.of(problem))
         self.dim = domain.dim
         self.cells = len(domain.all_cells)
-        self.kinds = len(np.unique(np.column_stack(domain.cell_keys(Polynomials(1))), axis=0))
+        self.kinds = len(Classes(*domain.cell_keys(Polynomials(1))).first)
         self.radius = float(np.max(domain.diameters(domain.all_cells))) / 2
         self.spread = float(np.linalg.norm(packet.spread)) / np.sqrt(self.dim)
-        self.speed = 2 * float(packet.a.max() * (np.linalg.norm(packet.mean) + 2 * self.spread))
+        self.speed = 2 * float(
+            domain.a(domain.all_cells).max() * (np.linalg.norm(packet.mean) + 2 * self.spread)
+        )
 
     @staticmethod
     def suits(problem: Problem, packet: Packet) -> bool:
         """Whether nothing inside the domain turns the packet, and the carrier is worth having."""
-        uniform = not (problem.potential_term.varies or np.ptp(packet.potentials) or np.ptp(packet.a))
+        domain = Domain(problem)
+        potentials = domain.potential(np.asarray(domain.centres), domain.all_cells).real
+        uniform = not (
+            problem.potential_term.varies or np.ptp(potentials) or np.ptp(domain.a(domain.all_cells))
+        )
         return uniform and bool(np.linalg.norm(packet.mean) > np.linalg.norm(packet.spread))
 
     def design(self, error: float) -> Design | None:
@@ -70,15 +75,15 @@ class Carried(Family):
 
     def _seconds(self, halvings: int, degree: int, steps: int) -> float:
         is_open = any(isinstance(condition, Open) for condition in self.problem.boundary.values())
-        across = self.cells ** (1 / self.dim) * 2**halvings + 2 * _LAYER * is_open
+        across = self.cells ** (1 / self.dim) * 2**halvings + 2 * LAYER_CELLS * is_open
         n = comb(degree + self.dim, self.dim)
         counts = Counts(
             cells=(across,) * self.dim,
-            kinds=self.kinds * (1 + (halvings > 0)) + is_open * 2 * _LAYER * (2 * _LAYER + self.dim),
+            kinds=self.kinds * (1 + (halvings > 0))
+            + is_open * 2 * LAYER_CELLS * (2 * LAYER_CELLS + self.dim),
             factors=(n,),
             functions=n,
-            lanes=1,
             space=(degree / 2 + 4,) * self.dim,
             time=degree / 2 + 2,
         )
-        return seconds(counts, steps)
+        return compiled_seconds(counts, steps)

@@ -13,12 +13,12 @@ from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Roughness, Survey, with_boundary_layers
+from ..survey.band import Band
 from .allowed_region import AllowedRegion
-from .band import Band
 from .choice import Attempt, Candidate, Choice, Strategy
 from .estimate import ALLOWANCE, DAMPING
-from .grading import Graded, graded, worst
-from .losses import Losses
+from .grading import GradedMesh, graded, worst
+from .losses import LossModel
 from .sizing import Order, Size, Sizer
 
 # In 1D, 2D and 3D: the degrees to start from, and the highest to go on to.
@@ -38,7 +38,7 @@ _ADDED = 30_000
 _COMPILATION = 6.0
 
 
-class Cells(Strategy):
+class PolynomialStrategy(Strategy):
     """`given` is the user's basis, if there is one. `budget` is the most work of a `Candidate`.
 
     Attributes:
@@ -63,9 +63,9 @@ class Cells(Strategy):
         self.dim = problem.mesh.dim
         self.aim = self.fine = self.tol = tol
         self.clock = clock
-        self._settle_on(band)
+        self._use_band(band)
 
-    def _settle_on(self, band: Band) -> None:
+    def _use_band(self, band: Band) -> None:
         """Size and grade the cells for that band from now on."""
         problem, self.band = self.problem, band
         nodes = self.survey.subdivision
@@ -75,7 +75,7 @@ class Cells(Strategy):
         grades = self.dim > 1 and (
             self.given is None or self.given.needs_profile(problem.varies_within_cells)
         )
-        self.losses = Losses(problem, nodes, self.allowed_region, self.tol) if grades else None
+        self.losses = LossModel(problem, nodes, self.allowed_region, self.tol) if grades else None
 
     def first(self, tol: float, slack: float = 1.0) -> Candidate:
         self.aim = tol
@@ -85,29 +85,29 @@ class Cells(Strategy):
         if self.dim > 1 and self.problem.vector_potential is not None:
             residual /= _MAGNETIC
         carriers: list = [None] if self.given else sorted({band.edges(size)[1] for size in _CARRIERS})
-        degrees = [self._given_degree()] if self.given else _DEGREES[self.dim]
+        degrees = [self._degree_of_given_basis()] if self.given else _DEGREES[self.dim]
         sizes = [
-            self.sizer.cheapest(self.allowed_region.demand(levels, n, residual), carriers, slack)
+            self.sizer.cheapest(self.allowed_region.resolution_target(levels, n, residual), carriers, slack)
             for n in degrees
         ]
         best = min(sizes, key=lambda size: size.seconds)
-        draft = self._draft(best.cells, lambda: Graded.plain(best.mesh()), best.order)
-        if draft.work > self.budget or self.losses is None or slack > 1:
-            return draft
+        candidate = self._candidate(best.cells, lambda: GradedMesh.plain(best.mesh()), best.order)
+        if candidate.work > self.budget or self.losses is None or slack > 1:
+            return candidate
         return self._best_graded([best, *sizes[1 : sizes.index(best)][::-1]])
 
     def _best_graded(self, sizes: list[Size]) -> Candidate:
         """Small cells cost as much as large ones, so where there are many, a lower degree may do better."""
-        options: list[tuple[float, Graded, Order]] = []
+        options: list[tuple[float, GradedMesh, Order]] = []
         for option in sizes:
             if options and option.seconds > options[-1][0]:
                 break
-            mesh = self._graded(Graded.plain(option.mesh()), option.order)
+            mesh = self._graded(GradedMesh.plain(option.mesh()), option.order)
             options.append((self.sizer.seconds(len(mesh.small), option.order), mesh, option.order))
         _, mesh, order = min(options, key=lambda option: option[0])
-        return self._draft(len(mesh.small), lambda: mesh, order)
+        return self._candidate(len(mesh.small), lambda: mesh, order)
 
-    def _graded(self, start: Graded, order: Order) -> Graded:
+    def _graded(self, start: GradedMesh, order: Order) -> GradedMesh:
         assert self.losses is not None
         n = self._functions(order.degree)
         cells = len(start.small)
@@ -128,20 +128,21 @@ class Cells(Strategy):
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
         last = attempts[-1]
-        assert last.choice.small is not None
-        mesh = Graded(last.choice.subdivision, last.choice.small, last.choice.basis.profile_parts(self.dim))
+        mesh = GradedMesh.of(last.choice)
         order = self._order_of(last.choice)
         cells = len(mesh.small)
-        if self.losses is not None and DAMPING * last.damping > max(last.regular / ALLOWANCE, self.tol / 2):
+        if self.losses is not None and DAMPING * last.damping > max(
+            last.regular_residual / ALLOWANCE, self.tol / 2
+        ):
             self.fine /= 2 * excess
             finer = self._graded(mesh, order)
             if len(finer.small) > 1.05 * cells:
-                yield self._draft(len(finer.small), lambda: finer, order)
+                yield self._candidate(len(finer.small), lambda: finer, order)
 
         marked = worst(last.losses * np.where(mesh.small, DAMPING * self.tol, 1), min(0.3 / excess**2, 0.1))
-        spread = marked.sum() > 0.2 * (~mesh.small).sum()
+        is_widespread = marked.sum() > 0.2 * (~mesh.small).sum()
         # The first miss, unless it is in a few places, says by how much the sizing was too bold.
-        if len(attempts) == 1 and spread:
+        if len(attempts) == 1 and is_widespread:
             self.fine /= excess
             if (resized := self.first(self.aim / (2 * excess))).work > 1.2 * last.work:
                 yield resized
@@ -149,13 +150,12 @@ class Cells(Strategy):
         higher = Order(order.degree + self._step, np.ceil(1.4 * order.cuts), order.carrier)
         can_rise = self.given is None and higher.degree <= _TOP_DEGREE[self.dim]
         # A higher degree gains less than halving does, but where the loss is spread it costs less.
-        if can_rise and excess < 5 and spread:
-            yield self._draft(cells, lambda: mesh, higher)
-        halved = cells + (2**self.dim - 1) * (marked.sum() if mesh.subdivision.halves_locally else cells)
+        if can_rise and excess < 5 and is_widespread:
+            yield self._candidate(cells, lambda: mesh, higher)
         shorter = order._replace(cuts=(2 if excess < 10 else 3) * order.cuts)
-        yield self._draft(halved, partial(mesh.halved, marked), shorter)
+        yield self._candidate(mesh.cells_if_halved(marked), partial(mesh.halved, marked), shorter)
         if can_rise:
-            yield self._draft(cells, lambda: mesh, higher)
+            yield self._candidate(cells, lambda: mesh, higher)
 
     def seconds(self, choice: Choice) -> float:
         """About how long an attempt takes."""
@@ -181,25 +181,25 @@ class Cells(Strategy):
         """From one degree to the next that is tried."""
         return 2 if self.dim < 3 else 1
 
-    def _given_degree(self) -> int:
+    def _degree_of_given_basis(self) -> int:
         assert self.given is not None
         cells = Domain(self.problem).cells(np.zeros(1, int), self.given, self.sizer.longest)
         return max(self.given.reach(cells).degree, 2)
 
     def _order_of(self, choice: Choice) -> Order:
         if self.given or not isinstance(choice.basis, Polynomials):
-            return Order(self._given_degree(), choice.cuts, None)
+            return Order(self._degree_of_given_basis(), choice.cuts, None)
         return Order(choice.basis.degree, choice.cuts, choice.basis.energies[1] / self.problem.hbar)
 
     def _functions(self, degree: int) -> int:
         return comb(degree + self.dim, self.dim) if self.given is None else size(self.given, self.dim)
 
-    def _draft(self, cells: float, mesh: Callable[[], Graded], order: Order) -> Candidate:
+    def _candidate(self, cells: float, mesh: Callable[[], GradedMesh], order: Order) -> Candidate:
         return Candidate(
             cells * self._functions(order.degree) * order.cuts, lambda: self._choice(mesh(), order)
         )
 
-    def _choice(self, mesh: Graded, order: Order) -> Choice:
+    def _choice(self, mesh: GradedMesh, order: Order) -> Choice:
         subdivision, small, parts = mesh
         basis = self.given
         if basis is None:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -31,6 +32,20 @@ class Drive(NamedTuple):
         return cls(mean, np.sqrt((weights * abs(rates - mean * values) ** 2).sum() / total), strength)
 
 
+class Packet(NamedTuple):
+    """The initial state seen as one Gaussian wave packet.
+
+    Attributes:
+        mean, spread: The mean and the standard deviation of the wavevector.
+        frequency, bandwidth: The mean and the standard deviation of the energy over ħ.
+    """
+
+    mean: Float[NDArray, " d"]
+    spread: Float[NDArray, " d"]
+    frequency: float
+    bandwidth: float
+
+
 def _deviations(amplitude: float) -> float:
     return np.sqrt(4 * np.log(1 / amplitude))
 
@@ -51,9 +66,10 @@ class Band:
     floor: float
     roots: tuple[float, float] | None
     drives: tuple[Drive, ...]
-    shares: NDArray
-    support: NDArray
+    shares: Float[NDArray, " d"]
+    support: Float[NDArray, "2 d"]
     density: float
+    packet: Packet | None = None
 
     @property
     def top(self) -> float:
@@ -127,7 +143,10 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
         for s in (-1, 1)
     ]
     shares = _shares(state, (a * probability).sum((1, 2)))
-    return Band(floor, roots, drives, shares, np.array(support), (probability * abs(psi) ** 2).sum())
+    wavevector = (state.weights * (psi.conj() * slopes).imag).sum((1, 2))
+    variance = (state.weights * abs(slopes) ** 2).sum((1, 2)) - wavevector**2
+    packet = Packet(wavevector, np.sqrt(np.maximum(variance, 0)), floor + mean.real, spread)
+    return Band(floor, roots, drives, shares, np.array(support), (probability * abs(psi) ** 2).sum(), packet)
 
 
 def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:

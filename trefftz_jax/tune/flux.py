@@ -18,7 +18,7 @@ from ..problem import Flux, Function, Problem
 from ..solution import SlabRun, Solution, on_cells
 from .loss import Measure
 from .parameters import default_wavenumber
-from .validator import automatic
+from .validator import reference_on_cells
 
 # α and β stay within these factors of those of a matched flux.
 _RANGES = np.array([3.0, 10.0])
@@ -44,7 +44,7 @@ def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArr
     tol = _TOLERANCE * float(np.sqrt(run.tally.losses.sum() / run.tally.peak))
     budget = _WORK * run.coefficients[0].size * run.clock.schedule.steps
     try:
-        reference = automatic(problem, run.clock, tol, np.zeros(0), budget)
+        reference = reference_on_cells(problem, run.clock, tol, np.zeros(0), budget)
     except (ValueError, MemoryError):  # how it refuses a problem that is beyond the budget
         return None
     return None if reference.status.tolerance_missed else reference.final_values_at(points)
