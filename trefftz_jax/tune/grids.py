@@ -59,7 +59,7 @@ class _GridDesign:
     refinement: float
     passed: tuple[int, ...]
 
-    def with_axis(self, j: int, axis: WaveAxis | CellAxis) -> "_Candidate":
+    def with_axis(self, j: int, axis: WaveAxis | CellAxis) -> "_GridDesign":
         axes: Any = [*self.grid.axes[:j], axis, *self.grid.axes[j + 1 :]]
         return replace(self, grid=with_axes(self.grid, axes))
 
