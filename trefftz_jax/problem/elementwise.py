@@ -14,6 +14,7 @@ from scipy import special
 
 from .._tracing import namespace
 from .interpolation import on_line
+from .jaxprs import CALLS, interpret
 
 
 def _unchanged(x: NDArray) -> NDArray:
@@ -57,10 +58,10 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
 }
 # The parameter that an operation takes after its operands.
 _PARAMETERS = {"integer_pow": "y", "interpolate": "scheme"}
-_COMPARISONS = "lt", "le", "gt", "ge"
-_BY_REAL_PARTS = "eq", "ne", *_COMPARISONS, "sign", "floor", "ceil"
-# The primitives that only call another jaxpr, by the parameter that holds it.
-_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
+COMPARISONS = "lt", "le", "gt", "ge"
+_BY_REAL_PARTS = "eq", "ne", *COMPARISONS, "sign", "floor", "ceil"
+# Only these calls are run in NumPy. A function with any other, such as a checkpoint, is left to JAX.
+_NUMPY_CALLS = "jit", "custom_jvp_call"
 
 
 def is_elementwise(jaxpr: Jaxpr, points: int, arity: int) -> bool:
@@ -79,8 +80,8 @@ def _has_known_operations(jaxpr: Jaxpr, points: int, by_point: set) -> bool:
 
     for equation in jaxpr.eqns:
         name = equation.primitive.name
-        if name in _CALLS:
-            called = equation.params[_CALLS[name]].jaxpr
+        if name in _NUMPY_CALLS:
+            called = equation.params[CALLS[name]].jaxpr
             passed = {own for own, given in zip(called.invars, equation.invars) if is_by_point(given)}
             if not _has_known_operations(called, points, passed):
                 return False
@@ -118,24 +119,14 @@ def evaluate(
 
     `observe` is shown each operation's name and operands.
     """
-    inputs = zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments))
-    values = {variable: _typed(value, variable) for variable, value in inputs}
 
-    def read(variable: Any) -> NDArray:
-        return _typed(variable.val, variable) if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
+    def apply(equation: JaxprEqn, operands: list[NDArray]) -> list[NDArray]:
         name = equation.primitive.name
-        operands = [read(variable) for variable in equation.invars]
-        if name in _CALLS:
-            called = equation.params[_CALLS[name]]
-            results = evaluate(called.jaxpr, called.consts, operands, observe)
-        else:
-            observe(name, operands)
-            parameter = [equation.params[_PARAMETERS[name]]] if name in _PARAMETERS else []
-            results = [_typed(_OPERATIONS[name](*operands, *parameter), equation.outvars[0])]
-        values.update(zip(equation.outvars, results))
-    return [read(variable) for variable in jaxpr.outvars]
+        observe(name, operands)
+        parameter = [equation.params[_PARAMETERS[name]]] if name in _PARAMETERS else []
+        return [_typed(_OPERATIONS[name](*operands, *parameter), equation.outvars[0])]
+
+    return interpret(jaxpr, [*constants, *arguments], apply, load=_typed)
 
 
 def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
@@ -144,20 +135,12 @@ def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) 
     Real parts decide each comparison, and so which branch of `abs` or `max` is continued analytically.
     """
     xp = namespace(constants, arguments)
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *arguments)))
-
-    def read(variable: Any) -> Any:
-        return np.asarray(variable.val) if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        operands = [read(variable) for variable in equation.invars]
-        if (name := equation.primitive.name) in _CALLS:
-            called = equation.params[_CALLS[name]]
-            results = continued(called.jaxpr, called.consts, operands)
-        else:
-            results = [_continued_operation(xp, equation, operands)]
-        values.update(zip(equation.outvars, results))
-    return [read(variable) for variable in jaxpr.outvars]
+    return interpret(
+        jaxpr,
+        [*constants, *arguments],
+        lambda equation, operands: [_continued_operation(xp, equation, operands)],
+        load=lambda value, variable: np.asarray(value) if isinstance(variable, Literal) else value,
+    )
 
 
 def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> Any:
@@ -187,73 +170,6 @@ def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> An
     if not hasattr(xp, _OPERATIONS[name].__name__):
         raise NotImplementedError(f"{name} cannot be continued to complex arguments")
     return getattr(xp, _OPERATIONS[name].__name__)(*operands)
-
-
-def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
-    """The real sums and differences that it forms, and those of the two sides of each comparison.
-
-    A switch lies at a zero of one of them, and so does the peak of a pulse such as exp(−(t − t₀)²/w²).
-    """
-    found = []
-
-    def observe(name: str, operands: list[NDArray]) -> None:
-        if name in ("add", "sub", *_COMPARISONS) and operands[0].dtype.kind == "f":
-            found.append((np.add if name == "add" else np.subtract)(*operands))
-
-    evaluate(jaxpr, constants, arguments, observe)
-    return found
-
-
-def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
-    """The places of the rows of those tables that it reads at a linear function of its last argument.
-
-    That argument holds some points along a line.
-    """
-    x, found = arguments[-1], [np.zeros(0)]
-
-    def observe(name: str, operands: list[NDArray]) -> None:
-        if name == "interpolate" and np.ptp(read_at := operands[2]):
-            scale = (x[-1] - x[0]) / (read_at[-1] - read_at[0])
-            shift = x[0] - scale * read_at[0]
-            if abs(scale * read_at + shift - x).max() < 1e-12 * np.ptp(x):
-                found.append(scale * operands[1] + shift)
-
-    evaluate(jaxpr, constants, arguments, observe)
-    return np.concatenate(found)
-
-
-def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
-    """At which of many points in a row, the last argument, it may have a feature narrower than their spacing.
-
-    Such a feature needs a value on the way to the result that comes near zero, turns round or starts to
-    change, or a table with more rows than there are points.
-    """
-    found = np.zeros(len(arguments[-1]), bool)
-    seen: dict[int, NDArray] = {}
-
-    def observe(name: str, operands: list[NDArray]) -> None:
-        if name == "interpolate":
-            _, nodes, x = operands
-            found[1:] |= abs(np.diff(np.searchsorted(nodes, np.broadcast_to(x, found.shape)))) > 1
-            operands = [x]
-        elif name in _COMPARISONS and operands[0].dtype.kind == "f":
-            operands = [*operands, np.subtract(*operands)]
-        seen.update((id(own), own) for own in operands)
-
-    observe("result", evaluate(jaxpr, constants, arguments, observe))
-    for values in seen.values():
-        if values.ndim:
-            for part in (values.real, values.imag)[: 1 + np.iscomplexobj(values)]:
-                found[1:-1] |= _is_near_zero_or_turns(part * 1.0)
-    return found
-
-
-def _is_near_zero_or_turns(values: NDArray) -> NDArray:
-    """For all of a row of values but the first and the last."""
-    steps, sizes = np.diff(values), abs(values)
-    directions = np.sign(steps) * (abs(steps) > 1e-13 * sizes[1:])
-    largest = np.maximum(abs(steps[1:]), abs(steps[:-1]))
-    return (sizes[1:-1] < 2 * largest) | (directions[1:] != directions[:-1])
 
 
 def _typed(value: Any, variable: Any) -> NDArray:

@@ -31,10 +31,9 @@ from .._tracing import (
 )
 from .._tracing.arguments import number
 from .._tracing.values import Tree
-from . import elementwise
+from . import elementwise, features, untraceable
 from .recipe import POINTS, Followed, Found, Recipe
 from .sampled import Sampled
-from .snapshot import snapshot
 from .switching import SwitchingFunctions, switching_functions
 
 # Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
@@ -107,9 +106,9 @@ class Function(Module):
             shape = self.recipe.shape
         except (TypeError, IndexError, AttributeError, ValueError) as error:
             self.uses_numpy = True
-            shape = _numpy_shape(f, len(arguments), self._call, error)
+            shape = untraceable.result_shape(f, len(arguments), self._call, error)
             if is_new:
-                self.held = snapshot(self.held)
+                self.held = untraceable.snapshot(self.held)
         if shape not in ((), (POINTS,)):
             raise ValueError(
                 f"{self._call} returned shape {shape} for arrays of shape (3,). It must work elementwise."
@@ -146,13 +145,18 @@ class Function(Module):
         return self.arguments.endswith("t")
 
     @property
+    def _parameters(self) -> list:
+        """The arrays and floats that the function holds as a pytree."""
+        return jax.tree.leaves(self.held)
+
+    @property
     def _call(self) -> str:
         return f"{self.name}({', '.join(self.arguments)})"
 
     def as_built(self) -> "Function":
         """This function, or its recipe if a variable that it reads has changed since it was built."""
         arity = len(self.arguments)
-        parameters = jax.tree.leaves(self.held)
+        parameters = self._parameters
         if self.recipe is None or self.captured or not self.recipe.takes(parameters, arity):
             return self
         if isinstance(self.held.value, Followed):
@@ -164,10 +168,10 @@ class Function(Module):
 
     def slopes(self) -> list[Callable[..., AnyArray]]:
         """For each of its traced parameters, its derivative in a random direction, as a concrete function."""
-        if self.recipe is None or not self.recipe.takes(jax.tree.leaves(self.held), len(self.arguments)):
+        if self.recipe is None or not self.recipe.takes(self._parameters, len(self.arguments)):
             return []
         recipe = self.recipe
-        inputs, structure = jax.tree.flatten((jax.tree.leaves(self.held), self.captured))
+        inputs, structure = jax.tree.flatten((self._parameters, self.captured))
         values = [jnp.asarray(concrete(value)) for value in inputs]
 
         def slope(place: int, *x: AnyArray) -> AnyArray:
@@ -185,7 +189,7 @@ class Function(Module):
 
     def switching(self) -> tuple[SwitchingFunctions, list] | None:
         """Its switching functions and their inputs, unless it has none or JAX cannot trace it."""
-        recipe, captured, parameters = self.recipe, self.captured, jax.tree.leaves(self.held)
+        recipe, captured, parameters = self.recipe, self.captured, self._parameters
         if recipe is None:
             return None
         if not recipe.takes(parameters, len(self.arguments)):
@@ -256,7 +260,7 @@ class Function(Module):
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
             assert self.recipe is not None
             glimpse = self.recipe.in_numpy(
-                jax.tree.leaves(self.held), self.captured, crossed([axis[:2] for axis in axes])
+                self._parameters, self.captured, crossed([axis[:2] for axis in axes])
             )
             used = np.broadcast_shapes(glimpse.shape, (1,) * len(axes))
             axes = [axis if count > 1 else axis[:1] for axis, count in zip(axes, used)]
@@ -273,43 +277,43 @@ class Function(Module):
         return mapped(*staged(axes)) * 1.0
 
     def differences(self, *arguments: NDArray) -> list[NDArray]:
-        """See `elementwise.differences`. There are none unless it is made of elementwise operations."""
+        """See `features.differences`. There are none unless it is made of elementwise operations."""
         if isinstance(stand_in := self.held.value, StandIn):
             found = []
             for own in stand_in.functions:
                 found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
             return found
-        return self._examined(elementwise.differences, *arguments) if self._runs_in_numpy else []
+        return self._examined(features.differences, *arguments) if self._runs_in_numpy else []
 
     def table_rows(self, x: NDArray) -> NDArray:
-        """See `elementwise.table_rows`. They are known only for a static formula on a line."""
+        """See `features.table_rows`. They are known only for a static formula on a line."""
         if isinstance(stand_in := self.held.value, StandIn):
             return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in stand_in.functions)])
         is_known = self.arguments == "x" and self._runs_in_numpy
-        return self._examined(elementwise.table_rows, x) if is_known else np.zeros(0)
+        return self._examined(features.table_rows, x) if is_known else np.zeros(0)
 
     def may_hide_features(self, x: NDArray) -> NDArray:
-        """See `elementwise.may_hide_features`. Unless it is a static formula on a line, it may anywhere."""
+        """See `features.may_hide_features`. Unless it is a static formula on a line, it may anywhere."""
         if isinstance(stand_in := self.held.value, StandIn):
             return np.any([own.may_hide_features(x) for own in stand_in.functions], axis=0)
         if self.is_constant or self.arguments != "x" or not self._runs_in_numpy:
             return np.full(len(x), not self.is_constant)
-        return self._examined(elementwise.may_hide_features, x)
+        return self._examined(features.may_hide_features, x)
 
     def _examined(self, by: Callable[..., Found], *arguments: NDArray) -> Found:
         assert self.recipe is not None
-        return self.recipe.examined(by, jax.tree.leaves(self.held), self.captured, arguments)
+        return self.recipe.examined(by, self._parameters, self.captured, arguments)
 
     @property
     def _runs_in_numpy(self) -> bool:
         recipe = self.recipe
         if recipe is None or not recipe.is_elementwise:
             return False
-        return recipe.takes(jax.tree.leaves(self.held), len(self.arguments))
+        return recipe.takes(self._parameters, len(self.arguments))
 
     def _in_numpy(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> NDArray:
         assert self.recipe is not None
-        parameters = jax.tree.leaves(self.held)
+        parameters = self._parameters
         if prod(shape) <= _NUMPY_BLOCK:
             return np.broadcast_to(self.recipe.in_numpy(parameters, self.captured, arguments), shape)
         # The blocks are cut from the longest axis, which only some of the arguments have.
@@ -330,44 +334,25 @@ class Function(Module):
         flat = [xp.broadcast_to(a, shape).ravel() for a in arguments]
         if self._runs_in_numpy:
             assert self.recipe is not None
-            inputs = self.recipe.constants(self.captured), [*jax.tree.leaves(self.held), *flat]
+            inputs = self.recipe.constants(self.captured), [*self._parameters, *flat]
             with np.errstate(all="ignore"):
                 (values,) = elementwise.continued(self.recipe.jaxpr, *inputs)
             return namespace(values, flat).broadcast_to(values, flat[0].shape) + 0j
         if compiling() or is_traced((self, arguments)):
             return self._traced(flat) + 0j
-        return _with_numpy(self.held.value, flat, self._call) + 0j
+        return untraceable.in_numpy(self.held.value, flat, self._call) + 0j
 
     def _traced(self, arguments: list[jax.Array]) -> jax.Array:
-        if not self.uses_numpy:
-            f = jax.tree.map(jnp.asarray, self.held).value
-            return jnp.broadcast_to(jnp.asarray(f(*arguments)), arguments[0].shape)
-        result = jax.ShapeDtypeStruct(arguments[0].shape, jnp.result_type(complex))
-
-        def call(held: Held, *x: jax.Array) -> NDArray:
-            return _with_numpy(jax.tree.map(np.asarray, held).value, x, self._call).astype(result.dtype)
-
-        # Parameters are not broadcast with the points, so a batch of them is called member by member.
-        method = "sequential" if jax.tree.leaves(self.held) else "broadcast_all"
-
-        @jax.custom_jvp
-        def by_callback(held: Held, *x: jax.Array) -> jax.Array:
-            return jax.pure_callback(call, result, held, *x, vmap_method=method)
-
-        @by_callback.defjvp
-        def refuse(*_: Any) -> Any:
-            raise TypeError(
-                f"{self._call} is written with NumPy, so it has no derivative, neither with respect to its "
-                "parameters nor at points that move. Write it with jax.numpy."
-            )
-
-        return by_callback(self.held, *arguments)
+        if self.uses_numpy:
+            return untraceable.by_callback(self.held, arguments, self._call)
+        f = jax.tree.map(jnp.asarray, self.held).value
+        return jnp.broadcast_to(jnp.asarray(f(*arguments)), arguments[0].shape)
 
     def _concrete(self, arguments: list[NDArray]) -> NDArray:
         if self.uses_numpy or not arguments[0].size:
-            return _with_numpy(self.held.value, arguments, self._call)
+            return untraceable.in_numpy(self.held.value, arguments, self._call)
         f = jax.device_put(self.held).value
-        parameters = jax.tree.leaves(self.held)
+        parameters = self._parameters
         recipe = self.recipe
         is_long = recipe is not None and recipe.operations > _LONG and recipe.largest < _HEAVY
         if (
@@ -412,38 +397,3 @@ def _accepts(f: Callable, count: int) -> bool:
     except TypeError:
         return False
     return True
-
-
-def _with_numpy(f: Callable, arguments: Any, call: str) -> NDArray:
-    flat = [np.asarray(a).ravel() for a in arguments]
-    try:
-        values = f(*flat)
-    except (ValueError, IndexError, ArithmeticError) as error:
-        ranges = ", ".join(f"{a.min():g} to {a.max():g}" for a in flat if a.size)
-        raise ValueError(
-            f"{call} failed for arguments from {ranges}: {error} It must be defined on the whole domain; "
-            "extend an interpolant's range, or shrink the mesh."
-        ) from error
-    return np.broadcast_to(_checked(values, call), arguments[0].size).reshape(arguments[0].shape)
-
-
-def _checked(values: Any, call: str) -> NDArray:
-    if (array := np.asarray(values)).dtype.kind not in "biufc":
-        raise TypeError(f"{call} returned {values!r:.40}, and not numbers. Does it lack a `return`?")
-    return array
-
-
-def _numpy_shape(f: Callable, arity: int, call: str, traced_error: Exception) -> tuple[int, ...]:
-    """The shape that `f` returns for NumPy arrays, given that JAX could not trace it."""
-    try:
-        with np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-            values = f(*[np.array([0.1, 0.2, 0.3])] * arity)
-    except Exception as error:
-        is_numpy_code = isinstance(traced_error, jax.errors.TracerArrayConversionError)
-        if is_numpy_code and not isinstance(error, TypeError):
-            return ()  # such as an interpolant, which only objects to the points
-        raise TypeError(
-            f"{call} failed: {error}. It must take one array per argument and work elementwise, "
-            "with jax.numpy or NumPy (use `where` in place of `if`)."
-        ) from error
-    return np.shape(values) if is_traced(values) else _checked(values, call).shape

@@ -1,22 +1,61 @@
 """What a problem takes over from the solution that it continues, and what it does not."""
 
+from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import equinox as eqx
 import numpy as np
 
-from .._tracing import concrete, take
+from .._tracing import AnyArray, Module, concrete, namespace, take
 from ..exceptions import PotentialWarning, TrefftzWarning, warn
 from ..mesh import Mesh, Topology
 from ..mesh.labels import table
 from ..mesh.locate import find_cells
 from .boundary import Condition, Dirichlet
 from .coefficients import Potential
+from .components import Names
 from .mass import along_axes
 
 if TYPE_CHECKING:
     from .problem import Problem
+
+
+class Continuable(Module):
+    """An earlier result that can serve as `initial`, and whose clock goes on."""
+
+    @property
+    @abstractmethod
+    def mesh(self) -> Mesh: ...
+
+    @property
+    @abstractmethod
+    def problem(self) -> "Problem": ...
+
+    @property
+    def components(self) -> Names | None:
+        """The names of the components, or None if ψ is a scalar."""
+        return self.problem.components
+
+    @abstractmethod
+    def __getitem__(self, component: int | str) -> "Continuable": ...
+
+    @abstractmethod
+    def final_values_at(self, points: AnyArray) -> AnyArray:
+        """Its last values at points (…, d); zero outside its mesh. Any components are on the last axis."""
+
+
+class FinalValues(eqx.Module):
+    """The end of an earlier scalar solution, as a function of the coordinates."""
+
+    earlier: Continuable
+
+    def __call__(self, *coordinates: AnyArray) -> AnyArray:
+        return self.at(namespace(coordinates).stack(coordinates, -1))
+
+    def at(self, points: AnyArray) -> AnyArray:
+        return self.earlier.final_values_at(points)
 
 
 def mass_on(mesh: Mesh, earlier: "Problem") -> Any:

@@ -20,7 +20,7 @@ from .functions import Function, MissingFunction
 from .inheritance import used_conditions
 from .magnetic import VectorPotential
 from .nonlinear import Nonlinear
-from .problem import Problem
+from .problem import Problem, with_nominal_values
 
 # V and g are searched for absorption at about so many points.
 _PLACES = 2**12
@@ -90,7 +90,7 @@ def mirrored(problem: Problem) -> Problem:
         bloch=None if problem.bloch is None else -problem.bloch,
         averaging_rule=_reversed(problem.averaging_rule),
     )
-    return replaced(image, _nominal=image._values())
+    return with_nominal_values(image)
 
 
 def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:

@@ -1,65 +1,30 @@
 """The equation and its data, validated."""
 
-from abc import abstractmethod
-from collections.abc import Mapping
-from functools import partial
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Module, NominalValues, concrete, held_fixed, is_traced, namespace, replaced
-from .._tracing.arguments import number, numbers
+from .._tracing import AnyArray, Module, NominalValues, held_fixed, is_traced, namespace, replaced
+from .._tracing.arguments import number
 from ..mesh import Mesh
 from ..mesh.labels import assign
 from ..mesh.locate import locate
 from . import inheritance
+from .arguments import checked_bloch, checked_conditions, checked_earlier, checked_initial, checked_terms
 from .boundary import Condition, Dirichlet
 from .coefficients import Instants, Potential
-from .components import Lists, Names, checked_names, checked_spin_orbit, entries, is_zero, share_of
+from .components import Lists, Names, checked_names, checked_spin_orbit, entries, share_of
 from .feed import Feed, SteadyState
-from .functions import Function
+from .inheritance import Continuable
 from .labels import Labels
 from .magnetic import VectorPotential
-from .mass import Mass, checked_mass
-from .nonlinear import Cubic, Nonlinear, Response, checked_for_components, checked_nonlinearity
+from .mass import Mass
+from .nonlinear import Cubic, Nonlinear, Response
 
 STEEPEST = 1e11
 """A wall in which ψ has so many decay lengths to the size of the domain is as hard as any."""
-
-
-class Continuable(Module):
-    """An earlier result that can serve as `initial`, and whose clock goes on."""
-
-    @property
-    @abstractmethod
-    def mesh(self) -> Mesh: ...
-
-    @property
-    @abstractmethod
-    def problem(self) -> "Problem": ...
-
-    @property
-    def components(self) -> Names | None:
-        """The names of the components, or None if ψ is a scalar."""
-        return self.problem.components
-
-    @abstractmethod
-    def __getitem__(self, component: int | str) -> "Continuable": ...
-
-    @abstractmethod
-    def final_values_at(self, points: AnyArray) -> AnyArray:
-        """Its last values at points (…, d); zero outside its mesh. Any components are on the last axis."""
-
-
-class _LastValues(eqx.Module):
-    """The end of an earlier scalar solution, as a function of the coordinates."""
-
-    earlier: Continuable
-
-    def __call__(self, *coordinates: AnyArray) -> AnyArray:
-        return self.earlier.final_values_at(namespace(coordinates).stack(coordinates, -1))
 
 
 class _Default:
@@ -178,17 +143,16 @@ class Problem(Module):
             charge = initial.problem.charge if charge is _ONE else charge
             labels = initial.problem.labels if labels is _NONE else labels
         lists = None if self.components is None else Lists(len(self.components), mesh.n_cells)
-        self.initial = _same_dimension(initial, mesh) if continues else _initial(initial, mesh, lists)
-        checked = _scalar_terms if lists is None else partial(_terms_by_component, lists)
-        self.potential, self.mass, self.source, self.nonlinearity = checked(
-            mesh, *map(_value, (potential, mass, source, nonlinearity))
+        self.initial = checked_earlier(initial, mesh) if continues else checked_initial(initial, mesh, lists)
+        self.potential, self.mass, self.source, self.nonlinearity = checked_terms(
+            mesh, lists, *map(_value, (potential, mass, source, nonlinearity))
         )
         self.spin_orbit = checked_spin_orbit(_value(spin_orbit), self.components, mesh.dim)
         self.hbar = number(_value(hbar), "hbar", positive=True)
-        self.boundary = _conditions(_value(boundary), mesh, lists)
+        self.boundary = checked_conditions(_value(boundary), mesh, lists)
         self.vector_potential = VectorPotential.checked(_value(vector_potential), mesh.dim)
         self.charge = number(_value(charge), "charge", real=True)
-        self.bloch = _bloch(_value(bloch), mesh)
+        self.bloch = checked_bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self.averaging_rule = None
         self.feed = initial.problem.feed if continues else None
@@ -197,7 +161,7 @@ class Problem(Module):
         self.follows_breaks = False
         self.is_scalar_part = False
         self.face_labels()
-        self._nominal = self._values()
+        self._nominal = _nominal_values(self)
         if continues:
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
             terms |= dict(vector_potential=vector_potential, bloch=bloch, spin_orbit=spin_orbit)
@@ -232,8 +196,7 @@ class Problem(Module):
             return (self,)
         known = self.with_known_values()
         return tuple(
-            replaced(self.scalar_part(j), _nominal=known.scalar_part(j)._values())
-            for j in range(*self.value_shape)
+            with_nominal_values(self.scalar_part(j), known.scalar_part(j)) for j in range(*self.value_shape)
         )
 
     def scalar_part(self, j: int) -> "Problem":
@@ -370,10 +333,6 @@ class Problem(Module):
             else self.initial.final_values_at(points)
         )
 
-    def _values(self) -> tuple[NominalValues, ...]:
-        """The present values of its terms, which `with_known_values` falls back on once they are traced."""
-        return tuple(NominalValues(getattr(self, name)) for name in _SIZED_FROM)
-
     def with_known_values(self) -> "Problem":
         """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
         known = {name: own.restore(getattr(self, name)) for name, own in zip(_SIZED_FROM, self._nominal)}
@@ -406,7 +365,7 @@ class Problem(Module):
         )
         if self.nonlinearity is not None and not isinstance(self.nonlinearity, Nonlinear):
             new = replaced(new, nonlinearity=self.nonlinearity_term.inherited(parent))
-        return replaced(new, _nominal=new._values())
+        return with_nominal_values(new)
 
     def __repr__(self) -> str:
         conditions = ", ".join(f"{name}: {type(c).__name__}" for name, c in self.boundary.items())
@@ -435,113 +394,22 @@ class Problem(Module):
         return "\n".join([f"Problem on {self.mesh!r}", *(f"  {name:11}{row}" for name, row in rows.items())])
 
 
+def with_nominal_values(problem: Problem, source: Problem | None = None) -> Problem:
+    """A copy of a problem that remembers the present values of its own terms, or of those of a `source`.
+
+    `Problem.with_known_values` falls back on these once the terms are traced. Call this after replacing terms
+    without running the constructor.
+    """
+    return replaced(problem, _nominal=_nominal_values(problem if source is None else source))
+
+
+def _nominal_values(problem: Problem) -> tuple[NominalValues, ...]:
+    return tuple(NominalValues(getattr(problem, name)) for name in _SIZED_FROM)
+
+
 def _value(argument: Any) -> Any:
     return argument.value if isinstance(argument, _Default) else argument
 
 
 def _have_same_count(earlier: Names | None, own: Names | None) -> bool:
     return len(earlier or ()) == len(own or ())
-
-
-def _same_dimension(earlier: Continuable, mesh: Mesh) -> Continuable:
-    if earlier.mesh.dim != mesh.dim:
-        raise ValueError(f"The initial solution is {earlier.mesh.dim}D, but the mesh is {mesh.dim}D.")
-    return earlier
-
-
-def _initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Function, ...]:
-    """The initial state of a run that has no history."""
-
-    def function(entry: Any, name: str) -> Function:
-        if own := getattr(entry, "components", None):
-            raise ValueError(
-                f"{name} has {len(own)} components, which do not suit this problem's `components`. Choose "
-                "one with [j], or give a list."
-            )
-        if isinstance(entry, Continuable):
-            entry = _LastValues(_same_dimension(entry, mesh))
-        if not callable(entry) and (isinstance(entry, list | tuple) or np.ndim(entry)):
-            raise ValueError(
-                f"{name} must be a function, a constant or a Solution, not an array. For values on a grid, "
-                "use Sampled(values, xs); for a list of components, give the Problem `components`."
-            )
-        return Function(entry, "xyz"[: mesh.dim], name)
-
-    if lists is None:
-        return function(given, "initial")
-    if len(getattr(given, "components", None) or ()) == lists.components:
-        given = [given[j] for j in range(lists.components)]
-    elif any(isinstance(own, SteadyState) for own in (given if isinstance(given, list | tuple) else [given])):
-        raise ValueError(
-            "A lead feeds all components of a scattering state together, so give one state of this problem "
-            "as `initial`. For only its part in the domain, give a function: lambda x: window(x) * state(x)."
-        )
-    return lists.vector(given, "initial", function)
-
-
-def _scalar_terms(mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
-    """These arguments, in the forms in which a problem holds them."""
-    return (
-        Potential.checked(potential, mesh.topology),
-        checked_mass(mass, mesh.topology),
-        _source(source, mesh),
-        None if is_zero(g) else checked_nonlinearity(g, mesh.topology),
-    )
-
-
-def _terms_by_component(lists: Lists, mesh: Mesh, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
-    """Likewise for a problem with components."""
-    topology = mesh.topology
-    sources = lists.vector(source, "source", lambda entry, name: _source(entry, mesh, name))
-    return (
-        lists.matrix(potential, "potential", lambda entry, name: Potential.checked(entry, topology, name)),
-        lists.vector(mass, "mass", lambda entry, name: checked_mass(entry, topology, name)),
-        sources if entries(sources) else None,
-        None if is_zero(g) else checked_for_components(g, topology, lists),
-    )
-
-
-def _source(source: Any, mesh: Mesh, name: str = "source") -> Function | None:
-    if is_zero(source):
-        return None
-    if callable(source):
-        return Function.perhaps_of_time(source, mesh.dim, name)
-    return Function(source, "xyz"[: mesh.dim], name)
-
-
-def _bloch(k: Any, mesh: Mesh) -> AnyArray | None:
-    if k is None:
-        return None
-    k = numbers(k, "bloch", real=True)
-    periodic = np.array([letter in mesh.topology.periodic for letter in "xyz"[: mesh.dim]])
-    if not periodic.any():
-        raise ValueError('bloch needs periodic sides. Make them with Mesh.grid(…, periodic="x").')
-    if k.shape == () and periodic.sum() == 1:
-        return k * periodic
-    if k.shape != periodic.shape:
-        raise ValueError(f"bloch has shape {k.shape}. Give its {mesh.dim} component(s), one for each axis.")
-    if (known := concrete(k)) is not None and known[..., ~periodic].any():
-        raise ValueError(
-            f"The mesh is periodic only along {mesh.topology.periodic!r}, so the other components of bloch "
-            "must be 0."
-        )
-    return k
-
-
-def _conditions(boundary: Any, mesh: Mesh, lists: Lists | None) -> dict[str, Condition]:
-    each = None if lists is None else lists.split(boundary, "boundary")
-    if each is not None:
-        own = [_conditions(entry, mesh, None) for entry in each]
-        names = dict.fromkeys(name for named in own for name in named)
-        return {
-            name: Condition.of_all_components([named.get(name, named["default"]) for named in own], name)
-            for name in names
-        }
-    named = {"default": Dirichlet(), **boundary} if isinstance(boundary, Mapping) else {"default": boundary}
-    for condition in named.values():
-        if not isinstance(condition, Condition):
-            raise TypeError(
-                f"A boundary condition must be Dirichlet(g), Neumann(g), Robin(theta, g) or Open(), "
-                f"not {condition!r:.60}."
-            )
-    return {str(name): condition.with_checked_data(mesh.dim) for name, condition in named.items()}

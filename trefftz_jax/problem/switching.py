@@ -13,12 +13,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_blocks, is_continuous, is_traced, untransformed
 from . import elementwise
 from .interpolation import axes_and_coordinates, from_nearest_jump, interpolate_p
+from .jaxprs import interpret, with_constants
 from .recipe import POINTS, Recipe
 
 # A formula that NumPy cannot run is compiled for blocks of so many points.
@@ -27,15 +28,6 @@ _BLOCK = 2**12
 _MOST_RIVALS = 24
 _COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
 _ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
-# The primitives that only call another jaxpr, by the parameter that holds it.
-_CALLS = {
-    "jit": "jaxpr",
-    "checkpoint": "jaxpr",
-    "remat2": "jaxpr",
-    "closed_call": "call_jaxpr",
-    "custom_jvp_call": "call_jaxpr",
-    "custom_vjp_call": "call_jaxpr",
-}
 
 
 class Kind(IntEnum):
@@ -73,7 +65,7 @@ class SwitchingFunctions:
 
         def everything(*arguments: jax.Array) -> list[jax.Array]:
             found: list[_Found] = []
-            (value,) = _walk_equations(source, arguments, found)
+            (value,) = _walk(source, arguments, found)
             kinds.extend(own.kind for own in found)
             return [value, *(own.values for own in found)]
 
@@ -134,42 +126,18 @@ def _one_point(values: AnyArray) -> AnyArray:
     return values.ravel()
 
 
-def _walk(called: Jaxpr | ClosedJaxpr, operands: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
-    """`_walk_equations` for a jaxpr that an equation calls, with the constants that it holds."""
-    if isinstance(called, ClosedJaxpr):
-        return _walk_equations(called.jaxpr, [*called.consts, *operands], found)
-    return _walk_equations(called, operands, found)
+def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
+    """Run a jaxpr in JAX, and append its switching functions, and those of all that it calls, to `found`."""
 
+    def apply(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
+        if not is_continuous(equation):
+            if equation.primitive.name == "scan":
+                return _walk_scan(equation.params, operands, found)
+            found.extend(_of_operation(equation, operands))
+        results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
+        return results if equation.primitive.multiple_results else [results]
 
-def _walk_equations(jaxpr: Jaxpr, arguments: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
-    """The jaxpr's results. Its switching functions, and those of all that it calls, are added to `found`.
-
-    The `arguments` begin with its constants.
-    """
-    values = dict(zip((*jaxpr.constvars, *jaxpr.invars), arguments, strict=True))
-
-    def read(variable: Any) -> Any:
-        return variable.val if isinstance(variable, Literal) else values[variable]
-
-    for equation in jaxpr.eqns:
-        name = equation.primitive.name
-        operands = [read(variable) for variable in equation.invars]
-        if is_continuous(equation):
-            results = _applied(equation, operands)
-        elif name in _CALLS:
-            results = _walk(equation.params[_CALLS[name]], operands, found)
-        elif name == "scan":
-            results = _walk_scan(equation.params, operands, found)
-        else:
-            found += _of_operation(equation, operands)
-            results = _applied(equation, operands)
-        values.update(zip(equation.outvars, results))
-    return [read(variable) for variable in jaxpr.outvars]
-
-
-def _applied(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
-    results = equation.primitive.bind(*operands, **equation.primitive.get_bind_params(equation.params))
-    return results if equation.primitive.multiple_results else [results]
+    return interpret(jaxpr, inputs, apply, enters=lambda equation: not is_continuous(equation))
 
 
 def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Found]) -> list[jax.Array]:
@@ -184,7 +152,7 @@ def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Fou
 
     def turn(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
         own: list[_Found] = []
-        results = _walk(parameters["jaxpr"], [*operands[:first], *carry, *rows], own)
+        results = _walk(*with_constants(parameters["jaxpr"], [*operands[:first], *carry, *rows]), own)
         kinds[:] = [kind for kind, _ in own]
         return results[: len(carry)], (results[len(carry) :], [values for _, values in own])
 
@@ -201,12 +169,12 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
     found: list[_Found] = []
     if name == "cond":
         for branch in parameters["branches"]:
-            _walk(branch, operands[1:], found)
+            _walk(*with_constants(branch, operands[1:]), found)
         return found
     if name == "while":
         first, stop = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
-        _walk(parameters["cond_jaxpr"], operands[:first] + operands[stop:], found)
-        _walk(parameters["body_jaxpr"], operands[first:], found)
+        _walk(*with_constants(parameters["cond_jaxpr"], operands[:first] + operands[stop:]), found)
+        _walk(*with_constants(parameters["body_jaxpr"], operands[first:]), found)
         return [_Found(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
     if equation.primitive is interpolate_p and (scheme := parameters["scheme"]).may_jump:
         along_axes = zip(*axes_and_coordinates(operands))
@@ -248,16 +216,11 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
 def _dependence(jaxpr: Jaxpr) -> NDArray:
     """Which arguments each result depends on, (results, arguments)."""
     none = np.zeros(len(jaxpr.invars), bool)
-    uses = dict(zip(jaxpr.invars, np.eye(len(none), dtype=bool)))
-
-    def of(variable: Any) -> NDArray:
-        return uses.get(variable, none) if _is_variable(variable) else none
-
-    for equation in jaxpr.eqns:
-        used = np.logical_or.reduce([none, *map(of, equation.invars)])
-        uses.update((variable, used) for variable in equation.outvars)
-    return np.array([of(variable) for variable in jaxpr.outvars])
-
-
-def _is_variable(operand: Any) -> bool:
-    return not isinstance(operand, Literal)
+    uses = interpret(
+        jaxpr,
+        [*[none] * len(jaxpr.constvars), *np.eye(len(none), dtype=bool)],
+        lambda equation, operands: [np.logical_or.reduce([none, *operands])] * len(equation.outvars),
+        load=lambda value, variable: none if isinstance(variable, Literal) else value,
+        enters=lambda equation: False,
+    )
+    return np.array(uses)

@@ -10,7 +10,6 @@ import numpy as np
 
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.values import Tree
-from ..dg.norms import square
 from ..grid.arrays import outer, part
 from ..grid.box import label_breaks
 from ..grid.interpolant import Interpolant
@@ -53,7 +52,7 @@ class CoupledGridRun(CoupledRun, GridRun):
     def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
         if region is None and not adiabatic:
             # Between checkpoints the march is repeated, and once does for all components.
-            return self.over_states(lambda psi, _: self._total(square(psi), self.equation.motion.weights), t)
+            return GridRun.probability(self, t, None)
         return super().populations(t, region, adiabatic)
 
     def joint_integrals(

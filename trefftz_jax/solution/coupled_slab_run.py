@@ -1,7 +1,6 @@
 """What a march on cells keeps of a problem with components: a `SlabRun` for each, held as one."""
 
 from collections.abc import Callable, Sequence
-from math import prod
 from typing import Any, TypeAlias
 
 import equinox as eqx
@@ -14,11 +13,10 @@ from ..dg.absorbing import Layer
 from ..dg.couplings import layer_of_entry, scalar_problems
 from ..dg.orders import Orders
 from ..dg.space import Space
-from ..mesh.quadrature import parts_for
 from ..problem import Flux, Problem
 from .coupled_run import CoupledRun, Integrands, Places
 from .gauged_run import run_type
-from .run import ROUGH_SAMPLES, Run, Tally
+from .run import Run, Tally
 from .slab_run import SlabRun, on_cells
 
 # Integrals take about so many samples of each component at once.
@@ -106,9 +104,7 @@ class CoupledSlabRun(CoupledRun):
         is_smooth: bool = False,
     ) -> Any:
         runs, mesh = self.components, self.problem.mesh
-        parts = 1
-        if self.problem.potential_term.varies and not is_smooth:
-            parts = parts_for(ROUGH_SAMPLES[mesh.dim - 1], mesh.n_cells * prod(runs[0].fine_orders), mesh.dim)
+        parts = runs[0].parts_for_jumps if self.problem.potential_term.varies and not is_smooth else 1
         points, weights = runs[0].rule(parts)
         if region is not None:
             weights = weights * mesh.topology.region(region)[:, None]

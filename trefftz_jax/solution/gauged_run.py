@@ -26,7 +26,7 @@ class GaugedRun(SlabRun):
     ) -> AnyArray:
         domain = self.domain
         ungauged = replaced(self, coefficients=self.coefficients[..., : -domain.dim])
-        values = SlabRun._values(ungauged, offsets, patches, cells, t, derivative)
+        values = super(GaugedRun, ungauged)._values(offsets, patches, cells, t, derivative)
         points = take(domain.centres, cells)[..., None, :] + take(offsets, patches)
         angles = (gauge_coordinates(domain, points) * self._shift(t)[..., None, :]).sum(-1, keepdims=True)
         return values * namespace(angles).exp(1j * angles).astype(np.result_type(values.dtype, np.complex64))

@@ -1,7 +1,6 @@
 """Integrals of ψ against a state and against plane waves, on rules that are fine enough for those too."""
 
 from collections.abc import Callable
-from math import prod
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -36,7 +35,7 @@ def overlap(run: "SlabRun", t: AnyArray | None, state: State) -> AnyArray:
         x, weights = run.rule(parts)
         return state.at(x), weights
 
-    parts = parts_for_state(sampled, mesh.n_cells * prod(run.fine_orders), mesh.dim, is_traced((state, mesh)))
+    parts = parts_for_state(sampled, run.rule_size, mesh.dim, is_traced((state, mesh)))
     conjugate = sampled(parts)[0].conj()
     return run.integrals(lambda values, _: conjugate * values[..., 0], t, parts=parts)
 
@@ -122,7 +121,7 @@ def _parts_for_waves(run: "SlabRun", wavenumber: float) -> int:
     with eagerly():
         while _needs(run, wavenumber, parts) > 1:
             parts += -(-parts // 4)
-            if mesh.n_cells * prod(run.fine_orders) * parts**mesh.dim > _MOST_POINTS:
+            if run.rule_size * parts**mesh.dim > _MOST_POINTS:
                 refuse_wavenumber(wavenumber)
     return parts
 

@@ -153,20 +153,13 @@ class SlabRun(Run):
         """q(A − A₀)/ħ at points (…, d) and times, broadcast together. The cells' own ∇ holds only A₀."""
         problem = self.problem
         assert problem.vector_potential is not None
-        parts = problem.vector_potential(*(x[..., axis] for axis in range(x.shape[-1])), t)
-        xp = namespace(parts)
-        change = xp.stack(xp.broadcast_arrays(*parts), -1).real - problem.vector_potential.at(x)
+        change = problem.vector_potential.paired(x, t) - problem.vector_potential.at(x)
         return problem.charge / problem.hbar * change
 
     def _a_at(self, x: AnyArray, cells: AnyArray) -> AnyArray:
         """ħ/2m along each axis, at points (m, …, d) in the mesh's cells (m,)."""
         mass = self.problem.mass_term
-        if not is_traced(cells):
-            return self.problem.hbar / (2 * mass.at(x, cells))
-        # Which region holds a traced point is not known here, so the mass of each is taken in turn.
-        _, first, regions = np.unique(mass.regions, return_index=True, return_inverse=True)
-        each = jax.numpy.stack([mass.at(x, np.full(len(x), cell)) for cell in first])
-        return self.problem.hbar / (2 * each[take(regions, cells), np.arange(len(x))])
+        return self.problem.hbar / (2 * (mass.located if is_traced(cells) else mass.at)(x, cells))
 
     def end_at(self, x: AnyArray) -> AnyArray:
         cells = locate(self.domain.mesh, x)
@@ -199,6 +192,17 @@ class SlabRun(Run):
     def fine_orders(self) -> tuple[int, ...]:
         """Those of `rule`."""
         return self.orders.finer(_FINER).space
+
+    @property
+    def rule_size(self) -> int:
+        """The number of points of `rule` over all cells, before any cell is cut into parts."""
+        return self.problem.mesh.n_cells * prod(self.fine_orders)
+
+    @property
+    def parts_for_jumps(self) -> int:
+        """Into how many parts per axis `rule` cuts each cell for an integrand that may have jumps."""
+        dim = self.problem.mesh.dim
+        return parts_for(ROUGH_SAMPLES[dim - 1], self.rule_size, dim)
 
     def _rule_of_kinds(self, parts: int) -> tuple[Rule, NDArray]:
         domain = self.domain
@@ -268,10 +272,10 @@ class SlabRun(Run):
         return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
 
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
-        run, mesh = self.standing_still(), self.problem.mesh
+        run = self.standing_still()
         parts = 1
         if (found := f.switching()) is not None and (found[0].kinds <= Kind.KINK).any():
-            parts = parts_for(ROUGH_SAMPLES[mesh.dim - 1], mesh.n_cells * prod(self.fine_orders), mesh.dim)
+            parts = self.parts_for_jumps
         weight = f.at(run.rule(parts).points)
 
         def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:

@@ -17,7 +17,7 @@ from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
 from ..problem.components import Lists, entries, index_of
-from ..problem.problem import Continuable
+from ..problem.inheritance import Continuable, FinalValues
 from .coupled_slab_run import RunOnCells
 from .error import Error
 from .history import measured, over_times
@@ -173,12 +173,12 @@ class Solution(Continuable):
     def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
         """∫ conj(state) ψ, for a function `state(x, …)`, an eigenstate, or the end of a solution."""
 
-        def checked(entry: Any, name: str) -> "Function | _End":
+        def checked(entry: Any, name: str) -> Function | FinalValues:
             if not isinstance(entry, Solution):
                 return self._as_function(entry, name)
             if entry.mesh.dim != self.mesh.dim:
                 raise ValueError(f"The state is {entry.mesh.dim}D, but this solution is {self.mesh.dim}D.")
-            return _End(entry)
+            return FinalValues(entry)
 
         state = self._for_each_component(state, "state", checked)
         return self._guarded(self._measured(lambda run, own: run.overlap(own, state), t), state)
@@ -301,15 +301,6 @@ class Solution(Continuable):
             f"  residual  {self.residual:.3e}\n"
             f"  status    {', '.join(self.status.raised) or 'ok'}"
         )
-
-
-class _End(eqx.Module):
-    """A solution's last values as a state; zero outside its mesh."""
-
-    solution: Solution
-
-    def at(self, points: AnyArray) -> AnyArray:
-        return self.solution.final_values_at(points)
 
 
 def _refuse_outside(x: AnyArray, cells: AnyArray) -> None:
