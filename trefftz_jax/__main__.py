@@ -1,4 +1,4 @@
-"""`python -m trefftz_jax`: solve the paper's two problems and one from a tolerance, and draw them."""
+"""`python -m trefftz_jax`: solve and draw the paper's two problems, and a 2D problem to a tolerance."""
 
 import argparse
 import time
@@ -14,7 +14,7 @@ _TOL = 1e-3
 
 
 def show(name: str, example: examples.Example, steps: int, p: int, folder: Path) -> None:
-    """Solve one example twice, to time the compilation apart, and print a row."""
+    """Solve and draw one example, and print its row. A second run gives the time without compilation."""
     compiled = jax.jit(lambda problem: solve(problem, example.t1, steps, PlaneWaves(p)))
     times = []
     for _ in range(2):
@@ -34,7 +34,7 @@ def show(name: str, example: examples.Example, steps: int, p: int, folder: Path)
 
 
 def show_scattering(folder: Path) -> None:
-    """Solve a 2D problem from a tolerance, which on a box marches along the axes of a grid."""
+    """Solve and draw a 2D problem to a tolerance. On a box, `solve` marches along the axes of a grid."""
     problem = Problem(
         Mesh.grid([-9, 6], [-6, 6]),
         lambda x, y: jnp.exp(-((x + 4) ** 2 + y**2) / 2 + 4j * x),

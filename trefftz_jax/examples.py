@@ -1,6 +1,7 @@
 """The problems of Gómez and Moiola's paper (arXiv:2106.04724), each with its exact solution."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,22 +9,27 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
+from ._tracing import AnyArray
 from .mesh import Mesh
 from .problem import Dirichlet, Problem
 
 
 class Example(NamedTuple):
-    """A problem, its final time, and its solution `exact(x, …, t)`."""
+    """A `problem`, its final time `t1`, and its exact solution `exact(x, …, t)`."""
 
     problem: Problem
     t1: float
-    exact: Any
+    exact: Callable[..., AnyArray]
 
 
 def well_wavenumbers(depth: float) -> NDArray:
-    """The wavenumbers of the square well's even bound states: the roots of κ − k tan k tanh κ."""
+    """The wavenumbers k of the even bound states of `square_well`, in increasing order.
 
-    def f(k: Any) -> Any:  # times cos k / κ, which clears the poles and the root at κ = 0
+    They are the roots of κ − k tan k tanh κ, where κ = √(`depth` − k²).
+    """
+
+    def f(k: AnyArray) -> AnyArray:
+        # The equation is multiplied by cos k / κ, which removes its poles and its root at κ = 0.
         kappa = np.sqrt(depth - k**2)
         return np.cos(k) - k * np.sin(k) * np.tanh(kappa) / kappa
 
@@ -32,14 +38,20 @@ def well_wavenumbers(depth: float) -> NDArray:
     return np.array([brentq(f, k[i], k[i + 1], xtol=1e-15) for i in np.flatnonzero(np.diff(np.sign(f(k))))])
 
 
-def _bound_state(k: Any, kappa: Any, x: Any, t: Any = 0.0) -> Any:
+def _bound_state(k: AnyArray, kappa: AnyArray, x: AnyArray, t: AnyArray = 0.0) -> AnyArray:
     r = jnp.maximum(abs(x), 1.0)
     tail = jnp.exp(kappa * (1 - r)) * jnp.expm1(-2 * kappa * (2 - r)) / jnp.expm1(-2 * kappa)
     return jnp.exp(-1j * k**2 * t) * jnp.where(abs(x) < 1, jnp.cos(k * x), jnp.cos(k) * tail)
 
 
 def square_well(n: int = 20, depth: float = 20.0, state: int = -1) -> Example:
-    """An even bound state (the highest by default) for V = `depth` on 1 < |x| < 2, on n equal cells."""
+    """An even bound state of a square well, on (−2, 2) between hard walls, up to t = 1.
+
+    Args:
+        n: The number of equal cells, a multiple of 4.
+        depth: V on 1 < |x| < 2. Elsewhere V is 0.
+        state: The state's index in `well_wavenumbers(depth)`. By default it is the highest.
+    """
     if n % 4:
         raise ValueError(f"The potential jumps at ±1, so n must be a multiple of 4, not {n}.")
     k = well_wavenumbers(depth)[state]
@@ -48,12 +60,17 @@ def square_well(n: int = 20, depth: float = 20.0, state: int = -1) -> Example:
     return Example(Problem(mesh, exact, {"walls": depth}), 1.0, exact)
 
 
-def _gaussian(x: Any, y: Any, t: Any = 0.0) -> Any:
+def _gaussian(x: AnyArray, y: AnyArray, t: AnyArray = 0.0) -> AnyArray:
     a = 1 / (1 + 4j * t)
     return a * jnp.exp(-a * (x**2 + y**2 + 1j * (x + t)))
 
 
 def gaussian(n: int = 20, simplices: bool = True) -> Example:
-    """A spreading Gaussian on (−2, 4) × (−2.5, 2.5), on n × n rectangles or twice as many triangles."""
+    """A moving, spreading Gaussian on (−2, 4) × (−2.5, 2.5), up to t = 2, with exact Dirichlet data.
+
+    Args:
+        n: The domain is divided into n × n rectangles.
+        simplices: Whether each rectangle is cut into two triangles.
+    """
     mesh = Mesh.grid(np.linspace(-2, 4, n + 1), np.linspace(-2.5, 2.5, n + 1), simplices=simplices)
     return Example(Problem(mesh, _gaussian, boundary=Dirichlet(_gaussian)), 2.0, _gaussian)

@@ -1,4 +1,4 @@
-"""The warnings and errors that the library raises. Each message names a cause and a cure."""
+"""The warnings that the library issues. Each message names a cause and a remedy."""
 
 import sys
 import warnings
@@ -12,23 +12,23 @@ class TrefftzWarning(UserWarning):
 
 
 class MeshWarning(TrefftzWarning):
-    """A mesh was changed on its way in, or may not be what was meant."""
+    """A mesh was changed while it was read or built, or may not be what was meant."""
 
 
 class BasisWarning(TrefftzWarning):
-    """A choice of waves breaks the hypotheses under which convergence is proved."""
+    """A choice of plane waves violates the hypotheses under which the paper proves convergence."""
 
 
 class DampingWarning(TrefftzWarning):
-    """The basis cannot hold the solution, and the method is damping it away."""
+    """The basis cannot represent the solution, so the method is damping it away."""
 
 
 class ResolutionWarning(TrefftzWarning):
-    """The quadrature cannot resolve the data or the basis."""
+    """The discretisation is too coarse: the quadrature, a grid or an absorbing layer is not sufficient."""
 
 
 class PotentialWarning(TrefftzWarning):
-    """The potential varies inside cells in a way that the basis cannot follow."""
+    """The potential varies inside cells in a way that the basis cannot follow, or seems to be missing."""
 
 
 class OverflowWarning(TrefftzWarning):
@@ -40,7 +40,10 @@ class ConvergenceWarning(TrefftzWarning):
 
 
 def warn(warning: Warning) -> None:
-    """Warn at the user's line. Python shows a warning once per line, but each bad run deserves its own."""
+    """Issue a warning that points at the user's line of code.
+
+    Python would show it only once for each line. This shows it for every run that goes wrong.
+    """
     frame = sys._getframe()
     package = (str(Path(__file__).parent), str(Path(eqx.__file__).parent))
     while frame.f_back and frame.f_code.co_filename.startswith(package):

@@ -1,8 +1,11 @@
-"""Values that may be traced: looking at them, holding them, and compiling functions of them.
+"""Tools for values that JAX may be tracing: inspecting them, holding them, and compiling functions of them.
 
-The library runs in one of two ways. Under `jit`, everything is traced into the caller's program. On
-concrete values, geometry and bookkeeping run in NumPy, and only the heavy steps are compiled, each as a
-`program` on arrays of rounded sizes. The same source serves both, through `namespace` and `in_blocks`.
+The library runs in one of two ways. Under `jit`, everything is traced into the caller's program. On concrete
+values, geometry and bookkeeping run in NumPy, and only the heavy steps are compiled, each as a `program` on
+arrays of rounded sizes. The same source serves both, through `namespace` and `in_blocks`.
+
+A value is *concrete* if it is an ordinary array, and *traced* if it stands for one under `jit`, `grad` or
+`vmap`. Work is done *on the host* if it runs in NumPy.
 """
 
 from .holding import Held, Module, NominalValues, Static, on_host, replaced

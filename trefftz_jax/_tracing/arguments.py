@@ -1,4 +1,4 @@
-"""Users' numbers on their way in, checked as far as they are concrete."""
+"""Checks of the numbers that users pass in. A value that `jit` hides has only its type and shape checked."""
 
 from numbers import Integral
 from typing import Any
@@ -10,7 +10,10 @@ from .values import AnyArray, concrete, is_traced
 
 
 def numbers(value: Any, name: str, *, real: bool = False, positive: bool = False) -> AnyArray:
-    """`value` as a finite floating array. Concrete values become NumPy, whatever JAX's precision."""
+    """Convert `value` to a finite floating-point array, or raise an error that calls it `name`.
+
+    Concrete values become NumPy arrays in double precision, whatever precision JAX is set to.
+    """
     try:
         xp = jax.numpy if is_traced(value) else np
         array = xp.asarray(value)
@@ -30,7 +33,7 @@ def numbers(value: Any, name: str, *, real: bool = False, positive: bool = False
 
 
 def number(value: Any, name: str, **checks: bool) -> AnyArray:
-    """Like `numbers`, for a single one."""
+    """Like `numbers`, but the value must be a single number."""
     array = numbers(value, name, **checks)
     if array.ndim:
         raise ValueError(f"{name} must be a single number, but it has shape {array.shape}.")
@@ -38,7 +41,7 @@ def number(value: Any, name: str, **checks: bool) -> AnyArray:
 
 
 def count(value: Any, name: str, least: int = 1, most: float = np.inf) -> int:
-    """`value` as a whole number from `least` to `most`."""
+    """Convert `value` to a whole number from `least` to `most`, or raise an error that calls it `name`."""
     if isinstance(value, jax.core.Tracer):
         raise TypeError(f"{name} sets array shapes, so it cannot be traced. Pass a Python int.")
     if getattr(value, "ndim", None) == 0:

@@ -1,4 +1,4 @@
-"""Ways for host objects and users' objects to cross `jit`."""
+"""Containers that carry NumPy objects and users' objects into and out of `jit`."""
 
 import hashlib
 from collections.abc import Hashable, Iterable
@@ -20,15 +20,16 @@ class Static:
     _parts: tuple = ()
 
     def identify(self, *parts: object) -> None:
-        """Name the arrays, and the values with a faithful `repr`, that determine the object."""
+        """Record what determines the object: arrays, and values whose `repr` shows their whole content."""
         self._parts = parts
 
     def _content(self) -> Iterable[object]:
-        """The same, for frozen classes to override."""
+        """The values that determine the object. A frozen class overrides this in place of `identify`."""
         return self._parts
 
     @cached_property
     def digest(self) -> bytes:
+        """A hash of the content."""
         state = hashlib.sha256()
         for item in self._content():
             if isinstance(item, np.ndarray):
@@ -45,7 +46,10 @@ class Static:
 
 
 class Module(eqx.Module):
-    """An Equinox module with plain methods. Equinox walks a whole module to bind each, which is slow."""
+    """An Equinox module whose methods are bound in the ordinary way.
+
+    Equinox walks through the whole module each time a method is looked up, which is slow.
+    """
 
     if not TYPE_CHECKING:
         __getattribute__ = object.__getattribute__
@@ -68,13 +72,14 @@ class Held(eqx.Module):
 
     @property
     def value(self) -> Any:
+        """The original pytree, put together again."""
         structure, rest = self.rest
         rest = [item.value if isinstance(item, ByIdentity) else item for item in rest]
         return jax.tree.unflatten(structure, [a if b is None else b for a, b in zip(self.leaves, rest)])
 
 
 class ByIdentity:
-    """Makes any object hashable."""
+    """A wrapper that hashes and compares any object by its identity."""
 
     def __init__(self, value: object) -> None:
         self.value = value
@@ -97,8 +102,9 @@ def _hashable(leaf: object) -> Hashable:
 class NominalValues:
     """The values that a pytree's leaves had when it was built.
 
-    Array shapes, such as quadrature orders, are chosen from these when the leaves are traced. All
-    instances are equal, so new values never recompile; `Status` reports values that outgrow the shapes.
+    Array shapes, such as quadrature orders, are chosen from these when the leaves are traced. All instances
+    compare equal, so new values never cause a recompilation. If the new values need larger shapes, a flag of
+    `Status` reports it.
     """
 
     def __init__(self, tree: object = ()) -> None:
@@ -111,7 +117,10 @@ class NominalValues:
         return 0
 
     def restore(self, tree: Tree) -> Tree:
-        """`tree` with NumPy leaves. A leaf that was never concrete stays as it is."""
+        """`tree` with NumPy leaves: their present values where known, and otherwise the remembered ones.
+
+        A leaf that has never been concrete stays traced.
+        """
         leaves, structure = jax.tree.flatten(tree)
         remembered = self.leaves if len(self.leaves) == len(leaves) else [None] * len(leaves)
 
@@ -125,14 +134,17 @@ class NominalValues:
 
 
 def replaced(module: Tree, **fields: object) -> Tree:
-    """A copy of a module with other fields. Its constructor, and so its checks, are not run."""
+    """A copy of a module with some fields replaced. Its constructor, and so its checks, are not run."""
     new = object.__new__(type(module))
     new.__dict__.update(module.__dict__ | fields)
     return new
 
 
 def on_host(tree: Tree) -> Tree:
-    """With NumPy arrays in place of JAX's concrete ones, on which every operation would compile."""
+    """The tree with its concrete JAX arrays converted to NumPy.
+
+    JAX would compile a small program for each operation on them.
+    """
 
     def fetch(leaf: object) -> object:
         if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):

@@ -1,18 +1,20 @@
-"""Tables of indices: making them on the host, and applying them to arrays of either kind."""
+"""Tables of indices: building them in NumPy, and applying them to NumPy or JAX arrays."""
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int, Shaped
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_array
 
 from .values import AnyArray, namespace
 
-# From so many values on, a sparse product sums their rows sooner than NumPy does.
-_MANY = 2**15
+# From this many values on, `summed` uses a sparse matrix product, which is then faster than `np.add.at`. The
+# threshold is a heuristic.
+_SPARSE_SUM_SIZE = 2**15
 
 
 def take(array: AnyArray, index: AnyArray) -> AnyArray:
-    """`array[index]` for indices within bounds; a plain slice where they are known to be a range."""
+    """`array[index]` for indices within bounds. In JAX, a known range of indices becomes a plain slice."""
     if namespace(array, index) is np:
         return array[index]
     if isinstance(index, np.ndarray):
@@ -24,12 +26,12 @@ def take(array: AnyArray, index: AnyArray) -> AnyArray:
 
 
 def summed(values: AnyArray, index: NDArray, length: int) -> AnyArray:
-    """The array of that `length` whose entry i is the sum of the `values` with the `index` i."""
+    """An array of the given `length` whose entry i is the sum of those `values` whose `index` is i."""
     xp = namespace(values)
     total = xp.zeros((length, *values.shape[index.ndim :]), values.dtype)
     if xp is jnp:
         return total.at[index].add(values)
-    if values.size < _MANY or values.ndim == index.ndim:
+    if values.size < _SPARSE_SUM_SIZE or values.ndim == index.ndim:
         np.add.at(total, index, values)
         return total
     sums = coo_array(
@@ -40,7 +42,10 @@ def summed(values: AnyArray, index: NDArray, length: int) -> AnyArray:
 
 
 def padded(array: AnyArray, length: int, axis: int = 0, mode: str = "edge") -> AnyArray:
-    """The array made `length` long on one axis: by repeats of its last entry, or by zeros ("constant")."""
+    """Extend the array to `length` along one axis.
+
+    The `mode` "edge" repeats its last entry, and "constant" appends zeros.
+    """
     if array.shape[axis] == length:
         return array
     widths = [(0, 0)] * array.ndim
@@ -64,7 +69,10 @@ def classify(*keys: ArrayLike) -> tuple[NDArray, NDArray]:
 
 
 def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArray:
-    """The values of each owner, sorted, in a padded table."""
+    """A table whose row i holds the sorted `values` whose `owner` is i.
+
+    It has `owners` rows, and the shorter ones are padded with `filler`.
+    """
     order = np.lexsort((values, owner))
     column = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
     table = np.full((owners, column.max(initial=0) + 1), filler)
@@ -72,7 +80,9 @@ def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArra
     return table
 
 
-def listed(items: AnyArray, table: AnyArray) -> AnyArray:
-    """The items that each row of a table from `grouped` lists, and zeros for its padding of -1."""
+def listed(
+    items: Shaped[AnyArray, "items ..."], table: Int[AnyArray, "rows width"]
+) -> Shaped[AnyArray, "rows width ..."]:
+    """Look up the `items` that a table from `grouped` lists. Its padding of -1 gives zeros."""
     present = table >= 0
     return jnp.where(present.reshape(*table.shape, *[1] * (items.ndim - 1)), take(items, table * present), 0)

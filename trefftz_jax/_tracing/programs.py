@@ -1,4 +1,8 @@
-"""Compiled programs that survive an edit: their sizes are rounded, and their effort suits the job."""
+"""Compiled programs that can be reused after a small change to the problem.
+
+Array sizes are rounded up, so that similar problems share a program. Short jobs are compiled with fewer
+optimisations. The loops at the end work both inside and outside `jit`.
+"""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,9 +18,9 @@ from .values import AnyArray, compiling, is_traced, namespace
 
 Result = TypeVar("Result")
 
-# Together these compile about four times as fast. Loops over elements then run up to twice as slowly,
-# but matrix products and factorisations are library calls, and lose nothing.
-_LITTLE_EFFORT = {
+# With these XLA options a program compiles about four times as fast. Loops over elements then run up to twice
+# as slowly, but matrix products and factorisations are library calls, and lose nothing.
+_QUICK_OPTIONS = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
@@ -25,10 +29,10 @@ _LITTLE_EFFORT = {
 
 @dataclass(frozen=True)
 class SizeRounding:
-    """A rule that rounds counts up, so that nearby counts give arrays of one length.
+    """A rule that rounds counts up, so that nearby counts give arrays of the same length.
 
     Attributes:
-        per_octave: How many lengths occur from one power of two to the next; 0 for all.
+        per_octave: How many different lengths occur from one power of two to the next. 0 means no rounding.
         least: The shortest length.
     """
 
@@ -51,17 +55,21 @@ EXACT = SizeRounding()
 
 
 def default_device() -> Any:
-    """The device that JAX now computes on, unless the arguments say otherwise."""
+    """The device that JAX computes on, unless the arguments are placed on another."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
 
 
 def platform() -> str:
+    """The platform of the default device, such as "cpu" or "gpu"."""
     return default_device().platform
 
 
 def in_full_precision(function: Callable[..., Result]) -> Callable[..., Result]:
-    """A GPU would otherwise round the factors of 32-bit products to ten bits."""
+    """Make a function's matrix products use the full precision of their operands.
+
+    By default, a GPU rounds the factors of 32-bit products to ten bits.
+    """
 
     @wraps(function)
     def exact(*arguments: object, **options: object) -> Result:
@@ -80,13 +88,13 @@ class Program(Generic[Result]):
         self._compiled = cache(self._compile)
 
     def _compile(self, quick: bool) -> Callable[..., Result]:
-        options = _little_effort() if quick else None
+        options = _supported_quick_options() if quick else None
         return jax.jit(self.function, static_argnames=self.static, compiler_options=options)
 
     def __call__(self, *arguments: object, quick: bool = False, **static: object) -> Result:
-        """`quick` trades the speed of the program for that of its compilation."""
+        """Run it. With `quick`, it is compiled faster on a CPU, and may run more slowly."""
         if compiling():
-            # No inner jit: tables of indices stay constants, and so can become slices.
+            # Without an inner jit, tables of indices stay constants, and so `take` can turn them into slices.
             return self.function(*arguments, **static)
         quick = quick and platform() == "cpu" and not is_traced(arguments)
         return self._compiled(quick)(*arguments, **static)
@@ -98,24 +106,25 @@ def program(*static: str) -> Callable[[Callable[..., Result]], Program[Result]]:
 
 
 @cache
-def _little_effort() -> dict[str, Any]:
-    """Those of the options that this XLA knows. It refuses others, and they differ between versions."""
+def _supported_quick_options() -> dict[str, Any]:
+    """Those of `_QUICK_OPTIONS` that this version of XLA knows. It raises an error for any other."""
 
     def known(options: dict[str, Any]) -> bool:
         with suppress(jax.errors.JaxRuntimeError):
             return bool(jax.jit(lambda: (), compiler_options=options).lower().compile())
         return False
 
-    if known(_LITTLE_EFFORT):
-        return _LITTLE_EFFORT
-    return {name: value for name, value in _LITTLE_EFFORT.items() if known({name: value})}
+    if known(_QUICK_OPTIONS):
+        return _QUICK_OPTIONS
+    return {name: value for name, value in _QUICK_OPTIONS.items() if known({name: value})}
 
 
 def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill: bool = False) -> Result:
-    """`function(*arrays)`, which works row by row, in blocks of at most `size` rows to bound the memory.
+    """Compute `function(*arrays)` in blocks of at most `size` rows, to bound the memory.
 
-    While compiling this is a checkpointed loop. On the host, `fill` pads the last block to the full size,
-    so that what `function` compiles does not depend on the number of rows.
+    The function must treat each row independently. Under `jit` this is a checkpointed loop. Outside it,
+    `fill` pads the last block to the full size, so that whatever `function` compiles does not depend on the
+    number of rows.
     """
     rows = len(jax.tree.leaves(arrays)[0])
     blocks = max(1, -(-rows // size))
@@ -138,12 +147,12 @@ def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill
     return jax.tree.map(joined, *map(on_block, range(0, blocks * size, size)))
 
 
-def in_a_loop(through: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """What `lax.scan` does, as a loop in Python."""
+def in_a_loop(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """Do what `lax.scan` does, as a loop in Python."""
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
     for row in zip(*leaves):
-        carry, output = through(carry, jax.tree.unflatten(structure, row))
+        carry, output = step(carry, jax.tree.unflatten(structure, row))
         outputs.append(output)
     return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
 
@@ -152,6 +161,6 @@ def _stacked(xp: Any, *rows: AnyArray) -> AnyArray:
     return rows[0][None] if len(rows) == 1 else xp.stack(rows)
 
 
-def scanned(through: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
-    """`lax.scan` for traced values, and `in_a_loop` for concrete ones."""
-    return (jax.lax.scan if is_traced((carry, inputs)) else in_a_loop)(through, carry, inputs)
+def scanned(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+    """Use `lax.scan` if any value is traced, and otherwise `in_a_loop`, which compiles nothing."""
+    return (jax.lax.scan if is_traced((carry, inputs)) else in_a_loop)(step, carry, inputs)

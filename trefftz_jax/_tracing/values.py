@@ -1,4 +1,4 @@
-"""What is known of a value while JAX may be transforming it."""
+"""Find out what is known about a value while JAX may be transforming it."""
 
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -21,30 +21,37 @@ _CONTINUOUS = "trefftz_jax_continuous"
 
 
 def compiling() -> bool:
-    """Whether this is being traced by `jit` or `scan`, even if every argument is a constant."""
-    # Outside a trace, naming a value does nothing, and so compiles nothing.
+    """Whether the calling code is being traced by `jit` or `scan`, even if all its values are constants."""
+    # Outside a trace, `checkpoint_name` returns its argument, so this test compiles nothing.
     return isinstance(checkpoint_name(np.float32(0), "probe"), jax.core.Tracer)
 
 
 def eagerly() -> AbstractContextManager:
-    """Compute with constants at once, even while compiling. JAX's own context would compile anew."""
+    """A context in which operations on constants are computed at once, even under `jit`.
+
+    Outside `jit` it does nothing, because JAX's own context would then cause needless recompilations.
+    """
     return jax.ensure_compile_time_eval() if compiling() else nullcontext()
 
 
 @contextmanager
 def continuous() -> Iterator[None]:
-    """What is traced in this context has no jump, although it compares coordinates to find their cells."""
+    """A context that marks the operations traced in it as continuous in the coordinates.
+
+    Evaluating a solution or a table compares coordinates to find their cells. Without this mark, the search
+    for a formula's jumps would take each such comparison for a jump.
+    """
     with jax.named_scope(_CONTINUOUS):
         yield
 
 
 def is_continuous(equation: JaxprEqn) -> bool:
-    """Whether it was traced in the context `continuous`."""
+    """Whether an operation of a jaxpr was traced in the context `continuous`."""
     return _CONTINUOUS in str(equation.source_info.name_stack)
 
 
 def untransformed(function: Callable[[], Tree]) -> Tree:
-    """Call it in a thread of its own, which is outside any transformation that the caller is under."""
+    """Call a function outside any JAX transformation that the caller is under, by using another thread."""
     with ThreadPoolExecutor(1) as outside:
         return outside.submit(function).result()
 
@@ -55,24 +62,27 @@ def is_traced(tree: object) -> bool:
 
 
 def namespace(*trees: object) -> Any:
-    """NumPy if no leaf belongs to JAX, so that constants stay concrete even inside a trace."""
+    """The array module to compute with: `jax.numpy` if any leaf belongs to JAX, and otherwise NumPy.
+
+    This way, constants stay concrete even inside a trace.
+    """
     if all(type(tree) is np.ndarray for tree in trees):
-        return np  # A march on the host asks this for every operation.
+        return np  # A shortcut, since a march in NumPy calls this for every operation.
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def staged(tree: Tree) -> Tree:
-    """While compiling, hide constants from XLA, which folds what follows from them very slowly."""
+    """Under `jit`, hide constants from XLA, whose constant folding of large arrays is very slow."""
     return jax.lax.optimization_barrier(tree) if compiling() else tree
 
 
 def held_fixed(tree: Tree) -> Tree:
-    """Without derivatives. Unlike `stop_gradient`, this leaves concrete arrays as they are."""
+    """Like `stop_gradient`, but concrete arrays are left as they are and not converted to JAX."""
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, jax.core.Tracer) else a, tree)
 
 
 def concrete(value: AnyArray) -> NDArray | None:
-    """The numbers behind `value`, seen through `grad`, `jvp` and `vmap`; None under `jit`.
+    """The numbers behind `value`, also under `grad`, `jvp` and `vmap`; None under `jit`.
 
     Under `vmap` the batch axes come first, so use the result for bounds and checks only.
     """
@@ -85,7 +95,7 @@ def concrete(value: AnyArray) -> NDArray | None:
 
 
 def as_known(tree: Tree) -> Tree:
-    """With each leaf's `concrete` numbers in its place, unless it is traced by `jit` or batched by `vmap`."""
+    """Replace each leaf by its `concrete` numbers, unless it is traced by `jit` or batched by `vmap`."""
 
     def known(leaf: AnyArray) -> AnyArray:
         value = concrete(leaf)
@@ -95,7 +105,7 @@ def as_known(tree: Tree) -> Tree:
 
 
 def typical(value: AnyArray) -> NDArray | None:
-    """Like `concrete`, but of the shape of `value`: under `vmap`, the batch's largest member."""
+    """Like `concrete`, but with the shape of `value`. Under `vmap` it is the batch's largest member."""
     known = concrete(value)
     if known is None or known.shape == np.shape(value):
         return known
@@ -104,7 +114,10 @@ def typical(value: AnyArray) -> NDArray | None:
 
 
 def _batch_behind(value: jax.Array) -> AnyArray | None:
-    """All members of the innermost `vmap` over `value`. A batching rule is the public way to see them."""
+    """The whole batch of the innermost `vmap` over `value`, or None if there is none.
+
+    A custom batching rule is the only public way to see it.
+    """
     seen = []
 
     @jax.custom_batching.custom_vmap

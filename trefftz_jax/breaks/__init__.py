@@ -1,15 +1,20 @@
-"""Nodes and slab edges that stay on the breaks of a problem's functions: their jumps, kinks and poles.
+"""Keep mesh nodes and slab edges on the *breaks* of a problem's functions: their jumps, kinks and poles.
 
-The values of `where(x < w, 6, 0)` at fixed points have no derivative with respect to w. The solution has one,
-and gets it if a node lies on the jump and moves with w. Settings then also stay right for another w.
+The values of `where(x < w, 6, 0)` at fixed points have no derivative with respect to w. The solution does
+have one, and the discrete solution gets it if a node lies on the jump and moves with w. The settings of a
+solve then also stay valid for another w.
 
-The `formulas` of a problem have switching functions, whose `crossings` are the breaks. Those that lie on
-nodes are `anchors`, and `following` moves the nodes with them. The `guard` refuses a derivative that would
-lack the term of some other break.
+`follow_breaks`, in `following`, takes these steps:
+
+1. `formulas` collects the problem's functions that have switching functions (see `problem.switching`).
+2. `crossings` finds the zeros of those along lines, and tells which are breaks.
+3. `axes` lists the nodes that may move, and `anchors` pairs them with the breaks that lie on them.
+4. `knots` computes how far each node must move to stay on its break.
+5. `guard` refuses a derivative that would lack the contribution of a break that no node follows.
 """
 
 from .anchors import Origin, remembering
-from .following import Followed, follow_breaks
+from .following import MovedDiscretisation, follow_breaks
 from .guard import guarded_integral
 
-__all__ = ["Followed", "Origin", "follow_breaks", "guarded_integral", "remembering"]
+__all__ = ["MovedDiscretisation", "Origin", "follow_breaks", "guarded_integral", "remembering"]

@@ -1,8 +1,9 @@
-"""The nodes that may follow breaks: those of a mesh along an axis, of a grid's cells, and of the slabs."""
+"""The nodes that may move with breaks: those of a mesh or a grid along one axis, and the slab edges."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, classify, take
@@ -12,39 +13,41 @@ from ..mesh import Mesh
 from ..mesh.clock import Clock
 from ..problem import Problem
 
-# Coordinates that differ by less than this share of the axis are one.
-_ALIKE = 1e-13
+# Coordinates count as equal if they differ by less than this fraction of the axis.
+_SAME_COORDINATE = 1e-13
 
 
 class Nodes(NamedTuple):
-    """Along one axis.
+    """The coordinates of the nodes along one axis.
 
     Attributes:
-        chosen: Where they were when they were chosen, in rising order.
-        present: Where they are before any follows a break. The user may have moved the mesh, or t1.
-        is_pinned: Which must stay there: the ends, and those that bound a region or a named boundary.
+        chosen: Where they were when they were chosen, in increasing order.
+        present: Where they are before they follow any break. This differs if the user moved the mesh or t1.
+        is_pinned: Which may not follow a break: the ends, and those that bound a region or a named boundary.
     """
 
     chosen: NDArray
-    present: AnyArray
+    present: Float[AnyArray, " nodes"]
     is_pinned: NDArray
 
 
 def of_slabs(clock: Clock, chosen: Clock) -> Nodes:
+    """The slab edges of `clock`. `chosen` is the clock for which they were chosen."""
     edges = clock.schedule.edges
     return Nodes(chosen.at(edges), clock.at(edges), (edges == edges[0]) | (edges == edges[-1]))
 
 
 def of_mesh(problem: Problem, fine: Mesh, chosen: Mesh, axis: int, pins_all: bool) -> Nodes | None:
-    """Of the subdivided mesh `fine`, which was `chosen` with those points. None if they cannot move.
+    """The nodes of the subdivided mesh `fine` along an axis, or None if they cannot move.
 
-    `pins_all` keeps every node of the problem's own mesh where the user has put it.
+    `chosen` is the same mesh with the coordinates that it had when it was chosen. `pins_all` keeps every node
+    of the problem's own mesh where the user has put it.
     """
     original, topology = problem.mesh.topology, fine.topology
     if topology.dim > 1 and (original.axes is None or chosen.moved_points is not None):
         return None
     built = topology.points[:, axis]
-    slack = _ALIKE * np.ptp(built)
+    slack = _SAME_COORDINATE * np.ptp(built)
     members = topology.used[np.argsort(built[topology.used])]
     members = members[np.diff(built[members], prepend=-np.inf) > slack]
     # A line of nodes can move only if no cell reaches across it.
@@ -61,14 +64,14 @@ def of_mesh(problem: Problem, fine: Mesh, chosen: Mesh, axis: int, pins_all: boo
 
 
 def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
-    """The edges of an axis's cells. None if they cannot move."""
+    """The cell edges along one axis of a grid, or None if they cannot move."""
     own, topology = grid.axes[axis], grid.topology
     if not isinstance(own, CellAxis):
         return None
     values = _labels(problem, with_names=False)
     is_jagged = topology.dim > 1 and topology.axes is None and values.any()
     if is_jagged or not _is_among(label_breaks(topology, values)[axis], own.edges).all():
-        # Values by region would move with the cells that their edges cut.
+        # If a region's edge cut through a cell, moving that cell would move the region's values too.
         return None
     low, high = own.panels[0][[0, -1]]
     is_pinned = (
@@ -78,13 +81,16 @@ def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
 
 
 def _labels(problem: Problem, with_names: bool) -> NDArray:
-    """Integers that agree on two cells if their masses, potentials and g do, and perhaps their regions."""
+    """An integer for each cell, equal where the same numbers or functions give the mass, V and g.
+
+    With `with_names`, the cells must also belong to the same named regions.
+    """
     labels = [problem.mass_term.regions, problem.potential_term.regions, problem.nonlinearity_term.regions]
     return classify(*labels, *(problem.mesh.topology.regions.values() if with_names else ()))[0]
 
 
 def _edges_of_names(problem: Problem) -> list[NDArray]:
-    """For each axis, the places of the outer faces, and of those at which a region or a name ends."""
+    """For each axis, the coordinates of the outer faces, and of the ends of regions and named boundaries."""
     topology = problem.mesh.topology
     faces = np.any([topology.outer, *topology.boundaries.values()], axis=0)
     corners = topology.points[topology.face_nodes[faces, 0]]
@@ -96,4 +102,4 @@ def _edges_of_names(problem: Problem) -> list[NDArray]:
 
 
 def _is_among(places: NDArray, others: NDArray) -> NDArray:
-    return (abs(places[:, None] - others) <= _ALIKE * np.ptp(others)).any(1)
+    return (abs(places[:, None] - others) <= _SAME_COORDINATE * np.ptp(others)).any(1)

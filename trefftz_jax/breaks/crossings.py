@@ -1,6 +1,6 @@
-"""Where a formula's switching functions change sign along lines, and what the formula does there.
+"""Find the zeros of a formula's switching functions along lines, and tell which are jumps, kinks or poles.
 
-The search runs in NumPy on concrete values, and with arrays of fixed shapes within a user's program.
+On concrete values the search runs in NumPy. Under `jit` it runs on arrays of fixed shapes.
 """
 
 from typing import NamedTuple
@@ -8,56 +8,60 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing import AnyArray, held_fixed, namespace, program, take
 from ..mesh.grids import tensor_points
 from ..problem.switching import Kind, SwitchingFunctions
 from .formulas import Formula
 
-# For a formula of one to four arguments, the points of a line's scan. Along each other axis, so many lines
-# are evenly spaced, and so many marks get one line through them and one between them.
+# The following tuples have an entry for formulas of one, two, three and four arguments, and are heuristics.
+# Each line is scanned at `_SCAN` points. Along each other axis, `_EVEN_LINES` lines are evenly spaced, and up
+# to `_MARKED_LINES` of the `_marks` get a line through them and one between them.
 _SCAN = 2**14, 1024, 256, 64
 _EVEN_LINES = 0, 16, 6, 3
 _MARKED_LINES = 0, 16, 6, 3
-# Within a program there is room for so many crossings along each axis.
+# Under `jit`, the arrays hold this many crossings along each axis.
 _SLOTS = 1024, 4096, 8192, 8192
 _BISECTIONS = 20
-# A line stops this share of its length short of both ends, where a break does nothing.
+# A line stops short of both ends by this fraction of its length, since a break at an end has no effect.
 _CLEARANCE = 1e-9
-# A formula is looked at on these two scales, as shares of the line, and at these multiples of each.
+# Around a zero, the formula is sampled with two spacings, given as fractions of the line, at the `_STENCIL`'s
+# multiples of each.
 _SCALES = np.array([3e-6, 3e-7])
 _STENCIL = np.arange(6) - 2.5
-# From the first scale to the second, differences fall by 1e4 where a formula is smooth, by 100 where its
-# curvature jumps, by 10 at a kink, and by less than 4 at a jump, a cusp such as √|x| or a pole.
+# From the first spacing to the second, differences fall by a factor of 1e4 where a formula is smooth, by 100
+# where its curvature jumps, by 10 at a kink, and by less than 4 at a jump, a pole or a cusp such as √|x|. So
+# a ratio of the two differences above `_BREAK` means some break, and one above `_SEVERE` a jump or a pole.
 _BREAK = 3e-3
 _SEVERE = 0.25
 _ROUND_OFF = 1e-13
 
 
 class Breaks(NamedTuple):
-    """The zeros along one axis, in the order of their switching functions, their lines and their places.
+    """The zeros along one axis, sorted by switching function, then by line, and then by position.
 
-    At a jump or a pole, the derivative with respect to its place is not that of the formula's values.
+    Jumps and poles matter most: differentiating the formula's values at fixed points misses their motion.
 
     Attributes:
-        functions, lines: The numbers of each zero's switching function and of its line.
-        points: Where each is, (zeros, arity).
+        functions, lines: The indices of each zero's switching function and of its line.
+        points: Where each zero is.
         is_break: Whether the formula has a jump, a kink or a pole there.
-        overflows: Whether there were more jumps than a program has room for.
+        is_jump, is_pole: Whether it jumps there, and whether it has a pole or a cusp.
+        overflows: Whether there were more jumps than the fixed arrays under `jit` can hold.
     """
 
-    functions: AnyArray
-    lines: AnyArray
-    points: AnyArray
-    is_break: AnyArray
-    is_jump: AnyArray
-    is_pole: AnyArray
-    overflows: AnyArray
+    functions: Int[AnyArray, " zeros"]
+    lines: Int[AnyArray, " zeros"]
+    points: Float[AnyArray, "zeros arity"]
+    is_break: Bool[AnyArray, " zeros"]
+    is_jump: Bool[AnyArray, " zeros"]
+    is_pole: Bool[AnyArray, " zeros"]
+    overflows: Bool[AnyArray, ""]
 
 
 def breaks_of(formula: Formula) -> list[Breaks]:
-    """Along each axis, on lines that pass through and between the breaks of the other axes."""
+    """The `Breaks` along each axis, on lines that pass through and between the breaks of the other axes."""
     bounds, arity = formula.scope.bounds, formula.switching.arity
     marks = [_marks(formula, axis) for axis in range(arity)]
     xp = namespace(marks)
@@ -73,15 +77,15 @@ def breaks_of(formula: Formula) -> list[Breaks]:
 
 
 def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Breaks:
-    """On the lines through some `starts` (lines, arity), whose own coordinates along the axis are 0."""
+    """The `Breaks` on the lines along an axis through `starts` (lines, arity), which are 0 on that axis."""
     scan = _scan(formula, axis, marks)
-    values, switching = formula.at(_placed(starts[:, None], axis, scan))
-    flips = _flips(switching).transpose(2, 0, 1)
-    xp = namespace(flips)
-    room = {} if xp is np else {"size": _SLOTS[starts.shape[1] - 1]}
-    functions, lines, brackets = xp.nonzero(flips, **room)
+    values, switching = formula.at(_with_coordinate(starts[:, None], axis, scan))
+    changes = _sign_changes(switching).transpose(2, 0, 1)
+    xp = namespace(changes)
+    fixed_size = {} if xp is np else {"size": _SLOTS[starts.shape[1] - 1]}
+    functions, lines, brackets = xp.nonzero(changes, **fixed_size)
     points, is_zero = _bisected(formula, axis, take(starts, lines), functions, scan, brackets)
-    is_zero &= np.arange(len(lines)) < flips.sum()
+    is_zero &= np.arange(len(lines)) < changes.sum()
 
     scope, can_jump = formula.scope, formula.switching.kinds <= Kind.JUMP
     negligible = xp.maximum(scope.floor, scope.share * xp.nan_to_num(abs(values), posinf=0).max())
@@ -95,36 +99,43 @@ def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Br
         is_jump = xp.asarray(can_jump)[functions] & persists(steps, _SEVERE, negligible)
         is_pole = persists(bends(values), _SEVERE, negligible)
         is_bent = persists(_beyond_round_off(xp.diff(values, 4), values), _BREAK, 0.0)
-    overflows = flips[can_jump].sum() > len(lines)
+    overflows = changes[can_jump].sum() > len(lines)
     return Breaks(functions, lines, points, is_bent | is_jump | is_pole, is_jump, is_pole, overflows)
 
 
 def located(
-    formula: Formula, axis: int, starts: AnyArray, functions: AnyArray, ranks: AnyArray
-) -> tuple[AnyArray, AnyArray]:
-    """The points of some zeros, and how often each one's switching function changes sign on its line.
+    formula: Formula,
+    axis: int,
+    starts: Float[AnyArray, "zeros arity"],
+    functions: Int[AnyArray, " zeros"],
+    ranks: Int[AnyArray, " zeros"],
+) -> tuple[Float[AnyArray, "zeros arity"], Int[AnyArray, " zeros"]]:
+    """Find known zeros again, after the formula's inputs have changed.
 
-    Each is given by the start of its line, by the number of its switching function, and by its rank among
-    that function's changes of sign.
+    Each zero is given by the start of its line, the index of its switching function, and its rank among that
+    function's sign changes. Returns the points of the zeros, and how many sign changes each one's function
+    has on its line.
     """
     distinct, lines = np.unique(starts, axis=0, return_inverse=True)
     scan = _scan(formula, axis, _marks(formula, axis))
-    flips = _flips(formula.at(_placed(distinct[:, None], axis, scan))[1])[lines.ravel(), :, functions]
-    brackets = (flips.cumsum(1) > ranks[:, None]).argmax(1)
-    return _bisected(formula, axis, starts, functions, scan, brackets)[0], flips.sum(1)
+    _, switching = formula.at(_with_coordinate(distinct[:, None], axis, scan))
+    changes = _sign_changes(switching)[lines.ravel(), :, functions]
+    brackets = (changes.cumsum(1) > ranks[:, None]).argmax(1)
+    return _bisected(formula, axis, starts, functions, scan, brackets)[0], changes.sum(1)
 
 
 @program("switching", "axis")
 def with_derivatives(
     inputs: list, points: AnyArray, functions: AnyArray, *, switching: SwitchingFunctions, axis: int
 ) -> Array:
-    """The places of zeros that have been `located`, as functions of the `inputs`.
+    """The coordinates along `axis` of zeros that have been `located`, differentiable in the `inputs`.
 
-    Newton's steps no longer change them, but two steps make their first three derivatives right.
+    Two Newton steps from the converged zeros leave their values alone, and make their first three derivatives
+    right.
     """
 
     def own(x: Array) -> Array:
-        return switching.at(inputs, _placed(points, axis, x))[1][np.arange(len(x)), functions]
+        return switching.at(inputs, _with_coordinate(points, axis, x))[1][np.arange(len(x)), functions]
 
     x = jnp.asarray(held_fixed(points))[:, axis]
     for _ in range(2):
@@ -136,11 +147,14 @@ def with_derivatives(
 def around(points: AnyArray, bounds: AnyArray, axis: int) -> AnyArray:
     """Points (…, scales, stencil, arity) on both sides of some points (…, arity), along an axis."""
     offsets = (bounds[1, axis] - bounds[0, axis]) * np.outer(_SCALES, _STENCIL)
-    return _placed(points[..., None, None, :], axis, points[..., axis, None, None] + offsets)
+    return _with_coordinate(points[..., None, None, :], axis, points[..., axis, None, None] + offsets)
 
 
 def bends(values: AnyArray) -> AnyArray:
-    """The larger second difference on either side, beyond round-off, of values at the points `around`."""
+    """From the values at the points `around` a zero, the larger of the second differences on its two sides.
+
+    The round-off of the values is subtracted.
+    """
     return _beyond_round_off(namespace(values).diff(values, 2)[..., ::3], values)
 
 
@@ -148,33 +162,35 @@ def _beyond_round_off(differences: AnyArray, values: AnyArray) -> AnyArray:
     return (abs(differences).max(-1) - _ROUND_OFF * abs(values).max(-1)).clip(0)
 
 
-def _placed(points: AnyArray, axis: int, x: AnyArray) -> AnyArray:
-    """The points (…, arity) with another coordinate along an axis."""
+def _with_coordinate(points: AnyArray, axis: int, x: AnyArray) -> AnyArray:
+    """The points (…, arity), with their coordinate along one axis replaced by x."""
     return namespace(points, x).where(np.arange(points.shape[-1]) == axis, x[..., None], points)
 
 
-def _flips(switching: AnyArray) -> AnyArray:
+def _sign_changes(switching: AnyArray) -> AnyArray:
     """Between which points of a scan the switching functions (…, scan, functions) change sign."""
     return (switching[..., 1:, :] < 0) != (switching[..., :-1, :] < 0)
 
 
 def _scan(formula: Formula, axis: int, marks: AnyArray | None = None) -> AnyArray:
+    """The coordinates at which a line along an axis is sampled: even ones, and any `marks`."""
     low, high = formula.scope.bounds[:, axis]
     even = low + (high - low) * np.linspace(_CLEARANCE, 1 - _CLEARANCE, _SCAN[formula.switching.arity - 1])
     return even if marks is None else namespace(even, marks).sort(namespace(even, marks).append(even, marks))
 
 
 def _marks(formula: Formula, axis: int) -> AnyArray:
-    """The first zero along an axis of each switching function that varies along it, or else any place.
+    """The first zero along an axis of each switching function that varies along it.
 
-    A feature that is too narrow for the scan, such as |x − a| < w, is centred on one of these.
+    A feature that is too narrow for the scan, such as |x − a| < w, is centred on one of these. A function
+    without a zero gives an arbitrary point.
     """
     low, high = formula.scope.bounds
     scan = _scan(formula, axis)
-    values = formula.at(_placed(low + 0.4871 * (high - low), axis, scan))[1]
+    values = formula.at(_with_coordinate(low + 0.4871 * (high - low), axis, scan))[1]
     values = values[:, formula.switching.varies[:, axis]]
     xp = namespace(values)
-    first, each = _flips(values).argmax(0), np.arange(values.shape[1])
+    first, each = _sign_changes(values).argmax(0), np.arange(values.shape[1])
     before, after = values[first, each], values[first + 1, each]
     with np.errstate(all="ignore"):
         share = xp.where((before < 0) != (after < 0), xp.nan_to_num(before / (before - after)), 0.5)
@@ -184,11 +200,14 @@ def _marks(formula: Formula, axis: int) -> AnyArray:
 def _bisected(
     formula: Formula, axis: int, starts: AnyArray, functions: AnyArray, scan: AnyArray, brackets: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """The points at which some switching functions change sign, and whether each is a simple zero."""
+    """Locate sign changes by bisection. Returns their points, and whether each is a simple zero.
+
+    Each sign change lies between the points `scan[brackets]` and `scan[brackets + 1]` of its line.
+    """
     xp = namespace(scan, brackets)
 
     def own(x: AnyArray) -> AnyArray:
-        return formula.at(_placed(starts, axis, x))[1][..., np.arange(len(starts)), functions]
+        return formula.at(_with_coordinate(starts, axis, x))[1][..., np.arange(len(starts)), functions]
 
     def halved(_: int, ends: AnyArray) -> AnyArray:
         middle = ends.mean(0)
@@ -201,11 +220,11 @@ def _bisected(
     else:
         for turn in range(_BISECTIONS):
             ends = halved(turn, ends)
-    # A switching function also changes sign where an earlier one makes it jump, and that is no zero.
+    # A switching function also changes sign where an earlier one makes it jump, but that is not a zero.
     step = _CLEARANCE * (scan[-1] - scan[0]) + 10 * (ends[1] - ends[0])
     before, low, high, after = own(xp.stack([ends[0] - step, *ends, ends[1] + step]))
     with np.errstate(all="ignore"):
         is_simple = abs(after + before - high - low) < 0.1 * abs(after - before)
         is_simple &= abs(high - low) < 0.1 * abs(after - before)
         share = xp.where(is_simple, low / (low - high), 0)
-    return _placed(starts, axis, ends[0] + share * (ends[1] - ends[0])), is_simple
+    return _with_coordinate(starts, axis, ends[0] + share * (ends[1] - ends[0])), is_simple

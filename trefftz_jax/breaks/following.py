@@ -1,9 +1,10 @@
-"""A problem, a clock and a grid whose nodes have moved with the breaks that they were chosen on."""
+"""`follow_breaks`: move the nodes of a mesh, a grid and a clock with the breaks that they were chosen on."""
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, compiling, concrete, is_traced, on_host, replaced, untransformed
@@ -21,16 +22,23 @@ from .formulas import Formula, formulas_of, functions_of
 from .guard import Geometry, guarded
 from .knots import Knots
 
-# Switching functions are compared at these shares of the range of each argument.
+# Two formulas' switching functions are compared at five scattered points, given as fractions of the range of
+# each argument.
 _PROBES = np.arange(1, 21).reshape(5, 4) ** 2 * 0.618034 % 1
 
 
-class Followed(NamedTuple):
-    """The `problem` on its subdivided mesh, the `clock`, and the `shifts` of a grid's `Motion`."""
+class MovedDiscretisation(NamedTuple):
+    """The result of `follow_breaks`.
+
+    Attributes:
+        problem: The problem on its subdivided mesh, with the nodes moved.
+        clock: The clock, with the slab edges moved.
+        shifts: For a grid, how far the cell edges of each axis move, as `grid.motion.Motion` takes them.
+    """
 
     problem: Problem
     clock: Clock
-    shifts: dict[int, AnyArray]
+    shifts: dict[int, Float[AnyArray, " _"]]
 
 
 def follow_breaks(
@@ -38,13 +46,19 @@ def follow_breaks(
     clock: Clock | None,
     subdivision: Subdivision | None = None,
     grid: Grid | None = None,
-) -> Followed:
-    """For a problem on the user's mesh, and the subdivision or the grid of some settings, if there are any.
+) -> MovedDiscretisation:
+    """Move the nodes and slab edges so that they stay on the breaks of the problem's functions.
 
-    A spectrum has no clock.
+    Differentiating the result raises an error if some jump moves and no node follows it.
+
+    Args:
+        problem: The problem on the user's mesh.
+        clock: The times of the run; None for a stationary problem.
+        subdivision: The finer mesh from some settings, if there is one.
+        grid: The grid from some settings, if there is one.
     """
     fine = problem if subdivision is None else subdivision.of(problem)
-    followed = Followed(fine, clock, {})  # type: ignore[arg-type]
+    followed = MovedDiscretisation(fine, clock, {})  # type: ignore[arg-type]
     settings = grid or subdivision
     origin = None if settings is None else settings.origin
     if not is_traced((_functions(problem, clock), problem.mesh, clock)) and not _differs(
@@ -78,7 +92,7 @@ def _functions(problem: Problem, clock: Clock | None) -> dict:
 
 
 def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bool:
-    """Whether concrete functions, points or times are others than those of the origin, if there is one."""
+    """Whether the concrete functions, mesh or times differ from those of the origin. False without one."""
     if origin is None:
         return False
     now, then = (
@@ -104,7 +118,10 @@ def _reach(problem: Problem, grid: Grid | None) -> NDArray:
 
 
 def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
-    """The present values, or under `jit` those that the problem was built with, if they are all known."""
+    """An origin made of the present values, or under `jit` of those that the problem was built with.
+
+    Returns None if some of them are not known.
+    """
     problem = problem.with_known_values()
     if problem.initial_function is None:
         problem = replaced(problem, initial=None)
@@ -116,7 +133,10 @@ def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
 def _first_that_fits(
     origins: list[Origin | None], formulas: dict[str, Formula], reach: NDArray
 ) -> tuple[Origin | None, dict[str, Formula]]:
-    """The first origin whose formulas are built like the present ones, and those formulas."""
+    """The first origin whose formulas have the same structure as the present ones, and those formulas.
+
+    If no origin matches in all formulas, this returns the one that matches in most.
+    """
     fitting: list[tuple[Origin | None, dict[str, Formula]]] = [(None, {})]
     for origin in filter(None, origins if formulas else []):
         own = untransformed(lambda: formulas_of(as_built(origin.problem), origin.clock, reach))  # noqa: B023
@@ -134,7 +154,7 @@ def _first_that_fits(
 
 
 def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock: Clock | None) -> bool:
-    """Whether the formula's breaks may be elsewhere among the nodes than those of the `chosen` one."""
+    """Whether the formula's breaks may lie elsewhere among the nodes than those of the `chosen` formula."""
     if formula.moving.any() or is_traced((problem.mesh, clock if formula.function.is_timed else None)):
         return True
     if chosen is None:
@@ -152,13 +172,13 @@ def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock:
 
 def _nodes(
     problem: Problem,
-    followed: Followed,
+    followed: MovedDiscretisation,
     subdivision: Subdivision | None,
     grid: Grid | None,
     origin: Origin,
     formulas: dict[str, Formula],
 ) -> dict[int, axes.Nodes]:
-    """Those of each axis that can move. Time is the axis after the last."""
+    """The nodes of each axis along which they can move. Time is the axis after the last of space."""
     dim = problem.mesh.dim
     if grid is not None:
         nodes = [axes.of_grid(problem, grid, j) for j in range(dim)]
@@ -173,32 +193,37 @@ def _nodes(
     return {j: own for j, own in enumerate(nodes) if own is not None}
 
 
-def _moved(followed: Followed, knots: Knots, shifts: AnyArray, chosen: Mesh, grid: Grid | None) -> Followed:
-    """With the nodes of one axis moved. `chosen` is the subdivided mesh as it was chosen."""
+def _moved(
+    followed: MovedDiscretisation, knots: Knots, shifts: AnyArray, chosen: Mesh, grid: Grid | None
+) -> MovedDiscretisation:
+    """Move the nodes of one axis by the knots' `shifts`. `chosen` is the subdivided mesh as it was chosen."""
     problem, axis = followed.problem, knots.axis
     if not (compiling() or is_traced(shifts)):
         if not np.isfinite(shifts).all():
-            warn(ResolutionWarning(_NO_LONGER_FIT))
+            warn(ResolutionWarning(_SETTINGS_DO_NOT_FIT))
             return followed
         if abs(shifts).max() <= 1e-14 * np.ptp(knots.chosen):
             return followed
     if axis == problem.mesh.dim:
         return followed._replace(clock=followed.clock.shifted(knots.numbers, shifts))
     if grid is not None:
-        return followed._replace(shifts=followed.shifts | {axis: knots.spread(shifts, knots.nodes.chosen)})
+        return followed._replace(
+            shifts=followed.shifts | {axis: knots.interpolated(shifts, knots.nodes.chosen)}
+        )
 
     places, points = np.asarray(chosen.points)[:, axis], on_host(problem.mesh.points)
-    moves = knots.spread(shifts, places)
+    moves = knots.interpolated(shifts, places)
     if problem.mesh.dim > 1:
-        # What the user has moved fades out towards an anchored line, which must stay straight.
-        moves = moves - knots.spread(1.0 * knots.is_anchored, places) * (points[:, axis] - places)
+        # An anchored line must stay straight, so the user's own displacement of the nodes fades out towards
+        # it.
+        moves = moves - knots.interpolated(1.0 * knots.is_anchored, places) * (points[:, axis] - places)
     points = points + moves[:, None] * (np.arange(problem.mesh.dim) == axis)
     return followed._replace(
         problem=replaced(problem, mesh=Mesh.from_topology(problem.mesh.topology, points))
     )
 
 
-_NO_LONGER_FIT = (
+_SETTINGS_DO_NOT_FIT = (
     "These settings were chosen for a function whose jumps and kinks came in another number or order, so "
     "their nodes cannot follow the present ones. Leave the settings out, or choose them for this problem."
 )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace, take
@@ -15,27 +16,32 @@ from ..problem import Function, Problem
 from ..problem.components import entries
 from ..problem.switching import SwitchingFunctions
 
-# A jump of V cannot matter if it is under the first share of the kinetic energy of a wave as long as the
-# domain. Nor can a jump of any other function that is under the second share of its largest value.
+# A jump of V is ignored if it is under `_OF_KINETIC` times the kinetic energy ħ²/mL², where L is the size of
+# the domain. A jump of any other function is ignored if it is under `_OF_LARGEST` times that function's
+# largest value. Both are heuristics.
 _OF_KINETIC = 1e-6
 _OF_LARGEST = 1e-7
 
 
 class Scope(NamedTuple):
-    """Where a formula holds, and which jumps count there.
+    """Where a formula holds, and how large a jump must be to count.
 
     Attributes:
-        bounds: The lowest and the highest value of each of its arguments, (2, arity).
-        floor, share: A jump must be over the `floor`, and over that `share` of the largest value.
+        bounds: The lowest and the highest value of each of its arguments.
+        floor: The smallest jump that counts.
+        share: The smallest jump that counts, as a fraction of the formula's largest value.
     """
 
-    bounds: AnyArray
+    bounds: Float[AnyArray, "2 arity"]
     floor: AnyArray = 0.0
     share: AnyArray = _OF_LARGEST
 
 
 class Formula(NamedTuple):
-    """One of the user's functions. Its arguments are the coordinates, and perhaps the time after them."""
+    """One of the user's functions, with its switching functions, their `inputs`, and its scope.
+
+    Its arguments are the coordinates, perhaps followed by the time.
+    """
 
     function: Function
     switching: SwitchingFunctions
@@ -44,11 +50,11 @@ class Formula(NamedTuple):
 
     @classmethod
     def of(cls, function: Function, scope: Scope) -> "Formula | None":
-        """None if it can have no break, or if JAX cannot trace it."""
+        """Returns None if the function can have no break, or if JAX cannot trace it."""
         if (found := function.switching()) is None:
             return None
         switching, inputs = found
-        # The other inputs move no break, so no node needs a derivative with respect to them.
+        # Inputs that no switching function uses cannot move a break, so the nodes need no derivative in them.
         inputs = [own if used else held_fixed(own) for own, used in zip(inputs, switching.uses.any(0))]
         return cls(function, switching, inputs, as_known(held_fixed(scope)))
 
@@ -57,7 +63,7 @@ class Formula(NamedTuple):
         return self.switching.at(self.inputs, points)
 
     def without_derivatives(self) -> "Formula":
-        """With NumPy's arrays in the place of all that `grad` traces."""
+        """A copy in which the inputs that `grad` traces are replaced by their NumPy values."""
         return self._replace(inputs=as_known(held_fixed(self.inputs)))
 
     @property
@@ -66,15 +72,15 @@ class Formula(NamedTuple):
         return self.switching.uses[:, [j for j, own in enumerate(self.inputs) if is_traced(own)]].any(1)
 
 
-class Holder(NamedTuple):
-    """A function, the `name` of the problem's argument, and the `cells` on which it holds, if not all."""
+class _ProblemFunction(NamedTuple):
+    """A function, the `name` of the argument that it belongs to, and its `cells` (None for all)."""
 
     function: Function
     name: str
     cells: NDArray | None = None
 
 
-def _holders(problem: Problem, in_time: bool) -> Iterator[tuple[str, Holder]]:
+def _problem_functions(problem: Problem, in_time: bool) -> Iterator[tuple[str, _ProblemFunction]]:
     counts: Counter[str] = Counter()
     for name, term in problem.terms:
         counts[name] += 1
@@ -82,27 +88,38 @@ def _holders(problem: Problem, in_time: bool) -> Iterator[tuple[str, Holder]]:
         if isinstance(term.given, Mapping):
             for label, (region, item) in enumerate(sorted(term.given.items())):
                 if callable(item):
-                    yield f"{key} {region}", Holder(item, name, np.flatnonzero(term.regions == label))
+                    yield (
+                        f"{key} {region}",
+                        _ProblemFunction(item, name, np.flatnonzero(term.regions == label)),
+                    )
         elif callable(term.given) and (in_time or name != "source"):
-            yield key, Holder(term.given, name)
+            yield key, _ProblemFunction(term.given, name)
     if in_time:
         data = {"initial": problem.initial_function} | {
             f"boundary {k}": c.g for k, c in problem.boundary.items()
         }
         for key, given in data.items():
             for index, function in entries(given).items():
-                yield f"{key} {index}", Holder(function, "data")
+                yield f"{key} {index}", _ProblemFunction(function, "data")
 
 
 def functions_of(problem: Problem, in_time: bool) -> Iterator[tuple[str, Function]]:
-    """Each with a key. The data counts only for a run `in_time`, and not for a spectrum."""
-    return ((key, holder.function) for key, holder in _holders(problem, in_time))
+    """All functions of a problem, each with a key that identifies it.
+
+    The initial state, the boundary data and a source count only for a run `in_time`, and not for a stationary
+    problem.
+    """
+    return ((key, found.function) for key, found in _problem_functions(problem, in_time))
 
 
 def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[str, Formula]:
-    """By their keys. What is computed may `reach` beyond each side, or stop short of it: (2, d)."""
+    """The problem's functions that may have breaks, by their keys.
+
+    `reach` (2, d) says how far beyond each side ψ is computed. It is negative where the computation stops
+    short of the side.
+    """
     formulas = {}
-    for key, (function, name, cells) in _holders(problem, clock is not None):
+    for key, (function, name, cells) in _problem_functions(problem, clock is not None):
         if function.switching() is None:
             continue
         whole = box_around(problem.mesh)
@@ -120,7 +137,7 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
     return {key: formula for key, formula in formulas.items() if formula is not None}
 
 
-def box_around(mesh: Mesh, cells: NDArray | None = None) -> AnyArray:
+def box_around(mesh: Mesh, cells: NDArray | None = None) -> Float[AnyArray, "2 d"]:
     """The lowest and the highest corner (2, d) of the box around the mesh, or around some of its cells."""
     topology = mesh.topology
     nodes = topology.used if cells is None or topology.is_curved else np.unique(topology.pieces[cells])
@@ -129,7 +146,10 @@ def box_around(mesh: Mesh, cells: NDArray | None = None) -> AnyArray:
 
 
 def _within_region(problem: Problem, cells: NDArray, computed: AnyArray) -> AnyArray:
-    """The part of the `computed` box that the cells of a region span. It goes on behind the sides."""
+    """The part of the `computed` box that a region's cells span.
+
+    Where the region touches a side of the mesh, it extends behind that side.
+    """
     if not len(cells):
         return computed
     built = Mesh.from_topology(problem.mesh.topology)

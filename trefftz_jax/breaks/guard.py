@@ -1,7 +1,8 @@
-"""Refuse a derivative that would lack the term of a jump or a pole which no node follows.
+"""Refuse a derivative that would lack the contribution of a jump or a pole which no node follows.
 
-The derivative of the discrete problem is right if every such break moves with the nodes around it. That is
-checked along one random direction among the values that are being differentiated.
+The derivative of the discrete problem is right if every such break moves with the nodes around it. A custom
+JVP rule checks this, for a change of the differentiated values in one random direction. A *speed* is the
+derivative of a position in that direction.
 """
 
 from collections.abc import Callable, Iterator
@@ -14,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from .._tracing import (
     AnyArray,
@@ -38,16 +39,18 @@ from .crossings import Breaks, around, bends, breaks_of
 from .formulas import Formula, Scope, box_around
 from .knots import Knots
 
-# A break moves with the nodes if the speeds agree to this share, and is at a knot within that of the axis.
+# The tolerances here are heuristics. A break moves with the nodes if their speeds agree to the relative
+# tolerance `_SAME_SPEED`. It is at a knot if their distance is under `_AT_KNOT` times the axis.
 _SAME_SPEED = 1e-3
 _AT_KNOT = 1e-6
-# Towards a pole that the nodes do not follow, the derivative grows ten times as fast as the formula does from
-# one scale to the next. Where they do, it grows no faster.
+# Between the two spacings of `around`, the derivative near a pole grows ten times as fast as the formula does
+# if the nodes do not follow the pole. If they do, it grows no faster. This factor separates the two cases.
 _STEEPER = 3.0
-# A break lies on a face if points this share of the thinnest cell to either side are in different cells.
+# A break lies on a face if the points to either side of it, at this fraction of the thinnest cell, are in
+# different cells.
 _BESIDE_FACE = 1e-3
-# On the host, crossings are checked in arrays of these lengths, so that few programs compile.
-_SLOTS = SizeRounding(1, 64)
+# Outside `jit`, the arrays of crossings are padded to rounded lengths, so that few programs are compiled.
+_ROUNDING = SizeRounding(1, 64)
 
 
 class Geometry(NamedTuple):
@@ -58,21 +61,24 @@ class Geometry(NamedTuple):
     knots: dict[int, Knots]
 
 
-class _Values(NamedTuple):
-    """All that may be traced, of the formulas, the mesh, the clock and the knots."""
+class _Traceable(NamedTuple):
+    """Every value of the formulas, the mesh, the clock and the knots that may be traced."""
 
     inputs: dict[str, list]
-    scopes: dict
-    points: AnyArray | None
+    scopes: dict[str, Scope]
+    points: Float[AnyArray, "points d"] | None
     ends: tuple | None
     knots: dict[int, tuple]
 
 
 def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -> AnyArray:
-    """A `value` that the result depends on. Taking a derivative that would lack a term then raises."""
+    """Return `value` unchanged, but make differentiating it raise if a break's contribution would be lacking.
+
+    `value` can be any number that the final result depends on.
+    """
     clock = geometry.clock
     leaves, structure = jax.tree.flatten(
-        _Values(
+        _Traceable(
             {key: own.inputs for key, own in formulas.items()},
             {key: own.scope for key, own in formulas.items()},
             geometry.mesh.moved_points,
@@ -91,7 +97,7 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
     constants = [leaf if slot is None else None for leaf, slot in zip(leaves, slots)]
     zeros = [np.zeros(np.shape(leaf)) for leaf in leaves]
 
-    def filled(values: list, others: list) -> _Values:
+    def filled(values: list, others: list) -> _Traceable:
         return jax.tree.unflatten(structure, [b if a is None else values[a] for a, b in zip(slots, others)])
 
     @jax.custom_jvp
@@ -109,16 +115,16 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
         changes = filled(direction, zeros)
         result = jnp.zeros(())
         for key, lacks, points in _lacking_terms(formulas, geometry, values, changes):
-            result = _refused(result, lacks, points, formulas[key])
+            result = _raise_if_lacking(result, lacks, points, formulas[key])
         return result, zero_from_primal(result, symbolic_zeros=True)
 
     result = zero(*traced)
-    # Within a program, a check whose result is not used would be dropped.
+    # Under `jit`, a check whose result is not used would be optimised away.
     return value + result if compiling() else value
 
 
 def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> AnyArray:
-    """The same for an integral of ψ against a function, on a rule that does not follow its breaks."""
+    """Apply `guarded` to an integral of ψ against a function, whose breaks the quadrature does not follow."""
     mesh = problem.unmoved().mesh if problem.follows_breaks else problem.mesh
     formula = Formula.of(integrand, Scope(box_around(mesh))) if is_traced((integrand, mesh)) else None
     if formula is None or not (formula.moving.any() or is_traced(mesh)):
@@ -126,7 +132,8 @@ def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> 
     return guarded(value, {"integrand": formula}, Geometry(mesh, None, {}))
 
 
-def _refused(result: Array, lacks: AnyArray, points: AnyArray, formula: Formula) -> Array:
+def _raise_if_lacking(result: Array, lacks: AnyArray, points: AnyArray, formula: Formula) -> Array:
+    """Raise if any crossing `lacks` its term: at once if that is known, or else when the program runs."""
     known = concrete(lacks)
     if known is None:
         return eqx.error_if(result, lacks.any(), _message(formula, ""))
@@ -140,18 +147,21 @@ def _message(formula: Formula, near: str) -> str:
     function = formula.function
     return (
         f"{function.name}({', '.join(function.arguments)}) has a jump or a pole{near} that moves with what "
-        "is being differentiated, and no node follows it, so the derivative would lack its term. Nodes "
-        "follow a jump of V in 1D, in time, and across an axis of Mesh.grid, if they were chosen from a "
-        "tolerance: under jit, pass on those settings. They do not if it lies on the edge of a region or "
-        "behind an open side, or parts from another jump. Make the shape a region, and move its nodes with "
-        "mesh.with_points; or smooth the jump, as with tanh."
+        "is being differentiated, and no node follows it, so the derivative would be wrong. Nodes that "
+        "were chosen from a tolerance follow a jump of V in 1D, in time, and across an axis of Mesh.grid; "
+        "under jit, pass on the settings of that solve. They do not follow a jump that lies on the edge of a "
+        "region or behind an open side, or that separates from another jump. Make the shape a region, and "
+        "move its nodes with mesh.with_points; or smooth the jump, for example with tanh."
     )
 
 
 def _lacking_terms(
-    formulas: dict[str, Formula], geometry: Geometry, values: _Values, changes: _Values
+    formulas: dict[str, Formula], geometry: Geometry, values: _Traceable, changes: _Traceable
 ) -> Iterator[tuple[str, AnyArray, AnyArray]]:
-    """For each formula and axis: the key, which crossings lack their term, and their points."""
+    """For each formula and axis, yield the key, which crossings lack their term, and the crossings' points.
+
+    `changes` is the direction in which the `values` are differentiated.
+    """
     formulas = {
         key: own._replace(inputs=values.inputs[key], scope=values.scopes[key])
         for key, own in formulas.items()
@@ -177,9 +187,9 @@ def _lacking_terms(
                 severe = np.flatnonzero(breaks.is_jump | breaks.is_pole | is_doubtful)
                 if not len(severe):
                     continue
-                breaks = jax.tree.map(itemgetter(_SLOTS.fill(severe)), breaks._replace(overflows=None))
+                breaks = jax.tree.map(itemgetter(_ROUNDING.fill(severe)), breaks._replace(overflows=None))
             arguments = formula.inputs, own, formula.scope.bounds, breaks, motions
-            lacks = _slips(*arguments, switching=switching, axis=axis, quick=True)
+            lacks = _moves_past_nodes(*arguments, switching=switching, axis=axis, quick=True)
             if mesh_moves and axis < dim:
                 lacks = _on_a_moving_mesh(
                     lacks, breaks, axis, mesh, motions.get(axis), geometry.knots.get(axis)
@@ -188,9 +198,9 @@ def _lacking_terms(
 
 
 def _motion(
-    knots: Knots, formulas: dict[str, Formula], values: _Values, changes: _Values, is_time: bool
+    knots: Knots, formulas: dict[str, Formula], values: _Traceable, changes: _Traceable, is_time: bool
 ) -> tuple[AnyArray, AnyArray]:
-    """The places of the knots and their speeds. Those of nodes that the user moves are taken as 0."""
+    """The positions of the knots and their speeds. Nodes that the user moves are given the speed 0."""
     present, points, zeros = values.knots[knots.axis]
     chosen = knots.nodes.chosen
     speeds = np.interp(chosen, chosen[[0, -1]], changes.ends if is_time and changes.ends else (0, 0))
@@ -200,11 +210,11 @@ def _motion(
         moving = {key: formula._replace(inputs=inputs[key]) for key, formula in formulas.items()}
         return present[knots.numbers] + own.shifts(moving)
 
-    return _along(places, (values.inputs, present), (changes.inputs, speeds))
+    return _directional_derivative(places, (values.inputs, present), (changes.inputs, speeds))
 
 
-def _along(function: Callable, arguments: tuple, changes: tuple) -> tuple[Any, Any]:
-    """Like `jax.jvp`, for arguments among which there may be integers."""
+def _directional_derivative(function: Callable, arguments: tuple, changes: tuple) -> tuple[Any, Any]:
+    """Like `jax.jvp`, but some arguments may be integers, which are held constant."""
     leaves, structure = jax.tree.flatten(arguments)
     inexact = [j for j, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
 
@@ -217,7 +227,7 @@ def _along(function: Callable, arguments: tuple, changes: tuple) -> tuple[Any, A
 
 
 @program("switching", "axis")
-def _slips(
+def _moves_past_nodes(
     inputs: list,
     changes: list,
     bounds: AnyArray,
@@ -227,15 +237,18 @@ def _slips(
     switching: SwitchingFunctions,
     axis: int,
 ) -> Bool[Array, " zeros"]:
-    """Which jumps and poles move past the nodes, whose `motions` are the places and the speeds of knots."""
+    """Which jumps and poles move relative to the nodes. `motions` holds each axis's result of `_motion`."""
     centres = jnp.asarray(breaks.points)
     near = around(centres, bounds, axis)
-    # After the two scales, a third has the crossing itself.
+    # The crossing itself is appended to the two scales of `around`, as if it were a third.
     points = jnp.concatenate([near, jnp.broadcast_to(centres[:, None, None], near[:, :1].shape)], 1)
     coordinates = jnp.moveaxis(points, -1, 0)
     speeds = [_speed_at(x, *motions[j]) if j in motions else 0 * x for j, x in enumerate(coordinates)]
-    # The rates of the formula and of its switching functions, from the inputs and from the nodes' motion.
-    (values, _), own = _along(lambda inputs: switching.at(inputs, points), (inputs,), (changes,))
+    # The rates of change of the formula and its switching functions: `own` from the change of the inputs, and
+    # `carried` from the motion of the nodes. They cancel at a break that the nodes follow.
+    (values, _), own = _directional_derivative(
+        lambda inputs: switching.at(inputs, points), (inputs,), (changes,)
+    )
     _, carried = jax.jvp(partial(switching.at, inputs), (points,), (jnp.stack(speeds, -1),))
 
     first, second = (rates[1][np.arange(len(points)), -1, 0, breaks.functions] for rates in (own, carried))
@@ -248,7 +261,10 @@ def _slips(
 
 
 def _speed_at(x: Array, places: Array, speeds: Array) -> Array:
-    """That of the nodes. A break may lie a little beside a node that stays, where it is not quite 0."""
+    """The speed of the nodes at x.
+
+    Tiny speeds are rounded to 0, since a break may lie slightly beside a node that stays.
+    """
     speed = jnp.interp(x, places, speeds)
     return jnp.where(abs(speed) > _AT_KNOT * abs(speeds).max(), speed, 0)
 
@@ -261,7 +277,10 @@ def _on_a_moving_mesh(
     motion: tuple[Array, Array] | None,
     knots: Knots | None,
 ) -> Array:
-    """The speeds of the user's own nodes are unknown, so a break on a face is taken to move with it."""
+    """Revise `lacks` for a mesh whose nodes the user moves.
+
+    The speeds of those nodes are unknown here, so a break that lies on a face is assumed to move with it.
+    """
     points = breaks.points[:, : mesh.dim]
     is_anchored: AnyArray = False
     if motion is not None and knots is not None:

@@ -1,10 +1,15 @@
-"""How the nodes of one axis move: some stay, some go with their anchors, and the rest lie evenly between."""
+"""How the nodes of one axis move.
+
+A *knot* is a node that is either pinned or anchored to a break. The shifts of all other nodes are
+interpolated linearly between those of the knots.
+"""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
@@ -15,24 +20,28 @@ from .formulas import Formula
 
 
 class Knots(NamedTuple):
-    """The nodes along an `axis` that are pinned or have one of the `anchors`, by their `numbers`.
+    """The nodes along one axis that are pinned or anchored.
 
     Attributes:
-        points, zeros: Where each anchor is now, and how many zeros its switching function now has.
+        nodes: All nodes of the axis.
+        numbers: The indices of the knots among them.
+        anchors: The anchors of the knots that are not pinned.
+        points: Where the anchors are for the present inputs, as an array for each formula.
+        zeros: How many zeros each anchor's switching function has for the present inputs.
     """
 
     axis: int
     nodes: Nodes
     numbers: NDArray
     anchors: list[Anchor]
-    points: list[AnyArray]
-    zeros: AnyArray
+    points: list[Float[AnyArray, "_ arity"]]
+    zeros: Int[AnyArray, " anchors"]
 
     @classmethod
     def of(
         cls, axis: int, nodes: Nodes, anchors: dict[int, Anchor], formulas: dict[str, Formula]
     ) -> "Knots | None":
-        """None if no node is free to follow its anchor."""
+        """Locate the anchors for the present inputs. Returns None if no node is free to follow its anchor."""
         free = [anchors[node] for node in sorted(anchors) if not nodes.is_pinned[node]]
         if not free:
             return None
@@ -48,14 +57,18 @@ class Knots(NamedTuple):
 
     @property
     def chosen(self) -> NDArray:
+        """Where the knots were when they were chosen."""
         return self.nodes.chosen[self.numbers]
 
     @property
     def is_anchored(self) -> NDArray:
         return ~self.nodes.is_pinned[self.numbers]
 
-    def shifts(self, formulas: dict[str, Formula]) -> AnyArray:
-        """From each knot's present place; NaN if the breaks have met, or are others than they were."""
+    def shifts(self, formulas: dict[str, Formula]) -> Float[AnyArray, " knots"]:
+        """How far each knot must move from its present place.
+
+        All shifts are NaN if two knots would meet or cross, or if the number of breaks has changed.
+        """
         present = take(self.nodes.present, self.numbers)
         moves, counts = self._moves_of_anchors(formulas), self.zeros
         xp = namespace(moves, present, counts)
@@ -68,6 +81,7 @@ class Knots(NamedTuple):
         return shifts * xp.where(are_alike & (xp.diff(present + shifts) > 0).all(), 1, np.nan)
 
     def _moves_of_anchors(self, formulas: dict[str, Formula]) -> AnyArray:
+        """How far each anchor's break has moved since the nodes were chosen, with its derivatives."""
         places = []
         for (key, members), points in zip(_by_formula(self.anchors).items(), self.points):
             formula, functions = formulas[key], np.array([self.anchors[j].function for j in members])
@@ -77,26 +91,26 @@ class Knots(NamedTuple):
                 places[-1] = with_derivatives(formula.inputs, points, functions, **static, quick=True)
         return _in_order(places, self.anchors) - np.array([own.point[self.axis] for own in self.anchors])
 
-    def spread(self, values: AnyArray, places: NDArray) -> AnyArray:
-        """From values at the knots to values at the chosen `places` of any nodes."""
+    def interpolated(self, values: AnyArray, places: NDArray) -> AnyArray:
+        """Interpolate `values` at the knots linearly to nodes that were chosen at `places`."""
         return namespace(values).interp(places, self.chosen, values)
 
 
 def _by_formula(anchors: list[Anchor]) -> dict[str, list[int]]:
-    """The places in the list of each formula's anchors."""
+    """For each formula's key, the indices of its anchors in the list."""
     keys = sorted({own.key for own in anchors})
     return {key: [j for j, own in enumerate(anchors) if own.key == key] for key in keys}
 
 
 def _in_order(parts: list[AnyArray], anchors: list[Anchor]) -> AnyArray:
-    """From an array for each formula to one in the order of the anchors."""
+    """Join arrays, one for each formula, into a single array in the order of the anchors."""
     return take(
         namespace(parts).concatenate(parts), np.argsort(np.concatenate([*_by_formula(anchors).values()]))
     )
 
 
 def _between(places: NDArray, values: AnyArray, is_known: AnyArray) -> AnyArray:
-    """With those values that are not known taken from the line between their nearest known neighbours."""
+    """Replace the values that are not known by linear interpolation between their known neighbours."""
     xp = namespace(values, is_known)
     running_maximum = jax.lax.cummax if xp is jnp else np.maximum.accumulate
     numbers = np.arange(len(places))

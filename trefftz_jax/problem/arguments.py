@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, concrete
 from .._tracing.arguments import numbers
 from ..mesh import Mesh
 from .boundary import Condition, Dirichlet
 from .coefficients import Potential
-from .components import Lists, entries, is_zero
+from .components import ListReader, entries, is_zero
 from .feed import SteadyState
 from .functions import Function
 from .inheritance import Continuable, FinalValues
@@ -22,13 +23,14 @@ from .nonlinear import checked_for_components, checked_nonlinearity
 
 
 def checked_earlier(earlier: Continuable, mesh: Mesh) -> Continuable:
+    """An earlier solution as the initial state. It must have the dimension of the mesh."""
     if earlier.mesh.dim != mesh.dim:
         raise ValueError(f"The initial solution is {earlier.mesh.dim}D, but the mesh is {mesh.dim}D.")
     return earlier
 
 
-def checked_initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | tuple[Function, ...]:
-    """The initial state of a run that has no history."""
+def checked_initial(given: Any, mesh: Mesh, lists: ListReader | None) -> Function | tuple[Function, ...]:
+    """The initial state of a run that continues no earlier one, as a `Function` for each component."""
 
     def function(entry: Any, name: str) -> Function:
         if own := getattr(entry, "components", None):
@@ -57,7 +59,10 @@ def checked_initial(given: Any, mesh: Mesh, lists: Lists | None) -> Function | t
     return lists.vector(given, "initial", function)
 
 
-def checked_terms(mesh: Mesh, lists: Lists | None, potential: Any, mass: Any, source: Any, g: Any) -> tuple:
+def checked_terms(
+    mesh: Mesh, lists: ListReader | None, potential: Any, mass: Any, source: Any, g: Any
+) -> tuple:
+    """The potential, the mass, the source and the nonlinearity. The last two are None if they are zero."""
     topology = mesh.topology
     if lists is None:
         return (
@@ -83,7 +88,8 @@ def _source(source: Any, mesh: Mesh, name: str = "source") -> Function | None:
     return Function(source, "xyz"[: mesh.dim], name)
 
 
-def checked_bloch(k: Any, mesh: Mesh) -> AnyArray | None:
+def checked_bloch(k: Any, mesh: Mesh) -> Float[AnyArray, " d"] | None:
+    """The Bloch wavevector, with a component for every axis."""
     if k is None:
         return None
     k = numbers(k, "bloch", real=True)
@@ -102,7 +108,8 @@ def checked_bloch(k: Any, mesh: Mesh) -> AnyArray | None:
     return k
 
 
-def checked_conditions(boundary: Any, mesh: Mesh, lists: Lists | None) -> dict[str, Condition]:
+def checked_conditions(boundary: Any, mesh: Mesh, lists: ListReader | None) -> dict[str, Condition]:
+    """The conditions by the names of their boundaries. The key "default" is always present."""
     each = None if lists is None else lists.split(boundary, "boundary")
     if each is not None:
         own = [checked_conditions(entry, mesh, None) for entry in each]

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, concrete, namespace, replaced
 from .._tracing.arguments import check_choice, number
@@ -23,16 +24,20 @@ def conormal(a: AnyArray, slope: AnyArray) -> AnyArray:
 
 
 class Penalty(NamedTuple):
-    """The flux parameters, and a = ħ/2m, on some faces."""
+    """The flux parameters α, β and δ, and a = ħ/2m, on some faces. All four have the same shape."""
 
-    alpha: AnyArray
-    beta: AnyArray
-    delta: AnyArray
-    a: AnyArray
+    alpha: Float[AnyArray, "*faces"]
+    beta: Float[AnyArray, "*faces"]
+    delta: Float[AnyArray, "*faces"]
+    a: Float[AnyArray, "*faces"]
 
 
 class Term(NamedTuple):
-    """One defect on a face, in the notation at the top of this file."""
+    """The coefficients of one face term, each a number or an array over the faces.
+
+    The defect is r = `c_u` u + `c_q` q − `c_g` g, where q = a ∂ₙu. It enters the form as r (`t_u` s̄ + `t_q`
+    q̄ₛ) for a test function s, and the squared residual as `weight` · |r|².
+    """
 
     c_u: AnyArray
     c_q: AnyArray
@@ -43,7 +48,7 @@ class Term(NamedTuple):
 
 
 def _data(g: Any) -> Any:
-    """None for zero data, so that its load is never computed."""
+    """Check a condition's data g. Zero becomes None, so that its load is never computed."""
     if callable(g):
         return g
     g = number(g, "Boundary data that is not a function")
@@ -51,23 +56,29 @@ def _data(g: Any) -> Any:
 
 
 class Condition(eqx.Module):
-    """A condition on some outer faces. With components, its data may be a tuple with an entry for each."""
+    """The base class of the boundary conditions.
+
+    Attributes:
+        g: The data, or None if it is zero. With components it may be a tuple with an entry for each.
+    """
 
     g: Any
 
     data_fields: ClassVar[tuple[str, ...]] = ("g",)
+    """The names of the fields that may differ from component to component."""
     absorbs: ClassVar[bool] = False
-    """Whether probability can cross it even without data."""
+    """Whether probability can cross the boundary even if g = 0."""
 
     def form_term(self, p: Penalty) -> Term:
+        """The condition's term in the DG form and in the residual, for the flux parameters `p`."""
         raise NotImplementedError
 
     def dg_norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
-        """The DG norm's weights for the error's |u|² and |q|²; None if its term there is the residual's."""
+        """The weights of the error's |u|² and |q|² in the DG norm; None if its term is the residual's."""
         return None
 
     def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
-        """Likewise what the DG+ norm adds."""
+        """The weights of |u|² and |q|² that the DG+ norm adds to the DG norm; None if it adds nothing."""
         return None
 
     def with_checked_data(self, dim: int) -> "Condition":
@@ -79,11 +90,12 @@ class Condition(eqx.Module):
         )
 
     def of_component(self, j: int) -> "Condition":
+        """The condition for component j alone."""
         return replaced(self, **{name: share_of(getattr(self, name), j) for name in self.data_fields})
 
     @staticmethod
     def of_all_components(conditions: "list[Condition]", name: str) -> "Condition":
-        """One condition for all components, from that of each. They may differ only in their data."""
+        """Join the components' conditions on the boundary `name`. They may differ only in their data."""
         first = conditions[0]
         if any(
             type(own) is not type(first) or (isinstance(own, Open) and own != first) for own in conditions
@@ -97,7 +109,11 @@ class Condition(eqx.Module):
 
 
 class Dirichlet(Condition):
-    """ψ = g, for a number or a function `g(x, …, t)`."""
+    """The boundary condition ψ = g. `Dirichlet()` is a hard wall.
+
+    Args:
+        g: A number or a function `g(x, …, t)`.
+    """
 
     def __init__(self, g: Any = 0) -> None:
         self.g = _data(g)
@@ -110,10 +126,14 @@ class Dirichlet(Condition):
 
 
 class Neumann(Condition):
-    """∂ₙψ = g, along the outward normal.
+    """The boundary condition ∂ₙψ = g, where n is the outward normal.
 
-    For an `Anisotropic` mass, ∂ₙψ means Σₖ(nₖ∂ₖψ/mₖ) / Σₖ(nₖ²/mₖ), here and in `Robin`. That is the normal
-    derivative on a face that is normal to an axis, and on any face no current passes if it vanishes.
+    For an `Anisotropic` mass, ∂ₙψ means Σₖ(nₖ∂ₖψ/mₖ) / Σₖ(nₖ²/mₖ), both here and in `Robin`. On a face that
+    is normal to an axis, this is the usual normal derivative. On any face, no current passes where it
+    vanishes.
+
+    Args:
+        g: A number or a function `g(x, …, t)`.
     """
 
     def __init__(self, g: Any = 0) -> None:
@@ -127,10 +147,15 @@ class Neumann(Condition):
 
 
 class Robin(Condition):
-    """∂ₙψ − iθψ = g, with θ > 0, or with a complex θ whose real part is not negative.
+    """The boundary condition ∂ₙψ − iθψ = g, where n is the outward normal.
 
-    For g = 0, a real θ absorbs a wave whose normal wavenumber is θ. An imaginary one is a closed wall:
-    θ = −iκ means ∂ₙψ = κψ, which binds a state that decays at the rate κ.
+    With g = 0, a real θ absorbs without reflection a wave whose wavenumber along n is θ. An imaginary θ is a
+    closed wall: θ = −iκ means ∂ₙψ = κψ, which for κ > 0 binds a state that decays away from the wall at the
+    rate κ.
+
+    Args:
+        theta: θ, a positive number, or a complex number whose real part is not negative.
+        g: A number or a function `g(x, …, t)`.
     """
 
     theta: AnyArray
@@ -149,19 +174,20 @@ class Robin(Condition):
 
     @staticmethod
     def is_in_range(theta: AnyArray) -> AnyArray:
+        """Whether θ is allowed: positive, or complex with a real part that is not negative."""
         return theta.real >= 0 if np.iscomplexobj(theta) else theta > 0
 
     @property
     def is_closed(self) -> bool:
-        """Whether every θ is imaginary. One that is complex and traced is taken to be."""
+        """Whether every θ is imaginary, so that nothing is absorbed. A traced complex θ is assumed to be."""
         thetas = jax.tree.leaves(self.theta)
         known = [own for own in map(concrete, thetas) if own is not None]
         return all(map(np.iscomplexobj, thetas)) and not any(own.real.any() for own in known)
 
     def form_term(self, p: Penalty) -> Term:
-        """The numerical fluxes û = u − iβr and q̂ = iaθû + ag meet the condition exactly.
+        """The term whose numerical fluxes û = u − iβr and q̂ = iaθû + ag meet the condition exactly.
 
-        For a real θ, β is the paper's δ/aθ. Otherwise it is at most Neumann's, since θ may be tiny.
+        For a real θ, β is the paper's δ/aθ. A complex θ may be tiny, so its β is kept below Neumann's.
         """
         z = p.a * self.theta
         beta = p.delta / (abs(z) + p.delta / p.beta) if np.iscomplexobj(z) else p.delta / z
@@ -172,25 +198,31 @@ class Robin(Condition):
 
 
 class Open(Condition):
-    """The domain goes on, so waves leave. For whole sides of a box-shaped domain.
+    """An open side: the domain goes on beyond it, so that waves leave without reflection.
 
-    A V, an A or a g that is a function holds behind the side as it was written, and may send waves
-    back. Numbers, tables, and functions that fail or are not finite there keep their last value. With
-    `lead=True` everything does, so that the side is the start of a flat lead.
+    It applies to whole sides of a box-shaped domain. `solve` adds an absorbing layer behind the side, which
+    the solution does not show.
 
-    `solve` adds an absorbing layer, and hides it. The layer is thick enough for every wave that can
-    return within the run, and in any case for wavenumbers down to `wavenumber / band`. By default
-    `wavenumber` is the root mean square over the initial state.
+    A V, A or g that is given as a function also holds behind the side, and may send waves back. Numbers,
+    tables, and functions that fail or are not finite out there keep the value that they have at the side.
+
+    Args:
+        lead: If True, every term keeps its value at the side, so that the side is the start of a flat lead.
+        band: The layer is thick enough for every wave that can return within the run, and in any case for
+            wavenumbers down to `wavenumber / band`.
+        wavenumber: A typical wavenumber of the waves that leave. By default it is the root mean square
+            wavenumber of the initial state.
     """
 
     lead: bool = eqx.field(static=True)
     band: float = eqx.field(static=True)
     wavenumber: float | None = eqx.field(static=True)
     layer_digits: float | None = eqx.field(static=True, repr=False, default=None)
+    """The number of digits to which the absorbing layer must suppress reflections, if it was chosen."""
     layer_cells: tuple | None = eqx.field(static=True, repr=False, default=None)
-    """The layer's cells, if they were chosen by `tune`."""
+    """The cells of the absorbing layer, if they were chosen by `tune`."""
     paddings: tuple = eqx.field(static=True, repr=False, default=())
-    """The real cells before the layer, for a march on cells."""
+    """For a march on cells, the ordinary cells that lie between the side and the absorbing layer."""
 
     def __init__(self, *, lead: bool = False, band: float = 3.0, wavenumber: float | None = None) -> None:
         check_choice("Open's lead", lead, (False, True))
@@ -208,16 +240,22 @@ class Open(Condition):
 
 
 class Flux(eqx.Module):
-    """The flux parameters: α on jumps of ψ, β on jumps of a ∂ₙψ, and δ in (0, 1) on Robin faces.
+    """The parameters of the numerical flux, which set how strongly jumps between cells are penalised.
 
-    `alpha` and `beta` are positive numbers, or functions of h, the smaller diameter of a face's cells.
-    Left out, they are the paper's a/h and h/a with `PlaneWaves`, where a = ħ/2m. With other bases they
-    are aκ/2 and 1/(2aκ) for the basis's top wavenumber κ, which `wavenumber` can pin.
+    With `PlaneWaves`, the defaults are the paper's α = a/h and β = h/a. Here a = ħ/2m, and h is the smaller
+    diameter of the two cells at a face. With other bases they are α = aκ/2 and β = 1/(2aκ), where κ is the
+    highest wavenumber of the basis.
+
+    Args:
+        alpha: α, the penalty on jumps of ψ: a positive number, or a function of h.
+        beta: β, the penalty on jumps of a ∂ₙψ: a positive number, or a function of h.
+        delta: δ, the parameter on `Robin` faces, strictly between 0 and 1.
+        wavenumber: A fixed κ, in place of that of the basis. The defaults then use κ with `PlaneWaves` too.
     """
 
     alpha: Any
     beta: Any
-    delta: Any
+    delta: Float[AnyArray, ""]
     wavenumber: Any
 
     def __init__(
@@ -239,7 +277,7 @@ class Flux(eqx.Module):
         )
 
     def penalty(self, h: AnyArray, a: AnyArray, kappa: AnyArray | None) -> Penalty:
-        """The parameters on faces of size `h`; `kappa` is None for the paper's defaults."""
+        """The parameters on faces of size `h`. If `kappa` is None, the defaults are the paper's."""
         defaults = (a / h, h / a) if kappa is None else (a * kappa / 2, 1 / (2 * a * kappa))
         alpha, beta = (
             default if given is None else (given(h) if callable(given) else given)

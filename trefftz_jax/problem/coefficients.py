@@ -1,4 +1,7 @@
-"""The potential, the mass and g, behind one interface whatever form the user gave them in."""
+"""One interface, `Potential`, for all the forms in which a user can give a coefficient of the equation.
+
+It is written for V, and also serves the mass, g, the source and the components of A.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -6,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, classify, is_traced, namespace, take
@@ -19,18 +23,21 @@ from .sampled import Sampled
 
 
 class Instants(NamedTuple):
-    """A rule in time, by which a V that changes is made into a static one: Σ weights · V(x, times)."""
+    """A quadrature rule in time. It defines the static part of a changing V as Σ weights · V(x, times)."""
 
-    times: AnyArray
-    weights: AnyArray
+    times: Float[AnyArray, " times"]
+    weights: Inexact[AnyArray, " times"]
 
 
 class Potential(ABC):
-    """V on a mesh. Every answer follows from the form of `given`, never from its values.
+    """A coefficient of the equation, such as V, on a mesh.
+
+    Its properties depend only on the form in which it was given, and never on its values. They therefore stay
+    right when those values are traced.
 
     Attributes:
-        given: V as `Problem.potential` shows it.
-        instants: If V changes in time, the rule that gives its static part.
+        given: V as `Problem.potential` holds it.
+        instants: If V depends on time, the rule that gives its static part.
         varies: Whether V can vary within a cell.
     """
 
@@ -43,9 +50,9 @@ class Potential(ABC):
 
     @staticmethod
     def of(given: Any, topology: Topology, instants: Instants | None) -> "Potential":
-        """The view of a potential that has been `checked`."""
+        """The `Potential` for a coefficient in the form that `checked` returns."""
         if isinstance(given, tuple):
-            return ByComponent(given, topology, instants)
+            return ByEntry(given, topology, instants)
         if callable(given):
             return ByPoint(given, topology, instants)
         mixed = isinstance(given, Mapping) and any(map(callable, given.values()))
@@ -53,7 +60,7 @@ class Potential(ABC):
 
     @staticmethod
     def checked(given: Any, topology: Topology, name: str = "potential") -> Any:
-        """A user's potential, or another term of that `name`, in the form in which a problem holds it."""
+        """Check a user's coefficient, and return it as a problem holds it. Errors call it `name`."""
         if callable(given):
             return Function.perhaps_of_time(given, topology.dim, name)
         if not isinstance(given, Mapping):
@@ -68,13 +75,13 @@ class Potential(ABC):
 
     @property
     def functions(self) -> list[Function]:
-        """Those that it is made of."""
+        """The functions that it consists of."""
         items = self.given.values() if isinstance(self.given, Mapping) else [self.given]
         return [item for item in items if callable(item)]
 
     @property
     def entries(self) -> dict[tuple[int, ...], "Potential"]:
-        """The scalar functions that it consists of, by their components. A scalar's one index is ()."""
+        """Its scalar entries, by their indices over the components. A scalar has the single index ()."""
         return {(): self}
 
     @property
@@ -85,29 +92,31 @@ class Potential(ABC):
     @property
     @abstractmethod
     def labels(self) -> NDArray:
-        """An integer per cell, equal where cells are sure to have the same V."""
+        """An integer for each cell, equal on cells that are certain to have the same V."""
 
     @property
     def regions(self) -> NDArray:
-        """An integer per cell, equal where one number or one function gives V."""
+        """An integer for each cell, equal on cells where the same number or function gives V."""
         if callable(self.given):
             return np.zeros(self.topology.n_cells, int)
         return cell_labels(self.given, self.topology, "potential")
 
     @abstractmethod
-    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
-        """V (…times, m, …) at each of the `times`, and at `points` (m, …, d) in the `cells` (m,)."""
+    def through(
+        self, points: Float[AnyArray, "m ... d"], cells: NDArray, times: Float[AnyArray, "*times"]
+    ) -> Inexact[AnyArray, "..."]:
+        """V (…times, m, …) at all of the `times`, at `points` (m, …, d) that lie in the `cells` (m,)."""
 
     @abstractmethod
     def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
-        """V (times, x, y, …) at every combination of a point of each of the `lines`.
+        """V (times, x, y, …) on the tensor product of the `times` and the coordinates in `lines`.
 
-        An axis along which V is sure to be constant may have the length 1. `cells` gives the cell of each
-        point, and is called only if that matters.
+        An axis along which V is known to be constant may have length 1. `cells()` returns the cell of each
+        point, and is called only if it is needed.
         """
 
-    def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        """V (m, …) at such points. Of one that changes, this is the static part."""
+    def at(self, points: Float[AnyArray, "m ... d"], cells: NDArray) -> Inexact[AnyArray, "m ..."]:
+        """V (m, …) at `points` (m, …, d) in the `cells` (m,). If V depends on time, its static part."""
         if not self.is_timed:
             return self.through(points, cells, np.zeros(()))
         assert self.instants is not None
@@ -116,18 +125,19 @@ class Potential(ABC):
 
     @property
     def has_tables(self) -> bool:
+        """Whether it holds a `Sampled` table."""
         return any(True for _ in _joints_in(self.given))
 
     def breaks(self, axis: int) -> NDArray:
-        """The joints of V's tables along an axis. Time is the axis after the last."""
+        """The coordinates along an axis at which its tables change polynomial. Time is the last axis."""
         return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])
 
     def inherited(self, parent: NDArray) -> Any:
-        """`given` for a finer mesh, whose cell i lies in cell `parent[i]`."""
+        """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return self.given
 
     def stand_in(self, value: float) -> Any:
-        """`given`, with `value` in the place of all that is traced."""
+        """`given`, with the placeholder `value` in place of each number or function that is traced."""
 
         def filled(item: Any) -> Any:
             if callable(item):
@@ -151,7 +161,7 @@ class Potential(ABC):
 
 
 class ByCell(Potential):
-    """Constant on each cell: a number, an array per cell, or a dict by region."""
+    """A coefficient that is constant on each cell: a number, an array by cell, or a dict of numbers."""
 
     varies = False
 
@@ -179,7 +189,7 @@ class ByCell(Potential):
 
 
 class ByPoint(Potential):
-    """A function of the coordinates, and perhaps of time."""
+    """A coefficient that is one function of the coordinates, and perhaps of time."""
 
     varies = True
 
@@ -195,7 +205,7 @@ class ByPoint(Potential):
 
 
 class ByRegion(ByPoint):
-    """A dict by region that holds functions beside numbers. Each is called on its own region alone."""
+    """A dict by region that holds functions, and perhaps numbers. Each is called only on its own region."""
 
     def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         regions = self.regions[cells]
@@ -217,8 +227,11 @@ class ByRegion(ByPoint):
         return values.reshape(-1, *map(len, lines))
 
 
-class ByComponent(Potential):
-    """A list or a matrix over components. It answers for all its `entries`, but only those have values."""
+class ByEntry(Potential):
+    """A vector or a matrix over the components.
+
+    Its properties describe all its `entries` together, but only the entries themselves can be evaluated.
+    """
 
     def __init__(self, given: tuple, topology: Topology, instants: Instants | None) -> None:
         super().__init__(given, topology, instants)
@@ -261,11 +274,12 @@ _NOT_SCALAR = "This is not supported for a problem with components."
 
 
 def joint_labels(labels: list[NDArray]) -> NDArray:
-    """An integer per cell, equal where each of some such labellings is."""
+    """An integer for each cell, equal on cells that agree in every one of the given labellings."""
     return labels[0] if len(labels) == 1 else classify(*labels)[0]
 
 
 def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
+    """The `joints` method of every `Sampled` table in a pytree."""
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Held | Sampled)):
         if isinstance(node, Held):
             yield from _joints_in(node.value)
@@ -276,7 +290,7 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
 
 
 def checked_by_cell(value: Any, topology: Topology, name: str, **checks: bool) -> Any:
-    """A number, an array per cell or a dict by region, with its numbers as arrays."""
+    """Check a number, an array by cell or a dict of numbers by region, and convert its values to arrays."""
     if isinstance(value, Mapping):
         value = {str(key): number(item, f"{name}[{key!r}]", **checks) for key, item in value.items()}
     else:

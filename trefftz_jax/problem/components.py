@@ -1,52 +1,56 @@
-"""Several components: their names, and the lists and matrices in which a problem's terms are given.
+"""ψ with several components: their names, and the lists and matrices in which the terms are given.
 
 A problem holds such a term as a tuple over the components, or as a tuple of such rows. Each *entry* has one
-of the forms of a scalar problem, or is None if it is absent. A scalar problem's term is its own only entry.
+of the forms of a scalar problem's term, or is None if it is absent. The term of a scalar problem counts as a
+single entry.
 """
 
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from jaxtyping import Inexact
 
 from .._tracing import AnyArray, concrete, is_traced, namespace
 from .._tracing.arguments import count, numbers
 
 Names = tuple[str, ...]
 Check = Callable[[Any, str], Any]
-"""From an entry as the user gave it, and what to call it in an error, to the form that a problem holds."""
+"""A function that checks one entry, given its name for errors, and returns it as a problem holds it."""
 
 _MOST_COMPONENTS = 64
-# A matrix is Hermitian if it differs from its adjoint by no more than this share of its largest entry.
+# A matrix counts as Hermitian if it differs from its adjoint by at most this fraction of its largest entry.
 _ROUND_OFF = 1e-12
 
 
 def entries(term: Any) -> dict[tuple[int, ...], Any]:
-    """Those that are present, by their indices."""
+    """The entries of a term that are not None, by their indices."""
     if not isinstance(term, tuple):
         return {} if term is None else {(): term}
     return {(j, *index): entry for j, row in enumerate(term) for index, entry in entries(row).items()}
 
 
 def entry_name(term: str, index: tuple[int, ...]) -> str:
-    """Such as "potential[0][1]"."""
+    """The name of an entry in messages, such as "potential[0][1]"."""
     return term + "".join(f"[{j}]" for j in index)
 
 
 def mapped(function: Callable[..., Any], term: Any, *others: Any) -> Any:
-    """The term with a function applied to each entry that is present, and to that entry of some `others`."""
+    """Apply a function to each entry of a term that is not None, with the matching entries of `others`."""
     if isinstance(term, tuple):
         return tuple(mapped(function, *own) for own in zip(term, *others))
     return None if term is None else function(term, *others)
 
 
 def share_of(term: Any, j: int) -> Any:
-    """The entry of one component; of a matrix, that on the diagonal."""
+    """The entry of component j: that of a vector, the diagonal one of a matrix, or a scalar itself."""
     return share_of(term[j], j) if isinstance(term, tuple) else term
 
 
-def as_matrix(values: Mapping[tuple[int, ...], AnyArray], components: int) -> AnyArray:
-    """The array (components, components, …) of a matrix's entries, which are broadcast together."""
+def as_matrix(
+    values: Mapping[tuple[int, ...], AnyArray], components: int
+) -> Inexact[AnyArray, "components components ..."]:
+    """Stack a matrix's entries into an array (components, components, …). Absent entries are zero."""
     xp = namespace(list(values.values()))
     full = [values.get(index, np.zeros(())) for index in np.ndindex(components, components)]
     stacked = xp.stack(xp.broadcast_arrays(*full))
@@ -54,14 +58,14 @@ def as_matrix(values: Mapping[tuple[int, ...], AnyArray], components: int) -> An
 
 
 def is_zero(value: Any) -> bool:
-    """Whether a term or an entry is absent. A traced one never is."""
+    """Whether a term or an entry is None or the number 0. A traced value never counts as zero."""
     if isinstance(value, list | tuple | Mapping) or callable(value):
         return False
     return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
 
 
 def checked_names(given: Any) -> Names | None:
-    """From the argument `components`. Those that were only counted are called "0", "1" and so on."""
+    """The names from the argument `components`. If it is a number, they are "0", "1" and so on."""
     if given is None:
         return None
     if not isinstance(given, list | tuple | str):
@@ -76,7 +80,7 @@ def checked_names(given: Any) -> Names | None:
 
 
 def index_of(component: Any, names: Names | None) -> int:
-    """The place of a component that is given by its name or its number."""
+    """The index of a component that is given by its name or its number."""
     if names is None:
         raise TypeError("This has no components to choose from. Build the Problem with `components`.")
     if isinstance(component, str):
@@ -90,15 +94,18 @@ def index_of(component: Any, names: Names | None) -> int:
     return int(component) % len(names)
 
 
-class Lists:
-    """Reads the arguments of a problem with so many `components`, on a mesh of so many `cells`."""
+class ListReader:
+    """Reads arguments that may be given as a list or a matrix over the components.
+
+    It needs the number of `cells` too, to tell an array by cell from an array by component.
+    """
 
     def __init__(self, components: int, cells: int) -> None:
         self.components = components
         self.cells = cells
 
     def split(self, given: Any, name: str) -> list | None:
-        """What is given for each component, or None if one thing holds for all."""
+        """A list of what is given for each component, or None if one value applies to all."""
         n = self.components
         if isinstance(given, Mapping):
             by_name = {key: self.split(item, f"{name}[{key!r}]") for key, item in given.items()}
@@ -122,14 +129,17 @@ class Lists:
         return list(given)
 
     def vector(self, given: Any, name: str, check: Check) -> tuple:
-        """An entry for each component."""
+        """A tuple with the checked entry of each component."""
         each = self.split(given, name)
         if each is None:
             return (check(given, name),) * self.components
         return tuple(check(entry, f"{name}[{j}]") for j, entry in enumerate(each))
 
     def matrix(self, given: Any, name: str, check: Check) -> tuple[tuple, ...]:
-        """From rows, or from a diagonal. Zeros off the diagonal are absent."""
+        """The checked rows of a matrix that is given by its rows or its diagonal.
+
+        Zeros off the diagonal become None.
+        """
         n = self.components
         rows = self._rows(given, name)
         if rows is None:
@@ -174,7 +184,7 @@ class Lists:
 
 
 def checked_spin_orbit(given: Any, names: Names | None, dim: int) -> tuple[AnyArray | None, ...] | None:
-    """A Hermitian matrix for each axis, or None along an axis that has none."""
+    """Check `spin_orbit`, and return a Hermitian matrix for each axis, or None for an axis without one."""
     if is_zero(given):
         return None
     if names is None:

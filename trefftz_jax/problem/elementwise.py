@@ -1,7 +1,7 @@
 """Run a traced function in NumPy, if all of its operations work element by element.
 
-JAX would compile each operation before its first use, and would need the arguments in full. NumPy starts at
-once, and broadcasts, so that on a lattice whatever depends on x alone is computed once for each x.
+JAX would compile each operation before its first use, and would need the arguments at their full shape. NumPy
+starts at once. It also broadcasts, so on a lattice whatever depends on x alone is computed once for each x.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,7 +21,7 @@ def _unchanged(x: NDArray) -> NDArray:
     return x
 
 
-# JAX's primitives, by the NumPy functions that give the same values.
+# For each of JAX's primitives, the NumPy function that gives the same values.
 _SAME_NAME = (
     *("add", "abs", "sign", "floor", "ceil", "sqrt", "cbrt", "square", "real", "imag", "conj"),
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
@@ -56,24 +56,28 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name i
     "convert_element_type": _unchanged,
     "copy": _unchanged,
 }
-# The parameter that an operation takes after its operands.
+# These operations take one of the equation's parameters as a last argument.
 _PARAMETERS = {"integer_pow": "y", "interpolate": "scheme"}
 COMPARISONS = "lt", "le", "gt", "ge"
+# At complex coordinates, these operations look only at the real parts of their operands.
 _BY_REAL_PARTS = "eq", "ne", *COMPARISONS, "sign", "floor", "ceil"
 # Only these calls are run in NumPy. A function with any other, such as a checkpoint, is left to JAX.
 _NUMPY_CALLS = "jit", "custom_jvp_call"
 
 
 def is_elementwise(jaxpr: Jaxpr, points: int, arity: int) -> bool:
-    """Whether `evaluate` can run a jaxpr whose last `arity` arguments are coordinates of the length `points`.
+    """Whether `evaluate` can run a jaxpr whose last `arity` arguments are coordinates of length `points`.
 
-    Its other arguments and its constants must be numbers, or the values and nodes of tables on a line.
+    Its other arguments and its constants must be scalars, or the values and the nodes of 1D tables.
     """
     return _has_known_operations(jaxpr, points, set(jaxpr.invars[len(jaxpr.invars) - arity :]))
 
 
 def _has_known_operations(jaxpr: Jaxpr, points: int, by_point: set) -> bool:
-    """`by_point` holds the variables that have an entry for each point, and gains those of the results."""
+    """Whether every operation is elementwise and has a NumPy equivalent.
+
+    `by_point` is the set of variables that have an entry for each point. Each result is added to it.
+    """
 
     def is_by_point(operand: Any) -> bool:
         return not isinstance(operand, Literal) and operand in by_point
@@ -104,7 +108,8 @@ def _is_known(equation: JaxprEqn, points: int, is_by_point: Callable[[Any], bool
         return False
     if not all(is_by_point(own) or not own.aval.shape for own in operands):
         return False
-    # NumPy would divide integers into fractions, and `where` chooses between two cases only.
+    # NumPy's division of integers gives fractions, unlike JAX's, and `np.where` chooses between only two
+    # cases.
     divides_integers = name == "div" and operands[0].aval.dtype.kind in "iu"
     return not divides_integers and (name != "select_n" or len(operands) == 3)
 
@@ -117,7 +122,7 @@ def evaluate(
 ) -> list[NDArray]:
     """The jaxpr's results, for arguments of any shapes that broadcast together.
 
-    `observe` is shown each operation's name and operands.
+    `observe(name, operands)` is called before each operation.
     """
 
     def apply(equation: JaxprEqn, operands: list[NDArray]) -> list[NDArray]:
@@ -130,9 +135,10 @@ def evaluate(
 
 
 def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-    """The results for complex coordinates, which may be traced.
+    """The jaxpr's results at complex coordinates, which may be traced.
 
-    Real parts decide each comparison, and so which branch of `abs` or `max` is continued analytically.
+    Each comparison is decided by the real parts. These therefore choose which branch of `abs`, `max` or
+    `where` is continued analytically.
     """
     xp = namespace(constants, arguments)
     return interpret(
@@ -173,13 +179,13 @@ def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> An
 
 
 def _typed(value: Any, variable: Any) -> NDArray:
-    """The value in the type that JAX gave its variable. Like JAX, this drops an imaginary part if need be."""
+    """Convert a value to the type of its variable. As in JAX, a real type drops the imaginary part."""
     value = np.asarray(value)
     return (value if variable.aval.dtype.kind == "c" else value.real).astype(variable.aval.dtype, copy=False)
 
 
 def _power(x: NDArray, exponent: int) -> NDArray:
-    """By repeated squaring, which is far quicker than NumPy's general power."""
+    """An integer power by repeated squaring, which is far faster than NumPy's general power."""
     if exponent < 0:
         return 1 / _power(x, -exponent)
     if exponent < 2:

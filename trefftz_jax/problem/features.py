@@ -16,9 +16,9 @@ from .elementwise import COMPARISONS, evaluate
 
 
 def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
-    """The real sums and differences that it forms, and those of the two sides of each comparison.
+    """All real sums and differences that the formula forms, and the difference across each comparison.
 
-    A switch lies at a zero of one of them, and so does the peak of a pulse such as exp(−(t − t₀)²/w²).
+    A jump lies at a zero of one of them, and so does the peak of a pulse such as exp(−(t − t₀)²/w²).
     """
     found = []
 
@@ -31,9 +31,10 @@ def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]
 
 
 def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
-    """The places of the rows of those tables that it reads at a linear function of its last argument.
+    """The coordinates x at which the formula reads a row of one of its tables.
 
-    That argument holds some points along a line.
+    The last argument holds some points x along a line. A table counts only if it is read at a linear function
+    of x.
     """
     x, found = arguments[-1], [np.zeros(0)]
 
@@ -49,10 +50,10 @@ def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any])
 
 
 def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
-    """At which of many points in a row, the last argument, it may have a feature narrower than their spacing.
+    """For each point of a scan, whether a feature narrower than the scan's spacing may lie next to it.
 
-    Such a feature needs a value on the way to the result that comes near zero, turns round or starts to
-    change, or a table with more rows than there are points.
+    The last argument holds the points, in order. Such a feature needs an intermediate value that comes near
+    zero, has an extremum or starts to change there; or a table with several rows between two points.
     """
     found = np.zeros(len(arguments[-1]), bool)
     seen: dict[int, NDArray] = {}
@@ -75,7 +76,7 @@ def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequenc
 
 
 def _is_near_zero_or_turns(values: NDArray) -> NDArray:
-    """For all of a row of values but the first and the last."""
+    """Whether each value but the first and the last is near zero, or the direction changes there."""
     steps, sizes = np.diff(values), abs(values)
     directions = np.sign(steps) * (abs(steps) > 1e-13 * sizes[1:])
     largest = np.maximum(abs(steps[1:]), abs(steps[:-1]))

@@ -1,13 +1,17 @@
-"""A scattering state that its lead goes on feeding during a run.
+"""A run that starts from a scattering state ψ_E, whose lead keeps sending in (*feeding*) the incoming wave.
 
-In the domain the march holds the whole wave ψ. Behind the open sides it holds only φ = ψ − exp(−iEt/ħ) ψ_E.
-That starts at zero and only leaves, so the absorbing layer serves as it is. The two differ on the open sides
-by the state's value and flux, which enter the form as the data of those faces' jumps.
+In the domain, the march computes the whole wave ψ. Behind the open sides it computes only φ = ψ − exp(−iEt/ħ)
+ψ_E. This starts at zero and only travels outwards, so the usual absorbing layer serves. On the open sides, ψ
+and φ differ by the state's value and flux, which enter the form as prescribed jumps across those faces.
+
+The *mouth* of a lead is the side at which it meets the domain. This module also checks that the terms there
+stay what they were for the scattering state.
 """
 
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, concrete, held_fixed, namespace, replaced, take
@@ -22,38 +26,47 @@ from .components import as_matrix
 if TYPE_CHECKING:
     from .problem import Problem
 
-# A term may differ in a lead by so much, as a share of the kinetic energy there.
+# A term counts as unchanged in a lead if it differs by less than this, relative to the kinetic energy there
+# (or to the wavenumber for A, and to itself for the mass).
 _SAME_LEAD = 1e-6
-# The leads are looked at in about so many points and times together; under `jit`, in the second number.
+# The leads are checked at about this many pairs of a point and a time: in the thorough check before a run,
+# and in the quick one that can run under `jit`.
 _SAMPLES = 2**17, 2**10
 _POINTS_PER_FACE = 5
 
 Side = tuple[int, int]
-"""One of a box, by its axis and its sign."""
+"""A side of a box, as its axis and the sign of its outward normal."""
 
 
 class LeadTerms(NamedTuple):
-    """V/ħ (…times, points, components, components), ħ/2m and qA/ħ (…, d), and the size of g/ħ, on mouths."""
+    """The coefficients of the equation at the `mouth_points` of the leads.
 
-    potential: AnyArray
-    mass: AnyArray
-    vector_potential: AnyArray
-    nonlinearity: AnyArray
+    Attributes:
+        potential: V/ħ, (…times, points, components, components).
+        mass: ħ/2m for each component along each axis.
+        vector_potential: qA/ħ. It has no axes for the times if there is no A.
+        nonlinearity: The sum of the absolute values of the entries of g/ħ.
+    """
+
+    potential: Inexact[AnyArray, "*times points components components"]
+    mass: Float[AnyArray, "points components d"]
+    vector_potential: Float[AnyArray, "... points d"]
+    nonlinearity: Float[AnyArray, "*times points"]
 
 
 @runtime_checkable
 class SteadyState(Protocol):
-    """What a run needs of a state that a lead feeds.
+    """What a run needs to know of a scattering state.
 
     Attributes:
-        open_sides: Those of its problem; none if some lead's mouth is not a whole side of a box.
+        open_sides: The open sides of its problem. It is empty if some mouth is not a whole side of a box.
         frequency: E/ħ.
-        leads: Its problem's terms at the `mouth_points` of its mesh.
+        leads: The terms of its problem at the `mouth_points` of its mesh.
     """
 
     mesh: Mesh
     open_sides: tuple[Side, ...]
-    frequency: AnyArray
+    frequency: Float[AnyArray, ""]
     leads: LeadTerms
 
     def __getitem__(self, component: int | str) -> "SteadyState": ...
@@ -63,12 +76,13 @@ class SteadyState(Protocol):
 
 
 class Feed(Module):
-    """A `state`, whose phase is zero at the time `origin`."""
+    """The scattering `state` that is fed, and the time `origin` at which its phase is zero."""
 
     state: SteadyState
-    origin: AnyArray
+    origin: Float[AnyArray, ""]
 
-    def phases(self, times: AnyArray) -> AnyArray:
+    def phases(self, times: Float[AnyArray, "*times"]) -> Complex[AnyArray, "*times"]:
+        """exp(−iE(t − origin)/ħ) at the `times`."""
         angles = self.state.frequency * (times - self.origin)
         return namespace(angles).exp(-1j * angles)
 
@@ -77,7 +91,7 @@ class Feed(Module):
 
 
 def whole_open_sides(problem: "Problem") -> tuple[Side, ...]:
-    """The sides of the box around its mesh that are open; none if an open face lies on another."""
+    """The sides of the mesh's bounding box that are wholly open; () if any open face lies elsewhere."""
     topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
     is_open = np.isin(labels, [j for j, own in enumerate(conditions) if isinstance(own, Open)])
@@ -86,8 +100,8 @@ def whole_open_sides(problem: "Problem") -> tuple[Side, ...]:
     return sides if sum(faces[side].sum() for side in sides) == is_open.sum() else ()
 
 
-def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> AnyArray:
-    """Points (m, d) just within some sides of a mesh, since a term may jump at the sides themselves."""
+def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> Float[AnyArray, "points d"]:
+    """Points just inside some sides of a mesh. They avoid the sides themselves, where a term may jump."""
     topology = mesh.topology
     faces = np.flatnonzero(sum((on_side(topology, *side) for side in sides), np.zeros(len(topology.outer))))
     if not len(faces):
@@ -99,7 +113,7 @@ def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> AnyArray:
 
 
 def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: AnyArray) -> LeadTerms:
-    """Those of a problem at the `mouth_points` of a mesh of its domain."""
+    """The terms of a problem at the `mouth_points` of `mesh`, which may be another mesh of its domain."""
     problem, points = held_fixed(problem), mouth_points(mesh, sides)
     cells = find_cells(problem.mesh.topology, mouth_points(Mesh.from_topology(mesh.topology), sides)).clip(0)
 
@@ -118,7 +132,7 @@ def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: A
 
 
 def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: bool) -> dict[str, AnyArray]:
-    """For each term of a fed problem, at which `mouth_points` it ever differs from that of the state."""
+    """For each term, at which `mouth_points` it differs from the scattering state's at some time."""
     assert problem.feed is not None
     state = held_fixed(problem.feed.state)
     before, count = state.leads, len(state.leads.mass)
@@ -136,7 +150,10 @@ def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: b
 
 
 def with_leads(problem: "Problem", t0: AnyArray, t1: AnyArray) -> "Problem":
-    """A problem that is fed has flat leads behind its open sides. Raises unless they are the state's."""
+    """Make every open side of a fed problem a flat lead. Other problems are returned unchanged.
+
+    Raises a ValueError if the leads are not those for which the scattering state was found.
+    """
     if problem.feed is None:
         return problem
     _check_sides(problem, problem.feed.state)
@@ -173,8 +190,8 @@ def _check_sides(problem: "Problem", state: SteadyState) -> None:
 
 
 def _differs(name: str, point: NDArray) -> str:
-    cure = "Let it end inside the domain" if name == "nonlinearity" else "Change it only inside the domain"
+    remedy = "Let it end inside the domain" if name == "nonlinearity" else "Change it only inside the domain"
     return (
         f"The {name} in the lead at {place(point)} is not always that for which the initial scattering state "
-        f"was found, so the lead cannot go on feeding that state. {cure}, or move that side further out."
+        f"was found, so the lead cannot go on feeding that state. {remedy}, or move that side further out."
     )

@@ -1,4 +1,8 @@
-"""Users' functions, held so that they can cross `jit`, and called so that a new one compiles nothing."""
+"""`Function`, the wrapper through which the library calls every function that a user gives.
+
+It lets the function cross `jit`, and outside `jit` evaluates it in a way that needs little or no compilation.
+Functions that JAX cannot trace are handled in `untraceable`.
+"""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -12,6 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import (
@@ -32,29 +37,34 @@ from .._tracing import (
 from .._tracing.arguments import number
 from .._tracing.values import Tree
 from . import elementwise, features, untraceable
-from .recipe import POINTS, Followed, Found, Recipe
+from .recipe import POINTS, Recipe, RecipeFunction, Result
 from .sampled import Sampled
 from .switching import SwitchingFunctions, switching_functions
 
-# Outside `jit`, a function whose operations are all elementwise runs in NumPy, on blocks of about this many
-# points, which stay in cache.
+# The four sizes below are heuristics, and affect only the speed. Outside `jit`, a function whose operations
+# are all elementwise runs in NumPy, on blocks of about this many points, which stay in the cache.
 _NUMPY_BLOCK = 2**15
-# Any other runs in JAX, one operation at a time, on blocks of this many points. JAX compiles each operation
-# once for that size, whatever function it stands in.
-_BLOCK = 2**13
-# A function of time is sampled far more often. With so many operations, compiling it whole is sooner done.
-_LONG = 40
-# But not if it makes arrays of this size for a few points. One that calls a solution does, and compiled it
-# would march to each point's time apart, although the points mostly share one.
-_HEAVY = 2**12
+# Any other function runs in JAX, one operation at a time, on blocks of this many points. JAX compiles each
+# operation once for that size, and reuses it in all functions.
+_JAX_BLOCK = 2**13
+# A function of time is sampled far more often, so it is compiled whole if it has more operations than this.
+_MANY_OPERATIONS = 40
+# It is not compiled whole if it makes an array of this size for only a few points. That is the sign of a
+# function that calls a solution. Compiled, it would march to each point's time separately, although most
+# points share one time.
+_LARGE_INTERMEDIATE = 2**12
 
 
 class MissingFunction(RuntimeError):
-    """A loaded problem has called one of the functions that its file could not hold."""
+    """Raised when a loaded problem calls one of the user's functions, which its file could not store."""
 
 
 class StandIn:
-    """A NumPy function that shows a search more than the `original` does, but has that one's breaks too."""
+    """A NumPy function that replaces some `original` terms while the mesh for them is chosen.
+
+    `survey` builds one to make further features visible, such as those of a derivative of V or of V at other
+    times. It keeps the `original`, so that the breaks and tables in those formulas can still be read.
+    """
 
     def __init__(self, evaluate: Callable[..., NDArray], original: Any) -> None:
         self.evaluate = evaluate
@@ -65,21 +75,24 @@ class StandIn:
 
     @property
     def functions(self) -> list["Function"]:
-        """Those that the `original` is made of."""
+        """The functions that the `original` consists of."""
         leaves = jax.tree.leaves(self.original, lambda node: isinstance(node, Function))
         return [leaf for leaf in leaves if isinstance(leaf, Function)]
 
 
 class Function(Module):
-    """An elementwise function of the coordinates (and perhaps time), or a constant in its place.
+    """An elementwise function of the coordinates and perhaps of time, or a constant in its place.
 
     Attributes:
-        held: The function or constant. One that uses NumPy is a copy, which later assignments do not reach.
-        captured: The traced values that it closes over. As leaves they show that it is being transformed;
-            once they are replaced by numbers, it gives numbers too.
-        uses_numpy: Whether JAX cannot trace it.
-        arguments, name: A letter for each argument, as in "xyt", and what the user calls the function.
-        recipe: What it computed when it was built, unless it uses NumPy. Compiled code is keyed by this.
+        held: The function or the constant. A function that uses NumPy is copied, so that later assignments to
+            the variables that it reads do not change it.
+        captured: The traced values that the function closes over. They are leaves of this pytree, so
+            `is_traced` sees them, and replacing them by numbers makes the function return numbers.
+        uses_numpy: Whether JAX cannot trace the function.
+        arguments: A letter for each argument, as in "xyt".
+        name: What error messages call the function.
+        recipe: Its jaxpr from when it was built; None for a constant and for a function that uses NumPy.
+            Compiled code is reused only for an equal recipe.
     """
 
     held: Held
@@ -115,7 +128,7 @@ class Function(Module):
             )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain `pickle` would look a function up by its name, and so refuse a copy."""
+        """Pickle a copied function by value. Plain `pickle` would look it up by name, and refuse the copy."""
         return self.__dict__ | ({"held": cloudpickle.dumps(self.held)} if self.uses_numpy else {})
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -125,7 +138,7 @@ class Function(Module):
 
     @classmethod
     def perhaps_of_time(cls, f: Any, dim: int, name: str) -> "Function":
-        """A function of `dim` coordinates, and of time too if it cannot be called without."""
+        """Wrap a function of `dim` coordinates. It is also one of time if it needs one more argument."""
         coordinates = "xyz"[:dim]
         if isinstance(f, Function):
             return cls(f, coordinates + "t" * f.is_timed, name)
@@ -151,23 +164,27 @@ class Function(Module):
 
     @property
     def _call(self) -> str:
+        """How error messages show the function, such as "potential(x, t)"."""
         return f"{self.name}({', '.join(self.arguments)})"
 
     def as_built(self) -> "Function":
-        """This function, or its recipe if a variable that it reads has changed since it was built."""
+        """The function as it was when it was built.
+
+        If a global or enclosed variable that it reads has changed since, the result runs its recipe instead.
+        """
         arity = len(self.arguments)
         parameters = self._parameters
         if self.recipe is None or self.captured or not self.recipe.takes(parameters, arity):
             return self
-        if isinstance(self.held.value, Followed):
+        if isinstance(self.held.value, RecipeFunction):
             return self
         with suppress(TypeError, IndexError, AttributeError, ValueError, NameError):
             if Recipe.of(self.held, arity)[0] == self.recipe:
                 return self
-        return replaced(self, held=Held(Followed(parameters, self.recipe)))
+        return replaced(self, held=Held(RecipeFunction(parameters, self.recipe)))
 
     def slopes(self) -> list[Callable[..., AnyArray]]:
-        """For each of its traced parameters, its derivative in a random direction, as a concrete function."""
+        """For each traced parameter, the derivative in a random direction, as a concrete function of x."""
         if self.recipe is None or not self.recipe.takes(self._parameters, len(self.arguments)):
             return []
         recipe = self.recipe
@@ -188,7 +205,7 @@ class Function(Module):
         return [partial(slope, place) for place, moves in enumerate(moving) if moves]
 
     def switching(self) -> tuple[SwitchingFunctions, list] | None:
-        """Its switching functions and their inputs, unless it has none or JAX cannot trace it."""
+        """Its switching functions and their inputs; None if it has none or JAX cannot trace it."""
         recipe, captured, parameters = self.recipe, self.captured, self._parameters
         if recipe is None:
             return None
@@ -202,7 +219,7 @@ class Function(Module):
         return not callable(self.held.value)
 
     def __call__(self, *arguments: AnyArray) -> AnyArray:
-        """The values, broadcast like the arguments. They are NumPy's unless something is traced."""
+        """The values, broadcast like the arguments. They are a NumPy array unless something is traced."""
         shape = np.broadcast_shapes(*map(np.shape, arguments))
         if self.is_constant:
             return namespace(self.held).broadcast_to(self.held.value, shape)
@@ -217,12 +234,14 @@ class Function(Module):
             values = self._concrete([np.broadcast_to(a, shape).astype(float).ravel() for a in arguments])
         return values.reshape(shape) * 1.0
 
-    def at(self, points: AnyArray, *time: AnyArray) -> AnyArray:
-        """The same, for points (…, d) whose last axis holds the coordinates."""
+    def at(self, points: Float[AnyArray, "... d"], *time: AnyArray) -> Inexact[AnyArray, "..."]:
+        """The values (…) at points (…, d), whose last axis holds the coordinates."""
         return self(*(points[..., axis] for axis in range(points.shape[-1])), *time)
 
-    def through(self, points: AnyArray, times: AnyArray) -> AnyArray:
-        """The values (…times, …points) at every one of the `times`, and of the points (…, d)."""
+    def through(
+        self, points: Float[AnyArray, "*points d"], times: Float[AnyArray, "*times"]
+    ) -> Inexact[AnyArray, "..."]:
+        """The values (…times, …points) at every combination of the `times` and the points (…, d)."""
         shape = *np.shape(times), *points.shape[:-1]
         if not self.is_timed:
             values = self.at(points)
@@ -238,10 +257,12 @@ class Function(Module):
 
         return jax.vmap(at)(times).reshape(shape) * 1.0
 
-    def on_lattice(self, lines: Sequence[AnyArray], times: AnyArray) -> AnyArray:
-        """The values (times, x, y, …) at every combination of one of the `times` and a point of each line.
+    def on_lattice(
+        self, lines: Sequence[Float[AnyArray, " _"]], times: Float[AnyArray, " times"]
+    ) -> Inexact[AnyArray, "..."]:
+        """The values (times, x, y, …) on the tensor product of the `times` and the coordinates in `lines`.
 
-        An axis may have the length 1 if the function is sure not to depend on that argument.
+        An axis of the result may have length 1 if the function is known not to depend on that argument.
         """
         axes = [times if self.is_timed else np.zeros(1), *lines]
 
@@ -259,10 +280,10 @@ class Function(Module):
             return namespace(values).moveaxis(values, -1, 0) if self.is_timed else values[None]
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
             assert self.recipe is not None
-            glimpse = self.recipe.in_numpy(
+            trial = self.recipe.in_numpy(
                 self._parameters, self.captured, crossed([axis[:2] for axis in axes])
             )
-            used = np.broadcast_shapes(glimpse.shape, (1,) * len(axes))
+            used = np.broadcast_shapes(trial.shape, (1,) * len(axes))
             axes = [axis if count > 1 else axis[:1] for axis, count in zip(axes, used)]
         if self.uses_numpy or not (compiling() or is_traced((self, axes))):
             return self(*crossed(axes))
@@ -277,30 +298,33 @@ class Function(Module):
         return mapped(*staged(axes)) * 1.0
 
     def differences(self, *arguments: NDArray) -> list[NDArray]:
-        """See `features.differences`. There are none unless it is made of elementwise operations."""
-        if isinstance(stand_in := self.held.value, StandIn):
+        """See `features.differences`. The list is empty unless all its operations are elementwise."""
+        if isinstance(surrogate := self.held.value, StandIn):
             found = []
-            for own in stand_in.functions:
+            for own in surrogate.functions:
                 found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
             return found
         return self._examined(features.differences, *arguments) if self._runs_in_numpy else []
 
     def table_rows(self, x: NDArray) -> NDArray:
-        """See `features.table_rows`. They are known only for a static formula on a line."""
-        if isinstance(stand_in := self.held.value, StandIn):
-            return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in stand_in.functions)])
+        """See `features.table_rows`. It finds none unless this is an elementwise function of x alone."""
+        if isinstance(surrogate := self.held.value, StandIn):
+            return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in surrogate.functions)])
         is_known = self.arguments == "x" and self._runs_in_numpy
         return self._examined(features.table_rows, x) if is_known else np.zeros(0)
 
     def may_hide_features(self, x: NDArray) -> NDArray:
-        """See `features.may_hide_features`. Unless it is a static formula on a line, it may anywhere."""
-        if isinstance(stand_in := self.held.value, StandIn):
-            return np.any([own.may_hide_features(x) for own in stand_in.functions], axis=0)
+        """See `features.may_hide_features`.
+
+        Only an elementwise function of x alone can be examined. Any other may hide a feature anywhere.
+        """
+        if isinstance(surrogate := self.held.value, StandIn):
+            return np.any([own.may_hide_features(x) for own in surrogate.functions], axis=0)
         if self.is_constant or self.arguments != "x" or not self._runs_in_numpy:
             return np.full(len(x), not self.is_constant)
         return self._examined(features.may_hide_features, x)
 
-    def _examined(self, by: Callable[..., Found], *arguments: NDArray) -> Found:
+    def _examined(self, by: Callable[..., Result], *arguments: NDArray) -> Result:
         assert self.recipe is not None
         return self.recipe.examined(by, self._parameters, self.captured, arguments)
 
@@ -316,7 +340,7 @@ class Function(Module):
         parameters = self._parameters
         if prod(shape) <= _NUMPY_BLOCK:
             return np.broadcast_to(self.recipe.in_numpy(parameters, self.captured, arguments), shape)
-        # The blocks are cut from the longest axis, which only some of the arguments have.
+        # The blocks are cut along the longest axis. Arguments that are broadcast along it are passed whole.
         axis = int(np.argmax(shape))
         full = [np.reshape(a, (1,) * (len(shape) - np.ndim(a)) + np.shape(a)) for a in arguments]
         rows = max(1, _NUMPY_BLOCK * shape[axis] // prod(shape))
@@ -329,7 +353,7 @@ class Function(Module):
         return values
 
     def _continued(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> AnyArray:
-        """At complex coordinates. Whether that is its analytic continuation is for the caller to check."""
+        """The values at complex coordinates. The caller must check that they continue it analytically."""
         xp = namespace(self, arguments)
         flat = [xp.broadcast_to(a, shape).ravel() for a in arguments]
         if self._runs_in_numpy:
@@ -343,18 +367,24 @@ class Function(Module):
         return untraceable.in_numpy(self.held.value, flat, self._call) + 0j
 
     def _traced(self, arguments: list[jax.Array]) -> jax.Array:
+        """The values at flat arrays of coordinates, under a JAX transformation."""
         if self.uses_numpy:
             return untraceable.by_callback(self.held, arguments, self._call)
         f = jax.tree.map(jnp.asarray, self.held).value
         return jnp.broadcast_to(jnp.asarray(f(*arguments)), arguments[0].shape)
 
     def _concrete(self, arguments: list[NDArray]) -> NDArray:
+        """The values at flat, concrete coordinates, for a function that `elementwise` cannot run."""
         if self.uses_numpy or not arguments[0].size:
             return untraceable.in_numpy(self.held.value, arguments, self._call)
         f = jax.device_put(self.held).value
         parameters = self._parameters
         recipe = self.recipe
-        is_long = recipe is not None and recipe.operations > _LONG and recipe.largest < _HEAVY
+        is_long = (
+            recipe is not None
+            and recipe.operations > _MANY_OPERATIONS
+            and recipe.largest < _LARGE_INTERMEDIATE
+        )
         if (
             recipe
             and is_long
@@ -362,21 +392,21 @@ class Function(Module):
             and not self.captured
             and recipe.takes(parameters, len(arguments))
         ):
-            f = partial(_compiled, Followed(parameters, recipe), quick=True)
+            f = partial(_compiled, RecipeFunction(parameters, recipe), quick=True)
 
         def on_block(*x: NDArray) -> NDArray:
-            return np.broadcast_to(typical(jnp.asarray(f(*jax.device_put(x)))), _BLOCK)  # type: ignore[arg-type]
+            return np.broadcast_to(typical(jnp.asarray(f(*jax.device_put(x)))), _JAX_BLOCK)  # type: ignore[arg-type]
 
-        return in_blocks(on_block, tuple(arguments), _BLOCK, fill=True)
+        return in_blocks(on_block, tuple(arguments), _JAX_BLOCK, fill=True)
 
 
 @program()
-def _compiled(function: Followed, *arguments: jax.Array) -> jax.Array:
+def _compiled(function: RecipeFunction, *arguments: jax.Array) -> jax.Array:
     return function(*arguments)
 
 
 def as_built(tree: Tree) -> Tree:
-    """With every function in it as it was built. An earlier solution is left as it is."""
+    """Apply `Function.as_built` to every function in a pytree, except within an earlier solution."""
 
     def stops(node: object) -> bool:
         return isinstance(node, Function) or hasattr(type(node), "final_values_at")
@@ -389,7 +419,7 @@ def as_built(tree: Tree) -> Tree:
 
 
 def _accepts(f: Callable, count: int) -> bool:
-    """Whether its signature allows so many arguments. One that cannot be read allows any number."""
+    """Whether the signature of `f` allows `count` arguments. True if the signature cannot be read."""
     try:
         inspect.signature(f).bind(*range(count))
     except ValueError:

@@ -1,4 +1,4 @@
-"""What a problem takes over from the solution that it continues, and what it does not."""
+"""Continuing an earlier solution: what the new problem inherits from it, and warnings about what it drops."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Complex, Float
 
 from .._tracing import AnyArray, Module, concrete, namespace, take
 from ..exceptions import PotentialWarning, TrefftzWarning, warn
@@ -23,7 +24,7 @@ if TYPE_CHECKING:
 
 
 class Continuable(Module):
-    """An earlier result that can serve as `initial`, and whose clock goes on."""
+    """An earlier result that can serve as `initial`. The new run starts at the time at which it ended."""
 
     @property
     @abstractmethod
@@ -42,12 +43,15 @@ class Continuable(Module):
     def __getitem__(self, component: int | str) -> "Continuable": ...
 
     @abstractmethod
-    def final_values_at(self, points: AnyArray) -> AnyArray:
-        """Its last values at points (…, d); zero outside its mesh. Any components are on the last axis."""
+    def final_values_at(self, points: Float[AnyArray, "... d"]) -> Complex[AnyArray, "..."]:
+        """ψ at the final time, at points (…, d), with any components on the last axis.
+
+        It is zero outside the mesh.
+        """
 
 
 class FinalValues(eqx.Module):
-    """The end of an earlier scalar solution, as a function of the coordinates."""
+    """ψ at the end of an earlier scalar solution, as a function of position. It is zero outside the mesh."""
 
     earlier: Continuable
 
@@ -64,6 +68,7 @@ def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
 
 
 def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
+    """Transfer one scalar mass from the `old` cells to the `new` ones, unless it would jump inside one."""
     if new == old or callable(mass) or not (isinstance(mass, Mapping) or np.ndim(mass)):
         return mass
     term = Potential.of(mass, old, None)
@@ -87,26 +92,26 @@ def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
 
 
 def warn_of_dropped(mesh: Mesh, earlier: "Problem", dropped: list[str]) -> None:
-    """Warn of each argument that was `dropped`, or left out, if the earlier problem had one."""
+    """Warn about each of the `dropped` arguments, which were left out, if the earlier problem used it."""
     if abs(mesh.topology.volumes.sum() / earlier.mesh.topology.volumes.sum() - 1) > 0.1:
-        return  # `solve` refuses another domain, which matters more
-    cure = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
+        return  # `solve` will refuse the different domain, and that is the more useful message.
+    remedy = "Use problem.replace(initial=sol) to keep it, or pass {} to drop it."
     if "potential" in dropped and any(map(_may_be_nonzero, earlier.potential_term.entries.values())):
         message = "The earlier run had a potential, but this problem has none. "
-        warn(PotentialWarning(message + cure.format("potential=0")))
+        warn(PotentialWarning(message + remedy.format("potential=0")))
     used = used_conditions(earlier)
     if "boundary" in dropped and any(type(c) is not Dirichlet or c.g is not None for c in used):
         message = "The earlier run had another boundary, but this problem has walls. "
-        warn(TrefftzWarning(message + cure.format("boundary=Dirichlet()")))
+        warn(TrefftzWarning(message + remedy.format("boundary=Dirichlet()")))
     for name in ("source", "nonlinearity", "vector_potential", "bloch", "spin_orbit"):
         if name in dropped and getattr(earlier, name) is not None:
             noun = "Bloch phase" if name == "bloch" else name
             message = f"The earlier run had a {noun}, but this problem has none. "
-            warn(TrefftzWarning(message + cure.format(f"{name}=None")))
+            warn(TrefftzWarning(message + remedy.format(f"{name}=None")))
 
 
 def used_conditions(problem: "Problem") -> list[Condition]:
-    """Those that hold on some face."""
+    """The problem's boundary conditions that apply to at least one face."""
     names, labels = sorted(problem.boundary), problem.face_labels()
     return [problem.boundary[names[label]] for label in np.unique(labels[labels >= 0])]
 

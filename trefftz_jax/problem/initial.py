@@ -1,4 +1,7 @@
-"""The initial state on a fine rule, with its derivatives: what sizes layers, cells and steps."""
+"""The initial state and its derivatives on a fine quadrature rule.
+
+Absorbing layers, cells and time steps are sized from these samples.
+"""
 
 from typing import NamedTuple
 
@@ -9,17 +12,21 @@ from .._tracing import eagerly, is_traced, typical
 from ..mesh.quadrature import cell_rule, parts_for
 from .problem import Problem
 
-# Differences are taken over this share of the rule's spacing, so their points stay within the cell.
+# The step of the finite differences, as a fraction of one part of a cell. It is small enough that all their
+# points stay within the cell.
 _STEP = 0.02
+# The number of Gauss points along each axis of a part.
 _ORDER = 3
 
 
 class InitialState(NamedTuple):
-    """ψ₀ at points (cells, q, d), scaled so that Σ weights · |psi|² is 1, or else 0.
+    """Samples of ψ₀, scaled so that Σ weights · |psi|² is 1, unless ψ₀ is zero.
 
     Attributes:
-        slopes: The first derivative along each axis, (d, cells, q). In a field it is ∇ − iqA/ħ.
-        curvatures: Likewise the second.
+        points, weights: The quadrature rule, (cells, q, d) and (cells, q).
+        psi: The values, (cells, q).
+        slopes: The first derivative along each axis, (d, cells, q). In a magnetic field it is ∇ − iqA/ħ.
+        curvatures: The second derivative along each axis, in the same way.
         norm: The L2 norm before the scaling.
     """
 
@@ -32,7 +39,7 @@ class InitialState(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, count: int) -> "InitialState":
-        """From about `count` points. The problem's mesh and initial state must be concrete."""
+        """Sample at about `count` points. The problem's mesh and initial state must be concrete."""
         topology = problem.mesh.topology
         patches = problem.mesh.patches()
         parts = parts_for(count, topology.n_cells, topology.dim, _ORDER)
@@ -59,7 +66,7 @@ class InitialState(NamedTuple):
 
 
 def _transport(problem: Problem, points: NDArray, shift: NDArray | float) -> NDArray | float:
-    """exp(−i∫qA/ħ) from the points to the shifted ones, as far as A is known."""
+    """The phase exp(−i∫qA/ħ) from the points to the shifted ones; 1 if A is absent or traced."""
     field = problem.vector_potential, problem.charge, problem.hbar
     if problem.vector_potential is None or is_traced(field):
         return 1.0
@@ -83,9 +90,9 @@ def _derivatives(line: NDArray, step: NDArray, x: NDArray) -> NDArray:
 
 
 def mean_wavenumber(problem: Problem) -> float | None:
-    """The root mean square wavenumber of the initial state, if that is a concrete function.
+    """The root mean square wavenumber of the initial state. With components, the smallest of theirs.
 
-    Of several components, that of the longest waves.
+    It is None if the initial state is not a concrete function, or is nearly constant across the domain.
     """
     if problem.components is not None:
         return min(filter(None, map(mean_wavenumber, problem.scalar_parts)), default=None)

@@ -1,7 +1,7 @@
-"""Interpolation in a table, as one JAX primitive.
+"""Interpolation in a `Sampled` table, as a single JAX primitive.
 
-A formula that reads a table then has a short jaxpr, in which `elementwise` and `switching` can recognise it.
-On a line it is evaluated in NumPy, so a new table compiles nothing.
+A formula that reads a table then has a short jaxpr, in which `elementwise` and `switching` can recognise the
+table. A 1D table is evaluated in NumPy, so a new one compiles nothing.
 """
 
 from collections.abc import Callable, Sequence
@@ -18,19 +18,20 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, continuous, namespace, platform
 
-# At a peak the curvature may be this multiple of the smaller one at the two nearest nodes.
-_PEAK = 3
-# A table of up to so many rows has all its polynomials computed at once, and kept.
-_KEPT_ROWS = 2**14
+# At a smooth peak, the limiter allows this multiple of the smaller curvature at the two nearest nodes. The
+# factor is a heuristic.
+_PEAK_CURVATURE = 3
+# A table with at most this many rows has all its polynomials computed at once, and cached.
+_CACHED_ROWS = 2**14
 
 
 class Scheme(NamedTuple):
     """How a table is interpolated.
 
     Attributes:
-        degree: That of the local polynomials.
-        is_limited: Whether each is held between the two nearest values, except at a smooth peak.
-        may_jump: Whether the degree is 0, or a node may be given twice.
+        degree: The degree of the local polynomials.
+        is_limited: Whether each is kept between the two nearest values, except at a smooth peak.
+        may_jump: Whether the interpolant can jump, because the degree is 0 or a node may be given twice.
     """
 
     degree: int
@@ -39,11 +40,12 @@ class Scheme(NamedTuple):
 
 
 class _Stencil(NamedTuple):
-    """The nodes that serve each of some intervals, from the nearest outwards.
+    """For each of some intervals, the nodes that its polynomial passes through, from the nearest outwards.
 
     Attributes:
-        indices, nodes: Their numbers and their coordinates, an array for each rank.
-        count: How many of them lie on the interval's side of every jump. The others are repeats.
+        indices, nodes: Lists whose entry k holds the index and the coordinate of each interval's k-th node.
+        count: How many of these nodes are distinct. A stencil does not reach across a jump or an end, and
+            repeats a node instead.
     """
 
     indices: list[AnyArray]
@@ -52,7 +54,7 @@ class _Stencil(NamedTuple):
 
     @classmethod
     def of(cls, nodes: AnyArray, intervals: AnyArray, degree: int) -> "_Stencil":
-        """Interval i ends at node i."""
+        """The stencils of some `intervals`, where interval i is the one that ends at node i."""
         xp = namespace(nodes, intervals)
         size = min(degree + 1, nodes.size)
         first, last = _between_jumps(nodes, intervals, size - 1)
@@ -65,7 +67,7 @@ class _Stencil(NamedTuple):
 
 
 class _Polynomial(NamedTuple):
-    """Real polynomials in Newton's form, with what limits them.
+    """Real polynomials in Newton's form, with the data that their limiter needs.
 
     Attributes:
         nodes, differences: The stencil's nodes, and the divided differences.
@@ -98,7 +100,11 @@ class _Polynomial(NamedTuple):
         return cls(nodes, differences, values[len(values) > 1], bend, slack)
 
     def at(self, x: AnyArray, is_limited: bool) -> AnyArray:
-        """If limited, they are held between the values at the first two nodes, or a parabola through them."""
+        """The values at x.
+
+        The limiter keeps them between the values at the first two nodes. Where the data curves the same way
+        at both, that range is widened to include a parabola through them.
+        """
         value = self.differences[-1]
         for node, difference in zip(self.nodes[-2::-1], self.differences[-2::-1]):
             value = difference + (x - node) * value
@@ -106,10 +112,11 @@ class _Polynomial(NamedTuple):
             return value
         xp, offset = namespace(value), x - self.nodes[0]
         line = self.differences[0] + self.differences[1] * offset
-        parabola = line + _PEAK * self.bend * offset * (x - self.nodes[1])
+        parabola = line + _PEAK_CURVATURE * self.bend * offset * (x - self.nodes[1])
         bounds = self.differences[0], self.neighbour, line, parabola
         low, high = reduce(xp.minimum, bounds), reduce(xp.maximum, bounds)
-        # On flat data round-off must not decide, or the derivative would not be the polynomial's.
+        # On flat data, round-off must not trigger the limiter, or the derivative would not be the
+        # polynomial's.
         return xp.where(value < low - self.slack, low, xp.where(value > high + self.slack, high, value))
 
 
@@ -121,7 +128,10 @@ def interpolate(values: AnyArray, axes: Sequence[AnyArray], x: Sequence[AnyArray
 def on_lattice(
     values: AnyArray, axes: Sequence[AnyArray], lines: Sequence[AnyArray], scheme: Scheme
 ) -> AnyArray:
-    """The table at every combination of a point of each line. One axis after another is far cheaper."""
+    """The table on the tensor product of the coordinates in `lines`.
+
+    Interpolating along one axis after another is far cheaper than treating each point separately.
+    """
     xp = namespace(values, axes, lines)
     values = xp.asarray(values)
     for nodes, x in reversed(list(zip(map(xp.asarray, axes), lines))):
@@ -132,10 +142,10 @@ def on_lattice(
 
 
 def on_line(values: NDArray, nodes: NDArray, x: NDArray, scheme: Scheme) -> NDArray:
-    """A concrete table in one dimension, at points of any shape."""
+    """Interpolate a concrete 1D table in NumPy, at points of any shape."""
     if np.iscomplexobj(values):
         return on_line(values.real, nodes, x, scheme) + 1j * on_line(values.imag, nodes, x, scheme)
-    if len(nodes) > _KEPT_ROWS:
+    if len(nodes) > _CACHED_ROWS:
         return on_lattice(values, [nodes], [x.ravel()], scheme).reshape(x.shape)
     every = _every_polynomial(values.astype(float).tobytes(), nodes.astype(float).tobytes(), scheme.degree)
     intervals = _intervals(nodes, x, scheme.degree)
@@ -152,7 +162,7 @@ def _every_polynomial(values: bytes, nodes: bytes, degree: int) -> _Polynomial:
 
 
 def from_nearest_jump(nodes: Array, x: Array, degree: int) -> Array:
-    """The distance along one axis, with a sign that changes at each jump."""
+    """A switching function for one axis: the distance to the nearest jump, changing sign at each jump."""
     nodes = jnp.asarray(nodes)
     is_jump = (jnp.diff(nodes) == 0) | (degree == 0)
     far = nodes[-1] + 1e3 * (nodes[-1] - nodes[0])
@@ -162,18 +172,18 @@ def from_nearest_jump(nodes: Array, x: Array, degree: int) -> Array:
 
 
 def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Sequence[AnyArray], Sequence[AnyArray]]:
-    """The primitive's operands are the values, the nodes of each axis, and each coordinate."""
+    """Split the primitive's operands, which are the values, the nodes of each axis, and each coordinate."""
     return operands[1 : 1 + len(operands) // 2], operands[1 + len(operands) // 2 :]
 
 
 def _intervals(nodes: AnyArray, x: AnyArray, degree: int) -> AnyArray:
-    """The number of the first node at or above each x. For the degree 0, that of the nearest."""
+    """The index of the first node at or above each x. For degree 0, that of the nearest node."""
     marks = nodes[:-1] if degree else (nodes[1:] + nodes[:-1]) / 2
     return namespace(nodes, x).searchsorted(marks, x)
 
 
 def _between_jumps(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, AnyArray]:
-    """The first and the last node within `reach` of each node i that no jump parts from it."""
+    """The first and the last node that are within `reach` of each node i, with no jump in between."""
     xp = namespace(nodes, i)
     steps = xp.arange(reach + 1, dtype=i.dtype)
 
@@ -187,7 +197,10 @@ def _between_jumps(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, 
 
 
 def _coverage(nodes: AnyArray, x: AnyArray) -> AnyArray:
-    """1, or NaN where x is over half a spacing outside. A jump at an end is not a spacing."""
+    """1, or NaN where x lies more than half a spacing outside the table.
+
+    If an end node is given twice, the spacing is that to the next distinct node.
+    """
     second = nodes[1 + (nodes[1] == nodes[0])]
     last_but_one = nodes[-2 - (nodes[-2] == nodes[-1])]
     low = nodes[0] - 0.501 * (second - nodes[0])
@@ -196,7 +209,7 @@ def _coverage(nodes: AnyArray, x: AnyArray) -> AnyArray:
 
 
 def _along_axis(stencil: _Stencil, rows: list[AnyArray], x: AnyArray, scheme: Scheme) -> AnyArray:
-    """The values (…, points), from those (…, points) at each of the stencil's nodes."""
+    """Interpolate along one axis. `rows` holds the values (…, points) at each of the stencil's nodes."""
     if np.iscomplexobj(rows[0]):
         real = _along_axis(stencil, [row.real for row in rows], x, scheme)
         return real + 1j * _along_axis(stencil, [row.imag for row in rows], x, scheme)
@@ -261,7 +274,7 @@ def _batched(
     bind: Callable[..., Array] = partial(interpolate_p.bind, scheme=scheme)
     if all(axis is None for axis in batch_axes[:of_table]):
         return bind(*operands[:of_table], *map(in_front, operands[of_table:], batch_axes[of_table:])), 0
-    if scheme.may_jump:  # Only the primitive shows the jumps.
+    if scheme.may_jump:  # The primitive is kept, since `switching` finds the jumps from it.
         return jax.lax.map(lambda own: bind(*own), list(map(in_front, operands, batch_axes))), 0
     with continuous():
         return jax.vmap(partial(_in_jax, scheme=scheme), tuple(batch_axes))(*operands), 0

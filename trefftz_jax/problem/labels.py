@@ -1,4 +1,4 @@
-"""What a user calls the axes, and their units."""
+"""The names and units with which pictures label the axes."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -9,7 +9,7 @@ _WITH_UNIT = re.compile(r"(.*\S)\s+[(\[](.+)[)\]]", re.S)
 
 
 class Labels(Mapping[str, str]):
-    """The labels that were given, such as {"t": "t (fs)"}. Unlike a dict, they have a hash."""
+    """The labels that the user gave, such as {"t": "t (fs)"}. Unlike a dict, this is hashable."""
 
     def __init__(self, given: Any = None) -> None:
         given = {} if given is None else given
@@ -37,11 +37,11 @@ class Labels(Mapping[str, str]):
         return repr(self._given)
 
     def of(self, axis: str) -> str:
-        """The text along an axis."""
+        """The label of an axis, which by default is its own letter."""
         return self.get(axis, axis)
 
     def at(self, axis: str, value: float) -> str:
-        """The caption of one place on it, such as "t = 2 fs"."""
+        """A caption for one value on an axis, such as "t = 2 fs"."""
         if parts := _WITH_UNIT.fullmatch(self.of(axis)):
             return f"{parts[1]} = {value:.4g} {parts[2]}"
         return f"{self.of(axis)} = {value:.4g}"

@@ -1,10 +1,11 @@
 """The vector potential, as one `Function` for each component."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
@@ -13,9 +14,9 @@ from .functions import Function
 
 
 class _Component(eqx.Module):
-    """One of the values that a user's function returns."""
+    """One component of a user's function that returns all components of A."""
 
-    field: Any
+    field: Callable
     axis: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
 
@@ -29,10 +30,11 @@ class _Component(eqx.Module):
 
 
 class VectorPotential(eqx.Module):
-    """A(x, …) or A(x, …, t), which returns its components.
+    """The vector potential A(x, …) or A(x, …, t). Calling it returns a tuple of its components.
 
     Attributes:
-        instants: If A changes in time, the rule that gives its static part.
+        components: A function for each axis.
+        instants: If A depends on time, the rule that gives its static part.
     """
 
     components: tuple[Function, ...]
@@ -40,7 +42,7 @@ class VectorPotential(eqx.Module):
 
     @classmethod
     def checked(cls, given: Any, dim: int) -> "VectorPotential | None":
-        """From a user's function, or from a number or a function for each component."""
+        """Check a user's A: one function, or a number or a function for each component."""
         if given is None:
             return None
         if isinstance(given, VectorPotential):
@@ -61,19 +63,23 @@ class VectorPotential(eqx.Module):
     def __call__(self, *arguments: Any) -> tuple[AnyArray, ...]:
         return tuple(component(*arguments[: len(component.arguments)]) for component in self.components)
 
-    def through(self, points: AnyArray, times: AnyArray) -> AnyArray:
-        """A (…times, …, d) at each of the `times`, and at points (…, d)."""
+    def through(
+        self, points: Float[AnyArray, "*points d"], times: Float[AnyArray, "*times"]
+    ) -> Float[AnyArray, "... d"]:
+        """A (…times, …points, d) at every combination of the `times` and the points."""
         parts = [component.through(points, times) for component in self.components]
         return _real(namespace(parts).stack(parts, -1))
 
-    def paired(self, points: AnyArray, times: AnyArray) -> AnyArray:
-        """A (…, d) at points (…, d) and at times that are broadcast against them."""
+    def paired(
+        self, points: Float[AnyArray, "... d"], times: Float[AnyArray, "..."]
+    ) -> Float[AnyArray, "... d"]:
+        """A at points that each have their own time. The `times` are broadcast against the points."""
         parts = [component.at(points, *[times] * component.is_timed) for component in self.components]
         xp = namespace(parts)
         return _real(xp.stack(xp.broadcast_arrays(*parts), -1))
 
-    def at(self, points: AnyArray) -> AnyArray:
-        """A (…, d) at points (…, d). Of one that changes, this is the static part."""
+    def at(self, points: Float[AnyArray, "... d"]) -> Float[AnyArray, "... d"]:
+        """A at some points. If A depends on time, this is its static part."""
         if not self.is_timed:
             return self.through(points, np.zeros(()))
         assert self.instants is not None

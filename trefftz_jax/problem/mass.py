@@ -5,6 +5,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, concrete, eagerly, held_fixed, is_traced, namespace, take
@@ -15,15 +16,16 @@ from .coefficients import Potential, checked_by_cell, joint_labels
 from .components import entries, mapped
 from .functions import Function
 
-# The range of a mass that is a function is taken from about so many points.
+# The range of a mass that is a function is estimated from about this many points.
 _PROBES = 2**9
 
 
 class Anisotropic(Module):
-    """As a problem's `mass`, one for each axis: the kinetic energy is Σₖ pₖ(pₖψ/2mₖ).
+    """A `mass` that differs from axis to axis. The kinetic term is then Σₖ pₖ(pₖψ/2mₖ).
 
     Args:
-        masses: mx, my, …, each a number, an array per cell, a function `m(x, …)` or a dict by region.
+        masses: mx, my, …, one for each axis. Each is a number, an array with a value for each cell, a
+            function `m(x, …)`, or a dict by region.
     """
 
     masses: tuple
@@ -33,7 +35,7 @@ class Anisotropic(Module):
 
 
 def along_axes(function: Callable[[Any], Any], mass: Any) -> Any:
-    """A problem's mass, with a function applied to that of each component along each axis."""
+    """Apply a function to each scalar mass in a problem's mass: that of each component along each axis."""
 
     def of_component(own: Any) -> Any:
         return Anisotropic(*map(function, own.masses)) if isinstance(own, Anisotropic) else function(own)
@@ -42,7 +44,10 @@ def along_axes(function: Callable[[Any], Any], mass: Any) -> Any:
 
 
 def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
-    """One component's mass, in the form in which a problem holds it. An `Anisotropic` is outermost."""
+    """Check one component's mass, and return it as a problem holds it.
+
+    A dict by region that contains an `Anisotropic` becomes an `Anisotropic` of dicts.
+    """
     items = given.values() if isinstance(given, Mapping) else [given]
     for item in items:
         if isinstance(item, Anisotropic) and len(item.masses) != topology.dim:
@@ -80,15 +85,15 @@ def _checked_along_axis(given: Any, topology: Topology, name: str) -> Any:
         checked = checked_by_cell(constants, topology, name, positive=True) | functions
     else:
         return checked_by_cell(given, topology, name, positive=True)
-    Mass(checked, topology).ranges  # noqa: B018 (its samples are checked)
+    Mass(checked, topology).ranges  # noqa: B018 (sampling it checks that it is positive)
     return checked
 
 
 class Mass:
-    """A problem's mass, whatever form the user gave it in. Its bounds are over all axes and components.
+    """A problem's mass, in whatever form the user gave it. Its bounds are over all axes and components.
 
     Attributes:
-        terms: That along each axis, or one for all axes; and so for each component in turn.
+        terms: The scalar masses of each component in turn: one for each axis, or one if it is isotropic.
     """
 
     def __init__(self, given: Any, topology: Topology) -> None:
@@ -105,22 +110,22 @@ class Mass:
 
     @property
     def is_plain(self) -> bool:
-        """Whether it is one number on each cell, as all bases but `Polynomials` need."""
+        """Whether it is one number on each cell. Every basis but `Polynomials` needs that."""
         return not (self.varies or self.is_anisotropic)
 
     @property
     def labels(self) -> NDArray:
-        """An integer per cell, equal where cells are sure to have the same mass."""
+        """An integer for each cell, equal on cells that are certain to have the same mass."""
         return joint_labels([term.labels for term in self.terms])
 
     @property
     def regions(self) -> NDArray:
-        """An integer per cell, equal where the same numbers or functions give the mass."""
+        """An integer for each cell, equal on cells where the same numbers or functions give the mass."""
         return joint_labels([term.regions for term in self.terms])
 
     @cached_property
-    def ranges(self) -> tuple[AnyArray, AnyArray]:
-        """The least and the greatest mass on each cell. Those of a function come from a few samples."""
+    def ranges(self) -> tuple[Float[AnyArray, " cells"], Float[AnyArray, " cells"]]:
+        """The least and the greatest mass on each cell. For a function, they come from a few samples."""
         topology = self.topology
         cells = np.arange(topology.n_cells)
         lows, highs = [], []
@@ -130,7 +135,8 @@ class Mass:
                 points = cell_rule(topology.patches(), (2,) * topology.dim, parts).points
                 with eagerly(), np.errstate(all="ignore"):
                     values = _positive(term, term.at(points, cells))
-                    # These only size things, and the derivative of a minimum can be NaN under `jit`.
+                    # The bounds only choose sizes, so they need no derivative. That of a minimum can be NaN
+                    # under `jit`.
                     values = held_fixed(values) if is_traced(values) else np.asarray(values)
             else:
                 values = take(table(term.given), term.labels)[:, None]
@@ -139,37 +145,42 @@ class Mass:
         xp = namespace(lows)
         return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
 
-    def on(self, cells: NDArray) -> AnyArray:
-        """The mass on each of some cells; its least value there, unless it `is_plain`."""
+    def on(self, cells: NDArray) -> Float[AnyArray, " m"]:
+        """The least mass on each of the `cells`. If the mass `is_plain`, that is its value there."""
         return take(self.ranges[0], cells)
 
     @property
-    def lightest(self) -> AnyArray:
+    def lightest(self) -> Float[AnyArray, ""]:
+        """The least mass anywhere."""
         return self._some_values(0).min()
 
     @property
-    def heaviest(self) -> AnyArray:
+    def heaviest(self) -> Float[AnyArray, ""]:
+        """The greatest mass anywhere."""
         return self._some_values(1).max()
 
     def _some_values(self, bound: int) -> AnyArray:
-        """Values among which is the least (0) or the greatest (1). Numbers need no look at the cells."""
+        """An array that contains the least mass (`bound` 0) or the greatest (`bound` 1).
+
+        If the mass is given by numbers, these serve, and nothing is computed for each cell.
+        """
         if self.varies:
             return self.ranges[bound]
         tables = [table(term.given) for term in self.terms]
         return namespace(tables).concatenate(tables)
 
     def along(self, axis: int) -> Potential:
-        """That of a scalar problem along one axis."""
+        """The mass of a scalar problem along one axis."""
         return self.terms[axis if self.is_anisotropic else 0]
 
-    def at(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        """That of a scalar problem (m, …, d) along each axis, at `points` (m, …, d) in the `cells` (m,)."""
+    def at(self, points: Float[AnyArray, "m ... d"], cells: NDArray) -> Float[AnyArray, "m ... d"]:
+        """The mass of a scalar problem along each axis, at `points` that lie in the `cells` (m,)."""
         values = [_positive(term, term.at(points, cells)) for term in self.terms]
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
 
-    def located(self, points: AnyArray, cells: AnyArray) -> AnyArray:
-        """Like `at` for points (m, d) whose cells may be traced. Each function is called at them all."""
+    def located(self, points: Float[AnyArray, "m d"], cells: Int[AnyArray, " m"]) -> Float[AnyArray, "m d"]:
+        """Like `at`, but the `cells` may be traced. Every region's function is then called at all points."""
         values = []
         for term in self.terms:
             if not term.varies:
@@ -186,16 +197,16 @@ class Mass:
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
 
     def on_lattice(self, axis: int, lines: Sequence[AnyArray], cells: Callable[[], NDArray]) -> AnyArray:
-        """That along one axis, at every combination of a point of each of the `lines`."""
+        """The mass along one axis, on the tensor product of the coordinates in `lines`."""
         term = self.along(axis)
         return _positive(term, term.on_lattice(lines, np.zeros(1), cells)[0])
 
     def inherited(self, parent: NDArray) -> Any:
-        """`given` for a finer mesh, whose cell i lies in cell `parent[i]`."""
+        """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return along_axes(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
 
     def stand_in(self, value: float) -> Any:
-        """`given`, with `value` in the place of all that is traced."""
+        """`given`, with the placeholder `value` in place of each number or function that is traced."""
         return along_axes(lambda own: Potential.of(own, self.topology, None).stand_in(value), self.given)
 
     def __str__(self) -> str:
@@ -203,7 +214,7 @@ class Mass:
 
 
 def _positive(term: Potential, values: AnyArray) -> AnyArray:
-    """The samples of a mass, checked as far as they are concrete."""
+    """The real part of a mass's samples. Raises if they are concrete and not all positive and finite."""
     known = concrete(values) if term.varies else None
     if known is not None and (wrong := ~(np.isfinite(known) & (known.real > 0) & (known.imag == 0))).any():
         names = " or ".join(function.name for function in term.functions)

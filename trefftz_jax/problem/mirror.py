@@ -3,7 +3,7 @@
 A run backward in time is therefore a forward run of the mirror image.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -22,14 +22,14 @@ from .magnetic import VectorPotential
 from .nonlinear import Nonlinear
 from .problem import Problem, with_nominal_values
 
-# V and g are searched for absorption at about so many points.
-_PLACES = 2**12
+# V and g are checked for absorption at about this many points.
+_SAMPLES = 2**12
 
 
 class _Mirrored(eqx.Module):
-    """A function's conjugate times a sign, with its time reversed if it has one."""
+    """`sign` times the complex conjugate of a function, with t replaced by −t if it depends on time."""
 
-    function: Any
+    function: Callable
     is_timed: bool = eqx.field(static=True)
     sign: int = eqx.field(static=True)
 
@@ -40,7 +40,7 @@ class _Mirrored(eqx.Module):
 
 
 def mirrored_function(function: Function, sign: int = 1) -> Function:
-    """Its mirror image. One that a file could not hold stays as it is."""
+    """The function sign · conj f(x, −t). A function that is missing from a loaded file is left as it is."""
     given = function.held.value
     is_real = function.recipe is not None and not np.issubdtype(function.recipe.dtype, np.complexfloating)
     if isinstance(given, _Mirrored):
@@ -75,7 +75,7 @@ def _reversed(instants: Instants | None) -> Instants | None:
 
 
 def mirrored(problem: Problem) -> Problem:
-    """The mirror image of a problem that is `check_reversible`. An initial solution is left as it is."""
+    """The mirror image of a problem that passes `check_reversible`. An initial solution is left as it is."""
     field = problem.vector_potential
     if field is not None:
         components = tuple(mirrored_function(own, -1) for own in field.components)
@@ -102,7 +102,7 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
                 "left through them is unknown. Use walls, far enough away that no wave reaches them."
             )
     topology = problem.mesh.topology
-    parts = parts_for(_PLACES, topology.n_cells, topology.dim)
+    parts = parts_for(_SAMPLES, topology.n_cells, topology.dim)
     points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
 
     def sampled(term: Potential) -> dict[tuple[int, ...], AnyArray]:
@@ -124,7 +124,11 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
 
 
 def _may_absorb(samples: dict[tuple[int, ...], AnyArray], components: int = 1) -> bool:
-    """From those of each entry of a matrix. A traced entry off the diagonal is taken to be Hermitian."""
+    """Whether a matrix may absorb probability, from the samples of each of its entries.
+
+    If any samples are traced, the entries off the diagonal are assumed to be Hermitian, and any complex entry
+    on the diagonal is assumed to absorb.
+    """
     known = {index or (0, 0): concrete(values) for index, values in samples.items()}
     if any(own is None for own in known.values()):
         return any(np.iscomplexobj(own) for index, own in samples.items() if len(set(index)) < 2)

@@ -8,31 +8,34 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Inexact
 
 from .._tracing import AnyArray, Module, namespace, take
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .coefficients import Potential
-from .components import Lists
+from .components import ListReader
 from .functions import Function
 
-# The mean of f is integrated over ln ρ, on the panels between so many e-folds below the density itself.
+# The mean of f is integrated over ln ρ by Gauss rules on panels. These are the panels' edges, as distances
+# below the logarithm of the density itself.
 _PANELS = np.array([0, 1, 2.5, 4.5, 7, 10, 14, 20, 32])
 _PANEL_ORDER = 8
 # Differences in ln ρ of this size give the slope of f to about 1e-10.
 _LOG_STEP = 1e-5
-# The density in the middle of a kick is found in so many rounds, which leaves an error of order 5 in time.
-_ROUNDS = 3
-# A table of f has this spacing in ln ρ, and reaches from and to these multiples of a typical density.
+# The density in the middle of a kick is found by this many fixed-point iterations, which leaves an error of
+# order 5 in time.
+_MIDPOINT_ITERATIONS = 3
+# A table of f has this spacing in ln ρ, and covers this range of multiples of a typical density.
 _TABLE_SPACING = 0.02
 _TABLE_RANGE = 1e-40, 1e12
 _STENCIL = np.arange(-2, 4)
-# A function whose argument has one of these names was meant to be one of the density.
+# If the first argument of g has one of these names, the user probably meant `Nonlinear(f)`.
 _DENSITY_NAMES = "rho", "ρ", "density"
 
 
 class Response(Module):
-    """How the nonlinear term depends on the density. Calling it gives f(ρ)."""
+    """The function f of the nonlinear term g f(ρ) ψ, where ρ = |ψ|². Calling it gives f(ρ)."""
 
     @abstractmethod
     def __call__(self, density: AnyArray) -> AnyArray: ...
@@ -40,11 +43,11 @@ class Response(Module):
     @property
     @abstractmethod
     def is_real(self) -> bool:
-        """Whether f is sure to be real, so that it neither absorbs nor amplifies."""
+        """Whether f is certain to be real, so that it neither absorbs nor amplifies."""
 
     @abstractmethod
     def mean(self, density: AnyArray) -> AnyArray:
-        """Of f from 0 to ρ. Times g, this is the term's energy for each unit of probability."""
+        """The mean of f from 0 to ρ. Times g, this is the term's energy for each unit of probability."""
 
     @abstractmethod
     def slope(self, density: AnyArray) -> AnyArray:
@@ -52,14 +55,15 @@ class Response(Module):
 
     @abstractmethod
     def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
-        """∫ g f dt at one point, under this term alone. `strength` is g times the duration.
+        """The phase angle ∫ g f dt at each point, if this term acts alone.
 
-        If g f is complex, the density changes meanwhile from the one that is given.
+        `strength` is g times the duration, and `density` is ρ at the start. If g f is complex, ρ changes on
+        the way, and the integral allows for that.
         """
 
     @abstractmethod
     def tabulated(self, typical: AnyArray) -> "Response":
-        """The same for densities around a `typical` one, in a form that holds no code of the user's."""
+        """This f for densities around a `typical` one, without the user's code, so that it can be saved."""
 
 
 class Cubic(Response):
@@ -88,11 +92,17 @@ class Cubic(Response):
 
 
 class DensityTable(Module):
-    """A function of ρ by its `values` at evenly spaced ln ρ, from the `lowest` on. It is NaN above them."""
+    """A function of ρ, interpolated in a table. It is NaN for densities above the table.
 
-    lowest: AnyArray
-    spacing: AnyArray
-    values: AnyArray
+    Attributes:
+        lowest: ln ρ at the first row.
+        spacing: The step in ln ρ from row to row.
+        values: The function's value at each row.
+    """
+
+    lowest: Float[AnyArray, ""]
+    spacing: Float[AnyArray, ""]
+    values: Inexact[AnyArray, " rows"]
 
     def __call__(self, density: AnyArray) -> AnyArray:
         xp = namespace(self, density)
@@ -124,7 +134,7 @@ class GivenResponse(Response):
                 self._is_real = not np.iscomplexobj(f.held.value(np.ones(1)))
 
     def __call__(self, density: AnyArray) -> AnyArray:
-        # The least density keeps a root or a logarithm finite where ψ vanishes, and their derivatives too.
+        # Adding a tiny density keeps a root or a logarithm, and its derivative, finite where ψ vanishes.
         values = self.f(density + np.finfo(density.dtype).tiny ** 0.5)
         dtype = density.dtype if self._is_real else np.result_type(density.dtype, np.complex64)
         return (values.real if self._is_real else values).astype(dtype)
@@ -146,9 +156,9 @@ class GivenResponse(Response):
         return rise / (2 * _LOG_STEP * (density + np.finfo(density.dtype).tiny ** 0.5))
 
     def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
-        """By the implicit midpoint rule in ln ρ, which is symmetric in time, as the splittings need."""
+        """This uses the implicit midpoint rule in ln ρ, since the splittings need symmetry in time."""
         angle = strength * self(density)
-        for _ in range(_ROUNDS if np.iscomplexobj(angle) else 0):
+        for _ in range(_MIDPOINT_ITERATIONS if np.iscomplexobj(angle) else 0):
             angle = strength * self(density * namespace(angle).exp(angle.imag))
         return angle
 
@@ -163,7 +173,7 @@ class GivenResponse(Response):
 
 
 class Nonlinear(Module):
-    """As a problem's `nonlinearity`, this adds f(|ψ|²)ψ to the equation.
+    """A `nonlinearity` that adds the term f(|ψ|²)ψ to the equation, for any function f.
 
     Args:
         f: A continuous function of the density that works elementwise, such as `lambda ρ: ρ / (1 + ρ)`. It
@@ -184,7 +194,7 @@ class Nonlinear(Module):
 
 
 def checked_nonlinearity(given: Any, topology: Topology, name: str = "nonlinearity") -> Any:
-    """A user's g or `Nonlinear`, in the form in which a problem holds it."""
+    """Check a user's g or `Nonlinear`, and return it as a problem holds it."""
     if isinstance(given, Nonlinear):
         return given
     if isinstance(given, dict) and any(isinstance(item, Nonlinear) for item in given.values()):
@@ -197,8 +207,11 @@ def checked_nonlinearity(given: Any, topology: Topology, name: str = "nonlineari
     return Potential.checked(given, topology, name)
 
 
-def checked_for_components(given: Any, topology: Topology, lists: Lists) -> Any:
-    """Likewise the matrix gⱼₗ. One g for all stands in every entry, so it multiplies the whole density."""
+def checked_for_components(given: Any, topology: Topology, lists: ListReader) -> Any:
+    """Check the nonlinearity of a problem with components, and return the matrix gⱼₗ or a `Nonlinear`.
+
+    A single g fills every entry of the matrix, so that it multiplies the total density.
+    """
 
     def check(entry: Any, name: str) -> Any:
         if isinstance(entry, Nonlinear):
@@ -212,7 +225,7 @@ def checked_for_components(given: Any, topology: Topology, lists: Lists) -> Any:
 
 
 def weighted_densities(g: dict[tuple[int, ...], AnyArray], densities: Any) -> list[AnyArray]:
-    """Σₗ gⱼₗ|ψₗ|² for each component j. Its nonlinear term is the `Response` to that, times ψⱼ."""
+    """Σₗ gⱼₗ|ψₗ|² for each component j. That component's nonlinear term is f of this sum, times ψⱼ."""
     return [
         sum((g[j, k] * own for k, own in enumerate(densities) if (j, k) in g), 0 * densities[j])
         for j in range(len(densities))

@@ -5,7 +5,9 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
+from .._tracing import AnyArray
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import cell_labels
@@ -16,16 +18,20 @@ from .problem import Problem
 
 
 class _Contrast(eqx.Module):
-    """V = k (n₀² − n²) / 2n₀, of an index n or, when called, of the function `index`."""
+    """The potential V = k (n₀² − n²) / 2n₀ of a refractive index n.
 
-    k: Any
-    reference: Any
-    index: Any = None
+    `of` converts values of n. Calling the object converts the function `index`.
+    """
 
-    def of(self, n: Any) -> Any:
+    k: Float[AnyArray, ""]
+    reference: Float[AnyArray, ""]
+    index: Function | None = None
+
+    def of(self, n: AnyArray) -> AnyArray:
         return self.k * (self.reference**2 - n**2) / (2 * self.reference)
 
     def __call__(self, *x: Any) -> Any:
+        assert self.index is not None
         return self.of(self.index(*x))
 
 
@@ -39,12 +45,20 @@ def paraxial(
     *,
     labels: Mapping[str, str] | None = None,
 ) -> Problem:
-    """The envelope u of a beam u·exp(i k n₀ z), as a `Problem` whose time is the distance z.
+    """The `Problem` for the envelope u of a light beam u·exp(i k n₀ z). Its time is the distance z.
 
-    It solves 2i k n₀ u_z + Δu + k² (n² − n₀²) u = 0, with k = 2π / `wavelength` in vacuum and n₀ the
-    `reference_index`. `index` takes the forms of a potential, so it may be `n(x, …, z)`. It is n₀ where a
-    dict leaves it out, and a positive imaginary part absorbs. All lengths share one unit. A mode of energy
-    E has the propagation constant k n₀ − E. `labels` are those of a `Problem`; the time's is "z".
+    The equation is 2i k n₀ u_z + Δu + k² (n² − n₀²) u = 0, with k = 2π / `wavelength`. All lengths must be in
+    the same unit. A mode with the energy E has the propagation constant k n₀ − E.
+
+    Args:
+        mesh: The cross-section.
+        initial: u at the start, in any form that `Problem` takes.
+        wavelength: The wavelength in vacuum.
+        index: The refractive index n, in any of the forms of a potential, so it may be a function
+            `n(x, …, z)`. Regions that a dict leaves out have n₀. A positive imaginary part absorbs.
+        reference_index: n₀.
+        boundary: As for `Problem`.
+        labels: As for `Problem`, except that the key for the direction of the beam is "z".
     """
     k = 2 * np.pi / number(wavelength, "wavelength", positive=True)
     reference = number(reference_index, "reference_index", positive=True)

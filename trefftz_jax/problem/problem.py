@@ -1,9 +1,10 @@
-"""The equation and its data, validated."""
+"""`Problem`: the equation, its domain and its data, and the views of them that the solvers use."""
 
 from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, NominalValues, held_fixed, is_traced, namespace, replaced
@@ -15,7 +16,7 @@ from . import inheritance
 from .arguments import checked_bloch, checked_conditions, checked_earlier, checked_initial, checked_terms
 from .boundary import Condition, Dirichlet
 from .coefficients import Instants, Potential
-from .components import Lists, Names, checked_names, checked_spin_orbit, entries, share_of
+from .components import ListReader, Names, checked_names, checked_spin_orbit, entries, share_of
 from .feed import Feed, SteadyState
 from .inheritance import Continuable
 from .labels import Labels
@@ -24,11 +25,14 @@ from .mass import Mass
 from .nonlinear import Cubic, Nonlinear, Response
 
 STEEPEST = 1e11
-"""A wall in which ψ has so many decay lengths to the size of the domain is as hard as any."""
+"""The largest decay rate of ψ inside a wall, times the size of the domain.
+
+A higher wall is as good as infinite, so potentials are cut off there.
+"""
 
 
 class _Default:
-    """Stands for an argument that was left out."""
+    """The default of an argument, wrapped so that leaving it out can be told from passing the same value."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -52,41 +56,48 @@ _SIZED_FROM = (
     *("mesh", "initial_function", "potential", "mass", "hbar"),
     *("source", "nonlinearity", "vector_potential", "charge", "spin_orbit"),
 )
-"""What array shapes are chosen from."""
+"""The attributes from whose values array shapes are chosen."""
 
 
 class Problem(Module):
-    """iħ ψₜ = p·(pψ/2m) + Vψ + g|ψ|²ψ + f on a mesh, where p = −iħ∇ − qA.
+    """A Schrödinger equation on a mesh, with its initial state and its boundary conditions.
 
-    The defaults give the paper's iψₜ + Δψ − Vψ = 0.
+    The equation is iħ ψₜ = p·(pψ/2m) + Vψ + g|ψ|²ψ + f, where p = −iħ∇ − qA. The defaults give the paper's
+    iψₜ + Δψ − Vψ = 0 between hard walls.
+
+    Functions take one array for each coordinate, and must work elementwise. A function depends on time only
+    if it cannot be called without that last argument.
+
+    If `initial` is an earlier solution, then `mass`, `hbar`, `charge`, `labels` and `components` default to
+    those of that solution.
 
     Args:
         mesh: The domain, with its named regions and boundaries.
-        initial: ψ at the start: a function `f(x, …)`, a constant, or an earlier `Solution`. A state from
-            `scattering` goes on being fed by its lead.
-        potential: V, real or complex: a number, an array per cell, a function `V(x, …)` or
-            `V(x, …, t)`, or a dict of numbers and functions by region, with the key `"default"` for the
-            rest (0 without it). A function depends on time only if it requires that argument.
-        boundary: One condition, or a dict of them by name. Other faces are `Dirichlet()`.
-        mass: A number, an array per cell, a function `m(x, …)`, an `Anisotropic`, or a dict of these by
-            region. ψ and ∇ψ/m are continuous.
-        hbar: ħ, in the units of the rest.
+        initial: ψ at the start: a function `f(x, …)`, a constant, or an earlier `Solution`. It may also be a
+            state from `scattering`, whose lead then goes on sending in the incoming wave.
+        potential: V, real or complex: a number, an array with a value for each cell, a function `V(x, …)` or
+            `V(x, …, t)`, or a dict from the names of regions to numbers and functions. In a dict, the key
+            `"default"` gives V on all other cells, which is otherwise 0.
+        boundary: One condition for all outer faces, or a dict from the names of boundaries to conditions.
+            Faces that the dict leaves out get `Dirichlet()`.
+        mass: m: a number, an array with a value for each cell, a function `m(x, …)`, an `Anisotropic`, or a
+            dict of these by region. Where m jumps, ψ and ∇ψ/m are continuous.
+        hbar: ħ, in the same units as the other arguments.
         source: f, as a function `f(x, …, t)`.
-        nonlinearity: g, in the forms of a potential; or `Nonlinear(f)`, for f(|ψ|²) in the place of g|ψ|².
-        vector_potential: A function `A(x, …)` or `A(x, …, t)` that returns the components of A; or these,
-            if they are constant.
-        charge: q.
-        bloch: k, such that ψ(x + L) = exp(ik·L) ψ(x) across periodic sides: a component for each axis, or
-            one number if just one is periodic.
-        labels: What pictures call "x", "y", "z", "t" and "V", each perhaps with its unit in brackets:
-            `{"x": "depth (nm)", "t": "t (fs)"}`.
-        components: How many ψ has, or their names. `initial`, `mass`, `source` and `boundary` may then be
-            lists with an entry for each. `potential` and `nonlinearity` may be such lists, for a diagonal, or
-            lists of rows; the latter adds Σₗ gⱼₗ|ψₗ|²ψⱼ. What is no list holds for all components.
-        spin_orbit: A constant Hermitian matrix Mₖ for each axis, which adds Σₖ Mₖpₖ.
-
-    After an earlier solution, a `mass`, `hbar`, `charge`, `labels` or `components` that is left out is that
-    solution's.
+        nonlinearity: g, in any of the forms of a potential. `Nonlinear(f)` gives a general function f(|ψ|²)
+            in place of g|ψ|².
+        vector_potential: A function `A(x, …)` or `A(x, …, t)` that returns the components of A. A constant A
+            may be given as the list of its components.
+        charge: q, which matters only if there is a vector potential.
+        bloch: The wavevector k in ψ(x + L) = exp(ik·L) ψ(x), across periodic sides. Give a component for each
+            axis, or one number if only one axis is periodic.
+        labels: What pictures call "x", "y", "z", "t" and "V". A label may end with its unit in brackets, as
+            in `{"x": "depth (nm)", "t": "t (fs)"}`.
+        components: The number of components of ψ, or their names. `initial`, `mass`, `source` and `boundary`
+            may then be lists with an entry for each component. `potential` and `nonlinearity` may be such
+            lists, which give a diagonal matrix, or lists of rows, which give a full one. A matrix g adds Σₗ
+            gⱼₗ|ψₗ|²ψⱼ to the equation of ψⱼ. An argument that is not a list applies to all components.
+        spin_orbit: A constant Hermitian matrix Mₖ for each axis, which adds Σₖ Mₖpₖ to the Hamiltonian.
     """
 
     mesh: Mesh
@@ -94,21 +105,22 @@ class Problem(Module):
     potential: Any
     boundary: dict[str, Condition]
     mass: Any
-    hbar: Any
+    hbar: Float[AnyArray, ""]
     source: Any
     nonlinearity: Any
     vector_potential: VectorPotential | None
-    charge: Any
-    bloch: Any
+    charge: Float[AnyArray, ""]
+    bloch: Float[AnyArray, " d"] | None
     labels: Labels = eqx.field(static=True)
     components: Names | None = eqx.field(static=True)
-    spin_orbit: tuple[AnyArray | None, ...] | None
+    spin_orbit: tuple[Complex[AnyArray, "components components"] | None, ...] | None
     averaging_rule: Instants | None
+    """If V depends on time, the rule whose average of V a solver treats as its static part."""
     feed: Feed | None
-    """The scattering state that the leads go on feeding, if this run or an earlier one started from one."""
+    """The scattering state that the leads keep sending in, if this run or an earlier one began with one."""
     _nominal: tuple[NominalValues, ...] = eqx.field(static=True, repr=False)
     follows_breaks: bool = eqx.field(static=True, repr=False, default=False)
-    """Whether the mesh's points have moved only to follow breaks, and its domain and regions have not."""
+    """Whether the mesh's nodes have moved only to stay on jumps, so that the domain and regions have not."""
     is_scalar_part: bool = eqx.field(static=True, repr=False, default=False)
     """Whether it is one of the `scalar_parts` of a problem with components."""
 
@@ -142,7 +154,7 @@ class Problem(Module):
             hbar = initial.problem.hbar if hbar is _ONE else hbar
             charge = initial.problem.charge if charge is _ONE else charge
             labels = initial.problem.labels if labels is _NONE else labels
-        lists = None if self.components is None else Lists(len(self.components), mesh.n_cells)
+        lists = None if self.components is None else ListReader(len(self.components), mesh.n_cells)
         self.initial = checked_earlier(initial, mesh) if continues else checked_initial(initial, mesh, lists)
         self.potential, self.mass, self.source, self.nonlinearity = checked_terms(
             mesh, lists, *map(_value, (potential, mass, source, nonlinearity))
@@ -169,7 +181,10 @@ class Problem(Module):
             inheritance.warn_of_dropped(mesh, initial.problem, dropped)
 
     def replace(self, **changes: Any) -> "Problem":
-        """The same problem with other arguments. `problem.replace(initial=sol)` continues a run."""
+        """A copy of the problem with some arguments changed.
+
+        For example, `problem.replace(initial=sol)` continues a run from the solution `sol`.
+        """
         arguments = {name: getattr(self, name) for name in _ARGUMENTS}
         if unknown := changes.keys() - arguments.keys():
             raise TypeError(f"A Problem has no argument {min(unknown)!r}. It has {', '.join(arguments)}.")
@@ -178,19 +193,20 @@ class Problem(Module):
                 "This problem continued an earlier solution, which it does not keep. Pass `initial`."
             )
         new = Problem(**arguments | changes)
-        # `initial` is held as a plain function, which no longer tells that it is fed.
+        # A scattering state is stored as a plain function, from which the constructor cannot recover the
+        # feed.
         return new if "initial" in changes else replaced(new, feed=self.feed)
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        """That of ψ at one point."""
+        """The shape of ψ at one point: () for a scalar, and (n,) for n components."""
         return () if self.components is None else (len(self.components),)
 
     @property
     def scalar_parts(self) -> "tuple[Problem, ...]":
-        """For each component, the scalar problem that is left without its couplings to the others.
+        """For each component, the scalar problem that remains if its couplings to the others are dropped.
 
-        A scalar problem is its own only part.
+        For a scalar problem, this is a tuple of the problem itself.
         """
         if self.components is None:
             return (self,)
@@ -200,6 +216,7 @@ class Problem(Module):
         )
 
     def scalar_part(self, j: int) -> "Problem":
+        """The scalar problem of component j. Unlike `scalar_parts`, it has no nominal values of its own."""
         terms = "potential", "mass", "source", "nonlinearity"
         return replaced(
             self,
@@ -214,7 +231,7 @@ class Problem(Module):
 
     @property
     def couplings(self) -> dict[tuple[int, ...], Potential]:
-        """The entries of V off its diagonal."""
+        """The off-diagonal entries of the matrix V, by their indices."""
         return {index: own for index, own in self.potential_term.entries.items() if len(set(index)) > 1}
 
     @property
@@ -233,18 +250,20 @@ class Problem(Module):
 
     @property
     def potential_term(self) -> Potential:
+        """V, behind one interface for all the forms in which it can be given."""
         return Potential.of(self.potential, self.mesh.topology, self.averaging_rule)
 
-    def potential_at(self, points: AnyArray) -> AnyArray:
-        """The static V at concrete points (…, d)."""
+    def potential_at(self, points: Float[AnyArray, "... d"]) -> Inexact[AnyArray, "..."]:
+        """V at concrete points (…, d), after `capped`. If V depends on time, this is its static part."""
         flat = points.reshape(-1, self.mesh.dim)
         cells = np.zeros(0, int) if callable(self.potential) else np.maximum(locate(self.mesh, flat), 0)
         return self.capped(self.potential_term.at(flat, cells)).reshape(points.shape[:-1])
 
     def capped(self, potential: AnyArray) -> AnyArray:
-        """Values of a function V, cut off where it is a hard wall already.
+        """Cut off values of V at the height where it already acts as a hard wall.
 
-        A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp all else.
+        A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp
+        everything else.
         """
         size = np.ptp(self.mesh.topology.bounds, axis=0).max()
         ceiling = held_fixed(self.hbar**2 / (2 * self.mass_term.lightest) * (STEEPEST / size) ** 2)
@@ -254,7 +273,7 @@ class Problem(Module):
         return xp.where((potential.real > ceiling) & xp.isfinite(potential), ceiling, potential)
 
     def averaged_by(self, instants: Instants) -> "Problem":
-        """With the static parts of V and of A that a rule in time gives."""
+        """A copy in which the static parts of V and A are their averages by the given rule in time."""
         new = replaced(self, averaging_rule=instants) if self.potential_term.is_timed else self
         if self.field_is_timed:
             new = replaced(new, vector_potential=replaced(self.vector_potential, instants=instants))
@@ -262,12 +281,12 @@ class Problem(Module):
 
     @property
     def field_is_timed(self) -> bool:
-        """Whether there is an A that depends on time."""
+        """Whether there is a vector potential that depends on time."""
         return self.vector_potential is not None and self.vector_potential.is_timed
 
     @property
     def iterated_terms(self) -> list[str]:
-        """The terms that no static basis can hold, so that each slab must iterate on them."""
+        """Descriptions of the terms that a static basis cannot include, so that each slab is iterated."""
         present = {
             "components": self.components is not None or self.is_scalar_part,
             "a potential that depends on time": self.potential_term.is_timed,
@@ -279,7 +298,7 @@ class Problem(Module):
 
     @property
     def terms_needing_polynomials(self) -> list[str]:
-        """The terms that only `Polynomials` can follow."""
+        """Descriptions of the terms that only the basis `Polynomials` supports."""
         mass = self.mass_term
         present = {
             "a vector potential": self.vector_potential is not None,
@@ -290,18 +309,20 @@ class Problem(Module):
 
     @property
     def varies_within_cells(self) -> bool:
-        """Whether the basis must follow something that varies within the cells."""
+        """Whether V varies within cells, or some term needs the basis `Polynomials`."""
         return self.potential_term.varies or bool(self.terms_needing_polynomials)
 
     @property
     def mass_term(self) -> Mass:
+        """The mass, behind one interface for all the forms in which it can be given."""
         return Mass(self.mass, self.mesh.topology)
 
     @property
     def nonlinearity_term(self) -> Potential:
-        """The g of the term g f(|ψ|²) ψ. It is 0 if there is no such term.
+        """The coefficient g of the nonlinear term g f(|ψ|²) ψ.
 
-        With components it is the matrix in f(Σₗ gⱼₗ|ψₗ|²) ψⱼ.
+        It is 0 for a linear problem, and 1 for `Nonlinear(f)`. With components it is the matrix in f(Σₗ
+        gⱼₗ|ψₗ|²) ψⱼ.
         """
         given = self.nonlinearity
         if given is None or isinstance(given, Nonlinear):
@@ -312,7 +333,7 @@ class Problem(Module):
 
     @property
     def density_response(self) -> Response:
-        """Its f."""
+        """The function f of the nonlinear term g f(|ψ|²) ψ. Unless `Nonlinear` gave one, it is f(ρ) = ρ."""
         return self.nonlinearity.density_response if isinstance(self.nonlinearity, Nonlinear) else Cubic()
 
     @property
@@ -322,11 +343,11 @@ class Problem(Module):
 
     @property
     def initial_function(self) -> Any:
-        """The initial `Function`, or a tuple with each component's; None after an earlier solution."""
+        """The initial `Function`, or a tuple with one for each component; None if a solution is continued."""
         return None if isinstance(self.initial, Continuable) else self.initial
 
-    def initial_at(self, points: AnyArray) -> AnyArray:
-        """A scalar ψ₀ at points (…, d) of the domain."""
+    def initial_at(self, points: Float[AnyArray, "... d"]) -> Inexact[AnyArray, "..."]:
+        """The initial state of a scalar problem at points (…, d) of the domain."""
         return (
             self.initial.at(points)
             if self.initial_function is not None
@@ -334,16 +355,19 @@ class Problem(Module):
         )
 
     def with_known_values(self) -> "Problem":
-        """This problem with NumPy leaves as far as they are known, for choosing array shapes."""
+        """A copy whose traced values are replaced by numbers where possible, for choosing array shapes.
+
+        Under `jit` these are the *nominal* values, which the problem had when it was built.
+        """
         known = {name: own.restore(getattr(self, name)) for name, own in zip(_SIZED_FROM, self._nominal)}
         return replaced(self, initial=known.pop("initial_function") or self.initial, **known)
 
     def unmoved(self) -> "Problem":
-        """This problem on the points that its mesh was built on."""
+        """A copy whose mesh has its nodes where they were built, before any `with_points`."""
         return replaced(self, mesh=Mesh.from_topology(self.mesh.topology, self.mesh.topology.points))
 
     def face_labels(self) -> NDArray:
-        """Each face's condition, by its place in `sorted(self.boundary)`; -1 between cells."""
+        """For each face, the index of its condition in `sorted(self.boundary)`; -1 for interior faces."""
         topology = self.mesh.topology
         outer = topology.face_cells[:, 1] < 0
         for name in self.boundary.keys() - {"default"}:
@@ -356,7 +380,7 @@ class Problem(Module):
         return np.where(outer, labels, -1)
 
     def on_subdivision(self, mesh: Mesh, parent: NDArray) -> "Problem":
-        """The same problem on a subdivision of its mesh, whose cell i lies in cell `parent[i]`."""
+        """The same problem on a finer `mesh`, whose cell i lies in cell `parent[i]` of the present one."""
         new = replaced(
             self,
             mesh=mesh,

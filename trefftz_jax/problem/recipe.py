@@ -1,4 +1,7 @@
-"""What a traceable function computed when it was handed over, whatever its globals have become since."""
+"""The jaxpr of a user's function, recorded when the problem is built.
+
+It fixes what the function computes, even if a global variable that the function reads changes later.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterator, Sequence
@@ -17,17 +20,19 @@ from . import elementwise
 POINTS = 3
 """The length of the arrays that a function is traced with."""
 
-Found = TypeVar("Found")
+Result = TypeVar("Result")
 
 
 class Recipe:
-    """A function's jaxpr. Recipes that compute the same are equal, so compiled code may hold one.
+    """A function's jaxpr with its constants.
+
+    Recipes that compute the same thing are equal, so one can be a static argument of compiled code.
 
     Attributes:
         jaxpr: It takes the function's parameters, and then the coordinates. It is None after unpickling.
-        shape, dtype: Those of its result.
-        operations: How many it has.
-        largest: The size of the largest array that they make.
+        shape, dtype: The shape and the type of its result.
+        operations: The number of its operations.
+        largest: The size of the largest array that any of them makes.
         is_elementwise: Whether it can run `in_numpy`.
     """
 
@@ -39,7 +44,9 @@ class Recipe:
         self.largest = max((result.size for result in results), default=0)
         self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS, arity)
         self.jaxpr = traced.jaxpr
-        self._constants = [None if is_traced(constant) else _kept(constant) for constant in traced.consts]
+        self._constants = [
+            None if is_traced(constant) else _frozen_copy(constant) for constant in traced.consts
+        ]
         self._digest: object = object()
         constants = list(_constants_in(traced))
         if not is_traced(constants):
@@ -51,13 +58,13 @@ class Recipe:
 
     @classmethod
     def of(cls, held: Held, arity: int) -> tuple["Recipe", list]:
-        """The recipe, and the traced values that the function closes over."""
+        """Trace a function of `arity` arguments. Returns the recipe, and the traced values it closes over."""
         shapes = [jax.ShapeDtypeStruct((POINTS,), jnp.result_type(float))] * arity
         traced = jax.make_jaxpr(lambda held, *x: jnp.asarray(held.value(*x)))(held, *shapes)
         return cls(traced, arity), [constant for constant in traced.consts if is_traced(constant)]
 
     def takes(self, parameters: list, arity: int) -> bool:
-        """Whether it was traced with parameters of these shapes and types, and in this precision."""
+        """Whether it was traced with parameters of these shapes and types, and in the present precision."""
         if self.jaxpr is None:
             return False
         given = [(np.shape(p), jnp.result_type(p)) for p in parameters]
@@ -65,7 +72,7 @@ class Recipe:
         return given == [(variable.aval.shape, variable.aval.dtype) for variable in self.jaxpr.invars]
 
     def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:
-        """The values at coordinates x, for the function's own leaves and the values that it has captured."""
+        """The values at coordinates x, given the function's own leaves and the values that it closes over."""
         constants = self.constants(captured)
 
         def at(*points: jax.Array) -> jax.Array:
@@ -74,30 +81,31 @@ class Recipe:
             )
 
         if all(np.shape(a) == (POINTS,) for a in x):
-            # A function that calls this one is being traced, and stays elementwise if this one is.
+            # Another function that calls this one is being traced. Without a `vmap`, its jaxpr stays
+            # elementwise if this one is.
             return at(*(a * 1.0 for a in x))
         x = jnp.broadcast_arrays(*x)
         rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
         return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
 
     def in_numpy(self, parameters: list, captured: list, x: Sequence[NDArray]) -> NDArray:
-        """The same for concrete values. The result has only those axes of x that it depends on."""
+        """The values at concrete coordinates, in NumPy. The result has only the axes that it depends on."""
         return self.examined(elementwise.evaluate, parameters, captured, x)[0]
 
     def examined(
-        self, by: Callable[..., Found], parameters: list, captured: list, x: Sequence[NDArray]
-    ) -> Found:
-        """What one of the functions of `elementwise` finds in the jaxpr, at concrete coordinates."""
+        self, by: Callable[..., Result], parameters: list, captured: list, x: Sequence[NDArray]
+    ) -> Result:
+        """Apply a function from `elementwise` or `features` to the jaxpr, at concrete coordinates."""
         with np.errstate(all="ignore"):
             return by(self.jaxpr, self.constants(captured), [*parameters, *x])
 
     def constants(self, captured: list) -> list:
-        """Those of the jaxpr, with the `captured` values in the place of the traced ones."""
+        """The jaxpr's constants, with the `captured` values in place of those that were traced."""
         unused = iter(captured)
         return [next(unused) if constant is None else constant for constant in self._constants]
 
     def __getstate__(self) -> dict[str, Any]:
-        """A jaxpr cannot be pickled. In another process, the function has only that one's globals anyway."""
+        """Drop the jaxpr, which cannot be pickled. The function itself then serves in its place."""
         return self.__dict__ | {"jaxpr": None, "_constants": []}
 
     def __deepcopy__(self, memo: dict) -> "Recipe":
@@ -110,13 +118,13 @@ class Recipe:
         return isinstance(other, Recipe) and other._digest == self._digest
 
 
-def _kept(constant: Any) -> Any:
-    """NumPy's arrays can be changed in place, so they are copied."""
+def _frozen_copy(constant: Any) -> Any:
+    """Copy a NumPy array, since its owner may change it in place. JAX arrays are immutable."""
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
 def _constants_in(item: Any) -> Iterator[Any]:
-    """All that a jaxpr holds, also in the functions that it calls. Its text does not show their values."""
+    """All constants of a jaxpr and of those that it calls. Its printed text does not show their values."""
     if isinstance(item, ClosedJaxpr):
         yield from item.consts
         item = item.jaxpr
@@ -131,8 +139,8 @@ def _constants_in(item: Any) -> Iterator[Any]:
             yield from _constants_in(part)
 
 
-class Followed(eqx.Module):
-    """A recipe as a function of the coordinates."""
+class RecipeFunction(eqx.Module):
+    """A recipe with its parameters, which can be called in place of the user's function."""
 
     parameters: list
     recipe: Recipe = eqx.field(static=True)

@@ -1,8 +1,8 @@
-"""The switching functions of a formula: the values on its way whose zeros are its jumps, kinks and poles.
+"""The switching functions of a formula: intermediate values whose zeros are its jumps, kinks and poles.
 
 `where(x < w, …)` can jump only where x − w changes sign, and `abs(x − a)**-0.5` can diverge only where x − a
 does. These functions are read from the jaxpr. Unlike the formula's own values, they are smooth at such a
-break, so they tell how it moves with a parameter.
+break, so they tell how it moves with a parameter. The package `breaks` uses them to keep nodes on the breaks.
 """
 
 from collections.abc import Sequence
@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_blocks, is_continuous, is_traced, untransformed
@@ -22,10 +23,11 @@ from .interpolation import axes_and_coordinates, from_nearest_jump, interpolate_
 from .jaxprs import interpret, with_constants
 from .recipe import POINTS, Recipe
 
-# A formula that NumPy cannot run is compiled for blocks of so many points.
+# A formula that NumPy cannot run is compiled for blocks of this many points.
 _BLOCK = 2**12
-# Up to so many values of an `argmin` or an `argmax` are compared in pairs.
-_MOST_RIVALS = 24
+# An `argmin` or `argmax` gets a switching function for each pair of its candidates, if it has at most this
+# many.
+_MOST_CANDIDATES = 24
 _COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
 _ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
 
@@ -34,27 +36,34 @@ class Kind(IntEnum):
     """What a formula may do at a zero of a switching function."""
 
     HIDDEN = 0
-    """It may jump, here or elsewhere: the function stands in a loop whose later turns cannot be read."""
+    """It may jump in unknown places, as in a `while` loop, whose later iterations cannot be read."""
     JUMP = 1
+    """It may jump, since it branches on the function's sign."""
     KINK = 2
+    """Its slope may jump, as with `abs` or `max`."""
     POLE = 3
     """It may diverge, since it divides by the function or takes a root or a logarithm of it."""
     SQUARE = 4
-    """It squares the function, so the zero may be the middle of a pole or of a narrow feature."""
+    """It squares the function, so the zero may be the centre of a pole or of a narrow feature."""
 
 
-class _Found(NamedTuple):
+class _Switch(NamedTuple):
+    """The switching functions that one operation gives, as an array of their values."""
+
     kind: Kind
     values: jax.Array
 
 
 class SwitchingFunctions:
-    """Those of a recipe, in the order of their kinds. Its `inputs` are its constants and its parameters.
+    """The switching functions of a recipe, sorted by kind.
+
+    The `inputs` of its methods are the recipe's constants, followed by its parameters.
 
     Attributes:
-        arity: The number of its coordinates, with the time.
-        kinds: That of each function.
-        uses, varies: Which inputs, and which coordinates, each function depends on.
+        arity: The number of coordinates, time included.
+        kinds: The `BreakKind` of each function.
+        uses: Which inputs each function depends on, (functions, inputs).
+        varies: Which coordinates each function depends on, (functions, arity).
     """
 
     def __init__(self, recipe: Recipe, arity: int) -> None:
@@ -64,7 +73,7 @@ class SwitchingFunctions:
         kinds: list[Kind] = []
 
         def everything(*arguments: jax.Array) -> list[jax.Array]:
-            found: list[_Found] = []
+            found: list[_Switch] = []
             (value,) = _walk(source, arguments, found)
             kinds.extend(own.kind for own in found)
             return [value, *(own.values for own in found)]
@@ -85,10 +94,12 @@ class SwitchingFunctions:
     def __len__(self) -> int:
         return len(self.kinds)
 
-    def at(self, inputs: Sequence[AnyArray], points: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The formula's values (…) at points (…, arity), and those (…, functions) of its switching functions.
+    def at(
+        self, inputs: Sequence[AnyArray], points: Float[AnyArray, "... arity"]
+    ) -> tuple[Inexact[AnyArray, "..."], Float[AnyArray, "... functions"]]:
+        """The formula's values and those of its switching functions, at some points.
 
-        They are NumPy's unless something is traced.
+        The results are NumPy arrays unless something is traced.
         """
         flat = points.reshape(-1, self.arity)
         if is_traced((inputs, points)):
@@ -120,13 +131,16 @@ def _shape_of(variable: Any) -> jax.ShapeDtypeStruct:
 
 
 def _one_point(values: AnyArray) -> AnyArray:
-    """Flattened. All `POINTS` points are alike, so one is enough if it is plain which axis they lie on."""
+    """The flattened values at the first of the `POINTS` identical points of a trace.
+
+    All values are kept if it is not clear which axis runs over the points.
+    """
     if values.shape.count(POINTS) == 1:
         values = values[(slice(None),) * values.shape.index(POINTS) + (0,)]
     return values.ravel()
 
 
-def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Found]) -> list[jax.Array]:
+def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Switch]) -> list[jax.Array]:
     """Run a jaxpr in JAX, and append its switching functions, and those of all that it calls, to `found`."""
 
     def apply(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
@@ -140,8 +154,8 @@ def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Found]) -> list[jax.
     return interpret(jaxpr, inputs, apply, enters=lambda equation: not is_continuous(equation))
 
 
-def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Found]) -> list[jax.Array]:
-    """Each turn of the loop has switching functions of its own."""
+def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Switch]) -> list[jax.Array]:
+    """Run a `scan`, and collect the switching functions of each of its iterations."""
     if "ft_in" in parameters:
         # Later versions of JAX give a tree of the operands in the place of their counts.
         first, carried, _ = map(len, parameters["ft_in"].unpack())
@@ -150,23 +164,23 @@ def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Fou
     stop = first + carried
     kinds: list[Kind] = []
 
-    def turn(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
-        own: list[_Found] = []
+    def iteration(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
+        own: list[_Switch] = []
         results = _walk(*with_constants(parameters["jaxpr"], [*operands[:first], *carry, *rows]), own)
         kinds[:] = [kind for kind, _ in own]
         return results[: len(carry)], (results[len(carry) :], [values for _, values in own])
 
     carry, (rows, switching) = jax.lax.scan(
-        turn, operands[first:stop], operands[stop:], parameters["length"], parameters["reverse"]
+        iteration, operands[first:stop], operands[stop:], parameters["length"], parameters["reverse"]
     )
-    found += map(_Found, kinds, switching)
+    found += map(_Switch, kinds, switching)
     return [*carry, *rows]
 
 
-def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
+def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Switch]:
     """The switching functions of one operation."""
     name, parameters = equation.primitive.name, equation.params
-    found: list[_Found] = []
+    found: list[_Switch] = []
     if name == "cond":
         for branch in parameters["branches"]:
             _walk(*with_constants(branch, operands[1:]), found)
@@ -175,41 +189,41 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Found]:
         first, stop = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
         _walk(*with_constants(parameters["cond_jaxpr"], operands[:first] + operands[stop:]), found)
         _walk(*with_constants(parameters["body_jaxpr"], operands[first:]), found)
-        return [_Found(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
+        return [_Switch(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
     if equation.primitive is interpolate_p and (scheme := parameters["scheme"]).may_jump:
         along_axes = zip(*axes_and_coordinates(operands))
-        return [_Found(Kind.JUMP, from_nearest_jump(nodes, x, scheme.degree)) for nodes, x in along_axes]
+        return [_Switch(Kind.JUMP, from_nearest_jump(nodes, x, scheme.degree)) for nodes, x in along_axes]
     if not operands or not all(jnp.issubdtype(jnp.result_type(own), jnp.floating) for own in operands):
         return []
 
     first, *_, last = operands * 2
     if name in _COMPARISONS:
-        return [_Found(Kind.JUMP, jnp.subtract(first, last))]
+        return [_Switch(Kind.JUMP, jnp.subtract(first, last))]
     if any(type(own).__name__ == "SearchSorted" for own in parameters.values()):
         # In later versions of JAX, `searchsorted` is one operation, and shows no comparisons.
-        return [_Found(Kind.JUMP, last[..., None] - first.ravel())]
+        return [_Switch(Kind.JUMP, last[..., None] - first.ravel())]
     if name in ("argmin", "argmax"):
-        rivals = jnp.moveaxis(first, parameters["axes"][0], -1)
-        if rivals.shape[-1] > _MOST_RIVALS:
-            return [_Found(Kind.HIDDEN, rivals.sum(-1))]
-        one, other = np.triu_indices(rivals.shape[-1], 1)
-        return [_Found(Kind.JUMP, rivals[..., one] - rivals[..., other])] * bool(len(one))
+        candidates = jnp.moveaxis(first, parameters["axes"][0], -1)
+        if candidates.shape[-1] > _MOST_CANDIDATES:
+            return [_Switch(Kind.HIDDEN, candidates.sum(-1))]
+        one, other = np.triu_indices(candidates.shape[-1], 1)
+        return [_Switch(Kind.JUMP, candidates[..., one] - candidates[..., other])] * bool(len(one))
     if name == "sign":
-        return [_Found(Kind.JUMP, first)]
+        return [_Switch(Kind.JUMP, first)]
     truncates = name == "convert_element_type" and jnp.issubdtype(parameters["new_dtype"], jnp.integer)
     if truncates or name in ("floor", "ceil", "round", "rem"):
         whole = first / last if name == "rem" else first + 0.5 * (name == "round")
-        return [_Found(Kind.JUMP, jnp.sin(np.pi * whole))]
+        return [_Switch(Kind.JUMP, jnp.sin(np.pi * whole))]
     if name == "abs":
-        return [_Found(Kind.KINK, first)]
+        return [_Switch(Kind.KINK, first)]
     if name in ("max", "min", "clamp"):
-        return [_Found(Kind.KINK, jnp.subtract(*pair)) for pair in zip(operands, operands[1:])]
+        return [_Switch(Kind.KINK, jnp.subtract(*pair)) for pair in zip(operands, operands[1:])]
     if name == "div":
-        return [_Found(Kind.POLE, last)]
+        return [_Switch(Kind.POLE, last)]
     if name in _ROOTS_AND_POWERS or (name == "integer_pow" and parameters["y"] < 0):
-        return [_Found(Kind.POLE, first)]
+        return [_Switch(Kind.POLE, first)]
     if name in ("integer_pow", "square") or (name == "mul" and first is last):
-        return [_Found(Kind.SQUARE, first)]
+        return [_Switch(Kind.SQUARE, first)]
     return []
 
 

@@ -1,4 +1,8 @@
-"""A copy of a function that JAX cannot trace, with the variables that it reads as they are now."""
+"""Users' functions that JAX cannot trace, because they are written with NumPy or SciPy.
+
+Outside `jit` such a function is called directly, and under `jit` through a callback. It has no derivative. In
+this module, `label` is how error messages show the function, such as "potential(x)".
+"""
 
 import io
 import pickle
@@ -20,6 +24,7 @@ from .._tracing.holding import ByIdentity
 
 
 def in_numpy(f: Callable, arguments: Sequence[AnyArray], label: str) -> NDArray:
+    """Call `f` on concrete arguments of one shape, and return values of that shape."""
     flat = [np.asarray(a).ravel() for a in arguments]
     try:
         values = f(*flat)
@@ -33,6 +38,7 @@ def in_numpy(f: Callable, arguments: Sequence[AnyArray], label: str) -> NDArray:
 
 
 def by_callback(held: Held, arguments: list[jax.Array], label: str) -> jax.Array:
+    """Call the function from traced code. The values are complex, as their type is not known in advance."""
     result = jax.ShapeDtypeStruct(arguments[0].shape, jnp.result_type(complex))
 
     def call_back(held: Held, *x: jax.Array) -> NDArray:
@@ -69,7 +75,7 @@ def result_shape(f: Callable, arity: int, label: str, traced_error: Exception) -
     except Exception as error:
         is_numpy_code = isinstance(traced_error, jax.errors.TracerArrayConversionError)
         if is_numpy_code and not isinstance(error, TypeError):
-            return ()  # such as an interpolant, which only objects to the points
+            return ()  # An interpolant, for example, may only have refused these test points.
         raise TypeError(
             f"{label} failed: {error}. It must take one array per argument and work elementwise, "
             "with jax.numpy or NumPy (use `where` in place of `if`)."
@@ -78,9 +84,10 @@ def result_shape(f: Callable, arity: int, label: str, traced_error: Exception) -
 
 
 def snapshot(held: Held) -> Held:
-    """Functions that read equal values get the same copy, and so share compiled code.
+    """Copy a function with the present values of the variables that it reads.
 
-    A function stays as it is if it holds what cannot be copied, such as an open file.
+    Functions that read equal values get the same copy, and so share compiled code. A function is returned
+    unchanged if it holds something that cannot be copied, such as an open file.
     """
     pickler = _Pickler(file := io.BytesIO())
     # By default, a function that can be imported is stored only by its name.
@@ -99,7 +106,10 @@ def snapshot(held: Held) -> Held:
 
 
 class _Pickler(cloudpickle.Pickler):
-    """It lists what the copy may share: classes, modules, and JAX's and this library's immutable objects."""
+    """A pickler that does not copy classes, modules, JAX arrays or this library's immutable objects.
+
+    It lists them in `shared`, and the copy refers to the originals.
+    """
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)

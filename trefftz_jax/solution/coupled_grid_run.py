@@ -1,4 +1,4 @@
-"""Several components that were marched along the axes of a grid, together and one by one."""
+"""The result of a march along the axes of a grid for several components, and the view of one of them."""
 
 from collections.abc import Callable
 from math import prod
@@ -21,12 +21,13 @@ from ..mesh.quadrature import parts_for
 from .coupled_run import CoupledRun, Integrands, Places
 from .grid_run import GridRun
 
-# Integrals of all components together take about so many points in 1D, 2D and 3D.
+# An integrand of all components together that may have jumps is sampled at about this many points in 1D, 2D
+# and 3D.
 _POINTS = 2**12, 2**17, 2**19
 
 
 class CoupledGridRun(CoupledRun, GridRun):
-    """Its states have an axis for the components before those of the nodes."""
+    """A `GridRun` whose states have an axis for the components, before the axes of the nodes."""
 
     equation: Any
     """A `CoupledEquation`."""
@@ -51,7 +52,7 @@ class CoupledGridRun(CoupledRun, GridRun):
 
     def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
         if region is None and not adiabatic:
-            # Between checkpoints the march is repeated, and once does for all components.
+            # ψ between checkpoints is found by marching again, so all components are measured in one pass.
             return GridRun.probability(self, t, None)
         return super().populations(t, region, adiabatic)
 
@@ -87,7 +88,10 @@ class CoupledGridRun(CoupledRun, GridRun):
 
 
 class ComponentRun(GridRun):
-    """One component of a `whole` run, which holds the states since it takes them all to advance one."""
+    """One component of a `whole` run.
+
+    It stores no states of its own, because advancing one component needs all the others.
+    """
 
     whole: CoupledGridRun
     index: int = eqx.field(static=True)
@@ -110,7 +114,7 @@ class ComponentRun(GridRun):
         return self.whole.over_states(lambda psi, which: measure(psi[:, self.index], which), t, size)
 
     def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
-        """A spin–orbit term adds iMψ/2 to the flux, so the components' currents add up to the whole one."""
+        """A spin–orbit term adds iMψ/2 to the flux, so that the components' currents add up to the total."""
         found, spin_orbit = super().at(x, cells, t, derivative), self.whole.equation.spin_orbit
         if not derivative or spin_orbit is None:
             return found

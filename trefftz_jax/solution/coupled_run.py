@@ -1,4 +1,7 @@
-"""A run of several components, whose measures are made of those of its components."""
+"""`CoupledRun`: what runs of several components share, on cells and on a grid.
+
+Most measurements are sums or stacks of those of the components. The others use `joint_integrals`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -6,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced
@@ -19,13 +23,13 @@ from .run import Run, Scales
 
 
 class Places(NamedTuple):
-    """The `points` (m, …, d) of a rule, and the mesh's `cells` (m,) that they lie in."""
+    """The `points` of a quadrature rule, and the `cells` (m,) of the mesh that they lie in."""
 
-    points: AnyArray
+    points: Float[AnyArray, "m ... d"]
     cells: NDArray
 
     def sampled(self, term: Potential, times: AnyArray) -> dict[tuple[int, ...], AnyArray]:
-        """Each entry of a term, (times, m, …). If it is static, the axis for the times has the length 1."""
+        """The values (times, m, …) of each entry of a term. A static entry has only one time."""
         return {
             index: own.through(*self, times if own.is_timed else np.zeros(1))
             for index, own in term.entries.items()
@@ -33,11 +37,11 @@ class Places(NamedTuple):
 
 
 Integrands = Callable[[AnyArray, AnyArray], Any]
-"""From ψ (components, times, m, …) at some `Places`, and the times, to densities (times, m, …)."""
+"""A function from ψ (components, times, m, …) at some points, and the times, to densities (times, m, …)."""
 
 
 class CoupledRun(Run):
-    """Its values have an axis for the components after those for the points."""
+    """A run of several components. Its values have an axis for them after the axes for the points."""
 
     @abstractmethod
     def component(self, j: int) -> Run: ...
@@ -50,9 +54,11 @@ class CoupledRun(Run):
         region: str | None = None,
         is_smooth: bool = False,
     ) -> Any:
-        """Integrals of all components together, over the domain or a named region.
+        """Integrate functions of all components together, over the domain or a named region.
 
-        Unless the integrand `is_smooth`, the rule allows for a jump, as at a conical intersection.
+        `integrands_at` is called once with the quadrature points, and returns the integrands there. Unless
+        they are said to be smooth, the rule is fine enough for a jump, such as that of V's eigenvectors at a
+        conical intersection.
         """
 
     @property
@@ -64,7 +70,7 @@ class CoupledRun(Run):
         return namespace(values).stack(values, axis)
 
     def _summed(self, measure: Callable[..., Tree], *arguments: Any) -> Tree:
-        """`measure(component, …)` with that component's entry of each of the `arguments`."""
+        """Sum `measure(component, …)` over the components, each with its own entry of the `arguments`."""
         return jax.tree.map(lambda *parts: sum(parts), *map(measure, self.components, *arguments))
 
     def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
@@ -131,7 +137,7 @@ class CoupledRun(Run):
         return own + self.joint_integrals(integrands_at, t, is_smooth=True), probability
 
     def energy_density(self, psi: AnyArray, potential: dict, g: dict, unit: float) -> AnyArray:
-        """That of some entries of V, and of the nonlinear term with those of g, for ψ (components, …)."""
+        """The energy density of ψ (components, …) from the given entries of V and of g."""
         density = sum((psi[j].conj() * own * psi[k] for (j, k), own in potential.items()), 0 * psi[0])
         for own, weighted in zip(psi, weighted_densities(g, square(unit * psi)) if g else ()):
             density = density + square(own) * self.problem.density_response.mean(weighted)

@@ -1,4 +1,4 @@
-"""What a march on cells keeps of a problem with components: a `SlabRun` for each, held as one."""
+"""`CoupledSlabRun`: the result of a march on cells for several components. Each is a `SlabRun`."""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
@@ -19,15 +19,18 @@ from .gauged_run import run_type
 from .run import Run, Tally
 from .slab_run import SlabRun, on_cells
 
-# Integrals take about so many samples of each component at once.
+# Integrals hold about this many values of each component at once.
 _SAMPLES = 2**20
 
 
 class CoupledSlabRun(CoupledRun):
-    """Its `coefficients` are (kept, cells, components, n). Only the tally's outflow is by component.
+    """The result of a march on cells, for ψ with several components.
+
+    Its `coefficients` are (kept, cells, components, n). In its tally, only the outflow is split by component.
 
     Attributes:
-        given: The basis of all components, of which each one's `Space` has its own share.
+        given: The basis as it was given for all components together.
+        spaces: The discrete space of each component.
     """
 
     given: Held
@@ -38,7 +41,10 @@ class CoupledSlabRun(CoupledRun):
 
     @classmethod
     def of(cls, problem: Problem, basis: Held, runs: Sequence[SlabRun]) -> "CoupledSlabRun":
-        """On the spaces of the components' runs. Its coefficients and its tally are still the first one's."""
+        """Join the spaces of the components' runs.
+
+        The coefficients and the tally are taken from the first run, for the caller to replace.
+        """
         first = runs[0]
         shared = first.clock, first.coefficients, first.slabs, first.tally
         spaces = tuple(run.space for run in runs)
@@ -111,7 +117,7 @@ class CoupledSlabRun(CoupledRun):
         integrands = integrands_at(Places(points, np.arange(mesh.n_cells)))
 
         def at(times: AnyArray | None) -> Any:
-            """At a list of times, or at t1; either way with an axis for them."""
+            """The integrals at a 1D array of times or at t1, in both cases with an axis for the times."""
             values = [run.reduced(lambda own, _: own[..., 0], times, parts=parts) for run in runs]
             psi = namespace(values).stack(values).reshape(len(runs), -1, *weights.shape)
             densities = integrands(psi, self.clock.t1[None] if times is None else times)
@@ -126,11 +132,11 @@ RunOnCells: TypeAlias = SlabRun | CoupledSlabRun
 
 
 def scalar_runs(run: Run) -> list[SlabRun]:
-    """The components of a run that has marched on cells. A scalar run is its own only one."""
+    """A `SlabRun` for each component of a march on cells. A scalar run gives a list of itself."""
     return [on_cells(own) for own in run.components]
 
 
 def scalar_views(run: Run) -> list[SlabRun]:
-    """Those runs, under each of the `scalar_problems` in turn."""
+    """A `SlabRun` for each of the `scalar_problems`: the matching component's run, with that problem."""
     runs = scalar_runs(run)
     return [replaced(runs[j], problem=own) for j, own in scalar_problems(run.problem)]

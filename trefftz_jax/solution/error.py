@@ -1,4 +1,4 @@
-"""Errors against an exact solution: the samples that the formulas of `dg.norms` need."""
+"""The norms of the error against an exact solution, by the formulas in `dg.norms`."""
 
 from functools import partial
 from typing import Any
@@ -23,11 +23,14 @@ from .slab_run import SlabRun
 
 
 class Error(eqx.Module):
-    """The norms of ψ − ψₕ over a whole run. Each is computed when it is asked for."""
+    """The norms of the error ψ − ψₕ, where ψ is the exact solution and ψₕ the computed one.
+
+    `Solution.error` returns it. Each norm is computed when it is asked for.
+    """
 
     runs: tuple[Run, ...]
     _exact: Any
-    """A `Function`, or a tuple with that of each component."""
+    """The exact solution as a `Function`, or a tuple with that of each component."""
 
     @property
     def l2(self) -> Float[Array, ""]:
@@ -46,13 +49,17 @@ class Error(eqx.Module):
 
     @property
     def relative(self) -> Float[Array, ""]:
-        """`l2` over the norm of the exact solution at t1."""
+        """`l2` divided by the L2 norm of the exact solution at t1."""
         error, size = self._l2(self.runs[-1], None)
         return jnp.asarray(error) / (size + ((size == 0) & (error == 0)))
 
     @property
     def dg(self) -> Float[Array, ""]:
-        """The DG norm: residual² + ½ l2², since the exact solution has no jumps and meets its data."""
+        """The paper's DG norm, for a scalar run on cells that goes forward in time.
+
+        Without Robin faces, its square is residual² + ½ l2², since the exact solution has no jumps and meets
+        its boundary data.
+        """
         total = sum(on_host(run.tally.losses).sum() for run in self.runs)
         for run in _on_cells(self.runs, "The DG norm"):
             if _needs_exact_traces(run):
@@ -73,7 +80,7 @@ class Error(eqx.Module):
 
     @property
     def l2_spacetime(self) -> Float[Array, ""]:
-        """The L2 norm over the domain and the whole time."""
+        """The L2 norm over the domain and the whole time interval. It needs every slab to have been kept."""
         total = 0.0
         for run in self.runs:
             _need_all(run, "The space-time L2 norm")
@@ -94,6 +101,7 @@ class Error(eqx.Module):
 
 
 def _on_cells(runs: tuple[Run, ...], what: str) -> list[SlabRun]:
+    """The runs, checked to be scalar, forward in time and on cells. Errors name the norm as `what`."""
     if isinstance(runs[-1], MirroredRun):
         raise ValueError(f"{what} is defined for a run forward in time. Use `l2` or `relative`.")
     if runs[-1].problem.components or runs[-1].problem.is_scalar_part:
@@ -128,7 +136,7 @@ def _check_traces(run: SlabRun, what: str) -> None:
 
 
 def _needs_exact_traces(run: SlabRun) -> bool:
-    """Whether some face's term of the DG norm is only bounded by the residual's."""
+    """Whether the DG norm needs the exact solution on some face, where the residual has another term."""
     domain = run.domain
     return any(domain.conditions[label].absorbs for label in np.unique(domain.face_labels) if label >= 0)
 
@@ -142,7 +150,7 @@ def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
 
 @partial(jax.jit, static_argnums=2)
 def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
-    """The terms of dg² that need the exact solution, or what the time-like faces add to it in DG+."""
+    """The terms of dg² that need the exact solution on faces; or, if `plus`, those that DG+ adds there."""
     domain = run.domain
     cells = domain.topology.face_cells
     own = domain.physical[cells[:, 0]] & ((cells[:, 1] < 0) | domain.physical[cells[:, 1]])
@@ -157,7 +165,7 @@ def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
 
 
 def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Array) -> AnyArray:
-    """One time's integral over faces that are all interior, or all under one condition."""
+    """The integral at one time over the `chosen` faces, which are all interior or all under one condition."""
     domain = run.domain
     faces = np.flatnonzero(chosen)
     label = domain.face_labels[faces[0]]
@@ -188,7 +196,7 @@ def _side_rule(run: SlabRun, faces: NDArray, side: int) -> tuple:
 
 
 def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
-    """The error e and a∇e, (faces, q, 1 + d), from one side."""
+    """The error e and its flux a∇e, (faces, q, 1 + d), in the cells on one `side` of the faces."""
     domain = run.domain
     cells = domain.topology.face_cells[faces, side]
     offsets, _, normals = _side_rule(run, faces, side)
@@ -199,7 +207,7 @@ def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -
     def slope(e: NDArray) -> Array:
         if not exact.uses_numpy:
             return jax.jvp(lambda y: exact.at(y, t), (x,), (jnp.broadcast_to(e, x.shape).astype(x.dtype),))[1]
-        # No autodiff: differences that stay on this side of the face.
+        # A NumPy function cannot be differentiated, so use one-sided differences on this side of the face.
         step = -1e-5 * h * jnp.where((normals * e).sum(-1, keepdims=True) < 0, -1, 1)
         values = [exact.at(x + j * step * e, t) for j in range(3)]
         return (4 * values[1] - 3 * values[0] - values[2]) / (2 * step[..., 0])

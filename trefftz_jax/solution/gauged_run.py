@@ -1,4 +1,7 @@
-"""A run on cells whose A changes in time, so that each slab has a gauge of its own."""
+"""A run on cells whose vector potential depends on time, so that each slab has a gauge of its own.
+
+`dg.changing_field` describes the gauge and its coordinates ξ.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,10 +13,10 @@ from .slab_run import SlabRun
 
 
 class GaugedRun(SlabRun):
-    """ψ is exp(iκ·ξ) times the cells' functions. Each cell's last d coefficients are its slab's κ."""
+    """ψ is exp(iκ·ξ) times the cells' functions. The last d coefficients of each cell are its slab's κ."""
 
     def _shift(self, t: AnyArray) -> AnyArray:
-        """κ (…t, d)."""
+        """The gauge's κ (…t, d) in the slab of each time."""
         row = self.find(t).row
         return (
             namespace(self.coefficients, row)
@@ -32,10 +35,10 @@ class GaugedRun(SlabRun):
         return values * namespace(angles).exp(1j * angles).astype(np.result_type(values.dtype, np.complex64))
 
     def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
-        """The cells' own ∇ also holds κ."""
+        """Here κ is subtracted too, since the gauge accounts for that part of the change."""
         return super()._field_change(x, t) - self._shift(t)
 
 
 def run_type(problem: Problem) -> type[SlabRun]:
-    """What a march on cells gives for a scalar problem."""
+    """The class of the run that a march on cells gives for a scalar problem."""
     return GaugedRun if problem.field_is_timed else SlabRun

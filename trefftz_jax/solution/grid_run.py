@@ -1,4 +1,4 @@
-"""The result of a march along the axes of a grid, and its measures."""
+"""`GridRun`: the result of a march along the axes of a grid, and the values and integrals of its ψ."""
 
 from collections.abc import Callable
 from math import prod
@@ -6,6 +6,7 @@ from math import prod
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, concrete, eagerly, is_traced, namespace, on_host, replaced, take
@@ -25,24 +26,28 @@ from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import cell_rule, order_for, parts_for
 from ..problem import Function
 from .projections import parts_for_state, refuse_wavenumber
-from .run import ROUGH_SAMPLES, Run, Scales, State, Tally, or_nan
+from .run import ROUGH_SAMPLES, Run, Scales, SpatialFunction, Tally, or_nan
 
-# The most points of a line on which waves are integrated.
+# A Fourier transform is refused if it would need more quadrature points than this along one axis.
 _LONGEST_LINE = 2**17
 _NO_BREAKS = np.zeros(0)
 
 
 class GridRun(Run):
-    """Its `coefficients` (kept, splittings, …nodes) are the states at the bottoms of slabs.
+    """The result of a march along the axes of a grid.
+
+    Its `coefficients` (kept, splittings, …nodes) are the states at the starts of slabs. ψ at any other time
+    is found by marching on from the stored state before it.
 
     Attributes:
         end: ψ at the nodes at t1.
-        occupation: Where ψ has been, unless the run was read from a file.
-        stride: If ψ is known at all times, only every so many slabs' states are held, as checkpoints.
+        occupation: Which nodes and modes ψ has occupied. It is None if the run was read from a file.
+        stride: If ψ is known at all times, the number of slabs from one stored state (a checkpoint) to the
+            next.
     """
 
     equation: Equation
-    end: AnyArray
+    end: Complex[AnyArray, "..."]
     occupation: Occupation | None
     stride: int = eqx.field(static=True)
 
@@ -80,7 +85,7 @@ class GridRun(Run):
         return replaced(self, **alone, equation=equation, end=end, tally=tally)
 
     def on_moved_grid(self) -> "GridRun":
-        """A concrete run whose cells have moved, as one on a grid that has them in their new places."""
+        """A concrete run whose cells followed breaks, as a run on a grid built with the moved cells."""
         motion = self.equation.motion
         return (
             replaced(self, equation=self.equation.on(Motion(motion.moved_grid(), {})))
@@ -101,13 +106,15 @@ class GridRun(Run):
 
     @property
     def stored(self) -> AnyArray:
-        """The slab of each row of `coefficients`."""
+        """The index of the slab that each row of `coefficients` belongs to."""
         return checkpoints(self.clock.schedule, self.stride) if self.slabs is None else self.slabs
 
     def over_states(self, measure: Callable[[AnyArray, AnyArray], Tree], t: AnyArray, size: int = 0) -> Tree:
-        """`measure(psi, which)` of ψ (some, …nodes) at the times `t[which]`. `t` is one time or a list.
+        """Compute `measure(psi, which)` over the times `t`, which is one time, a 1D array, or None for t1.
 
-        It holds about `size` numbers for each time. At times that were not kept it is NaN.
+        The times are taken in batches, and `psi` (batch, …nodes) is ψ at the times `t[which]`. `size` is
+        about how many numbers `measure` holds for each time, and limits the batch. The result is NaN at times
+        that were not kept.
         """
         if t is None:
             return jax.tree.map(lambda a: a[0], measure(self.end[None], np.zeros(1, int)))
@@ -147,7 +154,10 @@ class GridRun(Run):
         return or_nan(cells[:, None] >= 0, found)
 
     def _at_own_times(self, x: NDArray, t: NDArray, values: Callable, components: int) -> NDArray:
-        """At points that each have their own time. They are often every pair of a few points and times."""
+        """The values at points that each have their own time.
+
+        Often these are all pairs of a few points and a few times, which are then evaluated as a table.
+        """
         times, of_time = np.unique(t, return_inverse=True)
         points, of_point = np.unique(x, axis=0, return_inverse=True)
         if len(times) * len(points) <= 4 * len(x):
@@ -163,7 +173,7 @@ class GridRun(Run):
         return found + self.over_states(fill, times)[of_time, None]
 
     def _with_currents(self, found: AnyArray, x: AnyArray, cells: AnyArray, t: AnyArray) -> AnyArray:
-        """From ψ and its slopes to ψ and a(∇ − iqA/ħ)ψ."""
+        """Convert ψ and its partial derivatives to ψ and a(∇ − iqA/ħ)ψ."""
         problem = self.problem
         psi, slopes = found[..., :1], found[..., 1:]
         if problem.vector_potential is not None:
@@ -189,7 +199,10 @@ class GridRun(Run):
         return float(abs(own.edges[(cells.start, cells.stop)[side]] - own.panels[0][-side]))
 
     def share_in_layer(self, axis: int, side: int) -> AnyArray:
-        """By the largest density at the last real node, since what has left may still be in the padding."""
+        """The peak density at the last node before the layer, relative to the peak along the axis.
+
+        The outflow would overstate it, since what has left the domain may still be in the padding.
+        """
         if self.occupation is None or self.padding(axis, side) is None:
             return super().share_in_layer(axis, side)
         own = self.grid.axes[axis]
@@ -197,16 +210,18 @@ class GridRun(Run):
         return density[-side] / (density.max() + (density.max() == 0))
 
     def _total(self, density: AnyArray, weights: AnyArray) -> AnyArray:
+        """The weighted sum of a density over the axes of space."""
         return (density * weights).sum(tuple(self.grid.places))
 
     def _rules(self, breaks: list[NDArray] | None = None) -> list[LineRule]:
+        """A quadrature rule for each axis, which is split at any `breaks` along it."""
         breaks = breaks or [_NO_BREAKS] * self.grid.dim
         return [LineRule.of(self.equation.motion, j, own) for j, own in enumerate(breaks)]
 
     def _on_rules(
         self, measure: Callable[[AnyArray, AnyArray], Tree], rules: list[LineRule], t: AnyArray
     ) -> Tree:
-        """`measure(values, which)` of ψ at the points of some rules."""
+        """Like `over_states`, but `measure` gets ψ on the tensor product of the points of the `rules`."""
         lines = [rule.points() for rule in rules]
 
         def of_states(psi: AnyArray, which: AnyArray) -> Tree:
@@ -228,7 +243,11 @@ class GridRun(Run):
         return self._on_rules(lambda values, _: self._total(square(values), weights), rules, t)
 
     def _probability_in_cells(self, t: AnyArray | None, chosen: NDArray) -> AnyArray:
-        """On a mesh that is no grid, by the cells' own rules: those of the region, or else of the rest."""
+        """The probability in the `chosen` cells of a mesh that is not a tensor grid, by a rule on each cell.
+
+        If they make up more than half the domain, the other cells are integrated and subtracted from the
+        total.
+        """
         topology = self.grid.topology
         is_large = topology.volumes[chosen].sum() > topology.volumes.sum() / 2
         cells = np.flatnonzero(chosen != is_large)
@@ -280,7 +299,7 @@ class GridRun(Run):
 
         return self.over_states(measure, t)
 
-    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+    def overlap(self, t: AnyArray | None, state: SpatialFunction) -> AnyArray:
         rules = self._rules()
 
         def sampled(parts: int) -> tuple[AnyArray, NDArray]:
@@ -295,7 +314,7 @@ class GridRun(Run):
         return self._on_rules(lambda values, _: self._total(values, weights), rules, t)
 
     def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
-        """Traced wavevectors get a rule for twice the grid's own highest, and are NaN beyond it."""
+        """For a traced k the rule resolves twice the grid's highest wavenumber. Beyond that it gives NaN."""
         known = concrete(k)
         reach = 2 * self._wavenumbers() if known is None else abs(known).reshape(-1, self.grid.dim).max(0)
         rules = self._rules()
@@ -330,11 +349,11 @@ class GridRun(Run):
         return self._on_rules(measure, rules, t)
 
     def _wavenumbers(self, among: Callable = np.max) -> NDArray:
-        """For each axis, the highest that its finest panel holds; or another choice `among` its panels."""
+        """For each axis, the highest wavenumber that its panels resolve, reduced over them by `among`."""
         return np.array([among(axis.reach) for axis in self.grid.axes])
 
     def scales(self) -> Scales:
-        # Where ψ is large, its waves are about half as short as those that the grid holds.
+        # Where ψ is large, its wavenumbers are about half the highest that the grid resolves.
         wavenumber = float(self._wavenumbers(np.median).max()) / 2
         frequency = float(np.max(self.equation.a)) * wavenumber**2
         thinnest = min(np.diff(axis.panels[0]).min() for axis in self.grid.axes)

@@ -1,4 +1,7 @@
-"""A solution's history is a tuple of runs, each of which continues the last. Find times in it."""
+"""Evaluate a solution that has several stages, by passing each time to the run that holds it.
+
+The `runs` of a solution are in order, and each continues the one before.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +15,10 @@ from .run import Run
 
 
 def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
-    """The run that holds each time; the earlier one where two meet. Raises for times that were not kept."""
+    """The index of the run that holds each time. Where two runs meet, it is the earlier one.
+
+    For concrete values, this raises a ValueError if a time was not kept.
+    """
     if is_traced((times, [(run.clock, run.slabs) for run in runs])):
         passed = (
             ~run.clock.slab(times)[1] & ((times - run.clock.t1) / (run.clock.t1 - run.clock.t0) > 0)
@@ -36,9 +42,10 @@ def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
 def over_times(
     runs: tuple[Run, ...], t: AnyArray, measure: Callable[[Run, AnyArray | None, Any], AnyArray]
 ) -> AnyArray:
-    """Ask each run for its own times, where t is None (for t1), one time or a list of times.
+    """Measure each run at its own times, and join the results. t is None (for t1), one time or a 1D array.
 
-    `measure(run, times, which)` is given `times = t[which]`; for a list, it returns a row for each.
+    `measure(run, times, which)` is called with `times = t[which]`. For an array it must return a row for each
+    time.
     """
     everything = slice(None)
     if t is None:
@@ -63,7 +70,10 @@ def over_times(
 def measured(
     runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray], each: tuple = ()
 ) -> AnyArray:
-    """`observable(run, times)`, of the shape `each`, for a user's times `t`, which may have any shape."""
+    """Compute `observable(run, times)` for a user's times `t`, which may have any shape.
+
+    `each` is the shape of the result at one time.
+    """
     times: AnyArray = None if t is None else numbers(t, "t", real=True)
     shape = *np.shape(times), *each
     if 0 in shape:

@@ -1,4 +1,4 @@
-"""A run backward in time, as a view of the forward run of its problem's mirror image."""
+"""A run backward in time, as a view of the forward run of the time-reversed problem (`problem.mirror`)."""
 
 import equinox as eqx
 from numpy.typing import NDArray
@@ -8,11 +8,14 @@ from ..mesh.clock import Clock
 from ..problem import Function
 from ..problem.components import mapped
 from ..problem.mirror import mirrored, mirrored_function
-from .run import Run, Scales, State, Tally
+from .run import Run, Scales, SpatialFunction, Tally
 
 
 class MirroredRun(Run):
-    """ψ(x, t) is conj φ(x, −t), where φ is that of the `image`. Its clock runs backward."""
+    """ψ(x, t) = conj φ(x, −t), where φ is the solution of the forward run `image`.
+
+    Its clock runs backward.
+    """
 
     image: Run
 
@@ -66,7 +69,7 @@ class MirroredRun(Run):
         return self.image.end_at(x).conj()
 
     def padding(self, axis: int, side: int) -> None:
-        """No wave behind an open side is carried into a run in the other direction."""
+        """Always None, since a run backward in time has no open sides."""
         return None
 
     def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
@@ -78,7 +81,7 @@ class MirroredRun(Run):
     def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
         return self.image.energies(_negated(t), unit)
 
-    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+    def overlap(self, t: AnyArray | None, state: SpatialFunction) -> AnyArray:
         return self.image.overlap(_negated(t), mapped(_Conjugate, state)).conj()
 
     def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
@@ -95,14 +98,14 @@ class MirroredRun(Run):
 
 
 class _Conjugate(eqx.Module):
-    state: State
+    state: SpatialFunction
 
     def at(self, points: AnyArray) -> AnyArray:
         return self.state.at(points).conj()
 
 
 def mirrored_run(run: Run) -> Run:
-    """conj ψ(x, −t). The mirror image of a `MirroredRun` is the run that it shows."""
+    """The run conj ψ(x, −t). For a `MirroredRun`, this is its `image`."""
     if isinstance(run, MirroredRun):
         return run.image
     clock = run.clock

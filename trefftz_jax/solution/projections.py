@@ -1,4 +1,7 @@
-"""Integrals of ψ against a state and against plane waves, on rules that are fine enough for those too."""
+"""Overlaps of ψ with a state, and its Fourier transform.
+
+The quadrature rule is refined until it also resolves the state or the plane waves.
+"""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -10,24 +13,27 @@ from .._tracing import AnyArray, concrete, eagerly, in_blocks, is_traced, namesp
 from ..dg.norms import square
 from ..exceptions import ResolutionWarning, warn
 from ..mesh.quadrature import gauss, order_for, parts_for
-from .run import State
+from .run import SpatialFunction
 
 if TYPE_CHECKING:
     from .slab_run import SlabRun
 
-# In 1D, 2D and 3D: the most points on which a state is sought, and those that a traced one gets.
-_FINEST = 2**18, 2**21, 2**22
-_UNSEEN = 2**10, 2**15, 2**18
-# The rule is refined until it changes ∫state² by the first share, and doubted if it is left at the second.
+# In 1D, 2D and 3D: the most points at which a concrete state is sampled, and the fixed number for a traced
+# one.
+_MOST_STATE_POINTS = 2**18, 2**21, 2**22
+_TRACED_STATE_POINTS = 2**10, 2**15, 2**18
+# The rule is refined until ∫state² changes by less than `_AGREEMENT`, relative to ∫|state|². If the finest
+# rule still changes it by more than `_WARNING_LEVEL`, there is a warning.
 _AGREEMENT = 1e-9
-_DOUBT = 1e-4
+_WARNING_LEVEL = 1e-4
+# Plane waves are integrated to this many digits, on at most this many points.
 _DIGITS = 11
 _MOST_POINTS = 2**25
-# About so many values of plane waves are held at once.
+# About this many values of plane waves are held at once.
 _BATCH = 2**21
 
 
-def overlap(run: "SlabRun", t: AnyArray | None, state: State) -> AnyArray:
+def overlap(run: "SlabRun", t: AnyArray | None, state: SpatialFunction) -> AnyArray:
     """∫ conj(state) ψ."""
     mesh = run.problem.mesh
 
@@ -43,13 +49,13 @@ def overlap(run: "SlabRun", t: AnyArray | None, state: State) -> AnyArray:
 def parts_for_state(
     sampled: Callable[[int], tuple[AnyArray, AnyArray]], points: int, dim: int, traced: bool
 ) -> int:
-    """Into how many parts per axis a rule of so many `points` must be cut to integrate a state's square.
+    """Into how many parts per axis a rule with this many `points` must be cut to integrate a state's square.
 
-    `sampled(parts)` gives the state's values and the weights, with a last axis for the points of a piece.
-    A `traced` state gets a fixed rule.
+    `sampled(parts)` returns the state's values and the weights, with the points of each cell on the last
+    axis. A `traced` state cannot be examined, so it gets a fixed rule.
     """
     if traced or points * 2**dim > _MOST_POINTS:
-        return parts_for(_UNSEEN[dim - 1], points, dim)
+        return parts_for(_TRACED_STATE_POINTS[dim - 1], points, dim)
 
     def moments(parts: int) -> NDArray:
         with eagerly():
@@ -67,9 +73,9 @@ def parts_for_state(
         if size and change <= _AGREEMENT * size:
             return parts
         parts, coarse = 2 * parts, fine
-        if points * (2 * parts) ** dim > _FINEST[dim - 1]:
+        if points * (2 * parts) ** dim > _MOST_STATE_POINTS[dim - 1]:
             break
-    if change > _DOUBT * size:
+    if change > _WARNING_LEVEL * size:
         message = (
             f"The state has a jump or a narrow feature, so the overlap is only right to {change / size:.0e}."
         )
@@ -78,9 +84,9 @@ def parts_for_state(
 
 
 def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
-    """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), as the last axis.
+    """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), on the last axis.
 
-    Traced ones get the rule for the cells' own highest wavenumber, and are NaN beyond its reach.
+    For a traced k, each cell is cut in two along every axis. The result is NaN where that does not resolve k.
     """
     dim = run.problem.mesh.dim
     size = namespace(k).sqrt((k**2).sum(-1))
@@ -102,24 +108,25 @@ def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
 
     result = run.reduced(transform, t, parts=parts)
     if known is None:
-        return namespace(result).where(_needs(run, size, parts) <= 1, result, np.nan)
+        return namespace(result).where(_points_needed_ratio(run, size, parts) <= 1, result, np.nan)
     return result
 
 
-def _needs(run: "SlabRun", wavenumber: AnyArray, parts: int) -> AnyArray:
-    """The points that a part of a cell needs for ψ times a wave, over those that it has."""
+def _points_needed_ratio(run: "SlabRun", wavenumber: AnyArray, parts: int) -> AnyArray:
+    """The Gauss points that a part of a cell needs for ψ times a plane wave, divided by those that it has."""
     topology = run.problem.mesh.topology
     radius = (topology.diameters / 2 if topology.axes is None else topology.extents).max()
     order = min(run.fine_orders)
-    # The rule integrates |ψ|², so ψ itself takes half of it.
+    # The rule is made for |ψ|², so ψ alone uses up half of its order.
     return (order_for(wavenumber * radius / parts, 0.0, 0, _DIGITS) + order / (2 * parts)) / order
 
 
 def _parts_for_waves(run: "SlabRun", wavenumber: float) -> int:
+    """Into how many parts per axis the cells must be cut to resolve plane waves up to `wavenumber`."""
     mesh = run.problem.mesh
     parts = 1
     with eagerly():
-        while _needs(run, wavenumber, parts) > 1:
+        while _points_needed_ratio(run, wavenumber, parts) > 1:
             parts += -(-parts // 4)
             if run.rule_size * parts**mesh.dim > _MOST_POINTS:
                 refuse_wavenumber(wavenumber)
@@ -134,7 +141,7 @@ def refuse_wavenumber(wavenumber: float) -> None:
 
 
 def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
-    """On a grid the waves are products, so they are needed only along the axes."""
+    """The transform on a tensor mesh, where each plane wave is a product and is summed one axis at a time."""
     axes = run.problem.mesh.topology.axes
     assert axes is not None
     lines = [
@@ -143,7 +150,7 @@ def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> Any
     ]
     lead = weighted.shape[:-2]
     cells, points = zip(*(line.shape for line in lines))
-    # From (times, cells…, points…) to each axis's cells and points in turn, and then the times.
+    # Reorder (times, cells…, points…) to (cells along x, points along x, cells along y, …, times).
     by_axis = 1 + np.arange(2 * len(axes)).reshape(2, -1).T.ravel()
     grid = weighted.reshape(-1, *cells, *points).transpose(*by_axis, 0).reshape(lines[0].size, -1)
     xp = namespace(grid, k)

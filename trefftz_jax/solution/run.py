@@ -1,11 +1,14 @@
-"""What one march kept, whichever stepper made it. All measures and pictures go through this interface."""
+"""`Run`: the interface to what one march stored, whichever stepper made it.
+
+All measurements and pictures go through it.
+"""
 
 from abc import abstractmethod
 from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, is_traced, namespace, on_host
@@ -14,19 +17,19 @@ from ..mesh.clock import Clock
 from ..problem import Function, Problem
 
 ROUGH_SAMPLES = 2**16, 2**20, 2**21
-"""The f of an expectation that may have jumps is sampled at about so many points in 1D, 2D and 3D."""
+"""An integrand that may have jumps is sampled at about this many points in 1D, 2D and 3D."""
 
 
 _NO_COMPONENTS = "This solution has no components. Build the Problem with `components`."
 
 
 class Tally(eqx.Module):
-    """What the march adds up on its way.
+    """The totals that a march accumulates over its slabs.
 
     Attributes:
-        losses: The shares of residual², summed over the slabs. A run on cells has one for each of the mesh's.
+        losses: The contributions to residual². A run on cells has one for each cell of the mesh.
         robin: The part of residual² that comes from Robin faces.
-        outflow: The probability that left through each named boundary, after an axis for any components.
+        outflow: The probability that left through each named boundary, for each component.
         peak: The largest ∫|ψ|² at any slab edge.
     """
 
@@ -37,12 +40,12 @@ class Tally(eqx.Module):
 
 
 class Scales(NamedTuple):
-    """The finest detail that a run can hold, from which pictures choose their pixels.
+    """The finest detail that a run can represent, from which pictures choose their resolution.
 
     Attributes:
-        wavenumber: The highest.
-        frequencies: The lowest and the highest.
-        detail: The pixels per unit of length that its cells need, whatever the waves.
+        wavenumber: The highest wavenumber.
+        frequencies: The lowest and the highest frequency.
+        detail: The pixels per unit of length that its cells need, whatever the wavenumber.
     """
 
     wavenumber: float
@@ -50,19 +53,22 @@ class Scales(NamedTuple):
     detail: float
 
 
-class State(Protocol):
-    def at(self, points: AnyArray, /) -> AnyArray:
+class SpatialFunction(Protocol):
+    """A function of position, such as the state in an overlap."""
+
+    def at(self, points: AnyArray, /) -> Inexact[AnyArray, "..."]:
         """Its values at points (…, d)."""
 
 
 class Run(Module):
     """ψ during the slabs that one march kept.
 
-    In a measure, `t` is one time, or a list of times, or None for t1.
+    In the methods that measure something, `t` is one time, or a 1D array of times, or None for t1.
 
     Attributes:
-        slabs: Which slabs were kept, the last slab last; None if ψ is known at all times.
-        coefficients: The stepper's own record of those slabs, a row for each.
+        coefficients: What the stepper stored of the kept slabs, with a row for each. Subclasses give the
+            shape.
+        slabs: The indices of the kept slabs, ending with the final slab; None if ψ is known at all times.
     """
 
     problem: Problem
@@ -79,20 +85,21 @@ class Run(Module):
     @property
     @abstractmethod
     def unknowns(self) -> int:
-        """In one slab."""
+        """The number of unknowns in one slab."""
 
     @abstractmethod
-    def describe_basis(self) -> str: ...
+    def describe_basis(self) -> str:
+        """A few words on the basis, for the solution's `repr`."""
 
     @property
     @abstractmethod
     def time_order(self) -> int:
-        """The Gauss points in time that resolve one slab."""
+        """The number of Gauss points in time that resolve one slab."""
 
     @property
     @abstractmethod
-    def damping(self) -> AnyArray:
-        """The probability that the method itself has taken away."""
+    def damping(self) -> Float[AnyArray, ""]:
+        """The probability that the method's numerical dissipation has removed."""
 
     @property
     def components(self) -> list["Run"]:
@@ -100,85 +107,108 @@ class Run(Module):
         return [self]
 
     def component(self, j: int) -> "Run":
-        """One of the components of a `CoupledRun`, as the run of that part of its problem."""
+        """Component j of a `CoupledRun`, as a run of that scalar part of the problem."""
         raise TypeError(_NO_COMPONENTS)
 
-    def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
-        """∫|ψⱼ|² of each of those on a last axis; or the probability in each of V's `adiabatic` states."""
+    def populations(
+        self, t: Float[AnyArray, "*t"] | None, region: str | None, adiabatic: bool
+    ) -> Float[AnyArray, "*t components"]:
+        """∫|ψⱼ|² of each component, on the last axis; or, if `adiabatic`, that of each eigenvector of V."""
         raise TypeError(_NO_COMPONENTS)
 
     @abstractmethod
     def last_slab(self) -> "Run":
-        """All that a later run needs of this one."""
+        """A copy that keeps only what a later run needs to continue from this one."""
 
     @abstractmethod
     def of_slab(self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally) -> "Run":
-        """One of its slabs as a run of its own, from what the stepper gave for that slab."""
+        """One slab as a run of its own, built from what the stepper returned for that slab."""
 
     @abstractmethod
     def times(self, factor: float) -> "Run":
-        """A concrete run with ψ multiplied by a factor. Its tally stays as it is."""
+        """A copy of a concrete run with ψ multiplied by a factor. Its tally is not scaled."""
 
     @property
     @abstractmethod
     def largest(self) -> float:
-        """Of the concrete coefficients that ψ is linear in."""
+        """The largest absolute value among the coefficients that ψ is linear in. They must be concrete."""
 
     @abstractmethod
-    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
-        """ψ (…, p, 1) at points (p, d) in the mesh's `cells`; NaN where these are -1.
+    def at(
+        self,
+        x: Float[AnyArray, "p d"],
+        cells: Int[AnyArray, " p"],
+        t: AnyArray,
+        derivative: str | None = None,
+    ) -> Complex[AnyArray, "..."]:
+        """ψ (…, p, 1) at points x that lie in the mesh's `cells`. It is NaN where the cell is -1.
 
-        t is one time, or one for each point, or has the shape (m, 1) for m times at every point. If
-        `derivative` is "space", ψ is followed by the components of a(∇ − iqA/ħ)ψ.
+        t is one time, or a time for each point, or has the shape (m, 1) for m times at every point. If
+        `derivative` is "space", the last axis holds ψ followed by the components of a(∇ − iqA/ħ)ψ, where a =
+        ħ/2m.
         """
 
     @abstractmethod
-    def end_at(self, x: AnyArray) -> AnyArray:
-        """The last values (p,) at points (p, d), also behind open sides; 0 beyond what was computed."""
+    def end_at(self, x: Float[AnyArray, "p d"]) -> Complex[AnyArray, "p ..."]:
+        """ψ at t1, also at points behind open sides. It is 0 beyond the region that was computed."""
 
     @abstractmethod
     def padding(self, axis: int, side: int) -> float | None:
-        """How far behind the low (0) or the high side (1) its absorbing layer starts; None if it has none."""
+        """How far behind the low (0) or high (1) side the absorbing layer starts; None if there is none."""
 
     def outflow_through(self, axis: int, side: int) -> AnyArray:
-        """The size of the outflow through that side of a box. If the side has no name, it may be all."""
+        """The absolute outflow through one side of a box.
+
+        If no named boundary covers the side, this returns an upper bound: the peak probability.
+        """
         topology = self.problem.mesh.topology
         faces = side_faces(topology)[axis, side]
         names = [name for name, own in topology.boundaries.items() if (own & faces).any()]
         return sum((abs(self.outflow(name)) for name in names), np.zeros(())) if names else self.tally.peak
 
     def share_in_layer(self, axis: int, side: int) -> AnyArray:
-        """About the share of the probability that has entered the layer behind that side."""
+        """An estimate of the fraction of the probability that has entered the layer behind a side."""
         if self.padding(axis, side) is None:
             return np.zeros(())
         return self.outflow_through(axis, side) / (self.tally.peak + (self.tally.peak == 0))
 
     @abstractmethod
-    def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
+    def probability(self, t: Float[AnyArray, "*t"] | None, region: str | None) -> Float[AnyArray, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
 
     @abstractmethod
-    def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
+    def moments(
+        self, t: Float[AnyArray, "*t"] | None, f: Function
+    ) -> tuple[Inexact[AnyArray, "*t"], Float[AnyArray, "*t"]]:
         """∫f|ψ|² and ∫|ψ|²."""
 
     @abstractmethod
-    def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
-        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|². H holds the mean of g f up to |unit·ψ|², which makes it conserved."""
+    def energies(
+        self, t: Float[AnyArray, "*t"] | None, unit: float
+    ) -> tuple[Float[AnyArray, "*t"], Float[AnyArray, "*t"]]:
+        """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|².
+
+        The nonlinear term enters H as g times the mean of f from 0 to |unit·ψ|², which gives the conserved
+        energy. `unit` is the factor by which ψ has been divided.
+        """
 
     @abstractmethod
-    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
+    def overlap(self, t: Float[AnyArray, "*t"] | None, state: SpatialFunction) -> Complex[AnyArray, "*t"]:
         """∫ conj(state) ψ."""
 
     @abstractmethod
-    def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
-        """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), as the last axis."""
+    def fourier(self, t: Float[AnyArray, "*t"] | None, k: Float[AnyArray, "p d"]) -> Complex[AnyArray, "..."]:
+        """(2π)^(−d/2) ∫ exp(−ik·x) ψ, with an axis for the wavevectors k after that for the times."""
 
     @abstractmethod
-    def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
-        """∫|exact − ψ|² and ∫|exact|², over `unit` squared."""
+    def squared_errors(
+        self, t: Float[AnyArray, "*t"] | None, exact: Function, unit: float
+    ) -> tuple[Float[AnyArray, "*t"], Float[AnyArray, "*t"]]:
+        """∫|exact − ψ|² and ∫|exact|², both divided by `unit` squared."""
 
     @abstractmethod
-    def scales(self) -> Scales: ...
+    def scales(self) -> Scales:
+        """The finest detail that it can represent."""
 
     @abstractmethod
     def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
@@ -189,19 +219,21 @@ class Run(Module):
         return _ratio(*self.normalised().moments(t, f))
 
     def energy(self, t: AnyArray | None) -> AnyArray:
+        """⟨H⟩ = Re⟨ψ, Hψ⟩ / ∫|ψ|²."""
         return self.problem.hbar * _ratio(*self.normalised().energies(t, self.unit))
 
     def outflow(self, boundary: str) -> AnyArray:
+        """The probability that left through a named boundary during this run, summed over the components."""
         return self.outflows(boundary).sum(tuple(range(-len(self.problem.value_shape), 0)))
 
     def outflows(self, boundary: str) -> AnyArray:
-        """That of each component, if there are any."""
+        """The probability that left through a named boundary, for each component if there are any."""
         topology = self.problem.mesh.topology
         topology.boundary(boundary)
         return on_host(self.tally.outflow)[..., list(topology.boundaries).index(boundary)]
 
     def row_of(self, t: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """The slab that holds each time, its place among those that were kept, and whether it was kept."""
+        """For each time: its slab, that slab's row among those that were kept, and whether it was kept."""
         clock, slabs = on_host((self.clock, self.slabs))
         slab, kept = clock.slab(t)
         if slabs is None:
@@ -211,17 +243,21 @@ class Run(Module):
 
     @property
     def unit(self) -> float:
-        """1, unless ψ is known to be so faint that its squares would underflow: then about its size."""
+        """A scale for ψ. It is 1, unless ψ is known to be so small that its squares would underflow.
+
+        In that case it is about the size of ψ.
+        """
         if is_traced(self.tally) or not np.max(on_host(self.tally.peak)) < 1e-200:
             return 1.0
         return 1.0 if is_traced(self) else self.largest or 1.0
 
     def normalised(self) -> "Run":
-        """In that `unit`, for ratios."""
+        """The run with ψ divided by its `unit`, for computing ratios."""
         return self if self.unit == 1 else self.times(1 / self.unit)
 
 
 def or_nan(known: AnyArray, values: AnyArray) -> AnyArray:
+    """The `values` where they are `known`, and a complex NaN elsewhere."""
     return namespace(known, values).where(known, values, complex(np.nan, np.nan))
 
 

@@ -1,4 +1,4 @@
-"""The coefficients of a march on cells, and how to turn them into values at points and on cells."""
+"""`SlabRun`: the coefficients of a march on cells, and the values and integrals of ψ that they give."""
 
 from collections.abc import Callable
 from math import prod
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import (
@@ -35,36 +36,50 @@ from ..mesh.quadrature import Rule, parts_for
 from ..problem import Flux, Function
 from ..problem.switching import Kind
 from . import projections
-from .run import ROUGH_SAMPLES, Run, Scales, State, Tally, or_nan
+from .run import ROUGH_SAMPLES, Run, Scales, SpatialFunction, Tally, or_nan
 
-# Points of one cell are evaluated in patches of one of these sizes, so that few programs compile.
+# The points in one cell are evaluated in patches of one of these sizes, so that few programs are compiled. In
+# choosing the size, each patch is counted as costing `_PATCH_OVERHEAD` further points, which is a heuristic.
 _PATCH_SIZES = 1, 8, 64, 512
 _PATCH_OVERHEAD = 12
-# Integrals take a rule this much finer than the march's, and about so many samples at once.
+# Integrals use a finer rule than the march, `Orders.finer(_FINER)`, and hold about `_SAMPLES` values of ψ at
+# once.
 _FINER = 2
 _SAMPLES = 2**21
 
 
-class Found(NamedTuple):
-    """Where some times are: their slab's length by its number, the time from its middle, and its row."""
+class SlabTimes(NamedTuple):
+    """Where some times lie among the slabs of a run.
 
-    length: AnyArray
-    time: AnyArray
-    row: AnyArray
-    kept: AnyArray
+    Attributes:
+        length: The index of each one's slab length in `Clock.durations`.
+        time: The time from the middle of the slab.
+        row: The slab's row in the run's coefficients.
+        kept: Whether the slab was kept.
+    """
+
+    length: Int[AnyArray, "*t"]
+    time: Float[AnyArray, "*t"]
+    row: Int[AnyArray, "*t"]
+    kept: Bool[AnyArray, "*t"]
 
 
 class SlabRun(Run):
-    """Its `coefficients` (kept, cells, n) are the basis's. Several devices may add spare cells."""
+    """The result of a march on cells, for a scalar ψ.
+
+    Its `coefficients` (kept, cells, n) multiply the n basis functions of each cell. A run on several devices
+    may have unused cells at the end.
+    """
 
     flux: Flux
     space: Space
     layer: Layer | None = eqx.field(static=True)
     orders: Orders = eqx.field(static=True)
-    _stands_still: bool = eqx.field(static=True, repr=False, default=False)
+    _has_fixed_rule: bool = eqx.field(static=True, repr=False, default=False)
 
     @property
     def domain(self) -> Domain:
+        """The problem's cells together with those of any absorbing layer."""
         return Domain(self.problem, self.layer)
 
     @property
@@ -106,13 +121,14 @@ class SlabRun(Run):
     def largest(self) -> float:
         return float(abs(on_host(self.coefficients)[..., : self.space.width]).max())
 
-    def find(self, t: AnyArray) -> Found:
+    def find(self, t: AnyArray) -> SlabTimes:
+        """Where the times `t` lie among the slabs. None stands for t1."""
         clock = on_host(self.clock)
         if t is None:
             length = clock.length_class(clock.schedule.steps - 1)
-            return Found(length, clock.durations[length] / 2, len(self.coefficients) - 1, True)
+            return SlabTimes(length, clock.durations[length] / 2, len(self.coefficients) - 1, True)
         slab, row, kept = self.row_of(t)
-        return Found(clock.length_class(slab), t - clock.centre(slab), row, kept)
+        return SlabTimes(clock.length_class(slab), t - clock.centre(slab), row, kept)
 
     def _values(
         self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
@@ -134,7 +150,11 @@ class SlabRun(Run):
         return values if kept is True else or_nan(kept[..., None, None], values)
 
     def in_cells(self, cells: AnyArray, x: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
-        """ψ (…, q, components) at points (cells, q, d) on the domain's `cells`, broadcast with t."""
+        """ψ at points x (cells, q, d) in the domain's `cells`, which are broadcast with t.
+
+        The result is (…, q, 1), or has more entries on its last axis for a `derivative`, as in
+        `Space.evaluate`.
+        """
         offsets = x - take(self.domain.centres, cells)[:, None]
         return self._values(offsets, np.arange(len(x)), cells, t, derivative)
 
@@ -150,7 +170,10 @@ class SlabRun(Run):
         return namespace(values, drift).concatenate([psi, fluxes - 1j * drift * psi], -1)
 
     def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
-        """q(A − A₀)/ħ at points (…, d) and times, broadcast together. The cells' own ∇ holds only A₀."""
+        """q(A − A₀)/ħ at points (…, d) and times, which are broadcast together.
+
+        A₀ is the static part of A, and the only part that the basis functions' covariant gradient includes.
+        """
         problem = self.problem
         assert problem.vector_potential is not None
         change = problem.vector_potential.paired(x, t) - problem.vector_potential.at(x)
@@ -175,7 +198,7 @@ class SlabRun(Run):
         )
 
     def _in_domain(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None) -> AnyArray:
-        """Like `at`, for the cells of the domain, which has those of any layer too."""
+        """Like `at`, but `cells` are numbered in the `domain`, which includes any absorbing layer."""
         paired = np.ndim(t) == 1
         if is_traced((cells, t if paired else None)):
             alike = np.arange(len(x))
@@ -190,7 +213,7 @@ class SlabRun(Run):
 
     @property
     def fine_orders(self) -> tuple[int, ...]:
-        """Those of `rule`."""
+        """The number of Gauss points along each axis of `rule`."""
         return self.orders.finer(_FINER).space
 
     @property
@@ -205,11 +228,12 @@ class SlabRun(Run):
         return parts_for(ROUGH_SAMPLES[dim - 1], self.rule_size, dim)
 
     def _rule_of_kinds(self, parts: int) -> tuple[Rule, NDArray]:
+        """The rule on each class of congruent cells, relative to the centre; and the class of each cell."""
         domain = self.domain
         classes = self.space.classes
         rules = factors.rules(domain, classes.first, self.fine_orders, self.space.split, parts)
         rule = factors.joined(rules)
-        if self._stands_still:
+        if self._has_fixed_rule:
             centres = take(domain.centres, classes.first)[:, None]
             rule = Rule(
                 rule.points + (held_fixed(rule.points + centres) - rule.points - centres),
@@ -217,15 +241,16 @@ class SlabRun(Run):
             )
         return rule, classes.of[domain.inside]
 
-    def standing_still(self) -> "SlabRun":
-        """For integrals against a function, whose jumps stay where they are when nodes follow those of V.
+    def with_fixed_rule(self) -> "SlabRun":
+        """A copy whose quadrature points have no derivative when nodes move with the jumps of V.
 
-        ψ is continuous at such nodes, so a rule whose points have no derivative misses no term.
+        This is for integrals against a function, whose own jumps do not move with those nodes. ψ is
+        continuous at such nodes, so holding the rule fixed loses no part of the derivative.
         """
-        return replaced(self, _stands_still=self.problem.follows_breaks)
+        return replaced(self, _has_fixed_rule=self.problem.follows_breaks)
 
     def rule(self, parts: int = 1) -> Rule:
-        """Points and weights on the problem's own cells, each cut into `parts` per axis."""
+        """The quadrature rule on the problem's own cells, each cut into `parts` along every axis."""
         rule, kinds = self._rule_of_kinds(parts)
         return Rule(self.domain.place(self.domain.inside, rule.points, kinds), take(rule.weights, kinds))
 
@@ -236,9 +261,10 @@ class SlabRun(Run):
         derivative: str | None = None,
         parts: int = 1,
     ) -> Tree:
-        """`measure(values, t)`, at one time or stacked over a list of times.
+        """Compute `measure(values, t)` at one time, or stacked over a 1D array of times.
 
-        `values` is ψ (…, cells, q, components) at the points of `rule`, and t is shaped to go with them.
+        `values` is ψ (…, cells, q, 1) at the points of `rule`, with more entries on its last axis for a
+        `derivative`. The t that `measure` gets is broadcast against (…, cells, q).
         """
         rule, kinds = self._rule_of_kinds(parts)
         cells = self.domain.inside
@@ -258,7 +284,7 @@ class SlabRun(Run):
         derivative: str | None = None,
         parts: int = 1,
     ) -> Tree:
-        """Likewise the integrals over the problem's cells of `integrands(values, t)`."""
+        """Integrate `integrands(values, t)` over the problem's cells. It is called as in `reduced`."""
         rule, kinds = self._rule_of_kinds(parts)
         weights = take(rule.weights, kinds)
 
@@ -272,7 +298,7 @@ class SlabRun(Run):
         return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
 
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
-        run = self.standing_still()
+        run = self.with_fixed_rule()
         parts = 1
         if (found := f.switching()) is not None and (found[0].kinds <= Kind.KINK).any():
             parts = self.parts_for_jumps
@@ -302,7 +328,7 @@ class SlabRun(Run):
         return energy + (self._energy_of_field_change(t) if problem.field_is_timed else 0), probability
 
     def _energy_of_field_change(self, t: AnyArray | None) -> AnyArray:
-        """∫ a|(D₀ − iδ)ψ|² − a|D₀ψ|², where D₀ is the cells' own ∇ and δ is the `_field_change`."""
+        """∫ a|(D₀ − iδ)ψ|² − a|D₀ψ|², where D₀ is the basis's covariant gradient and δ is `_field_change`."""
         points = self.rule().points
         a = self._a_at(points, np.arange(len(points)))
 
@@ -312,8 +338,8 @@ class SlabRun(Run):
 
         return self.integrals(integrand, t, "space")
 
-    def overlap(self, t: AnyArray | None, state: State) -> AnyArray:
-        return projections.overlap(self.standing_still(), t, state)
+    def overlap(self, t: AnyArray | None, state: SpatialFunction) -> AnyArray:
+        return projections.overlap(self.with_fixed_rule(), t, state)
 
     def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
         return projections.fourier(self, t, k)
@@ -332,7 +358,7 @@ class SlabRun(Run):
         reach = jax.device_get(complete(self.basis, cells))
         assert reach.frequencies is not None
         frequencies = np.min(reach.frequencies[0]), np.max(reach.frequencies[1])
-        # Two pixels for the thinnest cell keep narrow barriers in sight.
+        # Giving the thinnest cell two pixels keeps narrow barriers visible.
         radius = np.asarray(cells.radius)
         return Scales(
             np.max(reach.wavenumber), frequencies, max(1 / radius.min(), reach.degree / np.median(radius))
@@ -352,14 +378,14 @@ class SlabRun(Run):
                 np.broadcast_to(bound, len(classes.first))[classes.of[domain.inside[cells]], None]
                 for bound in (reach.wavenumber, reach.decay)
             )
-            # A steep decay is over within a thin skin, which is not worth as many points as a wave.
+            # A steep decay ends within a thin boundary layer, so it needs fewer points than a wave does.
             phase = k * lengths + np.sqrt(decay * lengths)
-            mimicked = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
-            waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), mimicked))
+            of_polynomials = reach.degree / 8 * (lengths > 1e-6 * lengths.max(1, keepdims=True))
+            waves = np.maximum(waves, np.hypot(phase / (2 * np.pi), of_polynomials))
         return waves
 
 
 def on_cells(run: Run) -> SlabRun:
-    """A run that is known to have marched on cells, with its full type."""
+    """Narrow the type of a run that is known to be a scalar march on cells."""
     assert isinstance(run, SlabRun)
     return run

@@ -1,4 +1,4 @@
-"""What `solve` returns."""
+"""`Solution`, the object that `solve` returns."""
 
 import os
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from ..dg.norms import root
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
-from ..problem.components import Lists, entries, index_of
+from ..problem.components import ListReader, entries, index_of
 from ..problem.inheritance import Continuable, FinalValues
 from .coupled_slab_run import RunOnCells
 from .error import Error
@@ -26,17 +26,21 @@ from .status import Status
 
 
 class Solution(Continuable):
-    """ψ from `t0` to `t1`, with everything that can be measured of it. A pytree.
+    """The wave function ψ from `t0` to `t1`, with methods to evaluate, measure, draw and save it.
 
-    A solution that continues an earlier one holds that too, so its values, residual, errors and
-    outflow cover the whole run. A time `t` may be an array, and defaults to `t1`.
+    Call it as `sol(x, …, t)` for the values of ψ. Wherever a method takes a time `t`, that may be an array,
+    and defaults to `t1`. A solution is a pytree, so it can be passed into and out of `jit`, `vmap` and
+    `grad`.
 
-    If ψ has components, `sol[j]` or `sol["up"]` is one of them, as a solution with every measure and
-    picture. Values and Fourier transforms have the components on their last axis, and all other measures are
-    of all components together. A function that such a measure takes may be a list with one for each.
+    A solution that continues an earlier one contains it as an earlier *stage*. Its values, residual, errors
+    and outflow then cover all stages.
+
+    If ψ has components, `sol[j]` or `sol["up"]` is one of them, as a solution with all the same methods.
+    Values and Fourier transforms have the components on their last axis. Other measurements are of all
+    components together, and a function that they take may be a list with one for each component.
 
     Attributes:
-        status: What went wrong, as flags.
+        status: Flags for whatever went wrong.
         series: What the `record` function of `solve` returned, stacked over `times`.
     """
 
@@ -46,7 +50,11 @@ class Solution(Continuable):
     chosen: Any = eqx.field(static=True, default=None)
 
     def __call__(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
-        """ψ at `(x, …, t)`, broadcast together. At a slab edge it is the value from below."""
+        """ψ at `(x, …, t)`. The coordinates and the time are broadcast together.
+
+        ψ may jump slightly at the edge between two slabs. There, this gives the value in the slab that ends
+        at that time.
+        """
         return jnp.asarray(self._at(arguments, t, None)[..., 0])
 
     def __getitem__(self, component: int | str) -> "Solution":
@@ -55,14 +63,22 @@ class Solution(Continuable):
         return replaced(self, runs=tuple(run.component(j) for run in self.runs))
 
     def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
-        """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`. In 1D it has no last axis."""
+        """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`.
+
+        The last axis holds its components along x, y and z. In 1D that axis is left out.
+        """
         values = self._at(arguments, t, "space")
         current = 2 * (values[..., :1].conj() * values[..., 1:]).imag
         current = current.sum(tuple(range(-1 - len(self.problem.value_shape), -1)))
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
-    def _read(self, arguments: tuple, t: Any, prefix: str) -> tuple[list[AnyArray], AnyArray | None]:
-        """An array for each axis, and the times, which may come after those."""
+    def _coordinates_and_times(
+        self, arguments: tuple, t: Any, prefix: str
+    ) -> tuple[list[AnyArray], AnyArray | None]:
+        """Check the arguments of a call, and return an array for each axis, and the times.
+
+        The times may be the last positional argument. `prefix` is "k" if the arrays are wavenumbers.
+        """
         names = [prefix + axis for axis in "xyz"[: self.mesh.dim]]
         if len(arguments) == len(names) + 1 and t is None:
             *arguments, t = arguments  # type: ignore[assignment]
@@ -78,7 +94,7 @@ class Solution(Continuable):
     @continuous()
     def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
         dim = self.mesh.dim
-        coordinates, t = self._read(arguments, t, "")
+        coordinates, t = self._coordinates_and_times(arguments, t, "")
         xp = namespace(coordinates)
         shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
         x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
@@ -106,18 +122,19 @@ class Solution(Continuable):
         )
 
     def _for_each_component(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> Any:
-        """`check(given, name)`; or, if there are components, a tuple with that of each one's entry."""
+        """Return `check(given, name)`; or, with components, a tuple of the checked entry for each."""
         own = getattr(given, "components", None)
         if own and len(own) != len(self.components or ()):
             raise ValueError(f"{name} has {len(own)} components, unlike this solution. Choose one with [j].")
         if self.components is None:
             return check(given, name)
-        return Lists(len(self.components), 0).vector(list(given) if own else given, name, check)
+        return ListReader(len(self.components), 0).vector(list(given) if own else given, name, check)
 
     def _as_function(self, given: Any, name: str) -> Function:
         return Function(given, "xyz"[: self.mesh.dim], name)
 
     def _guarded(self, integral: Array, given: Any) -> Array:
+        """Make differentiating the `integral` raise if that would miss a jump of the `given` functions."""
         for entry in entries(given).values():
             integral = (
                 guarded_integral(integral, entry, self.problem) if isinstance(entry, Function) else integral
@@ -128,15 +145,15 @@ class Solution(Continuable):
     def residual(self) -> Float[Array, ""]:
         """An indicator of the error that needs no exact solution.
 
-        On cells it is the error in the DG norm, but for its term at t1, found from the jumps of ψ alone. On
-        a grid it is the amplitude that reached the top modes or the ends of the axes, and the splitting's
-        error.
+        On cells it is computed from the jumps of ψ alone, and equals the error in the DG norm without that
+        norm's term at t1. On a grid it combines the amplitude that reached the highest modes or the ends of
+        the axes with the splitting error.
         """
         losses = on_host([run.tally.losses for run in self.runs])
         return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
 
     def error(self, exact: Any) -> Error:
-        """The norms of the error, for the exact solution `exact(x, …, t)`."""
+        """Compare with the exact solution `exact(x, …, t)`. The result has the error in several norms."""
         arguments = "xyz"[: self.mesh.dim] + "t"
         checked = self._for_each_component(exact, "exact", lambda own, name: Function(own, arguments, name))
         return Error(self.runs, checked)
@@ -148,10 +165,10 @@ class Solution(Continuable):
     def populations(
         self, t: Any = None, region: str | None = None, *, adiabatic: bool = False
     ) -> Float[Array, "*t components"]:
-        """∫|ψⱼ|² of each component, on the last axis. They add up to the `probability`.
+        """∫|ψⱼ|² of each component, on the last axis. These add up to the `probability`.
 
-        With `adiabatic`, they are those of the eigenvectors of the matrix V at each point and time, by rising
-        energy. Of a V that is not Hermitian, the Hermitian part is taken.
+        With `adiabatic=True`, ψ is first projected on the eigenvectors of the matrix V at each point and
+        time, in order of increasing energy. If V is not Hermitian, its Hermitian part is used.
         """
         shape = self.problem.value_shape
         return jnp.asarray(
@@ -159,19 +176,23 @@ class Solution(Continuable):
         )
 
     def expectation(self, f: Any, t: Any = None) -> Array:
-        """∫f|ψ|² / ∫|ψ|², for a function `f(x, …)`."""
+        """The expectation value ∫f|ψ|² / ∫|ψ|² of a function `f(x, …)`."""
         function = self._for_each_component(f, "f", self._as_function)
         return self._guarded(self._measured(lambda run, own: run.expectation(own, function), t), function)
 
     def energy(self, t: Any = None) -> Float[Array, "*t"]:
-        """⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|²; for a complex potential, its real part.
+        """The mean energy ⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|². For a complex potential, this is its real part.
 
-        A nonlinearity adds ½∫g|ψ|⁴ to the numerator; or, for `Nonlinear(f)`, ∫F(|ψ|²) with F′ = f.
+        A nonlinearity adds ½∫g|ψ|⁴ to the numerator. `Nonlinear(f)` adds ∫F(|ψ|²), where F′ = f and F(0) = 0.
         """
         return self._measured(lambda run, own: run.energy(own), t)
 
     def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
-        """∫ conj(state) ψ, for a function `state(x, …)`, an eigenstate, or the end of a solution."""
+        """The overlap ∫ conj(state) ψ.
+
+        `state` is a function `state(x, …)`, an eigenstate, or another solution, which is taken at its final
+        time.
+        """
 
         def checked(entry: Any, name: str) -> Function | FinalValues:
             if not isinstance(entry, Solution):
@@ -184,11 +205,11 @@ class Solution(Continuable):
         return self._guarded(self._measured(lambda run, own: run.overlap(own, state), t), state)
 
     def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
-        """(2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
+        """The Fourier transform (2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
 
-        The components of k are broadcast together. The axes of several times come before theirs.
+        The components of k are broadcast together. If `t` is an array, its axes come first in the result.
         """
-        components, t = self._read(arguments, t, "k")
+        components, t = self._coordinates_and_times(arguments, t, "k")
         xp = namespace(components)
         k = xp.stack(xp.broadcast_arrays(*components), -1)
         flat = k.reshape(-1, self.mesh.dim)
@@ -199,9 +220,10 @@ class Solution(Continuable):
         return jnp.asarray(measured(self.runs, t, observable))
 
     def outflow(self, boundary: str) -> Float[Array, ""]:
-        """The current through a named boundary, integrated from t0 to t1. Inflow is negative.
+        """The probability that left through a named boundary from t0 to t1. Inflow counts as negative.
 
-        Across faces inside the domain it counts towards increasing x (on faces along x, y and then z).
+        For faces inside the domain, flow towards increasing x counts as positive. If a face is parallel to
+        the x axis, increasing y decides, and then increasing z.
         """
         return jnp.asarray(sum(run.outflow(boundary) for run in self.runs))
 
@@ -222,13 +244,13 @@ class Solution(Continuable):
 
     @property
     def times(self) -> Float[Array, " steps"]:
-        """The end of every slab."""
+        """The time at the end of every slab, over all stages."""
         ends = [run.clock.edge(np.arange(1, run.clock.schedule.steps + 1)) for run in self.runs]
         return namespace(ends).concatenate(ends)
 
     @property
     def problem(self) -> Problem:
-        """The problem as it was last solved, on the mesh that was used."""
+        """The problem of the last stage, on the mesh that was used, which may be finer than the given one."""
         return self.runs[-1].problem
 
     @property
@@ -254,12 +276,18 @@ class Solution(Continuable):
 
     @property
     def estimate(self) -> float | None:
-        """The automatic solve's estimate of the L2 error over maxₜ‖ψ‖; None after any other solve."""
+        """The automatic solve's estimate of the L2 error, relative to maxₜ‖ψ‖.
+
+        It is None if `solve` was given both its steps and its basis.
+        """
         return None if self.chosen is None else self.chosen.estimate
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What the automatic solve chose, as keyword arguments of `solve` that also work under `jit`."""
+        """What the automatic solve chose, as keyword arguments of `solve`.
+
+        `solve(problem, t1, **sol.settings)` repeats the run without a search, and also works under `jit`.
+        """
         if self.chosen is None:
             raise ValueError(
                 "Only an automatic solve chooses settings. This one was given its steps and basis."
@@ -267,7 +295,7 @@ class Solution(Continuable):
         return self.chosen.settings()
 
     def save(self, path: str | os.PathLike) -> None:
-        """Write a file that `load` reads. An old file stays whole if this fails."""
+        """Write the solution to a file that `load` reads. If this fails, an existing file is left intact."""
         from ..io import save
 
         save(self, path)

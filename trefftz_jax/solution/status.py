@@ -1,4 +1,4 @@
-"""What went wrong in a solve: as arrays, so that it survives `jit`, and as errors and warnings."""
+"""What went wrong in a solve. The flags are arrays, so that they can leave `jit` and be reported later."""
 
 from dataclasses import fields
 
@@ -15,9 +15,10 @@ Flag = Bool[Array, ""]
 
 
 class Status(eqx.Module):
-    """One flag for each thing that can go wrong. All are False after a good run.
+    """A flag for each thing that can go wrong in a solve. All are False after a good run.
 
-    Outside `jit`, `solve` also raises or warns for each; after `jit`, `report()` does the same.
+    Outside `jit`, `solve` also raises an error or issues a warning for each flag that is set. For a solution
+    that comes out of `jit`, call `report()` to get the same.
 
     Attributes:
         invalid: A parameter is out of range.
@@ -25,17 +26,19 @@ class Status(eqx.Module):
         overflow: The solution is not finite.
         zero_data: The data is zero wherever it was sampled.
         unresolved_initial: The quadrature cannot resolve the initial state.
-        unresolved_boundary: It cannot resolve the boundary data.
-        unresolved_forcing: It cannot resolve how the potential or the source changes.
-        coarse_quadrature: Its order is too low for the basis.
-        coarse_grid: A grid from `settings` no longer holds the solution, or its steps are too long.
-        potential_varies: V or the mass jumps inside cells, or V varies where the basis needs it constant.
-        long_steps: V varies too much within a cell for slabs this long.
-        thin_layer: The layer behind the open sides was sized for shorter waves or a shorter run.
-        cut_off: V, A or g goes on behind an open side that waves have passed, but was not followed there.
+        unresolved_boundary: The quadrature cannot resolve the boundary data.
+        unresolved_forcing: The quadrature cannot resolve how the potential or the source changes.
+        coarse_quadrature: The order of the quadrature is too low for the basis.
+        coarse_grid: A grid from `settings` does not resolve this solution, or its steps are too long.
+        potential_varies: V or the mass jumps inside cells, or V varies inside cells although the basis needs
+            it to be constant there.
+        long_steps: V varies too much within a cell for slabs of this length.
+        thin_layer: The absorbing layer behind the open sides was sized for shorter waves or a shorter run.
+        cut_off: Waves have passed an open side behind which V, A or g keeps changing, but the run treated
+            that term as constant there.
         unconverged: An iteration did not converge on some slab.
-        damped: Over 10 % of the probability is lost in jumps.
-        tolerance_missed: The automatic solve stopped before its estimate was under `tol`.
+        damped: More than 10 % of the probability was lost to the method's damping, in the jumps of ψ.
+        tolerance_missed: The automatic solve stopped before its error estimate was under `tol`.
     """
 
     invalid: Flag
@@ -57,7 +60,7 @@ class Status(eqx.Module):
 
     @classmethod
     def of(cls, **flags: Flag | bool) -> "Status":
-        """With these flags, and all others clear."""
+        """A status with the given flags, and all others False."""
         return cls(**{field.name: np.False_ for field in fields(cls)} | flags)  # type: ignore[arg-type]
 
     @property
@@ -75,17 +78,18 @@ class Status(eqx.Module):
         return [name for name, flag in flags.items() if flag is not None and flag.any()]
 
     def report(self) -> None:
-        """Raise for bad input, and warn of everything else."""
+        """Raise a ValueError if the input was bad, and issue a warning for every other flag that is set."""
         self.report_with({})
 
     def report_with(self, details: dict[str, str]) -> None:
-        """With better messages for some flags."""
+        """Like `report`, but `details` gives more specific messages for some flags, by their names."""
         self.raise_for_bad_input()
         for name in self.raised:
             kind, message = _MESSAGES[name]
             warn(kind(details.get(name, message)))  # type: ignore[arg-type]
 
     def raise_for_bad_input(self) -> None:
+        """Raise a ValueError if `invalid` or `nan_data` is set."""
         for name in self.raised:
             kind, message = _MESSAGES[name]
             if kind is ValueError:
@@ -98,11 +102,11 @@ class Status(eqx.Module):
 _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     "invalid": (
         ValueError,
-        "A parameter is out of range. t1 − t0, mass, hbar, a real theta, alpha and beta must be positive, "
-        "delta between 0 and 1, the real part of theta not negative, and no moved cell inside out. The "
-        "leads of an initial scattering state must stay as they were. Under "
-        "jit, a t0 that is traced, or whose earlier solution's end is, must keep going on from that "
-        "solution, or keep restarting the clock.",
+        "A parameter is out of range. t1 − t0, mass, hbar, a real theta, alpha and beta must be positive. "
+        "delta must lie between 0 and 1, the real part of theta must not be negative, and no moved cell may "
+        "be inside out. The leads of an initial scattering state must stay as they were. Under jit, a run "
+        "that was compiled to continue an earlier solution must start at that solution's end, and one that "
+        "was compiled to restart the clock must not.",
     ),
     "nan_data": (
         ValueError,
@@ -164,14 +168,15 @@ _MESSAGES: dict[str, tuple[type[Exception], str]] = {
     "cut_off": (
         exceptions.ResolutionWarning,
         "Waves have passed an open side behind which V, A or g goes on, but this run had no cells there to "
-        "follow it: it was traced, or flat when the settings were chosen or in an earlier stage. Solve this "
-        "problem with `tol` and use its settings; or write Open(lead=True) if all is meant to be flat there.",
+        "follow it. That happens if the term was traced, or if it was flat when the settings were chosen or "
+        "in an earlier stage. Solve this problem with `tol` and use its settings; or write Open(lead=True) "
+        "if everything is meant to be flat there.",
     ),
     "unconverged": (
         exceptions.ConvergenceWarning,
         "An iteration did not converge on some slab, so ψ is wrong from there on. Use shorter steps: with "
-        "V(x, t) or a nonlinearity, ħ over the step must be about the size of V's change or of g|ψ|². If the "
-        'solver is iterative, solver="direct" may also do.',
+        "V(x, t) or a nonlinearity, the step must not be much longer than ħ divided by V's change or by "
+        'g|ψ|². If the solver is iterative, solver="direct" may also help.',
     ),
     "damped": (
         exceptions.DampingWarning,
