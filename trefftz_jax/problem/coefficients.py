@@ -52,7 +52,7 @@ class Potential(ABC):
     def of(given: Any, topology: Topology, instants: Instants | None) -> "Potential":
         """The `Potential` for a coefficient in the form that `checked` returns."""
         if isinstance(given, tuple):
-            return ByEntry(given, topology, instants)
+            return ComponentCoefficients(given, topology, instants)
         if callable(given):
             return ByPoint(given, topology, instants)
         mixed = isinstance(given, Mapping) and any(map(callable, given.values()))
@@ -227,7 +227,7 @@ class ByRegion(ByPoint):
         return values.reshape(-1, *map(len, lines))
 
 
-class ByEntry(Potential):
+class ComponentCoefficients(Potential):
     """A vector or a matrix over the components.
 
     Its properties describe all its `entries` together, but only the entries themselves can be evaluated.
