@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from test_mesh import X, Y, assert_divergence_theorem
-from test_mesh_files import read
+from test_mesh_files import CUBE, POINTS, QUADS, face_middles, measures, read
 
 from trefftz_jax.exceptions import MeshWarning
 from trefftz_jax.mesh import Mesh
@@ -102,8 +102,9 @@ def written(folder, name, **options):
         ("\ufeff" + GMSH4.replace("\n", " \r\n\r\n").rstrip(), "ma pièce.MSH"),
         (GMSH2.encode("cp1252"), "mesh.msh"),
         (GMSH2.replace("\n", "\r\n").encode("utf-16"), "mesh.msh"),
+        (GMSH2.replace("\n", "\r").encode("utf-16-le"), "mesh.msh"),
     ],
-    ids=["2.2", "4.1", "windows", "cp1252", "utf-16"],
+    ids=["2.2", "4.1", "windows", "cp1252", "utf-16", "utf-16 without a mark"],
 )
 def test_gmsh_groups(tmp_path, data, name):
     expected = Mesh([[0, 0], [2, 0], [2, 1], [0, 1]], [[0, 2, 3], [0, 1, 2]]).topology
@@ -189,6 +190,84 @@ def test_damaged_files_are_read_or_refused(tmp_path_factory, seed):
             assert (mesh.topology.volumes > 0).all()
 
 
+def gmsh2(points, elements, more=""):
+    """A file of version 2.2, whose elements are given as (Gmsh's type, physical group, nodes from 0)."""
+    nodes = "".join(f"{i} {x} {y} {z}\n" for i, (x, y, z) in enumerate(points, 1))
+    rows = "".join(
+        f"{i} {kind} 2 {group} 1 {' '.join(str(node + 1) for node in own)}\n"
+        for i, (kind, group, own) in enumerate(elements, 1)
+    )
+    return (
+        f"$MeshFormat\n2.2 0 8\n$EndMeshFormat\n$Nodes\n{len(points)}\n{nodes}$EndNodes\n"
+        f"$Elements\n{len(elements)}\n{rows}$EndElements\n{more}"
+    )
+
+
+def test_overlapping_boundaries_a_group_of_points_and_a_periodic_section(tmp_path):
+    elements = [(15, 9, [0]), (1, 1, [0, 3]), (1, 2, [0, 3]), (1, 2, [2, 5]), *((3, 1, q) for q in QUADS)]
+    periodic = "$Periodic\n1\n1 2 1\n2\n3 1\n6 4\n$EndPeriodic\n"
+    with pytest.warns(MeshWarning, match="Periodic section is not applied"):
+        mesh = read(tmp_path, gmsh2(POINTS, elements, periodic))
+    assert measures(mesh) == {"1": 3}
+    assert {name: face_middles(mesh, name) for name in mesh.boundaries} == {
+        "1": [[0, 0.5]],
+        "2": [[0, 0.5], [3, 0.5]],
+    }
+    assert mesh.topology.outer.sum() == 6
+
+
+def test_tetrahedra_with_an_outer_and_an_interior_boundary(tmp_path):
+    elements = [(2, 1, [0, 1, 3]), (2, 2, [1, 3, 4]), (4, 1, [0, 1, 3, 4]), (4, 2, [1, 3, 4, 6])]
+    mesh = read(tmp_path, gmsh2(CUBE, elements))
+    assert measures(mesh) == {"1": 1 / 6, "2": 1 / 3}
+    assert {name: mesh.topology.outer[mask].tolist() for name, mask in mesh.topology.boundaries.items()} == {
+        "1": [True],
+        "2": [False],
+    }
+    assert_divergence_theorem(mesh.topology)
+
+
+def test_second_order_gmsh_elements_in_no_group(tmp_path):
+    corners = 2 * CUBE[[0, 1, 3, 4]]
+    edges = [(0, 1), (1, 2), (2, 0), (0, 3), (2, 3), (1, 3)]
+    points = np.vstack([corners, corners[edges].mean(axis=1)])
+    points[4, 1] = -0.3
+    elements = [(15, 0, [0]), (8, 0, [0, 1, 4]), (9, 0, [0, 1, 2, 4, 5, 6])]
+    mesh = read(tmp_path, gmsh2(points, elements))
+    assert mesh.measure() == pytest.approx(2 + 2 / 3 * 2 * 0.3)
+    assert mesh.regions == mesh.boundaries == ()
+    with pytest.warns(MeshWarning, match="curved cells are read by their corners"):
+        mesh = read(tmp_path, gmsh2(points, [*elements, (11, 0, range(10))]))
+    assert mesh.measure() == pytest.approx(8 / 6)
+
+
+def test_the_views_of_scikit_fem_in_a_binary_file(tmp_path):
+    # The second triangle is clockwise. The bits mark the left edge of the first, and the lower of the second.
+    views = {"skfem:s:Wärme": [[0.0, 1]], "skfem:b:wall": [[0b100, 0b100]]}
+    cells = [("triangle", [[0, 4, 3], [0, 4, 1]])]
+    meshio.write_points_cells(tmp_path / "a.msh", POINTS, cells, cell_data=views, file_format="gmsh")
+    data = (tmp_path / "a.msh").read_bytes()
+    assert b"4.1 1 8" in data
+    for encoding in "utf-8", "cp1252":
+        mesh = read(tmp_path, data.replace("Wärme".encode(), "Wärme".encode(encoding)))
+        assert measures(mesh) == {"skfem:s:Wärme": 0.5}
+        assert face_middles(mesh, "skfem:b:wall") == [[0, 0.5], [0.5, 0]]
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_mixed_second_order_vtk_cells_beside_lines_and_vertices(tmp_path, binary):
+    # A square with nine nodes, whose lower edge bulges, and a clockwise triangle with six on its right.
+    square = [[0, 0], [2, 0], [2, 2], [0, 2], [1, -0.3], [2, 1], [1, 2], [0, 1], [1, 1]]
+    points = np.pad([*square, [4, 0], [3, 1], [3, 0]], ((0, 0), (0, 1)))
+    cells = dict(vertex=[[0]], line=[[0, 3]], quad9=[range(9)], triangle6=[[1, 2, 9, 5, 10, 11]])
+    options = dict(cell_data={"material": [[-1], [-1], [1], [2]]}, file_format="vtk42", binary=binary)
+    meshio.write_points_cells(tmp_path / "a.vtk", points, list(cells.items()), **options)
+    mesh = Mesh.read(tmp_path / "a.vtk")
+    assert measures(mesh) == {"1": 4 + 2 / 3 * 2 * 0.3, "2": 2}
+    assert mesh.boundaries == ()
+
+
+# The public files are optional. The tests above have a small case of each feature that they show.
 # Measure, cells per region, faces per boundary, and the warning expected.
 # The measure of a curved plane mesh is that of its polygons, plus the parabolic segments on their edges.
 PUBLIC = {

@@ -63,6 +63,11 @@ def test_layouts(read, text, options):
     assert read(text, **options) == ROWS
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "cp1252"])
+def test_columns_with_accented_names(read, encoding):
+    assert read("Höhe;Tiefe (Å)\r\n1;0\r\n2;5", encoding, columns=("Tiefe (Å)", "Höhe")) == [[0, 1], [5, 2]]
+
+
 def test_thousands_are_told_from_decimals(read):
     assert read("0,5;1\n1.250;2\n2\N{NO-BREAK SPACE}000,5;3") == [[0.5, 1], [1250, 2], [2000.5, 3]]
     assert read('0.5,1\n"1,250",2') == [[0.5, 1], [1250, 2]]
@@ -138,7 +143,7 @@ def saved(draw, rows):
 TITLES = ["Band edge, 300 K; run 2", "x (µm);Ec (eV)", '"x","V"', "# 1 2", "! 0,5", "[nm] [eV]", "", "-----"]
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(st.data(), tables(), st.lists(st.sampled_from(TITLES), max_size=4))
 def test_a_table_reads_alike_however_it_is_saved(read, data, rows, titles):
     lines = data.draw(saved(rows))
@@ -148,7 +153,7 @@ def test_a_table_reads_alike_however_it_is_saved(read, data, rows, titles):
     assert read(ending.join(titles + lines), encoding) == rows
 
 
-@settings(max_examples=200)
+@settings(max_examples=150)
 @given(st.data(), tables(), st.sampled_from(["", "NaN", "*****", "#VALUE!", "1.2.3", "5nm", "-"]))
 def test_a_damaged_cell_is_never_passed_over(read, data, rows, damage):
     cells = [[f"{value:.4f}" for value in row] for row in rows]

@@ -1,4 +1,4 @@
-"""Turning what users pass into plain arrays, or saying what is wrong with it."""
+"""Converting the arguments of `Mesh` to NumPy arrays, with a clear error for each mistake."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from .._tracing import is_traced
 
 
-def _refuse_traced(values: Any, name: str) -> None:
+def _refuse_traced(values: object, name: str) -> None:
     if not isinstance(values, np.ndarray) and is_traced(values):
         raise ValueError(
             f"`{name}` is traced by JAX, but a mesh is built from concrete values. Build it once from "
@@ -68,6 +68,7 @@ def cell_array(values: Any, points: NDArray) -> NDArray:
 
 
 def _padded(values: Any) -> NDArray:
+    """The cells as one array, in which rows with fewer corners are padded with -1."""
     advice = "`cells` must hold one list of whole node numbers per cell, such as [[0, 1, 2], [0, 2, 3]]"
     try:
         if hasattr(values, "dtype") and values.dtype != object:
@@ -86,7 +87,10 @@ def _padded(values: Any) -> NDArray:
 
 
 def selection(choice: Any, centres: NDArray, label: str, item: str) -> NDArray:
-    """The mask (m,) that a predicate picks among `centres` (m, d), or that was given as such."""
+    """The mask (m,) that `choice` selects. It is a mask already, or a predicate on the `centres` (m, d).
+
+    For the error messages, `label` names the selection and `item` is "cell" or "outer face".
+    """
     if callable(choice):
         arguments = ", ".join("xyz"[: centres.shape[1]])
         try:

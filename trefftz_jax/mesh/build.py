@@ -1,19 +1,20 @@
-"""From points and cells that are known to be well formed to a `Topology`."""
+"""Building a `Topology` from points and cells that are known to be valid. `checks` handles users' input."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import compare, elements, faces
-from .curves import STRAIGHT, chains, edges_of, in_use, is_bent
+from .curves import STRAIGHT, chains, curves_in_use, edges_of, is_curved_edge
 from .topology import Topology
 
 
 def build(points: NDArray, cells: NDArray, periodic: str = "", curves: NDArray = STRAIGHT) -> Topology:
-    """The unnamed topology of `points` (n, d) and padded `cells` (cells, k) of any orientation.
+    """The topology of `points` (n, d) and padded `cells` (cells, k), without regions or boundaries.
 
-    Those of the `curves` that join two corners of a cell are its edges.
+    The cells may have either orientation. A row of `curves` is used if its ends are neighbouring corners of a
+    cell. That edge is then curved.
     """
-    curves = in_use(curves, cells) if len(curves) else STRAIGHT
+    curves = curves_in_use(curves, cells) if len(curves) else STRAIGHT
     # Unused nodes may lie anywhere, and must not set the tolerances.
     is_used = np.bincount(np.append(cells[cells >= 0], curves), minlength=len(points)) > 0
     nodes = np.where(is_used[:, None], points, points[cells[0, 0]])
@@ -39,9 +40,9 @@ def build(points: NDArray, cells: NDArray, periodic: str = "", curves: NDArray =
 
 
 def _kinds(cells: NDArray, curves: NDArray) -> NDArray:
-    """Each cell's number of corners; but a curved cell is of a kind of its own."""
+    """A label that congruent cells must share: the number of corners, or a unique one for a curved cell."""
     sizes = (cells >= 0).sum(axis=1)
     if not len(curves):
         return sizes
-    is_curved = is_bent(chains(curves, edges_of(cells))).any(axis=1)
+    is_curved = is_curved_edge(chains(curves, edges_of(cells))).any(axis=1)
     return np.where(is_curved, -1 - np.arange(len(cells)), sizes)

@@ -1,4 +1,8 @@
-"""Building a topology from cells that nobody has vouched for: no overlap, and never a hidden wall."""
+"""Building a topology from users' cells, with checks that they neither overlap nor leave a hidden wall.
+
+A hidden wall arises where two cells touch without sharing a face. The solver would treat both sides as outer
+boundary, and waves would be reflected inside the domain with no error.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,8 +20,13 @@ from .quadrature import face_rule
 from .search import BoxTree
 from .topology import Topology
 
-_HAIRLINE = 1e-4
-_NARROW = 0.3
+_GAP_TOLERANCE = 1e-4
+"""A gap or mismatch below this fraction of a cell's size is taken for rounding. It is a heuristic."""
+_NARROWEST_GAP = 0.3
+"""Unconnected parts that are closer than this fraction of a cell's thickness are refused.
+
+It is a heuristic.
+"""
 _REMESH = "Mesh the parts together, so that they share the nodes where they meet"
 _REORDER = "List its corners in VTK's order: around one face, then likewise around the opposite one"
 _UNBEND = (
@@ -27,7 +36,7 @@ _UNBEND = (
 
 def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -> Topology:
     """The topology of `points` (n, d) and `cells` (cells, k). Doubled nodes are joined, with a warning."""
-    twin = first_twins(points, cells)
+    twin = first_coincident_nodes(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
     cells = np.where(cells < 0, -1, twin[cells])
     topology = build(points, _without_repeats(points, cells), curves=twin[curves])
@@ -38,7 +47,7 @@ def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -
         )
     if topology.dim == 2:
         _refuse_crossings(topology)
-    _look_past_outer_faces(topology)
+    _refuse_hidden_walls(topology)
     if len(doubled):
         message = (
             f"{len(doubled)} doubled nodes were joined, the first at {place(points[doubled[0]])}, so waves "
@@ -48,8 +57,8 @@ def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -
     return topology
 
 
-def first_twins(points: NDArray, cells: NDArray) -> NDArray:
-    """For each node (n,), the first node of a cell that lies at the same place."""
+def first_coincident_nodes(points: NDArray, cells: NDArray) -> NDArray:
+    """For each node (n,), the lowest-numbered corner of any cell that lies at the same place."""
     used = np.unique(cells[cells >= 0])
     # Exact copies go first, since a search among many equal points takes quadratic time.
     places, first, copy_of = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
@@ -80,7 +89,7 @@ def _components(count: int, a: NDArray, b: NDArray) -> NDArray:
 
 
 def _without_repeats(points: NDArray, cells: NDArray) -> NDArray:
-    """Drop the corners that polygons list twice running, as closed rings and collapsed quads do."""
+    """Drop corners that a polygon lists twice in a row, as closed rings and collapsed quadrilaterals do."""
     if points.shape[1] == 2:
         closed = np.where(cells < 0, cells[:, :1], cells)
         keep = (cells >= 0) & (closed != np.roll(closed, -1, axis=1))
@@ -121,10 +130,11 @@ def _refuse_crossings(topology: Topology) -> None:
         )
 
 
-def _look_past_outer_faces(topology: Topology) -> None:
-    """Just outside an outer face there must be no cell.
+def _refuse_hidden_walls(topology: Topology) -> None:
+    """Refuse a mesh that has a cell just outside one of its outer faces.
 
-    Interior faces have a cell on either side, so any overlap is bounded by outer faces, and shows here too.
+    This also finds every overlap. An interior face has a cell on either side, so a part of the domain that is
+    covered twice is bounded by outer faces.
     """
     outer, dim = topology.outer, topology.dim
     faces, owner = topology.face_patches(faces=outer), topology.face_cells[outer, 0]
@@ -133,13 +143,14 @@ def _look_past_outer_faces(topology: Topology) -> None:
     noise = 32 * round_off(topology.bounds).max()
 
     def cells_beyond(spots: list[float], distance: float) -> tuple[NDArray, NDArray]:
+        """Points on the outer faces, and the cells found `distance` thicknesses beyond them, or -1."""
         x, tangents = geometry.mapped(faces, geometry.lattice(spots, dim - 1))
         normals = topology.face_sign[outer, None, None] * geometry.natural_normal(tangents)
         normals /= np.linalg.norm(normals, axis=-1, keepdims=True)
         probes = x + (distance * thickness[:, None, None] + noise) * normals
         return x, find_cells(topology, probes.reshape(-1, dim)).reshape(x.shape[:2])
 
-    x, beyond = cells_beyond([0.1, 0.5, 0.9], _HAIRLINE)
+    x, beyond = cells_beyond([0.1, 0.5, 0.9], _GAP_TOLERANCE)
     for i, j in np.argwhere((beyond >= 0) & (beyond != owner[:, None]))[:1]:
         raise ValueError(
             f"Cells {owner[i]} and {beyond[i, j]} overlap, or touch without sharing a face, at "
@@ -149,7 +160,7 @@ def _look_past_outer_faces(topology: Topology) -> None:
     # Parts that were meshed apart along a curve may leave slivers between them, and no overlap.
     part = _components(topology.n_cells, *topology.face_cells[~outer].T)
     if part.any():
-        x, beyond = cells_beyond([0.5], _NARROW)
+        x, beyond = cells_beyond([0.5], _NARROWEST_GAP)
         for i, j in np.argwhere((beyond >= 0) & (part[beyond] != part[owner, None]))[:1]:
             raise ValueError(
                 f"Cells {owner[i]} and {beyond[i, j]} are in unconnected parts, with only a sliver between "
@@ -171,20 +182,21 @@ def check_moved(topology: Topology, points: NDArray) -> None:
     size = geometry.diameters(patches)
     shifts = sides[:, 1] - sides[:, 0]
     mismatch = np.abs(shifts - shifts[:, :1]).max(axis=(1, 2))
-    for i in np.flatnonzero(mismatch > _HAIRLINE * size[topology.face_cells[:, 0]] + noise)[:1]:
+    for i in np.flatnonzero(mismatch > _GAP_TOLERANCE * size[topology.face_cells[:, 0]] + noise)[:1]:
         raise ValueError(
             f"The new points make the periodic face at {place(sides[i, 0].mean(axis=0))} differ from its "
             "image. Move the nodes of opposite periodic sides alike."
         )
     if topology.dim == 2:
-        # A hanging node that leaves its edge makes the faces enclose another area than the cell has.
+        # If a hanging node leaves its edge, the area that the cell's faces enclose differs from the cell's
+        # own.
         exists = topology.face_cells >= 0
         owner, sign = topology.face_cells[exists], (topology.face_sign[:, None] * [1, -1])[exists]
         edges = topology.face_patches(points, *np.nonzero(exists)) - patches[owner, 0, :1]
         x, lengths, normals = face_rule(edges, sign, (edges.shape[1],))
         enclosed = np.bincount(owner, (lengths * (x * normals).sum(-1)).sum(1) / 2)
         area = geometry.volumes(patches)
-        for i in np.flatnonzero(np.abs(enclosed - area) > _HAIRLINE * area + noise * size)[:1]:
+        for i in np.flatnonzero(np.abs(enclosed - area) > _GAP_TOLERANCE * area + noise * size)[:1]:
             raise ValueError(
                 f"The new points take a hanging node off an edge of cell {i}, which was at "
                 f"{place(topology.centres[i])}. Keep it on the edge, or list it among that cell's corners."

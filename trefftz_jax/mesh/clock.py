@@ -1,29 +1,36 @@
-"""The mesh in time: where the slabs of a run lie."""
+"""The mesh in time. A `Schedule` divides a run into slabs, and a `Clock` places them between t0 and t1.
+
+The schedule is fixed before compilation. The clock's times may be traced and differentiated.
+"""
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, NominalValues, Static, classify, concrete, namespace, replaced, take
 
 GLANCES = np.array([0.137, 0.521, 0.883])
-"""Shares of a run at which a function that changes is looked at in space. No usual period fits them."""
+"""The fractions of a run at which a time-dependent function is sampled to learn its shape in space.
+
+They are far from simple fractions, so that a periodic drive is unlikely to vanish at all three.
+"""
 
 
 class Schedule(Static):
-    """Slabs as fractions of the whole run. Slabs of one length share a matrix.
+    """The slabs of a run, as fractions of its duration. Slabs of equal length share a matrix.
 
     Attributes:
         steps: The number of slabs.
-        fractions: Their edges from 0 to 1, or None if they are even.
-        lengths: The distinct lengths.
-        length_of: Each slab's place in `lengths`, if they are uneven.
-        knots: The numbers of the edges that a clock may shift, with the first and the last. No slab shares
-            its length across one.
+        fractions: The slab edges from 0 to 1, or None if all slabs are equally long.
+        lengths: The distinct slab lengths.
+        length_of: For each slab, its index in `lengths`, or None if all slabs are equally long.
+        knots: The indices of the edges that a clock may shift, including the first and the last edge. Slabs
+            on opposite sides of a knot never share an entry of `lengths`.
     """
 
     def __init__(self, steps: int, fractions: NDArray | None = None, noise: float = 1e-15) -> None:
-        """`noise` is the round-off in `fractions`, below which lengths count as equal."""
+        """`noise` is the round-off error in `fractions`. Lengths that differ by about that count as equal."""
         self.steps = steps
         self.fractions: NDArray | None = None
         self.length_of: NDArray | None = None
@@ -41,10 +48,11 @@ class Schedule(Static):
 
     @property
     def edges(self) -> NDArray:
-        """The `fractions`, also if they are even."""
+        """The slab edges from 0 to 1. Unlike `fractions`, this is never None."""
         return np.linspace(0, 1, self.steps + 1) if self.fractions is None else self.fractions
 
     def with_knots(self, knots: NDArray) -> "Schedule":
+        """The same slabs with these `knots`, and with separate `lengths` between each pair of knots."""
         classes = np.zeros(self.steps, int) if self.length_of is None else self.length_of
         length_of, first = classify(np.searchsorted(knots, np.arange(self.steps), "right"), classes)
         return self.with_lengths(self.edges, self.lengths[classes[first]], length_of, knots)
@@ -53,7 +61,7 @@ class Schedule(Static):
     def with_lengths(
         cls, fractions: NDArray, lengths: NDArray, length_of: NDArray, knots: NDArray | None = None
     ) -> "Schedule":
-        """Uneven slabs, of which those count as equally long that are said to be."""
+        """A schedule in which `length_of` says which slabs are equally long, so no lengths are compared."""
         schedule = cls(len(length_of))
         schedule.fractions, schedule.lengths, schedule.length_of = fractions, lengths, length_of
         schedule.knots = schedule.knots if knots is None else knots
@@ -62,7 +70,7 @@ class Schedule(Static):
 
     @property
     def stretches(self) -> tuple[NDArray, NDArray, NDArray]:
-        """For each unbroken stretch of equal slabs: its first slab, its count and its place in `lengths`."""
+        """For each sequence of equal slabs: its first slab, its count, and its index in `lengths`."""
         if self.length_of is None:
             return np.array([0]), np.array([self.steps]), np.array([0])
         starts = np.flatnonzero(np.diff(self.length_of, prepend=-1))
@@ -73,20 +81,21 @@ _ONE_SLAB = Schedule(1)
 
 
 class Clock(eqx.Module):
-    """A schedule stretched from t0 to t1.
+    """A schedule that is scaled to run from t0 to t1.
 
     Attributes:
-        shifts: If some edges follow the switches of V, how much later each of the schedule's knots comes. The
-            slabs between two knots stretch evenly.
+        shifts: For each of the schedule's knots, how much later it comes than the scaled schedule says, or
+            None. This lets slab edges follow the times at which V switches. The slabs between two knots
+            stretch in proportion.
     """
 
-    t0: AnyArray
-    t1: AnyArray
-    shifts: AnyArray | None
+    t0: Float[AnyArray, ""]
+    t1: Float[AnyArray, ""]
+    shifts: Float[AnyArray, " knots"] | None
     schedule: Schedule = eqx.field(static=True)
     _nominal: NominalValues = eqx.field(static=True, repr=False)
 
-    def __init__(self, t0: AnyArray, t1: AnyArray, schedule: Schedule) -> None:
+    def __init__(self, t0: Float[AnyArray, ""], t1: Float[AnyArray, ""], schedule: Schedule) -> None:
         self.t0 = t0
         self.t1 = t1
         self.shifts = None
@@ -95,11 +104,11 @@ class Clock(eqx.Module):
 
     @property
     def expected_end(self) -> NDArray | None:
-        """t1, or what it was when the clock was made, if either is known."""
+        """The value of t1. If t1 is traced, this is its value when the clock was made, or else None."""
         return concrete(self._nominal.restore([self.t1])[0])
 
     @property
-    def durations(self) -> AnyArray:
+    def durations(self) -> Float[AnyArray, " lengths"]:
         """The distinct lengths of the slabs."""
         schedule, span = self.schedule, self.t1 - self.t0
         if self.shifts is None:
@@ -108,11 +117,12 @@ class Clock(eqx.Module):
         rates = namespace(self.shifts).diff(self.shifts) / np.diff(schedule.edges[schedule.knots])
         return (span + take(rates, np.searchsorted(schedule.knots, first, "right") - 1)) * schedule.lengths
 
-    def shifted(self, knots: NDArray, shifts: AnyArray) -> "Clock":
+    def shifted(self, knots: Int[np.ndarray, " knots"], shifts: Float[AnyArray, " knots"]) -> "Clock":
+        """The same clock with the slab edges numbered `knots` delayed by `shifts`."""
         return replaced(self, shifts=shifts, schedule=self.schedule.with_knots(knots))
 
     def without_shifts(self) -> "Clock":
-        """A concrete clock's slabs, as a schedule of their own."""
+        """A clock with the same slabs, whose schedule includes the shifts. The times must be concrete."""
         schedule, span = self.schedule, self.t1 - self.t0
         if self.shifts is None:
             return self
@@ -122,32 +132,33 @@ class Clock(eqx.Module):
             self.t0, self.t1, Schedule.with_lengths(fractions, self.durations / span, schedule.length_of)
         )
 
-    def at(self, s: AnyArray) -> AnyArray:
-        """The time at a fraction of the schedule."""
+    def at(self, s: Float[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """The time that corresponds to the fraction `s` of the schedule."""
         t = self.t0 * (1 - s) + self.t1 * s
         if self.shifts is None:
             return t
         return t + namespace(s, self.shifts).interp(s, self.schedule.edges[self.schedule.knots], self.shifts)
 
-    def edge(self, j: AnyArray) -> AnyArray:
+    def edge(self, j: Int[AnyArray, "..."]) -> Float[AnyArray, "..."]:
         """The time at which slab j begins."""
         fractions = self.schedule.fractions
         return self.at(j / self.schedule.steps if fractions is None else namespace(j).asarray(fractions)[j])
 
-    def centre(self, j: AnyArray) -> AnyArray:
+    def centre(self, j: Int[AnyArray, "..."]) -> Float[AnyArray, "..."]:
+        """The time in the middle of slab j."""
         return (self.edge(j) + self.edge(j + 1)) / 2
 
-    def of_slab(self, j: AnyArray) -> "Clock":
-        """A run that is slab j alone."""
+    def of_slab(self, j: Int[AnyArray, ""]) -> "Clock":
+        """The clock of a run that consists of slab j alone."""
         return Clock(self.edge(j), self.edge(j + 1), _ONE_SLAB)
 
-    def length_class(self, j: AnyArray) -> AnyArray:
-        """Slab j's place in `durations`."""
+    def length_class(self, j: Int[AnyArray, "..."]) -> Int[AnyArray, "..."]:
+        """The index of slab j's length in `durations`."""
         classes = self.schedule.length_of
         return 0 if classes is None else namespace(j).asarray(classes)[j]
 
-    def slab(self, t: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The slab that holds t (at an edge, the one below), and whether t lies within the run."""
+    def slab(self, t: Float[AnyArray, "..."]) -> tuple[Int[AnyArray, "..."], Bool[AnyArray, "..."]]:
+        """The slab that contains t (at an edge, the earlier one), and whether t lies within the run."""
         xp = namespace(self, t)
         span = self.t1 - self.t0
         steps = self.schedule.steps

@@ -1,13 +1,13 @@
-"""Deciding which coordinates are equal, and saying where a thing is."""
+"""Deciding which coordinates are equal to within a tolerance, and formatting a point for a message."""
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 CONGRUENT = 1e-11
-"""Cells that differ by less than this share of their size are translates of each other."""
+"""Cells whose corners differ by less than this fraction of their size count as translates of each other."""
 
 TOUCHING = 1e-6
-"""A node that is nearer to a node or an edge than this share of the local size lies on it."""
+"""A node lies on another node or on an edge if it is closer than this fraction of the local mesh size."""
 
 
 def round_off(points: NDArray) -> NDArray:
@@ -18,12 +18,13 @@ def round_off(points: NDArray) -> NDArray:
 def cluster(values: NDArray, tolerance: ArrayLike) -> NDArray:
     """Number `values` (n,) in rising order, with one number for those within `tolerance` of each other.
 
-    Clusters end at gaps, since rounding would part equal values that straddle a step.
+    A cluster ends where there is a gap. Rounding the values instead would separate two nearly equal ones that
+    lie on either side of a rounding boundary.
     """
     order = np.argsort(values)
     rising, slack = values[order], np.broadcast_to(tolerance, values.shape)[order]
     opens = np.append(True, np.diff(rising) > np.minimum(slack[1:], slack[:-1]))
-    # A long chain of small gaps would join values that differ, so it is cut into lengths.
+    # A long chain of small gaps would join values that differ, so no cluster may span over four tolerances.
     starts, chain = np.flatnonzero(opens), np.cumsum(opens) - 1
     length = np.maximum(4 * np.minimum.reduceat(slack, starts), np.finfo(float).tiny)
     opens[1:] |= np.diff(np.floor((rising - rising[starts][chain]) / length[chain])) != 0

@@ -1,18 +1,18 @@
-"""Finding the points that lie on given faces. This is how names pass from one set of faces to another."""
+"""Finding which points lie on given faces. This transfers boundary names from one set of faces to another."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import geometry
 from .compare import TOUCHING, round_off
-from .curves import beside, bulges
+from .curves import bulges, relative_to_edges
 from .locate import depth
 from .search import BoxTree
 from .topology import Topology
 
 
 def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
-    """A point (F, d) well inside each face, and a distance (F,) far below that to any other face."""
+    """A point (F, d) well inside each face, and a tolerance (F,) far below its distance to any other face."""
     corners = topology.points[topology.face_nodes[:, 0]]
     middles = geometry.face_frames(topology.face_patches())[0]
     areas = np.linalg.norm(geometry.face_frames(corners)[1], axis=1)
@@ -32,11 +32,11 @@ def on_faces(x: NDArray, slack: NDArray, faces: NDArray) -> tuple[NDArray, NDArr
     tree = BoxTree.around(faces.min(axis=1) - margin, faces.max(axis=1) + margin)
     point, face = tree.meeting(x - slack[:, None], x + slack[:, None])
     if is_curved:
-        along, left = beside(faces[face], x[point])
+        along, left = relative_to_edges(faces[face], x[point])
         at_end = np.linalg.norm(faces[face][:, [0, -1]] - x[point, None], axis=-1).min(axis=1) <= slack[point]
         lies_on = at_end | ((along > 0) & (along < 1) & (abs(left) <= slack[point]))
         return point[lies_on], face[lies_on]
-    # Thickened a little, a face is a cell like any other.
+    # Each face is thickened by the tolerance into a thin cell, so that the test for cells applies.
     origin, normals = faces[face, :1], geometry.face_frames(faces)[1][face]
     areas = np.maximum(np.linalg.norm(normals, axis=1, keepdims=True), np.finfo(float).tiny)
     sheet, lift = faces[face] - origin, (slack[point, None] * normals / areas)[:, None]

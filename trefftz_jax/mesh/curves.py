@@ -1,13 +1,14 @@
 """Curved edges in 2D, and the maps of the cells that they bound.
 
-A curve is the polynomial through some nodes of the mesh, which it meets at the `stations` of [0, 1]. So it
-moves with the points, and all that is made from it is linear in them. A table of curves has a row of node
-numbers for each; a mesh without any has the table `STRAIGHT`.
+A curve is the polynomial that passes through some nodes of the mesh at the Chebyshev–Lobatto points of [0,
+1]. It therefore moves with the nodes, and everything that is computed here is linear in their coordinates. A
+table of curves has one row of node numbers for each curve. A mesh without curves has the table `STRAIGHT`.
 """
 
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
@@ -15,22 +16,25 @@ from .._tracing import AnyArray, namespace, take
 
 STRAIGHT = np.zeros((0, 2), int)
 _NEWTON_STEPS = 4
+"""The steps that find a point's parameter on a curve. The number is fixed, so that JAX can trace the loop."""
 
 
-def stations(degree: int) -> NDArray:
+def lobatto_points(degree: int) -> NDArray:
     """The Chebyshev–Lobatto points of [0, 1]."""
     return (1 + np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))) / 2
 
 
 @cache
 def _series(degree: int) -> tuple[NDArray, NDArray]:
-    """From values at the stations to the Chebyshev coefficients of their polynomial, and of its slope."""
-    values = np.linalg.inv(chebyshev.chebvander(2 * stations(degree) - 1, degree))
+    """The matrices from values at the Lobatto points to the Chebyshev series of f and of its derivative."""
+    values = np.linalg.inv(chebyshev.chebvander(2 * lobatto_points(degree) - 1, degree))
     return values, np.vstack([2 * chebyshev.chebder(values), np.zeros(degree + 1)])
 
 
-def lagrange(s: AnyArray, degree: int) -> tuple[AnyArray, AnyArray]:
-    """The values and the slopes (…, degree + 1) at `s` (…) of the polynomials that are 1 at one station."""
+def lagrange(
+    s: Float[AnyArray, "..."], degree: int
+) -> tuple[Float[AnyArray, "... nodes"], Float[AnyArray, "... nodes"]]:
+    """The values and derivatives at `s` of the Lagrange polynomials on the Lobatto points of [0, 1]."""
     xp = namespace(s)
     terms = [xp.ones_like(s), 2 * s - 1]
     for _ in range(degree - 1):
@@ -40,12 +44,15 @@ def lagrange(s: AnyArray, degree: int) -> tuple[AnyArray, AnyArray]:
 
 
 def edges_of(cells: NDArray) -> NDArray:
-    """From each corner of `cells` (…, k) to the next, (…, k, 2). Padding stands for the first corner."""
+    """The edges (…, k, 2) from each corner of `cells` (…, k) to the next.
+
+    Padding counts as the first corner.
+    """
     closed = np.where(cells < 0, cells[..., :1], cells)
     return np.stack([closed, np.roll(closed, -1, axis=-1)], -1)
 
 
-def in_use(curves: NDArray, cells: NDArray) -> NDArray:
+def curves_in_use(curves: NDArray, cells: NDArray) -> NDArray:
     """Those of the `curves` that are edges of the padded `cells`, each once, in a fixed order."""
     curves = np.where(curves[:, :1] < curves[:, -1:], curves, curves[:, ::-1])
     edges = _keys(edges_of(cells))
@@ -55,14 +62,16 @@ def in_use(curves: NDArray, cells: NDArray) -> NDArray:
 
 
 def _keys(pairs: NDArray) -> NDArray:
+    """One integer for each pair of nodes, which does not depend on their order."""
     return pairs.min(-1).astype(np.int64) << 32 | pairs.max(-1)
 
 
 def chains(curves: NDArray, edges: NDArray) -> NDArray:
-    """For `edges` (…, 2), the two nodes (…, stations, 2) between which each station lies.
+    """For each Lobatto point of the `edges` (…, 2), the two nodes that it lies between: (…, degree + 1, 2).
 
-    On a straight edge these are its ends, and on a curved one both are the curve's node. The `curves` must
-    be as `in_use` orders them.
+    On a straight edge these are the edge's ends. On a curved edge both are the curve's node at that point.
+    Straight and curved edges can thus be evaluated by one formula, in `edge_points`. The `curves` must be in
+    the order that `curves_in_use` gives them.
     """
     keys = _keys(curves[:, [0, -1]])
     row = np.searchsorted(keys[:-1], _keys(edges))
@@ -71,30 +80,34 @@ def chains(curves: NDArray, edges: NDArray) -> NDArray:
     return np.where(is_curved[..., None, None], nodes[..., None], edges[..., None, :])
 
 
-def is_bent(chain: NDArray) -> NDArray:
-    """Which of some `chains` belong to curves."""
-    return chain[..., 0, 1] != chain[..., -1, 1]
+def is_curved_edge(node_pairs: NDArray) -> NDArray:
+    """Which edges are curved, given their `edge_node_pairs`."""
+    return node_pairs[..., 0, 1] != node_pairs[..., -1, 1]
 
 
-def traced_out(points: AnyArray, chain: NDArray) -> AnyArray:
-    """The places (…, stations, 2) of the stations of some `chains`."""
-    start, end = take(points, chain[..., 0]), take(points, chain[..., 1])
-    return start + stations(chain.shape[-2] - 1)[:, None] * (end - start)
+def traced_out(
+    points: Float[AnyArray, "n 2"], node_pairs: Int[np.ndarray, "... nodes 2"]
+) -> Float[AnyArray, "... nodes 2"]:
+    """The coordinates of the Lobatto points of edges, given their `edge_node_pairs`."""
+    start, end = take(points, node_pairs[..., 0]), take(points, node_pairs[..., 1])
+    return start + lobatto_points(node_pairs.shape[-2] - 1)[:, None] * (end - start)
 
 
 def bulges(edges: NDArray) -> NDArray:
-    """How far the stations of `edges` (…, stations, 2) are from where a straight edge would have them."""
-    chords = edges[..., :1, :] + stations(edges.shape[-2] - 1)[:, None] * (
+    """The largest distance (…) between the Lobatto points of each of the `edges` and those of its chord."""
+    chords = edges[..., :1, :] + lobatto_points(edges.shape[-2] - 1)[:, None] * (
         edges[..., -1:, :] - edges[..., :1, :]
     )
     return np.linalg.norm(edges - chords, axis=-1).max(-1)
 
 
-def beside(edges: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Where along `edges` (…, stations, 2) the points `x` (…, 2) are, and how far to their left.
+def relative_to_edges(
+    edges: Float[AnyArray, "... nodes 2"], x: Float[AnyArray, "... 2"]
+) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
+    """The parameter s of each point `x` along its edge, and its signed distance to the left of that edge.
 
-    A point is compared with the curve at its own place along the chord. Beyond its ends a curve goes on
-    along its tangents, and the first result is then 0 or 1. An edge of no length has all points far left.
+    s is where the curve has the same projection on the chord as the point. Beyond its ends a curve is
+    continued along its tangents, and s is then 0 or 1. For an edge of zero length the distance is infinite.
     """
     xp = namespace(edges, x)
     x = x - edges[..., 0, :]
@@ -114,7 +127,7 @@ def beside(edges: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
         offset, tangent = offset_and_tangent(s)
         s = xp.clip(s + (offset * chord).sum(-1) / xp.maximum((tangent * chord).sum(-1), 0.1 * safe), 0, 1)
     offset, tangent = offset_and_tangent(s)
-    # A curve may start at rest, as one does whose middle node is a quarter of the way along.
+    # The tangent may vanish at an end, as it does if the middle node is a quarter of the way along.
     tangent = tangent + 1e-9 * chord
     speed = xp.sqrt(xp.where(square > 0, (tangent**2).sum(-1), 1))
     left = (tangent[..., 0] * offset[..., 1] - tangent[..., 1] * offset[..., 0]) / speed
@@ -122,11 +135,12 @@ def beside(edges: AnyArray, x: AnyArray) -> tuple[AnyArray, AnyArray]:
 
 
 def blend(shares: NDArray, degree: int, is_triangle: bool) -> NDArray:
-    """The weights (…, 4 edges × stations) of a cell's outline in its points with the `shares` (…, 4).
+    """The weights (…, 4 (degree + 1)) that give points inside a cell from the Lobatto points of its edges.
 
-    The shares are the weights that the corners, in anticlockwise order, have in a straight cell; a triangle
-    repeats its last corner. Each edge adds its departure from its chord, fading towards the far side. The
-    rules are Gordon and Hall's, and Szabó and Babuška's for a triangle, so the map stays a polynomial.
+    The points are specified by `shares` (…, 4), the weights that the corners would have in a straight cell.
+    The corners run anticlockwise, and a triangle repeats its last one. Each edge adds its departure from its
+    chord, scaled to vanish at the opposite side. This is the blending of Gordon and Hall, and that of Szabó
+    and Babuška for a triangle, so the map stays a polynomial.
     """
     weights = np.zeros((*shares.shape, degree + 1))
     weights[..., 0] = shares
@@ -148,12 +162,16 @@ def blend(shares: NDArray, degree: int, is_triangle: bool) -> NDArray:
 
 @cache
 def _to_lattice(degree: int, is_triangle: bool) -> NDArray:
-    u, v = (axis.ravel() for axis in np.meshgrid(stations(degree), stations(degree), indexing="ij"))
+    u, v = (
+        axis.ravel() for axis in np.meshgrid(lobatto_points(degree), lobatto_points(degree), indexing="ij")
+    )
     return blend(np.stack([(1 - u) * (1 - v), u * (1 - v), u * v, (1 - u) * v], -1), degree, is_triangle)
 
 
-def filled(outlines: AnyArray, is_triangle: NDArray) -> AnyArray:
-    """From `outlines` (…, 4, stations, 2) to the lattices (…, stations², 2) that `geometry.mapped` takes."""
+def blended_patches(
+    outlines: Float[AnyArray, "... 4 nodes 2"], is_triangle: NDArray
+) -> Float[AnyArray, "... nodes*nodes 2"]:
+    """The patches that `geometry.mapped` takes, blended from the four edges of each in `outlines`."""
     degree = outlines.shape[-2] - 1
     nodes = outlines.reshape(*outlines.shape[:-3], 4 * (degree + 1), 2)
     origin = nodes[..., :1, :]

@@ -1,4 +1,7 @@
-"""The kinds of cell: their orientation, their faces, and the multilinear pieces that they are made of."""
+"""The kinds of cell: how each is oriented, which faces it has, and how it is cut into pieces.
+
+A piece is a multilinear image of the unit cube, whose corners may coincide. Quadrature works on pieces.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,7 +14,9 @@ from . import geometry
 from .compare import place, round_off
 
 _FLAT = 1e-12
+"""A cell counts as degenerate if its measure is below about this fraction of that of its bounding box."""
 _STRAIGHT = 1e-9
+"""A polygon's corner counts as straight if it spans less than this fraction of the bounding box's area."""
 
 
 @dataclass(frozen=True)
@@ -19,12 +24,13 @@ class Element:
     """A kind of cell. Each entry lists corners of a positively oriented cell in VTK's order."""
 
     cube: tuple[int, ...]
-    """The corner at each corner of the reference cube."""
+    """For each corner of the reference cube, in C order, the corner of the cell that it maps to."""
     faces: tuple[tuple[int, ...], ...]
-    """Anticlockwise seen from outside. Triangles repeat their last corner."""
+    """The corners of each face, anticlockwise as seen from outside. Triangles repeat their last corner."""
     mirror: tuple[int, ...]
+    """A permutation of the corners that reverses the orientation."""
     turns: tuple[tuple[int, ...], ...]
-    """Generators of the rotations."""
+    """Permutations of the corners that generate all rotations of the cell."""
 
 
 INTERVAL = Element((0, 1), ((0,), (1,)), (1, 0), ())
@@ -82,7 +88,10 @@ def node_spacing(points: NDArray, cells: NDArray) -> NDArray:
 
 
 def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
-    """The `cells`, positively oriented and turned to a position that depends only on the nodes' `rank`."""
+    """The `cells` with positive orientation, and with their corners in a canonical order.
+
+    That order depends only on the `rank` (n,) of the nodes by position, so translates of a cell get the same.
+    """
     dim, oriented, noise = points.shape[1], cells.copy(), round_off(points)
     for which, nodes in by_size(cells):
         size, corners = nodes.shape[1], points[nodes]
@@ -95,7 +104,8 @@ def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
             element = INTERVAL if dim == 1 else SOLIDS[size]
             measure = geometry.volumes(corners[:, None, element.cube])
             nodes = np.where(measure[:, None] < 0, nodes[:, element.mirror], nodes)
-            # The lowest corner, then its highest neighbour: on a box that is the one along x.
+            # Choose the rotation that starts at the lowest corner and goes on to its highest-ranked
+            # neighbour. On a box that is the neighbour along x.
             turns, ranks = _rotations(element), rank[nodes]
             turn = turns[(ranks[:, turns[:, 0]] * len(rank) - ranks[:, turns[:, 1]]).argmin(axis=1)]
         widths = np.ptp(corners, axis=1)
@@ -111,6 +121,7 @@ def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
 
 @cache
 def _rotations(element: Element) -> NDArray:
+    """All permutations of the corners that rotate the cell."""
     found = [tuple(range(len(element.mirror)))]
     for rotation in found:
         found.extend({tuple(rotation[i] for i in turn) for turn in element.turns} - set(found))
@@ -139,7 +150,10 @@ def fan(size: int) -> NDArray:
 
 
 def _cut_polygons(corners: NDArray, names: NDArray) -> NDArray:
-    """Anticlockwise loops (m, P, 4) of corner positions that fill the polygons with `corners` (m, k, 2)."""
+    """Cut polygons with the `corners` (m, k, 2) into quadrilaterals and triangles.
+
+    The result (m, P, 4) indexes the corners, anticlockwise. `names` are the cell numbers, for error messages.
+    """
     count, size, _ = corners.shape
     quads = fan(size)
     if size == 3:
@@ -157,11 +171,15 @@ def _cut_polygons(corners: NDArray, names: NDArray) -> NDArray:
 
 
 def _turn(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
+    """Twice the signed area of the triangle abc, which is positive if it runs anticlockwise."""
     return geometry.cross(b - a, c - a)
 
 
 def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
-    """Triangles (m, k - 2, 4) that fill polygons (m, k, 2). Turns below `straight` (m, 1) count as none."""
+    """Cut polygons (m, k, 2) into triangles (m, k - 2, 4) by ear clipping.
+
+    A corner whose `_turn` is below `straight` (m, 1) counts as straight, and is no ear.
+    """
     count, size, _ = corners.shape
     rows, left = np.arange(count)[:, None], np.tile(np.arange(size), (count, 1))
     triangles = []
@@ -178,7 +196,7 @@ def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
                 f"Cell {names[i]}, near {place(corners[i].mean(axis=0))}, crosses or overlaps itself. "
                 "List its corners in order around it."
             )
-        # The first of the well-shaped ears: unlike the very best one, round-off does not change it.
+        # Take the first ear that is nearly the best. Round-off could change which is the very best.
         quality = np.where(is_ear, area / ((b - a) ** 2 + (c - b) ** 2 + (a - c) ** 2).sum(axis=-1), 0)
         ear = (quality > 0.7 * quality.max(axis=1, keepdims=True)).argmax(axis=1)[:, None]
         triangles.append(left[rows, (ear + [-1, 0, 1, 1]) % k])

@@ -1,11 +1,11 @@
-"""Finding the faces of a mesh: which cells meet where, across hanging nodes and periodic sides too."""
+"""Finding the faces of a mesh and the cells at each, also across hanging nodes and periodic sides."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from . import geometry
 from .compare import TOUCHING, number_rows, place, round_off
-from .curves import beside, bulges, chains, traced_out
+from .curves import bulges, chains, relative_to_edges, traced_out
 from .elements import SOLIDS, SQUARE, by_size
 from .search import BoxTree
 
@@ -52,7 +52,11 @@ def _sides(cells: NDArray, dim: int) -> tuple[NDArray, NDArray]:
 
 
 def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]:
-    """Edges (S, 2) or loops (S, 4) as cubes that start at their lowest node, and -1 where that flips them."""
+    """Reorder the nodes of edges (S, 2) or loops (S, 4), so that both cells of a face list them alike.
+
+    The nodes come in C order, from the one of lowest `rank`. The sign (S,) is -1 where that reverses the
+    normal.
+    """
     if loops.shape[1] == 2:
         sign = np.where(rank[loops[:, 0]] < rank[loops[:, 1]], 1, -1)
         return np.where(sign[:, None] > 0, loops, loops[:, ::-1]), sign
@@ -66,7 +70,7 @@ def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]
 def _split_at_hanging_nodes(
     points: NDArray, owner: NDArray, edges: NDArray, spacing: NDArray, curves: NDArray
 ) -> tuple[NDArray, NDArray]:
-    """Cut the edges that have no twin at the nodes that lie on them, so that their parts find twins."""
+    """Cut each edge that only one cell lists at the nodes on it, so that its parts match the neighbours'."""
     face = number_rows(np.sort(edges, axis=1))
     lone = np.flatnonzero(np.bincount(face)[face] == 1)
     if len(lone) == 0:
@@ -78,7 +82,7 @@ def _split_at_hanging_nodes(
     tree = BoxTree.around(lines.min(axis=1) - margin, lines.max(axis=1) + margin)
     near, edge = tree.meeting(points[candidates] - reach, points[candidates] + reach)
     node = candidates[near]
-    along, left = beside(lines[edge], points[node])
+    along, left = relative_to_edges(lines[edge], points[node])
     hangs = (np.abs(left) <= reach[near, 0]) & (along > 0) & (along < 1)
     hangs &= (node[:, None] != edges[lone[edge]]).all(axis=1)
 
@@ -90,10 +94,10 @@ def _split_at_hanging_nodes(
 
 
 def _refuse_folds(points: NDArray, owner: NDArray, nodes: NDArray, sign: NDArray, face: NDArray) -> None:
-    """A face has room for one cell on each side."""
-    seat = 2 * face + (sign > 0)
-    for i in np.flatnonzero(np.bincount(seat)[seat] > 1)[:1]:
-        a, b = owner[seat == seat[i]][:2]
+    """Refuse two cells that lie on the same side of one face."""
+    side = 2 * face + (sign > 0)
+    for i in np.flatnonzero(np.bincount(side)[side] > 1)[:1]:
+        a, b = owner[side == side[i]][:2]
         raise ValueError(
             f"Cells {a} and {b} overlap: they lie on the same side of the face at "
             f"{place(points[np.unique(nodes[i])].mean(axis=0))}. Remove one, or move the nodes apart."

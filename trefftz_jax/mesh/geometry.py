@@ -1,34 +1,37 @@
 """Polynomial images of the unit cube, and the measures of cells that are made of them.
 
-Such a *patch* is given by the images of a lattice of `curves.stations`, in C order: the last reference axis
-runs fastest. If it is straight, these are just its corners. They may coincide, and gradients stay finite when
-they do. Everything here takes NumPy or JAX arrays, and answers in kind.
+Such an image is called a *patch*. It is given by the images of a lattice of Chebyshev–Lobatto points, in C
+order: the last reference axis runs fastest. For a straight patch these are just its corners. Corners may
+coincide, and gradients stay finite when they do. Every function here returns NumPy arrays if it is given
+NumPy arrays, and JAX arrays otherwise.
 """
 
 from collections.abc import Sequence
 from functools import cache
 from itertools import product
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 from .curves import lagrange
 
 
-def lattice(values: Any, m: int) -> NDArray:
+def lattice(values: Sequence[float] | NDArray, m: int) -> NDArray:
     """Every m-tuple of `values` in C order, shape (len(values)**m, m)."""
     return np.array(list(product(values, repeat=m))).reshape(len(values) ** m, m)
 
 
-def degree_of(patches: AnyArray, m: int) -> int:
+def degree_of(patches: Float[AnyArray, "... nodes d"], m: int) -> int:
     """The degree of `patches` (..., nodes, d) with m reference axes."""
     return round(patches.shape[-2] ** (1 / m)) - 1 if m else 1
 
 
-def mapped(patches: AnyArray, xi: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Map `xi` (q, m) through `patches` (..., nodes, d) to points (..., q, d) and tangents (..., q, m, d)."""
+def mapped(
+    patches: Float[AnyArray, "... nodes d"], xi: Float[AnyArray, "q m"]
+) -> tuple[Float[AnyArray, "... q d"], Float[AnyArray, "... q m d"]]:
+    """The images and the tangents of the reference points `xi` under each of the `patches`."""
     xp = namespace(xi)
     xi = xp.asarray(xi)
     q, m = xi.shape
@@ -48,13 +51,15 @@ def mapped(patches: AnyArray, xi: AnyArray) -> tuple[AnyArray, AnyArray]:
     return origin + matmul(values, edges), tangents
 
 
-def mapped_lattice(patches: AnyArray, lines: Sequence[NDArray]) -> tuple[AnyArray, AnyArray]:
-    """As `mapped`, for every combination of a point of each of m `lines`. Axis by axis is far cheaper."""
+def mapped_lattice(
+    patches: Float[AnyArray, "... nodes d"], lines: Sequence[NDArray]
+) -> tuple[Float[AnyArray, "... q d"], Float[AnyArray, "... q m d"]]:
+    """As `mapped`, on the tensor product of m `lines` of points. Going axis by axis is far cheaper."""
     xp, m = namespace(patches), len(lines)
     degree = degree_of(patches, m)
     origin = patches[..., :1, :]
     edges = xp.moveaxis(patches - origin, -1, 0)
-    # The first of these holds the points, and each later one their derivative along one more axis.
+    # parts[0] becomes the points, and parts[k + 1] their derivative along reference axis k.
     parts = [edges.reshape(*edges.shape[:-1], *[degree + 1] * m)]
     for line in lines:
         values, slopes = lagrange(line, degree) if degree > 1 else _linear(line)
@@ -68,20 +73,20 @@ def _linear(s: NDArray) -> tuple[NDArray, NDArray]:
     return np.stack([1 - s, s], -1), np.tile([-1.0, 1.0], (len(s), 1))
 
 
-def outlines(patches: AnyArray) -> AnyArray:
-    """The edges (..., 4, stations, 2) of plane `patches` (..., nodes, 2), anticlockwise."""
+def outlines(patches: Float[AnyArray, "... nodes 2"]) -> Float[AnyArray, "... 4 edge_nodes 2"]:
+    """The four edges of each of some plane `patches`, anticlockwise."""
     side = degree_of(patches, 2) + 1
     nodes = np.arange(side**2).reshape(side, side)
     return patches[..., np.stack([nodes[:, 0], nodes[-1], nodes[::-1, -1], nodes[0, ::-1]]), :]
 
 
-def cross(a: AnyArray, b: AnyArray) -> AnyArray:
-    """The signed area between the plane vectors `a` and `b` (..., 2)."""
+def cross(a: Float[AnyArray, "... 2"], b: Float[AnyArray, "... 2"]) -> Float[AnyArray, "..."]:
+    """The signed area of the parallelogram that the plane vectors `a` and `b` span."""
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
-def natural_normal(tangents: AnyArray) -> AnyArray:
-    """The normal (..., d) to `tangents` (..., d - 1, d), of their measure: 1, (t_y, -t_x), t0 × t1."""
+def natural_normal(tangents: Float[AnyArray, "... d-1 d"]) -> Float[AnyArray, "... d"]:
+    """The normal whose length is the measure that the `tangents` span: 1, (t_y, -t_x) or t0 × t1."""
     xp = namespace(tangents)
     if tangents.shape[-1] == 1:
         return xp.ones((*tangents.shape[:-2], 1), tangents.dtype)
@@ -90,15 +95,20 @@ def natural_normal(tangents: AnyArray) -> AnyArray:
     return xp.cross(tangents[..., 0, :], tangents[..., 1, :])
 
 
-def determinant(tangents: AnyArray) -> AnyArray:
-    """The determinant (...) of `tangents` (..., d, d)."""
+def determinant(tangents: Float[AnyArray, "... d d"]) -> Float[AnyArray, "..."]:
+    """The Jacobian determinant."""
     if tangents.shape[-1] == 2:
         return cross(tangents[..., 0, :], tangents[..., 1, :])
     return (tangents[..., 0, :] * natural_normal(tangents[..., 1:, :])).sum(axis=-1)
 
 
-def face_frames(corners: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """A point in the middle (..., d), and the integral of the natural normal (..., d), of faces."""
+def face_frames(
+    corners: Float[AnyArray, "... nodes d"],
+) -> tuple[Float[AnyArray, "... d"], Float[AnyArray, "... d"]]:
+    """The midpoint of each face, and its `natural_normal` there.
+
+    On a straight face the length of that normal is the face's measure.
+    """
     middle, tangents = mapped(corners, np.full((1, corners.shape[-1] - 1), 0.5))
     return middle[..., 0, :], natural_normal(tangents)[..., 0, :]
 
@@ -106,7 +116,7 @@ def face_frames(corners: AnyArray) -> tuple[AnyArray, AnyArray]:
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
-def _masses(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _moment_rule(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
     """Gauss points (cells, P, q, d) and weights (cells, P, q) that give the cells' first moments exactly."""
     dim = patches.shape[-1]
     x, w = _gauss_legendre((3 * degree_of(patches, dim) + 1) // 2)
@@ -114,22 +124,22 @@ def _masses(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
     return points, determinant(tangents) * lattice(w / 2, dim).prod(axis=1)
 
 
-def volumes(patches: AnyArray) -> AnyArray:
-    """The measure (cells,) of cells that are made of `patches` (cells, P, nodes, d)."""
-    return _masses(patches)[1].sum(axis=(1, 2))
+def volumes(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, " cells"]:
+    """The length, area or volume of each cell, which is made of P `patches`."""
+    return _moment_rule(patches)[1].sum(axis=(1, 2))
 
 
-def centroids(patches: AnyArray) -> AnyArray:
-    """Likewise their centres of mass (cells, d)."""
+def centroids(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "cells d"]:
+    """The centre of mass of each cell."""
     origin = patches[:, :1, :1]
-    points, weights = _masses(patches - origin)
+    points, weights = _moment_rule(patches - origin)
     return (
         origin[:, 0, 0] + (weights[..., None] * points).sum(axis=(1, 2)) / weights.sum(axis=(1, 2))[:, None]
     )
 
 
-def diameters(patches: AnyArray) -> AnyArray:
-    """Likewise the largest distance (cells,) between two corners, or middles of curved edges."""
+def diameters(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, " cells"]:
+    """For each cell, the largest distance between two of its corners or midpoints of curved edges."""
     xp = namespace(patches)
     if (degree := degree_of(patches, patches.shape[-1])) > 1:
         patches = outlines(patches)[..., [0, degree // 2], :]
@@ -141,15 +151,17 @@ def diameters(patches: AnyArray) -> AnyArray:
     return xp.sqrt(xp.stack(squares).max(axis=0))
 
 
-def extents(patches: AnyArray) -> AnyArray:
-    """Likewise how far (cells, d) their nodes reach from their centroids, per axis."""
+def extents(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "cells d"]:
+    """For each cell and axis, the largest distance of its nodes from its centroid."""
     centres = centroids(patches)
     low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))
     return namespace(patches).maximum(high - centres, centres - low)
 
 
-def boxes(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Likewise the lowest and the highest corners (cells, d) of boxes that are sure to hold them."""
+def boxes(
+    patches: Float[AnyArray, "cells P nodes d"],
+) -> tuple[Float[AnyArray, "cells d"], Float[AnyArray, "cells d"]]:
+    """The lowest and the highest corner of a box that contains each cell."""
     low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))
     # Between its nodes a curve may reach a little further.
     degree = degree_of(patches, patches.shape[-1])

@@ -1,12 +1,12 @@
-"""Grids of boxes, whole or cut into simplices."""
+"""Tensor-product grids of boxes, which may be cut into simplices."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import permutations
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, namespace
 from .arguments import real_array
@@ -17,7 +17,7 @@ _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _BOX_CORNERS = {1: [(0,), (1,)], 2: _SQUARE, 3: [(*corner, z) for z in (0, 1) for corner in _SQUARE]}
 
 
-def grid(nodes: Sequence[Any], simplices: bool = False, periodic: str = "") -> Topology:
+def grid(nodes: Sequence[ArrayLike], simplices: bool = False, periodic: str = "") -> Topology:
     """The grid between the `nodes` along each axis, with its sides named "xmin", "xmax", "ymin", …"""
     axes = tuple(_checked_axis(values, f"{letter}s") for values, letter in zip(nodes, "xyz"))
     dim, letters = len(axes), "xyz"[: len(axes)]
@@ -29,7 +29,8 @@ def grid(nodes: Sequence[Any], simplices: bool = False, periodic: str = "") -> T
     numbers = np.arange(len(points)).reshape([len(axis) for axis in axes])
     strides = np.array(numbers.strides) // numbers.itemsize
     if simplices:
-        # One simplex for each way along the edges from the lowest corner to the highest (Kuhn).
+        # Kuhn's triangulation has one simplex for each path along the edges from the lowest corner to the
+        # highest.
         local = np.array([np.cumsum([0, *steps]) for steps in permutations(strides)])
     else:
         local = np.array([_BOX_CORNERS[dim]]) @ strides
@@ -46,13 +47,13 @@ def grid(nodes: Sequence[Any], simplices: bool = False, periodic: str = "") -> T
     return replace(topology, boundaries=sides, axes=None if simplices and dim > 1 else axes)
 
 
-def tensor_points(axes: Sequence[AnyArray]) -> AnyArray:
-    """Every choice (n, d) of one entry from each of the `axes`, in C order."""
+def tensor_points(axes: Sequence[Float[AnyArray, " _"]]) -> Float[AnyArray, "n d"]:
+    """The points of the tensor product of the `axes`, in C order."""
     xp = namespace(*axes)
     return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def _checked_axis(values: Any, name: str) -> NDArray:
+def _checked_axis(values: ArrayLike, name: str) -> NDArray:
     axis = real_array(values, name)
     if axis.ndim != 1 or len(axis) < 2:
         raise ValueError(

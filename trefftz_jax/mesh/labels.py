@@ -1,4 +1,7 @@
-"""Values that users give for a whole mesh, by name or by cell, and which of them each cell or face has."""
+"""Data that users give as one value, as one value per cell, or as a dict by region or boundary.
+
+`table` stacks the given values, and `cell_labels` says which row of that table applies to each cell.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,7 +14,11 @@ from .topology import Topology
 
 
 def assign(names: list[str], mask: Callable[[str], NDArray], size: int, what: str, place: str) -> NDArray:
-    """For each cell or face, which of `names` holds it: "default", or else -1, where none does."""
+    """For each of `size` cells or faces, the index of the name whose `mask` contains it.
+
+    Where no mask does, this is the index of "default", or -1 if that is not among the `names`. `what` and
+    `place` name the quantity and the items in the error for overlapping masks.
+    """
     labels = np.full(size, -1)
     for i, name in enumerate(names):
         if name == "default":
@@ -27,9 +34,11 @@ def assign(names: list[str], mask: Callable[[str], NDArray], size: int, what: st
 
 
 def cell_labels(value: Any, topology: Topology, what: str, ndim: int = 0) -> NDArray:
-    """Each cell's row in `table(value)`. This follows the structure of `value`, never its numbers.
+    """For each cell, its row in `table(value)`.
 
-    `value` is one item with `ndim` axes, one per cell, or a dict of them by region.
+    `value` is one item with `ndim` axes, one such item per cell, or a dict of them by region. The labels
+    depend only on which of these it is. Cells are never merged because their values are equal, since each
+    needs its own gradient.
     """
     n = topology.n_cells
     if isinstance(value, Mapping):
@@ -51,7 +60,7 @@ def cell_labels(value: Any, topology: Topology, what: str, ndim: int = 0) -> NDA
 
 
 def table(value: Any, ndim: int = 0) -> AnyArray:
-    """The distinct items of `value`, stacked."""
+    """The items of `value`, stacked along a first axis. A dict's items are sorted by name."""
     if isinstance(value, Mapping):
         return namespace(value).stack([value[name] for name in sorted(value)])
     return value[None] if value.ndim == ndim else value

@@ -1,6 +1,7 @@
-"""Finding the cell that holds a point.
+"""Finding the cell that contains a point.
 
-A point on a face goes to the cell on its upper side, whatever the numbering of the cells.
+A point on a face is assigned to the cell on the side of the higher coordinates, whatever the numbering of the
+cells.
 """
 
 from collections.abc import Sequence
@@ -10,13 +11,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .._tracing import is_traced, namespace
+from .._tracing import AnyArray, is_traced, namespace
 from . import geometry
-from .curves import beside, bulges
-from .geometry import AnyArray
+from .curves import bulges, relative_to_edges
 from .grids import tensor_points
 from .search import BoxTree
 from .topology import Topology
@@ -25,19 +26,23 @@ if TYPE_CHECKING:
     from .mesh import Mesh
 
 _BATCH = 2**14
+"""The number of points that are located at once, which bounds the memory."""
 # No common face is parallel to this direction, so a small step along it breaks ties.
 _UPWARDS = np.array([1.0, 0.618, 0.271])
 
 
-def locate(mesh: "Mesh", x: AnyArray) -> AnyArray:
-    """The cell (m,) of each point of `x` (m, d), or -1 outside. NumPy, unless `x` or the nodes are traced."""
+def locate(mesh: "Mesh", x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m"]:
+    """The cell of each point, or -1 outside the mesh.
+
+    The result is a NumPy array, unless `x` or the mesh's nodes are traced.
+    """
     topology, moved = mesh.topology, mesh.moved_points
     if not is_traced((x, moved)):
         return find_cells(topology, np.asarray(x, float), None if moved is None else np.asarray(moved, float))
     x = jax.lax.stop_gradient(jnp.asarray(x, float))
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
-    # Fixed nodes stay in NumPy: XLA would take seconds to fold the tree from them.
+    # Fixed nodes stay in NumPy, since XLA would take seconds to build the tree from them by constant folding.
     points = jax.lax.stop_gradient(mesh.points) if is_traced(moved) else np.asarray(mesh.points)
     return _walk_tree(topology, topology.patches(points).astype(x.dtype), x)
 
@@ -48,13 +53,13 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
         return _on_grid(topology, x)
     patches = topology.patches(moved)
     corners = (topology.points if moved is None else moved)[topology.pieces]
-    doubt = 2 * bulges(geometry.outlines(patches)).max(axis=(1, 2)) if topology.is_curved else None
+    curve_margin = 2 * bulges(geometry.outlines(patches)).max(axis=(1, 2)) if topology.is_curved else None
 
     def depths_in(cells: NDArray, x: NDArray) -> NDArray:
-        """The chords decide, except near a curved edge."""
+        """The `depth` in the straight cells, which is cheap, or in the curved ones where that may differ."""
         depths = depth(corners[cells], x)
-        if doubt is not None:
-            near = np.flatnonzero((abs(depths) <= doubt[cells]) & topology.curved_cells[cells])
+        if curve_margin is not None:
+            near = np.flatnonzero((abs(depths) <= curve_margin[cells]) & topology.curved_cells[cells])
             depths[near] = depth(patches[cells[near]], x[near])
         return depths
 
@@ -80,7 +85,7 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
 
 
 def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
-    """For a mesh of a box, the cell (x, y, …) of every combination of a point of each of the `lines`.
+    """For a mesh of a box, the cell (x, y, …) of each point of the tensor product of the `lines`.
 
     A point beyond the box gets the cell at the nearest side.
     """
@@ -97,12 +102,13 @@ def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
 
 @lru_cache(maxsize=4)
 def _searched_lattice(topology: Topology, lines: tuple[bytes, ...]) -> NDArray:
+    """The `lines` come as bytes so that they can be the key of the cache."""
     axes = [np.frombuffer(line) for line in lines]
     return find_cells(topology, tensor_points(axes)).reshape([len(axis) for axis in axes])
 
 
 def _prepare(topology: Topology, patches: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:
-    """The tree around the cells, the step (d,) that breaks ties, and how far (cells,) points may stray."""
+    """The search tree, the step (d,) that breaks ties, and how far (cells,) outside a cell a point may be."""
     low, high = geometry.boxes(patches)
     noise = 16 * np.finfo(low.dtype).eps * namespace(low).maximum(-low.min(), high.max())
     slack = 3 * noise + 1e-9 * (high - low).min(axis=1)
@@ -110,7 +116,8 @@ def _prepare(topology: Topology, patches: AnyArray) -> tuple[BoxTree, AnyArray, 
     return tree, noise * _UPWARDS[: topology.dim], slack
 
 
-def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
+def _on_grid(topology: Topology, x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m"]:
+    """Locate points in a grid of boxes, by a binary search along each axis."""
     xp = namespace(x)
     cells, inside = 0, True
     for j, axis in enumerate(topology.axes or ()):
@@ -122,7 +129,7 @@ def _on_grid(topology: Topology, x: AnyArray) -> AnyArray:
 
 
 def _walk_tree(topology: Topology, patches: AnyArray, x: jax.Array) -> jax.Array:
-    """Search the tree depth first. It needs no stack, since a node's number tells the way back."""
+    """Search the tree depth first, in JAX. No stack is needed, since a node's number gives its ancestors."""
     tree, step, slack = _prepare(topology, patches)
     low, high, patches, slack = map(jnp.asarray, (tree.low, tree.high, patches, slack))
     items, leaves = jnp.asarray(tree.items, jnp.int32), len(tree.items)
@@ -157,8 +164,11 @@ def _walk_tree(topology: Topology, patches: AnyArray, x: jax.Array) -> jax.Array
     return jax.vmap(find)((x + step).astype(x.dtype))
 
 
-def depth(patches: AnyArray, x: AnyArray) -> AnyArray:
-    """How deep (...) `x` (..., d) lies in cells made of `patches` (..., P, nodes, d); < 0 outside."""
+def depth(patches: Float[AnyArray, "... P nodes d"], x: Float[AnyArray, "... d"]) -> Float[AnyArray, "..."]:
+    """About how far `x` is from the nearest side of the piece that contains it. It is negative outside.
+
+    `patches` has the P pieces of one cell for each point.
+    """
     if geometry.degree_of(patches, x.shape[-1]) == 1:
         return _depth_between(patches, x)
     edges = geometry.outlines(patches)
@@ -166,11 +176,12 @@ def depth(patches: AnyArray, x: AnyArray) -> AnyArray:
     lengths = abs(edges[..., -1, :] - edges[..., 0, :]).sum(-1)
     # The side that a triangle has lost may have a length of round-off.
     is_real = lengths > 1e-9 * lengths.max(axis=-1, keepdims=True)
-    inside = xp.where(is_real, beside(edges, x[..., None, None, :])[1], np.inf).min(axis=-1)
+    inside = xp.where(is_real, relative_to_edges(edges, x[..., None, None, :])[1], np.inf).min(axis=-1)
     return xp.where(inside == np.inf, -np.inf, inside).max(axis=-1)
 
 
 def _depth_between(corners: AnyArray, x: AnyArray) -> AnyArray:
+    """`depth` for straight pieces, which are given by their corners."""
     xp, dim = namespace(corners, x), x.shape[-1]
     bits = geometry.lattice([0, 1], dim)
     sides = np.array([np.flatnonzero(bits[:, j] == end) for j in range(dim) for end in (0, 1)])
@@ -197,8 +208,8 @@ def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
 def _height_over_patch(x: AnyArray, c01: AnyArray, c10: AnyArray, c11: AnyArray) -> tuple[AnyArray, AnyArray]:
     """The height of `x` over the bilinear face with corners 0, c01, c10, c11, times its area; and that area.
 
-    From its middle the face is a u + b v + a b w for |a|, |b| ≤ 1/2, and the product a b under `x` solves a
-    quadratic. So warped faces are followed exactly.
+    Measured from its middle, the face is a u + b v + a b w for |a|, |b| ≤ 1/2. The product a b at the point
+    under `x` solves a quadratic equation, so warped faces are treated exactly.
     """
     xp = namespace(x, c11)
     u, v, w = (c11 - c01 + c10) / 2, (c11 - c10 + c01) / 2, c11 - c10 - c01

@@ -1,4 +1,4 @@
-"""The mesh that users hold."""
+"""`Mesh`, the public class: a fixed `Topology`, and optionally node positions that can be differentiated."""
 
 import os
 from dataclasses import replace
@@ -11,10 +11,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
-from .._tracing import concrete, is_traced
+from .._tracing import AnyArray, concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
-from .geometry import AnyArray
 from .plane import Shape, mesh_of
 from .topology import Topology
 
@@ -36,8 +35,8 @@ class Mesh(eqx.Module):
         self.moved_points = None
 
     @classmethod
-    def from_topology(cls, topology: Topology, moved: AnyArray = None) -> "Mesh":
-        """The mesh with these fields, unchecked."""
+    def from_topology(cls, topology: Topology, moved: Float[AnyArray, "n d"] | None = None) -> "Mesh":
+        """The mesh with this topology and, if they are given, these moved nodes. Nothing is checked."""
         mesh = object.__new__(cls)
         object.__setattr__(mesh, "topology", topology)
         object.__setattr__(mesh, "moved_points", moved)
@@ -66,11 +65,11 @@ class Mesh(eqx.Module):
 
     @classmethod
     def of(cls, domain: Shape, size: float | None = None, **regions: Shape) -> "Mesh":
-        """A mesh of a shape from `trefftz_jax.shapes`, whose cells follow its curves and its regions'.
+        """A mesh of a shape from `trefftz_jax.shapes`, whose cells follow the outlines of it and its regions.
 
-        Its edges are about `size` long at most; by default they are as long as the shapes allow. Straight
+        Its edges are at most about `size` long; by default they are as long as the shapes allow. Straight
         sides on the box around the domain are named "xmin", "xmax", "ymin" and "ymax". A rectangle whose
-        regions are made of rectangles becomes a grid, and all else triangles.
+        regions are made of rectangles becomes a grid. Every other shape is meshed with triangles.
         """
         _check_names(regions)
         return cls.from_topology(mesh_of(domain, size, regions))
@@ -93,7 +92,7 @@ class Mesh(eqx.Module):
         topology = self.topology
         centres = topology.centres
         if self.moved_points is not None:
-            centres = geometry.centroids(topology.patches(self._seen(regions)))
+            centres = geometry.centroids(topology.patches(self._points_for_predicates(regions)))
         named = {
             name: arguments.selection(choice, centres, f"region {name!r}", "cell")
             for name, choice in regions.items()
@@ -105,8 +104,9 @@ class Mesh(eqx.Module):
         topology, outer = self.topology, self.topology.outer
         if boundaries and not outer.any():
             raise ValueError("The mesh is periodic along every axis, so it has no boundary to name.")
-        corners = topology.face_patches(self._seen(boundaries), outer)
-        # Triangles repeat a corner, and offsets from the first keep a wall's own coordinate exact.
+        corners = topology.face_patches(self._points_for_predicates(boundaries), outer)
+        # A triangle repeats a corner, which must not count twice in the mean. Averaging the offsets from the
+        # first corner keeps the coordinate of a wall exact, so that a predicate such as x == 1 works.
         offsets = corners - corners[:, :1]
         is_triangle = (corners[:, 1] == corners[:, -1]).all(axis=1) if self.dim == 3 else np.zeros(1, bool)
         middle = np.where(is_triangle[:, None], offsets[:, :3].mean(axis=1), offsets.mean(axis=1))
@@ -120,8 +120,8 @@ class Mesh(eqx.Module):
             replace(topology, boundaries=topology.boundaries | named), self.moved_points
         )
 
-    def _seen(self, choices: dict[str, Any]) -> NDArray:
-        """The concrete points, for the predicates among `choices` to look at."""
+    def _points_for_predicates(self, choices: dict[str, Any]) -> NDArray:
+        """The concrete node positions at which the predicates among `choices` are evaluated."""
         if self.moved_points is None or not any(map(callable, choices.values())):
             return self.topology.points
         points = concrete(self.moved_points)
@@ -161,13 +161,13 @@ class Mesh(eqx.Module):
         return self.topology.n_cells
 
     @property
-    def points(self) -> AnyArray:
+    def points(self) -> Float[AnyArray, "n d"]:
         """The nodes (n, d), those along curved edges included."""
         return self.topology.points if self.moved_points is None else self.moved_points
 
     @property
-    def centres(self) -> AnyArray:
-        """The centroids (cells, d), in the order of every array per cell."""
+    def centres(self) -> Float[AnyArray, "cells d"]:
+        """The centroids (cells, d). Every array with one value per cell follows their order."""
         if self.moved_points is None:
             return self.topology.centres
         return geometry.centroids(self.topology.patches(self.moved_points))
@@ -182,7 +182,7 @@ class Mesh(eqx.Module):
         """The names of the boundaries."""
         return tuple(self.topology.boundaries)
 
-    def measure(self, region: str | None = None) -> AnyArray:
+    def measure(self, region: str | None = None) -> Float[AnyArray, ""]:
         """The length, area or volume of the domain, or of one region."""
         topology = self.topology
         cells = np.arange(self.n_cells) if region is None else np.flatnonzero(topology.region(region))
@@ -191,7 +191,7 @@ class Mesh(eqx.Module):
         return geometry.volumes(topology.patches(self.moved_points, cells)).sum()
 
     def patches(self) -> NDArray:
-        """The maps of the cells, if the points are concrete."""
+        """The nodes (cells, P, nodes, d) of the maps from the unit cube. The points must be concrete."""
         return self.topology.patches(np.asarray(self.points))
 
     def plot(self, ax: Any = None, **options: Any) -> Any:

@@ -11,7 +11,9 @@ from .search import BoxTree
 from .topology import Topology
 
 _SLIVER = 1e-13
+"""An intersection below this fraction of the smaller cell's area is round-off, and is dropped."""
 _MOST_CUTS = 4
+"""A 3D cell is cut into at most this many parts per axis. It is a heuristic that bounds the cost."""
 
 Overlay = tuple[NDArray, NDArray, NDArray]
 
@@ -43,7 +45,7 @@ def _pieces(topology: Topology) -> tuple[NDArray, NDArray]:
 
 
 def _boxes(new: Topology, old: Topology) -> Overlay:
-    """Merge the nodes along each axis."""
+    """Intersect two grids of boxes, or two 1D meshes, by merging their nodes along each axis."""
     axes = []
     for a, b in zip(*(mesh.axes or [mesh.points[mesh.cells, 0]] for mesh in (new, old))):
         nodes = np.union1d(a, b)
@@ -90,7 +92,7 @@ def _clip(loops: NDArray, start: NDArray, end: NDArray, noise: float) -> NDArray
 
 
 def _solids(new: Topology, old: Topology) -> Overlay:
-    """Keep the new cells that lie in one old cell whole, and cut the others evenly."""
+    """Keep each new cell whole if it lies within one old cell, and otherwise cut it into equal parts."""
     cells, corners = _pieces(new)
     probes, _ = geometry.mapped(corners, geometry.lattice([1e-3, 1 - 1e-3], 3))
     hosts = find_cells(old, probes.reshape(-1, 3)).reshape(-1, 8)

@@ -4,6 +4,7 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy.special import roots_legendre
 
@@ -12,10 +13,10 @@ from . import geometry
 
 
 class Rule(NamedTuple):
-    """Points (cells, q, d) and weights (cells, q)."""
+    """A quadrature rule on each of some cells."""
 
-    points: AnyArray
-    weights: AnyArray
+    points: Float[AnyArray, "cells q d"]
+    weights: Float[AnyArray, "cells q"]
 
     def times(self, other: "Rule") -> "Rule":
         """The tensor product with a rule on further axes, in C order."""
@@ -43,12 +44,14 @@ def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
 
 
 def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
-    """Into how many parts per axis `count` rules of `order` points per axis fit within `budget` points."""
+    """The most parts per axis with which `count` rules of `order` points per part stay within `budget`
+    points.
+    """
     return max(1, int((budget / count) ** (1 / max(dim, 1)) / order))
 
 
-def cell_rule(patches: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rule:
-    """The rule on cells that are made of `patches` (cells, pieces, nodes, d).
+def cell_rule(patches: Float[AnyArray, "cells P nodes d"], orders: tuple[int, ...], parts: int = 1) -> Rule:
+    """The Gauss rule on cells that are made of `patches`, with `orders` points along each reference axis.
 
     On simplices, which are collapsed cubes, this is Duffy's rule.
     """
@@ -59,9 +62,9 @@ def cell_rule(patches: AnyArray, orders: tuple[int, ...], parts: int = 1) -> Rul
 
 
 def face_rule(
-    patches: AnyArray, sign: NDArray, orders: tuple[int, ...], parts: int = 1
-) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """Points, weights and unit normals on faces (faces, nodes, d); `sign` turns the natural normals."""
+    patches: Float[AnyArray, "faces nodes d"], sign: NDArray, orders: tuple[int, ...], parts: int = 1
+) -> tuple[Float[AnyArray, "faces q d"], Float[AnyArray, "faces q"], Float[AnyArray, "faces q d"]]:
+    """The points, weights and unit normals on faces. The natural normals are multiplied by `sign`."""
     xi, w = cube(orders, parts)
     points, tangents = geometry.mapped(patches, xi)
     normals = geometry.natural_normal(tangents) * sign[:, None, None]
@@ -69,22 +72,28 @@ def face_rule(
     return points, area * w, normals / area[..., None]
 
 
-def order_for(phase: AnyArray, decay: AnyArray, degree: float, digits: float) -> AnyArray:
+def order_for(
+    phase: Float[AnyArray, "..."], decay: Float[AnyArray, "..."], degree: float, digits: float
+) -> Float[AnyArray, "..."]:
     """About how many Gauss points integrate a product of two waves over [-1, 1] to `digits` digits.
 
-    The product is at worst exp((i phase + decay) x). Gauss's error is then near the Bessel
-    coefficient J_2n(phase), and its points crowd at the ends, so a decay costs only its square root.
-    Nearly dependent waves combine into polynomials of up to `degree`.
+    The product is at worst exp((i phase + decay) x). The error of n points is then near the Bessel
+    coefficient J_2n(phase), which becomes small once 2n exceeds phase + 1.8 digits^(2/3) phase^(1/3). Gauss
+    points cluster at the ends, so a decay needs only √(1.15 digits decay) points, where 1.15 is ln(10)/2.
+    Nearly dependent waves combine into polynomials of up to `degree`, which need degree + 1 points. The way
+    in which these three counts are combined, and the other constants, are heuristics.
     """
     xp = namespace(phase, decay)
     waves = phase + 1.8 * digits ** (2 / 3) * xp.cbrt(phase + xp.minimum(decay, 8.0)) + digits / 4
     return xp.sqrt(waves**2 / 4 + 1.15 * digits * decay + (degree + 1) ** 2)
 
 
-def condensed(weighted: AnyArray, orders: tuple[int, ...], parts: int, order: int) -> AnyArray:
-    """Move weighted samples (cells, q) from the points of `cube` to those of one Gauss rule of an `order`.
+def condensed(
+    weighted: Inexact[AnyArray, "cells q"], orders: tuple[int, ...], parts: int, order: int
+) -> Inexact[AnyArray, "cells fewer"]:
+    """Replace weighted samples at the points of `cube` by fewer, on a Gauss rule of `order` points per axis.
 
-    Their sums against polynomials of a lower degree stay as they are.
+    Their sum against any polynomial of a degree below `order` along each axis is unchanged.
     """
     xp = namespace(weighted)
     to_lagrange = np.linalg.inv(np.polynomial.legendre.legvander(2 * gauss(order)[0] - 1, order - 1))
@@ -95,8 +104,13 @@ def condensed(weighted: AnyArray, orders: tuple[int, ...], parts: int, order: in
     return values.reshape(len(weighted), -1)
 
 
-def detail(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int, axis: int) -> AnyArray:
-    """Samples (cells, q) at the points of `cube`, less their best polynomial along one of its axes."""
+def detail(
+    values: Inexact[AnyArray, "cells q"], orders: tuple[int, ...], parts: int, degree: int, axis: int
+) -> Inexact[AnyArray, "cells q"]:
+    """What is left of samples at the points of `cube` after their fit along one `axis` is subtracted.
+
+    The fit is the least-squares polynomial of the given `degree`.
+    """
     xp = namespace(values)
     lines = xp.moveaxis(values.reshape(-1, *(parts * n for n in orders)), axis + 1, -1)
     s, w = gauss(orders[axis], parts)
@@ -105,7 +119,9 @@ def detail(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int, a
     return xp.moveaxis(lines - fit, -1, axis + 1).reshape(values.shape)
 
 
-def misfit(values: AnyArray, orders: tuple[int, ...], parts: int, degree: int) -> AnyArray:
-    """How far such samples are from their best polynomial along any axis. At a jump: half of it."""
+def misfit(
+    values: Inexact[AnyArray, "cells q"], orders: tuple[int, ...], parts: int, degree: int
+) -> Float[AnyArray, " cells"]:
+    """For each cell, the largest `detail` along any axis. At a jump this is about half of the jump."""
     largest = [abs(detail(values, orders, parts, degree, axis)).max(1) for axis in range(len(orders))]
     return reduce(namespace(values).maximum, largest)

@@ -1,7 +1,8 @@
-"""The shares that the regions of a plane mesh have in the pixels of a lattice.
+"""The fraction of each pixel of a lattice that each region of a plane mesh covers.
 
-Values at points would put each interface up to half a pixel off. Here the interfaces are cut with lines along
-x, several to each row of pixels, which gives the area on either side far more exactly, and with no search.
+Sampling the regions at the pixels' centres would misplace each interface by up to half a pixel. Here the
+interfaces are intersected with scan lines along x, several in each row of pixels. That gives the area on
+either side far more exactly, and needs no search for cells.
 """
 
 from collections.abc import Sequence
@@ -13,14 +14,16 @@ from . import geometry
 from .topology import Topology
 
 _LINES_PER_ROW = 8
-# A curved face is followed by so many chords.
 _CHORDS = 128
+"""The number of straight segments that replace a curved face."""
 
 
 def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray]) -> NDArray:
-    """For a mesh of a rectangle, each label's share (labels, x, y) in the pixels around a lattice's points.
+    """For a mesh of a rectangle, the fraction (labels, x, y) of each pixel that the cells of each label
+    cover.
 
-    The cells have the `labels` 0, 1, … A point beyond the rectangle stands for the pixel at the nearest side.
+    The pixels surround the points of the tensor product of the `lines`, and the cells have the `labels` 0, 1,
+    … A point beyond the rectangle gets the pixel at the nearest side.
     """
     (x_edges, columns), (y_edges, rows) = map(_pixels, lines, topology.bounds.T)
     shares = (np.arange(_LINES_PER_ROW) + 0.5) / _LINES_PER_ROW
@@ -29,12 +32,12 @@ def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray])
     first, second = topology.face_cells.T
     inner, outer = labels[first], np.where(second < 0, -1, labels[second])
     faces = np.flatnonzero(inner != outer)
-    stations = np.linspace(0, 1, _CHORDS + 1 if topology.is_curved else 2)[:, None]
-    points = geometry.mapped(topology.face_patches(faces=faces), stations)[0]
+    s = np.linspace(0, 1, _CHORDS + 1 if topology.is_curved else 2)[:, None]
+    points = geometry.mapped(topology.face_patches(faces=faces), s)[0]
     starts, stops = points[:, :-1].reshape(-1, 2), points[:, 1:].reshape(-1, 2)
     # Whether going towards larger x across each chord leaves the face's first cell.
     normals = geometry.natural_normal((stops - starts)[:, None])
-    face = np.repeat(faces, len(stations) - 1)
+    face = np.repeat(faces, len(s) - 1)
     leaves = np.sign(normals[:, 0] * topology.face_sign[face])
 
     lowest, highest = np.sort(np.searchsorted(heights, [starts[:, 1], stops[:, 1]]), axis=0)
@@ -45,7 +48,8 @@ def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray])
     column = np.searchsorted(x_edges[1:-1], x)
     beyond = ((x_edges[column + 1] - x) / np.diff(x_edges)[column]).clip(0, 1)
 
-    # Each crossing changes a share by a part in its own pixel, and by the rest from the next one on.
+    # A crossing affects only the part of its own pixel that lies beyond it, and the whole of each later
+    # pixel. So it is recorded as two changes, which the cumulative sum along x adds up.
     changes = np.zeros((labels.max() + 2, len(x_edges), len(y_edges) - 1))
     for label, sign in (inner, -1), (outer, 1):
         for offset, part in (0, beyond), (1, 1 - beyond):

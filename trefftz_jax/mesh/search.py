@@ -3,24 +3,26 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from .._tracing import namespace
-from .geometry import AnyArray
+from .._tracing import AnyArray, namespace
 
 _BATCH = 2**14
+"""The number of queries that descend the tree at once, which bounds the memory."""
 
 
 @dataclass(frozen=True, eq=False)
 class BoxTree:
     """A complete binary tree: the root is node 1, and node i has the children 2i and 2i + 1.
 
-    `items` (leaves,) is the box in each leaf, or -1; `low` and `high` (d, 2 * leaves) bound each node.
+    `items` (leaves,) is the number of the box in each leaf, or -1. `low` and `high` are the corners of each
+    node's bounding box.
     """
 
-    items: NDArray
-    low: AnyArray
-    high: AnyArray
+    items: Int[np.ndarray, " leaves"]
+    low: Float[AnyArray, "d 2*leaves"]
+    high: Float[AnyArray, "d 2*leaves"]
 
     @classmethod
     def around(cls, low: NDArray, high: NDArray) -> "BoxTree":
@@ -39,7 +41,7 @@ class BoxTree:
         return cls.fitted(np.where(is_repeat, -1, items), low, high)
 
     @classmethod
-    def fitted(cls, items: NDArray, low: AnyArray, high: AnyArray) -> "BoxTree":
+    def fitted(cls, items: NDArray, low: Float[AnyArray, "n d"], high: Float[AnyArray, "n d"]) -> "BoxTree":
         """The tree with these leaves around the boxes from `low` to `high` (n, d), which may be traced."""
         xp = namespace(low, high)
         lows, highs = (

@@ -3,14 +3,14 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static, take
 from . import geometry
-from .curves import STRAIGHT, chains, edges_of, filled, is_bent, traced_out
+from .curves import STRAIGHT, blended_patches, chains, edges_of, is_curved_edge, traced_out
 from .elements import LOOP
 from .search import BoxTree
 
@@ -24,31 +24,38 @@ def _read_only(array: NDArray) -> NDArray:
 class Topology(Static):
     """The cells, faces, names and congruence classes of a mesh, with the points that it was built on."""
 
-    points: NDArray
-    """(n, d). Some may be unused."""
-    cells: NDArray
-    """(cells, most corners), positively oriented and padded with -1."""
-    pieces: NDArray
-    """(cells, P, 2**d): the corners of each cell's images of the cube. Padding has all corners equal."""
-    face_cells: NDArray
-    """(F, 2). The second is -1 on the outer boundary; else the normal out of the first leads with a plus."""
-    face_nodes: NDArray
-    """(F, 2, 2**(d-1)): the face as a cube, seen from each cell. The rows differ only on periodic faces."""
-    face_sign: NDArray
-    """(F,): this times the natural normal points out of the first cell."""
-    cell_class: NDArray
-    """(cells,): equal for cells whose pieces are translates, corner by corner."""
-    side_class: NDArray
-    """(F, 2): equal where the cell's class and the face's place on the cell agree; -1 if there is no cell."""
-    regions: dict[str, NDArray] = field(default_factory=dict)
-    """Masks (cells,) by name."""
-    boundaries: dict[str, NDArray] = field(default_factory=dict)
-    """Masks (F,) by name. Named faces may be interior."""
+    points: Float[np.ndarray, "n d"]
+    """The coordinates of the nodes. Some may belong to no cell."""
+    cells: Int[np.ndarray, "cells corners"]
+    """The corners of each cell, positively oriented and padded with -1."""
+    pieces: Int[np.ndarray, "cells P 2**d"]
+    """The corners of the images of the unit cube that make up each cell. In padding, all are equal."""
+    face_cells: Int[np.ndarray, "F 2"]
+    """The two cells at each face. The second is -1 on the outer boundary.
+
+    On an interior face, the first nonzero component of the normal out of the first cell is positive.
+    """
+    face_nodes: Int[np.ndarray, "F 2 2**(d-1)"]
+    """The corners of each face in C order, as each of its cells has them.
+
+    They differ only if it is periodic.
+    """
+    face_sign: Int[np.ndarray, " F"]
+    """The sign that makes the face's `geometry.natural_normal` point out of its first cell."""
+    cell_class: Int[np.ndarray, " cells"]
+    """A number that is equal for cells whose pieces are translates of each other, corner by corner."""
+    side_class: Int[np.ndarray, "F 2"]
+    """A number that is equal for the same face of cells of the same class, or -1 if there is no cell."""
+    regions: dict[str, Bool[np.ndarray, " cells"]] = field(default_factory=dict)
+    """A mask of the cells for each name."""
+    boundaries: dict[str, Bool[np.ndarray, " F"]] = field(default_factory=dict)
+    """A mask of the faces for each name. Named faces may be interior."""
     axes: tuple[NDArray, ...] | None = None
     """The nodes along each axis, if this is a grid of boxes."""
     periodic: str = ""
-    curves: NDArray = field(default_factory=lambda: STRAIGHT)
-    """(curved edges, degree + 1): the nodes along each."""
+    """The letters of the axes whose ends are joined."""
+    curves: Int[np.ndarray, "curves degree+1"] = field(default_factory=lambda: STRAIGHT)
+    """The nodes along each curved edge."""
 
     def __post_init__(self) -> None:
         # The digest is cached, so a change in place would bring back code compiled for the old mesh.
@@ -57,7 +64,7 @@ class Topology(Static):
             if isinstance(value, np.ndarray):
                 _read_only(value)
 
-    def _content(self) -> Iterable[Any]:
+    def _content(self) -> Iterable[object]:
         yield from (self.points, self.cells, self.curves, self.periodic, self.axes is None)
         for names in (self.regions, self.boundaries):
             yield from (list(names), *names.values())
@@ -89,27 +96,34 @@ class Topology(Static):
 
     @cached_property
     def outlines(self) -> NDArray:
-        """The `chains` (cells, P, 4, stations, 2) of a curved mesh's pieces, anticlockwise."""
+        """The `edge_node_pairs` (cells, P, 4, degree + 1, 2) around each piece of a curved mesh."""
         return chains(self.curves, edges_of(self.pieces[..., LOOP]))
 
     @cached_property
     def curved_cells(self) -> NDArray:
-        """The mask (cells,) of those that have a curved edge."""
+        """The mask (cells,) of the cells that have a curved edge."""
         if not self.is_curved:
             return np.zeros(self.n_cells, bool)
-        return np.asarray(is_bent(self.outlines).any(axis=(1, 2)))
+        return np.asarray(is_curved_edge(self.outlines).any(axis=(1, 2)))
 
-    def patches(self, points: AnyArray = None, cells: NDArray | None = None) -> AnyArray:
-        """The maps (cells, P, nodes, d) of all or some cells, on other `points` if there are any."""
+    def patches(
+        self, points: Float[AnyArray, "n d"] | None = None, cells: NDArray | None = None
+    ) -> Float[AnyArray, "cells P nodes d"]:
+        """The patches (see `geometry`) of all or some cells, on the mesh's own or on other `points`."""
         chosen = slice(None) if cells is None else cells
         pieces = self.pieces[chosen]
         points = self.points if points is None else points
         if not self.is_curved:
             return take(points, pieces)
-        return filled(traced_out(points, self.outlines[chosen]), pieces[..., 1] == pieces[..., 3])
+        return blended_patches(traced_out(points, self.outlines[chosen]), pieces[..., 1] == pieces[..., 3])
 
-    def face_patches(self, points: AnyArray = None, faces: Any = slice(None), side: Any = 0) -> AnyArray:
-        """Likewise those (faces, nodes, d) of faces, from the cell on `side` 0 or 1."""
+    def face_patches(
+        self,
+        points: Float[AnyArray, "n d"] | None = None,
+        faces: NDArray | slice = slice(None),
+        side: NDArray | int = 0,
+    ) -> Float[AnyArray, "faces nodes d"]:
+        """The patches of all or some faces, as the cell on `side` 0 or 1 has them."""
         corners = self.face_nodes[faces, side]
         points = self.points if points is None else points
         return traced_out(points, chains(self.curves, corners)) if self.is_curved else take(points, corners)
@@ -129,7 +143,7 @@ class Topology(Static):
 
     @cached_property
     def diameters(self) -> NDArray:
-        """(cells,)."""
+        """The diameter (cells,) of each cell."""
         return _read_only(geometry.diameters(self.patches()))
 
     @cached_property
@@ -139,7 +153,7 @@ class Topology(Static):
 
     @cached_property
     def volumes(self) -> NDArray:
-        """(cells,)."""
+        """The length, area or volume (cells,) of each cell."""
         return _read_only(geometry.volumes(self.patches()))
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Data on a grid, as a function."""
+"""`Sampled`, which turns values on a grid into a function of the coordinates."""
 
 import os
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, concrete
@@ -74,16 +74,16 @@ class Sampled(Module):
 
         Args:
             path: The file, such as a spreadsheet's CSV or a simulator's columns.
-            columns: Those of x and of the values, each by its name or by its position from 0. Needed if more
-                than two hold numbers.
+            columns: The columns of x and of the values, each by its name or by its position from 0. This is
+                needed if more than two columns hold numbers.
             scale: Factors on x and on the values, such as `(units.um, units.meV)`.
             degree: As in `Sampled`. Give 1 if the rows are the corners of straight lines.
             lines: The first and the last line to read, counted from 1. The last may be None.
-            separator: The character between columns, or " " for any blanks. By default it is found.
-            decimal: "." or ",". By default it is found.
+            separator: The character between columns, or " " for any blanks. By default it is detected.
+            decimal: The decimal mark, "." or ",". By default it is detected.
 
         Raises:
-            ValueError: If the file is ambiguous or a row is damaged. The message names the line and the cure.
+            ValueError: If the file is ambiguous or a row is damaged. The message names the line and a fix.
         """
         from ..readers.tables import read_profile
 
@@ -96,15 +96,15 @@ class Sampled(Module):
         return self._interpolate(*map(jnp.asarray, coordinates))
 
     def joints(self, axis: int) -> NDArray:
-        """Where one polynomial gives way to the next."""
+        """The coordinates along an `axis` at which one interpolating polynomial ends and the next begins."""
         nodes = np.asarray(self.axes[axis]) if axis < len(self.axes) else np.zeros(0)
         return nodes if self.degree else (nodes[1:] + nodes[:-1]) / 2
 
     def _interpolate(self, *coordinates: Array) -> Array:
         return interpolate(self.values, self.axes, coordinates, self._scheme)
 
-    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
-        """The values at every combination of a point of each line."""
+    def on_lattice(self, lines: Sequence[Float[AnyArray, " _"]]) -> Inexact[AnyArray, "..."]:
+        """The values on the tensor product of the `lines`, which are the coordinates along each axis."""
         return on_lattice(self.values, self.axes, lines, self._scheme)
 
     @property
@@ -112,7 +112,7 @@ class Sampled(Module):
         return Scheme(self.degree, self.is_limited, self._may_jump)
 
 
-def _check_nodes(axis: Any, name: str) -> None:
+def _check_nodes(axis: AnyArray, name: str) -> None:
     known = concrete(axis)
     valid = axis.ndim == 1 and axis.size >= 2
     if valid and known is not None:

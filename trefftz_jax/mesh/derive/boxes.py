@@ -1,4 +1,4 @@
-"""Grids of boxes on new nodes, and other meshes in their place."""
+"""Meshes that are derived from a grid of boxes: a grid on other nodes, or any other mesh of the same box."""
 
 from collections.abc import Sequence
 
@@ -32,7 +32,10 @@ def regrid(topology: Topology, axes: Sequence[ArrayLike]) -> Derived:
 
 
 def resample(topology: Topology, axes: Sequence[NDArray], covered: NDArray | None = None) -> Derived:
-    """The grid on `axes`. Outer nodes keep their distance from the old grid; see `inherit` for `covered`."""
+    """The grid on the new `axes`, which may reach beyond the old grid. See `inherit` for `covered`.
+
+    When the old nodes move, a new node outside keeps its offset from the nearest point of the old grid.
+    """
     assert topology.axes is not None
     new = grid(axes, periodic=topology.periodic)
     parents = [np.searchsorted(old[1:-1], axis[:-1], side="right") for old, axis in zip(topology.axes, axes)]
@@ -40,7 +43,10 @@ def resample(topology: Topology, axes: Sequence[NDArray], covered: NDArray | Non
 
 
 def remeshed(topology: Topology, new: Topology) -> Derived:
-    """Any other mesh of a grid's box. Its cells take after the old ones that hold their centres."""
+    """Another mesh of a grid's box.
+
+    The parent of each `new` cell is the old cell that contains its centre.
+    """
     return _placed_in_grid(topology, new, _cells_along_axes(topology, new.centres), None)
 
 
@@ -52,7 +58,10 @@ def _cells_along_axes(topology: Topology, points: NDArray) -> NDArray:
 
 
 def _placed_in_grid(topology: Topology, new: Topology, parents: NDArray, covered: NDArray | None) -> Derived:
-    """`parents` (new cells, d) are the numbers of the old intervals along each axis."""
+    """Express the nodes of `new` by multilinear interpolation between those of the old grid.
+
+    `parents` (new cells, d) are the numbers of the old intervals along each axis.
+    """
     assert topology.axes is not None
     lower = _cells_along_axes(topology, new.points)
     shares = [(x - old[j]) / np.diff(old)[j] for old, x, j in zip(topology.axes, new.points.T, lower.T)]

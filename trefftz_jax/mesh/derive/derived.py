@@ -1,10 +1,11 @@
-"""A new topology together with its origin in an old one."""
+"""A new topology, together with the map that gives its nodes from those of the old one."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
@@ -21,23 +22,20 @@ class Derived(Static):
     """A topology whose points are Σ weights · old_points[nodes] + offsets."""
 
     topology: Topology
-    parent: NDArray
-    """(new cells,): the old cell that each lies in or, in a layer, continues."""
-    nodes: NDArray
-    """(new points, m)."""
-    weights: NDArray
-    """(new points, m)."""
-    offsets: NDArray
-    """(new points, d)."""
+    parent: Int[np.ndarray, " cells"]
+    """For each new cell, the old cell that contains it or, in an added layer, that it continues."""
+    nodes: Int[np.ndarray, "n m"]
+    weights: Float[np.ndarray, "n m"]
+    offsets: Float[np.ndarray, "n d"]
 
     @classmethod
     def identity(cls, topology: Topology) -> "Derived":
-        """The topology as it is."""
+        """The step that changes nothing."""
         nodes = np.arange(len(topology.points))[:, None]
         offsets = np.zeros_like(topology.points)
         return cls(topology, np.arange(topology.n_cells), nodes, np.ones(nodes.shape), offsets)
 
-    def _content(self) -> Iterable[Any]:
+    def _content(self) -> Iterable[object]:
         return self.topology.digest, self.parent, self.nodes, self.weights, self.offsets
 
     def apply(self, mesh: "Mesh") -> "Mesh":
@@ -49,8 +47,8 @@ class Derived(Static):
 
     def then(self, other: "Derived") -> "Derived":
         """This step followed by `other`, which starts from `self.topology`."""
-        second = other._matrix(len(self.nodes))
-        product = (second @ self._matrix(self.nodes.max() + 1)).sorted_indices()
+        second = other.matrix(len(self.nodes))
+        product = (second @ self.matrix(self.nodes.max() + 1)).sorted_indices()
         counts = np.diff(product.indptr)
         filled = np.arange(counts.max()) < counts[:, None]
         nodes, weights = np.zeros(filled.shape, int), np.zeros(filled.shape)
@@ -58,7 +56,8 @@ class Derived(Static):
         offsets = second @ self.offsets + other.offsets
         return Derived(other.topology, self.parent[other.parent], nodes, weights, offsets)
 
-    def _matrix(self, columns: int) -> csr_array:
+    def matrix(self, columns: int) -> csr_array:
+        """The sparse matrix of the `weights`, with a column for each old node."""
         rows, slots = np.nonzero(self.weights)
         entries = self.weights[rows, slots], (rows, self.nodes[rows, slots])
         return csr_array(entries, shape=(len(self.nodes), columns))
@@ -67,7 +66,8 @@ class Derived(Static):
 def inherit(new: Topology, old: Topology, parent: NDArray, covered: NDArray | None = None) -> Topology:
     """`new` with the regions of each cell's `parent`, and the names of the old faces that its faces lie on.
 
-    If layers have `covered` (F,) some outer faces, then the other outer faces name their prolongations too.
+    `covered` (F,) marks the old outer faces on which layers of cells were added. If it is given, each other
+    outer face also passes its names to the new faces that extend it along the layers.
     """
     named = np.any([np.zeros_like(old.outer), *old.boundaries.values()], axis=0)
     middles, slack = face_probes(new)

@@ -1,4 +1,4 @@
-"""A 1D mesh on more nodes, whether or not it is a grid."""
+"""Inserting nodes into a 1D mesh, whether or not it is a grid."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,7 +10,7 @@ from .derived import Derived, inherit
 
 
 def cut(topology: Topology, places: NDArray) -> Derived:
-    """With nodes at the `places`. Those that are nodes already, or lie in no cell, are left out."""
+    """The mesh with new nodes at `places`. A place that is a node already, or lies in no cell, is ignored."""
     if topology.axes is not None:
         return resample(topology, [np.union1d(topology.axes[0], np.clip(places, *topology.bounds))])
     x = topology.points[:, 0]

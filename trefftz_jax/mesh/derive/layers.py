@@ -1,4 +1,4 @@
-"""Layers of cells outside those sides of a domain that lie on the box around it."""
+"""Adding layers of cells outside the sides of a domain's bounding box, as open sides need."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -35,7 +35,9 @@ def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
     sides = [side for side, faces in faces_of.items() if (faces & chosen).any()]
     for side in sides:
         faces = faces_of[side]
-        # The end of a lead is a part of a side, and a screen may cut one. Two layers must meet in a corner.
+        # The mesh need not fill a side of its box: a lead ends in a part of one, and a screen may divide one.
+        # A whole side is required only if some of its faces are not open, or if it must meet another open
+        # side's layer in a corner and does not reach that corner.
         others = [other for other in sides if other[0] != side[0]]
         is_lopsided = any(
             _reaches(topology, faces_of[other], side) and not _reaches(topology, faces, other)
@@ -47,6 +49,7 @@ def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
 
 
 def _reaches(topology: Topology, faces: NDArray, side: Side) -> bool:
+    """Whether some of the `faces` (F,) touch this `side` of the bounding box."""
     axis, sign = side
     gap = abs(
         topology.points[topology.face_nodes[faces, 0], axis] - topology.bounds[int(sign > 0), axis]
@@ -77,7 +80,8 @@ def _require_whole(topology: Topology, side: Side, faces: NDArray) -> None:
 def extrude(topology: Topology, sides: Mapping[Side, ArrayLike]) -> Derived:
     """Add layers of cells outside `sides`, corners included. Each side maps to the widths, going outwards.
 
-    Walls pass their names on to the faces that prolong them. The new outermost faces have no name.
+    A wall that meets a layer passes its names to the faces that extend it. The new outermost faces have no
+    name.
     """
     distances, covered = {}, np.zeros_like(topology.outer)
     for side in sorted(sides):

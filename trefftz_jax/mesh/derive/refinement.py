@@ -1,7 +1,8 @@
-"""Halving the edges of cells, and grading them towards a corner.
+"""Refining cells by halving their edges, or by grading them towards a corner.
 
-A corner of a child is the mean of some corners of its parent. The tables here list those corners,
-repeated to a common length.
+Each corner of a child is the mean of some corners of its parent. The tables here list those corners: "0 01
+02" is the child between corner 0 and the midpoints of the edges 01 and 02, and "0001" is the point a quarter
+of the way from corner 0 to corner 1.
 """
 
 from collections.abc import Iterable, Iterator, Sequence
@@ -11,10 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .. import compare, elements
 from ..build import build
-from ..checks import first_twins
-from ..curves import in_use
+from ..checks import first_coincident_nodes
+from ..curves import curves_in_use
 from ..topology import Topology
-from .bending import Family, bend
+from .bending import ParentGroup, follow_curves
 from .boxes import resample
 from .derived import Derived, inherit
 
@@ -43,8 +44,11 @@ _GRADED = {
     3: [_parse("0 0001 0002"), _parse("0001 1 2 0002")],
     4: [_parse("0 0001 0002 0003, 0001 1 2 0002, 0003 0002 2 3")],
 }
-# A trapezoid would pass too close to that corner if its cosine is under this, so the triangle is bisected.
 _WIDEST = 0.3
+"""A triangle is bisected, and not graded, if the cosine of its angle at the corner is below this.
+
+In a wider angle the trapezoid would pass too close to the corner. The value is a heuristic.
+"""
 _BISECTED = _parse("0 1 12, 0 12 2")
 _TETRAHEDRON = _parse(
     "0 01 02 03, 01 1 12 13, 02 12 2 23, 03 13 23 3, 02 13 01 03, 02 13 03 23, 02 13 23 12, 02 13 12 01"
@@ -68,22 +72,23 @@ def refine(topology: Topology, marked: ArrayLike | None = None) -> Derived:
         middles = [(axis[1:] + axis[:-1])[split if dim == 1 else slice(None)] / 2 for axis in topology.axes]
         return resample(topology, [np.union1d(axis, new) for axis, new in zip(topology.axes, middles)])
 
-    return _replaced_by_children(topology, split, _families(topology, np.flatnonzero(split)))
+    return _replaced_by_children(topology, split, _parents_by_shape(topology, np.flatnonzero(split)))
 
 
 def grade(topology: Topology, widths: NDArray) -> Derived:
-    """In 2D, cut a quarter off each cell towards a corner at which it is wider than that node's `widths`.
+    """Grade a 2D mesh towards the nodes at which a cell is wider than `widths` (n,) allows.
 
-    Polynomials of a high degree follow a singularity at the corner well on the trapezoids that are left. So
-    this gains as much as halving twice, with a sixth of the new cells.
+    Such a cell is cut into a copy of a quarter of its width at that corner, and trapezoids. On these,
+    polynomials of a high degree approximate a singularity at the corner well. So this gains as much as
+    halving twice, with a sixth of the new cells.
     """
     is_too_wide = topology.diameters[:, None, None] > widths[topology.pieces]
     split = is_too_wide.any((1, 2))
     if not split.any():
         return Derived.identity(topology)
 
-    def families() -> Iterator[tuple[NDArray, NDArray, _Children]]:
-        for cells, loops, halves in _families(topology, np.flatnonzero(split)):
+    def groups() -> Iterator[tuple[NDArray, NDArray, _Children]]:
+        for cells, loops, halves in _parents_by_shape(topology, np.flatnonzero(split)):
             size = len(halves[0])
             wanted = topology.diameters[cells, None] > widths[loops[:, :size]]
             turned = np.take_along_axis(loops, (wanted.argmax(1)[:, None] + [0, 1, 2, size - 1]) % size, 1)
@@ -96,11 +101,11 @@ def grade(topology: Topology, widths: NDArray) -> Derived:
                 is_graded &= ~is_wide
             yield from ((cells[is_graded], turned[is_graded], children) for children in _GRADED[size])
 
-    return _replaced_by_children(topology, split, families())
+    return _replaced_by_children(topology, split, groups())
 
 
 def _cosines(triangles: NDArray) -> NDArray:
-    """Of the angles at the first corners of triangles (m, corners, 2)."""
+    """The cosine of the angle at the first corner of each of the `triangles` (m, corners, 2)."""
     sides = triangles[:, 1:3] - triangles[:, :1]
     return sides.prod(1).sum(-1) / np.linalg.norm(sides, axis=-1).prod(1)
 
@@ -108,16 +113,19 @@ def _cosines(triangles: NDArray) -> NDArray:
 def _replaced_by_children(
     topology: Topology, split: NDArray, kinds: Iterable[tuple[NDArray, NDArray, _Children]]
 ) -> Derived:
-    """`kinds` are like the `_families` of the cells of the mask `split`."""
+    """Replace the cells of the mask `split` by their children.
+
+    `kinds` is as `_parents_by_shape` yields it.
+    """
     dim = topology.dim
-    families = [
-        Family(
+    groups = [
+        ParentGroup(
             which, corners, np.array([[np.resize(corner, 2**dim) for corner in child] for child in children])
         )
         for which, corners, children in kinds
         if len(which)
     ]
-    sources = [np.sort(f.corners[:, f.table].reshape(-1, *f.table.shape[1:]), axis=-1) for f in families]
+    sources = [np.sort(f.corners[:, f.table].reshape(-1, *f.table.shape[1:]), axis=-1) for f in groups]
     nodes, blocks = _number_nodes(len(topology.points), sources)
     weights = np.full(nodes.shape, 0.5**dim)
     # Summing in pairs keeps a coordinate that all the sources share exact.
@@ -127,16 +135,16 @@ def _replaced_by_children(
     points = points[:, 0]
     curves = topology.curves
     if topology.is_curved:
-        points, nodes, weights, curves = bend(topology, families, blocks, points, nodes, weights)
+        points, nodes, weights, curves = follow_curves(topology, groups, blocks, points, nodes, weights)
 
-    parent = np.concatenate([np.flatnonzero(~split), *(f.cells.repeat(len(f.table)) for f in families)])
+    parent = np.concatenate([np.flatnonzero(~split), *(f.cells.repeat(len(f.table)) for f in groups)])
     order = np.argsort(parent, kind="stable")
     parent, cells = parent[order], elements.pad([topology.cells[~split], *blocks])[order]
     cells = cells[:, : (cells >= 0).sum(axis=1).max()]
     if dim == 2:  # The middle of an edge may be there already, as a hanging node.
-        twin = first_twins(points, cells)
+        twin = first_coincident_nodes(points, cells)
         cells = np.where(cells < 0, -1, twin[cells])
-        curves = in_use(twin[curves], cells)
+        curves = curves_in_use(twin[curves], cells)
     is_kept = np.arange(len(points)) < len(topology.points)
     is_kept[np.append(cells[cells >= 0], curves)] = True
     number = np.cumsum(is_kept) - 1
@@ -145,7 +153,7 @@ def _replaced_by_children(
     return Derived(inherit(new, topology, parent), parent, nodes[is_kept], weights[is_kept], offsets)
 
 
-def _families(topology: Topology, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, _Children]]:
+def _parents_by_shape(topology: Topology, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, _Children]]:
     """For each shape among the `cells` or their pieces: the cells (m,), corners (m, k) and children."""
     if topology.dim == 2:
         loops = topology.pieces[cells][..., elements.LOOP]

@@ -1,4 +1,8 @@
-"""From shapes in the plane to a mesh: their `lines`, the `outline` that these make, and its `triangles`."""
+"""Meshing shapes in the plane.
+
+`shapes` defines the sets, and `lines` the curves that bound them. `outline` cuts those curves where they meet
+and keeps the arcs that matter, `triangles` fills the outline, and `meshing` ties the steps together.
+"""
 
 from .meshing import mesh_of
 from .shapes import Disc, Ellipse, Polygon, Rectangle, Shape

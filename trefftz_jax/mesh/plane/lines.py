@@ -10,35 +10,36 @@ from scipy.optimize import brentq
 from ..geometry import cross
 
 
-class Line(ABC):
-    """A curve with a parameter t. It is also a part of the set on which a quadratic, `level`, is zero."""
+class BoundaryCurve(ABC):
+    """A straight or elliptic curve with a parameter t. It lies in the zero set of `level`."""
 
     period: float
-    """Of t if the line is closed. Otherwise it is 0, and t runs from 0 to 1."""
+    """The period of t if the curve is closed. Otherwise it is 0, and t runs from 0 to 1."""
 
     @abstractmethod
     def at(self, t: ArrayLike) -> NDArray:
-        """The points (…, 2)."""
+        """The points (…, 2) at the parameters t."""
 
     @abstractmethod
     def tangent(self, t: ArrayLike) -> NDArray:
-        """Their derivatives."""
+        """The derivatives (…, 2) of those points with respect to t."""
 
     @abstractmethod
     def parameter(self, x: NDArray) -> NDArray:
         """The t (…) of points (…, 2) on the line."""
 
     @abstractmethod
-    def level(self, x: NDArray) -> NDArray: ...
+    def level(self, x: NDArray) -> NDArray:
+        """A polynomial of degree 1 or 2 in the points (…, 2), which changes sign across the curve."""
 
     @abstractmethod
-    def _turning_points(self, other: "Line") -> NDArray:
-        """Rising t from end to end, between which the other's `level` only rises or only falls."""
+    def _turning_points(self, other: "BoundaryCurve") -> NDArray:
+        """Rising values of t from end to end, between which the `level` of `other` is monotonic."""
 
     @property
     @abstractmethod
     def box(self) -> NDArray:
-        """The lowest and the highest corner, (2, 2)."""
+        """The lowest and the highest corner (2, 2) of its bounding box."""
 
     def distance(self, x: NDArray) -> NDArray:
         """About how far points (…, 2) are from the line, if they are near it."""
@@ -48,10 +49,11 @@ class Line(ABC):
         tangents = self.tangent(t)
         return abs(cross(tangents, offsets)) / np.linalg.norm(tangents, axis=-1)
 
-    def meets(self, other: "Line", tolerance: float) -> NDArray:
-        """The points (m, 2) at which it crosses or touches another.
+    def meets(self, other: "BoundaryCurve", tolerance: float) -> NDArray:
+        """The points (m, 2) at which it crosses or touches another curve.
 
-        A point of contact is a double root, which is ill conditioned; as a turning point it is not.
+        A point of contact is a double root of the other's `level`, which is ill conditioned. It is found as a
+        turning point instead, which is well conditioned.
         """
         t = self._turning_points(other)
         touches = other.distance(self.at(t)) <= tolerance
@@ -65,7 +67,9 @@ class Line(ABC):
         return points[other.distance(points) <= tolerance]
 
 
-class Segment(Line):
+class Segment(BoundaryCurve):
+    """The straight line from `start` to `end`."""
+
     period = 0.0
 
     def __init__(self, start: NDArray, end: NDArray) -> None:
@@ -85,7 +89,7 @@ class Segment(Line):
     def level(self, x: NDArray) -> NDArray:
         return cross(self.end - self.start, x - self.start)
 
-    def _turning_points(self, other: Line) -> NDArray:
+    def _turning_points(self, other: BoundaryCurve) -> NDArray:
         if not isinstance(other, Oval):
             return np.array([0.0, 1.0])
         on_disc = Segment(other.on_disc(self.start), other.on_disc(self.end))
@@ -96,8 +100,8 @@ class Segment(Line):
         return np.sort([self.start, self.end], axis=0)
 
 
-class Oval(Line):
-    """centre + cos t · axes[0] + sin t · axes[1]."""
+class Oval(BoundaryCurve):
+    """The ellipse centre + cos t · axes[0] + sin t · axes[1]."""
 
     period = 2 * np.pi
 
@@ -106,7 +110,7 @@ class Oval(Line):
         self.axes = axes
 
     def on_disc(self, x: NDArray) -> NDArray:
-        """In the coordinates that make it the unit circle."""
+        """The points `x` in the coordinates in which this ellipse is the unit circle."""
         return (x - self.centre) @ np.linalg.inv(self.axes)
 
     def at(self, t: ArrayLike) -> NDArray:
@@ -125,8 +129,9 @@ class Oval(Line):
     def distance(self, x: NDArray) -> NDArray:
         return np.where(self.level(x) < -0.5, np.inf, super().distance(x))
 
-    def _turning_points(self, other: Line) -> NDArray:
-        # The level is a sum of five waves e^{ijt}, so its derivative is a quartic in e^{it}.
+    def _turning_points(self, other: BoundaryCurve) -> NDArray:
+        # Along this ellipse, the other's level is a sum of e^{ijt} for j = -2, …, 2. So the zeros of its
+        # derivative are the roots of a quartic in e^{it}.
         waves = np.arange(2, -3, -1)
         slopes = waves * np.fft.fft(other.level(self.at(self.period * np.arange(5) / 5)))[waves]
         roots = np.roots(slopes * (abs(slopes) > 1e-12 * abs(slopes).max()))

@@ -15,12 +15,13 @@ from ..grids import grid, tensor_points
 from ..topology import Topology
 from .outline import Outline, extent
 from .shapes import Shape
-from .triangles import Refinement
+from .triangles import DelaunayRefinement
 
 _MOST_CELLS = 10**6
 
 
 def mesh_of(domain: Shape, size: float | None, regions: Mapping[str, Shape]) -> Topology:
+    """The topology that `Mesh.of` describes."""
     for name, shape in {"The domain": domain, **{f"The region {k!r}": v for k, v in regions.items()}}.items():
         if not isinstance(shape, Shape):
             raise TypeError(f"{name} must be a shape, such as tj.shapes.Disc(1), not {shape!r:.60}.")
@@ -45,11 +46,11 @@ def mesh_of(domain: Shape, size: float | None, regions: Mapping[str, Shape]) -> 
             topology, regions={name: shape(*topology.centres.T) for name, shape in regions.items()}
         )
 
-    refinement = Refinement(outline, size)
+    refinement = DelaunayRefinement(outline, size)
     if np.isfinite(size):
         seeds = _even_points(box, size)
         refinement.seed(seeds[domain(*seeds.T)])
-    points, triangles, held, curves = refinement.run()
+    points, triangles, membership, curves = refinement.run()
     topology = build(points, triangles, curves=curves)
     sides = {
         letter + end: on_side(topology, axis, sign)
@@ -57,7 +58,7 @@ def mesh_of(domain: Shape, size: float | None, regions: Mapping[str, Shape]) -> 
         for end, sign in (("min", -1), ("max", 1))
     }
     named = {name: faces for name, faces in sides.items() if faces.any()}
-    return replace(topology, regions=dict(zip(regions, held.T[1:].copy())), boundaries=named)
+    return replace(topology, regions=dict(zip(regions, membership.T[1:].copy())), boundaries=named)
 
 
 def _around(shape: Shape) -> str:
@@ -65,7 +66,10 @@ def _around(shape: Shape) -> str:
 
 
 def _as_grid(outline: Outline, domain: Shape, size: float) -> Topology | None:
-    """If the domain is a rectangle, and all arcs are along its axes. The solver does most on a grid."""
+    """A grid if the domain is a rectangle and all arcs are parallel to its axes, and otherwise None.
+
+    A grid is preferred because the solver has its fastest methods there.
+    """
     if any(arc.line.period for arc in outline.arcs):
         return None
     ends = outline.vertices[[arc.vertices for arc in outline.arcs]]
@@ -85,7 +89,10 @@ def _as_grid(outline: Outline, domain: Shape, size: float) -> Topology | None:
 
 
 def _even_points(box: NDArray, size: float) -> NDArray:
-    """The corners of equilateral triangles, which are translates of two and so share their work."""
+    """The corners of a lattice of equilateral triangles.
+
+    These triangles are all translates of two, so the solver can share its work among them.
+    """
     steps = size * np.array([1, np.sqrt(3) / 2])
     counts = np.ceil(np.ptp(box, axis=0) / steps / 2).astype(int)
     places = tensor_points([np.arange(-n, n + 1.0) for n in counts])

@@ -11,22 +11,22 @@ from scipy.spatial import KDTree
 from ..compare import place, round_off
 from ..geometry import cross
 from ..search import BoxTree
-from .lines import Line
+from .lines import BoundaryCurve
 from .shapes import Shape
 
-# Things that are nearer to each other than this share of the domain's size coincide.
 _SAME = 1e-10
-# No mesh of triangles fits into a corner of fewer radians.
+"""Points that are closer to each other than this fraction of the domain's size coincide."""
 _CUSP = 5e-3
+"""A corner of fewer radians than this is refused, since triangles cannot fill it. It is a heuristic."""
 
 
 class Arc(NamedTuple):
     """A part of a line, from the parameter `start` to a higher `end`, and between two `vertices`.
 
-    `sides` (2, shapes) says which of the shapes hold the points just to its left and to its right.
+    `sides` (2, shapes) says which of the shapes contain the points just to its left and just to its right.
     """
 
-    line: Line
+    line: BoundaryCurve
     start: float
     end: float
     vertices: tuple[int, int]
@@ -34,12 +34,14 @@ class Arc(NamedTuple):
 
 
 class Outline(NamedTuple):
+    """The arcs that the mesh must follow, and the coordinates (n, 2) of the vertices at which they end."""
+
     vertices: NDArray
     arcs: list[Arc]
 
     @classmethod
     def of(cls, shapes: Sequence[Shape]) -> "Outline":
-        """The first of the `shapes` is the domain, and only what lies in it counts."""
+        """The outline of some `shapes`. The first is the domain, and what lies outside it is ignored."""
         box = extent(shapes[0])
         tolerance = _SAME * np.ptp(box, axis=0).max() + 8 * round_off(box).max()
         lines = [line for shape in shapes for line in shape.lines()]
@@ -74,12 +76,16 @@ def _rounded(point: NDArray, others: NDArray) -> str:
     return place(np.where(abs(point) > 1e-12 * abs(others).max(), point, 0))
 
 
-def _vertices(lines: list[Line], tolerance: float) -> NDArray:
-    """The ends of the lines, and the points where they meet. Ends come first, and so stay exact."""
+def _vertices(lines: list[BoundaryCurve], tolerance: float) -> NDArray:
+    """The ends of the lines, and the points where they meet.
+
+    Of points that coincide the first is kept. The ends come first, because their coordinates are exact.
+    """
     low, high = np.stack([line.box for line in lines], axis=1)
     pairs = zip(*BoxTree.around(low, high).meeting(low - tolerance, high + tolerance))
     ends = [line.start[None] for line in lines if not line.period]  # type: ignore[attr-defined]
-    # A straight line goes first: a point on one along an axis then has that coordinate exactly.
+    # A meeting point is computed on the straight line if there is one. If that is parallel to an axis, the
+    # point then has its coordinate exactly.
     meetings = [
         lines[i].meets(lines[j], tolerance) for i, j in pairs if (lines[i].period, i) < (lines[j].period, j)
     ]
@@ -88,7 +94,7 @@ def _vertices(lines: list[Line], tolerance: float) -> NDArray:
     return points[[min(near) == i for i, near in enumerate(twins)]]
 
 
-def _cut(lines: list[Line], vertices: NDArray, tolerance: float) -> list[Arc]:
+def _cut(lines: list[BoundaryCurve], vertices: NDArray, tolerance: float) -> list[Arc]:
     """Each line, cut at every vertex on it."""
     arcs = []
     for line in lines:
@@ -106,7 +112,7 @@ def _middle(arc: Arc) -> NDArray:
 
 
 def _distinct(arcs: list[Arc], tolerance: float) -> list[Arc]:
-    """One of each, where lines run along each other."""
+    """The arcs without duplicates, which arise where two lines run along each other."""
     between: dict[frozenset, list[Arc]] = defaultdict(list)
     for arc in arcs:
         others = between[frozenset(arc.vertices)]
@@ -116,17 +122,20 @@ def _distinct(arcs: list[Arc], tolerance: float) -> list[Arc]:
 
 
 def _with_sides(arcs: list[Arc], shapes: Sequence[Shape], step: float) -> list[Arc]:
-    """Those that have other shapes on their left than on their right."""
+    """The arcs that have different shapes on their two sides, with their `sides` filled in."""
     tangents = np.array([arc.line.tangent((arc.start + arc.end) / 2) for arc in arcs])
     left = step * tangents[:, ::-1] * [-1, 1] / np.linalg.norm(tangents, axis=1, keepdims=True)
     probes = np.array([_middle(arc) for arc in arcs])[:, None] + np.stack([left, -left], 1)
-    held = np.stack([shape(probes[..., 0], probes[..., 1]) for shape in shapes], -1)
-    held &= held[..., :1]
-    return [arc._replace(sides=sides) for arc, sides in zip(arcs, held) if (sides[0] != sides[1]).any()]
+    membership = np.stack([shape(probes[..., 0], probes[..., 1]) for shape in shapes], -1)
+    membership &= membership[..., :1]
+    return [arc._replace(sides=sides) for arc, sides in zip(arcs, membership) if (sides[0] != sides[1]).any()]
 
 
 def _joined(arcs: list[Arc]) -> list[Arc]:
-    """Without the vertices at which a line just goes on. They would only make small cells."""
+    """Join consecutive arcs of one line where no other arc meets them.
+
+    Such vertices would force small cells.
+    """
     meeting = np.bincount([vertex for arc in arcs for vertex in arc.vertices])
     following = {(id(arc.line), arc.vertices[0]): arc for arc in arcs if meeting[arc.vertices[0]] == 2}
     ending = {(id(arc.line), arc.vertices[1]) for arc in arcs}

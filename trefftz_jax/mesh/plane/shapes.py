@@ -1,31 +1,32 @@
 """Sets of points in the plane: a few simple ones, and their unions, intersections and differences."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
 from ..._tracing import AnyArray, is_traced, namespace
 from ..._tracing.arguments import numbers
 from ..compare import place
 from ..geometry import cross
-from .lines import Line, Oval, Segment
+from .lines import BoundaryCurve, Oval, Segment
 
 
 class Shape(ABC):
     """A set of points in the plane. Shapes combine by `|`, `&` and `-`.
 
-    Called with arrays x and y, it says which points it holds, so it can serve in a potential too.
+    Called with arrays x and y, it says which of those points it contains, so it can be used in a potential
+    too.
     """
 
     @abstractmethod
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        """Which of the points it holds."""
+    def __call__(self, x: Float[AnyArray, "..."], y: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
+        """Which of the points it contains."""
 
     @abstractmethod
-    def lines(self) -> list[Line]:
-        """Lines that its outline is made of parts of."""
+    def lines(self) -> list[BoundaryCurve]:
+        """Curves that together contain its outline. Parts of them may not belong to the outline."""
 
     def __or__(self, other: "Shape") -> "Shape":
         return _Combined(self, "|", other) if isinstance(other, Shape) else NotImplemented
@@ -38,28 +39,37 @@ class Shape(ABC):
 
 
 class _Combined(Shape):
-    """A first shape, and the steps that are applied to it. A list keeps a long chain from nesting."""
+    """A `first` shape, and the `steps` (operator, shape) that are applied to it in order.
+
+    The steps are a flat list, so that a union of very many shapes does not exceed Python's recursion limit.
+    """
 
     def __init__(self, first: Shape, operator: str, other: Shape) -> None:
-        self._first: Shape = first._first if isinstance(first, _Combined) else first
-        self._steps: list = [*(first._steps if isinstance(first, _Combined) else []), (operator, other)]
+        self.first: Shape = first.first if isinstance(first, _Combined) else first
+        self.steps: list[tuple[str, Shape]] = [
+            *(first.steps if isinstance(first, _Combined) else []),
+            (operator, other),
+        ]
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
-        held = self._first(x, y)
-        for operator, shape in self._steps:
+    def __call__(self, x: Float[AnyArray, "..."], y: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
+        inside = self.first(x, y)
+        for operator, shape in self.steps:
             other = shape(x, y)
-            held = held | other if operator == "|" else held & (other if operator == "&" else ~other)
-        return held
+            inside = inside | other if operator == "|" else inside & (other if operator == "&" else ~other)
+        return inside
 
-    def lines(self) -> list[Line]:
-        return self._first.lines() + [line for _, shape in self._steps for line in shape.lines()]
+    def lines(self) -> list[BoundaryCurve]:
+        return self.first.lines() + [line for _, shape in self.steps for line in shape.lines()]
 
     def __repr__(self) -> str:
-        return "(" * len(self._steps) + repr(self._first) + "".join(f" {o} {s!r})" for o, s in self._steps)
+        return "(" * len(self.steps) + repr(self.first) + "".join(f" {o} {s!r})" for o, s in self.steps)
 
 
 class Ellipse(Shape):
-    """With the semi-axes `a` and `b`. The first is turned anticlockwise from x by `angle` radians."""
+    """An ellipse with the semi-axes `a` and `b`.
+
+    The first is turned anticlockwise from x by `angle` radians.
+    """
 
     def __init__(self, a: float, b: float, centre: ArrayLike = (0, 0), angle: float = 0) -> None:
         self._radii = [_given(r, f"The semi-axis {name}", (), True) for name, r in (("a", a), ("b", b))]
@@ -68,11 +78,11 @@ class Ellipse(Shape):
         axes = np.diag(self._radii) @ [[cos, sin], [-sin, cos]]
         self._oval = Oval(_given(centre, "centre", (2,)), axes)
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: Float[AnyArray, "..."], y: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
         xp = namespace(x, y)
         return self._oval.level(xp.stack(xp.broadcast_arrays(x, y), -1)) < 0
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[BoundaryCurve]:
         return [self._oval]
 
     def __repr__(self) -> str:
@@ -92,7 +102,7 @@ class Disc(Ellipse):
 
 
 class Polygon(Shape):
-    """With the corners `points` (n, 2), in order either way round. Its edges must not cross."""
+    """A polygon with the corners `points` (n, 2), in order either way round. Its edges must not cross."""
 
     def __init__(self, points: ArrayLike) -> None:
         corners = _given(points, "points", (-1, 2))
@@ -102,14 +112,14 @@ class Polygon(Shape):
             raise ValueError("A polygon needs three or more corners that are not in line.")
         _refuse_crossings(self._corners)
 
-    def __call__(self, x: AnyArray, y: AnyArray) -> AnyArray:
+    def __call__(self, x: Float[AnyArray, "..."], y: Float[AnyArray, "..."]) -> Bool[AnyArray, "..."]:
         xp = namespace(x, y)
         x, y = (xp.asarray(v)[..., None] for v in (x, y))
         (x0, y0), (x1, y1) = self._corners.T, np.roll(self._corners, -1, axis=0).T
         passes = ((y0 > y) != (y1 > y)) & (x < x0 + (y - y0) * (x1 - x0) / np.where(y1 == y0, 1, y1 - y0))
         return passes.sum(-1) % 2 == 1
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[BoundaryCurve]:
         return [Segment(*ends) for ends in zip(self._corners, np.roll(self._corners, -1, axis=0))]
 
     def __repr__(self) -> str:
@@ -133,8 +143,8 @@ class Rectangle(Polygon):
         return f"Rectangle({place(x)}, {place(y)})"
 
 
-def _given(value: Any, name: str, shape: tuple[int, ...], positive: bool = False) -> NDArray:
-    """A user's numbers, in an array of that shape; -1 stands for any length."""
+def _given(value: ArrayLike, name: str, shape: tuple[int, ...], positive: bool = False) -> NDArray:
+    """A user's numbers, checked to be an array of this `shape`, in which -1 stands for any length."""
     if is_traced(value):
         raise TypeError(
             f"{name} is traced by JAX, but a shape is made of concrete numbers. Mesh it once, and then move "

@@ -1,8 +1,8 @@
-"""Triangles within an outline, by Delaunay refinement after Ruppert. SciPy's Qhull triangulates.
+"""Filling an outline with triangles, by Ruppert's Delaunay refinement. SciPy's Qhull triangulates.
 
-The arcs are cut into *links*, which are halved until each is an edge of the Delaunay triangulation. A
-triangle that is too large, too thin, or too much distorted by a curve then gets a point at the centre of its
-circle, or has a link halved if that point would come too close to one.
+The arcs are cut into *links* (Ruppert's subsegments), which are halved until each is an edge of the Delaunay
+triangulation. A triangle that is too large, too thin, or too much distorted by a curve then gets a new point
+at its circumcentre. If that point would come too close to a link, the link is halved instead.
 """
 
 from typing import NamedTuple
@@ -15,23 +15,24 @@ from scipy.spatial import Delaunay, KDTree
 
 from .. import geometry
 from ..compare import place
-from ..curves import edges_of, filled, stations
+from ..curves import blended_patches, edges_of, lobatto_points
 from .outline import Outline
 
-# Over an eighth of an ellipse, a polynomial of this degree is right to round-off.
 DEGREE = 10
+"""The degree of the curved edges. Over `_LONGEST_ARC`, an eighth of an ellipse, it is exact to round-off."""
 _LONGEST_ARC = np.pi / 4
-# The most that a curve may turn along one link, in radians.
+# The limits below are heuristics, which trade the number of triangles against their quality. This one is the
+# most that a curve may turn along one link, in radians.
 _TURN = 0.9
-# The largest ratio of a triangle's radius to its shortest edge. Its angles are then over 17°.
+# The largest ratio of a triangle's circumradius to its shortest edge. Its angles are then over 17°.
 _THINNEST = 1.7
-# A curved triangle's Jacobian stays over this share of its mean.
+# A curved triangle's Jacobian must stay above this fraction of its mean.
 _DISTORTED = 0.35
-# Edges are up to this multiple of the size that was asked for.
+# An edge may be this many times as long as the size that was asked for.
 _OVERSIZE = 1.45
-# No link is shorter than this share of the domain.
+# Meshing fails if a link would be shorter than this fraction of the domain's size.
 _SHORTEST = 2e-6
-# So many points may be added beyond those that the size and the vertices call for.
+# It also fails once the points exceed four times their initial number by this many.
 _SPARE_POINTS = 5000
 
 
@@ -39,21 +40,23 @@ class Triangles(NamedTuple):
     """A finished triangulation.
 
     Attributes:
-        held: Which of the shapes hold each cell, (cells, shapes).
+        membership: Which of the shapes contain each cell, (cells, shapes).
         curves: The nodes along each curved edge.
     """
 
     points: NDArray
     cells: NDArray
-    held: NDArray
+    membership: NDArray
     curves: NDArray
 
 
-class Refinement:
-    """The points so far, and the links between them.
+class DelaunayRefinement:
+    """The state of the refinement: the points so far, and the links between those on the outline.
 
     Attributes:
-        ends, spans, arcs: Each link's two points, their parameters, and its arc.
+        ends: The numbers (links, 2) of the points at the ends of each link.
+        spans: The parameters (links, 2) of those points on the link's curve.
+        arcs: The number (links,) of each link's arc in the outline.
     """
 
     def __init__(self, outline: Outline, size: float) -> None:
@@ -69,6 +72,7 @@ class Refinement:
         self.length = np.ptp(self.points, axis=0).max()
 
     def _first_links(self, number: int) -> tuple[NDArray, NDArray, NDArray]:
+        """The `ends`, `spans` and `arcs` of the links that an arc needs for its length and its curvature."""
         line, start, end, *_ = self.outline.arcs[number]
         t = np.linspace(start, end, 257)
         tangents = line.tangent(t)
@@ -89,11 +93,12 @@ class Refinement:
         )
 
     def _add(self, points: NDArray) -> NDArray:
+        """Append points, and return their numbers."""
         self.points = np.vstack([self.points, points])
         return np.arange(len(self.points) - len(points), len(self.points))
 
     def _along(self, links: NDArray, s: NDArray) -> NDArray:
-        """The points (links, m, 2) at the shares `s` (m,) or (links, m) of some links."""
+        """The points (links, m, 2) at the fractions `s` (m,) or (links, m) of the way along some links."""
         t = self.spans[links, :1] + s * np.diff(self.spans[links])
         points = np.empty((*t.shape, 2))
         for arc in np.unique(self.arcs[links]):
@@ -102,15 +107,20 @@ class Refinement:
         return points
 
     def seed(self, points: NDArray) -> None:
-        """Add those of some inner points that keep clear of the outline."""
+        """Add the interior `points`, except those that are close to the outline."""
         marks = self._along(np.arange(len(self.ends)), np.linspace(0, 1, 5)).reshape(-1, 2)
         self._add(points[KDTree(marks).query(points)[0] > 0.55 * self.size])
 
     def _halve(self, links: NDArray) -> None:
-        """Next to a vertex the cut is at a power of two, so that a sharp corner's sides come to match."""
+        """Cut each of the `links` in two.
+
+        A link that ends at a vertex is cut at a distance from it that is a power of two (Ruppert's concentric
+        shells). The links on both sides of a sharp corner then become equally long, and stop splitting each
+        other.
+        """
         lengths = np.linalg.norm(np.diff(self.points[self.ends[links]], axis=1)[:, 0], axis=1)
         if lengths.min() < _SHORTEST * self.length:
-            raise self._sliver()
+            raise self._sliver_error()
         at_vertex = self.ends[links] <= self.vertices.max()
         shell = 2 ** np.round(np.log2(lengths / 2)) / lengths
         s = np.where(at_vertex[:, 0] == at_vertex[:, 1], 0.5, np.where(at_vertex[:, 0], shell, 1 - shell))
@@ -122,7 +132,8 @@ class Refinement:
         self.ends[links, 1] = new
         self.spans[links, 1] = t
 
-    def _sliver(self) -> ValueError:
+    def _sliver_error(self) -> ValueError:
+        """The error for shapes that cannot be meshed, which names the place of the shortest link."""
         ends = self.points[self.ends]
         lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
         where = place(np.round(ends[lengths.argmin(), 0] / self.length, 7) * self.length + 0.0)
@@ -133,25 +144,27 @@ class Refinement:
         )
 
     def run(self) -> Triangles:
+        """Refine until every link is an edge and every triangle is acceptable."""
         most = 4 * len(self.points) + _SPARE_POINTS
         if np.linalg.norm(np.diff(self.points[self.ends], axis=1), axis=-1).min() < _SHORTEST * self.length:
-            raise self._sliver()
+            raise self._sliver_error()
         while len(self.points) <= most:
             cells, neighbours, links = self._triangulated()
-            unfit = ~np.isin(np.arange(len(self.ends)), links) | self._is_crowded()
+            unfit = ~np.isin(np.arange(len(self.ends)), links) | self._is_encroached()
             if unfit.any():
                 self._halve(np.flatnonzero(unfit))
                 continue
-            held = self._held(cells, neighbours, links)
-            cells, links, held = (part[held[:, 0]] for part in (cells, links, held))
+            membership = self._membership(cells, neighbours, links)
+            cells, links, membership = (part[membership[:, 0]] for part in (cells, links, membership))
             if not self._improve(cells, links):
-                return self._finished(cells, held)
-        raise self._sliver()
+                return self._finished(cells, membership)
+        raise self._sliver_error()
 
     def _triangulated(self) -> tuple[NDArray, NDArray, NDArray]:
         """Anticlockwise triangles and, for the edge from each corner to the next, the neighbour and the link.
 
-        Four more points lie far outside, so that no link is on the hull. A missing one of these is -1.
+        Where an edge has no neighbour or is no link, the entry is -1. Four more points are added far outside,
+        so that no link lies on the convex hull.
         """
         unit = (self.points - self.points.mean(0)) / self.length
         delaunay = Delaunay(np.vstack([unit, geometry.lattice([-4.0, 4.0], 2)]))
@@ -168,27 +181,31 @@ class Refinement:
         ends = self.points[self.ends]
         return ends.mean(1), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2
 
-    def _is_crowded(self) -> NDArray:
+    def _is_encroached(self) -> NDArray:
         """Which curved links have a point so near that it might lie between the curve and its chord."""
         centres, radii = self._circles()
         return self.is_curved[self.arcs] & (KDTree(self.points).query(centres)[0] < 0.999 * radii)
 
-    def _held(self, cells: NDArray, neighbours: NDArray, links: NDArray) -> NDArray:
-        """Which shapes hold each triangle: those that the links around its part of the plane name."""
+    def _membership(self, cells: NDArray, neighbours: NDArray, links: NDArray) -> NDArray:
+        """Which shapes contain each triangle.
+
+        The links divide the plane into connected parts, and each part takes the `sides` of the links around
+        it.
+        """
         cell, edge = np.nonzero((links < 0) & (neighbours >= 0))
         graph = coo_array((np.ones(len(cell)), (cell, neighbours[cell, edge])), (len(cells),) * 2)
         count, part = connected_components(graph, directed=False)
         cell, edge = np.nonzero(links >= 0)
         link = links[cell, edge]
         named = self.sides[self.arcs[link], (self.ends[link, 0] != cells[cell, edge]).astype(int)]
-        held = np.zeros((count, named.shape[1]), bool)
-        held[part[cell]] = named
-        if (held[part[cell]] != named).any():
-            raise self._sliver()
-        return held[part]
+        membership = np.zeros((count, named.shape[1]), bool)
+        membership[part[cell]] = named
+        if (membership[part[cell]] != named).any():
+            raise self._sliver_error()
+        return membership[part]
 
     def _improve(self, cells: NDArray, links: NDArray) -> bool:
-        """Add points for the bad ones among the domain's triangles, and say whether there were any."""
+        """Add points to remove the triangles that break a limit, and return whether there were any."""
         corners = self.points[cells]
         edges = np.roll(corners, -1, axis=1) - corners
         lengths = np.linalg.norm(edges, axis=-1)
@@ -203,22 +220,23 @@ class Refinement:
             return False
 
         centres, radii = centres[bad], radii[bad]
-        # A centre beyond a link is no help, and one in a link's circle would push it out of the mesh.
+        # A circumcentre is rejected if it lies beyond a link, where it would not help, or within a link's
+        # circle, where it could remove that link from the triangulation. The link is halved instead.
         middles, reaches = self._circles()
         tree = KDTree(centres)
         near = tree.query_ball_point(middles, 1.001 * reaches)
-        crowded = [link for link, found in enumerate(near) if found]
+        encroached = [link for link, found in enumerate(near) if found]
         free = ~np.isin(np.arange(len(centres)), [i for found in near for i in found])
         for i in np.flatnonzero(free):
             if len(hiding := self._crossed(corners[bad][i].mean(0), centres[i])):
-                crowded.append(hiding[0])
+                encroached.append(hiding[0])
                 free[i] = False
         for i in np.argsort(-radii, kind="stable"):
             if free[i]:
                 free[[j for j in tree.query_ball_point(centres[i], radii[i]) if j != i]] = False
         self._add(centres[free])
-        if crowded:
-            self._halve(np.unique(crowded))
+        if encroached:
+            self._halve(np.unique(encroached))
         return True
 
     def _crossed(self, start: NDArray, end: NDArray) -> NDArray:
@@ -232,7 +250,7 @@ class Refinement:
     def _spans_a_sharp_corner(self, pairs: NDArray) -> NDArray:
         """Which pairs of points lie on two arcs from one vertex, under 60° apart as seen from it.
 
-        No point can widen the triangles in such a corner.
+        The triangle in such a corner is thin whatever points are added, so it is accepted.
         """
 
         def spans(p: int, q: int) -> bool:
@@ -244,16 +262,17 @@ class Refinement:
         return np.array([spans(p, q) for p, q in pairs], bool)
 
     def _is_distorted(self, corners: NDArray, links: NDArray) -> NDArray:
+        """Which triangles have a curved edge that makes their Jacobian too small somewhere."""
         curved = (links >= 0) & self.is_curved[self.arcs[links]]
         chosen = curved.any(1)
-        s = stations(DEGREE)
+        s = lobatto_points(DEGREE)
         starts = corners[chosen][:, :, None]
         edges = starts + s[:, None] * (np.roll(starts, -1, axis=1) - starts)
         curves = self._along(links[curved], s)
         forwards = (self.points[self.ends[links[curved], 0]] == corners[curved]).all(1)
         edges[curved[chosen]] = np.where(forwards[:, None, None], curves, curves[:, ::-1])
         apex = edges[:, 2:, :1].repeat(len(s), axis=2)
-        patches = filled(
+        patches = blended_patches(
             np.concatenate([edges[:, :2], apex, edges[:, 2:]], axis=1), np.ones(len(edges), bool)
         )
         xi = geometry.lattice(np.linspace(0, 0.99, 5), 2)
@@ -261,12 +280,17 @@ class Refinement:
         chosen[chosen.copy()] = jacobians.min(1) <= _DISTORTED * abs(jacobians).mean(1)
         return chosen
 
-    def _finished(self, cells: NDArray, held: NDArray) -> Triangles:
+    def _finished(self, cells: NDArray, membership: NDArray) -> Triangles:
+        """Add the nodes along the curved edges, and drop the points that no cell uses."""
         curved = np.flatnonzero(self.is_curved[self.arcs])
-        inner = self._add(self._along(curved, stations(DEGREE)[1:-1]).reshape(-1, 2)).reshape(-1, DEGREE - 1)
+        inner = self._add(self._along(curved, lobatto_points(DEGREE)[1:-1]).reshape(-1, 2)).reshape(
+            -1, DEGREE - 1
+        )
         curves = np.column_stack([self.ends[curved, 0], inner, self.ends[curved, 1]])
         used = np.union1d(cells, curves)
-        return Triangles(self.points[used], np.searchsorted(used, cells), held, np.searchsorted(used, curves))
+        return Triangles(
+            self.points[used], np.searchsorted(used, cells), membership, np.searchsorted(used, curves)
+        )
 
 
 def _circumcentres(corners: NDArray) -> NDArray:

@@ -1,4 +1,4 @@
-"""From the contents of a file to a named topology."""
+"""Building a topology, with its regions and boundaries, from the `Contents` of a file."""
 
 import unicodedata
 from dataclasses import replace
@@ -7,17 +7,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...mesh import arguments, geometry
-from ...mesh.checks import checked_build, first_twins
+from ...mesh.checks import checked_build, first_coincident_nodes
 from ...mesh.compare import number_rows, round_off
 from ...mesh.cover import face_probes, on_faces
 from ...mesh.elements import SQUARE, pad
 from ...mesh.topology import Topology
-from .bends import curved_edges, is_curved_solid
 from .contents import ABSENT, Contents
+from .curved import curved_edges, is_curved_solid
 from .groups import chosen_groups
 from .skfem import with_skfem_groups
 
 _FLAT = 1e-10
+"""An axis is dropped if the mesh's width along it is below this fraction of the largest width."""
 _LARGEST = 1e100
 """Beyond this the volumes of cells overflow."""
 _STRAIGHTENED = "its curved cells are read by their corners, with straight sides"
@@ -46,7 +47,7 @@ def assemble(contents: Contents, regions: str | None) -> Topology:
     boundaries = _under_facets(topology, contents, groups)
     if contents.node_groups:
         node_of = np.full(len(contents.points), -1)
-        node_of[used] = first_twins(contents.points[used], cells)
+        node_of[used] = first_coincident_nodes(contents.points[used], cells)
         for name, members in _normalised(contents.node_groups).items():
             faces = _between_nodes(topology, node_of[members], named.get(name))
             if faces.any():
@@ -55,7 +56,7 @@ def assemble(contents: Contents, regions: str | None) -> Topology:
 
 
 def _normalised(groups: dict[str, NDArray]) -> dict[str, NDArray]:
-    """The groups with accents spelt as keyboards type them."""
+    """The groups with their names in Unicode's composed form, which is what a keyboard types."""
     return {unicodedata.normalize("NFC", name): members for name, members in groups.items()}
 
 
@@ -89,9 +90,10 @@ def _flattened(contents: Contents) -> NDArray:
 
 
 def _merge_repeats(cells: NDArray, numbers: NDArray, groups: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """The rows of `cells` to keep, and the kept cell (rows,) that stands for each.
+    """The rows of `cells` to keep, and for every row the number of the kept cell that it equals.
 
-    Gmsh 2.2 lists a cell once for each of its groups. A repeat within one group is kept, to be refused.
+    Gmsh 2.2 lists a cell once for each of its groups, and such repeats are merged. If a cell is repeated
+    within one group, nothing is merged, so that the check for overlaps refuses the mesh.
     """
     same = number_rows(np.sort(cells, axis=1))
     if same.max() + 1 == len(cells):
@@ -119,7 +121,8 @@ def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
         try:
             return checked_build(nodes, cells, curves)
         except ValueError as error:
-            # Generators often leave a cell that its curves fold a little. Any other fault comes again below.
+            # Mesh generators often leave a cell that its curves fold slightly, so the straight mesh is tried.
+            # An error with any other cause is raised again there.
             contents.notes.append(f"{_STRAIGHTENED}, since the curves fail. {str(error).rstrip('.')}")
     if contents.dim == 3 and any(is_curved_solid(contents.points, block) for block in blocks):
         contents.notes.append(
@@ -131,7 +134,7 @@ def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
 def _regions(
     groups: dict[str, NDArray], numbers: NDArray, cell_of: NDArray, notes: list[str]
 ) -> dict[str, NDArray]:
-    """The cells (cells,) in each group that has any."""
+    """The mask (cells,) of each group that contains any cells."""
     regions = {}
     for name, members in groups.items():
         inside = np.bincount(cell_of, np.isin(numbers, members)) > 0
@@ -144,7 +147,11 @@ def _regions(
 
 
 def _under_facets(topology: Topology, contents: Contents, groups: dict[str, NDArray]) -> dict[str, NDArray]:
-    """The faces (F,) under each group of facets. Matching by place finds joined and split faces too."""
+    """The mask (F,) of the faces that each group of facets covers.
+
+    Facets are the file's elements of one dimension less than the cells. They are matched by position and not
+    by node numbers, which also finds faces whose nodes were joined or that hanging nodes have split.
+    """
     cube = {1: [0], 2: [0, 1], 3: SQUARE}[topology.dim]
     blocks = [block for block in contents.blocks_of(topology.dim - 1) if len(block.kind.corners) <= len(cube)]
     if not blocks or not groups:
@@ -170,9 +177,10 @@ def _under_facets(topology: Topology, contents: Contents, groups: dict[str, NDAr
 
 
 def _between_nodes(topology: Topology, nodes: NDArray, region: NDArray | None) -> NDArray:
-    """The outer faces (F,) with all their corners among `nodes`, if these describe a boundary.
+    """The mask (F,) of the outer faces whose corners are all among `nodes`, if these describe a boundary.
 
-    They do not if any is inside the domain, or if they are just the nodes of the `region` of the same name.
+    The mask is empty if any of the nodes is inside the domain, or if they include all the corners of
+    `region`, the region of the same name.
     """
     nodes = nodes[nodes >= 0]
     corners = topology.face_nodes[:, 0]

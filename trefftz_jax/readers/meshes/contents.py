@@ -7,21 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from .kinds import Kind
+from .kinds import ElementKind
 
 ABSENT = -1
-"""Stands for a node on an edge that an element leaves out. That edge is straight."""
+"""The node number for an edge node that an element omits. That edge is straight."""
 
 
 @dataclass(frozen=True)
 class Block:
     """Elements of one kind."""
 
-    kind: Kind
+    kind: ElementKind
     nodes: NDArray
-    """(m, size): rows of the file's points."""
+    """The nodes (m, size) of each element, as rows of the file's points."""
     numbers: NDArray
-    """The place (m,) of each among all the elements of the file. The parts of one element share theirs."""
+    """The index (m,) of each among all the file's elements. The parts of a split element share its index."""
 
     @property
     def corners(self) -> NDArray:
@@ -30,7 +30,7 @@ class Block:
 
 @dataclass
 class Contents:
-    """The points and the elements of a file, and all that may name its parts."""
+    """The points and the elements of a file, and the sets and arrays that may name its regions."""
 
     points: NDArray
     blocks: list[Block]
@@ -45,7 +45,7 @@ class Contents:
     weights: NDArray | None = None
     """For each point, its weight in rational Bézier elements."""
     notes: list[str] = field(default_factory=list)
-    """Warnings for the user, each of which follows the file's name."""
+    """Warnings for the user. Each is shown after the file's name."""
 
     @property
     def dim(self) -> int:
@@ -60,14 +60,14 @@ class Contents:
 
 
 class ElementList:
-    """Collects elements that come one at a time."""
+    """Collects elements one at a time, and groups them into blocks by kind."""
 
     def __init__(self) -> None:
         self.count = 0
-        self._nodes: dict[Kind, list[Sequence[int]]] = defaultdict(list)
-        self._numbers: dict[Kind, list[int]] = defaultdict(list)
+        self._nodes: dict[ElementKind, list[Sequence[int]]] = defaultdict(list)
+        self._numbers: dict[ElementKind, list[int]] = defaultdict(list)
 
-    def add(self, kind: Kind, nodes: Sequence[int]) -> int:
+    def add(self, kind: ElementKind, nodes: Sequence[int]) -> int:
         """Add an element, and return its number."""
         self._nodes[kind].append(nodes)
         self._numbers[kind].append(self.count)
@@ -82,6 +82,7 @@ class ElementList:
 
 
 def require_count(what: str, declared: int, found: int) -> None:
+    """Refuse a file that has another number of items than it declares."""
     if declared != found:
         raise ValueError(
             f"It is truncated or damaged: it should have {declared} {what}, but has {found}. Save it again."
@@ -105,7 +106,10 @@ def as_indices(values: NDArray, what: str) -> NDArray:
 
 
 def joined_arrays(parts: Sequence[tuple[NDArray, dict[str, NDArray]]], count: int) -> dict[str, NDArray]:
-    """Arrays for `count` elements, from `parts` that each hold some numbers and their arrays."""
+    """Arrays with a value for each of `count` elements, merged from `parts`.
+
+    Each part has the numbers of some elements and their arrays. A later part overwrites an earlier one.
+    """
     arrays: dict[str, NDArray] = {}
     for numbers, part in parts:
         for name, values in part.items():

@@ -5,14 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from .text import Line
+from .text import SourceLine
 
 _PARALLEL = 1e-12
+"""Two directions count as parallel if the sine of their angle is below this."""
 
 
 @dataclass(frozen=True)
 class Frame:
-    """Right-handed axes. The `system` is "R", "C" or "S": rectangular, cylindrical or spherical."""
+    """A local coordinate system with right-handed axes.
+
+    The `system` is "R", "C" or "S": rectangular, cylindrical or spherical.
+    """
 
     origin: NDArray
     axes: NDArray
@@ -20,7 +24,10 @@ class Frame:
     system: str = "R"
 
     def to_global(self, local: ArrayLike) -> NDArray:
-        """The places (…, 3) of (x, y, z), (r, azimuth, z) or (r, angle from z, azimuth), in degrees."""
+        """The global coordinates (…, 3) of local ones.
+
+        These are (x, y, z), (r, azimuth, z) or (r, polar angle, azimuth), with angles in degrees.
+        """
         first, second, third = np.moveaxis(np.asarray(local, float), -1, 0)
         if self.system == "C":
             offset = [first * _cos(second), first * _sin(second), third]
@@ -35,21 +42,21 @@ class Frame:
 GLOBAL = Frame(np.zeros(3), np.eye(3))
 
 
-def axes_from(first: NDArray, second: NDArray, line: Line) -> NDArray:
+def axes_from(first: NDArray, second: NDArray, line: SourceLine) -> NDArray:
     """Axes (3, 3): one along `first`, one towards `second` in the plane of both, and their normal."""
     along = _unit(first, 0.0, line)
     normal = _unit(np.cross(along, second), float(np.linalg.norm(second)), line)
     return np.array([along, np.cross(normal, along), normal])
 
 
-def rotation(axis: NDArray, degrees: float, line: Line) -> NDArray:
-    """The images (3, 3) of the unit vectors under a right-handed turn, by Rodrigues' formula."""
+def rotation(axis: NDArray, degrees: float, line: SourceLine) -> NDArray:
+    """The images (3, 3) of the unit vectors under a right-handed rotation, by Rodrigues' formula."""
     axis = _unit(axis, 0.0, line)
     along = np.outer(axis, axis)
     return along + _cos(degrees) * (np.eye(3) - along) + _sin(degrees) * np.cross(axis, np.eye(3))
 
 
-def _unit(vector: NDArray, scale: float, line: Line) -> NDArray:
+def _unit(vector: NDArray, scale: float, line: SourceLine) -> NDArray:
     length = np.linalg.norm(vector)
     if not length > _PARALLEL * scale:
         raise line.fault("the points that define the axes coincide or lie on one line. Move one of them")
@@ -57,7 +64,8 @@ def _unit(vector: NDArray, scale: float, line: Line) -> NDArray:
 
 
 def _sin(degrees: ArrayLike) -> NDArray:
-    # Exact zeros at half turns keep a plane mesh in its plane, and a wall at its coordinate.
+    # Exact zeros at multiples of 180° keep a rotated plane mesh in its plane, and a wall at its exact
+    # coordinate.
     return np.where(np.remainder(degrees, 180) == 0, 0.0, np.sin(np.radians(degrees)))
 
 

@@ -1,4 +1,4 @@
-"""Which of a file's sets and arrays name its regions and boundaries."""
+"""Choosing which of a file's sets and arrays give its regions and boundaries."""
 
 from collections import defaultdict
 
@@ -25,12 +25,18 @@ _USUAL_ARRAYS = {
     "xdmf:grid": -1,
 }
 _BOOKKEEPING = {"gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds"}
+"""Arrays of whole numbers that programs add for their own use. No warning suggests them as regions."""
 _FEW_GROUPS = 16
+"""An array with at most this many distinct values may hold groups, however small the mesh is."""
 _MOST_MASK_BYTES = 2**30
 
 
 def chosen_groups(contents: Contents, regions: str | None) -> dict[str, NDArray]:
-    """The groups of elements, by their numbers. The array called `regions` has the last word on cells."""
+    """The numbers of the elements in each group.
+
+    If `regions` names an array, that array replaces all other groups of cells. Otherwise the file's sets are
+    used, or else the first of the usual arrays.
+    """
     cells = contents.numbers_of(contents.dim)
     groups = contents.groups
     if regions is not None:
@@ -55,6 +61,7 @@ def _united(first: dict[str, NDArray], second: dict[str, NDArray]) -> dict[str, 
 
 
 def _requested(contents: Contents, name: str) -> dict[str, NDArray]:
+    """The groups in the array that the user named."""
     if name not in contents.arrays:
         others = f", or choose among {_listed(list(contents.arrays))}" if contents.arrays else ""
         raise ValueError(
@@ -99,6 +106,7 @@ def _of_facets(contents: Contents, cells: NDArray) -> dict[str, NDArray]:
 
 
 def _note_unused(contents: Contents, cells: NDArray) -> None:
+    """Warn about arrays that look like groups, for a mesh that has no regions."""
     names = [
         name
         for name, values in contents.arrays.items()
@@ -112,7 +120,7 @@ def _note_unused(contents: Contents, cells: NDArray) -> None:
 
 
 def _looks_like_groups(values: NDArray, cells: NDArray) -> bool:
-    """Whether an array divides the elements, and is neither a field nor a numbering."""
+    """Whether an array divides the elements into groups, and is neither a physical field nor a numbering."""
     if not _holds_labels(values) or not _is_given(values[cells]).any():
         return False
     distinct = len(np.unique(values[_is_given(values)]))
@@ -121,6 +129,7 @@ def _looks_like_groups(values: NDArray, cells: NDArray) -> bool:
 
 
 def _from_array(contents: Contents, name: str) -> dict[str, NDArray]:
+    """One group for each distinct value of an array, under the name that the file gives to that value."""
     values = contents.arrays[name]
     no_group = _USUAL_ARRAYS.get(name.lower(), -1)
     parts = defaultdict(list)
@@ -149,7 +158,7 @@ def _holds_labels(values: NDArray) -> bool:
 
 
 def _is_too_fine(values: NDArray) -> bool:
-    """Each region is a mask of all the cells, so a region for each cell of a large mesh fills the memory."""
+    """Whether the masks of an array's regions, with one byte per cell each, would take too much memory."""
     return len(np.unique(values)) * len(values) > _MOST_MASK_BYTES
 
 

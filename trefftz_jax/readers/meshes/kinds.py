@@ -21,8 +21,8 @@ OTHER_CELLS = "Mesh it with intervals, polygons, tetrahedra, wedges or hexahedra
 
 
 @dataclass(frozen=True)
-class Kind:
-    """A layout of nodes. The entries of `corners` and `edges` are places in an element's list of nodes."""
+class ElementKind:
+    """The layout of an element's nodes. The entries of `corners` and `edges` index its list of nodes."""
 
     dim: int
     size: int
@@ -38,7 +38,10 @@ class Kind:
 
 
 def node_count(shape: str, degree: int, is_complete: bool = True) -> int:
-    """The nodes of an element. One that is not complete has them only on its corners and edges."""
+    """The number of nodes of an element.
+
+    An incomplete (serendipity) one has them only on corners and edges.
+    """
     _, corners, edges = _SHAPES[shape]
     if not is_complete:
         return corners + edges * (degree - 1)
@@ -56,34 +59,34 @@ def node_count(shape: str, degree: int, is_complete: bool = True) -> int:
 
 
 @cache
-def usual_kind(shape: str, size: int | None = None, degree: int | None = None) -> Kind:
+def usual_kind(shape: str, size: int | None = None, degree: int | None = None) -> ElementKind:
     """The kind that lists its corners, then the nodes on one edge after another, then the rest.
 
-    By default it has corners only. The `degree` is needed only where the `size` leaves it open.
+    By default it has corners only. The `degree` is needed only where several degrees have the same `size`.
     """
     dim, corners, edges = _SHAPES[shape]
     size = corners if size is None else size
     between = (degree or _degree(shape, size)) - 1
     if dim == 2 and between:
         return plane_kind(size, (between,) * corners)
-    return Kind(dim, size, tuple(range(corners)), on_edges=edges * between if dim == 3 else 0)
+    return ElementKind(dim, size, tuple(range(corners)), on_edges=edges * between if dim == 3 else 0)
 
 
-def plane_kind(size: int, between: tuple[int, ...]) -> Kind:
-    """A polygon with so many nodes `between` each corner and the next, which follow all the corners."""
+def plane_kind(size: int, between: tuple[int, ...]) -> ElementKind:
+    """A polygon that lists its corners first, and then `between[i]` nodes on the edge after corner i."""
     edges = []
     start = len(between)
     for count in between:
         edges.append(tuple(range(start, start + count)))
         start += count
-    return Kind(2, size, tuple(range(len(between))), tuple(edges))
+    return ElementKind(2, size, tuple(range(len(between))), tuple(edges))
 
 
-def polygon(size: int) -> Kind:
+def polygon(size: int) -> ElementKind:
     """A polygon with straight sides."""
     if size < 3:
         raise ValueError(f"It has a polygon with {size} corners. Remove it.")
-    return Kind(2, size, tuple(range(size)))
+    return ElementKind(2, size, tuple(range(size)))
 
 
 def _degree(shape: str, size: int) -> int:

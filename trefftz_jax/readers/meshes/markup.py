@@ -1,4 +1,4 @@
-"""XML, with faults in the user's words."""
+"""Helpers for the XML formats, whose errors tell the user what is wrong with the file."""
 
 import re
 from xml.etree import ElementTree

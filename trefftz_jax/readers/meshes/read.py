@@ -9,8 +9,8 @@ from ...mesh.topology import Topology
 from .abaqus import read_abaqus
 from .assemble import assemble
 from .contents import Contents
-from .foreign import read_foreign
 from .gmsh import read_gmsh
+from .meshio_formats import read_with_meshio
 from .nastran import read_nastran
 from .text import file_bytes
 from .vtk import read_legacy, read_xml
@@ -65,4 +65,4 @@ def _contents(path: Path, data: bytes) -> Contents:
     # In Nastran's files a dollar starts a comment, which may look like a section of Gmsh's.
     if _GMSH_START.match(data) and _READERS.get(suffix) is not read_nastran:
         return read_gmsh(data)
-    return _READERS.get(suffix, read_foreign)(path, data)
+    return _READERS.get(suffix, read_with_meshio)(path, data)

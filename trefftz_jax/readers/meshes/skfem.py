@@ -1,4 +1,4 @@
-"""The groups that scikit-fem saves, each as a cell array of its own."""
+"""The regions and boundaries that scikit-fem saves, each as a cell array of its own."""
 
 from dataclasses import replace
 
@@ -9,7 +9,8 @@ from .kinds import usual_kind
 
 _REGION = "skfem:s:"
 _BOUNDARY = "skfem:b:"
-# By dimension and number of corners. Bit i of a boundary's array says that a cell's face i belongs to it.
+# The shape and the corners of a cell's faces, by its dimension and its number of corners. Bit i of a
+# boundary's array is set if the cell's face i belongs to that boundary.
 _FACES = {
     (1, 2): ("point", [[0], [1]]),
     (2, 3): ("line", [[0, 1], [1, 2], [2, 0]]),
@@ -19,7 +20,7 @@ _FACES = {
 
 
 def with_skfem_groups(contents: Contents) -> Contents:
-    """The same contents, with such arrays as groups, and with facets for the boundaries among them."""
+    """The `contents` with a group for each of scikit-fem's arrays, and with facets for its boundaries."""
     groups = dict(contents.groups)
     facets: list[Block] = []
     count = max(map(len, contents.arrays.values()), default=0)
@@ -28,7 +29,7 @@ def with_skfem_groups(contents: Contents) -> Contents:
         if name.startswith(_REGION) and values.dtype != object:
             groups[name] = np.flatnonzero(values > 0)
         elif name.startswith(_BOUNDARY) and values.dtype != object:
-            # The facets of one boundary can pass for the parts of one new element.
+            # All facets of one boundary share one new element number, as the parts of a split element do.
             groups[name] = np.array([count])
             facets += _marked_faces(contents, name, count)
             count += 1

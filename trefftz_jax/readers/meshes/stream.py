@@ -9,6 +9,7 @@ from ..decoding import decoded_word
 
 _WORD = re.compile(rb"\s*(\S*)")
 _BYTES_PER_WORD = 24
+"""A first guess at the length of a number in text. `words` reads further if it is too small."""
 
 
 class Stream:
@@ -21,7 +22,7 @@ class Stream:
         self.end = len(data) if end is None else end
 
     def fault(self, message: str) -> ValueError:
-        """An error at the current position."""
+        """An error that names the current line, or the current byte in binary data."""
         if self.byte_order:
             return ValueError(f"At byte {self.position}, {message}.")
         number = self.data.count(b"\n", 0, self.position) + 1
@@ -35,7 +36,7 @@ class Stream:
         return decoded_word(match[1])
 
     def peek(self) -> str:
-        """The next word, which is left to be read."""
+        """The next word, without moving past it."""
         start = self.position
         word = self.word()
         self.position = start
@@ -49,7 +50,7 @@ class Stream:
         return decoded_word(self.raw((self.end if stop < 0 else stop + 1) - self.position)).strip()
 
     def count(self) -> int:
-        """A count that is written as text, as it is in the headings of binary data too."""
+        """The next count. It is text even in binary files, whose headings are text."""
         word = self.word()
         if not word:
             raise self._too_short(1)

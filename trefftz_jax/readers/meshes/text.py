@@ -1,4 +1,4 @@
-"""Files as lines of text, which know their place so that faults can name it."""
+"""Reading a file's bytes and lines, and finding the files that it includes."""
 
 import math
 import re
@@ -13,8 +13,8 @@ _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 _REAL = re.compile(r"([+-]?(?:[0-9]+\.?[0-9]*|\.[0-9]+))(?:[ED]([+-]?[0-9]+)|([+-][0-9]+))?", re.IGNORECASE)
 
 
-class Line(NamedTuple):
-    """A line, with its number and the name of its file, which is "" for the main one."""
+class SourceLine(NamedTuple):
+    """A line with its number and its file's name, for error messages. The main file's name is ""."""
 
     text: str
     number: int
@@ -25,16 +25,17 @@ class Line(NamedTuple):
         return f"line {self.number}" + (f" of {self.file!r}" if self.file else "")
 
     def fault(self, message: str) -> ValueError:
+        """An error that names this line."""
         return ValueError(f"In {self.place}, {message}.")
 
     def integer(self, word: str) -> int:
-        """The whole number that `word`, a part of this line, spells."""
+        """Parse `word`, which is a part of this line, as a whole number."""
         if not is_integer(word):
             raise self.fault(f"a whole number is needed in place of {word[:40]!r}. Correct that field")
         return int(word)
 
     def real(self, word: str) -> float:
-        """The number that `word`, a part of this line, spells. A blank is 0."""
+        """Parse `word`, which is a part of this line, as a real number. An empty field is 0."""
         if not word:
             return 0.0
         parts = _REAL.fullmatch(word)
@@ -57,20 +58,20 @@ def file_bytes(path: Path) -> bytes:
     return (text if "\n" in text else text.replace("\r", "\n")).encode()
 
 
-def filled_lines(data: bytes, file: str = "") -> list[Line]:
-    """The lines that are not blank, without the blanks at their ends."""
+def nonblank_lines(data: bytes, file: str = "") -> list[SourceLine]:
+    """The lines that are not blank, without trailing whitespace."""
     texts = map(str.rstrip, decoded(data).split("\n"))
-    return [Line(text, number, file) for number, text in enumerate(texts, 1) if text]
+    return [SourceLine(text, number, file) for number, text in enumerate(texts, 1) if text]
 
 
-def find_included(name: str, parents: Sequence[Path], line: Line) -> Path | None:
-    """The file that `line` includes. The `parents` are the files being read, with the main one first."""
+def find_included(name: str, parents: Sequence[Path], line: SourceLine) -> Path | None:
+    """The file that `line` includes, or None. `parents` are the files being read, the main one first."""
     for folder in (parents[-1].parent, parents[0].parent, Path()):
         path = folder / name.replace("\\", "/")
         if not is_file(path):
             continue
         if any(path.samefile(parent) for parent in parents):
-            raise line.fault(f"the file {name!r} comes to include itself. Remove that line")
+            raise line.fault(f"the file {name!r} would include itself. Remove that line")
         return path
     return None
 

@@ -1,4 +1,7 @@
-"""Profiles in text files: `numerals` reads a number, `fields` cuts up a line, and `table` finds the rows."""
+"""Reading a 1D profile from a text table, such as a CSV file.
+
+`numerals` parses a number, `fields` splits a line into fields, and `table` finds the rows and the columns.
+"""
 
 from .table import read_profile
 

@@ -1,4 +1,4 @@
-"""From a file's bytes to lines of fields."""
+"""Splitting a text file into lines and fields, and detecting the separator between the fields."""
 
 import csv
 import re
@@ -10,18 +10,19 @@ from ..decoding import decoded
 from .numerals import is_number, starts_as_number
 
 BLANKS = " "
-"""As a separator: any run of spaces and tabs."""
+"""The separator that stands for any run of spaces and tabs."""
 
-# A spreadsheet's #N/A and #DIV/0! are values that are missing, and no comments.
+# A spreadsheet's #N/A and #DIV/0! are missing values, and must not be taken for comments.
 _COMMENT_MARK = re.compile(r'\s*"?(#(?!N/A|[A-Z/0]+[!?])|[%!]|//)+')
 _COMMENT_AFTER_ROW = re.compile(r"(?<=[\d.])\s+(#(?!N/A)|!|//).*")
 # In Fortran's fixed widths a minus sign can take the place of the only blank.
 _TOUCHING = re.compile(r"(?<=\d)(?=-\d*\.\d)")
 _MOST_VOTERS = 1000
+"""The separator is detected from about this many lines at most, spread evenly over the file."""
 
 
 @dataclass(frozen=True)
-class Line:
+class TableLine:
     """A line of the file, whose `number` counts from 1 as an editor's does."""
 
     number: int
@@ -34,7 +35,7 @@ class Line:
 
     @cached_property
     def fields(self) -> list[str]:
-        """Without quotes or padding. A comment has fields too, since it may name the columns."""
+        """The fields, without quotes or padding. A comment has fields too, since it may name the columns."""
         mark = _COMMENT_MARK.match(self.text)
         text = self.text[mark.end() :] if mark else _COMMENT_AFTER_ROW.sub("", self.text)
         if self.separator == BLANKS:
@@ -63,7 +64,7 @@ def texts_of(data: bytes) -> list[str]:
 
 
 def find_separator(texts: list[str]) -> str:
-    """The one that most lines are cut by."""
+    """The separator that most lines use."""
     texts = [text for text in texts if not _COMMENT_MARK.match(text)]
     voters = texts[:: 1 + len(texts) // _MOST_VOTERS]
     votes = Counter(filter(None, map(_vote, voters)))
@@ -72,27 +73,27 @@ def find_separator(texts: list[str]) -> str:
 
 
 def _vote(text: str) -> str | None:
-    """The separator of one line, if it holds two numbers."""
+    """The separator that one line seems to use, or None if it does not hold two numbers."""
     for separator in ";|":
-        if sum(map(starts_as_number, Line(0, text, separator).fields)) > 1:
+        if sum(map(starts_as_number, TableLine(0, text, separator).fields)) > 1:
             return separator
-    readings = [Line(0, text, separator) for separator in ("\t", ",", BLANKS)]
+    readings = [TableLine(0, text, separator) for separator in ("\t", ",", BLANKS)]
     readings = [line for line in readings if len(line.numeric) > 1]
     if not readings:
         return None
     if readings[0].separator == "\t":
         return "\t"
-    # Cut at its commas, "0,5 1,25" has two numbers too, but they leave digits over.
+    # Split at its commas, "0,5 1,25" also has two numbers, but these use fewer of its digits.
     return max(readings, key=_digits_in_numbers).separator
 
 
-def _digits_in_numbers(line: Line) -> int:
+def _digits_in_numbers(line: TableLine) -> int:
     return sum(character.isdigit() for column in line.numeric for character in line[column])
 
 
 def _tabs_only_align(texts: list[str]) -> bool:
-    """Whether tabs are used like spaces. If they are not, two in a row enclose an empty cell."""
-    lines = [Line(0, text, "\t") for text in texts]
+    """Whether tabs only align the columns, as spaces do. Otherwise two in a row enclose an empty cell."""
+    lines = [TableLine(0, text, "\t") for text in texts]
     widths = {len(line.fields) for line in lines if len(line.numeric) > 1}
     spaced = [field.split(" ") for line in lines for field in line.fields if " " in field]
     return len(widths) > 1 or any(all(map(is_number, filter(None, words))) for words in spaced)

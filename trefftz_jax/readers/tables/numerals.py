@@ -1,11 +1,11 @@
-"""Numbers as instruments, Fortran and spreadsheets spell them."""
+"""Parsing numbers in the forms that instruments, Fortran and spreadsheets write."""
 
 import re
 
 MARKS = (".", ",")
-"""The decimal marks. Whichever a file does not use may group its thousands."""
+"""The decimal marks. The one that a file does not use as such may separate its thousands."""
 
-# An ordinary space is not among these, since it also separates columns.
+# Other characters that separate thousands. An ordinary space is not one, since it separates columns.
 _GROUPING = "'’\N{NO-BREAK SPACE}\N{NARROW NO-BREAK SPACE}\N{THIN SPACE}"
 
 
@@ -22,7 +22,7 @@ _SPELLINGS = {".": _spelling(".", ","), ",": _spelling(",", ".")}
 
 
 def value_of(field: str, decimal: str) -> float | None:
-    """The number that a field spells with this `decimal` mark, if any."""
+    """The value of a field with this `decimal` mark, or None if it is not a number."""
     found = _SPELLINGS[decimal].fullmatch(field.replace("\N{MINUS SIGN}", "-"))
     if not found or (found["bare"] and decimal not in field):
         return None
@@ -31,10 +31,10 @@ def value_of(field: str, decimal: str) -> float | None:
 
 
 def is_number(field: str) -> bool:
-    """Whether it is one with either decimal mark."""
+    """Whether a field is a number with either decimal mark."""
     return any(value_of(field, mark) is not None for mark in MARKS)
 
 
 def starts_as_number(field: str) -> bool:
-    """True also of a number that is misspelt, or has its unit attached."""
+    """Whether a field starts like a number. It may be misspelt, or have its unit attached."""
     return bool(re.match(r"\W*\d", field))

@@ -1,4 +1,7 @@
-"""Two columns of a text table. Each message here goes on from "Cannot read the file: "."""
+"""Finding the columns of x and of the values in a text table.
+
+The messages about a file start in lower case, because `read_profile` puts "Cannot read <file>: " before them.
+"""
 
 import csv
 import os
@@ -13,7 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._tracing import AnyArray
 from ..._tracing.arguments import check_choice, count, numbers
-from .fields import BLANKS, Line, find_separator, texts_of
+from .fields import BLANKS, TableLine, find_separator, texts_of
 from .numerals import MARKS, is_number, starts_as_number, value_of
 
 Columns = tuple[int, int]
@@ -48,7 +51,7 @@ def read_profile(
     try:
         texts = texts_of(data)
         separator = separator or find_separator(texts[span])
-        everything = [Line(number, text, separator) for number, text in enumerate(texts, 1)]
+        everything = [TableLine(number, text, separator) for number, text in enumerate(texts, 1)]
         rows, chosen = _table(everything, span, requested)
         xs, values = _rising(_numbers(rows, chosen, decimal), rows)
     except (ValueError, csv.Error) as error:
@@ -75,8 +78,8 @@ def _checked_columns(columns: object) -> list[int | str] | None:
 
 
 def _table(
-    everything: list[Line], span: slice, columns: list[int | str] | None
-) -> tuple[list[Line], Columns]:
+    everything: list[TableLine], span: slice, columns: list[int | str] | None
+) -> tuple[list[TableLine], Columns]:
     """The rows, and the columns of x and of the values."""
     lines = [line for line in everything[span] if not line.is_comment and any(line.fields)]
     model = _model_row(lines)
@@ -90,7 +93,7 @@ def _table(
     return rows, (x, value)
 
 
-def _check_obvious(rows: list[Line], model: Line, headers: list[list[str]]) -> None:
+def _check_obvious(rows: list[TableLine], model: TableLine, headers: list[list[str]]) -> None:
     """Refuse a table in which the first two columns of numbers may not be x and the values."""
     x, value = model.numeric[:2]
     numeric = sorted({column for row in rows for column in row.numeric})
@@ -108,8 +111,11 @@ def _check_obvious(rows: list[Line], model: Line, headers: list[list[str]]) -> N
             )
 
 
-def _model_row(lines: list[Line]) -> Line:
-    """The first line that has its numbers where most have them. Of equals, titles come before the table."""
+def _model_row(lines: list[TableLine]) -> TableLine:
+    """The first line whose numbers are in the columns in which most lines have theirs.
+
+    A tie goes to the pattern that ends later in the file, since titles come before the table.
+    """
     patterns = Counter(line.numeric for line in reversed(lines) if len(line.numeric) > 1)
     if not patterns:
         last = f", not even {lines[-1]}" if lines else ""
@@ -121,8 +127,8 @@ def _model_row(lines: list[Line]) -> Line:
     return next(line for line in lines if line.numeric == usual)
 
 
-def _headers(above: list[Line], model: Line) -> list[list[str]]:
-    """The lines that have a word for each column, the nearest first."""
+def _headers(above: list[TableLine], model: TableLine) -> list[list[str]]:
+    """The fields of the lines above the table that may name its columns, the nearest line first."""
     headers = []
     for line in reversed(above):
         names = line.fields
@@ -135,12 +141,12 @@ def _headers(above: list[Line], model: Line) -> list[list[str]]:
 
 
 def _width(fields: list[str]) -> int:
-    """Without the empty cells at the end."""
+    """The number of fields, without the empty ones at the end."""
     return max((column + 1 for column, field in enumerate(fields) if field), default=0)
 
 
-def _position(column: int | str, model: Line, headers: list[list[str]]) -> int:
-    """Where a column is. A name may be given with its unit or without."""
+def _position(column: int | str, model: TableLine, headers: list[list[str]]) -> int:
+    """The index of a column. A name may be given with or without its unit."""
     if isinstance(column, int):
         places = [column] if column < len(model.fields) else []
     else:
@@ -154,26 +160,29 @@ def _position(column: int | str, model: Line, headers: list[list[str]]) -> int:
 
 
 def _named(name: str, names: list[str]) -> list[int]:
-    """Case counts only where it tells columns apart, as it does N from n."""
+    """The columns that have this name.
+
+    Case is ignored unless there is an exact match, so N differs from n.
+    """
     forms = [(own, _UNIT.sub("", own)) for own in names]
     exact = [column for column, own in enumerate(forms) if name in own]
     return exact or [column for column, own in enumerate(forms) if name.lower() in map(str.lower, own)]
 
 
-def _listing(columns: Sequence[int], model: Line, headers: list[list[str]]) -> str:
-    """Columns by number and name, or else by their first entry."""
-    # Of the two nearest, the upper has the names if the lower has the units.
+def _listing(columns: Sequence[int], model: TableLine, headers: list[list[str]]) -> str:
+    """The columns for a message, each with its index and its name, or else its first entry."""
+    # The two nearest headers are joined, since one may have the names and the other the units.
     labels = [" ".join(filter(None, words)) for words in zip(*reversed(headers[:2]))]
     return ", ".join(f"{i}: {labels[i] if i < len(labels) else model[i]!r}" for i in columns)
 
 
-def _comma_hint(rows: list[Line]) -> str:
+def _comma_hint(rows: list[TableLine]) -> str:
     if rows[0].separator != "," or any("." in row.text for row in rows):
         return ""
     return " If some of the commas are decimal marks, save the table with semicolons or quotes."
 
 
-def _rows(lines: list[Line], model: Line, columns: Columns) -> list[Line]:
+def _rows(lines: list[TableLine], model: TableLine, columns: Columns) -> list[TableLine]:
     """The lines with numbers in both columns. Text may stand above and below them, but not between."""
     lines = [line for line in lines if starts_as_number(line.text) or any(line[i] for i in columns)]
     places = [place for place, line in enumerate(lines) if set(columns) <= set(line.numeric)]
@@ -190,22 +199,22 @@ def _rows(lines: list[Line], model: Line, columns: Columns) -> list[Line]:
     return rows
 
 
-def _check_row(row: Line, model: Line, columns: Columns) -> None:
+def _check_row(row: TableLine, model: TableLine, columns: Columns) -> None:
     cure = "Mend it, put # before it, or choose one table with lines=(first, last)."
     if not set(columns) <= set(row.numeric):
         raise _not_a_row(row, columns, cure)
-    # A cell that is empty or holds a note leaves the others in their places; one that is absent does not.
+    # An empty cell or a note leaves the other cells in their columns, but a missing cell shifts them.
     if row.numeric != model.numeric and len(row.fields) != len(model.fields):
         raise ValueError(f"{row} has other columns than {model}. {cure}{_comma_hint([row, model])}")
 
 
-def _not_a_row(line: Line, columns: Columns, cure: str) -> ValueError:
+def _not_a_row(line: TableLine, columns: Columns, cure: str) -> ValueError:
     column = next(column for column in columns if column not in line.numeric)
     found = repr(line[column][:30]) if line[column] else "nothing"
     return ValueError(f"{line} has {found} in column {column}, where a number belongs. {cure}")
 
 
-def _is_damaged_row(line: Line, columns: Columns) -> bool:
+def _is_damaged_row(line: TableLine, columns: Columns) -> bool:
     """Whether a line next to the table is more like a row than like a title or a total."""
     x, value = (line[column] for column in columns)
     if is_number(x) or any(column + 1 in line.numeric for column in line.numeric):
@@ -215,8 +224,8 @@ def _is_damaged_row(line: Line, columns: Columns) -> bool:
     return starts_as_number(line.text) and not _WORD.search(line.text)
 
 
-def _numbers(rows: list[Line], columns: Columns, decimal: str | None) -> NDArray:
-    """The table (rows, 2), by the one decimal mark that suits all of it."""
+def _numbers(rows: list[TableLine], columns: Columns, decimal: str | None) -> NDArray:
+    """The table (rows, 2), read with the decimal mark that suits every cell. An ambiguous cell is refused."""
     cells = [(row, row[column]) for row in rows for column in columns]
     marks = (decimal,) if decimal else MARKS
     readings = {mark: [value_of(field, mark) for _, field in cells] for mark in marks}
@@ -228,7 +237,8 @@ def _numbers(rows: list[Line], columns: Columns, decimal: str | None) -> NDArray
             raise ValueError(f"{found} is not a number with decimal={decimal!r}. Give the other mark.")
         raise ValueError(f"it mixes decimal commas and points: {found}. Use one of them throughout.")
     for (row, field), by_point, by_comma in zip(cells, whole[0], whole[-1]):
-        # Spreadsheets that group thousands by points separate their cells by neither commas nor spaces.
+        # A field such as 1.250 is not ambiguous if commas or spaces separate the cells: spreadsheets that
+        # group thousands by points use other separators.
         if by_point != by_comma and ("," in field or row.separator not in (",", BLANKS)):
             raise ValueError(
                 f'{field!r} on line {row.number} may be {by_point:g} or {by_comma:g}. Give decimal="." '
@@ -237,8 +247,11 @@ def _numbers(rows: list[Line], columns: Columns, decimal: str | None) -> NDArray
     return np.array(whole[0]).reshape(-1, 2)
 
 
-def _rising(table: NDArray, rows: list[Line]) -> tuple[NDArray, NDArray]:
-    """x and the values. Rows are never sorted, since that would shuffle two sweeps into one."""
+def _rising(table: NDArray, rows: list[TableLine]) -> tuple[NDArray, NDArray]:
+    """x in rising order, and the values. Falling rows are reversed.
+
+    Rows are never sorted, since that would interleave two sweeps of a measurement.
+    """
     steps = np.sign(np.diff(table[:, 0]))
     if not steps.any():
         raise ValueError(f"x is {table[0, 0]:g} on every row. A profile needs two places; check columns=.")
@@ -251,8 +264,8 @@ def _rising(table: NDArray, rows: list[Line]) -> tuple[NDArray, NDArray]:
     return tuple(_without_third_rows(table, rows)[:: int(direction)].T)
 
 
-def _without_third_rows(table: NDArray, rows: list[Line]) -> NDArray:
-    """Two rows at one x are a jump. A row between two such may only repeat one of them."""
+def _without_third_rows(table: NDArray, rows: list[TableLine]) -> NDArray:
+    """Keep at most two rows at each x, which make a jump. A further row must repeat one of those two."""
     x, values = table.T
     between = 1 + np.flatnonzero(x[:-2] == x[2:])
     distance = abs(x - x[0])

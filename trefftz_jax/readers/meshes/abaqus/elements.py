@@ -1,14 +1,14 @@
-"""Abaqus's types of element, by their geometry alone, and the lines that list them."""
+"""Abaqus's element types, of which only the geometry matters here, and the lines that list the elements."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from ..kinds import OTHER_CELLS, Kind, usual_kind
-from ..text import Line
-from .keywords import Keyword, fields, folded
+from ..kinds import OTHER_CELLS, ElementKind, usual_kind
+from ..text import SourceLine
+from .keywords import Keyword, canonical, fields
 
-# A type is a family, a number of nodes, and letters for the physics and the integration.
+# The name of a type has a family, a number of nodes, and letters for the physics and the integration.
 _SOLID = re.compile(r"(?:C3D|DC3D|DCC3D|AC3D|EC3D|EMC3D|FC3D|Q3D|QEC3D|SC|CSS)([0-9]+)([A-Z]*)")
 _PLANE = re.compile(
     r"(?:CPS|CPEG?|CG?AX|DCC?2D|DCC?AX(?=[3468])|AC2D|ACAX|EMC2D|WARP2D)([0-9])[A-Z]*",
@@ -29,7 +29,7 @@ _SOLID_SHAPES = {
 }
 _PLANE_SHAPES = {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}
 _FULL_LINE = 15
-"""The nodes that fit on the first line of an element."""
+"""The number of nodes that fit on the first line of an element."""
 # The corners of the faces S1, S2, …, by the dimension and the number of corners.
 _FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
     (2, 3): [(0, 1), (1, 2), (2, 0)],
@@ -42,21 +42,23 @@ _FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
 
 @dataclass(frozen=True)
 class ElementType:
-    """The `kinds` that a type may be, by the numbers of nodes that a line may give for it."""
+    """An element type. `kinds` gives its layout for each number of nodes that an element may list."""
 
     name: str
-    kinds: dict[int, Kind]
+    kinds: dict[int, ElementKind]
     is_continuum: bool = False
-    """Whether its faces are its sides. A shell's or a beam's faces are the element itself."""
+    """Whether Abaqus's faces are the element's sides. Those of a shell or a beam are the element itself."""
 
 
 @dataclass(frozen=True)
-class Element:
-    kind: Kind
+class AbaqusElement:
+    """An element as the file lists it."""
+
+    kind: ElementKind
     nodes: list[int]
-    """Their labels, with 0 for those that are left out."""
+    """The labels of its nodes, with 0 for those that are omitted."""
     is_continuum: bool
-    line: Line
+    line: SourceLine
 
     @property
     def faces(self) -> list[tuple[int, ...]]:
@@ -69,9 +71,9 @@ def is_continuum_type(name: str) -> bool:
     return bool(_SOLID.fullmatch(name) or _PLANE.fullmatch(name))
 
 
-def listed_elements(keyword: Keyword) -> Iterator[tuple[int, Element | None]]:
+def listed_elements(keyword: Keyword) -> Iterator[tuple[int, AbaqusElement | None]]:
     """The label of each element under *ELEMENT, and the element unless it is a spring, a mass or the like."""
-    name = folded(keyword.require("TYPE"))
+    name = canonical(keyword.require("TYPE"))
     if _NOT_GEOMETRY.fullmatch(name):
         yield from ((line.integer(items[0]), None) for line in keyword.data if (items := fields(line)))
         return
@@ -84,11 +86,15 @@ def listed_elements(keyword: Keyword) -> Iterator[tuple[int, Element | None]]:
             )
         kind = element_type.kinds[len(nodes)]
         nodes = (nodes + [0] * kind.size)[: kind.size]
-        yield label, Element(kind, nodes, element_type.is_continuum, line)
+        yield label, AbaqusElement(kind, nodes, element_type.is_continuum, line)
 
 
-def _records(lines: list[Line], element_type: ElementType) -> Iterator[tuple[Line, list[int]]]:
-    """The first line of each element, and its numbers. A line that ends in a comma may still be the last."""
+def _records(lines: list[SourceLine], element_type: ElementType) -> Iterator[tuple[SourceLine, list[int]]]:
+    """The first line of each element, with its label and its nodes, which may continue over several lines.
+
+    A trailing comma usually means that the element continues, but some programs write one after its last
+    node.
+    """
     first = None
     numbers: list[int] = []
     for line in lines:
@@ -106,7 +112,7 @@ def _records(lines: list[Line], element_type: ElementType) -> Iterator[tuple[Lin
         yield first, numbers
 
 
-def _element_type(name: str, line: Line) -> ElementType:
+def _element_type(name: str, line: SourceLine) -> ElementType:
     if (match := _SOLID.fullmatch(name)) and int(match[1]) in _SOLID_SHAPES:
         return ElementType(name, _solid_kinds(int(match[1]), match[2]), is_continuum=True)
     if match and int(match[1]) == 5:
@@ -126,7 +132,7 @@ def _element_type(name: str, line: Line) -> ElementType:
     )
 
 
-def _solid_kinds(size: int, letters: str) -> dict[int, Kind]:
+def _solid_kinds(size: int, letters: str) -> dict[int, ElementKind]:
     kind = usual_kind(_SOLID_SHAPES[size], size)
     if size == 27:
         return dict.fromkeys(range(21, 28), kind)
@@ -138,12 +144,12 @@ def _solid_kinds(size: int, letters: str) -> dict[int, Kind]:
     return {size: kind}
 
 
-def _plane_kinds(size: int) -> dict[int, Kind]:
+def _plane_kinds(size: int) -> dict[int, ElementKind]:
     kind = usual_kind(_PLANE_SHAPES[size], size)
     # The node in the middle of a nine-node shell is optional.
     return {8: kind, 9: kind} if size == 9 else {size: kind}
 
 
-def _line_kind(size: int) -> Kind:
+def _line_kind(size: int) -> ElementKind:
     """The nodes of a line run from one end to the other."""
-    return Kind(1, size, (0, size - 1))
+    return ElementKind(1, size, (0, size - 1))

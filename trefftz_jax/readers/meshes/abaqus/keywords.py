@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..text import Line, file_bytes, filled_lines, find_included
+from ..text import SourceLine, file_bytes, find_included, nonblank_lines
 
 GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "SYMMETRICMODELGENERATION")
 """The keywords that make or move nodes and elements without listing them."""
-# Keywords may be cut short. These are all that bear on the mesh.
+# The keywords that affect the mesh. A file may abbreviate them.
 _KNOWN = (
     *("NODE", "ELEMENT", "NSET", "ELSET", "SURFACE", "SYSTEM", "INCLUDE", "IMPERFECTION"),
     *("PART", "ENDPART", "ASSEMBLY", "ENDASSEMBLY", "INSTANCE", "ENDINSTANCE"),
@@ -22,15 +22,18 @@ _MORE_PARAMETERS = re.compile(r"\s*([a-z][a-z ]*=|(gen\w*|internal|unsorted)\s*(
 
 @dataclass
 class Keyword:
-    """A keyword line and its data. The `name` and the keys of the `parameters` are `folded`."""
+    """A keyword line and its data. The `name` and the keys of the `parameters` are `canonical`."""
 
     name: str
     parameters: dict[str, str]
-    line: Line
-    data: list[Line] = field(default_factory=list)
+    line: SourceLine
+    data: list[SourceLine] = field(default_factory=list)
 
     def get(self, parameter: str) -> str | None:
-        """The value of a parameter, which may be cut short; "" if it has no value."""
+        """The value of a parameter, whose name may be abbreviated.
+
+        It is "" without a value, None if absent.
+        """
         if parameter in self.parameters:
             return self.parameters[parameter]
         return next((value for key, value in self.parameters.items() if parameter.startswith(key)), None)
@@ -42,13 +45,13 @@ class Keyword:
         return value
 
 
-def folded(label: str) -> str:
+def canonical(label: str) -> str:
     """The form in which labels are compared: case never matters, and blanks only between quotes."""
     parts = label.upper().split('"')
     return "".join(part if i % 2 else "".join(part.split()) for i, part in enumerate(parts))
 
 
-def fields(line: Line) -> list[str]:
+def fields(line: SourceLine) -> list[str]:
     """The items between the commas of a line, without the empty ones at its end."""
     items = [
         item.strip() for item in (_quoted_fields(line.text) if '"' in line.text else line.text.split(","))
@@ -68,7 +71,7 @@ def _quoted_fields(text: str) -> Iterator[str]:
 def keywords(path: Path, data: bytes) -> list[Keyword]:
     """The keywords of a file and of those that it includes."""
     found: list[Keyword] = []
-    for item in _items(filled_lines(data), [path]):
+    for item in _items(nonblank_lines(data), [path]):
         if isinstance(item, Keyword):
             found.append(item)
         elif found:
@@ -76,7 +79,8 @@ def keywords(path: Path, data: bytes) -> list[Keyword]:
     return found
 
 
-def _items(lines: list[Line], parents: list[Path]) -> Iterator[Keyword | Line]:
+def _items(lines: list[SourceLine], parents: list[Path]) -> Iterator[Keyword | SourceLine]:
+    """The keywords and the data lines in order, with included files in their places."""
     for line in _joined(lines):
         if not _is_keyword(line):
             yield line
@@ -89,12 +93,12 @@ def _items(lines: list[Line], parents: list[Path]) -> Iterator[Keyword | Line]:
             path = find_included(name, parents, line)
             if path is None:
                 raise line.fault(f"the file {name!r} is included, but is missing. Put it beside this one")
-            yield from _items(filled_lines(file_bytes(path), name), [*parents, path])
+            yield from _items(nonblank_lines(file_bytes(path), name), [*parents, path])
 
 
-def _joined(lines: list[Line]) -> list[Line]:
-    """The lines without comments, and with each keyword's parameters on one."""
-    joined: list[Line] = []
+def _joined(lines: list[SourceLine]) -> list[SourceLine]:
+    """The lines without comments, and with each keyword's continuation lines joined to it."""
+    joined: list[SourceLine] = []
     for line in lines:
         if line.text.lstrip().startswith("**"):
             continue
@@ -107,13 +111,13 @@ def _joined(lines: list[Line]) -> list[Line]:
     return joined
 
 
-def _is_keyword(line: Line) -> bool:
+def _is_keyword(line: SourceLine) -> bool:
     return line.text.lstrip().startswith("*")
 
 
-def _keyword(line: Line) -> Keyword:
+def _keyword(line: SourceLine) -> Keyword:
     star_name, *items = fields(line)
-    name = folded(star_name)[1:]
+    name = canonical(star_name)[1:]
     if name.startswith(_KNOWN) and ("=" in name or ";" in name):
         raise line.fault(
             "a comma is needed between a keyword and its parameters. Separate all items by commas"
@@ -121,4 +125,4 @@ def _keyword(line: Line) -> Keyword:
     if len(name) >= _SHORTEST_KEYWORD:
         name = next((known for known in _KNOWN if known.startswith(name)), name)
     pairs = [item.partition("=") for item in items]
-    return Keyword(name, {folded(key): value.strip() for key, _, value in pairs if folded(key)}, line)
+    return Keyword(name, {canonical(key): value.strip() for key, _, value in pairs if canonical(key)}, line)

@@ -9,9 +9,9 @@ from numpy.typing import NDArray
 
 from ..contents import ABSENT, Contents, ElementList
 from ..kinds import usual_kind
-from .elements import Element
-from .keywords import Keyword, fields, folded, keywords
-from .scope import Member, Scope, defined_labels, labels_in
+from .elements import AbaqusElement
+from .keywords import Keyword, canonical, fields, keywords
+from .scope import LabelScope, Member, defined_labels, labels_in
 from .surfaces import Face, Surfaces
 
 _FACE_SHAPES = {(0, 1): "point", (1, 2): "line", (2, 3): "triangle", (2, 4): "quad"}
@@ -29,26 +29,27 @@ def read_abaqus(path: Path, data: bytes) -> Contents:
     return contents
 
 
-def _model(found: list[Keyword]) -> Scope:
-    model = Scope()
+def _model(found: list[Keyword]) -> LabelScope:
+    """The scope of the whole model, with a scope for each instance of a part."""
+    model = LabelScope()
     parts: dict[str, tuple[str, list[Keyword]]] = {}
     remaining = iter(found)
     for keyword in remaining:
         if keyword.name == "PART":
             name = keyword.require("NAME")
-            parts[folded(name)] = (name, _body(keyword, remaining))
+            parts[canonical(name)] = (name, _body(keyword, remaining))
         elif keyword.name == "INSTANCE":
             body = _part_of(keyword, parts) + _body(keyword, remaining)
             _add_instance(model, keyword.require("NAME"), body, keyword).place(keyword)
         elif keyword.name == "ASSEMBLY":
-            model.assembly = folded(keyword.get("NAME") or "")
+            model.assembly = canonical(keyword.get("NAME") or "")
         else:
             model.apply(keyword)
     counts = Counter(keyword.name for keyword in found)
     if counts["ASSEMBLY"] > counts["ENDASSEMBLY"]:
         raise ValueError("It is truncated: *ASSEMBLY is never ended. Save it again.")
     if not model.instances:
-        # A file with parts alone has nothing that places them.
+        # A file without an assembly has no instances, so each part is used once, where it is defined.
         for name, body in parts.values():
             _add_instance(model, name, body, found[0])
     return model
@@ -74,30 +75,30 @@ def _part_of(instance: Keyword, parts: dict[str, tuple[str, list[Keyword]]]) -> 
             "an instance is imported from an analysis, which is not read. Give its part"
         )
     name = instance.require("PART")
-    if folded(name) not in parts:
+    if canonical(name) not in parts:
         raise instance.line.fault(f"there is no part {name!r}. Define it before the assembly")
-    return parts[folded(name)][1]
+    return parts[canonical(name)][1]
 
 
-def _add_instance(model: Scope, name: str, body: list[Keyword], opening: Keyword) -> Scope:
-    if folded(name) in model.instances:
+def _add_instance(model: LabelScope, name: str, body: list[Keyword], opening: Keyword) -> LabelScope:
+    if canonical(name) in model.instances:
         raise opening.line.fault(f"the instance {name!r} is defined a second time. Give each its own name")
-    instance = Scope(name.strip('"'))
+    instance = LabelScope(name.strip('"'))
     for keyword in body:
         instance.apply(keyword)
-    model.instances[folded(name)] = instance
+    model.instances[canonical(name)] = instance
     return instance
 
 
 class _Numbering:
-    """Puts the nodes and elements of all instances in one list each."""
+    """Numbers the nodes and the elements of all instances consecutively, since their labels may repeat."""
 
-    def __init__(self, model: Scope) -> None:
+    def __init__(self, model: LabelScope) -> None:
         self._scopes = [*model.instances.values(), model]
         self._notes: list[str] = []
         self._elements = ElementList()
         nodes = [(scope, label) for scope in self._scopes for label in scope.nodes]
-        self._numbers: dict[str, dict[tuple[Scope, int], int]] = {
+        self._numbers: dict[str, dict[tuple[LabelScope, int], int]] = {
             "NSET": {node: i for i, node in enumerate(nodes)},
             "ELSET": {},
         }
@@ -116,14 +117,14 @@ class _Numbering:
             np.concatenate(points), self._elements.blocks(), groups, node_groups, notes=self._notes
         )
 
-    def _add_elements(self, scope: Scope) -> None:
+    def _add_elements(self, scope: LabelScope) -> None:
         for label, element in scope.elements.items():
             if element:
                 nodes = self._nodes(scope, element)
                 self._numbers["ELSET"][scope, label] = self._elements.add(element.kind, nodes)
                 self._dim = max(self._dim, element.kind.dim)
 
-    def _nodes(self, scope: Scope, element: Element) -> list[int]:
+    def _nodes(self, scope: LabelScope, element: AbaqusElement) -> list[int]:
         numbers = [self._numbers["NSET"].get((scope, label), ABSENT) for label in element.nodes]
         for i, label in enumerate(element.nodes):
             if numbers[i] == ABSENT and (label or i in element.kind.corners):
@@ -136,6 +137,7 @@ class _Numbering:
         return {name: self._resolved(named.members, family, name) for name, (_, named) in zip(names, found)}
 
     def _resolved(self, members: set[Member], family: str, name: str) -> NDArray:
+        """The numbers of a set's `members`, with a warning if it lists labels that are not defined."""
         listed = [(scope, label) for scope, label in members if isinstance(label, int)]
         missing = [label for scope, label in listed if label not in defined_labels(scope, family)]
         if missing:
@@ -175,13 +177,13 @@ def _surface_type(surface: Keyword) -> str:
     for option in ("COMBINE", "CROP"):
         if surface.get(option) is not None:
             raise surface.line.fault(f"{option} {cure}")
-    surface_type = folded(surface.get("TYPE") or "ELEMENT")
+    surface_type = canonical(surface.get("TYPE") or "ELEMENT")
     if surface_type not in ("ELEMENT", "NODE"):
         raise surface.line.fault(f"TYPE={surface_type} {cure}")
     return surface_type
 
 
-def _listed_nodes(scope: Scope, surface: Keyword) -> set[Member]:
+def _listed_nodes(scope: LabelScope, surface: Keyword) -> set[Member]:
     members: set[Member] = set()
     for line in surface.data:
         # A second field is an area.
@@ -194,8 +196,8 @@ def _extend(groups: dict[str, NDArray], name: str, members: NDArray) -> None:
     groups[name] = np.union1d(groups.get(name, members), members)
 
 
-def _distinct(names: list[tuple[Scope, str]]) -> list[str]:
-    """The names, with that of its instance before each that another instance or the assembly has too."""
+def _distinct(names: list[tuple[LabelScope, str]]) -> list[str]:
+    """The names of sets, as "instance.set" where another instance or the assembly has the same name."""
     owners = Counter(key for _, key in {(scope, name.upper()) for scope, name in names})
     return [
         f"{scope.name}.{name}" if scope.name and owners[name.upper()] > 1 else name for scope, name in names

@@ -7,37 +7,43 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..frames import GLOBAL, Frame, axes_from, rotation
-from ..text import Line, is_integer
-from .elements import Element, is_continuum_type, listed_elements
-from .keywords import GENERATORS, Keyword, fields, folded
+from ..text import SourceLine, is_integer
+from .elements import AbaqusElement, is_continuum_type, listed_elements
+from .keywords import GENERATORS, Keyword, canonical, fields
 
-Member = tuple["Scope", int | range]
-"""A label, or the labels of a GENERATE line, which may be far more than the file has."""
+Member = tuple["LabelScope", int | range]
+"""An entry of a set: a scope with one label, or with the range of a GENERATE line.
+
+Ranges are not expanded, because they may span far more labels than the file defines.
+"""
 
 
 @dataclass
 class NamedSet:
     name: str
-    """As it is first spelt."""
+    """The name as the file first spells it."""
     members: set[Member] = field(default_factory=set)
 
 
-class Scope:
-    """A space of labels. That of the whole model also holds the `instances`, by their folded names."""
+class LabelScope:
+    """The nodes, elements and sets that share one numbering: those of an instance, or of the model.
+
+    The model's scope also holds the `instances`, by their `canonical` names.
+    """
 
     def __init__(self, name: str = "") -> None:
         self.name = name
         self.placement = GLOBAL
         self.nodes: dict[int, NDArray] = {}
-        self.elements: dict[int, Element | None] = {}
+        self.elements: dict[int, AbaqusElement | None] = {}
         self.sets: dict[str, dict[str, NamedSet]] = {"NSET": {}, "ELSET": {}}
         self.surfaces: list[Keyword] = []
-        self.instances: dict[str, Scope] = {}
+        self.instances: dict[str, LabelScope] = {}
         self.assembly = ""
         self._system = GLOBAL
 
     def apply(self, keyword: Keyword) -> None:
-        """Do what a keyword says, if it bears on the mesh."""
+        """Carry out a keyword if it affects the mesh, and otherwise ignore it."""
         if keyword.name in GENERATORS:
             raise keyword.line.fault(
                 f"*{keyword.name} is not read. List the nodes and elements, as Abaqus/CAE does when it "
@@ -53,12 +59,12 @@ class Scope:
             self.surfaces.append(keyword)
         elif keyword.name == "SYSTEM":
             self._system = _local_system(keyword)
-        elif is_continuum_type(folded(keyword.get("TYPE") or "")):
+        elif is_continuum_type(canonical(keyword.get("TYPE") or "")):
             # Unknown keywords are skipped, and a misspelt one would leave a hole in the mesh.
             raise keyword.line.fault(f"elements are listed under {keyword.name!r}. Spell it *ELEMENT")
 
     def place(self, keyword: Keyword) -> None:
-        """Move an instance as the lines under *INSTANCE say: first a shift, then a turn about an axis."""
+        """Move an instance as the lines under *INSTANCE say: first a translation, then a rotation."""
         for line in keyword.data:
             origin = self.placement.origin
             if len(fields(line)) <= 3:
@@ -70,11 +76,14 @@ class Scope:
                 turn = rotation(end - start, angle, line)
                 self.placement = Frame(start + (origin - start) @ turn, self.placement.axes @ turn)
 
-    def members(self, family: str, item: str, line: Line) -> set[Member]:
-        """What `item` stands for in a `family`, NSET or ELSET: a label or a set, here or in an instance."""
+    def members(self, family: str, item: str, line: SourceLine) -> set[Member]:
+        """The members that `item` names: a label or a set, in this scope or in one of its instances.
+
+        `family` is "NSET" for nodes, or "ELSET" for elements.
+        """
         if is_integer(item):
             return {(self, int(item))}
-        key = folded(item).removeprefix(f"{self.assembly}.")
+        key = canonical(item).removeprefix(f"{self.assembly}.")
         if key in self.sets[family]:
             return self.sets[family][key].members
         owner, _, rest = key.partition(".")
@@ -87,10 +96,10 @@ class Scope:
         )
 
     def _set(self, family: str, name: str) -> set[Member]:
-        return self.sets[family].setdefault(folded(name), NamedSet(name.strip('"'))).members
+        return self.sets[family].setdefault(canonical(name), NamedSet(name.strip('"'))).members
 
     def _add_nodes(self, keyword: Keyword) -> None:
-        system = folded(keyword.get("SYSTEM") or "R")
+        system = canonical(keyword.get("SYSTEM") or "R")
         if system[0] not in "RC":
             raise keyword.line.fault(f"SYSTEM={system} is not read. Give the nodes in Cartesian coordinates")
         lines = [line for line in keyword.data if fields(line)]
@@ -129,17 +138,17 @@ class Scope:
             for item in items:
                 members |= owner.members(family, item, line)
 
-    def _owner(self, keyword: Keyword) -> "Scope":
+    def _owner(self, keyword: Keyword) -> "LabelScope":
         name = keyword.get("INSTANCE")
-        if not name or folded(name) == folded(self.name):
+        if not name or canonical(name) == canonical(self.name):
             return self
-        if folded(name) not in self.instances:
+        if canonical(name) not in self.instances:
             raise keyword.line.fault(f"there is no instance {name!r}. Define it before this line")
-        return self.instances[folded(name)]
+        return self.instances[canonical(name)]
 
 
-def labels_in(members: set[Member], family: str) -> Iterator[tuple[Scope, int]]:
-    """Those of the `members` that are defined. A generated range may have gaps."""
+def labels_in(members: set[Member], family: str) -> Iterator[tuple[LabelScope, int]]:
+    """The scope and the label of each of the `members` that is defined. A generated range may have gaps."""
     for scope, labels in members:
         defined = defined_labels(scope, family)
         if isinstance(labels, int):
@@ -148,7 +157,7 @@ def labels_in(members: set[Member], family: str) -> Iterator[tuple[Scope, int]]:
         yield from ((scope, label) for label in few if label in many)
 
 
-def defined_labels(scope: Scope, family: str) -> Collection[int]:
+def defined_labels(scope: LabelScope, family: str) -> Collection[int]:
     return scope.nodes if family == "NSET" else scope.elements
 
 
@@ -157,7 +166,7 @@ def _nodes_of(members: set[Member]) -> set[Member]:
     return {(scope, node) for scope, element in elements if element for node in element.nodes if node}
 
 
-def _generated(line: Line, items: list[str]) -> range:
+def _generated(line: SourceLine, items: list[str]) -> range:
     numbers = [line.integer(item) for item in items]
     step = numbers[2] if len(numbers) > 2 else 1
     if len(numbers) not in (2, 3) or step < 1 or numbers[1] < numbers[0]:
@@ -165,14 +174,14 @@ def _generated(line: Line, items: list[str]) -> range:
     return range(numbers[0], numbers[1] + 1, step)
 
 
-def _reals(line: Line, count: int, start: int = 0) -> list[float]:
-    """So many numbers from the field `start` on. Those that are left out are 0."""
+def _reals(line: SourceLine, count: int, start: int = 0) -> list[float]:
+    """`count` numbers from the field `start` on. Those that the line omits are 0."""
     _refuse_parameters(line)
     items = fields(line)[start : start + count]
     return [line.real(item) for item in items] + [0.0] * (count - len(items))
 
 
-def _refuse_parameters(line: Line) -> None:
+def _refuse_parameters(line: SourceLine) -> None:
     if "<" in line.text:
         raise line.fault("a <parameter> is used, but *PARAMETER is not read. Put its value in its place")
 

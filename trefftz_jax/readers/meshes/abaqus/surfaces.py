@@ -3,31 +3,33 @@
 from collections import Counter
 from functools import cached_property
 
-from ..text import Line
-from .elements import Element
-from .keywords import Keyword, fields, folded
-from .scope import Scope, labels_in
+from ..text import SourceLine
+from .elements import AbaqusElement
+from .keywords import Keyword, canonical, fields
+from .scope import LabelScope, labels_in
 
-Face = tuple[Scope, tuple[int, ...]]
-"""The labels of its corners."""
+Face = tuple[LabelScope, tuple[int, ...]]
+"""A face's scope, and the labels of its corners."""
 
 
 class Surfaces:
     """Finds the faces of surfaces among the elements of some `scopes`."""
 
-    def __init__(self, scopes: list[Scope]) -> None:
+    def __init__(self, scopes: list[LabelScope]) -> None:
         self._scopes = scopes
 
-    def faces(self, scope: Scope, keyword: Keyword) -> list[Face]:
-        """Each line names elements and one of their faces. Without elements it means them all."""
+    def faces(self, scope: LabelScope, keyword: Keyword) -> list[Face]:
+        """The faces of a *SURFACE. Each line names elements and a face; a blank means all elements."""
         found = []
         for line in keyword.data:
             item, side = [*fields(line), "", ""][:2]
             for owner, element in self._elements(scope, item, line):
-                found += [(owner, face) for face in self._sides(owner, element, folded(side), line)]
+                found += [(owner, face) for face in self._sides(owner, element, canonical(side), line)]
         return found
 
-    def _elements(self, scope: Scope, item: str, line: Line) -> list[tuple[Scope, Element]]:
+    def _elements(
+        self, scope: LabelScope, item: str, line: SourceLine
+    ) -> list[tuple[LabelScope, AbaqusElement]]:
         if item:
             labels = list(labels_in(scope.members("ELSET", item, line), "ELSET"))
         else:
@@ -36,7 +38,10 @@ class Surfaces:
             ]
         return [(owner, element) for owner, label in labels if (element := owner.elements[label])]
 
-    def _sides(self, owner: Scope, element: Element, side: str, line: Line) -> list[tuple[int, ...]]:
+    def _sides(
+        self, owner: LabelScope, element: AbaqusElement, side: str, line: SourceLine
+    ) -> list[tuple[int, ...]]:
+        """The faces that `side` names. Without a name, a continuum element gives its outer faces."""
         faces = element.faces
         if side == "EDGE" or (not side and element.is_continuum):
             return [face for face in faces if self._uses[owner, frozenset(face)] == 1]
@@ -51,7 +56,7 @@ class Surfaces:
         return [named[side]]
 
     @cached_property
-    def _uses(self) -> Counter[tuple[Scope, frozenset[int]]]:
+    def _uses(self) -> Counter[tuple[LabelScope, frozenset[int]]]:
         """How many elements have each face."""
         return Counter(
             (scope, frozenset(face))

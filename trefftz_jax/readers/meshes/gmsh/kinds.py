@@ -2,9 +2,9 @@
 
 from functools import cache
 
-from ..kinds import OTHER_CELLS, Kind, node_count, usual_kind
+from ..kinds import OTHER_CELLS, ElementKind, node_count, usual_kind
 
-# The types of degree 1, 2, 3, …
+# Gmsh's type numbers for the degrees 1, 2, 3, …
 _COMPLETE = {
     "point": [15],
     "line": [1, 8, 26, 27, 28, 62, 63, 64, 65, 66],
@@ -25,7 +25,7 @@ _PYRAMIDS = {7, 14, 19, *range(118, 133)}
 
 
 @cache
-def kind_of(number: int) -> Kind:
+def kind_of(number: int) -> ElementKind:
     for table in (_COMPLETE, _EDGES_ONLY):
         for shape, numbers in table.items():
             if number in numbers:

@@ -40,6 +40,7 @@ def read_gmsh(data: bytes) -> Contents:
 
 
 def _starts(batches: list[Batch]) -> NDArray:
+    """The number of the first element of each batch but the first."""
     return np.cumsum([len(batch.tags) for batch in batches[:-1]], dtype=int)
 
 
@@ -60,7 +61,7 @@ def _blocks(batches: list[Batch], numbers: list[NDArray], node_tags: NDArray) ->
 
 
 def _positions(tags: NDArray, wanted: NDArray) -> NDArray:
-    """Where the `wanted` tags are among the `tags`, which hold them all."""
+    """The index in `tags` of each of the `wanted` tags, which must all be present."""
     order = np.argsort(tags)
     return order[np.searchsorted(tags, wanted, sorter=order)]
 
@@ -102,7 +103,8 @@ def _arrays(sections: Sections, batches: list[Batch], notes: list[str]) -> dict[
     element_tags = np.concatenate([batch.tags for batch in batches])
     entities = np.repeat([batch.entity for batch in batches], [len(batch.tags) for batch in batches])
     parts = [(np.arange(len(element_tags)), {"gmsh:geometrical": entities})]
-    # Later parts replace earlier ones, and of a view that changes in time the first step is wanted.
+    # Of a view that changes in time, the first step is wanted. The sections are read in reverse, because
+    # later parts overwrite earlier ones.
     for stream in reversed(sections.every("ElementData")):
         try:
             name, tags, values = _view(stream)

@@ -1,4 +1,4 @@
-"""An MSH file as its sections, and the mesh that they hold under Gmsh's own numbers."""
+"""Splitting an MSH file into its sections, and reading its version and byte order."""
 
 import re
 from collections import defaultdict
@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 from numpy.typing import NDArray
 
-from ..kinds import Kind
+from ..kinds import ElementKind
 from ..stream import Stream
 
 _OPENING = re.compile(rb"\$(\w+)[ \t\r]*(?:\n|\Z)")
 _ONE = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}
+"""A binary file writes the integer 1 after its header, which shows its byte order."""
 _SAVE_AS = "Save it from Gmsh in version 4.1 or 2.2."
 
 
@@ -18,7 +19,7 @@ _SAVE_AS = "Save it from Gmsh in version 4.1 or 2.2."
 class Batch:
     """Elements of one kind that follow each other, with the same entity and the same physical groups."""
 
-    kind: Kind
+    kind: ElementKind
     tags: NDArray
     nodes: NDArray
     """(m, size): the tags of the nodes."""
@@ -27,7 +28,7 @@ class Batch:
 
 
 class Sections:
-    """What lies between each $Name and $EndName."""
+    """The data between each $Name and its $EndName."""
 
     def __init__(self, data: bytes) -> None:
         self._data = data
@@ -57,10 +58,12 @@ class Sections:
         return name in self._spans
 
     def every(self, name: str) -> list[Stream]:
+        """A stream for each section of this name."""
         byte_order = "" if name == "PhysicalNames" else self.byte_order
         return [Stream(self._data, byte_order, *span) for span in self._spans.get(name, [])]
 
     def only(self, name: str) -> Stream:
+        """The stream of a section that must occur exactly once."""
         streams = self.every(name)
         if not streams:
             raise ValueError(
@@ -72,7 +75,7 @@ class Sections:
 
 
 def finish(stream: Stream, what: str) -> None:
-    """Refuse a section that goes on after all that its counts announce."""
+    """Refuse a section that has data left after all the items that it declares."""
     if stream.word():
         raise stream.fault(
             f"the section should have {what}, but has more. Correct its count, or save it again"

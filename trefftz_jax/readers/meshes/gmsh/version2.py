@@ -22,7 +22,7 @@ def nodes(sections: Sections) -> tuple[NDArray, NDArray]:
 
 
 def heading(stream: Stream) -> int:
-    """A count on a line of its own, which is text in binary files too."""
+    """Read a count on a line of its own. It is text in binary files too."""
     count = stream.count()
     stream.line()
     return count
@@ -38,7 +38,7 @@ def tagged_rows(stream: Stream, count: int, width: int) -> tuple[NDArray, NDArra
     rows = stream.numbers("f8", count * (1 + width)).reshape(count, 1 + width)
     tags = rows[:, 0]
     if not ((tags == np.round(tags)) & (abs(tags) < 2**53)).all():
-        raise stream.fault("a list ends in which not every row starts with a tag. Save it again")
+        raise stream.fault("some row of the list that ends here does not start with a tag. Save it again")
     return tags.astype(np.int64), rows[:, 1:]
 
 
@@ -68,7 +68,10 @@ def elements(sections: Sections) -> list[Batch]:
 
 
 def _type_and_groups(row: list[int]) -> tuple[int, int, int]:
-    """A row holds an element's tag, its type, a count of labels, the labels and the nodes."""
+    """The type, the physical group and the entity of an element.
+
+    A row holds the element's tag, its type, a count of labels, the labels and the nodes.
+    """
     physical = row[3] if row[2] > 0 else 0
     entity = row[4] if row[2] > 1 else 0
     return row[1], physical, entity

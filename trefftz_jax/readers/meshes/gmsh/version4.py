@@ -1,4 +1,4 @@
-"""The nodes and elements of versions 4.0 and 4.1, which belong to entities, as do the groups."""
+"""The nodes and elements of versions 4.0 and 4.1, in which physical groups are sets of entities."""
 
 import numpy as np
 from numpy.typing import NDArray

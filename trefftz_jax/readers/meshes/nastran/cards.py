@@ -1,11 +1,11 @@
-"""The syntax of bulk data: cards in small, large or free fields, which go on over continuation lines."""
+"""The syntax of bulk data: cards in small, large or free fields, which may continue over several lines."""
 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ..text import Line, file_bytes, filled_lines, find_included
+from ..text import SourceLine, file_bytes, find_included, nonblank_lines
 
 _BEGIN_BULK = re.compile(r"\s*BEGIN\s+BULK[\s,]*$", re.IGNORECASE)
 _BEGIN_PART = re.compile(r"\s*BEGIN\b.*(BULK|SUPER|MODEL|MODULE|AFPM)", re.IGNORECASE)
@@ -16,17 +16,17 @@ _NAME_END = 8
 _DATA_END = 72
 _LINE_END = 80
 _SMALL = 8
-"""The data fields on a line."""
+"""The number of data fields on a line in the small format. `_LARGE` is that in the large format."""
 _LARGE = 4
 
 
 @dataclass(frozen=True)
 class Card:
-    """An entry. Its `fields` follow the `name`, and are counted from 0 without the continuation marks."""
+    """One entry of the bulk data. Its `fields` follow the `name`, without the continuation marks."""
 
     name: str
     fields: list[str]
-    line: Line
+    line: SourceLine
 
     def word(self, i: int) -> str:
         return self.fields[i] if i < len(self.fields) else ""
@@ -48,9 +48,9 @@ class _Row:
     head: str
     data: list[str]
     mark: str
-    line: Line
+    line: SourceLine
     tenth: str = ""
-    """In free fields, what stands in the mark's place. It is a datum if no continuation follows."""
+    """In free format, the tenth field. It is a mark if a continuation follows, and otherwise data."""
 
     @property
     def is_continuation(self) -> bool:
@@ -61,8 +61,8 @@ class _Row:
 class Deck:
     """The bulk data of a file and of those that it includes."""
 
-    lines: list[Line] = field(default_factory=list)
-    missing: list[tuple[str, Line]] = field(default_factory=list)
+    lines: list[SourceLine] = field(default_factory=list)
+    missing: list[tuple[str, SourceLine]] = field(default_factory=list)
     """The included files that were not found."""
     is_begun: bool = False
     is_ended: bool = False
@@ -70,10 +70,10 @@ class Deck:
     @classmethod
     def of(cls, path: Path, data: bytes) -> "Deck":
         deck = cls()
-        deck._take(_uncommented(filled_lines(data)), [path])
+        deck._take(_uncommented(nonblank_lines(data)), [path])
         return deck
 
-    def _take(self, lines: Iterator[Line], parents: list[Path]) -> None:
+    def _take(self, lines: Iterator[SourceLine], parents: list[Path]) -> None:
         for line in lines:
             if self.is_ended or _END.match(line.text):
                 self.is_ended = True
@@ -91,18 +91,18 @@ class Deck:
                 self.lines.append(line)
 
     def _begin(self) -> None:
-        # All that came before was control statements.
+        # Everything before the first BEGIN BULK is control statements, which are dropped.
         if not self.is_begun:
             self.lines.clear()
             self.missing.clear()
         self.is_begun = True
 
-    def _include(self, name: str, line: Line, parents: list[Path]) -> None:
+    def _include(self, name: str, line: SourceLine, parents: list[Path]) -> None:
         path = find_included(name, parents, line)
         if path is None:
             self.missing.append((name, line))
         else:
-            self._take(_uncommented(filled_lines(file_bytes(path), name)), [*parents, path])
+            self._take(_uncommented(nonblank_lines(file_bytes(path), name)), [*parents, path])
 
     def cards(self) -> list[Card]:
         rows = [_row(line) for line in self.lines]
@@ -113,14 +113,14 @@ class Deck:
         return [_card(run) for run in runs]
 
 
-def _uncommented(lines: list[Line]) -> Iterator[Line]:
+def _uncommented(lines: list[SourceLine]) -> Iterator[SourceLine]:
     for line in lines:
         text = line.text.partition("$")[0].rstrip()
         if text and not text.startswith(("#", "//")):
             yield line._replace(text=text)
 
 
-def _file_name(text: str, lines: Iterator[Line]) -> str:
+def _file_name(text: str, lines: Iterator[SourceLine]) -> str:
     """The name after INCLUDE. Between quotes it may go on over the next `lines`."""
     quote = text[:1]
     if quote not in ("'", '"'):
@@ -130,7 +130,7 @@ def _file_name(text: str, lines: Iterator[Line]) -> str:
     return text.split(quote)[1]
 
 
-def _row(line: Line) -> _Row:
+def _row(line: SourceLine) -> _Row:
     text = line.text.upper()
     if "," in text[:_DATA_END]:
         return _free_row(text, line)
@@ -141,12 +141,13 @@ def _row(line: Line) -> _Row:
     return _Row(head, data, _label(text[_DATA_END:_LINE_END].strip()), line)
 
 
-def _free_row(text: str, line: Line) -> _Row:
+def _free_row(text: str, line: SourceLine) -> _Row:
+    """A line whose fields are separated by commas."""
     head, *data = [item.strip() for item in text.split(",")]
     count = _field_count(head)
     if len(data) == count + 1:
         return _Row(head, data[:count], _label(data[count]), line, data[count])
-    # A line may hold more than its share of fields, or end early with its mark.
+    # A line may have more fields than a fixed-width one, or fewer and then its continuation mark.
     is_mark = data[-1].startswith("+") and not _NUMBER.fullmatch(data[-1])
     mark = data.pop() if is_mark or data[-1] == "*" else ""
     padding = -len(data) % count if data else count
@@ -158,12 +159,16 @@ def _field_count(head: str) -> int:
 
 
 def _label(mark: str) -> str:
-    """A mark without the sign that only tells the width of the fields."""
+    """A continuation mark without its leading + or *, which only gives the width of the fields."""
     return mark.lstrip("+*").strip()
 
 
 def _runs(rows: list[_Row]) -> tuple[list[list[_Row]], dict[str, list[_Row]]]:
-    """The adjacent rows of each card, and by their marks the continuations that lie apart from theirs."""
+    """Group the rows into cards.
+
+    Returns the consecutive rows of each card, and a dict by mark of the continuations that do not directly
+    follow their card.
+    """
     marks = {row.mark for row in rows} - {""}
     runs = []
     displaced = {}

@@ -4,15 +4,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..frames import GLOBAL, Frame, axes_from
-from ..text import Line
+from ..text import SourceLine
 from .cards import Card
 
 _BY_GRIDS = ("CORD1R", "CORD1C", "CORD1S")
 _BY_POINTS = ("CORD2R", "CORD2C", "CORD2S")
 _DEEPEST = 100
+"""A longer chain of coordinate systems that refer to each other is taken to be circular."""
 
 
-class Grids:
+class GridPoints:
     """The GRID entries among some cards, numbered in their order."""
 
     def __init__(self, cards: list[Card]) -> None:
@@ -26,7 +27,7 @@ class Grids:
         self.numbers = {label: i for i, label in enumerate(self._grids)}
 
     def points(self) -> NDArray:
-        """The places (n, 3) in the basic system."""
+        """The coordinates (n, 3) in Nastran's basic (global) system."""
         cards = list(self._grids.values())
         points = np.reshape([card.point(2) for card in cards], (-1, 3))
         systems = np.array([self._system_of(card) for card in cards])
@@ -59,8 +60,8 @@ class Grids:
     def _system_of(self, grid: Card) -> int:
         return grid.integer(1, default=self._default_system)
 
-    def _frame(self, system: int, line: Line, depth: int) -> Frame:
-        """The system that `line` refers to, by way of `depth` others."""
+    def _frame(self, system: int, line: SourceLine, depth: int) -> Frame:
+        """The coordinate system that `line` refers to. `depth` counts the systems that led to this one."""
         if system in self._frames:
             return self._frames[system]
         if system not in self._systems:
@@ -76,6 +77,7 @@ class Grids:
         return self._frames[system]
 
     def _defining_points(self, card: Card, start: int, depth: int) -> list[NDArray]:
+        """The origin, a point on the z axis and a point in the xz plane, in global coordinates."""
         if card.name in _BY_POINTS:
             reference = self._frame(card.integer(1, default=0), card.line, depth)
             return [reference.to_global(card.point(i)) for i in (2, 5, 8)]
@@ -83,7 +85,7 @@ class Grids:
             return [self._place(card.integer(start + i), card.line, depth) for i in (1, 2, 3)]
         raise card.line.fault(f"a coordinate system is a {card.name}, which is not read. Define it by CORD2R")
 
-    def _place(self, label: int, line: Line, depth: int) -> NDArray:
+    def _place(self, label: int, line: SourceLine, depth: int) -> NDArray:
         if label not in self._grids:
             raise line.fault(f"the coordinate system refers to GRID {label}, which is missing. Define it")
         grid = self._grids[label]

@@ -6,17 +6,18 @@ from pathlib import Path
 import numpy as np
 
 from ..contents import ABSENT, Contents, ElementList
-from ..kinds import OTHER_CELLS, Kind, usual_kind
+from ..kinds import OTHER_CELLS, ElementKind, usual_kind
 from .cards import Card, Deck
-from .grids import Grids
+from .grids import GridPoints
 
-# The nodes follow an element's number and that of its property. Those on edges may be left out.
+# The entries for each kind of element. An entry has the element's number, its property number, and then its
+# nodes. Nodes on edges may be omitted.
 _FAMILIES = {
     usual_kind("line"): "CBAR CBEAM CBEAM3 CBEND CROD CTUBE CONROD",
     usual_kind("triangle"): "CTRIA3 CTRIAR CTRAX3 CPLSTN3 CPLSTS3",
     usual_kind("triangle", 6): "CTRIA6 CTRIAX CTRAX6 CPLSTN6 CPLSTS6",
     # This one lists its nodes in order around it.
-    Kind(2, 6, (0, 2, 4), ((1,), (3,), (5,))): "CTRIAX6",
+    ElementKind(2, 6, (0, 2, 4), ((1,), (3,), (5,))): "CTRIAX6",
     usual_kind("quad"): "CQUAD4 CQUADR CSHEAR CQUADX4 CPLSTN4 CPLSTS4",
     usual_kind("quad", 8): "CQUAD8 CQUADX8 CPLSTN8 CPLSTS8",
     usual_kind("quad", 9): "CQUAD CQUAD9 CQUADX",
@@ -25,12 +26,12 @@ _FAMILIES = {
     usual_kind("hexahedron", 20): "CHEXA",
 }
 _KINDS = {name: kind for kind, names in _FAMILIES.items() for name in names.split()}
-# Other entries that make a part of the mesh, unlike springs, masses and rigid links.
+# Entries that define a part of the mesh but are not supported. Skipping them would leave a hole.
 _NOT_READ = re.compile(
     r"C(TRI|TRA|TRM|TRP|TRS|QUAD|QD|TETR|PENT|HEX|PYR|WEDG|PLST|IHEX|IS[23]D|[TQ]AXI|[TQ]PST|IF[HPQ])\w*"
     r"|CGEN|EGRID|GRIDG|GRIDU"
 )
-# The names of elements start with C, as do these entries, which have no extent.
+# Entries that start with C, as elements do, but are no cells. They are skipped without a warning.
 _NO_CELLS = re.compile(
     r"C(ORD|ELAS|DAMP|MASS|ON[MSTV]|BUSH|GAP|VISC|FAST|WELD|SEAM|AERO|HBDY|SET|SSCHD|REEP|BARAO|LOAD|END|Y).*"
 )
@@ -57,7 +58,7 @@ def read_nastran(path: Path, data: bytes) -> Contents:
 def _contents(cards: list[Card]) -> Contents:
     for card, following in zip(cards, [*cards[1:], None]):
         _refuse_unread(card, following)
-    grids = Grids(cards)
+    grids = GridPoints(cards)
     if not grids.numbers:
         raise ValueError(
             "It has no GRID entry, so it holds no Nastran mesh. Give the file that has the mesh."
@@ -113,7 +114,7 @@ def _distinct_elements(cards: list[Card]) -> list[Card]:
     return list(elements.values())
 
 
-def _nodes(card: Card, grids: Grids) -> list[int]:
+def _nodes(card: Card, grids: GridPoints) -> list[int]:
     kind = _KINDS[card.name]
     start = 1 if card.name == "CONROD" else 2
     nodes = []
@@ -128,7 +129,10 @@ def _nodes(card: Card, grids: Grids) -> list[int]:
 
 
 def _property(card: Card) -> float:
-    """A blank stands for the element's own number, which makes no group."""
+    """An element's property number, or NaN if it is blank.
+
+    Nastran reads a blank as the element's own number, which would make a region of each cell.
+    """
     if card.name == "CONROD" or not card.word(1):
         return np.nan
     return card.integer(1)

@@ -1,4 +1,4 @@
-"""VTK's types of cell, and its data sets as lists of them."""
+"""VTK's cell types, and the conversion of a data set to `Contents`, for the legacy and the XML reader."""
 
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
 from ..contents import Block, Contents, joined_arrays, require_count, require_nodes
-from ..kinds import OTHER_CELLS, Kind, plane_kind, polygon, usual_kind
+from ..kinds import OTHER_CELLS, ElementKind, plane_kind, polygon, usual_kind
 
 _EMPTY = 0
 _POLYGON = 7
@@ -20,10 +20,10 @@ _FIXED = {
     1: usual_kind("point"),
     3: usual_kind("line"),
     5: usual_kind("triangle"),
-    _PIXEL: Kind(2, 4, (0, 1, 3, 2)),
+    _PIXEL: ElementKind(2, 4, (0, 1, 3, 2)),
     9: usual_kind("quad"),
     10: usual_kind("tetra"),
-    _VOXEL: Kind(3, 8, (0, 1, 3, 2, 4, 5, 7, 6)),
+    _VOXEL: ElementKind(3, 8, (0, 1, 3, 2, 4, 5, 7, 6)),
     12: usual_kind("hexahedron"),
     13: usual_kind("wedge"),
     21: usual_kind("line", 3),
@@ -41,7 +41,7 @@ _FIXED = {
     34: usual_kind("triangle", 7),
     35: usual_kind("line", 4),
 }
-# Poly-vertices, polylines and triangle strips: each run of so many nodes is a cell of this kind.
+# Poly-vertices, polylines and triangle strips are split into cells of these kinds, on consecutive nodes.
 _STRIPS = {2: _FIXED[1], 4: _FIXED[3], 6: _FIXED[5]}
 _SHAPES = ["line", "triangle", "quad", "tetra", "hexahedron", "wedge"]
 _LAGRANGE = dict(enumerate(_SHAPES, 68))
@@ -59,7 +59,7 @@ _MOST_GRID_POINTS = 10**7
 
 
 @dataclass(frozen=True)
-class Cells:
+class VtkCells:
     """The `types` (m,) and `sizes` (m,) of some cells, and their `nodes` one after another."""
 
     types: NDArray
@@ -78,23 +78,23 @@ class Piece:
     """A data set, or one of its parts. Each array has one value per cell."""
 
     points: NDArray
-    cells: Cells
+    cells: VtkCells
     arrays: dict[str, NDArray] = field(default_factory=dict)
     degrees: NDArray | None = None
-    """(m, 3): the degrees of each cell along its axes, where its size does not tell them."""
+    """The degrees (m, 3) of each cell along its axes, if the file gives them."""
     weights: NDArray | None = None
 
 
-def chained(lists: list[Cells]) -> Cells:
+def chained(lists: list[VtkCells]) -> VtkCells:
     """The cells of several lists, in order."""
     nothing = np.zeros(0, np.int64)
     types = np.concatenate([nothing, *(cells.types for cells in lists)])
     sizes = np.concatenate([nothing, *(cells.sizes for cells in lists)])
-    return Cells(types, sizes, np.concatenate([nothing, *(cells.nodes for cells in lists)]))
+    return VtkCells(types, sizes, np.concatenate([nothing, *(cells.nodes for cells in lists)]))
 
 
-def grid_cells(counts: list[int]) -> Cells:
-    """The cells between so many points along x, y and z, where x runs fastest."""
+def grid_cells(counts: list[int]) -> VtkCells:
+    """The cells of a structured grid with `counts` points along x, y and z, where x runs fastest."""
     total = counts[0] * counts[1] * counts[2]
     if min(counts) < 1 or total > _MOST_GRID_POINTS:
         raise ValueError(f"It is a grid of {counts} points, which are too few or too many. Resample it.")
@@ -102,10 +102,11 @@ def grid_cells(counts: list[int]) -> Cells:
     corners = [np.ravel(index[part]) for part in product([slice(-1), slice(1, None)], repeat=index.ndim)]
     cell_type = [1, 3, _PIXEL, _VOXEL][index.ndim]
     count = len(corners[0])
-    return Cells(np.full(count, cell_type), np.full(count, len(corners)), np.stack(corners, -1).ravel())
+    return VtkCells(np.full(count, cell_type), np.full(count, len(corners)), np.stack(corners, -1).ravel())
 
 
 def contents_of(pieces: list[Piece]) -> Contents:
+    """The contents of a file, with the points and the cells of its `pieces` numbered consecutively."""
     blocks = []
     arrays = []
     first_point = 0
@@ -161,15 +162,15 @@ def _is_ghost(piece: Piece) -> NDArray:
     return flags & _GHOSTS > 0
 
 
-def _unrolled(kind: Kind, nodes: NDArray, numbers: NDArray) -> list[Block]:
-    """The cells in some strips. Those that repeat a node only serve to turn a corner."""
+def _unrolled(kind: ElementKind, nodes: NDArray, numbers: NDArray) -> list[Block]:
+    """The cells in some strips. A cell that repeats a node only turns the strip's corner, and is dropped."""
     runs = sliding_window_view(nodes, kind.size, axis=1)
     is_proper = (np.diff(np.sort(runs, axis=-1), axis=-1) > 0).all(axis=-1)
     owners = numbers[np.nonzero(is_proper)[0]]
     return [Block(kind, runs[is_proper], owners)] if len(owners) else []
 
 
-def _kind(cell_type: int, size: int, degrees: list[int]) -> Kind:
+def _kind(cell_type: int, size: int, degrees: list[int]) -> ElementKind:
     if cell_type in _FIXED:
         require_count(f"nodes in a cell of type {cell_type}", _FIXED[cell_type].size, size)
         return _FIXED[cell_type]
@@ -186,7 +187,7 @@ def _kind(cell_type: int, size: int, degrees: list[int]) -> Kind:
     raise ValueError(f"It has {what}, which are not supported. {OTHER_CELLS}")
 
 
-def _high_order(shape: str, size: int, degrees: list[int]) -> Kind:
+def _high_order(shape: str, size: int, degrees: list[int]) -> ElementKind:
     p, q, r = degrees
     if shape == "quad" and min(p, q) > 0:
         require_count("nodes in a quadrilateral", (p + 1) * (q + 1), size)
@@ -205,7 +206,7 @@ def _high_order(shape: str, size: int, degrees: list[int]) -> Kind:
     return usual_kind(shape, size)
 
 
-def _as_bezier(kind: Kind) -> Kind:
+def _as_bezier(kind: ElementKind) -> ElementKind:
     edges = kind.edges
     if len(edges) == 4:
         # A quadrilateral's edges all run along its axes, so the last two run against its outline.

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from ..contents import Contents, as_indices, require_count
 from ..stream import Stream
 from . import legacy_arrays
-from .cells import POLY_TYPES, Cells, Piece, chained, contents_of, grid_cells
+from .cells import POLY_TYPES, Piece, VtkCells, chained, contents_of, grid_cells
 from .legacy_arrays import typed_values
 
 _POLY_LISTS = dict(zip(["VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"], POLY_TYPES))
@@ -43,6 +43,7 @@ def read_legacy(path: Path, data: bytes) -> Contents:
 
 
 def _after_heading(data: bytes) -> Stream:
+    """A stream that starts after the keyword DATASET."""
     stream = Stream(data, start=len(data) - len(data.lstrip()))
     if not "".join(stream.line().lower().split()).startswith("#vtk"):
         raise ValueError(
@@ -63,6 +64,7 @@ def _after_heading(data: bytes) -> Stream:
 
 
 def _part(stream: Stream, keyword: str) -> Any:
+    """The data under one keyword of the data set: an array, a list of cells, or a list of named arrays."""
     if keyword == "POINTS":
         return _reals(typed_values(stream, stream.count(), 3))
     if keyword in _COORDINATES:
@@ -112,17 +114,17 @@ def _indices(stream: Stream, keyword: str, count: int) -> NDArray:
     return as_indices(typed_values(stream, count, 1).ravel(), keyword)
 
 
-def _cells(data_set: str, parts: _Parts) -> Cells:
+def _cells(data_set: str, parts: _Parts) -> VtkCells:
     if data_set == "UNSTRUCTURED_GRID":
         sizes, nodes = parts["CELLS"]
-        return Cells(parts["CELL_TYPES"], sizes, nodes)
+        return VtkCells(parts["CELL_TYPES"], sizes, nodes)
     if data_set == "POLYDATA":
         return chained([_poly_cells(name, *parts[name]) for name in _POLY_LISTS if name in parts])
     return grid_cells([len(steps) for steps in _grid_steps(parts)])
 
 
-def _poly_cells(keyword: str, sizes: NDArray, nodes: NDArray) -> Cells:
-    return Cells(np.full(len(sizes), _POLY_LISTS[keyword]), sizes, nodes)
+def _poly_cells(keyword: str, sizes: NDArray, nodes: NDArray) -> VtkCells:
+    return VtkCells(np.full(len(sizes), _POLY_LISTS[keyword]), sizes, nodes)
 
 
 def _grid_steps(parts: _Parts) -> list[range]:

@@ -1,4 +1,7 @@
-"""The arrays in a legacy VTK file. Headings are text, and the values after them text or big-endian."""
+"""The arrays in a legacy VTK file.
+
+Their headings are text, and their values are text or big-endian binary.
+"""
 
 from dataclasses import dataclass
 from urllib.parse import unquote
@@ -41,13 +44,13 @@ _LENGTH_BYTES = (8, 4, 2, 1)
 
 
 @dataclass(frozen=True)
-class Array:
+class NamedArray:
     name: str
     values: NDArray
-    """(tuples, components)"""
+    """The values (tuples, components)."""
 
 
-def attribute(stream: Stream, keyword: str, count: int) -> list[Array]:
+def attribute(stream: Stream, keyword: str, count: int) -> list[NamedArray]:
     """The arrays under a `keyword` in the data of `count` points or cells."""
     if keyword == "FIELD":
         return field(stream)
@@ -58,11 +61,11 @@ def attribute(stream: Stream, keyword: str, count: int) -> list[Array]:
         _colours(stream, stream.count(), 4)
         return []
     if keyword == "COLOR_SCALARS":
-        return [Array(name, _colours(stream, count, stream.count()))]
+        return [NamedArray(name, _colours(stream, count, stream.count()))]
     if keyword == "SCALARS":
-        return [Array(name, _scalars(stream, count))]
+        return [NamedArray(name, _scalars(stream, count))]
     components = _COMPONENTS.get(keyword) or stream.count()
-    return [Array(name, typed_values(stream, count, components))]
+    return [NamedArray(name, typed_values(stream, count, components))]
 
 
 def unknown_keyword(stream: Stream, keyword: str) -> ValueError:
@@ -72,14 +75,15 @@ def unknown_keyword(stream: Stream, keyword: str) -> ValueError:
     )
 
 
-def field(stream: Stream) -> list[Array]:
+def field(stream: Stream) -> list[NamedArray]:
+    """The arrays of a FIELD."""
     _field_name = stream.word()
     arrays = []
     for _ in range(stream.count()):
         name = unquote(stream.word())
         if name != "NULL_ARRAY":
             components = stream.count()
-            arrays.append(Array(name, typed_values(stream, stream.count(), components)))
+            arrays.append(NamedArray(name, typed_values(stream, stream.count(), components)))
     return arrays
 
 
@@ -131,7 +135,7 @@ def _scalars(stream: Stream, count: int) -> NDArray:
 
 
 def _colours(stream: Stream, count: int, components: int) -> NDArray:
-    """Bytes, which text files give as shares of 255."""
+    """Colour values from 0 to 255. Text files give them as fractions from 0 to 1."""
     if stream.byte_order:
         return values(stream, "unsigned_char", count, components)
     return np.round(255 * values(stream, "float", count, components))
@@ -146,7 +150,7 @@ def _string(stream: Stream) -> str:
 
 
 def _skip_metadata(stream: Stream, components: int) -> None:
-    """An empty line ends the metadata, unless it stands for a component without a name."""
+    """Skip a METADATA block. An empty line ends it, unless that line is the name of a component."""
     if stream.peek().upper() != "METADATA":
         return
     stream.word()

@@ -33,8 +33,8 @@ _DECOMPRESSORS: dict[str, Callable[[bytes, int], bytes]] = {
 _APPENDED = re.compile(rb"(<AppendedData\b[^>]*>)\s*_")
 
 
-class Document:
-    """The tree of a file, and the means to decode its arrays."""
+class VtkDocument:
+    """The XML tree of a VTK file, which decodes the arrays in it."""
 
     def __init__(self, data: bytes) -> None:
         self._appended = b""
@@ -55,7 +55,7 @@ class Document:
         )
 
     def values(self, array: Element, count: int | None = None) -> NDArray:
-        """The values of an array, in one row. If a `count` is given there must be so many."""
+        """The values of an array, flattened. If `count` is given, there must be exactly that many."""
         name = array.get("Name", "")
         type_name = array.get("type", "")
         if type_name not in _TYPES:
@@ -96,6 +96,7 @@ class Document:
         return stored if self._is_raw else _from_base64(stored)
 
     def _payload(self, stream: Stream) -> bytes:
+        """The bytes that follow an array's header, decompressed if the file is compressed."""
         if not self._compressor:
             return stream.raw(stream.integer(self._header_type))
         if self._compressor not in _DECOMPRESSORS:
@@ -116,6 +117,6 @@ class Document:
 
 
 def _from_base64(text: bytes) -> bytes:
-    """A header may be encoded apart from its data, which leaves padding between them."""
+    """Decode base 64 that may have padding in the middle, where a header was encoded apart from its data."""
     parts = re.findall(rb"[^=]+=*", b"".join(text.split()))
     return b"".join(base64.b64decode(part, validate=True) for part in parts)

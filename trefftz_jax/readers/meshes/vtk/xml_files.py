@@ -8,14 +8,14 @@ from numpy.typing import NDArray
 
 from ..contents import Contents, as_indices
 from ..markup import child, whole_number
-from .cells import POLY_TYPES, Cells, Piece, chained, contents_of
-from .xml_arrays import Document
+from .cells import POLY_TYPES, Piece, VtkCells, chained, contents_of
+from .xml_arrays import VtkDocument
 
 _POLY_LISTS = dict(zip(["Verts", "Lines", "Polys", "Strips"], POLY_TYPES))
 
 
 def read_xml(path: Path, data: bytes) -> Contents:
-    document = Document(data)
+    document = VtkDocument(data)
     data_set = document.root.get("type", document.root.tag)
     if data_set not in ("UnstructuredGrid", "PolyData"):
         raise ValueError(f"It holds a {data_set}, which is not read. Save it as one unstructured grid.")
@@ -26,7 +26,7 @@ def read_xml(path: Path, data: bytes) -> Contents:
     return contents
 
 
-def _piece(document: Document, element: Element, is_polygonal: bool) -> Piece:
+def _piece(document: VtkDocument, element: Element, is_polygonal: bool) -> Piece:
     points = _points(document, element)
     piece = Piece(points, _poly_cells(document, element) if is_polygonal else _grid_cells(document, element))
     count = len(piece.cells.types)
@@ -42,7 +42,7 @@ def _piece(document: Document, element: Element, is_polygonal: bool) -> Piece:
     return piece
 
 
-def _points(document: Document, piece: Element) -> NDArray:
+def _points(document: VtkDocument, piece: Element) -> NDArray:
     count = whole_number(piece, "NumberOfPoints")
     array = child(child(piece, "Points"), "DataArray")
     # VTK itself insists on three coordinates, but some programs write fewer.
@@ -53,25 +53,25 @@ def _points(document: Document, piece: Element) -> NDArray:
     return np.pad(points.astype(float), ((0, 0), (0, 3 - width)))
 
 
-def _grid_cells(document: Document, piece: Element) -> Cells:
+def _grid_cells(document: VtkDocument, piece: Element) -> VtkCells:
     count = whole_number(piece, "NumberOfCells")
     if count == 0:
         return chained([])
     cells = child(piece, "Cells")
     types = _indices(document, _named(cells, "types"), count)
-    return Cells(types, *_sizes_and_nodes(document, cells, count))
+    return VtkCells(types, *_sizes_and_nodes(document, cells, count))
 
 
-def _poly_cells(document: Document, piece: Element) -> Cells:
+def _poly_cells(document: VtkDocument, piece: Element) -> VtkCells:
     lists = []
     for name, cell_type in _POLY_LISTS.items():
         if count := whole_number(piece, f"NumberOf{name}", 0):
             sizes, nodes = _sizes_and_nodes(document, child(piece, name), count)
-            lists.append(Cells(np.full(count, cell_type), sizes, nodes))
+            lists.append(VtkCells(np.full(count, cell_type), sizes, nodes))
     return chained(lists)
 
 
-def _sizes_and_nodes(document: Document, cells: Element, count: int) -> tuple[NDArray, NDArray]:
+def _sizes_and_nodes(document: VtkDocument, cells: Element, count: int) -> tuple[NDArray, NDArray]:
     ends = _indices(document, _named(cells, "offsets"), count)
     return np.diff(ends, prepend=0), _indices(document, _named(cells, "connectivity"), None)
 
@@ -83,7 +83,7 @@ def _named(parent: Element, name: str) -> Element:
     raise ValueError(f"Its <{parent.tag}> lacks the array {name!r}. Save it again.")
 
 
-def _numeric(document: Document, array: Element, count: int | None) -> NDArray:
+def _numeric(document: VtkDocument, array: Element, count: int | None) -> NDArray:
     values = document.values(array, count)
     if values.dtype == object:
         raise ValueError(
@@ -92,11 +92,11 @@ def _numeric(document: Document, array: Element, count: int | None) -> NDArray:
     return values
 
 
-def _indices(document: Document, array: Element, count: int | None) -> NDArray:
+def _indices(document: VtkDocument, array: Element, count: int | None) -> NDArray:
     return as_indices(_numeric(document, array, count), f"array {array.get('Name')!r}")
 
 
-def _group_names(document: Document, body: Element) -> dict[tuple[int, int], str]:
+def _group_names(document: VtkDocument, body: Element) -> dict[tuple[int, int], str]:
     """Files converted from Gmsh's name each group by a field that holds its number and its dimension."""
     names = {}
     for array in body.iterfind("FieldData/DataArray[@Name]"):

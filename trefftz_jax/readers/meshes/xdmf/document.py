@@ -15,16 +15,22 @@ from ..text import is_file
 _STEP = re.compile(r"(/+)([\w*]+)((?:\[[^\]]*\])*)")
 _HAS_VALUE = re.compile(r"""@(\w+)\s*=\s*["'](.*)["']""")
 _LONGEST_CHAIN = 20
+"""A longer chain of references is taken to be circular."""
 _LETTERS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
 _BYTE_ORDERS = {"big": ">", "little": "<", "native": "="}
 
 
 def setting(element: Element, *names: str, default: str = "") -> str:
-    """In lower case, the first of some attributes, whose names differ between the versions."""
+    """The value, in lower case, of the first of the attributes `names` that the element has.
+
+    XDMF's versions use different names for the same attribute.
+    """
     return next((element.attrib[name] for name in names if name in element.attrib), default).strip().lower()
 
 
-class Document:
+class XdmfDocument:
+    """The XML tree of an XDMF file, which resolves references and reads the arrays of data items."""
+
     def __init__(self, path: Path, data: bytes) -> None:
         self._folder = path.resolve().parent
         self.root = parse(data)

@@ -16,14 +16,15 @@ from ....mesh.compare import number_rows
 from ..contents import Block, Contents, as_indices, joined_arrays, require_count, require_nodes
 from ..markup import own_text, parse, whole_number
 from ..text import is_integer
-from .document import Document, setting
+from .document import XdmfDocument, setting
 from .topology import elements
 
 _DEEPEST = 20
+"""Collections that are nested more deeply than this are taken to contain themselves."""
 
 
 def read_xdmf(path: Path, data: bytes) -> Contents:
-    document = Document(path, data)
+    document = XdmfDocument(path, data)
     union = _Union(document)
     for domain in document.children(document.root, "Domain"):
         for grid in _uniform_grids(document, document.children(domain, "Grid"), union.notes, 0):
@@ -31,7 +32,10 @@ def read_xdmf(path: Path, data: bytes) -> Contents:
     return union.contents()
 
 
-def _uniform_grids(document: Document, grids: list[Element], notes: list[str], depth: int) -> list[Element]:
+def _uniform_grids(
+    document: XdmfDocument, grids: list[Element], notes: list[str], depth: int
+) -> list[Element]:
+    """The grids that hold elements, found within any collections. A time series gives its first step."""
     if depth > _DEEPEST:
         raise ValueError("Its grids contain themselves. Correct their references.")
     found = []
@@ -53,15 +57,16 @@ def _uniform_grids(document: Document, grids: list[Element], notes: list[str], d
     return found
 
 
-def _moves(document: Document, steps: list[Element]) -> bool:
+def _moves(document: XdmfDocument, steps: list[Element]) -> bool:
+    """Whether the steps of a time series have different points."""
     geometries = [geometry for step in steps for geometry in document.children(step, "Geometry")]
     return len({tuple(map(own_text, document.children(geometry, "DataItem"))) for geometry in geometries}) > 1
 
 
 class _Union:
-    """The grids of a file, as one mesh."""
+    """Merges the grids of a file into one mesh."""
 
-    def __init__(self, document: Document) -> None:
+    def __init__(self, document: XdmfDocument) -> None:
         self.notes: list[str] = []
         self._document = document
         self._points: list[NDArray] = []
@@ -86,7 +91,7 @@ class _Union:
         for block in blocks:
             require_nodes(block.nodes, len(points))
             placed = Block(block.kind, first_point + block.nodes, numbers[block.numbers])
-            twins = self._twins(placed)
+            twins = self._earlier_copies(placed)
             is_new = twins < 0
             numbers[block.numbers[~is_new]] = twins[~is_new]
             if is_new.any():
@@ -118,8 +123,8 @@ class _Union:
         self._points.append(points)
         return start
 
-    def _twins(self, block: Block) -> NDArray:
-        """For each element, the number of that with the same corners in an earlier grid, or else -1."""
+    def _earlier_copies(self, block: Block) -> NDArray:
+        """For each element, the number of the element of an earlier grid with the same corners, or -1."""
         shape = (block.kind.dim, len(block.kind.corners))
         alike = [other for other in self._blocks if (other.kind.dim, len(other.kind.corners)) == shape]
         if not alike:
@@ -176,7 +181,7 @@ class _Union:
         ]
 
 
-def _geometry(document: Document, geometry: Element) -> NDArray:
+def _geometry(document: XdmfDocument, geometry: Element) -> NDArray:
     """The points (n, 3). "XYZ" has them in one array, and "X_Y_Z" has an array for each axis."""
     layout = setting(geometry, "GeometryType", "Type", default="xyz")
     if layout in ("x", "xy", "xyz"):

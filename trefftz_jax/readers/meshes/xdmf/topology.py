@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..contents import Block, ElementList, as_indices, require_count
-from ..kinds import OTHER_CELLS, Kind, polygon, usual_kind
+from ..kinds import OTHER_CELLS, ElementKind, polygon, usual_kind
 from ..markup import whole_number
-from .document import Document, setting
+from .document import XdmfDocument, setting
 
 _SHAPES = {
     "edge": "line",
@@ -50,7 +50,7 @@ _CODES = {
 _LEAST_NODES = {"polyvertex": 1, "polyline": 2, "polygon": 3}
 
 
-def elements(document: Document, topology: Element) -> list[Block]:
+def elements(document: XdmfDocument, topology: Element) -> list[Block]:
     """The elements, numbered from 0."""
     name = setting(topology, "TopologyType", "Type")
     if name.endswith("mesh"):
@@ -91,14 +91,14 @@ def _mixed(entries: list[int]) -> list[Block]:
     return found.blocks()
 
 
-def _kind(name: str, size: int) -> Kind:
-    """The `size` counts only for the types that have none of their own."""
+def _kind(name: str, size: int) -> ElementKind:
+    """The kind of a topology type. `size` is used only for poly-vertices, polylines and polygons."""
     if name in _LEAST_NODES and not _LEAST_NODES[name] <= size < 2**16:
         raise ValueError(f"It has a {name} with {size} nodes. Correct that count.")
     if name == "polygon":
         return polygon(size)
     if name in _LEAST_NODES:
-        return Kind(int(name == "polyline"), size, tuple(range(size)))
+        return ElementKind(int(name == "polyline"), size, tuple(range(size)))
     parts = re.fullmatch(r"([a-z]+)(?:_([0-9]{1,4}))?", name)
     if parts is None or parts[1] not in _SHAPES:
         raise ValueError(f"It has cells of the type {name!r}, which are not supported. {OTHER_CELLS}")

@@ -1,4 +1,4 @@
-"""The curves of elements of second and higher order."""
+"""Finding the curved edges of elements of second and higher order."""
 
 from itertools import combinations
 
@@ -8,17 +8,20 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import comb
 
 from ...mesh import geometry
-from ...mesh.curves import stations
+from ...mesh.curves import lobatto_points
 from .contents import ABSENT, Block
 
 _CURVED = 1e-4
-"""A node that is further from its chord than this share of the chord's length makes an edge curved."""
+"""An edge is curved if a node is further from its chord than this fraction of its length.
+
+It is a heuristic.
+"""
 _RATIONAL_DEGREE = 10
 """A polynomial of this degree follows a rational quarter of a circle to 1e-7 of its radius."""
 
 
 def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) -> tuple[NDArray, NDArray]:
-    """The ends (E, 2) of the curved edges in 2D, and their other `stations` (E, degree - 1, 2)."""
+    """The ends (E, 2) of the curved edges in 2D, and their inner Lobatto points (E, degree - 1, 2)."""
     found = [(block.kind, chain) for block in blocks for chain in _curved_chains(points, block)]
     if not found:
         return np.zeros((0, 2), int), np.zeros((0, 0, points.shape[1]))
@@ -27,7 +30,7 @@ def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) 
         degree = max(degree, _RATIONAL_DEGREE)
     if weights is None:
         weights = np.ones(len(points))
-    s = stations(degree)[1:-1]
+    s = lobatto_points(degree)[1:-1]
     places = []
     for kind, chain in found:
         start = points[chain[:, :1]]
@@ -41,7 +44,7 @@ def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) 
 
 
 def _curved_chains(points: NDArray, block: Block) -> list[NDArray]:
-    """For each side of the elements, the nodes (m, k) from end to end of those on which it is curved."""
+    """For each side of the block's elements, the nodes (m, k) along those edges that are curved."""
     corners = block.kind.corners
     chains = []
     for start, between, end in zip(corners, block.kind.edges, corners[1:] + corners[:1]):
@@ -56,8 +59,9 @@ def _curved_chains(points: NDArray, block: Block) -> list[NDArray]:
 
 
 def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
-    """The places (m, len(s), 2) on curves that pass through the `offsets` (m, k, 2) at even steps."""
-    # Formats differ in the way that they go along an edge.
+    """The points (m, len(s), 2) of polynomials through `offsets` (m, k, 2) at equally spaced parameters."""
+    # Formats differ in the direction in which they list an edge's inner nodes, so it is found from their
+    # positions.
     progress = (offsets * offsets[:, -1:]).sum(-1)
     is_backward = progress[:, 1] > progress[:, -2]
     ordered = offsets.copy()
@@ -67,7 +71,7 @@ def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
 
 
 def _bezier(offsets: NDArray, weights: NDArray, s: NDArray) -> NDArray:
-    """The places (m, len(s), 2) on curves with the control points `offsets` (m, k, 2)."""
+    """The points (m, len(s), 2) of rational Bézier curves with the control points `offsets` (m, k, 2)."""
     degree = offsets.shape[1] - 1
     powers = np.arange(degree + 1)
     bernstein = comb(degree, powers) * s[:, None] ** powers * (1 - s[:, None]) ** powers[::-1]
@@ -94,7 +98,7 @@ def is_curved_solid(points: NDArray, block: Block) -> bool:
 def _off_chords(corners: NDArray, x: NDArray) -> NDArray:
     """How far `x` (m, k, 3) is from the nearest line through two `corners`, in units of their distance.
 
-    Trying every pair makes it needless to know the order of the edges, which differs among formats.
+    Every pair of corners is tried, because the order of the edges differs among formats.
     """
     nearest = np.full(x.shape[:2], np.inf)
     for a, b in combinations(range(corners.shape[1]), 2):

@@ -1,4 +1,4 @@
-"""A script that decodes a mesh file with meshio: `python foreign_process.py FILE FOLDER MEGABYTES`.
+"""A script that decodes a mesh file with meshio: `python meshio_process.py FILE FOLDER MEGABYTES`.
 
 It runs in a process of its own, since on damaged files meshio may print, exit, loop for ever or fill the
 memory. It imports nothing from the package, which would load JAX. Into FOLDER it writes either
@@ -23,7 +23,7 @@ from meshio._helpers import _filetypes_from_path, reader_map
 from numpy.typing import NDArray
 
 
-class Refusal(Exception):
+class UnreadableFile(Exception):
     """A fault in the file, in words meant for the user."""
 
 
@@ -33,7 +33,7 @@ def decode(path: Path) -> dict[str, NDArray]:
     # Unlike `meshio.read`, the readers themselves say what went wrong.
     mesh = reader_map[file_format](str(path))
     if any(block.type.startswith("polyhedron") for block in mesh.cells):
-        raise Refusal("It has general polyhedra. Mesh it with tetrahedra, wedges or hexahedra.")
+        raise UnreadableFile("It has general polyhedra. Mesh it with tetrahedra, wedges or hexahedra.")
     groups = _sets(mesh)
     arrays = _scalars(mesh)
     index = dict(
@@ -57,10 +57,11 @@ def _format_of(path: Path) -> str:
             # A .msh file that comes here is not Gmsh's.
             if name in reader_map and name != "gmsh":
                 return name
-    raise Refusal(f"{path.suffix!r} is not the suffix of a mesh format, such as .msh, .vtk or .vtu.")
+    raise UnreadableFile(f"{path.suffix!r} is not the suffix of a mesh format, such as .msh, .vtk or .vtu.")
 
 
 def _sets(mesh: meshio.Mesh) -> dict[str, NDArray]:
+    """The numbers of the elements in each of meshio's cell sets."""
     sizes = [len(block) for block in mesh.cells]
     blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
     groups = {}
@@ -84,6 +85,7 @@ def _scalars(mesh: meshio.Mesh) -> dict[str, NDArray]:
 
 
 def _group_names(mesh: meshio.Mesh) -> list[tuple[int, int, str]]:
+    """The dimension, number and name of each group, which meshio keeps as field data."""
     pairs = {name: np.ravel(value) for name, value in mesh.field_data.items()}
     return [
         (int(pair[1]), int(pair[0]), name)
@@ -110,7 +112,7 @@ def main(path: Path, folder: Path, megabytes: float) -> None:
     try:
         np.savez(folder / "mesh.npz", **decode(path))  # type: ignore[arg-type]
         return
-    except Refusal as error:
+    except UnreadableFile as error:
         message = str(error)
     except ImportError as error:
         message = f"Its format needs a package that is missing. Run `pip install {error.name}`."

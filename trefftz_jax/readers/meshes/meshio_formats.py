@@ -1,4 +1,4 @@
-"""The formats that are left to meshio, which runs in a process of its own: see `foreign_process.py`."""
+"""Reading the formats that are left to meshio, which `meshio_process.py` runs in a child process."""
 
 import json
 import os
@@ -12,14 +12,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .contents import Block, Contents, require_nodes
-from .kinds import OTHER_CELLS, Kind, polygon, usual_kind
+from .kinds import OTHER_CELLS, ElementKind, polygon, usual_kind
 
 _SHAPES = ("line", "triangle", "quad", "tetra", "wedge", "hexahedron")
 _OTHER_VTK = (".vti", ".vtr", ".vts", ".vtm", ".pvd", ".pvtu", ".pvtp", ".vtkhdf")
 _CONVERT = "save it as .msh from Gmsh, or as .vtu from ParaView"
 
 
-def read_foreign(path: Path, data: bytes) -> Contents:
+def read_with_meshio(path: Path, data: bytes) -> Contents:
     suffix = path.suffix.lower()
     if suffix in _OTHER_VTK:
         raise ValueError(
@@ -43,6 +43,7 @@ def read_foreign(path: Path, data: bytes) -> Contents:
 
 
 def _run_meshio(path: Path, data: bytes, folder: Path) -> dict[str, NDArray]:
+    """The arrays that the child process writes into the scratch `folder`."""
     # Some formats keep their data in a second file of the same name.
     files = {path, *filter(Path.is_file, (path.with_suffix(s) for s in (".h5", ".node", ".ele")))}
     megabytes = sum(file.stat().st_size for file in files) / 2**20
@@ -50,7 +51,7 @@ def _run_meshio(path: Path, data: bytes, folder: Path) -> dict[str, NDArray]:
         # meshio fails on byte-order marks and on encodings other than UTF-8, and `data` has neither.
         path = folder / f"copy-{path.name}"
         path.write_bytes(data)
-    script = Path(__file__).with_name("foreign_process.py")
+    script = Path(__file__).with_name("meshio_process.py")
     command = [sys.executable, "-P", str(script), str(path), str(folder), str(megabytes)]
     environment = os.environ | {
         "PYTHONPATH": os.pathsep.join(filter(None, sys.path)),
@@ -63,7 +64,9 @@ def _run_meshio(path: Path, data: bytes, folder: Path) -> dict[str, NDArray]:
     except subprocess.TimeoutExpired:
         run = None
     if run is None or run.returncode < 0:
-        raise ValueError(f"meshio did not come to an end on it. Check that it is whole, or {_CONVERT}.")
+        raise ValueError(
+            f"meshio crashed or ran out of time on it. Check that it is complete, or {_CONVERT}."
+        )
     if run.returncode:
         raise RuntimeError(f"The mesh reader failed to run:\n{run.stderr.decode(errors='replace')[-2000:]}")
     if (folder / "error.txt").exists():
@@ -84,7 +87,7 @@ def _blocks(types: list[str], arrays: dict[str, NDArray]) -> list[Block]:
     return blocks
 
 
-def _kind(cell_type: str, size: int) -> Kind:
+def _kind(cell_type: str, size: int) -> ElementKind:
     family = cell_type.rstrip("0123456789")
     if family == "polygon":
         return polygon(size)
