@@ -6,7 +6,7 @@ from .local_states import LocalStates
 from .plane_waves import PlaneWaves
 from .polynomials import Polynomials
 from .product import Modes, Product
-from .protocol import Basis, Cell, Reach
+from .protocol import Basis, Cell, MaskedBasis, Reach, without_masks
 
 __all__ = [
     "Basis",
@@ -14,9 +14,11 @@ __all__ = [
     "EnergyWindow",
     "FourierBessel",
     "LocalStates",
+    "MaskedBasis",
     "Modes",
     "PlaneWaves",
     "Polynomials",
     "Product",
     "Reach",
+    "without_masks",
 ]

@@ -1,6 +1,6 @@
 """Circular waves in 2D."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -31,8 +31,6 @@ class FourierBessel(Basis):
         orders: In place of `p`, the highest |l| for all of `k`, or for each.
     """
 
-    _saved_as: ClassVar[str] = "fourier_bessel"
-
     k: Any
     orders: tuple[int, ...] = eqx.field(static=True)
 
@@ -48,7 +46,7 @@ class FourierBessel(Basis):
         if self.k.shape != (len(self.orders),) or not self.orders:
             raise ValueError(f"k has shape {self.k.shape}. Give {len(self.orders) or 'some'} wavenumbers.")
 
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         if topology.dim != 2:
             raise ValueError(f"FourierBessel is a 2D basis, but the mesh is {topology.dim}D.")
         k = concrete(self.k)
@@ -58,7 +56,7 @@ class FourierBessel(Basis):
                 f"kr reaches {farthest:.0f} within a cell, and FourierBessel is accurate up to "
                 f"{_FARTHEST:.0f}. Use smaller cells, or EnergyWindow."
             )
-        return super()._labels(topology)
+        return super().label_cells(topology)
 
     def values(self, x: Inexact[Array, " 2"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
         # With w = k(x ± iy)/2, J±ₗ e^{±ilθ} = (±w)ˡ/l! · Fₗ(w₊w₋). No root or angle appears, so this is

@@ -164,7 +164,7 @@ class Embedded(NamedTuple):
         steady = terms_of(len(self.middle), degree, False)
         return steady if len(steady.time) == len(self.series) else terms_of(len(self.middle), degree, True)
 
-    def _in_space(self, x: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:
+    def in_space(self, x: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:
         legendre = legendre_products(self.frame @ (x / self.stretch - self.middle), degree)
         return legendre if self.gauge is None else legendre * exp_once(1j * (legendre @ self.gauge))
 
@@ -188,7 +188,7 @@ class Embedded(NamedTuple):
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], degree: int) -> Complex[Array, " n"]:
         """Every function at one point. The part in space comes first, so `vmap` shares it between times."""
         place = self._terms(degree).places
-        by_order = (self._in_space(x, degree) @ self.start) @ (self.series[place] * (place >= 0)[..., None])
+        by_order = (self.in_space(x, degree) @ self.start) @ (self.series[place] * (place >= 0)[..., None])
         in_time = self._in_time(t, degree)
         if jnp.iscomplexobj(by_order):
             return in_time @ by_order
@@ -207,7 +207,7 @@ class Embedded(NamedTuple):
         terms = self._terms(degree)
         weighted = c * jax.vmap(self._in_time, (0, None))(t, degree)[:, terms.time]
         in_space = weighted @ (terms.space[:, None] == np.arange(len(self.start))) @ self.start.T
-        return in_space @ jax.vmap(self._in_space, (0, None))(x, degree).T
+        return in_space @ jax.vmap(self.in_space, (0, None))(x, degree).T
 
     def times_hamiltonian(self) -> "Embedded":
         """The functions Hu/ħ in the place of the u."""

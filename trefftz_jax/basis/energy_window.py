@@ -1,7 +1,7 @@
 """Waves whose total energies cover a band."""
 
 from math import factorial
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from .._tracing import concrete, namespace
 from .._tracing.arguments import count, number, numbers
 from ..mesh import Topology
-from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions
+from .protocol import MOST_FUNCTIONS, Cell, MaskedBasis, Prepared, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
 
 # cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
@@ -22,7 +22,7 @@ _SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j
 _OPAQUE = 2000.0
 
 
-class EnergyWindow(Basis):
+class EnergyWindow(MaskedBasis):
     """Waves at `n` total energies (V included) that cover [low, high], evanescent where E < V.
 
     All cells share the frequencies, so cells can span many wavelengths and slabs many periods, and a
@@ -36,9 +36,6 @@ class EnergyWindow(Basis):
         spacing: The energies are Chebyshev points, or evenly spaced with `"even"`, in √E where `low`
             is positive and else in E. Even spacing wins when each cell holds many wavelengths.
     """
-
-    _saved_as: ClassVar[str] = "energy_window"
-    _shapeless: ClassVar[tuple[str, ...]] = ("directions",)  # in 1D they add no functions
 
     low: Any
     high: Any
@@ -94,29 +91,16 @@ class EnergyWindow(Basis):
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
 
-    def _arguments(self) -> dict[str, Any]:
-        if self._listed is None:
-            return super()._arguments()
-        return {"energies": self._listed, "directions": self.directions}
-
-    @classmethod
-    def _from_arguments(cls, **arguments: Any) -> "EnergyWindow":
-        if "energies" in arguments:
-            return cls.at(**arguments)
-        # Tuning may have crossed the ends, which the constructor would refuse.
-        high = number(arguments["high"], "high", real=True)
-        return cls(**arguments | {"high": arguments["low"]}).with_fields(high=high)
-
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         check_functions(self.n * self._direction_count(topology.dim))
-        return super()._labels(topology)
+        return super().label_cells(topology)
 
-    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
         """The highest energies go first."""
         live = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
         return np.tile(live, (len(labels), 1))
 
-    def prepare(self, cell: Cell) -> Any:
+    def prepare(self, cell: Cell) -> Prepared:
         dim, omega = len(cell.radius), jnp.asarray(self.energies) / cell.hbar
         square = (omega - cell.potential) / cell.a
         if dim > 1:
@@ -128,17 +112,17 @@ class EnergyWindow(Basis):
         k = jnp.sqrt(jnp.where(small, 1 / radius**2, square) + 0j)
         return Waves.on(cell, k[:, None], omega), jnp.where(small, square, 0), small, radius
 
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         return self._in_space(x, cell) * self._in_time(t, cell)
 
-    def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
+    def linear_combinations(self, x: Array, t: Array, cell: Prepared, c: Array) -> Array:
         in_time = jax.vmap(self._in_time, (0, None))(t, cell)
         return (c * in_time) @ jax.vmap(self._in_space, (0, None))(x, cell).T
 
-    def _in_time(self, t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def _in_time(self, t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         return cell.in_time(t) if isinstance(cell, Waves) else jnp.repeat(cell[0].in_time(t), 2)
 
-    def _in_space(self, x: Inexact[Array, " d"], cell: Any) -> Complex[Array, " n"]:
+    def _in_space(self, x: Inexact[Array, " d"], cell: Prepared) -> Complex[Array, " n"]:
         if len(x) > 1:
             return cell.in_space(x)
         # The pair exp(±ikx) degenerates at E = V. cos kx and sin(kx)/k do not, and near there they

@@ -1,6 +1,6 @@
 """All polynomials in space and time on a cell, for an equation that no fixed functions can solve."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -47,3 +47,11 @@ class FullPolynomialSpace(NamedTuple):
     def fluxes(self) -> "list[FullPolynomialSpace] | None":
         parts = self.cell.fluxes()
         return parts and [FullPolynomialSpace(part) for part in parts]  # type: ignore[return-value]
+
+
+WeakCell: TypeAlias = Embedded | FullPolynomialSpace
+"""A prepared cell whose functions solve the equation only weakly.
+
+For these functions Hu is not iuₜ, and the flux need not be a∂u. So such a cell provides both itself, through
+`times_hamiltonian` and `fluxes`.
+"""

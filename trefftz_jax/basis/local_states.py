@@ -15,7 +15,7 @@ from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .energy_window import EnergyWindow
 from .legendre import legendre_products
-from .protocol import Cell, Reach
+from .protocol import Cell, Prepared, Reach
 
 MOST_PHASE = 16.0
 """The largest |k| × radius that the collocation resolves to round-off on a rule for `_DEGREE`."""
@@ -41,19 +41,18 @@ class LocalStates(EnergyWindow):
     automatic solve uses them in 1D wherever the potential is a function.
     """
 
-    _saved_as: ClassVar[str] = "local_states"
-    _follows_potential: ClassVar[bool] = True
+    follows_potential: ClassVar[bool] = True
     least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
     def __repr__(self) -> str:
         return super().__repr__().replace("EnergyWindow", "LocalStates")
 
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         if topology.dim != 1:
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")
-        return super()._labels(topology)
+        return super().label_cells(topology)
 
-    def prepare(self, cell: Cell) -> Any:
+    def prepare(self, cell: Cell) -> Prepared:
         waves = super().prepare(cell)
         if cell.profile is None:
             return waves
@@ -65,13 +64,13 @@ class LocalStates(EnergyWindow):
         series = jax.lax.map(_solutions, jnp.where(thick, 0, g))
         return _States(series.swapaxes(0, 1).reshape(-1, 2 * self.n), scale, thick, waves)
 
-    def _in_space(self, x: Inexact[Array, " d"], cell: Any) -> Complex[Array, " n"]:
+    def _in_space(self, x: Inexact[Array, " d"], cell: Prepared) -> Complex[Array, " n"]:
         if not isinstance(cell, _States):
             return super()._in_space(x, cell)
         polynomials = legendre_products(x / cell.scale, len(cell.series) - 1)
         return jnp.where(cell.thick, super()._in_space(x, cell.waves), polynomials @ cell.series)
 
-    def _in_time(self, t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def _in_time(self, t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         return super()._in_time(t, cell.waves if isinstance(cell, _States) else cell)
 
     def reach(self, cell: Cell) -> Reach:

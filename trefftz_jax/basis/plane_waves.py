@@ -1,7 +1,7 @@
 """The paper's basis."""
 
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -15,7 +15,7 @@ from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .differences import Differences
-from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
+from .protocol import MOST_DEGREE, Basis, Cell, Prepared, Reach, check_functions
 from .waves import Waves, shell_directions
 
 
@@ -38,8 +38,6 @@ class PlaneWaves(Basis):
         wavevectors: In place of all these, any vectors: shape (n, d), or (cells, n, d), or a dict by
             region. In 1D, (n,) will do.
     """
-
-    _saved_as: ClassVar[str] = "plane_waves"
 
     p: int | None = eqx.field(static=True)
     k: Any
@@ -104,14 +102,14 @@ class PlaneWaves(Basis):
             directions = np.concatenate([shell_directions(m) for m in range(self.p + 1)])
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         self.wavevector_table(topology.dim)
         return self._rows(topology)
 
     def _rows(self, topology: Topology) -> NDArray:
         """Each cell's row of `wavevector_table`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
-            return super()._labels(topology)
+            return super().label_cells(topology)
         return cell_labels(self.wavevectors, topology, "wavevectors", 2)
 
     def prepare(self, cell: Cell) -> Waves | Differences:
@@ -120,7 +118,7 @@ class PlaneWaves(Basis):
         waves = Waves.on(cell, k, cell.a * (k * k).sum(-1) + cell.potential)
         return Differences.on(cell, waves) if k.shape[1] == 1 and (self.p or 0) >= 5 else waves
 
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         if isinstance(cell, Differences):
             return cell.values(x, t)
         return cell.in_space(x) * cell.in_time(t)
@@ -136,22 +134,11 @@ class PlaneWaves(Basis):
         spread = abs(omega.imag) / 2
         return Reach(wavenumber, 2 * p, decay, ((omega.real - spread).min(-1), (omega.real + spread).max(-1)))
 
-    def _graded(self) -> "PlaneWaves":
-        if isinstance(self.wavevectors, Mapping):
-            return PlaneWaves(wavevectors={name: _by_size(k) for name, k in self.wavevectors.items()})
-        return PlaneWaves(wavevectors=_by_size(self.rings(1)[0] if self.p else self.wavevectors))
-
     def __repr__(self) -> str:
         given = {"k": self.k, "angles": self.angles, "wavevectors": self.wavevectors}
         with np.printoptions(precision=4, suppress=True, threshold=60):
             parts = [f"{name}={value!r}" for name, value in given.items() if value is not None]
         return f"PlaneWaves({', '.join(([str(self.p)] if self.p else []) + parts)})"
-
-
-def _by_size(k: Any) -> Any:
-    xp = namespace(k)
-    k = k[:, None] if k.ndim == 1 else k
-    return xp.take_along_axis(k, xp.argsort(abs(k), axis=-2), axis=-2)
 
 
 def _checked(wavevectors: Any) -> Any:

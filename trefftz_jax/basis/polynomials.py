@@ -18,7 +18,7 @@ from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
 from .full_space import FullPolynomialSpace
 from .legendre import exponents, products, recurrence
-from .protocol import MOST_DEGREE, Basis, Cell, Reach, check_functions
+from .protocol import MOST_DEGREE, Cell, MaskedBasis, Prepared, Reach, check_functions
 from .waves import exp_once
 
 # A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
@@ -27,7 +27,7 @@ _SHIFT = 0.4
 _PARTS_IN_1D = 8
 
 
-class Polynomials(Basis):
+class Polynomials(MaskedBasis):
     """Every solution that is a polynomial of total `degree` in space at some time.
 
     For constant V they are e^{−iVt} times products of H₀ = 1, H₁ = x, Hⱼ₊₁ = x Hⱼ + 2ijat Hⱼ₋₁. Degree
@@ -44,9 +44,7 @@ class Polynomials(Basis):
             there may be a range for each.
     """
 
-    _saved_as: ClassVar[str] = "polynomials"
-    _follows_potential: ClassVar[bool] = True
-    _shapeless: ClassVar[tuple[str, ...]] = ("parts",)
+    follows_potential: ClassVar[bool] = True
 
     degree: int = eqx.field(static=True)
     carrier: Any
@@ -74,34 +72,26 @@ class Polynomials(Basis):
             self.degree = count(degree, "The degree")
         count(self.degree, "The degree", most=MOST_DEGREE)
 
-    def _arguments(self) -> dict[str, Any]:
-        degree: Any = self.degree
-        if self._degrees is not None:
-            by_region = isinstance(self._degrees[0], tuple)
-            degree = (
-                {name: np.array(n) for name, n in self._degrees} if by_region else np.array(self._degrees)
-            )
-        options = {"energies": self.energies, "parts": self._parts}
-        return {"degree": degree, "carrier": self.carrier} | {
-            k: v for k, v in options.items() if v is not None
-        }
+    @property
+    def given_degree(self) -> int | NDArray | dict[str, NDArray]:
+        """The degree in the form in which it was given: one number, one per cell, or a dict by region."""
+        if self._degrees is None:
+            return self.degree
+        if isinstance(self._degrees[0], tuple):
+            return {name: np.array(n) for name, n in self._degrees}
+        return np.array(self._degrees)
 
-    @classmethod
-    def _from_arguments(cls, **arguments: Any) -> "Polynomials":
-        parts = arguments.pop("parts", None)
-        return cls(**arguments).with_fields(_parts=parts and count(parts, "parts"))
-
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         """By how much each cell's degree is under the highest."""
         check_functions(comb(self.degree + topology.dim, topology.dim))
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
             raise ValueError(f"carrier has shape {self.carrier.shape}. Give {topology.dim} component(s).")
         if self._degrees is None:
-            return super()._labels(topology)
-        degrees = self._arguments()["degree"]
+            return super().label_cells(topology)
+        degrees = self.given_degree
         return self.degree - table(degrees)[cell_labels(degrees, topology, "degree")]
 
-    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
         degrees = self.degree - fewer - labels * (self._degrees is not None)
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 
@@ -114,11 +104,8 @@ class Polynomials(Basis):
             )
         return replaced(self, energies=self.energies[j])
 
-    def _unmasked(self) -> "Polynomials":
+    def without_masks(self) -> "Polynomials":
         return replaced(self, _degrees=None, _parts=None)
-
-    def needs_profile(self, varies: bool) -> bool:
-        return varies or self.energies is not None
 
     def profile_parts(self, dim: int) -> int:
         return self._parts or (_PARTS_IN_1D if dim == 1 else 1)
@@ -157,20 +144,20 @@ class Polynomials(Basis):
         """All polynomials on a prepared cell."""
         return FullPolynomialSpace(prepared.kinetic(cell, self.degree, self._wavevector))
 
-    def _in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
+    def in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
         """A cell's real polynomials in space (q, n), and the wave (q,) that they ride on, if any."""
         values = cell.polynomials(offsets, self.degree)
         if self.carrier is None and cell.gauge is None:
             return values, None
         return values, self._carried(offsets * cell.stretch) * cell.gauge_at(offsets, self.degree)
 
-    def _on_sides(
+    def on_sides(
         self, offsets: Float[Array, "q d"], normals: Float[Array, "q d"], cell: Embedded
     ) -> tuple[Array, Array]:
         """The products (q, n) of the two, and their fluxes along the normals over `Cell.a`."""
 
         def at(x: Array) -> Array:
-            return self._carried(x) * cell._in_space(x, self.degree) @ cell.start
+            return self._carried(x) * cell.in_space(x, self.degree) @ cell.start
 
         x = offsets * cell.stretch
         if cell.gradient is None:
@@ -182,7 +169,7 @@ class Polynomials(Basis):
         """The carrier wave at points (…, d)."""
         return 1 if self.carrier is None else exp_once(1j * (self.carrier.ravel() * x).sum(-1))
 
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         if not isinstance(cell, Cell):
             return self._carried(x) * cell.values(x, t, self.degree)
         omega = cell.potential
@@ -195,22 +182,10 @@ class Polynomials(Basis):
         polynomials = products(recurrence(drifted / scale + 0 * z, z, np.arange(self.degree)))
         return exp_once(-1j * omega * t) * self._carried(x) * polynomials
 
-    def _combined(self, x: Array, t: Array, cell: Any, c: Array) -> Array:
+    def linear_combinations(self, x: Array, t: Array, cell: Prepared, c: Array) -> Array:
         if isinstance(cell, Cell):
-            return super()._combined(x, t, cell, c)
+            return super().linear_combinations(x, t, cell, c)
         return self._carried(x) * cell.combined(x, t, c, self.degree)
-
-    def _times_hamiltonian(self, cell: Any) -> Any:
-        return None if isinstance(cell, Cell) else cell.times_hamiltonian()
-
-    def _fluxes(self, cell: Any) -> list | None:
-        return None if isinstance(cell, Cell) else cell.fluxes()
-
-    def _is_orthonormal(self, cell: Any) -> bool:
-        return isinstance(cell, Embedded)
-
-    def _defects(self, cell: Any) -> Array | None:
-        return None if isinstance(cell, Cell) else cell.defects(self.degree)
 
     def reach(self, cell: Cell) -> Reach:
         omega = self._frequency(cell.potential, cell)
@@ -222,7 +197,7 @@ class Polynomials(Basis):
 
     def __repr__(self) -> str:
         with np.printoptions(threshold=20):
-            degree = jax.tree.map(lambda n: n if np.ndim(n) else int(n), self._arguments()["degree"])
+            degree = jax.tree.map(lambda n: n if np.ndim(n) else int(n), self.given_degree)
             options = {"carrier": self.carrier, "energies": self.energies}
             given = [f", {name}={value}" for name, value in options.items() if value is not None]
             return f"Polynomials({degree}{''.join(given)})"

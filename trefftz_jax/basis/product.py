@@ -1,8 +1,8 @@
 """Products of 1D bases on boxes, and the sine modes of a channel."""
 
+from collections.abc import Mapping
 from functools import cache, reduce
 from math import prod
-from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -10,14 +10,26 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import classify, namespace, replaced
+from .._tracing import AnyArray, classify, namespace, replaced
 from .._tracing.arguments import count, number
 from ..mesh import Topology
-from .protocol import MOST_FUNCTIONS, Basis, Cell, Reach, check_functions, complete, size
+from .plane_waves import PlaneWaves
+from .protocol import (
+    MOST_FUNCTIONS,
+    Basis,
+    Cell,
+    MaskedBasis,
+    Reach,
+    active_functions,
+    check_functions,
+    complete,
+    size,
+    without_masks,
+)
 from .waves import exp_once
 
 
-class Product(Basis):
+class Product(MaskedBasis):
     """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. V goes to one of them.
 
     On a grid every integral splits into 1D integrals, so even large bases are cheap to assemble.
@@ -28,8 +40,6 @@ class Product(Basis):
             slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a disc, and 1 a triangle.
         potential_axis: The factor that sees V. The others see none, so their energies are kinetic.
     """
-
-    _saved_as: ClassVar[str] = "product"
 
     factors: tuple[Basis, ...]
     cut: float | None = eqx.field(static=True)
@@ -42,9 +52,9 @@ class Product(Basis):
             raise ValueError("A Product's factors cannot have `energies`. Use Polynomials on their own.")
         self.cut = None if cut is None else float(number(cut, "cut", positive=True))
         self.potential_axis = count(potential_axis, "potential_axis", 0, len(factors) - 1)
-        self.factors = factors if cut is None else tuple(factor._graded() for factor in factors)
+        self.factors = factors if cut is None else tuple(map(_slowest_first, factors))
 
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         if len(self.factors) != topology.dim:
             raise ValueError(
                 f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis."
@@ -53,7 +63,7 @@ class Product(Basis):
             raise ValueError(
                 "Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh."
             )
-        labels = [f._labels(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
+        labels = [f.label_cells(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
         # What a cut keeps is counted later, unless even a hundredth would be too many to list.
         products = prod(size(factor, 1) for factor in self.factors)
         check_functions(products if self.cut is None else products // 100)
@@ -62,29 +72,16 @@ class Product(Basis):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
         return varied[0] if varied else classify(labels[0])[0]
 
-    def _arguments(self) -> dict[str, Any]:
-        return {
-            name: value for name, value in super()._arguments().items() if name != "potential_axis" or value
-        }
-
-    @classmethod
-    def _from_arguments(cls, **arguments: Any) -> "Product":
-        # Given a cut, the constructor would sort the waves again, and might swap equal ones.
-        cut = arguments["cut"]
-        return cls(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0)).with_fields(
-            cut=None if cut is None else float(cut)
-        )
-
-    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
-        masks = [factor._live(labels, 1, fewer) for factor in self.factors]
+    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+        masks = [active_functions(factor, labels, 1, fewer) for factor in self.factors]
         if all(mask is None for mask in masks):
             return None
         sizes = [size(factor, 1) for factor in self.factors]
         indices = np.unravel_index(kept(tuple(sizes), self.cut), sizes)
         return np.all([mask[:, i] for mask, i in zip(masks, indices) if mask is not None], axis=0)
 
-    def _unmasked(self) -> "Product":
-        return replaced(self, factors=tuple(factor._unmasked() for factor in self.factors))
+    def without_masks(self) -> "Product":
+        return replaced(self, factors=tuple(map(without_masks, self.factors)))
 
     def along(self, cell: Cell, axis: int) -> Cell:
         """What the factor on one axis sees of a cell, or of many."""
@@ -113,10 +110,27 @@ class Product(Basis):
         )
 
     def __repr__(self) -> str:
-        options = [
-            f"{name}={value:g}" for name, value in self._arguments().items() if name != "factors" and value
-        ]
+        given = {"cut": self.cut, "potential_axis": self.potential_axis}
+        options = [f"{name}={value:g}" for name, value in given.items() if value]
         return f"Product({', '.join([*map(repr, self.factors), *options])})"
+
+
+def _slowest_first(factor: Basis) -> Basis:
+    """A 1D basis of the same span with its slowest functions first, so that a cut drops the fastest.
+
+    Only plane waves need sorting. The other bases are taken in the order that they have.
+    """
+    if not isinstance(factor, PlaneWaves):
+        return factor
+    if isinstance(factor.wavevectors, Mapping):
+        return PlaneWaves(wavevectors={name: _by_size(k) for name, k in factor.wavevectors.items()})
+    return PlaneWaves(wavevectors=_by_size(factor.rings(1)[0] if factor.p else factor.wavevectors))
+
+
+def _by_size(k: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "... n 1"]:
+    xp = namespace(k)
+    k = k[:, None] if k.ndim == 1 else k
+    return xp.take_along_axis(k, xp.argsort(abs(k), axis=-2), axis=-2)
 
 
 class _Axis:
@@ -139,19 +153,17 @@ def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
 class Modes(Basis):
     """The first `n` sine modes of a cell that spans a channel from wall to wall, where ψ = 0."""
 
-    _saved_as: ClassVar[str] = "modes"
-
     n: int = eqx.field(static=True)
 
     def __init__(self, n: int) -> None:
         self.n = count(n, "The number of modes n", most=MOST_FUNCTIONS)
 
-    def _labels(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> NDArray:
         if topology.dim != 1:
             raise ValueError("Modes is a 1D basis. In 2D use it as a factor: Product(basis_x, Modes(n)).")
         if not np.allclose(2 * topology.extents, np.ptp(topology.points), rtol=1e-8, atol=0):
             raise ValueError("Modes needs cells that span the channel. Give the mesh one cell on that axis.")
-        return super()._labels(topology)
+        return super().label_cells(topology)
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Cell) -> Complex[Array, " n"]:
         k = np.pi * np.arange(1, self.n + 1) / (2 * cell.radius[0])

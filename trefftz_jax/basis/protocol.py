@@ -2,9 +2,8 @@
 
 import os
 from abc import abstractmethod
-from dataclasses import fields
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -18,6 +17,9 @@ from ..mesh import Topology
 
 MOST_DEGREE = 200
 MOST_FUNCTIONS = 10_000
+
+Prepared: TypeAlias = Any
+"""What `Basis.prepare` makes of a cell: a pytree whose type each basis chooses for itself."""
 
 
 def check_functions(n: int) -> int:
@@ -58,7 +60,7 @@ class Cell(NamedTuple):
         duration: The slab's length.
         hbar: ħ, to turn an energy into a frequency.
         stretch: The factor on each coordinate: complex in an absorbing layer, else 1.
-        label: The cell's entry of `Basis._labels`.
+        label: The cell's entry of `Basis.label_cells`.
         profile: The potential within the cell, if it is a function and the basis follows it.
         a_along: For such a mass, which only `Polynomials` take, ħ/2m along each axis at the centre.
     """
@@ -96,17 +98,12 @@ class Basis(eqx.Module):
     """Solutions of the equation on one cell. To write your own, define `values` and `reach`.
 
     Floating-point fields are parameters: they can be differentiated and tuned. The functions need not
-    be scaled or independent, since `solve` orthonormalises them on each cell.
+    be scaled or independent, since `solve` orthonormalises them on each cell. The manual's page on bases
+    lists the optional members.
     """
 
-    _saved_as: ClassVar[str]
-    """The name of a built-in basis in result files."""
-
-    _shapeless: ClassVar[tuple[str, ...]] = ()
-    """Those of its counts that may exceed the number of its functions."""
-
-    _follows_potential: ClassVar[bool] = False
-    """Whether the basis uses `cell.profile`, and so suits a potential that varies within cells."""
+    follows_potential: ClassVar[bool] = False
+    """Whether `prepare` uses `cell.profile`, so that the basis suits a potential that varies within cells."""
 
     _nominal: NominalValues = eqx.field(static=True, repr=False, init=False, default=NominalValues())
 
@@ -116,7 +113,7 @@ class Basis(eqx.Module):
         object.__setattr__(self, "_nominal", NominalValues(self))
 
     @abstractmethod
-    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, " n"]:
+    def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         """All functions at one point, measured from the centre of the cell and of the slab.
 
         `cell` is what `prepare` returned. In an absorbing layer x is complex, so avoid `abs` and `real`.
@@ -124,54 +121,40 @@ class Basis(eqx.Module):
 
     @abstractmethod
     def reach(self, cell: Cell) -> Reach:
-        """Bounds on the functions. Here `cell` holds many cells, along a first axis of each field."""
+        """Bounds on how fast the functions vary. Here each field of `cell` has a first axis for many cells."""
 
-    def gradients(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Any) -> Complex[Array, "n d"]:
+    def gradients(
+        self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared
+    ) -> Complex[Array, "n d"]:
         """The gradients in space of `values`; by default from automatic differentiation."""
         unit = np.eye(len(x), dtype=x.dtype)
         return jax.vmap(lambda e: jax.jvp(lambda y: self.values(y, t, cell), (x,), (e,))[1], 0, 1)(unit)
 
-    def prepare(self, cell: Cell) -> Any:
+    def prepare(self, cell: Cell) -> Prepared:
         """Work to do once per cell. The result, any pytree, is passed to `values`."""
         return cell
 
-    def _labels(self, topology: Topology) -> NDArray:
-        """An integer per cell, equal where the parameters are shared. Raises if the mesh does not suit."""
+    def label_cells(self, topology: Topology) -> NDArray:
+        """An integer for each cell of the mesh, which `prepare` receives as `cell.label`.
+
+        Cells with different labels may have different parameters. Raises a ValueError if the basis does not
+        suit the mesh.
+        """
         return np.zeros(topology.n_cells, int)
 
-    def _combined(
-        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], cell: Any, c: Complex[Array, "m n"]
+    def linear_combinations(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], cell: Prepared, c: Complex[Array, "m n"]
     ) -> Complex[Array, "m q"]:
-        """m combinations `c` of the functions, at one time or at one each."""
-        values = self._table(x, t, cell)
+        """The m sums Σⱼ cⱼuⱼ at the points x. They are all taken at one time, or each at its own.
+
+        Override this only if the sums can be found faster than from all the `values`.
+        """
+        values = tabulate(self, x, t, cell)
         return c @ values[0].T if len(t) == 1 < len(c) else (values * c[:, None]).sum(-1)
 
-    def _table(self, x: Inexact[Array, "q d"], t: Float[Array, " m"], cell: Any) -> Complex[Array, "m q n"]:
-        """`values` at every point and time. Nested `vmap`s compute once what depends on only one of them."""
-        return jax.vmap(lambda s: jax.vmap(lambda y: self.values(y, s, cell))(x))(t)
-
-    def _live(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
-        """Which functions (cells, n) are used on cells with these labels, if the basis can mask any.
-
-        Masks let cells, and solves, differ in degree but not in shape. `fewer` drops so many more degrees.
-        """
-        return None
-
     def of_component(self, j: int) -> "Basis":
-        """The basis of one of a problem's components."""
+        """The basis for component j of a problem that has several."""
         return self
-
-    def _unmasked(self) -> Self:
-        """Without what only `_labels` and `_live` read, so that programs do not depend on it."""
-        return self
-
-    def _graded(self) -> "Basis":
-        """The same span with the slowest functions first, so that `Product` can drop the last."""
-        return self
-
-    def needs_profile(self, varies: bool) -> bool:
-        """Whether `prepare` uses `cell.profile`, for a potential that `varies` within cells or does not."""
-        return varies and self._follows_potential
 
     def profile_parts(self, dim: int) -> int:
         """Into how many parts per axis a cell is cut to integrate V. More of them do better at a kink."""
@@ -179,46 +162,30 @@ class Basis(eqx.Module):
 
     @property
     def least_points(self) -> int:
-        """The fewest Gauss points per axis on which `prepare` can follow a potential."""
+        """The fewest Gauss points per axis that `prepare` needs in `cell.profile`."""
         return 1
 
     @property
-    def wall_energy(self) -> AnyArray | None:
-        """The energy above which a cell is a wall, if the functions do not follow V up there."""
-        return None
+    def wall_energy(self) -> Float[AnyArray, ""] | None:
+        """The highest energy that the functions oscillate at, if they keep to it however high V is.
 
-    def _is_orthonormal(self, cell: Any) -> bool:
-        """Whether the functions of a prepared cell are orthonormal as they stand, in the mean over a slab."""
-        return False
-
-    def _defects(self, cell: Any) -> Inexact[Array, "n n"] | None:
-        """∫∫ (iuₜ − Hu/ħ) s̄ over a prepared cell and its slab, unless the functions solve the equation.
-
-        Functions that do not must be orthonormal.
+        A cell whose V is above this energy acts as a wall, and the flux on its faces is chosen to match.
         """
         return None
 
-    def _times_hamiltonian(self, cell: Any) -> Any:
-        """The prepared cell whose functions are Hu/ħ, unless that is iuₜ."""
-        return None
-
-    def _fluxes(self, cell: Any) -> list | None:
-        """For each axis, the prepared cell whose functions are the flux over `Cell.a`, unless that is ∂u."""
-        return None
-
-    def _arguments(self) -> dict[str, Any]:
-        """The saved form of a built-in basis: counts, words, arrays, dicts of arrays, and other bases."""
-        return {field.name: getattr(self, field.name) for field in fields(self) if field.name[0] != "_"}
-
-    @classmethod
-    def _from_arguments(cls, **arguments: Any) -> Self:
-        return cls(**arguments)
+    def needs_profile(self, varies: bool) -> bool:
+        """Whether `cell.profile` must be filled in, given whether the potential `varies` within cells."""
+        return self.follows_potential and (varies or self.wall_energy is not None)
 
     def with_fields(self, **values: object) -> Self:
-        """A copy with other fields, which the constructor does not see."""
+        """A copy with other values in some fields. The constructor, and so its checks, are not run."""
         new = replaced(self, **values)
         Basis.__check_init__(new)
         return new
+
+    def with_nominal_values(self) -> Self:
+        """A copy in which traced parameters have the values that the basis was built with, if it had any."""
+        return self._nominal.restore(self)
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a file that `load` reads. An old file stays whole if this fails."""
@@ -231,6 +198,54 @@ class Basis(eqx.Module):
         from ..plot import plot_basis
 
         return plot_basis(self, ax, **options)
+
+    # The names under which march/ calls `label_cells`, `follows_potential` and `without_masks`.
+    def _labels(self, topology: Topology) -> NDArray:
+        return self.label_cells(topology)
+
+    @property
+    def _follows_potential(self) -> bool:
+        return self.follows_potential
+
+    def _unmasked(self) -> "Basis":
+        return without_masks(self)
+
+
+class MaskedBasis(Basis):
+    """A basis whose highest functions can be switched off by a mask.
+
+    A mask changes the degree but no array's shape. So cells of different degrees can be assembled together,
+    and a solve can be repeated at a lower degree, to estimate its error, without compiling again.
+    """
+
+    @abstractmethod
+    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+        """The mask (cells, n) of the functions that are used on cells with these labels, or None for all.
+
+        `fewer` lowers the degree on every cell by that much.
+        """
+
+    def without_masks(self) -> Self:
+        """A copy without the fields that only the host reads, so that no compiled program depends on them."""
+        return self
+
+
+def active_functions(basis: Basis, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+    """`MaskedBasis.active_functions` for any basis. One that has no masks uses all its functions."""
+    return basis.active_functions(labels, dim, fewer) if isinstance(basis, MaskedBasis) else None
+
+
+def without_masks(basis: Basis) -> Basis:
+    """`MaskedBasis.without_masks` for any basis. This is the form in which a compiled program takes it."""
+    return basis.without_masks() if isinstance(basis, MaskedBasis) else basis
+
+
+def tabulate(
+    basis: Basis, x: Inexact[Array, "q d"], t: Float[Array, " m"], cell: Prepared
+) -> Complex[Array, "m q n"]:
+    """`basis.values` at every time and every point."""
+    # With nested `vmap`s, a factor that depends only on x, or only on t, is computed once.
+    return jax.vmap(lambda s: jax.vmap(lambda y: basis.values(y, s, cell))(x))(t)
 
 
 def complete(basis: Basis, cell: Cell) -> Reach:
@@ -245,7 +260,7 @@ def complete(basis: Basis, cell: Cell) -> Reach:
 
 def size(basis: Basis, dim: int) -> int:
     """The number of functions on a cell."""
-    leaves, structure = jax.tree.flatten(Held(basis._unmasked()))
+    leaves, structure = jax.tree.flatten(Held(without_masks(basis)))
     shapes = tuple(jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(leaf)) for leaf in leaves)
     return _traced_size(structure, shapes, dim)
 

@@ -204,7 +204,7 @@ class Domain:
             duration=duration * ones,
             hbar=self.problem.hbar * ones,
             stretch=stretch,
-            label=basis._labels(self.problem.mesh.topology)[self.parent[cells]],
+            label=basis.label_cells(self.problem.mesh.topology)[self.parent[cells]],
             a_along=None if self.mass.is_plain else self.a_along(cells),
         )
 
@@ -214,7 +214,7 @@ class Domain:
         varies = problem.potential_term.varies or self.mass.varies or problem.vector_potential is not None
         if self.moved or varies:
             return [self.all_cells]
-        own = basis._labels(problem.mesh.topology), self.mass.labels, problem.potential_term.labels
+        own = basis.label_cells(problem.mesh.topology), self.mass.labels, problem.potential_term.labels
         scaled = [self.layer.scaled] if self.layer else []
         return [self.topology.cell_class, *(key[self.parent] for key in own), *scaled]
 

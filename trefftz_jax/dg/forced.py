@@ -166,12 +166,12 @@ class ForcedSlab(eqx.Module):
         degree = basis.degree
         particular = jax.vmap(Embedded.particular, (0, None, 0))(kinds, degree, live)
         cells, particular, live = jax.tree.map(lambda a: take(a, patch.kinds), (kinds, particular, live))
-        values, envelope = jax.vmap(basis._in_volume)(patch.rule.points, cells)
+        values, envelope = jax.vmap(basis.in_volume)(patch.rule.points, cells)
         weights = patch.rule.weights if envelope is None else patch.rule.weights * norms.square(envelope)
 
         rows, _, _, dim = patch.normals.shape
         on_sides = patch.on_sides.points.reshape(rows, -1, dim), patch.normals.reshape(rows, -1, dim)
-        u, slopes = jax.vmap(basis._on_sides)(*on_sides, cells)
+        u, slopes = jax.vmap(basis.on_sides)(*on_sides, cells)
         traces = jnp.concatenate([u, conormal(patch.a[:, None, None], slopes)], axis=1)
         duration = 2 * kinds.half_step[0]
         series = cells.series * live[:, None]

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
 from ..basis import Basis, Cell
-from ..basis.protocol import Profile
+from ..basis.protocol import Profile, active_functions
 from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
 from ..problem.boundary import Term
@@ -59,7 +59,10 @@ class Inputs(NamedTuple):
         cells = domain.cells(first, basis)
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
-        live = [factor._live(np.asarray(cells.label), dim, fewer) for factor in factors.bases(basis, split)]
+        live = [
+            active_functions(factor, np.asarray(cells.label), dim, fewer)
+            for factor in factors.bases(basis, split)
+        ]
         if basis.needs_profile(domain.problem.varies_within_cells):
             profile = _profile(domain, first, orders.space, basis.profile_parts(dim), live[0])
             cells = cells._replace(profile=profile)

@@ -25,7 +25,8 @@ from .._tracing import (
     take,
 )
 from ..basis import Cell
-from ..basis.full_space import FullPolynomialSpace
+from ..basis.full_space import FullPolynomialSpace, WeakCell
+from ..basis.protocol import tabulate, without_masks
 from ..linalg import Tiling
 from ..problem.boundary import conormal
 from .sharing import Classes, factors
@@ -157,7 +158,7 @@ class Space(eqx.Module):
             lambda a: namespace(a, lengths, kinds).asarray(a)[lengths, kinds], self._arrays
         )
         known = _Kind(prepared, transforms, take(self.cells.a, kinds), take(self.cells.stretch, kinds))
-        return function(Held(self.basis.value._unmasked()), known, *rest, split=self.split, **static)
+        return function(Held(without_masks(self.basis.value)), known, *rest, split=self.split, **static)
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
@@ -178,9 +179,9 @@ def _combined(
     parts = factors.prepared(basis, kind.prepared, split)
     if len(parts) == 1:
         factor, own, _ = parts[0]
-        return factor._combined(x, t, own, c @ kind.transforms[0].T if kind.transforms else c)
+        return factor.linear_combinations(x, t, own, c @ kind.transforms[0].T if kind.transforms else c)
     # Each factor is transformed apart: the transforms' round-off must not multiply.
-    tables = [f._table(x[:, axes], t, own) @ m for (f, own, axes), m in zip(parts, kind.transforms)]
+    tables = [tabulate(f, x[:, axes], t, own) @ m for (f, own, axes), m in zip(parts, kind.transforms)]
     tensor = unfold(c, tuple(len(m) for m in kind.transforms), basis.cut)
     values = tables[0] @ tensor.reshape(*tensor.shape[:2], -1)
     for table in tables[1:]:
@@ -197,12 +198,13 @@ def _on_tiles(
         if derivative is None:
             return psi(x, t)[..., None]
         if derivative == "energy":
-            if (applied := basis.value._times_hamiltonian(kind.prepared)) is not None:
-                other = _combined(basis.value, split, replaced(kind, prepared=applied), x, t, c)
-                return jnp.stack([psi(x, t), other], -1)
+            if isinstance(kind.prepared, WeakCell):
+                applied = replaced(kind, prepared=kind.prepared.times_hamiltonian())
+                h_psi = _combined(basis.value, split, applied, x, t, c)
+                return jnp.stack([psi(x, t), h_psi], -1)
             value, rate = jax.jvp(partial(psi, x), (t,), (jnp.ones_like(t),))
             return jnp.stack([value, 1j * rate], -1)
-        if (parts := basis.value._fluxes(kind.prepared)) is not None:
+        if isinstance(kind.prepared, WeakCell) and (parts := kind.prepared.fluxes()) is not None:
             along = [_combined(basis.value, split, replaced(kind, prepared=part), x, t, c) for part in parts]
             return jnp.stack([psi(x, t), *(conormal(kind.a, slope) for slope in along)], -1)
         value, linear = jax.linearize(partial(psi, t=t), x)

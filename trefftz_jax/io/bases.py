@@ -8,20 +8,32 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from ..basis import Basis, Product
+from .._tracing.arguments import count, number
+from ..basis import Basis, EnergyWindow, FourierBessel, LocalStates, Modes, PlaneWaves, Polynomials, Product
 from ..grid import Grid
-from .archive import Record, Refusal, by_region, named, pairs, whole
+from .archive import Record, Refusal, by_region, named, optional, pairs, whole
 from .grids import decode_grid, encode_grid
 
-# No count is larger, unless the number of functions bounds it.
-_LARGEST = 2**16
+# The name of each built-in basis in a file. A subclass may have other functions, so it is not built in.
+_BUILT_IN: dict[str, type[Basis]] = {
+    "energy_window": EnergyWindow,
+    "fourier_bessel": FourierBessel,
+    "local_states": LocalStates,
+    "modes": Modes,
+    "plane_waves": PlaneWaves,
+    "polynomials": Polynomials,
+    "product": Product,
+}
+_NAMES = {kind: name for name, kind in _BUILT_IN.items()}
+# The number of functions bounds every count of a basis but these two, which have a fixed limit. In 1D a
+# window's directions add no functions.
+_FIXED_LIMITS = {"directions": 2**16, "parts": 2**16}
 
 
 def encode_basis(basis: Basis | Grid) -> Record:
     if isinstance(basis, Grid):
         return encode_grid(basis)
-    # A subclass may have other functions, so only the exact types count as built in.
-    if type(basis) not in _built_in().values():
+    if type(basis) not in _NAMES:
         parameters = pairs(_parameters(basis))
         return dict(type="custom", name=type(basis).__name__, parameters=parameters, options=_options(basis))
 
@@ -30,7 +42,7 @@ def encode_basis(basis: Basis | Grid) -> Record:
             return [encode_basis(item) if isinstance(item, Basis) else item for item in value]
         return by_region(value) if isinstance(value, Mapping) else value
 
-    return dict(type=basis._saved_as, **{name: encoded(value) for name, value in basis._arguments().items()})
+    return {"type": _NAMES[type(basis)]} | {name: encoded(value) for name, value in _arguments(basis).items()}
 
 
 def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf) -> Any:
@@ -39,7 +51,7 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
         return decode_grid(record)
     if record["type"] == "custom":
         return _custom(record, supplied)
-    if (kind := _built_in().get(record["type"])) is None:
+    if (kind := _BUILT_IN.get(record["type"])) is None:
         raise Refusal(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
 
     def decoded(value: Any, most: float) -> Any:
@@ -56,16 +68,44 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
                 whole(int(value.max()), 0, most)
         return value
 
-    limits = dict.fromkeys(kind._shapeless, _LARGEST)
     arguments = {
-        name: decoded(value, limits.get(name, most)) for name, value in record.items() if name != "type"
+        name: decoded(value, _FIXED_LIMITS.get(name, most))
+        for name, value in record.items()
+        if name != "type"
     }
-    return kind._from_arguments(**arguments)
+    return _from_arguments(kind, arguments)
 
 
-def _built_in() -> dict[str, type[Basis]]:
-    kinds = [kind for parent in Basis.__subclasses__() for kind in (parent, *parent.__subclasses__())]
-    return {kind._saved_as: kind for kind in kinds if "_saved_as" in vars(kind)}
+def _arguments(basis: Basis) -> dict[str, Any]:
+    """What is saved of a built-in basis: counts, words, arrays, dicts of arrays, and other bases."""
+    if isinstance(basis, Polynomials):
+        options = {"energies": basis.energies, "parts": basis._parts}
+        given = {name: value for name, value in options.items() if value is not None}
+        return {"degree": basis.given_degree, "carrier": basis.carrier} | given
+    if isinstance(basis, Product):
+        axis = {"potential_axis": basis.potential_axis} if basis.potential_axis else {}
+        return {"factors": basis.factors, "cut": basis.cut} | axis
+    if isinstance(basis, EnergyWindow) and basis.low is None:
+        return {"energies": basis.energies, "directions": basis.directions}
+    return {field.name: getattr(basis, field.name) for field in fields(basis) if field.name[0] != "_"}
+
+
+def _from_arguments(kind: type[Basis], arguments: dict[str, Any]) -> Basis:
+    """The inverse of `_arguments`."""
+    if kind is Polynomials:
+        parts = arguments.pop("parts", None)
+        return Polynomials(**arguments).with_fields(_parts=parts and count(parts, "parts"))
+    if kind is Product:
+        # Given a cut, the constructor would sort the waves again, and might swap equal ones.
+        uncut = Product(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0))
+        return uncut.with_fields(cut=optional(float, arguments["cut"]))
+    if issubclass(kind, EnergyWindow):
+        if "energies" in arguments:
+            return kind.at(**arguments)
+        # Tuning may have moved `high` below `low`, which the constructor would refuse.
+        high = number(arguments["high"], "high", real=True)
+        return kind(**arguments | {"high": arguments["low"]}).with_fields(high=high)
+    return kind(**arguments)
 
 
 def _parameters(basis: Basis) -> dict[str, Any]:

@@ -118,7 +118,9 @@ def _encode_tuned(tuned: Tuned) -> Record:
         record["estimate"] = np.asarray(tuned.estimate, float)
     if "subdivision" in tuned.settings:
         return record | {"settings": encode_settings(tuned.settings)}
-    return record | {name: encode_steps(steps) for name, steps in tuned._others.items()}
+    if "steps" in tuned.settings:
+        record["steps"] = encode_steps(tuned.settings["steps"])
+    return record
 
 
 def _decode_tuned(record: Record, supplied: Sequence[Basis]) -> Tuned:

@@ -78,6 +78,3 @@ class Propagator(NamedTuple):
             (x / self.stretch - self.middle) / self.half, degree
         )
         return jnp.exp(-1j * self.frequency * t[:, None]) * (advanced @ self.start.T @ legendre.T)
-
-    def times_hamiltonian(self) -> None:
-        """None, since Hψ is iψₜ."""

@@ -43,7 +43,7 @@ def encode_run(run: RunOnCells) -> Record:
     domain, tally, clock, basis = runs[0].domain, run.tally, run.clock, run.basis
     order = np.append(domain.inside, np.flatnonzero(~domain.physical))
     # A basis that takes V as constant may need a very fine rule, which V's samples do not.
-    samples = max(run.orders.space) if basis._follows_potential else min(max(run.orders.space), 12)
+    samples = max(run.orders.space) if basis.follows_potential else min(max(run.orders.space), 12)
     points = geometry.mapped(domain.mesh.patches()[order, 0], _PROBED[:, : domain.dim])[0]
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)

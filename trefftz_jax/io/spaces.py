@@ -13,7 +13,7 @@ from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.embedded import Embedded, terms_of
 from ..basis.full_space import FullPolynomialSpace
-from ..basis.protocol import Profile
+from ..basis.protocol import Profile, active_functions
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
@@ -63,14 +63,14 @@ def decode_space(
     whole = not transforms and "embedded" in record
     sizes = [m.shape[-1] for m in transforms or [record["embedded"]["start"]]]
     basis = decode_basis(record["basis"], supplied, max(sizes))
-    basis._labels(domain.problem.mesh.topology)
+    basis.label_cells(domain.problem.mesh.topology)
     labels = column(record["label"], "i")
 
     def profile(entry: Record) -> Profile:
         weights = column(entry["weights"], "f", None)
         q = weights.shape[1]
         samples = column(entry["points"], "f", q, dim), weights, column(entry["potential"], "fc", q)
-        return Profile(*samples, basis._live(labels, dim, 0))  # type: ignore[arg-type]
+        return Profile(*samples, active_functions(basis, labels, dim, 0))  # type: ignore[arg-type]
 
     ones: Any = np.ones(len(kinds))
     cells = Cell(

@@ -1,6 +1,6 @@
 """The basis on the ends and the sides of one slab, orthonormalised; and the integrals of its products."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 
 from ..._tracing import AnyArray, in_blocks, listed, namespace, take
-from ...basis import Basis, Modes
+from ...basis import Basis, Modes, Polynomials
 from ...basis.conditioning import orthonormalise
-from ...basis.protocol import size
+from ...basis.embedded import Embedded
+from ...basis.protocol import Prepared, size
 from ...mesh.quadrature import gauss
 from ...problem.boundary import conormal
 from . import factors
@@ -67,7 +68,7 @@ class Samples:
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
             live: AnyArray = inputs.live[group.axis]
-            if raw or factor._is_orthonormal(own):
+            if raw or isinstance(own, Embedded):
                 kept = jnp.ones_like(volume[:, 0, 0]) * (1 if live is None else live)
                 transform, shortfall = (jax.vmap(jnp.diag)(part) for part in (kept, 1 - kept))
                 self.volumes.append(volume * kept[:, None, None])
@@ -129,9 +130,10 @@ class Samples:
 
     def defects(self) -> Blocks | None:
         """∫∫ (iuₜ − Hu/ħ) s̄ over each kind of cell, unless the functions solve the equation."""
-        own = jax.vmap(self.basis._defects)(self.prepared)
-        if own is None:
+        if not isinstance(self.prepared, Embedded):
             return None
+        assert isinstance(self.basis, Polynomials)
+        own = jax.vmap(Embedded.defects, (0, None))(self.prepared, self.basis.degree)
         (live,) = self.inputs.live
         return Blocks(((own * live[:, None] * live[:, :, None])[:, None],), None)  # type: ignore[index]
 
@@ -192,7 +194,7 @@ class Samples:
 
 def _sample(
     basis: Basis,
-    cells: Any,
+    cells: Prepared,
     x: Inexact[Array, "cells q d"],
     times: Float[Array, " t"],
     normals: Float[Array, "cells q d"] | None = None,
@@ -200,10 +202,10 @@ def _sample(
 ) -> Complex[Array, "cells t c q n"]:
     """u (c = 1) on prepared cells or, given the normals and a, u and q (c = 2)."""
 
-    def at(cell: Any, t: Array, x: Array, normal: Array | None, a: Array | None) -> Array:
+    def at(cell: Prepared, t: Array, x: Array, normal: Array | None, a: Array | None) -> Array:
         if normal is None:
             return basis.values(x, t, cell)[None] + 0j
-        if (parts := basis._fluxes(cell)) is not None:
+        if isinstance(cell, Embedded) and (parts := cell.fluxes()) is not None:
             u = basis.values(x, t, cell)
             slope = sum(along * basis.values(x, t, part) for along, part in zip(normal, parts))
         elif type(basis).gradients is Basis.gradients:
