@@ -1,5 +1,7 @@
 """Polynomials that follow a potential: their space, their balance and their derivatives."""
 
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -49,3 +51,10 @@ def test_gradients_with_respect_to_the_potential_the_mesh_and_the_time():
     at = np.array([0.03, 8.0, 0.05])
     differences = [(both(at + step)[0] - both(at - step)[0]) / 2e-6 for step in 1e-6 * np.eye(3)]
     np.testing.assert_allclose(both(at)[1], differences, rtol=1e-5)
+
+
+def test_the_polynomials_of_format_1_have_a_current():
+    solution = tj.load(Path(__file__).parent / "data/format_1/oscillator.tj")
+    before, psi, after = solution(0.3 + 1e-5 * np.arange(-1, 2))
+    velocity = solution.problem.hbar / solution.problem.mass
+    assert solution.current(0.3) == approx(velocity * (psi.conj() * (after - before) / 2e-5).imag, abs=1e-8)

@@ -1,4 +1,4 @@
-"""The theory of Gómez and Moiola's paper (arXiv:2106.04724) as tests that a basis can be put to."""
+"""Checks of a basis against the theory in Gómez and Moiola's paper (arXiv:2106.04724)."""
 
 from functools import partial
 from itertools import product
@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
-from ._tracing import Held, is_traced, on_host
+from ._tracing import AnyArray, Held, is_traced, on_host
 from ._tracing.arguments import check_choice, count
-from .basis import Basis, Cell, PlaneWaves, Product
+from .basis import Basis, Cell, PlaneWaves, Product, Reach
 from .basis.plane_waves import dimension
 from .basis.protocol import complete, size
 from .dg.assemble import assemble
@@ -31,7 +32,11 @@ __all__ = ["TaylorRank", "check_hypotheses", "condition_number", "taylor_rank"]
 
 
 class TaylorRank(NamedTuple):
-    """Of the `needed` independent Taylor polynomials of degree `p` of solutions, a basis matches `rank`."""
+    """The result of `taylor_rank`.
+
+    The Taylor polynomials of degree `p` of all solutions span a space of dimension `needed`. Those of the
+    basis's functions span a part of it, of dimension `rank`.
+    """
 
     p: int
     rank: int
@@ -73,25 +78,26 @@ def taylor_rank(basis: Basis, dim: int, p: int | None = None) -> TaylorRank:
 def lone_cell(
     dim: int, radius: float = 1.0, duration: float = 1.0, potential: Any = 0.0, label: int = 0
 ) -> Cell:
-    """A cube that belongs to no mesh, in the paper's units."""
+    """A cubic cell that belongs to no mesh, in the paper's units ħ = 2m = 1."""
     fields: Any = potential + 0.0, 1.0, np.full(dim, radius + 0.0), duration + 0.0, 1.0, np.ones(dim), label
     return Cell(*jax.tree.map(np.asarray, fields))
 
 
-def reach_on(basis: Basis, cell: Cell) -> Any:
+def reach_on(basis: Basis, cell: Cell) -> Reach:
     """The basis's `Reach` on a single cell, in plain numbers."""
     reach = complete(basis, jax.tree.map(lambda field: np.asarray(field)[None], cell))
     return jax.tree.map(lambda bound: np.asarray(bound).item(), reach)
 
 
-def steepness(reach: Any) -> float:
-    """A bound on |k|; 0 where the reach holds only the floor that keeps its gradient finite."""
+def steepness(reach: Reach) -> float:
+    """A bound on |k|, real or complex. It is 0 for a basis without waves."""
     bound = float(np.hypot(reach.wavenumber, reach.decay))
+    # A reach is never exactly 0: a tiny number is added under its roots, to keep its gradient finite.
     return bound if bound > 1e-100 else 0.0
 
 
 def as_written(basis: Basis, dim: int) -> Basis:
-    """With plain waves, where `PlaneWaves(p)` might use combinations of them."""
+    """The same basis with plain plane waves, where `PlaneWaves(p)` might use their divided differences."""
     if isinstance(basis, Product):
         return Product(*(as_written(factor, 1) for factor in basis.factors), cut=basis.cut)
     if isinstance(basis, PlaneWaves) and basis.p is not None:
@@ -143,15 +149,15 @@ def _coefficients(basis: Basis, cell: Cell, p: int) -> NDArray:
 
 
 @jax.jit
-def _on_points(held: Held, cell: Cell, points: Any) -> tuple[Any, Any]:
+def _on_points(held: Held, cell: Cell, points: Complex[AnyArray, "q d"]) -> tuple[jax.Array, jax.Array]:
     """The functions at t = 0, and i uₜ + Δu at a few of the points."""
     basis, zero = held.value, jnp.zeros(())
     prepared = basis.prepare(cell)
 
-    def u(x: Any, t: Any = zero) -> Any:
+    def u(x: jax.Array, t: jax.Array = zero) -> jax.Array:
         return basis.values(x, t, prepared) + 0j
 
-    def defect(x: Any) -> Any:
+    def defect(x: jax.Array) -> jax.Array:
         hessian = jax.jacfwd(jax.jacfwd(u, holomorphic=True), holomorphic=True)(x)
         return 1j * jax.jacfwd(u, 1)(x, zero) + jnp.trace(hessian, axis1=1, axis2=2)
 
@@ -162,7 +168,7 @@ def check_hypotheses(basis: Basis, dim: int) -> None:
     """Give a `BasisWarning` if the `k` or `angles` of `PlaneWaves(p, …)` break the paper's hypotheses.
 
     In 1D the k must differ. In 2D and 3D their squares must differ and not vanish, and in 2D the angles
-    of each ring must differ. Other bases, and traced values, pass in silence.
+    of each ring must differ. Other bases, and traced values, are not checked.
     """
     if not isinstance(basis, PlaneWaves) or basis.p is None or is_traced(basis):
         return

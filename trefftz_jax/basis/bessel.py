@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import concrete, namespace
+from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from .protocol import Basis, Cell, Reach
 
 # The recurrence starts this far above the highest order, from a series of this many terms. Up to
-# |kr| = _FARTHEST that series loses at most four digits to cancellation.
-_DEPTH, _TERMS, _FARTHEST = 128, 36, 50.0
+# |kr| = _MOST_KR that series loses at most four digits to cancellation.
+_DEPTH, _TERMS, _MOST_KR = 128, 36, 50.0
 
 
 class FourierBessel(Basis):
@@ -31,7 +31,7 @@ class FourierBessel(Basis):
         orders: In place of `p`, the highest |l| for all of `k`, or for each.
     """
 
-    k: Any
+    k: Inexact[AnyArray, " rings"]
     orders: tuple[int, ...] = eqx.field(static=True)
 
     def __init__(self, p: int | None = None, k: Any = None, *, orders: Any = None) -> None:
@@ -51,7 +51,7 @@ class FourierBessel(Basis):
             raise ValueError(f"FourierBessel is a 2D basis, but the mesh is {topology.dim}D.")
         k = concrete(self.k)
         farthest = 0.0 if k is None else abs(k).max() * np.linalg.norm(topology.extents, axis=1).max()
-        if farthest > _FARTHEST:
+        if farthest > _MOST_KR:
             raise ValueError(
                 f"kr reaches {farthest:.0f} within a cell, and FourierBessel is accurate up to "
                 f"{_FARTHEST:.0f}. Use smaller cells, or EnergyWindow."
@@ -80,15 +80,16 @@ class FourierBessel(Basis):
 def _entire_bessel(s: Inexact[Array, " k"], top: int) -> Inexact[Array, "orders k"]:
     """Fₗ(s) = l! Jₗ(z) / (z/2)ˡ at s = z²/4, for l = 0, …, `top`.
 
-    At a high order its power series is harmless, and the recurrence down from there is stable.
+    At a high order the power series suffers little cancellation, and the recurrence down from there is
+    stable.
     """
     start = top + _DEPTH
     orders = np.array([[start], [start + 1]], float)
 
-    def horner(total: Array, j: Any) -> tuple[Array, None]:
+    def horner(total: Array, j: AnyArray) -> tuple[Array, None]:
         return 1 - total * s / (j * (orders + j)), None
 
-    def down(pair: tuple[Array, Array], order: Any) -> tuple[tuple[Array, Array], Array]:
+    def down(pair: tuple[Array, Array], order: AnyArray) -> tuple[tuple[Array, Array], Array]:
         below = pair[0] - pair[1] * s / (order * (order + 1))
         return (below, pair[0]), below
 

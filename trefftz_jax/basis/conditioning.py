@@ -1,27 +1,31 @@
-"""Orthonormal coordinates on a cell, so that any basis is stable however dependent its functions."""
+"""Orthonormalisation on a cell, which makes any basis stable, however nearly dependent its functions are."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
-# Directions weaker than this, relative to unit columns, are damped. Round-off in the others grows to
-# at most eps / ridge, which only has to stay well below 1.
+# The regularisation ε for each precision. With columns of unit norm, combinations whose norm is below ε are
+# damped. Round-off in the others grows to at most eps / ε, which only has to stay well below 1.
 _RIDGE = {"complex128": 1e-13, "complex64": 1e-5}
 
 
 def orthonormalise(
-    samples: Complex[Array, "cells rows n"], live: Bool[Array, "cells n"] | None, orthogonal: bool
+    samples: Complex[Array, "cells rows n"], active: Bool[Array, "cells n"] | None, orthogonal: bool
 ) -> tuple[Complex[Array, "cells n n"], Complex[Array, "cells n n"]]:
-    """A triangular T that makes the columns of `samples @ T` orthonormal, and what they fall short by.
+    """A triangular T that makes the columns of `samples @ T` orthonormal, and the shortfall that remains.
 
-    With unit columns S, T comes from the QR factorisation of S stacked on εI, so (ST)ᴴST + ε²TᴴT = I.
-    The shortfall ε²TᴴT is added to the slab matrix, where it keeps dependent directions at zero.
-    T only changes coordinates, so no gradient passes through it. Functions that are known to be
-    `orthogonal` on the cell are only scaled, so that they stay so. Functions that are not `live` count
-    as zero, and so as dependent.
+    Let S be the samples with columns scaled to unit norm. T comes from the QR factorisation of S stacked on
+    εI, so (ST)ᴴST + ε²TᴴT = I. The shortfall ε²TᴴT is added to the slab matrix, where it keeps the
+    coefficients of dependent combinations at zero. T only changes coordinates, so no gradient passes through
+    it.
+
+    Args:
+        active: Which functions are used. The others count as zero, and so as dependent.
+        orthogonal: Whether the functions are known to be orthogonal. They are then only scaled, so that they
+            stay uncoupled.
     """
     samples = jax.lax.stop_gradient(samples)
-    mask = 1 if live is None else live[:, None]
+    mask = 1 if active is None else active[:, None]
     n = samples.shape[-1]
     ridge = _RIDGE[samples.dtype.name]
     norms = jnp.sqrt((samples.real**2 + samples.imag**2).sum(-2, keepdims=True))

@@ -16,13 +16,20 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from .protocol import Cell
 from .waves import Waves
 
-# The series keep their digits up to these phases. Larger cells tell the plain waves apart.
+# The Taylor series keep their digits up to these phases, k · radius and ak² · duration/2. On larger cells the
+# plain waves are independent enough, and are used instead.
 _SPACE_PHASE, _TIME_PHASE = 4.0, 12.0
+# The exponential in time is applied in this many parts, and each series has at least this many terms.
 _TIME_PARTS, _TERMS = 4, 28
 
 
 class Differences(NamedTuple):
-    """The differences in k·radius on a small cell, and the plain waves on any other."""
+    """One cell's functions: the divided differences if the cell is `small`, and else the plain `waves`.
+
+    Attributes:
+        nodes: The values of k · radius at which the differences are taken, smallest first.
+        rate: a / radius², which turns a node's square into a frequency.
+    """
 
     waves: Waves
     small: Bool[Array, ""]

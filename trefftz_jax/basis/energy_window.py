@@ -10,16 +10,20 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import concrete, namespace
+from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, number, numbers
 from ..mesh import Topology
 from .protocol import MOST_FUNCTIONS, Cell, MaskedBasis, Prepared, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
 
-# cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
+# The Taylor coefficients of cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
 _SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j in range(5, -1, -1)])
-# Beyond so many decay lengths in a cell's radius, the probability in a wall is too small to integrate.
-_OPAQUE = 2000.0
+# Those series are used where |k · radius|² is below this. It is not a round number, so that with round inputs
+# the choice does not depend on round-off.
+_SERIES_LIMIT = 0.0099
+# The quadrature resolves at most this many decay lengths in a cell's radius. In a higher wall the probability
+# is too small to matter.
+_MOST_DECAY = 2000.0
 
 
 class EnergyWindow(MaskedBasis):
@@ -37,12 +41,12 @@ class EnergyWindow(MaskedBasis):
             is positive and else in E. Even spacing wins when each cell holds many wavelengths.
     """
 
-    low: Any
-    high: Any
+    low: Float[AnyArray, ""]
+    high: Float[AnyArray, ""]
     n: int = eqx.field(static=True)
     directions: int | None = eqx.field(static=True)
     spacing: str = eqx.field(static=True)
-    _listed: Any
+    _listed: Float[AnyArray, " n"] | None
     """The energies, if they were given one by one. `low` and `high` are then None."""
 
     def __init__(
@@ -96,21 +100,27 @@ class EnergyWindow(MaskedBasis):
         return super().label_cells(topology)
 
     def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
-        """The highest energies go first."""
-        live = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
-        return np.tile(live, (len(labels), 1))
+        """All waves but those of the `fewer` highest energies."""
+        active = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
+        return np.tile(active, (len(labels), 1))
 
     def prepare(self, cell: Cell) -> Prepared:
+        """The `Waves` of the cell. In 1D they come with what `_in_space` needs for energies near V."""
         dim, omega = len(cell.radius), jnp.asarray(self.energies) / cell.hbar
-        square = (omega - cell.potential) / cell.a
+        k_squared = (omega - cell.potential) / cell.a
         if dim > 1:
             directions = even_directions(dim, self._direction_count(dim))
-            k = (safe_sqrt(square)[:, None, None] * directions).reshape(-1, dim)
+            k = (safe_sqrt(k_squared)[:, None, None] * directions).reshape(-1, dim)
             return Waves.on(cell, k, jnp.repeat(omega, len(directions)))
         radius = jax.lax.stop_gradient(cell.radius[0])
-        small = abs(square) * radius**2 < 0.0099  # not round, so that no tie depends on round-off
-        k = jnp.sqrt(jnp.where(small, 1 / radius**2, square) + 0j)
-        return Waves.on(cell, k[:, None], omega), jnp.where(small, square, 0), small, radius
+        near_threshold = abs(k_squared) * radius**2 < _SERIES_LIMIT
+        k = jnp.sqrt(jnp.where(near_threshold, 1 / radius**2, k_squared) + 0j)
+        return (
+            Waves.on(cell, k[:, None], omega),
+            jnp.where(near_threshold, k_squared, 0),
+            near_threshold,
+            radius,
+        )
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         return self._in_space(x, cell) * self._in_time(t, cell)
@@ -127,11 +137,11 @@ class EnergyWindow(MaskedBasis):
             return cell.in_space(x)
         # The pair exp(±ikx) degenerates at E = V. cos kx and sin(kx)/k do not, and near there they
         # come from their series in k², which also keeps the derivative in E finite.
-        waves, square, small, radius = cell
+        waves, k_squared, near_threshold, radius = cell
         odd = np.array([False, True])
         pair = (waves.in_space(x)[:, None] + np.where(odd, -1, 1) * waves.in_space(-x)[:, None]) / 2
-        series = jnp.where(odd, x[0] / radius, 1) * _horner(_SERIES, square[:, None] * x[0] ** 2)
-        return jnp.where(small[:, None], series, pair).ravel()
+        series = jnp.where(odd, x[0] / radius, 1) * _horner(_SERIES, k_squared[:, None] * x[0] ** 2)
+        return jnp.where(near_threshold[:, None], series, pair).ravel()
 
     def reach(self, cell: Cell) -> Reach:
         xp, dim = namespace(self, cell), cell.radius.shape[-1]
@@ -143,7 +153,7 @@ class EnergyWindow(MaskedBasis):
             xp.sqrt((xp.maximum(excess, 0) + loss) / cell.a + 1e-300)
             for excess in (high - cell.potential.real, cell.potential.real - low)
         )
-        decay = xp.minimum(decay, _OPAQUE / cell.radius.min(-1))
+        decay = xp.minimum(decay, _MOST_DECAY / cell.radius.min(-1))
         m = self._direction_count(dim)
         degree = 2 * self.n - 2 + (1 if dim == 1 else m // 2 if dim == 2 else int(m**0.5))
         return Reach(wavenumber, degree, decay, (low, high))

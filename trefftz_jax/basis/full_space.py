@@ -1,4 +1,4 @@
-"""All polynomials in space and time on a cell, for an equation that no fixed functions can solve."""
+"""All polynomials in space and time on a cell. They hold ψ in a slab that is solved by iteration."""
 
 from typing import NamedTuple, TypeAlias
 
@@ -11,12 +11,13 @@ from .legendre import legendre_products
 
 
 class FullPolynomialSpace(NamedTuple):
-    """The space W of an `Embedded` cell, times a phase exp(−iφ(t)) that each slab has for itself.
+    """The space W of an `Embedded` cell, times a phase exp(−iφ(t)) that differs from slab to slab.
 
-    A function's coefficients are those of the `Terms`, and after them the Legendre series of φ.
+    A function's coefficients are those of the `SpaceTimeTerms`, followed by the Legendre series of φ.
 
     Attributes:
-        cell: With no `series` but for its length, and only the kinetic part in its `hamiltonian`.
+        cell: The polynomials. Its `series` has a row for each term but no columns, and its `hamiltonian`
+            leaves out V.
     """
 
     cell: Embedded
@@ -27,7 +28,7 @@ class FullPolynomialSpace(NamedTuple):
 
     @property
     def functions(self) -> int:
-        """The unknowns of a cell in the slab's matrix."""
+        """The number of unknowns that a cell has in the slab's matrix."""
         return self.cell.start.shape[-1]
 
     def combined(
@@ -41,7 +42,7 @@ class FullPolynomialSpace(NamedTuple):
         return values * jnp.exp(-1j * (phase.real * in_time).sum(1, keepdims=True))
 
     def times_hamiltonian(self) -> "FullPolynomialSpace":
-        """The kinetic part of Hu/ħ in the place of u."""
+        """A copy that evaluates to the kinetic part of Hu/ħ where this one evaluates to u."""
         return FullPolynomialSpace(self.cell.times_hamiltonian())
 
     def fluxes(self) -> "list[FullPolynomialSpace] | None":

@@ -1,8 +1,9 @@
 """The gauge in which a vector potential is small on one cell: Poincaré's, about the cell's centre.
 
-Polynomials that ride on exp(iχ) see only the rest A′ = qA/ħ − ∇χ, and χ is chosen so that x·A′ = 0. That rest
-is the same in every gauge whose change is a polynomial, and as small as the field times the cell. The
-least-squares fit of ∇χ would leave a little less, but it is singular at the cell's corners.
+Polynomials that are multiplied by exp(iχ) see only the remainder A′ = qA/ħ − ∇χ, and χ is chosen so that x·A′
+= 0. That remainder does not change under a polynomial change of gauge, and its size is the magnetic field
+times the cell's radius. A least-squares fit of ∇χ would leave a little less, but it is singular at the cell's
+corners.
 """
 
 from jaxtyping import Array, Complex, Float
@@ -15,13 +16,13 @@ def local_gauge(
     rule: Rule,
     values: Float[Array, "*cells q n"],
     gradient: Float[Array, "*cells d n n"],
-    field: AnyArray,
+    field: Float[AnyArray, "*cells q d"],
 ) -> tuple[Float[Array, "*cells n"], Complex[Array, "*cells d n n"]]:
     """The coefficients of χ, and the matrices of ∇ − iA′, on orthonormal polynomials.
 
     Args:
-        rule: With points from the cell's centre.
-        values: The polynomials there. The first is the constant.
+        rule: A quadrature rule whose points are measured from the cell's centre.
+        values: The polynomials at those points. The first is the constant.
         gradient: The matrices of ∇.
         field: qA/ħ at the points, (…, q, d).
     """
@@ -32,5 +33,5 @@ def local_gauge(
     moments = tested @ (rule.points * field).sum(-1, keepdims=True)
     chi = xp.linalg.solve(outwards[..., 1:, 1:], moments[..., 1:, :])
     chi = xp.concatenate([xp.zeros_like(chi[..., :1, :]), chi], axis=-2)
-    rest = field.mT[..., None] - slopes @ chi[..., None, :, :]
-    return chi[..., 0], gradient - 1j * (tested[..., None, :, :] @ (rest * values[..., None, :, :]))
+    remainder = field.mT[..., None] - slopes @ chi[..., None, :, :]
+    return chi[..., 0], gradient - 1j * (tested[..., None, :, :] @ (remainder * values[..., None, :, :]))

@@ -49,8 +49,8 @@ def legendre_products(xi: Inexact[Array, " d"], degree: int) -> Inexact[Array, "
     return products(recurrence(xi, -1.0, j**2 / (4 * j**2 - 1)) * leading[:, None])
 
 
-def legendre_table(xi: AnyArray, degree: int) -> AnyArray:
-    """The same (…, n) at many points (…, d), in NumPy unless they belong to JAX."""
+def legendre_table(xi: Inexact[AnyArray, "... d"], degree: int) -> Inexact[AnyArray, "... n"]:
+    """`legendre_products` at many points. It runs in NumPy unless the points are a JAX array."""
     xp = namespace(xi)
     lines = [xp.ones_like(xi), xi]
     for j in range(1, degree):

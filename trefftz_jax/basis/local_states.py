@@ -1,7 +1,7 @@
 """An energy window for a potential that varies within the cells, in 1D."""
 
 from functools import cache
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, namespace
+from .._tracing import namespace
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .energy_window import EnergyWindow
@@ -20,17 +20,24 @@ from .protocol import Cell, Prepared, Reach
 MOST_PHASE = 16.0
 """The largest |k| × radius that the collocation resolves to round-off on a rule for `_DEGREE`."""
 _DEGREE = 42
-# A cell in which a state grows by more than this exponent from the centre lies deep in a barrier.
-_THICK = 1.3 * MOST_PHASE
+# A cell in which a state grows by more than this exponent from the centre lies deep in a barrier. Collocation
+# cannot resolve such growth, so V is taken as constant there. The factor is a heuristic.
+_MOST_GROWTH = 1.3 * MOST_PHASE
 
 
-class _States(NamedTuple):
-    """One cell's states as Legendre `series` in x / `scale`; in a `thick` cell, the `waves` of constant V."""
+class _CellStates(NamedTuple):
+    """The states on one cell.
+
+    Attributes:
+        series: Their Legendre coefficients, as functions of x / `scale`.
+        thick: Whether the cell lies so deep in a barrier that `waves` are used instead.
+        waves: What `EnergyWindow` prepares for the same cell, with V constant.
+    """
 
     series: Inexact[Array, "degrees n"]
     scale: Inexact[Array, ""]
     thick: Bool[Array, ""]
-    waves: Any
+    waves: Prepared
 
 
 class LocalStates(EnergyWindow):
@@ -60,18 +67,18 @@ class LocalStates(EnergyWindow):
         # In ξ = x / scale the equation is u″ = g u.
         omega = jnp.asarray(self.energies) / cell.hbar
         g = (cell.profile.potential - omega[:, None]) * scale**2 / cell.a
-        thick = (abs(g) + g.real).max() > 2 * _THICK**2
+        thick = (abs(g) + g.real).max() > 2 * _MOST_GROWTH**2
         series = jax.lax.map(_solutions, jnp.where(thick, 0, g))
-        return _States(series.swapaxes(0, 1).reshape(-1, 2 * self.n), scale, thick, waves)
+        return _CellStates(series.swapaxes(0, 1).reshape(-1, 2 * self.n), scale, thick, waves)
 
     def _in_space(self, x: Inexact[Array, " d"], cell: Prepared) -> Complex[Array, " n"]:
-        if not isinstance(cell, _States):
+        if not isinstance(cell, _CellStates):
             return super()._in_space(x, cell)
         polynomials = legendre_products(x / cell.scale, len(cell.series) - 1)
         return jnp.where(cell.thick, super()._in_space(x, cell.waves), polynomials @ cell.series)
 
     def _in_time(self, t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
-        return super()._in_time(t, cell.waves if isinstance(cell, _States) else cell)
+        return super()._in_time(t, cell.waves if isinstance(cell, _CellStates) else cell)
 
     def reach(self, cell: Cell) -> Reach:
         reach = super().reach(cell)
@@ -79,7 +86,7 @@ class LocalStates(EnergyWindow):
         radius = cell.radius[..., 0]
         # A cell that holds less than a wavelength, as at a singular point, must not set the flux.
         wavenumber = reach.wavenumber * xp.minimum(reach.wavenumber * radius, 1)
-        decay = xp.minimum(reach.decay, _THICK / radius)
+        decay = xp.minimum(reach.decay, _MOST_GROWTH / radius)
         return Reach(wavenumber, max(reach.degree, _DEGREE), decay, reach.frequencies, self.n - 1)
 
 
@@ -93,9 +100,13 @@ def _solutions(g: Inexact[Array, " q"]) -> Inexact[Array, "degrees 2"]:
 
 
 @cache
-def collocation(points: int) -> tuple[AnyArray, AnyArray, AnyArray]:
-    """The series of 1 and ξ; the map from values at the nodes to the series of their double integral; and
-    the map from a series to its values there."""
+def collocation(points: int) -> tuple[NDArray, NDArray, NDArray]:
+    """The tables for collocation at that many Gauss points.
+
+    Returns:
+        The Legendre series of 1 and of ξ, in two columns; the matrix from values at the points to the series
+            of their double integral; and the matrix from a series to its values at the points.
+    """
     s, weights = gauss(points)
     at_nodes = legendre.legvander(2 * s - 1, points + 1)
     to_series = (at_nodes[:, :points] * weights[:, None] * (2 * np.arange(points) + 1)).T

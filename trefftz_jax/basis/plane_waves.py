@@ -1,4 +1,4 @@
-"""The paper's basis."""
+"""Plane waves, the basis of Gómez and Moiola's paper."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .._tracing import namespace
+from .._tracing import AnyArray, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
@@ -40,8 +40,8 @@ class PlaneWaves(Basis):
     """
 
     p: int | None = eqx.field(static=True)
-    k: Any
-    angles: Any
+    k: Inexact[AnyArray, " rings"]
+    angles: Inexact[AnyArray, " n"]
     wavevectors: Any
 
     def __init__(
@@ -63,8 +63,8 @@ class PlaneWaves(Basis):
         if angles is not None and self.angles.shape != ((self.p + 1) ** 2,):
             raise ValueError(f"angles has shape {self.angles.shape}. For p = {p} give {(self.p + 1) ** 2}.")
 
-    def rings(self, dim: int) -> tuple[Any, Any]:
-        """The paper's k and angles, with the defaults filled in."""
+    def rings(self, dim: int) -> tuple[Inexact[AnyArray, " rings"], Inexact[AnyArray, " n"]]:
+        """The paper's k and angles, with the defaults filled in. The angles are None except in 2D."""
         p = self.p
         assert p is not None
         default = np.arange(-p, p + 1.0) if dim == 1 else np.arange(1.0, p + 2)
@@ -80,6 +80,7 @@ class PlaneWaves(Basis):
         return k, np.concatenate([2 * np.pi * np.arange(2 * m + 1) / (2 * m + 1) for m in range(p + 1)])
 
     def wavevector_table(self, dim: int) -> Inexact[Array, "labels n d"]:
+        """All wavevectors, with a row for each region or cell that has its own, or else a single row."""
         if self.p is None:
             vectors = table(jax.tree.map(lambda v: v[:, None] if v.ndim == 1 else v, self.wavevectors), 2)
             if vectors.shape[-1] != dim:
@@ -131,8 +132,10 @@ class PlaneWaves(Basis):
         omega = cell.a[:, None] * (k * k).sum(-1) + cell.potential[:, None]
         p = next(p for p in range(k.shape[1] + 1) if dimension(dim, p) >= k.shape[1])
         wavenumber, decay = (xp.sqrt((part**2).sum(-1).max(-1) + 1e-300) for part in (k.real, k.imag))
-        spread = abs(omega.imag) / 2
-        return Reach(wavenumber, 2 * p, decay, ((omega.real - spread).min(-1), (omega.real + spread).max(-1)))
+        damping = abs(omega.imag) / 2
+        return Reach(
+            wavenumber, 2 * p, decay, ((omega.real - damping).min(-1), (omega.real + damping).max(-1))
+        )
 
     def __repr__(self) -> str:
         given = {"k": self.k, "angles": self.angles, "wavevectors": self.wavevectors}

@@ -21,34 +21,36 @@ from .legendre import exponents, products, recurrence
 from .protocol import MOST_DEGREE, Cell, MaskedBasis, Prepared, Reach, check_functions
 from .waves import exp_once
 
-# A shift to imaginary time, of this over the degree, turns monomials into Hermite polynomials that
-# oscillate across the cell, and are far better conditioned.
-_SHIFT = 0.4
+# The polynomials are shifted in imaginary time by this over the degree. That turns monomials into Hermite
+# polynomials that oscillate across the cell, and are far better conditioned. The value is a heuristic, but
+# result files depend on it.
+_IMAGINARY_TIME = 0.4
+# In 1D samples of V are cheap, so by default each cell is cut into this many parts to integrate it.
 _PARTS_IN_1D = 8
 
 
 class Polynomials(MaskedBasis):
     """Every solution that is a polynomial of total `degree` in space at some time.
 
-    For constant V they are e^{−iVt} times products of H₀ = 1, H₁ = x, Hⱼ₊₁ = x Hⱼ + 2ijat Hⱼ₋₁. Degree
-    2p converges like plane waves of order p. If the potential or the mass is a function, or the mass is
-    `Anisotropic`, they are as many polynomials in space and time that solve the equation weakly, and what
-    they miss goes into the form.
+    For constant V they are e^{−iVt} times products of H₀ = 1, H₁ = x, Hⱼ₊₁ = x Hⱼ + 2ijat Hⱼ₋₁. Degree 2p
+    converges like plane waves of order p. If the potential or the mass is a function, or the mass is
+    `Anisotropic`, the basis consists of the same number of polynomials in space and time that solve the
+    equation weakly. Their remaining defect goes into the form as a volume term.
 
     Args:
-        degree: The total degree: one number, one per cell, or a dict by region. The attribute `degree`
-            is the highest.
-        carrier: A wavevector k₀ (a number in 1D). The polynomials then ride on exp(i k₀·x).
-        energies: A range (low, high). They then ride on exp(−iEt/ħ), where E is the energy in that range
-            which is nearest to V. So a high wall or a deep well does not shorten the steps. With components
-            there may be a range for each.
+        degree: The total degree: one number, one per cell, or a dict by region. The attribute `degree` is the
+            highest.
+        carrier: A wavevector k₀ (a number in 1D). The polynomials are then multiplied by exp(i k₀·x).
+        energies: A range (low, high). The polynomials are then multiplied by exp(−iEt/ħ), where E is the
+            energy in that range which is nearest to V. So a high wall or a deep well does not shorten the
+            steps. With components there may be a range for each.
     """
 
     follows_potential: ClassVar[bool] = True
 
     degree: int = eqx.field(static=True)
-    carrier: Any
-    energies: Any
+    carrier: Inexact[AnyArray, "*d"]
+    energies: Float[AnyArray, "*components 2"]
     _degrees: tuple | None = eqx.field(static=True, repr=False)
     """If they differ: the degree of each cell, or pairs of a region and its degree."""
     _parts: int | None = eqx.field(static=True, repr=False)
@@ -82,7 +84,7 @@ class Polynomials(MaskedBasis):
         return np.array(self._degrees)
 
     def label_cells(self, topology: Topology) -> NDArray:
-        """By how much each cell's degree is under the highest."""
+        """Each cell's label is the amount by which its degree is below the highest."""
         check_functions(comb(self.degree + topology.dim, topology.dim))
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
             raise ValueError(f"carrier has shape {self.carrier.shape}. Give {topology.dim} component(s).")
@@ -119,7 +121,7 @@ class Polynomials(MaskedBasis):
         return None if self.energies is None else self.energies.max()
 
     def _frequency(self, potential: AnyArray, cell: Cell) -> AnyArray:
-        """The real frequency of the wave that the polynomials ride on."""
+        """The real frequency ω₀ of the factor exp(−iω₀t) on the polynomials."""
         frequency = potential.real
         if self.carrier is not None:
             squares = (self.carrier * self.carrier).real
@@ -141,23 +143,23 @@ class Polynomials(MaskedBasis):
         return None if self.carrier is None else self.carrier.ravel()
 
     def _whole(self, prepared: Embedded, cell: Cell) -> FullPolynomialSpace:
-        """All polynomials on a prepared cell."""
+        """The space of all polynomials in space and time on a prepared cell."""
         return FullPolynomialSpace(prepared.kinetic(cell, self.degree, self._wavevector))
 
     def in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
-        """A cell's real polynomials in space (q, n), and the wave (q,) that they ride on, if any."""
+        """A cell's real polynomials in space (q, n), and the wave (q,) that multiplies them, if any."""
         values = cell.polynomials(offsets, self.degree)
         if self.carrier is None and cell.gauge is None:
             return values, None
-        return values, self._carried(offsets * cell.stretch) * cell.gauge_at(offsets, self.degree)
+        return values, self._carrier_wave(offsets * cell.stretch) * cell.gauge_at(offsets, self.degree)
 
     def on_sides(
         self, offsets: Float[Array, "q d"], normals: Float[Array, "q d"], cell: Embedded
     ) -> tuple[Array, Array]:
-        """The products (q, n) of the two, and their fluxes along the normals over `Cell.a`."""
+        """The polynomials times that wave (q, n), and their fluxes along the normals divided by `Cell.a`."""
 
         def at(x: Array) -> Array:
-            return self._carried(x) * cell.in_space(x, self.degree) @ cell.start
+            return self._carrier_wave(x) * cell.in_space(x, self.degree) @ cell.start
 
         x = offsets * cell.stretch
         if cell.gradient is None:
@@ -165,27 +167,27 @@ class Polynomials(MaskedBasis):
         u = jax.vmap(at)(x)
         return u, jnp.einsum("qd,dqn->qn", normals, u @ cell.gradient)
 
-    def _carried(self, x: AnyArray) -> AnyArray:
+    def _carrier_wave(self, x: AnyArray) -> AnyArray:
         """The carrier wave at points (…, d)."""
         return 1 if self.carrier is None else exp_once(1j * (self.carrier.ravel() * x).sum(-1))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         if not isinstance(cell, Cell):
-            return self._carried(x) * cell.values(x, t, self.degree)
+            return self._carrier_wave(x) * cell.values(x, t, self.degree)
         omega = cell.potential
         drifted = x
         if self.carrier is not None:
             omega = omega + cell.a * (self.carrier * self.carrier).sum()
             drifted = x - 2 * cell.a * self.carrier.ravel() * t
         scale = jax.lax.stop_gradient(cell.radius * cell.stretch)
-        z = 2j * cell.a * t / scale**2 - _SHIFT / self.degree
+        z = 2j * cell.a * t / scale**2 - _IMAGINARY_TIME / self.degree
         polynomials = products(recurrence(drifted / scale + 0 * z, z, np.arange(self.degree)))
-        return exp_once(-1j * omega * t) * self._carried(x) * polynomials
+        return exp_once(-1j * omega * t) * self._carrier_wave(x) * polynomials
 
     def linear_combinations(self, x: Array, t: Array, cell: Prepared, c: Array) -> Array:
         if isinstance(cell, Cell):
             return super().linear_combinations(x, t, cell, c)
-        return self._carried(x) * cell.combined(x, t, c, self.degree)
+        return self._carrier_wave(x) * cell.combined(x, t, c, self.degree)
 
     def reach(self, cell: Cell) -> Reach:
         omega = self._frequency(cell.potential, cell)

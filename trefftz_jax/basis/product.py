@@ -30,14 +30,15 @@ from .waves import exp_once
 
 
 class Product(MaskedBasis):
-    """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. V goes to one of them.
+    """Products X(x, t) Y(y, t) … of one 1D basis per axis, on boxes. One of the factors accounts for V.
 
     On a grid every integral splits into 1D integrals, so even large bases are cheap to assemble.
 
     Args:
         factors: A 1D basis for each axis.
-        cut: An exponent q that drops the far corners: of the functions (i, j), counted from the
-            slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a disc, and 1 a triangle.
+        cut: An exponent q that drops the products of two fast functions. With the functions (i, j) counted
+            from the slowest, it keeps those with (i/nₓ)^q + (j/n_y)^q < 1. So 2 keeps a quarter disc, and 1 a
+            triangle.
         potential_axis: The factor that sees V. The others see none, so their energies are kinetic.
     """
 
@@ -63,8 +64,9 @@ class Product(MaskedBasis):
             raise ValueError(
                 "Product needs boxes along the axes. Use Mesh.grid, or Polynomials on this mesh."
             )
-        labels = [f.label_cells(_Axis(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
-        # What a cut keeps is counted later, unless even a hundredth would be too many to list.
+        labels = [f.label_cells(_AxisTopology(topology, axis)) for axis, f in enumerate(self.factors)]  # type: ignore[arg-type]
+        # The functions that a cut keeps are counted later, by listing all products. This check only refuses a
+        # product that is too large to list.
         products = prod(size(factor, 1) for factor in self.factors)
         check_functions(products if self.cut is None else products // 100)
         varied = [own for own in labels if own.any()]
@@ -84,7 +86,7 @@ class Product(MaskedBasis):
         return replaced(self, factors=tuple(map(without_masks, self.factors)))
 
     def along(self, cell: Cell, axis: int) -> Cell:
-        """What the factor on one axis sees of a cell, or of many."""
+        """The 1D cell, or cells, that the factor on one axis is given."""
         return cell._replace(
             potential=cell.potential * (axis == self.potential_axis),
             radius=cell.radius[..., axis, None],
@@ -133,7 +135,7 @@ def _by_size(k: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "... n 1"]:
     return xp.take_along_axis(k, xp.argsort(abs(k), axis=-2), axis=-2)
 
 
-class _Axis:
+class _AxisTopology:
     """A mesh as a 1D factor sees it: the same cells and regions, along one axis."""
 
     dim = 1
@@ -145,7 +147,7 @@ class _Axis:
 
 @cache
 def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
-    """The flat indices of the products that `cut` keeps. The set is downward closed."""
+    """The flat indices of the products that `cut` keeps. With any product, all slower ones are kept too."""
     distance = reduce(np.add.outer, [(np.arange(n) / n) ** (cut or 1) for n in sizes])
     return np.flatnonzero(distance < (np.inf if cut is None else 1 - 1e-12))
 

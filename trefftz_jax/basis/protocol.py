@@ -1,4 +1,4 @@
-"""What a basis must provide."""
+"""What a basis must provide, and what it is told about a cell."""
 
 import os
 from abc import abstractmethod
@@ -23,7 +23,7 @@ Prepared: TypeAlias = Any
 
 
 def check_functions(n: int) -> int:
-    """The number of functions on a cell, unless it is over the limit."""
+    """Return `n`, the number of functions on a cell. Raises a ValueError if it is over the limit."""
     if n > MOST_FUNCTIONS:
         raise ValueError(
             f"The basis has {n:,} functions on a cell, but the limit is {MOST_FUNCTIONS:,}. Use a lower "
@@ -33,19 +33,20 @@ def check_functions(n: int) -> int:
 
 
 class Profile(NamedTuple):
-    """The coefficients of the equation at the points of a rule on a cell.
+    """The coefficients of the equation at the points of a quadrature rule on one cell.
 
     Attributes:
+        points, weights: The rule. Its points are measured from the cell's centre.
         potential: V/ħ.
-        live: Which of the basis's functions are used.
-        field: qA/ħ, if there is any.
-        mass: 2m/ħ along each axis, or once for all axes, if it varies within cells.
+        active: Which of the basis's functions are used on this cell. None if the basis has no masks.
+        field: qA/ħ, if there is a vector potential.
+        mass: 2m/ħ along each axis, or once for all axes. None unless the mass varies within cells.
     """
 
     points: Float[Array, "q d"]
     weights: Float[Array, " q"]
     potential: Inexact[Array, " q"]
-    live: Bool[Array, " n"]
+    active: Bool[Array, " n"] | None
     field: Float[Array, "q d"] | None = None
     mass: Float[Array, "q #d"] | None = None
 
@@ -55,14 +56,14 @@ class Cell(NamedTuple):
 
     Attributes:
         potential: V, the problem's potential over ħ.
-        a: ħ/2m; of the least mass, if that varies within the cell or is anisotropic.
+        a: ħ/2m. If the mass varies within the cell or is anisotropic, m is its least value.
         radius: The cell's largest distance from its centre along each axis.
         duration: The slab's length.
         hbar: ħ, to turn an energy into a frequency.
         stretch: The factor on each coordinate: complex in an absorbing layer, else 1.
         label: The cell's entry of `Basis.label_cells`.
         profile: The potential within the cell, if it is a function and the basis follows it.
-        a_along: For such a mass, which only `Polynomials` take, ħ/2m along each axis at the centre.
+        a_along: ħ/2m along each axis at the centre, if the mass varies or is anisotropic.
     """
 
     potential: Inexact[Array, ""]
@@ -81,16 +82,16 @@ class Reach(NamedTuple):
 
     Attributes:
         wavenumber: A bound on |Re k|.
-        degree: The polynomial degree in space that its combinations can mimic.
+        degree: The polynomial degree in space that combinations of its functions can approximate.
         decay: A bound on |Im k|.
         frequencies: The lowest and highest angular frequency; by default V and V + a k².
         time_degree: Like `degree`, in time; by default half of it.
     """
 
-    wavenumber: AnyArray
+    wavenumber: Float[AnyArray, "*cells"]
     degree: int
-    decay: AnyArray = 0.0
-    frequencies: tuple[AnyArray, AnyArray] | None = None
+    decay: Float[AnyArray, "*cells"] = 0.0
+    frequencies: tuple[Float[AnyArray, "*cells"], Float[AnyArray, "*cells"]] | None = None
     time_degree: int | None = None
 
 
@@ -121,7 +122,7 @@ class Basis(eqx.Module):
 
     @abstractmethod
     def reach(self, cell: Cell) -> Reach:
-        """Bounds on how fast the functions vary. Here each field of `cell` has a first axis for many cells."""
+        """Bounds on how fast the functions vary. Each field of `cell` has a first axis for many cells."""
 
     def gradients(
         self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared
@@ -266,7 +267,7 @@ def size(basis: Basis, dim: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _traced_size(structure: Any, shapes: tuple, dim: int) -> int:
+def _traced_size(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int) -> int:
     def values(held: Held) -> Array:
         one = jnp.ones(())
         x = jnp.ones(dim)

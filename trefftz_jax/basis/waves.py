@@ -33,10 +33,10 @@ class Waves(NamedTuple):
 
 @jax.custom_jvp
 def exp_once(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
-    """exp z, for a factor that many products share.
+    """exp z, computed once even if it is a factor of many products.
 
-    XLA takes sines and cosines to be cheap, and would compute them anew for each product. It does store a
-    quotient, so the result is divided by a 1 that it cannot foresee.
+    XLA takes sines and cosines to be cheap, and would compute them anew for each product. It does store the
+    result of a division, so we divide by an expression that equals 1 and that XLA cannot simplify.
     """
     value = jnp.exp(z)
     one = 1 + 0 * z.imag

@@ -1,6 +1,7 @@
 """The method of Gómez and Moiola (arXiv:2106.04724), formula by formula.
 
-`form` has the integrands and `norms` the norms. `assemble` integrates the first into a `Slab`, on the
-cells of a `Domain`; a `Space` turns coefficients back into values. How congruent cells share that work
-is the business of `sharing` alone.
+`form` has the integrands of the sesquilinear form, and `norms` those of the norms. `assemble` integrates the
+form on the cells of a `Domain`, which gives a slab's matrix and a `Slab`. A `Space` turns coefficients back
+into values. `sharing` lets congruent cells share that work, and `forced` iterates the slabs whose equation
+the basis does not solve.
 """

@@ -13,8 +13,9 @@ from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
 from .padding import Padding, Paddings, paddings_of
 
+# The angle θ of the complex scaling. In a trial with a 1D packet, angles from 0.6 to π/4 reflected least.
 ANGLE = 0.7
-# A layer has been outgrown once it is under this share of the thickness that is needed.
+# A layer is reported as too thin once it has less than this share of the thickness that is needed.
 _OUTGROWN = 0.7
 
 Sides = tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
@@ -22,12 +23,13 @@ Sides = tuple[tuple[tuple[int, int], tuple[float, ...]], ...]
 
 
 class Layer(Static):
-    """A mesh with layers added, and perhaps with `paddings` before them.
+    """A mesh with absorbing layers added behind its open sides, and perhaps with `paddings` before them.
 
     Attributes:
-        derived: The larger mesh, and each of its cells' parent.
-        beyond, scaled: Along which axes each cell lies behind a side, and in its layer: (cells, d).
-        inside: Where each original cell is in the larger mesh.
+        derived: The larger mesh, and the parent of each of its cells.
+        beyond: For each cell and axis, whether the cell lies behind a side.
+        scaled: For each cell and axis, whether the coordinate is scaled there.
+        inside: The index of each original cell in the larger mesh.
     """
 
     def __init__(self, topology: Topology, sides: Sides, paddings: Paddings = ()) -> None:
@@ -49,7 +51,7 @@ class Layer(Static):
         return dict(self.paddings).get(side, Padding())
 
     def start(self, side: tuple[int, int]) -> float:
-        """The coordinate at which the scaling starts there, on the points that the mesh was built on."""
+        """The coordinate at which the scaling starts behind a side, before any of the mesh's points move."""
         (axis, sign), padding = side, self.padding(side)
         return self.bounds[int(sign > 0), axis] + sign * (padding.depth - padding.inset)
 
@@ -68,10 +70,15 @@ layer_on = lru_cache(maxsize=16)(Layer)
 def design(
     problem: Problem, span: float | None, reach: Callable[[], Reach], earlier: Layer | None
 ) -> Layer | None:
-    """The layer for a concrete problem that runs for `span` with a basis of the given reach.
+    """The layer for a concrete problem that runs for the time `span`, or None if no side is open.
 
-    Cells widen with depth, since short waves die first; the richer the basis, the faster. The long
-    waves that are left must still fit the basis, so one made of short waves limits the width.
+    Cells widen with depth, since short waves are damped first. The richer the basis, the faster they widen.
+    The long waves that are left must still fit the basis, so a basis of short waves limits the width. The
+    rates of growth are heuristics.
+
+    Args:
+        reach: Gives the basis's reach. It is called only if a new layer must be designed.
+        earlier: The layer of a run that this one continues. The new layer is no thinner.
     """
     topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
@@ -113,10 +120,10 @@ def design(
 
 
 def _thickness(problem: Problem, span: float | None, conditions: list[Open], earlier: Layer | None) -> float:
-    """How deep the wall behind the layer must lie for its echo to be negligible.
+    """How deep the wall behind the layer must lie for its reflection to be negligible.
 
-    An echo from depth L is at most exp(−L² sin 2θ / aT) within a time T, whatever the wave, and
-    exp(−2kL sin θ) at any time for the normal wavenumber k.
+    The reflection from depth L is at most exp(−L² sin 2θ / aT) within a time T, whatever the wave. For the
+    normal wavenumber k it is at most exp(−2kL sin θ) at any time.
     """
     needs = [] if earlier is None else [0.999 * earlier.thickness]
     mass, hbar = concrete(problem.mass_term.lightest), concrete(problem.hbar)
@@ -138,7 +145,7 @@ def _open(problem: Problem) -> list[Open]:
 
 
 def _digits(problem: Problem) -> float:
-    """−log₁₀ of the echo that is allowed."""
+    """−log₁₀ of the reflection that is allowed."""
     condition = _open(problem)[0]
     return 11 if problem.mesh.dim == 1 and not condition.layer_cells else condition.layer_digits or 6
 
@@ -149,14 +156,14 @@ def depth_for_time(diffusion: AnyArray, digits: float) -> AnyArray:
 
 
 def depth_for_waves(wavenumber: AnyArray, digits: float) -> AnyArray:
-    """Likewise at any time, for waves whose normal wavenumber is at least that."""
+    """The depth from which no wave of at least this normal wavenumber returns with more than 10^−digits."""
     return np.log(10) * digits / (2 * wavenumber * np.sin(ANGLE))
 
 
 def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callable[[], AnyArray]) -> AnyArray:
-    """Whether the traced values of a problem have outgrown a layer, so that neither bound holds.
+    """Whether a layer is too thin for the traced values of a problem, so that neither bound holds.
 
-    `wavenumber` gives the root mean square over the initial state.
+    `wavenumber` gives the root mean square wavenumber of the initial state.
     """
     if (
         problem.initial_function is None

@@ -1,12 +1,13 @@
 """One slab's matrix: the integrands of `form`, integrated over the samples of the basis."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Float
 
 from .._tracing import AnyArray, Held, program
+from ..basis.protocol import Prepared
 from . import form
 from .inputs import Inputs
 from .sharing import Layout
@@ -19,12 +20,13 @@ class Assembled(NamedTuple):
 
     Attributes:
         blocks: The distinct blocks of the matrix, for `Sharing.pattern`.
-        prepared, transforms: For a `Space`.
+        slab: The samples from which loads are made and solutions are measured.
+        prepared, transforms: What a `Space` needs to evaluate the functions.
     """
 
     blocks: Complex[Array, "ids n n"]
     slab: Slab
-    prepared: Any
+    prepared: Prepared
     transforms: tuple[Complex[Array, "kinds n n"], ...]
 
 
@@ -33,20 +35,25 @@ def assemble(
     layout: Layout,
     basis: Held,
     inputs: Inputs,
-    duration: AnyArray,
+    duration: Float[AnyArray, ""],
     *,
     time_points: int,
     single: bool = False,
     raw: bool = False,
     lanes: bool = False,
 ) -> Assembled:
-    """`single` rounds what the march needs to 32 bits. `raw` skips the orthonormalisation.
+    """The matrix and the samples for slabs of one `duration`.
 
-    With `lanes`, the blocks are laid out for the solver of that name.
+    Args:
+        time_points: The number of Gauss points in time.
+        single: Round the results that the march needs to 32 bits.
+        raw: Skip the orthonormalisation.
+        by_mode: Lay the blocks out for the solver `DecoupledModes`.
     """
     samples = Samples(layout, basis.value, inputs, duration, time_points, raw)
 
-    # The ridge stands in for the norm of dependent functions, so it goes where the bottom's norm does.
+    # The shortfall of the orthonormalisation replaces the norm that dependent functions lack. So it is added
+    # where the norm at the slab's bottom is.
     diagonal = form.upwind(samples.on_cells(BOTTOM, BOTTOM) + samples.ridge())
     if (defects := samples.defects()) is not None:
         diagonal += defects
@@ -58,7 +65,9 @@ def assemble(
         on_own, across = samples.on_faces(group, layout.diagonal, own, neighbour)
         diagonal += on_own
         neighbours += [] if across is None else [across]
-    blocks = jnp.concatenate([part.by_lane() if lanes else part.dense() for part in (diagonal, *neighbours)])
+    blocks = jnp.concatenate(
+        [part.mode_blocks() if lanes else part.dense() for part in (diagonal, *neighbours)]
+    )
 
     slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))
     if single:
@@ -67,5 +76,6 @@ def assemble(
 
 
 def in_32_bits(array: AnyArray) -> AnyArray:
+    """A real or complex array in single precision. Other arrays are returned as they are."""
     narrow = {"c": jnp.complex64, "f": jnp.float32}.get(array.dtype.kind)
     return array if narrow is None else array.astype(narrow)

@@ -1,15 +1,15 @@
-"""A vector potential that changes in time, as a slab whose polynomials hold its static part A₀ sees it.
+"""The terms of a vector potential that changes in time, for polynomials that solve with its static part A₀.
 
-Each slab has a gauge of its own, ψ = exp(iκ·ξ(x)) φ, where κ is its mean of q(A − A₀)/ħ. In the domain ξ is
-x, and behind open sides it levels off as A does. So a uniform A(t) of any size leaves only its change within
-the slab, and costs about as many steps as the length gauge.
+Each slab has a gauge of its own, ψ = exp(iκ·ξ(x)) φ, where κ is the slab's mean of q(A − A₀)/ħ. In the domain
+ξ is x, and behind open sides it levels off as A does. So of a uniform A(t) of any size, only its change
+within the slab is left, and it costs about as many steps as the length gauge.
 
-With the rest δ = q(A − A₀)/ħ − κ·∇ξ, and the static flux σ = aD₀φ, where D₀ = ∇ − iqA₀/ħ, H/ħ gains
+Let δ = q(A − A₀)/ħ − κ·∇ξ be the remainder, D₀ = ∇ − iqA₀/ħ, and σ = aD₀φ the static flux. Then H/ħ gains
 
     iδ·σ + iD₀·(aδφ) + aδ²φ.
 
-The second term is integrated by parts, so A needs no derivative, and the third goes with V. On the sides,
-both φ and the test functions have the flux of the whole A, so the form is that of each time's own H.
+The second term is integrated by parts, so A needs no derivative, and the third is added to V. On the faces,
+both φ and the test functions have the flux of the whole A, so at each time the form is that of the true H.
 """
 
 from typing import NamedTuple
@@ -25,30 +25,30 @@ from .domain import Domain
 
 
 class Vectors(NamedTuple):
-    """A vector at the points of the rules: (…, rows, q, d) in the cells, and (…, rows, sides, q, d)."""
+    """A vector field at the quadrature points within each cell, and at those on its sides."""
 
-    inside: AnyArray
-    on_sides: AnyArray
+    inside: Float[AnyArray, "... rows q d"]
+    on_sides: Float[AnyArray, "... rows sides q d"]
 
 
 class FieldChange(NamedTuple):
-    """For one slab, with time as the last axis.
+    """How A differs from A₀ in one slab. Time is the last axis.
 
     Attributes:
         shift: κ.
-        rest: δ.
-        drift: The normal part of aδ on the sides.
+        remainder: δ.
+        normal_velocity: The normal part of aδ on the sides.
         ponderomotive: aδ².
     """
 
     shift: Float[Array, " d"]
-    rest: Float[Array, "rows d q times"]
-    drift: Float[Array, "rows sides q times"]
+    remainder: Float[Array, "rows d q times"]
+    normal_velocity: Float[Array, "rows sides q times"]
     ponderomotive: Float[Array, "rows q times"]
 
 
 class StaticField(NamedTuple):
-    """What all slabs share.
+    """The parts of the vector potential's terms that are the same in all slabs.
 
     Attributes:
         field, a: qA₀/ħ, and ħ/2m along each axis.
@@ -60,17 +60,17 @@ class StaticField(NamedTuple):
     a: Vectors
     coordinates: Vectors
     slopes: Vectors
-    periods: AnyArray
+    periods: Float[AnyArray, " d"]
 
     def change(self, field: Vectors, normals: Array, weights: Float[Array, "times rows q"]) -> FieldChange:
-        """From one slab's samples of qA/ħ, and the weights of a rule on it within the domain."""
+        """The change in one slab, from its samples of qA/ħ. The `weights` give the mean over the domain."""
         changes = [now - static for now, static in zip(field, self.field)]
         shift = nearest_shift(jnp.tensordot(weights, changes[0], 3) / weights.sum(), self.periods)
         inside, on_sides = (own - shift * slopes for own, slopes in zip(changes, self.slopes))
-        drift = (on_sides * self.a.on_sides * normals).sum(-1)
+        normal_velocity = (on_sides * self.a.on_sides * normals).sum(-1)
         square = (self.a.inside * inside**2).sum(-1)
         return FieldChange(
-            shift, inside.transpose(1, 3, 2, 0), *(jnp.moveaxis(a, 0, -1) for a in (drift, square))
+            shift, inside.transpose(1, 3, 2, 0), *(jnp.moveaxis(a, 0, -1) for a in (normal_velocity, square))
         )
 
     def gauge(
@@ -81,13 +81,13 @@ class StaticField(NamedTuple):
         return inside, on_sides
 
 
-def gauge_coordinates(domain: Domain, points: AnyArray) -> AnyArray:
+def gauge_coordinates(domain: Domain, points: Float[AnyArray, "... d"]) -> Float[AnyArray, "... d"]:
     """ξ at points (…, d)."""
-    return domain._levelled(points, "vector_potential")[0]
+    return domain.sampling_points(points, "vector_potential")[0]
 
 
 def gauge_slopes(domain: Domain, points: AnyArray, cells: NDArray) -> AnyArray:
-    """Its derivatives at points (cells, q, d). They are the factors on a uniform A."""
+    """∂ξₖ/∂xₖ at points (cells, q, d). These equal the factors by which `Domain.field` scales a uniform A."""
     problem = domain.problem
     uniform = VectorPotential.checked(np.ones(domain.dim), domain.dim)
     return Domain(replaced(problem, vector_potential=uniform, charge=problem.hbar), domain.layer).field(
@@ -105,7 +105,7 @@ def periods_of(domain: Domain) -> AnyArray:
 
 
 def nearest_shift(mean: AnyArray, periods: AnyArray) -> AnyArray:
-    """κ (…, d) for that mean of q(A − A₀)/ħ. Along a periodic axis its wave must be periodic too."""
+    """κ (…, d) for a `mean` of q(A − A₀)/ħ. It is rounded so that exp(iκx) is periodic where x is."""
     xp = namespace(mean, periods)
     unit = 2 * np.pi / xp.where(periods > 0, periods, 1)
     return xp.where(periods > 0, unit * xp.round(mean / unit), mean)

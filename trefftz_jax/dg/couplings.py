@@ -1,7 +1,8 @@
-"""What the components do to one another within a slab: V's entries off the diagonal, and the nonlinear term.
+"""The terms that couple the components within a slab: V's entries off the diagonal, and the nonlinear term.
 
 Each component has a `ForcedSlab` of its own, on the same points, and takes these terms as one more part of
-its F. Its polynomials ride on a phase exp(−iθⱼ(t)) of their own, so Vⱼₗ acts on them as Vⱼₗ exp(i(θⱼ − θₗ)).
+its F. Its polynomials are multiplied by their own phase exp(−iθⱼ(t)), so Vⱼₗ acts on them as Vⱼₗ exp(i(θⱼ −
+θₗ)).
 """
 
 from collections.abc import Callable, Sequence
@@ -28,14 +29,14 @@ Entries = dict[tuple[int, ...], AnyArray]
 
 
 class ByEntry(NamedTuple):
-    """Something for each of V's entries off the diagonal, and for each of g's, by their indices."""
+    """One value for each entry of V off the diagonal, and one for each entry of g, keyed by their indices."""
 
     potential: Entries
     nonlinearity: Entries
 
 
 def entry_problems(problem: Problem) -> ByEntry:
-    """For each such entry (j, l), the scalar problem of component l with that entry as its only term."""
+    """For each coupling entry (j, l), the scalar problem of component l with that entry as its only term."""
     if problem.components is None:
         return ByEntry({}, {})
     parts = [replaced(part, source=None, nonlinearity=None) for part in problem.scalar_parts]
@@ -54,9 +55,10 @@ def entry_problems(problem: Problem) -> ByEntry:
 
 
 def scalar_problems(problem: Problem) -> list[tuple[int, Problem]]:
-    """Its parts, and then the `entry_problems` of the functions off the diagonal; with their components.
+    """Scalar problems that between them hold all the terms of a problem, each with its component's index.
 
-    Whatever looks for the roughness of a scalar problem's terms can so see all of this one's.
+    They are the problem's scalar parts, and the `entry_problems` of those off-diagonal entries that vary
+    within cells. So code that examines the terms of a scalar problem can examine all of this one's.
     """
     couplings = [
         (index[1], own)
@@ -68,7 +70,10 @@ def scalar_problems(problem: Problem) -> list[tuple[int, Problem]]:
 
 
 def layer_of_entry(problem: Problem, layer: Layer | None, index: tuple[int, ...]) -> Layer | None:
-    """The same cells, with paddings that follow a scalar problem's V and g as these follow that entry."""
+    """The layer for the scalar problem of one entry.
+
+    It has the same cells. Behind each side, that problem's V and g go on if this entry of V or g does.
+    """
     if layer is None:
         return None
     names = {entry_name(term, index): term for term in FOLLOWABLE}
@@ -80,11 +85,11 @@ def layer_of_entry(problem: Problem, layer: Layer | None, index: tuple[int, ...]
 
 
 class Couplings(NamedTuple):
-    """Those entries over ħ, at the points of the rule on each row's cell.
+    """The coupling entries divided by ħ, at the quadrature points of each row's cell.
 
     Attributes:
-        static: (rows, q).
-        timed: (times, rows, q) for one slab, perhaps after an axis for the slabs.
+        static: The entries that do not change, (rows, q).
+        timed: Those that do, (times, rows, q) for one slab, perhaps after an axis for the slabs.
         response: The f of the nonlinear term.
     """
 
@@ -94,13 +99,13 @@ class Couplings(NamedTuple):
     hbar: AnyArray
 
     def mapped(self, function: Callable[[AnyArray], AnyArray]) -> "Couplings":
-        """With a function applied to all arrays but those of the `response`."""
+        """A copy with a function applied to all arrays but those of the `response`."""
         static, timed, hbar = jax.tree.map(function, (self.static, self.timed, self.hbar))
         return Couplings(static, timed, self.response, hbar)
 
 
 class CoupledForcing:
-    """One slab's `Couplings` as the components' polynomials see them, with time as the last axis."""
+    """One slab's `Couplings`, with the components' phases taken into them. Time is the last axis."""
 
     def __init__(
         self, couplings: Couplings, slabs: Sequence[ForcedSlab], forcings: Sequence[Forcing]
@@ -119,7 +124,7 @@ class CoupledForcing:
         self.potential = {index: own * beats[index] for index, own in potential.items()}
 
     def force(self, j: int, values: Sequence[Complex[Array, "rows q times"]]) -> Array | None:
-        """Their part of component j's F, from each component's polynomials at the rule's points."""
+        """The couplings' part of F for component j, given the `values` of every component's polynomials."""
         terms = [own * values[index[1]] for index, own in self.potential.items() if index[0] == j]
         if self.nonlinearity:
             densities = [
@@ -132,10 +137,10 @@ class CoupledForcing:
 
 
 def _beat(phase: Float[Array, "rows times+1"], slab: ForcedSlab) -> Complex[Array, "rows times"]:
-    """exp(iθ) at the slab's Gauss times, from the Legendre series of θ.
+    """exp(iθ) at the slab's Gauss times, from the Legendre series of the difference θ of two phases.
 
-    The steady part of that beat is replaced by its best polynomial. One that is too fast for the slab then
-    averages out, as it should, where its point values could look like a resonance.
+    The factor from the linear part of θ is replaced by its best polynomial approximation. A beat that is too
+    fast for the slab then averages out, as it should. Its point values could alias to a resonance.
     """
     count = slab.time_points
     at_times = slab.time.legendre[:, :count]

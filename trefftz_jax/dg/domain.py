@@ -3,6 +3,7 @@
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace, staged, take
@@ -15,18 +16,22 @@ from ..problem.boundary import Penalty
 from ..problem.problem import STEEPEST
 from .absorbing import ANGLE, Layer
 
-# Cells under this share of the domain get the flux of cells of that size: a larger α amplifies round-off.
-_THINNEST = 1e-6
+# The default flux treats cells below this share of the domain's size as if they had that size, since a larger
+# α amplifies round-off.
+_SMALLEST_FLUX_SIZE = 1e-6
 
 
 class Domain:
-    """A view of a problem. Cells and faces are chosen by concrete indices; results may be traced.
+    """A problem on the cells that are computed on, which include those of an absorbing layer.
+
+    Cells and faces are chosen by concrete indices. The results may be traced.
 
     Attributes:
         parent: For each cell, the problem's cell that it is or continues.
         inside: For each of the problem's cells, its index here.
-        physical: Whether each cell is one of the problem's.
-        unscaled: Whether it is that, or a part of the padding before a layer.
+        physical: Whether each cell is one of the problem's own.
+        unscaled: Whether each cell has real coordinates, as those of a padding do, and those of a layer do
+            not.
     """
 
     def __init__(self, problem: Problem, layer: Layer | None = None) -> None:
@@ -48,32 +53,38 @@ class Domain:
         return self.topology.axes is not None and not self.moved
 
     @cached_property
-    def centres(self) -> AnyArray:
+    def centres(self) -> Float[AnyArray, "cells d"]:
         return self.mesh.centres
 
-    def corners(self, cells: NDArray) -> AnyArray:
-        """(cells, pieces, corners, d), measured from each cell's centre."""
+    def corners(self, cells: NDArray) -> Float[AnyArray, "cells pieces corners d"]:
+        """The corners of the pieces that make up each cell, measured from the cell's centre."""
         return take(self.mesh.points, self.topology.pieces[cells]) - take(self.centres, cells)[:, None, None]
 
-    def patches(self, cells: NDArray) -> AnyArray:
-        """Likewise the maps of those pieces, which follow any curved edges."""
+    def patches(self, cells: NDArray) -> Float[AnyArray, "cells pieces nodes d"]:
+        """The nodes of each piece's map from the unit cube, measured from the cell's centre.
+
+        They are its corners, and further nodes if the mesh has curved edges.
+        """
         return self.topology.patches(self.mesh.points, cells) - take(self.centres, cells)[:, None, None]
 
-    def diameters(self, cells: NDArray) -> AnyArray:
+    def diameters(self, cells: NDArray) -> Float[AnyArray, " cells"]:
         return geometry.diameters(self.patches(cells)) if self.moved else self.topology.diameters[cells]
 
-    def volumes(self, cells: NDArray) -> AnyArray:
+    def volumes(self, cells: NDArray) -> Float[AnyArray, " cells"]:
         return geometry.volumes(self.patches(cells))
 
     def thicknesses(self, cells: NDArray) -> NDArray:
-        """About a concrete cell's width where it is thin, and else its radius."""
+        """About each cell's width if it is thin, and else its radius. The mesh must be concrete."""
         diameters = self.diameters(cells)
         return np.minimum(self.volumes(cells) / diameters ** (self.dim - 1), diameters / 2)
 
     def side_rule(
         self, faces: NDArray, side: NDArray | int, orders: tuple[int, ...], parts: int = 1
     ) -> tuple:
-        """Points from the centre of the cell on `side` (0 or 1), weights, and its outward normals."""
+        """A quadrature rule on faces, as seen from the cell on `side` (0 or 1).
+
+        Returns the points, measured from that cell's centre, the weights, and that cell's outward normals.
+        """
         patches = self.topology.face_patches(self.mesh.points, faces, side)
         patches = patches - take(self.centres, self.topology.face_cells[faces, side])[:, None]
         return face_rule(patches, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
@@ -83,42 +94,50 @@ class Domain:
         centres, offsets = staged((take(self.centres, cells), offsets))
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
-    def a(self, cells: NDArray) -> AnyArray:
+    def a(self, cells: NDArray) -> Float[AnyArray, " cells"]:
         """ħ/2m, of the least mass on each cell. If the mass varies, this is only a scale."""
         least = self.mass.on(self.parent[cells])
         # The derivative of a minimum is NaN if the compiler rounds two copies of its samples differently.
         return self.problem.hbar / (2 * (held_fixed(least) if self.mass.varies else least))
 
-    def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+    def a_at(self, points: Float[AnyArray, "cells ... d"], cells: NDArray) -> Float[AnyArray, "cells ... d"]:
         """ħ/2m along each axis, at points (cells, …, d). An open side's value holds behind it."""
-        points = self._levelled(points, "mass")[0] if self.mass.varies else points
+        points = self.sampling_points(points, "mass")[0] if self.mass.varies else points
         return self.problem.hbar / (2 * self.mass.at(points, self.parent[cells]))
 
-    def a_along(self, cells: NDArray) -> AnyArray:
+    def a_along(self, cells: NDArray) -> Float[AnyArray, "cells d"]:
         """ħ/2m along each axis (cells, d) at the centres of cells."""
         return self.a_at(take(self.centres, cells), cells)
 
-    def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
+    def potential(
+        self,
+        points: Float[AnyArray, "cells ... d"],
+        cells: NDArray,
+        times: Float[AnyArray, "..."] | None = None,
+    ) -> Inexact[AnyArray, "..."]:
         """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
 
         A layer continues the values at the edge of the domain, or of its padding.
         """
         potential = self.problem.potential_term
-        where = self._levelled(points, "potential")[0] if potential.varies else points, self.parent[cells]
+        where = (
+            self.sampling_points(points, "potential")[0] if potential.varies else points,
+            self.parent[cells],
+        )
         values = potential.at(*where) if times is None else potential.through(*where, times)
         return (self.problem.capped(values) if potential.varies else values) / self.problem.hbar
 
     def nonlinearity(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
         """g/ħ (…times, cells, …) at points (cells, …, d), continued behind open sides as V is."""
         g = self.problem.nonlinearity_term
-        points = self._levelled(points, "nonlinearity")[0] if g.varies else points
+        points = self.sampling_points(points, "nonlinearity")[0] if g.varies else points
         return g.through(points, self.parent[cells], times) / self.problem.hbar
 
     def continued_potential(self, points: AnyArray, cells: NDArray, angle: complex) -> AnyArray:
         """V/ħ at points (cells, q, d), continued analytically to coordinates scaled by that angle."""
         assert self.layer is not None
         xp = namespace(points, self.mesh)
-        levelled = self._levelled(points, "potential")[0]
+        levelled = self.sampling_points(points, "potential")[0]
         coordinates = [levelled[..., axis] + 0j for axis in range(self.dim)]
         for (axis, sign), padding in self.layer.paddings:
             if padding.continued:
@@ -136,12 +155,12 @@ class Domain:
     def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
         """qA/ħ at points (cells, q, d): its static part, or its values at each of some `times`.
 
-        A layer continues just the part along its side, so has no field.
+        A layer continues only the component of A along its side, so it has no magnetic field.
         """
         problem = self.problem
         if problem.vector_potential is None:
             return None
-        points, slopes = self._levelled(points, "vector_potential")
+        points, slopes = self.sampling_points(points, "vector_potential")
         given = problem.vector_potential
         values = given.at(points) if times is None else given.through(points, times)
         field = problem.charge / problem.hbar * values
@@ -153,8 +172,8 @@ class Domain:
             * ~self.layer.scaled[cells, None]
         )
 
-    def phases(self, faces: NDArray) -> AnyArray | None:
-        """What turns ψ on side 1 of faces into ψ on side 0: exp(ik·L) across a period L, and else 1."""
+    def phases(self, faces: NDArray) -> Complex[AnyArray, "*faces"] | None:
+        """The Bloch factor from side 1 of faces to side 0: exp(ik·L) across a period L, and else 1."""
         if self.problem.bloch is None:
             return None
         corners = take(self.mesh.points, self.topology.face_nodes[faces, :, 0])
@@ -163,7 +182,7 @@ class Domain:
 
     @cached_property
     def seams(self) -> NDArray:
-        """Integers (faces, d) that agree where the `phases` are sure to."""
+        """Integers (faces, d) that are equal for two faces only if their `phases` are equal for every k."""
         corners = self.topology.points[self.topology.face_nodes[:, :, 0]]
         return np.sign(corners[:, 0] - corners[:, 1]).astype(int) * (self.problem.bloch is not None)
 
@@ -172,8 +191,13 @@ class Domain:
         nodes = take(self.problem.mesh.points, self.problem.mesh.topology.used)[:, axis]
         return nodes.max() if sign > 0 else nodes.min()
 
-    def _levelled(self, points: AnyArray, term: str) -> tuple[AnyArray, AnyArray]:
-        """Where a term is taken for points (…, d) behind open sides, and the slopes of that map out there."""
+    def sampling_points(self, points: AnyArray, term: str) -> tuple[AnyArray, AnyArray]:
+        """The points at which a term is sampled in place of `points` (…, d), and the slopes of that map.
+
+        In the domain they are the points themselves. Behind an open side they stay at the side, unless the
+        term goes on there: then they level off as the side's `Padding` says. The slopes hold only behind a
+        side.
+        """
         if self.layer is None:
             return points, np.ones(())
         xp = namespace(points, self.problem.mesh)
@@ -193,7 +217,7 @@ class Domain:
         return xp.stack(coordinates, -1), xp.stack(slopes, -1)
 
     def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
-        """What a basis needs to know, with V at the centres."""
+        """What a basis is told about some cells, with V taken at their centres."""
         ones = np.ones(len(cells))
         scaled = self.layer.scaled[cells] if self.layer else None
         stretch: AnyArray = np.ones((len(cells), self.dim)) if scaled is None else np.exp(1j * ANGLE * scaled)
@@ -209,7 +233,7 @@ class Domain:
         )
 
     def cell_keys(self, basis: Basis) -> list[NDArray]:
-        """Integers that agree where two cells can share their work."""
+        """Arrays of integers. Two cells for which all of them agree can share their work."""
         problem = self.problem
         varies = problem.potential_term.varies or self.mass.varies or problem.vector_potential is not None
         if self.moved or varies:
@@ -248,7 +272,7 @@ class Domain:
         )
 
     def pin(self, flux: Flux, basis: Basis, cells: NDArray) -> Flux:
-        """`flux` with its wavenumber taken from the basis on `cells`, where the defaults need one."""
+        """`flux` with its wavenumber filled in from the basis on `cells`, if its defaults need one."""
         if isinstance(basis, PlaneWaves) or flux.wavenumber is not None:
             return flux
         wavenumber = basis.reach(self.cells(cells, basis)).wavenumber
@@ -263,17 +287,17 @@ class Domain:
         return all(isinstance(p, np.ndarray) for p in pair) and bool(abs(4 * np.prod(pair) - 1) < 1e-15)
 
     def penalty(self, flux: Flux, faces: NDArray, basis: Basis, degree: int) -> Penalty:
-        """The parameters of a pinned flux on faces, for a basis of the given degree.
+        """The parameters on faces of a flux that has been through `pin`, for a basis of the given degree.
 
-        Beside a wall the wavenumber is that of the decay. A face then reflects like the wall, to first
-        order, even if the cell behind it is far too thick to hold the decay.
+        Beside a wall the wavenumber is at least the rate of decay in the wall. A face then reflects like the
+        wall, to first order, even if the cell behind it is far too thick to resolve the decay.
         """
         first, second = self.topology.face_cells[faces].T
         second = np.where(second < 0, first, second)
         h = namespace(self.mesh).minimum(self.diameters(first), self.diameters(second))
         kappa = None
         if flux.wavenumber is not None:
-            least = _THINNEST * np.ptp(self.topology.bounds, axis=0).max()
+            least = _SMALLEST_FLUX_SIZE * np.ptp(self.topology.bounds, axis=0).max()
             decays = [self.decay(cells, basis.wall_energy) for cells in (first, second)]
             xp = namespace(h, flux, decays)
             kappa = xp.maximum(2 * max(degree, 1) / xp.maximum(h, least), flux.wavenumber)
@@ -286,7 +310,7 @@ class Domain:
     def penalty_at_points(
         self, flux: Flux, faces: NDArray, basis: Basis, degree: int, orders: tuple[int, ...]
     ) -> Penalty:
-        """The same (faces, q) at the points of a `side_rule`, or (faces, 1) if the mass `is_plain`.
+        """The `penalty` (faces, q) at the points of a `side_rule`, or (faces, 1) if the mass `is_plain`.
 
         Only a = Σₖ nₖ²aₖ varies along a face. In a boundary condition, ∂ₙψ stands for q/a.
         """

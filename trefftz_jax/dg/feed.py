@@ -1,16 +1,23 @@
-"""The data of the jumps between the whole wave in the domain and the scattered wave behind its open sides."""
+"""The jumps that a feeding lead prescribes on the open sides.
+
+The domain holds the whole wave, and the cells behind its open sides hold only the scattered wave. So the
+exact solution jumps there, and that jump is data for the form.
+"""
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
 from .domain import Domain
 
-# The state is taken just within the domain: its points are drawn by this share to their cell's centre.
+# The state is sampled just inside the domain: each point moves this share of the way to its cell's centre.
 _WITHIN = 1e-12
 
 
-def steady_jumps(domain: Domain, faces: NDArray, sides: NDArray, offsets: AnyArray) -> AnyArray:
+def steady_jumps(
+    domain: Domain, faces: NDArray, sides: NDArray, offsets: Float[AnyArray, "... q d"]
+) -> Complex[AnyArray, "... 2 q"]:
     """[u] and [q] (…, 2, q) of the exact solution, without the feed's phase. They are 0 off the open sides.
 
     The `faces` (…) are seen from the cells on their `sides` (…), whose centres the `offsets` (…, q, d) are

@@ -1,15 +1,19 @@
 """A slab whose equation has a part F(ψ, x, t) that the static basis does not solve.
 
-That part is made of (V − V₀)ψ, the nonlinear term, the source, and the terms of a `changing_field`.
+F consists of (V − V₀)ψ, the nonlinear term, the source, and the terms in `changing_field`.
 
-On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). It is the sum of the static
-basis's functions and a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to the lower
-degrees. The form, tested with the static basis, then leaves one equation for each of those functions.
+On each cell ψ is a polynomial u in space and time, times a phase exp(−iθ(t)). The polynomial is a combination
+of the static basis's functions plus a *particular* part, which makes the defect iuₜ − H₀u − F orthogonal to
+the lower degrees. The form, tested with the static basis, then gives one equation for each static function.
 
-A *round* takes F from the last u, finds the particular part, and corrects the rest with the static matrix. So
-one factorisation serves all slabs. The phase takes each cell's mean of V − V₀ out of F, and puts in its place
-only the small differences between neighbours; without it a laser's field would shorten the steps in
-proportion to the size of the domain.
+Each iteration takes F from the last u, finds the particular part, and corrects the static part with the
+static matrix. So one factorisation serves all slabs.
+
+The phase takes each cell's mean of V − V₀ out of F, and leaves only the small differences between neighbours,
+which act on the faces. Without it, a laser's field would shorten the steps in proportion to the size of the
+domain.
+
+Arrays have one *row* for each cell, and spare rows after those if their sizes are rounded.
 """
 
 from functools import cache
@@ -19,13 +23,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, take
 from ..basis import Polynomials
-from ..basis.embedded import Embedded, Terms, in_time_at, terms_of, time_derivative
+from ..basis.embedded import Embedded, SpaceTimeTerms, in_time_at, terms_of, time_derivative
 from ..basis.waves import exp_once
 from ..linalg.kernels import Matrices, as_complex, as_real, real_form
 from ..mesh.quadrature import Rule, gauss
@@ -34,22 +38,26 @@ from ..problem.nonlinear import Response
 from . import form, norms
 from .changing_field import FieldChange, StaticField, Vectors
 from .form import Trace
-from .sides import Links
+from .sides import SideLinks
 
-# The radians by which the phases of neighbours may part. The further, the more rounds it takes.
-_MOST_TURN = 1.5
-# The phases pay only if the means of V − V₀ vary over the mesh by this multiple of their largest step.
-_GRADUAL = 2.7
+# The most radians by which the phases of neighbouring cells may drift apart from the middle of a slab to its
+# ends. A larger difference needs more iterations. The value is a heuristic.
+_MOST_PHASE_STEP = 1.5
+# Cells get phases of their own only if the range of these over the mesh is this multiple of the largest step
+# between neighbours. Otherwise they gain little over one common phase. The value is a heuristic.
+_LEAST_PHASE_RANGE = 2.7
 
 
 class TimeRule(NamedTuple):
-    """The ℓⱼ at a slab's Gauss times, on τ in [−1, 1].
+    """The Gauss rule in time on τ in [−1, 1], and the polynomials ℓⱼ of `basis.embedded` on it.
 
     Attributes:
-        weights: They add up to 1.
-        values, ends: ℓⱼ (orders, times), and at the bottom and the top.
-        primitive: From values at the times to the Legendre series of their integral from τ = 0.
-        legendre: From such a series to its values at the times, the bottom and the top.
+        weights: The rule's weights, which add up to 1.
+        values: The ℓⱼ at the Gauss times, (orders, times).
+        ends: The ℓⱼ at the bottom and the top of the slab, (orders, 2).
+        primitive: The matrix from values at the Gauss times to the Legendre series of their integral from τ =
+            0.
+        legendre: The matrix from such a series to its values at the Gauss times, the bottom and the top.
     """
 
     weights: NDArray
@@ -70,31 +78,36 @@ def _time_rule(orders: int, points: int) -> TimeRule:
 
 
 class Given(NamedTuple):
-    """One slab's samples: of V, g and the source over ħ (times, rows, q), of boundary data, and of qA/ħ.
+    """One slab's samples of the terms that change in time. A term that does not is None.
 
-    The data are (times, rows, sides, q), for each term of the form. V, g and A are None unless they change.
+    Attributes:
+        potential, nonlinearity, source: V, g and the source, each divided by ħ.
+        data: For each term of the form, its data on the sides.
+        field: qA/ħ.
     """
 
-    potential: AnyArray | None
-    nonlinearity: AnyArray | None
-    source: AnyArray | None
-    data: list[AnyArray | None]
+    potential: Inexact[AnyArray, "times rows q"] | None
+    nonlinearity: Inexact[AnyArray, "times rows q"] | None
+    source: Inexact[AnyArray, "times rows q"] | None
+    data: list[Complex[AnyArray, "times rows sides q"] | None]
     field: Vectors | None
 
 
 class Forcing(NamedTuple):
-    """The same as a cell's polynomials see it, with time as the last axis.
+    """One slab's changing terms, with each cell's phase and the slab's gauge taken out.
 
     Attributes:
+        potential: What is left of (V − V₀)/ħ once the phase has taken its share.
         phase: The Legendre series of θ(t) − ω₀t.
         turns: exp(iθ) at the bottom and the top.
-        across: What turns a neighbour's u into the cell's own phase, on each side; 0 if there is none.
+        across: For each side, the factor that converts the neighbour's u to this cell's phase. It is 0 if
+            there is no neighbour.
     """
 
-    potential: AnyArray | None
-    nonlinearity: AnyArray | None
-    source: AnyArray | None
-    data: list[AnyArray | None]
+    potential: Inexact[AnyArray, "rows q times"] | None
+    nonlinearity: Inexact[AnyArray, "rows q times"] | None
+    source: Complex[AnyArray, "rows q times"] | None
+    data: list[Complex[AnyArray, "rows sides q times"] | None]
     field: FieldChange | None
     phase: Float[Array, "rows times+1"]
     turns: Complex[Array, "rows 2"]
@@ -102,44 +115,51 @@ class Forcing(NamedTuple):
 
 
 class Patch(NamedTuple):
-    """What the host knows of each row's cell.
+    """The geometry and the static coefficients of each row's cell, which are found before the assembly.
 
     Attributes:
-        kinds: Its kind.
-        rule, on_sides, normals: Its rules. The weights of spare rows are zero.
+        kinds: The kind of the cell.
+        rule, on_sides, normals: The quadrature rules within it and on its sides, and its outward normals. The
+            weights of spare rows are zero.
+        terms: The two terms of the form on each side.
         reference: V₀/ħ at the rule's points, if V changes.
         nonlinearity: g/ħ at those points, if there is one and it is static.
         response: The f of the nonlinear term, if there is one.
-        counted: Whether it is one of the problem's own.
-        phases: Bloch's on each side, if there are any.
+        counted: Whether the cell is one of the problem's own.
+        phases: The Bloch factor on each side, if the problem has a Bloch vector.
         field: None unless A changes.
     """
 
     kinds: NDArray
     rule: Rule
     on_sides: Rule
-    normals: AnyArray
+    normals: Float[AnyArray, "rows sides q d"]
     terms: tuple[Term, ...]
-    a: AnyArray
-    reference: AnyArray | None
-    nonlinearity: AnyArray | None
+    a: Float[AnyArray, " rows"]
+    reference: Inexact[AnyArray, "rows q"] | None
+    nonlinearity: Inexact[AnyArray, "rows q"] | None
     response: Response | None
     counted: NDArray
-    links: Links
-    phases: AnyArray | None
+    links: SideLinks
+    phases: Complex[AnyArray, "rows sides"] | None
     field: StaticField | None
 
 
 class ForcedSlab(eqx.Module):
-    """The polynomials pₐ of each row's cell. A function u is an array (rows, n, orders) of coefficients.
+    """The operators of an iterated slab, on the polynomials pₐ of each row's cell.
+
+    A function u is an array (rows, n, orders) of the coefficients of pₐ(x) ℓⱼ(t).
 
     Attributes:
-        values, tested: The pₐ at the cell's points without their `envelope`, and the projection onto them.
-        traces, traced: Their u and q on the sides, and the adjoint of that.
+        envelope: The carrier wave and the gauge factor that multiply the polynomials, if there are any.
+        values, tested: The pₐ at the cell's points without the `envelope`, and the projection onto them.
+        traces, traced: Their u and q on the sides, and the adjoint of that map.
         generator: H₀/ħ − ω₀, times the slab's length.
-        fluxes: If A changes, the static flux σ along all axes, one under the other; and the adjoint of that.
-        basis, adjoint: The terms of the static basis's functions, and the adjoint of that.
-        particular: From the moments of F to the terms of a solution. These three act `on` rows.
+        fluxes: If A changes, the map to the static flux σ, with the axes stacked; and its adjoint.
+        basis, adjoint: The map from the static basis's coefficients to terms, and its adjoint.
+        particular: The map from the moments of F to the terms of a particular solution. This and the last two
+            are stored transposed, for `Matrices.on`.
+        shape: The arguments of `terms_of`.
     """
 
     patch: Patch
@@ -160,12 +180,12 @@ class ForcedSlab(eqx.Module):
 
     @classmethod
     def of(
-        cls, basis: Polynomials, kinds: Embedded, live: AnyArray, patch: Patch, time_points: int
+        cls, basis: Polynomials, kinds: Embedded, active: AnyArray, patch: Patch, time_points: int
     ) -> "ForcedSlab":
-        """From the prepared `kinds` of cell, and which of their functions are `live`."""
+        """Build it from the prepared `kinds` of cell, and the mask of their `active` functions."""
         degree = basis.degree
-        particular = jax.vmap(Embedded.particular, (0, None, 0))(kinds, degree, live)
-        cells, particular, live = jax.tree.map(lambda a: take(a, patch.kinds), (kinds, particular, live))
+        particular = jax.vmap(Embedded.particular, (0, None, 0))(kinds, degree, active)
+        cells, particular, active = jax.tree.map(lambda a: take(a, patch.kinds), (kinds, particular, active))
         values, envelope = jax.vmap(basis.in_volume)(patch.rule.points, cells)
         weights = patch.rule.weights if envelope is None else patch.rule.weights * norms.square(envelope)
 
@@ -174,7 +194,7 @@ class ForcedSlab(eqx.Module):
         u, slopes = jax.vmap(basis.on_sides)(*on_sides, cells)
         traces = jnp.concatenate([u, conormal(patch.a[:, None, None], slopes)], axis=1)
         duration = 2 * kinds.half_step[0]
-        series = cells.series * live[:, None]
+        series = cells.series * active[:, None]
         fluxes = None
         if patch.field is not None:
             assert cells.gradient is not None
@@ -199,7 +219,7 @@ class ForcedSlab(eqx.Module):
         )
 
     @property
-    def terms(self) -> Terms:
+    def terms(self) -> SpaceTimeTerms:
         return terms_of(*self.shape)
 
     @property
@@ -209,6 +229,7 @@ class ForcedSlab(eqx.Module):
         return TimeRule(*(a.astype(jnp.result_type(real, 1j) if np.iscomplexobj(a) else real) for a in rule))
 
     def forcing(self, given: Given) -> Forcing:
+        """Choose the slab's gauge and each cell's phase, and express the sampled terms in them."""
         time = self.time
         potential, g, source, data = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given[:4])
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
@@ -237,18 +258,21 @@ class ForcedSlab(eqx.Module):
         return Forcing(potential, g, source, data, field, phase, ends, across[:, :, None])
 
     def whole_phase(self, phase: Float[Array, "rows times+1"]) -> Float[Array, "rows times+1"]:
-        """The Legendre series of θ(t), from that of a `Forcing`."""
+        """The Legendre series of θ(t), given that of θ(t) − ω₀t."""
         return phase.at[:, 1].add(self.duration / 2 * self.frequency)
 
     def regauged(self, below: Array, shift: Array | None, forcing: Forcing) -> tuple[Array, AnyArray]:
-        """A state in the gauge of one κ, in this slab's own; and the share of residual² that is lost."""
+        """Convert the state `below` from the gauge with κ = `shift` to this slab's gauge.
+
+        Also returns each cell's share of residual² from projecting the result onto the polynomials.
+        """
         if self.patch.field is None or forcing.field is None or shift is None:
             return below, np.zeros((), self.duration.dtype)
         samples = self.patch.field.gauge(forcing.field.shift - shift)[0] * self.values.times(below[..., None])
         return self.projected(samples)
 
     def projected(self, samples: Complex[Array, "rows q 1"]) -> tuple[Array, Array]:
-        """Values without the envelope in the pₐ, and the share of residual² that these cannot hold."""
+        """Project samples without the envelope onto the pₐ. Also returns each cell's loss to residual²."""
         psi = self.tested.times(samples)
         lost = (samples - self.values.times(psi)) * (1 if self.envelope is None else self.envelope)
         return psi[..., 0], (self.patch.rule.weights * norms.between_slabs(lost)[..., 0]).sum(1)
@@ -258,19 +282,25 @@ class ForcedSlab(eqx.Module):
         return take(values, across // across.shape[1])
 
     def _rates(self, potential: Float[Array, "rows q times"]) -> Float[Array, "rows times"]:
-        """dθ/dt − ω₀: the cells' means of V − V₀, drawn to the quietest if they part too fast."""
+        """dθ/dt − ω₀ for each cell.
+
+        Each cell's phase turns at its mean of V − V₀. Where neighbouring phases would drift apart too fast,
+        all rates are scaled towards that of the cell with the smallest mean. If the means change abruptly
+        rather than gradually over the mesh, all cells take that one rate.
+        """
         weights = self.patch.rule.weights
         volumes = weights.sum(1, keepdims=True)
         means = (weights[..., None] * potential).sum(1) / jnp.where(volumes == 0, 1, volumes)
         used = volumes[:, 0] != 0
-        quietest = means[jnp.where(used, (means**2).sum(1), jnp.inf).argmin()]
-        own = (means - quietest) * used[:, None]
+        smallest = means[jnp.where(used, (means**2).sum(1), jnp.inf).argmin()]
+        own = (means - smallest) * used[:, None]
         angles = self.duration / 2 * own @ (self.time.primitive @ self.time.legendre)
         step = abs(angles[:, None] - self._of_neighbours(angles)).max()
-        gradual = abs(angles).max() > _GRADUAL * step
-        return quietest + own * gradual * _MOST_TURN / jnp.maximum(step, _MOST_TURN)
+        gradual = abs(angles).max() > _LEAST_PHASE_RANGE * step
+        return smallest + own * gradual * _MOST_PHASE_STEP / jnp.maximum(step, _MOST_PHASE_STEP)
 
     def unfolded(self, terms: Complex[Array, "rows terms"]) -> Complex[Array, "rows n orders"]:
+        """The flat coefficients of the terms as a function u, with zeros for the terms that W lacks."""
         place = self.terms.places.T
         return jnp.where(place >= 0, terms[:, np.maximum(place, 0)], 0)
 
@@ -278,10 +308,11 @@ class ForcedSlab(eqx.Module):
         return u.reshape(len(u), -1)[:, self.terms.space * u.shape[2] + self.terms.time]
 
     def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
+        """The terms of the combination `c` of the static basis's functions."""
         return self.basis.on(c)
 
     def at_points(self, u: Complex[Array, "rows n orders"]) -> Complex[Array, "rows q times"]:
-        """Without the envelope and the phase."""
+        """u at the quadrature points and times, without the envelope and the phase."""
         return _in_time(self.values.times(u), self.time.values)
 
     def moments(
@@ -309,18 +340,18 @@ class ForcedSlab(eqx.Module):
     def _first_order_terms(self, u: Array, values: Array, forcing: Forcing) -> tuple[Array, Array]:
         """iδ·σ at the rule's points, and the moments of iD₀·(aδu)."""
         assert self.fluxes is not None and forcing.field is not None
-        along = jnp.unstack(forcing.field.rest, axis=1)
+        along = jnp.unstack(forcing.field.remainder, axis=1)
         fluxes = jnp.split(self.fluxes[0].times(u), len(along), axis=1)
         advection: AnyArray = sum(change * self.at_points(flux) for change, flux in zip(along, fluxes))
         within = self.fluxes[1].times(jnp.concatenate([self._moments_of(own * values) for own in along], 1))
-        outwards = forcing.field.drift * self._static_trace(u).u
+        outwards = forcing.field.normal_velocity * self._static_trace(u).u
         return 1j * advection, 1j * (self._over_sides(Trace(outwards, 0 * outwards)) - within)
 
     def _moments_of(self, samples: Complex[Array, "rows q times"]) -> Complex[Array, "rows n orders"]:
         return self.tested.times(self._over_time(samples))
 
     def _over_sides(self, factors: Trace) -> Complex[Array, "rows n orders"]:
-        """∫∫ over each cell's sides, of these factors (rows, sides, q, times) on s̄ and on its static flux."""
+        """∫∫ over each cell's sides of `factors.u` s̄ + `factors.q` q̄ₛ, where qₛ is the static flux of s."""
         weighted = jnp.stack(factors, 1) * self.patch.on_sides.weights[:, None, ..., None]
         return self.traced.times(self._over_time(weighted.reshape(len(weighted), -1, self.time_points)))
 
@@ -328,10 +359,11 @@ class ForcedSlab(eqx.Module):
         return self.duration * _in_time(samples, (self.time.values.conj() * self.time.weights).T)
 
     def particular_part(self, moments: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
+        """The terms of a particular solution for the right-hand side with these `moments`."""
         return self.particular.on(self._folded(moments)[:, self.terms.tests])
 
     def _static_trace(self, u: Array) -> Trace:
-        """On the sides, (rows, sides, q, times), with the flux of A₀."""
+        """u and its flux for A₀ on the sides, each (rows, sides, q, times)."""
         rows, sides, points = self.patch.on_sides.weights.shape
         both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
         return Trace(both[:, 0], both[:, 1])
@@ -341,7 +373,7 @@ class ForcedSlab(eqx.Module):
         rows, sides, points = self.patch.on_sides.weights.shape
         own = self._static_trace(u)
         if forcing.field is not None:
-            own = Trace(own.u, own.q - 1j * forcing.field.drift * own.u)
+            own = Trace(own.u, own.q - 1j * forcing.field.normal_velocity * own.u)
         flat = (part.reshape(rows * sides, points, -1) for part in own)
         neighbour = Trace(*(forcing.across * take(part, self.patch.links.across) for part in flat))
         jump = Trace(*form.jumps(own, neighbour))
@@ -352,7 +384,7 @@ class ForcedSlab(eqx.Module):
         return (u * self.time.ends[:, 0]).sum(-1) - below * forcing.turns[:, :1]
 
     def top(self, u: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
-        """ψ at the end of the slab, in the pₐ."""
+        """ψ at the end of the slab, as coefficients of the pₐ."""
         return (u * self.time.ends[:, 1]).sum(-1) * forcing.turns[:, 1:].conj()
 
     def residual(self, u: Array, moments: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
@@ -363,7 +395,7 @@ class ForcedSlab(eqx.Module):
         _, terms, defects = self._defects(u, forcing)
         tests = form.tested(terms, defects)
         if forcing.field is not None:
-            tests = Trace(tests.u + 1j * forcing.field.drift * tests.q, tests.q)
+            tests = Trace(tests.u + 1j * forcing.field.normal_velocity * tests.q, tests.q)
         return self.adjoint.on(self._folded(within + bottom + self._over_sides(tests)))
 
     def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:

@@ -7,7 +7,9 @@
 
 Here q = a ∂ₙu along the cell's own outward normal, and [·] is the cell's own value less its neighbour's. In a
 magnetic field ∂ₙ is the covariant derivative, and for an anisotropic mass q = Σₖ nₖaₖ∂ₖu. Across a periodic
-side the neighbour takes Bloch's phase. Where a lead feeds the domain, both jumps have data to be taken off.
+side the neighbour takes Bloch's phase. Where a lead feeds the domain,
+prescribed data is subtracted from both jumps.
+
 For real V this is the paper's form, integrated by parts once more. Every defect vanishes for the exact
 solution, so it stays consistent for complex V, smooth V and absorbing layers.
 """
@@ -15,6 +17,7 @@ solution, so it stays consistent for complex V, smooth V and absorbing layers.
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
@@ -26,8 +29,8 @@ Linear = TypeVar("Linear")
 class Trace(NamedTuple):
     """A function u, and its conormal flux q, on one side of some faces."""
 
-    u: AnyArray
-    q: AnyArray
+    u: Complex[AnyArray, "..."]
+    q: Complex[AnyArray, "..."]
 
 
 def upwind(product: Linear) -> Linear:
@@ -51,14 +54,14 @@ def outer_terms(p: Penalty, conditions: list[Condition], labels: NDArray) -> tup
 
 
 def _on_each_face(term: Term, p: Penalty) -> Term:
-    """With arrays of one shape and type whatever the condition, so that one program serves all."""
+    """The term with arrays of one shape and type, so that one compiled program serves every condition."""
     xp = namespace(term, p)
     *coefficients, weight = (xp.broadcast_to(value, p.a.shape) for value in term)
     return Term(*(value + 0j for value in coefficients), weight.real)  # type: ignore[call-arg]
 
 
-def own_matrix(terms: tuple[Term, ...]) -> AnyArray:
-    """M (faces, points, 2, 2), such that a cell's own trace adds (s̄, q̄ₛ) M (u, q)."""
+def own_matrix(terms: tuple[Term, ...]) -> Complex[AnyArray, "faces points 2 2"]:
+    """The matrix M for which a cell's own trace adds (s̄, q̄ₛ) M (u, q) to the integrand."""
     xp = namespace(terms)
     tests = [xp.stack([term.t_u, term.t_q], -1) for term in terms]
     trials = [xp.stack([term.c_u, term.c_q], -1) for term in terms]
@@ -66,7 +69,10 @@ def own_matrix(terms: tuple[Term, ...]) -> AnyArray:
 
 
 def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyArray:
-    """Likewise for the neighbour's trace, whose q is along its own normal: from side 0, then from side 1."""
+    """The matrices M for the neighbour's trace, whose q is along the neighbour's own normal.
+
+    Each face has two in a row: for the test functions of side 0, and then for those of side 1.
+    """
     matrices = (own_matrix(terms) * np.array([-1, 1])).repeat(2, 0)
     if phases is None:
         return matrices
@@ -74,7 +80,7 @@ def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyA
 
 
 def data_test(term: Term, test: Trace) -> AnyArray:
-    """The function w of the `test` function's trace for which the data loads the cell with ∫ g w̄."""
+    """The combination w of a test function's trace for which boundary data g adds ∫ g w̄ to the load."""
     return (term.c_g * term.t_u).conj() * test.u + (term.c_g * term.t_q).conj() * test.q
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
@@ -23,29 +24,30 @@ from .sharing import Sharing, factors
 from .sharing.layout import Group
 
 
-class Sides(NamedTuple):
-    """A rule on each class of sides, along the axes of their group's factor, and (α, β) there."""
+class SideRules(NamedTuple):
+    """For each class of sides in a group: a rule along the axes of the group's factor, and (α, β) there."""
 
     rule: Rule
-    normals: AnyArray
-    penalties: AnyArray
+    normals: Float[AnyArray, "sides q d"]
+    penalties: Float[AnyArray, "sides 2"]
 
 
 class Inputs(NamedTuple):
-    """The lists have an entry for each factor of the basis, and so for each group of faces.
+    """The arrays that `assemble` takes. Each list has an entry for each factor and its group of faces.
 
     Attributes:
         cells: What the basis is told of each kind of cell.
-        live: Which functions are used on each kind, where some may be masked.
-        rules: On each kind of cell.
-        terms: The form (classes, q or 1) on each class of the group's interior and outer faces.
-        phases: Bloch's, on each class of its interior faces, if there are any.
+        active: Which functions are used on each kind of cell, or None if the factor has no masks.
+        rules: The quadrature rule on each kind of cell.
+        terms: The terms of the form, (classes, q or 1), on the group's interior faces and on its outer ones.
+        phases: The Bloch factor on each class of the group's interior faces, if the problem has a Bloch
+            vector.
     """
 
     cells: Cell
     live: list[NDArray | None]
     rules: list[Rule]
-    sides: list[Sides]
+    sides: list[SideRules]
     terms: list[list[tuple[Term, ...]]]
     phases: list[AnyArray | None]
 
@@ -53,7 +55,7 @@ class Inputs(NamedTuple):
     def of(
         cls, domain: Domain, sharing: Sharing, basis: Basis, flux: Flux, orders: Orders, fewer: int = 0
     ) -> "Inputs":
-        """`flux` must be pinned. `fewer` masks so many of the basis's top degrees."""
+        """Sample a problem. `flux` must come from `Domain.pin`. `fewer` lowers the degree by masking."""
         split = sharing.layout.split
         first = sharing.first_cells
         cells = domain.cells(first, basis)
@@ -68,13 +70,13 @@ class Inputs(NamedTuple):
             cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
 
-        def sides_of(axis: int, faces: NDArray, side: NDArray) -> Sides:
+        def sides_of(axis: int, faces: NDArray, side: NDArray) -> SideRules:
             tangential = (1,) * (domain.dim - 1) if split else orders.space[1:]
             points, weights, normals = domain.side_rule(faces, side, tangential)
             own = factors.axes(axis, split)
             rule = Rule(points[..., own], np.ones(weights.shape) if split else weights)
             penalty = domain.penalty(flux, faces, basis, degree)
-            return Sides(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
+            return SideRules(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
 
         def terms_of(faces: NDArray) -> tuple[Term, ...]:
             penalty = domain.penalty_at_points(flux, faces, basis, degree, orders.space[1:])
@@ -111,10 +113,7 @@ def _profile(domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
 def sampled_potential(
     domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, angle: complex | None = None
 ) -> tuple[Rule, AnyArray]:
-    """A rule on some cells, and values on it that integrate V/ħ as `parts` rules per axis would.
-
-    With an `angle`, V is continued to coordinates that are scaled by it.
-    """
+    """V/ħ on some cells, sampled by `on_rule`. With an `angle`, the coordinates are scaled by it."""
 
     def potential(x: AnyArray) -> AnyArray:
         return domain.potential(x, cells) if angle is None else domain.continued_potential(x, cells, angle)
@@ -125,7 +124,12 @@ def sampled_potential(
 def on_rule(
     f: Callable[[AnyArray], AnyArray], domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
 ) -> tuple[Rule, AnyArray]:
-    """Likewise for any function of points (cells, q, d)."""
+    """A quadrature rule on some cells, and values on it that represent a function of points (cells, q, d).
+
+    With several `parts` per axis, f is sampled on that finer composite rule. The values are then those on a
+    single Gauss rule that have the same moments against polynomials, so later work does not grow with
+    `parts`.
+    """
     parts = parts if domain.problem.potential_term.varies or domain.mass.varies else 1
     patches = domain.patches(cells)
     rule = cell_rule(patches, orders, parts)
@@ -142,13 +146,14 @@ class BoundaryData:
     """The data g on the faces that have some, laid out as a `Slab` wants it."""
 
     def __init__(self, domain: Domain, sharing: Sharing, inputs: Inputs) -> None:
-        # For each `Faces`: the functions with their points, and each place's row among their values; or, for
-        # interior ones, the `steady_jumps`.
-        self._parts: list[tuple[list, NDArray] | AnyArray | None] = []
+        # There is an entry for each `Faces`, which is None if they have no data. For outer faces it holds the
+        # functions with their points, and the row of their values that each place in the tiles reads. For
+        # interior faces it holds the `steady_jumps`.
+        self._sources_by_faces: list[tuple[list, NDArray] | AnyArray | None] = []
         self._feed = domain.problem.feed
         for (group, faces), members in zip(sharing.layout.faces, sharing.all_members):
             if not faces.driven:
-                self._parts.append(None)
+                self._sources_by_faces.append(None)
                 continue
             tiling = members.tiling
             offsets = factors.joined(inputs.side_rules(group)).points
@@ -157,7 +162,7 @@ class BoundaryData:
             if faces.interior:
                 tiled = members.faces[tiling.members]
                 jumps = steady_jumps(domain, tiled, 0 * tiled, take(offsets, classes))
-                self._parts.append(namespace(jumps).moveaxis(jumps, 2, 0) * tiling.real[..., None])
+                self._sources_by_faces.append(namespace(jumps).moveaxis(jumps, 2, 0) * tiling.real[..., None])
                 continue
             sources = []
             rows = np.full(labels.shape, -1)
@@ -167,7 +172,7 @@ class BoundaryData:
                         (condition.g, domain.place(faces.cells[0][chosen], offsets, classes[chosen]))
                     )
                     rows[chosen] = rows.max() + 1 + np.arange(chosen.sum())
-            self._parts.append((sources, np.where(rows < 0, rows.max() + 1, rows)))
+            self._sources_by_faces.append((sources, np.where(rows < 0, rows.max() + 1, rows)))
 
     def at(self, times: AnyArray) -> list[AnyArray | None]:
         """For each `Faces`, g (tiles, size, m, t, q) at the `times` (m, t) of m slabs.
@@ -186,4 +191,4 @@ class BoundaryData:
             assert self._feed is not None
             return part[..., None, None, :] * self._feed.phases(times)[..., None]
 
-        return [None if part is None else of_part(part) for part in self._parts]
+        return [None if part is None else of_part(part) for part in self._sources_by_faces]

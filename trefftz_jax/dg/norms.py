@@ -8,24 +8,25 @@ terms of the DG norm but the one at T follow from ψₕ alone. Their sum is resi
 """
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 
 from .._tracing import AnyArray, namespace
 from ..problem.boundary import Penalty, Term
 
 
-def square(z: AnyArray) -> AnyArray:
+def square(z: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """|z|², with a derivative at 0."""
     return z.real**2 + z.imag**2
 
 
-def root(x: AnyArray) -> AnyArray:
+def root(x: Float[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
     """The square root, with the derivative 0 in place of infinity at 0."""
     xp = namespace(x)
     with np.errstate(invalid="ignore"):
         return xp.where(x == 0, 0, xp.sqrt(xp.where(x == 0, 1, x)))
 
 
-def between_slabs(jump: AnyArray) -> AnyArray:
+def between_slabs(jump: Complex[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     """The density of residual² at the bottom of a slab."""
     return square(jump) / 2
 
@@ -36,6 +37,7 @@ def on_faces(terms: tuple[Term, ...], defects: list[AnyArray]) -> AnyArray:
 
 
 def dg_squared(residual_squared: AnyArray, final_l2: AnyArray) -> AnyArray:
+    """The square of the error's DG norm, from residual² and the error's L2 norm at T."""
     return residual_squared + final_l2**2 / 2
 
 

@@ -14,12 +14,14 @@ from .domain import Domain
 from .sharing import Classes, factors
 
 _DIGITS = 12
-# Where values are traced, and so unknown, orders of this size in 1D, 2D and 3D are added in quadrature.
-_SPARE = 20, 10, 5
+# If some values are traced, and so unknown, an order n is raised to √(n² + m²), with this margin m for 1D, 2D
+# and 3D. The margins are heuristics.
+_MARGIN = 20, 10, 5
 # Even a basis that hardly varies is given the order for this phase.
 _LEAST_PHASE = 0.3
-_ABSURD = 1e6
-# A Gauss rule of a higher order takes minutes to find.
+# An order above this points to inputs in mixed units.
+_MOST_NEEDED = 1e6
+# The limit on a user's `quadrature`. A Gauss rule of a higher order takes minutes to find.
 _MOST_GIVEN = 5000
 # A curved map raises the degree of what is integrated. Fitted to the balance of probability on a disc.
 _CURVED = 1.2
@@ -38,7 +40,10 @@ class Orders(NamedTuple):
 def needed(
     domain: Domain, classes: Classes, basis: Basis, duration: AnyArray, digits: float, mimic: float = 1.0
 ) -> AnyArray:
-    """The orders (space…, time), not rounded, for `digits` digits. `mimic` scales the basis's degree."""
+    """The orders (space…, time), not rounded, that integrate products of the functions to `digits` digits.
+
+    `mimic` scales the polynomial degree that the basis's reach states.
+    """
     cells = domain.cells(classes.first, basis, duration)
     whole = complete(basis, cells)
     xp = namespace(cells, whole[:4])
@@ -56,14 +61,14 @@ def needed(
 
     # Only a cell's own frequencies and its neighbours' meet on a face.
     assert whole.frequencies is not None and whole.time_degree is not None
-    pairs = _meeting(domain, classes)
+    pairs = _neighbouring_classes(domain, classes)
     low, high = (take(xp.broadcast_to(end, classes.first.shape), pairs) for end in whole.frequencies)
     phase = (high.max(1) - low.min(1)).max() * duration / 2
     time = order_for(xp.maximum(phase, _LEAST_PHASE), 0.0, mimic * whole.time_degree, digits)
     return xp.stack([*space, time])
 
 
-def _meeting(domain: Domain, classes: Classes) -> NDArray:
+def _neighbouring_classes(domain: Domain, classes: Classes) -> NDArray:
     """The pairs of classes that meet on some face. On an outer face a class meets itself."""
     cells = domain.topology.face_cells
     pairs = classes.of[np.where(cells < 0, cells[:, :1], cells)]
@@ -71,17 +76,17 @@ def _meeting(domain: Domain, classes: Classes) -> NDArray:
 
 
 def choose(domain: Domain, classes: Classes, basis: Basis, duration: float, guessed: bool) -> Orders:
-    """The orders for concrete values; with room to grow if some of these are `guessed`."""
+    """The orders for concrete values. If some of these are `guessed`, the orders get a margin."""
     with eagerly(), np.errstate(invalid="ignore"):
         orders = np.asarray(needed(domain, classes, basis, duration, _DIGITS))
     if not np.isfinite(orders).all():
         raise ValueError("The potential is NaN or infinite at the centre of some cell. Give finite values.")
-    if orders.max() > _ABSURD:
+    if orders.max() > _MOST_NEEDED:
         raise ValueError(
             f"A cell or a slab holds some {orders.max():.0e} wavelengths or periods of the basis. Check that "
             "lengths, times, V, `mass` and `hbar` belong to one system of units; or use more cells and steps."
         )
-    *space, time = np.ceil(np.hypot(orders, _SPARE[domain.dim - 1] * guessed)).astype(int).tolist()
+    *space, time = np.ceil(np.hypot(orders, _MARGIN[domain.dim - 1] * guessed)).astype(int).tolist()
     return Orders(tuple(space), time)
 
 

@@ -17,14 +17,14 @@ _LEVELLING = _SLOPE.integ()
 
 
 class Padding(NamedTuple):
-    """Behind one side. Distances are measured outwards from it.
+    """The padding behind one open side. Distances are measured outwards from that side.
 
     Attributes:
-        widths: Of its cells.
-        followed: Which of the `FOLLOWABLE` terms hold as the user wrote them, out to the `reach`.
-            From there they level off, up to the layer. The others keep their values at the side.
+        widths: The widths of its cells.
+        followed: Which of the `FOLLOWABLE` terms hold as the user wrote them, out to the distance `reach`.
+            From there they level off, up to the layer. The other terms keep their values at the side.
         continued: For resonances, how deep into the scaled cells V is continued analytically.
-        inset: For resonances, how far within the side the coordinate is scaled already.
+        inset: For resonances, how far inside the side the scaling of the coordinate starts.
     """
 
     widths: tuple[float, ...] = ()
@@ -38,12 +38,12 @@ class Padding(NamedTuple):
         return sum(self.widths)
 
     def levelled(self, distances: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The distances at which a followed term is taken in the place of these, and their slopes."""
+        """The distances at which a followed term is sampled in place of these, and the slopes of that map."""
         return levelled(distances, self.reach, self.depth - self.reach)
 
 
 Paddings = tuple[tuple[tuple[int, int], Padding], ...]
-"""For some open sides (axis, ±1)."""
+"""Pairs of an open side (axis, ±1) and its padding. Sides without one are left out."""
 
 
 def levelled(distances: AnyArray, reach: float, taper: float) -> tuple[AnyArray, AnyArray]:
@@ -65,5 +65,5 @@ def with_paddings(problem: Problem, paddings: Paddings) -> Problem:
 
 
 def paddings_of(problem: Problem) -> Paddings:
-    """Those that have been chosen for a problem's open sides."""
+    """The paddings that have been chosen for a problem's open sides."""
     return next((own.paddings for own in problem.boundary.values() if isinstance(own, Open)), ())

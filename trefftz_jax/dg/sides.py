@@ -1,4 +1,7 @@
-"""The sides of each cell, side by side: the layout for work that no two cells share."""
+"""Tables with a row for each cell and a column for each of its sides.
+
+Iterated slabs use this layout, since their cells share no work.
+"""
 
 from typing import NamedTuple
 
@@ -16,13 +19,17 @@ from .feed import steady_jumps
 from .sharing.layout import outward_signs
 
 
-class Links(NamedTuple):
-    """Tables (rows, sides). Spare rows repeat the last cell, and spare sides the cell's first.
+class SideLinks(NamedTuple):
+    """How the sides connect, in tables (rows, sides).
+
+    Spare rows repeat the last cell, and spare sides repeat the cell's first side.
 
     Attributes:
-        across: The same face as the neighbour sees it, by its place in the flat table; else the side itself.
+        across: The place, in the flattened table, of the same face as the neighbour sees it. A side without a
+            neighbour has its own place.
         interior: Whether there is a neighbour.
-        signs: For each named boundary, 1 where a side's outward current counts. None if none can cross any.
+        signs: For each named boundary, 1 on the sides whose outward current counts towards it. None if no
+            current can cross any boundary.
     """
 
     across: NDArray
@@ -31,12 +38,13 @@ class Links(NamedTuple):
 
 
 class CellSides:
-    """The `faces` of so many rows of cells, and which `side` (0 or 1) of each the cell is on.
+    """The sides of every cell, in tables (rows, sides).
 
     Attributes:
+        faces, side: The face at each place, and which side of it (0 or 1) the cell is on.
         cells: Each row's cell.
         real: Which places of the tables are not spare.
-        of_face: The place of each face's side 0 in the flat table.
+        of_face: The place of each face's side 0 in the flattened table.
     """
 
     def __init__(self, domain: Domain, rows: int) -> None:
@@ -53,10 +61,10 @@ class CellSides:
         places[self.faces[self.real], self.side[self.real]] = own[self.real]
         self.of_face = places[:, 0]
         across = np.where(self.real, places[self.faces, 1 - self.side], -1)
-        # Each current is taken from within the domain. If that is fed, only there is ψ the whole wave.
+        # Each current is measured from inside the domain. If a lead feeds it, only there is ψ the whole wave.
         signs = outward_signs(domain, np.arange(len(places)))[:, self.faces] * (1 - 2 * self.side)
         signs = signs.clip(0) * self.real
-        self.links = Links(np.where(across < 0, own, across), across >= 0, signs if signs.any() else None)
+        self.links = SideLinks(np.where(across < 0, own, across), across >= 0, signs if signs.any() else None)
 
     def rule(self, domain: Domain, orders: tuple[int, ...]) -> tuple[Rule, AnyArray]:
         """Points (rows, sides, q, d) from the cells' centres with their weights, and the outward normals."""
@@ -87,7 +95,7 @@ class CellSides:
         return None if phases is None else namespace(phases).where(self.side == 0, phases, phases.conj())
 
     def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> list[AnyArray | None]:
-        """That of each of the two `terms` (…times, rows, sides, q) at the points of `rule`, if it has any."""
+        """The data (…times, rows, sides, q) of each of the two `terms`, or None for a term that has none."""
         outer = self._boundary_data(domain, offsets, times)
         if (feed := domain.problem.feed) is None:
             return [outer, None]

@@ -1,7 +1,7 @@
 """What a march does with an assembled slab besides solving: make its loads, and measure its solution.
 
-Coefficients have the shape (cells, n), or (m, cells, n) for m slabs at once. Samples of ψ and losses are
-laid out as the `Layout` has them, so that they stay on their device; `Sharing` translates them.
+Coefficients have the shape (cells, n), or (m, cells, n) for m slabs at once. Samples of ψ and shares of
+residual² stay in the tiles of the `Layout`, and so on their device. `Sharing` maps them back to cells.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from .sharing.tables import Blocks, Packed, Table
 
 
 class Measures(NamedTuple):
-    """What m slabs in a row give. The last axis of all but `tops` runs over the slabs.
+    """What is measured of m consecutive slabs. The last axis of all but `tops` runs over the slabs.
 
     Attributes:
         tops: ψ at the top of each slab, (m, …).
@@ -39,9 +39,12 @@ class Measures(NamedTuple):
 
 
 class _FaceSamples(NamedTuple):
-    """For each tile of one set of faces: the traces from each side, the terms, and the rule's weights.
+    """The samples on one set of faces, for each of its tiles.
 
-    `tested` is the one combination of the traces that boundary data is tested with. `phases` are Bloch's.
+    Attributes:
+        traces: The functions' u and q from each side.
+        tested: The combination of these that boundary data is tested with, if there is such data.
+        phases: The Bloch factors, if the problem has a Bloch vector.
     """
 
     traces: list[Table]
@@ -66,9 +69,9 @@ class _FaceSamples(NamedTuple):
         tested = form.data_test(term, Trace(lead[:, :, :1], lead[:, :, 1:]))
         return cls(traces, terms, weights, replaced(traces[0], lead=tested))
 
-    def measure(self, faces: Faces, c: Array, g: Array | None, spread: Sharding) -> tuple[Array, AnyArray]:
+    def measure(self, faces: Faces, c: Array, g: Array | None, sharding: Sharding) -> tuple[Array, AnyArray]:
         """Each face's share of residual², and the outflow, from the coefficients (cells, m, n)."""
-        sampled = (table.apply(spread.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
+        sampled = (table.apply(sharding.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
         own, *other = (Trace(values[..., 0, :], values[..., 1, :]) for values in sampled)
         if self.phases is not None:
             other = [Trace(*(self.phases * part for part in trace)) for trace in other]
@@ -103,9 +106,9 @@ class Slab(eqx.Module):
 
     Attributes:
         ends: The functions at the bottom and the top.
-        weights: The rule of `ends`.
-        coupling: From one slab's coefficients to the next one's load.
-        faces: For each of `layout.faces`.
+        weights: The quadrature weights for `ends`.
+        coupling: The matrix from one slab's coefficients to the next one's load.
+        faces: The samples on each of `layout.faces`.
     """
 
     ends: Table
@@ -120,7 +123,7 @@ class Slab(eqx.Module):
         faces = [_FaceSamples.of(samples, *pair, term) for pair, term in zip(layout.faces, terms)]
         weights = take(factors.joined(samples.inputs.rules).weights, kinds)[:, None]
         packed = jax.tree.map(lambda matrices: take(matrices, kinds), coupling.packed(layout.cells.size))
-        return layout.cells.spread(cls(samples.ends.pick(kinds), weights, packed, faces))
+        return layout.cells.sharding(cls(samples.ends.pick(kinds), weights, packed, faces))
 
     def load_from(self, layout: Layout, below: Array) -> Complex[Array, "cells n"]:
         """The load from samples of ψ just below the slab."""
@@ -128,20 +131,20 @@ class Slab(eqx.Module):
         return layout.cells.untile(form.upwind(product))
 
     def feed(self, layout: Layout, below: Complex[Array, "cells n"]) -> Complex[Array, "cells n"]:
-        """The same from the coefficients of an equal slab below."""
+        """The load from the coefficients of the slab below, which must have the same length."""
         return layout.cells.untile(self.coupling.apply(layout.cells.tile(below)))
 
     def with_data(self, layout: Layout, loads: Complex[Array, "m cells n"], data: list) -> Array:
-        """The `loads` with those of the boundary data added."""
+        """The `loads` plus the loads from the boundary data."""
         loads = loads.swapaxes(0, 1)
         for (_, faces), own, g in zip(layout.faces, self.faces, data):
             if own.tested is not None:
                 tested = own.tested.adjoint((g * own.weights)[..., None, :])
-                loads = layout.cells.spread.add(loads, faces.cells[0], tested)
+                loads = layout.cells.sharding.add(loads, faces.cells[0], tested)
             elif faces.driven:
                 for side, cells in enumerate(faces.cells):
-                    loads = layout.cells.spread.add(loads, cells, own.fed(side, g))
-        return layout.cells.spread(loads).swapaxes(0, 1)
+                    loads = layout.cells.sharding.add(loads, cells, own.fed(side, g))
+        return layout.cells.sharding(loads).swapaxes(0, 1)
 
     def probability(self, layout: Layout, samples: Array) -> Array:
         """∫|ψ|² over the problem's own cells, from samples (tiles, size, m, q)."""
@@ -152,7 +155,7 @@ class Slab(eqx.Module):
     def measure(
         self, layout: Layout, solved: Complex[Array, "m cells n"], below: Array, data: list
     ) -> Measures:
-        """`below` holds samples of ψ just below the first of the slabs."""
+        """Measure m solved slabs. `below` holds samples of ψ just below the first of them."""
         c = solved.swapaxes(0, 1)
         ends = self.ends.apply(layout.cells.tile(c))
         tops = ends[..., TOP, 0, :]
@@ -160,7 +163,7 @@ class Slab(eqx.Module):
         losses = [(self.weights[:, None] * norms.between_slabs(jumps)).sum(-1)]
         outflow = 0.0
         for (_, faces), own, g in zip(layout.faces, self.faces, data):
-            loss, flow = own.measure(faces, c, g, layout.cells.spread)
+            loss, flow = own.measure(faces, c, g, layout.cells.sharding)
             losses.append(loss)
             outflow += flow
         return Measures(jnp.moveaxis(tops, 2, 0), losses, outflow, self.probability(layout, tops))

@@ -1,7 +1,9 @@
-"""The container: a zip of a JSON header and the arrays that it refers to.
+"""The container of a result file: a zip of a JSON header and the arrays that it refers to.
 
 A *record* is a tree of dicts, lists, JSON's own values and arrays. Users' text is only ever a value in it,
 never a key or a member's name, so it cannot be mistaken for structure.
+
+Files are always written in the newest format, `VERSION`. Older formats are only read.
 """
 
 import hashlib
@@ -22,13 +24,15 @@ import numpy as np
 from numpy.lib import format as npy
 from numpy.typing import NDArray
 
+from .._tracing import AnyArray
+
 FORMAT = "trefftz-jax"
 VERSION = 3
 _HEADER = "header.json"
 _NUMERIC = "biufc"
 
-# What zipfile, json, NumPy and the constructors raise for nonsense.
-_SYMPTOMS = (
+# The exceptions that zipfile, json, NumPy and our constructors raise when they are given damaged data.
+_SIGNS_OF_DAMAGE = (
     *(ArithmeticError, AssertionError, AttributeError, EOFError, LookupError, OSError, RuntimeError),
     *(SyntaxError, TokenError, TypeError, ValueError, zipfile.BadZipFile, zlib.error),
 )
@@ -36,7 +40,7 @@ _SYMPTOMS = (
 Record = dict[str, Any]
 
 
-class Refusal(ValueError):
+class CannotLoad(ValueError):
     """A file cannot be loaded, for a reason other than damage."""
 
 
@@ -69,9 +73,9 @@ def reading(path: str) -> Iterator[Record]:
     with open(path, "rb") as file:
         try:
             yield _read(file)
-        except Refusal as error:
+        except CannotLoad as error:
             raise ValueError(f"Cannot load {path!r}: {error}") from None
-        except _SYMPTOMS as error:
+        except _SIGNS_OF_DAMAGE as error:
             cause = f"{error} is missing" if isinstance(error, KeyError) else str(error).rstrip(".")
             raise ValueError(
                 f"Cannot load {path!r}: it is damaged or cut short ({cause:.200}). "
@@ -86,10 +90,10 @@ def _read(file: BinaryIO) -> Record:
         raise EOFError("it is empty")
     ours = _HEADER.encode() in start
     if not ours and not zipfile.is_zipfile(file):
-        raise Refusal(foreign)
+        raise CannotLoad(foreign)
     with zipfile.ZipFile(file) as archive:
         if not ours and _HEADER not in archive.namelist():
-            raise Refusal(foreign)
+            raise CannotLoad(foreign)
 
         def member(name: str) -> bytes:
             entry = archive.getinfo(name)
@@ -100,9 +104,9 @@ def _read(file: BinaryIO) -> Record:
         text = member(_HEADER)
         header = json.loads(text)
         if not isinstance(header, dict) or header.get("format") != FORMAT:
-            raise Refusal(foreign)
+            raise CannotLoad(foreign)
         if whole(header["version"], 1) > VERSION:
-            raise Refusal(
+            raise CannotLoad(
                 f"it has format {header['version']}, and this release reads formats up to {VERSION}. "
                 "Upgrade trefftz-jax."
             )
@@ -111,7 +115,7 @@ def _read(file: BinaryIO) -> Record:
 
 
 def _parse(data: bytes) -> NDArray:
-    """An .npy file. Unlike `np.load`, this allocates nothing on the word of its header."""
+    """The array in an .npy file. Unlike `np.load`, this checks the header's shape before allocating."""
     stream = BytesIO(data)
     require(npy.read_magic(stream) == (1, 0), "an array has an unknown layout")
     shape, fortran, dtype = npy.read_array_header_1_0(stream)
@@ -122,12 +126,16 @@ def _parse(data: bytes) -> NDArray:
 
 
 def require(condition: Any, fault: str) -> None:
+    """Raise unless the condition holds. `reading` reports the `fault` as damage to the file."""
     if not condition:
         raise ValueError(fault)
 
 
-def array(value: Any, kinds: str, *shape: int | None) -> Any:
-    """An entry as an array with one of NumPy's `kinds` of type, and a shape in which None is any length."""
+def array(value: Any, kinds: str, *shape: int | None) -> AnyArray:
+    """An entry of a record as an array, checked for its type and shape.
+
+    `kinds` lists the allowed values of `dtype.kind`. A None in the `shape` allows any length.
+    """
     values = np.asarray(value)
     fits = values.ndim == len(shape) and all(n in (None, m) for n, m in zip(shape, values.shape))
     require(fits, f"an array has shape {values.shape} in place of {shape}")
@@ -135,24 +143,26 @@ def array(value: Any, kinds: str, *shape: int | None) -> Any:
     return values
 
 
-def widened(values: NDArray) -> Any:
-    """In 64 bits, so that what was saved without JAX's 64-bit mode also works with it."""
+def widened(values: NDArray) -> AnyArray:
+    """The array in 64 bits, so that what was saved without JAX's 64-bit mode also works with it."""
     return values.astype(np.result_type(values, int))
 
 
 def indices(value: Any, count: int, *shape: int | None) -> NDArray:
-    """An entry as places among `count` items. JAX would quietly clip any others."""
+    """An entry of a record as indices below `count`. JAX would silently clip any that are out of range."""
     values = array(value, "iu", *shape).astype(int)
     require(((values >= 0) & (values < count)).all(), "an index is out of range")
     return values
 
 
 def whole(value: Any, least: int, most: float = np.inf) -> int:
+    """An entry of a record as an integer, checked to lie from `least` to `most`."""
     require(type(value) is int and least <= value <= most, f"the count {value!r:.20} is out of range")
     return value
 
 
 def optional(convert: Callable, value: Any, *arguments: Any) -> Any:
+    """`convert(value, *arguments)`, or None if the value is None."""
     return None if value is None else convert(value, *arguments)
 
 

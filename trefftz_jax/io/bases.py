@@ -11,7 +11,7 @@ import numpy as np
 from .._tracing.arguments import count, number
 from ..basis import Basis, EnergyWindow, FourierBessel, LocalStates, Modes, PlaneWaves, Polynomials, Product
 from ..grid import Grid
-from .archive import Record, Refusal, by_region, named, optional, pairs, whole
+from .archive import CannotLoad, Record, by_region, named, optional, pairs, whole
 from .grids import decode_grid, encode_grid
 
 # The name of each built-in basis in a file. A subclass may have other functions, so it is not built in.
@@ -46,13 +46,18 @@ def encode_basis(basis: Basis | Grid) -> Record:
 
 
 def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf) -> Any:
-    """`supplied` are the user's own bases. No count may exceed `most`, since counts become array sizes."""
+    """The basis, or the grid, of a record.
+
+    Args:
+        supplied: Instances of the user's own bases, since a file holds no code.
+        most: A limit on every count in the record, so that a damaged one cannot ask for huge arrays.
+    """
     if record["type"] == "grid":
         return decode_grid(record)
     if record["type"] == "custom":
-        return _custom(record, supplied)
+        return _decode_custom(record, supplied)
     if (kind := _BUILT_IN.get(record["type"])) is None:
-        raise Refusal(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
+        raise CannotLoad(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
 
     def decoded(value: Any, most: float) -> Any:
         match value:
@@ -122,12 +127,12 @@ def _is_parameter(leaf: Any) -> bool:
 
 
 def _options(basis: Basis) -> list[list]:
-    """Its fields that are counts, switches or words."""
+    """The fields of a user's basis that are integers, booleans or strings, as pairs of name and value."""
     values = {field.name: getattr(basis, field.name) for field in fields(basis)}
     return [[name, value] for name, value in values.items() if type(value) in (int, bool, str)]
 
 
-def _custom(record: Record, supplied: Sequence[Basis]) -> Basis:
+def _decode_custom(record: Record, supplied: Sequence[Basis]) -> Basis:
     """The supplied basis that fits the record, with the saved parameters in place of its own."""
     name, saved, options = record["name"], named(record["parameters"]), dict(record["options"])
     shapes = {path: value.shape for path, value in saved.items()}
@@ -142,7 +147,7 @@ def _custom(record: Record, supplied: Sequence[Basis]) -> Basis:
             return jax.tree.unflatten(structure, leaves).with_fields()
     wanted = [f"{key}={value!r}" for key, value in options.items()]
     wanted += [f"{path} of shape {shape}" for path, shape in shapes.items()]
-    raise Refusal(
+    raise CannotLoad(
         f"it uses a basis of your own, {name}({', '.join(wanted)}), and a file holds no code. "
         + ("The basis that you passed has other fields. " if supplied else "")
         + f"Pass one like it: load(path, basis={name}(…)). It will be given the saved parameters."

@@ -18,7 +18,7 @@ def decode_clock(record: Record) -> Clock:
     steps = whole(record["steps"], 1, 2**40)
     if record["fractions"] is None:
         return Clock(t0, t1, Schedule(steps))
-    # Which slabs count as equally long is the file's decision, since they share their transforms.
+    # Slabs of equal length share their transforms, so the file says which lengths count as equal.
     fractions, lengths = array(record["fractions"], "f", steps + 1), array(record["lengths"], "f", None)
     length_of = indices(record["length_of"], len(lengths), steps)
     require((np.diff(fractions) > 0).all(), "its slabs are out of order")

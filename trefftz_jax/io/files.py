@@ -14,7 +14,7 @@ from ..solution import Solution
 from ..stationary import State
 from ..tune import Tuned
 from . import archive
-from .archive import Record, Refusal, array, optional
+from .archive import CannotLoad, Record, array, optional
 from .atomic import replacing
 from .bases import decode_basis, encode_basis
 from .problems import decode_flux, encode_flux
@@ -103,7 +103,7 @@ def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
             return decode_basis(record["basis"], supplied)
         case "tuned":
             return _decode_tuned(record, supplied)
-    raise Refusal(f"it has the unknown content {record['content']!r:.40}. Upgrade trefftz-jax.")
+    raise CannotLoad(f"it has the unknown content {record['content']!r:.40}. Upgrade trefftz-jax.")
 
 
 def _encode_tuned(tuned: Tuned) -> Record:

@@ -1,7 +1,8 @@
-"""What `Polynomials` evaluated in format 1 where V was a function. It is frozen: old files depend on it.
+"""What `Polynomials` evaluated in format 1 where V was a function. Old files depend on it: do not change it.
 
 The functions are exp(−itH) P for the cell's polynomials P, where H = −aΔ + ΠVΠ and Π is the L2 projection.
-The exponential is its Taylor series. `Propagator` answers the same calls as `basis.embedded.Embedded`.
+The exponential is its Taylor series. `Propagator` has the `values` and `combined` of
+`basis.embedded.Embedded`, and is evaluated in its place.
 """
 
 from typing import NamedTuple

@@ -27,12 +27,13 @@ from .panels import on_panels
 from .problems import decode_problem, encode_problem, refuse_changed
 
 _KINDS = "dirichlet", "neumann", "robin", "periodic", "open"
-# No axis in a file has more nodes, or more samples for each, and no cell more nodes.
+# Limits that a file is checked against: the nodes of an axis, the samples for each node, and the nodes of a
+# cell.
 _MOST_NODES = 2**24
 _MOST_PARTS = 2**14
 _MOST_IN_CELL = 200
-# A field that changes is sampled in batches of about so many numbers. Changes under this share of the largest
-# are round-off.
+# A field that changes in time is sampled in batches of about this many numbers. Changes below the share
+# `_NEGLIGIBLE` of the largest are round-off.
 _BATCH = 2**21
 _NEGLIGIBLE = 1e-13
 
@@ -161,7 +162,11 @@ def _encode_field(field: Field, edges: NDArray) -> Record:
 
 
 def _tabulated(field: Field, edges: NDArray) -> Tabulated:
-    """As its first values, and orthonormal shapes for its changes, which are gathered batch by batch."""
+    """A field that changes, as a short sum of shapes in space times factors in time.
+
+    The first shape is its value at the first time. The others are an orthonormal basis of its changes, which
+    is extended batch by batch to bound the memory.
+    """
     times = (edges[:, :1] + np.diff(edges) * clear_of_edges(TABLE_TIMES)).ravel()
     first = field.at(times[:1])[0]
     shapes = np.zeros((0, first.size), first.dtype)
@@ -210,7 +215,7 @@ def decode_grid_run(record: Record) -> GridRun:
 
 def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
     def at_nodes(value: Any, leading: int = 0, longer: int | None = None) -> NDArray:
-        """`longer` is an axis along which it has one more value."""
+        """A field on the grid's nodes, checked. Along the axis `longer` it has one more value."""
         values = array(value, "fc", *[None] * (leading + grid.rank))
         shape = [size + (j == longer) for j, size in enumerate(grid.shape)]
         fits = all(n in (1, m) for n, m in zip(values.shape[-grid.dim :], shape))
@@ -252,7 +257,7 @@ def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
 
 
 def _decode_masses(values: NDArray, grid: Grid) -> NDArray:
-    """A scalar's ħ/2m may be a plain list: one value, or one for each cell of a line."""
+    """The values of ħ/2m. For a scalar problem a file may list one value, or one for each cell in 1D."""
     if np.ndim(values) == 1:
         values = (values[grid.axes[0].cell_of] if len(values) > 1 else values)[None]  # type: ignore[attr-defined]
     values = array(values, "f", *grid.components, None, None)

@@ -13,11 +13,11 @@ from ..solution import Run
 # The corners of a line, a quadrilateral and a hexahedron in VTK's order, from C order.
 _VTK_ORDER = {1: [0, 1], 2: [0, 2, 3, 1], 3: [0, 4, 6, 2, 1, 5, 7, 3]}
 _MOST_POINTS = 3e7
-# The small cells' edges stray from a curve by about this share of the cell.
+# The straight edges of the small cells deviate from a curved edge by about this share of the cell's size.
 _SAG = 1e-3
 
 
-class Lattice(NamedTuple):
+class FineCells(NamedTuple):
     """Small cells. Each of the mesh's cells has points of its own, so that the jumps of ψ stay visible.
 
     Attributes:
@@ -33,8 +33,8 @@ class Lattice(NamedTuple):
     cells: NDArray
 
 
-def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
-    """Cut for `resolution` points per wavelength, or else each edge into so many `subdivisions`."""
+def subdivide(run: Run, resolution: float, subdivisions: int | None) -> FineCells:
+    """Cut the cells to give `resolution` points per wavelength, or each edge into `subdivisions` parts."""
     mesh = run.problem.mesh
     pieces = mesh.topology.pieces
     owner, piece = np.nonzero(np.ptp(pieces, axis=2))
@@ -64,11 +64,14 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> Lattice:
         cells = offset + len(xi) * np.arange(len(chosen))[:, None, None] + cells
         blocks.append((points, inner, owner[chosen].repeat(len(xi)), cells.reshape(-1, 2**mesh.dim)))
         offset += len(points)
-    return Lattice(*map(np.concatenate, zip(*blocks)))
+    return FineCells(*map(np.concatenate, zip(*blocks)))
 
 
 def _mapped(patches: NDArray, xi: NDArray, is_grid: bool) -> NDArray:
-    """Points (pieces, m, d). Those of boxes lie exactly on a lattice, where ψ is far quicker to find."""
+    """The images (pieces, m, d) of points `xi` of the unit cube.
+
+    On a grid they are made to lie exactly on a lattice, where ψ is far quicker to evaluate.
+    """
     if not is_grid:
         return geometry.mapped(patches, xi)[0]
     return patches[:, :1] * (1 - xi) + patches[:, -1:] * xi
@@ -84,7 +87,7 @@ def _edges(corners: NDArray) -> NDArray:
 
 
 def _cube(parts: NDArray) -> tuple[NDArray, NDArray]:
-    """The unit cube with so many `parts` along each axis: its points, and the corners of its cells."""
+    """The unit cube cut into `parts` along each axis: its points, and the corners of its cells."""
     dim, numbers = len(parts), np.arange((parts + 1).prod()).reshape(parts + 1)
     steps = np.ravel_multi_index(tuple(geometry.lattice([0, 1], dim).T), numbers.shape)
     lowest = numbers[(slice(-1),) * dim].reshape(-1, 1)

@@ -1,4 +1,4 @@
-"""Meshes as records. Faces go by their nodes, since their numbering is no part of the format."""
+"""Meshes as records. A face is identified by its nodes, since the format does not number the faces."""
 
 from dataclasses import replace
 
@@ -66,7 +66,7 @@ def _find_faces(topology: Topology, nodes: NDArray) -> NDArray:
 
 
 def encode_subdivision(subdivision: Subdivision) -> Record | None:
-    """None if nothing was subdivided. The finer mesh is the last run's, so it is not repeated."""
+    """The record of a subdivision, or None if there was none. The finer mesh is saved with the last run."""
     if subdivision.derived is None:
         return None
     maps = {name: getattr(subdivision.derived, name) for name in ("parent", "nodes", "weights", "offsets")}

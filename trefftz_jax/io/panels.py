@@ -1,7 +1,8 @@
 """The functions of a problem that was marched on a grid, as records of their samples.
 
-The user's mesh may be a single cell. So they are sampled on boxes, which are halved until polynomials hold
-the function, and which reach out behind the open sides where it goes on.
+The user's mesh may be a single cell, which is too coarse to sample on. So the functions are sampled on boxes,
+which are halved until a polynomial on each represents the function. Where a function goes on behind an open
+side, so do the boxes.
 """
 
 from collections.abc import Callable, Sequence
@@ -24,34 +25,42 @@ from ..mesh.locate import cells_on_lattice
 from ..problem import Open, Problem, Sampled
 from ..problem.coefficients import Potential
 from .archive import Record, pairs
+from .placeholders import SampledOnBoxes
 from .samples import Sampler, encode_table, is_table, on_cells
-from .stand_ins import SampledOnBoxes
 
-# For 1D, 2D and 3D: the Gauss points along each edge of a box; the share of the function's size in a box that
-# its top coefficients may have; and the samples that a function may always have, however small the grid is.
+# The Gauss points along each edge of a box. This and the next two have an entry for 1D, 2D and 3D.
 _ORDERS = 16, 12, 12
+# A box is halved until its top Legendre coefficients are below this share of the function's size.
 _ACCURACY = 1e-11, 1e-9, 1e-7
+# A function may always have this many samples, however small the grid is.
 _SAMPLES = 2**12, 2**18, 2**20
 _MOST_HALVINGS = 30
 # The edges of the boxes behind an open side, in lengths of the domain.
 _BEHIND = np.array([0.5, 2, 8, 64])
-# Beyond the march's own samples they end where a misfit is larger than this.
+# Beyond the region that the march sampled, the boxes end at the first one whose misfit is larger than this.
 _ROUGH = 1e-5
-# A V that changes is known only within the run, and is kept less closely. Its boxes are fitted at about so
-# many times. It may have two intervals of time for each step, or else so many.
+# A V that changes in time is saved only for the times of the run, and to this lower accuracy.
 _ACCURACY_IF_TIMED = 1e-7
-_GLANCES = 12
+# Its boxes are fitted at about this many times.
+_PROBE_TIMES = 12
+# It may have two intervals of time for each step, or this many if that is more.
 _FEWEST_INTERVALS = 32
-# Its terms are found from about so many samples. In 1D, 2D and 3D they hold no more than so many numbers.
+# It is saved as a sum of products of space and time. These terms are found from about this many samples.
 _SKETCH = 2**20
+# In 1D, 2D and 3D, those terms together hold at most this many numbers.
 _MOST_NUMBERS = 2**17, 2**19, 2**21
 
 OnLattice = Callable[[Sequence[NDArray], NDArray], NDArray]
 """From each axis's points and some times, to values (times, x, y, …) whose axes may have the length 1."""
 
 
-class _Layout(NamedTuple):
-    """The `edges` of the boxes that a march needed, and the sides (d, 2) at which a function `goes_on`."""
+class _Extent(NamedTuple):
+    """Where a function must be sampled.
+
+    Attributes:
+        edges: Along each axis, the edges of the boxes that cover what the march sampled.
+        goes_on: For each side, (d, 2), whether the function goes on behind it.
+    """
 
     grid: Grid
     edges: list[NDArray]
@@ -59,6 +68,7 @@ class _Layout(NamedTuple):
 
 
 def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
+    """The sampler for the functions of a problem that was marched on this grid."""
     topology = grid.topology
     is_open = np.array(
         [[isinstance(own, Open) and not own.lead for own in sides] for sides in conditions_on_sides(problem)]
@@ -71,8 +81,8 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         if is_table(term.given):
             return term.given.held.value
         edges = list(map(np.union1d, _edges(grid, name), label_breaks(topology, term.regions)))
-        layout = _Layout(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
-        return _changing(f, layout, clock) if term.is_timed else _static(f, layout)
+        extent = _Extent(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
+        return _changing(f, extent, clock) if term.is_timed else _static(f, extent)
 
     def in_region(name: str, item: Any) -> Any:
         if not callable(item):
@@ -90,7 +100,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
             return pairs(dict(sorted(term.given.items())), partial(in_region, name))
         if topology.axes is not None:
             return encode_table(table_of(term, name))
-        times, order = _intervals(clock, _GLANCES), _ORDERS[grid.dim - 1]
+        times, order = _intervals(clock, _PROBE_TIMES), _ORDERS[grid.dim - 1]
         return on_cells(problem, order, order, np.column_stack([times[:-1], times[1:]]))(term, name)
 
     return encode_term
@@ -107,64 +117,66 @@ def _edges(grid: Grid, term: str) -> list[NDArray]:
 
 
 def _intervals(clock: Clock, count: int) -> NDArray:
-    """The edges of about so many intervals of whole slabs. V can only be switched where one of them ends."""
+    """The edges of about `count` intervals of whole slabs. Every time at which V may be switched is one."""
     schedule = clock.schedule
     even = np.linspace(0, schedule.steps, count + 1).round().astype(int)
     return clock.edge(np.union1d(even, schedule.stretches[0]))
 
 
-def _static(f: OnLattice, layout: _Layout) -> SampledOnBoxes:
-    dim = layout.grid.dim
-    edges = _boxes(f, layout, np.zeros(1), _ACCURACY[dim - 1], _SAMPLES[dim - 1])
-    return SampledOnBoxes(_quietly(f, _points(edges, _ORDERS[dim - 1]), np.zeros(1)), edges)
+def _static(f: OnLattice, extent: _Extent) -> SampledOnBoxes:
+    dim = extent.grid.dim
+    edges = _boxes(f, extent, np.zeros(1), _ACCURACY[dim - 1], _SAMPLES[dim - 1])
+    return SampledOnBoxes(_sampled(f, _points(edges, _ORDERS[dim - 1]), np.zeros(1)), edges)
 
 
-def _changing(f: OnLattice, layout: _Layout, clock: Clock) -> SampledOnBoxes:
+def _changing(f: OnLattice, extent: _Extent, clock: Clock) -> SampledOnBoxes:
     """V(x, t) ≈ Σ cⱼ(t) V(x, tⱼ). The tⱼ and the cⱼ are found from V at all times, but at fewer points."""
-    grid = layout.grid
+    grid = extent.grid
     order, accuracy = _ORDERS[grid.dim - 1], _ACCURACY_IF_TIMED
-    intervals = _intervals(clock, _GLANCES)
-    glances = intervals[:-1] + np.diff(intervals) * np.random.default_rng(0).uniform(size=len(intervals) - 1)
-    glances = glances[:: max(1, len(glances) // _GLANCES)]
-    edges = _boxes(f, layout, glances, accuracy, _SAMPLES[grid.dim - 1] // 4)
-    floor = _floor(f, glances, grid)
+    intervals = _intervals(clock, _PROBE_TIMES)
+    probe_times = intervals[:-1] + np.diff(intervals) * np.random.default_rng(0).uniform(
+        size=len(intervals) - 1
+    )
+    probe_times = probe_times[:: max(1, len(probe_times) // _PROBE_TIMES)]
+    edges = _boxes(f, extent, probe_times, accuracy, _SAMPLES[grid.dim - 1] // 4)
+    floor = _typical_size(f, probe_times, grid)
     lines = _points(edges, order)
 
     def sketch(times: Sequence[NDArray]) -> NDArray:
         count = round((_SKETCH / len(times[0])) ** (1 / grid.dim))
         fewer = [line[np.unique(np.linspace(0, len(line) - 1, max(count, 4)).astype(int))] for line in lines]
-        values = _quietly(f, fewer, times[0])
+        values = _sampled(f, fewer, times[0])
         return np.broadcast_to(values, (len(times[0]), *values.shape[1:])).reshape(len(times[0]), -1).T
 
     most = order * max(_FEWEST_INTERVALS, 2 * clock.schedule.steps)
     (intervals,), samples, _ = _refined(sketch, [_intervals(clock, 1)], order, accuracy, floor, most)
     (times,) = _points([intervals], order)
-    # Each place is scaled, so that a wall drowns no other.
+    # Each point's samples are scaled to unit size, so that a high wall does not hide the changes elsewhere.
     samples = np.nan_to_num(samples, posinf=0, neginf=0)
     triangle, pivots = qr(
         samples / abs(samples).max(1, keepdims=True, initial=floor), mode="r", pivoting=True
     )
     sizes = abs(triangle.diagonal())
-    first = _quietly(f, lines, times[:1])
+    first = _sampled(f, lines, times[:1])
     if not sizes[0]:
         return SampledOnBoxes(first, [*edges, intervals], np.ones((1, len(times))))
     terms = min((sizes > accuracy * sizes[0]).sum(), max(4, _MOST_NUMBERS[grid.dim - 1] // first.size))
     factors = solve_triangular(triangle[:terms, :terms], triangle[:terms])[:, np.argsort(pivots)]
-    return SampledOnBoxes(_quietly(f, lines, times[pivots[:terms]]), [*edges, intervals], factors)
+    return SampledOnBoxes(_sampled(f, lines, times[pivots[:terms]]), [*edges, intervals], factors)
 
 
-def _boxes(f: OnLattice, layout: _Layout, times: NDArray, accuracy: float, samples: int) -> list[NDArray]:
-    """The edges of boxes on which polynomials hold a function at some times, with about so many samples.
+def _boxes(f: OnLattice, extent: _Extent, times: NDArray, accuracy: float, samples: int) -> list[NDArray]:
+    """The edges of boxes on which polynomials represent a function at some times.
 
-    The boxes that the march needed come first. Further ones are added behind the open sides, for a later
-    stage, as long as the samples suffice and the function is defined there.
+    The boxes that the march needed come first. Further ones are added behind the open sides, in case the
+    loaded run is continued, as long as the samples suffice and the function is defined there.
     """
-    grid, edges, goes_on = layout
-    order, floor = _ORDERS[grid.dim - 1], _floor(f, times, grid)
+    grid, edges, goes_on = extent
+    order, floor = _ORDERS[grid.dim - 1], _typical_size(f, times, grid)
     most = max(samples, 4 * grid.size, 2 * prod(order * (len(own) - 1) for own in edges))
 
     def refined(edges: list[NDArray]) -> tuple[list[NDArray], NDArray, list[NDArray]]:
-        return _refined(lambda lines: _quietly(f, lines, times), edges, order, accuracy, floor, most)
+        return _refined(lambda lines: _sampled(f, lines, times), edges, order, accuracy, floor, most)
 
     edges = refined(edges)[0]
     bounds = grid.topology.bounds.T
@@ -184,9 +196,9 @@ def _boxes(f: OnLattice, layout: _Layout, times: NDArray, accuracy: float, sampl
     return edges
 
 
-def _floor(f: OnLattice, times: NDArray, grid: Grid) -> float:
+def _typical_size(f: OnLattice, times: NDArray, grid: Grid) -> float:
     """The function's mean size at the nodes in the domain. Its tails need not be known better than that."""
-    sizes = abs(_quietly(f, [axis.nodes[axis.inside] for axis in grid.axes], times))
+    sizes = abs(_sampled(f, [axis.nodes[axis.inside] for axis in grid.axes], times))
     return max(np.nan_to_num(sizes, posinf=0).mean(), np.finfo(float).tiny)
 
 
@@ -225,17 +237,18 @@ def _points(edges: Sequence[NDArray], order: int) -> list[NDArray]:
     return [LineRule(own, order).points() for own in edges]
 
 
-def _quietly(f: OnLattice, lines: Sequence[NDArray], times: NDArray) -> NDArray:
-    """Far behind a side a function may overflow."""
+def _sampled(f: OnLattice, lines: Sequence[NDArray], times: NDArray) -> NDArray:
+    """The function's values, real if they can be. Far behind a side it may overflow, which is no fault."""
     with np.errstate(all="ignore"):
         values = np.asarray(f(lines, times))
     return values if values.imag.any() else values.real
 
 
 def _misfits(values: NDArray, edges: list[NDArray], order: int, floor: float) -> list[NDArray]:
-    """For each interval of each axis, its top coefficients over its largest value, or over the `floor`.
+    """For each interval of each axis, how badly a polynomial fits the values.
 
-    They are 1 where the values are not finite.
+    The misfit is the size of the top two Legendre coefficients, relative to the largest value or to the
+    `floor` if that is larger. It is 1 where the values are not finite.
     """
     top = reference_cell(order).to_coefficients[-2:]
     found = []

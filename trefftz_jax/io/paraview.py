@@ -12,8 +12,8 @@ from .._tracing.arguments import count, number, numbers
 from ..solution import Run, Solution
 from ..solution.history import owners
 from .files import check_concrete
-from .lattice import Lattice, subdivide
-from .vtk_xml import NOT_IN_XML, Grid, write_collection
+from .lattice import FineCells, subdivide
+from .vtk_xml import NOT_IN_XML, UnstructuredGrid, write_collection
 
 _RESOLUTION = {1: 24, 2: 10, 3: 6}
 
@@ -88,7 +88,11 @@ def _target(path: str | os.PathLike) -> Path:
 
 
 def _default_times(sol: Solution, frames: int) -> NDArray:
-    """Even times if every slab was kept; else the ends of the kept slabs nearest to such. Always t1."""
+    """The times to show. They always include t1.
+
+    They are evenly spaced if every slab was kept. Otherwise they are those ends of kept slabs that are
+    nearest to evenly spaced times.
+    """
     runs = sol.runs
     if all(run.slabs is None for run in runs):
         return np.linspace(float(sol.t1), float(sol.t0), frames)
@@ -102,12 +106,12 @@ def _default_times(sol: Solution, frames: int) -> NDArray:
 
 
 def _named(field: str, run: Run, index: tuple[int, ...]) -> str:
-    """The name of a field, for the components of an index. A scalar has none."""
+    """A field's name, followed by the names of the components in `index` if the problem has any."""
     names = run.problem.components
     return f"{field} {', '.join(names[j] for j in dict.fromkeys(index))}" if names else field
 
 
-def _wave(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
+def _wave(run: Run, lattice: FineCells, t: float) -> dict[str, NDArray]:
     each = [own.at(lattice.points, lattice.owner, np.asarray(t))[:, 0] for own in run.components]
     fields = {"density": np.sum(abs(np.array(each)) ** 2, axis=0)}
     for j, psi in enumerate(each):
@@ -116,8 +120,11 @@ def _wave(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
     return fields
 
 
-def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
-    """A complex V that changes has its imaginary part in every frame, as a series needs fixed fields."""
+def _potential(run: Run, lattice: FineCells, t: float) -> dict[str, NDArray]:
+    """The fields of V at a time.
+
+    A complex V that changes has an imaginary part in every frame, since all frames need the same fields.
+    """
     fields = {}
     for index, entry in run.problem.potential_term.entries.items():
         values = entry.through(lattice.inner, lattice.owner, np.asarray(t))
@@ -127,7 +134,7 @@ def _potential(run: Run, lattice: Lattice, t: float) -> dict[str, NDArray]:
     return fields
 
 
-def _grid(run: Run, lattice: Lattice) -> Grid:
+def _grid(run: Run, lattice: FineCells) -> UnstructuredGrid:
     topology = run.problem.mesh.topology
     on_points = {} if run.problem.potential_term.is_timed else _potential(run, lattice, 0.0)
     cell = lattice.owner[lattice.cells[:, 0]]
@@ -135,4 +142,6 @@ def _grid(run: Run, lattice: Lattice) -> Grid:
     for j, mask in reversed(list(enumerate(topology.regions.values()))):
         region[mask] = j
     masks = {f"region {name}": mask[cell].astype(np.uint8) for name, mask in topology.regions.items()}
-    return Grid(lattice.points, lattice.cells, on_points, {"cell": cell, "region": region[cell], **masks})
+    return UnstructuredGrid(
+        lattice.points, lattice.cells, on_points, {"cell": cell, "region": region[cell], **masks}
+    )

@@ -28,16 +28,16 @@ from ..problem.components import entries
 from ..problem.nonlinear import DensityTable
 from .archive import Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
+from .placeholders import Unsaved, tabulated
 from .samples import Sampler, decode_samples, is_table
-from .stand_ins import Unsaved, tabulated
 
 _FUNCTION = "function"
 
 
 def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Record:
-    """V, g, A and the mass are kept as the `sampler`'s records of them, where they are functions.
+    """The record of a problem. Where V, g, A or the mass is a function, the `sampler` makes its record.
 
-    The f of a `Nonlinear` is kept as a table, for the densities that so much `probability` can have.
+    The f of a `Nonlinear` is saved as a table. Its range of densities follows from the total `probability`.
     """
 
     topology = problem.mesh.topology
@@ -60,10 +60,10 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
 
     record = {
         "mesh": encode_mesh(problem.mesh),
-        "initial": _each(_encode_data, problem.initial_function),
-        "potential": _each(partial(encode_term, name="potential"), problem.potential),
+        "initial": _encode_each(_encode_data, problem.initial_function),
+        "potential": _encode_each(partial(encode_term, name="potential"), problem.potential),
         "boundary": pairs(problem.boundary, encode_condition),
-        "mass": _each(encode_mass, problem.mass),
+        "mass": _encode_each(encode_mass, problem.mass),
         "hbar": problem.hbar,
     }
     if problem.components is not None:
@@ -73,7 +73,7 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
     if problem.is_scalar_part:
         record["part"] = True
     if problem.source is not None:
-        record["source"] = _each(_encode_data, problem.source)
+        record["source"] = _encode_each(_encode_data, problem.source)
     if isinstance(problem.nonlinearity, Nonlinear):
         table = problem.nonlinearity.density_response.tabulated(
             (probability or 1.0) / problem.mesh.topology.volumes.sum()
@@ -81,7 +81,7 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
         assert isinstance(table, DensityTable)
         record["nonlinear"] = {"lowest": table.lowest, "spacing": table.spacing, "values": table.values}
     elif problem.nonlinearity is not None:
-        record["nonlinearity"] = _each(partial(encode_term, name="nonlinearity"), problem.nonlinearity)
+        record["nonlinearity"] = _encode_each(partial(encode_term, name="nonlinearity"), problem.nonlinearity)
     if problem.vector_potential is not None:
         record["vector_potential"] = [
             encode_term(own, "vector_potential") for own in problem.vector_potential.components
@@ -94,16 +94,18 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
     return record
 
 
-def _each(encode: Callable[[Any], Any], term: Any) -> Any:
+def _encode_each(encode: Callable[[Any], Any], term: Any) -> Any:
     """The record of a term that may have an entry for each component."""
     return (
-        {"each": [_each(encode, own) for own in term]} if isinstance(term, tuple) else optional(encode, term)
+        {"each": [_encode_each(encode, own) for own in term]}
+        if isinstance(term, tuple)
+        else optional(encode, term)
     )
 
 
-def _from_each(decode: Callable[[Any], Any], entry: Any) -> Any:
+def _decode_each(decode: Callable[[Any], Any], entry: Any) -> Any:
     if isinstance(entry, dict) and "each" in entry:
-        return [_from_each(decode, own) for own in entry["each"]]
+        return [_decode_each(decode, own) for own in entry["each"]]
     return optional(decode, entry)
 
 
@@ -116,7 +118,7 @@ class _Composed(eqx.Module):
 
 
 def _applied(outer: Callable, given: Any) -> Any:
-    """A function of something in one of the forms of a potential."""
+    """The function `outer` of a term that is given like a potential: a number, a function, or by region."""
     if isinstance(given, Mapping):
         return {region: _applied(outer, item) for region, item in given.items()}
     if isinstance(given, Function):
@@ -125,7 +127,7 @@ def _applied(outer: Callable, given: Any) -> Any:
 
 
 def refuse_changed(now: NDArray, then: NDArray) -> None:
-    """A potential is sampled when it is saved, so it must still give what the solve saw."""
+    """Raise if V's samples differ from those of the solve. They can, since V is sampled anew to save it."""
     if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
         raise ValueError(
             "The potential function no longer gives the values that were solved with, so ψ cannot be "
@@ -150,18 +152,18 @@ def decode_problem(record: Record) -> Problem:
         return _applied(jnp.exp, term(entry["logarithm"])) if is_logarithm else term(entry)
 
     def data(entry: Any) -> Any:
-        return _blank if _is_function(entry) else entry
+        return _missing if _is_function(entry) else entry
 
     problem = Problem(
         mesh,
-        _blank if initial is None else _from_each(data, initial),
-        _from_each(term, potential),
-        named(record["boundary"], partial(_from_each, _decode_condition)),
-        mass=_from_each(mass, record["mass"]),
+        _missing if initial is None else _decode_each(data, initial),
+        _decode_each(term, potential),
+        named(record["boundary"], partial(_decode_each, _decode_condition)),
+        mass=_decode_each(mass, record["mass"]),
         hbar=record["hbar"],
-        source=_from_each(data, source),
+        source=_decode_each(data, source),
         nonlinearity=optional(_decode_nonlinear, record.get("nonlinear"))
-        or _from_each(term, record.get("nonlinearity")),
+        or _decode_each(term, record.get("nonlinearity")),
         vector_potential=field and [decode_samples(component, mesh) for component in field],
         charge=record.get("charge", 1.0),
         bloch=record.get("bloch"),
@@ -169,11 +171,12 @@ def decode_problem(record: Record) -> Problem:
         components=record.get("components"),
         spin_orbit=record.get("spin_orbit"),
     )
-    # The constructor tries every function out, so those that must raise go in after it.
+    # The constructor calls every function to check it. So the placeholders, which raise when they are called,
+    # are put in afterwards.
     roles = {f"The boundary data {name!r}": condition.g for name, condition in problem.boundary.items()}
     for role, given in (roles | {"The initial state": problem.initial, "The source": problem.source}).items():
         for function in entries(given).values():
-            if function.held.value is _blank:
+            if function.held.value is _missing:
                 object.__setattr__(function, "held", Held(Unsaved(role)))
                 object.__setattr__(function, "recipe", None)
     return replaced(
@@ -189,7 +192,7 @@ def _decode_nonlinear(record: Record) -> Nonlinear:
     return Nonlinear(table)
 
 
-def _blank(*arguments: Any) -> float:
+def _missing(*arguments: Any) -> float:
     return np.nan
 
 
@@ -218,7 +221,7 @@ def _encode_condition(condition: Any) -> Record:
 def _decode_condition(record: Record) -> Condition:
     if record["type"] == "open":
         return Open(lead=record.get("lead", False), band=record["band"], wavenumber=record["wavenumber"])
-    g = _blank if _is_function(record["g"]) else record["g"]
+    g = _missing if _is_function(record["g"]) else record["g"]
     if record["type"] == "robin":
         return Robin(record["theta"], g)
     return {"dirichlet": Dirichlet, "neumann": Neumann}[record["type"]](g)

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from .._tracing import Held, on_host, replaced
+from .._tracing import AnyArray, Held, on_host, replaced
 from ..basis import Basis
 from ..dg.absorbing import Layer, Sides, layer_on
 from ..dg.domain import Domain
@@ -19,21 +20,22 @@ from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun, RunOnCells, scalar_runs
 from ..solution.gauged_run import run_type
-from .archive import Record, Refusal, array, indices, named, optional, pairs, require, whole, widened
+from .archive import CannotLoad, Record, array, indices, named, optional, pairs, require, whole, widened
 from .bases import decode_basis, encode_basis
 from .clocks import decode_clock, encode_clock
+from .placeholders import SampledHistory, SampledPotential
 from .problems import decode_flux, decode_problem, encode_flux, encode_problem, refuse_changed
 from .samples import on_cells
 from .spaces import decode_space, encode_space
-from .stand_ins import SampledHistory, SampledPotential
 
-# A place in the unit cube, and in a slab, at which no symmetry makes a function vanish.
+# A file lists ψ at one point of each cell, which `load` compares with what it rebuilds. These are that point
+# in the unit cube and its time in the last slab, chosen so that no symmetry makes a function vanish there.
 _PROBED, _PROBED_TIME = np.array([[0.31, 0.43, 0.59]]), 0.83
 _MOST_POINTS = 10**4
 
 
 def encode_run(run: RunOnCells) -> Record:
-    """With components, the coefficients, the outflow and the probe have an axis for these."""
+    """The record of a run. With components, the coefficients, outflow and probe have an axis for them."""
     boundary = on_host(list(run.problem.boundary.items()))  # in the user's order, which a pytree loses
     run = on_host(run)
     run = replaced(run, problem=replaced(run.problem, boundary=dict(boundary)))
@@ -48,7 +50,7 @@ def encode_run(run: RunOnCells) -> Record:
     time = np.asarray(clock.t1 - (1 - _PROBED_TIME) * (clock.t1 - clock.edge(clock.schedule.steps - 1)))
     slabs = np.arange(clock.schedule.steps) if run.slabs is None else np.unique(run.slabs)
     if run.problem.field_is_timed:
-        # The cells' derivatives hold A's static part, which is its mean over these times.
+        # The cells' functions depend on the static part of A, which is its mean over these times.
         slabs = np.union1d(slabs, clock.slab(instants(clock))[0])
     edges = clock.edge(slabs[:, None] + np.arange(2))
     spaces = [encode_space(own, order) for own in runs]
@@ -83,7 +85,7 @@ def encode_run(run: RunOnCells) -> Record:
 
 
 def _check_potential(run: SlabRun) -> None:
-    """A function is sampled when it is saved, so it must still give what the solve saw."""
+    """Raise if the potential function does not give the values that the solve saw."""
     potential = run.problem.potential_term
     if all(isinstance(f.held.value, SampledPotential | SampledHistory) for f in potential.functions):
         return
@@ -146,7 +148,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
     )
     reproduced = all(_reproduces(*own, record["probe"], place) for own in zip(scalar_runs(run), saved.T))
     if not reproduced and _has_custom(records[0]["basis"]):
-        raise Refusal(
+        raise CannotLoad(
             "the basis that you passed does not give the ψ that was saved. Pass one whose code is as it was."
         )
     require(reproduced, "its coefficients do not give the values of ψ that it lists")
@@ -154,7 +156,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
 
 
 def diameters(run: RunOnCells) -> NDArray:
-    """Of every cell, those of a layer included."""
+    """The diameter of every cell, those of an absorbing layer included."""
     return geometry.diameters(Domain(run.problem, run.layer).mesh.patches())
 
 
@@ -197,7 +199,7 @@ def encode_paddings(paddings: Paddings) -> Record:
 
 
 def decode_paddings(record: Record, dim: int, n_cells: int) -> Paddings:
-    """From a record that may have the entry "paddings"."""
+    """The paddings of a record, which has none unless it has the entry "paddings"."""
 
     def side(own: Record) -> tuple:
         widths, followed = array(own["widths"], "f", None), tuple(own["followed"])
@@ -220,7 +222,7 @@ def _decode_layer(record: Record, topology: Topology) -> Layer:
     return layer_on(topology, decode_sides(record["layer"], *limits), decode_paddings(record, *limits))
 
 
-def _match_cells(domain: Domain, centres: Any) -> NDArray:
+def _match_cells(domain: Domain, centres: NDArray) -> NDArray:
     """The file's number for each of the domain's cells. A layer's cells are known by their centres."""
     own, count = np.asarray(domain.centres), len(domain.inside)
     centres, place = array(centres, "f", *own.shape), np.arange(len(own))
@@ -236,12 +238,12 @@ def _has_custom(basis: Record) -> bool:
     return any(part["type"] == "custom" for part in basis.get("factors", [basis]))
 
 
-def _probe(run: SlabRun, cells: Any, points: Any, time: Any) -> Any:
+def _probe(run: SlabRun, cells: NDArray, points: NDArray, time: NDArray) -> Complex[AnyArray, " cells"]:
     return run.in_cells(cells, points, time)[:, 0, 0]
 
 
 def _reproduces(run: SlabRun, saved: NDArray, probe: Record, place: NDArray) -> bool:
-    """Whether a rebuilt run has the `saved` values. Those of a run that overflowed prove nothing."""
+    """Whether a rebuilt run gives the `saved` values of ψ. A run that had overflowed always passes."""
     points = widened(array(probe["points"], "f", len(place), run.problem.mesh.dim))[place, None]
     time = widened(array(probe["time"], "f"))
     if not np.isfinite(saved).all():
@@ -253,11 +255,11 @@ def _reproduces(run: SlabRun, saved: NDArray, probe: Record, place: NDArray) -> 
     values, precision = psi(run), np.finfo(run.coefficients.dtype)
     excess = abs(values - saved).max() - precision.eps**0.4 * abs(saved).max() - precision.tiny**0.5
     # Nearly dependent functions amplify round-off, which differs from one machine to the next.
-    return bool(excess <= 0 or excess <= abs(psi(_shaken(run)) - values).max())
+    return bool(excess <= 0 or excess <= abs(psi(_perturbed(run)) - values).max())
 
 
-def _shaken(run: SlabRun) -> SlabRun:
-    """With a generous dose of round-off in its transforms."""
+def _perturbed(run: SlabRun) -> SlabRun:
+    """The run with noise in its transforms, well above round-off, to measure how sensitive ψ is to it."""
     noise = np.random.default_rng(0).normal
     transforms = tuple(m + m * noise(0, 300 * np.finfo(m.dtype).eps, m.shape) for m in run.space.transforms)
     return replaced(run, space=replaced(run.space, transforms=transforms))

@@ -10,11 +10,11 @@ from ..mesh.quadrature import cell_rule, gauss
 from ..problem import Function, Problem, Sampled
 from ..problem.coefficients import Potential
 from .archive import Record, array, optional, require
-from .stand_ins import SampledHistory, SampledOnBoxes, SampledPotential
+from .placeholders import SampledHistory, SampledOnBoxes, SampledPotential
 
 # Parts of V(x, t) under this share of the largest are round-off.
 _NEGLIGIBLE = 1e-15
-# No box in a file has more Gauss points along an edge.
+# The limit that a file is checked against for the Gauss points along the edge of a box.
 _MOST_IN_BOX = 100
 
 
@@ -23,12 +23,12 @@ Sampler = Callable[[Potential, str], Record | list]
 
 
 def is_table(given: object) -> bool:
-    """Whether it holds no code, and so can be saved as it is."""
+    """Whether a term is a table, which holds no code and so can be saved as it is."""
     return isinstance(given, Function) and type(given.held.value) in (Sampled, SampledOnBoxes)
 
 
 def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
-    """Samples on the cells of the problem's own mesh, and in the slabs between the `edges`."""
+    """A sampler that uses the cells of the problem's own mesh, and the slabs between the `edges`."""
     mesh = problem.mesh
     cells = np.arange(mesh.n_cells)
 
@@ -41,7 +41,10 @@ def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> S
 
 
 def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
-    """`f` takes points (cells, q, d), `order` Gauss points per axis. It may add first axes."""
+    """The samples of `f` at `order` Gauss points per axis on each piece of each cell.
+
+    `f` takes points (cells, q, d). Its values may have further leading axes.
+    """
     corners = mesh.patches()
     orders = (order,) * mesh.dim
     values = f(cell_rule(corners, orders).points)
@@ -52,11 +55,15 @@ def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> R
 def encode_history(
     f: Callable[[NDArray, NDArray], NDArray], mesh: Mesh, order: int, edges: NDArray, time_order: int
 ) -> Record:
-    """`f(points, times)` in the slabs between the `edges`, as a sum of products. Most V have two or three."""
+    """The samples of `f(points, times)` in the slabs between the `edges`.
+
+    They are compressed to a sum of products of a function of space and one of time. Most V need two or three.
+    """
     times = edges[:, :1] + np.diff(edges) * gauss(time_order)[0]
     record = encode_samples(lambda points: f(points, times), mesh, order)
     samples = record["values"].reshape(times.size, -1)
-    # The corners of padding may lie on a singular point. Each place is scaled, so a wall drowns no other.
+    # The spare pieces that pad a cell may lie on a singular point. Each point's samples are scaled to unit
+    # size, so that a high wall does not hide the changes elsewhere.
     samples = np.nan_to_num(samples, posinf=0, neginf=0)
     scales = abs(samples).max(0)
     scaled = samples / np.where(scales == 0, 1, scales)

@@ -1,4 +1,4 @@
-"""The settings that an automatic solve or `tune` chose, but for the basis and the flux."""
+"""The settings that an automatic solve or `tune` chose, other than the basis and the flux, as records."""
 
 from typing import Any
 
@@ -9,6 +9,7 @@ from .archive import Record, array, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
 from .runs import decode_orders, decode_paddings, decode_sides, encode_orders, encode_paddings, encode_sides
 
+# The limit that a file is checked against for the cells behind one open side.
 MOST_LAYER_CELLS = 10**5
 
 
@@ -21,7 +22,7 @@ def decode_steps(steps: Any) -> Any:
 
 
 def encode_counts(settings: dict[str, Any]) -> Record:
-    """Without the subdivided mesh, which a solution's last run holds."""
+    """The record of the settings without the subdivided mesh, which a solution saves with its last run."""
     subdivision = settings["subdivision"]
     record = {
         "steps": encode_steps(settings["steps"]),
@@ -55,7 +56,7 @@ def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
 
 
 def encode_settings(settings: dict[str, Any]) -> Record:
-    """With the subdivided mesh."""
+    """The record of the settings together with the subdivided mesh."""
     return encode_counts(settings) | {
         "mesh": encode_mesh(Mesh.from_topology(settings["subdivision"].topology))
     }

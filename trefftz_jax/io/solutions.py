@@ -17,7 +17,7 @@ from ..problem.feed import Feed
 from ..solution import ComponentRun, GridRun, MirroredRun, Run, Solution, Status
 from ..solution.coupled_slab_run import RunOnCells
 from ..stationary import ScatteringState
-from .archive import Record, Refusal, array, optional, pairs, require, whole
+from .archive import CannotLoad, Record, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
 from .problems import decode_flux, encode_flux
@@ -41,7 +41,7 @@ def encode_solution(solution: Solution) -> Record:
 def decode_solution(record: Record, supplied: Sequence[Basis]) -> Solution:
     flags = {field.name: np.bool_(field.name in record["status"]) for field in fields(Status)}
     if unknown := set(record["status"]) - set(flags):
-        raise Refusal(f"its status has the unknown flags {sorted(unknown)!r:.60}. Upgrade trefftz-jax.")
+        raise CannotLoad(f"its status has the unknown flags {sorted(unknown)!r:.60}. Upgrade trefftz-jax.")
     runs = tuple(_decode_any_run(run, supplied) for run in record["runs"])
     require(runs, "it has no runs")
     choice = optional(_decode_choice, record["automatic"], runs[-1], supplied)

@@ -1,4 +1,4 @@
-"""A run's local functions as a record: what the basis was told of each kind of cell, and the transforms."""
+"""A run's `Space` as a record: what the basis was told of each kind of cell, and the transforms."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, on_host, program
@@ -13,7 +14,7 @@ from ..basis import Basis, Cell, PlaneWaves, Polynomials, Product
 from ..basis.differences import Differences
 from ..basis.embedded import Embedded, terms_of
 from ..basis.full_space import FullPolynomialSpace
-from ..basis.protocol import Profile, active_functions
+from ..basis.protocol import Prepared, Profile, active_functions
 from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
@@ -60,7 +61,7 @@ def decode_space(
     transforms = [
         array(m, "c", len(durations), count, *m.shape[-1:] * 2)[:, kinds] for m in record["transforms"]
     ]
-    whole = not transforms and "embedded" in record
+    is_full_space = not transforms and "embedded" in record
     sizes = [m.shape[-1] for m in transforms or [record["embedded"]["start"]]]
     basis = decode_basis(record["basis"], supplied, max(sizes))
     basis.label_cells(domain.problem.mesh.topology)
@@ -85,12 +86,14 @@ def decode_space(
         a_along=column(record["a_along"], "f", dim) if "a_along" in record else None,
     )
     split = len(transforms) > 1 or (isinstance(basis, Product) and dim == 1 and domain.is_grid)
-    require(whole or len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
+    require(is_full_space or len(transforms) == (dim if split else 1), "the transforms do not suit the basis")
     require(not split or domain.is_grid, "the transforms do not suit the mesh")
 
     if "embedded" in record:
-        prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim, whole)
-        prepared = jax.tree.map(lambda a: a[:, kinds], FullPolynomialSpace(prepared) if whole else prepared)
+        prepared = _decode_embedded(record["embedded"], basis, (len(durations), count), dim, is_full_space)
+        prepared = jax.tree.map(
+            lambda a: a[:, kinds], FullPolynomialSpace(prepared) if is_full_space else prepared
+        )
         return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
     differences = [
@@ -103,13 +106,24 @@ def decode_space(
     return Space(Held(basis), cells, prepared, tuple(transforms), classes, split)
 
 
-def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: int, whole: bool) -> Embedded:
-    """They are saved in full, since the coordinates of a null space depend on the machine."""
+def _decode_embedded(
+    record: Record, basis: Basis, lead: tuple[int, int], dim: int, is_full_space: bool
+) -> Embedded:
+    """Embedded polynomials are saved in full, since the basis of a null space depends on the machine."""
     require(type(basis) is Polynomials, "only polynomials can be embedded")
     assert isinstance(basis, Polynomials)
     terms = terms_of(dim, basis.degree, basis.carrier is not None)
     n = len(terms.time) - len(terms.tests)
-    shapes: tuple = (), (dim,), (dim, dim), (dim,), (), (n, n), (n, n), (len(terms.time), 0 if whole else n)
+    shapes: tuple = (
+        (),
+        (dim,),
+        (dim, dim),
+        (dim,),
+        (),
+        (n, n),
+        (n, n),
+        (len(terms.time), 0 if is_full_space else n),
+    )
     arrays = {
         name: widened(array(record[name], "fc", *lead, *shape))
         for name, shape in zip(Embedded._fields, (*shapes, (n,), (dim, n, n)))
@@ -120,10 +134,10 @@ def _decode_embedded(record: Record, basis: Basis, lead: tuple[int, int], dim: i
 
 
 @program()
-def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) -> Any:
+def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) -> Prepared:
     basis = held.value
 
-    def of_cell(cell: Cell, differences: list) -> Any:
+    def of_cell(cell: Cell, differences: list) -> Prepared:
         if type(basis) is Polynomials and cell.profile is not None:
             return Propagator.on(cell, basis.degree, basis.carrier)
         if type(basis) is not Product:
@@ -132,16 +146,16 @@ def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) ->
             _prepare_factor(f, basis.along(cell, j), differences[j]) for j, f in enumerate(basis.factors)
         )
 
-    def of_length(item: tuple) -> Any:
+    def of_length(item: tuple) -> Prepared:
         return jax.vmap(of_cell)(cells._replace(duration=jnp.full(len(cells.a), item[0])), item[1])
 
     return jax.lax.map(of_length, (durations, differences))
 
 
-def _prepare_factor(basis: Basis, cell: Cell, small: Any) -> Any:
-    """`basis.prepare`, but the file says where plane waves give way to their differences.
+def _prepare_factor(basis: Basis, cell: Cell, small: Bool[AnyArray, ""] | None) -> Prepared:
+    """`basis.prepare`, except that the file says on which cells plane waves use divided differences.
 
-    The basis decides that by a threshold, which round numbers can hit exactly.
+    The basis decides that by a threshold. Round inputs can hit it exactly, and then round-off would decide.
     """
     prepared = basis.prepare(cell)
     if type(basis) is not PlaneWaves:
@@ -154,7 +168,7 @@ def _prepare_factor(basis: Basis, cell: Cell, small: Any) -> Any:
     return Differences(waves, small, nodes, radius, rate, cell.potential)
 
 
-def _differences(basis: Any, prepared: Any) -> list:
+def _differences(basis: Basis, prepared: Prepared) -> list:
     """For each factor, on which lengths of slab and kinds of cell it has divided differences."""
     return [
         own.small if type(factor) is PlaneWaves and isinstance(own, Differences) else None
@@ -162,7 +176,7 @@ def _differences(basis: Any, prepared: Any) -> list:
     ]
 
 
-def _start(prepared: Any) -> NDArray | None:
+def _start(prepared: Prepared) -> NDArray | None:
     """The Legendre coefficients of a `Propagator`'s functions at the slab's centre.
 
     They come from a QR factorisation, whose signs and last digits depend on the machine. The file's

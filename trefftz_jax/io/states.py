@@ -36,16 +36,16 @@ def encode_state(state: State) -> Record:
         "parts": chosen.parts,
         "tail": chosen.tail,
         "modes": optional(list, chosen.modes),
-        **(_encode_feeding(state) if isinstance(state, ScatteringState) else {}),
+        **(_encode_scattering(state) if isinstance(state, ScatteringState) else {}),
     }
 
 
-def _encode_feeding(state: ScatteringState) -> Record:
+def _encode_scattering(state: ScatteringState) -> Record:
     sides = np.array(state.open_sides, int).reshape(-1, 2)
     return {"flux": state.flux, "frequency": state.frequency, "open": sides, "leads": state.leads._asdict()}
 
 
-def _decode_feeding(record: Record, mesh: Mesh, each: tuple[int, ...], functions: int) -> dict[str, Any]:
+def _decode_scattering(record: Record, mesh: Mesh, each: tuple[int, ...], functions: int) -> dict[str, Any]:
     sides = tuple(map(tuple, array(record["open"], "i", None, 2).tolist()))
     require(all(0 <= axis < mesh.dim and abs(sign) == 1 for axis, sign in sides), "an open side is wrong")
     points, (count,), leads = len(mouth_points(mesh, sides)), each or (1,), record["leads"]
@@ -71,8 +71,12 @@ def decode_state(record: Record) -> State:
     subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))
-    is_fed = "flux" in record
-    kind: Any = partial(ScatteringState, **_decode_feeding(record, mesh, each, shape[1])) if is_fed else State
+    is_scattering = "flux" in record
+    kind: Any = (
+        partial(ScatteringState, **_decode_scattering(record, mesh, each, shape[1]))
+        if is_scattering
+        else State
+    )
     return kind(
         mesh,
         array(record["middle"], "f", cells, dim),

@@ -40,7 +40,7 @@ def _data_array(name: str, values: NDArray) -> Element:
     return element
 
 
-class Grid:
+class UnstructuredGrid:
     """Lines, quadrilaterals or hexahedra, with the data that does not change in time."""
 
     def __init__(

@@ -1,4 +1,8 @@
-"""Block-sparse `factor` and `solve`, with implicit derivatives. Knows nothing of Schrödinger."""
+"""Solvers for block-sparse matrices, with derivatives by implicit differentiation.
+
+A `Pattern` says where the blocks stand, and a `Solver` factors and solves the matrices of one pattern.
+Nothing here knows of the Schrödinger equation.
+"""
 
 from .banded import Banded, Single
 from .blocks import Pattern

@@ -14,12 +14,13 @@ from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
 
-# Moving one number of the band along by a row takes as long as so many multiplications.
-_SHIFT = 70
+# The cost of moving one entry of the band along by a row, in multiplications. It is a heuristic that only
+# enters the choice between solvers.
+_COST_OF_SHIFT = 70
 
 
 class Single(DirectSolver):
-    """One dense block, the sum of those with the `ids`. Its LU factors cost a third of its inverse."""
+    """For a matrix of one block, the sum of the blocks `ids`. LU factors cost a third of an inverse."""
 
     ids: NDArray
 
@@ -58,12 +59,12 @@ class Banded(DirectSolver):
     ids: NDArray
 
     @classmethod
-    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "Banded":
-        """`room` rounds up the sizes. Spare rows are coupled to no others."""
-        size = room(pattern.size)
+    def of(cls, pattern: Pattern, rounding: SizeRounding = EXACT) -> "Banded":
+        """`rounding` rounds up the number of rows and the width. The spare rows are coupled to no others."""
+        size = rounding(pattern.size)
         order, width = narrow_order(pattern)
         order = np.append(order, np.arange(pattern.size, size))
-        width = SizeRounding(4)(width) if room.per_octave else max(width, 1)
+        width = SizeRounding(4)(width) if rounding.per_octave else max(width, 1)
         place = np.argsort(order)
         i, j = place[pattern.rows], place[pattern.cols]
         slot = np.minimum(i, j) * (2 * width + 1) + abs(i - j) + width * (i > j)
@@ -83,7 +84,7 @@ class Banded(DirectSolver):
         return (self.rows * (2 * self.width + 4) + 4 * self.width**2) * n * n
 
     def work(self, n: int) -> float:
-        return self.rows * (self.width**2 + self.width + 1) * n**2 * (n + _SHIFT)
+        return self.rows * (self.width**2 + self.width + 1) * n**2 * (n + _COST_OF_SHIFT)
 
     def factor(self, blocks: Array) -> tuple[Array, Array, Array]:
         n = blocks.shape[-1]
@@ -127,7 +128,10 @@ class Banded(DirectSolver):
 
 @lru_cache(maxsize=16)
 def narrow_order(pattern: Pattern) -> tuple[NDArray, int]:
-    """The rows along an axis or by Cuthill and McKee's search, whichever band is narrower; and its width."""
+    """An order of the rows that gives a narrow band, and that band's width.
+
+    It is the best of the orders along each axis and the reverse Cuthill–McKee order.
+    """
     orders = [np.lexsort(np.roll(pattern.ranks, shift, axis=0)) for shift in range(len(pattern.ranks))]
     orders.append(csgraph.reverse_cuthill_mckee(pattern.graph, symmetric_mode=True))
 

@@ -37,26 +37,28 @@ class Pattern(Static):
 
     @cached_property
     def ranks(self) -> NDArray:
-        """Integers (d, size) in the order of the positions, equal where these differ by round-off."""
+        """Each row's rank along each axis, (d, size). Positions that differ by round-off share a rank."""
         order = np.argsort(self.positions.T)
         gaps = np.diff(np.take_along_axis(self.positions.T, order, 1))
         rising = np.cumsum(gaps > 1e-9 * np.ptp(self.positions, axis=0)[:, None], axis=1)
         return np.take_along_axis(np.pad(rising, ((0, 0), (1, 0))), np.argsort(order), 1)
 
     def multiply(
-        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], spread: Sharding
+        self, blocks: Complex[Array, "ids n n"], x: Complex[Array, "size n"], sharding: Sharding
     ) -> Complex[Array, "size n"]:
         """The matrix times x."""
-        tiling = _tiling(self, spread)
-        products = apply(spread(take(blocks, tiling.classes).mT), spread.pick(x, self.cols[tiling.members]))
-        return spread.add(jnp.zeros_like(x), self.rows[tiling.members], products * tiling.real[..., None])
+        tiling = _tiling(self, sharding)
+        products = apply(
+            sharding(take(blocks, tiling.classes).mT), sharding.pick(x, self.cols[tiling.members])
+        )
+        return sharding.add(jnp.zeros_like(x), self.rows[tiling.members], products * tiling.real[..., None])
 
     def to_scipy(self, blocks: Array | NDArray) -> sparse.csc_array:
-        """The whole matrix. Its columns are the rows of its transpose, which are quicker to gather."""
+        """The whole matrix for SciPy. It is built as the rows of its transpose, which is faster."""
         return self._by_rows(self.cols, self.rows, np.asarray(blocks).mT).tocsr().T
 
     def to_scipy_blocks(self, blocks: NDArray) -> sparse.bsr_array:
-        """The same, stored block by block."""
+        """The whole matrix for SciPy, stored block by block."""
         return self._by_rows(self.rows, self.cols, blocks)
 
     def _by_rows(self, rows: NDArray, cols: NDArray, blocks: NDArray) -> sparse.bsr_array:
@@ -69,5 +71,5 @@ class Pattern(Static):
 
 
 @lru_cache(maxsize=16)
-def _tiling(pattern: Pattern, spread: Sharding) -> Tiling:
-    return Tiling.of(pattern.ids, spread=spread, owners=spread.owners(pattern.size)[pattern.rows])
+def _tiling(pattern: Pattern, sharding: Sharding) -> Tiling:
+    return Tiling.of(pattern.ids, sharding=sharding, owners=sharding.owners(pattern.size)[pattern.rows])

@@ -1,12 +1,13 @@
-"""A direct solver for a chain of blocks whose couplings have a low rank.
+"""A direct solver for a block tridiagonal matrix whose off-diagonal blocks have a low rank.
 
-Write each coupling as UV, of rank r. Then all that a row feels of a neighbour is a *signal* V x of r numbers.
-Each row scatters the signals p and m that reach it from the left and from the right:
+Write each off-diagonal block as UV, of rank r. Then a row depends on its neighbour's x only through the r
+numbers V x, which we call a *signal*. As in a scattering matrix, each row turns the signals p and m that
+reach it from the left and from the right into those that leave it:
 
     p⁺ = t p + e m + f⁺,    m⁻ = e′ p + t′ m + f⁻,
 
-where f comes from the right-hand side. Congruent rows share all work on whole blocks. Only the signals are
-eliminated along the chain.
+where t and t′ transmit, e and e′ reflect, and f comes from the right-hand side. Equal rows share all work on
+whole blocks. Only the signals are eliminated along the chain.
 """
 
 from typing import NamedTuple
@@ -26,18 +27,21 @@ from .solver import DirectSolver
 from .tiling import Tiling
 
 
-class _Factors(NamedTuple):
-    """All in `real_form`. With ρ the echo of all rows to the left of one, and K = (1 − ρe′)⁻¹:
+class _ChainFactors(NamedTuple):
+    """The factors, all in `real_form`.
+
+    Let ρ be the reflection from all rows to the left of a row, and K = (1 − ρe′)⁻¹.
 
     Attributes:
-        alone: For each tile of rows, from the right-hand side to x without signals, f⁺ and f⁻.
-        response: Likewise from (p, m) to x.
-        echo, rightwards, turning, leftwards: For each row: ρ, tK, e′K, and t′ + e′Kρt′.
+        isolated: For each tile of rows, the matrix from the right-hand side to x, f⁺ and f⁻, if no signal
+            comes in.
+        response: For each tile of rows, the matrix from the incoming signals (p, m) to x.
+        reflection, rightwards, turning, leftwards: For each row: ρ, tK, e′K, and t′ + e′Kρt′.
     """
 
-    alone: Array
+    isolated: Array
     response: Array
-    echo: Array
+    reflection: Array
     rightwards: Array
     turning: Array
     leftwards: Array
@@ -49,12 +53,12 @@ class Chain(DirectSolver):
     Attributes:
         order, place: As for `Banded`.
         diagonals: The blocks that add up to each distinct diagonal block.
-        couplings: Likewise for each distinct coupling; -1 is none.
+        couplings: The blocks that add up to each distinct off-diagonal block; -1 is none.
         kinds: For each class of rows: its diagonal block, its couplings to the left and to the right, and
             those of its right and its left neighbour to it.
         kind: Each row's class.
         tiling: The rows by class.
-        rank: No coupling has a higher one.
+        rank: A bound on the rank of the couplings.
     """
 
     order: NDArray
@@ -68,7 +72,7 @@ class Chain(DirectSolver):
 
     @classmethod
     def of(cls, pattern: Pattern, rank: int) -> "Chain":
-        """`rank` bounds that of the pattern's blocks off the diagonal."""
+        """`rank` bounds the rank of each of the pattern's off-diagonal blocks."""
         band = Banded.of(pattern)
         own, right, below = band.ids.swapaxes(0, 1)
         both = np.concatenate([right, below])
@@ -93,49 +97,49 @@ class Chain(DirectSolver):
         r = self.rank
         return len(self.diagonals) * n**3 + len(self.kinds) * 4 * n * r * (n + r) + 8 * self.rows * r**3
 
-    def factor(self, blocks: Array) -> _Factors:
+    def factor(self, blocks: Array) -> _ChainFactors:
         r = self.rank
         diagonal, left, right, from_right, from_left = self.kinds.T
-        u, v = _split(listed(blocks, self.couplings).sum(1), r)
+        u, v = _low_rank_factors(listed(blocks, self.couplings).sum(1), r)
         inverse = take(jnp.linalg.inv(listed(blocks, self.diagonals).sum(1)), diagonal)
         emission = jnp.concatenate([take(v, from_right), take(v, from_left)], axis=1)
         response = -inverse @ jnp.concatenate([take(u, left), take(u, right)], axis=2)
         scattering = take(emission @ response, self.kind)
 
-        def join(echo: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
+        def join(reflection: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
             """`own` is [[t, e], [e′, t′]]."""
-            back = echo @ own[r:]
+            back = reflection @ own[r:]
             gain = own[:, :r] @ jnp.linalg.inv(np.eye(r, dtype=own.dtype) - back[:, :r])
             joined = own[:, r:] + gain @ back[:, r:]
-            return joined[:r], (echo, jnp.concatenate([gain, joined[r:]]))
+            return joined[:r], (reflection, jnp.concatenate([gain, joined[r:]]))
 
-        echo, others = jax.lax.scan(join, jnp.zeros((r, r), blocks.dtype), scattering)[1]
+        reflection, others = jax.lax.scan(join, jnp.zeros((r, r), blocks.dtype), scattering)[1]
         shared = jnp.concatenate([inverse, emission @ inverse], axis=1), response
-        return _Factors(
+        return _ChainFactors(
             *(take(real_form(matrix), self.tiling.classes) for matrix in shared),
-            *map(real_form, (echo, *jnp.split(others, 3, axis=1))),
+            *map(real_form, (reflection, *jnp.split(others, 3, axis=1))),
         )
 
-    def substitute(self, factors: _Factors, b: Array) -> Array:
+    def substitute(self, factors: _ChainFactors, b: Array) -> Array:
         n = 2 * b.shape[-1]
         r = 2 * self.rank
         tiling = self.tiling
-        alone = take(as_real(b), self.order[tiling.members]) @ factors.alone
-        to_right, to_left = jnp.split(tiling.untile(alone[..., n:]), [r], axis=1)
+        isolated = take(as_real(b), self.order[tiling.members]) @ factors.isolated
+        to_right, to_left = jnp.split(tiling.untile(isolated[..., n:]), [r], axis=1)
 
-        # What would reach each row from the left, if it sent nothing back but f⁻.
-        w = _recurrence(factors.rightwards, to_right, _each(factors.echo, to_left), reverse=False)
+        # w is the signal that would reach each row from the left if the row sent back only f⁻.
+        w = _recurrence(factors.rightwards, to_right, _each(factors.reflection, to_left), reverse=False)
         turned = _each(factors.turning, w)
         m = _recurrence(factors.leftwards, turned + to_left, 0, reverse=True)
-        p = w + _each(factors.echo, jnp.pad(m[:-1], ((1, 0), (0, 0))) - to_left)
+        p = w + _each(factors.reflection, jnp.pad(m[:-1], ((1, 0), (0, 0))) - to_left)
 
-        x = alone[..., :n] + tiling.tile(jnp.concatenate([p, m], axis=1)) @ factors.response
+        x = isolated[..., :n] + tiling.tile(jnp.concatenate([p, m], axis=1)) @ factors.response
         return as_complex(take(x.reshape(-1, n), tiling.slots[self.place]))
 
 
-def _split(couplings: Complex[Array, "k n n"], rank: int) -> tuple[Array, Array]:
+def _low_rank_factors(couplings: Complex[Array, "k n n"], rank: int) -> tuple[Array, Array]:
     """U (k, n, rank) and V (k, rank, n) whose product is each coupling."""
-    # Any `rank` combinations of the columns span them all, unless they were chosen not to.
+    # `rank` random combinations of the columns span them all, with probability 1.
     mixture = np.exp(2j * np.pi * np.random.default_rng(0).random((couplings.shape[-1], rank)))
     u = jnp.linalg.qr(couplings @ mixture.astype(couplings.dtype))[0]
     return u, u.conj().mT @ couplings
@@ -146,7 +150,10 @@ def _each(matrices: Float[Array, "rows r r"], x: Float[Array, "rows r"]) -> Floa
 
 
 def _recurrence(matrices: Array, emitted: Array, added: Array | int, reverse: bool) -> Array:
-    """What reaches each row, with `added`, if each passes on its matrix times that, and `emitted`."""
+    """The signal that reaches each row, plus `added`.
+
+    Each row passes on to the next its matrix times that sum, plus its own `emitted` signal.
+    """
     sources = jnp.pad(emitted[1:], ((0, 1), (0, 0))) if reverse else jnp.pad(emitted[:-1], ((1, 0), (0, 0)))
 
     def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 Each level eliminates every second row at once, so a solve has a depth of log₂(rows). Nested dissection does
 the same along a line and shares the work of congruent cells, but its program is made for one pattern. This
-one depends on the padded number of rows alone, so an edit of the problem finds it compiled.
+program depends only on the padded number of rows, so it need not be compiled again when the problem changes.
 """
 
 from typing import NamedTuple
@@ -17,8 +17,8 @@ from .kernels import matmul
 from .solver import DirectSolver
 
 
-class _Level(NamedTuple):
-    """What the elimination of the odd rows leaves, with one block for each of them.
+class _ReductionLevel(NamedTuple):
+    """The factors from one elimination of the odd rows. Each field has one block for each odd row.
 
     Attributes:
         pivots: The inverse of its diagonal block.
@@ -39,9 +39,9 @@ class CyclicReduction(DirectSolver):
     band: Banded
 
     @classmethod
-    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "CyclicReduction":
-        """`room` rounds up the number of rows."""
-        return cls(Banded.of(pattern, room))
+    def of(cls, pattern: Pattern, rounding: SizeRounding = EXACT) -> "CyclicReduction":
+        """`rounding` rounds up the number of rows, so that similar meshes share a program."""
+        return cls(Banded.of(pattern, rounding))
 
     @property
     def rows(self) -> int:
@@ -53,16 +53,16 @@ class CyclicReduction(DirectSolver):
     def work(self, n: int) -> float:
         return 7 * self.rows * n**3
 
-    def factor(self, blocks: Array) -> tuple[list[_Level], Array]:
+    def factor(self, blocks: Array) -> tuple[list[_ReductionLevel], Array]:
         diagonal, right, below = listed(blocks, self.band.ids).sum(2).swapaxes(0, 1)
         levels = []
         while len(diagonal) > 1:
             if len(diagonal) % 2:
                 # One more row, which is coupled to no other.
                 diagonal = jnp.concatenate([diagonal, diagonal[:1]])
-                right, below = _even(right), _even(below)
+                right, below = _padded_to_even(right), _padded_to_even(below)
             pivots = jnp.linalg.inv(diagonal[1::2])
-            level = _Level(
+            level = _ReductionLevel(
                 pivots, matmul(pivots, below[::2]), matmul(pivots, right[1::2]), right[::2], below[1::2]
             )
             diagonal = (
@@ -75,17 +75,19 @@ class CyclicReduction(DirectSolver):
             levels.append(level)
         return levels, jnp.linalg.inv(diagonal)
 
-    def substitute(self, factors: tuple[list[_Level], Array], b: Array) -> Array:
+    def substitute(self, factors: tuple[list[_ReductionLevel], Array], b: Array) -> Array:
         levels, last_pivot = factors
 
-        def solve(levels: list[_Level], b: Array) -> Array:
+        def solve(levels: list[_ReductionLevel], b: Array) -> Array:
             if not levels:
                 return _times(last_pivot, b)
-            level, padded = levels[0], _even(b)
-            alone = _times(level.pivots, padded[1::2])
-            passed_on = _times(level.from_previous, alone) + _of_previous(_times(level.from_next, alone))
+            level, padded = levels[0], _padded_to_even(b)
+            isolated = _times(level.pivots, padded[1::2])
+            passed_on = _times(level.from_previous, isolated) + _of_previous(
+                _times(level.from_next, isolated)
+            )
             even = solve(levels[1:], padded[::2] - passed_on)
-            odd = alone - _times(level.to_previous, even) - _times(level.to_next, _of_next(even))
+            odd = isolated - _times(level.to_previous, even) - _times(level.to_next, _of_next(even))
             return jnp.stack([even, odd], axis=1).reshape(padded.shape)[: len(b)]
 
         return take(solve(levels, take(b, self.band.order)), self.band.place)
@@ -95,7 +97,7 @@ def _times(matrices: Complex[Array, "rows n n"], x: Complex[Array, "rows n"]) ->
     return (matrices * x[:, None]).sum(-1)
 
 
-def _even(rows: Array) -> Array:
+def _padded_to_even(rows: Array) -> Array:
     """With a row of zeros at the end, if that makes their number even."""
     return jnp.concatenate([rows, jnp.zeros_like(rows[: len(rows) % 2])])
 

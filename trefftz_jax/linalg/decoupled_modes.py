@@ -1,4 +1,8 @@
-"""Matrices that fall apart into independent systems of one pattern."""
+"""A solver for matrices that fall apart into independent systems with the same pattern.
+
+This is the case in a channel whose basis is a `Product` that ends in `Modes`: the transverse modes do not
+couple. Solving them apart divides the work of factoring by the square of their number.
+"""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,32 +16,39 @@ from .solver import DirectSolver
 
 
 class DecoupledModes(DirectSolver):
-    """For matrices in which unknown i meets unknown j only if i ≡ j modulo `lanes`.
+    """For matrices in which unknown i of a block couples to unknown j only if i ≡ j modulo `modes`.
 
-    Their blocks come as (ids, lanes, n, n), with the n of one lane.
+    The blocks come as (ids, modes, n, n), where n counts the unknowns of one mode. Vectors keep their usual
+    shape (rows, n · modes), in which the mode varies fastest.
+
+    Attributes:
+        solver: The solver for the system of one mode. It is mapped over all of them.
+        modes: The number of systems.
     """
 
-    each: DirectSolver
-    lanes: int = eqx.field(static=True)
+    solver: DirectSolver
+    modes: int = eqx.field(static=True)
 
     @property
     def rows(self) -> int:
-        return self.each.rows
+        return self.solver.rows
 
     def memory(self, n: int) -> int:
-        return self.lanes * self.each.memory(n // self.lanes)
+        return self.modes * self.solver.memory(n // self.modes)
 
     def work(self, n: int) -> float:
-        return self.lanes * self.each.work(n // self.lanes)
+        return self.modes * self.solver.work(n // self.modes)
 
     def factor(self, blocks: Array) -> Any:
-        return jax.vmap(lambda own: self.each.factor(own), 1)(blocks)
+        return jax.vmap(lambda own: self.solver.factor(own), 1)(blocks)
 
     def substitute(self, factors: Any, b: Array) -> Array:
-        return self._in_each(lambda *own: self.each.substitute(*own), factors, b)
+        return self._for_each_mode(lambda *own: self.solver.substitute(*own), factors, b)
 
     def multiply(self, pattern: Pattern, blocks: Array, x: Array) -> Array:
-        return self._in_each(lambda *own: self.each.multiply(pattern, *own), blocks.swapaxes(0, 1), x)
+        return self._for_each_mode(lambda *own: self.solver.multiply(pattern, *own), blocks.swapaxes(0, 1), x)
 
-    def _in_each(self, function: Callable[[Any, Array], Array], matrices: Any, x: Array) -> Array:
-        return jax.vmap(function, (0, 2), 2)(matrices, x.reshape(len(x), -1, self.lanes)).reshape(x.shape)
+    def _for_each_mode(self, function: Callable[[Any, Array], Array], matrices: Any, x: Array) -> Array:
+        """Apply `function` to each mode's matrices, from their first axis, and to that mode's part of x."""
+        by_mode = x.reshape(len(x), -1, self.modes)
+        return jax.vmap(function, (0, 2), 2)(matrices, by_mode).reshape(x.shape)

@@ -1,4 +1,4 @@
-"""Arrays spread over devices in equal shares of their first axis, and the exchange of rows between them."""
+"""Arrays that are split evenly over devices, and the exchange of rows between the devices."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,11 +17,13 @@ _AXIS = "cells"
 
 
 class Halo(NamedTuple):
-    """How each device comes by the rows that it reads.
+    """The plan by which each device gets the rows that it reads from the others.
 
     Attributes:
-        sent: For each distance round the ring of devices, the rows (devices, m) that each sends that far.
-        places: What each reads (devices, reads), among its own rows followed by those that it has received.
+        sent: For each distance round the ring of devices, the rows (devices, m) that each device sends that
+            far.
+        places: For each device, the places (devices, reads) of the rows that it reads. They count its own
+            rows first, and then those that it has received.
     """
 
     sent: dict[int, NDArray]
@@ -29,7 +31,7 @@ class Halo(NamedTuple):
 
     @classmethod
     def of(cls, wanted: NDArray, share: int) -> "Halo":
-        """For the rows (devices, reads) that are `wanted`, where each device holds a `share` of them."""
+        """The plan for the rows (devices, reads) that are `wanted`, if each device holds `share` rows."""
         devices = len(wanted)
         owners, places = np.divmod(wanted, share)
         distances = (np.arange(devices)[:, None] - owners) % devices
@@ -47,7 +49,7 @@ class Halo(NamedTuple):
 
 @dataclass(frozen=True)
 class Sharding:
-    """The devices that share a problem; none for JAX's default one."""
+    """The devices that share a problem. With none, everything runs on JAX's default device."""
 
     devices: tuple = ()
 
@@ -60,7 +62,7 @@ class Sharding:
         return jax.sharding.Mesh(np.array(self.devices), (_AXIS,), axis_types=(AxisType.Auto,))
 
     def share(self, rows: int) -> int:
-        """How many of so many rows each device holds."""
+        """How many rows each device holds, of an array that has `rows` in all."""
         return -(-rows // self.shares)
 
     def owners(self, rows: int) -> NDArray:
@@ -86,7 +88,10 @@ class Sharding:
         return next((j for j, size in enumerate(shape) if size % self.shares == 0 and len(shape) > 1), None)
 
     def on_lines(self, function: Callable, values: AnyArray, place: int, dim: int) -> AnyArray:
-        """Apply a function that works line by line. XLA would gather all lines for a Fourier transform."""
+        """Apply a function that acts on each line along one axis of a grid, device by device.
+
+        Left to itself, XLA would gather all lines on one device for a Fourier transform.
+        """
         if self.shares == 1 or dim == 1 or not compiling():
             return function(values)
         axis = values.ndim + _across(place, dim)
@@ -127,5 +132,5 @@ class Sharding:
 
 
 def _across(place: int, dim: int) -> int:
-    """The first of a grid's axes other than the one at that place."""
+    """The first of a grid's axes other than the one at `place`. Both count from the end."""
     return -dim + (place == -dim)

@@ -9,19 +9,20 @@ from .._tracing import AnyArray, namespace, take
 from .blocks import Pattern
 from .kernels import apply, matmul, pack
 from .solver import DirectSolver
-from .tree import Level, levels
+from .tree import FrontLevel, levels
 
 # The unknowns in a leaf. Larger leaves mean fewer levels to compile, and cost little up to this size.
 _LEAF = 128
 
 
 class Dissection(DirectSolver):
-    """Each front [[A, B], [C, D]] keeps CA⁻¹ and [A⁻¹, −A⁻¹B], and passes D − CA⁻¹B to its parent.
+    """Nested dissection. Congruent fronts are factored once, so on a grid the lower levels cost little.
 
-    Congruent fronts are factored once, so on a grid the lower levels cost almost nothing.
+    A front is a dense matrix [[A, B], [C, D]], where A belongs to the rows that it eliminates. It stores CA⁻¹
+    and [A⁻¹, −A⁻¹B], and passes the Schur complement D − CA⁻¹B to its parent.
     """
 
-    levels: list[Level]
+    levels: list[FrontLevel]
     size: int = eqx.field(static=True)
 
     @classmethod
@@ -33,12 +34,23 @@ class Dissection(DirectSolver):
         return self.size
 
     def memory(self, n: int) -> int:
-        stored = sum(len(level.tiling.classes) * level.s * (level.s + 2 * level.b) for level in self.levels)
-        front = max(len(level.children) * (level.s + level.b) ** 2 for level in self.levels)
+        stored = sum(
+            len(level.tiling.classes) * level.pivot_rows * (level.pivot_rows + 2 * level.border_rows)
+            for level in self.levels
+        )
+        front = max(
+            len(level.children) * (level.pivot_rows + level.border_rows) ** 2 for level in self.levels
+        )
         return (stored + 3 * front) * n * n
 
     def work(self, n: int) -> float:
-        return sum(len(level.children) * level.s * (level.s + level.b) ** 2 for level in self.levels) * n**3
+        return (
+            sum(
+                len(level.children) * level.pivot_rows * (level.pivot_rows + level.border_rows) ** 2
+                for level in self.levels
+            )
+            * n**3
+        )
 
     def factor(self, blocks: Array) -> list:
         n = blocks.shape[-1]
@@ -47,7 +59,7 @@ class Dissection(DirectSolver):
         update = None
         for level in self.levels:
             front = _front(level, blocks, update)
-            s = level.s * n
+            s = level.pivot_rows * n
             inverse = jnp.linalg.inv(front[:, :s, :s])
             lower = matmul(front[:, s:, :s], inverse)
             upper = matmul(inverse, front[:, :s, s:])
@@ -59,7 +71,7 @@ class Dissection(DirectSolver):
     def substitute(self, factors: list, b: Array) -> Array:
         size, n = b.shape
 
-        def product(level: Level, packed: Array, x: Array, rows: AnyArray) -> Array:
+        def product(level: FrontLevel, packed: Array, x: Array, rows: AnyArray) -> Array:
             tiled = take(x, level.tiling.tile(rows)).reshape(*level.tiling.members.shape, -1)
             return level.tiling.untile(apply(packed, tiled)).reshape(-1, n)
 
@@ -67,9 +79,9 @@ class Dissection(DirectSolver):
         # once, so adding to zeros sets it; on a GPU that is far faster than a complex `set`.
         y = jnp.concatenate([b, jnp.zeros_like(b[:1])])
         for level, (lower, _) in zip(self.levels, factors):
-            if level.b:
+            if level.border_rows:
                 y = y.at[level.border.ravel()].add(-product(level, lower, y, level.pivots))
-        # The solution grows below y, so that one gather reads both.
+        # The solution is stored in one array with y, after it, so that one gather reads from both.
         both = jnp.concatenate([y, jnp.zeros_like(y)])
         for level, (_, upper) in zip(self.levels[::-1], factors[::-1]):
             rows = namespace(level).hstack([level.pivots, size + 1 + level.border])
@@ -77,7 +89,7 @@ class Dissection(DirectSolver):
         return both[size + 1 : -1]
 
 
-def _front(level: Level, blocks: Array, update: Array | None) -> Complex[Array, "classes rows rows"]:
+def _front(level: FrontLevel, blocks: Array, update: Array | None) -> Complex[Array, "classes rows rows"]:
     """The dense front of each class: its own blocks plus its children's updates."""
     n = blocks.shape[-1]
     classes, _, m = level.sources.shape

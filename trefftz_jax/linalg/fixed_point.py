@@ -1,4 +1,4 @@
-"""x = step(x) by repetition, with derivatives from that equation rather than from the rounds."""
+"""Fixed-point iteration for x = step(x), with derivatives by implicit differentiation of that equation."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,23 +10,28 @@ from jaxtyping import Array, Bool, Float
 from .._tracing import AnyArray
 
 MOST_ROUNDS = 60
-# A round is taken to leave an error of at least this share of its change, however fast the changes fall.
-_LEFT = 0.1
-# Changes that grow beyond this multiple of the first will not come back.
-_RUNAWAY = 1e5
+# The error after an iteration is estimated from the rate at which the changes fall, but never as less than
+# this share of the last change. It is a safety margin.
+_LEAST_ERROR_SHARE = 0.1
+# The iteration is given up once a change is this many times as large as the first.
+_DIVERGED = 1e5
 
 Step = Callable[[Array], Array]
 
 
-class _Round(NamedTuple):
-    """`change` is the norm of the last one, and `before` that of the one before it."""
+class _Iteration(NamedTuple):
+    """The state after `number` iterations.
+
+    Attributes:
+        change, before, first: The norms of the last change of x, of the one before it, and of the first.
+    """
 
     x: Array
     number: Array
     change: Float[Array, ""]
     before: Float[Array, ""]
     first: Float[Array, ""]
-    settled: Bool[Array, ""]
+    converged: Bool[Array, ""]
 
 
 def _norm(x: Array) -> Float[Array, ""]:
@@ -34,40 +39,51 @@ def _norm(x: Array) -> Float[Array, ""]:
 
 
 def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ROUNDS) -> tuple[Array, Array]:
-    """The fixed point to the relative error `tol`, or to round-off; and whether `most` rounds reached it."""
+    """The fixed point, and whether it converged within `most` iterations.
+
+    It has converged when its estimated relative error is below `tol`, or when the changes have stopped
+    falling at the level of round-off.
+    """
     round_off = jnp.finfo(guess.dtype).eps ** 0.55
 
-    def once(old: _Round) -> _Round:
+    def once(old: _Iteration) -> _Iteration:
         x = step(old.x)
         change = _norm(x - old.x)
         size = _norm(x)
         rate = jnp.where(old.number > 1, change / old.change, 1)
-        close = change * jnp.clip(2 * rate, _LEFT, 1) <= tol * size
+        close = change * jnp.clip(2 * rate, _LEAST_ERROR_SHARE, 1) <= tol * size
         stalled = (change > old.before / 2) & (change < round_off * size)
         first = jnp.where(old.number == 0, change, old.first)
-        return _Round(x, old.number + 1, change, old.change, first, (close | stalled) & jnp.isfinite(size))
+        return _Iteration(
+            x, old.number + 1, change, old.change, first, (close | stalled) & jnp.isfinite(size)
+        )
 
-    def goes_on(now: _Round) -> Array:
-        return ~now.settled & (now.number < most) & (now.change <= _RUNAWAY * now.first)
+    def unfinished(now: _Iteration) -> Array:
+        return ~now.converged & (now.number < most) & (now.change <= _DIVERGED * now.first)
 
     far = jnp.full((), jnp.inf, guess.real.dtype)
-    end = jax.lax.while_loop(goes_on, once, _Round(guess, jnp.int32(0), far, far, far, jnp.array(False)))
-    return end.x, end.settled
+    end = jax.lax.while_loop(
+        unfinished, once, _Iteration(guess, jnp.int32(0), far, far, far, jnp.array(False))
+    )
+    return end.x, end.converged
 
 
 def fixed_point(step: Step, guess: Array, tol: AnyArray, most: AnyArray) -> tuple[Array, Array]:
-    """Like `iterate`, but differentiable. A derivative whose own iteration does not settle is NaN."""
+    """Like `iterate`, but differentiable.
+
+    The derivative is found by a fixed-point iteration too. If that does not converge, the derivative is NaN.
+    """
 
     def solve(_: object, start: Array) -> tuple[Array, Array]:
-        x, settled = iterate(step, start, tol, most)
-        return x, settled.astype(x.real.dtype)
+        x, converged = iterate(step, start, tol, most)
+        return x, converged.astype(x.real.dtype)
 
     def solve_linear(operator: Step, b: Array) -> Array:
-        x, settled = iterate(lambda x: x + b - operator(x), b, tol)
-        return jnp.where(settled, x, jnp.nan)
+        x, converged = iterate(lambda x: x + b - operator(x), b, tol)
+        return jnp.where(converged, x, jnp.nan)
 
     def solve_tangent(operator: Step, b: Array) -> Array:
         return jax.lax.custom_linear_solve(operator, b, solve_linear, solve_linear)
 
-    x, settled = jax.lax.custom_root(lambda x: x - step(x), guess, solve, solve_tangent, has_aux=True)
-    return x, settled > 0
+    x, converged = jax.lax.custom_root(lambda x: x - step(x), guess, solve, solve_tangent, has_aux=True)
+    return x, converged > 0

@@ -1,17 +1,18 @@
-"""Eigenvectors of many small Hermitian matrices, with derivatives that stay finite where levels touch."""
+"""Eigenvectors of many small Hermitian matrices, with derivatives that stay finite at degeneracies."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Inexact
 
 from .._tracing import AnyArray, namespace
 
-# Levels that differ by under this share of the largest count as equal.
+# Eigenvalues that differ by less than this share of the largest count as equal.
 _ROUND_OFF = 1e-13
 
 
-def eigenvectors(matrices: AnyArray) -> AnyArray:
-    """Those of matrices (…, n, n), in columns and by rising eigenvalue. Their phases are arbitrary."""
+def eigenvectors(matrices: Inexact[AnyArray, "... n n"]) -> Inexact[AnyArray, "... n n"]:
+    """The eigenvectors in columns, by rising eigenvalue. Their phases are arbitrary."""
     return (np.linalg.eigh if namespace(matrices) is np else _eigh)(matrices)[1]
 
 
@@ -23,7 +24,7 @@ def _eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 @_eigh.defjvp
 def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
-    """First-order perturbation theory, in which the vectors of one level do not turn into each other."""
+    """First-order perturbation theory, without any mixing among the vectors of one eigenvalue."""
     values, vectors = _eigh(*matrices)
     mixing = vectors.conj().mT @ changes[0] @ vectors
     gaps = values[..., None, :] - values[..., None]
@@ -32,8 +33,8 @@ def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
     return (values, vectors), (jnp.diagonal(mixing, axis1=-2, axis2=-1).real, vectors @ turns)
 
 
-def positive_where_first_large(columns: AnyArray) -> AnyArray:
-    """The phases (…, 1, c) that make each of the columns (…, n, c) positive at its first large entry."""
+def positive_where_first_large(columns: Inexact[AnyArray, "... n c"]) -> Inexact[AnyArray, "... 1 c"]:
+    """The phase factors that make each column real and positive at its first large entry."""
     xp = namespace(columns)
     is_large = abs(columns) > 0.3 * abs(columns).max(-2, keepdims=True)
     first = xp.take_along_axis(columns, is_large.argmax(-2, keepdims=True), -2)

@@ -15,7 +15,7 @@ from .banded import narrow_order
 from .blocks import Pattern
 from .devices import Sharding
 from .kernels import apply
-from .solver import Factored, Feed, Solver
+from .solver import Factored, NextLoad, Solver
 from .tiling import Tiling
 
 _TOLERANCE = {"complex128": 1e-11, "complex64": 3e-6}
@@ -23,7 +23,7 @@ _ITERATIONS = 400
 _RESTARTS = 8
 
 
-class _Rows(eqx.Module):
+class _PreconditionedRows(eqx.Module):
     """D⁻¹A, for the diagonal blocks D: one product per row, with all its neighbours side by side.
 
     Rows whose blocks agree share one matrix. Vectors stay in tiles while the iteration runs.
@@ -39,31 +39,33 @@ class _Rows(eqx.Module):
     neighbours: NDArray
 
     @classmethod
-    def of(cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, spread: Sharding) -> "_Rows":
+    def of(
+        cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, sharding: Sharding
+    ) -> "_PreconditionedRows":
         size = len(owners)
         by_block = size + np.argsort(ids[size:], kind="stable")
         entries = np.append(by_block, -1)[grouped(rows[by_block], np.arange(len(by_block)), size, -1)]
         beside = np.where(entries < 0, -1, ids[entries])
         classes, first = classify(ids[:size], beside)
-        tiling = Tiling.of(classes, spread=spread, owners=owners)
+        tiling = Tiling.of(classes, sharding=sharding, owners=owners)
         neighbours = np.where(entries < 0, np.arange(size)[:, None], cols[entries])
         return cls(tiling, ids[first], beside[first], tiling.slots[neighbours[tiling.members]])
 
     def factor(self, blocks: Array) -> tuple[Array, Array]:
-        spread = self.tiling.spread
-        inverse = jnp.linalg.inv(spread(take(blocks, self.diagonal)))
+        sharding = self.tiling.sharding
+        inverse = jnp.linalg.inv(sharding(take(blocks, self.diagonal)))
         present = self.beside >= 0
-        beside = spread(take(blocks, self.beside * present)) * present[..., None, None]
+        beside = sharding(take(blocks, self.beside * present)) * present[..., None, None]
         row = (inverse[:, None] @ beside).mT.reshape(len(inverse), -1, blocks.shape[-1])
-        return spread((take(inverse.mT, self.tiling.classes), take(row, self.tiling.classes)))
+        return sharding((take(inverse.mT, self.tiling.classes), take(row, self.tiling.classes)))
 
     def solve(self, factors: tuple[Array, Array], b: Array, guess: Array) -> tuple[Array, Bool[Array, ""]]:
         inverse, row = factors
-        spread = self.tiling.spread
+        sharding = self.tiling.sharding
 
         def operator(x: Array) -> Array:
-            around = spread.pick(x.reshape(-1, x.shape[-1]), self.neighbours)
-            return spread(x + apply(row, around.reshape(*x.shape[:2], -1)))
+            around = sharding.pick(x.reshape(-1, x.shape[-1]), self.neighbours)
+            return sharding(x + apply(row, around.reshape(*x.shape[:2], -1)))
 
         b = apply(inverse, self.tiling.tile(b))
         size = jnp.linalg.norm(b)
@@ -71,30 +73,35 @@ class _Rows(eqx.Module):
         tolerance = _TOLERANCE[b.dtype.name]
         b = b / scale
 
-        # BiCGStab can break down, and its own residual can drift. A restart from the true one cures both.
+        # BiCGStab can break down, and the residual that it updates can drift from the true one. A restart
+        # from the true residual cures both.
         def restart(state: tuple) -> tuple:
-            x, misfit, _, count = state
+            x, residual, _, count = state
             new = bicgstab(operator, b, x, tol=tolerance / 2, maxiter=_ITERATIONS)[0]
             reached = jnp.linalg.norm(b - operator(new))
-            better = reached < misfit
-            gaining = reached < 0.7 * misfit
-            return jnp.where(better, new, x), jnp.where(better, reached, misfit), gaining, count + 1
+            better = reached < residual
+            improving = reached < 0.7 * residual
+            return jnp.where(better, new, x), jnp.where(better, reached, residual), improving, count + 1
 
         def unfinished(state: tuple) -> Array:
-            _, misfit, gaining, count = state
-            return (misfit > tolerance) & gaining & (count < _RESTARTS)
+            _, residual, improving, count = state
+            return (residual > tolerance) & improving & (count < _RESTARTS)
 
         first = jnp.where(size > 0, self.tiling.tile(guess) / scale, 0)
-        x, misfit, _, _ = jax.lax.while_loop(
+        x, residual, _, _ = jax.lax.while_loop(
             unfinished, restart, (first, jnp.full_like(size, np.inf), True, 0)
         )
-        return spread(self.tiling.untile(x * scale)), misfit <= 10 * tolerance
+        return sharding(self.tiling.untile(x * scale)), residual <= 10 * tolerance
 
 
-def _owners(pattern: Pattern, spread: Sharding) -> NDArray:
-    """The device of each row: in their own order, unless slices of the domain have a much smaller halo."""
-    in_order = spread.owners(pattern.size)
-    if spread.shares == 1:
+def _owners(pattern: Pattern, sharding: Sharding) -> NDArray:
+    """The device of each row.
+
+    The rows are dealt out in their own order, unless cutting the domain into slices gives a much smaller
+    halo.
+    """
+    in_order = sharding.owners(pattern.size)
+    if sharding.shares == 1:
         return in_order
     sliced = in_order[np.argsort(narrow_order(pattern)[0])]
     halos = [np.sum(owners[pattern.rows] != owners[pattern.cols]) for owners in (in_order, sliced)]
@@ -102,14 +109,16 @@ def _owners(pattern: Pattern, spread: Sharding) -> NDArray:
 
 
 class Iterative(Solver):
-    """Each solve starts from the guess. Tangents and cotangents are solves of their own, from zero."""
+    """Preconditioned BiCGStab. A solve starts from the guess, and the solves for derivatives from zero."""
 
-    forward: _Rows
-    transposed: _Rows | None
+    forward: _PreconditionedRows
+    transposed: _PreconditionedRows | None
 
     @classmethod
-    def of(cls, pattern: Pattern, spread: Sharding, differentiable: bool) -> "Iterative":
-        rows = partial(_Rows.of, ids=pattern.ids, owners=_owners(pattern, spread), spread=spread)
+    def of(cls, pattern: Pattern, sharding: Sharding, differentiable: bool) -> "Iterative":
+        rows = partial(
+            _PreconditionedRows.of, ids=pattern.ids, owners=_owners(pattern, sharding), sharding=sharding
+        )
         transposed = rows(pattern.cols, pattern.rows) if differentiable else None
         return cls(rows(pattern.rows, pattern.cols), transposed)
 
@@ -127,7 +136,9 @@ class Iterative(Solver):
     def solve(self, factors: tuple, b: Array, guess: Array) -> tuple[Array, Array]:
         return self.forward.solve(factors[0], b, guess)
 
-    def solve_implicitly(self, matrix: Factored, b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+    def solve_implicitly(
+        self, matrix: Factored, b: Array, guess: Array, feed: NextLoad
+    ) -> tuple[Array, Array]:
         def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
             previous, fed = carry
             x, converged = self.solve(matrix.factors, *jax.lax.stop_gradient((load + fed, previous)))
@@ -141,7 +152,7 @@ class Iterative(Solver):
 def _implicit(
     solver: Iterative, pattern: Pattern, factors: tuple, blocks: Array, b: Array, x: Array
 ) -> Array:
-    """x, which solves Ax = b, with the derivative that this implies."""
+    """Return x, which solves Ax = b, and give it the derivative that follows from that equation."""
     return x
 
 
@@ -153,11 +164,11 @@ def _implicit_jvp(
     _, d_blocks, d_b, _ = tangents
     x = _implicit(solver, pattern, *primals)
     assert solver.transposed is not None
-    multiply = partial(pattern.multiply, spread=solver.forward.tiling.spread)
+    multiply = partial(pattern.multiply, sharding=solver.forward.tiling.sharding)
 
-    def solve(rows: _Rows, own: tuple, _: object, rhs: Array) -> Array:
+    def solve(rows: _PreconditionedRows, own: tuple, _: object, rhs: Array) -> Array:
         y, converged = rows.solve(own, rhs, jnp.zeros_like(rhs))
-        return jnp.where(converged, y, jnp.nan)  # a derivative has no status to fail in
+        return jnp.where(converged, y, jnp.nan)  # a derivative cannot report failure otherwise
 
     solves = partial(solve, solver.forward, factors[0]), partial(solve, solver.transposed, factors[1])
     return x, jax.lax.custom_linear_solve(partial(multiply, blocks), d_b - multiply(d_blocks, x), *solves)

@@ -13,10 +13,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 
 from .._tracing import namespace
 
-# Matrices of up to so many entries are small: they stay in cache even in `real_form`.
+# Matrices with fewer entries than this stay in the cache even in `real_form`, which doubles their size.
 _SMALL = 48**2
-# Products are taken apart from this size on; one that is no batch may be thinner. Small ones gain little,
-# and the gradient of a nearly dependent basis needs their small entries to full precision.
+# A complex product is split into real ones if all its sizes reach `_LARGE`. A single product, outside a
+# batch, may have a side as short as `_THINNEST` if it is as much work. Small products gain little, and the
+# gradient of a nearly dependent basis needs their small entries to full precision.
 _LARGE = 128
 _THINNEST = 32
 
@@ -31,7 +32,7 @@ def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> 
 
 
 def _in_three_products(a: Array, b: Array) -> Array:
-    """Gauss's way. The errors stay small in norm, which is all that a solver needs."""
+    """Gauss's complex product from three real ones. Its error is small in norm, as a solver needs."""
     real, imag = a.real @ b.real, a.imag @ b.imag
     return jax.lax.complex(real - imag, (a.real + a.imag) @ (b.real + b.imag) - real - imag)
 
@@ -41,8 +42,8 @@ def qr(
 ) -> tuple[Inexact[Array, "m _"], Inexact[Array, "n n"]]:
     """Q and the square R of a tall matrix. Q has n columns, or m if it is `complete`.
 
-    Under CUDA, a batch of Q is formed by a loop on the host. So off the CPU it is made of products.
-    It has no derivative.
+    CUDA forms a batch of Q in a loop on the host, which is slow. So on accelerators Q is built from matrix
+    products instead. This function cannot be differentiated.
     """
     m, n = a.shape
 
@@ -70,9 +71,10 @@ def _qr_by_products(a: Array, columns: int) -> tuple[Array, Array]:
 
 
 def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array, "*batch _ _"]:
-    """Store matrices for many calls of `apply` with `rows` vectors each.
+    """Store matrices in the form that is fastest for many calls of `apply`, with `rows` vectors each.
 
-    Products of large matrices with few vectors are bound by memory, so these are stored without repeats.
+    Products of large matrices with few vectors are limited by memory bandwidth, so those are not stored in
+    `real_form`, which repeats each entry.
     """
     if matrices.shape[-1] * matrices.shape[-2] < _SMALL:
         return real_form(matrices) if rows > 2 else matrices.mT
@@ -116,7 +118,7 @@ def real_form(matrices: Complex[Array, "*batch m n"]) -> Float[Array, "*batch 2*
 
 
 class Matrices(NamedTuple):
-    """Small matrices, one for each of k cells, by their real parts and any imaginary ones."""
+    """Small matrices, one for each of k cells, stored as real and imaginary parts. `imag` may be None."""
 
     real: Float[Array, "k m n"]
     imag: Float[Array, "k m n"] | None

@@ -1,7 +1,8 @@
 """Block elimination in the order of minimum degree, one block at a time.
 
 On a 2D mesh of a few hundred cells its factors are under half of those of a band, and take a fifth of the
-work. Its loops do not grow with the matrix. Each turn handles one block, so it suits large blocks on a CPU.
+work. The program does not grow with the matrix. Each pass of its loops handles one block, so it suits large
+blocks on a CPU.
 """
 
 from itertools import product
@@ -21,7 +22,10 @@ from .solver import DirectSolver
 
 
 def elimination(graph: sparse.csr_array) -> dict[int, list[int]]:
-    """A symmetric graph's nodes in the order of minimum degree, each with the later ones that it meets."""
+    """The nodes of a symmetric graph, in the order of minimum degree.
+
+    Each maps to the later nodes that it is coupled to when it is eliminated, fill-in included.
+    """
     size = graph.shape[0]
     dominant = ((graph != 0) + 4.0 * size * sparse.eye_array(size)).tocsc()
     ranks = splu(
@@ -38,9 +42,10 @@ def elimination(graph: sparse.csr_array) -> dict[int, list[int]]:
 
 
 class MinimumDegree(DirectSolver):
-    """The factors have a block on the diagonal for each row, and two for each *pair* of rows that touch.
+    """Sparse block LU.
 
-    They are stored in turn: the diagonal, those above it, and those below it.
+    The factors have a diagonal block for each row, and two blocks for each *pair* of coupled rows. One array
+    holds first the diagonal blocks, then those above the diagonal, and then those below it.
 
     Attributes:
         ids: The blocks of the matrix that add up to each of them; -1 is none.
@@ -55,13 +60,13 @@ class MinimumDegree(DirectSolver):
     pivots: NDArray
 
     @classmethod
-    def of(cls, pattern: Pattern, room: SizeRounding = EXACT) -> "MinimumDegree":
-        """`room` rounds up the sizes. Spare rows are coupled to no others, and spare pairs have zeros."""
-        size = room(pattern.size)
+    def of(cls, pattern: Pattern, rounding: SizeRounding = EXACT) -> "MinimumDegree":
+        """`rounding` rounds up the sizes. Spare rows are coupled to no others, and spare pairs have zeros."""
+        size = rounding(pattern.size)
         borders = elimination(pattern.graph)
         borders.update((row, []) for row in range(pattern.size, size))
         pairs = [(row, later) for row, border in borders.items() for later in border]
-        count = room(len(pairs))
+        count = rounding(len(pairs))
         places = {(row, row): row for row in borders}
         for number, (row, later) in enumerate(pairs):
             places[row, later], places[later, row] = size + number, size + count + number
@@ -97,23 +102,23 @@ class MinimumDegree(DirectSolver):
         above, below = self.rows, self.rows + len(self.pairs)
         updates = jnp.asarray(self.updates)
 
-        def eliminate(held: Array, pivot: AnyArray) -> tuple[Array, None]:
+        def eliminate(stored: Array, pivot: AnyArray) -> tuple[Array, None]:
             row, first_pair, end_of_pairs, first_update, end_of_updates = pivot
-            inverse = side_by_side(jnp.linalg.inv(_transposed(held[row])).T)
+            inverse = side_by_side(jnp.linalg.inv(_transposed(stored[row])).T)
 
-            def scale_right(pair: Array, held: Array) -> Array:
-                return held.at[above + pair].set(_product(inverse, held[above + pair]))
+            def scale_right(pair: Array, stored: Array) -> Array:
+                return stored.at[above + pair].set(_product(inverse, stored[above + pair]))
 
-            def subtract(number: Array, held: Array) -> Array:
+            def subtract(number: Array, stored: Array) -> Array:
                 target, left, right = updates[number]
-                return held.at[target].set(held[target] - _product(held[left], held[right]))
+                return stored.at[target].set(stored[target] - _product(stored[left], stored[right]))
 
-            def scale_below(pair: Array, held: Array) -> Array:
-                return held.at[below + pair].set(_product(held[below + pair], inverse))
+            def scale_below(pair: Array, stored: Array) -> Array:
+                return stored.at[below + pair].set(_product(stored[below + pair], inverse))
 
-            held = jax.lax.fori_loop(first_pair, end_of_pairs, scale_right, held.at[row].set(inverse))
-            held = jax.lax.fori_loop(first_update, end_of_updates, subtract, held)
-            return jax.lax.fori_loop(first_pair, end_of_pairs, scale_below, held), None
+            stored = jax.lax.fori_loop(first_pair, end_of_pairs, scale_right, stored.at[row].set(inverse))
+            stored = jax.lax.fori_loop(first_update, end_of_updates, subtract, stored)
+            return jax.lax.fori_loop(first_pair, end_of_pairs, scale_below, stored), None
 
         return jax.lax.scan(eliminate, listed(side_by_side(blocks), self.ids).sum(1), self.pivots)[0]
 
@@ -132,7 +137,7 @@ class MinimumDegree(DirectSolver):
 
 
 def _transposed(matrix: Array) -> Array:
-    """The transpose of one that is stored `side_by_side`."""
+    """The complex transpose of a matrix that is stored `side_by_side`. It is not conjugated."""
     return jax.lax.complex(*jnp.split(matrix, 2, axis=1))
 
 

@@ -13,7 +13,7 @@ from .solver import DirectSolver
 
 
 class ByPlatform(DirectSolver):
-    """Only one of the two is compiled. The other's factors are zeros that nothing reads."""
+    """Chooses a solver when the program is lowered. The other's factors are zeros that nothing reads."""
 
     cpu: DirectSolver
     other: DirectSolver
@@ -24,6 +24,7 @@ class ByPlatform(DirectSolver):
 
     @property
     def likely(self) -> DirectSolver:
+        """The solver for the platform in use, from which memory and work are estimated."""
         return self.cpu if platform() == "cpu" else self.other
 
     def memory(self, n: int) -> int:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Complex
 from .blocks import Pattern
 from .devices import Sharding
 
-Feed = Callable[[Array], Array]
+NextLoad = Callable[[Array], Array]
 """The linear map from one solution to its share of the next right-hand side."""
 
 
@@ -23,7 +23,7 @@ class Solver(eqx.Module):
     @property
     @abstractmethod
     def rows(self) -> int:
-        """The rows of blocks that it expects: those of the pattern, and perhaps spare ones after them."""
+        """The number of block rows: those of the pattern, and perhaps spare ones after them."""
 
     @abstractmethod
     def memory(self, n: int) -> int:
@@ -40,12 +40,14 @@ class Solver(eqx.Module):
         """The solution, and whether it converged."""
 
     @abstractmethod
-    def solve_implicitly(self, matrix: "Factored", b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+    def solve_implicitly(
+        self, matrix: "Factored", b: Array, guess: Array, feed: NextLoad
+    ) -> tuple[Array, Array]:
         """`Factored.solve_in_turn`, with derivatives from the equations rather than from the algorithm."""
 
 
 class Factored(eqx.Module):
-    """A matrix that is ready for solves. Only with its `pattern` and `blocks` can they be differentiated."""
+    """A factored matrix. Its solves can be differentiated only if it has its `pattern` and `blocks`."""
 
     solver: Solver
     factors: Any
@@ -59,9 +61,12 @@ class Factored(eqx.Module):
         return self.solve_in_turn(b[None], 1, jnp.zeros_like(b), jnp.zeros_like)[0][0]
 
     def solve_in_turn(
-        self, b: Complex[Array, "m size n"], count: Any, guess: Complex[Array, "size n"], feed: Feed
+        self, b: Complex[Array, "m size n"], count: Any, guess: Complex[Array, "size n"], feed: NextLoad
     ) -> tuple[Complex[Array, "m size n"], Bool[Array, " m"]]:
-        """Solve A xⱼ = bⱼ + feed(xⱼ₋₁), where x₋₁ = 0, for the first `count` of j = 0, 1, … at least."""
+        """Solve A xⱼ = bⱼ + feed(xⱼ₋₁) for j = 0, 1, …, with x₋₁ = 0. Also says which solves converged.
+
+        Only the first `count` solutions are sure to be computed.
+        """
         if self.pattern is not None:
             return self.solver.solve_implicitly(self, b, guess, feed)
 
@@ -93,7 +98,9 @@ class DirectSolver(Solver):
     def solve(self, factors: Any, b: Array, guess: Array) -> tuple[Array, Array]:
         return self.substitute(factors, b), jnp.array(True)
 
-    def solve_implicitly(self, matrix: Factored, b: Array, guess: Array, feed: Feed) -> tuple[Array, Array]:
+    def solve_implicitly(
+        self, matrix: Factored, b: Array, guess: Array, feed: NextLoad
+    ) -> tuple[Array, Array]:
         pattern, blocks = matrix.pattern, matrix.blocks
         assert pattern is not None and blocks is not None
 

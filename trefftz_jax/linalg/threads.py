@@ -1,4 +1,4 @@
-"""Keeping BLAS to one thread where more would only wait for each other."""
+"""Limits on the threads of BLAS, for work on which more threads would only wait for each other."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
@@ -12,7 +12,7 @@ Result = TypeVar("Result")
 
 
 def on_one_thread(function: Callable[P, Result]) -> Callable[P, Result]:
-    """For a function that makes many small products.
+    """A decorator that runs a function with one BLAS thread. It suits many small products.
 
     Idle BLAS threads keep their cores busy. They slow down the other BLAS, of which NumPy and SciPy each
     bring one, and on a machine with other work to do every product waits for a thread that has no core.
@@ -27,7 +27,7 @@ def on_one_thread(function: Callable[P, Result]) -> Callable[P, Result]:
 
 
 def blas_threads(count: int) -> AbstractContextManager:
-    """A context in which BLAS has so many threads."""
+    """A context in which BLAS uses `count` threads."""
     return _thread_pools().limit(limits=count, user_api="blas")
 
 

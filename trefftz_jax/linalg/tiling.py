@@ -11,21 +11,23 @@ from .devices import Sharding
 
 
 class Tiling(eqx.Module):
-    """Items in equal tiles of one class each. A product then reads each class's matrix once per tile.
+    """Items grouped into tiles of equal size, each of which holds items of one class.
+
+    The items of a class share a matrix, so a batched product reads that matrix once for the whole tile.
 
     Attributes:
         classes: Each tile's class, (tiles,).
-        members: Each tile's items, (tiles, size); short tiles, and spare ones, repeat the last.
+        members: Each tile's items, (tiles, size); short and spare tiles repeat the last item.
         slots: Each item's place in `members.ravel()`.
         real: Which places are not repeats, (tiles, size).
-        spread: The devices that share the tiles.
+        sharding: The devices that share the tiles.
     """
 
     classes: NDArray
     members: NDArray
     slots: NDArray
     real: NDArray
-    spread: Sharding = eqx.field(static=True)
+    sharding: Sharding = eqx.field(static=True)
 
     @classmethod
     def of(
@@ -33,8 +35,8 @@ class Tiling(eqx.Module):
         classes: NDArray,
         overhead: float = 6.0,
         sizes: Sequence[int] | NDArray | None = None,
-        room: SizeRounding = EXACT,
-        spread: Sharding = Sharding(),  # noqa: B008 (immutable)
+        rounding: SizeRounding = EXACT,
+        sharding: Sharding = Sharding(),  # noqa: B008 (immutable)
         owners: NDArray | None = None,
     ) -> "Tiling":
         """The cheapest tiling of items with these `classes`.
@@ -42,35 +44,35 @@ class Tiling(eqx.Module):
         Args:
             overhead: The cost of reading a matrix, in products with one item.
             sizes: The sizes of tile to choose from.
-            room: Rounds up the number of tiles.
+            rounding: Rounds up the number of tiles.
             owners: The device of each item. By default they are dealt out in their order.
         """
-        owners = spread.owners(len(classes)) if owners is None else owners
+        owners = sharding.owners(len(classes)) if owners is None else owners
         keys = owners * (classes.max() + 1) + classes
         _, first, dense, counts = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
         if sizes is None:
             sizes = np.union1d(-(-np.unique(counts)[:, None] // np.arange(1, 5)), 2 ** np.arange(12))
-        if spread.shares > 1:
-            sizes = [m for m in sizes if m <= max(1, len(classes) / (4 * spread.shares))]
+        if sharding.shares > 1:
+            sizes = [m for m in sizes if m <= max(1, len(classes) / (4 * sharding.shares))]
         size = int(min(sizes, key=lambda m: (-(-counts // m)).sum() * (m + overhead)))
         tiles = -(-counts // size)
         # Each device's tiles begin with its share.
-        owned = np.bincount(owners[first], tiles, spread.shares).astype(int)
-        share = room(owned.max())
+        owned = np.bincount(owners[first], tiles, sharding.shares).astype(int)
+        share = rounding(owned.max())
         starts = (
             np.cumsum(tiles)
             - tiles
-            + (share * np.arange(spread.shares) - np.cumsum(owned) + owned)[owners[first]]
+            + (share * np.arange(sharding.shares) - np.cumsum(owned) + owned)[owners[first]]
         )
 
         order = np.argsort(dense, kind="stable")
         rank = np.arange(len(classes)) - np.repeat(np.cumsum(counts) - counts, counts)
         slots = np.empty(len(classes), int)
         slots[order] = size * np.repeat(starts, counts) + rank
-        filled = np.full(share * spread.shares * size, -1)
+        filled = np.full(share * sharding.shares * size, -1)
         filled[slots[order]] = np.arange(len(classes))
         members = order[np.maximum.accumulate(filled)].reshape(-1, size)
-        return cls(classes[members[:, 0]], members, slots, filled.reshape(-1, size) >= 0, spread)
+        return cls(classes[members[:, 0]], members, slots, filled.reshape(-1, size) >= 0, sharding)
 
     @property
     def size(self) -> int:
@@ -78,8 +80,8 @@ class Tiling(eqx.Module):
 
     def tile(self, items: AnyArray) -> AnyArray:
         """From (items, …) to (tiles, size, …)."""
-        return self.spread.pick(items, self.members)
+        return self.sharding.pick(items, self.members)
 
     def untile(self, tiled: AnyArray) -> AnyArray:
-        """And back."""
-        return self.spread.pick(tiled.reshape(-1, *tiled.shape[2:]), self.slots)
+        """From (tiles, size, …) back to (items, …)."""
+        return self.sharding.pick(tiled.reshape(-1, *tiled.shape[2:]), self.slots)

@@ -10,7 +10,7 @@ from .blocks import Pattern
 from .tiling import Tiling
 
 
-class Level(NamedTuple):
+class FrontLevel(NamedTuple):
     """The fronts at one depth, padded to one size. Padding points at the spare row `pattern.size`.
 
     Attributes:
@@ -30,11 +30,11 @@ class Level(NamedTuple):
     sources: NDArray
 
     @property
-    def s(self) -> int:
+    def pivot_rows(self) -> int:
         return self.pivots.shape[1]
 
     @property
-    def b(self) -> int:
+    def border_rows(self) -> int:
         return self.border.shape[1]
 
 
@@ -52,7 +52,10 @@ def _bisect(node: NDArray, rank: NDArray, edges: NDArray) -> tuple[NDArray, NDAr
 
 
 def dissect(pattern: Pattern, leaf: int) -> tuple[NDArray, NDArray]:
-    """Each row's depth in the tree, and its node there. Node j has the children 2j and 2j + 1."""
+    """Each row's depth in the tree, and its node at that depth. Node j has the children 2j and 2j + 1.
+
+    Each node is cut along the axis that gives the best trade between a narrow separator and equal halves.
+    """
     ranks = [*pattern.ranks, *(rank.max() - rank for rank in pattern.ranks), np.arange(pattern.size)]
     depth, node = np.full(pattern.size, -1), np.zeros(pattern.size, int)
     edges = np.stack(pattern.graph.nonzero())
@@ -77,7 +80,7 @@ def dissect(pattern: Pattern, leaf: int) -> tuple[NDArray, NDArray]:
 
 
 def _ragged(front: NDArray, rows: NDArray, fronts: int, place: NDArray) -> NDArray:
-    """The distinct rows of each front, in order of `place`, padded with the spare row."""
+    """A table of the distinct rows of each front, in the order of `place`, padded with the spare row."""
     size = len(place)
     front, rank = np.divmod(np.unique(front * size + place[rows]), size)
     column = np.arange(len(front)) - np.searchsorted(front, front)
@@ -93,13 +96,13 @@ def _find(table: NDArray, front: NDArray, rows: NDArray, size: int) -> NDArray:
     return order[np.searchsorted(keys[order], front * (size + 1) + rows)] % table.shape[1]
 
 
-def levels(pattern: Pattern, leaf: int) -> list[Level]:
+def levels(pattern: Pattern, leaf: int) -> list[FrontLevel]:
     """The levels from the leaves up to the root."""
     size, (depth, node) = pattern.size, dissect(pattern, leaf)
     # Rows are ordered by position, so that translated fronts list them alike.
     place = np.argsort(np.lexsort(pattern.ranks))
     owner = np.where(depth[pattern.rows] >= depth[pattern.cols], pattern.rows, pattern.cols)
-    result: list[Level] = []
+    result: list[FrontLevel] = []
     below, below_class, below_border = np.zeros(0, int), np.zeros(0, int), np.zeros((0, 0), int)
     for level in range(depth.max(), -1, -1):
         own, mine = np.flatnonzero(depth == level), np.flatnonzero(depth[owner] == level)
@@ -131,6 +134,8 @@ def levels(pattern: Pattern, leaf: int) -> list[Level]:
         classes, first = classify(content, children, sources)
         entries = entries[:, np.isin(entries[0], first)]
         entries[0] = classes[entries[0]]
-        result.append(Level(pivots, border, Tiling.of(classes), entries.T, children[first], sources[first]))
+        result.append(
+            FrontLevel(pivots, border, Tiling.of(classes), entries.T, children[first], sources[first])
+        )
         below, below_class, below_border = nodes, classes, border
     return result

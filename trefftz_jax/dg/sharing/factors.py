@@ -1,13 +1,18 @@
-"""A basis as a list of factors: one per axis for a `Product` on a grid, and else just itself."""
+"""A basis seen as a list of factors, so that the assembly treats products and other bases alike.
+
+A `Product` on a grid is *split*: it has one factor per axis, and each has a 1D quadrature rule. Any other
+basis is its own single factor, which depends on all coordinates.
+"""
 
 from functools import reduce
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ...basis import Basis, Cell, Modes, Product
 from ...basis.product import kept
+from ...basis.protocol import Prepared
 from ...mesh.quadrature import Rule, cell_rule, gauss
 from ...problem import Dirichlet
 from ..domain import Domain
@@ -18,8 +23,9 @@ def splits(basis: Basis, domain: Domain) -> bool:
     return isinstance(basis, Product) and domain.is_grid
 
 
-def bases(basis: Any, split: bool) -> tuple[Basis, ...]:
-    return basis.factors if split else (basis,)
+def bases(basis: Basis, split: bool) -> tuple[Basis, ...]:
+    """The factors themselves."""
+    return cast(Product, basis).factors if split else (basis,)
 
 
 def axes(j: int, split: bool) -> slice:
@@ -27,8 +33,9 @@ def axes(j: int, split: bool) -> slice:
     return slice(j, j + 1) if split else slice(None)
 
 
-def cut(basis: Any, split: bool) -> float | None:
-    return basis.cut if split else None
+def cut(basis: Basis, split: bool) -> float | None:
+    """The `cut` that must be applied to products of the factors. An unsplit basis applies its own."""
+    return cast(Product, basis).cut if split else None
 
 
 def size(basis: Basis, sizes: tuple[int, ...], split: bool) -> int:
@@ -36,15 +43,15 @@ def size(basis: Basis, sizes: tuple[int, ...], split: bool) -> int:
     return len(kept(sizes, cut(basis, split)))
 
 
-def prepared(basis: Basis, cells: Any, split: bool) -> list[tuple[Basis, Any, slice]]:
+def prepared(basis: Basis, cells: Prepared, split: bool) -> list[tuple[Basis, Prepared, slice]]:
     """Each factor with its part of what `basis.prepare` made of some `cells`, and its `axes`."""
     parts = cells if split else (cells,)
     return [(factor, parts[j], axes(j, split)) for j, factor in enumerate(bases(basis, split))]
 
 
-def by_axis(basis: Any, cells: Cell) -> list[tuple[Basis, Cell]]:
+def by_axis(basis: Basis, cells: Cell) -> list[tuple[Basis, Cell]]:
     """The factors of a product, each with what it sees of the cells."""
-    return [(factor, basis.along(cells, j)) for j, factor in enumerate(bases(basis, True))]
+    return [(factor, cast(Product, basis).along(cells, j)) for j, factor in enumerate(bases(basis, True))]
 
 
 def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, parts: int = 1) -> list[Rule]:
@@ -56,11 +63,16 @@ def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, 
 
 
 def joined(rules: list[Rule]) -> Rule:
+    """The tensor product of the factors' rules, which is a rule on the whole cell or face."""
     return reduce(Rule.times, rules)
 
 
 def lanes(domain: Domain, basis: Basis) -> int:
-    """The number of modes, if a product ends in `Modes` between walls: nothing then couples them."""
+    """The number of independent systems that the slab's matrix falls into.
+
+    If a product ends in `Modes` between Dirichlet walls, nothing couples the modes. Otherwise the number is
+    1.
+    """
     if not splits(basis, domain) or cut(basis, True) is not None:
         return 1
     last = bases(basis, True)[-1]

@@ -1,8 +1,8 @@
-"""Who shares work with whom: the classes of cells, sides and faces, and the pattern of the slab matrix.
+"""The classes of cells, sides and faces that share their work, and the pattern of the slab matrix.
 
-All of it is found on the host. A side is a face as one of its cells sees it. Programs get the result as a
-`Layout` of index arrays. Where its sizes are rounded, the spare entries repeat real ones and count for
-nothing.
+A *side* is a face as one of its cells sees it. All classes are found on the host. Compiled programs get them
+as a `Layout` of index arrays. The sizes of these may be rounded up, so that similar meshes share a program.
+The spare entries then repeat real ones, and do not contribute to any result.
 """
 
 from typing import NamedTuple
@@ -27,9 +27,11 @@ from ...linalg import Pattern, Sharding, Tiling
 from ..domain import Domain
 from . import factors
 
-# The cost of reading a class's samples, in products with one member.
-_OVERHEAD = 2
-_ROUND_SIZES = 1, 4, 16, 64, 256
+# The cost of reading a class's samples, in units of one product with a member. It is a heuristic that only
+# chooses the size of the tiles.
+_COST_OF_READING = 2
+# The sizes of tile to choose from when sizes are rounded.
+_TILE_SIZES = 1, 4, 16, 64, 256
 
 
 class Classes(Static):
@@ -47,9 +49,9 @@ class Faces(eqx.Module):
         sides: For each class of faces, the classes of its sides.
         tiles: Each tile's class.
         cells: The cell on each side, (sides, tiles, size).
-        signs: For each named boundary, (names, tiles, size): ±1 to point a current outwards, or 0. None
-            if no current crosses any.
-        driven: Whether some have boundary data, or lie where a lead feeds the domain.
+        signs: For each named boundary, (names, tiles, size): the ±1 that points the current from side 0
+            outwards, or 0 on faces that do not belong to it. None if no current crosses any boundary.
+        driven: Whether some of the faces have boundary data, or lie where a lead feeds the domain.
     """
 
     sides: NDArray
@@ -67,10 +69,11 @@ class Group(eqx.Module):
     """Faces that are sampled together: all of them, or those normal to `axis` if the basis is split.
 
     Attributes:
-        kinds: The class of cells that each class of sides belongs to.
-        sides_of_kind: The other way round, padded with -1.
-        own_of_diagonal: The products of a side with itself that add up to each diagonal block, as places
-            in the `sides` of all `faces` in turn; padded with -1.
+        kinds: For each class of sides, the kind of its cell.
+        sides_of_kind: For each kind of cell, the classes of its sides, padded with -1.
+        own_of_diagonal: For each diagonal block, the sides whose products with themselves add up to it,
+            padded with -1. They are indices into the flattened `sides` of all `faces`, joined end to end.
+        faces: The group's interior faces, and then its outer ones. Either may be missing.
     """
 
     kinds: NDArray
@@ -81,7 +84,7 @@ class Group(eqx.Module):
 
 
 class Layout(eqx.Module):
-    """All tables of indices.
+    """The index arrays from which a compiled program learns which cells and faces share their work.
 
     Attributes:
         cells: The cells in tiles. Cells of one class, or *kind*, share their basis.
@@ -102,22 +105,34 @@ class Layout(eqx.Module):
         return [(group, faces) for group in self.groups for faces in group.faces]
 
     def with_rows(self, rows: int) -> "Layout":
-        """For coefficients with so many rows. The spare ones get some cell's load, and are never read."""
+        """The layout for that many rows of coefficients. The spare rows are never read."""
         return replaced(self, cells=replaced(self.cells, slots=padded(self.cells.slots, rows)))
 
     def by_device(self, coefficients: AnyArray) -> AnyArray:
         """Coefficients (slabs, cells, n) in equal shares on the devices. Spare cells fill up the last."""
-        spread = self.cells.spread
+        sharding = self.cells.sharding
         rows = coefficients.shape[1]
-        return spread(padded(coefficients, rows + -rows % spread.shares, 1, "constant"), 1)
+        return sharding(padded(coefficients, rows + -rows % sharding.shares, 1, "constant"), 1)
 
 
 class Members(NamedTuple):
-    """The mesh's numbers for one `Faces`: the `first` face of each class, all `faces`, and their tiling."""
+    """The mesh's numbers of the faces in one `Faces`: the `first` of each class, and all `faces`."""
 
     first: NDArray
     faces: NDArray
     tiling: Tiling
+
+
+class _GroupTables(NamedTuple):
+    """The fields of a `Group` before the diagonal blocks are classified.
+
+    `own_of_cell` is like `Group.own_of_diagonal`, but has a row for every cell.
+    """
+
+    kinds: NDArray
+    sides_of_kind: NDArray
+    own_of_cell: NDArray
+    faces: tuple[Faces, ...]
 
 
 class Sharing(Static):
@@ -131,47 +146,50 @@ class Sharing(Static):
     """
 
     def __init__(
-        self, domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding
+        self, domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
     ) -> None:
         self.classes = classes
         self.room = room
-        self.spread = spread
+        self.sharding = sharding
         self.first_cells = room.fill(classes.first)
         self.first_sides: list[tuple[NDArray, NDArray]] = []
         self.members: list[list[Members]] = []
 
         axes = factors.normal_axes(domain) if split else 0 * domain.face_labels
         found = [self._group(domain, np.flatnonzero(axes == axis)) for axis in np.unique(axes)]
-        diagonal = Classes(classes.of, *(own_of_cell for _, _, own_of_cell, _ in found))
+        # Two cells share a diagonal block if they are of one kind and their faces are of the same classes.
+        diagonal = Classes(classes.of, *(tables.own_of_cell for tables in found))
         first = room.fill(diagonal.first)
         groups = tuple(
-            Group(kinds, sides_of_kind, own_of_cell[first], faces, axis)
-            for axis, (kinds, sides_of_kind, own_of_cell, faces) in enumerate(found)
+            Group(tables.kinds, tables.sides_of_kind, tables.own_of_cell[first], tables.faces, axis)
+            for axis, tables in enumerate(found)
         )
         cells = self._tiling(classes.of, room)
         counted = cells.real & domain.physical[cells.members]
         self.layout = Layout(cells, counted, classes.of[first], groups, split)
         self.pattern = self._pattern(domain, diagonal)
-        self.identify(*key(domain, classes, split, room, spread))
+        self.identify(*_cache_key(domain, classes, split, room, sharding))
 
     def _tiling(self, classes: NDArray, room: SizeRounding, owners: NDArray | None = None) -> Tiling:
-        sizes = _ROUND_SIZES if room.per_octave else None
-        return Tiling.of(classes, _OVERHEAD, sizes, room, self.spread, owners)
+        sizes = _TILE_SIZES if room.per_octave else None
+        return Tiling.of(classes, _COST_OF_READING, sizes, room, self.sharding, owners)
 
-    def _group(self, domain: Domain, faces: NDArray) -> tuple[NDArray, NDArray, NDArray, tuple[Faces, ...]]:
-        """The fields of a `Group`, but with the own products of every cell."""
+    def _group(self, domain: Domain, faces: NDArray) -> _GroupTables:
+        """Classify the sides and faces of one group, and append to `first_sides` and `members`."""
         topology = domain.topology
+        # These three arrays have an entry for each side. The two sides of a face are adjacent in them.
         row, side = np.nonzero(topology.face_cells[faces] >= 0)
         cell = topology.face_cells[faces[row], side]
         shape = np.arange(len(row)) if domain.moved else topology.side_class[faces[row], side]
         sides = Classes(self.classes.of[cell], shape)
-        # Rounded in pairs, as a cell has two sides or more.
+        # The number of classes is rounded in pairs, since a cell has at least two sides.
         first = np.pad(sides.first, (0, -len(sides.first) % 2 * bool(self.room.per_octave)), "edge")
         first = self.room.fill(first.reshape(-1, 2)).ravel() if self.room.per_octave else first
         self.first_sides.append((faces[row[first]], side[first]))
         self.members.append([])
 
         tables = []
+        # Each side's index into the flattened `sides` of all the group's `Faces`.
         own = np.zeros(len(row), int)
         offset = 0
         for width, chosen in ((2, ~topology.outer[faces]), (1, topology.outer[faces])):
@@ -183,7 +201,7 @@ class Sharing(Static):
             offset += table.sides.size
             tables.append(table)
         sides_of_kind = grouped(cell, sides.of, topology.n_cells, -1)[self.first_cells]
-        return (
+        return _GroupTables(
             self.classes.of[cell[first]],
             sides_of_kind,
             grouped(cell, own, topology.n_cells, -1),
@@ -197,17 +215,19 @@ class Sharing(Static):
         room = self.room if interior else SizeRounding(self.room.per_octave)
         classes = Classes(sides, labels, domain.seams[faces])
         first = room.fill(classes.first)
-        tiling = self._tiling(classes.of, room, self.spread.owners(len(domain.all_cells))[cells[:, 0]])
+        tiling = self._tiling(classes.of, room, self.sharding.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
-        driven = np.where(labels < 0, domain.problem.feed is not None, _natures(domain)[0, labels])
+        driven = np.where(
+            labels < 0, domain.problem.feed is not None, _data_and_absorption(domain)[0, labels]
+        )
         signs = outward_signs(domain, faces)[:, tiling.members] * tiling.real
         tiled = np.moveaxis(cells[tiling.members], -1, 0)
-        return Faces(
-            sides[first], tiling.classes, tiled, signs if signs.any() else None, bool(driven.any())
-        ), classes
+        table = Faces(sides[first], tiling.classes, tiled, signs if signs.any() else None, bool(driven.any()))
+        return table, classes
 
     def _pattern(self, domain: Domain, diagonal: Classes) -> Pattern:
+        """Where the blocks stand: one on the diagonal for each cell, and two for each interior face."""
         rows = [domain.all_cells]
         cols = [domain.all_cells]
         ids = [diagonal.of]
@@ -224,17 +244,17 @@ class Sharing(Static):
 
     @property
     def all_members(self) -> list[Members]:
-        """In the order of `layout.faces`."""
+        """The `members` of all groups, in the order of `layout.faces`."""
         return [members for group in self.members for members in group]
 
     def on_cells(self, domain: Domain, offsets: AnyArray) -> tuple[NDArray, AnyArray]:
         """The cells as a `Slab` lays them out, and the points on them at each kind's `offsets`."""
         tiling = self.layout.cells
         points = domain.place(tiling.members, take(offsets, tiling.classes)[:, None])
-        return tiling.members, self.spread(points)
+        return tiling.members, self.sharding(points)
 
     def by_cell(self, domain: Domain, losses: list[AnyArray], small: AnyArray | None) -> AnyArray:
-        """A `Slab`'s losses, `shared_out` among the cells."""
+        """Each cell's share of residual², from the tiled `losses` of a `Slab`. See `shared_out`."""
         on_cells, *tiled = losses
         on_faces = [
             (members.faces, members.tiling.untile(own)) for members, own in zip(self.all_members, tiled)
@@ -253,9 +273,11 @@ class Sharing(Static):
 def shared_out(
     domain: Domain, on_cells: AnyArray, on_faces: list[tuple[NDArray, AnyArray]], small: AnyArray | None
 ) -> AnyArray:
-    """Each cell's own loss, plus its shares of those on some faces, which come with their numbers.
+    """Each cell's own share of residual², plus its part of the shares on its faces.
 
-    A face's loss is split evenly, unless one of its cells lies in a layer, or only one is `small`.
+    `on_faces` holds pairs of the numbers of some faces and their shares. A face's share is split evenly
+    between its two cells, with two exceptions: a cell in a layer takes none, and if just one of the cells is
+    marked as `small`, that one takes it all.
     """
     owners = [domain.all_cells]
     shares = [on_cells[: len(domain.all_cells)]]
@@ -276,19 +298,21 @@ def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
     labels = domain.face_labels[faces]
     cells = domain.topology.face_cells[faces]
     physical = domain.physical[cells] & (cells >= 0)
-    crossed = (labels < 0) | _natures(domain)[:, labels].any(0)
+    crossed = (labels < 0) | _data_and_absorption(domain)[:, labels].any(0)
     named = np.array([mask[faces] for mask in domain.topology.boundaries.values()]).reshape(-1, len(faces))
     return named * np.where(physical[:, 0], 1.0, -1.0) * physical.any(1) * crossed
 
 
-def _natures(domain: Domain) -> NDArray:
-    """For each condition, whether it has data, and whether it absorbs."""
+def _data_and_absorption(domain: Domain) -> NDArray:
+    """Flags (2, conditions): whether each boundary condition has data, and whether it absorbs."""
     return np.array([(condition.g is not None, condition.absorbs) for condition in domain.conditions]).T
 
 
-def key(domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding) -> tuple:
+def _cache_key(
+    domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
+) -> tuple:
     """All that a `Sharing` depends on."""
-    arrays = domain.face_labels, domain.physical, _natures(domain)
+    arrays = domain.face_labels, domain.physical, _data_and_absorption(domain)
     return (
         domain.topology.digest,
         domain.moved,
@@ -297,7 +321,7 @@ def key(domain: Domain, classes: Classes, split: bool, room: SizeRounding, sprea
         classes.digest,
         split,
         room,
-        spread,
+        sharding,
         *(a.tobytes() for a in arrays),
     )
 
@@ -307,11 +331,11 @@ _REMEMBERED = 8
 
 
 def sharing_for(
-    domain: Domain, classes: Classes, split: bool, room: SizeRounding, spread: Sharding
+    domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
 ) -> Sharing:
-    """The sharing, remembered for the last few meshes."""
-    name = key(domain, classes, split, room, spread)
-    _recent[name] = _recent.pop(name) if name in _recent else Sharing(domain, classes, split, room, spread)
+    """The `Sharing` for a domain. The last few are cached."""
+    name = _cache_key(domain, classes, split, room, sharding)
+    _recent[name] = _recent.pop(name) if name in _recent else Sharing(domain, classes, split, room, sharding)
     if len(_recent) > _REMEMBERED:
         del _recent[next(iter(_recent))]
     return _recent[name]

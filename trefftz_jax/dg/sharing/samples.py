@@ -1,4 +1,4 @@
-"""The basis on the ends and the sides of one slab, orthonormalised; and the integrals of its products."""
+"""Samples of the orthonormalised basis on a slab's ends and sides, and the integrals of their products."""
 
 from typing import TYPE_CHECKING
 
@@ -23,19 +23,21 @@ if TYPE_CHECKING:
 
 # Classes are sampled and multiplied in batches of about this many numbers, to bound the memory.
 _BATCH = 2**21
-# A basis may hold about so many intermediate values for each one that it gives, such as a series' terms.
-_SCRATCH = 12
+# To size those batches, a basis is taken to hold about this many intermediate values, such as the terms of a
+# series, for each value that it returns.
+_INTERMEDIATES = 12
 BOTTOM = 0
 TOP = 1
 
 
 class Samples:
-    """The lists have an entry for each factor of the basis.
+    """The samples of a basis on one slab. Each list has an entry for each factor of the basis.
 
     Attributes:
         prepared: What `basis.prepare` made of each kind of cell.
-        volumes: The functions (kinds, times, q, n) on whole cells: at the slab's bottom and top and then,
-            as a split basis needs them on the other factors' faces, at the Gauss times.
+        volumes: The functions (kinds, times, q, n) within the cells. The times are the slab's bottom and top.
+            A split basis also has the Gauss times after these, since on a face normal to one axis the factors
+            of the other axes are integrated over their whole interval.
         traces: u and q (sides, times, 2, q, n) on the factor's own group of faces.
         transforms, shortfalls: See `orthonormalise`.
     """
@@ -67,15 +69,16 @@ class Samples:
             )
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
-            live: AnyArray = inputs.live[group.axis]
+            active: AnyArray = inputs.live[group.axis]
             if raw or isinstance(own, Embedded):
-                kept = jnp.ones_like(volume[:, 0, 0]) * (1 if live is None else live)
+                # Embedded polynomials are orthonormal already, so they are only masked.
+                kept = jnp.ones_like(volume[:, 0, 0]) * (1 if active is None else active)
                 transform, shortfall = (jax.vmap(jnp.diag)(part) for part in (kept, 1 - kept))
                 self.volumes.append(volume * kept[:, None, None])
                 self.traces.append(trace * take(kept, group.kinds)[:, None, None, None])
             else:
                 rows = self._weighted_as_in_the_norm(group, volume[:, :2], trace)
-                transform, shortfall = orthonormalise(rows, live, isinstance(factor, Modes))
+                transform, shortfall = orthonormalise(rows, active, isinstance(factor, Modes))
                 self.volumes.append(_transformed(volume, transform))
                 self.traces.append(_transformed(trace, take(transform, group.kinds)))
             self.transforms.append(transform)
@@ -84,7 +87,11 @@ class Samples:
     def _weighted_as_in_the_norm(
         self, group: Group, ends: Array, trace: Array
     ) -> Complex[Array, "kinds rows n"]:
-        """Each kind's bottom and top, and α^½ u and β^½ q on its sides."""
+        """For each kind of cell, samples whose sum of squares is a cell's share of the DG norm, roughly.
+
+        The rows are u at the bottom and the top, and α^½ u and β^½ q on the sides, times the roots of the
+        weights.
+        """
         sides = self.inputs.sides[group.axis]
         on_cells = self.inputs.rules[group.axis].weights
         on_sides = (
@@ -105,21 +112,25 @@ class Samples:
         return Table(lead[:, :, None], tuple(others), 0, self.cut)
 
     def sides(self, group: Group) -> Table:
-        """Their u and q, for each class of the group's sides."""
+        """The functions' u and q, for each class of the group's sides."""
         others = [take(v[:, 2:], group.kinds) for j, v in enumerate(self.volumes) if j != group.axis]
         return Table(self.traces[group.axis], tuple(others), group.axis, self.cut)
 
-    def _across_cells(self, j: int, test: slice, trial: slice) -> Complex[Array, "kinds t n n"]:
+    def _volume_products(self, j: int, test: slice, trial: slice) -> Complex[Array, "kinds t n n"]:
+        """∫ u s̄ of factor j over each kind of cell, at the times that the slices pick for s and for u."""
         volume = self.volumes[j]
         return _gram(volume[:, test], volume[:, trial] * self.inputs.rules[j].weights[:, None, :, None])
 
     def on_cells(self, test: int, trial: int) -> Blocks:
         """∫ u s̄ over each kind of cell, with s at the end `test` of the slab and u at the end `trial`."""
         ends = slice(test, test + 1), slice(trial, trial + 1)
-        return Blocks(tuple(self._across_cells(j, *ends) for j in range(len(self.volumes))), self.cut)
+        return Blocks(tuple(self._volume_products(j, *ends) for j in range(len(self.volumes))), self.cut)
 
     def ridge(self) -> Blocks:
-        """What the functions of each kind fall short of being orthonormal by."""
+        """The shortfall of the orthonormalisation on each kind of cell.
+
+        For a split basis it is a sum of Kronecker products, each of one factor's shortfall with identities.
+        """
         terms = []
         for j, shortfall in enumerate(self.shortfalls):
             identity = jnp.broadcast_to(np.eye(shortfall.shape[-1]), shortfall.shape)
@@ -134,8 +145,8 @@ class Samples:
             return None
         assert isinstance(self.basis, Polynomials)
         own = jax.vmap(Embedded.defects, (0, None))(self.prepared, self.basis.degree)
-        (live,) = self.inputs.live
-        return Blocks(((own * live[:, None] * live[:, :, None])[:, None],), None)  # type: ignore[index]
+        (active,) = self.inputs.live
+        return Blocks(((own * active[:, None] * active[:, :, None])[:, None],), None)  # type: ignore[index]
 
     def on_faces(
         self, group: Group, diagonal: AnyArray, own: list[AnyArray], neighbour: AnyArray | None
@@ -161,9 +172,10 @@ class Samples:
             matrices.append(neighbour)
         products = self._side_products(group, test, trial, namespace(matrices).concatenate(matrices))
 
+        # The other factors of a split basis run along the face, and are integrated over the cell's width.
         others = [j for j in range(len(self.volumes)) if j != group.axis]
         in_time = slice(2, None)
-        on_own = [take(self._across_cells(j, in_time, in_time), diagonal) for j in others]
+        on_own = [take(self._volume_products(j, in_time, in_time), diagonal) for j in others]
         on_own.insert(group.axis, listed(products[:count], group.own_of_diagonal).sum(1))
         if neighbour is None:
             return Blocks(tuple(on_own), self.cut), None
@@ -176,16 +188,20 @@ class Samples:
         return Blocks(tuple(on_own), self.cut), Blocks(tuple(across), self.cut)
 
     def _side_products(self, group: Group, test: AnyArray, trial: AnyArray, matrices: AnyArray) -> Array:
-        """The group's own factor of the products: at each time if there are others, and else summed."""
+        """The face integrals of the group's own factor, for pairs of a `test` and a `trial` class of sides.
+
+        With one factor they are summed over the Gauss times. With several, each time is kept apart, as one
+        term of a sum of Kronecker products.
+        """
         traces = self.traces[group.axis]
         weights = self.time_weights[:, None] * self.inputs.sides[group.axis].rule.weights[:, None]
 
         def products(test: AnyArray, trial: AnyArray, m: AnyArray) -> Array:
             u = take(traces, trial)
             m = m.transpose(0, 2, 3, 1)[:, None, ..., None]
-            mixed = (m[:, :, :, 0] * u[:, :, :1] + m[:, :, :, 1] * u[:, :, 1:]) * take(weights, test)[
-                :, :, None, :, None
-            ]
+            # M (u, q), times the weights.
+            mixed = m[:, :, :, 0] * u[:, :, :1] + m[:, :, :, 1] * u[:, :, 1:]
+            mixed = mixed * take(weights, test)[:, :, None, :, None]
             shape = len(u), u.shape[1] if len(self.volumes) > 1 else 1, -1, u.shape[-1]
             return _gram(take(traces, test).reshape(shape), mixed.reshape(shape))
 
@@ -218,7 +234,7 @@ def _sample(
     over_points = jax.vmap(at, (None, None, 0, 0, None), 1)
     over_times = jax.vmap(over_points, (None, 0, None, None, None))
     over_cells = jax.vmap(lambda cell, *rest: over_times(cell, times, *rest))
-    per_cell = max(len(times), _SCRATCH) * x.shape[1] * size(basis, x.shape[2])
+    per_cell = max(len(times), _INTERMEDIATES) * x.shape[1] * size(basis, x.shape[2])
     return in_blocks(over_cells, (cells, x, normals, a), max(1, _BATCH // per_cell))
 
 

@@ -16,7 +16,7 @@ from ...linalg.kernels import apply, matmul, pack
 
 
 def unfold(coefficients: Array, sizes: tuple[int, ...], cut: float | None) -> Array:
-    """Coefficients (…, n) of a product as a full tensor (…, *sizes)."""
+    """A product's coefficients (…, n) as a full tensor (…, *sizes), with zeros for those that are cut."""
     index = kept(sizes, cut)
     if len(index) < prod(sizes):
         place = np.minimum(np.searchsorted(index, np.arange(prod(sizes))), len(index) - 1)
@@ -27,8 +27,9 @@ def unfold(coefficients: Array, sizes: tuple[int, ...], cut: float | None) -> Ar
 class Table(eqx.Module):
     """A linear map from a cell's coefficients to samples, for each of k classes.
 
-    The samples of function (i, j, …) are lead[t, c, q, i] · others[0][t, p, j] · …, where `lead` is the
-    factor of `axis` and holds the c components. A basis that is no product has no `others`.
+    The samples of function (i, j, …) are lead[t, c, q, i] · others[0][t, p, j] · …. Here t runs over times, q
+    and p over each factor's points, and c over u alone or u and its flux. `lead` is the factor on `axis`. A
+    basis that is not split has no `others`.
     """
 
     lead: Complex[Array, "k t c q n"]
@@ -53,7 +54,10 @@ class Table(eqx.Module):
         return jax.tree.map(lambda factor: factor[:, j, None], self)
 
     def apply(self, coefficients: Complex[Array, "k *batch n"]) -> Complex[Array, "k *batch t c q"]:
-        """The samples of a batch of functions per class, one axis at a time."""
+        """The samples of a batch of functions for each class.
+
+        The factors are applied one axis at a time (sum factorisation), so their product is never formed.
+        """
         k, t, c, q, n = self.lead.shape
         batch = coefficients.shape[:-1]
         x = coefficients.reshape(k, -1, coefficients.shape[-1])
@@ -63,6 +67,7 @@ class Table(eqx.Module):
         x = jnp.moveaxis(unfold(x, self.sizes, self.cut), 2 + self.axis, 1)
         y = matmul(self.lead.reshape(k, -1, n), x.reshape(k, n, -1)).reshape(k, t, c * q * b, -1)
         for other in self.others:
+            # j is this factor's function and p its point; x holds the axes that are done, and r the rest.
             y = y.reshape(*y.shape[:3], other.shape[-1], -1)
             y = jnp.einsum("ktxjr,ktpj->ktxpr", y, other).reshape(k, t, -1, y.shape[-1])
         return y.reshape(k, t, c, q, b, -1).transpose(0, 4, 1, 2, 3, 5).reshape(*batch, t, c, -1)
@@ -74,7 +79,7 @@ class Table(eqx.Module):
 
 
 class Packed(eqx.Module):
-    """A matrix for each of k classes, stored for products."""
+    """A dense matrix for each of k classes, stored by `linalg.kernels.pack`."""
 
     matrices: Array
 
@@ -100,7 +105,7 @@ class Blocks(eqx.Module):
         return jax.tree.map(lambda factor: take(factor, index), self)
 
     def packed(self, batch: int) -> "Blocks | Packed":
-        """For many calls of `apply`, each with so many vectors per class."""
+        """The form that is fastest for many calls of `apply`, each with `batch` vectors per class."""
         return self if len(self.factors) > 1 else Packed(pack(self.factors[0][:, 0], batch))
 
     def apply(self, x: Complex[Array, "k batch n"]) -> Complex[Array, "k batch n"]:
@@ -109,23 +114,29 @@ class Blocks(eqx.Module):
         y = table.apply(x).reshape(*x.shape[:2], -1)
         return y if y.shape == x.shape else y[..., table.kept]
 
-    def by_lane(self) -> Complex[Array, "k lanes n n"]:
-        """If the last factor is diagonal: the matrix of the others, for each of its functions."""
+    def mode_blocks(self) -> Complex[Array, "k modes n n"]:
+        """The blocks of each decoupled mode, if the last factor is diagonal.
+
+        The block of mode l is the sum of products of the other factors, weighted with the last one's entry
+        (l, l).
+        """
         first, *middle, last = self.factors
         scales = jnp.diagonal(last, 0, 2, 3)
         if not middle:
             return jnp.einsum("ktl,ktij->klij", scales, first)
 
-        def lane(scale: Array) -> Array:
+        def of_mode(scale: Array) -> Array:
             return Blocks((first * scale[..., None, None], *middle), None).dense()
 
-        return jax.vmap(lane, 2, 1)(scales)
+        return jax.vmap(of_mode, 2, 1)(scales)
 
     def dense(self) -> Complex[Array, "k n n"]:
-        """On the functions that `cut` keeps."""
+        """The blocks as dense matrices, on the functions that `cut` keeps."""
         if len(self.factors) == 1:
             return self.factors[0][:, 0]
         sizes = tuple(factor.shape[-1] for factor in self.factors)
+        # With each factor's (row, column) as one index, the sum over t is a matrix product. Its result has
+        # the indices in the order (row, column, row, column, …), which the rest of this method sorts.
         first, *rest = (factor.reshape(*factor.shape[:2], -1) for factor in self.factors)
         tail = reduce(lambda a, b: (a[..., None] * b[..., None, :]).reshape(*a.shape[:2], -1), rest)
         full = matmul(first.mT, tail)

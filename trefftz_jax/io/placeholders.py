@@ -1,4 +1,7 @@
-"""What takes the place of users' functions in a loaded result, since a file holds no code."""
+"""Placeholders for users' functions in a loaded result, since a file holds no code.
+
+Most of them interpolate the samples that were saved. `Unsaved` raises when it is called.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -37,7 +40,10 @@ class Unsaved:
 
 
 def tabulated(sizes: Float[Array, " m"], values: Float[Array, " m"], h: Any) -> Array:
-    """A flux parameter at the rising `sizes` for which it is known; NaN, which `solve` refuses, at others."""
+    """A flux parameter as a function of h, from its `values` at some rising `sizes`.
+
+    At any other h it is NaN, which `solve` refuses.
+    """
     sizes = jnp.asarray(sizes)
     nearest = jnp.searchsorted((sizes[1:] + sizes[:-1]) / 2, h)
     return jnp.where(abs(sizes[nearest] - h) <= 1e-6 * h, jnp.asarray(values)[nearest], jnp.nan)
@@ -58,7 +64,7 @@ class SampledPotential(eqx.Module):
 
 
 class SampledHistory(eqx.Module):
-    """Likewise for V(x, t), at the Gauss times of the slabs between the `edges`. It is NaN at other times."""
+    """The polynomials through the samples of V(x, t) in the slabs between the `edges`; NaN elsewhere."""
 
     mesh: Mesh
     corners: Float[Array, "cells pieces corners d"]
@@ -112,7 +118,7 @@ class SampledOnBoxes(Sampled):
             return super().__call__(*coordinates)
 
     def joints(self, axis: int) -> NDArray:
-        """None, since it stands for a function. Unlike a user's table, it goes on behind open sides."""
+        """There are none: this replaces a function, so unlike a user's table it goes on behind open sides."""
         return np.zeros(0)
 
     @jax.jit
@@ -155,7 +161,7 @@ class SampledOnBoxes(Sampled):
         return values[0] if self.factors is None else namespace(values).moveaxis(values, 0, -1)
 
     def _weights(self, axis: int, x: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
-        """On an axis of `count` nodes, those of each point's box and their Lagrange weights: (…x, nodes)."""
+        """The indices of the nodes in each point's box, and their Lagrange weights, both (…x, nodes)."""
         xp = namespace(self, x)
         if count == 1:
             return xp.zeros((*x.shape, 1), int), xp.ones((*x.shape, 1))
@@ -171,7 +177,10 @@ class SampledOnBoxes(Sampled):
 def _interpolate(
     corners: Array, values: Array, cells: Array, x: Float[Array, "m d"], when: tuple[Array, ...] = ()
 ) -> Array:
-    """`when` holds each point's slab and its share of that, if the values have axes for these."""
+    """The polynomials through the `values`, at points x in known `cells`.
+
+    If the values change in time, `when` holds each point's slab and the fraction of it that has passed.
+    """
 
     def at(item: tuple) -> Array:
         cell, point, when = item
