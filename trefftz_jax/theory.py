@@ -83,7 +83,7 @@ def lone_cell(
     return Cell(*jax.tree.map(np.asarray, fields))
 
 
-def reach_on(basis: Basis, cell: Cell) -> Reach:
+def reach_on(basis: Basis, cell: Cell) -> Any:
     """The basis's `Reach` on a single cell, in plain numbers."""
     reach = complete(basis, jax.tree.map(lambda field: np.asarray(field)[None], cell))
     return jax.tree.map(lambda bound: np.asarray(bound).item(), reach)

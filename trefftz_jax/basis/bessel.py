@@ -54,7 +54,7 @@ class FourierBessel(Basis):
         if farthest > _MOST_KR:
             raise ValueError(
                 f"kr reaches {farthest:.0f} within a cell, and FourierBessel is accurate up to "
-                f"{_FARTHEST:.0f}. Use smaller cells, or EnergyWindow."
+                f"{_MOST_KR:.0f}. Use smaller cells, or EnergyWindow."
             )
         return super().label_cells(topology)
 

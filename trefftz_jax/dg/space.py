@@ -26,7 +26,7 @@ from .._tracing import (
 )
 from ..basis import Basis, Cell
 from ..basis.full_space import FullPolynomialSpace, WeakCell
-from ..basis.protocol import tabulate, without_masks
+from ..basis.protocol import Prepared, tabulate, without_masks
 from ..linalg import Tiling
 from ..problem.boundary import conormal
 from .sharing import Classes, factors

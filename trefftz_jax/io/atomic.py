@@ -52,7 +52,7 @@ def _move(temporary: Path, target: Path) -> None:
         raise PermissionError(
             error.errno,
             f"Cannot replace {str(target)!r}, which is probably open in another program. The new data is in "
-            f"{str(draft)!r}. Close that program, and then rename this file or save again.",
+            f"{str(temporary)!r}. Close that program, and then rename this file or save again.",
         ) from None
     except BaseException:
         temporary.unlink(missing_ok=True)

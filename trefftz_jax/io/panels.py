@@ -54,7 +54,7 @@ OnLattice = Callable[[Sequence[NDArray], NDArray], NDArray]
 """From each axis's points and some times, to values (times, x, y, …) whose axes may have the length 1."""
 
 
-class _Extent(NamedTuple):
+class _SamplingRegion(NamedTuple):
     """Where a function must be sampled.
 
     Attributes:
@@ -81,8 +81,8 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         if is_table(term.given):
             return term.given.held.value
         edges = list(map(np.union1d, _edges(grid, name), label_breaks(topology, term.regions)))
-        extent = _Extent(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
-        return _changing(f, extent, clock) if term.is_timed else _static(f, extent)
+        region = _SamplingRegion(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
+        return _changing(f, region, clock) if term.is_timed else _static(f, region)
 
     def in_region(name: str, item: Any) -> Any:
         if not callable(item):
@@ -123,22 +123,22 @@ def _intervals(clock: Clock, count: int) -> NDArray:
     return clock.edge(np.union1d(even, schedule.stretches[0]))
 
 
-def _static(f: OnLattice, extent: _Extent) -> SampledOnBoxes:
-    dim = extent.grid.dim
-    edges = _boxes(f, extent, np.zeros(1), _ACCURACY[dim - 1], _SAMPLES[dim - 1])
+def _static(f: OnLattice, region: _SamplingRegion) -> SampledOnBoxes:
+    dim = region.grid.dim
+    edges = _boxes(f, region, np.zeros(1), _ACCURACY[dim - 1], _SAMPLES[dim - 1])
     return SampledOnBoxes(_sampled(f, _points(edges, _ORDERS[dim - 1]), np.zeros(1)), edges)
 
 
-def _changing(f: OnLattice, extent: _Extent, clock: Clock) -> SampledOnBoxes:
+def _changing(f: OnLattice, region: _SamplingRegion, clock: Clock) -> SampledOnBoxes:
     """V(x, t) ≈ Σ cⱼ(t) V(x, tⱼ). The tⱼ and the cⱼ are found from V at all times, but at fewer points."""
-    grid = extent.grid
+    grid = region.grid
     order, accuracy = _ORDERS[grid.dim - 1], _ACCURACY_IF_TIMED
     intervals = _intervals(clock, _PROBE_TIMES)
     probe_times = intervals[:-1] + np.diff(intervals) * np.random.default_rng(0).uniform(
         size=len(intervals) - 1
     )
     probe_times = probe_times[:: max(1, len(probe_times) // _PROBE_TIMES)]
-    edges = _boxes(f, extent, probe_times, accuracy, _SAMPLES[grid.dim - 1] // 4)
+    edges = _boxes(f, region, probe_times, accuracy, _SAMPLES[grid.dim - 1] // 4)
     floor = _typical_size(f, probe_times, grid)
     lines = _points(edges, order)
 
@@ -165,13 +165,15 @@ def _changing(f: OnLattice, extent: _Extent, clock: Clock) -> SampledOnBoxes:
     return SampledOnBoxes(_sampled(f, lines, times[pivots[:terms]]), [*edges, intervals], factors)
 
 
-def _boxes(f: OnLattice, extent: _Extent, times: NDArray, accuracy: float, samples: int) -> list[NDArray]:
+def _boxes(
+    f: OnLattice, region: _SamplingRegion, times: NDArray, accuracy: float, samples: int
+) -> list[NDArray]:
     """The edges of boxes on which polynomials represent a function at some times.
 
     The boxes that the march needed come first. Further ones are added behind the open sides, in case the
     loaded run is continued, as long as the samples suffice and the function is defined there.
     """
-    grid, edges, goes_on = extent
+    grid, edges, goes_on = region
     order, floor = _ORDERS[grid.dim - 1], _typical_size(f, times, grid)
     most = max(samples, 4 * grid.size, 2 * prod(order * (len(own) - 1) for own in edges))
 
