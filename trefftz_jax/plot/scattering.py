@@ -8,7 +8,7 @@ from .._tracing import is_traced
 from ..mesh.locate import locate
 from ..stationary import Scattering
 from .sampling import Pixels
-from .style import axes_or_new, part_named
+from .style import add_colorbar, axes_or_new, part_named
 
 _PIXELS = 800, 160
 
@@ -65,5 +65,5 @@ def plot_scattering(
             values = part.potential_term.at(pixels.points[:, None], np.maximum(cells, 0))
             ax.plot(x, np.real(values).ravel(), color=view.ink, linewidth=1)
     if colorbar:
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label="density of states")
+        add_colorbar(ax, image, "density of states")
     return ax

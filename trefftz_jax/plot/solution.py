@@ -10,7 +10,7 @@ from ..problem.labels import Labels
 from ..solution import Solution
 from .panels import is_list, joined, panels_for, returned
 from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
-from .style import Part, is_drawable_to_scale, part_named
+from .style import Part, add_colorbar, is_drawable_to_scale, part_named
 
 # Where colours tell components apart, these tell times apart, from the last one back.
 _DASHES = "-", "--", ":", "-."
@@ -221,8 +221,7 @@ def draw_image(
     image = ax.imshow(view.of(psi), origin="lower", extent=extent, **(defaults | style))
     ax.set(xlabel=labels.of(names[0]), ylabel=labels.of(names[1]))
     if colorbar:
-        # An inset keeps the height of the image, whatever its aspect.
-        ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=view.label)
+        add_colorbar(ax, image, view.label)
     return image
 
 

@@ -90,6 +90,11 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any)
     return ax
 
 
+def add_colorbar(ax: Any, image: Any, label: str) -> None:
+    """Put a colour bar to the right of the axes. As an inset, it has the image's height at any aspect."""
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
+
+
 def is_drawable_to_scale(spans: Any) -> bool:
     """Whether a box with these sides is stout enough for equal scales on its axes."""
     return bool(max(spans) <= 8 * min(spans))

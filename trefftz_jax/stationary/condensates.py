@@ -12,14 +12,11 @@ from ..survey import Subdivision
 from .coefficients import check_hermitian
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
-from .eigen import scales_of
-from .first_cells import slowest
-from .hamiltonian import Hamiltonian
+from .hamiltonian import Hamiltonian, slowest
 from .mean_field import MeanField
+from .refinement import AIM, Trial
 from .sines import Series
-from .spectrum import AIM
 from .starts import linear_start
-from .trial import Trial
 
 # The steps end at this share of the tolerance.
 _OF_TOLERANCE = 0.01
@@ -49,7 +46,7 @@ class Ground(Trial):
     def report(self) -> None:
         """Warn unless the state meets the tolerance."""
         if (error := np.sqrt(self.errors.sum())) > self.tol:
-            self.complain(f"The ground state reached {error:.1e}, not tol = {self.tol:g}", self.tol)
+            self.complain("The ground state", error, self.tol)
 
 
 class Projection(Ground):
@@ -110,18 +107,18 @@ class Condensate(Ground):
         self.field = field = MeanField.of(h, probability)
         self.collapses = coarser.collapses if coarser else 0
         if coarser is None:
-            start, self.kinetic = linear_start(field, h.pattern, *scales_of(h))
+            start, self.kinetic = linear_start(field, h.pattern, *h.scales)
         else:
             start, self.kinetic = field.as_real(_carried_over(coarser, h)), coarser.kinetic
-        self._descend(start)
+        self.descend(start)
 
     def started_from(self, start: NDArray) -> "Condensate":
         """On the same cells."""
         other = replaced(self, collapses=0)
-        other._descend(start)
+        other.descend(start)
         return other
 
-    def _descend(self, start: NDArray) -> None:
+    def descend(self, start: NDArray) -> None:
         h, field = self.hamiltonian, self.field
         total = field.probability.sum()
 

@@ -306,9 +306,7 @@ def _following_potential(
     negligible: float,
 ) -> Outside:
     changes = abs(values - values[:, -1:]).max(0) > negligible
-    is_flat = (
-        not changes.any() and abs(values[:, :1] - shown(np.array([-1e-9 * lines.size]))).max() <= negligible
-    )
+    is_flat = not changes.any() and abs(values[:, :1] - shown(lines.just_within)).max() <= negligible
     places = np.append(within, distances)
     everywhere = np.hstack([shown(within), values]) if len(within) else values
     last = max(

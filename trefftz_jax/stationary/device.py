@@ -66,8 +66,7 @@ class Device:
     @classmethod
     def of(cls, refined: Problem, chosen: Discretisation, source: str, drain: str | None) -> "Device":
         """For a problem on the discretisation's own mesh."""
-        domain = chosen.domain(refined)
-        return cls(Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces), source, drain)
+        return cls(chosen.hamiltonian(refined, has_leads=True), source, drain)
 
     def most_open_modes(self, frequencies: NDArray) -> tuple[int, ...]:
         """For each lead of a concrete device."""

@@ -7,21 +7,17 @@ from ..dg.domain import Domain
 from ..problem import Problem
 from ..survey import Subdivision, fitted_to_ellipses, survey, with_boundary_layers
 from .coefficients import Coefficients
-from .discretisation import Discretisation, Request
+from .discretisation import Discretisation
+from .hamiltonian import slowest
+from .request import Request
 
+DEGREES = 16, 9, 8
 # The most unknowns in 1D, 2D and 3D.
 _UNKNOWNS = 120_000, 120_000, 24_000
 # On a line, a cell is cut into up to so many at once.
 _MOST_PARTS = 64
 PHASE = 0.6
 """Polynomials hold a wave that turns by up to so many radians for each degree, from a cell's centre."""
-
-
-def slowest(problem: Problem) -> float:
-    """The scale of the lowest kinetic frequency that the domain allows."""
-    return problem.hbar / (
-        2 * problem.mass_term.heaviest * np.ptp(problem.mesh.topology.bounds, axis=0).max() ** 2
-    )
 
 
 def first_cells(

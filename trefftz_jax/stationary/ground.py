@@ -7,7 +7,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, concrete, held_fixed, in_full_precision, is_traced, namespace, replaced
+from .._tracing import AnyArray, concrete, held_fixed, in_full_precision, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
@@ -16,16 +16,16 @@ from ..problem.components import entries
 from .coefficients import Entries, check_hermitian
 from .condensates import Condensate, Ground, Projection, checked_minimum
 from .descent import Minimum, minimum
-from .discretisation import Discretisation, Request
-from .eigen import DEGREES, TOLS, check_closed, check_walls, robin_walls, scales_of
-from .first_cells import first_cells, with_wall_layers
+from .discretisation import Discretisation
+from .first_cells import DEGREES, first_cells, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
 from .mean_field import MeanField, with_derivatives
+from .refinement import refined
+from .request import Request, check_walls, robin_walls
 from .sines import as_series
 from .starts import linear_start, other_starts
-from .state import State, states_of
-from .trial import refined
+from .state import State, checked_states
 
 # In 1D, 2D and 3D, several minima are compared at this tolerance.
 _COMPARED = 1e-5, 1e-2, 3e-2
@@ -62,8 +62,8 @@ def ground_state(
             with that of each, and μ then has an entry for each.
         tol, degree, discretisation: As for `eigenstates`.
     """
-    request = Request.of("ground_state", problem, tol, degree, discretisation, TOLS, is_linear=False)
-    check_closed(problem, "ground_state")
+    request = Request.of("ground_state", problem, tol, degree, discretisation, is_linear=False)
+    check_walls(robin_walls(problem), request.name)
     probability = _checked_probability(probability, problem)
     chosen, guess = request.fixed, None
     if chosen is None:
@@ -76,10 +76,10 @@ def ground_state(
     if request.is_traced(probability):
         return _traced(chosen.refined(request.problem), probability, guess, chosen)
     known, probability = request.known(probability)
-    h = Hamiltonian(chosen.domain(chosen.refined(known)), chosen.degree, chosen.parts)
+    h = chosen.hamiltonian(chosen.refined(known))
     check_hermitian(h.coefficients.potential)
     field = MeanField.of(h, probability)
-    least = checked_minimum(_lowest_minimum(field, h.pattern, h.top, h.points, *scales_of(h)))
+    least = checked_minimum(_lowest_minimum(field, h.pattern, h.top, h.points, *h.scales))
     return _results_of(h, chosen, field, *least[:2], probability)
 
 
@@ -130,7 +130,7 @@ def _by_descents(known: Problem, first: Discretisation, probability: NDArray, wa
     finer = with_wall_layers(known, first.subdivision, found.chemical_potential.max(), wanted)
     found = refined(found if finer is first.subdivision else found.on(finer))
     h = found.hamiltonian
-    starts = other_starts(found.field, h.pattern, h.points, found.minimum.c, *scales_of(h))
+    starts = other_starts(found.field, h.pattern, h.points, found.minimum.c, *h.scales)
     for other in [found.started_from(start) for start in starts]:
         if other.energy < found.energy + _RIVALLING * found.kinetic and not _is_same(other, found):
             found = min(found, refined(other), key=lambda own: own.energy)
@@ -168,13 +168,10 @@ def _results(
     h: Hamiltonian, chosen: Discretisation, c: AnyArray, mu: AnyArray, energy: AnyArray, probability: AnyArray
 ) -> tuple[AnyArray, State]:
     """From the Hamiltonian's coefficients, and frequencies. μ gets the shape of the probability."""
-    vector, values = c.reshape(-1, 1), h.domain.problem.hbar * namespace(mu, energy).append(mu, energy)
-    values = chosen.checked(values, tails := h.tails(vector))
-    (state,) = states_of(
-        h, chosen, chosen.checked(vector, tails) if is_traced(vector) else vector, values[-1:]
-    )
+    vector, frequencies = c.reshape(-1, 1), namespace(mu, energy).append(energy, mu)
+    values, (state,) = checked_states(h, chosen, frequencies, vector, h.tails(vector))
     state = replaced(state, coefficients=state.coefficients * probability.sum() ** 0.5)
-    return values[:-1].reshape(probability.shape)[()], state
+    return values[1:].reshape(probability.shape)[()], state
 
 
 @partial(jax.jit, static_argnums=3)
@@ -183,7 +180,7 @@ def _traced(
     problem: Problem, probability: AnyArray, found: AnyArray | None, chosen: Discretisation
 ) -> tuple[AnyArray, State]:
     """`found` holds the coefficients, if a search has just found them."""
-    h = Hamiltonian(chosen.domain(problem), chosen.degree, chosen.parts)
+    h = chosen.hamiltonian(problem)
     field = MeanField.of(h, probability)
     # The host cannot call a function that closes over traced values, so it gets a table of it.
     typical = probability.sum() / h.rule.weights.sum()
@@ -202,7 +199,7 @@ def _traced(
 
     shape = len(h.cells), field.blocks.shape[-1]
     if found is None:
-        hints = h.coefficients.potential, robin_walls(problem), h.points, *scales_of(h)
+        hints = h.coefficients.potential, robin_walls(problem), h.points, *h.scales
         c = by_callback(find, jax.ShapeDtypeStruct(shape, field.blocks.dtype), known, *hints)
     else:
         c = field.as_real(found)

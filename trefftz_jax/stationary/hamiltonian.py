@@ -16,7 +16,7 @@ from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..dg.norms import square
 from ..linalg import Pattern
-from ..problem import Dirichlet, Robin
+from ..problem import Dirichlet, Problem, Robin
 from ..problem.components import as_matrix, entries, share_of
 from .coefficients import Coefficients, Entries, by_component, checked, why_not_hermitian
 from .polynomials import CellPolynomials
@@ -28,6 +28,12 @@ _STIFFEST = 1e6
 def quadrature_order(domain: Domain, degree: int) -> int:
     """The number of Gauss points along each axis of a cell."""
     return degree + (5 if domain.topology.is_curved else 3)
+
+
+def slowest(problem: Problem) -> float:
+    """The scale of the lowest kinetic frequency that the domain allows."""
+    size = np.ptp(problem.mesh.topology.bounds, axis=0).max()
+    return problem.hbar / (2 * problem.mass_term.heaviest * size**2)
 
 
 class Side(NamedTuple):
@@ -145,6 +151,13 @@ class Hamiltonian:
         squares = (squares * self.domain.physical[:, None]).sum(-2)
         total = squares.sum(-1)
         return ((squares * self.top).sum(-1) / (total + (total == 0))) ** 0.5
+
+    def column_tails(self, vectors: AnyArray) -> AnyArray:
+        return self.tails(vectors.T[..., None])
+
+    @property
+    def scales(self) -> tuple[AnyArray, AnyArray]:
+        return self.means.min(), slowest(self.domain.problem)
 
     def on_side(self, faces: NDArray, side: int) -> Side:
         cells = self.domain.topology.face_cells[faces, side]

@@ -16,6 +16,7 @@ from .sparse import factored, solve_each
 
 # So many levels beyond those that were asked for are found, to complete a degenerate one.
 SPARE = 5
+BLUR = 1e-10, 1e-7, 1e-4
 
 
 def times(pattern: Pattern, blocks: AnyArray, x: AnyArray, transposed: bool = False) -> AnyArray:

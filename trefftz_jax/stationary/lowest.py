@@ -41,6 +41,10 @@ class Levels(NamedTuple):
     width: int = 0
     noise: float = 0.0
 
+    @classmethod
+    def guess(cls, floor: float, gap: float) -> "Levels":
+        return cls(np.array([floor]), np.zeros(0), float(gap))
+
 
 def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels) -> Levels:
     """The `n` lowest, to a relative residual `tol`. The unknowns belong to so many `cells` in turn.

@@ -1,14 +1,13 @@
 """`resonances`: the complex levels of an open system."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, in_full_precision, is_traced, namespace, replaced
+from .._tracing import AnyArray, in_full_precision, namespace, replaced
 from .._tracing.arguments import count, number
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
@@ -16,17 +15,16 @@ from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from ..survey import Subdivision
 from .coefficients import why_not_hermitian
-from .discretisation import Discretisation, Request
-from .eigen import BLUR, DEGREES, TOLS
-from .first_cells import first_cells, holding, slowest, with_wall_layers
-from .hamiltonian import Hamiltonian
-from .implicit import SPARE, Pairs, eigenpairs
+from .discretisation import Discretisation
+from .first_cells import DEGREES, first_cells, holding, with_wall_layers
+from .hamiltonian import Hamiltonian, slowest
+from .implicit import BLUR, SPARE, Pairs, eigenpairs
 from .layers import Layers
 from .leaky import Layered, TooFew, nearest
 from .outgoing import is_absorbed, is_integrated, mismatch, restored, with_true_widths, without_gain
-from .spectrum import AIM
-from .state import State, states_of
-from .trial import Trial, refined
+from .refinement import AIM, Trial, refined
+from .request import Request
+from .state import State, checked_states
 from .wires import WireResonances, traced_resonances
 
 _MOST_RESONANCES = 100
@@ -58,7 +56,7 @@ def resonances(
     normalised on the mesh. Bound states count too, with Im E = 0. Robin sides and a complex V add their loss.
     The options and the derivatives are those of `eigenstates`.
     """
-    request = Request.of("resonances", problem, tol, degree, discretisation, TOLS)
+    request = Request.of("resonances", problem, tol, degree, discretisation)
     request.check_line()
     near = number(near, "near") + 0j
     n = count(n, "The number of resonances n", most=_MOST_RESONANCES)
@@ -68,7 +66,7 @@ def resonances(
         found = _search(request, near, n)
         chosen, tails = found.settings(), found.tails
         if not request.is_traced(near):
-            return _results(found.hamiltonian, chosen, found.values, found.vectors, tails)
+            return checked_states(found.hamiltonian, chosen, found.values, found.vectors, tails)
     elif is_open and discretisation is None:
         chosen = _with_layers(request, chosen, near)
     is_wire = is_open and problem.spin_orbit is not None and not chosen.subdivision.sides
@@ -86,7 +84,7 @@ def resonances(
                 "Under spin-orbit coupling, these settings cannot absorb the waves of this energy. Leave "
                 "them out, or take them from a call near it."
             )
-    return _results(found.hamiltonian, chosen, found.values, found.vectors, found.tails)
+    return checked_states(found.hamiltonian, chosen, found.values, found.vectors, found.tails)
 
 
 def _with_layers(request: Request, chosen: Discretisation, near: AnyArray) -> Discretisation:
@@ -110,15 +108,6 @@ def _needs_leads(known: Problem, layered: Discretisation, layers: Layers, freque
             "them further out, or use Open(lead=True)."
         )
     return not absorbed.all()
-
-
-def _results(
-    h: Hamiltonian, chosen: Discretisation, values: AnyArray, vectors: AnyArray, tails: AnyArray
-) -> tuple[AnyArray, list[State]]:
-    energies = chosen.checked(values * h.domain.problem.hbar, tails)
-    return energies, states_of(
-        h, chosen, chosen.checked(vectors, tails) if is_traced(vectors) else vectors, energies
-    )
 
 
 class _Resonant(Trial):
@@ -220,7 +209,7 @@ class _Resonant(Trial):
     def report(self) -> None:
         tol = self.layers.tol
         if (error := np.sqrt(self.errors.sum())) > tol:
-            self.complain(f"The resonances reached {error:.1e}, not tol = {tol:g}", tol)
+            self.complain("The resonances", error, tol)
         elif self.mismatch > tol:
             message = (
                 f"These resonances are so broad that, far from what scatters, their states are right only to "
@@ -245,7 +234,7 @@ class _Resonant(Trial):
 
 def _tails(h: Hamiltonian, scaled: AnyArray, true: AnyArray) -> AnyArray:
     """The larger of those of each eigenvector and of its true wave, whose growth may hide the other's."""
-    tails = [h.tails(vectors.T[..., None]) for vectors in (scaled, true)]
+    tails = [h.column_tails(vectors) for vectors in (scaled, true)]
     return namespace(tails).maximum(*tails)
 
 
@@ -294,10 +283,10 @@ def _between_leads(
 @partial(jax.jit, static_argnums=(2, 3))
 @in_full_precision
 def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) -> tuple[AnyArray, list[State]]:
-    h = Hamiltonian(chosen.domain(problem), chosen.degree, chosen.parts)
+    h = chosen.hamiltonian(problem)
     layered = Layered.of(h)
 
-    def find(blocks: NDArray, rest: Layered, near: NDArray) -> Any:
+    def find(blocks: NDArray, rest: Layered, near: NDArray) -> Pairs:
         """A resonance that is missing is NaN, and a spare one infinite."""
         leaky = nearest(h.pattern, rest._replace(blocks=blocks), complex(near), n)
         found = min(len(leaky.values), n + SPARE)
@@ -311,7 +300,7 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
     values = with_true_widths(h, layered.blocks, pairs.values[:n], pairs.right[:, :n])
     values = values * jnp.where(is_absorbed(h, values.real), 1, np.nan)
     vectors = restored(h, values, pairs.right[:, :n])
-    return _results(h, chosen, values, vectors, _tails(h, pairs.right[:, :n], vectors))
+    return checked_states(h, chosen, values, vectors, _tails(h, pairs.right[:, :n], vectors))
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -319,7 +308,6 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
 def _traced_wire(
     problem: Problem, near: AnyArray, chosen: Discretisation, n: int
 ) -> tuple[AnyArray, list[State]]:
-    domain = chosen.domain(problem)
-    h = Hamiltonian(domain, chosen.degree, chosen.parts, domain.open_faces)
+    h = chosen.hamiltonian(problem, has_leads=True)
     values, vectors = traced_resonances(h, near / problem.hbar, n)
-    return _results(h, chosen, without_gain(h, values), vectors, h.tails(vectors.T[..., None]))
+    return checked_states(h, chosen, without_gain(h, values), vectors, h.column_tails(vectors))

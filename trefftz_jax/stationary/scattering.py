@@ -17,9 +17,10 @@ from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.feed import lead_terms, whole_open_sides
 from .device import Device, Scattered, leads_of
-from .discretisation import Discretisation, Request
-from .state import ScatteringState, located, values_at
-from .sweep import TOLS, Norms, Sweep, checked_energies, swept
+from .discretisation import Discretisation
+from .request import Request
+from .state import Frames, ScatteringState, frames_of, located, new_state, values_at
+from .sweep import Norms, Sweep, checked_energies, swept
 
 # A margin on the error of a state in L2 that its last coefficients suggest.
 _OF_STATES = 3.0
@@ -52,7 +53,7 @@ def scattering(
         discretisation: From the result's `settings`. With this or `degree`, the call works under `jit` and
             `vmap`.
     """
-    request = Request.of("scattering", problem, tol, degree, discretisation, TOLS)
+    request = Request.of("scattering", problem, tol, degree, discretisation)
     energies = checked_energies(request, energies, (source, None))
     chosen = request.fixed
     if chosen is not None:
@@ -89,8 +90,7 @@ class Scattering(eqx.Module):
     _scattered: Scattered
     _leads: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     discretisation: Discretisation = eqx.field(static=True)
-    _frames: tuple[Array, Array, Array | None]
-    """The `middle`, `frame` and `gauge` of each state."""
+    _frames: Frames
     _to_legendre: Inexact[Array, "cells n n"]
     _to_flux: Inexact[Array, "cells d unknowns unknowns"]
 
@@ -104,7 +104,7 @@ class Scattering(eqx.Module):
         self._scattered = scattered
         self._leads = tuple(device.names.items())
         self.discretisation = chosen
-        self._frames = h.domain.centres + h.polynomials.middle, h.polynomials.frame, h.polynomials.gauge
+        self._frames = frames_of(h)
         self._to_legendre = h.polynomials.transform
         self._to_flux = h.fluxes()
 
@@ -176,20 +176,15 @@ class Scattering(eqx.Module):
             by_function = own.reshape(len(own), -1, self._to_legendre.shape[-1]) @ self._to_legendre.mT
             return by_function.reshape(*own.shape[:-1], *self.problem.value_shape, -1)
 
-        (middle, frame, gauge), chosen, problem = self._frames, self.discretisation, self.problem
+        problem = self.problem
         sides = whole_open_sides(problem)
-        return ScatteringState(
-            self.mesh,
-            middle,
-            frame,
+        return new_state(
+            ScatteringState,
+            problem,
+            self.discretisation,
+            self._frames,
             in_legendre(vector),
-            chosen.degree,
-            gauge,
-            problem.labels,
-            chosen,
             energy,
-            problem.components,
-            problem.components and problem.potential,
             flux=in_legendre(flux),
             frequency=energy / problem.hbar,
             open_sides=sides,
@@ -229,7 +224,7 @@ class Scattering(eqx.Module):
 
 
 @eqx.filter_jit
-def _densities(frames: tuple, coefficients: Array, x: Array, cells: AnyArray, degree: int) -> Array:
+def _densities(frames: Frames, coefficients: Array, x: Array, cells: AnyArray, degree: int) -> Array:
     """Σ|ψ|² (m, …) at the points x (…, d), from coefficients (m, cells, terms of the sum, n)."""
 
     def at_one_energy(own: Array) -> Array:

@@ -6,12 +6,9 @@ from ..problem import Problem
 from ..survey import Subdivision
 from .coefficients import check_hermitian
 from .discretisation import Discretisation
-from .first_cells import slowest
+from .hamiltonian import slowest
 from .lowest import Levels, lowest
-from .trial import Trial
-
-# A close level amplifies an error in a state, so the estimate is aimed at this share of the tolerance.
-AIM = 0.3
+from .refinement import AIM, Trial
 
 
 class Spectrum(Trial):
@@ -25,9 +22,7 @@ class Spectrum(Trial):
         super().__init__(problem, chosen, tol, coarser)
         h = self.hamiltonian
         check_hermitian(h.coefficients.potential)
-        guess = (
-            coarser.levels if coarser else Levels(h.means.min(keepdims=True), np.zeros(0), slowest(problem))
-        )
+        guess = coarser.levels if coarser else Levels.guess(h.means.min(), slowest(problem))
         self.tol = tol
         self.blocks = h.blocks()
         matrix = h.pattern.to_scipy_blocks(self.blocks)
@@ -53,6 +48,5 @@ class Spectrum(Trial):
         drift = abs(poorer.values - values).max()
         error = max(np.sqrt(self.errors.sum()), drift / (10 * self.scale))
         if error > self.tol:
-            reached = f"The eigenstates reached {error:.1e}, not tol = {self.tol:g}"
-            uncertain = f"the levels are uncertain by {drift * self.problem.hbar:.0e} or more"
-            self.complain(f"{reached}, and {uncertain}", self.tol)
+            uncertain = f", and the levels are uncertain by {drift * self.problem.hbar:.0e} or more"
+            self.complain("The eigenstates", error, self.tol, uncertain)

@@ -26,7 +26,7 @@ def linear_start(field: MeanField, pattern: Pattern, floor: float, gap: float) -
 
     The `floor` and the `gap` are about the lowest frequency that a level can have, and the least to expect.
     """
-    matrix, guess = _linear_matrix(field, pattern), Levels(np.array([floor]), np.zeros(0), gap)
+    matrix, guess = _linear_matrix(field, pattern), Levels.guess(floor, gap)
     if len(field.probability) == 1:
         levels = lowest(matrix, pattern.size, 1, _ROUGHLY, guess)
         return field.as_real(levels.vectors.reshape(pattern.size, -1)), max(levels.values[0] - floor, gap)
@@ -47,8 +47,7 @@ def _linear_matrix(field: MeanField, pattern: Pattern) -> sparse.csc_array:
 
 def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> NDArray:
     """The lowest states (unknowns, n) without the nonlinear term."""
-    guess = Levels(np.array([floor]), np.zeros(0), gap)
-    return lowest(_linear_matrix(field, pattern), pattern.size, n, _ROUGHLY, guess).vectors
+    return lowest(_linear_matrix(field, pattern), pattern.size, n, _ROUGHLY, Levels.guess(floor, gap)).vectors
 
 
 def _is_convex(field: MeanField) -> bool:

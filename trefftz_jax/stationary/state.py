@@ -3,7 +3,7 @@
 import os
 from functools import partial
 from math import prod
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -28,6 +28,7 @@ from ..linalg.hermitian import eigenvectors, positive_where_first_large
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, parts_for
+from ..problem import Problem
 from ..problem.coefficients import Potential
 from ..problem.components import Names, index_of
 from ..problem.feed import LeadTerms, Side
@@ -40,6 +41,10 @@ from .hamiltonian import Hamiltonian
 _ADIABATIC_POINTS = 2**15, 2**18, 2**18
 # About so many coefficients are gathered at once.
 _GATHERED = 2**18
+
+Frames = tuple[Float[AnyArray, "cells d"], Float[AnyArray, "cells d d"], Float[AnyArray, "cells n"] | None]
+"""The `middle`, `frame` and `gauge` of a `State`, which define the polynomials on each cell."""
+S = TypeVar("S", bound="State")
 
 
 class State(eqx.Module):
@@ -205,6 +210,36 @@ def _values_at(arrays: tuple, degree: int, x: AnyArray, cells: AnyArray) -> AnyA
     return xp.einsum("m...n,mn->m...", coefficients, legendre * is_inside)
 
 
+def frames_of(h: Hamiltonian) -> Frames:
+    return h.domain.centres + h.polynomials.middle, h.polynomials.frame, h.polynomials.gauge
+
+
+def new_state(
+    kind: type[S],
+    problem: Problem,
+    chosen: Discretisation,
+    frames: Frames,
+    coefficients: AnyArray,
+    energy: AnyArray,
+    **more: Any,
+) -> S:
+    middle, frame, gauge = frames
+    return kind(
+        problem.mesh,
+        middle,
+        frame,
+        coefficients.reshape(len(coefficients), *problem.value_shape, -1),
+        chosen.degree,
+        gauge,
+        problem.labels,
+        chosen,
+        energy,
+        problem.components,
+        problem.components and problem.potential,
+        **more,
+    )
+
+
 def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energies: AnyArray) -> list[State]:
     """From coefficients (unknowns, states). Each is turned so that it is positive where it first is large."""
     domain, polynomials = h.domain, h.polynomials
@@ -222,22 +257,17 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
         take(polynomials.transform, cells)[:, None] @ vectors * (positive_where_first_large(values) / norms)
     )
 
-    middle, frame = take(domain.centres + polynomials.middle, cells), take(polynomials.frame, cells)
-    gauge = None if polynomials.gauge is None else take(polynomials.gauge, cells)
-    problem = domain.problem
+    frames = jax.tree.map(lambda own: take(own, cells), frames_of(h))
     return [
-        State(
-            problem.mesh,
-            middle,
-            frame,
-            coefficients[..., i].reshape(len(cells), *problem.value_shape, -1),
-            h.degree,
-            gauge,
-            problem.labels,
-            chosen,
-            energies[i],
-            problem.components,
-            problem.components and problem.potential,
-        )
+        new_state(State, domain.problem, chosen, frames, coefficients[..., i], energies[i])
         for i in range(count)
     ]
+
+
+def checked_states(
+    h: Hamiltonian, chosen: Discretisation, frequencies: AnyArray, vectors: AnyArray, tails: AnyArray
+) -> tuple[AnyArray, list[State]]:
+    energies = chosen.checked(frequencies * h.domain.problem.hbar, tails)
+    # With concrete values, the check of the energies has already given the warning.
+    vectors = chosen.checked(vectors, tails) if is_traced(vectors) else vectors
+    return energies, states_of(h, chosen, vectors, energies)

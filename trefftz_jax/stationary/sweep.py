@@ -16,13 +16,13 @@ from ..problem import Problem
 from ..survey import Subdivision
 from .condensed import CondensedLine
 from .device import Device, Scattered
-from .discretisation import Discretisation, Request
+from .discretisation import Discretisation
 from .first_cells import first_cells, holding, with_wall_layers
 from .reduced import FEW, ReducedModel
-from .trial import Trial, beyond, refined
+from .refinement import Trial, beyond, refined
+from .request import TOLS, Request
 
 # In 1D and 2D: the default tolerance and degree, and at how many energies the cells are first chosen.
-TOLS = 1e-9, 1e-5, np.nan
 _DEGREES = 20, 8
 _SAMPLES = 12, 2
 # The error is aimed at this share of the tolerance, so that the other energies seldom need more cells.
@@ -60,6 +60,7 @@ class Sweep(Trial):
     """
 
     order = 1
+    has_leads = True
     subject: ClassVar[str]
     """What is measured, for a message."""
     needs_states: ClassVar[bool]
@@ -80,9 +81,6 @@ class Sweep(Trial):
         self.device = Device(self.hamiltonian, *ends)
         self._shifts = self.quadrature_errors()
         self.sweep(frequencies)
-
-    def _free_faces(self) -> NDArray:
-        return self.domain.open_faces
 
     @abstractmethod
     def _kept(self, scattered: Scattered) -> Any:
@@ -206,6 +204,5 @@ def swept(kind: type[S], request: Request, energies: AnyArray, ends: Ends) -> S:
         found.sweep(frequencies)
     if (error := found.estimates.max()) > request.tol:
         energy = energies[found.estimates.argmax()]
-        reached = f"At E = {energy:g} the {kind.subject} reached {error:.1e}, not tol = {request.tol:g}"
-        found.complain(reached, request.tol)
+        found.complain(f"At E = {energy:g} the {kind.subject}", error, request.tol)
     return found

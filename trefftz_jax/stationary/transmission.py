@@ -12,9 +12,10 @@ from .._tracing.arguments import check_choice
 from ..dg.norms import square
 from ..problem import Problem
 from .device import Device, Scattered
-from .discretisation import Discretisation, Request
+from .discretisation import Discretisation
 from .modes import coordinate_modes
-from .sweep import TOLS, Ends, Norms, Sweep, checked_energies, swept
+from .request import Request
+from .sweep import Ends, Norms, Sweep, checked_energies, swept
 
 # In 1D the tolerance is relative, down to this amplitude.
 _FAINT = 1e-50
@@ -49,7 +50,7 @@ def transmission(
         discretisation: From the settings. With this or `degree`, the call works under `jit` and `vmap`.
         return_settings: Return (T, settings), for `transmission(problem, energies, **settings)`.
     """
-    request = Request.of("transmission", problem, tol, degree, discretisation, TOLS)
+    request = Request.of("transmission", problem, tol, degree, discretisation)
     ends = source, drain
     energies = checked_energies(request, energies, ends)
     check_choice("by", by, (None, "component", "channel"))

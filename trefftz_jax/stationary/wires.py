@@ -23,10 +23,9 @@ from .implicit import SPARE, Pairs, by_callback, eigenpairs, times
 from .leads import Lead, mouths
 from .leaky import TooFew
 from .outgoing import without_gain
+from .refinement import AIM, Trial
 from .riccati import outgoing_root, root_rate
 from .sparse import factored
-from .spectrum import AIM
-from .trial import Trial
 
 # So many more starts than resonances are tried at first, and at most.
 _STARTS = 8
@@ -130,6 +129,8 @@ def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[N
 class WireResonances(Trial):
     """The `n` resonances nearest to `near`. The errors are the squares of those of their states."""
 
+    has_leads = True
+
     def __init__(
         self, problem: Problem, chosen: Discretisation, near: complex, n: int, tol: float, guesses: NDArray
     ) -> None:
@@ -145,23 +146,20 @@ class WireResonances(Trial):
         self.allowed = (AIM * tol) ** 2
         self.frequency = self.values.real.max()
 
-    def _free_faces(self) -> NDArray:
-        return self.domain.open_faces
-
     def on(self, subdivision: Subdivision) -> "WireResonances":
         chosen = Discretisation(subdivision, self.degree)
         return WireResonances(self.problem, chosen, self.near, len(self.values), self.tol, self.values)
 
     @property
     def tails(self) -> NDArray:
-        return self.hamiltonian.tails(self.vectors.T[..., None])
+        return self.hamiltonian.column_tails(self.vectors)
 
     def settings(self) -> Discretisation:
         return self.discretisation.chosen_for(self.problem, self.tails)
 
     def report(self) -> None:
         if (error := np.sqrt(self.errors.sum())) > self.tol:
-            self.complain(f"The resonances reached {error:.1e}, not tol = {self.tol:g}", self.tol)
+            self.complain("The resonances", error, self.tol)
 
 
 def traced_resonances(h: Hamiltonian, near: AnyArray, n: int) -> tuple[AnyArray, AnyArray]:

@@ -22,6 +22,7 @@ from .misfit import SMOOTH, Misfit
 
 _log = logging.getLogger("trefftz_jax")
 
+AIM = 0.3
 _ROUNDS = 50
 # No cell is halved under this share of the domain.
 _FINEST = 1e-11
@@ -56,6 +57,8 @@ class Trial(ABC):
     frequency: float
     order: ClassVar[int] = 2
     """The `errors` are this power of those of an energy."""
+    has_leads: ClassVar[bool] = False
+    """Whether leads set the condition on the open faces, so that H itself has no terms there."""
 
     def __init__(
         self, problem: Problem, chosen: Discretisation, tol: float | None, coarser: "Trial | None" = None
@@ -71,11 +74,9 @@ class Trial(ABC):
             self.misfit.measure(self._suspects(tol, coarser), tol)
             chosen = Discretisation(self.subdivision, self.degree, self.misfit.parts)
         self.discretisation = chosen
-        self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, self._free_faces())
+        free = domain.open_faces if self.has_leads else None
+        self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, free)
         self.top = self.hamiltonian.top
-
-    def _free_faces(self) -> NDArray | None:
-        return None
 
     def _suspects(self, tol: float, coarser: "Trial | None") -> NDArray:
         """The cells in which V may be rough, given what a coarser trial has found."""
@@ -155,7 +156,7 @@ class Trial(ABC):
     def on(self: "T", subdivision: Subdivision) -> "T":
         """The same question on other cells."""
 
-    def complain(self, reached: str, tol: float) -> None:
+    def complain(self, subject: str, error: float, tol: float, detail: str = "") -> None:
         cell = self.errors.argmax()
         where = place(np.asarray(self.domain.centres)[cell].astype(np.float32))
         if self.errors.sum() <= 10 * self.allowed:
@@ -165,6 +166,7 @@ class Trial(ABC):
             cause = f"A jump or a singular point of the {terms} cuts through cells, near {where}."
         else:
             cause = f"ψ is least well resolved near {where}, and the mesh can be refined no further."
+        reached = f"{subject} reached {error:.1e}, not tol = {tol:g}{detail}"
         warn(ConvergenceWarning(f"{reached}. {cause} Raise `tol`, or ask for less."))
 
 
