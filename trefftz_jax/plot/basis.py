@@ -1,4 +1,4 @@
-"""The functions of a basis on one cell, side by side."""
+"""Draws the functions of a basis on one cell, side by side."""
 
 from math import isqrt
 from typing import Any
@@ -28,7 +28,7 @@ def plot_basis(
     """Draw a panel for each function, in the paper's units, and return the axes that hold the panels.
 
     A 1D basis is drawn over (x, t), and any other over (x, y) at t = 0 and z = 0. Each function has a
-    colour scale of its own. Of wavevectors by region or by cell, the first set is drawn.
+    colour scale of its own. If the wavevectors differ by region or by cell, the first set is drawn.
 
     Args:
         basis: The basis.
@@ -39,7 +39,7 @@ def plot_basis(
         duration: The slab's length. By default two of the shortest periods.
         potential: The constant V.
         functions: The numbers of the functions to draw. By default the first 36.
-        columns: The panels in a row.
+        columns: The number of panels in a row.
     """
     if not isinstance(basis, Basis):
         raise TypeError(f"plot_basis draws a Basis, not {basis!r:.60}.")

@@ -1,4 +1,4 @@
-"""Errors against the mesh size, with their slopes."""
+"""Draws errors against the mesh size, with their rates of convergence."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -15,11 +15,11 @@ def plot_convergence(
 
     Args:
         h: The mesh sizes.
-        errors: One error for each, or a dict of such lists by label. Zeros and NaN are left out.
+        errors: One error for each h, or a dict of such lists by label. Zeros and NaN are left out.
         ax: The axes, which are returned.
         rates: Also write the slope beside each segment.
-        ylabel: What the errors are.
-        style: For matplotlib's `plot`, such as `linestyle` or `label`.
+        ylabel: The label of the vertical axis.
+        style: Passed to matplotlib's `plot`, such as `linestyle` or `label`.
     """
     from matplotlib.ticker import NullFormatter
 

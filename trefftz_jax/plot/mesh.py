@@ -1,7 +1,7 @@
-"""A mesh with its named regions and boundaries."""
+"""Draws a mesh with its named regions and boundaries."""
 
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,6 +11,9 @@ from ..mesh import Mesh, Topology
 from ..mesh.curves import chains, edges_of, traced_out
 from ..mesh.geometry import mapped
 from .style import axes_or_new, is_drawable_to_scale
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _FILLS = ("#9ecae1", "#fdd0a2", "#a1d99b", "#dadaeb", "#fcbba1", "#ffed6f", "#c7e9e4", "#d9d9d9")
 _LINES = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
@@ -25,7 +28,10 @@ def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
         raise TypeError(f"plot_mesh draws a Mesh that is not traced, not {mesh!r:.60}.")
     topology, points = mesh.topology, np.asarray(mesh.points)
     regions = [(name, mask, fill) for (name, mask), fill in zip(topology.regions.items(), cycle(_FILLS))]
-    walls = [(name, mask, ink) for (name, mask), ink in zip(topology.boundaries.items(), cycle(_LINES))]
+    walls = [
+        (name, mask, line_color)
+        for (name, mask), line_color in zip(topology.boundaries.items(), cycle(_LINES))
+    ]
     if mesh.dim == 3:
         ax = axes_or_new(ax, (7.5, 4.0), projection="3d", anchor="W")
         if ax.name != "3d":
@@ -39,20 +45,20 @@ def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
     return ax
 
 
-def _intervals(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+def _intervals(ax: "Axes", topology: Topology, points: NDArray, regions: list, walls: list) -> None:
     ends = np.sort(points[topology.cells, 0], axis=1)
     ax.hlines(np.zeros(len(ends)), *ends.T, color="0.3", linewidth=1)
     ax.vlines(np.unique(ends), -0.25, 0.25, color="0.3", linewidth=0.8)
     for name, mask, fill in regions:
         bars = np.column_stack([ends[mask, 0], np.diff(ends[mask])])
-        ax.broken_barh(bars, (-0.5, 1), facecolor=fill, alpha=0.7, label=name, zorder=0)
-    for name, mask, ink in walls:
+        ax.broken_barh(bars.tolist(), (-0.5, 1), facecolor=fill, alpha=0.7, label=name, zorder=0)
+    for name, mask, line_color in walls:
         x = points[topology.face_nodes[mask, 0]].ravel()
-        ax.plot(x, 0 * x, "o", color=ink, label=name)
+        ax.plot(x, 0 * x, "o", color=line_color, label=name)
     ax.set(ylim=(-1, 1), yticks=[])
 
 
-def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+def _polygons(ax: "Axes", topology: Topology, points: NDArray, regions: list, walls: list) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
     corners = np.where(topology.cells < 0, topology.cells[:, :1], topology.cells)
@@ -67,8 +73,8 @@ def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls
         ax.add_collection(PolyCollection(cells[mask], facecolor=fill, linewidth=0, alpha=0.7, label=name))
     width = np.clip(12 / np.sqrt(len(cells)), 0.15, 0.8)
     ax.add_collection(PolyCollection(cells, facecolor="none", edgecolor="0.3", linewidth=width))
-    for name, mask, ink in walls:
-        ax.add_collection(LineCollection(edges[mask], color=ink, linewidth=2.5, label=name))
+    for name, mask, line_color in walls:
+        ax.add_collection(LineCollection(edges[mask], color=line_color, linewidth=2.5, label=name))
     ax.autoscale_view()
     if is_drawable_to_scale(np.ptp(cells, axis=(0, 1))):
         ax.set_aspect("equal")
@@ -77,7 +83,8 @@ def _polygons(ax: Any, topology: Topology, points: NDArray, regions: list, walls
 def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-    # A face's corners are in C order, and a polygon's go round. Periodic faces lie in two places.
+    # A face's corners are stored in C order, but a polygon's must go around it. A periodic face is drawn at
+    # both of its positions.
     sides = points[topology.face_nodes[:, :, [0, 1, 3, 2]]]
     seam = (topology.face_nodes[:, 0] != topology.face_nodes[:, 1]).any(1) & ~topology.outer
 
@@ -89,13 +96,13 @@ def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: 
         if len(faces):
             ax.add_collection3d(Poly3DCollection(faces, **style))
 
-    skin = surface(np.ones(topology.n_cells, bool))
-    draw(skin, facecolor=(0, 0, 0, 0), edgecolor=(0, 0, 0, 0.25), linewidth=0.4)
+    outer_faces = surface(np.ones(topology.n_cells, bool))
+    draw(outer_faces, facecolor=(0, 0, 0, 0), edgecolor=(0, 0, 0, 0.25), linewidth=0.4)
     for name, mask, fill in regions:
         draw(surface(mask), facecolor=fill, edgecolor="0.3", linewidth=0.4, label=name)
-    for name, mask, ink in walls:
-        draw(sides[mask, 0], facecolor=(ink, 0.15), linewidth=0, label=name)
-    low, high = skin.min((0, 1)), skin.max((0, 1))
+    for name, mask, line_color in walls:
+        draw(sides[mask, 0], facecolor=(line_color, 0.15), linewidth=0, label=name)
+    low, high = outer_faces.min((0, 1)), outer_faces.max((0, 1))
     ax.set(**{f"{name}lim": ends for name, *ends in zip("xyz", low, high)})
     ax.locator_params(nbins=4)
     ax.set_box_aspect(np.maximum(high - low, (high - low).max() / 8), zoom=0.9)

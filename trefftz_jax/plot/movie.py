@@ -1,12 +1,12 @@
-"""ψ over time, as a GIF."""
+"""Animates ψ over time as a GIF."""
 
 import os
 from base64 import b64encode
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from io import BytesIO
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +19,8 @@ from .solution import (
     curve_values,
     draw_curves,
     draw_images,
+    draw_potential_overlay,
     draw_profiles,
-    draw_veil,
     potential_axes,
     scale_curves,
     set_titles,
@@ -29,8 +29,11 @@ from .solution import (
 )
 from .style import Part, part_named
 
-# A GIF counts a frame's time in hundredths of a second, in 16 bits. Browsers show a frame of under two
-# such ticks for ten.
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# A GIF stores a frame's duration as a 16-bit number of ticks, each a hundredth of a second. Browsers stretch
+# a frame of fewer than two ticks to ten.
 _TICKS_PER_SECOND = 100
 _FEWEST_TICKS = 2
 _MOST_TICKS = 2**16 - 1
@@ -38,7 +41,10 @@ _MOST_TICKS = 2**16 - 1
 
 @dataclass(frozen=True, repr=False)
 class Movie:
-    """A GIF that plays in a notebook. Viewers that show no HTML get the middle frame."""
+    """A GIF that plays in a notebook. Its `gif` holds the bytes.
+
+    A viewer that cannot show HTML shows the middle frame.
+    """
 
     gif: bytes
     _still: bytes
@@ -64,7 +70,7 @@ def animate(
     dpi: float = 80.0,
     part: str = "density",
     log: bool = False,
-    labels: Any = None,
+    labels: Mapping[str, str] | None = None,
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
@@ -74,17 +80,18 @@ def animate(
     resolution: int | None = None,
     **style: Any,
 ) -> Movie:
-    """Show ψ over time, on one scale: a curve in 1D, else an image.
+    """Animate ψ over time, with the same scale in every frame: as a curve in 1D, and otherwise as an image.
 
-    The result plays inline in a notebook, and its `gif` holds the bytes. Options that are not listed
-    here are those of `plot_solution`.
+    The result plays inline in a notebook, and its `gif` holds the bytes. Options that are not listed here are
+    those of `plot_solution`.
 
     Args:
         sol: The solution.
         path: A ".gif" file to write.
-        ax: Axes to draw on, or a list with one for each component. Their whole figure is filmed.
-        times: The times of the frames. By default they are even, or the ends of the slabs that were kept.
-        frames: How many even ones.
+        ax: Axes to draw on, or a list with one for each component. The frames show their whole figure.
+        times: The times of the frames. By default they are evenly spaced, or if only some slabs were kept,
+            the ends of those.
+        frames: The number of evenly spaced frames.
         fps: Frames per second. A GIF shows at most 50, so above that some are left out to keep the speed.
         dpi: Pixels per inch.
     """
@@ -108,21 +115,21 @@ def animate(
     if ax is None and (sol.mesh.dim == 1 or len(psi) == 1):
         ax = _figure((5.2, 3.6)).subplots()
     if sol.mesh.dim == 1:
-        scenes = _curves(ax, sampler, psi, v, view, style)
+        drawn_frames = _curves(ax, sampler, psi, v, view, style)
     else:
-        scenes = _images(ax, sampler, psi, v, view, style, colorbar)
+        drawn_frames = _images(ax, sampler, psi, v, view, style, colorbar)
     pictures = []
-    for t, panels in zip(times, scenes):
+    for t, panels in zip(times, drawn_frames):
         set_titles(panels, sampler.components, sampler.caption(t))
-        pictures.append(_photograph(panels[0].figure, dpi))
+        pictures.append(_render(panels[0].figure, dpi))
     movie = _encode(pictures, ticks)
     if path is not None:
         Path(path).write_bytes(movie.gif)
     return movie
 
 
-def _figure(size: tuple[float, float]) -> Any:
-    """Not through pyplot, which would show the last frame once more."""
+def _figure(size: tuple[float, float]) -> "Figure":
+    """A figure that pyplot does not know of, since a notebook would otherwise show its last frame again."""
     from matplotlib.figure import Figure
 
     return Figure(size, layout="constrained")
@@ -143,24 +150,24 @@ def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
             f"{_TICKS_PER_SECOND // _FEWEST_TICKS} a second. Give a lower fps, or more frames."
         )
     chosen = np.linspace(0, len(times) - 1, shown).round().astype(int)
-    # Rounding the moments of change, and not each frame's length, keeps the errors from adding up.
+    # Rounding the times at which frames change, and not their durations, keeps the errors from adding up.
     changes = np.arange(shown + 1) * total // shown
     return times[chosen], np.diff(changes)
 
 
 def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[list]:
-    """Put one frame after the other on the axes, and give those. ψ and V are (components, times, pixels)."""
+    """Draw each frame in turn as curves, and yield the axes. ψ and V are (components, times, pixels)."""
     panels, lines = draw_curves(ax, sampler, psi[:, :1], sampler.components, [""], view, style)
     twins = []
-    for panel, own in zip(panels, np.split(v, len(panels))):
-        if any(map(varies, own)):
+    for panel, potentials in zip(panels, np.split(v, len(panels))):
+        if any(map(varies, potentials)):
             twin = potential_axes(panel, sampler.labels)
-            low, high = np.nanmin(own), np.nanmax(own)
-            twin.set_ylim(low - 0.05 * (high - low) * (len(own) > 1), high + 0.05 * (high - low))
-            twins.append((twin, own))
+            low, high = np.nanmin(potentials), np.nanmax(potentials)
+            twin.set_ylim(low - 0.05 * (high - low) * (len(potentials) > 1), high + 0.05 * (high - low))
+            twins.append((twin, potentials))
         scale_curves(panel, psi, view)
         if panel.get_legend():
-            # The best place would change from frame to frame.
+            # The automatic position would change from frame to frame.
             panel.get_legend().set_loc("upper right")
     profiles: list = []
     for i in range(psi.shape[1]):
@@ -168,49 +175,56 @@ def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, sty
             line.set_ydata(curve_values(frame, view.among(psi[:, i])))
         for old in profiles:
             old.remove()
-        profiles = [new for twin, own in twins for new in draw_profiles(twin, sampler.grids[0], own[:, i])]
+        profiles = [
+            new
+            for twin, potentials in twins
+            for new in draw_profiles(twin, sampler.grids[0], potentials[:, i])
+        ]
         yield panels
 
 
 def _images(
     ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict, colorbar: bool
 ) -> Iterator[list]:
-    """Like `_curves`."""
+    """Like `_curves`, but each frame is drawn as images."""
     extent, names = sampler.extent, sampler.names
     panels = panels_for(ax, len(psi), shape_of(extent, names), _figure)
     style = style if "norm" in style else {"vmax": view.limits(psi)[1]} | style
     images = draw_images(panels, psi[:, 0], view, extent, names, sampler.labels, colorbar, style)
-    veils: list = []
+    overlays: list = []
     for i in range(psi.shape[1]):
         among = view.among(psi[:, i])
         for image, frame in zip(images, psi[:, i]):
             image.set(data=view.of(frame), alpha=style.get("alpha", among.opacity(frame)))
         if i == 0 or not np.array_equal(v[:, i], v[:, i - 1], equal_nan=True):
-            for old in veils:
+            for old in overlays:
                 old.remove()
-            veils = [
-                new for panel, own in zip(panels, v[:, i]) for new in draw_veil(panel, own, view, extent)
+            overlays = [
+                new
+                for panel, potential in zip(panels, v[:, i])
+                for new in draw_potential_overlay(panel, potential, view, extent)
             ]
         yield panels
 
 
-def _photograph(figure: Any, dpi: float) -> Any:
+def _render(figure: "Figure", dpi: float) -> Any:
+    """The figure as a Pillow image."""
     from PIL import Image
 
     file = BytesIO()
     figure.savefig(file, format="png", dpi=dpi, pil_kwargs={"compress_level": 0})
-    # The first frame fixes the layout, so that the axes do not tremble.
+    # The layout is frozen after the first frame, so that the axes do not jitter.
     figure.set_layout_engine("none")
     return Image.open(file).convert("RGB")
 
 
 def _encode(pictures: list, ticks: NDArray) -> Movie:
-    """With one palette and no dithering, only the pixels that change take room."""
+    """Encode the frames as a GIF. With one palette and no dithering, only changed pixels take space."""
     from PIL import Image
 
     sheet = Image.fromarray(np.concatenate(pictures[:: max(1, len(pictures) // 5)]))
     palette = sheet.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=2)
-    # Else the background comes out as a faint grey.
+    # Near-white colours are made white, since the background would otherwise come out light grey.
     colours = np.reshape(palette.getpalette() or [], (-1, 3))
     palette.putpalette(np.where(colours.min(1, keepdims=True) > 246, 255, colours).ravel().tolist())
     frames = [picture.quantize(palette=palette, dither=Image.Dither.NONE) for picture in pictures]

@@ -1,23 +1,29 @@
-"""Axes for each component of ψ, and the components' names on them. A scalar is one component with no name."""
+"""Lays out one panel for each component of ψ, and names the components. A scalar is one unnamed component."""
 
 from collections.abc import Callable
 from math import isqrt
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from ..problem.components import Names
 from .style import axes_or_new
 
-# The width of a new panel in inches, and the ratio of its sides from which panels are stacked.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# The width of a new panel, in inches.
 _WIDTH = 3.4
+# Panels whose width is more than this multiple of their height are stacked vertically.
 _WIDE = 2.0
 
 
 def shown_names(components: Names | None) -> list[str]:
-    """Such that matplotlib shows them as they are.
+    """The components' names, escaped so that matplotlib shows them literally.
 
-    It would take text between dollars for a formula, and leave a name out of a legend for its underscore.
+    It would otherwise read text between dollar signs as a formula, and leave a name that starts with an
+    underscore out of a legend.
     """
 
     def shown(name: str) -> str:
@@ -29,19 +35,26 @@ def shown_names(components: Names | None) -> list[str]:
 
 
 def joined(*texts: str) -> str:
+    """The texts that are not empty, separated by commas."""
     return ", ".join(filter(None, texts))
 
 
-def _pyplot_figure(size: tuple[float, float]) -> Any:
+def _pyplot_figure(size: tuple[float, float]) -> "Figure":
     import matplotlib.pyplot as plt
 
     return plt.figure(figsize=size, layout="constrained")
 
 
 def panels_for(
-    ax: Any, count: int, shape: float = 1.0, new_figure: Callable[[tuple[float, float]], Any] = _pyplot_figure
+    ax: Any,
+    count: int,
+    shape: float = 1.0,
+    new_figure: Callable[[tuple[float, float]], "Figure"] = _pyplot_figure,
 ) -> list:
-    """So many axes: those of a list, parts of one `ax`, or new ones. `shape` is their width over height."""
+    """`count` axes: those in the list `ax`, insets of a single `ax`, or new ones if it is None.
+
+    `shape` is the ratio of a panel's width to its height.
+    """
     if is_list(ax):
         return _listed(ax, count)
     if count == 1:
@@ -62,7 +75,8 @@ def panels_for(
 
 
 def is_list(ax: Any) -> bool:
-    return isinstance(ax, list | tuple | np.ndarray) and all(hasattr(own, "figure") for own in np.ravel(ax))
+    """Whether `ax` is a list, tuple or array of axes."""
+    return isinstance(ax, list | tuple | np.ndarray) and all(hasattr(item, "figure") for item in np.ravel(ax))
 
 
 def _listed(axes: Any, count: int) -> list:
@@ -71,11 +85,11 @@ def _listed(axes: Any, count: int) -> list:
             f"ax lists {np.size(axes)} axes, but ψ has {count} component(s). Give one for each, or a single "
             "one for all."
         )
-    return [axes_or_new(own) for own in np.ravel(axes)]
+    return [axes_or_new(item) for item in np.ravel(axes)]
 
 
-def _insets(ax: Any, count: int, rows: int, columns: int) -> list:
-    """With gaps for their titles."""
+def _insets(ax: "Axes", count: int, rows: int, columns: int) -> list:
+    """Divide `ax` into a grid of inset axes, with gaps for their titles."""
     ax.set_axis_off()
     across, up = 1 / (columns - 0.08), 1 / (rows - 0.3)
     places = (divmod(j, columns) for j in range(count))
@@ -85,6 +99,6 @@ def _insets(ax: Any, count: int, rows: int, columns: int) -> list:
     ]
 
 
-def returned(panels: list) -> Any:
-    """One axes as it is, and several as an array."""
+def axes_to_return(panels: list) -> Any:
+    """What a plotting function returns: a single axes as it is, and several as an array."""
     return panels[0] if len(panels) == 1 else np.array(panels)

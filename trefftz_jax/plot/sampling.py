@@ -1,6 +1,6 @@
-"""A solution and its potential on a line or a plane of pixels that resolves the basis's waves."""
+"""Samples a solution and its potential on a line or a plane of pixels, finely enough to resolve its waves."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,24 +18,26 @@ from ..solution.coupled_run import Places
 from ..solution.history import over_times
 from .panels import shown_names
 
+# The default number of pixels per wavelength, and per period.
 _PER_WAVE = 12
-_SAMPLES = 2**22
+# About this many values are computed at once, which bounds the memory.
+_BATCH_SAMPLES = 2**22
 
 
-class Rates(NamedTuple):
+class PixelRates(NamedTuple):
     """The pixels per unit of length and of time that a run needs."""
 
     space: float
     time: float
 
 
-def rates(run: Run, density: bool) -> Rates:
-    """A `density` sees only differences of frequencies."""
+def rates(run: Run, density: bool) -> PixelRates:
+    """The pixel rates for one run. A `density` oscillates only at the differences of the frequencies."""
     run = on_host(run)
     wavenumber, (low, high), detail = run.scales()
     frequency = high - low if density else max(abs(low), abs(high))
     per_radian = _PER_WAVE / (2 * np.pi)
-    return Rates(
+    return PixelRates(
         max(per_radian * wavenumber, detail),
         max(per_radian * frequency, 1 / abs(float(np.median(run.clock.durations)))),
     )
@@ -46,21 +48,27 @@ class Pixels:
 
     Attributes:
         names: The one or two coordinates that vary.
-        extent: The lowest and highest value of each, in turn.
-        grids: The pixels' centres along each.
-        labels: The problem's, with those that were given for this picture.
+        extent: The lowest and the highest value of each coordinate, as matplotlib's `imshow` takes them.
+        grids: The pixels' centres along each coordinate.
+        shape, points: The shape of the picture, and the centres of all its pixels, (pixels, d).
+        labels: The problem's axis labels, overridden by those that were given for this picture.
     """
 
     def __init__(
-        self, mesh: Mesh, cut: dict[str, Any], resolution: Callable[[float], Any], own: Labels, labels: Any
+        self,
+        mesh: Mesh,
+        cut: dict[str, Any],
+        resolution: Callable[[float], Any],
+        problem_labels: Labels,
+        labels: Mapping[str, str] | None,
     ) -> None:
-        """`resolution` gives the number along the longest side, from its length."""
+        """`cut` places a slice in 3D. `resolution` maps the longest side's length to its number of pixels."""
         nodes = np.asarray(mesh.points)[mesh.topology.used]
         box = dict(zip("xyz", zip(nodes.min(0), nodes.max(0))))
         fixed = _slice(box, cut)
         self.names = [name for name in box if name not in fixed]
         self.extent = [end for name in self.names for end in box[name]]
-        self.labels = Labels({**own, **Labels(labels)})
+        self.labels = Labels({**problem_labels, **Labels(labels)})
         self._fixed = fixed
 
         spans = np.diff(self.extent)[::2]
@@ -77,8 +85,8 @@ class Sampler(Pixels):
     """Evaluates one solution at fixed pixels, at any times. Its arrays have a first axis for the components.
 
     Attributes:
-        adiabatic: Whether these are the eigenvectors of the matrix V, by rising energy.
-        components: Their names.
+        adiabatic: Whether ψ is expanded in the eigenvectors of the matrix V, in order of rising energy.
+        components: The names to show for the components, or for those eigenvectors.
     """
 
     def __init__(
@@ -86,9 +94,9 @@ class Sampler(Pixels):
         sol: Solution,
         cut: dict[str, Any],
         density: bool,
-        resolution: Any,
+        resolution: int | None,
         bounds: tuple[int, int],
-        labels: Any,
+        labels: Mapping[str, str] | None,
         adiabatic: bool,
     ) -> None:
         """Without a `resolution` the pixels along the longest side are chosen within `bounds`."""
@@ -104,7 +112,7 @@ class Sampler(Pixels):
         self.components = shown_names(sol.components)
         if adiabatic:
             self.components = [f"surface {j}" for j in range(len(self.components))]
-        self.rates = Rates(*np.max([rates(run, density) for run in sol.runs], axis=0))
+        self.rates = PixelRates(*np.max([rates(run, density) for run in sol.runs], axis=0))
 
         def along(length: float) -> Any:
             return int(np.clip(self.rates.space * length, *bounds)) if resolution is None else resolution
@@ -119,7 +127,9 @@ class Sampler(Pixels):
         """ψ (components, times, [rows,] columns); NaN outside the domain."""
 
         def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
-            psi = np.stack([own.at(self.points, cells, t[:, None])[..., 0] for own in run.components], -1)
+            psi = np.stack(
+                [component.at(self.points, cells, t[:, None])[..., 0] for component in run.components], -1
+            )
             if not self.adiabatic:
                 return psi
             return (np.linalg.eigh(self._matrix(run, cells, t))[1].conj() * psi[..., None]).sum(-2)
@@ -128,7 +138,7 @@ class Sampler(Pixels):
         return np.where(np.isfinite(psi), psi, complex(np.nan, np.nan))
 
     def potential(self, times: NDArray) -> NDArray:
-        """Each component's own V, like `psi`: its real part, or its imaginary part if only that varies."""
+        """Each component's diagonal entry of V, shaped like `psi`: Re V, or −Im V if Re V is constant."""
 
         def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
             if self.adiabatic:
@@ -142,17 +152,22 @@ class Sampler(Pixels):
 
         values = self._sampled(frames, times)
         is_finite = np.isfinite(values)
-        varies = any(np.ptp(own.real[known]) for own, known in zip(values, is_finite) if known.any())
+        varies = any(
+            np.ptp(component.real[known]) for component, known in zip(values, is_finite) if known.any()
+        )
         shown = values.real if varies or not np.iscomplexobj(values) else -values.imag
         return np.where(is_finite, shown, np.nan)
 
     def _sampled(self, frames: Callable[[Run, NDArray, NDArray], NDArray], times: NDArray) -> NDArray:
-        """`frames(run, cells, times)` gives (times, pixels, components), from the cell of each pixel."""
+        """Evaluate `frames(run, cells, times)` on each run in batches, and put the components first.
 
-        def of_run(run: Run, own: Any, _: object) -> NDArray:
+        That function gets the cell of each pixel, and returns an array (times, pixels, components).
+        """
+
+        def of_run(run: Run, run_times: Any, _: object) -> NDArray:
             cells = locate(run.problem.mesh, self.points)
-            at_once = max(1, _SAMPLES // (len(cells) * len(self.components) ** (1 + self.adiabatic)))
-            return in_blocks(partial(frames, run, cells), (own,), at_once)
+            at_once = max(1, _BATCH_SAMPLES // (len(cells) * len(self.components) ** (1 + self.adiabatic)))
+            return in_blocks(partial(frames, run, cells), (run_times,), at_once)
 
         values = over_times(self.sol.runs, times, of_run)
         return np.moveaxis(values, -1, 0).reshape(-1, len(times), *self.shape)
@@ -176,7 +191,7 @@ def check_drawable(sol: Any) -> None:
 
 
 def kept_times(sol: Solution) -> NDArray | None:
-    """The ends of the slabs that were kept; None if all were."""
+    """The end times of the slabs that were kept, or None if all were kept."""
     if all(run.slabs is None for run in sol.runs):
         return None
     slabs = (np.arange(run.clock.schedule.steps) if run.slabs is None else run.slabs for run in sol.runs)

@@ -1,5 +1,6 @@
-"""The density of states that a lead fills, over position and energy."""
+"""Draws the density of states that a lead fills, over position and energy."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ..stationary import Scattering
 from .sampling import Pixels
 from .style import add_colorbar, axes_or_new, part_named
 
+# The default number of pixels along the longest side, in 1D and 2D.
 _PIXELS = 800, 160
 
 
@@ -19,7 +21,7 @@ def plot_scattering(
     *,
     log: bool = True,
     potential: bool = True,
-    labels: Any = None,
+    labels: Mapping[str, str] | None = None,
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
@@ -31,8 +33,8 @@ def plot_scattering(
         ax: Where to draw; by default on new axes.
         log: Use a logarithmic scale, since resonances are usually far brighter than the rest.
         potential: In 1D, draw V on top.
-        labels: Axis labels, such as {"x": "depth (nm)"}. That of "V" is used for the energy.
-        colorbar: Add one.
+        labels: Axis labels, such as {"x": "depth (nm)"}. The label of "V" is used for the energy.
+        colorbar: Whether to add a colour bar.
         resolution: The number of pixels along the longest side of the domain.
         style: Passed to `pcolormesh`.
     """
@@ -63,7 +65,7 @@ def plot_scattering(
         cells = locate(mesh, pixels.points)
         for part in problem.scalar_parts:
             values = part.potential_term.at(pixels.points[:, None], np.maximum(cells, 0))
-            ax.plot(x, np.real(values).ravel(), color=view.ink, linewidth=1)
+            ax.plot(x, np.real(values).ravel(), color=view.line_color, linewidth=1)
     if colorbar:
         add_colorbar(ax, image, "density of states")
     return ax

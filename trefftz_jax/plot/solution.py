@@ -1,18 +1,22 @@
-"""ψ as a curve or an image, with the potential behind it."""
+"""Draws ψ as a curve or an image, together with the potential. Movies and states use the same helpers."""
 
+from collections.abc import Mapping
 from itertools import cycle
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from ..problem.labels import Labels
 from ..solution import Solution
-from .panels import is_list, joined, panels_for, returned
+from .panels import axes_to_return, is_list, joined, panels_for
 from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
 from .style import Part, add_colorbar, is_drawable_to_scale, part_named
 
-# Where colours tell components apart, these tell times apart, from the last one back.
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# When colours distinguish the components, these line styles distinguish the times, starting from the last.
 _DASHES = "-", "--", ":", "-."
 
 
@@ -23,7 +27,7 @@ def plot_solution(
     t: Any = None,
     part: str = "density",
     log: bool = False,
-    labels: Any = None,
+    labels: Mapping[str, str] | None = None,
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
@@ -47,14 +51,14 @@ def plot_solution(
         log: Use a logarithmic scale, which spans eight powers of ten in the density.
         labels: Names and units for the axes, in the place of the problem's: `{"x": "x (nm)"}`.
         x, y, z: In 3D, one of these places the slice. By default it is at the middle z.
-        potential: Show V: as a veil and contours on an image, in grey behind curves. A component has its
-            own entry of V's diagonal.
+        potential: Show V: as shading and contours on an image, or in grey behind curves. Each component
+            shows its own diagonal entry of V.
         adiabatic: In the place of the components, show the densities of the matrix V's eigenvectors, with
             its eigenvalues as their potentials.
-        colorbar: Put one beside an image.
-        resolution: The samples along the longest side. By default 12 per wavelength of the basis, up to
-            20,000 on a curve, 2,000 in space-time and 800 on a plane.
-        style: For matplotlib's `imshow` or `plot`, such as `cmap`, `vmax` or `color`.
+        colorbar: Whether to put a colour bar beside an image.
+        resolution: The number of samples along the longest side. By default there are 12 per wavelength of
+            the basis, up to 20,000 on a curve, 2,000 in space-time and 800 on a plane.
+        style: Passed to matplotlib's `imshow` or `plot`, such as `cmap`, `vmax` or `color`.
     """
     check_drawable(sol)
     view, dim = part_named(part, log), sol.mesh.dim
@@ -73,11 +77,11 @@ def plot_solution(
     caption = "" if spacetime or len(times) > 1 else sampler.caption(times[0])
 
     if dim == 1 and not spacetime:
-        moments = [sampler.labels.at("t", time) for time in times]
-        panels, _ = draw_curves(ax, sampler, psi, sampler.components, moments, view, style)
-        for panel, own in zip(panels, np.split(v[:, -1], len(panels))):
-            if any(map(varies, own)):
-                draw_profiles(potential_axes(panel, sampler.labels), sampler.grids[0], own)
+        time_labels = [sampler.labels.at("t", time) for time in times]
+        panels, _ = draw_curves(ax, sampler, psi, sampler.components, time_labels, view, style)
+        for panel, potentials in zip(panels, np.split(v[:, -1], len(panels))):
+            if any(map(varies, potentials)):
+                draw_profiles(potential_axes(panel, sampler.labels), sampler.grids[0], potentials)
     else:
         extent, names = sampler.extent, sampler.names
         if spacetime:
@@ -86,47 +90,51 @@ def plot_solution(
             psi, v = psi[:, 0], v[:, 0]
         panels = panels_for(ax, len(psi), shape_of(extent, names))
         draw_images(panels, psi, view, extent, names, sampler.labels, colorbar, style)
-        for panel, own in zip(panels, v):
-            draw_veil(panel, own, view, extent)
+        for panel, potentials in zip(panels, v):
+            draw_potential_overlay(panel, potentials, view, extent)
     set_titles(panels, sampler.components, caption)
-    return returned(panels)
+    return axes_to_return(panels)
 
 
-def set_titles(panels: list, names: list[str], caption: str) -> None:
-    """A panel that shows just one component has its name."""
+def set_titles(panels: list["Axes"], names: list[str], caption: str) -> None:
+    """Give each panel the caption, and its component's name if there is one panel for each component."""
     for panel, name in zip(panels, names if len(panels) == len(names) else [""]):
         if title := joined(name, caption):
             panel.set_title(title)
 
 
 def draw_curves(
-    ax: Any, pixels: Pixels, psi: NDArray, names: list[str], moments: list[str], view: Part, style: dict
+    ax: Any, pixels: Pixels, psi: NDArray, names: list[str], time_labels: list[str], view: Part, style: dict
 ) -> tuple[list, list]:
-    """ψ (components, times, pixels) on one axes, or on a list of them. Returns those, and the lines.
+    """Draw ψ (components, times, pixels) on one axes, or on a list of them. Returns the axes and the lines.
 
-    `moments` are the captions of the times.
+    `time_labels` has the legend's text for each time.
     """
     panels = panels_for(ax, len(psi) if is_list(ax) else 1)
     is_shared = len(panels) < len(psi)
-    dashes = [dash for _, dash in zip(moments, cycle(_DASHES))][::-1]
+    dashes = [dash for _, dash in zip(time_labels, cycle(_DASHES))][::-1]
     lines = []
     for j, (panel, name) in enumerate(zip(cycle(panels), names)):
-        for i, moment in enumerate(moments):
-            own = {"label": moment}
+        for i, time_label in enumerate(time_labels):
+            defaults = {"label": time_label}
             if is_shared:
-                own = {"label": joined(name, moment * (len(moments) > 1)), "color": f"C{j}", "ls": dashes[i]}
+                defaults = {
+                    "label": joined(name, time_label * (len(time_labels) > 1)),
+                    "color": f"C{j}",
+                    "ls": dashes[i],
+                }
             among = view.among(psi[:, i])
-            lines.append(draw_curve(panel, pixels, psi[j, i], among, _overridden(own, style)))
+            lines.append(draw_curve(panel, pixels, psi[j, i], among, _overridden(defaults, style)))
     for panel in panels:
         if view.log or len(panels) > 1:
             scale_curves(panel, psi, view)
-        if is_shared or len(moments) > 1:
+        if is_shared or len(time_labels) > 1:
             panel.legend()
     return panels, lines
 
 
 def _overridden(defaults: dict, style: dict) -> dict:
-    """The style of a line, in which a user may have given a property by another of its names."""
+    """A line's default style, overridden by the user's. Aliases such as `ls` for `linestyle` are merged."""
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
 
@@ -134,82 +142,93 @@ def _overridden(defaults: dict, style: dict) -> dict:
 
 
 def curve_values(psi: NDArray, view: Part) -> NDArray:
+    """The values to draw. A phase is left out where ψ is too small for it to mean anything."""
     opacity = view.opacity(psi)
     return view.of(psi) if opacity is None else np.where(opacity < 5e-3, np.nan, view.of(psi))
 
 
-def draw_curve(ax: Any, sampler: Pixels, psi: NDArray, view: Part, style: dict) -> Any:
+def draw_curve(ax: "Axes", sampler: Pixels, psi: NDArray, view: Part, style: dict) -> Any:
     ax.set(xlabel=sampler.labels.of("x"), ylabel=view.label, xlim=sampler.extent)
     return ax.plot(sampler.grids[0], curve_values(psi, view), **style)[0]
 
 
-def scale_curves(ax: Any, psi: NDArray, view: Part) -> None:
-    """So that all of these fit."""
+def scale_curves(ax: "Axes", psi: NDArray, view: Part) -> None:
+    """Set the vertical scale and limits so that all of ψ fits."""
     limits = np.array(view.limits(psi))
     ax.set_yscale(**view.scale(limits[1]))
     ax.set_ylim((2 if view.log else 1.05) * limits)
 
 
-def potential_axes(ax: Any, labels: Labels) -> Any:
+def potential_axes(ax: "Axes", labels: Labels) -> "Axes":
     """Axes behind `ax`, which give V a scale of its own."""
     twin = ax.twinx()
     twin.set_ylabel(labels.of("V"), color="0.4")
     twin.tick_params(colors="0.4")
     twin.set_zorder(ax.get_zorder() - 1)
     ax.patch.set_visible(False)
-    # twinx made them pyplot's current axes, where the user's next call would land.
+    # twinx has made the twin pyplot's current axes, so the user's next call would draw there.
     ax.figure.sca(ax)
     return twin
 
 
-def draw_profiles(twin: Any, x: NDArray, v: NDArray) -> list:
-    """V (components, pixels): one in grey, or several as faint bands in the colours of their curves."""
+def draw_profiles(twin: "Axes", x: NDArray, v: NDArray) -> list:
+    """Draw V (components, pixels): one filled in grey, or several as pale lines in their curves' colours."""
     if len(v) == 1:
         return [twin.fill_between(x, np.nanmin(v), v[0], color="0.88", linewidth=0)]
-    return [twin.plot(x, own, color=f"C{j}", alpha=0.25, linewidth=3)[0] for j, own in enumerate(v)]
+    return [twin.plot(x, profile, color=f"C{j}", alpha=0.25, linewidth=3)[0] for j, profile in enumerate(v)]
 
 
 def varies(v: NDArray) -> bool:
+    """Whether V takes more than one value, beyond round-off."""
     return bool(_levels(v).size)
 
 
-def _is_to_scale(extent: list, names: Any) -> bool:
+def _is_to_scale(extent: list[float], names: list[str]) -> bool:
     return names[1] != "t" and is_drawable_to_scale(np.diff(extent)[::2])
 
 
-def shape_of(extent: list, names: Any) -> float:
+def shape_of(extent: list[float], names: list[str]) -> float:
     """An image's width over its height."""
     width, height = np.diff(extent)[::2]
     return float(width / height) if _is_to_scale(extent, names) else 1.0
 
 
 def draw_images(
-    panels: list,
+    panels: list["Axes"],
     psi: NDArray,
     view: Part,
-    extent: list,
-    names: Any,
+    extent: list[float],
+    names: list[str],
     labels: Labels,
     colorbar: bool,
     style: dict,
 ) -> list:
-    """ψ (components, rows, columns), on the scale of the brightest. The last panel has the colour bar."""
+    """Draw ψ (components, rows, columns), on one common scale. The last panel has the colour bar."""
     view = view.among(psi)
     peaks = np.max(abs(view.of(psi)), axis=(1, 2), where=np.isfinite(psi), initial=0.0)
     images = {}
     for j in np.argsort(-peaks):
         has_bar = colorbar and j == len(psi) - 1
         images[j] = draw_image(panels[j], psi[j], view, extent, names, labels, has_bar, style)
-        style = {name: own for name, own in style.items() if name not in ("vmin", "vmax")}
+        style = {name: value for name, value in style.items() if name not in ("vmin", "vmax")}
         style["norm"] = images[j].norm
     return [images[j] for j in range(len(psi))]
 
 
 def draw_image(
-    ax: Any, psi: NDArray, view: Part, extent: list, names: Any, labels: Labels, colorbar: bool, style: dict
+    ax: Any,
+    psi: NDArray,
+    view: Part,
+    extent: list[float],
+    names: list[str],
+    labels: Labels,
+    colorbar: bool,
+    style: dict,
 ) -> Any:
     to_scale = _is_to_scale(extent, names)
-    defaults = dict(cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto")
+    defaults: dict[str, Any] = dict(
+        cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto"
+    )
     if "norm" not in style:
         low, high = view.limits(psi)
         top = style.get("vmax", high)
@@ -225,25 +244,25 @@ def draw_image(
     return image
 
 
-def draw_veil(ax: Any, v: NDArray, view: Part, extent: list) -> list:
-    """A veil that thickens with V, and lines at its jumps or contours. Returns the artists."""
+def draw_potential_overlay(ax: "Axes", v: NDArray, view: Part, extent: list[float]) -> list:
+    """Draw V over an image: a shading whose opacity grows with V, and contours. Returns the artists."""
     from matplotlib.colors import to_rgb
 
     levels = _levels(v)
     if not levels.size:
         return []
-    veil = np.empty((*v.shape, 4))
-    veil[..., :3] = to_rgb(view.ink)
-    veil[..., 3] = 0.15 * np.nan_to_num((v - np.nanmin(v)) / (np.nanmax(v) - np.nanmin(v)))
-    place = dict(origin="lower", extent=extent)
+    overlay = np.empty((*v.shape, 4))
+    overlay[..., :3] = to_rgb(view.line_color)
+    overlay[..., 3] = 0.15 * np.nan_to_num((v - np.nanmin(v)) / (np.nanmax(v) - np.nanmin(v)))
+    place: dict[str, Any] = dict(origin="lower", extent=extent)
     return [
-        ax.imshow(veil, aspect=ax.get_aspect(), **place),
-        ax.contour(v, levels, colors=view.ink, linewidths=0.6, linestyles="solid", alpha=0.6, **place),
+        ax.imshow(overlay, aspect=ax.get_aspect(), **place),
+        ax.contour(v, levels, colors=view.line_color, linewidths=0.6, linestyles="solid", alpha=0.6, **place),
     ]
 
 
 def _levels(v: NDArray) -> NDArray:
-    """Heights between the values of a stepped potential, or evenly spaced ones for any other."""
+    """The contour levels of V: halfway between the values of a stepped potential, and else evenly spaced."""
     values = np.unique(v[np.isfinite(v)])
     # A potential from a file is interpolated, so its steps are level only up to round-off.
     values = values[np.diff(values, prepend=-np.inf) > 1e-12 * abs(values).max(initial=0)]

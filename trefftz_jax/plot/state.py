@@ -1,20 +1,25 @@
-"""A stationary state as a curve or an image."""
+"""Draws a stationary state as a curve or an image."""
 
-from typing import Any
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._tracing import is_traced
 from ..mesh.locate import locate
 from ..stationary import ScatteringState, State
-from .panels import panels_for, returned, shown_names
+from .panels import axes_to_return, panels_for, shown_names
 from .sampling import Pixels
 from .solution import draw_curves, draw_images, set_titles, shape_of
 from .style import part_named
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# The default number of pixels along the longest side, in 1D, 2D and 3D.
 _PIXELS = 2000, 400, 400
-# Streamlines end where the current is under this share of the largest.
-_FAINT = 1e-3
+# Streamlines end where the current is below this fraction of its largest value.
+_LEAST_CURRENT = 1e-3
 
 
 def plot_state(
@@ -23,7 +28,7 @@ def plot_state(
     *,
     part: str = "density",
     log: bool = False,
-    labels: Any = None,
+    labels: Mapping[str, str] | None = None,
     x: float | None = None,
     y: float | None = None,
     z: float | None = None,
@@ -46,7 +51,10 @@ def plot_state(
     each = [state] if state.components is None else [state[name] for name in state.components]
     is_outside = locate(mesh, pixels.points) < 0
     psi = np.array(
-        [np.where(is_outside, np.nan, own(*pixels.points.T)).reshape(pixels.shape) for own in each]
+        [
+            np.where(is_outside, np.nan, component(*pixels.points.T)).reshape(pixels.shape)
+            for component in each
+        ]
     )
     names = shown_names(state.components)
     if mesh.dim == 1:
@@ -55,20 +63,19 @@ def plot_state(
         panels = panels_for(ax, len(psi), shape_of(pixels.extent, pixels.names))
         draw_images(panels, psi, view, pixels.extent, pixels.names, pixels.labels, colorbar, style)
         if current and isinstance(state, ScatteringState):
-            _draw_current(panels[0], state, pixels, view.ink)
+            _draw_current(panels[0], state, pixels, view.line_color)
     set_titles(panels, names, "")
-    return returned(panels)
+    return axes_to_return(panels)
 
 
-def _draw_current(ax: Any, state: ScatteringState, pixels: Pixels, ink: str) -> None:
+def _draw_current(ax: "Axes", state: ScatteringState, pixels: Pixels, line_color: str) -> None:
     flow = np.asarray(state.current(*pixels.points.T)).reshape(*pixels.shape, 2)
     size = np.linalg.norm(flow, axis=-1)
     if size.max() > 0:
         along_x, along_y = (
-            np.ma.masked_where(size < _FAINT * size.max(), own) for own in flow.transpose(2, 0, 1)
+            np.ma.masked_where(size < _LEAST_CURRENT * size.max(), part) for part in flow.transpose(2, 0, 1)
         )
         widths = 0.2 + 1.3 * size / size.max()
-        ax.streamplot(
-            *pixels.grids, along_x, along_y, color=ink, linewidth=widths, arrowsize=0.7, density=0.9
-        )
+        x, y = pixels.grids
+        ax.streamplot(x, y, along_x, along_y, color=line_color, linewidth=widths, arrowsize=0.7, density=0.9)
         ax.set(xlim=pixels.extent[:2], ylim=pixels.extent[2:])

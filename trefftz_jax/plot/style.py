@@ -1,49 +1,59 @@
 """What all pictures share: new axes, and how each part of a complex field is coloured."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing.arguments import check_choice
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
+    from matplotlib.colors import Normalize
+
 # The powers of ten that a logarithmic scale spans by default.
 _DECADES = 8
 
 
 class Part(NamedTuple):
-    """A real view of ψ, with its label, its colour map, an ink that shows on that, and its kind of scale.
+    """A real quantity derived from ψ, such as its density or its phase, and how to draw it.
 
     Attributes:
-        beside: The largest |ψ| of the other components that are drawn with it.
+        of: Computes it from ψ.
+        label, cmap: Its label, and its colour map.
+        line_color: A colour for lines that is visible on that colour map.
+        log: Whether the scale is logarithmic.
+        peak: The largest |ψ| of all the components that are drawn together.
     """
 
     of: Callable[[NDArray], NDArray]
     label: str
     cmap: str
-    ink: str
+    line_color: str
     log: bool = False
-    beside: float = 0.0
+    peak: float = 0.0
 
     def among(self, psi: NDArray) -> "Part":
-        """For one of the components of this ψ."""
-        return self._replace(beside=float(np.max(abs(psi), where=np.isfinite(psi), initial=0.0)))
+        """A copy for drawing one component of this ψ, which knows the `peak` of all of them."""
+        return self._replace(peak=float(np.max(abs(psi), where=np.isfinite(psi), initial=0.0)))
 
     def limits(self, psi: NDArray) -> tuple[float, float]:
+        """The lower and the upper end of a scale that holds all of ψ."""
         if self.of is np.angle:
             return -np.pi, np.pi
         top = float(np.max(abs(self.of(psi)), where=np.isfinite(psi), initial=0.0)) or 1.0
         return (self.log * top / 10**_DECADES if self.of is _density else -top), top
 
     def scale(self, top: float) -> dict[str, Any]:
-        """For `set_yscale`. Where values have a sign, the logarithm gives way to a line near zero."""
+        """The arguments for `set_yscale`. For signed values, a logarithmic scale becomes linear near zero."""
         if self.log and self.of is not _density:
             return {"value": "symlog", "linthresh": top / 10 ** (_DECADES / 2)}
         return {"value": "log" if self.log else "linear"}
 
-    def norm(self, low: float, high: float) -> Any:
-        """The same for an image."""
+    def norm(self, low: float, high: float) -> "Normalize":
+        """The logarithmic colour scale for an image, which corresponds to `scale`."""
         from matplotlib import colors
 
         if self.of is _density:
@@ -55,7 +65,7 @@ class Part(NamedTuple):
         if self.of is not np.angle:
             return None
         size = np.nan_to_num(abs(psi), posinf=0.0)
-        return np.minimum(5 * size / (max(size.max(), self.beside) or 1.0), 1.0)
+        return np.minimum(5 * size / (max(size.max(), self.peak) or 1.0), 1.0)
 
 
 def _density(psi: NDArray) -> NDArray:
@@ -90,11 +100,11 @@ def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any)
     return ax
 
 
-def add_colorbar(ax: Any, image: Any, label: str) -> None:
+def add_colorbar(ax: "Axes", image: "ScalarMappable", label: str) -> None:
     """Put a colour bar to the right of the axes. As an inset, it has the image's height at any aspect."""
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
 
 
 def is_drawable_to_scale(spans: Any) -> bool:
-    """Whether a box with these sides is stout enough for equal scales on its axes."""
+    """Whether a box with these side lengths is close enough to a square to be drawn with equal scales."""
     return bool(max(spans) <= 8 * min(spans))

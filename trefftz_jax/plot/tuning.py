@@ -1,7 +1,7 @@
-"""How `tune` went: the loss, and the way that each parameter took."""
+"""Draws the progress of `tune`: the loss, and the path that each parameter took."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,6 +14,9 @@ from ..tune import Tuned
 from .basis import natural_dim
 from .style import axes_or_new
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def plot_tuning(tuned: Tuned, ax: Any = None) -> Any:
     """Draw the history of the loss, and beside it the path of each k from a ring to a dot.
@@ -21,7 +24,7 @@ def plot_tuning(tuned: Tuned, ax: Any = None) -> Any:
     The paths lie in the complex plane in 1D, and else in the plane of Re kₓ and Re k_y. Real wavenumbers
     in 1D, and the parameters of other bases, are drawn against the iteration.
 
-    `ax` is a pair of axes, or one that then gets the paths as an inset. Returns the pair.
+    `ax` is a pair of axes, or a single one, which then gets the paths as an inset. Returns the pair.
     """
     if not isinstance(tuned, Tuned):
         raise TypeError(f"plot_tuning draws the result of tune, not {tuned!r:.60}.")
@@ -35,7 +38,7 @@ def plot_tuning(tuned: Tuned, ax: Any = None) -> Any:
     return pair
 
 
-def _history(ax: Any, tuned: Tuned) -> None:
+def _history(ax: "Axes", tuned: Tuned) -> None:
     whole = tuned.slabs == tuned.slabs[0]
     if not whole.all():
         ax.semilogy(np.where(whole, np.nan, tuned.history), ".-", markersize=3, label="first slab")
@@ -45,9 +48,9 @@ def _history(ax: Any, tuned: Tuned) -> None:
     ax.legend()
 
 
-def _paths(ax: Any, tuned: Tuned) -> None:
-    # The first entry is the basis that went in, from which a random start jumps away. The last repeats
-    # the best, or is the first again.
+def _paths(ax: "Axes", tuned: Tuned) -> None:
+    # The first entry is the basis that was passed in, which a random start jumps away from. The last entry
+    # repeats either the best basis or the first one. Both are left out.
     bases = tuned.path[1:-1] or tuned.path[:1]
     path, waves = np.array([_parameters(basis) for basis in bases]), isinstance(bases[0], PlaneWaves)
     others = "nodes along each axis" if isinstance(bases[0], Grid) else "parameters (real part)"
@@ -72,7 +75,7 @@ def _paths(ax: Any, tuned: Tuned) -> None:
 
 
 def _parameters(basis: Basis | Grid) -> NDArray:
-    """(regions or cells, n, d): the wavevectors, a grid's counts of nodes, or else all real parameters."""
+    """The wavevectors, a grid's node counts, or else all parameters, as (regions or cells, n, d)."""
     if isinstance(basis, Grid):
         return np.array(basis.shape, float)[None, :, None]
     if isinstance(basis, PlaneWaves):

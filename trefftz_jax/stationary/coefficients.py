@@ -1,9 +1,13 @@
-"""V and the mass of every component, at the points of a rule. A scalar problem counts as one component."""
+"""The coefficients of H, sampled at quadrature points: V, and the mass of every component.
+
+A scalar problem is treated as a problem with one component.
+"""
 
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
 
 import numpy as np
+from jaxtyping import Bool, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
@@ -13,16 +17,17 @@ from ..problem import Problem
 from ..problem.components import as_matrix, entries
 
 Entries = dict[tuple[int, ...], AnyArray]
-"""Those of a matrix over the components that are present, by row and column."""
+"""The entries of a matrix over the components, by (row, column). Entries that were not given are absent."""
 
-# A matrix equals its adjoint or its transpose if they differ by under this share of the two entries.
+# Two entries of a matrix count as equal if their relative difference is below this.
 _ROUND_OFF = 1e-12
-# A part of V that is under this share of the spin-orbit energy does not count against commuting with it.
+# V counts as commuting with the spin-orbit matrix if the part that does not commute is below this fraction of
+# the spin-orbit energy.
 _COMMUTING = 1e-9
 
 
 def by_component(domain: Domain) -> list[Domain]:
-    """The same cells with the scalar problem of each component."""
+    """One domain for each component, with the same cells and that component's scalar problem."""
     problem = domain.problem
     if problem.components is None:
         return [domain]
@@ -30,13 +35,13 @@ def by_component(domain: Domain) -> list[Domain]:
 
 
 def by_entry(domain: Domain, term: str = "potential") -> dict[tuple[int, ...], Domain]:
-    """The same cells with scalar problems, whose V or g is one entry of that matrix."""
+    """One domain for each entry of the matrix V or g, whose scalar problem has that entry as its `term`."""
     problem = domain.problem
     if problem.components is None:
         return {(0, 0): domain}
     return {
-        index: _with_problem(domain, replaced(problem.scalar_part(index[0]), **{term: own.given}))
-        for index, own in getattr(problem, f"{term}_term").entries.items()
+        index: _with_problem(domain, replaced(problem.scalar_part(index[0]), **{term: entry.given}))
+        for index, entry in getattr(problem, f"{term}_term").entries.items()
     }
 
 
@@ -44,20 +49,22 @@ def _with_problem(domain: Domain, problem: Problem) -> Domain:
     return replaced(domain, problem=problem, mass=problem.mass_term)
 
 
-def matrices(values: Entries, components: int) -> AnyArray:
-    """As an array (…, components, components)."""
+def matrices(values: Entries, components: int) -> Inexact[AnyArray, "... components components"]:
+    """The entries as a dense array of matrices, with zeros for those that are absent."""
     matrix = as_matrix(values, components)
     return namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1))
 
 
-def spin_orbit_shift(spin_orbit: tuple | None, a: AnyArray) -> AnyArray:
-    """Σₖ Mₖaₖ⁻¹Mₖ/4, from a (…, components, d). No plane wave lies further than this under V/ħ."""
-    none = np.zeros((a.shape[-2],) * 2)
-    return sum((m / (4 * a[..., None, :, k]) @ m for (k,), m in entries(spin_orbit).items()), none)
+def spin_orbit_shift(spin_orbit: tuple | None, a: Float[AnyArray, "... components d"]) -> AnyArray:
+    """The matrix Σₖ Mₖaₖ⁻¹Mₖ/4: the most by which spin-orbit coupling can lower a plane wave below V/ħ."""
+    zero = np.zeros((a.shape[-2],) * 2)
+    return sum((m / (4 * a[..., None, :, k]) @ m for (k,), m in entries(spin_orbit).items()), zero)
 
 
-def commutes(spin_orbit: AnyArray, potential: AnyArray, a: AnyArray) -> AnyArray:
-    """Whether a matrix M commutes with all of V/ħ (…, m, m), and with a (…, m) as a diagonal."""
+def commutes(
+    spin_orbit: Inexact[AnyArray, "m m"], potential: Inexact[AnyArray, "... m m"], a: Float[AnyArray, "... m"]
+) -> AnyArray:
+    """Whether the spin-orbit matrix commutes with V/ħ and with diag(a), at all of the given points."""
     size = abs(spin_orbit).max()
     with_potential = abs(spin_orbit @ potential - potential @ spin_orbit).max()
     with_mass = abs(spin_orbit * (a[..., None] - a[..., None, :])).max()
@@ -65,12 +72,15 @@ def commutes(spin_orbit: AnyArray, potential: AnyArray, a: AnyArray) -> AnyArray
 
 
 class Coefficients:
-    """On a `rule` that integrates them as so many `parts` per axis would.
+    """V/ħ and ħ/2m at the points of a quadrature `rule` on each cell.
+
+    With `parts` > 1, each cell is split into that many parts along each axis for sampling. The values are
+    then projected so that the smaller `rule` integrates them as the split rule would.
 
     Attributes:
-        potential: V/ħ (cells, q).
-        a: For each component, ħ/2m along each axis (cells, q, d). If it is constant on each cell, q is 1.
-        largest_a, least_a: Its bounds (components, cells).
+        potential: The entries of V/ħ, each of shape (cells, q).
+        a: For each component, ħ/2m along each axis, (cells, q, d). If it is constant on each cell, q is 1.
+        largest_a, least_a: The bounds of ħ/2m on each cell, (components, cells).
     """
 
     def __init__(self, domain: Domain, orders: tuple[int, ...], parts: int) -> None:
@@ -79,38 +89,47 @@ class Coefficients:
         self.parts = parts
         self.cells = cells = domain.all_cells
         self.potential: Entries = {}
-        for index, own in by_entry(domain).items():
-            self.rule, values = self.sampled(partial(own.potential, cells=cells))
-            self.potential[index] = checked(values, _called(domain.problem, index))
+        for index, entry in by_entry(domain).items():
+            self.rule, values = self.sampled(partial(entry.potential, cells=cells))
+            self.potential[index] = checked(values, _entry_name(domain.problem, index))
         self.a, largest, least = zip(*map(self._kinetic, by_component(domain)))
         xp = namespace(largest)
         self.largest_a, self.least_a = xp.stack(largest), xp.stack(least)
         self.components = len(self.a)
 
     def sampled(self, f: Callable[[AnyArray], AnyArray], cells: NDArray | None = None) -> tuple:
+        """The rule on some cells (by default all), and the values of `f` that go with it."""
         return on_rule(f, self.domain, self.cells if cells is None else cells, self.orders, self.parts)
 
-    def _kinetic(self, own: Domain) -> tuple[AnyArray, AnyArray, AnyArray]:
-        """One component's a, and its bounds on each cell."""
-        points = own.place(self.cells, self.rule.points) if own.mass.varies else own.centres[:, None]
-        a = samples = own.a_at(points, self.cells)
-        if own.mass.varies and self.parts > 1:
-            axes = range(own.dim)
-            along = [self.sampled(lambda x, k=k: own.a_at(x, self.cells)[..., k])[1] for k in axes]  # type: ignore[misc]
+    def _kinetic(self, component: Domain) -> tuple[AnyArray, AnyArray, AnyArray]:
+        """One component's a at the rule's points, and its largest and least value on each cell."""
+        points = (
+            component.place(self.cells, self.rule.points)
+            if component.mass.varies
+            else component.centres[:, None]
+        )
+        a = samples = component.a_at(points, self.cells)
+        if component.mass.varies and self.parts > 1:
+            axes = range(component.dim)
+            along = [self.sampled(lambda x, k=k: component.a_at(x, self.cells)[..., k])[1] for k in axes]  # type: ignore[misc]
             a = namespace(along).stack(along, -1)
-        if own.mass.is_plain:
+        if component.mass.is_plain:
             return a, a[:, 0, 0], a[:, 0, 0]
         # The bounds only size penalties and cells, and under jit the derivative of a maximum can be NaN.
         return a, held_fixed(samples).max((1, 2)), held_fixed(samples).min((1, 2))
 
-    def mean(self, values: AnyArray) -> AnyArray:
-        """On each cell."""
+    def mean(self, values: Inexact[AnyArray, "cells q"]) -> Inexact[AnyArray, " cells"]:
+        """The mean of the values over each cell."""
         return (self.rule.weights * values).sum(1) / self.rule.weights.sum(1)
 
     @cached_property
-    def lowest_means(self) -> AnyArray:
-        """On each cell, about the least frequency that a wave can have there. It has no derivative."""
-        means = held_fixed({index: self.mean(own) for index, own in self.potential.items()})
+    def lowest_means(self) -> Float[AnyArray, " cells"]:
+        """An estimate of the lowest frequency that a wave can have on each cell. It has no derivative.
+
+        For a scalar this is the mean of Re V/ħ. With components it is the lowest eigenvalue of the mean of
+        that matrix, less the `spin_orbit_shift`.
+        """
+        means = held_fixed({index: self.mean(entry) for index, entry in self.potential.items()})
         if self.components == 1 and self.domain.problem.spin_orbit is None:
             return means[0, 0].real
         a = np.ones(self.domain.dim) * self.least_a.T[..., None]
@@ -118,9 +137,9 @@ class Coefficients:
         matrix = matrix - held_fixed(spin_orbit_shift(self.domain.problem.spin_orbit, a))
         return namespace(matrix).linalg.eigvalsh((matrix + matrix.conj().mT) / 2)[:, 0]
 
-    def lower_bound(self, part: Callable[[AnyArray], AnyArray] = lambda v: v) -> AnyArray:
-        """Gershgorin's, at each point (cells, q), on the Hermitian part of V/ħ or of some `part` of it."""
-        values = {index: part(own) for index, own in held_fixed(self.potential).items()}
+    def lower_bound(self, part: Callable[[AnyArray], AnyArray] = lambda v: v) -> Float[AnyArray, "cells q"]:
+        """Gershgorin's lower bound on the eigenvalues of the Hermitian part of `part(V/ħ)`, at each point."""
+        values = {index: part(entry) for index, entry in held_fixed(self.potential).items()}
         rows = [values[j, j].real for j in range(self.components)]
         for j, k in {tuple(sorted(index)) for index in values if index[0] != index[1]}:
             size = abs(values.get((j, k), 0) + values.get((k, j), np.zeros(())).conj()) / 2
@@ -128,11 +147,12 @@ class Coefficients:
         return reduce(namespace(rows).minimum, rows)
 
     @cached_property
-    def is_gauged_away(self) -> AnyArray:
-        """The cells of those layers of a line in which the spin-orbit term M commutes with V and the mass.
+    def is_gauged_away(self) -> Bool[AnyArray, " cells"]:
+        """In 1D, the cells of those layers in which the spin-orbit matrix M commutes with V and the mass.
 
-        There ψ is taken as exp(−iMx/2a) times a wave with no such term. Scaling absorbs what goes out of
-        that wave, whereas an outgoing ψ may have a wavenumber that points inwards.
+        In such a layer ψ is written as exp(−iMx/2a) times a wave whose equation has no spin-orbit term.
+        Complex scaling absorbs the outgoing part of that wave. It might not absorb ψ itself, since an
+        outgoing ψ can have a wavenumber that points inwards.
         """
         layer, spin_orbit = self.domain.layer, held_fixed(self.domain.problem.spin_orbit)
         gauged: AnyArray = np.zeros(len(self.cells), bool)
@@ -141,12 +161,16 @@ class Coefficients:
         potential, a = held_fixed((matrices(self.potential, self.components), self.largest_a.T))
         for side, _ in layer.sides:
             behind = layer.scaled_behind(side)
-            own = (take(values, np.flatnonzero(behind)) for values in (potential, a))
-            gauged = gauged | (behind & commutes(spin_orbit[0], *own))
+            in_layer = (take(values, np.flatnonzero(behind)) for values in (potential, a))
+            gauged = gauged | (behind & commutes(spin_orbit[0], *in_layer))
         return gauged
 
     def in_layers(self, angle: complex) -> Entries:
-        """The `potential` as H has it: continued to scaled coordinates, and with what a gauge leaves."""
+        """The `potential` as it enters H.
+
+        It is continued to the scaled coordinates of the layers, and lowered by the `spin_orbit_shift` in the
+        cells where that term is gauged away.
+        """
         potential, spin_orbit = self._continued(angle), self.domain.problem.spin_orbit
         if self.domain.layer is None or spin_orbit is None:
             return potential
@@ -156,7 +180,7 @@ class Coefficients:
         }
 
     def _continued(self, angle: complex) -> Entries:
-        """The `potential`, but for its analytic continuation in the cells that have one."""
+        """The `potential`, with its analytic continuation in those layers that ask for one."""
         layer = self.domain.layer
         masks = [layer.scaled_behind(side) for side, own in layer.paddings if own.continued] if layer else []
         if not masks:
@@ -171,12 +195,13 @@ class Coefficients:
         return scaled
 
 
-def _called(problem: Problem, index: tuple[int, ...]) -> str:
+def _entry_name(problem: Problem, index: tuple[int, ...]) -> str:
+    """How an error message names one entry of V."""
     return "The potential" if problem.components is None else f"potential[{index[0]}][{index[1]}]"
 
 
 def checked(values: AnyArray, name: str) -> AnyArray:
-    """As far as they are concrete: finite, and of a real type if they are real."""
+    """Raise if concrete values are not finite. Returns them, with a real dtype if they are all real."""
     if is_traced(values):
         return values
     if not np.isfinite(values).all():
@@ -184,23 +209,26 @@ def checked(values: AnyArray, name: str) -> AnyArray:
     return values if values.imag.any() else values.real
 
 
-def unlike_mirror(values: Entries, conjugated: bool) -> dict[tuple[int, ...], AnyArray]:
-    """For each entry off the diagonal, whether it differs from that of the transpose, or of the adjoint."""
+def asymmetries(values: Entries, conjugated: bool) -> dict[tuple[int, ...], AnyArray]:
+    """For each off-diagonal entry, whether it differs from that of the transpose.
+
+    If `conjugated`, it is compared with the adjoint instead.
+    """
     differs = {}
-    for (j, k), own in held_fixed(values).items():
+    for (j, k), entry in held_fixed(values).items():
         if j != k:
             mirrored = held_fixed(values.get((k, j), np.zeros(())))
             mirrored = mirrored.conj() if conjugated else mirrored
-            differs[j, k] = abs(own - mirrored).max() > _ROUND_OFF * abs(own).max()
+            differs[j, k] = abs(entry - mirrored).max() > _ROUND_OFF * abs(entry).max()
     return differs  # type: ignore[return-value]
 
 
 def why_not_hermitian(potential: Entries) -> str | None:
-    """For concrete values, the start of a sentence that names the entry at fault, if there is one."""
-    for (j, k), own in potential.items():
-        if j == k and np.iscomplexobj(own) and own.imag.any():
+    """None if a concrete V is Hermitian, and else the start of a message that names the entry at fault."""
+    for (j, k), entry in potential.items():
+        if j == k and np.iscomplexobj(entry) and entry.imag.any():
             return "With a complex potential" + f"[{j}][{j}]" * (len(potential) > 1)
-    for (j, k), differs in unlike_mirror(potential, conjugated=True).items():
+    for (j, k), differs in asymmetries(potential, conjugated=True).items():
         if differs:
             return f"With a potential[{j}][{k}] that is not the conjugate of potential[{k}][{j}],"
     return None

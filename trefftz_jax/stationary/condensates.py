@@ -1,4 +1,7 @@
-"""The `Trial`s of a ground state: the minimum of the energy on some cells, or a series projected on them."""
+"""A ground state on one mesh, with its error estimate.
+
+The state is either found on the mesh by minimising the energy, or projected onto it from a sine series.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,28 +15,30 @@ from ..survey import Subdivision
 from .coefficients import check_hermitian
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
-from .hamiltonian import Hamiltonian, slowest
+from .hamiltonian import Hamiltonian, kinetic_scale
 from .mean_field import MeanField
-from .refinement import AIM, Trial
-from .sines import Series
+from .refinement import AIM, DiscreteProblem
+from .sines import SineSeries
 from .starts import linear_start
 
-# The steps end at this share of the tolerance.
-_OF_TOLERANCE = 0.01
-# A state collapses if its energy keeps falling while it is compressed by these factors. That is believed of
-# one whose error is still over the second number, in so many trials in a row.
+# The minimisation stops once its steps are below this fraction of the tolerance (a heuristic).
+_ITERATION_SHARE = 0.01
+# A heuristic test for collapse: the state's energy must keep falling as it is compressed by these factors.
 _COMPRESSIONS = np.geomspace(1, 1e6, 25)
+# The test only counts while the state's estimated error is above this.
 _UNRESOLVED = 3e-3
-_COLLAPSING_TRIALS = 3
+# The collapse is reported once the test has been met on this many successive meshes.
+_COLLAPSING_MESHES = 3
 
 
-class Ground(Trial):
-    """A ground state on one mesh. The errors are the squares of those of the state, over its probability.
+class DiscreteGroundState(DiscreteProblem):
+    """A ground state on one mesh. Its `errors` are squared L2 errors, relative to its probability.
 
     Attributes:
-        coefficients: The Hamiltonian's, (cells, unknowns).
-        energy, kinetic: The state's whole and its kinetic frequency, for each unit of probability.
-        collapses: In how many trials in a row, up to this one, the state has been collapsing.
+        coefficients: Those of the state in the Hamiltonian's basis, (cells, unknowns).
+        chemical_potential: μ/ħ, for each group of components that has its own probability.
+        energy, kinetic: The total and the kinetic energy per unit of probability, divided by ħ.
+        collapses: On how many successive meshes, up to this one, the state has met the test for collapse.
     """
 
     coefficients: NDArray
@@ -46,13 +51,13 @@ class Ground(Trial):
     def report(self) -> None:
         """Warn unless the state meets the tolerance."""
         if (error := np.sqrt(self.errors.sum())) > self.tol:
-            self.complain("The ground state", error, self.tol)
+            self.warn_unconverged("The ground state", error, self.tol)
 
 
-class Projection(Ground):
-    """A `Series` on one mesh."""
+class ProjectedGroundState(DiscreteGroundState):
+    """The L2 projection of a `SineSeries` onto the polynomials of one mesh."""
 
-    def __init__(self, problem: Problem, chosen: Discretisation, series: Series, tol: float) -> None:
+    def __init__(self, problem: Problem, chosen: Discretisation, series: SineSeries, tol: float) -> None:
         super().__init__(problem, chosen, None)
         h = self.hamiltonian
         self.series, self.tol = series, tol
@@ -61,7 +66,7 @@ class Projection(Ground):
         psi, u = series.at(h.points)[..., None], h.polynomials.values(h.cells, h.rule.points)
         c = u.mT @ (h.rule.weights[..., None] * psi)
         self.coefficients = c[..., 0]
-        # The series has seen all of V, so no cell needs to be halved for what it might hide.
+        # The series already resolves V, so no cell needs halving for a feature of V that it might hide.
         self.frequency = -np.inf
         size = np.linalg.norm(series.coefficients)
         misfits = (h.rule.weights * (psi - u @ c)[..., 0] ** 2).sum(1) / size**2
@@ -71,7 +76,10 @@ class Projection(Ground):
         self.allowed = (AIM * tol) ** 2
 
     def finer(self) -> Subdivision:
-        """In 3D, halving multiplies the cells by eight. A box's nodes are spread anew, by their errors."""
+        """The next mesh. In a 3D box the nodes of each axis are redistributed according to the errors.
+
+        Halving is avoided there, since it would multiply the number of cells by eight.
+        """
         topology, whole = self.subdivision.topology, Subdivision(self.subdivision.original)
         if topology.dim < 3 or whole.topology.n_cells > 1 or self.errors.sum() <= self.allowed:
             return super().finer()
@@ -85,12 +93,14 @@ class Projection(Ground):
             axes.append(np.interp(np.linspace(0, passed[-1], count + 1), passed, nodes))
         return whole.on_axes(axes)
 
-    def on(self, subdivision: Subdivision) -> "Projection":
-        return Projection(self.problem, Discretisation(subdivision, self.degree), self.series, self.tol)
+    def on(self, subdivision: Subdivision) -> "ProjectedGroundState":
+        return ProjectedGroundState(
+            self.problem, Discretisation(subdivision, self.degree), self.series, self.tol
+        )
 
 
-class Condensate(Ground):
-    """The `minimum` of the energy on one mesh."""
+class MinimisedGroundState(DiscreteGroundState):
+    """The `minimum` of the energy on one mesh, starting from the state on a `coarser` one if there is one."""
 
     def __init__(
         self,
@@ -98,7 +108,7 @@ class Condensate(Ground):
         chosen: Discretisation,
         probability: NDArray,
         tol: float,
-        coarser: Ground | None = None,
+        coarser: DiscreteGroundState | None = None,
     ) -> None:
         super().__init__(problem, chosen, tol, coarser)
         h = self.hamiltonian
@@ -109,22 +119,23 @@ class Condensate(Ground):
         if coarser is None:
             start, self.kinetic = linear_start(field, h.pattern, *h.scales)
         else:
-            start, self.kinetic = field.as_real(_carried_over(coarser, h)), coarser.kinetic
+            start, self.kinetic = field.as_real(_projected_onto(coarser, h)), coarser.kinetic
         self.descend(start)
 
-    def started_from(self, start: NDArray) -> "Condensate":
-        """On the same cells."""
+    def started_from(self, start: NDArray) -> "MinimisedGroundState":
+        """The minimum on the same mesh that is reached from other coefficients."""
         other = replaced(self, collapses=0)
         other.descend(start)
         return other
 
     def descend(self, start: NDArray) -> None:
+        """Minimise the energy from `start`, and store the state and its error estimate."""
         h, field = self.hamiltonian, self.field
         total = field.probability.sum()
 
         def accuracy(c: NDArray) -> float:
-            """The steps need not give the state many more digits than the cells do."""
-            return _OF_TOLERANCE * max(self.tol, float(h.tails(field.as_complex(c).reshape(-1, 1))))
+            """The iteration need not be much more accurate than the mesh is."""
+            return _ITERATION_SHARE * max(self.tol, float(h.tails(field.as_complex(c).reshape(-1, 1))))
 
         self.minimum = checked_minimum(minimum(field, h.pattern, start, accuracy, self.kinetic))
         c, self.chemical_potential = self.minimum[:2]
@@ -133,15 +144,15 @@ class Condensate(Ground):
         self.energy = field.energy(h.pattern, c) / total
         self.kinetic = max(
             self.energy - (field.interaction(density) + _potential_energy(h, psi)) / total,
-            slowest(self.problem),
+            kinetic_scale(self.problem),
         )
-        # Where repulsion makes up for the trap, ψ has no waves although μ is far over V.
+        # Where repulsion balances the trap, ψ does not oscillate even though μ is far above V.
         screening = field.potential(density).max((0, 2)).clip(0)
         self.frequency = (self.chemical_potential - screening).max()
         self.errors = self.state_errors(field.as_complex(field.relative(c))[None], self.kinetic)
         self.allowed = (AIM * self.tol) ** 2
         self.collapses = (1 + self.collapses) * self._is_collapsing(density)
-        if self.collapses >= _COLLAPSING_TRIALS:
+        if self.collapses >= _COLLAPSING_MESHES:
             where = place(h.points.reshape(-1, h.domain.dim)[density.sum(1).argmax()])
             raise ValueError(
                 f"There is no ground state: the attraction makes ψ collapse to a point near {where}, and the "
@@ -149,7 +160,10 @@ class Condensate(Ground):
             )
 
     def _is_collapsing(self, density: NDArray) -> bool:
-        """Compression by s multiplies the kinetic energy by s², and the density by s to the dimension."""
+        """Whether an unresolved state would keep losing energy if it were compressed.
+
+        Compression by a factor s multiplies the kinetic energy by s², and the density by sᵈ.
+        """
         if self.errors.sum() < _UNRESOLVED**2:
             return False
         before, kinetic = np.inf, self.kinetic * self.field.probability.sum()
@@ -162,9 +176,9 @@ class Condensate(Ground):
             before = energy
         return True
 
-    def on(self, subdivision: Subdivision) -> "Condensate":
+    def on(self, subdivision: Subdivision) -> "MinimisedGroundState":
         chosen = Discretisation(subdivision, self.degree)
-        return Condensate(self.problem, chosen, self.field.probability, self.tol, self)
+        return MinimisedGroundState(self.problem, chosen, self.field.probability, self.tol, self)
 
     def report(self) -> None:
         super().report()
@@ -178,24 +192,25 @@ class Condensate(Ground):
             )
 
 
-def _carried_over(coarser: Ground, finer: Hamiltonian) -> NDArray:
-    """The coefficients of a state on a subdivision of its cells."""
+def _projected_onto(coarser: DiscreteGroundState, finer: Hamiltonian) -> NDArray:
+    """The coefficients of the coarser state, projected onto the cells of a finer Hamiltonian."""
     points, domain = finer.points, coarser.domain
-    holders = locate(domain.mesh, points[finer.cells, finer.rule.weights.argmax(1)]).clip(0)
-    functions = coarser.hamiltonian.polynomials.values(holders, points - domain.centres[holders, None])
-    psi = functions @ coarser.coefficients[holders].reshape(len(holders), finer.components, -1).mT
+    parents = locate(domain.mesh, points[finer.cells, finer.rule.weights.argmax(1)]).clip(0)
+    functions = coarser.hamiltonian.polynomials.values(parents, points - domain.centres[parents, None])
+    psi = functions @ coarser.coefficients[parents].reshape(len(parents), finer.components, -1).mT
     tests = finer.polynomials.values(finer.cells, finer.rule.points).conj().mT
-    return (tests @ (finer.rule.weights[..., None] * psi)).mT.reshape(len(holders), -1)
+    return (tests @ (finer.rule.weights[..., None] * psi)).mT.reshape(len(parents), -1)
 
 
 def _potential_energy(h: Hamiltonian, parts: NDArray) -> float:
     """⟨ψ, Vψ⟩/ħ, from the parts that `MeanField.sampled` gives."""
     psi = parts[:, 0] + 1j * parts[:, 1:].sum(1)
-    terms = (psi[:, j].conj() * own * psi[:, k] for (j, k), own in h.coefficients.potential.items())
+    terms = (psi[:, j].conj() * entry * psi[:, k] for (j, k), entry in h.coefficients.potential.items())
     return (h.rule.weights * sum(terms)).sum().real
 
 
 def checked_minimum(found: Minimum) -> Minimum:
+    """The minimum, or an error if the iteration met a nonlinear term that is not finite."""
     if np.isnan(found.step):
         raise ValueError(
             "The f of Nonlinear is NaN or infinite at this state's densities. Give a finite one."

@@ -1,39 +1,43 @@
-"""The scattering states of a concrete line at many frequencies, by static condensation.
+"""The scattering states of a concrete 1D device at many frequencies, by static condensation.
 
-A cell meets its neighbour only through ψ and the flux of each component at their face. So its unknowns are
-eliminated in favour of those *ports*, for all frequencies at once, by the eigenvectors of its own block.
-What is left is a short recursion along the line. Like a direct solve, it keeps the digits of the faintest
-tunnelling. Arrays have the frequencies on their last axis here, since the matrices are tiny.
+A cell couples to its neighbour only through the value and the flux of each component at their common face.
+These are called its *ports*. The cell's own unknowns are eliminated in favour of the ports, for all
+frequencies at once, using the eigenvectors of its diagonal block. What remains is a recursion over small
+matrices along the line. Like a direct solve, it keeps the relative accuracy of very weak tunnelling.
+
+The m frequencies are on the last axis of the arrays here, because the matrices themselves are tiny.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
-from .device import Device, Scattered
-from .modes import Modes
+from .device import Device, ScatteredWaves
+from .modes import LeadModes
 
-# Within this share of the gap from a cell's own level, the elimination would lose too many digits.
+# If a frequency is closer to an eigenvalue of a cell's block than this fraction of the spacing of those
+# eigenvalues, the elimination loses too many digits. That frequency is then solved for directly.
 _NEAR_LEVEL = 1e-4
-# The most frequencies, and the most coefficients of their states, that are worked on at once.
-_FREQUENCIES = 800
-_COEFFICIENTS = 2**22
+# A batch has at most this many frequencies, and its states at most this many coefficients.
+_BATCH_FREQUENCIES = 800
+_BATCH_COEFFICIENTS = 2**22
 
 
 class CondensedLine:
-    """For a `Device` that it `suits`.
+    """A solver for the scattering states of any `Device` for which `suits` is true.
 
     Attributes:
-        order: The cells from left to right.
-        levels, vectors: The eigenpairs of their own blocks, (cells, n) and (cells, n, n).
-        ports: Those of each cell's left face and then of its right, on its eigenvectors: (cells, n, 2r). The
-            block from a cell to the next is the product of their ports. At an open end, they are the lead's.
-        ends: For each lead, 0 if it is at the left end and 1 if at the right.
-        batch: So many frequencies are worked on at once.
+        order: The numbers of the cells, from left to right.
+        levels, vectors: The eigenpairs of each cell's diagonal block, (cells, n) and (cells, n, n).
+        ports: The r ports of each cell's left face and then those of its right face, in the basis of its
+            eigenvectors: (cells, n, 2r). The block that couples two neighbours is the product of their ports.
+            At an open end, the ports are the coupling to the lead.
+        ends: For each lead, 0 if it is at the left end and 1 if it is at the right.
+        batch: The number of frequencies that are solved for at once.
     """
 
     @staticmethod
     def suits(device: Device) -> bool:
-        """Whether its cells form one open chain, and its V is Hermitian."""
+        """Whether the device's cells form one chain with two ends, and its H is Hermitian."""
         h = device.hamiltonian
         is_chain = h.domain.dim == 1 and h.domain.topology.outer.sum() == 2 and not h.domain.topology.periodic
         return is_chain and h.degree > 1 and h.is_hermitian
@@ -44,7 +48,7 @@ class CondensedLine:
         self.order = np.argsort(h.pattern.positions[:, 0])
         place = np.argsort(self.order)
         self.levels, self.vectors = np.linalg.eigh(device.blocks[self.order])
-        self.batch = int(np.clip(_COEFFICIENTS // device.unknowns, 1, _FREQUENCIES))
+        self.batch = int(np.clip(_BATCH_COEFFICIENTS // device.unknowns, 1, _BATCH_FREQUENCIES))
 
         rank = 2 * h.components
         rows, cols = place[h.pattern.rows], place[h.pattern.cols]
@@ -59,8 +63,10 @@ class CondensedLine:
             ports[-end, :, end, : h.components] = lead.coupling[:, 0].conj().T
         self.ports = self.vectors.conj().mT @ ports.reshape(cells, -1, 2 * rank)
 
-    def scattered(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
-        """As `Device.scattered`."""
+    def scattered(
+        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> ScatteredWaves:
+        """The same result as `Device.scattered`."""
         with np.errstate(all="ignore"):
             inverses = 1 / (self.levels[..., None] - frequencies)
             forces = self._forces(inverses, *self._ends(modes, leads))
@@ -77,23 +83,24 @@ class CondensedLine:
             states[again] = self.device.states(frequencies[again], own, leads)
         return self.device.scattered_from(modes, states, self.device.at_mouths(states))
 
-    def _ends(self, modes: list[Modes], leads: tuple[int, ...]) -> tuple[NDArray, NDArray]:
-        """At both ends, the lead's self-energy (2, r, r, m) and the loads (2, r, modes, m) on the ports."""
+    def _ends(self, modes: list[LeadModes], leads: tuple[int, ...]) -> tuple[NDArray, NDArray]:
+        """At both ends, the lead's self-energy (2, r, r, m) and the ports' loads (2, r, modes, m)."""
         rank, count = self.ports.shape[-1] // 2, len(modes[0].root)
         starts = np.cumsum([0, *(modes[i].incoming.shape[-1] for i in leads)])
         energies = np.zeros((2, rank, rank, count), complex)
         loads = np.zeros((2, rank, starts[-1], count), complex)
-        for end, own in zip(self.ends, modes):
-            energies[end, : rank // 2, : rank // 2] = -1j * np.moveaxis(own.root, 0, -1)
+        for end, lead_modes in zip(self.ends, modes):
+            energies[end, : rank // 2, : rank // 2] = -1j * np.moveaxis(lead_modes.root, 0, -1)
         for i, start, stop in zip(leads, starts, starts[1:]):
             loads[self.ends[i], : rank // 2, start:stop] = -2j * np.moveaxis(modes[i].incoming, 0, -1)
         return energies, loads
 
     def _forces(self, inverses: NDArray, energies: NDArray, loads: NDArray) -> NDArray:
-        """What acts on each cell's ports, (cells, 2r, modes, m). Its Green's function turns that into ψ.
+        """The loads on each cell's ports, (cells, 2r, modes, m). The cell's Green's function maps them to ψ.
 
-        On a cell's left ports acts a load, less a self-energy times ψ's values there. Both stand for all that
-        lies to the left, and are handed on from cell to cell.
+        Everything to the left of a cell acts on its left ports as a load, minus a self-energy times the
+        values of ψ there. A forward pass hands that load and self-energy from cell to cell. A backward pass
+        then finds the values.
         """
         cells, n, width = self.ports.shape
         products = (self.ports.conj()[..., None] * self.ports[:, :, None]).reshape(cells, n, -1)
@@ -124,7 +131,7 @@ def _is_at_right_end(device: Device, face: int) -> bool:
 
 
 def _product(a: NDArray, b: NDArray) -> NDArray:
-    """Of matrices (i, j, m) and (j, k, m)."""
+    """The products of m pairs of matrices, (i, j, m) and (j, k, m)."""
     total = a[:, 0, None] * b[0]
     for j in range(1, len(b)):
         total += a[:, j, None] * b[j]
@@ -132,7 +139,7 @@ def _product(a: NDArray, b: NDArray) -> NDArray:
 
 
 def _inverse(a: NDArray) -> NDArray:
-    """Of matrices (r, r, m). A call of LAPACK for each would cost far more than the closed form."""
+    """The inverses of matrices (r, r, m). For r = 2 the closed form is far cheaper than m calls of LAPACK."""
     if len(a) > 2:
         return np.moveaxis(np.linalg.inv(np.moveaxis(a, -1, 0)), 0, -1)
     return np.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]]) * (
@@ -141,6 +148,6 @@ def _inverse(a: NDArray) -> NDArray:
 
 
 def _times(matrix: NDArray, columns: NDArray) -> NDArray:
-    """A matrix (i, j) times a complex array (j, …), as (i, all the rest)."""
+    """A matrix (i, j) times a complex array (j, …). The trailing axes of the result are flattened."""
     columns = columns.reshape(len(columns), -1)
     return matrix @ columns if np.iscomplexobj(matrix) else (matrix @ columns.view(float)).view(complex)

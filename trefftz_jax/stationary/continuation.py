@@ -1,8 +1,12 @@
-"""Where the complex scaling of a resonance's coordinate starts at each open side, and what V is beyond that.
+"""Decides, for each open side of a resonance problem, where complex scaling starts and how V is continued.
 
-A resonance's wave grows on its way out, so a reflection from far away, even by round-off, comes back
-amplified. The scaling therefore starts soon after V's last feature, be that within the domain or behind its
-side. Beyond it V is continued analytically. If that cannot be done, V goes on in real cells, and levels off.
+A resonance's wave grows on its way out, so any reflection from far away, even one caused by round-off, comes
+back amplified. The scaling therefore starts soon after the last feature of V, whether that lies within the
+domain or behind the side. From there on V is continued analytically. If that is not possible, V is followed
+through real cells and then levelled off smoothly, which is called a *taper*.
+
+V is examined along lines that cross the side at right angles. Many distances are given in radians, that is,
+multiplied by the wavenumber of the outgoing wave.
 """
 
 import warnings
@@ -23,42 +27,50 @@ from ..problem.coefficients import Potential
 from ..survey.exterior import ExteriorSampler, open_sides
 from .coefficients import by_component, commutes, matrices, spin_orbit_shift
 
-# Lines are sampled on so many panels that double in width, each in so many parts of a rule of that order. V
-# counts as smooth on a panel if a polynomial of that degree misses under this share of it.
+# The thresholds in this module are heuristics.
+
+# Each line is sampled on `_PANELS` panels that double in width. A panel is split into `_PARTS` parts, each
+# with a Gauss rule of `_ORDER` points.
 _PANELS = 14
 _PARTS = 6
 _ORDER = 12
+# V counts as smooth on a panel if a polynomial of this degree fits it to the relative error `_TAIL_MISFIT`.
 _DEGREE = 16
 _TAIL_MISFIT = 1e-8
-# About so many lines cross a side in 1D, 2D and 3D. Within the domain, V is scanned at so many points.
+# The approximate number of lines through a side, in 1D, 2D and 3D.
 _LINES = 1, 96, 100
-_WITHIN = 2**11, 256, 64
-# Beyond 1D the scaling starts within the domain only if that spares so many radians.
-_WORTH_SPARING = 8.0
-# The scaling is tried at so many radians behind the last feature, in turn.
+# The number of points at which each line is sampled within the domain, in 1D, 2D and 3D.
+_POINTS_WITHIN = 2**11, 256, 64
+# In 2D and 3D the scaling starts within the domain only if it can start at least this many radians early.
+_LEAST_INSET = 8.0
+# The distances behind the last feature, in radians, at which the scaling is tried in turn.
 _MARGINS = 3.0, 6.0, 12.0, 24.0, 48.0
-# Features that go on for more than so many radians, as those of a lattice do, are taken never to end.
+# Features that go on for more than this many radians, as those of a lattice do, are taken never to end.
 _FURTHEST = 1000.0
-# A wave is gone after the first number of decay lengths. On its way it may not grow by more than the second.
-_GONE = 45.0
+# A wave counts as having died out after this many decay lengths.
+_DECAY_LENGTHS = 45.0
+# On the scaled line, the logarithm of a wave's amplitude may rise again by at most this much.
 _REGROWTH = 2.0
-# V's change along the scaled line may be so many times that along the real one.
-_LARGER = 10.0
-# Cauchy's integrals must vanish to this share of their terms.
-_CLOSURE = 1e-7
+# V may vary this many times as much along the scaled line as along the real one.
+_MOST_VARIATION = 10.0
+# A contour integral counts as zero if it is below this fraction of the sum of its terms' sizes.
+_CAUCHY_TOLERANCE = 1e-7
 
 
-class Outside(NamedTuple):
-    """How one open side is treated. Distances are measured outwards from it.
+class SideTreatment(NamedTuple):
+    """How one open side is treated. Distances are measured outwards from the side.
 
     Attributes:
+        behind: Samples the problem's terms behind the side.
+        followed: The names of the terms that are evaluated behind the side. The others keep their last
+            values.
         start: Where the scaling starts, unless a taper comes first. It is negative within the domain.
-        continued: How deep into the layer V is continued analytically; 0 if it is flat there.
-        needs_taper: Whether V or A still changes at the `start`, and must level off after it.
-        wavenumber: About that of the wave out there.
+        continued: How deep into the layer V is continued analytically, or 0 if V is constant there.
+        needs_taper: Whether V or A still changes at `start`, and must be levelled off after it.
+        wavenumber: An estimate of the wavenumber of the outgoing wave.
     """
 
-    behind: "_BehindLines"
+    behind: "_LineExterior"
     followed: tuple[str, ...]
     start: float
     continued: float
@@ -66,8 +78,11 @@ class Outside(NamedTuple):
     wavenumber: float
 
 
-class _Lines:
-    """V/ħ on lines that run out through an open side of a concrete problem, for waves of a `frequency`."""
+class _OutwardLines:
+    """Samples V/ħ of a concrete problem on lines that run out through one open side.
+
+    `wavenumber` is that of a wave of the given `frequency` at the side, where V is lowest.
+    """
 
     def __init__(self, problem: Problem, axis: int, sign: int, frequency: float) -> None:
         self.problem = problem
@@ -98,14 +113,14 @@ class _Lines:
         return np.where(is_along, self.side + self.sign * distances[:, None], self.starts)
 
     def a_along(self, distances: NDArray) -> NDArray:
-        """ħ/2m along the lines, at distances within the domain: (lines of each component, distances)."""
+        """ħ/2m along the lines, at distances within the domain: (components × lines, distances)."""
         points = self._points(distances)
         return np.concatenate(
-            [own.a_at(points, self.cells)[..., self.axis] for own in by_component(self.domain)]
+            [component.a_at(points, self.cells)[..., self.axis] for component in by_component(self.domain)]
         )
 
     def __call__(self, distances: NDArray) -> NDArray:
-        """The values (lines, distances) at real or complex distances; NaN if the function refuses them."""
+        """V/ħ (lines, distances) at real or complex distances. It is NaN where the function fails."""
         return self._sampled(self.problem.potential_term, distances)
 
     def _sampled(self, potential: Potential, distances: NDArray) -> NDArray:
@@ -122,7 +137,7 @@ class _Lines:
         return True
 
     def rule(self, length: float = np.inf) -> tuple[NDArray, NDArray]:
-        """Distances and weights on the panels, cut off at a `length`."""
+        """The points and weights of a quadrature rule on the panels, up to the distance `length`."""
         edges = (2.0 ** np.arange(_PANELS + 1) - 1) / self.wavenumber
         edges = np.unique(edges.clip(0, length))
         s, weights = gauss(_ORDER, _PARTS)
@@ -131,9 +146,10 @@ class _Lines:
         ).ravel()
 
     def uniform_from(self, surveyed: Topology) -> float:
-        """The distance from which on the mass and V's region no longer change along any line of a grid.
+        """The distance beyond which neither the mass nor the region of V changes along any line.
 
-        Beyond 1D, a node of the `surveyed` mesh marks a feature that the lines may pass by.
+        It is at most 0, and is 0 where this cannot be told, as on a 2D mesh that is not a grid. In 2D and 3D,
+        each node that the survey added counts as a change, since it marks a feature that the lines may miss.
         """
         problem, topology = self.problem, self.domain.topology
         if topology.dim > 1 and (problem.mass_term.varies or not self.domain.is_grid):
@@ -149,17 +165,17 @@ class _Lines:
         earliest = float((self.sign * (places - self.side)).max())
         if not problem.mass_term.varies:
             return earliest
-        within = earliest * (1 - (np.arange(_WITHIN[0]) + 0.5) / _WITHIN[0])
+        within = earliest * (1 - (np.arange(_POINTS_WITHIN[0]) + 0.5) / _POINTS_WITHIN[0])
         a = self.a_along(np.append(within, self.just_within))
         differs = np.flatnonzero((abs(a / a[:, -1:] - 1) > 1e-14).any(0))
         return float(np.append(within, [0, 0])[differs[-1] + 1]) if len(differs) else earliest
 
 
-class _ChannelLines(_Lines):
-    """Those of a 1D problem with components, in the basis in which V is diagonal at the side.
+class _ChannelLines(_OutwardLines):
+    """The lines of a 1D problem with components, in the basis in which V is diagonal at the side.
 
-    There is a line for each entry W[j, l] in that basis. It holds W[j, j], with W[j, l] added if l is not j.
-    Spin-orbit coupling lowers W as far as it can lower a wave.
+    Let W be V/ħ in that basis, lowered by the `spin_orbit_shift`. There is one line for each entry (j, l). It
+    holds W[j, j] on the diagonal, and W[j, j] + W[j, l] off it.
     """
 
     def _set_wavenumber(self) -> None:
@@ -172,7 +188,9 @@ class _ChannelLines(_Lines):
 
     def _matrices(self, distances: NDArray) -> NDArray:
         entries = self.problem.potential_term.entries
-        return matrices({at: self._sampled(own, distances)[0] for at, own in entries.items()}, len(self._a))
+        return matrices(
+            {at: self._sampled(entry, distances)[0] for at, entry in entries.items()}, len(self._a)
+        )
 
     def __call__(self, distances: NDArray) -> NDArray:
         with np.errstate(all="ignore"):
@@ -181,21 +199,21 @@ class _ChannelLines(_Lines):
         return lines.reshape(len(distances), -1).T
 
     def may_continue(self, start: float) -> bool:
-        """If spin-orbit coupling can be gauged away far out, the scaling waits until it can."""
+        """If the spin-orbit term can be gauged away far out, the scaling may only start where that is so."""
         if self.problem.spin_orbit is None:
             return True
         potential = self._matrices(start + self.rule()[0])
         potential = potential[np.isfinite(potential).all((1, 2))]
         near, far = (
-            commutes(self.problem.spin_orbit[0], own, self._a) for own in (potential, potential[-1:])
+            commutes(self.problem.spin_orbit[0], samples, self._a) for samples in (potential, potential[-1:])
         )
         return near or not far
 
 
-class _BehindLines(ExteriorSampler):
-    """The side that some `lines` run through. With components, V is taken from those."""
+class _LineExterior(ExteriorSampler):
+    """Samples the terms behind the side that `lines` cross. With components, V is taken from those lines."""
 
-    def __init__(self, lines: _Lines, condition: Open) -> None:
+    def __init__(self, lines: _OutwardLines, condition: Open) -> None:
         super().__init__(
             lines.problem, Clock(0.0, 1.0, Schedule(1)), np.zeros(1), lines.axis, lines.sign, condition
         )
@@ -207,6 +225,7 @@ class _BehindLines(ExteriorSampler):
         return self.lines(distances + 1e-12 * self.lines.size)
 
     def is_flat(self, tol: float) -> bool:
+        """Whether V keeps its value behind the side, to within `tol` times the kinetic energy."""
         lines = self.lines
         if not self.is_followed:
             return True
@@ -214,61 +233,74 @@ class _BehindLines(ExteriorSampler):
         return bool(changes[np.isfinite(changes)].max(initial=0) <= tol * lines.a.min() * lines.wavenumber**2)
 
     def wavenumbers(self, potential: NDArray, frequencies: NDArray) -> NDArray:
-        """Those (frequencies, waves) that matter, given V/ħ on the lines or `on_lines`."""
+        """The wavenumbers (frequencies, waves) that a layer must absorb, given V/ħ on each line."""
         a = self.lines.a[:, 0]
         if self.problem.components is None:
-            # Where V is high the waves are short, or decay at once.
+            # Only the lowest V counts: where V is high, the waves are either short or decay at once.
             lowest = potential.real.argmin()
             potential, a = potential[lowest], a[lowest if len(a) == len(potential) else a.argmax()]
         return np.sqrt(abs(frequencies[:, None] - potential) / a)
 
     @property
-    def drift(self) -> float:
+    def spin_orbit_wavenumber(self) -> float:
         """The most that spin-orbit coupling adds to a wavenumber."""
         spin_orbit: AnyArray = self.problem.spin_orbit
         return 0.0 if spin_orbit is None else np.linalg.norm(spin_orbit[0], 2) / (2 * self.lines.a.min())
 
 
-def outside_of(
-    problem: Problem, seen: Problem, surveyed: Topology, side: tuple[int, int], frequency: float, tol: float
-) -> Outside:
-    """For waves of about that frequency. The V of the problem as it is `seen` also shows its derivatives."""
+def treatment_of(
+    problem: Problem,
+    with_slopes: Problem,
+    surveyed: Topology,
+    side: tuple[int, int],
+    frequency: float,
+    tol: float,
+) -> SideTreatment:
+    """Choose how to treat one open `side` (axis, ±1), for waves of about the given frequency.
+
+    `with_slopes` is the same problem, with a V that also has the features of the derivatives that `grad`
+    takes. `surveyed` is the mesh with nodes on the breaks of V.
+    """
     condition, dim = open_sides(problem)[side], problem.mesh.dim
-    kind = _Lines if problem.components is None else _ChannelLines
+    kind = _OutwardLines if problem.components is None else _ChannelLines
     lines = kind(problem, *side, frequency)
-    behind = _BehindLines(lines, condition)
-    # A small rest of V would keep spin-orbit coupling from being gauged away.
+    behind = _LineExterior(lines, condition)
+    # Even a small remainder of V would prevent the spin-orbit term from being gauged away.
     tol = tol if problem.spin_orbit is None else min(tol, 1e-9)
     negligible = 0.01 * tol * lines.a.min() * lines.wavenumber**2
     earliest = lines.uniform_from(surveyed) if problem.vector_potential is None else 0.0
-    count = _WITHIN[dim - 1] * bool(earliest)
+    count = _POINTS_WITHIN[dim - 1] * bool(earliest)
     within = earliest * (1 - (np.arange(count) + 0.5) / max(count, 1))
-    found = Outside(behind, (), 0.0, 0.0, False, lines.wavenumber)
+    found = SideTreatment(behind, (), 0.0, 0.0, False, lines.wavenumber)
 
-    shown = kind(seen, *side, frequency)
-    shown.wavenumber = lines.wavenumber
-    behind_side = _scan_behind(shown, negligible) if behind.is_followed else None
+    sloped_lines = kind(with_slopes, *side, frequency)
+    sloped_lines.wavenumber = lines.wavenumber
+    behind_side = _scan_behind(sloped_lines, negligible) if behind.is_followed else None
     if behind_side is None:
         found = found._replace(start=_flat_from(lines, within, earliest))
     else:
-        found = _following_potential(found, lines, shown, within, earliest, *behind_side, negligible)
-    if dim > 1 and -_WORTH_SPARING < found.start * lines.wavenumber < 0:
+        found = _following_potential(found, lines, sloped_lines, within, earliest, *behind_side, negligible)
+    if dim > 1 and -_LEAST_INSET < found.start * lines.wavenumber < 0:
         found = found._replace(start=0.0)
     return _following_field(found, problem, condition, tol)
 
 
-def _scan_behind(lines: _Lines, negligible: float) -> tuple[NDArray, NDArray, float] | None:
-    """Distances as far as a wave gets, V there, and the end of its last rough panel; unless V fails there."""
+def _scan_behind(lines: _OutwardLines, negligible: float) -> tuple[NDArray, NDArray, float] | None:
+    """Sample V behind the side, as far as a wave can get.
+
+    Returns the distances, V/ħ at them, and the end of the last panel on which V is not smooth. Returns None
+    if V stops being finite before it has become constant.
+    """
     distances, weights = lines.rule()
     values = lines(distances)
     with np.errstate(all="ignore"):
         rates = np.sqrt(np.maximum(values.real - lines.frequency, 0) / lines.a).min(0)
-        is_gone = np.cumsum(rates * weights) > _GONE
+        is_gone = np.cumsum(rates * weights) > _DECAY_LENGTHS
         # A function may overflow far out, where it has long been flat.
         is_finite = np.isfinite(values).all(0)
         last = np.argmax(np.append(is_gone | ~is_finite, True))
     fails = last < len(distances) and not is_finite[last]
-    if fails and (last < _ORDER * _PARTS or not _has_settled(values[:, :last], negligible)):
+    if fails and (last < _ORDER * _PARTS or not _has_levelled_off(values[:, :last], negligible)):
         return None
     panels = values[:, : last - last % (_ORDER * _PARTS)].reshape(len(values), -1, _ORDER * _PARTS)
     misses = misfit(panels.reshape(-1, _ORDER * _PARTS), (_ORDER,), _PARTS, _DEGREE).reshape(panels.shape[:2])
@@ -277,13 +309,13 @@ def _scan_behind(lines: _Lines, negligible: float) -> tuple[NDArray, NDArray, fl
     return distances[:last], values[:, :last], rough_until
 
 
-def _has_settled(values: NDArray, negligible: float) -> bool:
+def _has_levelled_off(values: NDArray, negligible: float) -> bool:
     """Whether values (lines, distances) no longer change on their last panel."""
     return bool(abs(values[:, -_ORDER * _PARTS :] - values[:, -1:]).max() <= negligible)
 
 
-def _flat_from(lines: _Lines, within: NDArray, earliest: float) -> float:
-    """Where the scaling may start if V keeps its value at the side: where it has that value to round-off."""
+def _flat_from(lines: _OutwardLines, within: NDArray, earliest: float) -> float:
+    """The start of the scaling if V is constant behind the side: where V reaches that value to round-off."""
     if not len(within):
         return 0.0
     values = lines(within)
@@ -295,20 +327,26 @@ def _flat_from(lines: _Lines, within: NDArray, earliest: float) -> float:
 
 
 def _following_potential(
-    found: Outside,
-    lines: _Lines,
-    shown: _Lines,
+    found: SideTreatment,
+    lines: _OutwardLines,
+    sloped_lines: _OutwardLines,
     within: NDArray,
     earliest: float,
     distances: NDArray,
     values: NDArray,
     rough_until: float,
     negligible: float,
-) -> Outside:
+) -> SideTreatment:
+    """Choose the start of the scaling for a V that is defined behind the side.
+
+    `within` are distances inside the domain, from `earliest` on. `distances`, `values` and `rough_until` come
+    from `_scan_behind`. Analytic continuation is tried first, then real cells out to where V is constant, and
+    last a taper.
+    """
     changes = abs(values - values[:, -1:]).max(0) > negligible
-    is_flat = not changes.any() and abs(values[:, :1] - shown(lines.just_within)).max() <= negligible
+    is_flat = not changes.any() and abs(values[:, :1] - sloped_lines(lines.just_within)).max() <= negligible
     places = np.append(within, distances)
-    everywhere = np.hstack([shown(within), values]) if len(within) else values
+    everywhere = np.hstack([sloped_lines(within), values]) if len(within) else values
     last = max(
         _last_feature(places, everywhere, lines.frequency, negligible, earliest), rough_until or -np.inf
     )
@@ -336,10 +374,10 @@ def _following_potential(
 def _last_feature(
     places: NDArray, values: NDArray, frequency: float, negligible: float, first: float
 ) -> float:
-    """The place of V's outermost peak or trough, or the end of its outermost barrier; else the `first`."""
+    """The position of V's outermost peak or trough, or the end of its outermost barrier; `first` if none."""
     is_feature = np.zeros(len(places), bool)
     for part in values.real, values.imag:
-        # Seen from the far end, V moves away from its value there until it has turned.
+        # Going inwards, V moves steadily away from its value at the far end until it passes an extremum.
         inwards = abs(part - part[:, -1:])[:, ::-1]
         is_feature |= (np.maximum.accumulate(inwards, axis=1) - inwards > negligible).any(0)[::-1]
     is_open = np.logical_or.reduce(values.real < frequency)
@@ -347,8 +385,11 @@ def _last_feature(
     return float(places[is_feature].max(initial=first))
 
 
-def _depth_of_continuation(lines: _Lines, start: float, negligible: float) -> float:
-    """How far V can be continued along the scaled line from that start; 0 if not as far as a wave gets."""
+def _depth_of_continuation(lines: _OutwardLines, start: float, negligible: float) -> float:
+    """How deep V can be continued along the scaled line from `start`.
+
+    It is 0 unless V can be continued until the wave has died out.
+    """
     if not lines.may_continue(start):
         return 0.0
     turn = np.exp(1j * ANGLE)
@@ -356,24 +397,24 @@ def _depth_of_continuation(lines: _Lines, start: float, negligible: float) -> fl
     scaled = lines(start + turn * depths)
     with np.errstate(all="ignore"):
         squares = (lines.frequency - scaled) / lines.a
-        # The root that goes out or decays at the start is followed along the line.
+        # Follow, along the line, the branch of the square root that is outgoing or decaying at the start.
         angles = np.unwrap(np.angle(squares), axis=1)
         angles += 2 * np.pi * (angles[:, :1] < -np.pi / 2)
         decays = np.cumsum((np.sqrt(abs(squares)) * np.exp(0.5j * angles) * turn).imag * weights, axis=1)
     is_finite = np.isfinite(scaled).all(0)
-    last = int(np.argmax((decays.min(0) > _GONE) | ~is_finite | (depths == depths[-1])))
+    last = int(np.argmax((decays.min(0) > _DECAY_LENGTHS) | ~is_finite | (depths == depths[-1])))
     if not last or (np.maximum.accumulate(decays[:, :last], axis=1) - decays[:, :last]).max() > _REGROWTH:
         return 0.0
-    has_settled = _has_settled(scaled[:, :last], negligible)
-    if not (is_finite[last] or has_settled):
+    has_levelled_off = _has_levelled_off(scaled[:, :last], negligible)
+    if not (is_finite[last] or has_levelled_off):
         return 0.0
     # Whatever lies between an early start and the side must be analytic too.
     depth = float(depths[last - 1])
-    return depth if _is_analytic(lines, start, max(depth, -start * has_settled), negligible) else 0.0
+    return depth if _is_analytic(lines, start, max(depth, -start * has_levelled_off), negligible) else 0.0
 
 
-def _is_analytic(lines: _Lines, start: float, depth: float, negligible: float) -> bool:
-    """Whether V stays moderate on the scaled line, and obeys Cauchy's theorem from it to the real one."""
+def _is_analytic(lines: _OutwardLines, start: float, depth: float, negligible: float) -> bool:
+    """Whether V stays bounded on the scaled line, and obeys Cauchy's theorem between it and the real line."""
     turn = np.exp(1j * ANGLE)
     depths, weights = lines.rule(depth)
     s, arc_weights = gauss(_ORDER, _PARTS)
@@ -383,15 +424,17 @@ def _is_analytic(lines: _Lines, start: float, depth: float, negligible: float) -
     real = lines(start + depths)
     values = np.hstack([real, lines(start + points[len(depths) :])])
     changes = abs(values - real[:, :1])
-    if not changes.max() <= _LARGER * changes[:, : len(depths)].max() + negligible:
+    if not changes.max() <= _MOST_VARIATION * changes[:, : len(depths)].max() + negligible:
         return False
-    # The second moment shows a double pole, as that of sech², which has no residue.
+    # The integral of zV reveals a double pole without a residue, such as that of sech².
     terms = (values - real[:, -1:]) * steps * np.stack([points**0, points / depth])[:, None]
-    return bool((abs(terms.sum(-1)) <= _CLOSURE * abs(terms).sum(-1) + negligible / lines.wavenumber).all())
+    return bool(
+        (abs(terms.sum(-1)) <= _CAUCHY_TOLERANCE * abs(terms).sum(-1) + negligible / lines.wavenumber).all()
+    )
 
 
-def _following_field(found: Outside, problem: Problem, condition: Open, tol: float) -> Outside:
-    """A magnetic field behind the side is followed for a cyclotron orbit's diameter, and then levels off."""
+def _following_field(found: SideTreatment, problem: Problem, condition: Open, tol: float) -> SideTreatment:
+    """Follow a magnetic field behind the side for the diameter of a cyclotron orbit, and then taper it."""
     if problem.vector_potential is None or condition.lead or problem.mesh.dim == 1:
         return found
     wavenumber = found.wavenumber

@@ -1,4 +1,8 @@
-"""The minimum of a `MeanField`'s energy at given probabilities, by a damped Newton's method."""
+"""Minimises the energy of a `MeanField` at fixed probabilities, by a damped Newton method.
+
+The states of a given probability form a sphere, and all steps are taken along it. The length of a step is
+measured relative to the norm of the state.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,33 +14,36 @@ from ..linalg import Pattern
 from .fronts import hermitian_factors
 from .mean_field import MeanField
 
+# The constants of this iteration are heuristics.
 _MOST_STEPS = 300
-# No step is longer than this share of the state, so that none leaps over the barrier before a collapse.
+# No step is longer than this, so that none jumps over the energy barrier that prevents a collapse.
 _LONGEST_STEP = 0.5
-# After a step that is shorter than this, the damping is dropped and the same factors may serve again.
+# After a step that is shorter than this, the damping is dropped and the factorisation may be reused.
 _SHORT_STEP = 0.02
-# One that is shorter than this changes the energy by little more than round-off, and is not checked.
+# A step shorter than this changes the energy by little more than round-off, so the decrease is not checked.
 _UNCHECKED_STEP = 1e-5
-# The damping rises and falls by this factor. In units of the kinetic energy it starts at the second number,
-# and stays over the third, since a symmetry may leave a direction in which the energy does not change.
+# The damping is raised and lowered by this factor.
 _DAMPING_FACTOR = 6.0
+# After a failed step the damping is at least this, in units of the kinetic energy.
 _FIRST_DAMPING = 1e-4
+# The damping stays above this, since a symmetry may leave a direction in which the energy does not change.
 _LEAST_DAMPING = 1e-8
-# A state is on a saddle once its damped steps are so short. The way off is found in so many inverse
-# iterations, and steps of these lengths are tried along it.
+# A state counts as lying on a saddle if its Hessian is indefinite and its damped steps are this short.
 _ON_SADDLE = 3e-3
+# The number of inverse iterations that find the direction off a saddle, and the step lengths tried along it.
 _INVERSE_ITERATIONS = 12
 _OFF_SADDLE = 0.3, 0.1, 0.02
-# A real ψ is replaced by its modulus if this share of its probability has the other sign, up to so often.
+# A real ψ is replaced by its modulus if this fraction of its probability has the opposite sign.
 _OTHER_SIGN = 1e-3
+# That replacement is made at most this many times.
 _MOST_FOLDS = 10
 
 Accuracy = Callable[[NDArray], float]
-"""The relative accuracy that is wanted of some coefficients."""
+"""Gives the relative accuracy to which the iteration should converge, from the current coefficients."""
 
 
 class Minimum(NamedTuple):
-    """The coefficients `c`, each group's chemical potential, and the relative size of the last step."""
+    """The coefficients `c`, each group's chemical potential, and the relative size of the last `step`."""
 
     c: NDArray
     chemical_potential: NDArray
@@ -44,10 +51,11 @@ class Minimum(NamedTuple):
 
 
 class _Newton:
-    """Steps along the sphere from a state, by the factors of the energy's Hessian plus a damping.
+    """Takes Newton steps along the sphere, with one factorisation of the energy's damped Hessian.
 
     Attributes:
-        is_positive: Whether that matrix is positive along the sphere, so that the steps lead downhill.
+        is_positive: Whether that matrix is positive definite along the sphere, so that the steps lead
+            downhill.
     """
 
     def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shifts: NDArray) -> None:
@@ -57,7 +65,7 @@ class _Newton:
         self.constraints = field.constraints(c).reshape(-1, c.size).T
         self.images = self.factors.solve(self.constraints)
         self.projected = self.constraints.T @ self.images
-        # By Sylvester's law of inertia, the constraints may account for all negative pivots.
+        # By Sylvester's law of inertia, this holds if the constraints account for all negative pivots.
         self.is_positive = self.factors.negative == (np.linalg.eigvalsh(self.projected) < 0).sum()
 
     def step(self, residual: NDArray) -> NDArray:
@@ -71,11 +79,11 @@ class _Newton:
         return self.field.energy(self.pattern, moved), moved
 
     def corrected(self, moved: NDArray) -> tuple[float, NDArray]:
-        """After a second step with the same factors, which leads back into a valley that bends."""
+        """The energy and the state after a second step, which leads back to the floor of a curved valley."""
         return self.moved(moved, self.step(self.field.residual(self.pattern, moved)[0]))
 
     def off_saddle(self, c: NDArray) -> list[tuple[float, NDArray]]:
-        """After steps in about the direction in which the energy has its lowest curvature."""
+        """The energies and states after trial steps in about the direction of the lowest curvature."""
         direction = np.random.default_rng(0).normal(size=c.shape)
         for _ in range(_INVERSE_ITERATIONS):
             direction = self.step(direction)
@@ -86,10 +94,10 @@ class _Newton:
 def minimum(
     field: MeanField, pattern: Pattern, start: NDArray, accuracy: Accuracy, kinetic: float
 ) -> Minimum:
-    """The nearest one downhill from the `start`. It is NaN if the nonlinear term is not finite there.
+    """The minimum that lies downhill from `start`. It is NaN if the nonlinear term is not finite on the way.
 
-    Each step lowers the energy, and the last has no damping, so the end is no saddle. `kinetic` is about that
-    energy of the state, for each unit of probability.
+    Each step lowers the energy, and the last one is taken with the least damping, so the result is not a
+    saddle. `kinetic` is an estimate of the state's kinetic frequency per unit of probability.
     """
     c = field.normalised(start)
     energy, least = field.energy(pattern, c), _LEAST_DAMPING * kinetic
@@ -106,24 +114,24 @@ def minimum(
         step = newton.step(residual)
         before, length = length, _length(field, step)
 
-        trials = [newton.moved(c, step)] if newton.is_positive else []
-        if trials and length > _UNCHECKED_STEP and trials[0][0] >= energy:
-            trials.append(newton.corrected(trials[0][1]))
-        if trials and was_indefinite and length < _ON_SADDLE:
+        candidates = [newton.moved(c, step)] if newton.is_positive else []
+        if candidates and length > _UNCHECKED_STEP and candidates[0][0] >= energy:
+            candidates.append(newton.corrected(candidates[0][1]))
+        if candidates and was_indefinite and length < _ON_SADDLE:
             # A symmetry may hold the state on the saddle, since the gradient has no part that leads off it.
-            trials += newton.off_saddle(trials[0][1])
-        later, moved = min(trials, key=lambda trial: trial[0], default=(np.inf, c))
-        if not trials or (length > _UNCHECKED_STEP and not later < energy):
+            candidates += newton.off_saddle(candidates[0][1])
+        later, moved = min(candidates, key=lambda candidate: candidate[0], default=(np.inf, c))
+        if not candidates or (length > _UNCHECKED_STEP and not later < energy):
             if is_fresh:
                 steepness = _length(field, residual)
                 damping = max(_DAMPING_FACTOR * damping, 0.3 * steepness, _FIRST_DAMPING * kinetic)
-            newton, length, was_indefinite = None, before, was_indefinite or not trials
+            newton, length, was_indefinite = None, before, was_indefinite or not candidates
             continue
 
         c, energy = moved, later
         # A step that hardly changes the energy, such as the shift of a free soliton, counts for less.
         effect = min(length, np.sqrt(abs(field.products(step, residual) / field.probability).max() / kinetic))
-        # Once fresh factors no longer shorten a short step, it is made of round-off.
+        # If a new factorisation does not shorten a step that is already short, the step is round-off.
         has_stalled = is_fresh and _UNCHECKED_STEP > length > before / 2
         if damping == least and (effect < accuracy(c) or has_stalled):
             break
@@ -135,15 +143,15 @@ def minimum(
 
 
 def _length(field: MeanField, step: NDArray) -> float:
-    """Relative to the state, in the group where that is the most."""
+    """The norm of a step relative to that of the state, in the group where this ratio is largest."""
     return np.sqrt(field.products(step, step) / field.probability).max()
 
 
 def _without_nodes(field: MeanField, c: NDArray) -> NDArray | None:
-    """A real ψ with the modulus, and the prevailing sign, of each component; if one changes its sign.
+    """If a real ψ changes sign, its modulus times each component's prevailing sign; otherwise None.
 
-    A real ground state has no node. Under strong repulsion a node costs little wherever it lies, so the steps
-    would take very long to push it out.
+    A real ground state has no node. Under strong repulsion a node costs little energy wherever it lies, so
+    Newton steps would take very long to push it out.
     """
     if field.is_complex:
         return None

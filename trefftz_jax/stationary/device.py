@@ -1,7 +1,8 @@
-"""A Hamiltonian between leads, and the system that its scattering states solve.
+"""A Hamiltonian between leads, and the linear system that its scattering states solve.
 
-With B the leads' couplings, a wave z that comes in gives (H − E − iBᴴKB)ψ = −2iBᴴΓz, and Bψ − z goes out.
-In modes that are scaled to carry equal currents, the scattering matrix is S = −2i √Γ B (…)⁻¹ Bᴴ √Γ − 1.
+Let B map the unknowns to the wave z at the leads' mouths; `leads` defines z, K and Γ. An incoming wave z
+gives (H − E − iBᴴKB)ψ = −2iBᴴΓz, and the outgoing wave is Bψ − z. In modes that are scaled to carry equal
+currents, the scattering matrix is S = −2i √Γ B (H − E − iBᴴKB)⁻¹ Bᴴ √Γ − 1.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, padded
@@ -20,32 +22,37 @@ from . import implicit
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .leads import Lead, mouths
-from .modes import Modes, most_open_modes, own_modes
+from .modes import LeadModes, most_open_modes, own_modes
 from .sparse import batch_for, solve_each
 
 
-class Scattered(NamedTuple):
-    """What some modes of the source give at some frequencies (…). Each comes in with the current 2.
+class ScatteredWaves(NamedTuple):
+    """The response to the source's modes, each of which comes in with the current 2.
+
+    The leading axes are those of the frequencies.
 
     Attributes:
-        states: (…, unknowns, modes). Those of other leads' modes may follow.
-        amplitudes: For each of the drain's leads, its block (…, its modes, modes) of S.
-        speeds: The group velocities (…, modes), if the modes are the leads' own.
+        states: One column for each of the source's modes. Columns for the modes of other leads may follow.
+        amplitudes: For each lead of the drain, its block of S.
+        speeds: The group velocities of the source's modes, or None for `coordinate_modes`.
     """
 
-    states: AnyArray
-    amplitudes: list[AnyArray]
-    speeds: AnyArray | None
+    states: Complex[AnyArray, "... unknowns columns"]
+    amplitudes: list[Complex[AnyArray, "... drain source"]]
+    speeds: Float[AnyArray, "... source"] | None
 
 
 class Device:
-    """The Hamiltonian's open faces must be free. `source` and `drain` name two of the mesh's boundaries.
+    """A Hamiltonian with leads attached to its open faces, on which it must have no terms of its own.
+
+    `source` and `drain` name two of the mesh's boundaries. Each may consist of several leads.
 
     Attributes:
-        pattern: That of H, and then a block for each pair of cells at a lead's mouth.
-        names: The numbers of the leads of each boundary that is made of whole mouths.
-        sources, drains: The numbers of those leads. If no `drain` is named, every lead is one.
-        batch: So many frequencies are solved for together.
+        pattern: The block pattern of H, followed by a block for each pair of cells at a lead's mouth.
+        names: For each boundary that consists of whole mouths, the numbers of its leads.
+        sources, drains: The numbers of the source's and the drain's leads. Without a `drain`, every lead is
+            one.
+        batch: The number of frequencies that are solved for at once.
     """
 
     def __init__(self, h: Hamiltonian, source: str, drain: str | None) -> None:
@@ -65,38 +72,40 @@ class Device:
 
     @classmethod
     def of(cls, refined: Problem, chosen: Discretisation, source: str, drain: str | None) -> "Device":
-        """For a problem on the discretisation's own mesh."""
+        """The device of a problem that is already on the discretisation's mesh."""
         return cls(chosen.hamiltonian(refined, has_leads=True), source, drain)
 
     def most_open_modes(self, frequencies: NDArray) -> tuple[int, ...]:
-        """For each lead of a concrete device."""
+        """For each lead of a concrete device, the most modes that are open at any of the frequencies."""
         return tuple(most_open_modes(lead, frequencies) for lead in self.leads)
 
-    def own_modes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[Modes]:
-        """So many of each lead's, or else all."""
+    def own_modes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[LeadModes]:
+        """The first `counts` eigenmodes of each lead, or by default all of them."""
         counts = counts or tuple(len(lead.operator) for lead in self.leads)
         return [own_modes(lead, frequencies, count) for lead, count in zip(self.leads, counts)]
 
-    def system(self, frequencies: AnyArray, modes: list[Modes]) -> AnyArray:
-        """The blocks (…, ids, n, n) of H − E − iBᴴKB at the `frequencies` (…)."""
+    def system(
+        self, frequencies: Float[AnyArray, "..."], modes: list[LeadModes]
+    ) -> Complex[AnyArray, "... blocks n n"]:
+        """The blocks of H − E − iBᴴKB at each of the frequencies."""
         n = self.blocks.shape[-1]
         diagonal = (np.arange(len(self.blocks)) < self.pattern.size)[:, None, None] * np.eye(n)
         parts = self.blocks - frequencies[..., None, None, None] * diagonal, self.self_energies(modes)
         return namespace(parts).concatenate(parts, axis=-3)
 
-    def self_energies(self, modes: list[Modes]) -> AnyArray:
-        """The blocks of −iBᴴKB, which are the last of the `pattern`."""
+    def self_energies(self, modes: list[LeadModes]) -> Complex[AnyArray, "... blocks n n"]:
+        """The blocks of −iBᴴKB, which come last in the `pattern`."""
         n, parts = self.blocks.shape[-1], []
-        for lead, own in zip(self.leads, modes):
-            coupling, batch = lead.coupling.reshape(len(lead.coupling), -1), own.root.shape[:-2]
-            dense = -1j * coupling.conj().T @ own.root @ coupling
+        for lead, lead_modes in zip(self.leads, modes):
+            coupling, batch = lead.coupling.reshape(len(lead.coupling), -1), lead_modes.root.shape[:-2]
+            dense = -1j * coupling.conj().T @ lead_modes.root @ coupling
             dense = dense.reshape(*batch, len(lead.cells), n, len(lead.cells), n)
             parts.append(dense.swapaxes(-2, -3).reshape(*batch, -1, n, n))
         return namespace(parts).concatenate(parts, axis=-3)
 
     @cached_property
     def inlets(self) -> list[AnyArray]:
-        """Bᴴ (unknowns, r) of each lead."""
+        """For each lead, the matrix Bᴴ, (unknowns, r)."""
 
         def inlet(lead: Lead) -> AnyArray:
             placed = 1.0 * (np.arange(self.pattern.size)[:, None] == lead.cells)
@@ -105,14 +114,16 @@ class Device:
 
         return [inlet(lead) for lead in self.leads]
 
-    def states(self, frequencies: AnyArray, modes: list[Modes], leads: tuple[int, ...]) -> AnyArray:
-        """Those (…, unknowns, modes) of some leads' modes, at concrete frequencies or at one traced one."""
+    def states(
+        self, frequencies: Float[AnyArray, "..."], modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> Complex[AnyArray, "... unknowns modes"]:
+        """The states that the modes of some `leads` feed, at concrete frequencies or at one traced one."""
         each = [-2j * self.inlets[i] @ modes[i].incoming for i in leads]
         system, sent = self.system(frequencies, modes), namespace(each).concatenate(each, axis=-1)
         return (solve_each if namespace(system, sent) is np else implicit.solve)(self.pattern, system, sent)
 
-    def amplitudes(self, at_mouths: list[AnyArray], modes: list[Modes]) -> list[AnyArray]:
-        """The blocks of S, from Bψ of the source's states in each lead."""
+    def amplitudes(self, at_mouths: list[AnyArray], modes: list[LeadModes]) -> list[AnyArray]:
+        """The block of S for each lead of the drain, given Bψ of the source's states in every lead."""
         xp = namespace(modes, at_mouths)
         blocks = []
         for j in self.drains:
@@ -124,8 +135,10 @@ class Device:
             blocks.append(modes[j].outgoing.conj().mT @ at_mouths[j] - xp.concatenate(sent, axis=-1))
         return blocks
 
-    def at_mouths(self, states: AnyArray) -> list[AnyArray]:
-        """Bψ (…, r, columns) in each lead, for states (…, unknowns, columns)."""
+    def at_mouths(
+        self, states: Inexact[AnyArray, "... unknowns columns"]
+    ) -> list[Inexact[AnyArray, "... r columns"]]:
+        """For each lead, the wave Bψ at its mouth."""
         n = self.blocks.shape[-1]
         return [
             lead.coupling.reshape(len(lead.coupling), -1)
@@ -133,25 +146,29 @@ class Device:
             for lead in self.leads
         ]
 
-    def scattered(self, frequencies: AnyArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
-        """With the states of some `leads`, of which the source's must come first."""
+    def scattered(
+        self, frequencies: Float[AnyArray, "..."], modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> ScatteredWaves:
+        """Solve for the states that some `leads` feed, and find S. The source's leads must come first."""
         states = self.states(frequencies, modes, leads)
         return self.scattered_from(modes, states, self.at_mouths(states))
 
-    def scattered_from(self, modes: list[Modes], states: AnyArray, at_mouths: list[AnyArray]) -> Scattered:
-        """The same, once the states and their Bψ are known."""
+    def scattered_from(
+        self, modes: list[LeadModes], states: AnyArray, at_mouths: list[AnyArray]
+    ) -> ScatteredWaves:
+        """The result of `scattered`, for states that have already been solved for."""
         of_source = sum(modes[i].incoming.shape[-1] for i in self.sources)
         amplitudes = self.amplitudes([own[..., :of_source] for own in at_mouths], modes)
         speeds = [own for i in self.sources if (own := modes[i].speeds) is not None]
-        return Scattered(
+        return ScatteredWaves(
             states, amplitudes, namespace(speeds).concatenate(speeds, axis=-1) if speeds else None
         )
 
-    def at_each(self, function: Callable[[AnyArray], Any], frequencies: AnyArray) -> Any:
-        """Map a function over traced frequencies (m,), as many at a time as can be solved together."""
+    def at_each(self, function: Callable[[AnyArray], Any], frequencies: Float[AnyArray, " m"]) -> Any:
+        """Map a function over traced frequencies, in batches that can be solved together."""
         if len(frequencies) <= self.batch:
             return jax.vmap(function)(frequencies)
-        # Equal batches, so that the program holds one copy of the work.
+        # The batches are padded to equal sizes, so that the solve is compiled only once.
         count = -(-len(frequencies) // self.batch)
         batches = padded(frequencies, count * -(-len(frequencies) // count)).reshape(count, -1)
         found = jax.lax.map(jax.vmap(function), batches)
@@ -159,7 +176,7 @@ class Device:
 
 
 def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[int, ...]]:
-    """The numbers of the leads of each boundary that is made of whole mouths."""
+    """For each named boundary that consists of whole mouths, the numbers of its leads."""
     names = {}
     for name, named in topology.boundaries.items():
         chosen = tuple(i for i, faces in enumerate(mouths) if named[faces].all())
@@ -169,6 +186,7 @@ def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[
 
 
 def leads_of(name: str, names: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
+    """The numbers of the leads of one named boundary. Raises if it is not made of leads."""
     if name not in names:
         raise ValueError(
             f"The boundary {name!r} must be open, and be the whole mouth of a lead. Give the problem "

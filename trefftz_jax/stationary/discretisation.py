@@ -1,4 +1,4 @@
-"""What is chosen for a stationary problem, and the arguments that the calls have in common."""
+"""The mesh, degree and quadrature chosen for a stationary problem, which users pass on as `settings`."""
 
 from math import comb, prod
 from typing import TypeVar
@@ -16,21 +16,28 @@ from ..problem import Problem
 from ..survey import Subdivision
 from .hamiltonian import Hamiltonian
 
+# The largest problem that is accepted with a given degree or given settings.
 _MOST_UNKNOWNS = 500_000
+# Settings whose edges were fitted to a curved jump integrate V in at least this many parts per axis.
 _PARTS_IF_FITTED = 4
-# Settings no longer fit once a state's tail has grown by this factor, and is over the second number. Levels
-# and T are then wrong by about the tail's square, times the square of the degree.
-_LEEWAY = 10
+# Settings no longer suit a state once its tail is `_TAIL_GROWTH` times the one that they were chosen for, and
+# is also above `_HARMLESS_TAIL`. Both are heuristics. The error of a level or of T is about the square of the
+# tail, times the square of the degree.
+_TAIL_GROWTH = 10
 _HARMLESS_TAIL = 1e-3
 
 Results = TypeVar("Results")
 
 
 class Discretisation(Static):
-    """A finer mesh with its layers, the polynomials' degree, and the `parts` per axis that integrate V.
+    """Everything that fixes the array shapes of a stationary problem. It is static under `jit`.
 
-    If a search has chosen it, `tail` is the largest `Hamiltonian.tails` of the states that it was chosen for.
-    If that was for `scattering`, `modes` are the most that were open in each lead.
+    Attributes:
+        subdivision: The refined mesh, with any absorbing layers.
+        degree: The degree of the polynomials.
+        parts: Into how many parts per axis each cell is split to integrate V.
+        tail: The largest `Hamiltonian.tails` of the states for which it was chosen, or None if it was given.
+        modes: If `scattering` chose it, the most modes that were open in each lead.
     """
 
     def __init__(
@@ -61,21 +68,24 @@ class Discretisation(Static):
     def chosen_for(
         self, problem: Problem, tails: AnyArray, modes: tuple[int, ...] | None = None
     ) -> "Discretisation":
-        """As the settings of a concrete problem whose states have these `tails`."""
+        """A copy to hand out as settings. It records the concrete problem and its states' `tails`."""
         subdivision = replaced(self.subdivision, origin=Origin(problem))
-        # Another problem's jump may lie beside the edges that were fitted to this one's.
+        # The settings may be reused for a problem whose jump lies slightly off the fitted edges.
         is_fitted = subdivision.topology.is_curved and not subdivision.original.is_curved
         parts = max(self.parts, _PARTS_IF_FITTED) if is_fitted else self.parts
         return Discretisation(subdivision, self.degree, parts, float(np.max(tails)), modes)
 
     def checked(self, values: Results, tails: AnyArray) -> Results:
-        """Results whose states have these `tails`. One that no longer fits is NaN if traced, or warns."""
+        """Check that these settings still resolve states with the given `tails`, and return the `values`.
+
+        Where they do not, traced values become NaN, and concrete ones give a warning.
+        """
         if self.tail is None:
             return values
-        outgrown = tails > max(_LEEWAY * self.tail, _HARMLESS_TAIL)
+        is_unresolved = tails > max(_TAIL_GROWTH * self.tail, _HARMLESS_TAIL)
         if is_traced(values) or compiling():
-            return jax.tree.map(lambda own: own * jnp.where(outgrown, np.nan, 1), values)
-        if outgrown.any():
+            return jax.tree.map(lambda value: value * jnp.where(is_unresolved, np.nan, 1), values)
+        if is_unresolved.any():
             message = (
                 "These settings were chosen for another problem or other energies, and their cells cannot "
                 "hold the present states. Leave them out, or take them from the hardest case."
@@ -84,10 +94,11 @@ class Discretisation(Static):
         return values
 
     def refined(self, problem: Problem) -> Problem:
-        """A problem on the finer mesh, whose nodes have followed the breaks of its V."""
+        """The problem on the refined mesh, with the nodes moved to follow the breaks of its V."""
         return follow_breaks(problem, None, self.subdivision).problem
 
     def domain(self, refined: Problem) -> Domain:
+        """The domain of a problem that is already on the refined mesh, with any absorbing layers."""
         topology, sides, paddings = (
             self.subdivision.topology,
             self.subdivision.sides,
@@ -96,6 +107,7 @@ class Discretisation(Static):
         return Domain(refined, layer_on(topology, sides, paddings) if sides else None)
 
     def hamiltonian(self, refined: Problem, has_leads: bool = False) -> Hamiltonian:
+        """The Hamiltonian on that domain. If it `has_leads`, it gets no terms on the open faces."""
         domain = self.domain(refined)
         return Hamiltonian(domain, self.degree, self.parts, domain.open_faces if has_leads else None)
 
@@ -103,8 +115,11 @@ class Discretisation(Static):
         topology = self.subdivision.topology
         return prod(problem.value_shape) * topology.n_cells * comb(self.degree + topology.dim, self.degree)
 
-    def check_room(self, problem: Problem, states: int, layered: bool) -> None:
-        """Raise unless it has unknowns for so many states, and has layers just if the call needs them."""
+    def check_size(self, problem: Problem, states: int, layered: bool) -> None:
+        """Raise if there are too few unknowns for that many `states`, or too many to solve for.
+
+        Also raise unless there are absorbing layers exactly if the call is `layered`.
+        """
         unknowns = self.unknowns(problem)
         if not states <= unknowns <= _MOST_UNKNOWNS:
             raise ValueError(

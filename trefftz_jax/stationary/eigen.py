@@ -13,15 +13,16 @@ from ..problem import Problem
 from .coefficients import Entries, check_hermitian
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, with_wall_layers
-from .implicit import BLUR, SPARE, Pairs, eigenpairs
+from .implicit import DEGENERACY_GAP, SPARE, Eigenpairs, eigenpairs
 from .lowest import Levels, lowest
-from .refinement import refined
-from .request import Request, check_walls, robin_walls
+from .refinement import refine
+from .request import StationaryRequest, check_walls, robin_walls
 from .spectrum import Spectrum
 from .state import State, checked_states, states_of
 
-MOST_STATES = 1000
-# That of the iteration on a fixed discretisation. The energies get its square.
+_MOST_STATES = 1000
+# The relative residual of the eigenvectors on a fixed discretisation. The energies' error is about its
+# square.
 _RESIDUAL = 1e-9
 
 
@@ -36,20 +37,22 @@ def eigenstates(
     """The `n` lowest energies of H, and their states, each of which can serve as `initial`.
 
     The problem's initial state, source and boundary data are ignored, and `Open` sides count as walls. Both
-    results have derivatives. In a degenerate level, each member gets that of the level's mean. With
-    `components`, V must be a Hermitian matrix, and each state has all of them.
+    results have derivatives. In a degenerate level, each member gets the derivative of the level's mean.
+    With `components`, V must be a Hermitian matrix, and each state has all of them.
 
     Args:
-        problem: Its mesh need only outline the regions.
-        n: How many levels.
+        problem: The problem. Its mesh need only outline the regions, since it is refined as needed.
+        n: The number of levels.
         tol: Cells are halved until the states' error in L2 is about this. The default is 1e-9 in 1D, 1e-5 in
             2D and 1e-3 in 3D. The energies are as accurate, and far more so where the states are smooth.
-        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
-        discretisation: From `state.settings`. With this or `degree`, the call works under `jit` and `vmap`.
+        degree: The degree of the polynomials. If it is given without `tol`, the mesh is used as it is, and
+            the error is not checked.
+        discretisation: The discretisation of an earlier call, passed as `**state.settings`. With this or
+            `degree`, the call works under `jit` and `vmap`.
     """
-    request = Request.of("eigenstates", problem, tol, degree, discretisation)
+    request = StationaryRequest.of("eigenstates", problem, tol, degree, discretisation)
     check_walls(robin_walls(problem), request.name)
-    n = count(n, "The number of eigenstates n", most=MOST_STATES)
+    n = count(n, "The number of eigenstates n", most=_MOST_STATES)
     chosen = request.fixed
     if chosen is None:
         found = _search(request, n)
@@ -58,10 +61,10 @@ def eigenstates(
         if not request.is_traced():
             energies = found.levels.values * found.problem.hbar
             return energies, states_of(found.hamiltonian, chosen, found.levels.vectors, energies)
-    chosen.check_room(problem, n + SPARE, layered=False)
+    chosen.check_size(problem, n + SPARE, layered=False)
     if request.is_traced():
         return _traced(chosen.refined(request.problem), chosen, n)
-    (known,) = request.known()
+    (known,) = request.concrete_values()
     h = chosen.hamiltonian(chosen.refined(known))
     check_hermitian(h.coefficients.potential)
     levels = _lowest(h.pattern, n, h.blocks(), *h.scales)
@@ -69,15 +72,16 @@ def eigenstates(
 
 
 @on_one_thread
-def _search(request: Request, n: int) -> Spectrum:
-    (known,) = request.known()
+def _search(request: StationaryRequest, n: int) -> Spectrum:
+    """Refine the mesh until the `n` lowest states meet the tolerance, and warn if they do not."""
+    (known,) = request.concrete_values()
     first = first_cells(request, known, DEGREES, n)
     found = Spectrum(known, first, n, request.tol)
     if (
         finer := with_wall_layers(known, first.subdivision, found.frequency, request.tol)
     ) is not first.subdivision:
         found = found.on(finer)
-    found = refined(found)
+    found = refine(found)
     found.report()
     return found
 
@@ -89,18 +93,23 @@ def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: float, gap: float)
 @partial(jax.jit, static_argnums=(1, 2))
 @in_full_precision
 def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray, list[State]]:
+    """The levels and states of a traced problem. They are found on the host, with implicit derivatives."""
     h = chosen.hamiltonian(problem)
     blocks = h.blocks()
 
-    def find(blocks: NDArray, potential: Entries, walls: list, means: NDArray, *scales: float) -> Pairs:
+    def find(
+        blocks: NDArray, potential: Entries, walls: list, mean_potential: NDArray, *scales: float
+    ) -> Eigenpairs:
         check_hermitian(potential)
         check_walls(walls, "eigenstates")
-        values, vectors, spread, _, noise = _lowest(h.pattern, n + SPARE, blocks, *scales)
-        kinetic = values[0] - (abs(vectors[:, 0]) ** 2).reshape(len(means), -1).sum(1) @ means
-        blur = BLUR[problem.mesh.dim - 1] * max(kinetic, spread) + 100 * noise
-        return Pairs(values, vectors, vectors.conj(), blur)  # type: ignore[arg-type]
+        values, vectors, spread, _, round_off = _lowest(h.pattern, n + SPARE, blocks, *scales)
+        kinetic = (
+            values[0] - (abs(vectors[:, 0]) ** 2).reshape(len(mean_potential), -1).sum(1) @ mean_potential
+        )
+        degeneracy_gap = DEGENERACY_GAP[problem.mesh.dim - 1] * max(kinetic, spread) + 100 * round_off
+        return Eigenpairs(values, vectors, vectors.conj(), degeneracy_gap)
 
-    hints = h.coefficients.potential, robin_walls(problem), h.means, *h.scales
+    hints = h.coefficients.potential, robin_walls(problem), h.mean_potential, *h.scales
     pairs = eigenpairs(find, h.pattern, n, jax.numpy.asarray(blocks), hints)
     vectors = pairs.right[:, :n]
     return checked_states(h, chosen, pairs.values[:n].real, vectors, h.column_tails(vectors))

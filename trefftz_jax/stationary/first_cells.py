@@ -1,4 +1,4 @@
-"""The cells that a search starts from, before any state is known."""
+"""The mesh and degree from which refinement starts, and the limit on their size."""
 
 import numpy as np
 from scipy.special import spherical_jn
@@ -8,28 +8,29 @@ from ..problem import Problem
 from ..survey import Subdivision, fitted_to_ellipses, survey, with_boundary_layers
 from .coefficients import Coefficients
 from .discretisation import Discretisation
-from .hamiltonian import slowest
-from .request import Request
+from .hamiltonian import kinetic_scale
+from .request import StationaryRequest
 
+# The default degree for levels, ground states and resonances, in 1D, 2D and 3D.
 DEGREES = 16, 9, 8
-# The most unknowns in 1D, 2D and 3D.
-_UNKNOWNS = 120_000, 120_000, 24_000
-# On a line, a cell is cut into up to so many at once.
+# Refinement stops at this many unknowns, in 1D, 2D and 3D.
+_REFINEMENT_LIMIT = 120_000, 120_000, 24_000
+# In 1D, a cell is cut into at most this many parts in one pass.
 _MOST_PARTS = 64
-PHASE = 0.6
-"""Polynomials hold a wave that turns by up to so many radians for each degree, from a cell's centre."""
+PHASE_PER_DEGREE = 0.6
+"""The change of phase from a cell's centre to its edge that each degree resolves, in radians (heuristic)."""
 
 
 def first_cells(
-    request: Request, known: Problem, degrees: tuple[int, ...], states: int = 1
+    request: StationaryRequest, known: Problem, degrees: tuple[int, ...], states: int = 1
 ) -> Discretisation:
-    """With nodes on the breaks of V, g and the mass, and with room for so many states.
+    """A first discretisation, with nodes on the breaks of V, g and the mass, and room for that many `states`.
 
-    `degrees` are the defaults by dimension.
+    `degrees` are the default degrees by dimension. They are lowered on a mesh that already has many cells.
     """
     dim = known.mesh.dim
-    frequency = slowest(known)
-    subdivision = survey(request.surveyed(known, frequency), 100 * request.tol * frequency).subdivision
+    frequency = kinetic_scale(known)
+    subdivision = survey(request.for_survey(known, frequency), 100 * request.tol * frequency).subdivision
     subdivision = fitted_to_ellipses(known, subdivision)
     degree = request.degree or degrees[dim - 1]
 
@@ -37,9 +38,9 @@ def first_cells(
         return Discretisation(subdivision, degree).unknowns(known)
 
     def is_too_high() -> bool:
-        """In 3D a high degree must leave room to halve every cell."""
-        is_cramped = dim == 3 and degree > 5 and 8 * unknowns() > _UNKNOWNS[2]
-        return is_cramped or (degree > 2 and unknowns() > _UNKNOWNS[0] / (2 * dim))
+        """Whether the degree leaves too little room for refinement. In 3D all cells may need halving."""
+        is_cramped = dim == 3 and degree > 5 and 8 * unknowns() > _REFINEMENT_LIMIT[2]
+        return is_cramped or (degree > 2 and unknowns() > _REFINEMENT_LIMIT[0] / (2 * dim))
 
     while request.degree is None and is_too_high():
         degree -= 1
@@ -49,17 +50,17 @@ def first_cells(
 
 
 def with_wall_layers(problem: Problem, subdivision: Subdivision, frequency: float, tol: float) -> Subdivision:
-    """With thin cells inside the walls of each component's own V."""
+    """Add thin cells for the boundary layers in which ψ decays into the high walls of each component's V."""
     for part in problem.scalar_parts:
         subdivision = with_boundary_layers(part, subdivision, frequency, tol)
     return subdivision
 
 
-def holding(
+def resolving_waves(
     problem: Problem, subdivision: Subdivision, degree: int, frequency: float, error: float = np.inf
 ) -> Subdivision:
-    """Cut until the cells can hold the waves of a frequency; on a line, to about that relative `error`."""
-    phase = PHASE * degree
+    """Split cells until they resolve the waves of a frequency; in 1D, to about the relative `error`."""
+    phase = PHASE_PER_DEGREE * degree
     if problem.mesh.dim == 1:
         # A wave exp(iθξ) has the coefficient √(2n + 1) jₙ(θ) on the normalised Legendre polynomial n.
         phases = np.linspace(0.1, 1, 91) * phase
@@ -76,7 +77,7 @@ def holding(
             subdivision = subdivision.halved(parts > 1)
         else:
             subdivision = subdivision.in_parts(np.minimum(parts, _MOST_PARTS).astype(int), problem)
-        if not fits(subdivision, degree, problem):
+        if not is_within_limit(subdivision, degree, problem):
             raise ValueError(
                 f"At the energy {frequency * problem.hbar:g} the wavelength is "
                 f"{2 * np.pi / wavenumbers.max():.2g}, and the domain holds too many of them. Check that "
@@ -84,5 +85,9 @@ def holding(
             )
 
 
-def fits(subdivision: Subdivision, degree: int, problem: Problem, room: float = 1) -> bool:
-    return Discretisation(subdivision, degree).unknowns(problem) <= room * _UNKNOWNS[problem.mesh.dim - 1]
+def is_within_limit(subdivision: Subdivision, degree: int, problem: Problem, size_factor: float = 1) -> bool:
+    """Whether the number of unknowns is within `size_factor` times the limit for refinement."""
+    return (
+        Discretisation(subdivision, degree).unknowns(problem)
+        <= size_factor * _REFINEMENT_LIMIT[problem.mesh.dim - 1]
+    )

@@ -1,6 +1,7 @@
-"""Factors of a Hermitian matrix of large dense blocks, and its inertia, by the multifrontal method.
+"""Factors a Hermitian matrix of large dense blocks by the multifrontal method, and finds its inertia.
 
-SuperLU works column by column. Here whole cells are eliminated at once, by products of dense matrices.
+SuperLU eliminates one column at a time. Here whole cells are eliminated at once by dense matrix products,
+which is faster when each cell has many unknowns.
 """
 
 from collections.abc import Callable
@@ -20,29 +21,29 @@ _LEAST_BLOCK = 40
 Inverse = Callable[[NDArray], NDArray]
 
 
-class Factors(NamedTuple):
-    """`solve` applies the inverse of a matrix that has so many `negative` eigenvalues."""
+class HermitianFactors(NamedTuple):
+    """`solve` applies the matrix's inverse, and `negative` is the number of its negative eigenvalues."""
 
     solve: Inverse
     negative: int
 
 
-class _Step(NamedTuple):
-    """The cells that one front eliminates, those that they touch, and the first result of `_eliminated`."""
+class _EliminationStep(NamedTuple):
+    """The cells that one front eliminates, the cells coupled to them, and [A⁻¹, A⁻¹B] of `_eliminated`."""
 
     own: NDArray
     border: NDArray
     inverse_and_coupling: NDArray
 
 
-def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) -> Factors:
-    """Of `matrix` − `shift`, whose unknowns belong to so many cells in turn."""
+def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) -> HermitianFactors:
+    """Factor `matrix` − `shift`. The unknowns are ordered by cell, with equally many on each."""
     n = matrix.shape[0] // cells
     if n < _LEAST_BLOCK:
         # With no pivoting, as many pivots are negative as eigenvalues are.
         factors = factored(matrix.tocsc(), shift, threshold=0.0)
-        return Factors(factors.solve, int((~(factors.U.diagonal().real > 0)).sum()))
-    # The transpose of a matrix that is stored by columns is stored by rows, and is the conjugate.
+        return HermitianFactors(factors.solve, int((~(factors.U.diagonal().real > 0)).sum()))
+    # Transposing turns storage by columns into storage by rows, and conjugates a Hermitian matrix.
     blocks = matrix if matrix.format == "bsr" else matrix.T.tobsr((n, n)).conj(copy=False)
     steps, negative = [], 0
     updates: dict[int, tuple] = {}
@@ -50,15 +51,19 @@ def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) ->
         front = _assembled(blocks, own, border, [updates.pop(child) for child in children])
         size = len(own) * n
         front[range(size), range(size)] -= shift
-        inverse_and_coupling, count, rest = _eliminated(front, size)
-        updates[number] = border, rest
-        steps.append(_Step(np.array(own), np.array(border, int), inverse_and_coupling))
+        inverse_and_coupling, count, update = _eliminated(front, size)
+        updates[number] = border, update
+        steps.append(_EliminationStep(np.array(own), np.array(border, int), inverse_and_coupling))
         negative += count
-    return Factors(partial(_solve, steps, n), negative)
+    return HermitianFactors(partial(_solve, steps, n), negative)
 
 
 def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[int]]]:
-    """In turn: the cells that are eliminated, those that they touch, and the fronts whose rests come in."""
+    """The fronts in order of elimination.
+
+    Each is given by the cells that it eliminates, the cells coupled to those, and the earlier fronts whose
+    Schur complements it takes in.
+    """
     cells = len(blocks.indptr) - 1
     graph = sparse.csr_array((np.ones(len(blocks.indices)), blocks.indices, blocks.indptr), (cells, cells))
     fronts: list[tuple[list[int], list[int], list[int]]] = []
@@ -66,7 +71,7 @@ def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[i
     for cell, border in elimination((graph + graph.T).tocsr()).items():
         children = waiting.pop(cell, [])
         if len(children) == 1 and fronts[children[0]][1][1:] == border:
-            # It touches nothing new, so it joins the front before it.
+            # This cell is coupled to no new cells, so it joins the previous front.
             number = children[0]
             fronts[number] = [*fronts[number][0], cell], border, fronts[number][2]
         else:
@@ -77,8 +82,8 @@ def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[i
     return fronts
 
 
-def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], rests: list[tuple]) -> NDArray:
-    """The upper blocks of a front: the matrix's rows for its `own` cells, and the `rests` of earlier ones."""
+def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], updates: list[tuple]) -> NDArray:
+    """The upper blocks of a front: the matrix's rows for its `own` cells, plus earlier fronts' `updates`."""
     n = blocks.blocksize[0]
     places = {cell: slice(j * n, (j + 1) * n) for j, cell in enumerate(own + border)}
     front = np.zeros((len(places) * n,) * 2, blocks.dtype)
@@ -86,10 +91,10 @@ def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], rest
         for entry in range(*blocks.indptr[cell : cell + 2]):
             if (other := blocks.indices[entry]) in places:
                 front[places[cell], places[other]] = blocks.data[entry]
-    for cells, rest in rests:
+    for cells, update in updates:
         for i, row in enumerate(cells):
             for j, col in enumerate(cells[i:], i):
-                front[places[row], places[col]] += rest[i * n : (i + 1) * n, j * n : (j + 1) * n]
+                front[places[row], places[col]] += update[i * n : (i + 1) * n, j * n : (j + 1) * n]
     return front
 
 
@@ -111,8 +116,11 @@ def _eliminated(front: NDArray, size: int) -> tuple[NDArray, int, NDArray]:
     return both, int((values <= 0).sum()), rest - beside.conj().T @ both[:, size:]
 
 
-def _solve(steps: list[_Step], n: int, loads: NDArray) -> NDArray:
-    """The first pass runs on the conjugates, so that it needs no conjugate of a large matrix."""
+def _solve(steps: list[_EliminationStep], n: int, loads: NDArray) -> NDArray:
+    """Forward and back substitution.
+
+    The forward pass works on the conjugate of the loads, which avoids conjugating the large factors.
+    """
     x = np.array(loads.conj(), np.result_type(loads, steps[0].inverse_and_coupling), order="C")
     width = x[0].size
     x = x.reshape(-1, n, width)

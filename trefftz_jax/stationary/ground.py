@@ -1,11 +1,11 @@
 """`ground_state`: the state of least energy for a given probability, with the problem's nonlinearity."""
 
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Inexact
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, concrete, held_fixed, in_full_precision, namespace, replaced
 from .._tracing.arguments import number, numbers
@@ -14,35 +14,39 @@ from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..problem.components import entries
 from .coefficients import Entries, check_hermitian
-from .condensates import Condensate, Ground, Projection, checked_minimum
+from .condensates import DiscreteGroundState, MinimisedGroundState, ProjectedGroundState, checked_minimum
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
 from .mean_field import MeanField, with_derivatives
-from .refinement import refined
-from .request import Request, check_walls, robin_walls
+from .refinement import refine
+from .request import StationaryRequest, check_walls, robin_walls
 from .sines import as_series
 from .starts import linear_start, other_starts
 from .state import State, checked_states
 
-# In 1D, 2D and 3D, several minima are compared at this tolerance.
-_COMPARED = 1e-5, 1e-2, 3e-2
-# In units of the kinetic energy: a minimum gets cells of its own if it lies less than the first number over
-# the lowest so far, and counts as the same within the second.
-_RIVALLING = 0.3
+# The thresholds in this module are heuristics.
+
+# Competing minima are compared at these looser tolerances, in 1D, 2D and 3D.
+_COMPARISON_TOLS = 1e-5, 1e-2, 3e-2
+# Another minimum gets its own refined mesh if its energy is at most this far above the lowest so far, in
+# units of the kinetic energy.
+_RIVAL_MARGIN = 0.3
+# Two minima count as the same if their energies differ by less than this, in the same units.
 _TIE = 1e-7
-# On cells that were given, the steps end at this size. A traced state is NaN if they stay over the second.
+# On a fixed discretisation, the minimisation stops at steps of this size.
 _LAST_STEP = 1e-11
+# A traced state is NaN if its last step was longer than this.
 _UNCONVERGED = 1e-5
-# A state that needs no sparse factors may have so many times as many unknowns.
-_ROOM = 3
+# A projected sine series needs no sparse factorisation, so it may have this many times the usual unknowns.
+_SERIES_SIZE_FACTOR = 3
 
 
 def ground_state(
     problem: Problem,
-    probability: Any = 1.0,
+    probability: ArrayLike = 1.0,
     *,
     tol: float | None = None,
     degree: int | None = None,
@@ -57,12 +61,13 @@ def ground_state(
     the lowest of those that lie downhill from that state and from a few others.
 
     Args:
-        problem: Its mesh need only outline the regions. V must be Hermitian, and the nonlinearity real.
+        problem: The problem. Its mesh need only outline the regions. V must be Hermitian, and the
+            nonlinearity real.
         probability: ∫|ψ|², such as the number of atoms. If nothing couples the components, it may be a list
-            with that of each, and μ then has an entry for each.
+            with each component's probability, and μ then has an entry for each.
         tol, degree, discretisation: As for `eigenstates`.
     """
-    request = Request.of("ground_state", problem, tol, degree, discretisation, is_linear=False)
+    request = StationaryRequest.of("ground_state", problem, tol, degree, discretisation, is_linear=False)
     check_walls(robin_walls(problem), request.name)
     probability = _checked_probability(probability, problem)
     chosen, guess = request.fixed, None
@@ -72,18 +77,18 @@ def ground_state(
         chosen = found.discretisation.chosen_for(found.problem, h.tails(guess.reshape(-1, 1)))
         if not request.is_traced(probability):
             return _results(h, chosen, guess, found.chemical_potential, found.energy, probability)
-    chosen.check_room(problem, 2, layered=False)
+    chosen.check_size(problem, 2, layered=False)
     if request.is_traced(probability):
         return _traced(chosen.refined(request.problem), probability, guess, chosen)
-    known, probability = request.known(probability)
+    known, probability = request.concrete_values(probability)
     h = chosen.hamiltonian(chosen.refined(known))
     check_hermitian(h.coefficients.potential)
     field = MeanField.of(h, probability)
-    least = checked_minimum(_lowest_minimum(field, h.pattern, h.top, h.points, *h.scales))
+    least = checked_minimum(_lowest_minimum(field, h.pattern, h.is_tail, h.points, *h.scales))
     return _results_of(h, chosen, field, *least[:2], probability)
 
 
-def _checked_probability(given: Any, problem: Problem) -> AnyArray:
+def _checked_probability(given: ArrayLike, problem: Problem) -> AnyArray:
     if problem.components is None:
         return number(given, "probability", positive=True)
     probability = numbers(given, "probability", positive=True)
@@ -105,61 +110,69 @@ def _checked_probability(given: Any, problem: Problem) -> AnyArray:
 
 
 @on_one_thread
-def _search(request: Request, probability: AnyArray) -> Ground:
+def _search(request: StationaryRequest, probability: AnyArray) -> DiscreteGroundState:
+    """Find the ground state to the tolerance: as a sine series where that works, and else on cells."""
     is_differentiated = request.is_traced(probability)
-    known, probability = request.known(probability)
+    known, probability = request.concrete_values(probability)
     first = first_cells(request, known, DEGREES)
-    found: Ground
+    found: DiscreteGroundState
     is_smooth = first.subdivision.derived is None
     if not is_smooth or (series := as_series(known, float(probability.sum()), request.tol)) is None:
         found = _by_descents(known, first, probability, request.tol)
     else:
-        found = refined(Projection(known, first, series, request.tol), 1 if is_differentiated else _ROOM)
+        found = refine(
+            ProjectedGroundState(known, first, series, request.tol),
+            1 if is_differentiated else _SERIES_SIZE_FACTOR,
+        )
         if is_differentiated:
             # The derivatives come from the equation on the cells, so the state must solve that one.
-            found = refined(Condensate(known, found.discretisation, probability, request.tol, found))
+            found = refine(MinimisedGroundState(known, found.discretisation, probability, request.tol, found))
     found.report()
     return found
 
 
-def _by_descents(known: Problem, first: Discretisation, probability: NDArray, wanted: float) -> Condensate:
+def _by_descents(
+    known: Problem, first: Discretisation, probability: NDArray, wanted: float
+) -> MinimisedGroundState:
+    """Minimise the energy on cells from each of several starts, and refine the lowest minimum."""
     # Several minima are compared before the cells are made as fine as the tolerance asks.
     is_plain = known.components is None and known.vector_potential is None and known.bloch is None
-    tol = wanted if is_plain else max(wanted, _COMPARED[known.mesh.dim - 1])
-    found = Condensate(known, first, probability, tol)
+    tol = wanted if is_plain else max(wanted, _COMPARISON_TOLS[known.mesh.dim - 1])
+    found = MinimisedGroundState(known, first, probability, tol)
     finer = with_wall_layers(known, first.subdivision, found.chemical_potential.max(), wanted)
-    found = refined(found if finer is first.subdivision else found.on(finer))
+    found = refine(found if finer is first.subdivision else found.on(finer))
     h = found.hamiltonian
     starts = other_starts(found.field, h.pattern, h.points, found.minimum.c, *h.scales)
     for other in [found.started_from(start) for start in starts]:
-        if other.energy < found.energy + _RIVALLING * found.kinetic and not _is_same(other, found):
-            found = min(found, refined(other), key=lambda own: own.energy)
-    return refined(replaced(found, tol=wanted).on(found.subdivision)) if tol > wanted else found
+        if other.energy < found.energy + _RIVAL_MARGIN * found.kinetic and not _is_same(other, found):
+            found = min(found, refine(other), key=lambda state: state.energy)
+    return refine(replaced(found, tol=wanted).on(found.subdivision)) if tol > wanted else found
 
 
-def _is_same(one: Condensate, other: Condensate) -> bool:
+def _is_same(one: MinimisedGroundState, other: MinimisedGroundState) -> bool:
     return abs(one.energy - other.energy) < _TIE * other.kinetic
 
 
 def _lowest_minimum(
-    field: MeanField, pattern: Pattern, top: NDArray, points: NDArray, floor: float, gap: float
+    field: MeanField, pattern: Pattern, is_tail: NDArray, points: NDArray, floor: float, gap: float
 ) -> Minimum:
-    """On cells that were given, whose tails are the unknowns of the mask `top`."""
+    """The lowest minimum on a fixed discretisation. `is_tail` marks the unknowns of the highest degrees."""
     start, kinetic = linear_start(field, pattern, floor, gap)
     first = minimum(field, pattern, start, lambda _: _LAST_STEP, kinetic)
     if np.isnan(first.step):
         return first
     starts = other_starts(field, pattern, points, first.c, floor, gap)
-    found = [first, *(minimum(field, pattern, own, lambda _: _LAST_STEP, kinetic) for own in starts)]
-    energies = np.array([field.energy(pattern, own.c) for own in found]) / field.probability.sum()
-    # Of two mirror images, the cells were chosen for that with the smaller tail.
-    tied = [own for own, energy in zip(found, energies) if energy <= np.nanmin(energies) + _TIE * kinetic]
-    return min(tied, key=lambda own: np.linalg.norm(field.as_complex(own.c)[:, top]))
+    found = [first, *(minimum(field, pattern, each, lambda _: _LAST_STEP, kinetic) for each in starts)]
+    energies = np.array([field.energy(pattern, each.c) for each in found]) / field.probability.sum()
+    # If two mirror images tie, the mesh was refined for the one with the smaller tail.
+    tied = [each for each, energy in zip(found, energies) if energy <= np.nanmin(energies) + _TIE * kinetic]
+    return min(tied, key=lambda each: np.linalg.norm(field.as_complex(each.c)[:, is_tail]))
 
 
 def _results_of(
     h: Hamiltonian, chosen: Discretisation, field: MeanField, c: AnyArray, mu: AnyArray, probability: AnyArray
 ) -> tuple[AnyArray, State]:
+    """μ and the state, from the coefficients `c` of a minimum of the `field`."""
     energy = field.energy(h.pattern, c) / probability.sum()
     return _results(h, chosen, field.as_complex(c), mu, energy, probability)
 
@@ -167,7 +180,10 @@ def _results_of(
 def _results(
     h: Hamiltonian, chosen: Discretisation, c: AnyArray, mu: AnyArray, energy: AnyArray, probability: AnyArray
 ) -> tuple[AnyArray, State]:
-    """From the Hamiltonian's coefficients, and frequencies. μ gets the shape of the probability."""
+    """μ and the state, from coefficients in the Hamiltonian's basis, and from μ/ħ and the energy over ħ.
+
+    μ gets the shape of `probability`.
+    """
     vector, frequencies = c.reshape(-1, 1), namespace(mu, energy).append(energy, mu)
     values, (state,) = checked_states(h, chosen, frequencies, vector, h.tails(vector))
     state = replaced(state, coefficients=state.coefficients * probability.sum() ** 0.5)
@@ -177,9 +193,12 @@ def _results(
 @partial(jax.jit, static_argnums=3)
 @in_full_precision
 def _traced(
-    problem: Problem, probability: AnyArray, found: AnyArray | None, chosen: Discretisation
+    problem: Problem,
+    probability: AnyArray,
+    found: Inexact[AnyArray, "cells unknowns"] | None,
+    chosen: Discretisation,
 ) -> tuple[AnyArray, State]:
-    """`found` holds the coefficients, if a search has just found them."""
+    """The ground state of a traced problem. `found` holds its coefficients, if a search has found them."""
     h = chosen.hamiltonian(problem)
     field = MeanField.of(h, probability)
     # The host cannot call a function that closes over traced values, so it gets a table of it.
@@ -189,13 +208,13 @@ def _traced(
     def find(
         field: MeanField, potential: Entries, walls: list, points: NDArray, floor: NDArray, gap: NDArray
     ) -> NDArray:
-        """One bad member of a batch must not stop the others."""
+        """Minimise on the host. Bad data give NaN, so that one member of a batch does not stop the others."""
         if not (np.isfinite(field.blocks).all() and np.isfinite(field.g).all()):
             return np.full(shape, np.nan)
         check_hermitian(potential)
         check_walls(walls, "ground_state")
-        own = _lowest_minimum(field, h.pattern, h.top, points, float(floor), float(gap))
-        return own.c * (1 if own.step < _UNCONVERGED else np.nan)
+        least = _lowest_minimum(field, h.pattern, h.is_tail, points, float(floor), float(gap))
+        return least.c * (1 if least.step < _UNCONVERGED else np.nan)
 
     shape = len(h.cells), field.blocks.shape[-1]
     if found is None:

@@ -1,4 +1,8 @@
-"""Linear solves and eigenpairs of traced block matrices: values from the host, and implicit derivatives."""
+"""Linear solves and eigenpairs of traced block matrices.
+
+The values come from SciPy, through callbacks to the host. The derivatives come from the equations that those
+values satisfy: the adjoint solve, and first-order perturbation theory.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -14,22 +18,29 @@ from .._tracing import AnyArray, held_fixed, summed, take
 from ..linalg import Pattern
 from .sparse import factored, solve_each
 
-# So many levels beyond those that were asked for are found, to complete a degenerate one.
+# This many levels are found beyond those that were asked for, to complete a degenerate level.
 SPARE = 5
-BLUR = 1e-10, 1e-7, 1e-4
+# In 1D, 2D and 3D, the discretisation error splits a degenerate level by up to about this fraction of its
+# kinetic energy (a heuristic).
+DEGENERACY_GAP = 1e-10, 1e-7, 1e-4
 
 
-def times(pattern: Pattern, blocks: AnyArray, x: AnyArray, transposed: bool = False) -> AnyArray:
-    """The matrix, or its transpose, times x (unknowns, columns). Each place has a block of its own."""
+def times(
+    pattern: Pattern,
+    blocks: Inexact[AnyArray, "blocks n n"],
+    x: Inexact[AnyArray, "unknowns columns"],
+    transposed: bool = False,
+) -> Inexact[AnyArray, "unknowns columns"]:
+    """The matrix, or its transpose, times x. No two entries of the pattern may share a block."""
     rows, cols = (pattern.cols, pattern.rows) if transposed else (pattern.rows, pattern.cols)
-    own = blocks.mT if transposed else blocks
-    return summed(own @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(
+    oriented = blocks.mT if transposed else blocks
+    return summed(oriented @ take(x.reshape(pattern.size, -1, x.shape[1]), cols), rows, pattern.size).reshape(
         x.shape
     )
 
 
 def by_callback(function: Callable, result: Any, *arguments: Any, vmap_method: str = "sequential") -> Any:
-    """Call a function on the host, with NumPy's arrays. It gives arrays like `result`."""
+    """Call a function on the host with NumPy arrays. `result` gives the shapes and dtypes that it returns."""
 
     def call(*values: Any) -> Any:
         found = function(*jax.tree.map(np.asarray, values))
@@ -39,6 +50,7 @@ def by_callback(function: Callable, result: Any, *arguments: Any, vmap_method: s
 
 
 def solve(pattern: Pattern, blocks: Array, loads: Inexact[Array, "unknowns c"]) -> Array:
+    """Solve a traced system on the host, with derivatives with respect to the blocks and the loads."""
     result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
 
     def inverse(_: Callable, b: Array, transposed: bool) -> Array:
@@ -49,28 +61,34 @@ def solve(pattern: Pattern, blocks: Array, loads: Inexact[Array, "unknowns c"]) 
     return jax.lax.custom_linear_solve(partial(times, pattern, blocks), loads, *solvers)
 
 
-class Pairs(NamedTuple):
-    """Eigenvalues, and the `right` and `left` vectors in columns, with leftᵀ right = 1.
+class Eigenpairs(NamedTuple):
+    """Eigenvalues, with the `right` and `left` eigenvectors in columns, such that leftᵀ right = 1.
 
     Attributes:
-        blur: Values that are nearer to each other than this count as one degenerate level.
+        degeneracy_gap: Eigenvalues that are closer to each other than this count as one degenerate level.
     """
 
-    values: Inexact[Array, " m"]
-    right: Inexact[Array, "unknowns m"]
-    left: Inexact[Array, "unknowns m"]
-    blur: Float[Array, ""]
+    values: Inexact[AnyArray, " m"]
+    right: Inexact[AnyArray, "unknowns m"]
+    left: Inexact[AnyArray, "unknowns m"]
+    degeneracy_gap: Float[AnyArray, ""]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
-def eigenpairs(find: Callable[..., Pairs], pattern: Pattern, n: int, blocks: Array, hints: tuple) -> Pairs:
-    """`find(blocks, *hints)` gives n + `SPARE` pairs on the host. Spare ones may be infinite and zero."""
+def eigenpairs(
+    find: Callable[..., Eigenpairs], pattern: Pattern, n: int, blocks: Array, hints: tuple
+) -> Eigenpairs:
+    """The eigenpairs of a traced matrix, with derivatives for the first `n`.
+
+    `find(blocks, *hints)` runs on the host, and returns n + `SPARE` pairs. A spare pair that was not found
+    has an infinite value and zero vectors.
+    """
     vectors = jax.ShapeDtypeStruct((pattern.size * blocks.shape[-1], n + SPARE), blocks.dtype)
     values = jax.ShapeDtypeStruct((n + SPARE,), blocks.dtype)
-    result: Any = Pairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))  # type: ignore[arg-type]
+    result: Any = Eigenpairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))
 
-    def found(blocks: NDArray, *hints: Any) -> Pairs:
-        """One bad member of a batch must not stop the others."""
+    def found(blocks: NDArray, *hints: Any) -> Eigenpairs:
+        """Bad data give NaN, so that one member of a batch does not stop the others."""
         if np.isfinite(blocks).all():
             return find(blocks, *hints)
         return jax.tree.map(lambda like: np.full(like.shape, np.nan), result)
@@ -80,34 +98,35 @@ def eigenpairs(find: Callable[..., Pairs], pattern: Pattern, n: int, blocks: Arr
 
 @eigenpairs.defjvp
 def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, tangents: tuple) -> tuple:
-    """Each member of a degenerate level moves as the level's mean does, and does not turn within the level.
+    """First-order perturbation theory.
 
-    If the level may go on beyond the last pair, its derivatives are NaN.
+    Each member of a degenerate level gets the derivative of the level's mean, and its vector does not rotate
+    within the level. If the level may extend beyond the last pair that was found, its derivatives are NaN.
     """
     blocks, change = primals[0], tangents[0]
     pairs = eigenpairs(find, pattern, n, *primals)
     values = jnp.where(jnp.isinf(pairs.values), 0, pairs.values)
-    alike = (abs(values[:, None] - values) <= pairs.blur) & jnp.isfinite(pairs.values)
-    # Only the levels that were asked for, and their partners, are followed.
+    alike = (abs(values[:, None] - values) <= pairs.degeneracy_gap) & jnp.isfinite(pairs.values)
+    # Only the levels that were asked for, and those degenerate with them, get derivatives.
     wanted = alike[:n].any(0)
     known = jnp.where(alike[:, -1] & wanted, jnp.nan, wanted)
     moved = times(pattern, change, pairs.right)
     rates = known * ((alike / alike.sum(1, keepdims=True).clip(1)) @ (pairs.left * moved).sum(0))
 
     def turned(right: Array, left: Array, moved: Array, transposed: bool) -> Array:
-        of_level = partial(_off_level, pattern, blocks, transposed, pairs.blur, right, left)
+        of_level = partial(_off_level, pattern, blocks, transposed, pairs.degeneracy_gap, right, left)
         return jax.vmap(of_level)(values, alike, -(known * moved).T).T
 
     right = turned(pairs.right, pairs.left, moved, False)
     left = turned(pairs.left, pairs.right, times(pattern, change, pairs.left, True), True)
-    return pairs, Pairs(rates, right, left, jnp.zeros_like(pairs.blur))
+    return pairs, Eigenpairs(rates, right, left, jnp.zeros_like(pairs.degeneracy_gap))
 
 
 def _off_level(
     pattern: Pattern,
     blocks: Array,
     transposed: bool,
-    blur: Array,
+    degeneracy_gap: Array,
     right: Array,
     left: Array,
     value: Array,
@@ -124,7 +143,9 @@ def _off_level(
     def inverse(_: Callable, b: Array, flipped: bool) -> Array:
         function = partial(_solve_off_level, pattern, transposed != flipped)
         vectors = (left, right) if flipped else (right, left)
-        return by_callback(function, jax.ShapeDtypeStruct(b.shape, b.dtype), blocks, value, blur, *vectors, b)
+        return by_callback(
+            function, jax.ShapeDtypeStruct(b.shape, b.dtype), blocks, value, degeneracy_gap, *vectors, b
+        )
 
     solvers = (partial(inverse, flipped=flag) for flag in (False, True))
     return jax.lax.custom_linear_solve(matrix, load - right @ (left.T @ load), *solvers)
@@ -135,16 +156,20 @@ def _solve_off_level(
     transposed: bool,
     blocks: NDArray,
     value: NDArray,
-    blur: NDArray,
+    degeneracy_gap: NDArray,
     right: NDArray,
     left: NDArray,
     b: NDArray,
 ) -> NDArray:
-    """The factors are those of a value just beside the level, and a few corrections make up for that."""
+    """The solve of `_off_level` on the host.
+
+    H − value is singular, so a slightly shifted matrix is factored, and iterative refinement removes the
+    shift.
+    """
     if not b.any() or not np.isfinite(b).all() or np.isnan(value):
         return b
     matrix = pattern.to_scipy(blocks).T if transposed else pattern.to_scipy(blocks)
-    factors = factored(matrix, (value + 0.03 * blur).item())
+    factors = factored(matrix, (value + 0.03 * degeneracy_gap).item())
 
     def outside(x: NDArray) -> NDArray:
         return x - right @ (left.T @ x)

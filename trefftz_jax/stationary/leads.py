@@ -1,14 +1,17 @@
-"""The straight channels that go on for ever behind `Open` sides, and the exact condition that they set.
+"""Leads: the straight, infinite channels behind `Open` sides, and the exact boundary condition that they set.
 
-On a lead's cross-section, let z be the coefficients of √a ψ, with the a along the lead. There z″ = −Mz, with
-M = a^{−½}(E − H⊥)a^{−½}. M's eigenvectors are the *modes*, and its eigenvalues their k². Waves that only
-leave have z′ = iKz with K = √M, and carry the current 2z̄Γz, where Γ is the Hermitian part of K. In 1D, z has
-an entry for each component, and under spin-orbit coupling K comes from `riccati`.
+A lead meets the domain at its *mouth*. On its cross-section, let z be the coefficients of √a ψ, where a is
+ħ/2m along the lead. Then z″ = −Mz, with M = a^{−½}(E − H⊥)a^{−½}. The eigenvectors of M are the *modes*, and
+its eigenvalues are their k². Outgoing waves have z′ = iKz with K = √M, and carry the current 2z̄Γz, where Γ
+is the Hermitian part of K.
+
+In 1D, z has one entry for each component. Under spin-orbit coupling, K comes from `riccati`.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -24,26 +27,29 @@ from .hamiltonian import Hamiltonian
 
 
 class Lead(NamedTuple):
-    """One lead, with r functions on its cross-section.
+    """One lead, with r basis functions on its cross-section.
 
     Attributes:
-        faces, cells: Those at its mouth, and the cell behind each.
-        coupling: From the unknowns on those cells to z, (r, faces, n).
-        inverse_a, operator: M = E inverse_a − operator.
-        profile: From z to ψ at points across the lead, in order of rising x or y; in 1D to its components.
-        drift: The N of `riccati`, which is half of the outward spin-orbit matrix between the a^{−½}; or None.
+        faces, cells: The faces of its mouth, and the cell that each belongs to.
+        coupling: The matrix B, which maps the unknowns on those cells to z.
+        inverse_a, operator: The two parts of M = E inverse_a − operator.
+        profile: Maps z to ψ at points across the lead, in order of rising x or y. In 1D, it maps z to the
+            components.
+        spin_term: The matrix N of `riccati`, or None. It is a^{−½} (nMₓ/2) a^{−½}, with the spin-orbit matrix
+            Mₓ and the outward normal n.
     """
 
     faces: NDArray
     cells: NDArray
-    coupling: AnyArray
-    inverse_a: AnyArray
-    operator: AnyArray
-    profile: AnyArray
-    drift: AnyArray | None = None
+    coupling: Inexact[AnyArray, "r faces n"]
+    inverse_a: Float[AnyArray, "r r"]
+    operator: Inexact[AnyArray, "r r"]
+    profile: Inexact[AnyArray, "points r"]
+    spin_term: Inexact[AnyArray, "r r"] | None = None
 
     @classmethod
     def at(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+        """The lead whose mouth consists of these faces. Raises unless V is Hermitian there."""
         if h.domain.dim > 1:
             return cls._of_channel(h, faces)
         _check_free(_potential_at_end(h, faces), h.domain, faces)
@@ -51,7 +57,7 @@ class Lead(NamedTuple):
 
     @classmethod
     def of_line(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
-        """In 1D, with the Hermitian part of V."""
+        """The lead at one end of a 1D domain, using only the Hermitian part of V."""
         domain, side = h.domain, h.on_side(faces, 0)
         potential = matrices(_potential_at_end(h, faces), h.components)
         potential = potential.real if h.components == 1 else (potential + potential.conj().T) / 2
@@ -60,14 +66,21 @@ class Lead(NamedTuple):
         roots = xp.stack(a) ** 0.5
         both = roots[:, None] * roots
         spin_orbit = domain.problem.spin_orbit
-        drift = None if spin_orbit is None else side.normals[0, 0, 0] * spin_orbit[0] / (2 * both)
+        spin_term = None if spin_orbit is None else side.normals[0, 0, 0] * spin_orbit[0] / (2 * both)
         coupling = xp.kron(xp.diag(roots), side.values[0])[:, None]
         return cls(
-            faces, side.cells, coupling, np.eye(len(a)) / both, potential / both, xp.diag(1 / roots), drift
+            faces,
+            side.cells,
+            coupling,
+            np.eye(len(a)) / both,
+            potential / both,
+            xp.diag(1 / roots),
+            spin_term,
         )
 
     @classmethod
     def _of_channel(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+        """The lead at a straight mouth of a 2D domain. H⊥ is a 1D Hamiltonian on the faces of the mouth."""
         domain, side = h.domain, h.on_side(faces, 0)
         section = _CrossSection(domain, faces)
         across = Hamiltonian(section, h.degree, h.parts)
@@ -75,13 +88,13 @@ class Lead(NamedTuple):
         _check_free(potential, domain, faces)
         potential[0, 0] = potential[0, 0].real
 
-        # On each face, √a is the Cholesky factor of the product with a.
+        # On each face, √a is taken as the Cholesky factor of the matrix of multiplication by a.
         u = across.polynomials.without_gauge(across.cells, across.rule.points)
         a = across.coefficients.sampled(section.a_outwards)[1]
         xp = namespace(u, a)
         roots = xp.linalg.cholesky(u.mT @ ((across.rule.weights * a)[..., None] * u)).mT
-        own = section.along(domain.place(side.cells, side.offsets)) - section.centres[:, None]
-        tests = across.polynomials.values(across.cells, own).conj().mT
+        offsets = section.along(domain.place(side.cells, side.offsets)) - section.centres[:, None]
+        tests = across.polynomials.values(across.cells, offsets).conj().mT
         moments = roots @ tests @ (side.weights[..., None] * side.values)
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
 
@@ -99,13 +112,13 @@ class Lead(NamedTuple):
         coupling = coupling.reshape(len(operator), len(faces), -1)
         return cls(faces, side.cells, coupling, inverse_a, operator, profile)
 
-    def squares(self, frequencies: AnyArray) -> AnyArray:
-        """M (…, r, r) at the `frequencies` (…)."""
+    def squares(self, frequencies: Inexact[AnyArray, "..."]) -> Inexact[AnyArray, "... r r"]:
+        """The matrix M at each of the frequencies. Its eigenvalues are the squared wavenumbers."""
         return frequencies[..., None, None] * self.inverse_a - self.operator
 
 
 def mouths(domain: Domain) -> list[NDArray]:
-    """The open faces of each lead."""
+    """The open faces, grouped into connected mouths."""
     topology = domain.topology
     faces = np.flatnonzero(domain.open_faces)
     ends = topology.face_nodes[faces, 0]
@@ -115,10 +128,10 @@ def mouths(domain: Domain) -> list[NDArray]:
 
 
 def _potential_at_end(h: Hamiltonian, faces: NDArray) -> Entries:
-    """V/ħ just within one end of a line."""
+    """V/ħ just inside one end of a 1D domain."""
     cells, offsets = h.domain.topology.face_cells[faces, 0], h.domain.side_rule(faces, 0, ())[0]
     point = h.domain.place(cells, (1 - 1e-12) * offsets)
-    return {index: own.potential(point, cells)[0, 0] for index, own in by_entry(h.domain).items()}
+    return {index: entry.potential(point, cells)[0, 0] for index, entry in by_entry(h.domain).items()}
 
 
 def _check_free(potential: Entries, domain: Domain, faces: NDArray) -> None:
@@ -135,7 +148,10 @@ def _middle(domain: Domain, faces: NDArray) -> str:
 
 
 class _CrossSection(Domain):
-    """A lead's mouth as a 1D domain, with a cell for each face. Its ends are like the walls beside it."""
+    """A lead's mouth as a 1D domain, with one cell for each face.
+
+    Its ends take the boundary conditions of the adjoining walls.
+    """
 
     def __init__(self, whole: Domain, faces: NDArray) -> None:
         topology = whole.topology
@@ -176,6 +192,7 @@ class _CrossSection(Domain):
         self.face_labels[~line.outer] = -1
 
     def _wall_at(self, node: int) -> int:
+        """The label of the boundary condition on the wall that meets the mouth at this node."""
         whole = self._whole
         meets = (whole.topology.face_nodes[:, 0] == node).any(1) & whole.topology.outer & ~whole.open_faces
         label = whole.face_labels[meets].max(initial=-1)
@@ -191,14 +208,14 @@ class _CrossSection(Domain):
         return (points - self._origin) @ self._direction[:, None]
 
     def rising(self, points: AnyArray) -> AnyArray:
-        """The order of points (…, 1) of the mouth by x, or by y if the mouth is nearer to that axis."""
+        """The indices that sort points (…, 1) of the mouth by x, or by y if it runs more along y."""
         direction = held_fixed(self._direction)
         return namespace(points, direction).argsort(
             held_fixed(points).ravel() * direction[abs(direction).argmax()]
         )
 
     def _in_the_plane(self, s: AnyArray, cells: NDArray) -> AnyArray:
-        """Just inside the domain, since V and the mass may jump at its edge."""
+        """The 2D points at the coordinates `s`, moved just inside, since V and the mass may jump there."""
         points = self._origin + s * self._direction
         return points + 1e-12 * (take(self._whole.centres, self._owners[cells])[:, None] - points)
 
@@ -206,12 +223,12 @@ class _CrossSection(Domain):
         return self._whole.potential(self._in_the_plane(points, cells), self._owners[cells])
 
     def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
-        """That across the lead."""
+        """ħ/2m across the lead."""
         a = self._whole.a_at(self._in_the_plane(points, cells), self._owners[cells])
         return a @ self._direction[:, None] ** 2
 
     def a_outwards(self, points: AnyArray) -> AnyArray:
-        """That along the lead (cells, q), at points of all cells."""
+        """ħ/2m along the lead, (cells, q), at points of all cells."""
         return (
             self._whole.a_at(self._in_the_plane(points, self.all_cells), self._owners)
             @ self._direction[::-1] ** 2

@@ -1,8 +1,8 @@
 """The lowest eigenpairs of a sparse Hermitian matrix, by a block Krylov method on its shifted inverse.
 
-A block holds every member of a degenerate level that is asked for, which a single Lanczos vector does not.
-The shift closes in on the lowest level, and the signs of the pivots prove that it stays below. Where a
-cluster of levels still slows the iteration down, the block grows until it holds the cluster.
+A block of vectors finds every member of a degenerate level, which a single Lanczos vector does not. The shift
+is moved towards the lowest level, and the signs of the pivots prove that it stays below. If a cluster of
+levels still slows the iteration down, the block is widened until it holds the whole cluster.
 """
 
 from typing import NamedTuple
@@ -14,59 +14,66 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .fronts import Inverse, hermitian_factors
 
-_SPARE = 3
-# For more levels than this, a single vector needs far fewer products than a block, and is tried first.
-_MANY = 8
-_CYCLES = 40
-# A cycle takes up to so many products, within about so many numbers.
+# The constants of this iteration are heuristics.
+
+# The block has this many more vectors than the number of levels that were asked for.
+_EXTRA_VECTORS = 3
+# For more levels than this, Lanczos's method needs far fewer solves than a block, and is tried first.
+_MANY_LEVELS = 8
+_MOST_CYCLES = 40
+# Between restarts, the Krylov space grows by up to `_DEPTH` blocks, and to about `_KRYLOV_ENTRIES` numbers.
 _DEPTH = 10
-_NUMBERS = 4e7
-# Vectors to start from are nearly right, so the first cycle is then short.
+_KRYLOV_ENTRIES = 4e7
+# If starting vectors are given they are nearly right, so the first cycle is shorter.
 _DEPTH_FROM_GUESS = 3
-# The shift stays this multiple of the round-off below the lowest level.
-_CLEAR = 1e5
+# The shift stays below the lowest level by at least this multiple of the round-off.
+_SHIFT_CLEARANCE = 1e5
 
 
 class Levels(NamedTuple):
-    """Rising `values`, and their `vectors` (size, n).
+    """Eigenvalues in rising order, and their `vectors` (size, n).
 
     Attributes:
-        spread: From the first value to the last of a block of that `width`.
-        noise: What the round-off in the matrix does to the values.
+        spread: The distance from the first eigenvalue to the last one in the block.
+        width: The number of vectors in that block, or 0 if no block was used.
+        round_off: An estimate of the error of the values that is due to round-off in the matrix.
     """
 
     values: NDArray
     vectors: NDArray
     spread: float
     width: int = 0
-    noise: float = 0.0
+    round_off: float = 0.0
 
     @classmethod
     def guess(cls, floor: float, gap: float) -> "Levels":
+        """A start for `lowest` without vectors, from estimates of the lowest level and the gap above it."""
         return cls(np.array([floor]), np.zeros(0), float(gap))
 
 
 def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels) -> Levels:
-    """The `n` lowest, to a relative residual `tol`. The unknowns belong to so many `cells` in turn.
+    """The `n` lowest eigenpairs, to the relative residual `tol`. The unknowns are ordered by cell.
 
-    `guess` has about the first value and the spread, and perhaps vectors of this size to start from.
+    `guess` estimates the first value and the spread. If its vectors have the right size, they are the start.
     """
     size = matrix.shape[0]
     random = np.random.default_rng(0)
-    block = random.normal(size=(size, min(max(n + _SPARE, guess.width), size))).astype(matrix.dtype)
+    block = random.normal(size=(size, min(max(n + _EXTRA_VECTORS, guess.width), size))).astype(matrix.dtype)
     depth = _DEPTH
     if len(guess.vectors) == size:
         depth = _DEPTH_FROM_GUESS
         block[:, :n] = guess.vectors
-    shift, inverse = _below(matrix, cells, guess.values[0], max(0.3 * guess.spread, _CLEAR * guess.noise))
+    shift, inverse = _below(
+        matrix, cells, guess.values[0], max(0.3 * guess.spread, _SHIFT_CLEARANCE * guess.round_off)
+    )
     # On a complex matrix ARPACK runs Arnoldi's method, whose vectors are not orthogonal within a level.
-    many = n > _MANY and size > 4 * n and matrix.dtype.kind == "f"
+    many = n > _MANY_LEVELS and size > 4 * n and matrix.dtype.kind == "f"
     if many and not guess.width and (found := _by_lanczos(matrix, cells, n, shift, inverse)):
         return found
     block = inverse(block)
 
     before = np.inf
-    for _ in range(_CYCLES):
+    for _ in range(_MOST_CYCLES):
         inverses, block, residuals = _cycle(inverse, block, depth)
         depth = _DEPTH
         values = shift + 1 / inverses
@@ -74,12 +81,12 @@ def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels
         worst = residuals[:n].max()
         stalled = worst > before / 3
         # Levels that lie closer than the round-off may mix.
-        noise = _noise(matrix, block[:, :n])
-        allowed = max(tol, 1e-14) + (100 if stalled else 1) * noise * inverses[:n]
+        round_off = _round_off(matrix, block[:, :n])
+        allowed = max(tol, 1e-14) + (100 if stalled else 1) * round_off * inverses[:n]
         if (residuals[:n] <= allowed).all() or block.shape[1] == size:
-            return Levels(values[:n], block[:, :n], spread, block.shape[1], noise)
+            return Levels(values[:n], block[:, :n], spread, block.shape[1], round_off)
         before = worst
-        margin = max(0.3 * spread, 0.01 * (values[0] - shift), _CLEAR * noise)
+        margin = max(0.3 * spread, 0.01 * (values[0] - shift), _SHIFT_CLEARANCE * round_off)
         closer = _below(matrix, cells, values[0], margin) if values[0] - shift > 10 * margin else None
         if closer is not None and closer[0] > (shift + values[0]) / 2:
             shift, inverse = closer
@@ -94,16 +101,16 @@ def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels
     )
 
 
-def _noise(matrix: sparse.sparray, vectors: NDArray) -> float:
+def _round_off(matrix: sparse.sparray, vectors: NDArray) -> float:
     return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
 
 
 def _by_lanczos(matrix: sparse.sparray, cells: int, n: int, shift: float, inverse: Inverse) -> Levels | None:
-    """ARPACK's answer, if it comes soon and the pivots confirm that no level was passed over."""
+    """ARPACK's result, or None if it converges slowly or the pivots show that it has missed a level."""
     start = inverse(np.random.default_rng(0).normal(size=matrix.shape[0]))
     try:
         inverses, vectors = eigsh(
-            LinearOperator(matrix.shape, inverse, dtype=float), n + _SPARE, v0=start, maxiter=12
+            LinearOperator(matrix.shape, inverse, dtype=float), n + _EXTRA_VECTORS, v0=start, maxiter=12
         )
     except ArpackError:
         return None
@@ -111,14 +118,14 @@ def _by_lanczos(matrix: sparse.sparray, cells: int, n: int, shift: float, invers
     values = shift + 1 / inverses[order]
     vectors = vectors[:, order[:n]]
     spread = values[-1] - values[0]
-    noise = _noise(matrix, vectors)
-    level = values[n - 1] - max(1e-7 * spread, 100 * noise)
+    round_off = _round_off(matrix, vectors)
+    level = values[n - 1] - max(1e-7 * spread, 100 * round_off)
     complete = hermitian_factors(matrix, cells, level).negative == (values < level).sum()
-    return Levels(values[:n], vectors, spread, 0, noise) if complete else None
+    return Levels(values[:n], vectors, spread, 0, round_off) if complete else None
 
 
 def _below(matrix: sparse.sparray, cells: int, value: float, margin: float) -> tuple[float, Inverse]:
-    """A shift under every eigenvalue, from `margin` under `value` downwards, and the inverse there."""
+    """A shift below every eigenvalue, and the inverse there. The search goes down from `value` − `margin`."""
     margin = max(margin, 1e-300)
     for attempt in range(60):
         shift = value - margin
@@ -130,9 +137,9 @@ def _below(matrix: sparse.sparray, cells: int, value: float, margin: float) -> t
 
 
 def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDArray, NDArray]:
-    """The inverse's largest Ritz values, as many as the block is wide; their vectors; their residuals."""
+    """One Krylov cycle. Returns the inverse's largest Ritz values, their vectors, and their residuals."""
     size, width = block.shape
-    depth = min(deepest, max(4, int(min(_NUMBERS / block.size, 800 / width))))
+    depth = min(deepest, max(4, int(min(_KRYLOV_ENTRIES / block.size, 800 / width))))
     if depth * width >= size:
         basis = np.eye(size, dtype=block.dtype)
         images = inverse(basis)
@@ -140,7 +147,8 @@ def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDA
         basis = np.empty((size, depth * width), block.dtype, order="F")
         images = np.empty_like(basis)
         for start in range(0, depth * width, width):
-            # Twice, since what is left of a converged vector is round-off, and not orthogonal.
+            # Orthogonalise twice: the first pass leaves only round-off of a converged vector, and that is not
+            # orthogonal to the basis.
             for _ in range(2):
                 shares = (block.conj().T @ basis[:, :start]).conj().T
                 block = linalg.qr(block - basis[:, :start] @ shares, mode="economic", check_finite=False)[0]
@@ -154,5 +162,5 @@ def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDA
     vectors = basis @ mixtures
     images = images @ mixtures
     residuals = np.linalg.norm(images - vectors * values, axis=0) / values
-    # The images are purer: a high wall leaves nothing in them.
+    # The images are returned as the vectors, since the inverse has damped their error inside high walls.
     return values, images / np.linalg.norm(images, axis=0), residuals

@@ -1,7 +1,7 @@
 """The energy of a state under a nonlinear term, and the derivatives of its minimum.
 
-The energy is no analytic function of ψ, so a complex ψ is taken as its real and its imaginary part. All
-arrays here are then real, and all energies are divided by ħ.
+The energy is not an analytic function of ψ, so a complex ψ is split into its real and imaginary parts. All
+arrays here are therefore real, and all energies are divided by ħ.
 """
 
 from functools import partial
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -19,7 +20,7 @@ from ..linalg import Pattern
 from ..problem import Problem
 from ..problem.components import as_matrix
 from ..problem.nonlinear import Response
-from .coefficients import Entries, unlike_mirror
+from .coefficients import Entries, asymmetries
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback, times
 from .sparse import factored
@@ -28,23 +29,26 @@ from .sparse import factored
 class MeanField(NamedTuple):
     """The energy ⟨ψ, Hψ⟩ + ∫ Σⱼ ρⱼ F(wⱼ)/wⱼ of coefficients c, where wⱼ = Σₗ gⱼₗρₗ and F′ = f.
 
-    On each cell c has the coefficients of one *part* after another: the real parts of all components, and
-    then any imaginary parts. A *group* of components has one probability. All form one, or each is its own.
+    On each cell, c holds the real parts of all components, followed by the imaginary parts if ψ is complex. A
+    *group* is a set of components whose total probability is fixed. Either all components form one group, or
+    each is a group of its own.
 
     Attributes:
-        blocks: Those of the linear H, for a `Pattern` that lists the cells' own first.
-        values: The polynomials (cells, q, n) at the points of a rule. A gauge does not change the density.
-        weights, g: Those of the rule, and the matrix (cells, components, components, q) at its points.
-        probability: That of each group.
+        blocks: The blocks of the linear H, for a `Pattern` that lists the diagonal blocks first.
+        values: The polynomials at the quadrature points. The gauge is left out, as it does not change the
+            density.
+        weights, g: The quadrature weights, and the matrix g at the points.
+        response: The function f.
+        probability: The probability of each group.
     """
 
-    blocks: AnyArray
-    values: AnyArray
-    weights: AnyArray
-    g: AnyArray
+    blocks: Float[AnyArray, "blocks unknowns unknowns"]
+    values: Float[AnyArray, "cells q n"]
+    weights: Float[AnyArray, "cells q"]
+    g: Float[AnyArray, "cells components components q"]
     response: Response
-    hbar: AnyArray
-    probability: AnyArray
+    hbar: Float[AnyArray, ""]
+    probability: Float[AnyArray, " groups"]
 
     @classmethod
     def of(cls, h: Hamiltonian, probability: AnyArray) -> "MeanField":
@@ -73,7 +77,7 @@ class MeanField(NamedTuple):
         return 1.0 * (components % count == np.arange(count)[:, None])
 
     def as_real(self, c: AnyArray) -> AnyArray:
-        """From the Hamiltonian's coefficients (cells, unknowns)."""
+        """The coefficients c, from those (cells, unknowns) in the Hamiltonian's basis."""
         return namespace(c).concatenate([c.real, c.imag], 1) if self.is_complex else c.real
 
     def as_complex(self, c: AnyArray) -> AnyArray:
@@ -82,13 +86,16 @@ class MeanField(NamedTuple):
         return c[:, :half] + 1j * c[:, half:] if self.is_complex else c
 
     def sampled(self, c: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """The parts of ψ (cells, 1 or 2, components, q), and the densities (cells, components, q)."""
+        """At the quadrature points: the real and any imaginary part of ψ, and the densities.
+
+        Their shapes are (cells, 1 or 2, components, q) and (cells, components, q).
+        """
         psi = c.reshape(len(c), -1, self.values.shape[-1]) @ self.values.mT
         psi = psi.reshape(len(c), -1, self.components, psi.shape[-1])
         return psi, (psi * psi).sum(1)
 
     def projected(self, psi: AnyArray) -> AnyArray:
-        """The coefficients of such parts."""
+        """The coefficients of the L2 projection of values shaped like the first result of `sampled`."""
         return ((psi * self.weights[:, None, None]) @ self.values[:, None]).reshape(len(psi), -1)
 
     def potential(self, density: AnyArray) -> AnyArray:
@@ -117,18 +124,18 @@ class MeanField(NamedTuple):
         return (c * self.linear(pattern, c)).sum() + self.interaction(self.sampled(c)[1])
 
     def jacobian(self, pattern: Pattern, c: NDArray, shifts: NDArray) -> sparse.csc_array:
-        """The derivative of `applied`, less a shift for each group."""
+        """The derivative of `applied` with respect to c, minus each group's shift on the diagonal."""
         psi, density = self.sampled(c)
         potential = self.potential(density)
         stiffness = 2 * self.response.slope(self._weighted(density))[:, :, None] * self.g / self.hbar
         parts = list(np.ndindex(psi.shape[1:3]))
         blocks, n = self.blocks.copy(), self.values.shape[-1]
-        own = blocks[: pattern.size]
-        own -= np.diag(shifts @ self.groups)
+        diagonal = blocks[: pattern.size]
+        diagonal -= np.diag(shifts @ self.groups)
         for (row, (i, j)), (col, (k, m)) in product(enumerate(parts), repeat=2):
             factor = psi[:, i, j] * stiffness[:, j, m] * psi[:, k, m] + (row == col) * potential[:, j]
             block = self.values.mT @ ((self.weights * factor)[..., None] * self.values)
-            own[:, row * n : (row + 1) * n, col * n : (col + 1) * n] += block
+            diagonal[:, row * n : (row + 1) * n, col * n : (col + 1) * n] += block
         return pattern.to_scipy(blocks)
 
     def products(self, c: AnyArray, other: AnyArray) -> AnyArray:
@@ -142,37 +149,39 @@ class MeanField(NamedTuple):
         return applied - mu @ self.groups * c, mu
 
     def normalised(self, c: AnyArray) -> AnyArray:
+        """c, scaled so that each group has its probability."""
         return c * ((self.probability / self.products(c, c)) ** 0.5 @ self.groups)
 
     def relative(self, c: NDArray) -> NDArray:
-        """Divided by the norm that each group of a state has."""
+        """c, with each group divided by the square root of its probability."""
         return c * (self.probability**-0.5 @ self.groups)
 
     def constraints(self, c: AnyArray) -> AnyArray:
-        """The directions (…, cells, unknowns) that change each group's probability, and then its phase."""
+        """The directions (…, cells, unknowns) that change each group's probability, then its phase."""
         directions = [c, self.as_real(1j * self.as_complex(c))] if self.is_complex else [c]
-        return namespace(c).concatenate([self.groups[:, None] * own for own in directions])
+        return namespace(c).concatenate([self.groups[:, None] * direction for direction in directions])
 
 
 def _may_turn_complex(problem: Problem) -> bool:
-    """Whether a real H may have a complex ground state, as at a conical intersection.
+    """Whether a real H may have a complex ground state, as it does at a conical intersection.
 
-    It has none if each component can be replaced by its modulus, up to a sign that suits all couplings.
+    The ground state is real if each component can be replaced by its modulus times a fixed sign without
+    raising the energy of any coupling. That holds for two components that are coupled by a constant.
     """
-    couplings = [own.given for at, own in problem.potential_term.entries.items() if len(set(at)) > 1]
+    couplings = [entry.given for at, entry in problem.potential_term.entries.items() if len(set(at)) > 1]
     is_one_number = problem.value_shape == (2,) and all(
-        getattr(own, "shape", None) == () for own in couplings
+        getattr(entry, "shape", None) == () for entry in couplings
     )
     return problem.nonlinearity is not None and bool(couplings) and not is_one_number
 
 
 def _nonlinearity(h: Hamiltonian) -> Entries:
-    """g at the points of the rule, checked as far as it is concrete."""
+    """The entries of g at the quadrature points. Concrete ones must be finite, real and symmetric."""
     problem, points = h.domain.problem, h.points
     with np.errstate(all="ignore"):
         g = {
-            index or (0, 0): own.at(points, h.cells)
-            for index, own in problem.nonlinearity_term.entries.items()
+            index or (0, 0): entry.at(points, h.cells)
+            for index, entry in problem.nonlinearity_term.entries.items()
         }
     if not is_traced(g):
         if not (
@@ -180,37 +189,39 @@ def _nonlinearity(h: Hamiltonian) -> Entries:
             and all(np.isfinite(v).all() and not v.imag.any() for v in g.values())
         ):
             raise ValueError("ground_state needs a nonlinearity that is finite and real. Give its real part.")
-        for (j, k), differs in unlike_mirror(g, conjugated=False).items():
+        for (j, k), differs in asymmetries(g, conjugated=False).items():
             if differs:
                 raise ValueError(
                     f"nonlinearity[{j}][{k}] differs from nonlinearity[{k}][{j}], so there is no energy to "
                     "lower. Give ground_state a symmetric matrix."
                 )
-    return {index: own.real for index, own in g.items()}
+    return {index: entry.real for index, entry in g.items()}
 
 
 def _in_real_form(matrices: AnyArray) -> AnyArray:
-    """Those that act on a real part followed by an imaginary part."""
+    """Complex matrices as real ones that act on a real part followed by an imaginary part."""
     xp = namespace(matrices)
     rows = (matrices.real, -matrices.imag), (matrices.imag, matrices.real)
     return xp.concatenate([xp.concatenate(row, -1) for row in rows], -2)
 
 
 def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: AnyArray) -> tuple:
-    """The coefficients of a minimum and its chemical potential, as functions of a traced `field`.
+    """The coefficients `c` of a minimum and its chemical potential, as functions of a traced `field`.
 
-    Their derivatives come from the equation that they solve, and not from the steps that led to them. `known`
-    is the same field, in a form that can be passed to the host.
+    Their derivatives come from the equations that they satisfy, and not from the iteration that found them.
+    `known` is the same field, in a form that can be passed to the host.
     """
     count = len(field.probability)
     phases = known.constraints(c)[count:]
 
     def equations(unknowns: AnyArray) -> AnyArray:
-        """The unknowns are c, each μ, and for a complex ψ multipliers that hold each group's phase."""
-        own, (mu, others) = unknowns[: c.size].reshape(c.shape), jnp.split(unknowns[c.size :], [count])
-        residual = field.applied(pattern, own) - mu @ field.groups * own - jnp.tensordot(others, phases, 1)
-        excess = (field.products(own, own) - field.probability) / 2
-        return jnp.concatenate([residual.ravel(), -excess, -(phases * own).sum((1, 2))])
+        """The unknowns are c, each group's μ, and for a complex ψ multipliers that fix the phases."""
+        state, (mu, others) = unknowns[: c.size].reshape(c.shape), jnp.split(unknowns[c.size :], [count])
+        residual = (
+            field.applied(pattern, state) - mu @ field.groups * state - jnp.tensordot(others, phases, 1)
+        )
+        excess = (field.products(state, state) - field.probability) / 2
+        return jnp.concatenate([residual.ravel(), -excess, -(phases * state).sum((1, 2))])
 
     mu = jax.lax.stop_gradient(field.residual(pattern, c)[1])
     found = jnp.concatenate([jnp.ravel(c), mu, jnp.zeros(len(phases))])
@@ -225,7 +236,7 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
 
 
 def _bordered_solve(pattern: Pattern, field: MeanField, c: NDArray, mu: NDArray, load: NDArray) -> NDArray:
-    """With the derivative of the equations of a minimum."""
+    """Solve with the Jacobian of the equations of a minimum: the Hessian, bordered by the constraints."""
     if not np.isfinite(c).all():
         return np.nan * load
     border = -field.constraints(c).reshape(-1, c.size)

@@ -1,4 +1,7 @@
-"""What the polynomials of a mesh in 2D or 3D miss of V and of the mass, and how finely to integrate those."""
+"""Measures, in 2D and 3D, the part of V and of the mass that the cells' polynomials cannot represent.
+
+This enters the error estimate, and decides how finely those terms are integrated.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,27 +15,28 @@ from .coefficients import by_component, by_entry
 from .hamiltonian import quadrature_order
 
 SMOOTH = 1e-3
-"""A cell whose roughness is under this share of the tolerance is not looked at again."""
-# In 2D and 3D, V is sampled at about so many points to find its roughness.
-_SURVEYED = {2: 2**19, 3: 2**20}
-# It is integrated at about so many, in up to so many parts of each cell along each axis.
-_INTEGRATED = 2**22
+"""If a cell's roughness is below this fraction of the tolerance, its parts are not measured again."""
+# The approximate total number of points at which V is sampled to find its roughness, by dimension.
+_ROUGHNESS_POINTS = {2: 2**19, 3: 2**20}
+# A rough V is integrated at about this many points in all, with at most `_MOST_PARTS` parts per axis of a
+# cell.
+_QUADRATURE_POINTS = 2**22
 _MOST_PARTS = 6
-# Gauss's rule is far more accurate than the polynomials on a smooth V. If it misses this share of what they
-# miss, V has a jump or a kink in the cell.
+# For a smooth V, the error of the Gauss rule is far below that of the polynomial fit. If it is above this
+# fraction of it (a heuristic), V is taken to have a jump or a kink in the cell.
 _NOT_SMOOTH = 3e-3
 
 
-class Misfit:
-    """On the cells of a concrete domain. All is zero until it is measured.
+class CoefficientMisfit:
+    """The misfit of V and of the mass on each cell of a concrete domain. It is zero until it is measured.
 
     Attributes:
-        rough: The relative change of ψ on each cell by the part of V and of the mass that its polynomials
-            cannot follow.
-        stiffened: The share by which that part of the mass raises each cell's kinetic energy, as the
-            polynomials lack the kinks that it gives to ψ.
-        parts: In so many along each axis, each cell must be integrated.
-        mean_errors: That rule's error in each cell's mean of V/ħ.
+        rough: The relative change of ψ on each cell that is caused by the part of V and of the mass that the
+            polynomials cannot represent.
+        stiffened: The fraction by which each cell's kinetic energy comes out too high, because the
+            polynomials lack the kinks that a rough mass gives to ψ.
+        parts: Into how many parts per axis each cell must be split for quadrature.
+        mean_errors: The error of that quadrature in each cell's mean of V/ħ.
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
@@ -43,16 +47,16 @@ class Misfit:
 
     @staticmethod
     def can_occur(domain: Domain) -> bool:
-        """On a line, the survey has made V smooth on every cell."""
+        """Whether there can be any misfit. In 1D the survey has already put a node on every break."""
         return domain.dim > 1 and (domain.problem.potential_term.varies or domain.mass.varies)
 
     def measure(self, cells: NDArray, tol: float) -> None:
-        """On some cells, for a tolerance."""
+        """Measure the misfit on some cells, and choose the `parts` that the tolerance needs."""
         if not len(cells):
             return
         domain, degree = self.domain, self.degree
         volumes, order = domain.volumes(cells), quadrature_order(domain, degree)
-        parts = max(2, parts_for(_SURVEYED[domain.dim], len(domain.inside), domain.dim, degree + 1))
+        parts = max(2, parts_for(_ROUGHNESS_POINTS[domain.dim], len(domain.inside), domain.dim, degree + 1))
 
         def size_and_mean(term: Domain) -> tuple[NDArray, NDArray]:
             found = Roughness.of(term, cells, degree, degree + 1, parts)
@@ -63,7 +67,7 @@ class Misfit:
 
         least_a = domain.problem.hbar / (2 * domain.mass.ranges[1][domain.parent[cells]])
         kinetic = least_a * (degree / domain.thicknesses(cells)) ** 2
-        entries = [own for own in by_entry(domain).values() if own.problem.potential_term.varies]
+        entries = [entry for entry in by_entry(domain).values() if entry.problem.potential_term.varies]
         needs_parts = np.zeros(len(cells), bool)
         for term in entries:
             size, mean = size_and_mean(term)
@@ -75,7 +79,7 @@ class Misfit:
             is_broken = (error > _NOT_SMOOTH * size) & (size > SMOOTH * tol * kinetic)
             needs_parts |= is_broken & ~(is_at_pole & (domain.dim == 2))
         for term, least in self._varying_masses(cells):
-            # ψ's slope changes in proportion to the mass. It is taken to be about that of one wave per cell.
+            # The slope of ψ changes in proportion to the mass. ψ is assumed to have about one wave per cell.
             relative = size_and_mean(term)[0] / least
             self.rough[cells] += relative / degree**2
             self.stiffened[cells] += np.minimum(relative**2, 1)
@@ -83,7 +87,7 @@ class Misfit:
         self.rough = np.minimum(self.rough, 1)
         if needs_parts.any():
             self.parts = int(
-                np.clip(parts_for(_INTEGRATED, len(self.rough), domain.dim, order), 2, _MOST_PARTS)
+                np.clip(parts_for(_QUADRATURE_POINTS, len(self.rough), domain.dim, order), 2, _MOST_PARTS)
             )
             changes = [
                 mean_by_rule(term, self.parts) - mean_by_rule(term, self.parts // 2) for term in entries
@@ -91,7 +95,7 @@ class Misfit:
             self.mean_errors[cells] = sum(map(abs, changes))
 
     def _varying_masses(self, cells: NDArray) -> list[tuple[Domain, NDArray]]:
-        """For each, a domain with it in the place of V, and about its least value over ħ on some cells."""
+        """For each mass that varies, a domain that has it as V, and about its least value over ħ by cell."""
         scalar = by_component(self.domain)[0]
         return [
             (

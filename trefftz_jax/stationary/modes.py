@@ -1,6 +1,7 @@
 """The modes of a lead: the waves that travel along it without changing their shape.
 
-`leads` explains z, M, K and Γ. A mode is a unit vector in the space of √Γz, so each carries the current 2.
+`leads` defines z, M, K and Γ. A mode is normalised so that √Γz is a unit vector, and thus carries the current
+2. It is *open* at a frequency if it propagates, and *closed* if it decays.
 """
 
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace
@@ -17,60 +18,62 @@ from ..linalg.hermitian import eigenvectors, positive_where_first_large
 from .leads import Lead
 from .riccati import outgoing_root
 
-# A mode is closed if its eigenvalue of Γ is under this share of K.
+# A mode counts as closed if its eigenvalue of Γ is below this fraction of the largest entry of K.
 _NO_CURRENT = 1e-9
-_ROUND_OFF = 1e-13
+# The mass counts as uniform across a lead if it varies by less than this fraction.
+_UNIFORM_MASS = 1e-13
 
 
-class Modes(NamedTuple):
-    """The first c modes of a lead at some frequencies. Those that are closed are columns of zeros.
+class LeadModes(NamedTuple):
+    """The first c modes of a lead at some frequencies. Closed modes are columns of zeros.
 
     Attributes:
-        root: K, (…, r, r).
-        incoming, outgoing: √Γ times the modes that come in, and those that leave, (…, r, c).
-        overlaps: Those of the outgoing modes with the incoming ones, (…, c, c).
-        left_out: How many more modes are open, (…).
-        speeds: The group velocities (…, c) of the incoming modes; None for `coordinate_modes`.
+        root: The matrix K.
+        incoming, outgoing: √Γ times the unit vectors of the incoming and of the outgoing modes.
+        overlaps: The scalar products of the outgoing modes with the incoming ones.
+        left_out: At each frequency, how many open modes there are beyond the first c.
+        speeds: The group velocities of the incoming modes, or None for `coordinate_modes`.
     """
 
-    root: AnyArray
-    incoming: AnyArray
-    outgoing: AnyArray
-    overlaps: AnyArray
+    root: Complex[AnyArray, "... r r"]
+    incoming: Inexact[AnyArray, "... r c"]
+    outgoing: Inexact[AnyArray, "... r c"]
+    overlaps: Inexact[AnyArray, "... c c"]
     left_out: AnyArray | float = 0.0
-    speeds: AnyArray | None = None
+    speeds: Float[AnyArray, "... c"] | None = None
 
-    def at(self, chosen: NDArray) -> "Modes":
-        """Those at some of the concrete frequencies (m,)."""
-        return jax.tree.map(lambda own: own[chosen] if np.ndim(own) else own, self)
+    def at(self, chosen: NDArray) -> "LeadModes":
+        """The modes at some of the concrete frequencies, which are `chosen` by a mask or by indices."""
+        return jax.tree.map(lambda field: field[chosen] if np.ndim(field) else field, self)
 
 
-def coordinate_modes(lead: Lead, frequencies: AnyArray) -> Modes:
-    """The open part of each coordinate of √Γz stands for a mode. In 1D these are the components.
+def coordinate_modes(lead: Lead, frequencies: Float[AnyArray, "..."]) -> LeadModes:
+    """Use the coordinates of √Γz, projected onto the open modes, in place of the eigenmodes.
 
-    Sums over all modes are the same as with `own_modes`, and need no eigenvectors.
+    In 1D these coordinates are the components. Sums over all modes are the same as with `eigenmodes`, and
+    need no derivatives of eigenvectors.
     """
     squares = lead.squares(frequencies)
-    if lead.drift is None:
+    if lead.spin_term is None:
         root, amplitude, is_open = (of_matrix(f, squares) for f in (_wavenumbers, _amplitudes, _is_positive))
     else:
-        root = outgoing_root(squares, lead.drift)
+        root = outgoing_root(squares, lead.spin_term)
         scale = held_fixed(abs(root)).max((-2, -1), keepdims=True) + 1e-200
         currents = (root + root.conj().mT) / (2 * scale)
         amplitude, is_open = scale**0.5 * of_matrix(_root_if_open, currents), of_matrix(_carries, currents)
-    return Modes(root, amplitude, amplitude, is_open)
+    return LeadModes(root, amplitude, amplitude, is_open)
 
 
-def own_modes(lead: Lead, frequencies: AnyArray, count: int) -> Modes:
-    """The first `count`, by falling wavenumber in the direction in which they travel.
+def own_modes(lead: Lead, frequencies: Float[AnyArray, "..."], count: int) -> LeadModes:
+    """The first `count` eigenmodes, by falling wavenumber in their direction of travel.
 
-    The frequencies are a concrete array (m,), or one that is traced. Each mode is positive where it first is
-    large across the lead.
+    The frequencies are a concrete array (m,), or a single traced one. Each mode's phase is fixed so that it
+    is positive at the first point across the lead where it is large.
     """
-    if lead.drift is None and namespace(frequencies, lead.operator, lead.inverse_a) is np:
+    if lead.spin_term is None and namespace(frequencies, lead.operator, lead.inverse_a) is np:
         return _by_eigenvectors_of_squares(lead, frequencies, count)
     root, amplitude, _, is_open, *_ = coordinate_modes(lead, frequencies)
-    drift = 0 if lead.drift is None else lead.drift
+    spin_term = 0 if lead.spin_term is None else lead.spin_term
     is_closed = np.eye(root.shape[-1]) - is_open
     inverse = namespace(amplitude).linalg.inv(amplitude + is_closed) - is_closed
 
@@ -81,16 +84,16 @@ def own_modes(lead: Lead, frequencies: AnyArray, count: int) -> Modes:
         vectors = vectors * ((held_fixed(abs(vectors)) ** 2).sum(-2, keepdims=True) > 0.5)
         return vectors * positive_where_first_large(lead.profile @ (inverse @ vectors))
 
-    incoming = of_wavenumbers(root.conj().mT + drift)
-    outgoing = incoming if lead.drift is None else of_wavenumbers(root - drift)
+    incoming = of_wavenumbers(root.conj().mT + spin_term)
+    outgoing = incoming if lead.spin_term is None else of_wavenumbers(root - spin_term)
     overlaps = outgoing.conj().mT @ incoming
     speeds = _speeds(lead, inverse @ incoming)
     left_out = held_fixed(is_open.trace(0, -2, -1).real) - (speeds > 0).sum(-1)
-    return Modes(root, amplitude @ incoming, amplitude @ outgoing, overlaps, left_out, speeds)
+    return LeadModes(root, amplitude @ incoming, amplitude @ outgoing, overlaps, left_out, speeds)
 
 
-def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) -> Modes:
-    """The quick way for a concrete lead without spin-orbit coupling."""
+def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) -> LeadModes:
+    """A faster form of `eigenmodes`, for a concrete lead without spin-orbit coupling."""
     squares, vectors = eigenpairs_of_squares(lead, frequencies)
     root = vectors * _wavenumbers(squares)[:, None] @ vectors.conj().mT
     left_out = (squares[:, count:] > 0).sum(1)
@@ -98,13 +101,15 @@ def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) ->
     vectors = vectors * positive_where_first_large(lead.profile @ vectors)
     sizes, is_open = _amplitudes(squares), squares > 0
     z = vectors * is_open / np.where(is_open, sizes, 1)
-    return Modes(root, vectors * sizes, vectors * sizes, is_open * np.eye(count), left_out, _speeds(lead, z))
+    return LeadModes(
+        root, vectors * sizes, vectors * sizes, is_open * np.eye(count), left_out, _speeds(lead, z)
+    )
 
 
 def eigenpairs_of_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, NDArray]:
     """The eigenvalues (m, r) of a concrete lead's M, the largest first, and its eigenvectors (m, r, r)."""
     inverse_a, r = lead.inverse_a[0, 0], len(lead.operator)
-    if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _ROUND_OFF:
+    if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _UNIFORM_MASS:
         negated, vectors = np.linalg.eigh(-lead.squares(frequencies))
     else:  # With one mass the modes are the same at every frequency.
         thresholds, vectors = np.linalg.eigh(lead.operator)
@@ -114,13 +119,13 @@ def eigenpairs_of_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, ND
 
 def most_open_modes(lead: Lead, frequencies: NDArray) -> int:
     """The most modes of a concrete lead that are open at any one of the frequencies."""
-    if lead.drift is None:
+    if lead.spin_term is None:
         return int((np.linalg.eigvalsh(lead.squares(frequencies.max())) > 0).sum())
     return round(np.trace(coordinate_modes(lead, frequencies).overlaps, 0, 1, 2).real.max())
 
 
 def _speeds(lead: Lead, z: AnyArray) -> AnyArray:
-    """Each column's current, which is 2, over its probability for each unit of length."""
+    """The group velocity of each column of z: its current 2, over its probability per unit length."""
     densities = (z.conj() * (lead.inverse_a @ z)).real.sum(-2)
     return 2 * (densities > 0) / (densities + (densities == 0))
 
@@ -132,7 +137,7 @@ def _wavenumbers(squares: AnyArray) -> AnyArray:
 
 
 def _amplitudes(squares: AnyArray) -> AnyArray:
-    """√k where a mode is open, and else 0. The square of this times z is a current."""
+    """√k where a mode is open, and 0 elsewhere. A mode's current is 2|√k z|²."""
     return namespace(squares).maximum(squares, 1e-200) ** 0.25 * (squares > 0)
 
 
@@ -148,8 +153,10 @@ def _root_if_open(currents: AnyArray) -> AnyArray:
     return namespace(currents).maximum(currents, _NO_CURRENT) ** 0.5 * _carries(currents)
 
 
-def of_matrix(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
-    """A function of a Hermitian matrix. Unlike that of its eigenvectors, the derivative is always finite."""
+def of_matrix(
+    f: Callable[[AnyArray], AnyArray], matrix: Inexact[AnyArray, "... r r"]
+) -> Inexact[AnyArray, "... r r"]:
+    """The function f of a Hermitian matrix. Its derivative stays finite at repeated eigenvalues."""
     return (_by_eigenvalues if namespace(matrix) is np else _with_derivative)(f, matrix)
 
 
@@ -163,7 +170,7 @@ _with_derivative = jax.custom_jvp(_by_eigenvalues, nondiff_argnums=(0,))
 
 @_with_derivative.defjvp
 def _of_matrix_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """By divided differences of f (Daleckii and Krein)."""
+    """The Daleckii–Krein formula, which uses the divided differences of f between the eigenvalues."""
     values, vectors = jnp.linalg.eigh(*primals)
     images, slopes = jax.jvp(f, (values,), (jnp.ones_like(values),))
     gaps = values[:, None] - values

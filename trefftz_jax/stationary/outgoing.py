@@ -1,7 +1,12 @@
-"""What complex scaling hides of a resonance: its wave where the domain was scaled, and a very small width."""
+"""Recovers two things that complex scaling hides: a resonance's physical wave, and a very small width.
+
+Where the scaling starts within the domain, the eigenvector holds ψ at complex coordinates. The physical ψ on
+those cells is found afterwards, at the energy that is then known.
+"""
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
@@ -13,23 +18,26 @@ from ..mesh.derive.layers import on_side
 from . import implicit
 from .hamiltonian import Hamiltonian
 from .leads import Lead
-from .leaky import has_no_currents
+from .leaky import has_real_kinetic_energy
 from .riccati import outgoing_root
 from .sparse import solve_each
 
-# A wave that falls by more than this exponent on its way to the side is integrated from the side inwards.
-_FALLS = 3.0
-# A width under this share of the distance to a side's threshold leaves the wave there real, up to one phase.
+# A wave that decays by more than this exponent on its way to the side is integrated from the side inwards.
+_STEEP_DECAY = 3.0
+# If a width is below this fraction of the distance to a side's threshold, the wave behind that side is taken
+# to be real, up to a constant phase.
 _NARROW = 1e-4
 
 
 def is_integrated(domain: Domain) -> bool:
-    """Whether the true wave comes from an ordinary differential equation, and not from an outer problem."""
+    """Whether the physical wave is found by integrating an ODE (a scalar in 1D), not by a linear solve."""
     return domain.dim == 1 and domain.problem.components is None
 
 
-def restored(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
-    """The `vectors` (unknowns, m) of those eigenvalues, with the true wave where the domain was scaled."""
+def physical_waves(
+    h: Hamiltonian, values: Complex[AnyArray, " m"], vectors: Complex[AnyArray, "unknowns m"]
+) -> Complex[AnyArray, "unknowns m"]:
+    """The eigenvectors, with the physical wave on those cells of the domain that were scaled."""
     domain, layer = h.domain, h.domain.layer
     if not is_integrated(domain):
         return (
@@ -43,23 +51,25 @@ def restored(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
             cells = cells[np.argsort(side[1] * domain.topology.centres[cells, 0])]
             waves = _waves(h, cells, side[1], values, vectors[cells[0]])
             tests = h.polynomials.values(cells, take(h.rule.points, cells)).mT
-            own = tests @ (take(h.rule.weights, cells)[..., None] * waves)
-            vectors = vectors * ~np.isin(h.cells, cells)[:, None, None] + summed(own, cells, len(h.cells))
+            projected = tests @ (take(h.rule.weights, cells)[..., None] * waves)
+            vectors = vectors * ~np.isin(h.cells, cells)[:, None, None] + summed(
+                projected, cells, len(h.cells)
+            )
     return vectors.reshape(-1, len(values))
 
 
 def _without_insets(h: Hamiltonian) -> Hamiltonian:
-    """On the same cells, with the scaling starting only behind the sides."""
+    """The Hamiltonian on the same cells, with the scaling starting only behind the sides."""
     problem, layer = h.domain.problem, h.domain.layer
     assert layer is not None
-    paddings = tuple((side, own._replace(inset=0.0)) for side, own in layer.paddings)
+    paddings = tuple((side, padding._replace(inset=0.0)) for side, padding in layer.paddings)
     return Hamiltonian(
         Domain(problem, layer_on(problem.mesh.topology, layer.sides, paddings)), h.degree, h.parts
     )
 
 
 def _by_outer_problem(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
-    """The wave that goes out from the unscaled cells, at the energy that has been found."""
+    """Solve for the outgoing wave on the scaled cells, with the values on the unscaled cells held fixed."""
     pattern, is_known = h.pattern, h.domain.unscaled
     blocks = _without_insets(h).blocks() * ~is_known[pattern.rows, None, None]
     identity = (pattern.rows == pattern.cols)[:, None, None] * np.eye(blocks.shape[-1])
@@ -75,9 +85,10 @@ def _by_outer_problem(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> An
 
 
 def mismatch(h: Hamiltonian, values: NDArray, vectors: NDArray) -> float:
-    """How far `restored` vectors are from joining the cells that were never scaled, relative to ψ there.
+    """The relative error with which the `physical_waves` join ψ on the unscaled cells.
 
-    The outer problem amplifies the layer's reflection by the square of the wave's growth.
+    It can be large for a broad resonance, because the layer's reflection is amplified by the square of the
+    wave's growth.
     """
     domain = h.domain
     if is_integrated(domain) or not (domain.physical & ~domain.unscaled).any():
@@ -85,19 +96,19 @@ def mismatch(h: Hamiltonian, values: NDArray, vectors: NDArray) -> float:
     matrix = h.pattern.to_scipy(_without_insets(h).blocks())
     defects = (matrix @ vectors - values * vectors).reshape(len(h.cells), -1, len(values))
     psi = vectors.reshape(defects.shape) * domain.unscaled[:, None, None]
-    # Tested with ψ itself, the defect is the shift that it would give to the energy.
+    # The scalar product of the defect with ψ is the shift that it would give to the energy.
     shifts = abs((psi.conj() * defects).sum((0, 1))) / (abs(psi) ** 2).sum((0, 1))
-    return float((shifts / abs(values - h.means[domain.unscaled].min())).max())
+    return float((shifts / abs(values - h.mean_potential[domain.unscaled].min())).max())
 
 
 def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: AnyArray) -> AnyArray:
-    """ψ (cells, points, m) on some cells in outward order, from its scaled coefficients on the `first`.
+    """ψ (cells, points, m) on some cells in outward order, given its scaled coefficients on the `first` cell.
 
     The equation is integrated for ψ′/ψ, in the direction in which the wave grows, since that is stable.
     """
     radii = h.domain.diameters(cells)[:, None] / 2
     potential = take(h.coefficients.potential[0, 0], cells)
-    squares = (values[:, None] - potential[:, None, ::sign]) / take(h.a, cells)[:, None, None]
+    squares = (values[:, None] - potential[:, None, ::sign]) / take(h.largest_a, cells)[:, None, None]
     xp = namespace(squares, radii)
     series, at_nodes = _fundamental_solutions(-squares * radii[..., None] ** 2)
     terms = series.shape[-2]
@@ -117,10 +128,10 @@ def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: A
     turn = np.exp(1j * ANGLE)
     u, (slope,) = h.polynomials.sample(cells[:1], -sign * radii[:1, :, None])
     start, slope = u[0, 0] @ first, sign * slope[0, 0] @ first / turn
-    # Of the two roots, that one goes out which decays on the scaled line.
+    # The outgoing root is the one that decays on the scaled line.
     k = xp.sqrt(squares + 0j)
     k = k * xp.where((k * turn).imag < 0, -1, 1)
-    falls = (2 * radii * k.imag.mean(-1)).sum(0) > _FALLS
+    falls = (2 * radii * k.imag.mean(-1)).sum(0) > _STEEP_DECAY
     from_start = scanned(outwards, slope / start, transfers)[1]
     from_side = scanned(inwards, 1j * k[-1, :, -1], transfers[::-1])[1][::-1]
     ratios = xp.where(falls, from_side, from_start)
@@ -132,33 +143,42 @@ def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: A
 
 
 def _fundamental_solutions(g: AnyArray) -> tuple[AnyArray, NDArray]:
-    """The Legendre series (…, terms, 2) of two solutions of u″ = g u, from g (…, points) at Gauss's points.
+    """The Legendre series (…, terms, 2) of two solutions of u″ = g u, given g (…, points) at Gauss points.
 
-    The second result takes a series to its values at those points.
+    The second result is the matrix that maps a series to its values at those points.
     """
     starts, twice, at_nodes = (table.copy() for table in collocation(g.shape[-1]))
     matrix = np.eye(g.shape[-1]) - g[..., None] * (at_nodes @ twice)
     return starts + twice @ namespace(g).linalg.solve(matrix, g[..., None] * (at_nodes @ starts)), at_nodes
 
 
-def with_true_widths(h: Hamiltonian, blocks: AnyArray, values: AnyArray, vectors: AnyArray) -> AnyArray:
-    """The eigenvalues of the `blocks`, free of what the layers add where no wave leaves, and free of gain.
+def with_true_widths(
+    h: Hamiltonian,
+    blocks: AnyArray,
+    values: Complex[AnyArray, " m"],
+    vectors: Complex[AnyArray, "unknowns m"],
+) -> Complex[AnyArray, " m"]:
+    """The eigenvalues, with imaginary parts that are accurate even for very narrow resonances.
 
-    A layer in which ψ only decays adds its own error to Im E, and that may be far over a narrow width. So the
-    width is taken from the losses everywhere else, over the probability.
+    A layer in which ψ only decays still adds its discretisation error to Im E, and that may be far larger
+    than the width. So the width is computed as the loss in all other cells, divided by the probability.
     """
     domain, layer = h.domain, h.domain.layer
     xp = namespace(values, vectors, blocks)
     widths = values.imag
     potential = h.coefficients.potential
-    couplings = [own for (j, k), own in potential.items() if j != k]
-    if layer is not None and has_no_currents(domain.problem) and not any(map(np.iscomplexobj, couplings)):
+    couplings = [entry for (j, k), entry in potential.items() if j != k]
+    if (
+        layer is not None
+        and has_real_kinetic_energy(domain.problem)
+        and not any(map(np.iscomplexobj, couplings))
+    ):
         floor = h.coefficients.lower_bound()
         is_closed: AnyArray = np.zeros((len(h.cells), len(values)), bool)
         for side, _ in layer.sides:
             behind = layer.scaled_behind(side)
             cells = np.flatnonzero(behind & ~domain.physical)
-            absorption = sum(abs(take(own, cells).imag).max() for own in potential.values())
+            absorption = sum(abs(take(entry, cells).imag).max() for entry in potential.values())
             margins = take(floor, cells).min() - values.real
             is_narrow = (abs(values.imag) < _NARROW * margins) & (absorption == 0)
             is_closed = is_closed | (behind[:, None] & is_narrow)
@@ -176,10 +196,10 @@ def with_true_widths(h: Hamiltonian, blocks: AnyArray, values: AnyArray, vectors
     return without_gain(h, values.real + 1j * widths)
 
 
-def is_absorbed(h: Hamiltonian, frequencies: AnyArray) -> AnyArray:
-    """At each of some real frequencies, whether the scaling damps just those waves that leave.
+def is_absorbed(h: Hamiltonian, frequencies: Float[AnyArray, " m"]) -> Bool[AnyArray, " m"]:
+    """At each real frequency, whether the scaling damps the outgoing waves and not the incoming ones.
 
-    Under spin-orbit coupling, one may leave with a wavenumber that points inwards.
+    This can fail under spin-orbit coupling, where an outgoing wave may have a wavenumber that points inwards.
     """
     absorbed: AnyArray = np.ones(len(frequencies), bool)
     layer, topology = h.domain.layer, h.domain.topology
@@ -187,7 +207,7 @@ def is_absorbed(h: Hamiltonian, frequencies: AnyArray) -> AnyArray:
         return absorbed
     for side, _ in layer.sides:
         lead = Lead.of_line(h, np.flatnonzero(on_side(topology, *side)))
-        arguments: tuple = held_fixed((lead.squares(frequencies), lead.drift))
+        arguments: tuple = held_fixed((lead.squares(frequencies), lead.spin_term))
         if namespace(arguments) is np:
             damps = _damps(*arguments)
         else:
@@ -196,20 +216,22 @@ def is_absorbed(h: Hamiltonian, frequencies: AnyArray) -> AnyArray:
     return absorbed
 
 
-def _damps(squares: NDArray, drift: NDArray) -> NDArray:
-    root = np.nan_to_num(outgoing_root(squares, drift))
-    leaving, coming = (np.linalg.eigvals(k) * np.exp(1j * ANGLE) for k in (root - drift, -root - drift))
+def _damps(squares: NDArray, spin_term: NDArray) -> NDArray:
+    root = np.nan_to_num(outgoing_root(squares, spin_term))
+    leaving, coming = (
+        np.linalg.eigvals(k) * np.exp(1j * ANGLE) for k in (root - spin_term, -root - spin_term)
+    )
     return leaving.imag.min(-1) > coming.imag.max(-1)
 
 
-def without_gain(h: Hamiltonian, values: AnyArray) -> AnyArray:
-    """Where V amplifies nothing, a positive imaginary part is round-off."""
-    is_passive = h.coefficients.lower_bound(lambda own: 1j * own).min() >= 0
+def without_gain(h: Hamiltonian, values: Complex[AnyArray, " m"]) -> Complex[AnyArray, " m"]:
+    """If V has no gain anywhere, a positive Im E is round-off, and is set to zero."""
+    is_passive = h.coefficients.lower_bound(lambda entry: 1j * entry).min() >= 0
     return values.real + 1j * namespace(values, is_passive).where(
         is_passive & (values.imag > 0), 0, values.imag
     )
 
 
 def _with_value(quantity: AnyArray, value: AnyArray) -> AnyArray:
-    """With the derivative of the first, and the value of the second."""
+    """An array that has the derivative of `quantity`, but equals `value`."""
     return value + (quantity - jax.lax.stop_gradient(quantity)) if is_traced(quantity) else value

@@ -1,6 +1,7 @@
-"""The functions that a `Hamiltonian` acts on."""
+"""The basis of a `Hamiltonian`: orthonormal polynomials on each cell, built from products of Legendre's."""
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
@@ -11,12 +12,14 @@ from ..mesh.quadrature import Rule
 
 
 class CellPolynomials:
-    """Polynomials that are orthonormal under each cell's `rule`, in order of degree.
+    """Polynomials that are orthonormal under each cell's quadrature `rule`, in order of degree.
 
     Attributes:
-        middle, frame: They are made of the Legendre products of frame (x − middle), with x from the centre.
-        transform: Their coefficients of those products, (cells, n, n).
-        gauge: Given a `field` qA/ħ at the points, each cell's χ. The functions then ride on exp(iχ).
+        middle, frame: The Legendre products are evaluated at ξ = frame (x − middle), where x is measured from
+            the cell's centre.
+        transform: The polynomials' coefficients in those products, (cells, n, n).
+        gauge: If a `field` qA/ħ is given at the rule's points, the Legendre coefficients of a phase χ on each
+            cell. The basis functions are then the polynomials times exp(iχ).
     """
 
     def __init__(self, rule: Rule, degree: int, field: AnyArray | None) -> None:
@@ -50,15 +53,19 @@ class CellPolynomials:
         angles = raw @ take(self.gauge, cells)[..., None]
         return raw * namespace(angles).exp(1j * angles)
 
-    def values(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
-        """At `offsets` (cells, q, d) from the centres: (cells, q, n)."""
+    def values(self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]) -> Inexact[AnyArray, "cells q n"]:
+        """The basis functions at `offsets` from the centres of some cells."""
         return self._gauged(cells, offsets) @ take(self.transform, cells)
 
-    def without_gauge(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
-        """Likewise the real polynomials alone."""
+    def without_gauge(
+        self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]
+    ) -> Float[AnyArray, "cells q n"]:
+        """Like `values`, but the real polynomials alone, without the factor exp(iχ)."""
         return self._legendre(cells, offsets) @ take(self.transform, cells)
 
-    def sample(self, cells: NDArray, offsets: AnyArray) -> tuple[AnyArray, list[AnyArray]]:
+    def sample(
+        self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]
+    ) -> tuple[AnyArray, list[AnyArray]]:
         """The `values`, and their covariant derivative along each axis."""
         raw = self._gauged(cells, offsets)
         gradient = take(self._gradient, cells)

@@ -1,41 +1,43 @@
-"""A reduced model of a concrete device, which gives its scattering states at many frequencies."""
+"""A reduced model of a concrete 2D device, which gives its scattering states at many frequencies cheaply."""
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from .device import Device, Scattered
+from .device import Device, ScatteredWaves
 from .fronts import Inverse, hermitian_factors
 from .implicit import times
-from .modes import Modes, eigenpairs_of_squares
+from .modes import LeadModes, eigenpairs_of_squares
 from .sparse import factored
 
-FEW = 4
-"""Up to so many frequencies are each solved for exactly."""
-# At each of its frequencies, the model takes in so many closed modes of each lead, and so many derivatives.
-_CLOSED = 4
+FEW_FREQUENCIES = 4
+"""Up to this many frequencies, each is solved for exactly, and nothing is interpolated between them."""
+# At each frequency that it adds, the model takes in the states of this many closed modes of each lead, and
+# this many derivatives of the open modes' states with respect to the frequency. Both are heuristics.
+_CLOSED_MODES = 4
 _DERIVATIVES = 4
-# Directions in which the model would gain less than this are left out.
+# A new direction is dropped if less than this much of it lies outside the present basis.
 _NEGLIGIBLE = 1e-9
-# An open mode is reflected as if ψ′ = −ck ψ at the mouth. With this c, no round energy is a level of the box.
+# To make the system Hermitian, an open mode is reflected by the condition ψ′ = −ckψ at the mouth. This c is
+# arbitrary. It is not a round number, so that round energies are not levels of the closed device.
 _IMPEDANCE = 0.618
 
 
 class ReducedModel:
-    """H on the span of the states at a few frequencies and their derivatives (a rational Krylov space).
+    """H projected onto the span of the states at a few frequencies and their derivatives.
 
-    The leads stay exact, so thresholds cost nothing, and a Hermitian H keeps S unitary. The error of S is
-    about the square of that of the states.
+    This is a rational Krylov space. The leads are treated exactly, so their thresholds need no extra vectors,
+    and S stays unitary if H is Hermitian. The error of S is about the square of that of the states.
 
     Attributes:
         needs_states: Whether the states must be as accurate as S. If not, they only serve to estimate errors.
-        basis, projected: Orthonormal columns that span that space, and H on them.
-        values, inlet, outlet: The eigenvalues there of H with reflecting mouths, and all the leads' Bᴴ and B
-            in the coordinates of their eigenvectors.
+        basis, projected: Orthonormal columns that span the space, and H in that basis.
+        values, vectors: The eigenpairs of the projected H, with the mouths closed by a reflecting condition.
+        inlet, outlet: The matrices Bᴴ and B of all leads, in the basis of those eigenvectors.
     """
 
     batch = 32
-    """So many frequencies are worked on at once."""
+    """The number of frequencies that are solved for at once."""
 
     def __init__(self, device: Device, needs_states: bool) -> None:
         self.device = device
@@ -43,29 +45,31 @@ class ReducedModel:
         self.is_real = not any(map(np.iscomplexobj, (device.blocks, *device.inlets)))
         self.basis = np.zeros((device.unknowns, 0), float if self.is_real else complex)
         self.projected = self.basis[:0]
-        # A frequency on one of the `values` would lose all digits. Under Neumann's condition round ones do.
+        # The strength of the reflecting condition. A frequency equal to one of the `values` would lose all
+        # digits, and with a Neumann condition that would happen at round energies.
         self._closing = 10 * _IMPEDANCE / np.ptp(device.hamiltonian.domain.topology.bounds, axis=0).max()
-        # The factors of a few frequencies are kept, since a sweep over many usually follows.
+        # The factorisations at a few frequencies are kept, since a sweep over many usually follows.
         self._inverses: dict[float, Inverse] = {}
 
     def fit(self, frequencies: NDArray, counts: tuple[int, ...], accuracy: float) -> None:
-        """Take in frequencies where the results last changed most, until that is less than the `accuracy`.
+        """Extend the basis greedily, until the results change by less than `accuracy` at all frequencies.
 
-        `counts` are those of the open modes of each lead.
+        Each step adds the frequency at which the results last changed most. `counts` are the numbers of open
+        modes of the leads.
         """
-        if len(frequencies) <= FEW:
-            self._inverses = {own: self._inverse(own) for own in frequencies.tolist()}
-            self._extend([self._krylov(own, counts, 0, 0) for own in self._inverses])
+        if len(frequencies) <= FEW_FREQUENCIES:
+            self._inverses = {each: self._inverse(each) for each in frequencies.tolist()}
+            self._extend([self._krylov(each, counts, 0, 0) for each in self._inverses])
             return
         taken = list(self._inverses) or [frequencies.max()]
-        modes = [self.device.own_modes(own, counts) for own in self._batches(frequencies)]
-        self._extend([self._krylov(own, counts, _DERIVATIVES, _CLOSED) for own in taken])
+        modes = [self.device.own_modes(each, counts) for each in self._batches(frequencies)]
+        self._extend([self._krylov(each, counts, _DERIVATIVES, _CLOSED_MODES) for each in taken])
         self._inverses = {}
         before = self._results(frequencies, modes)
         changes = abs(frequencies[:, None] - taken).min(1)
         while True:
             taken.append(frequencies[changes.argmax()])
-            self._extend([self._krylov(taken[-1], counts, _DERIVATIVES, _CLOSED)])
+            self._extend([self._krylov(taken[-1], counts, _DERIVATIVES, _CLOSED_MODES)])
             now = self._results(frequencies, modes)
             # The span has grown, and the earlier states have no part in its new directions.
             before = np.pad(before, [(0, 0), (0, now.shape[1] - before.shape[1]), (0, 0)])
@@ -79,15 +83,15 @@ class ReducedModel:
         return np.array_split(frequencies, -(-len(frequencies) // self.batch))
 
     def _inverse(self, frequency: float) -> Inverse:
-        """That of the system at one frequency, or of one that differs from it only on the open modes.
+        """The inverse of the system at one frequency, or of one that differs from it only on the open modes.
 
-        Both take the open modes to the same span. If those are reflected, and do not leave, the system is
-        Hermitian and mostly real, and is far quicker to factor.
+        Both inverses map the open modes to the same span. If those modes are reflected instead of leaving,
+        the system is Hermitian and usually real, and so is far quicker to factor.
         """
-        device, own = self.device, np.array([frequency])
-        modes = device.own_modes(own)
+        device, single = self.device, np.array([frequency])
+        modes = device.own_modes(single)
         if not device.hamiltonian.is_hermitian:
-            factors = factored(device.pattern.to_scipy(device.system(own, modes)[0]))
+            factors = factored(device.pattern.to_scipy(device.system(single, modes)[0]))
             return lambda loads: factors.solve(loads + 0j)
         half = (1 + _IMPEDANCE * 1j) / 2
         reflecting = [m._replace(root=half * m.root - np.conj(half) * m.root.conj().mT) for m in modes]
@@ -96,7 +100,11 @@ class ReducedModel:
         return hermitian_factors(device.pattern.to_scipy_blocks(blocks), device.pattern.size, frequency).solve
 
     def _krylov(self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int) -> NDArray:
-        """Columns that span the open modes' states at one frequency, their derivatives, and closed modes'."""
+        """The columns that one frequency adds to the basis.
+
+        They span the states of the open modes, their first `derivatives`, and the states of some `closed`
+        modes.
+        """
         device, solve = self.device, self._inverses.get(frequency) or self._inverse(frequency)
         ports = [
             inlet @ eigenpairs_of_squares(lead, np.array([frequency]))[1][0, :, : count + closed]
@@ -111,6 +119,7 @@ class ReducedModel:
         return np.hstack([*found, solved[:, ~is_open] / np.linalg.norm(solved[:, ~is_open], axis=0)])
 
     def _extend(self, columns: list[NDArray]) -> None:
+        """Orthonormalise the columns against the basis, append them, and update the projected H."""
         device, new = self.device, np.hstack(columns)
         new = np.hstack([new.real, new.imag]) if self.is_real and np.iscomplexobj(new) else new
         new, upper = linalg.qr(
@@ -137,23 +146,23 @@ class ReducedModel:
         self.values, self.vectors = (np.linalg.eigh if h.is_hermitian else np.linalg.eig)(closed)
         self.inlet, self.outlet = np.linalg.solve(self.vectors, outlet.conj().T), outlet @ self.vectors
 
-    def _results(self, frequencies: NDArray, modes: list[list[Modes]]) -> NDArray:
-        """S, or else the source's states on the `basis`, each of norm 1 or 0."""
+    def _results(self, frequencies: NDArray, modes: list[list[LeadModes]]) -> NDArray:
+        """What `fit` watches: S, or if it `needs_states` the source's normalised states in the `basis`."""
         found = []
-        for own, own_modes in zip(self._batches(frequencies), modes):
-            states, at_mouths = self._solved(own, own_modes, self.device.sources)
+        for batch, batch_modes in zip(self._batches(frequencies), modes):
+            states, at_mouths = self._solved(batch, batch_modes, self.device.sources)
             if self.needs_states:
                 found.append(states / (np.linalg.norm(states, axis=1, keepdims=True) + 1e-300))
             else:
-                found.append(np.concatenate(self.device.amplitudes(at_mouths, own_modes), axis=1))
+                found.append(np.concatenate(self.device.amplitudes(at_mouths, batch_modes), axis=1))
         return np.concatenate(found)
 
     def _solved(
-        self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]
+        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
     ) -> tuple[NDArray, list[NDArray]]:
-        """The states on the `basis`, and their Bψ in each lead.
+        """The states in the `basis`, and their Bψ in each lead.
 
-        The leads act only through B, so the Green's function between their mouths gives all.
+        The leads act only through B, so it is enough to solve with the Green's function between their mouths.
         """
         count, ports = len(frequencies), len(self.outlet)
         inverses = 1 / (self.values - frequencies[:, None])
@@ -173,8 +182,10 @@ class ReducedModel:
             at_mouths[:, own] for own in of_leads
         ]
 
-    def scattered(self, frequencies: NDArray, modes: list[Modes], leads: tuple[int, ...]) -> Scattered:
-        """As `Device.scattered`. States that only serve for an estimate have single precision."""
+    def scattered(
+        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> ScatteredWaves:
+        """Like `Device.scattered`. States that only serve to estimate errors may have single precision."""
         states, at_mouths = self._solved(frequencies, modes, leads)
         kind = np.result_type(self._rounded, np.complex64)
         columns = np.ascontiguousarray(states.transpose(1, 2, 0), kind).reshape(states.shape[1], -1)

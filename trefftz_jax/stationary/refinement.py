@@ -1,4 +1,7 @@
-"""Choosing a discretisation: try one, see which cells are in error, halve those, and try again."""
+"""Adaptive refinement for stationary problems: solve on one mesh, estimate each cell's error, split, repeat.
+
+Each stationary function has a subclass of `DiscreteProblem` that solves and estimates. `refine` is the loop.
+"""
 
 import logging
 from abc import ABC, abstractmethod
@@ -16,70 +19,82 @@ from ..problem import Problem
 from ..survey import Corners, Subdivision, poles
 from .coefficients import by_component, by_entry
 from .discretisation import Discretisation
-from .first_cells import PHASE, fits
+from .first_cells import PHASE_PER_DEGREE, is_within_limit
 from .hamiltonian import Hamiltonian
-from .misfit import SMOOTH, Misfit
+from .misfit import SMOOTH, CoefficientMisfit
 
 _log = logging.getLogger("trefftz_jax")
 
+# A nearby level amplifies the error of a state, so refinement aims at this fraction of the tolerance. This
+# and the constants below are heuristics, except where a fit is named.
 AIM = 0.3
-_ROUNDS = 50
-# No cell is halved under this share of the domain.
+_MOST_REFINEMENTS = 50
+# No cell is halved once it is smaller than this fraction of the domain.
 _FINEST = 1e-11
-# The cells that stay whole may have this share of the allowed error.
+# The cells that are not halved may together have this fraction of the allowed error.
 _UNMARKED = 0.5
-# So may the cells at all singular points together.
+# The cells at all singular points may together have this fraction of the allowed error.
 _AT_SINGULAR_POINTS = 0.1
-# From one trial to the next, those cells shrink by up to this factor.
+# In one refinement, the cells at a singular point shrink by at most this factor.
 _MOST_SHRINKAGE = 4.0**6
-# Two more degrees are not trusted to take a squared tail down by more than this.
-_FASTEST = 1e-3
-# A state's squared error is taken as this multiple of what its polynomials leave out, and as at least this
-# share of its tail. Fitted to hydrogen in 2D, and to a round well that cuts through cells.
-_OF_LEFT_OUT = 3.0
+# Two more degrees are assumed to reduce a squared tail by no more than this factor.
+_FASTEST_DECAY = 1e-3
+# A state's squared error is estimated as `_TRUNCATION_FACTOR` times its `truncation_error`, and as at least
+# `_LEAST_OF_TAIL` times its squared tail. Both were fitted to the hydrogen atom in 2D, and to a round well
+# that cuts through cells.
+_TRUNCATION_FACTOR = 3.0
 _LEAST_OF_TAIL = 0.03
-# T's error over the kinetic energy of the states' errors. Fitted to a neck with sharp corners.
-_OF_TAILS = 1.5
+# The ratio of the error of T to the kinetic energy of the states' errors. It was fitted to a channel with a
+# neck that has sharp corners.
+_STIFFNESS_FACTOR = 1.5
 
 
-class Trial(ABC):
-    """A concrete problem on one discretisation. Arrays by cell include those of a layer.
+class DiscreteProblem(ABC):
+    """A concrete problem on one discretisation, with an estimate of each cell's error.
+
+    A subclass solves the problem in its constructor, and sets `errors`, `allowed` and `frequency`. Arrays
+    over the cells include the cells of any absorbing layer.
 
     Attributes:
-        misfit: What the polynomials miss of V and of the mass.
-        top: The Hamiltonian's.
-        errors: Each cell's share of the error, which a subclass sets. Together they may reach `allowed`.
-        frequency: The highest that is of interest.
+        misfit: The part of V and of the mass that the polynomials cannot represent.
+        is_tail: Which of a cell's unknowns have the highest degrees.
+        errors: Each cell's contribution to the error.
+        allowed: The largest sum of the `errors` that needs no refinement.
+        frequency: The highest frequency whose waves the cells must resolve.
     """
 
     errors: NDArray
     allowed: float
     frequency: float
     order: ClassVar[int] = 2
-    """The `errors` are this power of those of an energy."""
+    """The `errors` scale like this power of the error of an energy."""
     has_leads: ClassVar[bool] = False
     """Whether leads set the condition on the open faces, so that H itself has no terms there."""
 
     def __init__(
-        self, problem: Problem, chosen: Discretisation, tol: float | None, coarser: "Trial | None" = None
+        self,
+        problem: Problem,
+        chosen: Discretisation,
+        tol: float | None,
+        coarser: "DiscreteProblem | None" = None,
     ) -> None:
-        """With a `tol`, V is integrated as finely as that needs, and else as was `chosen`."""
+        """With a `tol`, V is integrated as finely as it needs. Otherwise `chosen.parts` is used."""
         self.problem = problem
         self.subdivision = chosen.subdivision
         self.degree = chosen.degree
         self.domain = domain = chosen.domain(chosen.refined(problem))
         self.radii = domain.diameters(domain.all_cells) / 2
-        self.misfit = Misfit(domain, self.degree)
-        if tol is not None and Misfit.can_occur(domain):
-            self.misfit.measure(self._suspects(tol, coarser), tol)
+        self.misfit = CoefficientMisfit(domain, self.degree)
+        if tol is not None and CoefficientMisfit.can_occur(domain):
+            self.misfit.measure(self._possibly_rough_cells(tol, coarser), tol)
             chosen = Discretisation(self.subdivision, self.degree, self.misfit.parts)
         self.discretisation = chosen
         free = domain.open_faces if self.has_leads else None
         self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, free)
-        self.top = self.hamiltonian.top
+        self.is_tail = self.hamiltonian.is_tail
 
-    def _suspects(self, tol: float, coarser: "Trial | None") -> NDArray:
-        """The cells in which V may be rough, given what a coarser trial has found."""
+    def _possibly_rough_cells(self, tol: float, coarser: "DiscreteProblem | None") -> NDArray:
+        """The cells in which V may be rough: all of them, or those whose parent in the `coarser` mesh was."""
         cells = self.domain.inside
         if coarser is None:
             return cells
@@ -88,46 +103,50 @@ class Trial(ABC):
 
     def quadrature_errors(self) -> NDArray:
         """The error of each cell's mean of V/ħ."""
-        return np.minimum(self.misfit.mean_errors, self.hamiltonian.a * (self.degree / self.radii) ** 2)
+        return np.minimum(
+            self.misfit.mean_errors, self.hamiltonian.largest_a * (self.degree / self.radii) ** 2
+        )
 
     @property
-    def before_top(self) -> NDArray:
-        """Which of a cell's unknowns have the degrees just under those of the tail."""
-        return (self.hamiltonian.degrees >= self.degree - 3) & ~self.top
+    def is_before_tail(self) -> NDArray:
+        """Which of a cell's unknowns have the two degrees just below those of the tail."""
+        return (self.hamiltonian.degrees >= self.degree - 3) & ~self.is_tail
 
     @cached_property
     def stiffness(self) -> NDArray:
-        """The kinetic frequency of an error on each cell."""
+        """For each cell, the kinetic frequency of an error of ψ, which varies on the scale size/degree."""
         h = self.hamiltonian
-        return _OF_TAILS * h.a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
+        return _STIFFNESS_FACTOR * h.largest_a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
 
     def state_errors(self, vectors: NDArray, scale: float) -> NDArray:
-        """The squares by cell, for states (m, cells, n) whose levels are about `scale` apart.
+        """Each cell's largest squared L2 error in the states (m, cells, n), with levels about `scale` apart.
 
-        An error that shifts a level also changes its state everywhere. At a corner that is the larger part.
+        An error that shifts a level also changes its state everywhere, by about the shift over `scale`. At a
+        re-entrant corner that is the larger part of the error.
         """
         squares = abs(vectors) ** 2
         probabilities = squares.sum(-1)
-        misfits = squares @ self.top
+        misfits = squares @ self.is_tail
         shifts = 2 * self.quadrature_errors() * probabilities
         if self.domain.dim > 1:
-            left_out = beyond(misfits, squares @ self.before_top)
+            left_out = truncation_error(misfits, squares @ self.is_before_tail)
             shifts += self.stiffness * left_out
-            # On a line more digits cost next to nothing, so there the whole tail counts.
-            misfits = np.clip(_OF_LEFT_OUT * left_out, _LEAST_OF_TAIL * misfits, misfits)
+            # In 1D more digits cost almost nothing, so there the whole tail is counted as the error.
+            misfits = np.clip(_TRUNCATION_FACTOR * left_out, _LEAST_OF_TAIL * misfits, misfits)
         misfits += self.misfit.rough**2 * probabilities
         # These shifts all have one sign, so it is their sum that is squared.
         raised = self.misfit.stiffened * probabilities
         return (misfits + (shifts / scale) ** 2 + raised * raised.sum(-1, keepdims=True)).max(0)
 
     def marked(self) -> NDArray:
-        """The cells to halve: where ψ is in error, and where something might have been overlooked."""
+        """Which cells to halve: those with the largest errors, and those too coarse to show every state."""
         h = self.hamiltonian
-        # A well too rough for its cell could hold a state, unless it lies in a wall.
+        # A well that its cell does not resolve could hold a state, unless V lies above all levels there.
         hidden = (self.misfit.rough * self.degree**2 > 1) & (
             h.coefficients.lower_bound().min(1) < self.frequency
         )
-        marked = (self.frequency - h.means) * self.radii**2 / h.least_a > (PHASE * self.degree) ** 2
+        squared_phases = (self.frequency - h.mean_potential) * self.radii**2 / h.least_a
+        marked = squared_phases > (PHASE_PER_DEGREE * self.degree) ** 2
         marked |= hidden & (self.radii > 1e-2 * self.radii[self.domain.inside].max())
         if self.errors.sum() > self.allowed:
             marked |= worst(self.errors, _UNMARKED * self.allowed / self.errors.sum())
@@ -136,11 +155,11 @@ class Trial(ABC):
         ]
 
     def finer(self) -> Subdivision:
-        """The next to try, or this one if nothing is amiss."""
+        """The next mesh to try, or the present `subdivision` itself if no cell needs refining."""
         marked = self.marked()
         if not (self.subdivision.halves_locally and marked.any()):
             return self.subdivision.halved(marked)
-        # At a singular point the gain from smaller cells is known, so they can be graded at once.
+        # At a singular point the rate of convergence is known, so the cells can be graded in one step.
         topology, errors = self.subdivision.topology, self.errors[self.domain.inside]
         nodes, powers = _singular_nodes(Domain(self.domain.problem))
         touches = (topology.pieces.reshape(len(marked), 1, -1) == nodes[:, None]).any(-1)
@@ -154,9 +173,10 @@ class Trial(ABC):
 
     @abstractmethod
     def on(self: "T", subdivision: Subdivision) -> "T":
-        """The same question on other cells."""
+        """The same problem, solved on another mesh."""
 
-    def complain(self, subject: str, error: float, tol: float, detail: str = "") -> None:
+    def warn_unconverged(self, subject: str, error: float, tol: float, detail: str = "") -> None:
+        """Warn that the `subject` reached only this `error`, and name the likely cause and its place."""
         cell = self.errors.argmax()
         where = place(np.asarray(self.domain.centres)[cell].astype(np.float32))
         if self.errors.sum() <= 10 * self.allowed:
@@ -170,32 +190,36 @@ class Trial(ABC):
         warn(ConvergenceWarning(f"{reached}. {cause} Raise `tol`, or ask for less."))
 
 
-T = TypeVar("T", bound=Trial)
+T = TypeVar("T", bound=DiscreteProblem)
 
 
-def beyond(tails: NDArray, before: NDArray) -> NDArray:
-    """The square of ψ's error, from those of its tail and of the degrees before that.
+def truncation_error(tails: NDArray, before: NDArray) -> NDArray:
+    """The squared error of ψ, from the squared norms of its tail and of the two degrees `before` that.
 
-    The tail is the error of a lower degree. What is left falls on as the last coefficients did.
+    The tail is the error that a lower degree would have. The coefficients beyond it are assumed to go on
+    falling at the rate at which the last ones did.
     """
-    return tails * np.clip(tails / (before + 1e-300), _FASTEST, 1)
+    return tails * np.clip(tails / (before + 1e-300), _FASTEST_DECAY, 1)
 
 
-def refined(trial: T, room: float = 1) -> T:
-    """Try finer and finer cells, until nothing is amiss or they exceed `room` times the usual limit."""
-    for _ in range(_ROUNDS):
-        _log.info("%s: error %.1e of %.1e", trial.discretisation, trial.errors.sum(), trial.allowed)
-        finer = trial.finer()
-        if finer is trial.subdivision or not fits(finer, trial.degree, trial.problem, room):
+def refine(current: T, size_factor: float = 1) -> T:
+    """Refine until no cell is marked, or the next mesh would exceed `size_factor` times the size limit."""
+    for _ in range(_MOST_REFINEMENTS):
+        _log.info("%s: error %.1e of %.1e", current.discretisation, current.errors.sum(), current.allowed)
+        finer = current.finer()
+        if finer is current.subdivision:
             break
-        trial = trial.on(finer)
-    return trial
+        if not is_within_limit(finer, current.degree, current.problem, size_factor):
+            break
+        current = current.on(finer)
+    return current
 
 
 def _singular_nodes(domain: Domain) -> tuple[NDArray, NDArray]:
-    """Their numbers, and the power of the cells' size with which the error of an energy falls at each."""
-    # The rule misses a share of ∫r⁻ˢ, and the polynomials one of the kinetic energy of r^ν.
-    powers = np.fmin.reduce([2 - poles(own).clip(max=1.5) for own in by_entry(domain).values()])
+    """The nodes at poles of V or singular corners, and for each the power of h in an energy's error."""
+    # At a pole r⁻ˢ the quadrature error falls like h^(2−s). At a corner where ψ ~ r^ν, the error of the
+    # kinetic energy falls like h^(2ν).
+    powers = np.fmin.reduce([2 - poles(entry).clip(max=1.5) for entry in by_entry(domain).values()])
     corners = Corners.of(by_component(domain)[0], np.inf)
     powers[corners.nodes] = np.fmin(powers[corners.nodes], 2 * corners.exponents)
     nodes = np.flatnonzero(~np.isnan(powers))

@@ -1,4 +1,4 @@
-"""The arguments."""
+"""Checks the arguments that all five stationary functions have in common."""
 
 from math import prod
 from typing import Any, NamedTuple
@@ -15,17 +15,19 @@ from ..problem.functions import as_built
 from ..survey import Subdivision, with_changes, with_slopes
 from .discretisation import Discretisation
 
+# The default tolerance, and the highest degree that may be given, in 1D, 2D and 3D.
 TOLS = 1e-9, 1e-5, 1e-3
 _MOST_DEGREE = 40, 20, 12
 
 
-class Request(NamedTuple):
-    """A call's checked arguments.
+class StationaryRequest(NamedTuple):
+    """The checked arguments of one call.
 
     Attributes:
-        name: The function's.
-        degree: The user's, if any.
-        fixed: The discretisation, unless it is to be chosen.
+        name: The name of the function that was called, for messages.
+        tol: The user's tolerance, or the default.
+        degree: The user's degree, if any.
+        fixed: The discretisation, or None if it is to be chosen from the tolerance.
     """
 
     name: str
@@ -43,8 +45,8 @@ class Request(NamedTuple):
         degree: int | None,
         fixed: Discretisation | None,
         is_linear: bool = True,
-    ) -> "Request":
-        """`tols` are the default tolerances by dimension."""
+    ) -> "StationaryRequest":
+        """Check a call's arguments. A nonlinearity is refused if the function `is_linear`."""
         check_call(problem, None, None, "double")
         if problem.potential_term.is_timed:
             raise ValueError(
@@ -78,8 +80,11 @@ class Request(NamedTuple):
         tol = TOLS[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
         return cls(name, as_built(problem), tol, degree, fixed)
 
-    def known(self, *others: Any) -> tuple:
-        """The problem and some other values, with their numbers in the place of what `grad` traces."""
+    def concrete_values(self, *others: Any) -> tuple:
+        """The problem and some other values, with concrete numbers in place of those that `grad` traces.
+
+        Raises under `jit` and `vmap`, where there are no such numbers.
+        """
         values = self.problem, *others
         if compiling() or any(map(_is_batched, jax.tree.leaves(values))):
             raise TypeError(
@@ -89,25 +94,34 @@ class Request(NamedTuple):
         return jax.tree.map(concrete, values)
 
     def is_traced(self, *others: Any) -> bool:
+        """Whether the call runs under `jit`, or the problem or any of the other values is traced."""
         return compiling() or is_traced((self.problem, others))
 
-    def surveyed(self, known: Problem, frequency: float) -> Problem:
-        """A scalar problem whose V is rough wherever a term of H is, or a derivative that `grad` takes."""
+    def for_survey(self, known: Problem, frequency: float) -> Problem:
+        """The problem in which to search for breaks and narrow features.
+
+        It is scalar, and its V has a feature wherever a term of H has one, or a derivative that `grad` takes.
+        """
         masses = [
-            with_slopes(replaced(known, potential=own.given), replaced(known, potential=traced.given), 0, 1)
-            for own, traced in zip(known.mass_term.terms, self.problem.mass_term.terms)
-            if own.varies and is_traced(traced.given)
+            with_slopes(replaced(known, potential=term.given), replaced(known, potential=traced.given), 0, 1)
+            for term, traced in zip(known.mass_term.terms, self.problem.mass_term.terms)
+            if term.varies and is_traced(traced.given)
         ]
-        # H has no source, so the masses' derivatives can be shown in its place.
-        slopes = *(own.potential for own in masses), *[None] * prod(known.value_shape)
-        shown = replaced(self.with_slopes(known, frequency), source=slopes)
-        return replaced(with_changes(shown, Clock(0.0, 1 / frequency, Schedule(1)), np.zeros(0)), source=None)
+        # H ignores the source, so that field can carry the derivatives of the masses.
+        slopes = *(term.potential for term in masses), *[None] * prod(known.value_shape)
+        combined = replaced(self.with_slopes(known, frequency), source=slopes)
+        return replaced(
+            with_changes(combined, Clock(0.0, 1 / frequency, Schedule(1)), np.zeros(0)), source=None
+        )
 
     def with_slopes(self, known: Problem, frequency: float) -> Problem:
-        """The concrete problem, with what `grad` adds to V as an absorption of about that frequency."""
+        """The concrete problem, with the derivatives that `grad` takes of V added as an imaginary part.
+
+        They are scaled to about the given frequency, so that a mesh that resolves this V resolves them too.
+        """
         return with_slopes(known, self.problem, 0.0, 1 / frequency)
 
-    def check_line(self) -> None:
+    def check_components(self) -> None:
         """Raise if the problem has components, and is not 1D."""
         if self.problem.components is not None and self.problem.mesh.dim > 1:
             raise ValueError(
@@ -122,12 +136,14 @@ def _is_batched(leaf: Any) -> bool:
 
 
 def robin_walls(problem: Problem) -> list[Robin]:
-    """Without their data, which the spectra ignore."""
-    return [replaced(own, g=None) for own in problem.boundary.values() if isinstance(own, Robin)]
+    """The problem's Robin conditions, without the boundary data that stationary problems ignore."""
+    return [
+        replaced(condition, g=None) for condition in problem.boundary.values() if isinstance(condition, Robin)
+    ]
 
 
 def check_walls(walls: list[Robin], name: str) -> None:
-    """Raise unless they are closed. A traced θ is only known, and so checked, in a callback."""
+    """Raise if a Robin wall absorbs. A traced θ is not known here, so callbacks repeat this check."""
     if not all(wall.is_closed for wall in walls):
         raise ValueError(
             f"With a Robin condition whose theta has a real part, H is not Hermitian. For {name}, use an "

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, continuous, in_full_precision, is_traced, namespace
 from .._tracing.arguments import count
@@ -16,21 +16,21 @@ from ..dg.norms import square
 from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.feed import lead_terms, whole_open_sides
-from .device import Device, Scattered, leads_of
+from .device import Device, ScatteredWaves, leads_of
 from .discretisation import Discretisation
-from .request import Request
+from .request import StationaryRequest
 from .state import Frames, ScatteringState, frames_of, located, new_state, values_at
-from .sweep import Norms, Sweep, checked_energies, swept
+from .sweep import CellNorms, EnergySweep, checked_energies, sweep_energies
 
-# A margin on the error of a state in L2 that its last coefficients suggest.
-_OF_STATES = 3.0
-# The density gathers about so many coefficients at once.
-_GATHERED = 2**22
+# A safety factor on the L2 error of a state, as estimated from its last coefficients (a heuristic).
+_SAFETY_FACTOR = 3.0
+# The density is evaluated in batches of energies that gather about this many coefficients.
+_DENSITY_BATCH = 2**22
 
 
 def scattering(
     problem: Problem,
-    energies: Any,
+    energies: ArrayLike,
     source: str = "xmin",
     *,
     tol: float | None = None,
@@ -44,22 +44,23 @@ def scattering(
     where a mode opens.
 
     Args:
-        problem: Its mesh need only outline the regions.
-        energies: One, or an array. Their shape comes first in each result.
+        problem: The problem. Its mesh need only outline the regions, since it is refined as needed.
+        energies: One energy, or an array of them. Its axes come first in each result.
         source: The name of an open side.
-        tol: The error of the amplitudes, and the relative one of each state in L2. By default it is 1e-9 in
-            1D and 1e-5 in 2D.
-        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
-        discretisation: From the result's `settings`. With this or `degree`, the call works under `jit` and
-            `vmap`.
+        tol: The target for the error of the amplitudes, and for the relative L2 error of each state. By
+            default it is 1e-9 in 1D and 1e-5 in 2D.
+        degree: The degree of the polynomials. If it is given without `tol`, the mesh is used as it is, and
+            the error is not checked.
+        discretisation: The discretisation of an earlier call, passed as `**result.settings`. With this or
+            `degree`, the call works under `jit` and `vmap`.
     """
-    request = Request.of("scattering", problem, tol, degree, discretisation)
+    request = StationaryRequest.of("scattering", problem, tol, degree, discretisation)
     energies = checked_energies(request, energies, (source, None))
     chosen = request.fixed
     if chosen is not None:
-        chosen.check_room(problem, 1, layered=False)
+        chosen.check_size(problem, 1, layered=False)
     if chosen is None or not request.is_traced(energies):
-        found = swept(_StateSweep, request, energies.ravel(), (source, None))
+        found = sweep_energies(_StateSweep, request, energies.ravel(), (source, None))
         if not any(found.counts[i] for i in found.device.sources):
             raise ValueError(
                 f"The lead {source!r} has no open mode at E = {found.frequency * found.problem.hbar:g} or "
@@ -73,21 +74,21 @@ def scattering(
 
 
 class Scattering(eqx.Module):
-    """What one lead feeds into a device, at some energies.
+    """The result of `scattering`: the states that one lead feeds into a device, at some energies.
 
-    A lead's modes are counted by falling wavenumber, so mode 0 is the first to open. There are as many as are
-    open at any of the energies, and a mode that is closed at one has zeros there.
+    A lead's modes are numbered by falling wavenumber, so mode 0 is the first to open. The arrays have an
+    entry for each mode that is open at any of the energies, with zeros where it is closed.
 
     Attributes:
-        energies: As they were given.
-        source: The name of the lead.
-        problem: The one that was solved, on the mesh that was chosen.
+        energies: The energies, as they were given.
+        source: The name of the lead that feeds the states.
+        problem: The problem that was solved, on the mesh that was chosen.
     """
 
     energies: Float[Array, "*energies"]
     source: str = eqx.field(static=True)
     problem: Problem
-    _scattered: Scattered
+    _scattered: ScatteredWaves
     _leads: tuple[tuple[str, tuple[int, ...]], ...] = eqx.field(static=True)
     discretisation: Discretisation = eqx.field(static=True)
     _frames: Frames
@@ -95,7 +96,12 @@ class Scattering(eqx.Module):
     _to_flux: Inexact[Array, "cells d unknowns unknowns"]
 
     def __init__(
-        self, device: Device, chosen: Discretisation, energies: AnyArray, source: str, scattered: Scattered
+        self,
+        device: Device,
+        chosen: Discretisation,
+        energies: Float[AnyArray, "..."],
+        source: str,
+        scattered: ScatteredWaves,
     ) -> None:
         h = device.hamiltonian
         self.energies = energies
@@ -110,12 +116,12 @@ class Scattering(eqx.Module):
 
     @property
     def mesh(self) -> Mesh:
-        """The one that was chosen."""
+        """The mesh that was chosen."""
         return self.problem.mesh
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What was chosen. With these as arguments, the same call works under `jit` and `vmap`."""
+        """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 
     @property
@@ -125,24 +131,26 @@ class Scattering(eqx.Module):
         return self._by_energy(self._scattered.speeds)
 
     def amplitudes(self, drain: str = "xmax") -> Complex[Array, "*energies drain source"]:
-        """That block of the scattering matrix. Entry [j, i] goes from the source's mode i to the drain's j.
+        """The block of the scattering matrix from the source to `drain`.
 
-        The modes carry equal currents, and their phases are taken at the leads' mouths. With the source as
-        the drain, these are the amplitudes of reflection.
+        Entry [j, i] is the amplitude from the source's mode i to the drain's mode j. The modes carry equal
+        currents, and their phases are taken at the leads' mouths. With the source as the drain, these are the
+        amplitudes of reflection.
         """
         blocks = [self._scattered.amplitudes[i] for i in leads_of(drain, dict(self._leads))]
         return self._by_energy(namespace(blocks).concatenate(blocks, axis=-2))
 
     def transmission(self, drain: str = "xmax") -> Float[Array, "*energies"]:
-        """The sum of the squared `amplitudes`."""
+        """T(E) into `drain`: the sum of the squared moduli of the `amplitudes`."""
         return square(self.amplitudes(drain)).sum((-2, -1))
 
     @continuous()
     def density(self, *coordinates: Any) -> Float[Array, "*energies_and_points"]:
-        """The local density of states that the source fills, for each unit of energy and of volume.
+        """The local density of states that the source fills, per unit of energy and of volume.
 
-        It is Σ |ψ|²/2πħv over the open modes, and counts any components together. There is no factor for a
-        spin that the problem does not state.
+        It is Σ |ψ|²/2πħv over the open modes, where v is a mode's group velocity. Any components are summed.
+        There is no factor for a spin that is not among the problem's components. The axes of the energies
+        come first, and then those of the points.
         """
         x, cells = located(self.mesh, coordinates)
         states = self._scattered.states
@@ -157,9 +165,10 @@ class Scattering(eqx.Module):
         return self._by_energy(squares / (4 * np.pi * self.problem.hbar))
 
     def state(self, j: int = 0, mode: int = 0) -> ScatteringState:
-        """The state at energy number `j` in which that mode comes in with the amplitude 1.
+        """The state at energy number `j` in which the given mode comes in with the amplitude 1.
 
-        In 2D, the incoming wave has ∫|ψ|² = 1 across the lead. Under `jit`, a closed mode gives NaN.
+        In 2D, the incoming wave has ∫|ψ|² = 1 across the lead. A closed mode raises an error, or under `jit`
+        gives NaN.
         """
         states, _, speeds = self._scattered
         assert speeds is not None
@@ -172,9 +181,12 @@ class Scattering(eqx.Module):
         vector = amplitude * states[j, :, mode].reshape(self.mesh.n_cells, -1)
         flux = (self._to_flux @ vector[:, None, :, None])[..., 0]
 
-        def in_legendre(own: AnyArray) -> AnyArray:
-            by_function = own.reshape(len(own), -1, self._to_legendre.shape[-1]) @ self._to_legendre.mT
-            return by_function.reshape(*own.shape[:-1], *self.problem.value_shape, -1)
+        def in_legendre(coefficients: AnyArray) -> AnyArray:
+            by_function = (
+                coefficients.reshape(len(coefficients), -1, self._to_legendre.shape[-1])
+                @ self._to_legendre.mT
+            )
+            return by_function.reshape(*coefficients.shape[:-1], *self.problem.value_shape, -1)
 
         problem = self.problem
         sides = whole_open_sides(problem)
@@ -192,6 +204,7 @@ class Scattering(eqx.Module):
         )
 
     def _why_closed(self, j: int, mode: int) -> str:
+        """The error message for a mode that is closed at energy number `j`, or does not exist."""
         speeds: Any = self._scattered.speeds
         if is_traced(speeds):
             return f"The lead {self.source!r} has no mode {mode}: it has {speeds.shape[1]}, counted from 0."
@@ -227,41 +240,44 @@ class Scattering(eqx.Module):
 def _densities(frames: Frames, coefficients: Array, x: Array, cells: AnyArray, degree: int) -> Array:
     """Σ|ψ|² (m, …) at the points x (…, d), from coefficients (m, cells, terms of the sum, n)."""
 
-    def at_one_energy(own: Array) -> Array:
-        return square(values_at((*frames[:2], own, None), x, cells, degree)).sum(-1)
+    def at_one_energy(states: Array) -> Array:
+        return square(values_at((*frames[:2], states, None), x, cells, degree)).sum(-1)
 
-    batch = max(1, _GATHERED // max(1, len(cells) * coefficients[0, 0].size))
+    batch = max(1, _DENSITY_BATCH // max(1, len(cells) * coefficients[0, 0].size))
     return jax.lax.map(at_one_energy, coefficients, batch_size=min(batch, len(coefficients)))
 
 
-class _StateSweep(Sweep):
-    """It keeps the source's states and all their amplitudes."""
+class _StateSweep(EnergySweep):
+    """The sweep of `scattering`, which keeps the source's states and all their amplitudes."""
 
     subject = "scattering states"
     needs_states = True
 
-    def _kept(self, scattered: Scattered) -> Scattered:
+    def _kept(self, scattered: ScatteredWaves) -> ScatteredWaves:
         assert scattered.speeds is not None
         return scattered._replace(states=scattered.states[..., : scattered.speeds.shape[-1]].copy())
 
-    def _errors(self, kept: Scattered, of_source: Norms, of_drain: Norms) -> NDArray:
+    def _errors(self, kept: ScatteredWaves, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
         misfits, _, probabilities = of_source
-        # Each cell gets a share of its state's relative error that is in proportion to its own square.
+        # A state's relative L2 error is divided among the cells in proportion to their squared errors.
         scales = np.sqrt(misfits.sum(-1, keepdims=True) * probabilities.sum(-1, keepdims=True)) + 1e-300
         of_states = (misfits / scales).max(1, initial=0)
-        return self.errors_of_amplitudes(of_source, of_drain) + _OF_STATES * of_states
+        return self.errors_of_amplitudes(of_source, of_drain) + _SAFETY_FACTOR * of_states
 
 
 @partial(jax.jit, static_argnums=(2, 3))
 @in_full_precision
-def _traced(problem: Problem, energies: AnyArray, chosen: Discretisation, source: str) -> Scattering:
+def _traced(
+    problem: Problem, energies: Float[AnyArray, "..."], chosen: Discretisation, source: str
+) -> Scattering:
+    """The scattering states of a traced problem, or at traced energies."""
     device = Device.of(problem, chosen, source, None)
 
-    def at(frequency: AnyArray) -> Scattered:
+    def at(frequency: AnyArray) -> ScatteredWaves:
         modes = device.own_modes(frequency, chosen.modes)
         found = device.scattered(frequency, modes, device.sources)
         # If more modes are open than the settings have room for, sums over the modes would be wrong.
-        lacks_modes = sum(own.left_out for own in modes) > 0.5
+        lacks_modes = sum(lead_modes.left_out for lead_modes in modes) > 0.5
         return chosen.checked(found, jnp.where(lacks_modes, np.inf, device.hamiltonian.tails(found.states)))
 
     return Scattering(device, chosen, energies, source, device.at_each(at, energies.ravel() / problem.hbar))

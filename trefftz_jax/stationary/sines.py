@@ -1,7 +1,8 @@
-"""A repulsive condensate's ground state in a box, as a series of sines. It needs no sparse factors.
+"""The ground state of a repulsive condensate in a box, as a sine series. This needs no sparse factorisation.
 
-The kinetic energy is diagonal in the sines, and all else at the nodes of a lattice. The energy is lowered by
-conjugate gradients on the sphere, with a preconditioner that has a factor for each of the two.
+The kinetic energy is diagonal in the sines, and all other terms are diagonal at the nodes of a lattice. The
+energy is minimised at fixed probability by nonlinear conjugate gradients. The preconditioner is a product of
+diagonal factors in the two representations.
 """
 
 from functools import partial, reduce
@@ -15,15 +16,20 @@ from ..dg.domain import Domain
 from ..problem import Dirichlet, Problem
 from ..problem.coefficients import Potential
 
-# The sines along each axis at first; and in 2D and 3D, the most, and the nodes at which a series is checked.
-_FIRST = 32
-_MOST = {2: 400, 3: 110}
-_CHECKED = {2: 768, 3: 128}
+# The constants of this module are heuristics.
+
+# The number of sines along each axis at first, and at most (by dimension).
+_FIRST_COUNT = 32
+_MOST_COUNT = {2: 400, 3: 110}
+# A finished series is checked on a finer lattice with this many nodes along each axis, by dimension.
+_CHECKING_COUNT = {2: 768, 3: 128}
+# The factor by which the number of sines grows along an axis that is not resolved.
 _GROWTH = 1.5
-# The last share of the sines along an axis may hold the second share of the tolerance.
-_LAST = 0.15
-_TAIL = 0.1
-# A small gap between levels amplifies the residual, so it must fall to this share of the tolerance.
+# The tail along an axis is this last fraction of its sines. Its norm may be `_TAIL_OF_TOL` times the
+# tolerance.
+_TAIL_FRACTION = 0.15
+_TAIL_OF_TOL = 0.1
+# A small gap between levels amplifies the residual, so it must fall to this fraction of the tolerance.
 _RESIDUAL = 1e-4
 _MOST_STEPS = 400
 _LONGEST_STEP = 0.3
@@ -32,12 +38,13 @@ _to_sines = partial(dstn, type=2, norm="ortho")
 _to_nodes = partial(idstn, type=2, norm="ortho")
 
 
-class Series(NamedTuple):
-    """A state, by its `coefficients` of the orthonormal sines on a box with the `bounds` (2, d).
+class SineSeries(NamedTuple):
+    """A state, given by its `coefficients` in the orthonormal sines on a box with the `bounds` (2, d).
 
     Attributes:
-        energy, kinetic: Its whole and its kinetic frequency, for each unit of probability.
-        is_repulsive: Whether g f rises with the density everywhere. Only the ground state then has no node.
+        energy, kinetic: The total and the kinetic energy per unit of probability, divided by ħ.
+        is_repulsive: Whether g f(ρ) rises with the density everywhere. If so, a solution without a node is
+            the ground state.
     """
 
     bounds: NDArray
@@ -48,7 +55,7 @@ class Series(NamedTuple):
     is_repulsive: bool
 
     def at(self, points: NDArray) -> NDArray:
-        """At points (…, d) that share few coordinates, as those of rules on boxes do."""
+        """ψ at points (…, d). They should have few distinct coordinates, as a grid's rules do."""
         values, indices = self.coefficients, []
         for x, (low, high) in zip(np.moveaxis(points, -1, 0), self.bounds.T):
             shares, index = np.unique(((x - low) / (high - low)).round(14), return_inverse=True)
@@ -58,22 +65,25 @@ class Series(NamedTuple):
         return values[tuple(indices)]
 
 
-def as_series(problem: Problem, probability: float, tol: float) -> Series | None:
-    """The ground state of a concrete problem, if it is smooth, real and unique, and in a box with walls."""
+def as_series(problem: Problem, probability: float, tol: float) -> SineSeries | None:
+    """The ground state of a concrete problem as a sine series, or None if this method does not apply.
+
+    It applies in a 2D or 3D box with Dirichlet walls, if the state is smooth, real and unique.
+    """
     if not _suits(problem):
         return None
     dim = problem.mesh.dim
-    counts, series = np.full(dim, _FIRST), None
-    while counts.max() <= _MOST[dim]:
-        lattice = _Lattice(problem, counts, probability)
+    counts, series = np.full(dim, _FIRST_COUNT), None
+    while counts.max() <= _MOST_COUNT[dim]:
+        lattice = _SineLattice(problem, counts, probability)
         if not lattice.is_valid:
             return None
         series = lattice.minimum(series, tol)
         if not series.is_repulsive:
             return None
-        is_short = _tails(series.coefficients) > _TAIL * tol
+        is_short = _tails(series.coefficients) > _TAIL_OF_TOL * tol
         if not is_short.any():
-            fine = _Lattice(problem, np.maximum(counts, _CHECKED[dim]), probability)
+            fine = _SineLattice(problem, np.maximum(counts, _CHECKING_COUNT[dim]), probability)
             return series if lattice.has_converged and fine.is_valid and fine.confirms(series, tol) else None
         counts = np.where(is_short, 2 * np.round(_GROWTH * counts / 2), counts).astype(int)
     return None
@@ -98,12 +108,17 @@ def _suits(problem: Problem) -> bool:
 
 def _tails(coefficients: NDArray) -> NDArray:
     """The relative amplitude in the last sines along each axis."""
-    lasts = (np.moveaxis(coefficients, j, 0)[-int(_LAST * n) :] for j, n in enumerate(coefficients.shape))
+    lasts = (
+        np.moveaxis(coefficients, j, 0)[-int(_TAIL_FRACTION * n) :] for j, n in enumerate(coefficients.shape)
+    )
     return np.array([np.linalg.norm(last) for last in lasts]) / np.linalg.norm(coefficients)
 
 
-class _Lattice:
-    """The energy on so many nodes along each axis. A state is held as u = ψ √(volume of a node)."""
+class _SineLattice:
+    """The energy on a lattice with `counts` nodes along each axis.
+
+    A state is held as u = ψ √(volume per node).
+    """
 
     def __init__(self, problem: Problem, counts: NDArray, probability: float) -> None:
         self.probability = probability
@@ -132,7 +147,7 @@ class _Lattice:
         self.potential, self.g, self.response = potential.real, g.real, problem.density_response
         self.has_converged = False
 
-    def _at_nodes(self, series: Series) -> NDArray:
+    def _at_nodes(self, series: SineSeries) -> NDArray:
         widths = [(0, n - own) for n, own in zip(self.shape, series.coefficients.shape)]
         return _to_nodes(np.pad(series.coefficients, widths))
 
@@ -144,12 +159,12 @@ class _Lattice:
         return applied - mu * u, mu, potential
 
     def _stiffness(self, u: NDArray) -> NDArray:
-        """2ρ g f′."""
+        """The term 2ρ g f′ that the nonlinearity adds to the Hessian."""
         density = u * u / self.volume
         return 2 * density * self.g * self.response.slope(density)
 
-    def minimum(self, start: Series | None, tol: float) -> Series:
-        """Downhill from a series with fewer sines, or else from a broad cloud."""
+    def minimum(self, start: SineSeries | None, tol: float) -> SineSeries:
+        """Minimise the energy, starting from a series with fewer sines, or else from a broad cloud."""
         if start is None:
             heights = np.broadcast_to(self.potential - self.potential.min(), self.shape)
             lowest = _to_nodes(1.0 * (self.kinetic == self.kinetic.min()))
@@ -167,8 +182,8 @@ class _Lattice:
                 self.has_converged = size < max(_RESIDUAL * tol, 1e-11)
                 stiffness = self._stiffness(u)
                 is_repulsive = stiffness.min() >= -1e-9 * kinetic
-                # A lattice that is too coarse only gives the next one its start.
-                is_enough = size < 0.1 * (_tails(_to_sines(u)).max() - _TAIL * tol)
+                # A lattice that is too coarse only supplies the start for the next one, so it can stop early.
+                is_enough = size < 0.1 * (_tails(_to_sines(u)).max() - _TAIL_OF_TOL * tol)
                 if self.has_converged or is_enough or not is_repulsive:
                     break
                 shift = kinetic + abs(np.vdot(u, stiffness * u)) / self.probability
@@ -187,12 +202,12 @@ class _Lattice:
             density = u * u / self.volume
             interaction = self.g * (self.response(density) - self.response.mean(density))
         energy = mu - np.vdot(u, interaction * u) / self.probability
-        return Series(self.bounds, _to_sines(u * np.sign(u.sum())), mu, energy, kinetic, is_repulsive)
+        return SineSeries(self.bounds, _to_sines(u * np.sign(u.sum())), mu, energy, kinetic, is_repulsive)
 
-    def confirms(self, series: Series, tol: float) -> bool:
-        """Whether a series from fewer nodes is the ground state here too."""
+    def confirms(self, series: SineSeries, tol: float) -> bool:
+        """Whether a series that was found on a coarser lattice also meets the tolerance on this one."""
         u = self._at_nodes(series)
         with np.errstate(all="ignore"):
             error = np.linalg.norm(_to_sines(self._residual(u)[0]) / (self.kinetic + series.kinetic))
             has_no_node = u.min() > -10 * tol * u.max()
-        return bool(has_no_node and error < _TAIL * tol * np.sqrt(self.probability))
+        return bool(has_no_node and error < _TAIL_OF_TOL * tol * np.sqrt(self.probability))

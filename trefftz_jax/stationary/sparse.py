@@ -7,23 +7,27 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from ..linalg import Pattern
 
-# Small systems are solved together, up to so many unknowns, since a call costs more than they do.
-_TOGETHER = 12_000
+# Small systems are solved in batches of up to this many unknowns, since the overhead of a call dominates
+# them.
+_BATCH_UNKNOWNS = 12_000
 
 
 def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:
-    """Of `matrix` − `shift`. With a `threshold` of 0 no rows are exchanged."""
+    """SuperLU's factors of `matrix` − `shift`. With a pivoting `threshold` of 0, no rows are exchanged."""
     options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True})
     return splu((matrix - shift * sparse.eye_array(matrix.shape[0]) if shift else matrix).tocsc(), **options)
 
 
 def batch_for(unknowns: int) -> int:
     """How many systems of that size are solved together."""
-    return max(1, _TOGETHER // unknowns)
+    return max(1, _BATCH_UNKNOWNS // unknowns)
 
 
 def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool = False) -> NDArray:
-    """Solve the systems with `blocks` (…, ids, n, n) and `loads` (…, unknowns, columns)."""
+    """Solve a batch of systems with `blocks` (…, ids, n, n) and `loads` (…, unknowns, columns).
+
+    A system whose blocks are not finite gives NaN.
+    """
     n = blocks.shape[-1]
     unknowns = pattern.size * n
     systems = blocks.reshape(-1, *blocks.shape[-3:])
@@ -38,9 +42,9 @@ def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bo
     needed = np.flatnonzero(is_finite & columns.any((1, 2)))
     for start in range(0, len(needed), batch_for(unknowns)):
         chosen = needed[start : start + batch_for(unknowns)]
-        own = systems if len(chosen) == len(systems) else systems[chosen]
+        batch = systems if len(chosen) == len(systems) else systems[chosen]
         solver = _along_a_line if is_line and len(chosen) > 1 else _one_by_one
-        solved[chosen] = solver(pattern, own, columns[chosen], transposed)
+        solved[chosen] = solver(pattern, batch, columns[chosen], transposed)
     return solved.reshape(loads.shape)
 
 
@@ -50,20 +54,20 @@ def _one_by_one(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: b
 
 
 def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool) -> NDArray:
-    """Block elimination, for all systems at once."""
+    """Block tridiagonal elimination on a 1D mesh, for all systems at once."""
     n = blocks.shape[-1]
     order = np.argsort(pattern.positions[:, 0])
     place = np.argsort(order)
     rows, cols = place[pattern.rows], place[pattern.cols]
     if transposed:
         rows, cols, blocks = cols, rows, blocks.mT
-    none = np.zeros_like(blocks[:, 0])
-    bands = [[none] * 3 for _ in range(pattern.size)]
+    zero = np.zeros_like(blocks[:, 0])
+    bands = [[zero] * 3 for _ in range(pattern.size)]
     for row, band, number in zip(rows, 1 + cols - rows, pattern.ids):
         earlier = bands[row][band]
-        bands[row][band] = blocks[:, number] if earlier is none else earlier + blocks[:, number]
+        bands[row][band] = blocks[:, number] if earlier is zero else earlier + blocks[:, number]
 
-    # Each cell's unknowns become a known part, less a matrix times those of the next.
+    # Each cell's unknowns are expressed as a known part, minus a matrix times the next cell's unknowns.
     eliminated = [np.zeros((len(blocks), n, n + loads.shape[2]))]
     for (lower, diagonal, upper), load in zip(
         bands, loads.reshape(len(blocks), -1, n, loads.shape[2]).swapaxes(0, 1)[order]
@@ -72,6 +76,6 @@ def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed:
         known = np.concatenate([upper, load - passed[..., n:]], axis=2)
         eliminated.append(np.linalg.solve(diagonal - passed[..., :n], known))
     solved = [eliminated[0][..., n:]]
-    for own in eliminated[:0:-1]:
-        solved.append(own[..., n:] - own[..., :n] @ solved[-1])
+    for row_result in eliminated[:0:-1]:
+        solved.append(row_result[..., n:] - row_result[..., :n] @ solved[-1])
     return np.stack(solved[:0:-1], axis=1)[:, place].reshape(loads.shape)

@@ -1,8 +1,8 @@
-"""Where the descent to a ground state starts.
+"""The starting states from which the energy is minimised to find a ground state.
 
-A mixture may have several minima of its energy: its components may lie side by side or one within the other,
-or one may be empty. So may a rotating cloud, with and without vortices. A descent starts near each of these,
-and the lowest end is taken.
+A mixture may have several local minima: its components may lie side by side or one within the other, or one
+may be empty. A rotating cloud has minima with and without vortices. A minimisation is started near each of
+these, and the lowest result is taken.
 """
 
 import numpy as np
@@ -15,26 +15,26 @@ from ..problem.nonlinear import Cubic
 from .lowest import Levels, lowest
 from .mean_field import MeanField
 
-# The linear states are found to this residual.
-_ROUGHLY = 1e-2
-# Components that start apart overlap over about this share of the cloud's radius.
+# The linear eigenstates are only starts, so they are found to this loose residual.
+_START_RESIDUAL = 1e-2
+# Components that start side by side overlap over about this fraction of the cloud's radius (a heuristic).
 _INTERFACE = 0.35
 
 
 def linear_start(field: MeanField, pattern: Pattern, floor: float, gap: float) -> tuple[NDArray, float]:
-    """Each group's lowest state without the nonlinear term, and about its kinetic frequency.
+    """Each group's lowest state without the nonlinear term, and an estimate of its kinetic frequency.
 
-    The `floor` and the `gap` are about the lowest frequency that a level can have, and the least to expect.
+    `floor` and `gap` are the `Hamiltonian.scales`.
     """
     matrix, guess = _linear_matrix(field, pattern), Levels.guess(floor, gap)
     if len(field.probability) == 1:
-        levels = lowest(matrix, pattern.size, 1, _ROUGHLY, guess)
+        levels = lowest(matrix, pattern.size, 1, _START_RESIDUAL, guess)
         return field.as_real(levels.vectors.reshape(pattern.size, -1)), max(levels.values[0] - floor, gap)
     owners = np.arange(matrix.shape[0]) // field.values.shape[-1] % field.components
     c, values = np.zeros(len(owners), matrix.dtype), []
-    for own in (np.flatnonzero(owners == j) for j in range(field.components)):
-        levels = lowest(matrix[own][:, own], pattern.size, 1, _ROUGHLY, guess)
-        c[own] = levels.vectors[:, 0]
+    for indices in (np.flatnonzero(owners == j) for j in range(field.components)):
+        levels = lowest(matrix[indices][:, indices], pattern.size, 1, _START_RESIDUAL, guess)
+        c[indices] = levels.vectors[:, 0]
         values.append(levels.values[0])
     return field.as_real(c.reshape(pattern.size, -1)), max(min(values) - floor, gap)
 
@@ -47,7 +47,8 @@ def _linear_matrix(field: MeanField, pattern: Pattern) -> sparse.csc_array:
 
 def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> NDArray:
     """The lowest states (unknowns, n) without the nonlinear term."""
-    return lowest(_linear_matrix(field, pattern), pattern.size, n, _ROUGHLY, Levels.guess(floor, gap)).vectors
+    matrix = _linear_matrix(field, pattern)
+    return lowest(matrix, pattern.size, n, _START_RESIDUAL, Levels.guess(floor, gap)).vectors
 
 
 def _is_convex(field: MeanField) -> bool:
@@ -60,7 +61,7 @@ def _is_convex(field: MeanField) -> bool:
 def other_starts(
     field: MeanField, pattern: Pattern, points: NDArray, c: NDArray, floor: float, gap: float
 ) -> list[NDArray]:
-    """Given one minimum `c`, and the `points` of the rule."""
+    """Starts that may lead to other minima than `c`. `points` are the quadrature points."""
     if not field.g.any():
         return []
     if field.components == 1:
@@ -76,15 +77,15 @@ def other_starts(
     cloud = density.sum(1)
     if len(field.probability) == 1:
         signs = np.where(psi[:, 0].sum((0, 2)) < 0, -1, 1)
-        shares = [(signs * own)[:, None] for own in (*np.eye(field.components), 1)]
+        shares = [(signs * share)[:, None] for share in (*np.eye(field.components), 1)]
     else:
         shares = _separations(points, field.weights * cloud, field.components)
     real = np.eye(psi.shape[1])[0, :, None, None]
-    return [field.projected(real * (own * np.sqrt(cloud[:, None]))[:, None]) for own in shares]
+    return [field.projected(real * (share * np.sqrt(cloud[:, None]))[:, None]) for share in shares]
 
 
 def _separations(points: NDArray, weights: NDArray, components: int) -> list[NDArray]:
-    """Amplitudes (cells, components, q) that put the components in a row along each axis, and the radius."""
+    """Amplitudes (cells, components, q) that line the components up along each axis, and along the radius."""
     weights = weights / weights.sum()
     offsets = points - np.tensordot(weights, points, 2)
     places = np.linspace(-1, 1, components)[:, None]
@@ -99,7 +100,7 @@ def _separations(points: NDArray, weights: NDArray, components: int) -> list[NDA
 
 
 def _polarised_levels(field: MeanField, pattern: Pattern, floor: float, gap: float) -> list[NDArray]:
-    """The mixtures of the lowest linear levels that lie most in each component, and two sums of those.
+    """The combinations of the lowest linear states that lie most in each component, and two sums of those.
 
     Under spin-orbit coupling the former are plane waves, and the latter have stripes.
     """
@@ -108,4 +109,4 @@ def _polarised_levels(field: MeanField, pattern: Pattern, floor: float, gap: flo
     owners = np.arange(len(vectors)) // field.values.shape[-1] % m
     polarised = vectors @ np.linalg.eigh(vectors.conj().T @ (owners[:, None] * vectors))[1]
     sums = [polarised @ turn ** np.arange(m) for turn in (1, 1j)]
-    return [field.as_real(own.reshape(pattern.size, -1)) for own in (*polarised.T, *sums)]
+    return [field.as_real(vector.reshape(pattern.size, -1)) for vector in (*polarised.T, *sums)]

@@ -1,4 +1,4 @@
-"""A stationary state, as a function of the coordinates."""
+"""The states that the stationary functions return, and how they are built from a Hamiltonian's vectors."""
 
 import os
 from functools import partial
@@ -37,10 +37,11 @@ from .coefficients import matrices
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 
-# In 1D, 2D and 3D: about so many points integrate over V's eigenvectors, which may turn quickly or jump.
+# The approximate number of quadrature points for the adiabatic populations, in 1D, 2D and 3D. It is large
+# because the eigenvectors of V may rotate quickly or jump.
 _ADIABATIC_POINTS = 2**15, 2**18, 2**18
-# About so many coefficients are gathered at once.
-_GATHERED = 2**18
+# In NumPy, a state is evaluated in batches of points that gather about this many coefficients.
+_EVALUATION_BATCH = 2**18
 
 Frames = tuple[Float[AnyArray, "cells d"], Float[AnyArray, "cells d d"], Float[AnyArray, "cells n"] | None]
 """The `middle`, `frame` and `gauge` of a `State`, which define the polynomials on each cell."""
@@ -48,16 +49,20 @@ S = TypeVar("S", bound="State")
 
 
 class State(eqx.Module):
-    """A function of the coordinates that is zero outside its mesh. It can serve as `initial` or in `overlap`.
+    """A stationary state ψ, which can be called at any points, and is zero outside its mesh.
 
-    One from `eigenstates` or `resonances` has ∫|ψ|² = 1, and one from `ground_state` the given probability.
+    It can serve as `initial`, or in `overlap`. A state from `eigenstates` or `resonances` has ∫|ψ|² = 1, and
+    one from `ground_state` has the probability that was asked for.
 
     Attributes:
-        components: Their names, or None if ψ is a scalar. `state[j]` and `state["up"]` give one of them.
+        mesh: The mesh that was chosen.
+        degree: The degree of the polynomials on its cells.
+        components: The names of the components, or None if ψ is a scalar. `state[j]` and `state["up"]` give
+            one of them.
     """
 
-    # On each cell ψ has `coefficients` of the Legendre products of frame (x − middle), and perhaps a phase
-    # with the coefficients `gauge`.
+    # On each cell, ψ is a sum of Legendre products of ξ = frame (x − middle), with the `coefficients`. Under
+    # a vector potential it is multiplied by exp(iχ), where χ has the Legendre coefficients `gauge`.
     mesh: Mesh = eqx.field(repr=False)
     middle: Float[Array, "cells d"]
     frame: Float[Array, "cells d d"]
@@ -69,7 +74,7 @@ class State(eqx.Module):
     _energy: Inexact[Array, ""] | None = eqx.field(repr=False)
     components: Names | None = eqx.field(static=True, default=None)
     _surfaces: tuple | Float[Array, "cells components"] | None = eqx.field(repr=False, default=None)
-    """The matrix V, for the adiabatic populations. A file holds only those on each cell."""
+    """The matrix V, for the adiabatic populations. A loaded state holds those populations by cell instead."""
 
     @continuous()
     def __call__(self, *coordinates: Any) -> Array:
@@ -89,8 +94,8 @@ class State(eqx.Module):
     def populations(self, region: str | None = None, *, adiabatic: bool = False) -> Array:
         """∫|ψⱼ|² of each component, over the mesh or a named region.
 
-        With `adiabatic`, they are those of the eigenvectors of the matrix V at each point, by rising energy.
-        Of a V that is not Hermitian, the Hermitian part is taken.
+        With `adiabatic`, ψ is first expanded in the eigenvectors of the matrix V at each point, in order of
+        rising energy. If V is not Hermitian, its Hermitian part is used.
         """
         by_cell = self.populations_by_cell(adiabatic and self.components is not None)
         if region is not None:
@@ -98,6 +103,7 @@ class State(eqx.Module):
         return jnp.asarray(by_cell.sum(0))
 
     def populations_by_cell(self, adiabatic: bool) -> AnyArray:
+        """The `populations` on each cell, with the cells on the first axis."""
         if adiabatic and not isinstance(self._surfaces, tuple):
             return self._surfaces
         topology, dim = self.mesh.topology, self.mesh.dim
@@ -108,12 +114,12 @@ class State(eqx.Module):
         psi = values_at(arrays, points, cells.repeat(points.shape[1]), self.degree)
         if adiabatic:
             terms = Potential.of(self._surfaces, topology, None).entries
-            matrix = matrices({at: own.at(points, cells) for at, own in terms.items()}, psi.shape[-1])
+            matrix = matrices({at: entry.at(points, cells) for at, entry in terms.items()}, psi.shape[-1])
             psi = (eigenvectors((matrix + matrix.conj().mT) / 2).conj() * psi[..., None]).sum(-2)
         return jnp.einsum("cq,cq...->c...", weights, square(psi))
 
     def energy(self) -> Array:
-        """Its energy for each unit of probability. Under a nonlinearity this differs from μ."""
+        """The energy per unit of probability. Under a nonlinearity this differs from μ."""
         if self._energy is None:
             raise ValueError(
                 "This state's file is older than format 3, and has no energy. Find the state again."
@@ -122,7 +128,7 @@ class State(eqx.Module):
 
     @property
     def settings(self) -> dict[str, Any]:
-        """What was chosen for it. With these as arguments, the same call works under `jit` and `vmap`."""
+        """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 
     def plot(self, ax: Any = None, **options: Any) -> Any:
@@ -139,19 +145,19 @@ class State(eqx.Module):
 
 
 class ScatteringState(State):
-    """A state that a lead feeds, from `scattering`. Its incoming wave has the amplitude 1.
+    """A state from `scattering`, whose incoming wave has the amplitude 1.
 
-    As `initial`, its lead goes on feeding it.
+    If it is used as `initial`, its lead goes on feeding that wave into the run.
     """
 
     flux: Inexact[Array, "cells d *components n"] = eqx.field(repr=False, kw_only=True)
     """The coefficients of the flux q, which is (ħ/2m)∇ψ without fields. The current is 2 Im ψ̄q."""
-    # These three make it a `SteadyState`.
+    # These three fields complete the protocol `SteadyState`, which a run needs in order to go on feeding it.
     frequency: Float[Array, ""] = eqx.field(repr=False, kw_only=True)
     open_sides: tuple[Side, ...] = eqx.field(static=True, repr=False, kw_only=True)
     leads: LeadTerms = eqx.field(repr=False, kw_only=True)
 
-    def with_flux(self, points: AnyArray) -> AnyArray:
+    def with_flux(self, points: Float[AnyArray, "... d"]) -> AnyArray:
         """ψ and then the flux along each axis, (…, 1 + d, *components), at points (…, d)."""
         both = namespace(self.flux).concatenate([self.coefficients[:, None], self.flux], axis=1)
         cells = locate(self.mesh, points.reshape(-1, self.mesh.dim))
@@ -159,7 +165,10 @@ class ScatteringState(State):
 
     @continuous()
     def current(self, *coordinates: Any) -> Array:
-        """The probability current of all components together at some points. In 1D it has no last axis."""
+        """The probability current at some points, summed over the components.
+
+        In 2D the last axis holds its x and y parts. In 1D there is no such axis.
+        """
         values = self.with_flux(_stacked(self.mesh, coordinates))
         values = values[..., None] if self.components is None else values
         current = 2 * (values[..., :1, :].conj() * values[..., 1:, :]).imag.sum(-1)
@@ -174,7 +183,7 @@ class ScatteringState(State):
 
 
 def located(mesh: Mesh, coordinates: tuple) -> tuple[AnyArray, AnyArray]:
-    """The points (…, d) that arrays of coordinates give when broadcast together, and their cells in a row."""
+    """Broadcast arrays of coordinates into points (…, d), and find their cells as a flat array."""
     x = _stacked(mesh, coordinates)
     return x, locate(mesh, x.reshape(-1, mesh.dim))
 
@@ -186,16 +195,16 @@ def _stacked(mesh: Mesh, coordinates: tuple) -> AnyArray:
     return xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
 
 
-def values_at(arrays: tuple, x: AnyArray, cells: AnyArray, degree: int) -> Array:
-    """At `located` points, the function with a state's `middle`, `frame`, `coefficients` and `gauge`.
+def values_at(arrays: tuple, x: Float[AnyArray, "... d"], cells: AnyArray, degree: int) -> Array:
+    """A state's values at `located` points. `arrays` are its `middle`, `frame`, `coefficients` and `gauge`.
 
-    Concrete values are found in NumPy, since JAX would compile anew for the mesh of each new state.
+    Concrete values are computed in NumPy, since JAX would compile again for the mesh of each new state.
     """
     points = x.reshape(-1, x.shape[-1]), cells
     if compiling() or is_traced((arrays, points)):
         values = eqx.filter_jit(_values_at)(arrays, degree, *points)
     else:
-        block = max(1, _GATHERED // prod(arrays[2].shape[1:]))
+        block = max(1, _EVALUATION_BATCH // prod(arrays[2].shape[1:]))
         values = in_blocks(partial(_values_at, on_host(arrays), degree), on_host(points), block)
     return jnp.asarray(values.reshape((*x.shape[:-1], *values.shape[1:])))
 
@@ -211,6 +220,7 @@ def _values_at(arrays: tuple, degree: int, x: AnyArray, cells: AnyArray) -> AnyA
 
 
 def frames_of(h: Hamiltonian) -> Frames:
+    """The frames of all of a Hamiltonian's cells, with `middle` in the domain's coordinates."""
     return h.domain.centres + h.polynomials.middle, h.polynomials.frame, h.polynomials.gauge
 
 
@@ -223,6 +233,7 @@ def new_state(
     energy: AnyArray,
     **more: Any,
 ) -> S:
+    """A state of the given class, from its Legendre coefficients. `more` holds the fields of a subclass."""
     middle, frame, gauge = frames
     return kind(
         problem.mesh,
@@ -240,8 +251,16 @@ def new_state(
     )
 
 
-def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energies: AnyArray) -> list[State]:
-    """From coefficients (unknowns, states). Each is turned so that it is positive where it first is large."""
+def states_of(
+    h: Hamiltonian,
+    chosen: Discretisation,
+    vectors: Inexact[AnyArray, "unknowns m"],
+    energies: Inexact[AnyArray, " energies"],
+) -> list[State]:
+    """A normalised state for each column of `vectors`, on the cells of the mesh without its layers.
+
+    Each state's phase is fixed so that it is positive at the first point where it is large.
+    """
     domain, polynomials = h.domain, h.polynomials
     cells = domain.inside
     count = vectors.shape[1]
@@ -257,7 +276,7 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
         take(polynomials.transform, cells)[:, None] @ vectors * (positive_where_first_large(values) / norms)
     )
 
-    frames = jax.tree.map(lambda own: take(own, cells), frames_of(h))
+    frames = jax.tree.map(lambda array: take(array, cells), frames_of(h))
     return [
         new_state(State, domain.problem, chosen, frames, coefficients[..., i], energies[i])
         for i in range(count)
@@ -265,8 +284,13 @@ def states_of(h: Hamiltonian, chosen: Discretisation, vectors: AnyArray, energie
 
 
 def checked_states(
-    h: Hamiltonian, chosen: Discretisation, frequencies: AnyArray, vectors: AnyArray, tails: AnyArray
+    h: Hamiltonian,
+    chosen: Discretisation,
+    frequencies: Inexact[AnyArray, " energies"],
+    vectors: Inexact[AnyArray, "unknowns m"],
+    tails: AnyArray,
 ) -> tuple[AnyArray, list[State]]:
+    """The energies and the `states_of` the vectors, after the check of `Discretisation.checked`."""
     energies = chosen.checked(frequencies * h.domain.problem.hbar, tails)
     # With concrete values, the check of the energies has already given the warning.
     vectors = chosen.checked(vectors, tails) if is_traced(vectors) else vectors

@@ -1,29 +1,30 @@
-"""`transmission`: the share of a steady wave that goes from one lead to another."""
+"""`transmission`: the fraction of a steady wave's current that passes from one lead to another."""
 
 from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, in_full_precision, namespace
 from .._tracing.arguments import check_choice
 from ..dg.norms import square
 from ..problem import Problem
-from .device import Device, Scattered
+from .device import Device, ScatteredWaves
 from .discretisation import Discretisation
 from .modes import coordinate_modes
-from .request import Request
-from .sweep import Ends, Norms, Sweep, checked_energies, swept
+from .request import StationaryRequest
+from .sweep import CellNorms, EnergySweep, Terminals, checked_energies, sweep_energies
 
-# In 1D the tolerance is relative, down to this amplitude.
-_FAINT = 1e-50
+# In 1D the tolerance is relative, down to this transmitted amplitude.
+_LEAST_AMPLITUDE = 1e-50
 
 
 def transmission(
     problem: Problem,
-    energies: Any,
+    energies: ArrayLike,
     source: str = "xmin",
     drain: str = "xmax",
     *,
@@ -36,21 +37,25 @@ def transmission(
     """T(E) between two `Open` sides, in 1D or 2D, summed over the open modes of the source.
 
     Behind each open side a straight lead goes on for ever, with the side's V and mass. The problem's initial
-    state, source and boundary data are ignored. T has derivatives, except where a mode opens. It is the sum
-    of the squared `amplitudes` of `scattering`, but sooner found, since the states need not be as accurate.
+    state, source and boundary data are ignored. T has derivatives, except where a mode opens. It equals the
+    sum of the squared `amplitudes` of `scattering`, but is faster to find, since the states need not be as
+    accurate.
 
     Args:
-        problem: Its mesh need only outline the regions.
-        energies: One, or an array. The result has its shape, and is 0 where the source has no open mode.
+        problem: The problem. Its mesh need only outline the regions, since it is refined as needed.
+        energies: One energy, or an array of them. The result has the same shape, and is 0 where the source
+            has no open mode.
         source, drain: The names of two sides. If they are the same, the result is the reflection.
         by: With components, "component" or "channel" adds two axes. Entry [j, i] is what goes from i in the
             source to j in the drain. Channels are a lead's own modes, by falling wavenumber.
-        tol: The error of T: by default 1e-5 in 2D, and 1e-9 in 1D, where it is relative to T.
-        degree: That of the polynomials. Without `tol`, the mesh is used as it is, and nothing is checked.
-        discretisation: From the settings. With this or `degree`, the call works under `jit` and `vmap`.
+        tol: The target for the error of T: by default 1e-5 in 2D, and 1e-9 in 1D, where it is relative to T.
+        degree: The degree of the polynomials. If it is given without `tol`, the mesh is used as it is, and
+            the error is not checked.
+        discretisation: The discretisation of an earlier call, passed as `**settings`. With this or
+            `degree`, the call works under `jit` and `vmap`.
         return_settings: Return (T, settings), for `transmission(problem, energies, **settings)`.
     """
-    request = Request.of("transmission", problem, tol, degree, discretisation)
+    request = StationaryRequest.of("transmission", problem, tol, degree, discretisation)
     ends = source, drain
     energies = checked_energies(request, energies, ends)
     check_choice("by", by, (None, "component", "channel"))
@@ -58,50 +63,53 @@ def transmission(
         raise ValueError(f"by={by!r} tells components apart. Leave it out, or give the Problem `components`.")
     chosen = request.fixed
     if chosen is None:
-        found = swept(_TransmissionSweep, request, energies.ravel(), ends)
-        chosen, shares = found.discretisation.chosen_for(found.problem, found.tails), found.shares(by)
-    chosen.check_room(problem, 1, layered=False)
+        found = sweep_energies(_TransmissionSweep, request, energies.ravel(), ends)
+        chosen, transmitted = (
+            found.discretisation.chosen_for(found.problem, found.tails),
+            found.transmitted(by),
+        )
+    chosen.check_size(problem, 1, layered=False)
     if request.is_traced(energies):
-        shares = _traced(chosen.refined(request.problem), energies.ravel(), chosen, ends, by)
+        transmitted = _traced(chosen.refined(request.problem), energies.ravel(), chosen, ends, by)
     elif request.fixed is not None:
-        found = swept(_TransmissionSweep, request, energies.ravel(), ends)
-        shares = chosen.checked(found.shares(by).T, found.tails).T
-    shares = shares.reshape((*energies.shape, *shares.shape[1:]))[()]
-    return (shares, {"discretisation": chosen}) if return_settings else shares
+        found = sweep_energies(_TransmissionSweep, request, energies.ravel(), ends)
+        transmitted = chosen.checked(found.transmitted(by).T, found.tails).T
+    transmitted = transmitted.reshape((*energies.shape, *transmitted.shape[1:]))[()]
+    return (transmitted, {"discretisation": chosen}) if return_settings else transmitted
 
 
-class _TransmissionSweep(Sweep):
-    """It keeps only T."""
+class _TransmissionSweep(EnergySweep):
+    """The sweep of `transmission`, which keeps only T."""
 
     subject = "transmission"
     needs_states = False
 
-    def _kept(self, scattered: Scattered) -> NDArray:
+    def _kept(self, scattered: ScatteredWaves) -> NDArray:
         return _squares(scattered).sum((1, 2))
 
-    def _errors(self, kept: NDArray, of_source: Norms, of_drain: Norms) -> NDArray:
+    def _errors(self, kept: NDArray, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
         errors = self.errors_of_amplitudes(of_source, of_drain)
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
-            errors /= np.maximum(np.sqrt(kept), _FAINT)[:, None]
+            errors /= np.maximum(np.sqrt(kept), _LEAST_AMPLITUDE)[:, None]
         return errors
 
-    def shares(self, by: str | None) -> NDArray:
+    def transmitted(self, by: str | None) -> NDArray:
         """T, or its parts by component or by channel."""
         if by is None:
             return self.kept
         count = -(-len(self.frequencies) // self.device.batch)
         return np.concatenate(
-            [_shares(self.device, own, by)[0] for own in np.array_split(self.frequencies, count)]
+            [_transmitted(self.device, batch, by)[0] for batch in np.array_split(self.frequencies, count)]
         )
 
 
-def _squares(scattered: Scattered) -> AnyArray:
-    """|S|², (…, the drain's modes, the source's)."""
+def _squares(scattered: ScatteredWaves) -> AnyArray:
+    """|S|², with the drain's modes and then the source's on the last two axes."""
     return square(namespace(scattered.amplitudes).concatenate(scattered.amplitudes, axis=-2))
 
 
-def _shares(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyArray, AnyArray]:
-    """T or its parts, and the source's states. Any mode may be open, so all are sent in."""
+def _transmitted(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyArray, AnyArray]:
+    """T or its parts, and the source's states. Under tracing any mode may be open, so all are sent in."""
     if by == "channel":
         modes = device.own_modes(frequencies)
     else:
@@ -117,12 +125,17 @@ def _shares(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyA
 @partial(jax.jit, static_argnums=(2, 3, 4))
 @in_full_precision
 def _traced(
-    problem: Problem, energies: AnyArray, chosen: Discretisation, ends: Ends, by: str | None
+    problem: Problem,
+    energies: Float[AnyArray, "..."],
+    chosen: Discretisation,
+    ends: Terminals,
+    by: str | None,
 ) -> AnyArray:
+    """T of a traced problem, or at traced energies."""
     device = Device.of(problem, chosen, *ends)
 
     def at(frequency: AnyArray) -> AnyArray:
-        shares, states = _shares(device, frequency, by)
-        return chosen.checked(shares, device.hamiltonian.tails(states))
+        transmitted, states = _transmitted(device, frequency, by)
+        return chosen.checked(transmitted, device.hamiltonian.tails(states))
 
     return device.at_each(at, energies / problem.hbar)

@@ -1,14 +1,15 @@
-"""Resonances between flat leads with spin-orbit coupling, from the leads' exact condition.
+"""Resonances between flat leads with spin-orbit coupling, found from the leads' exact boundary condition.
 
-A wave may leave such a lead against its wavenumber, and complex scaling would amplify it. A resonance is then
-an E at which H − E − iBᴴK(E)B is singular, with K continued from the real axis. Newton's method finds it,
-from the eigenvalues that this matrix has if K is frozen.
+An outgoing wave in such a lead may have a wavenumber that points inwards, and complex scaling would amplify
+it. A resonance is instead found as an E at which H − E − iBᴴK(E)B is singular, with K continued from the real
+axis. Newton's method solves for it, starting from the eigenvalues that this matrix has with K held fixed.
 """
 
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigs
@@ -19,54 +20,58 @@ from ..problem import Problem
 from ..survey import Subdivision
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
-from .implicit import SPARE, Pairs, by_callback, eigenpairs, times
+from .implicit import SPARE, Eigenpairs, by_callback, eigenpairs, times
 from .leads import Lead, mouths
-from .leaky import TooFew
+from .leaky import TooFewResonances
 from .outgoing import without_gain
-from .refinement import AIM, Trial
+from .refinement import AIM, DiscreteProblem
 from .riccati import outgoing_root, root_rate
 from .sparse import factored
 
-# So many more starts than resonances are tried at first, and at most.
+# Newton's method is tried from this many more starts than there are resonances to find: at first, and at
+# most.
 _STARTS = 8
 _MOST_STARTS = 100
 _MOST_STEPS = 25
-# In units of the kinetic energy: Newton's method has converged, and two of its results are one.
+# Newton's method has converged once its steps are below this fraction of the kinetic energy.
 _CONVERGED = 1e-8
+# Two of its results count as the same level if they differ by less than this fraction of the kinetic energy.
 _SAME = 1e-7
 
 
 class Wire(NamedTuple):
-    """The matrix H − iBᴴK(E)B, from a Hamiltonian whose open faces are free."""
+    """The matrix H − iBᴴK(E)B, for a Hamiltonian that has no terms on its open faces."""
 
     pattern: Pattern
     leads: list[Lead]
-    blocks: AnyArray
-    means: AnyArray
+    blocks: Inexact[AnyArray, "blocks n n"]
+    mean_potential: Float[AnyArray, " cells"]
 
     @classmethod
     def of(cls, h: Hamiltonian) -> "Wire":
-        return cls(h.pattern, [Lead.at(h, faces) for faces in mouths(h.domain)], h.blocks(), h.means)
+        return cls(h.pattern, [Lead.at(h, faces) for faces in mouths(h.domain)], h.blocks(), h.mean_potential)
 
-    def _leak(self, roots: list[AnyArray]) -> AnyArray:
-        """The blocks of −iBᴴKB."""
-        own = [
+    def _self_energy(self, roots: list[AnyArray]) -> AnyArray:
+        """The blocks of the leads' self-energy −iBᴴKB, given each lead's K."""
+        blocks = [
             -1j * lead.coupling[:, 0].conj().T @ k @ lead.coupling[:, 0] for lead, k in zip(self.leads, roots)
         ]
         cells = np.concatenate([lead.cells for lead in self.leads])
-        return summed(namespace(own).stack(own), cells, len(self.blocks))
+        return summed(namespace(blocks).stack(blocks), cells, len(self.blocks))
 
     def at(self, frequency: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """Its blocks at a complex frequency, and their derivatives with respect to that."""
-        roots = [outgoing_root(lead.squares(frequency), lead.drift) for lead in self.leads]
+        """The matrix's blocks at a complex frequency, and their derivatives with respect to the frequency."""
+        roots = [outgoing_root(lead.squares(frequency), lead.spin_term) for lead in self.leads]
         rates = [
-            root_rate(*held_fixed((k, lead.drift, lead.inverse_a))) for lead, k in zip(self.leads, roots)
+            root_rate(*held_fixed((k, lead.spin_term, lead.inverse_a))) for lead, k in zip(self.leads, roots)
         ]
-        return self.blocks + self._leak(roots), self._leak(rates)
+        return self.blocks + self._self_energy(roots), self._self_energy(rates)
 
     def kinetic(self, value: complex, vector: NDArray) -> float:
-        """About the kinetic frequency of a state of norm 1."""
-        return abs(value - (abs(vector) ** 2).reshape(len(self.means), -1).sum(1) @ self.means)
+        """An estimate of the kinetic frequency of a normalised state."""
+        return abs(
+            value - (abs(vector) ** 2).reshape(len(self.mean_potential), -1).sum(1) @ self.mean_potential
+        )
 
     def nearest(self, near: complex, n: int, guesses: NDArray) -> tuple[NDArray, NDArray]:
         """Up to `n` resonances, the nearest first, and their vectors in columns."""
@@ -83,12 +88,15 @@ class Wire(NamedTuple):
             found.sort(key=lambda root: abs(root[0] - near))
             is_covered = len(found) >= n and 1.5 * abs(found[n - 1][0] - near) < abs(values[-1] - near)
             if is_covered or len(values) < count or count >= n + _MOST_STARTS:
-                vectors = np.reshape([own for _, own in found[:n]], (-1, frozen.shape[0])).T
+                vectors = np.reshape([vector for _, vector in found[:n]], (-1, frozen.shape[0])).T
                 return np.array([value for value, _ in found[:n]], complex), vectors
             starts, tried, count = [], count, min(2 * count, n + _MOST_STARTS)
 
     def _converged(self, value: complex, vector: NDArray) -> tuple[complex, NDArray] | None:
-        """By inverse iteration, which is Newton's method for the value and the vector together."""
+        """The resonance that is reached from a start, or None if the iteration does not converge.
+
+        This is inverse iteration, which is Newton's method for the value and the vector together.
+        """
         was_short = False
         for _ in range(_MOST_STEPS):
             blocks, rates = self.at(np.array(value))
@@ -105,7 +113,10 @@ class Wire(NamedTuple):
         return None
 
     def _is_new(self, value: complex, vector: NDArray, found: list[tuple[complex, NDArray]]) -> bool:
-        level = [own for other, own in found if abs(other - value) < _SAME * self.kinetic(value, vector)]
+        """Whether the vector is independent of those that have already been found for the same level."""
+        level = [
+            member for other, member in found if abs(other - value) < _SAME * self.kinetic(value, vector)
+        ]
         return linalg.svdvals(np.stack([*level, vector]))[-1] > 1e-3
 
 
@@ -126,8 +137,8 @@ def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[N
     return values[order], vectors[:, order]
 
 
-class WireResonances(Trial):
-    """The `n` resonances nearest to `near`. The errors are the squares of those of their states."""
+class WireResonances(DiscreteProblem):
+    """The `n` resonances nearest to `near` on one mesh. The `errors` are their states' squared L2 errors."""
 
     has_leads = True
 
@@ -140,7 +151,7 @@ class WireResonances(Trial):
         values, self.vectors = wire.nearest(near, n, guesses)
         self.values = without_gain(h, values)
         if len(self.values) < n:
-            raise TooFew.of(n, near * problem.hbar, self.values * problem.hbar)
+            raise TooFewResonances.of(n, near * problem.hbar, self.values * problem.hbar)
         scale = max(map(wire.kinetic, self.values, self.vectors.T))
         self.errors = self.state_errors(self.vectors.T.reshape(n, len(h.cells), -1), scale)
         self.allowed = (AIM * tol) ** 2
@@ -159,33 +170,36 @@ class WireResonances(Trial):
 
     def report(self) -> None:
         if (error := np.sqrt(self.errors.sum())) > self.tol:
-            self.complain("The resonances", error, self.tol)
+            self.warn_unconverged("The resonances", error, self.tol)
 
 
-def traced_resonances(h: Hamiltonian, near: AnyArray, n: int) -> tuple[AnyArray, AnyArray]:
-    """The values and vectors, with derivatives. A resonance that is missing is NaN."""
+def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tuple[AnyArray, AnyArray]:
+    """The `n` resonances of a traced H and their vectors, with derivatives. A missing one is NaN."""
     wire = Wire.of(h)
 
     places = [lead[:2] for lead in wire.leads]
 
-    def search(numbers: list[tuple], blocks: NDArray, means: NDArray, near: NDArray) -> NDArray:
+    def search(numbers: list[tuple], blocks: NDArray, mean_potential: NDArray, near: NDArray) -> NDArray:
         values = np.zeros(0)
         if np.isfinite(blocks).all():
             leads = [Lead(*place, *own) for place, own in zip(places, numbers)]
-            values = Wire(h.pattern, leads, blocks, means).nearest(complex(near), n, np.zeros(0))[0]
+            values = Wire(h.pattern, leads, blocks, mean_potential).nearest(complex(near), n, np.zeros(0))[0]
         return np.append(values, np.full(n - len(values), np.nan))
 
-    def find(blocks: NDArray, value: NDArray) -> Pairs:
-        """Of the matrix whose K is frozen at that resonance."""
+    def find(blocks: NDArray, value: NDArray) -> Eigenpairs:
+        """The eigenpairs near `value` of the matrix whose K is held fixed at that resonance."""
         matrix = h.pattern.to_scipy(blocks)
         (values, right), (_, left) = (
-            _nearest_pairs(own, complex(value), 1 + SPARE) for own in (matrix, matrix.T)
+            _nearest_pairs(operator, complex(value), 1 + SPARE) for operator in (matrix, matrix.T)
         )
         left = left @ np.linalg.pinv(right.T @ left, rcond=1e-10)
-        return Pairs(values, right, left, _SAME * abs(values - value).max())  # type: ignore[arg-type]
+        return Eigenpairs(values, right, left, _SAME * abs(values - value).max())
 
     def followed(value: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """E is the eigenvalue λ of the matrix at E. So it moves by λ's change over 1 − ∂λ/∂E."""
+        """Give a resonance its derivative.
+
+        E equals an eigenvalue λ of the matrix at E, so δE = δλ/(1 − ∂λ/∂E).
+        """
         blocks, rates = wire.at(value)
         pairs = eigenpairs(find, h.pattern, 1, blocks, (value,))
         slope = held_fixed(pairs.left[:, 0] @ times(h.pattern, rates, pairs.right)[:, 0])
@@ -193,6 +207,8 @@ def traced_resonances(h: Hamiltonian, near: AnyArray, n: int) -> tuple[AnyArray,
         return value, eigenpairs(find, h.pattern, 1, wire.at(value)[0], (value,)).right[:, 0]
 
     result = jax.ShapeDtypeStruct((n,), complex)
-    found = by_callback(search, result, [lead[2:] for lead in wire.leads], wire.blocks, wire.means, near)
+    found = by_callback(
+        search, result, [lead[2:] for lead in wire.leads], wire.blocks, wire.mean_potential, near
+    )
     values, vectors = jax.vmap(followed)(found)
     return values, vectors.T
