@@ -110,6 +110,11 @@ def test_files_that_gmsh_wrote(path):
         assert mesh.measure("all") == pytest.approx(mesh.measure())
 
 
+def test_a_curved_mesh_reads_the_same_each_time():
+    first, second = (Mesh.read(SAMPLES / "gmsh_disc_41_quintic.msh") for _ in range(2))
+    assert first.topology == second.topology
+
+
 def with_arrays(folder, regions=None, **arrays):
     """The two quadrilaterals and the line on their left, with a value for each of the three."""
     cell_data = {name: [values[:2], values[2:]] for name, values in arrays.items()}

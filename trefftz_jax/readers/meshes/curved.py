@@ -67,7 +67,8 @@ def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
     ordered = offsets.copy()
     ordered[is_backward, 1:-1] = offsets[is_backward, -2:0:-1]
     count = offsets.shape[1]
-    return BarycentricInterpolator(np.linspace(0, 1, count), np.eye(count))(s) @ ordered
+    # SciPy shuffles the nodes. Without a seed, two readings of one file would differ by round-off.
+    return BarycentricInterpolator(np.linspace(0, 1, count), np.eye(count), rng=0)(s) @ ordered
 
 
 def _bezier(offsets: NDArray, weights: NDArray, s: NDArray) -> NDArray:
