@@ -1,14 +1,26 @@
-"""The march along the axes of a box.
+"""The march along the axes of a box, by operator splitting.
 
-With a uniform mass, H = Σₖ Hₖ + W, where Hₖ acts along one axis and W is the rest of V. A slab of Σₖ Hₖ is
-the product of one slab map for each axis, so nothing is factored in 2D or 3D, and W acts between the slabs.
+With a uniform mass, H = Σₖ Hₖ + W, where Hₖ acts along axis k alone and W is the remainder of V. A step
+alternates *sweeps*, which apply exp(−iτHₖ/ħ) to every line of nodes along one axis, with *kicks*, which apply
+W, the nonlinearity and the source at each node. So no matrix over the whole domain is ever factored.
 
-A `Grid` has an `axis` of `waves` or of `cells` for each coordinate, and one of the `schemes`. The `equation`
-holds a problem's `fields` at its nodes. A `step` is made of kicks and `sweeps`. The `sweeper` makes those
-from the `gauge` of A and, on cells, from the `slab_maps` of the `kinetic` matrix and of a `split` of V. The
-`outflow` and the `occupation` are measured along the way, and the `interpolant` gives values between the
-nodes. `box` says which problems can be treated so, and `motion` how the cells have moved with the jumps of V.
-For several components, `coupled` has what differs, `matrices` their algebra, and `kinds` chooses.
+Read the modules in this order:
+
+1. The discretisation. A `grid` has one `axis` for each coordinate, made of `waves` or of `cells`, and one of
+   the splitting `schemes`. `box` says which problems can be solved on a grid.
+2. The problem on that grid. `equation` holds its `fields` at the nodes, the `gauge` of a vector potential,
+   and the `split` of V into the part that the sweeps hold and the remainder W.
+3. One time `step`. It applies kicks and `sweeps`, which the `sweeper` builds. On an axis of cells a sweep
+   multiplies by one of the `slab_maps`, the exponentials of the `kinetic` matrix plus V.
+4. The measures taken on the way: the `outflow` through the sides, and the `occupation` of nodes and modes,
+   which shows whether the grid resolves ψ.
+5. Evaluation afterwards. `replay` gives ψ between steps, `interpolant` between nodes, and `rules` integrates
+   it.
+
+`march.grid_stepper` repeats the step, and `adapt.axes` chooses the grid, with estimates of time from `cost`.
+For several components, `coupled` overrides what differs, `matrices` has the algebra, and `kinds` picks the
+right classes. `motion` lets cell edges follow the jumps of V in a derivative. `arrays` has the array
+operations that all of them share.
 """
 
 from .cells import CellAxis, End

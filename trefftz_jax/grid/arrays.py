@@ -1,24 +1,26 @@
-"""Operations on values at the nodes of a grid, in NumPy or in JAX, whichever the values belong to.
+"""Operations on values at the nodes of a grid. They work in NumPy or in JAX, whichever the values belong to.
 
-Such an array has the grid's axes last, after any axes for times or for a batch. So an axis of the grid is
-named by its `place`, which is counted from the end: −2 for x and −1 for y in 2D.
+Such an array has the grid's axes last, after any axes for times, a batch or components. An axis of the grid
+is therefore named by its `place`, a negative array axis: in 2D, −2 for x and −1 for y.
 """
 
 from collections.abc import Sequence
 from math import factorial, prod
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 
 
-def along(matrix: AnyArray, values: AnyArray, place: int) -> AnyArray:
-    """Multiply every line of the values along one axis by a matrix (m, n)."""
+def along(matrix: Inexact[AnyArray, "m n"], values: AnyArray, place: int) -> AnyArray:
+    """Multiply every line of the values along one axis by a matrix."""
     if namespace(matrix, values) is jnp:
         if jnp.iscomplexobj(values) and not jnp.iscomplexobj(matrix):
             return jax.lax.complex(along(matrix, values.real, place), along(matrix, values.imag, place))
@@ -30,33 +32,38 @@ def along(matrix: AnyArray, values: AnyArray, place: int) -> AnyArray:
 
 
 def lying(line: AnyArray, place: int) -> AnyArray:
-    """A value for each node of one axis, shaped to broadcast against the whole grid."""
+    """Reshape one value for each node of an axis, so that they broadcast against the whole grid."""
     return line.reshape((*line.shape, *[1] * (-1 - place)))
 
 
+def midpoints(low: float, high: float, count: int) -> NDArray:
+    """The centres of `count` equal parts of an interval."""
+    return low + (high - low) * (np.arange(count) + 0.5) / count
+
+
 def outer(lines: Sequence[AnyArray]) -> AnyArray:
-    """The products of one value from each axis's line."""
+    """The outer product of one line of values for each axis."""
     return prod(lying(line, j - len(lines)) for j, line in enumerate(lines))
 
 
-def part(values: AnyArray, index: Any, place: int) -> AnyArray:
-    """The values at an index, or in a slice, of one axis."""
+def part(values: AnyArray, index: int | slice | NDArray, place: int) -> AnyArray:
+    """Index or slice the values along one axis."""
     return values[(..., index, *[slice(None)] * (-1 - place))]
 
 
-def lagrange(nodes: NDArray, x: AnyArray) -> AnyArray:
-    """The weights (…x, nodes) with which values at some nodes give their polynomial at x."""
+def lagrange(nodes: NDArray, x: Float[AnyArray, "*points"]) -> Float[AnyArray, "*points nodes"]:
+    """The Lagrange polynomials of the nodes at the points x, with the nodes on a new last axis."""
     others = ~np.eye(len(nodes), dtype=bool)
     ratios = (x[..., None, None] - nodes) / np.where(others, nodes[:, None] - nodes, 1)
     return namespace(x).where(others, ratios, 1).prod(-1)
 
 
-def fourier_library(*values: AnyArray) -> Any:
-    """The module whose Fourier transforms suit the values. SciPy's are quicker than NumPy's."""
+def fourier_library(*values: AnyArray) -> ModuleType:
+    """The module of Fourier transforms for these values: JAX's, or SciPy's, which is faster than NumPy's."""
     return jnp.fft if namespace(*values) is jnp else scipy.fft
 
 
-def phase_factor(angle: AnyArray) -> AnyArray:
+def phase_factor(angle: Inexact[AnyArray, "*shape"]) -> Complex[AnyArray, "*shape"]:
     """exp(−i·angle), for a real or a complex angle.
 
     Neither library vectorises its complex exponential on a CPU. With a nonlinearity, or a potential that
@@ -77,7 +84,10 @@ def phase_factor(angle: AnyArray) -> AnyArray:
 
 @jax.custom_jvp
 def _by_series(angle: jax.Array) -> jax.Array:
-    """From Taylor's series at a quarter of the reduced angle, where nine terms reach round-off."""
+    """exp(−i·angle) from Taylor's series at a quarter of the reduced angle, and two angle doublings.
+
+    At that size of argument, nine terms of each series reach round-off.
+    """
     quarter = (2 * np.pi * jnp.round(angle / (2 * np.pi)) - angle) / 4
     squared = quarter * quarter
     cosine: Any = 0.0
@@ -98,9 +108,9 @@ def _derivative(angles: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[ja
 
 
 def as_lattice(coordinates: Sequence[NDArray]) -> tuple[Sequence[NDArray], tuple[NDArray, ...]] | None:
-    """The lines of the lattice on which some points lie, and the place of each point on each axis.
+    """The coordinate lines of the lattice on which some points lie, and each point's index in each line.
 
-    It is None for scattered points, whose lattice would have many times as many points as they are.
+    Returns None for scattered points, whose lattice would be many times larger than their number.
     """
     lines, places = zip(*(np.unique(x.ravel(), return_inverse=True) for x in coordinates))
     return (lines, places) if prod(map(len, lines)) <= 8 * coordinates[0].size else None

@@ -1,29 +1,31 @@
-"""What the march needs to know of one axis of a grid."""
+"""The interface of one axis of a grid, which `WaveAxis` and `CellAxis` implement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static
 
-# A rough function keeps its components up to the first share of the highest wavenumber that the nodes hold,
-# and loses those beyond the second.
+# The filter for rough functions passes all wavenumbers up to the first multiple of the highest that the nodes
+# resolve, and none beyond the second.
 _PASSED = 0.75
 _STOPPED = 1.25
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Axis(Static, ABC):
-    """A space of functions on an interval, each of which is known by its values at the `nodes`.
+    """A space of functions on an interval. A function is represented by its values at the `nodes`.
 
-    The space has orthonormal modes, and the quadrature with the `weights` integrates their products exactly.
+    The space has an orthonormal basis of *modes*. The quadrature with the `nodes` and `weights` integrates
+    their products exactly.
 
     Attributes:
-        parts: V, g and the source are sampled at so many points for each node. With more than one, the nodes
-            get local means of these samples, as they must where such a function has jumps.
+        parts: The number of points at which V, g and the source are sampled for each node. If it is more than
+            one, the nodes get low-pass filtered values (local means), which a function with jumps needs.
     """
 
     parts: int
@@ -46,12 +48,12 @@ class Axis(Static, ABC):
     @property
     @abstractmethod
     def panels(self) -> tuple[NDArray, NDArray]:
-        """Within the domain, the edges of the intervals on which the modes are smooth, and their nodes."""
+        """The edges of the intervals in the domain on which the modes are smooth, and their node counts."""
 
     @property
     @abstractmethod
     def reach(self) -> NDArray:
-        """About the highest wavenumber that each of those intervals holds."""
+        """Roughly the highest wavenumber that each of the `panels` resolves."""
 
     @property
     def inside(self) -> NDArray:
@@ -61,31 +63,37 @@ class Axis(Static, ABC):
 
     @property
     def physical(self) -> NDArray:
-        """The mask of the nodes that lie in no absorbing layer, so that their values are those of ψ."""
+        """The mask of the nodes outside any absorbing layer, where the values are those of ψ itself."""
         return np.ones(self.size, bool)
 
     @abstractmethod
     def coefficients(self, values: AnyArray, place: int, bloch: AnyArray | None = None) -> AnyArray:
-        """From values at the nodes to the coefficients of the modes, along one axis of an array."""
+        """Transform values at the nodes to coefficients of the modes, along one axis of an array."""
 
     @abstractmethod
-    def modes(self, x: AnyArray, bloch: AnyArray | None = None, slope: bool = False) -> AnyArray:
-        """The modes, or their slopes, at some points: (points, size). They are zero beyond the axis."""
+    def modes(
+        self, x: Float[AnyArray, " points"], bloch: AnyArray | None = None, slope: bool = False
+    ) -> Inexact[AnyArray, "points size"]:
+        """The modes at some points, or with `slope` their derivatives. They are zero beyond the axis."""
 
     @property
     @abstractmethod
     def top_modes(self) -> NDArray:
-        """The mask of the modes that are nearly empty if the axis resolves ψ."""
+        """The mask of the highest modes, which are nearly empty if the axis resolves ψ."""
 
     @property
     def end_nodes(self) -> NDArray:
-        """The mask of the nodes at which ψ must nearly vanish, since the axis leaves out what lies beyond."""
+        """The mask of the nodes near an end at which the axis is cut short. ψ must nearly vanish there."""
         return np.zeros(self.size, bool)
+
+    def unresolved(self, density: Float[AnyArray, " size"], spectrum: Float[AnyArray, " size"]) -> AnyArray:
+        """The probability in the `top_modes` and at the `end_nodes`, from that at each node and mode."""
+        return spectrum @ self.top_modes + density @ self.end_nodes
 
     @property
     @abstractmethod
     def derivative(self) -> NDArray:
-        """The matrix that differentiates a smooth function at the nodes, whatever it does at the ends."""
+        """The matrix that differentiates a smooth function at the nodes. It assumes no boundary condition."""
 
     @property
     @abstractmethod
@@ -94,24 +102,27 @@ class Axis(Static, ABC):
 
     @abstractmethod
     def from_samples(self, values: AnyArray, place: int) -> AnyArray:
-        """From such a function's values at the `samples` to those that stand for it at the nodes."""
+        """Turn a function's values at the `samples` into the values that represent it at the nodes."""
 
     def limits(self, term: str, index: tuple[int, ...] = ()) -> tuple[float, float]:
-        """The coordinates beyond which a term, such as the "potential", or one entry keeps its value."""
+        """The coordinates beyond which a term, such as "potential", or one entry of it is held constant."""
         return -np.inf, np.inf
 
 
 def plain(value: object) -> object:
-    """With Python's numbers and tuples in the place of NumPy's and of named ones, whose `repr` differs."""
+    """The value with Python numbers and plain tuples in place of NumPy scalars and named tuples.
+
+    Equal values then have the same `repr`, and so the same digest.
+    """
     if isinstance(value, tuple):
         return tuple(map(plain, value))
     return value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
 
 
-def low_pass(shares: NDArray) -> NDArray:
-    """How much of a rough function's component is kept, by its wavenumber over the nodes' highest.
+def low_pass(wavenumbers: NDArray) -> NDArray:
+    """The response of the filter for rough functions, at wavenumbers in units of the nodes' highest.
 
-    A sharp cut would ring. It would also remove a component that reflects one resolved wave into another,
-    and would do so on a coarser grid too, so that no comparison of the two could show the error.
+    A sharp cutoff would ring. It would also remove Fourier components of V that reflect one resolved wave
+    into another. A coarser grid would lack those too, so no comparison of the two grids could show the error.
     """
-    return np.cos(np.pi / 2 * np.clip((abs(shares) - _PASSED) / (_STOPPED - _PASSED), 0, 1)) ** 2
+    return np.cos(np.pi / 2 * np.clip((abs(wavenumbers) - _PASSED) / (_STOPPED - _PASSED), 0, 1)) ** 2

@@ -1,37 +1,42 @@
-"""An axis of cells with polynomials, for jumps, masses, open sides and any other condition."""
+"""An axis of cells with polynomials. It handles jumps of V, varying masses, and every kind of side."""
 
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from .._tracing import AnyArray, namespace, take
+from ..basis.legendre import legendre_table
 from ..dg.absorbing import ANGLE
 from ..mesh.quadrature import gauss
 from ..problem.components import entry_name
 from .arrays import along, part
 from .axis import Axis, low_pass
 
-# In a layer, V is the polynomial of this degree through its values at real points behind the layer's start.
+# An absorbing layer needs V at complex coordinates. It takes that from the polynomial of this degree which
+# interpolates V at real points behind the start of the layer.
 _CONTINUATION_DEGREE = 4
-# Points keep this share of the axis clear of a side, where V may jump.
+# V may jump at a side, so it is sampled this share of the axis's length away from it.
 _CLEARANCE = 1e-12
 
 
 class End(NamedTuple):
-    """One end of an axis.
+    """One end of an axis of cells.
 
     Attributes:
-        kind: "dirichlet", "neumann", "robin", "periodic" or "open". Behind an open side come `padding` cells
-            with real coordinates, then `layer` cells that are scaled into the complex plane, and then a wall.
-        followed: Which of the `FOLLOWABLE` terms hold behind the side as the user wrote them. The
-            others keep their values at the side. If only some entries of a matrix do, these are listed by
-            their `entry_name`. "spin_orbit" is listed if the layer continues that term analytically.
-        continued: In so many of the layer's cells V is continued analytically. Beyond them it is constant.
+        kind: "dirichlet", "neumann", "robin", "periodic" or "open".
+        padding, layer: Behind an open side come `padding` cells with real coordinates, then `layer` cells
+            whose coordinate is scaled into the complex plane, and then a wall.
+        followed: The `FOLLOWABLE` terms that go on behind the side as the user wrote them. The others keep
+            their values at the side. If only some entries of a matrix go on, they are listed by their
+            `entry_name`. "spin_orbit" is listed if the layer continues that term analytically.
+        continued: The number of the layer's cells in which V is continued analytically. Beyond them it is
+            constant.
     """
 
     kind: str
@@ -43,7 +48,7 @@ class End(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CellAxis(Axis):
-    """Cells between the `edges`, each with one of the `counts` of Gauss points as its nodes.
+    """Cells between the `edges`. The nodes of a cell are its Gauss points, and `counts` says how many.
 
     The modes are each cell's Legendre polynomials, so a function may jump from cell to cell.
     """
@@ -54,26 +59,28 @@ class CellAxis(Axis):
 
     @cached_property
     def cell_of(self) -> NDArray:
-        """Each node's cell, which is also that of the mode with the same number."""
+        """The cell of each node, and also of the mode with the same index."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     @cached_property
     def degrees(self) -> NDArray:
-        """Of the modes."""
+        """The polynomial degree of each mode."""
         return np.concatenate([np.arange(count) for count in self.counts])
 
     @property
     def physical_cells(self) -> range:
+        """The cells with real coordinates: those in the domain, and those of the padding."""
         return range(self.ends[0].layer, len(self.counts) - self.ends[1].layer)
 
     @property
     def inside_cells(self) -> range:
+        """The cells in the problem's domain."""
         cells = self.physical_cells
         return range(cells.start + self.ends[0].padding, cells.stop - self.ends[1].padding)
 
     @cached_property
     def stretches(self) -> NDArray:
-        """The factor on each cell's coordinate."""
+        """The complex scaling of each cell's coordinate: exp(i·ANGLE) in a layer, and 1 elsewhere."""
         if not any(end.layer for end in self.ends):
             return np.ones(len(self.counts))
         return np.where(np.isin(np.arange(len(self.counts)), self.physical_cells), 1, np.exp(1j * ANGLE))
@@ -128,7 +135,7 @@ class CellAxis(Axis):
 
     @cached_property
     def top_modes(self) -> NDArray:
-        """Two of each cell, since symmetry may empty every other one."""
+        """The two highest of each cell, since symmetry may leave every second mode empty."""
         return self.physical & (self.degrees >= self.counts[self.cell_of] - 2)
 
     @cached_property
@@ -141,7 +148,7 @@ class CellAxis(Axis):
         clearance = _CLEARANCE * np.ptp(sides)
         furthest = -np.inf, np.inf
         if term == "nonlinearity":
-            # |ψ|² has no analytic continuation, so g gains nothing from one in the layer.
+            # |ψ|² has no analytic continuation, so there is no point in continuing g into the layer.
             furthest = tuple(self.edges[[self.physical_cells.start, self.physical_cells.stop]])
         low, high = (term in end.followed or entry_name(term, index) in end.followed for end in self.ends)
         return furthest[0] if low else sides[0] + clearance, furthest[1] if high else sides[-1] - clearance
@@ -164,7 +171,7 @@ class CellAxis(Axis):
         return namespace(pieces).concatenate(pieces, place)
 
     def _smoothed(self, values: AnyArray, place: int) -> AnyArray:
-        """Cell by cell, as one batch of matrices that are padded to the largest."""
+        """Filter the samples of each cell, in one batched product with matrices padded to the same size."""
         samples, matrices, nodes = self._smoothing
         xp = namespace(values)
         lines = xp.moveaxis(values, place, 0)
@@ -173,7 +180,7 @@ class CellAxis(Axis):
 
     @cached_property
     def _smoothing(self) -> tuple[NDArray, NDArray, NDArray]:
-        """Each cell's samples and its matrix, and where the nodes are among the padded results."""
+        """Each cell's sample indices and filter matrix, and the nodes' indices among the padded results."""
         counts = self.counts[self.physical_cells]
         most = counts.max()
         matrices = np.zeros((len(counts), most, most * self.parts))
@@ -185,7 +192,7 @@ class CellAxis(Axis):
 
     @cached_property
     def _continuations(self) -> list[tuple[NDArray, NDArray]]:
-        """For each layer, real points behind its start, and the matrix from V there to V at its nodes."""
+        """For each layer, real sample points, and the matrix from V at these to V at the layer's nodes."""
         cells = self.physical_cells
         found = []
         for end, first, sign in zip(self.ends, (cells.start, cells.stop), (-1, 1)):
@@ -206,7 +213,11 @@ class CellAxis(Axis):
 
 
 def continuation(reach: float, depths: NDArray) -> tuple[NDArray, NDArray]:
-    """Real distances up to a `reach`, and the matrix from V there to V at these `depths` in a layer."""
+    """Continue V analytically into an absorbing layer.
+
+    Returns real distances from 0 to `reach`, and the matrix from V at those distances to V at the complex
+    points that lie at the given `depths` in the layer.
+    """
     real = np.polynomial.chebyshev.chebpts2(_CONTINUATION_DEGREE + 1)
     scaled = 2 * depths / reach * np.exp(1j * ANGLE) - 1
     return reach * (real + 1) / 2, np.vander(scaled, len(real)) @ np.linalg.inv(np.vander(real))
@@ -235,13 +246,11 @@ def reference_cell(count: int) -> ReferenceCell:
     return ReferenceCell(to_coefficients, slopes @ to_coefficients, ends @ to_coefficients)
 
 
-def _legendre(xi: AnyArray, count: int, slope: bool = False) -> AnyArray:
-    """√(2j + 1) Pⱼ(ξ) for j under `count`, or their slopes: (points, count)."""
-    xp = namespace(xi)
-    columns = [xp.ones_like(xi), xi]
-    for j in range(1, count - 1):
-        columns.append(((2 * j + 1) * xi * columns[j] - j * columns[j - 1]) / (j + 1))
-    table = xp.stack(columns[:count], -1)
+def _legendre(
+    xi: Float[AnyArray, " points"], count: int, slope: bool = False
+) -> Float[AnyArray, "points count"]:
+    """√(2j + 1) Pⱼ(ξ) for j < `count`, or their derivatives."""
+    table = legendre_table(xi[:, None], count - 1)
     if slope:
         table = table[:, :-1] @ legendre.legder(np.eye(count))
     return table * np.sqrt(2 * np.arange(count) + 1)
@@ -249,7 +258,7 @@ def _legendre(xi: AnyArray, count: int, slope: bool = False) -> AnyArray:
 
 @cache
 def _smoothing(count: int, parts: int) -> NDArray:
-    """From samples on a composite rule to their filtered Legendre series at one cell's nodes."""
+    """The matrix from a cell's samples to the values of their filtered Legendre series at its nodes."""
     s, weights = gauss(count, parts)
     terms = 2 * count
     series = _legendre(2 * s - 1, terms).T * weights

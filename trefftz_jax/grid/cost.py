@@ -1,25 +1,23 @@
-"""About how long a march on a grid takes. The constants were fitted to two cores of a server."""
+"""An estimate of how long a march on a grid takes. The constants were fitted to two cores of a server."""
 
 from math import log2, prod
 
 from .grid import Grid
 
-# In seconds: for any operation in NumPy, and in a compiled program; for one node in a kick, and in evaluating
-# a V that changes; for one node and one bit of its axis's length in a pair of Fourier transforms; and for one
-# complex multiplication and addition in a product of matrices, and in one of a matrix with a single line.
-_CALL = 8e-6
-_COMPILED_CALL = 1e-6
-_KICK = 4e-9
-_SAMPLE = 8e-9
-_TRANSFORM = 1.5e-9
-_PRODUCT = 1.5e-10
-_LINE_PRODUCT = 4e-10
-# The four inverses of a slab map take as long as so many products.
+# The seconds that each of these takes:
+_CALL = 8e-6  # the overhead of one array operation in NumPy
+_COMPILED_CALL = 1e-6  # the same in a compiled program
+_KICK = 4e-9  # one node in a kick
+_SAMPLE = 8e-9  # one sample of a time-dependent V
+_TRANSFORM = 1.5e-9  # a pair of Fourier transforms of length n, divided by n·log₂n
+_PRODUCT = 1.5e-10  # one complex multiplication and addition in a matrix–matrix product
+_LINE_PRODUCT = 4e-10  # the same in a matrix–vector product
+# The four matrix inversions of a slab map take as long as this many matrix products.
 _INVERSES = 10
 
 
 def march_seconds(grid: Grid, steps: float, is_timed: bool, compiled: bool = False) -> float:
-    """For so many steps of one length, with a V that changes in time or a static one."""
+    """The seconds for this many steps of equal length. `is_timed` says whether V depends on time."""
     call = _COMPILED_CALL if compiled else _CALL
     n = prod(grid.components)
     kick = (

@@ -1,7 +1,7 @@
-"""The march along the axes for several components: what differs from a scalar's equation, sweeps and kicks.
+"""The march along the axes for several components: how its equation, sweeps and kicks differ from a scalar's.
 
-V and g are `matrices`, and ψ and the source have an axis for the components. Each component sweeps with its
-own mass, unless a spin–orbit term or the maps of a `joint` axis mix them.
+V and g are `matrices`, and ψ and the source have an axis for the components. Each component is swept with its
+own mass, unless a spin–orbit term or the maps of a `joint` axis mix the components.
 """
 
 from dataclasses import replace
@@ -25,25 +25,25 @@ from .step import Step
 from .sweeper import Sweeper
 from .sweeps import BOOLE, FourierSweep, MatrixSweep, Sweep
 
-# With a complex g, the densities in the middle of a kick are found in so many rounds.
-_ROUNDS = 3
+# A complex g changes the densities during a kick. Their values in its middle take this many iterations.
+_MIDPOINT_ITERATIONS = 3
 
 
-class _Share(Field):
-    """What a field holds for one component of a grid: that entry, or that on a matrix's diagonal."""
+class _ComponentField(Field):
+    """One component's part of a field: its entry of a vector, or its diagonal entry of a matrix."""
 
     field: Field
     grid: Grid
     index: int = eqx.field(static=True)
 
     def at(self, times: AnyArray) -> AnyArray:
-        return _share(self.field.at(times), self.grid, self.index)
+        return _component_of(self.field.at(times), self.grid, self.index)
 
     def times(self, factor: float) -> Field:
         return replaced(self, field=self.field.times(factor))
 
 
-def _share(values: AnyArray, grid: Grid, j: int) -> AnyArray:
+def _component_of(values: AnyArray, grid: Grid, j: int) -> AnyArray:
     place = grid.component_place
     if values.shape[place] == 1:
         return part(values, 0, place)
@@ -51,15 +51,19 @@ def _share(values: AnyArray, grid: Grid, j: int) -> AnyArray:
 
 
 class CoupledEquation(Equation):
-    """It also has Σₖ Mₖ(−i∂ₖ − qAₖ/ħ)ψ for the matrices of `spin_orbit`.
+    """The equation of several components, with the term Σₖ Mₖ(−i∂ₖ − qAₖ/ħ)ψ for the `spin_orbit` matrices.
 
-    g is a matrix that multiplies the densities; or, if it has one entry, the factor on f of their sum.
+    g is a matrix that multiplies the vector of densities. If it has a single entry, it multiplies f of the
+    total density.
     """
 
     def component(self, j: int) -> Equation:
         """The scalar equation of one component, without its couplings."""
         grid = self.grid
-        field, share = partial(_Share, grid=grid, index=j), partial(_share, grid=grid, j=j)
+        field, component_of = (
+            partial(_ComponentField, grid=grid, index=j),
+            partial(_component_of, grid=grid, j=j),
+        )
         return Equation(
             motion=Motion(replace(grid, components=(), joint=()), self.motion.shifts),
             a=self.a[j],
@@ -69,14 +73,14 @@ class CoupledEquation(Equation):
             source=self.source and field(self.source),
             nonlinearity=self.nonlinearity and field(self.nonlinearity),
             response=self.response,
-            gauges=jax.tree.map(share, self.gauges),
+            gauges=jax.tree.map(component_of, self.gauges),
             line_integrals=self.line_integrals and tuple(map(field, self.line_integrals)),
-            split=jax.tree.map(share, self.split) if grid.with_cells else self.split,
+            split=jax.tree.map(component_of, self.split) if grid.with_cells else self.split,
             spin_orbit=None,
         )
 
     def kinetic(self, j: int) -> Kinetic:
-        """For all components together, on the nodes of one after those of another."""
+        """The kinetic matrix of all components together, as `joint_kinetic` lays it out."""
         axis = self.grid.axes[j]
         assert isinstance(axis, CellAxis)
         conditions = self.motion.widening(j), self.impedances[:, j], self.bloch_along(j)
@@ -94,16 +98,16 @@ class CoupledEquation(Equation):
 
 
 class SpinOrbitSweep(FourierSweep):
-    """Its factors are a matrix for each mode."""
+    """A Fourier sweep whose factor for each mode is a matrix on the components."""
 
     grid: Grid
 
-    def _times(self, factor: AnyArray, series: AnyArray) -> AnyArray:
+    def _multiplied(self, factor: AnyArray, series: AnyArray) -> AnyArray:
         return matrices.product(factor, series, self.grid)
 
 
-class ByComponent(Sweep):
-    """Each component takes a sweep of its own."""
+class SeparateSweeps(Sweep):
+    """Applies a different sweep to each component."""
 
     sweeps: tuple[Sweep, ...]
     place: int = eqx.field(static=True)
@@ -113,8 +117,8 @@ class ByComponent(Sweep):
         return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, self.place), *each)
 
 
-class Jointly(Sweep):
-    """A sweep along an `axis` whose maps act on the nodes of all components in turn."""
+class JointSweep(Sweep):
+    """Wraps a sweep whose maps mix the components. Along its `axis`, their lines are joined end to end."""
 
     sweep: Sweep
     grid: Grid
@@ -134,26 +138,28 @@ class Jointly(Sweep):
 
 
 class CoupledSweeper(Sweeper):
+    """Builds the sweeps for several components."""
+
     equation: CoupledEquation
 
     def _spin_orbit(self, group: list[int]) -> dict[int, AnyArray]:
         given = self.equation.spin_orbit
         return {j: given[j] for j in group if given and given[j] is not None}
 
-    def _wave_energies(self, j: int) -> AnyArray:
-        energies, grid = super()._wave_energies(j), self.equation.grid
+    def wave_energies(self, j: int) -> AnyArray:
+        energies, grid = super().wave_energies(j), self.equation.grid
         if not (own := self._spin_orbit([j])):
             return energies
         place = grid.component_place
         return matrices.in_full(energies, grid) + lying(own[j].ravel(), place) * self._wavenumbers(j)
 
-    def _along_waves(self, group: list[int], shares: list[float]) -> Sweep:
+    def along_waves(self, group: list[int], shares: list[float]) -> Sweep:
         if not self._spin_orbit(group):
-            return super()._along_waves(group, shares)
+            return super().along_waves(group, shares)
         grid = self.equation.grid
-        energies = sum(matrices.in_full(self._wave_energies(j), grid) for j in group)
+        energies = sum(matrices.in_full(self.wave_energies(j), grid) for j in group)
         if grid.degree == 1:
-            damping = sum(self._damping(Sweeper._wave_energies(self, j)) for j in group)
+            damping = sum(self._damping(Sweeper.wave_energies(self, j)) for j in group)
             energies = energies + matrices.in_full(damping, grid)
         factors = {share: matrices.exponential(self.time(share) * energies, grid) for share in shares}
         return self._multiplying(factors, group)
@@ -163,75 +169,79 @@ class CoupledSweeper(Sweeper):
         if not self._spin_orbit(group):
             return super()._multiplying(factors, group)
         return SpinOrbitSweep(
-            factors, tuple(grid.places[j] for j in group), grid.dim, self.machine.spread, grid
+            factors, tuple(grid.places[j] for j in group), grid.dim, self.backend.sharding, grid
         )
 
     def _each_component(self, sweep_of: "partial[Sweep]") -> Sweep:
         grid = self.equation.grid
         sweepers = (
-            Sweeper(self.equation.component(k), self.duration, self.fraction, self.machine)
+            Sweeper(self.equation.component(k), self.duration, self.fraction, self.backend)
             for k in range(*grid.components)
         )
-        return ByComponent(tuple(map(sweep_of, sweepers)), grid.component_place)
+        return SeparateSweeps(tuple(map(sweep_of, sweepers)), grid.component_place)
 
-    def _kinetic_on_cells(self, j: int) -> Sweep:
+    def kinetic_on_cells(self, j: int) -> Sweep:
         grid = self.equation.grid
         if not self._spin_orbit([j]):
-            return self._each_component(partial(Sweeper._kinetic_on_cells, j=j))
-        sweep = MatrixSweep({1.0: [self.equation.kinetic(j).matrix + 0j]}, grid, j, self.machine.spread)
-        return Jointly(sweep, grid, j)
+            return self._each_component(partial(Sweeper.kinetic_on_cells, j=j))
+        sweep = MatrixSweep({1.0: [self.equation.kinetic(j).matrix + 0j]}, grid, j, self.backend.sharding)
+        return JointSweep(sweep, grid, j)
 
-    def _along_cells(self, j: int, shares: list[float], is_measured: bool) -> Sweep:
+    def along_cells(self, j: int, shares: list[float], is_measured: bool) -> Sweep:
         grid = self.equation.grid
         if j not in grid.joint:
             return self._each_component(
-                partial(Sweeper._along_cells, j=j, shares=shares, is_measured=is_measured)
+                partial(Sweeper.along_cells, j=j, shares=shares, is_measured=is_measured)
             )
         (n,), size = grid.components, grid.shape[j]
         lines = matrices.in_full(self.equation.split.lines[j], grid)
         lines = namespace(lines).moveaxis(lines, (grid.component_place, grid.places[j]), (-2, -1))
         potentials = lines.reshape(-1, n, 1, n, size) * np.eye(size)[:, None]
         potentials = potentials.reshape(-1, n * size, n * size)
-        return Jointly(self._by_maps(self.equation.kinetic(j), potentials, j, shares, is_measured), grid, j)
+        return JointSweep(
+            self._by_maps(self.equation.kinetic(j), potentials, j, shares, is_measured), grid, j
+        )
 
 
 class CoupledStep(Step):
-    """A kick is the exponential of the matrix W, with half of any nonlinear term on each side."""
+    """A step whose kick is the exponential of the matrix W, between two halves of any nonlinear term."""
 
-    def _kick(self, rest: AnyArray, share: float, gradient_term: float) -> tuple[AnyArray, AnyArray | None]:
+    def _kick(
+        self, remainder: AnyArray, share: float, gradient_term: float
+    ) -> tuple[AnyArray, AnyArray | None]:
         grid = self.equation.grid
-        if matrices.is_diagonal(rest, grid):
-            return super()._kick(rest, share, gradient_term)
-        return matrices.exponential(share * self.duration * rest, grid), None
+        if matrices.is_diagonal(remainder, grid):
+            return super()._kick(remainder, share, gradient_term)
+        return matrices.exponential(share * self.duration * remainder, grid), None
 
-    def _energies(self, rest: AnyArray) -> AnyArray:
-        """Gershgorin's upper bound for each component."""
+    def _energies(self, remainder: AnyArray) -> AnyArray:
+        """Gershgorin's upper bound on the eigenvalues of W, from each component's row."""
         grid = self.equation.grid
         (n,), place = grid.components, grid.component_place
-        if matrices.is_diagonal(rest, grid):
-            return rest.real
-        own = matrices.diagonal(rest, grid)
-        return own.real - abs(own) + matrices.product(abs(rest), lying(np.ones(n), place), grid)
+        if matrices.is_diagonal(remainder, grid):
+            return remainder.real
+        own = matrices.diagonal(remainder, grid)
+        return own.real - abs(own) + matrices.product(abs(remainder), lying(np.ones(n), place), grid)
 
     def _angles(self, densities: AnyArray, strength: AnyArray) -> AnyArray:
-        """For a complex matrix g, by the midpoint rule."""
+        """The phase angle of each component. A complex matrix g takes the implicit midpoint rule."""
         grid = self.equation.grid
         if strength.shape[grid.component_place] == 1:
             return self.equation.response.angle(grid.total(densities, True), strength)
         angles = matrices.product(strength, densities, grid)
-        for _ in range(_ROUNDS if np.iscomplexobj(angles) else 0):
+        for _ in range(_MIDPOINT_ITERATIONS if np.iscomplexobj(angles) else 0):
             grown = densities * namespace(angles).exp(angles.imag)
             angles = matrices.product(strength, grown, grid)
         return angles
 
-    def _turned(
+    def _apply_potential(
         self, psi: AnyArray, factor: AnyArray, growth: AnyArray | None, strength: AnyArray | None
     ) -> AnyArray:
         grid = self.equation.grid
         if matrices.is_diagonal(factor, grid):
-            return super()._turned(psi, factor, growth, strength)
+            return super()._apply_potential(psi, factor, growth, strength)
 
-        def half_turned(psi: AnyArray) -> AnyArray:
+        def nonlinear_half(psi: AnyArray) -> AnyArray:
             return psi if strength is None else psi * phase_factor(self._angles(square(psi), strength / 2))
 
-        return half_turned(matrices.product(factor, half_turned(psi), grid))
+        return nonlinear_half(matrices.product(factor, nonlinear_half(psi), grid))

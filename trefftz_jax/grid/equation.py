@@ -4,6 +4,7 @@ from functools import partial
 
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..dg.norms import square
@@ -24,20 +25,22 @@ class Equation(Module):
     """iψₜ = Σₖ (−i∂ₖ − qAₖ/ħ) aₖ (−i∂ₖ − qAₖ/ħ) ψ + (V + g f(|ψ|²)) ψ + s, with V, g and s divided by ħ.
 
     Attributes:
-        a: ħ/2m, (…components, axes, nodes). An axis has the length 1 if the mass is the same along it. Only
-            on a single axis of cells may it differ from node to node.
-        impedances: Robin's θ on the low and the high side of each axis, (…components, d, 2); 0 under other
-            conditions.
+        a: ħ/2m. An array axis has length 1 if the mass does not vary along it. The mass may differ from node
+            to node only in 1D, on an axis of cells.
+        impedances: Robin's θ on the low and the high side of each axis; 0 for other conditions.
+        bloch: The Bloch wavevector, if there is one.
         nonlinearity, response: g and f.
-        gauges, line_integrals: For each axis, the first if A is static, and the second if it changes.
-        split: With a first axis for the distinct lengths of slab, each of which has its own mean of V.
-        spin_orbit: That of a `CoupledEquation`.
+        gauges: For each axis, the gauge of a static A.
+        line_integrals: For each axis, the integrals of a time-dependent A, from which `during` makes gauges.
+        split: The part of V that the sweeps hold. It has a leading axis for the length classes of the slabs,
+            each of which has its own mean of V.
+        spin_orbit: For each axis, the spin–orbit matrix of a `CoupledEquation`.
     """
 
     motion: Motion
-    a: AnyArray
-    impedances: AnyArray
-    bloch: AnyArray | None
+    a: Float[AnyArray, "*components axes nodes"]
+    impedances: Inexact[AnyArray, "*components d 2"]
+    bloch: Float[AnyArray, " d"] | None
     potential: Field
     source: Field | None
     nonlinearity: Field | None
@@ -45,11 +48,11 @@ class Equation(Module):
     gauges: tuple[Gauge, ...] | None
     line_integrals: tuple[Field, ...] | None
     split: Split
-    spin_orbit: tuple[AnyArray | None, ...] | None
+    spin_orbit: tuple[Inexact[AnyArray, "n n"] | None, ...] | None
 
     @classmethod
-    def of(cls, problem: Problem, motion: Motion, instants: AnyArray) -> "Equation":
-        """The maps hold a part of the mean of V over the `instants` (lengths of slab, times)."""
+    def of(cls, problem: Problem, motion: Motion, instants: Float[AnyArray, "lengths times"]) -> "Equation":
+        """Sample a problem. V is split by its mean over the `instants` of each length class."""
         hbar, grid = problem.hbar, motion.grid
         potential = field_of(problem.potential, hbar, motion)
         mean = np.zeros((1,) * (1 + grid.dim))
@@ -94,7 +97,7 @@ class Equation(Module):
         return self.gauges is not None or self.line_integrals is not None
 
     def on(self, motion: Motion) -> "Equation":
-        """The same values, at the nodes of a grid that has them in the same places."""
+        """The same equation on another grid, whose nodes are in the same positions."""
         names = "potential", "source", "nonlinearity", "line_integrals"
         fields = {name: getattr(self, name) for name in names}
         placed = jax.tree.map(
@@ -102,20 +105,20 @@ class Equation(Module):
         )
         return replaced(self, motion=motion, **placed)
 
-    def of_length(self, length: AnyArray) -> "Equation":
-        """With only the split for the slabs of one length, by its number."""
+    def of_length(self, length_class: Int[AnyArray, ""]) -> "Equation":
+        """The equation with the split of just one length class."""
 
         def own(by_length: AnyArray) -> AnyArray:
             return (
                 by_length
                 if len(by_length) == 1
-                else namespace(by_length, length).asarray(by_length)[length][None]
+                else namespace(by_length, length_class).asarray(by_length)[length_class][None]
             )
 
         return replaced(self, split=jax.tree.map(own, self.split))
 
     def during(self, times: AnyArray) -> "Equation":
-        """With the `gauges` of an A that changes, which then have first axes for the times."""
+        """The equation with the `gauges` of a time-dependent A. They have leading axes for the times."""
         if self.line_integrals is None:
             return self
         return replaced(self, gauges=_gauges(self.line_integrals, self.grid, times))
@@ -123,12 +126,12 @@ class Equation(Module):
     def bloch_along(self, j: int) -> AnyArray | None:
         return self.bloch[j] if self.bloch is not None and "xyz"[j] in self.grid.topology.periodic else None
 
-    def a_along(self, j: int) -> AnyArray:
-        """ħ/2m (…components, nodes) on an axis. Its last axis has the length 1 if it is uniform."""
+    def a_along(self, j: int) -> Float[AnyArray, "*components nodes"]:
+        """ħ/2m for the motion along axis j. The last array axis has length 1 if the mass is uniform."""
         return self.a[..., j if self.a.shape[-2] > 1 else 0, :]
 
     def kinetic(self, j: int) -> Kinetic:
-        """On an axis of cells."""
+        """The kinetic matrix of axis j, which must be an axis of cells."""
         axis = self.grid.axes[j]
         assert isinstance(axis, CellAxis)
         return kinetic(
@@ -136,7 +139,7 @@ class Equation(Module):
         )
 
     def potential_energy(self, psi: AnyArray, times: AnyArray, unit: float) -> AnyArray:
-        """The density of the energy of V and of the nonlinear term, which is that of `unit` times ψ."""
+        """The energy density of V and of the nonlinear term. The latter is evaluated for `unit` times ψ."""
         potential = self.potential.at(times).real
         if self.nonlinearity is not None:
             potential = (
@@ -150,7 +153,7 @@ def _gauges(integrals: tuple[Field, ...], grid: Grid, times: AnyArray) -> tuple[
 
 
 def _masses(problem: Problem, motion: Motion) -> AnyArray:
-    """Laid out as `Equation.a` is. Behind an open side a mass keeps its last value."""
+    """The masses, in the shape of `Equation.a`. Behind an open side a mass keeps its last value."""
     grid, whole = motion.grid, problem.mass_term
     lines = [axis.panels[0][:2].mean(keepdims=True) for axis in grid.axes]
     if isinstance(axis := grid.axes[0], CellAxis) and (whole.varies or np.ptp(whole.labels)):

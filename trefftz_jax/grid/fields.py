@@ -6,6 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, namespace, replaced
@@ -19,36 +20,38 @@ from .axis import Axis
 from .grid import Grid
 from .motion import Motion
 
-# Up to so many regions of a mesh that is no grid are rasterised. With more, each sample seeks its cell.
+# A mesh that is not a tensor grid is rasterised region by region if it has at most this many regions. With
+# more, the cell of each sample is looked up.
 _FEW_REGIONS = 16
 
 TABLE_TIMES = np.sin(np.linspace(0, np.pi / 2, 13)) ** 2
-"""A `Tabulated` field is known at these shares of each slab. They are Chebyshev's points, so a field with
-kinks in time does not ring between them, and they include the quarters, at which most schemes kick."""
+"""A `Tabulated` field is stored at these fractions of each slab. They are Chebyshev points, so a field with
+kinks in time does not ring between them. They include the quarters, at which most schemes kick."""
 
 
 class Field(Module):
-    """A function at the nodes. An axis along which it is sure to be constant may have the length 1.
+    """A function at the nodes. An array axis along which it is known to be constant may have length 1.
 
-    With components it has an axis for its entries before those of the nodes, as `matrices` describes.
+    With components, it has an axis for its entries before those of the nodes, as `matrices` describes.
     """
 
     @abstractmethod
     def at(self, times: AnyArray) -> AnyArray:
-        """The values (…times, …nodes). If the field is static, the axes for the times have the length 1."""
+        """The values (…times, …nodes). For a static field the axes of the times have length 1."""
 
     @abstractmethod
-    def times(self, factor: float) -> "Field": ...
+    def times(self, factor: float) -> "Field":
+        """The field multiplied by a factor."""
 
     def on(self, motion: Motion) -> "Field":
-        """The same values, at the nodes of a grid that has them in the same places."""
+        """The same field on another grid, whose nodes are in the same positions."""
         return self
 
 
 class Constant(Field):
     """A field that does not change in time."""
 
-    values: AnyArray
+    values: Inexact[AnyArray, "..."]
 
     def at(self, times: AnyArray) -> AnyArray:
         return self.values.reshape((1,) * np.ndim(times) + self.values.shape)
@@ -57,16 +60,16 @@ class Constant(Field):
         return Constant(factor * self.values)
 
 
-class Changing(Field):
+class TimeDependent(Field):
     """A user's function of time, which is evaluated whenever it is needed.
 
     Attributes:
-        given: In one of the forms of a problem's potential.
-        term: Which one it is, as for `at_nodes`.
+        given: The term, in any of the forms that a problem's potential may have.
+        term: Its name, as in `at_nodes`.
     """
 
     given: Any
-    hbar: AnyArray
+    hbar: Float[AnyArray, ""]
     motion: Motion
     term: str = eqx.field(static=True)
 
@@ -84,17 +87,17 @@ class Changing(Field):
 
 
 class Tabulated(Field):
-    """What a file keeps of a `Changing` field: a sum of products of a function of time and one of space.
+    """How a file stores a `TimeDependent` field: as a sum of products of functions of time and of space.
 
     Attributes:
-        edges: Of the slabs within which it is known, (slabs, 2).
-        factors: The functions of time at the `TABLE_TIMES` of each of those, (slabs, times, terms).
-        shapes: The functions of space, (terms, …nodes).
+        edges: The start and the end of each slab in which the field is known.
+        factors: The functions of time, at the `TABLE_TIMES` of each of those slabs.
+        shapes: The functions of space.
     """
 
-    edges: AnyArray
-    factors: AnyArray
-    shapes: AnyArray
+    edges: Float[AnyArray, "slabs 2"]
+    factors: Inexact[AnyArray, "slabs times terms"]
+    shapes: Inexact[AnyArray, "terms ..."]
 
     def at(self, times: AnyArray) -> AnyArray:
         xp = namespace(self, times)
@@ -109,24 +112,24 @@ class Tabulated(Field):
 
 
 def clear_of_edges(shares: NDArray) -> NDArray:
-    """Shares of a slab, with its two edges moved just inside, where V may have been switched."""
+    """Fractions of a slab, with 0 and 1 moved slightly inside, since V may be switched at a slab edge."""
     return shares.clip(1e-6, 1 - 1e-6)
 
 
 def field_of(given: Any, hbar: AnyArray, motion: Motion, term: str = "potential") -> Field:
-    """For something in one of the forms of a problem's potential."""
+    """The field of a term that is `given` in any of the forms of a problem's potential."""
     if Potential.of(given, motion.grid.topology, None).is_timed:
-        return Changing(given, hbar, motion, term)
+        return TimeDependent(given, hbar, motion, term)
     return Constant(at_nodes(given, motion.grid, np.zeros(1), term, motion)[0] / hbar)
 
 
 def at_nodes(
     given: Any, grid: Grid, times: AnyArray, term: str = "potential", motion: Motion | None = None
 ) -> AnyArray:
-    """The values (times, …nodes) that stand for the "potential", the "nonlinearity" or the "source".
+    """The values (times, …nodes) that represent a term: the "potential", "nonlinearity" or "source".
 
-    These terms differ only in how they go on behind open sides. With components, an axis for the
-    entries follows that for the times.
+    These terms differ only in how they go on behind open sides. With components, an axis for the entries
+    follows that of the times.
     """
     found = {
         index: entry_at_nodes(own, grid, times, term, motion, index)
@@ -151,14 +154,14 @@ def entry_at_nodes(
     motion: Motion | None = None,
     index: tuple[int, ...] = (),
 ) -> AnyArray:
-    """Likewise for one entry of a term, or for a scalar one."""
+    """`at_nodes` for a scalar term, or for the entry of a term with that `index`."""
     is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
     if is_meshed_freely and not function.varies and 0 < np.ptp(function.labels) < _FEW_REGIONS:
         shares = _region_shares(grid.topology, grid.axes, tuple(function.labels.tolist()))
         values = table(function.given)[: len(shares)]
         return namespace(values).tensordot(values, shares, 1)[None]
     lines = [axis.samples.clip(*axis.limits(term, index)) for axis in grid.axes]
-    # No cell moves across the edge of a region.
+    # The mesh's cells are looked up at the unmoved points, since no point moves across a region's edge.
     cells = partial(cells_on_lattice, grid.topology, lines)
     if motion is not None:
         lines = [motion.placed(j, line) for j, line in enumerate(lines)]
@@ -174,7 +177,7 @@ def entry_at_nodes(
 
 @lru_cache(maxsize=4)
 def _region_shares(topology: Topology, axes: tuple[Axis, ...], labels: tuple[int, ...]) -> NDArray:
-    """The values at the nodes that stand for the indicator function of each label."""
+    """The values at the nodes that represent the indicator function of each label."""
     shares = region_shares(topology, np.array(labels), [axis.samples for axis in axes])
     for place, axis in zip((-2, -1), axes):
         shares = axis.from_samples(shares, place)

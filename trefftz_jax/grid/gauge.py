@@ -1,22 +1,24 @@
-"""A vector potential along the axes of a grid, as a phase on each side of a sweep."""
+"""A vector potential on a grid. It is gauged away along each axis, by a phase before and after the sweep."""
 
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced
 from ..mesh.quadrature import gauss
 from ..problem.magnetic import VectorPotential
 from .arrays import lying, part, phase_factor
+from .axis import Axis
 from .cells import CellAxis
 from .fields import Field
 from .grid import Grid
 from .motion import Motion
 from .waves import WaveAxis
 
-# The Gauss points with which A is integrated from one node to the next.
+# The number of Gauss points with which A is integrated from one node to the next.
 _ORDER = 4
 
 
@@ -25,16 +27,16 @@ class Gauge(NamedTuple):
 
     Attributes:
         factor: exp(−iχ) at the nodes.
-        mean: Of qA/ħ along each line, if the axis is one of plane waves. For any other it is None, and 0
-            above.
+        mean: On an axis of plane waves, the mean of qA/ħ along each line, which keeps χ periodic. On any
+            other axis it is None, and counts as 0.
     """
 
-    factor: AnyArray
-    mean: AnyArray | None
+    factor: Complex[AnyArray, "..."]
+    mean: Float[AnyArray, "..."] | None
 
     @classmethod
     def of(cls, integrals: AnyArray, grid: Grid, j: int) -> "Gauge":
-        """From the values of the `LineIntegrals` along that axis."""
+        """The gauge of axis j, from the values of its `LineIntegrals`."""
         axis, place = grid.axes[j], grid.places[j]
         angle = part(integrals, slice(-1), place)
         if not isinstance(axis, WaveAxis) or axis.standing:
@@ -44,10 +46,10 @@ class Gauge(NamedTuple):
 
 
 class LineIntegrals(Field):
-    """∫ qA/ħ along one `axis`, from its start to each of its nodes, and then to its end."""
+    """∫ qA/ħ along one `axis`, from its start to each of its nodes, and finally to its end."""
 
     given: VectorPotential
-    charge_over_hbar: AnyArray
+    charge_over_hbar: Float[AnyArray, ""]
     motion: Motion
     axis: int = eqx.field(static=True)
 
@@ -58,16 +60,16 @@ class LineIntegrals(Field):
         lines = [motion.placed(i, _within_field(other, other.nodes)) for i, other in enumerate(grid.axes)]
         ends = axis.edges if isinstance(axis, CellAxis) else axis.panels[0]
         # A may jump at the edge of a cell, so no integral reaches across one.
-        stations = np.union1d(ends, axis.nodes)
-        wanted = np.append(np.searchsorted(stations, axis.nodes), len(stations) - 1)
-        stations = motion.placed(j, _within_field(axis, stations))
-        lengths = (stations[1:] - stations[:-1])[:, None]
+        limits = np.union1d(ends, axis.nodes)
+        wanted = np.append(np.searchsorted(limits, axis.nodes), len(limits) - 1)
+        limits = motion.placed(j, _within_field(axis, limits))
+        lengths = (limits[1:] - limits[:-1])[:, None]
         s, weights = gauss(_ORDER)
-        lines[j] = (stations[:-1, None] + lengths * s).ravel()
+        lines[j] = (limits[:-1, None] + lengths * s).ravel()
 
         field = self.charge_over_hbar * self.given.on_lattice(j, lines, times.ravel())
         if field.shape[place] == 1:
-            integrals = field * lying(stations[wanted] - stations[0], place)
+            integrals = field * lying(limits[wanted] - limits[0], place)
         else:
             terms = field * lying((lengths * weights).ravel(), place)
             integrals = part(terms.cumsum(place), _ORDER * wanted - 1, place)
@@ -81,8 +83,8 @@ class LineIntegrals(Field):
         return replaced(self, motion=motion)
 
 
-def _within_field(axis: object, x: NDArray) -> NDArray:
-    """Points, with those beyond the magnetic field moved to its edge. An absorbing layer has no field."""
+def _within_field(axis: Axis, x: NDArray) -> NDArray:
+    """Clip points to the part of the axis in which A is followed. An absorbing layer has no field."""
     if not isinstance(axis, CellAxis):
         return x
     cells = axis.physical_cells

@@ -1,4 +1,4 @@
-"""All that is fixed about a march along the axes. It takes the place of a basis in `solve`."""
+"""`Grid`, the static discretisation of a march along the axes. It takes the place of a basis in `solve`."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, Static
 from ..mesh import Topology
@@ -18,31 +18,33 @@ from .schemes import SCHEMES, Scheme
 
 
 class Lines(NamedTuple):
-    """Along one axis, which lines of V go into the maps of the other axes.
+    """How the nodes of one axis are grouped into blocks, for the slab maps of the other axes.
+
+    A sweep along another axis holds V along one representative line of each block.
 
     Attributes:
-        starts: The first node of each block. The lines within a block share one map.
-        anchors: For each block, the node through which the line runs that stands for all of them.
-        centre: A node at which ψ is large. Energies in the maps are measured from V there.
+        starts: The first node of each block. All lines through a block share one map.
+        anchors: For each block, the node through which its representative line runs.
+        centre: A node at which ψ is large. The maps measure energies from the value of V there.
     """
 
     starts: tuple[int, ...]
     anchors: tuple[int, ...]
     centre: int
 
-    def block_of(self, nodes: Any) -> NDArray:
+    def block_of(self, nodes: ArrayLike) -> NDArray:
         return np.searchsorted(self.starts, nodes, "right") - 1
 
 
 class Calibration(NamedTuple):
-    """What was measured when a grid was chosen, so that a later run can tell whether the grid still fits.
+    """What was measured when a grid was chosen, so that a later run can tell whether the grid still suits it.
 
     Attributes:
-        splitting: The relative error that the splitting had at the kicks' `strength`.
-        strength: The largest spread of the phase that one step's kicks gave to ψ, in radians.
-        limit: The relative residual beyond which a run is flagged.
-        diffusion, wavenumber: Absorbing layers reflect nothing while a·(t1 − t0) stays under the first, or
-            while the initial state's typical wavenumber stays over the second.
+        splitting: The relative splitting error, which was measured with kicks of the `strength` below.
+        strength: The largest standard deviation, weighted by |ψ|², of the phase of one step's kicks.
+        limit: The relative residual above which a run is flagged as `coarse_grid`.
+        diffusion, wavenumber: The absorbing layers are thick enough while a·(t1 − t0) stays below the first,
+            or while the initial state's typical wavenumber stays above the second.
     """
 
     splitting: float = 0.0
@@ -55,18 +57,19 @@ class Calibration(NamedTuple):
 @jax.tree_util.register_static
 @dataclass(frozen=True, eq=False, repr=False)
 class Grid(Static):
-    """The product of one space of functions for each axis, and how a step is split on it.
+    """The tensor product of one function space for each axis, with the splitting of a time step.
 
     Attributes:
-        topology: That of the mesh for which it was chosen.
+        topology: The topology of the mesh for which the grid was chosen.
         scheme: The name of one of the `SCHEMES`.
-        halvings, degree: The maps of axes of cells come from a slab that is the step halved so many times,
-            and has polynomials of that degree in time. The degree 1 damps the modes that turn about once in a
-            step, with which the kicks of a rough W or a source would resonate. Axes of waves are then damped
-            alike.
-        components: The shape of ψ at a node: () for a scalar, and else (n,).
+        halvings: The map of an axis of cells is built from a short slab: the step, halved this many times.
+        degree: The polynomial degree in time of that short slab, 1 or 3. Degree 1 damps the modes whose
+            period is about one step, with which the kicks of a rough W or of a source would resonate. Axes of
+            waves are then damped in the same way.
+        components: The shape of ψ at a node: () for a scalar, or else (n,).
         joint: The axes of cells whose maps act on all components together.
-        origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
+        origin: The `breaks.Origin`, which records the problem for which the grid was chosen. It is None if
+            the grid is not from a solution's settings, or was loaded from a file.
     """
 
     topology: Topology
@@ -104,20 +107,21 @@ class Grid(Static):
 
     @property
     def rank(self) -> int:
-        """How many axes the values of one ψ have: that of any components, and then the grid's."""
+        """The number of array axes of one ψ: one for the components if there are any, and the grid's."""
         return len(self.components) + self.dim
 
     @property
     def component_place(self) -> int:
+        """The array axis of the components, counted from the end."""
         return -1 - self.dim
 
     def total(self, densities: AnyArray, keepdims: bool = False) -> AnyArray:
-        """Their sum over any components."""
+        """Sum densities over the components, if there are any."""
         return densities.sum(self.component_place, keepdims=keepdims) if self.components else densities
 
     @property
     def places(self) -> range:
-        """Of the axes in an array of values, counted from its end."""
+        """The array axis of each of the grid's axes, counted from the end."""
         return range(-self.dim, 0)
 
     @property
@@ -126,7 +130,7 @@ class Grid(Static):
 
     @property
     def with_cells(self) -> list[int]:
-        """The numbers of the axes of cells, whose maps hold a part of V."""
+        """The indices of the axes of cells. Their maps hold a part of V."""
         return [j for j, axis in enumerate(self.axes) if isinstance(axis, CellAxis)]
 
     @property
@@ -136,16 +140,16 @@ class Grid(Static):
 
     @property
     def has_blocks(self) -> bool:
-        """Whether the lines along an axis have different maps, so that the axes do not commute."""
+        """Whether different lines along an axis have different maps. The sweeps then do not commute."""
         return any(len(lines.starts) > 1 for lines in self.lines)
 
     def blocks_along(self, j: int) -> int:
-        """How many maps the lines along an axis have."""
+        """The number of different maps for the lines along axis j."""
         return prod(len(lines.starts) for i, lines in enumerate(self.lines) if i != j)
 
     @property
     def weights(self) -> NDArray:
-        """Those of the quadrature at the nodes over the problem's domain."""
+        """The quadrature weights at the nodes, for integrals over the problem's domain."""
         return outer([axis.weights * axis.inside for axis in self.axes])
 
     def __repr__(self) -> str:

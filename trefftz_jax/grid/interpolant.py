@@ -1,25 +1,26 @@
-"""From values at the nodes of a grid to values anywhere."""
+"""Evaluates functions anywhere in space from their values at the nodes of a grid."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 
 from .._tracing import AnyArray, in_blocks, is_traced, staged
 from .arrays import along, as_lattice
 from .equation import Equation
 
-# About so many numbers are held at once for scattered points.
+# Scattered points are evaluated in batches that hold about this many numbers.
 _BATCH = 2**20
 
-Rows = Callable[[int, AnyArray], AnyArray]
-"""From an axis's number and some coordinates along it, to a row over that axis's modes for each."""
+ModeFactors = Callable[[int, Float[AnyArray, " points"]], Inexact[AnyArray, "points modes"]]
+"""Takes the index of an axis and coordinates along it, and gives a row of factors on its modes for each."""
 
 
 class Interpolant:
     """The functions whose values at the nodes are `psi` (functions, …nodes). They are zero beyond the axes.
 
-    A `slope` is the number of an axis along which to differentiate.
+    In its methods, `slope` is the index of an axis along which to differentiate.
     """
 
     def __init__(self, equation: Equation, psi: AnyArray) -> None:
@@ -36,23 +37,29 @@ class Interpolant:
         return modes / motion.widening(j, x)[:, None] if j == slope and j in motion.shifts else modes
 
     def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
-        """The values (functions, x, y, …) at every combination of a point of each of the `lines`."""
+        """The values (functions, x, y, …) on the tensor product of the coordinate `lines`."""
         return self._on_lattice(self.modes, lines)
 
-    def at(self, x: AnyArray, slope: int | None = None) -> AnyArray:
-        """The values (functions, points) at points (points, d)."""
+    def at(
+        self, x: Float[AnyArray, "points d"], slope: int | None = None
+    ) -> Complex[AnyArray, "functions points"]:
+        """The value of every function at every point."""
         return self.summed(partial(self.modes, slope=slope), x)
 
-    def paired(self, x: AnyArray, slope: int | None = None) -> AnyArray:
-        """The value (functions,) of each function at a point of its own."""
+    def paired(
+        self, x: Float[AnyArray, "functions d"], slope: int | None = None
+    ) -> Complex[AnyArray, " functions"]:
+        """The value of each function at its own point."""
         values = self.coefficients
         for j in range(self.grid.dim):
             modes = self.modes(j, x[:, j], slope)
             values = (modes[:, None] @ values.reshape(*modes.shape, -1))[:, 0]
         return values[:, 0]
 
-    def summed(self, rows: Rows, x: AnyArray) -> AnyArray:
-        """The sums (functions, points) of the coefficients times the product of the axes' rows.
+    def summed(
+        self, rows: ModeFactors, x: Float[AnyArray, "points d"]
+    ) -> Complex[AnyArray, "functions points"]:
+        """For each function and point, the sum of the coefficients times the product of the axes' `rows`.
 
         Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones.
         """
@@ -70,7 +77,7 @@ class Interpolant:
         widest = max(*self.grid.shape, self.coefficients.size // self.grid.shape[0])
         return in_blocks(at_some, (x,), max(1, _BATCH // widest)).T
 
-    def _on_lattice(self, rows: Rows, lines: Sequence[AnyArray]) -> AnyArray:
+    def _on_lattice(self, rows: ModeFactors, lines: Sequence[AnyArray]) -> AnyArray:
         values = self.coefficients
         # The axes that shrink most go first.
         for j in sorted(range(self.grid.dim), key=lambda j: len(lines[j]) / self.grid.shape[j]):

@@ -1,8 +1,9 @@
-"""The equation, the steps and the kinetic energy on a grid, whether ψ is a scalar or has components."""
+"""Chooses the scalar or the coupled classes for the equation, the step and the kinetic energy on a grid."""
 
 from collections.abc import Sequence
 
 import jax
+from jaxtyping import Float, Int
 
 from .._tracing import AnyArray, replaced
 from .arrays import lying
@@ -10,7 +11,7 @@ from .coupled import CoupledEquation, CoupledStep, CoupledSweeper
 from .equation import Equation
 from .grid import Grid
 from .step import Step
-from .sweeper import Machine, Sweeper
+from .sweeper import Backend, Sweeper
 
 
 def equation_type(grid: Grid) -> type[Equation]:
@@ -23,24 +24,25 @@ def _types(equation: Equation) -> tuple[type[Sweeper], type[Step]]:
 
 def step_for(
     equation: Equation,
-    length: AnyArray,
-    duration: AnyArray,
-    machine: Machine,
+    length_class: Int[AnyArray, ""],
+    duration: Float[AnyArray, ""],
+    backend: Backend,
     *,
     single: bool = False,
-    fractions: AnyArray | None = None,
+    fractions: Float[AnyArray, " batch"] | None = None,
     measured: Sequence[int] = (),
 ) -> Step:
-    """For the slabs of one `length`, by its number, which have that `duration`. See also `Step.of`.
+    """The step for the slabs of one length class, which have the given `duration`.
 
-    If `fractions` are given, ψ has a first axis for a batch, whose members take these parts of the step.
+    If `fractions` are given, ψ has a leading batch axis, and each member advances by its own fraction of the
+    step. `single` and `measured` are as in `Step.of`.
     """
     sweeper, step = _types(equation)
-    equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length).split))
+    equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length_class).split))
     fraction = None if fractions is None else lying(fractions, -1 - equation.grid.rank)
-    return step.of(sweeper(equation, duration, fraction, machine), single, measured)
+    return step.of(sweeper(equation, duration, fraction, backend), single, measured)
 
 
 def kinetic_energy(equation: Equation, psi: AnyArray, times: AnyArray) -> AnyArray:
-    """The kinetic part of Hψ/ħ at the nodes, with any spin–orbit term, for ψ (…times, …nodes)."""
+    """The kinetic part of Hψ/ħ at the nodes, with any spin–orbit term. ψ has leading axes for the times."""
     return _types(equation)[0](equation.during(times)).kinetic_energy(psi)

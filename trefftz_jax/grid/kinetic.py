@@ -13,6 +13,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
@@ -28,21 +29,28 @@ class Kinetic(NamedTuple):
 
     Attributes:
         matrix: The kinetic energy over ħ.
-        traces: For the low and the high side of the domain, the rows that give ψ and a∂ₙψ along the outward
-            normal: (2, 2, nodes).
+        traces: For the low and the high side of the domain, the two rows that give ψ and the flux a∂ₙψ along
+            the outward normal.
     """
 
-    matrix: AnyArray
-    traces: AnyArray
+    matrix: Inexact[AnyArray, "nodes nodes"]
+    traces: Complex[AnyArray, "*components 2 2 nodes"]
 
 
 def kinetic(
-    axis: CellAxis, a: AnyArray, widening: AnyArray, impedances: AnyArray, bloch: AnyArray | None
+    axis: CellAxis,
+    a: Float[AnyArray, " nodes"],
+    widening: AnyArray,
+    impedances: Inexact[AnyArray, " 2"],
+    bloch: Float[AnyArray, ""] | None,
 ) -> Kinetic:
-    """For a = ħ/2m, Robin's θ at each end, and Bloch's wavenumber if the axis is periodic.
+    """The kinetic matrix of a scalar ψ.
 
-    a is given at each node, or once for all. Cells that have moved are wider than the axis has them, by the
-    factors `widening`.
+    Args:
+        a: ħ/2m, at each node or once for all.
+        widening: The factor by which each cell has widened, if the cells have moved.
+        impedances: Robin's θ at the two ends.
+        bloch: The Bloch wavenumber, if the axis is periodic and has one.
     """
     xp = namespace(a, widening, impedances, bloch)
     stretches = axis.stretches * widening
@@ -64,16 +72,16 @@ def kinetic(
 
 def joint_kinetic(
     axis: CellAxis,
-    a: AnyArray,
+    a: Float[AnyArray, "n nodes"],
     widening: AnyArray,
-    impedances: AnyArray,
-    bloch: AnyArray | None,
-    spin_orbit: AnyArray | None,
+    impedances: Inexact[AnyArray, "n 2"],
+    bloch: Float[AnyArray, ""] | None,
+    spin_orbit: Inexact[AnyArray, "n n"] | None,
 ) -> Kinetic:
-    """Likewise for several components, with the term M(−i∂) of a `spin_orbit` matrix if there is one.
+    """The kinetic matrix of several components, with the term M(−i∂) if there is a `spin_orbit` matrix M.
 
-    a and the impedances have a first axis for the components, and so have the traces of the result. Its
-    matrices act on the nodes of one component after those of another.
+    `a`, the `impedances` and the traces of the result have a leading axis for the components. The matrices
+    act on a vector that lists the nodes of one component after those of another.
     """
     n = len(a)
     each = [kinetic(axis, own, widening, theta, bloch) for own, theta in zip(a, impedances)]
@@ -95,10 +103,11 @@ def joint_kinetic(
 def _spin_orbit_matrix(
     axis: CellAxis, a: AnyArray, widening: AnyArray, bloch: AnyArray | None, spin_orbit: AnyArray
 ) -> AnyArray:
-    """(n, nodes, n, nodes), from the Hermitian form −(i/2) ∫ (v̄ M Du − conj(Dv) M u).
+    """The matrix (n, nodes, n, nodes) of the Hermitian form −(i/2) ∫ (v̄ M Du − conj(Dv) M u).
 
-    Some outgoing waves have an incoming phase, and grow for a while in a layer that scales ∂ alone. Unless an
-    end says that it is `followed`, its layer therefore scales ∂ + ia⁻¹M/2, which no wave can grow under.
+    Some outgoing waves have an incoming phase velocity, and would grow for a while in a layer that scales ∂
+    alone. So a layer scales ∂ + ia⁻¹M/2, under which no wave can grow, unless its end lists "spin_orbit" as
+    `followed`.
     """
     parts, cells = _gradient(axis), np.arange(len(axis.counts))
     low, high = ("spin_orbit" in end.followed for end in axis.ends)
@@ -107,13 +116,14 @@ def _spin_orbit_matrix(
     form = parts.embedding.T @ (_whole_gradient(axis, bloch) / scaling[parts.cell_of_row, None])
     adjoint = _whole_gradient(axis, bloch).conj().T @ (parts.embedding / scaling[parts.cell_of_row, None])
     momentum = -0.5j * (form - adjoint) / (axis.weights * (axis.stretches * widening)[axis.cell_of])[:, None]
-    # What the scaling has changed of the square M a⁻¹ M/4 is taken back.
+    # Completing the square leaves the term −M a⁻¹ M/4, which the layer must not scale.
     squares = (spin_orbit[:, :, None, None] * spin_orbit[None, :, :, None] / (4 * a[None, :, None])).sum(1)
     shifts = squares * (scaling**-2.0 - 1)[axis.cell_of]
     return spin_orbit[:, None, :, None] * momentum[:, None] + shifts[:, None] * np.eye(axis.size)[:, None]
 
 
 def _whole_gradient(axis: CellAxis, bloch: AnyArray | None) -> AnyArray:
+    """The matrix of Du, including the terms that wrap around a periodic axis with Bloch's phase."""
     parts = _gradient(axis)
     if axis.ends[0].kind != "periodic":
         return parts.within
@@ -136,10 +146,10 @@ def _times_mass(axis: CellAxis, a: AnyArray, gradient: AnyArray) -> tuple[AnyArr
 
 @lru_cache(maxsize=2)
 def _finer_rule(axis: CellAxis) -> tuple[NDArray, NDArray]:
-    """For Gauss rules with two more points than the cells have nodes, which integrate a·Du·Dv closely.
+    """Matrices for Gauss rules with two more points than the cells have nodes, to integrate a·Du·Dv.
 
-    Returns the matrix from values at the nodes to those at the low end, at these points and at the high end;
-    and Du's polynomials at the points, times the roots of the weights.
+    The first interpolates from the nodes to the low end of the axis, the rules' points and the high end. The
+    second has Du's polynomials at those points, times the square roots of the weights.
     """
     interpolations, polynomials = [], []
     for count in axis.counts.tolist():
@@ -152,10 +162,12 @@ def _finer_rule(axis: CellAxis) -> tuple[NDArray, NDArray]:
 
 
 class _Gradient(NamedTuple):
-    """From the values at the nodes to the coefficients of Du in each cell's orthonormal polynomials.
+    """The matrices from the values at the nodes to the coefficients of Du in orthonormal polynomials.
 
     Attributes:
-        within, from_next_period, from_last_period: Its terms, by where the values of u come from.
+        within: The terms from values of u on the axis itself.
+        from_next_period, from_last_period: On a periodic axis, the terms from the neighbouring periods.
+        cell_of_row: The cell of each coefficient.
         embedding: Gives the coefficients of u itself in those polynomials.
         values: The rows that give û on the two sides of the domain.
         slopes: The rows that give the mean of a gradient's traces there, from its coefficients.

@@ -1,7 +1,7 @@
-"""A small matrix at each node, which acts on the components of ψ.
+"""Fields of small matrices, one at each node, which act on the components of ψ.
 
-The components have the axis just before those of the grid. A matrix of n components has its n² entries along
-that same axis, row by row; or only n entries, if it is diagonal by its structure.
+The array axis of the components comes just before those of the grid. A matrix has its n² entries along that
+same axis, row by row. A matrix that is diagonal by its structure has only its n diagonal entries there.
 """
 
 from math import factorial, isqrt
@@ -14,12 +14,13 @@ from .._tracing import AnyArray, namespace
 from .arrays import lying, part, phase_factor
 from .grid import Grid
 
-# Where the square of half the gap between two eigenvalues is under this, four terms of a series do.
-_TOUCHING = 1e-3
-# Taylor's series of so many terms reaches round-off for matrices up to that norm.
+# Two eigenvalues count as degenerate if the square of half their gap is below this. Four terms of a series
+# then replace the closed form.
+_DEGENERATE = 1e-3
+# Taylor's series with this many terms reaches round-off for matrices of up to this norm.
 _TERMS = 12
 _SMALL_NORM = 0.25
-# A traced matrix is squared in up to so many rounds of so many times, which covers any wall.
+# A traced matrix is squared in two nested loops of these lengths. That is enough for any wall.
 _SQUARINGS = 7, 8
 
 
@@ -33,7 +34,7 @@ def diagonal(matrices: AnyArray, grid: Grid) -> AnyArray:
 
 
 def in_full(matrices: AnyArray, grid: Grid) -> AnyArray:
-    """With all n² entries."""
+    """The matrices with all n² entries, even if they are diagonal."""
     if not is_diagonal(matrices, grid):
         return matrices
     (n,), place = grid.components, grid.component_place
@@ -58,31 +59,31 @@ def product(matrices: AnyArray, psi: AnyArray, grid: Grid) -> AnyArray:
 
 
 def exponential(angles: AnyArray, grid: Grid) -> AnyArray:
-    """exp(−i·angles). It is a smooth function also where eigenvalues touch, and so is its derivative."""
+    """exp(−i·angles) at each node. It and its derivative are smooth even where eigenvalues cross."""
     if is_diagonal(angles, grid):
         return phase_factor(angles)
     return (_of_two if grid.components == (2,) else _by_squaring)(angles, grid.component_place)
 
 
 def _of_two(angles: AnyArray, place: int) -> AnyArray:
-    """In closed form. With the mean m of the diagonal, D = angles − m has the square δ times the identity."""
+    """The closed form for 2 × 2. With m the mean of the diagonal, (angles − m)² is δ times the identity."""
     xp = namespace(angles)
     w00, w01, w10, w11 = (part(angles, k, place) for k in range(4))
     mean, half = _real_if_known((w00 + w11) / 2), (w00 - w11) / 2
     delta = _real_if_known(half * half + w01 * w10)
     if xp is jnp or delta.real.min() < 0:
         delta = delta + 0j
-    is_touching = abs(delta) < _TOUCHING
+    is_degenerate = abs(delta) < _DEGENERATE
 
-    # The eigenvalue that is smaller in size comes from the determinant, so that a wall does not swamp it.
-    root = xp.sqrt(xp.where(is_touching, 1, delta))
+    # The smaller eigenvalue comes from the determinant, so that it keeps its digits beside a high wall.
+    root = xp.sqrt(xp.where(is_degenerate, 1, delta))
     root = xp.where((root.conj() * mean).real < 0, -root, root)
     eigenvalues = mean + root, _real_if_known((w00 * w11 - w01 * w10) / (mean + root))
-    larger, smaller = phase_factor(xp.where(is_touching, mean, xp.stack(eigenvalues)))
+    larger, smaller = phase_factor(xp.where(is_degenerate, mean, xp.stack(eigenvalues)))
 
-    cosine, sinc = (_series(xp.where(is_touching, delta, 0), first) for first in (0, 1))
-    even = xp.where(is_touching, larger * cosine, (larger + smaller) / 2)
-    odd = xp.where(is_touching, -1j * larger * sinc, (larger - smaller) / (2 * root))
+    cosine, sinc = (_series(xp.where(is_degenerate, delta, 0), first) for first in (0, 1))
+    even = xp.where(is_degenerate, larger * cosine, (larger + smaller) / 2)
+    odd = xp.where(is_degenerate, -1j * larger * sinc, (larger - smaller) / (2 * root))
     return xp.stack([even + odd * half, odd * w01, odd * w10, even - odd * half], place)
 
 
@@ -95,12 +96,12 @@ def _series(squared: AnyArray, first: int) -> AnyArray:
 
 
 def _real_if_known(values: AnyArray) -> AnyArray:
-    """NumPy is several times as quick on real numbers, and those of a Hermitian matrix are."""
+    """Drop an imaginary part that is known to be zero, as NumPy is several times faster on real numbers."""
     return values.real if namespace(values) is np and not values.imag.any() else values
 
 
 def _by_squaring(angles: AnyArray, place: int) -> AnyArray:
-    """The identity is left out until the end, so that the many squarings for a wall lose no digits."""
+    """Scaling and squaring of exp − 1. Leaving out the identity keeps the digits through many squarings."""
     xp, n = namespace(angles), isqrt(angles.shape[place])
     rows = xp.moveaxis(angles, place, -1)
     exponents = -1j * rows.reshape(*rows.shape[:-1], n, n)
@@ -121,7 +122,7 @@ def _by_squaring(angles: AnyArray, place: int) -> AnyArray:
 
 
 def _matrix_product(left: AnyArray, right: AnyArray) -> AnyArray:
-    """XLA would call a library for each of the tiny matrices."""
+    """In JAX the product is written out, since XLA would call a library for each of the tiny matrices."""
     return (
         left @ right if namespace(left, right) is np else (left[..., None] * right[..., None, :, :]).sum(-2)
     )
@@ -133,13 +134,13 @@ def _squared(change: AnyArray) -> AnyArray:
 
 
 def _squared_in_jax(change: jax.Array, count: jax.Array) -> jax.Array:
-    """So many times. The loops are nested so that a gradient stores few copies."""
+    """Apply `_squared` `count` times. The loops are nested so that a gradient stores few copies."""
 
     def once(change: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
         return jax.lax.cond(number < count, _squared, lambda own: own, change), None
 
     @jax.checkpoint
-    def one_round(change: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
+    def inner_loop(change: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
         return jax.lax.scan(once, change, numbers)
 
-    return jax.lax.scan(one_round, change, jnp.arange(np.prod(_SQUARINGS)).reshape(_SQUARINGS))[0]
+    return jax.lax.scan(inner_loop, change, jnp.arange(np.prod(_SQUARINGS)).reshape(_SQUARINGS))[0]

@@ -1,8 +1,9 @@
-"""How the cells of a grid's axes have moved from where they were chosen, to stay on the breaks of V."""
+"""The displacement of a grid's cell edges, which follow the jumps of V when a parameter moves those."""
 
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, Module, namespace, take
 from .arrays import outer
@@ -11,14 +12,14 @@ from .grid import Grid
 
 
 class Motion(Module):
-    """Each cell is stretched evenly. So ψ's values at the nodes mean the same before and after.
+    """A grid with shifted cell edges. Each cell stretches uniformly, and its nodal values move with it.
 
     Attributes:
-        shifts: For the axes of cells that have moved, by their numbers, the shift of each edge.
+        shifts: For each axis of cells that has moved, by its index, the shift of every edge.
     """
 
     grid: Grid
-    shifts: dict[int, AnyArray]
+    shifts: dict[int, Float[AnyArray, " edges"]]
 
     def _edges(self, j: int) -> AnyArray:
         axis = self.grid.axes[j]
@@ -26,7 +27,7 @@ class Motion(Module):
         return axis.edges
 
     def placed(self, j: int, x: AnyArray) -> AnyArray:
-        """Where some points of an axis are now."""
+        """The positions to which some points of axis j have moved."""
         if j not in self.shifts:
             return x
         return x + namespace(x, self.shifts[j]).interp(x, self._edges(j), self.shifts[j])
@@ -38,7 +39,7 @@ class Motion(Module):
         return x - namespace(x, self.shifts[j]).interp(x, self._edges(j) + self.shifts[j], self.shifts[j])
 
     def widening(self, j: int, x: AnyArray | None = None) -> AnyArray:
-        """The factor on the width of each cell of an axis, or of the cells that held some points `x`."""
+        """The factor by which each cell of axis j has widened, or the cell of each unmoved point `x`."""
         if j not in self.shifts:
             return np.ones(())
         edges = self._edges(j)
@@ -48,17 +49,17 @@ class Motion(Module):
         )
 
     def widening_at_nodes(self, but: int | None = None) -> AnyArray:
-        """The factor on the quadrature's weights, for all axes `but` one."""
+        """The factor on the quadrature weight of each node, from all axes `but` one."""
         lines = [self.widening(j, axis.nodes) for j, axis in enumerate(self.grid.axes)]
         return outer([np.ones(1) if j == but or not line.ndim else line for j, line in enumerate(lines)])
 
     @property
     def weights(self) -> AnyArray:
-        """Those of the quadrature at the nodes over the problem's domain."""
+        """The quadrature weights at the moved nodes, for integrals over the problem's domain."""
         return self.grid.weights * self.widening_at_nodes() if self.shifts else self.grid.weights
 
     def moved_grid(self) -> Grid:
-        """The grid whose cells are where these concrete ones have moved to."""
+        """A grid that has its cells at the moved positions. The shifts must be concrete."""
         axes = [
             replace(axis, edges=axis.edges + self.shifts[j]) if j in self.shifts else axis  # type: ignore[attr-defined, call-arg]
             for j, axis in enumerate(self.grid.axes)

@@ -1,10 +1,11 @@
-"""Where ψ has been during a march, in space and among the modes. This shows whether the grid holds it."""
+"""Where ψ has been during a march, in space and among the modes. This shows whether the grid resolves it."""
 
 from functools import partial
 from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
@@ -13,25 +14,25 @@ from .arrays import lying
 from .equation import Equation
 from .grid import Grid
 
-# Kicks that spread the phase by fewer radians than this count as that strong. Their error is negligible
-# whatever their strength, so it says nothing about that of stronger ones.
+# The strength of the kicks counts as at least this many radians. The error of weaker kicks is negligible, so
+# it cannot be scaled up to predict that of stronger ones.
 _WEAKEST = 0.05
 
 
 class Occupation(NamedTuple):
-    """The largest values so far. An absorbing layer is left out of all of them.
+    """The largest values that some measures of ψ have had so far. Absorbing layers are left out.
 
     Attributes:
         densities: For each axis, the probability at each of its nodes, summed over the other axes.
-        spectra: Likewise in each of its modes.
+        spectra: For each axis, the probability in each of its modes.
         peak: The probability in the domain.
-        strength: ‖(W − ⟨W⟩)ψ‖ times the length of the step, with the nonlinear term as a part of W.
+        strength: ‖(W − ⟨W⟩)ψ‖ times the length of the step, where W includes the nonlinear term.
     """
 
-    densities: tuple[AnyArray, ...]
-    spectra: tuple[AnyArray, ...]
-    peak: AnyArray
-    strength: AnyArray
+    densities: tuple[Float[AnyArray, " _size"], ...]
+    spectra: tuple[Float[AnyArray, " _size"], ...]
+    peak: Float[AnyArray, ""]
+    strength: Float[AnyArray, ""]
 
     @classmethod
     def empty(cls, grid: Grid) -> "Occupation":
@@ -39,12 +40,12 @@ class Occupation(NamedTuple):
         return cls(zeros, zeros, np.zeros(()), np.zeros(()))
 
     def with_states(
-        self, psi: AnyArray, rest: AnyArray, duration: AnyArray, equation: Equation
+        self, psi: AnyArray, remainder: AnyArray, duration: AnyArray, equation: Equation
     ) -> "Occupation":
-        """With some more states (slabs, …nodes), and Re W beside them, in all but the spectra."""
-        psi, rest, duration, equation = held_fixed((psi, rest, duration, equation))
+        """Update all but the spectra with more states (slabs, …nodes) and their `remainder` Re W."""
+        psi, remainder, duration, equation = held_fixed((psi, remainder, duration, equation))
         grid = equation.grid
-        xp = namespace(psi, rest, duration)
+        xp = namespace(psi, remainder, duration)
         each = square(psi)
         density = grid.total(each)
         physical = [axis.weights * axis.physical for axis in grid.axes]
@@ -52,39 +53,42 @@ class Occupation(NamedTuple):
 
         widening = equation.motion.widening
         inside = [axis.weights * axis.inside * widening(j, axis.nodes) for j, axis in enumerate(grid.axes)]
-        weighted = each * rest
+        weighted = each * remainder
         total, first, second = (
             _marginal(f, inside, 0) @ inside[0]
-            for f in (density, *map(grid.total, (weighted, weighted * rest)))
+            for f in (density, *map(grid.total, (weighted, weighted * remainder)))
         )
         variance = xp.maximum(second - first * (first / xp.where(total > 0, total, 1)), 0)
         return self._at_least(tuple(densities), self.spectra, total.max(), duration * root(variance.max()))
 
-    def with_modes(self, psi: AnyArray, equation: Equation, spread: Sharding) -> "Occupation":
-        """With the spectra of some more states, which take about as long to find as a sweep.
+    def with_modes(self, psi: AnyArray, equation: Equation, sharding: Sharding) -> "Occupation":
+        """Update the spectra with more states. That takes about as long as a sweep.
 
-        The equation is that `during` their times.
+        The equation must have the gauges of those states' times, from `Equation.during`.
         """
         psi, equation = held_fixed((psi, equation))
         physical = [axis.weights * axis.physical for axis in equation.grid.axes]
-        spectra = tuple(_spectrum(psi, equation, physical, j, spread) for j in range(len(physical)))
+        spectra = tuple(_spectrum(psi, equation, physical, j, sharding) for j in range(len(physical)))
         return self._at_least(*self._replace(spectra=spectra))
 
     def _at_least(self, *fields: AnyArray) -> "Occupation":
         return jax.tree.map(namespace(fields).maximum, self, Occupation(*fields))
 
     def unresolved(self, grid: Grid) -> AnyArray:
-        """The probability in the top modes, and at the ends where an axis is cut."""
-        own = zip(grid.axes, self.spectra, self.densities)
-        return sum(spectrum @ axis.top_modes + density @ axis.end_nodes for axis, spectrum, density in own)
+        """The probability in the top modes and at the cut ends, summed over the axes."""
+        own = zip(grid.axes, self.densities, self.spectra)
+        return sum(axis.unresolved(density, spectrum) for axis, density, spectrum in own)
 
     def relative_strength(self) -> AnyArray:
-        """In radians."""
+        """The `strength` for a normalised ψ: the standard deviation of the kicks' phase, in radians."""
         xp = namespace(self)
         return xp.maximum(self.strength / xp.sqrt(xp.where(self.peak > 0, self.peak, 1)), _WEAKEST)
 
     def residual_squared(self, grid: Grid) -> AnyArray:
-        """With the splitting's error, which was measured for one strength, scaled to the present one."""
+        """The unresolved probability plus the squared splitting error.
+
+        That error was measured when the grid was chosen, and is scaled by the square of the kicks' strength.
+        """
         splitting, strength, *_ = grid.calibration
         return (
             self.unresolved(grid) + self.peak * (splitting * (self.relative_strength() / strength) ** 2) ** 2
@@ -105,14 +109,17 @@ def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
     return values
 
 
-def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, spread: Sharding) -> AnyArray:
-    """In a magnetic field an axis must hold ψ both as it is and in the gauge of its own sweep."""
+def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, sharding: Sharding) -> AnyArray:
+    """The largest probability in each mode of axis j, over some states.
+
+    With a vector potential, the axis must resolve ψ both as it is and in the gauge of its own sweep.
+    """
     grid = equation.grid
     axis, place = grid.axes[j], grid.places[j]
     transform = partial(axis.coefficients, place=place, bloch=equation.bloch_along(j))
     forms = [psi] if equation.gauges is None else [psi, psi * equation.gauges[j].factor]
     spectra = [
-        _marginal(grid.total(square(spread.on_lines(transform, form, place, grid.dim))), weights, j)
+        _marginal(grid.total(square(sharding.on_lines(transform, form, place, grid.dim))), weights, j)
         for form in forms
     ]
     return namespace(spectra).concatenate(spectra).max(0) * axis.physical

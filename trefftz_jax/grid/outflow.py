@@ -3,6 +3,7 @@
 from functools import lru_cache
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
@@ -16,7 +17,7 @@ from .sweeps import BOOLE
 
 
 def absorbing_axes(grid: Grid) -> list[int]:
-    """Those with a side that probability can cross."""
+    """The axes with an open or a Robin side, through which probability can leave."""
     return [
         j
         for j, axis in enumerate(grid.axes)
@@ -24,10 +25,10 @@ def absorbing_axes(grid: Grid) -> list[int]:
     ]
 
 
-def outflow(step: Step, traces: list[AnyArray], slabs: int) -> AnyArray:
-    """Through each boundary in each of some slabs, (slabs, …components, names), from `step`'s traces.
+def outflow(step: Step, traces: list[AnyArray], slabs: int) -> Float[AnyArray, "slabs *components names"]:
+    """The probability that leaves through each named boundary in each slab, from the `traces` of the steps.
 
-    Each sweep carries a current through the two sides of its own axis, and no other.
+    Each sweep carries a current through the two sides of its own axis, and through no other.
     """
     grid = step.equation.grid
     lead = slabs, *grid.components
@@ -48,7 +49,7 @@ def outflow(step: Step, traces: list[AnyArray], slabs: int) -> AnyArray:
 
 @lru_cache(maxsize=8)
 def _weights(grid: Grid, j: int) -> NDArray:
-    """Each boundary's quadrature on the low and the high side of an axis: (names, 2 × the other nodes)."""
+    """Each named boundary's quadrature weights on the two sides of axis j: (names, 2 × nodes of a side)."""
     topology = grid.topology
     areas = outer([np.ones(1) if i == j else axis.weights * axis.inside for i, axis in enumerate(grid.axes)])
     weights = np.zeros((len(topology.boundaries), 2, *areas.shape))

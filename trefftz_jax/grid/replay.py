@@ -1,7 +1,7 @@
-"""ψ at any time, from the states that a march kept at the bottoms of some slabs.
+"""ψ at any time, from the states that a march stored at the start of some slabs.
 
-From the nearest such state below, the march is repeated up to the slab that holds the time. One more step of
-the same scheme, cut short, then reaches the time itself.
+The march is repeated from the last stored state before that time, up to the slab that contains it. One
+shorter step of the same scheme then reaches the time itself.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, compiling, in_blocks, is_traced, program
@@ -19,47 +20,47 @@ from .arrays import lying
 from .equation import Equation
 from .kinds import step_for
 from .step import Step, combined
-from .sweeper import Machine
+from .sweeper import Backend
 
-# About so many values of ψ are held at once.
+# Times are processed in batches that hold about this many values of ψ.
 _BATCH = 2**19
-# A time that is within this share of a slab from its edge is on the edge.
+# A time within this fraction of a slab from its edge counts as being on the edge.
 _ON_EDGE = 1e-11
 
 
 def checkpoints(schedule: Schedule, stride: int) -> NDArray:
-    """Every so many slabs, counted from the start of each stretch of equal ones."""
+    """Every `stride`-th slab, counted from the start of each stretch of equal slabs."""
     starts, counts, _ = schedule.stretches
     return np.concatenate([start + np.arange(0, count, stride) for start, count in zip(starts, counts)])
 
 
 class Replay(NamedTuple):
-    """What a march kept.
+    """What a march on a grid has stored.
 
     Attributes:
-        states: The state (kept, splittings, …nodes) at the bottom of each of the slabs `stored`.
+        states: The state at the start of each of the `stored` slabs.
         end: ψ at t1.
     """
 
     equation: Equation
     clock: Clock
-    states: AnyArray
-    stored: AnyArray
-    end: AnyArray
+    states: Complex[AnyArray, "kept splittings ..."]
+    stored: Int[AnyArray, " kept"]
+    end: Complex[AnyArray, "..."]
 
     def measured(
         self,
         measure: Callable[[AnyArray, AnyArray], Tree],
-        t: AnyArray,
-        rows: AnyArray,
+        t: Float[AnyArray, " times"],
+        rows: Int[AnyArray, " times"],
         stride: int,
         size: int,
     ) -> Tree:
-        """`measure(psi, which)` for ψ (some, …nodes) at the times `t[which]`, joined over all times.
+        """Apply `measure(psi, which)` to batches of ψ at the times `t[which]`, and join the results.
 
         Args:
-            rows: For each time, the stored state from which it is reached in no more than `stride` steps.
-            size: About how many numbers the measure holds for each time.
+            rows: For each time, the stored state from which it is reached in at most `stride` steps.
+            size: Roughly how many numbers the measure holds for each time.
         """
         at_once = max(1, _BATCH // max(size, self.end.size))
         numbers = np.arange(len(t))
@@ -72,19 +73,23 @@ class Replay(NamedTuple):
             return in_blocks(of_block, (t, rows, numbers), together)
         order = np.argsort(t, kind="stable")
         found = [measure(psi, order[block]) for block, psi in self._in_numpy(t[order], rows[order], at_once)]
-        return jax.tree.map(lambda *parts: _joined(parts)[np.argsort(order)], *found)
 
-    def step(self, slab: AnyArray, machine: Machine, fractions: AnyArray | None = None) -> Step:
-        length = self.clock.length_class(slab)
+        def in_given_order(*parts: AnyArray) -> AnyArray:
+            return (jnp if is_traced(parts) else np).concatenate(parts)[np.argsort(order)]
+
+        return jax.tree.map(in_given_order, *found)
+
+    def step(self, slab: AnyArray, backend: Backend, fractions: AnyArray | None = None) -> Step:
+        length_class = self.clock.length_class(slab)
         duration = self.clock.edge(slab + 1) - self.clock.edge(slab)
-        if not is_traced(length):
-            # The same number as in the march, so that the maps are found in the cache.
-            duration = self.clock.durations[length]
+        if not is_traced(length_class):
+            # Use exactly the same number as the march did, so that the maps are found in the cache.
+            duration = self.clock.durations[length_class]
         single = self.end.dtype == np.complex64
-        return step_for(self.equation, length, duration, machine, single=single, fractions=fractions)
+        return step_for(self.equation, length_class, duration, backend, single=single, fractions=fractions)
 
     def _in_numpy(self, t: NDArray, rows: NDArray, at_once: int) -> Iterator[tuple[slice, NDArray]]:
-        """For rising times, block by block. The repeated march goes on from one time to the next."""
+        """Yield ψ for ascending times, in batches. The march carries on from one time to the next."""
         clock = self.clock
         slabs = clock.slab(t)[0]
         fractions = (t - clock.edge(slabs)) / (clock.edge(slabs + 1) - clock.edge(slabs))
@@ -97,11 +102,10 @@ class Replay(NamedTuple):
             if not self.stored[row] <= reached <= slab:
                 reached, state = self.stored[row], self.states[row]
             for own in range(reached, slab):
-                length = int(clock.length_class(own))
-                step = steps[length] = steps.get(length) or self.step(own, Machine(in_jax=False))
-                state = np.stack(step(tuple(state[:, None]), step.forcing(clock.edge(np.array([own]))))[0])[
-                    :, 0
-                ]
+                length_class = int(clock.length_class(own))
+                step = steps[length_class] = steps.get(length_class) or self.step(own, Backend(in_jax=False))
+                later, _ = step(tuple(state[:, None]), step.forcing(clock.edge(np.array([own]))))
+                state = np.stack(later)[:, 0]
             reached = max(reached, slab)
             return state
 
@@ -121,7 +125,7 @@ class Replay(NamedTuple):
             for members in pending.values():
                 which, states = map(np.array, zip(*members))
                 own = slabs[block][which]
-                step = self.step(own[0], Machine(in_jax=False), fractions[block][which].clip(0, 1))
+                step = self.step(own[0], Backend(in_jax=False), fractions[block][which].clip(0, 1))
                 results, _ = step(tuple(states.swapaxes(0, 1)), step.forcing(clock.edge(own)))
                 psi[which] = combined(results, self.equation)
             yield block, psi
@@ -129,25 +133,21 @@ class Replay(NamedTuple):
 
 @program("stride")
 def _in_jax(replay: Replay, t: AnyArray, rows: AnyArray, *, stride: int) -> AnyArray:
-    """ψ (times, …nodes) at times whose slabs all have one length."""
-    clock, machine = replay.clock, Machine(in_jax=True)
+    """ψ (times, …nodes) at times whose slabs all have the same length."""
+    clock, backend = replay.clock, Backend(in_jax=True)
     slabs = clock.slab(t)[0]
     state = tuple(jnp.asarray(replay.states)[rows].swapaxes(0, 1))
     if stride > 1:
-        whole = replay.step(slabs[0], machine)
+        whole = replay.step(slabs[0], backend)
 
-        def onwards(state: tuple, count: AnyArray) -> tuple[tuple, None]:
+        def one_step(state: tuple, count: AnyArray) -> tuple[tuple, None]:
             slab = jnp.asarray(replay.stored)[rows] + count
             later, _ = whole(state, whole.forcing(clock.edge(jnp.minimum(slab, slabs))))
             wanted = lying(slab < slabs, -1 - replay.equation.grid.rank)
             return tuple(jnp.where(wanted, new, old) for new, old in zip(later, state)), None
 
-        state, _ = jax.lax.scan(jax.checkpoint(onwards, prevent_cse=False), state, np.arange(stride - 1))
+        state, _ = jax.lax.scan(jax.checkpoint(one_step, prevent_cse=False), state, np.arange(stride - 1))
     fractions = (t - clock.edge(slabs)) / (clock.edge(slabs + 1) - clock.edge(slabs))
     # Times outside the run give NaN in the end, and must not spoil a gradient before that.
-    step = replay.step(slabs[0], machine, jnp.where(abs(fractions - 0.5) < 0.51, fractions, 0))
+    step = replay.step(slabs[0], backend, jnp.where(abs(fractions - 0.5) < 0.51, fractions, 0))
     return combined(step(state, step.forcing(clock.edge(slabs)))[0], replay.equation)
-
-
-def _joined(parts: tuple) -> AnyArray:
-    return (jnp if is_traced(parts) else np).concatenate(parts)

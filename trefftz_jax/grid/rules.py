@@ -6,6 +6,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
@@ -15,22 +16,22 @@ from .arrays import lying
 from .motion import Motion
 from .waves import WaveAxis
 
-# Gauss points lie π/2 times as far apart in the middle of a piece as even ones would. So with this many for
-# each node of an axis of waves, and some to spare, they integrate the product of any two of its modes.
+# In the middle of an interval, Gauss points lie π/2 times as far apart as evenly spaced ones. So this many
+# for each node of an axis of waves, and a few spare ones, integrate the product of any two of its modes.
 _PER_NODE = 1.6
 _SPARE = 6
 _HIGHEST_ORDER = 48
 
 
 class LineRule(NamedTuple):
-    """The Gauss rule of one `order` on each of the pieces between some `edges`."""
+    """A composite Gauss rule with `order` points on each interval between the `edges`."""
 
-    edges: AnyArray
+    edges: Float[AnyArray, " edges"]
     order: int
 
     @classmethod
     def of(cls, motion: Motion, j: int, breaks: NDArray) -> "LineRule":
-        """For the part of an axis that lies in the domain. No piece reaches across one of the `breaks`."""
+        """The rule for the part of axis j that lies in the domain. No interval crosses the `breaks`."""
         axis = motion.grid.axes[j]
         edges, counts = axis.panels
         order = int(counts.max()) + 2
@@ -38,14 +39,14 @@ class LineRule(NamedTuple):
             pieces = int(np.ceil(_PER_NODE * axis.count / (_HIGHEST_ORDER - _SPARE)))
             order = int(np.ceil(_PER_NODE * axis.count / pieces)) + _SPARE
             edges = np.linspace(axis.low, axis.high, pieces + 1)
-        # A break that is an edge already stays one, since the cells do not move there.
+        # A break that is already a cell edge is not added again, since the cells do not move there.
         breaks = np.setdiff1d(breaks[(breaks > edges[0]) & (breaks < edges[-1])], edges)
-        # ψ is continuous where cells move, so the rule can stand still, as a jump of an integrand does.
+        # ψ is continuous where the cells move, so no derivative needs the rule to move with them.
         edges = as_known(held_fixed(motion.placed(j, edges)))
         return cls(namespace(edges).sort(namespace(edges).append(edges, breaks)), order)
 
     def extended(self, low: float, high: float) -> "LineRule":
-        """Out to the sides of the domain, with pieces that grow as they go."""
+        """The rule extended to the sides of the domain, by intervals that double in width."""
         shares = np.array([1, 3, 7]) / 7
         first, last = self.edges[0], self.edges[-1]
         pieces = first + (low - first) * shares[::-1], self.edges, last + (high - last) * shares
@@ -68,9 +69,10 @@ class LineRule(NamedTuple):
 
 
 def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArray:
-    """Weights at the rules' points for ∫ f g, where g is smooth, from f at the points of so many `parts`.
+    """Quadrature weights at the rules' points for ∫ f g, where g is smooth.
 
-    f may have jumps, since only its moments against each piece's polynomials enter.
+    `values` are those of f on the finer rule, which cuts each interval into `parts`. f may have jumps, since
+    only its moments against each interval's polynomials are used.
     """
     xp = namespace(values)
     for j, rule in enumerate(rules):
@@ -84,7 +86,7 @@ def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArra
 
 @cache
 def _best_polynomial(order: int, parts: int) -> NDArray:
-    """From samples in so many parts of a piece to the values of their best polynomial at its Gauss points."""
+    """The matrix from samples on an interval's `parts` to their L2 projection at its own Gauss points."""
     (fine, weights), own = gauss(order, parts), gauss(order)[0]
     series = legvander(2 * fine - 1, order - 1) * weights[:, None] * (2 * np.arange(order) + 1)
     return series @ legvander(2 * own - 1, order - 1).T

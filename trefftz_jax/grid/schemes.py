@@ -7,14 +7,15 @@ from numpy.typing import NDArray
 
 
 class Splitting(NamedTuple):
-    """Kicks and sweeps in turn, from a kick to a kick. Each has its share of the step.
+    """Alternating kicks and sweeps, which begin and end with a kick.
 
-    Every other sweep takes the axes in the reverse order, so the step is symmetric in time even where the
-    axes do not commute.
+    Every second sweep takes the axes in reverse order, so the step is symmetric in time even if the axes do
+    not commute.
 
     Attributes:
-        weight: That of its result in the scheme's ψ.
-        gradient_term: The middle kick has W − gradient_term · τ² a|∇W|² in the place of W.
+        kicks, sweeps: The duration of each, as a share of the step.
+        weight: The weight of this splitting's result in the scheme's ψ.
+        gradient_term: The middle kick uses W − gradient_term · τ² a|∇W|² in place of W.
     """
 
     kicks: tuple[float, ...]
@@ -24,19 +25,19 @@ class Splitting(NamedTuple):
 
     @property
     def times(self) -> NDArray:
-        """Of the kicks, as shares of the step. The time passes during the sweeps."""
+        """The times of the kicks, as fractions of the step. Time passes only during the sweeps."""
         return np.append(0, np.cumsum(self.sweeps))
 
 
 class Scheme(NamedTuple):
-    """Splittings that march side by side, and the `order` of the weighted sum of their results."""
+    """Splittings that are marched side by side, and the `order` of the weighted sum of their results."""
 
     splittings: tuple[Splitting, ...]
     order: int
 
     @property
     def fewest_halvings(self) -> int:
-        """The current through a side is taken at each quarter of a sweep, so a map must be that short."""
+        """The halvings that give a map for a quarter of the shortest sweep, as the outflow needs."""
         return round(-np.log2(min(abs(share) for s in self.splittings for share in s.sweeps) / 4))
 
 

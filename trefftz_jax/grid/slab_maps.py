@@ -1,9 +1,9 @@
-"""The matrices that carry values on an axis of cells from the bottom of a slab to its top.
+"""Slab maps: the matrices that advance the values on an axis of cells through a time interval.
 
-One short slab is solved by the discontinuous Galerkin method in time. With polynomials of the degree q, that
-gives the (q, q + 1) Padé approximant of exp(−iτH), which is of the order 2q + 1. It damps the frequencies
-that the slab cannot hold, such as those of a high wall or a thin cell. The map is then squared until it spans
-the step.
+One short slab is solved by the discontinuous Galerkin method in time. With polynomials of degree q, that
+gives the (q, q + 1) Padé approximant of exp(−iτH), which has order 2q + 1. It damps the frequencies that the
+slab cannot resolve, such as those of a high wall or a thin cell. The map is then squared until it spans the
+step.
 """
 
 from functools import cache, lru_cache
@@ -12,19 +12,20 @@ from math import comb, factorial
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 from ..linalg.kernels import matmul
 
-# Entries under this are dropped. Their products would be subnormal numbers, on which NumPy is very slow.
+# Entries below this are set to zero. Their products would be subnormal numbers, on which NumPy is very slow.
 _NEGLIGIBLE = 1e-60
 
 
 @cache
 def _partial_fractions(top: int) -> tuple[NDArray, NDArray]:
-    """The poles and residues of the Padé approximant of exp(z) whose numerator has that degree."""
+    """The poles and residues of the (top, top + 1) Padé approximant of exp(z)."""
     bottom = top + 1
 
     def polynomial(degree: int, sign: int) -> Polynomial:
@@ -38,14 +39,14 @@ def _partial_fractions(top: int) -> tuple[NDArray, NDArray]:
 
 
 def damping_rate(frequency: AnyArray, slab: AnyArray) -> AnyArray:
-    """The rate at which slabs of that length and the degree 1 damp a wave, to leading order."""
+    """The rate at which slabs of degree 1 and this length damp a wave of this frequency, to leading order."""
     return (frequency * slab) ** 4 / (72 * slab)
 
 
 def halvings_for(phase: float, total: float, degree: int, error: float) -> int:
-    """How often a step must be halved for its maps to miss no more than `error` of a wave over the whole run.
+    """How often a step must be halved so that the maps' error over the whole run is below `error`.
 
-    That wave turns by the `phase` in one step, and by the `total` in the run.
+    The error is that of a wave whose phase advances by `phase` in one step, and by `total` in the run.
     """
     constant = (
         factorial(degree) * factorial(degree + 1) / (factorial(2 * degree + 1) * factorial(2 * degree + 2))
@@ -54,8 +55,13 @@ def halvings_for(phase: float, total: float, degree: int, error: float) -> int:
     return int(np.ceil(np.log2(max(phase / allowed, 1.0))))
 
 
-def slab_maps(hamiltonians: AnyArray, duration: AnyArray, halvings: int, degree: int) -> list[AnyArray]:
-    """exp(−iH duration/2ʲ) for j = 1, …, `halvings`, for a stack (maps, n, n) of H over ħ."""
+def slab_maps(
+    hamiltonians: Inexact[AnyArray, "maps n n"],
+    duration: float | Float[AnyArray, ""],
+    halvings: int,
+    degree: int,
+) -> list[Complex[AnyArray, "maps n n"]]:
+    """exp(−iH·duration/2ʲ) for j = 1, …, `halvings`, for each H/ħ in a stack."""
     exponents = -1j * duration / 2**halvings * hamiltonians
     if namespace(exponents) is np:
         each = [_on_host(own.tobytes(), len(own), halvings, degree) for own in exponents.astype(complex)]
@@ -63,7 +69,7 @@ def slab_maps(hamiltonians: AnyArray, duration: AnyArray, halvings: int, degree:
 
     poles, residues = _partial_fractions(degree)
     identity = jnp.eye(exponents.shape[-1])
-    # In turn, and not as a batch: a GPU inverts one large matrix far better than a batch of them.
+    # The matrices are inverted one by one, since a GPU does that far faster than a batch of large ones.
     shifted = exponents[:, None] - poles[:, None, None] * identity
     inverses = jax.lax.map(_inverse, shifted.reshape(-1, *identity.shape)).reshape(shifted.shape)
     maps = [(residues[:, None, None] * inverses).sum(1)]
@@ -74,7 +80,7 @@ def slab_maps(hamiltonians: AnyArray, duration: AnyArray, halvings: int, degree:
 
 @lru_cache(maxsize=8)
 def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[NDArray]:
-    """Lines with equal V share their maps, and so do repeated evaluations of one solution."""
+    """The maps in NumPy. They are cached for lines with equal V, and for evaluating a solution again."""
     matrix = np.frombuffer(exponent, complex).reshape(size, size)
     if not np.isfinite(matrix).all():
         return [np.full_like(matrix, np.nan)] * halvings
@@ -101,6 +107,6 @@ def _inverse(matrix: jax.Array) -> jax.Array:
 
 @_inverse.defjvp
 def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
-    """Two products, where JAX's own rule would solve with the factors again."""
+    """The derivative from two products, where JAX's own rule would solve with the factors again."""
     inverse = _inverse(*matrices)
     return inverse, -matmul(matmul(inverse, changes[0]), inverse)

@@ -1,8 +1,9 @@
-"""The part of V that the maps of a grid's axes of cells hold. The kicks apply the rest."""
+"""The split of V into the part that the maps of the axes of cells hold, and the remainder W for the kicks."""
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed
@@ -12,23 +13,24 @@ from .grid import Grid
 
 
 class Split(NamedTuple):
-    """With components, the maps hold the diagonal of V; or all of it, on a line that is `joint`.
+    """The part of V that the sweeps hold. With components it is the diagonal, or on a `joint` line all of V.
 
     Attributes:
-        lines: For each axis of cells, V along it in each block of the other axes. These have one entry for
-            each block in the place of their nodes.
-        repeated: V in each block, which every axis's lines hold. It is taken back between the sweeps.
+        lines: For each axis of cells, V along that axis in each block. Along the other axes the array has one
+            entry for each block, and not for each node.
+        repeated: The value of V in each block. The lines of every axis contain it, so an `OverlapCorrection`
+            cancels all copies but one.
     """
 
-    lines: dict[int, AnyArray]
-    repeated: AnyArray
+    lines: dict[int, Inexact[AnyArray, "..."]]
+    repeated: Inexact[AnyArray, "..."]
 
     @classmethod
     def of(cls, potential: AnyArray, grid: Grid) -> "Split":
-        """From V (…, nodes). The split is linear in V, so it follows any parameter of V."""
+        """Split V (…, nodes). The split is linear in V, so derivatives pass through it."""
         if grid.dim > 1:
-            # A map that absorbed on lines where V does not would need a gain in the kicks, which may
-            # overflow.
+            # Im V stays in the kicks. A map that absorbed on lines where V does not would have to be undone
+            # by a gain in the kicks, which may overflow.
             potential = potential.real
         if grid.components and grid.with_cells:
             return cls._of_matrix(potential, grid, *grid.components)
@@ -36,7 +38,7 @@ class Split(NamedTuple):
 
     @classmethod
     def _from_centre(cls, potential: AnyArray, grid: Grid) -> "Split":
-        """With energies measured from V at the centre of the grid's `Lines`."""
+        """The split with energies measured from the value of V at the centre of the grid's `Lines`."""
         anchors = {j: np.array(lines.anchors) for j, lines in enumerate(grid.lines)}
         central = {j: lines.block_of([lines.centre]) for j, lines in enumerate(grid.lines)}
         along_axes = {}
@@ -48,7 +50,7 @@ class Split(NamedTuple):
 
     @classmethod
     def _of_matrix(cls, potential: AnyArray, grid: Grid, n: int) -> "Split":
-        """All components measure energies from one level, or a kick would see them at a false detuning."""
+        """The split for components. They share one zero of energy, or kicks would see a false detuning."""
         place = grid.component_place
         if not (grid.joint and grid.dim == 1):
             potential = matrices.diagonal(potential, grid)
@@ -60,8 +62,8 @@ class Split(NamedTuple):
         first = grid.with_cells[0]
         return cls(lines | {first: lines[first] + offsets}, repeated)
 
-    def rest_of(self, potential: AnyArray, grid: Grid) -> AnyArray:
-        """W, which is V at the nodes less all that the maps hold."""
+    def remainder_of(self, potential: AnyArray, grid: Grid) -> AnyArray:
+        """W, which is V at the nodes minus all that the maps hold."""
         if not self.lines:
             return potential
         held = sum(on_nodes(line, grid, j) for j, line in self.lines.items())
@@ -73,7 +75,7 @@ class Split(NamedTuple):
 
 
 def at_centre(values: AnyArray, grid: Grid) -> AnyArray:
-    """At the centre of the grid's `Lines`. The axes stay, with the length 1."""
+    """The values at the centre of the grid's `Lines`. The array keeps its axes, with length 1."""
     return _picked(values, grid, {j: np.array([lines.centre]) for j, lines in enumerate(grid.lines)})
 
 
@@ -85,7 +87,7 @@ def _picked(values: AnyArray, grid: Grid, indices: dict[int, NDArray]) -> AnyArr
 
 
 def on_nodes(by_block: AnyArray, grid: Grid, but: int | None = None) -> AnyArray:
-    """Values for each block, repeated for each of its nodes, along all axes `but` one."""
+    """Expand one value for each block to one for each node, along all axes `but` one."""
     for j, lines in enumerate(grid.lines):
         if j != but and len(lines.starts) > 1:
             by_block = part(by_block, lines.block_of(np.arange(grid.shape[j])), grid.places[j])

@@ -1,10 +1,11 @@
-"""From an equation to its sweeps: the Hamiltonian of each axis, and its exponential."""
+"""Builds the sweeps of a step: the Hamiltonian of each axis, and its exponential."""
 
 from math import log2, prod
 from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..linalg import Sharding, kernels
@@ -14,71 +15,80 @@ from .gauge import Gauge
 from .kinetic import Kinetic
 from .slab_maps import damping_rate, slab_maps
 from .split import on_nodes
-from .sweeps import BOOLE, FourierSweep, Gauged, MatrixSweep, PartialSweep, SineSweep, Sweep, TakingBack
+from .sweeps import (
+    BOOLE,
+    FourierSweep,
+    GaugedSweep,
+    MatrixSweep,
+    OverlapCorrection,
+    PartialSweep,
+    SineSweep,
+    Sweep,
+)
 from .waves import FEW_SINES, WaveAxis
 
-# Between the edges of a slab, ψ is interpolated in time from slabs that are so many halvings shorter than
-# the march's shortest. The cubic's error is then 2⁻²⁰ of what it would be on those.
+# Within a step, ψ is interpolated in time from slabs that are halved this many more times than the march's
+# shortest. That divides the error of the cubic interpolation by 2²⁰.
 _FINER = 5
 
 
-class Machine(NamedTuple):
-    """Where the sweeps will run: in JAX or in NumPy, and over which devices."""
+class Backend(NamedTuple):
+    """Where the sweeps will run: in JAX or in NumPy, and on which devices."""
 
     in_jax: bool
-    spread: Sharding = Sharding()
+    sharding: Sharding = Sharding()
 
 
 class Sweeper(Module):
-    """Makes the sweeps of a step.
+    """Builds the sweeps of a step.
 
     Attributes:
-        equation: With the split for this length of slab alone.
-        duration: That of a whole step.
-        fraction: If given, each member of a batch takes only that much of the step.
+        equation: The equation, with the split of this step's length class alone.
+        duration: The duration of a whole step.
+        fraction: If given, each member of a batch advances only by its own fraction of the step.
     """
 
     equation: Equation
-    duration: AnyArray = 0.0
-    fraction: AnyArray | None = None
-    machine: Machine = eqx.field(static=True, default=Machine(in_jax=False))
+    duration: float | Float[AnyArray, ""] = 0.0
+    fraction: Float[AnyArray, "batch ..."] | None = None
+    backend: Backend = eqx.field(static=True, default=Backend(in_jax=False))
 
     def sweeps(self, measured: list[int]) -> list[tuple[int | None, Sweep]]:
-        """In order, each with the number of its first axis. The `measured` ones also give traces.
+        """The sweeps of one pass, each with the index of its first axis. The `measured` axes give traces.
 
-        Under an A that changes they lack its gauge, and must be put `in_gauge`.
+        If A depends on time, the sweeps do not include it yet, and must be passed through `in_gauge`.
         """
         equation, grid = self.equation, self.equation.grid
         shares = sorted({share for splitting in grid.method.splittings for share in splitting.sweeps})
         sweeps: list[tuple[int | None, Sweep]] = [
-            (group[0], self._gauged(self._along_waves(group, shares), group)) for group in self._groups()
+            (group[0], self.gauged(self.along_waves(group, shares), group)) for group in self._groups()
         ]
         for j in grid.with_cells:
             if grid.has_blocks and j != grid.with_cells[0]:
                 repeated = on_nodes(equation.split.repeated, grid)
                 factors = {share: phase_factor(-self.time(share) * repeated) for share in shares}
-                sweeps.append((None, TakingBack(factors)))
-            sweeps.append((j, self._gauged(self._along_cells(j, shares, j in measured), [j])))
+                sweeps.append((None, OverlapCorrection(factors)))
+            sweeps.append((j, self.gauged(self.along_cells(j, shares, j in measured), [j])))
         return sweeps
 
     def in_gauge(self, sweep: Sweep, j: int | None, share: float, gauges: tuple[Gauge, ...]) -> Sweep:
-        """One of the `sweeps`, for one share of the step, with the gauges that A has at some time."""
+        """One of the `sweeps` for one share of the step, with the gauges that A has at some time."""
         if j is None:
             return sweep
         own = replaced(self, equation=replaced(self.equation, gauges=gauges))
         if gauges[j].mean is None:
-            return Gauged(sweep, gauges[j].factor)
-        return own._gauged(own._along_waves([j], [share]), [j])
+            return GaugedSweep(sweep, gauges[j].factor)
+        return own.gauged(own.along_waves([j], [share]), [j])
 
     def kinetic_energy(self, psi: AnyArray) -> AnyArray:
         """The kinetic part of Hψ/ħ at the nodes."""
         total: AnyArray = 0
         for j, axis in enumerate(self.equation.grid.axes):
             if isinstance(axis, WaveAxis):
-                operator = self._multiplying({1.0: self._wave_energies(j)}, [j])
+                operator = self._multiplying({1.0: self.wave_energies(j)}, [j])
             else:
-                operator = self._kinetic_on_cells(j)
-            total = total + self._gauged(operator, [j])(psi, 1.0)[0]
+                operator = self.kinetic_on_cells(j)
+            total = total + self.gauged(operator, [j])(psi, 1.0)[0]
         return total
 
     def time(self, share: float) -> AnyArray:
@@ -86,16 +96,16 @@ class Sweeper(Module):
         return share * self.duration * (1 if self.fraction is None else self.fraction)
 
     def _groups(self) -> list[list[int]]:
-        """The axes of waves. Those of plane waves share one transform where they can."""
+        """The axes of waves, in groups that share one transform. Only axes of plane waves can share one."""
         grid = self.equation.grid
         waves = [j for j in range(grid.dim) if j not in grid.with_cells]
         together = [j for j in waves if not (grid.axes[j].standing or self.equation.has_field)]  # type: ignore[attr-defined]
-        if self.machine.spread.devices and self.equation.spin_orbit is None:
+        if self.backend.sharding.devices and self.equation.spin_orbit is None:
             together = []
         return [together] * bool(together) + [[j] for j in waves if j not in together]
 
-    def _gauged(self, sweep: Sweep, group: list[int]) -> Sweep:
-        """Between the phase factors under which the kinetic energy along some axes is that of their modes."""
+    def gauged(self, sweep: Sweep, group: list[int]) -> Sweep:
+        """Wrap a sweep in the phase factors that remove A and Bloch's phase along a group of axes."""
         equation = self.equation
         for j in group:
             axis = equation.grid.axes[j]
@@ -103,7 +113,7 @@ class Sweeper(Module):
             if (bloch := equation.bloch_along(j)) is not None and isinstance(axis, WaveAxis):
                 turn = lying(phase_factor(bloch * axis.nodes), equation.grid.places[j])
                 factor = turn if factor is None else factor * turn
-            sweep = sweep if factor is None else Gauged(sweep, factor)
+            sweep = sweep if factor is None else GaugedSweep(sweep, factor)
         return sweep
 
     def _wavenumbers(self, j: int) -> AnyArray:
@@ -118,19 +128,20 @@ class Sweeper(Module):
             k = k - equation.gauges[j].mean
         return k
 
-    def _wave_energies(self, j: int) -> AnyArray:
-        """Likewise the kinetic energy over ħ."""
+    def wave_energies(self, j: int) -> AnyArray:
+        """The kinetic energy over ħ of each mode of an axis of waves, shaped in the same way."""
         a = lying(self.equation.a_along(j)[..., 0], self.equation.grid.component_place)
         return a * self._wavenumbers(j) ** 2
 
     def _damping(self, energies: AnyArray) -> AnyArray:
-        """What slabs of the degree 1 would take from waves of these energies, as an imaginary energy."""
+        """How slabs of degree 1 would damp waves of these energies, as an imaginary energy."""
         grid = self.equation.grid
         return -1j * damping_rate(energies, self.duration / 2**grid.halvings) if grid.degree == 1 else 0.0
 
-    def _along_waves(self, group: list[int], shares: list[float]) -> Sweep:
+    def along_waves(self, group: list[int], shares: list[float]) -> Sweep:
+        """The sweep along a group of axes of waves, for each of these shares of the step."""
         grid = self.equation.grid
-        energies = [own + self._damping(own) for own in map(self._wave_energies, group)]
+        energies = [own + self._damping(own) for own in map(self.wave_energies, group)]
         factors: dict[float, AnyArray] = {
             share: prod(phase_factor(self.time(share) * own) for own in energies) for share in shares
         }
@@ -146,20 +157,22 @@ class Sweeper(Module):
                 share: axis.sines * own.reshape(1, 1, -1) @ axis.sines.T for share, own in factors.items()
             }
             stored = {share: self._stored(own) for share, own in maps.items()}
-            return MatrixSweep(stored, grid, group[0], self.machine.spread)
+            return MatrixSweep(stored, grid, group[0], self.backend.sharding)
         return self._multiplying(factors, group)
 
     def _multiplying(self, factors: dict[float, AnyArray], group: list[int]) -> Sweep:
         """The sweep that multiplies the coefficients along a group of axes of waves by some factors."""
-        grid, spread = self.equation.grid, self.machine.spread
+        grid, sharding = self.equation.grid, self.backend.sharding
         if grid.axes[group[0]].standing:  # type: ignore[attr-defined]
-            return SineSweep(factors, grid, group[0], spread)
-        return FourierSweep(factors, tuple(grid.places[j] for j in group), grid.dim, spread)
+            return SineSweep(factors, grid, group[0], sharding)
+        return FourierSweep(factors, tuple(grid.places[j] for j in group), grid.dim, sharding)
 
-    def _kinetic_on_cells(self, j: int) -> Sweep:
+    def kinetic_on_cells(self, j: int) -> Sweep:
+        """The kinetic matrix of an axis of cells, in the form of a sweep."""
         return MatrixSweep({1.0: [self.equation.kinetic(j).matrix + 0j]}, self.equation.grid, j, Sharding())
 
-    def _along_cells(self, j: int, shares: list[float], is_measured: bool) -> Sweep:
+    def along_cells(self, j: int, shares: list[float], is_measured: bool) -> Sweep:
+        """The sweep along an axis of cells, for each of these shares of the step."""
         grid, kinetic = self.equation.grid, self.equation.kinetic(j)
         lines = self.equation.split.lines[j]
         lines = namespace(lines).moveaxis(lines, grid.places[j], -1).reshape(-1, 1, grid.shape[j])
@@ -168,7 +181,7 @@ class Sweeper(Module):
     def _by_maps(
         self, kinetic: Kinetic, potentials: AnyArray, j: int, shares: list[float], is_measured: bool
     ) -> Sweep:
-        """From the kinetic matrix of an axis of cells, and that of V for each block of lines."""
+        """The sweep with the slab maps of a kinetic matrix plus the matrix of V for each block of lines."""
         grid, hamiltonians = self.equation.grid, kinetic.matrix + potentials
         if self.fraction is not None:
             halves = slab_maps(hamiltonians, self.duration, grid.halvings + _FINER, grid.degree)
@@ -181,13 +194,14 @@ class Sweeper(Module):
             whole, _, quarter = halves[round(-log2(share)) - 1 :][:3]
             rows = [whole]
             if is_measured:
+                # Extra rows of the map give the traces on the sides after each quarter of the sweep.
                 traces = kinetic.traces.reshape(-1, whole.shape[-1])
                 rows.append(xp.broadcast_to(traces, (len(whole), *traces.shape)))
                 for _ in BOOLE[1:]:
                     rows.append(rows[-1] @ quarter)
             maps[share] = self._stored(xp.concatenate(rows, 1))
-        return MatrixSweep(maps, grid, j, self.machine.spread)
+        return MatrixSweep(maps, grid, j, self.backend.sharding)
 
     def _stored(self, maps: AnyArray) -> list[AnyArray]:
-        """A stack of maps in the form that is quickest to multiply by: complex for NumPy, real for JAX."""
-        return [kernels.pack(own, rows=4) if self.machine.in_jax else own for own in maps]
+        """A stack of maps in the form that is fastest to multiply by: complex for NumPy, real for JAX."""
+        return [kernels.pack(own, rows=4) if self.backend.in_jax else own for own in maps]

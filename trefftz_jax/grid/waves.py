@@ -10,29 +10,31 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
-from .arrays import along, fourier_library, lying, part, phase_factor
+from .arrays import along, fourier_library, lying, midpoints, part, phase_factor
 from .axis import Axis, low_pass
 
 TOP_SHARE = 0.1
-"""The share of the wavenumbers, and of the length at an end that is cut, that should stay empty."""
+"""The highest wavenumbers, which make up this share of the modes, should stay nearly empty."""
 END_SHARE = 0.04
+"""So should this share of the length, at each end where the axis is cut short."""
 FEW_SINES = 100
-"""Up to so many sines, a product with a matrix is quicker than a transform."""
-# The nodes in a finite difference.
+"""Up to this many sines, a matrix product is faster than a sine transform."""
+# The number of nodes in a finite-difference stencil.
 _STENCIL = 9
-# Building the matrix of the local means pays if it serves a line for every so many nodes.
+# The filter is applied as a matrix if there is at least one line of values for this many nodes, and otherwise
+# by Fourier transforms.
 _NODES_FOR_EACH_LINE = 8
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WaveAxis(Axis):
-    """One cell from `low` to `high` with `count` evenly spaced nodes. Each mode is an exact free solution.
+    """An interval from `low` to `high` with `count` evenly spaced nodes, whose modes are free waves.
 
     Attributes:
         standing: Whether the modes are sines that vanish at both ends. If not, they are periodic plane waves.
-        cut: For each end, whether the axis stops there only because ψ does not get so far. Plane waves with
-            no such end are those of a periodic mesh.
-        centre: The plane waves' wavenumbers lie around this multiple of 2π over the length.
+        cut: For each end, whether the axis is cut short there because ψ does not get that far. An axis of
+            plane waves with no cut end belongs to a periodic mesh.
+        centre: The plane waves' wavenumbers are centred on this multiple of 2π/length.
     """
 
     low: float
@@ -52,10 +54,7 @@ class WaveAxis(Axis):
 
     @cached_property
     def nodes(self) -> NDArray:
-        return self._midpoints(self.count)
-
-    def _midpoints(self, count: int) -> NDArray:
-        return self.low + self.length * (np.arange(count) + 0.5) / count
+        return midpoints(self.low, self.high, self.count)
 
     @cached_property
     def weights(self) -> NDArray:
@@ -71,14 +70,14 @@ class WaveAxis(Axis):
 
     @cached_property
     def wavenumbers(self) -> NDArray:
-        """Of the modes. Those of plane waves are in the order of the discrete Fourier transform."""
+        """The wavenumber of each mode. Plane waves are in the order of the discrete Fourier transform."""
         if self.standing:
             return np.pi / self.length * np.arange(1, self.count + 1)
         lowest = self.centre - self.count // 2
         return 2 * np.pi / self.length * ((np.arange(self.count) - lowest) % self.count + lowest)
 
     def in_sines(self, values: AnyArray, factors: AnyArray, place: int) -> AnyArray:
-        """Values between walls, with the coefficient of each sine multiplied by its own of the `factors`."""
+        """Multiply the coefficient of each sine by its factor, and return to the values at the nodes."""
         if namespace(values, factors) is np:
             return _of_both_parts(
                 scipy.fft.idst, factors * _of_both_parts(scipy.fft.dst, values, place), place
@@ -113,7 +112,7 @@ class WaveAxis(Axis):
 
     @property
     def _amplitudes(self) -> NDArray:
-        """Of the sines. The nodes lie on the crests of the last, so it is normalised by those alone."""
+        """The amplitudes that normalise the sines at the nodes. All nodes lie on crests of the last one."""
         return np.sqrt(2.0 - (np.arange(self.count) == self.count - 1))
 
     def modes(self, x: AnyArray, bloch: AnyArray | None = None, slope: bool = False) -> AnyArray:
@@ -152,40 +151,35 @@ class WaveAxis(Axis):
 
     @cached_property
     def samples(self) -> NDArray:
-        return self._midpoints(self.count * self.parts)
+        return midpoints(self.low, self.high, self.count * self.parts)
 
     def from_samples(self, values: AnyArray, place: int) -> AnyArray:
+        """Apply the low-pass filter. Unless the axis is periodic, the function is mirrored at its ends."""
         if self.parts == 1:
             return values
         lines = values.size // len(self.samples)
-        if self.count > _NODES_FOR_EACH_LINE * lines:
-            return self._smoothed_by_transforms(values, place)
-        return along(self._smoothing, values, place)
-
-    def _smoothed_by_transforms(self, values: AnyArray, place: int) -> AnyArray:
-        """What `_smoothing` gives, without a matrix that grows like the square of the nodes."""
+        if self.count <= _NODES_FOR_EACH_LINE * lines:
+            return along(self._filter_matrix, values, place)
         xp, library = namespace(values), fourier_library(values)
         period = values if self.is_periodic else xp.concatenate([values, xp.flip(values, place)], place)
-        frequencies = np.fft.fftfreq(period.shape[place])
-        # Each node lies in the middle of its samples.
-        shifts = np.exp(1j * np.pi * (self.parts - 1) * frequencies)
-        response = shifts * low_pass(2 * self.parts * abs(frequencies))
-        smooth = library.ifft(lying(response, place) * library.fft(period, axis=place), axis=place)
+        smooth = library.ifft(lying(self._filter, place) * library.fft(period, axis=place), axis=place)
         smooth = part(smooth, slice(0, len(self.samples), self.parts), place)
         return smooth if xp.iscomplexobj(values) else smooth.real
 
     @cached_property
-    def _smoothing(self) -> NDArray:
-        """The filter as a convolution. Unless the axis is periodic, the function is mirrored at the ends."""
-        fine = self.count * self.parts
-        period = fine if self.is_periodic else 2 * fine
-        # On a lattice twice as fine as the samples', every distance from a node to a sample is a whole
-        # number.
-        response = low_pass(4 * self.parts * np.fft.rfftfreq(2 * period))
-        kernel = 2 * np.fft.irfft(response)
-        nodes = self.parts * (2 * np.arange(self.count)[:, None] + 1)
-        samples = 2 * np.arange(fine) + 1
-        return kernel[nodes - samples] + (0 if self.is_periodic else kernel[nodes + samples])
+    def _filter(self) -> NDArray:
+        """The filter's factor on each Fourier coefficient of one period of samples."""
+        frequencies = np.fft.fftfreq(len(self.samples) * (1 if self.is_periodic else 2))
+        # A node lies in the middle of its samples. This shifts its value onto the first of them.
+        shift = np.exp(1j * np.pi * (self.parts - 1) * frequencies)
+        return shift * low_pass(2 * self.parts * abs(frequencies))
+
+    @cached_property
+    def _filter_matrix(self) -> NDArray:
+        """The convolution with that filter's kernel, as a matrix (nodes, samples)."""
+        kernel = np.fft.ifft(self._filter).real
+        firsts, samples = self.parts * np.arange(self.count)[:, None], np.arange(len(self.samples))
+        return kernel[firsts - samples] + (0 if self.is_periodic else kernel[firsts + samples + 1])
 
     def __repr__(self) -> str:
         return (
@@ -194,11 +188,11 @@ class WaveAxis(Axis):
 
 
 def _of_odd_extension(values: AnyArray, place: int) -> AnyArray:
-    """The Fourier series of values between walls and of their odd reflection. JAX has no sine transform."""
+    """The Fourier transform of the values followed by their odd reflection. JAX has no sine transform."""
     return jnp.fft.fft(jnp.concatenate([values, -jnp.flip(values, place)], place), axis=place)
 
 
 def _of_both_parts(transform: Callable, values: NDArray, place: int) -> NDArray:
-    """A real transform of complex values. SciPy is quicker if it gets both parts as one real array."""
+    """A real transform of complex values. SciPy is faster if it gets both parts as one real array."""
     parts = np.ascontiguousarray(values)[..., None].view(values.real.dtype)
     return transform(parts, axis=place - 1).view(values.dtype)[..., 0]

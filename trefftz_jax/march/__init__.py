@@ -1,8 +1,21 @@
-"""Time: from a problem, a basis or a grid, and a clock to a `Solution`.
+"""Time stepping: from a problem, a basis or a grid, and the slabs of a clock to a `Solution`.
 
-The `driver` makes a `plan` of the static choices, and from it a `stepper`, which advances ψ by a chunk of
-slabs at a time. On concrete values `loop` calls the stepper from the host, so that its programs outlive the
-problem. Under a transformation `scan` joins the chunks in one `lax.scan`.
+Every solve, automatic or not, ends in calls of `driver.march`. One such call goes down these steps:
+
+1. `selection` makes the plan, which holds all static choices. For cells that is done in `plan`, with
+   `solvers`, `memory` and `cost`.
+2. `selection` runs the `checks` of the data, and builds the stepper that suits the plan. `stepper` defines
+   the protocol `Stepper`, which is all that the driver knows of it.
+3. `loop` or `scan` calls the stepper for one chunk of slabs after another, and `record` calls the user's
+   function on each slab. `loop` runs in Python, on concrete values. `scan` is a `lax.scan`, for use under
+   JAX's transformations.
+4. The stepper turns its last state into a `Run`, which the driver wraps in a `Solution`.
+
+The steppers on cells are `trefftz_stepper` (the paper's method), `iterated_stepper` and `coupled_stepper`.
+They build on `slab_stepper`, take their initial state from `start`, split off the static part of V with
+`reference`, and check their result with `cut_off`. `grid_stepper` connects the package `grid`.
+
+`arguments`, `backward`, `rescaling` and `progress` serve `solve` before and around the march.
 """
 
 from .driver import march

@@ -1,9 +1,10 @@
-"""Checks of the arguments that `solve` and `tune` share."""
+"""Checks of the arguments that `solve` and `tune` share, and the clock that follows from them."""
 
 from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Bool, Float
 
 from .._tracing import AnyArray, compiling, concrete, is_traced
 from .._tracing.arguments import check_choice, count, number, numbers
@@ -14,8 +15,8 @@ from ..problem import Flux, Problem
 from ..solution import MirroredRun, Solution
 
 
-def check_call(problem: Any, basis: Any, flux: Any, precision: str) -> None:
-    """Raise unless these have their types, and JAX has the precision."""
+def check_call(problem: object, basis: object, flux: object, precision: str) -> None:
+    """Raise an error if an argument has the wrong type, or if double precision is not enabled in JAX."""
     if not isinstance(problem, Problem):
         raise TypeError(f"problem must be a Problem, not {type(problem).__name__}.")
     if basis is not None and not isinstance(basis, Basis | Grid):
@@ -30,14 +31,21 @@ def check_call(problem: Any, basis: Any, flux: Any, precision: str) -> None:
         )
 
 
-def frozen(value: Any) -> Any:
-    return tuple(map(frozen, value)) if isinstance(value, list | tuple) else value
+def as_tuples(value: Any) -> Any:
+    """The value with nested lists turned into tuples, so that it can be hashed."""
+    return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
 def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, bool]:
-    """The clock of a run, and whether it carries on from an initial solution."""
+    """The clock of a run, and whether the run continues an initial solution rather than restarting the clock.
+
+    `t0`, `t1` and `steps` are as the user gave them to `solve`, and are checked here.
+    """
     if problem.initial is None:
-        raise ValueError("This problem continued an earlier solution, which it does not keep. Build it anew.")
+        raise ValueError(
+            "This problem continued an earlier solution, which it does not keep, so it has no initial state. "
+            "Build the problem anew."
+        )
     end = problem.initial.t1 if isinstance(problem.initial, Solution) else None
     edges = None
     if steps is not None and np.ndim(steps):
@@ -46,8 +54,8 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
         edges = numbers(steps, "steps", real=True)
         if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
             raise ValueError(
-                "steps must be a count, or at least two increasing slab edges from t0 to t1; or decreasing "
-                "ones, for a run backward in time."
+                "steps must be a number of steps, or at least two increasing slab edges from t0 to t1. For a "
+                "run backward in time the edges must decrease."
             )
     given = t0 is not None
     if not given:
@@ -72,35 +80,43 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
         noise = np.finfo(float).eps * abs(edges).max() / length
         schedule = Schedule(len(edges) - 1, (edges - edges[0]) / length, noise)
     clock = Clock(t0, t1, schedule)
-    if end is None or _turns(problem.initial):
+    if end is None or _went_backward(problem.initial):
         return clock, False
     if not given:
         return clock, True
-    # Whether the history is kept shapes the result, so a traced end is taken to be what it last was.
+    # Keeping the history changes the structure of the result, so this must be decided while tracing. If the
+    # earlier solution's end is traced, the value that it had when its clock was made is used.
     start, end = concrete(t0), problem.initial.runs[-1].clock.expected_end
     if start is None or end is None:
         return clock, start is None or bool(start.any())
-    return clock, bool(np.all(_joins(start, end, abs(start) if span is None else span)))
+    return clock, bool(np.all(_times_coincide(start, end, abs(start) if span is None else span)))
 
 
-def misjudged(problem: Problem, clock: Clock, continues: bool) -> AnyArray:
-    """Whether traced times belie `make_clock`'s choice between going on and restarting."""
-    if not isinstance(problem.initial, Solution) or _turns(problem.initial) or not compiling():
+def continuation_was_wrong(problem: Problem, clock: Clock, continues: bool) -> Bool[AnyArray, ""]:
+    """Whether `make_clock` guessed wrongly from traced times.
+
+    True if, once the times are known, a run that was compiled as a continuation turns out to be a restart, or
+    the reverse.
+    """
+    if not isinstance(problem.initial, Solution) or _went_backward(problem.initial) or not compiling():
         return np.False_
-    return _joins(clock.t0, problem.initial.t1, clock.t1 - clock.t0) != continues
+    return _times_coincide(clock.t0, problem.initial.t1, clock.t1 - clock.t0) != continues
 
 
-def _turns(initial: Solution) -> bool:
-    """Whether the earlier run went the other way in time. One history cannot hold a time twice."""
+def _went_backward(initial: Solution) -> bool:
+    """Whether the earlier run went the other way in time.
+
+    It then cannot be continued, since a history cannot contain the same time twice.
+    """
     return isinstance(initial.runs[-1], MirroredRun)
 
 
-def _joins(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:
+def _times_coincide(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:
     return abs(start - end) <= 1e-9 * span
 
 
-def kept_times(save: Any, clock: Clock) -> AnyArray | None:
-    """The times of `save`, if it is not a word."""
+def kept_times(save: Any, clock: Clock) -> Float[AnyArray, " times"] | None:
+    """The checked times in `save`, or None if it is "all" or "final"."""
     if isinstance(save, str):
         check_choice("save", save, ("all", "final"))
         return None

@@ -1,4 +1,7 @@
-"""A solve backward in time, as the forward solve of the problem's mirror image."""
+"""A solve backward in time, done as a forward solve of the time-reversed problem.
+
+If ψ(x, t) solves a problem, conj ψ(x, −t) solves its mirror image in time, which `problem.mirror` builds.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -14,10 +17,14 @@ from ..problem.mirror import check_reversible, mirrored
 from ..solution import Solution
 from ..solution.mirrored_run import mirrored_run
 from .arguments import kept_times
+from .record import RecordFunction
 
 
 def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
-    """Whether t1 is known to come before the start. The direction shapes the result, so it is static."""
+    """Whether t1 is known to be earlier than the start.
+
+    The direction changes the structure of the result, so times that are traced by `jit` count as forward.
+    """
     if np.ndim(steps) == 1 and len(steps) > 1 and not is_traced(steps):
         return bool((np.diff(numbers(steps, "steps", real=True)) < 0).all())
     if t0 is None:
@@ -35,14 +42,14 @@ def solve_backward(
     t1: Any,
     steps: Any,
     save: Any,
-    record: Callable[[Solution], Any] | None,
+    record: RecordFunction | None,
 ) -> Solution:
-    """`solve(problem, t1, steps, t0=…, save=…, record=…)` marches forward."""
+    """Solve the mirror image of the problem with the forward `solve`, and mirror the result back."""
     earlier = problem.initial if isinstance(problem.initial, Solution) else None
     start = t0 if t0 is not None else earlier.t1 if earlier else steps[0] if np.ndim(steps) else 0.0
     t1 = number(t1, "t1", real=True)
     check_reversible(problem, start, t1)
-    # The mirror image would name the wrong times in an error.
+    # `save` is checked here, since an error from the mirrored problem would show the negated times.
     times = kept_times(save, Clock(number(start, "t0", real=True), t1, Schedule(1)))
     image = mirrored(problem)
     solution = solve(
@@ -57,7 +64,7 @@ def solve_backward(
 
 
 def mirrored_solution(solution: Solution) -> Solution:
-    """conj ψ(x, −t), with settings that suit it."""
+    """The solution conj ψ(x, −t). Any slab edges in its `settings` are negated too."""
     choice = solution.chosen
     if choice is not None:
         choice = replace(choice, options=choice.options | {"steps": _negated_edges(choice.options["steps"])})

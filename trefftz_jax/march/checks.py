@@ -1,4 +1,8 @@
-"""Checks of the data against finer rules than the march's, which could miss a narrow feature whole."""
+"""Checks of a problem's data before a march on cells.
+
+The march's own quadrature could miss a narrow feature entirely. So the data is also integrated with finer
+rules, and a flag is raised where the two disagree. The thresholds are heuristics.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,6 +11,7 @@ from math import prod
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, namespace, staged, take
@@ -20,46 +25,52 @@ from ..mesh.quadrature import Rule, cell_rule, gauss, misfit, parts_for
 from ..problem import Flux, Function, Problem, Robin
 from ..problem.feed import changes_in_leads
 from .plan import Plan
+from .stepper import Flags
 
-# The share of ∫|data|² on which two rules may disagree.
+# Two rules may disagree on this share of ∫|data|².
 _DISAGREEMENT = 1e-3
-# About how often each function is evaluated: in a thorough check in 1D, 2D and 3D, and in a light one.
-_THOROUGH = 2**16, 2**18, 2**20
-_LIGHT = 2**11
+# Each function is sampled at about this many points: in a thorough check in 1D, 2D and 3D, and in a light
+# one.
+_THOROUGH_SAMPLES = 2**16, 2**18, 2**20
+_LIGHT_SAMPLES = 2**11
+# At most this many samples are held at once.
 _BATCH = 2**18
-# Polynomials cannot follow a phase that comes to differ by more than this across a cell within one slab.
-_PHASE = 32.0
-# A rule is flagged if it gives fewer digits than this, for this share of the basis's degree.
+# Polynomials cannot follow V if its phase across a cell comes to differ by more radians than this in one
+# slab.
+_MOST_PHASE = 32.0
+# A quadrature is flagged as too coarse if it gives fewer than `DIGITS` digits. For this test the basis counts
+# as a polynomial of `MIMIC` times its degree.
 DIGITS = 3
 MIMIC = 0.5
-# The radians by which two rules may disagree on ∫V dt/ħ.
-_SLIP = 1e-2
-# What changes in time is looked at in space at these shares of the run. They are not the clock's `GLANCES`,
-# for which the cells were chosen, so the check can see what that choice has missed.
-_GLANCES = np.array([0.113, 0.487, 0.859])
+# Two rules may disagree on ∫V dt/ħ by this many radians.
+_MOST_PHASE_ERROR = 1e-2
+# A time-dependent function is sampled in space at these fractions of the run. They differ from the clock's
+# `SAMPLE_FRACTIONS`, for which the cells were chosen, so that the check can see what that choice has missed.
+_CHECKED_FRACTIONS = np.array([0.113, 0.487, 0.859])
 
-Integrals = tuple[AnyArray, AnyArray]
-"""Of |data|² over each of some pieces: by the march's rule, and by a finer one."""
+Integrals = tuple[Float[AnyArray, "pieces ..."], Float[AnyArray, "pieces ..."]]
+"""The integrals of |data|² over some cells, faces or slabs: by the march's rule, and by a finer one."""
 
 
-def check(
-    domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool
-) -> dict[str, AnyArray]:
-    """The flags of `Status` that the inputs of a march decide."""
+def check(domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool) -> Flags:
+    """The flags of `Status` that can be decided from the inputs alone.
+
+    A `thorough` check takes more samples, and raises an error that names any term which is not finite.
+    """
     if compiling():
         problem, held, flux, clock = jax.lax.stop_gradient((domain.problem, Held(basis), flux, clock))
         domain = Domain(problem, plan.layer)
         basis = held.value
-    points = _THOROUGH[domain.dim - 1] if thorough else _LIGHT
+    points = _THOROUGH_SAMPLES[domain.dim - 1] if thorough else _LIGHT_SAMPLES
     with np.errstate(all="ignore"):
-        initial = _initial(domain, plan, points)
-        boundary = _boundary(domain, plan, clock, points)
-        source = _source(domain, plan, clock, points)
-        varies, spread, finite = _potential(domain, plan, clock, basis._follows_potential, points)
-        slip = _slip(domain, plan, clock, points)
-        finite = finite & namespace(slip).isfinite(slip)
-        field = _field(domain, plan)
-        nonlinear = _nonlinearity(domain, plan, clock, points)
+        initial = _initial_integrals(domain, plan, points)
+        boundary = _boundary_integrals(domain, plan, clock, points)
+        source = _source_integrals(domain, plan, clock, points)
+        varies, v_range, finite = _potential_variation(domain, plan, clock, basis._follows_potential, points)
+        phase_error = _phase_error(domain, plan, clock, points)
+        finite = finite & namespace(phase_error).isfinite(phase_error)
+        field = _field_is_finite(domain, plan)
+        nonlinear = _nonlinearity_integrals(domain, plan, clock, points)
         need = needed(domain, plan.sharing.classes, basis, clock.durations.max(), DIGITS, MIMIC)
         total = sum((coarse.sum() + fine.sum() for coarse, fine in initial + boundary + source), np.zeros(()))
         finite_g = sum((own.sum() for own, _ in nonlinear), np.zeros(())) < np.inf
@@ -75,24 +86,30 @@ def check(
                 "source": source,
                 "nonlinearity": nonlinear,
             }
-            name_the_nan({"potential": finite, **data, "vector potential": field})
+            raise_if_not_finite({"potential": finite, **data, "vector potential": field})
         return {
             "thin_layer": thin,
-            "invalid": ~_valid(domain, plan, flux, clock),
+            "invalid": ~_parameters_are_valid(domain, plan, flux, clock),
             "nan_data": ~(namespace(total).isfinite(total) & finite & finite_g & field),
-            "zero_data": _is_silent(domain, total) if initial + boundary + source else np.False_,
+            "zero_data": _is_all_zero(domain, total) if initial + boundary + source else np.False_,
             "unresolved_initial": _disagree(initial),
             "unresolved_boundary": _disagree(boundary),
-            "unresolved_forcing": _disagree(source) | _disagree(nonlinear) | (slip > _SLIP),
+            "unresolved_forcing": _disagree(source)
+            | _disagree(nonlinear)
+            | (phase_error > _MOST_PHASE_ERROR),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
             "potential_varies": varies | _mass_jumps(domain, plan, points),
-            "long_steps": (spread * clock.durations.max() > _PHASE) & basis._follows_potential,
+            "long_steps": (v_range * clock.durations.max() > _MOST_PHASE) & basis._follows_potential,
         }
 
 
-def name_the_nan(culprits: dict[str, AnyArray]) -> None:
-    """Raise, as the flag `nan_data` would, but name the argument. Each has integrals or a flag."""
-    for name, found in culprits.items():
+def raise_if_not_finite(terms: dict[str, AnyArray]) -> None:
+    """Raise an error that names the first term which is known not to be finite.
+
+    Each term comes with its integrals, or with a flag that is true if it is finite. Traced values are left to
+    the flag `nan_data`.
+    """
+    for name, found in terms.items():
         values = [concrete(leaf) for leaf in jax.tree.leaves(found)]
         if any(v is not None and (~v if v.dtype == bool else np.isnan(v)).any() for v in values):
             raise ValueError(
@@ -102,7 +119,7 @@ def name_the_nan(culprits: dict[str, AnyArray]) -> None:
 
 
 def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
-    """The root mean square wavenumber of the initial state, from differences at the march's points."""
+    """The root-mean-square wavenumber of the initial state, from finite differences at the Gauss points."""
     x, weights = _on_cells(domain, plan, plan.orders.space, 1)
     step = 1e-4 * domain.topology.extents.min()
     psi = domain.problem.initial_at(x)
@@ -110,8 +127,11 @@ def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
     return root((weights * sum(map(square, slopes))).sum() / ((weights * square(psi)).sum() + 1e-300))
 
 
-def is_valid(problem: Problem, clock: Clock, *others: object) -> AnyArray:
-    """What the constructors check, for values that were traced there. The `others` must be positive too."""
+def is_valid(problem: Problem, clock: Clock, *others: object) -> Bool[AnyArray, ""]:
+    """Whether t1 − t0, the mass, ħ and Robin's θ are in range, and all `others` are positive.
+
+    The constructors check the same, but cannot do so for traced values.
+    """
     thetas = [condition.theta for condition in problem.boundary.values() if isinstance(condition, Robin)]
     in_range = [1.0 * Robin.is_in_range(theta) for theta in jax.tree.leaves(thetas)]
     positive = [clock.t1 - clock.t0, problem.mass_term.lightest, problem.hbar, in_range, others]
@@ -119,7 +139,7 @@ def is_valid(problem: Problem, clock: Clock, *others: object) -> AnyArray:
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
 
 
-def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
+def _parameters_are_valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
     h = domain.diameters(plan.sharing.classes.first)
     positive = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)] + [
         flux.delta,
@@ -133,8 +153,8 @@ def _valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
     return is_valid(domain.problem, clock, positive)
 
 
-def _is_silent(domain: Domain, total: AnyArray) -> AnyArray:
-    """Whether all data is zero, given the `total` of those that are functions."""
+def _is_all_zero(domain: Domain, total: AnyArray) -> AnyArray:
+    """Whether all data is zero. `total` is the sum of ∫|data|² over the data that is given as functions."""
     initial = domain.problem.initial_function
     if initial is None or any(c.g is not None and c.g.is_constant for c in domain.conditions):
         return np.False_
@@ -153,8 +173,8 @@ def _on_cells(domain: Domain, plan: Plan, orders: tuple[int, ...], parts: int) -
     return plan.options.spread(Rule(domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
 
 
-def _initial(domain: Domain, plan: Plan, points: int) -> list[Integrals]:
-    """On each cell."""
+def _initial_integrals(domain: Domain, plan: Plan, points: int) -> list[Integrals]:
+    """The integrals of |ψ₀|² over each cell."""
     problem = domain.problem
     if problem.initial_function is None or problem.initial_function.is_constant:
         return []
@@ -169,57 +189,57 @@ def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, poi
     return coarse, fine
 
 
-def _glances(clock: Clock) -> AnyArray:
-    return clock.t0 + (clock.t1 - clock.t0) * _GLANCES
+def _checked_times(clock: Clock) -> AnyArray:
+    return clock.t0 + (clock.t1 - clock.t0) * _CHECKED_FRACTIONS
 
 
-def _source(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
-    """On each cell, and over each slab."""
+def _source_integrals(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+    """The integrals of |source|² over each cell, and over each slab."""
     source = domain.problem.source
     if source is None:
         return []
     in_space = _in_space(
-        partial(source.through, times=_glances(clock)), domain, plan, points // len(_GLANCES)
+        partial(source.through, times=_checked_times(clock)), domain, plan, points // len(_CHECKED_FRACTIONS)
     )
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     return [in_space, _squares_in_time(source, places, plan, clock, points)]
 
 
-def _nonlinearity(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
-    """Likewise for a g that is a function."""
+def _nonlinearity_integrals(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+    """The integrals of |g|² over each cell and over each slab, if g is a function."""
     g = domain.problem.nonlinearity_term
     if not g.varies:
         return []
     cells = np.arange(len(domain.inside))
-    sampled = partial(g.through, cells=cells, times=_glances(clock))
+    sampled = partial(g.through, cells=cells, times=_checked_times(clock))
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points
     in_time = [_squares_in_time(own, places, plan, clock, points) for own in g.functions if own.is_timed]
-    return [_in_space(sampled, domain, plan, points // len(_GLANCES)), *in_time]
+    return [_in_space(sampled, domain, plan, points // len(_CHECKED_FRACTIONS)), *in_time]
 
 
-def _slip(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:
-    """By how much two rules disagree on ∫V dt/ħ, summed over the slabs, in the worst cell."""
+def _phase_error(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:
+    """How much two rules disagree on ∫V dt/ħ, summed over the slabs, in the worst of some cells."""
     if not domain.problem.potential_term.is_timed:
         return np.zeros(())
-    # Each region gets its turn, since the one that changes may be small.
+    # One cell of every region is included, since the region in which V changes may be small.
     own = np.arange(len(domain.inside))
     regions = [mask.argmax() for mask in domain.problem.mesh.topology.regions.values()]
-    own = np.union1d(_few(own, plan, clock, points), regions).astype(int)
+    own = np.union1d(_subset(own, plan, clock, points), regions).astype(int)
     cells = domain.inside[own]
     places = _on_cells(domain, plan, (2,) * domain.dim, 1).points[own, 0]
     coarse, fine = _in_time(partial(domain.potential, places, cells), len(cells), plan, clock, points)
     return (abs(coarse - fine) - 1e-12 * abs(fine)).sum(0).max()
 
 
-def _field(domain: Domain, plan: Plan) -> AnyArray:
-    """Whether the vector potential is finite."""
+def _field_is_finite(domain: Domain, plan: Plan) -> AnyArray:
+    """Whether the vector potential is finite at all quadrature points."""
     if domain.problem.vector_potential is None:
         return np.True_
     field = domain.field(_on_cells(domain, plan, plan.orders.space, 1).points, domain.inside)
     return namespace(field).isfinite(field).all()
 
 
-def _boundary(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
+def _boundary_integrals(domain: Domain, plan: Plan, clock: Clock, points: int) -> list[Integrals]:
     integrals = []
     for label, condition in enumerate(domain.conditions):
         faces = np.flatnonzero(domain.face_labels == label)
@@ -237,15 +257,15 @@ def _on_faces(domain: Domain, faces: NDArray, order: int, parts: int) -> Rule:
     return Rule(domain.place(domain.topology.face_cells[faces, 0], offsets), weights)
 
 
-def _few(items: AnyArray, plan: Plan, clock: Clock, points: int) -> AnyArray:
-    """As many of some places as can be followed through the whole run."""
+def _subset(items: AnyArray, plan: Plan, clock: Clock, points: int) -> AnyArray:
+    """An evenly spaced subset of some places, small enough to be sampled in every slab of the run."""
     count = int(np.clip(points / (8 * clock.schedule.steps * plan.orders.time), 8, 256))
     return items[:: -(-len(items) // count)]
 
 
 def _squares_in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, points: int) -> Integrals:
-    """Over each slab, summed over a few of the `places`."""
-    places = _few(places.reshape(-1, places.shape[-1]), plan, clock, points)
+    """The integrals of |g|² over each slab, summed over a subset of the `places`."""
+    places = _subset(places.reshape(-1, places.shape[-1]), plan, clock, points)
 
     def density(times: AnyArray) -> AnyArray:
         return square(g.through(places, times)).sum(-1, keepdims=True)
@@ -256,7 +276,7 @@ def _squares_in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, po
 def _in_time(
     f: Callable[[AnyArray], AnyArray], places: int, plan: Plan, clock: Clock, points: int
 ) -> Integrals:
-    """The integrals (slabs, …) of `f(times)`, which samples so many `places` and adds one axis."""
+    """The integrals of `f(times)` over each slab. `f` adds one last axis, and samples this many `places`."""
     steps = clock.schedule.steps
     order = plan.orders.time
 
@@ -276,7 +296,7 @@ def _in_time(
 def _along_faces(
     g: Function, domain: Domain, faces: NDArray, plan: Plan, clock: Clock, points: int
 ) -> Integrals:
-    """Over each face, at a few times."""
+    """The integrals of |g|² over each face, at a few times."""
     order = max(plan.orders.space)
     times = clock.t0 + (clock.t1 - clock.t0) * gauss(3)[0]
     parts = parts_for(points, len(times) * len(faces) * (order + 1) ** (domain.dim - 1), domain.dim - 1)
@@ -285,18 +305,20 @@ def _along_faces(
     return coarse, fine
 
 
-def _potential(domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int) -> tuple[AnyArray, ...]:
-    """Whether the basis misses how V varies in a cell; its widest range in one; whether it is finite."""
+def _potential_variation(
+    domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int
+) -> tuple[AnyArray, ...]:
+    """The three results of `_variation` for the potential."""
     potential = domain.problem.potential_term
     if not potential.varies:
         total = sum(value.sum() for value in jax.tree.leaves(potential.given))
         return np.False_, np.zeros(()), namespace(total).isfinite(total)
-    times = _glances(clock) if potential.is_timed else None
+    times = _checked_times(clock) if potential.is_timed else None
     return _variation(lambda x: domain.potential(x, domain.inside, times), domain, plan, followed, points)
 
 
 def _mass_jumps(domain: Domain, plan: Plan, points: int) -> AnyArray:
-    """Whether polynomials miss how the mass varies in a cell."""
+    """Whether the mass varies within some cell in a way that polynomials cannot follow."""
     if not domain.mass.varies:
         return np.False_
 
@@ -310,7 +332,11 @@ def _mass_jumps(domain: Domain, plan: Plan, points: int) -> AnyArray:
 def _variation(
     f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, followed: bool, points: int
 ) -> tuple[AnyArray, ...]:
-    """Likewise for a function of points (cells, q, d), whose values may have further first axes."""
+    """How a function of points (cells, q, d) varies within cells. Its values may have further leading axes.
+
+    Returns whether the basis misses that variation, the largest range of f in a cell, and whether f is
+    finite. If f is `followed` by the basis, only what polynomials cannot fit counts as missed.
+    """
     orders = plan.orders.finer(1).space
     parts = min(parts_for(points, len(domain.inside) * prod(orders), domain.dim), 16)
     x, weights = _on_cells(domain, plan, orders, parts)
@@ -318,11 +344,11 @@ def _variation(
     weights = namespace(weights).broadcast_to(weights, v.shape)
     v = v.reshape(-1, prod(orders) * parts**domain.dim)
     used = weights.reshape(v.shape).sum(1) > 0
-    spread = abs(v - v[:, :1]).max(1) * used
+    ranges = abs(v - v[:, :1]).max(1) * used
     scale = abs(v - v[0, 0]).max()
     if followed:
-        allowed = 0.1 * spread + 1e-4 * scale + 1e-10 * abs(v).max(1)
+        allowed = 0.1 * ranges + 1e-4 * scale + 1e-10 * abs(v).max(1)
         varies = misfit(v, orders, parts, min(orders) - 3) * used > allowed
     else:
-        varies = spread > 1e-10 * abs(v).max()
-    return varies.any(), spread.max(), namespace(scale).isfinite(scale)
+        varies = ranges > 1e-10 * abs(v).max()
+    return varies.any(), ranges.max(), namespace(scale).isfinite(scale)

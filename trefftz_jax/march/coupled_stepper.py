@@ -1,4 +1,8 @@
-"""The march on cells of a problem with components: each has a stepper, and all are iterated together."""
+"""The march on cells for a problem with several components.
+
+Each component has an `IteratedStepper` of its own. The couplings between them are treated as one more
+forcing, so all components of a slab are iterated together.
+"""
 
 from functools import reduce
 from operator import or_
@@ -14,17 +18,18 @@ from ..problem import Flux, Problem
 from ..solution import Run, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun
 from .checks import check
+from .cut_off import is_cut_off
 from .iterated_stepper import IteratedState, IteratedStepper, advance_together
 from .plan import Plan
-from .stepper import Slabs
+from .stepper import Flags, LengthClass, Rows, SlabNumbers, Slabs
 
 States = tuple[IteratedState, ...]
 
 
 class CoupledStepper:
-    """See `Stepper`. Each component has its own static matrix, which holds its mass and V's diagonal.
+    """A `Stepper` whose rows of coefficients have the shape (slabs, cells, components, n).
 
-    Its rows of coefficients are (slabs, cells, components, n).
+    Each component has its own static matrix, which contains its mass and its diagonal entry of V.
     """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
@@ -51,7 +56,10 @@ class CoupledStepper:
         self._static = self._sampled(np.zeros(()))
 
     def _sampled(self, times: AnyArray) -> ByEntry:
-        """The entries that change, at an array of times; or, for a single time, those that do not."""
+        """Sample the coupling entries of V and g.
+
+        An array of times gives the entries that depend on time. A single time gives those that do not.
+        """
         first, timed = self.parts[0], bool(np.ndim(times))
         potential, nonlinearity = self._entries
         return ByEntry(
@@ -67,33 +75,35 @@ class CoupledStepper:
             },
         )
 
-    def first(self, earlier: Run | None) -> States:
-        return tuple(part.first(earlier and earlier.component(j)) for j, part in enumerate(self.parts))
+    def initial_state(self, earlier: Run | None) -> States:
+        return tuple(
+            part.initial_state(earlier and earlier.component(j)) for j, part in enumerate(self.parts)
+        )
 
-    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
-        return self.parts[0].to_keep(asked)
+    def slabs_to_keep(self, asked: SlabNumbers | None) -> SlabNumbers | None:
+        return self.parts[0].slabs_to_keep(asked)
 
     def advance(
-        self, state: States, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: States, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
     ) -> tuple[States, Slabs]:
-        timed = self._sampled(self.parts[0]._times(slabs, length))
+        timed = self._sampled(self.parts[0].quadrature_times(slabs, length_class))
         couplings = Couplings(self._static, timed, self.problem.density_response, self.problem.hbar)
-        return advance_together(self.parts, state, couplings, slabs, length, count)
+        return advance_together(self.parts, state, couplings, slabs, length_class, count)
 
-    def stored(self, coefficients: AnyArray) -> AnyArray:
+    def stored(self, coefficients: Rows) -> Rows:
         return self.parts[0].stored(coefficients)
 
-    def returned(self, coefficients: AnyArray) -> AnyArray:
+    def returned(self, coefficients: Rows) -> Rows:
         return self.stored(coefficients)
 
-    def empty_rows(self, state: States, count: int) -> AnyArray:
+    def empty_rows(self, state: States, count: int) -> Rows:
         each = [part.empty_rows(own, count) for part, own in zip(self.parts, state)]
         return namespace(each).stack(each, 2)
 
-    def run(
-        self, state: States, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
-    ) -> tuple[CoupledSlabRun, dict[str, AnyArray]]:
-        results = [part.run(state[j], kept[:, :, j], asked, small) for j, part in enumerate(self.parts)]
+    def finish(
+        self, state: States, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+    ) -> tuple[CoupledSlabRun, Flags]:
+        results = [part.finish(state[j], kept[:, :, j], asked, small) for j, part in enumerate(self.parts)]
         tallies = [run.tally for run, _ in results]
         outflows = [own.outflow for own in tallies]
         tally = Tally(
@@ -105,12 +115,15 @@ class CoupledStepper:
         coefficients = kept if asked is None else kept[: len(asked)]
         return replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally), results[0][1]
 
+    def check_run(self, run: Run) -> Flags:
+        return {"cut_off": is_cut_off(run)}
+
     def template(self) -> CoupledSlabRun:
         return CoupledSlabRun.of(self.problem, Held(self.basis), [part.template() for part in self.parts])
 
 
 def refuse_spin_orbit(problem: Problem) -> None:
-    """Raise if a march on cells is asked of a problem that has that term."""
+    """Raise an error if the problem has a spin–orbit term, which only the march on a grid supports."""
     if problem.spin_orbit is not None:
         raise ValueError(
             "spin_orbit is not supported in a march on cells. It needs a box from Mesh.grid with no boundary "
@@ -121,8 +134,8 @@ def refuse_spin_orbit(problem: Problem) -> None:
 
 def check_components(
     domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool
-) -> dict[str, AnyArray]:
-    """The flags of `check`, for all components and for their couplings."""
+) -> Flags:
+    """Run `check` for every component and every coupling, and combine the flags."""
     parts = domain.problem.scalar_parts
     each = []
     for number, (j, own) in enumerate(scalar_problems(domain.problem)):
@@ -135,7 +148,10 @@ def check_components(
 
 
 def _has_no_data(part: Problem) -> AnyArray:
-    """Whether a component starts from the constant 0 and is not driven. `check` flags only functions."""
+    """Whether a component starts from the constant 0 and has no source or boundary data.
+
+    `check` does not flag such a component as `zero_data`, since it looks only at functions.
+    """
     initial = part.initial_function
     is_driven = part.source is not None or any(own.g is not None for own in part.boundary.values())
     return np.False_ if initial is None or not initial.is_constant or is_driven else initial() == 0

@@ -1,22 +1,38 @@
-"""Whether a march on cells has ended V, A or g at an open side although they go on behind it."""
+"""The check for the flag `cut_off`: V, A or g goes on behind an open side, but the march did not follow it.
+
+On cells, an absorbing layer that starts right at the side holds these terms at their values on the side. That
+matters only if waves have passed the side and the true terms differ there.
+"""
+
+from functools import reduce
+from operator import or_
 
 import numpy as np
+from jaxtyping import Bool
 
 from .._tracing import AnyArray, held_fixed, namespace, take
 from ..dg.domain import Domain
 from ..mesh.clock import GLANCES
-from ..solution import SlabRun
+from ..solution import Run, SlabRun
+from ..solution.coupled_slab_run import scalar_views
 from ..survey.exterior import open_sides
 
-# V is looked at in up to so many cells of each layer.
-_CELLS = 64
-# A run is flagged once its error may be so many times the echo that its layers were sized for, or this one.
-_LEEWAY = 300
+# The terms are sampled in at most this many cells of each layer.
+_SAMPLED_CELLS = 64
+# A run is flagged if its error may be this many times the reflection that its layers were designed for. The
+# factor is a heuristic.
+_FLAGGED_EXCESS = 300
+# That reflection is 10^−digits, with this many digits unless the side states its own.
 _USUAL_DIGITS = 6
 
 
-def is_cut_off(run: SlabRun) -> AnyArray:
-    """By the amplitude that has passed each side without a padding, and the phase that it missed there."""
+def is_cut_off(run: Run) -> Bool[AnyArray, ""]:
+    """Whether a run on cells has cut off a term of any of its components, or a coupling between them."""
+    return reduce(or_, map(_is_cut_off, scalar_views(run)))
+
+
+def _is_cut_off(run: SlabRun) -> Bool[AnyArray, ""]:
+    """The error at a side is estimated as the amplitude that passed it, times the phase that it missed."""
     layer = run.layer
     if layer is None or not run.problem.varies_within_cells:
         return np.False_
@@ -28,16 +44,19 @@ def is_cut_off(run: SlabRun) -> AnyArray:
         passed = run.share_in_layer(axis, int(sign > 0))
         cells = np.flatnonzero(layer.scaled_behind((axis, sign)) & (layer.beyond.sum(1) == 1))
         with np.errstate(all="ignore"):
-            rate = _missed_rate(run, domain, axis, cells[:: -(-len(cells) // _CELLS)])
+            rate = _missed_rate(run, domain, axis, cells[:: -(-len(cells) // _SAMPLED_CELLS)])
         phase = namespace(rate, run.clock).minimum(rate * (run.clock.t1 - run.clock.t0), 1)
-        flags.append(passed * phase**2 > (_LEEWAY * 10.0 ** -(condition.layer_digits or _USUAL_DIGITS)) ** 2)
+        flags.append(
+            passed * phase**2 > (_FLAGGED_EXCESS * 10.0 ** -(condition.layer_digits or _USUAL_DIGITS)) ** 2
+        )
     return namespace(flags).stack(flags).any()
 
 
 def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> AnyArray:
-    """About the largest frequency of what is left out in some cells of a layer.
+    """Roughly the largest frequency (energy over ħ) of the terms that are left out in some cells of a layer.
 
-    Tables are not meant to go on. A function in NumPy may fail out there, but is never traced either.
+    Tables are skipped, since they are not meant to go on behind the side. So are functions written in NumPy,
+    which may fail out there.
     """
     problem, clock = run.problem, run.clock
     potential, field = problem.potential_term, problem.vector_potential
@@ -52,7 +71,7 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
         curls = [abs(slopes[axis][:, j] - slopes[j][:, axis]) for j in range(domain.dim)]
         rates += [domain.a(cells) * abs(problem.charge) / problem.hbar * curl for curl in curls]
     if field is not None and field.is_timed and not any(own.uses_numpy for own in field.components):
-        # A change of A along the normal is an electric field, which ends at the side.
+        # A change in time of A's normal component is an electric field, which the layer leaves out.
         written = field.through(centres, clock.at(GLANCES))[..., axis] * problem.charge / problem.hbar
         rates.append(domain.a(cells) * (written - written[:1]) ** 2)
     if problem.nonlinearity is not None:

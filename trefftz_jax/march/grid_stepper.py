@@ -1,4 +1,4 @@
-"""The march along the axes of a grid, as a `Stepper`."""
+"""The `Stepper` for the march along the axes of a grid. The method itself is in the package `grid`."""
 
 from itertools import repeat
 from typing import Any, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Complex, Float
 
 from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
 from ..dg.norms import root, square
@@ -18,7 +19,7 @@ from ..grid.occupation import Occupation
 from ..grid.outflow import absorbing_axes, outflow
 from ..grid.replay import checkpoints
 from ..grid.step import Step, combined
-from ..grid.sweeper import Machine
+from ..grid.sweeper import Backend
 from ..linalg import Sharding
 from ..mesh.clock import Clock, Schedule
 from ..mesh.grids import tensor_points
@@ -27,31 +28,36 @@ from ..problem import Problem
 from ..problem.components import entries
 from ..solution import CoupledGridRun, GridRun, Run, Tally
 from . import memory
-from .checks import is_valid, name_the_nan
+from .checks import is_valid, raise_if_not_finite
 from .options import Options
 from .reference import instants
-from .stepper import Slabs
+from .stepper import Flags, LengthClass, Rows, SlabNumbers, Slabs
 
-# A chunk of slabs has about so many nodes in all, so that its kicks stay in cache.
+# A chunk of slabs has about this many unknowns in all, so that the factors of its kicks stay in cache.
 _CHUNK = 2**15
-# The modes are looked at about so many times in a run, or else after each slab.
-_LOOKS = 24
-# From so many seconds in NumPy on, a march is sooner done if it is compiled: on a CPU, and on an accelerator.
+# The spectrum of ψ is measured about this many times in a run, or in every slab if there are fewer.
+_SPECTRA_PER_RUN = 24
+# A march is compiled if NumPy would take more than this many seconds: on a CPU, and with an accelerator.
 _WORTH_COMPILING = 3.0, 1.0
-# The initial state is sought beyond the axes at about so many points.
-_PROBES = 2**11
-# A layer has been outgrown once both a·(t1 − t0) and the waves' length have grown by this factor.
-_OUTGROWN = 2.0
+# The initial probability outside the grid's axes is estimated from about this many points.
+_OUTSIDE_SAMPLES = 2**11
+# An absorbing layer is flagged as too thin if both a·(t1 − t0) and the wavelength exceed the values that it
+# was designed for by this factor, which is a heuristic.
+_LAYER_MARGIN = 2.0
 
 
 class GridPlan(Static):
-    """All that a march on a grid depends on, besides the values of its arguments.
+    """The static choices of a march on a grid.
 
     Attributes:
-        stride: If all times are to be kept, every so many slabs' states are held.
-        in_jax: Whether the steps are compiled. A small job on the host is sooner done in NumPy.
-        records: Whether ψ at the end of each slab is wanted.
+        records: Whether ψ at the end of each slab is needed for `record`.
+        stride: With `save="all"`, the state is stored once in this many slabs.
+        in_jax: Whether the steps are compiled. A small job on the host finishes sooner in NumPy.
+        chunk: The number of slabs in a chunk.
     """
+
+    # The products with a grid's maps may be large, so the driver must not limit BLAS to one thread.
+    has_small_blocks = False
 
     def __init__(
         self, problem: Problem, grid: Grid, schedule: Schedule, options: Options, on_host: bool, records: bool
@@ -70,24 +76,24 @@ class GridPlan(Static):
             most = min(most, -(-schedule.steps // 20))
         if self.stride > 1:
             most = min(most, self.stride)
-        # A scan pads the last chunk, so a size that leaves little over is better than the largest.
+        # A scan pads its last chunk, so the size that needs the least padding is better than the largest.
         self.chunk = int(min(range(-(-most // 2), most + 1), key=lambda m: (-schedule.steps % m, -m)))
         self.identify(grid.digest, options, records, self.stride, self.in_jax, self.chunk)
 
 
 class GridState(NamedTuple):
-    """What passes from chunk to chunk: ψ for each of the scheme's splittings, and the tallies so far."""
+    """What passes from one chunk to the next: ψ for each splitting of the scheme, and the measures so far."""
 
-    psi: tuple[AnyArray, ...]
-    outflow: AnyArray
+    psi: tuple[Complex[AnyArray, "..."], ...]
+    outflow: Float[AnyArray, "*components names"]
     occupation: Occupation
 
 
 class GridStepper:
-    """See `Stepper`. A row of its coefficients is the state at the bottom of a slab."""
+    """A `Stepper` whose row of coefficients for a slab is ψ at the slab's start, for each splitting."""
 
     def __init__(self, problem: Problem, clock: Clock, plan: GridPlan, shifts: dict[int, AnyArray]) -> None:
-        """`shifts` are those of a `Motion`."""
+        """`shifts` say how far the edges of the grid's cells have moved, as in `Motion`."""
         self.motion = Motion(plan.grid, shifts)
         self.problem = problem
         self.clock = clock
@@ -97,27 +103,27 @@ class GridStepper:
         self.grid = plan.grid
         lengths = np.arange(len(clock.schedule.lengths))
         times = (
-            [instants(clock, length) for length in lengths]
+            [instants(clock, length_class) for length_class in lengths]
             if problem.potential_term.is_timed
             else [np.zeros(1)]
         )
         with np.errstate(all="ignore"):
             self.equation = equation_type(self.grid).of(problem, self.motion, namespace(times).stack(times))
             self._finite = self._finite_terms()
-            name_the_nan(self._finite)
+            raise_if_not_finite(self._finite)
             stacked = compiling() and len(lengths) > 1
             self._steps = jax.lax.map(self._step, lengths) if stacked else list(map(self._step, lengths))
 
-    def _step(self, length: AnyArray) -> Step:
-        duration = namespace(self.clock, length).asarray(self.clock.durations)[length]
-        machine = Machine(self.plan.in_jax, self.options.spread)
+    def _step(self, length_class: LengthClass) -> Step:
+        duration = namespace(self.clock, length_class).asarray(self.clock.durations)[length_class]
+        backend = Backend(self.plan.in_jax, self.options.spread)
         measured = absorbing_axes(self.grid)
         step = step_for(
-            self.equation, length, duration, machine, single=self.options.single, measured=measured
+            self.equation, length_class, duration, backend, single=self.options.single, measured=measured
         )
         return jax.device_put(step) if self.plan.in_jax and not compiling() else step
 
-    def _finite_terms(self) -> dict[str, AnyArray]:
+    def _finite_terms(self) -> dict[str, Bool[AnyArray, ""]]:
         equation = self.equation
         times = instants(self.clock)[::8]
         terms = {
@@ -128,14 +134,14 @@ class GridStepper:
         }
         return {name: _is_finite(values) for name, values in terms.items()}
 
-    def first(self, earlier: Run | None) -> GridState:
+    def initial_state(self, earlier: Run | None) -> GridState:
         grid = self.grid
         with np.errstate(all="ignore"):
             starts = list(zip(self.problem.scalar_parts, earlier.components if earlier else repeat(None)))
             each = [initial_values(part, self.motion, own) for part, own in starts]
             psi = namespace(each).stack(each).reshape(*grid.components, *grid.shape)
             self._finite["initial state"] = _is_finite(psi)
-            name_the_nan(self._finite)
+            raise_if_not_finite(self._finite)
             self._start_flags = self._flags_at_start(psi)
             self._missed = sum(_probability_beyond(part, grid, own) for part, own in starts)
             if earlier is not None:
@@ -148,7 +154,7 @@ class GridStepper:
             (psi,) * len(grid.method.splittings), *jax.tree.map(lambda a: a.astype(real), tallies)
         )
 
-    def _flags_at_start(self, psi: AnyArray) -> dict[str, AnyArray]:
+    def _flags_at_start(self, psi: AnyArray) -> Flags:
         problem, calibration = self.problem, self.grid.calibration
         flags = {"invalid": ~is_valid(problem, self.clock)}
         if problem.source is None and not all(
@@ -158,29 +164,29 @@ class GridStepper:
         if np.isfinite(calibration.diffusion):
             equation = self.equation
             longer_run = (
-                equation.a.max() * (self.clock.t1 - self.clock.t0) > _OUTGROWN * calibration.diffusion
+                equation.a.max() * (self.clock.t1 - self.clock.t0) > _LAYER_MARGIN * calibration.diffusion
             )
             weights = self.motion.weights
             kinetic = (weights * psi.conj() * kinetic_energy(equation, psi, self.clock.t0)).real.sum()
-            slowest = equation.a.max() * (calibration.wavenumber / _OUTGROWN) ** 2
+            slowest = equation.a.max() * (calibration.wavenumber / _LAYER_MARGIN) ** 2
             flags["thin_layer"] = longer_run & (kinetic <= slowest * (weights * square(psi)).sum())
         return flags
 
-    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
+    def slabs_to_keep(self, asked: SlabNumbers | None) -> SlabNumbers | None:
         stride = self.plan.stride
         return checkpoints(self.clock.schedule, stride) if asked is None and stride > 1 else asked
 
     def advance(
-        self, state: GridState, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: GridState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
     ) -> tuple[GridState, Slabs]:
         if isinstance(self._steps, list):
-            step = self._steps[length if len(self._steps) > 1 else 0]
+            step = self._steps[length_class if len(self._steps) > 1 else 0]
         else:
-            step = jax.tree.map(lambda a: a[length], self._steps)
-        every = max(1, self.clock.schedule.steps // _LOOKS)
+            step = jax.tree.map(lambda a: a[length_class], self._steps)
+        every = max(1, self.clock.schedule.steps // _SPECTRA_PER_RUN)
         is_due = -slabs[0] % every < count if every > self.chunk else None
         static: dict[str, Any] = dict(
-            records=self.plan.records, spread=self.options.spread, every=min(every, self.chunk)
+            records=self.plan.records, sharding=self.options.spread, every=min(every, self.chunk)
         )
         if self.plan.in_jax:
             return _advance_in_jax(step, state, self.clock.edge(slabs), count, is_due, **static, in_jax=True)
@@ -189,21 +195,21 @@ class GridStepper:
                 step, state, self.clock.edge(slabs[:count]), count, is_due, **static, in_jax=False
             )
 
-    def stored(self, coefficients: AnyArray) -> AnyArray:
+    def stored(self, coefficients: Rows) -> Rows:
         return self.options.spread.with_whole_lines(coefficients, -1, self.grid.dim)
 
-    def returned(self, coefficients: AnyArray) -> AnyArray:
-        spread = self.options.spread
-        axis = spread.even_axis(self.grid.shape)
-        return spread(coefficients, None if axis is None else 2 + len(self.grid.components) + axis)
+    def returned(self, coefficients: Rows) -> Rows:
+        sharding = self.options.spread
+        axis = sharding.even_axis(self.grid.shape)
+        return sharding(coefficients, None if axis is None else 2 + len(self.grid.components) + axis)
 
-    def empty_rows(self, state: GridState, count: int) -> AnyArray:
+    def empty_rows(self, state: GridState, count: int) -> Rows:
         shape = count, len(state.psi), *state.psi[0].shape
         return self.stored((jnp if compiling() else np).zeros(shape, state.psi[0].dtype))
 
-    def run(
-        self, state: GridState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
-    ) -> tuple[GridRun, dict[str, AnyArray]]:
+    def finish(
+        self, state: GridState, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+    ) -> tuple[GridRun, Flags]:
         with np.errstate(all="ignore"):
             end = combined(state.psi, self.equation)
             occupation = state.occupation.with_states(end[None], 0.0, 0.0, self.equation)
@@ -217,6 +223,9 @@ class GridStepper:
         finite = namespace(self._finite).array(list(self._finite.values())).all()
         return run, self._start_flags | {"nan_data": ~finite, "coarse_grid": outgrown}
 
+    def check_run(self, run: Run) -> Flags:
+        return {}
+
     def _run(self, kept: Any, slabs: Any, tally: Any, end: Any, occupation: Any) -> GridRun:
         stride = self.plan.stride if slabs is None else 1
         kind = CoupledGridRun if self.grid.components else GridRun
@@ -226,8 +235,11 @@ class GridStepper:
         return self._run(None, None, None, None, None)
 
 
-def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> AnyArray:
-    """ψ at the nodes at t0. A function is zero behind open sides, but an earlier run may have waves there."""
+def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> Complex[AnyArray, "*nodes"]:
+    """ψ at the nodes at t0.
+
+    An initial function is set to zero behind open sides, whereas an earlier run may have left waves there.
+    """
     grid = motion.grid
     if earlier is not None:
         is_alike = isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes
@@ -243,10 +255,10 @@ def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> Any
 
 
 def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> AnyArray:
-    """Roughly, the initial probability in the parts of the domain that the axes leave out."""
+    """An estimate of the initial probability in the parts of the domain that the axes do not cover."""
     if not any(axis.end_nodes.any() for axis in grid.axes):
         return np.zeros(())
-    s, weights = gauss(1, round(_PROBES ** (1 / grid.dim)))
+    s, weights = gauss(1, round(_OUTSIDE_SAMPLES ** (1 / grid.dim)))
     bounds = grid.topology.bounds.T
     lines = [low + (high - low) * s for low, high in bounds]
     covered = outer([(x > axis.panels[0][0]) & (x < axis.panels[0][-1]) for x, axis in zip(lines, grid.axes)])
@@ -258,7 +270,7 @@ def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> An
 
 
 def _probability_in_other_layers(run: Run, earlier: Run) -> AnyArray:
-    """Roughly, what an earlier run has sent into layers that start elsewhere than this run's."""
+    """An estimate of the probability that an earlier run sent into layers that this run places elsewhere."""
     shares = np.zeros(())
     for place in np.ndindex(run.problem.mesh.dim, 2):
         own, other = run.padding(*place), earlier.padding(*place)
@@ -280,17 +292,18 @@ def _advance(
     is_due: AnyArray | None,
     *,
     records: bool,
-    spread: Sharding,
+    sharding: Sharding,
     every: int,
     in_jax: bool,
 ) -> tuple[GridState, Slabs]:
-    """Through the first `count` of the slabs with these `starts`. Only the steps follow one another.
+    """Advance through the first `count` of the slabs that begin at the times `starts`.
 
-    The modes are looked at in `every` so many slabs, unless `is_due` is given and false.
+    Only the steps are sequential. The forcing before them and the measures after them are batched. The
+    spectrum is measured once in `every` slabs, unless `is_due` is given and false.
     """
     forcing = step.forcing(starts)
 
-    def through(psi: tuple, own: tuple) -> tuple[tuple, tuple]:
+    def one_step(psi: tuple, own: tuple) -> tuple[tuple, tuple]:
         forcing, live = own
         later, traces = step(psi, forcing)
         if in_jax:
@@ -299,23 +312,23 @@ def _advance(
 
     live = np.arange(len(starts)) < count
     psi, (bottoms, traces) = (jax.lax.scan if in_jax and len(starts) > 1 else in_a_loop)(
-        through, state.psi, (forcing, live)
+        one_step, state.psi, (forcing, live)
     )
     xp = namespace(psi)
     flows = state.outflow + xp.cumsum(
         outflow(step, traces, len(starts)) * lying(live, -1 - state.outflow.ndim), 0
     )
     occupation = state.occupation.with_states(
-        bottoms[-1], step.rest(bottoms[-1], forcing), step.duration, step.equation
+        bottoms[-1], step.remainder(bottoms[-1], forcing), step.duration, step.equation
     )
 
-    def look() -> Occupation:
-        return occupation.with_modes(bottoms[-1][::every], step.equation.during(starts[::every]), spread)
+    def with_spectra() -> Occupation:
+        return occupation.with_modes(bottoms[-1][::every], step.equation.during(starts[::every]), sharding)
 
     if in_jax and is_due is not None:
-        occupation = jax.lax.cond(is_due, look, lambda: occupation)
+        occupation = jax.lax.cond(is_due, with_spectra, lambda: occupation)
     elif is_due is None or is_due:
-        occupation = look()
+        occupation = with_spectra()
     ends = None
     if records:
         ends = combined(
@@ -325,4 +338,4 @@ def _advance(
     return GridState(psi, flows[-1], occupation), Slabs(rows, flows, ends)
 
 
-_advance_in_jax = program("records", "spread", "every", "in_jax")(_advance)
+_advance_in_jax = program("records", "sharding", "every", "in_jax")(_advance)

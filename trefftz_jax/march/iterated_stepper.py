@@ -1,4 +1,9 @@
-"""The march with V(x, t), A(x, t), a source or a nonlinearity: each slab is iterated until it settles."""
+"""The march on cells with V(x, t), A(x, t), a source or a nonlinearity.
+
+The basis and the factored matrix are those of a static reference problem. All other terms are a forcing,
+which each cell absorbs in a particular solution. The forcing depends on ψ, so each slab is solved by
+fixed-point iteration. `dg.forced` has the formulas.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -7,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
@@ -30,37 +35,40 @@ from .plan import Plan
 from .reference import with_reference
 from .slab_stepper import SlabStepper, System
 from .start import Start
-from .stepper import Slabs
+from .stepper import LengthClass, SlabNumbers, Slabs
 
-# The points of a side are drawn to the cell's centre by this factor.
-_WITHIN = 1 - 1e-11
+# To sample just inside a cell, the points on its sides are scaled towards its centre by this factor.
+_JUST_INSIDE = 1 - 1e-11
 
 
 class IteratedState(NamedTuple):
-    """What passes from chunk to chunk.
+    """What passes from one chunk to the next.
 
     Attributes:
-        below: ψ just below the next slab, by its coefficients of the cells' polynomials.
-        shift: The κ of its gauge, if A changes.
-        whole: Whether the jump from `below` counts. That from an earlier run on other cells is measured
-            apart.
+        below: ψ at the top of the previous slab, as coefficients of each cell's polynomials.
+        shift: If A depends on time, the wavevector κ of the gauge in which `below` is given.
+        counts_jump: Whether the jump from `below` goes into the losses. The jump from an earlier run on other
+            cells does not, since it is measured separately.
         losses: The shares of residual² so far, on the cells and on their sides.
+        outflow: The probability that has left through each named boundary so far.
         peak: The largest ∫|ψ|² so far.
+        converged: Whether the iteration of every slab so far has converged.
     """
 
-    below: AnyArray
-    shift: AnyArray | None
-    whole: AnyArray
-    losses: list[AnyArray]
-    outflow: AnyArray
-    peak: AnyArray
-    converged: AnyArray
+    below: Complex[AnyArray, "rows n"]
+    shift: Float[AnyArray, " d"] | None
+    counts_jump: Bool[AnyArray, ""]
+    losses: list[Float[AnyArray, "rows ..."]]
+    outflow: Float[AnyArray, " names"]
+    peak: Float[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
 
 
 class IteratedStepper(SlabStepper):
-    """Slabs of one length share the static part V₀ of the potential, which is its mean over them.
+    """A `Stepper` that solves each slab by fixed-point iteration.
 
-    All slabs share the static part A₀, since the cells' polynomials ride on its gauge.
+    The slabs of one length share a reference potential V₀, which is the mean of V over them. All slabs share
+    one reference A₀, because the cells' polynomials are multiplied by the phase factor of its gauge.
     """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
@@ -73,9 +81,9 @@ class IteratedStepper(SlabStepper):
         self._on_sides, self._normals = self.sides.rule(domain, plan.orders.space[1:])
         super().__init__(domain, basis, flux, clock, plan)
 
-    def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
+    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
         plan = self.plan
-        problem = with_reference(self.domain.problem, self.clock, length)
+        problem = with_reference(self.domain.problem, self.clock, length_class)
         problem = replaced(problem, vector_potential=self.domain.problem.vector_potential)
         domain = Domain(problem, self.domain.layer)
         inputs = self._inputs
@@ -102,20 +110,23 @@ class IteratedStepper(SlabStepper):
             phases=self.sides.phases(domain),
             field=self._static_field() if problem.field_is_timed else None,
         )
-        arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length)
+        arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length_class)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
-        blocks, slab, whole = _assemble(*arguments, **static, quick=plan.quick)
-        # The matrix only speeds the rounds up, so no derivative depends on it.
-        return jax.lax.stop_gradient(blocks), slab, (whole, ())
+        blocks, slab, polynomials = _assemble(*arguments, **static, quick=plan.quick)
+        # The matrix is only a preconditioner of the iteration, so no derivative depends on it.
+        return jax.lax.stop_gradient(blocks), slab, (polynomials, ())
 
-    def potential(self, domain: Domain, times: AnyArray | None) -> AnyArray:
-        """V/ħ (…times, rows, q) of a domain with the same cells, at the rule's points; or its static part.
+    def potential(
+        self, domain: Domain, times: Float[AnyArray, "*times"] | None
+    ) -> Inexact[AnyArray, "*times rows q"]:
+        """V/ħ at the quadrature points, for a domain with the same cells. Without `times` it is V₀/ħ.
 
-        Where V may be rough within cells, these are the values of its best polynomial. Point values would let
-        an edge that moves jump from point to point.
+        Where V may be rough within cells, these are the values of its projection on polynomials. With point
+        values, a moving edge of V would jump from one quadrature point to the next.
         """
         cells, potential = domain.all_cells, domain.problem.potential_term
-        # What changes is sampled anew for each slab, so finely only where the automatic solve has asked.
+        # A time-dependent V is sampled again for every slab. That is done on a finer rule only in 1D, and
+        # only if the automatic solve has asked for it.
         parts = self.basis.profile_parts(domain.dim) if potential.varies else 1
         if potential.is_timed and (domain.dim > 1 or self.basis._parts is None):  # type: ignore[attr-defined]
             parts = 1
@@ -130,8 +141,10 @@ class IteratedStepper(SlabStepper):
             values = moments.reshape(*fine.shape[:-1], -1) / namespace(coarse).where(coarse == 0, 1, coarse)
         return padded(values, len(self.sides.cells), -2)
 
-    def nonlinearity(self, domain: Domain, times: AnyArray) -> AnyArray:
-        """Likewise g/ħ."""
+    def nonlinearity(
+        self, domain: Domain, times: Float[AnyArray, "*times"]
+    ) -> Inexact[AnyArray, "*times rows q"]:
+        """g/ħ at the quadrature points, for a domain with the same cells."""
         return padded(domain.nonlinearity(self._points, domain.all_cells, times), len(self.sides.cells), -2)
 
     def _static_field(self) -> StaticField:
@@ -145,19 +158,22 @@ class IteratedStepper(SlabStepper):
         )
 
     def _vectors(self, sample: Callable[[AnyArray, NDArray], AnyArray]) -> Vectors:
-        """From `sample(points, cells)`. A term may jump on a side, so it is taken from just within."""
+        """Evaluate a vector field `sample(points, cells)` in the cells and on their sides.
+
+        It may jump across a side, so there it is evaluated just inside the cell.
+        """
         cells, offsets = self.domain.all_cells, self._on_sides.points
         within = self.domain.place(
-            cells, _WITHIN * offsets[: len(cells)].reshape(len(cells), -1, offsets.shape[-1])
+            cells, _JUST_INSIDE * offsets[: len(cells)].reshape(len(cells), -1, offsets.shape[-1])
         )
         inside, on_sides = (padded(sample(x, cells), len(offsets), -3) for x in (self._points, within))
         return Vectors(inside, on_sides.reshape(*on_sides.shape[:-3], *offsets.shape))
 
-    def given(self, slabs: AnyArray, length: AnyArray) -> Given:
-        """The samples for some slabs of one length."""
+    def given(self, slabs: SlabNumbers, length_class: LengthClass) -> Given:
+        """The samples of the time-dependent terms and of the boundary data, for slabs of one length class."""
         domain = self.domain
         problem = domain.problem
-        times = self._times(slabs, length)
+        times = self.quadrature_times(slabs, length_class)
         potential = source = None
         if problem.potential_term.is_timed:
             potential = self.potential(domain, times)
@@ -176,7 +192,7 @@ class IteratedStepper(SlabStepper):
             len(slab.terms.time) + slab.time_points + 1 + self.domain.dim * self.domain.problem.field_is_timed
         )
 
-    def _below_first_slab(self, start: Start) -> IteratedState:
+    def _state_from(self, start: Start) -> IteratedState:
         slab = self.system(self.clock.length_class(0)).slab
         samples = self.plan.layout.cells.untile(start.samples)
         below, lost = _project(slab, samples, start.load, quick=self.plan.quick)
@@ -184,7 +200,7 @@ class IteratedStepper(SlabStepper):
         return IteratedState(
             below=below,
             shift=real(self.domain.dim) if self.domain.problem.field_is_timed else None,
-            whole=np.bool_(start.load is None),
+            counts_jump=np.bool_(start.load is None),
             losses=[lost, real(self.sides.real.shape)],
             outflow=real(len(self.domain.topology.boundaries)),
             peak=real(()),
@@ -192,9 +208,9 @@ class IteratedStepper(SlabStepper):
         )
 
     def advance(
-        self, state: IteratedState, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: IteratedState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
     ) -> tuple[IteratedState, Slabs]:
-        (state,), solved = advance_together([self], (state,), None, slabs, length, count)
+        (state,), solved = advance_together([self], (state,), None, slabs, length_class, count)
         return state, solved
 
     def _losses(
@@ -219,16 +235,16 @@ def _assemble(
 ) -> tuple[Array, ForcedSlab, FullPolynomialSpace]:
     made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
     slab = ForcedSlab.of(basis.value, made.prepared, inputs.live[0], patch, time_points)
-    whole = jax.vmap(basis.value._whole)(made.prepared, inputs.cells)
-    return made.blocks, jax.tree.map(in_32_bits, slab) if single else slab, whole
+    polynomials = jax.vmap(basis.value._whole)(made.prepared, inputs.cells)
+    return made.blocks, jax.tree.map(in_32_bits, slab) if single else slab, polynomials
 
 
 @program()
 def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Array, Array]:
-    """ψ at the start in the cells' polynomials, and the share of residual² that these cannot hold."""
+    """Project the initial state on the cells' polynomials. Also returns the residual² of what they miss."""
     dtype = jnp.result_type(slab.duration, 1j)
     if load is not None:
-        # The terms that are constant in time come last, and have ω₀'s phase.
+        # The last entries of the load belong to the terms that are constant in time, apart from exp(−iω₀t).
         turn = jnp.exp(0.5j * slab.duration * slab.frequency)[:, None]
         below = (-1j * load[:, len(slab.terms.tests) :] * turn).astype(dtype)
         return below, jnp.zeros(len(below), slab.duration.dtype)
@@ -239,27 +255,32 @@ def advance_together(
     steppers: Sequence[IteratedStepper],
     states: tuple[IteratedState, ...],
     couplings: Couplings | None,
-    slabs: AnyArray,
-    length: AnyArray,
+    slabs: SlabNumbers,
+    length_class: LengthClass,
     count: AnyArray,
 ) -> tuple[tuple[IteratedState, ...], Slabs]:
-    """`Stepper.advance` for the components of one problem. A scalar has one stepper, and no `couplings`."""
+    """`Stepper.advance` for all components of a problem. A scalar problem has one, and no `couplings`."""
     plan, real = steppers[0].plan, states[0].peak.dtype
     tol = np.asarray(plan.options.settle or np.finfo(real).eps ** 0.75, real)
-    systems = [stepper.system(length) for stepper in steppers]
-    given = [stepper.given(slabs, length) for stepper in steppers]
+    systems = [stepper.system(length_class) for stepper in steppers]
+    given = [stepper.given(slabs, length_class) for stepper in steppers]
     return _advance(systems, states, given, couplings, count, tol, size=len(slabs), quick=plan.quick)
 
 
-def _settled(
+def _solve_slab(
     systems: Sequence[System],
     belows: Sequence[Array],
     forcings: Sequence[Forcing],
     couplings: Couplings | None,
     tol: AnyArray,
-    most: Array,
+    max_iterations: Array,
 ) -> tuple[list[Array], Array]:
-    """One slab's terms for each component, and whether they have settled within the `most` rounds."""
+    """Iterate one slab. Returns the coefficients of each component, and whether the iteration converged.
+
+    A component's unknowns are the n coefficients of the static basis, followed by those of the particular
+    solution. One iteration computes the particular solution for the present ψ, and then corrects the static
+    part with one solve of the factored matrix.
+    """
     slabs = [system.slab for system in systems]
     coupled = couplings and CoupledForcing(couplings, slabs, forcings)
     n = belows[0].shape[1]
@@ -267,8 +288,8 @@ def _settled(
     def terms_of(slab: ForcedSlab, parts: Array) -> Array:
         return slab.static_part(parts[:, :n]) + parts[:, n:]
 
-    def one_round(every: Array) -> Array:
-        parts = list(every)
+    def one_iteration(stacked: Array) -> Array:
+        parts = list(stacked)
         statics = [slab.static_part(own[:, :n]) for slab, own in zip(slabs, parts)]
         u = [slab.unfolded(static + own[:, n:]) for slab, static, own in zip(slabs, statics, parts)]
         values = [slab.at_points(own) for slab, own in zip(slabs, u)]
@@ -278,16 +299,16 @@ def _settled(
             residual = slab.residual(slab.unfolded(statics[j] + particular), moments, belows[j], forcings[j])
             parts[j] = jnp.concatenate([parts[j][:, :n] - matrix.solve(residual), particular], axis=1)
             if j + 1 < len(systems):
-                # The later components see the new values at once, which halves the rounds.
+                # As in Gauss–Seidel, later components use the new values. That halves the iterations.
                 values[j] = slab.at_points(slab.unfolded(terms_of(slab, parts[j])))
         return jnp.stack(parts)
 
-    # The guess is the state below, held still.
-    still = jnp.stack([below * forcing.turns[:, :1] for below, forcing in zip(belows, forcings)])
-    guess = jnp.pad(still, ((0, 0), (0, 0), (len(slabs[0].terms.time), 0)))
-    settle = iterate if systems[0].matrix.pattern is None else fixed_point
-    parts, settled = settle(one_round, guess, tol, most)
-    return list(map(terms_of, slabs, parts)), settled
+    # The first guess is the state below the slab, held constant in time.
+    constant = jnp.stack([below * forcing.turns[:, :1] for below, forcing in zip(belows, forcings)])
+    guess = jnp.pad(constant, ((0, 0), (0, 0), (len(slabs[0].terms.time), 0)))
+    solve = iterate if systems[0].matrix.pattern is None else fixed_point
+    parts, converged = solve(one_iteration, guess, tol, max_iterations)
+    return list(map(terms_of, slabs, parts)), converged
 
 
 @program("size")
@@ -301,32 +322,35 @@ def _advance(
     *,
     size: int,
 ) -> tuple[tuple[IteratedState, ...], Slabs]:
-    """Solve and measure `count` slabs, in arrays for `size`. Each state gets the peak of all together."""
+    """Solve and measure the first `count` slabs of a chunk of `size`.
+
+    Every component's state gets the same `peak`, which is that of the total probability.
+    """
     slabs = [system.slab for system in systems]
     if states[0].peak.dtype == np.float32:
         given = jax.tree.map(in_32_bits, given)
         couplings = couplings and couplings.mapped(in_32_bits)
 
-    def through(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
+    def one_slab(carry: tuple, own: tuple) -> tuple[tuple, tuple]:
         before, shift, converged = carry
         forcings, timed, live = own
         belows, lost = zip(
             *(slab.regauged(below, shift, forcing) for slab, forcing, below in zip(slabs, forcings, before))
         )
-        now = couplings and couplings._replace(timed=timed)
-        terms, settled = _settled(systems, belows, forcings, now, tol, MOST_ROUNDS * live)
+        present = couplings and couplings._replace(timed=timed)
+        terms, slab_converged = _solve_slab(systems, belows, forcings, present, tol, MOST_ROUNDS * live)
         tops = [
             jnp.where(live, slab.top(slab.unfolded(u), forcing), below)
             for slab, u, forcing, below in zip(slabs, terms, forcings, before)
         ]
         shift = None if shift is None else jnp.where(live, forcings[0].field.shift, shift)
-        return (tops, shift, converged & (settled | ~live)), (terms, belows, lost)
+        return (tops, shift, converged & (slab_converged | ~live)), (terms, belows, lost)
 
     live = np.arange(size) < count
     forcings = [jax.vmap(slab.forcing, axis_size=size)(own) for slab, own in zip(slabs, given)]
     start = [state.below for state in states], states[0].shift, states[0].converged
     inputs = forcings, couplings and couplings.timed, live
-    (tops, shift, converged), (terms, belows, lost) = jax.lax.scan(through, start, inputs)
+    (tops, shift, converged), (terms, belows, lost) = jax.lax.scan(one_slab, start, inputs)
 
     edges = jax.lax.stop_gradient([jnp.concatenate([below, top[None]]) for below, top in zip(belows, tops)])
     peak = jnp.maximum(states[0].peak, jnp.max(sum(slab.probability(own) for slab, own in zip(slabs, edges))))
@@ -350,19 +374,19 @@ def _measured(
     lost: Array,
     forcings: Forcing,
 ) -> tuple[IteratedState, Slabs]:
-    """One component's state with the losses and the outflow of a chunk of slabs, and those slabs.
+    """Add a chunk's losses and outflow to one component's state, and collect its rows of coefficients.
 
-    `lost` is the share of residual² that the changes of gauge have taken.
+    `lost` is the share of residual² that comes from changing the gauge between slabs.
     """
     on_cells, on_sides, flows = jax.vmap(slab.measure)(jax.vmap(slab.unfolded)(terms), belows, forcings)
-    whole = live & ((np.arange(len(live)) > 0) | state.whole)
+    counted = live & ((np.arange(len(live)) > 0) | state.counts_jump)
     losses = (
-        ((on_cells + lost.reshape(len(live), -1)) * whole[:, None]).sum(0),
+        ((on_cells + lost.reshape(len(live), -1)) * counted[:, None]).sum(0),
         (on_sides * live[:, None, None]).sum(0),
     )
     outflow = state.outflow + jnp.cumsum(flows.reshape(len(live), -1) * live[:, None], axis=0)
     state = state._replace(
-        whole=state.whole | live[0],
+        counts_jump=state.counts_jump | live[0],
         losses=[old + new for old, new in zip(state.losses, losses)],
         outflow=outflow[-1],
     )

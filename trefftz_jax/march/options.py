@@ -1,23 +1,27 @@
-"""The options of `solve` that shape a march."""
+"""The options of `solve` that affect a march."""
 
 from dataclasses import dataclass
-from typing import Any
 
 from ..linalg import Sharding
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options of `solve` that shape a march.
+    """The static options of one march. They are hashable, and are part of the key of its compiled program.
 
     Attributes:
-        save: "all", "final", or how many times are asked for.
-        brief: Whether the program is for a few calls on the present platform, so should compile soon.
-        fewer: How many of the basis's top degrees to mask. A solve can so be checked by its own programs.
-        settle: The relative error at which a slab's rounds stop, if not near round-off.
+        quadrature, solver, memory, progress: As in `solve`.
+        save: "all", "final", or the number of times at which ψ is to be kept.
+        single: Whether to march in complex64.
+        sharding: The devices among which the work is divided.
+        fewer: How many of the basis's highest degrees to mask. A solve of lower degree then reuses the
+            compiled programs of the full one, which makes it a cheap check of that one.
+        brief: Whether the program will be called only a few times, and only on the present platform. A short
+            compilation then matters more than a fast run.
+        settle: The relative error at which the iteration of a slab stops. None means close to round-off.
     """
 
-    quadrature: Any = None
+    quadrature: int | tuple | None = None
     save: str | int = "all"
     single: bool = False
     solver: str | None = None

@@ -13,9 +13,9 @@ _bars: list[tqdm] = []
 
 @contextmanager
 def bar(total: int, delay: float | None, label: str = "solve") -> Iterator[None]:
-    """Show a bar of `total` slabs while the body runs, after a `delay` in seconds; never if that is None.
+    """Show a bar of `total` slabs while the body runs. It appears after `delay` seconds, or never if None.
 
-    A bar that was not asked for, and so had to wait, is cleared at the end.
+    A bar with a delay is one that the user did not ask for, so it is removed at the end.
     """
     if delay is None:
         yield
@@ -30,6 +30,6 @@ def bar(total: int, delay: float | None, label: str = "solve") -> Iterator[None]
 
 
 def report(done: AnyArray) -> None:
-    """Move the bar to `done` slabs. A backward pass reports earlier slabs again, so it never goes back."""
+    """Move the bar to `done` slabs. It never moves back, as reverse mode reports earlier slabs again."""
     if _bars:
         _bars[-1].update(max(0, int(done) - _bars[-1].n))

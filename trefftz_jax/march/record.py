@@ -8,62 +8,80 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, is_traced, on_host
 from ..solution import Run, Solution, Status, Tally
-from .stepper import Slabs
+from .stepper import SlabNumbers, Slabs
 
-# On the host a call takes a few milliseconds. From so many slabs on, compiling it is sooner done.
-_MANY = 1000
+RecordFunction = Callable[[Solution], Any]
+"""The user's `record`. It may return any pytree of numbers."""
+
+# A call of `record` takes a few milliseconds in Python. From this many slabs on, compiling it is quicker.
+_SLABS_WORTH_COMPILING = 1000
 
 
 class Recorder:
-    """Calls `record` for the slabs of a `run` that has no coefficients yet.
+    """Calls the user's `record` function for each slab.
 
-    `before` is the outflow of the earlier runs, through each of this run's boundaries.
+    Attributes:
+        run: The stepper's template, which is a run without coefficients.
+        earlier_outflow: The outflow of the runs that this one continues, through each of its boundaries.
     """
 
-    def __init__(self, record: Callable[[Solution], Any], run: Run, before: AnyArray) -> None:
+    def __init__(
+        self, record: RecordFunction, run: Run, earlier_outflow: Float[AnyArray, "*components names"]
+    ) -> None:
         self.record = record
         self.run = run
-        self.before = before
-        self._compiled = jax.jit(self._each) if run.clock.schedule.steps >= _MANY else None
+        self.earlier_outflow = earlier_outflow
+        self._compiled = (
+            jax.jit(self._of_slabs) if run.clock.schedule.steps >= _SLABS_WORTH_COMPILING else None
+        )
 
-    def _one(self, run: Run, slab: AnyArray, row: Slabs) -> Any:
-        """The record of one slab, as a solution of its own."""
-        tally = Tally(np.full(1, np.nan), np.nan, self.before + row.outflow, np.nan)  # type: ignore[arg-type]
+    def _of_slab(self, run: Run, slab: AnyArray, row: Slabs) -> PyTree:
+        """Call `record` with a solution that consists of one slab."""
+        tally = Tally(np.full(1, np.nan), np.nan, self.earlier_outflow + row.outflow, np.nan)  # type: ignore[arg-type]
         alone = run.of_slab(slab, row.coefficients, row.ends, tally)
         return jax.tree.map(jnp.asarray, self.record(Solution((alone,), Status.of())))
 
-    def _each(self, run: Run, slabs: AnyArray, solved: Slabs) -> Any:
-        return jax.lax.map(lambda own: self._one(run, *own), (slabs, solved))
+    def _of_slabs(self, run: Run, slabs: SlabNumbers, solved: Slabs) -> PyTree:
+        return jax.lax.map(lambda own: self._of_slab(run, *own), (slabs, solved))
 
-    def traced(self, slabs: AnyArray, solved: Slabs) -> Any:
-        """The records of some slabs, stacked, as part of a program."""
-        return self._each(self.run, slabs, solved)
+    def traced(self, slabs: SlabNumbers, solved: Slabs) -> PyTree:
+        """The stacked results for a chunk of slabs, inside a compiled program."""
+        return self._of_slabs(self.run, slabs, solved)
 
-    def on_host(self, slabs: NDArray, solved: Slabs, count: int) -> Any:
-        """The same for the first `count` of them. A function that JAX cannot trace is never compiled."""
+    def on_host(self, slabs: NDArray, solved: Slabs, count: int) -> PyTree:
+        """The stacked results for the first `count` slabs of a chunk, outside any compiled program.
+
+        In a long run `record` is compiled, unless it turns out that JAX cannot trace it.
+        """
         if self._compiled is not None:
             with suppress(jax.errors.JAXTypeError, jax.errors.JAXIndexError):
                 series = on_host(self._compiled(self.run, slabs, solved))
                 return jax.tree.map(lambda a: a[:count], series)
             self._compiled = None
-        records = (self._one(self.run, slabs[j], jax.tree.map(itemgetter(j), solved)) for j in range(count))
+        records = (
+            self._of_slab(self.run, slabs[j], jax.tree.map(itemgetter(j), solved)) for j in range(count)
+        )
         return joined([jax.tree.map(lambda a: a[None], on_host(own)) for own in records])
 
 
-def joined(parts: list) -> Any:
-    """Series that follow one another, as one."""
+def joined(parts: list[PyTree]) -> PyTree:
+    """Concatenate consecutive series along their first axis."""
     xp = jnp if is_traced(parts) else np
     return jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
 
 
-def continued(old: Any, new: Any, steps: int) -> Any:
-    """One series over a whole history; NaN where its first `steps` recorded something else, or nothing."""
+def continued(old: PyTree, new: PyTree, steps: int) -> PyTree:
+    """Append a `new` series to the `old` one, which covers the first `steps` of the history.
 
-    def shapes(series: Any) -> tuple:
+    If those steps recorded nothing, or something of another shape, they are filled with NaN.
+    """
+
+    def shapes(series: PyTree) -> tuple:
         return jax.tree.structure(series), [leaf.shape[1:] for leaf in jax.tree.leaves(series)]
 
     if shapes(old) != shapes(new):

@@ -1,4 +1,8 @@
-"""The march as one `lax.scan` over checkpointed chunks, for `jit`, `vmap` and `grad`."""
+"""The march as one `lax.scan` over the chunks, for use under `jit`, `vmap` and `grad`.
+
+It does the same as `loop`. The rest of this module keeps the memory of a gradient small: reverse mode stores
+only the state between chunks, and computes each chunk again when it needs the values inside.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,65 +12,73 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, is_traced, take
 from ..mesh.clock import Schedule
 from . import progress
 from .record import Recorder
-from .stepper import MarchState, Stepper
+from .stepper import MarchState, Rows, SlabNumbers, Stepper
 
-# Reverse mode stores one state per chunk. Beyond this many numbers, the scan is nested.
+# These limits are heuristics that trade memory against time. If the states between all chunks hold more than
+# this many numbers, two scans are nested, so that only about √chunks states are stored at a time.
 _STORED = 2**19
-# It marches through each chunk again, unless they are so few and all states together have so few numbers.
+# A run with at most this many chunks, whose slabs' states hold at most this many numbers in all, stores
+# everything and computes nothing twice.
 _FEW_CHUNKS = 4
 _SHORT_RUN = 2**17
+# If no more than this many rows are kept, every chunk simply rewrites all of them.
 _FEW_ROWS = 2
 
 
 def scan(
     stepper: Stepper,
     state: MarchState,
-    wanted: AnyArray | None,
+    wanted: SlabNumbers | None,
     recorder: Recorder | None,
     limit: Array | None = None,
-) -> tuple[MarchState, Array, Any]:
-    """Like `loop`. With a `limit`, it stops after so many slabs."""
+) -> tuple[MarchState, Rows, PyTree]:
+    """Advance the state through all slabs of the stepper's clock, or only through the first `limit`.
+
+    Returns the last state, the rows of the `wanted` slabs (of all slabs, if that is None), and the results of
+    the recorder.
+    """
     size = stepper.chunk
     chunks = _chunks(stepper.clock.schedule, size)
-    keeper = None if wanted is None else _Keeper(wanted, chunks)
+    selector = None if wanted is None else _RowSelector(wanted, chunks)
 
-    def through(carry: tuple[MarchState, Array | None], chunk: AnyArray) -> tuple[tuple, tuple]:
+    def one_chunk(carry: tuple[MarchState, Array | None], chunk: AnyArray) -> tuple[tuple, tuple]:
         state, kept = carry
-        first, count, length = chunk
+        first, count, length_class = chunk
         slabs = first + jnp.clip(np.arange(size), 0, jnp.maximum(count - 1, 0))
-        later, solved = stepper.advance(state, slabs, length, count)
-        # In single precision, a tally may have met a number in double precision.
-        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), later, state)
+        advanced, solved = stepper.advance(state, slabs, length_class, count)
+        # A scan must keep the types of its carry, but a sum in single precision may have been promoted.
+        state = jax.tree.map(lambda new, old: jnp.asarray(new, jnp.result_type(old)), advanced, state)
         coefficients = stepper.stored(solved.coefficients)
-        if keeper is not None:
-            kept = keeper.updated(kept, coefficients, first, count)
+        if selector is not None:
+            kept = selector.updated(kept, coefficients, first, count)
         if stepper.options.progress:
             jax.debug.callback(progress.report, first + count)
         series = recorder and recorder.traced(slabs, solved)
         return (state, kept), (coefficients if kept is None else None, series)
 
     kept = None if wanted is None else stepper.empty_rows(state, len(wanted))
-    step = through if limit is None else partial(_up_to, limit, through, len(chunks) > 1)
-    carried = sum(np.size(leaf) for leaf in jax.tree.leaves(state))
-    (state, kept), outputs = _over_chunks(step, (state, kept), chunks, carried)
+    step = one_chunk if limit is None else partial(_up_to, limit, one_chunk, len(chunks) > 1)
+    state_size = sum(np.size(leaf) for leaf in jax.tree.leaves(state))
+    (state, kept), outputs = _over_chunks(step, (state, kept), chunks, state_size)
+    # Drop the outputs of the slabs that only padded a chunk.
     live = np.flatnonzero(np.arange(size) < chunks[:, 1:2])
-    every, series = jax.tree.map(lambda a: take(a, live), outputs)
-    return state, every if kept is None else kept, series
+    all_rows, series = jax.tree.map(lambda a: take(a, live), outputs)
+    return state, all_rows if kept is None else kept, series
 
 
-class _Keeper:
-    """Copies the rows of the `wanted` slabs out of each chunk."""
+class _RowSelector:
+    """Copies the rows of the `wanted` slabs out of each chunk, into the array of kept rows."""
 
-    def __init__(self, wanted: AnyArray, chunks: NDArray) -> None:
+    def __init__(self, wanted: SlabNumbers, chunks: NDArray) -> None:
         self.wanted = wanted
-        # If each chunk has one of them at most, that one row is written, and not all of them anew.
+        # If no chunk has more than one wanted slab, a chunk writes just that row and leaves the others alone.
         self.is_sparse = not is_traced(wanted) and len(wanted) > _FEW_ROWS
         if self.is_sparse:
             self.is_sparse = bool((np.diff(np.searchsorted(chunks[:, 0], wanted, "right")) > 0).all())
@@ -83,7 +95,7 @@ class _Keeper:
 
 
 def _chunks(schedule: Schedule, size: int) -> NDArray:
-    """Each chunk's first slab, count of slabs, and length of slab by its number."""
+    """One row for each chunk: its first slab, its number of slabs, and their length class."""
     starts, totals, lengths = schedule.stretches
     stretch = np.repeat(np.arange(len(totals)), -(-totals // size))
     offset = size * (np.arange(len(stretch)) - np.searchsorted(stretch, stretch))
@@ -92,16 +104,16 @@ def _chunks(schedule: Schedule, size: int) -> NDArray:
     )
 
 
-def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, carried: int) -> tuple[tuple, Any]:
-    """Apply `step` to every chunk, and join what it puts out slab by slab. `carried` is the carry's size."""
+def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, state_size: int) -> tuple[tuple, Any]:
+    """Scan `step` over the chunks, and join its outputs into arrays with one row for each slab."""
     if len(chunks) == 1:
         return step(carry, chunks[0])
-    if len(chunks) > _FEW_CHUNKS or chunks[:, 1].sum() * carried > _SHORT_RUN:
+    if len(chunks) > _FEW_CHUNKS or chunks[:, 1].sum() * state_size > _SHORT_RUN:
         step = jax.checkpoint(step, prevent_cse=False)
-    if len(chunks) < 16 or len(chunks) * carried <= _STORED:
+    if len(chunks) < 16 or len(chunks) * state_size <= _STORED:
         carry, outputs = jax.lax.scan(step, carry, chunks)
         return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
-    # Empty chunks fill up the last row of the nested scan; they change nothing.
+    # The chunks are laid out as a nearly square table. Empty chunks, which change nothing, fill its last row.
     root = isqrt(len(chunks))
     width = min(range(root // 2 + 1, root + 2), key=lambda w: (-len(chunks) % w, -w))
     empty = np.tile(chunks[-1] * [1, 0, 1], (-len(chunks) % width, 1))
@@ -111,9 +123,12 @@ def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, carried: int) ->
 
 
 def _up_to(limit: Array, step: Callable, skip: bool, carry: tuple, chunk: AnyArray) -> tuple[tuple, tuple]:
-    """Take no more than the first `limit` slabs, putting out none; `skip` the chunks after them."""
-    first, count, length = chunk
-    chunk = first, jnp.clip(limit - first, 0, count), length
+    """A `step` that advances only those slabs of its chunk that come before the `limit`.
+
+    With `skip`, a chunk that lies wholly after the limit is not computed at all, and no chunk has outputs.
+    """
+    first, count, length_class = chunk
+    chunk = first, jnp.clip(limit - first, 0, count), length_class
     if not skip:
         return step(carry, chunk)
     return jax.lax.cond(chunk[1] > 0, lambda: step(carry, chunk)[0], lambda: carry), (None, None)

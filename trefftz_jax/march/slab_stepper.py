@@ -1,4 +1,4 @@
-"""What the two steppers on cells share: sampling the problem, and assembling and factoring its slabs."""
+"""The base class of the steppers on cells. It samples the problem, and assembles and factors the slabs."""
 
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Float, PyTree
 
 from .._tracing import AnyArray, Held, compiling, namespace, program, replaced, take
 from ..basis import Basis
@@ -21,29 +21,32 @@ from ..mesh.quadrature import gauss
 from ..problem import Flux
 from ..solution import Run, SlabRun, Tally
 from ..solution.gauged_run import run_type
+from .cut_off import is_cut_off
 from .plan import Plan
 from .start import Start, start_of
-from .stepper import MarchState, Slabs
+from .stepper import Flags, LengthClass, MarchState, Rows, SlabNumbers, Slabs
 
 
 class System(NamedTuple):
-    """What slabs of one length share: a `Slab` or a `ForcedSlab`, and the matrix."""
+    """What all slabs of one length share: their sampled basis and their factored matrix."""
 
-    slab: Any
+    slab: Any  # a `Slab` or a `ForcedSlab`, depending on the stepper
     matrix: Factored
 
 
 @program()
-def _factor(solver: Solver, blocks: Array) -> Any:
+def _factor(solver: Solver, blocks: Array) -> PyTree:
     return solver.factor(jax.lax.stop_gradient(blocks))
 
 
 class SlabStepper(ABC):
-    """See `Stepper`. Its states have the `outflow` and the `peak` so far, and whether all has `converged`.
+    """The part of a `Stepper` that `TrefftzStepper` and `IteratedStepper` have in common.
+
+    The state of a subclass must have the fields `below`, `outflow`, `peak` and `converged`.
 
     Attributes:
-        flux: With its defaults pinned.
-        offsets: The rule's points on each kind of cell, from its centre.
+        flux: The flux parameters, with the defaults filled in.
+        offsets: The quadrature points of each class of cells, relative to the cell's centre.
     """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
@@ -57,12 +60,12 @@ class SlabStepper(ABC):
         self.flux = domain.pin(flux, basis, sharing.classes.first)
         self._inputs = Inputs.of(domain, sharing, basis, self.flux, plan.orders, plan.options.fewer)
         self.offsets = factors.joined(self._inputs.rules).points
-        # Tables stay constants within a user's program. On the host they go to the device only once.
+        # In a compiled program the index tables are constants. On the host they are sent to the device once.
         self.layout: Layout = plan.layout if compiling() else jax.device_put(plan.layout)
         solver = plan.solver if compiling() else jax.device_put(plan.solver)
 
-        def prepare(length: AnyArray) -> tuple[System, tuple]:
-            blocks, slab, functions = self._assembled(length)
+        def prepare(length_class: AnyArray) -> tuple[System, tuple]:
+            blocks, slab, functions = self._assembled(length_class)
             factored = _factor(solver, blocks, quick=plan.quick)
             derivatives = (blocks, sharing.pattern) if compiling() else ()
             return System(slab, Factored(solver, factored, *derivatives)), functions
@@ -70,17 +73,22 @@ class SlabStepper(ABC):
         self._systems: Any
         self._functions: Any
         lengths = np.arange(len(clock.schedule.lengths))
+        # While compiling, the systems of all length classes are stacked, so that a traced index can pick one.
         self._stacked = compiling() and len(lengths) > 1
         if self._stacked:
             self._systems, self._functions = jax.lax.map(prepare, lengths)
         else:
             self._systems, self._functions = zip(*map(prepare, lengths))
         if compiling():
-            self.space  # noqa: B018 (if it were first asked for within a scan, its tracers would leak)
+            self.space  # noqa: B018 (if it were first computed inside a scan, its tracers would leak)
 
     @cached_property
     def space(self) -> Space:
-        """On the host this waits for the assembly, so it is put off while the next programs compile."""
+        """The discrete space of the run.
+
+        It has to wait for the assembly to finish. On the host it is therefore computed late, so that the next
+        programs compile in the meantime.
+        """
         functions, classes = self._functions, self.plan.sharing.classes
         if not self._stacked:
             functions = jax.tree.map(lambda *a: (jnp if compiling() else np).stack(a), *functions)
@@ -90,49 +98,51 @@ class SlabStepper(ABC):
         return Space(Held(self.basis), cells, prepared, transforms, classes, self.layout.split)
 
     @abstractmethod
-    def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
-        """For one length of slab, by its number: the blocks, the slab, and the arrays of a `Space`."""
+    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
+        """Assemble one length class. Returns the matrix's blocks, the slab, and the arrays for a `Space`."""
 
-    def system(self, length: AnyArray) -> System:
-        """For the slabs of one length, by its number."""
+    def system(self, length_class: LengthClass) -> System:
+        """The system of the slabs of one length class."""
         if not self._stacked:
-            return self._systems[length if len(self._systems) > 1 else 0]
-        system = jax.tree.map(lambda a: a[length], self._systems)
+            return self._systems[length_class if len(self._systems) > 1 else 0]
+        system = jax.tree.map(lambda a: a[length_class], self._systems)
         return system._replace(matrix=replaced(system.matrix, solver=self.plan.solver))
 
-    def _duration(self, length: AnyArray) -> AnyArray:
-        return namespace(self.clock, length).asarray(self.clock.durations)[length]
+    def _duration(self, length_class: LengthClass) -> Float[AnyArray, ""]:
+        return namespace(self.clock, length_class).asarray(self.clock.durations)[length_class]
 
-    def _times(self, slabs: AnyArray, length: AnyArray) -> AnyArray:
-        """The Gauss times (slabs, t) in some slabs of one length."""
+    def quadrature_times(
+        self, slabs: SlabNumbers, length_class: LengthClass
+    ) -> Float[AnyArray, "slabs times"]:
+        """The Gauss points in time of some slabs of one length class."""
         nodes = gauss(self.plan.orders.time)[0] - 0.5
-        return self.clock.centre(slabs)[:, None] + self._duration(length) * nodes
+        return self.clock.centre(slabs)[:, None] + self._duration(length_class) * nodes
 
-    def first(self, earlier: Run | None) -> MarchState:
+    def initial_state(self, earlier: Run | None) -> MarchState:
         self._start = start_of(self, earlier)
-        return self._below_first_slab(self._start)
+        return self._state_from(self._start)
 
     @abstractmethod
-    def _below_first_slab(self, start: Start) -> MarchState: ...
+    def _state_from(self, start: Start) -> MarchState: ...
 
-    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
-        """The jump from an earlier run on other cells is measured with the first slab, so that comes last."""
+    def slabs_to_keep(self, asked: SlabNumbers | None) -> SlabNumbers | None:
+        """The first slab is appended if the jump from an earlier run on other cells must be measured."""
         return asked if asked is None or self._start.losses is None else namespace(asked).append(asked, 0)
 
     @abstractmethod
     def advance(
-        self, state: MarchState, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: MarchState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
     ) -> tuple[MarchState, Slabs]: ...
 
-    def stored(self, coefficients: AnyArray) -> AnyArray:
+    def stored(self, coefficients: Rows) -> Rows:
         if compiling():
             return self.layout.by_device(coefficients)
         return np.asarray(coefficients)[:, : len(self.domain.all_cells)]
 
-    def returned(self, coefficients: AnyArray) -> AnyArray:
+    def returned(self, coefficients: Rows) -> Rows:
         return self.stored(coefficients)
 
-    def empty_rows(self, state: MarchState, count: int) -> AnyArray:
+    def empty_rows(self, state: MarchState, count: int) -> Rows:
         rows = self.plan.solver.rows if compiling() else len(self.domain.all_cells)
         xp = jnp if compiling() else np
         return self.stored(xp.zeros((count, rows, self._coefficients_per_cell), state.below.dtype))
@@ -145,19 +155,20 @@ class SlabStepper(ABC):
     def _losses(
         self, state: MarchState, small: AnyArray | None, robin: AnyArray
     ) -> tuple[AnyArray, AnyArray]:
-        """A state's losses as shares of the cells, and their sum on the faces of the mask `robin`."""
+        """Each cell's share of residual², and the part of residual² on the faces in the mask `robin`."""
 
-    def run(
-        self, state: MarchState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
-    ) -> tuple[SlabRun, dict[str, AnyArray]]:
+    def finish(
+        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+    ) -> tuple[SlabRun, Flags]:
         domain = self.domain
         absorbing = [label for label, condition in enumerate(domain.conditions) if condition.absorbs]
         robin = np.isin(domain.face_labels, absorbing) & domain.physical[domain.topology.face_cells[:, 0]]
-        with np.errstate(invalid="ignore"):  # Rounds that ran away have left infinite losses.
+        with np.errstate(invalid="ignore"):  # An iteration that diverged has left infinite losses.
             losses, on_robin = self._losses(state, small, robin)
         if self._start.losses is not None:
             losses = losses + self._start.losses(kept[0 if asked is None else -1]).astype(losses.dtype)
-        # The padding's cells are sized like the problem's own, so all of these share its losses.
+        # The cells that pad an open side are sized like the problem's own cells, so its losses are shared
+        # equally among those.
         in_padding = take(losses, np.flatnonzero(domain.unscaled & ~domain.physical)).sum()
         tally = Tally(
             take(losses, domain.inside) + in_padding / len(domain.inside), on_robin, state.outflow, state.peak
@@ -165,6 +176,9 @@ class SlabStepper(ABC):
         coefficients = kept if asked is None else kept[: len(asked)]
         run = replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally)
         return run, {"unconverged": ~state.converged}
+
+    def check_run(self, run: Run) -> Flags:
+        return {"cut_off": is_cut_off(run)}
 
     def template(self) -> SlabRun:
         nothing: Any = None

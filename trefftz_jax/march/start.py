@@ -1,10 +1,11 @@
-"""The state below the first slab: a function, or the end of an earlier run on any mesh."""
+"""The initial state of a march on cells, from a function or from the end of an earlier run on any mesh."""
 
 from collections.abc import Callable
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced, staged, summed, take
@@ -21,37 +22,44 @@ if TYPE_CHECKING:
     from .slab_stepper import SlabStepper
 
 _overlay = lru_cache(maxsize=4)(overlay)
-# Two meshes of one curved domain differ by slivers, which the residual accounts for.
-_SHARED = 0.98
-_PROBES = 2**16
+# Two meshes count as one domain if they overlap by this share. Meshes of one curved domain differ by thin
+# slivers, whose effect the residual includes.
+_LEAST_OVERLAP = 0.98
+# The overlap of curved meshes is measured with about this many points.
+_OVERLAP_SAMPLES = 2**16
 
 
 class Start(NamedTuple):
-    """ψ at t0 as the first slab meets it.
+    """ψ at t0, in the form that the first slab needs.
 
-    Where the cells' own rule can integrate it, that is `samples`. An earlier solution on other cells
-    jumps within these, so it is integrated over the cells' intersections instead. It then gives its
-    projection as `samples`, or else the first `load`; and each cell's share of residual² as a function,
-    `losses`, of the first coefficients.
+    Usually that is just its values at the quadrature points. But an earlier solution on another mesh has
+    jumps inside the new cells, so it is integrated over the intersections of the old and the new cells.
+
+    Attributes:
+        samples: ψ at the quadrature points. After integrating over intersections, these are the values of its
+            projection on each cell's polynomials, or zeros if `load` holds the result instead.
+        load: After integrating over intersections, what is added to the first slab's right-hand side.
+        losses: In that case, a function from the first slab's coefficients to each cell's share of residual²
+            from the jump at t0.
     """
 
-    samples: AnyArray
-    load: AnyArray | None = None
+    samples: Complex[AnyArray, "... q"]
+    load: Complex[AnyArray, "rows n"] | None = None
     losses: Callable[[AnyArray], AnyArray] | None = None
 
 
 def check_same_domain(new: Topology, old: Topology) -> None:
-    """Raise unless the two meshes cover the same domain."""
+    """Raise an error unless the two meshes cover the same domain."""
     if new == old:
         return
     if new.is_curved or old.is_curved:
-        x, weights = cell_rule(new.patches(), (2, 2), parts_for(_PROBES, new.n_cells, 2, 2))
+        x, weights = cell_rule(new.patches(), (2, 2), parts_for(_OVERLAP_SAMPLES, new.n_cells, 2, 2))
         shared = weights.ravel() @ (find_cells(old, x.reshape(-1, 2)) >= 0)
     else:
         corners = _overlay(new, old)[2]
         shared = cell_rule(corners[:, None], (2,) * new.dim).weights.sum() if len(corners) else 0.0
     measures = new.volumes.sum(), old.volumes.sum()
-    if shared < _SHARED * max(measures):
+    if shared < _LEAST_OVERLAP * max(measures):
         raise ValueError(
             f"The initial solution's mesh has measure {measures[1]:g} and this one {measures[0]:g}, and they "
             f"share {shared:g}. Use a mesh of the same domain, or pass a function of the coordinates."
@@ -59,6 +67,7 @@ def check_same_domain(new: Topology, old: Topology) -> None:
 
 
 def start_of(stepper: "SlabStepper", earlier: Run | None) -> Start:
+    """The initial state on the stepper's cells: the end of the `earlier` run, or else the problem's own."""
     domain = stepper.domain
     cells, points = stepper.plan.sharing.on_cells(domain, stepper.offsets)
     if earlier is None:
@@ -72,7 +81,10 @@ def start_of(stepper: "SlabStepper", earlier: Run | None) -> Start:
 
 
 def _have_intersections(new: Domain, old: Domain) -> bool:
-    """Those of moved cells would change shape with the points, and those of curved ones would be curved."""
+    """Whether the intersections of the old and the new cells can be used.
+
+    Those of moved cells would change shape with the points, and those of curved cells would be curved.
+    """
     is_curved = new.topology.is_curved or old.topology.is_curved
     return not (new.moved or old.moved or (is_curved and not _same_cells(new.topology, old.topology)))
 
@@ -92,15 +104,18 @@ def _same_cells(a: Topology, b: Topology) -> bool:
 
 
 def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray, points: AnyArray) -> Start:
-    """`points` (…, q, d) are those of the rule on the `sampled` cells (…)."""
+    """Integrate the earlier run over the intersections of its cells with the new ones.
+
+    `points` (…, q, d) are the quadrature points of the `sampled` cells (…).
+    """
     domain = stepper.domain
     cells, old_cells, corners = _overlay(domain.topology, earlier.domain.topology)
     order = max(*stepper.plan.orders.space, *earlier.orders.space) + 1
     x, weights = cell_rule(staged(corners[:, None]), (order,) * domain.dim)
     below = earlier.in_cells(old_cells, x, None)[..., 0]
     offsets = x - take(domain.centres, cells)[:, None]
-    length = stepper.clock.length_class(0)
-    bottom = -stepper.clock.durations[length] / 2
+    length_class = stepper.clock.length_class(0)
+    bottom = -stepper.clock.durations[length_class] / 2
 
     def losses(first: AnyArray) -> AnyArray:
         run = replaced(stepper.template(), coefficients=first[None], slabs=np.zeros(1, int))
@@ -114,18 +129,20 @@ def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray
             domain, stepper.plan.orders.space, (cells, offsets, weights * below), sampled, points
         )
         return Start(samples, np.zeros((rows, stepper.space.width), complex), losses)
-    product = stepper.space.integrate(offsets, cells, length, bottom, weights * below)
+    product = stepper.space.integrate(offsets, cells, length_class, bottom, weights * below)
     return Start(np.zeros(points.shape[:-1], complex), summed(form.upwind(product), cells, rows), losses)
 
 
 def _projected(
     domain: Domain, orders: tuple[int, ...], pieces: tuple, sampled: NDArray, points: AnyArray
 ) -> AnyArray:
-    """At a rule's `points` on boxes, ψ's projection on the polynomials that those points determine.
+    """Project ψ on each box's polynomials of the rule's `orders`, and evaluate that at the rule's `points`.
 
-    Nearly dependent waves carry amplified round-off, which cancels only at the points on which they were
-    made orthonormal. A load that is integrated anywhere else would be wrong by about 1e-4. The `pieces` of ψ
-    have their cells, their offsets from the centres of those, and ψ times the weights.
+    A basis of nearly dependent waves carries amplified round-off, which cancels only at the points on which
+    it was made orthonormal. A load that is integrated at any other points would be wrong by about 1e-4.
+
+    `pieces` describes the intersections: the new cell of each, the offsets of its quadrature points from that
+    cell's centre, and ψ times the weights at those points.
     """
     cells, offsets, weighted = pieces
     radii, axes = domain.topology.extents, "ijk"[: domain.dim]

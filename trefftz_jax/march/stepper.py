@@ -1,73 +1,92 @@
-"""What the driver needs of a way to advance ψ from slab to slab."""
+"""The protocol `Stepper`, which is all that the driver, the loop and the scan know of a method."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
+
+from jaxtyping import Bool, Complex, Float, Int, PyTree
 
 from .._tracing import AnyArray
 from ..mesh.clock import Clock
 from ..solution import Run
 from .options import Options
 
-MarchState = Any
-"""A stepper's own pytree, which passes from one chunk of slabs to the next."""
+MarchState: TypeAlias = PyTree
+"""What a stepper passes from one chunk of slabs to the next. Only that stepper looks inside it."""
+
+Flags = dict[str, Bool[AnyArray, ""]]
+"""Some of the flags of a `Status`, by name."""
+
+SlabNumbers = Int[AnyArray, " slabs"]
+
+LengthClass = Int[AnyArray, ""]
+"""The index of one of the distinct slab lengths in `clock.durations`."""
+
+Rows = Complex[AnyArray, "slabs ..."]
+"""Coefficients with one row for each slab. The stepper decides what a row holds."""
 
 
 class Slabs(NamedTuple):
-    """A chunk of slabs, with a row for each; or one of those rows.
+    """The results for a chunk of slabs, with one row for each slab.
 
     Attributes:
-        coefficients: What a `Run` keeps of the slab.
-        outflow: Through each named boundary, from t0 up to the slab's end.
-        ends: ψ at the slab's end, if that is to be recorded and the coefficients do not give it at once.
+        coefficients: What a `Run` keeps of each slab.
+        outflow: The probability that has left through each named boundary, from t0 to the end of the slab.
+        ends: ψ at the end of each slab. It is given only if `record` needs it and it cannot be read from the
+            coefficients.
     """
 
-    coefficients: AnyArray
-    outflow: AnyArray
-    ends: AnyArray | None = None
+    coefficients: Rows
+    outflow: Float[AnyArray, "slabs *components names"]
+    ends: Complex[AnyArray, "slabs ..."] | None = None
 
 
 class Stepper(Protocol):
-    """A march that is ready to start. There are these kinds:
+    """A method that advances ψ in time, set up for one problem.
 
-    - `TrefftzStepper` solves one coupled system for each slab. This is the paper's method.
-    - `IteratedStepper` repeats such a solve, for V(x, t), A(x, t), a source or a nonlinearity.
-    - `CoupledStepper` repeats one such solve for each component.
-    - `GridStepper` sweeps along the axes of a box.
+    It works on chunks. A chunk is a group of consecutive slabs of equal length. There are four steppers:
+
+    - `TrefftzStepper` solves one linear system over all cells for each slab. This is the paper's method.
+    - `IteratedStepper` repeats that solve within each slab, for V(x, t), A(x, t), a source or a nonlinearity.
+    - `CoupledStepper` has an `IteratedStepper` for each component, and iterates them together.
+    - `GridStepper` uses a splitting method along the axes of a box.
 
     Attributes:
-        chunk: How many slabs one call of `advance` takes.
+        chunk: The number of slabs in one call of `advance`.
     """
 
     clock: Clock
     options: Options
     chunk: int
 
-    def first(self, earlier: Run | None) -> MarchState:
-        """The state below the first slab: the problem's initial function, or the end of an `earlier` run."""
+    def initial_state(self, earlier: Run | None) -> MarchState:
+        """The state at t0, from the problem's initial function or from the end of an `earlier` run."""
 
-    def to_keep(self, asked: AnyArray | None) -> AnyArray | None:
-        """The slabs whose coefficients `run` needs, if the user has `asked` for some. None stands for all."""
+    def slabs_to_keep(self, asked: SlabNumbers | None) -> SlabNumbers | None:
+        """The slabs whose rows `finish` needs, given those that the user `asked` for. None means all."""
 
     def advance(
-        self, state: MarchState, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: MarchState, slabs: SlabNumbers, length_class: LengthClass, count: Int[AnyArray, ""]
     ) -> tuple[MarchState, Slabs]:
-        """Through the first `count` of a chunk of `slabs`, which all have the length with that number."""
+        """Advance through the first `count` of these `slabs`. The others only pad the chunk to its size."""
 
-    def stored(self, coefficients: AnyArray) -> AnyArray:
-        """Rows of coefficients as they are kept: without padding on the host, and split over any devices."""
+    def stored(self, coefficients: Rows) -> Rows:
+        """Rows as they are held during the march: without padding on the host, or split among devices."""
 
-    def returned(self, coefficients: AnyArray) -> AnyArray:
-        """All rows that were kept, as they leave the march: in equal shares on the devices, or whole."""
+    def returned(self, coefficients: Rows) -> Rows:
+        """The kept rows as they leave the march: in equal shares on the devices, or whole on each."""
 
-    def empty_rows(self, state: MarchState, count: int) -> AnyArray:
-        """Zeros in the place of so many rows of `stored` coefficients."""
+    def empty_rows(self, state: MarchState, count: int) -> Rows:
+        """An array of zeros with the layout of `count` `stored` rows."""
 
-    def run(
-        self, state: MarchState, kept: AnyArray, asked: AnyArray | None, small: AnyArray | None
-    ) -> tuple[Run, dict[str, AnyArray]]:
-        """The result, from the last state and the rows that were `kept`; and the flags that the march raised.
+    def finish(
+        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: Bool[AnyArray, " cells"] | None
+    ) -> tuple[Run, Flags]:
+        """Build the run from the last state and the `kept` rows, and give the flags that the march raised.
 
-        Cells that are marked as `small` are charged with the whole loss on their faces.
+        The loss on a face is shared by its two cells, but a cell that is marked as `small` takes all of it.
         """
 
+    def check_run(self, run: Run) -> Flags:
+        """The flags that take extra work to find from the finished run."""
+
     def template(self) -> Run:
-        """A run with no coefficients, which its `of_slab` fills for the user's `record` function."""
+        """A run without coefficients. `record` fills it in with `Run.of_slab`, one slab at a time."""

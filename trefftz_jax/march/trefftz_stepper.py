@@ -1,4 +1,4 @@
-"""The paper's march: one coupled system for each slab, whose basis solves the whole equation on each cell."""
+"""The paper's method: each slab is one linear system over all cells, in a basis that solves the equation."""
 
 from collections.abc import Callable
 from functools import partial
@@ -21,23 +21,27 @@ from ..problem import Flux
 from .plan import Plan
 from .slab_stepper import SlabStepper, System
 from .start import Start
-from .stepper import Slabs
+from .stepper import LengthClass, SlabNumbers, Slabs
 
 
 class TrefftzState(NamedTuple):
-    """What passes from chunk to chunk.
+    """What passes from one chunk to the next.
 
     Attributes:
-        below: Samples of ψ just below the next slab.
-        load: What that slab gets besides, where `below` is not `whole`.
-        last: The coefficients of the slab below.
-        losses: The shares of residual² so far, as a `Slab` lays them out.
+        below: ψ at the quadrature points, at the top of the previous slab.
+        load: An extra right-hand side for the next slab. It is zero except at a `Start` that has a `load`.
+        counts_jump: Whether the jump from `below` goes into the losses. The jump from an earlier run on other
+            cells does not, since it is measured separately.
+        last: The coefficients of the previous slab, with which an iterative solver starts.
+        losses: The shares of residual² so far, in the layout of a `Slab`.
+        outflow: The probability that has left through each named boundary so far.
         peak: The largest ∫|ψ|² so far.
+        converged: Whether every linear solve so far has converged.
     """
 
-    below: Array
-    load: AnyArray
-    whole: Bool[Array, ""]
+    below: Complex[Array, "... q"]
+    load: Complex[AnyArray, "cells n"]
+    counts_jump: Bool[Array, ""]
     last: Complex[Array, "cells n"]
     losses: list[Array]
     outflow: Float[Array, " names"]
@@ -46,19 +50,22 @@ class TrefftzState(NamedTuple):
 
 
 class TrefftzStepper(SlabStepper):
-    """Only the solves of a chunk follow one another. Its loads and its jumps are one batch."""
+    """A `Stepper` for linear problems whose V and A do not depend on time, and that have no source.
+
+    Within a chunk only the linear solves are sequential. The loads and the jumps of its slabs are batched.
+    """
 
     def __init__(self, domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan) -> None:
         super().__init__(domain, basis, flux, clock, plan)
         self._data = BoundaryData(domain, plan.sharing, self._inputs)
 
-    def _assembled(self, length: AnyArray) -> tuple[Array, Any, tuple]:
+    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
         plan = self.plan
         made = assemble(
             self.layout,
             Held(self.basis._unmasked()),
             self._inputs,
-            self._duration(length),
+            self._duration(length_class),
             time_points=plan.orders.time,
             single=plan.options.single,
             lanes=isinstance(plan.solver, DecoupledModes),
@@ -70,7 +77,7 @@ class TrefftzStepper(SlabStepper):
     def _coefficients_per_cell(self) -> int:
         return len(self.system(0).slab.ends.kept)
 
-    def _below_first_slab(self, start: Start) -> TrefftzState:
+    def _state_from(self, start: Start) -> TrefftzState:
         slab = self.system(0).slab
         xp = namespace(start.samples)
         real: Callable[..., AnyArray] = partial(np.zeros, dtype=slab.weights.dtype)
@@ -79,7 +86,7 @@ class TrefftzStepper(SlabStepper):
         return TrefftzState(
             below=xp.asarray(start.samples, zeros.dtype),
             load=zeros if start.load is None else start.load.astype(zeros.dtype),
-            whole=flag(start.load is None),
+            counts_jump=flag(start.load is None),
             last=zeros,
             losses=[real(shape) for shape in slab.loss_shapes(self.layout)],
             outflow=real(len(self.domain.topology.boundaries)),
@@ -88,11 +95,11 @@ class TrefftzStepper(SlabStepper):
         )
 
     def advance(
-        self, state: TrefftzState, slabs: AnyArray, length: AnyArray, count: AnyArray
+        self, state: TrefftzState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
     ) -> tuple[TrefftzState, Slabs]:
-        data = self._data.at(self._times(slabs, length))
+        data = self._data.at(self.quadrature_times(slabs, length_class))
         return _advance(
-            self.layout, self.system(length), state, data, count, size=len(slabs), quick=self.plan.quick
+            self.layout, self.system(length_class), state, data, count, size=len(slabs), quick=self.plan.quick
         )
 
     def _losses(
@@ -106,7 +113,7 @@ class TrefftzStepper(SlabStepper):
 def _advance(
     layout: Layout, system: System, state: TrefftzState, data: list, count: AnyArray, *, size: int
 ) -> tuple[TrefftzState, Slabs]:
-    """Solve and measure `count` slabs, in arrays for `size`. With none, the state stays as it is."""
+    """Solve and measure the first `count` slabs of a chunk of `size`. If `count` is 0, the state stays."""
     slab, matrix = system
     data = jax.tree.map(lambda g: g.astype(state.load.dtype), data)
     first = slab.load_from(layout, state.below) + state.load
@@ -116,7 +123,7 @@ def _advance(
     measures = slab.measure(layout, solved, state.below, data)
     live = np.arange(size) < count
     on_cells, *on_faces = measures.losses
-    losses = [on_cells * ((np.arange(size) > 0) | state.whole), *on_faces]
+    losses = [on_cells * ((np.arange(size) > 0) | state.counts_jump), *on_faces]
     outflow = state.outflow[:, None] + jnp.cumsum(measures.outflow * live, axis=-1)
     probabilities = jnp.append(measures.probability * live, slab.probability(layout, state.below[:, :, None]))
 
@@ -126,7 +133,7 @@ def _advance(
     state = TrefftzState(
         below=newest(measures.tops, state.below),
         load=jnp.where(count > 0, 0, state.load),
-        whole=state.whole | (count > 0),
+        counts_jump=state.counts_jump | (count > 0),
         last=newest(solved, state.last),
         losses=[old + (new * live).sum(-1) for old, new in zip(state.losses, losses)],
         outflow=outflow[:, -1],

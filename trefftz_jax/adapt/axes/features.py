@@ -1,4 +1,4 @@
-"""What the nodes of a grid could miss of V, g and the source: jumps, kinks and narrow features."""
+"""The features of V, g and the source that a grid's nodes could miss: jumps, kinks and narrow peaks."""
 
 from functools import partial
 
@@ -22,31 +22,36 @@ from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
 from .data import mixture
 
-# In 1D, 2D and 3D the scan has so many pieces along each axis, each cut into so many parts with a Gauss rule
-# of that order. Its widest gaps are 4e-6, 1/700 and 1/80 of a side.
+# The functions are scanned on a fine composite Gauss rule. In 1D, 2D and 3D it has this many pieces along
+# each axis, each cut into this many parts with that many points. Its widest gaps are 4e-6, 1/700 and 1/80 of
+# a side.
 _PIECES = 96, 22, 8
 _PARTS = 256, 3, 1
 _ORDER = 16
-# An axis in 1D, 2D and 3D gets cells between up to so many breaks. More are left to the local means.
+# An axis gets cell edges on at most this many breaks, in 1D, 2D and 3D. If there are more, local means of V
+# deal with them.
 _MOST_BREAKS = 150, 24, 8
 # Breaks are at least this share of the axis apart, since a thinner cell would amplify round-off.
-_APART = 1e-8
-# The width of the windows in which the nodes must reproduce V's mean, in spacings of the nodes.
+_LEAST_GAP = 1e-8
+# The nodes must reproduce the mean of V in Gaussian windows, whose width is this many node spacings.
 _WINDOW = 2.0
-# The first cell in a wall is so many decay lengths thick, and at least the first share of the axis. It is
-# left out if it would take over the second share of the wall.
+# The first cell inside a high wall is this many decay lengths thick, and at least the first share of the
+# axis. It is left out if it would take more than the second share of the wall.
 _DECAY_LENGTHS = 5.0
 _THINNEST_LAYER = 1e-7
 _THICKEST_LAYER = 0.1
 
 
 class Features:
-    """Of a concrete problem. A change of V/ħ by the `negligible` frequency cannot matter.
+    """The breaks and the fine structure of a concrete problem's terms.
+
+    A change of V/ħ by less than the frequency `negligible` is ignored.
 
     Attributes:
-        times: Those at which V and the source were looked at.
-        breaks: For each axis, the places at which something has a jump or a kink, or is about to be named.
-        is_jagged: Whether a value by region jumps elsewhere too, as on a curved interface.
+        times: The times at which the terms are sampled.
+        breaks: For each axis, the coordinates at which a term has a jump or a kink, or at which a named
+            boundary starts or ends.
+        has_unaligned_jumps: Whether there are jumps that do not lie on the breaks, as on a curved interface.
     """
 
     def __init__(self, problem: Problem, clock: Clock, timeline: Timeline | None, negligible: float) -> None:
@@ -57,7 +62,7 @@ class Features:
         self.times = clock.t0 + self.span * shares
 
         labels = joint_labels([term.regions for _, term in problem.terms])
-        self.is_jagged = _has_oblique_jumps(topology, labels)
+        self.has_unaligned_jumps = _has_oblique_jumps(topology, labels)
         self.breaks = [np.zeros(0)] * topology.dim
         self._add_breaks(label_breaks(topology, labels))
         self._add_breaks(named_breaks(topology), needed=True)
@@ -79,16 +84,16 @@ class Features:
             low, high = self.topology.bounds[:, j]
             joined = list(self.breaks[j])
             for x in new:
-                if abs(np.array([low, high, *joined]) - x).min() > _APART * (high - low):
+                if abs(np.array([low, high, *joined]) - x).min() > _LEAST_GAP * (high - low):
                     joined.append(x)
                 if len(joined) > _MOST_BREAKS[self.topology.dim - 1] and not needed:
-                    self.is_jagged = True
+                    self.has_unaligned_jumps = True
                     break
             else:
                 self.breaks[j] = np.sort(joined)
 
     def _scan(self, negligible: float) -> bool:
-        """Sample the functions finely, keep their moments, and say whether they are smooth at that scale."""
+        """Sample the terms finely and keep their moments. Returns whether they are smooth at that scale."""
         problem, topology = self.problem, self.topology
         pieces, parts = _PIECES[topology.dim - 1], _PARTS[topology.dim - 1]
         self._rules = [
@@ -105,7 +110,7 @@ class Features:
             with np.errstate(all="ignore"):
                 values = term.on_lattice(lines, self.times, cells) / problem.hbar
             _require_finite(values, lines, name)
-            # Any term but V is measured against itself, as if it changed ψ by ψ's size in the whole run.
+            # A term other than V is scaled as if it changed ψ by its own size over the whole run.
             scale = (abs(values).max() * self.span or 1.0) if name != "potential" else 1.0
             is_smooth = is_smooth and _is_smooth(values, negligible * scale)
             if name != "mass":
@@ -113,21 +118,22 @@ class Features:
         return is_smooth
 
     def _potentials(self, lines: list[NDArray], times: NDArray) -> NDArray:
-        """V/ħ on a lattice, with a first axis for each of its entries at each time."""
+        """V/ħ on a lattice. The first axis runs over the entries of V and over the times."""
         cells = partial(cells_on_lattice, self.topology, lines)
         each = [own.on_lattice(lines, times, cells) for own in self.problem.potential_term.entries.values()]
         return np.concatenate(np.broadcast_arrays(*each)) / self.problem.hbar
 
     def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:
-        """The far edges of thin cells just inside the walls across an axis, which hold the decay of ψ.
+        """The inner edges of thin cells just inside the high walls across axis j, in which ψ decays.
 
-        A wall of one thick cell would yield by far more than ψ enters it, and no top mode would show that.
+        A wall made of one thick cell would let ψ in much further than it should, and the top modes would not
+        show that.
         """
         breaks, (low, high) = self.breaks[j], self.topology.bounds[:, j]
         if not len(breaks):
             return breaks
         lines = [rule.points() for rule in self._rules]
-        lines[j] = (breaks[:, None] + _APART / 4 * (high - low) * np.array([-1, 1])).ravel()
+        lines[j] = (breaks[:, None] + _LEAST_GAP / 4 * (high - low) * np.array([-1, 1])).ravel()
         values = self._potentials(lines, self.times).real
         if values.shape[1 + j] == 1:
             return breaks[:0]
@@ -142,7 +148,7 @@ class Features:
         return np.concatenate(edges)
 
     def roughest(self, densities: list[tuple[NDArray, NDArray]]) -> NDArray | None:
-        """Where V changes most from one point of the scan to the next, among the places that ψ reaches."""
+        """The point at which V has its largest second difference, weighted by the amplitude of ψ there."""
         lines = [rule.points() for rule in self._rules]
         values = mixture(self._potentials(lines, self.times[:1]))
         values = np.broadcast_to(values, tuple(map(len, lines)))
@@ -157,9 +163,10 @@ class Features:
         )
 
     def missed(self, grid: Grid, densities: list[NDArray]) -> float:
-        """About the relative error in ψ from what the grid's nodes miss of the functions' local means.
+        """Roughly the relative error in ψ that comes from what the grid's nodes miss of the terms.
 
-        `densities` has each axis's probability at its nodes.
+        It compares local means over the nodes with those over the fine scan. `densities` has the probability
+        at the nodes of each axis.
         """
         windows = [_windows(*own) for own in zip(grid.axes, self._rules)]
         thinned = [own[axis.inside][:: _stride(axis)] for own, axis in zip(densities, grid.axes)]
@@ -177,7 +184,7 @@ class Features:
 
 
 def _cut(edges: NDArray, pieces: int) -> NDArray:
-    """The intervals between some edges, cut evenly into about so many pieces in all."""
+    """Cut the intervals between some edges evenly, into about this many pieces in all."""
     counts = np.ceil(pieces * np.diff(edges) / np.ptp(edges) - 1e-9)
     return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), edges)
 
@@ -217,18 +224,18 @@ def _is_smooth(values: NDArray, negligible: float) -> bool:
 
 
 def _stride(axis: Axis) -> int:
-    """The windows overlap, so only every so many nodes get one."""
+    """The windows overlap, so on an axis of waves only every second node gets one."""
     return 2 if isinstance(axis, WaveAxis) else 1
 
 
 def _windows(axis: Axis, rule: LineRule) -> tuple[NDArray, NDArray]:
-    """The means in a Gaussian window around each node in the domain: over the nodes, and over the scan."""
+    """The matrices that take means in Gaussian windows around the nodes: over the nodes, and the scan."""
     inside = axis.inside
     centres = axis.nodes[inside][:: _stride(axis)]
     edges, counts = axis.panels
     spacings = np.diff(edges) / counts * (1 if isinstance(axis, WaveAxis) else np.pi / 2)
     widths = np.full(len(centres), np.diff(rule.edges).max() / 4)
-    # A window that reaches into a cell must be as wide as that cell's nodes need.
+    # A window that reaches into a cell must be wide enough for that cell's node spacing.
     for low, high, spacing in zip(edges, edges[1:], spacings):
         reaches = np.maximum(low - centres, centres - high) < 6 * np.maximum(widths, _WINDOW * spacing)
         widths = np.where(reaches, np.maximum(widths, _WINDOW * spacing), widths)
@@ -239,7 +246,8 @@ def _windows(axis: Axis, rule: LineRule) -> tuple[NDArray, NDArray]:
             distances = (distances + axis.length / 2) % axis.length - axis.length / 2
         windows = np.exp(-0.5 * np.minimum(abs(distances) / widths[:, None], 12) ** 2)
         if isinstance(axis, WaveAxis) and not axis.is_periodic:
-            # Even nodes cannot integrate up to an end, so the windows fade out before it.
+            # Evenly spaced nodes cannot integrate accurately up to an end, so the windows taper off before
+            # it.
             from_end = np.minimum(points - axis.low, axis.high - points)
             windows = windows * erfc(3.5 - from_end / widths[0])
         return windows

@@ -13,26 +13,30 @@ from ...mesh.quadrature import gauss
 from ...problem import Problem
 from ...problem.coefficients import Potential
 from ...survey import nonlinear_frequency
-from .data import Datum
+from .data import DataSurvey
 from .resize import Extent
 
-# V is looked at on so many points along each axis in 1D, 2D and 3D.
+# V is sampled at this many points along each axis, in 1D, 2D and 3D.
 _POINTS = 512, 48, 20
-# The guess allows no more than so many times the initial state's own band, and its own extent to either side.
-# A run shows whether ψ needs more, whereas a deep well or a long run would make the first run needlessly
-# large.
-_MOST_GAIN = 2.5
+# The guess has at most the first multiple of the initial state's bandwidth, and goes at most the second
+# multiple of its half-width to either side. A deep well or a long run would otherwise make the first run
+# needlessly large, and that run will show whether ψ needs more.
+_MOST_BAND_GROWTH = 2.5
 _MOST_TRAVEL = 3.5
-# In 1D, so many radians to either side cost next to nothing.
+# In 1D, an axis that spans this many radians of the waves to either side costs next to nothing.
 _CHEAP_LINE = 1000
-# The wavenumbers of a coupling count but for a part of it with this amplitude.
-_OF_COUPLING = 0.1
+# In the spectrum of a coupling, a part with this relative amplitude is ignored.
+_NEGLIGIBLE_COUPLING = 0.1
 
 
 def first_extents(
-    problem: Problem, initial: Datum, source: Datum | None, a: float, clock: Clock
+    problem: Problem, initial: DataSurvey, source: DataSurvey | None, a: float, clock: Clock
 ) -> list[Extent]:
-    """A free packet keeps its wavenumbers. Any other may turn its whole energy into motion along any axis."""
+    """For each axis, a guess of the interval and the band of wavenumbers that ψ will fill.
+
+    A free packet keeps its wavenumbers, and moves and spreads accordingly. In a potential, all of its energy
+    may turn into motion along any axis, and it stays in the classically allowed region. `a` is ħ/2m.
+    """
     bounds, span = problem.mesh.topology.bounds.T, float(clock.t1 - clock.t0)
     extents = np.array(initial.extents)
     if source is not None:
@@ -60,14 +64,14 @@ def first_extents(
     shares = outer(
         [np.interp(line, *density, 0, 0) + 1e-300 for line, density in zip(lines, initial.densities())]
     )
-    # The median is not drawn up by a faint tail that lies within a wall.
+    # The median of V under |ψ|² is used, since a small tail inside a high wall would raise the mean.
     rising = np.argsort(highest, axis=None)
     typical = highest.ravel()[rising[np.searchsorted(np.cumsum(shares.ravel()[rising]), shares.sum() / 2)]]
     excess = typical - potential.min()
     if problem.nonlinearity is not None:
         excess += nonlinear_frequency(problem, clock, initial.peak**2)
     speed = np.sqrt(carriers @ carriers + excess * 2 * problem.mass_term.heaviest / problem.hbar)
-    wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_GAIN * bands)
+    wavenumbers = np.minimum(speed + bands, np.linalg.norm(carriers) + _MOST_BAND_GROWTH * bands)
 
     wavenumbers = np.maximum(wavenumbers, abs(carriers) + bands + _recoil(problem, clock))
     allowed = potential - potential.min() <= a * wavenumbers.max() ** 2
@@ -81,7 +85,7 @@ def first_extents(
 
 
 def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """Bounds on the eigenvalues of Re V/ħ on a lattice, or on those of its mean if it changes."""
+    """Lower and upper bounds on the eigenvalues of Re V/ħ on a lattice, for the mean of V over time."""
     cells = partial(cells_on_lattice, problem.mesh.topology, lines)
     times = np.zeros(1) if problem.averaging_rule is None else problem.averaging_rule.times
 
@@ -98,14 +102,14 @@ def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDAr
 
 
 def _recoil(problem: Problem, clock: Clock) -> NDArray:
-    """For each axis, the wavenumber that couplings can pass to another component.
+    """For each axis, the wavenumber that the couplings can transfer to another component.
 
-    A Raman coupling has a carrier. A grid that cannot hold its recoil would show no sign of what it misses.
+    A Raman coupling has a carrier wave. A grid that cannot resolve its recoil would show no sign of that.
     """
     functions = tuple(function for own in problem.couplings.values() for function in own.functions)
     if not functions:
         return np.zeros(problem.mesh.dim)
     with np.errstate(all="ignore"), suppress(ValueError):
-        datum = Datum.of_functions(problem, functions, clock.at(GLANCES), _OF_COUPLING)
-        return np.array([extent.wavenumber for extent in datum.extents])
+        surveyed = DataSurvey.of_functions(problem, functions, clock.at(GLANCES), _NEGLIGIBLE_COUPLING)
+        return np.array([extent.wavenumber for extent in surveyed.extents])
     return np.zeros(problem.mesh.dim)

@@ -1,4 +1,7 @@
-"""The grid that the search will try next, and how it changes with what a run has shown."""
+"""The grid that the search will try next, and how it changes in the light of a run.
+
+The constants in this module are heuristics that decide where the search starts and how it moves.
+"""
 
 from dataclasses import replace
 
@@ -17,57 +20,64 @@ from ...problem.components import entries
 from ...solution import GridRun, Run
 from ...survey import Timeline
 from ...survey.exterior import ExteriorSampler
-from .data import Datum
+from .data import DataSurvey
 from .features import Features
 from .guess import first_extents
-from .resize import Extent, Interval, extent_seen, refitted, scaled, unresolved
+from .resize import Extent, Interval, extent_seen, refitted, scaled
 from .sides import Depths, OpenSide, earlier_padding, opened
 from .splitting import detunings, largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
 _MOST_NODES = 28, 20
-# A run has at least so many steps in 1D, 2D and 3D. In one step the spread of the kinetic energy turns the
-# phase by no more than so many radians. A source alone, which may have jumps, asks for no more than so many.
+# The fewest steps of a run in 1D, 2D and 3D.
 _FEWEST_STEPS = 32, 16, 8
+# In one step, the standard deviation of the kinetic energy may advance the phase by this many radians.
 _LONGEST_STEP = 1.5
+# A source may have jumps, and so very high wavenumbers. It alone may ask for at most this many steps.
 _MOST_FOR_SOURCE = 10_000
-# A rough function is sampled at about so many points along each axis in 1D, 2D and 3D, and if it changes in
-# time at so many; but at no fewer than so many for each node.
+# A rough function is sampled at about this many points along each axis in 1D, 2D and 3D, or at fewer if it
+# depends on time. Each node gets at least `_FEWEST_PARTS` samples.
 _SAMPLES = 2**14, 1024, 160
 _TIMED_SAMPLES = 2**12, 256, 64
 _FEWEST_PARTS = 3
-# An axis of waves that needs so many in 1D, 2D and 3D for the sake of small features does better with cells.
+# If small features need more waves than this along an axis, in 1D, 2D and 3D, the axis gets cells instead.
 _MANY_WAVES = 1024, 200, 100
-# An axis that holds ψ is replaced only by one with under this share of its nodes.
+# An axis that resolves ψ is replaced only by one with less than this share of its nodes.
 _WORTH_SHRINKING = 0.85
-# A jump of so many times the nodes' highest kinetic energy would take very many steps and nodes.
+# A jump of W by this many times the grid's highest kinetic energy would take very many steps and nodes.
 _HARD_WALL = 100.0
-# A layer reflects this many digits less than the tolerance.
+# A layer is designed to reflect this many orders of magnitude less than the tolerance.
 _SPARE_DIGITS = 1.5
-# Behind a side that is not flat, the padding holds at least so many radians of the shortest waves.
+# Where the terms are not constant behind a side, its padding spans at least this many radians of the shortest
+# waves.
 _LEAST_PADDING = 20.0
-# Stages that are solved again get so many times the padding that is needed, since more stages may follow.
+# Earlier stages that are solved again get this multiple of the padding needed, since more stages may follow.
 _SPARE_PADDING = 1.5
-# On a line of cells, the maps hold the whole matrix V up to so many unknowns: if it is smooth, and if not.
+# In 1D, the maps hold the whole matrix V if there are at most this many unknowns: for a smooth W, and for one
+# with jumps.
 _MOST_JOINT = 300, 1500
 
 
 class Proposal:
-    """For a concrete problem, a relative error `tol`, and the `paddings` that a later stage needs.
+    """The axes of the next grid, and what is known so far about the solution.
+
+    Args:
+        problem: A concrete problem.
+        tol: The relative error to aim for.
+        paddings: The paddings behind open sides that a later stage needs.
 
     Attributes:
-        axes: With their padding and layers.
-        sides: For each axis, its open sides that have a layer.
-        densities: For each axis, nodes and the largest probability per length at them, as far as that is
-            known.
-        frequency: About the highest kinetic energy over ħ at which ψ is large.
-        spread: The standard deviation of that energy.
-        jump: The largest of W/ħ that ψ meets.
-        offset: How far from a common level the components' energies over ħ may be in the maps.
-        detuning: The largest difference of V/ħ between coupled components that the kicks must resolve.
-        sampling: Multiplies the samples of a rough function.
-        may_shrink: Whether axes may still be made smaller, which ends once a comparison has found them
-            wanting.
+        axes: The axes, including their paddings and layers.
+        sides: For each axis, its two ends: an `OpenSide` where there is a layer, and None elsewhere.
+        densities: For each axis, some points and the largest probability per unit length seen at them.
+        frequency: Roughly the highest kinetic energy over ħ at which ψ is large.
+        energy_spread: The standard deviation of the kinetic energy over ħ.
+        jump: The largest jump of W/ħ that ψ meets.
+        offset: How far the components' energies over ħ may be from their common zero in the maps.
+        detuning: The largest difference of V/ħ between coupled components, which the steps must resolve.
+        sampling: A factor on the number of samples of a rough function.
+        is_rough: Whether V has jumps that no cell edges follow.
+        may_shrink: Whether axes may still be made smaller. That ends once a comparison finds them too coarse.
     """
 
     def __init__(
@@ -85,18 +95,20 @@ class Proposal:
             np.union1d(breaks, self.features.boundary_layers(j, self.a, tol))
             for j, breaks in enumerate(self.features.breaks)
         ]
-        self.initial = Datum.initial(problem, tol / 4)
-        # A source's short waves are not sent out, and so are far fainter in ψ than in the source.
-        self.source: Datum | None = None
+        self.initial = DataSurvey.initial(problem, tol / 4)
+        # A source hardly radiates its short waves, so they are far weaker in ψ than in the source itself.
+        self.source: DataSurvey | None = None
         if problem.source is not None:
-            self.source = Datum.of_functions(problem, problem.source, self.features.times, min(10 * tol, 0.1))
+            self.source = DataSurvey.of_functions(
+                problem, problem.source, self.features.times, min(10 * tol, 0.1)
+            )
         self.conditions = conditions_on_sides(problem)
         self._paddings = {
             (j, side): paddings.get((j, side)) or earlier_padding(problem, j, side, tol / 10)
             for j, side in np.ndindex(topology.dim, 2)
             if isinstance(self.conditions[j][side], Open)
         }
-        self.is_rough = self.features.is_jagged
+        self.is_rough = self.features.has_unaligned_jumps
         self.sampling = 1
         self.may_shrink = True
         self.jump = self.offset = self.detuning = 0.0
@@ -109,22 +121,28 @@ class Proposal:
         ]
 
     def _set_frequencies(self, spreads: NDArray) -> None:
-        """From the mean and the standard deviation of the wavenumber along each axis."""
+        """Set the kinetic frequencies from the mean and standard deviation of each axis's wavenumber."""
         means, deviations = abs(spreads).T
         self.frequency = self.a * float(((means + 3 * deviations) ** 2).sum()) + 1 / self.span
-        self.spread = self.a * float(
+        self.energy_spread = self.a * float(
             np.linalg.norm(deviations * np.hypot(2 * means, np.sqrt(2) * deviations))
         )
 
     @property
     def fewest_steps(self) -> float:
-        """In a step ψ must move by less than its width, and no jump, detuning or source may turn it by 2π."""
-        steps = max(self.spread / _LONGEST_STEP, max(self.jump, self.detuning) / (2 * np.pi)) * self.span
+        """A lower bound on the number of steps.
+
+        In one step ψ must move by less than its width, and no jump, detuning or source may advance its phase
+        by more than 2π.
+        """
+        steps = (
+            max(self.energy_spread / _LONGEST_STEP, max(self.jump, self.detuning) / (2 * np.pi)) * self.span
+        )
         if self.source is not None:
             frequency = self.a * max(extent.wavenumber for extent in self.source.extents) ** 2
             steps = max(steps, min(frequency * self.span / (2 * np.pi), _MOST_FOR_SOURCE))
         fewest = _FEWEST_STEPS[self.topology.dim - 1]
-        # In 3D a step is dear, and a static, smooth V on axes of waves often needs very few.
+        # In 3D a step is costly, and a static, smooth V on axes of waves often needs very few.
         is_simple = not (
             self.problem.terms_needing_polynomials
             or self.jump
@@ -134,7 +152,7 @@ class Proposal:
 
     @property
     def has_hard_wall(self) -> bool:
-        """Whether W has a jump in which ψ decays within a small part of the nodes' spacing."""
+        """Whether W has a jump so high that ψ decays behind it within a small part of the node spacing."""
         wavenumbers = [np.pi * axis.size / axis.weights[axis.physical].sum() for axis in self.axes]
         return self.jump > _HARD_WALL * self.a * float(np.square(wavenumbers).sum())
 
@@ -151,18 +169,20 @@ class Proposal:
     def _axis(
         self, j: int, extent: Extent, needs_cells: bool = False, most: float = np.inf
     ) -> WaveAxis | CellAxis:
-        """Cells start from no higher wavenumber than the `most`, since each can be refined by itself.
+        """An axis for an extent: of waves if possible, and otherwise of cells.
 
-        They replace many waves only if they may shrink later, where they turn out to be needless.
+        Cells start from a wavenumber of at most `most`, since each can be refined separately later. They
+        replace a large number of waves only while axes may still shrink, so that needless cells can be
+        removed.
         """
         interval = self.interval(j)
         needs_cells = needs_cells or self.problem.mass_term.varies
         waves = None if needs_cells else interval.waves(extent, is_centred=self.is_rough)
         if waves is not None and waves.standing and (j,) in entries(self.problem.spin_orbit):
-            # The slope of a sine is no sum of a few sines.
+            # The slope of a sine is not a sum of a few sines.
             waves = None
-        is_twisted = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
-        if is_twisted:
+        encloses_flux = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
+        if encloses_flux:
             # The flux through the period differs from line to line, which only plane waves can follow.
             return replace(interval, breaks=np.zeros(0)).waves(extent, self.is_rough)  # type: ignore[return-value]
         if waves is not None and not (
@@ -175,7 +195,7 @@ class Proposal:
         return self._opened(j, interval.cells(extent), extent.wavenumber)
 
     def _opened(self, j: int, axis: CellAxis, wavenumber: float) -> CellAxis:
-        """With layers for waves up to that wavenumber. A side keeps the one that it has, if that will do."""
+        """The axis with layers for waves up to that wavenumber. A side keeps its layer if that is enough."""
         for number, condition in enumerate(self.conditions[j]):
             side = self.sides[j][number]
             if isinstance(condition, Open) and (side is None or wavenumber > 1.3 * side.highest):
@@ -183,8 +203,9 @@ class Proposal:
         return opened(axis, self.sides[j], _MOST_NODES[self.is_rough])
 
     def _side(self, j: int, number: int, condition: Open, wavenumber: float) -> OpenSide:
+        """Design the padding and the layer for the low (0) or the high side (1) of axis j."""
         inherited = self._paddings[j, number]
-        # Waves that earlier stages have sent out, and any gain in their layer, belong to this run too.
+        # The layer must also absorb the waves that earlier stages have sent out, so their time counts too.
         earlier = sum(
             float(run.clock.t1 - run.clock.t0) for run in self._earlier_runs if inherited is not None
         )
@@ -208,10 +229,10 @@ class Proposal:
         )
 
     def grid(self, steps: float) -> Grid:
-        """The grid with its sampling and its splitting, for about so many steps."""
+        """Build the grid from the axes, with its sampling and its splitting, for about this many steps."""
         grid = Grid(self.topology, tuple(self.axes), (), "Strang", 0, components=self.problem.value_shape)
         densities = self._densities_on(grid)
-        if self.features.is_jagged or self.features.missed(grid, densities) > self.tol / 10:
+        if self.features.has_unaligned_jumps or self.features.missed(grid, densities) > self.tol / 10:
             is_scanned = self.problem.potential_term.varies and not self.problem.potential_term.is_timed
             samples = (_SAMPLES if is_scanned else _TIMED_SAMPLES)[grid.dim - 1]
             axes = [
@@ -231,7 +252,10 @@ class Proposal:
         return self.for_steps(grid, steps)
 
     def _with_splitting(self, grid: Grid, densities: list[NDArray]) -> Grid:
-        """Spin–orbit coupling needs maps that mix components. On a line these also spare V its splitting."""
+        """The grid with its split of V, its scheme, and the axes whose maps mix the components.
+
+        Spin–orbit coupling needs such maps. In 1D they can also hold all of V, which avoids any splitting.
+        """
 
         def split(joint: list[int]) -> Grid:
             survey = self.features.times, densities, self.features.breaks, self.negligible
@@ -253,11 +277,11 @@ class Proposal:
         return not grid.takes_means and self.features.missed(grid, self._densities_on(grid)) > self.tol / 3
 
     def for_steps(self, grid: Grid, steps: float) -> Grid:
-        """With maps that are accurate enough at so many steps."""
+        """The grid with the halvings and the degree that make its maps accurate at this many steps."""
         total = (
             self.frequency + self.offset * bool(grid.with_cells) + self._spin_orbit_frequency
         ) * self.span
-        # The error is that of ψ's tail, which is some hundred times fainter than ψ.
+        # The maps' error is in the high-frequency tail of ψ, which is about a hundred times weaker than ψ.
         linear, cubic = (halvings_for(total / steps, total, degree, 3 * self.tol) for degree in (1, 3))
         fewest = grid.method.fewest_halvings
         if grid.scheme == "Strang" or (self.problem.source is not None and linear <= fewest + 1):
@@ -266,7 +290,7 @@ class Proposal:
 
     @property
     def _spin_orbit_frequency(self) -> float:
-        """About the largest Mk, with the wavenumber at which that energy is least."""
+        """Roughly the largest spin–orbit frequency ‖M‖k, with k including the shift of the band's minimum."""
         speed = sum(np.linalg.norm(own, 2) for own in entries(self.problem.spin_orbit).values())
         return float(
             speed
@@ -274,7 +298,7 @@ class Proposal:
         )
 
     def learn(self, run: GridRun, is_accurate: bool) -> None:
-        """Take note of where ψ has been in a run; and of its energies, if the run `is_accurate` enough."""
+        """Note where ψ has been in a run. If the run `is_accurate` enough, note its energies too."""
         grid, occupation = run.grid, run.occupation
         assert occupation is not None
         self.densities = [
@@ -289,10 +313,10 @@ class Proposal:
         self._set_frequencies(spreads)
 
     def resize(self, run: GridRun, amplitude: float, may_shrink: bool, may_grow: bool) -> bool:
-        """Fit each axis to where ψ was in a run, but for a part of it with that relative amplitude.
+        """Fit each axis to where ψ was in a run, ignoring a part of ψ with that relative amplitude.
 
-        An axis stays as it is, unless it `may_shrink` by much, or overflowed and `may_grow`.
-         Returns whether any has changed.
+        An axis changes only if it `may_shrink` and becomes much smaller, or if it `may_grow` and was too
+        small. Returns whether any axis has changed.
         """
         before = list(self.axes)
         occupation: Occupation = run.occupation  # type: ignore[assignment]
@@ -310,25 +334,25 @@ class Proposal:
                 at_sides = 2 * (fitted.panels[1] - 4) / np.diff(fitted.panels[0])
                 self.axes[j] = self._opened(j, fitted, max(self._extents[j].wavenumber, *at_sides[[0, -1]]))
             is_smaller = may_shrink and self.axes[j].size < _WORTH_SHRINKING * axis.size
-            if not (is_smaller or (may_grow and unresolved(axis, density, spectrum) > negligible)):
+            if not (is_smaller or (may_grow and axis.unresolved(density, spectrum) > negligible)):
                 self.axes[j], self.sides[j], self._extents[j] = axis, sides, extent
         return self.axes != before
 
     def refine(self, factor: float) -> None:
-        """Give all axes so many times their nodes."""
+        """Multiply the number of nodes of every axis by a factor."""
         self.axes = [scaled(axis, factor) for axis in self.axes]
 
     def improve_sides(self, growth: float) -> None:
-        """Make the layers better, and any padding so many times as wide."""
-        self.sides = [[side and side.richer(growth) for side in own] for own in self.sides]
+        """Make every layer reflect less, and widen the paddings by the factor `growth`."""
+        self.sides = [[side and side.improved(growth) for side in own] for own in self.sides]
         self.axes = [self._with_sides(axis, own) for axis, own in zip(self.axes, self.sides)]
 
     def _with_sides(self, axis: WaveAxis | CellAxis, sides: list[OpenSide | None]) -> WaveAxis | CellAxis:
         return opened(axis, sides, _MOST_NODES[self.is_rough]) if isinstance(axis, CellAxis) else axis
 
-    def with_poorer_sides(self, grid: Grid, flat: bool) -> Grid:
-        """With poorer layers behind those of its open sides that are `flat`, or behind those that are not."""
-        sides = [[s.poorer() if s and s.exterior.is_flat == flat else s for s in own] for own in self.sides]
+    def with_degraded_sides(self, grid: Grid, flat: bool) -> Grid:
+        """The grid with worse layers behind the open sides that are `flat`, or behind those that are not."""
+        sides = [[s.degraded() if s and s.exterior.is_flat == flat else s for s in own] for own in self.sides]
         return with_axes(grid, list(map(self._with_sides, grid.axes, sides)))  # type: ignore[arg-type]
 
     @property
@@ -345,15 +369,15 @@ class Proposal:
     def _earlier_runs(self) -> tuple[Run, ...]:
         return on_host(self.problem.initial.runs) if self.problem.initial_function is None else ()
 
-    def lost(self, run: GridRun) -> float:
-        """The relative amplitude that has met a layer, in this run or an earlier one, and could return."""
+    def wrongly_absorbed(self, run: GridRun) -> float:
+        """The relative amplitude that a layer has absorbed, here or earlier, although it could come back."""
         earlier = self._earlier_runs
         runs = (*earlier, run) if earlier else ()
         short = [place for place, side in self._inherited.items() if side.falls_short]
         return float(np.sqrt(max((own.share_in_layer(*place) for place in short for own in runs), default=0)))
 
     def paddings_for_earlier_runs(self) -> Depths:
-        """With these, no wave that this stage can bring back would have met a layer."""
+        """The paddings with which earlier stages would keep every wave that this stage can bring back."""
         return {
             place: _SPARE_PADDING * max(side.exterior.padding, side.padding)
             for place, side in self._inherited.items()
@@ -368,7 +392,7 @@ class Proposal:
 
 
 def with_axes(grid: Grid, axes: list[WaveAxis | CellAxis]) -> Grid:
-    """A grid that is split in the same places, on other nodes."""
+    """The grid with other axes, and with V split along the nearest of their lines."""
     return replace(grid, axes=tuple(axes), lines=tuple(map(_moved, grid.lines, grid.axes, axes)))
 
 

@@ -1,4 +1,4 @@
-"""Axes that hold ψ: from a guess of its extent, and from where it was seen to be in a run."""
+"""Sizes the axes of a grid: first from a guess of ψ's extent, and then from where ψ was in a run."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -11,23 +11,25 @@ from ...grid import CellAxis, End, WaveAxis
 from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
 
-# An axis is made this much larger than what ψ was seen to need, so that the next run does not just miss.
+# These factors are heuristics. An axis is made this much larger than ψ was seen to need, so that the next run
+# does not just miss.
 _MARGIN = 1.04
-# Where ψ has reached an end, the axis grows there by this share of its length.
+# Where ψ has reached an end, the axis grows there by up to this share of its length.
 _LENGTHENING = 0.8
-# The least and the most that a band of wavenumbers which overflows is widened by.
+# The least and the largest factor by which a band of wavenumbers is widened if it was too narrow.
 _WIDENING = 1.15, 1.9
-# One overflow of an axis may explain the other if it has so many times the probability.
+# Probability at the ends spills into the top modes, and the reverse. If one is this many times the other, it
+# is taken to be the cause of both.
 _DOMINANT = 10
 _FEWEST_WAVES = 8
 FEWEST_NODES = 3
-"""In a cell."""
-# Over a cell of the width w, waves up to the wavenumber k take k·w/2 nodes and about so many more.
+"""The fewest nodes in a cell."""
+# On a cell of width w, waves up to the wavenumber k need k·w/2 nodes and about this many more.
 _SPARE_NODES = 4
 
 
 class Extent(NamedTuple):
-    """The interval in which ψ lies along an axis, and the band of its wavenumbers."""
+    """The interval (`low`, `high`) in which ψ lies along an axis, and the band of its wavenumbers."""
 
     low: float
     high: float
@@ -44,9 +46,9 @@ class Interval:
     """The domain along one axis.
 
     Attributes:
-        kinds: Of the conditions at its two ends.
-        breaks: The places that need the edge of a cell if ψ gets there.
-        most_nodes: In one cell.
+        kinds: The kinds of the conditions at its two ends.
+        breaks: The coordinates that need a cell edge if ψ gets there.
+        most_nodes: The most nodes in one cell.
     """
 
     low: float
@@ -56,14 +58,14 @@ class Interval:
     most_nodes: int
 
     def waves(self, extent: Extent, is_centred: bool) -> WaveAxis | None:
-        """The axis of waves for that extent, unless it takes cells.
+        """An axis of waves for the extent, or None if a break or a side's condition calls for cells.
 
-        If the band `is_centred`, it holds every wave's reflection too.
+        If the band `is_centred` on 0, it also holds the reflection of every wave.
         """
         low, high, cut = self.low, self.high, (False, False)
         if self.kinds[0] != "periodic":
-            room = (_MARGIN / (1 - 2 * END_SHARE) - 1) / 2 * (extent.high - extent.low)
-            low, high = max(low, extent.low - room), min(high, extent.high + room)
+            margin = (_MARGIN / (1 - 2 * END_SHARE) - 1) / 2 * (extent.high - extent.low)
+            low, high = max(low, extent.low - margin), min(high, extent.high + margin)
             clear = END_SHARE * (high - low)
             cut = bool(extent.low - low >= clear), bool(high - extent.high >= clear)
         standing = self.kinds[0] != "periodic" and not all(cut)
@@ -78,7 +80,7 @@ class Interval:
         )
 
     def cells(self, extent: Extent) -> CellAxis:
-        """Cells that hold those waves within the extent, and ever larger ones beyond. No side is open yet."""
+        """Cells that resolve the waves within the extent, and grow beyond it. There are no layers yet."""
         width = 2 * (self.most_nodes - _SPARE_NODES) / max(extent.wavenumber, 1e-300)
         fixed = np.concatenate([[self.low], self.breaks, [self.high]])
         growing = min(width, extent.high - extent.low) * (3.0 ** np.arange(30) - 1) / 2
@@ -92,12 +94,12 @@ class Interval:
 
 
 def fast_count(count: float) -> int:
-    """The next count of waves whose Fourier transform is quick."""
+    """The next number of waves for which the Fourier transform is fast."""
     return scipy.fft.next_fast_len(int(np.clip(np.ceil(count), _FEWEST_WAVES, 1e12)), real=True)
 
 
 def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray]:
-    """The edges and counts of cells with the nodes that each `needs`. One with over the `most` is cut."""
+    """The edges and node counts of cells with the given `needs`. A cell that needs over `most` is cut."""
     pieces = np.ceil((needs - _SPARE_NODES) / (most - _SPARE_NODES) - 1e-9).clip(1, 1e6).astype(int)
     counts = (
         np.ceil((needs - _SPARE_NODES) / pieces + _SPARE_NODES - 1e-9).clip(FEWEST_NODES, most).astype(int)
@@ -106,8 +108,8 @@ def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray
     return cut, np.repeat(counts, pieces)
 
 
-def held_between(places: NDArray, shares: NDArray, negligible: float) -> tuple[float, float]:
-    """The first and the last of some rising places, but for a `negligible` share beyond each."""
+def support_of(places: NDArray, shares: NDArray, negligible: float) -> tuple[float, float]:
+    """The interval of some ascending places that leaves out a `negligible` share at each end."""
     first = np.searchsorted(np.cumsum(shares), negligible)
     last = len(places) - 1 - np.searchsorted(np.cumsum(shares[::-1]), negligible)
     if first > last:
@@ -115,28 +117,23 @@ def held_between(places: NDArray, shares: NDArray, negligible: float) -> tuple[f
     return float(places[first]), float(places[last])
 
 
-def unresolved(axis: WaveAxis | CellAxis, density: NDArray, spectrum: NDArray) -> float:
-    """The probability in an axis's top modes, and at its ends if it is cut there."""
-    return float(spectrum @ axis.top_modes + density @ axis.end_nodes)
-
-
 def beyond_cells(axis: CellAxis, spectrum: NDArray) -> float:
-    """About the probability in the modes that each cell lacks, if its coefficients go on falling."""
+    """Estimate the probability in the modes that the cells lack, from the decay of their coefficients."""
     total = 0.0
     for cell in axis.physical_cells:
         shares = spectrum[axis.cell_of == cell]
         top, below = shares[-2:].sum(), shares[-4:-2].sum()
-        # A cell of very few nodes that holds any of ψ has no sign of how much more there is.
+        # With very few nodes, or no decay, a cell cannot show how much is missing. Twice its top is assumed.
         total += top * (2.0 if len(shares) <= FEWEST_NODES + 1 or top >= below else top / below)
     return total
 
 
 def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible: float) -> Extent:
-    """Where ψ was; or, if it overflowed the axis, a guess of how much further it would have gone."""
+    """The extent that ψ had in a run. Where the axis was too small, a guess of how much more it needs."""
     share = negligible / 3
-    low, high = np.array(held_between(axis.nodes, density, share)) + axis.weights[0] * np.array([-0.5, 0.5])
-    # A wave that crosses an end meets a jump of V there, and one that overflows the band runs the wrong way.
-    # So either overflow brings some of the other, and only a far larger one is believed alone.
+    low, high = np.array(support_of(axis.nodes, density, share)) + axis.weights[0] * np.array([-0.5, 0.5])
+    # A wave that crosses an end meets a jump of V, and a wave beyond the band is aliased and runs the wrong
+    # way. So each fault causes some of the other, and one alone is blamed only if it is far larger.
     at_ends, at_top = density @ axis.end_nodes, spectrum @ axis.top_modes
     in_low_half = np.arange(axis.count) < axis.count / 2
     if at_top > max(share, _DOMINANT * at_ends):
@@ -150,13 +147,14 @@ def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible:
         high = axis.high + _lengthening(density, share) * axis.length
     # At a wall, ψ is small because it must be. An axis that has met one keeps it.
     low, high = (
+        # Near a wall ψ is small because of the boundary condition, so an axis that ends on one keeps it.
         wall if axis.standing and not cut else x
         for x, wall, cut in zip((low, high), (axis.low, axis.high), axis.cut)
     )
 
     order = np.argsort(axis.wavenumbers)
     k, spectrum, top = axis.wavenumbers[order], spectrum[order], axis.top_modes[order]
-    lowest, highest = held_between(k, spectrum, share)
+    lowest, highest = support_of(k, spectrum, share)
     if at_ends > max(share, _DOMINANT * at_top):
         held = k[~top]
         return Extent(
@@ -178,7 +176,7 @@ def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible:
 
 
 def _widening(falling: NDArray, negligible: float) -> float:
-    """By how much a range must grow for the tail of these shares to fall to a negligible one at its end."""
+    """The factor by which a range must grow for its decaying shares to become negligible at its end."""
     count = len(falling)
     zone = max(1, count // 6)
     inner, outer = (falling[count - (j + 1) * zone : count - j * zone].sum() for j in (1, 0))
@@ -189,7 +187,10 @@ def _widening(falling: NDArray, negligible: float) -> float:
 
 
 def _lengthening(falling: NDArray, negligible: float) -> float:
-    """Likewise as a share of the length. A wave that leaves a periodic axis comes back at the other end."""
+    """The share by which an axis must be lengthened at one end.
+
+    Only the nearer half of the axis is used, since a wave that leaves it comes back in at the other end.
+    """
     growth = _widening(falling[len(falling) // 2 :], negligible)
     return _LENGTHENING if growth == _WIDENING[1] else (growth - 1) / 2
 
@@ -197,7 +198,7 @@ def _lengthening(falling: NDArray, negligible: float) -> float:
 def refitted(
     axis: CellAxis, spectrum: NDArray, negligible: float, interval: Interval, may_shrink: bool
 ) -> CellAxis:
-    """With the nodes that each cell was seen to need. Its layers are left out, but its padding stays."""
+    """The axis with the nodes that each cell was seen to need. Its padding stays, but not its layers."""
     cells = axis.physical_cells
     shares = [spectrum[axis.cell_of == cell] for cell in cells]
     each = negligible / (2 * max(2, sum(own.sum() > negligible for own in shares)))
@@ -211,7 +212,7 @@ def refitted(
 
 
 def _joined(edges: NDArray, needs: NDArray, interval: Interval) -> tuple[NDArray, NDArray]:
-    """With neighbours joined where one cell, at the finer resolution, takes fewer nodes than both."""
+    """Merge neighbouring cells where one cell, at the finer of their resolutions, needs fewer nodes."""
     fixed = np.append(interval.breaks, [interval.low, interval.high])
     kept_edges, kept_needs = [edges[0], edges[1]], [needs[0]]
     for edge, need in zip(edges[2:], needs[1:]):
@@ -228,7 +229,7 @@ def _joined(edges: NDArray, needs: NDArray, interval: Interval) -> tuple[NDArray
 
 
 def _nodes_needed(shares: NDArray, negligible: float) -> float:
-    """So that the two highest Legendre polynomials hold a negligible share."""
+    """The nodes that a cell needs for its two highest Legendre polynomials to hold a negligible share."""
     count = len(shares)
     beyond = np.cumsum(shares[::-1])[::-1]
     if beyond[-2] <= negligible:
@@ -239,7 +240,7 @@ def _nodes_needed(shares: NDArray, negligible: float) -> float:
 
 
 def with_cells(axis: CellAxis, edges: NDArray, counts: NDArray) -> CellAxis:
-    """An axis of the same domain with other cells in it and in its padding, and no layers."""
+    """The axis with other cells in its domain and its padding, and without layers."""
     (low, *_, high), _ = axis.panels
     padding = int((edges < low).sum()), int((edges > high).sum())
     first, last = (end._replace(padding=own, layer=0, continued=0) for end, own in zip(axis.ends, padding))
@@ -247,7 +248,7 @@ def with_cells(axis: CellAxis, edges: NDArray, counts: NDArray) -> CellAxis:
 
 
 def scaled(axis: Axis, factor: float) -> WaveAxis | CellAxis:
-    """With about `factor` times the nodes everywhere but in the layers, and at least one more or fewer."""
+    """The axis with about `factor` times the nodes outside its layers, and at least one more or fewer."""
     rounded = np.ceil if factor > 1 else np.floor
     if isinstance(axis, CellAxis):
         counts = np.where(
@@ -259,7 +260,8 @@ def scaled(axis: Axis, factor: float) -> WaveAxis | CellAxis:
     count = fast_count(count) if factor > 1 else scipy.fft.prev_fast_len(count)
     if factor > 1:
         return replace(axis, count=count)
-    # A wave that crosses a cut end comes back in at the other, and so at another time on a shorter axis.
+    # The axis is shortened too. A wave that crosses a cut end then comes back in at another time, which a
+    # comparison will show.
     low, high = (END_SHARE / 2 * axis.length * cut for cut in axis.cut)
     centre = round(axis.centre * (1 - (low + high) / axis.length))
     return replace(axis, low=axis.low + low, high=axis.high - high, count=count, centre=centre)

@@ -12,27 +12,29 @@ from ...problem import Problem
 from ...survey.exterior import Exterior, ExteriorSampler
 from .resize import FEWEST_NODES, divided, with_cells
 
-# The first cell of a layer is so many radians of the shortest wave wide, and each next one ends up to so many
-# times as deep. Each has so many nodes, and so many more for each digit. These are the cheapest choices that
-# a search found to give reflections of 10^−digits, for 2.5 to 9 digits and bands of 6 to 100 times the lowest
-# k.
+# The first cell of a layer spans this many radians of the shortest wave, and each further cell ends up to
+# `_GROWTH` times as deep. Each has `_NODES` nodes, and `_NODES_PER_DIGIT` more for each digit. These are the
+# cheapest values that a search found to give reflections of 10^−digits, for 2.5 to 9 digits and for bands
+# that reach 6 to 100 times the lowest wavenumber.
 _FIRST_CELL = 14.0
 _GROWTH = 4.5
 _NODES = 1.5
 _NODES_PER_DIGIT = 1.5
 
 Depths = dict[tuple[int, int], float]
-"""How far real cells reach behind open sides, by the axis and by 0 for its low side or 1 for its high one."""
+"""The width of the padding behind open sides. A key is an axis, and 0 for its low side or 1 for its high."""
 
 
 @dataclass(frozen=True)
 class OpenSide:
-    """How one open side is treated.
+    """The design of the padding and the absorbing layer behind one open side.
 
     Attributes:
-        padding: How far the real cells reach behind the side.
-        digits: The layer reflects less than 10^−digits of any wave within the run, and at all times of those
-            with wavenumbers from `lowest` up.
+        behind: Samples the problem's terms behind the side.
+        exterior: What those samples showed.
+        padding: How far cells with real coordinates reach behind the side.
+        digits: The layer reflects less than 10^−digits of any wave during the run.
+        lowest: For wavenumbers from this one up, that holds in a run of any length.
         highest: The wavenumber of the shortest waves that arrive.
         is_inherited: Whether another stage has fixed the padding. If an earlier run has left waves behind the
             side, the layer must start where that run's did.
@@ -47,7 +49,7 @@ class OpenSide:
     is_inherited: bool
 
     def layer(self) -> tuple[NDArray, NDArray, int]:
-        """The depths at which its cells end, their counts of nodes, and how many of them continue V."""
+        """The depths at which the layer's cells end, their node counts, and how many of them continue V."""
         behind = self.behind
         depth = depth_for_time(behind.a * behind.span, self.digits)
         if self.lowest:
@@ -71,22 +73,23 @@ class OpenSide:
 
     @property
     def falls_short(self) -> bool:
-        """Whether waves could get well beyond the padding, and back."""
+        """Whether waves could travel well beyond the padding and still come back."""
         return self.exterior.padding > 1.2 * self.padding + 2 * np.pi / self.highest
 
-    def poorer(self) -> "OpenSide":
-        """With a layer that reflects some ten times as much, and half the padding unless that is complete."""
+    def degraded(self) -> "OpenSide":
+        """With about ten times the reflection, and with half the padding unless that is known to suffice."""
         is_complete = self.exterior.is_flat or self.is_inherited or self.padding >= self.exterior.horizon
         return replace(self, digits=self.digits - 1, padding=self.padding / (1 if is_complete else 2))
 
-    def richer(self, growth: float) -> "OpenSide":
+    def improved(self, growth: float) -> "OpenSide":
+        """With about a tenth of the reflection, and with `growth` times the padding unless that is fixed."""
         is_fixed = self.exterior.is_flat or self.is_inherited
         padding = self.padding if is_fixed else min(growth * self.padding, self.exterior.horizon)
         return replace(self, digits=self.digits + 1, padding=max(padding, self.padding))
 
 
 def opened(axis: CellAxis, sides: list[OpenSide | None], most_nodes: int) -> CellAxis:
-    """The axis with the padding and the layer of each of its open sides in the place of any that it had."""
+    """The axis with the padding and the layer of each open side, in place of any that it had."""
     cells = axis.physical_cells
     edges, counts = axis.edges[cells.start : cells.stop + 1], axis.counts[cells]
     (low, *_, high), _ = axis.panels
@@ -111,7 +114,7 @@ def opened(axis: CellAxis, sides: list[OpenSide | None], most_nodes: int) -> Cel
 def _padded(
     edges: NDArray, counts: NDArray, end: float, wavenumber: float, most: int
 ) -> tuple[NDArray, NDArray]:
-    """Cells that reach exactly that end: some are added for waves of that wavenumber, or some cut off."""
+    """Add or trim cells so that the last ends exactly at `end`. New cells resolve that wavenumber."""
     if np.isclose(edges[-1], end, rtol=0, atol=1e-9 * np.ptp(edges)):
         return edges, counts
     if edges[-1] < end:
@@ -124,7 +127,7 @@ def _padded(
 
 
 def earlier_padding(problem: Problem, j: int, side: int, negligible: float) -> float | None:
-    """If the problem continues a run whose waves have passed that open side, that run's padding there.
+    """The padding of the run that the problem continues, if its waves have passed that open side.
 
     Waves with a `negligible` relative amplitude do not count.
     """

@@ -1,4 +1,4 @@
-"""Which part of V goes into the maps of the axes, and which scheme splits a step."""
+"""Chooses which part of V goes into the maps of the axes, and which scheme splits a step."""
 
 from dataclasses import replace
 
@@ -14,12 +14,13 @@ from ...grid.fields import at_nodes
 from ...grid.split import Split, at_centre
 from ...problem import Problem
 
-# Each block of lines has maps of its own, which are worth having if they make W so many times as smooth. No
-# grid has more than so many.
+# Separate maps for blocks of lines are used if they make W this many times smoother. The thresholds here are
+# heuristics.
 _WORTH_BLOCKS = 10.0
+# A grid has at most this many maps.
 _MOST_MAPS = 40
-# W has jumps if its slopes fail to explain this share of its differences from node to node.
-_JUMPY = 0.1
+# W counts as having jumps if its slopes fail to explain this share of its differences between nodes.
+_UNEXPLAINED_SHARE = 0.1
 
 
 def with_splitting(
@@ -30,9 +31,10 @@ def with_splitting(
     breaks: list[NDArray],
     negligible: float,
 ) -> Grid:
-    """The grid with the lines that leave the smoothest W where ψ has these `densities`, and with its scheme.
+    """The grid with its `Lines` and its scheme.
 
-    V is looked at at the `times`. A W/ħ that varies by the `negligible` frequency cannot matter.
+    The lines are those that leave the smoothest W where ψ is, according to its `densities`. V is sampled at
+    the `times`, and a variation of W/ħ below the frequency `negligible` is ignored.
     """
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
     mean = potential.mean(0, keepdims=True)
@@ -42,11 +44,11 @@ def with_splitting(
         int(np.argmax(own / axis.weights * axis.inside + axis.inside)) for own, axis in zip(shares, grid.axes)
     ]
 
-    def rest_of(candidate: Grid) -> NDArray:
-        return Split.of(mean, candidate).rest_of(potential, candidate)
+    def remainder_on(candidate: Grid) -> NDArray:
+        return Split.of(mean, candidate).remainder_of(potential, candidate)
 
     def unevenness(candidate: Grid) -> float:
-        return _unevenness(rest_of(candidate), weights)
+        return _unevenness(remainder_on(candidate), weights)
 
     choices = [
         (centre, *np.flatnonzero(axis.inside)[[0, -1]].tolist()) for centre, axis in zip(centres, grid.axes)
@@ -59,7 +61,7 @@ def with_splitting(
         if blocks.has_blocks and is_small and _WORTH_BLOCKS * unevenness(blocks) < unevenness(best):
             return replace(blocks, scheme="Strang")
 
-    terms = [(rest_of(best), negligible)]
+    terms = [(remainder_on(best), negligible)]
     if problem.nonlinearity is not None:
         terms.append((at_nodes(problem.nonlinearity_term.given, grid, times, "nonlinearity"), 0.0))
     if any(_has_jumps(values, grid, weights, least) for values, least in terms):
@@ -80,35 +82,49 @@ def with_splitting(
 
 
 def largest_jump(
-    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float
+    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], least_share: float
 ) -> float:
-    """Of W/ħ from one node to the next, where ψ has more than a `faint` share of the probability."""
+    """The largest difference of W/ħ between neighbouring nodes, where ψ has more than the `least_share`."""
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
-    rest = Split.of(potential.mean(0, keepdims=True), grid).rest_of(potential, grid)
-    is_reached = outer([own / (own.sum() or 1.0) for own in densities]) > faint
+    remainder = Split.of(potential.mean(0, keepdims=True), grid).remainder_of(potential, grid)
+    is_reached = _reached(densities, least_share)
     largest = 0.0
     for place in grid.places:
-        if rest.shape[place] > 1:
+        if remainder.shape[place] > 1:
             between = part(is_reached, slice(1, None), place) | part(is_reached, slice(-1), place)
             largest = max(
                 largest,
-                float((abs(np.diff(rest if grid.components else rest.real, axis=place)) * between).max()),
+                float(
+                    (
+                        abs(np.diff(remainder if grid.components else remainder.real, axis=place)) * between
+                    ).max()
+                ),
             )
     return largest
 
 
 def detunings(
-    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], faint: float
+    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], least_share: float
 ) -> NDArray:
-    """The range of the diagonal of V/ħ: at the centre of the grid, and the largest where ψ is not `faint`."""
+    """Two measures of how far the components' energies over ħ lie apart.
+
+    The first is the range of V's diagonal at the centre of the grid, plus the size of the couplings there.
+    The second is the largest such range at the nodes where ψ has more than the `least_share` of the
+    probability.
+    """
     if not grid.components:
         return np.zeros(2)
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
     diagonal = matrices.diagonal(potential, grid).real
     ranges = np.ptp(diagonal, axis=grid.component_place)
-    is_reached = outer([own / (own.sum() or 1.0) for own in densities]) > faint
+    is_reached = _reached(densities, least_share)
     couplings = abs(at_centre(potential, grid)).sum(1).max() - abs(at_centre(diagonal, grid)).sum(1).max()
     return np.array([at_centre(ranges, grid).max() + max(couplings, 0), (ranges * is_reached).max()])
+
+
+def _reached(densities: list[NDArray], least_share: float) -> NDArray:
+    """The mask of the nodes with more than that share of the probability, judging by its marginals."""
+    return outer([own / (own.sum() or 1.0) for own in densities]) > least_share
 
 
 def _is_hermitian(potential: NDArray, grid: Grid) -> bool:
@@ -122,14 +138,14 @@ def _single_lines(anchors: tuple[int, ...], centres: list[int]) -> tuple[Lines, 
 
 
 def _lines_in_blocks(axis: Axis, breaks: NDArray, centre: int) -> Lines:
-    """A block between each two breaks, with the line through its node that is nearest to the centre."""
+    """One block between each two breaks, represented by its node that is nearest to the centre."""
     starts = [0, *np.searchsorted(axis.nodes, breaks).tolist()] if isinstance(axis, CellAxis) else [0]
     stops = [*starts[1:], axis.size]
     return Lines(tuple(starts), tuple(min(max(centre, a), b - 1) for a, b in zip(starts, stops)), centre)
 
 
 def _unevenness(values: NDArray, weights: NDArray) -> float:
-    """The root mean square of the differences between neighbouring nodes, at the worst time."""
+    """The weighted root mean square of the differences between neighbouring nodes, at the worst time."""
     total = np.zeros(len(values))
     for place in range(-weights.ndim, 0):
         if values.shape[place] > 1:
@@ -148,4 +164,4 @@ def _has_jumps(values: NDArray, grid: Grid, weights: NDArray, negligible: float)
             misses = np.diff(values, axis=place) - mean * lying(np.diff(axis.nodes), place)
             between = np.minimum(part(weights, slice(1, None), place), part(weights, slice(-1), place))
             wrong += grid.total(square(misses) * between).sum(tuple(grid.places)).max()
-    return bool(np.sqrt(wrong) > max(negligible, _JUMPY * _unevenness(values, weights)))
+    return bool(np.sqrt(wrong) > max(negligible, _UNEXPLAINED_SHARE * _unevenness(values, weights)))

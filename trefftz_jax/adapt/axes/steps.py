@@ -1,4 +1,4 @@
-"""The slabs of a march on a grid: edges on the switches of V, and shorter slabs through its pulses."""
+"""The slabs of a march on a grid. They have edges where V switches, and are shorter during its pulses."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,24 +8,25 @@ from ...survey import Timeline
 from ..slabs import even_slabs, shortest_overlapped, with_breaks
 
 NESTING = 4
-"""Slabs come in groups of so many equal ones, so that runs with a half and a quarter of them share edges."""
+"""Slabs come in groups of this many equal ones, so runs with a half or a quarter of them share edges."""
 
-# Up to so many intervals between switches each get a length of slab of their own, and so their own static V.
+# If there are at most this many intervals between switches, each gets its own length class of slabs, and so
+# its own static part of V.
 _STAGES = 6
 
 
 class Steps:
-    """Proposes slabs. Times are fractions of the run."""
+    """Proposes the slabs of a run. All times are fractions of the run."""
 
     def __init__(self, clock: Clock, timeline: Timeline | None, tol: float) -> None:
         self.clock = clock
         self.timeline = timeline
         self.edges = with_breaks(np.array([0.0, 1.0]), timeline)
-        # A scheme of order 4 needs about so many groups of slabs for a piece of the timeline.
+        # A scheme of order 4 needs about this many groups of slabs for each piece of the timeline.
         self.per_piece = 0.1 * tol**-0.25
 
     def groups(self, count: float, refinement: float) -> NDArray:
-        """The edges of groups for at least `count` slabs, and `refinement` times the usual in pulses."""
+        """The edges of the groups for at least `count` slabs. `refinement` multiplies those within pulses."""
         staged = self.timeline is not None and 2 < len(self.edges) <= _STAGES + 1
         edges = even_slabs(self.edges, count / NESTING, staged)
         while self.timeline is not None:
@@ -40,13 +41,13 @@ class Steps:
         return edges
 
     def of(self, groups: NDArray, each: int) -> Clock:
-        """With each group cut into so many slabs."""
+        """The clock in which every group is cut into `each` equal slabs."""
         return self._clock(
             np.interp(np.arange((len(groups) - 1) * each + 1) / each, range(len(groups)), groups)
         )
 
     def finest(self, groups: NDArray) -> Clock:
-        """The slabs of those groups; or, if the user gave slabs, these cut until none is longer."""
+        """The clock with all slabs of the groups. Any slabs from the user are cut until none is longer."""
         schedule = self.clock.schedule
         if schedule.steps == 1:
             return self.of(groups, NESTING)
