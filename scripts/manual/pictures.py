@@ -1,10 +1,14 @@
 """Draw the pictures that follow a block of code in the README or the manual, by running that code.
 
-To draw them, run `python -m manual.pictures` in scripts/.
+To draw them, run `python -m manual.pictures` in scripts/. Name pages, such as `tutorial.md`, to draw only
+their pictures.
 """
 
 import re
+import sys
+from contextlib import chdir
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import matplotlib.pyplot as plt
 from paper.report import save_small
@@ -27,5 +31,11 @@ def draw(page):
 
 if __name__ == "__main__":
     plt.switch_backend("Agg")
-    for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]:
-        draw(page)
+    pages = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+    if unknown := set(sys.argv[1:]) - {page.name for page in pages}:
+        sys.exit(f"The manual has no page {', '.join(sorted(unknown))}.")
+    # Some blocks write files.
+    with TemporaryDirectory() as folder, chdir(folder):
+        for page in pages:
+            if page.name in sys.argv[1:] or not sys.argv[1:]:
+                draw(page)
