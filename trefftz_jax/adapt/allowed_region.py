@@ -1,9 +1,14 @@
-"""Where the waves of each frequency can be, and how large that lets cells of polynomials be."""
+"""Where the waves of each frequency can be, and how small that requires cells of polynomials to be.
+
+Waves travel in the classically allowed region V < ħω, and decay outside it. `sizing` turns the result into
+cells and slabs. The constants are heuristics, unless their comment names a fit.
+"""
 
 from math import lgamma
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
@@ -15,51 +20,62 @@ from ..survey import Subdivision
 from ..survey.band import Band
 from .choice import phase_limit
 
-# About so many probes along an axis, in 1D, 2D and 3D.
+# The approximate number of probes along an axis, in 1D, 2D and 3D.
 _PROBES = 512, 48, 14
+# The number of amplitudes at which the band is sampled.
 _LEVELS = 6
-# The residual over the neglected coefficients of a `ResolutionTarget`, and the share of k that counts in
-# them. Fitted to plane waves at degrees 4 to 12, which they meet to a factor of 3; and then halved, as a
-# packet's spectrum lies mostly within its levels.
-_GROWTH = 5.0
+# The ratio of the residual to the neglected coefficients of a `ResolutionTarget`, and the share of k that
+# counts in them. They were fitted to plane waves at degrees 4 to 12, which they meet to a factor of 3. The
+# fit was then halved, since most of a packet's spectrum lies between the sampled frequencies.
+_RESIDUAL_FACTOR = 5.0
 _WAVENUMBER = 0.82
-# Few of the waves run straight into a corner, so the larger phase there counts only to this power.
+# The phase across a cell is largest along its diagonal. Few waves run that way, so the ratio of the diagonal
+# to the side counts only to this power.
 _CORNER = 0.75
-# A path from face to face may be longer than a straight one, by up to the inverse of this.
-_STAIRS = 0.7
-# The decay lengths in a probe beyond which cells are not sized for the decay.
+# A path from probe to probe is a staircase. The straight path may be as short as this share of it.
+_PATH_FACTOR = 0.7
+# Cells are not sized for a decay that has more than this many decay lengths within one probe.
 _OPAQUE = 25.0
 
 WALL_DECAY = 2
-"""A wall is where the decay is so many times the wavenumber of the band's `top`."""
+"""A region counts as a wall if ψ's rate of decay is over this multiple of the band's top wavenumber."""
 
 
 class ResolutionTarget(NamedTuple):
-    """Waves exp(i(k·x − ωt)), each on one `probe`, that polynomials must follow to an error.
+    """A list of waves exp(i(k·x − ωt)) that polynomials of a `degree` must approximate.
 
-    On a cell of radius ρ and a slab of length Δt, polynomials of degree N that ride on ω₀ miss the Chebyshev
-    coefficients (kρ/2)ᵐ/m! · (|ω − ω₀| Δt/4)ʲ/j! with m + 2j > N. A `carrier` ω₀ of None is V.
+    On a cell of radius ρ and a slab of length Δt, polynomials of degree N with the carrier frequency ω₀ miss
+    the Chebyshev coefficients (kρ/2)ᵐ/m! · (|ω − ω₀| Δt/4)ʲ/j! with m + 2j > N. A `carrier` of None means ω₀
+    = V/ħ.
+
+    Attributes:
+        probes: The number of probes.
+        probe: The probe that each wave is on.
+        frequency, kinetic: ω and |ω − V/ħ|.
+        log_error: The logarithm of the relative error that each wave may have.
     """
 
     degree: int
     probes: int
-    probe: NDArray
-    wavevectors: NDArray
-    frequency: NDArray
-    kinetic: NDArray
-    log_error: NDArray
+    probe: Int[NDArray, " waves"]
+    wavevectors: Float[NDArray, "waves d"]
+    frequency: Float[NDArray, " waves"]
+    kinetic: Float[NDArray, " waves"]
+    log_error: Float[NDArray, " waves"]
 
-    def _beat(self, carrier: float | None) -> NDArray:
+    def _detuning(self, carrier: float | None) -> NDArray:
         return (self.kinetic if carrier is None else abs(self.frequency - carrier)) / 4 + 1e-300
 
     def longest(self, carrier: float | None) -> float:
-        """The longest slab, on cells of no size."""
+        """The longest slab that would meet the target if the cells were infinitely small."""
         j = self.degree // 2 + 1
-        return float((np.exp((self.log_error + lgamma(j + 1)) / j) / self._beat(carrier)).min(initial=1e300))
+        return float(
+            (np.exp((self.log_error + lgamma(j + 1)) / j) / self._detuning(carrier)).min(initial=1e300)
+        )
 
     def density(self, carrier: float | None, duration: float) -> NDArray:
         """The cells per length (probes, d) that slabs of a duration need."""
-        in_time = np.log(self._beat(carrier) * duration)
+        in_time = np.log(self._detuning(carrier) * duration)
         orders = [(self.degree + 1 - 2 * j, j) for j in range(self.degree // 2 + 1)]
         logs = [(self.log_error + lgamma(m + 1) + lgamma(j + 1) - j * in_time) / m for m, j in orders]
         density = np.zeros((self.probes, self.wavevectors.shape[1]))
@@ -71,24 +87,25 @@ class FrequencySample(NamedTuple):
     """The waves of one `frequency` on each probe.
 
     Attributes:
-        amplitude: Where they enter the probe.
+        amplitude: Their relative amplitude where they enter the probe.
         kinetic: ω − V/ħ.
-        axes: (probes, d). Along which axes they vary: in a wall, only along the way in.
+        axes: The axes along which they vary. In a wall that is only the axis along which they enter it.
     """
 
     frequency: float
-    amplitude: NDArray
-    kinetic: NDArray
-    axes: NDArray
+    amplitude: Float[NDArray, " probes"]
+    kinetic: Complex[NDArray, " probes"]
+    axes: Bool[NDArray, "probes d"]
 
 
 class AllowedRegion:
-    """A fine mesh of *probes*, and on each the waves of a few frequencies from the band.
+    """A fine mesh whose cells are called probes, and on each the waves of a few of the band's frequencies.
 
     Attributes:
         probes: That mesh.
-        widths: (probes, d).
-        a_along, a: ħ/2m along each axis (probes, d), and along that of the heaviest mass.
+        widths: The extents (probes, d) of the probes.
+        a_along: ħ/2m along each axis, (probes, d).
+        a: Its least value on each probe, which is that of the heaviest mass.
         directions: For each axis, a factor on the number of cells.
         curl: The size of qB/ħ on each probe.
     """
@@ -108,7 +125,7 @@ class AllowedRegion:
         self.periodic = bool(domain.topology.periodic)
         self.directions = self._directions(problem.varies_within_cells)
         self.curl = _curl(domain)
-        # Each step from a probe to a neighbour, and the way from its centre to their face.
+        # Each step from a probe to a neighbour, and the vector from that probe's centre to their common face.
         inner = ~domain.topology.outer
         self._steps = (
             domain.topology.face_cells[inner].ravel(),
@@ -124,12 +141,12 @@ class AllowedRegion:
         if axes is not None and not (varies or self.band.drives):
             # Along an axis on which nothing varies, the waves stay as long as they start.
             medium = np.stack([self.potential, self.a], -1).reshape(*(len(nodes) - 1 for nodes in axes), 2)
-            plain = [not np.diff(medium, axis=axis).any() for axis in range(len(axes))]
-            shares = np.where(plain, self.band.shares, 1)
+            is_uniform = [not np.diff(medium, axis=axis).any() for axis in range(len(axes))]
+            shares = np.where(is_uniform, self.band.shares, 1)
         return shares * (len(shares) / np.linalg.norm(shares)) ** _CORNER
 
     def levels(self, tol: float) -> list[FrequencySample]:
-        """From the band's core to its tail. The weaker a part, the less well it has to be resolved."""
+        """Frequencies from the band's core to its tail. The weaker a wave is, the less accuracy it needs."""
         amplitudes = np.geomspace(min(2 * tol, 0.5), 0.9, _LEVELS)
         return [self._level(omega, size) for size in amplitudes for omega in set(self.band.edges(size))]
 
@@ -146,7 +163,7 @@ class AllowedRegion:
             travel = speeds * self.span * self.band.shares + self.widths
             low, high = self.band.support
             share *= ((self.centres > low - travel) & (self.centres < high + travel)).all(1)
-        # A wall that decays within a small part of a probe is left to its skin, or to the flux.
+        # A decay within a small part of a probe is left to the wall's boundary layer, or to the flux.
         axes = allowed[:, None] | (entry & (k[:, None] * self.widths < _OPAQUE))
         # A field B confines waves as an oscillator does, and their tails exp(−Br²/4) are as steep.
         kinetic = kinetic + allowed * np.sqrt(self.a * self.a_along.max(1)) * self.curl * np.log(
@@ -155,9 +172,12 @@ class AllowedRegion:
         return FrequencySample(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
     def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
-        """The decay lengths up to each probe, and the axes (probes, d) by which waves get in as easily."""
+        """The number of decay lengths from the allowed region to each probe, by the shortest path.
+
+        Also returns the axes (probes, d) along which such a path enters each probe.
+        """
         source, target = self._steps
-        lengths = _STAIRS * decay[source] * 2 * np.linalg.norm(self._ways, axis=1) + 1e-9
+        lengths = _PATH_FACTOR * decay[source] * 2 * np.linalg.norm(self._ways, axis=1) + 1e-9
         graph = coo_array((lengths, (source, target)), (len(decay),) * 2).tocsr()
         depth = dijkstra(graph, indices=np.flatnonzero(allowed), min_only=True)
         entry = np.zeros(self.widths.shape, bool)
@@ -170,16 +190,16 @@ class AllowedRegion:
         return np.max([level.amplitude for level in self.levels(tol)], axis=0)
 
     def resolution_target(self, levels: list[FrequencySample], degree: int, tol: float) -> ResolutionTarget:
-        """What polynomials of a degree must do for a residual of `tol`."""
+        """The waves that polynomials of a degree must approximate, and how well, for a residual of `tol`."""
         frequency, amplitude, kinetic, axes = (np.array(part) for part in zip(*levels))
         omega = np.maximum(abs(kinetic), 0.1 / self.span)
-        # The losses of one period add to those of the next. A wall is met at the pace of the waves before it.
+        # The losses of successive periods add up. In a wall, the period is that of the waves outside it.
         fastest = abs(kinetic.real.max(1, keepdims=True))
         periods = 1 + np.minimum(omega, fastest) * self.span
-        allowed = tol / (_GROWTH * np.sqrt(periods))
-        # In a wall the loss counts and not its root; see `grading`.
+        allowed = tol / (_RESIDUAL_FACTOR * np.sqrt(periods))
+        # In a wall the error is the loss itself, and not its square root; see `grading`.
         in_wall = kinetic.real < -(WALL_DECAY**2) * self._top
-        allowed = np.where(in_wall, np.minimum(tol, np.sqrt(tol / periods) / _GROWTH), allowed)
+        allowed = np.where(in_wall, np.minimum(tol, np.sqrt(tol / periods) / _RESIDUAL_FACTOR), allowed)
         present = amplitude > tol / 3
         error = np.minimum(allowed[present] / amplitude[present], 0.15)
         # Under a barrier ψ is a boundary layer, which polynomials follow better than a wave.
@@ -198,6 +218,7 @@ class AllowedRegion:
 
 
 def _curl(domain: Domain) -> NDArray | float:
+    """The size of qB/ħ at the centre of each cell, by central differences."""
     if domain.problem.vector_potential is None:
         return 0.0
     step = 1e-3 * domain.thicknesses(domain.all_cells)[:, None, None]

@@ -1,4 +1,4 @@
-"""The automatic solve from its arguments to its result: along the axes of a grid, or else on cells."""
+"""The entry point of the automatic solve: make the arguments concrete, search, and report the result."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -156,7 +156,10 @@ def _reported(
 
 
 def settings_on_cells(grid: Grid) -> dict[str, Any]:
-    """Settings on cells for the problem that a grid was chosen for. They can follow moved points."""
+    """Settings on cells for the problem that a grid was chosen for.
+
+    Unlike a grid, they allow moved points.
+    """
     if grid.origin is None:
         raise ValueError(
             "These settings march along the axes of a grid, which cannot follow moved points. Solve with "

@@ -1,4 +1,4 @@
-"""A guess at the frequencies that a source, a nonlinearity and changes of V or A add to the data's."""
+"""A guess at the frequencies that a source, a nonlinearity, and changes of V or A add to the data's band."""
 
 import math
 from dataclasses import replace
@@ -13,23 +13,26 @@ from ..problem.initial import InitialState
 from ..survey import Timeline, nonlinear_frequency
 from ..survey.band import Band, Drive, measure_band
 
+# The number of points at which ψ₀ is sampled, and the largest number of times at which V and A are.
 _POINTS = 2**12
 _TIMES = 2000
-# So many points, drawn from |ψ₀|², stand for the initial state.
+# The forces on the initial state are sampled at this many points, drawn from |ψ₀|².
 _PARTICLES = 48
-# The spread that a kick leaves, over its size. With it an atom in a pulse needs one attempt.
+# The spread of momentum that a kick causes, as a share of the kick. With this value, an atom in a laser pulse
+# needs only one attempt.
 _SPREAD = 0.45
-# The band holds at least so many half waves across the domain. A pulse that is being tuned from nothing
-# then has levels to go to.
+# The band holds at least this many half waves across the domain. So if a pulse is optimised from zero
+# amplitude, the basis holds excited levels for it to reach.
 _LEVELS = 4
 
 
 class BandGrowth:
-    """For a concrete problem whose V has its static part.
+    """The widened band of a concrete problem whose V has its static part.
 
     Attributes:
         band: The data's `band`, widened.
-        nonlinear: The slabs per time that g|ψ|² asks for. That of a component must be given.
+        nonlinear: The number of slabs per unit of time that g|ψ|² needs. For a component of a larger problem,
+            the caller must give it.
     """
 
     def __init__(
@@ -47,7 +50,7 @@ class BandGrowth:
         if problem.source is not None:
             band = self._with_source(band, tol)
 
-        # In √(ω − floor), which is √a times a wavenumber.
+        # Kicks are measured in √(ω − floor), which is √a times a wavenumber.
         kick = math.hypot(self._kick(a.max()), self._kick_of_field(a.max()), 0.7 * np.sqrt(self.nonlinear))
         mean, spread = band.roots or (0.0, 0.0)
         band = replace(band, roots=(mean + kick / 2, np.hypot(spread, _SPREAD * kick)))
@@ -73,7 +76,7 @@ class BandGrowth:
         return float(np.sqrt(a * max(squares)))
 
     def _kick(self, a: float) -> float:
-        """The momentum that V's changes give to ψ₀ if it stays in place, as far as their depth allows."""
+        """The momentum that V's changes would give to ψ₀ if it stayed in place. Their depth limits it."""
         domain = self.domain
         timeline = self.timeline
         if not domain.problem.potential_term.is_timed:
@@ -83,7 +86,8 @@ class BandGrowth:
         changes = domain.potential(x, cells, timeline.times(times)).real
         changes = changes - durations @ changes
         changes = changes - changes.mean(1, keepdims=True)
-        # The rise between two particles over their distance stands for the force, also across a jump.
+        # The difference of V between particles, over their distance, replaces the force. It is finite at a
+        # jump.
         phases = timeline.span * np.cumsum(durations[:, None] * changes, axis=0)
         width = np.linalg.norm(x.std(0)) or 1.0
         momentum = phases.std(1).max() / width
@@ -91,7 +95,7 @@ class BandGrowth:
         return float(min(np.sqrt(a) * momentum, np.sqrt(2 * depth)))
 
     def _with_source(self, band: Band, tol: float) -> Band:
-        """The source sends in its own frequencies, and the waves of its own shape."""
+        """The band with the source's frequencies in time, and with the wavenumbers of its shape in space."""
         problem = self.domain.problem
         timeline = self.timeline
         assert problem.source is not None
@@ -105,11 +109,11 @@ class BandGrowth:
         )
         rate = 1j * (after - before) / (2 * timeline.span * step[:, None])
         drive = Drive.of(values.T, rate.T, weights, 1.0)
-        loudest = timeline.times(fractions[(abs(values) ** 2).sum(1).argmax()])
+        peak_time = timeline.times(fractions[(abs(values) ** 2).sum(1).argmax()])
         source = problem.source
 
         def shape(*x: np.ndarray) -> np.ndarray:
-            return source.through(np.stack([np.asarray(axis) for axis in x], -1), loudest)
+            return source.through(np.stack([np.asarray(axis) for axis in x], -1), peak_time)
 
         shaped = replaced(problem, initial=Function(shape, "xyz"[: self.domain.dim], "source"))
         own = measure_band(shaped, timeline.clock, tol / 10).roots or (0.0, 0.0)

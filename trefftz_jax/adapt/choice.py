@@ -1,4 +1,4 @@
-"""A discretisation, an attempt with it, and the interface of the strategies that propose them."""
+"""A discretisation, an attempt with it, and the interface of the strategies that propose discretisations."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
@@ -7,6 +7,7 @@ from math import lgamma
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import replaced
@@ -20,24 +21,26 @@ from ..survey.band import Band
 
 @dataclass(frozen=True)
 class Choice:
-    """A mesh, a basis, and into how many slabs each of the given ones is cut.
+    """A discretisation on cells: a mesh, a basis and slabs.
 
     Attributes:
+        cuts: The number of equal slabs into which each of the user's slabs is cut.
         fewer: How many of the basis's top degrees are masked.
-        small: The cells that are much smaller than a wavelength, if there are any; see `grading`.
-        starts_rough: Whether the initial state reaches into those.
-        fractions: The slabs' edges as shares of the run, if they are not those of the `cuts`.
-        quadrature: The orders, if they do not follow from the basis.
-        exact_orders: Lower ones that are known to be enough. Unlike the former, they yield to the user's.
+        small: Which cells are much smaller than a wavelength, if there are any; see `grading`.
+        starts_rough: Whether the initial state reaches into those cells.
+        fractions: The edges of the slabs as fractions of the run. If they are given, they replace the `cuts`.
+        quadrature: The Gauss points in space and time. If they are given, they override the user's.
+        exact_orders: Fewer Gauss points than the default, which are known to be enough. The user's override
+            them.
     """
 
     subdivision: Subdivision
     basis: Basis
     cuts: int
     fewer: int = 0
-    small: NDArray | None = None
+    small: Bool[NDArray, " cells"] | None = None
     starts_rough: bool = False
-    fractions: NDArray | None = None
+    fractions: Float[NDArray, " edges"] | None = None
     quadrature: tuple[int, int] | None = None
     exact_orders: tuple[int, int] | None = None
 
@@ -60,18 +63,18 @@ class Choice:
 
 
 class Candidate(NamedTuple):
-    """A choice whose mesh is not built yet. Its `work` is unknowns × cuts."""
+    """A proposal whose mesh may not be built yet. Its `work` is unknowns × cuts, and `make` builds it."""
 
     work: float
     make: Callable[[], Choice]
 
 
 class Attempt(NamedTuple):
-    """A solve, with each cell's share of the probability that jumps took, over maxₜ‖ψ‖²."""
+    """A solve with one choice. `losses` is the probability that each cell's jumps removed, over maxₜ‖ψ‖²."""
 
     choice: Choice
     solution: Solution
-    losses: NDArray
+    losses: Float[NDArray, " cells"]
 
     @classmethod
     def of(cls, choice: Choice, solution: Solution) -> "Attempt":
@@ -97,17 +100,17 @@ class Attempt(NamedTuple):
 
     @property
     def work(self) -> float:
-        """As a `Candidate` counts it."""
+        """Unknowns × cuts, as for a `Candidate`."""
         return len(self.losses) * sum(run.space.functions for run in scalar_runs(self.run)) * self.choice.cuts
 
     @property
     def residual(self) -> float:
-        """The amplitude that the jumps have taken, over maxₜ‖ψ‖."""
+        """The square root of all losses: the amplitude that the jumps have removed, over maxₜ‖ψ‖."""
         return float(np.sqrt(self.losses.sum()))
 
     @property
     def regular_residual(self) -> float:
-        """The same without the small cells, where it overstates the error."""
+        """The residual without the small cells. In those cells the residual overstates the error."""
         return (
             self.residual
             if self.choice.small is None
@@ -116,47 +119,53 @@ class Attempt(NamedTuple):
 
     @property
     def damping(self) -> float:
-        """The probability that the small cells have taken."""
+        """The share of the probability that the small cells have removed."""
         return 0.0 if self.choice.small is None else float(self.losses[self.choice.small].sum())
 
 
 class Strategy(ABC):
-    """Proposes discretisations of one problem, whose frequencies it expects to lie in a `band`."""
+    """Proposes discretisations of one problem, whose frequencies it expects to lie in its `band`."""
 
     band: Band
 
     @property
     def bands(self) -> list[tuple[int, Band]]:
-        """All that it expects, each with the component that has it."""
+        """All bands that it expects, each with the number of the component that has it."""
         return [(0, self.band)]
 
     @abstractmethod
     def first(self, tol: float, slack: float = 1.0) -> Candidate:
-        """One that should meet `tol`; or one whose cells are `slack` times too large for that."""
+        """A proposal that should meet `tol`. With a `slack` over 1, its cells are larger by that factor."""
 
     @abstractmethod
     def poorer(self, choice: Choice) -> Choice:
-        """A cheap one on the same mesh, whose error is several times as large and unrelated."""
+        """A cheap choice on the same mesh to compare with.
+
+        Its error is several times as large, and unrelated.
+        """
 
     @abstractmethod
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
-        """For an error `excess` times under the last attempt's: from one that should do to the cheapest."""
+        """Proposals to cut the last attempt's error by the factor `excess`.
+
+        The first should be enough. The later ones are cheaper, in case the first exceeds the budget.
+        """
 
     @abstractmethod
     def unresolved(self, attempt: Attempt) -> Survey:
-        """What the attempt's cells miss of V."""
+        """The features of V that the attempt's cells do not resolve."""
 
     def doubts(self, attempt: Attempt) -> bool:
         """Whether the attempt may have an error that its residual does not show."""
         return False
 
     def overlooked(self, attempt: Attempt) -> float:
-        """An error that neither the attempt's residual shows, nor a poorer attempt."""
+        """The size of an error that neither the residual nor a comparison with a poorer attempt shows."""
         return 0.0
 
 
 def phase_limit(terms: int, error: ArrayLike) -> NDArray:
-    """The λ up to which so many Chebyshev terms give exp(iλx) on [-1, 1] to within `error`."""
+    """The λ up to which that many Chebyshev `terms` give exp(iλx) on [-1, 1] to within `error`."""
     return 2 * np.exp((np.log(np.minimum(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
 
 

@@ -1,7 +1,7 @@
-"""The strategy for components. They share their cells and slabs, which must hold the waves of all of them.
+"""The strategy for components. They share their cells and slabs, which must resolve the waves of all of them.
 
-Each component's polynomials ride on a frequency of their own, so a splitting costs steps only as far as a
-coupling mixes the components.
+Each component's polynomials have a carrier frequency of their own. So a difference between the components'
+energies needs more steps only as far as a coupling mixes them.
 """
 
 from collections.abc import Callable
@@ -31,12 +31,12 @@ _TIME_RATE = 0.2
 
 
 class JointAllowedRegion:
-    """What a `Sizer` needs of a `AllowedRegion`, for some waves together.
+    """The allowed regions of several waves, with the part of `AllowedRegion`'s interface that a `Sizer` uses.
 
     Attributes:
-        each: The habitat of each wave.
-        band: That of the strongest wave, with the support of all.
-        offsets: By how much each component's polynomials ride above the frequency that is chosen for it.
+        each: The allowed region of each wave.
+        band: The band of the strongest wave, with a support that holds all waves.
+        offsets: Each component's carrier frequency, less the common one that the sizer chooses.
     """
 
     def __init__(
@@ -71,7 +71,7 @@ class JointAllowedRegion:
         targets = []
         for region, wave, own in zip(self.each, self.waves, levels):
             beat = wave.beat + abs(self.offsets[wave.holder] - self.offsets[wave.surface])
-            # The losses of one beat add to those of the next.
+            # The losses of successive periods of the beat add up.
             periods = 1 + beat / (1 / self.span + abs(wave.band.top - wave.band.floor))
             target = region.resolution_target(own, degree, tol / wave.amplitude)
             frequency = target.frequency - self.offsets[wave.holder]
@@ -83,7 +83,7 @@ class JointAllowedRegion:
 
 
 class JointLossModel:
-    """What `graded` needs of `LossModel`, for the waves of a `JointAllowedRegion`."""
+    """The losses of all waves of a `JointAllowedRegion`, with the interface of a `LossModel`."""
 
     def __init__(
         self, problem: Problem, surveyed: Subdivision, region: JointAllowedRegion, tol: float
@@ -102,7 +102,7 @@ class JointLossModel:
         return np.all([own.walls(Domain(parts[wave.surface])) for wave, own in self._each], axis=0)
 
     def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
-        """Those of all entries of V together."""
+        """The sum of `LossModel.squares` over all entries of V."""
         model = self._each[0][1]
         problems = [own for _, own in scalar_problems(domain.problem)]
         return sum(
@@ -119,7 +119,7 @@ class JointLossModel:
 
 
 class CoupledStrategy(ForcedStrategy):
-    """`problem` has components, and the static part of V."""
+    """Proposes polynomials for a `problem` that has components, and the static part of V."""
 
     def __init__(
         self,
@@ -136,7 +136,7 @@ class CoupledStrategy(ForcedStrategy):
         band = _strongest(self.waves).band
         self.offsets = np.array([_offset(self.waves, j, band.top) for j in range(*problem.value_shape)])
         if given is not None:
-            # Its polynomials ride on each component's own V.
+            # The carrier of a given basis is each component's own V.
             self.offsets = np.array([own.floor for own in transfers.bands])
         super().__init__(problem, survey, band, clock, tol, given, budget, timeline, transfers.nonlinear)
 
@@ -158,7 +158,8 @@ class CoupledStrategy(ForcedStrategy):
         waves = self.waves
 
         def widen(growth: float) -> None:
-            # An admixture shares its band with the wave that drags it along, which comes before it.
+            # An admixture shares its band with the wave that causes it. That wave comes first in the list, so
+            # in the reversed list its amplitude decides.
             bands = {id(own.band): own.band.widened(growth, self.tol / own.amplitude) for own in waves[::-1]}
             self.waves = [own._replace(band=bands[id(own.band)]) for own in waves]
             self._use_band(_strongest(self.waves).band)
@@ -166,7 +167,10 @@ class CoupledStrategy(ForcedStrategy):
         return widen
 
     def overlooked(self, attempt: Attempt) -> float:
-        """An admixture that beats too fast for the slabs averages out, and with it the shift it makes."""
+        """The amplitude of any admixture that oscillates too fast for the slabs.
+
+        It averages out in the solve, and so does the shift of energy that it causes.
+        """
         longest = float(attempt.run.clock.durations.max())
         order = self._order_of(attempt.choice)
         lost = [
@@ -208,7 +212,7 @@ def _strongest(waves: list[ComponentWave]) -> ComponentWave:
 
 
 def _offset(waves: list[ComponentWave], component: int, reference: float) -> float:
-    """The frequency, over the `reference`, from which the waves of one component allow the longest slabs."""
+    """The carrier frequency that allows the longest slabs for one component's waves, less the `reference`."""
     own = [wave for wave in waves if wave.holder == component]
     if not own:
         return 0.0

@@ -1,4 +1,7 @@
-"""Why an automatic solve has missed its tolerance, in words."""
+"""The message that says why an automatic solve has missed its tolerance, and what the user can do.
+
+Each function `_in_…` looks for one kind of cause, and returns a sentence about it or None.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,11 +36,13 @@ _EARLIER = (
     "stage could not be solved again, as after loading it or restarting the clock. Solve both stages as one "
     "run, with a V(x, t), or on a larger domain."
 )
-_FROM_BEHIND = "Waves come back from far behind an open side. Open(lead=True) makes all flat there."
+_FROM_BEHIND = (
+    "Waves come back from far behind an open side. Open(lead=True) keeps every term constant behind it."
+)
 _TOO_MANY = "The waves are too many for the domain and the time."
-# Cells are blamed if they hold this share of the losses.
+# A set of cells is named as the cause if it holds at least this share of the losses.
 _BLAME = 0.3
-# An error of up to so many units of round-off is put down to that.
+# An error of up to this many machine epsilons is put down to round-off.
 _ROUND_OFF = 1e5
 
 
@@ -54,7 +59,7 @@ def explain(outcome: Outcome, tol: float) -> str:
 
 
 def explain_on_grid(outcome: GridOutcome, tol: float) -> str:
-    """Likewise after a search on grids."""
+    """The message for an outcome on a grid whose estimate is over `tol`."""
     start = _MISSED.format(outcome.estimate, tol)
     if outcome.obstacle == "earlier":
         return f"{start} {_EARLIER}"
@@ -80,7 +85,7 @@ def _in_features(outcome: GridOutcome) -> str:
 
 
 def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
-    """Where the worst of the `suspects` is, if they are to blame."""
+    """The place of the suspect cell with the largest loss, if the `suspects` hold enough of all losses."""
     losses = np.minimum(losses, 1e300)
     if not suspects.any() or losses[suspects].sum() < _BLAME * losses.sum():
         return None
@@ -90,7 +95,7 @@ def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
 
 
 def _beside(domain: Domain, cells: NDArray) -> NDArray:
-    """A mask with the neighbours of its cells added."""
+    """A mask of cells, with their neighbours added."""
     pairs = domain.topology.face_cells[~domain.topology.outer]
     return cells | np.isin(domain.all_cells, pairs[cells[pairs].any(1)])
 
@@ -120,7 +125,11 @@ def _in_mass(outcome: Outcome) -> str | None:
 def _in_potential(outcome: Outcome) -> str | None:
     attempt = outcome.attempt
     domain = Domain(attempt.run.problem)
-    spot = place(outcome.spot) if outcome.spot is not None and outcome.missed > outcome.estimate / 2 else None
+    spot = (
+        place(outcome.spot)
+        if outcome.spot is not None and outcome.unresolved_error > outcome.estimate / 2
+        else None
+    )
     if domain.dim == 1 or not domain.problem.potential_term.varies:
         return spot and f"The potential is singular or too rough to resolve near {spot}."
     jumps = cells_with_jumps(domain)
@@ -179,8 +188,8 @@ def _in_shape(outcome: Outcome) -> str | None:
         lengths = domain.decay(domain.all_cells, ceiling) * domain.diameters(domain.all_cells)
         if spot := _worst(domain, attempt.losses, lengths > 100):
             return (
-                f"The wall near {spot} is too steep for its cells. On a grid its skin gets cells of its own; "
-                "or leave the wall's cells out of the mesh."
+                f"The wall near {spot} is too steep for its cells. Use Mesh.grid, on which its boundary "
+                "layer gets cells of its own; or leave the wall's cells out of the mesh."
             )
         corners = Corners.of(domain, ceiling / domain.problem.hbar).points
         gaps = np.linalg.norm(np.asarray(domain.centres)[:, None] - corners, axis=-1).min(1, initial=np.inf)

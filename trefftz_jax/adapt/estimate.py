@@ -1,4 +1,8 @@
-"""The error of an attempt, over maxₜ‖ψ‖: from its residual, from a poorer attempt, and from the survey."""
+"""Estimates of an attempt's error, relative to maxₜ‖ψ‖.
+
+They come from its residual, from its distance to a poorer attempt, and from the features of V that its cells
+do not resolve. The factors in them are heuristics, which `scripts/automatic_accuracy.py` tests.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,29 +19,33 @@ CHECKS = np.array([0.0, 0.093, 0.271, 0.449, 0.631, 0.823, 1.0])
 """Attempts are compared at these fractions of the run, which avoid the edges of most slabs."""
 
 USEFUL_GAIN = 0.6
-"""A poorer attempt tells the error apart from the residual only if the residuals differ by this factor."""
+"""A comparison is informative only if the residual is under this share of the poorer attempt's."""
 
 ALLOWANCE = 4
 """In 2D and 3D a residual that still falls with the degree may be this multiple of the tolerance."""
 
 DAMPING = 3
-"""The error over the probability that small cells take. They shift the phase about as much as they damp."""
+"""The error as a multiple of the probability that small cells remove. They also shift ψ's phase."""
 
 # Gauss points per axis for comparing attempts in 1D, 2D and 3D.
 _ORDERS = 64, 16, 8
 
 
 def allowance(attempt: Attempt) -> float:
-    """How many times the tolerance the residual may be. A forcing makes short waves that are lost whole."""
+    """The multiple of the tolerance that the residual may reach.
+
+    It is lower if slabs are iterated, since the terms that need that create short waves, which are lost
+    entirely.
+    """
     problem = attempt.run.problem
     return 1 if problem.mesh.dim == 1 else ALLOWANCE / (2 if problem.iterated_terms else 1)
 
 
 def compared(attempt: Attempt, poorer: Attempt) -> float:
-    """The estimate from a `poorer` attempt.
+    """The error of an attempt, from its distance to a `poorer` one.
 
-    The difference measures the poorer attempt, and the other's error is smaller by about the residual's
-    gain. Waves that both lose show only in the residual, so that must be small too.
+    The distance is about the poorer attempt's error. This attempt's error is smaller by about the ratio of
+    their residuals. Waves that both attempts lose show only in the residual, so that must be small too.
     """
     gain = attempt.residual / poorer.residual if poorer.residual else 0.0
     factor = min(4.0, 1.5 * gain / (1 - min(gain, 0.9)))
@@ -63,15 +71,16 @@ def _values(run: RunOnCells, points: NDArray) -> NDArray:
 
 
 def _sizes(run: RunOnCells, points: NDArray) -> NDArray:
-    """Likewise |ψ| (times, points) of all components together."""
+    """|ψ| (times, points) at the `CHECKS`, of all components together."""
     return np.linalg.norm(_values(run, points), axis=0)
 
 
 def values_at(run: Run, points: NDArray, times: NDArray) -> NDArray:
+    """ψ (times, points) of a scalar run. It is 0 outside the domain."""
     return np.nan_to_num(run.at(points, locate(run.problem.mesh, points), times[:, None])[..., 0])
 
 
-def probes(run: RunOnCells) -> tuple[NDArray, NDArray]:
+def comparison_rule(run: RunOnCells) -> tuple[NDArray, NDArray]:
     """Points (p, d) and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
@@ -81,17 +90,17 @@ def probes(run: RunOnCells) -> tuple[NDArray, NDArray]:
 
 def distance_between(fine: RunOnCells, coarse: RunOnCells) -> float:
     """The largest L2 distance at the `CHECKS`."""
-    points, weights = probes(fine)
+    points, weights = comparison_rule(fine)
     squares = square(_values(fine, points) - _values(coarse, points)).sum(0) @ weights
     peak = np.asarray(fine.tally.peak)
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
 
 def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
-    """The error from what the cells miss of V, and the spot that adds most. Under `enough`, just a bound.
+    """The error from the features of V that the cells do not resolve, and the point that adds most to it.
 
-    A missed area A shifts the phase at the rate A|ψ|². At the most it acts as a wall, which turns back
-    all the current that meets it.
+    An unresolved area A = ∫|δV|/ħ shifts the phase at the rate A|ψ|². At worst it acts as a wall, and
+    reflects all the current that meets it. If a bound on the error is under `enough`, ψ is not evaluated.
     """
     if not survey.areas.any():
         return 0.0, None
@@ -109,7 +118,10 @@ def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, N
 
 
 def _scattered(run: RunOnCells, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
-    """Likewise in 2D and 3D. The areas are errors of quadrature, whose signs are random."""
+    """`unresolved` in 2D and 3D.
+
+    The areas are errors of quadrature with random signs, so their squares add.
+    """
     psi = _sizes(run, survey.spots) / np.sqrt(run.tally.peak or 1.0)
     length = psi.max() ** (-2 / dim) if psi.any() else 1.0
     areas = np.minimum(survey.areas, a * length ** (dim - 2))

@@ -1,6 +1,7 @@
-"""The strategy for a source, a nonlinearity or terms that change, under which ψ's frequencies change.
+"""The strategy for a source, a nonlinearity, or terms that depend on time. These change ψ's frequencies.
 
-The data's band is widened by what the forcing may add to it, and again whenever an attempt falls short.
+The data's band is widened by what such terms may add to it, and again whenever an attempt misses the
+tolerance. The constants are heuristics.
 """
 
 from collections.abc import Callable, Iterator
@@ -21,23 +22,25 @@ from .polynomials import PolynomialStrategy
 from .sizing import Order
 from .slabs import SlabCutter
 
-# The least and the most that one miss multiplies the band's top wavenumber by.
+# After a miss, the band's top wavenumber grows by a factor between these two.
 _GROWTH = 1.15, 1.8
-# The residual falls about like the wavenumber that the cells hold, to the power of this share of the degree.
+# The residual falls about like k^(−rate × degree), where k is the largest wavenumber that the cells resolve.
 _RATE = 0.7
-# On a line, an edge that moves is integrated in so many parts of each cell.
+# In 1D, a V with a moving edge is integrated by a composite rule of this many parts in each cell.
 _PARTS = 16
-# The band is a guess, so cells are sized for this much less than the tolerance in 1D, 2D and 3D.
+# The band is only a guess, so cells are sized for the tolerance divided by this factor, in 1D, 2D and 3D.
 _MARGIN = 4, 1, 1
 
 
 class ForcedStrategy(PolynomialStrategy):
-    """`problem` has the static part of V, and the `band` its `BandGrowth`.
+    """Proposes polynomials on slabs that are iterated.
 
-    `nonlinear` is the slabs per time that the nonlinear term asks for.
+    `problem` has the static part of V, and `band` has been widened by `BandGrowth`. `nonlinear` is the number
+    of slabs per unit of time that the nonlinear term needs.
 
     Attributes:
-        caution: Multiplies the slabs that the rounds seem to need.
+        caution: A factor on the number of slabs that the iteration seems to need. It doubles if the iteration
+            fails.
     """
 
     def __init__(
@@ -68,7 +71,7 @@ class ForcedStrategy(PolynomialStrategy):
         return candidate
 
     def _candidate(self, cells: float, mesh: Callable[[], GradedMesh], order: Order) -> Candidate:
-        """The slabs depend on the mesh, so that is built at once, unless it is hopeless anyway."""
+        """The slabs depend on the mesh, so the mesh is built at once, unless it exceeds the budget anyway."""
         if (hopeless := super()._candidate(cells, mesh, order)).work > self.budget:
             return hopeless
         built = mesh()
@@ -93,14 +96,14 @@ class ForcedStrategy(PolynomialStrategy):
         return SlabCutter(self.timeline, Domain(refined), order.degree, self.aim * self._slack**4)
 
     def _count(self, cuts: float) -> float:
-        """The slabs to the run, if the longest given one is cut into so many."""
+        """The number of equal slabs in the run, if the longest of the user's slabs has that many `cuts`."""
         return cuts / self.clock.schedule.lengths.max()
 
     def poorer(self, choice: Choice) -> Choice:
-        """Where V is rough, its rule and the slabs change too, since that error shows in no residual."""
+        """If V is rough, the quadrature and the slabs change too, since their error shows in no residual."""
         order = self._order_of(choice)
         degree = order.degree
-        choice = replace(choice, fewer=min(self._step, degree - 1))
+        choice = replace(choice, fewer=min(self._degree_step, degree - 1))
         if not self._rough:
             return choice
         slabs = self._slabs(choice.subdivision.of(self.problem), order)
@@ -112,7 +115,7 @@ class ForcedStrategy(PolynomialStrategy):
     def doubts(self, attempt: Attempt) -> bool:
         status = attempt.solution.status
         self._rough |= bool(status.potential_varies | status.unresolved_forcing)
-        # A nonlinearity can amplify what was lost.
+        # A nonlinearity can amplify a small error, so the residual alone is not trusted.
         return self._rough or self.problem.nonlinearity is not None
 
     def richer(self, attempts: list[Attempt], excess: float) -> Iterator[Candidate]:
@@ -132,7 +135,8 @@ class ForcedStrategy(PolynomialStrategy):
         marked = worst(last.losses, min(0.3 / excess**2, 0.1))
         before = attempts[-2].residual if len(attempts) > 1 else np.inf
         stalled = 0.6 * before < last.residual < 0.05
-        # A loss in a few cells may also come from slabs that are too long, so the two cures take turns.
+        # A loss in a few cells may come from these cells or from too narrow a band. So if the residual
+        # stalls, local refinement and a wider band are tried in turn.
         local = self._rough or worst(last.losses, 0.05).sum() <= max(2, 0.15 * cells)
         self._widens = not self._widens if stalled and not self._rough else not local
         if self._widens:
@@ -142,7 +146,7 @@ class ForcedStrategy(PolynomialStrategy):
             yield self._candidate(mesh.cells_if_halved(marked), partial(mesh.halved, marked), shorter)
 
     def _widening(self) -> Callable[[float], None]:
-        """A function that sizes the cells for wavenumbers which are so many times the present ones."""
+        """A function that sizes the cells for a given multiple of the present wavenumbers."""
         band = self.band
         return lambda growth: self._use_band(band.widened(growth, self.tol))
 

@@ -1,12 +1,15 @@
-"""Halve the cells at corners, in walls and on a rough potential, until their `LossModel` are small enough.
+"""Local refinement before the first attempt: at corners, in walls, and where the potential is rough.
 
-A *small* cell, one in a wall or much smaller than a wavelength, only damps ψ a little, so its loss adds to
-the error as it is. In any other cell the loss may be a whole wave, and its square root counts.
+Cells are halved until the losses that a `LossModel` predicts are small enough. A cell is called small if it
+lies in a wall, or is much smaller than a wavelength. It only damps ψ a little, so its loss adds to the error
+as it is. Any other cell may lose a whole wave, so the square root of its loss counts. The constants are
+heuristics.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -15,23 +18,23 @@ from ..survey import Subdivision
 from .choice import Choice
 from .losses import LossModel
 
-# The share of `tol` that small cells may take.
+# The share of `tol` that the small cells may lose.
 _DAMPED = 0.1
-# A cell that holds under this share of ψ hides little, so it may count as small without being halved.
+# A cell that holds under this share of the probability may count as small without being halved.
 _MINOR = 0.1
-_ROUNDS = 32
-# V is sampled at about so many points to measure it, and at most so many to integrate it.
+_MOST_PASSES = 32
+# V is sampled at about this many points to measure its roughness, and at most this many to integrate it.
 _SURVEYED = 2**19
 _INTEGRATED = 2**22
-# No cell is halved under this share of the domain.
+# No cell is halved once it is under this share of the domain's size.
 _FINEST = 1e-6
 
 
 class GradedMesh(NamedTuple):
-    """A mesh, its `small` cells, and the parts per axis in which V must be integrated on it."""
+    """A mesh, its `small` cells, and the `parts` per axis of the composite rule that V needs on its cells."""
 
     subdivision: Subdivision
-    small: NDArray
+    small: Bool[NDArray, " cells"]
     parts: int
 
     @classmethod
@@ -57,14 +60,14 @@ class GradedMesh(NamedTuple):
 
 
 def graded(start: GradedMesh, model: LossModel, degree: int, tol: float, most: float) -> GradedMesh:
-    """For polynomials of a degree, with at most `most` cells."""
+    """Refine a mesh until the losses predicted for that degree meet `tol`, or it has `most` cells."""
     subdivision = start.subdivision
     domain = Domain(subdivision.of(model.problem))
     finest = _FINEST * np.ptp(domain.topology.bounds, axis=0).max()
     small = start.small | model.walls(domain)
     parts = parts_for(_SURVEYED, len(small), domain.dim, degree + 1)
     squares = model.squares(domain, domain.all_cells, degree, parts)
-    for _ in range(_ROUNDS):
+    for _ in range(_MOST_PASSES):
         rough, losses = model.of_cells(domain, squares.sum(1), degree)
         badness = (
             losses / np.where(small, _DAMPED * tol, tol**2) * (domain.diameters(domain.all_cells) > finest)
@@ -96,7 +99,10 @@ def graded(start: GradedMesh, model: LossModel, degree: int, tol: float, most: f
 
 
 def _ridges(subdivision: Subdivision, marked: NDArray, squares: NDArray) -> list[NDArray] | None:
-    """The parts for each interval of a grid, if V varies along just one axis in several of its cells."""
+    """The number of parts for each interval of a grid's axes, if V is rough along a whole row of cells.
+
+    Such a ridge is resolved with fewer cells by halving the row along one axis. None if there is no ridge.
+    """
     if (axes := subdivision.topology.axes) is None:
         return None
     shape = [len(nodes) - 1 for nodes in axes]
@@ -107,7 +113,7 @@ def _ridges(subdivision: Subdivision, marked: NDArray, squares: NDArray) -> list
 
 
 def worst(losses: NDArray, spared: float) -> NDArray:
-    """All cells but those with the least losses, up to the share `spared` of the total."""
+    """The mask of cells to refine: all but those whose losses, the smallest, add up to the share `spared`."""
     ranked = np.sort(losses)
     if not 0 < ranked[-1] < np.inf:
         return np.ones(len(losses), bool)

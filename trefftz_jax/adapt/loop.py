@@ -1,4 +1,4 @@
-"""Attempt after attempt, until the estimate of the error is under the tolerance."""
+"""The refinement loop: run a proposal, estimate its error, and ask for a richer one until `tol` is met."""
 
 import logging
 import math
@@ -13,28 +13,33 @@ from .estimate import DAMPING, USEFUL_GAIN, allowance, compared, unresolved
 
 _log = logging.getLogger("trefftz_jax")
 
+# The constants of this module are heuristics. This one is the largest number of attempts.
 _ATTEMPTS = 8
-# The error is the residual if waves are lost whole, and else a fraction of it. This allows for a little more.
+# The error equals the residual if whole waves are lost, and is otherwise a fraction of it. An attempt that is
+# not compared with another is assumed to have this multiple of its residual as its error.
 _UNCHECKED = 1.3
-# With a window a check costs little, and is made unless the estimate is under this share of the tolerance.
+# With an energy window a comparison is cheap. It is skipped only if the estimate is under this share of the
+# tolerance.
 _SAFE_IN_1D = 0.15
-# A residual so small that it no longer falls is round-off.
+# A residual under this value that has stopped falling is put down to round-off.
 _ROUND_OFF = 1e-9
 # The search gives up once the tolerance seems to need this multiple of the budget.
 _HOPELESS = 10
 
 
 class Outcome(NamedTuple):
-    """An attempt, and the estimate of its error.
+    """An attempt, and the estimate of its relative error.
 
     Attributes:
-        missed: The part of that estimate which is for what the cells miss of V, and its worst `spot`.
+        unresolved_error: The part of the estimate that comes from features of V that the cells do not
+            resolve.
+        spot: The point that adds most to that part.
         obstacle: What ended the search, if the estimate is over `tol`.
     """
 
     attempt: Attempt
     estimate: float
-    missed: float
+    unresolved_error: float
     spot: NDArray | None
     obstacle: str | None = None
 
@@ -42,14 +47,19 @@ class Outcome(NamedTuple):
 def refine(
     strategy: Strategy, first: Attempt, solve: Callable[[Choice], Attempt], tol: float, budget: float
 ) -> Outcome:
-    """The best outcome. `budget` is the most work of a `Candidate` that may be tried."""
+    """Refine from the `first` attempt until the estimate is under `tol`, and return the best outcome.
+
+    `solve` runs a choice. No `Candidate` is tried whose work exceeds the `budget`.
+    """
     attempts = [first]
     outcomes = []
     while True:
         attempt = attempts[-1]
-        missed, spot = unresolved(attempt.run, strategy.unresolved(attempt), tol / 30)
-        estimate = math.hypot(_estimate(strategy, attempts, solve, tol), missed, strategy.overlooked(attempt))
-        outcomes.append(Outcome(attempt, estimate, missed, spot))
+        unresolved_error, spot = unresolved(attempt.run, strategy.unresolved(attempt), tol / 30)
+        estimate = math.hypot(
+            _estimate(strategy, attempts, solve, tol), unresolved_error, strategy.overlooked(attempt)
+        )
+        outcomes.append(Outcome(attempt, estimate, unresolved_error, spot))
         _log.info("%s: residual %.1e, estimate %.1e", attempt.choice, attempt.residual, estimate)
         if estimate <= tol:
             return outcomes[-1]
@@ -61,13 +71,18 @@ def refine(
 def _estimate(
     strategy: Strategy, attempts: list[Attempt], solve: Callable[[Choice], Attempt], tol: float
 ) -> float:
+    """The error of the last attempt.
+
+    The residual serves as the estimate if it is clearly small enough, or clearly too large. Otherwise the
+    attempt is compared with the one before it, or with a poorer one that is solved for this purpose.
+    """
     attempt = attempts[-1]
-    line = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem.terms_needing_polynomials
+    has_window = attempt.run.problem.mesh.dim == 1 and not attempt.run.problem.terms_needing_polynomials
     doubtful = strategy.doubts(attempt)
     unchecked = _UNCHECKED * attempt.regular_residual + DAMPING * attempt.damping
-    # Frequencies are conserved, so small cells can take short waves away only if ψ has started with some.
+    # Frequencies are conserved. So small cells can remove short waves only if the initial state has some.
     cautious = _UNCHECKED * attempt.residual if attempt.choice.starts_rough else unchecked
-    if cautious <= (_SAFE_IN_1D if line else 1) * tol and not doubtful:
+    if cautious <= (_SAFE_IN_1D if has_window else 1) * tol and not doubtful:
         return cautious
     if not (attempt.regular_residual <= allowance(attempt) * tol and DAMPING * attempt.damping <= tol):
         return max(unchecked, min(cautious, 10 * unchecked))
@@ -77,10 +92,10 @@ def _estimate(
 
 
 def _obstacle(outcomes: list[Outcome], tol: float, budget: float) -> str | None:
-    """Why no further attempt is worth making, if so."""
+    """The reason why no further attempt is worth making, or None if there is none."""
     last = outcomes[-1]
     dim = last.attempt.run.problem.mesh.dim
-    if dim == 1 and last.missed > max(tol, 0.9 * last.estimate):
+    if dim == 1 and last.unresolved_error > max(tol, 0.9 * last.estimate):
         return "potential"
     if len(outcomes) == 1:
         return None
@@ -89,7 +104,8 @@ def _obstacle(outcomes: list[Outcome], tol: float, budget: float) -> str | None:
         return "round-off"
     if len(outcomes) == _ATTEMPTS:
         return "attempts"
-    # Beyond 1D the last attempts within the budget take minutes, which would be spent in vain.
+    # In 2D and 3D the last attempts within the budget take minutes. So extrapolate the rate of convergence,
+    # and stop if they would be in vain.
     growth = last.attempt.work / before.attempt.work
     if dim > 1 and before.estimate < 0.5 and growth > 1.5:
         order = max(np.log(before.estimate / last.estimate) / np.log(growth), 0.5)

@@ -1,4 +1,4 @@
-"""Models of the probability that a cell takes where ψ is not smooth: at corners, in walls, on rough terms."""
+"""Models of the probability that a cell loses where ψ is not smooth: at corners, in walls, on rough terms."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,21 +10,26 @@ from ..problem import Problem
 from ..survey import Corners, Roughness, Subdivision
 from .allowed_region import WALL_DECAY, AllowedRegion
 
-# Fitted to the residual on an L-shaped billiard. The other models meet theirs with no factor, to within 10,
-# on a Coulomb potential and a circular step.
+# This factor was fitted to the residual on an L-shaped billiard. The other models have no factor, and meet
+# the residuals of a Coulomb potential and a circular step to within a factor of 10.
 _CORNER = 4.0
-# Halving cannot resolve a wall in which a cell is so many times too thick, so its loss is left out.
+# Halving cannot resolve a wall whose cells are this many times too thick, so the loss there is ignored.
 _FUTILE = 64
 
 
 def roughness_of_mass(domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> list[Roughness]:
-    """That of m/ħ, for each of the mass's terms that is a function."""
+    """The `Roughness` of m/ħ, for each of the mass's terms that is a function."""
     problems = [replaced(domain.problem, potential=term.given) for term in domain.mass.terms if term.varies]
     return [Roughness.of(Domain(own, domain.layer), cells, degree, order, parts) for own in problems]
 
 
 class LossModel:
-    """For the waves of a habitat. `surveyed` has a node on every corner."""
+    """Predicts each cell's loss for the waves of an allowed region. `surveyed` has a node on every corner.
+
+    Attributes:
+        frequency, k: The band's top frequency, and a typical wavenumber at that frequency.
+        presence: On each probe, the largest relative amplitude that ψ may have.
+    """
 
     def __init__(self, problem: Problem, surveyed: Subdivision, region: AllowedRegion, tol: float) -> None:
         self.problem = problem
@@ -36,13 +41,14 @@ class LossModel:
         self.k = np.sqrt(np.median(squares) + 1 / np.ptp(region.centres) ** 2)
 
     def walls(self, domain: Domain) -> NDArray:
-        """Which cells lie in one."""
+        """Which cells lie in a wall."""
         return domain.decay(domain.all_cells, self.frequency * self.problem.hbar) > WALL_DECAY * self.k
 
     def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
-        """The `Roughness.squares` of some cells, with those of a V that would do as much as the mass.
+        """The `Roughness.squares` of V on some cells, plus those of a V that would act like the rough mass.
 
-        A change δa puts a kink into ψ whose flux is δa k, as δV does over the least length that a cell holds.
+        A change δa puts a kink into ψ, with a jump of δa·k in the flux. So does a δV that acts over the
+        shortest length that the cell's polynomials resolve.
         """
         rule = max(degree - 2, 2), degree + 1, parts
         squares = np.zeros((len(cells), domain.dim))
@@ -54,13 +60,13 @@ class LossModel:
         return squares
 
     def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
-        """The share of the probability that each cell takes for a rough V or mass, and for all causes."""
+        """The share of the probability that each cell loses: by a rough V or mass, and by all causes."""
         cells = domain.all_cells
         a = domain.a(cells)
         corners = domain.corners(cells).reshape(len(cells), -1, domain.dim)
         volumes = domain.volumes(cells)
         thickness = domain.thicknesses(cells)
-        # A δV that is as large as the cell's highest kinetic energy is a wall, and can do no more.
+        # A δV as large as the cell's highest kinetic energy acts as a wall. A larger one does no more harm.
         squares = np.minimum(squares, volumes * (a * degree / thickness**2) ** 2)
         rough = squares * thickness**2 / (a * degree**3)
         sharp = self._at_corners(domain, corners, degree) + self._in_walls(domain, volumes, degree)
@@ -75,7 +81,10 @@ class LossModel:
         )
 
     def _at_corners(self, domain: Domain, corners: NDArray, degree: int) -> NDArray:
-        """The rate of loss for |ψ| = 1. Polynomials follow r^ν like a mesh that is degree² times as fine."""
+        """Each cell's rate of loss at re-entrant corners, for |ψ| = 1.
+
+        Polynomials approximate the singularity r^ν as well as a mesh would that is degree² times as fine.
+        """
         losses = np.zeros(len(corners))
         radii = domain.diameters(domain.all_cells) / 2
         for _, point, exponent, decay in zip(*self.corners):
@@ -90,7 +99,10 @@ class LossModel:
         return losses
 
     def _in_walls(self, domain: Domain, volumes: NDArray, degree: int) -> NDArray:
-        """Likewise. A face whose wall is not resolved takes the share k / κ of the current that meets it."""
+        """Each cell's rate of loss in walls, for |ψ| = 1.
+
+        A face whose decay κ is not resolved loses the share k/κ of the current that meets it.
+        """
         decays = np.asarray(domain.decay(domain.all_cells, self.frequency * self.problem.hbar))
         faces = np.flatnonzero(~domain.topology.outer)
         pairs = domain.topology.face_cells[faces]

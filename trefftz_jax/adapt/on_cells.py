@@ -1,4 +1,4 @@
-"""The automatic solve on cells, by the paper's method."""
+"""The automatic solve on cells, by the paper's method: the refinement loop, and the paddings around it."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -24,18 +24,21 @@ from .polynomials import PolynomialStrategy
 from .request import Request, SearchResult, steps_of
 from .strategies import BUDGET, first_proposal
 
-# The errors that a slab's rounds leave add up, so all slabs together get this share of the tolerance.
+# The errors that the iteration leaves in each slab add up. All slabs together get this share of the
+# tolerance.
 _SHARE_OF_ITERATION = 0.03
-# The search takes about so many seconds to compile, and so many times as long as its first attempt besides.
+# A search takes about this many seconds to compile, and this multiple of its first attempt's time to run.
+# Both are rough figures, which serve only to decide between cells and a grid.
 _COMPILATION = 5.0
 _SEARCH_OVER_ATTEMPT = 2.5
-# What lies behind open sides gets this share of the tolerance, and its paddings grow up to so many times.
+# The error from behind open sides gets this share of the tolerance. Their paddings are deepened at most this
+# many times.
 _SHARE_OF_SIDES = 0.35
 _WIDENINGS = 6
 
 
 class OnCells:
-    """The search for cells, slabs and, unless one is given, a basis."""
+    """The search for cells, for slabs and, unless one is given, for a basis."""
 
     def __init__(self, request: Request, basis: Basis | None, flux: Flux) -> None:
         self.request = request
@@ -44,6 +47,7 @@ class OnCells:
         self.budget = (request.budget or BUDGET) / request.clock.schedule.steps
 
     def search(self) -> SearchResult:
+        """The best solution that was found, with the settings that repeat it."""
         request = self.request
         outcome, sides = self._refine_with_paddings()
         choice, run = outcome.attempt.choice, outcome.attempt.run
@@ -70,10 +74,13 @@ class OnCells:
         return result
 
     def _refine_with_paddings(self) -> tuple[Outcome, PaddedSides]:
-        """Search, and again with deeper paddings behind open sides until these too meet the tolerance."""
+        """Run the refinement loop.
+
+        Repeat it with deeper paddings while open sides cause too large an error.
+        """
         request, (strategy, choice) = self.request, self._first_proposal
         problem, target = request.surrogate, _SHARE_OF_SIDES * request.tol
-        # Beyond 1D a padding is dear, so a side gets one only once waves are seen to pass it.
+        # In 2D and 3D a padding is costly, so a side gets one only once waves are seen to pass it.
         size = 1.0 if problem.mesh.dim == 1 else 0.0
         sides = PaddedSides(problem, request.clock, strategy.bands, request.tol, size, request.paddings)
         tol = request.tol * (np.sqrt(1 - _SHARE_OF_SIDES**2) if sides.sides else 1)
@@ -103,6 +110,7 @@ class OnCells:
         return outcome._replace(obstacle="earlier" if sides.depths_for_earlier_runs() else "sides"), sides
 
     def _attempt(self, choice: Choice) -> Attempt:
+        """Run one march with a choice. It also keeps ψ at the times at which attempts are compared."""
         request = self.request
         given = request.clock
         options, times = request.keeping(given.t0 + (given.t1 - given.t0) * CHECKS)
@@ -117,6 +125,7 @@ class OnCells:
         return Attempt.of(choice, solution)
 
     def _settle(self, choice: Choice) -> float | None:
+        """The relative error to which each slab is iterated, or None if slabs are not iterated."""
         request = self.request
         if not request.problem.iterated_terms:
             return None
@@ -129,7 +138,10 @@ class OnCells:
 
     @cached_property
     def seconds(self) -> float:
-        """About how long the search will take; infinite if it has no hope of meeting the tolerance."""
+        """About how long `search` will take. It is infinite if cells are no alternative to a grid.
+
+        They are none if they need a padding behind an open side, or are unlikely to meet the tolerance.
+        """
         request = self.request
         if request.paddings or goes_on_behind_sides(request.surrogate, request.clock, request.tol):
             return np.inf
@@ -145,13 +157,16 @@ class OnCells:
 
 
 def _explain(outcome: Outcome, tol: float) -> str:
-    """With components, the message for that entry of V, or that component's data, which has most to say."""
+    """The message for a missed tolerance.
+
+    With components, the longest of the messages for the scalar parts.
+    """
     return max(
         (explain(outcome._replace(attempt=own), tol) for own in outcome.attempt.scalar_views()), key=len
     )
 
 
 def _jumps_within_cells(problem: Problem) -> bool:
-    """Whether V has a jump that no refinement will follow, as a function in 2D or 3D may."""
+    """Whether V has a jump that cuts through cells. In 2D and 3D no refinement puts faces on it."""
     domains = [Domain(own) for _, own in scalar_problems(problem) if own.potential_term.varies]
     return problem.mesh.dim > 1 and any(cells_with_jumps(own).any() for own in domains)

@@ -1,4 +1,4 @@
-"""The automatic solve along the axes of a grid."""
+"""The automatic solve along the axes of a grid. This module runs the marches that `GridSearch` asks for."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +18,7 @@ from .diagnosis import explain_on_grid
 from .padding import goes_on_behind_sides
 from .request import Request, SearchResult, steps_of
 
-# Products of a map and ψ with so many multiplications gain from BLAS's threads. All else keeps to one.
+# BLAS gets several threads only if applying a slab map to ψ takes more than this many multiplications.
 _LARGE_PRODUCT = 4e6
 
 
@@ -58,6 +58,7 @@ def search_on_grid(request: Request, seconds_on_cells: Callable[[], float]) -> G
 
 
 def as_result(outcome: GridOutcome, request: Request) -> SearchResult:
+    """The outcome of a search on a grid, in the form that the search on cells also returns."""
     grid, schedule = outcome.run.grid, outcome.run.clock.schedule
 
     def repeat(clock: Clock) -> tuple[Clock, Options]:
@@ -74,7 +75,10 @@ def as_result(outcome: GridOutcome, request: Request) -> SearchResult:
 
 
 def suits_grid(problem: Problem, clock: Clock, tol: float) -> bool:
-    """Whether a grid should be tried first. On a static line, energy windows are hard to beat."""
+    """Whether a grid should be tried first.
+
+    For a static problem in 1D, energy windows are usually quicker.
+    """
     if obstacle(problem):
         return False
     return (

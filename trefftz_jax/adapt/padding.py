@@ -1,4 +1,8 @@
-"""How far a march on cells goes on behind open sides at which V, A or g can still send waves back."""
+"""The depth of the padding behind each open side, for a march on cells.
+
+A padding is a stretch of real cells between an open side and its absorbing layer. It is needed where V, A or
+g can still send waves back into the domain. The constants are heuristics.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -19,20 +23,21 @@ from ..survey.padding import padding_behind
 from .axes import Depths
 from .axes.sides import earlier_padding
 
-# At first V is followed for at least so many radians of the shortest waves, and levels off over so many more.
+# The first padding follows V for at least this many radians of the shortest waves. V then levels off over
+# this many more.
 _LEAST_REACH = 10.0
 _TAPER = 30.0
-# A solve with given steps and basis has no estimate. It aims at this error, and in 1D, where cells are cheap,
-# has so many times the first padding.
+# A solve with given steps and basis has no error estimate. Its padding aims at this error, and is this
+# multiple of the first padding in 1D, 2D and 3D.
 _GIVEN_TOL = 1e-7
 _GIVEN_SIZE = 6.0, 1.5, 1.0
-# The run that checks a padding has this share of it.
+# The error of a padding is estimated from a run whose padding has this share of the depth.
 _POORER = 0.5
-# Stages that are solved again get so many times the padding, since more stages may follow.
+# Stages that are solved again get this multiple of the padding that is needed, since more stages may follow.
 _SPARE = 2.0
 
 
-def _behind(problem: Problem, clock: Clock) -> dict[tuple[int, int], ExteriorSampler]:
+def _samplers(problem: Problem, clock: Clock) -> dict[tuple[int, int], ExteriorSampler]:
     times = clock.t0 + (clock.t1 - clock.t0) * GLANCES
     return {
         side: ExteriorSampler(problem, clock, times, *side, own) for side, own in open_sides(problem).items()
@@ -44,7 +49,7 @@ def _typical_wavenumber(problem: Problem) -> float:
 
 
 def _top_wavenumber(behind: ExteriorSampler, part: Problem, band: Band, amplitude: float) -> float:
-    """That of one component's waves of that amplitude, as they arrive at a side."""
+    """The largest wavenumber with which one component's waves of that amplitude arrive at a side."""
     lowest = band.floor
     if not part.iterated_terms:
         lowest = np.nan_to_num(behind.on_lines(np.array([-1e-9 * np.ptp(behind.bounds)])).real).min()
@@ -54,7 +59,7 @@ def _top_wavenumber(behind: ExteriorSampler, part: Problem, band: Band, amplitud
 
 def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
     """Whether V, A or g changes how waves move behind some open side."""
-    if not problem.varies_within_cells or not (sides := _behind(problem, clock).values()):
+    if not problem.varies_within_cells or not (sides := _samplers(problem, clock).values()):
         return False
     wavenumber, negligible = 3 * _typical_wavenumber(problem), tol / (100 * float(clock.t1 - clock.t0))
     return not all(behind.exterior(wavenumber, negligible).is_flat for behind in sides)
@@ -62,11 +67,12 @@ def goes_on_behind_sides(problem: Problem, clock: Clock, tol: float) -> bool:
 
 @dataclass(frozen=True)
 class PaddedSide:
-    """An open side that is not flat, or at which an earlier stage has left waves in a padding.
+    """An open side behind which some term varies, or at which an earlier stage has left waves in a padding.
 
     Attributes:
-        wavenumber: That of the shortest waves that arrive.
-        size: The multiple of the first padding that it has; 0 while no wave is known to get there.
+        wavenumber: The wavenumber of the shortest waves that arrive.
+        negligible: A change of V/ħ that is too small to matter.
+        size: Its padding as a multiple of the first one. It is 0 while no wave is known to get there.
         fixed: The depth of the padding, if another stage has fixed it.
     """
 
@@ -94,7 +100,7 @@ class PaddedSide:
 
     @property
     def extent(self) -> tuple[float, float]:
-        """The same, within a depth that is fixed."""
+        """The two distances of `wanted`, scaled to the `fixed` depth if there is one."""
         reach, taper = self.wanted
         if self.fixed is None:
             return reach, taper
@@ -107,7 +113,7 @@ class PaddedSide:
         return self.exterior.is_flat or self.extent[0] >= self.exterior.horizon
 
     def padding(self, refined: Problem, share: float = 1.0) -> Padding:
-        """For the problem on a subdivision of its mesh. With a `share` under 1 it is poorer."""
+        """The padding for the `refined` problem. A `share` under 1 gives a shorter one to compare with."""
         reach, taper = self.extent
         if share < 1 and not self.is_complete:
             reach, taper = share * reach, share * taper if self.fixed is None else taper + (1 - share) * reach
@@ -126,7 +132,7 @@ class PaddedSide:
         return padding._replace(followed=followed)
 
     def lost(self, runs: tuple[Run, ...]) -> float:
-        """The relative amplitude that has met the layer in some runs, if the padding is plainly too short."""
+        """The relative amplitude that has entered the layer, if the padding is clearly too short."""
         reach = self.extent[0]
         if self.is_complete or (reach and 1.2 * reach + 2 * np.pi / self.wavenumber > self.exterior.padding):
             return 0.0
@@ -134,11 +140,12 @@ class PaddedSide:
 
 
 class PaddedSides:
-    """Those of a concrete problem with some `bands` of frequencies, for the relative error `tol`.
+    """All sides of a concrete problem that may need a padding, for the relative error `tol`.
 
-    Each band comes with the component that has it.
-
-    `depths` are the paddings that a later stage needs.
+    Args:
+        bands: The bands of frequencies, each with the number of the component that has it.
+        size: The `PaddedSide.size` that each side starts with.
+        depths: The paddings that a later stage needs.
     """
 
     def __init__(
@@ -175,7 +182,7 @@ class PaddedSides:
                 self.sides.append(PaddedSide(behind, exterior, wavenumber, negligible, own, fixed))
 
     def paddings(self, refined: Problem, poorer: bool = False) -> Paddings:
-        """For the problem on a subdivision of its mesh."""
+        """The paddings for the `refined` problem; or `poorer` ones, to compare with."""
         found = {
             (s.behind.axis, s.behind.sign): s.padding(refined, _POORER if poorer else 1) for s in self.sides
         }
@@ -185,25 +192,31 @@ class PaddedSides:
         return max((side.lost((*self.earlier, run)) for side in self.sides), default=0.0)
 
     def pad_those_reached(self, run: Run, amplitude: float) -> bool:
-        """Give a padding to each side without one that waves of that amplitude have passed; say if any."""
+        """Give a padding to each side without one that waves of that amplitude have passed.
+
+        True if there was any.
+        """
         reached = [not side.size and side.lost((run,)) > amplitude for side in self.sides]
         self.sides = [replace(side, size=1.0) if own else side for side, own in zip(self.sides, reached)]
         return any(reached)
 
     def widen(self, factor: float) -> bool:
-        """Make every padding that is free to grow so many times as deep, and say whether there was one."""
+        """Deepen every padding that is free to grow by a factor. True if there was any."""
         grows = [side.size and side.fixed is None and not side.is_complete for side in self.sides]
         self.sides = [replace(s, size=factor * s.size) if own else s for s, own in zip(self.sides, grows)]
         return any(grows)
 
     def depths_for_earlier_runs(self) -> Depths:
-        """With these, no wave that this stage can bring back would have met a layer."""
+        """The depths with which earlier stages would have kept every wave that this stage can bring back."""
         fixed = [side for side in self.sides if side.fixed is not None and not side.is_complete]
         return {side.place: _SPARE * max(sum(side.wanted), sum(side.extent)) for side in fixed}
 
 
 def with_default_paddings(problem: Problem, clock: Clock) -> Problem:
-    """For a solve with given steps and basis. It gets none if `jit` hides what they are chosen from."""
+    """The problem with paddings for a solve with given steps and basis.
+
+    It gets none if the values that they are chosen from are traced by `jit`.
+    """
     if not open_sides(problem) or not (problem.varies_within_cells or problem.initial_function is None):
         return problem
     known, ends = as_known((problem.with_known_values(), (clock.t0, clock.expected_end)))

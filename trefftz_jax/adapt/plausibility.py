@@ -1,4 +1,4 @@
-"""Problems that no budget could meet. They nearly always come from units that do not agree."""
+"""Refuse problems that no budget could solve. They nearly always come from units that do not agree."""
 
 import numpy as np
 
@@ -8,9 +8,11 @@ from ..problem import Problem
 from ..survey.band import Band
 
 _HBAR_IN_SI = 1.054571817e-34
-# In joules these are 1e13 to 1e22 eV, which no electron meets; but as numbers they are usual in eV.
+# The range of potentials that are usual in eV. As joules they would be 1e13 to 1e22 eV, which no electron
+# meets.
 _LIKE_EV = 1e-6, 1e3
-# Work beyond both of these is refused, rather than begun on a mesh that cannot show anything.
+# A problem is refused if its unknowns × steps exceed both this number and this multiple of the budget. A mesh
+# within the budget could show nothing of its solution.
 _ABSURD = 1e12
 _ABSURD_OVER_BUDGET = 1e4
 
@@ -21,7 +23,10 @@ _CURE = (
 
 
 def check_potential(problem: Problem, span: float) -> None:
-    """Refuse a potential in electronvolts in an SI problem. As a wall it would pass unnoticed."""
+    """Refuse a potential in electronvolts in a problem in SI units.
+
+    It would act as a wall, and pass unnoticed.
+    """
     if not abs(problem.hbar / _HBAR_IN_SI - 1) < 0.06:
         return
     domain = Domain(problem)
@@ -37,7 +42,7 @@ def check_potential(problem: Problem, span: float) -> None:
 
 
 def check_work(problem: Problem, band: Band, span: float, work: float, budget: float) -> None:
-    """`work` is the unknowns × steps for even a rough answer."""
+    """Refuse a problem whose `work`, the unknowns × steps for even a rough answer, is absurdly large."""
     if work <= max(_ABSURD, _ABSURD_OVER_BUDGET * budget):
         return
     domain = Domain(problem.scalar_parts[0])

@@ -1,6 +1,11 @@
-"""The strategy for polynomials, and for a given basis: size the cells, grade them, and halve the worst."""
+"""The strategy for polynomials, or for a basis that the user gave.
 
-from collections.abc import Callable, Iterator
+It sizes the cells for the data's waves, and grades them where ψ will not be smooth. After an attempt has
+missed, it halves the worst cells or raises the degree. The constants are heuristics, unless their comment
+names a fit.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from math import comb
@@ -24,26 +29,29 @@ from .sizing import Order, Size, Sizer
 # In 1D, 2D and 3D: the degrees to start from, and the highest to go on to.
 _DEGREES = {1: range(16, 17), 2: range(4, 15, 2), 3: range(3, 8)}
 _TOP_DEGREE = {1: 16, 2: 16, 3: 9}
-# The polynomials ride on the top of the band at one of these amplitudes.
+# The carrier frequency is the band's upper edge at one of these amplitudes.
 _CARRIERS = 0.9, 0.5, 0.25, 0.1, 0.003
-# The residual is aimed at this share of the tolerance, which spares a second solve to check the first.
-# Boundary data is weighed less exactly, and on the safe side.
+# The residual is aimed at this share of the tolerance, so that no second solve is needed to check the first.
+# The amplitude of boundary data is overestimated, so with such data the aim is the second, higher value.
 _AIM = 0.4
 _DRIVEN_AIM = 1.5
-# In a magnetic field the residual is so many times what the sizing expects. Fitted to a cyclotron orbit.
+# In a magnetic field the residual is this many times what the sizing expects. Fitted to a cyclotron orbit.
 _MAGNETIC = 6
-# One grading may add so many unknowns to a slab, or else triple them.
-_ADDED = 30_000
-# Under so many seconds of work, a check by masks is done before one of a lower degree has compiled.
-_COMPILATION = 6.0
+# One grading may add this many unknowns to a slab, or triple their number if that is more.
+_MOST_ADDED = 30_000
+# The attempt to compare with either masks the top degrees, which reuses the compiled programs, or has a lower
+# degree, which must be compiled. Masking is the quicker way for attempts of under this many seconds.
+_WORTH_COMPILING = 6.0
 
 
 class PolynomialStrategy(Strategy):
-    """`given` is the user's basis, if there is one. `budget` is the most work of a `Candidate`.
+    """Proposes polynomials, or the `given` basis. No proposal is graded beyond the `budget` of work.
 
     Attributes:
-        aim, fine: The tolerances that the cells are sized for, and graded for. Each miss lowers one of them.
-        losses: The model that cells are graded by, unless the basis gains nothing from that.
+        aim: The tolerance that the cells are sized for.
+        grading_tol: The tolerance that they are graded for. Each miss lowers one of the two.
+        losses: The model by which cells are graded. It is None in 1D, and if the basis gains nothing from
+            grading.
     """
 
     def __init__(
@@ -61,7 +69,7 @@ class PolynomialStrategy(Strategy):
         self.given = given
         self.budget = budget
         self.dim = problem.mesh.dim
-        self.aim = self.fine = self.tol = tol
+        self.aim = self.grading_tol = self.tol = tol
         self.clock = clock
         self._use_band(band)
 
@@ -84,7 +92,9 @@ class PolynomialStrategy(Strategy):
         residual = tol * (_DRIVEN_AIM if band.drives else _AIM)
         if self.dim > 1 and self.problem.vector_potential is not None:
             residual /= _MAGNETIC
-        carriers: list = [None] if self.given else sorted({band.edges(size)[1] for size in _CARRIERS})
+        carriers: Sequence[float | None] = (
+            [None] if self.given else sorted({band.edges(size)[1] for size in _CARRIERS})
+        )
         degrees = [self._degree_of_given_basis()] if self.given else _DEGREES[self.dim]
         sizes = [
             self.sizer.cheapest(self.allowed_region.resolution_target(levels, n, residual), carriers, slack)
@@ -97,7 +107,10 @@ class PolynomialStrategy(Strategy):
         return self._best_graded([best, *sizes[1 : sizes.index(best)][::-1]])
 
     def _best_graded(self, sizes: list[Size]) -> Candidate:
-        """Small cells cost as much as large ones, so where there are many, a lower degree may do better."""
+        """Grade the mesh of each size in turn, and return the quickest.
+
+        Small cells cost as much as large ones. So where grading adds many, a lower degree may be quicker.
+        """
         options: list[tuple[float, GradedMesh, Order]] = []
         for option in sizes:
             if options and option.seconds > options[-1][0]:
@@ -111,17 +124,17 @@ class PolynomialStrategy(Strategy):
         assert self.losses is not None
         n = self._functions(order.degree)
         cells = len(start.small)
-        most = min(max(3 * cells, cells + _ADDED / n), self.budget / (n * order.cuts))
-        return graded(start, self.losses, order.degree, self.fine, most)
+        most = min(max(3 * cells, cells + _MOST_ADDED / n), self.budget / (n * order.cuts))
+        return graded(start, self.losses, order.degree, self.grading_tol, most)
 
     def poorer(self, choice: Choice) -> Choice:
         if self.given:
             return replace(choice, cuts=max(1, choice.cuts // 2))
         choice = replace(choice, cuts=max(1, int(0.8 * choice.cuts)))
         order = self._order_of(choice)
-        if self.sizer.seconds(choice.subdivision.topology.n_cells, order) < _COMPILATION:
-            return replace(choice, fewer=self._step)
-        degree = order.degree - self._step
+        if self.sizer.seconds(choice.subdivision.topology.n_cells, order) < _WORTH_COMPILING:
+            return replace(choice, fewer=self._degree_step)
+        degree = order.degree - self._degree_step
         return replace(
             choice, basis=choice.basis.with_fields(degree=degree), exact_orders=self._exact_orders(degree)
         )
@@ -134,22 +147,24 @@ class PolynomialStrategy(Strategy):
         if self.losses is not None and DAMPING * last.damping > max(
             last.regular_residual / ALLOWANCE, self.tol / 2
         ):
-            self.fine /= 2 * excess
+            self.grading_tol /= 2 * excess
             finer = self._graded(mesh, order)
             if len(finer.small) > 1.05 * cells:
                 yield self._candidate(len(finer.small), lambda: finer, order)
 
         marked = worst(last.losses * np.where(mesh.small, DAMPING * self.tol, 1), min(0.3 / excess**2, 0.1))
         is_widespread = marked.sum() > 0.2 * (~mesh.small).sum()
-        # The first miss, unless it is in a few places, says by how much the sizing was too bold.
+        # If the first attempt loses probability all over the mesh, its excess says by how much the sizing was
+        # too optimistic.
         if len(attempts) == 1 and is_widespread:
-            self.fine /= excess
+            self.grading_tol /= excess
             if (resized := self.first(self.aim / (2 * excess))).work > 1.2 * last.work:
                 yield resized
 
-        higher = Order(order.degree + self._step, np.ceil(1.4 * order.cuts), order.carrier)
+        higher = Order(order.degree + self._degree_step, np.ceil(1.4 * order.cuts), order.carrier)
         can_rise = self.given is None and higher.degree <= _TOP_DEGREE[self.dim]
-        # A higher degree gains less than halving does, but where the loss is spread it costs less.
+        # A higher degree gains less than halving does, but it costs less if most cells would have to be
+        # halved.
         if can_rise and excess < 5 and is_widespread:
             yield self._candidate(cells, lambda: mesh, higher)
         shorter = order._replace(cuts=(2 if excess < 10 else 3) * order.cuts)
@@ -165,7 +180,7 @@ class PolynomialStrategy(Strategy):
         )
 
     def unresolved(self, attempt: Attempt) -> Survey:
-        """Beyond 1D: by how much half as fine a rule changes each cell's ∫V."""
+        """In 2D and 3D the unresolved area of a cell is the change of its ∫V under a rule half as fine."""
         parts = attempt.choice.basis.profile_parts(self.dim)
         if self.dim == 1 or parts == 1:
             return self.survey
@@ -177,8 +192,8 @@ class PolynomialStrategy(Strategy):
         return self.survey._replace(spots=np.asarray(domain.centres), areas=abs(coarser - used))
 
     @property
-    def _step(self) -> int:
-        """From one degree to the next that is tried."""
+    def _degree_step(self) -> int:
+        """The difference between one degree and the next that is tried."""
         return 2 if self.dim < 3 else 1
 
     def _degree_of_given_basis(self) -> int:
@@ -212,10 +227,10 @@ class PolynomialStrategy(Strategy):
         return Choice(subdivision, basis, int(order.cuts), 0, small, touched.any(), exact_orders=exact)
 
     def _exact_orders(self, degree: int) -> tuple[int, int] | None:
-        """Gauss points in space and time, if only products of the polynomials are integrated on many cells.
+        """The Gauss points in space and time that integrate products of the polynomials exactly, or None.
 
-        All cells ride on one frequency, so that no phase is left in a product. The default rule has room for
-        one, which costs a third of the time if the cells share little work.
+        All cells have one carrier frequency, so a product of two functions has no phase left. The default
+        rule allows for such a phase, which costs a third of the time on a mesh whose cells share little work.
         """
         problem, topology = self.problem, self.problem.mesh.topology
         if (

@@ -1,4 +1,4 @@
-"""What an automatic solve is asked for, and what each of its two searches gives back."""
+"""What an automatic solve is asked for, and what its searches on cells and on a grid give back."""
 
 import time
 from collections.abc import Callable
@@ -17,19 +17,20 @@ from ..problem import Problem
 from ..solution import Solution
 from .axes import Depths
 
-# The seconds after which a bar appears that was not asked for.
+# Unless the user has decided, a progress bar appears after this many seconds.
 _PATIENCE = 8.0
 
 
 @dataclass
 class Request:
-    """All of its values are concrete.
+    """The arguments of an automatic solve, with concrete values.
 
     Attributes:
-        seen: The problem as the choices see it. Under `grad` its V also shows its own derivatives.
-        wanted: The times of `save`, if that is not a word.
-        continues: Whether an initial solution joins the history.
-        paddings: The real cells that a later stage needs behind some open sides.
+        surrogate: The problem that the discretisation is chosen for. Under `grad` its V also has the features
+            of V's derivatives; see `with_slopes`.
+        save_times: The times of `save`, if that is not a word.
+        continues: Whether an initial solution becomes part of the result's history.
+        paddings: The depths of real cells that a later stage needs behind some open sides.
     """
 
     problem: Problem
@@ -51,21 +52,21 @@ class Request:
         return cls(problem, problem, clock, options, tol)
 
     def bar(self, clock: Clock, label: str | None = None) -> AbstractContextManager:
-        """The progress bar for a march; by default, for one more attempt."""
+        """The progress bar for one march. Without a `label` the march counts as one more attempt."""
         self.attempts += label is None
         left = max(_PATIENCE - (time.monotonic() - self.started), 1e-3)
         delay = {None: left, True: 0, False: None}[self.progress]
         return bar(clock.schedule.steps, delay, label or f"attempt {self.attempts}")
 
     def keeping(self, checks: NDArray) -> tuple[Options, NDArray | None]:
-        """The options and the times for an attempt that keeps the times of some `checks` after the user's."""
+        """The options and times for an attempt that keeps ψ at the user's times, and at the `checks`."""
         if self.options.save == "all":
             return self.options, None
         times = np.append([] if self.save_times is None else self.save_times, checks)
         return replace(self.options, save=len(times)), times
 
     def without_checks(self, solution: Solution) -> Solution:
-        """Such an attempt with only what the user asked for."""
+        """The solution of such an attempt, with only the times that the user asked for."""
         run = solution.runs[-1]
         if run.slabs is None:
             return solution
@@ -80,8 +81,9 @@ class SearchResult(NamedTuple):
     Attributes:
         settings: The keyword arguments of `solve` that repeat it.
         explain: Gives the message for an estimate that is over the tolerance.
-        again: From the user's clock, which may be traced, to the clock and the options for the same march.
-        paddings: What earlier stages should have had behind open sides, if that is why the search failed.
+        repeat: Takes the user's clock, which may be traced, and gives the clock and options of that march.
+        paddings: The depths that earlier stages should have had behind open sides, if the search failed for
+            lack of them.
     """
 
     solution: Solution
@@ -94,12 +96,12 @@ class SearchResult(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """What an automatic solve settled on, and its estimate of the relative error."""
+    """The settings that an automatic solve chose, and its estimate of the relative error."""
 
     options: dict[str, Any]
     estimate: float
     details: dict[str, str] = field(default_factory=dict)
-    """Messages for flags of the status, which say more than their usual ones."""
+    """For some flags of the status, a more specific message than the usual one."""
 
     def settings(self) -> dict[str, Any]:
         return dict(self.options)

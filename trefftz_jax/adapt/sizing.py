@@ -1,6 +1,9 @@
-"""The cheapest cells and slabs on which polynomials of a degree hold the waves of a `AllowedRegion`."""
+"""The cheapest cells and slabs on which polynomials of a given degree meet a `ResolutionTarget`.
 
-from collections.abc import Callable, Iterator
+The constants are heuristics, unless their comment names a fit.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from math import prod
 from typing import NamedTuple
@@ -17,20 +20,24 @@ from ..survey import Subdivision
 from .allowed_region import AllowedRegion, ResolutionTarget
 from .choice import equal_shares
 
-# The shares of the longest possible slab that are tried.
+# The lengths of slab that are tried, as shares of the longest possible one.
 _DURATIONS = 0.8, 0.55, 0.35, 0.27, 0.2, 0.15, 0.1
 # In 1D, 2D and 3D, a cell that is no box may have a diameter of this multiple of the wanted width. In 2D that
 # is fitted to the residuals of packets in a disc and in a stadium, at degrees 6 to 14. In 3D halving gives
 # eight times the cells, so it is put off.
 _OVERSIZE = 1.0, 1.05, 1.7
-# Equal cells share their work, so unequal ones must be fewer by this factor.
+# Equal cells share their assembly. So graded cells are used only if they bring the count down to this share.
 _GRADING = 0.8
-# How fast cells may grow beyond the waves' habitat: if that is known, and if a forcing may extend it.
+# How fast cells may grow outside the allowed region; see `_widened`. The second value is for iterated slabs,
+# whose terms may drive waves out of that region.
 _FALLOFF = 2.0, 0.6
 
 
 class Order(NamedTuple):
-    """The polynomials' degree, the cuts of each given slab, and the frequency that they ride on, if not V."""
+    """The polynomials' degree, the cuts of each of the user's slabs, and the carrier frequency.
+
+    A `carrier` of None means V/ħ on each cell.
+    """
 
     degree: int
     cuts: float
@@ -38,7 +45,7 @@ class Order(NamedTuple):
 
 
 class Size(NamedTuple):
-    """An order, and the cells that it needs. `mesh` builds them."""
+    """An order, the number of cells that it needs, and the predicted time. `mesh` builds these cells."""
 
     seconds: float
     order: Order
@@ -47,7 +54,12 @@ class Size(NamedTuple):
 
 
 class Sizer:
-    """Cuts up the cells of `surveyed`, and each given slab into no less than the `fewest` parts."""
+    """Sizes the cells and slabs for the waves of an allowed region. It subdivides the mesh `surveyed`.
+
+    Attributes:
+        fewest: The least number of cuts of each of the user's slabs.
+        longest: The length of the longest of the user's slabs.
+    """
 
     def __init__(self, problem: Problem, surveyed: Subdivision, region: AllowedRegion, clock: Clock) -> None:
         self.problem = problem
@@ -62,8 +74,11 @@ class Sizer:
         opens = [isinstance(condition, Open) for condition in problem.boundary.values()]
         self.open_sides = 2 * self.dim if all(opens) else sum(opens)
 
-    def cheapest(self, target: ResolutionTarget, carriers: list, slack: float) -> Size:
-        """With cells that are `slack` times too large."""
+    def cheapest(self, target: ResolutionTarget, carriers: Sequence[float | None], slack: float) -> Size:
+        """The quickest size over all `carriers`.
+
+        With a `slack` over 1, its cells are larger by that factor.
+        """
         sizes = (size for carrier in carriers for size in self._sizes(target, carrier, slack))
         return min(sizes, key=lambda size: size.seconds)
 
@@ -88,6 +103,7 @@ class Sizer:
         return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
 
     def _axis(self, axis: int, density: NDArray) -> tuple[float, Callable[[], NDArray]]:
+        """The number of intervals along one axis of a grid, and a function that makes their nodes."""
         region = self.allowed_region
         axes = region.probes.topology.axes
         assert axes is not None and self.surveyed.topology.axes is not None
@@ -99,12 +115,15 @@ class Sizer:
         )
         starts = np.flatnonzero(np.diff(segments, prepend=-1))
         even = equal_shares(axes[axis], np.maximum.reduceat(shares, starts)[segments], segments)
-        # A cell reaches beyond the probes that size it, so each takes on its neighbours' needs.
+        # A cell reaches beyond the probes that size it, so each probe also takes on its neighbours' needs.
         graded = equal_shares(axes[axis], _widened(shares, segments, self.falloff), segments)
         return graded if graded[0] < (1 if self.problem.varies_within_cells else _GRADING) * even[0] else even
 
     def _count_halved(self, density: NDArray) -> float:
-        """About how many cells `_halved` makes. Halving goes in large steps, so some sizes come free."""
+        """About how many cells `_halved` makes.
+
+        Sizes change in factors of two, so the count rises in steps.
+        """
         topology, owners = self.surveyed.topology, self._owners_of_probes
         halvings = np.ceil(np.log2(np.maximum(density * topology.diameters[owners] / self._oversize, 1)))
         shares = self.allowed_region.probes.topology.volumes / topology.volumes[owners]
@@ -130,7 +149,10 @@ class Sizer:
 
 
 def _widened(shares: NDArray, segments: NDArray, falloff: float) -> NDArray:
-    """Let each probe's need fall off as 1 / distance. Each cell is then about exp(falloff) times the last."""
+    """Extend each probe's need to its neighbours, falling like 1 / distance.
+
+    Each cell is then at most about exp(falloff) times as wide as the one before it.
+    """
     distance = abs(np.arange(len(shares))[:, None] - np.arange(len(shares)))
     reached = segments[:, None] == segments
     return (shares / (1 + falloff * shares * distance) * reached).max(1)

@@ -1,4 +1,8 @@
-"""Slabs for terms that change: edges on its switches, and shorter slabs through its pulses."""
+"""Slabs for terms that depend on time: edges where a term is switched, and shorter slabs through pulses.
+
+A slab must be short enough to resolve these terms, and for its fixed-point iteration to converge. The
+constants are heuristics.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,32 +13,36 @@ from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
 
-# The rounds settle soon up to the second product of a slab's length and the part of V that they take in.
-# Polynomials of the top degree are constant in time, and allow only the first unless the faces damp them.
+# The iteration converges quickly while Δt·|V − V₀|/ħ stays under a limit. Polynomials of the top degree are
+# constant in time, and allow only the first value. If the faces damp them, the second holds.
 _STRENGTH = 0.8, 2.5
-# Likewise up to so many radians between the phases of neighbours.
+# The limit on the difference between the phases of neighbouring cells within one slab, in radians.
 _TURN = 0.8
-# And up to this product of a slab's length and the aδ² of a `changing_field`. At 0.2 they stop settling.
+# The limit on Δt·aδ², for the δ of a `changing_field`. At 0.2 the iteration stops converging.
 _DRIFT = 0.07
-# The share of `tol` that is given to what the slabs miss of V's changes. Their first effect cancels.
+# The share of `tol` for the changes of V that the slabs do not resolve. Their effect cancels to first order.
 _MISSED = 0.5
-# No slab is under this share of a smooth piece: what it still misses there is an edge that moves.
+# No slab is shorter than this share of a smooth piece of the timeline. What it still misses there is a moving
+# edge, which shorter slabs do not cure.
 _SHORTEST = 1 / 16
-# Each length of slab costs as much to set up as so many slabs do to solve.
+# Each distinct length of slab costs as much to set up as this many slabs cost to solve.
 _SETUP = 12
-# Up to so many intervals between switches each get a length of their own, and so their own static V.
+# If there are at most this many intervals between switches, each gets a length of slab of its own, and with
+# it a static V of its own.
 _STAGES = 6
+# With more than this many distinct distances between breaks, only the switches become edges.
 _MOST_BREAKS = 40
-# V is looked at on the mesh at so many times.
-_LOOKS = 400
+# The largest number of times at which V is sampled on the mesh.
+_SAMPLED_TIMES = 400
 
 
 class SlabCutter:
-    """For one mesh, with polynomials of a `degree`. Times are fractions of the run.
+    """Cuts the run into slabs, for one mesh and polynomials of one `degree`. Times are fractions of the run.
 
     Attributes:
-        edges: Those that every choice has.
-        needed: The slabs that the rounds need, if each is as long as it may be.
+        edges: The edges that every choice has: the user's, and the breaks of the timeline.
+        staged: Whether each interval between these edges gets a static V of its own.
+        needed: The number of slabs that the iteration needs, if each is as long as it may be.
     """
 
     def __init__(self, timeline: Timeline, domain: Domain, degree: int, tol: float) -> None:
@@ -43,13 +51,13 @@ class SlabCutter:
         self.tol = tol
         self.edges = with_breaks(timeline.clock.schedule.edges, timeline)
         self.staged = len(self.edges) <= _STAGES + 1
-        self._times, self._urgency = self._urgencies(domain)
-        self.needed = float(np.trapezoid(self._urgency, self._times))
+        self._times, self._density = self._densities(domain)
+        self.needed = float(np.trapezoid(self._density, self._times))
 
-    def _urgencies(self, domain: Domain) -> tuple[NDArray, NDArray]:
-        """At some times, how many slabs to the run the rounds need."""
+    def _densities(self, domain: Domain) -> tuple[NDArray, NDArray]:
+        """Some times, and at each the density of slabs that the iteration needs, in slabs per run."""
         problem, timeline = domain.problem, self.timeline
-        times, weights = timeline.thinned(_LOOKS)
+        times, weights = timeline.thinned(_SAMPLED_TIMES)
         couplings = entry_problems(problem).potential
         if not (problem.potential_term.is_timed or problem.field_is_timed):
             if not couplings:
@@ -63,7 +71,7 @@ class SlabCutter:
 
         field = self._rest_of_field(domain, points, times) if problem.field_is_timed else None
 
-        urgencies = []
+        densities = []
         for j, part in enumerate(map(Domain, problem.scalar_parts)):
             changes = part.potential(*where) * timeline.span
             for stage in np.unique(stages):
@@ -73,13 +81,13 @@ class SlabCutter:
                 rest, slopes = field
                 a = part.a_at(points, cells) * timeline.span
                 ponderomotive = (a * rest**2).sum(-1)
-                urgencies.append(ponderomotive.max((1, 2)) / _DRIFT)
+                densities.append(ponderomotive.max((1, 2)) / _DRIFT)
                 # Within a slab, A leaves its mean by up to half its slope times the slab's length.
-                urgencies.append(np.cbrt(a.max() * (slopes**2).sum(-1) / (4 * _DRIFT)))
+                densities.append(np.cbrt(a.max() * (slopes**2).sum(-1) / (4 * _DRIFT)))
                 changes = changes + ponderomotive
             others = [abs(Domain(own).potential(*where)) for (row, _), own in couplings.items() if row == j]
-            urgencies.append(self._urgency_of(part, changes, timeline.span * np.sum(others, axis=0)))
-        return times, np.max(urgencies, axis=0)
+            densities.append(self._density_of(part, changes, timeline.span * np.sum(others, axis=0)))
+        return times, np.max(densities, axis=0)
 
     def _rest_of_field(self, domain: Domain, points: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
         """δ (times, cells, points, d) of a `changing_field`, and the slope (times, d) of its uniform part."""
@@ -92,11 +100,16 @@ class SlabCutter:
         rest = changes - nearest_shift(means, periods_of(domain))[:, None, None]
         return rest, np.concatenate([slopes, slopes[-1:]])
 
-    def _urgency_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:
-        """For one component, from V − V₀ and the size of its couplings (times, cells, points) in radians."""
+    def _density_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:
+        """The density of slabs that one component needs at each time.
+
+        `changes` is V − V₀, and `coupled` the size of the couplings. Both are (times, cells, points), in
+        radians per run. The iteration may remove one phase for all cells, or one for each cell. The better
+        way counts.
+        """
         timeline = self.timeline
         means = changes.real.mean(-1)
-        quietest = means[np.arange(len(means)), abs(means).argmin(1)]
+        smallest = means[np.arange(len(means)), abs(means).argmin(1)]
         widths = domain.diameters(domain.all_cells)
         damping = timeline.span * domain.a(domain.all_cells) * self.degree**3 / widths**2
 
@@ -104,18 +117,21 @@ class SlabCutter:
             size = (abs(left) + coupled).max(2)
             return (size / np.interp(damping / (size + 1e-9), [0, 3], _STRENGTH)).max(1)
 
-        plain = needed(changes - quietest[:, None, None])
+        plain = needed(changes - smallest[:, None, None])
         pairs = domain.topology.face_cells[~domain.topology.outer]
         steps = abs(np.diff(means[:, pairs])).max((1, 2), initial=0)
         phased = np.maximum(steps / (2 * _TURN), needed(changes - means[..., None]))
         return np.minimum(plain, phased)
 
     def least(self, count: float, caution: float) -> float:
-        """About how many slabs `cut` gives at the least."""
+        """A lower bound on the number of slabs that `cut` gives."""
         return max(count, len(self.edges) - 1, caution * self.needed)
 
     def cut(self, count: float, caution: float) -> NDArray:
-        """The cheapest edges with at least `count` slabs to the run. `caution` scales the rounds' needs."""
+        """The cheapest edges with at least `count` slabs.
+
+        `caution` multiplies the density that the iteration needs.
+        """
         count = self.least(count, caution)
         best, lowest = self.edges, np.inf
         while count < lowest:
@@ -138,10 +154,11 @@ class SlabCutter:
         return np.sort(edges)
 
     def _too_long(self, lows: NDArray, highs: NDArray, caution: float) -> NDArray:
+        """Which slabs are too long for the iteration to converge, or to resolve the changing terms."""
         lengths = highs - lows
         shortest = shortest_overlapped(self.timeline.pieces, lows, highs)
-        looks = (self._times[1:] + self._times[:-1]) / 2
-        urgent = caution * lengths * _largest(self._urgency, looks, lows, highs) > 1
+        between = (self._times[1:] + self._times[:-1]) / 2
+        too_strong = caution * lengths * _largest(self._density, between, lows, highs) > 1
 
         s, weights = gauss(self.degree + 4)
         signals = self.timeline.signals(lows[:, None] + lengths[:, None] * s).swapaxes(1, 2)
@@ -149,17 +166,18 @@ class SlabCutter:
         misses = (misses.reshape(signals.shape[:2]) - 1e-13 * abs(signals).max(2)).max(1)
         # A short slab may miss more than its share, since there are few.
         missed = lengths * misses > _MISSED * self.tol * np.maximum(lengths, 0.02) ** 0.5
-        # The rule could step over a short piece altogether.
+        # The quadrature rule could step over a short piece of the timeline altogether.
         hidden = (lengths > 4 * shortest) & (shortest > 1e-9)
-        return urgent | hidden | (missed & (lengths > _SHORTEST * shortest))
+        return too_strong | hidden | (missed & (lengths > _SHORTEST * shortest))
 
 
 def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
-    """The given edges of slabs, and the times at which something is switched or has a kink."""
+    """The `given` edges of slabs, together with the times at which a term is switched or has a kink."""
     if timeline is None:
         return given
     breaks = timeline.breaks
-    # Each length has its own matrix, so many uneven kinks are left to the halving.
+    # Each length of slab needs its own matrix. So if there are many uneven kinks, halving resolves them
+    # instead.
     if len(np.unique(np.diff(breaks).round(12))) > _MOST_BREAKS:
         breaks = timeline.switches
     above = np.searchsorted(given, breaks)
@@ -168,7 +186,10 @@ def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
 
 
 def even_slabs(edges: NDArray, count: float, staged: bool) -> NDArray:
-    """Each interval cut evenly, for at least `count` slabs in all. If `staged`, their lengths all differ."""
+    """Cut each interval evenly, into at least `count` slabs in all.
+
+    If `staged`, no two get the same length.
+    """
     widths = np.diff(edges)
     parts = np.ceil(widths * count - 1e-6).clip(1).astype(int)
     for j in range(len(parts) * staged):
@@ -184,6 +205,9 @@ def shortest_overlapped(edges: NDArray, lows: NDArray, highs: NDArray) -> NDArra
 
 
 def _largest(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
-    """Of the `values` of intervals that meet at `between`, the largest that each slab overlaps."""
+    """For each slab, the largest of the `values` of the intervals that it overlaps.
+
+    These meet at `between`.
+    """
     ends = np.stack([np.searchsorted(between, lows), np.searchsorted(between, highs) + 1], -1)
     return np.maximum.reduceat(np.append(values, 0), ends.ravel())[::2]

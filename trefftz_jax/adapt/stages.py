@@ -1,4 +1,4 @@
-"""Earlier stages of a run, solved again where a later one needs the waves that their open sides absorbed."""
+"""Solve the earlier stages of a run again, if a later stage needs waves that their open sides absorbed."""
 
 from collections.abc import Callable
 
@@ -14,7 +14,7 @@ from ..solution import Run, Solution
 
 
 def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution]) -> Solution | None:
-    """The same stages from another solver; None if they cannot be repeated, or not to its tolerance."""
+    """The stages of a `history`, each repeated by `solve`. None if that fails, or misses its tolerance."""
     runs = history.runs
     if runs[0].problem.initial is None:
         return None
@@ -25,7 +25,8 @@ def solved_again(history: Solution, solve: Callable[[Problem, Clock], Solution])
             solution = solve(problem, Clock(run.clock.t0, run.clock.t1, Schedule(1)))
         except MissingFunction:
             return None
-        # The history of a very faint state has been rescaled, and its problems have not.
+        # A history of very small amplitude has been rescaled, but its problems have not. The peaks then
+        # differ.
         if solution.status.tolerance_missed or not np.isclose(_peak(solution.runs[-1]), _peak(run), 0.5, 0):
             return None
     return solution
@@ -36,7 +37,7 @@ def _peak(run: Run) -> float:
 
 
 def with_history(solution: Solution, history: Solution) -> Solution:
-    """The last stage of a solution, after the stages that the user has in the place of their repetitions."""
+    """The last stage of a solution, after the user's own `history` instead of the repeated stages."""
     last, series = solution.runs[-1], solution.series
     if series is not None:
         own = jax.tree.map(lambda values: values[-last.clock.schedule.steps :], series)

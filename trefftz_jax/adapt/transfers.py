@@ -1,10 +1,12 @@
 """A guess at the waves in each component: those of its own data, and those that the couplings give it.
 
-A wave of frequency ω in component j does three things to a component l that V couples it to:
+If V couples component j to component l, a wave of frequency ω in j puts three kinds of waves into l:
 
-- It drags an *admixture* along, with its own frequency and wavenumbers. That is about Vₗⱼ over the detuning.
-- The start, or a coupling that changes, puts a copy of ψ on l's surface, with the same momentum.
-- Where the surfaces cross or the coupling is sharp, it feeds a wave of the same ω and another wavenumber.
+- An admixture, which has the frequency and the wavenumbers of the wave itself. Its relative amplitude is
+  about Vₗⱼ over the detuning.
+- A copy of ψ with the same momentum, which then moves on l's potential surface. The sudden start of the run
+  causes it, and so does a coupling that changes in time.
+- A wave of the same ω and another wavenumber, where the surfaces cross or the coupling is sharp.
 """
 
 from collections import deque
@@ -13,6 +15,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -25,19 +28,21 @@ from ..survey.band import Band, measure_band
 from .allowed_region import AllowedRegion
 from .band_growth import BandGrowth
 
+# The number of points at which each initial state is sampled.
 _POINTS = 2**12
-# V is looked at on the probes at so many times.
-_LOOKS = 200
-# A wave's frequencies count where it has this share of its amplitude.
+# The largest number of times at which V is sampled on the probes.
+_SAMPLED_TIMES = 200
+# A wave counts as present where it has at least this share of its amplitude. It is a heuristic.
 _PRESENT = 0.02
 
 
 class ComponentWave(NamedTuple):
-    """Waves with a `band` of frequencies, and the wavenumbers that these have on one component's `surface`.
+    """Waves with a `band` of frequencies, in one component.
 
     Attributes:
-        holder: The component that they are a part of. It is another one if they are an admixture.
-        amplitude: Over that of all components together.
+        surface: The component whose potential sets their wavenumbers.
+        holder: The component that they are a part of. It differs from `surface` for an admixture.
+        amplitude: Their amplitude, relative to that of the strongest data.
         beat: By how much the couplings may move their frequencies, up or down.
     """
 
@@ -61,18 +66,18 @@ class _CouplingEffect(NamedTuple):
         swing: By how much the distance between their surfaces changes in time.
     """
 
-    mixing: NDArray
-    repulsion: NDArray
-    swing: NDArray
+    mixing: Float[NDArray, " probes"]
+    repulsion: Float[NDArray, " probes"]
+    swing: Float[NDArray, " probes"]
 
 
 class Transfers:
-    """For a concrete problem with components whose V has its static part, on the cells of `surveyed`.
+    """The waves of a concrete problem with components, whose V has its static part.
 
     Attributes:
-        waves: All whose amplitude matters for `tol`.
-        bands: Those of each component's own data.
-        nonlinear: The slabs per time that the nonlinear term asks for.
+        waves: All waves whose amplitude matters for `tol`.
+        bands: The band of each component's own data.
+        nonlinear: The number of slabs per unit of time that the nonlinear term needs.
     """
 
     def __init__(self, problem: Problem, surveyed: Subdivision, timeline: Timeline, tol: float) -> None:
@@ -97,7 +102,7 @@ class Transfers:
         self.waves = [wave for j in origins for wave in self._from(int(j), shares[j] or 1.0)]
 
     def _sample(self, region: AllowedRegion) -> None:
-        """Take all entries of V/ħ (times, probes), and each component's ħ/2m, on the probes of a habitat."""
+        """Sample all entries of V/ħ (times, probes), and each component's ħ/2m, on the probes of a region."""
         problem = region.probes.of(self.problem)
         self._centres = region.centres
         topology = region.probes.topology
@@ -105,7 +110,7 @@ class Transfers:
         cells = np.arange(topology.n_cells)
         fractions, self._weights = np.zeros(1), np.ones(1)
         if problem.potential_term.is_timed:
-            fractions, self._weights = self.timeline.thinned(_LOOKS)
+            fractions, self._weights = self.timeline.thinned(_SAMPLED_TIMES)
 
         def sampled(scalar: Problem) -> NDArray:
             with np.errstate(all="ignore"):
@@ -117,8 +122,11 @@ class Transfers:
         self._a = [Domain(part).a_along(cells).min(1) for part in problem.scalar_parts]
 
     def _from(self, origin: int, amplitude: float) -> Iterator[ComponentWave]:
-        """Those of one component's data, passed on to each other component by the fewest couplings."""
-        band = self._gained(self._parts[origin], self.bands[origin])
+        """The waves that one component's data causes.
+
+        Each other component is reached by the fewest couplings.
+        """
+        band = self._with_growth(self._parts[origin], self.bands[origin])
         queue = deque([(ComponentWave(origin, origin, band, amplitude), "copy")])
         hops = {origin: 0}
         while queue:
@@ -127,29 +135,29 @@ class Transfers:
             region = AllowedRegion(self.problem.scalar_parts[j], self.surveyed, wave.band, self.timeline.span)
             presence = region.presence(self.tol / wave.amplitude)
             is_present = presence >= _PRESENT * presence.max()
-            links = {k: self._link(wave, k) for k, source in self._couplings if source == j}
-            repulsion = sum((link.repulsion for link in links.values()), 0 * presence)[is_present]
+            effects = {k: self._effect(wave, k) for k, source in self._couplings if source == j}
+            repulsion = sum((effect.repulsion for effect in effects.values()), 0 * presence)[is_present]
             wave = wave._replace(band=_lifted(wave.band, np.ptp(repulsion)), beat=repulsion.max())
             yield wave
 
-            for k, link in links.items():
-                mixed = wave.amplitude * link.mixing * presence / (presence.max() or 1.0)
+            for k, effect in effects.items():
+                mixed = wave.amplitude * effect.mixing * presence / (presence.max() or 1.0)
                 if not mixed.max() > self.tol / 10:
                     continue
-                yield ComponentWave(j, k, wave.band, mixed.max(), wave.beat + link.swing[is_present].max())
+                yield ComponentWave(j, k, wave.band, mixed.max(), wave.beat + effect.swing[is_present].max())
                 if hops.setdefault(k, hops[j] + 1) <= hops[j]:
                     continue
                 # One wave of each kind is enough for a component that is reached in several ways.
                 kinds = {own for other, own in queue if other.surface == k}
                 if kind == "copy" and "copy" not in kinds and (copy := self._copy(origin, k, mixed)):
                     queue.append((copy, "copy"))
-                if "fed" not in kinds and (fed := self._at_same_frequency(wave, k, link, mixed)):
+                if "fed" not in kinds and (fed := self._at_same_frequency(wave, k, effect, mixed)):
                     queue.append((fed, "fed"))
 
-    def _gained(self, part: Problem, band: Band) -> Band:
+    def _with_growth(self, part: Problem, band: Band) -> Band:
         return BandGrowth(part, self.timeline, band, self.tol, self.nonlinear).band
 
-    def _link(self, wave: ComponentWave, k: int) -> _CouplingEffect:
+    def _effect(self, wave: ComponentWave, k: int) -> _CouplingEffect:
         j = wave.surface
         coupling, gap = self._couplings[k, j], self._surfaces[j] - self._surfaces[k]
         strength = abs(coupling).max(0)
@@ -164,8 +172,8 @@ class Transfers:
         np.maximum.at(high, self._neighbours, high[self._neighbours[:, ::-1]])
         detuning = np.maximum(np.maximum(low, -high) - self.nonlinear, 1e-100)
 
-        # Perturbation theory gives ∫V exp(i∫detuning), which is bounded by parts. The admixture acts back,
-        # and that shift of the phase grows with the area.
+        # Perturbation theory gives the amplitude ∫V exp(i∫detuning) dt, which integration by parts bounds.
+        # The admixture also acts back on the wave, and that shift of the phase grows with the area ∫|V| dt.
         area = self.timeline.span * self._weights @ abs(coupling)
         variation = 2 * strength + abs(np.diff(coupling, axis=0)).sum(0)
         mixing = np.minimum(np.minimum(area, variation / detuning * np.maximum(area / 2, 1)), 1)
@@ -173,7 +181,10 @@ class Transfers:
         return _CouplingEffect(mixing, repulsion, abs(gap - self._weights @ gap).max(0))
 
     def _copy(self, origin: int, k: int, mixed: NDArray) -> ComponentWave | None:
-        """The origin's initial state on another surface. `mixed` is what passes on each probe."""
+        """The origin's initial state on the surface of component k.
+
+        `mixed` is the amplitude that passes on each probe.
+        """
         start = self.bands[origin]
         if start.roots is None:
             return None
@@ -184,12 +195,16 @@ class Transfers:
             return None
         part = replaced(self._parts[k], initial=self._parts[origin].initial, source=None)
         band = replace(measure_band(part, self.timeline.clock, self.tol / 10), drives=())
-        return ComponentWave(k, k, self._gained(part, band), mixed.max())
+        return ComponentWave(k, k, self._with_growth(part, band), mixed.max())
 
     def _at_same_frequency(
-        self, wave: ComponentWave, k: int, link: _CouplingEffect, mixed: NDArray
+        self, wave: ComponentWave, k: int, effect: _CouplingEffect, mixed: NDArray
     ) -> ComponentWave | None:
-        """A change Δk of the wavenumber costs about exp(−Δk ℓ), if the mixing varies over a length ℓ."""
+        """The wave that the coupling feeds into component k at the same frequency, if it is not negligible.
+
+        If the mixing varies over a length ℓ, a change Δk of the wavenumber reduces its amplitude by about
+        exp(−Δk ℓ).
+        """
         j, band, floor = wave.surface, wave.band, self.bands[k].floor
         tail = min(self.tol / wave.amplitude, 0.1)
         core, top = band.edges(0.9)[1], band.edges(tail)[1]
@@ -197,7 +212,7 @@ class Transfers:
         own, other = ((frequencies - self._weights @ self._surfaces[n]) / self._a[n] for n in (j, k))
         change = abs(np.sqrt(np.maximum(own, 0)) - np.sqrt(np.maximum(other, 0)))
         # Boundary data and sources can give any momentum.
-        length = 0.0 if band.drives else self._length_of(link)
+        length = 0.0 if band.drives else self._length_of(effect)
         fed = mixed * ((other > 0) * np.exp(-change * length)).max(0)
         if top <= floor or not fed.max() > self.tol / 10:
             return None
@@ -207,18 +222,18 @@ class Transfers:
         own_band = Band(floor, roots, (), np.ones(places.shape[1]), support, band.density)
         return ComponentWave(k, k, own_band.reaching(np.sqrt(top - floor), tail), fed.max())
 
-    def _length_of(self, link: _CouplingEffect) -> float:
-        """Over which a coupling's effect changes by about its own size."""
+    def _length_of(self, effect: _CouplingEffect) -> float:
+        """The length over which a coupling's effect changes by about its own size."""
         size = np.ptp(self._centres, axis=0).max()
         distances = np.linalg.norm(np.diff(self._centres[self._neighbours], axis=1)[:, 0], axis=1)
         rates = [
             (abs(np.diff(own[self._neighbours]))[:, 0] / distances).max(initial=0) / (own.max() or 1.0)
-            for own in (link.mixing, link.repulsion)
+            for own in (effect.mixing, effect.repulsion)
         ]
         return 1 / max(*rates, 1 / size)
 
 
 def _lifted(band: Band, depth: float) -> Band:
-    """For waves that may gain so much kinetic energy, over ħ."""
+    """The band of waves that may gain the kinetic energy ħ × `depth`."""
     mean, spread = band.roots or (0.0, 0.0)
     return replace(band, roots=(np.sqrt(mean**2 + depth), spread))

@@ -1,7 +1,7 @@
-"""The strategy in 1D: one window of energies, on cells and slabs that are as large as it allows.
+"""The strategy for static, linear problems in 1D: one window of energies, on the largest cells it allows.
 
-The number of energies is fixed, so that every attempt runs the same programs. An attempt fails where ψ
-has energies beyond the window, and so the next has a wider one.
+The number of energies is fixed, so that every attempt runs the same compiled programs. An attempt fails if ψ
+has energies outside the window, so the next attempt has a wider one.
 """
 
 from collections.abc import Callable, Iterator
@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
 from ..basis import EnergyWindow, LocalStates
@@ -22,36 +23,45 @@ from ..survey.survey import intervals
 from .choice import Attempt, Candidate, Choice, Strategy, equal_shares, phase_limit
 
 _ENERGIES = 16
-# The phases across a cell and across a slab add up. Each gets this share of what the energies can follow;
-# fitted to a residual of about tol / 100 on packets, barriers and oscillators.
+# The phases across a cell and across a slab add up. Each gets this share of the phase that the energies can
+# approximate. Fitted to give a residual of about tol / 100 on packets, barriers and oscillators.
 _SHARE = 0.7
-# The probes of V: about so many in all, and at least so many to a cell.
+# V is sampled on short intervals, the probes. There are about this many in all, and at least this many in a
+# cell.
 _PROBES = 1024
 _LEAST_PROBES = 8
-# So many decay lengths into a barrier, nothing is left of ψ.
+# After this many decay lengths into a barrier, ψ is negligible.
 _DEPTH = 24.0
 
 
 class WavenumberProfile(NamedTuple):
-    """Short intervals between `edges`, with the wavenumbers at a window's ends; 0 where no wave gets to.
+    """The local wavenumbers along a line, for the two ends of a window of frequencies.
 
-    No cell may span two of their `segments`.
+    Attributes:
+        edges: The edges of short intervals.
+        segments: A number for each interval. No cell may hold intervals of two different numbers.
+        slow, fast: The wavenumbers at the window's low and high end. They are 0 where no wave gets to.
     """
 
-    edges: NDArray
-    segments: NDArray
-    slow: NDArray
-    fast: NDArray
+    edges: Float[NDArray, " edges"]
+    segments: Int[NDArray, " intervals"]
+    slow: Complex[NDArray, " intervals"]
+    fast: Complex[NDArray, " intervals"]
 
     def cut(self, phase: float, most: float) -> tuple[float, Callable[[], NDArray]]:
-        """The cells, as from `equal_shares`. Within a cell's radius, the waves at the window's ends part
-        from the middle one by the `phase`, and none turns by more than `most`."""
+        """The number of cells, and a function that makes their nodes.
+
+        From a cell's centre to its end, the phases of the outermost waves differ from that of the middle wave
+        by at most `phase`, and no wave's phase changes by more than `most`.
+        """
         turning = np.maximum(abs(self.slow), abs(self.fast)) / (2 * most)
         density = np.maximum(abs(self.fast - self.slow) / (4 * phase), turning)
         return equal_shares(self.edges, density * np.diff(self.edges), self.segments)
 
 
 class WindowStrategy(Strategy):
+    """Proposes an `EnergyWindow`, or `LocalStates` if V varies within cells."""
+
     def __init__(self, problem: Problem, survey: Survey, band: Band, clock: Clock, tol: float) -> None:
         self.problem = problem
         self.survey = survey
@@ -99,9 +109,10 @@ class WindowStrategy(Strategy):
         return np.array([basis.low, basis.high]) / self.problem.hbar
 
     def _sized(self, low: float, high: float, tol: float, slack: float) -> Candidate:
-        """For a window of frequencies."""
+        """The cells and slabs for a window of frequencies."""
         follows = self.problem.potential_term.varies
-        # A positive window is spaced in √E, and so sparser at its top. Near 0, an even spread does better.
+        # The energies of a positive window are spaced in √E, and so are sparser at its top. If the window
+        # starts near 0, it is better to start it at 0, which spaces them in E.
         low = 0.0 if 0 < low < high / 6 else low
         sparseness = 2 / (1 + np.sqrt(low / high)) if low > 0 else 1.0
         phase = slack * _SHARE * float(phase_limit(_ENERGIES, min(tol, 1e-3) / 10))
@@ -116,7 +127,7 @@ class WindowStrategy(Strategy):
         )
 
     def line(self, low: float, high: float) -> WavenumberProfile:
-        """The domain as waves between two frequencies see it."""
+        """The local wavenumbers of the waves between two frequencies."""
         follows = self.problem.potential_term.varies
         edges, owner = self._probes(high) if follows else self._uniform_probes(1)
         slow, fast = (self._wavenumbers(edges, owner, omega) for omega in (low, high))
@@ -126,14 +137,14 @@ class WindowStrategy(Strategy):
         return WavenumberProfile(edges, segments, slow * used, fast * used)
 
     def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
-        """The edges of short intervals, and the cell of each by its place from the left; -1 in a gap."""
+        """The edges of `each` probes in every cell, and each probe's cell from the left; −1 in a gap."""
         edges = np.unique(np.linspace(self.ends[:, 0], self.ends[:, 1], each + 1))
         middles = (edges[1:] + edges[:-1]) / 2
         owner = np.searchsorted(self.ends[:, 0], middles) - 1
         return edges, np.where(middles < self.ends[owner, 1], owner, -1)
 
     def _probes(self, high: float) -> tuple[NDArray, NDArray]:
-        """Likewise, but finer in the skin of a wall."""
+        """Probes that are also refined in each wall's boundary layer, for waves of the frequency `high`."""
         edges, owner = self._uniform_probes(max(_LEAST_PROBES, _PROBES // len(self.ends)))
         while True:
             k = self._wavenumbers(edges, owner, high)
@@ -153,7 +164,7 @@ class WindowStrategy(Strategy):
 
 
 def _depths(edges: NDArray, k: NDArray) -> NDArray:
-    """The decay lengths from each interval to the nearest that lets waves through, or to an end."""
+    """The number of decay lengths from each interval to the nearest allowed one, or to an end of the line."""
     lengths = abs(k.imag) * np.diff(edges)
     forbidden = (k**2).real < 0
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import cache
 from math import ceil, prod
 from pathlib import Path, PurePosixPath
-from typing import Any
 
 import jax
 import psutil
@@ -20,26 +19,32 @@ from ..mesh.clock import Schedule
 from .options import Options
 
 MOST_STEPS = 10**9
-_SHARE = 0.8
+# By default a march may use this share of a device's memory.
+_USABLE_SHARE = 0.8
+# The names of the parts of the memory, each with its remedy, as the error message gives them.
 _TABLES = "the sampled basis: use fewer functions, a grid with V by region, or fewer lengths of step"
 _SAMPLES = "one slab's samples: use fewer cells, shorter steps, a lower `quadrature` or more `devices`"
 _SAVED = 'the saved slabs: use save="final", or a few times'
 _SOLVER = 'the solver: use fewer cells or functions, fewer lengths of step, or solver="iterative"'
 _NODES = "the values at the grid's nodes: use a larger `tol`, a smaller domain or more `devices`"
 _MAPS = "the maps of the grid's axes: use a larger `tol` or a smaller domain"
-# A march on a grid holds about so many copies of its state, and so many factors for each length of step.
+# A march on a grid holds about this many copies of its state, and this many tables for each length of step.
 _WORKING_STATES = 8
 _TABLES_PER_LENGTH = 8
-# If all times are to be kept, it holds states of up to so many bytes, or so many states if they are larger.
+# If all times are to be kept, it stores checkpoints of up to this many bytes in all, but at least this many.
 _CHECKPOINT_BYTES = 2**27
 _FEWEST_CHECKPOINTS = 8
 
 
 @dataclass(frozen=True)
 class Sizes:
-    """Counts of complex numbers, for a basis of `n` functions whose factors have `factors` each.
+    """The sizes of a march on cells. Its properties count complex numbers.
 
-    `smooth` bases follow the potential within cells. If slabs are iterated, a cell has so many `terms`.
+    Attributes:
+        factors: The number of functions in each factor of the basis.
+        n: The number of functions on a cell.
+        smooth: Whether the basis follows the potential within cells.
+        terms: The number of space–time polynomials on a cell if slabs are iterated, and else 0.
     """
 
     sharing: Sharing
@@ -51,12 +56,15 @@ class Sizes:
 
     @property
     def kept(self) -> int:
-        """A cell's coefficients in a saved slab."""
+        """The number of a cell's coefficients in a saved slab."""
         return self.terms + self.orders.time + 1 if self.terms else self.n
 
     @property
     def samples_per_slab(self) -> int:
-        """ψ at the bottom and top of all cells, or in rounds V and ψ throughout; ψ and q on all sides."""
+        """ψ at the bottom and the top of all cells, and ψ and its flux on all sides.
+
+        If slabs are iterated, V and ψ are sampled throughout each cell instead of at its bottom and top.
+        """
         layout = self.sharing.layout
         on_cell = prod(self.orders.space)
         on_sides = sum(faces.cells.size * on_cell // self.orders.space[g.axis] for g, faces in layout.faces)
@@ -75,11 +83,13 @@ class Sizes:
         else:
             samples = 2 * self.n * (kinds * prod(space) + sides * time * prod(space[1:]))
         blocks = self.sharing.pattern.ids.max() + 1
-        for_rounds = self.sharing.pattern.size * (
+        for_iteration = self.sharing.pattern.size * (
             self.terms * (self.terms + self.n) + 2 * self.n * prod(space)
         )
         return (
-            samples + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2 + for_rounds * bool(self.terms)
+            samples
+            + (blocks + kinds * (8 if self.smooth else 2)) * self.n**2
+            + for_iteration * bool(self.terms)
         )
 
 
@@ -89,7 +99,7 @@ def available_memory(devices: tuple = ()) -> float:
     return min(_device_memory(device) or _host_memory() / len(own) for device in own)
 
 
-def _device_memory(device: Any) -> float | None:
+def _device_memory(device: jax.Device) -> float | None:
     return (device.memory_stats() or {}).get("bytes_limit")
 
 
@@ -115,7 +125,13 @@ def _group_limits(root: Path) -> Iterator[int]:
 
 
 class MemoryEstimate:
-    """The bytes on each device: those that a march needs anyway, and those `left` for its solver."""
+    """The bytes that a march needs on each device. It raises a MemoryError if they exceed the limit.
+
+    Attributes:
+        needs: The bytes of each part but the solver.
+        left: The bytes that remain for the solver.
+        per_number: The bytes that one number of the solver's factors takes, over all lengths of slab.
+    """
 
     def __init__(self, sizes: Sizes, schedule: Schedule, options: Options, components: int = 1) -> None:
         lengths = len(schedule.lengths)
@@ -138,13 +154,13 @@ class MemoryEstimate:
         return self.per_number * solver.memory(self.n)
 
     def admit(self, solver: Solver) -> Solver:
-        """The solver, if it fits."""
+        """Return the solver if it fits, and else raise a MemoryError."""
         _refuse_beyond(self.limit, self.unknowns, self.needs | {_SOLVER: self.need(solver)})
         return solver
 
 
 def check_size(unknowns: int, schedule: Schedule, options: Options) -> None:
-    """Refuse a hopeless march before its classes are sought, which takes a while on a large mesh."""
+    """Refuse a march that is far too large, before the slow search for its classes of congruent cells."""
     least = {_SAVED: _saved(unknowns, schedule, options.save), _SAMPLES: 24 * unknowns}
     needs = {what: _shared_bytes(options) * numbers for what, numbers in least.items()}
     _refuse_beyond(_limit(options), unknowns, needs)
@@ -169,8 +185,8 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
     saved = state * (options.spread.shares if options.spread.even_axis(grid.shape) is None else 1)
     stride = 1
     if options.save == "all":
-        room = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * saved), (limit - sum(needs.values())) / 2)
-        stride = ceil(schedule.steps / max(room // saved, 1))
+        allowed = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * saved), (limit - sum(needs.values())) / 2)
+        stride = ceil(schedule.steps / max(allowed // saved, 1))
         # The automatic solve compares runs at every fourth edge.
         stride = stride if stride == 1 else 4 * ceil(stride / 4)
         rows = int((-(-schedule.stretches[1] // stride)).sum())
@@ -181,16 +197,16 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
 
 
 def _limit(options: Options) -> float:
-    return options.memory or _SHARE * available_memory(options.spread.devices)
+    return options.memory or _USABLE_SHARE * available_memory(options.spread.devices)
 
 
 def _shared_bytes(options: Options) -> float:
-    """Each device's share of one number of the march."""
+    """The bytes of one complex number, divided by the number of devices that share the march."""
     return (8 if options.single else 16) / options.spread.shares
 
 
 def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:
-    """The march's output and the solution's copy of it."""
+    """The complex numbers of the saved slabs: the march's output, and the solution's copy of it."""
     return 2 * unknowns * (schedule.steps if save == "all" else 1 + (save if isinstance(save, int) else 0))
 
 

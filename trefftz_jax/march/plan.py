@@ -1,4 +1,8 @@
-"""The static choices of one march, made on the host: layer, orders, sharing, solver and chunks."""
+"""The static choices of one march on cells, made on the host.
+
+They are the absorbing layer, the quadrature, which cells share their work, the solver, and the slabs in a
+chunk. The thresholds are heuristics, and the predicted times come from `cost`.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -25,20 +29,20 @@ from .memory import Sizes, check_size
 from .options import Options
 from .solvers import choose_solver
 
-# A chunk of slabs is measured in one batch of about this many samples: few enough to stay in cache.
-# Larger slabs still go 8 or 16 at a time, up to a limit, so that each table is read once for all of them.
+# The slabs of a chunk are measured in one batch of about this many samples, which is few enough to stay in
+# cache. Larger slabs still go 8 or 16 at a time, up to a limit, so that each table is read once for all.
 _CHUNK = 2**18
 # An accelerator has no such cache to stay in, and is filled only by larger batches.
 _ACCELERATOR_CHUNK = 2**21
 _LONGEST_CHUNK_ON_HOST = 32
 
-# Jobs by their seconds of arithmetic, as `_seconds_per_cell` estimates it. Under the first limit, padding
-# costs less than one compilation. Under the second, optimising the programs costs more than it gains.
-# Beyond the third, compilation hardly counts.
+# Limits on a job's predicted seconds of arithmetic. Under the first, padding its arrays costs less than one
+# compilation. Under the second, optimising its programs costs more than it gains. Over the third, the time to
+# compile hardly counts, so sizes are not rounded.
 _SMALL = 2.0
 _QUICK = 20.0
 _HUGE = 100.0
-# A small job is padded to so many cells, if they take no more than these seconds.
+# A small job is padded to at least this many cells, as long as they take no more than this many seconds.
 _LEAST_CELLS = 64
 _NEGLIGIBLE = 0.15
 
@@ -47,9 +51,12 @@ class Plan(Static):
     """All that a march depends on, besides the values of its arguments.
 
     Attributes:
-        layout: That of `sharing`, with as many rows as the solver has.
-        chunk: The slabs in a chunk.
-        quick: Whether to compile with little effort.
+        layer: The absorbing layer behind open sides, if there are any.
+        sharing: Which cells and faces share their samples and their blocks.
+        orders: The Gauss points in space and time.
+        layout: The layout of `sharing`, padded to as many rows as the solver has.
+        chunk: The number of slabs in a chunk.
+        quick: Whether to compile with little optimisation.
     """
 
     def __init__(
@@ -76,12 +83,15 @@ class Plan(Static):
 
     @property
     def has_small_blocks(self) -> bool:
-        """Whether LAPACK gets only single cells' matrices. Its idle threads would then only slow XLA down."""
+        """Whether LAPACK sees only the matrices of single cells.
+
+        Its idle threads would then just slow XLA down.
+        """
         return not isinstance(self.solver, Single | Dissection)
 
 
 def known_span(t0: AnyArray, t1: AnyArray) -> float | None:
-    """t1 − t0 if that is concrete; under `vmap`, the longest."""
+    """t1 − t0 if that is concrete, and else None. Under `vmap` it is the longest span."""
     start, end = concrete(t0), concrete(t1)
     return None if start is None or end is None else float(end.max() - start.min())
 
@@ -97,23 +107,25 @@ def make_plan(
     earlier: Layer | None = None,
     birth: AnyArray | None = None,
 ) -> Plan:
-    """Choose from what is concrete.
+    """Make the static choices from the values that are concrete. Nominal values replace the traced ones.
 
     Args:
         flux: If it is given, the solver may make use of its form.
-        on_host: Whether the host will loop over the chunks. Sizes are then rounded.
-        earlier, birth: The layer of a run that goes on, and the time at which its history began.
+        on_host: Whether the host will loop over the chunks. Sizes are then rounded, so that programs can be
+            reused.
+        earlier: The absorbing layer of the run that this one continues.
+        birth: The time at which the first of the continued runs began.
     """
     dim = problem.mesh.dim
     schedule = clock.schedule
     check_follows(basis, problem)
     basis._labels(problem.mesh.topology)
-    forced = bool(problem.iterated_terms)
-    solves = schedule.steps * (SOLVES_PER_ITERATED_SLAB if forced else 1)
+    is_iterated = bool(problem.iterated_terms)
+    solves = schedule.steps * (SOLVES_PER_ITERATED_SLAB if is_iterated else 1)
     span = known_span(clock.t0, clock.t1)
     duration = (span or 0.0) * schedule.lengths.max()
     known = problem.with_known_values()
-    typical, typical_basis, guessed = _stand_ins(known, basis._nominal.restore(basis), duration)
+    typical, typical_basis, guessed = _with_nominal_values(known, basis._nominal.restore(basis), duration)
     n = size(typical_basis, dim)
     check_size(problem.mesh.n_cells * n, schedule, options)
 
@@ -131,21 +143,22 @@ def make_plan(
     else:
         rule = orders.given(options.quadrature, dim, split)
 
-    room, quick = EXACT, False
+    rounding, quick = EXACT, False
     if on_host:
-        room, quick = _effort(domain, classes, rule, n, solves)
-        classes = Classes(domain.all_cells) if room.per_octave == 1 else classes
-        rule = _rounded(rule, room, forced) if options.quadrature is None else rule
-    sharing = sharing_for(domain, classes, split, room, options.spread)
+        rounding, quick = _effort(domain, classes, rule, n, solves)
+        classes = Classes(domain.all_cells) if rounding.per_octave == 1 else classes
+        rule = _rounded(rule, rounding, is_iterated) if options.quadrature is None else rule
+    sharing = sharing_for(domain, classes, split, rounding, options.spread)
     widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
     terms = 0
-    if forced and isinstance(basis, Polynomials):
+    if is_iterated and isinstance(basis, Polynomials):
         terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
     sizes = Sizes(sharing, rule, widths, n, basis.needs_profile(problem.varies_within_cells), terms)
-    lanes = factors.lanes(domain, basis)
-    # With αβ = ¼ a neighbour enters through one combination of its traces, at each time. Finding that
-    # combination again loses a few digits, which single precision cannot spare.
-    one_point = dim == 1 or (dim == 2 and lanes == widths[-1] and split)
+    modes = factors.lanes(domain, basis)
+    # If αβ = ¼, a neighbour enters through one combination of its traces at each time, so the blocks between
+    # cells have a low rank. Recovering that combination loses a few digits, which single precision cannot
+    # spare.
+    one_point = dim == 1 or (dim == 2 and modes == widths[-1] and split)
     low_rank = (
         one_point
         and not (options.single or options.brief)
@@ -153,7 +166,7 @@ def make_plan(
         and domain.is_matched(flux, basis)
     )
     rank = rule.time if low_rank else None
-    solver = choose_solver(sizes, lanes, rank, schedule, solves, options, on_host, len(parts))
+    solver = choose_solver(sizes, modes, rank, schedule, solves, options, on_host, len(parts))
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 
 
@@ -169,7 +182,10 @@ def check_follows(basis: Basis, problem: Problem) -> None:
 def _layer(
     problem: Problem, age: float | None, reach: Callable[[], Any], earlier: Layer | None
 ) -> Layer | None:
-    """The thickest that any component needs. One that starts empty is taken to get another's waves."""
+    """The thickest absorbing layer that any component needs.
+
+    A component whose initial state is constant is assumed to receive the waves of another.
+    """
     parts = problem.scalar_parts
     shapes = [
         part.initial_function
@@ -187,8 +203,8 @@ def _reach(problem: Problem, basis: Basis, duration: float) -> Any:
     return basis.reach(domain.cells(domain.all_cells, basis, duration))
 
 
-def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem, Basis, bool]:
-    """Put mild values in the place of those that are traced; and say whether there were any."""
+def _with_nominal_values(problem: Problem, basis: Basis, duration: float) -> tuple[Problem, Basis, bool]:
+    """The problem and the basis with harmless values in place of traced ones, and whether there were any."""
     guessed = is_traced((problem.mesh, problem.potential, problem.mass, problem.hbar, basis))
     hbar = np.ones(()) if is_traced(problem.hbar) else problem.hbar
     mass = hbar * (duration or 1.0) / problem.mesh.topology.diameters.min() ** 2
@@ -203,9 +219,10 @@ def _stand_ins(problem: Problem, basis: Basis, duration: float) -> tuple[Problem
 
 
 def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) -> tuple[SizeRounding, bool]:
-    """How coarsely to round the sizes of a job, and whether to compile it with little effort.
+    """How coarsely to round the sizes of a job, and whether to compile it with little optimisation.
 
-    A small job shares nothing, and is padded to a power of two: then its cells set all other counts.
+    In a small job no cells share their work, and their number is padded to a power of two. All other sizes
+    then follow from that number, so few distinct programs are needed.
     """
     setup, step = seconds_per_cell(rule.space, rule.time, n)
     cells = len(domain.all_cells)
@@ -217,20 +234,28 @@ def _effort(domain: Domain, classes: Classes, rule: Orders, n: int, steps: int) 
     return SizeRounding(4, min(least, 8)) if seconds < _HUGE else EXACT, seconds < _QUICK
 
 
-def _rounded(rule: Orders, room: SizeRounding, forced: bool) -> Orders:
-    """Points are cheap only in 1D, and if no round visits them. Else orders rise by up to a quarter."""
-    if not room.per_octave:
+def _rounded(rule: Orders, rounding: SizeRounding, is_iterated: bool) -> Orders:
+    """The Gauss points, rounded up so that similar jobs share their programs.
+
+    Points are cheap in a small 1D job whose slabs are not iterated, so there they rise to a power of two.
+    Otherwise they rise by at most a quarter.
+    """
+    if not rounding.per_octave:
         return rule
     up = (
         SizeRounding(1, 16)
-        if room.per_octave == 1 and len(rule.space) == 1 and not forced
+        if rounding.per_octave == 1 and len(rule.space) == 1 and not is_iterated
         else SizeRounding(4)
     )
     return Orders(tuple(map(up, rule.space)), up(rule.time))
 
 
 def _chunk(sizes: Sizes, schedule: Schedule, options: Options, on_host: bool) -> int:
-    """The slabs in a chunk. On the host that must not depend on the steps; a scan wastes few on padding."""
+    """The number of slabs in a chunk.
+
+    On the host it must not depend on the number of steps, so that programs can be reused. In a scan it is
+    chosen so that few slabs of the last chunk are padding.
+    """
     batch = _CHUNK if platform() == "cpu" else _ACCELERATOR_CHUNK
     together = min(16 if on_host else 8, 16 * batch // sizes.samples_per_slab)
     most = max(1, batch // sizes.samples_per_slab, together)

@@ -1,4 +1,8 @@
-"""The frequencies that the data holds, from the mean and the spread of its energy."""
+"""The band of frequencies that a problem's data holds, from the mean and the spread of its energy.
+
+The spectrum is modelled as a Gaussian in √(ω − floor), which is proportional to the wavenumber. Boundary data
+adds Gaussians in ω. Frequencies are energies over ħ.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -13,12 +17,15 @@ from ..mesh.quadrature import gauss
 from ..problem import Dirichlet, Problem
 from ..problem.initial import InitialState
 
-# The points on which the initial state is measured in 1D, 2D and 3D.
+# The number of points at which the initial state is sampled, in 1D, 2D and 3D.
 _POINTS = 2**13, 2**16, 2**18
 
 
 class Drive(NamedTuple):
-    """The mean and the spread of ω in some boundary data, and its amplitude beside the initial state's."""
+    """The mean and the spread of ω in some boundary data or source.
+
+    `strength` is the amplitude that it sends in, relative to that of the initial state.
+    """
 
     mean: float
     spread: float
@@ -26,7 +33,7 @@ class Drive(NamedTuple):
 
     @classmethod
     def of(cls, values: NDArray, rates: NDArray, weights: NDArray, strength: float) -> "Drive":
-        """From samples (places, times) of the data and of i times its rate, on a rule in time."""
+        """From samples (places, times) of the data g and of i ∂g/∂t, with the `weights` of a rule in time."""
         total = (weights * abs(values) ** 2).sum()
         mean = (weights * (values.conj() * rates).real).sum() / total
         return cls(mean, np.sqrt((weights * abs(rates - mean * values) ** 2).sum() / total), strength)
@@ -47,20 +54,25 @@ class Packet(NamedTuple):
 
 
 def _deviations(amplitude: float) -> float:
+    """The number of standard deviations at which a Gaussian spectrum has fallen to that amplitude."""
     return np.sqrt(4 * np.log(1 / amplitude))
 
 
 @dataclass(frozen=True)
 class Band:
-    """Frequencies are energies over ħ.
+    """A model of the frequencies in a problem's data.
 
     Attributes:
         floor: About the lowest frequency that any state can have.
-        roots: The mean and the spread of √(ω − floor) over the initial state, if that is not zero.
-        drives: For each boundary condition that has data.
-        shares: The initial state's top value of √(ħ/2m) k along each axis, over that in any direction.
-        support: The lowest and the highest corner (2, d) of the box that holds the initial state.
+        roots: The mean and the spread of √(ω − floor) in the initial state. None if that state is zero.
+        drives: One for each boundary condition that has data, and for a source or a lead that feeds the
+            domain.
+        shares: For each axis, the initial state's largest √(ħ/2m)·k along it, relative to the largest on any
+            axis.
+        support: The lowest and the highest corner of the box that holds the initial state.
         density: A typical |ψ|², for ∫|ψ|² = 1.
+        packet: The moments of the initial state, if it is not zero. They stay as they are if the band is
+            widened.
     """
 
     floor: float
@@ -73,7 +85,7 @@ class Band:
 
     @property
     def top(self) -> float:
-        """A high but common frequency."""
+        """The upper edge of the band's core, where the amplitude has fallen to a tenth."""
         return self.edges(0.1)[1]
 
     def edges(self, amplitude: float) -> tuple[float, float]:
@@ -92,18 +104,18 @@ class Band:
         return (min(ends), max(ends)) if ends else (self.floor, self.floor)
 
     def reaching(self, root: float, amplitude: float) -> "Band":
-        """With a tail that has at least that `amplitude` where √(ω − floor) is `root`."""
+        """The band, widened if need be to have at least that `amplitude` where √(ω − floor) is `root`."""
         mean, spread = self.roots or (0.0, 0.0)
         return replace(self, roots=(mean, max(spread, (root - mean) / _deviations(amplitude))))
 
     def widened(self, factor: float, amplitude: float) -> "Band":
-        """With a tail whose wavenumber at that amplitude is so many times as high."""
+        """The band whose top wavenumber at that `amplitude` is higher by a `factor`."""
         amplitude = min(amplitude, 0.1)
         return self.reaching(factor * np.sqrt(max(self.edges(amplitude)[1] - self.floor, 0)), amplitude)
 
 
 def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
-    """The band of a concrete problem, but for a part of the initial state of `negligible` amplitude."""
+    """The band of a concrete problem. A part of the initial state of `negligible` amplitude is ignored."""
     domain = Domain(problem)
     with np.errstate(invalid="ignore"):
         state = InitialState.of(problem, _POINTS[domain.dim - 1])
@@ -126,7 +138,8 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
             1 / weights.sum(),
         )
 
-    # A faint tail that reaches into a wall would otherwise set the band.
+    # Leave out the points of highest V. A negligible tail that reaches into a wall would otherwise set the
+    # band.
     probability = weights * abs(psi) ** 2
     weights = weights * (
         abs(potential - floor) <= _quantile(abs(potential - floor), probability, negligible**2)
@@ -157,9 +170,10 @@ def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:
 
 
 def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
-    """The least sum of V's mean over a set and the kinetic energy of being confined to that set.
+    """An estimate of the lowest frequency that any state can have.
 
-    Unlike V's least value, it is finite at a Coulomb singularity, and moderate in a narrow, deep well.
+    It is the least sum of V's mean on a set and the kinetic energy of confinement to that set. Unlike V's
+    least value, it is finite at a Coulomb singularity, and moderate in a narrow, deep well.
     """
     rising = np.argsort(potential, axis=None)
     weights = np.maximum(weights.ravel()[rising], 1e-300)
@@ -172,7 +186,7 @@ def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
 
 
 def _shares(state: InitialState, a: NDArray) -> NDArray:
-    """`a` is a typical ħ/2m along each axis."""
+    """`Band.shares`. `a` is a typical ħ/2m along each axis."""
     _, weights, psi, slopes, curvatures, _ = state
     squares = (weights * abs(slopes) ** 2).sum((1, 2))
     if not squares.any():
@@ -184,7 +198,7 @@ def _shares(state: InitialState, a: NDArray) -> NDArray:
 
 
 def _drives(domain: Domain, clock: Clock, norm: float) -> list[Drive]:
-    """`norm` is that of the initial state."""
+    """The frequencies of the boundary data, and of a lead's feed. `norm` is that of the initial state."""
     s, weights = gauss(4, 2**11)
     span = clock.t1 - clock.t0
     feed = domain.problem.feed
@@ -204,7 +218,8 @@ def _drives(domain: Domain, clock: Clock, norm: float) -> list[Drive]:
         g = g / peak
         total = (weights * abs(g) ** 2).sum()
         mean, spread, _ = Drive.of(g, rate, weights, 1.0)
-        # Data of the frequency ω sends in waves at the speed 2√(aω). Only a value of ψ is so easily weighed.
+        # Data of the frequency ω sends in waves at the speed 2√(aω). That gives their norm only for Dirichlet
+        # data, so any other data counts at full strength.
         speed = 2 * np.sqrt(domain.a(domain.all_cells).max() * (abs(mean) + spread + 1 / span))
         sent = peak * np.sqrt(speed * span * areas.sum() * total / len(points))
         strength = 3 * sent / norm if isinstance(condition, Dirichlet) and 3 * sent < norm else 1.0

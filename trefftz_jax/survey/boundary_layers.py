@@ -1,4 +1,4 @@
-"""Thin cells just inside the walls of a grid, which hold the whole decay of ψ."""
+"""Boundary layers: thin cells just inside the steep walls of a rectangular mesh, in which ψ decays."""
 
 from collections import defaultdict
 
@@ -9,9 +9,10 @@ from ..dg.domain import Domain
 from ..problem import Problem
 from .subdivision import Subdivision
 
-# Cells that suit a wave also hold a decay of up to this multiple of its wavenumber, over ln(1 / tol).
+# Cells that resolve a wavenumber k also resolve a decay rate of up to this multiple of k / ln(1 / tol).
 _STEEP = 18
-# A skin is between these shares of the domain and of the cell that it is cut from.
+# A boundary layer is at least the first share of the domain thick. It is left out if it would take more than
+# the second share of its cell.
 _THINNEST = 3e-8
 _THICKEST = 0.3
 
@@ -19,7 +20,10 @@ _THICKEST = 0.3
 def with_boundary_layers(
     problem: Problem, surveyed: Subdivision, frequency: float, tol: float
 ) -> Subdivision:
-    """With nodes where a wave of that frequency has fallen to `tol`. Only a grid gets any."""
+    """The mesh with nodes where a wave of that frequency has decayed to `tol` inside a wall.
+
+    A mesh that is not rectangular is returned as it is.
+    """
     domain = Domain(surveyed.of(problem))
     topology = domain.topology
     if topology.axes is None or topology.outer.all():
@@ -27,7 +31,8 @@ def with_boundary_layers(
     faces = np.flatnonzero(~topology.outer)
     squares = np.stack([_squares(domain, faces, side, frequency) for side in (0, 1)])
     k = np.sqrt(abs(squares))
-    # A wall that turns the phase of a reflected wave by far less than `tol` is as good as a hard one.
+    # A wall that shifts the phase of a reflected wave by far less than `tol` acts as a hard wall, and needs
+    # none.
     steep = (k > _STEEP / np.log(1 / min(tol, 0.1)) * k[::-1]) & (k * tol < 1e4 * k[::-1])
     exposed = (squares < 0) & steep
 
@@ -52,7 +57,10 @@ def with_boundary_layers(
 
 
 def _squares(domain: Domain, faces: NDArray, side: int, frequency: float) -> NDArray:
-    """k² on one side of the faces. V may vary within these large cells, so at several points of each."""
+    """k² on one side of some faces.
+
+    V may vary along these large faces, so it is sampled at several points.
+    """
     cells = domain.topology.face_cells[faces, side]
     offsets = domain.side_rule(faces, side, (7,) * (domain.dim - 1))[0]
     potential = domain.potential(domain.place(cells, offsets * (1 - 1e-6)), cells)

@@ -3,33 +3,38 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
 from ..mesh.locate import locate
 
+# The number of points in the ring around a node that measures its angle.
 _RAYS = 48
-# V is looked at on the way from each cell's centre to its corners, with these shares of the way left.
+# V is sampled between each cell's centre and its corners, at these shares of that distance from the corner.
 _APPROACH = np.array([1e-2, 1e-3, 1e-4])
 
 
 class Corners(NamedTuple):
-    """Those of the domain, or of a wall in it. ψ goes like r^ν there, with ν = π / angle.
+    """The re-entrant corners of the domain, or of a wall in it. ψ goes like r^ν there, with ν = π / angle.
 
     Attributes:
-        nodes, points: Their numbers in the mesh, and their places (m, 2).
+        nodes, points: Their numbers in the mesh, and their coordinates.
         exponents: ν.
         decays: The rate at which ψ decays in their wall.
     """
 
-    nodes: NDArray
-    points: NDArray
-    exponents: NDArray
-    decays: NDArray
+    nodes: Int[NDArray, " corners"]
+    points: Float[NDArray, "corners d"]
+    exponents: Float[NDArray, " corners"]
+    decays: Float[NDArray, " corners"]
 
     @classmethod
     def of(cls, domain: Domain, frequency: float) -> "Corners":
-        """Those at the mesh's nodes, from a ring of points around each. Walls are above the `frequency`."""
+        """Find the corners by sampling a ring around each node.
+
+        A wall is where V/ħ exceeds the `frequency`.
+        """
         if domain.dim != 2:
             return cls(np.zeros(0, int), np.zeros((0, domain.dim)), np.zeros(0), np.zeros(0))
         topology = domain.topology
@@ -51,7 +56,7 @@ class Corners(NamedTuple):
         return cls(nodes[reentrant], points[reentrant], 1 / (2 * share[reentrant]), decays[reentrant])
 
 
-def poles(domain: Domain) -> NDArray:
+def poles(domain: Domain) -> Float[NDArray, " nodes"]:
     """For each node, the s with which V diverges there like r⁻ˢ: 0 for a logarithm, NaN if V is finite."""
     topology, cells = domain.topology, domain.all_cells
     found = np.full(len(topology.points), np.nan)

@@ -1,6 +1,6 @@
-"""Circles and ellipses on which a formula jumps, and a mesh of a plain box whose curved edges lie on them.
+"""Find the circles and ellipses on which a formula jumps, and remesh a plain box with curved edges on them.
 
-A jump that cuts through cells takes ever smaller ones along its whole length. On an edge it costs nothing.
+A jump that cuts through cells needs ever smaller cells along its whole length. On an edge it needs none.
 """
 
 from collections.abc import Callable, Iterator
@@ -16,7 +16,8 @@ from ..problem import Problem
 from ..problem.switching import Kind
 from .subdivision import Subdivision
 
-# Each switching function is sampled at so many points along each axis, and so many of its zeros are refined.
+# Each switching function is sampled at this many points along each axis. This many of its zeros are then
+# refined, by this many bisections.
 _SIDE = 128
 _ZEROS = 24
 _BISECTIONS = 44
@@ -28,7 +29,10 @@ Field = Callable[[NDArray], NDArray]
 
 
 def fitted_to_ellipses(problem: Problem, surveyed: Subdivision) -> Subdivision:
-    """A concrete problem's mesh with edges on them. It stays as it was `surveyed` if that cannot be done."""
+    """The mesh of a concrete problem, with edges on its ellipses.
+
+    If that fails, the mesh stays as `surveyed`.
+    """
     topology = problem.mesh.topology
     if surveyed.derived is not None or not _is_plain_box(problem):
         return surveyed
@@ -43,7 +47,7 @@ def fitted_to_ellipses(problem: Problem, surveyed: Subdivision) -> Subdivision:
 
 
 def _is_plain_box(problem: Problem) -> bool:
-    """Whether it is a 2D grid whose own cells mean nothing, so that others may take their place."""
+    """Whether the mesh is a 2D grid with no regions or named parts, so that its cells may be replaced."""
     topology: Topology = problem.mesh.topology
     if (
         topology.dim != 2
@@ -57,7 +61,7 @@ def _is_plain_box(problem: Problem) -> bool:
 
 
 def _ellipses(problem: Problem) -> Iterator[Ellipse]:
-    """Those on which a switching function of one of its terms is zero."""
+    """The ellipses on which a switching function of one of the problem's terms is zero."""
     low, high = problem.mesh.topology.bounds
     shares = (np.arange(_SIDE) + 0.382) / _SIDE
     lattice = low + (high - low) * np.stack(np.meshgrid(shares, shares, indexing="ij"), -1)
@@ -101,7 +105,7 @@ def _zeros(levels: Field, lattice: NDArray) -> list[NDArray]:
 
 
 def _ellipse_through(points: NDArray) -> Ellipse | None:
-    """The one through all of some points (m, 2), if there is one."""
+    """The ellipse through all of some points (m, 2), if there is one."""
     middle, size = points.mean(0), np.ptp(points, axis=0).max()
     x, y = ((points - middle) / size).T
     _, misses, conics = np.linalg.svd(np.stack([x * x, 2 * x * y, y * y, 2 * x, 2 * y, x**0], -1))
@@ -115,6 +119,6 @@ def _ellipse_through(points: NDArray) -> Ellipse | None:
     centre = -np.linalg.solve(quadratic, linear)
     curvatures, directions = np.linalg.eigh(quadratic / (centre @ quadratic @ centre - constant))
     radii, centre = size / np.sqrt(curvatures), middle + size * centre
-    # A circle's axes would point wherever the round-off has them.
+    # The axes of a circle are arbitrary, so its angle would depend on round-off.
     angle = np.arctan2(*directions[::-1, 0]) if np.ptp(radii) > _ON_CONIC * size else 0.0
     return Ellipse(radii[0], radii[1], centre=centre * (abs(centre) > 1e-12 * size), angle=angle)

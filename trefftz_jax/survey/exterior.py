@@ -1,8 +1,8 @@
-"""What lies behind an open side, and the padding and the absorbing layer that it takes.
+"""What lies behind an open side, and the padding and the absorbing layer that this needs.
 
-The domain goes on there. Real cells, the padding, reach out to where nothing can come back within the run.
-The layer behind them absorbs. So that a field does not end abruptly at it, the layer of a grid holds the
-analytic continuation of V, and on cells V levels off smoothly before it.
+The domain goes on behind the side. Real cells, the padding, reach out to where nothing can come back within
+the run. The layer behind them absorbs. A field must not end abruptly at the layer. So on a grid the layer
+holds the analytic continuation of V, and on cells V levels off smoothly before it.
 """
 
 from functools import cached_property, partial
@@ -23,35 +23,35 @@ from ..problem import Open, Problem
 from ..problem.coefficients import Potential
 from ..problem.components import entries, entry_name
 
-# V is scanned on panels that double in width, each in so many parts of a Gauss rule of that order. It counts
-# as smooth on a panel if a polynomial of that degree fits it.
+# V is scanned on this many panels, which double in width. Each has a composite Gauss rule of this many parts
+# and this order. V counts as smooth on a panel if a polynomial of this degree fits it.
 _PANELS = 16
 _PARTS = 4
 _ORDER = 12
 _DEGREE = 10
-# That polynomial misses up to this share of a tail such as 1/r, which is no feature.
+# Such a polynomial misses up to this share of a smooth tail such as 1/r, which must not count as a feature.
 _TAIL_MISFIT = 1e-8
-# The scan has so many lines across each other axis in 2D and 3D; forces are followed on fewer, at so many
-# times.
+# The lines of the scan across each other axis, in 1D, 2D and 3D. Forces are sampled on fewer lines, but at
+# this many times.
 _LINES = 1, 65, 9
 _FEWER_LINES = 1, 9, 3
 _TIMES = 256
-# Under a barrier, a wave is gone after so many decay lengths.
+# Under a barrier, a wave is negligible after this many decay lengths.
 _DECAY_LENGTHS = 25
 # In the layer, a force towards the domain amplifies ψ. This is the natural logarithm of the most that it may.
 # On an atom in a laser pulse, 14 gave an error of 1e-6, and both 4 and 41 gave thirty times as much.
 _MOST_GAIN = 15.0
-# Likewise the most by which a layer that continues a spin–orbit term may amplify a wave for a while.
+# The natural logarithm of the most by which a layer that continues a spin–orbit term may amplify a wave.
 _MOST_SPIN_ORBIT_GAIN = 6.0
 
 
 class Exterior(NamedTuple):
-    """Distances are measured outwards from the side.
+    """What was found behind one open side. Distances are measured outwards from the side.
 
     Attributes:
         followed: Which of the `FOLLOWABLE` terms go on as the user wrote them.
         is_flat: Whether nothing changes behind the side, so that the layer may start at once.
-        padding: What it takes to hold every wave that a force or a feature of V can send back.
+        padding: The depth that holds every wave that a force or a feature of V can send back.
         horizon: No wave gets further than this and back within the run.
     """
 
@@ -62,7 +62,7 @@ class Exterior(NamedTuple):
 
 
 def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
-    """The condition on each, by its axis and its sign."""
+    """The condition on each open side of the bounding box, by that side's axis and sign."""
     topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
     is_open = np.isin(labels, [j for j, condition in enumerate(conditions) if isinstance(condition, Open)])
@@ -73,7 +73,14 @@ def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
 
 
 class ExteriorSampler:
-    """Samples a concrete problem behind one side of an axis; `sign` is −1 for the low side."""
+    """Samples a concrete problem behind one side of an axis. `sign` is −1 for the low side, and else 1.
+
+    Attributes:
+        glances: The few times at which V is sampled on many lines.
+        times: The many times at which forces are sampled.
+        side: The coordinate of the side.
+        a: ħ/2m for the lightest mass.
+    """
 
     def __init__(
         self, problem: Problem, clock: Clock, times: NDArray, axis: int, sign: int, condition: Open
@@ -112,7 +119,7 @@ class ExteriorSampler:
     def _sampled(
         self, term: Potential, distances: NDArray, times: NDArray, across: tuple[int, ...]
     ) -> NDArray:
-        """One entry over ħ, (times, lines, distances); NaN throughout if the user's function refuses."""
+        """One entry of a term over ħ, (times, lines, distances). All is NaN if the user's function raises."""
         lines = self._lines(distances, across)
         try:
             with np.errstate(all="ignore"):
@@ -144,7 +151,10 @@ class ExteriorSampler:
         return np.concatenate([np.broadcast_to(own, (count, *own.shape[1:])) for own in found], 1)
 
     def _goes_on(self, term: Potential) -> bool:
-        """Whether a function is meant to go on here. A table is not, and nor is anything behind a lead."""
+        """Whether a term keeps its formula behind the side.
+
+        A table does not, and nor does anything in a lead.
+        """
         return term.varies and not len(term.breaks(self.axis)) and not self.condition.lead
 
     @cached_property
@@ -168,7 +178,7 @@ class ExteriorSampler:
         return any(self._goes_on(term) and index not in self.held for index, term in entries.items())
 
     def _names(self, name: str, term: Potential, held: set[tuple[int, ...]]) -> tuple[str, ...]:
-        """What is listed as followed for a term whose other entries are."""
+        """The names to list as followed: the term's own, or those of its entries that are not `held`."""
         return (
             tuple(entry_name(name, index) for index in term.entries if index not in held) if held else (name,)
         )
@@ -178,9 +188,10 @@ class ExteriorSampler:
         return self.potential(distances, self.glances, _FEWER_LINES).reshape(-1, len(distances))
 
     def exterior(self, wavenumber: float, negligible: float, reached: float = 0.0) -> Exterior:
-        """For waves up to that wavenumber, which may have `reached` so far out under another V.
+        """Examine the exterior for waves up to that wavenumber.
 
-        A change of V/ħ by the `negligible` frequency cannot matter.
+        A change of V/ħ by the `negligible` frequency is ignored. `reached` is how far out waves may have got
+        in earlier stages, under another V.
         """
         problem = self.problem
         edges = (2.0 ** np.arange(_PANELS + 1) - 1) * 2 / wavenumber
@@ -244,7 +255,8 @@ class ExteriorSampler:
     ) -> float | None:
         """How far the fastest wave gets in half the run. None if V is not finite before that."""
         kinetic = self.a * wavenumber**2 + (values[..., :1] - values).max((0, 1))
-        # What changes may give a wave more energy, but hardly more than V's whole range where it has been.
+        # A V that changes in time can give a wave energy, but hardly more than V's range in time along its
+        # path.
         changes = np.maximum.accumulate(np.ptp(values, axis=0).max(0))
         with np.errstate(all="ignore"):
             travelled = np.cumsum(
@@ -269,7 +281,7 @@ class ExteriorSampler:
         return (np.diff(values) / np.diff(cuts)).max(1).reshape(len(values), -1, _PARTS).max(-1)
 
     def _padding(self, values: NDArray, edges: NDArray, horizon: float, negligible: float) -> float:
-        """Out to V's last feature, and on by as far as a wave can go and still be turned back by V."""
+        """The depth of V's last feature, plus the distance from which V's slope can turn a wave back."""
         slopes = self._outward_slopes(edges, horizon)
         count = slopes.shape[1]
         panels = np.nan_to_num(values.reshape(-1, _PANELS, _ORDER * _PARTS)[:, :count], posinf=0, neginf=0)
@@ -285,7 +297,10 @@ class ExteriorSampler:
         return self._furthest(-2 * self.a * step * np.cumsum(np.broadcast_to(slope, _TIMES)))
 
     def _furthest(self, velocity: NDArray) -> float:
-        """Likewise if its outward velocity changes by so much up to each of the times."""
+        """The furthest that a particle can get from a place and still return.
+
+        `velocity` is the change of its outward velocity from the start up to each of the `times`.
+        """
         # The best rising fit to the velocity is the slope of the lower convex hull of the path.
         return float(self.span / _TIMES * np.cumsum(velocity - isotonic_regression(velocity).x).max())
 

@@ -1,4 +1,8 @@
-"""One fine scan of a function on a box, and what it shows: breaks along the axes, and singular points."""
+"""Scan a function on a fine lattice in a 2D or 3D box, for breaks across the axes and for singular points.
+
+A break is a jump or a kink. The scan flags large fourth differences, and each is then located by zooming in:
+by sampling ever more finely around it.
+"""
 
 from collections.abc import Callable
 
@@ -10,23 +14,30 @@ from ..mesh.geometry import lattice
 
 SIDE = {2: 1024, 3: 100}
 """The points along each axis. The scan sees any feature that is wider than their spacing."""
-# Each line of the scan is followed up in so many bands, so that a strong feature hides no other.
+# The lines of the scan are divided into this many bands. The roughest line of each band is examined, so that
+# a strong feature does not hide a weaker one.
 _BANDS = 8
-# A zoom narrows a break down fourfold, and a singular point twofold.
+# The numbers of zooms: for a break, for a first test of it, and for a singular point. Each zoom narrows a
+# break down fourfold, and a singular point twofold.
 _ZOOMS = 20
 _FIRST_ZOOMS = 6
 _POINT_ZOOMS = 40
-# A table has a kink at every row. Beyond so many breaks, only those that stand out are kept.
+# A table has a kink at every row. If there are more breaks than this, only those that stand out are kept.
 _MOST_BREAKS = 24
 _MOST_POINTS = 32
+# A singular point is compared with the lattice at this many spacings from it.
 _AROUND = 6
+# The number of lines whose differences are taken at once.
 _SLICE = 32
 
 Field = Callable[[NDArray], NDArray]
 
 
 class Scan:
-    """`f` takes points (…, d) within the `bounds` (2, d). It may be infinite at single points."""
+    """The values of `f` on a lattice within the `bounds` (2, d).
+
+    `f` takes points (…, d), and may be infinite at single points.
+    """
 
     def __init__(self, f: Field, bounds: NDArray) -> None:
         self.bounds = bounds
@@ -74,7 +85,10 @@ class Scan:
         return _strongest(found, strength, 1e-5 * self.spacing[axis])
 
     def _zoom(self, starts: NDArray, unit: NDArray, zooms: int) -> tuple[NDArray, NDArray]:
-        """The sharpest bend within a spacing of each start, and its strength; 0 if `f` is smooth there."""
+        """Locate the largest second difference within a spacing of each start, along the direction `unit`.
+
+        Returns its coordinate and its size. The size is 0 if `f` is smooth there.
+        """
         step = self.spacing @ unit / 4
         bends = []
         for _ in range(zooms):
@@ -83,7 +97,8 @@ class Scan:
             starts = starts + step * (second.argmax(1) - 4)[:, None] * unit
             bends.append(second.max(1) - 1e-13 * abs(values).max(1))
             step /= 4
-        # From zoom to zoom a bend falls by 16 where f is smooth, by 4 at a kink and not at all at a jump.
+        # With each zoom a second difference falls 16-fold where f is smooth, 4-fold at a kink, and not at a
+        # jump.
         sharp = bends[_FIRST_ZOOMS - 1] > abs(bends[0]) / 8 ** (_FIRST_ZOOMS - 1)
         return starts @ unit, np.where(sharp, bends[0], 0)
 
@@ -93,7 +108,7 @@ class Scan:
         if roughness.max() <= negligible:
             return np.zeros((0, self.dim))
         peaks = tuple(_peaks(roughness, negligible).T)
-        # A break is as rough some way off as it is at its peaks, but a point is not.
+        # Along a break the roughness stays high some way from a peak. Around a singular point it falls off.
         alone = roughness[peaks] > 10 * _around(roughness, np.transpose(peaks))
         points = self.points[peaks][alone][np.argsort(-roughness[peaks][alone])[: 10 * _MOST_POINTS]]
         if not len(points):
@@ -117,7 +132,7 @@ class Scan:
 
 
 def _roughness(values: NDArray, axis: int) -> NDArray:
-    """The fourth differences along an axis, beyond round-off."""
+    """The size of the fourth differences along an axis, less their round-off."""
     found = np.empty(values.shape)
     lines, excess = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
     # In slices, which stay in cache.
@@ -152,6 +167,7 @@ def _around(values: NDArray, places: NDArray) -> NDArray:
 
 
 def _strongest(places: NDArray, strengths: NDArray, tolerance: float) -> NDArray:
+    """The distinct places of breaks, with the strongest first."""
     if not len(places):
         return places
     order = np.argsort(-strengths)

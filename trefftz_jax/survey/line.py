@@ -1,83 +1,90 @@
-"""Cut a line into pieces on which a function is a polynomial, to within an area that cannot matter.
+"""Cut a line into pieces on which a function is a polynomial, to within a negligible area.
 
-Pieces are split until each passes, which closes in on every jump, kink and singular point, and are then
-joined again as far as possible. A piece passes if its interpolant also meets the *witnesses*: the most
-irregular points of one very fine scan. All thresholds are local, so a high wall hides nothing elsewhere.
+Pieces are split until each passes a test, which closes in on every jump, kink and singular point. They are
+then joined again as far as possible. A piece passes if its interpolant meets the function at some probes, and
+also at the witnesses, which are the most irregular points of one very fine scan. All thresholds are local, so
+a high wall does not hide a small feature elsewhere.
 """
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
 
 SCAN = 2**20
 """The points of a full scan. It sees any feature that is wider than their spacing."""
+# The scan is divided into runs of this many points, and each run gives one witness with its two neighbours.
 _PER_WITNESS = 64
-# Of so many points of the scan, one is asked whether something may hide near it.
+# At one of every this many points of the scan, `may_hide` is asked whether a narrow feature may be near.
 _PER_COARSE = 256
 _DEGREE = 20
-# Not a half, so that no break at a round number falls on a cut unnoticed.
+# Pieces are split at this share. It is not a half, so that no break at a round number falls on a cut
+# unnoticed.
 _SPLIT = 0.4871
-# A piece with rows of a table in it is cut at rows, into up to so many parts.
+# A piece that holds rows of a table is cut at rows, into at most this many parts.
 _PARTS = 8
-# Pieces are split down to this share of the line; and none stays under the second.
+# Pieces are split down to the first share of the line. In the result none is thinner than the second.
 _FINEST = 1e-14
 _THINNEST = 1e-10
-# Joining goes by the area that is negligible; splitting by this share of it, to leave room for that.
+# Pieces are split until their area is under this share of the negligible one. That leaves room to join them.
 _STRICTER = 1e-3
 _MOST_SPLIT = 2**16
 MOST_PIECES = 3000
-# A jump is sought in pieces under this share of the line, by so many zooms into one of so many parts.
+# A jump is sought in each piece under this share of the line. The search zooms in this many times, each time
+# into one of this many parts.
 _CLOSED_IN = 1e-4
 _ZOOMS = 9
 _PER_ZOOM = 32
 
 _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
-# Between the nodes, and next to the ends.
+# The interpolant is tested between its nodes, and next to the ends.
 _PROBES = chebyshev.chebpts2(_DEGREE + 2)
 _NO_ROWS = np.zeros(0)
 
-Line = Callable[[NDArray], NDArray]
+LineFunction = Callable[[NDArray], NDArray]
 
 
 class SampledValues(NamedTuple):
-    """Values at rising points, each of which stands for a length."""
+    """Values at rising points x. Each point represents an interval of one of the `lengths`."""
 
-    x: NDArray
-    values: NDArray
-    lengths: NDArray
+    x: Float[NDArray, "..."]
+    values: Inexact[NDArray, "..."]
+    lengths: Float[NDArray, "..."]
 
 
 class Pieces(NamedTuple):
     """Intervals in rising order, with the area between the function and its polynomial on each."""
 
-    lows: NDArray
-    highs: NDArray
-    areas: NDArray
+    lows: Float[NDArray, " pieces"]
+    highs: Float[NDArray, " pieces"]
+    areas: Float[NDArray, " pieces"]
 
 
 def pieces_of(
-    f: Line,
+    f: LineFunction,
     cells: NDArray,
     joints: NDArray,
     negligible: float,
     scan: int = SCAN,
-    may_hide: Line | None = None,
+    may_hide: LineFunction | None = None,
     rows: NDArray = _NO_ROWS,
 ) -> Pieces:
-    """Cut the `cells` (m, 2), which are in rising order and stay apart.
+    """Cut the `cells` into pieces on which `f` is a polynomial.
 
     Args:
-        joints: Where `f` is known not to be smooth.
-        negligible: The area that may be left on a piece. It is raised if there would be too many.
+        cells: The ends (m, 2) of intervals in rising order. No piece spans two of them.
+        joints: Points at which `f` is known not to be smooth.
+        negligible: The area that may be left on a piece. It is raised if there would be too many pieces.
         scan: The number of points in the scan.
         may_hide: Given evenly spaced points, it says near which of them `f` may have a narrower feature. The
             scan then leaves the others out.
-        rows: Those of tables. Pieces are cut at one only if they must be, so a smooth table needs few cuts.
+        rows: The coordinates of the rows of tables. A piece is cut at a row only if it must be, so a smooth
+            table needs few cuts.
     """
     witnesses = _witnesses(f, cells, scan, may_hide)
     edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
@@ -99,8 +106,8 @@ def pieces_of(
         negligible *= 30
 
 
-def _jumps(f: Line, pieces: Pieces, length: float) -> NDArray:
-    """The exact places of those that the thinnest pieces have closed in on."""
+def _jumps(f: LineFunction, pieces: Pieces, length: float) -> NDArray:
+    """The exact places of the jumps within the thinnest pieces."""
     is_thin = pieces.highs - pieces.lows < _CLOSED_IN * length
     if not is_thin.any():
         return np.zeros(0)
@@ -117,10 +124,12 @@ def _jumps(f: Line, pieces: Pieces, length: float) -> NDArray:
     return ends[stays & (rises[0] > 1e-9 * abs(values).max(1)), 1]
 
 
-def rejoined(f: Line, edges: NDArray, breaks: NDArray, clearance: float, negligible: float) -> NDArray:
-    """The `edges` of pieces, less those that are needless once the `breaks` among them are known exactly.
+def rejoined(
+    f: LineFunction, edges: NDArray, breaks: NDArray, clearance: float, negligible: float
+) -> NDArray:
+    """The `edges` of pieces, without those that are needless once the `breaks` among them are known exactly.
 
-    `f` is not looked at within the `clearance` of a break.
+    `f` is not sampled within the `clearance` of a break.
     """
     margins = np.minimum(clearance, np.diff(edges) / 4)
     lows = edges[:-1] + margins * np.isin(edges[:-1], breaks)
@@ -137,10 +146,10 @@ def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
     return np.where(x < cells[cell, 1], cell, -1)
 
 
-def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> SampledValues:
-    """From each run of the scan's points, the one with the largest fourth difference.
+def _witnesses(f: LineFunction, cells: NDArray, count: int, may_hide: LineFunction | None) -> SampledValues:
+    """From each run of the scan's points, the one with the largest fourth difference and its two neighbours.
 
-    Where nothing can hide, a single point stands for several runs.
+    Where no narrow feature can be, a single point represents several runs.
     """
     spacing = np.diff(cells).sum() / count
     starts = np.append(0, np.cumsum(np.diff(cells)))[:-1]
@@ -158,7 +167,7 @@ def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> Sa
     runs = (firsts - 2).clip(0, count - _PER_WITNESS - 4)[:, None] + np.arange(_PER_WITNESS + 4)
     values = f(place(np.append(runs, coarse[~is_scanned])))
     roughest = 2 + abs(np.diff(values[: runs.size].reshape(runs.shape), 4)).argmax(1)
-    # Beside a spike the differences are large too, but a box's edges must be seen from within.
+    # The largest difference may lie just beside a narrow feature, so the neighbours are kept too.
     triples = (np.arange(0, runs.size, runs.shape[1]) + roughest)[:, None] + [-1, 0, 1]
     chosen = np.append(triples, np.arange(runs.size, len(values)))
     index, distinct = np.unique(np.append(runs.ravel()[triples], coarse[~is_scanned]), return_index=True)
@@ -167,15 +176,17 @@ def _witnesses(f: Line, cells: NDArray, count: int, may_hide: Line | None) -> Sa
 
 
 def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
-    """Points (pieces, len(xi)) that keep a hair's breadth from the ends, where `f` may jump or diverge."""
-    hair = np.minimum(
+    """Points (pieces, len(xi)) that keep a tiny margin from the ends, where `f` may jump or diverge."""
+    margin = np.minimum(
         8 * np.spacing(np.maximum(abs(lows), abs(highs))) + 1e-13 * (highs - lows), (highs - lows) / 4
     )
     x = (lows + highs)[:, None] / 2 + (highs - lows)[:, None] / 2 * xi
-    return x.clip((lows + hair)[:, None], (highs - hair)[:, None])
+    return x.clip((lows + margin)[:, None], (highs - margin)[:, None])
 
 
-def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: SampledValues) -> tuple[NDArray, SampledValues]:
+def _areas(
+    f: LineFunction, lows: NDArray, highs: NDArray, evidence: SampledValues
+) -> tuple[NDArray, SampledValues]:
     """The area between `f` and its interpolant on each piece, beyond round-off; and the probes used."""
     widths = highs - lows
     x = _across(lows, highs, np.append(_NODES, _PROBES))
@@ -183,7 +194,7 @@ def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: SampledValues) -> t
     series = _TO_SERIES @ values[:, : len(_NODES)].T
     x = x[:, len(_NODES) :]
     values = values[:, len(_NODES) :]
-    # A steep function also feels the round-off in its argument.
+    # The round-off of a steep function includes the effect of the round-off in its argument.
     slope = abs(values - values[:, :1]).max(1) / widths
     noise = 100 * np.finfo(float).eps * (abs(values).max(1) + slope * abs(x).max(1))
     lengths = np.outer(widths, np.gradient(_PROBES) / 2)
@@ -201,7 +212,7 @@ def _areas(f: Line, lows: NDArray, highs: NDArray, evidence: SampledValues) -> t
 
 
 def _split(
-    f: Line,
+    f: LineFunction,
     lows: NDArray,
     highs: NDArray,
     witnesses: SampledValues,
@@ -232,10 +243,12 @@ def _split(
     )
 
 
-def _joined(f: Line, pieces: Pieces, evidence: SampledValues, cells: NDArray, negligible: float) -> Pieces:
-    """Join neighbours in pairs, round after round, wherever the polynomial still meets the `evidence`."""
+def _joined(
+    f: LineFunction, pieces: Pieces, evidence: SampledValues, cells: NDArray, negligible: float
+) -> Pieces:
+    """Join neighbours in pairs, again and again, wherever one polynomial still meets the `evidence`."""
     lows, highs, areas = (part.copy() for part in pieces)
-    # Whether the cut after each piece may yet go. One that has stayed once would stay between larger pieces.
+    # Which cuts have not been tested yet. A cut that was needed once is also needed between larger pieces.
     untried = ~np.isin(highs, cells)
     while untried.any():
         index = np.arange(len(lows))

@@ -1,12 +1,14 @@
-"""Thin walls and small spots of a potential, which a scan of the box would step over.
+"""Find thin walls and small spots of a potential, which a scan of the box would step over.
 
-A wall that is oblique or curved meets some of a scan's points, however thin it is. One across an axis
-may meet none, and nor may a spot. Their coordinates are zeros of terms in the formula, such as x − 0.3.
+A wall that is oblique or curved meets some of the scan's points, however thin it is. A wall that is normal to
+an axis may meet none, and nor may a spot. But their coordinates are zeros of terms in V's formula, such as x
+− 0.3, so V is sampled close to these zeros.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..mesh.grids import tensor_points
@@ -14,31 +16,31 @@ from ..problem import Problem
 from .line import pieces_of
 from .zeros import zeros_along
 
-# Two lines along each axis pass through these shares of the box.
+# Zeros are sought on two lines along each axis, which pass through the box at these shares of its sides.
 _LINES = np.array([[0.382, 0.437, 0.591], [0.707, 0.628, 0.318]])
-# In 1D, 2D and 3D: no scan has a spacing over this share of a side.
+# The largest spacing of any scan as a share of a side, in 1D, 2D and 3D.
 _SPACINGS = 2.0**-17, 1 / 512, 1 / 64
-# Likewise the most lines across each other axis on which a zero is looked at.
+# The limit on the lines across each other axis on which a zero is examined, in 1D, 2D and 3D.
 _MOST_LINES = 1, 64, 24
-# In spacings: where V is looked at close to a zero, and where its background is.
+# The distances from a zero, in spacings, at which V is sampled for a feature and for its background.
 _CLOSE = np.outer([-1, 1], 0.5 * 4.0 ** -np.arange(11)).ravel()
 _BACKGROUND = np.array([-2.0, -1.0, 1.0, 2.0])
-# A feature stands out from the background by more than so many times the background's own change.
+# A feature must differ from the background by more than this multiple of the background's own change.
 _STANDS_OUT = 3.0
 # The points of the scan across one feature.
 _SCAN = 2**10
 
 
 class NarrowFeature(NamedTuple):
-    """One that is narrow along an `axis`, with a `point` in it, and the `nodes` that resolve it there."""
+    """A feature that is narrow along an `axis`, with a `point` in it and the `nodes` that resolve it."""
 
     axis: int
-    point: NDArray
-    nodes: NDArray
+    point: Float[NDArray, " d"]
+    nodes: Float[NDArray, " nodes"]
 
 
 def narrow_features(problem: Problem, frequency: float) -> list[NarrowFeature]:
-    """Those of V/ħ that matter as much as a change by `frequency` on a hundredth of the domain does."""
+    """The narrow features that matter more than a change of V/ħ by `frequency` on 1 % of the domain."""
     bounds = problem.mesh.topology.bounds
     dim, sizes = bounds.shape[1], np.ptp(bounds, axis=0)
     zeros = [_on_planes(problem, axis) for axis in range(dim)]
@@ -90,7 +92,7 @@ def _heights(values: NDArray) -> NDArray:
 
 
 def _nodes(problem: Problem, point: NDArray, axis: int, spacing: float, negligible: float) -> NDArray:
-    """Between these, V is a polynomial on the line through the point, within two spacings of it."""
+    """Nodes within two spacings of a point, between which V is a polynomial along the axis."""
     is_along = np.arange(len(point)) == axis
     window = (point[axis] + spacing * _BACKGROUND[[0, -1]]).clip(*problem.mesh.topology.bounds[:, axis])
 

@@ -1,4 +1,4 @@
-"""How strong a problem's nonlinear term is, from which the first cells, nodes and steps are sized."""
+"""The strength of a problem's nonlinear term, from which the first cells, nodes and steps are sized."""
 
 import numpy as np
 
@@ -6,7 +6,7 @@ from ..mesh.clock import GLANCES, Clock
 from ..mesh.quadrature import cell_rule, parts_for
 from ..problem import Problem
 
-# g is looked at in about so many places, and f at these shares of the highest density.
+# g is sampled at about this many points, and f at these shares of the highest density.
 _PLACES = 2**10
 _SHARES = np.geomspace(1e-3, 1, 16)
 

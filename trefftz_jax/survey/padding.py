@@ -7,10 +7,11 @@ from ..dg.padding import Padding, levelled
 from .exterior import ExteriorSampler
 from .line import pieces_of
 
-# V is scanned for its breaks at so many points, and for the local wavenumber at so many.
+# V is scanned for its breaks at the first number of points, and for the local wavenumber at the second.
 _SCAN = 2**14
 _PROBES = 512
-# The most cells in 1D, 2D and 3D. If the waves ask for more, the cells are wider, and their losses show it.
+# The limit on the cells in 1D, 2D and 3D. If the waves need more, the cells are wider, and the residual shows
+# it.
 _MOST_CELLS = 2000, 40, 12
 
 
@@ -23,11 +24,12 @@ def padding_behind(
     width: float,
     negligible: float,
 ) -> Padding:
-    """With the terms `followed` up to the `reach`, and levelled off over the `taper`.
+    """The padding in which the terms `followed` go on up to the `reach`, and then level off over the `taper`.
 
     Args:
-        wavenumber, width: That of the shortest waves at the side, and that of a cell which holds them.
-        negligible: A change of V/ħ that cannot matter.
+        wavenumber: The wavenumber of the shortest waves at the side.
+        width: The width of a cell that resolves these waves.
+        negligible: A change of V/ħ that is too small to matter.
     """
     depth = reach + taper
     edges = np.array([0.0, depth])

@@ -10,7 +10,7 @@ from ..dg.domain import Domain
 from ..mesh.quadrature import cell_rule, detail
 from .survey import finite_potential
 
-# About so many points are sampled at once.
+# About this many points are sampled at once.
 _BATCH = 2**16
 
 JUMP_RULE = 4, 6, 3
@@ -18,12 +18,12 @@ JUMP_RULE = 4, 6, 3
 
 
 class Roughness(NamedTuple):
-    """Of V/ħ on some cells.
+    """The part δV of V/ħ that polynomials of some degree miss, on each of some cells.
 
     Attributes:
-        squares: For each of the cell's own axes (cells, d), ∫|δV|² of the part δV beyond a degree.
-        integrals: ∫V.
-        jumps: Whether δV is as large as at a jump.
+        squares: ∫|δV|², for the degree along each of the cell's own axes.
+        integrals: ∫V/ħ.
+        jumps: Whether δV is as large as it is at a jump.
     """
 
     squares: Float[NDArray, "cells d"]
@@ -32,7 +32,7 @@ class Roughness(NamedTuple):
 
     @classmethod
     def of(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
-        """By a Gauss rule of an `order` in each of so many `parts` per axis."""
+        """Measure it by a composite Gauss rule, with `order` points in each of the `parts` along an axis."""
         batches = min(len(cells), -(-len(cells) * (order * parts) ** domain.dim // _BATCH))
         found = [cls._of_batch(domain, some, degree, order, parts) for some in np.array_split(cells, batches)]
         return cls(*map(np.concatenate, zip(*found)))
@@ -42,7 +42,7 @@ class Roughness(NamedTuple):
         orders = (order,) * domain.dim
         offsets, weights = cell_rule(domain.patches(cells), orders, parts)
         points = domain.place(cells, offsets)
-        # The corners of padding may lie on a singular point.
+        # Points of zero weight only fill up the array. They may lie on a singular point of V.
         if not weights.all():
             points = np.where(weights[..., None] == 0, points[:, :1], points)
         values = finite_potential(domain.problem, points, domain.parent[cells])

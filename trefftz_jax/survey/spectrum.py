@@ -1,19 +1,20 @@
-"""Which frequencies some data holds, and how well a few waves can stand in for them."""
+"""A spectrum of discrete lines, estimated from samples, and how well a few waves approximate it."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal, schur
 
 from ..mesh.quadrature import gauss
 
-# The most lines that stand for a continuous spectrum.
+# The largest number of lines. A continuous spectrum is replaced by this many.
 _LINES = 72
-# Over a long stretch the best waves lie closer together than Gauss's. These factors are tried.
+# On a long interval the best waves lie closer together than the Gauss points do. These factors are tried.
 _CONTRACTIONS = 1.0, 0.9, 0.78
-# The lengths at which misfits are tabulated, as the phase between neighbouring waves.
+# The lengths at which misfits are tabulated, given as the phase between neighbouring waves.
 _PHASES = np.geomspace(0.03, 9.0, 22)
 # Below this the misfit of nearly dependent waves is round-off.
 _ROUND_OFF = 1e-14
@@ -21,10 +22,15 @@ _ROUND_OFF = 1e-14
 
 @dataclass(frozen=True, eq=False)
 class LineSpectrum:
-    """Waves exp(iκs), as rising `lines` κ and the `shares` of the probability in them, which add up to 1."""
+    """A sum of waves exp(iκs), where s is a coordinate or the time.
 
-    lines: NDArray
-    shares: NDArray
+    Attributes:
+        lines: The values of κ, in rising order.
+        shares: The share of the probability in each line. They add up to 1.
+    """
+
+    lines: Float[NDArray, " lines"]
+    shares: Float[NDArray, " lines"]
     _tables: dict[int, NDArray] = field(default_factory=dict, repr=False)
 
     @classmethod
@@ -34,10 +40,15 @@ class LineSpectrum:
 
     @classmethod
     def of(cls, samples: NDArray, spacing: float, middle: float, noise: float, order: int) -> "LineSpectrum":
-        """From signals (channels, samples) that are right to the relative `noise`, by Burg's method.
+        """Estimate the spectrum of signals (channels, samples) by Burg's method.
 
-        It needs no window, so it sees faint tails and separates close lines. Frequencies come out within
-        π / `spacing` of the `middle`. No filter is longer than `order` samples.
+        The method needs no window function, so it sees weak tails and separates close lines.
+
+        Args:
+            spacing: The distance between samples.
+            middle: The lines come out within π / `spacing` of this value.
+            noise: The relative error of the samples.
+            order: The limit on the length of the prediction filter.
         """
         samples = samples * np.exp(-1j * middle * spacing * np.arange(samples.shape[1]))
         reflections, converged = _burg(samples / abs(samples).max(), min(order, _LINES), noise)
@@ -47,7 +58,7 @@ class LineSpectrum:
         return cls.of_lines(middle + np.angle(np.diag(triangle)) / spacing, abs(vectors[0]) ** 2)
 
     def without(self, amplitude: float) -> "LineSpectrum":
-        """Less its faintest lines, which together have no more than this amplitude."""
+        """The spectrum without its weakest lines, which together have no more than this amplitude."""
         rising = np.argsort(self.shares)
         kept = rising[np.cumsum(self.shares[rising]) > min(amplitude, 0.5) ** 2]
         return LineSpectrum.of_lines(self.lines[kept], self.shares[kept])
@@ -62,7 +73,7 @@ class LineSpectrum:
 
     @cached_property
     def _recurrence(self) -> tuple[NDArray, NDArray]:
-        """That of its orthogonal polynomials, by Lanczos's method."""
+        """The three-term recurrence of the spectrum's orthogonal polynomials, by Lanczos's method."""
         vectors = np.sqrt(self.shares)[None]
         beside: list[float] = []
         while len(vectors) < len(self.lines):
@@ -74,13 +85,13 @@ class LineSpectrum:
         return vectors**2 @ self.lines, np.array(beside)
 
     def gauss(self, n: int) -> NDArray:
-        """The points of its Gauss rule, from the mean outwards: the best n waves for a short stretch."""
+        """The points of its Gauss rule, from the mean outwards: the best n waves on a short interval."""
         diagonal, beside = self._recurrence
         points = eigh_tridiagonal(diagonal[:n], beside[: n - 1], eigvals_only=True)
         return points[np.argsort(abs(points - self.mean))]
 
     def waves(self, n: int, length: float) -> NDArray:
-        """Good frequencies for n waves on a stretch of this `length`."""
+        """Good values of κ for n waves on an interval of this `length`."""
         if n >= len(self.lines):
             return self.gauss(n)
         return min(self._candidates(n), key=lambda waves: self.misfit(waves, length))
@@ -89,7 +100,7 @@ class LineSpectrum:
         return [self.mean + factor * (self.gauss(n) - self.mean) for factor in _CONTRACTIONS]
 
     def misfit(self, waves: NDArray, length: float) -> float:
-        """The relative L2 error of the best fit by these waves, on average over stretches of a `length`."""
+        """The relative L2 error of the best fit by these waves, averaged over intervals of this `length`."""
         s, weights = gauss(min(len(waves) + 8 + int(np.ptp(self.lines) * length / 3), 200))
 
         def sampled(frequencies: NDArray) -> NDArray:
@@ -100,7 +111,7 @@ class LineSpectrum:
         return float(np.linalg.norm(data - span @ (span.conj().T @ data)))
 
     def longest(self, n: int, error: float) -> float:
-        """The longest stretch on which n waves have no more than this `misfit`; 0 if there is none."""
+        """The longest interval on which the `misfit` of n waves is at most `error`; 0 if there is none."""
         if n >= len(self.lines):
             return np.inf
         lengths = _PHASES * n / (np.ptp(self.gauss(n + 1)) or 1.0)
@@ -129,7 +140,10 @@ def _burg(samples: NDArray, order: int, noise: float) -> tuple[NDArray, bool]:
 
 
 def _continued(reflections: NDArray) -> NDArray:
-    """Those of a record that was too short, carried on geometrically. For a Gaussian that is exact."""
+    """Extend the reflection coefficients of too short a record geometrically.
+
+    For a Gaussian that is exact.
+    """
     ratios = reflections[1:] / np.where(reflections[:-1] == 0, 1, reflections[:-1])
     ratio = ratios[len(ratios) // 2 :].mean() if len(ratios) else -reflections[0] * abs(reflections[0])
     ratio *= min(1, 0.999 / (abs(ratio) or 1))
@@ -137,7 +151,10 @@ def _continued(reflections: NDArray) -> NDArray:
 
 
 def _unitary(reflections: NDArray) -> NDArray:
-    """The shift by one sample, in the orthogonal polynomials on the circle: a product of reflections."""
+    """The matrix of a shift by one sample, in the spectrum's orthogonal polynomials on the unit circle.
+
+    Its eigenvalues give the lines, and the first entries of its eigenvectors give their shares.
+    """
     matrix = np.eye(len(reflections), dtype=complex)
     for j, g in enumerate(reflections[:-1]):
         rest = np.sqrt(max(1 - abs(g) ** 2, 0))

@@ -1,4 +1,4 @@
-"""The finer mesh that the automatic solve computes on."""
+"""A subdivision of the user's mesh, on which the automatic solve and the spectra compute."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..mesh.geometry import mapped
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
 
-# Nodes keep this share of the domain apart.
+# No node is added within this share of the domain from another.
 _APART = 1e-8
 
 
@@ -22,6 +22,10 @@ class Subdivision:
     """How a mesh's cells are cut up. It applies to any problem on that mesh, also with moved points.
 
     Attributes:
+        original: The topology of the user's mesh.
+        derived: The finer topology, with its relation to the original. None if no cell is cut.
+        digits: The absorbing layers may reflect an amplitude of 10^−digits.
+        sides: The widths of the absorbing cells, if they are not to follow from the `digits`.
         paddings: The real cells that it has behind open sides.
         origin: The `Origin` for which it was chosen, if it is part of some settings and was not in a file.
     """
@@ -36,7 +40,6 @@ class Subdivision:
         digits: float | None = None,
         sides: Sides | None = None,
     ) -> None:
-        """`digits` is how faint the echo of absorbing layers must be. Their cells follow, or are `sides`."""
         self.original = original
         self.derived = derived
         self.digits = digits
@@ -48,6 +51,7 @@ class Subdivision:
 
     @property
     def parent(self) -> NDArray:
+        """For each cell, the original cell that holds it."""
         return np.arange(self.original.n_cells) if self.derived is None else self.derived.parent
 
     @property
@@ -56,6 +60,7 @@ class Subdivision:
         return self.topology.dim == 2 and not self.topology.periodic
 
     def of(self, problem: Problem) -> Problem:
+        """The problem on the finer mesh, with this subdivision's layers and paddings on its open sides."""
         if problem.mesh.topology != self.original:
             raise ValueError(
                 "These settings were chosen for another mesh. Use the same mesh, and move its nodes with "
@@ -85,7 +90,7 @@ class Subdivision:
         return replaced(self, derived=step if self.derived is None else self.derived.then(step))
 
     def halved(self, marked: NDArray) -> "Subdivision":
-        """With the marked cells halved along each axis, and others too unless it `halves_locally`."""
+        """Halve the marked cells along each axis. Unless it `halves_locally`, other cells are halved too."""
         if not marked.any():
             return self
         if (axes := self.topology.axes) is not None and not self.halves_locally:
@@ -95,7 +100,10 @@ class Subdivision:
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
     def graded(self, points: NDArray, widths: NDArray) -> "Subdivision":
-        """With cells of at most these `widths` at some `points` of its topology, if it `halves_locally`."""
+        """Refine until the cells at some nodes, the `points`, have at most these `widths`.
+
+        This needs a mesh that `halves_locally`.
+        """
         graded, tree = self, KDTree(points)
         while True:
             distances, nearest = tree.query(graded.topology.points)
@@ -105,7 +113,7 @@ class Subdivision:
             graded = graded._then(step)
 
     def at(self, places: NDArray, problem: Problem) -> "Subdivision":
-        """With nodes at some places in a 1D problem on the original mesh, whose points may have moved."""
+        """Add nodes at some places in a 1D problem on the original mesh, whose points may have moved."""
         old = self.of(problem).mesh
         used = np.unique(self.topology.pieces)
         moved = np.sort(np.asarray(old.points)[used, 0])
@@ -117,13 +125,13 @@ class Subdivision:
         return self._then(derive.cut(self.topology, places))
 
     def in_parts(self, counts: NDArray, problem: Problem) -> "Subdivision":
-        """With each cell of a 1D problem cut into so many equal parts."""
+        """Cut each cell of a 1D problem into equal parts, as many as its entry in `counts`."""
         ends = np.asarray(self.of(problem).mesh.points)[self.topology.pieces[counts > 1, 0], 0]
         cuts = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(ends, counts[counts > 1])]
         return self.at(np.concatenate([np.zeros(0), *cuts]), problem)
 
     def into(self, counts: list[NDArray]) -> "Subdivision":
-        """With each interval of a grid's axes cut into so many equal parts."""
+        """Cut each interval of a grid's axes into equal parts, as many as its entry in `counts`."""
         assert self.topology.axes is not None
         axes = [
             np.interp(np.arange(n.sum() + 1), np.append(0, np.cumsum(n)), nodes)
@@ -132,7 +140,7 @@ class Subdivision:
         return self.on_axes(axes)
 
     def with_nodes(self, places: list[NDArray]) -> "Subdivision":
-        """A grid with nodes at some places along each axis, unless it has one there already."""
+        """Add nodes to a grid at some places along each axis, except where it has one already."""
         assert self.topology.axes is not None
         axes = []
         for nodes, own in zip(self.topology.axes, places):
@@ -143,7 +151,7 @@ class Subdivision:
         return self.on_axes(axes) if sum(map(len, axes)) > sum(map(len, self.topology.axes)) else self
 
     def on_axes(self, axes: list[NDArray]) -> "Subdivision":
-        """A grid on more nodes."""
+        """The grid with these nodes along each axis. They must include its present ones."""
         return self._then(derive.regrid(self.topology, axes))
 
     def __repr__(self) -> str:

@@ -1,6 +1,7 @@
-"""Stand-ins for V that show the survey more than its values: its derivatives, its changes and other terms.
+"""Surrogates for V that also have the features of its derivatives, of its changes, and of other terms.
 
-Each has these as a faint absorption, which changes the choice of cells and slabs and nothing else.
+The survey examines only one static potential. So these features are added to V as a small imaginary part.
+That affects the choice of cells and slabs, and the user's problem is what is solved in the end.
 """
 
 from collections.abc import Mapping
@@ -19,7 +20,7 @@ from ..problem.components import mapped
 from ..problem.functions import StandIn
 from .timeline import SCAN, unrelated
 
-# A scaled derivative stays under this.
+# A derivative that has been scaled to a peak of 1 is capped at this value.
 _HIGHEST = 100.0
 
 
@@ -36,33 +37,35 @@ def _peak(function: Function, problem: Problem, t0: float, span: float, times: i
 
 
 def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Problem:
-    """The concrete problem `plain`, with the derivatives of the `traced` one's V.
+    """The concrete problem `plain`, with a V that also has the features of the `traced` V's derivatives.
 
-    Under `grad` these must be resolved too, and they may have features where V has none. Each is scaled to a
-    peak of ħ over the `span` of time from `t0`.
+    Under `grad` these derivatives must be resolved too, and they may have features where V has none. Each is
+    scaled to a peak of ħ / `span`, where `span` is the run's duration from `t0`.
     """
     if not (plain.potential_term.varies and is_traced(traced.potential)):
         return plain
 
-    def shaded(given: Any, moving: Any) -> Any:
+    def with_own_slopes(given: Any, moving: Any) -> Any:
         if not (callable(given) and is_traced(moving)):
             return given
         slopes = [Function(slope, given.arguments, "V") for slope in moving.slopes()]
-        # One look has many places, and the other many times.
-        looks = [(32, 2**10), (SCAN, 4)] if given.is_timed else [(1, 2**15)]
-        peaks = [max(_peak(slope, plain, t0, span, *look) for look in looks) or 1.0 for slope in slopes]
+        # The peak is sought once at many points, and once at many times.
+        samplings = [(32, 2**10), (SCAN, 4)] if given.is_timed else [(1, 2**15)]
+        peaks = [
+            max(_peak(slope, plain, t0, span, *sampling) for sampling in samplings) or 1.0 for slope in slopes
+        ]
 
         def potential(*x: Any) -> Any:
             shape = sum(np.nan_to_num(slope(*x)) / (len(slopes) * peak) for slope, peak in zip(slopes, peaks))
-            # A peak that both looks have missed must not become a wall.
+            # A peak that both samplings have missed must not become a wall.
             return given(*x) - 1j * plain.hbar / span * shape / np.hypot(1, abs(shape) / _HIGHEST)
 
         return Function(StandIn(potential, given), given.arguments, "potential")
 
     def of_entry(given: Any, moving: Any) -> Any:
         if isinstance(given, Mapping):
-            return {name: shaded(item, moving[name]) for name, item in given.items()}
-        return shaded(given, moving)
+            return {name: with_own_slopes(item, moving[name]) for name, item in given.items()}
+        return with_own_slopes(given, moving)
 
     return replaced(plain, potential=mapped(of_entry, plain.potential, traced.potential))
 
@@ -70,8 +73,8 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
 def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     """A static, scalar problem whose V is rough wherever one of this problem's terms is.
 
-    These are all entries of V, g, the source and the mass, at a few times and at the `peaks`. The real part
-    of the result is that of the first component's V.
+    The terms are all entries of V, g, the source and the mass. They are sampled at a few times, and at the
+    `peaks`, which are fractions of the run. The real part of the result is that of the first component's V.
     """
     span = clock.t1 - clock.t0
     times = clock.t0 + span * np.union1d(GLANCES, peaks)
@@ -110,5 +113,5 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
             total = total - 1j * own * (np.tensordot(weights, values, 1) if term.is_timed else values[0])
         return total
 
-    stand_in = StandIn(potential, [first.potential, *(term.given for _, term in others)])
-    return replaced(first, potential=Function(stand_in, "xyz"[: problem.mesh.dim], "potential"))
+    surrogate = StandIn(potential, [first.potential, *(term.given for _, term in others)])
+    return replaced(first, potential=Function(surrogate, "xyz"[: problem.mesh.dim], "potential"))

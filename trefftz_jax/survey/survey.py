@@ -1,9 +1,10 @@
-"""The mesh on which a problem's potential is smooth in every cell, as far as that can be had."""
+"""Subdivide a problem's mesh so that its potential is smooth within every cell, as far as possible."""
 
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -19,18 +20,18 @@ from .zeros import zeros_along
 
 
 class Survey(NamedTuple):
-    """A `subdivision` with nodes on V's breaks and singular points, and what is left unresolved in 1D.
+    """A `subdivision` with nodes on V's breaks and singular points, and what it leaves unresolved in 1D.
 
-    In 2D and 3D that depends on the cells that the solver goes on to choose: see `Roughness`.
+    In 2D and 3D what is unresolved depends on the cells that the solver goes on to choose; see `Roughness`.
 
     Attributes:
-        spots: Points (m, d) at which V/ħ differs from a polynomial on the cell.
-        areas: The integral of that difference around each.
+        spots: Points at which V/ħ differs from a polynomial on the cell.
+        areas: The integral of that difference around each point.
     """
 
     subdivision: Subdivision
-    spots: NDArray
-    areas: NDArray
+    spots: Float[NDArray, "spots d"]
+    areas: Float[NDArray, " spots"]
 
 
 def survey(problem: Problem, frequency: float, narrow: list[NarrowFeature] | None = None) -> Survey:
@@ -57,7 +58,7 @@ def survey(problem: Problem, frequency: float, narrow: list[NarrowFeature] | Non
 
 
 def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Pieces:
-    """In 1D, with what the formulas of V tell about it."""
+    """The pieces of a 1D mesh on which V is smooth. V's formulas and tables say where to look."""
     potential = problem.potential_term
     probes = np.linspace(cells.min(), cells.max(), 9)
     rows = np.concatenate([potential.breaks(0), *(own.table_rows(probes) for own in potential.functions)])
@@ -65,24 +66,24 @@ def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Piece
     def may_hide(x: NDArray) -> NDArray:
         return np.any([own.may_hide_features(x) for own in potential.functions], axis=0)
 
-    # What changes is looked at several times, so each look is a little coarser.
+    # A V that changes is sampled at several times, so its scan is coarser.
     scan = SCAN // 4 if potential.is_timed or problem.source is not None else SCAN
     joints = zeros_along(problem, np.zeros(1), 0)
     return pieces_of(partial(_beside_poles, problem), cells, joints, negligible, scan, may_hide, rows)
 
 
 def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
-    """V/ħ in 1D. A point that falls exactly on a pole, as symmetry may have it, moves off a little."""
+    """V/ħ in 1D. A point that falls exactly on a pole, as may happen by symmetry, is shifted a little."""
     with np.errstate(all="ignore"):
         values = problem.potential_at(x[:, None]) / problem.hbar
     if np.isfinite(values).all():
         return values
-    hair = 1e-15 * np.ptp(problem.mesh.topology.bounds) + np.spacing(abs(x))
-    return finite_potential(problem, (x + hair * ~np.isfinite(values))[:, None])
+    shift = 1e-15 * np.ptp(problem.mesh.topology.bounds) + np.spacing(abs(x))
+    return finite_potential(problem, (x + shift * ~np.isfinite(values))[:, None])
 
 
 def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
-    """From V = −ħ²/8mx² on (Hardy's bound), ψ falls into the singular point, or depends on a cut-off."""
+    """Refuse a V that falls like −ħ²/8mx² (Hardy's bound) or faster. ψ would fall into the singular point."""
     distances = np.outer([-1, 1], [1e-6, 1e-7]) * np.ptp(cells)
     x = nodes[:, None, None] + distances
     holders = locate(problem.mesh, x.reshape(-1, 1))
@@ -119,7 +120,7 @@ def _on_grid(
 
 
 def _warn_of_narrow_features(problem: Problem, narrow: list[NarrowFeature]) -> None:
-    """Only a grid can be given a row of nodes on them. Another mesh must have faces there already."""
+    """Warn of a narrow feature inside a cell. Only a rectangular mesh can be given a row of nodes on it."""
     for axis, point, nodes in narrow:
         ends = nodes.mean() + np.ptp(nodes) * np.array([-1, 1])
         cells = locate(problem.mesh, np.where(np.arange(len(point)) == axis, ends[:, None], point))

@@ -1,4 +1,8 @@
-"""Know how V, A, g and the source change in time: find their switches, their kinks and their short pulses."""
+"""Find how V, A, g and the source change in time: their switches, their kinks and their short pulses.
+
+These terms are sampled at a few places, and mixed into one signal in time. `pieces_of` cuts that signal into
+smooth pieces.
+"""
 
 from fractions import Fraction
 from functools import partial
@@ -16,26 +20,28 @@ from .zeros import zeros_of
 
 SCAN = 2**15
 """The times of the scan. It sees any pulse that is longer than their spacing."""
-# A coarse look at so many places and times finds where most changes. The scan then follows so many of the
-# liveliest places, so many others, and one in each of so many regions.
-_LOOK = 4096, 48
-_LIVELY = 6
+# A coarse scan at this many places and times finds where the terms change most. The fine scan then follows
+# this many of the most active places, this many others, and one place in each of this many regions.
+_COARSE_SCAN = 4096, 48
+_MOST_ACTIVE = 6
 _OTHERS = 14
 _REGIONS = 12
-# The area, as a share of the signal's range, up to which a switch or a kink is closed in on.
+# Pieces are split until they miss no more than this area, as a share of the signal's range.
 _NEGLIGIBLE = 1e-12
-# Each zoom looks so many steps to either side, and then takes a quarter of the step.
+# A break is located by zooming in. Each zoom samples this many steps to either side, and then quarters the
+# step.
 _WINDOW = 6
 _ZOOMS = 20
 _FIRST_STEP = 3e-8, 1e-3
-# Breaks are at least so far apart.
+# Breaks are at least this share of the run apart.
 _APART = 1e-7
-# A break is moved to a simple fraction of the run if it is so near to one, so that slabs can be equal.
+# A break within this distance of a simple fraction of the run is moved onto it, so that slabs can be equal.
 _SNAP = 1e-9
 _DENOMINATOR = 1000
 # The Gauss points that resolve a piece.
 _ORDER = 24
-# A break must also show from this much nearer to a cell's centre, or further away.
+# A break counts only if it also shows at places that are moved by this share of the way to their cell's
+# centre.
 _SHIFT = 0.004
 # A pulse lies at a zero in a formula if the signal there differs from that nearby by this share of its size.
 _STANDS_OUT = 1e-4
@@ -47,16 +53,16 @@ def unrelated(number: int) -> float:
 
 
 class Timeline:
-    """Of a concrete problem whose V has its static part. Times are fractions of the run.
+    """The changes in time of a concrete problem whose V has its static part. Times are fractions of the run.
 
     Attributes:
-        pieces: The edges of intervals on each of which all changes smoothly, and not too fast.
-        breaks: Those of them at which something is switched, or has a kink, wherever it is looked at.
-        switches: The breaks that are no mere kinks.
-        moves: Whether a sharp edge passes some place at other times.
-        pieces_everywhere: The `pieces` without those times.
-        rule: Times and weights that resolve all pieces.
-        peaks: The times at which the places are furthest from their means.
+        pieces: The edges of intervals on which all terms change smoothly, and not too fast.
+        breaks: Those edges at which a term is switched or has a kink, at the same time in all places.
+        switches: The breaks that are jumps, and not just kinks.
+        moves: Whether a sharp edge moves, so that it passes different places at different times.
+        pieces_everywhere: The `pieces` without the times at which such an edge passes.
+        rule: The times and weights of a quadrature rule that resolves all pieces.
+        peaks: The times at which V, and the source, are furthest from their means.
     """
 
     def __init__(self, problem: Problem, clock: Clock) -> None:
@@ -77,7 +83,7 @@ class Timeline:
         found = pieces_of(
             self._mixed, np.array([[0.0, 1.0]]), joints[abs(joints - 0.5) < 0.5], _NEGLIGIBLE * scale, SCAN
         )
-        self.pieces, sharp = self._closed_in(np.append(0, found.highs))
+        self.pieces, sharp = self._with_exact_breaks(np.append(0, found.highs))
         if len(sharp):
             self.pieces = rejoined(self._mixed, self.pieces, sharp, 2 * _SNAP, _NEGLIGIBLE * scale)
         self.breaks = self._everywhere(sharp)
@@ -95,16 +101,17 @@ class Timeline:
         return self.clock.t0 + self.span * fractions
 
     def thinned(self, most: int) -> tuple[NDArray, NDArray]:
-        """The `rule` on no more than so many of its times."""
+        """The `rule`, reduced to at most that many of its times."""
         times, weights = self.rule
         kept = np.arange(0, len(times), -(-len(times) // most))
         return times[kept], np.add.reduceat(weights, kept)
 
     def _choose_places(self) -> None:
+        """Choose the `points`, with their `cells`, at which the terms are followed."""
         domain = self.domain
-        parts = parts_for(_LOOK[0], len(domain.all_cells), domain.dim)
+        parts = parts_for(_COARSE_SCAN[0], len(domain.all_cells), domain.dim)
         offsets = cell_rule(domain.patches(domain.all_cells)[:, :1], (1,) * domain.dim, parts).points
-        # Off the middles of the parts, where symmetry may silence a field.
+        # The points avoid the middles of the parts, where a field may vanish by symmetry.
         offsets = 0.99 * offsets + 0.01 * domain.corners(domain.all_cells)[:, 0, :1]
         self.points = domain.place(domain.all_cells, offsets).reshape(-1, domain.dim)
         self.cells = np.repeat(domain.all_cells, offsets.shape[1])
@@ -113,9 +120,11 @@ class Timeline:
         for name, term in domain.problem.terms:
             if name == "source" or term.is_timed:
                 self._terms.append((name, term, self._factor(name, term)))
-        potential, source = np.split(self.signals(gauss(_LOOK[1])[0]), 2, axis=1)
+        potential, source = np.split(self.signals(gauss(_COARSE_SCAN[1])[0]), 2, axis=1)
         activities = potential.std(0), abs(source).max(0)
-        chosen = [np.argsort(-activity)[: 50 * _LIVELY : 50] for activity in activities if activity.any()]
+        chosen = [
+            np.argsort(-activity)[: 50 * _MOST_ACTIVE : 50] for activity in activities if activity.any()
+        ]
         chosen.append((len(self.cells) * (0.618034 * np.arange(1, _OTHERS + 1) % 1)).astype(int))
         regions = list(domain.topology.regions.values())[:_REGIONS]
         members = [np.flatnonzero(mask[self.cells]) for mask in regions]
@@ -126,12 +135,15 @@ class Timeline:
         self._source_scale = abs(source).mean(0).max() * self.span or 1.0
 
     def _factor(self, name: str, term: Potential) -> complex:
-        """That on a term in the `signals`. It differs from entry to entry, so that none cancels another."""
+        """The factor on a term in the `signals`.
+
+        It differs from entry to entry, so that none cancels another.
+        """
         weight = unrelated(sum(name == other for other, _, _ in self._terms))
         if name in ("potential", "source"):
             return weight / self.domain.problem.hbar if name == "potential" else weight
         with np.errstate(all="ignore"):
-            peak = abs(term.through(self.points, self.cells, self.times(gauss(_LOOK[1])[0]))).max()
+            peak = abs(term.through(self.points, self.cells, self.times(gauss(_COARSE_SCAN[1])[0]))).max()
         return -1j * weight / (peak * self.span or 1.0)
 
     def signals(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
@@ -180,7 +192,7 @@ class Timeline:
     def _differences(self, function: Function, fractions: NDArray) -> list[NDArray]:
         return function.differences(*self.points[-1], self.times(fractions))
 
-    def _closed_in(self, edges: NDArray) -> tuple[NDArray, NDArray]:
+    def _with_exact_breaks(self, edges: NDArray) -> tuple[NDArray, NDArray]:
         """The edges, with those around each switch or kink replaced by its exact time; and these times."""
         lengths = np.diff(edges)
         places = edges[1:-1]
@@ -190,18 +202,19 @@ class Timeline:
         steps = np.clip(np.minimum(lengths[1:], lengths[:-1]) / (_WINDOW + 4), *_FIRST_STEP)
         bends = []
         for _ in range(_ZOOMS):
-            around = self._bends(places, steps)
+            around = self._fourth_differences(places, steps)
             places = places + steps * (around.argmax(1) - _WINDOW) * (around.max(1) > 0)
             bends.append(around.max(1))
             steps = steps / 4
-        # In two zooms a bend falls by 65,000 where all is smooth, by 16 at a kink and not at all at a switch.
+        # In two zooms a fourth difference falls 65,000-fold where the signal is smooth, 16-fold at a kink,
+        # and not at all at a switch.
         sharp = (bends[2] > abs(bends[0]) / 100) & (abs(places - 0.5) < 0.5 - _APART)
         simple = np.array([float(Fraction(place).limit_denominator(_DENOMINATOR)) for place in places])
         found = np.sort(np.where(abs(simple - places) < _SNAP, simple, places)[sharp])
         found = found[np.diff(found, prepend=-1) > _APART]
         return np.union1d(edges[np.concatenate([[True], ~sharp, [True]])], found), found
 
-    def _bends(self, places: NDArray, steps: NDArray, shift: float = 0.0) -> NDArray:
+    def _fourth_differences(self, places: NDArray, steps: NDArray, shift: float = 0.0) -> NDArray:
         """The fourth differences around some times, beyond round-off."""
         times = places[:, None] + steps[:, None] * np.arange(-_WINDOW - 2, _WINDOW + 3)
         values = self._mixed(times.clip(0, 1), shift)
@@ -211,15 +224,23 @@ class Timeline:
         )
 
     def _everywhere(self, sharp: NDArray) -> NDArray:
-        """An edge that moves is a switch at each place that it passes, but at each at another time."""
+        """Those of the `sharp` times that hold for nearby places too.
+
+        A moving edge passes these at other times.
+        """
         if not len(sharp):
             return sharp
         steps = np.full(len(sharp), _APART)
-        own, *shifted = (self._bends(sharp, steps, shift).max(1) for shift in (0.0, _SHIFT, -_SHIFT))
+        own, *shifted = (
+            self._fourth_differences(sharp, steps, shift).max(1) for shift in (0.0, _SHIFT, -_SHIFT)
+        )
         return sharp[np.maximum(*shifted) > 0.3 * abs(own)]
 
     def _switches(self, breaks: NDArray) -> NDArray:
+        """Those of the breaks at which the signal jumps."""
         if not len(breaks):
             return breaks
-        wide, narrow = (self._bends(breaks, np.full(len(breaks), s * _APART)).max(1) for s in (1, 0.1))
+        wide, narrow = (
+            self._fourth_differences(breaks, np.full(len(breaks), s * _APART)).max(1) for s in (1, 0.1)
+        )
         return breaks[narrow > wide / 2]

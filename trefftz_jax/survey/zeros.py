@@ -1,4 +1,4 @@
-"""Places that a scan could step over, from the zeros of the sums and differences in a function's formula."""
+"""Find places that a scan could step over, as zeros of the sums and differences in a function's formula."""
 
 from collections.abc import Callable
 from functools import partial
@@ -8,13 +8,13 @@ from numpy.typing import NDArray
 
 from ..problem import Function, Problem
 
-# The zeros are sought in so many intervals, in so many iterations.
+# Changes of sign are sought in this many intervals, and each is refined by this many iterations.
 _BRACKETS = 512
 _FALSE_POSITIONS = 3
 
 
 def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: float) -> NDArray:
-    """Those of a `Function`'s `differences` along a line, by the rule of false position.
+    """The zeros of a `Function`'s `differences` along a line, by the rule of false position.
 
     A jump, a pole or the middle of a narrow feature lies at one of them.
     """
@@ -41,7 +41,7 @@ def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: 
 
 
 def zeros_along(problem: Problem, point: NDArray, axis: int) -> NDArray:
-    """Those in the formulas of the potential, on the line through a point along an axis."""
+    """The zeros in the formulas of the potential, on the line through a point along an axis."""
     places = np.asarray(problem.mesh.points)[problem.mesh.topology.used, axis]
     low, high = places.min(), places.max()
 
@@ -51,5 +51,5 @@ def zeros_along(problem: Problem, point: NDArray, axis: int) -> NDArray:
 
     found = [zeros_of(partial(differences, own), low, high) for own in problem.potential_term.functions]
     zeros = np.unique(np.concatenate([np.zeros(0), *found]))
-    # Round-off may part two zeros that are one.
+    # Round-off may make one zero appear as two.
     return zeros[np.diff(zeros, prepend=-np.inf) > 1e-12 * (high - low)]

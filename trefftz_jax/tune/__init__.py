@@ -1,10 +1,16 @@
-"""Settings for solves that will be repeated.
+"""Settings for solves that will be repeated. `entry.tune` has two jobs.
 
-`cheapest` finds them from a tolerance. `reading` gives the data's `spectrum`; a family (`waves`, `carried` or
-`coarser`) proposes a `design` by its `cost`; and the `search` has `polish` descend and the `validator` check.
+From a tolerance, `cheapest` first computes an accurate reference. On a grid, `grids` then makes the
+reference's settings cheaper. On cells, a family proposes a `design` by its predicted cost:
 
-`given` tunes the `parameters` of a user's basis, from `guesses`, and `sharpen` adds the flux. Both jobs
-minimise a `loss` by `descent`.
+- `waves` places the waves of a basis on the data's spectrum, with a model for each of the `axes`;
+- `carrier` puts polynomials on the mean wavevector of one packet;
+- `automatic` takes the proposals of the automatic solve's own strategies.
+
+The `search` has the `validator` compare each design with the reference, and has `polish` improve the best.
+
+For a basis that the user gives, `given` optimises its `parameters` from some `guesses`, and then the `flux`.
+Both `polish` and `given` minimise a `loss` by `descent`.
 """
 
 from .entry import tune

@@ -1,4 +1,4 @@
-"""The family that suits any problem: the automatic solve's own designs, without their margins."""
+"""The family that suits any problem: the automatic solve's own proposals, without their safety margins."""
 
 from functools import partial
 
@@ -14,15 +14,16 @@ from ..mesh.clock import Clock
 from ..problem import Problem
 from .design import Design, DesignFamily
 
-# The automatic solve's error is typically under its tolerance by this factor.
+# The automatic solve's error is typically under its tolerance by this factor. It is a heuristic, which the
+# trials of the search correct.
 _MARGIN = 12.0
-# Its rules of thumb hold up to this tolerance. Beyond it, cells grow like this root of the error.
+# A strategy's sizing holds up to this tolerance. Beyond it, the cells grow like this root of the error.
 _LOOSEST = 0.1
 _ORDER = 6
 
 
 class AutomaticFamily(DesignFamily):
-    """The designs of a `strategy`."""
+    """Proposes the first choice of a `strategy` for a looser tolerance."""
 
     def __init__(self, problem: Problem, clock: Clock, strategy: Strategy) -> None:
         self.problem = problem
@@ -36,7 +37,7 @@ class AutomaticFamily(DesignFamily):
 
 
 def priced(problem: Problem, clock: Clock, choice: Choice) -> Design:
-    """A choice of the automatic solve as a design."""
+    """A choice of the automatic solve as a design, with its predicted cost."""
     problem = choice.subdivision.of(problem)
     basis = choice.basis
     dim = problem.mesh.dim

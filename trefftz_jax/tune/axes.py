@@ -1,7 +1,8 @@
-"""The ways to hold the data's waves along one axis: how many functions, on which cells.
+"""Models of how many functions, on which cells, approximate the data's waves along one axis.
 
-Within a cell and a slab, a wave passes through a stretch of its own history. Its length is the slab's share
-plus the cell's, and `Spectrum.longest` says how long it may be for so many functions.
+Within one cell and one slab, the basis must approximate the data's signal over an interval. The slab's
+duration and the cell's width each add to that interval's length. `LineSpectrum.longest` says how long it may
+be for a given number of functions. The constants are heuristics.
 """
 
 from abc import ABC, abstractmethod
@@ -11,6 +12,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..adapt.estimate import values_at
@@ -29,30 +31,33 @@ from ..survey.data_spectra import AxisSpectra, frequency_spectrum
 from ..survey.exterior import open_sides
 from ..survey.spectrum import LineSpectrum
 
+# The limits on the energies of a window, and on the plane waves along one axis.
 _MOST_ENERGIES = 24
 _MOST_WAVENUMBERS = 40
-# Waves decay in a layer, so its first cell may be this multiple of an ordinary one, and the next of that.
+# Waves decay in an absorbing layer. So its first cell may be this multiple of an ordinary cell, and each
+# further cell this multiple of the one before it.
 _FIRST_WIDTH = 1.5
 _GROWTH = 2.5
-# More cells than this along one axis are left to polynomials.
+# A problem that needs more cells than this along one axis is left to polynomials.
 _MOST_CELLS = 1e5
 
 
 class AxisOption(NamedTuple):
-    """Functions along an axis, and the cells that they need.
+    """A set of functions along one axis, and the cells that they need.
 
     Attributes:
-        nodes: Of the problem's own cells.
-        layers: The widths of the cells behind each open end, by its sign.
+        basis: Builds the 1D basis.
+        nodes: The nodes of the cells within the domain.
+        layers: The widths of the absorbing cells behind each open end, by its sign.
         points: The Gauss points on a cell.
         band: The width of the range of frequencies.
-        tails: Whether the last functions matter least.
+        tails: Whether the last functions matter least, so that a product may drop their combinations.
         exact: Whether each function meets the boundary conditions by itself.
     """
 
     basis: Callable[[], Basis]
     functions: int
-    nodes: NDArray
+    nodes: Float[NDArray, " nodes"]
     layers: dict[int, tuple[float, ...]]
     points: float
     band: float
@@ -65,13 +70,14 @@ class AxisOption(NamedTuple):
 
     @property
     def kinds(self) -> int:
+        """The number of classes of cells: each run of equal widths is one, and so is each absorbing cell."""
         widths = np.diff(self.nodes)
         changes = abs(np.diff(widths)) > 1e-9 * widths[1:]
         return self.cells - len(widths) + 1 + int(changes.sum())
 
 
 class OpenEnd(NamedTuple):
-    """An open end: V/ħ and ħ/2m behind it."""
+    """V/ħ and ħ/2m behind an open end."""
 
     potential: float
     a: float
@@ -79,7 +85,7 @@ class OpenEnd(NamedTuple):
 
 @dataclass(frozen=True)
 class OpenEnds:
-    """The open ends of an axis by their sign, for a run of some `span`."""
+    """The open ends of an axis, by their sign, for a run of the duration `span`."""
 
     leads: dict[int, OpenEnd]
     span: float
@@ -97,9 +103,13 @@ class OpenEnds:
 
     def layer(
         self, sign: int, k: NDArray, shares: NDArray, reflection: float, first: float, widest: float
-    ) -> tuple:
-        """The widths of cells that leave no more than the `reflection` of waves with the wavenumbers k."""
-        # Whatever the wave, an echo from this depth cannot be back in time.
+    ) -> tuple[float, ...]:
+        """The widths of the absorbing cells that reflect at most the amplitude `reflection`.
+
+        The waves have the wavenumbers k, and these `shares` of the probability. `first` is the width of an
+        ordinary cell, and no cell is wider than `widest`.
+        """
+        # No reflection from this depth can return within the run, whatever its wavenumber.
         deepest = np.sqrt(self.leads[sign].a * self.span * np.log(1 / reflection) / np.sin(2 * ANGLE))
         depths = deepest * np.geomspace(1e-3, 1, 150)
         reflections = np.exp(-4 * np.outer(depths, abs((k * np.exp(1j * ANGLE)).imag))) @ shares
@@ -111,15 +121,21 @@ class OpenEnds:
 
 
 class AxisModel(ABC):
+    """One kind of functions along an axis."""
+
     @abstractmethod
     def options(self, duration: float, error: float, reflection: float) -> Iterator[AxisOption]:
-        """Those that fit the data to within the `error` on a slab of this `duration`."""
+        """The options that fit the data to within the `error` on a slab of this `duration`.
+
+        An open end may reflect the amplitude `reflection`.
+        """
 
 
 class EnergyAxis(AxisModel):
-    """Waves in both directions at common frequencies. They pass the jumps of V, or follow it.
+    """Waves in both directions at common frequencies, for an axis along which V changes.
 
-    `line` gives the axis for a window of frequencies.
+    `line` gives the local wavenumbers for a window of frequencies. `follows` says whether V varies within
+    cells, so that the functions must be its own solutions.
     """
 
     def __init__(
@@ -209,7 +225,7 @@ class PlaneWaveAxis(AxisModel):
 
 
 class SineAxis(AxisModel):
-    """The modes of one cell between two walls, whose `shares` of the data are known. They are exact."""
+    """The exact modes of one cell between two walls. `shares` is the probability in each."""
 
     def __init__(self, shares: NDArray, nodes: NDArray, a: float) -> None:
         self.left_out = np.sqrt(np.cumsum(shares[::-1])[::-1])
@@ -217,7 +233,8 @@ class SineAxis(AxisModel):
         self.a = a
 
     def options(self, duration: float, error: float, reflection: float) -> Iterator[AxisOption]:
-        # What they leave out is lost once, and not in every slab. So it is bounded as an echo is.
+        # The modes that are left out are lost once, and not in every slab. So they get the bound of a
+        # reflection.
         n = int(np.sum(self.left_out > reflection))
         if n < len(self.left_out) // 2:
             band = self.a * (np.pi * n / np.ptp(self.nodes)) ** 2

@@ -1,4 +1,4 @@
-"""The family for one packet on any mesh: polynomials that ride on its mean wavevector."""
+"""The family for one free packet on any mesh: polynomials times the plane wave of its mean wavevector."""
 
 from functools import partial
 from math import comb, lgamma
@@ -14,14 +14,15 @@ from ..survey import Subdivision
 from ..survey.band import Packet
 from .design import Design, DesignFamily
 
+# The degrees that are tried in 2D and 3D, and the number of levels of uniform refinement.
 _DEGREES = {2: range(2, 15), 3: range(2, 9)}
 _HALVINGS = 6
-# The shares of a cell's radius by which the packet may move in half a step.
+# The distances by which the packet may move in half a step, as shares of a cell's radius. Each is tried.
 _DRIFTS = 1.0, 0.5, 0.25, 0.12
 
 
 class CarrierFamily(DesignFamily):
-    """On the `base` mesh, halved as often as need be."""
+    """Proposes polynomials with a carrier on the `base` mesh, which is halved as often as needed."""
 
     def __init__(self, problem: Problem, base: Subdivision, packet: Packet, span: float) -> None:
         self.problem = problem
@@ -40,7 +41,7 @@ class CarrierFamily(DesignFamily):
 
     @staticmethod
     def suits(problem: Problem, packet: Packet) -> bool:
-        """Whether nothing inside the domain turns the packet, and the carrier is worth having."""
+        """Whether the medium is uniform, and the packet's mean wavevector is larger than its spread."""
         domain = Domain(problem)
         potentials = domain.potential(np.asarray(domain.centres), domain.all_cells).real
         uniform = not (

@@ -1,4 +1,7 @@
-"""`tune` from a tolerance: find a reference, and search the families that suit the problem."""
+"""`tune` from a tolerance: compute a reference, and search the families of designs that suit the problem.
+
+The constants are heuristics.
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -33,11 +36,12 @@ from .search import SAFETY, FamilyResult, Search
 from .validator import DesignTrial, Validator, check_times, reference_on_cells, solved
 from .waves import WaveFamily
 
-# Shares of the tolerance: for the reference, for the waves that are ignored, and for an open side's echo.
+# Shares of the tolerance: for the reference's error, for the waves that are ignored, and for the reflection
+# from an open side.
 _REFERENCE = 1 / 4
 _NEGLIGIBLE = 1 / 20
 _REFLECTION = 1 / 4
-# A reference from the family of waves is designed for this share.
+# A reference from the family of waves is designed for this share of the tolerance.
 _RICHER = 1 / 40
 # If its residual is over this multiple of the tolerance, a richer one is not worth trying.
 _UNSUITED = 30
@@ -48,7 +52,7 @@ Report = Callable[[str], None]
 
 
 def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tuned:
-    """`report` is told of each stage."""
+    """The cheapest settings that meet `tol`. `report` is called with the name of each stage."""
     problem = on_host(problem)
     check_potential(problem, float(clock.t1 - clock.t0))
     whole = Clock(clock.t0, clock.t1, Schedule(1))
@@ -60,12 +64,12 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
 
 
 def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: Report) -> Tuned:
-    """`whole` is the run as one slab."""
+    """Choose between a grid, products of waves, and the other families. `whole` is the run as one slab."""
     on_grid = _on_grid(problem, whole, tol, report) if suits_grid(problem, whole, tol) else None
     if problem.terms_needing_polynomials:
         return on_grid[0] if on_grid else _as_solved(problem, whole, tol)
-    is_rival = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, whole, tol))
-    found = _by_products(problem, clock, tol, report) if is_rival else None
+    try_products = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, whole, tol))
+    found = _by_products(problem, clock, tol, report) if try_products else None
     if on_grid and (found is None or on_grid[1] < found.trial.design.seconds):
         return on_grid[0]
     trial, path = found or _by_automatic_solve(problem, clock, tol, report)
@@ -79,7 +83,7 @@ def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: 
 
 
 def _on_grid(problem: Problem, clock: Clock, tol: float, report: Report) -> tuple[Tuned, float] | None:
-    """The best settings on a grid and their seconds, unless the reference is cheaper to get on cells."""
+    """The best settings on a grid, and their predicted seconds. None if cells give a reference sooner."""
     report("reference")
     request = Request.of(problem, clock, Options(), _REFERENCE * tol)
     on_cells = OnCells(request, None, Flux())
@@ -90,7 +94,7 @@ def _on_grid(problem: Problem, clock: Clock, tol: float, report: Report) -> tupl
 
 
 def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
-    """The automatic solve's own settings, with its warning if it has one. No family knows iterated slabs."""
+    """The automatic solve's own settings, with its warning if it has one. No family covers iterated slabs."""
     solution = adapt(problem, clock, None, None, Options(save="final"), tol)
     solution.status.report_with(solution.chosen.details)
     others = solution.settings
@@ -100,9 +104,10 @@ def _as_solved(problem: Problem, clock: Clock, tol: float) -> Tuned:
 
 
 def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> FamilyResult | None:
-    """Among the products of waves, if they suit. A far richer one is then the reference.
+    """Search among products of 1D waves, if they suit the problem. A far richer product is the reference.
 
-    Its residual, on a rule for twelve digits, vouches for it whatever the model may have missed.
+    The reference is accepted by its residual, on a quadrature rule for twelve digits. So it is reliable even
+    if the family's model of the error is wrong.
     """
     band = measure_band(problem, clock, _NEGLIGIBLE * tol)
     span = float(clock.t1 - clock.t0)
@@ -133,10 +138,10 @@ def _by_products(problem: Problem, clock: Clock, tol: float, report: Report) -> 
 
 
 def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Report) -> FamilyResult:
-    """With that as the reference. Its own settings serve if no others pass."""
+    """Search with the automatic solve as the reference. Its own settings are returned if no others pass."""
     report("reference")
     line = problem.mesh.dim == 1
-    # In 1D every slab is kept, for the spectrum to be read.
+    # In 1D every slab is kept, so that the spectrum can be taken from the solution.
     reference = reference_on_cells(
         problem, clock, _REFERENCE * tol, None if line else check_times(problem, clock)
     )
@@ -161,7 +166,7 @@ def _by_automatic_solve(problem: Problem, clock: Clock, tol: float, report: Repo
 
 
 def _families(problem: Problem, clock: Clock, reference: SlabRun, tol: float) -> Iterator[DesignFamily]:
-    """From the one that promises most to the one that suits any problem."""
+    """The families to search, from the most promising to the one that suits any problem."""
     strategy = first_proposal(problem, clock, None, tol)[0]
     span = float(clock.t1 - clock.t0)
     if isinstance(strategy, WindowStrategy):

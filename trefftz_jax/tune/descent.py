@@ -1,4 +1,7 @@
-"""The optimiser's loop, on the host, around one compiled value and gradient."""
+"""The optimiser's loop.
+
+It runs on the host, and calls one compiled function for the value and the gradient.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -50,12 +53,15 @@ def quasi_newton(objective: Objective, x: NDArray) -> Iterator[tuple[NDArray, fl
 
 
 def stalled(values: list[float], iterations: int, gain: float) -> bool:
-    """Whether the last so many `iterations` have lowered the values by less than the `gain`."""
+    """Whether the last `iterations` values have fallen by less than the `gain`."""
     return len(values) > iterations and values[-iterations] - values[-1] < gain
 
 
 def optax_descent(optimizer: optax.GradientTransformation, loss: Callable) -> Callable:
-    """Like `quasi_newton`, for any optax optimiser. `loss(x, slabs)` is traced only by line searches."""
+    """A function like `quasi_newton`, for any optax optimiser.
+
+    `loss(x, slabs)` is traced only if the optimiser has a line search.
+    """
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit

@@ -1,4 +1,4 @@
-"""Settings for a solve as `tune` varies them, and the families that propose them."""
+"""The settings that `tune` varies on cells, and the interface of the families that propose them."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -17,17 +17,18 @@ from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from ..survey import Subdivision
 
-# In 1D a face is sampled only in time. With far fewer times than energies, the march can turn unstable.
+# In 1D a face is sampled only in time, and with far fewer times than energies the march can be unstable. So
+# the rule in time is chosen for this share of the basis's degree, instead of `MIMIC`. It is a heuristic.
 _MIMIC_IN_TIME = 0.85
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
-    """A discretisation.
+    """The settings of a solve on cells, with their predicted cost.
 
     Attributes:
-        cost: The predicted seconds of a warm solve, as a function of the steps.
-        quadrature: None for the default, which is far finer than is needed.
+        cost: The predicted seconds of a compiled solve, as a function of the number of steps.
+        quadrature: None for the default rule, which is far finer than is needed.
     """
 
     subdivision: Subdivision
@@ -50,7 +51,7 @@ class Design:
         return Clock(whole.t0, whole.t1, Schedule(self.steps))
 
     def with_least_rule(self, problem: Problem, whole: Clock) -> "Design":
-        """With about the coarsest quadrature that the march does not flag."""
+        """The design with about the coarsest quadrature for which the march raises no flag."""
         problem = self.subdivision.of(problem)
         clock = self.clock(whole)
         plan = make_plan(problem, self.basis, clock, Options(save="final"), on_host=True)
@@ -71,8 +72,8 @@ class Design:
 
 
 class DesignFamily(ABC):
-    """Designs of one kind for one problem."""
+    """Proposes designs of one kind for one problem."""
 
     @abstractmethod
     def design(self, error: float) -> Design | None:
-        """The cheapest that should have this relative error, by a model that may be off by some factor."""
+        """The cheapest design that should have this relative error. The model may be off by some factor."""

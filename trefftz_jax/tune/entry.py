@@ -1,7 +1,9 @@
-"""The door to `tune`: check the arguments, and pick one of its two jobs."""
+"""The entry point of `tune`: check the arguments, and pick one of its two jobs."""
 
+from collections.abc import Callable
 from typing import Any
 
+import optax
 from tqdm import tqdm
 
 from .._tracing import compiling, is_traced
@@ -24,13 +26,13 @@ def tune(
     basis: Basis | None = None,
     *,
     tol: float | None = None,
-    exact: Any = None,
+    exact: Callable[..., Any] | None = None,
     t0: Any = None,
     flux: Flux | None = None,
     form: str = "free",
     real: bool = False,
     per: str | None = None,
-    optimizer: Any = None,
+    optimizer: optax.GradientTransformation | None = None,
     iterations: int = 150,
     starts: int = 4,
     seed: int = 0,
@@ -41,22 +43,23 @@ def tune(
     From a tolerance it chooses the cells, the functions, the steps, the quadrature and the flux, for solves
     that will be repeated, and checks them against a more accurate solution. Only `t0` and `progress` apply.
 
-    With a basis it minimises the DG error or, without `exact`, the residual. The result is never worse over
-    the whole horizon than `basis`, by a finer quadrature than the one that it was tuned with.
+    With a basis it minimises the DG error or, without `exact`, the residual. The result is never worse than
+    `basis` over the whole run. That is checked with a finer quadrature than the one used in tuning.
 
     Args:
         problem, t1, steps, basis, t0, flux: As for `solve`. A given flux stays fixed. If there is none, one
             is tuned at the end, and returned if it does clearly better than the default.
-        tol: The L2 error, over the norm of ψ at that time or a third of its largest. By default 1e-4.
+        tol: The L2 error at any time, over the norm of ψ at that time. Once ψ has fallen under a third of
+            its largest norm, the error is measured against that third. The default is 1e-4.
         exact: The exact solution `exact(x, …, t)`.
         form: For plane waves, "free" wavevectors, or the "paper"'s wavenumbers and angles.
         real: Keep real wavenumbers real.
-        per: Who gets plane waves of their own: each "region", each "cell", or the "mesh" as a whole.
+        per: What gets plane waves of its own: each "region", each "cell", or the "mesh" as a whole.
             By default each region; or each cell, if the potential varies and no region is named.
         optimizer: Any optax optimiser. It sees parameters of size about 1. By default L-BFGS.
-        iterations: The most iterations from each start, and again for the polish.
-        starts: The most starting points: `basis`, then the data's own spectrum, and then random ones.
-        seed: For these.
+        iterations: The limit on the iterations from each starting point, and again on the final descent.
+        starts: The limit on the starting points: `basis`, the data's own spectrum, and then random ones.
+        seed: The seed of the random starting points.
         progress: Show a progress bar.
     """
     check_call(problem, basis, flux, "double")

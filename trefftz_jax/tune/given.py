@@ -1,9 +1,13 @@
-"""Tuning a given basis: descend from a few starts, and then polish the best over the whole horizon."""
+"""Tune a basis that the user gives: descend from a few starting points, and then on from the best of them.
+
+The constants are heuristics.
+"""
 
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import optax
 from numpy.typing import NDArray
 from tqdm import tqdm
 
@@ -25,22 +29,23 @@ from .result import Tuned
 
 # The digits to which the quadrature must integrate the waves.
 _DIGITS = 4
-# A loss under the first share of ψ's norm is round-off. Under the second, no other start is needed.
+# A loss under the first share of ψ's norm is round-off. Under the second, no other starting point is tried.
 _FLOOR = 1e-10
 _GOOD = 1e-6
-# Over this share, a basis damps the solution away, and the loss over the whole horizon is flat.
+# If the loss is over this share of ψ's norm, the basis damps the solution away. The loss over the whole run
+# is then too flat to descend on.
 _DAMPED = 0.3
-# A descent ends once so many iterations have gained less than this share.
+# A descent ends once this many iterations have lowered the loss by less than this share.
 _STALLED = 15, 2e-3
 # The flux is changed only if the error then falls to this share.
 _WORTHWHILE = 0.9
 
 Path = list[tuple[NDArray, float, int]]
-"""Parameters, their loss, and the slabs over which that was measured."""
+"""For each iterate: the parameters, the logarithm of their loss, and the slabs that it was measured over."""
 
 
 class Freedom(NamedTuple):
-    """What may vary; see `tune`."""
+    """The arguments of `tune` that say which parameters may vary."""
 
     form: str
     real: bool
@@ -48,9 +53,9 @@ class Freedom(NamedTuple):
 
 
 class Effort(NamedTuple):
-    """How to search; see `tune`."""
+    """The arguments of `tune` that say how to search."""
 
-    optimizer: Any
+    optimizer: optax.GradientTransformation | None
     iterations: int
     starts: int
     seed: int
@@ -72,6 +77,7 @@ def tune_basis(
     effort: Effort,
     progress: bool,
 ) -> Tuned:
+    """Optimise the basis's parameters and, unless one is given, the flux. See `tune` for the arguments."""
     plan = make_plan(problem, basis, clock, Options(save="final"))
     domain = Domain(problem, plan.layer)
     first = plan.sharing.classes.first
@@ -92,7 +98,7 @@ def tune_basis(
     )
 
     def checked(basis: Basis, flux: Flux) -> _CheckedBasis:
-        """Over the whole horizon, by a finer rule and with the data checked."""
+        """The loss over the whole run, by a finer quadrature rule."""
         robin = any(isinstance(c, Robin) for c in problem.boundary.values())
         options = Options(orders.finer(3), "all" if robin else "final")
         solution = march(problem, basis, flux, clock, options, continues=False)
@@ -114,7 +120,7 @@ def tune_basis(
                 flux_of = fluxes(problem, best.basis)
                 both = loss.of(lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])), distance_from(state))
                 x, value, _ = descents.with_flux(both, path[-1][0])[-1]
-                before = distance_from(state)(found, None)
+                before = distance_from(state)(found, clock.schedule.steps)
                 other = checked(*both.build(x))
                 if other.loss < best.loss and np.exp(2 * value) < _WORTHWHILE**2 * before:
                     best = other
@@ -128,7 +134,7 @@ def tune_basis(
 
 
 def _generous_rule(problem: Problem, clock: Clock, plan: Plan, basis: Basis, wavenumber: float) -> Orders:
-    """With room for waves well beyond the data's. Only in 1D are points cheap."""
+    """A quadrature rule that also integrates waves well beyond the data's. It has most to spare in 1D."""
     dim = problem.mesh.dim
     domain = Domain(problem, plan.layer)
     fast = PlaneWaves(wavevectors=np.outer([0, 1.5 * wavenumber], np.eye(dim)[0]))
@@ -141,6 +147,8 @@ def _generous_rule(problem: Problem, clock: Clock, plan: Plan, basis: Basis, wav
 
 
 class _Descents:
+    """Runs the descents from several starting points. All values are logarithms of the loss."""
+
     def __init__(self, loss: Loss, parameters: Parameters, effort: Effort, bar: tqdm) -> None:
         self.loss = loss
         self.parameters = parameters
@@ -156,7 +164,8 @@ class _Descents:
         rng = np.random.default_rng(self.effort.seed)
         paths = [[(start, self._over_all(start), self.whole)]]
         guess = min(from_spectrum if self.effort.starts > 1 else (), key=self._over_all, default=None)
-        # Waves that arise later, such as reflected ones, are unknown to the first slab.
+        # Waves that arise later, such as reflected ones, do not show in the first slab. So a guess that is
+        # good enough descends over the whole run.
         if guess is not None and self._over_all(guess) < self.norm + np.log(_DAMPED):
             paths.append(self._descend(self.parameters.nudged(guess, rng), self.whole, tied=True))
         values = [path[-1][1] for path in paths]
@@ -173,11 +182,14 @@ class _Descents:
         return path + self._descend(path[-1][0], self.whole, tied=False)
 
     def flux_may_help(self, value: float) -> bool:
-        """A user's optimiser was set up for the basis alone."""
+        """Whether to tune the flux too.
+
+        That is never done with a user's optimiser, which was set up for the basis.
+        """
         return self.custom is None and np.log(_GOOD) < value - self.norm < np.log(_DAMPED)
 
     def with_flux(self, loss: Loss, x: NDArray) -> Path:
-        """On from x, for a `loss` whose last two parameters are the flux's."""
+        """Descend on from x, for a `loss` whose last two parameters are those of the flux."""
         self.loss = loss
         return self._descend(np.append(x, [0.0, 0.0]), self.whole, tied=False)
 
@@ -185,7 +197,7 @@ class _Descents:
         return self.loss.with_gradient(x, self.whole)[0]
 
     def _descend(self, x: NDArray, slabs: int, tied: bool) -> Path:
-        """The path from x to its best iterate."""
+        """The path from x to its best iterate. If `tied`, cells of equal V keep equal parameters."""
 
         def objective(y: NDArray) -> tuple[float, NDArray]:
             value, gradient = self.loss.with_gradient(y, slabs)

@@ -1,7 +1,8 @@
 """The cheapest grid and steps that meet a tolerance, for a march along the axes that will be repeated.
 
-A far more accurate automatic solve is the reference, and shows where ψ goes and with which wavenumbers. From
-its grid, one thing after another is made cheaper for as long as the error against the reference allows.
+A far more accurate automatic solve is the reference, and shows where ψ goes and with which wavenumbers.
+Starting from its grid, the steps, the axes and the open sides are made cheaper in turn, for as long as the
+error against the reference allows. The constants are heuristics.
 """
 
 import logging
@@ -34,22 +35,23 @@ from .validator import LEAST_NORM, check_times
 
 _log = logging.getLogger("trefftz_jax")
 
-# An axis of cells is tried with top modes that hold these multiples of the tolerance.
+# An axis of cells is refitted so that its top modes hold these multiples of the tolerance, in turn.
 _AMPLITUDES = 0.3, 1.0, 2.0, 4.0, 8.0, 16.0, 32.0
 # The steps, or an axis's waves, are cut by the first of these factors that keeps the error under its limit.
 _FEWER = 0.6, 0.8, 0.9, 0.96
-# The error may rise to these shares of the tolerance in turn. Each change so gets a part of it, and the first
-# does not take all.
+# The error may rise to these shares of the tolerance in turn. So the first kind of change cannot use up the
+# whole tolerance.
 _LIMITS = 0.45, 0.7, SAFETY
-# The search ends once its runs have taken about so many seconds.
+# The search ends once the predicted time of its runs adds up to this many seconds.
 _PATIENCE = 90.0
 
 
 @dataclass(frozen=True)
 class _GridDesign:
-    """A grid with its open sides, and its steps as `Steps.groups` takes them.
+    """A grid with its open sides and its steps.
 
     Attributes:
+        count, refinement: The steps, as `Steps.groups` takes them.
         passed: For each axis of cells, how many of the `_AMPLITUDES` it has been fitted to.
     """
 
@@ -73,7 +75,7 @@ class _GridTrial:
 
 
 def cheapest_grid(reference: GridOutcome, tol: float, report: Callable[[str], None]) -> tuple[Tuned, float]:
-    """The settings, and about the seconds that a compiled solve with them takes."""
+    """The cheapest settings on a grid, and the predicted seconds of a compiled solve with them."""
     search = _GridTuner(reference, tol)
     best = search.first
     path = [best]
@@ -100,6 +102,8 @@ def cheapest_grid(reference: GridOutcome, tol: float, report: Callable[[str], No
 
 
 class _GridTuner:
+    """Proposes cheaper grids, and measures their error against the `reference`."""
+
     def __init__(self, reference: GridOutcome, tol: float) -> None:
         self.reference = reference
         self.proposal = reference.proposal
@@ -163,7 +167,7 @@ class _GridTuner:
         return _GridTrial(candidate, run, error if np.isfinite(distance) else np.inf, seconds)
 
     def changes(self) -> Iterator[Callable[[_GridDesign], Iterator[_GridDesign]]]:
-        """Each gives the candidates that are cheaper in one respect, the boldest first."""
+        """Functions that each yield designs which are cheaper in one respect, the largest saving first."""
         yield self._with_fewer_steps
         for j, axis in enumerate(self.reference.run.grid.axes):
             if isinstance(axis, WaveAxis):
@@ -190,7 +194,7 @@ class _GridTuner:
             yield replace(candidate, grid=replace(grid, axes=axes))
 
     def _with_fewer_nodes(self, j: int, candidate: _GridDesign) -> Iterator[_GridDesign]:
-        """On an axis of cells, by the next amplitude that makes it smaller."""
+        """The design with an axis of cells refitted to the next amplitude that makes it smaller."""
         run, interval = self.reference.run, self.proposal.interval(j)
         axis = run.grid.axes[j]
         assert run.occupation is not None and isinstance(axis, CellAxis)
@@ -205,9 +209,10 @@ class _GridTuner:
                 return
 
     def _with_fewer_waves(self, j: int, is_shorter: bool, candidate: _GridDesign) -> Iterator[_GridDesign]:
-        """On an axis that `is_shorter` by as much, or else over a narrower band.
+        """Designs with fewer waves on axis j: on a shorter axis if `is_shorter`, or else a narrower band.
 
-        Plane waves are the quickest, and need no room for ψ to fall off before an end. So they come first.
+        Plane waves are the quickest, and ψ need not fall to zero before their ends. So they are tried before
+        sines.
         """
         run, axis = self.reference.run, candidate.grid.axes[j]
         seen = run.grid.axes[j]
@@ -248,7 +253,7 @@ class _GridTuner:
 
 
 def _fullest(places: NDArray, shares: NDArray, width: float, starts: NDArray) -> float:
-    """The one of the `starts` from which a window of that width leaves out the least of the shares."""
+    """The one of the `starts` at which a window of that `width` leaves out the least of the `shares`."""
     order = np.argsort(places)
     places, shares = places[order], shares[order] + 1e-300
     # The logarithms of the tails are smooth, so they can be interpolated.

@@ -1,14 +1,14 @@
 """What the descent minimises: the logarithm of the residual, or of an error."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
-from .._tracing import program
+from .._tracing import AnyArray, program
 from ..basis import Basis
 from ..dg import norms
 from ..dg.orders import Orders, needed
@@ -18,20 +18,20 @@ from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem
 from ..solution import Solution, on_cells
 
-Build = Callable[[Any], tuple[Basis, Flux]]
-"""From a real vector, which may be traced."""
+Build = Callable[[AnyArray], tuple[Basis, Flux]]
+"""Makes the basis and the flux from a real vector, which may be traced."""
 
 
-Measure = Callable[[Solution, Any], jax.Array]
-"""The square of an error, for a solution over so many slabs."""
+Measure = Callable[[Solution, int | jax.Array], jax.Array]
+"""The square of an error, from a solution and the number of slabs that it has run for."""
 
 
-def residual(solution: Solution, slabs: Any) -> jax.Array:
+def residual(solution: Solution, slabs: int | jax.Array) -> jax.Array:
     return solution.runs[0].tally.losses.sum()
 
 
 def dg_error(exact: Function) -> Measure:
-    def measure(solution: Solution, slabs: Any) -> jax.Array:
+    def measure(solution: Solution, slabs: int | jax.Array) -> jax.Array:
         end = solution.runs[0].clock.edge(slabs)
         return norms.dg_squared(residual(solution, slabs), solution.error(exact).l2_at(end))
 
@@ -39,11 +39,12 @@ def dg_error(exact: Function) -> Measure:
 
 
 class Loss:
-    """Over the first slabs of a run: one program for any number of them.
+    """The loss over the first slabs of a run. One compiled program serves any number of slabs.
 
     Args:
-        digits: Waves that the `orders` integrate to fewer digits could cheat, so their loss is infinite.
-        quick: Compile with little effort.
+        digits: The loss is infinite if the `orders` integrate the waves to fewer digits than this. Otherwise
+            the optimiser could lower the loss by outgrowing the quadrature.
+        quick: Whether to compile with little optimisation.
     """
 
     def __init__(
@@ -66,10 +67,12 @@ class Loss:
         self._compiled = program()(jax.value_and_grad(self._value, has_aux=True))
 
     def of(self, build: Build, measure: Measure) -> "Loss":
-        """Another on the same run and rule."""
+        """Another loss on the same run and the same quadrature rule."""
         return Loss(self.problem, self.clock, build, self.orders, self.digits, measure, self.quick)
 
-    def _value(self, x: Any, slabs: Any) -> tuple[Any, Any]:
+    def _value(
+        self, x: Float[AnyArray, " parameters"], slabs: int | jax.Array
+    ) -> tuple[jax.Array, jax.Array]:
         basis, flux = self.build(x)
         options = Options(self.orders, "final", brief=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
@@ -82,7 +85,7 @@ class Loss:
         fits = (need <= np.array([*self.orders.space, self.orders.time])).all()
         return jnp.where(fits & jnp.isfinite(square), jnp.log(square + 1e-300) / 2, jnp.inf), run.tally.peak
 
-    def __call__(self, x: Any, slabs: Any) -> Any:
+    def __call__(self, x: Float[AnyArray, " parameters"], slabs: int | jax.Array) -> jax.Array:
         return self._value(x, slabs)[0]
 
     def norm(self, x: NDArray) -> float:

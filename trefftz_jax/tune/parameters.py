@@ -1,4 +1,4 @@
-"""A basis as one real vector, which is what an optimiser wants."""
+"""Flatten the parameters of a basis into one real vector for an optimiser, and build the basis from it."""
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
@@ -26,10 +26,13 @@ def default_wavenumber(problem: Problem, basis: Basis) -> float:
 
 
 class Parameters:
-    """The numbers of a basis that may vary, each over a typical size so that units do not matter.
+    """The numbers of a basis that may vary. Each is divided by a typical size, so that units do not matter.
 
     Attributes:
-        start: The vector of the basis that went in.
+        parts: For each array of parameters: its first value, its typical size, and whether it holds
+            wavenumbers.
+        cellwise: The indices of the parts that have a row for each cell.
+        start: The vector of the given basis.
         waves: Which entries are wavenumbers, or their real or imaginary parts.
         imaginary: Which entries are imaginary parts.
     """
@@ -40,7 +43,7 @@ class Parameters:
         self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
         self.parts: list[tuple[NDArray, float, bool]] = []
         self.cellwise: set[int] = set()
-        # For the parts that have one: their value by a guess from the data's spectrum.
+        # For some parts, a function that gives their value for a guess from the data's spectrum.
         self._guessers: dict[int, Callable[[Guess], NDArray]] = {}
         self._build = self._add(basis, problem.mesh.dim, None)
         if not self.parts:
@@ -59,7 +62,10 @@ class Parameters:
         return np.unique(domain.potential(domain.centres, domain.all_cells), return_inverse=True)[1]
 
     def tied(self, vector: NDArray) -> NDArray:
-        """The mean over cells of equal V, for parameters that each cell has. These are hard to find alone."""
+        """The vector with each cell's parameters averaged over the cells of equal V.
+
+        The parameters of a single cell have too little effect on the loss to be found one by one.
+        """
         if not self.cellwise:
             return vector
         groups, pieces, at = self._equal_cells, [], 0
@@ -74,6 +80,7 @@ class Parameters:
         return np.concatenate(pieces)
 
     def guessed(self, guess: Guess) -> NDArray:
+        """The vector for a guess from the data's spectrum."""
         pieces = []
         for place, (start, scale, _) in enumerate(self.parts):
             value = self._guessers[place](guess).reshape(start.shape) if place in self._guessers else start
@@ -81,7 +88,7 @@ class Parameters:
         return np.concatenate(pieces, axis=None)
 
     def nudged(self, vector: NDArray, rng: np.random.Generator) -> NDArray:
-        """Off the real axis, where a real basis is a saddle."""
+        """The vector with small random imaginary parts. A real basis is a saddle point of the loss."""
         return vector + 0.02 * self._noise(rng) * self.imaginary
 
     def random(self, rng: np.random.Generator) -> NDArray:
@@ -103,7 +110,7 @@ class Parameters:
         return self._build(values)
 
     def _vary(self, value: Any, scale: float | None = None) -> int:
-        """Register an array, and return its place. Without a scale it holds wavenumbers."""
+        """Add an array to the `parts`, and return its index. Without a `scale` it holds wavenumbers."""
         value = np.asarray(value)
         if scale is None and not self.real:
             value = value.astype(complex)
@@ -114,7 +121,10 @@ class Parameters:
         self._guessers[place] = lambda guess: value(guess if axis is None else guess.along(axis))
 
     def _add(self, basis: Basis, dim: int, axis: int | None) -> Callable[[list], Basis]:
-        """Register the parameters of a basis, or of one `axis`'s factor. Returns what builds it from all."""
+        """Register the parameters of a basis, or of a product's factor on an `axis`.
+
+        Returns a function that builds this basis from the values of all parts.
+        """
         if isinstance(basis, PlaneWaves):
             return self._add_waves(basis, dim, axis)
         if isinstance(basis, Product):
@@ -193,8 +203,11 @@ class Parameters:
 
         return build
 
-    def _groups(self, basis: PlaneWaves) -> tuple[Any, NDArray]:
-        """Who gets waves of their own (None, region names, or "cells"), and a cell of each."""
+    def _groups(self, basis: PlaneWaves) -> tuple[list[str] | str | None, NDArray]:
+        """The groups of cells that get waves of their own, and one cell of each group.
+
+        The groups are None for the whole mesh, a list of region names, or "cells".
+        """
         problem, topology, given = self.problem, self.problem.mesh.topology, basis.wavevectors
         names, per = _regions(problem, given), self.per
         if per is None:

@@ -1,4 +1,7 @@
-"""Gradient descent on a design's energies, wavenumbers or carrier, and the flux."""
+"""Improve a design by gradient descent on its energies, wavenumbers or carrier, and on its flux.
+
+The constants are heuristics.
+"""
 
 from dataclasses import replace
 from itertools import islice
@@ -20,9 +23,11 @@ from .parameters import default_wavenumber
 
 # A parameter of size 1 moves the waves by this share of their range.
 _WAVE_SCALE = 0.05
-# The flux keeps αβ = ¼, with α within this factor of the default. A weaker penalty cannot then cheat.
+# The flux keeps αβ = ¼, and α stays within this factor of its default. Otherwise a weaker penalty would lower
+# the residual without lowering the error.
 _FLUX_RANGE = 3.0
-# The descent may take so many predicted seconds, and a value with its gradient costs so many solves.
+# The descent may take this many predicted seconds. A value with its gradient costs as much as this many
+# solves.
 _PATIENCE = 40.0
 _GRADIENT = 6
 _ITERATIONS = 40
@@ -32,7 +37,10 @@ Path = list[tuple[Design, float]]
 
 
 def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> Path:
-    """The descent from a design with a quadrature, until it stalls or the relative residual is `enough`."""
+    """The descent from a design that has a quadrature.
+
+    It ends if it stalls, or the residual is small `enough`.
+    """
     assert design.quadrature is not None
     iterations = min(_ITERATIONS, int(_PATIENCE / (2 * _GRADIENT * design.seconds)))
     if iterations < 2:
@@ -50,7 +58,7 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> P
         flux = Flux(wavenumber=wavenumber * _FLUX_RANGE ** namespace(x).tanh(x[0] / 2))
         return jax.tree.unflatten(structure, moved).with_fields(), flux
 
-    # The waves get room to spread, and are checked on their own rule afterwards.
+    # The descent has a slightly finer rule, so that the waves may move apart. They are checked afterwards.
     orders = Orders(tuple(n + 1 + n // 12 for n in design.quadrature.space), design.quadrature.time + 1)
     loss = Loss(problem, clock, build, orders, DIGITS, quick=design.seconds < 0.02)
     start = np.zeros(places[-1])

@@ -4,6 +4,7 @@ import os
 from dataclasses import dataclass, field
 from typing import Any
 
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..basis import Basis
@@ -17,10 +18,10 @@ class Tuned:
 
     Attributes:
         basis: The best basis seen; or the grid, for a march along its axes.
-        flux: The flux that goes with it, and defines the norm. Pass it to `solve` with the basis. A grid
-            has none.
+        flux: The flux that goes with the basis, and that defines the norm. Pass it to `solve` with the
+            basis. A grid has none.
         history: The DG error, or the residual, along the way to `basis`. The first entry is that of the
-            basis that went in, and the last that of `basis`; both are over the whole horizon.
+            basis that went in, and the last that of `basis`; both are over the whole run.
         slabs: Over how many slabs each entry of `history` was measured.
         path: The basis at each entry.
         estimate: After tuning for `tol`, the relative error that the check found; else None.
@@ -28,8 +29,8 @@ class Tuned:
 
     basis: Basis | Grid
     flux: Flux | None
-    history: NDArray
-    slabs: NDArray
+    history: Float[NDArray, " entries"]
+    slabs: Int[NDArray, " entries"]
     path: tuple[Basis | Grid, ...]
     estimate: float | None = None
     _others: dict[str, Any] = field(default_factory=dict)

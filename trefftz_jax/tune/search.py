@@ -1,7 +1,8 @@
 """The search within one family of designs.
 
-Its model proposes the counts, and trials correct the model. Gradient descent then moves the waves and the
-flux, and what that gains is spent on fewer steps.
+The family's model proposes the numbers of cells, functions and steps, and trials correct that model. Gradient
+descent then moves the waves and the flux, and the accuracy that this gains is spent on fewer steps. The
+constants are heuristics.
 """
 
 from collections.abc import Callable
@@ -16,20 +17,25 @@ from .design import Design, DesignFamily
 from .polish import Path, polished
 from .validator import COARSE, DesignTrial, Validator
 
-# The descent starts from a design whose error is about this multiple of the tolerance, and no more than that.
-_BOLD = 1.2
-_TOO_BOLD = 2.5
-_ROUNDS = 4
-# While nothing passes, the aim falls by the first factor. A design is tried if it costs the second more.
+# The descent starts from a design whose error is about the first multiple of the tolerance, and at most the
+# second.
+_START_ERROR = 1.2
+_MOST_START_ERROR = 2.5
+# The limit on the trials that correct the model. The other loops have a small multiple of it.
+_TRIES = 4
+# While no design passes, the model's aim falls by the first factor. A new design is tried only if it costs
+# more than the last by the second factor.
 _STRICTER = 1.4
-_DEARER = 1.08
+_COSTLIER = 1.08
 # A family that misses by this factor, also after a correction, does not suit the problem.
 _HOPELESS = 20
-# Under this share of the tolerance, the waves are the data's own, and a descent has nothing to gain.
+# If the error is under this share of the tolerance, the basis holds the data's own waves, and a descent has
+# nothing to gain.
 _EXACT = 1e-2
 # Fewer steps are tried only if they bring the cost down to this share.
 _WORTHWHILE = 0.98
-# Settings keep this share of the tolerance in hand, as the error is known only at a few times.
+# A design passes if its error is under this share of the tolerance, as the error is known only at a few
+# times.
 SAFETY = 0.95
 
 
@@ -41,7 +47,11 @@ class FamilyResult(NamedTuple):
 
 
 class Search:
-    """`report` is told of each stage. No design passes that raises a flag, unless that is `excused`."""
+    """Searches families for the cheapest design that meets `tol`.
+
+    `report` is called with the name of each stage. A design that raises a flag fails, unless that flag is
+    `excused`.
+    """
 
     def __init__(
         self,
@@ -58,10 +68,10 @@ class Search:
         self.excused = excused
 
     def within(self, family: DesignFamily, most_seconds: float = np.inf) -> FamilyResult | None:
-        """The best of a family, if any design passes at under the `most_seconds` seconds."""
+        """The best design of a family, if one passes and its predicted time is under `most_seconds`."""
         self.validator.trials.clear()
         self.report("counts")
-        aim = self._calibrated(family, self.tol, _BOLD * self.tol, most_seconds)
+        aim = self._calibrated(family, self.tol, _START_ERROR * self.tol, most_seconds)
         if min((trial.error for trial in self.validator.trials), default=np.inf) > _HOPELESS * self.tol:
             return None
         near = self._near()
@@ -74,12 +84,12 @@ class Search:
         self.report("check")
         self._fewest_steps(path[-1][0] if path else design)
         last = design
-        for _ in range(3 * _ROUNDS):
+        for _ in range(3 * _TRIES):
             if self._best() is not None:
                 break
             aim /= _STRICTER
             other = family.design(aim)
-            if other is not None and _DEARER * last.seconds < other.seconds < most_seconds:
+            if other is not None and _COSTLIER * last.seconds < other.seconds < most_seconds:
                 path = []
                 last = other
                 self._fewest_steps(other)
@@ -87,14 +97,18 @@ class Search:
         return FamilyResult(best, path) if best and best.design.seconds < most_seconds else None
 
     def _calibrated(self, family: DesignFamily, aim: float, wanted: float, most_seconds: float) -> float:
-        """Try designs until one has about the `wanted` error. Returns what to ask of the model for that."""
+        """Try designs until one has about the `wanted` error.
+
+        Returns the aim at which the model gives that.
+        """
         tried = set()
-        for _ in range(_ROUNDS):
+        for _ in range(_TRIES):
             design = family.design(aim)
             if design is None or design.seconds in tried or design.seconds > most_seconds:
                 break
             tried.add(design.seconds)
-            # Each size of basis has its own programs. Once a trial is near, two sizes must do.
+            # Each size of basis needs its own compilation. So in 1D, once a trial is near, no third size is
+            # tried.
             sizes = {
                 size(own.basis, self.problem.mesh.dim)
                 for own in (design, *(t.design for t in self.validator.trials))
@@ -113,7 +127,7 @@ class Search:
         return aim
 
     def _near(self) -> list[DesignTrial]:
-        return [trial for trial in self.validator.trials if trial.error <= _TOO_BOLD * self.tol]
+        return [trial for trial in self.validator.trials if trial.error <= _MOST_START_ERROR * self.tol]
 
     def _passes(self, trial: DesignTrial) -> bool:
         return trial.error <= SAFETY * self.tol and trial.flags <= self.excused
@@ -123,9 +137,9 @@ class Search:
         return min(passed, key=_seconds, default=None)
 
     def _on_least_rule(self, design: Design) -> DesignTrial:
-        """On a rule that resolves the data too."""
+        """A trial on the coarsest quadrature rule that resolves both the basis and the data."""
         trial = self.validator(design.with_least_rule(self.problem, self.clock))
-        for _ in range(_ROUNDS):
+        for _ in range(_TRIES):
             if not trial.flags & COARSE:
                 break
             assert trial.design.quadrature is not None
@@ -138,7 +152,7 @@ class Search:
         """Add trials with more steps until one passes, or with fewer until one fails; and then bisect."""
         trial = self._on_least_rule(design)
         failed, passed = (0, design.steps) if self._passes(trial) else (design.steps, None)
-        for _ in range(2 * _ROUNDS):
+        for _ in range(2 * _TRIES):
             steps = trial.design.steps
             if passed is None:
                 steps += 1 + steps // 5

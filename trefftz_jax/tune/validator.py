@@ -1,4 +1,4 @@
-"""The independent check: a design is solved, and held against a far more accurate solution."""
+"""The independent check of a design: solve with it, and compare the result with a far more accurate one."""
 
 import logging
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..adapt import adapt
-from ..adapt.estimate import probes, values_at
+from ..adapt.estimate import comparison_rule, values_at
 from ..dg.norms import square
 from ..march import Options, march
 from ..mesh.clock import Clock, Schedule
@@ -17,16 +17,16 @@ from .design import Design
 
 _log = logging.getLogger("trefftz_jax")
 
-# The times between the ends at which solutions are compared, in 1D, 2D and 3D.
+# The number of times within the run at which solutions are compared, in 1D, 2D and 3D.
 _CHECKS = 46, 10, 6
-# As ψ leaves, its error is measured against what is left, down to this share of its largest norm.
+# As ψ leaves the domain, its error is measured against what is left, down to this share of its largest norm.
 LEAST_NORM = 1 / 3
-# The flags that say that a rule is too coarse.
+# The flags that say that a quadrature rule is too coarse.
 COARSE = frozenset({"coarse_quadrature", "unresolved_initial", "unresolved_boundary"})
 
 
 class DesignTrial(NamedTuple):
-    """A design; its estimated relative error; its residual; the flags it raised."""
+    """A design, with the estimated relative error, the residual and the flags of a solve with it."""
 
     design: Design
     error: float
@@ -52,7 +52,7 @@ def reference_on_cells(
 
 
 def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
-    """With the `check_times` kept."""
+    """A solve with a design, which keeps ψ at the `check_times`."""
     times = check_times(problem, clock)
     options = Options(design.quadrature, len(times))
     refined = design.subdivision.of(problem)
@@ -62,14 +62,17 @@ def solved(problem: Problem, clock: Clock, design: Design) -> Solution:
 
 
 class Validator:
-    """Makes `trials`. The `reference` is right to within `accuracy`, relative to its largest norm."""
+    """Measures designs against a `reference`, and lists them in `trials`.
+
+    `accuracy` is the reference's own error, relative to its largest norm.
+    """
 
     def __init__(self, problem: Problem, clock: Clock, reference: SlabRun, accuracy: float) -> None:
         self.problem = problem
         self.clock = clock
         self.accuracy = accuracy
         self.trials: list[DesignTrial] = []
-        self.points, self.weights = probes(reference)
+        self.points, self.weights = comparison_rule(reference)
         self.values = self._sampled(reference)
         least = LEAST_NORM * np.sqrt(reference.tally.peak)
         self.norms = np.maximum(self._norms(self.values), least)

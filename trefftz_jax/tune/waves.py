@@ -1,4 +1,7 @@
-"""The family of wave bases: a window of energies in 1D, and products of 1D waves on grids."""
+"""The family of wave bases: a list of energies in 1D, and products of 1D waves on rectangular meshes.
+
+The constants are heuristics.
+"""
 
 from functools import partial
 from itertools import product
@@ -17,22 +20,25 @@ from ..survey import Subdivision
 from .axes import AxisModel, AxisOption
 from .design import Design, DesignFamily
 
-# The error of a solve over that of the best fit on one slab, times the root of the steps.
+# The error of a solve is taken to be this factor × √steps × the error of the best fit on one slab.
 _EXCESS = 1.5
-# From one number of steps to the next that is tried.
+# The ratio between one number of steps and the next that is tried.
 _STEP_RATIO = 1.15
 _MOST_STEPS = 10**7
-# The search ends once the cost is this multiple of the least.
+# No more steps are tried once the cost is this multiple of the least cost so far.
 _PAST_THE_BEST = 2.5
-# Of each axis's options, only so many are combined with those of the others.
+# Only this many of each axis's options, the smallest, are combined with those of the other axes.
 _SHORT_LIST = 8
 _MOST_FUNCTIONS = 2000
 
 
 class WaveFamily(DesignFamily):
-    """Each coordinate has some `axes` to choose from. `base` has the nodes that V asks for.
+    """Proposes the cheapest combination of one option for each axis.
 
-    `reflection` is the amplitude that may come back from an open side.
+    Args:
+        base: The mesh with the nodes that V needs.
+        axes: For each axis, the models to choose from.
+        reflection: The amplitude that may come back from an open side.
     """
 
     def __init__(
@@ -115,4 +121,5 @@ class WaveFamily(DesignFamily):
 
 
 def _cut(options: tuple[AxisOption, ...]) -> float | None:
+    """The `cut` of a product whose factors may all drop the combinations of their last functions."""
     return 2.0 if len(options) > 1 and all(option.tails for option in options) else None
