@@ -29,6 +29,27 @@ TITLES = {
 }
 # Users meet these as fields of public types.
 FIELDS = Status, Profile
+# The library's layers also talk to each other through members of these classes. Only those listed are for
+# users, and so only those are shown.
+FOR_USERS = {
+    "Mesh": "grid of read with_regions with_boundaries with_points refine dim n_cells points centres regions "
+    "boundaries measure plot",
+    "Problem": "replace",
+    "Solution": "__call__ current residual error probability populations expectation energy overlap fourier "
+    "outflow ok t0 t1 times problem mesh basis flux unknowns estimate settings save to_vtk plot animate",
+    "Status": "ok raised report",
+    "State": "__call__ probability populations energy settings plot save",
+    "ScatteringState": "current",
+    "Sampled": "__call__ read",
+    "EnergyWindow": "at energies",
+} | dict.fromkeys(
+    [
+        *("Dirichlet", "Neumann", "Robin", "Open", "Flux", "Nonlinear", "Anisotropic"),
+        *("Shape", "Disc", "Ellipse", "Polygon", "Rectangle"),
+        *("PlaneWaves", "Polynomials", "FourierBessel", "Modes", "Product"),
+    ],
+    "",
+)
 
 
 class Entry(NamedTuple):
@@ -75,17 +96,21 @@ def methods(kind):
             member = member.fget if isinstance(member, property) else member.func
         member = getattr(member, "__func__", member)
         inherited = any(hasattr(base, name) for base in kind.__bases__ if base in (tj.Basis, tj.shapes.Shape))
-        if inspect.isfunction(member) and not name.startswith("_") and not inherited:
+        for_users = name in FOR_USERS.get(kind.__name__, name).split()
+        if inspect.isfunction(member) and not name.startswith("_") and for_users and not inherited:
             yield name, member
 
 
 def returned(value):
     """The library's types in what a function, or any method of a class, returns."""
     functions = [function for _, function in methods(value)] if inspect.isclass(value) else [value]
-    annotations = [getattr(function, "__annotations__", {}).get("return") for function in functions]
-    for path in re.findall(r"trefftz_jax[\w.]+", str(annotations)):
-        module, _, name = path.rpartition(".")
-        yield getattr(import_module(module), name)
+    for function in functions:
+        annotation = getattr(function, "__annotations__", {}).get("return")
+        if isinstance(annotation, str):
+            annotation = function.__globals__.get(annotation)
+        for path in re.findall(r"trefftz_jax[\w.]+", str(annotation)):
+            module, _, name = path.rpartition(".")
+            yield getattr(import_module(module), name)
 
 
 @cache
@@ -127,7 +152,10 @@ def on_page(layer):
 
 def directive(entry):
     label = entry.heading.rpartition(".")[2]
-    return f"::: {entry.path}\n    options:\n      heading: {entry.heading}\n      toc_label: {label}"
+    options = {"heading": entry.heading, "toc_label": label}
+    if label in FOR_USERS:
+        options["members"] = FOR_USERS[label].split() or False
+    return "\n".join([f"::: {entry.path}", "    options:", *(f"      {k}: {v}" for k, v in options.items())])
 
 
 def overview():
