@@ -17,20 +17,11 @@ NOTEBOOKS = ROOT / "notebooks"
 
 
 def on_config(config):
-    config.nav = [
-        {"Home": "README.md"},
-        {"Manual": manual()},
+    config.nav += [
         {"Notebooks": ["notebooks/index.md", *map(gallery.page_of, gallery.in_order(NOTEBOOKS))]},
-        {"Reference": list(reference.pages())},
+        {"API": list(reference.pages())},
         {"Changelog": "CHANGELOG.md"},
     ]
-
-
-def manual():
-    """The README's table of pages, and then any page that it leaves out."""
-    table = re.findall(r"^\| \[(.+?)\]\((docs/[^)#]+)\)", (ROOT / "README.md").read_text("utf-8"), re.M)
-    pages = {f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md")}
-    return [{title: page} for title, page in table] + sorted(pages - {page for _, page in table})
 
 
 def on_files(files, config):
