@@ -67,6 +67,13 @@ TAGGED = [
 ]
 
 
+@pytest.mark.parametrize("encoding", ["iso-8859-2", "utf-8", "utf-16"])
+def test_names_are_read_in_the_declared_encoding(tmp_path, encoding):
+    text = document(grid("mesh", TOPOLOGY, GEOMETRY, attribute("Łódź", [1, 2])))
+    data = text.replace('"1.0"?>', f'"1.0" encoding="{encoding}"?>').encode(encoding)
+    assert read(tmp_path, data, "mesh.xdmf", regions="Łódź").regions == ("1", "2")
+
+
 def test_an_array_with_a_name_of_its_own():
     assert measures(Mesh.read(SAMPLES / "own_tags.xdmf", regions="my_tags")) == {"1": 0.5, "2": 0.5}
     with pytest.warns(MeshWarning, match="regions='my_tags'"):

@@ -7,10 +7,16 @@ from xml.etree.ElementTree import Element
 from ..decoding import decoded
 
 
+def declares_code_page(data: bytes) -> bool:
+    """Whether this is XML that names an encoding other than Unicode. The XML parser then decodes it."""
+    return bool(re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!utf)""", data, re.IGNORECASE))
+
+
 def parse(data: bytes) -> Element:
-    # Given text, the parser ignores the declared encoding, which an editor may have left out of date.
+    # Given text, the parser ignores a declaration of UTF-8 or UTF-16, which an editor may have left stale.
+    source = data if declares_code_page(data) else decoded(data)
     try:
-        return ElementTree.fromstring(decoded(data).strip())
+        return ElementTree.fromstring(source.strip())
     except (ElementTree.ParseError, LookupError, ValueError) as error:
         raise ValueError(f"It is truncated, or not well-formed XML ({error}). Save it again.") from None
 

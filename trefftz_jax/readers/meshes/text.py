@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ..decoding import decoded
+from .markup import declares_code_page
 
 _INTEGER = re.compile(r"[+-]?[0-9]{1,18}")
 # Fortran may mark an exponent with D, or with its sign alone.
@@ -50,10 +51,13 @@ def is_integer(word: str) -> bool:
 
 
 def file_bytes(path: Path) -> bytes:
-    """A text file as UTF-8, with line feeds between its lines, or a binary file as it is."""
+    """A text file as UTF-8, with line feeds between its lines.
+
+    A binary file is returned as it is, and so is XML that declares its own code page.
+    """
     data = path.read_bytes()
     text = decoded(data)
-    if "\0" in text:
+    if "\0" in text or declares_code_page(data):
         return data
     return (text if "\n" in text else text.replace("\r", "\n")).encode()
 
