@@ -39,6 +39,7 @@ FOR_USERS = {
     "outflow ok t0 t1 times problem mesh basis flux unknowns estimate settings save to_vtk plot animate",
     "Status": "ok raised report",
     "State": "__call__ probability populations energy settings plot save",
+    "Scattering": "mesh settings speeds amplitudes transmission density state plot",
     "ScatteringState": "current",
     "Sampled": "__call__ read",
     "EnergyWindow": "at energies",
