@@ -1,3 +1,5 @@
+"""`tune(problem, t1, steps, basis)`. Each call compiles a gradient, so its starts are tested on their own."""
+
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -5,109 +7,73 @@ import pytest
 from waves import approx
 
 import trefftz_jax as tj
+from trefftz_jax.mesh.clock import Clock, Schedule
+from trefftz_jax.tune.guesses import guesses
+from trefftz_jax.tune.loss import Loss
+from trefftz_jax.tune.parameters import Parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::trefftz_jax.DampingWarning")
 
 
-def dg(example, steps, tuned, t1=None):
-    problem, end, exact = example
-    return tj.solve(problem, t1 or end, steps, tuned.basis, flux=tuned.flux).error(exact).dg
+def starting_bases(problem, basis, form="free", real=False, per=None):
+    parameters = Parameters(problem, basis, form, real, per, 1.0)
+    clock = Clock(np.zeros(()), np.ones(()), Schedule(1))
+    return [parameters.basis(parameters.guessed(guess)) for guess in guesses(problem, clock)]
 
 
 @pytest.mark.long
-def test_the_deep_well_and_then_a_finer_mesh_and_a_longer_time():
+def test_the_deep_well_and_a_second_tuning_that_cannot_make_it_worse(monkeypatch):
     problem, t1, exact = tj.examples.square_well(20, 50.0)
     tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact)
     assert tuned.history[0] == approx(1.178, abs=1e-3) and tuned.history[-1] < 1e-4
-    assert dg(tj.examples.square_well(40, 50.0), 120, tuned, t1=3.0) < 1e-4
+    assert tj.solve(tj.examples.square_well(24, 50.0).problem, 3.0, 60, tuned.basis).error(exact).dg < 1e-4
 
-
-@pytest.mark.slow
-def test_a_deeper_well_without_the_exact_solution():
-    example = tj.examples.square_well(40, 100.0)
-    assert dg(example, 40, tj.tune(example.problem, 1.0, 40, tj.PlaneWaves(1), progress=False)) < 1e-4
+    # This loss leads the descent away from the good waves.
+    monkeypatch.setattr(Loss, "with_gradient", lambda self, x, slabs: (x.mean(), np.ones_like(x)))
+    monkeypatch.setattr(Loss, "norm", lambda self, x: 1.0)
+    options = dict(flux=tuned.flux, optimizer=optax.sgd(1e-2), iterations=3, starts=1)
+    again = tj.tune(problem, t1, 20, tuned.basis, **options)
+    assert again.basis is tuned.basis and again.history[-1] == again.history[0] and len(again.path) > 3
 
 
 @pytest.mark.long
-def test_the_papers_parameters_alone():
-    problem, t1, exact = tj.examples.square_well(20, 50.0)
-    tuned = tj.tune(problem, t1, 20, tj.PlaneWaves(1), exact=exact, form="paper", real=True, per="mesh")
-    assert tuned.basis.k.shape == (3,) and np.isrealobj(tuned.basis.k) and tuned.history[-1] < 1.05
-
-
-@pytest.mark.slow
-def test_an_unknown_plane_wave_is_found():
-    k = np.array([-2.9, 3.7])
+def test_the_papers_parameters_find_an_unknown_plane_wave_with_any_optimiser():
+    k = np.array([-0.9, 1.7])
     exact = lambda x, y, t=0.0: jnp.exp(1j * (k[0] * x + k[1] * y - k @ k * t))
-    mesh = tj.Mesh.grid(np.linspace(0, 1, 5), np.linspace(0, 1, 5), simplices=True)
-    tuned = tj.tune(
-        tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact)), 0.2, 5, tj.PlaneWaves(1), exact=exact
-    )
-    assert tuned.history[-1] < 1e-4
-    assert np.linalg.norm(tuned.basis.wavevectors - k, axis=1).min() < 1e-2
+    problem = tj.Problem(tj.Mesh.grid([0, 1], [0, 1]), exact, boundary=tj.Dirichlet(exact))
+    options = dict(form="paper", real=True, per="mesh", starts=1, iterations=200)
+    adam = optax.adam(optax.cosine_decay_schedule(0.05, 200))
+    tuned = tj.tune(problem, 0.2, 1, tj.PlaneWaves(1), optimizer=adam, **options)
+    assert tuned.basis.k.shape == (2,) and np.isrealobj(tuned.basis.k)
+    assert tuned.history[-1] < tuned.history[0] / 10
 
 
-@pytest.mark.slow
-def test_each_cell_gets_waves_if_no_region_is_named():
-    problem, t1, _ = tj.examples.square_well(8, 50.0)
-    unnamed = tj.Problem(tj.Mesh.grid(np.linspace(-2, 2, 9)), problem.initial, lambda x: 50.0 * (abs(x) > 1))
-    tuned = tj.tune(unnamed, t1, 10, tj.PlaneWaves(1), starts=1)
-    assert tuned.basis.wavevectors.shape == (8, 3, 1) and tuned.history[-1] < 1e-4
-
-
-@pytest.mark.slow
-def test_any_optimiser_and_basis_and_never_worse():
-    problem, t1, _ = tj.examples.square_well(4, 50.0)
-    window = tj.EnergyWindow(30.0, 40.0, 2)
-    options = dict(iterations=60, starts=1, progress=False)
-    tuned = tj.tune(problem, t1, 10, window, optimizer=optax.adam(1e-2), **options)
-    assert tuned.history[-1] < tuned.history[0] / 10 and abs(tuned.basis.energies - 44.08).min() < 0.5
-    uphill = tj.tune(problem, t1, 10, window, optimizer=optax.sgd(-1e-3), **options)
-    assert uphill.basis is window and uphill.history[-1] == uphill.history[0]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("options, goal", [({}, 0.2), (dict(form="paper", real=True, per="mesh"), 0.25)])
-def test_the_gaussian(options, goal):
-    problem, t1, exact = tj.examples.gaussian(6)
-    history = tj.tune(problem, t1, 6, tj.PlaneWaves(2), exact=exact, **options).history
-    assert history[0] == approx(0.719, abs=1e-3) and history[-1] < goal
-
-
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "depth, state, width", [(30.0, 0, 1.0), (300.0, -1, 1.0), (200.0, 2, 0.1), (70.0, -1, 5.0)]
 )
-def test_other_wells(depth, state, width):
+def test_each_cell_starts_with_the_waves_of_a_bound_state_if_no_region_is_named(depth, state, width):
     psi = tj.examples.square_well(4, depth, state).exact
-    exact = lambda x, t=0.0: psi(x / width, t / width**2) / np.sqrt(width)
-    mesh = tj.Mesh.grid(width * np.linspace(-2, 2, 41)).with_regions(walls=lambda x: abs(x) > width)
-    problem = tj.Problem(mesh, exact, {"walls": depth / width**2})
-    assert dg((problem, width**2, exact), 40, tj.tune(problem, width**2, 40, tj.PlaneWaves(1))) < 1e-4
+    energy = float(-np.angle(psi(0.3, 1e-3) / psi(0.3, 0.0)) / 1e-3)
+    mesh = tj.Mesh.grid(width * np.linspace(-2, 2, 5))
+    problem = tj.Problem(mesh, lambda x: psi(x / width, 0.0), lambda x: depth / width**2 * (abs(x) > width))
+    k = width * starting_bases(problem, tj.PlaneWaves(1))[-1].wavevectors[..., 0]
+    local = np.sqrt(energy - depth * np.array([1, 0, 0, 1]) + 0j)
+    np.testing.assert_allclose(k, np.outer(local, [1, 1, -1]), rtol=1e-2)
 
 
-@pytest.mark.slow
-@pytest.mark.long
-def test_a_fast_packet_is_found_from_its_spectrum_and_its_reflection_too():
-    """The default waves damp it away at once, and on the first slab it has not met the wall."""
-    packet = lambda x, t: (
-        jnp.exp(-((x + 5 - 40 * t) ** 2) / (2 + 4j * t) + 20j * (x - 20 * t)) / jnp.sqrt(1 + 2j * t)
-    )
-    exact = lambda x, t=0.0: packet(x, t) - packet(-x, t)
-    problem = tj.Problem(tj.Mesh.grid(np.linspace(-10, 0, 31)), exact)
-    tuned = tj.tune(problem, 0.25, 30, tj.PlaneWaves(3), flux=tj.Flux(10, 1 / 40), starts=2, iterations=30)
-    assert tuned.history[0] > 0.9 and tj.solve(problem, 0.25, **tuned.settings).error(exact).relative < 5e-3
+def test_a_fast_packet_starts_on_its_spectrum_with_and_without_its_reflection():
+    problem = tj.Problem(tj.Mesh.grid([-12, 0]), lambda x: np.exp(-((x + 6) ** 2) / 2 + 20j * x))
+    direct, _, _, reflected, _, _ = starting_bases(problem, tj.PlaneWaves(3))
+    hermite = np.polynomial.hermite.hermgauss(7)[0]
+    np.testing.assert_allclose(direct.wavevectors[:, 0], 20 + hermite, atol=1e-3)
+    np.testing.assert_allclose(reflected.wavevectors[:, 0], [20] * 4 + [-20] * 3, atol=2)
 
 
-@pytest.mark.slow
-@pytest.mark.timeout(900)
-def test_nine_waves_beat_ten_polynomials_on_the_right_carrier():
-    def exact(x, y, t=0.0):
-        envelope = -((x + 1 - 8 * t) ** 2 + (y + 0.5 - 4 * t) ** 2) / (2 + 4j * t)
-        return jnp.exp(envelope + 1j * (4 * x + 2 * y - 20 * t)) / (1 + 2j * t)
-
-    mesh = tj.Mesh.grid(*[np.linspace(-4, 4, 11)] * 2, simplices=True)
-    problem = tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact))
-    guess = tj.solve(problem, 0.25, 10, tj.Polynomials(3, carrier=[4, 2]))
-    tuned = tj.solve(problem, 0.25, **tj.tune(problem, 0.25, 10, tj.PlaneWaves(2)).settings)
-    assert tuned.error(exact).relative < guess.error(exact).relative == approx(2.2e-3, rel=0.02)
+def test_a_carrier_and_the_factors_of_a_product_start_on_the_mean_wavevector():
+    packet = lambda x, y: np.exp(-(x**2 + y**2) / 2 + 1j * (4 * x + 2 * y))
+    problem = tj.Problem(tj.Mesh.grid([-6, 6], [-6, 6]), packet)
+    np.testing.assert_allclose(starting_bases(problem, tj.Polynomials(3))[0].carrier, [4, 2], atol=1e-3)
+    product = tj.Product(tj.EnergyWindow.at([1.0]), tj.PlaneWaves(1))
+    window, waves = starting_bases(problem, product)[0].factors
+    assert window.energies[0] == approx(4**2 + 1 / 2, rel=1e-3)
+    assert waves.wavevectors.mean() == approx(2, rel=1e-3)

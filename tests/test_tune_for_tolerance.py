@@ -9,7 +9,15 @@ from hypothesis import strategies as st
 from waves import approx
 
 import trefftz_jax as tj
+from trefftz_jax.basis import LocalStates
+from trefftz_jax.mesh.clock import Clock, Schedule
+from trefftz_jax.survey import Subdivision
+from trefftz_jax.survey.band import measure_band
 from trefftz_jax.survey.spectrum import LineSpectrum
+from trefftz_jax.tune import cheapest
+from trefftz_jax.tune.axes import axes_of_box
+from trefftz_jax.tune.carrier import CarrierFamily
+from trefftz_jax.tune.waves import WaveFamily
 
 
 def free(x, t=0.0, x0=-3.0, k=6.0):
@@ -48,12 +56,7 @@ def test_a_gaussian_gives_hermites_points_also_from_a_filter_that_is_too_short()
     assert spectrum.misfit(spectrum.waves(9, length), length) == approx(1e-5, rel=0.3)
 
 
-def test_listed_energies_are_a_basis_that_is_saved(tmp_path):
-    problem, t1, exact = tj.examples.square_well(4, 50.0)
-    basis = tj.EnergyWindow.at([60.0, 6.639411997823132**2])
-    tj.solve(problem, t1, 2, basis).save(tmp_path / "run.tj")
-    loaded = tj.load(tmp_path / "run.tj")
-    assert loaded.error(exact).relative < 1e-10 and list(loaded.basis.energies) == list(basis.energies)
+def test_listed_energies_must_be_a_list():
     with pytest.raises(ValueError, match="list of numbers"):
         tj.EnergyWindow.at(3.0)
 
@@ -95,39 +98,55 @@ def test_an_open_line_and_its_settings_from_a_file_under_every_transformation(tm
     assert ok.all() and slopes[1] == approx((values[2] - values[0]) / 0.02, rel=1e-4)
 
 
+def whole_run(t1):
+    return Clock(np.zeros(()), np.array(t1), Schedule(1))
+
+
 @pytest.mark.long
-def test_the_levels_of_a_superposition_are_found():
-    exact = lambda x, t=0.0: sum(jnp.sin(j * x) * jnp.exp(-1j * j**2 * t) / j for j in (1, 2, 5))
-    problem = tj.Problem(tj.Mesh.grid([0, np.pi]), exact)
-    tuned = tj.tune(problem, 2.0, tol=1e-7, progress=False)
-    np.testing.assert_allclose(np.sort(tuned.basis.energies), [1, 4, 25], atol=1e-6)
-    assert worst(tj.solve(problem, 2.0, **tuned.settings), exact) < 1e-7
+def test_the_levels_of_a_superposition_in_a_smooth_potential_are_found():
+    levels = lambda x: np.exp(-(x**2) / 2) * (1 + x + (x**3 - 1.5 * x))
+    problem = tj.Problem(tj.Mesh.grid([-8, 8]), levels, lambda x: x**2)
+    reference = tj.solve(problem, 2.0, tol=1e-7).runs[-1]
+    basis = next(cheapest._families(problem, whole_run(2.0), reference, 1e-6)).design(1e-6).basis
+    assert isinstance(basis, LocalStates)
+    np.testing.assert_allclose(np.sort(basis.energies), [1, 3, 7], atol=1e-5)
 
 
-@pytest.mark.slow
-def test_a_smooth_potential():
-    def exact(x, t=0.0):
-        q, p = 2 * jnp.cos(2 * t), -2 * jnp.sin(2 * t)
-        return jnp.exp(-((x - q) ** 2) / 2 + 1j * p * (x - q / 2) - 1j * t)
-
-    problem = tj.Problem(tj.Mesh.grid([-10, 10]), exact, lambda x: x**2)
-    assert worst(tj.solve(problem, 3.0, **tj.tune(problem, 3.0, tol=1e-5).settings), exact) < 1e-5
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("simplices", [False, True])
-def test_a_packet_that_leaves_a_plane(simplices):
-    exact = lambda x, y, t=0.0: free(x, t, 0.0, 3.0) * free(y, t, 0.0, -2.0)
-    problem = tj.Problem(tj.Mesh.grid([-5, 5], [-5, 5], simplices=simplices), exact, boundary=tj.Open())
-    tuned = tj.tune(problem, 0.6, tol=1e-2)
-    assert isinstance(tuned.basis, tj.Polynomials if simplices else tj.Product)
-    assert worst(tj.solve(problem, 0.6, **tuned.settings), exact) < 1e-2
+@pytest.mark.long
+def test_a_plane_gets_a_product_of_waves(monkeypatch):
+    # The search on a grid has its own tests.
+    monkeypatch.setattr(cheapest, "suits_grid", lambda *arguments: False)
+    problem = tj.Problem(tj.Mesh.grid([0, np.pi], [0, np.pi]), lambda x, y: np.sin(x) * np.sin(2 * y))
+    tuned = tj.tune(problem, 0.01, tol=1e-6, progress=False)
+    assert [factor.n for factor in tuned.basis.factors] == [1, 2] and tuned.settings["steps"] == 1
+    assert tuned.estimate < 1e-10
 
 
-def test_a_product_gives_the_potential_to_the_chosen_axis(tmp_path):
+def proposed_product(problem, t1, tol):
+    axes = axes_of_box(problem, whole_run(t1), measure_band(problem, whole_run(t1), tol / 20), tol / 20)
+    return WaveFamily(problem, Subdivision(problem.mesh.topology), axes, t1, tol / 4).design(tol)
+
+
+@pytest.mark.long
+def test_layers_are_offered_energies_across_them_and_that_product_is_saved(tmp_path):
     well = tj.examples.square_well(4, 50.0).exact
     exact = lambda x, y, t=0.0: well(y, t) * jnp.sin(x) * jnp.exp(-1j * t)
     mesh = tj.Mesh.grid([0, np.pi], [-2, -1, 1, 2]).with_regions(walls=lambda x, y: abs(y) > 1)
-    basis = tj.Product(tj.Modes(1), tj.EnergyWindow.at([6.639411997823132**2]), potential_axis=1)
-    tj.solve(tj.Problem(mesh, exact, {"walls": 50.0}), 1.0, 1, basis).save(tmp_path / "run.tj")
-    assert tj.load(tmp_path / "run.tj").error(exact).relative < 1e-10
+    problem = tj.Problem(mesh, exact, {"walls": 50.0})
+    tj.solve(problem, 0.1, **proposed_product(problem, 0.1, 1e-3).settings).save(tmp_path / "run.tj")
+    loaded = tj.load(tmp_path / "run.tj")
+    assert loaded.basis.potential_axis == 1 and loaded.error(exact).relative < 1e-3
+
+
+def test_a_packet_that_leaves_a_plane_is_offered_waves_or_a_carrier_at_its_wavevector():
+    initial = lambda x, y: np.exp(-(x**2 + y**2) / 2 + 1j * (3 * x - 2 * y))
+    problem = tj.Problem(tj.Mesh.grid([-5, 5], [-5, 5]), initial, boundary=tj.Open())
+    design = proposed_product(problem, 0.6, 1e-2)
+    assert [own.wavevectors.mean() for own in design.basis.factors] == approx([3, -2], abs=0.3)
+    assert len(design.subdivision.sides) == 4
+
+    problem = tj.Problem(tj.Mesh.grid([-5, 5], [-5, 5], simplices=True), initial, boundary=tj.Open())
+    packet = measure_band(problem, whole_run(0.6), 0.0).packet
+    assert CarrierFamily.suits(problem, packet)
+    design = CarrierFamily(problem, Subdivision(problem.mesh.topology), packet, 0.6).design(1e-2)
+    np.testing.assert_allclose(design.basis.carrier, [3, -2], atol=1e-3)

@@ -60,7 +60,7 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     tuned = _cheapest(problem, clock, whole, tol, report)
     others = remembering(tuned.settings, Origin(problem, whole, tol))
     others.pop("flux")
-    return replace(tuned, basis=others.pop("basis"), _others=others)
+    return replace(tuned, basis=others.pop("basis"), other_settings=others)
 
 
 def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: Report) -> Tuned:

@@ -25,6 +25,7 @@ class Tuned:
         slabs: Over how many slabs each entry of `history` was measured.
         path: The basis at each entry.
         estimate: After tuning for `tol`, the relative error that the check found; else None.
+        other_settings: The entries of `settings` besides the basis and the flux.
     """
 
     basis: Basis | Grid
@@ -33,12 +34,12 @@ class Tuned:
     slabs: Int[NDArray, " entries"]
     path: tuple[Basis | Grid, ...]
     estimate: float | None = None
-    _others: dict[str, Any] = field(default_factory=dict)
+    other_settings: dict[str, Any] = field(default_factory=dict)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Keyword arguments for `solve(problem, t1, **settings)`, also under `jit`, `vmap` and `grad`."""
-        return self._others | {"basis": self.basis, "flux": self.flux}
+        return self.other_settings | {"basis": self.basis, "flux": self.flux}
 
     def save(self, path: str | os.PathLike) -> None:
         """Write a file that `load` reads. An old file stays whole if this fails."""
