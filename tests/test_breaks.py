@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import trefftz_jax as tj
 from trefftz_jax.breaks.crossings import breaks_of
-from trefftz_jax.breaks.formulas import Formula, Scope
+from trefftz_jax.breaks.formulas import Formula, FormulaScope
 from trefftz_jax.problem import Function
 
 LINE = tj.Mesh.grid([-5, 5])
@@ -47,7 +47,7 @@ def level_of_a_well(a, depth, wall):
 
 
 def severe_places(f, low=-5.0, high=5.0):
-    (found,) = breaks_of(Formula.of(Function(f, "x", "f"), Scope(np.array([[low], [high]]))))
+    (found,) = breaks_of(Formula.of(Function(f, "x", "f"), FormulaScope(np.array([[low], [high]]))))
     return np.unique(found.points[found.is_jump | found.is_pole, 0].round(9))
 
 

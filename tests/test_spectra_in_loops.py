@@ -37,7 +37,7 @@ def test_a_condensed_line_gives_the_states_of_a_direct_solve(seed, components, r
     own = device(tj.Problem(mesh, 0, potential, {"xmin": tj.Open(), "xmax": right}, **options), 10)
     line = CondensedLine(own)
     frequencies = np.append(random.uniform(0.1, 30, 6), line.levels[0, 0])
-    modes, leads = own.own_modes(frequencies), own.drains
+    modes, leads = own.eigenmodes(frequencies), own.drains
     found, expected = (solver.scattered(frequencies, modes, leads).states for solver in (line, own))
     errors, sizes = (
         np.linalg.norm(a.reshape(7, 8, 11 * components, -1), axis=2) for a in (found - expected, expected)
@@ -54,7 +54,7 @@ def test_a_reduced_model_gives_the_amplitudes_of_a_direct_solve(terms):
     own = device(tj.Problem(mesh, 0, boundary=ENDS, **terms), 8)
     # The first energy is a level of this channel if its ends are closed by Neumann's condition.
     for frequencies in np.array([2 * np.pi**2, 50]), np.linspace(12, 60, 7):
-        model, modes = ReducedModel(own, needs_states=False), own.own_modes(frequencies, (2, 2))
+        model, modes = ReducedModel(own, needs_states=False), own.eigenmodes(frequencies, (2, 2))
         model.fit(frequencies, (2, 2), 1e-8)
         found, expected = (solver.scattered(frequencies, modes, (0,)).amplitudes for solver in (model, own))
         assert_allclose(found, expected, atol=1e-8)

@@ -152,7 +152,7 @@ def solve(
         solver=solver,
         memory=None if memory is None else float(number(memory, "memory", positive=True)),
         progress=bool(progress),
-        spread=Sharding(() if devices is None else tuple(np.ravel(devices))),
+        sharding=Sharding(() if devices is None else tuple(np.ravel(devices))),
         settle=None if settle is None else float(number(settle, "settle", positive=True)),
     )
     if subdivision is not None and automatic:

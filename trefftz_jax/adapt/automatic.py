@@ -11,7 +11,7 @@ import numpy as np
 from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace, untransformed
 from .._tracing.arguments import number
 from ..basis import Basis
-from ..breaks import Origin, follow_breaks, remembering
+from ..breaks import Origin, follow_breaks, with_origin
 from ..grid import Grid
 from ..grid.box import obstacle
 from ..march import Options, march
@@ -89,7 +89,7 @@ def adapt(
             return with_history(solution, problem.initial)
 
     # Derivatives and a `record` need one more march, with the chosen settings and the user's own values.
-    result = result._replace(settings=remembering(result.settings, Origin(plain, plain_clock, tol)))
+    result = result._replace(settings=with_origin(result.settings, Origin(plain, plain_clock, tol)))
     solution = result.solution
     if is_traced(inputs) or record is not None:
         own_clock, fixed = result.repeat(clock)
@@ -173,4 +173,4 @@ def _on_cells(origin: Origin) -> dict[str, Any]:
     problem, clock, tol = origin.problem, origin.clock, origin.tol
     assert clock is not None and tol is not None
     request = Request.of(problem, clock, Options(save="final"), tol)
-    return remembering(untransformed(OnCells(request, None, Flux()).search).settings, origin)
+    return with_origin(untransformed(OnCells(request, None, Flux()).search).settings, origin)

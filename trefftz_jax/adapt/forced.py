@@ -109,7 +109,7 @@ class ForcedStrategy(PolynomialStrategy):
         slabs = self._slabs(choice.subdivision.of(self.problem), order)
         choice = replace(choice, fractions=slabs.cut(1.1 * choice.steps(self.clock) + 1, self.caution))
         if self.dim == 1:
-            return replace(choice, basis=choice.basis.with_fields(_parts=_PARTS // 3))
+            return replace(choice, basis=choice.basis.with_fields(requested_parts=_PARTS // 3))
         return replace(choice, quadrature=(degree + 1, degree // 2 + 2))
 
     def doubts(self, attempt: Attempt) -> bool:

@@ -12,7 +12,7 @@ from .._tracing import as_known, eagerly, is_traced, on_host
 from ..dg.domain import Domain
 from ..dg.padding import Padding, Paddings, with_paddings
 from ..march.reference import with_reference
-from ..mesh.clock import GLANCES, Clock, Schedule
+from ..mesh.clock import SAMPLE_FRACTIONS, Clock, Schedule
 from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..problem.initial import mean_wavenumber
@@ -38,7 +38,7 @@ _SPARE = 2.0
 
 
 def _samplers(problem: Problem, clock: Clock) -> dict[tuple[int, int], ExteriorSampler]:
-    times = clock.t0 + (clock.t1 - clock.t0) * GLANCES
+    times = clock.t0 + (clock.t1 - clock.t0) * SAMPLE_FRACTIONS
     return {
         side: ExteriorSampler(problem, clock, times, *side, own) for side, own in open_sides(problem).items()
     }
@@ -162,7 +162,7 @@ class PaddedSides:
         )
         self.sides: list[PaddedSide] = []
         negligible = tol / (100 * float(clock.t1 - clock.t0))
-        glances = clock.t0 + (clock.t1 - clock.t0) * GLANCES
+        glances = clock.t0 + (clock.t1 - clock.t0) * SAMPLE_FRACTIONS
         for (axis, sign), condition in open_sides(problem).items():
             place = axis, int(sign > 0)
             fixed = depths.get(place) or (

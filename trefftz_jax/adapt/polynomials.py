@@ -219,7 +219,7 @@ class PolynomialStrategy(Strategy):
         basis = self.given
         if basis is None:
             basis = Polynomials(order.degree, energies=np.full(2, order.carrier * self.problem.hbar))
-            basis = basis.with_fields(_parts=parts if parts > 1 else None)
+            basis = basis.with_fields(requested_parts=parts if parts > 1 else None)
         corners = np.asarray(subdivision.of(self.problem).mesh.points)[subdivision.topology.pieces[small]]
         low, high = self.allowed_region.band.support
         touched = ((corners.max((1, 2)) >= low) & (corners.min((1, 2)) <= high)).all(1)

@@ -105,9 +105,9 @@ class PlaneWaves(Basis):
 
     def label_cells(self, topology: Topology) -> NDArray:
         self.wavevector_table(topology.dim)
-        return self._rows(topology)
+        return self.wavevector_rows(topology)
 
-    def _rows(self, topology: Topology) -> NDArray:
+    def wavevector_rows(self, topology: Topology) -> NDArray:
         """Each cell's row of `wavevector_table`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
             return super().label_cells(topology)

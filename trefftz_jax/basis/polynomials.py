@@ -53,7 +53,7 @@ class Polynomials(MaskedBasis):
     energies: Float[AnyArray, "*components 2"]
     _degrees: tuple | None = eqx.field(static=True, repr=False)
     """If they differ: the degree of each cell, or pairs of a region and its degree."""
-    _parts: int | None = eqx.field(static=True, repr=False)
+    requested_parts: int | None = eqx.field(static=True, repr=False)
     """The `profile_parts` that an automatic solve has asked for."""
 
     def __init__(self, degree: Any, carrier: Any = None, *, energies: Any = None) -> None:
@@ -61,7 +61,7 @@ class Polynomials(MaskedBasis):
         self.energies = None if energies is None else numbers(energies, "energies", real=True)
         if energies is not None and (self.energies.shape[-1:] != (2,) or self.energies.ndim > 2):
             raise ValueError(f"energies must be a pair (low, high), not {energies!r:.60}.")
-        self._parts = None
+        self.requested_parts = None
         if isinstance(degree, Mapping) and degree:
             by_region = {str(name): count(n, f"degree[{name!r}]") for name, n in degree.items()}
             self._degrees = tuple(sorted(by_region.items()))
@@ -107,10 +107,10 @@ class Polynomials(MaskedBasis):
         return replaced(self, energies=self.energies[j])
 
     def without_masks(self) -> "Polynomials":
-        return replaced(self, _degrees=None, _parts=None)
+        return replaced(self, _degrees=None, requested_parts=None)
 
     def profile_parts(self, dim: int) -> int:
-        return self._parts or (_PARTS_IN_1D if dim == 1 else 1)
+        return self.requested_parts or (_PARTS_IN_1D if dim == 1 else 1)
 
     @property
     def least_points(self) -> int:
@@ -142,7 +142,7 @@ class Polynomials(MaskedBasis):
     def _wavevector(self) -> AnyArray | None:
         return None if self.carrier is None else self.carrier.ravel()
 
-    def _whole(self, prepared: Embedded, cell: Cell) -> FullPolynomialSpace:
+    def full_space(self, prepared: Embedded, cell: Cell) -> FullPolynomialSpace:
         """The space of all polynomials in space and time on a prepared cell."""
         return FullPolynomialSpace(prepared.kinetic(cell, self.degree, self._wavevector))
 

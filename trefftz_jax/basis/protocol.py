@@ -200,17 +200,6 @@ class Basis(eqx.Module):
 
         return plot_basis(self, ax, **options)
 
-    # The names under which march/ calls `label_cells`, `follows_potential` and `without_masks`.
-    def _labels(self, topology: Topology) -> NDArray:
-        return self.label_cells(topology)
-
-    @property
-    def _follows_potential(self) -> bool:
-        return self.follows_potential
-
-    def _unmasked(self) -> "Basis":
-        return without_masks(self)
-
 
 class MaskedBasis(Basis):
     """A basis whose highest functions can be switched off by a mask.

@@ -13,8 +13,8 @@ solve then also stay valid for another w.
 5. `guard` refuses a derivative that would lack the contribution of a break that no node follows.
 """
 
-from .anchors import Origin, remembering
+from .anchors import Origin, with_origin
 from .following import MovedDiscretisation, follow_breaks
 from .guard import guarded_integral
 
-__all__ = ["MovedDiscretisation", "Origin", "follow_breaks", "guarded_integral", "remembering"]
+__all__ = ["MovedDiscretisation", "Origin", "follow_breaks", "guarded_integral", "with_origin"]

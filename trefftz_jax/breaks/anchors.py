@@ -10,7 +10,7 @@ from .._tracing import replaced
 from ..grid import Grid
 from ..mesh.clock import Clock
 from ..problem import Problem
-from ..problem.switching import Kind
+from ..problem.switching import BreakKind
 from .crossings import Breaks, breaks_of
 from .formulas import Formula
 
@@ -50,7 +50,7 @@ class Origin:
         return self
 
 
-def remembering(settings: dict[str, Any], origin: Origin) -> dict[str, Any]:
+def with_origin(settings: dict[str, Any], origin: Origin) -> dict[str, Any]:
     """The settings of a solve, with the `origin` stored in their grid or their subdivision."""
     if isinstance(settings["basis"], Grid):
         return settings | {"basis": replace(settings["basis"], origin=origin)}
@@ -94,7 +94,7 @@ def anchors_on(
         for j in np.flatnonzero(own.is_break):
             function, point = int(own.functions[j]), own.points[j]
             node = int(abs(nodes - point[axis]).argmin())
-            if abs(nodes[node] - point[axis]) > slack[node] or kinds[function] == Kind.HIDDEN:
+            if abs(nodes[node] - point[axis]) > slack[node] or kinds[function] == BreakKind.HIDDEN:
                 continue
             priority = own.is_jump[j], own.is_pole[j], moving[function], -kinds[function]
             if node not in best or priority > best[node][0]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._tracing import AnyArray, held_fixed, namespace, program, take
 from ..mesh.grids import tensor_points
-from ..problem.switching import Kind, SwitchingFunctions
+from ..problem.switching import BreakKind, SwitchingFunctions
 from .formulas import Formula
 
 # The following tuples have an entry for formulas of one, two, three and four arguments, and are heuristics.
@@ -87,7 +87,7 @@ def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Br
     points, is_zero = _bisected(formula, axis, take(starts, lines), functions, scan, brackets)
     is_zero &= np.arange(len(lines)) < changes.sum()
 
-    scope, can_jump = formula.scope, formula.switching.kinds <= Kind.JUMP
+    scope, can_jump = formula.scope, formula.switching.kinds <= BreakKind.JUMP
     negligible = xp.maximum(scope.floor, scope.share * xp.nan_to_num(abs(values), posinf=0).max())
     values = formula.at(around(points, scope.bounds, axis))[0]
 

@@ -23,7 +23,7 @@ _OF_KINETIC = 1e-6
 _OF_LARGEST = 1e-7
 
 
-class Scope(NamedTuple):
+class FormulaScope(NamedTuple):
     """Where a formula holds, and how large a jump must be to count.
 
     Attributes:
@@ -46,10 +46,10 @@ class Formula(NamedTuple):
     function: Function
     switching: SwitchingFunctions
     inputs: list
-    scope: Scope
+    scope: FormulaScope
 
     @classmethod
-    def of(cls, function: Function, scope: Scope) -> "Formula | None":
+    def of(cls, function: Function, scope: FormulaScope) -> "Formula | None":
         """Returns None if the function can have no break, or if JAX cannot trace it."""
         if (found := function.switching()) is None:
             return None
@@ -129,10 +129,10 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
         if function.is_timed:
             assert clock is not None
             bounds = xp.concatenate([bounds, xp.stack([clock.t0, clock.t1])[:, None]], 1)
-        scope = Scope(bounds)
+        scope = FormulaScope(bounds)
         if name == "potential":
             kinetic = problem.hbar**2 / (problem.mass_term.heaviest * (whole[1] - whole[0]).max() ** 2)
-            scope = Scope(bounds, _OF_KINETIC * kinetic, 0.0)
+            scope = FormulaScope(bounds, _OF_KINETIC * kinetic, 0.0)
         formulas[key] = Formula.of(function, scope)
     return {key: formula for key, formula in formulas.items() if formula is not None}
 

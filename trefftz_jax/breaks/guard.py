@@ -34,9 +34,9 @@ from ..mesh.clock import Clock
 from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Function, Problem
-from ..problem.switching import Kind, SwitchingFunctions
+from ..problem.switching import BreakKind, SwitchingFunctions
 from .crossings import Breaks, around, bends, breaks_of
-from .formulas import Formula, Scope, box_around
+from .formulas import Formula, FormulaScope, box_around
 from .knots import Knots
 
 # The tolerances here are heuristics. A break moves with the nodes if their speeds agree to the relative
@@ -65,7 +65,7 @@ class _Traceable(NamedTuple):
     """Every value of the formulas, the mesh, the clock and the knots that may be traced."""
 
     inputs: dict[str, list]
-    scopes: dict[str, Scope]
+    scopes: dict[str, FormulaScope]
     points: Float[AnyArray, "points d"] | None
     ends: tuple | None
     knots: dict[int, tuple]
@@ -126,7 +126,7 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
 def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> AnyArray:
     """Apply `guarded` to an integral of ψ against a function, whose breaks the quadrature does not follow."""
     mesh = problem.unmoved().mesh if problem.follows_breaks else problem.mesh
-    formula = Formula.of(integrand, Scope(box_around(mesh))) if is_traced((integrand, mesh)) else None
+    formula = Formula.of(integrand, FormulaScope(box_around(mesh))) if is_traced((integrand, mesh)) else None
     if formula is None or not (formula.moving.any() or is_traced(mesh)):
         return value
     return guarded(value, {"integrand": formula}, Geometry(mesh, None, {}))
@@ -179,7 +179,7 @@ def _lacking_terms(
     for key, formula in formulas.items():
         switching, own = formula.switching, changes.inputs[key]
         is_hidden = (
-            switching.uses[switching.kinds == Kind.HIDDEN] & np.array([a.any() for a in own], bool)
+            switching.uses[switching.kinds == BreakKind.HIDDEN] & np.array([a.any() for a in own], bool)
         ).any()
         for axis, breaks in enumerate(breaks_of(formula)):
             is_doubtful = is_hidden | breaks.overflows

@@ -30,7 +30,7 @@ class Assembled(NamedTuple):
     transforms: tuple[Complex[Array, "kinds n n"], ...]
 
 
-@program("time_points", "single", "raw", "lanes")
+@program("time_points", "single", "raw", "by_mode")
 def assemble(
     layout: Layout,
     basis: Held,
@@ -40,7 +40,7 @@ def assemble(
     time_points: int,
     single: bool = False,
     raw: bool = False,
-    lanes: bool = False,
+    by_mode: bool = False,
 ) -> Assembled:
     """The matrix and the samples for slabs of one `duration`.
 
@@ -66,7 +66,7 @@ def assemble(
         diagonal += on_own
         neighbours += [] if across is None else [across]
     blocks = jnp.concatenate(
-        [part.mode_blocks() if lanes else part.dense() for part in (diagonal, *neighbours)]
+        [part.mode_blocks() if by_mode else part.dense() for part in (diagonal, *neighbours)]
     )
 
     slab = Slab.of(layout, samples, coupling=form.upwind(samples.on_cells(BOTTOM, TOP)))

@@ -22,7 +22,7 @@ from ..problem.components import entry_name
 from ..problem.nonlinear import Response, weighted_densities
 from . import norms
 from .absorbing import Layer, layer_on
-from .forced import ForcedSlab, Forcing
+from .forced import ForcedSlab, SlabForcing
 from .padding import FOLLOWABLE
 
 Entries = dict[tuple[int, ...], AnyArray]
@@ -108,7 +108,7 @@ class CoupledForcing:
     """One slab's `Couplings`, with the components' phases taken into them. Time is the last axis."""
 
     def __init__(
-        self, couplings: Couplings, slabs: Sequence[ForcedSlab], forcings: Sequence[Forcing]
+        self, couplings: Couplings, slabs: Sequence[ForcedSlab], forcings: Sequence[SlabForcing]
     ) -> None:
         self.couplings = couplings
         self.envelope = slabs[0].envelope

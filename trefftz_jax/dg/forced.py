@@ -77,7 +77,7 @@ def _time_rule(orders: int, points: int) -> TimeRule:
     return TimeRule(weights, values[:, :-2], values[:, -2:], legendre.legint(to_series, axis=1), at_times.T)
 
 
-class Given(NamedTuple):
+class SampledTerms(NamedTuple):
     """One slab's samples of the terms that change in time. A term that does not is None.
 
     Attributes:
@@ -93,7 +93,7 @@ class Given(NamedTuple):
     field: Vectors | None
 
 
-class Forcing(NamedTuple):
+class SlabForcing(NamedTuple):
     """One slab's changing terms, with each cell's phase and the slab's gauge taken out.
 
     Attributes:
@@ -114,7 +114,7 @@ class Forcing(NamedTuple):
     across: Complex[Array, "rows sides 1 times"]
 
 
-class Patch(NamedTuple):
+class RowData(NamedTuple):
     """The geometry and the static coefficients of each row's cell, which are found before the assembly.
 
     Attributes:
@@ -162,7 +162,7 @@ class ForcedSlab(eqx.Module):
         shape: The arguments of `terms_of`.
     """
 
-    patch: Patch
+    patch: RowData
     duration: Float[Array, ""]
     frequency: Float[Array, " rows"]
     envelope: Complex[Array, "rows q 1"] | None
@@ -180,7 +180,7 @@ class ForcedSlab(eqx.Module):
 
     @classmethod
     def of(
-        cls, basis: Polynomials, kinds: Embedded, active: AnyArray, patch: Patch, time_points: int
+        cls, basis: Polynomials, kinds: Embedded, active: AnyArray, patch: RowData, time_points: int
     ) -> "ForcedSlab":
         """Build it from the prepared `kinds` of cell, and the mask of their `active` functions."""
         degree = basis.degree
@@ -228,7 +228,7 @@ class ForcedSlab(eqx.Module):
         real = self.duration.dtype
         return TimeRule(*(a.astype(jnp.result_type(real, 1j) if np.iscomplexobj(a) else real) for a in rule))
 
-    def forcing(self, given: Given) -> Forcing:
+    def forcing(self, given: SampledTerms) -> SlabForcing:
         """Choose the slab's gauge and each cell's phase, and express the sampled terms in them."""
         time = self.time
         potential, g, source, data = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given[:4])
@@ -255,13 +255,13 @@ class ForcedSlab(eqx.Module):
         across = turns[:, None] * self._of_neighbours(turns).conj() * self.patch.links.interior[..., None]
         if self.patch.phases is not None:
             across = across * self.patch.phases[..., None]
-        return Forcing(potential, g, source, data, field, phase, ends, across[:, :, None])
+        return SlabForcing(potential, g, source, data, field, phase, ends, across[:, :, None])
 
     def whole_phase(self, phase: Float[Array, "rows times+1"]) -> Float[Array, "rows times+1"]:
         """The Legendre series of θ(t), given that of θ(t) − ω₀t."""
         return phase.at[:, 1].add(self.duration / 2 * self.frequency)
 
-    def regauged(self, below: Array, shift: Array | None, forcing: Forcing) -> tuple[Array, AnyArray]:
+    def regauged(self, below: Array, shift: Array | None, forcing: SlabForcing) -> tuple[Array, AnyArray]:
         """Convert the state `below` from the gauge with κ = `shift` to this slab's gauge.
 
         Also returns each cell's share of residual² from projecting the result onto the polynomials.
@@ -316,7 +316,7 @@ class ForcedSlab(eqx.Module):
         return _in_time(self.values.times(u), self.time.values)
 
     def moments(
-        self, u: Complex[Array, "rows n orders"], values: Array, forcing: Forcing, coupled: Array | None
+        self, u: Complex[Array, "rows n orders"], values: Array, forcing: SlabForcing, coupled: Array | None
     ) -> Complex[Array, "rows n orders"]:
         """∫∫ F s̄ for every term s. `values` is u `at_points`; `coupled` is the couplings' part of F."""
         potential = forcing.potential
@@ -337,7 +337,7 @@ class ForcedSlab(eqx.Module):
         present = [force for force in forces if force is not None]
         return self._moments_of(sum(present[1:], present[0])) + by_parts if present else jnp.zeros_like(u)
 
-    def _first_order_terms(self, u: Array, values: Array, forcing: Forcing) -> tuple[Array, Array]:
+    def _first_order_terms(self, u: Array, values: Array, forcing: SlabForcing) -> tuple[Array, Array]:
         """iδ·σ at the rule's points, and the moments of iD₀·(aδu)."""
         assert self.fluxes is not None and forcing.field is not None
         along = jnp.unstack(forcing.field.remainder, axis=1)
@@ -368,7 +368,7 @@ class ForcedSlab(eqx.Module):
         both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
         return Trace(both[:, 0], both[:, 1])
 
-    def _defects(self, u: Array, forcing: Forcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
+    def _defects(self, u: Array, forcing: SlabForcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
         """On the sides, (rows, sides, q, times): the cell's own trace, the terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
         own = self._static_trace(u)
@@ -380,14 +380,16 @@ class ForcedSlab(eqx.Module):
         terms = jax.tree.map(lambda value: value[..., None], self.patch.terms)
         return own, terms, [form.misfits(term, jump, data)[0] for term, data in zip(terms, forcing.data)]
 
-    def _jump_at_bottom(self, u: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+    def _jump_at_bottom(self, u: Array, below: Array, forcing: SlabForcing) -> Complex[Array, "rows n"]:
         return (u * self.time.ends[:, 0]).sum(-1) - below * forcing.turns[:, :1]
 
-    def top(self, u: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+    def top(self, u: Array, forcing: SlabForcing) -> Complex[Array, "rows n"]:
         """ψ at the end of the slab, as coefficients of the pₐ."""
         return (u * self.time.ends[:, 1]).sum(-1) * forcing.turns[:, 1:].conj()
 
-    def residual(self, u: Array, moments: Array, below: Array, forcing: Forcing) -> Complex[Array, "rows n"]:
+    def residual(
+        self, u: Array, moments: Array, below: Array, forcing: SlabForcing
+    ) -> Complex[Array, "rows n"]:
         """The whole form, tested with the static basis. `below` is ψ under the slab."""
         derivative = time_derivative(u.shape[2]).astype(self.duration.dtype)
         within = _in_time(u, 2 * derivative.T) - self.generator.times(u) - moments
@@ -398,7 +400,7 @@ class ForcedSlab(eqx.Module):
             tests = Trace(tests.u + 1j * forcing.field.normal_velocity * tests.q, tests.q)
         return self.adjoint.on(self._folded(within + bottom + self._over_sides(tests)))
 
-    def measure(self, u: Array, below: Array, forcing: Forcing) -> tuple[Array, Array, AnyArray]:
+    def measure(self, u: Array, below: Array, forcing: SlabForcing) -> tuple[Array, Array, AnyArray]:
         """The shares of residual² at the bottom of each cell and on each side, and the outflow."""
         own, terms, defects = self._defects(u, forcing)
         weights = self.duration * self.patch.on_sides.weights[..., None] * self.time.weights

@@ -45,7 +45,7 @@ class Inputs(NamedTuple):
     """
 
     cells: Cell
-    live: list[NDArray | None]
+    active: list[NDArray | None]
     rules: list[Rule]
     sides: list[SideRules]
     terms: list[list[tuple[Term, ...]]]
@@ -61,12 +61,12 @@ class Inputs(NamedTuple):
         cells = domain.cells(first, basis)
         rules = factors.rules(domain, first, orders.space, split)
         dim = 1 if split else domain.dim
-        live = [
+        active = [
             active_functions(factor, np.asarray(cells.label), dim, fewer)
             for factor in factors.bases(basis, split)
         ]
         if basis.needs_profile(domain.problem.varies_within_cells):
-            profile = _profile(domain, first, orders.space, basis.profile_parts(dim), live[0])
+            profile = _profile(domain, first, orders.space, basis.profile_parts(dim), active[0])
             cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
 
@@ -88,7 +88,7 @@ class Inputs(NamedTuple):
         sides = [sides_of(axis, *first) for axis, first in enumerate(sharing.first_sides)]
         terms = [[terms_of(members.first) for members in group] for group in sharing.members]
         phases = [domain.phases(group[0].first) for group in sharing.members]
-        return cls(cells, live, rules, sides, terms, phases)
+        return cls(cells, active, rules, sides, terms, phases)
 
     def side_rules(self, group: Group) -> list[Rule]:
         """For each factor, its rule on the group's classes of sides."""
@@ -96,7 +96,9 @@ class Inputs(NamedTuple):
         return [self.sides[j].rule if j == group.axis else rule for j, rule in enumerate(across)]
 
 
-def _profile(domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, live: AnyArray) -> Profile:
+def _profile(
+    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, active: AnyArray
+) -> Profile:
     rule, potential = sampled_potential(domain, cells, orders, parts)
     field = mass = None
     if domain.problem.vector_potential is not None:
@@ -107,7 +109,7 @@ def _profile(domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
             for k in range(domain.dim if domain.mass.is_anisotropic else 1)
         ]
         mass = namespace(along).stack(along, -1)
-    return Profile(rule.points, rule.weights, potential, live, field, mass)
+    return Profile(rule.points, rule.weights, potential, active, field, mass)
 
 
 def sampled_potential(

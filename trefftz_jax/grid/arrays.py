@@ -31,7 +31,7 @@ def along(matrix: Inexact[AnyArray, "m n"], values: AnyArray, place: int) -> Any
     return (matrix @ values.reshape(-1, values.shape[place], prod(after))).reshape(*before, -1, *after)
 
 
-def lying(line: AnyArray, place: int) -> AnyArray:
+def broadcast_along(line: AnyArray, place: int) -> AnyArray:
     """Reshape one value for each node of an axis, so that they broadcast against the whole grid."""
     return line.reshape((*line.shape, *[1] * (-1 - place)))
 
@@ -43,7 +43,7 @@ def midpoints(low: float, high: float, count: int) -> NDArray:
 
 def outer(lines: Sequence[AnyArray]) -> AnyArray:
     """The outer product of one line of values for each axis."""
-    return prod(lying(line, j - len(lines)) for j, line in enumerate(lines))
+    return prod(broadcast_along(line, j - len(lines)) for j, line in enumerate(lines))
 
 
 def part(values: AnyArray, index: int | slice | NDArray, place: int) -> AnyArray:

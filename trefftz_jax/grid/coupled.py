@@ -14,7 +14,7 @@ import numpy as np
 from .._tracing import AnyArray, namespace, replaced
 from ..dg.norms import square
 from . import matrices
-from .arrays import lying, part, phase_factor
+from .arrays import broadcast_along, part, phase_factor
 from .cells import CellAxis
 from .equation import Equation
 from .fields import Field
@@ -151,7 +151,9 @@ class CoupledSweeper(Sweeper):
         if not (own := self._spin_orbit([j])):
             return energies
         place = grid.component_place
-        return matrices.in_full(energies, grid) + lying(own[j].ravel(), place) * self._wavenumbers(j)
+        return matrices.in_full(energies, grid) + broadcast_along(own[j].ravel(), place) * self._wavenumbers(
+            j
+        )
 
     def along_waves(self, group: list[int], shares: list[float]) -> Sweep:
         if not self._spin_orbit(group):
@@ -221,7 +223,9 @@ class CoupledStep(Step):
         if matrices.is_diagonal(remainder, grid):
             return remainder.real
         own = matrices.diagonal(remainder, grid)
-        return own.real - abs(own) + matrices.product(abs(remainder), lying(np.ones(n), place), grid)
+        return (
+            own.real - abs(own) + matrices.product(abs(remainder), broadcast_along(np.ones(n), place), grid)
+        )
 
     def _angles(self, densities: AnyArray, strength: AnyArray) -> AnyArray:
         """The phase angle of each component. A complex matrix g takes the implicit midpoint rule."""

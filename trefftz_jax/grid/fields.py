@@ -15,7 +15,7 @@ from ..mesh.labels import table
 from ..mesh.locate import cells_on_lattice
 from ..mesh.raster import region_shares
 from ..problem.coefficients import Potential
-from .arrays import lagrange, lying
+from .arrays import broadcast_along, lagrange
 from .axis import Axis
 from .grid import Grid
 from .motion import Motion
@@ -171,7 +171,7 @@ def entry_at_nodes(
         if values.shape[place] > 1:
             values = axis.from_samples(values, place)
         if term == "source" and not axis.inside.all():
-            values = values * lying(axis.inside, place)
+            values = values * broadcast_along(axis.inside, place)
     return values.real if stays_real else values
 
 

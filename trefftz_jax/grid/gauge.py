@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, namespace, replaced
 from ..mesh.quadrature import gauss
 from ..problem.magnetic import VectorPotential
-from .arrays import lying, part, phase_factor
+from .arrays import broadcast_along, part, phase_factor
 from .axis import Axis
 from .cells import CellAxis
 from .fields import Field
@@ -42,7 +42,7 @@ class Gauge(NamedTuple):
         if not isinstance(axis, WaveAxis) or axis.standing:
             return cls(phase_factor(angle), None)
         mean = part(integrals, slice(-1, None), place) / axis.length
-        return cls(phase_factor(angle - mean * lying(axis.nodes - axis.low, place)), mean)
+        return cls(phase_factor(angle - mean * broadcast_along(axis.nodes - axis.low, place)), mean)
 
 
 class LineIntegrals(Field):
@@ -69,9 +69,9 @@ class LineIntegrals(Field):
 
         field = self.charge_over_hbar * self.given.on_lattice(j, lines, times.ravel())
         if field.shape[place] == 1:
-            integrals = field * lying(limits[wanted] - limits[0], place)
+            integrals = field * broadcast_along(limits[wanted] - limits[0], place)
         else:
-            terms = field * lying((lengths * weights).ravel(), place)
+            terms = field * broadcast_along((lengths * weights).ravel(), place)
             integrals = part(terms.cumsum(place), _ORDER * wanted - 1, place)
         integrals = namespace(integrals).broadcast_to(integrals, (times.size, *integrals.shape[1:]))
         return integrals.reshape(*times.shape, *[1] * len(grid.components), *integrals.shape[1:])

@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Float, Int
 
 from .._tracing import AnyArray, replaced
-from .arrays import lying
+from .arrays import broadcast_along
 from .coupled import CoupledEquation, CoupledStep, CoupledSweeper
 from .equation import Equation
 from .grid import Grid
@@ -39,7 +39,7 @@ def step_for(
     """
     sweeper, step = _types(equation)
     equation = replaced(equation, split=jax.tree.map(lambda a: a[0], equation.of_length(length_class).split))
-    fraction = None if fractions is None else lying(fractions, -1 - equation.grid.rank)
+    fraction = None if fractions is None else broadcast_along(fractions, -1 - equation.grid.rank)
     return step.of(sweeper(equation, duration, fraction, backend), single, measured)
 
 

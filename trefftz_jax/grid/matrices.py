@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._tracing import AnyArray, namespace
-from .arrays import lying, part, phase_factor
+from .arrays import broadcast_along, part, phase_factor
 from .grid import Grid
 
 # Two eigenvalues count as degenerate if the square of half their gap is below this. Four terms of a series
@@ -38,7 +38,7 @@ def in_full(matrices: AnyArray, grid: Grid) -> AnyArray:
     if not is_diagonal(matrices, grid):
         return matrices
     (n,), place = grid.components, grid.component_place
-    return part(matrices, np.arange(n).repeat(n), place) * lying(np.eye(n).ravel(), place)
+    return part(matrices, np.arange(n).repeat(n), place) * broadcast_along(np.eye(n).ravel(), place)
 
 
 def adjoint(matrices: AnyArray, grid: Grid) -> AnyArray:

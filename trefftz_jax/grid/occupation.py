@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
 from ..linalg import Sharding
-from .arrays import lying
+from .arrays import broadcast_along
 from .equation import Equation
 from .grid import Grid
 
@@ -101,7 +101,7 @@ def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
         if j != kept and namespace(values) is not np:
             # A reshape would gather the values from all devices.
             place = -1 - (j < kept)
-            values = (values * lying(weights[j], place)).sum(place)
+            values = (values * broadcast_along(weights[j], place)).sum(place)
         elif j > kept:
             values = (values.reshape(-1, len(weights[j])) @ weights[j]).reshape(values.shape[:-1])
         elif j < kept:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, compiling, in_blocks, is_traced, program
 from .._tracing.values import Tree
 from ..mesh.clock import Clock, Schedule
-from .arrays import lying
+from .arrays import broadcast_along
 from .equation import Equation
 from .kinds import step_for
 from .step import Step, combined
@@ -143,7 +143,7 @@ def _in_jax(replay: Replay, t: AnyArray, rows: AnyArray, *, stride: int) -> AnyA
         def one_step(state: tuple, count: AnyArray) -> tuple[tuple, None]:
             slab = jnp.asarray(replay.stored)[rows] + count
             later, _ = whole(state, whole.forcing(clock.edge(jnp.minimum(slab, slabs))))
-            wanted = lying(slab < slabs, -1 - replay.equation.grid.rank)
+            wanted = broadcast_along(slab < slabs, -1 - replay.equation.grid.rank)
             return tuple(jnp.where(wanted, new, old) for new, old in zip(later, state)), None
 
         state, _ = jax.lax.scan(jax.checkpoint(one_step, prevent_cse=False), state, np.arange(stride - 1))

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace
 from ..mesh.quadrature import gauss
-from .arrays import lying
+from .arrays import broadcast_along
 from .motion import Motion
 from .waves import WaveAxis
 
@@ -81,7 +81,7 @@ def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArra
             lines = xp.moveaxis(values, place, -1)
             fitted = lines.reshape(-1, parts * rule.order) @ _best_polynomial(rule.order, parts)
             values = xp.moveaxis(fitted.reshape(*lines.shape[:-1], -1), -1, place)
-    return values * prod(lying(rule.weights(), j - len(rules)) for j, rule in enumerate(rules))
+    return values * prod(broadcast_along(rule.weights(), j - len(rules)) for j, rule in enumerate(rules))
 
 
 @cache

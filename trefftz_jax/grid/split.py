@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed
 from . import matrices
-from .arrays import lying, part
+from .arrays import broadcast_along, part
 from .grid import Grid
 
 
@@ -58,7 +58,7 @@ class Split(NamedTuple):
         offsets = at_centre(potential, grid).real
         identity = np.ones(n) if matrices.is_diagonal(potential, grid) else np.eye(n).ravel()
         level = held_fixed(matrices.diagonal(offsets, grid).min(place, keepdims=True))
-        offsets = offsets - level * lying(identity, place)
+        offsets = offsets - level * broadcast_along(identity, place)
         first = grid.with_cells[0]
         return cls(lines | {first: lines[first] + offsets}, repeated)
 

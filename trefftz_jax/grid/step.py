@@ -19,7 +19,7 @@ from .._tracing import AnyArray, Module, namespace, replaced
 from .._tracing.values import Tree
 from ..dg.assemble import in_32_bits
 from ..dg.norms import square
-from .arrays import along, lying, phase_factor
+from .arrays import along, broadcast_along, phase_factor
 from .equation import Equation
 from .fields import Constant, clear_of_edges
 from .gauge import Gauge
@@ -245,7 +245,7 @@ def _force_squared(equation: Equation, remainder: AnyArray) -> AnyArray:
     """a ∇W·∇W, which is half of the double commutator [W, [H, W]]."""
     grid = equation.grid
     return sum(
-        lying(equation.a_along(j) / equation.motion.widening(j, axis.nodes) ** 2, place)
+        broadcast_along(equation.a_along(j) / equation.motion.widening(j, axis.nodes) ** 2, place)
         * along(axis.derivative, remainder, place) ** 2
         for j, (axis, place) in enumerate(zip(grid.axes, grid.places))
         if remainder.shape[place] > 1

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..linalg import Sharding, kernels
-from .arrays import lying, phase_factor
+from .arrays import broadcast_along, phase_factor
 from .equation import Equation
 from .gauge import Gauge
 from .kinetic import Kinetic
@@ -111,7 +111,7 @@ class Sweeper(Module):
             axis = equation.grid.axes[j]
             factor = None if equation.gauges is None else equation.gauges[j].factor
             if (bloch := equation.bloch_along(j)) is not None and isinstance(axis, WaveAxis):
-                turn = lying(phase_factor(bloch * axis.nodes), equation.grid.places[j])
+                turn = broadcast_along(phase_factor(bloch * axis.nodes), equation.grid.places[j])
                 factor = turn if factor is None else factor * turn
             sweep = sweep if factor is None else GaugedSweep(sweep, factor)
         return sweep
@@ -121,7 +121,7 @@ class Sweeper(Module):
         equation = self.equation
         axis = equation.grid.axes[j]
         assert isinstance(axis, WaveAxis)
-        k = lying(axis.wavenumbers, equation.grid.places[j])
+        k = broadcast_along(axis.wavenumbers, equation.grid.places[j])
         if (bloch := equation.bloch_along(j)) is not None:
             k = k + bloch
         if equation.gauges is not None and equation.gauges[j].mean is not None:
@@ -130,7 +130,7 @@ class Sweeper(Module):
 
     def wave_energies(self, j: int) -> AnyArray:
         """The kinetic energy over ħ of each mode of an axis of waves, shaped in the same way."""
-        a = lying(self.equation.a_along(j)[..., 0], self.equation.grid.component_place)
+        a = broadcast_along(self.equation.a_along(j)[..., 0], self.equation.grid.component_place)
         return a * self._wavenumbers(j) ** 2
 
     def _damping(self, energies: AnyArray) -> AnyArray:

@@ -10,7 +10,7 @@ import scipy.fft
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
-from .arrays import along, fourier_library, lying, midpoints, part, phase_factor
+from .arrays import along, broadcast_along, fourier_library, midpoints, part, phase_factor
 from .axis import Axis, low_pass
 
 TOP_SHARE = 0.1
@@ -98,11 +98,13 @@ class WaveAxis(Axis):
             return np.sqrt(self.weights[0]) * scipy.fft.dst(values, axis=place, norm="ortho")
         if self.standing:
             factors = 0.5j * scale * np.exp(-0.5j * self.wavenumbers * self.weights) * self._amplitudes
-            return part(_of_odd_extension(values, place), slice(1, self.count + 1), place) * lying(
+            return part(_of_odd_extension(values, place), slice(1, self.count + 1), place) * broadcast_along(
                 factors, place
             )
         if bloch is not None and self.is_periodic:
-            values = values * lying(namespace(bloch).exp(-1j * bloch * (self.nodes - self.nodes[0])), place)
+            values = values * broadcast_along(
+                namespace(bloch).exp(-1j * bloch * (self.nodes - self.nodes[0])), place
+            )
         return scale * fourier_library(values).fft(values, axis=place)
 
     @cached_property
@@ -162,7 +164,9 @@ class WaveAxis(Axis):
             return along(self._filter_matrix, values, place)
         xp, library = namespace(values), fourier_library(values)
         period = values if self.is_periodic else xp.concatenate([values, xp.flip(values, place)], place)
-        smooth = library.ifft(lying(self._filter, place) * library.fft(period, axis=place), axis=place)
+        smooth = library.ifft(
+            broadcast_along(self._filter, place) * library.fft(period, axis=place), axis=place
+        )
         smooth = part(smooth, slice(0, len(self.samples), self.parts), place)
         return smooth if xp.iscomplexobj(values) else smooth.real
 

@@ -84,7 +84,7 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
 def _arguments(basis: Basis) -> dict[str, Any]:
     """What is saved of a built-in basis: counts, words, arrays, dicts of arrays, and other bases."""
     if isinstance(basis, Polynomials):
-        options = {"energies": basis.energies, "parts": basis._parts}
+        options = {"energies": basis.energies, "parts": basis.requested_parts}
         given = {name: value for name, value in options.items() if value is not None}
         return {"degree": basis.given_degree, "carrier": basis.carrier} | given
     if isinstance(basis, Product):
@@ -99,7 +99,7 @@ def _from_arguments(kind: type[Basis], arguments: dict[str, Any]) -> Basis:
     """The inverse of `_arguments`."""
     if kind is Polynomials:
         parts = arguments.pop("parts", None)
-        return Polynomials(**arguments).with_fields(_parts=parts and count(parts, "parts"))
+        return Polynomials(**arguments).with_fields(requested_parts=parts and count(parts, "parts"))
     if kind is Product:
         # Given a cut, the constructor would sort the waves again, and might swap equal ones.
         uncut = Product(*arguments["factors"], potential_axis=arguments.get("potential_axis", 0))

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, compiling, continuous, is_traced, namespace, on_host
 from ..basis.legendre import legendre_products
-from ..grid.arrays import along, as_lattice, lagrange, lying, part
+from ..grid.arrays import along, as_lattice, broadcast_along, lagrange, part
 from ..mesh import Mesh, geometry
 from ..mesh.locate import locate
 from ..mesh.quadrature import gauss
@@ -147,7 +147,7 @@ class SampledOnBoxes(Sampled):
                 return values
             index, weights = self._weights(axis, lines[axis], values.shape[place])
             values = namespace(values, weights).asarray(values)
-            return sum(part(values, i, place) * lying(w, place) for i, w in zip(index.T, weights.T))
+            return sum(part(values, i, place) * broadcast_along(w, place) for i, w in zip(index.T, weights.T))
 
         values, dim = self.values, self.values.ndim - 1
         in_time = None if self.factors is None else onto_line(self.factors, -1, -1).T

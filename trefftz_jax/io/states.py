@@ -26,7 +26,7 @@ def encode_state(state: State) -> Record:
         "frame": state.frame,
         "coefficients": state.coefficients,
         "gauge": state.gauge,
-        "energy": state._energy,
+        "energy": state.stored_energy,
         "components": optional(list, state.components),
         "adiabatic": None if state.components is None else state.populations_by_cell(adiabatic=True),
         "labels": pairs(state.labels, str),

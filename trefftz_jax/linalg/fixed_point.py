@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._tracing import AnyArray
 
-MOST_ROUNDS = 60
+MOST_ITERATIONS = 60
 # The error after an iteration is estimated from the rate at which the changes fall, but never as less than
 # this share of the last change. It is a safety margin.
 _LEAST_ERROR_SHARE = 0.1
@@ -38,7 +38,7 @@ def _norm(x: Array) -> Float[Array, ""]:
     return jnp.sqrt((x.real**2 + x.imag**2).sum())
 
 
-def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ROUNDS) -> tuple[Array, Array]:
+def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ITERATIONS) -> tuple[Array, Array]:
     """The fixed point, and whether it converged within `most` iterations.
 
     It has converged when its estimated relative error is below `tol`, or when the changes have stopped

@@ -66,7 +66,7 @@ def check(domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, th
         initial = _initial_integrals(domain, plan, points)
         boundary = _boundary_integrals(domain, plan, clock, points)
         source = _source_integrals(domain, plan, clock, points)
-        varies, v_range, finite = _potential_variation(domain, plan, clock, basis._follows_potential, points)
+        varies, v_range, finite = _potential_variation(domain, plan, clock, basis.follows_potential, points)
         phase_error = _phase_error(domain, plan, clock, points)
         finite = finite & namespace(phase_error).isfinite(phase_error)
         field = _field_is_finite(domain, plan)
@@ -99,7 +99,7 @@ def check(domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, th
             | (phase_error > _MOST_PHASE_ERROR),
             "coarse_quadrature": (need > np.array([*plan.orders.space, plan.orders.time]) + 0.5).any(),
             "potential_varies": varies | _mass_jumps(domain, plan, points),
-            "long_steps": (v_range * clock.durations.max() > _MOST_PHASE) & basis._follows_potential,
+            "long_steps": (v_range * clock.durations.max() > _MOST_PHASE) & basis.follows_potential,
         }
 
 
@@ -170,7 +170,7 @@ def _on_cells(domain: Domain, plan: Plan, orders: tuple[int, ...], parts: int) -
     classes = plan.sharing.classes
     offsets, weights = cell_rule(staged(domain.patches(classes.first)), orders, parts)
     kinds = classes.of[domain.inside]
-    return plan.options.spread(Rule(domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
+    return plan.options.sharding(Rule(domain.place(domain.inside, offsets, kinds), take(weights, kinds)))
 
 
 def _initial_integrals(domain: Domain, plan: Plan, points: int) -> list[Integrals]:

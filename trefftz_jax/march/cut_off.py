@@ -12,7 +12,7 @@ from jaxtyping import Bool
 
 from .._tracing import AnyArray, held_fixed, namespace, take
 from ..dg.domain import Domain
-from ..mesh.clock import GLANCES
+from ..mesh.clock import SAMPLE_FRACTIONS
 from ..solution import Run, SlabRun
 from ..solution.coupled_slab_run import scalar_views
 from ..survey.exterior import open_sides
@@ -62,7 +62,7 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
     potential, field = problem.potential_term, problem.vector_potential
     centres, rates = take(domain.centres, cells), [np.zeros(())]
     if potential.varies and not (potential.has_tables or any(own.uses_numpy for own in potential.functions)):
-        times = clock.at(GLANCES)
+        times = clock.at(SAMPLE_FRACTIONS)
         written = potential.through(centres, domain.parent[cells], times) / problem.hbar
         rates.append(abs(written - domain.potential(centres, cells, times)))
     if field is not None and not any(own.uses_numpy for own in field.components):
@@ -72,12 +72,17 @@ def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> 
         rates += [domain.a(cells) * abs(problem.charge) / problem.hbar * curl for curl in curls]
     if field is not None and field.is_timed and not any(own.uses_numpy for own in field.components):
         # A change in time of A's normal component is an electric field, which the layer leaves out.
-        written = field.through(centres, clock.at(GLANCES))[..., axis] * problem.charge / problem.hbar
+        written = (
+            field.through(centres, clock.at(SAMPLE_FRACTIONS))[..., axis] * problem.charge / problem.hbar
+        )
         rates.append(domain.a(cells) * (written - written[:1]) ** 2)
     if problem.nonlinearity is not None:
         density = run.tally.peak / problem.mesh.topology.volumes.sum()
         rates.append(
-            abs(domain.nonlinearity(centres, cells, clock.at(GLANCES)) * problem.density_response(density))
+            abs(
+                domain.nonlinearity(centres, cells, clock.at(SAMPLE_FRACTIONS))
+                * problem.density_response(density)
+            )
         )
     xp = namespace(rates)
     return xp.stack([xp.nan_to_num(own, posinf=0).max() for own in rates]).max()

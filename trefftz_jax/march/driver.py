@@ -101,7 +101,7 @@ def march(
         problem, Held(basis), flux, clock, earlier, outflow, times, limit, small, shifts or {}
     )
 
-    hosted = not (compiling() or is_traced(arguments) or options.spread.devices or limit is not None)
+    hosted = not (compiling() or is_traced(arguments) or options.sharding.devices or limit is not None)
     plan = plan_for(
         problem,
         basis,
@@ -151,7 +151,7 @@ def _march(
     if limit is None:
         flags |= stepper.check_run(run)
     # Only the coefficients stay split among the devices. Each device gets a whole copy of the rest.
-    rest, status, series = plan.options.spread((run, Status.of(**data_flags, **flags), series), None)
+    rest, status, series = plan.options.sharding((run, Status.of(**data_flags, **flags), series), None)
     return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series
 
 

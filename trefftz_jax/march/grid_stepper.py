@@ -11,7 +11,7 @@ from jaxtyping import Bool, Complex, Float
 from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
 from ..dg.norms import root, square
 from ..grid import Grid, cost
-from ..grid.arrays import lying, outer
+from ..grid.arrays import broadcast_along, outer
 from ..grid.box import check_suits
 from ..grid.kinds import equation_type, kinetic_energy, step_for
 from ..grid.motion import Motion
@@ -116,7 +116,7 @@ class GridStepper:
 
     def _step(self, length_class: LengthClass) -> Step:
         duration = namespace(self.clock, length_class).asarray(self.clock.durations)[length_class]
-        backend = Backend(self.plan.in_jax, self.options.spread)
+        backend = Backend(self.plan.in_jax, self.options.sharding)
         measured = absorbing_axes(self.grid)
         step = step_for(
             self.equation, length_class, duration, backend, single=self.options.single, measured=measured
@@ -147,7 +147,7 @@ class GridStepper:
             if earlier is not None:
                 self._missed += _probability_in_other_layers(self.template(), earlier)
         psi = psi.astype(np.complex64 if self.options.single else jax.dtypes.canonicalize_dtype(complex))
-        psi = self.options.spread.with_whole_lines(psi, -1, grid.dim)
+        psi = self.options.sharding.with_whole_lines(psi, -1, grid.dim)
         real = jax.dtypes.canonicalize_dtype(float)
         tallies = np.zeros((*grid.components, len(grid.topology.boundaries))), Occupation.empty(grid)
         return GridState(
@@ -186,7 +186,7 @@ class GridStepper:
         every = max(1, self.clock.schedule.steps // _SPECTRA_PER_RUN)
         is_due = -slabs[0] % every < count if every > self.chunk else None
         static: dict[str, Any] = dict(
-            records=self.plan.records, sharding=self.options.spread, every=min(every, self.chunk)
+            records=self.plan.records, sharding=self.options.sharding, every=min(every, self.chunk)
         )
         if self.plan.in_jax:
             return _advance_in_jax(step, state, self.clock.edge(slabs), count, is_due, **static, in_jax=True)
@@ -196,10 +196,10 @@ class GridStepper:
             )
 
     def stored(self, coefficients: Rows) -> Rows:
-        return self.options.spread.with_whole_lines(coefficients, -1, self.grid.dim)
+        return self.options.sharding.with_whole_lines(coefficients, -1, self.grid.dim)
 
     def returned(self, coefficients: Rows) -> Rows:
-        sharding = self.options.spread
+        sharding = self.options.sharding
         axis = sharding.even_axis(self.grid.shape)
         return sharding(coefficients, None if axis is None else 2 + len(self.grid.components) + axis)
 
@@ -214,7 +214,7 @@ class GridStepper:
             end = combined(state.psi, self.equation)
             occupation = state.occupation.with_states(end[None], 0.0, 0.0, self.equation)
             occupation = occupation.with_modes(
-                end[None], self.equation.during(self.clock.t1), self.options.spread
+                end[None], self.equation.during(self.clock.t1), self.options.sharding
             )
             squared = occupation.residual_squared(self.grid) + self._missed
             outgrown = root(squared) > self.grid.calibration.limit * root(occupation.peak)
@@ -316,7 +316,7 @@ def _advance(
     )
     xp = namespace(psi)
     flows = state.outflow + xp.cumsum(
-        outflow(step, traces, len(starts)) * lying(live, -1 - state.outflow.ndim), 0
+        outflow(step, traces, len(starts)) * broadcast_along(live, -1 - state.outflow.ndim), 0
     )
     occupation = state.occupation.with_states(
         bottoms[-1], step.remainder(bottoms[-1], forcing), step.duration, step.equation

@@ -16,18 +16,18 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
-from ..basis import Basis
+from ..basis import Basis, without_masks
 from ..basis.full_space import FullPolynomialSpace
 from ..dg.assemble import assemble, in_32_bits
 from ..dg.changing_field import StaticField, Vectors, gauge_coordinates, gauge_slopes, periods_of
 from ..dg.couplings import CoupledForcing, Couplings
 from ..dg.domain import Domain
-from ..dg.forced import ForcedSlab, Forcing, Given, Patch
+from ..dg.forced import ForcedSlab, RowData, SampledTerms, SlabForcing
 from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.sharing.layout import shared_out
 from ..dg.sides import CellSides
-from ..linalg.fixed_point import MOST_ROUNDS, fixed_point, iterate
+from ..linalg.fixed_point import MOST_ITERATIONS, fixed_point, iterate
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
@@ -95,7 +95,7 @@ class IteratedStepper(SlabStepper):
             reference = self.potential(domain, None)
         if problem.nonlinearity is not None and not problem.nonlinearity_term.is_timed:
             nonlinearity = self.nonlinearity(domain, np.zeros(()))
-        patch = Patch(
+        patch = RowData(
             self._kinds,
             *staged((self._rule, self._on_sides, self._normals)),
             terms=self.sides.terms(
@@ -110,7 +110,7 @@ class IteratedStepper(SlabStepper):
             phases=self.sides.phases(domain),
             field=self._static_field() if problem.field_is_timed else None,
         )
-        arguments = self.layout, Held(self.basis._unmasked()), inputs, patch, self._duration(length_class)
+        arguments = self.layout, Held(without_masks(self.basis)), inputs, patch, self._duration(length_class)
         static = dict(time_points=plan.orders.time, single=plan.options.single)
         blocks, slab, polynomials = _assemble(*arguments, **static, quick=plan.quick)
         # The matrix is only a preconditioner of the iteration, so no derivative depends on it.
@@ -128,7 +128,7 @@ class IteratedStepper(SlabStepper):
         # A time-dependent V is sampled again for every slab. That is done on a finer rule only in 1D, and
         # only if the automatic solve has asked for it.
         parts = self.basis.profile_parts(domain.dim) if potential.varies else 1
-        if potential.is_timed and (domain.dim > 1 or self.basis._parts is None):  # type: ignore[attr-defined]
+        if potential.is_timed and (domain.dim > 1 or self.basis.requested_parts is None):  # type: ignore[attr-defined]
             parts = 1
         if parts == 1:
             values = domain.potential(self._points, cells, times)
@@ -169,7 +169,7 @@ class IteratedStepper(SlabStepper):
         inside, on_sides = (padded(sample(x, cells), len(offsets), -3) for x in (self._points, within))
         return Vectors(inside, on_sides.reshape(*on_sides.shape[:-3], *offsets.shape))
 
-    def given(self, slabs: SlabNumbers, length_class: LengthClass) -> Given:
+    def given(self, slabs: SlabNumbers, length_class: LengthClass) -> SampledTerms:
         """The samples of the time-dependent terms and of the boundary data, for slabs of one length class."""
         domain = self.domain
         problem = domain.problem
@@ -183,7 +183,9 @@ class IteratedStepper(SlabStepper):
             source = namespace(inside).take(inside, domain.parent[cells], -2) * domain.physical[cells, None]
         g = self.nonlinearity(domain, times) if problem.nonlinearity_term.is_timed else None
         field = self._vectors(partial(domain.field, times=times)) if problem.field_is_timed else None
-        return Given(potential, g, source, self.sides.data(domain, self._on_sides.points, times), field)
+        return SampledTerms(
+            potential, g, source, self.sides.data(domain, self._on_sides.points, times), field
+        )
 
     @property
     def _coefficients_per_cell(self) -> int:
@@ -227,15 +229,15 @@ def _assemble(
     layout: Layout,
     basis: Held,
     inputs: Inputs,
-    patch: Patch,
+    patch: RowData,
     duration: AnyArray,
     *,
     time_points: int,
     single: bool,
 ) -> tuple[Array, ForcedSlab, FullPolynomialSpace]:
     made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
-    slab = ForcedSlab.of(basis.value, made.prepared, inputs.live[0], patch, time_points)
-    polynomials = jax.vmap(basis.value._whole)(made.prepared, inputs.cells)
+    slab = ForcedSlab.of(basis.value, made.prepared, inputs.active[0], patch, time_points)
+    polynomials = jax.vmap(basis.value.full_space)(made.prepared, inputs.cells)
     return made.blocks, jax.tree.map(in_32_bits, slab) if single else slab, polynomials
 
 
@@ -270,7 +272,7 @@ def advance_together(
 def _solve_slab(
     systems: Sequence[System],
     belows: Sequence[Array],
-    forcings: Sequence[Forcing],
+    forcings: Sequence[SlabForcing],
     couplings: Couplings | None,
     tol: AnyArray,
     max_iterations: Array,
@@ -315,7 +317,7 @@ def _solve_slab(
 def _advance(
     systems: Sequence[System],
     states: tuple[IteratedState, ...],
-    given: Sequence[Given],
+    given: Sequence[SampledTerms],
     couplings: Couplings | None,
     count: AnyArray,
     tol: AnyArray,
@@ -338,7 +340,7 @@ def _advance(
             *(slab.regauged(below, shift, forcing) for slab, forcing, below in zip(slabs, forcings, before))
         )
         present = couplings and couplings._replace(timed=timed)
-        terms, slab_converged = _solve_slab(systems, belows, forcings, present, tol, MOST_ROUNDS * live)
+        terms, slab_converged = _solve_slab(systems, belows, forcings, present, tol, MOST_ITERATIONS * live)
         tops = [
             jnp.where(live, slab.top(slab.unfolded(u), forcing), below)
             for slab, u, forcing, below in zip(slabs, terms, forcings, before)
@@ -372,7 +374,7 @@ def _measured(
     terms: Array,
     belows: Array,
     lost: Array,
-    forcings: Forcing,
+    forcings: SlabForcing,
 ) -> tuple[IteratedState, Slabs]:
     """Add a chunk's losses and outflow to one component's state, and collect its rows of coefficients.
 

@@ -143,7 +143,7 @@ class MemoryEstimate:
         # The basis is sampled in JAX's full precision, whole on each device, and only then rounded.
         sampled = jax.dtypes.canonicalize_dtype(complex).itemsize
         self.needs = {
-            _TABLES: (2 * components * sampled + lengths * shared * options.spread.shares) * sizes.tables,
+            _TABLES: (2 * components * sampled + lengths * shared * options.sharding.shares) * sizes.tables,
             _SAMPLES: shared * 2 * sizes.samples_per_slab,
             _SAVED: shared * _saved(sizes.sharing.pattern.size * sizes.kept, schedule, options.save),
         }
@@ -182,7 +182,7 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
         _MAPS: 16 * maps * (grid.halvings + 4 * len(schedule.lengths)),
     }
     # Unless the devices can share some axis equally, each ends up with all of the saved states.
-    saved = state * (options.spread.shares if options.spread.even_axis(grid.shape) is None else 1)
+    saved = state * (options.sharding.shares if options.sharding.even_axis(grid.shape) is None else 1)
     stride = 1
     if options.save == "all":
         allowed = min(max(_CHECKPOINT_BYTES, _FEWEST_CHECKPOINTS * saved), (limit - sum(needs.values())) / 2)
@@ -197,12 +197,12 @@ def admit_grid(grid: Grid, schedule: Schedule, options: Options) -> int:
 
 
 def _limit(options: Options) -> float:
-    return options.memory or _USABLE_SHARE * available_memory(options.spread.devices)
+    return options.memory or _USABLE_SHARE * available_memory(options.sharding.devices)
 
 
 def _shared_bytes(options: Options) -> float:
     """The bytes of one complex number, divided by the number of devices that share the march."""
-    return (8 if options.single else 16) / options.spread.shares
+    return (8 if options.single else 16) / options.sharding.shares
 
 
 def _saved(unknowns: int, schedule: Schedule, save: str | int) -> int:

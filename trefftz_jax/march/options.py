@@ -27,7 +27,7 @@ class Options:
     solver: str | None = None
     memory: float | None = None
     progress: bool = False
-    spread: Sharding = Sharding()
+    sharding: Sharding = Sharding()
     fewer: int = 0
     brief: bool = False
     settle: float | None = None

@@ -119,13 +119,13 @@ def make_plan(
     dim = problem.mesh.dim
     schedule = clock.schedule
     check_follows(basis, problem)
-    basis._labels(problem.mesh.topology)
+    basis.label_cells(problem.mesh.topology)
     is_iterated = bool(problem.iterated_terms)
     solves = schedule.steps * (SOLVES_PER_ITERATED_SLAB if is_iterated else 1)
     span = known_span(clock.t0, clock.t1)
     duration = (span or 0.0) * schedule.lengths.max()
     known = problem.with_known_values()
-    typical, typical_basis, guessed = _with_nominal_values(known, basis._nominal.restore(basis), duration)
+    typical, typical_basis, guessed = _with_nominal_values(known, basis.with_nominal_values(), duration)
     n = size(typical_basis, dim)
     check_size(problem.mesh.n_cells * n, schedule, options)
 
@@ -148,13 +148,13 @@ def make_plan(
         rounding, quick = _effort(domain, classes, rule, n, solves)
         classes = Classes(domain.all_cells) if rounding.per_octave == 1 else classes
         rule = _rounded(rule, rounding, is_iterated) if options.quadrature is None else rule
-    sharing = sharing_for(domain, classes, split, rounding, options.spread)
+    sharing = sharing_for(domain, classes, split, rounding, options.sharding)
     widths = tuple(size(factor, 1 if split else dim) for factor in factors.bases(typical_basis, split))
     terms = 0
     if is_iterated and isinstance(basis, Polynomials):
         terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
     sizes = Sizes(sharing, rule, widths, n, basis.needs_profile(problem.varies_within_cells), terms)
-    modes = factors.lanes(domain, basis)
+    modes = factors.decoupled_modes(domain, basis)
     # If αβ = ¼, a neighbour enters through one combination of its traces at each time, so the blocks between
     # cells have a low rank. Recovering that combination loses a few digits, which single precision cannot
     # spare.
@@ -210,8 +210,8 @@ def _with_nominal_values(problem: Problem, basis: Basis, duration: float) -> tup
     mass = hbar * (duration or 1.0) / problem.mesh.topology.diameters.min() ** 2
     problem = replaced(
         problem.unmoved() if is_traced(problem.mesh) else problem,
-        potential=problem.potential_term.stand_in(0.0),
-        mass=problem.mass_term.stand_in(mass),
+        potential=problem.potential_term.with_placeholder(0.0),
+        mass=problem.mass_term.with_placeholder(mass),
         hbar=hbar,
     )
     basis = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype) if is_traced(leaf) else leaf, basis)

@@ -10,7 +10,7 @@ from jaxtyping import Float
 from .._tracing import AnyArray, take
 from ..mesh.clock import Clock, Schedule
 from ..problem import Problem
-from ..problem.coefficients import Instants
+from ..problem.coefficients import AveragingRule
 
 _SAMPLE_COUNT = 24
 # One sample in each equal part of the time. They are placed irregularly within their parts, so that a
@@ -23,7 +23,7 @@ def with_reference(problem: Problem, clock: Clock, length_class: AnyArray | None
     if not (problem.potential_term.is_timed or problem.field_is_timed):
         return problem
     return problem.averaged_by(
-        Instants(instants(clock, length_class), np.full(_SAMPLE_COUNT, 1 / _SAMPLE_COUNT))
+        AveragingRule(instants(clock, length_class), np.full(_SAMPLE_COUNT, 1 / _SAMPLE_COUNT))
     )
 
 

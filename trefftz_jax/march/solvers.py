@@ -64,7 +64,7 @@ def choose_solver(
         rank: A bound on the rank of the coupling through a face, within one of these systems.
         components: The number of components. Each has these `sizes`.
     """
-    sharding = options.spread
+    sharding = options.sharding
     if options.solver == "direct" and sharding.shares > 1:
         raise ValueError('The direct solver works on one device. Leave out `devices`, or solver="direct".')
     pattern = sizes.sharing.pattern
@@ -74,11 +74,11 @@ def choose_solver(
 
     n = sizes.n // modes
     solver: Solver
-    if sizes.sharing.room(pattern.size) == 1:
+    if sizes.sharing.rounding(pattern.size) == 1:
         solver = Single(pattern.ids)
     elif on_host:
         solver = _for_host(
-            pattern, n, sizes.sharing.room, solves, estimate.left / estimate.per_number / modes
+            pattern, n, sizes.sharing.rounding, solves, estimate.left / estimate.per_number / modes
         )
     else:
         solver = _for_program(pattern, n, rank, solves // len(schedule.lengths))

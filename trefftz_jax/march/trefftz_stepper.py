@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
 from .._tracing import AnyArray, Held, namespace, program
-from ..basis import Basis
+from ..basis import Basis, without_masks
 from ..dg.assemble import assemble
 from ..dg.domain import Domain
 from ..dg.inputs import BoundaryData
@@ -63,12 +63,12 @@ class TrefftzStepper(SlabStepper):
         plan = self.plan
         made = assemble(
             self.layout,
-            Held(self.basis._unmasked()),
+            Held(without_masks(self.basis)),
             self._inputs,
             self._duration(length_class),
             time_points=plan.orders.time,
             single=plan.options.single,
-            lanes=isinstance(plan.solver, DecoupledModes),
+            by_mode=isinstance(plan.solver, DecoupledModes),
             quick=plan.quick,
         )
         return made.blocks, made.slab, (made.prepared, made.transforms)

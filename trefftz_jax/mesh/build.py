@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from . import compare, elements, faces
-from .curves import STRAIGHT, chains, curves_in_use, edges_of, is_curved_edge
+from .curves import STRAIGHT, curves_in_use, edge_node_pairs, edges_of, is_curved_edge
 from .topology import Topology
 
 
@@ -44,5 +44,5 @@ def _kinds(cells: NDArray, curves: NDArray) -> NDArray:
     sizes = (cells >= 0).sum(axis=1)
     if not len(curves):
         return sizes
-    is_curved = is_curved_edge(chains(curves, edges_of(cells))).any(axis=1)
+    is_curved = is_curved_edge(edge_node_pairs(curves, edges_of(cells))).any(axis=1)
     return np.where(is_curved, -1 - np.arange(len(cells)), sizes)

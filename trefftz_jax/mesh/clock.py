@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, NominalValues, Static, classify, concrete, namespace, replaced, take
 
-GLANCES = np.array([0.137, 0.521, 0.883])
+SAMPLE_FRACTIONS = np.array([0.137, 0.521, 0.883])
 """The fractions of a run at which a time-dependent function is sampled to learn its shape in space.
 
 They are far from simple fractions, so that a periodic drive is unlikely to vanish at all three.

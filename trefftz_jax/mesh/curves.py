@@ -66,7 +66,7 @@ def _keys(pairs: NDArray) -> NDArray:
     return pairs.min(-1).astype(np.int64) << 32 | pairs.max(-1)
 
 
-def chains(curves: NDArray, edges: NDArray) -> NDArray:
+def edge_node_pairs(curves: NDArray, edges: NDArray) -> NDArray:
     """For each Lobatto point of the `edges` (…, 2), the two nodes that it lies between: (…, degree + 1, 2).
 
     On a straight edge these are the edge's ends. On a curved edge both are the curve's node at that point.
@@ -85,7 +85,7 @@ def is_curved_edge(node_pairs: NDArray) -> NDArray:
     return node_pairs[..., 0, 1] != node_pairs[..., -1, 1]
 
 
-def traced_out(
+def edge_points(
     points: Float[AnyArray, "n 2"], node_pairs: Int[np.ndarray, "... nodes 2"]
 ) -> Float[AnyArray, "... nodes 2"]:
     """The coordinates of the Lobatto points of edges, given their `edge_node_pairs`."""

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from . import geometry
 from .compare import TOUCHING, number_rows, place, round_off
-from .curves import bulges, chains, relative_to_edges, traced_out
+from .curves import bulges, edge_node_pairs, edge_points, relative_to_edges
 from .elements import SOLIDS, SQUARE, by_size
 from .search import BoxTree
 
@@ -75,7 +75,7 @@ def _split_at_hanging_nodes(
     lone = np.flatnonzero(np.bincount(face)[face] == 1)
     if len(lone) == 0:
         return owner, edges
-    lines = traced_out(points, chains(curves, edges[lone])) if len(curves) else points[edges[lone]]
+    lines = edge_points(points, edge_node_pairs(curves, edges[lone])) if len(curves) else points[edges[lone]]
     candidates = np.unique(edges[lone])
     reach = (TOUCHING * spacing[candidates] + round_off(points).max())[:, None]
     margin = bulges(lines)[:, None]

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static, take
 from . import geometry
-from .curves import STRAIGHT, blended_patches, chains, edges_of, is_curved_edge, traced_out
+from .curves import STRAIGHT, blended_patches, edge_node_pairs, edge_points, edges_of, is_curved_edge
 from .elements import LOOP
 from .search import BoxTree
 
@@ -97,7 +97,7 @@ class Topology(Static):
     @cached_property
     def outlines(self) -> NDArray:
         """The `edge_node_pairs` (cells, P, 4, degree + 1, 2) around each piece of a curved mesh."""
-        return chains(self.curves, edges_of(self.pieces[..., LOOP]))
+        return edge_node_pairs(self.curves, edges_of(self.pieces[..., LOOP]))
 
     @cached_property
     def curved_cells(self) -> NDArray:
@@ -115,7 +115,7 @@ class Topology(Static):
         points = self.points if points is None else points
         if not self.is_curved:
             return take(points, pieces)
-        return blended_patches(traced_out(points, self.outlines[chosen]), pieces[..., 1] == pieces[..., 3])
+        return blended_patches(edge_points(points, self.outlines[chosen]), pieces[..., 1] == pieces[..., 3])
 
     def face_patches(
         self,
@@ -126,7 +126,11 @@ class Topology(Static):
         """The patches of all or some faces, as the cell on `side` 0 or 1 has them."""
         corners = self.face_nodes[faces, side]
         points = self.points if points is None else points
-        return traced_out(points, chains(self.curves, corners)) if self.is_curved else take(points, corners)
+        return (
+            edge_points(points, edge_node_pairs(self.curves, corners))
+            if self.is_curved
+            else take(points, corners)
+        )
 
     def region(self, name: str) -> NDArray:
         """The mask (cells,) of a region."""

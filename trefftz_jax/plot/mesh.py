@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from .._tracing import is_traced
 from ..mesh import Mesh, Topology
-from ..mesh.curves import chains, edges_of, traced_out
+from ..mesh.curves import edge_node_pairs, edge_points, edges_of
 from ..mesh.geometry import mapped
 from .style import axes_or_new, is_drawable_to_scale
 
@@ -66,8 +66,8 @@ def _polygons(ax: "Axes", topology: Topology, points: NDArray, regions: list, wa
     edges = topology.face_patches(points)
     if topology.is_curved:
         s = np.linspace(0, 1, 17)[:, None]
-        sides = chains(topology.curves, edges_of(topology.cells))
-        cells = mapped(traced_out(points, sides), s)[0].reshape(len(cells), -1, 2)
+        sides = edge_node_pairs(topology.curves, edges_of(topology.cells))
+        cells = mapped(edge_points(points, sides), s)[0].reshape(len(cells), -1, 2)
         edges = mapped(edges, s)[0]
     for name, mask, fill in regions:
         ax.add_collection(PolyCollection(cells[mask], facecolor=fill, linewidth=0, alpha=0.7, label=name))

@@ -14,7 +14,7 @@ from ..mesh.locate import locate
 from ..problem.components import as_matrix
 from ..problem.labels import Labels
 from ..solution import Run, Solution
-from ..solution.coupled_run import Places
+from ..solution.coupled_run import PointsInCells
 from ..solution.history import over_times
 from .panels import shown_names
 
@@ -174,7 +174,7 @@ class Sampler(Pixels):
 
     def _matrix(self, run: Run, cells: NDArray, times: NDArray) -> NDArray:
         """The Hermitian part of V, (times or 1, pixels, components, components)."""
-        entries = Places(self.points, np.maximum(cells, 0)).sampled(run.problem.potential_term, times)
+        entries = PointsInCells(self.points, np.maximum(cells, 0)).sampled(run.problem.potential_term, times)
         matrix = np.moveaxis(as_matrix(entries, len(self.components)), (0, 1), (-2, -1))
         matrix = np.where(np.isfinite(matrix), matrix, 0)
         return (matrix + matrix.conj().mT) / 2

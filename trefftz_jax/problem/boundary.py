@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from .._tracing import AnyArray, concrete, namespace, replaced
 from .._tracing.arguments import check_choice, number
-from .components import entries, mapped, share_of
+from .components import entries, entry_of, mapped
 from .functions import Function
 
 
@@ -91,7 +91,7 @@ class Condition(eqx.Module):
 
     def of_component(self, j: int) -> "Condition":
         """The condition for component j alone."""
-        return replaced(self, **{name: share_of(getattr(self, name), j) for name in self.data_fields})
+        return replaced(self, **{name: entry_of(getattr(self, name), j) for name in self.data_fields})
 
     @staticmethod
     def of_all_components(conditions: "list[Condition]", name: str) -> "Condition":

@@ -18,11 +18,11 @@ from ..mesh import Topology
 from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
 from .components import entries, mapped
-from .functions import Function, StandIn
+from .functions import Function, Surrogate
 from .sampled import Sampled
 
 
-class Instants(NamedTuple):
+class AveragingRule(NamedTuple):
     """A quadrature rule in time. It defines the static part of a changing V as Σ weights · V(x, times)."""
 
     times: Float[AnyArray, " times"]
@@ -43,13 +43,13 @@ class Potential(ABC):
 
     varies: bool
 
-    def __init__(self, given: Any, topology: Topology, instants: Instants | None = None) -> None:
+    def __init__(self, given: Any, topology: Topology, instants: AveragingRule | None = None) -> None:
         self.given = given
         self.topology = topology
         self.instants = instants
 
     @staticmethod
-    def of(given: Any, topology: Topology, instants: Instants | None) -> "Potential":
+    def of(given: Any, topology: Topology, instants: AveragingRule | None) -> "Potential":
         """The `Potential` for a coefficient in the form that `checked` returns."""
         if isinstance(given, tuple):
             return ComponentCoefficients(given, topology, instants)
@@ -136,7 +136,7 @@ class Potential(ABC):
         """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return self.given
 
-    def stand_in(self, value: float) -> Any:
+    def with_placeholder(self, value: float) -> Any:
         """`given`, with the placeholder `value` in place of each number or function that is traced."""
 
         def filled(item: Any) -> Any:
@@ -233,7 +233,7 @@ class ComponentCoefficients(Potential):
     Its properties describe all its `entries` together, but only the entries themselves can be evaluated.
     """
 
-    def __init__(self, given: tuple, topology: Topology, instants: Instants | None) -> None:
+    def __init__(self, given: tuple, topology: Topology, instants: AveragingRule | None) -> None:
         super().__init__(given, topology, instants)
         self._entries = {at: Potential.of(own, topology, instants) for at, own in entries(given).items()}
         self.varies = any(own.varies for own in self._entries.values())
@@ -263,8 +263,10 @@ class ComponentCoefficients(Potential):
     def inherited(self, parent: NDArray) -> Any:
         return mapped(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
 
-    def stand_in(self, value: float) -> Any:
-        return mapped(lambda own: Potential.of(own, self.topology, self.instants).stand_in(value), self.given)
+    def with_placeholder(self, value: float) -> Any:
+        return mapped(
+            lambda own: Potential.of(own, self.topology, self.instants).with_placeholder(value), self.given
+        )
 
     def __str__(self) -> str:
         return "; ".join(f"{list(index)}: {own}" for index, own in self._entries.items())
@@ -283,7 +285,7 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Held | Sampled)):
         if isinstance(node, Held):
             yield from _joints_in(node.value)
-        elif isinstance(node, StandIn):
+        elif isinstance(node, Surrogate):
             yield from _joints_in(node.original)
         elif isinstance(node, Sampled):
             yield node.joints

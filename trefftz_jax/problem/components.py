@@ -42,9 +42,9 @@ def mapped(function: Callable[..., Any], term: Any, *others: Any) -> Any:
     return None if term is None else function(term, *others)
 
 
-def share_of(term: Any, j: int) -> Any:
+def entry_of(term: Any, j: int) -> Any:
     """The entry of component j: that of a vector, the diagonal one of a matrix, or a scalar itself."""
-    return share_of(term[j], j) if isinstance(term, tuple) else term
+    return entry_of(term[j], j) if isinstance(term, tuple) else term
 
 
 def as_matrix(

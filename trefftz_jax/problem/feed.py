@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, Module, concrete, held_fixed, namespace, replaced, take
 from ..mesh import Mesh
 from ..mesh.compare import place
-from ..mesh.derive.layers import on_side
+from ..mesh.derive.layers import Side, on_side
 from ..mesh.locate import find_cells
 from ..mesh.quadrature import face_rule, gauss
 from .boundary import Open
@@ -33,9 +33,6 @@ _SAME_LEAD = 1e-6
 # and in the quick one that can run under `jit`.
 _SAMPLES = 2**17, 2**10
 _POINTS_PER_FACE = 5
-
-Side = tuple[int, int]
-"""A side of a box, as its axis and the sign of its outward normal."""
 
 
 class LeadTerms(NamedTuple):

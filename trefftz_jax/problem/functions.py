@@ -59,7 +59,7 @@ class MissingFunction(RuntimeError):
     """Raised when a loaded problem calls one of the user's functions, which its file could not store."""
 
 
-class StandIn:
+class Surrogate:
     """A NumPy function that replaces some `original` terms while the mesh for them is chosen.
 
     `survey` builds one to make further features visible, such as those of a derivative of V or of V at other
@@ -299,7 +299,7 @@ class Function(Module):
 
     def differences(self, *arguments: NDArray) -> list[NDArray]:
         """See `features.differences`. The list is empty unless all its operations are elementwise."""
-        if isinstance(surrogate := self.held.value, StandIn):
+        if isinstance(surrogate := self.held.value, Surrogate):
             found = []
             for own in surrogate.functions:
                 found += own.differences(*arguments, *[np.zeros(())] * (own.is_timed > self.is_timed))
@@ -308,7 +308,7 @@ class Function(Module):
 
     def table_rows(self, x: NDArray) -> NDArray:
         """See `features.table_rows`. It finds none unless this is an elementwise function of x alone."""
-        if isinstance(surrogate := self.held.value, StandIn):
+        if isinstance(surrogate := self.held.value, Surrogate):
             return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in surrogate.functions)])
         is_known = self.arguments == "x" and self._runs_in_numpy
         return self._examined(features.table_rows, x) if is_known else np.zeros(0)
@@ -318,7 +318,7 @@ class Function(Module):
 
         Only an elementwise function of x alone can be examined. Any other may hide a feature anywhere.
         """
-        if isinstance(surrogate := self.held.value, StandIn):
+        if isinstance(surrogate := self.held.value, Surrogate):
             return np.any([own.may_hide_features(x) for own in surrogate.functions], axis=0)
         if self.is_constant or self.arguments != "x" or not self._runs_in_numpy:
             return np.full(len(x), not self.is_constant)

@@ -25,7 +25,7 @@ _PEAK_CURVATURE = 3
 _CACHED_ROWS = 2**14
 
 
-class Scheme(NamedTuple):
+class InterpolationScheme(NamedTuple):
     """How a table is interpolated.
 
     Attributes:
@@ -120,13 +120,15 @@ class _Polynomial(NamedTuple):
         return xp.where(value < low - self.slack, low, xp.where(value > high + self.slack, high, value))
 
 
-def interpolate(values: AnyArray, axes: Sequence[AnyArray], x: Sequence[AnyArray], scheme: Scheme) -> Array:
+def interpolate(
+    values: AnyArray, axes: Sequence[AnyArray], x: Sequence[AnyArray], scheme: InterpolationScheme
+) -> Array:
     """The table at the points with the coordinates `x`, which are broadcast together."""
     return interpolate_p.bind(values, *axes, *jnp.broadcast_arrays(*x), scheme=scheme)
 
 
 def on_lattice(
-    values: AnyArray, axes: Sequence[AnyArray], lines: Sequence[AnyArray], scheme: Scheme
+    values: AnyArray, axes: Sequence[AnyArray], lines: Sequence[AnyArray], scheme: InterpolationScheme
 ) -> AnyArray:
     """The table on the tensor product of the coordinates in `lines`.
 
@@ -141,7 +143,7 @@ def on_lattice(
     return values
 
 
-def on_line(values: NDArray, nodes: NDArray, x: NDArray, scheme: Scheme) -> NDArray:
+def on_line(values: NDArray, nodes: NDArray, x: NDArray, scheme: InterpolationScheme) -> NDArray:
     """Interpolate a concrete 1D table in NumPy, at points of any shape."""
     if np.iscomplexobj(values):
         return on_line(values.real, nodes, x, scheme) + 1j * on_line(values.imag, nodes, x, scheme)
@@ -208,7 +210,9 @@ def _coverage(nodes: AnyArray, x: AnyArray) -> AnyArray:
     return namespace(nodes, x).where((x >= low) & (x <= high), 1.0, np.nan)
 
 
-def _along_axis(stencil: _Stencil, rows: list[AnyArray], x: AnyArray, scheme: Scheme) -> AnyArray:
+def _along_axis(
+    stencil: _Stencil, rows: list[AnyArray], x: AnyArray, scheme: InterpolationScheme
+) -> AnyArray:
     """Interpolate along one axis. `rows` holds the values (…, points) at each of the stencil's nodes."""
     if np.iscomplexobj(rows[0]):
         real = _along_axis(stencil, [row.real for row in rows], x, scheme)
@@ -217,7 +221,7 @@ def _along_axis(stencil: _Stencil, rows: list[AnyArray], x: AnyArray, scheme: Sc
 
 
 @partial(jax.jit, static_argnames="scheme")
-def _in_jax(*operands: Array, scheme: Scheme) -> Array:
+def _in_jax(*operands: Array, scheme: InterpolationScheme) -> Array:
     axes, coordinates = axes_and_coordinates(operands)
     points = [x.ravel() for x in coordinates]
     stencils = [
@@ -238,7 +242,7 @@ def _result_type(operands: Sequence[Any]) -> np.dtype:
     return jnp.result_type(float, *(own.dtype for own in operands))
 
 
-def _evaluated(*operands: AnyArray, scheme: Scheme) -> Array:
+def _evaluated(*operands: AnyArray, scheme: InterpolationScheme) -> Array:
     if len(operands) > 3 or platform() != "cpu":
         return _in_jax(*operands, scheme=scheme)
     values, nodes, x = map(np.asarray, operands)
@@ -246,11 +250,13 @@ def _evaluated(*operands: AnyArray, scheme: Scheme) -> Array:
         return jax.device_put(np.asarray(on_line(values, nodes, x, scheme), _result_type(operands)))
 
 
-def _abstract(*operands: Any, scheme: Scheme) -> Any:
+def _abstract(*operands: Any, scheme: InterpolationScheme) -> Any:
     return operands[-1].update(dtype=_result_type(operands), weak_type=False)
 
 
-def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, scheme: Scheme) -> tuple[Array, Array]:
+def _jvp(
+    primals: Sequence[Array], tangents: Sequence[Any], *, scheme: InterpolationScheme
+) -> tuple[Array, Array]:
     moving = [j for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*own: Array) -> Array:
@@ -263,7 +269,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence[Any], *, scheme: Scheme) -
 
 
 def _batched(
-    operands: Sequence[Array], batch_axes: Sequence[int | None], *, scheme: Scheme
+    operands: Sequence[Array], batch_axes: Sequence[int | None], *, scheme: InterpolationScheme
 ) -> tuple[Array, int]:
     size = next(own.shape[axis] for own, axis in zip(operands, batch_axes) if axis is not None)
     of_table = 1 + len(operands) // 2

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
-from .coefficients import Instants
+from .coefficients import AveragingRule
 from .functions import Function
 
 
@@ -38,7 +38,7 @@ class VectorPotential(eqx.Module):
     """
 
     components: tuple[Function, ...]
-    instants: Instants | None = None
+    instants: AveragingRule | None = None
 
     @classmethod
     def checked(cls, given: Any, dim: int) -> "VectorPotential | None":

@@ -205,9 +205,11 @@ class Mass:
         """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return along_axes(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
 
-    def stand_in(self, value: float) -> Any:
+    def with_placeholder(self, value: float) -> Any:
         """`given`, with the placeholder `value` in place of each number or function that is traced."""
-        return along_axes(lambda own: Potential.of(own, self.topology, None).stand_in(value), self.given)
+        return along_axes(
+            lambda own: Potential.of(own, self.topology, None).with_placeholder(value), self.given
+        )
 
     def __str__(self) -> str:
         return "; ".join(map(str, self.terms))

@@ -11,10 +11,10 @@ import equinox as eqx
 import numpy as np
 
 from .._tracing import AnyArray, concrete, eagerly, replaced
-from ..mesh.clock import GLANCES
+from ..mesh.clock import SAMPLE_FRACTIONS
 from ..mesh.quadrature import cell_rule, parts_for
 from .boundary import Condition, Open, Robin
-from .coefficients import Instants, Potential
+from .coefficients import AveragingRule, Potential
 from .components import as_matrix, mapped
 from .functions import Function, MissingFunction
 from .inheritance import used_conditions
@@ -70,8 +70,8 @@ def _mirrored_condition(condition: Condition) -> Condition:
     return image
 
 
-def _reversed(instants: Instants | None) -> Instants | None:
-    return instants and Instants(-instants.times, instants.weights)
+def _reversed(instants: AveragingRule | None) -> AveragingRule | None:
+    return instants and AveragingRule(-instants.times, instants.weights)
 
 
 def mirrored(problem: Problem) -> Problem:
@@ -106,7 +106,7 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
 
     def sampled(term: Potential) -> dict[tuple[int, ...], AnyArray]:
-        where = points, np.arange(topology.n_cells), t0 + (t1 - t0) * GLANCES
+        where = points, np.arange(topology.n_cells), t0 + (t1 - t0) * SAMPLE_FRACTIONS
         with eagerly(), np.errstate(all="ignore"):
             return {index: own.through(*where) for index, own in term.entries.items()}
 

@@ -15,8 +15,8 @@ from ..mesh.locate import locate
 from . import inheritance
 from .arguments import checked_bloch, checked_conditions, checked_earlier, checked_initial, checked_terms
 from .boundary import Condition, Dirichlet
-from .coefficients import Instants, Potential
-from .components import ListReader, Names, checked_names, checked_spin_orbit, entries, share_of
+from .coefficients import AveragingRule, Potential
+from .components import ListReader, Names, checked_names, checked_spin_orbit, entries, entry_of
 from .feed import Feed, SteadyState
 from .inheritance import Continuable
 from .labels import Labels
@@ -114,7 +114,7 @@ class Problem(Module):
     labels: Labels = eqx.field(static=True)
     components: Names | None = eqx.field(static=True)
     spin_orbit: tuple[Complex[AnyArray, "components components"] | None, ...] | None
-    averaging_rule: Instants | None
+    averaging_rule: AveragingRule | None
     """If V depends on time, the rule whose average of V a solver treats as its static part."""
     feed: Feed | None
     """The scattering state that the leads keep sending in, if this run or an earlier one began with one."""
@@ -220,7 +220,7 @@ class Problem(Module):
         terms = "potential", "mass", "source", "nonlinearity"
         return replaced(
             self,
-            **{name: share_of(getattr(self, name), j) for name in terms},
+            **{name: entry_of(getattr(self, name), j) for name in terms},
             initial=None if self.initial is None else self.initial[j],
             boundary={name: condition.of_component(j) for name, condition in self.boundary.items()},
             feed=self.feed and self.feed.of_component(j),
@@ -272,7 +272,7 @@ class Problem(Module):
         xp = namespace(potential, ceiling)
         return xp.where((potential.real > ceiling) & xp.isfinite(potential), ceiling, potential)
 
-    def averaged_by(self, instants: Instants) -> "Problem":
+    def averaged_by(self, instants: AveragingRule) -> "Problem":
         """A copy in which the static parts of V and A are their averages by the given rule in time."""
         new = replaced(self, averaging_rule=instants) if self.potential_term.is_timed else self
         if self.field_is_timed:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, concrete
 from .._tracing.arguments import numbers
-from .interpolation import Scheme, interpolate, on_lattice
+from .interpolation import InterpolationScheme, interpolate, on_lattice
 
 
 class Sampled(Module):
@@ -108,8 +108,8 @@ class Sampled(Module):
         return on_lattice(self.values, self.axes, lines, self._scheme)
 
     @property
-    def _scheme(self) -> Scheme:
-        return Scheme(self.degree, self.is_limited, self._may_jump)
+    def _scheme(self) -> InterpolationScheme:
+        return InterpolationScheme(self.degree, self.is_limited, self._may_jump)
 
 
 def _check_nodes(axis: AnyArray, name: str) -> None:

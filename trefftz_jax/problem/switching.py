@@ -32,7 +32,7 @@ _COMPARISONS = "lt", "le", "gt", "ge", "lt_to", "le_to"
 _ROOTS_AND_POWERS = "pow", "sqrt", "rsqrt", "cbrt", "log"
 
 
-class Kind(IntEnum):
+class BreakKind(IntEnum):
     """What a formula may do at a zero of a switching function."""
 
     HIDDEN = 0
@@ -50,7 +50,7 @@ class Kind(IntEnum):
 class _Switch(NamedTuple):
     """The switching functions that one operation gives, as an array of their values."""
 
-    kind: Kind
+    kind: BreakKind
     values: jax.Array
 
 
@@ -70,7 +70,7 @@ class SwitchingFunctions:
         self.arity = arity
         source = recipe.jaxpr
         shapes = [_shape_of(variable) for variable in (*source.constvars, *source.invars)]
-        kinds: list[Kind] = []
+        kinds: list[BreakKind] = []
 
         def everything(*arguments: jax.Array) -> list[jax.Array]:
             found: list[_Switch] = []
@@ -81,7 +81,7 @@ class SwitchingFunctions:
         self._traced = jax.make_jaxpr(everything)(*shapes)
         uses = _dependence(self._traced.jaxpr)[1:]
         varying = [j for j, own in enumerate(uses) if own[-arity:].any()]
-        can_break = any(kinds[j] != Kind.SQUARE for j in varying)
+        can_break = any(kinds[j] != BreakKind.SQUARE for j in varying)
         self._outputs = np.array(sorted(varying, key=kinds.__getitem__) if can_break else [], int)
         sizes = [_one_point(np.empty(self._traced.out_avals[1 + j].shape)).size for j in self._outputs]
         members = np.repeat(self._outputs, sizes).astype(int)
@@ -162,7 +162,7 @@ def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Swi
     else:
         first, carried = parameters["num_consts"], parameters["num_carry"]
     stop = first + carried
-    kinds: list[Kind] = []
+    kinds: list[BreakKind] = []
 
     def iteration(carry: list[jax.Array], rows: list[jax.Array]) -> tuple[list, Any]:
         own: list[_Switch] = []
@@ -189,41 +189,43 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Switch]:
         first, stop = parameters["cond_nconsts"], parameters["cond_nconsts"] + parameters["body_nconsts"]
         _walk(*with_constants(parameters["cond_jaxpr"], operands[:first] + operands[stop:]), found)
         _walk(*with_constants(parameters["body_jaxpr"], operands[first:]), found)
-        return [_Switch(Kind.HIDDEN, values) for kind, values in found if kind == Kind.JUMP]
+        return [_Switch(BreakKind.HIDDEN, values) for kind, values in found if kind == BreakKind.JUMP]
     if equation.primitive is interpolate_p and (scheme := parameters["scheme"]).may_jump:
         along_axes = zip(*axes_and_coordinates(operands))
-        return [_Switch(Kind.JUMP, from_nearest_jump(nodes, x, scheme.degree)) for nodes, x in along_axes]
+        return [
+            _Switch(BreakKind.JUMP, from_nearest_jump(nodes, x, scheme.degree)) for nodes, x in along_axes
+        ]
     if not operands or not all(jnp.issubdtype(jnp.result_type(own), jnp.floating) for own in operands):
         return []
 
     first, *_, last = operands * 2
     if name in _COMPARISONS:
-        return [_Switch(Kind.JUMP, jnp.subtract(first, last))]
+        return [_Switch(BreakKind.JUMP, jnp.subtract(first, last))]
     if any(type(own).__name__ == "SearchSorted" for own in parameters.values()):
         # In later versions of JAX, `searchsorted` is one operation, and shows no comparisons.
-        return [_Switch(Kind.JUMP, last[..., None] - first.ravel())]
+        return [_Switch(BreakKind.JUMP, last[..., None] - first.ravel())]
     if name in ("argmin", "argmax"):
         candidates = jnp.moveaxis(first, parameters["axes"][0], -1)
         if candidates.shape[-1] > _MOST_CANDIDATES:
-            return [_Switch(Kind.HIDDEN, candidates.sum(-1))]
+            return [_Switch(BreakKind.HIDDEN, candidates.sum(-1))]
         one, other = np.triu_indices(candidates.shape[-1], 1)
-        return [_Switch(Kind.JUMP, candidates[..., one] - candidates[..., other])] * bool(len(one))
+        return [_Switch(BreakKind.JUMP, candidates[..., one] - candidates[..., other])] * bool(len(one))
     if name == "sign":
-        return [_Switch(Kind.JUMP, first)]
+        return [_Switch(BreakKind.JUMP, first)]
     truncates = name == "convert_element_type" and jnp.issubdtype(parameters["new_dtype"], jnp.integer)
     if truncates or name in ("floor", "ceil", "round", "rem"):
         whole = first / last if name == "rem" else first + 0.5 * (name == "round")
-        return [_Switch(Kind.JUMP, jnp.sin(np.pi * whole))]
+        return [_Switch(BreakKind.JUMP, jnp.sin(np.pi * whole))]
     if name == "abs":
-        return [_Switch(Kind.KINK, first)]
+        return [_Switch(BreakKind.KINK, first)]
     if name in ("max", "min", "clamp"):
-        return [_Switch(Kind.KINK, jnp.subtract(*pair)) for pair in zip(operands, operands[1:])]
+        return [_Switch(BreakKind.KINK, jnp.subtract(*pair)) for pair in zip(operands, operands[1:])]
     if name == "div":
-        return [_Switch(Kind.POLE, last)]
+        return [_Switch(BreakKind.POLE, last)]
     if name in _ROOTS_AND_POWERS or (name == "integer_pow" and parameters["y"] < 0):
-        return [_Switch(Kind.POLE, first)]
+        return [_Switch(BreakKind.POLE, first)]
     if name in ("integer_pow", "square") or (name == "mul" and first is last):
-        return [_Switch(Kind.SQUARE, first)]
+        return [_Switch(BreakKind.SQUARE, first)]
     return []
 
 

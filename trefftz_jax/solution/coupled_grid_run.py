@@ -18,7 +18,7 @@ from ..grid.rules import LineRule
 from ..mesh.grids import tensor_points
 from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import parts_for
-from .coupled_run import CoupledRun, Integrands, Places
+from .coupled_run import CoupledRun, Integrands, PointsInCells
 from .grid_run import GridRun
 
 # An integrand of all components together that may have jumps is sampled at about this many points in 1D, 2D
@@ -58,7 +58,7 @@ class CoupledGridRun(CoupledRun, GridRun):
 
     def joint_integrals(
         self,
-        integrands_at: Callable[[Places], Integrands],
+        integrands_at: Callable[[PointsInCells], Integrands],
         t: AnyArray | None,
         region: str | None = None,
         is_smooth: bool = False,
@@ -77,7 +77,7 @@ class CoupledGridRun(CoupledRun, GridRun):
         unmoved = [LineRule.of(Motion(self.grid, {}), j, own).points(parts) for j, own in enumerate(breaks)]
         cells = cells_on_lattice(topology, unmoved).ravel()
         weights = outer([rule.weights(parts) for rule in rules]).ravel() * chosen[cells]
-        integrands = integrands_at(Places(tensor_points(lines), cells))
+        integrands = integrands_at(PointsInCells(tensor_points(lines), cells))
 
         def measure(psi: AnyArray, which: AnyArray) -> Any:
             values = Interpolant(self.equation, psi).on_lattice(lines).reshape(*psi.shape[:2], -1)

@@ -22,7 +22,7 @@ from ..problem.nonlinear import weighted_densities
 from .run import Run, Scales
 
 
-class Places(NamedTuple):
+class PointsInCells(NamedTuple):
     """The `points` of a quadrature rule, and the `cells` (m,) of the mesh that they lie in."""
 
     points: Float[AnyArray, "m ... d"]
@@ -49,7 +49,7 @@ class CoupledRun(Run):
     @abstractmethod
     def joint_integrals(
         self,
-        integrands_at: Callable[[Places], Integrands],
+        integrands_at: Callable[[PointsInCells], Integrands],
         t: AnyArray | None,
         region: str | None = None,
         is_smooth: bool = False,
@@ -99,7 +99,7 @@ class CoupledRun(Run):
             return self._stacked(lambda own: own.probability(t, region))
         potential = self.problem.potential_term
 
-        def integrands_at(places: Places) -> Integrands:
+        def integrands_at(places: PointsInCells) -> Integrands:
             def states(times: AnyArray) -> AnyArray:
                 """V's eigenvectors (times, m, …, components, states), by rising energy."""
                 matrix = as_matrix(places.sampled(potential, times), *self.problem.value_shape)
@@ -124,7 +124,7 @@ class CoupledRun(Run):
         def linear(run: Run) -> tuple[AnyArray, AnyArray]:
             return replaced(run, problem=replaced(run.problem, nonlinearity=None)).energies(t, unit)
 
-        def integrands_at(places: Places) -> Integrands:
+        def integrands_at(places: PointsInCells) -> Integrands:
             def integrand(psi: AnyArray, times: AnyArray) -> AnyArray:
                 potential = places.sampled(problem.potential_term, times)
                 couplings = {(j, k): own for (j, k), own in potential.items() if j != k}

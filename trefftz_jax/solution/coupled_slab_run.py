@@ -14,7 +14,7 @@ from ..dg.couplings import layer_of_entry, scalar_problems
 from ..dg.orders import Orders
 from ..dg.space import Space
 from ..problem import Flux, Problem
-from .coupled_run import CoupledRun, Integrands, Places
+from .coupled_run import CoupledRun, Integrands, PointsInCells
 from .gauged_run import run_type
 from .run import Run, Tally
 from .slab_run import SlabRun, on_cells
@@ -104,7 +104,7 @@ class CoupledSlabRun(CoupledRun):
 
     def joint_integrals(
         self,
-        integrands_at: Callable[[Places], Integrands],
+        integrands_at: Callable[[PointsInCells], Integrands],
         t: AnyArray | None,
         region: str | None = None,
         is_smooth: bool = False,
@@ -114,7 +114,7 @@ class CoupledSlabRun(CoupledRun):
         points, weights = runs[0].rule(parts)
         if region is not None:
             weights = weights * mesh.topology.region(region)[:, None]
-        integrands = integrands_at(Places(points, np.arange(mesh.n_cells)))
+        integrands = integrands_at(PointsInCells(points, np.arange(mesh.n_cells)))
 
         def at(times: AnyArray | None) -> Any:
             """The integrals at a 1D array of times or at t1, in both cases with an axis for the times."""

@@ -13,7 +13,7 @@ from .._tracing import AnyArray, concrete, eagerly, is_traced, namespace, on_hos
 from .._tracing.values import Tree
 from ..dg.norms import square
 from ..grid import CellAxis, Equation, Grid
-from ..grid.arrays import lying, outer, phase_factor
+from ..grid.arrays import broadcast_along, outer, phase_factor
 from ..grid.box import label_breaks
 from ..grid.interpolant import Interpolant
 from ..grid.kinds import kinetic_energy
@@ -126,7 +126,7 @@ class GridRun(Run):
         found = replay.measured(measure, times, rows, self.stride, size)
 
         def finished(values: AnyArray) -> AnyArray:
-            values = namespace(values, kept).where(lying(kept, -values.ndim), values, np.nan)
+            values = namespace(values, kept).where(broadcast_along(kept, -values.ndim), values, np.nan)
             return values if np.ndim(t) else values[0]
 
         return jax.tree.map(finished, found)

@@ -34,7 +34,7 @@ from ..linalg import Tiling
 from ..mesh.locate import locate
 from ..mesh.quadrature import Rule, parts_for
 from ..problem import Flux, Function
-from ..problem.switching import Kind
+from ..problem.switching import BreakKind
 from . import projections
 from .run import ROUGH_SAMPLES, Run, Scales, SpatialFunction, Tally, or_nan
 
@@ -300,7 +300,7 @@ class SlabRun(Run):
     def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
         run = self.with_fixed_rule()
         parts = 1
-        if (found := f.switching()) is not None and (found[0].kinds <= Kind.KINK).any():
+        if (found := f.switching()) is not None and (found[0].kinds <= BreakKind.KINK).any():
             parts = self.parts_for_jumps
         weight = f.at(run.rule(parts).points)
 

@@ -22,7 +22,7 @@ from . import implicit
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .leads import Lead, mouths
-from .modes import LeadModes, most_open_modes, own_modes
+from .modes import LeadModes, eigenmodes, most_open_modes
 from .sparse import batch_for, solve_each
 
 
@@ -79,10 +79,10 @@ class Device:
         """For each lead of a concrete device, the most modes that are open at any of the frequencies."""
         return tuple(most_open_modes(lead, frequencies) for lead in self.leads)
 
-    def own_modes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[LeadModes]:
+    def eigenmodes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[LeadModes]:
         """The first `counts` eigenmodes of each lead, or by default all of them."""
         counts = counts or tuple(len(lead.operator) for lead in self.leads)
-        return [own_modes(lead, frequencies, count) for lead, count in zip(self.leads, counts)]
+        return [eigenmodes(lead, frequencies, count) for lead, count in zip(self.leads, counts)]
 
     def system(
         self, frequencies: Float[AnyArray, "..."], modes: list[LeadModes]

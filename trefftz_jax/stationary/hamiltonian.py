@@ -18,7 +18,7 @@ from ..dg.domain import Domain
 from ..dg.norms import square
 from ..linalg import Pattern
 from ..problem import Dirichlet, Problem, Robin
-from ..problem.components import as_matrix, entries, share_of
+from ..problem.components import as_matrix, entries, entry_of
 from .coefficients import Coefficients, Entries, by_component, checked, why_not_hermitian
 from .polynomials import CellPolynomials
 
@@ -244,7 +244,7 @@ class _OperatorBlocks:
             if a.shape[1] > 1:
                 projected.append(self.values.conj().mT @ weighted)
         for side, theta in h.on_robin_faces:
-            impedance = share_of(theta, component) * h.normal_a(side, component)
+            impedance = entry_of(theta, component) * h.normal_a(side, component)
             block = side.values.conj().mT @ ((impedance * side.weights)[..., None] * side.values)
             diagonal = diagonal - 1j * summed(block, side.cells, len(h.cells))
 

@@ -64,7 +64,7 @@ def coordinate_modes(lead: Lead, frequencies: Float[AnyArray, "..."]) -> LeadMod
     return LeadModes(root, amplitude, amplitude, is_open)
 
 
-def own_modes(lead: Lead, frequencies: Float[AnyArray, "..."], count: int) -> LeadModes:
+def eigenmodes(lead: Lead, frequencies: Float[AnyArray, "..."], count: int) -> LeadModes:
     """The first `count` eigenmodes, by falling wavenumber in their direction of travel.
 
     The frequencies are a concrete array (m,), or a single traced one. Each mode's phase is fixed so that it

@@ -62,7 +62,7 @@ class ReducedModel:
             self._extend([self._krylov(each, counts, 0, 0) for each in self._inverses])
             return
         taken = list(self._inverses) or [frequencies.max()]
-        modes = [self.device.own_modes(each, counts) for each in self._batches(frequencies)]
+        modes = [self.device.eigenmodes(each, counts) for each in self._batches(frequencies)]
         self._extend([self._krylov(each, counts, _DERIVATIVES, _CLOSED_MODES) for each in taken])
         self._inverses = {}
         before = self._results(frequencies, modes)
@@ -89,7 +89,7 @@ class ReducedModel:
         the system is Hermitian and usually real, and so is far quicker to factor.
         """
         device, single = self.device, np.array([frequency])
-        modes = device.own_modes(single)
+        modes = device.eigenmodes(single)
         if not device.hamiltonian.is_hermitian:
             factors = factored(device.pattern.to_scipy(device.system(single, modes)[0]))
             return lambda loads: factors.solve(loads + 0j)

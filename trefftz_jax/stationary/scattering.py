@@ -274,7 +274,7 @@ def _traced(
     device = Device.of(problem, chosen, source, None)
 
     def at(frequency: AnyArray) -> ScatteredWaves:
-        modes = device.own_modes(frequency, chosen.modes)
+        modes = device.eigenmodes(frequency, chosen.modes)
         found = device.scattered(frequency, modes, device.sources)
         # If more modes are open than the settings have room for, sums over the modes would be wrong.
         lacks_modes = sum(lead_modes.left_out for lead_modes in modes) > 0.5

@@ -71,7 +71,7 @@ class State(eqx.Module):
     gauge: Float[Array, "cells n"] | None = eqx.field(repr=False)
     labels: Labels = eqx.field(static=True, repr=False)
     discretisation: Discretisation = eqx.field(static=True, repr=False)
-    _energy: Inexact[Array, ""] | None = eqx.field(repr=False)
+    stored_energy: Inexact[Array, ""] | None = eqx.field(repr=False)
     components: Names | None = eqx.field(static=True, default=None)
     _surfaces: tuple | Float[Array, "cells components"] | None = eqx.field(repr=False, default=None)
     """The matrix V, for the adiabatic populations. A loaded state holds those populations by cell instead."""
@@ -120,11 +120,11 @@ class State(eqx.Module):
 
     def energy(self) -> Array:
         """The energy per unit of probability. Under a nonlinearity this differs from μ."""
-        if self._energy is None:
+        if self.stored_energy is None:
             raise ValueError(
                 "This state's file is older than format 3, and has no energy. Find the state again."
             )
-        return jnp.asarray(self._energy)
+        return jnp.asarray(self.stored_energy)
 
     @property
     def settings(self) -> dict[str, Any]:

@@ -142,7 +142,7 @@ class EnergySweep(DiscreteProblem):
         device = self.device
         leads = tuple(dict.fromkeys(device.sources + device.drains))
         lead_of_column = np.repeat(leads, [self.counts[i] for i in leads])
-        modes = device.own_modes(frequencies, self.counts)
+        modes = device.eigenmodes(frequencies, self.counts)
         scattered = solver.scattered(frequencies, modes, leads)
         kept, norms = self._kept(scattered), self._norms(scattered.states)
         of_source, of_drain = (

@@ -111,7 +111,7 @@ def _squares(scattered: ScatteredWaves) -> AnyArray:
 def _transmitted(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyArray, AnyArray]:
     """T or its parts, and the source's states. Under tracing any mode may be open, so all are sent in."""
     if by == "channel":
-        modes = device.own_modes(frequencies)
+        modes = device.eigenmodes(frequencies)
     else:
         modes = [coordinate_modes(lead, frequencies) for lead in device.leads]
     scattered = device.scattered(frequencies, modes, device.sources)

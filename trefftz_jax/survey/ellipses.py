@@ -13,7 +13,7 @@ from ..mesh.derive.boxes import remeshed
 from ..mesh.plane.meshing import mesh_of
 from ..mesh.plane.shapes import Ellipse, Rectangle
 from ..problem import Problem
-from ..problem.switching import Kind
+from ..problem.switching import BreakKind
 from .subdivision import Subdivision
 
 # Each switching function is sampled at this many points along each axis. This many of its zeros are then
@@ -69,7 +69,7 @@ def _ellipses(problem: Problem) -> Iterator[Ellipse]:
         if (found := function.switching()) is None:
             continue
         switching, inputs = found
-        may_break = np.isin(switching.kinds, [Kind.JUMP, Kind.KINK]) & switching.varies.all(1)
+        may_break = np.isin(switching.kinds, [BreakKind.JUMP, BreakKind.KINK]) & switching.varies.all(1)
         if not may_break.any():
             continue
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..mesh.clock import GLANCES, Clock
+from ..mesh.clock import SAMPLE_FRACTIONS, Clock
 from ..mesh.quadrature import cell_rule, parts_for
 from ..problem import Problem
 
@@ -18,7 +18,7 @@ def nonlinear_frequency(problem: Problem, clock: Clock, density: float) -> float
     mesh = problem.mesh
     points = cell_rule(mesh.patches(), (1,) * mesh.dim, parts_for(_PLACES, mesh.n_cells, mesh.dim)).points
     with np.errstate(all="ignore"):
-        where = points, np.arange(mesh.n_cells), clock.at(GLANCES)
+        where = points, np.arange(mesh.n_cells), clock.at(SAMPLE_FRACTIONS)
         g = np.array([own.through(*where) for own in problem.nonlinearity_term.entries.values()])
         f = problem.density_response(densities := density * _SHARES)
     if not np.isfinite(f).all():

@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._tracing import is_traced, replaced
-from ..mesh.clock import GLANCES, Clock
+from ..mesh.clock import SAMPLE_FRACTIONS, Clock
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
-from ..problem.coefficients import Instants, Potential
+from ..problem.coefficients import AveragingRule, Potential
 from ..problem.components import mapped
-from ..problem.functions import StandIn
+from ..problem.functions import Surrogate
 from .timeline import SCAN, unrelated
 
 # A derivative that has been scaled to a peak of 1 is capped at this value.
@@ -60,7 +60,7 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
             # A peak that both samplings have missed must not become a wall.
             return given(*x) - 1j * plain.hbar / span * shape / np.hypot(1, abs(shape) / _HIGHEST)
 
-        return Function(StandIn(potential, given), given.arguments, "potential")
+        return Function(Surrogate(potential, given), given.arguments, "potential")
 
     def of_entry(given: Any, moving: Any) -> Any:
         if isinstance(given, Mapping):
@@ -77,13 +77,13 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     `peaks`, which are fractions of the run. The real part of the result is that of the first component's V.
     """
     span = clock.t1 - clock.t0
-    times = clock.t0 + span * np.union1d(GLANCES, peaks)
+    times = clock.t0 + span * np.union1d(SAMPLE_FRACTIONS, peaks)
     # Unrelated weights keep a feature that changes its sign from cancelling.
     weights = np.cos(1.0 + 2.4 * np.arange(len(times)))
     first = problem.scalar_parts[0]
     if first.potential_term.is_timed:
         first = replaced(
-            first, averaging_rule=Instants(times, 1 / len(times) + 1j * (weights - weights.mean()))
+            first, averaging_rule=AveragingRule(times, 1 / len(times) + 1j * (weights - weights.mean()))
         )
     others = [(name, term) for name, term in problem.terms[1:] if term.varies and name != "vector_potential"]
     if not others:
@@ -113,5 +113,5 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
             total = total - 1j * own * (np.tensordot(weights, values, 1) if term.is_timed else values[0])
         return total
 
-    surrogate = StandIn(potential, [first.potential, *(term.given for _, term in others)])
+    surrogate = Surrogate(potential, [first.potential, *(term.given for _, term in others)])
     return replaced(first, potential=Function(surrogate, "xyz"[: problem.mesh.dim], "potential"))

@@ -18,7 +18,7 @@ from ..adapt.plausibility import check_potential
 from ..adapt.request import Request
 from ..adapt.strategies import first_proposal
 from ..adapt.windows import WindowStrategy
-from ..breaks import Origin, remembering
+from ..breaks import Origin, with_origin
 from ..march import Options
 from ..march.reference import with_reference
 from ..mesh.clock import Clock, Schedule
@@ -58,7 +58,7 @@ def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tune
     whole = Clock(clock.t0, clock.t1, Schedule(1))
     problem = with_reference(problem, whole)
     tuned = _cheapest(problem, clock, whole, tol, report)
-    others = remembering(tuned.settings, Origin(problem, whole, tol))
+    others = with_origin(tuned.settings, Origin(problem, whole, tol))
     others.pop("flux")
     return replace(tuned, basis=others.pop("basis"), other_settings=others)
 

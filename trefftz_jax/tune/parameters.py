@@ -163,7 +163,7 @@ class Parameters:
 
     def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
         names, cells = self._groups(basis)
-        rows = basis._rows(self.problem.mesh.topology)[cells]
+        rows = basis.wavevector_rows(self.problem.mesh.topology)[cells]
         n = basis.wavevector_table(dim).shape[1]
 
         def guessed(guess: Guess) -> NDArray:

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from ..._tracing import on_host
 from ...dg.norms import square
 from ...grid import Equation
-from ...grid.arrays import lying, midpoints
+from ...grid.arrays import broadcast_along, midpoints
 from ...grid.box import conditions_on_sides, kind_of
 from ...grid.interpolant import Interpolant
 from ...mesh.grids import tensor_points
@@ -170,13 +170,13 @@ class DataSurvey:
         kinds = [kind_of(condition) for condition in conditions_on_sides(self.problem)[j]]
         if "periodic" in kinds:
             bloch = 0.0 if self.problem.bloch is None else self.problem.bloch[j]
-            return _spectrum(values * lying(np.exp(-1j * bloch * line), place), spacing, j)
+            return _spectrum(values * broadcast_along(np.exp(-1j * bloch * line), place), spacing, j)
         # The taper leaves a small jump at a side, and must be steep enough to make that negligible.
         at_sides = max(abs(values.take([0, -1], j)).max(), self.negligible)
         steepness = max(2.0, scipy.special.erfcinv(self.negligible / at_sides))
         from_side = np.minimum(np.arange(len(line)), np.arange(len(line))[::-1]) + 0.5
         fading = scipy.special.erf(steepness * (2 * from_side / (_FADED * len(line)) - 1)) + 1
-        spectra = [_spectrum(values * lying(fading, place), spacing, j)]
+        spectra = [_spectrum(values * broadcast_along(fading, place), spacing, j)]
         if at_sides > self.negligible and set(kinds) <= set(_PARITIES):
             for kind in reversed(kinds):
                 values = np.concatenate([values, _PARITIES[kind] * np.flip(values, j)], j)

@@ -14,7 +14,7 @@ from ...grid.cells import reference_cell
 from ...grid.fields import entry_at_nodes
 from ...grid.rules import LineRule, weighted
 from ...mesh import Topology
-from ...mesh.clock import GLANCES, Clock
+from ...mesh.clock import SAMPLE_FRACTIONS, Clock
 from ...mesh.compare import place
 from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
@@ -58,7 +58,7 @@ class Features:
         self.problem = problem
         self.topology = topology = problem.mesh.topology
         self.span = float(clock.t1 - clock.t0)
-        shares = np.zeros(1) if timeline is None else np.union1d(GLANCES, timeline.peaks)
+        shares = np.zeros(1) if timeline is None else np.union1d(SAMPLE_FRACTIONS, timeline.peaks)
         self.times = clock.t0 + self.span * shares
 
         labels = joint_labels([term.regions for _, term in problem.terms])
@@ -71,10 +71,11 @@ class Features:
         self._scans: list[tuple[Potential, str, NDArray, float]] = []
         moves = timeline is not None and timeline.moves
         seen = problem if moves else with_changes(problem, clock, timeline.peaks if timeline else np.zeros(0))
-        for axis, _, nodes in [] if moves else narrow_features(seen, negligible):
+        narrow = [] if moves else narrow_features(seen, negligible)
+        for axis, _, nodes in narrow:
             self._add_breaks([nodes if j == axis else nodes[:0] for j in range(topology.dim)])
         if not self._scan(negligible) and not moves and (topology.dim == 1 or topology.axes is not None):
-            surveyed = survey(seen, negligible).subdivision.topology
+            surveyed = survey(seen, negligible, narrow).subdivision.topology
             # The survey takes the mesh's own nodes as given, and a jump may lie on one.
             self._add_breaks([np.unique(surveyed.points[surveyed.used, j]) for j in range(topology.dim)])
             self._scan(negligible)

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...grid.arrays import outer
-from ...mesh.clock import GLANCES, Clock
+from ...mesh.clock import SAMPLE_FRACTIONS, Clock
 from ...mesh.locate import cells_on_lattice
 from ...mesh.quadrature import gauss
 from ...problem import Problem
@@ -110,6 +110,8 @@ def _recoil(problem: Problem, clock: Clock) -> NDArray:
     if not functions:
         return np.zeros(problem.mesh.dim)
     with np.errstate(all="ignore"), suppress(ValueError):
-        surveyed = DataSurvey.of_functions(problem, functions, clock.at(GLANCES), _NEGLIGIBLE_COUPLING)
+        surveyed = DataSurvey.of_functions(
+            problem, functions, clock.at(SAMPLE_FRACTIONS), _NEGLIGIBLE_COUPLING
+        )
         return np.array([extent.wavenumber for extent in surveyed.extents])
     return np.zeros(problem.mesh.dim)

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from ...dg.norms import square
 from ...grid import CellAxis, Grid, Lines, matrices
-from ...grid.arrays import along, lying, outer, part
+from ...grid.arrays import along, broadcast_along, outer, part
 from ...grid.axis import Axis
 from ...grid.box import has_exact_kicks, has_exact_sweeps
 from ...grid.fields import at_nodes
@@ -161,7 +161,7 @@ def _has_jumps(values: NDArray, grid: Grid, weights: NDArray, negligible: float)
         if values.shape[place] > 1:
             slopes = along(axis.derivative, values, place)
             mean = (part(slopes, slice(1, None), place) + part(slopes, slice(-1), place)) / 2
-            misses = np.diff(values, axis=place) - mean * lying(np.diff(axis.nodes), place)
+            misses = np.diff(values, axis=place) - mean * broadcast_along(np.diff(axis.nodes), place)
             between = np.minimum(part(weights, slice(1, None), place), part(weights, slice(-1), place))
             wrong += grid.total(square(misses) * between).sum(tuple(grid.places)).max()
     return bool(np.sqrt(wrong) > max(negligible, _UNEXPLAINED_SHARE * _unevenness(values, weights)))

@@ -67,7 +67,7 @@ def joined(rules: list[Rule]) -> Rule:
     return reduce(Rule.times, rules)
 
 
-def lanes(domain: Domain, basis: Basis) -> int:
+def decoupled_modes(domain: Domain, basis: Basis) -> int:
     """The number of independent systems that the slab's matrix falls into.
 
     If a product ends in `Modes` between Dirichlet walls, nothing couples the modes. Otherwise the number is

@@ -146,12 +146,12 @@ class Sharing(Static):
     """
 
     def __init__(
-        self, domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
+        self, domain: Domain, classes: Classes, split: bool, rounding: SizeRounding, sharding: Sharding
     ) -> None:
         self.classes = classes
-        self.room = room
+        self.rounding = rounding
         self.sharding = sharding
-        self.first_cells = room.fill(classes.first)
+        self.first_cells = rounding.fill(classes.first)
         self.first_sides: list[tuple[NDArray, NDArray]] = []
         self.members: list[list[Members]] = []
 
@@ -159,20 +159,20 @@ class Sharing(Static):
         found = [self._group(domain, np.flatnonzero(axes == axis)) for axis in np.unique(axes)]
         # Two cells share a diagonal block if they are of one kind and their faces are of the same classes.
         diagonal = Classes(classes.of, *(tables.own_of_cell for tables in found))
-        first = room.fill(diagonal.first)
+        first = rounding.fill(diagonal.first)
         groups = tuple(
             Group(tables.kinds, tables.sides_of_kind, tables.own_of_cell[first], tables.faces, axis)
             for axis, tables in enumerate(found)
         )
-        cells = self._tiling(classes.of, room)
+        cells = self._tiling(classes.of, rounding)
         counted = cells.real & domain.physical[cells.members]
         self.layout = Layout(cells, counted, classes.of[first], groups, split)
         self.pattern = self._pattern(domain, diagonal)
-        self.identify(*_cache_key(domain, classes, split, room, sharding))
+        self.identify(*_cache_key(domain, classes, split, rounding, sharding))
 
-    def _tiling(self, classes: NDArray, room: SizeRounding, owners: NDArray | None = None) -> Tiling:
-        sizes = _TILE_SIZES if room.per_octave else None
-        return Tiling.of(classes, _COST_OF_READING, sizes, room, self.sharding, owners)
+    def _tiling(self, classes: NDArray, rounding: SizeRounding, owners: NDArray | None = None) -> Tiling:
+        sizes = _TILE_SIZES if rounding.per_octave else None
+        return Tiling.of(classes, _COST_OF_READING, sizes, rounding, self.sharding, owners)
 
     def _group(self, domain: Domain, faces: NDArray) -> _GroupTables:
         """Classify the sides and faces of one group, and append to `first_sides` and `members`."""
@@ -183,8 +183,8 @@ class Sharing(Static):
         shape = np.arange(len(row)) if domain.moved else topology.side_class[faces[row], side]
         sides = Classes(self.classes.of[cell], shape)
         # The number of classes is rounded in pairs, since a cell has at least two sides.
-        first = np.pad(sides.first, (0, -len(sides.first) % 2 * bool(self.room.per_octave)), "edge")
-        first = self.room.fill(first.reshape(-1, 2)).ravel() if self.room.per_octave else first
+        first = np.pad(sides.first, (0, -len(sides.first) % 2 * bool(self.rounding.per_octave)), "edge")
+        first = self.rounding.fill(first.reshape(-1, 2)).ravel() if self.rounding.per_octave else first
         self.first_sides.append((faces[row[first]], side[first]))
         self.members.append([])
 
@@ -212,10 +212,10 @@ class Sharing(Static):
         """The tables for some `faces`, given the class and the cell (faces, 1 or 2) of each side."""
         labels = domain.face_labels[faces]
         interior = sides.shape[1] == 2
-        room = self.room if interior else SizeRounding(self.room.per_octave)
+        rounding = self.rounding if interior else SizeRounding(self.rounding.per_octave)
         classes = Classes(sides, labels, domain.seams[faces])
-        first = room.fill(classes.first)
-        tiling = self._tiling(classes.of, room, self.sharding.owners(len(domain.all_cells))[cells[:, 0]])
+        first = rounding.fill(classes.first)
+        tiling = self._tiling(classes.of, rounding, self.sharding.owners(len(domain.all_cells))[cells[:, 0]])
         self.members[-1].append(Members(faces[first], faces, tiling))
 
         driven = np.where(
@@ -309,7 +309,7 @@ def _data_and_absorption(domain: Domain) -> NDArray:
 
 
 def _cache_key(
-    domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
+    domain: Domain, classes: Classes, split: bool, rounding: SizeRounding, sharding: Sharding
 ) -> tuple:
     """All that a `Sharing` depends on."""
     arrays = domain.face_labels, domain.physical, _data_and_absorption(domain)
@@ -320,7 +320,7 @@ def _cache_key(
         domain.problem.feed is None,
         classes.digest,
         split,
-        room,
+        rounding,
         sharding,
         *(a.tobytes() for a in arrays),
     )
@@ -331,11 +331,13 @@ _REMEMBERED = 8
 
 
 def sharing_for(
-    domain: Domain, classes: Classes, split: bool, room: SizeRounding, sharding: Sharding
+    domain: Domain, classes: Classes, split: bool, rounding: SizeRounding, sharding: Sharding
 ) -> Sharing:
     """The `Sharing` for a domain. The last few are cached."""
-    name = _cache_key(domain, classes, split, room, sharding)
-    _recent[name] = _recent.pop(name) if name in _recent else Sharing(domain, classes, split, room, sharding)
+    name = _cache_key(domain, classes, split, rounding, sharding)
+    _recent[name] = (
+        _recent.pop(name) if name in _recent else Sharing(domain, classes, split, rounding, sharding)
+    )
     if len(_recent) > _REMEMBERED:
         del _recent[next(iter(_recent))]
     return _recent[name]

@@ -69,7 +69,7 @@ class Samples:
             )
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
-            active: AnyArray = inputs.live[group.axis]
+            active: AnyArray = inputs.active[group.axis]
             if raw or isinstance(own, Embedded):
                 # Embedded polynomials are orthonormal already, so they are only masked.
                 kept = jnp.ones_like(volume[:, 0, 0]) * (1 if active is None else active)
@@ -145,7 +145,7 @@ class Samples:
             return None
         assert isinstance(self.basis, Polynomials)
         own = jax.vmap(Embedded.defects, (0, None))(self.prepared, self.basis.degree)
-        (active,) = self.inputs.live
+        (active,) = self.inputs.active
         return Blocks(((own * active[:, None] * active[:, :, None])[:, None],), None)  # type: ignore[index]
 
     def on_faces(

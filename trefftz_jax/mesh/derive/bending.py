@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .. import geometry
-from ..curves import blend, bulges, chains, edges_of, is_curved_edge, lobatto_points, traced_out
+from ..curves import blend, bulges, edge_node_pairs, edge_points, edges_of, is_curved_edge, lobatto_points
 from ..topology import Topology
 
 _MOST_STRAIGHT_BULGE = 0.12
@@ -73,7 +73,7 @@ def _curved_edges(topology: Topology, group: ParentGroup, block: NDArray) -> tup
     degree = topology.curves.shape[1] - 1
     s = lobatto_points(degree)[:, None]
     is_triangle = group.corners[0, 2] == group.corners[0, 3]
-    outline = chains(topology.curves, edges_of(group.corners))
+    outline = edge_node_pairs(topology.curves, edges_of(group.corners))
     bent = is_curved_edge(outline)
 
     # For both ends of each edge of each child, find the weights of the parent's corners. An end lies on a
@@ -97,7 +97,7 @@ def _curved_edges(topology: Topology, group: ParentGroup, block: NDArray) -> tup
 
 def _needs_curved_inner_edges(topology: Topology, outline: NDArray) -> NDArray:
     """Which parents bulge so much that the edges between their children must be curved too."""
-    edges = traced_out(topology.points, outline)
+    edges = edge_points(topology.points, outline)
     corners = edges[:, :, 0]
     area = geometry.cross(corners[:, 2] - corners[:, 0], corners[:, 3] - corners[:, 1]) / 2
     longest = np.linalg.norm(edges[:, :, -1] - corners, axis=-1).max(axis=1)
