@@ -1,4 +1,6 @@
+import gc
 import os
+from pathlib import Path
 
 import jaxlib
 
@@ -11,22 +13,47 @@ os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
+import psutil  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 if folder := os.environ.get("TEST_CACHE"):
-    # Test files repeat some of each other's programs, so all workers share one cache. An entry that another
-    # is still writing cannot be decompressed, and JAX then compiles the program itself.
+    # Tests repeat some of each other's programs, so all workers and their subprocesses share one cache. An entry
+    # that another is still writing cannot be decompressed, and JAX then compiles the program itself.
+    os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 matplotlib.use("Agg")
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
+# Tracing makes millions of objects that stay alive, and by default the collector searches them over and over.
+gc.set_threshold(50_000, 20, 100)
+
+# These files count compilations, or leave 64-bit mode. JAX remembers the type of a constant across that change.
+ISOLATED = {"test_bases", "test_files", "test_grid_transformations", "test_waiting"}
+MOST_BYTES = 3e9
+# Linux allows a process 65,530 memory maps, and each compiled program holds some.
+MOST_MAPS = 30_000
+
+
+def holds_too_much():
+    maps = Path("/proc/self/maps")
+    count = maps.read_bytes().count(b"\n") if maps.exists() else 0
+    return count > MOST_MAPS or psutil.Process().memory_info().rss > MOST_BYTES
+
+
+def forget_compiled_code():
+    jax.clear_caches()
+    gc.collect()
 
 
 @pytest.fixture(autouse=True, scope="module")
-def forget_compiled_code():
-    """Each compiled kernel holds memory maps, of which a process may have only so many."""
+def share_compiled_code(request):
+    """Test files reuse the programs that earlier ones traced and compiled, as far as that is safe."""
+    is_isolated = request.path.stem in ISOLATED
+    if is_isolated or holds_too_much():
+        forget_compiled_code()
     yield
-    jax.clear_caches()
+    if is_isolated:
+        forget_compiled_code()

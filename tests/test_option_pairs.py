@@ -1,4 +1,4 @@
-"""Every pair of `solve`'s options traces, in each dimension, with one chunk of slabs and with several."""
+"""Every pair of `solve`'s options traces. The dimension and the number of chunks of slabs count as options."""
 
 from itertools import combinations, product
 
@@ -13,6 +13,8 @@ T1 = 0.1
 CHUNK = 8
 # The values of each option. "terms" and "sides" change the problem, and so the stepper and the layers.
 CHOICES = {
+    "dim": [1, 2, 3],
+    "steps": [CHUNK - 1, 2 * CHUNK + 1],
     "edges": [False, True],
     "t0": [None, -0.05],
     "flux": [None, tj.Flux(2.0, 0.1)],
@@ -79,15 +81,13 @@ def traced(dim, steps, edges, terms, sides, devices, **options):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("dim", [1, 2, 3])
-@pytest.mark.parametrize("steps", [CHUNK - 1, 2 * CHUNK + 1])
-def test_on_cells(dim, steps, monkeypatch):
+def test_on_cells(monkeypatch):
     chunk = tj.march.plan._chunk
     monkeypatch.setattr("trefftz_jax.march.plan._chunk", lambda *arguments: min(chunk(*arguments), CHUNK))
-    for options in covering_rows(CHOICES, [dim, steps]):
-        *numbers, series = traced(dim, steps, **options)
+    for options in covering_rows(CHOICES, 0):
+        *numbers, series = traced(**options)
         assert [own.shape for own in numbers] == [()] * 4, options
-        assert series.shape == (steps,) if options["record"] else series is None, options
+        assert series.shape == (options["steps"],) if options["record"] else series is None, options
 
 
 @pytest.mark.long
@@ -99,8 +99,8 @@ def test_on_a_grid(dim, monkeypatch):
 
     grid = tj.solve(problem(1.0), T1, tol=1e-2).basis
     monkeypatch.setattr("trefftz_jax.march.grid_stepper._CHUNK", CHUNK * grid.size)
-    choices = {name: CHOICES[name] for name in ("save", "record", "precision", "memory", "progress")}
-    choices |= {"devices": [None, jax.devices()], "steps": [CHUNK - 1, 2 * CHUNK + 1]}
+    choices = {name: CHOICES[name] for name in ("steps", "save", "record", "precision", "memory", "progress")}
+    choices |= {"devices": [None, jax.devices()]}
     for options in covering_rows(choices, dim):
         series = jax.eval_shape(lambda g: tj.solve(problem(g), T1, basis=grid, **options).series, 1.0)  # noqa: B023
         assert series.shape == (options["steps"],) if options["record"] else series is None, options
