@@ -6,6 +6,11 @@ if [ ! -x .venv/bin/python ]; then
         [ -n "$python" ] || { echo "Python 3.11 or later is needed. Set PYTHON to its path." >&2; exit 1; }
         "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' 2>/dev/null && break
     done
+    # The system's build of the same version traces faster than pyenv's, which is compiled without profiling.
+    system=/usr/bin/python$("$python" -c 'import sys; print(*sys.version_info[:2], sep=".")')
+    if [ -z "${PYTHON:-}" ] && [[ $("$python" -c 'import sys; print(sys.base_prefix)') == *pyenv* ]]; then
+        "$system" -c 'import ensurepip' 2>/dev/null && python=$system
+    fi
     "$python" -m venv .venv
 fi
 # A stamp for each extra, so that a script that needs only some of them does not run pip again.

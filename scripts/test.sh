@@ -8,4 +8,4 @@ if [ -z "${TEST_CACHE:-}" ]; then
     export TEST_CACHE
     trap 'rm -rf "$TEST_CACHE"' EXIT
 fi
-.venv/bin/python -m pytest -n "${WORKERS:-2}" --dist loadfile "$@"
+.venv/bin/python -m pytest -n "${WORKERS:-2}" --dist worksteal "$@"

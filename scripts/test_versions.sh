@@ -51,4 +51,4 @@ shift
 
 "$venv/bin/python" -c 'import jax, numpy; print("JAX", jax.__version__, "and NumPy", numpy.__version__)'
 export OPENBLAS_NUM_THREADS=1
-exec "$venv/bin/python" -m pytest -n "${WORKERS:-2}" --dist loadfile "$@"
+exec "$venv/bin/python" -m pytest -n "${WORKERS:-2}" --dist worksteal "$@"

@@ -19,8 +19,8 @@ from hypothesis import settings  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 if folder := os.environ.get("TEST_CACHE"):
-    # Tests repeat some of each other's programs, so all workers and their subprocesses share one cache. An entry
-    # that another is still writing cannot be decompressed, and JAX then compiles the program itself.
+    # Tests repeat some of each other's programs, so all workers and their subprocesses share one cache.
+    # An entry that another is still writing cannot be decompressed, and JAX then compiles it afresh.
     os.environ.update(JAX_COMPILATION_CACHE_DIR=folder, JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS="0")
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
@@ -30,7 +30,7 @@ settings.load_profile("seeded")
 # Tracing makes millions of objects that stay alive, and by default the collector searches them over and over.
 gc.set_threshold(50_000, 20, 100)
 
-# These files count compilations, or leave 64-bit mode. JAX remembers the type of a constant across that change.
+# These files count compilations, or leave 64-bit mode, across which JAX remembers the type of a constant.
 ISOLATED = {"test_bases", "test_files", "test_grid_transformations", "test_waiting"}
 MOST_BYTES = 3e9
 # Linux allows a process 65,530 memory maps, and each compiled program holds some.

@@ -99,7 +99,7 @@ def test_the_readers_see_what_they_look_for():
 @pytest.mark.long
 @pytest.mark.parametrize(
     "solve, options",
-    [(line, {}), (plane, {"solver": "iterative"}), pytest.param(channel, {}, marks=pytest.mark.slow)],
+    [(line, {}), (plane, {"solver": "iterative"}), (channel, {})],
 )
 def test_no_serial_loop_and_no_rounded_product(solve, options):
     text = with_gradient(solve, **options)
@@ -108,14 +108,14 @@ def test_no_serial_loop_and_no_rounded_product(solve, options):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("basis", [WINDOW, pytest.param(tj.PlaneWaves(2), marks=pytest.mark.slow)])
-def test_the_depth_grows_like_steps_times_the_logarithm_of_the_cells(basis):
-    def of(cells, steps, platform="cuda"):
+def test_the_depth_grows_like_steps_times_the_logarithm_of_the_cells():
+    def of(cells, steps, platform="cuda", basis=WINDOW):
         return depth(lowered(lambda v: line(v, cells, steps, basis).residual, platform))
 
     few, many, longer = of(128, 64), of(2048, 64), of(2048, 128)
     assert many < 3 * few and 1.5 * many < longer < 2.1 * many
     assert of(2048, 64, "cpu") > 20 * many
+    assert of(2048, 64, basis=tj.PlaneWaves(2)) < 3 * few
 
 
 def stirred(height, **options):

@@ -45,19 +45,17 @@ def test_renumbering_reorienting_moving_and_scaling(reference, seed):
     np.testing.assert_allclose(changed, reference, rtol=1e-7)
 
 
-FOLDER = Path(os.environ.get("TREFFTZ_JAX_MESHES", "absent"))
+FILES = [Path(__file__).parent / "data" / "meshes" / name for name in ("gmsh_disc.vtk", "gmsh_slab.msh")]
+FILES += sorted(Path(os.environ.get("TREFFTZ_JAX_MESHES", "absent")).glob("*.[mv][st][hku]"))
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(FOLDER.glob("*.[mv][st][hku]")), ids=lambda path: path.name)
-def test_a_plane_wave_on_public_meshes(path):
+@pytest.mark.long
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.name)
+def test_a_plane_wave_on_a_mesh_from_a_file(path):
     with warnings.catch_warnings(action="ignore", category=tj.MeshWarning):
         mesh = tj.Mesh.read(path)
     k = np.array([2.0, -1.3, 0.7])[: mesh.dim] / np.ptp(mesh.points, axis=0).max()
     psi, _ = plane_waves([k], np.array([1.0]))
     problem = tj.Problem(mesh, psi, boundary=tj.Dirichlet(psi))
-    errors = [
-        tj.solve(problem, 0.1 / (k @ k), 2, tj.Polynomials(degree), solver=solver).error(psi).relative
-        for degree, solver in ((2, "direct"), (4, "direct" if mesh.n_cells < 100 else "iterative"))
-    ]
-    assert errors[1] < min(errors[0] / 10, 1e-4)
+    solver = "direct" if mesh.n_cells < 100 else "iterative"
+    assert tj.solve(problem, 0.1 / (k @ k), 2, tj.Polynomials(4), solver=solver).error(psi).relative < 2e-4

@@ -29,15 +29,18 @@ def test_the_empty_lattice(simplices):
     assert_allclose(tj.eigenstates(tj.Problem(mesh, 0, bloch=[0.7, -0.4]), 4)[0], exact[:4], atol=1e-7)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("simplices", [False, True])
-def test_a_march_in_2d_that_is_saved_and_goes_on(simplices, tmp_path):
-    exact, _ = plane_waves([[0.7, -0.4], [0.7 - 2 * np.pi, np.pi - 0.4]], np.array([1, 0.3]))
-    mesh = tj.Mesh.grid([0, 1], [0, 2], simplices=simplices, periodic="xy")
-    tj.solve(tj.Problem(mesh, exact, bloch=[0.7, -0.4]), 0.05, tol=1e-5).save(tmp_path / "run")
+@pytest.mark.long
+def test_a_march_on_triangles_that_is_saved_and_goes_on(tmp_path):
+    vectors = [[0.7, -0.4], [0.7 - 2 * np.pi, np.pi - 0.4]]
+    exact, _ = plane_waves(vectors, np.array([1, 0.3]))
+    mesh, basis = (
+        tj.Mesh.grid([0, 1], [0, 2], simplices=True, periodic="xy"),
+        tj.PlaneWaves(wavevectors=vectors),
+    )
+    tj.solve(tj.Problem(mesh, exact, bloch=[0.7, -0.4]), 0.05, 2, basis).save(tmp_path / "run")
     loaded = tj.load(tmp_path / "run")
-    sol = tj.solve(loaded.problem.replace(initial=loaded), 0.1, tol=1e-5)
-    assert_allclose(sol(X / 4, X / 2, 0.1), exact(X / 4, X / 2, 0.1), atol=5e-5)
+    sol = tj.solve(loaded.problem.replace(initial=loaded), 0.1, 2, basis)
+    assert_allclose(sol(X / 4, X / 2, 0.1), exact(X / 4, X / 2, 0.1), atol=1e-8)
 
 
 @pytest.mark.long

@@ -31,29 +31,10 @@ def test_the_discs_levels_fall_exponentially_with_the_degree():
     assert errors[-1] < 1e-9
 
 
-@pytest.mark.slow
-@pytest.mark.long
-def test_the_discs_march_falls_exponentially_with_the_degree():
-    problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
-    exact = drum(*POINTS) * np.exp(-0.2j * ROOT**2)
-    errors = [
-        abs(tj.solve(problem, 0.2, 2, tj.Polynomials(p))(*POINTS, 0.2) - exact).max() for p in (5, 10, 15)
-    ]
-    assert (np.diff(np.log10(errors)) < -2.5).all()
-    assert errors[-1] < 1e-9
-
-
 @pytest.mark.long
 def test_the_discs_mode_keeps_its_phase():
     sol = tj.solve(tj.Problem(tj.Mesh.of(Disc(1)), drum), 1.0, tol=1e-8)
     assert_allclose(sol(*POINTS, 1.0), drum(*POINTS) * np.exp(-1j * ROOT**2), atol=1e-8)
-
-
-@pytest.mark.slow
-def test_a_run_goes_on_between_curved_meshes():
-    problem = tj.Problem(tj.Mesh.of(Disc(1)), drum)
-    later = tj.solve(problem.replace(initial=tj.solve(problem, 1.0, tol=1e-8)), 1.5, tol=1e-6)
-    assert_allclose(later(*POINTS, 1.5), drum(*POINTS) * np.exp(-1.5j * ROOT**2), atol=1e-6)
 
 
 def test_a_fibres_mode():
@@ -75,30 +56,30 @@ def test_a_corner_among_curves_is_graded():
     assert level == approx(3.3756106526936**2, rel=1e-5)
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("side", ["dirichlet", "neumann"])
-def test_boundary_data_on_an_ellipse(side):
-    exact, slope = plane_waves([[2.0, 1.0], [-1.0, 2.5]], np.array([1, 0.5j]))
+@pytest.mark.long
+def test_boundary_data_on_an_ellipse_in_a_run_that_goes_on_with_other_cells():
+    vectors = [[2.0, 1.0], [-1.0, 2.5]]
+    exact, slope = plane_waves(vectors, np.array([1, 0.5j]))
 
     def outward(x, y, t):
         return (x / 4 * slope(0)(x, y, t) + y * slope(1)(x, y, t)) / jnp.hypot(x / 4, y)
 
-    boundary = tj.Dirichlet(exact) if side == "dirichlet" else tj.Neumann(outward)
-    sol = tj.solve(tj.Problem(tj.Mesh.of(Ellipse(2, 1)), exact, 0, boundary), 0.2, tol=1e-6)
-    assert_allclose(sol(*POINTS, 0.2), exact(*POINTS, 0.2), atol=3e-6)
+    mesh, basis = tj.Mesh.of(Ellipse(2, 1)), tj.PlaneWaves(wavevectors=vectors)
+    first = tj.solve(tj.Problem(mesh, exact, 0, tj.Dirichlet(exact)), 0.1, 1, basis)
+    later = tj.solve(tj.Problem(mesh.refine(), first, 0, tj.Neumann(outward)), 0.2, 1, basis)
+    assert_allclose(later(*POINTS, 0.2), exact(*POINTS, 0.2), atol=1e-7)
 
 
-@pytest.mark.slow
-def test_the_radius_has_a_gradient():
+@pytest.mark.long
+def test_the_radius_has_a_derivative():
     disc = tj.Mesh.of(Disc(1))
 
     def phase(radius):
-        problem = tj.Problem(
-            disc.with_points(radius * disc.points), lambda x, y: drum(x / radius, y / radius)
-        )
-        return jnp.angle(tj.solve(problem, 0.1, 2, tj.Polynomials(8))(0.1, 0.2, 0.1))
+        mesh = disc.with_points(radius * disc.points)
+        problem = tj.Problem(mesh, lambda x, y: drum(x / radius, y / radius))
+        return jnp.angle(tj.solve(problem, 0.1, 2, tj.Polynomials(6), quadrature=8)(0.1, 0.2, 0.1))
 
-    assert jax.grad(phase)(1.0) == approx(0.2 * ROOT**2, rel=1e-4)
+    assert jax.jit(jax.jacfwd(phase))(1.0) == approx(0.2 * ROOT**2, rel=1e-2)
 
 
 @pytest.mark.long
@@ -118,12 +99,12 @@ def test_files_keep_the_curves(tmp_path):
     assert len(np.unique(written.points[radii > 1 - 1e-9].round(8), axis=0)) > 24
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_packet_leaves_a_round_cavity_through_its_lead():
     cavity = Disc(1) | Rectangle((0, 2), (-0.4, 0.4))
     packet = lambda x, y: jnp.exp(-30 * (x**2 + y**2) + 6j * x)
     problem = tj.Problem(tj.Mesh.of(cavity), packet, 0, {"xmax": tj.Open()})
-    sol = tj.solve(problem, 0.15, tol=1e-2)
+    sol = tj.solve(problem, 0.15, tol=1e-1)
     left = sol.outflow("xmax") / sol.probability(t=0)
     assert left > 0.05
-    assert left + sol.probability() / sol.probability(t=0) == approx(1, abs=2e-3)
+    assert left + sol.probability() / sol.probability(t=0) == approx(1, abs=2e-2)

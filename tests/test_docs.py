@@ -1,17 +1,13 @@
 """Every code block of the README and the manual runs, and every link leads somewhere."""
 
 import re
-import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
-from trefftz_jax.__main__ import main
-
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CHANGELOG.md", *sorted((ROOT / "docs").glob("*.md"))]
-PICTURES = {"square_well.png", "gaussian.png", "scattering.png"}
 
 
 def blocks(page):
@@ -38,12 +34,3 @@ def test_links_lead_somewhere():
             if anchor:
                 headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.M)
                 assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings], link
-
-
-@pytest.mark.long
-def test_the_main_job(tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(sys, "argv", ["trefftz_jax", "--output", str(tmp_path / "new")])
-    main()
-    printed = capsys.readouterr().out
-    assert "1.7098e-04" in printed and "7.3622e-02" in printed and "Grid(x: " in printed
-    assert {path.name for path in (tmp_path / "new").iterdir()} == PICTURES

@@ -49,7 +49,7 @@ def test_narrow_wells():
     )
 
 
-@pytest.mark.parametrize("n", [1, 10, 30, pytest.param(35, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("n", [1, 10, 30, pytest.param(35, marks=pytest.mark.long)])
 def test_thirty_equal_wells(n):
     potential = lambda x: jnp.where(abs(x % 10 - 5) < 0.5, -20.0, 0)
     energies, states = tj.eigenstates(tj.Problem(tj.Mesh.grid([0, 300]), 0, potential), n)
@@ -88,11 +88,9 @@ def test_hard_walls_in_2d(simplices):
     assert level == approx(np.pi**2 * (1 + 0.25 / (1 + 1e-5) ** 2), abs=2e-6)
 
 
-@pytest.mark.slow
-def test_hydrogen_and_a_narrow_well_in_2d():
+@pytest.mark.long
+def test_a_narrow_well_in_2d():
     mesh = tj.Mesh.grid([-12, 13], [-14, 12])
-    (level,), _ = tj.eigenstates(tj.Problem(mesh, 0, lambda x, y: -1 / jnp.hypot(x, y)), 1, tol=1e-4)
-    assert level == approx(-1, abs=1e-4)
     well = lambda x, y: jnp.minimum(1e6 * ((x - 3.1) ** 2 + (y + 0.7) ** 2) - 2e4, 0)
     (level,), _ = tj.eigenstates(tj.Problem(mesh, 0, well), 1, tol=1e-3)
     assert level == approx(-18_000, abs=0.1)

@@ -76,14 +76,19 @@ def test_every_kind_of_parameter_in_1d():
     check(f, parameters, forward=True)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_window_and_a_potential_by_region_through_uneven_steps():
-    def f(p):
-        problem = tj.Problem(LINE, Partial(packet, (1.5, 1.0)), {"walls": p[0]}, {"xmax": tj.Robin(1.0)})
+    @jax.jit
+    @jax.value_and_grad
+    def both(p):
+        problem = tj.Problem(LINE, Partial(packet, (1.5, 1.0)), {"walls": p[0]})
         basis = tj.EnergyWindow(p[1], p[2], 2, spacing="even")
-        return reports(tj.solve(problem, 0.3, [0, 0.05, 0.1, 0.2, 0.3], basis))
+        return tj.solve(problem, 0.3, [0, 0.05, 0.1, 0.2, 0.3], basis).residual
 
-    check(f, jnp.array([7.0, 1.0, 7.0]))  # the upper energy equals V
+    at = np.array([7.0, 1.0, 7.0])  # the upper energy equals V
+    differences = np.array([both(at + h)[0] - both(at - h)[0] for h in 1e-5 * np.eye(3)]) / 2e-5
+    assert (abs(differences) > 1e-7).all()
+    np.testing.assert_allclose(both(at)[1], differences, rtol=1e-5, atol=2e-8)
 
 
 @pytest.mark.long

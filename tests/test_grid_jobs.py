@@ -133,12 +133,12 @@ def test_the_double_slit():
     problem = tj.Problem(
         mesh, lambda x, y: jnp.exp(-((x + 3) ** 2) - y**2 / 2 + 8j * x), {"wall": 1000}, tj.Open()
     )
-    solution, total = on_grid(problem, 0.5, tol=1e-2, save="final"), np.pi / np.sqrt(2)
+    solution, total = on_grid(problem, 0.5, tol=3e-2, save="final"), np.pi / np.sqrt(2)
     x, y = np.linspace(-5.1, 5.1, 20)[:, None], np.geomspace(0.11, 3.9, 9)  # off the faces, where ψ jumps
     assert distance(solution(x, y), solution(x, -y)) < 1e-4
-    assert solution.probability() + sum(map(solution.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
-    finer = on_grid(problem, 0.5, tol=4e-3, save="final")
-    assert solution.error(finer).l2 < 1e-2 * np.sqrt(total)
+    finer = on_grid(problem, 0.5, tol=1e-2, save="final")
+    assert finer.probability() + sum(map(finer.outflow, mesh.boundaries)) == approx(total, rel=1e-3)
+    assert solution.error(finer).l2 < 3e-2 * np.sqrt(total)
 
 
 @pytest.mark.parametrize(

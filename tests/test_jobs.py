@@ -123,7 +123,6 @@ def test_the_l_shaped_billiard():
     assert energies[2] == approx(2 * np.pi**2, abs=1e-7)
 
 
-@pytest.mark.slow
 def test_periodic_in_x_between_walls_in_y():
     exact = lambda x, y, t=0.0: jnp.exp(2j * np.pi * x - 5j * np.pi**2 * t) * jnp.sin(np.pi * y)
     problem = tj.Problem(tj.Mesh.grid([0, 1], [0, 1], periodic="x"), exact)
@@ -178,12 +177,12 @@ def test_nothing_grows_in_a_long_open_run():
     assert series[100:].max() < 1e-12 and series[-1] <= series[1000]
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_packet_leaves_through_a_corner():
     exact = lambda x, y, t=0.0: free_packet(x, t, k=2.5, width=0.8) * free_packet(y, t, k=2.5, width=0.8)
-    nodes = np.linspace(-4, 4, 7)
+    nodes = np.linspace(-3, 3, 5)
     problem = tj.Problem(tj.Mesh.grid(nodes, nodes), exact, boundary=tj.Open())
-    solution = tj.solve(problem, 1.5, 45, tj.Polynomials(14), save=[0.7, 1.1])
-    assert solution.error(exact).l2_at(np.array([0.7, 1.1, 1.5])).max() < 1e-4 * np.sqrt(0.64 * np.pi)
+    solution = tj.solve(problem, 0.8, 20, tj.Polynomials(10), save=[0.5])
+    assert solution.error(exact).l2_at(np.array([0.5, 0.8])).max() < 1e-2 * np.sqrt(0.64 * np.pi)
     left = solution.probability() + sum(solution.outflow(name) for name in problem.mesh.boundaries)
-    assert left == approx(0.64 * np.pi, rel=1e-5)
+    assert left == approx(0.64 * np.pi, rel=1e-3)

@@ -48,7 +48,7 @@ def test_an_orbit_is_right_and_the_same_in_every_gauge(tmp_path):
     assert_allclose(loaded.problem.vector_potential(1.2, 0.3), other.problem.vector_potential(1.2, 0.3))
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_on_a_line_it_is_a_phase_also_through_open_ends_and_with_a_field_that_changes():
     exact = lambda x, t=0.0: free_packet(x, t, k=2.0) * jnp.exp(1j * (x**2 - 9 * x - t**2))
     problem = tj.Problem(

@@ -110,11 +110,10 @@ def test_g_goes_on_behind_an_open_side(solver):
     assert distance(solved([-7, 6], tj.Open(), tol=1e-3, solver=solver), closed) < 2e-3
 
 
-@BOTH
-def test_the_time_of_a_quench_has_a_derivative(solver):
+def test_the_time_of_a_quench_has_a_derivative():
     def phase(when):
         problem = tj.Problem(RING, 1.5, nonlinearity=lambda x, t: jnp.where(t > when, 0.6, 0.1))
-        return jnp.angle(tj.solve(problem, 1.0, tol=1e-6, solver=solver)(0.3))
+        return jnp.angle(tj.solve(problem, 1.0, tol=1e-6)(0.3))
 
     assert jax.value_and_grad(phase)(0.37) == approx([-2.25 * (0.037 + 0.378), 2.25 * 0.5], abs=1e-5)
 

@@ -1,4 +1,4 @@
-"""Every pair of `solve`'s options traces. The dimension and the number of chunks of slabs count as options."""
+"""Every pair of `solve`'s options traces. The dimension and the number of chunks count as options."""
 
 from itertools import combinations, product
 

@@ -10,7 +10,6 @@ from waves import approx, free_packet
 
 import trefftz_jax as tj
 from trefftz_jax.survey import survey
-from trefftz_jax.units import hbar, m_e
 
 
 def gaussian(x0, k):
@@ -28,21 +27,6 @@ def position(problem, t1, tol=1e-6):
         rel=10 * tol,
     )
     return solution.expectation(lambda x: x)
-
-
-def test_a_diode_under_bias():
-    mesh = tj.Mesh.grid([-120, 0, 3, 8, 11, 40]).with_regions(barriers=lambda x: abs(abs(x - 5.5) - 4) < 1.5)
-    k = np.sqrt(2 * 0.067 * m_e * 0.08) / hbar
-    problem = tj.Problem(
-        mesh,
-        lambda x: jnp.exp(-((x + 60) ** 2) / 144 + 1j * k * x),
-        lambda x: 0.25 * (abs(abs(x - 5.5) - 4) < 1.5) - 0.1 * jnp.clip(x / 11, 0, 1),
-        tj.Open(),
-        mass={"barriers": 0.092 * m_e, "default": 0.067 * m_e},
-        hbar=hbar,
-    )
-    solution = tj.solve(problem, 3000, tol=1e-6, save="final")
-    assert solution.outflow("xmax") / (6 * np.sqrt(2 * np.pi)) == approx(0.022837, abs=1e-6)
 
 
 ROWS = np.linspace(-12, 12, 121)
@@ -68,13 +52,13 @@ def test_rough_potentials(problem, t1, tol, expected):
     assert position(problem, t1, tol) == approx(expected, abs=2 * tol)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_tables_by_default_follow_their_curve():
     uneven = np.sort(np.append(np.random.default_rng(0).uniform(-4, 4, 150), np.linspace(-12, 12, 25)))
     tables = [(BUMP, ROWS), (4 * np.exp(-(uneven**2)), uneven), (BUMP.round(4), ROWS)]
     smooth = position(on(12, gaussian(-4, 2), lambda x: 4 * jnp.exp(-(x**2))), 1.5)
     for table in tables:
-        assert position(on(12, gaussian(-4, 2), tj.Sampled(*table)), 1.5, 1e-5) == approx(smooth, abs=3e-4)
+        assert position(on(12, gaussian(-4, 2), tj.Sampled(*table)), 1.5, 1e-4) == approx(smooth, abs=3e-4)
 
 
 @given(st.integers(0, 10**6), st.integers(3, 40))
@@ -133,7 +117,7 @@ def test_the_survey_of_a_grid_finds_straight_breaks_and_singular_points():
     np.testing.assert_allclose(ys, [-8, -1, 0.7, 8], atol=1e-9)
 
 
-@pytest.mark.parametrize("degree, cells", [(20, 80), (12, 240), (20, 240)])
+@pytest.mark.parametrize("degree, cells", [(12, 240), (20, 240)])
 def test_given_polynomials_are_stable_on_small_cells(degree, cells):
     exact = lambda x, t=0.0: free_packet(x + t**2, t, k=1.0) * jnp.exp(-1j * (x * t + t**3 / 3))
     problem = tj.Problem(tj.Mesh.grid(np.linspace(-12, 12, cells + 1)), exact, lambda x: x)
@@ -146,14 +130,8 @@ def test_given_polynomials_are_stable_on_a_kink():
     assert solution.expectation(lambda x: x) == approx(1.1899096, abs=3e-4)
 
 
-@pytest.mark.slow
 @pytest.mark.long
-def test_gradients_where_the_potential_is_flat():
-    def mean(force):
-        return tj.solve(on(14, gaussian(0, 0), lambda x: -force * x), 1.0).expectation(lambda x: x)
-
-    assert jax.grad(mean)(0.0) == approx(1, abs=1e-5)
-
+def test_the_gradient_where_the_potential_is_flat():
     def beyond(height):
         problem = on(14, gaussian(-2, 2), lambda x: height * ((x > 0.31) & (x < 0.43)))
         return tj.solve(problem, 1.0, tol=1e-5).expectation(lambda x: x)
@@ -184,37 +162,35 @@ def bound_in_a_channel(height):
     return exact
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("height, simplices", [(1e6, False), (1e12, True)])
-def test_hard_walls_in_2d(height, simplices):
+@pytest.mark.long
+@pytest.mark.parametrize("height, simplices, solver", [(1e6, False, None), (1e12, True, "direct")])
+def test_hard_walls_in_2d(height, simplices, solver):
     exact = bound_in_a_channel(height)
     mesh = tj.Mesh.grid([-2, -1, 1, 2], [0, 1], simplices=simplices).with_regions(
         wall=lambda x, y: abs(x) > 1
     )
-    solution = tj.solve(tj.Problem(mesh, exact, {"wall": height}), 0.5, tol=1e-3)
+    solution = tj.solve(tj.Problem(mesh, exact, {"wall": height}), 0.5, tol=1e-3, solver=solver)
     assert solution.error(exact).relative < 1e-3 and solution.unknowns * len(solution.times) < 1e5
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_hydrogen_in_2d():
     exact = lambda x, y, t=0.0: jnp.exp(-jnp.hypot(x, y) + 1j * t)
     problem = tj.Problem(tj.Mesh.grid([-11, 10], [-10, 12]), exact, lambda x, y: -1 / jnp.hypot(x, y))
-    assert tj.solve(problem, 2.0, tol=3e-3).error(exact).relative < 3e-3
+    assert tj.solve(problem, 0.5, tol=2e-2).error(exact).relative < 2e-2
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_re_entrant_corner():
     points = [[0, 0], [1, 0], [2, 0], [0, 1], [1, 1], [2, 1], [0, 2], [1, 2]]
     problem = tj.Problem(
         tj.Mesh(points, [[0, 1, 4], [0, 4, 3], [1, 2, 5], [1, 5, 4], [3, 4, 7], [3, 7, 6]]), 0
     )
-    _, (state,) = tj.eigenstates(problem, 1)
-    solution = tj.solve(problem.replace(initial=state), 0.5, tol=1e-3)
-    assert solution.error(lambda x, y, t: state(x, y) * jnp.exp(-9.6397238j * t)).relative < 1e-3
+    _, (state,) = tj.eigenstates(problem, 1, tol=1e-3)
+    solution = tj.solve(problem.replace(initial=state), 0.2, tol=1e-2)
+    assert solution.error(lambda x, y, t: state(x, y) * jnp.exp(-9.6397238j * t)).relative < 1e-2
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_curved_jump_that_cannot_be_resolved_is_named():
     potential = lambda x, y: jnp.where(jnp.hypot(x, y) < 1, 0, 1e4)

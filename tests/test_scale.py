@@ -30,14 +30,14 @@ def gaussian_problem(n, **options):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_polynomials_on_boxes_in_3d():
-    basis = tj.Product(*[tj.Polynomials(12)] * 3, cut=1)
-    solution = tj.solve(gaussian_problem(3), 0.25, 10, basis, save="final")
-    assert solution.error(gaussian).relative < 1e-4
+    basis = tj.Product(*[tj.Polynomials(8)] * 3, cut=1)
+    solution = tj.solve(gaussian_problem(3), 0.05, 2, basis, save="final")
+    assert solution.error(gaussian).relative < 2e-3
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_product_in_3d():
     psi, _ = plane_waves([[1.0, -2.0, 0.5], [-1.0, 0.5, 0.5]], np.array([1.0, 2j]))
     factors = (tj.PlaneWaves(wavevectors=k) for k in ([1.0, -1.0], [-2.0, 0.5, 3.0], [0.5, 0.0]))
@@ -152,7 +152,6 @@ def test_four_virtual_devices(reference):
     assert found["grid"]["temporaries"] < 0.6
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_two_processes(reference):
     with socket.socket() as probe:

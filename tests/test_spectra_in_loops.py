@@ -103,6 +103,8 @@ def test_a_table_is_one_function_in_numpy_and_under_every_transformation():
     assert_allclose(jax.jit(jax.vmap(at))(values), [at(own) for own in values], atol=1e-12)
     change = (at(values[0] + 1e-7 * values[1]) - at(values[0])) / 1e-7
     assert_allclose(jax.jvp(at, (values[0],), (values[1],))[1], change, atol=1e-5)
+    gradient = jax.jit(jax.grad(lambda values: x @ at(values)))(values[0])
+    assert gradient @ values[1] == approx(float(x @ change), abs=1e-4)
 
 
 @pytest.mark.parametrize(

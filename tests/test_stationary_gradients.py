@@ -16,7 +16,7 @@ from trefftz_jax.units import hbar
 def differences(function, parameters, step=1e-5):
     steps = step * np.diag(parameters)
     changes = [function(parameters + h) - function(parameters - h) for h in steps]
-    return np.array(changes) / (2 * step * parameters)
+    return (np.transpose(changes) / (2 * step * parameters)).T
 
 
 def wider_diode(parameters):
@@ -47,7 +47,6 @@ def test_transmission_over_a_batch_of_biases():
         jax.jit(lambda bias: tj.transmission(diode(bias), 0.1))(0.1)
 
 
-@pytest.mark.slow
 @pytest.mark.long
 def test_a_channels_transmission_by_height_mass_and_width():
     def found(parameters):
@@ -65,19 +64,17 @@ def test_a_channels_transmission_by_height_mass_and_width():
 
 
 @pytest.mark.long
-def test_a_resonance_by_height_mass_and_width():
-    energy = lambda parameters: tj.resonances(wider_diode(parameters), 0.07)[0][0]
-    assert_allclose(jax.jacfwd(energy)(DIODE), differences(energy, DIODE, 1e-4), rtol=1e-6)
+def test_a_resonance_and_its_state_by_height_mass_width_and_bias():
+    def measures(parameters):
+        height, mass, well, bias = parameters
+        problem = wider_diode((height, mass, well))
+        ramp = lambda x: -bias * jnp.clip(x / (6 + well), 0, 1)
+        potential = {"barriers": lambda x: height + ramp(x), "default": ramp}
+        (energy,), (state,) = tj.resonances(problem.replace(potential=potential), 0.05)
+        return jnp.stack([energy.real, energy.imag, abs(state(5.0) / state(20.0)) ** 2])
 
-
-@pytest.mark.long
-def test_a_resonant_state_by_the_bias():
-    def density(bias):
-        (energy,), (state,) = tj.resonances(diode(bias[0]), 0.05)
-        return abs(state(5.0) / state(20.0)) ** 2 * energy.imag
-
-    bias = np.array([0.05])
-    assert_allclose(jax.grad(density)(bias), differences(density, bias, 1e-3), rtol=1e-5)
+    at = np.append(DIODE, 0.05)
+    assert_allclose(jax.jacrev(measures)(at).T, differences(measures, at, 1e-4), rtol=1e-5)
 
 
 def test_an_oscillators_levels_and_states():
@@ -120,7 +117,7 @@ def test_a_band_and_its_slope_in_one_batch():
     assert_allclose(slopes, [0, (level(0.5001) - level(0.4999)) / 2e-4, 0], atol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_gate_that_is_off_still_has_a_gradient():
     """V is flat, so only its derivative can show where cells are needed."""
     gate = lambda x: jnp.where(abs(x - 0.3) < 0.01, 1.0, 0)

@@ -126,7 +126,7 @@ problem = tj.Problem(tj.Mesh.grid([0, 1, 2]), lambda x: jnp.sin(jnp.pi * x))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_compiled_code_is_kept_between_processes(tmp_path):
     script = f"""{SCRIPT}
 jax.config.update("jax_compilation_cache_dir", sys.argv[1])
