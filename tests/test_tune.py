@@ -77,3 +77,24 @@ def test_a_carrier_and_the_factors_of_a_product_start_on_the_mean_wavevector():
     window, waves = starting_bases(problem, product)[0].factors
     assert window.energies[0] == approx(4**2 + 1 / 2, rel=1e-3)
     assert waves.wavevectors.mean() == approx(2, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options, goal", [({}, 0.2), (dict(form="paper", real=True, per="mesh"), 0.25)])
+def test_the_gaussian(options, goal):
+    problem, t1, exact = tj.examples.gaussian(6)
+    history = tj.tune(problem, t1, 6, tj.PlaneWaves(2), exact=exact, **options).history
+    assert history[0] == approx(0.719, abs=1e-3) and history[-1] < goal
+
+
+@pytest.mark.slow
+def test_nine_waves_beat_ten_polynomials_on_the_right_carrier():
+    def exact(x, y, t=0.0):
+        envelope = -((x + 1 - 8 * t) ** 2 + (y + 0.5 - 4 * t) ** 2) / (2 + 4j * t)
+        return jnp.exp(envelope + 1j * (4 * x + 2 * y - 20 * t)) / (1 + 2j * t)
+
+    mesh = tj.Mesh.grid(*[np.linspace(-4, 4, 11)] * 2, simplices=True)
+    problem = tj.Problem(mesh, exact, boundary=tj.Dirichlet(exact))
+    guess = tj.solve(problem, 0.25, 10, tj.Polynomials(3, carrier=[4, 2]))
+    tuned = tj.solve(problem, 0.25, **tj.tune(problem, 0.25, 10, tj.PlaneWaves(2)).settings)
+    assert tuned.error(exact).relative < guess.error(exact).relative == approx(2.2e-3, rel=0.02)

@@ -39,8 +39,8 @@ class _ComponentField(Field):
     def at(self, times: AnyArray) -> AnyArray:
         return _component_of(self.field.at(times), self.grid, self.index)
 
-    def times(self, factor: float) -> Field:
-        return replaced(self, field=self.field.times(factor))
+    def scaled(self, factor: float) -> Field:
+        return replaced(self, field=self.field.scaled(factor))
 
 
 def _component_of(values: AnyArray, grid: Grid, j: int) -> AnyArray:

@@ -40,7 +40,7 @@ class Field(Module):
         """The values (…times, …nodes). For a static field the axes of the times have length 1."""
 
     @abstractmethod
-    def times(self, factor: float) -> "Field":
+    def scaled(self, factor: float) -> "Field":
         """The field multiplied by a factor."""
 
     def on(self, motion: Motion) -> "Field":
@@ -56,7 +56,7 @@ class Constant(Field):
     def at(self, times: AnyArray) -> AnyArray:
         return self.values.reshape((1,) * np.ndim(times) + self.values.shape)
 
-    def times(self, factor: float) -> Field:
+    def scaled(self, factor: float) -> Field:
         return Constant(factor * self.values)
 
 
@@ -79,7 +79,7 @@ class TimeDependent(Field):
         values = namespace(values).broadcast_to(values, (times.size, *values.shape[1:]))
         return values.reshape(*times.shape, *values.shape[1:])
 
-    def times(self, factor: float) -> Field:
+    def scaled(self, factor: float) -> Field:
         return replaced(self, hbar=self.hbar / factor)
 
     def on(self, motion: Motion) -> Field:
@@ -107,7 +107,7 @@ class Tabulated(Field):
         weights = lagrange(clear_of_edges(TABLE_TIMES), share)
         return xp.tensordot((weights[..., None] * xp.asarray(self.factors)[slab]).sum(-2), self.shapes, 1)
 
-    def times(self, factor: float) -> Field:
+    def scaled(self, factor: float) -> Field:
         return replaced(self, shapes=factor * self.shapes)
 
 

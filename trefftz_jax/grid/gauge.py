@@ -76,7 +76,7 @@ class LineIntegrals(Field):
         integrals = namespace(integrals).broadcast_to(integrals, (times.size, *integrals.shape[1:]))
         return integrals.reshape(*times.shape, *[1] * len(grid.components), *integrals.shape[1:])
 
-    def times(self, factor: float) -> Field:
+    def scaled(self, factor: float) -> Field:
         return replaced(self, charge_over_hbar=factor * self.charge_over_hbar)
 
     def on(self, motion: Motion) -> Field:

@@ -87,6 +87,6 @@ def _scaled(solution: Solution, factor: float, like: Solution | None = None) -> 
             name: getattr(other.problem, name) for name in ("initial", "boundary", "source", "nonlinearity")
         }
         tally = jax.tree.map(lambda square: square * factor * factor, on_host(run.tally))
-        return replaced(run.times(factor), problem=replaced(run.problem, **data), tally=tally)
+        return replaced(run.scaled(factor), problem=replaced(run.problem, **data), tally=tally)
 
     return replaced(solution, runs=tuple(map(of_run, solution.runs, (like or solution).runs)))

@@ -103,8 +103,8 @@ class ComponentRun(GridRun):
     def last_slab(self) -> "ComponentRun":
         return self.whole.last_slab().component(self.index)  # type: ignore[return-value]
 
-    def times(self, factor: float) -> "ComponentRun":
-        return replaced(self.whole.times(factor).component(self.index), problem=self.problem)  # type: ignore[return-value]
+    def scaled(self, factor: float) -> "ComponentRun":
+        return replaced(self.whole.scaled(factor).component(self.index), problem=self.problem)  # type: ignore[return-value]
 
     @property
     def largest(self) -> float:

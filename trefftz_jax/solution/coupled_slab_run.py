@@ -92,8 +92,8 @@ class CoupledSlabRun(CoupledRun):
         clock = self.clock.of_slab(slab)
         return replaced(self, clock=clock, spaces=spaces, coefficients=coefficients[None], tally=tally)
 
-    def times(self, factor: float) -> "CoupledSlabRun":
-        return replaced(self, coefficients=self._stacked(lambda own: own.times(factor).coefficients, -2))
+    def scaled(self, factor: float) -> "CoupledSlabRun":
+        return replaced(self, coefficients=self._stacked(lambda own: own.scaled(factor).coefficients, -2))
 
     @property
     def largest(self) -> float:

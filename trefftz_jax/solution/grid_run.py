@@ -93,8 +93,8 @@ class GridRun(Run):
             else self
         )
 
-    def times(self, factor: float) -> "GridRun":
-        source = self.equation.source and self.equation.source.times(factor)
+    def scaled(self, factor: float) -> "GridRun":
+        source = self.equation.source and self.equation.source.scaled(factor)
         coefficients, end = (factor * values for values in on_host((self.coefficients, self.end)))
         return replaced(
             self, coefficients=coefficients, end=end, equation=replaced(self.equation, source=source)

@@ -55,8 +55,8 @@ class MirroredRun(Run):
     def of_slab(self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally) -> Run:
         return mirrored_run(self.image.of_slab(slab, coefficients, end, tally))
 
-    def times(self, factor: float) -> "MirroredRun":
-        return replaced(self, image=self.image.times(factor))
+    def scaled(self, factor: float) -> "MirroredRun":
+        return replaced(self, image=self.image.scaled(factor))
 
     @property
     def largest(self) -> float:

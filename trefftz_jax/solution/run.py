@@ -125,7 +125,7 @@ class Run(Module):
         """One slab as a run of its own, built from what the stepper returned for that slab."""
 
     @abstractmethod
-    def times(self, factor: float) -> "Run":
+    def scaled(self, factor: float) -> "Run":
         """A copy of a concrete run with ψ multiplied by a factor. Its tally is not scaled."""
 
     @property
@@ -253,7 +253,7 @@ class Run(Module):
 
     def normalised(self) -> "Run":
         """The run with ψ divided by its `unit`, for computing ratios."""
-        return self if self.unit == 1 else self.times(1 / self.unit)
+        return self if self.unit == 1 else self.scaled(1 / self.unit)
 
 
 def or_nan(known: AnyArray, values: AnyArray) -> AnyArray:

@@ -113,7 +113,7 @@ class SlabRun(Run):
             self, clock=self.clock.of_slab(slab), space=space, coefficients=coefficients[None], tally=tally
         )
 
-    def times(self, factor: float) -> "SlabRun":
+    def scaled(self, factor: float) -> "SlabRun":
         linear = np.arange(self.coefficients.shape[-1]) < self.space.width
         return replaced(self, coefficients=on_host(self.coefficients) * np.where(linear, factor, 1))
 
