@@ -13,7 +13,6 @@ os.environ.setdefault("XLA_FLAGS", " ".join(flags))
 
 import jax  # noqa: E402
 import matplotlib  # noqa: E402
-import psutil  # noqa: E402
 import pytest  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
@@ -32,15 +31,14 @@ gc.set_threshold(50_000, 20, 100)
 
 # These files count compilations, or leave 64-bit mode, across which JAX remembers the type of a constant.
 ISOLATED = {"test_bases", "test_files", "test_grid_transformations", "test_waiting"}
-MOST_BYTES = 3e9
-# Linux allows a process 65,530 memory maps, and each compiled program holds some.
-MOST_MAPS = 30_000
+# Each compiled program holds memory maps, of which Linux allows a process 65,530. This many come with 3 GB.
+MOST_MAPS = 15_000
 
 
 def holds_too_much():
+    """Where the maps cannot be counted, nothing is kept from one test file to the next."""
     maps = Path("/proc/self/maps")
-    count = maps.read_bytes().count(b"\n") if maps.exists() else 0
-    return count > MOST_MAPS or psutil.Process().memory_info().rss > MOST_BYTES
+    return not maps.exists() or maps.read_bytes().count(b"\n") > MOST_MAPS
 
 
 def forget_compiled_code():

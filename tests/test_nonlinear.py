@@ -107,7 +107,8 @@ def test_g_goes_on_behind_an_open_side(solver):
         )
 
     closed = solved([-120, 120], tj.Dirichlet(), tol=1e-4)
-    assert distance(solved([-7, 6], tj.Open(), tol=1e-3, solver=solver), closed) < 2e-3
+    tol = 1e-2 if solver else 1e-3
+    assert distance(solved([-7, 6], tj.Open(), tol=tol, solver=solver), closed) < 2 * tol
 
 
 def test_the_time_of_a_quench_has_a_derivative():

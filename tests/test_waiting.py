@@ -178,13 +178,13 @@ LAYERS = [
     "theory",
     "adapt tune stationary",
     "solve",
-    "plot io examples shapes",
+    "plot io readers examples shapes",
     "__init__ __main__",
 ]
 
 
 def test_no_layer_imports_one_below_it():
-    """But for the methods, such as `plot` and `save`, that open a door to the edges."""
+    """Only methods such as `plot`, `save` and `read` import the outer modules, and only when called."""
     depth = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
     package = Path(tj.__file__).parent
     for path in package.rglob("*.py"):
@@ -192,5 +192,5 @@ def test_no_layer_imports_one_below_it():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for target in [node.module.split(".")[0]] if node.module else [n.name for n in node.names]:
-                    door = target in ("plot", "io") and node.col_offset > 0
-                    assert door or depth.get(target, 0) <= depth[parts[0]], f"{path} imports {target}"
+                    is_deferred = target in ("plot", "io", "readers") and node.col_offset > 0
+                    assert is_deferred or depth.get(target, 0) <= depth[parts[0]], f"{path} imports {target}"
