@@ -140,6 +140,12 @@ def saved(draw, rows):
     return text.getvalue().splitlines()
 
 
+@pytest.mark.parametrize("separator", ",; \t")
+def test_titles_with_numbers_do_not_outvote_a_short_table(read, separator):
+    titles = ["Band edge, 300 K; run 2", "Sample 3 at 4 K", "Sample 3 of 12 wafers"]
+    assert read("\n".join([*titles, f"0.0{separator}1.5", f"0.5{separator}2.5"])) == [[0, 1.5], [0.5, 2.5]]
+
+
 TITLES = ["Band edge, 300 K; run 2", "x (µm);Ec (eV)", '"x","V"', "# 1 2", "! 0,5", "[nm] [eV]", "", "-----"]
 
 

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections import Counter
+from collections import defaultdict
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -48,6 +48,15 @@ class TableLine:
         """The columns that hold numbers."""
         return tuple(column for column, field in enumerate(self.fields) if is_number(field))
 
+    @property
+    def weight(self) -> float:
+        """The share of the filled fields that start as numbers, by which the line counts as a row.
+
+        A title such as "Sample 3 at 300 K" holds two numbers too, but counts for less than a row does.
+        """
+        filled = [field for field in self.fields if field]
+        return sum(map(starts_as_number, filled)) / max(1, len(filled))
+
     def __getitem__(self, column: int) -> str:
         return self.fields[column] if column < len(self.fields) else ""
 
@@ -64,27 +73,31 @@ def texts_of(data: bytes) -> list[str]:
 
 
 def find_separator(texts: list[str]) -> str:
-    """The separator that most lines use."""
+    """The separator that most rows use."""
     texts = [text for text in texts if not _COMMENT_MARK.match(text)]
     voters = texts[:: 1 + len(texts) // _MOST_VOTERS]
-    votes = Counter(filter(None, map(_vote, voters)))
+    votes: dict[str, float] = defaultdict(float)
+    for line in map(_likeliest_reading, voters):
+        if line is not None:
+            votes[line.separator] += line.weight
     winner = max(votes, key=votes.__getitem__, default=BLANKS)
     return BLANKS if winner == "\t" and _tabs_only_align(voters) else winner
 
 
-def _vote(text: str) -> str | None:
-    """The separator that one line seems to use, or None if it does not hold two numbers."""
+def _likeliest_reading(text: str) -> TableLine | None:
+    """One line, split at the separator that it seems to use, or None if it does not hold two numbers."""
     for separator in ";|":
-        if sum(map(starts_as_number, TableLine(0, text, separator).fields)) > 1:
-            return separator
+        line = TableLine(0, text, separator)
+        if sum(map(starts_as_number, line.fields)) > 1:
+            return line
     readings = [TableLine(0, text, separator) for separator in ("\t", ",", BLANKS)]
     readings = [line for line in readings if len(line.numeric) > 1]
     if not readings:
         return None
     if readings[0].separator == "\t":
-        return "\t"
+        return readings[0]
     # Split at its commas, "0,5 1,25" also has two numbers, but these use fewer of its digits.
-    return max(readings, key=_digits_in_numbers).separator
+    return max(readings, key=_digits_in_numbers)
 
 
 def _digits_in_numbers(line: TableLine) -> int:

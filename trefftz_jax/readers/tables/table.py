@@ -6,7 +6,7 @@ The messages about a file start in lower case, because `read_profile` puts "Cann
 import csv
 import os
 import re
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -112,18 +112,21 @@ def _check_obvious(rows: list[TableLine], model: TableLine, headers: list[list[s
 
 
 def _model_row(lines: list[TableLine]) -> TableLine:
-    """The first line whose numbers are in the columns in which most lines have theirs.
+    """The first line whose numbers are in the columns in which most rows have theirs.
 
     A tie goes to the pattern that ends later in the file, since titles come before the table.
     """
-    patterns = Counter(line.numeric for line in reversed(lines) if len(line.numeric) > 1)
+    patterns: dict[tuple[int, ...], float] = defaultdict(float)
+    for line in reversed(lines):
+        if len(line.numeric) > 1:
+            patterns[line.numeric] += line.weight
     if not patterns:
         last = f", not even {lines[-1]}" if lines else ""
         raise ValueError(
             f"no line holds two numbers{last}. A profile has x and the value on each line, without units. "
             "If something unusual stands between them, give it as separator=."
         )
-    usual = patterns.most_common(1)[0][0]
+    usual = max(patterns, key=patterns.__getitem__)
     return next(line for line in lines if line.numeric == usual)
 
 
