@@ -43,7 +43,8 @@ def test_a_file_gives_what_was_recorded_also_when_saved_again(name, tmp_path):
         for measure in "residual", "probability", "energy":
             found = getattr(sol, measure)
             assert (found() if callable(found) else found) == approx(numbers[measure], rel=1e-7)
-        assert {side: sol.outflow(side) for side in sol.mesh.boundaries} == approx(numbers["outflow"])
+        outflows = {side: float(sol.outflow(side)) for side in sol.mesh.boundaries}
+        assert outflows == pytest.approx(numbers["outflow"])
         assert isinstance(sol.basis, Grid) == (name != "alloy")
         assert sol.status.raised == numbers["status"]
 

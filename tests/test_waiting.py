@@ -53,7 +53,8 @@ def test_off_the_cpu_an_edit_of_the_number_of_cells_compiles_nothing(monkeypatch
         mesh = tj.Mesh.grid(np.linspace(-12, 12, cells + 1))
         return tj.solve(tj.Problem(mesh, free_packet), 0.02, 4, tj.Polynomials(4))(0.3)
 
-    on_cpu = final(103)
+    with jax.default_device(jax.devices("cpu")[0]):
+        on_cpu = complex(final(103))
     monkeypatch.setattr("trefftz_jax.march.solvers.platform", lambda: "gpu")
     assert compiled_by(final, 100)
     assert compiled_by(final, 103) == [] and abs(final(103) - on_cpu) < 1e-10
