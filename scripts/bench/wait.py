@@ -5,8 +5,8 @@ import json
 import os
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from pathlib import Path
 
 HERE = Path(__file__).parent
@@ -33,12 +33,12 @@ def measure(job, folder, *arguments, script=HERE / "jobs.py"):
 
 def check_out(commit, folder):
     done = subprocess.run(
-        ["git", "archive", commit, "trefftz_jax"], cwd=ROOT, capture_output=True, check=False
+        ["git", "archive", "--format=zip", commit, "trefftz_jax"], cwd=ROOT, capture_output=True, check=False
     )
     if done.returncode:
         sys.exit(f"Cannot get {commit}: {done.stderr.decode().strip()}. Use a full clone.")
-    with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
-        archive.extractall(folder, filter="data")
+    with zipfile.ZipFile(io.BytesIO(done.stdout)) as archive:
+        archive.extractall(folder)
 
 
 def run(only, commit):
