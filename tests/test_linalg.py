@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import sparse
 from scipy.spatial import Delaunay
 
 from trefftz_jax._tracing import SizeRounding, padded
@@ -22,6 +23,7 @@ from trefftz_jax.linalg import (
 )
 from trefftz_jax.linalg.devices import Halo
 from trefftz_jax.linalg.kernels import _qr_by_products, apply, matmul, pack
+from trefftz_jax.stationary.fronts import hermitian_factors
 
 
 def system(edges, positions, n, rng, shared=False):
@@ -170,3 +172,17 @@ def test_tiles_hold_each_item_in_its_class(classes):
     tiling = Tiling.of(classes)
     assert (classes[tiling.members] == tiling.classes[:, None]).all()
     assert (tiling.untile(tiling.members) == np.arange(len(classes))).all()
+
+
+@given(st.integers(1, 5), st.integers(1, 4), st.integers(1, 2), st.booleans(), st.floats(-12, 3))
+def test_hermitian_factors_solve_and_count_the_eigenvalues_below_the_shift(
+    cells, n, reach, is_complex, shift
+):
+    random = np.random.default_rng(cells * n)
+    entries = random.normal(size=(cells * n, cells * n, 2)) @ ([1, 1j] if is_complex else [1, 0])
+    cell = np.arange(cells * n) // n
+    matrix = (entries + entries.conj().T) * (abs(cell[:, None] - cell) <= reach)
+    loads = random.normal(size=(cells * n, 2))
+    factors = hermitian_factors(sparse.bsr_array(matrix, blocksize=(n, n)), cells, shift)
+    assert factors.negative == (np.linalg.eigvalsh(matrix) < shift).sum()
+    assert np.allclose((matrix - shift * np.eye(cells * n)) @ factors.solve(loads), loads, atol=1e-7)

@@ -23,7 +23,7 @@ _CONTINUOUS = "trefftz_jax_continuous"
 def compiling() -> bool:
     """Whether the calling code is being traced by `jit` or `scan`, even if all its values are constants."""
     # Outside a trace, `checkpoint_name` returns its argument, so this test compiles nothing.
-    return isinstance(checkpoint_name(np.float32(0), "probe"), jax.core.Tracer)
+    return isinstance(checkpoint_name(0.0, "probe"), jax.core.Tracer)
 
 
 def eagerly() -> AbstractContextManager:

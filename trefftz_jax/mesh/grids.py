@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import lru_cache
 from itertools import permutations
+from math import prod
 
 import numpy as np
 from jaxtyping import Float
@@ -15,16 +17,29 @@ from .topology import Topology
 
 _SQUARE = [(0, 0), (1, 0), (1, 1), (0, 1)]
 _BOX_CORNERS = {1: [(0,), (1,)], 2: _SQUARE, 3: [(*corner, z) for z in (0, 1) for corner in _SQUARE]}
+# A loop of small solves builds the same grids many times, so those with up to this many nodes are cached.
+_CACHED_NODES = 1000
 
 
 def grid(nodes: Sequence[ArrayLike], simplices: bool = False, periodic: str = "") -> Topology:
     """The grid between the `nodes` along each axis, with its sides named "xmin", "xmax", "ymin", …"""
     axes = tuple(_checked_axis(values, f"{letter}s") for values, letter in zip(nodes, "xyz"))
-    dim, letters = len(axes), "xyz"[: len(axes)]
+    letters = "xyz"[: len(axes)]
     if not isinstance(periodic, str) or not set(periodic) <= set(letters):
         raise ValueError(f"`periodic` must be a string of axes out of {letters!r}, not {periodic!r}.")
     periodic = "".join(sorted(set(periodic)))
+    if prod(map(len, axes)) <= _CACHED_NODES:
+        return _small_grid(tuple(axis.tobytes() for axis in axes), bool(simplices), periodic)
+    return _built(axes, simplices, periodic)
 
+
+@lru_cache(maxsize=16)
+def _small_grid(axes: tuple[bytes, ...], simplices: bool, periodic: str) -> Topology:
+    return _built(tuple(map(np.frombuffer, axes)), simplices, periodic)
+
+
+def _built(axes: tuple[NDArray, ...], simplices: bool, periodic: str) -> Topology:
+    dim = len(axes)
     points = tensor_points(axes)
     numbers = np.arange(len(points)).reshape([len(axis) for axis in axes])
     strides = np.array(numbers.strides) // numbers.itemsize
@@ -40,7 +55,7 @@ def grid(nodes: Sequence[ArrayLike], simplices: bool = False, periodic: str = ""
     corners = points[topology.face_nodes[:, 0]]
     sides = {
         letter + end: (corners[..., j] == axes[j][index]).all(axis=1)
-        for j, letter in enumerate(letters)
+        for j, letter in enumerate("xyz"[:dim])
         for end, index in (("min", 0), ("max", -1))
         if letter not in periodic
     }

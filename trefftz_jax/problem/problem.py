@@ -265,7 +265,8 @@ class Problem(Module):
         A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp
         everything else.
         """
-        size = np.ptp(self.mesh.topology.bounds, axis=0).max()
+        low, high = self.mesh.topology.bounds
+        size = (high - low).max()
         ceiling = held_fixed(self.hbar**2 / (2 * self.mass_term.lightest) * (STEEPEST / size) ** 2)
         if not is_traced((potential, ceiling)) and not potential.real.max(initial=0) > ceiling:
             return potential

@@ -68,7 +68,7 @@ class Recipe:
         if self.jaxpr is None:
             return False
         given = [(np.shape(p), jnp.result_type(p)) for p in parameters]
-        given += [((POINTS,), jnp.result_type(float))] * arity
+        given += [((POINTS,), jax.dtypes.canonicalize_dtype(float))] * arity
         return given == [(variable.aval.shape, variable.aval.dtype) for variable in self.jaxpr.invars]
 
     def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:

@@ -12,7 +12,7 @@ from .hamiltonian import kinetic_scale
 from .request import StationaryRequest
 
 # The default degree for levels, ground states and resonances, in 1D, 2D and 3D.
-DEGREES = 16, 9, 8
+DEGREES = 20, 9, 8
 # Refinement stops at this many unknowns, in 1D, 2D and 3D.
 _REFINEMENT_LIMIT = 120_000, 120_000, 24_000
 # In 1D, a cell is cut into at most this many parts in one pass.

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from ..linalg.minimum_degree import elimination
-from .sparse import factored
+from .sparse import factored, inverse_of_definite_line
 
 # With fewer unknowns on a cell than this, SuperLU is quicker.
 _LEAST_BLOCK = 40
@@ -40,6 +40,8 @@ def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) ->
     """Factor `matrix` − `shift`. The unknowns are ordered by cell, with equally many on each."""
     n = matrix.shape[0] // cells
     if n < _LEAST_BLOCK:
+        if matrix.format == "bsr" and (solve := inverse_of_definite_line(matrix, shift)):
+            return HermitianFactors(solve, 0)
         # With no pivoting, as many pivots are negative as eigenvalues are.
         factors = factored(matrix.tocsc(), shift, threshold=0.0)
         return HermitianFactors(factors.solve, int((~(factors.U.diagonal().real > 0)).sum()))

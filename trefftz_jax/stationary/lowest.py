@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg, sparse
+from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
 from .fronts import Inverse, hermitian_factors
+from .sparse import orthonormal_columns
 
 # The constants of this iteration are heuristics.
 
@@ -149,15 +150,14 @@ def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDA
         for start in range(0, depth * width, width):
             # Orthogonalise twice: the first pass leaves only round-off of a converged vector, and that is not
             # orthogonal to the basis.
-            for _ in range(2):
+            for _ in range(2 if start else 1):
                 shares = (block.conj().T @ basis[:, :start]).conj().T
-                block = linalg.qr(block - basis[:, :start] @ shares, mode="economic", check_finite=False)[0]
+                block = orthonormal_columns(block - basis[:, :start] @ shares)
             basis[:, start : start + width] = block
             images[:, start : start + width] = block = inverse(block)
     projected = basis.conj().T @ images
-    values, mixtures = (
-        part[..., ::-1][..., :width] for part in linalg.eigh((projected + projected.conj().T) / 2)
-    )
+    ritz_pairs = np.linalg.eigh((projected + projected.conj().T) / 2)
+    values, mixtures = (part[..., ::-1][..., :width] for part in ritz_pairs)
     values = np.maximum(values, 1e-300)
     vectors = basis @ mixtures
     images = images @ mixtures

@@ -8,7 +8,7 @@ from .device import Device, ScatteredWaves
 from .fronts import Inverse, hermitian_factors
 from .implicit import times
 from .modes import LeadModes, eigenpairs_of_squares
-from .sparse import factored
+from .sparse import factored, orthonormal_columns
 
 FEW_FREQUENCIES = 4
 """Up to this many frequencies, each is solved for exactly, and nothing is interpolated between them."""
@@ -112,10 +112,10 @@ class ReducedModel:
         ]
         is_open = np.concatenate([np.arange(own.shape[1]) < count for own, count in zip(ports, counts)])
         solved = solve(np.hstack(ports))
-        found = [_orthonormal(solved[:, is_open])]
+        found = [orthonormal_columns(solved[:, is_open])]
         for _ in range(derivatives):
             block = solve(found[-1])
-            found.append(_orthonormal(block - sum(own @ (own.conj().T @ block) for own in found)))
+            found.append(orthonormal_columns(block - sum(own @ (own.conj().T @ block) for own in found)))
         return np.hstack([*found, solved[:, ~is_open] / np.linalg.norm(solved[:, ~is_open], axis=0)])
 
     def _extend(self, columns: list[NDArray]) -> None:
@@ -192,10 +192,6 @@ class ReducedModel:
         whole = self._rounded @ columns.view(self._rounded.dtype)
         states = np.moveaxis(whole.view(kind).reshape(len(whole), -1, len(frequencies)), -1, 0)
         return self.device.scattered_from(modes, states, at_mouths)
-
-
-def _orthonormal(columns: NDArray) -> NDArray:
-    return linalg.qr(columns, mode="economic", check_finite=False)[0]
 
 
 def _times(device: Device, columns: NDArray, transposed: bool = False) -> NDArray:

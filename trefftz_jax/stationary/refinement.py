@@ -33,8 +33,9 @@ _MOST_REFINEMENTS = 50
 _FINEST = 1e-11
 # The cells that are not halved may together have this fraction of the allowed error.
 _UNMARKED = 0.5
-# The cells at all singular points may together have this fraction of the allowed error.
-_AT_SINGULAR_POINTS = 0.1
+# The cells that touch singular points are graded for this fraction of the allowed error. The rings of cells
+# around them add about four times as much. It was fitted to channels with sharp steps and necks.
+_AT_SINGULAR_POINTS = 0.03
 # In one refinement, the cells at a singular point shrink by at most this factor.
 _MOST_SHRINKAGE = 4.0**6
 # Two more degrees are assumed to reduce a squared tail by no more than this factor.

@@ -1,8 +1,11 @@
-"""Direct solvers for block matrices, on the host."""
+"""Factorisations and direct solvers for block matrices, on the host."""
+
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..linalg import Pattern
@@ -10,12 +13,45 @@ from ..linalg import Pattern
 # Small systems are solved in batches of up to this many unknowns, since the overhead of a call dominates
 # them.
 _BATCH_UNKNOWNS = 12_000
+# LAPACK's blocked algorithms need a workspace of at most this many numbers for each column.
+_LAPACK_BLOCK = 64
 
 
 def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:
     """SuperLU's factors of `matrix` − `shift`. With a pivoting `threshold` of 0, no rows are exchanged."""
     options = dict(permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=threshold, options={"SymmetricMode": True})
     return splu((matrix - shift * sparse.eye_array(matrix.shape[0]) if shift else matrix).tocsc(), **options)
+
+
+def inverse_of_definite_line(matrix: sparse.bsr_array, shift: float) -> Callable[[NDArray], NDArray] | None:
+    """The inverse of a Hermitian `matrix` − `shift`, by LAPACK's Cholesky factorisation of a band.
+
+    That is several times quicker than SuperLU on a small 1D mesh. The result is None unless the matrix is
+    block tridiagonal and positive definite.
+    """
+    n, cells = matrix.blocksize[0], len(matrix.indptr) - 1
+    above = matrix.indices - np.arange(cells).repeat(np.diff(matrix.indptr))
+    if above.max() > 1:
+        return None
+    # A cell's strip holds its columns: a block of zeros, the block above the diagonal, and the diagonal one.
+    # LAPACK stores each column as the 2n entries that end on the diagonal.
+    strips = np.zeros((cells, 3, n, n), matrix.dtype)
+    strips[matrix.indices[above >= 0], 2 - above[above >= 0]] = matrix.data[above >= 0]
+    columns = np.arange(n)[:, None]
+    band = strips.reshape(cells, 3 * n, n)[:, columns + 1 + np.arange(2 * n), columns].reshape(-1, 2 * n).T
+    band[-1] -= shift
+    upper, failure = linalg.get_lapack_funcs("pbtrf", (band,))(band)
+    if failure:
+        return None
+    return partial(linalg.cho_solve_banded, (upper, False), check_finite=False)
+
+
+def orthonormal_columns(columns: NDArray) -> NDArray:
+    """The Q of a thin QR factorisation. On small blocks, SciPy's wrapper would cost more than LAPACK does."""
+    factor, expand = linalg.get_lapack_funcs(("geqrf", "orgqr"), (columns,))
+    workspace = _LAPACK_BLOCK * columns.shape[1]
+    reflectors, scales, *_ = factor(columns, lwork=workspace)
+    return expand(reflectors[:, : len(scales)], scales, lwork=workspace, overwrite_a=True)[0]
 
 
 def batch_for(unknowns: int) -> int:

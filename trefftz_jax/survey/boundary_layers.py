@@ -29,7 +29,7 @@ def with_boundary_layers(
     if topology.axes is None or topology.outer.all():
         return surveyed
     faces = np.flatnonzero(~topology.outer)
-    squares = np.stack([_squares(domain, faces, side, frequency) for side in (0, 1)])
+    squares = _squares(domain, faces, frequency)
     k = np.sqrt(abs(squares))
     # A wall that shifts the phase of a reflected wave by far less than `tol` acts as a hard wall, and needs
     # none.
@@ -56,12 +56,12 @@ def with_boundary_layers(
     return surveyed.with_nodes([np.array(own) for own in places])
 
 
-def _squares(domain: Domain, faces: NDArray, side: int, frequency: float) -> NDArray:
-    """k² on one side of some faces.
+def _squares(domain: Domain, faces: NDArray, frequency: float) -> NDArray:
+    """k² (2, faces, points) on both sides of some faces.
 
     V may vary along these large faces, so it is sampled at several points.
     """
-    cells = domain.topology.face_cells[faces, side]
-    offsets = domain.side_rule(faces, side, (7,) * (domain.dim - 1))[0]
+    cells = domain.topology.face_cells[faces].T.ravel()
+    offsets = np.concatenate([domain.side_rule(faces, side, (7,) * (domain.dim - 1))[0] for side in (0, 1)])
     potential = domain.potential(domain.place(cells, offsets * (1 - 1e-6)), cells)
-    return (frequency - potential.real) / domain.a(cells)[:, None]
+    return ((frequency - potential.real) / domain.a(cells)[:, None]).reshape(2, len(faces), -1)

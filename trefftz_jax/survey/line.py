@@ -44,6 +44,8 @@ _NODES = chebyshev.chebpts1(_DEGREE + 1)
 _TO_SERIES = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE))
 # The interpolant is tested between its nodes, and next to the ends.
 _PROBES = chebyshev.chebpts2(_DEGREE + 2)
+_AT_PROBES = chebyshev.chebvander(_PROBES, _DEGREE)
+_PROBE_SHARES = np.gradient(_PROBES) / 2
 _NO_ROWS = np.zeros(0)
 
 LineFunction = Callable[[NDArray], NDArray]
@@ -197,8 +199,8 @@ def _areas(
     # The round-off of a steep function includes the effect of the round-off in its argument.
     slope = abs(values - values[:, :1]).max(1) / widths
     noise = 100 * np.finfo(float).eps * (abs(values).max(1) + slope * abs(x).max(1))
-    lengths = np.outer(widths, np.gradient(_PROBES) / 2)
-    misses = abs(values - chebyshev.chebval(_PROBES, series))
+    lengths = np.outer(widths, _PROBE_SHARES)
+    misses = abs(values - (_AT_PROBES @ series).T)
     areas = (lengths * np.maximum(misses - noise[:, None], 0)).sum(1)
 
     first = np.searchsorted(evidence.x, lows, "right")
@@ -206,9 +208,20 @@ def _areas(
     piece = np.repeat(np.arange(len(lows)), counts)
     seen = first[piece] + np.arange(len(piece)) - np.repeat(np.cumsum(counts) - counts, counts)
     xi = (2 * evidence.x[seen] - (lows + highs)[piece]) / widths[piece]
-    misses = abs(evidence.values[seen] - chebyshev.chebval(xi, series[:, piece], tensor=False))
+    misses = abs(evidence.values[seen] - _piecewise_series(series, counts, xi))
     shares = np.minimum(evidence.lengths[seen], widths[piece]) * np.maximum(misses - noise[piece], 0)
     return np.maximum(areas, np.bincount(piece, shares, len(lows))), SampledValues(x, values, lengths)
+
+
+def _piecewise_series(series: NDArray, counts: NDArray, xi: NDArray) -> NDArray:
+    """The Chebyshev series in each column, at its `counts` of the points xi, by Clenshaw's recurrence.
+
+    NumPy's `chebval` would first copy all coefficients for every point, which takes longer than the sums.
+    """
+    doubled, current, previous = 2 * xi, 0.0, 0.0
+    for coefficients in series[:0:-1]:
+        current, previous = coefficients.repeat(counts) + doubled * current - previous, current
+    return series[0].repeat(counts) + xi * current - previous
 
 
 def _split(

@@ -35,6 +35,8 @@ def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: 
             zeros = ends[0] - heights[0] * (ends[1] - ends[0]) / (heights[1] - heights[0])
             zeros = np.where(np.isfinite(zeros), zeros, ends[0])
             found = stacked(zeros)[which, each]
+            if not found.any():
+                break
             side = 1 * ((found < 0) == (heights[1] < 0))
             ends[side, each], heights[side, each] = zeros, found
     return zeros
