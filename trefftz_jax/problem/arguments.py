@@ -81,11 +81,7 @@ def checked_terms(
 
 
 def _source(source: Any, mesh: Mesh, name: str = "source") -> Function | None:
-    if is_zero(source):
-        return None
-    if callable(source):
-        return Function.perhaps_of_time(source, mesh.dim, name)
-    return Function(source, "xyz"[: mesh.dim], name)
+    return None if is_zero(source) else Function.perhaps_of_time(source, mesh.dim, name)
 
 
 def checked_bloch(k: Any, mesh: Mesh) -> Float[AnyArray, " d"] | None:

@@ -61,17 +61,9 @@ class Potential(ABC):
     @staticmethod
     def checked(given: Any, topology: Topology, name: str = "potential") -> Any:
         """Check a user's coefficient, and return it as a problem holds it. Errors call it `name`."""
-        if callable(given):
-            return Function.perhaps_of_time(given, topology.dim, name)
-        if not isinstance(given, Mapping):
-            return checked_by_cell(given, topology, name)
-        functions = {
-            str(region): Function.perhaps_of_time(item, topology.dim, f"{name}[{region!r}]")
-            for region, item in given.items()
-            if callable(item)
-        }
-        constants = {region: 0.0 if callable(item) else item for region, item in given.items()}
-        return checked_by_cell({"default": 0.0, **constants}, topology, name) | functions
+        return checked_coefficient(
+            {"default": 0.0, **given} if isinstance(given, Mapping) else given, topology, name
+        )
 
     @property
     def functions(self) -> list[Function]:
@@ -291,11 +283,22 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
             yield node.joints
 
 
-def checked_by_cell(value: Any, topology: Topology, name: str, **checks: bool) -> Any:
-    """Check a number, an array by cell or a dict of numbers by region, and convert its values to arrays."""
-    if isinstance(value, Mapping):
-        value = {str(key): number(item, f"{name}[{key!r}]", **checks) for key, item in value.items()}
+def checked_coefficient(given: Any, topology: Topology, name: str, *, positive: bool = False) -> Any:
+    """Check a number, an array by cell, a function, or a dict of numbers and functions by region.
+
+    Functions become `Function`s, and numbers become arrays. Only the numbers are checked to be `positive`.
+    """
+
+    def checked(item: object, name: str) -> Any:
+        if callable(item):
+            return Function.perhaps_of_time(item, topology.dim, name)
+        return number(item, name, positive=positive)
+
+    if callable(given):
+        return checked(given, name)
+    if isinstance(given, Mapping):
+        given = {str(region): checked(item, f"{name}[{region!r}]") for region, item in given.items()}
     else:
-        value = numbers(value, name, **checks)
-    cell_labels(value, topology, name)
-    return value
+        given = numbers(given, name, positive=positive)
+    cell_labels(given, topology, name)
+    return given

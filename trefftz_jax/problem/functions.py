@@ -138,7 +138,7 @@ class Function(Module):
 
     @classmethod
     def perhaps_of_time(cls, f: Any, dim: int, name: str) -> "Function":
-        """Wrap a function of `dim` coordinates. It is also one of time if it needs one more argument."""
+        """Wrap a constant, or a function of `dim` coordinates, and of time if it needs one more argument."""
         coordinates = "xyz"[:dim]
         if isinstance(f, Function):
             return cls(f, coordinates + "t" * f.is_timed, name)
@@ -419,7 +419,7 @@ def as_built(tree: Tree) -> Tree:
 
 
 def _accepts(f: Callable, count: int) -> bool:
-    """Whether the signature of `f` allows `count` arguments. True if the signature cannot be read."""
+    """Whether `f` can be called with `count` arguments. True if it has a signature that cannot be read."""
     try:
         inspect.signature(f).bind(*range(count))
     except ValueError:

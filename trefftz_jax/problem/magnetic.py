@@ -53,8 +53,7 @@ class VectorPotential(eqx.Module):
             given = numbers(given, "vector_potential", real=True).ravel()
         if len(given) != dim:
             raise ValueError(f"vector_potential has {len(given)} component(s), but the mesh is {dim}D.")
-        read = [Function.perhaps_of_time(f, dim, "vector_potential") if callable(f) else f for f in given]
-        return cls(tuple(f if callable(f) else Function(f, "xyz"[:dim], "vector_potential") for f in read))
+        return cls(tuple(Function.perhaps_of_time(f, dim, "vector_potential") for f in given))
 
     @property
     def is_timed(self) -> bool:

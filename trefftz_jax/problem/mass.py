@@ -12,9 +12,8 @@ from .._tracing import AnyArray, Module, concrete, eagerly, held_fixed, is_trace
 from ..mesh import Topology
 from ..mesh.labels import table
 from ..mesh.quadrature import cell_rule, parts_for
-from .coefficients import Potential, checked_by_cell, joint_labels
+from .coefficients import Potential, checked_coefficient, joint_labels
 from .components import entries, mapped
-from .functions import Function
 
 # The range of a mass that is a function is estimated from about this many points.
 _PROBES = 2**9
@@ -70,22 +69,15 @@ def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
 
 
 def _checked_along_axis(given: Any, topology: Topology, name: str) -> Any:
-    def function(f: Any, name: str) -> Function:
-        if (own := Function.perhaps_of_time(f, topology.dim, name)).is_timed:
+    checked = checked_coefficient(given, topology, name, positive=True)
+    mass = Mass(checked, topology)
+    for function in mass.terms[0].functions:
+        if function.is_timed:
             raise ValueError(
-                f"{name} depends on time, which is not supported. Give a function of x, … alone."
+                f"{function.name} depends on time, which is not supported. Give a function of x, … alone."
             )
-        return own
-
-    if callable(given):
-        checked = function(given, name)
-    elif isinstance(given, Mapping):
-        constants = {region: 1.0 if callable(item) else item for region, item in given.items()}
-        functions = {str(key): function(f, f"{name}[{key!r}]") for key, f in given.items() if callable(f)}
-        checked = checked_by_cell(constants, topology, name, positive=True) | functions
-    else:
-        return checked_by_cell(given, topology, name, positive=True)
-    Mass(checked, topology).ranges  # noqa: B018 (sampling it checks that it is positive)
+    if mass.varies:
+        mass.ranges  # noqa: B018 (sampling it checks that it is positive)
     return checked
 
 

@@ -41,7 +41,6 @@ class _Default:
         return "Dirichlet()" if isinstance(self.value, Dirichlet) else repr(self.value)
 
 
-_NO_POTENTIAL = _Default(0.0)
 _WALLS = _Default(Dirichlet())
 _HALF = _Default(0.5)
 _ONE = _Default(1.0)
@@ -128,7 +127,7 @@ class Problem(Module):
         self,
         mesh: Mesh,
         initial: Any,
-        potential: Any = _NO_POTENTIAL,
+        potential: Any = _ZERO,
         boundary: Any = _WALLS,
         *,
         mass: Any = _HALF,
