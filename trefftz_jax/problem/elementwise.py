@@ -14,7 +14,7 @@ from scipy import special
 
 from .._tracing import namespace
 from .interpolation import on_line
-from .jaxprs import CALLS, interpret
+from .jaxprs import CALLS, POINTS, interpret
 
 
 def _unchanged(x: NDArray) -> NDArray:
@@ -65,15 +65,15 @@ _BY_REAL_PARTS = "eq", "ne", *COMPARISONS, "sign", "floor", "ceil"
 _NUMPY_CALLS = "jit", "custom_jvp_call"
 
 
-def is_elementwise(jaxpr: Jaxpr, points: int, arity: int) -> bool:
-    """Whether `evaluate` can run a jaxpr whose last `arity` arguments are coordinates of length `points`.
+def is_elementwise(jaxpr: Jaxpr, arity: int) -> bool:
+    """Whether `evaluate` can run a jaxpr whose last `arity` arguments are coordinates of length `POINTS`.
 
     Its other arguments and its constants must be scalars, or the values and the nodes of 1D tables.
     """
-    return _has_known_operations(jaxpr, points, set(jaxpr.invars[len(jaxpr.invars) - arity :]))
+    return _has_known_operations(jaxpr, set(jaxpr.invars[len(jaxpr.invars) - arity :]))
 
 
-def _has_known_operations(jaxpr: Jaxpr, points: int, by_point: set) -> bool:
+def _has_known_operations(jaxpr: Jaxpr, by_point: set) -> bool:
     """Whether every operation is elementwise and has a NumPy equivalent.
 
     `by_point` is the set of variables that have an entry for each point. Each result is added to it.
@@ -87,16 +87,16 @@ def _has_known_operations(jaxpr: Jaxpr, points: int, by_point: set) -> bool:
         if name in _NUMPY_CALLS:
             called = equation.params[CALLS[name]].jaxpr
             passed = {own for own, given in zip(called.invars, equation.invars) if is_by_point(given)}
-            if not _has_known_operations(called, points, passed):
+            if not _has_known_operations(called, passed):
                 return False
-        elif not _is_known(equation, points, is_by_point):
+        elif not _is_known(equation, is_by_point):
             return False
         by_point.update(equation.outvars)
     results: list[Any] = jaxpr.outvars
     return all(is_by_point(own) or not own.aval.shape for own in results)
 
 
-def _is_known(equation: JaxprEqn, points: int, is_by_point: Callable[[Any], bool]) -> bool:
+def _is_known(equation: JaxprEqn, is_by_point: Callable[[Any], bool]) -> bool:
     name = equation.primitive.name
     operands: list[Any] = equation.invars
     result: Any = equation.outvars[0] if equation.outvars else None
@@ -104,7 +104,7 @@ def _is_known(equation: JaxprEqn, points: int, is_by_point: Callable[[Any], bool
         if len(operands) != 3 or any(map(is_by_point, operands[:2])):
             return False
         operands = operands[2:]
-    if name not in _OPERATIONS or result.aval.shape not in ((), (points,)):
+    if name not in _OPERATIONS or result.aval.shape not in ((), (POINTS,)):
         return False
     if not all(is_by_point(own) or not own.aval.shape for own in operands):
         return False

@@ -35,9 +35,11 @@ from .._tracing import (
     typical,
 )
 from .._tracing.arguments import number
+from .._tracing.programs import Result
 from .._tracing.values import Tree
 from . import elementwise, features, untraceable
-from .recipe import POINTS, Recipe, RecipeFunction, Result
+from .jaxprs import POINTS
+from .recipe import Recipe, RecipeFunction
 from .sampled import Sampled
 from .switching import SwitchingFunctions, switching_functions
 
@@ -279,10 +281,7 @@ class Function(Module):
             values = table.on_lattice(own) * 1.0
             return namespace(values).moveaxis(values, -1, 0) if self.is_timed else values[None]
         if not (compiling() or is_traced((self, axes))) and self._runs_in_numpy:
-            assert self.recipe is not None
-            trial = self.recipe.in_numpy(
-                self._parameters, self.captured, crossed([axis[:2] for axis in axes])
-            )
+            (trial,) = self._examined(elementwise.evaluate, *crossed([axis[:2] for axis in axes]))
             used = np.broadcast_shapes(trial.shape, (1,) * len(axes))
             axes = [axis if count > 1 else axis[:1] for axis, count in zip(axes, used)]
         if self.uses_numpy or not (compiling() or is_traced((self, axes))):
@@ -324,9 +323,13 @@ class Function(Module):
             return np.full(len(x), not self.is_constant)
         return self._examined(features.may_hide_features, x)
 
-    def _examined(self, by: Callable[..., Result], *arguments: NDArray) -> Result:
+    def _examined(self, by: Callable[..., Result], *arguments: AnyArray) -> Result:
+        """Apply a function from `elementwise` or `features` to the jaxpr, at some coordinates."""
         assert self.recipe is not None
-        return self.recipe.examined(by, self._parameters, self.captured, arguments)
+        with np.errstate(all="ignore"):
+            return by(
+                self.recipe.jaxpr, self.recipe.constants(self.captured), [*self._parameters, *arguments]
+            )
 
     @property
     def _runs_in_numpy(self) -> bool:
@@ -337,9 +340,8 @@ class Function(Module):
 
     def _in_numpy(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> NDArray:
         assert self.recipe is not None
-        parameters = self._parameters
         if prod(shape) <= _NUMPY_BLOCK:
-            return np.broadcast_to(self.recipe.in_numpy(parameters, self.captured, arguments), shape)
+            return np.broadcast_to(self._examined(elementwise.evaluate, *arguments)[0], shape)
         # The blocks are cut along the longest axis. Arguments that are broadcast along it are passed whole.
         axis = int(np.argmax(shape))
         full = [np.reshape(a, (1,) * (len(shape) - np.ndim(a)) + np.shape(a)) for a in arguments]
@@ -347,9 +349,8 @@ class Function(Module):
         values = np.empty(shape, self.recipe.dtype)
         for start in range(0, shape[axis], rows):
             block = (slice(None),) * axis + (slice(start, start + rows),)
-            values[block] = self.recipe.in_numpy(
-                parameters, self.captured, [a[block] if a.shape[axis] > 1 else a for a in full]
-            )
+            parts = (a[block] if a.shape[axis] > 1 else a for a in full)
+            (values[block],) = self._examined(elementwise.evaluate, *parts)
         return values
 
     def _continued(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> AnyArray:
@@ -357,10 +358,7 @@ class Function(Module):
         xp = namespace(self, arguments)
         flat = [xp.broadcast_to(a, shape).ravel() for a in arguments]
         if self._runs_in_numpy:
-            assert self.recipe is not None
-            inputs = self.recipe.constants(self.captured), [*self._parameters, *flat]
-            with np.errstate(all="ignore"):
-                (values,) = elementwise.continued(self.recipe.jaxpr, *inputs)
+            (values,) = self._examined(elementwise.continued, *flat)
             return namespace(values, flat).broadcast_to(values, flat[0].shape) + 0j
         if compiling() or is_traced((self, arguments)):
             return self._traced(flat) + 0j
@@ -380,14 +378,10 @@ class Function(Module):
         f = jax.device_put(self.held).value
         parameters = self._parameters
         recipe = self.recipe
-        is_long = (
+        if (
             recipe is not None
             and recipe.operations > _MANY_OPERATIONS
             and recipe.largest < _LARGE_INTERMEDIATE
-        )
-        if (
-            recipe
-            and is_long
             and self.is_timed
             and not self.captured
             and recipe.takes(parameters, len(arguments))

@@ -9,6 +9,9 @@ from typing import Any
 
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
+POINTS = 3
+"""The length of the arrays that a user's function is traced with."""
+
 CALLS = {
     "jit": "jaxpr",
     "checkpoint": "jaxpr",

@@ -4,23 +4,18 @@ It fixes what the function computes, even if a global variable that the function
 """
 
 import hashlib
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
-from numpy.typing import NDArray
 
 from .._tracing import Held, is_traced, padded
 from . import elementwise
-
-POINTS = 3
-"""The length of the arrays that a function is traced with."""
-
-Result = TypeVar("Result")
+from .jaxprs import POINTS
 
 
 class Recipe:
@@ -33,7 +28,7 @@ class Recipe:
         shape, dtype: The shape and the type of its result.
         operations: The number of its operations.
         largest: The size of the largest array that any of them makes.
-        is_elementwise: Whether it can run `in_numpy`.
+        is_elementwise: Whether `elementwise` can run it.
     """
 
     def __init__(self, traced: Any, arity: int) -> None:
@@ -42,7 +37,7 @@ class Recipe:
         self.operations = len(traced.jaxpr.eqns)
         results = (variable.aval for equation in traced.jaxpr.eqns for variable in equation.outvars)
         self.largest = max((result.size for result in results), default=0)
-        self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, POINTS, arity)
+        self.is_elementwise = elementwise.is_elementwise(traced.jaxpr, arity)
         self.jaxpr = traced.jaxpr
         self._constants = [
             None if is_traced(constant) else _frozen_copy(constant) for constant in traced.consts
@@ -87,17 +82,6 @@ class Recipe:
         x = jnp.broadcast_arrays(*x)
         rows = [padded(a.ravel() * 1.0, a.size + -a.size % POINTS).reshape(-1, POINTS) for a in x]
         return jax.vmap(at)(*rows).ravel()[: x[0].size].reshape(x[0].shape)
-
-    def in_numpy(self, parameters: list, captured: list, x: Sequence[NDArray]) -> NDArray:
-        """The values at concrete coordinates, in NumPy. The result has only the axes that it depends on."""
-        return self.examined(elementwise.evaluate, parameters, captured, x)[0]
-
-    def examined(
-        self, by: Callable[..., Result], parameters: list, captured: list, x: Sequence[NDArray]
-    ) -> Result:
-        """Apply a function from `elementwise` or `features` to the jaxpr, at concrete coordinates."""
-        with np.errstate(all="ignore"):
-            return by(self.jaxpr, self.constants(captured), [*parameters, *x])
 
     def constants(self, captured: list) -> list:
         """The jaxpr's constants, with the `captured` values in place of those that were traced."""

@@ -20,8 +20,8 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, in_blocks, is_continuous, is_traced, untransformed
 from . import elementwise
 from .interpolation import axes_and_coordinates, from_nearest_jump, interpolate_p
-from .jaxprs import interpret, with_constants
-from .recipe import POINTS, Recipe
+from .jaxprs import POINTS, interpret, with_constants
+from .recipe import Recipe
 
 # A formula that NumPy cannot run is compiled for blocks of this many points.
 _BLOCK = 2**12
@@ -88,7 +88,7 @@ class SwitchingFunctions:
         self.kinds = np.array(kinds, int)[members]
         self.uses: AnyArray = uses[members, :-arity]
         self.varies: AnyArray = uses[members, -arity:]
-        self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, POINTS, arity)
+        self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, arity)
         self._in_jax = jax.jit(jax.vmap(self._at_one, (None, 0)))
 
     def __len__(self) -> int:
