@@ -61,7 +61,7 @@ def follow_breaks(
     followed = MovedDiscretisation(fine, clock, {})  # type: ignore[arg-type]
     settings = grid or subdivision
     origin = None if settings is None else settings.origin
-    if not is_traced((_functions(problem, clock), problem.mesh, clock)) and not _differs(
+    if not is_traced((functions_of(problem, clock), problem.mesh, clock)) and not _differs(
         problem, clock, origin
     ):
         return followed
@@ -74,12 +74,12 @@ def follow_breaks(
     knots: dict[int, Knots] = {}
     if origin is not None:
         breaks = {key: origin.breaks_of(key, own) for key, own in chosen.items()}
-        for axis, nodes in _nodes(problem, followed, subdivision, grid, origin, formulas).items():
+        mesh = origin.problem.mesh if subdivision is None else subdivision.of(origin.problem).mesh
+        for axis, nodes in _nodes(problem, followed, mesh, grid, origin, formulas).items():
             along = {key: own[axis] for key, own in breaks.items() if axis < len(own)}
             anchors = anchors_on(nodes.chosen, axis, along, formulas, settings is not None)
             if (own := Knots.of(axis, nodes, anchors, formulas)) is not None:
                 knots[axis] = own
-        mesh = origin.problem.mesh if subdivision is None else subdivision.of(origin.problem).mesh
         for own in knots.values():
             followed = _moved(followed, own, own.shifts(formulas), mesh, grid)
     hbar = guarded(followed.problem.hbar, formulas, Geometry(problem.mesh, clock, knots))
@@ -87,19 +87,17 @@ def follow_breaks(
     return followed._replace(problem=replaced(followed.problem, hbar=hbar, follows_breaks=follows))
 
 
-def _functions(problem: Problem, clock: Clock | None) -> dict:
-    return dict(functions_of(problem, clock is not None))
-
-
 def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bool:
     """Whether the concrete functions, mesh or times differ from those of the origin. False without one."""
     if origin is None:
         return False
-    now, then = (
-        jax.tree.flatten((_functions(own, clock), own.mesh, clock and (times.t0, times.t1)))  # type: ignore[union-attr]
-        for own, times in ((problem, clock), (origin.problem, origin.clock))
-    )
-    return now[1] != then[1] or not all(map(np.array_equal, now[0], then[0]))  # type: ignore[operator]
+
+    def compared(problem: Problem, times: Clock | None) -> tuple[list, object]:
+        ends = None if clock is None or times is None else (times.t0, times.t1)
+        return jax.tree.flatten((functions_of(problem, clock), problem.mesh, ends))
+
+    now, then = compared(problem, clock), compared(origin.problem, origin.clock)
+    return now[1] != then[1] or not all(map(np.array_equal, now[0], then[0]))
 
 
 def _reach(problem: Problem, grid: Grid | None) -> NDArray:
@@ -126,7 +124,7 @@ def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
     if problem.initial_function is None:
         problem = replaced(problem, initial=None)
     problem, clock = as_known((problem, clock))
-    needed = _functions(problem, clock), problem.mesh, problem.mass, problem.hbar, clock
+    needed = functions_of(problem, clock), problem.mesh, problem.mass, problem.hbar, clock
     return None if is_traced(needed) else Origin(problem, clock)
 
 
@@ -173,22 +171,24 @@ def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock:
 def _nodes(
     problem: Problem,
     followed: MovedDiscretisation,
-    subdivision: Subdivision | None,
+    chosen: Mesh,
     grid: Grid | None,
     origin: Origin,
     formulas: dict[str, Formula],
 ) -> dict[int, axes.Nodes]:
-    """The nodes of each axis along which they can move. Time is the axis after the last of space."""
+    """The nodes of each axis along which they can move. Time is the axis after the last of space.
+
+    `chosen` is the subdivided mesh as it was chosen.
+    """
     dim = problem.mesh.dim
     if grid is not None:
         nodes = [axes.of_grid(problem, grid, j) for j in range(dim)]
     else:
-        chosen = origin.problem if subdivision is None else subdivision.of(origin.problem)
         # A fixed jump on a node that the user moves is taken to move with it.
         pins_all = problem.mesh.moved_points is not None and not any(
             own.moving.any() for own in formulas.values()
         )
-        nodes = [axes.of_mesh(problem, followed.problem.mesh, chosen.mesh, j, pins_all) for j in range(dim)]
+        nodes = [axes.of_mesh(problem, followed.problem.mesh, chosen, j, pins_all) for j in range(dim)]
     nodes.append(None if origin.clock is None else axes.of_slabs(followed.clock, origin.clock))
     return {j: own for j, own in enumerate(nodes) if own is not None}
 

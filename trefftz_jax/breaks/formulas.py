@@ -73,14 +73,15 @@ class Formula(NamedTuple):
 
 
 class _ProblemFunction(NamedTuple):
-    """A function, the `name` of the argument that it belongs to, and its `cells` (None for all)."""
+    """A function, its `key`, the `name` of its argument of `Problem`, and its `cells` (None for all)."""
 
+    key: str
     function: Function
     name: str
     cells: NDArray | None = None
 
 
-def _problem_functions(problem: Problem, in_time: bool) -> Iterator[tuple[str, _ProblemFunction]]:
+def _problem_functions(problem: Problem, in_time: bool) -> Iterator[_ProblemFunction]:
     counts: Counter[str] = Counter()
     for name, term in problem.terms:
         counts[name] += 1
@@ -88,28 +89,27 @@ def _problem_functions(problem: Problem, in_time: bool) -> Iterator[tuple[str, _
         if isinstance(term.given, Mapping):
             for label, (region, item) in enumerate(sorted(term.given.items())):
                 if callable(item):
-                    yield (
-                        f"{key} {region}",
-                        _ProblemFunction(item, name, np.flatnonzero(term.regions == label)),
+                    yield _ProblemFunction(
+                        f"{key} {region}", item, name, np.flatnonzero(term.regions == label)
                     )
         elif callable(term.given) and (in_time or name != "source"):
-            yield key, _ProblemFunction(term.given, name)
+            yield _ProblemFunction(key, term.given, name)
     if in_time:
         data = {"initial": problem.initial_function} | {
             f"boundary {k}": c.g for k, c in problem.boundary.items()
         }
         for key, given in data.items():
             for index, function in entries(given).items():
-                yield f"{key} {index}", _ProblemFunction(function, "data")
+                yield _ProblemFunction(f"{key} {index}", function, "data")
 
 
-def functions_of(problem: Problem, in_time: bool) -> Iterator[tuple[str, Function]]:
-    """All functions of a problem, each with a key that identifies it.
+def functions_of(problem: Problem, clock: Clock | None) -> dict[str, Function]:
+    """All functions of a problem, by keys that identify them.
 
-    The initial state, the boundary data and a source count only for a run `in_time`, and not for a stationary
-    problem.
+    The initial state, the boundary data and a source do not count for a stationary problem, which has no
+    `clock`.
     """
-    return ((key, found.function) for key, found in _problem_functions(problem, in_time))
+    return {own.key: own.function for own in _problem_functions(problem, clock is not None)}
 
 
 def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[str, Formula]:
@@ -119,7 +119,7 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
     short of the side.
     """
     formulas = {}
-    for key, (function, name, cells) in _problem_functions(problem, clock is not None):
+    for key, function, name, cells in _problem_functions(problem, clock is not None):
         if function.switching() is None:
             continue
         whole = box_around(problem.mesh)
