@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
+from jaxtyping import Array, Complex, Float
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
@@ -19,16 +20,16 @@ class Example(NamedTuple):
 
     problem: Problem
     t1: float
-    exact: Callable[..., AnyArray]
+    exact: Callable[..., Complex[AnyArray, "*batch"]]
 
 
-def well_wavenumbers(depth: float) -> NDArray:
+def well_wavenumbers(depth: float) -> Float[NDArray, " states"]:
     """The wavenumbers k of the even bound states of `square_well`, in increasing order.
 
     They are the roots of κ − k tan k tanh κ, where κ = √(`depth` − k²).
     """
 
-    def f(k: AnyArray) -> AnyArray:
+    def f(k: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch"]:
         # The equation is multiplied by cos k / κ, which removes its poles and its root at κ = 0.
         kappa = np.sqrt(depth - k**2)
         return np.cos(k) - k * np.sin(k) * np.tanh(kappa) / kappa
@@ -38,7 +39,12 @@ def well_wavenumbers(depth: float) -> NDArray:
     return np.array([brentq(f, k[i], k[i + 1], xtol=1e-15) for i in np.flatnonzero(np.diff(np.sign(f(k))))])
 
 
-def _bound_state(k: AnyArray, kappa: AnyArray, x: AnyArray, t: AnyArray = 0.0) -> AnyArray:
+def _bound_state(
+    k: Float[AnyArray, ""],
+    kappa: Float[AnyArray, ""],
+    x: Float[AnyArray, "*#batch"],
+    t: Float[AnyArray, "*#batch"] = 0.0,
+) -> Complex[Array, "*batch"]:
     r = jnp.maximum(abs(x), 1.0)
     tail = jnp.exp(kappa * (1 - r)) * jnp.expm1(-2 * kappa * (2 - r)) / jnp.expm1(-2 * kappa)
     return jnp.exp(-1j * k**2 * t) * jnp.where(abs(x) < 1, jnp.cos(k * x), jnp.cos(k) * tail)
@@ -60,7 +66,9 @@ def square_well(n: int = 20, depth: float = 20.0, state: int = -1) -> Example:
     return Example(Problem(mesh, exact, {"walls": depth}), 1.0, exact)
 
 
-def _gaussian(x: AnyArray, y: AnyArray, t: AnyArray = 0.0) -> AnyArray:
+def _gaussian(
+    x: Float[AnyArray, "*#batch"], y: Float[AnyArray, "*#batch"], t: Float[AnyArray, "*#batch"] = 0.0
+) -> Complex[Array, "*batch"]:
     a = 1 / (1 + 4j * t)
     return a * jnp.exp(-a * (x**2 + y**2 + 1j * (x + t)))
 

@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from ._tracing import AnyArray
@@ -37,16 +38,16 @@ from .theory import check_hypotheses
 
 def solve(
     problem: Problem,
-    t1: float | AnyArray,
+    t1: float | Float[AnyArray, ""],
     steps: ArrayLike | None = None,
     basis: Basis | Grid | None = None,
     *,
-    t0: float | AnyArray | None = None,
+    t0: float | Float[AnyArray, ""] | None = None,
     tol: float | None = None,
     flux: Flux | None = None,
     quadrature: int | Sequence | None = None,
     save: str | ArrayLike = "all",
-    record: Callable[[Solution], Any] | None = None,
+    record: Callable[[Solution], object] | None = None,
     subdivision: Subdivision | None = None,
     solver: str | None = None,
     devices: Sequence[jax.Device] | None = None,

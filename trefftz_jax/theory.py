@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Complex
-from numpy.typing import NDArray
+from jaxtyping import Array, Complex, Float, Inexact
+from numpy.typing import ArrayLike, NDArray
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, splu, svds
 
@@ -76,7 +76,11 @@ def taylor_rank(basis: Basis, dim: int, p: int | None = None) -> TaylorRank:
 
 
 def lone_cell(
-    dim: int, radius: float = 1.0, duration: float = 1.0, potential: Any = 0.0, label: int = 0
+    dim: int,
+    radius: float = 1.0,
+    duration: float = 1.0,
+    potential: complex | Inexact[AnyArray, ""] = 0.0,
+    label: int = 0,
 ) -> Cell:
     """A cubic cell that belongs to no mesh, in the paper's units ħ = 2m = 1."""
     fields: Any = potential + 0.0, 1.0, np.full(dim, radius + 0.0), duration + 0.0, 1.0, np.ones(dim), label
@@ -110,7 +114,7 @@ def _variants(basis: Basis, dim: int) -> int:
     return len(basis.wavevector_table(dim)) if isinstance(basis, PlaneWaves) else 1
 
 
-def _taylor_rows(dim: int, p: int) -> NDArray:
+def _taylor_rows(dim: int, p: int) -> Float[NDArray, "free coefficients"]:
     """Orthonormal rows that take Taylor coefficients in space to the free ones in space and time.
 
     For a solution ∂ₜ = iΔ, and the derivatives with at most one ∂ₓ determine all the others.
@@ -126,8 +130,8 @@ def _taylor_rows(dim: int, p: int) -> NDArray:
     return np.linalg.qr(np.transpose(rows))[0].T
 
 
-def _coefficients(basis: Basis, cell: Cell, p: int) -> NDArray:
-    """The Taylor coefficients in space of each function (coefficients, n), by Cauchy's integral.
+def _coefficients(basis: Basis, cell: Cell, p: int) -> Complex[NDArray, "coefficients n"]:
+    """The Taylor coefficients in space of each function, by Cauchy's integral.
 
     They are scaled by powers of the contour's radius, so that all carry the same round-off.
     """
@@ -149,15 +153,17 @@ def _coefficients(basis: Basis, cell: Cell, p: int) -> NDArray:
 
 
 @jax.jit
-def _on_points(held: Held, cell: Cell, points: Complex[AnyArray, "q d"]) -> tuple[jax.Array, jax.Array]:
+def _on_points(
+    held: Held, cell: Cell, points: Complex[AnyArray, "q d"]
+) -> tuple[Complex[Array, "q n"], Complex[Array, "few n"]]:
     """The functions at t = 0, and i uₜ + Δu at a few of the points."""
     basis, zero = held.value, jnp.zeros(())
     prepared = basis.prepare(cell)
 
-    def u(x: jax.Array, t: jax.Array = zero) -> jax.Array:
+    def u(x: Complex[Array, " d"], t: Float[Array, ""] = zero) -> Complex[Array, " n"]:
         return basis.values(x, t, prepared) + 0j
 
-    def defect(x: jax.Array) -> jax.Array:
+    def defect(x: Complex[Array, " d"]) -> Complex[Array, " n"]:
         hessian = jax.jacfwd(jax.jacfwd(u, holomorphic=True), holomorphic=True)(x)
         return 1j * jax.jacfwd(u, 1)(x, zero) + jnp.trace(hessian, axis1=1, axis2=2)
 
@@ -192,12 +198,14 @@ def check_hypotheses(basis: Basis, dim: int) -> None:
         )
 
 
-def _repeats(values: NDArray) -> bool:
+def _repeats(values: Inexact[NDArray, " n"]) -> bool:
     gaps = abs(values[:, None] - values)[np.triu_indices(len(values), 1)]
     return bool((gaps <= 1e-12 * abs(values).max()).any())
 
 
-def condition_number(problem: Problem, t1: Any, steps: Any, basis: Basis, *, raw: bool = False) -> float:
+def condition_number(
+    problem: Problem, t1: float, steps: ArrayLike, basis: Basis, *, raw: bool = False
+) -> float:
     """The 2-norm condition number of the slab matrix; the largest, if slabs differ in length.
 
     By default it is that of the matrix that `solve` factors, whose basis is orthonormal on each cell.
@@ -211,7 +219,9 @@ def condition_number(problem: Problem, t1: Any, steps: Any, basis: Basis, *, raw
     return max(map(_condition, _slab_matrices(problem, basis, Flux(), clock, raw)))
 
 
-def _slab_matrices(problem: Problem, basis: Basis, flux: Flux, clock: Clock, raw: bool = False) -> list:
+def _slab_matrices(
+    problem: Problem, basis: Basis, flux: Flux, clock: Clock, raw: bool = False
+) -> list[sparse.csc_array]:
     """The sparse matrix for each length of slab."""
     problem = with_reference(problem, clock)
     plan = make_plan(problem, basis, clock, Options(save="final"))

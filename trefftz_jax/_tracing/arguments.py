@@ -5,11 +5,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Inexact
 
 from .values import AnyArray, concrete, is_traced
 
 
-def numbers(value: Any, name: str, *, real: bool = False, positive: bool = False) -> AnyArray:
+def numbers(
+    value: object, name: str, *, real: bool = False, positive: bool = False
+) -> Inexact[AnyArray, "..."]:
     """Convert `value` to a finite floating-point array, or raise an error that calls it `name`.
 
     Concrete values become NumPy arrays in double precision, whatever precision JAX is set to.
@@ -32,7 +35,7 @@ def numbers(value: Any, name: str, *, real: bool = False, positive: bool = False
     return array
 
 
-def number(value: Any, name: str, **checks: bool) -> AnyArray:
+def number(value: object, name: str, **checks: bool) -> Inexact[AnyArray, ""]:
     """Like `numbers`, but the value must be a single number."""
     array = numbers(value, name, **checks)
     if array.ndim:

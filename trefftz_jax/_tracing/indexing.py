@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int, Shaped
+from jaxtyping import Int, Num, Shaped
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_array
 
@@ -13,7 +13,7 @@ from .values import AnyArray, namespace
 _SPARSE_SUM_SIZE = 2**15
 
 
-def take(array: AnyArray, index: AnyArray) -> AnyArray:
+def take(array: Shaped[AnyArray, "rows ..."], index: Int[AnyArray, "*batch"]) -> Shaped[AnyArray, "..."]:
     """`array[index]` for indices within bounds. In JAX, a known range of indices becomes a plain slice."""
     if namespace(array, index) is np:
         return array[index]
@@ -25,7 +25,9 @@ def take(array: AnyArray, index: AnyArray) -> AnyArray:
     return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def summed(values: AnyArray, index: NDArray, length: int) -> AnyArray:
+def summed(
+    values: Num[AnyArray, "..."], index: Int[NDArray, "*batch"], length: int
+) -> Num[AnyArray, "length ..."]:
     """An array of the given `length` whose entry i is the sum of those `values` whose `index` is i."""
     xp = namespace(values)
     total = xp.zeros((length, *values.shape[index.ndim :]), values.dtype)
@@ -53,7 +55,7 @@ def padded(array: AnyArray, length: int, axis: int = 0, mode: str = "edge") -> A
     return namespace(array).pad(array, widths, mode)
 
 
-def classify(*keys: ArrayLike) -> tuple[NDArray, NDArray]:
+def classify(*keys: ArrayLike) -> tuple[Int[NDArray, " items"], Int[NDArray, " classes"]]:
     """Group items whose integer keys all agree. Returns each item's class and each class's first item.
 
     Classes are numbered in order of appearance, so items that all differ keep their own numbers.
@@ -68,7 +70,9 @@ def classify(*keys: ArrayLike) -> tuple[NDArray, NDArray]:
     return np.argsort(order)[inverse], first[order]
 
 
-def grouped(owner: NDArray, values: NDArray, owners: int, filler: int) -> NDArray:
+def grouped(
+    owner: Int[NDArray, " items"], values: Int[NDArray, " items"], owners: int, filler: int
+) -> Int[NDArray, "owners width"]:
     """A table whose row i holds the sorted `values` whose `owner` is i.
 
     It has `owners` rows, and the shorter ones are padded with `filler`.

@@ -8,19 +8,21 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache, partial, wraps
+from types import ModuleType
 from typing import Any, Generic, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Shaped
 
 from .indexing import padded
-from .values import AnyArray, compiling, is_traced, namespace
+from .values import AnyArray, Tree, compiling, is_traced, namespace
 
 Result = TypeVar("Result")
 
 # With these XLA options a program compiles about four times as fast. Loops over elements then run up to twice
 # as slowly, but matrix products and factorisations are library calls, and lose nothing.
-_QUICK_OPTIONS = {
+_QUICK_OPTIONS: dict[str, int] = {
     "xla_backend_optimization_level": 1,
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_use_fusion_emitters": False,
@@ -46,7 +48,7 @@ class SizeRounding:
         step = max(1, 2 ** (count.bit_length() - 1) // self.per_octave)
         return -(-count // step) * step
 
-    def fill(self, array: AnyArray) -> AnyArray:
+    def fill(self, array: Shaped[AnyArray, "count ..."]) -> Shaped[AnyArray, "rounded ..."]:
         """The array with its last entry repeated up to the rounded length."""
         return padded(array, self(len(array)))
 
@@ -54,7 +56,7 @@ class SizeRounding:
 EXACT = SizeRounding()
 
 
-def default_device() -> Any:
+def default_device() -> jax.Device:
     """The device that JAX computes on, unless the arguments are placed on another."""
     chosen = jax.config.jax_default_device  # type: ignore[attr-defined]
     return jax.local_devices(backend=chosen)[0] if chosen is None or isinstance(chosen, str) else chosen
@@ -106,10 +108,10 @@ def program(*static: str) -> Callable[[Callable[..., Result]], Program[Result]]:
 
 
 @cache
-def _supported_quick_options() -> dict[str, Any]:
+def _supported_quick_options() -> dict[str, int]:
     """Those of `_QUICK_OPTIONS` that this version of XLA knows. It raises an error for any other."""
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(options: dict[str, int]) -> bool:
         with suppress(jax.errors.JaxRuntimeError):
             return bool(jax.jit(lambda: (), compiler_options=options).lower().compile())
         return False
@@ -140,14 +142,16 @@ def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill
         block = jax.tree.map(lambda a: a[start : start + size], arrays)
         return function(*(jax.tree.map(lambda a: padded(a, size), block) if fill else block))
 
-    def joined(*parts: AnyArray) -> AnyArray:
+    def joined(*parts: Shaped[AnyArray, "_ ..."]) -> Shaped[AnyArray, "rows ..."]:
         xp = namespace(parts) if is_traced(parts) else np
         return xp.concatenate(parts)[:rows]
 
     return jax.tree.map(joined, *map(on_block, range(0, blocks * size, size)))
 
 
-def in_a_loop(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+def in_a_loop(
+    step: Callable[[Tree, Any], tuple[Tree, object]], carry: Tree, inputs: object
+) -> tuple[Tree, Any]:
     """Do what `lax.scan` does, as a loop in Python."""
     leaves, structure = jax.tree.flatten(inputs)
     outputs = []
@@ -157,10 +161,12 @@ def in_a_loop(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
     return carry, jax.tree.map(partial(_stacked, namespace(outputs)), *outputs)
 
 
-def _stacked(xp: Any, *rows: AnyArray) -> AnyArray:
+def _stacked(xp: ModuleType, *rows: Shaped[AnyArray, "*row"]) -> Shaped[AnyArray, "rows *row"]:
     return rows[0][None] if len(rows) == 1 else xp.stack(rows)
 
 
-def scanned(step: Callable, carry: Any, inputs: Any) -> tuple[Any, Any]:
+def scanned(
+    step: Callable[[Tree, Any], tuple[Tree, object]], carry: Tree, inputs: object
+) -> tuple[Tree, Any]:
     """Use `lax.scan` if any value is traced, and otherwise `in_a_loop`, which compiles nothing."""
     return (jax.lax.scan if is_traced((carry, inputs)) else in_a_loop)(step, carry, inputs)

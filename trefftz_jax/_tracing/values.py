@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from types import ModuleType
 from typing import Any, TypeAlias, TypeVar
 
 import jax
@@ -10,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend.core import JaxprEqn
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 AnyArray: TypeAlias = Any
@@ -61,7 +63,7 @@ def is_traced(tree: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def namespace(*trees: object) -> Any:
+def namespace(*trees: object) -> ModuleType:
     """The array module to compute with: `jax.numpy` if any leaf belongs to JAX, and otherwise NumPy.
 
     This way, constants stay concrete even inside a trace.
@@ -121,11 +123,11 @@ def _batch_behind(value: jax.Array) -> AnyArray | None:
     seen = []
 
     @jax.custom_batching.custom_vmap
-    def look(_: jax.Array) -> NDArray:
+    def look(_: jax.Array) -> Float[NDArray, ""]:
         return np.zeros(())
 
     @look.def_vmap
-    def look_at_all(size: int, batched: list[bool], members: jax.Array) -> tuple[NDArray, bool]:
+    def look_at_all(size: int, batched: list[bool], members: jax.Array) -> tuple[Float[NDArray, ""], bool]:
         seen.append(members)
         return np.zeros(()), False
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -74,11 +75,15 @@ class Anchor(NamedTuple):
     function: int
     rank: int
     zeros: int
-    point: NDArray
+    point: Float[NDArray, " arity"]
 
 
 def anchors_on(
-    nodes: NDArray, axis: int, breaks: dict[str, Breaks], formulas: dict[str, Formula], are_chosen: bool
+    nodes: Float[NDArray, " nodes"],
+    axis: int,
+    breaks: dict[str, Breaks],
+    formulas: dict[str, Formula],
+    are_chosen: bool,
 ) -> dict[int, Anchor]:
     """The anchors on the increasing `nodes` of one axis, by the index of the node.
 

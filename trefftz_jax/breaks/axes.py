@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, classify, take
@@ -26,9 +26,9 @@ class Nodes(NamedTuple):
         is_pinned: Which may not follow a break: the ends, and those that bound a region or a named boundary.
     """
 
-    chosen: NDArray
+    chosen: Float[NDArray, " nodes"]
     present: Float[AnyArray, " nodes"]
-    is_pinned: NDArray
+    is_pinned: Bool[NDArray, " nodes"]
 
 
 def of_slabs(clock: Clock, chosen: Clock) -> Nodes:
@@ -80,7 +80,7 @@ def of_grid(problem: Problem, grid: Grid, axis: int) -> Nodes | None:
     return Nodes(own.edges, own.edges, is_pinned)
 
 
-def _labels(problem: Problem, with_names: bool) -> NDArray:
+def _labels(problem: Problem, with_names: bool) -> Int[NDArray, " cells"]:
     """An integer for each cell, equal where the same numbers or functions give the mass, V and g.
 
     With `with_names`, the cells must also belong to the same named regions.
@@ -89,7 +89,7 @@ def _labels(problem: Problem, with_names: bool) -> NDArray:
     return classify(*labels, *(problem.mesh.topology.regions.values() if with_names else ()))[0]
 
 
-def _edges_of_names(problem: Problem) -> list[NDArray]:
+def _edges_of_names(problem: Problem) -> list[Float[NDArray, " _"]]:
     """For each axis, the coordinates of the outer faces, and of the ends of regions and named boundaries."""
     topology = problem.mesh.topology
     faces = np.any([topology.outer, *topology.boundaries.values()], axis=0)
@@ -101,5 +101,7 @@ def _edges_of_names(problem: Problem) -> list[NDArray]:
     ]
 
 
-def _is_among(places: NDArray, others: NDArray) -> NDArray:
+def _is_among(
+    places: Float[NDArray, " places"], others: Float[NDArray, " others"]
+) -> Bool[NDArray, " places"]:
     return (abs(places[:, None] - others) <= _SAME_COORDINATE * np.ptp(others)).any(1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._tracing import AnyArray, held_fixed, namespace, program, take
 from ..mesh.grids import tensor_points
@@ -36,6 +36,13 @@ _STENCIL = np.arange(6) - 2.5
 _BREAK = 3e-3
 _SEVERE = 0.25
 _ROUND_OFF = 1e-13
+
+Zeros = Float[AnyArray, "zeros arity"]
+"""A point for each zero of the switching functions."""
+PerZero = Int[AnyArray, " zeros"]
+"""An index or a count for each zero."""
+_Samples = Inexact[AnyArray, "zeros scales stencil"]
+"""A formula's values at the points `around` each zero."""
 
 
 class Breaks(NamedTuple):
@@ -76,8 +83,10 @@ def breaks_of(formula: Formula) -> list[Breaks]:
     ]
 
 
-def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Breaks:
-    """The `Breaks` on the lines along an axis through `starts` (lines, arity), which are 0 on that axis."""
+def _along(
+    formula: Formula, axis: int, starts: Float[AnyArray, "lines arity"], marks: Float[AnyArray, " marks"]
+) -> Breaks:
+    """The `Breaks` on the lines along an axis through `starts`, which are 0 on that axis."""
     scan = _scan(formula, axis, marks)
     values, switching = formula.at(_with_coordinate(starts[:, None], axis, scan))
     changes = _sign_changes(switching).transpose(2, 0, 1)
@@ -91,7 +100,9 @@ def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Br
     negligible = xp.maximum(scope.floor, scope.share * xp.nan_to_num(abs(values), posinf=0).max())
     values = formula.at(around(points, scope.bounds, axis))[0]
 
-    def persists(differences: AnyArray, share: float, least: AnyArray) -> AnyArray:
+    def persists(
+        differences: Float[AnyArray, "zeros scales"], share: float, least: Float[AnyArray, ""]
+    ) -> Bool[AnyArray, " zeros"]:
         return is_zero & (differences[..., 1] > xp.maximum(share * differences[..., 0], least))
 
     with np.errstate(all="ignore"):
@@ -106,10 +117,10 @@ def _along(formula: Formula, axis: int, starts: AnyArray, marks: AnyArray) -> Br
 def located(
     formula: Formula,
     axis: int,
-    starts: Float[AnyArray, "zeros arity"],
-    functions: Int[AnyArray, " zeros"],
-    ranks: Int[AnyArray, " zeros"],
-) -> tuple[Float[AnyArray, "zeros arity"], Int[AnyArray, " zeros"]]:
+    starts: Zeros,
+    functions: PerZero,
+    ranks: PerZero,
+) -> tuple[Zeros, PerZero]:
     """Find known zeros again, after the formula's inputs have changed.
 
     Each zero is given by the start of its line, the index of its switching function, and its rank among that
@@ -126,15 +137,15 @@ def located(
 
 @program("switching", "axis")
 def with_derivatives(
-    inputs: list, points: AnyArray, functions: AnyArray, *, switching: SwitchingFunctions, axis: int
-) -> Array:
+    inputs: list, points: Zeros, functions: PerZero, *, switching: SwitchingFunctions, axis: int
+) -> Float[Array, " zeros"]:
     """The coordinates along `axis` of zeros that have been `located`, differentiable in the `inputs`.
 
     Two Newton steps from the converged zeros leave their values alone, and make their first three derivatives
     right.
     """
 
-    def own(x: Array) -> Array:
+    def own(x: Float[Array, " zeros"]) -> Float[Array, " zeros"]:
         return switching.at(inputs, _with_coordinate(points, axis, x))[1][np.arange(len(x)), functions]
 
     x = jnp.asarray(held_fixed(points))[:, axis]
@@ -144,13 +155,15 @@ def with_derivatives(
     return x
 
 
-def around(points: AnyArray, bounds: AnyArray, axis: int) -> AnyArray:
-    """Points (…, scales, stencil, arity) on both sides of some points (…, arity), along an axis."""
+def around(
+    points: Zeros, bounds: Float[AnyArray, "2 arity"], axis: int
+) -> Float[AnyArray, "zeros scales stencil arity"]:
+    """Points on both sides of some points, along an axis."""
     offsets = (bounds[1, axis] - bounds[0, axis]) * np.outer(_SCALES, _STENCIL)
     return _with_coordinate(points[..., None, None, :], axis, points[..., axis, None, None] + offsets)
 
 
-def bends(values: AnyArray) -> AnyArray:
+def bends(values: _Samples) -> Float[AnyArray, "zeros scales"]:
     """From the values at the points `around` a zero, the larger of the second differences on its two sides.
 
     The round-off of the values is subtracted.
@@ -158,28 +171,36 @@ def bends(values: AnyArray) -> AnyArray:
     return _beyond_round_off(namespace(values).diff(values, 2)[..., ::3], values)
 
 
-def _beyond_round_off(differences: AnyArray, values: AnyArray) -> AnyArray:
+def _beyond_round_off(
+    differences: Inexact[AnyArray, "zeros scales _"], values: _Samples
+) -> Float[AnyArray, "zeros scales"]:
     return (abs(differences).max(-1) - _ROUND_OFF * abs(values).max(-1)).clip(0)
 
 
-def _with_coordinate(points: AnyArray, axis: int, x: AnyArray) -> AnyArray:
-    """The points (…, arity), with their coordinate along one axis replaced by x."""
+def _with_coordinate(
+    points: Float[AnyArray, "*#batch arity"], axis: int, x: Float[AnyArray, "*#batch"]
+) -> Float[AnyArray, "*batch arity"]:
+    """The points, with their coordinate along one axis replaced by x."""
     return namespace(points, x).where(np.arange(points.shape[-1]) == axis, x[..., None], points)
 
 
-def _sign_changes(switching: AnyArray) -> AnyArray:
-    """Between which points of a scan the switching functions (…, scan, functions) change sign."""
+def _sign_changes(
+    switching: Float[AnyArray, "*lines scan functions"],
+) -> Bool[AnyArray, "*lines scan-1 functions"]:
+    """Between which points of a scan the switching functions change sign."""
     return (switching[..., 1:, :] < 0) != (switching[..., :-1, :] < 0)
 
 
-def _scan(formula: Formula, axis: int, marks: AnyArray | None = None) -> AnyArray:
+def _scan(
+    formula: Formula, axis: int, marks: Float[AnyArray, " marks"] | None = None
+) -> Float[AnyArray, " scan"]:
     """The coordinates at which a line along an axis is sampled: even ones, and any `marks`."""
     low, high = formula.scope.bounds[:, axis]
     even = low + (high - low) * np.linspace(_CLEARANCE, 1 - _CLEARANCE, _SCAN[formula.switching.arity - 1])
     return even if marks is None else namespace(even, marks).sort(namespace(even, marks).append(even, marks))
 
 
-def _marks(formula: Formula, axis: int) -> AnyArray:
+def _marks(formula: Formula, axis: int) -> Float[AnyArray, " marks"]:
     """The first zero along an axis of each switching function that varies along it.
 
     A feature that is too narrow for the scan, such as |x − a| < w, is centred on one of these. A function
@@ -198,18 +219,23 @@ def _marks(formula: Formula, axis: int) -> AnyArray:
 
 
 def _bisected(
-    formula: Formula, axis: int, starts: AnyArray, functions: AnyArray, scan: AnyArray, brackets: AnyArray
-) -> tuple[AnyArray, AnyArray]:
+    formula: Formula,
+    axis: int,
+    starts: Zeros,
+    functions: PerZero,
+    scan: Float[AnyArray, " scan"],
+    brackets: PerZero,
+) -> tuple[Zeros, Bool[AnyArray, " zeros"]]:
     """Locate sign changes by bisection. Returns their points, and whether each is a simple zero.
 
     Each sign change lies between the points `scan[brackets]` and `scan[brackets + 1]` of its line.
     """
     xp = namespace(scan, brackets)
 
-    def own(x: AnyArray) -> AnyArray:
+    def own(x: Float[AnyArray, "*batch zeros"]) -> Float[AnyArray, "*batch zeros"]:
         return formula.at(_with_coordinate(starts, axis, x))[1][..., np.arange(len(starts)), functions]
 
-    def halved(_: int, ends: AnyArray) -> AnyArray:
+    def halved(_: int, ends: Float[AnyArray, "2 zeros"]) -> Float[AnyArray, "2 zeros"]:
         middle = ends.mean(0)
         return xp.where(((own(middle) < 0) == is_negative) == np.array([[True], [False]]), middle, ends)
 

@@ -100,8 +100,8 @@ def _differs(problem: Problem, clock: Clock | None, origin: Origin | None) -> bo
     return now[1] != then[1] or not all(map(np.array_equal, now[0], then[0]))
 
 
-def _reach(problem: Problem, grid: Grid | None) -> NDArray:
-    """How far beyond each side of the box around the mesh ψ is computed on real coordinates, (2, d)."""
+def _reach(problem: Problem, grid: Grid | None) -> Float[NDArray, "2 d"]:
+    """How far beyond each side of the box around the mesh ψ is computed on real coordinates."""
     bounds = problem.mesh.topology.bounds
     reach = np.zeros(bounds.shape)
     for (j, sign), own in () if grid else paddings_of(problem):
@@ -129,7 +129,7 @@ def _as_known(problem: Problem, clock: Clock | None) -> Origin | None:
 
 
 def _first_that_fits(
-    origins: list[Origin | None], formulas: dict[str, Formula], reach: NDArray
+    origins: list[Origin | None], formulas: dict[str, Formula], reach: Float[NDArray, "2 d"]
 ) -> tuple[Origin | None, dict[str, Formula]]:
     """The first origin whose formulas have the same structure as the present ones, and those formulas.
 
@@ -157,7 +157,7 @@ def _may_move(formula: Formula, chosen: Formula | None, problem: Problem, clock:
         return True
     if chosen is None:
         return False
-    bounds: AnyArray = concrete(formula.scope.bounds)
+    bounds: Float[AnyArray, "2 arity"] = concrete(formula.scope.bounds)
     if problem.mesh.moved_points is not None or not np.array_equal(bounds, chosen.scope.bounds):
         return True
     low, high = chosen.scope.bounds
@@ -194,7 +194,11 @@ def _nodes(
 
 
 def _moved(
-    followed: MovedDiscretisation, knots: Knots, shifts: AnyArray, chosen: Mesh, grid: Grid | None
+    followed: MovedDiscretisation,
+    knots: Knots,
+    shifts: Float[AnyArray, " knots"],
+    chosen: Mesh,
+    grid: Grid | None,
 ) -> MovedDiscretisation:
     """Move the nodes of one axis by the knots' `shifts`. `chosen` is the subdivided mesh as it was chosen."""
     problem, axis = followed.problem, knots.axis

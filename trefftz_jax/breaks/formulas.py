@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace, take
@@ -33,8 +33,8 @@ class FormulaScope(NamedTuple):
     """
 
     bounds: Float[AnyArray, "2 arity"]
-    floor: AnyArray = 0.0
-    share: AnyArray = _OF_LARGEST
+    floor: Float[AnyArray, ""] = 0.0
+    share: Float[AnyArray, ""] = _OF_LARGEST
 
 
 class Formula(NamedTuple):
@@ -58,7 +58,9 @@ class Formula(NamedTuple):
         inputs = [own if used else held_fixed(own) for own, used in zip(inputs, switching.uses.any(0))]
         return cls(function, switching, inputs, as_known(held_fixed(scope)))
 
-    def at(self, points: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def at(
+        self, points: Float[AnyArray, "*batch arity"]
+    ) -> tuple[Inexact[AnyArray, "*batch"], Float[AnyArray, "*batch functions"]]:
         """See `SwitchingFunctions.at`."""
         return self.switching.at(self.inputs, points)
 
@@ -67,7 +69,7 @@ class Formula(NamedTuple):
         return self._replace(inputs=as_known(held_fixed(self.inputs)))
 
     @property
-    def moving(self) -> NDArray:
+    def moving(self) -> Bool[NDArray, " functions"]:
         """Which of the switching functions depend on a traced value."""
         return self.switching.uses[:, [j for j, own in enumerate(self.inputs) if is_traced(own)]].any(1)
 
@@ -78,7 +80,7 @@ class _ProblemFunction(NamedTuple):
     key: str
     function: Function
     name: str
-    cells: NDArray | None = None
+    cells: Int[NDArray, " m"] | None = None
 
 
 def _problem_functions(problem: Problem, in_time: bool) -> Iterator[_ProblemFunction]:
@@ -112,10 +114,10 @@ def functions_of(problem: Problem, clock: Clock | None) -> dict[str, Function]:
     return {own.key: own.function for own in _problem_functions(problem, clock is not None)}
 
 
-def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[str, Formula]:
+def formulas_of(problem: Problem, clock: Clock | None, reach: Float[NDArray, "2 d"]) -> dict[str, Formula]:
     """The problem's functions that may have breaks, by their keys.
 
-    `reach` (2, d) says how far beyond each side ψ is computed. It is negative where the computation stops
+    `reach` says how far beyond each side ψ is computed. It is negative where the computation stops
     short of the side.
     """
     formulas = {}
@@ -137,15 +139,17 @@ def formulas_of(problem: Problem, clock: Clock | None, reach: NDArray) -> dict[s
     return {key: formula for key, formula in formulas.items() if formula is not None}
 
 
-def box_around(mesh: Mesh, cells: NDArray | None = None) -> Float[AnyArray, "2 d"]:
-    """The lowest and the highest corner (2, d) of the box around the mesh, or around some of its cells."""
+def box_around(mesh: Mesh, cells: Int[NDArray, " m"] | None = None) -> Float[AnyArray, "2 d"]:
+    """The lowest and the highest corner of the box around the mesh, or around some of its cells."""
     topology = mesh.topology
     nodes = topology.used if cells is None or topology.is_curved else np.unique(topology.pieces[cells])
     points = take(mesh.points, nodes)
     return namespace(points).stack([points.min(0), points.max(0)])
 
 
-def _within_region(problem: Problem, cells: NDArray, computed: AnyArray) -> AnyArray:
+def _within_region(
+    problem: Problem, cells: Int[NDArray, " m"], computed: Float[AnyArray, "2 d"]
+) -> Float[AnyArray, "2 d"]:
     """The part of the `computed` box that a region's cells span.
 
     Where the region touches a side of the mesh, it extends behind that side.

@@ -8,14 +8,14 @@ derivative of a position in that direction.
 from collections.abc import Callable, Iterator
 from functools import partial
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from .._tracing import (
     AnyArray,
@@ -29,13 +29,14 @@ from .._tracing import (
     on_host,
     program,
 )
+from .._tracing.values import Tree
 from ..mesh import Mesh
 from ..mesh.clock import Clock
 from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Function, Problem
 from ..problem.switching import BreakKind, SwitchingFunctions
-from .crossings import Breaks, around, bends, breaks_of
+from .crossings import Breaks, Zeros, around, bends, breaks_of
 from .formulas import Formula, FormulaScope, box_around
 from .knots import Knots
 
@@ -51,6 +52,9 @@ _STEEPER = 3.0
 _BESIDE_FACE = 1e-3
 # Outside `jit`, the arrays of crossings are padded to rounded lengths, so that few programs are compiled.
 _ROUNDING = SizeRounding(1, 64)
+
+_Motion = tuple[Float[AnyArray, " knots"], Float[AnyArray, " knots"]]
+"""The positions of the knots of one axis, and their speeds."""
 
 
 class Geometry(NamedTuple):
@@ -71,7 +75,9 @@ class _Traceable(NamedTuple):
     knots: dict[int, tuple]
 
 
-def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -> AnyArray:
+def guarded(
+    value: Inexact[AnyArray, "*batch"], formulas: dict[str, Formula], geometry: Geometry
+) -> Inexact[AnyArray, "*batch"]:
     """Return `value` unchanged, but make differentiating it raise if a break's contribution would be lacking.
 
     `value` can be any number that the final result depends on.
@@ -101,11 +107,11 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
         return jax.tree.unflatten(structure, [b if a is None else values[a] for a, b in zip(slots, others)])
 
     @jax.custom_jvp
-    def zero(*_: Array) -> Array:
+    def zero(*_: Array) -> Float[Array, ""]:
         return jnp.zeros(())
 
     @partial(zero.defjvp, symbolic_zeros=True)
-    def checked(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    def checked(primals: tuple, tangents: tuple) -> tuple[Float[Array, ""], Float[AnyArray, ""]]:
         is_moving = [not isinstance(own, SymbolicZero) for own in tangents]
         random = np.random.default_rng(0)
         direction = [
@@ -123,7 +129,9 @@ def guarded(value: AnyArray, formulas: dict[str, Formula], geometry: Geometry) -
     return value + result if compiling() else value
 
 
-def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> AnyArray:
+def guarded_integral(
+    value: Inexact[AnyArray, "*batch"], integrand: Function, problem: Problem
+) -> Inexact[AnyArray, "*batch"]:
     """Apply `guarded` to an integral of ψ against a function, whose breaks the quadrature does not follow."""
     mesh = problem.unmoved().mesh if problem.follows_breaks else problem.mesh
     formula = Formula.of(integrand, FormulaScope(box_around(mesh))) if is_traced((integrand, mesh)) else None
@@ -132,7 +140,9 @@ def guarded_integral(value: AnyArray, integrand: Function, problem: Problem) -> 
     return guarded(value, {"integrand": formula}, Geometry(mesh, None, {}))
 
 
-def _raise_if_lacking(result: Array, lacks: AnyArray, points: AnyArray, formula: Formula) -> Array:
+def _raise_if_lacking(
+    result: Float[Array, ""], lacks: Bool[AnyArray, " zeros"], points: Zeros, formula: Formula
+) -> Float[Array, ""]:
     """Raise if any crossing `lacks` its term: at once if that is known, or else when the program runs."""
     known = concrete(lacks)
     if known is None:
@@ -157,7 +167,7 @@ def _message(formula: Formula, near: str) -> str:
 
 def _lacking_terms(
     formulas: dict[str, Formula], geometry: Geometry, values: _Traceable, changes: _Traceable
-) -> Iterator[tuple[str, AnyArray, AnyArray]]:
+) -> Iterator[tuple[str, Bool[AnyArray, " zeros"], Zeros]]:
     """For each formula and axis, yield the key, which crossings lack their term, and the crossings' points.
 
     `changes` is the direction in which the `values` are differentiated.
@@ -199,13 +209,13 @@ def _lacking_terms(
 
 def _motion(
     knots: Knots, formulas: dict[str, Formula], values: _Traceable, changes: _Traceable, is_time: bool
-) -> tuple[AnyArray, AnyArray]:
+) -> _Motion:
     """The positions of the knots and their speeds. Nodes that the user moves are given the speed 0."""
     present, points, zeros = values.knots[knots.axis]
     chosen = knots.nodes.chosen
     speeds = np.interp(chosen, chosen[[0, -1]], changes.ends if is_time and changes.ends else (0, 0))
 
-    def places(inputs: dict[str, list], present: Array) -> Array:
+    def places(inputs: dict[str, list], present: Float[Array, " nodes"]) -> Float[Array, " knots"]:
         own = knots._replace(nodes=knots.nodes._replace(present=present), points=points, zeros=zeros)
         moving = {key: formula._replace(inputs=inputs[key]) for key, formula in formulas.items()}
         return present[knots.numbers] + own.shifts(moving)
@@ -213,12 +223,14 @@ def _motion(
     return _directional_derivative(places, (values.inputs, present), (changes.inputs, speeds))
 
 
-def _directional_derivative(function: Callable, arguments: tuple, changes: tuple) -> tuple[Any, Any]:
+def _directional_derivative(
+    function: Callable[..., Tree], arguments: tuple, changes: tuple
+) -> tuple[Tree, Tree]:
     """Like `jax.jvp`, but some arguments may be integers, which are held constant."""
     leaves, structure = jax.tree.flatten(arguments)
     inexact = [j for j, leaf in enumerate(leaves) if jnp.issubdtype(jnp.result_type(leaf), jnp.inexact)]
 
-    def of_inexact(*values: Array) -> Any:
+    def of_inexact(*values: Array) -> Tree:
         given = dict(zip(inexact, values))
         return function(*jax.tree.unflatten(structure, [given.get(j, own) for j, own in enumerate(leaves)]))
 
@@ -230,9 +242,9 @@ def _directional_derivative(function: Callable, arguments: tuple, changes: tuple
 def _moves_past_nodes(
     inputs: list,
     changes: list,
-    bounds: AnyArray,
+    bounds: Float[AnyArray, "2 arity"],
     breaks: Breaks,
-    motions: dict[int, tuple[Array, Array]],
+    motions: dict[int, _Motion],
     *,
     switching: SwitchingFunctions,
     axis: int,
@@ -260,7 +272,9 @@ def _moves_past_nodes(
     return (breaks.is_jump & jump_slips) | (breaks.is_pole & pole_slips)
 
 
-def _speed_at(x: Array, places: Array, speeds: Array) -> Array:
+def _speed_at(
+    x: Float[Array, "*batch"], places: Float[Array, " knots"], speeds: Float[Array, " knots"]
+) -> Float[Array, "*batch"]:
     """The speed of the nodes at x.
 
     Tiny speeds are rounded to 0, since a break may lie slightly beside a node that stays.
@@ -270,19 +284,19 @@ def _speed_at(x: Array, places: Array, speeds: Array) -> Array:
 
 
 def _on_a_moving_mesh(
-    lacks: Array,
+    lacks: Bool[Array, " zeros"],
     breaks: Breaks,
     axis: int,
     mesh: Mesh,
-    motion: tuple[Array, Array] | None,
+    motion: _Motion | None,
     knots: Knots | None,
-) -> Array:
+) -> Bool[Array, " zeros"]:
     """Revise `lacks` for a mesh whose nodes the user moves.
 
     The speeds of those nodes are unknown here, so a break that lies on a face is assumed to move with it.
     """
     points = breaks.points[:, : mesh.dim]
-    is_anchored: AnyArray = False
+    is_anchored: Bool[AnyArray, "*#zeros"] = False
     if motion is not None and knots is not None:
         distances = abs(points[..., axis, None] - motion[0][knots.is_anchored])
         is_anchored = distances.min(-1) < _AT_KNOT * np.ptp(knots.chosen)

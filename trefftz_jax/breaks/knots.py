@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int, Num
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
@@ -32,7 +32,7 @@ class Knots(NamedTuple):
 
     axis: int
     nodes: Nodes
-    numbers: NDArray
+    numbers: Int[NDArray, " knots"]
     anchors: list[Anchor]
     points: list[Float[AnyArray, "_ arity"]]
     zeros: Int[AnyArray, " anchors"]
@@ -56,12 +56,12 @@ class Knots(NamedTuple):
         return cls(axis, nodes, numbers, free, points, _in_order(zeros, free))
 
     @property
-    def chosen(self) -> NDArray:
+    def chosen(self) -> Float[NDArray, " knots"]:
         """Where the knots were when they were chosen."""
         return self.nodes.chosen[self.numbers]
 
     @property
-    def is_anchored(self) -> NDArray:
+    def is_anchored(self) -> Bool[NDArray, " knots"]:
         return ~self.nodes.is_pinned[self.numbers]
 
     def shifts(self, formulas: dict[str, Formula]) -> Float[AnyArray, " knots"]:
@@ -80,7 +80,7 @@ class Knots(NamedTuple):
         are_alike = ((counts == 0) | (counts == np.array([own.zeros for own in self.anchors]))).all()
         return shifts * xp.where(are_alike & (xp.diff(present + shifts) > 0).all(), 1, np.nan)
 
-    def _moves_of_anchors(self, formulas: dict[str, Formula]) -> AnyArray:
+    def _moves_of_anchors(self, formulas: dict[str, Formula]) -> Float[AnyArray, " anchors"]:
         """How far each anchor's break has moved since the nodes were chosen, with its derivatives."""
         places = []
         for (key, members), points in zip(_by_formula(self.anchors).items(), self.points):
@@ -91,7 +91,9 @@ class Knots(NamedTuple):
                 places[-1] = with_derivatives(formula.inputs, points, functions, **static, quick=True)
         return _in_order(places, self.anchors) - np.array([own.point[self.axis] for own in self.anchors])
 
-    def interpolated(self, values: AnyArray, places: NDArray) -> AnyArray:
+    def interpolated(
+        self, values: Float[AnyArray, " knots"], places: Float[NDArray, " places"]
+    ) -> Float[AnyArray, " places"]:
         """Interpolate `values` at the knots linearly to nodes that were chosen at `places`."""
         return namespace(values).interp(places, self.chosen, values)
 
@@ -102,14 +104,16 @@ def _by_formula(anchors: list[Anchor]) -> dict[str, list[int]]:
     return {key: [j for j, own in enumerate(anchors) if own.key == key] for key in keys}
 
 
-def _in_order(parts: list[AnyArray], anchors: list[Anchor]) -> AnyArray:
+def _in_order(parts: list[Num[AnyArray, " _"]], anchors: list[Anchor]) -> Num[AnyArray, " anchors"]:
     """Join arrays, one for each formula, into a single array in the order of the anchors."""
     return take(
         namespace(parts).concatenate(parts), np.argsort(np.concatenate([*_by_formula(anchors).values()]))
     )
 
 
-def _between(places: NDArray, values: AnyArray, is_known: AnyArray) -> AnyArray:
+def _between(
+    places: Float[NDArray, " knots"], values: Float[AnyArray, " knots"], is_known: Bool[AnyArray, " knots"]
+) -> Float[AnyArray, " knots"]:
     """Replace the values that are not known by linear interpolation between their known neighbours."""
     xp = namespace(values, is_known)
     running_maximum = jax.lax.cummax if xp is jnp else np.maximum.accumulate

@@ -12,6 +12,7 @@ from jaxtyping import Float
 from .._tracing import AnyArray, concrete
 from .._tracing.arguments import numbers
 from ..mesh import Mesh
+from .aliases import Coefficient
 from .boundary import Condition, Dirichlet
 from .coefficients import Potential
 from .components import ListReader, entries, is_zero
@@ -60,8 +61,8 @@ def checked_initial(given: Any, mesh: Mesh, lists: ListReader | None) -> Functio
 
 
 def checked_terms(
-    mesh: Mesh, lists: ListReader | None, potential: Any, mass: Any, source: Any, g: Any
-) -> tuple:
+    mesh: Mesh, lists: ListReader | None, potential: object, mass: object, source: object, g: object
+) -> tuple[Coefficient, ...]:
     """The potential, the mass, the source and the nonlinearity. The last two are None if they are zero."""
     topology = mesh.topology
     if lists is None:
@@ -80,15 +81,15 @@ def checked_terms(
     )
 
 
-def _source(source: Any, mesh: Mesh, name: str = "source") -> Function | None:
+def _source(source: object, mesh: Mesh, name: str = "source") -> Function | None:
     return None if is_zero(source) else Function.perhaps_of_time(source, mesh.dim, name)
 
 
-def checked_bloch(k: Any, mesh: Mesh) -> Float[AnyArray, " d"] | None:
+def checked_bloch(given: object, mesh: Mesh) -> Float[AnyArray, " d"] | None:
     """The Bloch wavevector, with a component for every axis."""
-    if k is None:
+    if given is None:
         return None
-    k = numbers(k, "bloch", real=True)
+    k = numbers(given, "bloch", real=True)
     periodic = np.array([letter in mesh.topology.periodic for letter in "xyz"[: mesh.dim]])
     if not periodic.any():
         raise ValueError('bloch needs periodic sides. Make them with Mesh.grid(…, periodic="x").')

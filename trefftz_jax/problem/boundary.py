@@ -10,15 +10,21 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Inexact
 
 from .._tracing import AnyArray, concrete, namespace, replaced
 from .._tracing.arguments import check_choice, number
+from .aliases import Coefficient, GivenField, Scalar
 from .components import entries, entry_of, mapped
 from .functions import Function
 
+NormWeights = tuple[Inexact[AnyArray, "*faces"], Inexact[AnyArray, "*faces"]]
+"""The weights of |u|² and |q|² in a norm, on some faces."""
 
-def conormal(a: AnyArray, slope: AnyArray) -> AnyArray:
+
+def conormal(
+    a: Float[AnyArray, "*#batch"], slope: Inexact[AnyArray, "*batch"]
+) -> Inexact[AnyArray, "*batch"]:
     """The conormal flux q = a ∂ₙu, from u's `slope` along n. It is continuous where the mass jumps."""
     return a * slope
 
@@ -39,20 +45,20 @@ class Term(NamedTuple):
     q̄ₛ) for a test function s, and the squared residual as `weight` · |r|².
     """
 
-    c_u: AnyArray
-    c_q: AnyArray
-    c_g: AnyArray
-    t_u: AnyArray
-    t_q: AnyArray
-    weight: AnyArray
+    c_u: Inexact[AnyArray, "*#faces"]
+    c_q: Inexact[AnyArray, "*#faces"]
+    c_g: Inexact[AnyArray, "*#faces"]
+    t_u: Inexact[AnyArray, "*#faces"]
+    t_q: Inexact[AnyArray, "*#faces"]
+    weight: Float[AnyArray, "*#faces"]
 
 
-def _data(g: Any) -> Any:
+def _data(g: GivenField) -> Coefficient:
     """Check a condition's data g. Zero becomes None, so that its load is never computed."""
     if callable(g):
         return g
-    g = number(g, "Boundary data that is not a function")
-    return None if isinstance(g, np.ndarray) and g == 0 else g
+    value = number(g, "Boundary data that is not a function")
+    return None if isinstance(value, np.ndarray) and value == 0 else value
 
 
 class Condition(eqx.Module):
@@ -62,7 +68,7 @@ class Condition(eqx.Module):
         g: The data, or None if it is zero. With components it may be a tuple with an entry for each.
     """
 
-    g: Any
+    g: Coefficient
 
     data_fields: ClassVar[tuple[str, ...]] = ("g",)
     """The names of the fields that may differ from component to component."""
@@ -73,11 +79,11 @@ class Condition(eqx.Module):
         """The condition's term in the DG form and in the residual, for the flux parameters `p`."""
         raise NotImplementedError
 
-    def dg_norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+    def dg_norm_weights(self, p: Penalty) -> NormWeights | None:
         """The weights of the error's |u|² and |q|² in the DG norm; None if its term is the residual's."""
         return None
 
-    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray] | None:
+    def dg_plus_weights(self, p: Penalty) -> NormWeights | None:
         """The weights of |u|² and |q|² that the DG+ norm adds to the DG norm; None if it adds nothing."""
         return None
 
@@ -115,13 +121,13 @@ class Dirichlet(Condition):
         g: A number or a function `g(x, …, t)`.
     """
 
-    def __init__(self, g: Any = 0) -> None:
+    def __init__(self, g: GivenField = 0) -> None:
         self.g = _data(g)
 
     def form_term(self, p: Penalty) -> Term:
         return Term(1, 0, 1, 1j * p.alpha, 1, p.alpha)
 
-    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_plus_weights(self, p: Penalty) -> NormWeights:
         return 0 * p.alpha, 1 / p.alpha
 
 
@@ -136,13 +142,13 @@ class Neumann(Condition):
         g: A number or a function `g(x, …, t)`.
     """
 
-    def __init__(self, g: Any = 0) -> None:
+    def __init__(self, g: GivenField = 0) -> None:
         self.g = _data(g)
 
     def form_term(self, p: Penalty) -> Term:
         return Term(0, 1, p.a, -1, 1j * p.beta, p.beta)
 
-    def dg_plus_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_plus_weights(self, p: Penalty) -> NormWeights:
         return 1 / p.beta, 0 * p.beta
 
 
@@ -158,11 +164,11 @@ class Robin(Condition):
         g: A number or a function `g(x, …, t)`.
     """
 
-    theta: AnyArray
+    theta: Inexact[AnyArray, ""]
     data_fields: ClassVar[tuple[str, ...]] = ("g", "theta")
     absorbs: ClassVar[bool] = True
 
-    def __init__(self, theta: Any, g: Any = 0) -> None:
+    def __init__(self, theta: complex | Inexact[AnyArray, ""], g: GivenField = 0) -> None:
         self.theta = number(theta, "Robin's theta")
         self.g = _data(g)
         known = concrete(self.theta)
@@ -173,7 +179,7 @@ class Robin(Condition):
             )
 
     @staticmethod
-    def is_in_range(theta: AnyArray) -> AnyArray:
+    def is_in_range(theta: Inexact[AnyArray, "*batch"]) -> Bool[AnyArray, "*batch"]:
         """Whether θ is allowed: positive, or complex with a real part that is not negative."""
         return theta.real >= 0 if np.iscomplexobj(theta) else theta > 0
 
@@ -193,7 +199,7 @@ class Robin(Condition):
         beta = p.delta / (abs(z) + p.delta / p.beta) if np.iscomplexobj(z) else p.delta / z
         return Term(-1j * z, 1, p.a, beta * z - 1, 1j * beta, beta * (1 - beta * z.real))
 
-    def dg_norm_weights(self, p: Penalty) -> tuple[AnyArray, AnyArray]:
+    def dg_norm_weights(self, p: Penalty) -> NormWeights:
         return (1 - p.delta) * p.a * self.theta, p.delta / (p.a * self.theta)
 
 
@@ -256,15 +262,15 @@ class Flux(eqx.Module):
     alpha: Any
     beta: Any
     delta: Float[AnyArray, ""]
-    wavenumber: Any
+    wavenumber: Scalar | None
 
     def __init__(
         self,
-        alpha: Any = None,
-        beta: Any = None,
-        delta: Any = 0.5,
+        alpha: float | Scalar | Callable | None = None,
+        beta: float | Scalar | Callable | None = None,
+        delta: float | Scalar = 0.5,
         *,
-        wavenumber: Any = None,
+        wavenumber: float | Scalar | None = None,
     ) -> None:
         self.alpha = _parameter(alpha, "alpha")
         self.beta = _parameter(beta, "beta")
@@ -276,7 +282,12 @@ class Flux(eqx.Module):
             None if wavenumber is None else number(wavenumber, "The flux's wavenumber", real=True)
         )
 
-    def penalty(self, h: AnyArray, a: AnyArray, kappa: AnyArray | None) -> Penalty:
+    def penalty(
+        self,
+        h: Float[AnyArray, "*faces"],
+        a: Float[AnyArray, "*faces"],
+        kappa: Float[AnyArray, "*faces"] | None,
+    ) -> Penalty:
         """The parameters on faces of size `h`. If `kappa` is None, the defaults are the paper's."""
         defaults = (a / h, h / a) if kappa is None else (a * kappa / 2, 1 / (2 * a * kappa))
         alpha, beta = (
@@ -286,7 +297,7 @@ class Flux(eqx.Module):
         return Penalty(*namespace(alpha, beta, self.delta, a).broadcast_arrays(alpha, beta, self.delta, a))
 
 
-def _parameter(value: float | Callable | None, name: str) -> Any:
+def _parameter(value: float | Scalar | Callable | None, name: str) -> Scalar | Callable | None:
     if callable(value):
         return value if isinstance(value, jax.tree_util.Partial) else Function(value, "h", name)
     return None if value is None else number(value, f"The flux parameter {name}", positive=True)

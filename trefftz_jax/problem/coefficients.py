@@ -4,12 +4,12 @@ It is written for V, and also serves the mass, g, the source and the components 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, classify, is_traced, namespace, take
@@ -17,6 +17,16 @@ from .._tracing.arguments import number, numbers
 from ..mesh import Topology
 from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
+from .aliases import (
+    CellIndices,
+    CellLabels,
+    CellPoints,
+    Coefficient,
+    LatticeCells,
+    LatticeValues,
+    Lines,
+    Times,
+)
 from .components import entries, mapped
 from .functions import Function, Surrogate
 from .sampled import Sampled
@@ -43,13 +53,13 @@ class Potential(ABC):
 
     varies: bool
 
-    def __init__(self, given: Any, topology: Topology, instants: AveragingRule | None = None) -> None:
+    def __init__(self, given: Coefficient, topology: Topology, instants: AveragingRule | None = None) -> None:
         self.given = given
         self.topology = topology
         self.instants = instants
 
     @staticmethod
-    def of(given: Any, topology: Topology, instants: AveragingRule | None) -> "Potential":
+    def of(given: Coefficient, topology: Topology, instants: AveragingRule | None) -> "Potential":
         """The `Potential` for a coefficient in the form that `checked` returns."""
         if isinstance(given, tuple):
             return ComponentCoefficients(given, topology, instants)
@@ -59,7 +69,7 @@ class Potential(ABC):
         return ByRegion(given, topology, instants) if mixed else ByCell(given, topology)
 
     @staticmethod
-    def checked(given: Any, topology: Topology, name: str = "potential") -> Any:
+    def checked(given: object, topology: Topology, name: str = "potential") -> Coefficient:
         """Check a user's coefficient, and return it as a problem holds it. Errors call it `name`."""
         return checked_coefficient(
             {"default": 0.0, **given} if isinstance(given, Mapping) else given, topology, name
@@ -83,32 +93,32 @@ class Potential(ABC):
 
     @property
     @abstractmethod
-    def labels(self) -> NDArray:
+    def labels(self) -> CellLabels:
         """An integer for each cell, equal on cells that are certain to have the same V."""
 
     @property
-    def regions(self) -> NDArray:
+    def regions(self) -> CellLabels:
         """An integer for each cell, equal on cells where the same number or function gives V."""
         if callable(self.given):
             return np.zeros(self.topology.n_cells, int)
         return cell_labels(self.given, self.topology, "potential")
 
     @abstractmethod
-    def through(
-        self, points: Float[AnyArray, "m ... d"], cells: NDArray, times: Float[AnyArray, "*times"]
-    ) -> Inexact[AnyArray, "..."]:
-        """V (…times, m, …) at all of the `times`, at `points` (m, …, d) that lie in the `cells` (m,)."""
+    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+        """V (…times, m, …) at all of the `times`, at `points` that lie in the `cells`."""
 
     @abstractmethod
-    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
-        """V (times, x, y, …) on the tensor product of the `times` and the coordinates in `lines`.
+    def on_lattice(
+        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+    ) -> LatticeValues:
+        """V on the tensor product of the `times` and the coordinates in `lines`.
 
         An axis along which V is known to be constant may have length 1. `cells()` returns the cell of each
         point, and is called only if it is needed.
         """
 
-    def at(self, points: Float[AnyArray, "m ... d"], cells: NDArray) -> Inexact[AnyArray, "m ..."]:
-        """V (m, …) at `points` (m, …, d) in the `cells` (m,). If V depends on time, its static part."""
+    def at(self, points: CellPoints, cells: CellIndices) -> Inexact[AnyArray, "m *points"]:
+        """V at `points` in the `cells`. If V depends on time, its static part."""
         if not self.is_timed:
             return self.through(points, cells, np.zeros(()))
         assert self.instants is not None
@@ -120,18 +130,18 @@ class Potential(ABC):
         """Whether it holds a `Sampled` table."""
         return any(True for _ in _joints_in(self.given))
 
-    def breaks(self, axis: int) -> NDArray:
+    def breaks(self, axis: int) -> Float[NDArray, " breaks"]:
         """The coordinates along an axis at which its tables change polynomial. Time is the last axis."""
         return np.concatenate([np.zeros(0), *(joints(axis) for joints in _joints_in(self.given))])
 
-    def inherited(self, parent: NDArray) -> Any:
+    def inherited(self, parent: Int[NDArray, " fine_cells"]) -> Coefficient:
         """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return self.given
 
-    def with_placeholder(self, value: float) -> Any:
+    def with_placeholder(self, value: float) -> Coefficient:
         """`given`, with the placeholder `value` in place of each number or function that is traced."""
 
-        def filled(item: Any) -> Any:
+        def filled(item: Coefficient) -> Coefficient:
             if callable(item):
                 unknown = is_traced((item, self.instants if item.is_timed else None))
                 return np.asarray(value) if unknown else item
@@ -142,7 +152,7 @@ class Potential(ABC):
         return filled(self.given)
 
     def __str__(self) -> str:
-        def described(item: Any) -> str:
+        def described(item: Coefficient) -> str:
             if callable(item):
                 return "a function" + " of time" * item.is_timed
             return "per cell" if np.ndim(item) else str(item)
@@ -158,25 +168,27 @@ class ByCell(Potential):
     varies = False
 
     @property
-    def labels(self) -> NDArray:
+    def labels(self) -> CellLabels:
         return cell_labels(self.given, self.topology, "A coefficient")
 
-    def on(self, cells: NDArray) -> AnyArray:
+    def on(self, cells: CellIndices) -> Inexact[AnyArray, " m"]:
         """The value on each of `cells`."""
         return take(table(self.given), self.labels[cells])
 
-    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
         values = self.on(cells).reshape(len(cells), *[1] * (points.ndim - 2))
         return namespace(values).broadcast_to(values, (*np.shape(times), *points.shape[:-1]))
 
-    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+    def on_lattice(
+        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+    ) -> LatticeValues:
         labels = self.labels[cells()] if np.ptp(self.labels) else self.labels[:1].reshape([1] * len(lines))
         for axis in range(len(lines)):
             if not np.ptp(labels, axis=axis).any():
                 labels = labels.take([0], axis)
         return take(table(self.given), labels)[None]
 
-    def inherited(self, parent: NDArray) -> Any:
+    def inherited(self, parent: Int[NDArray, " fine_cells"]) -> Coefficient:
         return take(self.given, parent) if np.ndim(self.given) else self.given
 
 
@@ -186,20 +198,22 @@ class ByPoint(Potential):
     varies = True
 
     @property
-    def labels(self) -> NDArray:
+    def labels(self) -> CellLabels:
         return np.arange(self.topology.n_cells)
 
-    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
         return self.given.through(points, times)
 
-    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+    def on_lattice(
+        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+    ) -> LatticeValues:
         return self.given.on_lattice(lines, times)
 
 
 class ByRegion(ByPoint):
     """A dict by region that holds functions, and perhaps numbers. Each is called only on its own region."""
 
-    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
         regions = self.regions[cells]
         parts = []
         for region, name in enumerate(sorted(self.given)):
@@ -214,7 +228,9 @@ class ByRegion(ByPoint):
         places = np.argsort(np.argsort(regions, kind="stable"))
         return xp.take(xp.concatenate(parts, np.ndim(times)), places, np.ndim(times))
 
-    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+    def on_lattice(
+        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+    ) -> LatticeValues:
         values = self.through(tensor_points(lines), cells().ravel(), times if self.is_timed else np.zeros(1))
         return values.reshape(-1, *map(len, lines))
 
@@ -239,23 +255,25 @@ class ComponentCoefficients(Potential):
         return [function for own in self._entries.values() for function in own.functions]
 
     @property
-    def labels(self) -> NDArray:
+    def labels(self) -> CellLabels:
         return joint_labels([own.labels for own in self._entries.values()])
 
     @property
-    def regions(self) -> NDArray:
+    def regions(self) -> CellLabels:
         return joint_labels([own.regions for own in self._entries.values()])
 
-    def through(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
+    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
         raise TypeError(_NOT_SCALAR)
 
-    def on_lattice(self, lines: Sequence[NDArray], times: AnyArray, cells: Callable[[], NDArray]) -> AnyArray:
+    def on_lattice(
+        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+    ) -> LatticeValues:
         raise TypeError(_NOT_SCALAR)
 
-    def inherited(self, parent: NDArray) -> Any:
+    def inherited(self, parent: Int[NDArray, " fine_cells"]) -> Coefficient:
         return mapped(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
 
-    def with_placeholder(self, value: float) -> Any:
+    def with_placeholder(self, value: float) -> Coefficient:
         return mapped(
             lambda own: Potential.of(own, self.topology, self.instants).with_placeholder(value), self.given
         )
@@ -267,12 +285,12 @@ class ComponentCoefficients(Potential):
 _NOT_SCALAR = "This is not supported for a problem with components."
 
 
-def joint_labels(labels: list[NDArray]) -> NDArray:
+def joint_labels(labels: list[CellLabels]) -> CellLabels:
     """An integer for each cell, equal on cells that agree in every one of the given labellings."""
     return labels[0] if len(labels) == 1 else classify(*labels)[0]
 
 
-def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
+def _joints_in(tree: object) -> Iterator[Callable[[int], Float[NDArray, " joints"]]]:
     """The `joints` method of every `Sampled` table in a pytree."""
     for node in jax.tree.leaves(tree, lambda node: isinstance(node, Held | Sampled)):
         if isinstance(node, Held):
@@ -283,13 +301,15 @@ def _joints_in(tree: object) -> Iterator[Callable[[int], NDArray]]:
             yield node.joints
 
 
-def checked_coefficient(given: Any, topology: Topology, name: str, *, positive: bool = False) -> Any:
+def checked_coefficient(
+    given: object, topology: Topology, name: str, *, positive: bool = False
+) -> Coefficient:
     """Check a number, an array by cell, a function, or a dict of numbers and functions by region.
 
     Functions become `Function`s, and numbers become arrays. Only the numbers are checked to be `positive`.
     """
 
-    def checked(item: object, name: str) -> Any:
+    def checked(item: object, name: str) -> Function | Inexact[AnyArray, ""]:
         if callable(item):
             return Function.perhaps_of_time(item, topology.dim, name)
         return number(item, name, positive=positive)

@@ -9,13 +9,14 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Complex, Inexact
 
 from .._tracing import AnyArray, concrete, is_traced, namespace
 from .._tracing.arguments import count, numbers
+from .aliases import Coefficient
 
 Names = tuple[str, ...]
-Check = Callable[[Any, str], Any]
+Check = Callable[[object, str], Coefficient]
 """A function that checks one entry, given its name for errors, and returns it as a problem holds it."""
 
 _MOST_COMPONENTS = 64
@@ -23,7 +24,7 @@ _MOST_COMPONENTS = 64
 _ROUND_OFF = 1e-12
 
 
-def entries(term: Any) -> dict[tuple[int, ...], Any]:
+def entries(term: object) -> dict[tuple[int, ...], Coefficient]:
     """The entries of a term that are not None, by their indices."""
     if not isinstance(term, tuple):
         return {} if term is None else {(): term}
@@ -35,22 +36,22 @@ def entry_name(term: str, index: tuple[int, ...]) -> str:
     return term + "".join(f"[{j}]" for j in index)
 
 
-def mapped(function: Callable[..., Any], term: Any, *others: Any) -> Any:
+def mapped(function: Callable[..., Coefficient], term: Coefficient, *others: Coefficient) -> Coefficient:
     """Apply a function to each entry of a term that is not None, with the matching entries of `others`."""
     if isinstance(term, tuple):
         return tuple(mapped(function, *own) for own in zip(term, *others))
     return None if term is None else function(term, *others)
 
 
-def entry_of(term: Any, j: int) -> Any:
+def entry_of(term: Coefficient, j: int) -> Coefficient:
     """The entry of component j: that of a vector, the diagonal one of a matrix, or a scalar itself."""
     return entry_of(term[j], j) if isinstance(term, tuple) else term
 
 
 def as_matrix(
-    values: Mapping[tuple[int, ...], AnyArray], components: int
-) -> Inexact[AnyArray, "components components ..."]:
-    """Stack a matrix's entries into an array (components, components, …). Absent entries are zero."""
+    values: Mapping[tuple[int, ...], Inexact[AnyArray, "*#batch"]], components: int
+) -> Inexact[AnyArray, "components components *batch"]:
+    """Stack a matrix's entries into one array. Absent entries are zero."""
     xp = namespace(list(values.values()))
     full = [values.get(index, np.zeros(())) for index in np.ndindex(components, components)]
     stacked = xp.stack(xp.broadcast_arrays(*full))
@@ -64,7 +65,7 @@ def is_zero(value: Any) -> bool:
     return value is None or (not is_traced(value) and np.ndim(value) == 0 and value == 0)
 
 
-def checked_names(given: Any) -> Names | None:
+def checked_names(given: object) -> Names | None:
     """The names from the argument `components`. If it is a number, they are "0", "1" and so on."""
     if given is None:
         return None
@@ -79,7 +80,7 @@ def checked_names(given: Any) -> Names | None:
     return tuple(given)
 
 
-def index_of(component: Any, names: Names | None) -> int:
+def index_of(component: object, names: Names | None) -> int:
     """The index of a component that is given by its name or its number."""
     if names is None:
         raise TypeError("This has no components to choose from. Build the Problem with `components`.")
@@ -180,10 +181,12 @@ class ListReader:
                 f"{name}[{rows.index(None)}] is a single entry, but {name} has rows besides. Give a list of "
                 f"{n} entries for the diagonal, or {n} lists of {n} for the whole matrix."
             )
-        return rows  # type: ignore[return-value]
+        return [row for row in rows if row is not None]
 
 
-def checked_spin_orbit(given: Any, names: Names | None, dim: int) -> tuple[AnyArray | None, ...] | None:
+def checked_spin_orbit(
+    given: Any, names: Names | None, dim: int
+) -> tuple[Complex[AnyArray, "n n"] | None, ...] | None:
     """Check `spin_orbit`, and return a Hermitian matrix for each axis, or None for an axis without one."""
     if is_zero(given):
         return None
@@ -196,8 +199,8 @@ def checked_spin_orbit(given: Any, names: Names | None, dim: int) -> tuple[AnyAr
     if not is_listed or len(given) != dim:
         raise ValueError(f"spin_orbit must be a list of {dim} matrices, one for each axis of the mesh.")
 
-    def checked(matrix: Any, name: str) -> AnyArray:
-        matrix = numbers(matrix, name)
+    def checked(entry: object, name: str) -> Complex[AnyArray, "n n"]:
+        matrix = numbers(entry, name)
         if matrix.shape != (n, n):
             raise ValueError(f"{name} has shape {matrix.shape}, but {n} components need ({n}, {n}).")
         known = concrete(matrix)

@@ -5,14 +5,16 @@ starts at once. It also broadcasts, so on a lattice whatever depends on x alone 
 """
 
 from collections.abc import Callable, Sequence
+from types import ModuleType
 from typing import Any
 
 import numpy as np
-from jax.extend.core import Jaxpr, JaxprEqn, Literal
+from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var
+from jaxtyping import Num
 from numpy.typing import NDArray
 from scipy import special
 
-from .._tracing import namespace
+from .._tracing import AnyArray, namespace
 from .interpolation import on_line
 from .jaxprs import CALLS, POINTS, interpret
 
@@ -27,7 +29,7 @@ _SAME_NAME = (
     *("exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh", "cosh", "tanh"),
     *("asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh", "pow"),
 )
-_OPERATIONS: dict[str, Callable[..., Any]] = {name: getattr(np, name) for name in _SAME_NAME} | {
+_OPERATIONS: dict[str, Callable[..., AnyArray]] = {name: getattr(np, name) for name in _SAME_NAME} | {
     "add_any": np.add,
     "sub": np.subtract,
     "mul": np.multiply,
@@ -79,7 +81,7 @@ def _has_known_operations(jaxpr: Jaxpr, by_point: set) -> bool:
     `by_point` is the set of variables that have an entry for each point. Each result is added to it.
     """
 
-    def is_by_point(operand: Any) -> bool:
+    def is_by_point(operand: Var | Literal) -> bool:
         return not isinstance(operand, Literal) and operand in by_point
 
     for equation in jaxpr.eqns:
@@ -96,7 +98,7 @@ def _has_known_operations(jaxpr: Jaxpr, by_point: set) -> bool:
     return all(is_by_point(own) or not own.aval.shape for own in results)
 
 
-def _is_known(equation: JaxprEqn, is_by_point: Callable[[Any], bool]) -> bool:
+def _is_known(equation: JaxprEqn, is_by_point: Callable[[Var | Literal], bool]) -> bool:
     name = equation.primitive.name
     operands: list[Any] = equation.invars
     result: Any = equation.outvars[0] if equation.outvars else None
@@ -116,8 +118,8 @@ def _is_known(equation: JaxprEqn, is_by_point: Callable[[Any], bool]) -> bool:
 
 def evaluate(
     jaxpr: Jaxpr,
-    constants: Sequence[Any],
-    arguments: Sequence[Any],
+    constants: Sequence[AnyArray],
+    arguments: Sequence[AnyArray],
     observe: Callable[[str, list[NDArray]], None] = lambda name, operands: None,
 ) -> list[NDArray]:
     """The jaxpr's results, for arguments of any shapes that broadcast together.
@@ -134,7 +136,7 @@ def evaluate(
     return interpret(jaxpr, [*constants, *arguments], apply, load=_typed)
 
 
-def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
+def continued(jaxpr: Jaxpr, constants: Sequence[AnyArray], arguments: Sequence[AnyArray]) -> list[AnyArray]:
     """The jaxpr's results at complex coordinates, which may be traced.
 
     Each comparison is decided by the real parts. These therefore choose which branch of `abs`, `max` or
@@ -149,7 +151,7 @@ def continued(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) 
     )
 
 
-def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> Any:
+def _continued_operation(xp: ModuleType, equation: JaxprEqn, operands: list[AnyArray]) -> AnyArray:
     name, first, last = equation.primitive.name, operands[0], operands[-1]
     if name in ("abs", "max", "min"):
         first, last = (first, -first) if name == "abs" else (first, last)
@@ -178,13 +180,13 @@ def _continued_operation(xp: Any, equation: JaxprEqn, operands: list[Any]) -> An
     return getattr(xp, _OPERATIONS[name].__name__)(*operands)
 
 
-def _typed(value: Any, variable: Any) -> NDArray:
+def _typed(value: object, variable: Any) -> NDArray:
     """Convert a value to the type of its variable. As in JAX, a real type drops the imaginary part."""
     value = np.asarray(value)
     return (value if variable.aval.dtype.kind == "c" else value.real).astype(variable.aval.dtype, copy=False)
 
 
-def _power(x: NDArray, exponent: int) -> NDArray:
+def _power(x: Num[NDArray, "*batch"], exponent: int) -> Num[NDArray, "*batch"]:
     """An integer power by repeated squaring, which is far faster than NumPy's general power."""
     if exponent < 0:
         return 1 / _power(x, -exponent)

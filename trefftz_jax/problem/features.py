@@ -6,16 +6,19 @@ constants and arguments, as `elementwise.evaluate` does. `survey` reaches them t
 """
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jax.extend.core import Jaxpr
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
+from .._tracing import AnyArray
 from .elementwise import COMPARISONS, evaluate
 
 
-def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> list[NDArray]:
+def differences(
+    jaxpr: Jaxpr, constants: Sequence[AnyArray], arguments: Sequence[AnyArray]
+) -> list[Float[NDArray, "*#batch"]]:
     """All real sums and differences that the formula forms, and the difference across each comparison.
 
     A jump lies at a zero of one of them, and so does the peak of a pulse such as exp(−(t − t₀)²/w²).
@@ -30,7 +33,9 @@ def differences(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]
     return found
 
 
-def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
+def table_rows(
+    jaxpr: Jaxpr, constants: Sequence[AnyArray], arguments: Sequence[AnyArray]
+) -> Float[NDArray, " rows"]:
     """The coordinates x at which the formula reads a row of one of its tables.
 
     The last argument holds some points x along a line. A table counts only if it is read at a linear function
@@ -49,7 +54,9 @@ def table_rows(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any])
     return np.concatenate(found)
 
 
-def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequence[Any]) -> NDArray:
+def may_hide_features(
+    jaxpr: Jaxpr, constants: Sequence[AnyArray], arguments: Sequence[AnyArray]
+) -> Bool[NDArray, " points"]:
     """For each point of a scan, whether a feature narrower than the scan's spacing may lie next to it.
 
     The last argument holds the points, in order. Such a feature needs an intermediate value that comes near
@@ -75,7 +82,7 @@ def may_hide_features(jaxpr: Jaxpr, constants: Sequence[Any], arguments: Sequenc
     return found
 
 
-def _is_near_zero_or_turns(values: NDArray) -> NDArray:
+def _is_near_zero_or_turns(values: Float[NDArray, " points"]) -> Bool[NDArray, "points-2"]:
     """Whether each value but the first and the last is near zero, or the direction changes there."""
     steps, sizes = np.diff(values), abs(values)
     directions = np.sign(steps) * (abs(steps) > 1e-13 * sizes[1:])

@@ -11,7 +11,7 @@ stay what they were for the scattering state.
 from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, concrete, held_fixed, namespace, replaced, take
@@ -20,8 +20,9 @@ from ..mesh.compare import place
 from ..mesh.derive.layers import Side, on_side
 from ..mesh.locate import find_cells
 from ..mesh.quadrature import face_rule, gauss
+from .aliases import Points, Scalar, Times
 from .boundary import Open
-from .components import as_matrix
+from .components import Names, as_matrix
 
 if TYPE_CHECKING:
     from .problem import Problem
@@ -39,7 +40,7 @@ class LeadTerms(NamedTuple):
     """The coefficients of the equation at the `mouth_points` of the leads.
 
     Attributes:
-        potential: V/ħ, (…times, points, components, components).
+        potential: V/ħ.
         mass: ħ/2m for each component along each axis.
         vector_potential: qA/ħ. It has no axes for the times if there is no A.
         nonlinearity: The sum of the absolute values of the entries of g/ħ.
@@ -66,9 +67,12 @@ class SteadyState(Protocol):
     frequency: Float[AnyArray, ""]
     leads: LeadTerms
 
+    @property
+    def components(self) -> Names | None: ...
+
     def __getitem__(self, component: int | str) -> "SteadyState": ...
 
-    def with_flux(self, points: AnyArray) -> AnyArray:
+    def with_flux(self, points: Points) -> Complex[AnyArray, "..."]:
         """ψ and then the flux along each axis, (…, 1 + d, *components), at points (…, d)."""
 
 
@@ -109,12 +113,12 @@ def mouth_points(mesh: Mesh, sides: tuple[Side, ...]) -> Float[AnyArray, "points
     return held_fixed(points + 1e-9 * (centres - points)).reshape(-1, mesh.dim)
 
 
-def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: AnyArray) -> LeadTerms:
+def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: Times) -> LeadTerms:
     """The terms of a problem at the `mouth_points` of `mesh`, which may be another mesh of its domain."""
     problem, points = held_fixed(problem), mouth_points(mesh, sides)
     cells = find_cells(problem.mesh.topology, mouth_points(Mesh.from_topology(mesh.topology), sides)).clip(0)
 
-    def matrices(term: str) -> AnyArray:
+    def matrices(term: str) -> Inexact[AnyArray, "*times points components components"]:
         entries = getattr(problem, term).entries.items()
         values = {index or (0, 0): own.through(points, cells, times) for index, own in entries}
         matrix = as_matrix(values, len(problem.scalar_parts))
@@ -128,7 +132,9 @@ def lead_terms(problem: "Problem", mesh: Mesh, sides: tuple[Side, ...], times: A
     return LeadTerms(matrices("potential_term"), a, field, abs(matrices("nonlinearity_term")).sum((-2, -1)))
 
 
-def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: bool) -> dict[str, AnyArray]:
+def changes_in_leads(
+    problem: "Problem", t0: Scalar, t1: Scalar, thorough: bool
+) -> dict[str, Bool[AnyArray, " points"]]:
     """For each term, at which `mouth_points` it differs from the scattering state's at some time."""
     assert problem.feed is not None
     state = held_fixed(problem.feed.state)
@@ -146,7 +152,7 @@ def changes_in_leads(problem: "Problem", t0: AnyArray, t1: AnyArray, thorough: b
     return {name: (own.reshape(-1, count) > _SAME_LEAD).any(0) for name, own in changes.items()}
 
 
-def with_leads(problem: "Problem", t0: AnyArray, t1: AnyArray) -> "Problem":
+def with_leads(problem: "Problem", t0: Scalar, t1: Scalar) -> "Problem":
     """Make every open side of a fed problem a flat lead. Other problems are returned unchanged.
 
     Raises a ValueError if the leads are not those for which the scattering state was found.
@@ -186,7 +192,7 @@ def _check_sides(problem: "Problem", state: SteadyState) -> None:
         )
 
 
-def _differs(name: str, point: NDArray) -> str:
+def _differs(name: str, point: Float[NDArray, " d"]) -> str:
     remedy = "Let it end inside the domain" if name == "nonlinearity" else "Change it only inside the domain"
     return (
         f"The {name} in the lead at {place(point)} is not always that for which the initial scattering state "

@@ -16,7 +16,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import (
@@ -38,6 +38,7 @@ from .._tracing.arguments import number
 from .._tracing.programs import Result
 from .._tracing.values import Tree
 from . import elementwise, features, untraceable
+from .aliases import Coefficient, Coordinate, LatticeValues, Lines, Points, Times, Values
 from .jaxprs import POINTS
 from .recipe import Recipe, RecipeFunction
 from .sampled import Sampled
@@ -68,11 +69,13 @@ class Surrogate:
     times. It keeps the `original`, so that the breaks and tables in those formulas can still be read.
     """
 
-    def __init__(self, evaluate: Callable[..., NDArray], original: Any) -> None:
+    def __init__(
+        self, evaluate: Callable[..., Inexact[NDArray, "*batch"]], original: Coefficient | list[Coefficient]
+    ) -> None:
         self.evaluate = evaluate
         self.original = original
 
-    def __call__(self, *coordinates: AnyArray) -> NDArray:
+    def __call__(self, *coordinates: Coordinate) -> Inexact[NDArray, "*batch"]:
         return self.evaluate(*map(np.asarray, coordinates))
 
     @property
@@ -104,9 +107,9 @@ class Function(Module):
     name: str = eqx.field(static=True)
     recipe: Recipe | None = eqx.field(static=True)
 
-    def __init__(self, f: Any, arguments: str, name: str) -> None:
+    def __init__(self, f: object, arguments: str, name: str) -> None:
         is_new = not isinstance(f, Function)
-        if not is_new:
+        if isinstance(f, Function):
             f = f.as_built().held.value
         self.held = Held(f if callable(f) else number(f, f"{name}, if it is not a function,"))
         self.captured = []
@@ -139,11 +142,13 @@ class Function(Module):
         )
 
     @classmethod
-    def perhaps_of_time(cls, f: Any, dim: int, name: str) -> "Function":
+    def perhaps_of_time(cls, f: object, dim: int, name: str) -> "Function":
         """Wrap a constant, or a function of `dim` coordinates, and of time if it needs one more argument."""
         coordinates = "xyz"[:dim]
         if isinstance(f, Function):
             return cls(f, coordinates + "t" * f.is_timed, name)
+        if not callable(f):
+            return cls(f, coordinates, name)
         if not _accepts(f, dim):
             return cls(f, coordinates + "t" * _accepts(f, dim + 1), name)
         try:
@@ -185,7 +190,7 @@ class Function(Module):
                 return self
         return replaced(self, held=Held(RecipeFunction(parameters, self.recipe)))
 
-    def slopes(self) -> list[Callable[..., AnyArray]]:
+    def slopes(self) -> list[Callable[..., Values]]:
         """For each traced parameter, the derivative in a random direction, as a concrete function of x."""
         if self.recipe is None or not self.recipe.takes(self._parameters, len(self.arguments)):
             return []
@@ -193,8 +198,8 @@ class Function(Module):
         inputs, structure = jax.tree.flatten((self._parameters, self.captured))
         values = [jnp.asarray(concrete(value)) for value in inputs]
 
-        def slope(place: int, *x: AnyArray) -> AnyArray:
-            def at(value: jax.Array) -> jax.Array:
+        def slope(place: int, *x: Coordinate) -> Values:
+            def at(value: Inexact[Array, "*parameter"]) -> Inexact[Array, "*batch"]:
                 parameters, captured = jax.tree.unflatten(
                     structure, [*values[:place], value, *values[place + 1 :]]
                 )
@@ -220,12 +225,12 @@ class Function(Module):
     def is_constant(self) -> bool:
         return not callable(self.held.value)
 
-    def __call__(self, *arguments: AnyArray) -> AnyArray:
+    def __call__(self, *arguments: Inexact[AnyArray, "*#batch"]) -> Values:
         """The values, broadcast like the arguments. They are a NumPy array unless something is traced."""
         shape = np.broadcast_shapes(*map(np.shape, arguments))
         if self.is_constant:
             return namespace(self.held).broadcast_to(self.held.value, shape)
-        values: AnyArray
+        values: Inexact[AnyArray, "..."]
         if any(map(np.iscomplexobj, arguments)):
             values = self._continued(arguments, shape)
         elif compiling() or is_traced((self, arguments)):
@@ -236,14 +241,12 @@ class Function(Module):
             values = self._concrete([np.broadcast_to(a, shape).astype(float).ravel() for a in arguments])
         return values.reshape(shape) * 1.0
 
-    def at(self, points: Float[AnyArray, "... d"], *time: AnyArray) -> Inexact[AnyArray, "..."]:
-        """The values (…) at points (…, d), whose last axis holds the coordinates."""
+    def at(self, points: Points, *time: Coordinate) -> Values:
+        """The values at points whose last axis holds the coordinates."""
         return self(*(points[..., axis] for axis in range(points.shape[-1])), *time)
 
-    def through(
-        self, points: Float[AnyArray, "*points d"], times: Float[AnyArray, "*times"]
-    ) -> Inexact[AnyArray, "..."]:
-        """The values (…times, …points) at every combination of the `times` and the points (…, d)."""
+    def through(self, points: Points, times: Times) -> Inexact[AnyArray, "..."]:
+        """The values (…times, …points) at every combination of the `times` and the points."""
         shape = *np.shape(times), *points.shape[:-1]
         if not self.is_timed:
             values = self.at(points)
@@ -254,21 +257,19 @@ class Function(Module):
             return self.at(points, times[:, None]).reshape(shape)
 
         # Nested `vmap`s compute once what depends on x alone or on t alone.
-        def at(t: jax.Array) -> jax.Array:
+        def at(t: Float[Array, ""]) -> Inexact[Array, "points 1"]:
             return jax.vmap(lambda x: self._traced([*x[:, None], t[None]]))(points)
 
         return jax.vmap(at)(times).reshape(shape) * 1.0
 
-    def on_lattice(
-        self, lines: Sequence[Float[AnyArray, " _"]], times: Float[AnyArray, " times"]
-    ) -> Inexact[AnyArray, "..."]:
-        """The values (times, x, y, …) on the tensor product of the `times` and the coordinates in `lines`.
+    def on_lattice(self, lines: Lines, times: Float[AnyArray, " times"]) -> LatticeValues:
+        """The values on the tensor product of the `times` and the coordinates in `lines`.
 
         An axis of the result may have length 1 if the function is known not to depend on that argument.
         """
         axes = [times if self.is_timed else np.zeros(1), *lines]
 
-        def crossed(axes: list[AnyArray]) -> list[AnyArray]:
+        def crossed(axes: list[Float[AnyArray, " _"]]) -> list[Coordinate]:
             t, *x = (
                 axis.reshape([-1 if i == j else 1 for i in range(len(axes))]) for j, axis in enumerate(axes)
             )
@@ -287,7 +288,7 @@ class Function(Module):
         if self.uses_numpy or not (compiling() or is_traced((self, axes))):
             return self(*crossed(axes))
 
-        def at(t: jax.Array, *x: jax.Array) -> jax.Array:
+        def at(t: Float[Array, ""], *x: Float[Array, ""]) -> Inexact[Array, ""]:
             return self._traced([value[None] for value in (*x, *[t] * self.is_timed)])[0]
 
         # Nested `vmap`s compute once what depends on one coordinate alone.
@@ -296,7 +297,7 @@ class Function(Module):
             mapped = jax.vmap(mapped, [0 if i == j else None for i in range(len(axes))])
         return mapped(*staged(axes)) * 1.0
 
-    def differences(self, *arguments: NDArray) -> list[NDArray]:
+    def differences(self, *arguments: Float[NDArray, "*#batch"]) -> list[Float[NDArray, "*#batch"]]:
         """See `features.differences`. The list is empty unless all its operations are elementwise."""
         if isinstance(surrogate := self.held.value, Surrogate):
             found = []
@@ -305,14 +306,14 @@ class Function(Module):
             return found
         return self._examined(features.differences, *arguments) if self._runs_in_numpy else []
 
-    def table_rows(self, x: NDArray) -> NDArray:
+    def table_rows(self, x: Float[NDArray, " points"]) -> Float[NDArray, " rows"]:
         """See `features.table_rows`. It finds none unless this is an elementwise function of x alone."""
         if isinstance(surrogate := self.held.value, Surrogate):
             return np.concatenate([np.zeros(0), *(own.table_rows(x) for own in surrogate.functions)])
         is_known = self.arguments == "x" and self._runs_in_numpy
         return self._examined(features.table_rows, x) if is_known else np.zeros(0)
 
-    def may_hide_features(self, x: NDArray) -> NDArray:
+    def may_hide_features(self, x: Float[NDArray, " points"]) -> Bool[NDArray, " points"]:
         """See `features.may_hide_features`.
 
         Only an elementwise function of x alone can be examined. Any other may hide a feature anywhere.
@@ -323,7 +324,7 @@ class Function(Module):
             return np.full(len(x), not self.is_constant)
         return self._examined(features.may_hide_features, x)
 
-    def _examined(self, by: Callable[..., Result], *arguments: AnyArray) -> Result:
+    def _examined(self, by: Callable[..., Result], *arguments: Inexact[AnyArray, "*#batch"]) -> Result:
         """Apply a function from `elementwise` or `features` to the jaxpr, at some coordinates."""
         assert self.recipe is not None
         with np.errstate(all="ignore"):
@@ -338,7 +339,7 @@ class Function(Module):
             return False
         return recipe.takes(self._parameters, len(self.arguments))
 
-    def _in_numpy(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> NDArray:
+    def _in_numpy(self, arguments: Sequence[Coordinate], shape: tuple[int, ...]) -> Shaped[NDArray, "*batch"]:
         assert self.recipe is not None
         if prod(shape) <= _NUMPY_BLOCK:
             return np.broadcast_to(self._examined(elementwise.evaluate, *arguments)[0], shape)
@@ -353,7 +354,9 @@ class Function(Module):
             (values[block],) = self._examined(elementwise.evaluate, *parts)
         return values
 
-    def _continued(self, arguments: Sequence[AnyArray], shape: tuple[int, ...]) -> AnyArray:
+    def _continued(
+        self, arguments: Sequence[Inexact[AnyArray, "*#batch"]], shape: tuple[int, ...]
+    ) -> Complex[AnyArray, " points"]:
         """The values at complex coordinates. The caller must check that they continue it analytically."""
         xp = namespace(self, arguments)
         flat = [xp.broadcast_to(a, shape).ravel() for a in arguments]
@@ -364,14 +367,14 @@ class Function(Module):
             return self._traced(flat) + 0j
         return untraceable.in_numpy(self.held.value, flat, self._call) + 0j
 
-    def _traced(self, arguments: list[jax.Array]) -> jax.Array:
+    def _traced(self, arguments: list[Inexact[Array, " points"]]) -> Shaped[Array, " points"]:
         """The values at flat arrays of coordinates, under a JAX transformation."""
         if self.uses_numpy:
             return untraceable.by_callback(self.held, arguments, self._call)
         f = jax.tree.map(jnp.asarray, self.held).value
         return jnp.broadcast_to(jnp.asarray(f(*arguments)), arguments[0].shape)
 
-    def _concrete(self, arguments: list[NDArray]) -> NDArray:
+    def _concrete(self, arguments: list[Float[NDArray, " points"]]) -> Shaped[NDArray, " points"]:
         """The values at flat, concrete coordinates, for a function that `elementwise` cannot run."""
         if self.uses_numpy or not arguments[0].size:
             return untraceable.in_numpy(self.held.value, arguments, self._call)
@@ -388,14 +391,14 @@ class Function(Module):
         ):
             f = partial(_compiled, RecipeFunction(parameters, recipe), quick=True)
 
-        def on_block(*x: NDArray) -> NDArray:
+        def on_block(*x: Float[NDArray, " block"]) -> Shaped[NDArray, " block"]:
             return np.broadcast_to(typical(jnp.asarray(f(*jax.device_put(x)))), _JAX_BLOCK)  # type: ignore[arg-type]
 
         return in_blocks(on_block, tuple(arguments), _JAX_BLOCK, fill=True)
 
 
 @program()
-def _compiled(function: RecipeFunction, *arguments: jax.Array) -> jax.Array:
+def _compiled(function: RecipeFunction, *arguments: Float[Array, " block"]) -> Shaped[Array, " block"]:
     return function(*arguments)
 
 
@@ -413,7 +416,7 @@ def as_built(tree: Tree) -> Tree:
 
 
 def _accepts(f: Callable, count: int) -> bool:
-    """Whether `f` can be called with `count` arguments. True if it has a signature that cannot be read."""
+    """Whether the signature of `f` allows `count` arguments. True if the signature cannot be read."""
     try:
         inspect.signature(f).bind(*range(count))
     except ValueError:

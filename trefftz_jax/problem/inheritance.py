@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import numpy as np
@@ -14,6 +14,7 @@ from ..exceptions import PotentialWarning, TrefftzWarning, warn
 from ..mesh import Mesh, Topology
 from ..mesh.labels import table
 from ..mesh.locate import find_cells
+from .aliases import Coefficient, Points
 from .boundary import Condition, Dirichlet
 from .coefficients import Potential
 from .components import Names
@@ -55,19 +56,19 @@ class FinalValues(eqx.Module):
 
     earlier: Continuable
 
-    def __call__(self, *coordinates: AnyArray) -> AnyArray:
+    def __call__(self, *coordinates: Float[AnyArray, "*batch"]) -> Complex[AnyArray, "*batch"]:
         return self.at(namespace(coordinates).stack(coordinates, -1))
 
-    def at(self, points: AnyArray) -> AnyArray:
+    def at(self, points: Points) -> Complex[AnyArray, "*batch"]:
         return self.earlier.final_values_at(points)
 
 
-def mass_on(mesh: Mesh, earlier: "Problem") -> Any:
+def mass_on(mesh: Mesh, earlier: "Problem") -> Coefficient:
     """The earlier problem's mass, in a form that suits another mesh of its domain."""
     return along_axes(partial(_on_mesh, mesh.topology, earlier.mesh.topology), earlier.mass)
 
 
-def _on_mesh(new: Topology, old: Topology, mass: Any) -> Any:
+def _on_mesh(new: Topology, old: Topology, mass: Coefficient) -> Coefficient:
     """Transfer one scalar mass from the `old` cells to the `new` ones, unless it would jump inside one."""
     if new == old or callable(mass) or not (isinstance(mass, Mapping) or np.ndim(mass)):
         return mass

@@ -6,6 +6,7 @@ Absorbing layers, cells and time steps are sized from these samples.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import eagerly, is_traced, typical
@@ -23,18 +24,18 @@ class InitialState(NamedTuple):
     """Samples of ψ₀, scaled so that Σ weights · |psi|² is 1, unless ψ₀ is zero.
 
     Attributes:
-        points, weights: The quadrature rule, (cells, q, d) and (cells, q).
-        psi: The values, (cells, q).
-        slopes: The first derivative along each axis, (d, cells, q). In a magnetic field it is ∇ − iqA/ħ.
+        points, weights: The quadrature rule.
+        psi: The values.
+        slopes: The first derivative along each axis. In a magnetic field it is ∇ − iqA/ħ.
         curvatures: The second derivative along each axis, in the same way.
         norm: The L2 norm before the scaling.
     """
 
-    points: NDArray
-    weights: NDArray
-    psi: NDArray
-    slopes: NDArray
-    curvatures: NDArray
+    points: Float[NDArray, "cells q d"]
+    weights: Float[NDArray, "cells q"]
+    psi: Inexact[NDArray, "cells q"]
+    slopes: Inexact[NDArray, "d cells q"]
+    curvatures: Inexact[NDArray, "d cells q"]
     norm: float
 
     @classmethod
@@ -46,7 +47,7 @@ class InitialState(NamedTuple):
         points, weights = cell_rule(patches, (_ORDER,) * topology.dim, parts)
         steps = _STEP * np.ptp(patches, axis=(1, 2)).T[..., None] / parts
 
-        def sample(shift: NDArray | float) -> NDArray:
+        def sample(shift: Float[NDArray, "cells 1 d"] | float) -> Inexact[NDArray, "cells q"]:
             with eagerly():
                 return np.asarray(typical(problem.initial_at(points + shift))) * _transport(
                     problem, points, shift
@@ -65,7 +66,9 @@ class InitialState(NamedTuple):
         return cls(points, weights, psi / size, slopes / size, curvatures / size, norm)
 
 
-def _transport(problem: Problem, points: NDArray, shift: NDArray | float) -> NDArray | float:
+def _transport(
+    problem: Problem, points: Float[NDArray, "cells q d"], shift: Float[NDArray, "cells 1 d"] | float
+) -> Complex[NDArray, "cells q"] | float:
     """The phase exp(−i∫qA/ħ) from the points to the shifted ones; 1 if A is absent or traced."""
     field = problem.vector_potential, problem.charge, problem.hbar
     if problem.vector_potential is None or is_traced(field):
@@ -74,7 +77,9 @@ def _transport(problem: Problem, points: NDArray, shift: NDArray | float) -> NDA
     return np.exp(-1j * problem.charge / problem.hbar * np.asarray(along))
 
 
-def _derivatives(line: NDArray, step: NDArray, x: NDArray) -> NDArray:
+def _derivatives(
+    line: Inexact[NDArray, "5 cells q"], step: Float[NDArray, "cells 1"], x: Float[NDArray, "cells q"]
+) -> Inexact[NDArray, "2 cells q"]:
     """The slope and the curvature at the middle of five evenly spaced values.
 
     Central differences would see a jump or a kink as a huge curvature, so there a one-sided one is used.

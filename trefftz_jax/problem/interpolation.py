@@ -6,23 +6,34 @@ table. A 1D table is evaluated in NumPy, so a new one compiles nothing.
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache, partial, reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
-from jaxtyping import Array
+from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, continuous, namespace, platform
+from .aliases import Coordinate, Lines
 
 # At a smooth peak, the limiter allows this multiple of the smaller curvature at the two nearest nodes. The
 # factor is a heuristic.
 _PEAK_CURVATURE = 3
 # A table with at most this many rows has all its polynomials computed at once, and cached.
 _CACHED_ROWS = 2**14
+
+_Table = Inexact[AnyArray, "*nodes"]
+"""A table's values, with an axis for each coordinate."""
+_Nodes = Float[AnyArray, " nodes"]
+"""A table's nodes along one axis."""
+_Indices = Int[AnyArray, " points"]
+"""For each point, the index of a node or a count of nodes."""
+_Rows = Float[AnyArray, "... points"]
+"""A number for each point, and for each entry along the axes that are not being interpolated."""
 
 
 class InterpolationScheme(NamedTuple):
@@ -48,12 +59,12 @@ class _Stencil(NamedTuple):
             repeats a node instead.
     """
 
-    indices: list[AnyArray]
-    nodes: list[AnyArray]
-    count: AnyArray
+    indices: list[_Indices]
+    nodes: list[Float[AnyArray, " points"]]
+    count: _Indices
 
     @classmethod
-    def of(cls, nodes: AnyArray, intervals: AnyArray, degree: int) -> "_Stencil":
+    def of(cls, nodes: _Nodes, intervals: _Indices, degree: int) -> "_Stencil":
         """The stencils of some `intervals`, where interval i is the one that ends at node i."""
         xp = namespace(nodes, intervals)
         size = min(degree + 1, nodes.size)
@@ -76,14 +87,14 @@ class _Polynomial(NamedTuple):
         slack: The round-off of the values.
     """
 
-    nodes: list[AnyArray]
-    differences: list[AnyArray]
-    neighbour: AnyArray
-    bend: AnyArray
-    slack: AnyArray
+    nodes: list[Float[AnyArray, " points"]]
+    differences: list[_Rows]
+    neighbour: _Rows
+    bend: _Rows
+    slack: _Rows
 
     @classmethod
-    def through(cls, stencil: _Stencil, values: list[AnyArray]) -> "_Polynomial":
+    def through(cls, stencil: _Stencil, values: list[_Rows]) -> "_Polynomial":
         xp, nodes = namespace(stencil, values), stencil.nodes
         table, differences = values, values[:1]
         for rank in range(1, len(nodes)):
@@ -99,7 +110,7 @@ class _Polynomial(NamedTuple):
         slack = 1e-13 * reduce(xp.maximum, map(abs, values))
         return cls(nodes, differences, values[len(values) > 1], bend, slack)
 
-    def at(self, x: AnyArray, is_limited: bool) -> AnyArray:
+    def at(self, x: Float[AnyArray, "*points"], is_limited: bool) -> Float[AnyArray, "..."]:
         """The values at x.
 
         The limiter keeps them between the values at the first two nodes. Where the data curves the same way
@@ -121,15 +132,15 @@ class _Polynomial(NamedTuple):
 
 
 def interpolate(
-    values: AnyArray, axes: Sequence[AnyArray], x: Sequence[AnyArray], scheme: InterpolationScheme
-) -> Array:
+    values: _Table, axes: Sequence[_Nodes], x: Sequence[Coordinate], scheme: InterpolationScheme
+) -> Inexact[Array, "*batch"]:
     """The table at the points with the coordinates `x`, which are broadcast together."""
     return interpolate_p.bind(values, *axes, *jnp.broadcast_arrays(*x), scheme=scheme)
 
 
 def on_lattice(
-    values: AnyArray, axes: Sequence[AnyArray], lines: Sequence[AnyArray], scheme: InterpolationScheme
-) -> AnyArray:
+    values: _Table, axes: Sequence[_Nodes], lines: Lines, scheme: InterpolationScheme
+) -> Inexact[AnyArray, "*lattice"]:
     """The table on the tensor product of the coordinates in `lines`.
 
     Interpolating along one axis after another is far cheaper than treating each point separately.
@@ -143,7 +154,12 @@ def on_lattice(
     return values
 
 
-def on_line(values: NDArray, nodes: NDArray, x: NDArray, scheme: InterpolationScheme) -> NDArray:
+def on_line(
+    values: Inexact[NDArray, " nodes"],
+    nodes: Float[NDArray, " nodes"],
+    x: Float[NDArray, "*batch"],
+    scheme: InterpolationScheme,
+) -> Inexact[NDArray, "*batch"]:
     """Interpolate a concrete 1D table in NumPy, at points of any shape."""
     if np.iscomplexobj(values):
         return on_line(values.real, nodes, x, scheme) + 1j * on_line(values.imag, nodes, x, scheme)
@@ -163,7 +179,9 @@ def _every_polynomial(values: bytes, nodes: bytes, degree: int) -> _Polynomial:
         return _Polynomial.through(stencil, [rows[index] for index in stencil.indices])
 
 
-def from_nearest_jump(nodes: Array, x: Array, degree: int) -> Array:
+def from_nearest_jump(
+    nodes: Float[Array, " nodes"], x: Float[Array, "*batch"], degree: int
+) -> Float[Array, "*batch"]:
     """A switching function for one axis: the distance to the nearest jump, changing sign at each jump."""
     nodes = jnp.asarray(nodes)
     is_jump = (jnp.diff(nodes) == 0) | (degree == 0)
@@ -173,23 +191,23 @@ def from_nearest_jump(nodes: Array, x: Array, degree: int) -> Array:
     return (1 - 2 * (nearest % 2)) * (x - jumps[nearest])
 
 
-def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Sequence[AnyArray], Sequence[AnyArray]]:
+def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Sequence[_Nodes], Sequence[Coordinate]]:
     """Split the primitive's operands, which are the values, the nodes of each axis, and each coordinate."""
     return operands[1 : 1 + len(operands) // 2], operands[1 + len(operands) // 2 :]
 
 
-def _intervals(nodes: AnyArray, x: AnyArray, degree: int) -> AnyArray:
+def _intervals(nodes: _Nodes, x: Float[AnyArray, "*batch"], degree: int) -> Int[AnyArray, "*batch"]:
     """The index of the first node at or above each x. For degree 0, that of the nearest node."""
     marks = nodes[:-1] if degree else (nodes[1:] + nodes[:-1]) / 2
     return namespace(nodes, x).searchsorted(marks, x)
 
 
-def _between_jumps(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, AnyArray]:
+def _between_jumps(nodes: _Nodes, i: _Indices, reach: int) -> tuple[_Indices, _Indices]:
     """The first and the last node that are within `reach` of each node i, with no jump in between."""
     xp = namespace(nodes, i)
     steps = xp.arange(reach + 1, dtype=i.dtype)
 
-    def farthest(direction: int) -> AnyArray:
+    def farthest(direction: int) -> _Indices:
         # Past an end the last node repeats, which stops the walk as a jump does.
         walk = nodes[xp.clip(i[..., None] + direction * steps, 0, nodes.size - 1)]
         stops = xp.diff(walk, append=walk[..., -1:]) == 0
@@ -198,7 +216,7 @@ def _between_jumps(nodes: AnyArray, i: AnyArray, reach: int) -> tuple[AnyArray, 
     return farthest(-1), farthest(1)
 
 
-def _coverage(nodes: AnyArray, x: AnyArray) -> AnyArray:
+def _coverage(nodes: _Nodes, x: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch"]:
     """1, or NaN where x lies more than half a spacing outside the table.
 
     If an end node is given twice, the spacing is that to the next distinct node.
@@ -211,9 +229,12 @@ def _coverage(nodes: AnyArray, x: AnyArray) -> AnyArray:
 
 
 def _along_axis(
-    stencil: _Stencil, rows: list[AnyArray], x: AnyArray, scheme: InterpolationScheme
-) -> AnyArray:
-    """Interpolate along one axis. `rows` holds the values (…, points) at each of the stencil's nodes."""
+    stencil: _Stencil,
+    rows: list[Inexact[AnyArray, "... points"]],
+    x: Float[AnyArray, " points"],
+    scheme: InterpolationScheme,
+) -> Inexact[AnyArray, "... points"]:
+    """Interpolate along one axis. `rows` holds the values at each of the stencil's nodes."""
     if np.iscomplexobj(rows[0]):
         real = _along_axis(stencil, [row.real for row in rows], x, scheme)
         return real + 1j * _along_axis(stencil, [row.imag for row in rows], x, scheme)
@@ -221,7 +242,7 @@ def _along_axis(
 
 
 @partial(jax.jit, static_argnames="scheme")
-def _in_jax(*operands: Array, scheme: InterpolationScheme) -> Array:
+def _in_jax(*operands: Array, scheme: InterpolationScheme) -> Inexact[Array, "*batch"]:
     axes, coordinates = axes_and_coordinates(operands)
     points = [x.ravel() for x in coordinates]
     stencils = [
@@ -238,11 +259,11 @@ def _in_jax(*operands: Array, scheme: InterpolationScheme) -> Array:
     return block.reshape(coordinates[0].shape).astype(_result_type(operands))
 
 
-def _result_type(operands: Sequence[Any]) -> np.dtype:
+def _result_type(operands: Sequence[Array | ShapedArray]) -> np.dtype:
     return jnp.result_type(float, *(own.dtype for own in operands))
 
 
-def _evaluated(*operands: AnyArray, scheme: InterpolationScheme) -> Array:
+def _evaluated(*operands: AnyArray, scheme: InterpolationScheme) -> Inexact[Array, "*batch"]:
     if len(operands) > 3 or platform() != "cpu":
         return _in_jax(*operands, scheme=scheme)
     values, nodes, x = map(np.asarray, operands)
@@ -250,13 +271,13 @@ def _evaluated(*operands: AnyArray, scheme: InterpolationScheme) -> Array:
         return jax.device_put(np.asarray(on_line(values, nodes, x, scheme), _result_type(operands)))
 
 
-def _abstract(*operands: Any, scheme: InterpolationScheme) -> Any:
+def _abstract(*operands: ShapedArray, scheme: InterpolationScheme) -> ShapedArray:
     return operands[-1].update(dtype=_result_type(operands), weak_type=False)
 
 
 def _jvp(
-    primals: Sequence[Array], tangents: Sequence[Any], *, scheme: InterpolationScheme
-) -> tuple[Array, Array]:
+    primals: Sequence[Array], tangents: Sequence[Array | ad.Zero], *, scheme: InterpolationScheme
+) -> tuple[Inexact[Array, "*batch"], Inexact[Array, "*batch"]]:
     moving = [j for j, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
 
     def of_moving(*own: Array) -> Array:

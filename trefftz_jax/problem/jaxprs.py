@@ -5,9 +5,10 @@ coordinates, and `switching` collects the values at whose zeros the function can
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
+
+from .._tracing import AnyArray
 
 POINTS = 3
 """The length of the arrays that a user's function is traced with."""
@@ -25,9 +26,9 @@ CALLS = {
 
 def interpret(
     jaxpr: Jaxpr,
-    inputs: Sequence[Any],
-    apply: Callable[[JaxprEqn, list], Sequence[Any]],
-    load: Callable[[Any, Any], Any] = lambda value, variable: value,
+    inputs: Sequence[AnyArray],
+    apply: Callable[[JaxprEqn, list], Sequence[AnyArray]],
+    load: Callable[[AnyArray, Var | Literal], AnyArray] = lambda value, variable: value,
     enters: Callable[[JaxprEqn], bool] = lambda equation: True,
 ) -> list:
     """Run a jaxpr one operation at a time, and return its results.
@@ -43,7 +44,7 @@ def interpret(
     variables = *jaxpr.constvars, *jaxpr.invars
     values = {variable: load(value, variable) for variable, value in zip(variables, inputs)}
 
-    def read(variable: Any) -> Any:
+    def read(variable: Var | Literal) -> AnyArray:
         return load(variable.val, variable) if isinstance(variable, Literal) else values[variable]
 
     for equation in jaxpr.eqns:
@@ -51,14 +52,16 @@ def interpret(
         operands = [read(variable) for variable in equation.invars]
         if name in CALLS and enters(equation):
             called = with_constants(equation.params[CALLS[name]], operands)
-            results: Sequence[Any] = interpret(*called, apply, load, enters)
+            results: Sequence[AnyArray] = interpret(*called, apply, load, enters)
         else:
             results = apply(equation, operands)
         values.update(zip(equation.outvars, results))
     return [read(variable) for variable in jaxpr.outvars]
 
 
-def with_constants(called: Jaxpr | ClosedJaxpr, operands: Sequence[Any]) -> tuple[Jaxpr, Sequence[Any]]:
+def with_constants(
+    called: Jaxpr | ClosedJaxpr, operands: Sequence[AnyArray]
+) -> tuple[Jaxpr, Sequence[AnyArray]]:
     """The `jaxpr` and the `inputs` with which to `interpret` a jaxpr that an operation calls."""
     if isinstance(called, ClosedJaxpr):
         return called.jaxpr, [*called.consts, *operands]

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 _AXES = "x", "y", "z", "t", "V"
 _WITH_UNIT = re.compile(r"(.*\S)\s+[(\[](.+)[)\]]", re.S)
@@ -11,7 +10,7 @@ _WITH_UNIT = re.compile(r"(.*\S)\s+[(\[](.+)[)\]]", re.S)
 class Labels(Mapping[str, str]):
     """The labels that the user gave, such as {"t": "t (fs)"}. Unlike a dict, this is hashable."""
 
-    def __init__(self, given: Any = None) -> None:
+    def __init__(self, given: Mapping[str, str] | None = None) -> None:
         given = {} if given is None else given
         valid = isinstance(given, Mapping) and all(isinstance(text, str) for text in given.values())
         if not valid or not set(given) <= set(_AXES):

@@ -1,14 +1,15 @@
 """The vector potential, as one `Function` for each component."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
+from .aliases import Coordinate, Lines, Points, Times, Values
 from .coefficients import AveragingRule
 from .functions import Function
 
@@ -20,7 +21,7 @@ class _Component(eqx.Module):
     axis: int = eqx.field(static=True)
     dim: int = eqx.field(static=True)
 
-    def __call__(self, *coordinates: Any) -> Any:
+    def __call__(self, *coordinates: Coordinate) -> Inexact[AnyArray, "*#batch"]:
         values = self.field(*coordinates)
         if not isinstance(values, tuple | list) and np.shape(values) in ((), np.shape(coordinates[0])):
             values = [values]
@@ -59,25 +60,21 @@ class VectorPotential(eqx.Module):
     def is_timed(self) -> bool:
         return any(component.is_timed for component in self.components)
 
-    def __call__(self, *arguments: Any) -> tuple[AnyArray, ...]:
+    def __call__(self, *arguments: Coordinate) -> tuple[Values, ...]:
         return tuple(component(*arguments[: len(component.arguments)]) for component in self.components)
 
-    def through(
-        self, points: Float[AnyArray, "*points d"], times: Float[AnyArray, "*times"]
-    ) -> Float[AnyArray, "... d"]:
+    def through(self, points: Points, times: Times) -> Float[AnyArray, "... d"]:
         """A (…times, …points, d) at every combination of the `times` and the points."""
         parts = [component.through(points, times) for component in self.components]
         return _real(namespace(parts).stack(parts, -1))
 
-    def paired(
-        self, points: Float[AnyArray, "... d"], times: Float[AnyArray, "..."]
-    ) -> Float[AnyArray, "... d"]:
+    def paired(self, points: Points, times: Coordinate) -> Points:
         """A at points that each have their own time. The `times` are broadcast against the points."""
         parts = [component.at(points, *[times] * component.is_timed) for component in self.components]
         xp = namespace(parts)
         return _real(xp.stack(xp.broadcast_arrays(*parts), -1))
 
-    def at(self, points: Float[AnyArray, "... d"]) -> Float[AnyArray, "... d"]:
+    def at(self, points: Points) -> Points:
         """A at some points. If A depends on time, this is its static part."""
         if not self.is_timed:
             return self.through(points, np.zeros(()))
@@ -85,12 +82,14 @@ class VectorPotential(eqx.Module):
         values = self.through(points, self.instants.times)
         return namespace(values, self.instants).tensordot(self.instants.weights, values, 1)
 
-    def on_lattice(self, axis: int, lines: Sequence[AnyArray], times: AnyArray) -> AnyArray:
+    def on_lattice(
+        self, axis: int, lines: Lines, times: Float[AnyArray, " times"]
+    ) -> Float[AnyArray, "#times *#lattice"]:
         """One component of A, as `Function.on_lattice` gives it."""
         return _real(self.components[axis].on_lattice(lines, times))
 
 
-def _real(values: AnyArray) -> AnyArray:
+def _real(values: Values) -> Float[AnyArray, "*batch"]:
     if np.iscomplexobj(values) and (known := concrete(values)) is not None and known.imag.any():
         raise ValueError("vector_potential is complex. Give a real one.")
     return values.real

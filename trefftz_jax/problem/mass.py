@@ -1,8 +1,7 @@
 """The mass, which may vary within a cell and differ from axis to axis."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from functools import cached_property, reduce
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -12,6 +11,16 @@ from .._tracing import AnyArray, Module, concrete, eagerly, held_fixed, is_trace
 from ..mesh import Topology
 from ..mesh.labels import table
 from ..mesh.quadrature import cell_rule, parts_for
+from .aliases import (
+    CellIndices,
+    CellLabels,
+    CellPoints,
+    Coefficient,
+    GivenCoefficient,
+    LatticeCells,
+    Lines,
+    Values,
+)
 from .coefficients import Potential, checked_coefficient, joint_labels
 from .components import entries, mapped
 
@@ -29,20 +38,20 @@ class Anisotropic(Module):
 
     masses: tuple
 
-    def __init__(self, *masses: Any) -> None:
+    def __init__(self, *masses: GivenCoefficient) -> None:
         self.masses = masses
 
 
-def along_axes(function: Callable[[Any], Any], mass: Any) -> Any:
+def along_axes(function: Callable[[Coefficient], Coefficient], mass: Coefficient) -> Coefficient:
     """Apply a function to each scalar mass in a problem's mass: that of each component along each axis."""
 
-    def of_component(own: Any) -> Any:
+    def of_component(own: Coefficient) -> Coefficient:
         return Anisotropic(*map(function, own.masses)) if isinstance(own, Anisotropic) else function(own)
 
     return mapped(of_component, mass)
 
 
-def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
+def checked_mass(given: object, topology: Topology, name: str = "mass") -> Coefficient:
     """Check one component's mass, and return it as a problem holds it.
 
     A dict by region that contains an `Anisotropic` becomes an `Anisotropic` of dicts.
@@ -57,7 +66,7 @@ def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
     if not any(isinstance(item, Anisotropic) for item in items):
         return _checked_along_axis(given, topology, name)
 
-    def along(item: Any, axis: int) -> Any:
+    def along(item: object, axis: int) -> object:
         if isinstance(item, Mapping):
             return {region: along(own, axis) for region, own in item.items()}
         return item.masses[axis] if isinstance(item, Anisotropic) else item
@@ -68,7 +77,7 @@ def checked_mass(given: Any, topology: Topology, name: str = "mass") -> Any:
     )
 
 
-def _checked_along_axis(given: Any, topology: Topology, name: str) -> Any:
+def _checked_along_axis(given: object, topology: Topology, name: str) -> Coefficient:
     checked = checked_coefficient(given, topology, name, positive=True)
     mass = Mass(checked, topology)
     for function in mass.terms[0].functions:
@@ -88,7 +97,7 @@ class Mass:
         terms: The scalar masses of each component in turn: one for each axis, or one if it is isotropic.
     """
 
-    def __init__(self, given: Any, topology: Topology) -> None:
+    def __init__(self, given: Coefficient, topology: Topology) -> None:
         self.given = given
         self.topology = topology
         each = [own.masses if isinstance(own, Anisotropic) else [own] for own in entries(given).values()]
@@ -106,12 +115,12 @@ class Mass:
         return not (self.varies or self.is_anisotropic)
 
     @property
-    def labels(self) -> NDArray:
+    def labels(self) -> CellLabels:
         """An integer for each cell, equal on cells that are certain to have the same mass."""
         return joint_labels([term.labels for term in self.terms])
 
     @property
-    def regions(self) -> NDArray:
+    def regions(self) -> CellLabels:
         """An integer for each cell, equal on cells where the same numbers or functions give the mass."""
         return joint_labels([term.regions for term in self.terms])
 
@@ -137,7 +146,7 @@ class Mass:
         xp = namespace(lows)
         return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
 
-    def on(self, cells: NDArray) -> Float[AnyArray, " m"]:
+    def on(self, cells: CellIndices) -> Float[AnyArray, " m"]:
         """The least mass on each of the `cells`. If the mass `is_plain`, that is its value there."""
         return take(self.ranges[0], cells)
 
@@ -151,7 +160,7 @@ class Mass:
         """The greatest mass anywhere."""
         return self._some_values(1).max()
 
-    def _some_values(self, bound: int) -> AnyArray:
+    def _some_values(self, bound: int) -> Float[AnyArray, " values"]:
         """An array that contains the least mass (`bound` 0) or the greatest (`bound` 1).
 
         If the mass is given by numbers, these serve, and nothing is computed for each cell.
@@ -165,8 +174,8 @@ class Mass:
         """The mass of a scalar problem along one axis."""
         return self.terms[axis if self.is_anisotropic else 0]
 
-    def at(self, points: Float[AnyArray, "m ... d"], cells: NDArray) -> Float[AnyArray, "m ... d"]:
-        """The mass of a scalar problem along each axis, at `points` that lie in the `cells` (m,)."""
+    def at(self, points: CellPoints, cells: CellIndices) -> CellPoints:
+        """The mass of a scalar problem along each axis, at `points` that lie in the `cells`."""
         values = [_positive(term, term.at(points, cells)) for term in self.terms]
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
@@ -188,16 +197,16 @@ class Mass:
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
 
-    def on_lattice(self, axis: int, lines: Sequence[AnyArray], cells: Callable[[], NDArray]) -> AnyArray:
+    def on_lattice(self, axis: int, lines: Lines, cells: LatticeCells) -> Float[AnyArray, "*#lattice"]:
         """The mass along one axis, on the tensor product of the coordinates in `lines`."""
         term = self.along(axis)
         return _positive(term, term.on_lattice(lines, np.zeros(1), cells)[0])
 
-    def inherited(self, parent: NDArray) -> Any:
+    def inherited(self, parent: Int[NDArray, " fine_cells"]) -> Coefficient:
         """`given` for a finer mesh, whose cell i lies in cell `parent[i]` of the present one."""
         return along_axes(lambda own: Potential.of(own, self.topology, None).inherited(parent), self.given)
 
-    def with_placeholder(self, value: float) -> Any:
+    def with_placeholder(self, value: float) -> Coefficient:
         """`given`, with the placeholder `value` in place of each number or function that is traced."""
         return along_axes(
             lambda own: Potential.of(own, self.topology, None).with_placeholder(value), self.given
@@ -207,7 +216,7 @@ class Mass:
         return "; ".join(map(str, self.terms))
 
 
-def _positive(term: Potential, values: AnyArray) -> AnyArray:
+def _positive(term: Potential, values: Values) -> Float[AnyArray, "*batch"]:
     """The real part of a mass's samples. Raises if they are concrete and not all positive and finite."""
     known = concrete(values) if term.varies else None
     if known is not None and (wrong := ~(np.isfinite(known) & (known.real > 0) & (known.imag == 0))).any():

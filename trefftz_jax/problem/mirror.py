@@ -5,14 +5,15 @@ A run backward in time is therefore a forward run of the mirror image.
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import Any
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Inexact
 
 from .._tracing import AnyArray, concrete, eagerly, replaced
 from ..mesh.clock import SAMPLE_FRACTIONS
 from ..mesh.quadrature import cell_rule, parts_for
+from .aliases import Coefficient, Coordinate, Scalar, Values
 from .boundary import Condition, Open, Robin
 from .coefficients import AveragingRule, Potential
 from .components import as_matrix, mapped
@@ -33,7 +34,7 @@ class _Mirrored(eqx.Module):
     is_timed: bool = eqx.field(static=True)
     sign: int = eqx.field(static=True)
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Coordinate) -> Values:
         if self.is_timed:
             arguments = *arguments[:-1], -arguments[-1]
         return self.sign * self.function(*arguments).conjugate()
@@ -53,7 +54,7 @@ def mirrored_function(function: Function, sign: int = 1) -> Function:
     return function
 
 
-def _mirrored_term(given: Any) -> Any:
+def _mirrored_term(given: Coefficient) -> Coefficient:
     if isinstance(given, tuple):
         return mapped(_mirrored_term, given)
     if isinstance(given, Mapping):
@@ -93,7 +94,7 @@ def mirrored(problem: Problem) -> Problem:
     return with_nominal_values(image)
 
 
-def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
+def check_reversible(problem: Problem, t0: Scalar, t1: Scalar) -> None:
     """Raise if probability is lost in the problem, since going back in time would amplify every error."""
     for condition in used_conditions(problem):
         if isinstance(condition, Open) or (isinstance(condition, Robin) and not condition.is_closed):
@@ -105,7 +106,7 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
     parts = parts_for(_SAMPLES, topology.n_cells, topology.dim)
     points = cell_rule(topology.patches(), (1,) * topology.dim, parts).points
 
-    def sampled(term: Potential) -> dict[tuple[int, ...], AnyArray]:
+    def sampled(term: Potential) -> dict[tuple[int, ...], Inexact[AnyArray, "times cells q"]]:
         where = points, np.arange(topology.n_cells), t0 + (t1 - t0) * SAMPLE_FRACTIONS
         with eagerly(), np.errstate(all="ignore"):
             return {index: own.through(*where) for index, own in term.entries.items()}
@@ -123,7 +124,7 @@ def check_reversible(problem: Problem, t0: AnyArray, t1: AnyArray) -> None:
         )
 
 
-def _may_absorb(samples: dict[tuple[int, ...], AnyArray], components: int = 1) -> bool:
+def _may_absorb(samples: dict[tuple[int, ...], Values], components: int = 1) -> bool:
     """Whether a matrix may absorb probability, from the samples of each of its entries.
 
     If any samples are traced, the entries off the diagonal are assumed to be Hermitian, and any complex entry

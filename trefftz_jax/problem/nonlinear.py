@@ -2,7 +2,7 @@
 
 import inspect
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +13,7 @@ from jaxtyping import Float, Inexact
 from .._tracing import AnyArray, Module, namespace, take
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
+from .aliases import Coefficient, Scalar, Values
 from .coefficients import Potential
 from .components import ListReader
 from .functions import Function
@@ -33,12 +34,15 @@ _STENCIL = np.arange(-2, 4)
 # If the first argument of g has one of these names, the user probably meant `Nonlinear(f)`.
 _DENSITY_NAMES = "rho", "ρ", "density"
 
+Density = Float[AnyArray, "*batch"]
+"""ρ = |ψ|² at some points."""
+
 
 class Response(Module):
     """The function f of the nonlinear term g f(ρ) ψ, where ρ = |ψ|². Calling it gives f(ρ)."""
 
     @abstractmethod
-    def __call__(self, density: AnyArray) -> AnyArray: ...
+    def __call__(self, density: Density) -> Values: ...
 
     @property
     @abstractmethod
@@ -46,15 +50,15 @@ class Response(Module):
         """Whether f is certain to be real, so that it neither absorbs nor amplifies."""
 
     @abstractmethod
-    def mean(self, density: AnyArray) -> AnyArray:
+    def mean(self, density: Density) -> Values:
         """The mean of f from 0 to ρ. Times g, this is the term's energy for each unit of probability."""
 
     @abstractmethod
-    def slope(self, density: AnyArray) -> AnyArray:
+    def slope(self, density: Density) -> Values:
         """df/dρ."""
 
     @abstractmethod
-    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+    def angle(self, density: Density, strength: Inexact[AnyArray, "*#batch"]) -> Values:
         """The phase angle ∫ g f dt at each point, if this term acts alone.
 
         `strength` is g times the duration, and `density` is ρ at the start. If g f is complex, ρ changes on
@@ -62,32 +66,32 @@ class Response(Module):
         """
 
     @abstractmethod
-    def tabulated(self, typical: AnyArray) -> "Response":
+    def tabulated(self, typical: Scalar) -> "Response":
         """This f for densities around a `typical` one, without the user's code, so that it can be saved."""
 
 
 class Cubic(Response):
     """f(ρ) = ρ, as in the Gross–Pitaevskii equation and the Kerr effect."""
 
-    def __call__(self, density: AnyArray) -> AnyArray:
+    def __call__(self, density: Density) -> Values:
         return density
 
     @property
     def is_real(self) -> bool:
         return True
 
-    def mean(self, density: AnyArray) -> AnyArray:
+    def mean(self, density: Density) -> Values:
         return density / 2
 
-    def slope(self, density: AnyArray) -> AnyArray:
+    def slope(self, density: Density) -> Values:
         return namespace(density).ones_like(density)
 
-    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+    def angle(self, density: Density, strength: Inexact[AnyArray, "*#batch"]) -> Values:
         angle = strength * density
         # With a complex g the density follows Bernoulli's equation, and this is its integral.
         return angle * _relative_logarithm(-2 * angle.imag) if np.iscomplexobj(angle) else angle
 
-    def tabulated(self, typical: AnyArray) -> "Cubic":
+    def tabulated(self, typical: Scalar) -> "Cubic":
         return self
 
 
@@ -104,12 +108,12 @@ class DensityTable(Module):
     spacing: Float[AnyArray, ""]
     values: Inexact[AnyArray, " rows"]
 
-    def __call__(self, density: AnyArray) -> AnyArray:
+    def __call__(self, density: Density) -> Values:
         xp = namespace(self, density)
         last = len(self.values) - 1
         place = xp.maximum((xp.log(density) - self.lowest) / self.spacing, 0)
         below = xp.clip(xp.nan_to_num(place), -_STENCIL[0], last - _STENCIL[-1]).astype(int)
-        total: AnyArray = 0
+        total: Values = 0
         for node in _STENCIL:
             others = _STENCIL[node != _STENCIL]
             weight = xp.prod(((place - below)[..., None] - others) / (node - others), -1)
@@ -133,7 +137,7 @@ class GivenResponse(Response):
             with np.errstate(all="ignore"):
                 self._is_real = not np.iscomplexobj(f.held.value(np.ones(1)))
 
-    def __call__(self, density: AnyArray) -> AnyArray:
+    def __call__(self, density: Density) -> Values:
         # Adding a tiny density keeps a root or a logarithm, and its derivative, finite where ψ vanishes.
         values = self.f(density + np.finfo(density.dtype).tiny ** 0.5)
         dtype = density.dtype if self._is_real else np.result_type(density.dtype, np.complex64)
@@ -143,26 +147,26 @@ class GivenResponse(Response):
     def is_real(self) -> bool:
         return self._is_real
 
-    def mean(self, density: AnyArray) -> AnyArray:
+    def mean(self, density: Density) -> Values:
         s, weights = gauss(_PANEL_ORDER)
-        total: AnyArray = 0
+        total: Values = 0
         for start, length in zip(_PANELS, np.diff(_PANELS)):
             shares = np.exp(-start - length * s)
             total = total + self(density[..., None] * shares) @ (length * weights * shares)
         return total
 
-    def slope(self, density: AnyArray) -> AnyArray:
+    def slope(self, density: Density) -> Values:
         rise = self(density * np.exp(_LOG_STEP)) - self(density * np.exp(-_LOG_STEP))
         return rise / (2 * _LOG_STEP * (density + np.finfo(density.dtype).tiny ** 0.5))
 
-    def angle(self, density: AnyArray, strength: AnyArray) -> AnyArray:
+    def angle(self, density: Density, strength: Inexact[AnyArray, "*#batch"]) -> Values:
         """This uses the implicit midpoint rule in ln ρ, since the splittings need symmetry in time."""
         angle = strength * self(density)
         for _ in range(_MIDPOINT_ITERATIONS if np.iscomplexobj(angle) else 0):
             angle = strength * self(density * namespace(angle).exp(angle.imag))
         return angle
 
-    def tabulated(self, typical: AnyArray) -> "GivenResponse":
+    def tabulated(self, typical: Scalar) -> "GivenResponse":
         if isinstance(self.f, DensityTable):
             return self
         low, high = np.log(_TABLE_RANGE)
@@ -182,7 +186,7 @@ class Nonlinear(Module):
 
     density_response: GivenResponse
 
-    def __init__(self, f: Callable[[Any], Any]) -> None:
+    def __init__(self, f: Callable[[Density], Values]) -> None:
         if not callable(f):
             raise TypeError(
                 f"Nonlinear takes a function of the density, such as lambda ρ: ρ / (1 + ρ), not {f!r:.40}. "
@@ -193,7 +197,7 @@ class Nonlinear(Module):
         )
 
 
-def checked_nonlinearity(given: Any, topology: Topology, name: str = "nonlinearity") -> Any:
+def checked_nonlinearity(given: object, topology: Topology, name: str = "nonlinearity") -> Coefficient:
     """Check a user's g or `Nonlinear`, and return it as a problem holds it."""
     if isinstance(given, Nonlinear):
         return given
@@ -207,13 +211,13 @@ def checked_nonlinearity(given: Any, topology: Topology, name: str = "nonlineari
     return Potential.checked(given, topology, name)
 
 
-def checked_for_components(given: Any, topology: Topology, lists: ListReader) -> Any:
+def checked_for_components(given: object, topology: Topology, lists: ListReader) -> Coefficient:
     """Check the nonlinearity of a problem with components, and return the matrix gⱼₗ or a `Nonlinear`.
 
     A single g fills every entry of the matrix, so that it multiplies the total density.
     """
 
-    def check(entry: Any, name: str) -> Any:
+    def check(entry: object, name: str) -> Coefficient:
         if isinstance(entry, Nonlinear):
             raise TypeError(f"{name} is a Nonlinear(f), which takes the whole density and stands in no list.")
         return checked_nonlinearity(entry, topology, name)
@@ -224,7 +228,10 @@ def checked_for_components(given: Any, topology: Topology, lists: ListReader) ->
     return g if isinstance(g, Nonlinear) else ((g,) * lists.components,) * lists.components
 
 
-def weighted_densities(g: dict[tuple[int, ...], AnyArray], densities: Any) -> list[AnyArray]:
+def weighted_densities(
+    g: dict[tuple[int, ...], Inexact[AnyArray, "*#batch"]],
+    densities: Sequence[Density] | Float[AnyArray, "components *batch"],
+) -> list[Values]:
     """Σₗ gⱼₗ|ψₗ|² for each component j. That component's nonlinear term is f of this sum, times ψⱼ."""
     return [
         sum((g[j, k] * own for k, own in enumerate(densities) if (j, k) in g), 0 * densities[j])
@@ -238,7 +245,7 @@ def _first_argument(f: Any) -> str | None:
     return None
 
 
-def _relative_logarithm(x: AnyArray) -> AnyArray:
+def _relative_logarithm(x: Float[AnyArray, "*batch"]) -> Float[AnyArray, "*batch"]:
     """ln(1 + x)/x, also near 0."""
     xp = namespace(x)
     small = abs(x) < 1e-8

@@ -1,7 +1,6 @@
 """The paraxial wave equation as a Schrödinger problem."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import equinox as eqx
 import numpy as np
@@ -11,10 +10,11 @@ from .._tracing import AnyArray
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import cell_labels
+from .aliases import Coefficient, Coordinate, GivenCoefficient, Scalar, Values
 from .boundary import Condition, Dirichlet
 from .functions import Function
 from .labels import Labels
-from .problem import Problem
+from .problem import GivenInitial, Problem
 
 
 class _Contrast(eqx.Module):
@@ -27,20 +27,20 @@ class _Contrast(eqx.Module):
     reference: Float[AnyArray, ""]
     index: Function | None = None
 
-    def of(self, n: AnyArray) -> AnyArray:
+    def of(self, n: Values) -> Values:
         return self.k * (self.reference**2 - n**2) / (2 * self.reference)
 
-    def __call__(self, *x: Any) -> Any:
+    def __call__(self, *x: Coordinate) -> Values:
         assert self.index is not None
         return self.of(self.index(*x))
 
 
 def paraxial(
     mesh: Mesh,
-    initial: Any,
-    wavelength: Any,
-    index: Any,
-    reference_index: Any,
+    initial: GivenInitial,
+    wavelength: float | Scalar,
+    index: GivenCoefficient,
+    reference_index: float | Scalar,
     boundary: Condition | Mapping[str, Condition] = Dirichlet(),  # noqa: B008 (immutable)
     *,
     labels: Mapping[str, str] | None = None,
@@ -64,7 +64,7 @@ def paraxial(
     reference = number(reference_index, "reference_index", positive=True)
     contrast = _Contrast(k, reference)
 
-    def converted(n: Any, name: str) -> Any:
+    def converted(n: object, name: str) -> Coefficient:
         if not callable(n):
             return contrast.of(number(n, name))
         function = Function.perhaps_of_time(n, mesh.dim, name)

@@ -1,11 +1,12 @@
 """`Problem`: the equation, its domain and its data, and the views of them that the solvers use."""
 
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
-from numpy.typing import NDArray
+from jaxtyping import Complex, Float, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, Module, NominalValues, held_fixed, is_traced, namespace, replaced
 from .._tracing.arguments import number
@@ -13,6 +14,7 @@ from ..mesh import Mesh
 from ..mesh.labels import assign
 from ..mesh.locate import locate
 from . import inheritance
+from .aliases import Coefficient, GivenCoefficient, GivenField, Points, Scalar, Values
 from .arguments import checked_bloch, checked_conditions, checked_earlier, checked_initial, checked_terms
 from .boundary import Condition, Dirichlet
 from .coefficients import AveragingRule, Potential
@@ -21,7 +23,7 @@ from .feed import Feed, SteadyState
 from .inheritance import Continuable
 from .labels import Labels
 from .magnetic import VectorPotential
-from .mass import Mass
+from .mass import Anisotropic, Mass
 from .nonlinear import Cubic, Nonlinear, Response
 
 STEEPEST = 1e11
@@ -34,12 +36,18 @@ A higher wall is as good as infinite, so potentials are cut off there.
 class _Default:
     """The default of an argument, wrapped so that leaving it out can be told from passing the same value."""
 
-    def __init__(self, value: Any) -> None:
+    def __init__(self, value: object) -> None:
         self.value = value
 
     def __repr__(self) -> str:
         return "Dirichlet()" if isinstance(self.value, Dirichlet) else repr(self.value)
 
+
+_Entry = TypeVar("_Entry")
+_Term: TypeAlias = _Entry | Sequence[_Entry] | Sequence[Sequence[_Entry]] | _Default
+"""An argument that is one entry for all components, a list of entries, or a list of rows."""
+GivenInitial = GivenField | Continuable | SteadyState | Sequence[GivenField | Continuable]
+"""The argument `initial`."""
 
 _WALLS = _Default(Dirichlet())
 _HALF = _Default(0.5)
@@ -101,12 +109,12 @@ class Problem(Module):
 
     mesh: Mesh
     initial: Any
-    potential: Any
+    potential: Coefficient
     boundary: dict[str, Condition]
-    mass: Any
+    mass: Coefficient
     hbar: Float[AnyArray, ""]
-    source: Any
-    nonlinearity: Any
+    source: Coefficient
+    nonlinearity: Coefficient
     vector_potential: VectorPotential | None
     charge: Float[AnyArray, ""]
     bloch: Float[AnyArray, " d"] | None
@@ -126,20 +134,20 @@ class Problem(Module):
     def __init__(
         self,
         mesh: Mesh,
-        initial: Any,
-        potential: Any = _ZERO,
-        boundary: Any = _WALLS,
+        initial: GivenInitial,
+        potential: _Term[GivenCoefficient] = _ZERO,
+        boundary: _Term[Condition | Mapping[str, Condition]] = _WALLS,
         *,
-        mass: Any = _HALF,
-        hbar: Any = _ONE,
-        source: Any = _NONE,
-        nonlinearity: Any = _ZERO,
-        vector_potential: Any = _NONE,
-        charge: Any = _ONE,
-        bloch: Any = _NONE,
-        labels: Any = _NONE,
-        components: Any = _NONE,
-        spin_orbit: Any = _NONE,
+        mass: _Term[GivenCoefficient | Anisotropic | Mapping[str, GivenField | Anisotropic]] = _HALF,
+        hbar: float | Scalar | _Default = _ONE,
+        source: _Term[GivenField | None] = _NONE,
+        nonlinearity: _Term[GivenCoefficient | Nonlinear | None] = _ZERO,
+        vector_potential: Callable | GivenField | Sequence[GivenField] | None | _Default = _NONE,
+        charge: float | Scalar | _Default = _ONE,
+        bloch: ArrayLike | None | _Default = _NONE,
+        labels: Mapping[str, str] | None | _Default = _NONE,
+        components: int | Sequence[str] | None | _Default = _NONE,
+        spin_orbit: ArrayLike | Sequence[ArrayLike | None] | None | _Default = _NONE,
     ) -> None:
         if not isinstance(mesh, Mesh):
             raise TypeError(f"mesh must be a Mesh, not {type(mesh).__name__}. Try Mesh.grid(nodes).")
@@ -147,14 +155,17 @@ class Problem(Module):
         if components is _NONE:
             components = getattr(initial, "components", None)
         self.components = checked_names(_value(components))
-        continues = isinstance(initial, Continuable) and _have_same_count(initial.components, self.components)
-        if continues:
-            mass = inheritance.mass_on(mesh, initial.problem) if mass is _HALF else mass
-            hbar = initial.problem.hbar if hbar is _ONE else hbar
-            charge = initial.problem.charge if charge is _ONE else charge
-            labels = initial.problem.labels if labels is _NONE else labels
+        earlier = None
+        if isinstance(initial, Continuable) and _have_same_count(initial.components, self.components):
+            earlier = initial
+            mass = inheritance.mass_on(mesh, earlier.problem) if mass is _HALF else mass
+            hbar = earlier.problem.hbar if hbar is _ONE else hbar
+            charge = earlier.problem.charge if charge is _ONE else charge
+            labels = earlier.problem.labels if labels is _NONE else labels
         lists = None if self.components is None else ListReader(len(self.components), mesh.n_cells)
-        self.initial = checked_earlier(initial, mesh) if continues else checked_initial(initial, mesh, lists)
+        self.initial = (
+            checked_initial(initial, mesh, lists) if earlier is None else checked_earlier(earlier, mesh)
+        )
         self.potential, self.mass, self.source, self.nonlinearity = checked_terms(
             mesh, lists, *map(_value, (potential, mass, source, nonlinearity))
         )
@@ -166,18 +177,18 @@ class Problem(Module):
         self.bloch = checked_bloch(_value(bloch), mesh)
         self.labels = Labels(_value(labels))
         self.averaging_rule = None
-        self.feed = initial.problem.feed if continues else None
-        if isinstance(initial, SteadyState) and _have_same_count(initial.components, self.components):  # type: ignore[attr-defined]
+        self.feed = None if earlier is None else earlier.problem.feed
+        if isinstance(initial, SteadyState) and _have_same_count(initial.components, self.components):
             self.feed = Feed(initial, np.zeros(()))
         self.follows_breaks = False
         self.is_scalar_part = False
         self.face_labels()
         self._nominal = _nominal_values(self)
-        if continues:
+        if earlier is not None:
             terms = dict(potential=potential, boundary=boundary, source=source, nonlinearity=nonlinearity)
             terms |= dict(vector_potential=vector_potential, bloch=bloch, spin_orbit=spin_orbit)
             dropped = [name for name, given in terms.items() if isinstance(given, _Default)]
-            inheritance.warn_of_dropped(mesh, initial.problem, dropped)
+            inheritance.warn_of_dropped(mesh, earlier.problem, dropped)
 
     def replace(self, **changes: Any) -> "Problem":
         """A copy of the problem with some arguments changed.
@@ -252,13 +263,13 @@ class Problem(Module):
         """V, behind one interface for all the forms in which it can be given."""
         return Potential.of(self.potential, self.mesh.topology, self.averaging_rule)
 
-    def potential_at(self, points: Float[AnyArray, "... d"]) -> Inexact[AnyArray, "..."]:
-        """V at concrete points (…, d), after `capped`. If V depends on time, this is its static part."""
+    def potential_at(self, points: Points) -> Values:
+        """V at concrete points, after `capped`. If V depends on time, this is its static part."""
         flat = points.reshape(-1, self.mesh.dim)
         cells = np.zeros(0, int) if callable(self.potential) else np.maximum(locate(self.mesh, flat), 0)
         return self.capped(self.potential_term.at(flat, cells)).reshape(points.shape[:-1])
 
-    def capped(self, potential: AnyArray) -> AnyArray:
+    def capped(self, potential: Values) -> Values:
         """Cut off values of V at the height where it already acts as a hard wall.
 
         A core such as r⁻¹² spans so many orders of magnitude in one cell that round-off would swamp
@@ -346,8 +357,8 @@ class Problem(Module):
         """The initial `Function`, or a tuple with one for each component; None if a solution is continued."""
         return None if isinstance(self.initial, Continuable) else self.initial
 
-    def initial_at(self, points: Float[AnyArray, "... d"]) -> Inexact[AnyArray, "..."]:
-        """The initial state of a scalar problem at points (…, d) of the domain."""
+    def initial_at(self, points: Points) -> Values:
+        """The initial state of a scalar problem at points of the domain."""
         return (
             self.initial.at(points)
             if self.initial_function is not None
@@ -366,7 +377,7 @@ class Problem(Module):
         """A copy whose mesh has its nodes where they were built, before any `with_points`."""
         return replaced(self, mesh=Mesh.from_topology(self.mesh.topology, self.mesh.topology.points))
 
-    def face_labels(self) -> NDArray:
+    def face_labels(self) -> Int[NDArray, " faces"]:
         """For each face, the index of its condition in `sorted(self.boundary)`; -1 for interior faces."""
         topology = self.mesh.topology
         outer = topology.face_cells[:, 1] < 0
@@ -379,7 +390,7 @@ class Problem(Module):
         labels = assign(sorted(self.boundary), topology.boundary, len(outer), "boundary", "faces")
         return np.where(outer, labels, -1)
 
-    def on_subdivision(self, mesh: Mesh, parent: NDArray) -> "Problem":
+    def on_subdivision(self, mesh: Mesh, parent: Int[NDArray, " fine_cells"]) -> "Problem":
         """The same problem on a finer `mesh`, whose cell i lies in cell `parent[i]` of the present one."""
         new = replaced(
             self,
@@ -431,7 +442,7 @@ def _nominal_values(problem: Problem) -> tuple[NominalValues, ...]:
     return tuple(NominalValues(getattr(problem, name)) for name in _SIZED_FROM)
 
 
-def _value(argument: Any) -> Any:
+def _value(argument: object) -> Any:
     return argument.value if isinstance(argument, _Default) else argument
 
 

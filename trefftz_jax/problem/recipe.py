@@ -12,9 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jaxtyping import Array, Float, Shaped
 
-from .._tracing import Held, is_traced, padded
+from .._tracing import AnyArray, Held, is_traced, padded
 from . import elementwise
+from .aliases import Coordinate
 from .jaxprs import POINTS
 
 
@@ -66,11 +68,11 @@ class Recipe:
         given += [((POINTS,), jax.dtypes.canonicalize_dtype(float))] * arity
         return given == [(variable.aval.shape, variable.aval.dtype) for variable in self.jaxpr.invars]
 
-    def __call__(self, parameters: list, captured: list, x: Sequence[Any]) -> jax.Array:
+    def __call__(self, parameters: list, captured: list, x: Sequence[Coordinate]) -> Shaped[Array, "*batch"]:
         """The values at coordinates x, given the function's own leaves and the values that it closes over."""
         constants = self.constants(captured)
 
-        def at(*points: jax.Array) -> jax.Array:
+        def at(*points: Float[Array, " points"]) -> Shaped[Array, " points"]:
             return jnp.broadcast_to(
                 jax.core.eval_jaxpr(self.jaxpr, constants, *parameters, *points)[0], POINTS
             )
@@ -88,7 +90,7 @@ class Recipe:
         unused = iter(captured)
         return [next(unused) if constant is None else constant for constant in self._constants]
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Drop the jaxpr, which cannot be pickled. The function itself then serves in its place."""
         return self.__dict__ | {"jaxpr": None, "_constants": []}
 
@@ -102,12 +104,12 @@ class Recipe:
         return isinstance(other, Recipe) and other._digest == self._digest
 
 
-def _frozen_copy(constant: Any) -> Any:
+def _frozen_copy(constant: AnyArray) -> AnyArray:
     """Copy a NumPy array, since its owner may change it in place. JAX arrays are immutable."""
     return constant if isinstance(constant, jax.Array) else np.array(constant)
 
 
-def _constants_in(item: Any) -> Iterator[Any]:
+def _constants_in(item: object) -> Iterator[AnyArray]:
     """All constants of a jaxpr and of those that it calls. Its printed text does not show their values."""
     if isinstance(item, ClosedJaxpr):
         yield from item.consts
@@ -129,5 +131,5 @@ class RecipeFunction(eqx.Module):
     parameters: list
     recipe: Recipe = eqx.field(static=True)
 
-    def __call__(self, *x: Any) -> jax.Array:
+    def __call__(self, *x: Coordinate) -> Shaped[Array, "*batch"]:
         return self.recipe(self.parameters, [], x)

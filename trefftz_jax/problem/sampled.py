@@ -1,17 +1,16 @@
 """`Sampled`, which turns values on a grid into a function of the coordinates."""
 
 import os
-from collections.abc import Sequence
-from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, Module, concrete
 from .._tracing.arguments import numbers
+from .aliases import Lines
 from .interpolation import InterpolationScheme, interpolate, on_lattice
 
 
@@ -28,14 +27,20 @@ class Sampled(Module):
     polynomial reaches across.
     """
 
-    values: Array
-    axes: tuple[Array, ...]
+    values: Inexact[Array, "*nodes"]
+    axes: tuple[Float[Array, " _"], ...]
     degree: int = eqx.field(static=True)
     is_limited: bool = eqx.field(static=True, repr=False)
     _may_jump: bool = eqx.field(static=True, repr=False)
 
     def __init__(
-        self, values: Any, xs: Any, ys: Any = None, zs: Any = None, *, degree: int | None = None
+        self,
+        values: ArrayLike,
+        xs: ArrayLike,
+        ys: ArrayLike | None = None,
+        zs: ArrayLike | None = None,
+        *,
+        degree: int | None = None,
     ) -> None:
         given = [(name, a) for name, a in (("xs", xs), ("ys", ys), ("zs", zs)) if a is not None]
         self.axes = tuple(numbers(a, name, real=True) for name, a in given)
@@ -61,7 +66,7 @@ class Sampled(Module):
         path: str | os.PathLike,
         columns: tuple[int | str, int | str] | None = None,
         *,
-        scale: tuple[Any, Any] = (1.0, 1.0),
+        scale: tuple[ArrayLike, ArrayLike] = (1.0, 1.0),
         degree: int | None = None,
         lines: tuple[int, int | None] | None = None,
         separator: str | None = None,
@@ -89,21 +94,21 @@ class Sampled(Module):
 
         return cls(*read_profile(path, columns, scale, lines, separator, decimal), degree=degree)
 
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "*batch"]:
         """The values at x, y, …, which are broadcast together."""
         if len(coordinates) != len(self.axes):
             raise TypeError(f"this Sampled has {len(self.axes)} axes, not {len(coordinates)}")
         return self._interpolate(*map(jnp.asarray, coordinates))
 
-    def joints(self, axis: int) -> NDArray:
+    def joints(self, axis: int) -> Float[NDArray, " joints"]:
         """The coordinates along an `axis` at which one interpolating polynomial ends and the next begins."""
         nodes = np.asarray(self.axes[axis]) if axis < len(self.axes) else np.zeros(0)
         return nodes if self.degree else (nodes[1:] + nodes[:-1]) / 2
 
-    def _interpolate(self, *coordinates: Array) -> Array:
+    def _interpolate(self, *coordinates: Float[Array, "*#batch"]) -> Inexact[Array, "*batch"]:
         return interpolate(self.values, self.axes, coordinates, self._scheme)
 
-    def on_lattice(self, lines: Sequence[Float[AnyArray, " _"]]) -> Inexact[AnyArray, "..."]:
+    def on_lattice(self, lines: Lines) -> Inexact[AnyArray, "*lattice"]:
         """The values on the tensor product of the `lines`, which are the coordinates along each axis."""
         return on_lattice(self.values, self.axes, lines, self._scheme)
 
@@ -112,7 +117,7 @@ class Sampled(Module):
         return InterpolationScheme(self.degree, self.is_limited, self._may_jump)
 
 
-def _check_nodes(axis: AnyArray, name: str) -> None:
+def _check_nodes(axis: Float[AnyArray, "..."], name: str) -> None:
     known = concrete(axis)
     valid = axis.ndim == 1 and axis.size >= 2
     if valid and known is not None:

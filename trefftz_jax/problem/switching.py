@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, in_blocks, is_continuous, is_traced, untransformed
@@ -51,7 +51,7 @@ class _Switch(NamedTuple):
     """The switching functions that one operation gives, as an array of their values."""
 
     kind: BreakKind
-    values: jax.Array
+    values: Float[Array, "..."]
 
 
 class SwitchingFunctions:
@@ -62,8 +62,8 @@ class SwitchingFunctions:
     Attributes:
         arity: The number of coordinates, time included.
         kinds: The `BreakKind` of each function.
-        uses: Which inputs each function depends on, (functions, inputs).
-        varies: Which coordinates each function depends on, (functions, arity).
+        uses: Which inputs each function depends on.
+        varies: Which coordinates each function depends on.
     """
 
     def __init__(self, recipe: Recipe, arity: int) -> None:
@@ -86,8 +86,8 @@ class SwitchingFunctions:
         sizes = [_one_point(np.empty(self._traced.out_avals[1 + j].shape)).size for j in self._outputs]
         members = np.repeat(self._outputs, sizes).astype(int)
         self.kinds = np.array(kinds, int)[members]
-        self.uses: AnyArray = uses[members, :-arity]
-        self.varies: AnyArray = uses[members, -arity:]
+        self.uses: Bool[AnyArray, "functions inputs"] = uses[members, :-arity]
+        self.varies: Bool[AnyArray, "functions arity"] = uses[members, -arity:]
         self._is_elementwise = elementwise.is_elementwise(self._traced.jaxpr, arity)
         self._in_jax = jax.jit(jax.vmap(self._at_one, (None, 0)))
 
@@ -116,7 +116,9 @@ class SwitchingFunctions:
             values, switching = np.zeros((2, 0))
         return values.reshape(points.shape[:-1]), switching.reshape(*points.shape[:-1], len(self))
 
-    def _at_one(self, inputs: Sequence[AnyArray], point: jax.Array) -> tuple[jax.Array, jax.Array]:
+    def _at_one(
+        self, inputs: Sequence[AnyArray], point: Float[Array, " arity"]
+    ) -> tuple[Shaped[Array, ""], Float[Array, " functions"]]:
         coordinates = [jnp.broadcast_to(x, POINTS) for x in point]
         value, *found = jax.core.eval_jaxpr(self._traced.jaxpr, self._traced.consts, *inputs, *coordinates)
         switching = [_one_point(found[j]).astype(point.dtype) for j in self._outputs]
@@ -130,7 +132,7 @@ def _shape_of(variable: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(variable.aval.shape, variable.aval.dtype, weak_type=variable.aval.weak_type)
 
 
-def _one_point(values: AnyArray) -> AnyArray:
+def _one_point(values: Float[AnyArray, "..."]) -> Float[AnyArray, " functions"]:
     """The flattened values at the first of the `POINTS` identical points of a trace.
 
     All values are kept if it is not clear which axis runs over the points.
@@ -140,10 +142,10 @@ def _one_point(values: AnyArray) -> AnyArray:
     return values.ravel()
 
 
-def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Switch]) -> list[jax.Array]:
+def _walk(jaxpr: Jaxpr, inputs: Sequence[AnyArray], found: list[_Switch]) -> list[jax.Array]:
     """Run a jaxpr in JAX, and append its switching functions, and those of all that it calls, to `found`."""
 
-    def apply(equation: JaxprEqn, operands: list[Any]) -> list[jax.Array]:
+    def apply(equation: JaxprEqn, operands: list[AnyArray]) -> list[jax.Array]:
         if not is_continuous(equation):
             if equation.primitive.name == "scan":
                 return _walk_scan(equation.params, operands, found)
@@ -154,7 +156,7 @@ def _walk(jaxpr: Jaxpr, inputs: Sequence[Any], found: list[_Switch]) -> list[jax
     return interpret(jaxpr, inputs, apply, enters=lambda equation: not is_continuous(equation))
 
 
-def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Switch]) -> list[jax.Array]:
+def _walk_scan(parameters: dict[str, Any], operands: list[AnyArray], found: list[_Switch]) -> list[jax.Array]:
     """Run a `scan`, and collect the switching functions of each of its iterations."""
     if "ft_in" in parameters:
         # Later versions of JAX give a tree of the operands in the place of their counts.
@@ -177,7 +179,7 @@ def _walk_scan(parameters: dict[str, Any], operands: list[Any], found: list[_Swi
     return [*carry, *rows]
 
 
-def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Switch]:
+def _of_operation(equation: JaxprEqn, operands: list[AnyArray]) -> list[_Switch]:
     """The switching functions of one operation."""
     name, parameters = equation.primitive.name, equation.params
     found: list[_Switch] = []
@@ -229,8 +231,8 @@ def _of_operation(equation: JaxprEqn, operands: list[Any]) -> list[_Switch]:
     return []
 
 
-def _dependence(jaxpr: Jaxpr) -> NDArray:
-    """Which arguments each result depends on, (results, arguments)."""
+def _dependence(jaxpr: Jaxpr) -> Bool[NDArray, "results arguments"]:
+    """Which arguments each result depends on."""
     none = np.zeros(len(jaxpr.invars), bool)
     uses = interpret(
         jaxpr,

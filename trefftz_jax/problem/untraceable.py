@@ -11,19 +11,22 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import lru_cache
 from types import FunctionType, ModuleType
-from typing import Any
+from typing import NoReturn
 
 import cloudpickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex, Inexact, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, is_traced, replaced
 from .._tracing.holding import ByIdentity
 
 
-def in_numpy(f: Callable, arguments: Sequence[AnyArray], label: str) -> NDArray:
+def in_numpy(
+    f: Callable, arguments: Sequence[Inexact[AnyArray, "*batch"]], label: str
+) -> Shaped[NDArray, "*batch"]:
     """Call `f` on concrete arguments of one shape, and return values of that shape."""
     flat = [np.asarray(a).ravel() for a in arguments]
     try:
@@ -37,22 +40,24 @@ def in_numpy(f: Callable, arguments: Sequence[AnyArray], label: str) -> NDArray:
     return np.broadcast_to(_checked(values, label), arguments[0].size).reshape(arguments[0].shape)
 
 
-def by_callback(held: Held, arguments: list[jax.Array], label: str) -> jax.Array:
+def by_callback(
+    held: Held, arguments: list[Inexact[Array, " points"]], label: str
+) -> Complex[Array, " points"]:
     """Call the function from traced code. The values are complex, as their type is not known in advance."""
     result = jax.ShapeDtypeStruct(arguments[0].shape, jnp.result_type(complex))
 
-    def call_back(held: Held, *x: jax.Array) -> NDArray:
+    def call_back(held: Held, *x: Inexact[Array, "*batch"]) -> Complex[NDArray, "*batch"]:
         return in_numpy(jax.tree.map(np.asarray, held).value, x, label).astype(result.dtype)
 
     # Parameters are not broadcast with the points, so a batch of them is called member by member.
     method = "sequential" if jax.tree.leaves(held) else "broadcast_all"
 
     @jax.custom_jvp
-    def evaluated(held: Held, *x: jax.Array) -> jax.Array:
+    def evaluated(held: Held, *x: Inexact[Array, " points"]) -> Complex[Array, " points"]:
         return jax.pure_callback(call_back, result, held, *x, vmap_method=method)
 
     @evaluated.defjvp
-    def refuse(*_: Any) -> Any:
+    def refuse(*_: object) -> NoReturn:
         raise TypeError(
             f"{label} is written with NumPy, so it has no derivative, neither with respect to its "
             "parameters nor at points that move. Write it with jax.numpy."
@@ -61,7 +66,7 @@ def by_callback(held: Held, arguments: list[jax.Array], label: str) -> jax.Array
     return evaluated(held, *arguments)
 
 
-def _checked(values: Any, label: str) -> NDArray:
+def _checked(values: object, label: str) -> NDArray:
     if (array := np.asarray(values)).dtype.kind not in "biufc":
         raise TypeError(f"{label} returned {values!r:.40}, and not numbers. Does it lack a `return`?")
     return array
@@ -115,7 +120,7 @@ class _Pickler(cloudpickle.Pickler):
         super().__init__(file)
         self.shared: list[ByIdentity] = []
 
-    def persistent_id(self, item: Any) -> int | None:
+    def persistent_id(self, item: object) -> int | None:
         is_ours = type(item).__module__.startswith("trefftz_jax.") and not isinstance(item, ByIdentity)
         if not (is_ours or isinstance(item, type | ModuleType | jax.Array)):
             return None
@@ -124,9 +129,9 @@ class _Pickler(cloudpickle.Pickler):
 
 
 @lru_cache(maxsize=4)
-def _loaded(pickled: bytes, shared: tuple[ByIdentity, ...]) -> Any:
+def _loaded(pickled: bytes, shared: tuple[ByIdentity, ...]) -> tuple:
     class Unpickler(pickle.Unpickler):
-        def persistent_load(self, number: int) -> Any:
+        def persistent_load(self, number: int) -> object:
             return shared[number].value
 
     return Unpickler(io.BytesIO(pickled)).load()
