@@ -85,8 +85,8 @@ def grouped(
 
 
 def listed(
-    items: Shaped[AnyArray, "items ..."], table: Int[AnyArray, "rows width"]
-) -> Shaped[AnyArray, "rows width ..."]:
-    """Look up the `items` that a table from `grouped` lists. Its padding of -1 gives zeros."""
+    items: Shaped[AnyArray, "items ..."], table: Int[AnyArray, "*rows width"]
+) -> Shaped[AnyArray, "..."]:
+    """Look up the `items` that a table from `grouped` lists, as (…rows, width, …). Its -1 gives zeros."""
     present = table >= 0
     return jnp.where(present.reshape(*table.shape, *[1] * (items.ndim - 1)), take(items, table * present), 0)

@@ -19,6 +19,7 @@ Times = Float[AnyArray, "*times"]
 CellPoints = Float[AnyArray, "m *points d"]
 """Points in m cells, whose `CellIndices` come with them."""
 CellIndices = Int[NDArray, " m"]
+"""Some cells of the mesh. A term that is a single function ignores them, so they may then be empty."""
 CellLabels = Int[NDArray, " cells"]
 """An integer for each cell of the mesh."""
 

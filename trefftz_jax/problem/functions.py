@@ -241,7 +241,7 @@ class Function(Module):
             values = self._concrete([np.broadcast_to(a, shape).astype(float).ravel() for a in arguments])
         return values.reshape(shape) * 1.0
 
-    def at(self, points: Points, *time: Coordinate) -> Values:
+    def at(self, points: Float[AnyArray, "*#batch d"], *time: Coordinate) -> Values:
         """The values at points whose last axis holds the coordinates."""
         return self(*(points[..., axis] for axis in range(points.shape[-1])), *time)
 

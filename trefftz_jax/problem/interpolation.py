@@ -26,7 +26,7 @@ _PEAK_CURVATURE = 3
 # A table with at most this many rows has all its polynomials computed at once, and cached.
 _CACHED_ROWS = 2**14
 
-_Table = Inexact[AnyArray, "*nodes"]
+_Table = Inexact[AnyArray, "*table"]
 """A table's values, with an axis for each coordinate."""
 _Nodes = Float[AnyArray, " nodes"]
 """A table's nodes along one axis."""
@@ -132,14 +132,14 @@ class _Polynomial(NamedTuple):
 
 
 def interpolate(
-    values: _Table, axes: Sequence[_Nodes], x: Sequence[Coordinate], scheme: InterpolationScheme
+    values: _Table, axes: Lines, x: Sequence[Coordinate], scheme: InterpolationScheme
 ) -> Inexact[Array, "*batch"]:
     """The table at the points with the coordinates `x`, which are broadcast together."""
     return interpolate_p.bind(values, *axes, *jnp.broadcast_arrays(*x), scheme=scheme)
 
 
 def on_lattice(
-    values: _Table, axes: Sequence[_Nodes], lines: Lines, scheme: InterpolationScheme
+    values: _Table, axes: Lines, lines: Lines, scheme: InterpolationScheme
 ) -> Inexact[AnyArray, "*lattice"]:
     """The table on the tensor product of the coordinates in `lines`.
 
@@ -191,7 +191,7 @@ def from_nearest_jump(
     return (1 - 2 * (nearest % 2)) * (x - jumps[nearest])
 
 
-def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Sequence[_Nodes], Sequence[Coordinate]]:
+def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Lines, Sequence[Coordinate]]:
     """Split the primitive's operands, which are the values, the nodes of each axis, and each coordinate."""
     return operands[1 : 1 + len(operands) // 2], operands[1 + len(operands) // 2 :]
 

@@ -68,7 +68,7 @@ class VectorPotential(eqx.Module):
         parts = [component.through(points, times) for component in self.components]
         return _real(namespace(parts).stack(parts, -1))
 
-    def paired(self, points: Points, times: Coordinate) -> Points:
+    def paired(self, points: Float[AnyArray, "*#batch d"], times: Coordinate) -> Points:
         """A at points that each have their own time. The `times` are broadcast against the points."""
         parts = [component.at(points, *[times] * component.is_timed) for component in self.components]
         xp = namespace(parts)

@@ -27,7 +27,7 @@ class Sampled(Module):
     polynomial reaches across.
     """
 
-    values: Inexact[Array, "*nodes"]
+    values: Inexact[Array, "*table"]
     axes: tuple[Float[Array, " _"], ...]
     degree: int = eqx.field(static=True)
     is_limited: bool = eqx.field(static=True, repr=False)
