@@ -6,15 +6,13 @@ boundary, and waves would be reflected inside the domain with no error.
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from ..exceptions import MeshWarning, warn
 from . import elements, geometry
 from .build import build
-from .compare import TOUCHING, place, round_off
-from .curves import STRAIGHT
+from .compare import TOUCHING, components, place, round_off
+from .curves import STRAIGHT, edges_of
 from .locate import find_cells
 from .quadrature import face_rule
 from .search import BoxTree
@@ -72,7 +70,7 @@ def first_coincident_nodes(points: NDArray, cells: NDArray) -> NDArray:
         a, b = BoxTree.around(places[close], places[close]).meeting(
             places[close] - around, places[close] + around
         )
-        site = _components(len(places), close[a], close[b])
+        site = components(len(places), close[a], close[b])
     else:
         site = np.arange(len(places))
     lowest = np.full(len(places), len(points))
@@ -82,17 +80,11 @@ def first_coincident_nodes(points: NDArray, cells: NDArray) -> NDArray:
     return twin
 
 
-def _components(count: int, a: NDArray, b: NDArray) -> NDArray:
-    """The connected component (count,) of each vertex of the graph with edges from `a` to `b`."""
-    graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
-    return connected_components(graph, directed=False)[1]
-
-
 def _without_repeats(points: NDArray, cells: NDArray) -> NDArray:
     """Drop corners that a polygon lists twice in a row, as closed rings and collapsed quadrilaterals do."""
     if points.shape[1] == 2:
-        closed = np.where(cells < 0, cells[:, :1], cells)
-        keep = (cells >= 0) & (closed != np.roll(closed, -1, axis=1))
+        edges = edges_of(cells)
+        keep = (cells >= 0) & (edges[..., 0] != edges[..., 1])
         keep[:, 0] |= ~keep.any(axis=1)
         order = np.argsort(~keep, axis=1, kind="stable")[:, : keep.sum(axis=1).max()]
         cells = np.take_along_axis(np.where(keep, cells, -1), order, axis=1)
@@ -158,7 +150,7 @@ def _refuse_hidden_walls(topology: Topology) -> None:
             + (": hanging nodes are not supported in 3D." if dim == 3 else ".")
         )
     # Parts that were meshed apart along a curve may leave slivers between them, and no overlap.
-    part = _components(topology.n_cells, *topology.face_cells[~outer].T)
+    part = components(topology.n_cells, *topology.face_cells[~outer].T)
     if part.any():
         x, beyond = cells_beyond([0.5], _NARROWEST_GAP)
         for i, j in np.argwhere((beyond >= 0) & (part[beyond] != part[owner, None]))[:1]:

@@ -2,6 +2,8 @@
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 CONGRUENT = 1e-11
 """Cells whose corners differ by less than this fraction of their size count as translates of each other."""
@@ -50,6 +52,12 @@ def number_shapes(offsets: NDArray, tolerance: NDArray, kind: NDArray) -> NDArra
     _, k, d = offsets.shape
     columns = [cluster(offsets[:, i, j], tolerance[:, j]) for i in range(k) for j in range(d)]
     return number_rows(np.column_stack([kind, *columns]))
+
+
+def components(count: int, a: NDArray, b: NDArray) -> NDArray:
+    """Number `count` items, with one number for all that a chain of the pairs (`a`, `b`) connects."""
+    graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
+    return connected_components(graph, directed=False)[1]
 
 
 def levels(points: NDArray, spacing: float) -> NDArray:

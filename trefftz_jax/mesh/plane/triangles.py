@@ -9,12 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import Delaunay, KDTree
 
 from .. import geometry
-from ..compare import place
+from ..compare import components, place
 from ..curves import blended_patches, edges_of, lobatto_points
 from .outline import Outline
 
@@ -97,6 +95,10 @@ class DelaunayRefinement:
         self.points = np.vstack([self.points, points])
         return np.arange(len(self.points) - len(points), len(self.points))
 
+    def _lengths(self) -> NDArray:
+        """The length of each link's chord."""
+        return np.linalg.norm(self.points[self.ends[:, 1]] - self.points[self.ends[:, 0]], axis=1)
+
     def _along(self, links: NDArray, s: NDArray) -> NDArray:
         """The points (links, m, 2) at the fractions `s` (m,) or (links, m) of the way along some links."""
         t = self.spans[links, :1] + s * np.diff(self.spans[links])
@@ -118,7 +120,7 @@ class DelaunayRefinement:
         shells). The links on both sides of a sharp corner then become equally long, and stop splitting each
         other.
         """
-        lengths = np.linalg.norm(np.diff(self.points[self.ends[links]], axis=1)[:, 0], axis=1)
+        lengths = self._lengths()[links]
         if lengths.min() < _SHORTEST * self.length:
             raise self._sliver_error()
         at_vertex = self.ends[links] <= self.vertices.max()
@@ -134,9 +136,9 @@ class DelaunayRefinement:
 
     def _sliver_error(self) -> ValueError:
         """The error for shapes that cannot be meshed, which names the place of the shortest link."""
-        ends = self.points[self.ends]
-        lengths = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1)
-        where = place(np.round(ends[lengths.argmin(), 0] / self.length, 7) * self.length + 0.0)
+        lengths = self._lengths()
+        start = self.points[self.ends[lengths.argmin(), 0]]
+        where = place(np.round(start / self.length, 7) * self.length + 0.0)
         return ValueError(
             f"The shapes leave a sliver or a gap near {where}, which would take cells under "
             f"{lengths.min():.1e} across, and too many of them. Make the outlines coincide there, or move "
@@ -146,7 +148,7 @@ class DelaunayRefinement:
     def run(self) -> Triangles:
         """Refine until every link is an edge and every triangle is acceptable."""
         most = 4 * len(self.points) + _SPARE_POINTS
-        if np.linalg.norm(np.diff(self.points[self.ends], axis=1), axis=-1).min() < _SHORTEST * self.length:
+        if self._lengths().min() < _SHORTEST * self.length:
             raise self._sliver_error()
         while len(self.points) <= most:
             cells, neighbours, links = self._triangulated()
@@ -178,8 +180,7 @@ class DelaunayRefinement:
 
     def _circles(self) -> tuple[NDArray, NDArray]:
         """The centres and the radii of the circles that have the links as their diameters."""
-        ends = self.points[self.ends]
-        return ends.mean(1), np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) / 2
+        return self.points[self.ends].mean(1), self._lengths() / 2
 
     def _is_encroached(self) -> NDArray:
         """Which curved links have a point so near that it might lie between the curve and its chord."""
@@ -193,12 +194,11 @@ class DelaunayRefinement:
         it.
         """
         cell, edge = np.nonzero((links < 0) & (neighbours >= 0))
-        graph = coo_array((np.ones(len(cell)), (cell, neighbours[cell, edge])), (len(cells),) * 2)
-        count, part = connected_components(graph, directed=False)
+        part = components(len(cells), cell, neighbours[cell, edge])
         cell, edge = np.nonzero(links >= 0)
         link = links[cell, edge]
         named = self.sides[self.arcs[link], (self.ends[link, 0] != cells[cell, edge]).astype(int)]
-        membership = np.zeros((count, named.shape[1]), bool)
+        membership = np.zeros((part.max() + 1, named.shape[1]), bool)
         membership[part[cell]] = named
         if (membership[part[cell]] != named).any():
             raise self._sliver_error()
