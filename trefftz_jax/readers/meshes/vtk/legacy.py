@@ -1,9 +1,10 @@
 """VTK's legacy files, of every version: a heading, a data set, and then the data on its points and cells."""
 
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from ..contents import Contents, as_indices, require_count
@@ -18,11 +19,16 @@ _GRID_NUMBERS = {"ORIGIN": 3, "SPACING": 3, "ASPECT_RATIO": 3, "DIRECTION": 9, "
 _DATA = ("POINT_DATA", "CELL_DATA")
 _DATA_SETS = ("UNSTRUCTURED_GRID", "POLYDATA", "STRUCTURED_GRID", "RECTILINEAR_GRID", "STRUCTURED_POINTS")
 
+_CellList = tuple[Int[NDArray, " cells"], Int[NDArray, " entries"]]
+"""The size of each cell, and the nodes of all."""
 
-class _Parts(dict[str, Any]):
+Part = TypeVar("Part")
+
+
+class _Parts(dict[str, Part]):
     """The parts of a data set, by their keywords."""
 
-    def __missing__(self, keyword: str) -> Any:
+    def __missing__(self, keyword: str) -> Part:
         raise ValueError(f"It is truncated or holds no mesh: {keyword} is missing. Save it again.")
 
 
@@ -31,11 +37,17 @@ def read_legacy(path: Path, data: bytes) -> Contents:
     data_set = stream.word().upper()
     if data_set not in _DATA_SETS:
         raise stream.fault(f"the data set {data_set[:40]!r} is not read. Save it as an unstructured grid")
-    parts = _Parts()
+    parts = _Parts[NDArray]()
+    cell_lists = _Parts[_CellList]()
     while stream.peek() and stream.peek().upper() not in _DATA:
         keyword = stream.word().upper()
-        parts[keyword] = _part(stream, keyword)
-    cells = _cells(data_set, parts)
+        if keyword == "CELLS" or keyword in _POLY_LISTS:
+            cell_lists[keyword] = _cell_list(stream)
+        elif keyword == "FIELD":
+            legacy_arrays.field(stream)
+        else:
+            parts[keyword] = _part(stream, keyword)
+    cells = _cells(data_set, parts, cell_lists)
     notes: list[str] = []
     contents = contents_of([Piece(_points(data_set, parts), cells, _cell_arrays(stream, notes))])
     contents.notes += notes
@@ -63,18 +75,14 @@ def _after_heading(data: bytes) -> Stream:
     return stream
 
 
-def _part(stream: Stream, keyword: str) -> Any:
-    """The data under one keyword of the data set: an array, a list of cells, or a list of named arrays."""
+def _part(stream: Stream, keyword: str) -> NDArray:
+    """The array under one keyword of the data set."""
     if keyword == "POINTS":
         return _reals(typed_values(stream, stream.count(), 3))
     if keyword in _COORDINATES:
         return _reals(typed_values(stream, stream.count(), 1)).ravel()
-    if keyword == "CELLS" or keyword in _POLY_LISTS:
-        return _cell_list(stream)
     if keyword == "CELL_TYPES":
         return legacy_arrays.values(stream, "int", stream.count(), 1).ravel()
-    if keyword == "FIELD":
-        return legacy_arrays.field(stream)
     if keyword in _GRID_NUMBERS:
         text = Stream(stream.data, start=stream.position)
         numbers = text.numbers("i8" if keyword in ("EXTENT", "DIMENSIONS") else "f8", _GRID_NUMBERS[keyword])
@@ -89,8 +97,7 @@ def _reals(values: NDArray) -> NDArray:
     return values.astype(float)
 
 
-def _cell_list(stream: Stream) -> tuple[NDArray, NDArray]:
-    """The size of each cell, and the nodes of all."""
+def _cell_list(stream: Stream) -> _CellList:
     count = stream.count()
     total = stream.count()
     if stream.peek().upper() == "OFFSETS":
@@ -114,12 +121,12 @@ def _indices(stream: Stream, keyword: str, count: int) -> NDArray:
     return as_indices(typed_values(stream, count, 1).ravel(), keyword)
 
 
-def _cells(data_set: str, parts: _Parts) -> VtkCells:
+def _cells(data_set: str, parts: _Parts[NDArray], cell_lists: _Parts[_CellList]) -> VtkCells:
     if data_set == "UNSTRUCTURED_GRID":
-        sizes, nodes = parts["CELLS"]
+        sizes, nodes = cell_lists["CELLS"]
         return VtkCells(parts["CELL_TYPES"], sizes, nodes)
     if data_set == "POLYDATA":
-        return chained([_poly_cells(name, *parts[name]) for name in _POLY_LISTS if name in parts])
+        return chained([_poly_cells(name, *cell_lists[name]) for name in _POLY_LISTS if name in cell_lists])
     return grid_cells([len(steps) for steps in _grid_steps(parts)])
 
 
@@ -127,14 +134,14 @@ def _poly_cells(keyword: str, sizes: NDArray, nodes: NDArray) -> VtkCells:
     return VtkCells(np.full(len(sizes), _POLY_LISTS[keyword]), sizes, nodes)
 
 
-def _grid_steps(parts: _Parts) -> list[range]:
+def _grid_steps(parts: _Parts[NDArray]) -> list[range]:
     """The indices of a structured grid's points along each axis."""
     if "EXTENT" in parts:
         return [range(low, high + 1) for low, high in parts["EXTENT"].reshape(3, 2).clip(-(2**31), 2**31)]
     return [range(count) for count in parts["DIMENSIONS"]]
 
 
-def _points(data_set: str, parts: _Parts) -> NDArray:
+def _points(data_set: str, parts: _Parts[NDArray]) -> NDArray:
     if data_set in ("UNSTRUCTURED_GRID", "POLYDATA"):
         return parts["POINTS"]
     steps = _grid_steps(parts)
