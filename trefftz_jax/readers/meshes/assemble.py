@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._tracing import classify
 from ...mesh import arguments, geometry
 from ...mesh.checks import checked_build, first_coincident_nodes
 from ...mesh.compare import number_rows, round_off
@@ -37,7 +38,7 @@ def assemble(contents: Contents, regions: str | None) -> Topology:
     order = np.argsort(numbers, kind="stable")
     numbers = numbers[order]
     cells = pad([block.corners for block in contents.blocks_of(contents.dim)])[order]
-    first, cell_of = _merge_repeats(cells, numbers, [*groups.values(), *contents.groups.values()])
+    cell_of, first = _merge_repeats(cells, numbers, [*groups.values(), *contents.groups.values()])
 
     used = np.unique(cells[cells >= 0])
     cells = np.where(cells < 0, -1, np.searchsorted(used, cells))[first]
@@ -90,7 +91,7 @@ def _flattened(contents: Contents) -> NDArray:
 
 
 def _merge_repeats(cells: NDArray, numbers: NDArray, groups: list[NDArray]) -> tuple[NDArray, NDArray]:
-    """The rows of `cells` to keep, and for every row the number of the kept cell that it equals.
+    """For every row of `cells` the number of the kept cell that it equals, and the rows to keep.
 
     Gmsh 2.2 lists a cell once for each of its groups, and such repeats are merged. If a cell is repeated
     within one group, nothing is merged, so that the check for overlaps refuses the mesh.
@@ -103,8 +104,7 @@ def _merge_repeats(cells: NDArray, numbers: NDArray, groups: list[NDArray]) -> t
         group[np.isin(numbers, members)] = i
     if number_rows(np.column_stack([same, group])).max() + 1 < len(cells):
         same = np.arange(len(cells))
-    first = np.unique(same, return_index=True)[1]
-    return np.sort(first), np.argsort(np.argsort(first))[same]
+    return classify(same)
 
 
 def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:

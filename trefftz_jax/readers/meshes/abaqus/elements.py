@@ -44,7 +44,6 @@ _FACES: dict[tuple[int, int], list[tuple[int, ...]]] = {
 class ElementType:
     """An element type. `kinds` gives its layout for each number of nodes that an element may list."""
 
-    name: str
     kinds: dict[int, ElementKind]
     is_continuum: bool = False
     """Whether Abaqus's faces are the element's sides. Those of a shell or a beam are the element itself."""
@@ -114,18 +113,18 @@ def _records(lines: list[SourceLine], element_type: ElementType) -> Iterator[tup
 
 def _element_type(name: str, line: SourceLine) -> ElementType:
     if (match := _SOLID.fullmatch(name)) and int(match[1]) in _SOLID_SHAPES:
-        return ElementType(name, _solid_kinds(int(match[1]), match[2]), is_continuum=True)
+        return ElementType(_solid_kinds(int(match[1]), match[2]), is_continuum=True)
     if match and int(match[1]) == 5:
         raise line.fault(f"there are pyramids ({name}), which are not supported. {OTHER_CELLS[:-1]}")
     for family in (_PLANE, _SHELL):
         if (match := family.fullmatch(name)) and (size := int(match[1])) in _PLANE_SHAPES:
-            return ElementType(name, _plane_kinds(size), is_continuum=family is _PLANE)
+            return ElementType(_plane_kinds(size), is_continuum=family is _PLANE)
     if match := _ROD.fullmatch(name):
-        return ElementType(name, {int(match[1]): _line_kind(int(match[1]))})
+        return ElementType({int(match[1]): _line_kind(int(match[1]))})
     if match := _BEAM.fullmatch(name):
         kind = _line_kind(3 if match[1] == "2" else 2)
         # One more node may orient the cross-section.
-        return ElementType(name, {kind.size: kind, kind.size + 1: kind})
+        return ElementType({kind.size: kind, kind.size + 1: kind})
     raise line.fault(
         f"the element type {name} is not read. Remove those elements, or give them a type of the same shape, "
         "such as CPS4 or C3D8"
