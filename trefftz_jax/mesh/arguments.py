@@ -1,12 +1,19 @@
 """Converting the arguments of `Mesh` to NumPy arrays, with a clear error for each mistake."""
 
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Bool, Float, Real
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import is_traced
+from .arrays import Cells, Points
+
+CellLists = Iterable[Iterable[float]]
+"""The node numbers of each cell: an array, or lists that may differ in length."""
+Selection = ArrayLike | Callable[..., ArrayLike]
+"""A mask, or a predicate that takes one array for each coordinate."""
 
 
 def _refuse_traced(values: object, name: str) -> None:
@@ -17,7 +24,7 @@ def _refuse_traced(values: object, name: str) -> None:
         )
 
 
-def real_array(values: Any, name: str) -> NDArray:
+def real_array(values: ArrayLike, name: str) -> Float[NDArray, "..."]:
     """A finite float64 copy of the argument called `name`."""
     _refuse_traced(values, name)
     try:
@@ -31,8 +38,8 @@ def real_array(values: Any, name: str) -> NDArray:
     return array
 
 
-def point_array(values: Any) -> NDArray:
-    """The nodes of a mesh, shape (n, d)."""
+def point_array(values: ArrayLike) -> Points:
+    """The nodes of a mesh."""
     points = real_array(values, "points")
     if points.ndim == 1:
         points = points[:, None]
@@ -41,8 +48,8 @@ def point_array(values: Any) -> NDArray:
     return points
 
 
-def cell_array(values: Any, points: NDArray) -> NDArray:
-    """The corners (cells, k) of the cells between `points` (n, d), padded with -1."""
+def cell_array(values: CellLists, points: Points) -> Cells:
+    """The corners of the cells between `points`, padded with -1."""
     _refuse_traced(values, "cells")
     cells, (count, dim) = _padded(values), points.shape
     is_padding = np.logical_and.accumulate(cells[:, ::-1] == -1, axis=1)[:, ::-1]
@@ -67,7 +74,7 @@ def cell_array(values: Any, points: NDArray) -> NDArray:
     return cells[:, : sizes.max()].astype(np.int64)
 
 
-def _padded(values: Any) -> NDArray:
+def _padded(values: CellLists) -> Real[NDArray, "cells corners"]:
     """The cells as one array, in which rows with fewer corners are padded with -1."""
     advice = "`cells` must hold one list of whole node numbers per cell, such as [[0, 1, 2], [0, 2, 3]]"
     try:
@@ -86,8 +93,10 @@ def _padded(values: Any) -> NDArray:
     return cells if cells.dtype.kind == "f" else cells.astype(np.int64)
 
 
-def selection(choice: Any, centres: NDArray, label: str, item: str) -> NDArray:
-    """The mask (m,) that `choice` selects. It is a mask already, or a predicate on the `centres` (m, d).
+def selection(
+    choice: Selection, centres: Float[NDArray, "items d"], label: str, item: str
+) -> Bool[NDArray, " items"]:
+    """The mask that `choice` selects. It is a mask already, or a predicate on the `centres`.
 
     For the error messages, `label` names the selection and `item` is "cell" or "outer face".
     """

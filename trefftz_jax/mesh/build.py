@@ -1,15 +1,17 @@
 """Building a `Topology` from points and cells that are known to be valid. `checks` handles users' input."""
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from . import compare, elements, faces
+from .arrays import Cells, Curves, Points
 from .curves import STRAIGHT, curves_in_use, edge_node_pairs, edges_of, is_curved_edge
 from .topology import Topology
 
 
-def build(points: NDArray, cells: NDArray, periodic: str = "", curves: NDArray = STRAIGHT) -> Topology:
-    """The topology of `points` (n, d) and padded `cells` (cells, k), without regions or boundaries.
+def build(points: Points, cells: Cells, periodic: str = "", curves: Curves = STRAIGHT) -> Topology:
+    """The topology of `points` and padded `cells`, without regions or boundaries.
 
     The cells may have either orientation. A row of `curves` is used if its ends are neighbouring corners of a
     cell. That edge is then curved.
@@ -39,7 +41,7 @@ def build(points: NDArray, cells: NDArray, periodic: str = "", curves: NDArray =
     return Topology(points, *tables, periodic=periodic, curves=curves)
 
 
-def _kinds(cells: NDArray, curves: NDArray) -> NDArray:
+def _kinds(cells: Cells, curves: Curves) -> Int[NDArray, " cells"]:
     """A label that congruent cells must share: the number of corners, or a unique one for a curved cell."""
     sizes = (cells >= 0).sum(axis=1)
     if not len(curves):

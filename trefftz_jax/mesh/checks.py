@@ -5,11 +5,13 @@ boundary, and waves would be reflected inside the domain with no error.
 """
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from ..exceptions import MeshWarning, warn
 from . import elements, geometry
+from .arrays import Cells, Curves, Points
 from .build import build
 from .compare import TOUCHING, components, place, round_off
 from .curves import STRAIGHT, edges_of
@@ -32,8 +34,8 @@ _UNBEND = (
 )
 
 
-def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -> Topology:
-    """The topology of `points` (n, d) and `cells` (cells, k). Doubled nodes are joined, with a warning."""
+def checked_build(points: Points, cells: Cells, curves: Curves = STRAIGHT) -> Topology:
+    """The topology of `points` and `cells`. Doubled nodes are joined, with a warning."""
     twin = first_coincident_nodes(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
     cells = np.where(cells < 0, -1, twin[cells])
@@ -55,8 +57,8 @@ def checked_build(points: NDArray, cells: NDArray, curves: NDArray = STRAIGHT) -
     return topology
 
 
-def first_coincident_nodes(points: NDArray, cells: NDArray) -> NDArray:
-    """For each node (n,), the lowest-numbered corner of any cell that lies at the same place."""
+def first_coincident_nodes(points: Points, cells: Cells) -> Int[NDArray, " n"]:
+    """For each node, the lowest-numbered corner of any cell that lies at the same place."""
     used = np.unique(cells[cells >= 0])
     # Exact copies go first, since a search among many equal points takes quadratic time.
     places, first, copy_of = np.unique(points[used], axis=0, return_index=True, return_inverse=True)
@@ -80,7 +82,7 @@ def first_coincident_nodes(points: NDArray, cells: NDArray) -> NDArray:
     return twin
 
 
-def _without_repeats(points: NDArray, cells: NDArray) -> NDArray:
+def _without_repeats(points: Points, cells: Cells) -> Cells:
     """Drop corners that a polygon lists twice in a row, as closed rings and collapsed quadrilaterals do."""
     if points.shape[1] == 2:
         edges = edges_of(cells)
@@ -110,7 +112,7 @@ def _refuse_crossings(topology: Topology) -> None:
     lengths = np.linalg.norm(tangents, axis=1)
     slack = TOUCHING * np.minimum(lengths[a], lengths[b]) + round_off(ends[:, 0]).max()
 
-    def straddles(edge: NDArray, line: NDArray) -> NDArray:
+    def straddles(edge: Int[NDArray, " pairs"], line: Int[NDArray, " pairs"]) -> Bool[NDArray, " pairs"]:
         heights = geometry.cross(tangents[line, None], ends[edge] - ends[line, :1]) / lengths[line, None]
         return (heights.min(axis=1) < -slack) & (heights.max(axis=1) > slack)
 
@@ -134,7 +136,9 @@ def _refuse_hidden_walls(topology: Topology) -> None:
     thickness = np.minimum(topology.volumes[owner] / areas, areas ** (1 / (dim - 1)) if dim > 1 else np.inf)
     noise = 32 * round_off(topology.bounds).max()
 
-    def cells_beyond(spots: list[float], distance: float) -> tuple[NDArray, NDArray]:
+    def cells_beyond(
+        spots: list[float], distance: float
+    ) -> tuple[Float[NDArray, "faces q d"], Int[NDArray, "faces q"]]:
         """Points on the outer faces, and the cells found `distance` thicknesses beyond them, or -1."""
         x, tangents = geometry.mapped(faces, geometry.lattice(spots, dim - 1))
         normals = topology.face_sign[outer, None, None] * geometry.natural_normal(tangents)
@@ -161,8 +165,8 @@ def _refuse_hidden_walls(topology: Topology) -> None:
             )
 
 
-def check_moved(topology: Topology, points: NDArray) -> None:
-    """Refuse new `points` (n, d) on which the cells no longer fit together."""
+def check_moved(topology: Topology, points: Points) -> None:
+    """Refuse new `points` on which the cells no longer fit together."""
     patches = topology.patches(points)
     for i in np.flatnonzero(elements.folded(patches))[:1]:
         raise ValueError(

@@ -16,6 +16,10 @@ SAMPLE_FRACTIONS = np.array([0.137, 0.521, 0.883])
 They are far from simple fractions, so that a periodic drive is unlikely to vanish at all three.
 """
 
+Edges = Float[NDArray, " steps+1"]
+"""The edges of the slabs, as fractions of the run."""
+PerStretch = Int[NDArray, " stretches"]
+
 
 class Schedule(Static):
     """The slabs of a run, as fractions of its duration. Slabs of equal length share a matrix.
@@ -29,11 +33,11 @@ class Schedule(Static):
             on opposite sides of a knot never share an entry of `lengths`.
     """
 
-    def __init__(self, steps: int, fractions: NDArray | None = None, noise: float = 1e-15) -> None:
+    def __init__(self, steps: int, fractions: Edges | None = None, noise: float = 1e-15) -> None:
         """`noise` is the round-off error in `fractions`. Lengths that differ by about that count as equal."""
         self.steps = steps
-        self.fractions: NDArray | None = None
-        self.length_of: NDArray | None = None
+        self.fractions: Edges | None = None
+        self.length_of: Int[NDArray, " steps"] | None = None
         self.lengths = np.array([1 / steps])
         if fractions is not None:
             widths = np.diff(fractions)
@@ -47,11 +51,11 @@ class Schedule(Static):
         self.identify(steps, self.fractions, self.length_of)
 
     @property
-    def edges(self) -> NDArray:
+    def edges(self) -> Edges:
         """The slab edges from 0 to 1. Unlike `fractions`, this is never None."""
         return np.linspace(0, 1, self.steps + 1) if self.fractions is None else self.fractions
 
-    def with_knots(self, knots: NDArray) -> "Schedule":
+    def with_knots(self, knots: Int[NDArray, " knots"]) -> "Schedule":
         """The same slabs with these `knots`, and with separate `lengths` between each pair of knots."""
         classes = np.zeros(self.steps, int) if self.length_of is None else self.length_of
         length_of, first = classify(np.searchsorted(knots, np.arange(self.steps), "right"), classes)
@@ -59,7 +63,11 @@ class Schedule(Static):
 
     @classmethod
     def with_lengths(
-        cls, fractions: NDArray, lengths: NDArray, length_of: NDArray, knots: NDArray | None = None
+        cls,
+        fractions: Edges,
+        lengths: Float[NDArray, " lengths"],
+        length_of: Int[NDArray, " steps"],
+        knots: Int[NDArray, " knots"] | None = None,
     ) -> "Schedule":
         """A schedule in which `length_of` says which slabs are equally long, so no lengths are compared."""
         schedule = cls(len(length_of))
@@ -69,7 +77,7 @@ class Schedule(Static):
         return schedule
 
     @property
-    def stretches(self) -> tuple[NDArray, NDArray, NDArray]:
+    def stretches(self) -> tuple[PerStretch, PerStretch, PerStretch]:
         """For each sequence of equal slabs: its first slab, its count, and its index in `lengths`."""
         if self.length_of is None:
             return np.array([0]), np.array([self.steps]), np.array([0])
@@ -103,7 +111,7 @@ class Clock(eqx.Module):
         self._nominal = NominalValues([np.asarray(t1) if isinstance(t1, float) else t1])
 
     @property
-    def expected_end(self) -> NDArray | None:
+    def expected_end(self) -> Float[NDArray, "*batch"] | None:
         """The value of t1. If t1 is traced, this is its value when the clock was made, or else None."""
         return concrete(self._nominal.restore([self.t1])[0])
 
@@ -113,11 +121,12 @@ class Clock(eqx.Module):
         schedule, span = self.schedule, self.t1 - self.t0
         if self.shifts is None:
             return span * schedule.lengths
-        first = np.unique(schedule.length_of, return_index=True)[1]  # type: ignore[call-overload]
+        assert schedule.length_of is not None
+        first = np.unique(schedule.length_of, return_index=True)[1]
         rates = namespace(self.shifts).diff(self.shifts) / np.diff(schedule.edges[schedule.knots])
         return (span + take(rates, np.searchsorted(schedule.knots, first, "right") - 1)) * schedule.lengths
 
-    def shifted(self, knots: Int[np.ndarray, " knots"], shifts: Float[AnyArray, " knots"]) -> "Clock":
+    def shifted(self, knots: Int[NDArray, " knots"], shifts: Float[AnyArray, " knots"]) -> "Clock":
         """The same clock with the slab edges numbered `knots` delayed by `shifts`."""
         return replaced(self, shifts=shifts, schedule=self.schedule.with_knots(knots))
 

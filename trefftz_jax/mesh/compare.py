@@ -1,9 +1,12 @@
 """Deciding which coordinates are equal to within a tolerance, and formatting a point for a message."""
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
+
+from .arrays import Point, Points
 
 CONGRUENT = 1e-11
 """Cells whose corners differ by less than this fraction of their size count as translates of each other."""
@@ -12,13 +15,13 @@ TOUCHING = 1e-6
 """A node lies on another node or on an edge if it is closer than this fraction of the local mesh size."""
 
 
-def round_off(points: NDArray) -> NDArray:
-    """The error (d,) that a few operations leave in a difference of two `points` (n, d)."""
+def round_off(points: Float[NDArray, "n *d"]) -> Float[NDArray, "*d"]:
+    """The error that a few operations leave in a difference of two `points`."""
     return 8 * np.finfo(float).eps * np.abs(points).max(axis=0)
 
 
-def cluster(values: NDArray, tolerance: ArrayLike) -> NDArray:
-    """Number `values` (n,) in rising order, with one number for those within `tolerance` of each other.
+def cluster(values: Float[NDArray, " n"], tolerance: ArrayLike) -> Int[NDArray, " n"]:
+    """Number `values` in rising order, with one number for those within `tolerance` of each other.
 
     A cluster ends where there is a gap. Rounding the values instead would separate two nearly equal ones that
     lie on either side of a rounding boundary.
@@ -35,8 +38,8 @@ def cluster(values: NDArray, tolerance: ArrayLike) -> NDArray:
     return numbers
 
 
-def number_rows(rows: NDArray) -> NDArray:
-    """Number the distinct integer `rows` (n, k) 0, 1, … in lexicographic order."""
+def number_rows(rows: Int[NDArray, "n k"]) -> Int[NDArray, " n"]:
+    """Give the distinct `rows` the numbers 0, 1, … in lexicographic order."""
     key = np.zeros(len(rows), np.int64)
     for column in rows.T:
         column = column - column.min(initial=0)
@@ -47,25 +50,27 @@ def number_rows(rows: NDArray) -> NDArray:
     return np.unique(key, return_inverse=True)[1]
 
 
-def number_shapes(offsets: NDArray, tolerance: NDArray, kind: NDArray) -> NDArray:
-    """Number the items that agree in `kind` (n,) and, to `tolerance` (n, d), in `offsets` (n, k, d)."""
+def number_shapes(
+    offsets: Float[NDArray, "n k d"], tolerance: Float[NDArray, "n d"], kind: Int[NDArray, " n"]
+) -> Int[NDArray, " n"]:
+    """Number the items that agree in `kind` and, to `tolerance`, in `offsets`."""
     _, k, d = offsets.shape
     columns = [cluster(offsets[:, i, j], tolerance[:, j]) for i in range(k) for j in range(d)]
     return number_rows(np.column_stack([kind, *columns]))
 
 
-def components(count: int, a: NDArray, b: NDArray) -> NDArray:
+def components(count: int, a: Int[NDArray, " pairs"], b: Int[NDArray, " pairs"]) -> Int[NDArray, " count"]:
     """Number `count` items, with one number for all that a chain of the pairs (`a`, `b`) connects."""
     graph = coo_array((np.ones(len(a), bool), (a, b)), shape=(count, count))
     return connected_components(graph, directed=False)[1]
 
 
-def levels(points: NDArray, spacing: float) -> NDArray:
-    """The rank (n, d) of each coordinate of `points`, for nodes that are at least `spacing` apart."""
+def levels(points: Points, spacing: float) -> Int[NDArray, "n d"]:
+    """The rank of each coordinate of `points`, for nodes that are at least `spacing` apart."""
     tolerance = 0.1 * TOUCHING * spacing + round_off(points)
     return np.column_stack([cluster(x, slack) for x, slack in zip(points.T, tolerance)])
 
 
-def place(point: NDArray) -> str:
-    """A point (d,) as it is written in messages."""
+def place(point: Point) -> str:
+    """A point as it is written in messages."""
     return "(" + ", ".join(f"{x:.9g}" for x in point) + ")"

@@ -1,9 +1,11 @@
 """Finding which points lie on given faces. This transfers boundary names from one set of faces to another."""
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from . import geometry
+from .arrays import Points
 from .compare import TOUCHING, round_off
 from .curves import bulges, relative_to_edges
 from .locate import depth
@@ -11,8 +13,8 @@ from .search import BoxTree
 from .topology import Topology
 
 
-def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
-    """A point (F, d) well inside each face, and a tolerance (F,) far below its distance to any other face."""
+def face_probes(topology: Topology) -> tuple[Float[NDArray, "faces d"], Float[NDArray, " faces"]]:
+    """A point well inside each face, and a tolerance far below its distance to any other face."""
     corners = topology.points[topology.face_nodes[:, 0]]
     middles = geometry.face_frames(topology.face_patches())[0]
     areas = np.linalg.norm(geometry.face_frames(corners)[1], axis=1)
@@ -23,8 +25,10 @@ def face_probes(topology: Topology) -> tuple[NDArray, NDArray]:
     return middles, TOUCHING * size + round_off(topology.bounds).max()
 
 
-def on_faces(x: NDArray, slack: NDArray, faces: NDArray) -> tuple[NDArray, NDArray]:
-    """Every pair (point, face) where `x` (m, d) is within `slack` (m,) of the `faces` (K, nodes, d)."""
+def on_faces(
+    x: Points, slack: Float[NDArray, " n"], faces: Float[NDArray, "faces nodes d"]
+) -> tuple[Int[NDArray, " pairs"], Int[NDArray, " pairs"]]:
+    """Every pair (point, face) where `x` is within `slack` of the `faces`."""
     if len(faces) == 0:
         return np.zeros(0, int), np.zeros(0, int)
     is_curved = geometry.degree_of(faces, x.shape[1] - 1) > 1

@@ -8,24 +8,25 @@ table of curves has one row of node numbers for each curve. A mesh without curve
 from functools import cache
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
+from .arrays import Cells, Curves
 
 STRAIGHT = np.zeros((0, 2), int)
 _NEWTON_STEPS = 4
 """The steps that find a point's parameter on a curve. The number is fixed, so that JAX can trace the loop."""
 
 
-def lobatto_points(degree: int) -> NDArray:
+def lobatto_points(degree: int) -> Float[NDArray, "degree+1"]:
     """The Chebyshev–Lobatto points of [0, 1]."""
     return (1 + np.sin(np.pi * (np.arange(degree + 1) / degree - 0.5))) / 2
 
 
 @cache
-def _series(degree: int) -> tuple[NDArray, NDArray]:
+def _series(degree: int) -> tuple[Float[NDArray, "terms nodes"], Float[NDArray, "terms nodes"]]:
     """The matrices from values at the Lobatto points to the Chebyshev series of f and of its derivative."""
     values = np.linalg.inv(chebyshev.chebvander(2 * lobatto_points(degree) - 1, degree))
     return values, np.vstack([2 * chebyshev.chebder(values), np.zeros(degree + 1)])
@@ -43,8 +44,8 @@ def lagrange(
     return values, slopes
 
 
-def edges_of(cells: NDArray) -> NDArray:
-    """The edges (…, k, 2) from each corner of `cells` (…, k) to the next.
+def edges_of(cells: Int[NDArray, "... corners"]) -> Int[NDArray, "... corners 2"]:
+    """The edges from each corner of `cells` to the next.
 
     Padding counts as the first corner.
     """
@@ -52,7 +53,7 @@ def edges_of(cells: NDArray) -> NDArray:
     return np.stack([closed, np.roll(closed, -1, axis=-1)], -1)
 
 
-def curves_in_use(curves: NDArray, cells: NDArray) -> NDArray:
+def curves_in_use(curves: Curves, cells: Cells) -> Curves:
     """Those of the `curves` that are edges of the padded `cells`, each once, in a fixed order."""
     curves = np.where(curves[:, :1] < curves[:, -1:], curves, curves[:, ::-1])
     edges = _keys(edges_of(cells))
@@ -61,13 +62,13 @@ def curves_in_use(curves: NDArray, cells: NDArray) -> NDArray:
     return used if len(used) else STRAIGHT
 
 
-def _keys(pairs: NDArray) -> NDArray:
+def _keys(pairs: Int[NDArray, "... 2"]) -> Int[NDArray, "..."]:
     """One integer for each pair of nodes, which does not depend on their order."""
     return pairs.min(-1).astype(np.int64) << 32 | pairs.max(-1)
 
 
-def edge_node_pairs(curves: NDArray, edges: NDArray) -> NDArray:
-    """For each Lobatto point of the `edges` (…, 2), the two nodes that it lies between: (…, degree + 1, 2).
+def edge_node_pairs(curves: Curves, edges: Int[NDArray, "... 2"]) -> Int[NDArray, "... nodes 2"]:
+    """For each Lobatto point of the `edges`, the two nodes that it lies between.
 
     On a straight edge these are the edge's ends. On a curved edge both are the curve's node at that point.
     Straight and curved edges can thus be evaluated by one formula, in `edge_points`. The `curves` must be in
@@ -80,21 +81,21 @@ def edge_node_pairs(curves: NDArray, edges: NDArray) -> NDArray:
     return np.where(is_curved[..., None, None], nodes[..., None], edges[..., None, :])
 
 
-def is_curved_edge(node_pairs: NDArray) -> NDArray:
+def is_curved_edge(node_pairs: Int[NDArray, "... nodes 2"]) -> Bool[NDArray, "..."]:
     """Which edges are curved, given their `edge_node_pairs`."""
     return node_pairs[..., 0, 1] != node_pairs[..., -1, 1]
 
 
 def edge_points(
-    points: Float[AnyArray, "n 2"], node_pairs: Int[np.ndarray, "... nodes 2"]
+    points: Float[AnyArray, "n 2"], node_pairs: Int[NDArray, "... nodes 2"]
 ) -> Float[AnyArray, "... nodes 2"]:
     """The coordinates of the Lobatto points of edges, given their `edge_node_pairs`."""
     start, end = take(points, node_pairs[..., 0]), take(points, node_pairs[..., 1])
     return start + lobatto_points(node_pairs.shape[-2] - 1)[:, None] * (end - start)
 
 
-def bulges(edges: NDArray) -> NDArray:
-    """The largest distance (…) between the Lobatto points of each of the `edges` and those of its chord."""
+def bulges(edges: Float[NDArray, "... nodes 2"]) -> Float[NDArray, "..."]:
+    """The largest distance between the Lobatto points of each of the `edges` and those of its chord."""
     chords = edges[..., :1, :] + lobatto_points(edges.shape[-2] - 1)[:, None] * (
         edges[..., -1:, :] - edges[..., :1, :]
     )
@@ -115,7 +116,9 @@ def relative_to_edges(
     chord = edges[..., -1, :]
     square = (chord**2).sum(-1)
 
-    def offset_and_tangent(s: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def offset_and_tangent(
+        s: Float[AnyArray, "..."],
+    ) -> tuple[Float[AnyArray, "... 2"], Float[AnyArray, "... 2"]]:
         place, tangent = (
             (part[..., None, :] @ edges)[..., 0, :] for part in lagrange(s, edges.shape[-2] - 1)
         )
@@ -134,10 +137,10 @@ def relative_to_edges(
     return s, xp.where(square > 0, left, np.inf)
 
 
-def blend(shares: NDArray, degree: int, is_triangle: bool) -> NDArray:
+def blend(shares: Float[NDArray, "... 4"], degree: int, is_triangle: bool) -> Float[NDArray, "... 4*nodes"]:
     """The weights (…, 4 (degree + 1)) that give points inside a cell from the Lobatto points of its edges.
 
-    The points are specified by `shares` (…, 4), the weights that the corners would have in a straight cell.
+    The points are specified by `shares`, the weights that the corners would have in a straight cell.
     The corners run anticlockwise, and a triangle repeats its last one. Each edge adds its departure from its
     chord, scaled to vanish at the opposite side. This is the blending of Gordon and Hall, and that of Szabó
     and Babuška for a triangle, so the map stays a polynomial.
@@ -161,7 +164,7 @@ def blend(shares: NDArray, degree: int, is_triangle: bool) -> NDArray:
 
 
 @cache
-def _to_lattice(degree: int, is_triangle: bool) -> NDArray:
+def _to_lattice(degree: int, is_triangle: bool) -> Float[NDArray, "nodes*nodes 4*nodes"]:
     u, v = (
         axis.ravel() for axis in np.meshgrid(lobatto_points(degree), lobatto_points(degree), indexing="ij")
     )
@@ -169,7 +172,7 @@ def _to_lattice(degree: int, is_triangle: bool) -> NDArray:
 
 
 def blended_patches(
-    outlines: Float[AnyArray, "... 4 nodes 2"], is_triangle: NDArray
+    outlines: Float[AnyArray, "... 4 nodes 2"], is_triangle: Bool[NDArray, "..."]
 ) -> Float[AnyArray, "... nodes*nodes 2"]:
     """The patches that `geometry.mapped` takes, blended from the four edges of each in `outlines`."""
     degree = outlines.shape[-2] - 1

@@ -8,15 +8,19 @@ from dataclasses import dataclass
 from functools import cache
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from . import geometry
+from .arrays import CellMask, CellNumbers, Cells, Patches, Points
 from .compare import place, round_off
 
 _FLAT = 1e-12
 """A cell counts as degenerate if its measure is below about this fraction of that of its bounding box."""
 _STRAIGHT = 1e-9
 """A polygon's corner counts as straight if it spans less than this fraction of the bounding box's area."""
+
+_Polygons = Float[NDArray, "cells corners 2"]
 
 
 @dataclass(frozen=True)
@@ -60,22 +64,22 @@ LOOP = [0, 2, 3, 1]
 """Takes four corners in C order to anticlockwise order."""
 
 
-def by_size(cells: NDArray) -> Iterator[tuple[NDArray, NDArray]]:
-    """For each corner count k in the padded `cells`: the cell numbers (m,) and their corners (m, k)."""
+def by_size(cells: Cells) -> Iterator[tuple[CellNumbers, Cells]]:
+    """For each corner count in the padded `cells`: the cell numbers and their corners."""
     sizes = (cells >= 0).sum(axis=1)
     for size in np.unique(sizes):
         which = np.flatnonzero(sizes == size)
         yield which, cells[which, :size]
 
 
-def pad(blocks: list[NDArray]) -> NDArray:
-    """Stack blocks of cells (m, k) that differ in k, padding with -1."""
+def pad(blocks: list[Cells]) -> Cells:
+    """Stack blocks of cells that differ in their number of corners, padding with -1."""
     width = max(block.shape[1] for block in blocks)
     return np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1])), constant_values=-1) for b in blocks])
 
 
-def node_spacing(points: NDArray, cells: NDArray) -> NDArray:
-    """The distance (n,) from each node to the nearest other node of its cells; infinite if it has none."""
+def node_spacing(points: Points, cells: Cells) -> Float[NDArray, " n"]:
+    """The distance from each node to the nearest other node of its cells; infinite if it has none."""
     spacing = np.full(len(points), np.inf)
     for _, nodes in by_size(cells):
         corners = points[nodes]
@@ -87,10 +91,10 @@ def node_spacing(points: NDArray, cells: NDArray) -> NDArray:
     return spacing
 
 
-def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
+def orient(points: Points, cells: Cells, rank: Int[NDArray, " n"]) -> Cells:
     """The `cells` with positive orientation, and with their corners in a canonical order.
 
-    That order depends only on the `rank` (n,) of the nodes by position, so translates of a cell get the same.
+    That order depends only on the `rank` of the nodes by position, so translates of a cell get the same.
     """
     dim, oriented, noise = points.shape[1], cells.copy(), round_off(points)
     for which, nodes in by_size(cells):
@@ -120,7 +124,7 @@ def orient(points: NDArray, cells: NDArray, rank: NDArray) -> NDArray:
 
 
 @cache
-def _rotations(element: Element) -> NDArray:
+def _rotations(element: Element) -> Int[NDArray, "rotations corners"]:
     """All permutations of the corners that rotate the cell."""
     found = [tuple(range(len(element.mirror)))]
     for rotation in found:
@@ -128,8 +132,10 @@ def _rotations(element: Element) -> NDArray:
     return np.array(found)
 
 
-def cut_into_pieces(points: NDArray, cells: NDArray, cell_class: NDArray) -> NDArray:
-    """The multilinear pieces (cells, P, 2**d) of oriented `cells`. Cells of one class are cut alike."""
+def cut_into_pieces(
+    points: Points, cells: Cells, cell_class: Int[NDArray, " cells"]
+) -> Int[NDArray, "cells P 2**d"]:
+    """The multilinear pieces of oriented `cells`. Cells of one class are cut alike."""
     dim, cuts = points.shape[1], []
     for which, nodes in by_size(cells):
         if dim == 2:
@@ -144,15 +150,15 @@ def cut_into_pieces(points: NDArray, cells: NDArray, cell_class: NDArray) -> NDA
     return pieces
 
 
-def fan(size: int) -> NDArray:
-    """Quadrilaterals (P, 4) that fill a convex polygon of `size` corners. The last may be a triangle."""
+def fan(size: int) -> Int[NDArray, "P 4"]:
+    """Quadrilaterals that fill a convex polygon of `size` corners. The last may be a triangle."""
     return np.minimum([(0, i, i + 1, i + 2) for i in range(1, size - 1, 2)], size - 1)
 
 
-def _cut_polygons(corners: NDArray, names: NDArray) -> NDArray:
-    """Cut polygons with the `corners` (m, k, 2) into quadrilaterals and triangles.
+def _cut_polygons(corners: _Polygons, names: CellNumbers) -> Int[NDArray, "cells P 4"]:
+    """Cut polygons with the `corners` into quadrilaterals and triangles.
 
-    The result (m, P, 4) indexes the corners, anticlockwise. `names` are the cell numbers, for error messages.
+    The result indexes the corners, anticlockwise. `names` are the cell numbers, for error messages.
     """
     count, size, _ = corners.shape
     quads = fan(size)
@@ -170,15 +176,19 @@ def _cut_polygons(corners: NDArray, names: NDArray) -> NDArray:
     return loops
 
 
-def _turn(a: NDArray, b: NDArray, c: NDArray) -> NDArray:
+def _turn(
+    a: Float[NDArray, "... 2"], b: Float[NDArray, "... 2"], c: Float[NDArray, "... 2"]
+) -> Float[NDArray, "..."]:
     """Twice the signed area of the triangle abc, which is positive if it runs anticlockwise."""
     return geometry.cross(b - a, c - a)
 
 
-def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
-    """Cut polygons (m, k, 2) into triangles (m, k - 2, 4) by ear clipping.
+def _clip_ears(
+    corners: _Polygons, straight: Float[NDArray, "cells 1"], names: CellNumbers
+) -> Int[NDArray, "cells corners-2 4"]:
+    """Cut polygons into triangles by ear clipping.
 
-    A corner whose `_turn` is below `straight` (m, 1) counts as straight, and is no ear.
+    A corner whose `_turn` is below `straight` counts as straight, and is no ear.
     """
     count, size, _ = corners.shape
     rows, left = np.arange(count)[:, None], np.tile(np.arange(size), (count, 1))
@@ -204,8 +214,8 @@ def _clip_ears(corners: NDArray, straight: NDArray, names: NDArray) -> NDArray:
     return np.stack(triangles, axis=1)
 
 
-def folded(patches: NDArray) -> NDArray:
-    """Which cells (cells,) with `patches` (cells, P, nodes, d) are flat, or partly or wholly inside out."""
+def folded(patches: Patches) -> CellMask:
+    """Which cells with `patches` are flat, or partly or wholly inside out."""
     dim = patches.shape[-1]
     places = [0.0, 1.0] if geometry.degree_of(patches, dim) == 1 else np.linspace(0, 1, 9)
     jacobians = geometry.determinant(geometry.mapped(patches, geometry.lattice(places, dim))[1])

@@ -1,22 +1,32 @@
 """Finding the faces of a mesh and the cells at each, also across hanging nodes and periodic sides."""
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from . import geometry
+from .arrays import Cells, Curves, Points
 from .compare import TOUCHING, number_rows, place, round_off
 from .curves import bulges, edge_node_pairs, edge_points, relative_to_edges
 from .elements import SOLIDS, SQUARE, by_size
 from .search import BoxTree
 
+_PerSide = Int[NDArray, " sides"]
+"""A number for each *side*, which is a face as one cell sees it."""
+_SideNodes = Int[NDArray, "sides 2**(d-1)"]
+
 
 def connect(
-    points: NDArray, cells: NDArray, levels: NDArray, spacing: NDArray, periodic: str, curves: NDArray
-) -> tuple[NDArray, NDArray, NDArray]:
+    points: Points,
+    cells: Cells,
+    levels: Int[NDArray, "n d"],
+    spacing: Float[NDArray, " n"],
+    periodic: str,
+    curves: Curves,
+) -> tuple[Int[NDArray, "faces 2"], Int[NDArray, "faces 2 corners"], Int[NDArray, " faces"]]:
     """`face_cells`, `face_nodes` and `face_sign` of oriented `cells`, as `Topology` describes them.
 
-    `levels` (n, d) ranks the coordinates of the nodes, and `spacing` (n,) is the mesh size at each.
-    A *side* is a face as one cell sees it.
+    `levels` ranks the coordinates of the nodes, and `spacing` is the mesh size at each.
     """
     dim = points.shape[1]
     owner, loops = _sides(cells, dim)
@@ -40,8 +50,8 @@ def connect(
     return face_cells, np.stack([nodes[first], nodes[last]], axis=1), sign[first]
 
 
-def _sides(cells: NDArray, dim: int) -> tuple[NDArray, NDArray]:
-    """The cell (S,) and the outward-oriented loop of nodes (S, 2**(d-1)) of every side."""
+def _sides(cells: Cells, dim: int) -> tuple[_PerSide, _SideNodes]:
+    """The cell and the outward-oriented loop of nodes of every side."""
     owners, loops = [], []
     for which, nodes in by_size(cells):
         size = nodes.shape[1]
@@ -51,11 +61,10 @@ def _sides(cells: NDArray, dim: int) -> tuple[NDArray, NDArray]:
     return np.concatenate(owners), np.concatenate(loops)
 
 
-def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]:
-    """Reorder the nodes of edges (S, 2) or loops (S, 4), so that both cells of a face list them alike.
+def in_canonical_order(loops: _SideNodes, rank: Int[NDArray, " n"]) -> tuple[_SideNodes, _PerSide]:
+    """Reorder the nodes of edges or loops, so that both cells of a face list them alike.
 
-    The nodes come in C order, from the one of lowest `rank`. The sign (S,) is -1 where that reverses the
-    normal.
+    The nodes come in C order, from the one of lowest `rank`. The sign is -1 where that reverses the normal.
     """
     if loops.shape[1] == 2:
         sign = np.where(rank[loops[:, 0]] < rank[loops[:, 1]], 1, -1)
@@ -68,8 +77,8 @@ def in_canonical_order(loops: NDArray, rank: NDArray) -> tuple[NDArray, NDArray]
 
 
 def _split_at_hanging_nodes(
-    points: NDArray, owner: NDArray, edges: NDArray, spacing: NDArray, curves: NDArray
-) -> tuple[NDArray, NDArray]:
+    points: Points, owner: _PerSide, edges: _SideNodes, spacing: Float[NDArray, " n"], curves: Curves
+) -> tuple[_PerSide, _SideNodes]:
     """Cut each edge that only one cell lists at the nodes on it, so that its parts match the neighbours'."""
     face = number_rows(np.sort(edges, axis=1))
     lone = np.flatnonzero(np.bincount(face)[face] == 1)
@@ -93,7 +102,7 @@ def _split_at_hanging_nodes(
     return owner[whole], np.column_stack([starts, np.where(is_last, edges[whole, 1], np.roll(starts, -1))])
 
 
-def _refuse_folds(points: NDArray, owner: NDArray, nodes: NDArray, sign: NDArray, face: NDArray) -> None:
+def _refuse_folds(points: Points, owner: _PerSide, nodes: _SideNodes, sign: _PerSide, face: _PerSide) -> None:
     """Refuse two cells that lie on the same side of one face."""
     side = 2 * face + (sign > 0)
     for i in np.flatnonzero(np.bincount(side)[side] > 1)[:1]:
@@ -104,7 +113,7 @@ def _refuse_folds(points: NDArray, owner: NDArray, nodes: NDArray, sign: NDArray
         )
 
 
-def _wrap(face: NDArray, levels: NDArray, axis: int) -> NDArray:
+def _wrap(face: _PerSide, levels: Int[NDArray, "sides corners d"], axis: int) -> _PerSide:
     """Give each side at the top of `axis` the face number of its image at the bottom."""
     height, across = levels[..., axis], np.delete(levels, axis, axis=2).reshape(len(face), -1)
     bottom, top = (np.flatnonzero((height == end).all(axis=1)) for end in (height.min(), height.max()))

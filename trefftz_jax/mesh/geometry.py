@@ -11,20 +11,21 @@ from functools import cache
 from itertools import product
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Real
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
+from .arrays import AxisPoints, Patches
 from .curves import lagrange
 
 
-def lattice(values: Sequence[float] | NDArray, m: int) -> NDArray:
-    """Every m-tuple of `values` in C order, shape (len(values)**m, m)."""
+def lattice(values: Sequence[float] | Real[NDArray, " k"], m: int) -> Real[NDArray, "k**m m"]:
+    """Every m-tuple of `values` in C order."""
     return np.array(list(product(values, repeat=m))).reshape(len(values) ** m, m)
 
 
 def degree_of(patches: Float[AnyArray, "... nodes d"], m: int) -> int:
-    """The degree of `patches` (..., nodes, d) with m reference axes."""
+    """The degree of `patches` with m reference axes."""
     return round(patches.shape[-2] ** (1 / m)) - 1 if m else 1
 
 
@@ -52,7 +53,7 @@ def mapped(
 
 
 def mapped_lattice(
-    patches: Float[AnyArray, "... nodes d"], lines: Sequence[NDArray]
+    patches: Float[AnyArray, "... nodes d"], lines: Sequence[AxisPoints]
 ) -> tuple[Float[AnyArray, "... q d"], Float[AnyArray, "... q m d"]]:
     """As `mapped`, on the tensor product of m `lines` of points. Going axis by axis is far cheaper."""
     xp, m = namespace(patches), len(lines)
@@ -69,7 +70,7 @@ def mapped_lattice(
     return origin + xp.moveaxis(flat[0], 0, -1), xp.moveaxis(xp.stack(flat[1:]), (0, 1), (-2, -1))
 
 
-def _linear(s: NDArray) -> tuple[NDArray, NDArray]:
+def _linear(s: Float[NDArray, " q"]) -> tuple[Float[NDArray, "q 2"], Float[NDArray, "q 2"]]:
     return np.stack([1 - s, s], -1), np.tile([-1.0, 1.0], (len(s), 1))
 
 
@@ -116,20 +117,20 @@ def face_frames(
 _gauss_legendre = cache(np.polynomial.legendre.leggauss)
 
 
-def _moment_rule(patches: AnyArray) -> tuple[AnyArray, AnyArray]:
-    """Gauss points (cells, P, q, d) and weights (cells, P, q) that give the cells' first moments exactly."""
+def _moment_rule(patches: Patches) -> tuple[Float[AnyArray, "cells P q d"], Float[AnyArray, "cells P q"]]:
+    """Gauss points and weights that give the cells' first moments exactly."""
     dim = patches.shape[-1]
     x, w = _gauss_legendre((3 * degree_of(patches, dim) + 1) // 2)
     points, tangents = mapped(patches, lattice((x + 1) / 2, dim))
     return points, determinant(tangents) * lattice(w / 2, dim).prod(axis=1)
 
 
-def volumes(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, " cells"]:
+def volumes(patches: Patches) -> Float[AnyArray, " cells"]:
     """The length, area or volume of each cell, which is made of P `patches`."""
     return _moment_rule(patches)[1].sum(axis=(1, 2))
 
 
-def centroids(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "cells d"]:
+def centroids(patches: Patches) -> Float[AnyArray, "cells d"]:
     """The centre of mass of each cell."""
     origin = patches[:, :1, :1]
     points, weights = _moment_rule(patches - origin)
@@ -138,7 +139,7 @@ def centroids(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "c
     )
 
 
-def diameters(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, " cells"]:
+def diameters(patches: Patches) -> Float[AnyArray, " cells"]:
     """For each cell, the largest distance between two of its corners or midpoints of curved edges."""
     xp = namespace(patches)
     if (degree := degree_of(patches, patches.shape[-1])) > 1:
@@ -151,7 +152,7 @@ def diameters(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, " 
     return xp.sqrt(xp.stack(squares).max(axis=0))
 
 
-def extents(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "cells d"]:
+def extents(patches: Patches) -> Float[AnyArray, "cells d"]:
     """For each cell and axis, the largest distance of its nodes from its centroid."""
     centres = centroids(patches)
     low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))
@@ -159,7 +160,7 @@ def extents(patches: Float[AnyArray, "cells P nodes d"]) -> Float[AnyArray, "cel
 
 
 def boxes(
-    patches: Float[AnyArray, "cells P nodes d"],
+    patches: Patches,
 ) -> tuple[Float[AnyArray, "cells d"], Float[AnyArray, "cells d"]]:
     """The lowest and the highest corner of a box that contains each cell."""
     low, high = patches.min(axis=(1, 2)), patches.max(axis=(1, 2))

@@ -8,10 +8,11 @@ from math import prod
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, namespace
 from .arguments import real_array
+from .arrays import AxisPoints
 from .build import build
 from .topology import Topology
 
@@ -38,7 +39,7 @@ def _small_grid(axes: tuple[bytes, ...], simplices: bool, periodic: str) -> Topo
     return _built(tuple(map(np.frombuffer, axes)), simplices, periodic)
 
 
-def _built(axes: tuple[NDArray, ...], simplices: bool, periodic: str) -> Topology:
+def _built(axes: tuple[AxisPoints, ...], simplices: bool, periodic: str) -> Topology:
     dim = len(axes)
     points = tensor_points(axes)
     numbers = np.arange(len(points)).reshape([len(axis) for axis in axes])
@@ -68,7 +69,7 @@ def tensor_points(axes: Sequence[Float[AnyArray, " _"]]) -> Float[AnyArray, "n d
     return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def _checked_axis(values: ArrayLike, name: str) -> NDArray:
+def _checked_axis(values: ArrayLike, name: str) -> AxisPoints:
     axis = real_array(values, name)
     if axis.ndim != 1 or len(axis) < 2:
         raise ValueError(

@@ -4,16 +4,21 @@
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 from .topology import Topology
 
+CellData = Shaped[AnyArray, "..."] | Mapping[str, Shaped[AnyArray, "..."]]
+"""One item, one item for each cell, or a dict of items by region."""
 
-def assign(names: list[str], mask: Callable[[str], NDArray], size: int, what: str, place: str) -> NDArray:
+
+def assign(
+    names: list[str], mask: Callable[[str], Bool[NDArray, " size"]], size: int, what: str, place: str
+) -> Int[NDArray, " size"]:
     """For each of `size` cells or faces, the index of the name whose `mask` contains it.
 
     Where no mask does, this is the index of "default", or -1 if that is not among the `names`. `what` and
@@ -33,7 +38,7 @@ def assign(names: list[str], mask: Callable[[str], NDArray], size: int, what: st
     return np.where(labels < 0, names.index("default"), labels) if "default" in names else labels
 
 
-def cell_labels(value: Any, topology: Topology, what: str, ndim: int = 0) -> NDArray:
+def cell_labels(value: CellData, topology: Topology, what: str, ndim: int = 0) -> Int[NDArray, " cells"]:
     """For each cell, its row in `table(value)`.
 
     `value` is one item with `ndim` axes, one such item per cell, or a dict of them by region. The labels
@@ -59,7 +64,7 @@ def cell_labels(value: Any, topology: Topology, what: str, ndim: int = 0) -> NDA
     return np.arange(n)
 
 
-def table(value: Any, ndim: int = 0) -> AnyArray:
+def table(value: CellData, ndim: int = 0) -> Shaped[AnyArray, "rows ..."]:
     """The items of `value`, stacked along a first axis. A dict's items are sorted by name."""
     if isinstance(value, Mapping):
         return namespace(value).stack([value[name] for name in sorted(value)])

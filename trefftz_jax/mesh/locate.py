@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from .._tracing import AnyArray, is_traced, namespace
 from . import geometry
+from .arrays import Patches, Points
 from .curves import bulges, relative_to_edges
 from .grids import tensor_points
 from .search import BoxTree
@@ -29,6 +30,12 @@ _BATCH = 2**14
 """The number of points that are located at once, which bounds the memory."""
 # No common face is parallel to this direction, so a small step along it breaks ties.
 _UPWARDS = np.array([1.0, 0.618, 0.271])
+
+_Vectors = Float[AnyArray, "... d"]
+_Node = Int[jax.Array, ""]
+"""The number of a node of the search tree."""
+_Search = tuple[_Node, Int[jax.Array, ""], Float[jax.Array, ""]]
+"""The next leaf to try, the best cell so far, and the point's depth in that cell."""
 
 
 def locate(mesh: "Mesh", x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m"]:
@@ -47,7 +54,9 @@ def locate(mesh: "Mesh", x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m"]:
     return _walk_tree(topology, topology.patches(points).astype(x.dtype), x)
 
 
-def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> NDArray:
+def find_cells(
+    topology: Topology, x: Float[NDArray, "m d"], moved: Points | None = None
+) -> Int[NDArray, " m"]:
     """`locate` on the host, for a topology on its own points or on `moved` ones."""
     if moved is None and topology.axes is not None:
         return _on_grid(topology, x)
@@ -55,7 +64,7 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     corners = (topology.points if moved is None else moved)[topology.pieces]
     curve_margin = 2 * bulges(geometry.outlines(patches)).max(axis=(1, 2)) if topology.is_curved else None
 
-    def depths_in(cells: NDArray, x: NDArray) -> NDArray:
+    def depths_in(cells: Int[NDArray, " m"], x: Float[NDArray, "m d"]) -> Float[NDArray, " m"]:
         """The `depth` in the straight cells, which is cheap, or in the curved ones where that may differ."""
         depths = depth(corners[cells], x)
         if curve_margin is not None:
@@ -84,8 +93,8 @@ def find_cells(topology: Topology, x: NDArray, moved: NDArray | None = None) -> 
     return cells
 
 
-def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
-    """For a mesh of a box, the cell (x, y, …) of each point of the tensor product of the `lines`.
+def cells_on_lattice(topology: Topology, lines: Sequence[Float[AnyArray, " _"]]) -> Int[AnyArray, "*lattice"]:
+    """For a mesh of a box, the cell of each point of the tensor product of the `lines`.
 
     A point beyond the box gets the cell at the nearest side.
     """
@@ -94,21 +103,23 @@ def cells_on_lattice(topology: Topology, lines: Sequence[NDArray]) -> NDArray:
     lines = [line.clip(*ends) for line, ends in zip(lines, zip(low, high))]
     if topology.axes is None:
         return _searched_lattice(topology, tuple(line.tobytes() for line in lines))
-    cells: AnyArray = np.zeros((), int)
+    cells: Int[AnyArray, "*lattice"] = np.zeros((), int)
     for nodes, line in zip(topology.axes, lines):
         cells = cells[..., None] * (len(nodes) - 1) + namespace(line).searchsorted(nodes[1:-1], line, "right")
     return cells
 
 
 @lru_cache(maxsize=4)
-def _searched_lattice(topology: Topology, lines: tuple[bytes, ...]) -> NDArray:
+def _searched_lattice(topology: Topology, lines: tuple[bytes, ...]) -> Int[NDArray, "*lattice"]:
     """The `lines` come as bytes so that they can be the key of the cache."""
     axes = [np.frombuffer(line) for line in lines]
     return find_cells(topology, tensor_points(axes)).reshape([len(axis) for axis in axes])
 
 
-def _prepare(topology: Topology, patches: AnyArray) -> tuple[BoxTree, AnyArray, AnyArray]:
-    """The search tree, the step (d,) that breaks ties, and how far (cells,) outside a cell a point may be."""
+def _prepare(
+    topology: Topology, patches: Patches
+) -> tuple[BoxTree, Float[AnyArray, " d"], Float[AnyArray, " cells"]]:
+    """The search tree, the step that breaks ties, and how far outside a cell a point may be."""
     low, high = geometry.boxes(patches)
     noise = 16 * np.finfo(low.dtype).eps * namespace(low).maximum(-low.min(), high.max())
     slack = 3 * noise + 1e-9 * (high - low).min(axis=1)
@@ -128,29 +139,29 @@ def _on_grid(topology: Topology, x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m
     return xp.where(inside, cells, -1)
 
 
-def _walk_tree(topology: Topology, patches: AnyArray, x: jax.Array) -> jax.Array:
+def _walk_tree(topology: Topology, patches: Patches, x: Float[jax.Array, "m d"]) -> Int[jax.Array, " m"]:
     """Search the tree depth first, in JAX. No stack is needed, since a node's number gives its ancestors."""
     tree, step, slack = _prepare(topology, patches)
     low, high, patches, slack = map(jnp.asarray, (tree.low, tree.high, patches, slack))
     items, leaves = jnp.asarray(tree.items, jnp.int32), len(tree.items)
 
-    def skip(node: jax.Array) -> jax.Array:
+    def skip(node: _Node) -> _Node:
         """The next node that is not below this one, or 0 at the end."""
         following = (node + 1) // ((node + 1) & -(node + 1))
         return jnp.where(following == 1, 0, following)
 
-    def find(point: jax.Array) -> jax.Array:
-        def holds(node: jax.Array) -> jax.Array:
+    def find(point: Float[jax.Array, " d"]) -> Int[jax.Array, ""]:
+        def holds(node: _Node) -> Bool[jax.Array, ""]:
             return ((point >= low[:, node]) & (point <= high[:, node])).all()
 
-        def next_leaf(node: jax.Array) -> jax.Array:
+        def next_leaf(node: _Node) -> _Node:
             return jax.lax.while_loop(
                 lambda n: (n > 0) & ~((n >= leaves) & holds(n)),
                 lambda n: jnp.where(holds(n), 2 * n, skip(n)),
                 node,
             )
 
-        def try_leaf(state: tuple) -> tuple:
+        def try_leaf(state: _Search) -> _Search:
             node, found, best = state
             cell = items[node - leaves]
             here = depth(patches[cell], point)
@@ -180,7 +191,9 @@ def depth(patches: Float[AnyArray, "... P nodes d"], x: Float[AnyArray, "... d"]
     return xp.where(inside == np.inf, -np.inf, inside).max(axis=-1)
 
 
-def _depth_between(corners: AnyArray, x: AnyArray) -> AnyArray:
+def _depth_between(
+    corners: Float[AnyArray, "... P corners d"], x: Float[AnyArray, "... d"]
+) -> Float[AnyArray, "..."]:
     """`depth` for straight pieces, which are given by their corners."""
     xp, dim = namespace(corners, x), x.shape[-1]
     bits = geometry.lattice([0, 1], dim)
@@ -201,11 +214,13 @@ def _depth_between(corners: AnyArray, x: AnyArray) -> AnyArray:
     return xp.where(inside == np.inf, -np.inf, inside).max(axis=-1)
 
 
-def _dot(a: AnyArray, b: AnyArray) -> AnyArray:
+def _dot(a: _Vectors, b: _Vectors) -> Float[AnyArray, "..."]:
     return sum(a[..., j] * b[..., j] for j in range(a.shape[-1]))
 
 
-def _height_over_patch(x: AnyArray, c01: AnyArray, c10: AnyArray, c11: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _height_over_patch(
+    x: _Vectors, c01: _Vectors, c10: _Vectors, c11: _Vectors
+) -> tuple[Float[AnyArray, "..."], Float[AnyArray, "..."]]:
     """The height of `x` over the bilinear face with corners 0, c01, c10, c11, times its area; and that area.
 
     Measured from its middle, the face is a u + b v + a b w for |a|, |b| ≤ 1/2. The product a b at the point

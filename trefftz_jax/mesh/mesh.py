@@ -1,8 +1,9 @@
 """`Mesh`, the public class: a fixed `Topology`, and optionally node positions that can be differentiated."""
 
 import os
+from collections.abc import Collection
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING
 
 import equinox as eqx
 import jax
@@ -13,9 +14,13 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, concrete, is_traced
 from . import arguments, checks, geometry, grids
+from .arrays import Points
 from .derive import refine
 from .plane import Shape, mesh_of
 from .topology import Topology
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 class Mesh(eqx.Module):
@@ -29,7 +34,7 @@ class Mesh(eqx.Module):
     topology: Topology = eqx.field(static=True)
     moved_points: Float[Array, "n d"] | None
 
-    def __init__(self, points: ArrayLike, cells: Any) -> None:
+    def __init__(self, points: ArrayLike, cells: arguments.CellLists) -> None:
         nodes = arguments.point_array(points)
         self.topology = checks.checked_build(nodes, arguments.cell_array(cells, nodes))
         self.moved_points = None
@@ -86,7 +91,7 @@ class Mesh(eqx.Module):
 
         return cls.from_topology(read_mesh(path, regions))
 
-    def with_regions(self, /, **regions: Any) -> "Mesh":
+    def with_regions(self, /, **regions: arguments.Selection) -> "Mesh":
         """Name sets of cells, each by a predicate on the cell centres or by a mask (cells,)."""
         _check_names(regions)
         topology = self.topology
@@ -99,7 +104,7 @@ class Mesh(eqx.Module):
         }
         return self.from_topology(replace(topology, regions=topology.regions | named), self.moved_points)
 
-    def with_boundaries(self, /, **boundaries: Any) -> "Mesh":
+    def with_boundaries(self, /, **boundaries: arguments.Selection) -> "Mesh":
         """Name sets of outer faces, each by a predicate on the face centres."""
         topology, outer = self.topology, self.topology.outer
         if boundaries and not outer.any():
@@ -120,7 +125,7 @@ class Mesh(eqx.Module):
             replace(topology, boundaries=topology.boundaries | named), self.moved_points
         )
 
-    def _points_for_predicates(self, choices: dict[str, Any]) -> NDArray:
+    def _points_for_predicates(self, choices: dict[str, arguments.Selection]) -> Points:
         """The concrete node positions at which the predicates among `choices` are evaluated."""
         if self.moved_points is None or not any(map(callable, choices.values())):
             return self.topology.points
@@ -190,11 +195,11 @@ class Mesh(eqx.Module):
             return topology.volumes[cells].sum()
         return geometry.volumes(topology.patches(self.moved_points, cells)).sum()
 
-    def patches(self) -> NDArray:
-        """The nodes (cells, P, nodes, d) of the maps from the unit cube. The points must be concrete."""
+    def patches(self) -> Float[NDArray, "cells P nodes d"]:
+        """The nodes of the maps from the unit cube. The points must be concrete."""
         return self.topology.patches(np.asarray(self.points))
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **options: bool) -> "Axes":
         """Draw the mesh, and return the axes."""
         from ..plot import plot_mesh
 
@@ -211,6 +216,6 @@ class Mesh(eqx.Module):
         return f"Mesh({', '.join(facts + [f'{key}={value!r}' for key, value in extras.items() if value])})"
 
 
-def _check_names(regions: dict[str, Any]) -> None:
+def _check_names(regions: Collection[str]) -> None:
     if "default" in regions:
         raise ValueError('The region name "default" is reserved for all other cells. Choose another.')

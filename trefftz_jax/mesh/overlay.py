@@ -1,6 +1,7 @@
 """The intersections of the cells of two meshes, over which fields on both can be integrated together."""
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from . import elements, geometry
@@ -15,14 +16,15 @@ _SLIVER = 1e-13
 _MOST_CUTS = 4
 """A 3D cell is cut into at most this many parts per axis. It is a heuristic that bounds the cost."""
 
-Overlay = tuple[NDArray, NDArray, NDArray]
+Overlay = tuple[Int[NDArray, " pieces"], Int[NDArray, " pieces"], Float[NDArray, "pieces 2**d d"]]
+"""The new cell, the old cell and the corners of each piece."""
 
 
 def overlay(new: Topology, old: Topology) -> Overlay:
     """Multilinear pieces that each lie in one cell of both meshes, ordered by new cell.
 
-    Returns the new cell (m,), the old cell (m,) and the corners (m, 2**d, d). They are exact in 1D, in 2D
-    and for two grids of boxes. Other 3D cells are cut evenly, and a part goes to the old cell at its centre.
+    They are exact in 1D, in 2D and for two grids of boxes. Other 3D cells are cut evenly, and a part goes to
+    the old cell at its centre.
     """
     if new.dim != old.dim:
         raise ValueError(f"A {old.dim}D mesh cannot be laid over a {new.dim}D one. Use meshes of one domain.")
@@ -38,8 +40,8 @@ def overlay(new: Topology, old: Topology) -> Overlay:
     return new_cells[order], old_cells[order], corners[order]
 
 
-def _pieces(topology: Topology) -> tuple[NDArray, NDArray]:
-    """The cell (m,) and the corners (m, 2**d, d) of each piece that is not padding."""
+def _pieces(topology: Topology) -> tuple[Int[NDArray, " pieces"], Float[NDArray, "pieces 2**d d"]]:
+    """The cell and the corners of each piece that is not padding."""
     is_real = np.ptp(topology.pieces, axis=2) > 0
     return np.nonzero(is_real)[0], topology.points[topology.pieces[is_real]]
 
@@ -72,8 +74,13 @@ def _polygons(new: Topology, old: Topology) -> Overlay:
     return new_cells[i[pair]], old_cells[j[pair]], origin[pair] + quads[pair, part][:, elements.SQUARE]
 
 
-def _clip(loops: NDArray, start: NDArray, end: NDArray, noise: float) -> NDArray:
-    """The parts of convex `loops` (m, k, 2) to the left of the lines from `start` to `end` (m, 2).
+def _clip(
+    loops: Float[NDArray, "loops k 2"],
+    start: Float[NDArray, "loops 2"],
+    end: Float[NDArray, "loops 2"],
+    noise: float,
+) -> Float[NDArray, "loops corners 2"]:
+    """The parts of convex `loops` to the left of the lines from `start` to `end`.
 
     Short loops repeat their last corner, and empty ones shrink to a point.
     """

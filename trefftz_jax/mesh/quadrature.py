@@ -4,12 +4,13 @@ from functools import cache, reduce
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Real
 from numpy.typing import NDArray
 from scipy.special import roots_legendre
 
 from .._tracing import AnyArray, namespace
 from . import geometry
+from .arrays import Patches
 
 
 class Rule(NamedTuple):
@@ -28,14 +29,14 @@ class Rule(NamedTuple):
 
 
 @cache
-def gauss(order: int, parts: int = 1) -> tuple[NDArray, NDArray]:
+def gauss(order: int, parts: int = 1) -> tuple[Float[NDArray, " q"], Float[NDArray, " q"]]:
     """Points and weights on [0, 1]: `order` Gauss points in each of `parts` equal parts."""
     x, w = roots_legendre(order)
     return ((np.arange(parts)[:, None] + (x + 1) / 2) / parts).ravel(), np.tile(w, parts) / (2 * parts)
 
 
-def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[NDArray, NDArray]:
-    """The tensor rule on the unit cube, in C order: points (q, len(orders)) and weights (q,)."""
+def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[Float[NDArray, "q m"], Float[NDArray, " q"]]:
+    """The points and weights of the tensor rule on the unit cube, in C order. It has an axis for each order."""
     if not orders:
         return np.zeros((1, 0)), np.ones(1)
     points, weights = zip(*(gauss(order, parts) for order in orders))
@@ -50,7 +51,7 @@ def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
     return max(1, int((budget / count) ** (1 / max(dim, 1)) / order))
 
 
-def cell_rule(patches: Float[AnyArray, "cells P nodes d"], orders: tuple[int, ...], parts: int = 1) -> Rule:
+def cell_rule(patches: Patches, orders: tuple[int, ...], parts: int = 1) -> Rule:
     """The Gauss rule on cells that are made of `patches`, with `orders` points along each reference axis.
 
     On simplices, which are collapsed cubes, this is Duffy's rule.
@@ -62,7 +63,10 @@ def cell_rule(patches: Float[AnyArray, "cells P nodes d"], orders: tuple[int, ..
 
 
 def face_rule(
-    patches: Float[AnyArray, "faces nodes d"], sign: NDArray, orders: tuple[int, ...], parts: int = 1
+    patches: Float[AnyArray, "faces nodes d"],
+    sign: Real[NDArray, " faces"],
+    orders: tuple[int, ...],
+    parts: int = 1,
 ) -> tuple[Float[AnyArray, "faces q d"], Float[AnyArray, "faces q"], Float[AnyArray, "faces q d"]]:
     """The points, weights and unit normals on faces. The natural normals are multiplied by `sign`."""
     xi, w = cube(orders, parts)

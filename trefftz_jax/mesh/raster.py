@@ -8,9 +8,11 @@ either side far more exactly, and needs no search for cells.
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from . import geometry
+from .arrays import AxisPoints
 from .topology import Topology
 
 _LINES_PER_ROW = 8
@@ -18,9 +20,10 @@ _CHORDS = 128
 """The number of straight segments that replace a curved face."""
 
 
-def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray]) -> NDArray:
-    """For a mesh of a rectangle, the fraction (labels, x, y) of each pixel that the cells of each label
-    cover.
+def region_shares(
+    topology: Topology, labels: Int[NDArray, " cells"], lines: Sequence[AxisPoints]
+) -> Float[NDArray, "labels x y"]:
+    """For a mesh of a rectangle, the fraction of each pixel that the cells of each label cover.
 
     The pixels surround the points of the tensor product of the `lines`, and the cells have the `labels` 0, 1,
     … A point beyond the rectangle gets the pixel at the nearest side.
@@ -58,7 +61,9 @@ def region_shares(topology: Topology, labels: NDArray, lines: Sequence[NDArray])
     return changes[:-1].cumsum(1)[:, columns[:, None], rows]
 
 
-def _pixels(points: NDArray, ends: NDArray) -> tuple[NDArray, NDArray]:
+def _pixels(
+    points: Float[NDArray, " points"], ends: Float[NDArray, "2"]
+) -> tuple[Float[NDArray, " edges"], Int[NDArray, " points"]]:
     """The edges of the pixels around some points of an interval, and each point's pixel."""
     inside = np.unique(points[(points > ends[0]) & (points < ends[1])])
     middles = (inside[1:] + inside[:-1]) / 2

@@ -7,26 +7,29 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
+from .arrays import Points
 
 _BATCH = 2**14
 """The number of queries that descend the tree at once, which bounds the memory."""
+
+_PerPair = Int[NDArray, " pairs"]
 
 
 @dataclass(frozen=True, eq=False)
 class BoxTree:
     """A complete binary tree: the root is node 1, and node i has the children 2i and 2i + 1.
 
-    `items` (leaves,) is the number of the box in each leaf, or -1. `low` and `high` are the corners of each
+    `items` is the number of the box in each leaf, or -1. `low` and `high` are the corners of each
     node's bounding box.
     """
 
-    items: Int[np.ndarray, " leaves"]
+    items: Int[NDArray, " leaves"]
     low: Float[AnyArray, "d 2*leaves"]
     high: Float[AnyArray, "d 2*leaves"]
 
     @classmethod
-    def around(cls, low: NDArray, high: NDArray) -> "BoxTree":
-        """The tree of the boxes from `low` to `high` (n, d), split at medians."""
+    def around(cls, low: Points, high: Points) -> "BoxTree":
+        """The tree of the boxes from `low` to `high`, split at medians."""
         count = len(low)
         order = np.arange(1 << (count - 1).bit_length())[None]
         centres = (low + high).T[:, order[0] * count // order.size]
@@ -41,8 +44,10 @@ class BoxTree:
         return cls.fitted(np.where(is_repeat, -1, items), low, high)
 
     @classmethod
-    def fitted(cls, items: NDArray, low: Float[AnyArray, "n d"], high: Float[AnyArray, "n d"]) -> "BoxTree":
-        """The tree with these leaves around the boxes from `low` to `high` (n, d), which may be traced."""
+    def fitted(
+        cls, items: Int[NDArray, " leaves"], low: Float[AnyArray, "n d"], high: Float[AnyArray, "n d"]
+    ) -> "BoxTree":
+        """The tree with these leaves around the boxes from `low` to `high`, which may be traced."""
         xp = namespace(low, high)
         lows, highs = (
             [xp.where(items < 0, np.inf, low[items].T)],
@@ -55,15 +60,20 @@ class BoxTree:
             items, xp.concatenate([lows[0], *lows], axis=1), xp.concatenate([highs[0], *highs], axis=1)
         )
 
-    def meeting(self, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
-        """Every pair (query, box) in which a query box from `low` to `high` (m, d) meets one of the tree."""
+    def meeting(self, low: Points, high: Points) -> tuple[_PerPair, _PerPair]:
+        """Every pair (query, box) in which a query box from `low` to `high` meets one of the tree."""
         low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
         count = low.shape[1]
         batches = np.array_split(np.arange(count), count // _BATCH + 1)
         queries, leaves = map(np.concatenate, zip(*(self._descend(batch, low, high) for batch in batches)))
         return queries, self.items[leaves - len(self.items)]
 
-    def _descend(self, queries: NDArray, low: NDArray, high: NDArray) -> tuple[NDArray, NDArray]:
+    def _descend(
+        self,
+        queries: Int[NDArray, " batch"],
+        low: Float[NDArray, "d queries"],
+        high: Float[NDArray, "d queries"],
+    ) -> tuple[_PerPair, _PerPair]:
         nodes = np.ones(len(queries), int)
         for level in range(len(self.items).bit_length()):
             if level:

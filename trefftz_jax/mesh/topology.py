@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static, take
 from . import geometry
+from .arrays import AxisPoints, Box, CellMask, CellNumbers, Cells, Curves, FaceMask, Patches, Points
 from .curves import STRAIGHT, blended_patches, edge_node_pairs, edge_points, edges_of, is_curved_edge
 from .elements import LOOP
 from .search import BoxTree
@@ -24,37 +25,37 @@ def _read_only(array: NDArray) -> NDArray:
 class Topology(Static):
     """The cells, faces, names and congruence classes of a mesh, with the points that it was built on."""
 
-    points: Float[np.ndarray, "n d"]
+    points: Points
     """The coordinates of the nodes. Some may belong to no cell."""
-    cells: Int[np.ndarray, "cells corners"]
+    cells: Cells
     """The corners of each cell, positively oriented and padded with -1."""
-    pieces: Int[np.ndarray, "cells P 2**d"]
+    pieces: Int[NDArray, "cells P 2**d"]
     """The corners of the images of the unit cube that make up each cell. In padding, all are equal."""
-    face_cells: Int[np.ndarray, "F 2"]
+    face_cells: Int[NDArray, "faces 2"]
     """The two cells at each face. The second is -1 on the outer boundary.
 
     On an interior face, the first nonzero component of the normal out of the first cell is positive.
     """
-    face_nodes: Int[np.ndarray, "F 2 2**(d-1)"]
+    face_nodes: Int[NDArray, "faces 2 2**(d-1)"]
     """The corners of each face in C order, as each of its cells has them.
 
     They differ only if it is periodic.
     """
-    face_sign: Int[np.ndarray, " F"]
+    face_sign: Int[NDArray, " faces"]
     """The sign that makes the face's `geometry.natural_normal` point out of its first cell."""
-    cell_class: Int[np.ndarray, " cells"]
+    cell_class: Int[NDArray, " cells"]
     """A number that is equal for cells whose pieces are translates of each other, corner by corner."""
-    side_class: Int[np.ndarray, "F 2"]
+    side_class: Int[NDArray, "faces 2"]
     """A number that is equal for the same face of cells of the same class, or -1 if there is no cell."""
-    regions: dict[str, Bool[np.ndarray, " cells"]] = field(default_factory=dict)
+    regions: dict[str, CellMask] = field(default_factory=dict)
     """A mask of the cells for each name."""
-    boundaries: dict[str, Bool[np.ndarray, " F"]] = field(default_factory=dict)
+    boundaries: dict[str, FaceMask] = field(default_factory=dict)
     """A mask of the faces for each name. Named faces may be interior."""
-    axes: tuple[NDArray, ...] | None = None
+    axes: tuple[AxisPoints, ...] | None = None
     """The nodes along each axis, if this is a grid of boxes."""
     periodic: str = ""
     """The letters of the axes whose ends are joined."""
-    curves: Int[np.ndarray, "curves degree+1"] = field(default_factory=lambda: STRAIGHT)
+    curves: Curves = field(default_factory=lambda: STRAIGHT)
     """The nodes along each curved edge."""
 
     def __post_init__(self) -> None:
@@ -81,8 +82,8 @@ class Topology(Static):
         return len(self.cells)
 
     @property
-    def outer(self) -> NDArray:
-        """The mask (F,) of the faces that have only one cell."""
+    def outer(self) -> FaceMask:
+        """The mask of the faces that have only one cell."""
         return self.face_cells[:, 1] < 0
 
     @property
@@ -90,25 +91,25 @@ class Topology(Static):
         return len(self.curves) > 0
 
     @cached_property
-    def used(self) -> NDArray:
+    def used(self) -> Int[NDArray, " used"]:
         """The nodes of the cells, those on their curved edges included."""
         return np.union1d(self.pieces, self.curves)
 
     @cached_property
-    def outlines(self) -> NDArray:
-        """The `edge_node_pairs` (cells, P, 4, degree + 1, 2) around each piece of a curved mesh."""
+    def outlines(self) -> Int[NDArray, "cells P 4 degree+1 2"]:
+        """The `edge_node_pairs` around each piece of a curved mesh."""
         return edge_node_pairs(self.curves, edges_of(self.pieces[..., LOOP]))
 
     @cached_property
-    def curved_cells(self) -> NDArray:
-        """The mask (cells,) of the cells that have a curved edge."""
+    def curved_cells(self) -> CellMask:
+        """The mask of the cells that have a curved edge."""
         if not self.is_curved:
             return np.zeros(self.n_cells, bool)
         return np.asarray(is_curved_edge(self.outlines).any(axis=(1, 2)))
 
     def patches(
-        self, points: Float[AnyArray, "n d"] | None = None, cells: NDArray | None = None
-    ) -> Float[AnyArray, "cells P nodes d"]:
+        self, points: Float[AnyArray, "n d"] | None = None, cells: CellNumbers | None = None
+    ) -> Patches:
         """The patches (see `geometry`) of all or some cells, on the mesh's own or on other `points`."""
         chosen = slice(None) if cells is None else cells
         pieces = self.pieces[chosen]
@@ -120,9 +121,9 @@ class Topology(Static):
     def face_patches(
         self,
         points: Float[AnyArray, "n d"] | None = None,
-        faces: NDArray | slice = slice(None),
-        side: NDArray | int = 0,
-    ) -> Float[AnyArray, "faces nodes d"]:
+        faces: Int[NDArray, " chosen"] | FaceMask | slice = slice(None),
+        side: Int[NDArray, " chosen"] | int = 0,
+    ) -> Float[AnyArray, "chosen nodes d"]:
         """The patches of all or some faces, as the cell on `side` 0 or 1 has them."""
         corners = self.face_nodes[faces, side]
         points = self.points if points is None else points
@@ -132,37 +133,37 @@ class Topology(Static):
             else take(points, corners)
         )
 
-    def region(self, name: str) -> NDArray:
-        """The mask (cells,) of a region."""
+    def region(self, name: str) -> CellMask:
+        """The mask of a region."""
         return _look_up(self.regions, name, "region", "regions")
 
-    def boundary(self, name: str) -> NDArray:
-        """The mask (F,) of a boundary."""
+    def boundary(self, name: str) -> FaceMask:
+        """The mask of a boundary."""
         return _look_up(self.boundaries, name, "boundary", "boundaries")
 
     @cached_property
-    def centres(self) -> NDArray:
-        """The centroids (cells, d)."""
+    def centres(self) -> Float[NDArray, "cells d"]:
+        """The centroid of each cell."""
         return _read_only(geometry.centroids(self.patches()))
 
     @cached_property
-    def diameters(self) -> NDArray:
-        """The diameter (cells,) of each cell."""
+    def diameters(self) -> Float[NDArray, " cells"]:
+        """The diameter of each cell."""
         return _read_only(geometry.diameters(self.patches()))
 
     @cached_property
-    def extents(self) -> NDArray:
-        """The largest |x - centre| (cells, d) along each axis."""
+    def extents(self) -> Float[NDArray, "cells d"]:
+        """The largest |x - centre| in each cell, along each axis."""
         return _read_only(geometry.extents(self.patches()))
 
     @cached_property
-    def volumes(self) -> NDArray:
-        """The length, area or volume (cells,) of each cell."""
+    def volumes(self) -> Float[NDArray, " cells"]:
+        """The length, area or volume of each cell."""
         return _read_only(geometry.volumes(self.patches()))
 
     @cached_property
-    def bounds(self) -> NDArray:
-        """The lowest and the highest corner (2, d) of the box around the nodes of the cells."""
+    def bounds(self) -> Box:
+        """The lowest and the highest corner of the box around the nodes of the cells."""
         used = self.points[self.used]
         return _read_only(np.stack([used.min(axis=0), used.max(axis=0)]))
 
@@ -172,7 +173,9 @@ class Topology(Static):
         return BoxTree.around(*geometry.boxes(self.patches()))
 
 
-def _look_up(masks: dict[str, NDArray], name: str, kind: str, kinds: str) -> NDArray:
+def _look_up(
+    masks: dict[str, Bool[NDArray, " items"]], name: str, kind: str, kinds: str
+) -> Bool[NDArray, " items"]:
     if name in masks:
         return masks[name]
     known = f"Its {kinds} are {', '.join(map(repr, masks))}" if masks else f"It has no named {kinds}"

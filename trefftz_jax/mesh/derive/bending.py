@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from .. import geometry
+from ..arrays import Cells, Curves, Points
 from ..curves import blend, bulges, edge_node_pairs, edge_points, edges_of, is_curved_edge, lobatto_points
 from ..topology import Topology
 
@@ -18,25 +20,34 @@ parent. The value is a heuristic.
 
 
 class ParentGroup(NamedTuple):
-    """Pieces that are all split in the same way: their `cells` (m,), and their `corners` (m, k).
+    """Pieces that are all split in the same way: their `cells`, and their `corners`.
 
-    Each corner of a child is the mean of some corners of the parent, which `table` (children, corners, 2**d)
-    lists.
+    Each corner of a child is the mean of some corners of the parent, which `table` lists.
     """
 
-    cells: NDArray
-    corners: NDArray
-    table: NDArray
+    cells: Int[NDArray, " parents"]
+    corners: Int[NDArray, "parents k"]
+    table: Int[NDArray, "children corners 2**d"]
+
+
+class _CurvedEdges(NamedTuple):
+    """New curved edges, whose Lobatto points are Σ `shares` · old points[`sources`]."""
+
+    ends: Int[NDArray, "edges 2"]
+    sources: Int[NDArray, "edges width"]
+    shares: Float[NDArray, "edges degree+1 width"]
+    moves: Bool[NDArray, "edges 2"]
+    """Which of the ends must move."""
 
 
 def follow_curves(
     topology: Topology,
     groups: list[ParentGroup],
-    blocks: list[NDArray],
-    points: NDArray,
-    nodes: NDArray,
-    weights: NDArray,
-) -> tuple[NDArray, NDArray, NDArray, NDArray]:
+    blocks: list[Cells],
+    points: Points,
+    nodes: Int[NDArray, "n sources"],
+    weights: Float[NDArray, "n sources"],
+) -> tuple[Points, Int[NDArray, "n width"], Float[NDArray, "n width"], Curves]:
     """Correct the refinement of a curved mesh, which was first computed as if all cells were straight.
 
     The new `points` are Σ `weights` · old points[`nodes`], and `blocks` has the corners of each group's
@@ -64,12 +75,8 @@ def follow_curves(
     return points, nodes, weights, np.vstack(curves)
 
 
-def _curved_edges(topology: Topology, group: ParentGroup, block: NDArray) -> tuple[NDArray, ...]:
-    """The curved edges of a group's children.
-
-    Returns their ends (E, 2), the old nodes (E, width) that they depend on, the weights
-    (E, degree + 1, width) of those nodes, and a mask (E, 2) of the ends that must move.
-    """
+def _curved_edges(topology: Topology, group: ParentGroup, block: Cells) -> _CurvedEdges:
+    """The curved edges of a group's children."""
     degree = topology.curves.shape[1] - 1
     s = lobatto_points(degree)[:, None]
     is_triangle = group.corners[0, 2] == group.corners[0, 3]
@@ -92,10 +99,13 @@ def _curved_edges(topology: Topology, group: ParentGroup, block: NDArray) -> tup
     on_nodes = on_outline[..., None] * np.tile(np.hstack([1 - s, s]), (4, 1))
     stays = (shares[edge].max(axis=-1) == 1) | (end_is_on[edge] & ~bent[parent, None]).any(axis=-1)
     sources = outline.reshape(len(bent), 8 * (degree + 1))[parent]
-    return ends[parent, edge], sources, on_nodes.reshape(len(shares), degree + 1, -1)[edge], ~stays
+    weights = on_nodes.reshape(len(shares), degree + 1, -1)[edge]
+    return _CurvedEdges(ends[parent, edge], sources, weights, ~stays)
 
 
-def _needs_curved_inner_edges(topology: Topology, outline: NDArray) -> NDArray:
+def _needs_curved_inner_edges(
+    topology: Topology, outline: Int[NDArray, "parents 4 nodes 2"]
+) -> Bool[NDArray, " parents"]:
     """Which parents bulge so much that the edges between their children must be curved too."""
     edges = edge_points(topology.points, outline)
     corners = edges[:, :, 0]

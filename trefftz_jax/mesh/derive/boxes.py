@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import ArrayLike, NDArray
 
 from ..arguments import real_array
+from ..arrays import AxisPoints, FaceMask, Points
 from ..compare import round_off
 from ..geometry import lattice
 from ..grids import grid, tensor_points
@@ -31,7 +33,7 @@ def regrid(topology: Topology, axes: Sequence[ArrayLike]) -> Derived:
     return resample(topology, snapped)
 
 
-def resample(topology: Topology, axes: Sequence[NDArray], covered: NDArray | None = None) -> Derived:
+def resample(topology: Topology, axes: Sequence[AxisPoints], covered: FaceMask | None = None) -> Derived:
     """The grid on the new `axes`, which may reach beyond the old grid. See `inherit` for `covered`.
 
     When the old nodes move, a new node outside keeps its offset from the nearest point of the old grid.
@@ -50,17 +52,19 @@ def remeshed(topology: Topology, new: Topology) -> Derived:
     return _placed_in_grid(topology, new, _cells_along_axes(topology, new.centres), None)
 
 
-def _cells_along_axes(topology: Topology, points: NDArray) -> NDArray:
+def _cells_along_axes(topology: Topology, points: Points) -> Int[NDArray, "n d"]:
     assert topology.axes is not None
     return np.stack(
         [np.searchsorted(old[1:-1], x, side="right") for old, x in zip(topology.axes, points.T)], -1
     )
 
 
-def _placed_in_grid(topology: Topology, new: Topology, parents: NDArray, covered: NDArray | None) -> Derived:
+def _placed_in_grid(
+    topology: Topology, new: Topology, parents: Int[NDArray, "cells d"], covered: FaceMask | None
+) -> Derived:
     """Express the nodes of `new` by multilinear interpolation between those of the old grid.
 
-    `parents` (new cells, d) are the numbers of the old intervals along each axis.
+    `parents` are the numbers of the old intervals along each axis.
     """
     assert topology.axes is not None
     lower = _cells_along_axes(topology, new.points)

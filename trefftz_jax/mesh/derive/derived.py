@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..._tracing import Static
+from ..arrays import FaceMask
 from ..cover import face_probes, on_faces
 from ..topology import Topology
 
@@ -22,11 +23,11 @@ class Derived(Static):
     """A topology whose points are Σ weights · old_points[nodes] + offsets."""
 
     topology: Topology
-    parent: Int[np.ndarray, " cells"]
+    parent: Int[NDArray, " cells"]
     """For each new cell, the old cell that contains it or, in an added layer, that it continues."""
-    nodes: Int[np.ndarray, "n m"]
-    weights: Float[np.ndarray, "n m"]
-    offsets: Float[np.ndarray, "n d"]
+    nodes: Int[NDArray, "n m"]
+    weights: Float[NDArray, "n m"]
+    offsets: Float[NDArray, "n d"]
 
     @classmethod
     def identity(cls, topology: Topology) -> "Derived":
@@ -63,17 +64,19 @@ class Derived(Static):
         return csr_array(entries, shape=(len(self.nodes), columns))
 
 
-def inherit(new: Topology, old: Topology, parent: NDArray, covered: NDArray | None = None) -> Topology:
+def inherit(
+    new: Topology, old: Topology, parent: Int[NDArray, " cells"], covered: FaceMask | None = None
+) -> Topology:
     """`new` with the regions of each cell's `parent`, and the names of the old faces that its faces lie on.
 
-    `covered` (F,) marks the old outer faces on which layers of cells were added. If it is given, each other
+    `covered` marks the old outer faces on which layers of cells were added. If it is given, each other
     outer face also passes its names to the new faces that extend it along the layers.
     """
     named = np.any([np.zeros_like(old.outer), *old.boundaries.values()], axis=0)
     middles, slack = face_probes(new)
     source = np.full(len(middles), -1)
 
-    def match(faces: NDArray, x: NDArray, candidates: NDArray) -> None:
+    def match(faces: Int[NDArray, " m"], x: Float[NDArray, "m d"], candidates: FaceMask) -> None:
         point, face = on_faces(x, slack[faces], old.face_patches(faces=candidates))
         source[faces[point]] = np.flatnonzero(candidates)[face]
 

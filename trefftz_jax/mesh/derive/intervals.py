@@ -1,6 +1,7 @@
 """Inserting nodes into a 1D mesh, whether or not it is a grid."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..build import build
@@ -9,7 +10,7 @@ from .boxes import resample
 from .derived import Derived, inherit
 
 
-def cut(topology: Topology, places: NDArray) -> Derived:
+def cut(topology: Topology, places: Float[NDArray, " places"]) -> Derived:
     """The mesh with new nodes at `places`. A place that is a node already, or lies in no cell, is ignored."""
     if topology.axes is not None:
         return resample(topology, [np.union1d(topology.axes[0], np.clip(places, *topology.bounds))])

@@ -4,10 +4,12 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
 from .. import elements, geometry
 from ..arguments import real_array
+from ..arrays import FaceMask
 from ..build import build
 from ..compare import TOUCHING, place, round_off
 from ..topology import Topology
@@ -20,8 +22,8 @@ Side = tuple[int, int]
 _NEED = "Open() needs whole sides of the box around the mesh, or all that the mesh has of one"
 
 
-def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
-    """The sides of the bounding box that the outer faces in `face_mask` (F,) make up."""
+def box_sides(topology: Topology, face_mask: FaceMask) -> list[Side]:
+    """The sides of the bounding box that the outer faces in `face_mask` make up."""
     chosen = face_mask & topology.outer
     faces_of = {
         (axis, sign): on_side(topology, axis, sign) for axis in range(topology.dim) for sign in (-1, 1)
@@ -48,8 +50,8 @@ def box_sides(topology: Topology, face_mask: NDArray) -> list[Side]:
     return sides
 
 
-def _reaches(topology: Topology, faces: NDArray, side: Side) -> bool:
-    """Whether some of the `faces` (F,) touch this `side` of the bounding box."""
+def _reaches(topology: Topology, faces: FaceMask, side: Side) -> bool:
+    """Whether some of the `faces` touch this `side` of the bounding box."""
     axis, sign = side
     gap = abs(
         topology.points[topology.face_nodes[faces, 0], axis] - topology.bounds[int(sign > 0), axis]
@@ -57,8 +59,8 @@ def _reaches(topology: Topology, faces: NDArray, side: Side) -> bool:
     return gap <= TOUCHING * topology.extents[:, axis].min() + round_off(topology.bounds)[axis]
 
 
-def on_side(topology: Topology, axis: int, sign: int) -> NDArray:
-    """The mask (F,) of the outer faces in one side of the bounding box."""
+def on_side(topology: Topology, axis: int, sign: int) -> FaceMask:
+    """The mask of the outer faces in one side of the bounding box."""
     mask = topology.outer
     heights = topology.face_patches(faces=mask)[..., axis]
     slack = TOUCHING * topology.extents[topology.face_cells[mask, 0], axis] + round_off(topology.bounds)[axis]
@@ -66,7 +68,7 @@ def on_side(topology: Topology, axis: int, sign: int) -> NDArray:
     return mask
 
 
-def _require_whole(topology: Topology, side: Side, faces: NDArray) -> None:
+def _require_whole(topology: Topology, side: Side, faces: FaceMask) -> None:
     axis, sign = side
     normals = geometry.face_frames(topology.points[topology.face_nodes[faces, 0]])[1]
     share = np.abs(normals[:, axis]).sum() / np.delete(np.ptp(topology.bounds, axis=0), axis).prod()
@@ -104,7 +106,7 @@ def extrude(topology: Topology, sides: Mapping[Side, ArrayLike]) -> Derived:
     return replace(derived, topology=inherit(derived.topology, topology, derived.parent, covered))
 
 
-def _extrude_side(topology: Topology, side: Side, distances: NDArray) -> Derived:
+def _extrude_side(topology: Topology, side: Side, distances: Float[NDArray, " layers"]) -> Derived:
     """Sweep the faces of one side to each of the signed `distances`. The result has no names."""
     dim, count, faces = topology.dim, len(topology.points), on_side(topology, *side)
     corners = topology.face_nodes[faces, 0]

@@ -8,9 +8,11 @@ of the way from corner 0 to corner 1.
 from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, NDArray
 
 from .. import compare, elements
+from ..arrays import CellMask, CellNumbers, Cells
 from ..build import build
 from ..checks import first_coincident_nodes
 from ..curves import curves_in_use
@@ -20,6 +22,8 @@ from .boxes import resample
 from .derived import Derived, inherit
 
 _Children = Sequence[Sequence[tuple[int, ...]]]
+_Family = tuple[CellNumbers, Cells, _Children]
+"""Some cells or pieces of one shape, their corners, and the children that each is cut into."""
 
 
 def _prisms(base: _Children, size: int) -> _Children:
@@ -75,8 +79,8 @@ def refine(topology: Topology, marked: ArrayLike | None = None) -> Derived:
     return _replaced_by_children(topology, split, _parents_by_shape(topology, np.flatnonzero(split)))
 
 
-def grade(topology: Topology, widths: NDArray) -> Derived:
-    """Grade a 2D mesh towards the nodes at which a cell is wider than `widths` (n,) allows.
+def grade(topology: Topology, widths: Float[NDArray, " n"]) -> Derived:
+    """Grade a 2D mesh towards the nodes at which a cell is wider than `widths` allows.
 
     Such a cell is cut into a copy of a quarter of its width at that corner, and trapezoids. On these,
     polynomials of a high degree approximate a singularity at the corner well. So this gains as much as
@@ -87,7 +91,7 @@ def grade(topology: Topology, widths: NDArray) -> Derived:
     if not split.any():
         return Derived.identity(topology)
 
-    def groups() -> Iterator[tuple[NDArray, NDArray, _Children]]:
+    def groups() -> Iterator[_Family]:
         for cells, loops, halves in _parents_by_shape(topology, np.flatnonzero(split)):
             size = len(halves[0])
             wanted = topology.diameters[cells, None] > widths[loops[:, :size]]
@@ -104,19 +108,14 @@ def grade(topology: Topology, widths: NDArray) -> Derived:
     return _replaced_by_children(topology, split, groups())
 
 
-def _cosines(triangles: NDArray) -> NDArray:
-    """The cosine of the angle at the first corner of each of the `triangles` (m, corners, 2)."""
+def _cosines(triangles: Float[NDArray, "cells corners 2"]) -> Float[NDArray, " cells"]:
+    """The cosine of the angle at the first corner of each of the `triangles`."""
     sides = triangles[:, 1:3] - triangles[:, :1]
     return sides.prod(1).sum(-1) / np.linalg.norm(sides, axis=-1).prod(1)
 
 
-def _replaced_by_children(
-    topology: Topology, split: NDArray, kinds: Iterable[tuple[NDArray, NDArray, _Children]]
-) -> Derived:
-    """Replace the cells of the mask `split` by their children.
-
-    `kinds` is as `_parents_by_shape` yields it.
-    """
+def _replaced_by_children(topology: Topology, split: CellMask, kinds: Iterable[_Family]) -> Derived:
+    """Replace the cells of the mask `split` by their children."""
     dim = topology.dim
     groups = [
         ParentGroup(
@@ -153,8 +152,8 @@ def _replaced_by_children(
     return Derived(inherit(new, topology, parent), parent, nodes[is_kept], weights[is_kept], offsets)
 
 
-def _parents_by_shape(topology: Topology, cells: NDArray) -> Iterator[tuple[NDArray, NDArray, _Children]]:
-    """For each shape among the `cells` or their pieces: the cells (m,), corners (m, k) and children."""
+def _parents_by_shape(topology: Topology, cells: CellNumbers) -> Iterator[_Family]:
+    """One family for each shape among the `cells` or their pieces."""
     if topology.dim == 2:
         loops = topology.pieces[cells][..., elements.LOOP]
         is_quad = loops[..., 2] != loops[..., 3]
@@ -169,8 +168,8 @@ def _parents_by_shape(topology: Topology, cells: NDArray) -> Iterator[tuple[NDAr
         yield cells[which], corners, children
 
 
-def _shortest_diagonal_first(topology: Topology, corners: NDArray) -> NDArray:
-    """Reorder tetrahedra (m, 4) so that the cut from edge 02 to edge 13 is the shortest of the three.
+def _shortest_diagonal_first(topology: Topology, corners: Int[NDArray, "cells 4"]) -> Int[NDArray, "cells 4"]:
+    """Reorder tetrahedra so that the cut from edge 02 to edge 13 is the shortest of the three.
 
     This keeps the children from flattening. Ties go to the order by coordinates, in which the tetrahedra
     of a grid have children of their own six shapes.
@@ -185,10 +184,12 @@ def _shortest_diagonal_first(topology: Topology, corners: NDArray) -> NDArray:
     return choices[np.arange(len(corners)), best]
 
 
-def _number_nodes(count: int, sources: list[NDArray]) -> tuple[NDArray, list[NDArray]]:
-    """Number the corners (m, k, width) of blocks of children, after the `count` old nodes.
+def _number_nodes(
+    count: int, sources: list[Int[NDArray, "cells corners width"]]
+) -> tuple[Int[NDArray, "nodes width"], list[Cells]]:
+    """Number the corners of blocks of children, given by their `sources`, after the `count` old nodes.
 
-    Returns the sources (nodes, width) of every node, and the blocks as node numbers (m, k).
+    Returns the sources of every node, and the blocks as node numbers.
     """
     width = sources[0].shape[-1]
     rows = np.concatenate([block.reshape(-1, width) for block in sources])

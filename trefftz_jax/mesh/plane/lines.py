@@ -4,10 +4,14 @@ from abc import ABC, abstractmethod
 from itertools import pairwise
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
+from ..arrays import Box, Point, Points
 from ..geometry import cross
+
+_Vectors = Float[NDArray, "... 2"]
 
 
 class BoundaryCurve(ABC):
@@ -17,40 +21,40 @@ class BoundaryCurve(ABC):
     """The period of t if the curve is closed. Otherwise it is 0, and t runs from 0 to 1."""
 
     @abstractmethod
-    def at(self, t: ArrayLike) -> NDArray:
-        """The points (…, 2) at the parameters t."""
+    def at(self, t: ArrayLike) -> _Vectors:
+        """The points at the parameters t."""
 
     @abstractmethod
-    def tangent(self, t: ArrayLike) -> NDArray:
-        """The derivatives (…, 2) of those points with respect to t."""
+    def tangent(self, t: ArrayLike) -> _Vectors:
+        """The derivatives of those points with respect to t."""
 
     @abstractmethod
-    def parameter(self, x: NDArray) -> NDArray:
-        """The t (…) of points (…, 2) on the line."""
+    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
+        """The t of points on the line."""
 
     @abstractmethod
-    def level(self, x: NDArray) -> NDArray:
-        """A polynomial of degree 1 or 2 in the points (…, 2), which changes sign across the curve."""
+    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
+        """A polynomial of degree 1 or 2 in the points, which changes sign across the curve."""
 
     @abstractmethod
-    def _turning_points(self, other: "BoundaryCurve") -> NDArray:
+    def _turning_points(self, other: "BoundaryCurve") -> Float[NDArray, " turns"]:
         """Rising values of t from end to end, between which the `level` of `other` is monotonic."""
 
     @property
     @abstractmethod
-    def box(self) -> NDArray:
-        """The lowest and the highest corner (2, 2) of its bounding box."""
+    def box(self) -> Box:
+        """The lowest and the highest corner of its bounding box."""
 
-    def distance(self, x: NDArray) -> NDArray:
-        """About how far points (…, 2) are from the line, if they are near it."""
+    def distance(self, x: _Vectors) -> Float[NDArray, "..."]:
+        """About how far points are from the line, if they are near it."""
         offsets = x - self.at(t := self.parameter(x))
         if not self.period:
             return np.linalg.norm(offsets, axis=-1)
         tangents = self.tangent(t)
         return abs(cross(tangents, offsets)) / np.linalg.norm(tangents, axis=-1)
 
-    def meets(self, other: "BoundaryCurve", tolerance: float) -> NDArray:
-        """The points (m, 2) at which it crosses or touches another curve.
+    def meets(self, other: "BoundaryCurve", tolerance: float) -> Points:
+        """The points at which it crosses or touches another curve.
 
         A point of contact is a double root of the other's `level`, which is ill conditioned. It is found as a
         turning point instead, which is well conditioned.
@@ -72,31 +76,31 @@ class Segment(BoundaryCurve):
 
     period = 0.0
 
-    def __init__(self, start: NDArray, end: NDArray) -> None:
+    def __init__(self, start: Point, end: Point) -> None:
         self.start = start
         self.end = end
 
-    def at(self, t: ArrayLike) -> NDArray:
+    def at(self, t: ArrayLike) -> _Vectors:
         return self.start + np.multiply.outer(t, self.end - self.start)
 
-    def tangent(self, t: ArrayLike) -> NDArray:
+    def tangent(self, t: ArrayLike) -> _Vectors:
         return np.multiply.outer(np.ones_like(t), self.end - self.start)
 
-    def parameter(self, x: NDArray) -> NDArray:
+    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
         chord = self.end - self.start
         return np.clip((x - self.start) @ chord / (chord @ chord), 0, 1)
 
-    def level(self, x: NDArray) -> NDArray:
+    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
         return cross(self.end - self.start, x - self.start)
 
-    def _turning_points(self, other: BoundaryCurve) -> NDArray:
+    def _turning_points(self, other: BoundaryCurve) -> Float[NDArray, " turns"]:
         if not isinstance(other, Oval):
             return np.array([0.0, 1.0])
         on_disc = Segment(other.on_disc(self.start), other.on_disc(self.end))
         return np.unique([0.0, on_disc.parameter(np.zeros(2)), 1.0])
 
     @property
-    def box(self) -> NDArray:
+    def box(self) -> Box:
         return np.sort([self.start, self.end], axis=0)
 
 
@@ -105,31 +109,31 @@ class Oval(BoundaryCurve):
 
     period = 2 * np.pi
 
-    def __init__(self, centre: NDArray, axes: NDArray) -> None:
+    def __init__(self, centre: Point, axes: Point) -> None:
         self.centre = centre
         self.axes = axes
 
-    def on_disc(self, x: NDArray) -> NDArray:
+    def on_disc(self, x: _Vectors) -> _Vectors:
         """The points `x` in the coordinates in which this ellipse is the unit circle."""
         return (x - self.centre) @ np.linalg.inv(self.axes)
 
-    def at(self, t: ArrayLike) -> NDArray:
+    def at(self, t: ArrayLike) -> _Vectors:
         return self.centre + np.stack([np.cos(t), np.sin(t)], -1) @ self.axes
 
-    def tangent(self, t: ArrayLike) -> NDArray:
+    def tangent(self, t: ArrayLike) -> _Vectors:
         return np.stack([-np.sin(t), np.cos(t)], -1) @ self.axes
 
-    def parameter(self, x: NDArray) -> NDArray:
+    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
         y = self.on_disc(x)
         return np.arctan2(y[..., 1], y[..., 0]) % self.period
 
-    def level(self, x: NDArray) -> NDArray:
+    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
         return (self.on_disc(x) ** 2).sum(-1) - 1
 
-    def distance(self, x: NDArray) -> NDArray:
+    def distance(self, x: _Vectors) -> Float[NDArray, "..."]:
         return np.where(self.level(x) < -0.5, np.inf, super().distance(x))
 
-    def _turning_points(self, other: BoundaryCurve) -> NDArray:
+    def _turning_points(self, other: BoundaryCurve) -> Float[NDArray, " turns"]:
         # Along this ellipse, the other's level is a sum of e^{ijt} for j = -2, …, 2. So the zeros of its
         # derivative are the roots of a quartic in e^{it}.
         waves = np.arange(2, -3, -1)
@@ -139,5 +143,5 @@ class Oval(BoundaryCurve):
         return np.append(t, t[:1] + self.period)
 
     @property
-    def box(self) -> NDArray:
+    def box(self) -> Box:
         return self.centre + np.outer([-1, 1], np.linalg.norm(self.axes, axis=0))

@@ -5,9 +5,9 @@ from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._tracing.arguments import number
+from ..arrays import AxisPoints, Box, Points
 from ..build import build
 from ..compare import cluster, place
 from ..derive.layers import on_side
@@ -81,14 +81,14 @@ def _as_grid(outline: Outline, domain: Shape, size: float) -> Topology | None:
     if not domain(*tensor_points([(x[1:] + x[:-1]) / 2 for x in lines]).T).all():
         return None
 
-    def cut(x: NDArray) -> NDArray:
+    def cut(x: AxisPoints) -> AxisPoints:
         parts = (np.linspace(a, b, max(1, int(np.ceil((b - a) / size - 1e-9))) + 1) for a, b in pairwise(x))
         return np.unique(np.concatenate(list(parts)))
 
     return grid([cut(x) for x in lines])
 
 
-def _even_points(box: NDArray, size: float) -> NDArray:
+def _even_points(box: Box, size: float) -> Points:
     """The corners of a lattice of equilateral triangles.
 
     These triangles are all translates of two, so the solver can share its work among them.

@@ -5,13 +5,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from ..arrays import Box, Point, Points
 from ..compare import place, round_off
 from ..geometry import cross
 from ..search import BoxTree
-from .lines import BoundaryCurve
+from .lines import BoundaryCurve, Segment
 from .shapes import Shape
 
 _SAME = 1e-10
@@ -23,20 +25,20 @@ _CUSP = 5e-3
 class Arc(NamedTuple):
     """A part of a line, from the parameter `start` to a higher `end`, and between two `vertices`.
 
-    `sides` (2, shapes) says which of the shapes contain the points just to its left and just to its right.
+    `sides` says which of the shapes contain the points just to its left and just to its right.
     """
 
     line: BoundaryCurve
     start: float
     end: float
     vertices: tuple[int, int]
-    sides: NDArray
+    sides: Bool[NDArray, "2 shapes"]
 
 
 class Outline(NamedTuple):
-    """The arcs that the mesh must follow, and the coordinates (n, 2) of the vertices at which they end."""
+    """The arcs that the mesh must follow, and the coordinates of the vertices at which they end."""
 
-    vertices: NDArray
+    vertices: Points
     arcs: list[Arc]
 
     @classmethod
@@ -66,24 +68,24 @@ class Outline(NamedTuple):
                 )
 
 
-def extent(shape: Shape) -> NDArray:
-    """The lowest and the highest corner (2, 2) of a box around a shape's lines."""
+def extent(shape: Shape) -> Box:
+    """The lowest and the highest corner of a box around a shape's lines."""
     boxes = np.array([line.box for line in shape.lines()])
     return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
 
-def _rounded(point: NDArray, others: NDArray) -> str:
+def _rounded(point: Point, others: Points) -> str:
     return place(np.where(abs(point) > 1e-12 * abs(others).max(), point, 0))
 
 
-def _vertices(lines: list[BoundaryCurve], tolerance: float) -> NDArray:
+def _vertices(lines: list[BoundaryCurve], tolerance: float) -> Points:
     """The ends of the lines, and the points where they meet.
 
     Of points that coincide the first is kept. The ends come first, because their coordinates are exact.
     """
     low, high = np.stack([line.box for line in lines], axis=1)
     pairs = zip(*BoxTree.around(low, high).meeting(low - tolerance, high + tolerance))
-    ends = [line.start[None] for line in lines if not line.period]  # type: ignore[attr-defined]
+    ends = [line.start[None] for line in lines if isinstance(line, Segment)]
     # A meeting point is computed on the straight line if there is one. If that is parallel to an axis, the
     # point then has its coordinate exactly.
     meetings = [
@@ -94,20 +96,21 @@ def _vertices(lines: list[BoundaryCurve], tolerance: float) -> NDArray:
     return points[[min(near) == i for i, near in enumerate(twins)]]
 
 
-def _cut(lines: list[BoundaryCurve], vertices: NDArray, tolerance: float) -> list[Arc]:
+def _cut(lines: list[BoundaryCurve], vertices: Points, tolerance: float) -> list[Arc]:
     """Each line, cut at every vertex on it."""
     arcs = []
+    no_sides = np.zeros((2, 0), bool)
     for line in lines:
         on_line = np.flatnonzero(line.distance(vertices) <= 3 * tolerance)
         t = line.parameter(vertices[on_line])
         on_line, t = on_line[np.argsort(t)], np.sort(t)
         if line.period:
             on_line, t = np.append(on_line, on_line[0]), np.append(t, t[0] + line.period)
-        arcs += [Arc(line, t[i], t[i + 1], (on_line[i], on_line[i + 1]), t[:0]) for i in range(len(t) - 1)]
+        arcs += [Arc(line, t[i], t[i + 1], (on_line[i], on_line[i + 1]), no_sides) for i in range(len(t) - 1)]
     return arcs
 
 
-def _middle(arc: Arc) -> NDArray:
+def _middle(arc: Arc) -> Point:
     return arc.line.at((arc.start + arc.end) / 2)
 
 

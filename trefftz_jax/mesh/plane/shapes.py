@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from ..._tracing import AnyArray, is_traced, namespace
 from ..._tracing.arguments import numbers
+from ..arrays import Points
 from ..compare import place
 from ..geometry import cross
 from .lines import BoundaryCurve, Oval, Segment
@@ -143,7 +144,9 @@ class Rectangle(Polygon):
         return f"Rectangle({place(x)}, {place(y)})"
 
 
-def _given(value: ArrayLike, name: str, shape: tuple[int, ...], positive: bool = False) -> NDArray:
+def _given(
+    value: ArrayLike, name: str, shape: tuple[int, ...], positive: bool = False
+) -> Float[NDArray, "*shape"]:
     """A user's numbers, checked to be an array of this `shape`, in which -1 stands for any length."""
     if is_traced(value):
         raise TypeError(
@@ -157,7 +160,7 @@ def _given(value: ArrayLike, name: str, shape: tuple[int, ...], positive: bool =
     return array
 
 
-def _refuse_crossings(corners: NDArray) -> None:
+def _refuse_crossings(corners: Points) -> None:
     ends = np.roll(corners, -1, axis=0)
     edges = ends - corners
     for start, end, edge in zip(corners, ends, edges):

@@ -8,10 +8,12 @@ at its circumcentre. If that point would come too close to a link, the link is h
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
 from .. import geometry
+from ..arrays import CellMask, Curves, Point, Points
 from ..compare import components, place
 from ..curves import blended_patches, edges_of, lobatto_points
 from .outline import Outline
@@ -33,19 +35,19 @@ _SHORTEST = 2e-6
 # It also fails once the points exceed four times their initial number by this many.
 _SPARE_POINTS = 5000
 
+_PerCorner = Int[NDArray, "cells 3"]
+"""A number for each corner of each triangle, or for the edge from that corner to the next."""
+_Membership = Bool[NDArray, "cells shapes"]
+"""Which of the shapes contain each triangle."""
+
 
 class Triangles(NamedTuple):
-    """A finished triangulation.
+    """A finished triangulation."""
 
-    Attributes:
-        membership: Which of the shapes contain each cell, (cells, shapes).
-        curves: The nodes along each curved edge.
-    """
-
-    points: NDArray
-    cells: NDArray
-    membership: NDArray
-    curves: NDArray
+    points: Points
+    cells: _PerCorner
+    membership: _Membership
+    curves: Curves
 
 
 class DelaunayRefinement:
@@ -69,7 +71,9 @@ class DelaunayRefinement:
         self.ends, self.spans, self.arcs = map(np.concatenate, zip(*links))
         self.length = np.ptp(self.points, axis=0).max()
 
-    def _first_links(self, number: int) -> tuple[NDArray, NDArray, NDArray]:
+    def _first_links(
+        self, number: int
+    ) -> tuple[Int[NDArray, "links 2"], Float[NDArray, "links 2"], Int[NDArray, " links"]]:
         """The `ends`, `spans` and `arcs` of the links that an arc needs for its length and its curvature."""
         line, start, end, *_ = self.outline.arcs[number]
         t = np.linspace(start, end, 257)
@@ -90,17 +94,19 @@ class DelaunayRefinement:
             np.full(count, number),
         )
 
-    def _add(self, points: NDArray) -> NDArray:
+    def _add(self, points: Points) -> Int[NDArray, " n"]:
         """Append points, and return their numbers."""
         self.points = np.vstack([self.points, points])
         return np.arange(len(self.points) - len(points), len(self.points))
 
-    def _lengths(self) -> NDArray:
+    def _lengths(self) -> Float[NDArray, " links"]:
         """The length of each link's chord."""
         return np.linalg.norm(self.points[self.ends[:, 1]] - self.points[self.ends[:, 0]], axis=1)
 
-    def _along(self, links: NDArray, s: NDArray) -> NDArray:
-        """The points (links, m, 2) at the fractions `s` (m,) or (links, m) of the way along some links."""
+    def _along(
+        self, links: Int[NDArray, " links"], s: Float[NDArray, "*#links m"]
+    ) -> Float[NDArray, "links m 2"]:
+        """The points at the fractions `s` of the way along some links, shared or one row for each."""
         t = self.spans[links, :1] + s * np.diff(self.spans[links])
         points = np.empty((*t.shape, 2))
         for arc in np.unique(self.arcs[links]):
@@ -108,12 +114,12 @@ class DelaunayRefinement:
             points[own] = self.outline.arcs[arc].line.at(t[own])
         return points
 
-    def seed(self, points: NDArray) -> None:
+    def seed(self, points: Points) -> None:
         """Add the interior `points`, except those that are close to the outline."""
         marks = self._along(np.arange(len(self.ends)), np.linspace(0, 1, 5)).reshape(-1, 2)
         self._add(points[KDTree(marks).query(points)[0] > 0.55 * self.size])
 
-    def _halve(self, links: NDArray) -> None:
+    def _halve(self, links: Int[NDArray, " links"]) -> None:
         """Cut each of the `links` in two.
 
         A link that ends at a vertex is cut at a distance from it that is a power of two (Ruppert's concentric
@@ -162,7 +168,7 @@ class DelaunayRefinement:
                 return self._finished(cells, membership)
         raise self._sliver_error()
 
-    def _triangulated(self) -> tuple[NDArray, NDArray, NDArray]:
+    def _triangulated(self) -> tuple[_PerCorner, _PerCorner, _PerCorner]:
         """Anticlockwise triangles and, for the edge from each corner to the next, the neighbour and the link.
 
         Where an edge has no neighbour or is no link, the entry is -1. Four more points are added far outside,
@@ -178,16 +184,16 @@ class DelaunayRefinement:
         found = order[np.searchsorted(keys[order][:-1], edges)]
         return cells, np.roll(delaunay.neighbors, 1, axis=1), np.where(keys[found] == edges, found, -1)
 
-    def _circles(self) -> tuple[NDArray, NDArray]:
+    def _circles(self) -> tuple[Float[NDArray, "links 2"], Float[NDArray, " links"]]:
         """The centres and the radii of the circles that have the links as their diameters."""
         return self.points[self.ends].mean(1), self._lengths() / 2
 
-    def _is_encroached(self) -> NDArray:
+    def _is_encroached(self) -> Bool[NDArray, " links"]:
         """Which curved links have a point so near that it might lie between the curve and its chord."""
         centres, radii = self._circles()
         return self.is_curved[self.arcs] & (KDTree(self.points).query(centres)[0] < 0.999 * radii)
 
-    def _membership(self, cells: NDArray, neighbours: NDArray, links: NDArray) -> NDArray:
+    def _membership(self, cells: _PerCorner, neighbours: _PerCorner, links: _PerCorner) -> _Membership:
         """Which shapes contain each triangle.
 
         The links divide the plane into connected parts, and each part takes the `sides` of the links around
@@ -204,7 +210,7 @@ class DelaunayRefinement:
             raise self._sliver_error()
         return membership[part]
 
-    def _improve(self, cells: NDArray, links: NDArray) -> bool:
+    def _improve(self, cells: _PerCorner, links: _PerCorner) -> bool:
         """Add points to remove the triangles that break a limit, and return whether there were any."""
         corners = self.points[cells]
         edges = np.roll(corners, -1, axis=1) - corners
@@ -239,7 +245,7 @@ class DelaunayRefinement:
             self._halve(np.unique(encroached))
         return True
 
-    def _crossed(self, start: NDArray, end: NDArray) -> NDArray:
+    def _crossed(self, start: Point, end: Point) -> Int[NDArray, " links"]:
         """The links that a straight path meets, the nearest first."""
         a, b = np.moveaxis(self.points[self.ends], 1, 0)
         before, after = geometry.cross(b - a, start - a), geometry.cross(b - a, end - a)
@@ -247,7 +253,7 @@ class DelaunayRefinement:
         met = np.flatnonzero(apart & (before * after < 0))
         return met[np.argsort(before[met] / (before[met] - after[met]))]
 
-    def _spans_a_sharp_corner(self, pairs: NDArray) -> NDArray:
+    def _spans_a_sharp_corner(self, pairs: Int[NDArray, "pairs 2"]) -> Bool[NDArray, " pairs"]:
         """Which pairs of points lie on two arcs from one vertex, under 60° apart as seen from it.
 
         The triangle in such a corner is thin whatever points are added, so it is accepted.
@@ -261,7 +267,7 @@ class DelaunayRefinement:
 
         return np.array([spans(p, q) for p, q in pairs], bool)
 
-    def _is_distorted(self, corners: NDArray, links: NDArray) -> NDArray:
+    def _is_distorted(self, corners: Float[NDArray, "cells 3 2"], links: _PerCorner) -> CellMask:
         """Which triangles have a curved edge that makes their Jacobian too small somewhere."""
         curved = (links >= 0) & self.is_curved[self.arcs[links]]
         chosen = curved.any(1)
@@ -280,7 +286,7 @@ class DelaunayRefinement:
         chosen[chosen.copy()] = jacobians.min(1) <= _DISTORTED * abs(jacobians).mean(1)
         return chosen
 
-    def _finished(self, cells: NDArray, membership: NDArray) -> Triangles:
+    def _finished(self, cells: _PerCorner, membership: _Membership) -> Triangles:
         """Add the nodes along the curved edges, and drop the points that no cell uses."""
         curved = np.flatnonzero(self.is_curved[self.arcs])
         inner = self._add(self._along(curved, lobatto_points(DEGREE)[1:-1]).reshape(-1, 2)).reshape(
@@ -293,7 +299,7 @@ class DelaunayRefinement:
         )
 
 
-def _circumcentres(corners: NDArray) -> NDArray:
+def _circumcentres(corners: Float[NDArray, "cells 3 2"]) -> Float[NDArray, "cells 2"]:
     u, v = corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]
     turned = (u**2).sum(1, keepdims=True) * v - (v**2).sum(1, keepdims=True) * u
     return corners[:, 0] + turned[:, ::-1] * [1, -1] / (2 * geometry.cross(u, v)[:, None])

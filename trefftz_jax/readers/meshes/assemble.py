@@ -4,16 +4,18 @@ import unicodedata
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from ..._tracing import classify
 from ...mesh import arguments, geometry
+from ...mesh.arrays import CellMask, Cells, FaceMask, Points
 from ...mesh.checks import checked_build, first_coincident_nodes
 from ...mesh.compare import number_rows, round_off
 from ...mesh.cover import face_probes, on_faces
 from ...mesh.elements import SQUARE, pad
 from ...mesh.topology import Topology
-from .contents import ABSENT, Contents
+from .contents import ABSENT, Contents, Groups, Members
 from .curved import curved_edges, is_curved_solid
 from .groups import chosen_groups
 from .skfem import with_skfem_groups
@@ -56,13 +58,13 @@ def assemble(contents: Contents, regions: str | None) -> Topology:
     return replace(topology, regions=named, boundaries=boundaries)
 
 
-def _normalised(groups: dict[str, NDArray]) -> dict[str, NDArray]:
+def _normalised(groups: Groups) -> Groups:
     """The groups with their names in Unicode's composed form, which is what a keyboard types."""
     return {unicodedata.normalize("NFC", name): members for name, members in groups.items()}
 
 
-def _flattened(contents: Contents) -> NDArray:
-    """The points (n, dim), with only the coordinates that vary over the cells."""
+def _flattened(contents: Contents) -> Points:
+    """The points, with only the coordinates that vary over the cells."""
     dim = contents.dim
     nodes = np.unique(np.concatenate([block.nodes.ravel() for block in contents.blocks_of(dim)]))
     points = arguments.point_array(contents.points[nodes[nodes != ABSENT]])
@@ -90,7 +92,9 @@ def _flattened(contents: Contents) -> NDArray:
     return contents.points[:, varying]
 
 
-def _merge_repeats(cells: NDArray, numbers: NDArray, groups: list[NDArray]) -> tuple[NDArray, NDArray]:
+def _merge_repeats(
+    cells: Cells, numbers: Int[NDArray, " cells"], groups: list[Members]
+) -> tuple[Int[NDArray, " cells"], Int[NDArray, " kept"]]:
     """For every row of `cells` the number of the kept cell that it equals, and the rows to keep.
 
     Gmsh 2.2 lists a cell once for each of its groups, and such repeats are merged. If a cell is repeated
@@ -107,7 +111,7 @@ def _merge_repeats(cells: NDArray, numbers: NDArray, groups: list[NDArray]) -> t
     return classify(same)
 
 
-def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
+def _built(contents: Contents, used: Int[NDArray, " used"], cells: Cells) -> Topology:
     """The topology of `cells` between the `used` points, with their curves where that is possible."""
     blocks = contents.blocks_of(contents.dim)
     corners = contents.points[used]
@@ -132,9 +136,9 @@ def _built(contents: Contents, used: NDArray, cells: NDArray) -> Topology:
 
 
 def _regions(
-    groups: dict[str, NDArray], numbers: NDArray, cell_of: NDArray, notes: list[str]
-) -> dict[str, NDArray]:
-    """The mask (cells,) of each group that contains any cells."""
+    groups: Groups, numbers: Int[NDArray, " elements"], cell_of: Int[NDArray, " elements"], notes: list[str]
+) -> dict[str, CellMask]:
+    """The mask of each group that contains any cells."""
     regions = {}
     for name, members in groups.items():
         inside = np.bincount(cell_of, np.isin(numbers, members)) > 0
@@ -146,8 +150,8 @@ def _regions(
     return regions
 
 
-def _under_facets(topology: Topology, contents: Contents, groups: dict[str, NDArray]) -> dict[str, NDArray]:
-    """The mask (F,) of the faces that each group of facets covers.
+def _under_facets(topology: Topology, contents: Contents, groups: Groups) -> dict[str, FaceMask]:
+    """The mask of the faces that each group of facets covers.
 
     Facets are the file's elements of one dimension less than the cells. They are matched by position and not
     by node numbers, which also finds faces whose nodes were joined or that hanging nodes have split.
@@ -176,8 +180,8 @@ def _under_facets(topology: Topology, contents: Contents, groups: dict[str, NDAr
     return boundaries
 
 
-def _between_nodes(topology: Topology, nodes: NDArray, region: NDArray | None) -> NDArray:
-    """The mask (F,) of the outer faces whose corners are all among `nodes`, if these describe a boundary.
+def _between_nodes(topology: Topology, nodes: Members, region: CellMask | None) -> FaceMask:
+    """The mask of the outer faces whose corners are all among `nodes`, if these describe a boundary.
 
     The mask is empty if any of the nodes is inside the domain, or if they include all the corners of
     `region`, the region of the same name.

@@ -5,12 +5,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+from jaxtyping import Float, Int, Shaped
 from numpy.typing import NDArray
 
+from ...mesh.arrays import Points
 from .kinds import ElementKind
 
 ABSENT = -1
 """The node number for an edge node that an element omits. That edge is straight."""
+
+Members = Int[NDArray, " members"]
+"""The numbers of some of a file's elements, or of some of its points."""
+Groups = dict[str, Members]
+ElementValues = Shaped[NDArray, " elements"]
+"""A number or a string for each element. NaN and "" stand for no value."""
 
 
 @dataclass(frozen=True)
@@ -18,13 +26,13 @@ class Block:
     """Elements of one kind."""
 
     kind: ElementKind
-    nodes: NDArray
-    """The nodes (m, size) of each element, as rows of the file's points."""
-    numbers: NDArray
-    """The index (m,) of each among all the file's elements. The parts of a split element share its index."""
+    nodes: Int[NDArray, "elements size"]
+    """The nodes of each element, as rows of the file's points."""
+    numbers: Int[NDArray, " elements"]
+    """The index of each among all the file's elements. The parts of a split element share its index."""
 
     @property
-    def corners(self) -> NDArray:
+    def corners(self) -> Int[NDArray, "elements corners"]:
         return self.nodes[:, self.kind.corners]
 
 
@@ -32,17 +40,17 @@ class Block:
 class Contents:
     """The points and the elements of a file, and the sets and arrays that may name its regions."""
 
-    points: NDArray
+    points: Points
     blocks: list[Block]
-    groups: dict[str, NDArray] = field(default_factory=dict)
+    groups: Groups = field(default_factory=dict)
     """Named sets of elements, by their numbers."""
-    node_groups: dict[str, NDArray] = field(default_factory=dict)
+    node_groups: Groups = field(default_factory=dict)
     """Named sets of points."""
-    arrays: dict[str, NDArray] = field(default_factory=dict)
-    """A number or a string for each element, by its number. NaN and "" stand for no value."""
+    arrays: dict[str, ElementValues] = field(default_factory=dict)
+    """Named values of the elements, by their numbers."""
     names: dict[tuple[int, int], str] = field(default_factory=dict)
     """The names of numbered groups, by their dimension and number."""
-    weights: NDArray | None = None
+    weights: Float[NDArray, " n"] | None = None
     """For each point, its weight in rational Bézier elements."""
     notes: list[str] = field(default_factory=list)
     """Warnings for the user. Each is shown after the file's name."""
@@ -54,7 +62,7 @@ class Contents:
     def blocks_of(self, dim: int) -> list[Block]:
         return [block for block in self.blocks if block.kind.dim == dim]
 
-    def numbers_of(self, dim: int) -> NDArray:
+    def numbers_of(self, dim: int) -> Members:
         """The numbers of the elements of one dimension, block after block."""
         return np.concatenate([np.zeros(0, int), *(block.numbers for block in self.blocks_of(dim))])
 
@@ -89,7 +97,7 @@ def require_count(what: str, declared: int, found: int) -> None:
         )
 
 
-def require_nodes(nodes: NDArray, count: int) -> None:
+def require_nodes(nodes: Int[NDArray, "..."], count: int) -> None:
     """Refuse elements whose `nodes` are not all among `count` points."""
     for node in nodes[(nodes < 0) | (nodes >= count)][:1]:
         raise ValueError(
@@ -98,19 +106,21 @@ def require_nodes(nodes: NDArray, count: int) -> None:
         )
 
 
-def as_indices(values: NDArray, what: str) -> NDArray:
+def as_indices(values: Shaped[NDArray, "*shape"], what: str) -> Int[NDArray, "*shape"]:
     """Numbers of nodes or elements as integers, whatever type the file gives them."""
     if values.dtype == object or not ((abs(values) < 2**53) & (values == np.round(values))).all():
         raise ValueError(f"Its {what} should hold whole numbers, but holds others. Save it again.")
     return values.astype(np.int64)
 
 
-def joined_arrays(parts: Sequence[tuple[NDArray, dict[str, NDArray]]], count: int) -> dict[str, NDArray]:
+def joined_arrays(
+    parts: Sequence[tuple[Members, dict[str, ElementValues]]], count: int
+) -> dict[str, ElementValues]:
     """Arrays with a value for each of `count` elements, merged from `parts`.
 
     Each part has the numbers of some elements and their arrays. A later part overwrites an earlier one.
     """
-    arrays: dict[str, NDArray] = {}
+    arrays: dict[str, ElementValues] = {}
     for numbers, part in parts:
         for name, values in part.items():
             require_count(f"values of {name!r}", len(numbers), len(values))

@@ -3,11 +3,13 @@
 from itertools import combinations
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
 from scipy.special import comb
 
 from ...mesh import geometry
+from ...mesh.arrays import Points
 from ...mesh.curves import lobatto_points
 from .contents import ABSENT, Block
 
@@ -20,8 +22,10 @@ _RATIONAL_DEGREE = 10
 """A polynomial of this degree follows a rational quarter of a circle to 1e-7 of its radius."""
 
 
-def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) -> tuple[NDArray, NDArray]:
-    """The ends (E, 2) of the curved edges in 2D, and their inner Lobatto points (E, degree - 1, 2)."""
+def curved_edges(
+    points: Points, blocks: list[Block], weights: Float[NDArray, " n"] | None
+) -> tuple[Int[NDArray, "edges 2"], Float[NDArray, "edges degree-1 2"]]:
+    """The ends of the curved edges in 2D, and their inner Lobatto points."""
     found = [(block.kind, chain) for block in blocks for chain in _curved_chains(points, block)]
     if not found:
         return np.zeros((0, 2), int), np.zeros((0, 0, points.shape[1]))
@@ -43,8 +47,8 @@ def curved_edges(points: NDArray, blocks: list[Block], weights: NDArray | None) 
     return ends[first], np.concatenate(places)[first]
 
 
-def _curved_chains(points: NDArray, block: Block) -> list[NDArray]:
-    """For each side of the block's elements, the nodes (m, k) along those edges that are curved."""
+def _curved_chains(points: Points, block: Block) -> list[Int[NDArray, "edges k"]]:
+    """For each side of the block's elements, the nodes along those edges that are curved."""
     corners = block.kind.corners
     chains = []
     for start, between, end in zip(corners, block.kind.edges, corners[1:] + corners[:1]):
@@ -58,8 +62,8 @@ def _curved_chains(points: NDArray, block: Block) -> list[NDArray]:
     return chains
 
 
-def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
-    """The points (m, len(s), 2) of polynomials through `offsets` (m, k, 2) at equally spaced parameters."""
+def _lagrange(offsets: Float[NDArray, "edges k 2"], s: Float[NDArray, " q"]) -> Float[NDArray, "edges q 2"]:
+    """The points at `s` of polynomials through `offsets` at equally spaced parameters."""
     # Formats differ in the direction in which they list an edge's inner nodes, so it is found from their
     # positions.
     progress = (offsets * offsets[:, -1:]).sum(-1)
@@ -71,8 +75,10 @@ def _lagrange(offsets: NDArray, s: NDArray) -> NDArray:
     return BarycentricInterpolator(np.linspace(0, 1, count), np.eye(count), rng=0)(s) @ ordered
 
 
-def _bezier(offsets: NDArray, weights: NDArray, s: NDArray) -> NDArray:
-    """The points (m, len(s), 2) of rational Bézier curves with the control points `offsets` (m, k, 2)."""
+def _bezier(
+    offsets: Float[NDArray, "edges k 2"], weights: Float[NDArray, "edges k"], s: Float[NDArray, " q"]
+) -> Float[NDArray, "edges q 2"]:
+    """The points at `s` of rational Bézier curves with the control points `offsets`."""
     degree = offsets.shape[1] - 1
     powers = np.arange(degree + 1)
     bernstein = comb(degree, powers) * s[:, None] ** powers * (1 - s[:, None]) ** powers[::-1]
@@ -80,7 +86,7 @@ def _bezier(offsets: NDArray, weights: NDArray, s: NDArray) -> NDArray:
     return shares @ offsets / shares.sum(axis=-1, keepdims=True)
 
 
-def is_curved_solid(points: NDArray, block: Block) -> bool:
+def is_curved_solid(points: Points, block: Block) -> bool:
     """Whether some element in 3D differs from the straight one between its corners."""
     if block.kind.size == len(block.kind.corners):
         return False
@@ -96,8 +102,10 @@ def is_curved_solid(points: NDArray, block: Block) -> bool:
     return bool((is_shifted & (others != ABSENT).all(axis=1)).any())
 
 
-def _off_chords(corners: NDArray, x: NDArray) -> NDArray:
-    """How far `x` (m, k, 3) is from the nearest line through two `corners`, in units of their distance.
+def _off_chords(
+    corners: Float[NDArray, "cells corners 3"], x: Float[NDArray, "cells k 3"]
+) -> Float[NDArray, "cells k"]:
+    """How far `x` is from the nearest line through two `corners`, in units of their distance.
 
     Every pair of corners is tried, because the order of the edges differs among formats.
     """

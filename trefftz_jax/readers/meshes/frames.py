@@ -3,8 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
+from ...mesh.arrays import Point
 from .text import SourceLine
 
 _PARALLEL = 1e-12
@@ -18,13 +20,13 @@ class Frame:
     The `system` is "R", "C" or "S": rectangular, cylindrical or spherical.
     """
 
-    origin: NDArray
-    axes: NDArray
-    """(3, 3): a unit vector in each row."""
+    origin: Point
+    axes: Float[NDArray, "3 3"]
+    """A unit vector in each row."""
     system: str = "R"
 
-    def to_global(self, local: ArrayLike) -> NDArray:
-        """The global coordinates (…, 3) of local ones.
+    def to_global(self, local: ArrayLike) -> Float[NDArray, "... 3"]:
+        """The global coordinates of local ones.
 
         These are (x, y, z), (r, azimuth, z) or (r, polar angle, azimuth), with angles in degrees.
         """
@@ -42,32 +44,32 @@ class Frame:
 GLOBAL = Frame(np.zeros(3), np.eye(3))
 
 
-def axes_from(first: NDArray, second: NDArray, line: SourceLine) -> NDArray:
-    """Axes (3, 3): one along `first`, one towards `second` in the plane of both, and their normal."""
+def axes_from(first: Point, second: Point, line: SourceLine) -> Float[NDArray, "3 3"]:
+    """Axes: one along `first`, one towards `second` in the plane of both, and their normal."""
     along = _unit(first, 0.0, line)
     normal = _unit(np.cross(along, second), float(np.linalg.norm(second)), line)
     return np.array([along, np.cross(normal, along), normal])
 
 
-def rotation(axis: NDArray, degrees: float, line: SourceLine) -> NDArray:
-    """The images (3, 3) of the unit vectors under a right-handed rotation, by Rodrigues' formula."""
+def rotation(axis: Point, degrees: float, line: SourceLine) -> Float[NDArray, "3 3"]:
+    """The images of the unit vectors under a right-handed rotation, by Rodrigues' formula."""
     axis = _unit(axis, 0.0, line)
     along = np.outer(axis, axis)
     return along + _cos(degrees) * (np.eye(3) - along) + _sin(degrees) * np.cross(axis, np.eye(3))
 
 
-def _unit(vector: NDArray, scale: float, line: SourceLine) -> NDArray:
+def _unit(vector: Point, scale: float, line: SourceLine) -> Point:
     length = np.linalg.norm(vector)
     if not length > _PARALLEL * scale:
         raise line.fault("the points that define the axes coincide or lie on one line. Move one of them")
     return vector / length
 
 
-def _sin(degrees: ArrayLike) -> NDArray:
+def _sin(degrees: ArrayLike) -> Float[NDArray, "..."]:
     # Exact zeros at multiples of 180° keep a rotated plane mesh in its plane, and a wall at its exact
     # coordinate.
     return np.where(np.remainder(degrees, 180) == 0, 0.0, np.sin(np.radians(degrees)))
 
 
-def _cos(degrees: ArrayLike) -> NDArray:
+def _cos(degrees: ArrayLike) -> Float[NDArray, "..."]:
     return _sin(np.add(degrees, 90))

@@ -3,9 +3,10 @@
 from collections import defaultdict
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import NDArray
 
-from .contents import Contents
+from .contents import Contents, ElementValues, Groups, Members
 
 # The cell arrays in which mesh generators keep their groups, each with its number for "no group".
 _USUAL_ARRAYS = {
@@ -31,7 +32,7 @@ _FEW_GROUPS = 16
 _MOST_MASK_BYTES = 2**30
 
 
-def chosen_groups(contents: Contents, regions: str | None) -> dict[str, NDArray]:
+def chosen_groups(contents: Contents, regions: str | None) -> Groups:
     """The numbers of the elements in each group.
 
     If `regions` names an array, that array replaces all other groups of cells. Otherwise the file's sets are
@@ -51,16 +52,16 @@ def chosen_groups(contents: Contents, regions: str | None) -> dict[str, NDArray]
     return groups
 
 
-def _covers_any(groups: dict[str, NDArray], numbers: NDArray) -> bool:
+def _covers_any(groups: Groups, numbers: Members) -> bool:
     return bool(groups) and bool(np.isin(np.concatenate(list(groups.values())), numbers).any())
 
 
-def _united(first: dict[str, NDArray], second: dict[str, NDArray]) -> dict[str, NDArray]:
+def _united(first: Groups, second: Groups) -> Groups:
     shared = {name: np.union1d(first[name], second[name]) for name in first if name in second}
     return first | second | shared
 
 
-def _requested(contents: Contents, name: str) -> dict[str, NDArray]:
+def _requested(contents: Contents, name: str) -> Groups:
     """The groups in the array that the user named."""
     if name not in contents.arrays:
         others = f", or choose among {_listed(list(contents.arrays))}" if contents.arrays else ""
@@ -77,7 +78,7 @@ def _requested(contents: Contents, name: str) -> dict[str, NDArray]:
     return _from_array(contents, name)
 
 
-def _usual(contents: Contents) -> dict[str, NDArray]:
+def _usual(contents: Contents) -> Groups:
     """The groups in the first of the usual arrays that the file has."""
     spelling = {name.lower(): name for name in contents.arrays}
     name = next((spelling[key] for key in _USUAL_ARRAYS if key in spelling), None)
@@ -89,7 +90,7 @@ def _usual(contents: Contents) -> dict[str, NDArray]:
     return _from_array(contents, name)
 
 
-def _of_facets(contents: Contents, cells: NDArray) -> dict[str, NDArray]:
+def _of_facets(contents: Contents, cells: Members) -> Groups:
     """The groups in an array that only facets have, as FEniCS writes them."""
     facets = contents.numbers_of(contents.dim - 1)
     names = [
@@ -105,7 +106,7 @@ def _of_facets(contents: Contents, cells: NDArray) -> dict[str, NDArray]:
     return _from_array(contents, names[0]) if len(names) == 1 else {}
 
 
-def _note_unused(contents: Contents, cells: NDArray) -> None:
+def _note_unused(contents: Contents, cells: Members) -> None:
     """Warn about arrays that look like groups, for a mesh that has no regions."""
     names = [
         name
@@ -119,7 +120,7 @@ def _note_unused(contents: Contents, cells: NDArray) -> None:
         )
 
 
-def _looks_like_groups(values: NDArray, cells: NDArray) -> bool:
+def _looks_like_groups(values: ElementValues, cells: Members) -> bool:
     """Whether an array divides the elements into groups, and is neither a physical field nor a numbering."""
     if not _holds_labels(values) or not _is_given(values[cells]).any():
         return False
@@ -128,7 +129,7 @@ def _looks_like_groups(values: NDArray, cells: NDArray) -> bool:
     return divides and distinct <= max(_FEW_GROUPS, len(values) // 2)
 
 
-def _from_array(contents: Contents, name: str) -> dict[str, NDArray]:
+def _from_array(contents: Contents, name: str) -> Groups:
     """One group for each distinct value of an array, under the name that the file gives to that value."""
     values = contents.arrays[name]
     no_group = _USUAL_ARRAYS.get(name.lower(), -1)
@@ -145,11 +146,11 @@ def _from_array(contents: Contents, name: str) -> dict[str, NDArray]:
     return {label: np.concatenate(members) for label, members in parts.items()}
 
 
-def _is_given(values: NDArray) -> NDArray:
+def _is_given(values: ElementValues) -> Bool[NDArray, " elements"]:
     return values != "" if values.dtype == object else ~np.isnan(values)
 
 
-def _holds_labels(values: NDArray) -> bool:
+def _holds_labels(values: ElementValues) -> bool:
     """Whether the values are strings or whole numbers."""
     if values.dtype == object:
         return True
@@ -157,7 +158,7 @@ def _holds_labels(values: NDArray) -> bool:
     return bool((np.isfinite(given) & (given == np.round(given))).all())
 
 
-def _is_too_fine(values: NDArray) -> bool:
+def _is_too_fine(values: ElementValues) -> bool:
     """Whether the masks of an array's regions, with one byte per cell each, would take too much memory."""
     return len(np.unique(values)) * len(values) > _MOST_MASK_BYTES
 

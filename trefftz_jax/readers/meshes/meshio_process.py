@@ -19,6 +19,7 @@ from pathlib import Path
 
 import meshio
 import numpy as np
+from jaxtyping import Float, Int
 from meshio._helpers import _filetypes_from_path, reader_map
 from numpy.typing import NDArray
 
@@ -60,7 +61,7 @@ def _format_of(path: Path) -> str:
     raise UnreadableFile(f"{path.suffix!r} is not the suffix of a mesh format, such as .msh, .vtk or .vtu.")
 
 
-def _sets(mesh: meshio.Mesh) -> dict[str, NDArray]:
+def _sets(mesh: meshio.Mesh) -> dict[str, Int[NDArray, " members"]]:
     """The numbers of the elements in each of meshio's cell sets."""
     sizes = [len(block) for block in mesh.cells]
     blocks = np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1])
@@ -72,7 +73,7 @@ def _sets(mesh: meshio.Mesh) -> dict[str, NDArray]:
     return groups
 
 
-def _scalars(mesh: meshio.Mesh) -> dict[str, NDArray]:
+def _scalars(mesh: meshio.Mesh) -> dict[str, Float[NDArray, " elements"]]:
     """The cell arrays with one number for each element."""
     sizes = [len(block) for block in mesh.cells]
     arrays = {}

@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from jaxtyping import Real
 from numpy.typing import NDArray
 
 from ..decoding import decoded_word
@@ -69,7 +70,7 @@ class Stream:
         """The next number."""
         return int(self.numbers(dtype, 1)[0])
 
-    def numbers(self, dtype: str, count: int) -> NDArray:
+    def numbers(self, dtype: str, count: int) -> Real[NDArray, " count"]:
         """The next `count` numbers of a type such as "i4" or "f8", widened to int64 or float64."""
         is_real = dtype.startswith("f")
         wide = np.float64 if is_real else np.int64

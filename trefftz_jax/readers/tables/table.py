@@ -227,8 +227,8 @@ def _is_damaged_row(line: TableLine, columns: Columns) -> bool:
     return starts_as_number(line.text) and not _WORD.search(line.text)
 
 
-def _numbers(rows: list[TableLine], columns: Columns, decimal: str | None) -> NDArray:
-    """The table (rows, 2), read with the decimal mark that suits every cell. An ambiguous cell is refused."""
+def _numbers(rows: list[TableLine], columns: Columns, decimal: str | None) -> Float[NDArray, "rows 2"]:
+    """The table, read with the decimal mark that suits every cell. An ambiguous cell is refused."""
     cells = [(row, row[column]) for row in rows for column in columns]
     marks = (decimal,) if decimal else MARKS
     readings = {mark: [value_of(field, mark) for _, field in cells] for mark in marks}
@@ -250,7 +250,9 @@ def _numbers(rows: list[TableLine], columns: Columns, decimal: str | None) -> ND
     return np.array(whole[0]).reshape(-1, 2)
 
 
-def _rising(table: NDArray, rows: list[TableLine]) -> tuple[NDArray, NDArray]:
+def _rising(
+    table: Float[NDArray, "rows 2"], rows: list[TableLine]
+) -> tuple[Float[NDArray, " kept"], Float[NDArray, " kept"]]:
     """x in rising order, and the values. Falling rows are reversed.
 
     Rows are never sorted, since that would interleave two sweeps of a measurement.
@@ -267,7 +269,7 @@ def _rising(table: NDArray, rows: list[TableLine]) -> tuple[NDArray, NDArray]:
     return tuple(_without_third_rows(table, rows)[:: int(direction)].T)
 
 
-def _without_third_rows(table: NDArray, rows: list[TableLine]) -> NDArray:
+def _without_third_rows(table: Float[NDArray, "rows 2"], rows: list[TableLine]) -> Float[NDArray, "kept 2"]:
     """Keep at most two rows at each x, which make a jump. A further row must repeat one of those two."""
     x, values = table.T
     between = 1 + np.flatnonzero(x[:-2] == x[2:])

@@ -5,9 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-from numpy.typing import NDArray
 
-from ..contents import ABSENT, Contents, ElementList
+from ..contents import ABSENT, Contents, ElementList, Groups, Members
 from ..kinds import usual_kind
 from .elements import AbaqusElement
 from .keywords import Keyword, canonical, fields, keywords
@@ -131,12 +130,12 @@ class _Numbering:
                 raise element.line.fault(f"the element refers to a node that is missing: {label}. Define it")
         return numbers
 
-    def _sets(self, family: str) -> dict[str, NDArray]:
+    def _sets(self, family: str) -> Groups:
         found = [(scope, named) for scope in self._scopes for named in scope.sets[family].values()]
         names = _distinct([(scope, named.name) for scope, named in found])
         return {name: self._resolved(named.members, family, name) for name, (_, named) in zip(names, found)}
 
-    def _resolved(self, members: set[Member], family: str, name: str) -> NDArray:
+    def _resolved(self, members: set[Member], family: str, name: str) -> Members:
         """The numbers of a set's `members`, with a warning if it lists labels that are not defined."""
         listed = [(scope, label) for scope, label in members if isinstance(label, int)]
         missing = [label for scope, label in listed if label not in defined_labels(scope, family)]
@@ -148,7 +147,7 @@ class _Numbering:
         numbers = self._numbers[family]
         return np.array([numbers[key] for key in labels_in(members, family) if key in numbers], int)
 
-    def _add_surfaces(self, groups: dict[str, NDArray], node_groups: dict[str, NDArray]) -> None:
+    def _add_surfaces(self, groups: Groups, node_groups: Groups) -> None:
         found = [(scope, keyword) for scope in self._scopes for keyword in scope.surfaces]
         names = _distinct([(scope, keyword.require("NAME").strip('"')) for scope, keyword in found])
         surfaces = Surfaces(self._scopes)
@@ -162,7 +161,7 @@ class _Numbering:
                 # Many surfaces serve only for contact, and the cells are right without them.
                 self._notes.append(f"the surface {name!r} is left out. {str(error).rstrip('.')}")
 
-    def _facets(self, faces: list[Face]) -> NDArray:
+    def _facets(self, faces: list[Face]) -> Members:
         """Add an element for each of the `faces` that could be a face of a cell, and return their numbers."""
         numbers = []
         for scope, labels in faces:
@@ -192,7 +191,7 @@ def _listed_nodes(scope: LabelScope, surface: Keyword) -> set[Member]:
     return members
 
 
-def _extend(groups: dict[str, NDArray], name: str, members: NDArray) -> None:
+def _extend(groups: Groups, name: str, members: Members) -> None:
     groups[name] = np.union1d(groups.get(name, members), members)
 
 

@@ -4,8 +4,8 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from numpy.typing import NDArray
 
+from ....mesh.arrays import Point
 from ..frames import GLOBAL, Frame, axes_from, rotation
 from ..text import SourceLine, is_integer
 from .elements import AbaqusElement, is_continuum_type, listed_elements
@@ -34,7 +34,7 @@ class LabelScope:
     def __init__(self, name: str = "") -> None:
         self.name = name
         self.placement = GLOBAL
-        self.nodes: dict[int, NDArray] = {}
+        self.nodes: dict[int, Point] = {}
         self.elements: dict[int, AbaqusElement | None] = {}
         self.sets: dict[str, dict[str, NamedSet]] = {"NSET": {}, "ELSET": {}}
         self.surfaces: list[Keyword] = []

@@ -4,9 +4,10 @@ import re
 from collections import defaultdict
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from ..contents import Block, Contents, joined_arrays, require_count
+from ..contents import Block, Contents, ElementValues, Groups, Members, joined_arrays, require_count
 from ..stream import Stream
 from . import version2, version4
 from .sections import Batch, Sections
@@ -39,12 +40,12 @@ def read_gmsh(data: bytes) -> Contents:
     return contents
 
 
-def _starts(batches: list[Batch]) -> NDArray:
+def _starts(batches: list[Batch]) -> Int[NDArray, "batches-1"]:
     """The number of the first element of each batch but the first."""
     return np.cumsum([len(batch.tags) for batch in batches[:-1]], dtype=int)
 
 
-def _blocks(batches: list[Batch], numbers: list[NDArray], node_tags: NDArray) -> list[Block]:
+def _blocks(batches: list[Batch], numbers: list[Members], node_tags: Int[NDArray, " n"]) -> list[Block]:
     tags, counts = np.unique(node_tags, return_counts=True)
     for tag in tags[counts > 1][:1]:
         raise ValueError(f"It defines node {tag} twice. Renumber the nodes, or save it again.")
@@ -60,7 +61,7 @@ def _blocks(batches: list[Batch], numbers: list[NDArray], node_tags: NDArray) ->
     return blocks
 
 
-def _positions(tags: NDArray, wanted: NDArray) -> NDArray:
+def _positions(tags: Int[NDArray, " tags"], wanted: Int[NDArray, "*shape"]) -> Int[NDArray, "*shape"]:
     """The index in `tags` of each of the `wanted` tags, which must all be present."""
     order = np.argsort(tags)
     return order[np.searchsorted(tags, wanted, sorter=order)]
@@ -83,14 +84,12 @@ def _physical_names(sections: Sections) -> dict[tuple[int, int], str]:
     return names
 
 
-def _groups(
-    batches: list[Batch], numbers: list[NDArray], names: dict[tuple[int, int], str]
-) -> dict[str, NDArray]:
+def _groups(batches: list[Batch], numbers: list[Members], names: dict[tuple[int, int], str]) -> Groups:
     parts = defaultdict(list)
     for batch, members in zip(batches, numbers):
         for tag in batch.physical:
             parts[tag, batch.kind.dim].append(members)
-    groups: dict[str, list[NDArray]] = defaultdict(list)
+    groups: dict[str, list[Members]] = defaultdict(list)
     for (tag, dim), found in sorted(parts.items()):
         # Gmsh writes 0 for "no group", but other programs count their groups from 0.
         if tag or (dim, tag) in names:
@@ -98,7 +97,7 @@ def _groups(
     return {name: np.concatenate(found) for name, found in groups.items()}
 
 
-def _arrays(sections: Sections, batches: list[Batch], notes: list[str]) -> dict[str, NDArray]:
+def _arrays(sections: Sections, batches: list[Batch], notes: list[str]) -> dict[str, ElementValues]:
     """The entity of each element, and the scalar views on the elements."""
     element_tags = np.concatenate([batch.tags for batch in batches])
     entities = np.repeat([batch.entity for batch in batches], [len(batch.tags) for batch in batches])
@@ -118,8 +117,8 @@ def _arrays(sections: Sections, batches: list[Batch], notes: list[str]) -> dict[
     return joined_arrays(parts, len(element_tags))
 
 
-def _view(stream: Stream) -> tuple[str, NDArray, NDArray]:
-    """The name of a view, the tags (m,) of its elements, and its values (m, components)."""
+def _view(stream: Stream) -> tuple[str, Int[NDArray, " elements"], Float[NDArray, "elements components"]]:
+    """The name of a view, the tags of its elements, and its values."""
     strings = [f"{stream.word()} {stream.line()}".strip().strip('"') for _ in range(stream.count())]
     _times = stream.words(stream.count())
     integers = [stream.count() for _ in range(stream.count())]

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass
 
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from ..kinds import ElementKind
@@ -20,9 +21,9 @@ class Batch:
     """Elements of one kind that follow each other, with the same entity and the same physical groups."""
 
     kind: ElementKind
-    tags: NDArray
-    nodes: NDArray
-    """(m, size): the tags of the nodes."""
+    tags: Int[NDArray, " elements"]
+    nodes: Int[NDArray, "elements size"]
+    """The tags of the nodes."""
     entity: int
     physical: tuple[int, ...]
 

@@ -3,6 +3,7 @@
 from itertools import groupby
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..contents import require_count
@@ -11,8 +12,8 @@ from .kinds import kind_of
 from .sections import Batch, Sections, finish
 
 
-def nodes(sections: Sections) -> tuple[NDArray, NDArray]:
-    """The tags (n,) and the places (n, 3) of the nodes."""
+def nodes(sections: Sections) -> tuple[Int[NDArray, " n"], Float[NDArray, "n 3"]]:
+    """The tags and the places of the nodes."""
     is_parametric = "ParametricNodes" in sections
     stream = sections.only("ParametricNodes" if is_parametric else "Nodes")
     count = heading(stream)
@@ -28,8 +29,10 @@ def heading(stream: Stream) -> int:
     return count
 
 
-def tagged_rows(stream: Stream, count: int, width: int) -> tuple[NDArray, NDArray]:
-    """The tags (count,) and the values (count, width) of rows that hold an integer and then reals."""
+def tagged_rows(
+    stream: Stream, count: int, width: int
+) -> tuple[Int[NDArray, " count"], Float[NDArray, "count width"]]:
+    """The tags and the values of rows that hold an integer and then reals."""
     if stream.byte_order:
         rows = np.frombuffer(stream.raw(count * (4 + 8 * width)), np.uint8).reshape(count, 4 + 8 * width)
         tags = rows[:, :4].copy().view(stream.byte_order + "i4")
@@ -42,7 +45,7 @@ def tagged_rows(stream: Stream, count: int, width: int) -> tuple[NDArray, NDArra
     return tags.astype(np.int64), rows[:, 1:]
 
 
-def _parametric_rows(stream: Stream, count: int) -> tuple[NDArray, NDArray]:
+def _parametric_rows(stream: Stream, count: int) -> tuple[Int[NDArray, " n"], Float[NDArray, "n 3"]]:
     tags = []
     places = []
     for _ in range(count):

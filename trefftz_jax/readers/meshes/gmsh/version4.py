@@ -1,6 +1,7 @@
 """The nodes and elements of versions 4.0 and 4.1, in which physical groups are sets of entities."""
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..contents import require_count
@@ -10,8 +11,8 @@ from .sections import Batch, Sections, finish
 from .version2 import tagged_rows
 
 
-def nodes(sections: Sections) -> tuple[NDArray, NDArray]:
-    """The tags (n,) and the places (n, 3) of the nodes."""
+def nodes(sections: Sections) -> tuple[Int[NDArray, " n"], Float[NDArray, "n 3"]]:
+    """The tags and the places of the nodes."""
     stream = sections.only("Nodes")
     blocks, total = _totals(stream, sections)
     all_tags = [np.zeros(0, np.int64)]

@@ -1,8 +1,10 @@
 """The grid points of bulk data, and the coordinate systems that they are given in."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ....mesh.arrays import Point
 from ..frames import GLOBAL, Frame, axes_from
 from ..text import SourceLine
 from .cards import Card
@@ -26,8 +28,8 @@ class GridPoints:
             self._add(card)
         self.numbers = {label: i for i, label in enumerate(self._grids)}
 
-    def points(self) -> NDArray:
-        """The coordinates (n, 3) in Nastran's basic (global) system."""
+    def points(self) -> Float[NDArray, "n 3"]:
+        """The coordinates in Nastran's basic (global) system."""
         cards = list(self._grids.values())
         points = np.reshape([card.point(2) for card in cards], (-1, 3))
         systems = np.array([self._system_of(card) for card in cards])
@@ -76,7 +78,7 @@ class GridPoints:
         self._frames[system] = Frame(origin, np.array([x, y, z]), card.name[-1])
         return self._frames[system]
 
-    def _defining_points(self, card: Card, start: int, depth: int) -> list[NDArray]:
+    def _defining_points(self, card: Card, start: int, depth: int) -> list[Point]:
         """The origin, a point on the z axis and a point in the xz plane, in global coordinates."""
         if card.name in _BY_POINTS:
             reference = self._frame(card.integer(1, default=0), card.line, depth)
@@ -85,7 +87,7 @@ class GridPoints:
             return [self._place(card.integer(start + i), card.line, depth) for i in (1, 2, 3)]
         raise card.line.fault(f"a coordinate system is a {card.name}, which is not read. Define it by CORD2R")
 
-    def _place(self, label: int, line: SourceLine, depth: int) -> NDArray:
+    def _place(self, label: int, line: SourceLine, depth: int) -> Point:
         if label not in self._grids:
             raise line.fault(f"the coordinate system refers to GRID {label}, which is missing. Define it")
         grid = self._grids[label]

@@ -5,10 +5,11 @@ from itertools import product
 from math import isqrt
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
 
-from ..contents import Block, Contents, joined_arrays, require_count, require_nodes
+from ..contents import Block, Contents, ElementValues, joined_arrays, require_count, require_nodes
 from ..kinds import OTHER_CELLS, ElementKind, plane_kind, polygon, usual_kind
 
 _EMPTY = 0
@@ -60,11 +61,11 @@ _MOST_GRID_POINTS = 10**7
 
 @dataclass(frozen=True)
 class VtkCells:
-    """The `types` (m,) and `sizes` (m,) of some cells, and their `nodes` one after another."""
+    """The `types` and `sizes` of some cells, and their `nodes` one after another."""
 
-    types: NDArray
-    sizes: NDArray
-    nodes: NDArray
+    types: Int[NDArray, " cells"]
+    sizes: Int[NDArray, " cells"]
+    nodes: Int[NDArray, " entries"]
 
     def __post_init__(self) -> None:
         require_count("cell types", len(self.sizes), len(self.types))
@@ -77,12 +78,12 @@ class VtkCells:
 class Piece:
     """A data set, or one of its parts. Each array has one value per cell."""
 
-    points: NDArray
+    points: Float[NDArray, "n 3"]
     cells: VtkCells
-    arrays: dict[str, NDArray] = field(default_factory=dict)
-    degrees: NDArray | None = None
-    """The degrees (m, 3) of each cell along its axes, if the file gives them."""
-    weights: NDArray | None = None
+    arrays: dict[str, ElementValues] = field(default_factory=dict)
+    degrees: Int[NDArray, "3*cells"] | None = None
+    """The degrees along the three axes, cell after cell, if the file gives them."""
+    weights: Float[NDArray, " n"] | None = None
 
 
 def chained(lists: list[VtkCells]) -> VtkCells:
@@ -125,7 +126,7 @@ def contents_of(pieces: list[Piece]) -> Contents:
     return Contents(points, blocks, arrays=joined_arrays(arrays, first_cell), weights=_weights(pieces))
 
 
-def _weights(pieces: list[Piece]) -> NDArray | None:
+def _weights(pieces: list[Piece]) -> Float[NDArray, " n"] | None:
     if all(piece.weights is None for piece in pieces):
         return None
     parts = [np.ones(len(piece.points)) if piece.weights is None else piece.weights for piece in pieces]
@@ -155,14 +156,16 @@ def _blocks(piece: Piece) -> list[Block]:
     return blocks
 
 
-def _is_ghost(piece: Piece) -> NDArray:
+def _is_ghost(piece: Piece) -> Bool[NDArray, " cells"]:
     flags = piece.arrays.get("vtkGhostType")
     if flags is None or flags.dtype.kind != "i":
         return np.zeros(len(piece.cells.types), bool)
     return flags & _GHOSTS > 0
 
 
-def _unrolled(kind: ElementKind, nodes: NDArray, numbers: NDArray) -> list[Block]:
+def _unrolled(
+    kind: ElementKind, nodes: Int[NDArray, "strips size"], numbers: Int[NDArray, " strips"]
+) -> list[Block]:
     """The cells in some strips. A cell that repeats a node only turns the strip's corner, and is dropped."""
     runs = sliding_window_view(nodes, kind.size, axis=1)
     is_proper = (np.diff(np.sort(runs, axis=-1), axis=-1) > 0).all(axis=-1)

@@ -1,17 +1,18 @@
 """VTK's legacy files, of every version: a heading, a data set, and then the data on its points and cells."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TypeVar
 
 import numpy as np
-from jaxtyping import Int
-from numpy.typing import NDArray
+from jaxtyping import Float, Int, Real
+from numpy.typing import ArrayLike, NDArray
 
-from ..contents import Contents, as_indices, require_count
+from ..contents import Contents, ElementValues, as_indices, require_count
 from ..stream import Stream
 from . import legacy_arrays
 from .cells import POLY_TYPES, Piece, VtkCells, chained, contents_of, grid_cells
-from .legacy_arrays import typed_values
+from .legacy_arrays import Tuples, typed_values
 
 _POLY_LISTS = dict(zip(["VERTICES", "LINES", "POLYGONS", "TRIANGLE_STRIPS"], POLY_TYPES))
 _COORDINATES = ["X_COORDINATES", "Y_COORDINATES", "Z_COORDINATES"]
@@ -75,7 +76,7 @@ def _after_heading(data: bytes) -> Stream:
     return stream
 
 
-def _part(stream: Stream, keyword: str) -> NDArray:
+def _part(stream: Stream, keyword: str) -> Real[NDArray, "..."]:
     """The array under one keyword of the data set."""
     if keyword == "POINTS":
         return _reals(typed_values(stream, stream.count(), 3))
@@ -91,7 +92,7 @@ def _part(stream: Stream, keyword: str) -> NDArray:
     raise legacy_arrays.unknown_keyword(stream, keyword)
 
 
-def _reals(values: NDArray) -> NDArray:
+def _reals(values: Tuples) -> Float[NDArray, "count components"]:
     if values.dtype == object:
         raise ValueError("Its points are declared as text. Give them the type float or double.")
     return values.astype(float)
@@ -115,7 +116,7 @@ def _cell_list(stream: Stream) -> _CellList:
     return entries[heads], np.delete(entries, heads)
 
 
-def _indices(stream: Stream, keyword: str, count: int) -> NDArray:
+def _indices(stream: Stream, keyword: str, count: int) -> Int[NDArray, " count"]:
     if stream.word().upper() != keyword:
         raise stream.fault(f"{keyword} is needed: the file is truncated, or a count is wrong. Save it again")
     return as_indices(typed_values(stream, count, 1).ravel(), keyword)
@@ -130,7 +131,7 @@ def _cells(data_set: str, parts: _Parts[NDArray], cell_lists: _Parts[_CellList])
     return grid_cells([len(steps) for steps in _grid_steps(parts)])
 
 
-def _poly_cells(keyword: str, sizes: NDArray, nodes: NDArray) -> VtkCells:
+def _poly_cells(keyword: str, sizes: Int[NDArray, " cells"], nodes: Int[NDArray, " entries"]) -> VtkCells:
     return VtkCells(np.full(len(sizes), _POLY_LISTS[keyword]), sizes, nodes)
 
 
@@ -141,7 +142,7 @@ def _grid_steps(parts: _Parts[NDArray]) -> list[range]:
     return [range(count) for count in parts["DIMENSIONS"]]
 
 
-def _points(data_set: str, parts: _Parts[NDArray]) -> NDArray:
+def _points(data_set: str, parts: _Parts[NDArray]) -> Float[NDArray, "n 3"]:
     if data_set in ("UNSTRUCTURED_GRID", "POLYDATA"):
         return parts["POINTS"]
     steps = _grid_steps(parts)
@@ -157,12 +158,12 @@ def _points(data_set: str, parts: _Parts[NDArray]) -> NDArray:
     return parts.get("ORIGIN", 0.0) + (spacing * _lattice(steps)) @ direction.T
 
 
-def _lattice(axes: list) -> NDArray:
+def _lattice(axes: Sequence[ArrayLike]) -> Real[NDArray, "n 3"]:
     z, y, x = np.meshgrid(*reversed(axes), indexing="ij")
     return np.column_stack([x.ravel(), y.ravel(), z.ravel()])
 
 
-def _cell_arrays(stream: Stream, notes: list[str]) -> dict[str, NDArray]:
+def _cell_arrays(stream: Stream, notes: list[str]) -> dict[str, ElementValues]:
     """The arrays on cells that have one component."""
     arrays = {}
     while owner := stream.word().upper():

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from urllib.parse import unquote
 
 import numpy as np
+from jaxtyping import Real, Shaped
 from numpy.typing import NDArray
 
 from ...decoding import decoded_word
@@ -42,12 +43,14 @@ _COMPONENTS = {
 # The first two bits of a binary string say how many bytes hold its length.
 _LENGTH_BYTES = (8, 4, 2, 1)
 
+Tuples = Shaped[NDArray, "count components"]
+"""Numbers or strings, with a row for each of VTK's tuples."""
+
 
 @dataclass(frozen=True)
 class NamedArray:
     name: str
-    values: NDArray
-    """The values (tuples, components)."""
+    values: Tuples
 
 
 def attribute(stream: Stream, keyword: str, count: int) -> list[NamedArray]:
@@ -87,13 +90,13 @@ def field(stream: Stream) -> list[NamedArray]:
     return arrays
 
 
-def typed_values(stream: Stream, count: int, components: int) -> NDArray:
-    """The values (count, components) after the name of their type, which ends a heading."""
+def typed_values(stream: Stream, count: int, components: int) -> Tuples:
+    """The values after the name of their type, which ends a heading."""
     return values(stream, stream.word(), count, components)
 
 
-def values(stream: Stream, type_name: str, count: int, components: int) -> NDArray:
-    """The values (count, components) after the current heading."""
+def values(stream: Stream, type_name: str, count: int, components: int) -> Tuples:
+    """The values after the current heading."""
     type_name = type_name.lower()
     size = count * components
     is_text = type_name in ("string", "utf8_string")
@@ -111,7 +114,7 @@ def values(stream: Stream, type_name: str, count: int, components: int) -> NDArr
     return found.reshape(count, components)
 
 
-def _numbers(stream: Stream, type_name: str, size: int) -> NDArray:
+def _numbers(stream: Stream, type_name: str, size: int) -> Real[NDArray, " size"]:
     if type_name not in _TYPES:
         raise stream.fault(
             f"{type_name[:40]!r} is not a type of VTK's: the heading is truncated or wrong. Correct it"
@@ -123,7 +126,7 @@ def _numbers(stream: Stream, type_name: str, size: int) -> NDArray:
         return numbers.astype("f4").astype(float) if dtype == "f4" else numbers
 
 
-def _scalars(stream: Stream, count: int) -> NDArray:
+def _scalars(stream: Stream, count: int) -> Tuples:
     type_name = stream.word()
     heading_end = stream.position
     rest = stream.line()
@@ -134,7 +137,7 @@ def _scalars(stream: Stream, count: int) -> NDArray:
     return values(stream, type_name, count, components)
 
 
-def _colours(stream: Stream, count: int, components: int) -> NDArray:
+def _colours(stream: Stream, count: int, components: int) -> Real[NDArray, "count components"]:
     """Colour values from 0 to 255. Text files give them as fractions from 0 to 1."""
     if stream.byte_order:
         return values(stream, "unsigned_char", count, components)

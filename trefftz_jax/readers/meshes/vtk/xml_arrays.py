@@ -9,6 +9,7 @@ from xml.etree.ElementTree import Element
 
 import lz4.block
 import numpy as np
+from jaxtyping import Real, Shaped
 from numpy.typing import NDArray
 
 from ...decoding import decoded_word
@@ -54,7 +55,7 @@ class VtkDocument:
             whole_number(array, "offset") for array in self.root.iterfind(".//*[@format='appended']")
         )
 
-    def values(self, array: Element, count: int | None = None) -> NDArray:
+    def values(self, array: Element, count: int | None = None) -> Shaped[NDArray, " count"]:
         """The values of an array, flattened. If `count` is given, there must be exactly that many."""
         name = array.get("Name", "")
         type_name = array.get("type", "")
@@ -74,7 +75,7 @@ class VtkDocument:
             require_count(f"values in the array {name!r}", count, len(values))
         return values
 
-    def _numbers(self, array: Element, type_name: str) -> NDArray:
+    def _numbers(self, array: Element, type_name: str) -> Real[NDArray, " count"]:
         dtype = _TYPES[type_name]
         if array.get("format", "ascii") == "ascii":
             text = own_text(array).encode()

@@ -4,6 +4,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 from numpy.typing import NDArray
 
 from ..contents import Contents, as_indices
@@ -42,7 +43,7 @@ def _piece(document: VtkDocument, element: Element, is_polygonal: bool) -> Piece
     return piece
 
 
-def _points(document: VtkDocument, piece: Element) -> NDArray:
+def _points(document: VtkDocument, piece: Element) -> Float[NDArray, "n 3"]:
     count = whole_number(piece, "NumberOfPoints")
     array = child(child(piece, "Points"), "DataArray")
     # VTK itself insists on three coordinates, but some programs write fewer.
@@ -71,7 +72,9 @@ def _poly_cells(document: VtkDocument, piece: Element) -> VtkCells:
     return chained(lists)
 
 
-def _sizes_and_nodes(document: VtkDocument, cells: Element, count: int) -> tuple[NDArray, NDArray]:
+def _sizes_and_nodes(
+    document: VtkDocument, cells: Element, count: int
+) -> tuple[Int[NDArray, " cells"], Int[NDArray, " entries"]]:
     ends = _indices(document, _named(cells, "offsets"), count)
     return np.diff(ends, prepend=0), _indices(document, _named(cells, "connectivity"), None)
 
@@ -83,7 +86,7 @@ def _named(parent: Element, name: str) -> Element:
     raise ValueError(f"Its <{parent.tag}> lacks the array {name!r}. Save it again.")
 
 
-def _numeric(document: VtkDocument, array: Element, count: int | None) -> NDArray:
+def _numeric(document: VtkDocument, array: Element, count: int | None) -> Real[NDArray, " count"]:
     values = document.values(array, count)
     if values.dtype == object:
         raise ValueError(
@@ -92,7 +95,7 @@ def _numeric(document: VtkDocument, array: Element, count: int | None) -> NDArra
     return values
 
 
-def _indices(document: VtkDocument, array: Element, count: int | None) -> NDArray:
+def _indices(document: VtkDocument, array: Element, count: int | None) -> Int[NDArray, " count"]:
     return as_indices(_numeric(document, array, count), f"array {array.get('Name')!r}")
 
 

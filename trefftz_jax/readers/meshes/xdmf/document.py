@@ -5,6 +5,7 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from jaxtyping import Float, Real
 from numpy.typing import NDArray
 
 from ..contents import require_count
@@ -50,7 +51,7 @@ class XdmfDocument:
             raise ValueError(f"Its <{parent.tag}> should have one <{tag}>, but has {len(found)}. Correct it.")
         return found[0]
 
-    def values(self, item: Element) -> NDArray:
+    def values(self, item: Element) -> Real[NDArray, "..."]:
         """The array of a <DataItem>."""
         item_type = setting(item, "ItemType", "Type", default="uniform")
         if item_type != "uniform":
@@ -108,14 +109,14 @@ class XdmfDocument:
             raise ValueError(f"Its data are in the file {name!r}, which is missing. Put it beside this one.")
         return path
 
-    def _from_binary(self, item: Element, count: int) -> NDArray:
+    def _from_binary(self, item: Element, count: int) -> Real[NDArray, " count"]:
         if setting(item, "Compression", default="raw") != "raw":
             raise ValueError("It has compressed binary data, which are not read. Save them as HDF.")
         byte_order = _BYTE_ORDERS.get(setting(item, "Endian"), "=")
         data = self._file(own_text(item)).read_bytes()
         return Stream(data, byte_order, whole_number(item, "Seek", 0)).numbers(_dtype(item), count)
 
-    def _from_hdf5(self, address: str) -> NDArray:
+    def _from_hdf5(self, address: str) -> Real[NDArray, "..."]:
         try:
             import h5py
         except ImportError:
@@ -168,7 +169,7 @@ def _dtype(item: Element) -> str:
     return f"{_LETTERS[name]}{size}"
 
 
-def _from_text(item: Element) -> NDArray:
+def _from_text(item: Element) -> Float[NDArray, " count"]:
     words = own_text(item).split()
     try:
         return np.array(words, float)

@@ -10,10 +10,21 @@ from pathlib import Path
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ....mesh.compare import number_rows
-from ..contents import Block, Contents, as_indices, joined_arrays, require_count, require_nodes
+from ..contents import (
+    Block,
+    Contents,
+    ElementValues,
+    Groups,
+    Members,
+    as_indices,
+    joined_arrays,
+    require_count,
+    require_nodes,
+)
 from ..markup import own_text, parse, whole_number
 from ..text import is_integer
 from .document import XdmfDocument, setting
@@ -69,11 +80,11 @@ class _Union:
     def __init__(self, document: XdmfDocument) -> None:
         self.notes: list[str] = []
         self._document = document
-        self._points: list[NDArray] = []
+        self._points: list[Float[NDArray, "n 3"]] = []
         self._blocks: list[Block] = []
         self._count = 0
-        self._arrays: list[tuple[NDArray, dict[str, NDArray]]] = []
-        self._sets: dict[str, dict[str, list[NDArray]]] = {
+        self._arrays: list[tuple[Members, dict[str, ElementValues]]] = []
+        self._sets: dict[str, dict[str, list[Members]]] = {
             "cell": defaultdict(list),
             "node": defaultdict(list),
         }
@@ -113,7 +124,7 @@ class _Union:
         contents.arrays = joined_arrays(self._arrays + self._grid_names(contents.dim), self._count)
         return contents
 
-    def _first_point(self, points: NDArray) -> int:
+    def _first_point(self, points: Float[NDArray, "n 3"]) -> int:
         """The number of the first of a grid's points, which are added unless another grid has the same."""
         start = 0
         for earlier in self._points:
@@ -123,7 +134,7 @@ class _Union:
         self._points.append(points)
         return start
 
-    def _earlier_copies(self, block: Block) -> NDArray:
+    def _earlier_copies(self, block: Block) -> Int[NDArray, " elements"]:
         """For each element, the number of the element of an earlier grid with the same corners, or -1."""
         shape = (block.kind.dim, len(block.kind.corners))
         alike = [other for other in self._blocks if (other.kind.dim, len(other.kind.corners)) == shape]
@@ -136,7 +147,7 @@ class _Union:
         number_of[same[: len(known)]] = known
         return number_of[same[len(known) :]]
 
-    def _cell_arrays(self, grid: Element, count: int) -> dict[str, NDArray]:
+    def _cell_arrays(self, grid: Element, count: int) -> dict[str, ElementValues]:
         arrays = {}
         for attribute in self._document.children(grid, "Attribute"):
             name = attribute.get("Name", "")
@@ -152,7 +163,7 @@ class _Union:
                 arrays[name] = values
         return arrays
 
-    def _add_sets(self, grid: Element, numbers: dict[str, NDArray]) -> None:
+    def _add_sets(self, grid: Element, numbers: Groups) -> None:
         for element in self._document.children(grid, "Set"):
             name = element.get("Name", "")
             centre = setting(element, "SetType", "Type")
@@ -169,7 +180,7 @@ class _Union:
                 raise ValueError(f"Its set {name!r} lists a {centre} that is missing. Count them from 0.")
             self._sets[centre][name].append(numbers[centre][members.ravel()])
 
-    def _grid_names(self, dim: int) -> list[tuple[NDArray, dict[str, NDArray]]]:
+    def _grid_names(self, dim: int) -> list[tuple[Members, dict[str, ElementValues]]]:
         """An array with the name of each element's grid, if several grids make up the domain."""
         with_cells = [name for name, blocks in self._parts if any(block.kind.dim == dim for block in blocks)]
         if len(with_cells) < 2:
@@ -181,8 +192,8 @@ class _Union:
         ]
 
 
-def _geometry(document: XdmfDocument, geometry: Element) -> NDArray:
-    """The points (n, 3). "XYZ" has them in one array, and "X_Y_Z" has an array for each axis."""
+def _geometry(document: XdmfDocument, geometry: Element) -> Float[NDArray, "n 3"]:
+    """The points. "XYZ" has them in one array, and "X_Y_Z" has an array for each axis."""
     layout = setting(geometry, "GeometryType", "Type", default="xyz")
     if layout in ("x", "xy", "xyz"):
         values = document.values(document.only(geometry, "DataItem")).ravel()

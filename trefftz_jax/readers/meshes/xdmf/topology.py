@@ -4,6 +4,7 @@ import re
 from xml.etree.ElementTree import Element
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from ..contents import Block, ElementList, as_indices, require_count
@@ -65,7 +66,7 @@ def elements(document: XdmfDocument, topology: Element) -> list[Block]:
     return [_in_segments(Block(block.kind, block.nodes - base, block.numbers)) for block in blocks]
 
 
-def _uniform(topology: Element, name: str, entries: NDArray) -> list[Block]:
+def _uniform(topology: Element, name: str, entries: Int[NDArray, "..."]) -> list[Block]:
     if entries.size == 0:
         return []
     width = entries.shape[-1] if entries.ndim > 1 else _LEAST_NODES.get(name, 0)
