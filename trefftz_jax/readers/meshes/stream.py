@@ -88,6 +88,13 @@ class Stream:
             self.position = start
             raise self._first_bad_number(float if is_real else np.int64) from None
 
+    def declared_numbers(self, dtype: str, count: int) -> Real[NDArray, " count"]:
+        """As `numbers`, but in text "f4" is rounded to single precision, and "u8" is read as reals."""
+        # The largest unsigned numbers do not fit the signed type that text is read into.
+        numbers = self.numbers("f8" if dtype == "u8" and not self.byte_order else dtype, count)
+        with np.errstate(over="ignore"):
+            return numbers.astype("f4").astype(float) if dtype == "f4" else numbers
+
     def words(self, count: int) -> list[bytes]:
         """The next `count` words."""
         # Splitting all the rest of a large file for each of its many blocks would take quadratic time.

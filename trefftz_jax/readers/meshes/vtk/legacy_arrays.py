@@ -119,11 +119,7 @@ def _numbers(stream: Stream, type_name: str, size: int) -> Real[NDArray, " size"
         raise stream.fault(
             f"{type_name[:40]!r} is not a type of VTK's: the heading is truncated or wrong. Correct it"
         )
-    dtype = _TYPES[type_name]
-    # The largest unsigned numbers do not fit the signed type that text is read into.
-    numbers = stream.numbers("f8" if dtype == "u8" and not stream.byte_order else dtype, size)
-    with np.errstate(over="ignore"):
-        return numbers.astype("f4").astype(float) if dtype == "f4" else numbers
+    return stream.declared_numbers(_TYPES[type_name], size)
 
 
 def _scalars(stream: Stream, count: int) -> Tuples:

@@ -79,9 +79,7 @@ class VtkDocument:
         dtype = _TYPES[type_name]
         if array.get("format", "ascii") == "ascii":
             text = own_text(array).encode()
-            numbers = Stream(text).numbers("f8" if dtype == "u8" else dtype, len(text.split()))
-            with np.errstate(over="ignore"):
-                return numbers.astype("f4").astype(float) if dtype == "f4" else numbers
+            return Stream(text).declared_numbers(dtype, len(text.split()))
         data = self._payload(Stream(self._stored(array), self._byte_order))
         if type_name == "Bit":
             return np.unpackbits(np.frombuffer(data, np.uint8))
