@@ -11,6 +11,7 @@ from scipy.special import roots_legendre
 from .._tracing import AnyArray, namespace
 from . import geometry
 from .arrays import Patches
+from .grids import tensor_points
 
 
 class Rule(NamedTuple):
@@ -36,12 +37,11 @@ def gauss(order: int, parts: int = 1) -> tuple[Float[NDArray, " q"], Float[NDArr
 
 
 def cube(orders: tuple[int, ...], parts: int = 1) -> tuple[Float[NDArray, "q m"], Float[NDArray, " q"]]:
-    """The points and weights of the tensor rule on the unit cube, in C order. It has an axis for each order."""
+    """The points and weights of the tensor rule on the unit cube with m = len(orders) axes, in C order."""
     if not orders:
         return np.zeros((1, 0)), np.ones(1)
     points, weights = zip(*(gauss(order, parts) for order in orders))
-    grid = np.stack(np.meshgrid(*points, indexing="ij"), axis=-1)
-    return grid.reshape(-1, len(orders)), reduce(np.multiply.outer, weights).ravel()
+    return tensor_points(points), reduce(np.multiply.outer, weights).ravel()
 
 
 def parts_for(budget: float, count: int, dim: int, order: int = 1) -> int:
