@@ -30,7 +30,7 @@ def degree_of(patches: Float[AnyArray, "... nodes d"], m: int) -> int:
 
 
 def mapped(
-    patches: Float[AnyArray, "... nodes d"], xi: Float[AnyArray, "q m"]
+    patches: Float[AnyArray, "... nodes d"], xi: Real[AnyArray, "q m"]
 ) -> tuple[Float[AnyArray, "... q d"], Float[AnyArray, "... q m d"]]:
     """The images and the tangents of the reference points `xi` under each of the `patches`."""
     xp = namespace(xi)

@@ -7,7 +7,7 @@ from itertools import permutations
 from math import prod
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Real
 from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, namespace
@@ -63,7 +63,7 @@ def _built(axes: tuple[AxisPoints, ...], simplices: bool, periodic: str) -> Topo
     return replace(topology, boundaries=sides, axes=None if simplices and dim > 1 else axes)
 
 
-def tensor_points(axes: Sequence[Float[AnyArray, " _"]]) -> Float[AnyArray, "n d"]:
+def tensor_points(axes: Sequence[Real[AnyArray, " _"]]) -> Real[AnyArray, "n d"]:
     """The points of the tensor product of the `axes`, in C order."""
     xp = namespace(*axes)
     return xp.stack(xp.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))

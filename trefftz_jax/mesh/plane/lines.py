@@ -8,10 +8,11 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
+from ..._tracing import AnyArray
 from ..arrays import Box, Point, Points
 from ..geometry import cross
 
-_Vectors = Float[NDArray, "... 2"]
+_Vectors = Float[AnyArray, "... 2"]
 
 
 class BoundaryCurve(ABC):
@@ -29,11 +30,11 @@ class BoundaryCurve(ABC):
         """The derivatives of those points with respect to t."""
 
     @abstractmethod
-    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def parameter(self, x: _Vectors) -> Float[AnyArray, "..."]:
         """The t of points on the line."""
 
     @abstractmethod
-    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def level(self, x: _Vectors) -> Float[AnyArray, "..."]:
         """A polynomial of degree 1 or 2 in the points, which changes sign across the curve."""
 
     @abstractmethod
@@ -45,7 +46,7 @@ class BoundaryCurve(ABC):
     def box(self) -> Box:
         """The lowest and the highest corner of its bounding box."""
 
-    def distance(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def distance(self, x: _Vectors) -> Float[AnyArray, "..."]:
         """About how far points are from the line, if they are near it."""
         offsets = x - self.at(t := self.parameter(x))
         if not self.period:
@@ -86,11 +87,11 @@ class Segment(BoundaryCurve):
     def tangent(self, t: ArrayLike) -> _Vectors:
         return np.multiply.outer(np.ones_like(t), self.end - self.start)
 
-    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def parameter(self, x: _Vectors) -> Float[AnyArray, "..."]:
         chord = self.end - self.start
         return np.clip((x - self.start) @ chord / (chord @ chord), 0, 1)
 
-    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def level(self, x: _Vectors) -> Float[AnyArray, "..."]:
         return cross(self.end - self.start, x - self.start)
 
     def _turning_points(self, other: BoundaryCurve) -> Float[NDArray, " turns"]:
@@ -109,7 +110,7 @@ class Oval(BoundaryCurve):
 
     period = 2 * np.pi
 
-    def __init__(self, centre: Point, axes: Point) -> None:
+    def __init__(self, centre: Point, axes: Float[NDArray, "2 2"]) -> None:
         self.centre = centre
         self.axes = axes
 
@@ -123,14 +124,14 @@ class Oval(BoundaryCurve):
     def tangent(self, t: ArrayLike) -> _Vectors:
         return np.stack([-np.sin(t), np.cos(t)], -1) @ self.axes
 
-    def parameter(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def parameter(self, x: _Vectors) -> Float[AnyArray, "..."]:
         y = self.on_disc(x)
         return np.arctan2(y[..., 1], y[..., 0]) % self.period
 
-    def level(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def level(self, x: _Vectors) -> Float[AnyArray, "..."]:
         return (self.on_disc(x) ** 2).sum(-1) - 1
 
-    def distance(self, x: _Vectors) -> Float[NDArray, "..."]:
+    def distance(self, x: _Vectors) -> Float[AnyArray, "..."]:
         return np.where(self.level(x) < -0.5, np.inf, super().distance(x))
 
     def _turning_points(self, other: BoundaryCurve) -> Float[NDArray, " turns"]:

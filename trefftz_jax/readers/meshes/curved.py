@@ -24,7 +24,7 @@ _RATIONAL_DEGREE = 10
 
 def curved_edges(
     points: Points, blocks: list[Block], weights: Float[NDArray, " n"] | None
-) -> tuple[Int[NDArray, "edges 2"], Float[NDArray, "edges degree-1 2"]]:
+) -> tuple[Int[NDArray, "edges 2"], Float[NDArray, "edges degree-1 d"]]:
     """The ends of the curved edges in 2D, and their inner Lobatto points."""
     found = [(block.kind, chain) for block in blocks for chain in _curved_chains(points, block)]
     if not found:
