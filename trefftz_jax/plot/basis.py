@@ -8,8 +8,8 @@ import numpy as np
 
 from .._tracing.arguments import check_choice, count, number
 from ..basis import Basis, FourierBessel, PlaneWaves, Polynomials, Product
+from ..grid.arrays import midpoints
 from ..theory import as_written, lone_cell, reach_on, steepness
-from .sampling import centres
 from .style import axes_or_new, part_named
 
 
@@ -59,7 +59,7 @@ def plot_basis(
     height = radius if dim > 1 else duration / 2
     phase = max(reach.wavenumber * radius, frequency * height * (dim == 1))
     pixels = int(np.clip(4 * phase, 96, 400))
-    across, up = np.meshgrid(centres(-radius, radius, pixels), centres(-height, height, pixels))
+    across, up = np.meshgrid(midpoints(-radius, radius, pixels), midpoints(-height, height, pixels))
     x = np.stack([across, up, 0 * up][:dim], -1).reshape(-1, dim)
     cell = lone_cell(dim, radius, duration, potential)
     values = jax.jit(jax.vmap(lambda y, t: basis.values(y, t, basis.prepare(cell))))(

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from .panels import joined
 from .style import axes_or_new
 
 
@@ -33,7 +34,7 @@ def plot_convergence(
         shown = np.isfinite(curve) & (curve > 0)
         x, y = np.log(h[shown]), np.log(curve[shown])
         slope = f"slope {np.polyfit(x, y, 1)[0]:.2f}" if len(set(x)) > 1 else ""
-        legend = ", ".join(filter(None, [name, slope]))
+        legend = joined(name, slope)
         (line,) = ax.loglog(h[shown], curve[shown], **({"marker": "o", "label": legend} | style))
         for i in np.flatnonzero(np.diff(x)) if rates else ():
             rate = (y[i + 1] - y[i]) / (x[i + 1] - x[i])

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
+from ..grid.arrays import midpoints
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem.components import as_matrix
@@ -75,7 +76,7 @@ class Pixels:
         sizes = np.ceil(
             count(resolution(spans.max()), "resolution", 2) * np.maximum(spans / spans.max(), 0.25)
         )
-        self.grids = [centres(*box[name], int(n)) for name, n in zip(self.names, sizes)]
+        self.grids = [midpoints(*box[name], int(n)) for name, n in zip(self.names, sizes)]
         coordinates = fixed | dict(zip(self.names, np.meshgrid(*self.grids)))
         points = np.stack(np.broadcast_arrays(*(coordinates[name] for name in box)), -1)
         self.shape, self.points = points.shape[:-1], points.reshape(-1, mesh.dim)
@@ -203,11 +204,6 @@ def as_times(t: Any, name: str) -> NDArray:
     if times.ndim > 1 or not times.size:
         raise ValueError(f"{name} must be a time or a list of times, but it has shape {times.shape}.")
     return times
-
-
-def centres(low: Any, high: Any, n: int) -> NDArray:
-    """The middles of n equal parts of an interval."""
-    return float(low) + float(high - low) * (np.arange(n) + 0.5) / n
 
 
 def _slice(box: dict[str, tuple], cut: dict[str, Any]) -> dict[str, float]:

@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ..grid.arrays import midpoints
 from ..problem.labels import Labels
 from ..solution import Solution
 from .panels import axes_to_return, is_list, joined, panels_for
-from .sampling import Pixels, Sampler, as_times, centres, check_drawable, kept_times
+from .sampling import Pixels, Sampler, as_times, check_drawable, kept_times
 from .style import Part, add_colorbar, is_drawable_to_scale, part_named
 
 if TYPE_CHECKING:
@@ -67,7 +68,7 @@ def plot_solution(
     sampler = Sampler(sol, dict(x=x, y=y, z=z), part == "density", resolution, bounds, labels, adiabatic)
     if spacetime:
         rows = np.clip(sampler.rates.time * abs(sol.t1 - sol.t0), 200, 1200)
-        times = centres(sol.t0, sol.t1, resolution or int(rows))
+        times = midpoints(float(sol.t0), float(sol.t1), resolution or int(rows))
     else:
         times = as_times(sol.t1 if t is None else t, "t")
     if dim > 1 and len(times) > 1:
@@ -115,6 +116,7 @@ def draw_curves(
     dashes = [dash for _, dash in zip(time_labels, cycle(_DASHES))][::-1]
     lines = []
     for j, (panel, name) in enumerate(zip(cycle(panels), names)):
+        panel.set(xlabel=pixels.labels.of("x"), ylabel=view.label, xlim=pixels.extent)
         for i, time_label in enumerate(time_labels):
             defaults = {"label": time_label}
             if is_shared:
@@ -123,8 +125,8 @@ def draw_curves(
                     "color": f"C{j}",
                     "ls": dashes[i],
                 }
-            among = view.among(psi[:, i])
-            lines.append(draw_curve(panel, pixels, psi[j, i], among, _overridden(defaults, style)))
+            values = curve_values(psi[j, i], view.among(psi[:, i]))
+            lines += panel.plot(pixels.grids[0], values, **_overridden(defaults, style))
     for panel in panels:
         if view.log or len(panels) > 1:
             scale_curves(panel, psi, view)
@@ -145,11 +147,6 @@ def curve_values(psi: NDArray, view: Part) -> NDArray:
     """The values to draw. A phase is left out where ψ is too small for it to mean anything."""
     opacity = view.opacity(psi)
     return view.of(psi) if opacity is None else np.where(opacity < 5e-3, np.nan, view.of(psi))
-
-
-def draw_curve(ax: "Axes", sampler: Pixels, psi: NDArray, view: Part, style: dict) -> Any:
-    ax.set(xlabel=sampler.labels.of("x"), ylabel=view.label, xlim=sampler.extent)
-    return ax.plot(sampler.grids[0], curve_values(psi, view), **style)[0]
 
 
 def scale_curves(ax: "Axes", psi: NDArray, view: Part) -> None:
