@@ -7,7 +7,6 @@ is therefore named by its `place`, a negative array axis: in 2D, −2 for x and 
 from collections.abc import Sequence
 from math import factorial, prod
 from types import ModuleType
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -82,6 +81,15 @@ def phase_factor(angle: Inexact[AnyArray, "*shape"]) -> Complex[AnyArray, "*shap
     return factor
 
 
+def cosine_and_sinc(squared: AnyArray, terms: int) -> tuple[AnyArray, AnyArray]:
+    """cos r and sin(r)/r from r², by this many terms of their Taylor series."""
+    cosine = sinc = 0.0
+    for j in reversed(range(terms)):
+        cosine = cosine * squared + (-1) ** j / factorial(2 * j)
+        sinc = sinc * squared + (-1) ** j / factorial(2 * j + 1)
+    return cosine, sinc
+
+
 @jax.custom_jvp
 def _by_series(angle: jax.Array) -> jax.Array:
     """exp(−i·angle) from Taylor's series at a quarter of the reduced angle, and two angle doublings.
@@ -89,13 +97,8 @@ def _by_series(angle: jax.Array) -> jax.Array:
     At that size of argument, nine terms of each series reach round-off.
     """
     quarter = (2 * np.pi * jnp.round(angle / (2 * np.pi)) - angle) / 4
-    squared = quarter * quarter
-    cosine: Any = 0.0
-    sine: Any = 0.0
-    for j in reversed(range(9)):
-        cosine = cosine * squared + (-1) ** j / factorial(2 * j)
-        sine = sine * squared + (-1) ** j / factorial(2 * j + 1)
-    sine = sine * quarter
+    cosine, sinc = cosine_and_sinc(quarter * quarter, 9)
+    sine = sinc * quarter
     for _ in range(2):
         cosine, sine = (cosine - sine) * (cosine + sine), 2 * sine * cosine
     return jax.lax.complex(cosine, sine)

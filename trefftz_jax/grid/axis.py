@@ -116,7 +116,7 @@ def plain(value: object) -> object:
     """
     if isinstance(value, tuple):
         return tuple(map(plain, value))
-    return value.item() if getattr(value, "shape", None) == () else value  # type: ignore[attr-defined]
+    return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
 def low_pass(wavenumbers: NDArray) -> NDArray:

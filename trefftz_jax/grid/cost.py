@@ -3,6 +3,7 @@
 from math import log2, prod
 
 from .grid import Grid
+from .waves import WaveAxis
 
 # The seconds that each of these takes:
 _CALL = 8e-6  # the overhead of one array operation in NumPy
@@ -26,13 +27,13 @@ def march_seconds(grid: Grid, steps: float, is_timed: bool, compiled: bool = Fal
         + n * is_timed * _SAMPLE * prod(len(axis.samples) for axis in grid.axes)
     )
     sweep = maps = 0.0
-    for j, size in enumerate(grid.shape):
-        if j in grid.with_cells:
+    for j, axis in enumerate(grid.axes):
+        if isinstance(axis, WaveAxis):
+            sweep += 2 * call + grid.unknowns * log2(axis.size) * _TRANSFORM * (1 + axis.standing)
+        else:
             blocks = grid.blocks_along(j) * (1 if j in grid.joint else n)
-            size = size * (n if j in grid.joint else 1)
+            size = axis.size * (n if j in grid.joint else 1)
             sweep += blocks * call + grid.unknowns * size * (_LINE_PRODUCT if grid.dim == 1 else _PRODUCT)
             maps += blocks * (_INVERSES + grid.halvings) * size**3 * _PRODUCT
-        else:
-            sweep += 2 * call + grid.unknowns * log2(size) * _TRANSFORM * (1 + grid.axes[j].standing)  # type: ignore[attr-defined]
     stages = sum(len(splitting.sweeps) for splitting in grid.method.splittings)
     return maps + steps * stages * (kick + sweep)

@@ -4,14 +4,14 @@ The array axis of the components comes just before those of the grid. A matrix h
 same axis, row by row. A matrix that is diagonal by its structure has only its n diagonal entries there.
 """
 
-from math import factorial, isqrt
+from math import isqrt
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._tracing import AnyArray, namespace
-from .arrays import broadcast_along, part, phase_factor
+from .arrays import broadcast_along, cosine_and_sinc, part, phase_factor
 from .grid import Grid
 
 # Two eigenvalues count as degenerate if the square of half their gap is below this. Four terms of a series
@@ -81,18 +81,10 @@ def _of_two(angles: AnyArray, place: int) -> AnyArray:
     eigenvalues = mean + root, _real_if_known((w00 * w11 - w01 * w10) / (mean + root))
     larger, smaller = phase_factor(xp.where(is_degenerate, mean, xp.stack(eigenvalues)))
 
-    cosine, sinc = (_series(xp.where(is_degenerate, delta, 0), first) for first in (0, 1))
+    cosine, sinc = cosine_and_sinc(xp.where(is_degenerate, delta, 0), 4)
     even = xp.where(is_degenerate, larger * cosine, (larger + smaller) / 2)
     odd = xp.where(is_degenerate, -1j * larger * sinc, (larger - smaller) / (2 * root))
     return xp.stack([even + odd * half, odd * w01, odd * w10, even - odd * half], place)
-
-
-def _series(squared: AnyArray, first: int) -> AnyArray:
-    """cos r (for the `first` power 0) or sin(r)/r (for 1), from r²."""
-    total: AnyArray = 0
-    for j in reversed(range(4)):
-        total = total * squared + (-1) ** j / factorial(2 * j + first)
-    return total
 
 
 def _real_if_known(values: AnyArray) -> AnyArray:

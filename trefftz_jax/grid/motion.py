@@ -21,28 +21,30 @@ class Motion(Module):
     grid: Grid
     shifts: dict[int, Float[AnyArray, " edges"]]
 
-    def _edges(self, j: int) -> AnyArray:
+    def _cells(self, j: int) -> CellAxis:
         axis = self.grid.axes[j]
         assert isinstance(axis, CellAxis)
-        return axis.edges
+        return axis
 
     def placed(self, j: int, x: AnyArray) -> AnyArray:
         """The positions to which some points of axis j have moved."""
         if j not in self.shifts:
             return x
-        return x + namespace(x, self.shifts[j]).interp(x, self._edges(j), self.shifts[j])
+        return x + namespace(x, self.shifts[j]).interp(x, self._cells(j).edges, self.shifts[j])
 
     def traced_back(self, j: int, x: AnyArray) -> AnyArray:
         """The inverse of `placed`."""
         if j not in self.shifts:
             return x
-        return x - namespace(x, self.shifts[j]).interp(x, self._edges(j) + self.shifts[j], self.shifts[j])
+        return x - namespace(x, self.shifts[j]).interp(
+            x, self._cells(j).edges + self.shifts[j], self.shifts[j]
+        )
 
     def widening(self, j: int, x: AnyArray | None = None) -> AnyArray:
         """The factor by which each cell of axis j has widened, or the cell of each unmoved point `x`."""
         if j not in self.shifts:
             return np.ones(())
-        edges = self._edges(j)
+        edges = self._cells(j).edges
         factors = 1 + namespace(self.shifts[j]).diff(self.shifts[j]) / np.diff(edges)
         return (
             factors if x is None else take(factors, namespace(x).searchsorted(edges[1:-1], x, side="right"))
@@ -61,7 +63,7 @@ class Motion(Module):
     def moved_grid(self) -> Grid:
         """A grid that has its cells at the moved positions. The shifts must be concrete."""
         axes = [
-            replace(axis, edges=axis.edges + self.shifts[j]) if j in self.shifts else axis  # type: ignore[attr-defined, call-arg]
+            replace(self._cells(j), edges=self._cells(j).edges + self.shifts[j]) if j in self.shifts else axis
             for j, axis in enumerate(self.grid.axes)
         ]
         return replace(self.grid, axes=tuple(axes), origin=None)

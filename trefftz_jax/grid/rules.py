@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cache
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, as_known, held_fixed, is_traced, namespace
 from ..mesh.quadrature import gauss
-from .arrays import broadcast_along
+from .arrays import outer
 from .motion import Motion
 from .waves import WaveAxis
 
@@ -81,7 +80,7 @@ def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArra
             lines = xp.moveaxis(values, place, -1)
             fitted = lines.reshape(-1, parts * rule.order) @ _best_polynomial(rule.order, parts)
             values = xp.moveaxis(fitted.reshape(*lines.shape[:-1], -1), -1, place)
-    return values * prod(broadcast_along(rule.weights(), j - len(rules)) for j, rule in enumerate(rules))
+    return values * outer([rule.weights() for rule in rules])
 
 
 @cache

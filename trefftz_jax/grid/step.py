@@ -76,7 +76,7 @@ class Step(Module):
     single: bool = eqx.field(static=True)
 
     @classmethod
-    def of(cls, sweeper: Sweeper, single: bool = False, measured: Sequence[int] = ()) -> "Step":
+    def of(cls, sweeper: Sweeper, single: bool, measured: Sequence[int]) -> "Step":
         """The step for a sweeper's equation and duration.
 
         Args:
@@ -84,7 +84,7 @@ class Step(Module):
             measured: The axes through whose sides the outflow is measured.
         """
         equation = sweeper.equation
-        axes, sweeps = zip(*sweeper.sweeps(list(measured)))
+        axes, sweeps = zip(*sweeper.sweeps(measured))
         step = cls(sweeper, sweeper.time(1.0), sweeps, axes, None, None, single)
         if isinstance(equation.potential, Constant):
             step = replaced(step, kicks=step.static_kicks(equation.potential.values))
@@ -124,9 +124,8 @@ class Step(Module):
             remainder = remainder - gradient_term * self.duration**2 * _force_squared(equation, remainder)
         time = share * self.duration
         is_needed = equation.nonlinearity is not None and np.iscomplexobj(remainder)
-        return phase_factor(time * remainder), _relative_growth(
-            2 * time * remainder.imag
-        ) if is_needed else None
+        growth = _relative_growth(2 * time * remainder.imag) if is_needed else None
+        return phase_factor(time * remainder), growth
 
     def strengths_from(self, g: Iterable[AnyArray]) -> list[AnyArray]:
         """g times the duration of each kick, from g at the time of each kick."""

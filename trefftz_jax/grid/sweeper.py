@@ -1,5 +1,6 @@
 """Builds the sweeps of a step: the Hamiltonian of each axis, and its exponential."""
 
+from collections.abc import Sequence
 from math import log2, prod
 from typing import NamedTuple
 
@@ -53,7 +54,7 @@ class Sweeper(Module):
     fraction: Float[AnyArray, "batch ..."] | None = None
     backend: Backend = eqx.field(static=True, default=Backend(in_jax=False))
 
-    def sweeps(self, measured: list[int]) -> list[tuple[int | None, Sweep]]:
+    def sweeps(self, measured: Sequence[int]) -> list[tuple[int | None, Sweep]]:
         """The sweeps of one pass, each with the index of its first axis. The `measured` axes give traces.
 
         If A depends on time, the sweeps do not include it yet, and must be passed through `in_gauge`.
@@ -95,11 +96,16 @@ class Sweeper(Module):
         """How long a share of the step takes."""
         return share * self.duration * (1 if self.fraction is None else self.fraction)
 
+    def _wave_axis(self, j: int) -> WaveAxis:
+        axis = self.equation.grid.axes[j]
+        assert isinstance(axis, WaveAxis)
+        return axis
+
     def _groups(self) -> list[list[int]]:
         """The axes of waves, in groups that share one transform. Only axes of plane waves can share one."""
         grid = self.equation.grid
         waves = [j for j in range(grid.dim) if j not in grid.with_cells]
-        together = [j for j in waves if not (grid.axes[j].standing or self.equation.has_field)]  # type: ignore[attr-defined]
+        together = [j for j in waves if not (self._wave_axis(j).standing or self.equation.has_field)]
         if self.backend.sharding.devices and self.equation.spin_orbit is None:
             together = []
         return [together] * bool(together) + [[j] for j in waves if j not in together]
@@ -119,9 +125,7 @@ class Sweeper(Module):
     def _wavenumbers(self, j: int) -> AnyArray:
         """p/ħ of each mode of an axis of waves, shaped to broadcast against the grid."""
         equation = self.equation
-        axis = equation.grid.axes[j]
-        assert isinstance(axis, WaveAxis)
-        k = broadcast_along(axis.wavenumbers, equation.grid.places[j])
+        k = broadcast_along(self._wave_axis(j).wavenumbers, equation.grid.places[j])
         if (bloch := equation.bloch_along(j)) is not None:
             k = k + bloch
         if equation.gauges is not None and equation.gauges[j].mean is not None:
@@ -145,8 +149,7 @@ class Sweeper(Module):
         factors: dict[float, AnyArray] = {
             share: prod(phase_factor(self.time(share) * own) for own in energies) for share in shares
         }
-        axis = grid.axes[group[0]]
-        assert isinstance(axis, WaveAxis)
+        axis = self._wave_axis(group[0])
         if (
             axis.standing
             and axis.count <= FEW_SINES
@@ -163,7 +166,7 @@ class Sweeper(Module):
     def _multiplying(self, factors: dict[float, AnyArray], group: list[int]) -> Sweep:
         """The sweep that multiplies the coefficients along a group of axes of waves by some factors."""
         grid, sharding = self.equation.grid, self.backend.sharding
-        if grid.axes[group[0]].standing:  # type: ignore[attr-defined]
+        if self._wave_axis(group[0]).standing:
             return SineSweep(factors, grid, group[0], sharding)
         return FourierSweep(factors, tuple(grid.places[j] for j in group), grid.dim, sharding)
 
