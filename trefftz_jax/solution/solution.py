@@ -21,6 +21,7 @@ from ..problem.inheritance import Continuable, FinalValues
 from .coupled_slab_run import RunOnCells
 from .error import Error
 from .history import measured, over_times
+from .mirrored_run import MirroredRun
 from .run import Run
 from .status import Status
 
@@ -267,6 +268,8 @@ class Solution(Continuable):
     def flux(self) -> Flux | None:
         """The flux parameters of the last stage. A march along the axes of a grid has none."""
         last = self.runs[-1]
+        if isinstance(last, MirroredRun):
+            last = last.image
         return last.flux if isinstance(last, RunOnCells) else None
 
     @property
