@@ -12,13 +12,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 
+Psi = Complex[AnyArray, "*batch_and_nodes"]
+"""ψ at the nodes, after any axes for times, a batch or components."""
+AtNodes = Inexact[AnyArray, "..."]
+"""Real or complex values that are laid out like a `Psi`. An axis along which they are constant may have
+length 1. Along a grid's axis they may also belong to its modes or its samples."""
+RealAtNodes = Float[AnyArray, "..."]
+"""`AtNodes` that are real."""
+Coordinates = Float[AnyArray, " points"]
+"""Points along one axis."""
+Times = Float[AnyArray, "*times"]
+Scalar = Float[AnyArray, ""]
 
-def along(matrix: Inexact[AnyArray, "m n"], values: AnyArray, place: int) -> AnyArray:
+
+def along(matrix: Inexact[AnyArray, "m n"], values: AtNodes, place: int) -> AtNodes:
     """Multiply every line of the values along one axis by a matrix."""
     if namespace(matrix, values) is jnp:
         if jnp.iscomplexobj(values) and not jnp.iscomplexobj(matrix):
@@ -30,27 +42,29 @@ def along(matrix: Inexact[AnyArray, "m n"], values: AnyArray, place: int) -> Any
     return (matrix @ values.reshape(-1, values.shape[place], prod(after))).reshape(*before, -1, *after)
 
 
-def broadcast_along(line: AnyArray, place: int) -> AnyArray:
+def broadcast_along(line: Shaped[AnyArray, "*line"], place: int) -> Shaped[AnyArray, "..."]:
     """Reshape one value for each node of an axis, so that they broadcast against the whole grid."""
     return line.reshape((*line.shape, *[1] * (-1 - place)))
 
 
-def midpoints(low: float, high: float, count: int) -> NDArray:
+def midpoints(low: float, high: float, count: int) -> Float[NDArray, " count"]:
     """The centres of `count` equal parts of an interval."""
     return low + (high - low) * (np.arange(count) + 0.5) / count
 
 
-def outer(lines: Sequence[AnyArray]) -> AnyArray:
+def outer(lines: Sequence[Shaped[AnyArray, " _nodes"]]) -> Shaped[AnyArray, "*nodes"]:
     """The outer product of one line of values for each axis."""
     return prod(broadcast_along(line, j - len(lines)) for j, line in enumerate(lines))
 
 
-def part(values: AnyArray, index: int | slice | NDArray, place: int) -> AnyArray:
+def part(values: AnyArray, index: int | slice | Int[NDArray, " _"], place: int) -> AnyArray:
     """Index or slice the values along one axis."""
     return values[(..., index, *[slice(None)] * (-1 - place))]
 
 
-def lagrange(nodes: NDArray, x: Float[AnyArray, "*points"]) -> Float[AnyArray, "*points nodes"]:
+def lagrange(
+    nodes: Float[NDArray, " nodes"], x: Float[AnyArray, "*points"]
+) -> Float[AnyArray, "*points nodes"]:
     """The Lagrange polynomials of the nodes at the points x, with the nodes on a new last axis."""
     others = ~np.eye(len(nodes), dtype=bool)
     ratios = (x[..., None, None] - nodes) / np.where(others, nodes[:, None] - nodes, 1)
@@ -81,7 +95,9 @@ def phase_factor(angle: Inexact[AnyArray, "*shape"]) -> Complex[AnyArray, "*shap
     return factor
 
 
-def cosine_and_sinc(squared: AnyArray, terms: int) -> tuple[AnyArray, AnyArray]:
+def cosine_and_sinc(
+    squared: Inexact[AnyArray, "*shape"], terms: int
+) -> tuple[Inexact[AnyArray, "*shape"], Inexact[AnyArray, "*shape"]]:
     """cos r and sin(r)/r from r², by this many terms of their Taylor series."""
     cosine = sinc = 0.0
     for j in reversed(range(terms)):
@@ -91,7 +107,7 @@ def cosine_and_sinc(squared: AnyArray, terms: int) -> tuple[AnyArray, AnyArray]:
 
 
 @jax.custom_jvp
-def _by_series(angle: jax.Array) -> jax.Array:
+def _by_series(angle: Float[jax.Array, "*shape"]) -> Complex[jax.Array, "*shape"]:
     """exp(−i·angle) from Taylor's series at a quarter of the reduced angle, and two angle doublings.
 
     At that size of argument, nine terms of each series reach round-off.
@@ -105,12 +121,16 @@ def _by_series(angle: jax.Array) -> jax.Array:
 
 
 @_by_series.defjvp
-def _derivative(angles: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _derivative(
+    angles: tuple[Float[jax.Array, "*shape"]], changes: tuple[Float[jax.Array, "*shape"]]
+) -> tuple[Complex[jax.Array, "*shape"], Complex[jax.Array, "*shape"]]:
     factor = _by_series(*angles)
     return factor, jax.lax.complex(factor.imag * changes[0], -factor.real * changes[0])
 
 
-def as_lattice(coordinates: Sequence[NDArray]) -> tuple[Sequence[NDArray], tuple[NDArray, ...]] | None:
+def as_lattice(
+    coordinates: Sequence[Float[NDArray, "*points"]],
+) -> tuple[Sequence[Float[NDArray, " _line"]], tuple[Int[NDArray, " flat"], ...]] | None:
     """The coordinate lines of the lattice on which some points lie, and each point's index in each line.
 
     Returns None for scattered points, whose lattice would be many times larger than their number.

@@ -5,15 +5,18 @@ from collections.abc import Iterable
 from dataclasses import dataclass, fields
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Static
+from .arrays import AtNodes, Coordinates, Scalar
 
 # The filter for rough functions passes all wavenumbers up to the first multiple of the highest that the nodes
 # resolve, and none beyond the second.
 _PASSED = 0.75
 _STOPPED = 1.25
+
+Panels = tuple[Float[NDArray, " panels+1"], Int[NDArray, " panels"]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,69 +42,69 @@ class Axis(Static, ABC):
 
     @property
     @abstractmethod
-    def nodes(self) -> NDArray: ...
+    def nodes(self) -> Float[NDArray, " nodes"]: ...
 
     @property
     @abstractmethod
-    def weights(self) -> NDArray: ...
+    def weights(self) -> Float[NDArray, " nodes"]: ...
 
     @property
     @abstractmethod
-    def panels(self) -> tuple[NDArray, NDArray]:
+    def panels(self) -> Panels:
         """The edges of the intervals in the domain on which the modes are smooth, and their node counts."""
 
     @property
     @abstractmethod
-    def reach(self) -> NDArray:
+    def reach(self) -> Float[NDArray, " panels"]:
         """Roughly the highest wavenumber that each of the `panels` resolves."""
 
     @property
-    def inside(self) -> NDArray:
+    def inside(self) -> Bool[NDArray, " nodes"]:
         """The mask of the nodes that lie in the problem's domain."""
         edges, _ = self.panels
         return (self.nodes > edges[0]) & (self.nodes < edges[-1])
 
     @property
-    def physical(self) -> NDArray:
+    def physical(self) -> Bool[NDArray, " nodes"]:
         """The mask of the nodes outside any absorbing layer, where the values are those of ψ itself."""
         return np.ones(self.size, bool)
 
     @abstractmethod
-    def coefficients(self, values: AnyArray, place: int, bloch: AnyArray | None = None) -> AnyArray:
+    def coefficients(self, values: AtNodes, place: int, bloch: Scalar | None = None) -> AtNodes:
         """Transform values at the nodes to coefficients of the modes, along one axis of an array."""
 
     @abstractmethod
     def modes(
-        self, x: Float[AnyArray, " points"], bloch: AnyArray | None = None, slope: bool = False
-    ) -> Inexact[AnyArray, "points size"]:
+        self, x: Coordinates, bloch: Scalar | None = None, slope: bool = False
+    ) -> Inexact[AnyArray, "points modes"]:
         """The modes at some points, or with `slope` their derivatives. They are zero beyond the axis."""
 
     @property
     @abstractmethod
-    def top_modes(self) -> NDArray:
+    def top_modes(self) -> Bool[NDArray, " modes"]:
         """The mask of the highest modes, which are nearly empty if the axis resolves ψ."""
 
     @property
-    def end_nodes(self) -> NDArray:
+    def end_nodes(self) -> Bool[NDArray, " nodes"]:
         """The mask of the nodes near an end at which the axis is cut short. ψ must nearly vanish there."""
         return np.zeros(self.size, bool)
 
-    def unresolved(self, density: Float[AnyArray, " size"], spectrum: Float[AnyArray, " size"]) -> AnyArray:
+    def unresolved(self, density: Float[AnyArray, " nodes"], spectrum: Float[AnyArray, " modes"]) -> Scalar:
         """The probability in the `top_modes` and at the `end_nodes`, from that at each node and mode."""
         return spectrum @ self.top_modes + density @ self.end_nodes
 
     @property
     @abstractmethod
-    def derivative(self) -> NDArray:
+    def derivative(self) -> Inexact[NDArray, "nodes nodes"]:
         """The matrix that differentiates a smooth function at the nodes. It assumes no boundary condition."""
 
     @property
     @abstractmethod
-    def samples(self) -> NDArray:
+    def samples(self) -> Float[NDArray, " samples"]:
         """The points at which V, g and the source are evaluated."""
 
     @abstractmethod
-    def from_samples(self, values: AnyArray, place: int) -> AnyArray:
+    def from_samples(self, values: AtNodes, place: int) -> AtNodes:
         """Turn a function's values at the `samples` into the values that represent it at the nodes."""
 
     def limits(self, term: str, index: tuple[int, ...] = ()) -> tuple[float, float]:
@@ -119,7 +122,7 @@ def plain(value: object) -> object:
     return np.asarray(value).item() if getattr(value, "shape", None) == () else value
 
 
-def low_pass(wavenumbers: NDArray) -> NDArray:
+def low_pass(wavenumbers: Float[NDArray, " modes"]) -> Float[NDArray, " modes"]:
     """The response of the filter for rough functions, at wavenumbers in units of the nodes' highest.
 
     A sharp cutoff would ring. It would also remove Fourier components of V that reflect one resolved wave

@@ -4,6 +4,7 @@ from functools import lru_cache
 from itertools import product
 
 import numpy as np
+from jaxtyping import Bool, Float, Shaped
 from numpy.typing import NDArray
 
 from ..mesh import Topology
@@ -16,8 +17,8 @@ from .waves import WaveAxis
 
 
 @lru_cache(maxsize=8)
-def side_faces(topology: Topology) -> NDArray:
-    """The masks (d, 2, faces) of the outer faces on the low and the high side of each axis."""
+def side_faces(topology: Topology) -> Bool[NDArray, "d 2 faces"]:
+    """The masks of the outer faces on the low and the high side of each axis."""
     return np.array([[on_side(topology, j, sign) for sign in (-1, 1)] for j in range(topology.dim)])
 
 
@@ -125,7 +126,7 @@ def has_exact_kicks(problem: Problem) -> bool:
     return problem.nonlinearity is None or not problem.couplings
 
 
-def label_breaks(topology: Topology, labels: NDArray) -> list[NDArray]:
+def label_breaks(topology: Topology, labels: Shaped[NDArray, " cells"]) -> list[Float[NDArray, " _breaks"]]:
     """For each axis, the coordinates of the faces normal to it across which the cells' `labels` change."""
     first, second = topology.face_cells.T
     faces = np.flatnonzero((second >= 0) & (labels[first] != labels[second]))
@@ -136,7 +137,7 @@ def label_breaks(topology: Topology, labels: NDArray) -> list[NDArray]:
     return [np.setdiff1d(corners[is_across[:, j], 0, j], topology.bounds[:, j]) for j in range(topology.dim)]
 
 
-def named_breaks(topology: Topology) -> list[NDArray]:
+def named_breaks(topology: Topology) -> list[Float[NDArray, " _breaks"]]:
     """For each axis, the coordinates at which a named boundary starts or ends within a side."""
     breaks = [np.zeros(0)] * topology.dim
     for j, sides in enumerate(side_faces(topology)):

@@ -5,7 +5,7 @@ from functools import cache, cached_property
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
@@ -15,8 +15,8 @@ from ..basis.legendre import legendre_table
 from ..dg.absorbing import ANGLE
 from ..mesh.quadrature import gauss
 from ..problem.components import entry_name
-from .arrays import along, part
-from .axis import Axis, low_pass
+from .arrays import AtNodes, Coordinates, Scalar, along, part
+from .axis import Axis, Panels, low_pass
 
 # An absorbing layer needs V at complex coordinates. It takes that from the polynomial of this degree which
 # interpolates V at real points behind the start of the layer.
@@ -53,17 +53,17 @@ class CellAxis(Axis):
     The modes are each cell's Legendre polynomials, so a function may jump from cell to cell.
     """
 
-    edges: NDArray
-    counts: NDArray
+    edges: Float[NDArray, " cells+1"]
+    counts: Int[NDArray, " cells"]
     ends: tuple[End, End]
 
     @cached_property
-    def cell_of(self) -> NDArray:
+    def cell_of(self) -> Int[NDArray, " nodes"]:
         """The cell of each node, and also of the mode with the same index."""
         return np.repeat(np.arange(len(self.counts)), self.counts)
 
     @cached_property
-    def degrees(self) -> NDArray:
+    def degrees(self) -> Int[NDArray, " modes"]:
         """The polynomial degree of each mode."""
         return np.concatenate([np.arange(count) for count in self.counts])
 
@@ -79,49 +79,53 @@ class CellAxis(Axis):
         return range(cells.start + self.ends[0].padding, cells.stop - self.ends[1].padding)
 
     @cached_property
-    def stretches(self) -> NDArray:
+    def stretches(self) -> Inexact[NDArray, " cells"]:
         """The complex scaling of each cell's coordinate: exp(i·ANGLE) in a layer, and 1 elsewhere."""
         if not any(end.layer for end in self.ends):
             return np.ones(len(self.counts))
         return np.where(np.isin(np.arange(len(self.counts)), self.physical_cells), 1, np.exp(1j * ANGLE))
 
-    def _rule(self, cells: range, parts: int = 1) -> tuple[NDArray, NDArray]:
+    def _rule(
+        self, cells: range, parts: int = 1
+    ) -> tuple[Float[NDArray, " points"], Float[NDArray, " points"]]:
         widths = np.diff(self.edges)
         rules = [(cell, *gauss(int(self.counts[cell]), parts)) for cell in cells]
         points = np.concatenate([self.edges[cell] + widths[cell] * s for cell, s, _ in rules])
         return points, np.concatenate([widths[cell] * w for cell, _, w in rules])
 
     @cached_property
-    def nodes(self) -> NDArray:
+    def nodes(self) -> Float[NDArray, " nodes"]:
         return self._rule(range(len(self.counts)))[0]
 
     @cached_property
-    def weights(self) -> NDArray:
+    def weights(self) -> Float[NDArray, " nodes"]:
         return self._rule(range(len(self.counts)))[1]
 
     @property
-    def panels(self) -> tuple[NDArray, NDArray]:
+    def panels(self) -> Panels:
         cells = self.inside_cells
         return self.edges[cells.start : cells.stop + 1], self.counts[cells]
 
     @property
-    def reach(self) -> NDArray:
+    def reach(self) -> Float[NDArray, " panels"]:
         edges, counts = self.panels
         return 2 * counts / np.diff(edges)
 
     @cached_property
-    def physical(self) -> NDArray:
+    def physical(self) -> Bool[NDArray, " nodes"]:
         return np.isin(self.cell_of, self.physical_cells)
 
     @cached_property
-    def _to_coefficients(self) -> NDArray:
+    def _to_coefficients(self) -> Float[NDArray, "modes nodes"]:
         blocks = [reference_cell(int(count)).to_coefficients for count in self.counts]
         return np.sqrt(np.diff(self.edges))[self.cell_of, None] * block_diag(*blocks)
 
-    def coefficients(self, values: AnyArray, place: int, bloch: AnyArray | None = None) -> AnyArray:
+    def coefficients(self, values: AtNodes, place: int, bloch: Scalar | None = None) -> AtNodes:
         return along(self._to_coefficients, values, place)
 
-    def modes(self, x: AnyArray, bloch: AnyArray | None = None, slope: bool = False) -> AnyArray:
+    def modes(
+        self, x: Coordinates, bloch: Scalar | None = None, slope: bool = False
+    ) -> Inexact[AnyArray, "points modes"]:
         xp = namespace(x)
         cell = xp.searchsorted(self.edges[1:-1], x, side="right")
         low, width = (xp.asarray(values)[cell] for values in (self.edges, np.diff(self.edges)))
@@ -134,12 +138,12 @@ class CellAxis(Axis):
         return (table * factor[:, None])[:, self.degrees] * (cell[:, None] == self.cell_of)
 
     @cached_property
-    def top_modes(self) -> NDArray:
+    def top_modes(self) -> Bool[NDArray, " modes"]:
         """The two highest of each cell, since symmetry may leave every second mode empty."""
         return self.physical & (self.degrees >= self.counts[self.cell_of] - 2)
 
     @cached_property
-    def derivative(self) -> NDArray:
+    def derivative(self) -> Inexact[NDArray, "nodes nodes"]:
         blocks = [reference_cell(int(count)).derivative for count in self.counts]
         return block_diag(*blocks) / (np.diff(self.edges) * self.stretches)[self.cell_of, None]
 
@@ -154,11 +158,11 @@ class CellAxis(Axis):
         return furthest[0] if low else sides[0] + clearance, furthest[1] if high else sides[-1] - clearance
 
     @cached_property
-    def samples(self) -> NDArray:
+    def samples(self) -> Float[NDArray, " samples"]:
         (before, _), (after, _) = self._continuations
         return np.concatenate([before, self._rule(self.physical_cells, self.parts)[0], after])
 
-    def from_samples(self, values: AnyArray, place: int) -> AnyArray:
+    def from_samples(self, values: AtNodes, place: int) -> AtNodes:
         (before, into_low), (after, into_high) = self._continuations
         stop = values.shape[place] - len(after)
         pieces = [part(values, slice(len(before), stop), place)]
@@ -170,7 +174,7 @@ class CellAxis(Axis):
             pieces.append(along(into_high, part(values, slice(stop, None), place), place))
         return namespace(pieces).concatenate(pieces, place)
 
-    def _smoothed(self, values: AnyArray, place: int) -> AnyArray:
+    def _smoothed(self, values: AtNodes, place: int) -> AtNodes:
         """Filter the samples of each cell, in one batched product with matrices padded to the same size."""
         samples, matrices, nodes = self._smoothing
         xp = namespace(values)
@@ -179,7 +183,9 @@ class CellAxis(Axis):
         return xp.moveaxis(take(smoothed.reshape(-1, *lines.shape[1:]), nodes), 0, place)
 
     @cached_property
-    def _smoothing(self) -> tuple[NDArray, NDArray, NDArray]:
+    def _smoothing(
+        self,
+    ) -> tuple[Int[NDArray, "cells samples"], Float[NDArray, "cells most samples"], Int[NDArray, " nodes"]]:
         """Each cell's sample indices and filter matrix, and the nodes' indices among the padded results."""
         counts = self.counts[self.physical_cells]
         most = counts.max()
@@ -191,7 +197,7 @@ class CellAxis(Axis):
         return samples, matrices, np.flatnonzero(np.arange(most) < counts[:, None])
 
     @cached_property
-    def _continuations(self) -> list[tuple[NDArray, NDArray]]:
+    def _continuations(self) -> list[tuple[Float[NDArray, " _samples"], Inexact[NDArray, "_nodes _samples"]]]:
         """For each layer, real sample points, and the matrix from V at these to V at the layer's nodes."""
         cells = self.physical_cells
         found = []
@@ -212,7 +218,9 @@ class CellAxis(Axis):
         return f"{self.size} nodes in {cells} on [{self.edges[0]:.4g}, {self.edges[-1]:.4g}]"
 
 
-def continuation(reach: float, depths: NDArray) -> tuple[NDArray, NDArray]:
+def continuation(
+    reach: float, depths: Float[NDArray, " depths"]
+) -> tuple[Float[NDArray, " samples"], Complex[NDArray, "depths samples"]]:
     """Continue V analytically into an absorbing layer.
 
     Returns real distances from 0 to `reach`, and the matrix from V at those distances to V at the complex
@@ -232,9 +240,9 @@ class ReferenceCell(NamedTuple):
         traces: Gives the values at 0 and at 1.
     """
 
-    to_coefficients: NDArray
-    derivative: NDArray
-    traces: NDArray
+    to_coefficients: Float[NDArray, "modes nodes"]
+    derivative: Float[NDArray, "nodes nodes"]
+    traces: Float[NDArray, "2 nodes"]
 
 
 @cache
@@ -257,7 +265,7 @@ def _legendre(
 
 
 @cache
-def _smoothing(count: int, parts: int) -> NDArray:
+def _smoothing(count: int, parts: int) -> Float[NDArray, "nodes samples"]:
     """The matrix from a cell's samples to the values of their filtered Legendre series at its nodes."""
     s, weights = gauss(count, parts)
     terms = 2 * count

@@ -10,20 +10,22 @@ from functools import partial
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Inexact
 
 from .._tracing import AnyArray, namespace, replaced
 from ..dg.norms import square
 from . import matrices
-from .arrays import broadcast_along, part, phase_factor
+from .arrays import AtNodes, Psi, RealAtNodes, Times, broadcast_along, part, phase_factor
 from .cells import CellAxis
 from .equation import Equation
 from .fields import Field
 from .grid import Grid
 from .kinetic import Kinetic, joint_kinetic
+from .matrices import Matrices
 from .motion import Motion
-from .step import Step
+from .step import Kick, Step
 from .sweeper import Sweeper
-from .sweeps import BOOLE, FourierSweep, MatrixSweep, Sweep
+from .sweeps import BOOLE, FourierSweep, MatrixSweep, Sweep, Traces
 
 # A complex g changes the densities during a kick. Their values in its middle take this many iterations.
 _MIDPOINT_ITERATIONS = 3
@@ -36,14 +38,14 @@ class _ComponentField(Field):
     grid: Grid
     index: int = eqx.field(static=True)
 
-    def at(self, times: AnyArray) -> AnyArray:
+    def at(self, times: Times) -> AtNodes:
         return _component_of(self.field.at(times), self.grid, self.index)
 
     def scaled(self, factor: float) -> Field:
         return replaced(self, field=self.field.scaled(factor))
 
 
-def _component_of(values: AnyArray, grid: Grid, j: int) -> AnyArray:
+def _component_of(values: AtNodes, grid: Grid, j: int) -> AtNodes:
     place = grid.component_place
     if values.shape[place] == 1:
         return part(values, 0, place)
@@ -86,7 +88,7 @@ class CoupledEquation(Equation):
         conditions = self.motion.widening(j), self.impedances[:, j], self.bloch_along(j)
         return joint_kinetic(axis, self.a_along(j), *conditions, self.spin_orbit and self.spin_orbit[j])
 
-    def potential_energy(self, psi: AnyArray, times: AnyArray, unit: float) -> AnyArray:
+    def potential_energy(self, psi: Psi, times: Times, unit: float) -> RealAtNodes:
         place = self.grid.component_place
         density = (psi.conj() * matrices.product(self.potential.at(times), psi, self.grid)).real
         if self.nonlinearity is None:
@@ -102,7 +104,7 @@ class SpinOrbitSweep(FourierSweep):
 
     grid: Grid
 
-    def _multiplied(self, factor: AnyArray, series: AnyArray) -> AnyArray:
+    def _multiplied(self, factor: Matrices, series: Psi) -> Psi:
         return matrices.product(factor, series, self.grid)
 
 
@@ -112,7 +114,7 @@ class SeparateSweeps(Sweep):
     sweeps: tuple[Sweep, ...]
     place: int = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, Traces | None]:
         each = [own(part(psi, slice(j, j + 1), self.place), share) for j, own in enumerate(self.sweeps)]
         return jax.tree.map(lambda *parts: namespace(parts).concatenate(parts, self.place), *each)
 
@@ -124,7 +126,7 @@ class JointSweep(Sweep):
     grid: Grid
     axis: int = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, Traces | None]:
         xp, (n,) = namespace(psi), self.grid.components
         first, place = self.grid.component_place, self.grid.places[self.axis]
         lines = xp.concatenate([part(psi, slice(j, j + 1), first) for j in range(n)], place)
@@ -142,18 +144,17 @@ class CoupledSweeper(Sweeper):
 
     equation: CoupledEquation
 
-    def _spin_orbit(self, group: list[int]) -> dict[int, AnyArray]:
+    def _spin_orbit(self, group: list[int]) -> dict[int, Inexact[AnyArray, "n n"]]:
         given = self.equation.spin_orbit
         return {j: given[j] for j in group if given and given[j] is not None}
 
-    def wave_energies(self, j: int) -> AnyArray:
+    def wave_energies(self, j: int) -> Matrices:
         energies, grid = super().wave_energies(j), self.equation.grid
         if not (own := self._spin_orbit([j])):
             return energies
         place = grid.component_place
-        return matrices.in_full(energies, grid) + broadcast_along(own[j].ravel(), place) * self._wavenumbers(
-            j
-        )
+        coupling = broadcast_along(own[j].ravel(), place) * self._wavenumbers(j)
+        return matrices.in_full(energies, grid) + coupling
 
     def along_waves(self, group: list[int], shares: list[float]) -> Sweep:
         if not self._spin_orbit(group):
@@ -166,7 +167,7 @@ class CoupledSweeper(Sweeper):
         factors = {share: matrices.exponential(self.time(share) * energies, grid) for share in shares}
         return self._multiplying(factors, group)
 
-    def _multiplying(self, factors: dict[float, AnyArray], group: list[int]) -> Sweep:
+    def _multiplying(self, factors: dict[float, Matrices], group: list[int]) -> Sweep:
         grid = self.equation.grid
         if not self._spin_orbit(group):
             return super()._multiplying(factors, group)
@@ -208,15 +209,13 @@ class CoupledSweeper(Sweeper):
 class CoupledStep(Step):
     """A step whose kick is the exponential of the matrix W, between two halves of any nonlinear term."""
 
-    def _kick(
-        self, remainder: AnyArray, share: float, gradient_term: float
-    ) -> tuple[AnyArray, AnyArray | None]:
+    def _kick(self, remainder: Matrices, share: float, gradient_term: float) -> Kick:
         grid = self.equation.grid
         if matrices.is_diagonal(remainder, grid):
             return super()._kick(remainder, share, gradient_term)
         return matrices.exponential(share * self.duration * remainder, grid), None
 
-    def _energies(self, remainder: AnyArray) -> AnyArray:
+    def _energies(self, remainder: Matrices) -> RealAtNodes:
         """Gershgorin's upper bound on the eigenvalues of W, from each component's row."""
         grid = self.equation.grid
         (n,), place = grid.components, grid.component_place
@@ -227,7 +226,7 @@ class CoupledStep(Step):
             own.real - abs(own) + matrices.product(abs(remainder), broadcast_along(np.ones(n), place), grid)
         )
 
-    def _angles(self, densities: AnyArray, strength: AnyArray) -> AnyArray:
+    def _angles(self, densities: RealAtNodes, strength: Matrices) -> AtNodes:
         """The phase angle of each component. A complex matrix g takes the implicit midpoint rule."""
         grid = self.equation.grid
         if strength.shape[grid.component_place] == 1:
@@ -239,13 +238,13 @@ class CoupledStep(Step):
         return angles
 
     def _apply_potential(
-        self, psi: AnyArray, factor: AnyArray, growth: AnyArray | None, strength: AnyArray | None
-    ) -> AnyArray:
+        self, psi: Psi, factor: Matrices, growth: RealAtNodes | None, strength: Matrices | None
+    ) -> Psi:
         grid = self.equation.grid
         if matrices.is_diagonal(factor, grid):
             return super()._apply_potential(psi, factor, growth, strength)
 
-        def nonlinear_half(psi: AnyArray) -> AnyArray:
+        def nonlinear_half(psi: Psi) -> Psi:
             return psi if strength is None else psi * phase_factor(self._angles(square(psi), strength / 2))
 
         return nonlinear_half(matrices.product(factor, nonlinear_half(psi), grid))

@@ -11,6 +11,7 @@ from ..dg.norms import square
 from ..mesh.locate import cells_on_lattice
 from ..problem import Nonlinear, Problem, Robin
 from ..problem.nonlinear import Response
+from .arrays import Psi, RealAtNodes, Scalar, Times
 from .box import conditions_on_sides
 from .cells import CellAxis
 from .fields import Field, field_of
@@ -108,7 +109,7 @@ class Equation(Module):
     def of_length(self, length_class: Int[AnyArray, ""]) -> "Equation":
         """The equation with the split of just one length class."""
 
-        def own(by_length: AnyArray) -> AnyArray:
+        def own(by_length: Inexact[AnyArray, "lengths ..."]) -> Inexact[AnyArray, "1 ..."]:
             return (
                 by_length
                 if len(by_length) == 1
@@ -117,13 +118,13 @@ class Equation(Module):
 
         return replaced(self, split=jax.tree.map(own, self.split))
 
-    def during(self, times: AnyArray) -> "Equation":
+    def during(self, times: Times) -> "Equation":
         """The equation with the `gauges` of a time-dependent A. They have leading axes for the times."""
         if self.line_integrals is None:
             return self
         return replaced(self, gauges=_gauges(self.line_integrals, self.grid, times))
 
-    def bloch_along(self, j: int) -> AnyArray | None:
+    def bloch_along(self, j: int) -> Scalar | None:
         return self.bloch[j] if self.bloch is not None and "xyz"[j] in self.grid.topology.periodic else None
 
     def a_along(self, j: int) -> Float[AnyArray, "*components nodes"]:
@@ -138,7 +139,7 @@ class Equation(Module):
             axis, self.a_along(j), self.motion.widening(j), self.impedances[j], self.bloch_along(j)
         )
 
-    def potential_energy(self, psi: AnyArray, times: AnyArray, unit: float) -> AnyArray:
+    def potential_energy(self, psi: Psi, times: Times, unit: float) -> RealAtNodes:
         """The energy density of V and of the nonlinear term. The latter is evaluated for `unit` times ψ."""
         potential = self.potential.at(times).real
         if self.nonlinearity is not None:
@@ -148,11 +149,11 @@ class Equation(Module):
         return potential * square(psi)
 
 
-def _gauges(integrals: tuple[Field, ...], grid: Grid, times: AnyArray) -> tuple[Gauge, ...]:
+def _gauges(integrals: tuple[Field, ...], grid: Grid, times: Times) -> tuple[Gauge, ...]:
     return tuple(Gauge.of(own.at(times), grid, j) for j, own in enumerate(integrals))
 
 
-def _masses(problem: Problem, motion: Motion) -> AnyArray:
+def _masses(problem: Problem, motion: Motion) -> Float[AnyArray, "*components axes nodes"]:
     """The masses, in the shape of `Equation.a`. Behind an open side a mass keeps its last value."""
     grid, whole = motion.grid, problem.mass_term
     lines = [axis.panels[0][:2].mean(keepdims=True) for axis in grid.axes]

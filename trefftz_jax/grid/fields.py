@@ -15,7 +15,7 @@ from ..mesh.labels import table
 from ..mesh.locate import cells_on_lattice
 from ..mesh.raster import region_shares
 from ..problem.coefficients import Potential
-from .arrays import broadcast_along, lagrange
+from .arrays import AtNodes, Scalar, Times, broadcast_along, lagrange
 from .axis import Axis
 from .grid import Grid
 from .motion import Motion
@@ -36,8 +36,8 @@ class Field(Module):
     """
 
     @abstractmethod
-    def at(self, times: AnyArray) -> AnyArray:
-        """The values (…times, …nodes). For a static field the axes of the times have length 1."""
+    def at(self, times: Times) -> AtNodes:
+        """The values, with leading axes for the times. For a static field those have length 1."""
 
     @abstractmethod
     def scaled(self, factor: float) -> "Field":
@@ -53,7 +53,7 @@ class Constant(Field):
 
     values: Inexact[AnyArray, "..."]
 
-    def at(self, times: AnyArray) -> AnyArray:
+    def at(self, times: Times) -> AtNodes:
         return self.values.reshape((1,) * np.ndim(times) + self.values.shape)
 
     def scaled(self, factor: float) -> Field:
@@ -73,7 +73,7 @@ class TimeDependent(Field):
     motion: Motion
     term: str = eqx.field(static=True)
 
-    def at(self, times: AnyArray) -> AnyArray:
+    def at(self, times: Times) -> AtNodes:
         motion = self.motion
         values = at_nodes(self.given, motion.grid, times.ravel(), self.term, motion) / self.hbar
         values = namespace(values).broadcast_to(values, (times.size, *values.shape[1:]))
@@ -99,7 +99,7 @@ class Tabulated(Field):
     factors: Inexact[AnyArray, "slabs times terms"]
     shapes: Inexact[AnyArray, "terms ..."]
 
-    def at(self, times: AnyArray) -> AnyArray:
+    def at(self, times: Times) -> AtNodes:
         xp = namespace(self, times)
         lows, highs = xp.asarray(self.edges).T
         slab = xp.clip(xp.searchsorted(highs, times), 0, len(lows) - 1)
@@ -111,12 +111,12 @@ class Tabulated(Field):
         return replaced(self, shapes=factor * self.shapes)
 
 
-def clear_of_edges(shares: NDArray) -> NDArray:
+def clear_of_edges(shares: Float[NDArray, " times"]) -> Float[NDArray, " times"]:
     """Fractions of a slab, with 0 and 1 moved slightly inside, since V may be switched at a slab edge."""
     return shares.clip(1e-6, 1 - 1e-6)
 
 
-def field_of(given: Any, hbar: AnyArray, motion: Motion, term: str = "potential") -> Field:
+def field_of(given: Any, hbar: Scalar, motion: Motion, term: str = "potential") -> Field:
     """The field of a term that is `given` in any of the forms of a problem's potential."""
     if Potential.of(given, motion.grid.topology, None).is_timed:
         return TimeDependent(given, hbar, motion, term)
@@ -124,9 +124,13 @@ def field_of(given: Any, hbar: AnyArray, motion: Motion, term: str = "potential"
 
 
 def at_nodes(
-    given: Any, grid: Grid, times: AnyArray, term: str = "potential", motion: Motion | None = None
-) -> AnyArray:
-    """The values (times, …nodes) that represent a term: the "potential", "nonlinearity" or "source".
+    given: Any,
+    grid: Grid,
+    times: Float[AnyArray, " times"],
+    term: str = "potential",
+    motion: Motion | None = None,
+) -> Inexact[AnyArray, "#times ..."]:
+    """The values at the nodes that represent a term: the "potential", "nonlinearity" or "source".
 
     These terms differ only in how they go on behind open sides. With components, an axis for the entries
     follows that of the times.
@@ -149,11 +153,11 @@ def at_nodes(
 def entry_at_nodes(
     function: Potential,
     grid: Grid,
-    times: AnyArray,
+    times: Float[AnyArray, " times"],
     term: str,
     motion: Motion | None = None,
     index: tuple[int, ...] = (),
-) -> AnyArray:
+) -> Inexact[AnyArray, "#times ..."]:
     """`at_nodes` for a scalar term, or for the entry of a term with that `index`."""
     is_meshed_freely = grid.dim == 2 and grid.topology.axes is None
     if is_meshed_freely and not function.varies and 0 < np.ptp(function.labels) < _FEW_REGIONS:
@@ -176,7 +180,9 @@ def entry_at_nodes(
 
 
 @lru_cache(maxsize=4)
-def _region_shares(topology: Topology, axes: tuple[Axis, ...], labels: tuple[int, ...]) -> NDArray:
+def _region_shares(
+    topology: Topology, axes: tuple[Axis, ...], labels: tuple[int, ...]
+) -> Float[NDArray, "labels x y"]:
     """The values at the nodes that represent the indicator function of each label."""
     shares = region_shares(topology, np.array(labels), [axis.samples for axis in axes])
     for place, axis in zip((-2, -1), axes):

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, namespace, replaced
 from ..mesh.quadrature import gauss
 from ..problem.magnetic import VectorPotential
-from .arrays import broadcast_along, part, phase_factor
+from .arrays import RealAtNodes, Times, broadcast_along, part, phase_factor
 from .axis import Axis
 from .cells import CellAxis
 from .fields import Field
@@ -35,7 +35,7 @@ class Gauge(NamedTuple):
     mean: Float[AnyArray, "..."] | None
 
     @classmethod
-    def of(cls, integrals: AnyArray, grid: Grid, j: int) -> "Gauge":
+    def of(cls, integrals: RealAtNodes, grid: Grid, j: int) -> "Gauge":
         """The gauge of axis j, from the values of its `LineIntegrals`."""
         axis, place = grid.axes[j], grid.places[j]
         angle = part(integrals, slice(-1), place)
@@ -53,7 +53,7 @@ class LineIntegrals(Field):
     motion: Motion
     axis: int = eqx.field(static=True)
 
-    def at(self, times: AnyArray) -> AnyArray:
+    def at(self, times: Times) -> RealAtNodes:
         motion, j = self.motion, self.axis
         grid = motion.grid
         axis, place = grid.axes[j], grid.places[j]
@@ -83,7 +83,7 @@ class LineIntegrals(Field):
         return replaced(self, motion=motion)
 
 
-def _within_field(axis: Axis, x: NDArray) -> NDArray:
+def _within_field(axis: Axis, x: Float[NDArray, " points"]) -> Float[NDArray, " points"]:
     """Clip points to the part of the axis in which A is followed. An absorbing layer has no field."""
     if not isinstance(axis, CellAxis):
         return x

@@ -1,20 +1,24 @@
 """`Grid`, the static discretisation of a march along the axes. It takes the place of a basis in `solve`."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from math import prod
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, NDArray
 
-from .._tracing import AnyArray, Static
+from .._tracing import Static
 from ..mesh import Topology
-from .arrays import outer
+from .arrays import RealAtNodes, outer
 from .axis import Axis, plain
 from .cells import CellAxis
 from .schemes import SCHEMES, Scheme
+
+if TYPE_CHECKING:
+    from ..breaks import Origin
 
 
 class Lines(NamedTuple):
@@ -32,7 +36,7 @@ class Lines(NamedTuple):
     anchors: tuple[int, ...]
     centre: int
 
-    def block_of(self, nodes: ArrayLike) -> NDArray:
+    def block_of(self, nodes: ArrayLike) -> Int[NDArray, " nodes"]:
         return np.searchsorted(self.starts, nodes, "right") - 1
 
 
@@ -81,7 +85,7 @@ class Grid(Static):
     calibration: Calibration = Calibration()
     components: tuple[int, ...] = ()
     joint: tuple[int, ...] = ()
-    origin: Any = field(default=None)
+    origin: "Origin | None" = None
 
     def _content(self) -> Iterable[object]:
         digests = [part.digest for part in (self.topology, *self.axes)]
@@ -115,7 +119,7 @@ class Grid(Static):
         """The array axis of the components, counted from the end."""
         return -1 - self.dim
 
-    def total(self, densities: AnyArray, keepdims: bool = False) -> AnyArray:
+    def total(self, densities: RealAtNodes, keepdims: bool = False) -> RealAtNodes:
         """Sum densities over the components, if there are any."""
         return densities.sum(self.component_place, keepdims=keepdims) if self.components else densities
 
@@ -148,7 +152,7 @@ class Grid(Static):
         return prod(len(lines.starts) for i, lines in enumerate(self.lines) if i != j)
 
     @property
-    def weights(self) -> NDArray:
+    def weights(self) -> Float[NDArray, "*nodes"]:
         """The quadrature weights at the nodes, for integrals over the problem's domain."""
         return outer([axis.weights * axis.inside for axis in self.axes])
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
 from .._tracing import AnyArray, in_blocks, is_traced, staged
-from .arrays import along, as_lattice
+from .arrays import Coordinates, along, as_lattice
 from .equation import Equation
 
 # Scattered points are evaluated in batches that hold about this many numbers.
@@ -18,26 +18,26 @@ ModeFactors = Callable[[int, Float[AnyArray, " points"]], Inexact[AnyArray, "poi
 
 
 class Interpolant:
-    """The functions whose values at the nodes are `psi` (functions, …nodes). They are zero beyond the axes.
+    """The functions whose values at the nodes are `psi`. They are zero beyond the axes.
 
     In its methods, `slope` is the index of an axis along which to differentiate.
     """
 
-    def __init__(self, equation: Equation, psi: AnyArray) -> None:
+    def __init__(self, equation: Equation, psi: Complex[AnyArray, "functions *nodes"]) -> None:
         self.equation = equation
         self.grid = equation.grid
         self.coefficients = psi
         for j, (axis, place) in enumerate(zip(self.grid.axes, self.grid.places)):
             self.coefficients = axis.coefficients(self.coefficients, place, equation.bloch_along(j))
 
-    def modes(self, j: int, x: AnyArray, slope: int | None = None) -> AnyArray:
+    def modes(self, j: int, x: Coordinates, slope: int | None = None) -> Inexact[AnyArray, "points modes"]:
         motion = self.equation.motion
         x = motion.traced_back(j, staged(x))
         modes = self.grid.axes[j].modes(x, self.equation.bloch_along(j), j == slope)
         return modes / motion.widening(j, x)[:, None] if j == slope and j in motion.shifts else modes
 
-    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
-        """The values (functions, x, y, …) on the tensor product of the coordinate `lines`."""
+    def on_lattice(self, lines: Sequence[Coordinates]) -> Complex[AnyArray, "functions *lattice"]:
+        """The values on the tensor product of the coordinate `lines`."""
         return self._on_lattice(self.modes, lines)
 
     def at(
@@ -67,7 +67,7 @@ class Interpolant:
             lines, places = lattice
             return self._on_lattice(rows, lines)[(slice(None), *places)]
 
-        def at_some(some: AnyArray) -> AnyArray:
+        def at_some(some: Float[AnyArray, "some d"]) -> Complex[AnyArray, "some functions"]:
             values = along(rows(0, some[:, 0]), self.coefficients, -self.grid.dim)
             for j in range(1, self.grid.dim):
                 own = rows(j, some[:, j])
@@ -77,7 +77,9 @@ class Interpolant:
         widest = max(*self.grid.shape, self.coefficients.size // self.grid.shape[0])
         return in_blocks(at_some, (x,), max(1, _BATCH // widest)).T
 
-    def _on_lattice(self, rows: ModeFactors, lines: Sequence[AnyArray]) -> AnyArray:
+    def _on_lattice(
+        self, rows: ModeFactors, lines: Sequence[Coordinates]
+    ) -> Complex[AnyArray, "functions *lattice"]:
         values = self.coefficients
         # The axes that shrink most go first.
         for j in sorted(range(self.grid.dim), key=lambda j: len(lines[j]) / self.grid.shape[j]):

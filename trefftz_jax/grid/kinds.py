@@ -6,7 +6,7 @@ import jax
 from jaxtyping import Float, Int
 
 from .._tracing import AnyArray, replaced
-from .arrays import broadcast_along
+from .arrays import Psi, Times, broadcast_along
 from .coupled import CoupledEquation, CoupledStep, CoupledSweeper
 from .equation import Equation
 from .grid import Grid
@@ -43,6 +43,6 @@ def step_for(
     return step.of(sweeper(equation, duration, fraction, backend), single, measured)
 
 
-def kinetic_energy(equation: Equation, psi: AnyArray, times: AnyArray) -> AnyArray:
+def kinetic_energy(equation: Equation, psi: Psi, times: Times) -> Psi:
     """The kinetic part of Hψ/ħ at the nodes, with any spin–orbit term. ψ has leading axes for the times."""
     return _types(equation)[0](equation.during(times)).kinetic_energy(psi)

@@ -13,14 +13,14 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Complex, Float, Inexact, Int
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
 from .._tracing import AnyArray, namespace
 from ..mesh.quadrature import gauss
-from .arrays import lagrange
+from .arrays import Scalar, lagrange
 from .cells import CellAxis, reference_cell
 
 
@@ -40,7 +40,7 @@ class Kinetic(NamedTuple):
 def kinetic(
     axis: CellAxis,
     a: Float[AnyArray, " nodes"],
-    widening: AnyArray,
+    widening: Float[AnyArray, "*cells"],
     impedances: Inexact[AnyArray, " 2"],
     bloch: Float[AnyArray, ""] | None,
 ) -> Kinetic:
@@ -73,7 +73,7 @@ def kinetic(
 def joint_kinetic(
     axis: CellAxis,
     a: Float[AnyArray, "n nodes"],
-    widening: AnyArray,
+    widening: Float[AnyArray, "*cells"],
     impedances: Inexact[AnyArray, "n 2"],
     bloch: Float[AnyArray, ""] | None,
     spin_orbit: Inexact[AnyArray, "n n"] | None,
@@ -101,9 +101,13 @@ def joint_kinetic(
 
 
 def _spin_orbit_matrix(
-    axis: CellAxis, a: AnyArray, widening: AnyArray, bloch: AnyArray | None, spin_orbit: AnyArray
-) -> AnyArray:
-    """The matrix (n, nodes, n, nodes) of the Hermitian form −(i/2) ∫ (v̄ M Du − conj(Dv) M u).
+    axis: CellAxis,
+    a: Float[AnyArray, "n #nodes"],
+    widening: Float[AnyArray, "*cells"],
+    bloch: Scalar | None,
+    spin_orbit: Inexact[AnyArray, "n n"],
+) -> Complex[AnyArray, "n nodes n nodes"]:
+    """The matrix of the Hermitian form −(i/2) ∫ (v̄ M Du − conj(Dv) M u).
 
     Some outgoing waves have an incoming phase velocity, and would grow for a while in a layer that scales ∂
     alone. So a layer scales ∂ + ia⁻¹M/2, under which no wave can grow, unless its end lists "spin_orbit" as
@@ -122,7 +126,7 @@ def _spin_orbit_matrix(
     return spin_orbit[:, None, :, None] * momentum[:, None] + shifts[:, None] * np.eye(axis.size)[:, None]
 
 
-def _whole_gradient(axis: CellAxis, bloch: AnyArray | None) -> AnyArray:
+def _whole_gradient(axis: CellAxis, bloch: Scalar | None) -> Inexact[AnyArray, "rows nodes"]:
     """The matrix of Du, including the terms that wrap around a periodic axis with Bloch's phase."""
     parts = _gradient(axis)
     if axis.ends[0].kind != "periodic":
@@ -131,7 +135,9 @@ def _whole_gradient(axis: CellAxis, bloch: AnyArray | None) -> AnyArray:
     return parts.within + phase * parts.from_next_period + phase.conjugate() * parts.from_last_period
 
 
-def _times_mass(axis: CellAxis, a: AnyArray, gradient: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _times_mass(
+    axis: CellAxis, a: Float[AnyArray, " #nodes"], gradient: Inexact[AnyArray, "rows nodes"]
+) -> tuple[Inexact[AnyArray, "rows nodes"], Float[AnyArray, " 2"]]:
     """The coefficients of the projection of a·Du, and a at the two ends of the axis.
 
     Between the nodes ln a is interpolated, so that a stays positive.
@@ -145,7 +151,7 @@ def _times_mass(axis: CellAxis, a: AnyArray, gradient: AnyArray) -> tuple[AnyArr
 
 
 @lru_cache(maxsize=2)
-def _finer_rule(axis: CellAxis) -> tuple[NDArray, NDArray]:
+def _finer_rule(axis: CellAxis) -> tuple[Float[NDArray, "points+2 nodes"], Float[NDArray, "points rows"]]:
     """Matrices for Gauss rules with two more points than the cells have nodes, to integrate a·Du·Dv.
 
     The first interpolates from the nodes to the low end of the axis, the rules' points and the high end. The
@@ -173,13 +179,13 @@ class _Gradient(NamedTuple):
         slopes: The rows that give the mean of a gradient's traces there, from its coefficients.
     """
 
-    within: NDArray
-    from_next_period: NDArray
-    from_last_period: NDArray
-    cell_of_row: NDArray
-    embedding: NDArray
-    values: NDArray
-    slopes: NDArray
+    within: Float[NDArray, "rows nodes"]
+    from_next_period: Float[NDArray, "rows nodes"]
+    from_last_period: Float[NDArray, "rows nodes"]
+    cell_of_row: Int[NDArray, " rows"]
+    embedding: Float[NDArray, "rows nodes"]
+    values: Float[NDArray, "2 nodes"]
+    slopes: Float[NDArray, "2 rows"]
 
 
 @lru_cache(maxsize=8)
@@ -201,7 +207,9 @@ def _gradient(axis: CellAxis) -> _Gradient:
         traces[:, cell, nodes] = own.traces
         tests[:, cell, rows] = legendre.legvander([-1, 1], count) * norms / np.sqrt(widths[cell])
 
-    def on_faces(of_cells: NDArray, at_ends: list[float]) -> NDArray:
+    def on_faces(
+        of_cells: Float[NDArray, "2 cells columns"], at_ends: list[float]
+    ) -> Float[NDArray, "cells+1 columns"]:
         """The mean of the two traces between cells, and the given shares of the one trace at the ends."""
         means = (of_cells[1, :-1] + of_cells[0, 1:]) / 2
         return np.vstack([at_ends[0] * of_cells[0, 0], means, at_ends[1] * of_cells[1, -1]])

@@ -9,10 +9,15 @@ from math import isqrt
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Complex, Float, Inexact, Int
 
 from .._tracing import AnyArray, namespace
-from .arrays import broadcast_along, cosine_and_sinc, part, phase_factor
+from .arrays import AtNodes, broadcast_along, cosine_and_sinc, part, phase_factor
 from .grid import Grid
+
+Matrices = Inexact[AnyArray, "..."]
+"""A matrix at each node, with the axes (…, entries, …nodes)."""
+_Stack = Complex[AnyArray, "*nodes n n"]
 
 # Two eigenvalues count as degenerate if the square of half their gap is below this. Four terms of a series
 # then replace the closed form.
@@ -24,16 +29,16 @@ _SMALL_NORM = 0.25
 _SQUARINGS = 7, 8
 
 
-def is_diagonal(matrices: AnyArray, grid: Grid) -> bool:
+def is_diagonal(matrices: Matrices, grid: Grid) -> bool:
     return matrices.shape[grid.component_place] == grid.components[0]
 
 
-def diagonal(matrices: AnyArray, grid: Grid) -> AnyArray:
+def diagonal(matrices: Matrices, grid: Grid) -> Matrices:
     every = 1 if is_diagonal(matrices, grid) else grid.components[0] + 1
     return part(matrices, slice(None, None, every), grid.component_place)
 
 
-def in_full(matrices: AnyArray, grid: Grid) -> AnyArray:
+def in_full(matrices: Matrices, grid: Grid) -> Matrices:
     """The matrices with all n² entries, even if they are diagonal."""
     if not is_diagonal(matrices, grid):
         return matrices
@@ -41,14 +46,14 @@ def in_full(matrices: AnyArray, grid: Grid) -> AnyArray:
     return part(matrices, np.arange(n).repeat(n), place) * broadcast_along(np.eye(n).ravel(), place)
 
 
-def adjoint(matrices: AnyArray, grid: Grid) -> AnyArray:
+def adjoint(matrices: Matrices, grid: Grid) -> Matrices:
     if is_diagonal(matrices, grid):
         return matrices.conj()
     (n,) = grid.components
     return part(matrices, np.arange(n * n).reshape(n, n).T.ravel(), grid.component_place).conj()
 
 
-def product(matrices: AnyArray, psi: AnyArray, grid: Grid) -> AnyArray:
+def product(matrices: Matrices, psi: AtNodes, grid: Grid) -> AtNodes:
     if is_diagonal(matrices, grid):
         return matrices * psi
     (n,), place = grid.components, grid.component_place
@@ -58,14 +63,14 @@ def product(matrices: AnyArray, psi: AnyArray, grid: Grid) -> AnyArray:
     return sum(others, first)
 
 
-def exponential(angles: AnyArray, grid: Grid) -> AnyArray:
+def exponential(angles: Matrices, grid: Grid) -> Matrices:
     """exp(−i·angles) at each node. It and its derivative are smooth even where eigenvalues cross."""
     if is_diagonal(angles, grid):
         return phase_factor(angles)
     return (_of_two if grid.components == (2,) else _by_squaring)(angles, grid.component_place)
 
 
-def _of_two(angles: AnyArray, place: int) -> AnyArray:
+def _of_two(angles: Matrices, place: int) -> Matrices:
     """The closed form for 2 × 2. With m the mean of the diagonal, (angles − m)² is δ times the identity."""
     xp = namespace(angles)
     w00, w01, w10, w11 = (part(angles, k, place) for k in range(4))
@@ -87,12 +92,12 @@ def _of_two(angles: AnyArray, place: int) -> AnyArray:
     return xp.stack([even + odd * half, odd * w01, odd * w10, even - odd * half], place)
 
 
-def _real_if_known(values: AnyArray) -> AnyArray:
+def _real_if_known(values: AtNodes) -> AtNodes:
     """Drop an imaginary part that is known to be zero, as NumPy is several times faster on real numbers."""
     return values.real if namespace(values) is np and not values.imag.any() else values
 
 
-def _by_squaring(angles: AnyArray, place: int) -> AnyArray:
+def _by_squaring(angles: Matrices, place: int) -> Matrices:
     """Scaling and squaring of exp − 1. Leaving out the identity keeps the digits through many squarings."""
     xp, n = namespace(angles), isqrt(angles.shape[place])
     rows = xp.moveaxis(angles, place, -1)
@@ -113,26 +118,26 @@ def _by_squaring(angles: AnyArray, place: int) -> AnyArray:
     return xp.moveaxis((change + np.eye(n, dtype=np.float32)).reshape(rows.shape), -1, place)
 
 
-def _matrix_product(left: AnyArray, right: AnyArray) -> AnyArray:
+def _matrix_product(left: _Stack, right: _Stack) -> _Stack:
     """In JAX the product is written out, since XLA would call a library for each of the tiny matrices."""
     return (
         left @ right if namespace(left, right) is np else (left[..., None] * right[..., None, :, :]).sum(-2)
     )
 
 
-def _squared(change: AnyArray) -> AnyArray:
+def _squared(change: _Stack) -> _Stack:
     """(1 + change)² − 1."""
     return 2 * change + _matrix_product(change, change)
 
 
-def _squared_in_jax(change: jax.Array, count: jax.Array) -> jax.Array:
+def _squared_in_jax(change: _Stack, count: Float[jax.Array, ""]) -> _Stack:
     """Apply `_squared` `count` times. The loops are nested so that a gradient stores few copies."""
 
-    def once(change: jax.Array, number: jax.Array) -> tuple[jax.Array, None]:
+    def once(change: _Stack, number: Int[jax.Array, ""]) -> tuple[_Stack, None]:
         return jax.lax.cond(number < count, _squared, lambda own: own, change), None
 
     @jax.checkpoint
-    def inner_loop(change: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
+    def inner_loop(change: _Stack, numbers: Int[jax.Array, " inner"]) -> tuple[_Stack, None]:
         return jax.lax.scan(once, change, numbers)
 
     return jax.lax.scan(inner_loop, change, jnp.arange(np.prod(_SQUARINGS)).reshape(_SQUARINGS))[0]

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from .._tracing import AnyArray, Module, namespace, take
-from .arrays import outer
+from .arrays import Coordinates, RealAtNodes, outer
 from .cells import CellAxis
 from .grid import Grid
 
@@ -26,13 +26,13 @@ class Motion(Module):
         assert isinstance(axis, CellAxis)
         return axis
 
-    def placed(self, j: int, x: AnyArray) -> AnyArray:
+    def placed(self, j: int, x: Coordinates) -> Coordinates:
         """The positions to which some points of axis j have moved."""
         if j not in self.shifts:
             return x
         return x + namespace(x, self.shifts[j]).interp(x, self._cells(j).edges, self.shifts[j])
 
-    def traced_back(self, j: int, x: AnyArray) -> AnyArray:
+    def traced_back(self, j: int, x: Coordinates) -> Coordinates:
         """The inverse of `placed`."""
         if j not in self.shifts:
             return x
@@ -40,7 +40,7 @@ class Motion(Module):
             x, self._cells(j).edges + self.shifts[j], self.shifts[j]
         )
 
-    def widening(self, j: int, x: AnyArray | None = None) -> AnyArray:
+    def widening(self, j: int, x: Coordinates | None = None) -> Float[AnyArray, "..."]:
         """The factor by which each cell of axis j has widened, or the cell of each unmoved point `x`."""
         if j not in self.shifts:
             return np.ones(())
@@ -50,13 +50,13 @@ class Motion(Module):
             factors if x is None else take(factors, namespace(x).searchsorted(edges[1:-1], x, side="right"))
         )
 
-    def widening_at_nodes(self, but: int | None = None) -> AnyArray:
+    def widening_at_nodes(self, but: int | None = None) -> RealAtNodes:
         """The factor on the quadrature weight of each node, from all axes `but` one."""
         lines = [self.widening(j, axis.nodes) for j, axis in enumerate(self.grid.axes)]
         return outer([np.ones(1) if j == but or not line.ndim else line for j, line in enumerate(lines)])
 
     @property
-    def weights(self) -> AnyArray:
+    def weights(self) -> Float[AnyArray, "*nodes"]:
         """The quadrature weights at the moved nodes, for integrals over the problem's domain."""
         return self.grid.weights * self.widening_at_nodes() if self.shifts else self.grid.weights
 

@@ -10,13 +10,16 @@ from jaxtyping import Float
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
 from ..linalg import Sharding
-from .arrays import broadcast_along
+from .arrays import Psi, RealAtNodes, Scalar, broadcast_along
 from .equation import Equation
 from .grid import Grid
 
 # The strength of the kicks counts as at least this many radians. The error of weaker kicks is negligible, so
 # it cannot be scaled up to predict that of stronger ones.
 _WEAKEST = 0.05
+
+_Weights = list[Float[AnyArray, " _size"]]
+"""The quadrature weights along each axis."""
 
 
 class Occupation(NamedTuple):
@@ -40,7 +43,7 @@ class Occupation(NamedTuple):
         return cls(zeros, zeros, np.zeros(()), np.zeros(()))
 
     def with_states(
-        self, psi: AnyArray, remainder: AnyArray, duration: AnyArray, equation: Equation
+        self, psi: Psi, remainder: RealAtNodes, duration: Scalar, equation: Equation
     ) -> "Occupation":
         """Update all but the spectra with more states (slabs, …nodes) and their `remainder` Re W."""
         psi, remainder, duration, equation = held_fixed((psi, remainder, duration, equation))
@@ -61,7 +64,7 @@ class Occupation(NamedTuple):
         variance = xp.maximum(second - first * (first / xp.where(total > 0, total, 1)), 0)
         return self._at_least(tuple(densities), self.spectra, total.max(), duration * root(variance.max()))
 
-    def with_modes(self, psi: AnyArray, equation: Equation, sharding: Sharding) -> "Occupation":
+    def with_modes(self, psi: Psi, equation: Equation, sharding: Sharding) -> "Occupation":
         """Update the spectra with more states. That takes about as long as a sweep.
 
         The equation must have the gauges of those states' times, from `Equation.during`.
@@ -74,17 +77,17 @@ class Occupation(NamedTuple):
     def _at_least(self, *fields: AnyArray) -> "Occupation":
         return jax.tree.map(namespace(fields).maximum, self, Occupation(*fields))
 
-    def unresolved(self, grid: Grid) -> AnyArray:
+    def unresolved(self, grid: Grid) -> Scalar:
         """The probability in the top modes and at the cut ends, summed over the axes."""
         own = zip(grid.axes, self.densities, self.spectra)
         return sum(axis.unresolved(density, spectrum) for axis, density, spectrum in own)
 
-    def relative_strength(self) -> AnyArray:
+    def relative_strength(self) -> Scalar:
         """The `strength` for a normalised ψ: the standard deviation of the kicks' phase, in radians."""
         xp = namespace(self)
         return xp.maximum(self.strength / xp.sqrt(xp.where(self.peak > 0, self.peak, 1)), _WEAKEST)
 
-    def residual_squared(self, grid: Grid) -> AnyArray:
+    def residual_squared(self, grid: Grid) -> Scalar:
         """The unresolved probability plus the squared splitting error.
 
         That error was measured when the grid was chosen, and is scaled by the square of the kicks' strength.
@@ -95,7 +98,7 @@ class Occupation(NamedTuple):
         )
 
 
-def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
+def _marginal(values: RealAtNodes, weights: _Weights, kept: int) -> Float[AnyArray, "... kept"]:
     """Integrate values (…, nodes) over all axes but one."""
     for j in reversed(range(len(weights))):
         if j != kept and namespace(values) is not np:
@@ -109,7 +112,9 @@ def _marginal(values: AnyArray, weights: list, kept: int) -> AnyArray:
     return values
 
 
-def _spectrum(psi: AnyArray, equation: Equation, weights: list, j: int, sharding: Sharding) -> AnyArray:
+def _spectrum(
+    psi: Psi, equation: Equation, weights: _Weights, j: int, sharding: Sharding
+) -> Float[AnyArray, " modes"]:
     """The largest probability in each mode of axis j, over some states.
 
     With a vector potential, the axis must resolve ψ both as it is and in the gauge of its own sweep.

@@ -13,7 +13,7 @@ from .box import side_faces
 from .cells import CellAxis
 from .grid import Grid
 from .step import Step
-from .sweeps import BOOLE
+from .sweeps import BOOLE, Traces
 
 
 def absorbing_axes(grid: Grid) -> list[int]:
@@ -25,14 +25,14 @@ def absorbing_axes(grid: Grid) -> list[int]:
     ]
 
 
-def outflow(step: Step, traces: list[AnyArray], slabs: int) -> Float[AnyArray, "slabs *components names"]:
+def outflow(step: Step, traces: list[Traces], slabs: int) -> Float[AnyArray, "slabs *components names"]:
     """The probability that leaves through each named boundary in each slab, from the `traces` of the steps.
 
     Each sweep carries a current through the two sides of its own axis, and through no other.
     """
     grid = step.equation.grid
     lead = slabs, *grid.components
-    total: AnyArray = np.zeros((*lead, len(grid.topology.boundaries)))
+    total: Float[AnyArray, "slabs *components names"] = np.zeros((*lead, len(grid.topology.boundaries)))
     for own, (j, duration) in zip(traces, step.passes(absorbing_axes(grid))):
         xp = namespace(own)
         own = xp.moveaxis(own, grid.places[j], len(lead)).reshape(
@@ -48,8 +48,8 @@ def outflow(step: Step, traces: list[AnyArray], slabs: int) -> Float[AnyArray, "
 
 
 @lru_cache(maxsize=8)
-def _weights(grid: Grid, j: int) -> NDArray:
-    """Each named boundary's quadrature weights on the two sides of axis j: (names, 2 × nodes of a side)."""
+def _weights(grid: Grid, j: int) -> Float[NDArray, "names nodes_on_sides"]:
+    """Each named boundary's quadrature weights on the two sides of axis j."""
     topology = grid.topology
     areas = outer([np.ones(1) if i == j else axis.weights * axis.inside for i, axis in enumerate(grid.axes)])
     weights = np.zeros((len(topology.boundaries), 2, *areas.shape))

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from .._tracing import AnyArray, compiling, in_blocks, is_traced, program
 from .._tracing.values import Tree
 from ..mesh.clock import Clock, Schedule
-from .arrays import broadcast_along
+from .arrays import Psi, broadcast_along
 from .equation import Equation
 from .kinds import step_for
-from .step import Step, combined
+from .step import SchemeState, Step, combined
 from .sweeper import Backend
 
 # Times are processed in batches that hold about this many values of ψ.
@@ -27,8 +27,11 @@ _BATCH = 2**19
 # A time within this fraction of a slab from its edge counts as being on the edge.
 _ON_EDGE = 1e-11
 
+Which = Int[AnyArray, " batch"]
+"""The index of each member of a batch among all the times that were asked for."""
 
-def checkpoints(schedule: Schedule, stride: int) -> NDArray:
+
+def checkpoints(schedule: Schedule, stride: int) -> Int[NDArray, " kept"]:
     """Every `stride`-th slab, counted from the start of each stretch of equal slabs."""
     starts, counts, _ = schedule.stretches
     return np.concatenate([start + np.arange(0, count, stride) for start, count in zip(starts, counts)])
@@ -50,7 +53,7 @@ class Replay(NamedTuple):
 
     def measured(
         self,
-        measure: Callable[[AnyArray, AnyArray], Tree],
+        measure: Callable[[Psi, Which], Tree],
         t: Float[AnyArray, " times"],
         rows: Int[AnyArray, " times"],
         stride: int,
@@ -67,7 +70,7 @@ class Replay(NamedTuple):
         if compiling() or is_traced((self, t)):
             together = at_once if len(self.clock.schedule.lengths) == 1 else 1
 
-            def of_block(t: AnyArray, rows: AnyArray, which: AnyArray) -> Tree:
+            def of_block(t: Float[AnyArray, " batch"], rows: Int[AnyArray, " batch"], which: Which) -> Tree:
                 return measure(_in_jax(self, t, rows, stride=stride), which)
 
             return in_blocks(of_block, (t, rows, numbers), together)
@@ -79,7 +82,9 @@ class Replay(NamedTuple):
 
         return jax.tree.map(in_given_order, *found)
 
-    def step(self, slab: AnyArray, backend: Backend, fractions: AnyArray | None = None) -> Step:
+    def step(
+        self, slab: Int[AnyArray, ""], backend: Backend, fractions: Float[AnyArray, " batch"] | None = None
+    ) -> Step:
         length_class = self.clock.length_class(slab)
         duration = self.clock.edge(slab + 1) - self.clock.edge(slab)
         if not is_traced(length_class):
@@ -88,7 +93,9 @@ class Replay(NamedTuple):
         single = self.end.dtype == np.complex64
         return step_for(self.equation, length_class, duration, backend, single=single, fractions=fractions)
 
-    def _in_numpy(self, t: NDArray, rows: NDArray, at_once: int) -> Iterator[tuple[slice, NDArray]]:
+    def _in_numpy(
+        self, t: Float[NDArray, " times"], rows: Int[NDArray, " times"], at_once: int
+    ) -> Iterator[tuple[slice, Complex[NDArray, "batch ..."]]]:
         """Yield ψ for ascending times, in batches. The march carries on from one time to the next."""
         clock = self.clock
         slabs = clock.slab(t)[0]
@@ -97,7 +104,7 @@ class Replay(NamedTuple):
         reached, state = -1, self.states[0]
         steps: dict[int, Step] = {}
 
-        def bottom(slab: int, row: int) -> NDArray:
+        def bottom(slab: int, row: int) -> Complex[NDArray, "splittings ..."]:
             nonlocal reached, state
             if not self.stored[row] <= reached <= slab:
                 reached, state = self.stored[row], self.states[row]
@@ -132,15 +139,17 @@ class Replay(NamedTuple):
 
 
 @program("stride")
-def _in_jax(replay: Replay, t: AnyArray, rows: AnyArray, *, stride: int) -> AnyArray:
-    """ψ (times, …nodes) at times whose slabs all have the same length."""
+def _in_jax(
+    replay: Replay, t: Float[AnyArray, " times"], rows: Int[AnyArray, " times"], *, stride: int
+) -> Complex[AnyArray, "times ..."]:
+    """ψ at times whose slabs all have the same length."""
     clock, backend = replay.clock, Backend(in_jax=True)
     slabs = clock.slab(t)[0]
     state = tuple(jnp.asarray(replay.states)[rows].swapaxes(0, 1))
     if stride > 1:
         whole = replay.step(slabs[0], backend)
 
-        def one_step(state: tuple, count: AnyArray) -> tuple[tuple, None]:
+        def one_step(state: SchemeState, count: Int[AnyArray, ""]) -> tuple[SchemeState, None]:
             slab = jnp.asarray(replay.stored)[rows] + count
             later, _ = whole(state, whole.forcing(clock.edge(jnp.minimum(slab, slabs))))
             wanted = broadcast_along(slab < slabs, -1 - replay.equation.grid.rank)

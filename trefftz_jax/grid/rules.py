@@ -5,7 +5,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact, Shaped
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
@@ -29,7 +29,7 @@ class LineRule(NamedTuple):
     order: int
 
     @classmethod
-    def of(cls, motion: Motion, j: int, breaks: NDArray) -> "LineRule":
+    def of(cls, motion: Motion, j: int, breaks: Float[NDArray, " breaks"]) -> "LineRule":
         """The rule for the part of axis j that lies in the domain. No interval crosses the `breaks`."""
         axis = motion.grid.axes[j]
         edges, counts = axis.panels
@@ -53,13 +53,13 @@ class LineRule(NamedTuple):
         return self._replace(edges=edges if is_traced(edges) else np.unique(edges))
 
     @property
-    def _widths(self) -> AnyArray:
+    def _widths(self) -> Float[AnyArray, "intervals 1"]:
         return (self.edges[1:] - self.edges[:-1])[:, None]
 
-    def points(self, parts: int = 1) -> AnyArray:
+    def points(self, parts: int = 1) -> Float[AnyArray, " points"]:
         return (self.edges[:-1, None] + self._widths * gauss(self.order, parts)[0]).ravel()
 
-    def weights(self, parts: int = 1) -> AnyArray:
+    def weights(self, parts: int = 1) -> Float[AnyArray, " points"]:
         return (self._widths * gauss(self.order, parts)[1]).ravel()
 
     @property
@@ -67,7 +67,9 @@ class LineRule(NamedTuple):
         return (len(self.edges) - 1) * self.order
 
 
-def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArray:
+def weighted(
+    values: Shaped[AnyArray, "*fine"], rules: Sequence[LineRule], parts: int
+) -> Inexact[AnyArray, "*points"]:
     """Quadrature weights at the rules' points for ∫ f g, where g is smooth.
 
     `values` are those of f on the finer rule, which cuts each interval into `parts`. f may have jumps, since
@@ -84,7 +86,7 @@ def weighted(values: AnyArray, rules: Sequence[LineRule], parts: int) -> AnyArra
 
 
 @cache
-def _best_polynomial(order: int, parts: int) -> NDArray:
+def _best_polynomial(order: int, parts: int) -> Float[NDArray, "fine order"]:
     """The matrix from samples on an interval's `parts` to their L2 projection at its own Gauss points."""
     (fine, weights), own = gauss(order, parts), gauss(order)[0]
     series = legvander(2 * fine - 1, order - 1) * weights[:, None] * (2 * np.arange(order) + 1)

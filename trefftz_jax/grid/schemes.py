@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 
@@ -24,7 +25,7 @@ class Splitting(NamedTuple):
     gradient_term: float = 0.0
 
     @property
-    def times(self) -> NDArray:
+    def times(self) -> Float[NDArray, " kicks"]:
         """The times of the kicks, as fractions of the step. Time passes only during the sweeps."""
         return np.append(0, np.cumsum(self.sweeps))
 

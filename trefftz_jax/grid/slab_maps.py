@@ -18,13 +18,16 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 from ..linalg.kernels import matmul
+from .arrays import RealAtNodes, Scalar
 
 # Entries below this are set to zero. Their products would be subnormal numbers, on which NumPy is very slow.
 _NEGLIGIBLE = 1e-60
 
+_Matrix = Complex[jax.Array, "n n"]
+
 
 @cache
-def _partial_fractions(top: int) -> tuple[NDArray, NDArray]:
+def _partial_fractions(top: int) -> tuple[Complex[NDArray, " poles"], Complex[NDArray, " poles"]]:
     """The poles and residues of the (top, top + 1) Padé approximant of exp(z)."""
     bottom = top + 1
 
@@ -38,7 +41,7 @@ def _partial_fractions(top: int) -> tuple[NDArray, NDArray]:
     return poles, residues / (residues / -poles).sum()
 
 
-def damping_rate(frequency: AnyArray, slab: AnyArray) -> AnyArray:
+def damping_rate(frequency: RealAtNodes, slab: Scalar) -> RealAtNodes:
     """The rate at which slabs of degree 1 and this length damp a wave of this frequency, to leading order."""
     return (frequency * slab) ** 4 / (72 * slab)
 
@@ -79,7 +82,7 @@ def slab_maps(
 
 
 @lru_cache(maxsize=8)
-def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[NDArray]:
+def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[Complex[NDArray, "n n"]]:
     """The maps in NumPy. They are cached for lines with equal V, and for evaluating a solution again."""
     matrix = np.frombuffer(exponent, complex).reshape(size, size)
     if not np.isfinite(matrix).all():
@@ -94,19 +97,19 @@ def _on_host(exponent: bytes, size: int, halvings: int, degree: int) -> list[NDA
     return maps
 
 
-def _without_tiny(matrix: NDArray) -> NDArray:
+def _without_tiny(matrix: Complex[NDArray, "n n"]) -> Complex[NDArray, "n n"]:
     parts = matrix.view(float)
     parts[abs(parts) < _NEGLIGIBLE] = 0
     return matrix
 
 
 @jax.custom_jvp
-def _inverse(matrix: jax.Array) -> jax.Array:
+def _inverse(matrix: _Matrix) -> _Matrix:
     return jnp.linalg.inv(matrix)
 
 
 @_inverse.defjvp
-def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _derivative(matrices: tuple[_Matrix], changes: tuple[_Matrix]) -> tuple[_Matrix, _Matrix]:
     """The derivative from two products, where JAX's own rule would solve with the factors again."""
     inverse = _inverse(*matrices)
     return inverse, -matmul(matmul(inverse, changes[0]), inverse)

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Inexact, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed
 from . import matrices
-from .arrays import broadcast_along, part
+from .arrays import AtNodes, broadcast_along, part
 from .grid import Grid
 
 
@@ -26,7 +26,7 @@ class Split(NamedTuple):
     repeated: Inexact[AnyArray, "..."]
 
     @classmethod
-    def of(cls, potential: AnyArray, grid: Grid) -> "Split":
+    def of(cls, potential: AtNodes, grid: Grid) -> "Split":
         """Split V (…, nodes). The split is linear in V, so derivatives pass through it."""
         if grid.dim > 1:
             # Im V stays in the kicks. A map that absorbed on lines where V does not would have to be undone
@@ -37,7 +37,7 @@ class Split(NamedTuple):
         return cls._from_centre(potential, grid)
 
     @classmethod
-    def _from_centre(cls, potential: AnyArray, grid: Grid) -> "Split":
+    def _from_centre(cls, potential: AtNodes, grid: Grid) -> "Split":
         """The split with energies measured from the value of V at the centre of the grid's `Lines`."""
         anchors = {j: np.array(lines.anchors) for j, lines in enumerate(grid.lines)}
         central = {j: lines.block_of([lines.centre]) for j, lines in enumerate(grid.lines)}
@@ -49,7 +49,7 @@ class Split(NamedTuple):
         return cls(along_axes, blocks - _picked(blocks, grid, central))
 
     @classmethod
-    def _of_matrix(cls, potential: AnyArray, grid: Grid, n: int) -> "Split":
+    def _of_matrix(cls, potential: AtNodes, grid: Grid, n: int) -> "Split":
         """The split for components. They share one zero of energy, or kicks would see a false detuning."""
         place = grid.component_place
         if not (grid.joint and grid.dim == 1):
@@ -62,7 +62,7 @@ class Split(NamedTuple):
         first = grid.with_cells[0]
         return cls(lines | {first: lines[first] + offsets}, repeated)
 
-    def remainder_of(self, potential: AnyArray, grid: Grid) -> AnyArray:
+    def remainder_of(self, potential: AtNodes, grid: Grid) -> AtNodes:
         """W, which is V at the nodes minus all that the maps hold."""
         if not self.lines:
             return potential
@@ -74,19 +74,21 @@ class Split(NamedTuple):
         return potential - held
 
 
-def at_centre(values: AnyArray, grid: Grid) -> AnyArray:
+def at_centre(values: AtNodes, grid: Grid) -> AtNodes:
     """The values at the centre of the grid's `Lines`. The array keeps its axes, with length 1."""
     return _picked(values, grid, {j: np.array([lines.centre]) for j, lines in enumerate(grid.lines)})
 
 
-def _picked(values: AnyArray, grid: Grid, indices: dict[int, NDArray]) -> AnyArray:
+def _picked(values: AtNodes, grid: Grid, indices: dict[int, Int[NDArray, " _picked"]]) -> AtNodes:
     for j, index in indices.items():
         place = grid.places[j]
         values = part(values, index if values.shape[place] > 1 else 0 * index, place)
     return values
 
 
-def on_nodes(by_block: AnyArray, grid: Grid, but: int | None = None) -> AnyArray:
+def on_nodes(
+    by_block: Shaped[AnyArray, "*blocks"], grid: Grid, but: int | None = None
+) -> Shaped[AnyArray, "*nodes"]:
     """Expand one value for each block to one for each node, along all axes `but` one."""
     for j, lines in enumerate(grid.lines):
         if j != but and len(lines.starts) > 1:

@@ -19,12 +19,18 @@ from .._tracing import AnyArray, Module, namespace, replaced
 from .._tracing.values import Tree
 from ..dg.assemble import in_32_bits
 from ..dg.norms import square
-from .arrays import along, broadcast_along, phase_factor
+from .arrays import AtNodes, Psi, RealAtNodes, Scalar, along, broadcast_along, phase_factor
 from .equation import Equation
 from .fields import Constant, clear_of_edges
 from .gauge import Gauge
 from .sweeper import Sweeper
-from .sweeps import Sweep
+from .sweeps import Sweep, Traces
+
+SchemeState = tuple[Psi, ...]
+"""One ψ for each splitting of the scheme."""
+Kick = tuple[AtNodes, RealAtNodes | None]
+"""The factor and the growth of one kick, as `Kicks` holds them."""
+_ByKick = Float[NDArray, " kicks"]
 
 
 class Kicks(NamedTuple):
@@ -57,7 +63,7 @@ class Forcing(NamedTuple):
 
 
 class Step(Module):
-    """A time step of one length. It acts on a state, a tuple with one ψ for each splitting of the scheme.
+    """A time step of one length. It acts on a `SchemeState`.
 
     Attributes:
         duration: One number, or one for each member of a batch, shaped to broadcast against ψ.
@@ -101,24 +107,22 @@ class Step(Module):
         return jax.tree.map(in_32_bits, tree) if self.single else tree
 
     @property
-    def _kick_table(self) -> tuple[NDArray, NDArray, NDArray]:
+    def _kick_table(self) -> tuple[_ByKick, _ByKick, _ByKick]:
         """The time, the share of the step and the gradient term of every kick, splitting by splitting."""
         splittings = self.equation.grid.method.splittings
         terms = [s.gradient_term * (2 * np.arange(len(s.kicks)) == len(s.sweeps)) for s in splittings]
         times, shares = ([getattr(s, name) for s in splittings] for name in ("times", "kicks"))
         return np.concatenate(times), np.concatenate(shares), np.concatenate(terms)
 
-    def static_kicks(self, potential: AnyArray) -> Kicks:
+    def static_kicks(self, potential: AtNodes) -> Kicks:
         """The kicks of a static V. Kicks that are alike share their arrays."""
         remainder = self.equation.split.remainder_of(potential, self.equation.grid)
         kinds = list(zip(*self._kick_table[1:]))
         distinct = {kind: self._kick(remainder, *kind) for kind in set(kinds)}
         return self._as_kicks([distinct[kind] for kind in kinds], remainder)
 
-    def _kick(
-        self, remainder: AnyArray, share: float, gradient_term: float
-    ) -> tuple[AnyArray, AnyArray | None]:
-        """The factor and the growth of one kick, as `Kicks` holds them."""
+    def _kick(self, remainder: AtNodes, share: float, gradient_term: float) -> Kick:
+        """The kick of the `remainder` W that lasts a `share` of the step."""
         equation = self.equation
         if gradient_term:
             remainder = remainder - gradient_term * self.duration**2 * _force_squared(equation, remainder)
@@ -127,17 +131,17 @@ class Step(Module):
         growth = _relative_growth(2 * time * remainder.imag) if is_needed else None
         return phase_factor(time * remainder), growth
 
-    def strengths_from(self, g: Iterable[AnyArray]) -> list[AnyArray]:
+    def strengths_from(self, g: Iterable[AtNodes]) -> list[AtNodes]:
         """g times the duration of each kick, from g at the time of each kick."""
         return self.rounded([share * self.duration * own for share, own in zip(self._kick_table[1], g)])
 
-    def _as_kicks(self, kicks: list[tuple[AnyArray, AnyArray | None]], remainder: AnyArray) -> Kicks:
+    def _as_kicks(self, kicks: list[Kick], remainder: AtNodes) -> Kicks:
         factors, growths = zip(*kicks)
         return self.rounded(
             Kicks(factors, None if growths[0] is None else growths, self._energies(remainder))
         )
 
-    def _energies(self, remainder: AnyArray) -> AnyArray:
+    def _energies(self, remainder: AtNodes) -> RealAtNodes:
         """The real energy at each node by which the strength of the kicks is measured."""
         return remainder.real
 
@@ -160,7 +164,7 @@ class Step(Module):
             strengths = self.strengths_from(equation.nonlinearity.at(times))
         return Forcing(kicks, sources, strengths, self._gauges(starts))
 
-    def _gauges(self, starts: AnyArray) -> list[tuple[Gauge, ...]] | None:
+    def _gauges(self, starts: Float[AnyArray, " slabs"]) -> list[tuple[Gauge, ...]] | None:
         equation = self.equation
         if equation.line_integrals is None:
             return None
@@ -170,7 +174,7 @@ class Step(Module):
         ).gauges
         return self.rounded([jax.tree.map(itemgetter(j), gauges) for j in range(len(middles))])
 
-    def remainder(self, psi: AnyArray, forcing: Forcing) -> AnyArray:
+    def remainder(self, psi: Psi, forcing: Forcing) -> RealAtNodes:
         """Re W in the middle of the step, including the nonlinear term of the given ψ."""
         kicks, strengths = forcing.kicks or self.kicks, forcing.strengths or self.strengths
         assert kicks is not None
@@ -180,7 +184,7 @@ class Step(Module):
             self._kick_table[1][1] * self.duration
         )
 
-    def __call__(self, state: tuple[AnyArray, ...], forcing: Forcing) -> tuple[tuple[AnyArray, ...], list]:
+    def __call__(self, state: SchemeState, forcing: Forcing) -> tuple[SchemeState, list[Traces]]:
         """The state after the step, and the traces of each measured sweep in the order of `passes`."""
         number = 0
         gauges = iter(forcing.gauges or repeat(None))
@@ -198,7 +202,7 @@ class Step(Module):
             results.append(self._kicked(psi, number - 1, forcing))
         return tuple(results), found
 
-    def passes(self, measured: Sequence[int]) -> list[tuple[int, AnyArray]]:
+    def passes(self, measured: Sequence[int]) -> list[tuple[int, Scalar]]:
         """For each sweep along a `measured` axis: that axis, and the sweep's duration times its weight."""
         return [
             (axis, splitting.weight * share * self.duration)
@@ -208,7 +212,7 @@ class Step(Module):
             if axis is not None and axis in measured
         ]
 
-    def _kicked(self, psi: AnyArray, number: int, forcing: Forcing) -> AnyArray:
+    def _kicked(self, psi: Psi, number: int, forcing: Forcing) -> Psi:
         """ψ after the kick with that number: half of the source, then W and g, then the other half."""
         kicks = forcing.kicks or self.kicks
         assert kicks is not None
@@ -221,26 +225,26 @@ class Step(Module):
         return psi if forcing.sources is None else psi + forcing.sources[number]
 
     def _apply_potential(
-        self, psi: AnyArray, factor: AnyArray, growth: AnyArray | None, strength: AnyArray | None
-    ) -> AnyArray:
+        self, psi: Psi, factor: AtNodes, growth: RealAtNodes | None, strength: AtNodes | None
+    ) -> Psi:
         """ψ after W and the nonlinear term have acted for one kick."""
         if strength is not None:
             density = square(psi) if growth is None else square(psi) * growth
             psi = psi * phase_factor(self._angles(density, strength))
         return psi * factor
 
-    def _angles(self, densities: AnyArray, strength: AnyArray) -> AnyArray:
+    def _angles(self, densities: RealAtNodes, strength: AtNodes) -> AtNodes:
         """The phase angle that the nonlinear term alone gives to ψ in one kick."""
         return self.equation.response.angle(densities, strength)
 
 
-def combined(state: Sequence[AnyArray], equation: Equation) -> AnyArray:
+def combined(state: Sequence[Psi], equation: Equation) -> Psi:
     """ψ as the weighted sum of the results of a scheme's splittings."""
     splittings = equation.grid.method.splittings
     return state[0] if len(splittings) == 1 else sum(s.weight * psi for s, psi in zip(splittings, state))
 
 
-def _force_squared(equation: Equation, remainder: AnyArray) -> AnyArray:
+def _force_squared(equation: Equation, remainder: AtNodes) -> AtNodes:
     """a ∇W·∇W, which is half of the double commutator [W, [H, W]]."""
     grid = equation.grid
     return sum(
@@ -251,7 +255,7 @@ def _force_squared(equation: Equation, remainder: AnyArray) -> AnyArray:
     )
 
 
-def _relative_growth(x: AnyArray) -> AnyArray:
+def _relative_growth(x: RealAtNodes) -> RealAtNodes:
     """(eˣ − 1)/x, also near 0."""
     xp = namespace(x)
     small = abs(x) < 1e-8

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Inexact
 
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..linalg import Sharding, kernels
-from .arrays import broadcast_along, phase_factor
+from .arrays import AtNodes, Psi, RealAtNodes, broadcast_along, phase_factor
 from .equation import Equation
 from .gauge import Gauge
 from .kinetic import Kinetic
@@ -20,6 +20,7 @@ from .sweeps import (
     BOOLE,
     FourierSweep,
     GaugedSweep,
+    Map,
     MatrixSweep,
     OverlapCorrection,
     PartialSweep,
@@ -81,9 +82,9 @@ class Sweeper(Module):
             return GaugedSweep(sweep, gauges[j].factor)
         return own.gauged(own.along_waves([j], [share]), [j])
 
-    def kinetic_energy(self, psi: AnyArray) -> AnyArray:
+    def kinetic_energy(self, psi: Psi) -> Psi:
         """The kinetic part of Hψ/ħ at the nodes."""
-        total: AnyArray = 0
+        total: Psi = 0
         for j, axis in enumerate(self.equation.grid.axes):
             if isinstance(axis, WaveAxis):
                 operator = self._multiplying({1.0: self.wave_energies(j)}, [j])
@@ -92,7 +93,7 @@ class Sweeper(Module):
             total = total + self.gauged(operator, [j])(psi, 1.0)[0]
         return total
 
-    def time(self, share: float) -> AnyArray:
+    def time(self, share: float) -> Float[AnyArray, "..."]:
         """How long a share of the step takes."""
         return share * self.duration * (1 if self.fraction is None else self.fraction)
 
@@ -122,7 +123,7 @@ class Sweeper(Module):
             sweep = sweep if factor is None else GaugedSweep(sweep, factor)
         return sweep
 
-    def _wavenumbers(self, j: int) -> AnyArray:
+    def _wavenumbers(self, j: int) -> RealAtNodes:
         """p/ħ of each mode of an axis of waves, shaped to broadcast against the grid."""
         equation = self.equation
         k = broadcast_along(self._wave_axis(j).wavenumbers, equation.grid.places[j])
@@ -132,12 +133,12 @@ class Sweeper(Module):
             k = k - equation.gauges[j].mean
         return k
 
-    def wave_energies(self, j: int) -> AnyArray:
+    def wave_energies(self, j: int) -> AtNodes:
         """The kinetic energy over ħ of each mode of an axis of waves, shaped in the same way."""
         a = broadcast_along(self.equation.a_along(j)[..., 0], self.equation.grid.component_place)
         return a * self._wavenumbers(j) ** 2
 
-    def _damping(self, energies: AnyArray) -> AnyArray:
+    def _damping(self, energies: RealAtNodes) -> AtNodes:
         """How slabs of degree 1 would damp waves of these energies, as an imaginary energy."""
         grid = self.equation.grid
         return -1j * damping_rate(energies, self.duration / 2**grid.halvings) if grid.degree == 1 else 0.0
@@ -146,7 +147,7 @@ class Sweeper(Module):
         """The sweep along a group of axes of waves, for each of these shares of the step."""
         grid = self.equation.grid
         energies = [own + self._damping(own) for own in map(self.wave_energies, group)]
-        factors: dict[float, AnyArray] = {
+        factors: dict[float, AtNodes] = {
             share: prod(phase_factor(self.time(share) * own) for own in energies) for share in shares
         }
         axis = self._wave_axis(group[0])
@@ -163,7 +164,7 @@ class Sweeper(Module):
             return MatrixSweep(stored, grid, group[0], self.backend.sharding)
         return self._multiplying(factors, group)
 
-    def _multiplying(self, factors: dict[float, AnyArray], group: list[int]) -> Sweep:
+    def _multiplying(self, factors: dict[float, AtNodes], group: list[int]) -> Sweep:
         """The sweep that multiplies the coefficients along a group of axes of waves by some factors."""
         grid, sharding = self.equation.grid, self.backend.sharding
         if self._wave_axis(group[0]).standing:
@@ -182,7 +183,12 @@ class Sweeper(Module):
         return self._by_maps(kinetic, lines * np.eye(grid.shape[j]), j, shares, is_measured)
 
     def _by_maps(
-        self, kinetic: Kinetic, potentials: AnyArray, j: int, shares: list[float], is_measured: bool
+        self,
+        kinetic: Kinetic,
+        potentials: Inexact[AnyArray, "blocks n n"],
+        j: int,
+        shares: list[float],
+        is_measured: bool,
     ) -> Sweep:
         """The sweep with the slab maps of a kinetic matrix plus the matrix of V for each block of lines."""
         grid, hamiltonians = self.equation.grid, kinetic.matrix + potentials
@@ -205,6 +211,6 @@ class Sweeper(Module):
             maps[share] = self._stored(xp.concatenate(rows, 1))
         return MatrixSweep(maps, grid, j, self.backend.sharding)
 
-    def _stored(self, maps: AnyArray) -> list[AnyArray]:
+    def _stored(self, maps: Complex[AnyArray, "blocks rows n"]) -> list[Map]:
         """A stack of maps in the form that is fastest to multiply by: complex for NumPy, real for JAX."""
         return [kernels.pack(own, rows=4) if self.backend.in_jax else own for own in maps]

@@ -8,11 +8,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
-from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, namespace
 from ..linalg import Sharding, kernels
-from .arrays import along, fourier_library, part
+from .arrays import AtNodes, Psi, along, fourier_library, part
 from .grid import Grid
 from .split import on_nodes
 from .waves import WaveAxis
@@ -20,17 +19,19 @@ from .waves import WaveAxis
 BOOLE = np.array([7, 32, 12, 32, 7]) / 90
 """The weights of Boole's rule, which integrates the current through a side over the time of a sweep."""
 
+Traces = Complex[AnyArray, "..."]
+"""ψ and its flux on the two sides of an axis during a sweep. They are shaped like ψ, except that the sweep's
+axis holds the flattened entries for (the times of `BOOLE`, the two sides, ψ and a∂ₙψ)."""
+Map = Inexact[AnyArray, "..."]
+"""The matrix of a sweep for one block of lines: complex, or real as `kernels.pack` lays it out."""
+
 
 class Sweep(Module):
     """An operator that acts on every line of nodes along an axis."""
 
     @abstractmethod
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
-        """ψ after a `share` of the step, and its traces on the sides of the domain if those are measured.
-
-        The traces are shaped like ψ, except that the sweep's axis holds the flattened entries for (the times
-        of `BOOLE`, the two sides, ψ and a∂ₙψ).
-        """
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, Traces | None]:
+        """ψ after a `share` of the step, and its traces on the sides of the domain if those are measured."""
 
 
 class FourierSweep(Sweep):
@@ -41,7 +42,7 @@ class FourierSweep(Sweep):
     dim: int = eqx.field(static=True)
     sharding: Sharding = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, None]:
         factor = self.factors[share]
         library = fourier_library(factor, psi)
         if len(self.places) > 1 and not self.sharding.devices:
@@ -56,7 +57,7 @@ class FourierSweep(Sweep):
             psi = self.sharding.on_lines(partial(library.ifft, axis=place), psi, place, self.dim)
         return psi, None
 
-    def _multiplied(self, factor: AnyArray, series: AnyArray) -> AnyArray:
+    def _multiplied(self, factor: AtNodes, series: Psi) -> Psi:
         return factor * series
 
 
@@ -68,7 +69,7 @@ class SineSweep(Sweep):
     axis: int = eqx.field(static=True)
     sharding: Sharding = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, None]:
         axis, place = self.grid.axes[self.axis], self.grid.places[self.axis]
         assert isinstance(axis, WaveAxis)
         transformed = partial(axis.in_sines, factors=self.factors[share], place=place)
@@ -83,12 +84,12 @@ class MatrixSweep(Sweep):
             give the traces on its sides.
     """
 
-    maps: dict[float, list[AnyArray]]
+    maps: dict[float, list[Map]]
     grid: Grid
     axis: int = eqx.field(static=True)
     sharding: Sharding = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, Traces | None]:
         place = self.grid.places[self.axis]
         size = psi.shape[place]
         if self.sharding.shares > 1:
@@ -98,7 +99,7 @@ class MatrixSweep(Sweep):
         traces = part(result, slice(size, None), place) if result.shape[place] > size else None
         return part(result, slice(size), place), traces
 
-    def _on_devices(self, maps: list[AnyArray], psi: AnyArray) -> AnyArray:
+    def _on_devices(self, maps: list[Map], psi: Psi) -> AtNodes:
         """Each device applies every map to all its lines, since slicing out a block would reshard ψ."""
         grid, place = self.grid, self.grid.places[self.axis]
         counts = [1 if j == self.axis else len(lines.starts) for j, lines in enumerate(grid.lines)]
@@ -118,12 +119,12 @@ class PartialSweep(Sweep):
     The binary digits of the fraction say which of the `maps` for ½, ¼, … of the step to apply.
     """
 
-    maps: list[list[AnyArray]]
+    maps: list[list[Map]]
     fraction: Float[AnyArray, "batch ..."]
     grid: Grid
     axis: int = eqx.field(static=True)
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, None]:
         xp = namespace(self, psi)
         remaining = share * self.fraction
         for j, maps in enumerate(self.maps, 1):
@@ -146,7 +147,7 @@ class GaugedSweep(Sweep):
     sweep: Sweep
     factor: Complex[AnyArray, "..."]
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, AnyArray | None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, Traces | None]:
         psi, traces = self.sweep(self.factor * psi, share)
         return self.factor.conj() * psi, traces
 
@@ -156,11 +157,11 @@ class OverlapCorrection(Sweep):
 
     factors: dict[float, Complex[AnyArray, "..."]]
 
-    def __call__(self, psi: AnyArray, share: float) -> tuple[AnyArray, None]:
+    def __call__(self, psi: Psi, share: float) -> tuple[Psi, None]:
         return self.factors[share] * psi, None
 
 
-def _apply_map(stored: AnyArray, psi: AnyArray, place: int) -> AnyArray:
+def _apply_map(stored: Map, psi: Psi, place: int) -> AtNodes:
     if np.iscomplexobj(stored):
         return along(stored, psi, place)
     lines = jnp.moveaxis(psi, place, -1)
@@ -168,13 +169,13 @@ def _apply_map(stored: AnyArray, psi: AnyArray, place: int) -> AnyArray:
     return jnp.moveaxis(result.reshape(*lines.shape[:-1], -1), -1, place)
 
 
-def _by_block(maps: list[AnyArray], psi: AnyArray, grid: Grid, axis: int, first: int = 0) -> AnyArray:
+def _by_block(maps: list[Map], psi: Psi, grid: Grid, axis: int, first: int = 0) -> AtNodes:
     """Apply each block's map to its lines. The blocks are in C order over the other axes from the `first`."""
     if len(maps) == 1:
         return _apply_map(maps[0], psi, grid.places[axis])
     if first == axis:
         return _by_block(maps, psi, grid, axis, first + 1)
-    starts: NDArray = np.append(grid.lines[first].starts, grid.shape[first])
+    starts = np.append(grid.lines[first].starts, grid.shape[first])
     each = len(maps) // (len(starts) - 1)
     place = grid.places[first]
     pieces = [

@@ -7,11 +7,23 @@ from functools import cached_property
 import jax.numpy as jnp
 import numpy as np
 import scipy.fft
+from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
-from .arrays import along, broadcast_along, fourier_library, midpoints, part, phase_factor
-from .axis import Axis, low_pass
+from .arrays import (
+    AtNodes,
+    Coordinates,
+    Psi,
+    Scalar,
+    along,
+    broadcast_along,
+    fourier_library,
+    midpoints,
+    part,
+    phase_factor,
+)
+from .axis import Axis, Panels, low_pass
 
 TOP_SHARE = 0.1
 """The highest wavenumbers, which make up this share of the modes, should stay nearly empty."""
@@ -53,30 +65,30 @@ class WaveAxis(Axis):
         return not self.standing and not any(self.cut)
 
     @cached_property
-    def nodes(self) -> NDArray:
+    def nodes(self) -> Float[NDArray, " nodes"]:
         return midpoints(self.low, self.high, self.count)
 
     @cached_property
-    def weights(self) -> NDArray:
+    def weights(self) -> Float[NDArray, " nodes"]:
         return np.full(self.count, self.length / self.count)
 
     @property
-    def panels(self) -> tuple[NDArray, NDArray]:
+    def panels(self) -> Panels:
         return np.array([self.low, self.high]), np.array([self.count])
 
     @property
-    def reach(self) -> NDArray:
+    def reach(self) -> Float[NDArray, " 1"]:
         return abs(self.wavenumbers).max(keepdims=True)
 
     @cached_property
-    def wavenumbers(self) -> NDArray:
+    def wavenumbers(self) -> Float[NDArray, " modes"]:
         """The wavenumber of each mode. Plane waves are in the order of the discrete Fourier transform."""
         if self.standing:
             return np.pi / self.length * np.arange(1, self.count + 1)
         lowest = self.centre - self.count // 2
         return 2 * np.pi / self.length * ((np.arange(self.count) - lowest) % self.count + lowest)
 
-    def in_sines(self, values: AnyArray, factors: AnyArray, place: int) -> AnyArray:
+    def in_sines(self, values: Psi, factors: AtNodes, place: int) -> Psi:
         """Multiply the coefficient of each sine by its factor, and return to the values at the nodes."""
         if namespace(values, factors) is np:
             return _of_both_parts(
@@ -90,7 +102,7 @@ class WaveAxis(Axis):
         series = jnp.concatenate(mirrored, place) * _of_odd_extension(values, place)
         return part(jnp.fft.ifft(series, axis=place), slice(self.count), place)
 
-    def coefficients(self, values: AnyArray, place: int, bloch: AnyArray | None = None) -> AnyArray:
+    def coefficients(self, values: AtNodes, place: int, bloch: Scalar | None = None) -> AtNodes:
         scale = np.sqrt(self.length) / self.count
         if self.standing and self.count <= FEW_SINES:
             return along(self.sines.T * np.sqrt(self.weights), values, place)
@@ -108,16 +120,18 @@ class WaveAxis(Axis):
         return scale * fourier_library(values).fft(values, axis=place)
 
     @cached_property
-    def sines(self) -> NDArray:
+    def sines(self) -> Float[NDArray, "nodes modes"]:
         """The orthogonal matrix whose columns are the sines at the nodes."""
         return self.modes(self.nodes) * np.sqrt(self.weights[0])
 
     @property
-    def _amplitudes(self) -> NDArray:
+    def _amplitudes(self) -> Float[NDArray, " modes"]:
         """The amplitudes that normalise the sines at the nodes. All nodes lie on crests of the last one."""
         return np.sqrt(2.0 - (np.arange(self.count) == self.count - 1))
 
-    def modes(self, x: AnyArray, bloch: AnyArray | None = None, slope: bool = False) -> AnyArray:
+    def modes(
+        self, x: Coordinates, bloch: Scalar | None = None, slope: bool = False
+    ) -> Inexact[AnyArray, "points modes"]:
         xp = namespace(x, bloch)
         k = self.wavenumbers
         if self.standing:
@@ -130,19 +144,19 @@ class WaveAxis(Axis):
         return values * (within / np.sqrt(self.length))[:, None]
 
     @cached_property
-    def top_modes(self) -> NDArray:
+    def top_modes(self) -> Bool[NDArray, " modes"]:
         ranks = np.argsort(np.argsort(self.wavenumbers))
         if self.standing:
             return ranks >= self.count - max(2, round(TOP_SHARE * self.count))
         return np.minimum(ranks, self.count - 1 - ranks) < max(1, round(TOP_SHARE * self.count / 2))
 
     @cached_property
-    def end_nodes(self) -> NDArray:
+    def end_nodes(self) -> Bool[NDArray, " nodes"]:
         first = np.arange(self.count) < max(1, round(END_SHARE * self.count))
         return (first & self.cut[0]) | (first[::-1] & self.cut[1])
 
     @cached_property
-    def derivative(self) -> NDArray:
+    def derivative(self) -> Float[NDArray, "nodes nodes"]:
         width = min(_STENCIL, self.count)
         matrix = np.zeros((self.count, self.count))
         stencils = [np.linalg.inv(np.vander(np.arange(width) - j, increasing=True))[1] for j in range(width)]
@@ -152,10 +166,10 @@ class WaveAxis(Axis):
         return matrix / self.weights[0]
 
     @cached_property
-    def samples(self) -> NDArray:
+    def samples(self) -> Float[NDArray, " samples"]:
         return midpoints(self.low, self.high, self.count * self.parts)
 
-    def from_samples(self, values: AnyArray, place: int) -> AnyArray:
+    def from_samples(self, values: AtNodes, place: int) -> AtNodes:
         """Apply the low-pass filter. Unless the axis is periodic, the function is mirrored at its ends."""
         if self.parts == 1:
             return values
@@ -171,7 +185,7 @@ class WaveAxis(Axis):
         return smooth if xp.iscomplexobj(values) else smooth.real
 
     @cached_property
-    def _filter(self) -> NDArray:
+    def _filter(self) -> Complex[NDArray, " frequencies"]:
         """The filter's factor on each Fourier coefficient of one period of samples."""
         frequencies = np.fft.fftfreq(len(self.samples) * (1 if self.is_periodic else 2))
         # A node lies in the middle of its samples. This shifts its value onto the first of them.
@@ -179,8 +193,8 @@ class WaveAxis(Axis):
         return shift * low_pass(2 * self.parts * abs(frequencies))
 
     @cached_property
-    def _filter_matrix(self) -> NDArray:
-        """The convolution with that filter's kernel, as a matrix (nodes, samples)."""
+    def _filter_matrix(self) -> Float[NDArray, "nodes samples"]:
+        """The convolution with that filter's kernel, as a matrix."""
         kernel = np.fft.ifft(self._filter).real
         firsts, samples = self.parts * np.arange(self.count)[:, None], np.arange(len(self.samples))
         return kernel[firsts - samples] + (0 if self.is_periodic else kernel[firsts + samples + 1])
@@ -191,12 +205,14 @@ class WaveAxis(Axis):
         )
 
 
-def _of_odd_extension(values: AnyArray, place: int) -> AnyArray:
+def _of_odd_extension(values: AtNodes, place: int) -> AtNodes:
     """The Fourier transform of the values followed by their odd reflection. JAX has no sine transform."""
     return jnp.fft.fft(jnp.concatenate([values, -jnp.flip(values, place)], place), axis=place)
 
 
-def _of_both_parts(transform: Callable, values: NDArray, place: int) -> NDArray:
+def _of_both_parts(
+    transform: Callable, values: Complex[NDArray, "*shape"], place: int
+) -> Complex[NDArray, "*shape"]:
     """A real transform of complex values. SciPy is faster if it gets both parts as one real array."""
     parts = np.ascontiguousarray(values)[..., None].view(values.real.dtype)
     return transform(parts, axis=place - 1).view(values.dtype)[..., 0]
