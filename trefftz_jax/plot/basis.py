@@ -1,7 +1,8 @@
 """Draws the functions of a basis on one cell, side by side."""
 
+from collections.abc import Sequence
 from math import isqrt
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -12,19 +13,22 @@ from ..grid.arrays import midpoints
 from ..theory import as_written, lone_cell, reach_on, steepness
 from .style import axes_or_new, part_named
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def plot_basis(
     basis: Basis,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     dim: int | None = None,
     part: str = "real",
     radius: float | None = None,
     duration: float | None = None,
-    potential: Any = 0.0,
-    functions: Any = None,
+    potential: complex = 0.0,
+    functions: int | slice | Sequence[int] | None = None,
     columns: int | None = None,
-) -> Any:
+) -> "Axes":
     """Draw a panel for each function, in the paper's units, and return the axes that hold the panels.
 
     A 1D basis is drawn over (x, t), and any other over (x, y) at t = 0 and z = 0. Each function has a
@@ -97,9 +101,9 @@ def natural_dim(basis: Basis) -> int:
         return len(basis.factors)
     if isinstance(basis, Polynomials) and basis.carrier is not None:
         return basis.carrier.size
-    if isinstance(basis, PlaneWaves) and basis.p is None:
-        vectors = jax.tree.leaves(basis.wavevectors)[0]
-        return 1 if vectors.ndim == 1 else vectors.shape[-1]
     if isinstance(basis, PlaneWaves):
-        return 2 if basis.angles is not None or np.size(basis.k) == basis.p + 1 else 1  # type: ignore[operator]
+        if basis.p is None:
+            vectors = jax.tree.leaves(basis.wavevectors)[0]
+            return 1 if vectors.ndim == 1 else vectors.shape[-1]
+        return 2 if basis.angles is not None or np.size(basis.k) == basis.p + 1 else 1
     return 2 if isinstance(basis, FourierBessel) else 1

@@ -1,17 +1,27 @@
 """Draws errors against the mesh size, with their rates of convergence."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .panels import joined
 from .style import axes_or_new
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 
 def plot_convergence(
-    h: Any, errors: Any, ax: Any = None, *, rates: bool = False, ylabel: str = "error", **style: Any
-) -> Any:
+    h: ArrayLike,
+    errors: ArrayLike | Mapping[Any, ArrayLike],
+    ax: "Axes | None" = None,
+    *,
+    rates: bool = False,
+    ylabel: str = "error",
+    **style: Any,
+) -> "Axes":
     """Draw errors against h on logarithmic axes, with each curve's least-squares slope in the legend.
 
     Args:
@@ -40,7 +50,7 @@ def plot_convergence(
             rate = (y[i + 1] - y[i]) / (x[i + 1] - x[i])
             ax.annotate(
                 f"{rate:.2f}",
-                np.exp([x[i : i + 2].mean(), y[i : i + 2].mean()]),
+                (np.exp(x[i : i + 2].mean()), np.exp(y[i : i + 2].mean())),
                 (0, 4),
                 textcoords="offset points",
                 ha="right" if rate > 0 else "left",

@@ -4,6 +4,7 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from .._tracing import is_traced
@@ -14,12 +15,16 @@ from .style import axes_or_new, is_drawable_to_scale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from mpl_toolkits.mplot3d import Axes3D
 
 _FILLS = ("#9ecae1", "#fdd0a2", "#a1d99b", "#dadaeb", "#fcbba1", "#ffed6f", "#c7e9e4", "#d9d9d9")
 _LINES = ("C0", "C1", "C2", "C3", "C4", "C5", "C6", "C8", "C9")
 
+_Named = list[tuple[str, Bool[NDArray, " _members"], str]]
+"""The name, the mask of cells or faces, and the colour of each region or boundary."""
 
-def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
+
+def plot_mesh(mesh: Mesh, ax: "Axes | None" = None, *, legend: bool = True) -> "Axes":
     """Draw the cells, with a colour for each named region and boundary. Returns the axes.
 
     In 3D it draws the outer faces, see-through, and the surfaces of the regions, on 3D axes.
@@ -45,7 +50,9 @@ def plot_mesh(mesh: Mesh, ax: Any = None, *, legend: bool = True) -> Any:
     return ax
 
 
-def _intervals(ax: "Axes", topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+def _intervals(
+    ax: "Axes", topology: Topology, points: Float[NDArray, "points 1"], regions: _Named, walls: _Named
+) -> None:
     ends = np.sort(points[topology.cells, 0], axis=1)
     ax.hlines(np.zeros(len(ends)), *ends.T, color="0.3", linewidth=1)
     ax.vlines(np.unique(ends), -0.25, 0.25, color="0.3", linewidth=0.8)
@@ -58,11 +65,13 @@ def _intervals(ax: "Axes", topology: Topology, points: NDArray, regions: list, w
     ax.set(ylim=(-1, 1), yticks=[])
 
 
-def _polygons(ax: "Axes", topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+def _polygons(
+    ax: "Axes", topology: Topology, points: Float[NDArray, "points 2"], regions: _Named, walls: _Named
+) -> None:
     from matplotlib.collections import LineCollection, PolyCollection
 
     corners = np.where(topology.cells < 0, topology.cells[:, :1], topology.cells)
-    cells: Any = points[corners]
+    cells = points[corners]
     edges = topology.face_patches(points)
     if topology.is_curved:
         s = np.linspace(0, 1, 17)[:, None]
@@ -72,7 +81,7 @@ def _polygons(ax: "Axes", topology: Topology, points: NDArray, regions: list, wa
     for name, mask, fill in regions:
         ax.add_collection(PolyCollection(cells[mask], facecolor=fill, linewidth=0, alpha=0.7, label=name))
     width = np.clip(12 / np.sqrt(len(cells)), 0.15, 0.8)
-    ax.add_collection(PolyCollection(cells, facecolor="none", edgecolor="0.3", linewidth=width))
+    ax.add_collection(PolyCollection(list(cells), facecolor="none", edgecolor="0.3", linewidth=width))
     for name, mask, line_color in walls:
         ax.add_collection(LineCollection(edges[mask], color=line_color, linewidth=2.5, label=name))
     ax.autoscale_view()
@@ -80,7 +89,9 @@ def _polygons(ax: "Axes", topology: Topology, points: NDArray, regions: list, wa
         ax.set_aspect("equal")
 
 
-def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: list) -> None:
+def _solids(
+    ax: "Axes3D", topology: Topology, points: Float[NDArray, "points 3"], regions: _Named, walls: _Named
+) -> None:
     from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
     # A face's corners are stored in C order, but a polygon's must go around it. A periodic face is drawn at
@@ -88,11 +99,11 @@ def _solids(ax: Any, topology: Topology, points: NDArray, regions: list, walls: 
     sides = points[topology.face_nodes[:, :, [0, 1, 3, 2]]]
     seam = (topology.face_nodes[:, 0] != topology.face_nodes[:, 1]).any(1) & ~topology.outer
 
-    def surface(cells: NDArray) -> NDArray:
+    def surface(cells: Bool[NDArray, " cells"]) -> Float[NDArray, "faces 4 3"]:
         inside = np.append(cells, False)[topology.face_cells]
         return sides[inside & (~inside[:, ::-1] | seam[:, None])]
 
-    def draw(faces: NDArray, **style: Any) -> None:
+    def draw(faces: Float[NDArray, "faces 4 3"], **style: Any) -> None:
         if len(faces):
             ax.add_collection3d(Poly3DCollection(faces, **style))
 

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Complex, Float, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing.arguments import count, number
 from ..solution import Solution
-from .panels import panels_for
+from .panels import GivenAxes, panels_for
 from .sampling import Sampler, as_times, check_drawable, kept_times
 from .solution import (
     curve_values,
@@ -27,10 +28,13 @@ from .solution import (
     shape_of,
     varies,
 )
-from .style import Part, part_named
+from .style import Part, Style, part_named
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from PIL.Image import Image
 
 # A GIF stores a frame's duration as a 16-bit number of ticks, each a hundredth of a second. Browsers stretch
 # a frame of fewer than two ticks to ten.
@@ -63,8 +67,8 @@ def animate(
     sol: Solution,
     path: str | os.PathLike | None = None,
     *,
-    ax: Any = None,
-    times: Any = None,
+    ax: GivenAxes = None,
+    times: ArrayLike | None = None,
     frames: int = 40,
     fps: float = 12.0,
     dpi: float = 80.0,
@@ -121,7 +125,7 @@ def animate(
     pictures = []
     for t, panels in zip(times, drawn_frames):
         set_titles(panels, sampler.components, sampler.caption(t))
-        pictures.append(_render(panels[0].figure, dpi))
+        pictures.append(_render(panels[0], dpi))
     movie = _encode(pictures, ticks)
     if path is not None:
         Path(path).write_bytes(movie.gif)
@@ -135,7 +139,9 @@ def _figure(size: tuple[float, float]) -> "Figure":
     return Figure(size, layout="constrained")
 
 
-def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
+def _schedule(
+    times: Float[NDArray, " times"], fps: float
+) -> tuple[Float[NDArray, " shown"], Int[NDArray, " shown"]]:
     """The times to show, and for how many ticks each, so that the whole lasts `len(times) / fps`."""
     if _TICKS_PER_SECOND / fps > _MOST_TICKS:
         raise ValueError(
@@ -155,8 +161,15 @@ def _schedule(times: NDArray, fps: float) -> tuple[NDArray, NDArray]:
     return times[chosen], np.diff(changes)
 
 
-def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict) -> Iterator[list]:
-    """Draw each frame in turn as curves, and yield the axes. ψ and V are (components, times, pixels)."""
+def _curves(
+    ax: GivenAxes,
+    sampler: Sampler,
+    psi: Complex[NDArray, "components times pixels"],
+    v: Float[NDArray, "components times pixels"],
+    view: Part,
+    style: Style,
+) -> Iterator[list["Axes"]]:
+    """Draw each frame in turn as curves, and yield the axes."""
     panels, lines = draw_curves(ax, sampler, psi[:, :1], sampler.components, [""], view, style)
     twins = []
     for panel, potentials in zip(panels, np.split(v, len(panels))):
@@ -166,10 +179,10 @@ def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, sty
             twin.set_ylim(low - 0.05 * (high - low) * (len(potentials) > 1), high + 0.05 * (high - low))
             twins.append((twin, potentials))
         scale_curves(panel, psi, view)
-        if panel.get_legend():
+        if legend := panel.get_legend():
             # The automatic position would change from frame to frame.
-            panel.get_legend().set_loc("upper right")
-    profiles: list = []
+            legend.set_loc("upper right")
+    profiles: list[Artist] = []
     for i in range(psi.shape[1]):
         for line, frame in zip(lines, psi[:, i]):
             line.set_ydata(curve_values(frame, view.among(psi[:, i])))
@@ -184,14 +197,20 @@ def _curves(ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, sty
 
 
 def _images(
-    ax: Any, sampler: Sampler, psi: NDArray, v: NDArray, view: Part, style: dict, colorbar: bool
-) -> Iterator[list]:
+    ax: GivenAxes,
+    sampler: Sampler,
+    psi: Complex[NDArray, "components times rows columns"],
+    v: Float[NDArray, "components times rows columns"],
+    view: Part,
+    style: Style,
+    colorbar: bool,
+) -> Iterator[list["Axes"]]:
     """Like `_curves`, but each frame is drawn as images."""
     extent, names = sampler.extent, sampler.names
     panels = panels_for(ax, len(psi), shape_of(extent, names), _figure)
     style = style if "norm" in style else {"vmax": view.limits(psi)[1]} | style
     images = draw_images(panels, psi[:, 0], view, extent, names, sampler.labels, colorbar, style)
-    overlays: list = []
+    overlays: list[Artist] = []
     for i in range(psi.shape[1]):
         among = view.among(psi[:, i])
         for image, frame in zip(images, psi[:, i]):
@@ -207,10 +226,11 @@ def _images(
         yield panels
 
 
-def _render(figure: "Figure", dpi: float) -> Any:
-    """The figure as a Pillow image."""
+def _render(ax: "Axes", dpi: float) -> "Image":
+    """The whole figure of some axes as a Pillow image."""
     from PIL import Image
 
+    figure = ax.figure.figure
     file = BytesIO()
     figure.savefig(file, format="png", dpi=dpi, pil_kwargs={"compress_level": 0})
     # The layout is frozen after the first frame, so that the axes do not jitter.
@@ -218,11 +238,12 @@ def _render(figure: "Figure", dpi: float) -> Any:
     return Image.open(file).convert("RGB")
 
 
-def _encode(pictures: list, ticks: NDArray) -> Movie:
+def _encode(pictures: list["Image"], ticks: Int[NDArray, " shown"]) -> Movie:
     """Encode the frames as a GIF. With one palette and no dithering, only changed pixels take space."""
     from PIL import Image
 
-    sheet = Image.fromarray(np.concatenate(pictures[:: max(1, len(pictures) // 5)]))
+    samples = [np.asarray(own) for own in pictures[:: max(1, len(pictures) // 5)]]
+    sheet = Image.fromarray(np.concatenate(samples))
     palette = sheet.quantize(128, Image.Quantize.MAXCOVERAGE, kmeans=2)
     # Near-white colours are made white, since the background would otherwise come out light grey.
     colours = np.reshape(palette.getpalette() or [], (-1, 3))

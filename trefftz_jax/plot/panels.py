@@ -1,10 +1,11 @@
 """Lays out one panel for each component of ψ, and names the components. A scalar is one unnamed component."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from math import isqrt
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
 from ..problem.components import Names
 from .style import axes_or_new
@@ -12,6 +13,11 @@ from .style import axes_or_new
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+GivenAxes: TypeAlias = "Axes | Sequence[Axes] | NDArray[np.object_] | None"
+"""Where to draw: on one axes, on a list with one for each component, or on new ones."""
+DrawnAxes: TypeAlias = "Axes | NDArray[np.object_]"
+"""The axes that were drawn on, or an array of them if there are several."""
 
 # The width of a new panel, in inches.
 _WIDTH = 3.4
@@ -46,11 +52,11 @@ def _pyplot_figure(size: tuple[float, float]) -> "Figure":
 
 
 def panels_for(
-    ax: Any,
+    ax: GivenAxes,
     count: int,
     shape: float = 1.0,
     new_figure: Callable[[tuple[float, float]], "Figure"] = _pyplot_figure,
-) -> list:
+) -> list["Axes"]:
     """`count` axes: those in the list `ax`, insets of a single `ax`, or new ones if it is None.
 
     `shape` is the ratio of a panel's width to its height.
@@ -74,12 +80,12 @@ def panels_for(
     return panels
 
 
-def is_list(ax: Any) -> bool:
+def is_list(ax: object) -> bool:
     """Whether `ax` is a list, tuple or array of axes."""
     return isinstance(ax, list | tuple | np.ndarray) and all(hasattr(item, "figure") for item in np.ravel(ax))
 
 
-def _listed(axes: Any, count: int) -> list:
+def _listed(axes: Any, count: int) -> list["Axes"]:
     if np.size(axes) != count:
         raise ValueError(
             f"ax lists {np.size(axes)} axes, but ψ has {count} component(s). Give one for each, or a single "
@@ -88,7 +94,7 @@ def _listed(axes: Any, count: int) -> list:
     return [axes_or_new(item) for item in np.ravel(axes)]
 
 
-def _insets(ax: "Axes", count: int, rows: int, columns: int) -> list:
+def _insets(ax: "Axes", count: int, rows: int, columns: int) -> list["Axes"]:
     """Divide `ax` into a grid of inset axes, with gaps for their titles."""
     ax.set_axis_off()
     across, up = 1 / (columns - 0.08), 1 / (rows - 0.3)
@@ -99,6 +105,6 @@ def _insets(ax: "Axes", count: int, rows: int, columns: int) -> list:
     ]
 
 
-def axes_to_return(panels: list) -> Any:
+def axes_to_return(panels: list["Axes"]) -> DrawnAxes:
     """What a plotting function returns: a single axes as it is, and several as an array."""
     return panels[0] if len(panels) == 1 else np.array(panels)

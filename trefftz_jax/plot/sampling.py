@@ -2,10 +2,11 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import in_blocks, is_traced, on_host
 from .._tracing.arguments import count, number, numbers
@@ -17,12 +18,17 @@ from ..problem.labels import Labels
 from ..solution import Run, Solution
 from ..solution.coupled_run import PointsInCells
 from ..solution.history import over_times
+from ..solution.run import When
 from .panels import shown_names
 
 # The default number of pixels per wavelength, and per period.
 _PER_WAVE = 12
 # About this many values are computed at once, which bounds the memory.
 _BATCH_SAMPLES = 2**22
+
+_Cells = Int[NDArray, " pixels"]
+_Times = Float[NDArray, " times"]
+_Frames = Inexact[NDArray, "times pixels components"]
 
 
 class PixelRates(NamedTuple):
@@ -58,8 +64,8 @@ class Pixels:
     def __init__(
         self,
         mesh: Mesh,
-        cut: dict[str, Any],
-        resolution: Callable[[float], Any],
+        cut: Mapping[str, float | None],
+        resolution: Callable[[float], int],
         problem_labels: Labels,
         labels: Mapping[str, str] | None,
     ) -> None:
@@ -93,7 +99,7 @@ class Sampler(Pixels):
     def __init__(
         self,
         sol: Solution,
-        cut: dict[str, Any],
+        cut: Mapping[str, float | None],
         density: bool,
         resolution: int | None,
         bounds: tuple[int, int],
@@ -115,7 +121,7 @@ class Sampler(Pixels):
             self.components = [f"surface {j}" for j in range(len(self.components))]
         self.rates = PixelRates(*np.max([rates(run, density) for run in sol.runs], axis=0))
 
-        def along(length: float) -> Any:
+        def along(length: float) -> int:
             return int(np.clip(self.rates.space * length, *bounds)) if resolution is None else resolution
 
         super().__init__(sol.mesh, cut, along, sol.problem.labels, labels)
@@ -124,10 +130,10 @@ class Sampler(Pixels):
         """The time, and in 3D where the slice lies."""
         return ", ".join(self.labels.at(name, value) for name, value in ({"t": t} | self._fixed).items())
 
-    def psi(self, times: NDArray) -> NDArray:
-        """ψ (components, times, [rows,] columns); NaN outside the domain."""
+    def psi(self, times: _Times) -> Complex[NDArray, "components times *pixels"]:
+        """ψ at the pixels; NaN outside the domain."""
 
-        def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
+        def frames(run: Run, cells: _Cells, t: _Times) -> _Frames:
             psi = np.stack(
                 [component.at(self.points, cells, t[:, None])[..., 0] for component in run.components], -1
             )
@@ -138,10 +144,10 @@ class Sampler(Pixels):
         psi = self._sampled(frames, times)
         return np.where(np.isfinite(psi), psi, complex(np.nan, np.nan))
 
-    def potential(self, times: NDArray) -> NDArray:
+    def potential(self, times: _Times) -> Float[NDArray, "components times *pixels"]:
         """Each component's diagonal entry of V, shaped like `psi`: Re V, or −Im V if Re V is constant."""
 
-        def frames(run: Run, cells: NDArray, t: NDArray) -> NDArray:
+        def frames(run: Run, cells: _Cells, t: _Times) -> _Frames:
             if self.adiabatic:
                 values = np.linalg.eigvalsh(self._matrix(run, cells, t))
             else:
@@ -159,13 +165,12 @@ class Sampler(Pixels):
         shown = values.real if varies or not np.iscomplexobj(values) else -values.imag
         return np.where(is_finite, shown, np.nan)
 
-    def _sampled(self, frames: Callable[[Run, NDArray, NDArray], NDArray], times: NDArray) -> NDArray:
-        """Evaluate `frames(run, cells, times)` on each run in batches, and put the components first.
+    def _sampled(
+        self, frames: Callable[[Run, _Cells, _Times], _Frames], times: _Times
+    ) -> Inexact[NDArray, "components times *pixels"]:
+        """Evaluate `frames(run, cells, times)` on each run in batches, and put the components first."""
 
-        That function gets the cell of each pixel, and returns an array (times, pixels, components).
-        """
-
-        def of_run(run: Run, run_times: Any, _: object) -> NDArray:
+        def of_run(run: Run, run_times: When, _: object) -> _Frames:
             cells = locate(run.problem.mesh, self.points)
             at_once = max(1, _BATCH_SAMPLES // (len(cells) * len(self.components) ** (1 + self.adiabatic)))
             return in_blocks(partial(frames, run, cells), (run_times,), at_once)
@@ -173,15 +178,17 @@ class Sampler(Pixels):
         values = over_times(self.sol.runs, times, of_run)
         return np.moveaxis(values, -1, 0).reshape(-1, len(times), *self.shape)
 
-    def _matrix(self, run: Run, cells: NDArray, times: NDArray) -> NDArray:
-        """The Hermitian part of V, (times or 1, pixels, components, components)."""
+    def _matrix(
+        self, run: Run, cells: _Cells, times: _Times
+    ) -> Inexact[NDArray, "#times pixels components components"]:
+        """The Hermitian part of V."""
         entries = PointsInCells(self.points, np.maximum(cells, 0)).sampled(run.problem.potential_term, times)
         matrix = np.moveaxis(as_matrix(entries, len(self.components)), (0, 1), (-2, -1))
         matrix = np.where(np.isfinite(matrix), matrix, 0)
         return (matrix + matrix.conj().mT) / 2
 
 
-def check_drawable(sol: Any) -> None:
+def check_drawable(sol: object) -> None:
     if not isinstance(sol, Solution):
         raise TypeError(f"This draws a Solution, not {type(sol).__name__}.")
     if is_traced(sol) or np.ndim(sol.status.invalid):
@@ -191,7 +198,7 @@ def check_drawable(sol: Any) -> None:
         )
 
 
-def kept_times(sol: Solution) -> NDArray | None:
+def kept_times(sol: Solution) -> _Times | None:
     """The end times of the slabs that were kept, or None if all were kept."""
     if all(run.slabs is None for run in sol.runs):
         return None
@@ -199,14 +206,14 @@ def kept_times(sol: Solution) -> NDArray | None:
     return np.unique(np.concatenate([run.clock.edge(np.asarray(j) + 1) for run, j in zip(sol.runs, slabs)]))
 
 
-def as_times(t: Any, name: str) -> NDArray:
+def as_times(t: ArrayLike, name: str) -> _Times:
     times = np.atleast_1d(numbers(t, name, real=True))
     if times.ndim > 1 or not times.size:
         raise ValueError(f"{name} must be a time or a list of times, but it has shape {times.shape}.")
     return times
 
 
-def _slice(box: dict[str, tuple], cut: dict[str, Any]) -> dict[str, float]:
+def _slice(box: dict[str, tuple[float, float]], cut: Mapping[str, float | None]) -> dict[str, float]:
     """The coordinate that a 3D picture holds fixed, with its value."""
     given = {name: float(number(value, name, real=True)) for name, value in cut.items() if value is not None}
     if len(given) > (len(box) == 3):

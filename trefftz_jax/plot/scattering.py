@@ -1,7 +1,7 @@
 """Draws the density of states that a lead fills, over position and energy."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from .._tracing import is_traced
 from ..mesh.locate import locate
 from ..stationary import Scattering
 from .sampling import Pixels
-from .style import add_colorbar, axes_or_new, part_named
+from .style import Style, add_colorbar, axes_or_new, part_named
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The default number of pixels along the longest side, in 1D and 2D.
 _PIXELS = 800, 160
@@ -17,7 +20,7 @@ _PIXELS = 800, 160
 
 def plot_scattering(
     scattering: Scattering,
-    ax: Any = None,
+    ax: "Axes | None" = None,
     *,
     log: bool = True,
     potential: bool = True,
@@ -25,7 +28,7 @@ def plot_scattering(
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
-) -> Any:
+) -> "Axes":
     """Draw the local density of states over x and E, and return the axes. In 2D it is integrated over y.
 
     Args:
@@ -59,7 +62,8 @@ def plot_scattering(
     limits = dict(vmin=style.pop("vmin", 1e-4 * top if log else 0.0), vmax=top)
     scale = {} if "norm" in style else dict(norm=view.norm(*limits.values())) if log else limits
     ax = axes_or_new(ax)
-    image = ax.pcolormesh(x, energies, density, **(dict(cmap=view.cmap, rasterized=True) | scale | style))
+    defaults: Style = dict(cmap=view.cmap, rasterized=True, **scale)
+    image = ax.pcolormesh(x, energies, density, **(defaults | style))
     ax.set(xlabel=pixels.labels.of("x"), ylabel=pixels.labels.get("V", "E"), ylim=ax.get_ylim())
     if potential and mesh.dim == 1:
         cells = locate(mesh, pixels.points)

@@ -5,17 +5,21 @@ from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Inexact
+from numpy.typing import ArrayLike, NDArray
 
 from ..grid.arrays import midpoints
 from ..problem.labels import Labels
 from ..solution import Solution
-from .panels import axes_to_return, is_list, joined, panels_for
+from .panels import DrawnAxes, GivenAxes, axes_to_return, is_list, joined, panels_for
 from .sampling import Pixels, Sampler, as_times, check_drawable, kept_times
-from .style import Part, add_colorbar, is_drawable_to_scale, part_named
+from .style import Part, PixelValues, RealPixelValues, Style, add_colorbar, is_drawable_to_scale, part_named
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.image import AxesImage
+    from matplotlib.lines import Line2D
 
 # When colours distinguish the components, these line styles distinguish the times, starting from the last.
 _DASHES = "-", "--", ":", "-."
@@ -23,9 +27,9 @@ _DASHES = "-", "--", ":", "-."
 
 def plot_solution(
     sol: Solution,
-    ax: Any = None,
+    ax: GivenAxes = None,
     *,
-    t: Any = None,
+    t: ArrayLike | None = None,
     part: str = "density",
     log: bool = False,
     labels: Mapping[str, str] | None = None,
@@ -37,7 +41,7 @@ def plot_solution(
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
-) -> Any:
+) -> DrawnAxes:
     """Draw ψ: over space and time in 1D, a snapshot in 2D, a slice in 3D. Returns the axes.
 
     Components get a colour each among curves. Otherwise they get a panel each, on one scale, and the
@@ -105,16 +109,22 @@ def set_titles(panels: list["Axes"], names: list[str], caption: str) -> None:
 
 
 def draw_curves(
-    ax: Any, pixels: Pixels, psi: NDArray, names: list[str], time_labels: list[str], view: Part, style: dict
-) -> tuple[list, list]:
-    """Draw ψ (components, times, pixels) on one axes, or on a list of them. Returns the axes and the lines.
+    ax: GivenAxes,
+    pixels: Pixels,
+    psi: Inexact[NDArray, "components times pixels"],
+    names: list[str],
+    time_labels: list[str],
+    view: Part,
+    style: Style,
+) -> tuple[list["Axes"], list["Line2D"]]:
+    """Draw ψ on one axes, or on a list of them. Returns the axes and the lines.
 
     `time_labels` has the legend's text for each time.
     """
     panels = panels_for(ax, len(psi) if is_list(ax) else 1)
     is_shared = len(panels) < len(psi)
     dashes = [dash for _, dash in zip(time_labels, cycle(_DASHES))][::-1]
-    lines = []
+    lines: list[Line2D] = []
     for j, (panel, name) in enumerate(zip(cycle(panels), names)):
         panel.set(xlabel=pixels.labels.of("x"), ylabel=view.label, xlim=pixels.extent)
         for i, time_label in enumerate(time_labels):
@@ -135,7 +145,7 @@ def draw_curves(
     return panels, lines
 
 
-def _overridden(defaults: dict, style: dict) -> dict:
+def _overridden(defaults: Style, style: Style) -> Style:
     """A line's default style, overridden by the user's. Aliases such as `ls` for `linestyle` are merged."""
     from matplotlib.cbook import normalize_kwargs
     from matplotlib.lines import Line2D
@@ -143,13 +153,13 @@ def _overridden(defaults: dict, style: dict) -> dict:
     return normalize_kwargs(defaults, Line2D) | normalize_kwargs(style, Line2D)
 
 
-def curve_values(psi: NDArray, view: Part) -> NDArray:
+def curve_values(psi: Inexact[NDArray, " pixels"], view: Part) -> Float[NDArray, " pixels"]:
     """The values to draw. A phase is left out where ψ is too small for it to mean anything."""
     opacity = view.opacity(psi)
     return view.of(psi) if opacity is None else np.where(opacity < 5e-3, np.nan, view.of(psi))
 
 
-def scale_curves(ax: "Axes", psi: NDArray, view: Part) -> None:
+def scale_curves(ax: "Axes", psi: PixelValues, view: Part) -> None:
     """Set the vertical scale and limits so that all of ψ fits."""
     limits = np.array(view.limits(psi))
     ax.set_yscale(**view.scale(limits[1]))
@@ -168,14 +178,16 @@ def potential_axes(ax: "Axes", labels: Labels) -> "Axes":
     return twin
 
 
-def draw_profiles(twin: "Axes", x: NDArray, v: NDArray) -> list:
-    """Draw V (components, pixels): one filled in grey, or several as pale lines in their curves' colours."""
+def draw_profiles(
+    twin: "Axes", x: Float[NDArray, " pixels"], v: Float[NDArray, "components pixels"]
+) -> list["Artist"]:
+    """Draw V: one filled in grey, or several as pale lines in their curves' colours."""
     if len(v) == 1:
         return [twin.fill_between(x, np.nanmin(v), v[0], color="0.88", linewidth=0)]
     return [twin.plot(x, profile, color=f"C{j}", alpha=0.25, linewidth=3)[0] for j, profile in enumerate(v)]
 
 
-def varies(v: NDArray) -> bool:
+def varies(v: RealPixelValues) -> bool:
     """Whether V takes more than one value, beyond round-off."""
     return bool(_levels(v).size)
 
@@ -192,15 +204,15 @@ def shape_of(extent: list[float], names: list[str]) -> float:
 
 def draw_images(
     panels: list["Axes"],
-    psi: NDArray,
+    psi: Inexact[NDArray, "components rows columns"],
     view: Part,
     extent: list[float],
     names: list[str],
     labels: Labels,
     colorbar: bool,
-    style: dict,
-) -> list:
-    """Draw ψ (components, rows, columns), on one common scale. The last panel has the colour bar."""
+    style: Style,
+) -> list["AxesImage"]:
+    """Draw each component of ψ, on one common scale. The last panel has the colour bar."""
     view = view.among(psi)
     peaks = np.max(abs(view.of(psi)), axis=(1, 2), where=np.isfinite(psi), initial=0.0)
     images = {}
@@ -213,19 +225,17 @@ def draw_images(
 
 
 def draw_image(
-    ax: Any,
-    psi: NDArray,
+    ax: "Axes",
+    psi: Inexact[NDArray, "rows columns"],
     view: Part,
     extent: list[float],
     names: list[str],
     labels: Labels,
     colorbar: bool,
-    style: dict,
-) -> Any:
+    style: Style,
+) -> "AxesImage":
     to_scale = _is_to_scale(extent, names)
-    defaults: dict[str, Any] = dict(
-        cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto"
-    )
+    defaults: Style = dict(cmap=view.cmap, alpha=view.opacity(psi), aspect="equal" if to_scale else "auto")
     if "norm" not in style:
         low, high = view.limits(psi)
         top = style.get("vmax", high)
@@ -234,14 +244,17 @@ def draw_image(
         defaults |= dict(norm=view.norm(*limits.values())) if view.log else limits
     if view.of is np.angle:
         defaults |= dict(interpolation_stage="rgba")  # the mean of π and −π is not 0
-    image = ax.imshow(view.of(psi), origin="lower", extent=extent, **(defaults | style))
+    place: Style = dict(origin="lower", extent=extent)
+    image = ax.imshow(view.of(psi), **place, **(defaults | style))
     ax.set(xlabel=labels.of(names[0]), ylabel=labels.of(names[1]))
     if colorbar:
         add_colorbar(ax, image, view.label)
     return image
 
 
-def draw_potential_overlay(ax: "Axes", v: NDArray, view: Part, extent: list[float]) -> list:
+def draw_potential_overlay(
+    ax: "Axes", v: Float[NDArray, "rows columns"], view: Part, extent: list[float]
+) -> list["Artist"]:
     """Draw V over an image: a shading whose opacity grows with V, and contours. Returns the artists."""
     from matplotlib.colors import to_rgb
 
@@ -251,14 +264,14 @@ def draw_potential_overlay(ax: "Axes", v: NDArray, view: Part, extent: list[floa
     overlay = np.empty((*v.shape, 4))
     overlay[..., :3] = to_rgb(view.line_color)
     overlay[..., 3] = 0.15 * np.nan_to_num((v - np.nanmin(v)) / (np.nanmax(v) - np.nanmin(v)))
-    place: dict[str, Any] = dict(origin="lower", extent=extent)
+    place: Style = dict(origin="lower", extent=extent)
     return [
         ax.imshow(overlay, aspect=ax.get_aspect(), **place),
         ax.contour(v, levels, colors=view.line_color, linewidths=0.6, linestyles="solid", alpha=0.6, **place),
     ]
 
 
-def _levels(v: NDArray) -> NDArray:
+def _levels(v: RealPixelValues) -> Float[NDArray, " levels"]:
     """The contour levels of V: halfway between the values of a stepped potential, and else evenly spaced."""
     values = np.unique(v[np.isfinite(v)])
     # A potential from a file is interpolated, so its steps are level only up to round-off.

@@ -8,7 +8,7 @@ import numpy as np
 from .._tracing import is_traced
 from ..mesh.locate import locate
 from ..stationary import ScatteringState, State
-from .panels import axes_to_return, panels_for, shown_names
+from .panels import DrawnAxes, GivenAxes, axes_to_return, panels_for, shown_names
 from .sampling import Pixels
 from .solution import draw_curves, draw_images, set_titles, shape_of
 from .style import part_named
@@ -24,7 +24,7 @@ _LEAST_CURRENT = 1e-3
 
 def plot_state(
     state: State,
-    ax: Any = None,
+    ax: GivenAxes = None,
     *,
     part: str = "density",
     log: bool = False,
@@ -36,7 +36,7 @@ def plot_state(
     colorbar: bool = True,
     resolution: int | None = None,
     **style: Any,
-) -> Any:
+) -> DrawnAxes:
     """Draw a stationary state, and return the axes. See `plot_solution`'s options.
 
     Components get a colour each in 1D. Beyond 1D they get a panel each on one scale, and `ax` is a list.

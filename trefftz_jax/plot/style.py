@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing.arguments import check_choice
@@ -15,6 +16,13 @@ if TYPE_CHECKING:
 
 # The powers of ten that a logarithmic scale spans by default.
 _DECADES = 8
+
+PixelValues = Inexact[NDArray, "*pixels"]
+"""ψ at the pixels of a picture, after any axes for components and times. It is NaN outside the domain."""
+RealPixelValues = Float[NDArray, "*pixels"]
+"""V, or a `Part` of ψ, at the pixels of a picture."""
+Style = dict[str, Any]
+"""Keyword arguments for matplotlib."""
 
 
 class Part(NamedTuple):
@@ -28,25 +36,25 @@ class Part(NamedTuple):
         peak: The largest |ψ| of all the components that are drawn together.
     """
 
-    of: Callable[[NDArray], NDArray]
+    of: Callable[[PixelValues], RealPixelValues]
     label: str
     cmap: str
     line_color: str
     log: bool = False
     peak: float = 0.0
 
-    def among(self, psi: NDArray) -> "Part":
+    def among(self, psi: PixelValues) -> "Part":
         """A copy for drawing one component of this ψ, which knows the `peak` of all of them."""
         return self._replace(peak=float(np.max(abs(psi), where=np.isfinite(psi), initial=0.0)))
 
-    def limits(self, psi: NDArray) -> tuple[float, float]:
+    def limits(self, psi: PixelValues) -> tuple[float, float]:
         """The lower and the upper end of a scale that holds all of ψ."""
         if self.of is np.angle:
             return -np.pi, np.pi
         top = float(np.max(abs(self.of(psi)), where=np.isfinite(psi), initial=0.0)) or 1.0
         return (self.log * top / 10**_DECADES if self.of is _density else -top), top
 
-    def scale(self, top: float) -> dict[str, Any]:
+    def scale(self, top: float) -> Style:
         """The arguments for `set_yscale`. For signed values, a logarithmic scale becomes linear near zero."""
         if self.log and self.of is not _density:
             return {"value": "symlog", "linthresh": top / 10 ** (_DECADES / 2)}
@@ -60,7 +68,7 @@ class Part(NamedTuple):
             return colors.LogNorm(low, high, clip=True)
         return colors.SymLogNorm(self.scale(high)["linthresh"], vmin=low, vmax=high)
 
-    def opacity(self, psi: NDArray) -> NDArray | None:
+    def opacity(self, psi: PixelValues) -> RealPixelValues | None:
         """The phase fades out where ψ is too small for it to mean anything."""
         if self.of is not np.angle:
             return None
@@ -68,7 +76,7 @@ class Part(NamedTuple):
         return np.minimum(5 * size / (max(size.max(), self.peak) or 1.0), 1.0)
 
 
-def _density(psi: NDArray) -> NDArray:
+def _density(psi: PixelValues) -> RealPixelValues:
     return abs(psi) ** 2
 
 
@@ -87,7 +95,7 @@ def part_named(name: str, log: bool = False) -> Part:
     return _PARTS[name]._replace(log=bool(log))
 
 
-def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any) -> Any:
+def axes_or_new(ax: Any, size: tuple[float, float] = (6.0, 4.0), **subplot: Any) -> "Axes":
     """`ax`, or else the axes of a new figure."""
     if ax is None:
         import matplotlib.pyplot as plt
@@ -105,6 +113,6 @@ def add_colorbar(ax: "Axes", image: "ScalarMappable", label: str) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.035, 1)), label=label)
 
 
-def is_drawable_to_scale(spans: Any) -> bool:
+def is_drawable_to_scale(spans: Float[NDArray, " d"]) -> bool:
     """Whether a box with these side lengths is close enough to a square to be drawn with equal scales."""
     return bool(max(spans) <= 8 * min(spans))

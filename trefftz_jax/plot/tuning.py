@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
+from jaxtyping import Inexact
 from numpy.typing import NDArray
 
 from .._tracing import Held
@@ -18,7 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def plot_tuning(tuned: Tuned, ax: Any = None) -> Any:
+def plot_tuning(tuned: Tuned, ax: Any = None) -> tuple["Axes", "Axes"]:
     """Draw the history of the loss, and beside it the path of each k from a ring to a dot.
 
     The paths lie in the complex plane in 1D, and else in the plane of Re kₓ and Re k_y. Real wavenumbers
@@ -74,8 +75,8 @@ def _paths(ax: "Axes", tuned: Tuned) -> None:
         ax.legend()
 
 
-def _parameters(basis: Basis | Grid) -> NDArray:
-    """The wavevectors, a grid's node counts, or else all parameters, as (regions or cells, n, d)."""
+def _parameters(basis: Basis | Grid) -> Inexact[NDArray, "sets n d"]:
+    """The wavevectors, a grid's node counts, or else all parameters. A set is that of a region or a cell."""
     if isinstance(basis, Grid):
         return np.array(basis.shape, float)[None, :, None]
     if isinstance(basis, PlaneWaves):

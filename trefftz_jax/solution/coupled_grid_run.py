@@ -2,24 +2,28 @@
 
 from collections.abc import Callable
 from math import prod
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.values import Tree
-from ..grid.arrays import outer, part
+from ..grid import Grid
+from ..grid.arrays import Psi, outer, part
 from ..grid.box import label_breaks
+from ..grid.coupled import CoupledEquation
 from ..grid.interpolant import Interpolant
 from ..grid.motion import Motion
+from ..grid.replay import Which
 from ..grid.rules import LineRule
 from ..mesh.grids import tensor_points
 from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import parts_for
 from .coupled_run import CoupledRun, Integrands, PointsInCells
-from .grid_run import GridRun
+from .grid_run import GridRun, Measure
+from .run import Cells, Points, Values, When
 
 # An integrand of all components together that may have jumps is sampled at about this many points in 1D, 2D
 # and 3D.
@@ -29,10 +33,8 @@ _POINTS = 2**12, 2**17, 2**19
 class CoupledGridRun(CoupledRun, GridRun):
     """A `GridRun` whose states have an axis for the components, before the axes of the nodes."""
 
-    equation: Any
-    """A `CoupledEquation`."""
-
     def component(self, j: int) -> "ComponentRun":
+        assert isinstance(self.equation, CoupledEquation)
         tally = self.tally and replaced(self.tally, outflow=self.tally.outflow[..., j, :])
         return ComponentRun(
             problem=self.problem.scalar_parts[j],
@@ -50,7 +52,7 @@ class CoupledGridRun(CoupledRun, GridRun):
 
     energies = GridRun.energies
 
-    def populations(self, t: AnyArray | None, region: str | None, adiabatic: bool) -> AnyArray:
+    def populations(self, t: When, region: str | None, adiabatic: bool) -> Float[AnyArray, "*t components"]:
         if region is None and not adiabatic:
             # ψ between checkpoints is found by marching again, so all components are measured in one pass.
             return GridRun.probability(self, t, None)
@@ -58,11 +60,11 @@ class CoupledGridRun(CoupledRun, GridRun):
 
     def joint_integrals(
         self,
-        integrands_at: Callable[[PointsInCells], Integrands],
-        t: AnyArray | None,
+        integrands_at: Callable[[PointsInCells], Integrands[Tree]],
+        t: When,
         region: str | None = None,
         is_smooth: bool = False,
-    ) -> Any:
+    ) -> Tree:
         topology = self.grid.topology
         chosen = np.ones(topology.n_cells, bool) if region is None else topology.region(region)
         breaks = label_breaks(topology, 2 * self.problem.potential_term.regions + chosen)
@@ -79,7 +81,7 @@ class CoupledGridRun(CoupledRun, GridRun):
         weights = outer([rule.weights(parts) for rule in rules]).ravel() * chosen[cells]
         integrands = integrands_at(PointsInCells(tensor_points(lines), cells))
 
-        def measure(psi: AnyArray, which: AnyArray) -> Any:
+        def measure(psi: Psi, which: Which) -> Tree:
             values = Interpolant(self.equation, psi).on_lattice(lines).reshape(*psi.shape[:2], -1)
             densities = integrands(values.swapaxes(0, 1), self._times_of(t, which))
             return jax.tree.map(lambda density: density @ weights, densities)
@@ -97,23 +99,23 @@ class ComponentRun(GridRun):
     index: int = eqx.field(static=True)
 
     @property
-    def basis(self) -> object:  # type: ignore[override]
+    def basis(self) -> Grid:
         return self.whole.basis
 
     def last_slab(self) -> "ComponentRun":
-        return self.whole.last_slab().component(self.index)  # type: ignore[return-value]
+        return self.whole.last_slab().component(self.index)
 
     def scaled(self, factor: float) -> "ComponentRun":
-        return replaced(self.whole.scaled(factor).component(self.index), problem=self.problem)  # type: ignore[return-value]
+        return replaced(self.whole.scaled(factor).component(self.index), problem=self.problem)
 
     @property
     def largest(self) -> float:
         return self.whole.largest
 
-    def over_states(self, measure: Callable[[AnyArray, AnyArray], Tree], t: AnyArray, size: int = 0) -> Tree:
+    def over_states(self, measure: Measure[Tree], t: When, size: int = 0) -> Tree:
         return self.whole.over_states(lambda psi, which: measure(psi[:, self.index], which), t, size)
 
-    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
         """A spin–orbit term adds iMψ/2 to the flux, so that the components' currents add up to the total."""
         found, spin_orbit = super().at(x, cells, t, derivative), self.whole.equation.spin_orbit
         if not derivative or spin_orbit is None:

@@ -1,22 +1,25 @@
 """`CoupledSlabRun`: the result of a march on cells for several components. Each is a `SlabRun`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Self, TypeAlias
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Complex, Float, Int
 
 from .._tracing import AnyArray, Held, in_blocks, namespace, replaced
+from .._tracing.values import Tree
 from ..basis import Basis
 from ..dg.absorbing import Layer
 from ..dg.couplings import layer_of_entry, scalar_problems
 from ..dg.orders import Orders
 from ..dg.space import Space
+from ..grid.arrays import Psi
 from ..problem import Flux, Problem
 from .coupled_run import CoupledRun, Integrands, PointsInCells
 from .gauged_run import run_type
-from .run import Run, Tally
+from .run import Run, Tally, When
 from .slab_run import SlabRun, on_cells
 
 # Integrals hold about this many values of each component at once.
@@ -54,7 +57,7 @@ class CoupledSlabRun(CoupledRun):
         return self._component(j, self.problem.scalar_parts[j])
 
     @property
-    def components(self) -> list[SlabRun]:  # type: ignore[override]
+    def components(self) -> list[SlabRun]:
         return [self._component(j, part) for j, part in enumerate(self.problem.scalar_parts)]
 
     def _component(self, j: int, part: Problem) -> SlabRun:
@@ -79,20 +82,20 @@ class CoupledSlabRun(CoupledRun):
         return self.component(0).time_order
 
     @property
-    def damping(self) -> AnyArray:
+    def damping(self) -> Float[AnyArray, ""]:
         return self.component(0).damping
 
-    def last_slab(self) -> "CoupledSlabRun":
+    def last_slab(self) -> Self:
         return replaced(self, coefficients=self.coefficients[-1:], slabs=self.component(0).last_slab().slabs)
 
     def of_slab(
-        self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally
+        self, slab: Int[AnyArray, ""], coefficients: Complex[AnyArray, "..."], end: Psi | None, tally: Tally
     ) -> "CoupledSlabRun":
         spaces = tuple(space.of_length(self.clock.length_class(slab)) for space in self.spaces)
         clock = self.clock.of_slab(slab)
         return replaced(self, clock=clock, spaces=spaces, coefficients=coefficients[None], tally=tally)
 
-    def scaled(self, factor: float) -> "CoupledSlabRun":
+    def scaled(self, factor: float) -> Self:
         return replaced(self, coefficients=self._stacked(lambda own: own.scaled(factor).coefficients, -2))
 
     @property
@@ -104,11 +107,11 @@ class CoupledSlabRun(CoupledRun):
 
     def joint_integrals(
         self,
-        integrands_at: Callable[[PointsInCells], Integrands],
-        t: AnyArray | None,
+        integrands_at: Callable[[PointsInCells], Integrands[Tree]],
+        t: When,
         region: str | None = None,
         is_smooth: bool = False,
-    ) -> Any:
+    ) -> Tree:
         runs, mesh = self.components, self.problem.mesh
         parts = runs[0].parts_for_jumps if self.problem.potential_term.varies and not is_smooth else 1
         points, weights = runs[0].rule(parts)
@@ -116,7 +119,7 @@ class CoupledSlabRun(CoupledRun):
             weights = weights * mesh.topology.region(region)[:, None]
         integrands = integrands_at(PointsInCells(points, np.arange(mesh.n_cells)))
 
-        def at(times: AnyArray | None) -> Any:
+        def at(times: When) -> Tree:
             """The integrals at a 1D array of times or at t1, in both cases with an axis for the times."""
             values = [run.reduced(lambda own, _: own[..., 0], times, parts=parts) for run in runs]
             psi = namespace(values).stack(values).reshape(len(runs), -1, *weights.shape)

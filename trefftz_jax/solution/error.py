@@ -7,8 +7,8 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpy.typing import NDArray
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, is_traced, on_host, take
 from ..dg import norms
@@ -18,7 +18,7 @@ from ..problem import Function, Robin
 from ..problem.boundary import conormal
 from .history import measured
 from .mirrored_run import MirroredRun
-from .run import Run
+from .run import Run, When
 from .slab_run import SlabRun
 
 
@@ -37,11 +37,11 @@ class Error(eqx.Module):
         """The L2 norm at t1."""
         return self.l2_at(None)
 
-    def l2_at(self, t: AnyArray | None) -> Float[Array, "*t"]:
+    def l2_at(self, t: ArrayLike | None) -> Float[Array, "*t"]:
         """The L2 norm at any times that were kept."""
         return jnp.asarray(measured(self.runs, t, lambda run, times: self._l2(run, times)[0]))
 
-    def _l2(self, run: Run, t: AnyArray | None) -> tuple[AnyArray, AnyArray]:
+    def _l2(self, run: Run, t: When) -> tuple[Float[AnyArray, "*t"], Float[AnyArray, "*t"]]:
         """The norms of the error and of the exact solution."""
         unit = run.unit
         error, size = on_host(run).squared_errors(t, self._exact, unit)
@@ -141,7 +141,7 @@ def _needs_exact_traces(run: SlabRun) -> bool:
     return any(domain.conditions[label].absorbs for label in np.unique(domain.face_labels) if label >= 0)
 
 
-def _time_rule(run: Run) -> tuple[AnyArray, AnyArray]:
+def _time_rule(run: Run) -> tuple[Float[AnyArray, " times"], Float[AnyArray, " times"]]:
     edges = run.clock.edge(np.arange(run.clock.schedule.steps + 1))
     nodes, weights = gauss(run.time_order)
     lengths = (edges[1:] - edges[:-1])[:, None]
@@ -156,7 +156,7 @@ def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
     own = domain.physical[cells[:, 0]] & ((cells[:, 1] < 0) | domain.physical[cells[:, 1]])
     labels = np.where(own, domain.face_labels, -2)
 
-    def at(t: Array) -> Array:
+    def at(t: Float[Array, ""]) -> Float[Array, ""]:
         parts = (_integral(run, exact, labels == label, plus, t) for label in np.unique(labels[own]))
         return jnp.asarray(sum(parts, 0.0))
 
@@ -164,7 +164,9 @@ def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
     return weights @ jax.lax.map(jax.checkpoint(at), times)
 
 
-def _integral(run: SlabRun, exact: Function, chosen: NDArray, plus: bool, t: Array) -> AnyArray:
+def _integral(
+    run: SlabRun, exact: Function, chosen: Bool[NDArray, " faces"], plus: bool, t: Float[Array, ""]
+) -> Float[AnyArray, ""]:
     """The integral at one time over the `chosen` faces, which are all interior or all under one condition."""
     domain = run.domain
     faces = np.flatnonzero(chosen)
@@ -191,12 +193,14 @@ def _side_orders(run: SlabRun) -> tuple[int, ...]:
     return (max(run.orders.space) + 2,) * (run.problem.mesh.dim - 1)
 
 
-def _side_rule(run: SlabRun, faces: NDArray, side: int) -> tuple:
+def _side_rule(run: SlabRun, faces: Int[NDArray, " faces"], side: int) -> tuple:
     return run.domain.side_rule(faces, side, _side_orders(run))
 
 
-def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -> Array:
-    """The error e and its flux a∇e, (faces, q, 1 + d), in the cells on one `side` of the faces."""
+def _trace(
+    run: SlabRun, exact: Function, faces: Int[NDArray, " faces"], side: int, t: Float[Array, ""]
+) -> Complex[Array, "faces q 1+d"]:
+    """The error e and its flux a∇e, in the cells on one `side` of the faces."""
     domain = run.domain
     cells = domain.topology.face_cells[faces, side]
     offsets, _, normals = _side_rule(run, faces, side)
@@ -204,7 +208,7 @@ def _trace(run: SlabRun, exact: Function, faces: NDArray, side: int, t: Array) -
     h = domain.diameters(cells)[:, None, None]
     x = take(jnp.asarray(domain.centres), cells)[:, None] + offsets - 1e-11 * h * normals
 
-    def slope(e: NDArray) -> Array:
+    def slope(e: Float[NDArray, " d"]) -> Inexact[Array, "faces q"]:
         if not exact.uses_numpy:
             return jax.jvp(lambda y: exact.at(y, t), (x,), (jnp.broadcast_to(e, x.shape).astype(x.dtype),))[1]
         # A NumPy function cannot be differentiated, so use one-sided differences on this side of the face.

@@ -4,19 +4,22 @@
 """
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced, take
 from ..dg.changing_field import gauge_coordinates
+from ..grid.arrays import Times
 from ..problem import Problem
+from .run import Values, When
 from .slab_run import SlabRun
 
 
 class GaugedRun(SlabRun):
     """ψ is exp(iκ·ξ) times the cells' functions. The last d coefficients of each cell are its slab's κ."""
 
-    def _shift(self, t: AnyArray) -> AnyArray:
-        """The gauge's κ (…t, d) in the slab of each time."""
+    def _shift(self, t: When) -> Float[AnyArray, "*t d"]:
+        """The gauge's κ in the slab of each time."""
         row = self.find(t).row
         return (
             namespace(self.coefficients, row)
@@ -25,8 +28,13 @@ class GaugedRun(SlabRun):
         )
 
     def _values(
-        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
-    ) -> AnyArray:
+        self,
+        offsets: Float[AnyArray, "patches q d"],
+        patches: Int[NDArray, "..."],
+        cells: Int[AnyArray, "..."],
+        t: When,
+        derivative: str | None,
+    ) -> Values:
         domain = self.domain
         ungauged = replaced(self, coefficients=self.coefficients[..., : -domain.dim])
         values = super(GaugedRun, ungauged)._values(offsets, patches, cells, t, derivative)
@@ -34,7 +42,7 @@ class GaugedRun(SlabRun):
         angles = (gauge_coordinates(domain, points) * self._shift(t)[..., None, :]).sum(-1, keepdims=True)
         return values * namespace(angles).exp(1j * angles).astype(np.result_type(values.dtype, np.complex64))
 
-    def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
+    def _field_change(self, x: Float[AnyArray, "... d"], t: Times) -> Float[AnyArray, "... d"]:
         """Here κ is subtracted too, since the gauge accounts for that part of the change."""
         return super()._field_change(x, t) - self._shift(t)
 

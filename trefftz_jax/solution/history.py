@@ -4,17 +4,23 @@ The `runs` of a solution are in order, and each continues the one before.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, is_traced, namespace, on_host
 from .._tracing.arguments import numbers
-from .run import Run
+from .run import Run, When
+
+Selection = slice | Bool[NDArray, " times"]
+"""Which of the times belong to one run."""
+Measured = Inexact[AnyArray, "..."]
+"""The result of a measurement. The axes of the times come first."""
 
 
-def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
+def owners(runs: tuple[Run, ...], times: Float[AnyArray, "*t"]) -> Int[AnyArray, "*t"]:
     """The index of the run that holds each time. Where two runs meet, it is the earlier one.
 
     For concrete values, this raises a ValueError if a time was not kept.
@@ -40,8 +46,8 @@ def owners(runs: tuple[Run, ...], times: AnyArray) -> AnyArray:
 
 
 def over_times(
-    runs: tuple[Run, ...], t: AnyArray, measure: Callable[[Run, AnyArray | None, Any], AnyArray]
-) -> AnyArray:
+    runs: tuple[Run, ...], t: When, measure: Callable[[Run, When, Selection], Measured]
+) -> Measured:
     """Measure each run at its own times, and join the results. t is None (for t1), one time or a 1D array.
 
     `measure(run, times, which)` is called with `times = t[which]`. For an array it must return a row for each
@@ -54,7 +60,7 @@ def over_times(
     if len(runs) == 1 or not (is_traced(owner) or np.ptp(owner)):
         return measure(on_host(runs[0 if len(runs) == 1 else owner.max()]), t, everything)
     if is_traced(owner):
-        result: AnyArray = 0
+        result: Measured = 0
         for i, run in enumerate(runs):
             # Times of other runs are replaced, so that no NaN reaches the gradient.
             values = measure(run, jnp.where(owner == i, t, run.clock.t1), everything)
@@ -68,13 +74,16 @@ def over_times(
 
 
 def measured(
-    runs: tuple[Run, ...], t: Any, observable: Callable[[Run, AnyArray | None], AnyArray], each: tuple = ()
-) -> AnyArray:
+    runs: tuple[Run, ...],
+    t: ArrayLike | None,
+    observable: Callable[[Run, When], Measured],
+    each: tuple[int, ...] = (),
+) -> Measured:
     """Compute `observable(run, times)` for a user's times `t`, which may have any shape.
 
     `each` is the shape of the result at one time.
     """
-    times: AnyArray = None if t is None else numbers(t, "t", real=True)
+    times: Float[AnyArray, "*t"] = None if t is None else numbers(t, "t", real=True)
     shape = *np.shape(times), *each
     if 0 in shape:
         return np.zeros(shape)

@@ -7,13 +7,15 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, concrete, eagerly, in_blocks, is_traced, namespace
 from ..dg.norms import square
 from ..exceptions import ResolutionWarning, warn
+from ..grid.arrays import Times
 from ..mesh.quadrature import gauss, order_for, parts_for
-from .run import SpatialFunction
+from .run import SpatialFunction, Values, When
 
 if TYPE_CHECKING:
     from .slab_run import SlabRun
@@ -32,12 +34,15 @@ _MOST_POINTS = 2**25
 # About this many values of plane waves are held at once.
 _BATCH = 2**21
 
+SampledState = tuple[Inexact[AnyArray, "... q"], Float[AnyArray, "... q"]]
+"""A state's values at the points of a rule, and their weights. The points of a cell are on the last axis."""
 
-def overlap(run: "SlabRun", t: AnyArray | None, state: SpatialFunction) -> AnyArray:
+
+def overlap(run: "SlabRun", t: When, state: SpatialFunction) -> Complex[AnyArray, "*t"]:
     """∫ conj(state) ψ."""
     mesh = run.problem.mesh
 
-    def sampled(parts: int) -> tuple[AnyArray, AnyArray]:
+    def sampled(parts: int) -> SampledState:
         x, weights = run.rule(parts)
         return state.at(x), weights
 
@@ -46,18 +51,15 @@ def overlap(run: "SlabRun", t: AnyArray | None, state: SpatialFunction) -> AnyAr
     return run.integrals(lambda values, _: conjugate * values[..., 0], t, parts=parts)
 
 
-def parts_for_state(
-    sampled: Callable[[int], tuple[AnyArray, AnyArray]], points: int, dim: int, traced: bool
-) -> int:
+def parts_for_state(sampled: Callable[[int], SampledState], points: int, dim: int, traced: bool) -> int:
     """Into how many parts per axis a rule with this many `points` must be cut to integrate a state's square.
 
-    `sampled(parts)` returns the state's values and the weights, with the points of each cell on the last
-    axis. A `traced` state cannot be examined, so it gets a fixed rule.
+    `sampled(parts)` samples it on that rule. A `traced` state cannot be examined, so it gets a fixed rule.
     """
     if traced or points * 2**dim > _MOST_POINTS:
         return parts_for(_TRACED_STATE_POINTS[dim - 1], points, dim)
 
-    def moments(parts: int) -> NDArray:
+    def moments(parts: int) -> Inexact[NDArray, "2 ..."]:
         with eagerly():
             values, weights = map(np.asarray, sampled(parts))
         if not np.isfinite(values).all():
@@ -83,8 +85,8 @@ def parts_for_state(
     return parts
 
 
-def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
-    """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k (p, d), on the last axis.
+def fourier(run: "SlabRun", t: When, k: Float[AnyArray, "p d"]) -> Complex[AnyArray, "*t p"]:
+    """(2π)^(−d/2) ∫ exp(−ik·x) ψ for the wavevectors k, on the last axis.
 
     For a traced k, each cell is cut in two along every axis. The result is NaN where that does not resolve k.
     """
@@ -94,14 +96,14 @@ def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
     parts = 2 if known is None else _parts_for_waves(run, known.max())
     points, weights = run.rule(parts)
 
-    def transform(values: AnyArray, _: AnyArray) -> AnyArray:
+    def transform(values: Values, _: Times) -> Complex[AnyArray, "*t p"]:
         weighted = weights * values[..., 0] / (2 * np.pi) ** (dim / 2)
         if dim > 1 and run.domain.is_grid:
             return _by_axes(run, weighted, k, parts)
         x = points.reshape(-1, dim)
         flat = weighted.reshape(-1, len(x))
 
-        def against(some: AnyArray) -> AnyArray:
+        def against(some: Float[AnyArray, "some d"]) -> Complex[AnyArray, "some times"]:
             return namespace(some, x).exp(-1j * (some @ x.T)) @ flat.T
 
         return in_blocks(against, (k,), max(1, _BATCH // len(x))).T.reshape(*weighted.shape[:-2], -1)
@@ -112,7 +114,9 @@ def fourier(run: "SlabRun", t: AnyArray | None, k: AnyArray) -> AnyArray:
     return result
 
 
-def _points_needed_ratio(run: "SlabRun", wavenumber: AnyArray, parts: int) -> AnyArray:
+def _points_needed_ratio(
+    run: "SlabRun", wavenumber: Float[AnyArray, "*k"], parts: int
+) -> Float[AnyArray, "*k"]:
     """The Gauss points that a part of a cell needs for ψ times a plane wave, divided by those that it has."""
     topology = run.problem.mesh.topology
     radius = (topology.diameters / 2 if topology.axes is None else topology.extents).max()
@@ -140,7 +144,9 @@ def refuse_wavenumber(wavenumber: float) -> None:
     )
 
 
-def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> AnyArray:
+def _by_axes(
+    run: "SlabRun", weighted: Complex[AnyArray, "*t cells q"], k: Float[AnyArray, "p d"], parts: int
+) -> Complex[AnyArray, "*t p"]:
     """The transform on a tensor mesh, where each plane wave is a product and is summed one axis at a time."""
     axes = run.problem.mesh.topology.axes
     assert axes is not None
@@ -155,7 +161,7 @@ def _by_axes(run: "SlabRun", weighted: AnyArray, k: AnyArray, parts: int) -> Any
     grid = weighted.reshape(-1, *cells, *points).transpose(*by_axis, 0).reshape(lines[0].size, -1)
     xp = namespace(grid, k)
 
-    def against(some: AnyArray) -> AnyArray:
+    def against(some: Float[AnyArray, "some d"]) -> Complex[AnyArray, "some times"]:
         first, *others = (xp.exp(-1j * some[:, axis, None] * line.ravel()) for axis, line in enumerate(lines))
         result = first @ grid
         for waves in others:

@@ -4,14 +4,18 @@ All measurements and pictures go through it.
 """
 
 from abc import abstractmethod
-from typing import NamedTuple, Protocol
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol, Self
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Module, is_traced, namespace, on_host
+from ..basis import Basis
+from ..grid import Grid
+from ..grid.arrays import Psi
 from ..grid.box import side_faces
 from ..mesh.clock import Clock
 from ..problem import Function, Problem
@@ -19,6 +23,15 @@ from ..problem import Function, Problem
 ROUGH_SAMPLES = 2**16, 2**20, 2**21
 """An integrand that may have jumps is sampled at about this many points in 1D, 2D and 3D."""
 
+When = Float[AnyArray, "*t"] | None
+"""One time, an array of times, or None for t1."""
+Points = Float[AnyArray, "p d"]
+Cells = Int[AnyArray, " p"]
+"""The cell in which each of the `Points` lies, or -1 if it is outside."""
+Values = Complex[AnyArray, "... entries"]
+"""ψ at some times and points. The last axis holds ψ, followed by any derivative that was asked for."""
+IntegralPair = tuple[Inexact[AnyArray, "*t"], Float[AnyArray, "*t"]]
+"""At each time, an integral and the squared norm to which it is relative."""
 
 _NO_COMPONENTS = "This solution has no components. Build the Problem with `components`."
 
@@ -56,14 +69,14 @@ class Scales(NamedTuple):
 class SpatialFunction(Protocol):
     """A function of position, such as the state in an overlap."""
 
-    def at(self, points: AnyArray, /) -> Inexact[AnyArray, "..."]:
-        """Its values at points (…, d)."""
+    def at(self, points: Float[AnyArray, "... d"], /) -> Inexact[AnyArray, "..."]:
+        """Its values at some points."""
 
 
 class Run(Module):
     """ψ during the slabs that one march kept.
 
-    In the methods that measure something, `t` is one time, or a 1D array of times, or None for t1.
+    In the methods that measure something, an array of times must be 1D.
 
     Attributes:
         coefficients: What the stepper stored of the kept slabs, with a row for each. Subclasses give the
@@ -73,13 +86,13 @@ class Run(Module):
 
     problem: Problem
     clock: Clock
-    coefficients: AnyArray
+    coefficients: Complex[AnyArray, "kept ..."]
     slabs: Int[Array, " kept"] | None
     tally: Tally
 
     @property
     @abstractmethod
-    def basis(self) -> object:
+    def basis(self) -> Basis | Grid:
         """What `solve` takes as `basis` to repeat this run."""
 
     @property
@@ -102,7 +115,7 @@ class Run(Module):
         """The probability that the method's numerical dissipation has removed."""
 
     @property
-    def components(self) -> list["Run"]:
+    def components(self) -> Sequence["Run"]:
         """A run for each of its problem's `scalar_parts`."""
         return [self]
 
@@ -110,22 +123,22 @@ class Run(Module):
         """Component j of a `CoupledRun`, as a run of that scalar part of the problem."""
         raise TypeError(_NO_COMPONENTS)
 
-    def populations(
-        self, t: Float[AnyArray, "*t"] | None, region: str | None, adiabatic: bool
-    ) -> Float[AnyArray, "*t components"]:
+    def populations(self, t: When, region: str | None, adiabatic: bool) -> Float[AnyArray, "*t components"]:
         """∫|ψⱼ|² of each component, on the last axis; or, if `adiabatic`, that of each eigenvector of V."""
         raise TypeError(_NO_COMPONENTS)
 
     @abstractmethod
-    def last_slab(self) -> "Run":
+    def last_slab(self) -> Self:
         """A copy that keeps only what a later run needs to continue from this one."""
 
     @abstractmethod
-    def of_slab(self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally) -> "Run":
+    def of_slab(
+        self, slab: Int[AnyArray, ""], coefficients: Complex[AnyArray, "..."], end: Psi | None, tally: Tally
+    ) -> "Run":
         """One slab as a run of its own, built from what the stepper returned for that slab."""
 
     @abstractmethod
-    def scaled(self, factor: float) -> "Run":
+    def scaled(self, factor: float) -> Self:
         """A copy of a concrete run with ψ multiplied by a factor. Its tally is not scaled."""
 
     @property
@@ -134,13 +147,7 @@ class Run(Module):
         """The largest absolute value among the coefficients that ψ is linear in. They must be concrete."""
 
     @abstractmethod
-    def at(
-        self,
-        x: Float[AnyArray, "p d"],
-        cells: Int[AnyArray, " p"],
-        t: AnyArray,
-        derivative: str | None = None,
-    ) -> Complex[AnyArray, "..."]:
+    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
         """ψ (…, p, 1) at points x that lie in the mesh's `cells`. It is NaN where the cell is -1.
 
         t is one time, or a time for each point, or has the shape (m, 1) for m times at every point. If
@@ -149,14 +156,14 @@ class Run(Module):
         """
 
     @abstractmethod
-    def end_at(self, x: Float[AnyArray, "p d"]) -> Complex[AnyArray, "p ..."]:
+    def end_at(self, x: Points) -> Complex[AnyArray, "p ..."]:
         """ψ at t1, also at points behind open sides. It is 0 beyond the region that was computed."""
 
     @abstractmethod
     def padding(self, axis: int, side: int) -> float | None:
         """How far behind the low (0) or high (1) side the absorbing layer starts; None if there is none."""
 
-    def outflow_through(self, axis: int, side: int) -> AnyArray:
+    def outflow_through(self, axis: int, side: int) -> Float[AnyArray, ""]:
         """The absolute outflow through one side of a box.
 
         If no named boundary covers the side, this returns an upper bound: the peak probability.
@@ -166,26 +173,22 @@ class Run(Module):
         names = [name for name, own in topology.boundaries.items() if (own & faces).any()]
         return sum((abs(self.outflow(name)) for name in names), np.zeros(())) if names else self.tally.peak
 
-    def share_in_layer(self, axis: int, side: int) -> AnyArray:
+    def share_in_layer(self, axis: int, side: int) -> Float[AnyArray, ""]:
         """An estimate of the fraction of the probability that has entered the layer behind a side."""
         if self.padding(axis, side) is None:
             return np.zeros(())
         return self.outflow_through(axis, side) / (self.tally.peak + (self.tally.peak == 0))
 
     @abstractmethod
-    def probability(self, t: Float[AnyArray, "*t"] | None, region: str | None) -> Float[AnyArray, "*t"]:
+    def probability(self, t: When, region: str | None) -> Float[AnyArray, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
 
     @abstractmethod
-    def moments(
-        self, t: Float[AnyArray, "*t"] | None, f: Function
-    ) -> tuple[Inexact[AnyArray, "*t"], Float[AnyArray, "*t"]]:
+    def moments(self, t: When, f: Function) -> IntegralPair:
         """∫f|ψ|² and ∫|ψ|²."""
 
     @abstractmethod
-    def energies(
-        self, t: Float[AnyArray, "*t"] | None, unit: float
-    ) -> tuple[Float[AnyArray, "*t"], Float[AnyArray, "*t"]]:
+    def energies(self, t: When, unit: float) -> IntegralPair:
         """Re⟨ψ, Hψ⟩/ħ and ∫|ψ|².
 
         The nonlinear term enters H as g times the mean of f from 0 to |unit·ψ|², which gives the conserved
@@ -193,17 +196,15 @@ class Run(Module):
         """
 
     @abstractmethod
-    def overlap(self, t: Float[AnyArray, "*t"] | None, state: SpatialFunction) -> Complex[AnyArray, "*t"]:
+    def overlap(self, t: When, state: SpatialFunction) -> Complex[AnyArray, "*t"]:
         """∫ conj(state) ψ."""
 
     @abstractmethod
-    def fourier(self, t: Float[AnyArray, "*t"] | None, k: Float[AnyArray, "p d"]) -> Complex[AnyArray, "..."]:
+    def fourier(self, t: When, k: Float[AnyArray, "p d"]) -> Complex[AnyArray, "..."]:
         """(2π)^(−d/2) ∫ exp(−ik·x) ψ, with an axis for the wavevectors k after that for the times."""
 
     @abstractmethod
-    def squared_errors(
-        self, t: Float[AnyArray, "*t"] | None, exact: Function, unit: float
-    ) -> tuple[Float[AnyArray, "*t"], Float[AnyArray, "*t"]]:
+    def squared_errors(self, t: When, exact: Function, unit: float) -> IntegralPair:
         """∫|exact − ψ|² and ∫|exact|², both divided by `unit` squared."""
 
     @abstractmethod
@@ -211,28 +212,32 @@ class Run(Module):
         """The finest detail that it can represent."""
 
     @abstractmethod
-    def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
-        """How many of its shortest waves fit along some `edges` (cells, edges, d) of the mesh's cells."""
+    def wavelengths(
+        self, cells: Int[NDArray, " cells"], edges: Float[NDArray, "cells edges d"]
+    ) -> Float[NDArray, "cells edges"]:
+        """How many of its shortest waves fit along some `edges` of the mesh's cells."""
 
-    def expectation(self, t: AnyArray | None, f: Function) -> AnyArray:
+    def expectation(self, t: When, f: Function) -> Inexact[AnyArray, "*t"]:
         """∫f|ψ|² / ∫|ψ|²."""
         return _ratio(*self.normalised().moments(t, f))
 
-    def energy(self, t: AnyArray | None) -> AnyArray:
+    def energy(self, t: When) -> Float[AnyArray, "*t"]:
         """⟨H⟩ = Re⟨ψ, Hψ⟩ / ∫|ψ|²."""
         return self.problem.hbar * _ratio(*self.normalised().energies(t, self.unit))
 
-    def outflow(self, boundary: str) -> AnyArray:
+    def outflow(self, boundary: str) -> Float[AnyArray, ""]:
         """The probability that left through a named boundary during this run, summed over the components."""
         return self.outflows(boundary).sum(tuple(range(-len(self.problem.value_shape), 0)))
 
-    def outflows(self, boundary: str) -> AnyArray:
+    def outflows(self, boundary: str) -> Float[AnyArray, "*components"]:
         """The probability that left through a named boundary, for each component if there are any."""
         topology = self.problem.mesh.topology
         topology.boundary(boundary)
         return on_host(self.tally.outflow)[..., list(topology.boundaries).index(boundary)]
 
-    def row_of(self, t: AnyArray) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def row_of(
+        self, t: Float[AnyArray, "*t"]
+    ) -> tuple[Int[AnyArray, "*t"], Int[AnyArray, "*t"], Bool[AnyArray, "*t"]]:
         """For each time: its slab, that slab's row among those that were kept, and whether it was kept."""
         clock, slabs = on_host((self.clock, self.slabs))
         slab, kept = clock.slab(t)
@@ -256,11 +261,11 @@ class Run(Module):
         return self if self.unit == 1 else self.scaled(1 / self.unit)
 
 
-def or_nan(known: AnyArray, values: AnyArray) -> AnyArray:
+def or_nan(known: Bool[AnyArray, "..."], values: Complex[AnyArray, "..."]) -> Complex[AnyArray, "..."]:
     """The `values` where they are `known`, and a complex NaN elsewhere."""
     return namespace(known, values).where(known, values, complex(np.nan, np.nan))
 
 
-def _ratio(a: AnyArray, b: AnyArray) -> AnyArray:
+def _ratio(a: Inexact[AnyArray, "*t"], b: Float[AnyArray, "*t"]) -> Inexact[AnyArray, "*t"]:
     """a / b, and 0 with a finite gradient where ψ vanishes."""
     return a / namespace(b).where(b == 0, 1, b)

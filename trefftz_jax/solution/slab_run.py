@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Complex, Float, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import (
@@ -30,13 +30,26 @@ from ..dg.norms import square
 from ..dg.orders import Orders
 from ..dg.sharing import factors
 from ..dg.space import Space
+from ..grid.arrays import Psi, Times
 from ..linalg import Tiling
 from ..mesh.locate import locate
 from ..mesh.quadrature import Rule, parts_for
 from ..problem import Flux, Function
 from ..problem.switching import BreakKind
 from . import projections
-from .run import ROUGH_SAMPLES, Run, Scales, SpatialFunction, Tally, or_nan
+from .run import (
+    ROUGH_SAMPLES,
+    Cells,
+    IntegralPair,
+    Points,
+    Run,
+    Scales,
+    SpatialFunction,
+    Tally,
+    Values,
+    When,
+    or_nan,
+)
 
 # The points in one cell are evaluated in patches of one of these sizes, so that few programs are compiled. In
 # choosing the size, each patch is counted as costing `_PATCH_OVERHEAD` further points, which is a heuristic.
@@ -46,6 +59,8 @@ _PATCH_OVERHEAD = 12
 # once.
 _FINER = 2
 _SAMPLES = 2**21
+
+_Density = Inexact[AnyArray, "... cells q"]
 
 
 class SlabTimes(NamedTuple):
@@ -98,22 +113,22 @@ class SlabRun(Run):
         return self.orders.time + 2
 
     @property
-    def damping(self) -> AnyArray:
+    def damping(self) -> Float[AnyArray, ""]:
         return 2 * on_host(self.tally.losses).sum()
 
-    def last_slab(self) -> "SlabRun":
+    def last_slab(self) -> Self:
         slabs = np.array([self.clock.schedule.steps - 1])
         return replaced(self, coefficients=self.coefficients[-1:], slabs=slabs)
 
     def of_slab(
-        self, slab: AnyArray, coefficients: AnyArray, end: AnyArray | None, tally: Tally
+        self, slab: Int[AnyArray, ""], coefficients: Complex[AnyArray, "..."], end: Psi | None, tally: Tally
     ) -> "SlabRun":
         space = self.space.of_length(self.clock.length_class(slab))
         return replaced(
             self, clock=self.clock.of_slab(slab), space=space, coefficients=coefficients[None], tally=tally
         )
 
-    def scaled(self, factor: float) -> "SlabRun":
+    def scaled(self, factor: float) -> Self:
         linear = np.arange(self.coefficients.shape[-1]) < self.space.width
         return replaced(self, coefficients=on_host(self.coefficients) * np.where(linear, factor, 1))
 
@@ -121,7 +136,7 @@ class SlabRun(Run):
     def largest(self) -> float:
         return float(abs(on_host(self.coefficients)[..., : self.space.width]).max())
 
-    def find(self, t: AnyArray) -> SlabTimes:
+    def find(self, t: When) -> SlabTimes:
         """Where the times `t` lie among the slabs. None stands for t1."""
         clock = on_host(self.clock)
         if t is None:
@@ -131,13 +146,18 @@ class SlabRun(Run):
         return SlabTimes(clock.length_class(slab), t - clock.centre(slab), row, kept)
 
     def _values(
-        self, offsets: AnyArray, patches: NDArray, cells: AnyArray, t: AnyArray, derivative: str | None
-    ) -> AnyArray:
+        self,
+        offsets: Float[AnyArray, "patches q d"],
+        patches: Int[NDArray, "..."],
+        cells: Int[AnyArray, "..."],
+        t: When,
+        derivative: str | None,
+    ) -> Values:
         """`Space.evaluate` for `cells` and `t` broadcast together; NaN at times that were not kept."""
         length, time, row, kept = self.find(t)
-        shape = np.broadcast_shapes(np.shape(cells), np.shape(t))
+        shape = np.broadcast_shapes(np.shape(cells), () if t is None else np.shape(t))
 
-        def each(value: AnyArray) -> AnyArray:
+        def each(value: Shaped[AnyArray, "..."]) -> Shaped[AnyArray, " flat"]:
             return namespace(value).broadcast_to(value, shape).ravel()
 
         xp = namespace(self.coefficients, row, cells)
@@ -149,8 +169,14 @@ class SlabRun(Run):
         values = values.reshape(*shape, *values.shape[1:])
         return values if kept is True else or_nan(kept[..., None, None], values)
 
-    def in_cells(self, cells: AnyArray, x: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
-        """ψ at points x (cells, q, d) in the domain's `cells`, which are broadcast with t.
+    def in_cells(
+        self,
+        cells: Int[AnyArray, " cells"],
+        x: Float[AnyArray, "cells q d"],
+        t: When,
+        derivative: str | None = None,
+    ) -> Values:
+        """ψ at points x in the domain's `cells`, which are broadcast with t.
 
         The result is (…, q, 1), or has more entries on its last axis for a `derivative`, as in
         `Space.evaluate`.
@@ -158,7 +184,7 @@ class SlabRun(Run):
         offsets = x - take(self.domain.centres, cells)[:, None]
         return self._values(offsets, np.arange(len(x)), cells, t, derivative)
 
-    def at(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None = None) -> AnyArray:
+    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
         xp = namespace(cells)
         values = self._in_domain(
             x, xp.where(cells < 0, -1, xp.asarray(self.domain.inside)[cells]), t, derivative
@@ -169,8 +195,8 @@ class SlabRun(Run):
         psi, fluxes = values[..., :1], values[..., 1:]
         return namespace(values, drift).concatenate([psi, fluxes - 1j * drift * psi], -1)
 
-    def _field_change(self, x: AnyArray, t: AnyArray) -> AnyArray:
-        """q(A − A₀)/ħ at points (…, d) and times, which are broadcast together.
+    def _field_change(self, x: Float[AnyArray, "... d"], t: Times) -> Float[AnyArray, "... d"]:
+        """q(A − A₀)/ħ at points and times, which are broadcast together.
 
         A₀ is the static part of A, and the only part that the basis functions' covariant gradient includes.
         """
@@ -179,12 +205,12 @@ class SlabRun(Run):
         change = problem.vector_potential.paired(x, t) - problem.vector_potential.at(x)
         return problem.charge / problem.hbar * change
 
-    def _a_at(self, x: AnyArray, cells: AnyArray) -> AnyArray:
-        """ħ/2m along each axis, at points (m, …, d) in the mesh's cells (m,)."""
+    def _a_at(self, x: Float[AnyArray, "m ... d"], cells: Int[AnyArray, " m"]) -> Float[AnyArray, "m ... #d"]:
+        """ħ/2m along each axis, at points in the mesh's cells."""
         mass = self.problem.mass_term
         return self.problem.hbar / (2 * (mass.located if is_traced(cells) else mass.at)(x, cells))
 
-    def end_at(self, x: AnyArray) -> AnyArray:
+    def end_at(self, x: Points) -> Complex[AnyArray, " p"]:
         cells = locate(self.domain.mesh, x)
         values = self._in_domain(x, cells, None, None)[:, 0]
         return namespace(values).where(cells < 0, 0, values)
@@ -197,17 +223,18 @@ class SlabRun(Run):
             else None
         )
 
-    def _in_domain(self, x: AnyArray, cells: AnyArray, t: AnyArray, derivative: str | None) -> AnyArray:
+    def _in_domain(self, x: Points, cells: Cells, t: When, derivative: str | None) -> Values:
         """Like `at`, but `cells` are numbered in the `domain`, which includes any absorbing layer."""
-        paired = np.ndim(t) == 1
-        if is_traced((cells, t if paired else None)):
+        paired = t if t is not None and np.ndim(t) == 1 else None
+        if is_traced((cells, paired)):
             alike = np.arange(len(x))
         else:
-            alike = classify(cells, t.view(int))[0] if paired else cells
+            alike = cells if paired is None else classify(cells, paired.view(int))[0]
         tiling = Tiling.of(alike, _PATCH_OVERHEAD, _PATCH_SIZES)
         first = tiling.members[:, 0]
         owners = namespace(cells).maximum(take(cells, first), 0)
-        values = self.in_cells(owners, tiling.tile(x), take(t, first) if paired else t, derivative)
+        times = t if paired is None else take(paired, first)
+        values = self.in_cells(owners, tiling.tile(x), times, derivative)
         values = values.reshape(*values.shape[:-3], -1, values.shape[-1])[..., tiling.slots, :]
         return or_nan(cells[:, None] >= 0, values)
 
@@ -227,7 +254,7 @@ class SlabRun(Run):
         dim = self.problem.mesh.dim
         return parts_for(ROUGH_SAMPLES[dim - 1], self.rule_size, dim)
 
-    def _rule_of_kinds(self, parts: int) -> tuple[Rule, NDArray]:
+    def _rule_of_kinds(self, parts: int) -> tuple[Rule, Int[NDArray, " cells"]]:
         """The rule on each class of congruent cells, relative to the centre; and the class of each cell."""
         domain = self.domain
         classes = self.space.classes
@@ -256,8 +283,8 @@ class SlabRun(Run):
 
     def reduced(
         self,
-        measure: Callable[[AnyArray, AnyArray], Tree],
-        t: AnyArray,
+        measure: Callable[[Values, Times], Tree],
+        t: When,
         derivative: str | None = None,
         parts: int = 1,
     ) -> Tree:
@@ -269,18 +296,18 @@ class SlabRun(Run):
         rule, kinds = self._rule_of_kinds(parts)
         cells = self.domain.inside
 
-        def at(times: AnyArray) -> Tree:
-            column = times[:, None] if np.ndim(times) else times
+        def at(times: When) -> Tree:
+            column = times[:, None] if times is not None and np.ndim(times) else times
             values = self._values(rule.points, kinds, cells, column, derivative)
             return measure(values, self.clock.t1 if times is None else times[..., None, None])
 
         at_once = max(1, _SAMPLES // (len(cells) * rule.weights.shape[1]))
-        return in_blocks(at, (t,), at_once) if np.ndim(t) else at(t)
+        return in_blocks(at, (t,), at_once) if t is not None and np.ndim(t) else at(t)
 
     def integrals(
         self,
-        integrands: Callable[[AnyArray, AnyArray], Tree],
-        t: AnyArray,
+        integrands: Callable[[Values, Times], Tree],
+        t: When,
         derivative: str | None = None,
         parts: int = 1,
     ) -> Tree:
@@ -288,33 +315,33 @@ class SlabRun(Run):
         rule, kinds = self._rule_of_kinds(parts)
         weights = take(rule.weights, kinds)
 
-        def integrated(values: AnyArray, t: AnyArray) -> Tree:
+        def integrated(values: Values, t: Times) -> Tree:
             return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, t))
 
         return self.reduced(integrated, t, derivative, parts)
 
-    def probability(self, t: AnyArray | None, region: str | None) -> AnyArray:
+    def probability(self, t: When, region: str | None) -> Float[AnyArray, "*t"]:
         chosen = 1 if region is None else self.problem.mesh.topology.region(region)[:, None]
         return self.integrals(lambda values, _: chosen * square(values[..., 0]), t)
 
-    def moments(self, t: AnyArray | None, f: Function) -> tuple[AnyArray, AnyArray]:
+    def moments(self, t: When, f: Function) -> IntegralPair:
         run = self.with_fixed_rule()
         parts = 1
         if (found := f.switching()) is not None and (found[0].kinds <= BreakKind.KINK).any():
             parts = self.parts_for_jumps
         weight = f.at(run.rule(parts).points)
 
-        def integrands(values: AnyArray, _: AnyArray) -> tuple[AnyArray, AnyArray]:
+        def integrands(values: Values, _: Times) -> tuple[_Density, _Density]:
             density = square(values[..., 0])
             return weight * density, density
 
         return run.integrals(integrands, t, parts=parts)
 
-    def energies(self, t: AnyArray | None, unit: float) -> tuple[AnyArray, AnyArray]:
+    def energies(self, t: When, unit: float) -> IntegralPair:
         problem = self.problem
         domain = self.domain
 
-        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+        def integrands(values: Values, t: Times) -> tuple[_Density, _Density]:
             psi, applied = values[..., 0], values[..., 1]
             times = t[..., 0, 0] if np.ndim(t) else t
             if problem.iterated_terms:
@@ -327,27 +354,27 @@ class SlabRun(Run):
         energy, probability = self.integrals(integrands, t, "energy")
         return energy + (self._energy_of_field_change(t) if problem.field_is_timed else 0), probability
 
-    def _energy_of_field_change(self, t: AnyArray | None) -> AnyArray:
+    def _energy_of_field_change(self, t: When) -> Float[AnyArray, "*t"]:
         """∫ a|(D₀ − iδ)ψ|² − a|D₀ψ|², where D₀ is the basis's covariant gradient and δ is `_field_change`."""
         points = self.rule().points
         a = self._a_at(points, np.arange(len(points)))
 
-        def integrand(values: AnyArray, t: AnyArray) -> AnyArray:
+        def integrand(values: Values, t: Times) -> _Density:
             psi, change = values[..., :1], self._field_change(points, t)
             return (change * (a * change * square(psi) - 2 * (psi.conj() * values[..., 1:]).imag)).sum(-1)
 
         return self.integrals(integrand, t, "space")
 
-    def overlap(self, t: AnyArray | None, state: SpatialFunction) -> AnyArray:
+    def overlap(self, t: When, state: SpatialFunction) -> Complex[AnyArray, "*t"]:
         return projections.overlap(self.with_fixed_rule(), t, state)
 
-    def fourier(self, t: AnyArray | None, k: AnyArray) -> AnyArray:
+    def fourier(self, t: When, k: Float[AnyArray, "p d"]) -> Complex[AnyArray, "..."]:
         return projections.fourier(self, t, k)
 
-    def squared_errors(self, t: AnyArray | None, exact: Function, unit: float) -> tuple[AnyArray, AnyArray]:
+    def squared_errors(self, t: When, exact: Function, unit: float) -> IntegralPair:
         points = self.rule().points
 
-        def integrands(values: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+        def integrands(values: Values, t: Times) -> tuple[_Density, _Density]:
             known = exact.at(points, t)
             return square((known - values[..., 0]) / unit), square(known / unit)
 
@@ -364,7 +391,9 @@ class SlabRun(Run):
             np.max(reach.wavenumber), frequencies, max(1 / radius.min(), reach.degree / np.median(radius))
         )
 
-    def wavelengths(self, cells: NDArray, edges: NDArray) -> NDArray:
+    def wavelengths(
+        self, cells: Int[NDArray, " cells"], edges: Float[NDArray, "cells edges d"]
+    ) -> Float[NDArray, "cells edges"]:
         domain, basis, classes = self.domain, self.basis, self.space.classes
         kinds = domain.cells(classes.first, basis)
         if isinstance(basis, Product):

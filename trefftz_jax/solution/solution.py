@@ -1,13 +1,15 @@
 """`Solution`, the object that `solve` returns."""
 
 import os
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Bool, Complex, Float, Inexact
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, continuous, is_traced, namespace, on_host, replaced
 from .._tracing.arguments import numbers
@@ -16,14 +18,23 @@ from ..dg.norms import root
 from ..mesh import Mesh
 from ..mesh.locate import locate
 from ..problem import Flux, Function, Problem
-from ..problem.components import ListReader, entries, index_of
+from ..problem.components import Check, ListReader, entries, index_of
 from ..problem.inheritance import Continuable, FinalValues
 from .coupled_slab_run import RunOnCells
 from .error import Error
-from .history import measured, over_times
+from .history import Measured, Selection, measured, over_times
 from .mirrored_run import MirroredRun
-from .run import Run
+from .run import Cells, Points, Run, Values, When
 from .status import Status
+
+if TYPE_CHECKING:
+    from ..basis import Basis
+    from ..grid import Grid
+    from ..plot.movie import Movie
+    from ..plot.panels import DrawnAxes, GivenAxes
+
+GivenFunction = Callable[..., ArrayLike] | complex | Sequence[Callable[..., ArrayLike] | complex]
+"""A user's function of the coordinates, or a constant; or a list with one for each component."""
 
 
 class Solution(Continuable):
@@ -50,7 +61,7 @@ class Solution(Continuable):
     series: Any = None
     chosen: Any = eqx.field(static=True, default=None)
 
-    def __call__(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
+    def __call__(self, *arguments: ArrayLike, t: ArrayLike | None = None) -> Complex[Array, "*shape"]:
         """ψ at `(x, …, t)`. The coordinates and the time are broadcast together.
 
         ψ may jump slightly at the edge between two slabs. There, this gives the value in the slab that ends
@@ -63,7 +74,7 @@ class Solution(Continuable):
         j = index_of(component, self.components)
         return replaced(self, runs=tuple(run.component(j) for run in self.runs))
 
-    def current(self, *arguments: Any, t: Any = None) -> Float[Array, "*shape d"]:
+    def current(self, *arguments: ArrayLike, t: ArrayLike | None = None) -> Float[Array, "*shape d"]:
         """The probability current Re(ψ̄ (−iħ∇ − qA)ψ)/m at `(x, …, t)`.
 
         The last axis holds its components along x, y and z. In 1D that axis is left out.
@@ -74,44 +85,43 @@ class Solution(Continuable):
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
     def _coordinates_and_times(
-        self, arguments: tuple, t: Any, prefix: str
-    ) -> tuple[list[AnyArray], AnyArray | None]:
+        self, arguments: tuple[ArrayLike, ...], t: ArrayLike | None, prefix: str
+    ) -> tuple[list[Float[AnyArray, "..."]], When]:
         """Check the arguments of a call, and return an array for each axis, and the times.
 
         The times may be the last positional argument. `prefix` is "k" if the arrays are wavenumbers.
         """
         names = [prefix + axis for axis in "xyz"[: self.mesh.dim]]
         if len(arguments) == len(names) + 1 and t is None:
-            *arguments, t = arguments  # type: ignore[assignment]
+            arguments, t = arguments[:-1], arguments[-1]
         if len(arguments) != len(names):
             raise TypeError(
                 f"A {len(names)}D solution takes ({', '.join(names)}) and perhaps t: one array each."
             )
         what = "A wavenumber" if prefix else "A coordinate"
-        return [numbers(x, what, real=True) for x in arguments], None if t is None else numbers(
-            t, "t", real=True
-        )
+        coordinates = [numbers(x, what, real=True) for x in arguments]
+        return coordinates, None if t is None else numbers(t, "t", real=True)
 
     @continuous()
-    def _at(self, arguments: tuple, t: Any, derivative: str | None) -> AnyArray:
+    def _at(self, arguments: tuple[ArrayLike, ...], t: ArrayLike | None, derivative: str | None) -> Values:
         dim = self.mesh.dim
-        coordinates, t = self._coordinates_and_times(arguments, t, "")
+        coordinates, times = self._coordinates_and_times(arguments, t, "")
         xp = namespace(coordinates)
-        shape = np.broadcast_shapes(*map(np.shape, (*coordinates, t)))
+        shape = np.broadcast_shapes(*map(np.shape, coordinates), () if times is None else np.shape(times))
         x = xp.stack([xp.broadcast_to(c, shape).ravel() for c in coordinates], -1)
         if not len(x):
             return np.zeros((*shape, *self.problem.value_shape, 1 + dim * bool(derivative)), complex)
-        if np.ndim(t):
-            t = namespace(t).broadcast_to(t, shape).ravel()
+        if times is not None and np.ndim(times):
+            times = namespace(times).broadcast_to(times, shape).ravel()
 
-        def values(run: Run, times: AnyArray | None, which: Any) -> AnyArray:
+        def values(run: Run, own: When, which: Selection) -> Values:
             cells = locate(run.problem.mesh, x[which])
             _refuse_outside(x[which], cells)
-            return run.at(x[which], cells, times, derivative)
+            return run.at(x[which], cells, own, derivative)
 
-        return over_times(self.runs, t, values).reshape(*shape, *self.problem.value_shape, -1)
+        return over_times(self.runs, times, values).reshape(*shape, *self.problem.value_shape, -1)
 
-    def final_values_at(self, points: AnyArray) -> AnyArray:
+    def final_values_at(self, points: Float[AnyArray, "... d"]) -> Complex[AnyArray, "..."]:
         run = on_host(self.runs[-1])
         x = points.reshape(-1, points.shape[-1])
         cells = locate(run.problem.mesh, x)
@@ -122,7 +132,7 @@ class Solution(Continuable):
             .T.reshape(*points.shape[:-1], *run.problem.value_shape)
         )
 
-    def _for_each_component(self, given: Any, name: str, check: Callable[[Any, str], Any]) -> Any:
+    def _for_each_component(self, given: Any, name: str, check: Check) -> Any:
         """Return `check(given, name)`; or, with components, a tuple of the checked entry for each."""
         own = getattr(given, "components", None)
         if own and len(own) != len(self.components or ()):
@@ -131,10 +141,10 @@ class Solution(Continuable):
             return check(given, name)
         return ListReader(len(self.components), 0).vector(list(given) if own else given, name, check)
 
-    def _as_function(self, given: Any, name: str) -> Function:
+    def _as_function(self, given: object, name: str) -> Function:
         return Function(given, "xyz"[: self.mesh.dim], name)
 
-    def _guarded(self, integral: Array, given: Any) -> Array:
+    def _guarded(self, integral: Inexact[Array, "*t"], given: object) -> Inexact[Array, "*t"]:
         """Make differentiating the `integral` raise if that would miss a jump of the `given` functions."""
         for entry in entries(given).values():
             integral = (
@@ -153,18 +163,18 @@ class Solution(Continuable):
         losses = on_host([run.tally.losses for run in self.runs])
         return jnp.asarray(root(sum(loss.sum(-1) for loss in losses)))
 
-    def error(self, exact: Any) -> Error:
+    def error(self, exact: GivenFunction) -> Error:
         """Compare with the exact solution `exact(x, …, t)`. The result has the error in several norms."""
         arguments = "xyz"[: self.mesh.dim] + "t"
         checked = self._for_each_component(exact, "exact", lambda own, name: Function(own, arguments, name))
         return Error(self.runs, checked)
 
-    def probability(self, t: Any = None, region: str | None = None) -> Float[Array, "*t"]:
+    def probability(self, t: ArrayLike | None = None, region: str | None = None) -> Float[Array, "*t"]:
         """∫|ψ|² over the domain, or over a named region."""
         return self._measured(lambda run, own: run.probability(own, region), t)
 
     def populations(
-        self, t: Any = None, region: str | None = None, *, adiabatic: bool = False
+        self, t: ArrayLike | None = None, region: str | None = None, *, adiabatic: bool = False
     ) -> Float[Array, "*t components"]:
         """∫|ψⱼ|² of each component, on the last axis. These add up to the `probability`.
 
@@ -176,36 +186,36 @@ class Solution(Continuable):
             measured(self.runs, t, lambda run, own: run.populations(own, region, adiabatic), shape)
         )
 
-    def expectation(self, f: Any, t: Any = None) -> Array:
+    def expectation(self, f: GivenFunction, t: ArrayLike | None = None) -> Inexact[Array, "*t"]:
         """The expectation value ∫f|ψ|² / ∫|ψ|² of a function `f(x, …)`."""
         function = self._for_each_component(f, "f", self._as_function)
         return self._guarded(self._measured(lambda run, own: run.expectation(own, function), t), function)
 
-    def energy(self, t: Any = None) -> Float[Array, "*t"]:
+    def energy(self, t: ArrayLike | None = None) -> Float[Array, "*t"]:
         """The mean energy ⟨H⟩ = ⟨ψ, Hψ⟩ / ∫|ψ|². For a complex potential, this is its real part.
 
         A nonlinearity adds ½∫g|ψ|⁴ to the numerator. `Nonlinear(f)` adds ∫F(|ψ|²), where F′ = f and F(0) = 0.
         """
         return self._measured(lambda run, own: run.energy(own), t)
 
-    def overlap(self, state: Any, t: Any = None) -> Complex[Array, "*t"]:
+    def overlap(self, state: GivenFunction, t: ArrayLike | None = None) -> Complex[Array, "*t"]:
         """The overlap ∫ conj(state) ψ.
 
         `state` is a function `state(x, …)`, an eigenstate, or another solution, which is taken at its final
         time.
         """
 
-        def checked(entry: Any, name: str) -> Function | FinalValues:
+        def checked(entry: object, name: str) -> Function | FinalValues:
             if not isinstance(entry, Solution):
                 return self._as_function(entry, name)
             if entry.mesh.dim != self.mesh.dim:
                 raise ValueError(f"The state is {entry.mesh.dim}D, but this solution is {self.mesh.dim}D.")
             return FinalValues(entry)
 
-        state = self._for_each_component(state, "state", checked)
-        return self._guarded(self._measured(lambda run, own: run.overlap(own, state), t), state)
+        function = self._for_each_component(state, "state", checked)
+        return self._guarded(self._measured(lambda run, own: run.overlap(own, function), t), function)
 
-    def fourier(self, *arguments: Any, t: Any = None) -> Complex[Array, "*shape"]:
+    def fourier(self, *arguments: ArrayLike, t: ArrayLike | None = None) -> Complex[Array, "*shape"]:
         """The Fourier transform (2π)^(−d/2) ∫ exp(−ik·x) ψ over the domain, at `(kx, …, t)`.
 
         The components of k are broadcast together. If `t` is an array, its axes come first in the result.
@@ -217,7 +227,9 @@ class Solution(Continuable):
         each = *k.shape[:-1], *self.problem.value_shape
         return jnp.asarray(measured(self.runs, t, lambda run, own: run.fourier(own, flat), each) + 0j)
 
-    def _measured(self, observable: Callable[[Run, AnyArray | None], AnyArray], t: Any) -> Array:
+    def _measured(
+        self, observable: Callable[[Run, When], Measured], t: ArrayLike | None
+    ) -> Inexact[Array, "*t"]:
         return jnp.asarray(measured(self.runs, t, observable))
 
     def outflow(self, boundary: str) -> Float[Array, ""]:
@@ -260,7 +272,7 @@ class Solution(Continuable):
         return self.problem.mesh
 
     @property
-    def basis(self) -> Any:
+    def basis(self) -> "Basis | Grid":
         """The basis of the last stage, or the grid along whose axes it was marched."""
         return self.runs[-1].basis
 
@@ -303,19 +315,19 @@ class Solution(Continuable):
 
         save(self, path)
 
-    def to_vtk(self, path: str | os.PathLike, times: Any = None, **options: Any) -> Any:
+    def to_vtk(self, path: str | os.PathLike, times: ArrayLike | None = None, **options: Any) -> Path:
         """Write a time series for ParaView; see `trefftz_jax.io.to_vtk`."""
         from ..io import to_vtk
 
         return to_vtk(self, path, times, **options)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "GivenAxes" = None, **options: Any) -> "DrawnAxes":
         """Draw ψ, and return the axes; see `trefftz_jax.plot.plot_solution`."""
         from ..plot import plot_solution
 
         return plot_solution(self, ax, **options)
 
-    def animate(self, path: str | os.PathLike | None = None, **options: Any) -> Any:
+    def animate(self, path: str | os.PathLike | None = None, **options: Any) -> "Movie":
         """Show ψ over time, inline or in a GIF; see `trefftz_jax.plot.animate`."""
         from ..plot import animate
 
@@ -334,7 +346,7 @@ class Solution(Continuable):
         )
 
 
-def _refuse_outside(x: AnyArray, cells: AnyArray) -> None:
+def _refuse_outside(x: Points, cells: Cells) -> None:
     if not is_traced(cells) and (outside := cells < 0).any():
         raise ValueError(
             f"{outside.sum()} of the points lie outside the mesh, such as {x[outside][0].tolist()}. "

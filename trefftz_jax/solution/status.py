@@ -5,13 +5,13 @@ from dataclasses import fields
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Bool
+from jaxtyping import Bool
 
 from .. import exceptions
-from .._tracing import concrete, namespace
+from .._tracing import AnyArray, concrete, namespace
 from ..exceptions import warn
 
-Flag = Bool[Array, ""]
+Flag = Bool[AnyArray, ""]
 
 
 class Status(eqx.Module):
@@ -61,7 +61,7 @@ class Status(eqx.Module):
     @classmethod
     def of(cls, **flags: Flag | bool) -> "Status":
         """A status with the given flags, and all others False."""
-        return cls(**{field.name: np.False_ for field in fields(cls)} | flags)  # type: ignore[arg-type]
+        return cls(**{field.name: np.False_ for field in fields(cls)} | flags)
 
     @property
     def ok(self) -> Flag:
@@ -85,34 +85,33 @@ class Status(eqx.Module):
         """Like `report`, but `details` gives more specific messages for some flags, by their names."""
         self.raise_for_bad_input()
         for name in self.raised:
-            kind, message = _MESSAGES[name]
-            warn(kind(details.get(name, message)))  # type: ignore[arg-type]
+            kind, message = _WARNINGS[name]
+            warn(kind(details.get(name, message)))
 
     def raise_for_bad_input(self) -> None:
         """Raise a ValueError if `invalid` or `nan_data` is set."""
         for name in self.raised:
-            kind, message = _MESSAGES[name]
-            if kind is ValueError:
-                raise ValueError(message)
+            if name in _ERRORS:
+                raise ValueError(_ERRORS[name])
 
     def __repr__(self) -> str:
         return f"Status({', '.join(self.raised) or 'ok'})"
 
 
-_MESSAGES: dict[str, tuple[type[Exception], str]] = {
+_ERRORS = {
     "invalid": (
-        ValueError,
         "A parameter is out of range. t1 − t0, mass, hbar, a real theta, alpha and beta must be positive. "
         "delta must lie between 0 and 1, the real part of theta must not be negative, and no moved cell may "
         "be inside out. The leads of an initial scattering state must stay as they were. Under jit, a run "
         "that was compiled to continue an earlier solution must start at that solution's end, and one that "
-        "was compiled to restart the clock must not.",
+        "was compiled to restart the clock must not."
     ),
     "nan_data": (
-        ValueError,
         "The initial state, a potential, the source or the boundary data is NaN or infinite somewhere. Give "
-        "functions that are finite on the whole domain, and Sampled data that covers it.",
+        "functions that are finite on the whole domain, and Sampled data that covers it."
     ),
+}
+_WARNINGS = {
     "overflow": (
         exceptions.OverflowWarning,
         "The solution overflowed: it is not finite. Look for gain (Im V > 0) or huge data, and scale them "
