@@ -34,14 +34,14 @@ def by_component(domain: Domain) -> list[Domain]:
     return [_with_problem(domain, problem.scalar_part(j)) for j in range(len(problem.components))]
 
 
-def by_entry(domain: Domain, term: str = "potential") -> dict[tuple[int, ...], Domain]:
-    """One domain for each entry of the matrix V or g, whose scalar problem has that entry as its `term`."""
+def by_entry(domain: Domain) -> dict[tuple[int, ...], Domain]:
+    """One domain for each entry of the matrix V, whose scalar problem has that entry as its potential."""
     problem = domain.problem
     if problem.components is None:
         return {(0, 0): domain}
     return {
-        index: _with_problem(domain, replaced(problem.scalar_part(index[0]), **{term: entry.given}))
-        for index, entry in getattr(problem, f"{term}_term").entries.items()
+        index: _with_problem(domain, replaced(problem.scalar_part(index[0]), potential=entry.given))
+        for index, entry in problem.potential_term.entries.items()
     }
 
 

@@ -68,10 +68,6 @@ class LineSpectrum:
         return float(self.shares @ self.lines)
 
     @cached_property
-    def spread(self) -> float:
-        return float(np.sqrt(self.shares @ (self.lines - self.mean) ** 2))
-
-    @cached_property
     def _recurrence(self) -> tuple[NDArray, NDArray]:
         """The three-term recurrence of the spectrum's orthogonal polynomials, by Lanczos's method."""
         vectors = np.sqrt(self.shares)[None]

@@ -50,11 +50,6 @@ class Subdivision:
         return self.original if self.derived is None else self.derived.topology
 
     @property
-    def parent(self) -> NDArray:
-        """For each cell, the original cell that holds it."""
-        return np.arange(self.original.n_cells) if self.derived is None else self.derived.parent
-
-    @property
     def halves_locally(self) -> bool:
         """Whether cells may have hanging nodes."""
         return self.topology.dim == 2 and not self.topology.periodic
