@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, classify
+from .._tracing import classify
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..mesh import Topology
@@ -244,8 +244,7 @@ class _LineExterior(ExteriorSampler):
     @property
     def spin_orbit_wavenumber(self) -> float:
         """The most that spin-orbit coupling adds to a wavenumber."""
-        spin_orbit: AnyArray = self.problem.spin_orbit
-        return 0.0 if spin_orbit is None else np.linalg.norm(spin_orbit[0], 2) / (2 * self.lines.a.min())
+        return self._spin_orbit_speed / (2 * self.lines.a.min())
 
 
 def treatment_of(

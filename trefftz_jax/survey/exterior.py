@@ -157,6 +157,12 @@ class ExteriorSampler:
         """
         return term.varies and not len(term.breaks(self.axis)) and not self.condition.lead
 
+    def _ends_at_side(self, term: Potential, distances: NDArray) -> bool:
+        """Whether a term that varies loses its formula behind the side, or fails at those distances."""
+        if not self._goes_on(term):
+            return True
+        return not np.isfinite(self._sampled(term, distances, self.glances, _FEWER_LINES)).all()
+
     @cached_property
     def held(self) -> set[tuple[int, ...]]:
         """The entries of a matrix V that end at the side: tables, and functions that fail behind it."""
@@ -164,11 +170,7 @@ class ExteriorSampler:
         return {
             index
             for index, term in self.problem.potential_term.entries.items()
-            if index and term.varies
-            if not (
-                self._goes_on(term)
-                and np.isfinite(self._sampled(term, distances, self.glances, _FEWER_LINES)).all()
-            )
+            if index and term.varies and self._ends_at_side(term, distances)
         }
 
     @property
@@ -213,7 +215,7 @@ class ExteriorSampler:
                 )
                 within = distances <= horizon
                 changes = abs(values - values[..., :1])[..., within].max(initial=0)
-                if max(changes, self._slopes(edges, horizon).max() * horizon) > negligible:
+                if max(changes, abs(self._outward_slopes(edges, horizon)).max() * horizon) > negligible:
                     is_flat = False
                     padding = self._padding(values, edges, horizon, negligible)
         if problem.vector_potential is not None and not self.condition.lead:
@@ -240,14 +242,7 @@ class ExteriorSampler:
         """The names for g, as far as it is a function that goes on and is finite at those distances."""
         g = self.problem.nonlinearity_term
         functions = {index: term for index, term in g.entries.items() if term.varies}
-        held = {
-            index
-            for index, term in functions.items()
-            if not (
-                self._goes_on(term)
-                and np.isfinite(self._sampled(term, distances, self.glances, _FEWER_LINES)).all()
-            )
-        }
+        held = {index for index, term in functions.items() if self._ends_at_side(term, distances)}
         return self._names("nonlinearity", g, held) if len(held) < len(functions) else ()
 
     def _horizon(
@@ -266,10 +261,6 @@ class ExteriorSampler:
         stops = (travelled > self.span / 2) | (decayed > _DECAY_LENGTHS)
         last = stops.argmax() if stops.any() else len(distances) - 1
         return float(distances[last]) if np.isfinite(values[..., : last + 1]).all() else None
-
-    def _slopes(self, edges: NDArray, horizon: float) -> NDArray:
-        """At each time, the size of V's mean slope on each panel within the horizon."""
-        return abs(self._outward_slopes(edges, horizon))
 
     def _outward_slopes(self, edges: NDArray, horizon: float) -> NDArray:
         """The steepest rise of V (times, panels) on each panel within the horizon."""
