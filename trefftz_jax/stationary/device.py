@@ -175,6 +175,11 @@ class Device:
         return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: len(frequencies)], found)
 
 
+def in_batches(frequencies: NDArray, most: int) -> list[NDArray]:
+    """Concrete frequencies in batches of about equal size, with at most that many in each."""
+    return np.array_split(frequencies, -(-len(frequencies) // most))
+
+
 def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[int, ...]]:
     """For each named boundary that consists of whole mouths, the numbers of its leads."""
     names = {}

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import linalg
 
-from .device import Device, ScatteredWaves
+from .device import Device, ScatteredWaves, in_batches
 from .fronts import Inverse, hermitian_factors
 from .implicit import times
 from .modes import LeadModes, eigenpairs_of_squares
@@ -62,7 +62,7 @@ class ReducedModel:
             self._extend([self._krylov(each, counts, 0, 0) for each in self._inverses])
             return
         taken = list(self._inverses) or [frequencies.max()]
-        modes = [self.device.eigenmodes(each, counts) for each in self._batches(frequencies)]
+        modes = [self.device.eigenmodes(each, counts) for each in in_batches(frequencies, self.batch)]
         self._extend([self._krylov(each, counts, _DERIVATIVES, _CLOSED_MODES) for each in taken])
         self._inverses = {}
         before = self._results(frequencies, modes)
@@ -78,9 +78,6 @@ class ReducedModel:
                 break
             before = now
         self._rounded = self.basis if self.needs_states or not self.is_real else self.basis.astype(np.float32)
-
-    def _batches(self, frequencies: NDArray) -> list[NDArray]:
-        return np.array_split(frequencies, -(-len(frequencies) // self.batch))
 
     def _inverse(self, frequency: float) -> Inverse:
         """The inverse of the system at one frequency, or of one that differs from it only on the open modes.
@@ -134,11 +131,11 @@ class ReducedModel:
 
         h, old = device.hamiltonian, self.basis.shape[1]
         self.basis = self._rounded = np.hstack([self.basis, new])
-        right = self.basis.conj().T @ _times(device, new)
+        right = self.basis.conj().T @ times(h.pattern, device.blocks, new)
         lower = (
             right[:old].conj().T
             if h.is_hermitian
-            else _times(device, new.conj(), True).T @ self.basis[:, :old]
+            else times(h.pattern, device.blocks, new.conj(), transposed=True).T @ self.basis[:, :old]
         )
         self.projected = np.hstack([np.vstack([self.projected, lower]), right])
         outlet = np.vstack(device.at_mouths(self.basis))
@@ -149,7 +146,7 @@ class ReducedModel:
     def _results(self, frequencies: NDArray, modes: list[list[LeadModes]]) -> NDArray:
         """What `fit` watches: S, or if it `needs_states` the source's normalised states in the `basis`."""
         found = []
-        for batch, batch_modes in zip(self._batches(frequencies), modes):
+        for batch, batch_modes in zip(in_batches(frequencies, self.batch), modes):
             states, at_mouths = self._solved(batch, batch_modes, self.device.sources)
             if self.needs_states:
                 found.append(states / (np.linalg.norm(states, axis=1, keepdims=True) + 1e-300))
@@ -192,7 +189,3 @@ class ReducedModel:
         whole = self._rounded @ columns.view(self._rounded.dtype)
         states = np.moveaxis(whole.view(kind).reshape(len(whole), -1, len(frequencies)), -1, 0)
         return self.device.scattered_from(modes, states, at_mouths)
-
-
-def _times(device: Device, columns: NDArray, transposed: bool = False) -> NDArray:
-    return times(device.hamiltonian.pattern, device.blocks, columns, transposed)

@@ -20,7 +20,7 @@ from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..survey import Subdivision
 from .condensed import CondensedLine
-from .device import Device, ScatteredWaves
+from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation
 from .first_cells import first_cells, resolving_waves, with_wall_layers
 from .reduced import FEW_FREQUENCIES, ReducedModel
@@ -107,8 +107,7 @@ class EnergySweep(DiscreteProblem):
         self.frequency = frequencies.max()
         self.counts = self.device.most_open_modes(frequencies)
         solver = self._solver()
-        batches = np.array_split(frequencies, -(-len(frequencies) // solver.batch))
-        measured = [self._measured(solver, batch) for batch in batches]
+        measured = [self._measured(solver, batch) for batch in in_batches(frequencies, solver.batch)]
         self.kept, errors, self.tails = jax.tree.map(lambda *parts: np.concatenate(parts), *measured)
         self.estimates = errors.sum(1)
         overshoots = (

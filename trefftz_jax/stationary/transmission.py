@@ -12,7 +12,7 @@ from .._tracing import AnyArray, in_full_precision, namespace
 from .._tracing.arguments import check_choice
 from ..dg.norms import square
 from ..problem import Problem
-from .device import Device, ScatteredWaves
+from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation
 from .modes import coordinate_modes
 from .request import StationaryRequest
@@ -97,10 +97,8 @@ class _TransmissionSweep(EnergySweep):
         """T, or its parts by component or by channel."""
         if by is None:
             return self.kept
-        count = -(-len(self.frequencies) // self.device.batch)
-        return np.concatenate(
-            [_transmitted(self.device, batch, by)[0] for batch in np.array_split(self.frequencies, count)]
-        )
+        batches = in_batches(self.frequencies, self.device.batch)
+        return np.concatenate([_transmitted(self.device, batch, by)[0] for batch in batches])
 
 
 def _squares(scattered: ScatteredWaves) -> AnyArray:
