@@ -8,16 +8,19 @@ from functools import cached_property, partial, reduce
 
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
-from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
 from ..dg.inputs import on_rule
+from ..mesh.quadrature import Rule
 from ..problem import Problem
 from ..problem.components import as_matrix, entries
+from .arrays import Cells, Points
 
-Entries = dict[tuple[int, ...], AnyArray]
+Entries = dict[tuple[int, ...], Inexact[AnyArray, "..."]]
 """The entries of a matrix over the components, by (row, column). Entries that were not given are absent."""
+Samples = Inexact[AnyArray, "cells q"]
+"""A function's values at the points of each cell's rule."""
 
 # Two entries of a matrix count as equal if their relative difference is below this.
 _ROUND_OFF = 1e-12
@@ -55,7 +58,9 @@ def matrices(values: Entries, components: int) -> Inexact[AnyArray, "... compone
     return namespace(matrix).moveaxis(matrix, (0, 1), (-2, -1))
 
 
-def spin_orbit_shift(spin_orbit: tuple | None, a: Float[AnyArray, "... components d"]) -> AnyArray:
+def spin_orbit_shift(
+    spin_orbit: tuple | None, a: Float[AnyArray, "... components d"]
+) -> Inexact[AnyArray, "... components components"]:
     """The matrix Σₖ Mₖaₖ⁻¹Mₖ/4: the most by which spin-orbit coupling can lower a plane wave below V/ħ."""
     zero = np.zeros((a.shape[-2],) * 2)
     return sum((m / (4 * a[..., None, :, k]) @ m for (k,), m in entries(spin_orbit).items()), zero)
@@ -63,7 +68,7 @@ def spin_orbit_shift(spin_orbit: tuple | None, a: Float[AnyArray, "... component
 
 def commutes(
     spin_orbit: Inexact[AnyArray, "m m"], potential: Inexact[AnyArray, "... m m"], a: Float[AnyArray, "... m"]
-) -> AnyArray:
+) -> Bool[AnyArray, ""]:
     """Whether the spin-orbit matrix commutes with V/ħ and with diag(a), at all of the given points."""
     size = abs(spin_orbit).max()
     with_potential = abs(spin_orbit @ potential - potential @ spin_orbit).max()
@@ -97,11 +102,15 @@ class Coefficients:
         self.largest_a, self.least_a = xp.stack(largest), xp.stack(least)
         self.components = len(self.a)
 
-    def sampled(self, f: Callable[[AnyArray], AnyArray], cells: NDArray | None = None) -> tuple:
+    def sampled(
+        self, f: Callable[[Points], Inexact[AnyArray, "cells q"]], cells: Cells | None = None
+    ) -> tuple[Rule, Samples]:
         """The rule on some cells (by default all), and the values of `f` that go with it."""
         return on_rule(f, self.domain, self.cells if cells is None else cells, self.orders, self.parts)
 
-    def _kinetic(self, component: Domain) -> tuple[AnyArray, AnyArray, AnyArray]:
+    def _kinetic(
+        self, component: Domain
+    ) -> tuple[Float[AnyArray, "cells #q d"], Float[AnyArray, " cells"], Float[AnyArray, " cells"]]:
         """One component's a at the rule's points, and its largest and least value on each cell."""
         points = (
             component.place(self.cells, self.rule.points)
@@ -110,15 +119,18 @@ class Coefficients:
         )
         a = samples = component.a_at(points, self.cells)
         if component.mass.varies and self.parts > 1:
-            axes = range(component.dim)
-            along = [self.sampled(lambda x, k=k: component.a_at(x, self.cells)[..., k])[1] for k in axes]  # type: ignore[misc]
+
+            def a_along(axis: int, x: Points) -> Samples:
+                return component.a_at(x, self.cells)[..., axis]
+
+            along = [self.sampled(partial(a_along, axis))[1] for axis in range(component.dim)]
             a = namespace(along).stack(along, -1)
         if component.mass.is_plain:
             return a, a[:, 0, 0], a[:, 0, 0]
         # The bounds only size penalties and cells, and under jit the derivative of a maximum can be NaN.
         return a, held_fixed(samples).max((1, 2)), held_fixed(samples).min((1, 2))
 
-    def mean(self, values: Inexact[AnyArray, "cells q"]) -> Inexact[AnyArray, " cells"]:
+    def mean(self, values: Samples) -> Inexact[AnyArray, " cells"]:
         """The mean of the values over each cell."""
         return (self.rule.weights * values).sum(1) / self.rule.weights.sum(1)
 
@@ -137,7 +149,7 @@ class Coefficients:
         matrix = matrix - held_fixed(spin_orbit_shift(self.domain.problem.spin_orbit, a))
         return namespace(matrix).linalg.eigvalsh((matrix + matrix.conj().mT) / 2)[:, 0]
 
-    def lower_bound(self, part: Callable[[AnyArray], AnyArray] = lambda v: v) -> Float[AnyArray, "cells q"]:
+    def lower_bound(self, part: Callable[[Samples], Samples] = lambda v: v) -> Float[AnyArray, "cells q"]:
         """Gershgorin's lower bound on the eigenvalues of the Hermitian part of `part(V/ħ)`, at each point."""
         values = {index: part(entry) for index, entry in held_fixed(self.potential).items()}
         rows = [values[j, j].real for j in range(self.components)]
@@ -155,7 +167,7 @@ class Coefficients:
         outgoing ψ can have a wavenumber that points inwards.
         """
         layer, spin_orbit = self.domain.layer, held_fixed(self.domain.problem.spin_orbit)
-        gauged: AnyArray = np.zeros(len(self.cells), bool)
+        gauged: Bool[AnyArray, " cells"] = np.zeros(len(self.cells), bool)
         if layer is None or spin_orbit is None:
             return gauged
         potential, a = held_fixed((matrices(self.potential, self.components), self.largest_a.T))
@@ -200,7 +212,7 @@ def _entry_name(problem: Problem, index: tuple[int, ...]) -> str:
     return "The potential" if problem.components is None else f"potential[{index[0]}][{index[1]}]"
 
 
-def checked(values: AnyArray, name: str) -> AnyArray:
+def checked(values: Inexact[AnyArray, "*shape"], name: str) -> Inexact[AnyArray, "*shape"]:
     """Raise if concrete values are not finite. Returns them, with a real dtype if they are all real."""
     if is_traced(values):
         return values
@@ -209,18 +221,18 @@ def checked(values: AnyArray, name: str) -> AnyArray:
     return values if values.imag.any() else values.real
 
 
-def asymmetries(values: Entries, conjugated: bool) -> dict[tuple[int, ...], AnyArray]:
+def asymmetries(values: Entries, conjugated: bool) -> dict[tuple[int, ...], Bool[AnyArray, ""]]:
     """For each off-diagonal entry, whether it differs from that of the transpose.
 
     If `conjugated`, it is compared with the adjoint instead.
     """
-    differs = {}
+    differs: dict[tuple[int, ...], Bool[AnyArray, ""]] = {}
     for (j, k), entry in held_fixed(values).items():
         if j != k:
             mirrored = held_fixed(values.get((k, j), np.zeros(())))
             mirrored = mirrored.conj() if conjugated else mirrored
             differs[j, k] = abs(entry - mirrored).max() > _ROUND_OFF * abs(entry).max()
-    return differs  # type: ignore[return-value]
+    return differs
 
 
 def why_not_hermitian(potential: Entries) -> str | None:

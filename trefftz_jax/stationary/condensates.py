@@ -4,6 +4,7 @@ The state is either found on the mesh by minimising the energy, or projected ont
 """
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -16,7 +17,7 @@ from .coefficients import check_hermitian
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian, kinetic_scale
-from .mean_field import MeanField
+from .mean_field import Densities, MeanField, Probability, PsiParts, RealCoefficients
 from .refinement import AIM, DiscreteProblem
 from .sines import SineSeries
 from .starts import linear_start
@@ -35,14 +36,14 @@ class DiscreteGroundState(DiscreteProblem):
     """A ground state on one mesh. Its `errors` are squared L2 errors, relative to its probability.
 
     Attributes:
-        coefficients: Those of the state in the Hamiltonian's basis, (cells, unknowns).
+        coefficients: Those of the state in the Hamiltonian's basis.
         chemical_potential: μ/ħ, for each group of components that has its own probability.
         energy, kinetic: The total and the kinetic energy per unit of probability, divided by ħ.
         collapses: On how many successive meshes, up to this one, the state has met the test for collapse.
     """
 
-    coefficients: NDArray
-    chemical_potential: NDArray
+    coefficients: Inexact[NDArray, "cells n"]
+    chemical_potential: Float[NDArray, " groups"]
     energy: float
     kinetic: float
     tol: float
@@ -106,7 +107,7 @@ class MinimisedGroundState(DiscreteGroundState):
         self,
         problem: Problem,
         chosen: Discretisation,
-        probability: NDArray,
+        probability: Probability,
         tol: float,
         coarser: DiscreteGroundState | None = None,
     ) -> None:
@@ -122,18 +123,18 @@ class MinimisedGroundState(DiscreteGroundState):
             start, self.kinetic = field.as_real(_projected_onto(coarser, h)), coarser.kinetic
         self.descend(start)
 
-    def started_from(self, start: NDArray) -> "MinimisedGroundState":
+    def started_from(self, start: RealCoefficients) -> "MinimisedGroundState":
         """The minimum on the same mesh that is reached from other coefficients."""
         other = replaced(self, collapses=0)
         other.descend(start)
         return other
 
-    def descend(self, start: NDArray) -> None:
+    def descend(self, start: RealCoefficients) -> None:
         """Minimise the energy from `start`, and store the state and its error estimate."""
         h, field = self.hamiltonian, self.field
         total = field.probability.sum()
 
-        def accuracy(c: NDArray) -> float:
+        def accuracy(c: RealCoefficients) -> float:
             """The iteration need not be much more accurate than the mesh is."""
             return _ITERATION_SHARE * max(self.tol, float(h.tails(field.as_complex(c).reshape(-1, 1))))
 
@@ -159,7 +160,7 @@ class MinimisedGroundState(DiscreteGroundState):
                 "energy falls without bound. Lower `probability`, or weaken the nonlinearity."
             )
 
-    def _is_collapsing(self, density: NDArray) -> bool:
+    def _is_collapsing(self, density: Densities) -> bool:
         """Whether an unresolved state would keep losing energy if it were compressed.
 
         Compression by a factor s multiplies the kinetic energy by s², and the density by sᵈ.
@@ -192,7 +193,7 @@ class MinimisedGroundState(DiscreteGroundState):
             )
 
 
-def _projected_onto(coarser: DiscreteGroundState, finer: Hamiltonian) -> NDArray:
+def _projected_onto(coarser: DiscreteGroundState, finer: Hamiltonian) -> Inexact[NDArray, "cells n"]:
     """The coefficients of the coarser state, projected onto the cells of a finer Hamiltonian."""
     points, domain = finer.points, coarser.domain
     parents = locate(domain.mesh, points[finer.cells, finer.rule.weights.argmax(1)]).clip(0)
@@ -202,7 +203,7 @@ def _projected_onto(coarser: DiscreteGroundState, finer: Hamiltonian) -> NDArray
     return (tests @ (finer.rule.weights[..., None] * psi)).mT.reshape(len(parents), -1)
 
 
-def _potential_energy(h: Hamiltonian, parts: NDArray) -> float:
+def _potential_energy(h: Hamiltonian, parts: PsiParts) -> float:
     """⟨ψ, Vψ⟩/ħ, from the parts that `MeanField.sampled` gives."""
     psi = parts[:, 0] + 1j * parts[:, 1:].sum(1)
     terms = (psi[:, j].conj() * entry * psi[:, k] for (j, k), entry in h.coefficients.potential.items())

@@ -9,8 +9,10 @@ The m frequencies are on the last axis of the arrays here, because the matrices 
 """
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
+from .arrays import Frequencies
 from .device import Device, ScatteredWaves
 from .modes import LeadModes
 
@@ -64,7 +66,7 @@ class CondensedLine:
         self.ports = self.vectors.conj().mT @ ports.reshape(cells, -1, 2 * rank)
 
     def scattered(
-        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
+        self, frequencies: Frequencies, modes: list[LeadModes], leads: tuple[int, ...]
     ) -> ScatteredWaves:
         """The same result as `Device.scattered`."""
         with np.errstate(all="ignore"):
@@ -83,8 +85,10 @@ class CondensedLine:
             states[again] = self.device.states(frequencies[again], own, leads)
         return self.device.scattered_from(modes, states, self.device.at_mouths(states))
 
-    def _ends(self, modes: list[LeadModes], leads: tuple[int, ...]) -> tuple[NDArray, NDArray]:
-        """At both ends, the lead's self-energy (2, r, r, m) and the ports' loads (2, r, modes, m)."""
+    def _ends(
+        self, modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> tuple[Complex[NDArray, "2 r r m"], Complex[NDArray, "2 r modes m"]]:
+        """At both ends, the lead's self-energy and the ports' loads."""
         rank, count = self.ports.shape[-1] // 2, len(modes[0].root)
         starts = np.cumsum([0, *(modes[i].incoming.shape[-1] for i in leads)])
         energies = np.zeros((2, rank, rank, count), complex)
@@ -95,8 +99,13 @@ class CondensedLine:
             loads[self.ends[i], : rank // 2, start:stop] = -2j * np.moveaxis(modes[i].incoming, 0, -1)
         return energies, loads
 
-    def _forces(self, inverses: NDArray, energies: NDArray, loads: NDArray) -> NDArray:
-        """The loads on each cell's ports, (cells, 2r, modes, m). The cell's Green's function maps them to ψ.
+    def _forces(
+        self,
+        inverses: Float[NDArray, "cells n m"],
+        energies: Complex[NDArray, "2 r r m"],
+        loads: Complex[NDArray, "2 r modes m"],
+    ) -> Complex[NDArray, "cells 2*r modes m"]:
+        """The loads on each cell's ports. The cell's Green's function maps them to ψ.
 
         Everything to the left of a cell acts on its left ports as a load, minus a self-energy times the
         values of ψ there. A forward pass hands that load and self-energy from cell to cell. A backward pass
@@ -130,16 +139,16 @@ def _is_at_right_end(device: Device, face: int) -> bool:
     return topology.points[topology.face_nodes[face, 0, 0], 0] > topology.bounds.mean()
 
 
-def _product(a: NDArray, b: NDArray) -> NDArray:
-    """The products of m pairs of matrices, (i, j, m) and (j, k, m)."""
+def _product(a: Complex[NDArray, "i j m"], b: Complex[NDArray, "j k m"]) -> Complex[NDArray, "i k m"]:
+    """The products of m pairs of matrices."""
     total = a[:, 0, None] * b[0]
     for j in range(1, len(b)):
         total += a[:, j, None] * b[j]
     return total
 
 
-def _inverse(a: NDArray) -> NDArray:
-    """The inverses of matrices (r, r, m). For r = 2 the closed form is far cheaper than m calls of LAPACK."""
+def _inverse(a: Complex[NDArray, "r r m"]) -> Complex[NDArray, "r r m"]:
+    """The inverses of m matrices. For r = 2 the closed form is far cheaper than m calls of LAPACK."""
     if len(a) > 2:
         return np.moveaxis(np.linalg.inv(np.moveaxis(a, -1, 0)), 0, -1)
     return np.array([[a[1, 1], -a[0, 1]], [-a[1, 0], a[0, 0]]]) * (
@@ -147,7 +156,7 @@ def _inverse(a: NDArray) -> NDArray:
     )
 
 
-def _times(matrix: NDArray, columns: NDArray) -> NDArray:
-    """A matrix (i, j) times a complex array (j, …). The trailing axes of the result are flattened."""
+def _times(matrix: Inexact[NDArray, "i j"], columns: Complex[NDArray, "j ..."]) -> Complex[NDArray, "i rest"]:
+    """A matrix times a complex array. The trailing axes of the result are flattened."""
     columns = columns.reshape(len(columns), -1)
     return matrix @ columns if np.iscomplexobj(matrix) else (matrix @ columns.view(float)).view(complex)

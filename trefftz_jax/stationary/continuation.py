@@ -13,6 +13,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import classify
@@ -24,6 +25,7 @@ from ..mesh.derive.layers import on_side
 from ..mesh.quadrature import gauss, misfit, parts_for
 from ..problem import Open, Problem
 from ..problem.coefficients import Potential
+from ..survey.arrays import Distances, LineValues
 from ..survey.exterior import ExteriorSampler, open_sides
 from .coefficients import by_component, commutes, matrices, spin_orbit_shift
 
@@ -55,6 +57,9 @@ _REGROWTH = 2.0
 _MOST_VARIATION = 10.0
 # A contour integral counts as zero if it is below this fraction of the sum of its terms' sizes.
 _CAUCHY_TOLERANCE = 1e-7
+
+ComplexDistances = Inexact[NDArray, " distances"]
+"""Distances from the side along the real line, or along a scaled one."""
 
 
 class SideTreatment(NamedTuple):
@@ -108,22 +113,22 @@ class _OutwardLines:
         lowest = at_side.real.argmin()
         self.wavenumber = np.sqrt(abs(self.frequency - at_side) / self.a)[lowest, 0] + 1 / self.size
 
-    def _points(self, distances: NDArray) -> NDArray:
+    def _points(self, distances: ComplexDistances) -> Inexact[NDArray, "lines distances d"]:
         is_along = np.arange(self.domain.dim) == self.axis
         return np.where(is_along, self.side + self.sign * distances[:, None], self.starts)
 
-    def a_along(self, distances: NDArray) -> NDArray:
+    def a_along(self, distances: Distances) -> Float[NDArray, "lines distances"]:
         """ħ/2m along the lines, at distances within the domain: (components × lines, distances)."""
         points = self._points(distances)
         return np.concatenate(
             [component.a_at(points, self.cells)[..., self.axis] for component in by_component(self.domain)]
         )
 
-    def __call__(self, distances: NDArray) -> NDArray:
-        """V/ħ (lines, distances) at real or complex distances. It is NaN where the function fails."""
+    def __call__(self, distances: ComplexDistances) -> LineValues:
+        """V/ħ at real or complex distances. It is NaN where the function fails."""
         return self._sampled(self.problem.potential_term, distances)
 
-    def _sampled(self, potential: Potential, distances: NDArray) -> NDArray:
+    def _sampled(self, potential: Potential, distances: ComplexDistances) -> LineValues:
         points = self._points(distances)
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
@@ -136,7 +141,7 @@ class _OutwardLines:
         """Whether the scaling may start at that distance, provided that V is analytic from there on."""
         return True
 
-    def rule(self, length: float = np.inf) -> tuple[NDArray, NDArray]:
+    def rule(self, length: float = np.inf) -> tuple[Distances, Float[NDArray, " distances"]]:
         """The points and weights of a quadrature rule on the panels, up to the distance `length`."""
         edges = (2.0 ** np.arange(_PANELS + 1) - 1) / self.wavenumber
         edges = np.unique(edges.clip(0, length))
@@ -186,13 +191,13 @@ class _ChannelLines(_OutwardLines):
         self.a = (self._a @ abs(self._channels) ** 2).repeat(len(self._a))[:, None]
         super()._set_wavenumber()
 
-    def _matrices(self, distances: NDArray) -> NDArray:
+    def _matrices(self, distances: ComplexDistances) -> Inexact[NDArray, "distances components components"]:
         entries = self.problem.potential_term.entries
         return matrices(
             {at: self._sampled(entry, distances)[0] for at, entry in entries.items()}, len(self._a)
         )
 
-    def __call__(self, distances: NDArray) -> NDArray:
+    def __call__(self, distances: ComplexDistances) -> LineValues:
         with np.errstate(all="ignore"):
             turned = self._channels.conj().T @ (self._matrices(distances) - self._shift) @ self._channels
             lines = np.diagonal(turned, 0, 1, 2)[..., None] + turned * ~np.eye(len(self._a), dtype=bool)
@@ -219,7 +224,7 @@ class _LineExterior(ExteriorSampler):
         )
         self.lines = lines
 
-    def on_lines(self, distances: NDArray) -> NDArray:
+    def on_lines(self, distances: Distances) -> LineValues:
         if self.problem.components is None:
             return super().on_lines(distances)
         return self.lines(distances + 1e-12 * self.lines.size)
@@ -232,8 +237,10 @@ class _LineExterior(ExteriorSampler):
         changes = abs(lines(lines.rule()[0]) - lines(lines.just_within))
         return bool(changes[np.isfinite(changes)].max(initial=0) <= tol * lines.a.min() * lines.wavenumber**2)
 
-    def wavenumbers(self, potential: NDArray, frequencies: NDArray) -> NDArray:
-        """The wavenumbers (frequencies, waves) that a layer must absorb, given V/ħ on each line."""
+    def wavenumbers(
+        self, potential: Inexact[NDArray, " lines"], frequencies: Complex[NDArray, " frequencies"]
+    ) -> Float[NDArray, "frequencies waves"]:
+        """The wavenumbers that a layer must absorb, given V/ħ on each line."""
         a = self.lines.a[:, 0]
         if self.problem.components is None:
             # Only the lowest V counts: where V is high, the waves are either short or decay at once.
@@ -284,7 +291,7 @@ def treatment_of(
     return _following_field(found, problem, condition, tol)
 
 
-def _scan_behind(lines: _OutwardLines, negligible: float) -> tuple[NDArray, NDArray, float] | None:
+def _scan_behind(lines: _OutwardLines, negligible: float) -> tuple[Distances, LineValues, float] | None:
     """Sample V behind the side, as far as a wave can get.
 
     Returns the distances, V/ħ at them, and the end of the last panel on which V is not smooth. Returns None
@@ -308,12 +315,12 @@ def _scan_behind(lines: _OutwardLines, negligible: float) -> tuple[NDArray, NDAr
     return distances[:last], values[:, :last], rough_until
 
 
-def _has_levelled_off(values: NDArray, negligible: float) -> bool:
-    """Whether values (lines, distances) no longer change on their last panel."""
+def _has_levelled_off(values: LineValues, negligible: float) -> bool:
+    """Whether values no longer change on their last panel."""
     return bool(abs(values[:, -_ORDER * _PARTS :] - values[:, -1:]).max() <= negligible)
 
 
-def _flat_from(lines: _OutwardLines, within: NDArray, earliest: float) -> float:
+def _flat_from(lines: _OutwardLines, within: Distances, earliest: float) -> float:
     """The start of the scaling if V is constant behind the side: where V reaches that value to round-off."""
     if not len(within):
         return 0.0
@@ -329,10 +336,10 @@ def _following_potential(
     found: SideTreatment,
     lines: _OutwardLines,
     sloped_lines: _OutwardLines,
-    within: NDArray,
+    within: Distances,
     earliest: float,
-    distances: NDArray,
-    values: NDArray,
+    distances: Distances,
+    values: LineValues,
     rough_until: float,
     negligible: float,
 ) -> SideTreatment:
@@ -371,7 +378,7 @@ def _following_potential(
 
 
 def _last_feature(
-    places: NDArray, values: NDArray, frequency: float, negligible: float, first: float
+    places: Distances, values: LineValues, frequency: float, negligible: float, first: float
 ) -> float:
     """The position of V's outermost peak or trough, or the end of its outermost barrier; `first` if none."""
     is_feature = np.zeros(len(places), bool)

@@ -8,11 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..linalg import Pattern
 from .fronts import hermitian_factors
-from .mean_field import MeanField
+from .mean_field import ByGroup, MeanField, RealCoefficients
 
 # The constants of this iteration are heuristics.
 _MOST_STEPS = 300
@@ -38,15 +37,15 @@ _OTHER_SIGN = 1e-3
 # That replacement is made at most this many times.
 _MOST_FOLDS = 10
 
-Accuracy = Callable[[NDArray], float]
+Accuracy = Callable[[RealCoefficients], float]
 """Gives the relative accuracy to which the iteration should converge, from the current coefficients."""
 
 
 class Minimum(NamedTuple):
     """The coefficients `c`, each group's chemical potential, and the relative size of the last `step`."""
 
-    c: NDArray
-    chemical_potential: NDArray
+    c: RealCoefficients
+    chemical_potential: ByGroup
     step: float
 
 
@@ -58,7 +57,7 @@ class _Newton:
             downhill.
     """
 
-    def __init__(self, field: MeanField, pattern: Pattern, c: NDArray, shifts: NDArray) -> None:
+    def __init__(self, field: MeanField, pattern: Pattern, c: RealCoefficients, shifts: ByGroup) -> None:
         self.field = field
         self.pattern = pattern
         self.factors = hermitian_factors(field.jacobian(pattern, c, shifts), pattern.size)
@@ -68,21 +67,21 @@ class _Newton:
         # By Sylvester's law of inertia, this holds if the constraints account for all negative pivots.
         self.is_positive = self.factors.negative == (np.linalg.eigvalsh(self.projected) < 0).sum()
 
-    def step(self, residual: NDArray) -> NDArray:
+    def step(self, residual: RealCoefficients) -> RealCoefficients:
         free = self.factors.solve(residual.ravel())
         step = self.images @ np.linalg.solve(self.projected, self.constraints.T @ free) - free
         return step.reshape(residual.shape)
 
-    def moved(self, c: NDArray, step: NDArray) -> tuple[float, NDArray]:
+    def moved(self, c: RealCoefficients, step: RealCoefficients) -> tuple[float, RealCoefficients]:
         """The energy and the state after a step."""
         moved = self.field.normalised(c + step / max(1, _length(self.field, step) / _LONGEST_STEP))
         return self.field.energy(self.pattern, moved), moved
 
-    def corrected(self, moved: NDArray) -> tuple[float, NDArray]:
+    def corrected(self, moved: RealCoefficients) -> tuple[float, RealCoefficients]:
         """The energy and the state after a second step, which leads back to the floor of a curved valley."""
         return self.moved(moved, self.step(self.field.residual(self.pattern, moved)[0]))
 
-    def off_saddle(self, c: NDArray) -> list[tuple[float, NDArray]]:
+    def off_saddle(self, c: RealCoefficients) -> list[tuple[float, RealCoefficients]]:
         """The energies and states after trial steps in about the direction of the lowest curvature."""
         direction = np.random.default_rng(0).normal(size=c.shape)
         for _ in range(_INVERSE_ITERATIONS):
@@ -92,7 +91,7 @@ class _Newton:
 
 
 def minimum(
-    field: MeanField, pattern: Pattern, start: NDArray, accuracy: Accuracy, kinetic: float
+    field: MeanField, pattern: Pattern, start: RealCoefficients, accuracy: Accuracy, kinetic: float
 ) -> Minimum:
     """The minimum that lies downhill from `start`. It is NaN if the nonlinear term is not finite on the way.
 
@@ -142,12 +141,12 @@ def minimum(
     return Minimum(c, field.residual(pattern, c)[1], effect)
 
 
-def _length(field: MeanField, step: NDArray) -> float:
+def _length(field: MeanField, step: RealCoefficients) -> float:
     """The norm of a step relative to that of the state, in the group where this ratio is largest."""
     return np.sqrt(field.products(step, step) / field.probability).max()
 
 
-def _without_nodes(field: MeanField, c: NDArray) -> NDArray | None:
+def _without_nodes(field: MeanField, c: RealCoefficients) -> RealCoefficients | None:
     """If a real ψ changes sign, its modulus times each component's prevailing sign; otherwise None.
 
     A real ground state has no node. Under strong repulsion a node costs little energy wherever it lies, so

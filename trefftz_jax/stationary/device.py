@@ -7,23 +7,30 @@ currents, the scattering matrix is S = −2i √Γ B (H − E − iBᴴKB)⁻¹ 
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
-from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, padded
 from ..linalg import Pattern
 from ..mesh.topology import Topology
 from ..problem import Problem
 from . import implicit
+from .arrays import Faces, Frequencies, Scalar
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .leads import Lead, mouths
 from .modes import LeadModes, eigenmodes, most_open_modes
 from .sparse import batch_for, solve_each
+
+MouthWaves = Inexact[AnyArray, "... r columns"]
+"""The wave Bψ at one lead's mouth, for each of some states."""
+Result = TypeVar("Result")
+
+# The matrix Bᴴ of one lead.
+_Inlet = Inexact[AnyArray, "unknowns r"]
 
 
 class ScatteredWaves(NamedTuple):
@@ -75,11 +82,13 @@ class Device:
         """The device of a problem that is already on the discretisation's mesh."""
         return cls(chosen.hamiltonian(refined, has_leads=True), source, drain)
 
-    def most_open_modes(self, frequencies: NDArray) -> tuple[int, ...]:
+    def most_open_modes(self, frequencies: Frequencies) -> tuple[int, ...]:
         """For each lead of a concrete device, the most modes that are open at any of the frequencies."""
         return tuple(most_open_modes(lead, frequencies) for lead in self.leads)
 
-    def eigenmodes(self, frequencies: AnyArray, counts: tuple[int, ...] | None = None) -> list[LeadModes]:
+    def eigenmodes(
+        self, frequencies: Float[AnyArray, "..."], counts: tuple[int, ...] | None = None
+    ) -> list[LeadModes]:
         """The first `counts` eigenmodes of each lead, or by default all of them."""
         counts = counts or tuple(len(lead.operator) for lead in self.leads)
         return [eigenmodes(lead, frequencies, count) for lead, count in zip(self.leads, counts)]
@@ -104,10 +113,10 @@ class Device:
         return namespace(parts).concatenate(parts, axis=-3)
 
     @cached_property
-    def inlets(self) -> list[AnyArray]:
-        """For each lead, the matrix Bᴴ, (unknowns, r)."""
+    def inlets(self) -> list[_Inlet]:
+        """For each lead, the matrix Bᴴ."""
 
-        def inlet(lead: Lead) -> AnyArray:
+        def inlet(lead: Lead) -> _Inlet:
             placed = 1.0 * (np.arange(self.pattern.size)[:, None] == lead.cells)
             spread = namespace(lead.coupling).tensordot(placed, lead.coupling.conj().transpose(1, 2, 0), 1)
             return spread.reshape(self.unknowns, -1)
@@ -122,7 +131,9 @@ class Device:
         system, sent = self.system(frequencies, modes), namespace(each).concatenate(each, axis=-1)
         return (solve_each if namespace(system, sent) is np else implicit.solve)(self.pattern, system, sent)
 
-    def amplitudes(self, at_mouths: list[AnyArray], modes: list[LeadModes]) -> list[AnyArray]:
+    def amplitudes(
+        self, at_mouths: list[MouthWaves], modes: list[LeadModes]
+    ) -> list[Complex[AnyArray, "... drain source"]]:
         """The block of S for each lead of the drain, given Bψ of the source's states in every lead."""
         xp = namespace(modes, at_mouths)
         blocks = []
@@ -135,9 +146,7 @@ class Device:
             blocks.append(modes[j].outgoing.conj().mT @ at_mouths[j] - xp.concatenate(sent, axis=-1))
         return blocks
 
-    def at_mouths(
-        self, states: Inexact[AnyArray, "... unknowns columns"]
-    ) -> list[Inexact[AnyArray, "... r columns"]]:
+    def at_mouths(self, states: Inexact[AnyArray, "... unknowns columns"]) -> list[MouthWaves]:
         """For each lead, the wave Bψ at its mouth."""
         n = self.blocks.shape[-1]
         return [
@@ -154,7 +163,10 @@ class Device:
         return self.scattered_from(modes, states, self.at_mouths(states))
 
     def scattered_from(
-        self, modes: list[LeadModes], states: AnyArray, at_mouths: list[AnyArray]
+        self,
+        modes: list[LeadModes],
+        states: Complex[AnyArray, "... unknowns columns"],
+        at_mouths: list[MouthWaves],
     ) -> ScatteredWaves:
         """The result of `scattered`, for states that have already been solved for."""
         of_source = sum(modes[i].incoming.shape[-1] for i in self.sources)
@@ -164,7 +176,7 @@ class Device:
             states, amplitudes, namespace(speeds).concatenate(speeds, axis=-1) if speeds else None
         )
 
-    def at_each(self, function: Callable[[AnyArray], Any], frequencies: Float[AnyArray, " m"]) -> Any:
+    def at_each(self, function: Callable[[Scalar], Result], frequencies: Float[AnyArray, " m"]) -> Result:
         """Map a function over traced frequencies, in batches that can be solved together."""
         if len(frequencies) <= self.batch:
             return jax.vmap(function)(frequencies)
@@ -175,12 +187,12 @@ class Device:
         return jax.tree.map(lambda a: a.reshape(batches.size, *a.shape[2:])[: len(frequencies)], found)
 
 
-def in_batches(frequencies: NDArray, most: int) -> list[NDArray]:
+def in_batches(frequencies: Frequencies, most: int) -> list[Frequencies]:
     """Concrete frequencies in batches of about equal size, with at most that many in each."""
     return np.array_split(frequencies, -(-len(frequencies) // most))
 
 
-def leads_by_name(topology: Topology, mouths: list[NDArray]) -> dict[str, tuple[int, ...]]:
+def leads_by_name(topology: Topology, mouths: list[Faces]) -> dict[str, tuple[int, ...]]:
     """For each named boundary that consists of whole mouths, the numbers of its leads."""
     names = {}
     for name, named in topology.boundaries.items():

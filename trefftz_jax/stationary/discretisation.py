@@ -1,11 +1,12 @@
 """The mesh, degree and quadrature chosen for a stationary problem, which users pass on as `settings`."""
 
 from math import comb, prod
-from typing import TypeVar
+from typing import TypedDict, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, Static, compiling, is_traced, replaced
 from ..breaks import Origin, follow_breaks
@@ -27,6 +28,12 @@ _TAIL_GROWTH = 10
 _HARMLESS_TAIL = 1e-3
 
 Results = TypeVar("Results")
+
+
+class Settings(TypedDict):
+    """The keyword arguments that repeat a stationary call on the same discretisation."""
+
+    discretisation: "Discretisation"
 
 
 class Discretisation(Static):
@@ -66,7 +73,7 @@ class Discretisation(Static):
         )
 
     def chosen_for(
-        self, problem: Problem, tails: AnyArray, modes: tuple[int, ...] | None = None
+        self, problem: Problem, tails: Float[AnyArray, "..."], modes: tuple[int, ...] | None = None
     ) -> "Discretisation":
         """A copy to hand out as settings. It records the concrete problem and its states' `tails`."""
         subdivision = replaced(self.subdivision, origin=Origin(problem))
@@ -75,7 +82,7 @@ class Discretisation(Static):
         parts = max(self.parts, _PARTS_IF_FITTED) if is_fitted else self.parts
         return Discretisation(subdivision, self.degree, parts, float(np.max(tails)), modes)
 
-    def checked(self, values: Results, tails: AnyArray) -> Results:
+    def checked(self, values: Results, tails: Float[AnyArray, "..."]) -> Results:
         """Check that these settings still resolve states with the given `tails`, and return the `values`.
 
         Where they do not, traced values become NaN, and concrete ones give a warning.

@@ -3,13 +3,14 @@
 from functools import partial
 
 import jax
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from .._tracing import AnyArray, in_full_precision
 from .._tracing.arguments import count
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
-from ..problem import Problem
+from ..problem import Problem, Robin
+from .arrays import Blocks, CellValues
 from .coefficients import Entries, check_hermitian
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, with_wall_layers
@@ -33,7 +34,7 @@ def eigenstates(
     tol: float | None = None,
     degree: int | None = None,
     discretisation: Discretisation | None = None,
-) -> tuple[AnyArray, list[State]]:
+) -> tuple[Float[AnyArray, " n"], list[State]]:
     """The `n` lowest energies of H, and their states, each of which can serve as `initial`.
 
     The problem's initial state, source and boundary data are ignored, and `Open` sides count as walls. Both
@@ -86,19 +87,19 @@ def _search(request: StationaryRequest, n: int) -> Spectrum:
     return found
 
 
-def _lowest(pattern: Pattern, n: int, blocks: NDArray, floor: float, gap: float) -> Levels:
+def _lowest(pattern: Pattern, n: int, blocks: Blocks, floor: float, gap: float) -> Levels:
     return lowest(pattern.to_scipy_blocks(blocks), pattern.size, n, _RESIDUAL, Levels.guess(floor, gap))
 
 
 @partial(jax.jit, static_argnums=(1, 2))
 @in_full_precision
-def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[AnyArray, list[State]]:
+def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[Float[AnyArray, " n"], list[State]]:
     """The levels and states of a traced problem. They are found on the host, with implicit derivatives."""
     h = chosen.hamiltonian(problem)
     blocks = h.blocks()
 
     def find(
-        blocks: NDArray, potential: Entries, walls: list, mean_potential: NDArray, *scales: float
+        blocks: Blocks, potential: Entries, walls: list[Robin], mean_potential: CellValues, *scales: float
     ) -> Eigenpairs:
         check_hermitian(potential)
         check_walls(walls, "eigenstates")

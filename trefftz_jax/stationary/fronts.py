@@ -4,21 +4,20 @@ SuperLU eliminates one column at a time. Here whole cells are eliminated at once
 which is faster when each cell has many unknowns.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Inexact, Int
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from ..linalg.minimum_degree import elimination
+from .arrays import Inverse
 from .sparse import factored, inverse_of_definite_line
 
 # With fewer unknowns on a cell than this, SuperLU is quicker.
 _LEAST_BLOCK = 40
-
-Inverse = Callable[[NDArray], NDArray]
 
 
 class HermitianFactors(NamedTuple):
@@ -31,9 +30,9 @@ class HermitianFactors(NamedTuple):
 class _EliminationStep(NamedTuple):
     """The cells that one front eliminates, the cells coupled to them, and [A⁻¹, A⁻¹B] of `_eliminated`."""
 
-    own: NDArray
-    border: NDArray
-    inverse_and_coupling: NDArray
+    own: Int[NDArray, " own"]
+    border: Int[NDArray, " border"]
+    inverse_and_coupling: Inexact[NDArray, "eliminated front"]
 
 
 def hermitian_factors(matrix: sparse.sparray, cells: int, shift: float = 0.0) -> HermitianFactors:
@@ -84,7 +83,9 @@ def _fronts(blocks: sparse.bsr_array) -> list[tuple[list[int], list[int], list[i
     return fronts
 
 
-def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], updates: list[tuple]) -> NDArray:
+def _assembled(
+    blocks: sparse.bsr_array, own: list[int], border: list[int], updates: list[tuple]
+) -> Inexact[NDArray, "front front"]:
     """The upper blocks of a front: the matrix's rows for its `own` cells, plus earlier fronts' `updates`."""
     n = blocks.blocksize[0]
     places = {cell: slice(j * n, (j + 1) * n) for j, cell in enumerate(own + border)}
@@ -100,7 +101,9 @@ def _assembled(blocks: sparse.bsr_array, own: list[int], border: list[int], upda
     return front
 
 
-def _eliminated(front: NDArray, size: int) -> tuple[NDArray, int, NDArray]:
+def _eliminated(
+    front: Inexact[NDArray, "front front"], size: int
+) -> tuple[Inexact[NDArray, "eliminated front"], int, Inexact[NDArray, "rest rest"]]:
     """For [[A, B], [Bᴴ, C]]: the matrix [A⁻¹, A⁻¹B], A's count of negative eigenvalues, and C − BᴴA⁻¹B."""
     pivot, beside, rest = front[:size, :size], front[:size, size:], front[size:, size:]
     # SciPy's wrappers would cost more than these small factorisations do.
@@ -118,7 +121,9 @@ def _eliminated(front: NDArray, size: int) -> tuple[NDArray, int, NDArray]:
     return both, int((values <= 0).sum()), rest - beside.conj().T @ both[:, size:]
 
 
-def _solve(steps: list[_EliminationStep], n: int, loads: NDArray) -> NDArray:
+def _solve(
+    steps: list[_EliminationStep], n: int, loads: Inexact[NDArray, "unknowns *columns"]
+) -> Inexact[NDArray, "unknowns *columns"]:
     """Forward and back substitution.
 
     The forward pass works on the conjugate of the loads, which avoids conjugating the large factors.

@@ -4,15 +4,16 @@ from functools import partial
 
 import jax
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, concrete, held_fixed, in_full_precision, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
-from ..problem import Problem
+from ..problem import Problem, Robin
 from ..problem.components import entries
+from .arrays import Points, Scalar
 from .coefficients import Entries, check_hermitian
 from .condensates import DiscreteGroundState, MinimisedGroundState, ProjectedGroundState, checked_minimum
 from .descent import Minimum, minimum
@@ -20,7 +21,13 @@ from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, with_wall_layers
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback
-from .mean_field import MeanField, with_derivatives
+from .mean_field import (
+    ByGroup,
+    MeanField,
+    Probability,
+    RealCoefficients,
+    with_derivatives,
+)
 from .refinement import refine
 from .request import StationaryRequest, check_walls, robin_walls
 from .sines import as_series
@@ -43,6 +50,9 @@ _UNCONVERGED = 1e-5
 # A projected sine series needs no sparse factorisation, so it may have this many times the usual unknowns.
 _SERIES_SIZE_FACTOR = 3
 
+ChemicalPotential = Float[AnyArray, "*groups"]
+"""μ, in the shape of the `Probability`."""
+
 
 def ground_state(
     problem: Problem,
@@ -51,7 +61,7 @@ def ground_state(
     tol: float | None = None,
     degree: int | None = None,
     discretisation: Discretisation | None = None,
-) -> tuple[AnyArray, State]:
+) -> tuple[ChemicalPotential, State]:
     """The chemical potential μ, and the state of least energy. It solves Hψ + g|ψ|²ψ = μψ.
 
     The state can serve as `initial`, and `state.energy()` is its energy for each unit of probability. All
@@ -88,7 +98,7 @@ def ground_state(
     return _results_of(h, chosen, field, *least[:2], probability)
 
 
-def _checked_probability(given: ArrayLike, problem: Problem) -> AnyArray:
+def _checked_probability(given: ArrayLike, problem: Problem) -> Probability:
     if problem.components is None:
         return number(given, "probability", positive=True)
     probability = numbers(given, "probability", positive=True)
@@ -110,7 +120,7 @@ def _checked_probability(given: ArrayLike, problem: Problem) -> AnyArray:
 
 
 @on_one_thread
-def _search(request: StationaryRequest, probability: AnyArray) -> DiscreteGroundState:
+def _search(request: StationaryRequest, probability: Probability) -> DiscreteGroundState:
     """Find the ground state to the tolerance: as a sine series where that works, and else on cells."""
     is_differentiated = request.is_traced(probability)
     known, probability = request.concrete_values(probability)
@@ -132,7 +142,7 @@ def _search(request: StationaryRequest, probability: AnyArray) -> DiscreteGround
 
 
 def _by_descents(
-    known: Problem, first: Discretisation, probability: NDArray, wanted: float
+    known: Problem, first: Discretisation, probability: Probability, wanted: float
 ) -> MinimisedGroundState:
     """Minimise the energy on cells from each of several starts, and refine the lowest minimum."""
     # Several minima are compared before the cells are made as fine as the tolerance asks.
@@ -154,7 +164,7 @@ def _is_same(one: MinimisedGroundState, other: MinimisedGroundState) -> bool:
 
 
 def _lowest_minimum(
-    field: MeanField, pattern: Pattern, is_tail: NDArray, points: NDArray, floor: float, gap: float
+    field: MeanField, pattern: Pattern, is_tail: Bool[NDArray, " n"], points: Points, floor: float, gap: float
 ) -> Minimum:
     """The lowest minimum on a fixed discretisation. `is_tail` marks the unknowns of the highest degrees."""
     start, kinetic = linear_start(field, pattern, floor, gap)
@@ -170,16 +180,26 @@ def _lowest_minimum(
 
 
 def _results_of(
-    h: Hamiltonian, chosen: Discretisation, field: MeanField, c: AnyArray, mu: AnyArray, probability: AnyArray
-) -> tuple[AnyArray, State]:
+    h: Hamiltonian,
+    chosen: Discretisation,
+    field: MeanField,
+    c: RealCoefficients,
+    mu: ByGroup,
+    probability: Probability,
+) -> tuple[ChemicalPotential, State]:
     """μ and the state, from the coefficients `c` of a minimum of the `field`."""
     energy = field.energy(h.pattern, c) / probability.sum()
     return _results(h, chosen, field.as_complex(c), mu, energy, probability)
 
 
 def _results(
-    h: Hamiltonian, chosen: Discretisation, c: AnyArray, mu: AnyArray, energy: AnyArray, probability: AnyArray
-) -> tuple[AnyArray, State]:
+    h: Hamiltonian,
+    chosen: Discretisation,
+    c: Inexact[AnyArray, "cells n"],
+    mu: ByGroup,
+    energy: Scalar,
+    probability: Probability,
+) -> tuple[ChemicalPotential, State]:
     """μ and the state, from coefficients in the Hamiltonian's basis, and from μ/ħ and the energy over ħ.
 
     μ gets the shape of `probability`.
@@ -194,10 +214,10 @@ def _results(
 @in_full_precision
 def _traced(
     problem: Problem,
-    probability: AnyArray,
-    found: Inexact[AnyArray, "cells unknowns"] | None,
+    probability: Probability,
+    found: Inexact[AnyArray, "cells n"] | None,
     chosen: Discretisation,
-) -> tuple[AnyArray, State]:
+) -> tuple[ChemicalPotential, State]:
     """The ground state of a traced problem. `found` holds its coefficients, if a search has found them."""
     h = chosen.hamiltonian(problem)
     field = MeanField.of(h, probability)
@@ -206,8 +226,8 @@ def _traced(
     known = held_fixed(field._replace(response=field.response.tabulated(typical)))
 
     def find(
-        field: MeanField, potential: Entries, walls: list, points: NDArray, floor: NDArray, gap: NDArray
-    ) -> NDArray:
+        field: MeanField, potential: Entries, walls: list[Robin], points: Points, floor: Scalar, gap: Scalar
+    ) -> RealCoefficients:
         """Minimise on the host. Bad data give NaN, so that one member of a batch does not stop the others."""
         if not (np.isfinite(field.blocks).all() and np.isfinite(field.g).all()):
             return np.full(shape, np.nan)

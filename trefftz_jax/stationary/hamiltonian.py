@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace, padded, summed, take
@@ -19,12 +19,18 @@ from ..dg.norms import square
 from ..linalg import Pattern
 from ..problem import Dirichlet, Problem, Robin
 from ..problem.components import as_matrix, entries, entry_of
+from .arrays import Blocks, Faces, Scalar
 from .coefficients import Coefficients, Entries, by_component, checked, why_not_hermitian
 from .polynomials import CellPolynomials
 
 # The penalty is at most this multiple of the one needed for stability. A larger one would add more round-off
 # than it removes error.
 _MOST_PENALTY = 1e6
+
+DiagonalBlocks = Inexact[AnyArray, "cells n n"]
+Fluxes = tuple[Inexact[AnyArray, "faces q n"], Inexact[AnyArray, "faces q n"]]
+"""On one side of some faces: the flux q̄ᵥ of the test functions, and the flux q of the trial functions."""
+Penalty = Float[AnyArray, "faces 1 1"]
 
 
 def quadrature_order(domain: Domain, degree: int) -> int:
@@ -47,12 +53,12 @@ class FaceSide(NamedTuple):
         offsets: The rule's points, relative to the cells' centres.
     """
 
-    cells: NDArray
+    cells: Int[NDArray, " faces"]
     values: Inexact[AnyArray, "faces q n"]
     slopes: list[Inexact[AnyArray, "faces q n"]]
     offsets: Float[AnyArray, "faces q d"]
     weights: Float[AnyArray, "faces q"]
-    normals: AnyArray
+    normals: Float[AnyArray, "faces #q d"]
 
 
 class Hamiltonian:
@@ -74,7 +80,9 @@ class Hamiltonian:
         pattern: The rows and columns of the `blocks`.
     """
 
-    def __init__(self, domain: Domain, degree: int, parts: int = 1, free: NDArray | None = None) -> None:
+    def __init__(
+        self, domain: Domain, degree: int, parts: int = 1, free: Bool[NDArray, " faces"] | None = None
+    ) -> None:
         self.domain = domain
         self.degree = degree
         self.parts = parts
@@ -135,7 +143,7 @@ class Hamiltonian:
         spin_orbit = entries(self.domain.problem.spin_orbit)
         xp = namespace(tests, self.coefficients.a, spin_orbit)
 
-        def along(axis: int) -> AnyArray:
+        def along(axis: int) -> DiagonalBlocks:
             each: Entries = {
                 (j, j): tests @ (a[..., axis, None] * slopes[axis]) for j, a in enumerate(self.coefficients.a)
             }
@@ -154,7 +162,7 @@ class Hamiltonian:
         return not has_loss and why_not_hermitian(self.coefficients.potential) is None
 
     @property
-    def is_tail(self) -> NDArray:
+    def is_tail(self) -> Bool[NDArray, " n"]:
         """Which of a cell's unknowns form its *tail*.
 
         These are the two highest degrees, or only the highest if the degree is 3 or less.
@@ -176,11 +184,11 @@ class Hamiltonian:
         return self.tails(vectors.T[..., None])
 
     @property
-    def scales(self) -> tuple[AnyArray, AnyArray]:
+    def scales(self) -> tuple[Scalar, Scalar]:
         """Estimates of the lowest frequency that a level can have, and of the smallest gap between levels."""
         return self.mean_potential.min(), kinetic_scale(self.domain.problem)
 
-    def on_side(self, faces: NDArray, side: int) -> FaceSide:
+    def on_side(self, faces: Faces, side: int) -> FaceSide:
         """Sample the basis on side 0 or 1 of some faces. Side 1 of a periodic face has the Bloch phase."""
         cells = self.domain.topology.face_cells[faces, side]
         offsets, weights, normals = self.domain.side_rule(faces, side, self.orders[1:])
@@ -227,11 +235,11 @@ class _OperatorBlocks:
         self.weights = h.rule.weights[..., None]
         self.values, self.slopes = h.polynomials.sample(h.cells, h.rule.points)
 
-    def weighted(self, values: Inexact[AnyArray, "cells q"]) -> AnyArray:
+    def weighted(self, values: Inexact[AnyArray, "cells q"]) -> DiagonalBlocks:
         """The diagonal blocks of multiplication by a function with these values."""
         return self.values.conj().mT @ (self.weights * values[..., None] * self.values)
 
-    def kinetic(self, component: int, diagonal: AnyArray) -> AnyArray:
+    def kinetic(self, component: int, diagonal: DiagonalBlocks) -> Blocks:
         """The blocks of −Σₖ Dₖ(aₖDₖ) for one component, with `diagonal` added to the cells' own blocks."""
         h, a = self.h, self.coefficients.a[component]
         scales = self.stretch[..., None, None] ** -2
@@ -248,7 +256,7 @@ class _OperatorBlocks:
             block = side.values.conj().mT @ ((impedance * side.weights)[..., None] * side.values)
             diagonal = diagonal - 1j * summed(block, side.cells, len(h.cells))
 
-        def fluxes(side: FaceSide) -> tuple[AnyArray, AnyArray]:
+        def fluxes(side: FaceSide) -> Fluxes:
             if not projected:
                 along = [take(a, side.cells)[..., k, None] * slope for k, slope in enumerate(side.slopes)]
             else:
@@ -263,19 +271,21 @@ class _OperatorBlocks:
         ]
         return self._with_faces(diagonal, faces)
 
-    def momentum(self, axis: int) -> AnyArray:
+    def momentum(self, axis: int) -> Blocks:
         """The blocks of −iD along one axis, in the cells where the spin-orbit term is not gauged away."""
         factors = (0.5j * ~self.coefficients.is_gauged_away / self.stretch[:, axis])[:, None, None]
         half = self.slopes[axis].conj().mT @ (self.weights * self.values)
 
-        def fluxes(side: FaceSide) -> tuple[AnyArray, AnyArray]:
+        def fluxes(side: FaceSide) -> Fluxes:
             factor = factors[side.cells] * side.normals[..., axis, None]
             return -factor * side.values.conj(), factor * side.values
 
         faces = [([fluxes(side) for side in sides], 0.0) for sides in self.h.penalised_faces]
         return self._with_faces(factors * (half - half.conj().mT), faces)
 
-    def _with_faces(self, diagonal: AnyArray, faces: list[tuple[list, AnyArray]]) -> AnyArray:
+    def _with_faces(
+        self, diagonal: DiagonalBlocks, faces: list[tuple[list[Fluxes], Penalty | float]]
+    ) -> Blocks:
         """All blocks: `diagonal`, plus the face terms ∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ} for trial u and test v.
 
         For each group of `penalised_faces`, `faces` holds the fluxes (q̄ᵥ, q) on each side, and the penalty
@@ -298,8 +308,8 @@ class _OperatorBlocks:
                     across.append(-block)
         return namespace(diagonal, across).concatenate([diagonal, *across])
 
-    def _shares(self, sides: list[FaceSide]) -> AnyArray:
-        """The weight (faces, sides) of each side in the mean flux {q}.
+    def _shares(self, sides: list[FaceSide]) -> Float[AnyArray, "faces sides"]:
+        """The weight of each side in the mean flux {q}.
 
         The thicker cell gets the larger weight, so that a thin cell needs no large penalty and adds no
         round-off.
@@ -307,8 +317,8 @@ class _OperatorBlocks:
         stable_penalty = take(self.h.stable_penalty * self.h.largest_a, _cells_of(sides))
         return 1 / (stable_penalty * (1 / stable_penalty).sum(1, keepdims=True))
 
-    def _penalty(self, sides: list[FaceSide], component: int) -> AnyArray:
-        """The penalty σ, (faces, 1, 1).
+    def _penalty(self, sides: list[FaceSide], component: int) -> Penalty:
+        """The penalty σ.
 
         Beside a high wall of V it is raised in proportion to √(aΔV). That gives the levels the right shift
         even if the cells do not resolve the decay into the wall.
@@ -324,5 +334,5 @@ class _OperatorBlocks:
         return xp.clip(wall, penalty, _MOST_PENALTY * penalty)[:, None, None]
 
 
-def _cells_of(sides: list[FaceSide]) -> NDArray:
+def _cells_of(sides: list[FaceSide]) -> Int[NDArray, "faces sides"]:
     return np.stack([side.cells for side in sides], 1)

@@ -6,16 +6,17 @@ values satisfy: the adjoint solve, and first-order perturbation theory.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Inexact
+from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, summed, take
 from ..linalg import Pattern
+from .arrays import Blocks, Scalar, Vector, Vectors
 from .sparse import factored, solve_each
 
 # This many levels are found beyond those that were asked for, to complete a degenerate level.
@@ -39,21 +40,23 @@ def times(
     )
 
 
-def by_callback(function: Callable, result: Any, *arguments: Any, vmap_method: str = "sequential") -> Any:
+def by_callback(
+    function: Callable, result: PyTree, *arguments: PyTree, vmap_method: str = "sequential"
+) -> PyTree:
     """Call a function on the host with NumPy arrays. `result` gives the shapes and dtypes that it returns."""
 
-    def call(*values: Any) -> Any:
+    def call(*values: PyTree) -> PyTree:
         found = function(*jax.tree.map(np.asarray, values))
         return jax.tree.map(lambda a, like: np.asarray(a, like.dtype), found, result)
 
     return jax.pure_callback(call, result, *held_fixed(arguments), vmap_method=vmap_method)
 
 
-def solve(pattern: Pattern, blocks: Array, loads: Inexact[Array, "unknowns c"]) -> Array:
+def solve(pattern: Pattern, blocks: Blocks, loads: Vectors) -> Vectors:
     """Solve a traced system on the host, with derivatives with respect to the blocks and the loads."""
     result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
 
-    def inverse(_: Callable, b: Array, transposed: bool) -> Array:
+    def inverse(_: Callable, b: Vectors, transposed: bool) -> Vectors:
         function = partial(solve_each, pattern, transposed=transposed)
         return by_callback(function, result, blocks, b, vmap_method="broadcast_all")
 
@@ -76,7 +79,7 @@ class Eigenpairs(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def eigenpairs(
-    find: Callable[..., Eigenpairs], pattern: Pattern, n: int, blocks: Array, hints: tuple
+    find: Callable[..., Eigenpairs], pattern: Pattern, n: int, blocks: Blocks, hints: tuple
 ) -> Eigenpairs:
     """The eigenpairs of a traced matrix, with derivatives for the first `n`.
 
@@ -85,9 +88,9 @@ def eigenpairs(
     """
     vectors = jax.ShapeDtypeStruct((pattern.size * blocks.shape[-1], n + SPARE), blocks.dtype)
     values = jax.ShapeDtypeStruct((n + SPARE,), blocks.dtype)
-    result: Any = Eigenpairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))
+    result = Eigenpairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))
 
-    def found(blocks: NDArray, *hints: Any) -> Eigenpairs:
+    def found(blocks: Blocks, *hints: PyTree) -> Eigenpairs:
         """Bad data give NaN, so that one member of a batch does not stop the others."""
         if np.isfinite(blocks).all():
             return find(blocks, *hints)
@@ -113,7 +116,7 @@ def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, ta
     moved = times(pattern, change, pairs.right)
     rates = known * ((alike / alike.sum(1, keepdims=True).clip(1)) @ (pairs.left * moved).sum(0))
 
-    def turned(right: Array, left: Array, moved: Array, transposed: bool) -> Array:
+    def turned(right: Vectors, left: Vectors, moved: Vectors, transposed: bool) -> Vectors:
         of_level = partial(_off_level, pattern, blocks, transposed, pairs.degeneracy_gap, right, left)
         return jax.vmap(of_level)(values, alike, -(known * moved).T).T
 
@@ -124,23 +127,23 @@ def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, ta
 
 def _off_level(
     pattern: Pattern,
-    blocks: Array,
+    blocks: Blocks,
     transposed: bool,
-    degeneracy_gap: Array,
-    right: Array,
-    left: Array,
-    value: Array,
+    degeneracy_gap: Scalar,
+    right: Vectors,
+    left: Vectors,
+    value: Inexact[Array, ""],
     members: Bool[Array, " m"],
-    load: Array,
-) -> Array:
+    load: Vector,
+) -> Vector:
     """(H − value)⁻¹ on the part of the `load` that lies outside the level with those `members`."""
     right = right * members
 
-    def matrix(x: Array) -> Array:
+    def matrix(x: Vector) -> Vector:
         """H − value, with the identity added on the level."""
         return times(pattern, blocks, x[:, None], transposed)[:, 0] - value * x + right @ (left.T @ x)
 
-    def inverse(_: Callable, b: Array, flipped: bool) -> Array:
+    def inverse(_: Callable, b: Vector, flipped: bool) -> Vector:
         function = partial(_solve_off_level, pattern, transposed != flipped)
         vectors = (left, right) if flipped else (right, left)
         return by_callback(
@@ -154,13 +157,13 @@ def _off_level(
 def _solve_off_level(
     pattern: Pattern,
     transposed: bool,
-    blocks: NDArray,
-    value: NDArray,
-    degeneracy_gap: NDArray,
-    right: NDArray,
-    left: NDArray,
-    b: NDArray,
-) -> NDArray:
+    blocks: Blocks,
+    value: Inexact[NDArray, ""],
+    degeneracy_gap: Scalar,
+    right: Vectors,
+    left: Vectors,
+    b: Vector,
+) -> Vector:
     """The solve of `_off_level` on the host.
 
     H − value is singular, so a slightly shifted matrix is factored, and iterative refinement removes the
@@ -171,7 +174,7 @@ def _solve_off_level(
     matrix = pattern.to_scipy(blocks).T if transposed else pattern.to_scipy(blocks)
     factors = factored(matrix, (value + 0.03 * degeneracy_gap).item())
 
-    def outside(x: NDArray) -> NDArray:
+    def outside(x: Vector) -> Vector:
         return x - right @ (left.T @ x)
 
     x = np.zeros_like(b)

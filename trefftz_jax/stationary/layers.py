@@ -6,6 +6,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -15,6 +16,7 @@ from ..dg.padding import Padding
 from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..survey import Subdivision
+from ..survey.arrays import LineValues
 from ..survey.exterior import open_sides
 from ..survey.padding import padding_behind
 from .continuation import SideTreatment, treatment_of
@@ -69,7 +71,7 @@ class LayerDesign(NamedTuple):
                 )
         return cls(near, tol, treatments)
 
-    def amplification(self, values: NDArray) -> float:
+    def amplification(self, values: Complex[NDArray, " m"]) -> float:
         """An estimate of the most that these resonances' waves grow across the scaled part of the domain."""
         rates = [
             treatment.start * values.imag.min() / (2 * treatment.behind.a * treatment.wavenumber)
@@ -138,7 +140,7 @@ class LayerDesign(NamedTuple):
         cells = topology.face_cells[on_side(topology, *side), 0]
         frequencies = np.array([self.near, self.farthest or self.near])
 
-        def wavenumbers(potential: NDArray) -> tuple[float, float]:
+        def wavenumbers(potential: LineValues) -> tuple[float, float]:
             """The least wavenumber at `near`, and the greatest at any frequency of interest."""
             each = behind.wavenumbers(potential.ravel(), frequencies)
             greatest = max(each[0].max() + 0.1 / size, each.max()) + behind.spin_orbit_wavenumber

@@ -11,7 +11,7 @@ In 1D, z has one entry for each component. Under spin-orbit coupling, K comes fr
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
@@ -22,8 +22,15 @@ from ..mesh import Mesh, geometry
 from ..mesh.build import build
 from ..mesh.compare import TOUCHING, place
 from ..problem import Robin
+from .arrays import Blocks, Cells, Faces, LeadMatrix
 from .coefficients import Entries, by_entry, matrices, why_not_hermitian
 from .hamiltonian import Hamiltonian
+
+LinePoints = Float[AnyArray, "cells q 1"]
+"""Points on the faces of a mouth, by their coordinate along it."""
+
+# The row, or the column, of each block.
+_BlockIndices = Int[NDArray, " blocks"]
 
 
 class Lead(NamedTuple):
@@ -39,8 +46,8 @@ class Lead(NamedTuple):
             Mₓ and the outward normal n.
     """
 
-    faces: NDArray
-    cells: NDArray
+    faces: Faces
+    cells: Int[NDArray, " faces"]
     coupling: Inexact[AnyArray, "r faces n"]
     inverse_a: Float[AnyArray, "r r"]
     operator: Inexact[AnyArray, "r r"]
@@ -48,7 +55,7 @@ class Lead(NamedTuple):
     spin_term: Inexact[AnyArray, "r r"] | None = None
 
     @classmethod
-    def at(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+    def at(cls, h: Hamiltonian, faces: Faces) -> "Lead":
         """The lead whose mouth consists of these faces. Raises unless V is Hermitian there."""
         if h.domain.dim > 1:
             return cls._of_channel(h, faces)
@@ -56,7 +63,7 @@ class Lead(NamedTuple):
         return cls.of_line(h, faces)
 
     @classmethod
-    def of_line(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+    def of_line(cls, h: Hamiltonian, faces: Faces) -> "Lead":
         """The lead at one end of a 1D domain, using only the Hermitian part of V."""
         domain, side = h.domain, h.on_side(faces, 0)
         potential = matrices(_potential_at_end(h, faces), h.components)
@@ -79,7 +86,7 @@ class Lead(NamedTuple):
         )
 
     @classmethod
-    def _of_channel(cls, h: Hamiltonian, faces: NDArray) -> "Lead":
+    def _of_channel(cls, h: Hamiltonian, faces: Faces) -> "Lead":
         """The lead at a straight mouth of a 2D domain. H⊥ is a 1D Hamiltonian on the faces of the mouth."""
         domain, side = h.domain, h.on_side(faces, 0)
         section = _CrossSection(domain, faces)
@@ -98,7 +105,7 @@ class Lead(NamedTuple):
         moments = roots @ tests @ (side.weights[..., None] * side.values)
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
 
-        def dense(blocks: AnyArray, rows: NDArray, cols: NDArray) -> AnyArray:
+        def dense(blocks: Blocks, rows: _BlockIndices, cols: _BlockIndices) -> LeadMatrix:
             whole = summed(blocks, rows * len(faces) + cols, len(faces) ** 2)
             whole = whole.reshape(len(faces), len(faces), h.degree + 1, -1).swapaxes(1, 2)
             return whole.reshape(len(faces) * (h.degree + 1), -1)
@@ -117,7 +124,7 @@ class Lead(NamedTuple):
         return frequencies[..., None, None] * self.inverse_a - self.operator
 
 
-def mouths(domain: Domain) -> list[NDArray]:
+def mouths(domain: Domain) -> list[Faces]:
     """The open faces, grouped into connected mouths."""
     topology = domain.topology
     faces = np.flatnonzero(domain.open_faces)
@@ -127,14 +134,14 @@ def mouths(domain: Domain) -> list[NDArray]:
     return [faces[part == label] for label in np.unique(part)]
 
 
-def _potential_at_end(h: Hamiltonian, faces: NDArray) -> Entries:
+def _potential_at_end(h: Hamiltonian, faces: Faces) -> Entries:
     """V/ħ just inside one end of a 1D domain."""
     cells, offsets = h.domain.topology.face_cells[faces, 0], h.domain.side_rule(faces, 0, ())[0]
     point = h.domain.place(cells, (1 - 1e-12) * offsets)
     return {index: entry.potential(point, cells)[0, 0] for index, entry in by_entry(h.domain).items()}
 
 
-def _check_free(potential: Entries, domain: Domain, faces: NDArray) -> None:
+def _check_free(potential: Entries, domain: Domain, faces: Faces) -> None:
     if not is_traced(potential) and why_not_hermitian(potential):
         fault = "complex" if domain.problem.components is None else "not Hermitian"
         raise ValueError(
@@ -143,7 +150,7 @@ def _check_free(potential: Entries, domain: Domain, faces: NDArray) -> None:
         )
 
 
-def _middle(domain: Domain, faces: NDArray) -> str:
+def _middle(domain: Domain, faces: Faces) -> str:
     return place(domain.topology.points[domain.topology.face_nodes[faces[0], 0]].mean(0))
 
 
@@ -153,7 +160,7 @@ class _CrossSection(Domain):
     Its ends take the boundary conditions of the adjoining walls.
     """
 
-    def __init__(self, whole: Domain, faces: NDArray) -> None:
+    def __init__(self, whole: Domain, faces: Faces) -> None:
         topology = whole.topology
         self._whole = whole
         self._owners = topology.face_cells[faces, 0]
@@ -203,37 +210,41 @@ class _CrossSection(Domain):
             )
         return label
 
-    def along(self, points: AnyArray) -> AnyArray:
-        """The coordinate (…, 1) of points (…, 2) of the mouth."""
+    def along(self, points: Float[AnyArray, "... 2"]) -> Float[AnyArray, "... 1"]:
+        """The coordinate along the mouth of some of its points."""
         return (points - self._origin) @ self._direction[:, None]
 
-    def rising(self, points: AnyArray) -> AnyArray:
-        """The indices that sort points (…, 1) of the mouth by x, or by y if it runs more along y."""
+    def rising(self, points: LinePoints) -> Int[AnyArray, " points"]:
+        """The indices that sort points of the mouth by x, or by y if it runs more along y."""
         direction = held_fixed(self._direction)
         return namespace(points, direction).argsort(
             held_fixed(points).ravel() * direction[abs(direction).argmax()]
         )
 
-    def _in_the_plane(self, s: AnyArray, cells: NDArray) -> AnyArray:
+    def _in_the_plane(self, s: LinePoints, cells: Cells) -> Float[AnyArray, "cells q 2"]:
         """The 2D points at the coordinates `s`, moved just inside, since V and the mass may jump there."""
         points = self._origin + s * self._direction
         return points + 1e-12 * (take(self._whole.centres, self._owners[cells])[:, None] - points)
 
-    def potential(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray:
+    def potential(
+        self, points: LinePoints, cells: Cells, times: Float[AnyArray, "..."] | None = None
+    ) -> Inexact[AnyArray, "cells q"]:
         return self._whole.potential(self._in_the_plane(points, cells), self._owners[cells])
 
-    def a_at(self, points: AnyArray, cells: NDArray) -> AnyArray:
+    def a_at(self, points: LinePoints, cells: Cells) -> Float[AnyArray, "cells #q 1"]:
         """ħ/2m across the lead."""
         a = self._whole.a_at(self._in_the_plane(points, cells), self._owners[cells])
         return a @ self._direction[:, None] ** 2
 
-    def a_outwards(self, points: AnyArray) -> AnyArray:
-        """ħ/2m along the lead, (cells, q), at points of all cells."""
+    def a_outwards(self, points: LinePoints) -> Float[AnyArray, "cells #q"]:
+        """ħ/2m along the lead, at points of all cells."""
         return (
             self._whole.a_at(self._in_the_plane(points, self.all_cells), self._owners)
             @ self._direction[::-1] ** 2
         )
 
-    def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
+    def field(
+        self, points: LinePoints, cells: Cells, times: Float[AnyArray, "..."] | None = None
+    ) -> Float[AnyArray, "cells q 1"] | None:
         field = self._whole.field(self._in_the_plane(points, cells), self._owners[cells])
         return None if field is None else field @ self._direction[:, None]

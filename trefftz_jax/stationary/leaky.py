@@ -16,6 +16,7 @@ from .._tracing import AnyArray, take
 from ..dg.absorbing import ANGLE
 from ..linalg import Pattern
 from ..problem import Problem
+from .arrays import Eigenvalues, Vectors
 from .coefficients import asymmetries
 from .hamiltonian import Hamiltonian
 from .sparse import factored
@@ -91,11 +92,11 @@ class ResonancePairs(NamedTuple):
         searched: How many eigenvalues must be computed to find them again.
     """
 
-    values: NDArray
-    right: NDArray
-    left: NDArray
-    angle_shifts: NDArray
-    scales: NDArray
+    values: Complex[NDArray, " m"]
+    right: Complex[NDArray, "unknowns m"]
+    left: Complex[NDArray, "unknowns m"]
+    angle_shifts: Float[NDArray, " m"]
+    scales: Float[NDArray, " m"]
     searched: int
 
 
@@ -103,7 +104,7 @@ class TooFewResonances(ValueError):
     """Fewer resonances were found than were asked for."""
 
     @classmethod
-    def of(cls, n: int, near: complex, energies: NDArray) -> "TooFewResonances":
+    def of(cls, n: int, near: complex, energies: Complex[NDArray, " m"]) -> "TooFewResonances":
         found = ", ".join(f"{energy:.6g}" for energy in energies[:8]) or "none"
         return cls(
             f"{n} resonance(s) were asked for near {near:g}, but these were found: {found}. Others lie "
@@ -125,7 +126,7 @@ def nearest(pattern: Pattern, h: ScaledHamiltonian, near: complex, n: int, count
     factors = factored(matrix, shift)
     start = np.random.default_rng(0).normal(size=size) + 0j
 
-    def largest(count: int, transposed: str) -> tuple[NDArray, NDArray]:
+    def largest(count: int, transposed: str) -> tuple[Eigenvalues, Vectors]:
         if count >= size:
             return linalg.eig(factors.solve(np.eye(size, dtype=complex), transposed))
         inverse = LinearOperator(matrix.shape, lambda x: factors.solve(x, transposed), dtype=complex)

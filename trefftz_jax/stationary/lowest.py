@@ -8,11 +8,13 @@ levels still slows the iteration down, the block is widened until it holds the w
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .fronts import Inverse, hermitian_factors
+from .arrays import Inverse, Vectors
+from .fronts import hermitian_factors
 from .sparse import orthonormal_columns
 
 # The constants of this iteration are heuristics.
@@ -32,7 +34,7 @@ _SHIFT_CLEARANCE = 1e5
 
 
 class Levels(NamedTuple):
-    """Eigenvalues in rising order, and their `vectors` (size, n).
+    """Eigenvalues in rising order, and their `vectors` in columns.
 
     Attributes:
         spread: The distance from the first eigenvalue to the last one in the block.
@@ -40,8 +42,8 @@ class Levels(NamedTuple):
         round_off: An estimate of the error of the values that is due to round-off in the matrix.
     """
 
-    values: NDArray
-    vectors: NDArray
+    values: Float[NDArray, " m"]
+    vectors: Inexact[NDArray, "unknowns *m"]
     spread: float
     width: int = 0
     round_off: float = 0.0
@@ -102,7 +104,7 @@ def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels
     )
 
 
-def _round_off(matrix: sparse.sparray, vectors: NDArray) -> float:
+def _round_off(matrix: sparse.sparray, vectors: Vectors) -> float:
     return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
 
 
@@ -137,7 +139,9 @@ def _below(matrix: sparse.sparray, cells: int, value: float, margin: float) -> t
     raise RuntimeError("The Hamiltonian has no lowest level. Look for a singular point of V, or a flat cell.")
 
 
-def _cycle(inverse: Inverse, block: NDArray, deepest: int) -> tuple[NDArray, NDArray, NDArray]:
+def _cycle(
+    inverse: Inverse, block: Vectors, deepest: int
+) -> tuple[Float[NDArray, " m"], Vectors, Float[NDArray, " m"]]:
     """One Krylov cycle. Returns the inverse's largest Ritz values, their vectors, and their residuals."""
     size, width = block.shape
     depth = min(deepest, max(4, int(min(_KRYLOV_ENTRIES / block.size, 800 / width))))

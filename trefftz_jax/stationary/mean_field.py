@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy import sparse
 
@@ -20,10 +20,22 @@ from ..linalg import Pattern
 from ..problem import Problem
 from ..problem.components import as_matrix
 from ..problem.nonlinear import Response
+from .arrays import Blocks, Scalar
 from .coefficients import Entries, asymmetries
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback, times
 from .sparse import factored
+
+RealCoefficients = Float[AnyArray, "cells unknowns"]
+"""The coefficients c of a `MeanField`. Here `unknowns` are the real ones of a single cell."""
+PsiParts = Float[AnyArray, "cells parts components q"]
+"""At the quadrature points, the real part of ψ, and then its imaginary part if it is complex."""
+Densities = Float[AnyArray, "cells components q"]
+ByGroup = Float[AnyArray, " groups"]
+Probability = Float[AnyArray, "*groups"]
+"""The total probability, or that of each component."""
+# The coefficients c as a flat vector, followed by a multiplier for each constraint.
+_Bordered = Float[AnyArray, " bordered"]
 
 
 class MeanField(NamedTuple):
@@ -51,7 +63,7 @@ class MeanField(NamedTuple):
     probability: Float[AnyArray, " groups"]
 
     @classmethod
-    def of(cls, h: Hamiltonian, probability: AnyArray) -> "MeanField":
+    def of(cls, h: Hamiltonian, probability: Probability) -> "MeanField":
         problem, blocks = h.domain.problem, h.blocks()
         if np.iscomplexobj(blocks) or _may_turn_complex(problem):
             blocks = _in_real_form(blocks)
@@ -70,60 +82,57 @@ class MeanField(NamedTuple):
         return self.blocks.shape[-1] == 2 * self.components * self.values.shape[-1]
 
     @property
-    def groups(self) -> NDArray:
-        """The mask (groups, unknowns) of each group's coefficients on a cell."""
+    def groups(self) -> Float[NDArray, "groups unknowns"]:
+        """The mask of each group's coefficients on a cell."""
         components = np.arange(self.blocks.shape[-1]) // self.values.shape[-1] % self.components
         count = len(self.probability)
         return 1.0 * (components % count == np.arange(count)[:, None])
 
-    def as_real(self, c: AnyArray) -> AnyArray:
-        """The coefficients c, from those (cells, unknowns) in the Hamiltonian's basis."""
+    def as_real(self, c: Inexact[AnyArray, "cells n"]) -> RealCoefficients:
+        """The coefficients c, from those in the Hamiltonian's basis."""
         return namespace(c).concatenate([c.real, c.imag], 1) if self.is_complex else c.real
 
-    def as_complex(self, c: AnyArray) -> AnyArray:
+    def as_complex(self, c: RealCoefficients) -> Inexact[AnyArray, "cells n"]:
         """The inverse of `as_real`."""
         half = c.shape[1] // 2
         return c[:, :half] + 1j * c[:, half:] if self.is_complex else c
 
-    def sampled(self, c: AnyArray) -> tuple[AnyArray, AnyArray]:
-        """At the quadrature points: the real and any imaginary part of ψ, and the densities.
-
-        Their shapes are (cells, 1 or 2, components, q) and (cells, components, q).
-        """
+    def sampled(self, c: RealCoefficients) -> tuple[PsiParts, Densities]:
+        """At the quadrature points: the real and any imaginary part of ψ, and the densities."""
         psi = c.reshape(len(c), -1, self.values.shape[-1]) @ self.values.mT
         psi = psi.reshape(len(c), -1, self.components, psi.shape[-1])
         return psi, (psi * psi).sum(1)
 
-    def projected(self, psi: AnyArray) -> AnyArray:
-        """The coefficients of the L2 projection of values shaped like the first result of `sampled`."""
+    def projected(self, psi: PsiParts) -> RealCoefficients:
+        """The coefficients of the L2 projection of values at the quadrature points."""
         return ((psi * self.weights[:, None, None]) @ self.values[:, None]).reshape(len(psi), -1)
 
-    def potential(self, density: AnyArray) -> AnyArray:
+    def potential(self, density: Densities) -> Float[AnyArray, "cells components q"]:
         """f(wⱼ), the nonlinear term's potential for each component."""
         return self.response(self._weighted(density)) / self.hbar
 
-    def _weighted(self, density: AnyArray) -> AnyArray:
+    def _weighted(self, density: Densities) -> Float[AnyArray, "cells components q"]:
         return (self.g * density[:, None]).sum(2)
 
-    def linear(self, pattern: Pattern, c: AnyArray) -> AnyArray:
+    def linear(self, pattern: Pattern, c: RealCoefficients) -> RealCoefficients:
         """Hc, without the nonlinear term."""
         return times(pattern, self.blocks, c.reshape(-1, 1)).reshape(c.shape)
 
-    def applied(self, pattern: Pattern, c: AnyArray) -> AnyArray:
+    def applied(self, pattern: Pattern, c: RealCoefficients) -> RealCoefficients:
         """(H + f)c, which is half of the energy's gradient."""
         psi, density = self.sampled(c)
         return self.linear(pattern, c) + self.projected(self.potential(density)[:, None] * psi)
 
-    def interaction(self, density: AnyArray) -> AnyArray:
+    def interaction(self, density: Densities) -> Scalar:
         """The nonlinear term's energy."""
         return (
             self.weights[:, None] * density * self.response.mean(self._weighted(density))
         ).sum() / self.hbar
 
-    def energy(self, pattern: Pattern, c: AnyArray) -> AnyArray:
+    def energy(self, pattern: Pattern, c: RealCoefficients) -> Scalar:
         return (c * self.linear(pattern, c)).sum() + self.interaction(self.sampled(c)[1])
 
-    def jacobian(self, pattern: Pattern, c: NDArray, shifts: NDArray) -> sparse.csc_array:
+    def jacobian(self, pattern: Pattern, c: RealCoefficients, shifts: ByGroup) -> sparse.csc_array:
         """The derivative of `applied` with respect to c, minus each group's shift on the diagonal."""
         psi, density = self.sampled(c)
         potential = self.potential(density)
@@ -138,26 +147,26 @@ class MeanField(NamedTuple):
             diagonal[:, row * n : (row + 1) * n, col * n : (col + 1) * n] += block
         return pattern.to_scipy(blocks)
 
-    def products(self, c: AnyArray, other: AnyArray) -> AnyArray:
+    def products(self, c: RealCoefficients, other: RealCoefficients) -> ByGroup:
         """The scalar product within each group."""
         return self.groups @ (c * other).sum(0)
 
-    def residual(self, pattern: Pattern, c: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def residual(self, pattern: Pattern, c: RealCoefficients) -> tuple[RealCoefficients, ByGroup]:
         """(H + f − μ)c, and each group's chemical potential μ, which makes it orthogonal to c."""
         applied = self.applied(pattern, c)
         mu = self.products(c, applied) / self.probability
         return applied - mu @ self.groups * c, mu
 
-    def normalised(self, c: AnyArray) -> AnyArray:
+    def normalised(self, c: RealCoefficients) -> RealCoefficients:
         """c, scaled so that each group has its probability."""
         return c * ((self.probability / self.products(c, c)) ** 0.5 @ self.groups)
 
-    def relative(self, c: NDArray) -> NDArray:
+    def relative(self, c: RealCoefficients) -> RealCoefficients:
         """c, with each group divided by the square root of its probability."""
         return c * (self.probability**-0.5 @ self.groups)
 
-    def constraints(self, c: AnyArray) -> AnyArray:
-        """The directions (…, cells, unknowns) that change each group's probability, then its phase."""
+    def constraints(self, c: RealCoefficients) -> Float[AnyArray, "directions cells unknowns"]:
+        """The directions that change each group's probability, then its phase."""
         directions = [c, self.as_real(1j * self.as_complex(c))] if self.is_complex else [c]
         return namespace(c).concatenate([self.groups[:, None] * direction for direction in directions])
 
@@ -198,14 +207,16 @@ def _nonlinearity(h: Hamiltonian) -> Entries:
     return {index: entry.real for index, entry in g.items()}
 
 
-def _in_real_form(matrices: AnyArray) -> AnyArray:
+def _in_real_form(matrices: Blocks) -> Float[AnyArray, "blocks 2*n 2*n"]:
     """Complex matrices as real ones that act on a real part followed by an imaginary part."""
     xp = namespace(matrices)
     rows = (matrices.real, -matrices.imag), (matrices.imag, matrices.real)
     return xp.concatenate([xp.concatenate(row, -1) for row in rows], -2)
 
 
-def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: AnyArray) -> tuple:
+def with_derivatives(
+    field: MeanField, pattern: Pattern, known: MeanField, c: RealCoefficients
+) -> tuple[RealCoefficients, ByGroup]:
     """The coefficients `c` of a minimum and its chemical potential, as functions of a traced `field`.
 
     Their derivatives come from the equations that they satisfy, and not from the iteration that found them.
@@ -214,7 +225,7 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
     count = len(field.probability)
     phases = known.constraints(c)[count:]
 
-    def equations(unknowns: AnyArray) -> AnyArray:
+    def equations(unknowns: _Bordered) -> _Bordered:
         """The unknowns are c, each group's μ, and for a complex ψ multipliers that fix the phases."""
         state, (mu, others) = unknowns[: c.size].reshape(c.shape), jnp.split(unknowns[c.size :], [count])
         residual = (
@@ -226,7 +237,7 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
     mu = jax.lax.stop_gradient(field.residual(pattern, c)[1])
     found = jnp.concatenate([jnp.ravel(c), mu, jnp.zeros(len(phases))])
 
-    def inverse(_: object, load: AnyArray) -> AnyArray:
+    def inverse(_: object, load: _Bordered) -> _Bordered:
         result = jax.ShapeDtypeStruct(load.shape, load.dtype)
         return by_callback(partial(_bordered_solve, pattern), result, known, c, mu, load)
 
@@ -235,7 +246,9 @@ def with_derivatives(field: MeanField, pattern: Pattern, known: MeanField, c: An
     return unknowns[: c.size].reshape(c.shape), unknowns[c.size : c.size + count]
 
 
-def _bordered_solve(pattern: Pattern, field: MeanField, c: NDArray, mu: NDArray, load: NDArray) -> NDArray:
+def _bordered_solve(
+    pattern: Pattern, field: MeanField, c: RealCoefficients, mu: ByGroup, load: _Bordered
+) -> _Bordered:
     """Solve with the Jacobian of the equations of a minimum: the Hessian, bordered by the constraints."""
     if not np.isfinite(c).all():
         return np.nan * load

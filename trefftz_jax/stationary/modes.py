@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact, Real
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace
 from ..linalg.hermitian import eigenvectors, positive_where_first_large
+from .arrays import Frequencies, LeadMatrix
 from .leads import Lead
 from .riccati import outgoing_root
 
@@ -22,6 +23,13 @@ from .riccati import outgoing_root
 _NO_CURRENT = 1e-9
 # The mass counts as uniform across a lead if it varies by less than this fraction.
 _UNIFORM_MASS = 1e-13
+
+# At each frequency: a matrix on the cross-section, and a column for each of c modes.
+_Matrices = Inexact[AnyArray, "... r r"]
+_Modes = Inexact[AnyArray, "... r c"]
+# A real eigenvalue for each mode, or a function of it.
+_ByMode = Float[AnyArray, "... modes"]
+_Elementwise = Callable[[_ByMode], Inexact[AnyArray, "... modes"]]
 
 
 class LeadModes(NamedTuple):
@@ -36,14 +44,14 @@ class LeadModes(NamedTuple):
     """
 
     root: Complex[AnyArray, "... r r"]
-    incoming: Inexact[AnyArray, "... r c"]
-    outgoing: Inexact[AnyArray, "... r c"]
+    incoming: _Modes
+    outgoing: _Modes
     overlaps: Inexact[AnyArray, "... c c"]
-    left_out: AnyArray | float = 0.0
+    left_out: Real[AnyArray, "..."] | float = 0.0
     speeds: Float[AnyArray, "... c"] | None = None
 
-    def at(self, chosen: NDArray) -> "LeadModes":
-        """The modes at some of the concrete frequencies, which are `chosen` by a mask or by indices."""
+    def at(self, chosen: Bool[NDArray, " frequencies"]) -> "LeadModes":
+        """The modes at some of the concrete frequencies, which are `chosen` by a mask."""
         return jax.tree.map(lambda field: field[chosen] if np.ndim(field) else field, self)
 
 
@@ -77,7 +85,7 @@ def eigenmodes(lead: Lead, frequencies: Float[AnyArray, "..."], count: int) -> L
     is_closed = np.eye(root.shape[-1]) - is_open
     inverse = namespace(amplitude).linalg.inv(amplitude + is_closed) - is_closed
 
-    def of_wavenumbers(k: AnyArray) -> AnyArray:
+    def of_wavenumbers(k: _Matrices) -> _Modes:
         k = amplitude @ k @ inverse
         last = 2 * held_fixed(abs(k)).sum((-2, -1), keepdims=True) + 1e-200
         vectors = is_open @ eigenvectors(last * is_closed - (k + k.conj().mT) / 2)[..., :count]
@@ -92,7 +100,7 @@ def eigenmodes(lead: Lead, frequencies: Float[AnyArray, "..."], count: int) -> L
     return LeadModes(root, amplitude @ incoming, amplitude @ outgoing, overlaps, left_out, speeds)
 
 
-def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) -> LeadModes:
+def _by_eigenvectors_of_squares(lead: Lead, frequencies: Frequencies, count: int) -> LeadModes:
     """A faster form of `eigenmodes`, for a concrete lead without spin-orbit coupling."""
     squares, vectors = eigenpairs_of_squares(lead, frequencies)
     root = vectors * _wavenumbers(squares)[:, None] @ vectors.conj().mT
@@ -106,8 +114,10 @@ def _by_eigenvectors_of_squares(lead: Lead, frequencies: NDArray, count: int) ->
     )
 
 
-def eigenpairs_of_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, NDArray]:
-    """The eigenvalues (m, r) of a concrete lead's M, the largest first, and its eigenvectors (m, r, r)."""
+def eigenpairs_of_squares(
+    lead: Lead, frequencies: Frequencies
+) -> tuple[Float[NDArray, "frequencies r"], Inexact[NDArray, "frequencies r r"]]:
+    """The eigenvalues of a concrete lead's M, the largest first, and its eigenvectors."""
     inverse_a, r = lead.inverse_a[0, 0], len(lead.operator)
     if abs(lead.inverse_a / inverse_a - np.eye(r)).max() > _UNIFORM_MASS:
         negated, vectors = np.linalg.eigh(-lead.squares(frequencies))
@@ -117,50 +127,48 @@ def eigenpairs_of_squares(lead: Lead, frequencies: NDArray) -> tuple[NDArray, ND
     return -negated, np.broadcast_to(vectors, (*negated.shape, r))
 
 
-def most_open_modes(lead: Lead, frequencies: NDArray) -> int:
+def most_open_modes(lead: Lead, frequencies: Frequencies) -> int:
     """The most modes of a concrete lead that are open at any one of the frequencies."""
     if lead.spin_term is None:
         return int((np.linalg.eigvalsh(lead.squares(frequencies.max())) > 0).sum())
     return round(np.trace(coordinate_modes(lead, frequencies).overlaps, 0, 1, 2).real.max())
 
 
-def _speeds(lead: Lead, z: AnyArray) -> AnyArray:
+def _speeds(lead: Lead, z: _Modes) -> Float[AnyArray, "... c"]:
     """The group velocity of each column of z: its current 2, over its probability per unit length."""
     densities = (z.conj() * (lead.inverse_a @ z)).real.sum(-2)
     return 2 * (densities > 0) / (densities + (densities == 0))
 
 
-def _wavenumbers(squares: AnyArray) -> AnyArray:
+def _wavenumbers(squares: _ByMode) -> Complex[AnyArray, "... modes"]:
     """k, with a positive imaginary part where a mode is closed."""
     xp = namespace(squares)
     return xp.where(squares > 0, 1, 1j) * xp.sqrt(xp.maximum(abs(squares), 1e-200))
 
 
-def _amplitudes(squares: AnyArray) -> AnyArray:
+def _amplitudes(squares: _ByMode) -> _ByMode:
     """√k where a mode is open, and 0 elsewhere. A mode's current is 2|√k z|²."""
     return namespace(squares).maximum(squares, 1e-200) ** 0.25 * (squares > 0)
 
 
-def _is_positive(squares: AnyArray) -> AnyArray:
+def _is_positive(squares: _ByMode) -> _ByMode:
     return 1.0 * (squares > 0)
 
 
-def _carries(currents: AnyArray) -> AnyArray:
+def _carries(currents: _ByMode) -> _ByMode:
     return 1.0 * (currents > _NO_CURRENT)
 
 
-def _root_if_open(currents: AnyArray) -> AnyArray:
+def _root_if_open(currents: _ByMode) -> _ByMode:
     return namespace(currents).maximum(currents, _NO_CURRENT) ** 0.5 * _carries(currents)
 
 
-def of_matrix(
-    f: Callable[[AnyArray], AnyArray], matrix: Inexact[AnyArray, "... r r"]
-) -> Inexact[AnyArray, "... r r"]:
+def of_matrix(f: _Elementwise, matrix: _Matrices) -> _Matrices:
     """The function f of a Hermitian matrix. Its derivative stays finite at repeated eigenvalues."""
     return (_by_eigenvalues if namespace(matrix) is np else _with_derivative)(f, matrix)
 
 
-def _by_eigenvalues(f: Callable[[AnyArray], AnyArray], matrix: AnyArray) -> AnyArray:
+def _by_eigenvalues(f: _Elementwise, matrix: _Matrices) -> _Matrices:
     values, vectors = namespace(matrix).linalg.eigh(matrix)
     return vectors * f(values)[..., None, :] @ vectors.conj().mT
 
@@ -169,7 +177,7 @@ _with_derivative = jax.custom_jvp(_by_eigenvalues, nondiff_argnums=(0,))
 
 
 @_with_derivative.defjvp
-def _of_matrix_jvp(f: Callable, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _of_matrix_jvp(f: _Elementwise, primals: tuple, tangents: tuple) -> tuple[LeadMatrix, LeadMatrix]:
     """The Daleckii–Krein formula, which uses the divided differences of f between the eigenvalues."""
     values, vectors = jnp.linalg.eigh(*primals)
     images, slopes = jax.jvp(f, (values,), (jnp.ones_like(values),))

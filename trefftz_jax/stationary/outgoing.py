@@ -6,7 +6,7 @@ those cells is found afterwards, at the energy that is then known.
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
@@ -16,6 +16,7 @@ from ..dg.absorbing import ANGLE, layer_on
 from ..dg.domain import Domain
 from ..mesh.derive.layers import on_side
 from . import implicit
+from .arrays import Blocks, Cells, Eigenvalues, LeadMatrix, Vectors
 from .hamiltonian import Hamiltonian
 from .leads import Lead
 from .leaky import has_real_kinetic_energy
@@ -27,6 +28,12 @@ _STEEP_DECAY = 3.0
 # If a width is below this fraction of the distance to a side's threshold, the wave behind that side is taken
 # to be real, up to a constant phase.
 _NARROW = 1e-4
+
+# ψ′/ψ at one point, for each resonance.
+_Ratios = Complex[AnyArray, " m"]
+
+# The matrices that carry ψ and ψ′ across one cell.
+_Transfers = Complex[AnyArray, "m 2 2"]
 
 
 def is_integrated(domain: Domain) -> bool:
@@ -68,7 +75,7 @@ def _without_insets(h: Hamiltonian) -> Hamiltonian:
     )
 
 
-def _by_outer_problem(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> AnyArray:
+def _by_outer_problem(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> Vectors:
     """Solve for the outgoing wave on the scaled cells, with the values on the unscaled cells held fixed."""
     pattern, is_known = h.pattern, h.domain.unscaled
     blocks = _without_insets(h).blocks() * ~is_known[pattern.rows, None, None]
@@ -84,7 +91,7 @@ def _by_outer_problem(h: Hamiltonian, values: AnyArray, vectors: AnyArray) -> An
     return xp.concatenate(columns, 1)
 
 
-def mismatch(h: Hamiltonian, values: NDArray, vectors: NDArray) -> float:
+def mismatch(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> float:
     """The relative error with which the `physical_waves` join ψ on the unscaled cells.
 
     It can be large for a broad resonance, because the layer's reflection is amplified by the square of the
@@ -101,8 +108,10 @@ def mismatch(h: Hamiltonian, values: NDArray, vectors: NDArray) -> float:
     return float((shifts / abs(values - h.mean_potential[domain.unscaled].min())).max())
 
 
-def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: AnyArray) -> AnyArray:
-    """ψ (cells, points, m) on some cells in outward order, given its scaled coefficients on the `first` cell.
+def _waves(
+    h: Hamiltonian, cells: Cells, sign: int, values: Eigenvalues, first: Complex[AnyArray, "n m"]
+) -> Complex[AnyArray, "cells q m"]:
+    """ψ on some cells in outward order, given its scaled coefficients on the `first` cell.
 
     The equation is integrated for ψ′/ψ, in the direction in which the wave grows, since that is stable.
     """
@@ -118,10 +127,10 @@ def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: A
     inner, outer = (xp.stack([ends[j] @ series, slopes[j] @ series / radii[..., None]], -2) for j in (0, 1))
     transfers = outer @ xp.linalg.inv(inner)
 
-    def outwards(ratio: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def outwards(ratio: _Ratios, t: _Transfers) -> tuple[_Ratios, _Ratios]:
         return (t[:, 1, 0] + t[:, 1, 1] * ratio) / (t[:, 0, 0] + t[:, 0, 1] * ratio), ratio
 
-    def inwards(ratio: AnyArray, t: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def inwards(ratio: _Ratios, t: _Transfers) -> tuple[_Ratios, _Ratios]:
         ratio = (t[:, 0, 0] * ratio - t[:, 1, 0]) / (t[:, 1, 1] - t[:, 0, 1] * ratio)
         return ratio, ratio
 
@@ -142,8 +151,10 @@ def _waves(h: Hamiltonian, cells: NDArray, sign: int, values: AnyArray, first: A
     return (at_nodes @ series @ mixtures)[..., ::sign, 0].swapaxes(1, 2)
 
 
-def _fundamental_solutions(g: AnyArray) -> tuple[AnyArray, NDArray]:
-    """The Legendre series (…, terms, 2) of two solutions of u″ = g u, given g (…, points) at Gauss points.
+def _fundamental_solutions(
+    g: Complex[AnyArray, "... q"],
+) -> tuple[Complex[AnyArray, "... terms 2"], Float[NDArray, "q terms"]]:
+    """The Legendre series of two solutions of u″ = g u, given g at Gauss points.
 
     The second result is the matrix that maps a series to its values at those points.
     """
@@ -154,7 +165,7 @@ def _fundamental_solutions(g: AnyArray) -> tuple[AnyArray, NDArray]:
 
 def with_true_widths(
     h: Hamiltonian,
-    blocks: AnyArray,
+    blocks: Blocks,
     values: Complex[AnyArray, " m"],
     vectors: Complex[AnyArray, "unknowns m"],
 ) -> Complex[AnyArray, " m"]:
@@ -174,7 +185,7 @@ def with_true_widths(
         and not any(map(np.iscomplexobj, couplings))
     ):
         floor = h.coefficients.lower_bound()
-        is_closed: AnyArray = np.zeros((len(h.cells), len(values)), bool)
+        is_closed: Bool[AnyArray, "cells m"] = np.zeros((len(h.cells), len(values)), bool)
         for side, _ in layer.sides:
             behind = layer.scaled_behind(side)
             cells = np.flatnonzero(behind & ~domain.physical)
@@ -201,7 +212,7 @@ def is_absorbed(h: Hamiltonian, frequencies: Float[AnyArray, " m"]) -> Bool[AnyA
 
     This can fail under spin-orbit coupling, where an outgoing wave may have a wavenumber that points inwards.
     """
-    absorbed: AnyArray = np.ones(len(frequencies), bool)
+    absorbed: Bool[AnyArray, " m"] = np.ones(len(frequencies), bool)
     layer, topology = h.domain.layer, h.domain.topology
     if layer is None or h.domain.problem.spin_orbit is None:
         return absorbed
@@ -216,7 +227,7 @@ def is_absorbed(h: Hamiltonian, frequencies: Float[AnyArray, " m"]) -> Bool[AnyA
     return absorbed
 
 
-def _damps(squares: NDArray, spin_term: NDArray) -> NDArray:
+def _damps(squares: Inexact[NDArray, "m r r"], spin_term: LeadMatrix) -> Bool[NDArray, " m"]:
     root = np.nan_to_num(outgoing_root(squares, spin_term))
     leaving, coming = (
         np.linalg.eigvals(k) * np.exp(1j * ANGLE) for k in (root - spin_term, -root - spin_term)
@@ -232,6 +243,6 @@ def without_gain(h: Hamiltonian, values: Complex[AnyArray, " m"]) -> Complex[Any
     )
 
 
-def _with_value(quantity: AnyArray, value: AnyArray) -> AnyArray:
+def _with_value(quantity: Float[AnyArray, " m"], value: Float[AnyArray, " m"]) -> Float[AnyArray, " m"]:
     """An array that has the derivative of `quantity`, but equals `value`."""
     return value + (quantity - jax.lax.stop_gradient(quantity)) if is_traced(quantity) else value

@@ -1,14 +1,14 @@
 """The basis of a `Hamiltonian`: orthonormal polynomials on each cell, built from products of Legendre's."""
 
 import numpy as np
-from jaxtyping import Float, Inexact
-from numpy.typing import NDArray
+from jaxtyping import Float
 
 from .._tracing import AnyArray, namespace, take
 from ..basis.frames import frame_of, orthonormal
 from ..basis.gauge import local_gauge
 from ..basis.legendre import exponents, legendre_derivatives, legendre_table
 from ..mesh.quadrature import Rule
+from .arrays import BasisValues, Cells, Points
 
 
 class CellPolynomials:
@@ -22,7 +22,7 @@ class CellPolynomials:
             cell. The basis functions are then the polynomials times exp(iχ).
     """
 
-    def __init__(self, rule: Rule, degree: int, field: AnyArray | None) -> None:
+    def __init__(self, rule: Rule, degree: int, field: Float[AnyArray, "cells q d"] | None) -> None:
         self.degree = degree
         self.powers = exponents(rule.points.shape[-1], degree)
         self.middle, self.frame = frame_of(*rule)
@@ -35,37 +35,33 @@ class CellPolynomials:
         )
         # From the polynomials to the Legendre coefficients of their derivatives, (cells, d, n, n).
         self._gradient = derivatives @ self.transform[:, None]
-        self.gauge: AnyArray = None
+        self.gauge: Float[AnyArray, "cells n"] | None = None
         if field is not None:
             gradient = xp.linalg.solve(self.transform[:, None], self._gradient)
             chi, covariant = local_gauge(rule, values, gradient, field)
             self.gauge = (self.transform @ chi[..., None])[..., 0]
             self._gradient = self.transform[:, None] @ covariant
 
-    def _legendre(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
+    def _legendre(self, cells: Cells, offsets: Points) -> Float[AnyArray, "cells q n"]:
         xi = (offsets - take(self.middle, cells)[:, None]) @ take(self.frame, cells).mT
         return legendre_table(xi, self.degree)
 
-    def _gauged(self, cells: NDArray, offsets: AnyArray) -> AnyArray:
+    def _gauged(self, cells: Cells, offsets: Points) -> BasisValues:
         raw = self._legendre(cells, offsets)
         if self.gauge is None:
             return raw
         angles = raw @ take(self.gauge, cells)[..., None]
         return raw * namespace(angles).exp(1j * angles)
 
-    def values(self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]) -> Inexact[AnyArray, "cells q n"]:
+    def values(self, cells: Cells, offsets: Points) -> BasisValues:
         """The basis functions at `offsets` from the centres of some cells."""
         return self._gauged(cells, offsets) @ take(self.transform, cells)
 
-    def without_gauge(
-        self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]
-    ) -> Float[AnyArray, "cells q n"]:
+    def without_gauge(self, cells: Cells, offsets: Points) -> Float[AnyArray, "cells q n"]:
         """Like `values`, but the real polynomials alone, without the factor exp(iχ)."""
         return self._legendre(cells, offsets) @ take(self.transform, cells)
 
-    def sample(
-        self, cells: NDArray, offsets: Float[AnyArray, "cells q d"]
-    ) -> tuple[AnyArray, list[AnyArray]]:
+    def sample(self, cells: Cells, offsets: Points) -> tuple[BasisValues, list[BasisValues]]:
         """The `values`, and their covariant derivative along each axis."""
         raw = self._gauged(cells, offsets)
         gradient = take(self._gradient, cells)

@@ -1,11 +1,13 @@
 """A reduced model of a concrete 2D device, which gives its scattering states at many frequencies cheaply."""
 
 import numpy as np
+from jaxtyping import Complex
 from numpy.typing import NDArray
 from scipy import linalg
 
-from .device import Device, ScatteredWaves, in_batches
-from .fronts import Inverse, hermitian_factors
+from .arrays import Frequencies, Inverse, Vectors
+from .device import Device, MouthWaves, ScatteredWaves, in_batches
+from .fronts import hermitian_factors
 from .implicit import times
 from .modes import LeadModes, eigenpairs_of_squares
 from .sparse import factored, orthonormal_columns
@@ -51,7 +53,7 @@ class ReducedModel:
         # The factorisations at a few frequencies are kept, since a sweep over many usually follows.
         self._inverses: dict[float, Inverse] = {}
 
-    def fit(self, frequencies: NDArray, counts: tuple[int, ...], accuracy: float) -> None:
+    def fit(self, frequencies: Frequencies, counts: tuple[int, ...], accuracy: float) -> None:
         """Extend the basis greedily, until the results change by less than `accuracy` at all frequencies.
 
         Each step adds the frequency at which the results last changed most. `counts` are the numbers of open
@@ -96,7 +98,7 @@ class ReducedModel:
         blocks = np.concatenate([device.blocks, of_leads.real if self.is_real else of_leads])
         return hermitian_factors(device.pattern.to_scipy_blocks(blocks), device.pattern.size, frequency).solve
 
-    def _krylov(self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int) -> NDArray:
+    def _krylov(self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int) -> Vectors:
         """The columns that one frequency adds to the basis.
 
         They span the states of the open modes, their first `derivatives`, and the states of some `closed`
@@ -115,7 +117,7 @@ class ReducedModel:
             found.append(orthonormal_columns(block - sum(own @ (own.conj().T @ block) for own in found)))
         return np.hstack([*found, solved[:, ~is_open] / np.linalg.norm(solved[:, ~is_open], axis=0)])
 
-    def _extend(self, columns: list[NDArray]) -> None:
+    def _extend(self, columns: list[Vectors]) -> None:
         """Orthonormalise the columns against the basis, append them, and update the projected H."""
         device, new = self.device, np.hstack(columns)
         new = np.hstack([new.real, new.imag]) if self.is_real and np.iscomplexobj(new) else new
@@ -143,7 +145,9 @@ class ReducedModel:
         self.values, self.vectors = (np.linalg.eigh if h.is_hermitian else np.linalg.eig)(closed)
         self.inlet, self.outlet = np.linalg.solve(self.vectors, outlet.conj().T), outlet @ self.vectors
 
-    def _results(self, frequencies: NDArray, modes: list[list[LeadModes]]) -> NDArray:
+    def _results(
+        self, frequencies: Frequencies, modes: list[list[LeadModes]]
+    ) -> Complex[NDArray, "frequencies rows modes"]:
         """What `fit` watches: S, or if it `needs_states` the source's normalised states in the `basis`."""
         found = []
         for batch, batch_modes in zip(in_batches(frequencies, self.batch), modes):
@@ -155,8 +159,8 @@ class ReducedModel:
         return np.concatenate(found)
 
     def _solved(
-        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
-    ) -> tuple[NDArray, list[NDArray]]:
+        self, frequencies: Frequencies, modes: list[LeadModes], leads: tuple[int, ...]
+    ) -> tuple[Complex[NDArray, "frequencies basis modes"], list[MouthWaves]]:
         """The states in the `basis`, and their Bψ in each lead.
 
         The leads act only through B, so it is enough to solve with the Green's function between their mouths.
@@ -180,7 +184,7 @@ class ReducedModel:
         ]
 
     def scattered(
-        self, frequencies: NDArray, modes: list[LeadModes], leads: tuple[int, ...]
+        self, frequencies: Frequencies, modes: list[LeadModes], leads: tuple[int, ...]
     ) -> ScatteredWaves:
         """Like `Device.scattered`. States that only serve to estimate errors may have single precision."""
         states, at_mouths = self._solved(frequencies, modes, leads)

@@ -6,9 +6,10 @@ Each stationary function has a subclass of `DiscreteProblem` that solves and est
 import logging
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import ClassVar, TypeVar
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from ..adapt.grading import worst
@@ -17,6 +18,7 @@ from ..exceptions import ConvergenceWarning, warn
 from ..mesh.compare import place
 from ..problem import Problem
 from ..survey import Corners, Subdivision, poles
+from .arrays import CellMask, Cells, CellValues
 from .coefficients import by_component, by_entry
 from .discretisation import Discretisation
 from .first_cells import PHASE_PER_DEGREE, is_within_limit
@@ -64,7 +66,7 @@ class DiscreteProblem(ABC):
         frequency: The highest frequency whose waves the cells must resolve.
     """
 
-    errors: NDArray
+    errors: CellValues
     allowed: float
     frequency: float
     order: ClassVar[int] = 2
@@ -94,7 +96,7 @@ class DiscreteProblem(ABC):
         self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, free)
         self.is_tail = self.hamiltonian.is_tail
 
-    def _possibly_rough_cells(self, tol: float, coarser: "DiscreteProblem | None") -> NDArray:
+    def _possibly_rough_cells(self, tol: float, coarser: "DiscreteProblem | None") -> Cells:
         """The cells in which V may be rough: all of them, or those whose parent in the `coarser` mesh was."""
         cells = self.domain.inside
         if coarser is None:
@@ -102,25 +104,25 @@ class DiscreteProblem(ABC):
         before = coarser.misfit.rough[coarser.domain.inside][self.subdivision.within(coarser.subdivision)]
         return cells[before > SMOOTH * tol]
 
-    def quadrature_errors(self) -> NDArray:
+    def quadrature_errors(self) -> CellValues:
         """The error of each cell's mean of V/ħ."""
         return np.minimum(
             self.misfit.mean_errors, self.hamiltonian.largest_a * (self.degree / self.radii) ** 2
         )
 
     @property
-    def is_before_tail(self) -> NDArray:
+    def is_before_tail(self) -> Bool[NDArray, " n"]:
         """Which of a cell's unknowns have the two degrees just below those of the tail."""
         return (self.hamiltonian.degrees >= self.degree - 3) & ~self.is_tail
 
     @cached_property
-    def stiffness(self) -> NDArray:
+    def stiffness(self) -> CellValues:
         """For each cell, the kinetic frequency of an error of ψ, which varies on the scale size/degree."""
         h = self.hamiltonian
         return _STIFFNESS_FACTOR * h.largest_a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
 
-    def state_errors(self, vectors: NDArray, scale: float) -> NDArray:
-        """Each cell's largest squared L2 error in the states (m, cells, n), with levels about `scale` apart.
+    def state_errors(self, vectors: Inexact[NDArray, "m cells n"], scale: float) -> CellValues:
+        """Each cell's largest squared L2 error in the states, with levels about `scale` apart.
 
         An error that shifts a level also changes its state everywhere, by about the shift over `scale`. At a
         re-entrant corner that is the larger part of the error.
@@ -139,7 +141,7 @@ class DiscreteProblem(ABC):
         raised = self.misfit.stiffened * probabilities
         return (misfits + (shifts / scale) ** 2 + raised * raised.sum(-1, keepdims=True)).max(0)
 
-    def marked(self) -> NDArray:
+    def marked(self) -> CellMask:
         """Which cells to halve: those with the largest errors, and those too coarse to show every state."""
         h = self.hamiltonian
         # A well that its cell does not resolve could hold a state, unless V lies above all levels there.
@@ -173,7 +175,7 @@ class DiscreteProblem(ABC):
         return self.subdivision.halved(marked).graded(topology.points[nodes[is_graded]], widths[is_graded])
 
     @abstractmethod
-    def on(self: "T", subdivision: Subdivision) -> "T":
+    def on(self, subdivision: Subdivision) -> Self:
         """The same problem, solved on another mesh."""
 
     def warn_unconverged(self, subject: str, error: float, tol: float, detail: str = "") -> None:
@@ -194,7 +196,9 @@ class DiscreteProblem(ABC):
 T = TypeVar("T", bound=DiscreteProblem)
 
 
-def truncation_error(tails: NDArray, before: NDArray) -> NDArray:
+def truncation_error(
+    tails: Float[NDArray, "... cells"], before: Float[NDArray, "... cells"]
+) -> Float[NDArray, "... cells"]:
     """The squared error of ψ, from the squared norms of its tail and of the two degrees `before` that.
 
     The tail is the error that a lower degree would have. The coefficients beyond it are assumed to go on
@@ -216,7 +220,7 @@ def refine(current: T, size_factor: float = 1) -> T:
     return current
 
 
-def _singular_nodes(domain: Domain) -> tuple[NDArray, NDArray]:
+def _singular_nodes(domain: Domain) -> tuple[Int[NDArray, " nodes"], Float[NDArray, " nodes"]]:
     """The nodes at poles of V or singular corners, and for each the power of h in an energy's error."""
     # At a pole r⁻ˢ the quadrature error falls like h^(2−s). At a corner where ψ ~ r^ν, the error of the
     # kinetic energy falls like h^(2ν).

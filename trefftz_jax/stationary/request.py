@@ -1,10 +1,12 @@
 """Checks the arguments that all five stationary functions have in common."""
 
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpy.typing import ArrayLike
 
 from .._tracing import compiling, concrete, is_traced, replaced
 from .._tracing.arguments import count, number
@@ -80,7 +82,7 @@ class StationaryRequest(NamedTuple):
         tol = TOLS[dim - 1] if tol is None else float(number(tol, "tol", positive=True))
         return cls(name, as_built(problem), tol, degree, fixed)
 
-    def concrete_values(self, *others: Any) -> tuple:
+    def concrete_values(self, *others: PyTree) -> tuple:
         """The problem and some other values, with concrete numbers in place of those that `grad` traces.
 
         Raises under `jit` and `vmap`, where there are no such numbers.
@@ -93,7 +95,7 @@ class StationaryRequest(NamedTuple):
             )
         return jax.tree.map(concrete, values)
 
-    def is_traced(self, *others: Any) -> bool:
+    def is_traced(self, *others: PyTree) -> bool:
         """Whether the call runs under `jit`, or the problem or any of the other values is traced."""
         return compiling() or is_traced((self.problem, others))
 
@@ -130,7 +132,7 @@ class StationaryRequest(NamedTuple):
             )
 
 
-def _is_batched(leaf: Any) -> bool:
+def _is_batched(leaf: ArrayLike) -> bool:
     known = concrete(leaf)
     return known is None or np.shape(known) != np.shape(leaf)
 

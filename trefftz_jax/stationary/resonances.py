@@ -5,7 +5,7 @@ from functools import partial
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Complex
 
 from .._tracing import AnyArray, in_full_precision, namespace, replaced
 from .._tracing.arguments import count, number
@@ -14,6 +14,7 @@ from ..exceptions import ConvergenceWarning, warn
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from ..survey import Subdivision
+from .arrays import Blocks, CellMask, ComplexScalar, Eigenvalues, Frequencies, Tails, Vectors
 from .coefficients import why_not_hermitian
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, resolving_waves, with_wall_layers
@@ -56,7 +57,7 @@ def resonances(
     tol: float | None = None,
     degree: int | None = None,
     discretisation: Discretisation | None = None,
-) -> tuple[AnyArray, list[State]]:
+) -> tuple[Complex[AnyArray, " n"], list[State]]:
     """The `n` complex energies E that are nearest to `near`, the nearest first, and their states.
 
     A state has only outgoing waves at the `Open` sides, so its probability decays like exp(2 Im E t/ħ). It is
@@ -94,7 +95,7 @@ def resonances(
     return checked_states(found.hamiltonian, chosen, found.values, found.vectors, found.tails)
 
 
-def _with_layers(request: StationaryRequest, chosen: Discretisation, near: AnyArray) -> Discretisation:
+def _with_layers(request: StationaryRequest, chosen: Discretisation, near: ComplexScalar) -> Discretisation:
     """Add absorbing layers to a mesh that is used as it is, unless they could not absorb the waves."""
     known, energy = request.concrete_values(near)
     layers = LayerDesign.of(
@@ -105,7 +106,9 @@ def _with_layers(request: StationaryRequest, chosen: Discretisation, near: AnyAr
     return chosen if _needs_leads(known, layered, layers, np.array([layers.near.real])) else layered
 
 
-def _needs_leads(known: Problem, layered: Discretisation, layers: LayerDesign, frequencies: NDArray) -> bool:
+def _needs_leads(
+    known: Problem, layered: Discretisation, layers: LayerDesign, frequencies: Frequencies
+) -> bool:
     """Whether the layers fail to absorb at some of these real frequencies, so that leads are needed."""
     if known.spin_orbit is None:
         return False
@@ -136,7 +139,7 @@ class _ScaledResonances(DiscreteProblem):
         layers: LayerDesign,
         n: int,
         tol: float | None,
-        shorter_taper: NDArray | None = None,
+        shorter_taper: Eigenvalues | None = None,
         coarser: DiscreteProblem | None = None,
     ) -> None:
         """`shorter_taper` are the values that were found with a taper of half the length."""
@@ -177,7 +180,7 @@ class _ScaledResonances(DiscreteProblem):
             self.taper_shift = (abs(self.values - shorter_taper) / leaky.scales[:n]).max() / layers.tol
         self._shorter_taper = shorter_taper
 
-    def marked(self) -> NDArray:
+    def marked(self) -> CellMask:
         """In 1D, also the cells across which a wave decays too steeply to keep its relative accuracy."""
         h = self.hamiltonian
         steep = (h.mean_potential - self.frequency) * self.radii**2 / h.least_a > (0.3 * self.degree) ** 2
@@ -209,7 +212,7 @@ class _ScaledResonances(DiscreteProblem):
         )
 
     @property
-    def tails(self) -> NDArray:
+    def tails(self) -> Tails:
         return _tails(self.hamiltonian, self.leaky.right[:, : self.n], self.vectors)
 
     def settings(self) -> Discretisation:
@@ -251,7 +254,7 @@ class _ScaledResonances(DiscreteProblem):
             warn(ConvergenceWarning(message))
 
 
-def _tails(h: Hamiltonian, scaled: AnyArray, physical_vectors: AnyArray) -> AnyArray:
+def _tails(h: Hamiltonian, scaled: Vectors, physical_vectors: Vectors) -> Tails:
     """For each resonance, the larger of the tails of its eigenvector and of its physical wave.
 
     The physical wave alone is not enough, since its growth can hide a tail near the scatterer.
@@ -261,7 +264,7 @@ def _tails(h: Hamiltonian, scaled: AnyArray, physical_vectors: AnyArray) -> AnyA
 
 
 @on_one_thread
-def _search(request: StationaryRequest, near: AnyArray, n: int) -> _ScaledResonances | WireResonances:
+def _search(request: StationaryRequest, near: ComplexScalar, n: int) -> _ScaledResonances | WireResonances:
     """Find the resonances to the tolerance: by complex scaling, or between leads where that would fail."""
     known, energy = request.concrete_values(near)
     first = first_cells(request, known, DEGREES, n)
@@ -305,12 +308,14 @@ def _between_leads(
 
 @partial(jax.jit, static_argnums=(2, 3))
 @in_full_precision
-def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) -> tuple[AnyArray, list[State]]:
+def _traced(
+    problem: Problem, near: ComplexScalar, chosen: Discretisation, n: int
+) -> tuple[Eigenvalues, list[State]]:
     """The resonances of a traced problem with absorbing layers."""
     h = chosen.hamiltonian(problem)
     layered = ScaledHamiltonian.of(h)
 
-    def find(blocks: NDArray, rest: ScaledHamiltonian, near: NDArray) -> Eigenpairs:
+    def find(blocks: Blocks, rest: ScaledHamiltonian, near: ComplexScalar) -> Eigenpairs:
         """A missing resonance is NaN if it was asked for, and infinite if it is a spare one."""
         leaky = nearest(h.pattern, rest._replace(blocks=blocks), complex(near), n)
         found = min(len(leaky.values), n + SPARE)
@@ -332,8 +337,8 @@ def _traced(problem: Problem, near: AnyArray, chosen: Discretisation, n: int) ->
 @partial(jax.jit, static_argnums=(2, 3))
 @in_full_precision
 def _traced_wire(
-    problem: Problem, near: AnyArray, chosen: Discretisation, n: int
-) -> tuple[AnyArray, list[State]]:
+    problem: Problem, near: ComplexScalar, chosen: Discretisation, n: int
+) -> tuple[Eigenvalues, list[State]]:
     """The resonances of a traced problem between leads with spin-orbit coupling."""
     h = chosen.hamiltonian(problem, has_leads=True)
     values, vectors = traced_resonances(h, near / problem.hbar, n)

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Inexact
-from numpy.typing import NDArray
 from scipy import linalg
 
 from .._tracing import AnyArray, namespace
+from .arrays import LeadMatrix
 from .implicit import by_callback
 
 # The energy is given this relative imaginary part, so that exactly the outgoing waves decay.
@@ -30,7 +30,7 @@ _EXTRAPOLATED = 1e-9
 
 
 def outgoing_root(
-    squares: Inexact[AnyArray, "... r r"], spin_term: Inexact[AnyArray, "r r"]
+    squares: Inexact[AnyArray, "... r r"], spin_term: LeadMatrix
 ) -> Complex[AnyArray, "... r r"]:
     """K, from M (`squares`) and N (`spin_term`). At a complex energy it is continued from the real axis."""
     if namespace(squares, spin_term) is np:
@@ -38,7 +38,7 @@ def outgoing_root(
     return _traced(squares + 0j, jnp.asarray(spin_term) + 0j)
 
 
-def _damped(squares: NDArray, spin_term: NDArray, damping: float) -> NDArray:
+def _damped(squares: LeadMatrix, spin_term: LeadMatrix, damping: float) -> LeadMatrix:
     """K with i·`damping` added to M, from the invariant subspace of the waves that then decay."""
     r = len(spin_term)
     companion = np.block(
@@ -49,7 +49,7 @@ def _damped(squares: NDArray, spin_term: NDArray, damping: float) -> NDArray:
     return np.linalg.solve(leaving[:r].T, leaving[r:].T).T
 
 
-def _at_one_energy(squares: NDArray, spin_term: NDArray) -> NDArray:
+def _at_one_energy(squares: LeadMatrix, spin_term: LeadMatrix) -> LeadMatrix:
     if not (np.isfinite(squares).all() and np.isfinite(spin_term).all()):
         return np.full(spin_term.shape, np.nan + 0j)
     real = (squares + squares.conj().T) / 2
@@ -62,16 +62,16 @@ def _at_one_energy(squares: NDArray, spin_term: NDArray) -> NDArray:
     return _corrected(root, squares, spin_term)
 
 
-def _corrected(root: NDArray, squares: NDArray, spin_term: NDArray, steps: int = _NEWTON_STEPS) -> NDArray:
+def _corrected(
+    root: LeadMatrix, squares: LeadMatrix, spin_term: LeadMatrix, steps: int = _NEWTON_STEPS
+) -> LeadMatrix:
     """K after some Newton steps on the Riccati equation."""
     for _ in range(steps):
         root = root + root_rate(root, spin_term, squares - (root + spin_term) @ (root - spin_term))
     return root
 
 
-def root_rate(
-    root: Complex[AnyArray, "r r"], spin_term: Inexact[AnyArray, "r r"], change: Inexact[AnyArray, "r r"]
-) -> Complex[AnyArray, "r r"]:
+def root_rate(root: LeadMatrix, spin_term: LeadMatrix, change: LeadMatrix) -> LeadMatrix:
     """The change of K for a `change` of M, from a Sylvester equation.
 
     That equation is singular where two wavenumbers cross. The pseudo-inverse then keeps their waves unmixed.
@@ -81,7 +81,7 @@ def root_rate(
     return (xp.linalg.pinv(operator, _EXTRAPOLATED) @ change.ravel()).reshape(root.shape)
 
 
-def _at_real_energy(squares: NDArray, spin_term: NDArray) -> NDArray:
+def _at_real_energy(squares: LeadMatrix, spin_term: LeadMatrix) -> LeadMatrix:
     size = abs(spin_term).max()
     root = _damped(squares, spin_term, _DAMPING * (abs(squares).max() + size**2) + 1e-200)
     gaps = np.linalg.eigvals(root - spin_term)[:, None] + np.linalg.eigvals(root + spin_term)
@@ -99,12 +99,14 @@ _on_host = np.vectorize(_at_one_energy, [complex], signature="(r,r),(r,r)->(r,r)
 
 
 @jax.custom_jvp
-def _traced(squares: Array, spin_term: Array) -> Array:
+def _traced(
+    squares: Complex[Array, "... r r"], spin_term: Complex[Array, "r r"]
+) -> Complex[Array, "... r r"]:
     result = jax.ShapeDtypeStruct(squares.shape, squares.dtype)
     return by_callback(_on_host, result, squares, spin_term, vmap_method="broadcast_all")
 
 
 @_traced.defjvp
-def _derivative(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _derivative(primals: tuple, tangents: tuple) -> tuple[LeadMatrix, LeadMatrix]:
     root, spin_term, (moved, turned) = _traced(*primals), primals[1], tangents
     return root, root_rate(root, spin_term, moved + (root + spin_term) @ turned - turned @ (root - spin_term))

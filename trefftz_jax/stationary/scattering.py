@@ -1,14 +1,14 @@
 """`scattering`: the states that a lead feeds, their density of states, and the scattering matrix."""
 
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
-from numpy.typing import ArrayLike, NDArray
+from jaxtyping import Array, Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, continuous, in_full_precision, is_traced, namespace
 from .._tracing.arguments import count
@@ -16,16 +16,24 @@ from ..dg.norms import square
 from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.feed import lead_terms, whole_open_sides
+from .arrays import Scalar
 from .device import Device, ScatteredWaves, leads_of
-from .discretisation import Discretisation
+from .discretisation import Discretisation, Settings
 from .request import StationaryRequest
 from .state import Frames, ScatteringState, frames_of, located, new_state, values_at
-from .sweep import CellNorms, EnergySweep, checked_energies, sweep_energies
+from .sweep import CellErrors, CellNorms, EnergySweep, checked_energies, sweep_energies
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # A safety factor on the L2 error of a state, as estimated from its last coefficients (a heuristic).
 _SAFETY_FACTOR = 3.0
 # The density is evaluated in batches of energies that gather about this many coefficients.
 _DENSITY_BATCH = 2**22
+
+# Coefficients of ψ or of its flux.
+_ByCell = Complex[AnyArray, "cells ..."]
+_Density = Float[Array, "*points"]
 
 
 def scattering(
@@ -120,7 +128,7 @@ class Scattering(eqx.Module):
         return self.problem.mesh
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 
@@ -145,7 +153,7 @@ class Scattering(eqx.Module):
         return square(self.amplitudes(drain)).sum((-2, -1))
 
     @continuous()
-    def density(self, *coordinates: Any) -> Float[Array, "*energies_and_points"]:
+    def density(self, *coordinates: ArrayLike) -> Float[Array, "*energies_and_points"]:
         """The local density of states that the source fills, per unit of energy and of volume.
 
         It is Σ |ψ|²/2πħv over the open modes, where v is a mode's group velocity. Any components are summed.
@@ -175,13 +183,13 @@ class Scattering(eqx.Module):
         j = count(j, "The number j of the energy", -len(states), len(states) - 1)
         mode, energy = count(mode, "The number of the mode", 0), self.energies.ravel()[j]
         if mode >= speeds.shape[1] or not (is_traced(speeds) or speeds[j, mode]):
-            raise ValueError(self._why_closed(j, mode))
+            raise ValueError(self._why_closed(speeds, j, mode))
         xp = namespace(states, speeds)
         amplitude = xp.sqrt(xp.where(speeds[j, mode] > 0, speeds[j, mode], np.nan) / 2)
         vector = amplitude * states[j, :, mode].reshape(self.mesh.n_cells, -1)
         flux = (self._to_flux @ vector[:, None, :, None])[..., 0]
 
-        def in_legendre(coefficients: AnyArray) -> AnyArray:
+        def in_legendre(coefficients: _ByCell) -> _ByCell:
             by_function = (
                 coefficients.reshape(len(coefficients), -1, self._to_legendre.shape[-1])
                 @ self._to_legendre.mT
@@ -203,9 +211,8 @@ class Scattering(eqx.Module):
             leads=lead_terms(problem, self.mesh, sides, np.zeros(())),
         )
 
-    def _why_closed(self, j: int, mode: int) -> str:
+    def _why_closed(self, speeds: Float[AnyArray, "energies modes"], j: int, mode: int) -> str:
         """The error message for a mode that is closed at energy number `j`, or does not exist."""
-        speeds: Any = self._scattered.speeds
         if is_traced(speeds):
             return f"The lead {self.source!r} has no mode {mode}: it has {speeds.shape[1]}, counted from 0."
         energy, modes = float(self.energies.ravel()[j]), np.flatnonzero(speeds[j])
@@ -219,13 +226,13 @@ class Scattering(eqx.Module):
             f"one of the modes {', '.join(map(str, modes))}."
         )
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the density of states over x and E. See `trefftz_jax.plot.plot_scattering`."""
         from ..plot import plot_scattering
 
         return plot_scattering(self, ax, **options)
 
-    def _by_energy(self, values: AnyArray) -> Array:
+    def _by_energy(self, values: Inexact[AnyArray, "m ..."]) -> Inexact[Array, "..."]:
         return jnp.asarray(values.reshape((*self.energies.shape, *values.shape[1:])))
 
     def __repr__(self) -> str:
@@ -237,17 +244,23 @@ class Scattering(eqx.Module):
 
 
 @eqx.filter_jit
-def _densities(frames: Frames, coefficients: Array, x: Array, cells: AnyArray, degree: int) -> Array:
-    """Σ|ψ|² (m, …) at the points x (…, d), from coefficients (m, cells, terms of the sum, n)."""
+def _densities(
+    frames: Frames,
+    coefficients: Complex[Array, "m cells terms n"],
+    x: Float[Array, "*points d"],
+    cells: Int[AnyArray, " located"],
+    degree: int,
+) -> Float[Array, "m *points"]:
+    """Σ|ψ|² at the points x, for each of m energies. The sum runs over the `terms` of the coefficients."""
 
-    def at_one_energy(states: Array) -> Array:
+    def at_one_energy(states: _ByCell) -> _Density:
         return square(values_at((*frames[:2], states, None), x, cells, degree)).sum(-1)
 
     batch = max(1, _DENSITY_BATCH // max(1, len(cells) * coefficients[0, 0].size))
     return jax.lax.map(at_one_energy, coefficients, batch_size=min(batch, len(coefficients)))
 
 
-class _StateSweep(EnergySweep):
+class _StateSweep(EnergySweep[ScatteredWaves]):
     """The sweep of `scattering`, which keeps the source's states and all their amplitudes."""
 
     subject = "scattering states"
@@ -257,7 +270,7 @@ class _StateSweep(EnergySweep):
         assert scattered.speeds is not None
         return scattered._replace(states=scattered.states[..., : scattered.speeds.shape[-1]].copy())
 
-    def _errors(self, kept: ScatteredWaves, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
+    def _errors(self, kept: ScatteredWaves, of_source: CellNorms, of_drain: CellNorms) -> CellErrors:
         misfits, _, probabilities = of_source
         # A state's relative L2 error is divided among the cells in proportion to their squared errors.
         scales = np.sqrt(misfits.sum(-1, keepdims=True) * probabilities.sum(-1, keepdims=True)) + 1e-300
@@ -273,7 +286,7 @@ def _traced(
     """The scattering states of a traced problem, or at traced energies."""
     device = Device.of(problem, chosen, source, None)
 
-    def at(frequency: AnyArray) -> ScatteredWaves:
+    def at(frequency: Scalar) -> ScatteredWaves:
         modes = device.eigenmodes(frequency, chosen.modes)
         found = device.scattered(frequency, modes, device.sources)
         # If more modes are open than the settings have room for, sums over the modes would be wrong.

@@ -9,6 +9,7 @@ from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
 from scipy.fft import dstn, idstn
 
@@ -37,9 +38,14 @@ _LONGEST_STEP = 0.3
 _to_sines = partial(dstn, type=2, norm="ortho")
 _to_nodes = partial(idstn, type=2, norm="ortho")
 
+_AtNodes = Float[NDArray, "*nodes"]
+
+# A term's values, which broadcast to the nodes.
+_Sampled = Inexact[NDArray, "*#nodes"]
+
 
 class SineSeries(NamedTuple):
-    """A state, given by its `coefficients` in the orthonormal sines on a box with the `bounds` (2, d).
+    """A state, given by its `coefficients` in the orthonormal sines on a box with the `bounds`.
 
     Attributes:
         energy, kinetic: The total and the kinetic energy per unit of probability, divided by ħ.
@@ -47,15 +53,15 @@ class SineSeries(NamedTuple):
             the ground state.
     """
 
-    bounds: NDArray
-    coefficients: NDArray
+    bounds: Float[NDArray, "2 d"]
+    coefficients: Float[NDArray, "*sines"]
     chemical_potential: float
     energy: float
     kinetic: float
     is_repulsive: bool
 
-    def at(self, points: NDArray) -> NDArray:
-        """ψ at points (…, d). They should have few distinct coordinates, as a grid's rules do."""
+    def at(self, points: Float[NDArray, "*points d"]) -> Float[NDArray, "*points"]:
+        """ψ at some points. They should have few distinct coordinates, as a grid's rules do."""
         values, indices = self.coefficients, []
         for x, (low, high) in zip(np.moveaxis(points, -1, 0), self.bounds.T):
             shares, index = np.unique(((x - low) / (high - low)).round(14), return_inverse=True)
@@ -106,7 +112,7 @@ def _suits(problem: Problem) -> bool:
     )
 
 
-def _tails(coefficients: NDArray) -> NDArray:
+def _tails(coefficients: Float[NDArray, "*sines"]) -> Float[NDArray, " d"]:
     """The relative amplitude in the last sines along each axis."""
     lasts = (
         np.moveaxis(coefficients, j, 0)[-int(_TAIL_FRACTION * n) :] for j, n in enumerate(coefficients.shape)
@@ -120,7 +126,7 @@ class _SineLattice:
     A state is held as u = ψ √(volume per node).
     """
 
-    def __init__(self, problem: Problem, counts: NDArray, probability: float) -> None:
+    def __init__(self, problem: Problem, counts: Int[NDArray, " d"], probability: float) -> None:
         self.probability = probability
         self.bounds = problem.mesh.topology.bounds
         self.shape = tuple(counts)
@@ -135,7 +141,7 @@ class _SineLattice:
         ]
         self.kinetic = reduce(np.add.outer, squares)
 
-        def sampled(term: Potential) -> NDArray:
+        def sampled(term: Potential) -> _Sampled:
             with np.errstate(all="ignore"):
                 return np.asarray(term.on_lattice(lines, np.zeros(1), lambda: np.zeros(self.shape, int))[0])
 
@@ -147,18 +153,18 @@ class _SineLattice:
         self.potential, self.g, self.response = potential.real, g.real, problem.density_response
         self.has_converged = False
 
-    def _at_nodes(self, series: SineSeries) -> NDArray:
+    def _at_nodes(self, series: SineSeries) -> _AtNodes:
         widths = [(0, n - own) for n, own in zip(self.shape, series.coefficients.shape)]
         return _to_nodes(np.pad(series.coefficients, widths))
 
-    def _residual(self, u: NDArray) -> tuple[NDArray, float, NDArray]:
+    def _residual(self, u: _AtNodes) -> tuple[_AtNodes, float, _AtNodes]:
         """(H + g f − μ)u, μ, and the whole potential."""
         potential = self.potential + self.g * self.response(u * u / self.volume)
         applied = _to_nodes(self.kinetic * _to_sines(u)) + potential * u
         mu = np.vdot(u, applied) / self.probability
         return applied - mu * u, mu, potential
 
-    def _stiffness(self, u: NDArray) -> NDArray:
+    def _stiffness(self, u: _AtNodes) -> _AtNodes:
         """The term 2ρ g f′ that the nonlinearity adds to the Hessian."""
         density = u * u / self.volume
         return 2 * density * self.g * self.response.slope(density)

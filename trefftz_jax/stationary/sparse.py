@@ -1,20 +1,24 @@
 """Factorisations and direct solvers for block matrices, on the host."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from jaxtyping import Inexact
 from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..linalg import Pattern
+from .arrays import Inverse, Vectors
 
 # Small systems are solved in batches of up to this many unknowns, since the overhead of a call dominates
 # them.
 _BATCH_UNKNOWNS = 12_000
 # LAPACK's blocked algorithms need a workspace of at most this many numbers for each column.
 _LAPACK_BLOCK = 64
+
+_Systems = Inexact[NDArray, "systems blocks n n"]
+_Columns = Inexact[NDArray, "systems unknowns columns"]
 
 
 def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.01) -> SuperLU:
@@ -23,7 +27,7 @@ def factored(matrix: sparse.sparray, shift: complex = 0.0, threshold: float = 0.
     return splu((matrix - shift * sparse.eye_array(matrix.shape[0]) if shift else matrix).tocsc(), **options)
 
 
-def inverse_of_definite_line(matrix: sparse.bsr_array, shift: float) -> Callable[[NDArray], NDArray] | None:
+def inverse_of_definite_line(matrix: sparse.bsr_array, shift: float) -> Inverse | None:
     """The inverse of a Hermitian `matrix` − `shift`, by LAPACK's Cholesky factorisation of a band.
 
     That is several times quicker than SuperLU on a small 1D mesh. The result is None unless the matrix is
@@ -46,7 +50,7 @@ def inverse_of_definite_line(matrix: sparse.bsr_array, shift: float) -> Callable
     return partial(linalg.cho_solve_banded, (upper, False), check_finite=False)
 
 
-def orthonormal_columns(columns: NDArray) -> NDArray:
+def orthonormal_columns(columns: Vectors) -> Vectors:
     """The Q of a thin QR factorisation. On small blocks, SciPy's wrapper would cost more than LAPACK does."""
     factor, expand = linalg.get_lapack_funcs(("geqrf", "orgqr"), (columns,))
     workspace = _LAPACK_BLOCK * columns.shape[1]
@@ -59,11 +63,13 @@ def batch_for(unknowns: int) -> int:
     return max(1, _BATCH_UNKNOWNS // unknowns)
 
 
-def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool = False) -> NDArray:
-    """Solve a batch of systems with `blocks` (…, ids, n, n) and `loads` (…, unknowns, columns).
-
-    A system whose blocks are not finite gives NaN.
-    """
+def solve_each(
+    pattern: Pattern,
+    blocks: Inexact[NDArray, "*systems blocks n n"],
+    loads: Inexact[NDArray, "*systems unknowns columns"],
+    transposed: bool = False,
+) -> Inexact[NDArray, "*systems unknowns columns"]:
+    """Solve a batch of systems. A system whose blocks are not finite gives NaN."""
     n = blocks.shape[-1]
     unknowns = pattern.size * n
     systems = blocks.reshape(-1, *blocks.shape[-3:])
@@ -84,12 +90,12 @@ def solve_each(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bo
     return solved.reshape(loads.shape)
 
 
-def _one_by_one(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool) -> NDArray:
+def _one_by_one(pattern: Pattern, blocks: _Systems, loads: _Columns, transposed: bool) -> _Columns:
     mode = "T" if transposed else "N"
     return np.stack([factored(pattern.to_scipy(own)).solve(load, mode) for own, load in zip(blocks, loads)])
 
 
-def _along_a_line(pattern: Pattern, blocks: NDArray, loads: NDArray, transposed: bool) -> NDArray:
+def _along_a_line(pattern: Pattern, blocks: _Systems, loads: _Columns, transposed: bool) -> _Columns:
     """Block tridiagonal elimination on a 1D mesh, for all systems at once."""
     n = blocks.shape[-1]
     order = np.argsort(pattern.positions[:, 0])

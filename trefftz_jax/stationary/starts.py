@@ -6,14 +6,16 @@ these, and the lowest result is taken.
 """
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import softmax
 
 from ..linalg import Pattern
 from ..problem.nonlinear import Cubic
+from .arrays import Points, Vectors
 from .lowest import Levels, lowest
-from .mean_field import MeanField
+from .mean_field import MeanField, RealCoefficients
 
 # The linear eigenstates are only starts, so they are found to this loose residual.
 _START_RESIDUAL = 1e-2
@@ -21,7 +23,9 @@ _START_RESIDUAL = 1e-2
 _INTERFACE = 0.35
 
 
-def linear_start(field: MeanField, pattern: Pattern, floor: float, gap: float) -> tuple[NDArray, float]:
+def linear_start(
+    field: MeanField, pattern: Pattern, floor: float, gap: float
+) -> tuple[RealCoefficients, float]:
     """Each group's lowest state without the nonlinear term, and an estimate of its kinetic frequency.
 
     `floor` and `gap` are the `Hamiltonian.scales`.
@@ -45,8 +49,8 @@ def _linear_matrix(field: MeanField, pattern: Pattern) -> sparse.csc_array:
     return pattern.to_scipy(columns[:, :size] + 1j * columns[:, size:] if field.is_complex else columns)
 
 
-def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> NDArray:
-    """The lowest states (unknowns, n) without the nonlinear term."""
+def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> Vectors:
+    """The lowest states without the nonlinear term."""
     matrix = _linear_matrix(field, pattern)
     return lowest(matrix, pattern.size, n, _START_RESIDUAL, Levels.guess(floor, gap)).vectors
 
@@ -59,8 +63,8 @@ def _is_convex(field: MeanField) -> bool:
 
 
 def other_starts(
-    field: MeanField, pattern: Pattern, points: NDArray, c: NDArray, floor: float, gap: float
-) -> list[NDArray]:
+    field: MeanField, pattern: Pattern, points: Points, c: RealCoefficients, floor: float, gap: float
+) -> list[RealCoefficients]:
     """Starts that may lead to other minima than `c`. `points` are the quadrature points."""
     if not field.g.any():
         return []
@@ -84,8 +88,10 @@ def other_starts(
     return [field.projected(real * (share * np.sqrt(cloud[:, None]))[:, None]) for share in shares]
 
 
-def _separations(points: NDArray, weights: NDArray, components: int) -> list[NDArray]:
-    """Amplitudes (cells, components, q) that line the components up along each axis, and along the radius."""
+def _separations(
+    points: Points, weights: Float[NDArray, "cells q"], components: int
+) -> list[Float[NDArray, "cells components q"]]:
+    """Amplitudes that line the components up along each axis, and along the radius."""
     weights = weights / weights.sum()
     offsets = points - np.tensordot(weights, points, 2)
     places = np.linspace(-1, 1, components)[:, None]
@@ -99,7 +105,7 @@ def _separations(points: NDArray, weights: NDArray, components: int) -> list[NDA
     return found
 
 
-def _polarised_levels(field: MeanField, pattern: Pattern, floor: float, gap: float) -> list[NDArray]:
+def _polarised_levels(field: MeanField, pattern: Pattern, floor: float, gap: float) -> list[RealCoefficients]:
     """The combinations of the lowest linear states that lie most in each component, and two sums of those.
 
     Under spin-orbit coupling the former are plane waves, and the latter have stripes.

@@ -3,13 +3,14 @@
 import os
 from functools import partial
 from math import prod
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike
 
 from .._tracing import (
     AnyArray,
@@ -34,8 +35,11 @@ from ..problem.components import Names, index_of
 from ..problem.feed import LeadTerms, Side
 from ..problem.labels import Labels
 from .coefficients import matrices
-from .discretisation import Discretisation
+from .discretisation import Discretisation, Settings
 from .hamiltonian import Hamiltonian
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # The approximate number of quadrature points for the adiabatic populations, in 1D, 2D and 3D. It is large
 # because the eigenvectors of V may rotate quickly or jump.
@@ -77,21 +81,23 @@ class State(eqx.Module):
     """The matrix V, for the adiabatic populations. A loaded state holds those populations by cell instead."""
 
     @continuous()
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
         """ψ at some points: one array per coordinate, broadcast together. Any components come last."""
         arrays = self.middle, self.frame, self.coefficients, self.gauge
         return values_at(arrays, *located(self.mesh, coordinates), self.degree)
 
-    def __getitem__(self, component: int | str) -> "State":
+    def __getitem__(self, component: int | str) -> Self:
         """One component, by its number or its name. It keeps the `energy` of the whole state."""
         j = index_of(component, self.components)
         return replaced(self, coefficients=self.coefficients[:, j], components=None, _surfaces=None)
 
-    def probability(self, region: str | None = None) -> Array:
+    def probability(self, region: str | None = None) -> Float[Array, ""]:
         """∫|ψ|² of all components together, over the mesh or a named region."""
         return self.populations(region).sum()
 
-    def populations(self, region: str | None = None, *, adiabatic: bool = False) -> Array:
+    def populations(
+        self, region: str | None = None, *, adiabatic: bool = False
+    ) -> Float[Array, "*components"]:
         """∫|ψⱼ|² of each component, over the mesh or a named region.
 
         With `adiabatic`, ψ is first expanded in the eigenvectors of the matrix V at each point, in order of
@@ -102,7 +108,7 @@ class State(eqx.Module):
             by_cell = take(by_cell, np.flatnonzero(self.mesh.topology.region(region)))
         return jnp.asarray(by_cell.sum(0))
 
-    def populations_by_cell(self, adiabatic: bool) -> AnyArray:
+    def populations_by_cell(self, adiabatic: bool) -> Float[AnyArray, "cells *components"]:
         """The `populations` on each cell, with the cells on the first axis."""
         if adiabatic and not isinstance(self._surfaces, tuple):
             return self._surfaces
@@ -118,7 +124,7 @@ class State(eqx.Module):
             psi = (eigenvectors((matrix + matrix.conj().mT) / 2).conj() * psi[..., None]).sum(-2)
         return jnp.einsum("cq,cq...->c...", weights, square(psi))
 
-    def energy(self) -> Array:
+    def energy(self) -> Inexact[Array, ""]:
         """The energy per unit of probability. Under a nonlinearity this differs from μ."""
         if self.stored_energy is None:
             raise ValueError(
@@ -127,11 +133,11 @@ class State(eqx.Module):
         return jnp.asarray(self.stored_energy)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> Any:
         """Draw it, and return the axes. See `trefftz_jax.plot.plot_state`."""
         from ..plot import plot_state
 
@@ -157,14 +163,14 @@ class ScatteringState(State):
     open_sides: tuple[Side, ...] = eqx.field(static=True, repr=False, kw_only=True)
     leads: LeadTerms = eqx.field(repr=False, kw_only=True)
 
-    def with_flux(self, points: Float[AnyArray, "... d"]) -> AnyArray:
+    def with_flux(self, points: Float[AnyArray, "... d"]) -> Complex[AnyArray, "..."]:
         """ψ and then the flux along each axis, (…, 1 + d, *components), at points (…, d)."""
         both = namespace(self.flux).concatenate([self.coefficients[:, None], self.flux], axis=1)
         cells = locate(self.mesh, points.reshape(-1, self.mesh.dim))
         return on_host(values_at((self.middle, self.frame, both, self.gauge), points, cells, self.degree))
 
     @continuous()
-    def current(self, *coordinates: Any) -> Array:
+    def current(self, *coordinates: ArrayLike) -> Float[Array, "..."]:
         """The probability current at some points, summed over the components.
 
         In 2D the last axis holds its x and y parts. In 1D there is no such axis.
@@ -174,28 +180,32 @@ class ScatteringState(State):
         current = 2 * (values[..., :1, :].conj() * values[..., 1:, :]).imag.sum(-1)
         return jnp.asarray(current[..., 0] if self.mesh.dim == 1 else current)
 
-    def __getitem__(self, component: int | str) -> "ScatteringState":
+    def __getitem__(self, component: int | str) -> Self:
         """One component, by its number or its name."""
         j = index_of(component, self.components)
         own = np.s_[j : j + 1]
         leads = self.leads._replace(potential=self.leads.potential[:, own, own], mass=self.leads.mass[:, own])
-        return replaced(super().__getitem__(j), flux=self.flux[:, :, j], leads=leads)  # type: ignore[return-value]
+        return replaced(super().__getitem__(j), flux=self.flux[:, :, j], leads=leads)
 
 
-def located(mesh: Mesh, coordinates: tuple) -> tuple[AnyArray, AnyArray]:
-    """Broadcast arrays of coordinates into points (…, d), and find their cells as a flat array."""
+def located(
+    mesh: Mesh, coordinates: tuple[ArrayLike, ...]
+) -> tuple[Float[AnyArray, "... d"], Int[AnyArray, " points"]]:
+    """Broadcast arrays of coordinates into points, and find their cells as a flat array."""
     x = _stacked(mesh, coordinates)
     return x, locate(mesh, x.reshape(-1, mesh.dim))
 
 
-def _stacked(mesh: Mesh, coordinates: tuple) -> AnyArray:
+def _stacked(mesh: Mesh, coordinates: tuple[ArrayLike, ...]) -> Float[AnyArray, "... d"]:
     if len(coordinates) != mesh.dim:
         raise TypeError(f"This state takes {mesh.dim} coordinate(s), not {len(coordinates)}.")
     xp = jnp if compiling() or is_traced((mesh, coordinates)) else np
     return xp.stack(xp.broadcast_arrays(*coordinates), -1) * 1.0
 
 
-def values_at(arrays: tuple, x: Float[AnyArray, "... d"], cells: AnyArray, degree: int) -> Array:
+def values_at(
+    arrays: tuple, x: Float[AnyArray, "... d"], cells: Int[AnyArray, " points"], degree: int
+) -> Inexact[Array, "..."]:
     """A state's values at `located` points. `arrays` are its `middle`, `frame`, `coefficients` and `gauge`.
 
     Concrete values are computed in NumPy, since JAX would compile again for the mesh of each new state.
@@ -209,7 +219,9 @@ def values_at(arrays: tuple, x: Float[AnyArray, "... d"], cells: AnyArray, degre
     return jnp.asarray(values.reshape((*x.shape[:-1], *values.shape[1:])))
 
 
-def _values_at(arrays: tuple, degree: int, x: AnyArray, cells: AnyArray) -> AnyArray:
+def _values_at(
+    arrays: tuple, degree: int, x: Float[AnyArray, "points d"], cells: Int[AnyArray, " points"]
+) -> Inexact[AnyArray, "points ..."]:
     xp = namespace(arrays, x, cells)
     middle, frame, coefficients, gauge = jax.tree.map(lambda a: a[cells], arrays)
     is_inside = (cells >= 0)[:, None]
@@ -229,8 +241,8 @@ def new_state(
     problem: Problem,
     chosen: Discretisation,
     frames: Frames,
-    coefficients: AnyArray,
-    energy: AnyArray,
+    coefficients: Inexact[AnyArray, "cells ..."],
+    energy: Inexact[AnyArray, ""],
     **more: Any,
 ) -> S:
     """A state of the given class, from its Legendre coefficients. `more` holds the fields of a subclass."""
@@ -288,8 +300,8 @@ def checked_states(
     chosen: Discretisation,
     frequencies: Inexact[AnyArray, " energies"],
     vectors: Inexact[AnyArray, "unknowns m"],
-    tails: AnyArray,
-) -> tuple[AnyArray, list[State]]:
+    tails: Float[AnyArray, "..."],
+) -> tuple[Inexact[AnyArray, " energies"], list[State]]:
     """The energies and the `states_of` the vectors, after the check of `Discretisation.checked`."""
     energies = chosen.checked(frequencies * h.domain.problem.hbar, tails)
     # With concrete values, the check of the energies has already given the warning.

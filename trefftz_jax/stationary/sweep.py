@@ -6,11 +6,11 @@ measured.
 
 from abc import abstractmethod
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray
@@ -19,6 +19,7 @@ from ..dg.norms import square
 from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..survey import Subdivision
+from .arrays import Frequencies, Tails
 from .condensed import CondensedLine
 from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation
@@ -47,18 +48,20 @@ _DIRECT_UNKNOWNS = 1500
 Terminals = tuple[str, str | None]
 """The names of the source and of the drain. Without a drain, every lead is one."""
 SweepSolver = Device | CondensedLine | ReducedModel
+CellErrors = Float[NDArray, "frequencies cells"]
+Kept = TypeVar("Kept")
 S = TypeVar("S", bound="EnergySweep")
 
 
 class CellNorms(NamedTuple):
-    """Squared norms (frequencies, modes, cells) of some states' errors, of their tails, and of the states."""
+    """Squared norms of some states' errors, of their tails, and of the states."""
 
-    errors: NDArray
-    tails: NDArray
-    probabilities: NDArray
+    errors: Float[NDArray, "frequencies modes cells"]
+    tails: Float[NDArray, "frequencies modes cells"]
+    probabilities: Float[NDArray, "frequencies modes cells"]
 
 
-class EnergySweep(DiscreteProblem):
+class EnergySweep(DiscreteProblem, Generic[Kept]):
     """A concrete device on one mesh, solved at some frequencies.
 
     Each cell's entry in `errors` is in proportion to its worst error at any of the frequencies.
@@ -81,7 +84,7 @@ class EnergySweep(DiscreteProblem):
         self,
         problem: Problem,
         chosen: Discretisation,
-        frequencies: NDArray,
+        frequencies: Frequencies,
         ends: Terminals,
         tol: float | None,
         coarser: DiscreteProblem | None = None,
@@ -94,14 +97,14 @@ class EnergySweep(DiscreteProblem):
         self.sweep(frequencies)
 
     @abstractmethod
-    def _kept(self, scattered: ScatteredWaves) -> Any:
+    def _kept(self, scattered: ScatteredWaves) -> Kept:
         """The part of the results for one batch of frequencies that is to be kept."""
 
     @abstractmethod
-    def _errors(self, kept: Any, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
-        """The error (frequencies, cells) of what is kept, from the source's and the drain's states."""
+    def _errors(self, kept: Kept, of_source: CellNorms, of_drain: CellNorms) -> CellErrors:
+        """The error of what is kept, from the source's and the drain's states."""
 
-    def sweep(self, frequencies: NDArray) -> None:
+    def sweep(self, frequencies: Frequencies) -> None:
         """Solve at these frequencies on the present mesh, and replace the results and the error estimates."""
         self.frequencies = frequencies
         self.frequency = frequencies.max()
@@ -136,7 +139,7 @@ class EnergySweep(DiscreteProblem):
     def _model(self) -> ReducedModel:
         return ReducedModel(self.device, self.needs_states)
 
-    def _measured(self, solver: SweepSolver, frequencies: NDArray) -> tuple[Any, NDArray, NDArray]:
+    def _measured(self, solver: SweepSolver, frequencies: Frequencies) -> tuple[Kept, CellErrors, Tails]:
         """Solve one batch of frequencies. Returns what is kept, its errors, and the tails."""
         device = self.device
         leads = tuple(dict.fromkeys(device.sources + device.drains))
@@ -152,8 +155,8 @@ class EnergySweep(DiscreteProblem):
         tails = np.sqrt(of_source.tails.sum((1, 2)) / (totals + (totals == 0)))
         return kept, self._errors(kept, of_source, of_drain), tails
 
-    def _norms(self, states: NDArray) -> CellNorms:
-        """The norms by cell of states (frequencies, unknowns, modes)."""
+    def _norms(self, states: Complex[NDArray, "frequencies unknowns modes"]) -> CellNorms:
+        """The norms by cell of some states."""
         squares = square(states.transpose(1, 2, 0)).reshape(len(self.radii), len(self.is_tail), -1)
         sums = (
             np.stack([self.is_tail, self.is_before_tail, self.is_tail | ~self.is_tail]).astype(squares.dtype)
@@ -166,19 +169,21 @@ class EnergySweep(DiscreteProblem):
             truncation_error(tails, before) + self.misfit.rough**2 * probabilities, tails, probabilities
         )
 
-    def errors_of_amplitudes(self, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
-        """The error (frequencies, cells) of S: the product of the two states' errors, in the energy norm."""
+    def errors_of_amplitudes(self, of_source: CellNorms, of_drain: CellNorms) -> CellErrors:
+        """The error of S: the product of the two states' errors, in the energy norm."""
         misfits = np.sqrt(of_source.errors.sum(1) * of_drain.errors.sum(1))
         probabilities = np.sqrt(of_source.probabilities.sum(1) * of_drain.probabilities.sum(1))
         shifts = self._shifts + self.misfit.stiffened * abs(self.frequency - self.hamiltonian.mean_potential)
         return self.stiffness * misfits + shifts * probabilities
 
-    def on(self: S, subdivision: Subdivision) -> S:
+    def on(self, subdivision: Subdivision) -> Self:
         chosen = Discretisation(subdivision, self.degree)
         return type(self)(self.problem, chosen, self.frequencies, self.ends, self.tol, self)
 
 
-def checked_energies(request: StationaryRequest, energies: ArrayLike, ends: Terminals) -> AnyArray:
+def checked_energies(
+    request: StationaryRequest, energies: ArrayLike, ends: Terminals
+) -> Float[AnyArray, "*energies"]:
     """The energies as an array. Raises unless the problem is supported, and has the named boundaries."""
     if request.problem.mesh.dim == 3:
         raise ValueError(f"{request.name} does not support 3D. Solve for a packet, and use sol.outflow.")

@@ -5,21 +5,26 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, in_full_precision, namespace
 from .._tracing.arguments import check_choice
 from ..dg.norms import square
 from ..problem import Problem
+from .arrays import Scalar
 from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation
 from .modes import coordinate_modes
 from .request import StationaryRequest
-from .sweep import CellNorms, EnergySweep, Terminals, checked_energies, sweep_energies
+from .sweep import CellErrors, CellNorms, EnergySweep, Terminals, checked_energies, sweep_energies
 
 # In 1D the tolerance is relative, down to this transmitted amplitude.
 _LEAST_AMPLITUDE = 1e-50
+
+# T, with the axes of the frequencies and then any that `by` adds.
+_Transmitted = Float[AnyArray, "..."]
+_Totals = Float[NDArray, " frequencies"]
 
 
 def transmission(
@@ -78,22 +83,22 @@ def transmission(
     return (transmitted, {"discretisation": chosen}) if return_settings else transmitted
 
 
-class _TransmissionSweep(EnergySweep):
+class _TransmissionSweep(EnergySweep[_Totals]):
     """The sweep of `transmission`, which keeps only T."""
 
     subject = "transmission"
     needs_states = False
 
-    def _kept(self, scattered: ScatteredWaves) -> NDArray:
+    def _kept(self, scattered: ScatteredWaves) -> _Totals:
         return _squares(scattered).sum((1, 2))
 
-    def _errors(self, kept: NDArray, of_source: CellNorms, of_drain: CellNorms) -> NDArray:
+    def _errors(self, kept: _Totals, of_source: CellNorms, of_drain: CellNorms) -> CellErrors:
         errors = self.errors_of_amplitudes(of_source, of_drain)
         if self.domain.dim == 1 and self.ends[0] != self.ends[1]:
             errors /= np.maximum(np.sqrt(kept), _LEAST_AMPLITUDE)[:, None]
         return errors
 
-    def transmitted(self, by: str | None) -> NDArray:
+    def transmitted(self, by: str | None) -> Float[NDArray, "frequencies ..."]:
         """T, or its parts by component or by channel."""
         if by is None:
             return self.kept
@@ -101,12 +106,14 @@ class _TransmissionSweep(EnergySweep):
         return np.concatenate([_transmitted(self.device, batch, by)[0] for batch in batches])
 
 
-def _squares(scattered: ScatteredWaves) -> AnyArray:
+def _squares(scattered: ScatteredWaves) -> Float[AnyArray, "... drain source"]:
     """|S|², with the drain's modes and then the source's on the last two axes."""
     return square(namespace(scattered.amplitudes).concatenate(scattered.amplitudes, axis=-2))
 
 
-def _transmitted(device: Device, frequencies: AnyArray, by: str | None) -> tuple[AnyArray, AnyArray]:
+def _transmitted(
+    device: Device, frequencies: Float[AnyArray, "..."], by: str | None
+) -> tuple[_Transmitted, Complex[AnyArray, "... unknowns columns"]]:
     """T or its parts, and the source's states. Under tracing any mode may be open, so all are sent in."""
     if by == "channel":
         modes = device.eigenmodes(frequencies)
@@ -128,11 +135,11 @@ def _traced(
     chosen: Discretisation,
     ends: Terminals,
     by: str | None,
-) -> AnyArray:
+) -> Float[AnyArray, "energies ..."]:
     """T of a traced problem, or at traced energies."""
     device = Device.of(problem, chosen, *ends)
 
-    def at(frequency: AnyArray) -> AnyArray:
+    def at(frequency: Scalar) -> _Transmitted:
         transmitted, states = _transmitted(device, frequency, by)
         return chosen.checked(transmitted, device.hamiltonian.tails(states))
 

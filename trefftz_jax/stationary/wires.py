@@ -18,6 +18,7 @@ from .._tracing import AnyArray, held_fixed, namespace, summed
 from ..linalg import Pattern
 from ..problem import Problem
 from ..survey import Subdivision
+from .arrays import Blocks, CellValues, ComplexScalar, Eigenvalues, LeadMatrix, Tails, Vector, Vectors
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Eigenpairs, by_callback, eigenpairs, times
@@ -51,7 +52,7 @@ class Wire(NamedTuple):
     def of(cls, h: Hamiltonian) -> "Wire":
         return cls(h.pattern, [Lead.at(h, faces) for faces in mouths(h.domain)], h.blocks(), h.mean_potential)
 
-    def _self_energy(self, roots: list[AnyArray]) -> AnyArray:
+    def _self_energy(self, roots: list[LeadMatrix]) -> Blocks:
         """The blocks of the leads' self-energy −iBᴴKB, given each lead's K."""
         blocks = [
             -1j * lead.coupling[:, 0].conj().T @ k @ lead.coupling[:, 0] for lead, k in zip(self.leads, roots)
@@ -59,7 +60,7 @@ class Wire(NamedTuple):
         cells = np.concatenate([lead.cells for lead in self.leads])
         return summed(namespace(blocks).stack(blocks), cells, len(self.blocks))
 
-    def at(self, frequency: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def at(self, frequency: Inexact[AnyArray, ""]) -> tuple[Blocks, Blocks]:
         """The matrix's blocks at a complex frequency, and their derivatives with respect to the frequency."""
         roots = [outgoing_root(lead.squares(frequency), lead.spin_term) for lead in self.leads]
         rates = [
@@ -67,13 +68,15 @@ class Wire(NamedTuple):
         ]
         return self.blocks + self._self_energy(roots), self._self_energy(rates)
 
-    def kinetic(self, value: complex, vector: NDArray) -> float:
+    def kinetic(self, value: complex, vector: Vector) -> float:
         """An estimate of the kinetic frequency of a normalised state."""
         return abs(
             value - (abs(vector) ** 2).reshape(len(self.mean_potential), -1).sum(1) @ self.mean_potential
         )
 
-    def nearest(self, near: complex, n: int, guesses: NDArray) -> tuple[NDArray, NDArray]:
+    def nearest(
+        self, near: complex, n: int, guesses: Inexact[NDArray, " guesses"]
+    ) -> tuple[Eigenvalues, Vectors]:
         """Up to `n` resonances, the nearest first, and their vectors in columns."""
         frozen = self.pattern.to_scipy(self.at(np.array(near.real))[0])
         found: list[tuple[complex, NDArray]] = []
@@ -92,7 +95,7 @@ class Wire(NamedTuple):
                 return np.array([value for value, _ in found[:n]], complex), vectors
             starts, tried, count = [], count, min(2 * count, n + _MOST_STARTS)
 
-    def _converged(self, value: complex, vector: NDArray) -> tuple[complex, NDArray] | None:
+    def _converged(self, value: complex, vector: Vector) -> tuple[complex, Vector] | None:
         """The resonance that is reached from a start, or None if the iteration does not converge.
 
         This is inverse iteration, which is Newton's method for the value and the vector together.
@@ -112,7 +115,7 @@ class Wire(NamedTuple):
             was_short = is_short
         return None
 
-    def _is_new(self, value: complex, vector: NDArray, found: list[tuple[complex, NDArray]]) -> bool:
+    def _is_new(self, value: complex, vector: Vector, found: list[tuple[complex, Vector]]) -> bool:
         """Whether the vector is independent of those that have already been found for the same level."""
         level = [
             member for other, member in found if abs(other - value) < _SAME * self.kinetic(value, vector)
@@ -120,7 +123,7 @@ class Wire(NamedTuple):
         return linalg.svdvals(np.stack([*level, vector]))[-1] > 1e-3
 
 
-def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[NDArray, NDArray]:
+def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[Eigenvalues, Vectors]:
     """Eigenvalues, the nearest first, and their vectors."""
     size = matrix.shape[0]
     if 4 * count > size:
@@ -143,7 +146,13 @@ class WireResonances(DiscreteProblem):
     has_leads = True
 
     def __init__(
-        self, problem: Problem, chosen: Discretisation, near: complex, n: int, tol: float, guesses: NDArray
+        self,
+        problem: Problem,
+        chosen: Discretisation,
+        near: complex,
+        n: int,
+        tol: float,
+        guesses: Inexact[NDArray, " guesses"],
     ) -> None:
         super().__init__(problem, chosen, None)
         h, wire = self.hamiltonian, Wire.of(self.hamiltonian)
@@ -162,7 +171,7 @@ class WireResonances(DiscreteProblem):
         return WireResonances(self.problem, chosen, self.near, len(self.values), self.tol, self.values)
 
     @property
-    def tails(self) -> NDArray:
+    def tails(self) -> Tails:
         return self.hamiltonian.column_tails(self.vectors)
 
     def settings(self) -> Discretisation:
@@ -173,20 +182,22 @@ class WireResonances(DiscreteProblem):
             self.warn_unconverged("The resonances", error, self.tol)
 
 
-def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tuple[AnyArray, AnyArray]:
+def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tuple[Eigenvalues, Vectors]:
     """The `n` resonances of a traced H and their vectors, with derivatives. A missing one is NaN."""
     wire = Wire.of(h)
 
     places = [lead[:2] for lead in wire.leads]
 
-    def search(numbers: list[tuple], blocks: NDArray, mean_potential: NDArray, near: NDArray) -> NDArray:
+    def search(
+        numbers: list[tuple], blocks: Blocks, mean_potential: CellValues, near: ComplexScalar
+    ) -> Eigenvalues:
         values = np.zeros(0)
         if np.isfinite(blocks).all():
             leads = [Lead(*place, *own) for place, own in zip(places, numbers)]
             values = Wire(h.pattern, leads, blocks, mean_potential).nearest(complex(near), n, np.zeros(0))[0]
         return np.append(values, np.full(n - len(values), np.nan))
 
-    def find(blocks: NDArray, value: NDArray) -> Eigenpairs:
+    def find(blocks: Blocks, value: ComplexScalar) -> Eigenpairs:
         """The eigenpairs near `value` of the matrix whose K is held fixed at that resonance."""
         matrix = h.pattern.to_scipy(blocks)
         (values, right), (_, left) = (
@@ -195,7 +206,7 @@ def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tu
         left = left @ np.linalg.pinv(right.T @ left, rcond=1e-10)
         return Eigenpairs(values, right, left, _SAME * abs(values - value).max())
 
-    def followed(value: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def followed(value: ComplexScalar) -> tuple[ComplexScalar, Vector]:
         """Give a resonance its derivative.
 
         E equals an eigenvalue λ of the matrix at E, so δE = δλ/(1 − ∂λ/∂E).

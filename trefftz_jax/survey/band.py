@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -32,8 +32,14 @@ class Drive(NamedTuple):
     strength: float
 
     @classmethod
-    def of(cls, values: NDArray, rates: NDArray, weights: NDArray, strength: float) -> "Drive":
-        """From samples (places, times) of the data g and of i ∂g/∂t, with the `weights` of a rule in time."""
+    def of(
+        cls,
+        values: Inexact[NDArray, "places times"],
+        rates: Complex[NDArray, "places times"],
+        weights: Float[NDArray, " times"],
+        strength: float,
+    ) -> "Drive":
+        """From samples of the data g and of i ∂g/∂t, with the `weights` of a rule in time."""
         total = (weights * abs(values) ** 2).sum()
         mean = (weights * (values.conj() * rates).real).sum() / total
         return cls(mean, np.sqrt((weights * abs(rates - mean * values) ** 2).sum() / total), strength)
@@ -162,14 +168,18 @@ def measure_band(problem: Problem, clock: Clock, negligible: float) -> Band:
     return Band(floor, roots, drives, shares, np.array(support), (probability * abs(psi) ** 2).sum(), packet)
 
 
-def _quantile(values: NDArray, probability: NDArray, beyond: float) -> float:
+def _quantile(
+    values: Float[NDArray, "cells q"], probability: Float[NDArray, "cells q"], beyond: float
+) -> float:
     """The least of the `values` above which there is no more than the probability `beyond`."""
     falling = np.argsort(-values, axis=None)
     passed = np.cumsum(probability.ravel()[falling])
     return float(values.ravel()[falling[np.searchsorted(passed[:-1], beyond)]])
 
 
-def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
+def _floor(
+    potential: Float[NDArray, "cells q"], weights: Float[NDArray, "cells q"], a: float, dim: int
+) -> float:
     """An estimate of the lowest frequency that any state can have.
 
     It is the least sum of V's mean on a set and the kinetic energy of confinement to that set. Unlike V's
@@ -185,7 +195,7 @@ def _floor(potential: NDArray, weights: NDArray, a: float, dim: int) -> float:
     return float((means + confinement - confinement[-1]).min())
 
 
-def _shares(state: InitialState, a: NDArray) -> NDArray:
+def _shares(state: InitialState, a: Float[NDArray, " d"]) -> Float[NDArray, " d"]:
     """`Band.shares`. `a` is a typical ħ/2m along each axis."""
     _, weights, psi, slopes, curvatures, _ = state
     squares = (weights * abs(slopes) ** 2).sum((1, 2))

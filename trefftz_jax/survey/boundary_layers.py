@@ -3,6 +3,7 @@
 from collections import defaultdict
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -56,8 +57,8 @@ def with_boundary_layers(
     return surveyed.with_nodes([np.array(own) for own in places])
 
 
-def _squares(domain: Domain, faces: NDArray, frequency: float) -> NDArray:
-    """k² (2, faces, points) on both sides of some faces.
+def _squares(domain: Domain, faces: Int[NDArray, " faces"], frequency: float) -> Float[NDArray, "2 faces q"]:
+    """k² on both sides of some faces.
 
     V may vary along these large faces, so it is sampled at several points.
     """

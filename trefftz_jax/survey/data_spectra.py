@@ -6,7 +6,7 @@ The `Band` of the data says how finely to sample. `tune` places the waves of a b
 from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 from scipy.fft import dst, fft, fftfreq
 
@@ -15,6 +15,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Dirichlet, Open
 from ..problem.boundary import Condition
+from .arrays import Places
 from .band import Band
 from .spectrum import LineSpectrum
 
@@ -32,7 +33,7 @@ _BOUNDARY_TIMES = 24
 
 
 def frequency_spectrum(
-    psi: Callable[[NDArray, NDArray], Complex[NDArray, "times points"]],
+    psi: Callable[[Float[NDArray, "points d"], Float[NDArray, " times"]], Complex[NDArray, "times points"]],
     points: Float[NDArray, "points d"],
     weights: Float[NDArray, " points"],
     clock: Clock,
@@ -161,8 +162,10 @@ class AxisSpectra:
         named = self.domain.problem.boundary
         return [named[sorted(named)[label]] for label in np.unique(self.domain.face_labels[faces])]
 
-    def _lines(self, axis: int, x: NDArray, fixed: dict[int, float]) -> tuple[NDArray, float]:
-        """Points (lines, len(x), d) on lines along an axis, and the cross-section that belongs to a line.
+    def _lines(
+        self, axis: int, x: Places, fixed: dict[int, float]
+    ) -> tuple[Float[NDArray, "lines places d"], float]:
+        """Points on lines along an axis, and the cross-section that belongs to a line.
 
         All lines have the `fixed` coordinates on some of the other axes.
         """
@@ -177,11 +180,11 @@ class AxisSpectra:
         points = np.stack(np.meshgrid(*(across | {axis: x}).values(), indexing="ij"), -1)
         return np.moveaxis(points, axis, -2).reshape(-1, len(x), self.domain.dim), float(section)
 
-    def _initial(self, axis: int, x: NDArray) -> NDArray:
+    def _initial(self, axis: int, x: Places) -> Complex[NDArray, "lines places"]:
         points, section = self._lines(axis, x, {})
         return np.sqrt(section) * np.asarray(self.domain.problem.initial_at(points), complex)
 
-    def _boundary(self, axis: int, x: NDArray) -> list[NDArray]:
+    def _boundary(self, axis: int, x: Places) -> list[Inexact[NDArray, "signals places"]]:
         """The data on the sides that are parallel to an axis.
 
         To be comparable with the initial state, it is weighted as if it filled a layer of thickness √(aT).

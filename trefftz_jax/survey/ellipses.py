@@ -6,6 +6,7 @@ A jump that cuts through cells needs ever smaller cells along its whole length. 
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from ..mesh import Topology
@@ -14,6 +15,7 @@ from ..mesh.plane.meshing import mesh_of
 from ..mesh.plane.shapes import Ellipse, Rectangle
 from ..problem import Problem
 from ..problem.switching import BreakKind
+from .arrays import Points
 from .subdivision import Subdivision
 
 # Each switching function is sampled at this many points along each axis. This many of its zeros are then
@@ -25,7 +27,10 @@ _BISECTIONS = 44
 _ON_CONIC = 1e-9
 _MOST_ELLIPSES = 64
 
-Field = Callable[[NDArray], NDArray]
+_LevelValues = Float[NDArray, "*points levels"]
+_Signs = Bool[NDArray, "levels zeros 1"]
+_LevelFunction = Callable[[Points], _LevelValues]
+"""Evaluates several switching functions at once."""
 
 
 def fitted_to_ellipses(problem: Problem, surveyed: Subdivision) -> Subdivision:
@@ -73,15 +78,15 @@ def _ellipses(problem: Problem) -> Iterator[Ellipse]:
         if not may_break.any():
             continue
 
-        def levels(points: NDArray) -> NDArray:
+        def levels(points: Points) -> _LevelValues:
             return switching.at(inputs, points)[1][..., may_break]  # noqa: B023
 
         conics = map(_ellipse_through, _zeros(levels, lattice))
         yield from (own for own in conics if own is not None)
 
 
-def _zeros(levels: Field, lattice: NDArray) -> list[NDArray]:
-    """For each of the `levels` that changes its sign often enough on a lattice, some of its zeros (m, 2)."""
+def _zeros(levels: _LevelFunction, lattice: Float[NDArray, "x y 2"]) -> list[Float[NDArray, "zeros 2"]]:
+    """For each of the `levels` that changes its sign often enough on a lattice, some of its zeros."""
     is_below = levels(lattice) < 0
     starts = np.concatenate([lattice[:-1].reshape(-1, 2), lattice[:, :-1].reshape(-1, 2)])
     ends = np.concatenate([lattice[1:].reshape(-1, 2), lattice[:, 1:].reshape(-1, 2)])
@@ -93,7 +98,7 @@ def _zeros(levels: Field, lattice: NDArray) -> list[NDArray]:
     chosen = np.array([own[np.arange(_ZEROS) * len(own) // _ZEROS] for own in crossings])
     starts, ends = starts[chosen], ends[chosen]
 
-    def is_below_at(points: NDArray) -> NDArray:
+    def is_below_at(points: Points) -> _Signs:
         return levels(points)[np.arange(len(which)), :, which, None] < 0
 
     at_starts = is_below_at(starts)
@@ -104,8 +109,8 @@ def _zeros(levels: Field, lattice: NDArray) -> list[NDArray]:
     return list((starts + ends) / 2)
 
 
-def _ellipse_through(points: NDArray) -> Ellipse | None:
-    """The ellipse through all of some points (m, 2), if there is one."""
+def _ellipse_through(points: Float[NDArray, "points 2"]) -> Ellipse | None:
+    """The ellipse through all of some points, if there is one."""
     middle, size = points.mean(0), np.ptp(points, axis=0).max()
     x, y = ((points - middle) / size).T
     _, misses, conics = np.linalg.svd(np.stack([x * x, 2 * x * y, y * y, 2 * x, 2 * y, x**0], -1))

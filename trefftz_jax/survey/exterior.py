@@ -9,6 +9,7 @@ from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy.optimize import isotonic_regression
 
@@ -22,6 +23,7 @@ from ..mesh.quadrature import gauss, misfit
 from ..problem import Open, Problem
 from ..problem.coefficients import Potential
 from ..problem.components import entries, entry_name
+from .arrays import Distances, LineValues, Places
 
 # V is scanned on this many panels, which double in width. Each has a composite Gauss rule of this many parts
 # and this order. V counts as smooth on a panel if a polynomial of this degree fits it.
@@ -44,6 +46,9 @@ _MOST_GAIN = 15.0
 # The natural logarithm of the most by which a layer that continues a spin–orbit term may amplify a wave.
 _MOST_SPIN_ORBIT_GAIN = 6.0
 
+_Times = Float[NDArray, " times"]
+_Samples = Inexact[NDArray, "times lines distances"]
+
 
 class Exterior(NamedTuple):
     """What was found behind one open side. Distances are measured outwards from the side.
@@ -65,9 +70,10 @@ def open_sides(problem: Problem) -> dict[tuple[int, int], Open]:
     """The condition on each open side of the bounding box, by that side's axis and sign."""
     topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
-    is_open = np.isin(labels, [j for j, condition in enumerate(conditions) if isinstance(condition, Open)])
+    by_label = {j: condition for j, condition in enumerate(conditions) if isinstance(condition, Open)}
+    is_open = np.isin(labels, list(by_label))
     return {
-        (axis, sign): conditions[labels[on_side(topology, axis, sign)][0]]  # type: ignore[misc]
+        (axis, sign): by_label[labels[on_side(topology, axis, sign)][0]]
         for axis, sign in (box_sides(topology, is_open) if is_open.any() else ())
     }
 
@@ -83,7 +89,7 @@ class ExteriorSampler:
     """
 
     def __init__(
-        self, problem: Problem, clock: Clock, times: NDArray, axis: int, sign: int, condition: Open
+        self, problem: Problem, clock: Clock, times: _Times, axis: int, sign: int, condition: Open
     ) -> None:
         self.problem = problem
         self.topology = problem.mesh.topology
@@ -103,23 +109,23 @@ class ExteriorSampler:
         self.side = self.bounds[int(sign > 0), axis]
         self.a = float(problem.hbar / (2 * problem.mass_term.lightest))
 
-    def _lines(self, distances: NDArray, across: tuple[int, ...]) -> list[NDArray]:
+    def _lines(self, distances: Distances, across: tuple[int, ...]) -> list[Places]:
         s = gauss(1, across[self.topology.dim - 1])[0]
         lines = [low + (high - low) * s for low, high in self.bounds.T]
         lines[self.axis] = self.side + self.sign * (distances + 1e-12 * np.ptp(self.topology.bounds))
         return lines
 
-    def _outwards(self, values: NDArray, distances: NDArray) -> NDArray:
-        """Values (times, …lattice) as (times, lines, distances)."""
+    def _outwards(self, values: Inexact[NDArray, "times *lattice"], distances: Distances) -> _Samples:
+        """Values on a lattice, arranged along the lines that run outwards."""
         values = np.moveaxis(values, 1 + self.axis, -1)
         return np.broadcast_to(values, (*values.shape[:-1], len(distances))).reshape(
             len(values), -1, len(distances)
         )
 
     def _sampled(
-        self, term: Potential, distances: NDArray, times: NDArray, across: tuple[int, ...]
-    ) -> NDArray:
-        """One entry of a term over ħ, (times, lines, distances). All is NaN if the user's function raises."""
+        self, term: Potential, distances: Distances, times: _Times, across: tuple[int, ...]
+    ) -> _Samples:
+        """One entry of a term over ħ. All is NaN if the user's function raises."""
         lines = self._lines(distances, across)
         try:
             with np.errstate(all="ignore"):
@@ -128,8 +134,8 @@ class ExteriorSampler:
             return np.full((1, 1, len(distances)), np.nan)
         return self._outwards(values, distances) / self.problem.hbar
 
-    def potential(self, distances: NDArray, times: NDArray, across: tuple[int, ...]) -> NDArray:
-        """V/ħ (times, lines, distances), where each entry of a matrix has lines of its own.
+    def potential(self, distances: Distances, times: _Times, across: tuple[int, ...]) -> _Samples:
+        """V/ħ, where each entry of a matrix has lines of its own.
 
         A coupling can raise a surface or lower it, so it counts with both signs. An entry that is `held`
         keeps its value at the side.
@@ -157,7 +163,7 @@ class ExteriorSampler:
         """
         return term.varies and not len(term.breaks(self.axis)) and not self.condition.lead
 
-    def _ends_at_side(self, term: Potential, distances: NDArray) -> bool:
+    def _ends_at_side(self, term: Potential, distances: Distances) -> bool:
         """Whether a term that varies loses its formula behind the side, or fails at those distances."""
         if not self._goes_on(term):
             return True
@@ -185,8 +191,8 @@ class ExteriorSampler:
             tuple(entry_name(name, index) for index in term.entries if index not in held) if held else (name,)
         )
 
-    def on_lines(self, distances: NDArray) -> NDArray:
-        """V/ħ (lines, distances) on a few lines, at each of the glances in turn."""
+    def on_lines(self, distances: Distances) -> LineValues:
+        """V/ħ on a few lines, at each of the glances in turn."""
         return self.potential(distances, self.glances, _FEWER_LINES).reshape(-1, len(distances))
 
     def exterior(self, wavenumber: float, negligible: float, reached: float = 0.0) -> Exterior:
@@ -238,7 +244,7 @@ class ExteriorSampler:
             is_flat = is_flat and is_continued
         return Exterior(followed, is_flat, min(padding, horizon), horizon)
 
-    def _followed_nonlinearity(self, distances: NDArray) -> tuple[str, ...]:
+    def _followed_nonlinearity(self, distances: Distances) -> tuple[str, ...]:
         """The names for g, as far as it is a function that goes on and is finite at those distances."""
         g = self.problem.nonlinearity_term
         functions = {index: term for index, term in g.entries.items() if term.varies}
@@ -246,7 +252,7 @@ class ExteriorSampler:
         return self._names("nonlinearity", g, held) if len(held) < len(functions) else ()
 
     def _horizon(
-        self, values: NDArray, distances: NDArray, lengths: NDArray, wavenumber: float
+        self, values: _Samples, distances: Distances, lengths: Float[NDArray, " distances"], wavenumber: float
     ) -> float | None:
         """How far the fastest wave gets in half the run. None if V is not finite before that."""
         kinetic = self.a * wavenumber**2 + (values[..., :1] - values).max((0, 1))
@@ -262,8 +268,8 @@ class ExteriorSampler:
         last = stops.argmax() if stops.any() else len(distances) - 1
         return float(distances[last]) if np.isfinite(values[..., : last + 1]).all() else None
 
-    def _outward_slopes(self, edges: NDArray, horizon: float) -> NDArray:
-        """The steepest rise of V (times, panels) on each panel within the horizon."""
+    def _outward_slopes(self, edges: Distances, horizon: float) -> Float[NDArray, "times panels"]:
+        """The steepest rise of V on each panel within the horizon."""
         inner = edges[edges < horizon]
         cuts = np.interp(
             np.arange(_PARTS * len(inner) + 1) / _PARTS, range(len(inner) + 1), np.append(inner, horizon)
@@ -271,7 +277,7 @@ class ExteriorSampler:
         values = np.nan_to_num(self.potential(cuts, self.times, _FEWER_LINES).real)
         return (np.diff(values) / np.diff(cuts)).max(1).reshape(len(values), -1, _PARTS).max(-1)
 
-    def _padding(self, values: NDArray, edges: NDArray, horizon: float, negligible: float) -> float:
+    def _padding(self, values: _Samples, edges: Distances, horizon: float, negligible: float) -> float:
         """The depth of V's last feature, plus the distance from which V's slope can turn a wave back."""
         slopes = self._outward_slopes(edges, horizon)
         count = slopes.shape[1]
@@ -282,12 +288,12 @@ class ExteriorSampler:
         options = [edges[j] + self._excursion(slopes[:, j:].max(1)) for j in range(first, count)]
         return min([horizon, *options])
 
-    def _excursion(self, slope: NDArray) -> float:
+    def _excursion(self, slope: Float[NDArray, " times"]) -> float:
         """The furthest that a particle can get from a place, and still return, under a uniform force."""
         step = self.span / _TIMES
         return self._furthest(-2 * self.a * step * np.cumsum(np.broadcast_to(slope, _TIMES)))
 
-    def _furthest(self, velocity: NDArray) -> float:
+    def _furthest(self, velocity: Float[NDArray, " times"]) -> float:
         """The furthest that a particle can get from a place and still return.
 
         `velocity` is the change of its outward velocity from the start up to each of the `times`.
@@ -295,7 +301,7 @@ class ExteriorSampler:
         # The best rising fit to the velocity is the slope of the lower convex hull of the path.
         return float(self.span / _TIMES * np.cumsum(velocity - isotonic_regression(velocity).x).max())
 
-    def _drift(self, distances: NDArray) -> NDArray:
+    def _drift(self, distances: Distances) -> Float[NDArray, "..."]:
         """What the changes of A add to a velocity: (axes, times, places), with the outward axis first.
 
         A change along the side that is the same at all distances does not count, as it passes into the layer.
@@ -319,7 +325,7 @@ class ExteriorSampler:
         matrix = entries(self.problem.spin_orbit).get((self.axis,))
         return 0.0 if matrix is None else float(np.linalg.norm(matrix, 2))
 
-    def magnetic_field(self, distances: NDArray) -> float:
+    def magnetic_field(self, distances: Distances) -> float:
         """The largest qB/ħ that bends a wave on its way out; NaN if A is not finite there."""
         problem = self.problem
         assert problem.vector_potential is not None

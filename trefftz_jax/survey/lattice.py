@@ -4,13 +4,13 @@ A break is a jump or a kink. The scan flags large fourth differences, and each i
 by sampling ever more finely around it.
 """
 
-from collections.abc import Callable
-
 import numpy as np
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from ..mesh.compare import cluster
 from ..mesh.geometry import lattice
+from .arrays import Field, Places, Points, Values
 
 SIDE = {2: 1024, 3: 100}
 """The points along each axis. The scan sees any feature that is wider than their spacing."""
@@ -30,16 +30,11 @@ _AROUND = 6
 # The number of lines whose differences are taken at once.
 _SLICE = 32
 
-Field = Callable[[NDArray], NDArray]
-
 
 class Scan:
-    """The values of `f` on a lattice within the `bounds` (2, d).
+    """The values of `f` on a lattice within the `bounds`. `f` may be infinite at single points."""
 
-    `f` takes points (…, d), and may be infinite at single points.
-    """
-
-    def __init__(self, f: Field, bounds: NDArray) -> None:
+    def __init__(self, f: Field, bounds: Float[NDArray, "2 d"]) -> None:
         self.bounds = bounds
         self.dim = bounds.shape[1]
         side = SIDE[self.dim]
@@ -52,11 +47,11 @@ class Scan:
         self.values = f(self.points)
         self.roughness = [_roughness(self.values, axis) for axis in range(self.dim)]
 
-    def _at(self, points: NDArray) -> NDArray:
+    def _at(self, points: Points) -> Values:
         margin = 1e-13 * np.ptp(self.bounds, axis=0)
         return self.f(points.clip(self.bounds[0] + margin, self.bounds[1] - margin))
 
-    def breaks(self, axis: int, negligible: float) -> NDArray:
+    def breaks(self, axis: int, negligible: float) -> Places:
         """The coordinates at which `f` has a jump or a kink on a piece of a plane normal to the axis."""
         roughness = np.moveaxis(self.roughness[axis], axis, 0)
         if roughness.max() <= negligible:
@@ -84,7 +79,9 @@ class Scan:
                 break
         return _strongest(found, strength, 1e-5 * self.spacing[axis])
 
-    def _zoom(self, starts: NDArray, unit: NDArray, zooms: int) -> tuple[NDArray, NDArray]:
+    def _zoom(
+        self, starts: Float[NDArray, "starts d"], unit: Float[NDArray, " d"], zooms: int
+    ) -> tuple[Float[NDArray, " starts"], Float[NDArray, " starts"]]:
         """Locate the largest second difference within a spacing of each start, along the direction `unit`.
 
         Returns its coordinate and its size. The size is 0 if `f` is smooth there.
@@ -102,8 +99,8 @@ class Scan:
         sharp = bends[_FIRST_ZOOMS - 1] > abs(bends[0]) / 8 ** (_FIRST_ZOOMS - 1)
         return starts @ unit, np.where(sharp, bends[0], 0)
 
-    def singular_points(self, negligible: float) -> NDArray:
-        """The points (m, d) towards which |f| grows without bound."""
+    def singular_points(self, negligible: float) -> Float[NDArray, "points d"]:
+        """The points towards which |f| grows without bound."""
         roughness = sum(self.roughness[1:], self.roughness[0])
         if roughness.max() <= negligible:
             return np.zeros((0, self.dim))
@@ -124,14 +121,14 @@ class Scan:
         distinct = np.unique(np.round(points / self.spacing, 3), axis=0, return_index=True)[1]
         return points[np.sort(distinct)][:_MOST_POINTS]
 
-    def _grows(self, points: NDArray) -> NDArray:
+    def _grows(self, points: Float[NDArray, "points d"]) -> Bool[NDArray, " points"]:
         """Whether f changes from scale to scale, however close to the points, in every direction."""
         rays = lattice([-1, 1], self.dim) * self.spacing * [1, 0.7, 0.4][: self.dim]
         far, near, nearer = (self._at(points[:, None] + scale * rays) for scale in (1e-1, 1e-3, 1e-5))
         return (abs(nearer - near) > 0.5 * abs(near - far) + 1e-9 * abs(near)).all(1)
 
 
-def _roughness(values: NDArray, axis: int) -> NDArray:
+def _roughness(values: Inexact[NDArray, "*lattice"], axis: int) -> Float[NDArray, "*lattice"]:
     """The size of the fourth differences along an axis, less their round-off."""
     found = np.empty(values.shape)
     lines, excess = np.moveaxis(values, axis, 0), np.moveaxis(found, axis, 0)
@@ -144,8 +141,8 @@ def _roughness(values: NDArray, axis: int) -> NDArray:
     return found
 
 
-def _peaks(values: NDArray, least: float) -> NDArray:
-    """The places (m, d) of those values over the `least` that no other exceeds within three steps."""
+def _peaks(values: Float[NDArray, "*lattice"], least: float) -> Int[NDArray, "places d"]:
+    """The places of those values over the `least` that no other exceeds within three steps."""
     padded = np.pad(np.ascontiguousarray(values), 3)
     strides = np.array(padded.strides) // padded.itemsize
     flat = padded.ravel()
@@ -156,8 +153,10 @@ def _peaks(values: NDArray, least: float) -> NDArray:
     return np.transpose(np.unravel_index(places, padded.shape)) - 3
 
 
-def _around(values: NDArray, places: NDArray) -> NDArray:
-    """The largest of the `values` on the surface of a box around each of some `places` (m, d)."""
+def _around(
+    values: Float[NDArray, "*lattice"], places: Int[NDArray, "places d"]
+) -> Float[NDArray, " places"]:
+    """The largest of the `values` on the surface of a box around each of some `places`."""
     box = lattice(range(2 * _AROUND + 1), values.ndim)
     padded = np.pad(values, _AROUND)
     largest = np.zeros(len(places))
@@ -166,7 +165,7 @@ def _around(values: NDArray, places: NDArray) -> NDArray:
     return largest
 
 
-def _strongest(places: NDArray, strengths: NDArray, tolerance: float) -> NDArray:
+def _strongest(places: Places, strengths: Float[NDArray, " places"], tolerance: float) -> Places:
     """The distinct places of breaks, with the strongest first."""
     if not len(places):
         return places

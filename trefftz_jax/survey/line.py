@@ -10,10 +10,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Float, Inexact, Int
 from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
+
+from .arrays import Intervals, PlaceMask, Places
 
 SCAN = 2**20
 """The points of a full scan. It sees any feature that is wider than their spacing."""
@@ -48,7 +50,10 @@ _AT_PROBES = chebyshev.chebvander(_PROBES, _DEGREE)
 _PROBE_SHARES = np.gradient(_PROBES) / 2
 _NO_ROWS = np.zeros(0)
 
-LineFunction = Callable[[NDArray], NDArray]
+LineFunction = Callable[[Places], Inexact[NDArray, " places"]]
+LineTest = Callable[[Places], PlaceMask]
+_Indices = Int[NDArray, " places"]
+_ByPiece = Float[NDArray, " pieces"]
 
 
 class SampledValues(NamedTuple):
@@ -69,17 +74,17 @@ class Pieces(NamedTuple):
 
 def pieces_of(
     f: LineFunction,
-    cells: NDArray,
-    joints: NDArray,
+    cells: Intervals,
+    joints: Places,
     negligible: float,
     scan: int = SCAN,
-    may_hide: LineFunction | None = None,
-    rows: NDArray = _NO_ROWS,
+    may_hide: LineTest | None = None,
+    rows: Places = _NO_ROWS,
 ) -> Pieces:
     """Cut the `cells` into pieces on which `f` is a polynomial.
 
     Args:
-        cells: The ends (m, 2) of intervals in rising order. No piece spans two of them.
+        cells: The ends of intervals in rising order. No piece spans two of them.
         joints: Points at which `f` is known not to be smooth.
         negligible: The area that may be left on a piece. It is raised if there would be too many pieces.
         scan: The number of points in the scan.
@@ -92,7 +97,7 @@ def pieces_of(
     edges = np.union1d(cells, joints if len(joints) <= _MOST_SPLIT / 8 else [])
     length, rows = cells[-1, 1] - cells[0, 0], np.unique(rows)
 
-    def split_from(edges: NDArray) -> tuple[Pieces, SampledValues] | None:
+    def split_from(edges: Places) -> tuple[Pieces, SampledValues] | None:
         inside = _cell_of((edges[1:] + edges[:-1]) / 2, cells) >= 0
         return _split(f, edges[:-1][inside], edges[1:][inside], witnesses, rows, negligible, length)
 
@@ -108,7 +113,7 @@ def pieces_of(
         negligible *= 30
 
 
-def _jumps(f: LineFunction, pieces: Pieces, length: float) -> NDArray:
+def _jumps(f: LineFunction, pieces: Pieces, length: float) -> Places:
     """The exact places of the jumps within the thinnest pieces."""
     is_thin = pieces.highs - pieces.lows < _CLOSED_IN * length
     if not is_thin.any():
@@ -126,9 +131,7 @@ def _jumps(f: LineFunction, pieces: Pieces, length: float) -> NDArray:
     return ends[stays & (rises[0] > 1e-9 * abs(values).max(1)), 1]
 
 
-def rejoined(
-    f: LineFunction, edges: NDArray, breaks: NDArray, clearance: float, negligible: float
-) -> NDArray:
+def rejoined(f: LineFunction, edges: Places, breaks: Places, clearance: float, negligible: float) -> Places:
     """The `edges` of pieces, without those that are needless once the `breaks` among them are known exactly.
 
     `f` is not sampled within the `clearance` of a break.
@@ -143,12 +146,12 @@ def rejoined(
     return edges[np.append(True, np.isin(highs, joined.highs))]
 
 
-def _cell_of(x: NDArray, cells: NDArray) -> NDArray:
+def _cell_of(x: Places, cells: Intervals) -> _Indices:
     cell = np.searchsorted(cells[:, 0], x) - 1
     return np.where(x < cells[cell, 1], cell, -1)
 
 
-def _witnesses(f: LineFunction, cells: NDArray, count: int, may_hide: LineFunction | None) -> SampledValues:
+def _witnesses(f: LineFunction, cells: Intervals, count: int, may_hide: LineTest | None) -> SampledValues:
     """From each run of the scan's points, the one with the largest fourth difference and its two neighbours.
 
     Where no narrow feature can be, a single point represents several runs.
@@ -157,7 +160,7 @@ def _witnesses(f: LineFunction, cells: NDArray, count: int, may_hide: LineFuncti
     starts = np.append(0, np.cumsum(np.diff(cells)))[:-1]
     gaps = cells[:, 0] - starts
 
-    def place(index: NDArray) -> NDArray:
+    def place(index: _Indices) -> Places:
         along = (index + 0.382) * spacing
         return along + (gaps[np.searchsorted(starts, along) - 1] if np.ptp(gaps) > spacing / 4 else gaps[0])
 
@@ -177,8 +180,8 @@ def _witnesses(f: LineFunction, cells: NDArray, count: int, may_hide: LineFuncti
     return SampledValues(place(index), values[chosen[distinct]], lengths)
 
 
-def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
-    """Points (pieces, len(xi)) that keep a tiny margin from the ends, where `f` may jump or diverge."""
+def _across(lows: _ByPiece, highs: _ByPiece, xi: Float[NDArray, " xi"]) -> Float[NDArray, "pieces xi"]:
+    """Points that keep a tiny margin from the ends, where `f` may jump or diverge."""
     margin = np.minimum(
         8 * np.spacing(np.maximum(abs(lows), abs(highs))) + 1e-13 * (highs - lows), (highs - lows) / 4
     )
@@ -187,8 +190,8 @@ def _across(lows: NDArray, highs: NDArray, xi: NDArray) -> NDArray:
 
 
 def _areas(
-    f: LineFunction, lows: NDArray, highs: NDArray, evidence: SampledValues
-) -> tuple[NDArray, SampledValues]:
+    f: LineFunction, lows: _ByPiece, highs: _ByPiece, evidence: SampledValues
+) -> tuple[_ByPiece, SampledValues]:
     """The area between `f` and its interpolant on each piece, beyond round-off; and the probes used."""
     widths = highs - lows
     x = _across(lows, highs, np.append(_NODES, _PROBES))
@@ -213,7 +216,9 @@ def _areas(
     return np.maximum(areas, np.bincount(piece, shares, len(lows))), SampledValues(x, values, lengths)
 
 
-def _piecewise_series(series: NDArray, counts: NDArray, xi: NDArray) -> NDArray:
+def _piecewise_series(
+    series: Inexact[NDArray, "terms pieces"], counts: Int[NDArray, " pieces"], xi: Float[NDArray, " xi"]
+) -> Inexact[NDArray, " xi"]:
     """The Chebyshev series in each column, at its `counts` of the points xi, by Clenshaw's recurrence.
 
     NumPy's `chebval` would first copy all coefficients for every point, which takes longer than the sums.
@@ -226,10 +231,10 @@ def _piecewise_series(series: NDArray, counts: NDArray, xi: NDArray) -> NDArray:
 
 def _split(
     f: LineFunction,
-    lows: NDArray,
-    highs: NDArray,
+    lows: _ByPiece,
+    highs: _ByPiece,
     witnesses: SampledValues,
-    rows: NDArray,
+    rows: Places,
     negligible: float,
     length: float,
 ) -> tuple[Pieces, SampledValues] | None:
@@ -257,7 +262,7 @@ def _split(
 
 
 def _joined(
-    f: LineFunction, pieces: Pieces, evidence: SampledValues, cells: NDArray, negligible: float
+    f: LineFunction, pieces: Pieces, evidence: SampledValues, cells: Float[NDArray, "..."], negligible: float
 ) -> Pieces:
     """Join neighbours in pairs, again and again, wherever one polynomial still meets the `evidence`."""
     lows, highs, areas = (part.copy() for part in pieces)
@@ -277,7 +282,7 @@ def _joined(
     return Pieces(lows, highs, areas)
 
 
-def _without_slivers(pieces: Pieces, cells: NDArray, thinnest: float) -> Pieces:
+def _without_slivers(pieces: Pieces, cells: Intervals, thinnest: float) -> Pieces:
     """Pieces that a mesh can hold. A run of slivers becomes one piece, or else part of a neighbour."""
     ends = np.unique(cells)
     cuts = np.setdiff1d(pieces.highs, ends)

@@ -8,11 +8,12 @@ an axis may meet none, and nor may a spot. But their coordinates are zeros of te
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from ..mesh.grids import tensor_points
 from ..problem import Problem
+from .arrays import Places, Points, Values
 from .line import pieces_of
 from .zeros import zeros_along
 
@@ -58,21 +59,21 @@ def narrow_features(problem: Problem, frequency: float) -> list[NarrowFeature]:
     return found
 
 
-def _on_planes(problem: Problem, axis: int) -> NDArray:
+def _on_planes(problem: Problem, axis: int) -> Places:
     """The zeros along an axis that do not depend on the other coordinates."""
     low, high = problem.mesh.topology.bounds
     first, second = (zeros_along(problem, low + (high - low) * own[: len(low)], axis) for own in _LINES)
     return first[np.isclose(first[:, None], second, 0, 1e-12 * (high - low)[axis]).any(1)]
 
 
-def _lines(zeros: NDArray, low: float, high: float, most: int) -> NDArray:
+def _lines(zeros: Places, low: float, high: float, most: int) -> Places:
     """Coordinates at the zeros, between them, and all along the axis."""
     ends = np.union1d(zeros, np.linspace(low, high, 9))
     places = np.append(zeros + 1e-13 * (high - low), (ends[1:] + ends[:-1]) / 2)
     return places[:: -(-len(places) // most)]
 
 
-def _potential(problem: Problem, points: NDArray) -> NDArray:
+def _potential(problem: Problem, points: Points) -> Values:
     """V/ħ at the nearest points within the box; 0 where it is not finite, which the scans report."""
     bounds = problem.mesh.topology.bounds
     margin = 1e-13 * np.ptp(bounds, axis=0)
@@ -81,7 +82,7 @@ def _potential(problem: Problem, points: NDArray) -> NDArray:
     return np.where(np.isfinite(values), values, 0)
 
 
-def _heights(values: NDArray) -> NDArray:
+def _heights(values: Inexact[NDArray, "lines distances"]) -> Float[NDArray, " lines"]:
     """For each line, by how much V stands out from both sides. It is 0 at a jump, a kink or a pole."""
     close, (far_left, left, right, far_right) = values[:, : len(_CLOSE)], values[:, len(_CLOSE) :].T
     heights = np.minimum(abs(close - left[:, None]), abs(close - right[:, None])).max(1)
@@ -91,12 +92,14 @@ def _heights(values: NDArray) -> NDArray:
     return np.where((heights > _STANDS_OUT * background) & (last_change < 0.01 * heights), heights, 0)
 
 
-def _nodes(problem: Problem, point: NDArray, axis: int, spacing: float, negligible: float) -> NDArray:
+def _nodes(
+    problem: Problem, point: Float[NDArray, " d"], axis: int, spacing: float, negligible: float
+) -> Places:
     """Nodes within two spacings of a point, between which V is a polynomial along the axis."""
     is_along = np.arange(len(point)) == axis
     window = (point[axis] + spacing * _BACKGROUND[[0, -1]]).clip(*problem.mesh.topology.bounds[:, axis])
 
-    def on_line(x: NDArray) -> NDArray:
+    def on_line(x: Places) -> Values:
         return _potential(problem, np.where(is_along, x[:, None], point))
 
     nodes = pieces_of(on_line, window[None], point[axis, None], negligible, _SCAN).highs[:-1]

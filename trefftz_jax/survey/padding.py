@@ -1,9 +1,9 @@
 """Cells for the padding behind an open side: edges on V's breaks, and widths that suit the waves there."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..dg.padding import Padding, levelled
+from .arrays import Distances, LineValues
 from .exterior import ExteriorSampler
 from .line import pieces_of
 
@@ -38,7 +38,7 @@ def padding_behind(
     most = _MOST_CELLS[behind.topology.dim - 1]
     if "potential" in followed:
 
-        def potential(distances: NDArray) -> NDArray:
+        def potential(distances: Distances) -> LineValues:
             return np.nan_to_num(behind.on_lines(levelled(distances, reach, taper)[0]))
 
         values = potential(distances).real

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Inexact
+from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -31,14 +31,18 @@ class Roughness(NamedTuple):
     jumps: Bool[NDArray, " cells"]
 
     @classmethod
-    def of(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
+    def of(
+        cls, domain: Domain, cells: Int[NDArray, " cells"], degree: int, order: int, parts: int
+    ) -> "Roughness":
         """Measure it by a composite Gauss rule, with `order` points in each of the `parts` along an axis."""
         batches = min(len(cells), -(-len(cells) * (order * parts) ** domain.dim // _BATCH))
         found = [cls._of_batch(domain, some, degree, order, parts) for some in np.array_split(cells, batches)]
         return cls(*map(np.concatenate, zip(*found)))
 
     @classmethod
-    def _of_batch(cls, domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> "Roughness":
+    def _of_batch(
+        cls, domain: Domain, cells: Int[NDArray, " cells"], degree: int, order: int, parts: int
+    ) -> "Roughness":
         orders = (order,) * domain.dim
         offsets, weights = cell_rule(domain.patches(cells), orders, parts)
         points = domain.place(cells, offsets)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 from scipy.linalg import eigh_tridiagonal, schur
 
@@ -19,6 +19,10 @@ _PHASES = np.geomspace(0.03, 9.0, 22)
 # Below this the misfit of nearly dependent waves is round-off.
 _ROUND_OFF = 1e-14
 
+# A value of κ for each of some waves.
+_Waves = Float[NDArray, " waves"]
+_SampledWaves = Complex[NDArray, "q waves"]
+
 
 @dataclass(frozen=True, eq=False)
 class LineSpectrum:
@@ -31,16 +35,23 @@ class LineSpectrum:
 
     lines: Float[NDArray, " lines"]
     shares: Float[NDArray, " lines"]
-    _tables: dict[int, NDArray] = field(default_factory=dict, repr=False)
+    _tables: dict[int, Float[NDArray, " lengths"]] = field(default_factory=dict, repr=False)
 
     @classmethod
-    def of_lines(cls, lines: NDArray, weights: NDArray) -> "LineSpectrum":
+    def of_lines(cls, lines: Float[NDArray, " lines"], weights: Float[NDArray, " lines"]) -> "LineSpectrum":
         order = np.argsort(lines)
         return cls(lines[order], weights[order] / weights.sum())
 
     @classmethod
-    def of(cls, samples: NDArray, spacing: float, middle: float, noise: float, order: int) -> "LineSpectrum":
-        """Estimate the spectrum of signals (channels, samples) by Burg's method.
+    def of(
+        cls,
+        samples: Inexact[NDArray, "channels samples"],
+        spacing: float,
+        middle: float,
+        noise: float,
+        order: int,
+    ) -> "LineSpectrum":
+        """Estimate the spectrum of some signals by Burg's method.
 
         The method needs no window function, so it sees weak tails and separates close lines.
 
@@ -68,7 +79,7 @@ class LineSpectrum:
         return float(self.shares @ self.lines)
 
     @cached_property
-    def _recurrence(self) -> tuple[NDArray, NDArray]:
+    def _recurrence(self) -> tuple[Float[NDArray, " lines"], Float[NDArray, " lines-1"]]:
         """The three-term recurrence of the spectrum's orthogonal polynomials, by Lanczos's method."""
         vectors = np.sqrt(self.shares)[None]
         beside: list[float] = []
@@ -80,26 +91,26 @@ class LineSpectrum:
             vectors = np.vstack([vectors, new / (beside[-1] or 1)])
         return vectors**2 @ self.lines, np.array(beside)
 
-    def gauss(self, n: int) -> NDArray:
+    def gauss(self, n: int) -> _Waves:
         """The points of its Gauss rule, from the mean outwards: the best n waves on a short interval."""
         diagonal, beside = self._recurrence
         points = eigh_tridiagonal(diagonal[:n], beside[: n - 1], eigvals_only=True)
         return points[np.argsort(abs(points - self.mean))]
 
-    def waves(self, n: int, length: float) -> NDArray:
+    def waves(self, n: int, length: float) -> _Waves:
         """Good values of κ for n waves on an interval of this `length`."""
         if n >= len(self.lines):
             return self.gauss(n)
         return min(self._candidates(n), key=lambda waves: self.misfit(waves, length))
 
-    def _candidates(self, n: int) -> list[NDArray]:
+    def _candidates(self, n: int) -> list[_Waves]:
         return [self.mean + factor * (self.gauss(n) - self.mean) for factor in _CONTRACTIONS]
 
-    def misfit(self, waves: NDArray, length: float) -> float:
+    def misfit(self, waves: _Waves, length: float) -> float:
         """The relative L2 error of the best fit by these waves, averaged over intervals of this `length`."""
         s, weights = gauss(min(len(waves) + 8 + int(np.ptp(self.lines) * length / 3), 200))
 
-        def sampled(frequencies: NDArray) -> NDArray:
+        def sampled(frequencies: _Waves) -> _SampledWaves:
             return np.sqrt(weights)[:, None] * np.exp(1j * length * np.outer(s, frequencies - self.mean))
 
         span = np.linalg.qr(sampled(waves))[0]
@@ -118,7 +129,9 @@ class LineSpectrum:
         return float(np.exp(np.interp(np.log(error), self._tables[n], np.log(lengths), left=-np.inf)))
 
 
-def _burg(samples: NDArray, order: int, noise: float) -> tuple[NDArray, bool]:
+def _burg(
+    samples: Complex[NDArray, "channels samples"], order: int, noise: float
+) -> tuple[Complex[NDArray, " order"], bool]:
     """The reflection coefficients of the prediction filter, and whether its error has fallen to the noise."""
     forward = backward = samples
     power = np.mean(abs(samples) ** 2)
@@ -135,7 +148,7 @@ def _burg(samples: NDArray, order: int, noise: float) -> tuple[NDArray, bool]:
     return np.array(reflections), False
 
 
-def _continued(reflections: NDArray) -> NDArray:
+def _continued(reflections: Complex[NDArray, " order"]) -> Complex[NDArray, " lines"]:
     """Extend the reflection coefficients of too short a record geometrically.
 
     For a Gaussian that is exact.
@@ -146,7 +159,7 @@ def _continued(reflections: NDArray) -> NDArray:
     return np.append(reflections, reflections[-1] * ratio ** np.arange(1, _LINES - len(reflections) + 1))
 
 
-def _unitary(reflections: NDArray) -> NDArray:
+def _unitary(reflections: Complex[NDArray, " lines"]) -> Complex[NDArray, "lines lines"]:
     """The matrix of a shift by one sample, in the spectrum's orthogonal polynomials on the unit circle.
 
     Its eigenvalues give the lines, and the first entries of its eigenvectors give their shares.

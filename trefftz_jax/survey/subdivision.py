@@ -1,8 +1,9 @@
 """A subdivision of the user's mesh, on which the automatic solve and the spectra compute."""
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -13,6 +14,10 @@ from ..mesh import Topology, derive
 from ..mesh.geometry import mapped
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
+from .arrays import Places
+
+if TYPE_CHECKING:
+    from ..breaks import Origin
 
 # No node is added within this share of the domain from another.
 _APART = 1e-8
@@ -31,7 +36,7 @@ class Subdivision:
     """
 
     paddings: Paddings = ()
-    origin: Any = None
+    origin: "Origin | None" = None
 
     def __init__(
         self,
@@ -74,17 +79,17 @@ class Subdivision:
             return problem
         return problem.on_subdivision(self.derived.apply(on_host(problem.mesh)), self.derived.parent)
 
-    def within(self, coarser: "Subdivision") -> NDArray:
+    def within(self, coarser: "Subdivision") -> Int[NDArray, " cells"]:
         """For each cell, the one of a coarser subdivision that holds it."""
         return find_cells(coarser.topology, self._inner_points())
 
-    def _inner_points(self) -> NDArray:
+    def _inner_points(self) -> Float[NDArray, "cells d"]:
         return mapped(self.topology.patches()[:, 0], np.full((1, self.topology.dim), 0.5))[0][:, 0]
 
     def _then(self, step: derive.Derived) -> "Subdivision":
         return replaced(self, derived=step if self.derived is None else self.derived.then(step))
 
-    def halved(self, marked: NDArray) -> "Subdivision":
+    def halved(self, marked: Bool[NDArray, " cells"]) -> "Subdivision":
         """Halve the marked cells along each axis. Unless it `halves_locally`, other cells are halved too."""
         if not marked.any():
             return self
@@ -94,7 +99,7 @@ class Subdivision:
             return self.into([1 + row.max(1) for row in rows])
         return self._then(derive.refine(self.topology, None if marked.all() else marked))
 
-    def graded(self, points: NDArray, widths: NDArray) -> "Subdivision":
+    def graded(self, points: Float[NDArray, "nodes d"], widths: Float[NDArray, " nodes"]) -> "Subdivision":
         """Refine until the cells at some nodes, the `points`, have at most these `widths`.
 
         This needs a mesh that `halves_locally`.
@@ -107,7 +112,7 @@ class Subdivision:
                 return graded
             graded = graded._then(step)
 
-    def at(self, places: NDArray, problem: Problem) -> "Subdivision":
+    def at(self, places: Places, problem: Problem) -> "Subdivision":
         """Add nodes at some places in a 1D problem on the original mesh, whose points may have moved."""
         old = self.of(problem).mesh
         used = np.unique(self.topology.pieces)
@@ -119,13 +124,13 @@ class Subdivision:
             places = np.interp(places, moved, np.sort(self.topology.points[used, 0]))
         return self._then(derive.cut(self.topology, places))
 
-    def in_parts(self, counts: NDArray, problem: Problem) -> "Subdivision":
+    def in_parts(self, counts: Int[NDArray, " cells"], problem: Problem) -> "Subdivision":
         """Cut each cell of a 1D problem into equal parts, as many as its entry in `counts`."""
         ends = np.asarray(self.of(problem).mesh.points)[self.topology.pieces[counts > 1, 0], 0]
         cuts = [np.linspace(a, b, n + 1)[1:-1] for (a, b), n in zip(ends, counts[counts > 1])]
         return self.at(np.concatenate([np.zeros(0), *cuts]), problem)
 
-    def into(self, counts: list[NDArray]) -> "Subdivision":
+    def into(self, counts: list[Int[NDArray, " intervals"]]) -> "Subdivision":
         """Cut each interval of a grid's axes into equal parts, as many as its entry in `counts`."""
         assert self.topology.axes is not None
         axes = [
@@ -134,7 +139,7 @@ class Subdivision:
         ]
         return self.on_axes(axes)
 
-    def with_nodes(self, places: list[NDArray]) -> "Subdivision":
+    def with_nodes(self, places: list[Places]) -> "Subdivision":
         """Add nodes to a grid at some places along each axis, except where it has one already."""
         assert self.topology.axes is not None
         axes = []
@@ -145,7 +150,7 @@ class Subdivision:
             axes.append(nodes)
         return self.on_axes(axes) if sum(map(len, axes)) > sum(map(len, self.topology.axes)) else self
 
-    def on_axes(self, axes: list[NDArray]) -> "Subdivision":
+    def on_axes(self, axes: list[Places]) -> "Subdivision":
         """The grid with these nodes along each axis. They must include its present ones."""
         return self._then(derive.regrid(self.topology, axes))
 

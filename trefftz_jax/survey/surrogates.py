@@ -5,12 +5,13 @@ That affects the choice of cells and slabs, and the user's problem is what is so
 """
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from jaxtyping import Float, Inexact, PyTree
 from numpy.typing import NDArray
 
-from .._tracing import is_traced, replaced
+from .._tracing import AnyArray, is_traced, replaced
 from ..mesh.clock import SAMPLE_FRACTIONS, Clock
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule, gauss, parts_for
@@ -18,13 +19,20 @@ from ..problem import Function, Problem
 from ..problem.coefficients import AveragingRule, Potential
 from ..problem.components import mapped
 from ..problem.functions import Surrogate
+from .arrays import Places, Points, Values
 from .timeline import SCAN, unrelated
 
 # A derivative that has been scaled to a peak of 1 is capped at this value.
 _HIGHEST = 100.0
 
+# An entry of V is a function or numbers, or else one such piece for each region.
+_Piece: TypeAlias = Function | Inexact[AnyArray, "..."]
+_Entry: TypeAlias = _Piece | Mapping[str, _Piece]
+_Coordinate = Float[NDArray, "*points"]
+_History = Inexact[NDArray, "times *points"]
 
-def _probes(problem: Problem, count: int) -> NDArray:
+
+def _probes(problem: Problem, count: int) -> Float[NDArray, "cells q d"]:
     mesh = problem.mesh
     parts = parts_for(count, mesh.n_cells, mesh.dim, 2)
     return cell_rule(mesh.patches(), (2,) * mesh.dim, parts).points
@@ -45,7 +53,7 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
     if not (plain.potential_term.varies and is_traced(traced.potential)):
         return plain
 
-    def with_own_slopes(given: Any, moving: Any) -> Any:
+    def with_own_slopes(given: _Piece, moving: _Piece) -> _Piece:
         if not (callable(given) and is_traced(moving)):
             return given
         slopes = [Function(slope, given.arguments, "V") for slope in moving.slopes()]
@@ -55,14 +63,14 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
             max(_peak(slope, plain, t0, span, *sampling) for sampling in samplings) or 1.0 for slope in slopes
         ]
 
-        def potential(*x: Any) -> Any:
+        def potential(*x: _Coordinate) -> Values:
             shape = sum(np.nan_to_num(slope(*x)) / (len(slopes) * peak) for slope, peak in zip(slopes, peaks))
             # A peak that both samplings have missed must not become a wall.
             return given(*x) - 1j * plain.hbar / span * shape / np.hypot(1, abs(shape) / _HIGHEST)
 
         return Function(Surrogate(potential, given), given.arguments, "potential")
 
-    def of_entry(given: Any, moving: Any) -> Any:
+    def of_entry(given: _Entry, moving: PyTree) -> _Entry:
         if isinstance(given, Mapping):
             return {name: with_own_slopes(item, moving[name]) for name, item in given.items()}
         return with_own_slopes(given, moving)
@@ -70,7 +78,7 @@ def with_slopes(plain: Problem, traced: Problem, t0: float, span: float) -> Prob
     return replaced(plain, potential=mapped(of_entry, plain.potential, traced.potential))
 
 
-def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
+def with_changes(problem: Problem, clock: Clock, peaks: Places) -> Problem:
     """A static, scalar problem whose V is rough wherever one of this problem's terms is.
 
     The terms are all entries of V, g, the source and the mass. They are sampled at a few times, and at the
@@ -89,7 +97,7 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
     if not others:
         return first
 
-    def sampled(term: Potential, points: NDArray) -> NDArray:
+    def sampled(term: Potential, points: Points) -> _History:
         flat = points.reshape(-1, problem.mesh.dim)
         cells = np.zeros(0, int) if callable(term.given) else np.maximum(locate(problem.mesh, flat), 0)
         values = term.through(flat, cells, times) if term.is_timed else term.at(flat, cells)
@@ -104,7 +112,7 @@ def with_changes(problem: Problem, clock: Clock, peaks: NDArray) -> Problem:
 
     factors = [factor(number, *other) for number, other in enumerate(others)]
 
-    def potential(*x: Any) -> Any:
+    def potential(*x: _Coordinate) -> Values:
         points = np.stack(x, -1)
         total = first.potential_at(points)
         for (name, term), own in zip(others, factors):

@@ -4,7 +4,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -12,6 +12,7 @@ from ..exceptions import ResolutionWarning, warn
 from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Problem
+from .arrays import Intervals, PlaceMask, Places, Points, Values
 from .lattice import Scan
 from .line import SCAN, Pieces, pieces_of
 from .narrow import NarrowFeature, narrow_features
@@ -57,13 +58,13 @@ def survey(problem: Problem, frequency: float, narrow: list[NarrowFeature] | Non
     return Survey(subdivision, np.zeros((0, dim)), np.zeros(0))
 
 
-def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Pieces:
+def _smooth_pieces(problem: Problem, cells: Intervals, negligible: float) -> Pieces:
     """The pieces of a 1D mesh on which V is smooth. V's formulas and tables say where to look."""
     potential = problem.potential_term
     probes = np.linspace(cells.min(), cells.max(), 9)
     rows = np.concatenate([potential.breaks(0), *(own.table_rows(probes) for own in potential.functions)])
 
-    def may_hide(x: NDArray) -> NDArray:
+    def may_hide(x: Places) -> PlaceMask:
         return np.any([own.may_hide_features(x) for own in potential.functions], axis=0)
 
     # A V that changes is sampled at several times, so its scan is coarser.
@@ -72,7 +73,7 @@ def _smooth_pieces(problem: Problem, cells: NDArray, negligible: float) -> Piece
     return pieces_of(partial(_beside_poles, problem), cells, joints, negligible, scan, may_hide, rows)
 
 
-def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
+def _beside_poles(problem: Problem, x: Places) -> Values:
     """V/ħ in 1D. A point that falls exactly on a pole, as may happen by symmetry, is shifted a little."""
     with np.errstate(all="ignore"):
         values = problem.potential_at(x[:, None]) / problem.hbar
@@ -82,7 +83,7 @@ def _beside_poles(problem: Problem, x: NDArray) -> NDArray:
     return finite_potential(problem, (x + shift * ~np.isfinite(values))[:, None])
 
 
-def _refuse_collapse(problem: Problem, nodes: NDArray, cells: NDArray) -> None:
+def _refuse_collapse(problem: Problem, nodes: Places, cells: Intervals) -> None:
     """Refuse a V that falls like −ħ²/8mx² (Hardy's bound) or faster. ψ would fall into the singular point."""
     distances = np.outer([-1, 1], [1e-6, 1e-7]) * np.ptp(cells)
     x = nodes[:, None, None] + distances
@@ -106,7 +107,7 @@ def _on_grid(
 ) -> Subdivision:
     topology = problem.mesh.topology
 
-    def potential(points: NDArray) -> NDArray:
+    def potential(points: Points) -> Values:
         return problem.potential_at(points) / problem.hbar
 
     with np.errstate(all="ignore"):
@@ -135,13 +136,13 @@ def _warn_of_narrow_features(problem: Problem, narrow: list[NarrowFeature]) -> N
             return
 
 
-def intervals(problem: Problem) -> NDArray:
-    """The ends (cells, 2) of a 1D problem's cells."""
+def intervals(problem: Problem) -> Intervals:
+    """The ends of a 1D problem's cells."""
     return np.asarray(problem.mesh.points)[problem.mesh.topology.pieces[:, 0], 0]
 
 
-def finite_potential(problem: Problem, points: NDArray, cells: NDArray | None = None) -> NDArray:
-    """V/ħ at points (…, d), for a potential that is a function. Their `cells` spare a search for those."""
+def finite_potential(problem: Problem, points: Points, cells: Int[NDArray, " cells"] | None = None) -> Values:
+    """V/ħ at some points, for a potential that is a function. Their `cells` spare a search for those."""
     with np.errstate(all="ignore"):
         values = (
             problem.potential_at(points)
@@ -153,7 +154,7 @@ def finite_potential(problem: Problem, points: NDArray, cells: NDArray | None = 
     return values
 
 
-def _require_finite(values: NDArray, points: NDArray) -> None:
+def _require_finite(values: Values, points: Points) -> None:
     if not (finite := np.isfinite(values)).all():
         raise ValueError(
             f"The potential is NaN or infinite at {place(points[~finite][0])}. Give a function that is "

@@ -8,6 +8,7 @@ from fractions import Fraction
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
@@ -15,6 +16,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Potential
+from .arrays import Places
 from .line import pieces_of, rejoined
 from .zeros import zeros_of
 
@@ -45,6 +47,9 @@ _ORDER = 24
 _SHIFT = 0.004
 # A pulse lies at a zero in a formula if the signal there differs from that nearby by this share of its size.
 _STANDS_OUT = 1e-4
+
+Fractions = Float[NDArray, "*times"]
+"""Times, as fractions of the run."""
 
 
 def unrelated(number: int) -> float:
@@ -97,10 +102,10 @@ class Timeline:
         excursions = abs(signals - self.rule[1] @ signals)
         self.peaks = np.unique([self.rule[0][own.sum(1).argmax()] for own in np.split(excursions, 2, axis=1)])
 
-    def times(self, fractions: NDArray) -> NDArray:
+    def times(self, fractions: Fractions) -> Float[NDArray, "*times"]:
         return self.clock.t0 + self.span * fractions
 
-    def thinned(self, most: int) -> tuple[NDArray, NDArray]:
+    def thinned(self, most: int) -> tuple[Fractions, Float[NDArray, " times"]]:
         """The `rule`, reduced to at most that many of its times."""
         times, weights = self.rule
         kept = np.arange(0, len(times), -(-len(times) // most))
@@ -146,7 +151,7 @@ class Timeline:
             peak = abs(term.through(self.points, self.cells, self.times(gauss(_COARSE_SCAN[1])[0]))).max()
         return -1j * weight / (peak * self.span or 1.0)
 
-    def signals(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
+    def signals(self, fractions: Fractions, shift: float = 0.0) -> Inexact[NDArray, "*times signals"]:
         """At some times, V/ħ at each place and then the scaled source, times the run's length.
 
         A g or an A that changes is scaled likewise, and added to V as an absorption. The places are moved
@@ -172,10 +177,10 @@ class Timeline:
                 potential = potential + values
         return self.span * np.concatenate([potential, source], axis=-1)
 
-    def _mixed(self, fractions: NDArray, shift: float = 0.0) -> NDArray:
+    def _mixed(self, fractions: Fractions, shift: float = 0.0) -> Inexact[NDArray, "*times"]:
         return self.signals(fractions, shift) @ self._mixture
 
-    def _hidden_pulses(self) -> NDArray:
+    def _hidden_pulses(self) -> Fractions:
         """Times in or beside pulses that are too short for the scan, from the functions' own formulas."""
         functions = [f for _, term, _ in self._terms for f in term.functions if f.is_timed]
         zeros = np.concatenate(
@@ -189,10 +194,10 @@ class Timeline:
         excess = abs(values[:, 2:] - around.mean(1, keepdims=True)).max(1)
         return zeros[excess > abs(around[:, 1] - around[:, 0]) + _STANDS_OUT * self._size]
 
-    def _differences(self, function: Function, fractions: NDArray) -> list[NDArray]:
+    def _differences(self, function: Function, fractions: Fractions) -> list[Float[NDArray, "..."]]:
         return function.differences(*self.points[-1], self.times(fractions))
 
-    def _with_exact_breaks(self, edges: NDArray) -> tuple[NDArray, NDArray]:
+    def _with_exact_breaks(self, edges: Fractions) -> tuple[Fractions, Fractions]:
         """The edges, with those around each switch or kink replaced by its exact time; and these times."""
         lengths = np.diff(edges)
         places = edges[1:-1]
@@ -214,7 +219,9 @@ class Timeline:
         found = found[np.diff(found, prepend=-1) > _APART]
         return np.union1d(edges[np.concatenate([[True], ~sharp, [True]])], found), found
 
-    def _fourth_differences(self, places: NDArray, steps: NDArray, shift: float = 0.0) -> NDArray:
+    def _fourth_differences(
+        self, places: Places, steps: Float[NDArray, " places"], shift: float = 0.0
+    ) -> Float[NDArray, "places window"]:
         """The fourth differences around some times, beyond round-off."""
         times = places[:, None] + steps[:, None] * np.arange(-_WINDOW - 2, _WINDOW + 3)
         values = self._mixed(times.clip(0, 1), shift)
@@ -223,7 +230,7 @@ class Timeline:
             1, keepdims=True, initial=self._size
         )
 
-    def _everywhere(self, sharp: NDArray) -> NDArray:
+    def _everywhere(self, sharp: Fractions) -> Fractions:
         """Those of the `sharp` times that hold for nearby places too.
 
         A moving edge passes these at other times.
@@ -236,7 +243,7 @@ class Timeline:
         )
         return sharp[np.maximum(*shifted) > 0.3 * abs(own)]
 
-    def _switches(self, breaks: NDArray) -> NDArray:
+    def _switches(self, breaks: Fractions) -> Fractions:
         """Those of the breaks at which the signal jumps."""
         if not len(breaks):
             return breaks

@@ -4,22 +4,28 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..problem import Function, Problem
+from .arrays import Places
 
 # Changes of sign are sought in this many intervals, and each is refined by this many iterations.
 _BRACKETS = 512
 _FALSE_POSITIONS = 3
 
+# One difference in a formula: at each place, or a single number if it does not vary along the line.
+_Difference = Float[NDArray, "..."]
+_Differences = Float[NDArray, "differences places"]
 
-def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: float) -> NDArray:
+
+def zeros_of(differences: Callable[[Places], list[_Difference]], low: float, high: float) -> Places:
     """The zeros of a `Function`'s `differences` along a line, by the rule of false position.
 
     A jump, a pole or the middle of a narrow feature lies at one of them.
     """
 
-    def stacked(x: NDArray) -> NDArray:
+    def stacked(x: Places) -> _Differences:
         return np.array([own for own in differences(x) if own.ndim]).reshape(-1, len(x))
 
     grid = np.linspace(low, high, _BRACKETS + 1)
@@ -42,12 +48,12 @@ def zeros_of(differences: Callable[[NDArray], list[NDArray]], low: float, high: 
     return zeros
 
 
-def zeros_along(problem: Problem, point: NDArray, axis: int) -> NDArray:
+def zeros_along(problem: Problem, point: Float[NDArray, " d"], axis: int) -> Places:
     """The zeros in the formulas of the potential, on the line through a point along an axis."""
     places = np.asarray(problem.mesh.points)[problem.mesh.topology.used, axis]
     low, high = places.min(), places.max()
 
-    def differences(function: Function, x: NDArray) -> list[NDArray]:
+    def differences(function: Function, x: Places) -> list[_Difference]:
         time = [problem.averaging_rule.times[0]] if function.is_timed and problem.averaging_rule else []
         return function.differences(*(x if j == axis else own for j, own in enumerate(point)), *time)
 
