@@ -31,9 +31,6 @@ class Single(DirectSolver):
     def memory(self, n: int) -> int:
         return 3 * n * n
 
-    def work(self, n: int) -> float:
-        return n**3 / 3
-
     def factor(self, blocks: Array) -> tuple[Array, Array]:
         lu, _, order = jax.lax.linalg.lu(take(blocks, self.ids).sum(0))
         return lu, order
@@ -84,6 +81,7 @@ class Banded(DirectSolver):
         return (self.rows * (2 * self.width + 4) + 4 * self.width**2) * n * n
 
     def work(self, n: int) -> float:
+        """About how many complex multiplications `factor` takes."""
         return self.rows * (self.width**2 + self.width + 1) * n**2 * (n + _COST_OF_SHIFT)
 
     def factor(self, blocks: Array) -> tuple[Array, Array, Array]:

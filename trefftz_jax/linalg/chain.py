@@ -93,10 +93,6 @@ class Chain(DirectSolver):
     def memory(self, n: int) -> int:
         return 4 * len(self.tiling.classes) * n * (n + 4 * self.rank) + 16 * self.rows * self.rank**2
 
-    def work(self, n: int) -> float:
-        r = self.rank
-        return len(self.diagonals) * n**3 + len(self.kinds) * 4 * n * r * (n + r) + 8 * self.rows * r**3
-
     def factor(self, blocks: Array) -> _ChainFactors:
         r = self.rank
         diagonal, left, right, from_right, from_left = self.kinds.T

@@ -50,9 +50,6 @@ class CyclicReduction(DirectSolver):
     def memory(self, n: int) -> int:
         return 9 * self.rows * n * n
 
-    def work(self, n: int) -> float:
-        return 7 * self.rows * n**3
-
     def factor(self, blocks: Array) -> tuple[list[_ReductionLevel], Array]:
         diagonal, right, below = listed(blocks, self.band.ids).sum(2).swapaxes(0, 1)
         levels = []

@@ -36,9 +36,6 @@ class DecoupledModes(DirectSolver):
     def memory(self, n: int) -> int:
         return self.modes * self.solver.memory(n // self.modes)
 
-    def work(self, n: int) -> float:
-        return self.modes * self.solver.work(n // self.modes)
-
     def factor(self, blocks: Array) -> Any:
         return jax.vmap(lambda own: self.solver.factor(own), 1)(blocks)
 

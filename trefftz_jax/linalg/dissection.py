@@ -44,6 +44,7 @@ class Dissection(DirectSolver):
         return (stored + 3 * front) * n * n
 
     def work(self, n: int) -> float:
+        """About how many complex multiplications `factor` takes."""
         return (
             sum(
                 len(level.children) * level.pivot_rows * (level.pivot_rows + level.border_rows) ** 2

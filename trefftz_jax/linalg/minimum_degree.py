@@ -95,6 +95,7 @@ class MinimumDegree(DirectSolver):
         return len(self.ids) * n * n
 
     def work(self, n: int) -> float:
+        """About how many complex multiplications `factor` takes."""
         return (self.rows + 2 * len(self.pairs) + int(self.pivots[-1, -1])) * n**3
 
     def factor(self, blocks: Array) -> Array:

@@ -24,14 +24,11 @@ class ByPlatform(DirectSolver):
 
     @property
     def likely(self) -> DirectSolver:
-        """The solver for the platform in use, from which memory and work are estimated."""
+        """The solver for the platform in use, from which the memory is estimated."""
         return self.cpu if platform() == "cpu" else self.other
 
     def memory(self, n: int) -> int:
         return self.likely.memory(n)
-
-    def work(self, n: int) -> float:
-        return self.likely.work(n)
 
     def factor(self, blocks: Array) -> tuple[Any, Any]:
         on_cpu = jax.jit(lambda blocks: self.cpu.factor(blocks))

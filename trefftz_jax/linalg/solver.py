@@ -84,10 +84,6 @@ class DirectSolver(Solver):
     """A factorisation without pivoting between blocks, which a coercive matrix does not need."""
 
     @abstractmethod
-    def work(self, n: int) -> float:
-        """About how many complex multiplications `factor` takes."""
-
-    @abstractmethod
     def substitute(self, factors: Any, b: Complex[Array, "size n"]) -> Complex[Array, "size n"]:
         """Apply the inverse."""
 

@@ -15,7 +15,7 @@ along the axes of a grid is in `grid.cost`.
 from math import comb, log2, prod
 from typing import NamedTuple
 
-from ..linalg import DirectSolver
+from ..linalg import Banded, Dissection, MinimumDegree
 from ..problem import Problem
 
 LAYER_CELLS = 3
@@ -128,17 +128,16 @@ def band_work(rows: int, width: int, n: int, steps: int) -> float:
 
 
 def solver_work(
-    solver: DirectSolver, n: int, steps: int, passes: float = 0, on_cpu: bool = True, by_blocks: bool = False
+    solver: Banded | MinimumDegree | Dissection, n: int, steps: int, passes: float = 0, on_cpu: bool = True
 ) -> float:
     """The complex multiplications that take as long as to factor, and to solve `steps` times.
 
     Args:
         passes: How often the solver passes through its loop in one solve.
-        by_blocks: Whether it eliminates one block at a time.
     """
     arithmetic = solver.work(n) + _READ_WORK * steps * solver.memory(n)
     loops = steps * passes * (_PASS_WORK if on_cpu else _LAUNCHED_PASS_WORK)
-    return (_SINGLE_BLOCKS if by_blocks else 1) * arithmetic + loops
+    return (_SINGLE_BLOCKS if isinstance(solver, MinimumDegree) else 1) * arithmetic + loops
 
 
 def _product(n: float) -> float:

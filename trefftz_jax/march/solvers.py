@@ -73,25 +73,24 @@ def choose_solver(
         return estimate.admit(_iterative(pattern, sharding, not on_host))
 
     n = sizes.n // modes
-    solver: Solver
+    direct: DirectSolver
     if sizes.sharing.rounding(pattern.size) == 1:
-        solver = Single(pattern.ids)
+        direct = Single(pattern.ids)
     elif on_host:
-        solver = _for_host(
+        direct = _for_host(
             pattern, n, sizes.sharing.rounding, solves, estimate.left / estimate.per_number / modes
         )
     else:
-        solver = _for_program(pattern, n, rank, solves // len(schedule.lengths))
-        solver = solver.likely if options.brief and isinstance(solver, ByPlatform) else solver
-    solver = DecoupledModes(solver, modes) if modes > 1 else solver  # type: ignore[arg-type]
+        direct = _for_program(pattern, n, rank, solves // len(schedule.lengths))
+        direct = direct.likely if options.brief and isinstance(direct, ByPlatform) else direct
+    direct = DecoupledModes(direct, modes) if modes > 1 else direct
     worthwhile = np.inf if options.memory or solves > _FEW_STEPS else _LARGE_FACTORS
-    if options.solver is None and estimate.need(solver) > min(worthwhile, estimate.left):
+    if options.solver is None and estimate.need(direct) > min(worthwhile, estimate.left):
         iterative = _iterative(pattern, sharding, not on_host)
         # If the factors need little more memory than the iterative solver does, the direct solver is better.
-        solver = (
-            solver if estimate.need(solver) < min(estimate.left, 3 * estimate.need(iterative)) else iterative
-        )
-    return estimate.admit(solver)
+        if estimate.need(direct) >= min(estimate.left, 3 * estimate.need(iterative)):
+            return estimate.admit(iterative)
+    return estimate.admit(direct)
 
 
 def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> DirectSolver:
@@ -126,11 +125,11 @@ def _for_host(pattern: Pattern, n: int, rounding: SizeRounding, steps: int, numb
     if cost.band_work(pattern.size, width, n, steps) > 100 * cost.DISSECTION_COMPILATION:
         return _dissection(pattern, n)
 
-    best: DirectSolver = _banded(pattern, rounding)
+    best: Banded | MinimumDegree = _banded(pattern, rounding)
     work = cost.solver_work(best, n, steps, pattern.size, on_cpu)
     if on_cpu and n >= _LARGE_BLOCK:
         other = _minimum_degree(pattern, rounding)
-        other_work = cost.solver_work(other, n, steps, len(other.ids) / 2, by_blocks=True)
+        other_work = cost.solver_work(other, n, steps, len(other.ids) / 2)
         work, best = (other_work, other) if other_work < work else (work, best)
     fits = best.memory(n) < min(numbers, _LARGE_FACTORS / 16)
     excess = work - cost.DISSECTION_COMPILATION
