@@ -12,8 +12,8 @@ Every solve, automatic or not, ends in calls of `driver.march`. One such call go
 4. The stepper turns its last state into a `Run`, which the driver wraps in a `Solution`.
 
 The steppers on cells are `trefftz_stepper` (the paper's method), `iterated_stepper` and `coupled_stepper`.
-They build on `slab_stepper`, take their initial state from `start`, split off the static part of V with
-`reference`, and check their result with `cut_off`. `grid_stepper` connects the package `grid`.
+They build on `slab_stepper`, take their initial state from `start`, and split off the static part of V with
+`reference`. Their result is checked by `cut_off`. `grid_stepper` connects the package `grid`.
 
 `arguments`, `backward`, `rescaling` and `progress` serve `solve` before and around the march.
 """

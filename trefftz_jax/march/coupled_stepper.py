@@ -18,7 +18,6 @@ from ..problem import Flux, Problem
 from ..solution import Run, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun
 from .checks import check
-from .cut_off import is_cut_off
 from .iterated_stepper import IteratedState, IteratedStepper, advance_together
 from .plan import Plan
 from .stepper import Flags, LengthClass, Rows, SlabNumbers, Slabs
@@ -114,9 +113,6 @@ class CoupledStepper:
         )
         coefficients = kept if asked is None else kept[: len(asked)]
         return replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally), results[0][1]
-
-    def check_run(self, run: Run) -> Flags:
-        return {"cut_off": is_cut_off(run)}
 
     def template(self) -> CoupledSlabRun:
         return CoupledSlabRun.of(self.problem, Held(self.basis), [part.template() for part in self.parts])

@@ -8,7 +8,7 @@ stepper and takes it through all slabs.
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ from .options import Options
 from .record import Recorder, RecordFunction, continued
 from .reference import with_reference
 from .scan import scan
-from .selection import AnyPlan, plan_for, stepper_for
+from .selection import AnyPlan, check_run, plan_for, stepper_for
 from .start import check_same_domain
 from .stepper import Flags, SlabNumbers
 
@@ -119,7 +119,9 @@ def march(
     else:
         # Inside a user's compiled function the checks would run at every call, so there they are light.
         thorough = not compiling()
-        run, status, series = _compiled_march(arguments, record and _Uncached(record), plan, thorough)
+        # `record` may read global variables that have changed since it was last compiled. A new `partial`
+        # equals no other function, so `jax.jit` traces it anew.
+        run, status, series = _compiled_march(arguments, record and partial(record), plan, thorough)
         run = replaced(run, problem=problem, clock=clock)
 
     status = replaced(status, **_flags_from_losses(status, (*history, run)))
@@ -149,26 +151,13 @@ def _march(
 
     run, flags = stepper.finish(state, kept, asked, small)
     if limit is None:
-        flags |= stepper.check_run(run)
+        flags |= check_run(run)
     # Only the coefficients stay split among the devices. Each device gets a whole copy of the rest.
     rest, status, series = plan.options.sharding((run, Status.of(**data_flags, **flags), series), None)
     return replaced(rest, coefficients=stepper.returned(run.coefficients)), status, series
 
 
 _compiled_march = jax.jit(in_full_precision(_march), static_argnums=(1, 2, 3))
-
-
-class _Uncached:
-    """Wraps a function so that it equals no other, which makes `jax.jit` trace it anew.
-
-    The user's `record` may read global variables that have changed since it was last compiled.
-    """
-
-    def __init__(self, function: RecordFunction) -> None:
-        self.function = function
-
-    def __call__(self, solution: Solution) -> Any:
-        return self.function(solution)
 
 
 def _prepared(problem: Problem, clock: Clock) -> tuple[Problem, Run | None]:

@@ -223,9 +223,6 @@ class GridStepper:
         finite = namespace(self._finite).array(list(self._finite.values())).all()
         return run, self._start_flags | {"nan_data": ~finite, "coarse_grid": outgrown}
 
-    def check_run(self, run: Run) -> Flags:
-        return {}
-
     def _run(self, kept: Any, slabs: Any, tally: Any, end: Any, occupation: Any) -> GridRun:
         stride = self.plan.stride if slabs is None else 1
         kind = CoupledGridRun if self.grid.components else GridRun
@@ -242,9 +239,10 @@ def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> Com
     """
     grid = motion.grid
     if earlier is not None:
-        is_alike = isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes
-        if is_alike and not (motion.shifts or earlier.equation.motion.shifts):  # type: ignore[attr-defined]
-            return earlier.end  # type: ignore[attr-defined]
+        if isinstance(earlier, GridRun) and earlier.grid.axes == grid.axes:
+            is_moved = motion.shifts or earlier.equation.motion.shifts
+            if not is_moved:
+                return earlier.end
         nodes = [motion.placed(j, axis.nodes) for j, axis in enumerate(grid.axes)]
         return earlier.end_at(tensor_points(nodes)).reshape(grid.shape)
     lines = [

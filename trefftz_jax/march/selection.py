@@ -12,6 +12,7 @@ from ..solution import Run, Status
 from ..solution.coupled_slab_run import RunOnCells
 from .checks import check
 from .coupled_stepper import CoupledStepper, check_components, refuse_spin_orbit
+from .cut_off import is_cut_off
 from .grid_stepper import GridPlan, GridStepper
 from .iterated_stepper import IteratedStepper
 from .options import Options
@@ -80,3 +81,8 @@ def stepper_for(
     else:
         kind = IteratedStepper if problem.iterated_terms else TrefftzStepper
     return kind(domain, basis, flux, clock, plan), flags
+
+
+def check_run(run: Run) -> Flags:
+    """The flags that take extra work to find from the finished run."""
+    return {"cut_off": is_cut_off(run)} if isinstance(run, RunOnCells) else {}

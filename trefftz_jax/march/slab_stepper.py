@@ -21,10 +21,9 @@ from ..mesh.quadrature import gauss
 from ..problem import Flux
 from ..solution import Run, SlabRun, Tally
 from ..solution.gauged_run import run_type
-from .cut_off import is_cut_off
 from .plan import Plan
 from .start import Start, start_of
-from .stepper import Flags, LengthClass, MarchState, Rows, SlabNumbers, Slabs
+from .stepper import Flags, LengthClass, MarchState, Rows, SlabNumbers
 
 
 class System(NamedTuple):
@@ -129,11 +128,6 @@ class SlabStepper(ABC):
         """The first slab is appended if the jump from an earlier run on other cells must be measured."""
         return asked if asked is None or self._start.losses is None else namespace(asked).append(asked, 0)
 
-    @abstractmethod
-    def advance(
-        self, state: MarchState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
-    ) -> tuple[MarchState, Slabs]: ...
-
     def stored(self, coefficients: Rows) -> Rows:
         if compiling():
             return self.layout.by_device(coefficients)
@@ -176,9 +170,6 @@ class SlabStepper(ABC):
         coefficients = kept if asked is None else kept[: len(asked)]
         run = replaced(self.template(), coefficients=coefficients, slabs=asked, tally=tally)
         return run, {"unconverged": ~state.converged}
-
-    def check_run(self, run: Run) -> Flags:
-        return {"cut_off": is_cut_off(run)}
 
     def template(self) -> SlabRun:
         nothing: Any = None

@@ -85,8 +85,5 @@ class Stepper(Protocol):
         The loss on a face is shared by its two cells, but a cell that is marked as `small` takes all of it.
         """
 
-    def check_run(self, run: Run) -> Flags:
-        """The flags that take extra work to find from the finished run."""
-
     def template(self) -> Run:
         """A run without coefficients. `record` fills it in with `Run.of_slab`, one slab at a time."""

@@ -1,6 +1,5 @@
 """The paper's method: each slab is one linear system over all cells, in a basis that solves the equation."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -39,14 +38,14 @@ class TrefftzState(NamedTuple):
         converged: Whether every linear solve so far has converged.
     """
 
-    below: Complex[Array, "... q"]
+    below: Complex[AnyArray, "tiles size q"]
     load: Complex[AnyArray, "cells n"]
-    counts_jump: Bool[Array, ""]
-    last: Complex[Array, "cells n"]
-    losses: list[Array]
-    outflow: Float[Array, " names"]
-    peak: Float[Array, ""]
-    converged: Bool[Array, ""]
+    counts_jump: Bool[AnyArray, ""]
+    last: Complex[AnyArray, "cells n"]
+    losses: list[Float[AnyArray, "tiles size"]]
+    outflow: Float[AnyArray, " names"]
+    peak: Float[AnyArray, ""]
+    converged: Bool[AnyArray, ""]
 
 
 class TrefftzStepper(SlabStepper):
@@ -80,18 +79,17 @@ class TrefftzStepper(SlabStepper):
     def _state_from(self, start: Start) -> TrefftzState:
         slab = self.system(0).slab
         xp = namespace(start.samples)
-        real: Callable[..., AnyArray] = partial(np.zeros, dtype=slab.weights.dtype)
-        flag: Callable[[bool], AnyArray] = np.bool_
-        zeros: AnyArray = np.zeros((self.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
+        real = partial(np.zeros, dtype=slab.weights.dtype)
+        zeros = np.zeros((self.plan.solver.rows, len(slab.ends.kept)), slab.ends.lead.dtype)
         return TrefftzState(
             below=xp.asarray(start.samples, zeros.dtype),
             load=zeros if start.load is None else start.load.astype(zeros.dtype),
-            counts_jump=flag(start.load is None),
+            counts_jump=np.bool_(start.load is None),
             last=zeros,
             losses=[real(shape) for shape in slab.loss_shapes(self.layout)],
             outflow=real(len(self.domain.topology.boundaries)),
             peak=real(()),
-            converged=flag(True),
+            converged=np.True_,
         )
 
     def advance(
