@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, concrete, namespace
@@ -16,8 +17,8 @@ from ..mesh import Topology
 from .protocol import MOST_FUNCTIONS, Cell, MaskedBasis, Prepared, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
 
-# The Taylor coefficients of cos(kx) and sin(kx)/kx in powers of (kx)², highest first.
-_SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j in range(5, -1, -1)])
+# The Taylor coefficients of cos(kx) and sin(kx)/kx in powers of (kx)².
+_SERIES = np.array([[(-1) ** j / factorial(2 * j + odd) for odd in (0, 1)] for j in range(6)])
 # Those series are used where |k · radius|² is below this. It is not a round number, so that with round inputs
 # the choice does not depend on round-off.
 _SERIES_LIMIT = 0.0099
@@ -89,8 +90,8 @@ class EnergyWindow(MaskedBasis):
         options = f", directions={self.directions}" * bool(self.directions)
         options += ", spacing='even'" * (self.spacing == "even")
         if self._listed is not None:
-            return f"EnergyWindow.at({self._listed}{options})"
-        return f"EnergyWindow({self.low}, {self.high}, {self.n}{options})"
+            return f"{type(self).__name__}.at({self._listed}{options})"
+        return f"{type(self).__name__}({self.low}, {self.high}, {self.n}{options})"
 
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
@@ -140,7 +141,7 @@ class EnergyWindow(MaskedBasis):
         waves, k_squared, near_threshold, radius = cell
         odd = np.array([False, True])
         pair = (waves.in_space(x)[:, None] + np.where(odd, -1, 1) * waves.in_space(-x)[:, None]) / 2
-        series = jnp.where(odd, x[0] / radius, 1) * _horner(_SERIES, k_squared[:, None] * x[0] ** 2)
+        series = jnp.where(odd, x[0] / radius, 1) * polyval(k_squared[:, None] * x[0] ** 2, _SERIES)
         return jnp.where(near_threshold[:, None], series, pair).ravel()
 
     def reach(self, cell: Cell) -> Reach:
@@ -157,10 +158,3 @@ class EnergyWindow(MaskedBasis):
         m = self._direction_count(dim)
         degree = 2 * self.n - 2 + (1 if dim == 1 else m // 2 if dim == 2 else int(m**0.5))
         return Reach(wavenumber, degree, decay, (low, high))
-
-
-def _horner(coefficients: np.ndarray, z: Array) -> Array:
-    total = jnp.zeros_like(z)
-    for c in coefficients:
-        total = total * z + c
-    return total

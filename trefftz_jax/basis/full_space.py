@@ -47,7 +47,7 @@ class FullPolynomialSpace(NamedTuple):
 
     def fluxes(self) -> "list[FullPolynomialSpace] | None":
         parts = self.cell.fluxes()
-        return parts and [FullPolynomialSpace(part) for part in parts]  # type: ignore[return-value]
+        return None if parts is None else [FullPolynomialSpace(part) for part in parts]
 
 
 WeakCell: TypeAlias = Embedded | FullPolynomialSpace

@@ -35,11 +35,7 @@ def products(factors: Inexact[Array, "degrees d"]) -> Inexact[Array, " n"]:
     terms, dim = factors.shape
     if dim == 1:
         return factors[:, 0]
-    powers = exponents(dim, terms - 1)
-    values = factors[powers[:, 0], 0]
-    for axis in range(1, dim):
-        values = values * factors[powers[:, axis], axis]
-    return values
+    return reduce(mul, (factors[own, axis] for axis, own in enumerate(exponents(dim, terms - 1).T)))
 
 
 def legendre_products(xi: Inexact[Array, " d"], degree: int) -> Inexact[Array, " n"]:

@@ -51,9 +51,6 @@ class LocalStates(EnergyWindow):
     follows_potential: ClassVar[bool] = True
     least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
-    def __repr__(self) -> str:
-        return super().__repr__().replace("EnergyWindow", "LocalStates")
-
     def label_cells(self, topology: Topology) -> NDArray:
         if topology.dim != 1:
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")

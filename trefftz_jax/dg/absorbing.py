@@ -82,22 +82,23 @@ def design(
     """
     topology, labels = problem.mesh.topology, problem.face_labels()
     conditions = [problem.boundary[name] for name in sorted(problem.boundary)]
-    used = [i for i, c in enumerate(conditions) if isinstance(c, Open) and (labels == i).any()]
+    used = {i: c for i, c in enumerate(conditions) if isinstance(c, Open) and (labels == i).any()}
     if not used:
         return None
-    open_sides = [(int(axis), int(sign)) for axis, sign in derive.box_sides(topology, np.isin(labels, used))]
+    first, is_open = used[min(used)], np.isin(labels, list(used))
+    open_sides = [(int(axis), int(sign)) for axis, sign in derive.box_sides(topology, is_open)]
     paddings = tuple((side, own) for side, own in paddings_of(problem) if side in open_sides)
-    chosen = dict(conditions[used[0]].layer_cells or ())  # type: ignore[attr-defined]
+    chosen = dict(first.layer_cells or ())
     if chosen.keys() == set(open_sides):
         layer = layer_on(topology, tuple(chosen.items()), paddings)
         if earlier is None or layer.thickness >= 0.999 * earlier.thickness:
             return layer
-    thickness = _thickness(problem, span, [conditions[i] for i in used], earlier)  # type: ignore[misc]
+    thickness = _thickness(problem, span, list(used.values()), earlier)
     wavenumbers, degree, *_ = reach()
     degree = max(degree, 1)
     most = 2000 if topology.dim == 1 else 8
     growth = min(degree / 12, 0.9) if topology.dim == 1 else min(degree / 7, 1.5)
-    if topology.dim > 1 and (digits := conditions[used[0]].layer_digits):  # type: ignore[attr-defined]
+    if topology.dim > 1 and (digits := first.layer_digits):
         # What a wide cell reflects is damped on its way in and out, which is enough at a loose tolerance.
         growth = max(growth, 42 / digits**2)
     sides = []

@@ -234,7 +234,8 @@ class ForcedSlab(eqx.Module):
         potential, g, source, data = jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), given[:4])
         rates = jnp.zeros((len(self.frequency), self.time_points), self.duration.dtype)
         if potential is not None:
-            potential = potential - self.patch.reference[..., None]  # type: ignore[index]
+            assert self.patch.reference is not None
+            potential = potential - self.patch.reference[..., None]
         field = None
         if self.patch.field is not None and given.field is not None:
             weights = time.weights[:, None, None] * self.patch.rule.weights * self.patch.counted[:, None]

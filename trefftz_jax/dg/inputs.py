@@ -113,14 +113,10 @@ def _profile(
 
 
 def sampled_potential(
-    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, angle: complex | None = None
+    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
 ) -> tuple[Rule, AnyArray]:
-    """V/ħ on some cells, sampled by `on_rule`. With an `angle`, the coordinates are scaled by it."""
-
-    def potential(x: AnyArray) -> AnyArray:
-        return domain.potential(x, cells) if angle is None else domain.continued_potential(x, cells, angle)
-
-    return on_rule(potential, domain, cells, orders, parts)
+    """V/ħ on some cells, sampled by `on_rule`."""
+    return on_rule(lambda x: domain.potential(x, cells), domain, cells, orders, parts)
 
 
 def on_rule(

@@ -54,7 +54,8 @@ def needed(
         return order_for(xp.maximum(phase, _LEAST_PHASE), decay, mimic * reach.degree, digits).max()
 
     if factors.splits(basis, domain):
-        space = [in_space(complete(f, own), own.radius[:, 0]) for f, own in factors.by_axis(basis, cells)]
+        lines = [basis.along(cells, axis) for axis in range(domain.dim)]
+        space = [in_space(complete(f, own), own.radius[:, 0]) for f, own in zip(basis.factors, lines)]
     else:
         radius = domain.diameters(classes.first) / 2 if domain.topology.axes is None else cells.radius.max(-1)
         space = [in_space(whole, radius) * (_CURVED if domain.topology.is_curved else 1)] * domain.dim

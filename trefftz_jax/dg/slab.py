@@ -76,9 +76,8 @@ class _FaceSamples(NamedTuple):
         if self.phases is not None:
             other = [Trace(*(self.phases * part for part in trace)) for trace in other]
         defects = form.jumps(own, *other) if other else form.misfits(self.terms[0], own, g)
-        is_fed = faces.interior and g is not None
-        if is_fed:
-            defects = [jump - data for jump, data in zip(defects, g)]  # type: ignore[arg-type]
+        if faces.interior and g is not None:
+            defects = [jump - data for jump, data in zip(defects, g)]
         losses = (self.weights * norms.on_faces(self.terms, defects)).sum((3, 4))
         if faces.signs is None:
             return losses, 0.0
@@ -89,7 +88,7 @@ class _FaceSamples(NamedTuple):
                 signs, (self.weights * form.current(self.terms, trace, defects)).sum((3, 4)), 2
             )
 
-        if not is_fed:
+        if not faces.interior or g is None:
             return losses, outflow(signs, own, defects)
         # Only the cell within the domain holds the whole wave, and that is side 1 where the sign is negative.
         from_other = outflow(-signs * (signs < 0), other[0], [-defects[0], defects[1]])

@@ -5,12 +5,12 @@ basis is its own single factor, which depends on all coordinates.
 """
 
 from functools import reduce
-from typing import cast
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ...basis import Basis, Cell, Modes, Product
+from ...basis import Basis, Modes, Product
 from ...basis.product import kept
 from ...basis.protocol import Prepared
 from ...mesh.quadrature import Rule, cell_rule, gauss
@@ -18,14 +18,14 @@ from ...problem import Dirichlet
 from ..domain import Domain
 
 
-def splits(basis: Basis, domain: Domain) -> bool:
+def splits(basis: Basis, domain: Domain) -> TypeGuard[Product]:
     """Whether the basis is kept as a factor per axis."""
     return isinstance(basis, Product) and domain.is_grid
 
 
 def bases(basis: Basis, split: bool) -> tuple[Basis, ...]:
     """The factors themselves."""
-    return cast(Product, basis).factors if split else (basis,)
+    return basis.factors if split and isinstance(basis, Product) else (basis,)
 
 
 def axes(j: int, split: bool) -> slice:
@@ -35,7 +35,7 @@ def axes(j: int, split: bool) -> slice:
 
 def cut(basis: Basis, split: bool) -> float | None:
     """The `cut` that must be applied to products of the factors. An unsplit basis applies its own."""
-    return cast(Product, basis).cut if split else None
+    return basis.cut if split and isinstance(basis, Product) else None
 
 
 def size(basis: Basis, sizes: tuple[int, ...], split: bool) -> int:
@@ -47,11 +47,6 @@ def prepared(basis: Basis, cells: Prepared, split: bool) -> list[tuple[Basis, Pr
     """Each factor with its part of what `basis.prepare` made of some `cells`, and its `axes`."""
     parts = cells if split else (cells,)
     return [(factor, parts[j], axes(j, split)) for j, factor in enumerate(bases(basis, split))]
-
-
-def by_axis(basis: Basis, cells: Cell) -> list[tuple[Basis, Cell]]:
-    """The factors of a product, each with what it sees of the cells."""
-    return [(factor, cast(Product, basis).along(cells, j)) for j, factor in enumerate(bases(basis, True))]
 
 
 def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, parts: int = 1) -> list[Rule]:
@@ -73,9 +68,9 @@ def decoupled_modes(domain: Domain, basis: Basis) -> int:
     If a product ends in `Modes` between Dirichlet walls, nothing couples the modes. Otherwise the number is
     1.
     """
-    if not splits(basis, domain) or cut(basis, True) is not None:
+    if not splits(basis, domain) or basis.cut is not None:
         return 1
-    last = bases(basis, True)[-1]
+    last = basis.factors[-1]
     if not isinstance(last, Modes):
         return 1
     labels = np.unique(domain.face_labels[normal_axes(domain) == domain.dim - 1])

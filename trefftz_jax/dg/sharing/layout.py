@@ -240,7 +240,9 @@ class Sharing(Static):
                 cols.append(pairs[:, ::-1].ravel())
                 ids.append((offset + 2 * classes[:, None] + np.arange(2)).ravel())
                 offset += faces.sides.size
-        return Pattern(*map(np.concatenate, (rows, cols, ids)), domain.topology.centres)  # type: ignore[call-arg]
+        return Pattern(
+            np.concatenate(rows), np.concatenate(cols), np.concatenate(ids), domain.topology.centres
+        )
 
     @property
     def all_members(self) -> list[Members]:
@@ -263,7 +265,7 @@ class Sharing(Static):
 
     def on_faces(self, losses: list[AnyArray], chosen: NDArray) -> AnyArray:
         """The sum of a `Slab`'s losses on the faces of a mask."""
-        pairs = [(members, tiled) for members, tiled in zip(self.all_members, losses[1:])]
+        pairs = zip(self.all_members, losses[1:])
         parts = (
             members.tiling.untile(tiled) @ chosen[members.faces] for members, tiled in pairs if chosen.any()
         )

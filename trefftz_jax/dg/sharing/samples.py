@@ -146,7 +146,8 @@ class Samples:
         assert isinstance(self.basis, Polynomials)
         own = jax.vmap(Embedded.defects, (0, None))(self.prepared, self.basis.degree)
         (active,) = self.inputs.active
-        return Blocks(((own * active[:, None] * active[:, :, None])[:, None],), None)  # type: ignore[index]
+        assert active is not None
+        return Blocks(((own * active[:, None] * active[:, :, None])[:, None],), None)
 
     def on_faces(
         self, group: Group, diagonal: AnyArray, own: list[AnyArray], neighbour: AnyArray | None
