@@ -1,22 +1,24 @@
 """Circular waves in 2D."""
 
-from typing import Any
+from collections.abc import Iterable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
-from .protocol import Basis, Cell, Reach
+from .protocol import Basis, Cell, Labels, Reach
 
 # The recurrence starts this far above the highest order, from a series of this many terms. Up to
 # |kr| = _MOST_KR that series loses at most four digits to cancellation.
 _DEPTH, _TERMS, _MOST_KR = 128, 36, 50.0
+
+_ByRing = Inexact[Array, " k"]
 
 
 class FourierBessel(Basis):
@@ -34,19 +36,22 @@ class FourierBessel(Basis):
     k: Inexact[AnyArray, " rings"]
     orders: tuple[int, ...] = eqx.field(static=True)
 
-    def __init__(self, p: int | None = None, k: Any = None, *, orders: Any = None) -> None:
+    def __init__(
+        self, p: int | None = None, k: ArrayLike | None = None, *, orders: ArrayLike | None = None
+    ) -> None:
         if (p is None) == (orders is None) or (p is None and k is None):
             raise ValueError("Give FourierBessel either an order p (with k, if any), or both k and orders.")
         if p is not None:
             orders = range(count(p, "The order p") + 1)
-        self.k = numbers(np.arange(1.0, len(orders) + 1) if k is None else k, "k")
+            k = np.arange(1.0, len(orders) + 1) if k is None else k
+        self.k = numbers(k, "k")
         self.k = self.k if self.k.ndim else self.k[None]
-        each = orders if np.ndim(orders) else [orders] * len(self.k)
+        each = orders if isinstance(orders, Iterable) and np.ndim(orders) else [orders] * len(self.k)
         self.orders = tuple(count(order, "An entry of orders", 0) for order in each)
         if self.k.shape != (len(self.orders),) or not self.orders:
             raise ValueError(f"k has shape {self.k.shape}. Give {len(self.orders) or 'some'} wavenumbers.")
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         if topology.dim != 2:
             raise ValueError(f"FourierBessel is a 2D basis, but the mesh is {topology.dim}D.")
         k = concrete(self.k)
@@ -86,10 +91,12 @@ def _entire_bessel(s: Inexact[Array, " k"], top: int) -> Inexact[Array, "orders 
     start = top + _DEPTH
     orders = np.array([[start], [start + 1]], float)
 
-    def horner(total: Array, j: AnyArray) -> tuple[Array, None]:
+    def horner(total: Inexact[Array, "2 k"], j: Float[AnyArray, ""]) -> tuple[Inexact[Array, "2 k"], None]:
         return 1 - total * s / (j * (orders + j)), None
 
-    def down(pair: tuple[Array, Array], order: AnyArray) -> tuple[tuple[Array, Array], Array]:
+    def down(
+        pair: tuple[_ByRing, _ByRing], order: Float[AnyArray, ""]
+    ) -> tuple[tuple[_ByRing, _ByRing], _ByRing]:
         below = pair[0] - pair[1] * s / (order * (order + 1))
         return (below, pair[0]), below
 

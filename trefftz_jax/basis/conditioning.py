@@ -4,13 +4,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Complex
 
+from .._tracing import AnyArray
+
 # The regularisation ε for each precision. With columns of unit norm, combinations whose norm is below ε are
 # damped. Round-off in the others grows to at most eps / ε, which only has to stay well below 1.
 _RIDGE = {"complex128": 1e-13, "complex64": 1e-5}
 
 
 def orthonormalise(
-    samples: Complex[Array, "cells rows n"], active: Bool[Array, "cells n"] | None, orthogonal: bool
+    samples: Complex[Array, "cells rows n"], active: Bool[AnyArray, "cells n"] | None, orthogonal: bool
 ) -> tuple[Complex[Array, "cells n n"], Complex[Array, "cells n n"]]:
     """A triangular T that makes the columns of `samples @ T` orthonormal, and the shortfall that remains.
 

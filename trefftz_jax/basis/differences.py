@@ -22,6 +22,8 @@ _SPACE_PHASE, _TIME_PHASE = 4.0, 12.0
 # The exponential in time is applied in this many parts, and each series has at least this many terms.
 _TIME_PARTS, _TERMS = 4, 28
 
+_Vector = Complex[Array, " n"]
+
 
 class Differences(NamedTuple):
     """One cell's functions: the divided differences if the cell is `small`, and else the plain `waves`.
@@ -51,10 +53,10 @@ class Differences(NamedTuple):
     def values(self, x: Inexact[Array, " 1"], t: Float[Array, ""]) -> Complex[Array, " n"]:
         n = len(self.nodes)
 
-        def times_j(v: Array) -> Array:
+        def times_j(v: _Vector) -> _Vector:
             return self.nodes * v + jnp.pad(v[:-1], (1, 0))
 
-        def advance(_: int, v: Array) -> Array:
+        def advance(_: int, v: _Vector) -> _Vector:
             return _exponential(
                 lambda w: -1j * self.rate * t / _TIME_PARTS * times_j(times_j(w)), v, _TERMS + n // 2
             )
@@ -64,6 +66,6 @@ class Differences(NamedTuple):
         return jnp.where(self.small, differences, self.waves.in_space(x) * self.waves.in_time(t))
 
 
-def _exponential(matrix: Callable[[Array], Array], v: Array, terms: int) -> Array:
+def _exponential(matrix: Callable[[_Vector], _Vector], v: _Vector, terms: int) -> _Vector:
     """exp(matrix) v, by Horner's rule."""
     return jax.lax.fori_loop(0, terms, lambda j, total: v + matrix(total) / (terms - j), v)

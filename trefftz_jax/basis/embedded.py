@@ -19,7 +19,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.polynomial.legendre import legvander
 from numpy.typing import NDArray
 
@@ -32,6 +32,10 @@ from .legendre import exponents, legendre_derivatives, legendre_products
 from .protocol import Cell
 from .waves import exp_once
 
+_Carrier = Inexact[AnyArray, " d"] | None
+_Conditions = Inexact[Array, "tests terms"]
+_Columns = Inexact[Array, "terms columns"]
+
 
 class SpaceTimeTerms(NamedTuple):
     """The products ℓⱼ(t) pₐ(x) that span W. Those that are constant in time come last.
@@ -43,13 +47,13 @@ class SpaceTimeTerms(NamedTuple):
             is orthogonal to these test functions.
     """
 
-    time: NDArray
-    space: NDArray
-    level: NDArray
-    tests: NDArray
+    time: Int[NDArray, " terms"]
+    space: Int[NDArray, " terms"]
+    level: Int[NDArray, " terms"]
+    tests: Int[NDArray, " tests"]
 
     @property
-    def places(self) -> NDArray:
+    def places(self) -> Int[NDArray, "orders n"]:
         """The index of the term for each pair (j, α), or -1 if W has no such term."""
         places = np.full((self.time.max() + 1, self.space.max() + 1), -1)
         places[self.time, self.space] = np.arange(len(self.time))
@@ -72,7 +76,7 @@ def terms_of(dim: int, degree: int, drifts: bool) -> SpaceTimeTerms:
     )
 
 
-def _scales(orders: int) -> NDArray:
+def _scales(orders: int) -> Complex[NDArray, " orders"]:
     """The factors that turn Legendre's polynomials into the ℓⱼ.
 
     They make the ℓⱼ orthonormal in the mean, and the matrix of i∂ₜ real, so that a real H needs only real
@@ -82,12 +86,12 @@ def _scales(orders: int) -> NDArray:
     return np.sqrt(2 * j + 1) * (-1j) ** j
 
 
-def in_time_at(tau: NDArray, orders: int) -> NDArray:
-    """The first ℓⱼ (times, orders) at some times in [−1, 1]."""
+def in_time_at(tau: Float[NDArray, " times"], orders: int) -> Complex[NDArray, "times orders"]:
+    """The first ℓⱼ at some times in [−1, 1]."""
     return legvander(tau, orders - 1) * _scales(orders)
 
 
-def time_derivative(orders: int) -> NDArray:
+def time_derivative(orders: int) -> Float[NDArray, "orders orders"]:
     """The matrix of i∂/∂τ on the coefficients of the ℓⱼ."""
     j = np.arange(orders)
     rise = j - j[:, None]
@@ -121,9 +125,7 @@ class Embedded(NamedTuple):
     gradient: Inexact[Array, "d n n"] | None = None
 
     @classmethod
-    def on(
-        cls, cell: Cell, degree: int, carrier: Inexact[AnyArray, " d"] | None, frequency: Float[AnyArray, ""]
-    ) -> "Embedded":
+    def on(cls, cell: Cell, degree: int, carrier: _Carrier, frequency: Float[AnyArray, ""]) -> "Embedded":
         assert cell.profile is not None
         points, _, potential, active, field, _ = cell.profile
         assert active is not None
@@ -133,7 +135,7 @@ class Embedded(NamedTuple):
         legendre = jax.vmap(legendre_products, (0, None))((points - middle) @ frame.T, degree)
         start, polynomials = orthonormal(legendre, weights)
 
-        def on_polynomials(matrix: Array) -> Array:
+        def on_polynomials(matrix: Inexact[Array, "n n"]) -> Inexact[Array, "n n"]:
             return jax.scipy.linalg.solve_triangular(start + 0 * matrix, matrix @ start)
 
         gradient = jnp.tensordot(frame.T, legendre_derivatives(dim, degree).copy(), 1)
@@ -169,7 +171,7 @@ class Embedded(NamedTuple):
         inverse = _right_inverse(_conditions(self.half_step * self.hamiltonian, terms, active))
         return inverse * _used(terms, active)[: len(terms.tests)]
 
-    def kinetic(self, cell: Cell, degree: int, carrier: AnyArray | None) -> "Embedded":
+    def kinetic(self, cell: Cell, degree: int, carrier: _Carrier) -> "Embedded":
         """A copy whose `hamiltonian` leaves out V, and whose `series` holds no functions."""
         assert cell.profile is not None
         polynomials = self.polynomials(cell.profile.points, degree)
@@ -244,7 +246,7 @@ class Embedded(NamedTuple):
         return 2 * self.series.conj().T @ (operator @ self.series)
 
 
-def _weights(cell: Cell, carrier: AnyArray | None) -> Float[Array, " q"]:
+def _weights(cell: Cell, carrier: _Carrier) -> Float[Array, " q"]:
     """The quadrature weights of the cell's profile, times the square of the carrier's modulus."""
     assert cell.profile is not None
     if carrier is None:
@@ -253,7 +255,10 @@ def _weights(cell: Cell, carrier: AnyArray | None) -> Float[Array, " q"]:
 
 
 def _flux(
-    cell: Cell, gradient: Inexact[Array, "d n n"], polynomials: Float[Array, "q n"], weights: AnyArray
+    cell: Cell,
+    gradient: Inexact[Array, "d n n"],
+    polynomials: Float[Array, "q n"],
+    weights: Float[Array, " q"],
 ) -> Inexact[Array, "d n n"]:
     """The matrices of aₖDₖ divided by `cell.a`, given the matrices of the Dₖ."""
     assert cell.profile is not None
@@ -264,7 +269,7 @@ def _flux(
 
 
 def _operator(
-    generator: Inexact[Array, "n n"], terms: SpaceTimeTerms, rows: NDArray
+    generator: Inexact[Array, "n n"], terms: SpaceTimeTerms, rows: Int[NDArray, " rows"]
 ) -> Inexact[Array, "rows terms"]:
     """Some rows of the matrix of i∂ₜ − H on the terms. It is scaled by half a step, as `generator` is."""
     lower = terms.time[rows, None]
@@ -273,14 +278,14 @@ def _operator(
     return derivative * same - (terms.time == lower) * generator[terms.space[rows]][:, terms.space]
 
 
-def _used(terms: SpaceTimeTerms, active: Bool[Array, " n"]) -> AnyArray:
+def _used(terms: SpaceTimeTerms, active: Bool[Array, " n"]) -> Bool[AnyArray, " terms"]:
     """The mask of the terms up to the highest degree among the `active` functions."""
     return terms.level <= (active * terms.level[len(terms.tests) :]).max()
 
 
 def _conditions(
-    generator: Array, terms: SpaceTimeTerms, active: Bool[Array, " n"]
-) -> Inexact[Array, "tests terms"]:
+    generator: Inexact[Array, "n n"], terms: SpaceTimeTerms, active: Bool[Array, " n"]
+) -> _Conditions:
     """The matrix whose null space is the embedded space.
 
     Up to the `active` degree, its rows make the defect orthogonal to the test functions. The other rows make
@@ -292,26 +297,28 @@ def _conditions(
 
 
 @jax.custom_jvp
-def _null_space(conditions: Inexact[Array, "m terms"]) -> Inexact[Array, "terms n"]:
+def _null_space(conditions: _Conditions) -> Inexact[Array, "terms n"]:
     """An orthonormal basis of the null space. Householder's QR does not mix masked terms with the others."""
     return qr(conditions.conj().T, complete=True)[0][:, len(conditions) :]
 
 
 @_null_space.defjvp
-def _null_space_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _null_space_jvp(primals: tuple[_Conditions], tangents: tuple[_Conditions]) -> tuple[_Columns, _Columns]:
     """The smallest change that keeps the conditions satisfied. Any other differs by a change of basis."""
     null = _null_space(*primals)
     return null, -_right_inverse(*primals) @ (tangents[0] @ null)
 
 
 @jax.custom_jvp
-def _right_inverse(conditions: Inexact[Array, "m terms"]) -> Inexact[Array, "terms m"]:
+def _right_inverse(conditions: _Conditions) -> Inexact[Array, "terms tests"]:
     q, r = qr(conditions.conj().T)
     return jax.scipy.linalg.solve_triangular(r, q.conj().T).conj().T
 
 
 @_right_inverse.defjvp
-def _right_inverse_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _right_inverse_jvp(
+    primals: tuple[_Conditions], tangents: tuple[_Conditions]
+) -> tuple[_Columns, _Columns]:
     """One valid derivative. Any other differs by basis functions, which the slab's solve compensates for."""
     inverse = _right_inverse(*primals)
     return inverse, -inverse @ (tangents[0] @ inverse)

@@ -1,7 +1,7 @@
 """Waves whose total energies cover a band."""
 
 from math import factorial
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,12 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial.polynomial import polyval
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, number, numbers
 from ..mesh import Topology
-from .protocol import MOST_FUNCTIONS, Cell, MaskedBasis, Prepared, Reach, check_functions
+from .protocol import (
+    MOST_FUNCTIONS,
+    Cell,
+    FunctionMask,
+    Labels,
+    MaskedBasis,
+    Prepared,
+    Reach,
+    check_functions,
+)
 from .waves import Waves, even_directions, safe_sqrt
 
 # The Taylor coefficients of cos(kx) and sin(kx)/kx in powers of (kx)².
@@ -51,7 +60,13 @@ class EnergyWindow(MaskedBasis):
     """The energies, if they were given one by one. `low` and `high` are then None."""
 
     def __init__(
-        self, low: Any, high: Any, n: int, *, directions: int | None = None, spacing: str = "chebyshev"
+        self,
+        low: float | Float[AnyArray, ""],
+        high: float | Float[AnyArray, ""],
+        n: int,
+        *,
+        directions: int | None = None,
+        spacing: str = "chebyshev",
     ) -> None:
         self.low = number(low, "low", real=True)
         self.high = number(high, "high", real=True)
@@ -66,7 +81,7 @@ class EnergyWindow(MaskedBasis):
         self._listed = None
 
     @classmethod
-    def at(cls, energies: Any, *, directions: int | None = None) -> Self:
+    def at(cls, energies: ArrayLike, *, directions: int | None = None) -> Self:
         """Waves at just these energies, each of which is a parameter."""
         listed = numbers(energies, "energies", real=True)
         if listed.ndim != 1 or not listed.size:
@@ -96,11 +111,11 @@ class EnergyWindow(MaskedBasis):
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         check_functions(self.n * self._direction_count(topology.dim))
         return super().label_cells(topology)
 
-    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask:
         """All waves but those of the `fewer` highest energies."""
         active = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
         return np.tile(active, (len(labels), 1))
@@ -126,7 +141,9 @@ class EnergyWindow(MaskedBasis):
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
         return self._in_space(x, cell) * self._in_time(t, cell)
 
-    def linear_combinations(self, x: Array, t: Array, cell: Prepared, c: Array) -> Array:
+    def linear_combinations(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], cell: Prepared, c: Complex[Array, "m n"]
+    ) -> Complex[Array, "m q"]:
         in_time = jax.vmap(self._in_time, (0, None))(t, cell)
         return (c * in_time) @ jax.vmap(self._in_space, (0, None))(x, cell).T
 
@@ -141,7 +158,9 @@ class EnergyWindow(MaskedBasis):
         waves, k_squared, near_threshold, radius = cell
         odd = np.array([False, True])
         pair = (waves.in_space(x)[:, None] + np.where(odd, -1, 1) * waves.in_space(-x)[:, None]) / 2
-        series = jnp.where(odd, x[0] / radius, 1) * polyval(k_squared[:, None] * x[0] ** 2, _SERIES)
+        series = jnp.where(odd, x[0] / radius, 1) * polyval(
+            k_squared[:, None] * x[0] ** 2, _SERIES, tensor=False
+        )
         return jnp.where(near_threshold[:, None], series, pair).ravel()
 
     def reach(self, cell: Cell) -> Reach:

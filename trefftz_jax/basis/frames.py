@@ -42,7 +42,7 @@ def orthonormal(
     return first @ second, nearly @ second
 
 
-def _inverse(upper: AnyArray) -> AnyArray:
+def _inverse(upper: Float[AnyArray, "*cells n n"]) -> Float[AnyArray, "*cells n n"]:
     if namespace(upper) is np:
         return np.linalg.inv(upper)
     return jax.scipy.linalg.solve_triangular(upper, np.broadcast_to(np.eye(upper.shape[-1]), upper.shape))

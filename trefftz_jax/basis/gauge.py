@@ -24,7 +24,7 @@ def local_gauge(
         rule: A quadrature rule whose points are measured from the cell's centre.
         values: The polynomials at those points. The first is the constant.
         gradient: The matrices of ∇.
-        field: qA/ħ at the points, (…, q, d).
+        field: qA/ħ at the points.
     """
     xp = namespace(rule, values, gradient, field)
     tested = values.mT * rule.weights[..., None, :]

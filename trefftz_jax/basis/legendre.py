@@ -7,23 +7,29 @@ from operator import mul
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Float, Inexact, Int, Real
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
 
+_ByAxis = Inexact[Array, " d"]
+
 
 @cache
-def exponents(dim: int, degree: int) -> NDArray:
-    """The multi-indices of total degree up to `degree`, lowest first: shape (n, dim)."""
+def exponents(dim: int, degree: int) -> Int[NDArray, "n d"]:
+    """The multi-indices of total degree up to `degree`, lowest first."""
     return np.array(sorted((j for j in product(range(degree + 1), repeat=dim) if sum(j) <= degree), key=sum))
 
 
-def recurrence(x: Array, z: AnyArray, factors: NDArray) -> Inexact[Array, "degrees d"]:
+def recurrence(
+    x: _ByAxis, z: _ByAxis | float, factors: Real[NDArray, " degrees-1"]
+) -> Inexact[Array, "degrees d"]:
     """p₀ = 1, pⱼ₊₁ = x pⱼ + factors[j] z pⱼ₋₁."""
 
-    def step(pair: tuple[Array, Array], factor: AnyArray) -> tuple[tuple[Array, Array], Array]:
+    def step(
+        pair: tuple[_ByAxis, _ByAxis], factor: Float[AnyArray, ""]
+    ) -> tuple[tuple[_ByAxis, _ByAxis], _ByAxis]:
         previous, current = pair
         return (current, x * current + factor * z * previous), current
 
@@ -56,8 +62,8 @@ def legendre_table(xi: Inexact[AnyArray, "... d"], degree: int) -> Inexact[AnyAr
 
 
 @cache
-def legendre_derivatives(dim: int, degree: int) -> NDArray:
-    """The matrices of ∂/∂ξ on the coefficients of `legendre_products`: shape (dim, n, n)."""
+def legendre_derivatives(dim: int, degree: int) -> Float[NDArray, "d n n"]:
+    """The matrices of ∂/∂ξ on the coefficients of `legendre_products`."""
     line = np.vstack([legendre.legder(np.eye(degree + 1)), np.zeros(degree + 1)])
     j = exponents(dim, degree)
     same = j[:, None] == j

@@ -15,7 +15,7 @@ from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .energy_window import EnergyWindow
 from .legendre import legendre_products
-from .protocol import Cell, Prepared, Reach
+from .protocol import Cell, Labels, Prepared, Reach
 
 MOST_PHASE = 16.0
 """The largest |k| × radius that the collocation resolves to round-off on a rule for `_DEGREE`."""
@@ -51,7 +51,7 @@ class LocalStates(EnergyWindow):
     follows_potential: ClassVar[bool] = True
     least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         if topology.dim != 1:
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")
         return super().label_cells(topology)
@@ -97,7 +97,9 @@ def _solutions(g: Inexact[Array, " q"]) -> Inexact[Array, "degrees 2"]:
 
 
 @cache
-def collocation(points: int) -> tuple[NDArray, NDArray, NDArray]:
+def collocation(
+    points: int,
+) -> tuple[Float[NDArray, "degrees 2"], Float[NDArray, "degrees q"], Float[NDArray, "q degrees"]]:
     """The tables for collocation at that many Gauss points.
 
     Returns:

@@ -1,22 +1,25 @@
 """Plane waves, the basis of Gómez and Moiola's paper."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .differences import Differences
-from .protocol import MOST_DEGREE, Basis, Cell, Prepared, Reach, check_functions
+from .protocol import MOST_DEGREE, Basis, Cell, Labels, Prepared, Reach, check_functions
 from .waves import Waves, shell_directions
+
+Wavevectors: TypeAlias = Inexact[AnyArray, "..."] | dict[str, Inexact[AnyArray, "..."]]
+"""Vectors (n,), (n, d) or (cells, n, d), or one of the first two for each region."""
 
 
 def dimension(dim: int, p: int) -> int:
@@ -42,10 +45,15 @@ class PlaneWaves(Basis):
     p: int | None = eqx.field(static=True)
     k: Inexact[AnyArray, " rings"]
     angles: Inexact[AnyArray, " n"]
-    wavevectors: Any
+    wavevectors: Wavevectors | None
 
     def __init__(
-        self, p: int | None = None, k: Any = None, angles: Any = None, *, wavevectors: Any = None
+        self,
+        p: int | None = None,
+        k: ArrayLike | None = None,
+        angles: ArrayLike | None = None,
+        *,
+        wavevectors: ArrayLike | Mapping[str, ArrayLike] | None = None,
     ) -> None:
         if (p is None) == (wavevectors is None) or (p is None and (k is not None or angles is not None)):
             raise ValueError("Give PlaneWaves either an order p (with k and angles, if any) or wavevectors.")
@@ -103,11 +111,11 @@ class PlaneWaves(Basis):
             directions = np.concatenate([shell_directions(m) for m in range(self.p + 1)])
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         self.wavevector_table(topology.dim)
         return self.wavevector_rows(topology)
 
-    def wavevector_rows(self, topology: Topology) -> NDArray:
+    def wavevector_rows(self, topology: Topology) -> Labels:
         """Each cell's row of `wavevector_table`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
             return super().label_cells(topology)
@@ -144,10 +152,10 @@ class PlaneWaves(Basis):
         return f"PlaneWaves({', '.join(([str(self.p)] if self.p else []) + parts)})"
 
 
-def _checked(wavevectors: Any) -> Any:
+def _checked(wavevectors: ArrayLike | Mapping[str, ArrayLike]) -> Wavevectors:
     by_region = isinstance(wavevectors, Mapping)
-    items = {str(name): k for name, k in wavevectors.items()} if by_region else {"": wavevectors}
-    arrays = {name: numbers(k, "wavevectors") for name, k in items.items()}
+    items = wavevectors if isinstance(wavevectors, Mapping) else {"": wavevectors}
+    arrays = {str(name): numbers(k, "wavevectors") for name, k in items.items()}
     shapes = {k.shape for k in arrays.values()}
     if len(shapes) != 1 or any(0 in s or not 1 <= len(s) <= 3 - by_region for s in shapes):
         raise ValueError(

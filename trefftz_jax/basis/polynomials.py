@@ -1,15 +1,15 @@
 """Polynomial solutions, and their extension to potentials that vary within a cell."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from math import comb
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
-from numpy.typing import NDArray
+from jaxtyping import Array, Complex, Float, Inexact, Int
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.arguments import count, numbers
@@ -18,7 +18,7 @@ from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
 from .full_space import FullPolynomialSpace
 from .legendre import exponents, products, recurrence
-from .protocol import MOST_DEGREE, Cell, MaskedBasis, Prepared, Reach, check_functions
+from .protocol import MOST_DEGREE, Cell, FunctionMask, Labels, MaskedBasis, Prepared, Reach, check_functions
 from .waves import exp_once
 
 # The polynomials are shifted in imaginary time by this over the degree. That turns monomials into Hermite
@@ -56,7 +56,13 @@ class Polynomials(MaskedBasis):
     requested_parts: int | None = eqx.field(static=True, repr=False)
     """The `profile_parts` that an automatic solve has asked for."""
 
-    def __init__(self, degree: Any, carrier: Any = None, *, energies: Any = None) -> None:
+    def __init__(
+        self,
+        degree: int | Sequence[int] | Int[AnyArray, " cells"] | Mapping[str, int],
+        carrier: ArrayLike | None = None,
+        *,
+        energies: ArrayLike | None = None,
+    ) -> None:
         self.carrier = None if carrier is None else numbers(carrier, "carrier")
         self.energies = None if energies is None else numbers(energies, "energies", real=True)
         if energies is not None and (self.energies.shape[-1:] != (2,) or self.energies.ndim > 2):
@@ -66,7 +72,7 @@ class Polynomials(MaskedBasis):
             by_region = {str(name): count(n, f"degree[{name!r}]") for name, n in degree.items()}
             self._degrees = tuple(sorted(by_region.items()))
             self.degree = max(by_region.values())
-        elif np.ndim(degree) == 1 and len(degree):
+        elif not isinstance(degree, int | Mapping) and np.ndim(degree) == 1 and len(degree):
             self._degrees = tuple(count(n, "Each cell's degree") for n in degree)
             self.degree = max(self._degrees)
         else:
@@ -75,7 +81,7 @@ class Polynomials(MaskedBasis):
         count(self.degree, "The degree", most=MOST_DEGREE)
 
     @property
-    def given_degree(self) -> int | NDArray | dict[str, NDArray]:
+    def given_degree(self) -> int | Int[NDArray, " cells"] | dict[str, Int[NDArray, ""]]:
         """The degree in the form in which it was given: one number, one per cell, or a dict by region."""
         if self._degrees is None:
             return self.degree
@@ -83,7 +89,7 @@ class Polynomials(MaskedBasis):
             return {name: np.array(n) for name, n in self._degrees}
         return np.array(self._degrees)
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         """Each cell's label is the amount by which its degree is below the highest."""
         check_functions(comb(self.degree + topology.dim, topology.dim))
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
@@ -93,7 +99,7 @@ class Polynomials(MaskedBasis):
         degrees = self.given_degree
         return self.degree - table(degrees)[cell_labels(degrees, topology, "degree")]
 
-    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray:
+    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask:
         degrees = self.degree - fewer - labels * (self._degrees is not None)
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 
@@ -117,10 +123,10 @@ class Polynomials(MaskedBasis):
         return self.degree + 1
 
     @property
-    def wall_energy(self) -> AnyArray | None:
+    def wall_energy(self) -> Float[AnyArray, ""] | None:
         return None if self.energies is None else self.energies.max()
 
-    def _frequency(self, potential: AnyArray, cell: Cell) -> AnyArray:
+    def _frequency(self, potential: Inexact[AnyArray, "*cells"], cell: Cell) -> Float[AnyArray, "*cells"]:
         """The real frequency ω₀ of the factor exp(−iω₀t) on the polynomials."""
         frequency = potential.real
         if self.carrier is not None:
@@ -139,15 +145,17 @@ class Polynomials(MaskedBasis):
         return Embedded.on(cell, self.degree, self._wavevector, self._frequency(mean, cell))
 
     @property
-    def _wavevector(self) -> AnyArray | None:
+    def _wavevector(self) -> Inexact[AnyArray, " d"] | None:
         return None if self.carrier is None else self.carrier.ravel()
 
     def full_space(self, prepared: Embedded, cell: Cell) -> FullPolynomialSpace:
         """The space of all polynomials in space and time on a prepared cell."""
         return FullPolynomialSpace(prepared.kinetic(cell, self.degree, self._wavevector))
 
-    def in_volume(self, offsets: Float[Array, "q d"], cell: Embedded) -> tuple[Array, Array | None]:
-        """A cell's real polynomials in space (q, n), and the wave (q,) that multiplies them, if any."""
+    def in_volume(
+        self, offsets: Float[Array, "q d"], cell: Embedded
+    ) -> tuple[Float[Array, "q n"], Complex[AnyArray, " q"] | None]:
+        """A cell's real polynomials in space, and the wave that multiplies them, if any."""
         values = cell.polynomials(offsets, self.degree)
         if self.carrier is None and cell.gauge is None:
             return values, None
@@ -155,10 +163,10 @@ class Polynomials(MaskedBasis):
 
     def on_sides(
         self, offsets: Float[Array, "q d"], normals: Float[Array, "q d"], cell: Embedded
-    ) -> tuple[Array, Array]:
-        """The polynomials times that wave (q, n), and their fluxes along the normals divided by `Cell.a`."""
+    ) -> tuple[Inexact[Array, "q n"], Inexact[Array, "q n"]]:
+        """The polynomials times that wave, and their fluxes along the normals divided by `Cell.a`."""
 
-        def at(x: Array) -> Array:
+        def at(x: Inexact[Array, " d"]) -> Inexact[Array, " n"]:
             return self._carrier_wave(x) * cell.in_space(x, self.degree) @ cell.start
 
         x = offsets * cell.stretch
@@ -167,8 +175,8 @@ class Polynomials(MaskedBasis):
         u = jax.vmap(at)(x)
         return u, jnp.einsum("qd,dqn->qn", normals, u @ cell.gradient)
 
-    def _carrier_wave(self, x: AnyArray) -> AnyArray:
-        """The carrier wave at points (…, d)."""
+    def _carrier_wave(self, x: Inexact[AnyArray, "*points d"]) -> Complex[AnyArray, "*points"] | int:
+        """The carrier wave at some points, or 1 if there is none."""
         return 1 if self.carrier is None else exp_once(1j * (self.carrier.ravel() * x).sum(-1))
 
     def values(self, x: Inexact[Array, " d"], t: Float[Array, ""], cell: Prepared) -> Complex[Array, " n"]:
@@ -184,7 +192,9 @@ class Polynomials(MaskedBasis):
         polynomials = products(recurrence(drifted / scale + 0 * z, z, np.arange(self.degree)))
         return exp_once(-1j * omega * t) * self._carrier_wave(x) * polynomials
 
-    def linear_combinations(self, x: Array, t: Array, cell: Prepared, c: Array) -> Array:
+    def linear_combinations(
+        self, x: Inexact[Array, "q d"], t: Float[Array, " #m"], cell: Prepared, c: Complex[Array, "m n"]
+    ) -> Complex[Array, "m q"]:
         if isinstance(cell, Cell):
             return super().linear_combinations(x, t, cell, c)
         return self._carrier_wave(x) * cell.combined(x, t, c, self.degree)

@@ -7,7 +7,7 @@ from math import prod
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, classify, namespace, replaced
@@ -18,6 +18,8 @@ from .protocol import (
     MOST_FUNCTIONS,
     Basis,
     Cell,
+    FunctionMask,
+    Labels,
     MaskedBasis,
     Reach,
     active_functions,
@@ -55,7 +57,7 @@ class Product(MaskedBasis):
         self.potential_axis = count(potential_axis, "potential_axis", 0, len(factors) - 1)
         self.factors = factors if cut is None else tuple(map(_slowest_first, factors))
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         if len(self.factors) != topology.dim:
             raise ValueError(
                 f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis."
@@ -74,7 +76,7 @@ class Product(MaskedBasis):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
         return varied[0] if varied else classify(labels[0])[0]
 
-    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
         masks = [active_functions(factor, labels, 1, fewer) for factor in self.factors]
         if all(mask is None for mask in masks):
             return None
@@ -146,7 +148,7 @@ class _AxisTopology:
 
 
 @cache
-def kept(sizes: tuple[int, ...], cut: float | None) -> NDArray:
+def kept(sizes: tuple[int, ...], cut: float | None) -> Int[NDArray, " n"]:
     """The flat indices of the products that `cut` keeps. With any product, all slower ones are kept too."""
     distance = reduce(np.add.outer, [(np.arange(n) / n) ** (cut or 1) for n in sizes])
     return np.flatnonzero(distance < (np.inf if cut is None else 1 - 1e-12))
@@ -160,7 +162,7 @@ class Modes(Basis):
     def __init__(self, n: int) -> None:
         self.n = count(n, "The number of modes n", most=MOST_FUNCTIONS)
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         if topology.dim != 1:
             raise ValueError("Modes is a 1D basis. In 2D use it as a factor: Product(basis_x, Modes(n)).")
         if not np.allclose(2 * topology.extents, np.ptp(topology.points), rtol=1e-8, atol=0):

@@ -3,23 +3,32 @@
 import os
 from abc import abstractmethod
 from functools import lru_cache
-from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree, PyTreeDef
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, NominalValues, replaced
 from ..mesh import Topology
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 MOST_DEGREE = 200
 MOST_FUNCTIONS = 10_000
 
-Prepared: TypeAlias = Any
+Prepared: TypeAlias = PyTree
 """What `Basis.prepare` makes of a cell: a pytree whose type each basis chooses for itself."""
+
+Labels = Int[NDArray, " cells"]
+"""What `Basis.label_cells` gives each cell."""
+
+FunctionMask = Bool[NDArray, "cells n"]
+"""Which of a basis's functions are used on each cell."""
 
 
 def check_functions(n: int) -> int:
@@ -135,7 +144,7 @@ class Basis(eqx.Module):
         """Work to do once per cell. The result, any pytree, is passed to `values`."""
         return cell
 
-    def label_cells(self, topology: Topology) -> NDArray:
+    def label_cells(self, topology: Topology) -> Labels:
         """An integer for each cell of the mesh, which `prepare` receives as `cell.label`.
 
         Cells with different labels may have different parameters. Raises a ValueError if the basis does not
@@ -194,7 +203,7 @@ class Basis(eqx.Module):
 
         save(self, path)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Axes | None" = None, **options: Any) -> "Axes":
         """Draw the functions; see `trefftz_jax.plot.plot_basis`."""
         from ..plot import plot_basis
 
@@ -209,8 +218,8 @@ class MaskedBasis(Basis):
     """
 
     @abstractmethod
-    def active_functions(self, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
-        """The mask (cells, n) of the functions that are used on cells with these labels, or None for all.
+    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
+        """The mask of the functions that are used on cells with these labels, or None for all.
 
         `fewer` lowers the degree on every cell by that much.
         """
@@ -220,7 +229,7 @@ class MaskedBasis(Basis):
         return self
 
 
-def active_functions(basis: Basis, labels: NDArray, dim: int, fewer: int) -> NDArray | None:
+def active_functions(basis: Basis, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
     """`MaskedBasis.active_functions` for any basis. One that has no masks uses all its functions."""
     return basis.active_functions(labels, dim, fewer) if isinstance(basis, MaskedBasis) else None
 
@@ -256,8 +265,8 @@ def size(basis: Basis, dim: int) -> int:
 
 
 @lru_cache(maxsize=64)
-def _traced_size(structure: Any, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int) -> int:
-    def values(held: Held) -> Array:
+def _traced_size(structure: PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...], dim: int) -> int:
+    def values(held: Held) -> Complex[Array, " n"]:
         one = jnp.ones(())
         x = jnp.ones(dim)
         return held.value.values(x, one, held.value.prepare(Cell(one, one, x, one, one, x, jnp.int32(0))))

@@ -44,7 +44,9 @@ def exp_once(z: Complex[Array, "*shape"]) -> Complex[Array, "*shape"]:
 
 
 @exp_once.defjvp
-def _exp_once_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+def _exp_once_jvp(
+    primals: tuple[Complex[Array, "*shape"]], tangents: tuple[Complex[Array, "*shape"]]
+) -> tuple[Complex[Array, "*shape"], Complex[Array, "*shape"]]:
     value = exp_once(*primals)
     return value, value * tangents[0]
 
@@ -54,7 +56,7 @@ def safe_sqrt(z: Inexact[Array, "*shape"]) -> Complex[Array, "*shape"]:
     return jnp.where(z == 0, 0, jnp.sqrt(jnp.where(z == 0, 1, z) + 0j))
 
 
-def even_directions(dim: int, n: int) -> NDArray:
+def even_directions(dim: int, n: int) -> Float[NDArray, "n d"]:
     """n unit vectors spread evenly over the circle, or (as a Fibonacci spiral) the sphere."""
     j = np.arange(n)
     if dim == 2:
@@ -62,7 +64,7 @@ def even_directions(dim: int, n: int) -> NDArray:
     return _on_sphere(1 - (2 * j + 1) / n, np.pi * (3 - np.sqrt(5)) * j)
 
 
-def shell_directions(m: int) -> NDArray:
+def shell_directions(m: int) -> Float[NDArray, "n 3"]:
     """(m + 1)² directions in 3D that determine the spherical harmonics up to degree m.
 
     They lie on m + 1 circles of latitude with 1, 3, …, 2m + 1 evenly spaced points, the fuller
@@ -77,6 +79,6 @@ def shell_directions(m: int) -> NDArray:
     return np.concatenate([_on_sphere(*ring) for ring in rings])
 
 
-def _on_sphere(z: NDArray, azimuth: NDArray) -> NDArray:
+def _on_sphere(z: Float[NDArray, " n"], azimuth: Float[NDArray, " n"]) -> Float[NDArray, "n 3"]:
     r = np.sqrt(1 - z**2)
     return np.stack([r * np.cos(azimuth), r * np.sin(azimuth), z], axis=-1)

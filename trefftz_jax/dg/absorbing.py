@@ -4,13 +4,15 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
+from jaxtyping import Bool
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, Static, concrete
+from .._tracing import Static, concrete
 from ..basis import Reach
 from ..mesh import Topology, derive
 from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
+from .arrays import Flag, Scalar
 from .padding import Padding, Paddings, paddings_of
 
 # The angle θ of the complex scaling. In a trial with a 1D packet, angles from 0.6 to π/4 reflected least.
@@ -55,7 +57,7 @@ class Layer(Static):
         (axis, sign), padding = side, self.padding(side)
         return self.bounds[int(sign > 0), axis] + sign * (padding.depth - padding.inset)
 
-    def scaled_behind(self, side: tuple[int, int]) -> NDArray:
+    def scaled_behind(self, side: tuple[int, int]) -> Bool[NDArray, " cells"]:
         """The mask of the cells that are scaled for that side."""
         return side[1] * (self.derived.topology.centres[:, side[0]] - self.start(side)) > 0
 
@@ -151,17 +153,17 @@ def _digits(problem: Problem) -> float:
     return 11 if problem.mesh.dim == 1 and not condition.layer_cells else condition.layer_digits or 6
 
 
-def depth_for_time(diffusion: AnyArray, digits: float) -> AnyArray:
+def depth_for_time(diffusion: Scalar, digits: float) -> Scalar:
     """The depth from which no wave returns with more than 10^−digits while a·(t1 − t0) < `diffusion`."""
     return (diffusion * np.log(10) * digits / np.sin(2 * ANGLE)) ** 0.5
 
 
-def depth_for_waves(wavenumber: AnyArray, digits: float) -> AnyArray:
+def depth_for_waves(wavenumber: Scalar, digits: float) -> Scalar:
     """The depth from which no wave of at least this normal wavenumber returns with more than 10^−digits."""
     return np.log(10) * digits / (2 * wavenumber * np.sin(ANGLE))
 
 
-def too_thin(layer: Layer, problem: Problem, span: AnyArray, wavenumber: Callable[[], AnyArray]) -> AnyArray:
+def too_thin(layer: Layer, problem: Problem, span: Scalar, wavenumber: Callable[[], Scalar]) -> Flag:
     """Whether a layer is too thin for the traced values of a problem, so that neither bound holds.
 
     `wavenumber` gives the root mean square wavenumber of the initial state.

@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Shaped
 
 from .._tracing import AnyArray, Held, program
 from ..basis.protocol import Prepared
 from . import form
+from .arrays import Scalar
 from .inputs import Inputs
 from .sharing import Layout
 from .sharing.samples import BOTTOM, TOP, Samples
@@ -35,7 +36,7 @@ def assemble(
     layout: Layout,
     basis: Held,
     inputs: Inputs,
-    duration: Float[AnyArray, ""],
+    duration: Scalar,
     *,
     time_points: int,
     single: bool = False,
@@ -75,7 +76,7 @@ def assemble(
     return Assembled(blocks, slab, samples.prepared, tuple(samples.transforms))
 
 
-def in_32_bits(array: AnyArray) -> AnyArray:
+def in_32_bits(array: Shaped[AnyArray, "*shape"]) -> Shaped[AnyArray, "*shape"]:
     """A real or complex array in single precision. Other arrays are returned as they are."""
     narrow = {"c": jnp.complex64, "f": jnp.float32}.get(array.dtype.kind)
     return array if narrow is None else array.astype(narrow)

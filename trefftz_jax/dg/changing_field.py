@@ -17,10 +17,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
-from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced
 from ..problem.magnetic import VectorPotential
+from .arrays import CellNumbers, CellPoints
 from .domain import Domain
 
 
@@ -62,7 +62,9 @@ class StaticField(NamedTuple):
     slopes: Vectors
     periods: Float[AnyArray, " d"]
 
-    def change(self, field: Vectors, normals: Array, weights: Float[Array, "times rows q"]) -> FieldChange:
+    def change(
+        self, field: Vectors, normals: Float[Array, "rows sides q d"], weights: Float[Array, "times rows q"]
+    ) -> FieldChange:
         """The change in one slab, from its samples of qA/ħ. The `weights` give the mean over the domain."""
         changes = [now - static for now, static in zip(field, self.field)]
         shift = nearest_shift(jnp.tensordot(weights, changes[0], 3) / weights.sum(), self.periods)
@@ -82,12 +84,12 @@ class StaticField(NamedTuple):
 
 
 def gauge_coordinates(domain: Domain, points: Float[AnyArray, "... d"]) -> Float[AnyArray, "... d"]:
-    """ξ at points (…, d)."""
+    """ξ at some points."""
     return domain.sampling_points(points, "vector_potential")[0]
 
 
-def gauge_slopes(domain: Domain, points: AnyArray, cells: NDArray) -> AnyArray:
-    """∂ξₖ/∂xₖ at points (cells, q, d). These equal the factors by which `Domain.field` scales a uniform A."""
+def gauge_slopes(domain: Domain, points: CellPoints, cells: CellNumbers) -> CellPoints:
+    """∂ξₖ/∂xₖ at some points. These equal the factors by which `Domain.field` scales a uniform A."""
     problem = domain.problem
     uniform = VectorPotential.checked(np.ones(domain.dim), domain.dim)
     return Domain(replaced(problem, vector_potential=uniform, charge=problem.hbar), domain.layer).field(
@@ -95,7 +97,7 @@ def gauge_slopes(domain: Domain, points: AnyArray, cells: NDArray) -> AnyArray:
     )
 
 
-def periods_of(domain: Domain) -> AnyArray:
+def periods_of(domain: Domain) -> Float[AnyArray, " d"]:
     """The length of the domain along each axis if that is periodic, and else 0."""
     lengths = [
         (domain.side(axis, 1) - domain.side(axis, -1)) * ("xyz"[axis] in domain.topology.periodic)
@@ -104,8 +106,8 @@ def periods_of(domain: Domain) -> AnyArray:
     return namespace(lengths).stack(lengths)
 
 
-def nearest_shift(mean: AnyArray, periods: AnyArray) -> AnyArray:
-    """κ (…, d) for a `mean` of q(A − A₀)/ħ. It is rounded so that exp(iκx) is periodic where x is."""
+def nearest_shift(mean: Float[AnyArray, "... d"], periods: Float[AnyArray, " d"]) -> Float[AnyArray, "... d"]:
+    """κ for a `mean` of q(A − A₀)/ħ. It is rounded so that exp(iκx) is periodic where x is."""
     xp = namespace(mean, periods)
     unit = 2 * np.pi / xp.where(periods > 0, periods, 1)
     return xp.where(periods > 0, unit * xp.round(mean / unit), mean)

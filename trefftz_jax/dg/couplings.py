@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial.legendre import legvander
 
 from .._tracing import AnyArray, replaced
@@ -22,10 +22,11 @@ from ..problem.components import entry_name
 from ..problem.nonlinear import Response, weighted_densities
 from . import norms
 from .absorbing import Layer, layer_on
-from .forced import ForcedSlab, SlabForcing
+from .arrays import Scalar
+from .forced import AtPoints, ForcedSlab, SlabForcing
 from .padding import FOLLOWABLE
 
-Entries = dict[tuple[int, ...], AnyArray]
+Entries = dict[tuple[int, ...], Inexact[AnyArray, "..."]]
 
 
 class ByEntry(NamedTuple):
@@ -96,7 +97,7 @@ class Couplings(NamedTuple):
     static: ByEntry
     timed: ByEntry
     response: Response
-    hbar: AnyArray
+    hbar: Scalar
 
     def mapped(self, function: Callable[[AnyArray], AnyArray]) -> "Couplings":
         """A copy with a function applied to all arrays but those of the `response`."""
@@ -123,7 +124,7 @@ class CoupledForcing:
         beats |= {(k, j): own.conj() for (j, k), own in beats.items()}
         self.potential = {index: own * beats[index] for index, own in potential.items()}
 
-    def force(self, j: int, values: Sequence[Complex[Array, "rows q times"]]) -> Array | None:
+    def force(self, j: int, values: Sequence[AtPoints]) -> AtPoints | None:
         """The couplings' part of F for component j, given the `values` of every component's polynomials."""
         terms = [own * values[index[1]] for index, own in self.potential.items() if index[0] == j]
         if self.nonlinearity:

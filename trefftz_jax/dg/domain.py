@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from jaxtyping import Complex, Float, Inexact
+from jaxtyping import Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace, staged, take
@@ -15,6 +15,7 @@ from ..problem import Condition, Dirichlet, Flux, Open, Problem
 from ..problem.boundary import Penalty
 from ..problem.problem import STEEPEST
 from .absorbing import ANGLE, Layer
+from .arrays import CellNumbers, CellPoints, FaceMask, FaceNumbers, Scalar, Times
 
 # The default flux treats cells below this share of the domain's size as if they had that size, since a larger
 # α amplifies round-off.
@@ -43,10 +44,10 @@ class Domain:
         self.dim = self.mesh.dim
         self.moved = self.mesh.moved_points is not None
         self.all_cells = np.arange(self.topology.n_cells)
-        self.parent: NDArray = layer.derived.parent if layer else self.all_cells
-        self.inside: NDArray = layer.inside if layer else self.all_cells
-        self.physical: NDArray = ~layer.beyond.any(1) if layer else self.all_cells >= 0
-        self.unscaled: NDArray = ~layer.scaled.any(1) if layer else self.physical
+        self.parent: CellNumbers = layer.derived.parent if layer else self.all_cells
+        self.inside: CellNumbers = layer.inside if layer else self.all_cells
+        self.physical: Bool[NDArray, " cells"] = ~layer.beyond.any(1) if layer else self.all_cells >= 0
+        self.unscaled: Bool[NDArray, " cells"] = ~layer.scaled.any(1) if layer else self.physical
 
     @property
     def is_grid(self) -> bool:
@@ -56,31 +57,31 @@ class Domain:
     def centres(self) -> Float[AnyArray, "cells d"]:
         return self.mesh.centres
 
-    def corners(self, cells: NDArray) -> Float[AnyArray, "cells pieces corners d"]:
+    def corners(self, cells: CellNumbers) -> Float[AnyArray, "cells pieces corners d"]:
         """The corners of the pieces that make up each cell, measured from the cell's centre."""
         return take(self.mesh.points, self.topology.pieces[cells]) - take(self.centres, cells)[:, None, None]
 
-    def patches(self, cells: NDArray) -> Float[AnyArray, "cells pieces nodes d"]:
+    def patches(self, cells: CellNumbers) -> Float[AnyArray, "cells pieces nodes d"]:
         """The nodes of each piece's map from the unit cube, measured from the cell's centre.
 
         They are its corners, and further nodes if the mesh has curved edges.
         """
         return self.topology.patches(self.mesh.points, cells) - take(self.centres, cells)[:, None, None]
 
-    def diameters(self, cells: NDArray) -> Float[AnyArray, " cells"]:
+    def diameters(self, cells: CellNumbers) -> Float[AnyArray, " cells"]:
         return geometry.diameters(self.patches(cells)) if self.moved else self.topology.diameters[cells]
 
-    def volumes(self, cells: NDArray) -> Float[AnyArray, " cells"]:
+    def volumes(self, cells: CellNumbers) -> Float[AnyArray, " cells"]:
         return geometry.volumes(self.patches(cells))
 
-    def thicknesses(self, cells: NDArray) -> NDArray:
+    def thicknesses(self, cells: CellNumbers) -> Float[NDArray, " cells"]:
         """About each cell's width if it is thin, and else its radius. The mesh must be concrete."""
         diameters = self.diameters(cells)
         return np.minimum(self.volumes(cells) / diameters ** (self.dim - 1), diameters / 2)
 
     def side_rule(
-        self, faces: NDArray, side: NDArray | int, orders: tuple[int, ...], parts: int = 1
-    ) -> tuple:
+        self, faces: FaceNumbers, side: Int[NDArray, " faces"] | int, orders: tuple[int, ...], parts: int = 1
+    ) -> tuple[Float[AnyArray, "faces q d"], Float[AnyArray, "faces q"], Float[AnyArray, "faces q d"]]:
         """A quadrature rule on faces, as seen from the cell on `side` (0 or 1).
 
         Returns the points, measured from that cell's centre, the weights, and that cell's outward normals.
@@ -89,33 +90,40 @@ class Domain:
         patches = patches - take(self.centres, self.topology.face_cells[faces, side])[:, None]
         return face_rule(patches, self.topology.face_sign[faces] * (1 - 2 * side), orders, parts)
 
-    def place(self, cells: NDArray, offsets: AnyArray, classes: NDArray | None = None) -> AnyArray:
-        """The points (…, q, d) at `offsets`, or `offsets[classes]`, from the centres of `cells`."""
+    def place(
+        self,
+        cells: Int[NDArray, "*cells"],
+        offsets: Float[AnyArray, "... q d"],
+        classes: Int[NDArray, "*cells"] | None = None,
+    ) -> Float[AnyArray, "*cells q d"]:
+        """The points at `offsets`, or `offsets[classes]`, from the centres of `cells`."""
         centres, offsets = staged((take(self.centres, cells), offsets))
         return centres[..., None, :] + (offsets if classes is None else take(offsets, classes))
 
-    def a(self, cells: NDArray) -> Float[AnyArray, " cells"]:
+    def a(self, cells: CellNumbers) -> Float[AnyArray, " cells"]:
         """ħ/2m, of the least mass on each cell. If the mass varies, this is only a scale."""
         least = self.mass.on(self.parent[cells])
         # The derivative of a minimum is NaN if the compiler rounds two copies of its samples differently.
         return self.problem.hbar / (2 * (held_fixed(least) if self.mass.varies else least))
 
-    def a_at(self, points: Float[AnyArray, "cells ... d"], cells: NDArray) -> Float[AnyArray, "cells ... d"]:
-        """ħ/2m along each axis, at points (cells, …, d). An open side's value holds behind it."""
+    def a_at(
+        self, points: Float[AnyArray, "cells ... d"], cells: CellNumbers
+    ) -> Float[AnyArray, "cells ... d"]:
+        """ħ/2m along each axis, at some points. An open side's value holds behind it."""
         points = self.sampling_points(points, "mass")[0] if self.mass.varies else points
         return self.problem.hbar / (2 * self.mass.at(points, self.parent[cells]))
 
-    def a_along(self, cells: NDArray) -> Float[AnyArray, "cells d"]:
-        """ħ/2m along each axis (cells, d) at the centres of cells."""
+    def a_along(self, cells: CellNumbers) -> Float[AnyArray, "cells d"]:
+        """ħ/2m along each axis at the centres of cells."""
         return self.a_at(take(self.centres, cells), cells)
 
     def potential(
         self,
         points: Float[AnyArray, "cells ... d"],
-        cells: NDArray,
+        cells: CellNumbers,
         times: Float[AnyArray, "..."] | None = None,
     ) -> Inexact[AnyArray, "..."]:
-        """V/ħ at points (cells, …, d): its static part, or its values at each of some `times`.
+        """V/ħ at some points: its static part, or its values at each of some `times`.
 
         A layer continues the values at the edge of the domain, or of its padding.
         """
@@ -127,14 +135,18 @@ class Domain:
         values = potential.at(*where) if times is None else potential.through(*where, times)
         return (self.problem.capped(values) if potential.varies else values) / self.problem.hbar
 
-    def nonlinearity(self, points: AnyArray, cells: NDArray, times: AnyArray) -> AnyArray:
-        """g/ħ (…times, cells, …) at points (cells, …, d), continued behind open sides as V is."""
+    def nonlinearity(
+        self, points: Float[AnyArray, "cells ... d"], cells: CellNumbers, times: Times
+    ) -> Inexact[AnyArray, "..."]:
+        """g/ħ (…times, cells, …) at some points, continued behind open sides as V is."""
         g = self.problem.nonlinearity_term
         points = self.sampling_points(points, "nonlinearity")[0] if g.varies else points
         return g.through(points, self.parent[cells], times) / self.problem.hbar
 
-    def continued_potential(self, points: AnyArray, cells: NDArray, angle: complex) -> AnyArray:
-        """V/ħ at points (cells, q, d), continued analytically to coordinates scaled by that angle."""
+    def continued_potential(
+        self, points: CellPoints, cells: CellNumbers, angle: complex
+    ) -> Complex[AnyArray, "cells q"]:
+        """V/ħ at some points, continued analytically to coordinates scaled by that angle."""
         assert self.layer is not None
         xp = namespace(points, self.mesh)
         levelled = self.sampling_points(points, "potential")[0]
@@ -152,8 +164,10 @@ class Domain:
             self.problem.potential_term.at(xp.stack(coordinates, -1), self.parent[cells]) / self.problem.hbar
         )
 
-    def field(self, points: AnyArray, cells: NDArray, times: AnyArray | None = None) -> AnyArray | None:
-        """qA/ħ at points (cells, q, d): its static part, or its values at each of some `times`.
+    def field(
+        self, points: CellPoints, cells: CellNumbers, times: Times | None = None
+    ) -> Float[AnyArray, "*times cells q d"] | None:
+        """qA/ħ at some points: its static part, or its values at each of some `times`.
 
         A layer continues only the component of A along its side, so it has no magnetic field.
         """
@@ -172,7 +186,7 @@ class Domain:
             * ~self.layer.scaled[cells, None]
         )
 
-    def phases(self, faces: NDArray) -> Complex[AnyArray, "*faces"] | None:
+    def phases(self, faces: Int[NDArray, "*faces"]) -> Complex[AnyArray, "*faces"] | None:
         """The Bloch factor from side 1 of faces to side 0: exp(ik·L) across a period L, and else 1."""
         if self.problem.bloch is None:
             return None
@@ -181,18 +195,20 @@ class Domain:
         return namespace(angles).exp(1j * angles)
 
     @cached_property
-    def seams(self) -> NDArray:
-        """Integers (faces, d) that are equal for two faces only if their `phases` are equal for every k."""
+    def seams(self) -> Int[NDArray, "faces d"]:
+        """Integers that are equal for two faces only if their `phases` are equal for every k."""
         corners = self.topology.points[self.topology.face_nodes[:, :, 0]]
         return np.sign(corners[:, 0] - corners[:, 1]).astype(int) * (self.problem.bloch is not None)
 
-    def side(self, axis: int, sign: int) -> AnyArray:
+    def side(self, axis: int, sign: int) -> Scalar:
         """The coordinate of a side of the box around the problem's own nodes."""
         nodes = take(self.problem.mesh.points, self.problem.mesh.topology.used)[:, axis]
         return nodes.max() if sign > 0 else nodes.min()
 
-    def sampling_points(self, points: AnyArray, term: str) -> tuple[AnyArray, AnyArray]:
-        """The points at which a term is sampled in place of `points` (…, d), and the slopes of that map.
+    def sampling_points(
+        self, points: Float[AnyArray, "... d"], term: str
+    ) -> tuple[Float[AnyArray, "... d"], Float[AnyArray, "..."]]:
+        """The points at which a term is sampled in place of `points`, and the slopes of that map.
 
         In the domain they are the points themselves. Behind an open side they stay at the side, unless the
         term goes on there: then they level off as the side's `Padding` says. The slopes hold only behind a
@@ -216,7 +232,7 @@ class Domain:
             slopes[axis] = xp.where(is_behind, slope, slopes[axis])
         return xp.stack(coordinates, -1), xp.stack(slopes, -1)
 
-    def cells(self, cells: NDArray, basis: Basis, duration: AnyArray = 0.0) -> Cell:
+    def cells(self, cells: CellNumbers, basis: Basis, duration: Scalar = 0.0) -> Cell:
         """What a basis is told about some cells, with V taken at their centres."""
         ones = np.ones(len(cells))
         scaled = self.layer.scaled[cells] if self.layer else None
@@ -232,7 +248,7 @@ class Domain:
             a_along=None if self.mass.is_plain else self.a_along(cells),
         )
 
-    def cell_keys(self, basis: Basis) -> list[NDArray]:
+    def cell_keys(self, basis: Basis) -> list[Int[NDArray, "cells ..."] | Bool[NDArray, "cells d"]]:
         """Arrays of integers. Two cells for which all of them agree can share their work."""
         problem = self.problem
         varies = problem.potential_term.varies or self.mass.varies or problem.vector_potential is not None
@@ -250,7 +266,7 @@ class Domain:
         return [wall if isinstance(named[name], Open) else named[name] for name in sorted(named)] + [wall]
 
     @cached_property
-    def face_labels(self) -> NDArray:
+    def face_labels(self) -> Int[NDArray, " faces"]:
         """Each face's place in `conditions`, or -1 between cells."""
         if self.layer is None:
             return self.problem.face_labels()
@@ -264,14 +280,14 @@ class Domain:
         return np.where(topology.outer, np.where(behind, len(names), labels), -1)
 
     @cached_property
-    def open_faces(self) -> NDArray:
+    def open_faces(self) -> FaceMask:
         """The mask of the faces under an `Open` condition. A layer leaves none."""
         named = self.problem.boundary
         return np.isin(
             self.face_labels, [i for i, name in enumerate(sorted(named)) if isinstance(named[name], Open)]
         )
 
-    def pin(self, flux: Flux, basis: Basis, cells: NDArray) -> Flux:
+    def pin(self, flux: Flux, basis: Basis, cells: CellNumbers) -> Flux:
         """`flux` with its wavenumber filled in from the basis on `cells`, if its defaults need one."""
         if isinstance(basis, PlaneWaves) or flux.wavenumber is not None:
             return flux
@@ -286,7 +302,7 @@ class Domain:
         pair = flux.alpha, flux.beta
         return all(isinstance(p, np.ndarray) for p in pair) and bool(abs(4 * np.prod(pair) - 1) < 1e-15)
 
-    def penalty(self, flux: Flux, faces: NDArray, basis: Basis, degree: int) -> Penalty:
+    def penalty(self, flux: Flux, faces: FaceNumbers, basis: Basis, degree: int) -> Penalty:
         """The parameters on faces of a flux that has been through `pin`, for a basis of the given degree.
 
         Beside a wall the wavenumber is at least the rate of decay in the wall. A face then reflects like the
@@ -308,7 +324,7 @@ class Domain:
         return flux.penalty(h, (normals**2 * (self.a_along(first) + self.a_along(second))).sum(-1) / 2, kappa)
 
     def penalty_at_points(
-        self, flux: Flux, faces: NDArray, basis: Basis, degree: int, orders: tuple[int, ...]
+        self, flux: Flux, faces: FaceNumbers, basis: Basis, degree: int, orders: tuple[int, ...]
     ) -> Penalty:
         """The `penalty` (faces, q) at the points of a `side_rule`, or (faces, 1) if the mass `is_plain`.
 
@@ -323,7 +339,7 @@ class Domain:
         a = self.a_at(self.place(cells, offsets * (1 - 1e-11)), cells)
         return penalty._replace(a=(normals**2 * a).sum(-1))
 
-    def decay(self, cells: NDArray, energy: AnyArray | None) -> AnyArray:
+    def decay(self, cells: CellNumbers, energy: Scalar | None) -> Float[AnyArray, " cells"] | float:
         """The rate at which a wave of some energy decays at the centres of cells."""
         if energy is None:
             return 0.0

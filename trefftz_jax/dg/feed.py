@@ -5,7 +5,7 @@ exact solution jumps there, and that jump is data for the form.
 """
 
 import numpy as np
-from jaxtyping import Complex, Float
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
@@ -16,12 +16,14 @@ _WITHIN = 1e-12
 
 
 def steady_jumps(
-    domain: Domain, faces: NDArray, sides: NDArray, offsets: Float[AnyArray, "... q d"]
-) -> Complex[AnyArray, "... 2 q"]:
-    """[u] and [q] (…, 2, q) of the exact solution, without the feed's phase. They are 0 off the open sides.
+    domain: Domain,
+    faces: Int[NDArray, "*faces"],
+    sides: Int[NDArray, "*faces"],
+    offsets: Float[AnyArray, "*faces q d"],
+) -> Complex[AnyArray, "*faces 2 q"]:
+    """[u] and [q] of the exact solution, without the feed's phase. They are 0 off the open sides.
 
-    The `faces` (…) are seen from the cells on their `sides` (…), whose centres the `offsets` (…, q, d) are
-    measured from.
+    The `faces` are seen from the cells on their `sides`, whose centres the `offsets` are measured from.
     """
     assert domain.problem.feed is not None
     pairs = domain.topology.face_cells[faces.ravel()]

@@ -23,7 +23,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
@@ -37,7 +37,7 @@ from ..problem.boundary import Term, conormal
 from ..problem.nonlinear import Response
 from . import form, norms
 from .changing_field import FieldChange, StaticField, Vectors
-from .form import Trace
+from .form import OnFaces, Trace
 from .sides import SideLinks
 
 # The most radians by which the phases of neighbouring cells may drift apart from the middle of a slab to its
@@ -47,24 +47,36 @@ _MOST_PHASE_STEP = 1.5
 # between neighbours. Otherwise they gain little over one common phase. The value is a heuristic.
 _LEAST_PHASE_RANGE = 2.7
 
+InSlab = Complex[Array, "rows n orders"]
+"""A function u in the slab, as the coefficients of pₐ(x) ℓⱼ(t); or the moments against those."""
+
+FlatTerms = Complex[Array, "rows terms"]
+"""The same function as the coefficients of the `SpaceTimeTerms`."""
+
+AtEdge = Complex[Array, "rows n"]
+"""ψ at the bottom or the top of a slab, as the coefficients of the pₐ."""
+
+AtPoints = Complex[Array, "rows q times"]
+"""Values at the quadrature points and the Gauss times."""
+
 
 class TimeRule(NamedTuple):
     """The Gauss rule in time on τ in [−1, 1], and the polynomials ℓⱼ of `basis.embedded` on it.
 
     Attributes:
         weights: The rule's weights, which add up to 1.
-        values: The ℓⱼ at the Gauss times, (orders, times).
-        ends: The ℓⱼ at the bottom and the top of the slab, (orders, 2).
-        primitive: The matrix from values at the Gauss times to the Legendre series of their integral from τ =
-            0.
+        values: The ℓⱼ at the Gauss times.
+        ends: The ℓⱼ at the bottom and the top of the slab.
+        primitive: The matrix from values at the Gauss times to the Legendre series of their integral from
+            τ = 0.
         legendre: The matrix from such a series to its values at the Gauss times, the bottom and the top.
     """
 
-    weights: NDArray
-    values: NDArray
-    ends: NDArray
-    primitive: NDArray
-    legendre: NDArray
+    weights: Float[NDArray, " times"]
+    values: Complex[NDArray, "orders times"]
+    ends: Complex[NDArray, "orders 2"]
+    primitive: Float[NDArray, "times times+1"]
+    legendre: Float[NDArray, "times+1 times+2"]
 
 
 @cache
@@ -130,7 +142,7 @@ class RowData(NamedTuple):
         field: None unless A changes.
     """
 
-    kinds: NDArray
+    kinds: Int[NDArray, " rows"]
     rule: Rule
     on_sides: Rule
     normals: Float[AnyArray, "rows sides q d"]
@@ -139,7 +151,7 @@ class RowData(NamedTuple):
     reference: Inexact[AnyArray, "rows q"] | None
     nonlinearity: Inexact[AnyArray, "rows q"] | None
     response: Response | None
-    counted: NDArray
+    counted: Bool[NDArray, " rows"]
     links: SideLinks
     phases: Complex[AnyArray, "rows sides"] | None
     field: StaticField | None
@@ -147,8 +159,6 @@ class RowData(NamedTuple):
 
 class ForcedSlab(eqx.Module):
     """The operators of an iterated slab, on the polynomials pₐ of each row's cell.
-
-    A function u is an array (rows, n, orders) of the coefficients of pₐ(x) ℓⱼ(t).
 
     Attributes:
         envelope: The carrier wave and the gauge factor that multiply the polynomials, if there are any.
@@ -180,7 +190,12 @@ class ForcedSlab(eqx.Module):
 
     @classmethod
     def of(
-        cls, basis: Polynomials, kinds: Embedded, active: AnyArray, patch: RowData, time_points: int
+        cls,
+        basis: Polynomials,
+        kinds: Embedded,
+        active: Bool[AnyArray, "kinds n"],
+        patch: RowData,
+        time_points: int,
     ) -> "ForcedSlab":
         """Build it from the prepared `kinds` of cell, and the mask of their `active` functions."""
         degree = basis.degree
@@ -262,7 +277,9 @@ class ForcedSlab(eqx.Module):
         """The Legendre series of θ(t), given that of θ(t) − ω₀t."""
         return phase.at[:, 1].add(self.duration / 2 * self.frequency)
 
-    def regauged(self, below: Array, shift: Array | None, forcing: SlabForcing) -> tuple[Array, AnyArray]:
+    def regauged(
+        self, below: AtEdge, shift: Float[Array, " d"] | None, forcing: SlabForcing
+    ) -> tuple[AtEdge, Float[AnyArray, "*rows"]]:
         """Convert the state `below` from the gauge with κ = `shift` to this slab's gauge.
 
         Also returns each cell's share of residual² from projecting the result onto the polynomials.
@@ -272,13 +289,13 @@ class ForcedSlab(eqx.Module):
         samples = self.patch.field.gauge(forcing.field.shift - shift)[0] * self.values.times(below[..., None])
         return self.projected(samples)
 
-    def projected(self, samples: Complex[Array, "rows q 1"]) -> tuple[Array, Array]:
+    def projected(self, samples: Complex[Array, "rows q 1"]) -> tuple[AtEdge, Float[Array, " rows"]]:
         """Project samples without the envelope onto the pₐ. Also returns each cell's loss to residual²."""
         psi = self.tested.times(samples)
         lost = (samples - self.values.times(psi)) * (1 if self.envelope is None else self.envelope)
         return psi[..., 0], (self.patch.rule.weights * norms.between_slabs(lost)[..., 0]).sum(1)
 
-    def _of_neighbours(self, values: Array) -> Array:
+    def _of_neighbours(self, values: Inexact[Array, "rows k"]) -> Inexact[Array, "rows sides k"]:
         across = self.patch.links.across
         return take(values, across // across.shape[1])
 
@@ -300,25 +317,23 @@ class ForcedSlab(eqx.Module):
         gradual = abs(angles).max() > _LEAST_PHASE_RANGE * step
         return smallest + own * gradual * _MOST_PHASE_STEP / jnp.maximum(step, _MOST_PHASE_STEP)
 
-    def unfolded(self, terms: Complex[Array, "rows terms"]) -> Complex[Array, "rows n orders"]:
+    def unfolded(self, terms: FlatTerms) -> InSlab:
         """The flat coefficients of the terms as a function u, with zeros for the terms that W lacks."""
         place = self.terms.places.T
         return jnp.where(place >= 0, terms[:, np.maximum(place, 0)], 0)
 
-    def _folded(self, u: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
+    def _folded(self, u: InSlab) -> FlatTerms:
         return u.reshape(len(u), -1)[:, self.terms.space * u.shape[2] + self.terms.time]
 
-    def static_part(self, c: Complex[Array, "rows n"]) -> Complex[Array, "rows terms"]:
+    def static_part(self, c: Complex[Array, "rows n"]) -> FlatTerms:
         """The terms of the combination `c` of the static basis's functions."""
         return self.basis.on(c)
 
-    def at_points(self, u: Complex[Array, "rows n orders"]) -> Complex[Array, "rows q times"]:
+    def at_points(self, u: InSlab) -> AtPoints:
         """u at the quadrature points and times, without the envelope and the phase."""
         return _in_time(self.values.times(u), self.time.values)
 
-    def moments(
-        self, u: Complex[Array, "rows n orders"], values: Array, forcing: SlabForcing, coupled: Array | None
-    ) -> Complex[Array, "rows n orders"]:
+    def moments(self, u: InSlab, values: AtPoints, forcing: SlabForcing, coupled: AtPoints | None) -> InSlab:
         """∫∫ F s̄ for every term s. `values` is u `at_points`; `coupled` is the couplings' part of F."""
         potential = forcing.potential
         if self.patch.response is not None:
@@ -331,14 +346,16 @@ class ForcedSlab(eqx.Module):
             nonlinear = g * self.patch.response(norms.square(psi))
             potential = nonlinear if potential is None else potential + nonlinear
         forces = [forcing.source, coupled, None if potential is None else potential * values]
-        by_parts: AnyArray = 0
+        by_parts: InSlab | int = 0
         if forcing.field is not None:
             advection, by_parts = self._first_order_terms(u, values, forcing)
             forces.append(advection)
         present = [force for force in forces if force is not None]
         return self._moments_of(sum(present[1:], present[0])) + by_parts if present else jnp.zeros_like(u)
 
-    def _first_order_terms(self, u: Array, values: Array, forcing: SlabForcing) -> tuple[Array, Array]:
+    def _first_order_terms(
+        self, u: InSlab, values: AtPoints, forcing: SlabForcing
+    ) -> tuple[AtPoints, InSlab]:
         """iδ·σ at the rule's points, and the moments of iD₀·(aδu)."""
         assert self.fluxes is not None and forcing.field is not None
         along = jnp.unstack(forcing.field.remainder, axis=1)
@@ -348,10 +365,10 @@ class ForcedSlab(eqx.Module):
         outwards = forcing.field.normal_velocity * self._static_trace(u).u
         return 1j * advection, 1j * (self._over_sides(Trace(outwards, 0 * outwards)) - within)
 
-    def _moments_of(self, samples: Complex[Array, "rows q times"]) -> Complex[Array, "rows n orders"]:
+    def _moments_of(self, samples: AtPoints) -> InSlab:
         return self.tested.times(self._over_time(samples))
 
-    def _over_sides(self, factors: Trace) -> Complex[Array, "rows n orders"]:
+    def _over_sides(self, factors: Trace) -> InSlab:
         """∫∫ over each cell's sides of `factors.u` s̄ + `factors.q` q̄ₛ, where qₛ is the static flux of s."""
         weighted = jnp.stack(factors, 1) * self.patch.on_sides.weights[:, None, ..., None]
         return self.traced.times(self._over_time(weighted.reshape(len(weighted), -1, self.time_points)))
@@ -359,17 +376,17 @@ class ForcedSlab(eqx.Module):
     def _over_time(self, samples: Complex[Array, "... times"]) -> Complex[Array, "... orders"]:
         return self.duration * _in_time(samples, (self.time.values.conj() * self.time.weights).T)
 
-    def particular_part(self, moments: Complex[Array, "rows n orders"]) -> Complex[Array, "rows terms"]:
+    def particular_part(self, moments: InSlab) -> FlatTerms:
         """The terms of a particular solution for the right-hand side with these `moments`."""
         return self.particular.on(self._folded(moments)[:, self.terms.tests])
 
-    def _static_trace(self, u: Array) -> Trace:
+    def _static_trace(self, u: InSlab) -> Trace:
         """u and its flux for A₀ on the sides, each (rows, sides, q, times)."""
         rows, sides, points = self.patch.on_sides.weights.shape
         both = _in_time(self.traces.times(u), self.time.values).reshape(rows, 2, sides, points, -1)
         return Trace(both[:, 0], both[:, 1])
 
-    def _defects(self, u: Array, forcing: SlabForcing) -> tuple[Trace, tuple[Term, ...], list[Array]]:
+    def _defects(self, u: InSlab, forcing: SlabForcing) -> tuple[Trace, tuple[Term, ...], list[OnFaces]]:
         """On the sides, (rows, sides, q, times): the cell's own trace, the terms, and their defects."""
         rows, sides, points = self.patch.on_sides.weights.shape
         own = self._static_trace(u)
@@ -381,15 +398,15 @@ class ForcedSlab(eqx.Module):
         terms = jax.tree.map(lambda value: value[..., None], self.patch.terms)
         return own, terms, [form.misfits(term, jump, data)[0] for term, data in zip(terms, forcing.data)]
 
-    def _jump_at_bottom(self, u: Array, below: Array, forcing: SlabForcing) -> Complex[Array, "rows n"]:
+    def _jump_at_bottom(self, u: InSlab, below: AtEdge, forcing: SlabForcing) -> AtEdge:
         return (u * self.time.ends[:, 0]).sum(-1) - below * forcing.turns[:, :1]
 
-    def top(self, u: Array, forcing: SlabForcing) -> Complex[Array, "rows n"]:
+    def top(self, u: InSlab, forcing: SlabForcing) -> AtEdge:
         """ψ at the end of the slab, as coefficients of the pₐ."""
         return (u * self.time.ends[:, 1]).sum(-1) * forcing.turns[:, 1:].conj()
 
     def residual(
-        self, u: Array, moments: Array, below: Array, forcing: SlabForcing
+        self, u: InSlab, moments: InSlab, below: AtEdge, forcing: SlabForcing
     ) -> Complex[Array, "rows n"]:
         """The whole form, tested with the static basis. `below` is ψ under the slab."""
         derivative = time_derivative(u.shape[2]).astype(self.duration.dtype)
@@ -401,7 +418,9 @@ class ForcedSlab(eqx.Module):
             tests = Trace(tests.u + 1j * forcing.field.normal_velocity * tests.q, tests.q)
         return self.adjoint.on(self._folded(within + bottom + self._over_sides(tests)))
 
-    def measure(self, u: Array, below: Array, forcing: SlabForcing) -> tuple[Array, Array, AnyArray]:
+    def measure(
+        self, u: InSlab, below: AtEdge, forcing: SlabForcing
+    ) -> tuple[Float[Array, " rows"], Float[Array, "rows sides"], Float[Array, " names"] | float]:
         """The shares of residual² at the bottom of each cell and on each side, and the outflow."""
         own, terms, defects = self._defects(u, forcing)
         weights = self.duration * self.patch.on_sides.weights[..., None] * self.time.weights
@@ -412,11 +431,11 @@ class ForcedSlab(eqx.Module):
         currents = (weights * form.current(terms, own, defects)).sum((2, 3))
         return on_cells, on_sides, jnp.tensordot(signs, currents, 2)
 
-    def probability(self, psi: Complex[Array, "... rows n"]) -> Array:
+    def probability(self, psi: Complex[Array, "... rows n"]) -> Float[Array, "..."]:
         """∫|ψ|² over the problem's own cells."""
         return (norms.square(psi).sum(-1) * self.patch.counted).sum(-1)
 
 
-def _in_time(z: Complex[Array, "... m"], matrix: NDArray) -> Complex[Array, "... k"]:
+def _in_time(z: Complex[Array, "... m"], matrix: Inexact[NDArray, "m k"]) -> Complex[Array, "... k"]:
     """z @ matrix, as one real product."""
     return as_complex(as_real(z) @ real_form(matrix.T + 0j))

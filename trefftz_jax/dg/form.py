@@ -17,7 +17,7 @@ solution, so it stays consistent for complex V, smooth V and absorbing layers.
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
@@ -25,12 +25,15 @@ from ..problem.boundary import Condition, Penalty, Term
 
 Linear = TypeVar("Linear")
 
+OnFaces = Complex[AnyArray, "*points"]
+"""Values at points on some faces, in any layout that the `Term`s broadcast against."""
+
 
 class Trace(NamedTuple):
     """A function u, and its conormal flux q, on one side of some faces."""
 
-    u: Complex[AnyArray, "..."]
-    q: Complex[AnyArray, "..."]
+    u: OnFaces
+    q: OnFaces
 
 
 def upwind(product: Linear) -> Linear:
@@ -44,7 +47,7 @@ def interior_terms(p: Penalty) -> tuple[Term, ...]:
     return tuple(_on_each_face(term, p) for term in terms)
 
 
-def outer_terms(p: Penalty, conditions: list[Condition], labels: NDArray) -> tuple[Term, ...]:
+def outer_terms(p: Penalty, conditions: list[Condition], labels: Int[NDArray, " faces"]) -> tuple[Term, ...]:
     """The one term of each outer face, whose condition is `conditions[label]`."""
     labels = labels.reshape(-1, *[1] * (p.a.ndim - 1))
     chosen = [
@@ -68,7 +71,9 @@ def own_matrix(terms: tuple[Term, ...]) -> Complex[AnyArray, "faces points 2 2"]
     return sum(test[..., None] * trial[..., None, :] for test, trial in zip(tests, trials))
 
 
-def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyArray:
+def neighbour_matrices(
+    terms: tuple[Term, ...], phases: Complex[AnyArray, " faces"] | None
+) -> Complex[AnyArray, "2*faces points 2 2"]:
     """The matrices M for the neighbour's trace, whose q is along the neighbour's own normal.
 
     Each face has two in a row: for the test functions of side 0, and then for those of side 1.
@@ -79,28 +84,28 @@ def neighbour_matrices(terms: tuple[Term, ...], phases: AnyArray | None) -> AnyA
     return matrices * namespace(phases).stack([phases, phases.conj()], 1).reshape(-1, 1, 1, 1)
 
 
-def data_test(term: Term, test: Trace) -> AnyArray:
+def data_test(term: Term, test: Trace) -> OnFaces:
     """The combination w of a test function's trace for which boundary data g adds ∫ g w̄ to the load."""
     return (term.c_g * term.t_u).conj() * test.u + (term.c_g * term.t_q).conj() * test.q
 
 
-def jumps(own: Trace, neighbour: Trace) -> list[AnyArray]:
+def jumps(own: Trace, neighbour: Trace) -> list[OnFaces]:
     """The defects of an interior face, [u] and [q]."""
     return [own.u - neighbour.u, own.q + neighbour.q]
 
 
-def misfits(term: Term, own: Trace, g: AnyArray | None) -> list[AnyArray]:
+def misfits(term: Term, own: Trace, g: OnFaces | None) -> list[OnFaces]:
     """The defect of an outer face, with the data g if there is any."""
     return [term.c_u * own.u + term.c_q * own.q - (0 if g is None else term.c_g * g)]
 
 
-def tested(terms: tuple[Term, ...], defects: list[AnyArray]) -> Trace:
+def tested(terms: tuple[Term, ...], defects: list[OnFaces]) -> Trace:
     """The factors of s̄ and of q̄ₛ in a side's integrand."""
     pairs = list(zip(terms, defects))
     return Trace(sum(term.t_u * r for term, r in pairs), sum(term.t_q * r for term, r in pairs))
 
 
-def current(terms: tuple[Term, ...], own: Trace, defects: list[AnyArray]) -> AnyArray:
+def current(terms: tuple[Term, ...], own: Trace, defects: list[OnFaces]) -> Float[AnyArray, "*points"]:
     """2 Im(conj(û) q̂) of the numerical fluxes. This is the outward current that the method conserves."""
     against = tested(terms, defects)
     return 2 * ((own.u - against.q).conj() * (own.q + against.u)).imag

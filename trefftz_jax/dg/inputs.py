@@ -7,21 +7,25 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
 from ..basis import Basis, Cell
-from ..basis.protocol import Profile, active_functions
+from ..basis.protocol import FunctionMask, Profile, active_functions
 from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
+from .arrays import CellNumbers, CellPoints, CellValues, FaceNumbers
 from .domain import Domain
 from .feed import steady_jumps
 from .orders import Orders
 from .sharing import Sharing, factors
 from .sharing.layout import Group
+
+FaceData = list[Complex[AnyArray, "*jumps tiles size m t q"] | None]
+"""For each `Faces`, its data in m slabs, if it has any. Interior faces have that of [u] and of [q]."""
 
 
 class SideRules(NamedTuple):
@@ -45,11 +49,11 @@ class Inputs(NamedTuple):
     """
 
     cells: Cell
-    active: list[NDArray | None]
+    active: list[FunctionMask | None]
     rules: list[Rule]
     sides: list[SideRules]
     terms: list[list[tuple[Term, ...]]]
-    phases: list[AnyArray | None]
+    phases: list[Complex[AnyArray, " classes"] | None]
 
     @classmethod
     def of(
@@ -70,7 +74,7 @@ class Inputs(NamedTuple):
             cells = cells._replace(profile=profile)
         degree = basis.reach(cells).degree
 
-        def sides_of(axis: int, faces: NDArray, side: NDArray) -> SideRules:
+        def sides_of(axis: int, faces: FaceNumbers, side: Int[NDArray, " faces"]) -> SideRules:
             tangential = (1,) * (domain.dim - 1) if split else orders.space[1:]
             points, weights, normals = domain.side_rule(faces, side, tangential)
             own = factors.axes(axis, split)
@@ -78,7 +82,7 @@ class Inputs(NamedTuple):
             penalty = domain.penalty(flux, faces, basis, degree)
             return SideRules(rule, normals[..., own], namespace(penalty).stack(penalty[:2], -1).real)
 
-        def terms_of(faces: NDArray) -> tuple[Term, ...]:
+        def terms_of(faces: FaceNumbers) -> tuple[Term, ...]:
             penalty = domain.penalty_at_points(flux, faces, basis, degree, orders.space[1:])
             labels = domain.face_labels[faces]
             if labels[0] < 0:
@@ -97,7 +101,11 @@ class Inputs(NamedTuple):
 
 
 def _profile(
-    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int, active: AnyArray
+    domain: Domain,
+    cells: CellNumbers,
+    orders: tuple[int, ...],
+    parts: int,
+    active: Bool[AnyArray, "cells n"] | None,
 ) -> Profile:
     rule, potential = sampled_potential(domain, cells, orders, parts)
     field = mass = None
@@ -113,16 +121,20 @@ def _profile(
 
 
 def sampled_potential(
-    domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
-) -> tuple[Rule, AnyArray]:
+    domain: Domain, cells: CellNumbers, orders: tuple[int, ...], parts: int
+) -> tuple[Rule, CellValues]:
     """V/ħ on some cells, sampled by `on_rule`."""
     return on_rule(lambda x: domain.potential(x, cells), domain, cells, orders, parts)
 
 
 def on_rule(
-    f: Callable[[AnyArray], AnyArray], domain: Domain, cells: NDArray, orders: tuple[int, ...], parts: int
-) -> tuple[Rule, AnyArray]:
-    """A quadrature rule on some cells, and values on it that represent a function of points (cells, q, d).
+    f: Callable[[CellPoints], CellValues],
+    domain: Domain,
+    cells: CellNumbers,
+    orders: tuple[int, ...],
+    parts: int,
+) -> tuple[Rule, CellValues]:
+    """A quadrature rule on some cells, and values on it that represent the function f.
 
     With several `parts` per axis, f is sampled on that finer composite rule. The values are then those on a
     single Gauss rule that have the same moments against polynomials, so later work does not grow with
@@ -140,6 +152,9 @@ def on_rule(
     return coarse, moments / namespace(coarse).where(coarse.weights == 0, 1, coarse.weights)
 
 
+_Sources = tuple[list, Int[NDArray, "tiles size"]] | Complex[AnyArray, "2 tiles size q"]
+
+
 class BoundaryData:
     """The data g on the faces that have some, laid out as a `Slab` wants it."""
 
@@ -147,7 +162,7 @@ class BoundaryData:
         # There is an entry for each `Faces`, which is None if they have no data. For outer faces it holds the
         # functions with their points, and the row of their values that each place in the tiles reads. For
         # interior faces it holds the `steady_jumps`.
-        self._sources_by_faces: list[tuple[list, NDArray] | AnyArray | None] = []
+        self._sources_by_faces: list[_Sources | None] = []
         self._feed = domain.problem.feed
         for (group, faces), members in zip(sharing.layout.faces, sharing.all_members):
             if not faces.driven:
@@ -172,18 +187,15 @@ class BoundaryData:
                     rows[chosen] = rows.max() + 1 + np.arange(chosen.sum())
             self._sources_by_faces.append((sources, np.where(rows < 0, rows.max() + 1, rows)))
 
-    def at(self, times: AnyArray) -> list[AnyArray | None]:
-        """For each `Faces`, g (tiles, size, m, t, q) at the `times` (m, t) of m slabs.
+    def at(self, times: Float[AnyArray, "m t"]) -> FaceData:
+        """For each `Faces`, g at the `times` of m slabs."""
 
-        On interior faces it has a first axis for the data of [u] and of [q].
-        """
-
-        def sampled(sources: list, rows: NDArray) -> AnyArray:
+        def sampled(sources: list, rows: Int[NDArray, "tiles size"]) -> Complex[AnyArray, "tiles size m t q"]:
             values = [g.at(points[:, None, None], times[..., None]) + 0j for g, points in sources]
             xp = namespace(values)
             return take(xp.concatenate([*values, xp.zeros_like(values[0][:1])]), rows)
 
-        def of_part(part: AnyArray) -> AnyArray:
+        def of_part(part: _Sources) -> Complex[AnyArray, "*jumps tiles size m t q"]:
             if isinstance(part, tuple):
                 return sampled(*part)
             assert self._feed is not None

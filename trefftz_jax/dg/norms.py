@@ -12,6 +12,10 @@ from jaxtyping import Complex, Float, Inexact
 
 from .._tracing import AnyArray, namespace
 from ..problem.boundary import Penalty, Term
+from .arrays import Scalar
+from .form import OnFaces
+
+_Density = Float[AnyArray, "*points"]
 
 
 def square(z: Inexact[AnyArray, "*shape"]) -> Float[AnyArray, "*shape"]:
@@ -31,26 +35,26 @@ def between_slabs(jump: Complex[AnyArray, "..."]) -> Float[AnyArray, "..."]:
     return square(jump) / 2
 
 
-def on_faces(terms: tuple[Term, ...], defects: list[AnyArray]) -> AnyArray:
+def on_faces(terms: tuple[Term, ...], defects: list[OnFaces]) -> _Density:
     """The density of residual² on a time-like face."""
     return sum(term.weight * square(r) for term, r in zip(terms, defects))
 
 
-def dg_squared(residual_squared: AnyArray, final_l2: AnyArray) -> AnyArray:
+def dg_squared(residual_squared: Scalar, final_l2: Scalar) -> Scalar:
     """The square of the error's DG norm, from residual² and the error's L2 norm at T."""
     return residual_squared + final_l2**2 / 2
 
 
-def plus_between_slabs(l2_below: AnyArray) -> AnyArray:
+def plus_between_slabs(l2_below: Float[AnyArray, "*edges"]) -> Scalar:
     """What DG+ adds at the slab edges before T, from the L2 norms of the error just below them."""
     return (l2_below**2).sum()
 
 
-def plus_on_interior(p: Penalty, mean: AnyArray, mean_flux: AnyArray) -> AnyArray:
+def plus_on_interior(p: Penalty, mean: OnFaces, mean_flux: Complex[AnyArray, "*points d"]) -> _Density:
     """The density that DG+ adds on an interior face, from the means of e and of the vector a∇e."""
     return square(mean_flux).sum(-1) / p.alpha + square(mean) / p.beta
 
 
-def on_boundary(weights: tuple[AnyArray, AnyArray], e: AnyArray, q: AnyArray) -> AnyArray:
+def on_boundary(weights: tuple[_Density, _Density], e: OnFaces, q: OnFaces) -> _Density:
     """The density of either norm on an outer face, from the `weights` that its condition gives."""
     return weights[0] * square(e) + weights[1] * square(q)

@@ -1,8 +1,10 @@
 """The quadrature orders that a basis needs on a mesh."""
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, classify, eagerly, namespace, take
@@ -10,6 +12,7 @@ from .._tracing.arguments import count
 from ..basis import Basis, Reach
 from ..basis.protocol import complete
 from ..mesh.quadrature import order_for
+from .arrays import Scalar
 from .domain import Domain
 from .sharing import Classes, factors
 
@@ -38,8 +41,8 @@ class Orders(NamedTuple):
 
 
 def needed(
-    domain: Domain, classes: Classes, basis: Basis, duration: AnyArray, digits: float, mimic: float = 1.0
-) -> AnyArray:
+    domain: Domain, classes: Classes, basis: Basis, duration: Scalar, digits: float, mimic: float = 1.0
+) -> Float[AnyArray, "d+1"]:
     """The orders (space…, time), not rounded, that integrate products of the functions to `digits` digits.
 
     `mimic` scales the polynomial degree that the basis's reach states.
@@ -48,7 +51,7 @@ def needed(
     whole = complete(basis, cells)
     xp = namespace(cells, whole[:4])
 
-    def in_space(reach: Reach, radius: AnyArray) -> AnyArray:
+    def in_space(reach: Reach, radius: Float[AnyArray, " classes"]) -> Scalar:
         phase = 2 * reach.wavenumber * radius
         decay = 2 * reach.decay * radius + phase * abs(cells.stretch.imag).max(-1)
         return order_for(xp.maximum(phase, _LEAST_PHASE), decay, mimic * reach.degree, digits).max()
@@ -69,7 +72,7 @@ def needed(
     return xp.stack([*space, time])
 
 
-def _neighbouring_classes(domain: Domain, classes: Classes) -> NDArray:
+def _neighbouring_classes(domain: Domain, classes: Classes) -> Int[NDArray, "pairs 2"]:
     """The pairs of classes that meet on some face. On an outer face a class meets itself."""
     cells = domain.topology.face_cells
     pairs = classes.of[np.where(cells < 0, cells[:, :1], cells)]
@@ -91,7 +94,7 @@ def choose(domain: Domain, classes: Classes, basis: Basis, duration: float, gues
     return Orders(tuple(space), time)
 
 
-def given(quadrature: Any, dim: int, split: bool) -> Orders:
+def given(quadrature: int | Sequence, dim: int, split: bool) -> Orders:
     """The user's `quadrature`: one order, or (space, time), with perhaps an order per axis."""
     if not isinstance(quadrature, tuple | list):
         quadrature = quadrature, quadrature

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, namespace, replaced
 from ..problem import Open, Problem
@@ -14,6 +15,8 @@ FOLLOWABLE = "potential", "vector_potential", "nonlinearity"
 # so it reflects hardly any of a wave that is much shorter than that stretch.
 _SLOPE = np.polynomial.Polynomial([1, 0, 0, 0, -35, 84, -70, 20])
 _LEVELLING = _SLOPE.integ()
+
+_Distances = Float[AnyArray, "*points"]
 
 
 class Padding(NamedTuple):
@@ -37,7 +40,7 @@ class Padding(NamedTuple):
     def depth(self) -> float:
         return sum(self.widths)
 
-    def levelled(self, distances: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def levelled(self, distances: _Distances) -> tuple[_Distances, _Distances]:
         """The distances at which a followed term is sampled in place of these, and the slopes of that map."""
         return levelled(distances, self.reach, self.depth - self.reach)
 
@@ -46,7 +49,7 @@ Paddings = tuple[tuple[tuple[int, int], Padding], ...]
 """Pairs of an open side (axis, ±1) and its padding. Sides without one are left out."""
 
 
-def levelled(distances: AnyArray, reach: float, taper: float) -> tuple[AnyArray, AnyArray]:
+def levelled(distances: _Distances, reach: float, taper: float) -> tuple[_Distances, _Distances]:
     """Distances that stay as they are up to a `reach`, and level off over a `taper`; and their slopes."""
     xp = namespace(distances)
     if taper <= 1e-9 * reach:

@@ -6,6 +6,7 @@ Iterated slabs use this layout, since their cells share no work.
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, grouped, namespace, padded, take
@@ -14,13 +15,17 @@ from ..mesh.quadrature import Rule
 from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
+from .arrays import Times
 from .domain import Domain
 from .feed import steady_jumps
 from .sharing.layout import outward_signs
 
+_OnSides = Float[AnyArray, "rows sides q d"]
+_SideData = Complex[AnyArray, "*times rows sides q"]
+
 
 class SideLinks(NamedTuple):
-    """How the sides connect, in tables (rows, sides).
+    """How the sides connect.
 
     Spare rows repeat the last cell, and spare sides repeat the cell's first side.
 
@@ -32,9 +37,9 @@ class SideLinks(NamedTuple):
             current can cross any boundary.
     """
 
-    across: NDArray
-    interior: NDArray
-    signs: NDArray | None
+    across: Int[NDArray, "rows sides"]
+    interior: Bool[NDArray, "rows sides"]
+    signs: Float[NDArray, "names rows sides"] | None
 
 
 class CellSides:
@@ -66,8 +71,8 @@ class CellSides:
         signs = signs.clip(0) * self.real
         self.links = SideLinks(np.where(across < 0, own, across), across >= 0, signs if signs.any() else None)
 
-    def rule(self, domain: Domain, orders: tuple[int, ...]) -> tuple[Rule, AnyArray]:
-        """Points (rows, sides, q, d) from the cells' centres with their weights, and the outward normals."""
+    def rule(self, domain: Domain, orders: tuple[int, ...]) -> tuple[Rule, _OnSides]:
+        """Points from the cells' centres with their weights, and the outward normals."""
         parts = domain.side_rule(self.faces.ravel(), self.side.ravel(), orders)
         points, weights, normals = (part.reshape(*self.faces.shape, *part.shape[1:]) for part in parts)
         return Rule(points, weights * self.real[..., None]), normals
@@ -89,13 +94,13 @@ class CellSides:
         xp = namespace(groups)
         return tuple(Term(*(take(xp.concatenate(f), place) for f in zip(*term))) for term in zip(*groups))
 
-    def phases(self, domain: Domain) -> AnyArray | None:
-        """Bloch's phase (rows, sides) on the neighbour's values, if there is one."""
+    def phases(self, domain: Domain) -> Complex[AnyArray, "rows sides"] | None:
+        """Bloch's phase on the neighbour's values, if there is one."""
         phases = domain.phases(self.faces)
         return None if phases is None else namespace(phases).where(self.side == 0, phases, phases.conj())
 
-    def data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> list[AnyArray | None]:
-        """The data (…times, rows, sides, q) of each of the two `terms`, or None for a term that has none."""
+    def data(self, domain: Domain, offsets: _OnSides, times: Times) -> list[_SideData | None]:
+        """The data of each of the two `terms`, or None for a term that has none."""
         outer = self._boundary_data(domain, offsets, times)
         if (feed := domain.problem.feed) is None:
             return [outer, None]
@@ -103,7 +108,7 @@ class CellSides:
         of_u, of_q = (jumps[:, :, j] * feed.phases(times)[..., None, None, None] for j in range(2))
         return [of_u if outer is None else of_u + outer, of_q]
 
-    def _boundary_data(self, domain: Domain, offsets: AnyArray, times: AnyArray) -> AnyArray | None:
+    def _boundary_data(self, domain: Domain, offsets: _OnSides, times: Times) -> _SideData | None:
         labels = np.where(self.real, domain.face_labels[self.faces], -1)
         parts = []
         place = np.full(labels.shape, -1)

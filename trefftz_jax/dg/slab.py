@@ -15,26 +15,32 @@ from .._tracing import AnyArray, replaced, take
 from ..linalg import Sharding
 from ..problem.boundary import Term
 from . import form, norms
-from .form import Trace
+from .form import OnFaces, Trace
+from .inputs import FaceData
 from .sharing import Layout, factors
 from .sharing.layout import Faces, Group
 from .sharing.samples import BOTTOM, TOP, Samples
 from .sharing.tables import Blocks, Packed, Table
+
+_Samples = Complex[Array, "tiles size q"]
+_ForSlabs = Complex[Array, "m cells n"]
+# It is a plain 0 if nothing can cross any boundary.
+_Outflow = Float[Array, "names m"] | float
 
 
 class Measures(NamedTuple):
     """What is measured of m consecutive slabs. The last axis of all but `tops` runs over the slabs.
 
     Attributes:
-        tops: ψ at the top of each slab, (m, …).
+        tops: ψ at the top of each slab.
         losses: The shares of residual²: at the bottom of each cell, and then on each set of faces.
         outflow: Through each named boundary; 0 if nothing can cross any.
         probability: ∫|ψ|² at the top.
     """
 
-    tops: Array
-    losses: list[Array]
-    outflow: AnyArray
+    tops: Complex[Array, "m tiles size q"]
+    losses: list[Float[Array, "tiles size m"]]
+    outflow: _Outflow
     probability: Float[Array, " m"]
 
 
@@ -69,8 +75,14 @@ class _FaceSamples(NamedTuple):
         tested = form.data_test(term, Trace(lead[:, :, :1], lead[:, :, 1:]))
         return cls(traces, terms, weights, replaced(traces[0], lead=tested))
 
-    def measure(self, faces: Faces, c: Array, g: Array | None, sharding: Sharding) -> tuple[Array, AnyArray]:
-        """Each face's share of residual², and the outflow, from the coefficients (cells, m, n)."""
+    def measure(
+        self,
+        faces: Faces,
+        c: Complex[Array, "cells m n"],
+        g: Complex[Array, "*jumps tiles size m t q"] | None,
+        sharding: Sharding,
+    ) -> tuple[Float[Array, "tiles size m"], _Outflow]:
+        """Each face's share of residual², and the outflow, from the coefficients."""
         sampled = (table.apply(sharding.pick(c, cells)) for table, cells in zip(self.traces, faces.cells))
         own, *other = (Trace(values[..., 0, :], values[..., 1, :]) for values in sampled)
         if self.phases is not None:
@@ -83,7 +95,9 @@ class _FaceSamples(NamedTuple):
             return losses, 0.0
         signs = faces.signs.astype(losses.dtype)
 
-        def outflow(signs: AnyArray, trace: Trace, defects: list[Array]) -> Array:
+        def outflow(
+            signs: Float[AnyArray, "names tiles size"], trace: Trace, defects: list[OnFaces]
+        ) -> Float[Array, "names m"]:
             return jnp.tensordot(
                 signs, (self.weights * form.current(self.terms, trace, defects)).sum((3, 4)), 2
             )
@@ -94,7 +108,7 @@ class _FaceSamples(NamedTuple):
         from_other = outflow(-signs * (signs < 0), other[0], [-defects[0], defects[1]])
         return losses, outflow(signs * (signs > 0), own, defects) + from_other
 
-    def fed(self, side: int, jumps: Array) -> Complex[Array, "tiles size m n"]:
+    def fed(self, side: int, jumps: Complex[Array, "2 tiles size m t q"]) -> Complex[Array, "tiles size m n"]:
         """The load on the cells of one side, from the data of [u] and of [q] as side 0 sees them."""
         factors = form.tested(self.terms, [(1 - 2 * side) * jumps[0], jumps[1]])
         return self.traces[side].adjoint(jnp.stack([self.weights * own for own in factors], -2))
@@ -124,7 +138,7 @@ class Slab(eqx.Module):
         packed = jax.tree.map(lambda matrices: take(matrices, kinds), coupling.packed(layout.cells.size))
         return layout.cells.sharding(cls(samples.ends.pick(kinds), weights, packed, faces))
 
-    def load_from(self, layout: Layout, below: Array) -> Complex[Array, "cells n"]:
+    def load_from(self, layout: Layout, below: _Samples) -> Complex[Array, "cells n"]:
         """The load from samples of ψ just below the slab."""
         product = self.ends.at_time(BOTTOM).adjoint((self.weights * below)[:, :, None, None])
         return layout.cells.untile(form.upwind(product))
@@ -133,40 +147,40 @@ class Slab(eqx.Module):
         """The load from the coefficients of the slab below, which must have the same length."""
         return layout.cells.untile(self.coupling.apply(layout.cells.tile(below)))
 
-    def with_data(self, layout: Layout, loads: Complex[Array, "m cells n"], data: list) -> Array:
+    def with_data(self, layout: Layout, loads: _ForSlabs, data: FaceData) -> _ForSlabs:
         """The `loads` plus the loads from the boundary data."""
         loads = loads.swapaxes(0, 1)
         for (_, faces), own, g in zip(layout.faces, self.faces, data):
+            if g is None:
+                continue
             if own.tested is not None:
                 tested = own.tested.adjoint((g * own.weights)[..., None, :])
                 loads = layout.cells.sharding.add(loads, faces.cells[0], tested)
-            elif faces.driven:
+            else:
                 for side, cells in enumerate(faces.cells):
                     loads = layout.cells.sharding.add(loads, cells, own.fed(side, g))
         return layout.cells.sharding(loads).swapaxes(0, 1)
 
-    def probability(self, layout: Layout, samples: Array) -> Array:
-        """∫|ψ|² over the problem's own cells, from samples (tiles, size, m, q)."""
+    def probability(self, layout: Layout, samples: Complex[Array, "tiles size m q"]) -> Float[Array, " m"]:
+        """∫|ψ|² over the problem's own cells, from samples of ψ."""
         return (self.weights[:, None] * layout.counted[..., None, None] * norms.square(samples)).sum(
             (0, 1, 3)
         )
 
-    def measure(
-        self, layout: Layout, solved: Complex[Array, "m cells n"], below: Array, data: list
-    ) -> Measures:
+    def measure(self, layout: Layout, solved: _ForSlabs, below: _Samples, data: FaceData) -> Measures:
         """Measure m solved slabs. `below` holds samples of ψ just below the first of them."""
         c = solved.swapaxes(0, 1)
         ends = self.ends.apply(layout.cells.tile(c))
         tops = ends[..., TOP, 0, :]
         jumps = ends[..., BOTTOM, 0, :] - jnp.concatenate([below[:, :, None], tops[:, :, :-1]], axis=2)
         losses = [(self.weights[:, None] * norms.between_slabs(jumps)).sum(-1)]
-        outflow = 0.0
+        outflow: _Outflow = 0.0
         for (_, faces), own, g in zip(layout.faces, self.faces, data):
             loss, flow = own.measure(faces, c, g, layout.cells.sharding)
             losses.append(loss)
             outflow += flow
         return Measures(jnp.moveaxis(tops, 2, 0), losses, outflow, self.probability(layout, tops))
 
-    def loss_shapes(self, layout: Layout) -> list:
+    def loss_shapes(self, layout: Layout) -> list[tuple[int, ...]]:
         """The shapes of `Measures.losses` without their last axis."""
         return [layout.cells.members.shape, *(faces.cells.shape[1:] for _, faces in layout.faces)]

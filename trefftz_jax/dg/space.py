@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
 from .._tracing import (
@@ -29,6 +29,7 @@ from ..basis.full_space import FullPolynomialSpace, WeakCell
 from ..basis.protocol import Prepared, tabulate, without_masks
 from ..linalg import Tiling
 from ..problem.boundary import conormal
+from .arrays import CellNumbers, CellPoints, Scalar
 from .sharing import Classes, factors
 from .sharing.tables import unfold
 
@@ -51,7 +52,7 @@ class _CellKind(eqx.Module):
     prepared: Prepared
     transforms: tuple[Complex[Array, "n n"], ...]
     a: Float[Array, ""]
-    stretch: Array
+    stretch: Inexact[Array, " d"]
 
 
 class Space(eqx.Module):
@@ -75,23 +76,23 @@ class Space(eqx.Module):
 
     def evaluate(
         self,
-        offsets: AnyArray,
-        patches: NDArray,
-        cells: AnyArray,
-        lengths: AnyArray,
-        times: AnyArray,
-        coefficients: AnyArray,
+        offsets: Float[AnyArray, "patches q d"],
+        patches: Int[NDArray, " items"],
+        cells: Int[AnyArray, " items"],
+        lengths: Int[AnyArray, "*items"],
+        times: Float[AnyArray, "*items"],
+        coefficients: Complex[AnyArray, "items n"],
         derivative: str | None = None,
-    ) -> AnyArray:
-        """The values (items, q, components) of some functions of the space, each on one cell.
+    ) -> Complex[AnyArray, "items q components"]:
+        """The values of some functions of the space, each on one cell.
 
         Args:
-            offsets: Patches of points (patches, q, d), measured from a cell's centre.
+            offsets: Patches of points, measured from a cell's centre.
             patches: Each item's patch. Items that share one must be on cells of one kind.
             cells: Each item's cell.
             lengths: The index of each item's length of slab, or one index for all.
             times: Each item's time from the middle of its slab, or one time for all.
-            coefficients: Each item's coefficients, (items, n).
+            coefficients: Each item's coefficients.
             derivative: With None the only component is ψ. "space" adds a∇ψ, and "energy" adds Hψ/ħ. On
                 `FullPolynomialSpace` cells that is only the kinetic part of H.
         """
@@ -113,9 +114,14 @@ class Space(eqx.Module):
         return tiling.untile(values)
 
     def integrate(
-        self, offsets: AnyArray, cells: NDArray, length: int, time: AnyArray, values: AnyArray
-    ) -> AnyArray:
-        """Σ values · conj(s) over each patch of points (patches, q, d), for every function s on its cell."""
+        self,
+        offsets: CellPoints,
+        cells: CellNumbers,
+        length: int,
+        time: Scalar,
+        values: Complex[AnyArray, "cells q"],
+    ) -> Complex[AnyArray, "cells n"]:
+        """Σ values · conj(s) over each patch of points, for every function s on its cell."""
         each = np.ones((len(cells), 1))
         tiles = np.full(len(cells), length), self.classes.of[cells], offsets, time * each, values
         return self._over_tiles(_integrate_tiles, tiles, 1, n=self.width)
@@ -132,7 +138,9 @@ class Space(eqx.Module):
         """The number of unknowns that a cell has in a slab's matrix."""
         return self.prepared.functions if isinstance(self.prepared, FullPolynomialSpace) else self.width
 
-    def _over_tiles(self, function: Callable, tiles: tuple, members: int, **static: object) -> AnyArray:
+    def _over_tiles(
+        self, function: Callable, tiles: tuple, members: int, **static: object
+    ) -> Complex[AnyArray, "tiles ..."]:
         """Map a program over tiles in batches. The first three arrays are their lengths, kinds and points."""
         functions = prod(m.shape[-1] for m in self.transforms) if self.transforms else self.functions
         values = tiles[2].shape[1] * members * functions
@@ -143,7 +151,7 @@ class Space(eqx.Module):
         size = SizeRounding(1)((_QUICK_BATCH if quick else _BATCH) // per_tile)
         return in_blocks(partial(self._on_block, function, dict(static, quick=quick)), tiles, size, fill=True)
 
-    def of_length(self, length: AnyArray) -> "Space":
+    def of_length(self, length: Int[AnyArray, ""]) -> "Space":
         """The space for only one length of slab, given by its index."""
         if len(jax.tree.leaves(self._arrays)[-1]) == 1:
             return self
@@ -155,8 +163,13 @@ class Space(eqx.Module):
         return self.prepared, self.transforms
 
     def _on_block(
-        self, function: Callable, static: dict, lengths: AnyArray, kinds: AnyArray, *rest: AnyArray
-    ) -> Array:
+        self,
+        function: Callable,
+        static: dict,
+        lengths: Int[AnyArray, " tiles"],
+        kinds: Int[AnyArray, " tiles"],
+        *rest: Inexact[AnyArray, "tiles ..."],
+    ) -> Complex[Array, "tiles ..."]:
         prepared, transforms = jax.tree.map(
             lambda a: namespace(a, lengths, kinds).asarray(a)[lengths, kinds], self._arrays
         )
@@ -164,7 +177,9 @@ class Space(eqx.Module):
         return function(Held(without_masks(self.basis.value)), known, *rest, split=self.split, **static)
 
     @partial(jax.jit, static_argnums=(2, 3, 4))
-    def _traced(self, tiles: tuple, function: Callable, size: int, static: tuple) -> Array:
+    def _traced(
+        self, tiles: tuple, function: Callable, size: int, static: tuple
+    ) -> Complex[Array, "tiles ..."]:
         return in_blocks(partial(self._on_block, function, dict(static)), tiles, size)
 
 
@@ -193,9 +208,18 @@ def _combinations(
 
 @program("split", "derivative")
 def _evaluate_tiles(
-    basis: Held, kinds: _CellKind, x: Array, t: Array, c: Array, *, split: bool, derivative: str | None
+    basis: Held,
+    kinds: _CellKind,
+    x: Float[Array, "tiles q d"],
+    t: Float[Array, "tiles #m"],
+    c: Complex[Array, "tiles m n"],
+    *,
+    split: bool,
+    derivative: str | None,
 ) -> Complex[Array, "tiles m q components"]:
-    def on_tile(kind: _CellKind, x: Array, t: Array, c: Array) -> Array:
+    def on_tile(
+        kind: _CellKind, x: Float[Array, "q d"], t: Float[Array, " #m"], c: Complex[Array, "m n"]
+    ) -> Complex[Array, "m q components"]:
         psi = partial(_combinations, basis.value, split, kind, c=c)
         if derivative is None:
             return psi(x, t)[..., None]
@@ -221,9 +245,18 @@ def _evaluate_tiles(
 
 @program("split", "n")
 def _integrate_tiles(
-    basis: Held, kinds: _CellKind, x: Array, t: Array, values: Array, *, split: bool, n: int
-) -> Array:
-    def on_tile(kind: _CellKind, x: Array, t: Array, values: Array) -> Array:
+    basis: Held,
+    kinds: _CellKind,
+    x: Float[Array, "tiles q d"],
+    t: Float[Array, "tiles 1"],
+    values: Complex[Array, "tiles q"],
+    *,
+    split: bool,
+    n: int,
+) -> Complex[Array, "tiles n"]:
+    def on_tile(
+        kind: _CellKind, x: Float[Array, "q d"], t: Float[Array, " 1"], values: Complex[Array, " q"]
+    ) -> Complex[Array, " n"]:
         zeros = jnp.zeros((1, n), jnp.result_type(*kind.transforms, complex))
         psi, transposed = jax.vjp(partial(_combinations, basis.value, split, kind, x, t), zeros)
         return transposed(values.conj()[None].astype(psi.dtype))[0][0].conj()

@@ -5,24 +5,29 @@ from functools import lru_cache
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Int
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from .._tracing import EXACT, AnyArray, SizeRounding, grouped, listed, take
-from .blocks import Pattern
-from .kernels import apply, matmul, pack
+from .blocks import BlockVector, DistinctBlocks, Pattern
+from .kernels import PackedMatrices, apply, matmul, pack
 from .solver import DirectSolver
 
 # The cost of moving one entry of the band along by a row, in multiplications. It is a heuristic that only
 # enters the choice between solvers.
 _COST_OF_SHIFT = 70
 
+_LU = tuple[Complex[Array, "n n"], Int[Array, " n"]]
+_BandFactors = tuple[PackedMatrices, PackedMatrices, PackedMatrices]
+# One vector, as a matrix of one row.
+_Row = Complex[Array, "1 _"]
+
 
 class Single(DirectSolver):
     """For a matrix of one block, the sum of the blocks `ids`. LU factors cost a third of an inverse."""
 
-    ids: NDArray
+    ids: Int[NDArray, " summands"]
 
     @property
     def rows(self) -> int:
@@ -31,11 +36,11 @@ class Single(DirectSolver):
     def memory(self, n: int) -> int:
         return 3 * n * n
 
-    def factor(self, blocks: Array) -> tuple[Array, Array]:
+    def factor(self, blocks: DistinctBlocks) -> _LU:
         lu, _, order = jax.lax.linalg.lu(take(blocks, self.ids).sum(0))
         return lu, order
 
-    def substitute(self, factors: tuple[Array, Array], b: Array) -> Array:
+    def substitute(self, factors: _LU, b: BlockVector) -> BlockVector:
         lu, order = factors
         y = jax.lax.linalg.triangular_solve(lu, b.T[order], left_side=True, lower=True, unit_diagonal=True)
         return jax.lax.linalg.triangular_solve(lu, y, left_side=True).T
@@ -51,9 +56,9 @@ class Banded(DirectSolver):
             the `width` below it. Blocks on the last axis add up, and -1 is none.
     """
 
-    order: NDArray
-    place: NDArray
-    ids: NDArray
+    order: Int[NDArray, " rows"]
+    place: Int[NDArray, " rows"]
+    ids: Int[NDArray, "rows 2*width+1 summands"]
 
     @classmethod
     def of(cls, pattern: Pattern, rounding: SizeRounding = EXACT) -> "Banded":
@@ -84,17 +89,19 @@ class Banded(DirectSolver):
         """About how many complex multiplications `factor` takes."""
         return self.rows * (self.width**2 + self.width + 1) * n**2 * (n + _COST_OF_SHIFT)
 
-    def factor(self, blocks: Array) -> tuple[Array, Array, Array]:
+    def factor(self, blocks: DistinctBlocks) -> _BandFactors:
         n = blocks.shape[-1]
         band = self.width * n
 
-        def eliminate(update: Array, ids: AnyArray) -> tuple[Array, tuple[Array, Array, Array]]:
+        def eliminate(
+            update: Complex[Array, "band band"], ids: Int[AnyArray, "2*width+1 summands"]
+        ) -> tuple[Complex[Array, "band band"], _BandFactors]:
             """`update` is what the rows so far have added to the next `width` rows and columns."""
             own = listed(blocks, ids).sum(1)
             pivot = jnp.linalg.inv(own[0] + update[:n, :n])
             right = own[1 : self.width + 1].swapaxes(0, 1).reshape(n, band)
             below = own[self.width + 1 :].reshape(band, n)
-            rest: AnyArray = 0
+            rest: Complex[Array, "band band"] | int = 0
             if self.width > 1:
                 right += jnp.pad(update[:n, n:], ((0, 0), (0, n)))
                 below += jnp.pad(update[n:, :n], ((0, n), (0, 0)))
@@ -104,17 +111,17 @@ class Banded(DirectSolver):
 
         return jax.lax.scan(eliminate, jnp.zeros((band, band), blocks.dtype), self.ids)[1]
 
-    def substitute(self, factors: tuple[Array, Array, Array], b: Array) -> Array:
+    def substitute(self, factors: _BandFactors, b: BlockVector) -> BlockVector:
         pivots, lower, upper = factors
         n = b.shape[-1]
 
-        def down(pending: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        def down(pending: _Row, row: tuple[PackedMatrices, PackedMatrices, _Row]) -> tuple[_Row, _Row]:
             pivot, below, load = row
             y = apply(pivot, load - pending[:, :n])
             later = jnp.pad(pending[:, n:], ((0, 0), (0, n))) if self.width > 1 else 0
             return later + apply(below, y), y
 
-        def up(following: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+        def up(following: _Row, row: tuple[PackedMatrices, _Row]) -> tuple[_Row, _Row]:
             right, y = row
             x = y - apply(right, following)
             return jnp.concatenate([x, following[:, :-n]], axis=1), x
@@ -125,7 +132,7 @@ class Banded(DirectSolver):
 
 
 @lru_cache(maxsize=16)
-def narrow_order(pattern: Pattern) -> tuple[NDArray, int]:
+def narrow_order(pattern: Pattern) -> tuple[Int[NDArray, " rows"], int]:
     """An order of the rows that gives a narrow band, and that band's width.
 
     It is the best of the orders along each axis and the reverse Cuthill–McKee order.
@@ -133,7 +140,7 @@ def narrow_order(pattern: Pattern) -> tuple[NDArray, int]:
     orders = [np.lexsort(np.roll(pattern.ranks, shift, axis=0)) for shift in range(len(pattern.ranks))]
     orders.append(csgraph.reverse_cuthill_mckee(pattern.graph, symmetric_mode=True))
 
-    def width(order: NDArray) -> int:
+    def width(order: Int[NDArray, " rows"]) -> int:
         place = np.argsort(order)
         return int(abs(place[pattern.rows] - place[pattern.cols]).max())
 

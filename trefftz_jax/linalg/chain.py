@@ -16,15 +16,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import classify, listed, take
 from .banded import Banded
-from .blocks import Pattern
+from .blocks import BlockVector, DistinctBlocks, Pattern
 from .kernels import as_complex, as_real, real_form
 from .solver import DirectSolver
 from .tiling import Tiling
+
+_Signal = Float[Array, " r"]
+_Signals = Float[Array, "rows r"]
+_SignalMaps = Float[Array, "rows r r"]
 
 
 class _ChainFactors(NamedTuple):
@@ -39,12 +43,12 @@ class _ChainFactors(NamedTuple):
         reflection, rightwards, turning, leftwards: For each row: ρ, tK, e′K, and t′ + e′Kρt′.
     """
 
-    isolated: Array
-    response: Array
-    reflection: Array
-    rightwards: Array
-    turning: Array
-    leftwards: Array
+    isolated: Float[Array, "tiles 2*n 2*n+2*r"]
+    response: Float[Array, "tiles 2*r 2*n"]
+    reflection: _SignalMaps
+    rightwards: _SignalMaps
+    turning: _SignalMaps
+    leftwards: _SignalMaps
 
 
 class Chain(DirectSolver):
@@ -61,12 +65,12 @@ class Chain(DirectSolver):
         rank: A bound on the rank of the couplings.
     """
 
-    order: NDArray
-    place: NDArray
-    diagonals: NDArray
-    couplings: NDArray
-    kinds: NDArray
-    kind: NDArray
+    order: Int[NDArray, " rows"]
+    place: Int[NDArray, " rows"]
+    diagonals: Int[NDArray, "diagonals summands"]
+    couplings: Int[NDArray, "couplings summands"]
+    kinds: Int[NDArray, "kinds 5"]
+    kind: Int[NDArray, " rows"]
     tiling: Tiling
     rank: int = eqx.field(static=True)
 
@@ -93,7 +97,7 @@ class Chain(DirectSolver):
     def memory(self, n: int) -> int:
         return 4 * len(self.tiling.classes) * n * (n + 4 * self.rank) + 16 * self.rows * self.rank**2
 
-    def factor(self, blocks: Array) -> _ChainFactors:
+    def factor(self, blocks: DistinctBlocks) -> _ChainFactors:
         r = self.rank
         diagonal, left, right, from_right, from_left = self.kinds.T
         u, v = _low_rank_factors(listed(blocks, self.couplings).sum(1), r)
@@ -102,7 +106,9 @@ class Chain(DirectSolver):
         response = -inverse @ jnp.concatenate([take(u, left), take(u, right)], axis=2)
         scattering = take(emission @ response, self.kind)
 
-        def join(reflection: Array, own: Array) -> tuple[Array, tuple[Array, Array]]:
+        def join(
+            reflection: Complex[Array, "r r"], own: Complex[Array, "2*r 2*r"]
+        ) -> tuple[Complex[Array, "r r"], tuple]:
             """`own` is [[t, e], [e′, t′]]."""
             back = reflection @ own[r:]
             gain = own[:, :r] @ jnp.linalg.inv(np.eye(r, dtype=own.dtype) - back[:, :r])
@@ -116,7 +122,7 @@ class Chain(DirectSolver):
             *map(real_form, (reflection, *jnp.split(others, 3, axis=1))),
         )
 
-    def substitute(self, factors: _ChainFactors, b: Array) -> Array:
+    def substitute(self, factors: _ChainFactors, b: BlockVector) -> BlockVector:
         n = 2 * b.shape[-1]
         r = 2 * self.rank
         tiling = self.tiling
@@ -133,26 +139,28 @@ class Chain(DirectSolver):
         return as_complex(take(x.reshape(-1, n), tiling.slots[self.place]))
 
 
-def _low_rank_factors(couplings: Complex[Array, "k n n"], rank: int) -> tuple[Array, Array]:
-    """U (k, n, rank) and V (k, rank, n) whose product is each coupling."""
+def _low_rank_factors(
+    couplings: Complex[Array, "k n n"], rank: int
+) -> tuple[Complex[Array, "k n rank"], Complex[Array, "k rank n"]]:
+    """U and V whose product is each coupling."""
     # `rank` random combinations of the columns span them all, with probability 1.
     mixture = np.exp(2j * np.pi * np.random.default_rng(0).random((couplings.shape[-1], rank)))
     u = jnp.linalg.qr(couplings @ mixture.astype(couplings.dtype))[0]
     return u, u.conj().mT @ couplings
 
 
-def _each(matrices: Float[Array, "rows r r"], x: Float[Array, "rows r"]) -> Float[Array, "rows r"]:
+def _each(matrices: _SignalMaps, x: _Signals) -> _Signals:
     return (x[:, None] @ matrices)[:, 0]
 
 
-def _recurrence(matrices: Array, emitted: Array, added: Array | int, reverse: bool) -> Array:
+def _recurrence(matrices: _SignalMaps, emitted: _Signals, added: _Signals | int, reverse: bool) -> _Signals:
     """The signal that reaches each row, plus `added`.
 
     Each row passes on to the next its matrix times that sum, plus its own `emitted` signal.
     """
     sources = jnp.pad(emitted[1:], ((0, 1), (0, 0))) if reverse else jnp.pad(emitted[:-1], ((1, 0), (0, 0)))
 
-    def step(passed: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(passed: _Signal, row: tuple[Float[Array, "r r"], _Signal]) -> tuple[_Signal, _Signal]:
         matrix, source = row
         return (passed + source) @ matrix, passed + source
 

@@ -12,7 +12,7 @@ from jaxtyping import Array, Complex
 
 from .._tracing import EXACT, SizeRounding, listed, take
 from .banded import Banded
-from .blocks import Pattern
+from .blocks import BlockVector, DistinctBlocks, Pattern
 from .kernels import matmul
 from .solver import DirectSolver
 
@@ -26,11 +26,15 @@ class _ReductionLevel(NamedTuple):
         from_previous, from_next: The couplings of those two rows to it.
     """
 
-    pivots: Array
-    to_previous: Array
-    to_next: Array
-    from_previous: Array
-    from_next: Array
+    pivots: Complex[Array, "odd n n"]
+    to_previous: Complex[Array, "odd n n"]
+    to_next: Complex[Array, "odd n n"]
+    from_previous: Complex[Array, "odd n n"]
+    from_next: Complex[Array, "odd n n"]
+
+
+_Factors = tuple[list[_ReductionLevel], Complex[Array, "1 n n"]]
+_Rows = Complex[Array, "rows ..."]
 
 
 class CyclicReduction(DirectSolver):
@@ -50,7 +54,7 @@ class CyclicReduction(DirectSolver):
     def memory(self, n: int) -> int:
         return 9 * self.rows * n * n
 
-    def factor(self, blocks: Array) -> tuple[list[_ReductionLevel], Array]:
+    def factor(self, blocks: DistinctBlocks) -> _Factors:
         diagonal, right, below = listed(blocks, self.band.ids).sum(2).swapaxes(0, 1)
         levels = []
         while len(diagonal) > 1:
@@ -72,10 +76,10 @@ class CyclicReduction(DirectSolver):
             levels.append(level)
         return levels, jnp.linalg.inv(diagonal)
 
-    def substitute(self, factors: tuple[list[_ReductionLevel], Array], b: Array) -> Array:
+    def substitute(self, factors: _Factors, b: BlockVector) -> BlockVector:
         levels, last_pivot = factors
 
-        def solve(levels: list[_ReductionLevel], b: Array) -> Array:
+        def solve(levels: list[_ReductionLevel], b: BlockVector) -> BlockVector:
             if not levels:
                 return _times(last_pivot, b)
             level, padded = levels[0], _padded_to_even(b)
@@ -94,16 +98,16 @@ def _times(matrices: Complex[Array, "rows n n"], x: Complex[Array, "rows n"]) ->
     return (matrices * x[:, None]).sum(-1)
 
 
-def _padded_to_even(rows: Array) -> Array:
+def _padded_to_even(rows: _Rows) -> _Rows:
     """With a row of zeros at the end, if that makes their number even."""
     return jnp.concatenate([rows, jnp.zeros_like(rows[: len(rows) % 2])])
 
 
-def _of_previous(rows: Array) -> Array:
+def _of_previous(rows: _Rows) -> _Rows:
     """For each row the one before it, and zeros for the first."""
     return jnp.concatenate([jnp.zeros_like(rows[:1]), rows[:-1]])
 
 
-def _of_next(rows: Array) -> Array:
+def _of_next(rows: _Rows) -> _Rows:
     """For each row the one after it, and zeros for the last."""
     return jnp.concatenate([rows[1:], jnp.zeros_like(rows[:1])])

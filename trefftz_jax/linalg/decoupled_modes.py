@@ -5,14 +5,13 @@ couple. Solving them apart divides the work of factoring by the square of their 
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, Complex, PyTree
 
-from .blocks import Pattern
-from .solver import DirectSolver
+from .blocks import BlockVector, Pattern
+from .solver import DirectSolver, Factors
 
 
 class DecoupledModes(DirectSolver):
@@ -36,16 +35,20 @@ class DecoupledModes(DirectSolver):
     def memory(self, n: int) -> int:
         return self.modes * self.solver.memory(n // self.modes)
 
-    def factor(self, blocks: Array) -> Any:
+    def factor(self, blocks: Complex[Array, "ids modes n n"]) -> Factors:
         return jax.vmap(lambda own: self.solver.factor(own), 1)(blocks)
 
-    def substitute(self, factors: Any, b: Array) -> Array:
+    def substitute(self, factors: Factors, b: BlockVector) -> BlockVector:
         return self._for_each_mode(lambda *own: self.solver.substitute(*own), factors, b)
 
-    def multiply(self, pattern: Pattern, blocks: Array, x: Array) -> Array:
+    def multiply(
+        self, pattern: Pattern, blocks: Complex[Array, "ids modes n n"], x: BlockVector
+    ) -> BlockVector:
         return self._for_each_mode(lambda *own: self.solver.multiply(pattern, *own), blocks.swapaxes(0, 1), x)
 
-    def _for_each_mode(self, function: Callable[[Any, Array], Array], matrices: Any, x: Array) -> Array:
+    def _for_each_mode(
+        self, function: Callable[[PyTree, BlockVector], BlockVector], matrices: PyTree, x: BlockVector
+    ) -> BlockVector:
         """Apply `function` to each mode's matrices, from their first axis, and to that mode's part of x."""
         by_mode = x.reshape(len(x), -1, self.modes)
         return jax.vmap(function, (0, 2), 2)(matrices, by_mode).reshape(x.shape)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from jaxtyping import Array, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, compiling, grouped, padded, take
@@ -15,23 +16,24 @@ from .._tracing.values import Tree
 
 _AXIS = "cells"
 
+_OnGrid = Inexact[AnyArray, "*batch_and_nodes"]
+
 
 class Halo(NamedTuple):
     """The plan by which each device gets the rows that it reads from the others.
 
     Attributes:
-        sent: For each distance round the ring of devices, the rows (devices, m) that each device sends that
-            far.
-        places: For each device, the places (devices, reads) of the rows that it reads. They count its own
-            rows first, and then those that it has received.
+        sent: For each distance round the ring of devices, the rows that each device sends that far.
+        places: For each device, the places of the rows that it reads. They count its own rows first,
+            and then those that it has received.
     """
 
-    sent: dict[int, NDArray]
-    places: NDArray
+    sent: dict[int, Int[NDArray, "devices sent"]]
+    places: Int[NDArray, "devices reads"]
 
     @classmethod
-    def of(cls, wanted: NDArray, share: int) -> "Halo":
-        """The plan for the rows (devices, reads) that are `wanted`, if each device holds `share` rows."""
+    def of(cls, wanted: Int[NDArray, "devices reads"], share: int) -> "Halo":
+        """The plan for the rows that are `wanted`, if each device holds `share` rows."""
         devices = len(wanted)
         owners, places = np.divmod(wanted, share)
         distances = (np.arange(devices)[:, None] - owners) % devices
@@ -51,7 +53,7 @@ class Halo(NamedTuple):
 class Sharding:
     """The devices that share a problem. With none, everything runs on JAX's default device."""
 
-    devices: tuple = ()
+    devices: tuple[jax.Device, ...] = ()
 
     @property
     def shares(self) -> int:
@@ -65,7 +67,7 @@ class Sharding:
         """How many rows each device holds, of an array that has `rows` in all."""
         return -(-rows // self.shares)
 
-    def owners(self, rows: int) -> NDArray:
+    def owners(self, rows: int) -> Int[NDArray, " rows"]:
         """The device of each row."""
         return np.arange(rows) // self.share(rows)
 
@@ -76,7 +78,7 @@ class Sharding:
         spec = PartitionSpec() if axis is None else PartitionSpec(*[None] * axis, _AXIS)
         return jax.lax.with_sharding_constraint(tree, NamedSharding(self._mesh, spec))
 
-    def with_whole_lines(self, values: AnyArray, place: int, dim: int) -> AnyArray:
+    def with_whole_lines(self, values: _OnGrid, place: int, dim: int) -> _OnGrid:
         """Split values on a grid so that each device holds whole lines along one of its `dim` axes.
 
         The grid's axes are the last of the array, and `place` counts from the end.
@@ -87,7 +89,7 @@ class Sharding:
         """The first axis of a grid in 2D or 3D that the devices can share equally, if there is any."""
         return next((j for j, size in enumerate(shape) if size % self.shares == 0 and len(shape) > 1), None)
 
-    def on_lines(self, function: Callable, values: AnyArray, place: int, dim: int) -> AnyArray:
+    def on_lines(self, function: Callable, values: _OnGrid, place: int, dim: int) -> _OnGrid:
         """Apply a function that acts on each line along one axis of a grid, device by device.
 
         Left to itself, XLA would gather all lines on one device for a Fourier transform.
@@ -101,7 +103,9 @@ class Sharding:
         result = on_each(padded(values, self.share(count) * self.shares, axis, "constant"))
         return jax.lax.slice_in_dim(result, 0, count, axis=axis)
 
-    def pick(self, rows: AnyArray, index: AnyArray) -> AnyArray:
+    def pick(
+        self, rows: Shaped[AnyArray, "rows ..."], index: Int[AnyArray, "*index"]
+    ) -> Shaped[AnyArray, "*index_and_rest"]:
         """`rows[index]`, split along its first axis. A device receives only the rows that it lacks."""
         if self.shares == 1 or not compiling():
             return take(rows, index)
@@ -109,7 +113,7 @@ class Sharding:
         whole = padded(index, self.share(len(index)) * self.shares)
         halo = Halo.of(whole.reshape(self.shares, -1), share)
 
-        def on_device(own: jax.Array, halo: Halo) -> jax.Array:
+        def on_device(own: Shaped[Array, "share ..."], halo: Halo) -> Shaped[Array, "..."]:
             received = [
                 jax.lax.ppermute(take(own, sent[0]), _AXIS, self._ring(distance))
                 for distance, sent in sorted(halo.sent.items())
@@ -121,7 +125,12 @@ class Sharding:
         exchange = jax.shard_map(on_device, mesh=self._mesh, in_specs=split, out_specs=split)
         return exchange(padded(jnp.asarray(rows), share * self.shares, mode="constant"), halo)[: len(index)]
 
-    def add(self, rows: jax.Array, index: AnyArray, values: jax.Array) -> jax.Array:
+    def add(
+        self,
+        rows: Inexact[Array, "rows ..."],
+        index: Int[AnyArray, "*index"],
+        values: Inexact[Array, "*index_and_rest"],
+    ) -> Inexact[Array, "rows ..."]:
         """`rows` with the `values` added at the `index`: the transpose of `pick`."""
         if self.shares == 1:
             return rows.at[index].add(values)

@@ -3,11 +3,11 @@
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Int
 
 from .._tracing import AnyArray, namespace, take
-from .blocks import Pattern
-from .kernels import apply, matmul, pack
+from .blocks import BlockVector, DistinctBlocks, Pattern
+from .kernels import PackedMatrices, apply, matmul, pack
 from .solver import DirectSolver
 from .tree import FrontLevel, levels
 
@@ -53,7 +53,7 @@ class Dissection(DirectSolver):
             * n**3
         )
 
-    def factor(self, blocks: Array) -> list:
+    def factor(self, blocks: DistinctBlocks) -> list[list[PackedMatrices]]:
         n = blocks.shape[-1]
         blocks = jnp.concatenate([blocks, jnp.eye(n, dtype=blocks.dtype)[None]])
         factors = []
@@ -69,10 +69,12 @@ class Dissection(DirectSolver):
             factors.append([take(pack(m, level.tiling.size), level.tiling.classes) for m in kept])
         return factors
 
-    def substitute(self, factors: list, b: Array) -> Array:
+    def substitute(self, factors: list[list[PackedMatrices]], b: BlockVector) -> BlockVector:
         size, n = b.shape
 
-        def product(level: FrontLevel, packed: Array, x: Array, rows: AnyArray) -> Array:
+        def product(
+            level: FrontLevel, packed: PackedMatrices, x: BlockVector, rows: Int[AnyArray, "fronts rows"]
+        ) -> BlockVector:
             tiled = take(x, level.tiling.tile(rows)).reshape(*level.tiling.members.shape, -1)
             return level.tiling.untile(apply(packed, tiled)).reshape(-1, n)
 
@@ -90,7 +92,9 @@ class Dissection(DirectSolver):
         return both[size + 1 : -1]
 
 
-def _front(level: FrontLevel, blocks: Array, update: Array | None) -> Complex[Array, "classes rows rows"]:
+def _front(
+    level: FrontLevel, blocks: DistinctBlocks, update: Complex[Array, "children border border"] | None
+) -> Complex[Array, "classes rows rows"]:
     """The dense front of each class: its own blocks plus its children's updates."""
     n = blocks.shape[-1]
     classes, _, m = level.sources.shape

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from .._tracing import AnyArray
 
@@ -16,7 +16,8 @@ _LEAST_ERROR_SHARE = 0.1
 # The iteration is given up once a change is this many times as large as the first.
 _DIVERGED = 1e5
 
-Step = Callable[[Array], Array]
+Unknowns = Inexact[Array, "*shape"]
+Step = Callable[[Unknowns], Unknowns]
 
 
 class _Iteration(NamedTuple):
@@ -26,19 +27,21 @@ class _Iteration(NamedTuple):
         change, before, first: The norms of the last change of x, of the one before it, and of the first.
     """
 
-    x: Array
-    number: Array
+    x: Unknowns
+    number: Int[Array, ""]
     change: Float[Array, ""]
     before: Float[Array, ""]
     first: Float[Array, ""]
     converged: Bool[Array, ""]
 
 
-def _norm(x: Array) -> Float[Array, ""]:
+def _norm(x: Unknowns) -> Float[Array, ""]:
     return jnp.sqrt((x.real**2 + x.imag**2).sum())
 
 
-def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ITERATIONS) -> tuple[Array, Array]:
+def iterate(
+    step: Step, guess: Unknowns, tol: Float[AnyArray, ""], most: Int[AnyArray, ""] | int = MOST_ITERATIONS
+) -> tuple[Unknowns, Bool[Array, ""]]:
     """The fixed point, and whether it converged within `most` iterations.
 
     It has converged when its estimated relative error is below `tol`, or when the changes have stopped
@@ -58,7 +61,7 @@ def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ITERA
             x, old.number + 1, change, old.change, first, (close | stalled) & jnp.isfinite(size)
         )
 
-    def unfinished(now: _Iteration) -> Array:
+    def unfinished(now: _Iteration) -> Bool[Array, ""]:
         return ~now.converged & (now.number < most) & (now.change <= _DIVERGED * now.first)
 
     far = jnp.full((), jnp.inf, guess.real.dtype)
@@ -68,21 +71,23 @@ def iterate(step: Step, guess: Array, tol: AnyArray, most: AnyArray = MOST_ITERA
     return end.x, end.converged
 
 
-def fixed_point(step: Step, guess: Array, tol: AnyArray, most: AnyArray) -> tuple[Array, Array]:
+def fixed_point(
+    step: Step, guess: Unknowns, tol: Float[AnyArray, ""], most: Int[AnyArray, ""] | int
+) -> tuple[Unknowns, Bool[Array, ""]]:
     """Like `iterate`, but differentiable.
 
     The derivative is found by a fixed-point iteration too. If that does not converge, the derivative is NaN.
     """
 
-    def solve(_: object, start: Array) -> tuple[Array, Array]:
+    def solve(_: object, start: Unknowns) -> tuple[Unknowns, Float[Array, ""]]:
         x, converged = iterate(step, start, tol, most)
         return x, converged.astype(x.real.dtype)
 
-    def solve_linear(operator: Step, b: Array) -> Array:
+    def solve_linear(operator: Step, b: Unknowns) -> Unknowns:
         x, converged = iterate(lambda x: x + b - operator(x), b, tol)
         return jnp.where(converged, x, jnp.nan)
 
-    def solve_tangent(operator: Step, b: Array) -> Array:
+    def solve_tangent(operator: Step, b: Unknowns) -> Unknowns:
         return jax.lax.custom_linear_solve(operator, b, solve_linear, solve_linear)
 
     x, converged = jax.lax.custom_root(lambda x: x - step(x), guess, solve, solve_tangent, has_aux=True)

@@ -3,12 +3,15 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Inexact
+from jaxtyping import Array, Float, Inexact
 
 from .._tracing import AnyArray, namespace
 
 # Eigenvalues that differ by less than this share of the largest count as equal.
 _ROUND_OFF = 1e-13
+
+_Square = Inexact[Array, "... n n"]
+_Eigenpairs = tuple[Float[Array, "... n"], _Square]
 
 
 def eigenvectors(matrices: Inexact[AnyArray, "... n n"]) -> Inexact[AnyArray, "... n n"]:
@@ -17,13 +20,13 @@ def eigenvectors(matrices: Inexact[AnyArray, "... n n"]) -> Inexact[AnyArray, ".
 
 
 @jax.custom_jvp
-def _eigh(matrices: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _eigh(matrices: _Square) -> _Eigenpairs:
     values, vectors = jnp.linalg.eigh(matrices)
     return values, vectors
 
 
 @_eigh.defjvp
-def _derivative(matrices: tuple[jax.Array], changes: tuple[jax.Array]) -> tuple:
+def _derivative(matrices: tuple[_Square], changes: tuple[_Square]) -> tuple[_Eigenpairs, _Eigenpairs]:
     """First-order perturbation theory, without any mixing among the vectors of one eigenvalue."""
     values, vectors = _eigh(*matrices)
     mixing = vectors.conj().mT @ changes[0] @ vectors

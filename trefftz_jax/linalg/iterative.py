@@ -7,20 +7,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.sparse.linalg import bicgstab
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Complex, Int
 from numpy.typing import NDArray
 
 from .._tracing import classify, grouped, take
 from .banded import narrow_order
-from .blocks import Pattern
+from .blocks import BlockVector, DistinctBlocks, Pattern
 from .devices import Sharding
 from .kernels import apply
-from .solver import Factored, NextLoad, Solver
+from .solver import BlockVectors, Factored, Factors, NextLoad, Solved, Solver
 from .tiling import Tiling
 
 _TOLERANCE = {"complex128": 1e-11, "complex64": 3e-6}
 _ITERATIONS = 400
 _RESTARTS = 8
+
+_Factors = tuple[Complex[Array, "tiles n n"], Complex[Array, "tiles neighbours*n n"]]
+_Tiled = Complex[Array, "tiles size n"]
 
 
 class _PreconditionedRows(eqx.Module):
@@ -34,13 +37,18 @@ class _PreconditionedRows(eqx.Module):
     """
 
     tiling: Tiling
-    diagonal: NDArray
-    beside: NDArray
-    neighbours: NDArray
+    diagonal: Int[NDArray, " classes"]
+    beside: Int[NDArray, "classes neighbours"]
+    neighbours: Int[NDArray, "tiles size neighbours"]
 
     @classmethod
     def of(
-        cls, rows: NDArray, cols: NDArray, ids: NDArray, owners: NDArray, sharding: Sharding
+        cls,
+        rows: Int[NDArray, " entries"],
+        cols: Int[NDArray, " entries"],
+        ids: Int[NDArray, " entries"],
+        owners: Int[NDArray, " size"],
+        sharding: Sharding,
     ) -> "_PreconditionedRows":
         size = len(owners)
         by_block = size + np.argsort(ids[size:], kind="stable")
@@ -51,7 +59,7 @@ class _PreconditionedRows(eqx.Module):
         neighbours = np.where(entries < 0, np.arange(size)[:, None], cols[entries])
         return cls(tiling, ids[first], beside[first], tiling.slots[neighbours[tiling.members]])
 
-    def factor(self, blocks: Array) -> tuple[Array, Array]:
+    def factor(self, blocks: DistinctBlocks) -> _Factors:
         sharding = self.tiling.sharding
         inverse = jnp.linalg.inv(sharding(take(blocks, self.diagonal)))
         present = self.beside >= 0
@@ -59,11 +67,13 @@ class _PreconditionedRows(eqx.Module):
         row = (inverse[:, None] @ beside).mT.reshape(len(inverse), -1, blocks.shape[-1])
         return sharding((take(inverse.mT, self.tiling.classes), take(row, self.tiling.classes)))
 
-    def solve(self, factors: tuple[Array, Array], b: Array, guess: Array) -> tuple[Array, Bool[Array, ""]]:
+    def solve(
+        self, factors: _Factors, b: BlockVector, guess: BlockVector
+    ) -> tuple[BlockVector, Bool[Array, ""]]:
         inverse, row = factors
         sharding = self.tiling.sharding
 
-        def operator(x: Array) -> Array:
+        def operator(x: _Tiled) -> _Tiled:
             around = sharding.pick(x.reshape(-1, x.shape[-1]), self.neighbours)
             return sharding(x + apply(row, around.reshape(*x.shape[:2], -1)))
 
@@ -83,7 +93,7 @@ class _PreconditionedRows(eqx.Module):
             improving = reached < 0.7 * residual
             return jnp.where(better, new, x), jnp.where(better, reached, residual), improving, count + 1
 
-        def unfinished(state: tuple) -> Array:
+        def unfinished(state: tuple) -> Bool[Array, ""]:
             _, residual, improving, count = state
             return (residual > tolerance) & improving & (count < _RESTARTS)
 
@@ -94,7 +104,7 @@ class _PreconditionedRows(eqx.Module):
         return sharding(self.tiling.untile(x * scale)), residual <= 10 * tolerance
 
 
-def _owners(pattern: Pattern, sharding: Sharding) -> NDArray:
+def _owners(pattern: Pattern, sharding: Sharding) -> Int[NDArray, " size"]:
     """The device of each row.
 
     The rows are dealt out in their own order, unless cutting the domain into slices gives a much smaller
@@ -130,16 +140,18 @@ class Iterative(Solver):
         tiles, size, neighbours = self.forward.neighbours.shape
         return tiles * (2 * (neighbours + 1) * n * n + size * (neighbours + 12) * n)
 
-    def factor(self, blocks: Array) -> tuple:
+    def factor(self, blocks: DistinctBlocks) -> Factors:
         return self.forward.factor(blocks), self.transposed and self.transposed.factor(blocks.mT)
 
-    def solve(self, factors: tuple, b: Array, guess: Array) -> tuple[Array, Array]:
+    def solve(
+        self, factors: Factors, b: BlockVector, guess: BlockVector
+    ) -> tuple[BlockVector, Bool[Array, ""]]:
         return self.forward.solve(factors[0], b, guess)
 
     def solve_implicitly(
-        self, matrix: Factored, b: Array, guess: Array, feed: NextLoad
-    ) -> tuple[Array, Array]:
-        def step(carry: tuple[Array, Array], load: Array) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        self, matrix: Factored, b: BlockVectors, guess: BlockVector, feed: NextLoad
+    ) -> Solved:
+        def step(carry: tuple[BlockVector, BlockVector], load: BlockVector) -> tuple[tuple, tuple]:
             previous, fed = carry
             x, converged = self.solve(matrix.factors, *jax.lax.stop_gradient((load + fed, previous)))
             x = _implicit(self, matrix.pattern, matrix.factors, matrix.blocks, load + fed, x)
@@ -150,8 +162,13 @@ class Iterative(Solver):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _implicit(
-    solver: Iterative, pattern: Pattern, factors: tuple, blocks: Array, b: Array, x: Array
-) -> Array:
+    solver: Iterative,
+    pattern: Pattern,
+    factors: Factors,
+    blocks: DistinctBlocks,
+    b: BlockVector,
+    x: BlockVector,
+) -> BlockVector:
     """Return x, which solves Ax = b, and give it the derivative that follows from that equation."""
     return x
 
@@ -159,14 +176,14 @@ def _implicit(
 @_implicit.defjvp
 def _implicit_jvp(
     solver: Iterative, pattern: Pattern, primals: tuple, tangents: tuple
-) -> tuple[Array, Array]:
+) -> tuple[BlockVector, BlockVector]:
     factors, blocks, _, _ = primals
     _, d_blocks, d_b, _ = tangents
     x = _implicit(solver, pattern, *primals)
     assert solver.transposed is not None
     multiply = partial(pattern.multiply, sharding=solver.forward.tiling.sharding)
 
-    def solve(rows: _PreconditionedRows, own: tuple, _: object, rhs: Array) -> Array:
+    def solve(rows: _PreconditionedRows, own: _Factors, _: object, rhs: BlockVector) -> BlockVector:
         y, converged = rows.solve(own, rhs, jnp.zeros_like(rhs))
         return jnp.where(converged, y, jnp.nan)  # a derivative cannot report failure otherwise
 

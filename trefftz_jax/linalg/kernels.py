@@ -21,6 +21,9 @@ _SMALL = 48**2
 _LARGE = 128
 _THINNEST = 32
 
+PackedMatrices = Inexact[Array, "*batch _ _"]
+"""Matrices in one of the forms that `pack` chooses from."""
+
 
 def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> Inexact[Array, "*batch m n"]:
     """a @ b."""
@@ -31,7 +34,9 @@ def matmul(a: Inexact[Array, "*batch m k"], b: Inexact[Array, "*batch k n"]) -> 
     return jax.lax.platform_dependent(a, b, cpu=_in_three_products, default=jnp.matmul)
 
 
-def _in_three_products(a: Array, b: Array) -> Array:
+def _in_three_products(
+    a: Complex[Array, "*batch m k"], b: Complex[Array, "*batch k n"]
+) -> Complex[Array, "*batch m n"]:
     """Gauss's complex product from three real ones. Its error is small in norm, as a solver needs."""
     real, imag = a.real @ b.real, a.imag @ b.imag
     return jax.lax.complex(real - imag, (a.real + a.imag) @ (b.real + b.imag) - real - imag)
@@ -47,7 +52,7 @@ def qr(
     """
     m, n = a.shape
 
-    def by_lapack(a: Array) -> tuple[Array, Array]:
+    def by_lapack(a: Inexact[Array, "m n"]) -> tuple[Inexact[Array, "m columns"], Inexact[Array, "n n"]]:
         q, r = jnp.linalg.qr(a, mode="complete" if complete else "reduced")
         return q, r[:n]
 
@@ -55,7 +60,9 @@ def qr(
     return jax.lax.platform_dependent(a, cpu=by_lapack, default=by_products)
 
 
-def _qr_by_products(a: Array, columns: int) -> tuple[Array, Array]:
+def _qr_by_products(
+    a: Inexact[Array, "m n"], columns: int
+) -> tuple[Inexact[Array, "m columns"], Inexact[Array, "n n"]]:
     """Householder's reflections 1 − τvv* multiply to Q = 1 − VTV*, where T is triangular.
 
     With D = diag(τ), and U the part of V*V above the diagonal, T = (1 + DU)⁻¹D. That holds for τ = 0 too.
@@ -70,7 +77,7 @@ def _qr_by_products(a: Array, columns: int) -> tuple[Array, Array]:
     return jnp.eye(m, columns, dtype=a.dtype) - v @ weighted, jnp.triu(packed.T[:n])
 
 
-def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> Inexact[Array, "*batch _ _"]:
+def pack(matrices: Complex[Array, "*batch m n"], rows: int = 1) -> PackedMatrices:
     """Store matrices in the form that is fastest for many calls of `apply`, with `rows` vectors each.
 
     Products of large matrices with few vectors are limited by memory bandwidth, so those are not stored in
@@ -88,9 +95,7 @@ def side_by_side(matrices: Complex[Array, "*batch m n"]) -> Float[Array, "*batch
     return namespace(matrices).concatenate([matrices.real.mT, matrices.imag.mT], axis=-1)
 
 
-def apply(
-    packed: Inexact[Array, "*batch _ _"], x: Complex[Array, "*batch rows n"]
-) -> Complex[Array, "*batch rows m"]:
+def apply(packed: PackedMatrices, x: Complex[Array, "*batch rows n"]) -> Complex[Array, "*batch rows m"]:
     """Multiply each row of x by its packed matrix."""
     rows, m = x.shape[-2], packed.shape[-1] // 2
     if jnp.iscomplexobj(packed):

@@ -10,15 +10,19 @@ from itertools import product
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, Complex, Float, Int
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._tracing import EXACT, AnyArray, SizeRounding, grouped, listed, padded
-from .blocks import Pattern
+from .blocks import BlockVector, DistinctBlocks, Pattern
 from .kernels import apply, side_by_side
 from .solver import DirectSolver
+
+# One block of the factors, and all of them, stored `side_by_side`.
+_Block = Float[Array, "n 2*n"]
+_Stored = Float[Array, "places n 2*n"]
 
 
 def elimination(graph: sparse.csr_array) -> dict[int, list[int]]:
@@ -49,15 +53,15 @@ class MinimumDegree(DirectSolver):
 
     Attributes:
         ids: The blocks of the matrix that add up to each of them; -1 is none.
-        pairs: The earlier and the later row of each, (pairs, 2), in the order of elimination.
+        pairs: The earlier and the later row of each, in the order of elimination.
         updates: For each product that is subtracted: the places of its target and of its two factors.
         pivots: For each row in that order: itself, and the ranges of its `pairs` and of its `updates`.
     """
 
-    ids: NDArray
-    pairs: NDArray
-    updates: NDArray
-    pivots: NDArray
+    ids: Int[NDArray, "places summands"]
+    pairs: Int[NDArray, "pairs 2"]
+    updates: Int[NDArray, "updates 3"]
+    pivots: Int[NDArray, "rows 5"]
 
     @classmethod
     def of(cls, pattern: Pattern, rounding: SizeRounding = EXACT) -> "MinimumDegree":
@@ -98,23 +102,23 @@ class MinimumDegree(DirectSolver):
         """About how many complex multiplications `factor` takes."""
         return (self.rows + 2 * len(self.pairs) + int(self.pivots[-1, -1])) * n**3
 
-    def factor(self, blocks: Array) -> Array:
+    def factor(self, blocks: DistinctBlocks) -> _Stored:
         """Each pivot's inverse D⁻¹, the D⁻¹U to its right, and the LD⁻¹ below it; all `side_by_side`."""
         above, below = self.rows, self.rows + len(self.pairs)
         updates = jnp.asarray(self.updates)
 
-        def eliminate(stored: Array, pivot: AnyArray) -> tuple[Array, None]:
+        def eliminate(stored: _Stored, pivot: Int[AnyArray, " 5"]) -> tuple[_Stored, None]:
             row, first_pair, end_of_pairs, first_update, end_of_updates = pivot
             inverse = side_by_side(jnp.linalg.inv(_transposed(stored[row])).T)
 
-            def scale_right(pair: Array, stored: Array) -> Array:
+            def scale_right(pair: Int[Array, ""], stored: _Stored) -> _Stored:
                 return stored.at[above + pair].set(_product(inverse, stored[above + pair]))
 
-            def subtract(number: Array, stored: Array) -> Array:
+            def subtract(number: Int[Array, ""], stored: _Stored) -> _Stored:
                 target, left, right = updates[number]
                 return stored.at[target].set(stored[target] - _product(stored[left], stored[right]))
 
-            def scale_below(pair: Array, stored: Array) -> Array:
+            def scale_below(pair: Int[Array, ""], stored: _Stored) -> _Stored:
                 return stored.at[below + pair].set(_product(stored[below + pair], inverse))
 
             stored = jax.lax.fori_loop(first_pair, end_of_pairs, scale_right, stored.at[row].set(inverse))
@@ -123,11 +127,13 @@ class MinimumDegree(DirectSolver):
 
         return jax.lax.scan(eliminate, listed(side_by_side(blocks), self.ids).sum(1), self.pivots)[0]
 
-    def substitute(self, factors: Array, b: Array) -> Array:
-        def times(place: Array, x: Array) -> Array:
+    def substitute(self, factors: _Stored, b: BlockVector) -> BlockVector:
+        def times(place: Int[Array, ""], x: Complex[Array, " n"]) -> Complex[Array, " n"]:
             return apply(factors[place], x[None])[0]
 
-        def subtract(x: Array, entry: tuple[AnyArray, AnyArray]) -> tuple[Array, None]:
+        def subtract(
+            x: BlockVector, entry: tuple[Int[AnyArray, ""], Int[AnyArray, " 2"]]
+        ) -> tuple[BlockVector, None]:
             place, (source, target) = entry
             return x.at[target].set(x[target] - times(place, x[source])), None
 
@@ -137,10 +143,10 @@ class MinimumDegree(DirectSolver):
         return jax.lax.scan(subtract, y, (above, self.pairs[:, ::-1]), reverse=True)[0]
 
 
-def _transposed(matrix: Array) -> Array:
+def _transposed(matrix: _Block) -> Complex[Array, "n n"]:
     """The complex transpose of a matrix that is stored `side_by_side`. It is not conjugated."""
     return jax.lax.complex(*jnp.split(matrix, 2, axis=1))
 
 
-def _product(a: Array, b: Array) -> Array:
+def _product(a: _Block, b: _Block) -> _Block:
     return side_by_side(apply(a, _transposed(b)).T)

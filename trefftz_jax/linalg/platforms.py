@@ -1,15 +1,14 @@
 """One solver for the CPU and another for accelerators, in a program that may be lowered for either."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.lax import platform_dependent
-from jaxtyping import Array
 
 from .._tracing import platform
-from .solver import DirectSolver
+from .blocks import BlockVector, DistinctBlocks
+from .solver import DirectSolver, Factors
 
 
 class ByPlatform(DirectSolver):
@@ -30,7 +29,7 @@ class ByPlatform(DirectSolver):
     def memory(self, n: int) -> int:
         return self.likely.memory(n)
 
-    def factor(self, blocks: Array) -> tuple[Any, Any]:
+    def factor(self, blocks: DistinctBlocks) -> tuple[Factors, Factors]:
         on_cpu = jax.jit(lambda blocks: self.cpu.factor(blocks))
         on_other = jax.jit(lambda blocks: self.other.factor(blocks))
         return (
@@ -38,7 +37,7 @@ class ByPlatform(DirectSolver):
             platform_dependent(blocks, cpu=_zeros_like(on_other), default=on_other),
         )
 
-    def substitute(self, factors: tuple[Any, Any], b: Array) -> Array:
+    def substitute(self, factors: tuple[Factors, Factors], b: BlockVector) -> BlockVector:
         return platform_dependent(
             b,
             cpu=lambda b: self.cpu.substitute(factors[0], b),
@@ -46,5 +45,5 @@ class ByPlatform(DirectSolver):
         )
 
 
-def _zeros_like(function: Callable[[Array], Any]) -> Callable[[Array], Any]:
+def _zeros_like(function: Callable[[DistinctBlocks], Factors]) -> Callable[[DistinctBlocks], Factors]:
     return lambda blocks: jax.tree.map(jnp.zeros_like, jax.eval_shape(function, blocks))

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import EXACT, AnyArray, SizeRounding
@@ -16,28 +17,28 @@ class Tiling(eqx.Module):
     The items of a class share a matrix, so a batched product reads that matrix once for the whole tile.
 
     Attributes:
-        classes: Each tile's class, (tiles,).
-        members: Each tile's items, (tiles, size); short and spare tiles repeat the last item.
+        classes: Each tile's class.
+        members: Each tile's items; short and spare tiles repeat the last item.
         slots: Each item's place in `members.ravel()`.
-        real: Which places are not repeats, (tiles, size).
+        real: Which places are not repeats.
         sharding: The devices that share the tiles.
     """
 
-    classes: NDArray
-    members: NDArray
-    slots: NDArray
-    real: NDArray
+    classes: Int[NDArray, " tiles"]
+    members: Int[NDArray, "tiles size"]
+    slots: Int[NDArray, " items"]
+    real: Bool[NDArray, "tiles size"]
     sharding: Sharding = eqx.field(static=True)
 
     @classmethod
     def of(
         cls,
-        classes: NDArray,
+        classes: Int[NDArray, " items"],
         overhead: float = 6.0,
-        sizes: Sequence[int] | NDArray | None = None,
+        sizes: Sequence[int] | Int[NDArray, " sizes"] | None = None,
         rounding: SizeRounding = EXACT,
         sharding: Sharding = Sharding(),  # noqa: B008 (immutable)
-        owners: NDArray | None = None,
+        owners: Int[NDArray, " items"] | None = None,
     ) -> "Tiling":
         """The cheapest tiling of items with these `classes`.
 
@@ -78,10 +79,10 @@ class Tiling(eqx.Module):
     def size(self) -> int:
         return self.members.shape[1]
 
-    def tile(self, items: AnyArray) -> AnyArray:
-        """From (items, …) to (tiles, size, …)."""
+    def tile(self, items: Shaped[AnyArray, "items ..."]) -> Shaped[AnyArray, "tiles size ..."]:
+        """Lay the items out in their tiles."""
         return self.sharding.pick(items, self.members)
 
-    def untile(self, tiled: AnyArray) -> AnyArray:
-        """From (tiles, size, …) back to (items, …)."""
+    def untile(self, tiled: Shaped[AnyArray, "tiles size ..."]) -> Shaped[AnyArray, "items ..."]:
+        """The inverse of `tile`."""
         return self.sharding.pick(tiled.reshape(-1, *tiled.shape[2:]), self.slots)

@@ -3,31 +3,34 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
-from .._tracing import classify
+from .._tracing import classify, grouped
 from .blocks import Pattern
 from .tiling import Tiling
+
+_ByRow = Int[NDArray, " rows"]
 
 
 class FrontLevel(NamedTuple):
     """The fronts at one depth, padded to one size. Padding points at the spare row `pattern.size`.
 
     Attributes:
-        pivots: The rows that each front eliminates, (fronts, s).
-        border: The later rows that they are coupled to, (fronts, b).
+        pivots: The rows that each front eliminates.
+        border: The later rows that they are coupled to.
         tiling: The fronts by class. Fronts of one class are equal, block for block.
         entries: What to add into each class's front: (class, row, column, block id); -1 is the identity.
-        children: Each class's two children's classes, (classes, 2).
-        sources: Each row's place in each child's border, or -1: (classes, 2, s + b).
+        children: Each class's two children's classes.
+        sources: Each row's place in each child's border, or -1.
     """
 
-    pivots: NDArray
-    border: NDArray
+    pivots: Int[NDArray, "fronts s"]
+    border: Int[NDArray, "fronts b"]
     tiling: Tiling
-    entries: NDArray
-    children: NDArray
-    sources: NDArray
+    entries: Int[NDArray, "entries 4"]
+    children: Int[NDArray, "classes 2"]
+    sources: Int[NDArray, "classes 2 s+b"]
 
     @property
     def pivot_rows(self) -> int:
@@ -38,7 +41,9 @@ class FrontLevel(NamedTuple):
         return self.border.shape[1]
 
 
-def _bisect(node: NDArray, rank: NDArray, edges: NDArray) -> tuple[NDArray, NDArray]:
+def _bisect(
+    node: _ByRow, rank: _ByRow, edges: Int[NDArray, "2 edges"]
+) -> tuple[Bool[NDArray, " rows"], Bool[NDArray, " rows"]]:
     """Cut every node at the median of `rank`. Returns each row's half, and whether it separates them."""
     order = np.lexsort((rank, node))
     starts = np.flatnonzero(np.diff(node[order], prepend=-1))
@@ -51,7 +56,7 @@ def _bisect(node: NDArray, rank: NDArray, edges: NDArray) -> tuple[NDArray, NDAr
     return upper, separates
 
 
-def dissect(pattern: Pattern, leaf: int) -> tuple[NDArray, NDArray]:
+def dissect(pattern: Pattern, leaf: int) -> tuple[_ByRow, _ByRow]:
     """Each row's depth in the tree, and its node at that depth. Node j has the children 2j and 2j + 1.
 
     Each node is cut along the axis that gives the best trade between a narrow separator and equal halves.
@@ -79,17 +84,17 @@ def dissect(pattern: Pattern, leaf: int) -> tuple[NDArray, NDArray]:
     return depth, node
 
 
-def _ragged(front: NDArray, rows: NDArray, fronts: int, place: NDArray) -> NDArray:
+def _ragged(
+    front: _ByRow, rows: _ByRow, fronts: int, place: Int[NDArray, " size"]
+) -> Int[NDArray, "fronts width"]:
     """A table of the distinct rows of each front, in the order of `place`, padded with the spare row."""
     size = len(place)
     front, rank = np.divmod(np.unique(front * size + place[rows]), size)
-    column = np.arange(len(front)) - np.searchsorted(front, front)
-    table = np.full((fronts, column.max(initial=-1) + 1), size)
-    table[front, column] = np.argsort(place)[rank]
-    return table
+    width = np.bincount(front).max(initial=0)
+    return np.append(np.argsort(place), size)[grouped(front, rank, fronts, size)[:, :width]]
 
 
-def _find(table: NDArray, front: NDArray, rows: NDArray, size: int) -> NDArray:
+def _find(table: Int[NDArray, "fronts width"], front: _ByRow, rows: _ByRow, size: int) -> _ByRow:
     """The column of `table[front]` that holds each of `rows`."""
     keys = (np.arange(len(table))[:, None] * (size + 1) + table).ravel()
     order = np.argsort(keys)

@@ -5,14 +5,18 @@ from typing import Any
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
 
 from .._tracing import AnyArray, compiling, concrete, is_traced
 from .._tracing.arguments import check_choice, count, number, numbers
 from ..basis import Basis
+from ..dg.arrays import Flag, Scalar
 from ..grid import Grid
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem
 from ..solution import MirroredRun, Solution
+
+Time = float | Scalar
 
 
 def check_call(problem: object, basis: object, flux: object, precision: str) -> None:
@@ -36,7 +40,7 @@ def as_tuples(value: Any) -> Any:
     return tuple(map(as_tuples, value)) if isinstance(value, list | tuple) else value
 
 
-def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, bool]:
+def make_clock(problem: Problem, t0: Time | None, t1: Time, steps: ArrayLike | None) -> tuple[Clock, bool]:
     """The clock of a run, and whether the run continues an initial solution rather than restarting the clock.
 
     `t0`, `t1` and `steps` are as the user gave them to `solve`, and are checked here.
@@ -92,7 +96,7 @@ def make_clock(problem: Problem, t0: Any, t1: Any, steps: Any) -> tuple[Clock, b
     return clock, bool(np.all(_times_coincide(start, end, abs(start) if span is None else span)))
 
 
-def continuation_was_wrong(problem: Problem, clock: Clock, continues: bool) -> Bool[AnyArray, ""]:
+def continuation_was_wrong(problem: Problem, clock: Clock, continues: bool) -> Flag:
     """Whether `make_clock` guessed wrongly from traced times.
 
     True if, once the times are known, a run that was compiled as a continuation turns out to be a restart, or
@@ -111,11 +115,13 @@ def _went_backward(initial: Solution) -> bool:
     return isinstance(initial.runs[-1], MirroredRun)
 
 
-def _times_coincide(start: AnyArray, end: AnyArray, span: AnyArray) -> AnyArray:
+def _times_coincide(
+    start: Float[AnyArray, "*batch"], end: Float[AnyArray, "*batch"], span: Float[AnyArray, "*batch"]
+) -> Bool[AnyArray, "*batch"]:
     return abs(start - end) <= 1e-9 * span
 
 
-def kept_times(save: Any, clock: Clock) -> Float[AnyArray, " times"] | None:
+def kept_times(save: str | ArrayLike, clock: Clock) -> Float[AnyArray, " times"] | None:
     """The checked times in `save`, or None if it is "all" or "final"."""
     if isinstance(save, str):
         check_choice("save", save, ("all", "final"))

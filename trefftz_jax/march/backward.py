@@ -5,9 +5,9 @@ If ψ(x, t) solves a problem, conj ψ(x, −t) solves its mirror image in time, 
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._tracing import concrete, is_traced, replaced
 from .._tracing.arguments import number, numbers
@@ -16,16 +16,16 @@ from ..problem import Problem
 from ..problem.mirror import check_reversible, mirrored
 from ..solution import Solution
 from ..solution.mirrored_run import mirrored_run
-from .arguments import kept_times
+from .arguments import Time, kept_times
 from .record import RecordFunction
 
 
-def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
+def goes_backward(problem: Problem, t0: Time | None, t1: Time, steps: ArrayLike | None) -> bool:
     """Whether t1 is known to be earlier than the start.
 
     The direction changes the structure of the result, so times that are traced by `jit` count as forward.
     """
-    if np.ndim(steps) == 1 and len(steps) > 1 and not is_traced(steps):
+    if steps is not None and np.ndim(steps) == 1 and np.size(steps) > 1 and not is_traced(steps):
         return bool((np.diff(numbers(steps, "steps", real=True)) < 0).all())
     if t0 is None:
         t0 = problem.initial.runs[-1].clock.expected_end if isinstance(problem.initial, Solution) else 0.0
@@ -38,15 +38,16 @@ def goes_backward(problem: Problem, t0: Any, t1: Any, steps: Any) -> bool:
 def solve_backward(
     solve: Callable[..., Solution],
     problem: Problem,
-    t0: Any,
-    t1: Any,
-    steps: Any,
-    save: Any,
+    t0: Time | None,
+    t1: Time,
+    steps: ArrayLike | None,
+    save: str | ArrayLike,
     record: RecordFunction | None,
 ) -> Solution:
     """Solve the mirror image of the problem with the forward `solve`, and mirror the result back."""
     earlier = problem.initial if isinstance(problem.initial, Solution) else None
-    start = t0 if t0 is not None else earlier.t1 if earlier else steps[0] if np.ndim(steps) else 0.0
+    edges = numbers(steps, "steps", real=True) if steps is not None and np.ndim(steps) else None
+    start = t0 if t0 is not None else earlier.t1 if earlier else 0.0 if edges is None else edges[0]
     t1 = number(t1, "t1", real=True)
     check_reversible(problem, start, t1)
     # `save` is checked here, since an error from the mirrored problem would show the negated times.
@@ -55,7 +56,7 @@ def solve_backward(
     solution = solve(
         image if earlier is None else replaced(image, initial=mirrored_solution(earlier)),
         -t1,
-        _negated_edges(steps),
+        steps if edges is None else -edges,
         t0=None if t0 is None else -number(t0, "t0", real=True),
         save=save if times is None else -times,
         record=record and (lambda own: record(mirrored_solution(own))),
@@ -71,5 +72,5 @@ def mirrored_solution(solution: Solution) -> Solution:
     return replaced(solution, runs=tuple(map(mirrored_run, solution.runs)), chosen=choice)
 
 
-def _negated_edges(steps: Any) -> Any:
-    return -numbers(steps, "steps", real=True) if np.ndim(steps) else steps
+def _negated_edges(steps: ArrayLike | None) -> ArrayLike | None:
+    return -numbers(steps, "steps", real=True) if steps is not None and np.ndim(steps) else steps

@@ -4,19 +4,20 @@ The march's own quadrature could miss a narrow feature entirely. So the data is 
 rules, and a flag is raised where the two disagree. The thresholds are heuristics.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from math import prod
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, namespace, staged, take
 from ..basis import Basis
 from ..dg.absorbing import too_thin
+from ..dg.arrays import CellPoints, CellValues, FaceNumbers, Flag, Scalar
 from ..dg.domain import Domain
 from ..dg.norms import root, square
 from ..dg.orders import needed
@@ -50,6 +51,10 @@ _CHECKED_FRACTIONS = np.array([0.113, 0.487, 0.859])
 
 Integrals = tuple[Float[AnyArray, "pieces ..."], Float[AnyArray, "pieces ..."]]
 """The integrals of |data|² over some cells, faces or slabs: by the march's rule, and by a finer one."""
+
+_Variation = tuple[Flag, Scalar, Flag]
+_OfPoints = Callable[[CellPoints], CellValues]
+_SlabTimes = Float[AnyArray, "slabs times"]
 
 
 def check(domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, thorough: bool) -> Flags:
@@ -103,7 +108,7 @@ def check(domain: Domain, basis: Basis, flux: Flux, clock: Clock, plan: Plan, th
         }
 
 
-def raise_if_not_finite(terms: dict[str, AnyArray]) -> None:
+def raise_if_not_finite(terms: Mapping[str, Flag | list[Integrals]]) -> None:
     """Raise an error that names the first term which is known not to be finite.
 
     Each term comes with its integrals, or with a flag that is true if it is finite. Traced values are left to
@@ -118,7 +123,7 @@ def raise_if_not_finite(terms: dict[str, AnyArray]) -> None:
             )
 
 
-def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
+def _wavenumber(domain: Domain, plan: Plan) -> Scalar:
     """The root-mean-square wavenumber of the initial state, from finite differences at the Gauss points."""
     x, weights = _on_cells(domain, plan, plan.orders.space, 1)
     step = 1e-4 * domain.topology.extents.min()
@@ -127,7 +132,7 @@ def _wavenumber(domain: Domain, plan: Plan) -> AnyArray:
     return root((weights * sum(map(square, slopes))).sum() / ((weights * square(psi)).sum() + 1e-300))
 
 
-def is_valid(problem: Problem, clock: Clock, *others: object) -> Bool[AnyArray, ""]:
+def is_valid(problem: Problem, clock: Clock, *others: object) -> Flag:
     """Whether t1 − t0, the mass, ħ and Robin's θ are in range, and all `others` are positive.
 
     The constructors check the same, but cannot do so for traced values.
@@ -139,7 +144,7 @@ def is_valid(problem: Problem, clock: Clock, *others: object) -> Bool[AnyArray, 
     return xp.stack([xp.min(value) for value in jax.tree.leaves(positive)]).min() > 0
 
 
-def _parameters_are_valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> AnyArray:
+def _parameters_are_valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) -> Flag:
     h = domain.diameters(plan.sharing.classes.first)
     positive = [p(h).real if callable(p) else p for p in (flux.alpha, flux.beta)] + [
         flux.delta,
@@ -153,7 +158,7 @@ def _parameters_are_valid(domain: Domain, plan: Plan, flux: Flux, clock: Clock) 
     return is_valid(domain.problem, clock, positive)
 
 
-def _is_all_zero(domain: Domain, total: AnyArray) -> AnyArray:
+def _is_all_zero(domain: Domain, total: Scalar) -> Flag:
     """Whether all data is zero. `total` is the sum of ∫|data|² over the data that is given as functions."""
     initial = domain.problem.initial_function
     if initial is None or any(c.g is not None and c.g.is_constant for c in domain.conditions):
@@ -161,7 +166,7 @@ def _is_all_zero(domain: Domain, total: AnyArray) -> AnyArray:
     return total + (square(initial()) if initial.is_constant else 0) == 0
 
 
-def _disagree(integrals: list[Integrals]) -> AnyArray:
+def _disagree(integrals: list[Integrals]) -> Flag:
     flags = [abs(coarse - fine).sum() > _DISAGREEMENT * fine.sum() for coarse, fine in integrals]
     return namespace(flags).array(flags, bool).any()
 
@@ -181,7 +186,7 @@ def _initial_integrals(domain: Domain, plan: Plan, points: int) -> list[Integral
     return [_in_space(problem.initial_at, domain, plan, points)]
 
 
-def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, points: int) -> Integrals:
+def _in_space(f: _OfPoints, domain: Domain, plan: Plan, points: int) -> Integrals:
     finer = plan.orders.finer(1).space
     parts = parts_for(points, len(domain.inside) * prod(finer), domain.dim)
     rules = _on_cells(domain, plan, plan.orders.space, 1), _on_cells(domain, plan, finer, parts)
@@ -189,7 +194,7 @@ def _in_space(f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, poi
     return coarse, fine
 
 
-def _checked_times(clock: Clock) -> AnyArray:
+def _checked_times(clock: Clock) -> Float[AnyArray, " times"]:
     return clock.t0 + (clock.t1 - clock.t0) * _CHECKED_FRACTIONS
 
 
@@ -217,7 +222,7 @@ def _nonlinearity_integrals(domain: Domain, plan: Plan, clock: Clock, points: in
     return [_in_space(sampled, domain, plan, points // len(_CHECKED_FRACTIONS)), *in_time]
 
 
-def _phase_error(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyArray:
+def _phase_error(domain: Domain, plan: Plan, clock: Clock, points: int) -> Scalar:
     """How much two rules disagree on ∫V dt/ħ, summed over the slabs, in the worst of some cells."""
     if not domain.problem.potential_term.is_timed:
         return np.zeros(())
@@ -231,7 +236,7 @@ def _phase_error(domain: Domain, plan: Plan, clock: Clock, points: int) -> AnyAr
     return (abs(coarse - fine) - 1e-12 * abs(fine)).sum(0).max()
 
 
-def _field_is_finite(domain: Domain, plan: Plan) -> AnyArray:
+def _field_is_finite(domain: Domain, plan: Plan) -> Flag:
     """Whether the vector potential is finite at all quadrature points."""
     if domain.problem.vector_potential is None:
         return np.True_
@@ -252,36 +257,46 @@ def _boundary_integrals(domain: Domain, plan: Plan, clock: Clock, points: int) -
     return integrals
 
 
-def _on_faces(domain: Domain, faces: NDArray, order: int, parts: int) -> Rule:
+def _on_faces(domain: Domain, faces: FaceNumbers, order: int, parts: int) -> Rule:
     offsets, weights, _ = domain.side_rule(faces, 0, (order,) * (domain.dim - 1), parts)
     return Rule(domain.place(domain.topology.face_cells[faces, 0], offsets), weights)
 
 
-def _subset(items: AnyArray, plan: Plan, clock: Clock, points: int) -> AnyArray:
+def _subset(
+    items: Shaped[AnyArray, "places ..."], plan: Plan, clock: Clock, points: int
+) -> Shaped[AnyArray, "fewer ..."]:
     """An evenly spaced subset of some places, small enough to be sampled in every slab of the run."""
     count = int(np.clip(points / (8 * clock.schedule.steps * plan.orders.time), 8, 256))
     return items[:: -(-len(items) // count)]
 
 
-def _squares_in_time(g: Function, places: AnyArray, plan: Plan, clock: Clock, points: int) -> Integrals:
+def _squares_in_time(
+    g: Function, places: Float[AnyArray, "... d"], plan: Plan, clock: Clock, points: int
+) -> Integrals:
     """The integrals of |g|² over each slab, summed over a subset of the `places`."""
     places = _subset(places.reshape(-1, places.shape[-1]), plan, clock, points)
 
-    def density(times: AnyArray) -> AnyArray:
+    def density(times: _SlabTimes) -> Float[AnyArray, "slabs times 1"]:
         return square(g.through(places, times)).sum(-1, keepdims=True)
 
     return _in_time(density, len(places), plan, clock, points)
 
 
 def _in_time(
-    f: Callable[[AnyArray], AnyArray], places: int, plan: Plan, clock: Clock, points: int
+    f: Callable[[_SlabTimes], Inexact[AnyArray, "slabs times k"]],
+    places: int,
+    plan: Plan,
+    clock: Clock,
+    points: int,
 ) -> Integrals:
     """The integrals of `f(times)` over each slab. `f` adds one last axis, and samples this many `places`."""
     steps = clock.schedule.steps
     order = plan.orders.time
 
-    def by_rule(nodes: NDArray, weights: NDArray) -> AnyArray:
-        def of_slabs(slabs: AnyArray) -> AnyArray:
+    def by_rule(
+        nodes: Float[NDArray, " times"], weights: Float[NDArray, " times"]
+    ) -> Inexact[AnyArray, "slabs k"]:
+        def of_slabs(slabs: Int[AnyArray, " slabs"]) -> Inexact[AnyArray, "slabs k"]:
             low = clock.edge(slabs)[:, None]
             length = clock.edge(slabs + 1)[:, None] - low
             return length * (weights[:, None] * f(low + length * nodes)).sum(1)
@@ -294,7 +309,7 @@ def _in_time(
 
 
 def _along_faces(
-    g: Function, domain: Domain, faces: NDArray, plan: Plan, clock: Clock, points: int
+    g: Function, domain: Domain, faces: FaceNumbers, plan: Plan, clock: Clock, points: int
 ) -> Integrals:
     """The integrals of |g|² over each face, at a few times."""
     order = max(plan.orders.space)
@@ -305,9 +320,7 @@ def _along_faces(
     return coarse, fine
 
 
-def _potential_variation(
-    domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int
-) -> tuple[AnyArray, ...]:
+def _potential_variation(domain: Domain, plan: Plan, clock: Clock, followed: bool, points: int) -> _Variation:
     """The three results of `_variation` for the potential."""
     potential = domain.problem.potential_term
     if not potential.varies:
@@ -317,22 +330,20 @@ def _potential_variation(
     return _variation(lambda x: domain.potential(x, domain.inside, times), domain, plan, followed, points)
 
 
-def _mass_jumps(domain: Domain, plan: Plan, points: int) -> AnyArray:
+def _mass_jumps(domain: Domain, plan: Plan, points: int) -> Flag:
     """Whether the mass varies within some cell in a way that polynomials cannot follow."""
     if not domain.mass.varies:
         return np.False_
 
-    def masses(x: AnyArray) -> AnyArray:
+    def masses(x: CellPoints) -> Float[AnyArray, "d cells q"]:
         values = domain.mass.at(x, domain.parent[domain.inside])
         return namespace(values).moveaxis(values, -1, 0)
 
     return _variation(masses, domain, plan, True, points)[0]
 
 
-def _variation(
-    f: Callable[[AnyArray], AnyArray], domain: Domain, plan: Plan, followed: bool, points: int
-) -> tuple[AnyArray, ...]:
-    """How a function of points (cells, q, d) varies within cells. Its values may have further leading axes.
+def _variation(f: _OfPoints, domain: Domain, plan: Plan, followed: bool, points: int) -> _Variation:
+    """How a function varies within cells. Its values may have any leading axes.
 
     Returns whether the basis misses that variation, the largest range of f in a cell, and whether f is
     finite. If f is `followed` by the basis, only what polynomials cannot fit counts as missed.

@@ -9,8 +9,9 @@ from operator import or_
 
 import numpy as np
 
-from .._tracing import AnyArray, Held, namespace, replaced
+from .._tracing import Held, namespace, replaced
 from ..basis import Basis
+from ..dg.arrays import CellMask, Flag, Times
 from ..dg.couplings import ByEntry, Couplings, entry_problems, layer_of_entry, scalar_problems
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
@@ -20,7 +21,7 @@ from ..solution.coupled_slab_run import CoupledSlabRun
 from .checks import check
 from .iterated_stepper import IteratedState, IteratedStepper, advance_together
 from .plan import Plan
-from .stepper import Flags, LengthClass, Rows, SlabNumbers, Slabs
+from .stepper import Flags, LengthClass, Rows, SlabCount, SlabNumbers, Slabs
 
 States = tuple[IteratedState, ...]
 
@@ -54,7 +55,7 @@ class CoupledStepper:
         ]
         self._static = self._sampled(np.zeros(()))
 
-    def _sampled(self, times: AnyArray) -> ByEntry:
+    def _sampled(self, times: Times) -> ByEntry:
         """Sample the coupling entries of V and g.
 
         An array of times gives the entries that depend on time. A single time gives those that do not.
@@ -83,7 +84,7 @@ class CoupledStepper:
         return self.parts[0].slabs_to_keep(asked)
 
     def advance(
-        self, state: States, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
+        self, state: States, slabs: SlabNumbers, length_class: LengthClass, count: SlabCount
     ) -> tuple[States, Slabs]:
         timed = self._sampled(self.parts[0].quadrature_times(slabs, length_class))
         couplings = Couplings(self._static, timed, self.problem.density_response, self.problem.hbar)
@@ -100,7 +101,7 @@ class CoupledStepper:
         return namespace(each).stack(each, 2)
 
     def finish(
-        self, state: States, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+        self, state: States, kept: Rows, asked: SlabNumbers | None, small: CellMask | None
     ) -> tuple[CoupledSlabRun, Flags]:
         results = [part.finish(state[j], kept[:, :, j], asked, small) for j, part in enumerate(self.parts)]
         tallies = [run.tally for run, _ in results]
@@ -143,7 +144,7 @@ def check_components(
     return flags
 
 
-def _has_no_data(part: Problem) -> AnyArray:
+def _has_no_data(part: Problem) -> Flag:
     """Whether a component starts from the constant 0 and has no source or boundary data.
 
     `check` does not flag such a component as `zero_data`, since it looks only at functions.

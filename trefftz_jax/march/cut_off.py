@@ -8,9 +8,9 @@ from functools import reduce
 from operator import or_
 
 import numpy as np
-from jaxtyping import Bool
 
-from .._tracing import AnyArray, held_fixed, namespace, take
+from .._tracing import held_fixed, namespace, take
+from ..dg.arrays import CellNumbers, Flag, Scalar
 from ..dg.domain import Domain
 from ..mesh.clock import SAMPLE_FRACTIONS
 from ..solution import Run, SlabRun
@@ -26,12 +26,12 @@ _FLAGGED_EXCESS = 300
 _USUAL_DIGITS = 6
 
 
-def is_cut_off(run: Run) -> Bool[AnyArray, ""]:
+def is_cut_off(run: Run) -> Flag:
     """Whether a run on cells has cut off a term of any of its components, or a coupling between them."""
     return reduce(or_, map(_is_cut_off, scalar_views(run)))
 
 
-def _is_cut_off(run: SlabRun) -> Bool[AnyArray, ""]:
+def _is_cut_off(run: SlabRun) -> Flag:
     """The error at a side is estimated as the amplitude that passed it, times the phase that it missed."""
     layer = run.layer
     if layer is None or not run.problem.varies_within_cells:
@@ -52,7 +52,7 @@ def _is_cut_off(run: SlabRun) -> Bool[AnyArray, ""]:
     return namespace(flags).stack(flags).any()
 
 
-def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: np.ndarray) -> AnyArray:
+def _missed_rate(run: SlabRun, domain: Domain, axis: int, cells: CellNumbers) -> Scalar:
     """Roughly the largest frequency (energy over ħ) of the terms that are left out in some cells of a layer.
 
     Tables are skipped, since they are not meant to go on behind the side. So are functions written in NumPy,

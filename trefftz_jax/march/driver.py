@@ -13,7 +13,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float, Int, PyTree
+from jaxtyping import Float, PyTree
 
 from .._tracing import (
     AnyArray,
@@ -26,6 +26,7 @@ from .._tracing import (
     replaced,
 )
 from ..basis import Basis
+from ..dg.arrays import CellMask
 from ..grid import Grid
 from ..linalg.threads import blas_threads
 from ..mesh.clock import Clock
@@ -39,7 +40,7 @@ from .reference import with_reference
 from .scan import scan
 from .selection import AnyPlan, check_run, plan_for, stepper_for
 from .start import check_same_domain
-from .stepper import Flags, SlabNumbers
+from .stepper import Flags, SlabCount, SlabNumbers
 
 # A run is flagged as `damped` if the method itself has removed more than this share of the probability.
 _DAMPED = 0.1
@@ -60,8 +61,8 @@ class _Arguments(NamedTuple):
     earlier: Run | None
     earlier_outflow: Float[AnyArray, "*components names"]
     times: Float[AnyArray, " times"] | None
-    limit: Int[AnyArray, ""] | None
-    small: Bool[AnyArray, " cells"] | None
+    limit: SlabCount | None
+    small: CellMask | None
     shifts: dict[int, Float[AnyArray, " edges"]]
 
 
@@ -75,8 +76,8 @@ def march(
     times: Float[AnyArray, " times"] | None = None,
     record: RecordFunction | None = None,
     continues: bool = True,
-    limit: Int[AnyArray, ""] | None = None,
-    small: Bool[AnyArray, " cells"] | None = None,
+    limit: SlabCount | None = None,
+    small: CellMask | None = None,
     shifts: dict[int, Float[AnyArray, " edges"]] | None = None,
 ) -> Solution:
     """Solve with the given basis or grid, through the slabs of the clock.
@@ -178,7 +179,7 @@ def _prepared(problem: Problem, clock: Clock) -> tuple[Problem, Run | None]:
 
 
 def _asked_slabs(
-    options: Options, clock: Clock, times: AnyArray | None, limit: AnyArray | None
+    options: Options, clock: Clock, times: Float[AnyArray, " times"] | None, limit: SlabCount | None
 ) -> SlabNumbers | None:
     """The slabs that contain the `times`, followed by the last slab. None if all slabs are to be kept."""
     if options.save == "all":

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Complex, Float
+from jaxtyping import Complex, Float
 
 from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
+from ..dg.arrays import CellMask, Flag, Scalar
 from ..dg.norms import root, square
 from ..grid import Grid, cost
 from ..grid.arrays import broadcast_along, outer
@@ -31,7 +32,7 @@ from . import memory
 from .checks import is_valid, raise_if_not_finite
 from .options import Options
 from .reference import instants
-from .stepper import Flags, LengthClass, Rows, SlabNumbers, Slabs
+from .stepper import Flags, LengthClass, Rows, SlabCount, SlabNumbers, Slabs
 
 # A chunk of slabs has about this many unknowns in all, so that the factors of its kicks stay in cache.
 _CHUNK = 2**15
@@ -44,6 +45,8 @@ _OUTSIDE_SAMPLES = 2**11
 # An absorbing layer is flagged as too thin if both a·(t1 − t0) and the wavelength exceed the values that it
 # was designed for by this factor, which is a heuristic.
 _LAYER_MARGIN = 2.0
+
+_Psi = Complex[AnyArray, "*components_and_nodes"]
 
 
 class GridPlan(Static):
@@ -84,7 +87,7 @@ class GridPlan(Static):
 class GridState(NamedTuple):
     """What passes from one chunk to the next: ψ for each splitting of the scheme, and the measures so far."""
 
-    psi: tuple[Complex[AnyArray, "..."], ...]
+    psi: tuple[_Psi, ...]
     outflow: Float[AnyArray, "*components names"]
     occupation: Occupation
 
@@ -92,7 +95,9 @@ class GridState(NamedTuple):
 class GridStepper:
     """A `Stepper` whose row of coefficients for a slab is ψ at the slab's start, for each splitting."""
 
-    def __init__(self, problem: Problem, clock: Clock, plan: GridPlan, shifts: dict[int, AnyArray]) -> None:
+    def __init__(
+        self, problem: Problem, clock: Clock, plan: GridPlan, shifts: dict[int, Float[AnyArray, " edges"]]
+    ) -> None:
         """`shifts` say how far the edges of the grid's cells have moved, as in `Motion`."""
         self.motion = Motion(plan.grid, shifts)
         self.problem = problem
@@ -123,7 +128,7 @@ class GridStepper:
         )
         return jax.device_put(step) if self.plan.in_jax and not compiling() else step
 
-    def _finite_terms(self) -> dict[str, Bool[AnyArray, ""]]:
+    def _finite_terms(self) -> dict[str, Flag]:
         equation = self.equation
         times = instants(self.clock)[::8]
         terms = {
@@ -154,7 +159,7 @@ class GridStepper:
             (psi,) * len(grid.method.splittings), *jax.tree.map(lambda a: a.astype(real), tallies)
         )
 
-    def _flags_at_start(self, psi: AnyArray) -> Flags:
+    def _flags_at_start(self, psi: _Psi) -> Flags:
         problem, calibration = self.problem, self.grid.calibration
         flags = {"invalid": ~is_valid(problem, self.clock)}
         if problem.source is None and not all(
@@ -177,7 +182,7 @@ class GridStepper:
         return checkpoints(self.clock.schedule, stride) if asked is None and stride > 1 else asked
 
     def advance(
-        self, state: GridState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
+        self, state: GridState, slabs: SlabNumbers, length_class: LengthClass, count: SlabCount
     ) -> tuple[GridState, Slabs]:
         if isinstance(self._steps, list):
             step = self._steps[length_class if len(self._steps) > 1 else 0]
@@ -185,14 +190,18 @@ class GridStepper:
             step = jax.tree.map(lambda a: a[length_class], self._steps)
         every = max(1, self.clock.schedule.steps // _SPECTRA_PER_RUN)
         is_due = -slabs[0] % every < count if every > self.chunk else None
-        static: dict[str, Any] = dict(
-            records=self.plan.records, sharding=self.options.sharding, every=min(every, self.chunk)
-        )
-        if self.plan.in_jax:
-            return _advance_in_jax(step, state, self.clock.edge(slabs), count, is_due, **static, in_jax=True)
+        in_jax = self.plan.in_jax
         with np.errstate(all="ignore"):
-            return _advance(
-                step, state, self.clock.edge(slabs[:count]), count, is_due, **static, in_jax=False
+            return (_advance_in_jax if in_jax else _advance)(
+                step,
+                state,
+                self.clock.edge(slabs if in_jax else slabs[:count]),
+                count,
+                is_due,
+                records=self.plan.records,
+                sharding=self.options.sharding,
+                every=min(every, self.chunk),
+                in_jax=in_jax,
             )
 
     def stored(self, coefficients: Rows) -> Rows:
@@ -208,7 +217,7 @@ class GridStepper:
         return self.stored((jnp if compiling() else np).zeros(shape, state.psi[0].dtype))
 
     def finish(
-        self, state: GridState, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+        self, state: GridState, kept: Rows, asked: SlabNumbers | None, small: CellMask | None
     ) -> tuple[GridRun, Flags]:
         with np.errstate(all="ignore"):
             end = combined(state.psi, self.equation)
@@ -223,7 +232,14 @@ class GridStepper:
         finite = namespace(self._finite).array(list(self._finite.values())).all()
         return run, self._start_flags | {"nan_data": ~finite, "coarse_grid": outgrown}
 
-    def _run(self, kept: Any, slabs: Any, tally: Any, end: Any, occupation: Any) -> GridRun:
+    def _run(
+        self,
+        kept: Rows | None,
+        slabs: SlabNumbers | None,
+        tally: Any,
+        end: _Psi | None,
+        occupation: Occupation | None,
+    ) -> GridRun:
         stride = self.plan.stride if slabs is None else 1
         kind = CoupledGridRun if self.grid.components else GridRun
         return kind(self.problem, self.clock, kept, slabs, tally, self.equation, end, occupation, stride)
@@ -252,7 +268,7 @@ def initial_values(problem: Problem, motion: Motion, earlier: Run | None) -> Com
     return problem.initial.on_lattice(lines, np.zeros(1))[0] * outer([axis.inside + 0j for axis in grid.axes])
 
 
-def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> AnyArray:
+def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> Scalar:
     """An estimate of the initial probability in the parts of the domain that the axes do not cover."""
     if not any(axis.end_nodes.any() for axis in grid.axes):
         return np.zeros(())
@@ -267,7 +283,7 @@ def _probability_beyond(problem: Problem, grid: Grid, earlier: Run | None) -> An
     return (square(psi) * (covered == 0)).sum() * np.prod(weights[0] * np.diff(bounds))
 
 
-def _probability_in_other_layers(run: Run, earlier: Run) -> AnyArray:
+def _probability_in_other_layers(run: Run, earlier: Run) -> Scalar:
     """An estimate of the probability that an earlier run sent into layers that this run places elsewhere."""
     shares = np.zeros(())
     for place in np.ndindex(run.problem.mesh.dim, 2):
@@ -277,7 +293,7 @@ def _probability_in_other_layers(run: Run, earlier: Run) -> AnyArray:
     return shares * earlier.tally.peak
 
 
-def _is_finite(tree: object) -> AnyArray:
+def _is_finite(tree: object) -> Flag:
     xp = namespace(tree)
     return xp.array([xp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)], bool).all()
 
@@ -285,9 +301,9 @@ def _is_finite(tree: object) -> AnyArray:
 def _advance(
     step: Step,
     state: GridState,
-    starts: AnyArray,
-    count: AnyArray,
-    is_due: AnyArray | None,
+    starts: Float[AnyArray, " slabs"],
+    count: SlabCount,
+    is_due: Flag | None,
     *,
     records: bool,
     sharding: Sharding,

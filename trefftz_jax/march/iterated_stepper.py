@@ -7,26 +7,27 @@ fixed-point iteration. `dg.forced` has the formulas.
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float, Inexact
-from numpy.typing import NDArray
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
 from ..basis import Basis, without_masks
 from ..basis.full_space import FullPolynomialSpace
+from ..dg.arrays import CellMask, CellNumbers, CellPoints, FaceMask, Flag, Scalar, Times
 from ..dg.assemble import assemble, in_32_bits
 from ..dg.changing_field import StaticField, Vectors, gauge_coordinates, gauge_slopes, periods_of
 from ..dg.couplings import CoupledForcing, Couplings
 from ..dg.domain import Domain
-from ..dg.forced import ForcedSlab, RowData, SampledTerms, SlabForcing
+from ..dg.forced import AtEdge, FlatTerms, ForcedSlab, RowData, SampledTerms, SlabForcing
 from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
 from ..dg.sharing.layout import shared_out
 from ..dg.sides import CellSides
+from ..linalg.blocks import DistinctBlocks
 from ..linalg.fixed_point import MOST_ITERATIONS, fixed_point, iterate
 from ..mesh.clock import Clock
 from ..mesh.quadrature import Rule, cell_rule, condensed
@@ -35,7 +36,7 @@ from .plan import Plan
 from .reference import with_reference
 from .slab_stepper import SlabStepper, System
 from .start import Start
-from .stepper import LengthClass, SlabNumbers, Slabs
+from .stepper import LengthClass, SlabCount, SlabNumbers, Slabs
 
 # To sample just inside a cell, the points on its sides are scaled towards its centre by this factor.
 _JUST_INSIDE = 1 - 1e-11
@@ -57,14 +58,14 @@ class IteratedState(NamedTuple):
 
     below: Complex[AnyArray, "rows n"]
     shift: Float[AnyArray, " d"] | None
-    counts_jump: Bool[AnyArray, ""]
+    counts_jump: Flag
     losses: list[Float[AnyArray, "rows ..."]]
     outflow: Float[AnyArray, " names"]
-    peak: Float[AnyArray, ""]
-    converged: Bool[AnyArray, ""]
+    peak: Scalar
+    converged: Flag
 
 
-class IteratedStepper(SlabStepper):
+class IteratedStepper(SlabStepper[ForcedSlab]):
     """A `Stepper` that solves each slab by fixed-point iteration.
 
     The slabs of one length share a reference potential V₀, which is the mean of V over them. All slabs share
@@ -81,7 +82,7 @@ class IteratedStepper(SlabStepper):
         self._on_sides, self._normals = self.sides.rule(domain, plan.orders.space[1:])
         super().__init__(domain, basis, flux, clock, plan)
 
-    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
+    def _assembled(self, length_class: LengthClass) -> tuple[DistinctBlocks, ForcedSlab, tuple]:
         plan = self.plan
         problem = with_reference(self.domain.problem, self.clock, length_class)
         problem = replaced(problem, vector_potential=self.domain.problem.vector_potential)
@@ -116,9 +117,7 @@ class IteratedStepper(SlabStepper):
         # The matrix is only a preconditioner of the iteration, so no derivative depends on it.
         return jax.lax.stop_gradient(blocks), slab, (polynomials, ())
 
-    def potential(
-        self, domain: Domain, times: Float[AnyArray, "*times"] | None
-    ) -> Inexact[AnyArray, "*times rows q"]:
+    def potential(self, domain: Domain, times: Times | None) -> Inexact[AnyArray, "*times rows q"]:
         """V/ħ at the quadrature points, for a domain with the same cells. Without `times` it is V₀/ħ.
 
         Where V may be rough within cells, these are the values of its projection on polynomials. With point
@@ -141,9 +140,7 @@ class IteratedStepper(SlabStepper):
             values = moments.reshape(*fine.shape[:-1], -1) / namespace(coarse).where(coarse == 0, 1, coarse)
         return padded(values, len(self.sides.cells), -2)
 
-    def nonlinearity(
-        self, domain: Domain, times: Float[AnyArray, "*times"]
-    ) -> Inexact[AnyArray, "*times rows q"]:
+    def nonlinearity(self, domain: Domain, times: Times) -> Inexact[AnyArray, "*times rows q"]:
         """g/ħ at the quadrature points, for a domain with the same cells."""
         return padded(domain.nonlinearity(self._points, domain.all_cells, times), len(self.sides.cells), -2)
 
@@ -157,7 +154,9 @@ class IteratedStepper(SlabStepper):
             periods=periods_of(domain),
         )
 
-    def _vectors(self, sample: Callable[[AnyArray, NDArray], AnyArray]) -> Vectors:
+    def _vectors(
+        self, sample: Callable[[CellPoints, CellNumbers], Float[AnyArray, "*times cells q d"]]
+    ) -> Vectors:
         """Evaluate a vector field `sample(points, cells)` in the cells and on their sides.
 
         It may jump across a side, so there it is evaluated just inside the cell.
@@ -210,14 +209,14 @@ class IteratedStepper(SlabStepper):
         )
 
     def advance(
-        self, state: IteratedState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
+        self, state: IteratedState, slabs: SlabNumbers, length_class: LengthClass, count: SlabCount
     ) -> tuple[IteratedState, Slabs]:
         (state,), solved = advance_together([self], (state,), None, slabs, length_class, count)
         return state, solved
 
     def _losses(
-        self, state: IteratedState, small: AnyArray | None, robin: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
+        self, state: IteratedState, small: CellMask | None, robin: FaceMask
+    ) -> tuple[Float[AnyArray, " cells"], Scalar]:
         on_cells, on_sides = state.losses
         on_faces = take(on_sides.ravel(), self.sides.of_face)
         by_cell = shared_out(self.domain, on_cells, [(np.arange(len(robin)), on_faces)], small)
@@ -230,11 +229,11 @@ def _assemble(
     basis: Held,
     inputs: Inputs,
     patch: RowData,
-    duration: AnyArray,
+    duration: Scalar,
     *,
     time_points: int,
     single: bool,
-) -> tuple[Array, ForcedSlab, FullPolynomialSpace]:
+) -> tuple[DistinctBlocks, ForcedSlab, FullPolynomialSpace]:
     made = assemble(layout, basis, inputs, duration, time_points=time_points, single=single)
     slab = ForcedSlab.of(basis.value, made.prepared, inputs.active[0], patch, time_points)
     polynomials = jax.vmap(basis.value.full_space)(made.prepared, inputs.cells)
@@ -242,7 +241,9 @@ def _assemble(
 
 
 @program()
-def _project(slab: ForcedSlab, samples: Array, load: Array | None) -> tuple[Array, Array]:
+def _project(
+    slab: ForcedSlab, samples: Complex[Array, "rows q"], load: FlatTerms | None
+) -> tuple[AtEdge, Float[Array, " rows"]]:
     """Project the initial state on the cells' polynomials. Also returns the residual² of what they miss."""
     dtype = jnp.result_type(slab.duration, 1j)
     if load is not None:
@@ -259,7 +260,7 @@ def advance_together(
     couplings: Couplings | None,
     slabs: SlabNumbers,
     length_class: LengthClass,
-    count: AnyArray,
+    count: SlabCount,
 ) -> tuple[tuple[IteratedState, ...], Slabs]:
     """`Stepper.advance` for all components of a problem. A scalar problem has one, and no `couplings`."""
     plan, real = steppers[0].plan, states[0].peak.dtype
@@ -270,13 +271,13 @@ def advance_together(
 
 
 def _solve_slab(
-    systems: Sequence[System],
-    belows: Sequence[Array],
+    systems: Sequence[System[ForcedSlab]],
+    belows: Sequence[AtEdge],
     forcings: Sequence[SlabForcing],
     couplings: Couplings | None,
-    tol: AnyArray,
-    max_iterations: Array,
-) -> tuple[list[Array], Array]:
+    tol: Scalar,
+    max_iterations: Int[Array, ""],
+) -> tuple[list[FlatTerms], Bool[Array, ""]]:
     """Iterate one slab. Returns the coefficients of each component, and whether the iteration converged.
 
     A component's unknowns are the n coefficients of the static basis, followed by those of the particular
@@ -287,16 +288,19 @@ def _solve_slab(
     coupled = couplings and CoupledForcing(couplings, slabs, forcings)
     n = belows[0].shape[1]
 
-    def terms_of(slab: ForcedSlab, parts: Array) -> Array:
+    def terms_of(slab: ForcedSlab, parts: Complex[Array, "rows n+terms"]) -> FlatTerms:
         return slab.static_part(parts[:, :n]) + parts[:, n:]
 
-    def one_iteration(stacked: Array) -> Array:
+    def one_iteration(
+        stacked: Complex[Array, "components rows n+terms"],
+    ) -> Complex[Array, "components rows n+terms"]:
         parts = list(stacked)
         statics = [slab.static_part(own[:, :n]) for slab, own in zip(slabs, parts)]
         u = [slab.unfolded(static + own[:, n:]) for slab, static, own in zip(slabs, statics, parts)]
         values = [slab.at_points(own) for slab, own in zip(slabs, u)]
         for j, (slab, matrix) in enumerate(systems):
-            moments = slab.moments(u[j], values[j], forcings[j], coupled and coupled.force(j, values))
+            force = None if coupled is None else coupled.force(j, values)
+            moments = slab.moments(u[j], values[j], forcings[j], force)
             particular = slab.particular_part(moments)
             residual = slab.residual(slab.unfolded(statics[j] + particular), moments, belows[j], forcings[j])
             parts[j] = jnp.concatenate([parts[j][:, :n] - matrix.solve(residual), particular], axis=1)
@@ -315,12 +319,12 @@ def _solve_slab(
 
 @program("size")
 def _advance(
-    systems: Sequence[System],
+    systems: Sequence[System[ForcedSlab]],
     states: tuple[IteratedState, ...],
     given: Sequence[SampledTerms],
     couplings: Couplings | None,
-    count: AnyArray,
-    tol: AnyArray,
+    count: SlabCount,
+    tol: Scalar,
     *,
     size: int,
 ) -> tuple[tuple[IteratedState, ...], Slabs]:
@@ -368,12 +372,12 @@ def _advance(
 
 
 def _measured(
-    live: Array,
+    live: Bool[AnyArray, " slabs"],
     slab: ForcedSlab,
     state: IteratedState,
-    terms: Array,
-    belows: Array,
-    lost: Array,
+    terms: Complex[Array, "slabs rows terms"],
+    belows: Complex[Array, "slabs rows n"],
+    lost: Float[Array, "slabs *rows"],
     forcings: SlabForcing,
 ) -> tuple[IteratedState, Slabs]:
     """Add a chunk's losses and outflow to one component's state, and collect its rows of coefficients.
@@ -386,7 +390,7 @@ def _measured(
         ((on_cells + lost.reshape(len(live), -1)) * counted[:, None]).sum(0),
         (on_sides * live[:, None, None]).sum(0),
     )
-    outflow = state.outflow + jnp.cumsum(flows.reshape(len(live), -1) * live[:, None], axis=0)
+    outflow = state.outflow + jnp.cumsum(jnp.reshape(flows, (len(live), -1)) * live[:, None], axis=0)
     state = state._replace(
         counts_jump=state.counts_jump | live[0],
         losses=[old + new for old, new in zip(state.losses, losses)],

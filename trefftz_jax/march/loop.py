@@ -5,7 +5,7 @@ Only single chunks are compiled, so no program depends on the number of steps, a
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Int, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import on_host
@@ -15,7 +15,7 @@ from .stepper import MarchState, Rows, Stepper
 
 
 def loop(
-    stepper: Stepper, state: MarchState, wanted: NDArray | None, recorder: Recorder | None
+    stepper: Stepper, state: MarchState, wanted: Int[NDArray, " slabs"] | None, recorder: Recorder | None
 ) -> tuple[MarchState, Rows, PyTree]:
     """Advance the state through all slabs of the stepper's clock.
 

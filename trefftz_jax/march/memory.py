@@ -93,7 +93,7 @@ class Sizes:
         )
 
 
-def available_memory(devices: tuple = ()) -> float:
+def available_memory(devices: tuple[jax.Device, ...] = ()) -> float:
     """The bytes of the smallest of these devices, or of the default one. A host's CPUs share its memory."""
     own = [device for device in devices if device.process_index == jax.process_index()] or [default_device()]
     return min(_device_memory(device) or _host_memory() / len(own) for device in own)

@@ -6,17 +6,17 @@ chunk. The thresholds are heuristics, and the predicted times come from `cost`.
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
 
-from .._tracing import EXACT, AnyArray, SizeRounding, Static, concrete, eagerly, is_traced, platform, replaced
-from ..basis import Basis, Polynomials
+from .._tracing import EXACT, SizeRounding, Static, concrete, eagerly, is_traced, platform, replaced
+from ..basis import Basis, Polynomials, Reach
 from ..basis.embedded import terms_of
 from ..basis.protocol import size
 from ..dg import absorbing, orders
 from ..dg.absorbing import Layer
+from ..dg.arrays import Scalar
 from ..dg.domain import Domain
 from ..dg.orders import Orders
 from ..dg.sharing import Classes, Sharing, factors
@@ -90,7 +90,7 @@ class Plan(Static):
         return not isinstance(self.solver, Single | Dissection)
 
 
-def known_span(t0: AnyArray, t1: AnyArray) -> float | None:
+def known_span(t0: Scalar, t1: Scalar) -> float | None:
     """t1 − t0 if that is concrete, and else None. Under `vmap` it is the longest span."""
     start, end = concrete(t0), concrete(t1)
     return None if start is None or end is None else float(end.max() - start.min())
@@ -105,7 +105,7 @@ def make_plan(
     flux: Flux | None = None,
     on_host: bool = False,
     earlier: Layer | None = None,
-    birth: AnyArray | None = None,
+    birth: Scalar | None = None,
 ) -> Plan:
     """Make the static choices from the values that are concrete. Nominal values replace the traced ones.
 
@@ -180,7 +180,7 @@ def check_follows(basis: Basis, problem: Problem) -> None:
 
 
 def _layer(
-    problem: Problem, age: float | None, reach: Callable[[], Any], earlier: Layer | None
+    problem: Problem, age: float | None, reach: Callable[[], Reach], earlier: Layer | None
 ) -> Layer | None:
     """The thickest absorbing layer that any component needs.
 
@@ -198,7 +198,7 @@ def _layer(
     return max(layers, key=lambda layer: layer.thickness if layer else 0)
 
 
-def _reach(problem: Problem, basis: Basis, duration: float) -> Any:
+def _reach(problem: Problem, basis: Basis, duration: float) -> Reach:
     domain = Domain(problem)
     return basis.reach(domain.cells(domain.all_cells, basis, duration))
 

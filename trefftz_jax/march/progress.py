@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import jax
+from jaxtyping import Int
 from tqdm import tqdm
 
 from .._tracing import AnyArray
@@ -29,7 +30,7 @@ def bar(total: int, delay: float | None, label: str = "solve") -> Iterator[None]
             _bars.pop()
 
 
-def report(done: AnyArray) -> None:
+def report(done: Int[AnyArray, ""] | int) -> None:
     """Move the bar to `done` slabs. It never moves back, as reverse mode reports earlier slabs again."""
     if _bars:
         _bars[-1].update(max(0, int(done) - _bars[-1].n))

@@ -3,19 +3,18 @@
 from collections.abc import Callable
 from contextlib import suppress
 from operator import itemgetter
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, PyTree
+from jaxtyping import Float, Int, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, is_traced, on_host
 from ..solution import Run, Solution, Status, Tally
 from .stepper import SlabNumbers, Slabs
 
-RecordFunction = Callable[[Solution], Any]
+RecordFunction = Callable[[Solution], PyTree]
 """The user's `record`. It may return any pytree of numbers."""
 
 # A call of `record` takes a few milliseconds in Python. From this many slabs on, compiling it is quicker.
@@ -40,7 +39,7 @@ class Recorder:
             jax.jit(self._of_slabs) if run.clock.schedule.steps >= _SLABS_WORTH_COMPILING else None
         )
 
-    def _of_slab(self, run: Run, slab: AnyArray, row: Slabs) -> PyTree:
+    def _of_slab(self, run: Run, slab: Int[AnyArray, ""], row: Slabs) -> PyTree:
         """Call `record` with a solution that consists of one slab."""
         tally = Tally(np.full(1, np.nan), np.nan, self.earlier_outflow + row.outflow, np.nan)  # type: ignore[arg-type]
         alone = run.of_slab(slab, row.coefficients, row.ends, tally)
@@ -53,7 +52,7 @@ class Recorder:
         """The stacked results for a chunk of slabs, inside a compiled program."""
         return self._of_slabs(self.run, slabs, solved)
 
-    def on_host(self, slabs: NDArray, solved: Slabs, count: int) -> PyTree:
+    def on_host(self, slabs: Int[NDArray, " slabs"], solved: Slabs, count: int) -> PyTree:
         """The stacked results for the first `count` slabs of a chunk, outside any compiled program.
 
         In a long run `record` is compiled, unless it turns out that JAX cannot trace it.

@@ -6,13 +6,13 @@ divided by that factor.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import Float, Inexact
 
-from .._tracing import is_traced, on_host, replaced
+from .._tracing import AnyArray, is_traced, on_host, replaced
 from ..problem import Function, Nonlinear, Problem
 from ..problem.components import mapped
 from ..solution import Run, Solution
@@ -55,7 +55,7 @@ class _ScaledFunction(eqx.Module):
     function: Callable
     factor: float
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: Float[AnyArray, "..."]) -> Inexact[AnyArray, "..."]:
         return self.factor * self.function(*arguments)
 
 

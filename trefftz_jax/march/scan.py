@@ -7,19 +7,18 @@ only the state between chunks, and computes each chunk again when it needs the v
 from collections.abc import Callable
 from functools import partial
 from math import isqrt
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Int, PyTree
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, is_traced, take
 from ..mesh.clock import Schedule
 from . import progress
 from .record import Recorder
-from .stepper import MarchState, Rows, SlabNumbers, Stepper
+from .stepper import MarchState, Rows, SlabCount, SlabNumbers, Stepper
 
 # These limits are heuristics that trade memory against time. If the states between all chunks hold more than
 # this many numbers, two scans are nested, so that only about √chunks states are stored at a time.
@@ -31,13 +30,17 @@ _SHORT_RUN = 2**17
 # If no more than this many rows are kept, every chunk simply rewrites all of them.
 _FEW_ROWS = 2
 
+# A chunk is its first slab, its number of slabs, and their length class.
+_Chunk = Int[AnyArray, " 3"]
+_Chunks = Int[NDArray, "chunks 3"]
+
 
 def scan(
     stepper: Stepper,
     state: MarchState,
     wanted: SlabNumbers | None,
     recorder: Recorder | None,
-    limit: Array | None = None,
+    limit: SlabCount | None = None,
 ) -> tuple[MarchState, Rows, PyTree]:
     """Advance the state through all slabs of the stepper's clock, or only through the first `limit`.
 
@@ -48,7 +51,7 @@ def scan(
     chunks = _chunks(stepper.clock.schedule, size)
     selector = None if wanted is None else _RowSelector(wanted, chunks)
 
-    def one_chunk(carry: tuple[MarchState, Array | None], chunk: AnyArray) -> tuple[tuple, tuple]:
+    def one_chunk(carry: tuple[MarchState, Rows | None], chunk: _Chunk) -> tuple[tuple, tuple]:
         state, kept = carry
         first, count, length_class = chunk
         slabs = first + jnp.clip(np.arange(size), 0, jnp.maximum(count - 1, 0))
@@ -76,14 +79,14 @@ def scan(
 class _RowSelector:
     """Copies the rows of the `wanted` slabs out of each chunk, into the array of kept rows."""
 
-    def __init__(self, wanted: SlabNumbers, chunks: NDArray) -> None:
+    def __init__(self, wanted: SlabNumbers, chunks: _Chunks) -> None:
         self.wanted = wanted
         # If no chunk has more than one wanted slab, a chunk writes just that row and leaves the others alone.
         self.is_sparse = not is_traced(wanted) and len(wanted) > _FEW_ROWS
         if self.is_sparse:
             self.is_sparse = bool((np.diff(np.searchsorted(chunks[:, 0], wanted, "right")) > 0).all())
 
-    def updated(self, kept: AnyArray, rows: Array, first: AnyArray, count: AnyArray) -> Array:
+    def updated(self, kept: Rows, rows: Rows, first: Int[AnyArray, ""], count: SlabCount) -> Rows:
         place = self.wanted - first
         here = (place >= 0) & (place < count)
         place = jnp.clip(place, 0, len(rows) - 1)
@@ -94,8 +97,8 @@ class _RowSelector:
         return jax.lax.dynamic_update_index_in_dim(kept, row, slot, 0)
 
 
-def _chunks(schedule: Schedule, size: int) -> NDArray:
-    """One row for each chunk: its first slab, its number of slabs, and their length class."""
+def _chunks(schedule: Schedule, size: int) -> _Chunks:
+    """Cut each stretch of equal slabs into chunks of at most that size."""
     starts, totals, lengths = schedule.stretches
     stretch = np.repeat(np.arange(len(totals)), -(-totals // size))
     offset = size * (np.arange(len(stretch)) - np.searchsorted(stretch, stretch))
@@ -104,7 +107,7 @@ def _chunks(schedule: Schedule, size: int) -> NDArray:
     )
 
 
-def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, state_size: int) -> tuple[tuple, Any]:
+def _over_chunks(step: Callable, carry: tuple, chunks: _Chunks, state_size: int) -> tuple[tuple, PyTree]:
     """Scan `step` over the chunks, and join its outputs into arrays with one row for each slab."""
     if len(chunks) == 1:
         return step(carry, chunks[0])
@@ -122,7 +125,7 @@ def _over_chunks(step: Callable, carry: tuple, chunks: NDArray, state_size: int)
     return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), outputs)
 
 
-def _up_to(limit: Array, step: Callable, skip: bool, carry: tuple, chunk: AnyArray) -> tuple[tuple, tuple]:
+def _up_to(limit: SlabCount, step: Callable, skip: bool, carry: tuple, chunk: _Chunk) -> tuple[tuple, tuple]:
     """A `step` that advances only those slabs of its chunk that come before the `limit`.
 
     With `skip`, a chunk that lies wholly after the limit is not computed at all, and no chunk has outputs.

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from jaxtyping import Float
+
 from .._tracing import AnyArray
 from ..basis import Basis
 from ..dg.domain import Domain
@@ -57,7 +59,7 @@ def stepper_for(
     basis: Basis,
     flux: Flux,
     clock: Clock,
-    shifts: dict[int, AnyArray],
+    shifts: dict[int, Float[AnyArray, " edges"]],
     *,
     check_data: bool,
     thorough: bool,

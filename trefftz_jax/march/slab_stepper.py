@@ -2,20 +2,24 @@
 
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Complex, Float, PyTree
 
 from .._tracing import AnyArray, Held, compiling, namespace, program, replaced, take
 from ..basis import Basis
+from ..dg.arrays import CellMask, FaceMask, Scalar
 from ..dg.domain import Domain
+from ..dg.forced import ForcedSlab
 from ..dg.inputs import Inputs
 from ..dg.sharing import Layout, factors
+from ..dg.slab import Slab
 from ..dg.space import Space
 from ..linalg import Factored, Solver
+from ..linalg.solver import Factors
 from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Flux
@@ -25,20 +29,22 @@ from .plan import Plan
 from .start import Start, start_of
 from .stepper import Flags, LengthClass, MarchState, Rows, SlabNumbers
 
+SampledSlab = TypeVar("SampledSlab", Slab, ForcedSlab)
 
-class System(NamedTuple):
+
+class System(NamedTuple, Generic[SampledSlab]):
     """What all slabs of one length share: their sampled basis and their factored matrix."""
 
-    slab: Any  # a `Slab` or a `ForcedSlab`, depending on the stepper
+    slab: SampledSlab
     matrix: Factored
 
 
 @program()
-def _factor(solver: Solver, blocks: Array) -> PyTree:
+def _factor(solver: Solver, blocks: Complex[Array, "ids ... n n"]) -> Factors:
     return solver.factor(jax.lax.stop_gradient(blocks))
 
 
-class SlabStepper(ABC):
+class SlabStepper(ABC, Generic[SampledSlab]):
     """The part of a `Stepper` that `TrefftzStepper` and `IteratedStepper` have in common.
 
     The state of a subclass must have the fields `below`, `outflow`, `peak` and `converged`.
@@ -63,14 +69,14 @@ class SlabStepper(ABC):
         self.layout: Layout = plan.layout if compiling() else jax.device_put(plan.layout)
         solver = plan.solver if compiling() else jax.device_put(plan.solver)
 
-        def prepare(length_class: AnyArray) -> tuple[System, tuple]:
+        def prepare(length_class: LengthClass) -> tuple[System, tuple]:
             blocks, slab, functions = self._assembled(length_class)
             factored = _factor(solver, blocks, quick=plan.quick)
             derivatives = (blocks, sharing.pattern) if compiling() else ()
             return System(slab, Factored(solver, factored, *derivatives)), functions
 
-        self._systems: Any
-        self._functions: Any
+        self._systems: PyTree
+        self._functions: PyTree
         lengths = np.arange(len(clock.schedule.lengths))
         # While compiling, the systems of all length classes are stacked, so that a traced index can pick one.
         self._stacked = compiling() and len(lengths) > 1
@@ -97,17 +103,19 @@ class SlabStepper(ABC):
         return Space(Held(self.basis), cells, prepared, transforms, classes, self.layout.split)
 
     @abstractmethod
-    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
+    def _assembled(
+        self, length_class: LengthClass
+    ) -> tuple[Complex[Array, "ids ... n n"], SampledSlab, tuple]:
         """Assemble one length class. Returns the matrix's blocks, the slab, and the arrays for a `Space`."""
 
-    def system(self, length_class: LengthClass) -> System:
+    def system(self, length_class: LengthClass) -> System[SampledSlab]:
         """The system of the slabs of one length class."""
         if not self._stacked:
             return self._systems[length_class if len(self._systems) > 1 else 0]
         system = jax.tree.map(lambda a: a[length_class], self._systems)
         return system._replace(matrix=replaced(system.matrix, solver=self.plan.solver))
 
-    def _duration(self, length_class: LengthClass) -> Float[AnyArray, ""]:
+    def _duration(self, length_class: LengthClass) -> Scalar:
         return namespace(self.clock, length_class).asarray(self.clock.durations)[length_class]
 
     def quadrature_times(
@@ -147,12 +155,12 @@ class SlabStepper(ABC):
 
     @abstractmethod
     def _losses(
-        self, state: MarchState, small: AnyArray | None, robin: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
+        self, state: MarchState, small: CellMask | None, robin: FaceMask
+    ) -> tuple[Float[AnyArray, " cells"], Scalar]:
         """Each cell's share of residual², and the part of residual² on the faces in the mask `robin`."""
 
     def finish(
-        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: AnyArray | None
+        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: CellMask | None
     ) -> tuple[SlabRun, Flags]:
         domain = self.domain
         absorbing = [label for label, condition in enumerate(domain.conditions) if condition.absorbs]

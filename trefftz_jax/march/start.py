@@ -5,7 +5,7 @@ from functools import lru_cache, partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, replaced, staged, summed, take
@@ -28,6 +28,11 @@ _LEAST_OVERLAP = 0.98
 # The overlap of curved meshes is measured with about this many points.
 _OVERLAP_SAMPLES = 2**16
 
+# Cells as a `Slab` lays them out, their quadrature points, and ψ at those.
+_TiledCells = Int[NDArray, "tiles size"]
+_TiledPoints = Float[AnyArray, "tiles size q d"]
+_TiledValues = Complex[AnyArray, "tiles size q"]
+
 
 class Start(NamedTuple):
     """ψ at t0, in the form that the first slab needs.
@@ -43,9 +48,9 @@ class Start(NamedTuple):
             from the jump at t0.
     """
 
-    samples: Complex[AnyArray, "... q"]
+    samples: _TiledValues
     load: Complex[AnyArray, "rows n"] | None = None
-    losses: Callable[[AnyArray], AnyArray] | None = None
+    losses: Callable[[Complex[AnyArray, "cells n"]], Float[AnyArray, " cells"]] | None = None
 
 
 def check_same_domain(new: Topology, old: Topology) -> None:
@@ -89,7 +94,7 @@ def _have_intersections(new: Domain, old: Domain) -> bool:
     return not (new.moved or old.moved or (is_curved and not _same_cells(new.topology, old.topology)))
 
 
-def _from_function(domain: Domain, cells: NDArray, points: AnyArray) -> AnyArray:
+def _from_function(domain: Domain, cells: _TiledCells, points: _TiledPoints) -> _TiledValues:
     if domain.layer is None:
         return domain.problem.initial_at(points) + 0j
     # The function need not be defined in the layer, so it is not called there.
@@ -103,10 +108,12 @@ def _same_cells(a: Topology, b: Topology) -> bool:
     return all(np.array_equal(getattr(a, name), getattr(b, name)) for name in ("points", "cells", "curves"))
 
 
-def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray, points: AnyArray) -> Start:
+def _on_intersections(
+    stepper: "SlabStepper", earlier: SlabRun, sampled: _TiledCells, points: _TiledPoints
+) -> Start:
     """Integrate the earlier run over the intersections of its cells with the new ones.
 
-    `points` (…, q, d) are the quadrature points of the `sampled` cells (…).
+    `points` are the quadrature points of the `sampled` cells.
     """
     domain = stepper.domain
     cells, old_cells, corners = _overlay(domain.topology, earlier.domain.topology)
@@ -117,7 +124,7 @@ def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray
     length_class = stepper.clock.length_class(0)
     bottom = -stepper.clock.durations[length_class] / 2
 
-    def losses(first: AnyArray) -> AnyArray:
+    def losses(first: Complex[AnyArray, "cells n"]) -> Float[AnyArray, " cells"]:
         run = replaced(stepper.template(), coefficients=first[None], slabs=np.zeros(1, int))
         above = run.in_cells(cells, x, stepper.clock.t0)
         pieces = (weights * norms.between_slabs(above[..., 0] - below)).sum(1)
@@ -134,8 +141,8 @@ def _on_intersections(stepper: "SlabStepper", earlier: SlabRun, sampled: NDArray
 
 
 def _projected(
-    domain: Domain, orders: tuple[int, ...], pieces: tuple, sampled: NDArray, points: AnyArray
-) -> AnyArray:
+    domain: Domain, orders: tuple[int, ...], pieces: tuple, sampled: _TiledCells, points: _TiledPoints
+) -> _TiledValues:
     """Project ψ on each box's polynomials of the rule's `orders`, and evaluate that at the rule's `points`.
 
     A basis of nearly dependent waves carries amplified round-off, which cancels only at the points on which
@@ -147,7 +154,7 @@ def _projected(
     cells, offsets, weighted = pieces
     radii, axes = domain.topology.extents, "ijk"[: domain.dim]
 
-    def legendre(xi: AnyArray) -> list[AnyArray]:
+    def legendre(xi: Float[AnyArray, "pieces q d"]) -> list[Float[AnyArray, "pieces q n"]]:
         return [
             legendre_table(xi[..., [j]], n - 1) * np.sqrt(2 * np.arange(n) + 1) for j, n in enumerate(orders)
         ]

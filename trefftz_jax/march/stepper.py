@@ -2,9 +2,10 @@
 
 from typing import NamedTuple, Protocol, TypeAlias
 
-from jaxtyping import Bool, Complex, Float, Int, PyTree
+from jaxtyping import Complex, Float, Int, PyTree
 
 from .._tracing import AnyArray
+from ..dg.arrays import CellMask, Flag
 from ..mesh.clock import Clock
 from ..solution import Run
 from .options import Options
@@ -12,10 +13,12 @@ from .options import Options
 MarchState: TypeAlias = PyTree
 """What a stepper passes from one chunk of slabs to the next. Only that stepper looks inside it."""
 
-Flags = dict[str, Bool[AnyArray, ""]]
+Flags = dict[str, Flag]
 """Some of the flags of a `Status`, by name."""
 
 SlabNumbers = Int[AnyArray, " slabs"]
+
+SlabCount = Int[AnyArray, ""]
 
 LengthClass = Int[AnyArray, ""]
 """The index of one of the distinct slab lengths in `clock.durations`."""
@@ -64,7 +67,7 @@ class Stepper(Protocol):
         """The slabs whose rows `finish` needs, given those that the user `asked` for. None means all."""
 
     def advance(
-        self, state: MarchState, slabs: SlabNumbers, length_class: LengthClass, count: Int[AnyArray, ""]
+        self, state: MarchState, slabs: SlabNumbers, length_class: LengthClass, count: SlabCount
     ) -> tuple[MarchState, Slabs]:
         """Advance through the first `count` of these `slabs`. The others only pad the chunk to its size."""
 
@@ -78,7 +81,7 @@ class Stepper(Protocol):
         """An array of zeros with the layout of `count` `stored` rows."""
 
     def finish(
-        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: Bool[AnyArray, " cells"] | None
+        self, state: MarchState, kept: Rows, asked: SlabNumbers | None, small: CellMask | None
     ) -> tuple[Run, Flags]:
         """Build the run from the last state and the `kept` rows, and give the flags that the march raised.
 

@@ -1,26 +1,29 @@
 """The paper's method: each slab is one linear system over all cells, in a basis that solves the equation."""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Complex, Float
+from jaxtyping import Array, Complex, Float
 
 from .._tracing import AnyArray, Held, namespace, program
 from ..basis import Basis, without_masks
+from ..dg.arrays import CellMask, FaceMask, Flag, Scalar
 from ..dg.assemble import assemble
 from ..dg.domain import Domain
-from ..dg.inputs import BoundaryData
+from ..dg.inputs import BoundaryData, FaceData
 from ..dg.sharing import Layout
+from ..dg.sharing.layout import TiledLosses
+from ..dg.slab import Slab
 from ..linalg import DecoupledModes
 from ..mesh.clock import Clock
 from ..problem import Flux
 from .plan import Plan
 from .slab_stepper import SlabStepper, System
 from .start import Start
-from .stepper import LengthClass, SlabNumbers, Slabs
+from .stepper import LengthClass, SlabCount, SlabNumbers, Slabs
 
 
 class TrefftzState(NamedTuple):
@@ -40,15 +43,15 @@ class TrefftzState(NamedTuple):
 
     below: Complex[AnyArray, "tiles size q"]
     load: Complex[AnyArray, "cells n"]
-    counts_jump: Bool[AnyArray, ""]
+    counts_jump: Flag
     last: Complex[AnyArray, "cells n"]
-    losses: list[Float[AnyArray, "tiles size"]]
+    losses: TiledLosses
     outflow: Float[AnyArray, " names"]
-    peak: Float[AnyArray, ""]
-    converged: Bool[AnyArray, ""]
+    peak: Scalar
+    converged: Flag
 
 
-class TrefftzStepper(SlabStepper):
+class TrefftzStepper(SlabStepper[Slab]):
     """A `Stepper` for linear problems whose V and A do not depend on time, and that have no source.
 
     Within a chunk only the linear solves are sequential. The loads and the jumps of its slabs are batched.
@@ -58,7 +61,7 @@ class TrefftzStepper(SlabStepper):
         super().__init__(domain, basis, flux, clock, plan)
         self._data = BoundaryData(domain, plan.sharing, self._inputs)
 
-    def _assembled(self, length_class: LengthClass) -> tuple[Array, Any, tuple]:
+    def _assembled(self, length_class: LengthClass) -> tuple[Complex[Array, "ids ... n n"], Slab, tuple]:
         plan = self.plan
         made = assemble(
             self.layout,
@@ -93,7 +96,7 @@ class TrefftzStepper(SlabStepper):
         )
 
     def advance(
-        self, state: TrefftzState, slabs: SlabNumbers, length_class: LengthClass, count: AnyArray
+        self, state: TrefftzState, slabs: SlabNumbers, length_class: LengthClass, count: SlabCount
     ) -> tuple[TrefftzState, Slabs]:
         data = self._data.at(self.quadrature_times(slabs, length_class))
         return _advance(
@@ -101,15 +104,15 @@ class TrefftzStepper(SlabStepper):
         )
 
     def _losses(
-        self, state: TrefftzState, small: AnyArray | None, robin: AnyArray
-    ) -> tuple[AnyArray, AnyArray]:
+        self, state: TrefftzState, small: CellMask | None, robin: FaceMask
+    ) -> tuple[Float[AnyArray, " cells"], Scalar]:
         sharing = self.plan.sharing
         return sharing.by_cell(self.domain, state.losses, small), sharing.on_faces(state.losses, robin)
 
 
 @program("size")
 def _advance(
-    layout: Layout, system: System, state: TrefftzState, data: list, count: AnyArray, *, size: int
+    layout: Layout, system: System[Slab], state: TrefftzState, data: FaceData, count: SlabCount, *, size: int
 ) -> tuple[TrefftzState, Slabs]:
     """Solve and measure the first `count` slabs of a chunk of `size`. If `count` is 0, the state stays."""
     slab, matrix = system
@@ -125,7 +128,7 @@ def _advance(
     outflow = state.outflow[:, None] + jnp.cumsum(measures.outflow * live, axis=-1)
     probabilities = jnp.append(measures.probability * live, slab.probability(layout, state.below[:, :, None]))
 
-    def newest(new: Array, old: Array) -> Array:
+    def newest(new: Complex[Array, "m ..."], old: Complex[Array, "..."]) -> Complex[Array, "..."]:
         return jnp.where(count > 0, new[jnp.maximum(count - 1, 0)], old)
 
     state = TrefftzState(

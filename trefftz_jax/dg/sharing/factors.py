@@ -8,6 +8,7 @@ from functools import reduce
 from typing import TypeGuard
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
 from ...basis import Basis, Modes, Product
@@ -15,6 +16,7 @@ from ...basis.product import kept
 from ...basis.protocol import Prepared
 from ...mesh.quadrature import Rule, cell_rule, gauss
 from ...problem import Dirichlet
+from ..arrays import CellNumbers
 from ..domain import Domain
 
 
@@ -49,7 +51,9 @@ def prepared(basis: Basis, cells: Prepared, split: bool) -> list[tuple[Basis, Pr
     return [(factor, parts[j], axes(j, split)) for j, factor in enumerate(bases(basis, split))]
 
 
-def rules(domain: Domain, cells: NDArray, orders: tuple[int, ...], split: bool, parts: int = 1) -> list[Rule]:
+def rules(
+    domain: Domain, cells: CellNumbers, orders: tuple[int, ...], split: bool, parts: int = 1
+) -> list[Rule]:
     """For each factor, a rule along its axes, with points from the cells' centres."""
     if not split:
         return [cell_rule(domain.patches(cells), orders, parts)]
@@ -78,7 +82,7 @@ def decoupled_modes(domain: Domain, basis: Basis) -> int:
     return last.n if walls else 1
 
 
-def normal_axes(domain: Domain) -> NDArray:
+def normal_axes(domain: Domain) -> Int[NDArray, " faces"]:
     """The axis that each face of a grid is normal to."""
     topology = domain.topology
     return np.ptp(topology.points[topology.face_nodes[:, 0]], axis=1).argmin(-1)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import equinox as eqx
 import numpy as np
+from jaxtyping import Bool, Complex, Float, Int, Shaped
 from numpy.typing import NDArray
 
 from ..._tracing import (
@@ -24,6 +25,7 @@ from ..._tracing import (
     take,
 )
 from ...linalg import Pattern, Sharding, Tiling
+from ..arrays import CellMask, FaceMask, FaceNumbers, Scalar
 from ..domain import Domain
 from . import factors
 
@@ -33,11 +35,14 @@ _COST_OF_READING = 2
 # The sizes of tile to choose from when sizes are rounded.
 _TILE_SIZES = 1, 4, 16, 64, 256
 
+TiledLosses = list[Float[AnyArray, "tiles size"]]
+"""Shares of residual² in tiles: at the bottom of the cells, and then on each of `Layout.faces`."""
+
 
 class Classes(Static):
     """Each item's class (`of`), numbered in order of appearance, and each class's `first` item."""
 
-    def __init__(self, *keys: NDArray) -> None:
+    def __init__(self, *keys: Shaped[NDArray, "items ..."]) -> None:
         self.of, self.first = classify(*keys)
         self.identify(self.of)
 
@@ -48,16 +53,16 @@ class Faces(eqx.Module):
     Attributes:
         sides: For each class of faces, the classes of its sides.
         tiles: Each tile's class.
-        cells: The cell on each side, (sides, tiles, size).
-        signs: For each named boundary, (names, tiles, size): the ±1 that points the current from side 0
-            outwards, or 0 on faces that do not belong to it. None if no current crosses any boundary.
+        cells: The cell on each side.
+        signs: For each named boundary, the ±1 that points the current from side 0 outwards,
+            or 0 on faces that do not belong to it. None if no current crosses any boundary.
         driven: Whether some of the faces have boundary data, or lie where a lead feeds the domain.
     """
 
-    sides: NDArray
-    tiles: NDArray
-    cells: NDArray
-    signs: NDArray | None
+    sides: Int[NDArray, "classes sides"]
+    tiles: Int[NDArray, " tiles"]
+    cells: Int[NDArray, "sides tiles size"]
+    signs: Float[NDArray, "names tiles size"] | None
     driven: bool = eqx.field(static=True)
 
     @property
@@ -76,9 +81,9 @@ class Group(eqx.Module):
         faces: The group's interior faces, and then its outer ones. Either may be missing.
     """
 
-    kinds: NDArray
-    sides_of_kind: NDArray
-    own_of_diagonal: NDArray
+    kinds: Int[NDArray, " side_classes"]
+    sides_of_kind: Int[NDArray, "kinds sides"]
+    own_of_diagonal: Int[NDArray, "diagonals sides"]
     faces: tuple[Faces, ...]
     axis: int = eqx.field(static=True)
 
@@ -95,8 +100,8 @@ class Layout(eqx.Module):
     """
 
     cells: Tiling
-    counted: NDArray
-    diagonal: NDArray
+    counted: Bool[NDArray, "tiles size"]
+    diagonal: Int[NDArray, " diagonals"]
     groups: tuple[Group, ...]
     split: bool = eqx.field(static=True)
 
@@ -108,8 +113,10 @@ class Layout(eqx.Module):
         """The layout for that many rows of coefficients. The spare rows are never read."""
         return replaced(self, cells=replaced(self.cells, slots=padded(self.cells.slots, rows)))
 
-    def by_device(self, coefficients: AnyArray) -> AnyArray:
-        """Coefficients (slabs, cells, n) in equal shares on the devices. Spare cells fill up the last."""
+    def by_device(
+        self, coefficients: Complex[AnyArray, "slabs cells ..."]
+    ) -> Complex[AnyArray, "slabs cells ..."]:
+        """Coefficients in equal shares on the devices. Spare cells fill up the last."""
         sharding = self.cells.sharding
         rows = coefficients.shape[1]
         return sharding(padded(coefficients, rows + -rows % sharding.shares, 1, "constant"), 1)
@@ -118,8 +125,8 @@ class Layout(eqx.Module):
 class Members(NamedTuple):
     """The mesh's numbers of the faces in one `Faces`: the `first` of each class, and all `faces`."""
 
-    first: NDArray
-    faces: NDArray
+    first: Int[NDArray, " classes"]
+    faces: FaceNumbers
     tiling: Tiling
 
 
@@ -129,9 +136,9 @@ class _GroupTables(NamedTuple):
     `own_of_cell` is like `Group.own_of_diagonal`, but has a row for every cell.
     """
 
-    kinds: NDArray
-    sides_of_kind: NDArray
-    own_of_cell: NDArray
+    kinds: Int[NDArray, " side_classes"]
+    sides_of_kind: Int[NDArray, "kinds sides"]
+    own_of_cell: Int[NDArray, "cells sides"]
     faces: tuple[Faces, ...]
 
 
@@ -152,7 +159,7 @@ class Sharing(Static):
         self.rounding = rounding
         self.sharding = sharding
         self.first_cells = rounding.fill(classes.first)
-        self.first_sides: list[tuple[NDArray, NDArray]] = []
+        self.first_sides: list[tuple[Int[NDArray, " side_classes"], Int[NDArray, " side_classes"]]] = []
         self.members: list[list[Members]] = []
 
         axes = factors.normal_axes(domain) if split else 0 * domain.face_labels
@@ -170,11 +177,16 @@ class Sharing(Static):
         self.pattern = self._pattern(domain, diagonal)
         self.identify(*_cache_key(domain, classes, split, rounding, sharding))
 
-    def _tiling(self, classes: NDArray, rounding: SizeRounding, owners: NDArray | None = None) -> Tiling:
+    def _tiling(
+        self,
+        classes: Int[NDArray, " items"],
+        rounding: SizeRounding,
+        owners: Int[NDArray, " items"] | None = None,
+    ) -> Tiling:
         sizes = _TILE_SIZES if rounding.per_octave else None
         return Tiling.of(classes, _COST_OF_READING, sizes, rounding, self.sharding, owners)
 
-    def _group(self, domain: Domain, faces: NDArray) -> _GroupTables:
+    def _group(self, domain: Domain, faces: FaceNumbers) -> _GroupTables:
         """Classify the sides and faces of one group, and append to `first_sides` and `members`."""
         topology = domain.topology
         # These three arrays have an entry for each side. The two sides of a face are adjacent in them.
@@ -208,8 +220,14 @@ class Sharing(Static):
             tuple(tables),
         )
 
-    def _faces(self, domain: Domain, faces: NDArray, sides: NDArray, cells: NDArray) -> tuple[Faces, Classes]:
-        """The tables for some `faces`, given the class and the cell (faces, 1 or 2) of each side."""
+    def _faces(
+        self,
+        domain: Domain,
+        faces: FaceNumbers,
+        sides: Int[NDArray, "faces sides"],
+        cells: Int[NDArray, "faces sides"],
+    ) -> tuple[Faces, Classes]:
+        """The tables for some `faces`, given the class and the cell of each side."""
         labels = domain.face_labels[faces]
         interior = sides.shape[1] == 2
         rounding = self.rounding if interior else SizeRounding(self.rounding.per_octave)
@@ -249,13 +267,17 @@ class Sharing(Static):
         """The `members` of all groups, in the order of `layout.faces`."""
         return [members for group in self.members for members in group]
 
-    def on_cells(self, domain: Domain, offsets: AnyArray) -> tuple[NDArray, AnyArray]:
+    def on_cells(
+        self, domain: Domain, offsets: Float[AnyArray, "kinds q d"]
+    ) -> tuple[Int[NDArray, "tiles size"], Float[AnyArray, "tiles size q d"]]:
         """The cells as a `Slab` lays them out, and the points on them at each kind's `offsets`."""
         tiling = self.layout.cells
         points = domain.place(tiling.members, take(offsets, tiling.classes)[:, None])
         return tiling.members, self.sharding(points)
 
-    def by_cell(self, domain: Domain, losses: list[AnyArray], small: AnyArray | None) -> AnyArray:
+    def by_cell(
+        self, domain: Domain, losses: TiledLosses, small: CellMask | None
+    ) -> Float[AnyArray, " cells"]:
         """Each cell's share of residual², from the tiled `losses` of a `Slab`. See `shared_out`."""
         on_cells, *tiled = losses
         on_faces = [
@@ -263,7 +285,7 @@ class Sharing(Static):
         ]
         return shared_out(domain, self.layout.cells.untile(on_cells), on_faces, small)
 
-    def on_faces(self, losses: list[AnyArray], chosen: NDArray) -> AnyArray:
+    def on_faces(self, losses: TiledLosses, chosen: FaceMask) -> Scalar:
         """The sum of a `Slab`'s losses on the faces of a mask."""
         pairs = zip(self.all_members, losses[1:])
         parts = (
@@ -273,8 +295,11 @@ class Sharing(Static):
 
 
 def shared_out(
-    domain: Domain, on_cells: AnyArray, on_faces: list[tuple[NDArray, AnyArray]], small: AnyArray | None
-) -> AnyArray:
+    domain: Domain,
+    on_cells: Float[AnyArray, " rows"],
+    on_faces: list[tuple[FaceNumbers, Float[AnyArray, " faces"]]],
+    small: CellMask | None,
+) -> Float[AnyArray, " cells"]:
     """Each cell's own share of residual², plus its part of the shares on its faces.
 
     `on_faces` holds pairs of the numbers of some faces and their shares. A face's share is split evenly
@@ -295,8 +320,8 @@ def shared_out(
     return summed(namespace(shares).concatenate(shares), np.concatenate(owners), len(domain.all_cells))
 
 
-def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
-    """For each named boundary, (names, faces): ±1 to point the current from side 0 outwards, or 0."""
+def outward_signs(domain: Domain, faces: FaceNumbers) -> Float[NDArray, "names faces"]:
+    """For each named boundary, ±1 to point the current from side 0 outwards, or 0."""
     labels = domain.face_labels[faces]
     cells = domain.topology.face_cells[faces]
     physical = domain.physical[cells] & (cells >= 0)
@@ -305,8 +330,8 @@ def outward_signs(domain: Domain, faces: NDArray) -> NDArray:
     return named * np.where(physical[:, 0], 1.0, -1.0) * physical.any(1) * crossed
 
 
-def _data_and_absorption(domain: Domain) -> NDArray:
-    """Flags (2, conditions): whether each boundary condition has data, and whether it absorbs."""
+def _data_and_absorption(domain: Domain) -> Bool[NDArray, "2 conditions"]:
+    """Whether each boundary condition has data, and whether it absorbs."""
     return np.array([(condition.g is not None, condition.absorbs) for condition in domain.conditions]).T
 
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from ..._tracing import AnyArray, in_blocks, listed, namespace, take
 from ...basis import Basis, Modes, Polynomials
@@ -14,6 +14,7 @@ from ...basis.embedded import Embedded
 from ...basis.protocol import Prepared, size
 from ...mesh.quadrature import gauss
 from ...problem.boundary import conormal
+from ..arrays import Scalar
 from . import factors
 from .layout import Group, Layout
 from .tables import Blocks, Table
@@ -29,6 +30,9 @@ _INTERMEDIATES = 12
 BOTTOM = 0
 TOP = 1
 
+_SideClasses = Int[AnyArray, " pairs"]
+_FormMatrices = Complex[AnyArray, "classes points 2 2"]
+
 
 class Samples:
     """The samples of a basis on one slab. Each list has an entry for each factor of the basis.
@@ -43,7 +47,7 @@ class Samples:
     """
 
     def __init__(
-        self, layout: Layout, basis: Basis, inputs: "Inputs", duration: AnyArray, time_points: int, raw: bool
+        self, layout: Layout, basis: Basis, inputs: "Inputs", duration: Scalar, time_points: int, raw: bool
     ) -> None:
         """`raw` skips the orthonormalisation, to study conditioning."""
         self.basis = basis
@@ -69,7 +73,7 @@ class Samples:
             )
             trace = _sample(factor, of_side, sides.rule.points * stretch, times, sides.normals, a)
 
-            active: AnyArray = inputs.active[group.axis]
+            active = inputs.active[group.axis]
             if raw or isinstance(own, Embedded):
                 # Embedded polynomials are orthonormal already, so they are only masked.
                 kept = jnp.ones_like(volume[:, 0, 0]) * (1 if active is None else active)
@@ -85,7 +89,7 @@ class Samples:
             self.shortfalls.append(shortfall)
 
     def _weighted_as_in_the_norm(
-        self, group: Group, ends: Array, trace: Array
+        self, group: Group, ends: Complex[Array, "kinds 2 q n"], trace: Complex[Array, "sides t 2 q n"]
     ) -> Complex[Array, "kinds rows n"]:
         """For each kind of cell, samples whose sum of squares is a cell's share of the DG norm, roughly.
 
@@ -150,13 +154,17 @@ class Samples:
         return Blocks(((own * active[:, None] * active[:, :, None])[:, None],), None)
 
     def on_faces(
-        self, group: Group, diagonal: AnyArray, own: list[AnyArray], neighbour: AnyArray | None
+        self,
+        group: Group,
+        diagonal: Int[AnyArray, " diagonals"],
+        own: list[_FormMatrices],
+        neighbour: _FormMatrices | None,
     ) -> tuple[Blocks, Blocks | None]:
         """∫ (s̄, q̄ₛ) M (u, q) over the group's faces and the slab.
 
         Args:
             diagonal: The kind of each diagonal block.
-            own: M (classes, points, 2, 2) for u on the side of s, for each of `group.faces`.
+            own: M for u on the side of s, for each of `group.faces`.
             neighbour: M for u on the other side from each side of the interior faces, if there are any.
 
         Returns:
@@ -188,7 +196,9 @@ class Samples:
         across.insert(group.axis, products[count:])
         return Blocks(tuple(on_own), self.cut), Blocks(tuple(across), self.cut)
 
-    def _side_products(self, group: Group, test: AnyArray, trial: AnyArray, matrices: AnyArray) -> Array:
+    def _side_products(
+        self, group: Group, test: _SideClasses, trial: _SideClasses, matrices: _FormMatrices
+    ) -> Complex[Array, "pairs t n n"]:
         """The face integrals of the group's own factor, for pairs of a `test` and a `trial` class of sides.
 
         With one factor they are summed over the Gauss times. With several, each time is kept apart, as one
@@ -197,7 +207,9 @@ class Samples:
         traces = self.traces[group.axis]
         weights = self.time_weights[:, None] * self.inputs.sides[group.axis].rule.weights[:, None]
 
-        def products(test: AnyArray, trial: AnyArray, m: AnyArray) -> Array:
+        def products(
+            test: _SideClasses, trial: _SideClasses, m: _FormMatrices
+        ) -> Complex[Array, "pairs t n n"]:
             u = take(traces, trial)
             m = m.transpose(0, 2, 3, 1)[:, None, ..., None]
             # M (u, q), times the weights.
@@ -219,7 +231,13 @@ def _sample(
 ) -> Complex[Array, "cells t c q n"]:
     """u (c = 1) on prepared cells or, given the normals and a, u and q (c = 2)."""
 
-    def at(cell: Prepared, t: Array, x: Array, normal: Array | None, a: Array | None) -> Array:
+    def at(
+        cell: Prepared,
+        t: Float[Array, ""],
+        x: Inexact[Array, " d"],
+        normal: Float[Array, " d"] | None,
+        a: Float[Array, ""] | None,
+    ) -> Complex[Array, "c n"]:
         if normal is None:
             return basis.values(x, t, cell)[None] + 0j
         if isinstance(cell, Embedded) and (parts := cell.fluxes()) is not None:
@@ -239,7 +257,9 @@ def _sample(
     return in_blocks(over_cells, (cells, x, normals, a), max(1, _BATCH // per_cell))
 
 
-def _transformed(samples: Complex[Array, "k *points n"], transform: Complex[Array, "k n n"]) -> Array:
+def _transformed(
+    samples: Complex[Array, "k *points n"], transform: Complex[Array, "k n n"]
+) -> Complex[Array, "k *points n"]:
     return (samples.reshape(len(samples), -1, samples.shape[-1]) @ transform).reshape(samples.shape)
 
 

@@ -7,16 +7,18 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex
+from jaxtyping import Array, Complex, Int
 from numpy.typing import NDArray
 
 from ..._tracing import AnyArray, take
 from ...basis.product import kept
-from ...linalg.kernels import apply, matmul, pack
+from ...linalg.kernels import PackedMatrices, apply, matmul, pack
 
 
-def unfold(coefficients: Array, sizes: tuple[int, ...], cut: float | None) -> Array:
-    """A product's coefficients (…, n) as a full tensor (…, *sizes), with zeros for those that are cut."""
+def unfold(
+    coefficients: Complex[Array, "... n"], sizes: tuple[int, ...], cut: float | None
+) -> Complex[Array, "..."]:
+    """A product's coefficients as a full tensor (…, *sizes), with zeros for those that are cut."""
     index = kept(sizes, cut)
     if len(index) < prod(sizes):
         place = np.minimum(np.searchsorted(index, np.arange(prod(sizes))), len(index) - 1)
@@ -43,11 +45,11 @@ class Table(eqx.Module):
         return (*sizes[: self.axis], self.lead.shape[-1], *sizes[self.axis :])
 
     @property
-    def kept(self) -> NDArray:
+    def kept(self) -> Int[NDArray, " n"]:
         """The flat indices of the products that are in the basis."""
         return kept(self.sizes, self.cut)
 
-    def pick(self, index: AnyArray) -> "Table":
+    def pick(self, index: Int[AnyArray, " k"]) -> "Table":
         return jax.tree.map(lambda factor: take(factor, index), self)
 
     def at_time(self, j: int) -> "Table":
@@ -81,14 +83,14 @@ class Table(eqx.Module):
 class Packed(eqx.Module):
     """A dense matrix for each of k classes, stored by `linalg.kernels.pack`."""
 
-    matrices: Array
+    matrices: PackedMatrices
 
     def apply(self, x: Complex[Array, "k batch n"]) -> Complex[Array, "k batch n"]:
         return apply(self.matrices, x)
 
 
 class Blocks(eqx.Module):
-    """A matrix for each of k classes, as the sum over t of Kronecker products of `factors` (k, t, n, n)."""
+    """A matrix for each of k classes, as the sum over t of Kronecker products of `factors`."""
 
     factors: tuple[Complex[Array, "k t n n"], ...]
     cut: float | None = eqx.field(static=True)
@@ -101,7 +103,7 @@ class Blocks(eqx.Module):
     def __mul__(self, scale: complex) -> "Blocks":
         return Blocks((scale * self.factors[0], *self.factors[1:]), self.cut)
 
-    def pick(self, index: AnyArray) -> "Blocks":
+    def pick(self, index: Int[AnyArray, " k"]) -> "Blocks":
         return jax.tree.map(lambda factor: take(factor, index), self)
 
     def packed(self, batch: int) -> "Blocks | Packed":
@@ -125,7 +127,7 @@ class Blocks(eqx.Module):
         if not middle:
             return jnp.einsum("ktl,ktij->klij", scales, first)
 
-        def of_mode(scale: Array) -> Array:
+        def of_mode(scale: Complex[Array, "k t"]) -> Complex[Array, "k n n"]:
             return Blocks((first * scale[..., None, None], *middle), None).dense()
 
         return jax.vmap(of_mode, 2, 1)(scales)
