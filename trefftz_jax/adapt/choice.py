@@ -17,6 +17,7 @@ from ..solution import Solution
 from ..solution.coupled_slab_run import RunOnCells, scalar_runs, scalar_views
 from ..survey import Subdivision, Survey
 from ..survey.band import Band
+from .intervals import cut_evenly
 
 
 @dataclass(frozen=True)
@@ -53,13 +54,10 @@ class Choice:
         return given.schedule.steps * self.cuts if self.fractions is None else len(self.fractions) - 1
 
     def clock(self, given: Clock) -> Clock:
-        if self.fractions is not None:
-            return Clock(given.t0, given.t1, Schedule(self.steps(given), self.fractions, 1e-14))
-        steps = given.schedule.steps
-        fractions = given.schedule.fractions
-        if fractions is not None:
-            fractions = np.interp(np.arange(steps * self.cuts + 1) / self.cuts, range(steps + 1), fractions)
-        return Clock(given.t0, given.t1, Schedule(steps * self.cuts, fractions, 1e-14))
+        fractions = self.fractions
+        if fractions is None and given.schedule.fractions is not None:
+            fractions = cut_evenly(given.schedule.fractions, self.cuts)
+        return Clock(given.t0, given.t1, Schedule(self.steps(given), fractions, 1e-14))
 
 
 class Candidate(NamedTuple):
@@ -167,23 +165,3 @@ class Strategy(ABC):
 def phase_limit(terms: int, error: ArrayLike) -> NDArray:
     """The λ up to which that many Chebyshev `terms` give exp(iλx) on [-1, 1] to within `error`."""
     return 2 * np.exp((np.log(np.minimum(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
-
-
-def equal_shares(edges: NDArray, shares: NDArray, segments: NDArray) -> tuple[float, Callable[[], NDArray]]:
-    """Cut each segment of a line into the fewest parts whose `shares` are equal and at most 1.
-
-    `shares` and the rising numbers `segments` belong to the intervals between the `edges`. Returns the
-    number of parts, and a function that makes their edges.
-    """
-    totals = np.bincount(segments, shares + 1e-9)
-    counts = np.ceil(totals - 1e-4).clip(1, 1e15)
-
-    def cut() -> NDArray:
-        passed = np.append(0, np.cumsum((shares + 1e-9) * (counts / totals)[segments]))
-        ends = np.append(np.searchsorted(segments, np.arange(len(counts))), len(segments))
-        whole = np.append(0, np.cumsum(counts)).astype(int)
-        nodes = np.interp(np.arange(whole[-1] + 1), passed, edges)
-        nodes[whole] = edges[ends]
-        return nodes
-
-    return float(counts.sum()), cut

@@ -18,7 +18,7 @@ from ..mesh.clock import Clock
 from ..problem import Open, Problem
 from ..survey import Subdivision
 from .allowed_region import AllowedRegion, ResolutionTarget
-from .choice import equal_shares
+from .intervals import equal_shares
 
 # The lengths of slab that are tried, as shares of the longest possible one.
 _DURATIONS = 0.8, 0.55, 0.35, 0.27, 0.2, 0.15, 0.1

@@ -12,6 +12,7 @@ from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
+from .intervals import cut_evenly, largest_overlapped, shortest_overlapped
 
 # The iteration converges quickly while Δt·|V − V₀|/ħ stays under a limit. Polynomials of the top degree are
 # constant in time, and allow only the first value. If the faces damp them, the second holds.
@@ -158,7 +159,7 @@ class SlabCutter:
         lengths = highs - lows
         shortest = shortest_overlapped(self.timeline.pieces, lows, highs)
         between = (self._times[1:] + self._times[:-1]) / 2
-        too_strong = caution * lengths * _largest(self._density, between, lows, highs) > 1
+        too_strong = caution * lengths * largest_overlapped(self._density, between, lows, highs) > 1
 
         s, weights = gauss(self.degree + 4)
         signals = self.timeline.signals(lows[:, None] + lengths[:, None] * s).swapaxes(1, 2)
@@ -195,19 +196,4 @@ def even_slabs(edges: NDArray, count: float, staged: bool) -> NDArray:
     for j in range(len(parts) * staged):
         while np.isclose(widths[j] / parts[j], widths[:j] / parts[:j], 1e-9, 0).any():
             parts[j] += 1
-    return np.interp(np.arange(parts.sum() + 1), np.append(0, np.cumsum(parts)), edges)
-
-
-def shortest_overlapped(edges: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
-    """For each slab, the length of the shortest of the intervals between some edges that it overlaps."""
-    inward = 1e-3 * (highs - lows)
-    return -_largest(-np.diff(edges), edges[1:-1], lows + inward, highs - inward)
-
-
-def _largest(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
-    """For each slab, the largest of the `values` of the intervals that it overlaps.
-
-    These meet at `between`.
-    """
-    ends = np.stack([np.searchsorted(between, lows), np.searchsorted(between, highs) + 1], -1)
-    return np.maximum.reduceat(np.append(values, 0), ends.ravel())[::2]
+    return cut_evenly(edges, parts)

@@ -20,7 +20,8 @@ from ..problem import Problem
 from ..survey import Survey
 from ..survey.band import Band
 from ..survey.survey import intervals
-from .choice import Attempt, Candidate, Choice, Strategy, equal_shares, phase_limit
+from .choice import Attempt, Candidate, Choice, Strategy, phase_limit
+from .intervals import equal_shares
 
 _ENERGIES = 16
 # The phases across a cell and across a slab add up. Each gets this share of the phase that the energies can

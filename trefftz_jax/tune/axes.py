@@ -16,6 +16,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..adapt.estimate import values_at
+from ..adapt.intervals import cut_evenly
 from ..adapt.windows import WavenumberProfile, WindowStrategy
 from ..basis import Basis, EnergyWindow, LocalStates, Modes, PlaneWaves
 from ..basis.local_states import MOST_PHASE
@@ -214,7 +215,7 @@ class PlaneWaveAxis(AxisModel):
             if (cells := (counts.sum(), *map(len, layers.values()))) in seen:
                 continue
             seen.add(cells)
-            nodes = np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), self.nodes)
+            nodes = cut_evenly(self.nodes, counts)
             points = _points(abs(waves).max() * np.diff(nodes).max(), n)
             band = self.a * float(np.ptp(waves**2))
             tails = 5 < n < len(spectrum.lines)

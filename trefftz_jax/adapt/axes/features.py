@@ -20,6 +20,7 @@ from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
 from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
+from ..intervals import cut_evenly
 from .data import mixture
 
 # The functions are scanned on a fine composite Gauss rule. In 1D, 2D and 3D it has this many pieces along
@@ -186,8 +187,7 @@ class Features:
 
 def _cut(edges: NDArray, pieces: int) -> NDArray:
     """Cut the intervals between some edges evenly, into about this many pieces in all."""
-    counts = np.ceil(pieces * np.diff(edges) / np.ptp(edges) - 1e-9)
-    return np.interp(np.arange(counts.sum() + 1), np.append(0, np.cumsum(counts)), edges)
+    return cut_evenly(edges, np.ceil(pieces * np.diff(edges) / np.ptp(edges) - 1e-9).astype(int))
 
 
 def _has_oblique_jumps(topology: Topology, labels: NDArray) -> bool:

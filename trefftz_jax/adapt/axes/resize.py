@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from ...grid import CellAxis, End, WaveAxis
 from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
+from ..intervals import cut_evenly
 
 # These factors are heuristics. An axis is made this much larger than ψ was seen to need, so that the next run
 # does not just miss.
@@ -104,8 +105,7 @@ def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray
     counts = (
         np.ceil((needs - _SPARE_NODES) / pieces + _SPARE_NODES - 1e-9).clip(FEWEST_NODES, most).astype(int)
     )
-    cut = np.interp(np.arange(pieces.sum() + 1), np.append(0, np.cumsum(pieces)), edges)
-    return cut, np.repeat(counts, pieces)
+    return cut_evenly(edges, pieces), np.repeat(counts, pieces)
 
 
 def support_of(places: NDArray, shares: NDArray, negligible: float) -> tuple[float, float]:
@@ -145,7 +145,6 @@ def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible:
         low = axis.low - _lengthening(density[::-1], share) * axis.length
     if at_top <= max(share, _DOMINANT * at_ends) and density @ (axis.end_nodes & ~in_low_half) > share:
         high = axis.high + _lengthening(density, share) * axis.length
-    # At a wall, ψ is small because it must be. An axis that has met one keeps it.
     low, high = (
         # Near a wall ψ is small because of the boundary condition, so an axis that ends on one keeps it.
         wall if axis.standing and not cut else x

@@ -5,7 +5,8 @@ from numpy.typing import NDArray
 
 from ...mesh.clock import Clock, Schedule
 from ...survey import Timeline
-from ..slabs import even_slabs, shortest_overlapped, with_breaks
+from ..intervals import cut_evenly, shortest_overlapped
+from ..slabs import even_slabs, with_breaks
 
 NESTING = 4
 """Slabs come in groups of this many equal ones, so runs with a half or a quarter of them share edges."""
@@ -42,9 +43,7 @@ class Steps:
 
     def of(self, groups: NDArray, each: int) -> Clock:
         """The clock in which every group is cut into `each` equal slabs."""
-        return self._clock(
-            np.interp(np.arange((len(groups) - 1) * each + 1) / each, range(len(groups)), groups)
-        )
+        return self._clock(cut_evenly(groups, each))
 
     def finest(self, groups: NDArray) -> Clock:
         """The clock with all slabs of the groups. Any slabs from the user are cut until none is longer."""

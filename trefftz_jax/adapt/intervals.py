@@ -1,0 +1,47 @@
+"""Cutting the intervals of a line, in space or in time, and finding those that a slab overlaps."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+def cut_evenly(edges: NDArray, parts: NDArray | int) -> NDArray:
+    """The edges after each interval has been cut into its number of equal `parts`."""
+    passed = np.append(0, np.cumsum(np.broadcast_to(parts, len(edges) - 1)))
+    return np.interp(np.arange(passed[-1] + 1), passed, edges)
+
+
+def equal_shares(edges: NDArray, shares: NDArray, segments: NDArray) -> tuple[float, Callable[[], NDArray]]:
+    """Cut each segment of a line into the fewest parts whose `shares` are equal and at most 1.
+
+    `shares` and the rising numbers `segments` belong to the intervals between the `edges`. Returns the
+    number of parts, and a function that makes their edges.
+    """
+    totals = np.bincount(segments, shares + 1e-9)
+    counts = np.ceil(totals - 1e-4).clip(1, 1e15)
+
+    def cut() -> NDArray:
+        passed = np.append(0, np.cumsum((shares + 1e-9) * (counts / totals)[segments]))
+        ends = np.append(np.searchsorted(segments, np.arange(len(counts))), len(segments))
+        whole = np.append(0, np.cumsum(counts)).astype(int)
+        nodes = np.interp(np.arange(whole[-1] + 1), passed, edges)
+        nodes[whole] = edges[ends]
+        return nodes
+
+    return float(counts.sum()), cut
+
+
+def shortest_overlapped(edges: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+    """For each slab, the length of the shortest of the intervals between some edges that it overlaps."""
+    inward = 1e-3 * (highs - lows)
+    return -largest_overlapped(-np.diff(edges), edges[1:-1], lows + inward, highs - inward)
+
+
+def largest_overlapped(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+    """For each slab, the largest of the `values` of the intervals that it overlaps.
+
+    These meet at `between`.
+    """
+    ends = np.stack([np.searchsorted(between, lows), np.searchsorted(between, highs) + 1], -1)
+    return np.maximum.reduceat(np.append(values, 0), ends.ravel())[::2]
