@@ -99,8 +99,17 @@ def adapt(
             problem, own_clock, result.settings.get("subdivision"), grid
         )
         with request.bar(own_clock, "final"):
-            extras: dict[str, Any] = dict(times=times, record=record, continues=continues, shifts=shifts)
-            solution = march(refined, own_basis, flux, own_clock, fixed, **extras)
+            solution = march(
+                refined,
+                own_basis,
+                flux,
+                own_clock,
+                fixed,
+                times=times,
+                record=record,
+                continues=continues,
+                shifts=shifts,
+            )
 
     goes_on = continues and isinstance(problem.initial, Solution)
     earlier_status = problem.initial.status if goes_on else Status.of()
@@ -145,8 +154,7 @@ def _reported(
     """The solution with its settings, its error estimate and its flags."""
     missed = not result.estimate <= tol
     flag = solution.status.tolerance_missed | missed
-    status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag))
-    status = replace(status, cut_off=earlier.cut_off)
+    status = replace(solution.status, tolerance_missed=namespace(flag).asarray(flag), cut_off=earlier.cut_off)
     if chose_basis:
         # These flags warn of errors that the estimate has measured, so only an earlier run's are kept.
         names = "potential_varies", "long_steps", "unresolved_forcing", "coarse_grid"

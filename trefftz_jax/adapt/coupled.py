@@ -105,9 +105,8 @@ class JointLossModel:
         """The sum of `LossModel.squares` over all entries of V."""
         model = self._each[0][1]
         problems = [own for _, own in scalar_problems(domain.problem)]
-        return sum(
-            replaced(model, problem=own).squares(Domain(own), cells, degree, parts) for own in problems
-        )  # type: ignore[return-value]
+        each = [replaced(model, problem=own).squares(Domain(own), cells, degree, parts) for own in problems]
+        return np.sum(each, axis=0)
 
     def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
         parts = domain.problem.scalar_parts

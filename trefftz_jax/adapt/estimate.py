@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..dg.norms import square
+from ..mesh.clock import Clock
 from ..mesh.locate import locate
 from ..mesh.quadrature import cell_rule
 from ..solution import Run
@@ -61,13 +62,13 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     )
 
 
-def check_times(run: Run) -> NDArray:
-    return run.clock.t0 + (run.clock.t1 - run.clock.t0) * CHECKS
+def check_times(clock: Clock) -> NDArray:
+    return clock.t0 + (clock.t1 - clock.t0) * CHECKS
 
 
 def _values(run: RunOnCells, points: NDArray) -> NDArray:
     """ψ (components, times, points) at the `CHECKS`."""
-    return np.array([values_at(own, points, check_times(run)) for own in scalar_runs(run)])
+    return np.array([values_at(own, points, check_times(run.clock)) for own in scalar_runs(run)])
 
 
 def _sizes(run: RunOnCells, points: NDArray) -> NDArray:

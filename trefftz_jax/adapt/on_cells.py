@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import jax
 import numpy as np
@@ -17,7 +16,7 @@ from ..problem import Flux, Problem
 from ..survey.roughness import cells_with_jumps
 from .choice import Attempt, Choice, Strategy
 from .diagnosis import explain
-from .estimate import CHECKS, distance_between
+from .estimate import check_times, distance_between
 from .loop import Outcome, refine
 from .padding import PaddedSides, goes_on_behind_sides
 from .polynomials import PolynomialStrategy
@@ -112,15 +111,21 @@ class OnCells:
     def _attempt(self, choice: Choice) -> Attempt:
         """Run one march with a choice. It also keeps ψ at the times at which attempts are compared."""
         request = self.request
-        given = request.clock
-        options, times = request.keeping(given.t0 + (given.t1 - given.t0) * CHECKS)
+        options, times = request.keeping(check_times(request.clock))
         quadrature = choice.quadrature or options.quadrature or choice.exact_orders
         options = replace(options, fewer=choice.fewer, quadrature=quadrature, settle=self._settle(choice))
-        clock = choice.clock(given)
+        clock = choice.clock(request.clock)
+        refined = choice.subdivision.of(request.problem)
         with request.bar(clock):
-            extras: dict[str, Any] = dict(times=times, continues=request.continues, small=choice.small)
             solution = march(
-                choice.subdivision.of(request.problem), choice.basis, self.flux, clock, options, **extras
+                refined,
+                choice.basis,
+                self.flux,
+                clock,
+                options,
+                times=times,
+                continues=request.continues,
+                small=choice.small,
             )
         return Attempt.of(choice, solution)
 

@@ -9,7 +9,6 @@ import logging
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,12 +16,13 @@ from scipy.fft import prev_fast_len
 
 from .._tracing import on_host
 from ..adapt.axes import GridOutcome
+from ..adapt.axes.estimate import squared_norms
 from ..adapt.axes.proposal import with_axes
 from ..adapt.axes.resize import refitted
+from ..adapt.axes.runs import last_run
 from ..adapt.axes.sides import OpenSide, opened
 from ..adapt.axes.steps import NESTING
 from ..adapt.request import steps_of
-from ..dg.norms import square
 from ..grid import CellAxis, Grid, WaveAxis, cost
 from ..grid.interpolant import Interpolant
 from ..march import Options, march
@@ -62,7 +62,7 @@ class _GridDesign:
     passed: tuple[int, ...]
 
     def with_axis(self, j: int, axis: WaveAxis | CellAxis) -> "_GridDesign":
-        axes: Any = [*self.grid.axes[:j], axis, *self.grid.axes[j + 1 :]]
+        axes = [*self.grid.axes[:j], axis, *self.grid.axes[j + 1 :]]
         return replace(self, grid=with_axes(self.grid, axes))
 
 
@@ -113,14 +113,12 @@ class _GridTuner:
         run = reference.run
         self.times = check_times(run.problem, run.clock)
         self.values = on_host(run).over_states(lambda psi, _: psi, self.times)
-        self.norms = np.maximum(self._norms(self.values), LEAST_NORM * np.sqrt(run.tally.peak))
+        self.norms = np.maximum(
+            np.sqrt(squared_norms(run.grid, self.values)), LEAST_NORM * np.sqrt(run.tally.peak)
+        )
         sides = tuple(map(tuple, self.proposal.sides))
         start = _GridDesign(run.grid, sides, reference.step_count, reference.refinement, (0,) * run.grid.dim)
         self.first = _GridTrial(start, run, reference.estimate, self._seconds(run.grid, run.clock))
-
-    def _norms(self, values: NDArray) -> NDArray:
-        grid = self.reference.run.grid
-        return np.sqrt((grid.total(square(values)) * grid.weights).sum(tuple(grid.places)))
 
     def _seconds(self, grid: Grid, clock: Clock, compiled: bool = True) -> float:
         return cost.march_seconds(
@@ -150,17 +148,16 @@ class _GridTuner:
     def _trial(self, candidate: _GridDesign, clock: Clock, seconds: float) -> _GridTrial:
         grid = candidate.grid
         options = Options(save=len(self.times))
-        run = march(
-            self.proposal.problem, grid, Flux(), clock, options, times=self.times, continues=False
-        ).runs[-1]
-        assert isinstance(run, GridRun)
+        problem = self.proposal.problem
+        run = last_run(march(problem, grid, Flux(), clock, options, times=self.times, continues=False))
         self.spent += 2 * self._seconds(grid, clock, compiled=False)
         nodes = [axis.nodes for axis in self.reference.run.grid.axes]
         with np.errstate(all="ignore"):
             values = run.over_states(
                 lambda psi, _: Interpolant(run.equation, psi).on_lattice(nodes), self.times
             )
-            distance = (self._norms(values - self.values) / self.norms).max()
+            squares = squared_norms(self.reference.run.grid, values - self.values)
+            distance = (np.sqrt(squares) / self.norms).max()
             flows = abs(run.tally.outflow - self.reference.run.tally.outflow).max(initial=0) / run.tally.peak
         error = float(np.hypot(max(distance, flows), self.reference.estimate))
         _log.info("%r, %d steps: %.3g ms, error %.2e", grid, clock.schedule.steps, 1e3 * seconds, error)
@@ -201,7 +198,7 @@ class _GridTuner:
         for place in range(candidate.passed[j], len(_AMPLITUDES)):
             negligible = (_AMPLITUDES[place] * self.tol) ** 2 * float(run.tally.peak)
             fitted = refitted(axis, run.occupation.spectra[j], negligible, interval, may_shrink=True)
-            fitted = opened(fitted, list(candidate.sides[j]), interval.most_nodes)
+            fitted = opened(fitted, candidate.sides[j], interval.most_nodes)
             if fitted.size < candidate.grid.shape[j]:
                 passed = (*candidate.passed[:j], place + 1, *candidate.passed[j + 1 :])
                 smaller = candidate.with_axis(j, replace(fitted, parts=candidate.grid.axes[j].parts))
@@ -243,12 +240,7 @@ class _GridTuner:
         self, change: Callable[[OpenSide], OpenSide], candidate: _GridDesign
     ) -> Iterator[_GridDesign]:
         sides = tuple(tuple(side and change(side) for side in own) for own in candidate.sides)
-        axes: Any = [
-            opened(axis, list(own), self.proposal.interval(j).most_nodes)
-            if isinstance(axis, CellAxis)
-            else axis
-            for j, (axis, own) in enumerate(zip(candidate.grid.axes, sides))
-        ]
+        axes = self.proposal.with_sides(candidate.grid.axes, sides)
         yield replace(candidate, grid=with_axes(candidate.grid, axes), sides=sides)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...dg.norms import square
-from ...grid import CellAxis
+from ...grid import CellAxis, Grid
 from ...grid.interpolant import Interpolant
 from ...solution import GridRun
 from .proposal import Proposal, with_axes
@@ -155,7 +155,12 @@ def _squared_distance(run: GridRun, other: GridRun, times: NDArray) -> NDArray:
     psi, theirs = (own.over_states(lambda psi, _: psi, times) for own in (run, other))
     if other.grid.axes != grid.axes:
         theirs = Interpolant(other.equation, theirs).on_lattice([axis.nodes for axis in grid.axes])
-    return (grid.total(square(psi - theirs)) * grid.weights).sum(tuple(grid.places))
+    return squared_norms(grid, psi - theirs)
+
+
+def squared_norms(grid: Grid, psi: NDArray) -> NDArray:
+    """∫|ψ|² at each time, from the values at the grid's nodes."""
+    return (grid.total(square(psi)) * grid.weights).sum(tuple(grid.places))
 
 
 def _richardson(change: float, order: float) -> float:

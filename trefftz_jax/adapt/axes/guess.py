@@ -107,11 +107,9 @@ def _recoil(problem: Problem, clock: Clock) -> NDArray:
     A Raman coupling has a carrier wave. A grid that cannot resolve its recoil would show no sign of that.
     """
     functions = tuple(function for own in problem.couplings.values() for function in own.functions)
-    if not functions:
-        return np.zeros(problem.mesh.dim)
-    with np.errstate(all="ignore"), suppress(ValueError):
-        surveyed = DataSurvey.of_functions(
-            problem, functions, clock.at(SAMPLE_FRACTIONS), _NEGLIGIBLE_COUPLING
-        )
-        return np.array([extent.wavenumber for extent in surveyed.extents])
+    if functions:
+        with np.errstate(all="ignore"), suppress(ValueError):
+            times = clock.at(SAMPLE_FRACTIONS)
+            surveyed = DataSurvey.of_functions(problem, functions, times, _NEGLIGIBLE_COUPLING)
+            return np.array([extent.wavenumber for extent in surveyed.extents])
     return np.zeros(problem.mesh.dim)

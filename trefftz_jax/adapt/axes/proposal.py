@@ -3,6 +3,7 @@
 The constants in this module are heuristics that decide where the search starts and how it moves.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,6 @@ from ..._tracing import on_host
 from ...grid import Calibration, CellAxis, Grid, Lines, WaveAxis
 from ...grid.axis import Axis
 from ...grid.box import conditions_on_sides, kind_of
-from ...grid.occupation import Occupation
 from ...grid.slab_maps import halvings_for
 from ...mesh.clock import Clock, Schedule
 from ...problem import Open, Problem
@@ -24,7 +24,7 @@ from .data import DataSurvey
 from .features import Features
 from .guess import first_extents
 from .resize import Extent, Interval, extent_seen, refitted, scaled
-from .sides import Depths, OpenSide, earlier_padding, opened
+from .sides import Depths, OpenSide, SidePair, earlier_padding, opened
 from .splitting import detunings, largest_jump, with_splitting
 
 # The most nodes in a cell, if ψ is smooth within the cells and if it is not.
@@ -116,7 +116,7 @@ class Proposal:
         self.densities = self.initial.densities()
         self._set_frequencies(self.initial.spreads)
         self._extents = first_extents(problem, self.initial, self.source, self.a, clock)
-        self.axes = [
+        self.axes: list[Axis] = [
             self._axis(j, extent, needs_cells=self._inherits(j)) for j, extent in enumerate(self._extents)
         ]
 
@@ -184,7 +184,9 @@ class Proposal:
         encloses_flux = interval.kinds[0] == "periodic" and self.problem.vector_potential is not None
         if encloses_flux:
             # The flux through the period differs from line to line, which only plane waves can follow.
-            return replace(interval, breaks=np.zeros(0)).waves(extent, self.is_rough)  # type: ignore[return-value]
+            waves = replace(interval, breaks=np.zeros(0)).waves(extent, self.is_rough)
+            assert waves is not None
+            return waves
         if waves is not None and not (
             self.may_shrink and self.is_rough and waves.count > _MANY_WAVES[self.topology.dim - 1]
         ):
@@ -319,7 +321,8 @@ class Proposal:
         small. Returns whether any axis has changed.
         """
         before = list(self.axes)
-        occupation: Occupation = run.occupation  # type: ignore[assignment]
+        occupation = run.occupation
+        assert occupation is not None
         negligible = amplitude**2 * float(occupation.peak) / len(self.axes)
         self.is_rough |= run.grid.scheme == "Strang" and run.grid.takes_means
         for j, (axis, density, spectrum) in enumerate(
@@ -330,6 +333,7 @@ class Proposal:
                 self._extents[j] = extent_seen(axis, density, spectrum, negligible)
                 self.axes[j] = self._axis(j, self._extents[j], most=1.2 * axis.reach[0])
             else:
+                assert isinstance(axis, CellAxis)
                 fitted = refitted(axis, spectrum, negligible, self.interval(j), may_shrink)
                 at_sides = 2 * (fitted.panels[1] - 4) / np.diff(fitted.panels[0])
                 self.axes[j] = self._opened(j, fitted, max(self._extents[j].wavenumber, *at_sides[[0, -1]]))
@@ -345,15 +349,17 @@ class Proposal:
     def improve_sides(self, growth: float) -> None:
         """Make every layer reflect less, and widen the paddings by the factor `growth`."""
         self.sides = [[side and side.improved(growth) for side in own] for own in self.sides]
-        self.axes = [self._with_sides(axis, own) for axis, own in zip(self.axes, self.sides)]
+        self.axes = self.with_sides(self.axes, self.sides)
 
-    def _with_sides(self, axis: WaveAxis | CellAxis, sides: list[OpenSide | None]) -> WaveAxis | CellAxis:
-        return opened(axis, sides, _MOST_NODES[self.is_rough]) if isinstance(axis, CellAxis) else axis
+    def with_sides(self, axes: Sequence[Axis], sides: Sequence[SidePair]) -> list[Axis]:
+        """The axes with the paddings and the layers of these sides. An axis of waves has none."""
+        most = _MOST_NODES[self.is_rough]
+        return [opened(a, own, most) if isinstance(a, CellAxis) else a for a, own in zip(axes, sides)]
 
     def with_degraded_sides(self, grid: Grid, flat: bool) -> Grid:
         """The grid with worse layers behind the open sides that are `flat`, or behind those that are not."""
         sides = [[s.degraded() if s and s.exterior.is_flat == flat else s for s in own] for own in self.sides]
-        return with_axes(grid, list(map(self._with_sides, grid.axes, sides)))  # type: ignore[arg-type]
+        return with_axes(grid, self.with_sides(grid.axes, sides))
 
     @property
     def _inherited(self) -> dict[tuple[int, int], OpenSide]:
@@ -391,7 +397,7 @@ class Proposal:
         return Calibration(splitting, strength, limit, self.a * self.span, max(lowest) or np.inf)
 
 
-def with_axes(grid: Grid, axes: list[WaveAxis | CellAxis]) -> Grid:
+def with_axes(grid: Grid, axes: Sequence[Axis]) -> Grid:
     """The grid with other axes, and with V split along the nearest of their lines."""
     return replace(grid, axes=tuple(axes), lines=tuple(map(_moved, grid.lines, grid.axes, axes)))
 

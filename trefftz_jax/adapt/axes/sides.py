@@ -1,5 +1,6 @@
 """The padding and the absorbing layers that an axis of cells gets behind its open sides."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -88,7 +89,11 @@ class OpenSide:
         return replace(self, digits=self.digits + 1, padding=max(padding, self.padding))
 
 
-def opened(axis: CellAxis, sides: list[OpenSide | None], most_nodes: int) -> CellAxis:
+SidePair = Sequence[OpenSide | None]
+"""The low and the high end of an axis. An end without a layer is None."""
+
+
+def opened(axis: CellAxis, sides: SidePair, most_nodes: int) -> CellAxis:
     """The axis with the padding and the layer of each open side, in place of any that it had."""
     cells = axis.physical_cells
     edges, counts = axis.edges[cells.start : cells.stop + 1], axis.counts[cells]
