@@ -3,7 +3,7 @@
 The constants are heuristics.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -21,7 +21,7 @@ from ..adapt.windows import WindowStrategy
 from ..breaks import Origin, with_origin
 from ..march import Options
 from ..march.reference import with_reference
-from ..mesh.clock import Clock, Schedule
+from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import SlabRun, on_cells
 from ..survey import Subdivision
@@ -32,7 +32,7 @@ from .carrier import CarrierFamily
 from .design import DesignFamily
 from .grids import cheapest_grid
 from .result import Tuned
-from .search import SAFETY, FamilyResult, Search
+from .search import SAFETY, FamilyResult, Report, Search
 from .validator import DesignTrial, Validator, check_times, reference_on_cells, solved
 from .waves import WaveFamily
 
@@ -48,27 +48,27 @@ _UNSUITED = 30
 # No other family is tried once the cost is down to this share of the reference's.
 _ENOUGH = 0.6
 
-Report = Callable[[str], None]
-
 
 def cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tuned:
-    """The cheapest settings that meet `tol`. `report` is called with the name of each stage."""
+    """The cheapest settings that meet `tol`.
+
+    The `clock` has the whole run as one slab. `report` is called with the name of each stage.
+    """
     problem = on_host(problem)
     check_potential(problem, float(clock.t1 - clock.t0))
-    whole = Clock(clock.t0, clock.t1, Schedule(1))
-    problem = with_reference(problem, whole)
-    tuned = _cheapest(problem, clock, whole, tol, report)
-    others = with_origin(tuned.settings, Origin(problem, whole, tol))
+    problem = with_reference(problem, clock)
+    tuned = _cheapest(problem, clock, tol, report)
+    others = with_origin(tuned.settings, Origin(problem, clock, tol))
     others.pop("flux")
     return replace(tuned, basis=others.pop("basis"), other_settings=others)
 
 
-def _cheapest(problem: Problem, clock: Clock, whole: Clock, tol: float, report: Report) -> Tuned:
-    """Choose between a grid, products of waves, and the other families. `whole` is the run as one slab."""
-    on_grid = _on_grid(problem, whole, tol, report) if suits_grid(problem, whole, tol) else None
+def _cheapest(problem: Problem, clock: Clock, tol: float, report: Report) -> Tuned:
+    """Choose between a grid, products of waves, and the other families."""
+    on_grid = _on_grid(problem, clock, tol, report) if suits_grid(problem, clock, tol) else None
     if problem.terms_needing_polynomials:
-        return on_grid[0] if on_grid else _as_solved(problem, whole, tol)
-    try_products = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, whole, tol))
+        return on_grid[0] if on_grid else _as_solved(problem, clock, tol)
+    try_products = problem.mesh.dim > 1 and not (on_grid and goes_on_behind_sides(problem, clock, tol))
     found = _by_products(problem, clock, tol, report) if try_products else None
     if on_grid and (found is None or on_grid[1] < found.trial.design.seconds):
         return on_grid[0]

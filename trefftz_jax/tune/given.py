@@ -3,6 +3,7 @@
 The constants are heuristics.
 """
 
+from dataclasses import replace
 from itertools import islice
 from typing import NamedTuple
 
@@ -118,9 +119,13 @@ def tune_basis(
             found = march(problem, best.basis, pinned, clock, Options(orders, "final"), continues=False)
             if (state := final_state(problem, on_cells(found.runs[0]), exact)) is not None:
                 flux_of = fluxes(problem, best.basis)
-                both = loss.of(lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])), distance_from(state))
+                both = replace(
+                    loss,
+                    build=lambda x: (parameters.basis(x[:-2]), flux_of(x[-2:])),
+                    measure=distance_from(state),
+                )
                 x, value, _ = descents.with_flux(both, path[-1][0])[-1]
-                before = distance_from(state)(found, clock.schedule.steps)
+                before = both.measure(found, clock.schedule.steps)
                 other = checked(*both.build(x))
                 if other.loss < best.loss and np.exp(2 * value) < _WORTHWHILE**2 * before:
                     best = other

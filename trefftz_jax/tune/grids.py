@@ -30,7 +30,7 @@ from ..mesh.clock import Clock
 from ..problem import Flux
 from ..solution import GridRun
 from .result import Tuned
-from .search import SAFETY
+from .search import SAFETY, Report
 from .validator import LEAST_NORM, check_times
 
 _log = logging.getLogger("trefftz_jax")
@@ -74,7 +74,7 @@ class _GridTrial:
     seconds: float
 
 
-def cheapest_grid(reference: GridOutcome, tol: float, report: Callable[[str], None]) -> tuple[Tuned, float]:
+def cheapest_grid(reference: GridOutcome, tol: float, report: Report) -> tuple[Tuned, float]:
     """The cheapest settings on a grid, and the predicted seconds of a compiled solve with them."""
     search = _GridTuner(reference, tol)
     best = search.first

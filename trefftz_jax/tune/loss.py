@@ -1,6 +1,8 @@
 """What the descent minimises: the logarithm of the residual, or of an error."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -38,37 +40,27 @@ def dg_error(exact: Function) -> Measure:
     return measure
 
 
+@dataclass(frozen=True, eq=False)
 class Loss:
     """The loss over the first slabs of a run. One compiled program serves any number of slabs.
 
-    Args:
+    Attributes:
         digits: The loss is infinite if the `orders` integrate the waves to fewer digits than this. Otherwise
             the optimiser could lower the loss by outgrowing the quadrature.
         quick: Whether to compile with little optimisation.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        clock: Clock,
-        build: Build,
-        orders: Orders,
-        digits: float,
-        measure: Measure = residual,
-        quick: bool = True,
-    ) -> None:
-        self.problem = problem
-        self.clock = clock
-        self.build = build
-        self.orders = orders
-        self.digits = digits
-        self.measure = measure
-        self.quick = quick
-        self._compiled = program()(jax.value_and_grad(self._value, has_aux=True))
+    problem: Problem
+    clock: Clock
+    build: Build
+    orders: Orders
+    digits: float
+    measure: Measure = residual
+    quick: bool = True
 
-    def of(self, build: Build, measure: Measure) -> "Loss":
-        """Another loss on the same run and the same quadrature rule."""
-        return Loss(self.problem, self.clock, build, self.orders, self.digits, measure, self.quick)
+    @cached_property
+    def _compiled(self) -> Callable:
+        return program()(jax.value_and_grad(self._value, has_aux=True))
 
     def _value(
         self, x: Float[AnyArray, " parameters"], slabs: int | jax.Array

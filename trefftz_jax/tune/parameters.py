@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,12 +25,24 @@ def default_wavenumber(problem: Problem, basis: Basis) -> float:
     return float(max(np.max(reach.wavenumber), least))
 
 
+class _Part(NamedTuple):
+    """An array of parameters: its first value, its typical size, and whether it holds wavenumbers."""
+
+    start: NDArray
+    scale: float
+    is_wave: bool
+
+    @property
+    def size(self) -> int:
+        """Its entries in the vector: the real parts, and then any imaginary ones."""
+        return self.start.size * (1 + np.iscomplexobj(self.start))
+
+
 class Parameters:
     """The numbers of a basis that may vary. Each is divided by a typical size, so that units do not matter.
 
     Attributes:
-        parts: For each array of parameters: its first value, its typical size, and whether it holds
-            wavenumbers.
+        parts: The arrays of parameters.
         cellwise: The indices of the parts that have a row for each cell.
         start: The vector of the given basis.
         waves: Which entries are wavenumbers, or their real or imaginary parts.
@@ -41,7 +53,7 @@ class Parameters:
         self, problem: Problem, basis: Basis, form: str, real: bool, per: str | None, wavenumber: float
     ) -> None:
         self.problem, self.form, self.real, self.per, self.wavenumber = problem, form, real, per, wavenumber
-        self.parts: list[tuple[NDArray, float, bool]] = []
+        self.parts: list[_Part] = []
         self.cellwise: set[int] = set()
         # For some parts, a function that gives their value for a guess from the data's spectrum.
         self._guessers: dict[int, Callable[[Guess], NDArray]] = {}
@@ -50,11 +62,16 @@ class Parameters:
             raise ValueError(
                 f"{type(basis).__name__} has no floating-point parameters, so there is nothing to tune."
             )
-        split = [[v.real, v.imag] if np.iscomplexobj(v) else [v] for v, _, _ in self.parts]
-        entries = [(v.ravel(), part, j) for vs, part in zip(split, self.parts) for j, v in enumerate(vs)]
-        self.start = np.concatenate([v / scale for v, (_, scale, _), _ in entries])
-        self.waves = np.concatenate([np.full(v.size, is_wave) for v, (_, _, is_wave), _ in entries])
-        self.imaginary = np.concatenate([np.full(v.size, j == 1) for v, _, j in entries])
+        self.start = self._flattened([part.start for part in self.parts])
+        self.waves = np.concatenate([np.full(part.size, part.is_wave) for part in self.parts])
+        self.imaginary = np.concatenate([np.arange(part.size) >= part.start.size for part in self.parts])
+
+    def _flattened(self, values: list[NDArray]) -> NDArray:
+        """The vector for a value of each part."""
+        pieces = []
+        for value, (start, scale, _) in zip(values, self.parts):
+            pieces += [value.real / scale, value.imag / scale][: 1 + np.iscomplexobj(start)]
+        return np.concatenate(pieces, axis=None)
 
     @cached_property
     def _equal_cells(self) -> NDArray:
@@ -81,11 +98,10 @@ class Parameters:
 
     def guessed(self, guess: Guess) -> NDArray:
         """The vector for a guess from the data's spectrum."""
-        pieces = []
-        for place, (start, scale, _) in enumerate(self.parts):
-            value = self._guessers[place](guess).reshape(start.shape) if place in self._guessers else start
-            pieces += [value.real / scale, value.imag / scale][: 1 + np.iscomplexobj(start)]
-        return np.concatenate(pieces, axis=None)
+        values = [part.start for part in self.parts]
+        for place, guesser in self._guessers.items():
+            values[place] = guesser(guess).reshape(values[place].shape)
+        return self._flattened(values)
 
     def nudged(self, vector: NDArray, rng: np.random.Generator) -> NDArray:
         """The vector with small random imaginary parts. A real basis is a saddle point of the loss."""
@@ -114,7 +130,7 @@ class Parameters:
         value = np.asarray(value)
         if scale is None and not self.real:
             value = value.astype(complex)
-        self.parts.append((value, scale or self.wavenumber, scale is None))
+        self.parts.append(_Part(value, scale or self.wavenumber, scale is None))
         return len(self.parts) - 1
 
     def _guess(self, place: int, axis: int | None, value: Callable[[Guess], NDArray]) -> None:

@@ -38,6 +38,9 @@ _WORTHWHILE = 0.98
 # times.
 SAFETY = 0.95
 
+Report = Callable[[str], None]
+"""Takes the name of each stage, to show the progress."""
+
 
 class FamilyResult(NamedTuple):
     """A trial that has passed, and the descent that led to it."""
@@ -54,11 +57,7 @@ class Search:
     """
 
     def __init__(
-        self,
-        validator: Validator,
-        tol: float,
-        report: Callable[[str], None],
-        excused: frozenset[str] = frozenset(),
+        self, validator: Validator, tol: float, report: Report, excused: frozenset[str] = frozenset()
     ) -> None:
         self.validator = validator
         self.problem = validator.problem
