@@ -22,7 +22,7 @@ from typing import Any, BinaryIO
 import jax
 import numpy as np
 from numpy.lib import format as npy
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray
 
@@ -178,8 +178,6 @@ def named(entries: list[list], convert: Callable = np.asarray) -> dict[str, Any]
     return result
 
 
-def by_region(value: Any) -> Any:
-    """An array, or a dict of them by region, in either direction between a record and the library."""
-    if isinstance(value, Mapping):
-        return pairs(dict(sorted(value.items())))
-    return named(value) if isinstance(value, list) else np.asarray(value)
+def by_region(value: ArrayLike | Mapping[str, ArrayLike]) -> NDArray | list[list]:
+    """An array, or a dict of them by region, as an entry of a record."""
+    return pairs(dict(sorted(value.items()))) if isinstance(value, Mapping) else np.asarray(value)

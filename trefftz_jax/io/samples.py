@@ -1,6 +1,7 @@
 """Functions of a problem as records of their samples: V, g and A, which may change, and the mass."""
 
 from collections.abc import Callable
+from math import prod
 
 import numpy as np
 from numpy.typing import NDArray
@@ -28,40 +29,31 @@ def is_table(given: object) -> bool:
 
 
 def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
-    """A sampler that uses the cells of the problem's own mesh, and the slabs between the `edges`."""
+    """A sampler that uses the cells of the problem's own mesh, and the slabs between the `edges`.
+
+    It takes `order` Gauss points per axis on each piece of each cell, and `time_order` in each slab.
+    """
     mesh = problem.mesh
     cells = np.arange(mesh.n_cells)
 
     def encode_term(term: Potential, name: str) -> Record:
-        if not term.is_timed:
-            return encode_samples(lambda x: term.at(x, cells), mesh, order)
-        return encode_history(lambda x, t: term.through(x, cells, t), mesh, order, edges, time_order)
+        corners, orders = mesh.patches(), (order,) * mesh.dim
+        points = cell_rule(corners, orders).points
+        times = edges[:, :1] + np.diff(edges) * gauss(time_order)[0]
+        values = term.through(points, cells, times) if term.is_timed else term.at(points, cells)
+        values = values if values.imag.any() else values.real
+        values = values.reshape(*values.shape[:-2], *corners.shape[:2], *orders)
+        return {"corners": corners} | (_compressed(values, edges) if term.is_timed else {"values": values})
 
     return encode_term
 
 
-def encode_samples(f: Callable[[NDArray], NDArray], mesh: Mesh, order: int) -> Record:
-    """The samples of `f` at `order` Gauss points per axis on each piece of each cell.
+def _compressed(values: NDArray, edges: NDArray) -> Record:
+    """Samples in the slabs between the `edges`, as a sum of products of a function of space and one of time.
 
-    `f` takes points (cells, q, d). Its values may have further leading axes.
+    Most V need two or three terms.
     """
-    corners = mesh.patches()
-    orders = (order,) * mesh.dim
-    values = f(cell_rule(corners, orders).points)
-    values = values if values.imag.any() else values.real
-    return {"corners": corners, "values": values.reshape(*values.shape[:-2], *corners.shape[:2], *orders)}
-
-
-def encode_history(
-    f: Callable[[NDArray, NDArray], NDArray], mesh: Mesh, order: int, edges: NDArray, time_order: int
-) -> Record:
-    """The samples of `f(points, times)` in the slabs between the `edges`.
-
-    They are compressed to a sum of products of a function of space and one of time. Most V need two or three.
-    """
-    times = edges[:, :1] + np.diff(edges) * gauss(time_order)[0]
-    record = encode_samples(lambda points: f(points, times), mesh, order)
-    samples = record["values"].reshape(times.size, -1)
+    samples = values.reshape(prod(values.shape[:2]), -1)
     # The spare pieces that pad a cell may lie on a singular point. Each point's samples are scaled to unit
     # size, so that a high wall does not hide the changes elsewhere.
     samples = np.nan_to_num(samples, posinf=0, neginf=0)
@@ -70,10 +62,9 @@ def encode_history(
     in_time, sizes, in_space = np.linalg.svd(scaled, full_matrices=False)
     rank = max(1, (sizes > _NEGLIGIBLE * sizes[0]).sum())
     return {
-        "corners": record["corners"],
-        "values": (in_space[:rank] * scales).reshape(rank, *record["values"].shape[2:]),
+        "values": (in_space[:rank] * scales).reshape(rank, *values.shape[2:]),
         "edges": edges,
-        "factors": (in_time[:, :rank] * sizes[:rank]).reshape(*times.shape, rank),
+        "factors": (in_time[:, :rank] * sizes[:rank]).reshape(*values.shape[:2], rank),
     }
 
 

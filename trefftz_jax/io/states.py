@@ -1,5 +1,6 @@
 """Stationary states as records."""
 
+from collections.abc import Callable
 from functools import partial
 from math import comb
 from typing import Any
@@ -68,22 +69,19 @@ def decode_state(record: Record) -> State:
     each = () if names is None else (len(names),)
     kinds = "c" if np.iscomplexobj(record["coefficients"]) else "f"
     subdivision = decode_subdivision(record["subdivision"], mesh.topology)
-    subdivision.sides = optional(lambda sides: decode_sides(sides, dim, MOST_LAYER_CELLS), record["sides"])
+    subdivision.sides = optional(decode_sides, record["sides"], dim, MOST_LAYER_CELLS)
     subdivision.paddings = decode_paddings(record, dim, MOST_LAYER_CELLS)
     modes = optional(lambda counts: tuple(whole(own, 0) for own in counts), record.get("modes"))
-    is_scattering = "flux" in record
-    kind: Any = (
-        partial(ScatteringState, **_decode_scattering(record, mesh, each, shape[1]))
-        if is_scattering
-        else State
-    )
+    kind: Callable[..., State] = State
+    if "flux" in record:
+        kind = partial(ScatteringState, **_decode_scattering(record, mesh, each, shape[1]))
     return kind(
         mesh,
         array(record["middle"], "f", cells, dim),
         array(record["frame"], "f", cells, dim, dim),
         array(record["coefficients"], kinds, cells, *each, shape[1]),
         degree,
-        optional(lambda gauge: array(gauge, "f", *shape), record["gauge"]),
+        optional(array, record["gauge"], "f", *shape),
         Labels(named(record["labels"], str)),
         Discretisation(
             subdivision, degree, whole(record["parts"], 1), optional(float, record.get("tail")), modes
