@@ -18,6 +18,7 @@ from ..dg.domain import Domain
 from ..problem import Problem
 from ..survey import Subdivision
 from ..survey.band import Band
+from .aliases import PerCell, PerProbe
 from .choice import phase_limit
 
 # The approximate number of probes along an axis, in 1D, 2D and 3D.
@@ -63,7 +64,7 @@ class ResolutionTarget(NamedTuple):
     kinetic: Float[NDArray, " waves"]
     log_error: Float[NDArray, " waves"]
 
-    def _detuning(self, carrier: float | None) -> NDArray:
+    def _detuning(self, carrier: float | None) -> Float[NDArray, " waves"]:
         return (self.kinetic if carrier is None else abs(self.frequency - carrier)) / 4 + 1e-300
 
     def longest(self, carrier: float | None) -> float:
@@ -73,8 +74,8 @@ class ResolutionTarget(NamedTuple):
             (np.exp((self.log_error + lgamma(j + 1)) / j) / self._detuning(carrier)).min(initial=1e300)
         )
 
-    def density(self, carrier: float | None, duration: float) -> NDArray:
-        """The cells per length (probes, d) that slabs of a duration need."""
+    def density(self, carrier: float | None, duration: float) -> Float[NDArray, "probes d"]:
+        """The cells per length that slabs of a duration need."""
         in_time = np.log(self._detuning(carrier) * duration)
         orders = [(self.degree + 1 - 2 * j, j) for j in range(self.degree // 2 + 1)]
         logs = [(self.log_error + lgamma(m + 1) + lgamma(j + 1) - j * in_time) / m for m, j in orders]
@@ -134,7 +135,7 @@ class AllowedRegion:
         faces = np.asarray(domain.mesh.points)[domain.topology.face_nodes[inner]].mean(2)
         self._ways = faces.reshape(-1, domain.dim) - self.centres[self._steps[0]]
 
-    def _directions(self, varies: bool) -> NDArray:
+    def _directions(self, varies: bool) -> Float[NDArray, " d"]:
         """For each axis, the factor on the cells per length. The phases along the axes add up in a corner."""
         axes = self.probes.topology.axes
         shares = np.ones(self.centres.shape[1])
@@ -171,10 +172,12 @@ class AllowedRegion:
         )
         return FrequencySample(omega, amplitude * share, kinetic + 1j * self.potential.imag, axes)
 
-    def _depths(self, decay: NDArray, allowed: NDArray) -> tuple[NDArray, NDArray]:
+    def _depths(
+        self, decay: PerProbe, allowed: Bool[NDArray, " probes"]
+    ) -> tuple[PerProbe, Bool[NDArray, "probes d"]]:
         """The number of decay lengths from the allowed region to each probe, by the shortest path.
 
-        Also returns the axes (probes, d) along which such a path enters each probe.
+        Also returns the axes along which such a path enters each probe.
         """
         source, target = self._steps
         lengths = _PATH_FACTOR * decay[source] * 2 * np.linalg.norm(self._ways, axis=1) + 1e-9
@@ -185,7 +188,7 @@ class AllowedRegion:
         entry[target[easy], abs(self._ways[easy]).argmax(1)] = True
         return depth, entry
 
-    def presence(self, tol: float) -> NDArray:
+    def presence(self, tol: float) -> PerProbe:
         """On each probe, the largest amplitude that ψ may have there, over its largest anywhere."""
         return np.max([level.amplitude for level in self.levels(tol)], axis=0)
 
@@ -217,7 +220,7 @@ class AllowedRegion:
         )
 
 
-def _curl(domain: Domain) -> NDArray | float:
+def _curl(domain: Domain) -> PerCell | float:
     """The size of qB/ħ at the centre of each cell, by central differences."""
     if domain.problem.vector_potential is None:
         return 0.0

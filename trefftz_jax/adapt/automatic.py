@@ -1,12 +1,11 @@
 """The entry point of the automatic solve: make the arguments concrete, search, and report the result."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from .._tracing import AnyArray, Held, compiling, concrete, is_traced, namespace, untransformed
 from .._tracing.arguments import number
@@ -15,11 +14,13 @@ from ..breaks import Origin, follow_breaks, with_origin
 from ..grid import Grid
 from ..grid.box import obstacle
 from ..march import Options, march
+from ..march.record import RecordFunction
 from ..march.reference import with_reference
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution, Status
 from ..survey import with_slopes
+from .aliases import Settings
 from .axes import Depths
 from .on_cells import OnCells
 from .on_grid import as_result, search_on_grid, suits_grid
@@ -44,9 +45,9 @@ def adapt(
     tol: float | None,
     budget: float | None = None,
     progress: bool | None = False,
-    times: AnyArray | None = None,
+    times: Float[AnyArray, " times"] | None = None,
     *,
-    record: Callable[[Solution], Any] | None = None,
+    record: RecordFunction | None = None,
     continues: bool = False,
     needs_cells: bool = False,
     paddings: Depths | None = None,
@@ -163,7 +164,7 @@ def _reported(
     return replace(solution, status=status, chosen=Chosen(result.settings, result.estimate, details))
 
 
-def settings_on_cells(grid: Grid) -> dict[str, Any]:
+def settings_on_cells(grid: Grid) -> Settings:
     """Settings on cells for the problem that a grid was chosen for.
 
     Unlike a grid, they allow moved points.
@@ -177,7 +178,7 @@ def settings_on_cells(grid: Grid) -> dict[str, Any]:
 
 
 @lru_cache(maxsize=4)
-def _on_cells(origin: Origin) -> dict[str, Any]:
+def _on_cells(origin: Origin) -> Settings:
     problem, clock, tol = origin.problem, origin.clock, origin.tol
     assert clock is not None and tol is not None
     request = Request.of(problem, clock, Options(save="final"), tol)

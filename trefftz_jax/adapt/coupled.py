@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -18,6 +19,7 @@ from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Subdivision, Survey, Timeline, with_boundary_layers
 from ..survey.band import Band
+from .aliases import CellMask, Cells, PerCell
 from .allowed_region import AllowedRegion, FrequencySample, ResolutionTarget
 from .choice import Attempt, Choice
 from .forced import ForcedStrategy
@@ -44,7 +46,7 @@ class JointAllowedRegion:
         problem: Problem,
         surveyed: Subdivision,
         waves: list[ComponentWave],
-        offsets: NDArray,
+        offsets: Float[NDArray, " components"],
         span: float,
     ) -> None:
         parts = problem.scalar_parts
@@ -97,18 +99,18 @@ class JointLossModel:
             if not wave.is_admixture
         ]
 
-    def walls(self, domain: Domain) -> NDArray:
+    def walls(self, domain: Domain) -> CellMask:
         parts = domain.problem.scalar_parts
         return np.all([own.walls(Domain(parts[wave.surface])) for wave, own in self._each], axis=0)
 
-    def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
+    def squares(self, domain: Domain, cells: Cells, degree: int, parts: int) -> Float[NDArray, "cells d"]:
         """The sum of `LossModel.squares` over all entries of V."""
         model = self._each[0][1]
         problems = [own for _, own in scalar_problems(domain.problem)]
         each = [replaced(model, problem=own).squares(Domain(own), cells, degree, parts) for own in problems]
         return np.sum(each, axis=0)
 
-    def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
+    def of_cells(self, domain: Domain, squares: PerCell, degree: int) -> tuple[PerCell, PerCell]:
         parts = domain.problem.scalar_parts
         each = [
             wave.amplitude**2 * np.array(own.of_cells(Domain(parts[wave.surface]), squares, degree))

@@ -4,7 +4,6 @@ Each function `_in_…` looks for one kind of cause, and returns a sentence abou
 """
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..dg.domain import Domain
 from ..mesh.compare import place
@@ -12,6 +11,7 @@ from ..mesh.quadrature import cell_rule, misfit, parts_for
 from ..problem import Dirichlet, Problem
 from ..survey import Corners
 from ..survey.roughness import JUMP_RULE, cells_with_jumps
+from .aliases import CellMask, PerCell
 from .axes import GridOutcome
 from .loop import Outcome
 from .losses import roughness_of_mass
@@ -84,7 +84,7 @@ def _in_features(outcome: GridOutcome) -> str:
     return _TOO_MANY
 
 
-def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
+def _worst(domain: Domain, losses: PerCell, suspects: CellMask) -> str | None:
     """The place of the suspect cell with the largest loss, if the `suspects` hold enough of all losses."""
     losses = np.minimum(losses, 1e300)
     if not suspects.any() or losses[suspects].sum() < _BLAME * losses.sum():
@@ -94,7 +94,7 @@ def _worst(domain: Domain, losses: NDArray, suspects: NDArray) -> str | None:
     )
 
 
-def _beside(domain: Domain, cells: NDArray) -> NDArray:
+def _beside(domain: Domain, cells: CellMask) -> CellMask:
     """A mask of cells, with their neighbours added."""
     pairs = domain.topology.face_cells[~domain.topology.outer]
     return cells | np.isin(domain.all_cells, pairs[cells[pairs].any(1)])

@@ -5,6 +5,7 @@ do not resolve. The factors in them are heuristics, which `scripts/automatic_acc
 """
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from ..dg.norms import square
@@ -14,6 +15,7 @@ from ..mesh.quadrature import cell_rule
 from ..solution import Run
 from ..solution.coupled_slab_run import RunOnCells, scalar_runs
 from ..survey import Survey
+from .aliases import Point, Points, Times
 from .choice import Attempt
 
 CHECKS = np.array([0.0, 0.093, 0.271, 0.449, 0.631, 0.823, 1.0])
@@ -62,27 +64,27 @@ def compared(attempt: Attempt, poorer: Attempt) -> float:
     )
 
 
-def check_times(clock: Clock) -> NDArray:
+def check_times(clock: Clock) -> Times:
     return clock.t0 + (clock.t1 - clock.t0) * CHECKS
 
 
-def _values(run: RunOnCells, points: NDArray) -> NDArray:
-    """ψ (components, times, points) at the `CHECKS`."""
+def _values(run: RunOnCells, points: Points) -> Complex[NDArray, "components times points"]:
+    """ψ at the `CHECKS`."""
     return np.array([values_at(own, points, check_times(run.clock)) for own in scalar_runs(run)])
 
 
-def _sizes(run: RunOnCells, points: NDArray) -> NDArray:
-    """|ψ| (times, points) at the `CHECKS`, of all components together."""
+def _sizes(run: RunOnCells, points: Points) -> Float[NDArray, "times points"]:
+    """|ψ| at the `CHECKS`, of all components together."""
     return np.linalg.norm(_values(run, points), axis=0)
 
 
-def values_at(run: Run, points: NDArray, times: NDArray) -> NDArray:
-    """ψ (times, points) of a scalar run. It is 0 outside the domain."""
+def values_at(run: Run, points: Points, times: Times) -> Complex[NDArray, "times points"]:
+    """ψ of a scalar run. It is 0 outside the domain."""
     return np.nan_to_num(run.at(points, locate(run.problem.mesh, points), times[:, None])[..., 0])
 
 
-def comparison_rule(run: RunOnCells) -> tuple[NDArray, NDArray]:
-    """Points (p, d) and weights on which to compare a run with others."""
+def comparison_rule(run: RunOnCells) -> tuple[Points, Float[NDArray, " points"]]:
+    """Points and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)
     points, weights = cell_rule(mesh.patches(), (order,) * mesh.dim)
@@ -97,7 +99,7 @@ def distance_between(fine: RunOnCells, coarse: RunOnCells) -> float:
     return float(np.sqrt(squares.max() / peak)) if peak > 0 else 0.0
 
 
-def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, NDArray | None]:
+def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, Point | None]:
     """The error from the features of V that the cells do not resolve, and the point that adds most to it.
 
     An unresolved area A = ∫|δV|/ħ shifts the phase at the rate A|ψ|². At worst it acts as a wall, and
@@ -118,7 +120,7 @@ def unresolved(run: RunOnCells, survey: Survey, enough: float) -> tuple[float, N
     return float(effects.sum()), survey.spots[effects.argmax()]
 
 
-def _scattered(run: RunOnCells, survey: Survey, span: float, a: float, dim: int) -> tuple[float, NDArray]:
+def _scattered(run: RunOnCells, survey: Survey, span: float, a: float, dim: int) -> tuple[float, Point]:
     """`unresolved` in 2D and 3D.
 
     The areas are errors of quadrature with random signs, so their squares add.

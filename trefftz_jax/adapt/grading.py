@@ -9,12 +9,13 @@ heuristics.
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
 from ..dg.domain import Domain
 from ..mesh.quadrature import parts_for
 from ..survey import Subdivision
+from .aliases import CellMask, PerCell
 from .choice import Choice
 from .losses import LossModel
 
@@ -48,13 +49,13 @@ class GradedMesh(NamedTuple):
             choice.subdivision, choice.small, choice.basis.profile_parts(choice.subdivision.topology.dim)
         )
 
-    def cells_if_halved(self, marked: NDArray) -> int:
+    def cells_if_halved(self, marked: CellMask) -> int:
         """About how many cells `halved` gives."""
         cells = len(self.small)
         halved = int(marked.sum()) if self.subdivision.halves_locally else cells
         return cells + (2**self.subdivision.topology.dim - 1) * halved
 
-    def halved(self, marked: NDArray) -> "GradedMesh":
+    def halved(self, marked: CellMask) -> "GradedMesh":
         finer = self.subdivision.halved(marked)
         return GradedMesh(finer, self.small[finer.within(self.subdivision)], self.parts)
 
@@ -98,7 +99,9 @@ def graded(start: GradedMesh, model: LossModel, degree: int, tol: float, most: f
     return GradedMesh(subdivision, small, 1 if smooth else parts)
 
 
-def _ridges(subdivision: Subdivision, marked: NDArray, squares: NDArray) -> list[NDArray] | None:
+def _ridges(
+    subdivision: Subdivision, marked: CellMask, squares: Float[NDArray, "cells d"]
+) -> list[Int[NDArray, " _intervals"]] | None:
     """The number of parts for each interval of a grid's axes, if V is rough along a whole row of cells.
 
     Such a ridge is resolved with fewer cells by halving the row along one axis. None if there is no ridge.
@@ -112,7 +115,7 @@ def _ridges(subdivision: Subdivision, marked: NDArray, squares: NDArray) -> list
     return [1 + own for own in halved] if any(own.any() for own in halved) else None
 
 
-def worst(losses: NDArray, spared: float) -> NDArray:
+def worst(losses: PerCell, spared: float) -> CellMask:
     """The mask of cells to refine: all but those whose losses, the smallest, add up to the share `spared`."""
     ranked = np.sort(losses)
     if not 0 < ranked[-1] < np.inf:

@@ -3,16 +3,21 @@
 from collections.abc import Callable
 
 import numpy as np
+from jaxtyping import Int
 from numpy.typing import NDArray
 
+from .aliases import Edges, PerInterval, PerSlab
 
-def cut_evenly(edges: NDArray, parts: NDArray | int) -> NDArray:
+
+def cut_evenly(edges: Edges, parts: Int[NDArray, " intervals"] | int) -> Edges:
     """The edges after each interval has been cut into its number of equal `parts`."""
     passed = np.append(0, np.cumsum(np.broadcast_to(parts, len(edges) - 1)))
     return np.interp(np.arange(passed[-1] + 1), passed, edges)
 
 
-def equal_shares(edges: NDArray, shares: NDArray, segments: NDArray) -> tuple[float, Callable[[], NDArray]]:
+def equal_shares(
+    edges: Edges, shares: PerInterval, segments: Int[NDArray, " intervals"]
+) -> tuple[float, Callable[[], Edges]]:
     """Cut each segment of a line into the fewest parts whose `shares` are equal and at most 1.
 
     `shares` and the rising numbers `segments` belong to the intervals between the `edges`. Returns the
@@ -21,7 +26,7 @@ def equal_shares(edges: NDArray, shares: NDArray, segments: NDArray) -> tuple[fl
     totals = np.bincount(segments, shares + 1e-9)
     counts = np.ceil(totals - 1e-4).clip(1, 1e15)
 
-    def cut() -> NDArray:
+    def cut() -> Edges:
         passed = np.append(0, np.cumsum((shares + 1e-9) * (counts / totals)[segments]))
         ends = np.append(np.searchsorted(segments, np.arange(len(counts))), len(segments))
         whole = np.append(0, np.cumsum(counts)).astype(int)
@@ -32,13 +37,13 @@ def equal_shares(edges: NDArray, shares: NDArray, segments: NDArray) -> tuple[fl
     return float(counts.sum()), cut
 
 
-def shortest_overlapped(edges: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+def shortest_overlapped(edges: Edges, lows: PerSlab, highs: PerSlab) -> PerSlab:
     """For each slab, the length of the shortest of the intervals between some edges that it overlaps."""
     inward = 1e-3 * (highs - lows)
     return -largest_overlapped(-np.diff(edges), edges[1:-1], lows + inward, highs - inward)
 
 
-def largest_overlapped(values: NDArray, between: NDArray, lows: NDArray, highs: NDArray) -> NDArray:
+def largest_overlapped(values: PerInterval, between: Edges, lows: PerSlab, highs: PerSlab) -> PerSlab:
     """For each slab, the largest of the `values` of the intervals that it overlaps.
 
     These meet at `between`.

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from .aliases import Point
 from .choice import Attempt, Choice, Strategy
 from .estimate import DAMPING, USEFUL_GAIN, allowance, compared, unresolved
 
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     attempt: Attempt
     estimate: float
     unresolved_error: float
-    spot: NDArray | None
+    spot: Point | None
     obstacle: str | None = None
 
 

@@ -1,6 +1,7 @@
 """Models of the probability that a cell loses where ψ is not smooth: at corners, in walls, on rough terms."""
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -8,6 +9,7 @@ from ..dg.domain import Domain
 from ..mesh.locate import locate
 from ..problem import Problem
 from ..survey import Corners, Roughness, Subdivision
+from .aliases import CellMask, Cells, PerCell
 from .allowed_region import WALL_DECAY, AllowedRegion
 
 # This factor was fitted to the residual on an L-shaped billiard. The other models have no factor, and meet
@@ -17,7 +19,7 @@ _CORNER = 4.0
 _FUTILE = 64
 
 
-def roughness_of_mass(domain: Domain, cells: NDArray, degree: int, order: int, parts: int) -> list[Roughness]:
+def roughness_of_mass(domain: Domain, cells: Cells, degree: int, order: int, parts: int) -> list[Roughness]:
     """The `Roughness` of m/ħ, for each of the mass's terms that is a function."""
     problems = [replaced(domain.problem, potential=term.given) for term in domain.mass.terms if term.varies]
     return [Roughness.of(Domain(own, domain.layer), cells, degree, order, parts) for own in problems]
@@ -40,11 +42,11 @@ class LossModel:
         squares = (self.frequency - region.band.floor) / region.a
         self.k = np.sqrt(np.median(squares) + 1 / np.ptp(region.centres) ** 2)
 
-    def walls(self, domain: Domain) -> NDArray:
+    def walls(self, domain: Domain) -> CellMask:
         """Which cells lie in a wall."""
         return domain.decay(domain.all_cells, self.frequency * self.problem.hbar) > WALL_DECAY * self.k
 
-    def squares(self, domain: Domain, cells: NDArray, degree: int, parts: int) -> NDArray:
+    def squares(self, domain: Domain, cells: Cells, degree: int, parts: int) -> Float[NDArray, "cells d"]:
         """The `Roughness.squares` of V on some cells, plus those of a V that would act like the rough mass.
 
         A change δa puts a kink into ψ, with a jump of δa·k in the flux. So does a δV that acts over the
@@ -59,7 +61,7 @@ class LossModel:
             squares += own.squares * (2 * a**2 * self.k * degree / domain.thicknesses(cells)[:, None]) ** 2
         return squares
 
-    def of_cells(self, domain: Domain, squares: NDArray, degree: int) -> tuple[NDArray, NDArray]:
+    def of_cells(self, domain: Domain, squares: PerCell, degree: int) -> tuple[PerCell, PerCell]:
         """The share of the probability that each cell loses: by a rough V or mass, and by all causes."""
         cells = domain.all_cells
         a = domain.a(cells)
@@ -80,7 +82,7 @@ class LossModel:
             scale * rough + self.allowed_region.span * self.allowed_region.band.density * sharp,
         )
 
-    def _at_corners(self, domain: Domain, corners: NDArray, degree: int) -> NDArray:
+    def _at_corners(self, domain: Domain, corners: Float[NDArray, "cells corners d"], degree: int) -> PerCell:
         """Each cell's rate of loss at re-entrant corners, for |ψ| = 1.
 
         Polynomials approximate the singularity r^ν as well as a mesh would that is degree² times as fine.
@@ -98,7 +100,7 @@ class LossModel:
             )
         return losses
 
-    def _in_walls(self, domain: Domain, volumes: NDArray, degree: int) -> NDArray:
+    def _in_walls(self, domain: Domain, volumes: PerCell, degree: int) -> PerCell:
         """Each cell's rate of loss in walls, for |ψ| = 1.
 
         A face whose decay κ is not resolved loses the share k/κ of the current that meets it.
@@ -118,5 +120,5 @@ class LossModel:
         current = domain.a(outside) * self.k * areas * self._presence_in(domain, outside) ** 2
         return np.bincount(wall, current * self.k / decays[wall] * unresolved, len(decays))
 
-    def _presence_in(self, domain: Domain, cells: NDArray) -> NDArray:
+    def _presence_in(self, domain: Domain, cells: Cells) -> PerCell:
         return self.presence[locate(self.allowed_region.mesh, np.asarray(domain.centres)[cells])]

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..grid import Grid
 from ..grid.box import obstacle
@@ -13,6 +12,7 @@ from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution
+from .aliases import Times
 from .axes import GridOutcome, GridSearch
 from .diagnosis import explain_on_grid
 from .padding import goes_on_behind_sides
@@ -30,7 +30,7 @@ def search_on_grid(request: Request, seconds_on_cells: Callable[[], float]) -> G
     """
     threads = present_blas_threads()
 
-    def solve(grid: Grid, clock: Clock, checks: NDArray, final: bool) -> Solution:
+    def solve(grid: Grid, clock: Clock, checks: Times, final: bool) -> Solution:
         # A run keeps the bottom of a slab, so the slab above each check is kept too.
         above = checks[:-1] + 1e-3 * clock.durations.min()
         checks = np.append(checks, above)

@@ -4,10 +4,9 @@ import time
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from .._tracing import replaced
 from ..march import Options
@@ -15,6 +14,7 @@ from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..solution import Solution
+from .aliases import Edges, Settings, Times
 from .axes import Depths
 
 # Unless the user has decided, a progress bar appears after this many seconds.
@@ -39,7 +39,7 @@ class Request:
     options: Options
     tol: float
     budget: float | None = None
-    save_times: NDArray | None = None
+    save_times: Times | None = None
     continues: bool = False
     progress: bool | None = False
     paddings: Depths = field(default_factory=dict)
@@ -58,7 +58,7 @@ class Request:
         delay = {None: left, True: 0, False: None}[self.progress]
         return bar(clock.schedule.steps, delay, label or f"attempt {self.attempts}")
 
-    def keeping(self, checks: NDArray) -> tuple[Options, NDArray | None]:
+    def keeping(self, checks: Times) -> tuple[Options, Times | None]:
         """The options and times for an attempt that keeps ψ at the user's times, and at the `checks`."""
         if self.options.save == "all":
             return self.options, None
@@ -88,7 +88,7 @@ class SearchResult(NamedTuple):
 
     solution: Solution
     estimate: float
-    settings: dict[str, Any]
+    settings: Settings
     explain: Callable[[], str]
     repeat: Callable[[Clock], tuple[Clock, Options]]
     paddings: Depths | None = None
@@ -98,16 +98,16 @@ class SearchResult(NamedTuple):
 class Chosen:
     """The settings that an automatic solve chose, and its estimate of the relative error."""
 
-    options: dict[str, Any]
+    options: Settings
     estimate: float
     details: dict[str, str] = field(default_factory=dict)
     """For some flags of the status, a more specific message than the usual one."""
 
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         return dict(self.options)
 
 
-def steps_of(clock: Clock) -> int | NDArray:
+def steps_of(clock: Clock) -> int | Edges:
     """A clock's slabs as `solve` takes them."""
     schedule = clock.schedule
     return schedule.steps if schedule.fractions is None else clock.edge(np.arange(schedule.steps + 1))

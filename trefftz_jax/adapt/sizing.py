@@ -9,6 +9,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -17,6 +18,7 @@ from ..march.cost import attempt_seconds
 from ..mesh.clock import Clock
 from ..problem import Open, Problem
 from ..survey import Subdivision
+from .aliases import Edges, PerInterval, PerProbe
 from .allowed_region import AllowedRegion, ResolutionTarget
 from .intervals import equal_shares
 
@@ -94,15 +96,15 @@ class Sizer:
         """The predicted time of a solve on that many cells."""
         return attempt_seconds(self.problem, cells, order.degree, order.cuts * self.steps, self.open_sides)
 
-    def _mesh(self, density: NDArray) -> tuple[float, Callable[[], Subdivision]]:
-        """The number of cells, and a function that makes them, for the cells per length (probes, d)."""
+    def _mesh(self, density: Float[NDArray, "probes d"]) -> tuple[float, Callable[[], Subdivision]]:
+        """The number of cells, and a function that makes them, for the cells per length."""
         if self.surveyed.topology.axes is None:
             density = density.max(1)
             return self._count_halved(density), partial(self._halved, density)
         counts, cuts = zip(*(self._axis(axis, density[:, axis]) for axis in range(self.dim)))
         return prod(counts), lambda: self.surveyed.on_axes([cut() for cut in cuts])
 
-    def _axis(self, axis: int, density: NDArray) -> tuple[float, Callable[[], NDArray]]:
+    def _axis(self, axis: int, density: PerProbe) -> tuple[float, Callable[[], Edges]]:
         """The number of intervals along one axis of a grid, and a function that makes their nodes."""
         region = self.allowed_region
         axes = region.probes.topology.axes
@@ -119,7 +121,7 @@ class Sizer:
         graded = equal_shares(axes[axis], _widened(shares, segments, self.falloff), segments)
         return graded if graded[0] < (1 if self.problem.varies_within_cells else _GRADING) * even[0] else even
 
-    def _count_halved(self, density: NDArray) -> float:
+    def _count_halved(self, density: PerProbe) -> float:
         """About how many cells `_halved` makes.
 
         Sizes change in factors of two, so the count rises in steps.
@@ -130,10 +132,10 @@ class Sizer:
         return float(shares @ 2 ** (self.dim * halvings))
 
     @cached_property
-    def _owners_of_probes(self) -> NDArray:
+    def _owners_of_probes(self) -> Int[NDArray, " probes"]:
         return self.allowed_region.probes.within(self.surveyed)
 
-    def _halved(self, density: NDArray) -> Subdivision:
+    def _halved(self, density: PerProbe) -> Subdivision:
         """Halve each cell until it is small enough for the probes at its centre and its corners."""
         subdivision = self.surveyed
         tree = KDTree(self.allowed_region.centres)
@@ -148,7 +150,7 @@ class Sizer:
             subdivision = subdivision.halved(large)
 
 
-def _widened(shares: NDArray, segments: NDArray, falloff: float) -> NDArray:
+def _widened(shares: PerInterval, segments: Int[NDArray, " intervals"], falloff: float) -> PerInterval:
     """Extend each probe's need to its neighbours, falling like 1 / distance.
 
     Each cell is then at most about exp(falloff) times as wide as the one before it.

@@ -5,6 +5,7 @@ constants are heuristics.
 """
 
 import numpy as np
+from jaxtyping import Bool, Float, Inexact
 from numpy.typing import NDArray
 
 from ..dg.changing_field import nearest_shift, periods_of
@@ -12,6 +13,7 @@ from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
+from .aliases import Edges, PerSlab, Times
 from .intervals import cut_evenly, largest_overlapped, shortest_overlapped
 
 # The iteration converges quickly while Δt·|V − V₀|/ħ stays under a limit. Polynomials of the top degree are
@@ -36,6 +38,9 @@ _MOST_BREAKS = 40
 # The largest number of times at which V is sampled on the mesh.
 _SAMPLED_TIMES = 400
 
+_Samples = Inexact[NDArray, "times cells points"]
+_PerTime = Float[NDArray, " times"]
+
 
 class SlabCutter:
     """Cuts the run into slabs, for one mesh and polynomials of one `degree`. Times are fractions of the run.
@@ -55,7 +60,7 @@ class SlabCutter:
         self._times, self._density = self._densities(domain)
         self.needed = float(np.trapezoid(self._density, self._times))
 
-    def _densities(self, domain: Domain) -> tuple[NDArray, NDArray]:
+    def _densities(self, domain: Domain) -> tuple[Times, _PerTime]:
         """Some times, and at each the density of slabs that the iteration needs, in slabs per run."""
         problem, timeline = domain.problem, self.timeline
         times, weights = timeline.thinned(_SAMPLED_TIMES)
@@ -90,8 +95,10 @@ class SlabCutter:
             densities.append(self._density_of(part, changes, timeline.span * np.sum(others, axis=0)))
         return times, np.max(densities, axis=0)
 
-    def _rest_of_field(self, domain: Domain, points: NDArray, times: NDArray) -> tuple[NDArray, NDArray]:
-        """δ (times, cells, points, d) of a `changing_field`, and the slope (times, d) of its uniform part."""
+    def _rest_of_field(
+        self, domain: Domain, points: Float[NDArray, "cells points d"], times: Times
+    ) -> tuple[Float[NDArray, "times cells points d"], Float[NDArray, "times d"]]:
+        """δ of a `changing_field`, and the slope of its uniform part."""
         cells, volumes = domain.all_cells, domain.volumes(domain.all_cells)
         changes = domain.field(points, cells, self.timeline.times(times)) - domain.field(points, cells)  # type: ignore[operator]
         means = np.average(changes.mean(2), 1, volumes)
@@ -101,12 +108,11 @@ class SlabCutter:
         rest = changes - nearest_shift(means, periods_of(domain))[:, None, None]
         return rest, np.concatenate([slopes, slopes[-1:]])
 
-    def _density_of(self, domain: Domain, changes: NDArray, coupled: NDArray) -> NDArray:
+    def _density_of(self, domain: Domain, changes: _Samples, coupled: _Samples | float) -> _PerTime:
         """The density of slabs that one component needs at each time.
 
-        `changes` is V − V₀, and `coupled` the size of the couplings. Both are (times, cells, points), in
-        radians per run. The iteration may remove one phase for all cells, or one for each cell. The better
-        way counts.
+        `changes` is V − V₀, and `coupled` the size of the couplings. Both are in radians per run. The
+        iteration may remove one phase for all cells, or one for each cell. The better way counts.
         """
         timeline = self.timeline
         means = changes.real.mean(-1)
@@ -114,7 +120,7 @@ class SlabCutter:
         widths = domain.diameters(domain.all_cells)
         damping = timeline.span * domain.a(domain.all_cells) * self.degree**3 / widths**2
 
-        def needed(left: NDArray) -> NDArray:
+        def needed(left: _Samples) -> _PerTime:
             size = (abs(left) + coupled).max(2)
             return (size / np.interp(damping / (size + 1e-9), [0, 3], _STRENGTH)).max(1)
 
@@ -128,7 +134,7 @@ class SlabCutter:
         """A lower bound on the number of slabs that `cut` gives."""
         return max(count, len(self.edges) - 1, caution * self.needed)
 
-    def cut(self, count: float, caution: float) -> NDArray:
+    def cut(self, count: float, caution: float) -> Edges:
         """The cheapest edges with at least `count` slabs.
 
         `caution` multiplies the density that the iteration needs.
@@ -145,7 +151,7 @@ class SlabCutter:
             count = max(1.2 * count, count + 1)
         return best
 
-    def _halved(self, edges: NDArray, caution: float) -> NDArray:
+    def _halved(self, edges: Edges, caution: float) -> Edges:
         lows, highs = edges[:-1], edges[1:]
         while len(lows):
             long = self._too_long(lows, highs, caution)
@@ -154,7 +160,7 @@ class SlabCutter:
             lows, highs = np.append(lows[long], middles), np.append(middles, highs[long])
         return np.sort(edges)
 
-    def _too_long(self, lows: NDArray, highs: NDArray, caution: float) -> NDArray:
+    def _too_long(self, lows: PerSlab, highs: PerSlab, caution: float) -> Bool[NDArray, " slabs"]:
         """Which slabs are too long for the iteration to converge, or to resolve the changing terms."""
         lengths = highs - lows
         shortest = shortest_overlapped(self.timeline.pieces, lows, highs)
@@ -172,7 +178,7 @@ class SlabCutter:
         return too_strong | hidden | (missed & (lengths > _SHORTEST * shortest))
 
 
-def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
+def with_breaks(given: Edges, timeline: Timeline | None) -> Edges:
     """The `given` edges of slabs, together with the times at which a term is switched or has a kink."""
     if timeline is None:
         return given
@@ -186,7 +192,7 @@ def with_breaks(given: NDArray, timeline: Timeline | None) -> NDArray:
     return np.union1d(given, breaks[apart])
 
 
-def even_slabs(edges: NDArray, count: float, staged: bool) -> NDArray:
+def even_slabs(edges: Edges, count: float, staged: bool) -> Edges:
     """Cut each interval evenly, into at least `count` slabs in all.
 
     If `staged`, no two get the same length.

@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import replaced
@@ -25,6 +25,7 @@ from ..problem import Problem
 from ..problem.initial import InitialState
 from ..survey import Subdivision, Timeline, nonlinear_frequency
 from ..survey.band import Band, measure_band
+from .aliases import PerProbe
 from .allowed_region import AllowedRegion
 from .band_growth import BandGrowth
 
@@ -112,7 +113,7 @@ class Transfers:
         if problem.potential_term.is_timed:
             fractions, self._weights = self.timeline.thinned(_SAMPLED_TIMES)
 
-        def sampled(scalar: Problem) -> NDArray:
+        def sampled(scalar: Problem) -> Inexact[NDArray, "times probes"]:
             with np.errstate(all="ignore"):
                 values = Domain(scalar).potential(self._centres, cells, self.timeline.times(fractions))
             return np.nan_to_num(values, posinf=0, neginf=0)
@@ -180,7 +181,7 @@ class Transfers:
         repulsion = strength**2 / (detuning / 2 + np.hypot(detuning / 2, strength))
         return _CouplingEffect(mixing, repulsion, abs(gap - self._weights @ gap).max(0))
 
-    def _copy(self, origin: int, k: int, mixed: NDArray) -> ComponentWave | None:
+    def _copy(self, origin: int, k: int, mixed: PerProbe) -> ComponentWave | None:
         """The origin's initial state on the surface of component k.
 
         `mixed` is the amplitude that passes on each probe.
@@ -198,7 +199,7 @@ class Transfers:
         return ComponentWave(k, k, self._with_growth(part, band), mixed.max())
 
     def _at_same_frequency(
-        self, wave: ComponentWave, k: int, effect: _CouplingEffect, mixed: NDArray
+        self, wave: ComponentWave, k: int, effect: _CouplingEffect, mixed: PerProbe
     ) -> ComponentWave | None:
         """The wave that the coupling feeds into component k at the same frequency, if it is not negligible.
 

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Complex, Float, Int
+from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
 from ..basis import EnergyWindow, LocalStates
@@ -20,6 +20,7 @@ from ..problem import Problem
 from ..survey import Survey
 from ..survey.band import Band
 from ..survey.survey import intervals
+from .aliases import Edges, PerInterval
 from .choice import Attempt, Candidate, Choice, Strategy, phase_limit
 from .intervals import equal_shares
 
@@ -33,6 +34,9 @@ _PROBES = 1024
 _LEAST_PROBES = 8
 # After this many decay lengths into a barrier, ψ is negligible.
 _DEPTH = 24.0
+
+_Wavenumbers = Complex[NDArray, " intervals"]
+_Owners = Int[NDArray, " intervals"]
 
 
 class WavenumberProfile(NamedTuple):
@@ -49,7 +53,7 @@ class WavenumberProfile(NamedTuple):
     slow: Complex[NDArray, " intervals"]
     fast: Complex[NDArray, " intervals"]
 
-    def cut(self, phase: float, most: float) -> tuple[float, Callable[[], NDArray]]:
+    def cut(self, phase: float, most: float) -> tuple[float, Callable[[], Edges]]:
         """The number of cells, and a function that makes their nodes.
 
         From a cell's centre to its end, the phases of the outermost waves differ from that of the middle wave
@@ -104,7 +108,7 @@ class WindowStrategy(Strategy):
             yield self._sized(start, start + width, self.tol, 1.0)
             boost /= 1.4
 
-    def _window(self, attempt: Attempt) -> NDArray:
+    def _window(self, attempt: Attempt) -> Float[NDArray, " 2"]:
         basis = attempt.choice.basis
         assert isinstance(basis, EnergyWindow)
         return np.array([basis.low, basis.high]) / self.problem.hbar
@@ -137,14 +141,14 @@ class WindowStrategy(Strategy):
         used = (owner >= 0) & ~deep
         return WavenumberProfile(edges, segments, slow * used, fast * used)
 
-    def _uniform_probes(self, each: int) -> tuple[NDArray, NDArray]:
+    def _uniform_probes(self, each: int) -> tuple[Edges, _Owners]:
         """The edges of `each` probes in every cell, and each probe's cell from the left; −1 in a gap."""
         edges = np.unique(np.linspace(self.ends[:, 0], self.ends[:, 1], each + 1))
         middles = (edges[1:] + edges[:-1]) / 2
         owner = np.searchsorted(self.ends[:, 0], middles) - 1
         return edges, np.where(middles < self.ends[owner, 1], owner, -1)
 
-    def _probes(self, high: float) -> tuple[NDArray, NDArray]:
+    def _probes(self, high: float) -> tuple[Edges, _Owners]:
         """Probes that are also refined in each wall's boundary layer, for waves of the frequency `high`."""
         edges, owner = self._uniform_probes(max(_LEAST_PROBES, _PROBES // len(self.ends)))
         while True:
@@ -157,19 +161,19 @@ class WindowStrategy(Strategy):
             edges = np.sort(np.append(edges, (edges[:-1] + widths / 2)[coarse]))
             owner = np.repeat(owner, 1 + coarse)
 
-    def _wavenumbers(self, edges: NDArray, owner: NDArray, omega: float) -> NDArray:
+    def _wavenumbers(self, edges: Edges, owner: _Owners, omega: float) -> _Wavenumbers:
         cells = self.order[np.maximum(owner, 0)]
         middles = np.where(owner < 0, self.ends[0].mean(), (edges[1:] + edges[:-1]) / 2)
         potential = self.domain.potential(middles[:, None], cells)
         return np.sqrt((omega - potential.real + 1j * abs(potential.imag)) / self.domain.a(cells))
 
 
-def _depths(edges: NDArray, k: NDArray) -> NDArray:
+def _depths(edges: Edges, k: _Wavenumbers) -> PerInterval:
     """The number of decay lengths from each interval to the nearest allowed one, or to an end of the line."""
     lengths = abs(k.imag) * np.diff(edges)
     forbidden = (k**2).real < 0
 
-    def from_left(lengths: NDArray, forbidden: NDArray) -> NDArray:
+    def from_left(lengths: PerInterval, forbidden: Bool[NDArray, " intervals"]) -> PerInterval:
         passed = np.cumsum(np.minimum(lengths, 2 * _DEPTH))
         before = np.append(0, passed[:-1])
         return np.maximum(before - np.maximum.accumulate(np.where(forbidden, 0, passed)), 0)

@@ -17,10 +17,11 @@ from functools import cache
 from io import BytesIO
 from math import prod
 from tokenize import TokenError
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeAlias, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Int
 from numpy.lib import format as npy
 from numpy.typing import ArrayLike, NDArray
 
@@ -37,7 +38,11 @@ _SIGNS_OF_DAMAGE = (
     *(SyntaxError, TokenError, TypeError, ValueError, zipfile.BadZipFile, zlib.error),
 )
 
-Record = dict[str, Any]
+Entry: TypeAlias = Any
+"""A node of a record. One that comes from a file may be anything, until `array` or `whole` has checked it."""
+Record = dict[str, Entry]
+
+Value = TypeVar("Value")
 
 
 class CannotLoad(ValueError):
@@ -48,7 +53,7 @@ def write(record: Record, file: BinaryIO) -> None:
     """Write a record. Equal arrays are stored once, and equal records give equal bytes."""
     members: dict[tuple, tuple[str, NDArray]] = {}
 
-    def refer(value: Any) -> Any:
+    def refer(value: object) -> float | dict[str, str]:
         if not isinstance(value, np.ndarray | np.generic | jax.Array) or value.dtype.kind not in _NUMERIC:
             raise TypeError(f"A result file holds arrays of numbers, and cannot hold {value!r:.60}.")
         values = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
@@ -125,13 +130,13 @@ def _parse(data: bytes) -> NDArray:
     return values.astype(dtype.newbyteorder("="), copy=False)
 
 
-def require(condition: Any, fault: str) -> None:
+def require(condition: object, fault: str) -> None:
     """Raise unless the condition holds. `reading` reports the `fault` as damage to the file."""
     if not condition:
         raise ValueError(fault)
 
 
-def array(value: Any, kinds: str, *shape: int | None) -> AnyArray:
+def array(value: Entry, kinds: str, *shape: int | None) -> AnyArray:
     """An entry of a record as an array, checked for its type and shape.
 
     `kinds` lists the allowed values of `dtype.kind`. A None in the `shape` allows any length.
@@ -148,20 +153,20 @@ def widened(values: NDArray) -> AnyArray:
     return values.astype(np.result_type(values, int))
 
 
-def indices(value: Any, count: int, *shape: int | None) -> NDArray:
+def indices(value: Entry, count: int, *shape: int | None) -> Int[NDArray, "..."]:
     """An entry of a record as indices below `count`. JAX would silently clip any that are out of range."""
     values = array(value, "iu", *shape).astype(int)
     require(((values >= 0) & (values < count)).all(), "an index is out of range")
     return values
 
 
-def whole(value: Any, least: int, most: float = np.inf) -> int:
+def whole(value: Entry, least: int, most: float = np.inf) -> int:
     """An entry of a record as an integer, checked to lie from `least` to `most`."""
     require(type(value) is int and least <= value <= most, f"the count {value!r:.20} is out of range")
     return value
 
 
-def optional(convert: Callable, value: Any, *arguments: Any) -> Any:
+def optional(convert: Callable[..., Value], value: object, *arguments: object) -> Value | None:
     """`convert(value, *arguments)`, or None if the value is None."""
     return None if value is None else convert(value, *arguments)
 
@@ -171,7 +176,7 @@ def pairs(named: Mapping, convert: Callable = np.asarray) -> list[list]:
     return [[name, convert(value)] for name, value in named.items()]
 
 
-def named(entries: list[list], convert: Callable = np.asarray) -> dict[str, Any]:
+def named(entries: list[list], convert: Callable = np.asarray) -> dict[str, Entry]:
     """The inverse of `pairs`, for keys that are text."""
     result = {name: convert(value) for name, value in entries}
     require(len(result) == len(entries) and all(isinstance(name, str) for name in result), "a name is wrong")

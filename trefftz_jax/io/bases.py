@@ -7,11 +7,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._tracing.arguments import count, number
 from ..basis import Basis, EnergyWindow, FourierBessel, LocalStates, Modes, PlaneWaves, Polynomials, Product
 from ..grid import Grid
-from .archive import CannotLoad, Record, by_region, named, optional, pairs, whole
+from .archive import CannotLoad, Entry, Record, by_region, named, optional, pairs, whole
 from .grids import decode_grid, encode_grid
 
 # The name of each built-in basis in a file. A subclass may have other functions, so it is not built in.
@@ -37,7 +38,7 @@ def encode_basis(basis: Basis | Grid) -> Record:
         parameters = pairs(_parameters(basis))
         return dict(type="custom", name=type(basis).__name__, parameters=parameters, options=_options(basis))
 
-    def encoded(value: Any) -> Any:
+    def encoded(value: object) -> Entry:
         if isinstance(value, tuple):
             return [encode_basis(item) if isinstance(item, Basis) else item for item in value]
         return by_region(value) if isinstance(value, Mapping) else value
@@ -59,7 +60,7 @@ def decode_basis(record: Record, supplied: Sequence[Basis], most: float = np.inf
     if (kind := _BUILT_IN.get(record["type"])) is None:
         raise CannotLoad(f"its basis has the unknown type {record['type']!r:.40}. Upgrade trefftz-jax.")
 
-    def decoded(value: Any, most: float) -> Any:
+    def decoded(value: Entry, most: float) -> Any:
         match value:
             case dict():
                 return decode_basis(value, supplied, most)
@@ -113,7 +114,7 @@ def _from_arguments(kind: type[Basis], arguments: dict[str, Any]) -> Basis:
     return kind(**arguments)
 
 
-def _parameters(basis: Basis) -> dict[str, Any]:
+def _parameters(basis: Basis) -> dict[str, ArrayLike]:
     """The arrays and floats of a user's basis, by their paths."""
     return {
         jax.tree_util.keystr(path, simple=True, separator="."): leaf
@@ -122,7 +123,7 @@ def _parameters(basis: Basis) -> dict[str, Any]:
     }
 
 
-def _is_parameter(leaf: Any) -> bool:
+def _is_parameter(leaf: object) -> bool:
     return eqx.is_array(leaf) or isinstance(leaf, float | complex)
 
 

@@ -71,7 +71,7 @@ def load(path: str | os.PathLike, *, basis: Basis | Sequence[Basis] | None = Non
     )
 
 
-def check_concrete(thing: Any) -> None:
+def check_concrete(thing: object) -> None:
     """Raise unless `thing` is one result, with known values."""
     if is_traced(thing):
         raise TypeError("Traced values cannot be written to a file. Return them from jit or grad first.")
@@ -93,7 +93,7 @@ def _needs_64_bits(record: Record) -> bool:
     return any(values.dtype == np.complex128 for values in arrays)
 
 
-def _decode(record: Record, supplied: Sequence[Basis]) -> Any:
+def _decode(record: Record, supplied: Sequence[Basis]) -> Solution | State | Basis | Grid | Tuned:
     match record["content"]:
         case "solution":
             return decode_solution(record, supplied)

@@ -39,7 +39,7 @@ class Propagator(NamedTuple):
     generator: Inexact[Array, "n n"]
 
     @classmethod
-    def on(cls, cell: Cell, degree: int, carrier: AnyArray | None) -> "Propagator":
+    def on(cls, cell: Cell, degree: int, carrier: Inexact[AnyArray, "*d"] | None) -> "Propagator":
         assert cell.profile is not None
         points, weights, potential, _ = cell.profile[:4]
         middle = (points.min(0) + points.max(0)) / 2

@@ -1,13 +1,13 @@
 """Grids, and runs along their axes, as records."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
 
-from .._tracing import on_host, replaced
+from .._tracing import AnyArray, on_host, replaced
 from ..dg.padding import FOLLOWABLE
 from ..grid import Calibration, CellAxis, End, Equation, Grid, Lines, WaveAxis
+from ..grid.axis import Axis
 from ..grid.fields import TABLE_TIMES, Constant, Field, Tabulated, clear_of_edges, field_of
 from ..grid.gauge import Gauge
 from ..grid.kinds import equation_type
@@ -20,7 +20,7 @@ from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.functions import as_built
 from ..solution import CoupledGridRun, GridRun, Tally
-from .archive import Record, array, indices, named, optional, pairs, require, whole
+from .archive import Entry, Record, array, indices, named, optional, pairs, require, whole
 from .clocks import decode_clock, encode_clock
 from .meshes import decode_mesh, encode_mesh
 from .panels import on_panels
@@ -53,10 +53,11 @@ def encode_grid(grid: Grid) -> Record:
     }
 
 
-def _encode_axis(axis: Any) -> Record:
+def _encode_axis(axis: Axis) -> Record:
     if isinstance(axis, CellAxis):
         ends = [end._asdict() | {"followed": list(end.followed)} for end in axis.ends]
         return dict(type="cells", parts=axis.parts, edges=axis.edges, counts=axis.counts, ends=ends)
+    assert isinstance(axis, WaveAxis)
     record = dict(type="waves", parts=axis.parts, ends=np.array([axis.low, axis.high]), count=axis.count)
     return record | dict(standing=axis.standing, cut=list(axis.cut), centre=axis.centre)
 
@@ -153,7 +154,7 @@ def encode_grid_run(run: GridRun) -> Record:
     }
 
 
-def _encode_field(field: Field, edges: NDArray) -> Record:
+def _encode_field(field: Field, edges: Float[NDArray, "slabs 2"]) -> Record:
     if isinstance(field, Constant):
         return {"values": field.values}
     if not isinstance(field, Tabulated):
@@ -161,7 +162,7 @@ def _encode_field(field: Field, edges: NDArray) -> Record:
     return {"edges": field.edges, "factors": field.factors, "shapes": field.shapes}
 
 
-def _tabulated(field: Field, edges: NDArray) -> Tabulated:
+def _tabulated(field: Field, edges: Float[NDArray, "slabs 2"]) -> Tabulated:
     """A field that changes, as a short sum of shapes in space times factors in time.
 
     The first shape is its value at the first time. The others are an orthonormal basis of its changes, which
@@ -191,7 +192,7 @@ def decode_grid_run(record: Record) -> GridRun:
     require(problem.mesh.topology == grid.topology, "its grid is for another mesh")
     require(problem.value_shape == grid.components, "its grid is for other components")
     steps = clock.schedule.steps
-    slabs = optional(indices, record["slabs"], steps, None)
+    slabs: Int[AnyArray, " slabs"] | None = optional(indices, record["slabs"], steps, None)
     require(slabs is None or slabs[-1] == steps - 1, "the last slab is missing")
     stride = whole(record["stride"], 1, 4 * steps)
     rows = len(checkpoints(clock.schedule, stride) if slabs is None else slabs)
@@ -214,7 +215,7 @@ def decode_grid_run(record: Record) -> GridRun:
 
 
 def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
-    def at_nodes(value: Any, leading: int = 0, longer: int | None = None) -> NDArray:
+    def at_nodes(value: Entry, leading: int = 0, longer: int | None = None) -> Inexact[NDArray, "..."]:
         """A field on the grid's nodes, checked. Along the axis `longer` it has one more value."""
         values = array(value, "fc", *[None] * (leading + grid.rank))
         shape = [size + (j == longer) for j, size in enumerate(grid.shape)]
@@ -231,7 +232,7 @@ def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
             edges, array(own["factors"], "fc", len(edges), len(TABLE_TIMES), len(shapes)), shapes
         )
 
-    def by_length(value: Any) -> NDArray:
+    def by_length(value: Entry) -> Inexact[NDArray, "lengths ..."]:
         return array(value, "fc", *[None] * (1 + (grid.rank if grid.with_cells else grid.dim)))
 
     gauges = record["gauges"] and tuple(
@@ -256,7 +257,7 @@ def _decode_equation(record: Record, grid: Grid, problem: Problem) -> Equation:
     )
 
 
-def _decode_masses(values: NDArray, grid: Grid) -> NDArray:
+def _decode_masses(values: Entry, grid: Grid) -> Float[NDArray, "*components #d #nodes"]:
     """The values of ħ/2m. For a scalar problem a file may list one value, or one for each cell in 1D."""
     if np.ndim(values) == 1:
         values = (values[grid.axes[0].cell_of] if len(values) > 1 else values)[None]  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
 from ..mesh import geometry
@@ -21,16 +22,15 @@ class FineCells(NamedTuple):
     """Small cells. Each of the mesh's cells has points of its own, so that the jumps of ψ stay visible.
 
     Attributes:
-        points: (m, d).
-        inner: The same, moved just inside their cell, where a potential has that cell's value.
+        inner: The `points`, moved just inside their cell, where a potential has that cell's value.
         owner: The mesh's cell for each point.
         cells: The corners of each small cell, in VTK's order.
     """
 
-    points: NDArray
-    inner: NDArray
-    owner: NDArray
-    cells: NDArray
+    points: Float[NDArray, "points d"]
+    inner: Float[NDArray, "points d"]
+    owner: Int[NDArray, " points"]
+    cells: Int[NDArray, "cells corners"]
 
 
 def subdivide(run: Run, resolution: float, subdivisions: int | None) -> FineCells:
@@ -67,8 +67,10 @@ def subdivide(run: Run, resolution: float, subdivisions: int | None) -> FineCell
     return FineCells(*map(np.concatenate, zip(*blocks)))
 
 
-def _mapped(patches: NDArray, xi: NDArray, is_grid: bool) -> NDArray:
-    """The images (pieces, m, d) of points `xi` of the unit cube.
+def _mapped(
+    patches: Float[NDArray, "pieces nodes d"], xi: Float[NDArray, "points d"], is_grid: bool
+) -> Float[NDArray, "pieces points d"]:
+    """The images of points `xi` of the unit cube.
 
     On a grid they are made to lie exactly on a lattice, where ψ is far quicker to evaluate.
     """
@@ -77,8 +79,8 @@ def _mapped(patches: NDArray, xi: NDArray, is_grid: bool) -> NDArray:
     return patches[:, :1] * (1 - xi) + patches[:, -1:] * xi
 
 
-def _edges(corners: NDArray) -> NDArray:
-    """For each piece, the longest extent (pieces, d, d) of its edges along each of its own axes."""
+def _edges(corners: Float[NDArray, "pieces corners d"]) -> Float[NDArray, "pieces d d"]:
+    """For each piece, the longest extent of its edges along each of its own axes."""
     dim = corners.shape[-1]
     cube = corners.reshape(-1, *(2,) * dim, dim)
     return np.stack(
@@ -86,7 +88,7 @@ def _edges(corners: NDArray) -> NDArray:
     )
 
 
-def _cube(parts: NDArray) -> tuple[NDArray, NDArray]:
+def _cube(parts: Int[NDArray, " d"]) -> tuple[Float[NDArray, "points d"], Int[NDArray, "cells corners"]]:
     """The unit cube cut into `parts` along each axis: its points, and the corners of its cells."""
     dim, numbers = len(parts), np.arange((parts + 1).prod()).reshape(parts + 1)
     steps = np.ravel_multi_index(tuple(geometry.lattice([0, 1], dim).T), numbers.shape)

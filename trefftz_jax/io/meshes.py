@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Int
 from numpy.typing import NDArray
 
 from .._tracing import classify
@@ -12,7 +13,7 @@ from ..mesh.curves import STRAIGHT
 from ..mesh.derive import Derived
 from ..mesh.grids import tensor_points
 from ..survey import Subdivision
-from .archive import Record, array, indices, named, optional, pairs, require
+from .archive import Entry, Record, array, indices, named, optional, pairs, require
 
 
 def encode_mesh(mesh: Mesh) -> Record:
@@ -39,7 +40,7 @@ def decode_mesh(record: Record) -> Mesh:
         fits = np.prod([len(axis) - 1 for axis in axes]) == len(cells)
         require(fits and np.array_equal(tensor_points(axes), points), "the grid does not match its nodes")
 
-    def region(members: NDArray) -> NDArray:
+    def region(members: Entry) -> Bool[NDArray, " cells"]:
         return np.bincount(indices(members, len(cells), None), minlength=len(cells)) > 0
 
     regions = named(record["regions"], region)
@@ -48,13 +49,13 @@ def decode_mesh(record: Record) -> Mesh:
     return mesh if record["moved"] is None else mesh.with_points(record["moved"])
 
 
-def _node_sets(faces: NDArray) -> NDArray:
+def _node_sets(faces: Int[NDArray, "faces nodes"]) -> Int[NDArray, "faces nodes"]:
     """Each face's distinct nodes in rising order, after a -1 for each repeat."""
     nodes = np.sort(faces, axis=1)
     return np.sort(np.where(np.diff(nodes, axis=1, prepend=-1) == 0, -1, nodes), axis=1)
 
 
-def _find_faces(topology: Topology, nodes: NDArray) -> NDArray:
+def _find_faces(topology: Topology, nodes: Entry) -> Bool[NDArray, " faces"]:
     """The mask of the faces with these node sets. A periodic face has two, and either will do."""
     width = topology.face_nodes.shape[-1]
     wanted = array(nodes, "i", None, width)

@@ -9,12 +9,14 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
 from math import prod
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Bool, Inexact
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
+from ..adapt.aliases import Coordinates, Edges, Lattice, PerInterval, Times
 from ..grid import Grid
 from ..grid.arrays import along
 from ..grid.box import conditions_on_sides, label_breaks
@@ -24,7 +26,7 @@ from ..mesh.clock import Clock
 from ..mesh.locate import cells_on_lattice
 from ..problem import Open, Problem, Sampled
 from ..problem.coefficients import Potential
-from .archive import Record, pairs
+from .archive import Entry, Record, pairs
 from .placeholders import SampledOnBoxes
 from .samples import Sampler, encode_table, is_table, on_cells
 
@@ -50,8 +52,10 @@ _SKETCH = 2**20
 # In 1D, 2D and 3D, those terms together hold at most this many numbers.
 _MOST_NUMBERS = 2**17, 2**19, 2**21
 
-OnLattice = Callable[[Sequence[NDArray], NDArray], NDArray]
-"""From each axis's points and some times, to values (times, x, y, …) whose axes may have the length 1."""
+_Values = Inexact[NDArray, "times *lattice"]
+
+OnLattice = Callable[[Lattice, Times], _Values]
+"""From each axis's points and some times, to values whose axes may have the length 1."""
 
 
 class _SamplingRegion(NamedTuple):
@@ -59,12 +63,12 @@ class _SamplingRegion(NamedTuple):
 
     Attributes:
         edges: Along each axis, the edges of the boxes that cover what the march sampled.
-        goes_on: For each side, (d, 2), whether the function goes on behind it.
+        goes_on: For each side, whether the function goes on behind it.
     """
 
     grid: Grid
-    edges: list[NDArray]
-    goes_on: NDArray
+    edges: list[Edges]
+    goes_on: Bool[NDArray, "d 2"]
 
 
 def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
@@ -75,7 +79,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
     )
 
     def table_of(term: Potential, name: str) -> Sampled:
-        def f(lines: Sequence[NDArray], times: NDArray) -> NDArray:
+        def f(lines: Lattice, times: Times) -> _Values:
             return term.on_lattice(lines, times, partial(cells_on_lattice, topology, lines))
 
         if is_table(term.given):
@@ -84,7 +88,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
         region = _SamplingRegion(grid, edges, is_open & [[not len(term.breaks(j))] for j in range(grid.dim)])
         return _changing(f, region, clock) if term.is_timed else _static(f, region)
 
-    def in_region(name: str, item: Any) -> Any:
+    def in_region(name: str, item: object) -> Entry:
         if not callable(item):
             return item
         table = table_of(Potential.of(item, topology, None), name)
@@ -106,7 +110,7 @@ def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
     return encode_term
 
 
-def _edges(grid: Grid, term: str) -> list[NDArray]:
+def _edges(grid: Grid, term: str) -> list[Edges]:
     """Along each axis: the sides, the edges of any cells, and how far the march sampled a term."""
     found = []
     for axis, sides in zip(grid.axes, grid.topology.bounds.T):
@@ -116,7 +120,7 @@ def _edges(grid: Grid, term: str) -> list[NDArray]:
     return found
 
 
-def _intervals(clock: Clock, count: int) -> NDArray:
+def _intervals(clock: Clock, count: int) -> Edges:
     """The edges of about `count` intervals of whole slabs. Every time at which V may be switched is one."""
     schedule = clock.schedule
     even = np.linspace(0, schedule.steps, count + 1).round().astype(int)
@@ -142,7 +146,7 @@ def _changing(f: OnLattice, region: _SamplingRegion, clock: Clock) -> SampledOnB
     floor = _typical_size(f, probe_times, grid)
     lines = _points(edges, order)
 
-    def sketch(times: Sequence[NDArray]) -> NDArray:
+    def sketch(times: Sequence[Times]) -> Inexact[NDArray, "points times"]:
         count = round((_SKETCH / len(times[0])) ** (1 / grid.dim))
         fewer = [line[np.unique(np.linspace(0, len(line) - 1, max(count, 4)).astype(int))] for line in lines]
         values = _sampled(f, fewer, times[0])
@@ -165,9 +169,7 @@ def _changing(f: OnLattice, region: _SamplingRegion, clock: Clock) -> SampledOnB
     return SampledOnBoxes(_sampled(f, lines, times[pivots[:terms]]), [*edges, intervals], factors)
 
 
-def _boxes(
-    f: OnLattice, region: _SamplingRegion, times: NDArray, accuracy: float, samples: int
-) -> list[NDArray]:
+def _boxes(f: OnLattice, region: _SamplingRegion, times: Times, accuracy: float, samples: int) -> list[Edges]:
     """The edges of boxes on which polynomials represent a function at some times.
 
     The boxes that the march needed come first. Further ones are added behind the open sides, in case the
@@ -177,7 +179,7 @@ def _boxes(
     order, floor = _ORDERS[grid.dim - 1], _typical_size(f, times, grid)
     most = max(samples, 4 * grid.size, 2 * prod(order * (len(own) - 1) for own in edges))
 
-    def refined(edges: list[NDArray]) -> tuple[list[NDArray], NDArray, list[NDArray]]:
+    def refined(edges: list[Edges]) -> tuple[list[Edges], _Values, list[PerInterval]]:
         return _refined(lambda lines: _sampled(f, lines, times), edges, order, accuracy, floor, most)
 
     edges = refined(edges)[0]
@@ -198,20 +200,20 @@ def _boxes(
     return edges
 
 
-def _typical_size(f: OnLattice, times: NDArray, grid: Grid) -> float:
+def _typical_size(f: OnLattice, times: Times, grid: Grid) -> float:
     """The function's mean size at the nodes in the domain. Its tails need not be known better than that."""
     sizes = abs(_sampled(f, [axis.nodes[axis.inside] for axis in grid.axes], times))
     return max(np.nan_to_num(sizes, posinf=0).mean(), np.finfo(float).tiny)
 
 
 def _refined(
-    f: Callable[[Sequence[NDArray]], NDArray],
-    edges: list[NDArray],
+    f: Callable[[Lattice], _Values],
+    edges: list[Edges],
     order: int,
     accuracy: float,
     floor: float,
     most: int,
-) -> tuple[list[NDArray], NDArray, list[NDArray]]:
+) -> tuple[list[Edges], _Values, list[PerInterval]]:
     """Halve intervals until their misfits are within the `accuracy`, or the lattice has the `most` points.
 
     The values of `f` have a first axis of their own. Returns the edges, the values and the misfits.
@@ -235,18 +237,18 @@ def _refined(
     return edges, values, misfits
 
 
-def _points(edges: Sequence[NDArray], order: int) -> list[NDArray]:
+def _points(edges: Sequence[Edges], order: int) -> list[Coordinates]:
     return [LineRule(own, order).points() for own in edges]
 
 
-def _sampled(f: OnLattice, lines: Sequence[NDArray], times: NDArray) -> NDArray:
+def _sampled(f: OnLattice, lines: Lattice, times: Times) -> _Values:
     """The function's values, real if they can be. Far behind a side it may overflow, which is no fault."""
     with np.errstate(all="ignore"):
         values = np.asarray(f(lines, times))
     return values if values.imag.any() else values.real
 
 
-def _misfits(values: NDArray, edges: list[NDArray], order: int, floor: float) -> list[NDArray]:
+def _misfits(values: _Values, edges: list[Edges], order: int, floor: float) -> list[PerInterval]:
     """For each interval of each axis, how badly a polynomial fits the values.
 
     The misfit is the size of the top two Legendre coefficients, relative to the largest value or to the
@@ -265,7 +267,7 @@ def _misfits(values: NDArray, edges: list[NDArray], order: int, floor: float) ->
     return found
 
 
-def _while_smooth(edges: NDArray, misfits: NDArray, needed: NDArray) -> NDArray:
+def _while_smooth(edges: Edges, misfits: PerInterval, needed: Edges) -> Edges:
     """The edges up to the first rough interval on each side of those that are `needed`."""
     rough = misfits > _ROUGH
     before = np.flatnonzero(rough & (edges[1:] <= needed[0]))

@@ -2,10 +2,10 @@
 
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import on_host
 from .._tracing.arguments import count, number, numbers
@@ -13,7 +13,7 @@ from ..solution import Run, Solution
 from ..solution.history import owners
 from .files import check_concrete
 from .lattice import FineCells, subdivide
-from .vtk_xml import NOT_IN_XML, UnstructuredGrid, write_collection
+from .vtk_xml import NOT_IN_XML, Fields, UnstructuredGrid, write_collection
 
 _RESOLUTION = {1: 24, 2: 10, 3: 6}
 
@@ -21,7 +21,7 @@ _RESOLUTION = {1: 24, 2: 10, 3: 6}
 def to_vtk(
     sol: Solution,
     path: str | os.PathLike,
-    times: Any = None,
+    times: ArrayLike | None = None,
     *,
     frames: int = 41,
     resolution: float | None = None,
@@ -87,7 +87,7 @@ def _target(path: str | os.PathLike) -> Path:
     return target if target.suffix.lower() in (".pvd", ".vtu") else target.with_name(f"{target.name}.pvd")
 
 
-def _default_times(sol: Solution, frames: int) -> NDArray:
+def _default_times(sol: Solution, frames: int) -> Float[NDArray, " times"]:
     """The times to show. They always include t1.
 
     They are evenly spaced if every slab was kept. Otherwise they are those ends of kept slabs that are
@@ -111,7 +111,7 @@ def _named(field: str, run: Run, index: tuple[int, ...]) -> str:
     return f"{field} {', '.join(names[j] for j in dict.fromkeys(index))}" if names else field
 
 
-def _wave(run: Run, lattice: FineCells, t: float) -> dict[str, NDArray]:
+def _wave(run: Run, lattice: FineCells, t: float) -> Fields:
     each = [own.at(lattice.points, lattice.owner, np.asarray(t))[:, 0] for own in run.components]
     fields = {"density": np.sum(abs(np.array(each)) ** 2, axis=0)}
     for j, psi in enumerate(each):
@@ -120,7 +120,7 @@ def _wave(run: Run, lattice: FineCells, t: float) -> dict[str, NDArray]:
     return fields
 
 
-def _potential(run: Run, lattice: FineCells, t: float) -> dict[str, NDArray]:
+def _potential(run: Run, lattice: FineCells, t: float) -> Fields:
     """The fields of V at a time.
 
     A complex V that changes has an imaginary part in every frame, since all frames need the same fields.

@@ -6,13 +6,14 @@ Most of them interpolate the samples that were saved. `Unsaved` raises when it i
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import prod
-from typing import Any
+from typing import NoReturn
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jax.typing import ArrayLike
+from jaxtyping import Array, Float, Inexact, Int, Real
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, compiling, continuous, is_traced, namespace, on_host
@@ -33,13 +34,15 @@ class Unsaved:
 
     role: str
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> NoReturn:
         raise MissingFunction(
             f"{self.role} was a function, and a result file cannot hold one. Pass the function again."
         )
 
 
-def tabulated(sizes: Float[Array, " m"], values: Float[Array, " m"], h: Any) -> Array:
+def tabulated(
+    sizes: Float[Array, " m"], values: Float[Array, " m"], h: Float[AnyArray, "*h"]
+) -> Float[Array, "*h"]:
     """A flux parameter as a function of h, from its `values` at some rising `sizes`.
 
     At any other h it is NaN, which `solve` refuses.
@@ -57,7 +60,7 @@ class SampledPotential(eqx.Module):
     values: Inexact[Array, "cells pieces *points"]
 
     @continuous()
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
         x = jnp.stack(jnp.broadcast_arrays(*coordinates), -1) * 1.0
         flat = x.reshape(-1, self.mesh.dim)
         return _interpolate(self.corners, self.values, locate(self.mesh, flat), flat).reshape(x.shape[:-1])
@@ -72,7 +75,7 @@ class SampledHistory(eqx.Module):
     values: Inexact[Array, "slabs cells pieces *points times"]
 
     @continuous()
-    def __call__(self, *arguments: Any) -> Array:
+    def __call__(self, *arguments: ArrayLike) -> Inexact[Array, "..."]:
         if len(arguments) != self.mesh.dim + 1:
             raise TypeError("this potential takes the coordinates and the time")
         *coordinates, t = jnp.broadcast_arrays(*arguments)
@@ -92,21 +95,26 @@ class SampledOnBoxes(Sampled):
     Attributes:
         axes: The edges of the boxes along each axis, and then those of intervals of time if it changes.
         values: (terms, x, y, …). Along an axis of the length 1 they are constant.
-        factors: If it changes, the factor on each term at the Gauss times, (terms, times).
+        factors: If it changes, the factor on each term at the Gauss times.
     """
 
-    factors: Array | None
+    factors: Inexact[Array, "terms times"] | None
 
-    def __init__(self, values: Any, edges: Sequence[Any], factors: Any = None) -> None:
+    def __init__(
+        self,
+        values: Inexact[AnyArray, "terms *lattice"],
+        edges: Sequence[Float[AnyArray, " _edges"]],
+        factors: Inexact[AnyArray, "terms times"] | None = None,
+    ) -> None:
         self.values = values
         self.axes = tuple(edges)
         self.factors = factors
-        counts = *values.shape[1:], *np.shape(factors)[1:]
+        counts = values.shape[1:] + (() if factors is None else factors.shape[1:])
         self.degree = max(count // (len(own) - 1) for count, own in zip(counts, edges)) - 1
         self.is_limited = False
         self._may_jump = False
 
-    def __call__(self, *coordinates: Any) -> Array:
+    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
         """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""
         if len(coordinates) == len(self.axes) and not (compiling() or is_traced((self, coordinates))):
             arrays = np.broadcast_arrays(*coordinates)
@@ -117,15 +125,15 @@ class SampledOnBoxes(Sampled):
         with continuous():
             return super().__call__(*coordinates)
 
-    def joints(self, axis: int) -> NDArray:
+    def joints(self, axis: int) -> Float[NDArray, " 0"]:
         """There are none: this replaces a function, so unlike a user's table it goes on behind open sides."""
         return np.zeros(0)
 
     @jax.jit
-    def _interpolate(self, *coordinates: Array) -> Array:
+    def _interpolate(self, *coordinates: Float[Array, "..."]) -> Inexact[Array, "..."]:
         values = jnp.asarray(self.values)
 
-        def at(point: tuple[Array, ...]) -> Array:
+        def at(point: tuple[Float[Array, ""], ...]) -> Inexact[Array, ""]:
             rows = [self._weights(j, point[j], count) for j, count in enumerate(values.shape[1:])]
             block = values[(slice(None), *jnp.ix_(*(index for index, _ in rows)))]
             for _, weights in reversed(rows):
@@ -141,8 +149,8 @@ class SampledOnBoxes(Sampled):
         found = jax.vmap(at)(points) if arrays[0].size <= batch else jax.lax.map(at, points, batch_size=batch)
         return found.reshape(arrays[0].shape)
 
-    def on_lattice(self, lines: Sequence[AnyArray]) -> AnyArray:
-        def onto_line(values: AnyArray, axis: int, place: int) -> AnyArray:
+    def on_lattice(self, lines: Sequence[Float[AnyArray, " _"]]) -> Inexact[AnyArray, "..."]:
+        def onto_line(values: Inexact[AnyArray, "..."], axis: int, place: int) -> Inexact[AnyArray, "..."]:
             if values.shape[place] == 1:
                 return values
             index, weights = self._weights(axis, lines[axis], values.shape[place])
@@ -160,8 +168,10 @@ class SampledOnBoxes(Sampled):
             values = along(in_time, values, -1 - dim)
         return values[0] if self.factors is None else namespace(values).moveaxis(values, 0, -1)
 
-    def _weights(self, axis: int, x: AnyArray, count: int) -> tuple[AnyArray, AnyArray]:
-        """The indices of the nodes in each point's box, and their Lagrange weights, both (…x, nodes)."""
+    def _weights(
+        self, axis: int, x: Float[AnyArray, "*x"], count: int
+    ) -> tuple[Int[AnyArray, "*x nodes"], Float[AnyArray, "*x nodes"]]:
+        """The indices of the nodes in each point's box, and their Lagrange weights."""
         xp = namespace(self, x)
         if count == 1:
             return xp.zeros((*x.shape, 1), int), xp.ones((*x.shape, 1))
@@ -175,14 +185,18 @@ class SampledOnBoxes(Sampled):
 
 @jax.jit
 def _interpolate(
-    corners: Array, values: Array, cells: Array, x: Float[Array, "m d"], when: tuple[Array, ...] = ()
-) -> Array:
+    corners: Float[Array, "cells pieces corners d"],
+    values: Inexact[Array, "..."],
+    cells: Int[Array, " m"],
+    x: Float[Array, "m d"],
+    when: tuple[Real[Array, " m"], ...] = (),
+) -> Inexact[Array, " m"]:
     """The polynomials through the `values`, at points x in known `cells`.
 
     If the values change in time, `when` holds each point's slab and the fraction of it that has passed.
     """
 
-    def at(item: tuple) -> Array:
+    def at(item: tuple) -> Inexact[Array, ""]:
         cell, point, when = item
         xi, misses = jax.vmap(_reference_point, (0, None))(corners[cell], point)
         block = values[(*when[:1], cell, misses.argmin())]
@@ -199,13 +213,15 @@ def _interpolate(
     return jax.vmap(at)(items) if len(x) <= batch else jax.lax.map(at, items, batch_size=batch)
 
 
-def _reference_point(corners: Float[Array, "corners d"], x: Float[Array, " d"]) -> tuple[Array, Array]:
+def _reference_point(
+    corners: Float[Array, "corners d"], x: Float[Array, " d"]
+) -> tuple[Float[Array, " d"], Float[Array, ""]]:
     """The point of the unit cube that a piece maps nearest to x, and by how much it misses."""
 
-    def miss(xi: Array) -> Array:
+    def miss(xi: Float[Array, " d"]) -> Float[Array, " d"]:
         return geometry.mapped(corners, xi[None])[0][0] - x
 
-    def step(xi: Array, _: None) -> tuple[Array, None]:
+    def step(xi: Float[Array, " d"], _: None) -> tuple[Float[Array, " d"], None]:
         # Simplices are cubes with collapsed sides, where the tangents vanish; so take them from just inside.
         tangents = geometry.mapped(corners, xi.clip(1e-4, 1 - 1e-4)[None])[1][0]
         volume = geometry.determinant(tangents)

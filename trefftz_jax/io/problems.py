@@ -8,7 +8,8 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
-from numpy.typing import NDArray
+from jaxtyping import Array, Float, Inexact
+from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import Held, replaced
 from ..problem import (
@@ -26,7 +27,7 @@ from ..problem import (
 from ..problem.coefficients import Potential
 from ..problem.components import entries
 from ..problem.nonlinear import DensityTable
-from .archive import Record, array, by_region, named, optional, pairs, require
+from .archive import Entry, Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
 from .placeholders import Unsaved, tabulated
 from .samples import Sampler, decode_samples, is_table
@@ -42,11 +43,11 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
 
     topology = problem.mesh.topology
 
-    def encode_term(given: Any, name: str) -> Any:
+    def encode_term(given: Any, name: str) -> Entry:
         term = Potential.of(given, topology, None)
         return sampler(term, name) if term.varies else by_region(given)
 
-    def encode_mass(given: Any) -> Any:
+    def encode_mass(given: Any) -> Entry:
         if isinstance(given, Anisotropic):
             return {"axes": list(map(encode_mass, given.masses))}
         if not Potential.of(given, topology, None).varies or is_table(given):
@@ -94,7 +95,7 @@ def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Re
     return record
 
 
-def _encode_each(encode: Callable[[Any], Any], term: Any) -> Any:
+def _encode_each(encode: Callable[[Any], Entry], term: Any) -> Entry:
     """The record of a term that may have an entry for each component."""
     return (
         {"each": [_encode_each(encode, own) for own in term]}
@@ -103,7 +104,7 @@ def _encode_each(encode: Callable[[Any], Any], term: Any) -> Any:
     )
 
 
-def _decode_each(decode: Callable[[Any], Any], entry: Any) -> Any:
+def _decode_each(decode: Callable[[Entry], Any], entry: Entry) -> Any:
     if isinstance(entry, dict) and "each" in entry:
         return [_decode_each(decode, own) for own in entry["each"]]
     return optional(decode, entry)
@@ -111,9 +112,9 @@ def _decode_each(decode: Callable[[Any], Any], entry: Any) -> Any:
 
 class _Composed(eqx.Module):
     outer: Callable = eqx.field(static=True)
-    inner: Any
+    inner: Callable
 
-    def __call__(self, *coordinates: Any) -> Any:
+    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
         return self.outer(self.inner(*coordinates))
 
 
@@ -126,7 +127,7 @@ def _applied(outer: Callable, given: Any) -> Any:
     return _Composed(outer, given) if callable(given) else np.asarray(outer(given))
 
 
-def refuse_changed(now: NDArray, then: NDArray) -> None:
+def refuse_changed(now: Inexact[NDArray, "*samples"], then: Inexact[NDArray, "*samples"]) -> None:
     """Raise if V's samples differ from those of the solve. They can, since V is sampled anew to save it."""
     if not abs(now - then).max() <= np.finfo(then.dtype).eps ** 0.6 * abs(then).max():
         raise ValueError(
@@ -140,18 +141,18 @@ def decode_problem(record: Record) -> Problem:
     mesh, potential, initial = decode_mesh(record["mesh"]), record["potential"], record["initial"]
     source, field = record.get("source"), record.get("vector_potential")
 
-    def term(entry: Any) -> Any:
+    def term(entry: Entry) -> Any:
         if isinstance(entry, list):
             return named(entry, term)
         return decode_samples(entry, mesh) if isinstance(entry, dict) else np.asarray(entry)
 
-    def mass(entry: Any) -> Any:
+    def mass(entry: Entry) -> Any:
         if isinstance(entry, dict) and "axes" in entry:
             return Anisotropic(*map(mass, entry["axes"]))
         is_logarithm = isinstance(entry, dict) and "logarithm" in entry
         return _applied(jnp.exp, term(entry["logarithm"])) if is_logarithm else term(entry)
 
-    def data(entry: Any) -> Any:
+    def data(entry: Entry) -> Callable | ArrayLike:
         return _missing if _is_function(entry) else entry
 
     problem = Problem(
@@ -192,21 +193,21 @@ def _decode_nonlinear(record: Record) -> Nonlinear:
     return Nonlinear(table)
 
 
-def _missing(*arguments: Any) -> float:
+def _missing(*arguments: object) -> float:
     return np.nan
 
 
-def _is_function(entry: Any) -> bool:
+def _is_function(entry: Entry) -> bool:
     return isinstance(entry, str) and entry == _FUNCTION
 
 
-def _encode_data(data: Any) -> Any:
+def _encode_data(data: object) -> Entry:
     if not isinstance(data, Function):
         return None
     return data.held.value if data.is_constant else _FUNCTION
 
 
-def _encode_condition(condition: Any) -> Record:
+def _encode_condition(condition: Condition) -> Record:
     if type(condition) is Open:
         lead = {"lead": True} if condition.lead else {}
         return {"type": "open", "band": condition.band, "wavenumber": condition.wavenumber, **lead}
@@ -227,10 +228,10 @@ def _decode_condition(record: Record) -> Condition:
     return {"dirichlet": Dirichlet, "neumann": Neumann}[record["type"]](g)
 
 
-def encode_flux(flux: Flux, diameters: NDArray | None = None) -> Record:
+def encode_flux(flux: Flux, diameters: Float[NDArray, " cells"] | None = None) -> Record:
     """Functions of h are tabulated at the cells' `diameters`, if there are any."""
 
-    def parameter(value: Any) -> Any:
+    def parameter(value: object) -> Entry:
         if not callable(value):
             return value
         if diameters is None or isinstance(getattr(value, "func", None), Unsaved):
@@ -243,7 +244,7 @@ def encode_flux(flux: Flux, diameters: NDArray | None = None) -> Record:
 
 
 def decode_flux(record: Record) -> Flux:
-    def parameter(name: str) -> Any:
+    def parameter(name: str) -> Callable | ArrayLike | None:
         entry = record[name]
         if isinstance(entry, dict):
             h = array(entry["h"], "f", None)

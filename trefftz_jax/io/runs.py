@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Complex
+from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
@@ -20,7 +20,19 @@ from ..mesh import Topology, geometry
 from ..solution import SlabRun, Tally
 from ..solution.coupled_slab_run import CoupledSlabRun, RunOnCells, scalar_runs
 from ..solution.gauged_run import run_type
-from .archive import CannotLoad, Record, array, indices, named, optional, pairs, require, whole, widened
+from .archive import (
+    CannotLoad,
+    Entry,
+    Record,
+    array,
+    indices,
+    named,
+    optional,
+    pairs,
+    require,
+    whole,
+    widened,
+)
 from .bases import decode_basis, encode_basis
 from .clocks import decode_clock, encode_clock
 from .placeholders import SampledHistory, SampledPotential
@@ -155,7 +167,7 @@ def decode_run(record: Record, supplied: Sequence[Basis]) -> RunOnCells:
     return run
 
 
-def diameters(run: RunOnCells) -> NDArray:
+def diameters(run: RunOnCells) -> Float[NDArray, " cells"]:
     """The diameter of every cell, those of an absorbing layer included."""
     return geometry.diameters(Domain(run.problem, run.layer).mesh.patches())
 
@@ -222,7 +234,7 @@ def _decode_layer(record: Record, topology: Topology) -> Layer:
     return layer_on(topology, decode_sides(record["layer"], *limits), decode_paddings(record, *limits))
 
 
-def _match_cells(domain: Domain, centres: NDArray) -> NDArray:
+def _match_cells(domain: Domain, centres: Entry) -> Int[NDArray, " cells"]:
     """The file's number for each of the domain's cells. A layer's cells are known by their centres."""
     own, count = np.asarray(domain.centres), len(domain.inside)
     centres, place = array(centres, "f", *own.shape), np.arange(len(own))
@@ -238,18 +250,22 @@ def _has_custom(basis: Record) -> bool:
     return any(part["type"] == "custom" for part in basis.get("factors", [basis]))
 
 
-def _probe(run: SlabRun, cells: NDArray, points: NDArray, time: NDArray) -> Complex[AnyArray, " cells"]:
+def _probe(
+    run: SlabRun, cells: Int[NDArray, " cells"], points: Float[NDArray, "cells 1 d"], time: Float[NDArray, ""]
+) -> Complex[AnyArray, " cells"]:
     return run.in_cells(cells, points, time)[:, 0, 0]
 
 
-def _reproduces(run: SlabRun, saved: NDArray, probe: Record, place: NDArray) -> bool:
+def _reproduces(
+    run: SlabRun, saved: Complex[NDArray, " cells"], probe: Record, place: Int[NDArray, " cells"]
+) -> bool:
     """Whether a rebuilt run gives the `saved` values of ψ. A run that had overflowed always passes."""
     points = widened(array(probe["points"], "f", len(place), run.problem.mesh.dim))[place, None]
     time = widened(array(probe["time"], "f"))
     if not np.isfinite(saved).all():
         return True
 
-    def psi(run: SlabRun) -> NDArray:
+    def psi(run: SlabRun) -> Complex[NDArray, " cells"]:
         return np.asarray(_probe(run, np.arange(len(place)), points, time))
 
     values, precision = psi(run), np.finfo(run.coefficients.dtype)

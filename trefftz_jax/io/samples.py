@@ -4,6 +4,7 @@ from collections.abc import Callable
 from math import prod
 
 import numpy as np
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from ..mesh import Mesh
@@ -28,7 +29,7 @@ def is_table(given: object) -> bool:
     return isinstance(given, Function) and type(given.held.value) in (Sampled, SampledOnBoxes)
 
 
-def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> Sampler:
+def on_cells(problem: Problem, order: int, time_order: int, edges: Float[NDArray, "slabs 2"]) -> Sampler:
     """A sampler that uses the cells of the problem's own mesh, and the slabs between the `edges`.
 
     It takes `order` Gauss points per axis on each piece of each cell, and `time_order` in each slab.
@@ -48,7 +49,7 @@ def on_cells(problem: Problem, order: int, time_order: int, edges: NDArray) -> S
     return encode_term
 
 
-def _compressed(values: NDArray, edges: NDArray) -> Record:
+def _compressed(values: Inexact[NDArray, "slabs times ..."], edges: Float[NDArray, "slabs 2"]) -> Record:
     """Samples in the slabs between the `edges`, as a sum of products of a function of space and one of time.
 
     Most V need two or three terms.
@@ -79,7 +80,7 @@ def _decode_boxes(record: Record, dim: int) -> SampledOnBoxes:
     edges = [array(own, "f", None) for own in record["boxes"]]
     values = array(record["values"], "fc", *[None] * (1 + dim))
     factors = optional(array, record["factors"], "fc", len(values), None)
-    counts = *values.shape[1:], *np.shape(factors)[1:]
+    counts = values.shape[1:] + (() if factors is None else factors.shape[1:])
     rising = all(len(own) > 1 and (np.diff(own) > 0).all() for own in edges)
     require(rising and len(edges) == len(counts) and values.size, "a function's boxes are wrong")
     table = SampledOnBoxes(values, edges, factors)

@@ -1,11 +1,10 @@
 """The settings that an automatic solve or `tune` chose, other than the basis and the flux, as records."""
 
-from typing import Any
-
 import numpy as np
 
+from ..adapt.aliases import Edges, Settings
 from ..mesh import Mesh, Topology
-from .archive import Record, array, require, whole
+from .archive import Entry, Record, array, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision
 from .runs import decode_orders, decode_paddings, decode_sides, encode_orders, encode_paddings, encode_sides
 
@@ -13,15 +12,15 @@ from .runs import decode_orders, decode_paddings, decode_sides, encode_orders, e
 MOST_LAYER_CELLS = 10**5
 
 
-def encode_steps(steps: Any) -> Any:
+def encode_steps(steps: int | Edges) -> Entry:
     return steps if np.ndim(steps) else int(steps)
 
 
-def decode_steps(steps: Any) -> Any:
+def decode_steps(steps: Entry) -> int | Edges:
     return array(steps, "f", None) if np.ndim(steps) else whole(steps, 1)
 
 
-def encode_counts(settings: dict[str, Any]) -> Record:
+def encode_counts(settings: Settings) -> Record:
     """The record of the settings without the subdivided mesh, which a solution saves with its last run."""
     subdivision = settings["subdivision"]
     record = {
@@ -39,7 +38,7 @@ def encode_counts(settings: dict[str, Any]) -> Record:
     return record
 
 
-def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
+def decode_counts(record: Record, fine: Topology) -> Settings:
     subdivision = decode_subdivision(record["subdivision"], fine)
     subdivision.paddings = decode_paddings(record, fine.dim, MOST_LAYER_CELLS)
     if "digits" in record:
@@ -55,12 +54,12 @@ def decode_counts(record: Record, fine: Topology) -> dict[str, Any]:
     }
 
 
-def encode_settings(settings: dict[str, Any]) -> Record:
+def encode_settings(settings: Settings) -> Record:
     """The record of the settings together with the subdivided mesh."""
     return encode_counts(settings) | {
         "mesh": encode_mesh(Mesh.from_topology(settings["subdivision"].topology))
     }
 
 
-def decode_settings(record: Record) -> dict[str, Any]:
+def decode_settings(record: Record) -> Settings:
     return decode_counts(record, decode_mesh(record["mesh"]).topology)

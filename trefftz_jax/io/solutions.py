@@ -1,13 +1,13 @@
 """A whole solution as a record: its runs, status, series and automatic choices."""
 
 from collections import namedtuple
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
-from typing import Any
 
 import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from .._tracing import replaced
 from ..adapt import Chosen
@@ -17,7 +17,7 @@ from ..problem.feed import Feed
 from ..solution import ComponentRun, GridRun, MirroredRun, Run, Solution, Status
 from ..solution.coupled_slab_run import RunOnCells
 from ..stationary import ScatteringState
-from .archive import CannotLoad, Record, array, optional, pairs, require, whole
+from .archive import CannotLoad, Entry, Record, array, optional, pairs, require, whole
 from .bases import decode_basis, encode_basis
 from .grids import decode_grid_run, encode_grid_run
 from .problems import decode_flux, encode_flux
@@ -75,7 +75,7 @@ def _decode_any_run(record: Record, supplied: Sequence[Basis]) -> Run:
     return replaced(run, problem=replaced(run.problem, feed=feed))
 
 
-def _encode_series(node: Any) -> Any:
+def _encode_series(node: PyTree) -> Entry:
     if node is None or eqx.is_array(node):
         return node
     if isinstance(node, dict) and all(type(key) in (str, int, float, bool) for key in node):
@@ -90,12 +90,12 @@ def _encode_series(node: Any) -> Any:
     )
 
 
-def _decode_series(node: Any) -> Any:
+def _decode_series(node: Entry) -> PyTree:
     match node:
         case {"dict": items}:
             return {key: _decode_series(value) for key, value in items}
         case {"named": items, "name": name}:
-            kind: Any = namedtuple(name, [key for key, _ in items], rename=True)  # type: ignore[misc]
+            kind: Callable[..., tuple] = namedtuple(name, [key for key, _ in items], rename=True)  # type: ignore[misc]
             return kind(*(_decode_series(value) for _, value in items))
         case {"list": items}:
             return [_decode_series(item) for item in items]

@@ -1,12 +1,11 @@
 """A run's `Space` as a record: what the basis was told of each kind of cell, and the transforms."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int, Num
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, Held, on_host, program
@@ -19,12 +18,12 @@ from ..dg.domain import Domain
 from ..dg.sharing import Classes, factors
 from ..dg.space import Space
 from ..solution import SlabRun
-from .archive import Record, array, indices, optional, require, widened
+from .archive import Entry, Record, array, indices, optional, require, widened
 from .bases import decode_basis, encode_basis
 from .format_1 import Propagator
 
 
-def encode_space(run: SlabRun, order: NDArray) -> Record:
+def encode_space(run: SlabRun, order: Int[NDArray, " cells"]) -> Record:
     """`order` lists the domain's cells as the file numbers them."""
     space = run.space
     cells = space.cells
@@ -47,7 +46,11 @@ def encode_space(run: SlabRun, order: NDArray) -> Record:
 
 
 def decode_space(
-    record: Record, domain: Domain, place: NDArray, durations: NDArray, supplied: Sequence[Basis]
+    record: Record,
+    domain: Domain,
+    place: Int[NDArray, " cells"],
+    durations: Float[NDArray, " lengths"],
+    supplied: Sequence[Basis],
 ) -> Space:
     """`place` holds the file's number for each of the domain's cells."""
     count, dim = len(record["a"]), domain.dim
@@ -55,7 +58,7 @@ def decode_space(
     classes = Classes(of)
     kinds = of[classes.first]
 
-    def column(entry: Any, types: str, *shape: int | None) -> Any:
+    def column(entry: Entry, types: str, *shape: int | None) -> Num[AnyArray, "kinds ..."]:
         return widened(array(entry, types, count, *shape)[kinds])
 
     transforms = [
@@ -73,13 +76,12 @@ def decode_space(
         samples = column(entry["points"], "f", q, dim), weights, column(entry["potential"], "fc", q)
         return Profile(*samples, active_functions(basis, labels, dim, 0))  # type: ignore[arg-type]
 
-    ones: Any = np.ones(len(kinds))
     cells = Cell(
         potential=column(record["potential"], "fc"),
         a=column(record["a"], "f"),
         radius=column(record["radius"], "f", dim),
         duration=None,  # type: ignore[arg-type]
-        hbar=domain.problem.hbar * ones,
+        hbar=domain.problem.hbar * np.ones(len(kinds)),
         stretch=column(record["stretch"], "fc", dim),
         label=labels,
         profile=optional(profile, record["profile"]),
@@ -134,7 +136,7 @@ def _decode_embedded(
 
 
 @program()
-def _prepare(held: Held, cells: Cell, durations: AnyArray, differences: list) -> Prepared:
+def _prepare(held: Held, cells: Cell, durations: Float[AnyArray, " lengths"], differences: list) -> Prepared:
     basis = held.value
 
     def of_cell(cell: Cell, differences: list) -> Prepared:
@@ -176,7 +178,7 @@ def _differences(basis: Basis, prepared: Prepared) -> list:
     ]
 
 
-def _start(prepared: Prepared) -> NDArray | None:
+def _start(prepared: Prepared) -> Float[NDArray, "lengths kinds n n"] | None:
     """The Legendre coefficients of a `Propagator`'s functions at the slab's centre.
 
     They come from a QR factorisation, whose signs and last digits depend on the machine. The file's

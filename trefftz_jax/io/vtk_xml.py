@@ -3,11 +3,12 @@
 import base64
 import re
 import zlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
+from jaxtyping import Float, Int, Real
 from numpy.typing import NDArray
 
 from .atomic import replacing
@@ -18,13 +19,16 @@ _BLOCK = 2**20
 NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 """The characters that XML cannot hold, even as references."""
 
+Fields = dict[str, Real[NDArray, "rows ..."]]
+"""Named arrays, each with one row per point or cell."""
 
-def data_arrays(arrays: Mapping[str, NDArray]) -> list[Element]:
-    """Compressed arrays, each with one row per point or cell. Frames can share them."""
+
+def data_arrays(arrays: Fields) -> list[Element]:
+    """Compressed arrays. Frames can share them."""
     return [_data_array(name, values) for name, values in arrays.items()]
 
 
-def _data_array(name: str, values: NDArray) -> Element:
+def _data_array(name: str, values: Real[NDArray, "rows ..."]) -> Element:
     data = values.astype(values.dtype.newbyteorder("<")).tobytes()
     blocks = [zlib.compress(data[start : start + _BLOCK], 1) for start in range(0, len(data), _BLOCK)]
     sizes = np.array([len(blocks), _BLOCK, len(data) % _BLOCK, *map(len, blocks)], "<u8")
@@ -45,10 +49,10 @@ class UnstructuredGrid:
 
     def __init__(
         self,
-        points: NDArray,
-        cells: NDArray,
-        on_points: Mapping[str, NDArray],
-        on_cells: Mapping[str, NDArray],
+        points: Float[NDArray, "points d"],
+        cells: Int[NDArray, "cells corners"],
+        on_points: Fields,
+        on_cells: Fields,
     ) -> None:
         count, dim = len(cells), points.shape[1]
         self.sizes = {"NumberOfPoints": str(len(points)), "NumberOfCells": str(count)}
@@ -64,7 +68,7 @@ class UnstructuredGrid:
             "Cells": data_arrays(layout),
         }
 
-    def write(self, path: Path, time: float, on_points: Mapping[str, NDArray]) -> None:
+    def write(self, path: Path, time: float, on_points: Fields) -> None:
         """One .vtu file. ParaView first shows the first of `on_points`."""
         root, grid = _document("UnstructuredGrid", header_type="UInt64", compressor="vtkZLibDataCompressor")
         SubElement(grid, "FieldData").extend(data_arrays({"TimeValue": np.array([time])}))

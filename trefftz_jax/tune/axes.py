@@ -12,9 +12,10 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
+from ..adapt.aliases import Edges, Spectrum
 from ..adapt.estimate import values_at
 from ..adapt.intervals import cut_evenly
 from ..adapt.windows import WavenumberProfile, WindowStrategy
@@ -103,7 +104,13 @@ class OpenEnds:
         return cls(leads, span)
 
     def layer(
-        self, sign: int, k: NDArray, shares: NDArray, reflection: float, first: float, widest: float
+        self,
+        sign: int,
+        k: Inexact[NDArray, " lines"],
+        shares: Float[NDArray, " lines"],
+        reflection: float,
+        first: float,
+        widest: float,
     ) -> tuple[float, ...]:
         """The widths of the absorbing cells that reflect at most the amplitude `reflection`.
 
@@ -191,7 +198,7 @@ class EnergyAxis(AxisModel):
 class PlaneWaveAxis(AxisModel):
     """Plane waves along an axis on which V and the mass do not change. `nodes` are those of the mesh."""
 
-    def __init__(self, spectrum: LineSpectrum, nodes: NDArray, a: float, ends: OpenEnds) -> None:
+    def __init__(self, spectrum: LineSpectrum, nodes: Edges, a: float, ends: OpenEnds) -> None:
         self.spectrum = spectrum
         self.nodes = nodes
         self.a = a
@@ -228,7 +235,7 @@ class PlaneWaveAxis(AxisModel):
 class SineAxis(AxisModel):
     """The exact modes of one cell between two walls. `shares` is the probability in each."""
 
-    def __init__(self, shares: NDArray, nodes: NDArray, a: float) -> None:
+    def __init__(self, shares: Spectrum, nodes: Edges, a: float) -> None:
         self.left_out = np.sqrt(np.cumsum(shares[::-1])[::-1])
         self.nodes = nodes
         self.a = a

@@ -6,32 +6,33 @@ It runs on the host, and calls one compiled function for the value and the gradi
 import warnings
 from collections.abc import Callable, Iterator
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
 import optax
-from numpy.typing import NDArray
+from jaxtyping import Array, Float, Int
 from scipy.optimize import line_search
 
-Objective = Callable[[NDArray], tuple[float, NDArray]]
+from .parameters import AnyVector, Vector
+
+Objective = Callable[[Vector], tuple[float, Vector]]
 """The value, which is infinite where the parameters are out of bounds, and the gradient."""
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _direction = jax.jit(_LBFGS.update)
 
 
-def quasi_newton(objective: Objective, x: NDArray) -> Iterator[tuple[NDArray, float]]:
+def quasi_newton(objective: Objective, x: Vector) -> Iterator[tuple[Vector, float]]:
     """Iterates of optax's L-BFGS, until no step helps.
 
     The line search runs on the host: optax's own would compile the solver three more times.
     """
     remembered = lru_cache(maxsize=64)(lambda key: objective(np.frombuffer(key)))
 
-    def value(y: NDArray) -> float:
+    def value(y: Vector) -> float:
         return min(remembered(y.tobytes())[0], 1e3)
 
-    def gradient(y: NDArray) -> NDArray:
+    def gradient(y: Vector) -> Vector:
         return remembered(y.tobytes())[1]
 
     state, fresh = _LBFGS.init(x), True
@@ -65,13 +66,15 @@ def optax_descent(optimizer: optax.GradientTransformation, loss: Callable) -> Ca
     optimizer = optax.with_extra_args_support(optimizer)
 
     @jax.jit
-    def update(x: Any, state: Any, value: Any, grad: Any, slabs: Any) -> tuple:
+    def update(
+        x: AnyVector, state: optax.OptState, value: Float[Array, ""], grad: AnyVector, slabs: Int[Array, ""]
+    ) -> tuple:
         change, state = optimizer.update(
             grad, state, x, value=value, grad=grad, value_fn=lambda y: loss(y, slabs)
         )
         return optax.apply_updates(x, change), state
 
-    def iterates(objective: Objective, x: NDArray, slabs: int) -> Iterator[tuple[NDArray, float]]:
+    def iterates(objective: Objective, x: Vector, slabs: int) -> Iterator[tuple[Vector, float]]:
         state, (value, grad) = optimizer.init(x), objective(x)
         # Weakly typed entries would change type in the first update, and compile it twice.
         state = jax.tree.map(np.asarray, state)

@@ -4,10 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from ..adapt.aliases import Settings
 from ..basis import Basis
 from ..dg.domain import Domain
 from ..dg.orders import Orders, needed
@@ -43,7 +43,7 @@ class Design:
         return self.cost(self.steps)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         names = "steps", "basis", "flux", "quadrature", "subdivision"
         return {name: getattr(self, name) for name in names}
 

@@ -1,12 +1,13 @@
 """The entry point of `tune`: check the arguments, and pick one of its two jobs."""
 
 from collections.abc import Callable
-from typing import Any
 
 import optax
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
-from .._tracing import compiling, is_traced
+from .._tracing import AnyArray, compiling, is_traced
 from .._tracing.arguments import check_choice, count, number
 from ..adapt.automatic import TOL
 from ..basis import Basis
@@ -21,13 +22,13 @@ from .result import Tuned
 
 def tune(
     problem: Problem,
-    t1: Any,
-    steps: Any = None,
+    t1: float | Float[AnyArray, ""],
+    steps: ArrayLike | None = None,
     basis: Basis | None = None,
     *,
     tol: float | None = None,
-    exact: Callable[..., Any] | None = None,
-    t0: Any = None,
+    exact: Callable[..., ArrayLike] | None = None,
+    t0: float | Float[AnyArray, ""] | None = None,
     flux: Flux | None = None,
     form: str = "free",
     real: bool = False,

@@ -6,9 +6,8 @@ constants are heuristics.
 
 from collections.abc import Callable
 
-import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace
@@ -17,7 +16,7 @@ from ..dg.domain import Domain
 from ..dg.norms import square
 from ..problem import Flux, Function, Problem
 from ..solution import SlabRun, Solution, on_cells
-from .loss import Measure
+from .loss import Measure, SlabCount
 from .parameters import default_wavenumber
 from .validator import reference_on_cells
 
@@ -40,7 +39,7 @@ def fluxes(problem: Problem, basis: Basis) -> Callable[[Float[AnyArray, " 2"]], 
     return lambda x: Flux(*np.array([alpha, 1 / (4 * alpha)]) * _RANGES ** namespace(x).tanh(x))
 
 
-def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArray | None:
+def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> Inexact[NDArray, "cells q"] | None:
     """ψ at t1 on the `run`'s quadrature points: the exact one, or else that of a cheap automatic solve.
 
     None if that solve would be too costly.
@@ -57,10 +56,10 @@ def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> NDArr
     return None if reference.status.tolerance_missed else reference.final_values_at(points)
 
 
-def distance_from(state: NDArray) -> Measure:
+def distance_from(state: Inexact[NDArray, "cells q"]) -> Measure:
     """The squared L2 distance from a final `state`, plus a small multiple of residual², as a measure."""
 
-    def measure(solution: Solution, slabs: int | jax.Array) -> jax.Array:
+    def measure(solution: Solution, slabs: SlabCount) -> Float[Array, ""]:
         run = on_cells(solution.runs[0])
         error = run.integrals(lambda values, _: square(values[..., 0] - state), None)
         return error + _CAUTION * run.tally.losses.sum()

@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 from scipy.fft import prev_fast_len
 
@@ -244,7 +245,12 @@ class _GridTuner:
         yield replace(candidate, grid=with_axes(candidate.grid, axes), sides=sides)
 
 
-def _fullest(places: NDArray, shares: NDArray, width: float, starts: NDArray) -> float:
+def _fullest(
+    places: Float[NDArray, " places"],
+    shares: Float[NDArray, " places"],
+    width: float,
+    starts: Float[NDArray, " starts"],
+) -> float:
     """The one of the `starts` at which a window of that `width` leaves out the least of the `shares`."""
     order = np.argsort(places)
     places, shares = places[order], shares[order] + 1e-300

@@ -8,6 +8,7 @@ from jaxtyping import Float, Inexact
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
+from ..adapt.aliases import Cells
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
@@ -45,7 +46,7 @@ class Guess(NamedTuple):
         """The Gauss–Hermite points of the packet's distribution of frequencies."""
         return self.packet.frequency + self.width * self.packet.bandwidth * hermegauss(n)[0]
 
-    def wavevectors(self, n: int, cells: NDArray) -> Inexact[NDArray, "cells n d"]:
+    def wavevectors(self, n: int, cells: Cells) -> Inexact[NDArray, "cells n d"]:
         mean, dim = self.packet.mean, len(self.packet.mean)
         offsets = self.width * self.packet.spread * _cloud(n, dim)
         if not self.reflections:
@@ -70,8 +71,8 @@ def guesses(problem: Problem, clock: Clock) -> Iterator[Guess]:
                 yield Guess(packet, potentials, domain.a(domain.all_cells), width, reflections)
 
 
-def _cloud(n: int, dim: int) -> NDArray:
-    """n points (n, d) that are spread like a standard normal distribution, and lie on no simple curve."""
+def _cloud(n: int, dim: int) -> Float[NDArray, "n d"]:
+    """n points that are spread like a standard normal distribution, and lie on no simple curve."""
     if dim == 1:
         return hermegauss(n)[0][:, None]
     j = np.arange(n)

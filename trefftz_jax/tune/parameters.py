@@ -2,19 +2,26 @@
 
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from jaxtyping import Float, Inexact, Int
+from numpy.typing import ArrayLike, NDArray
 
-from .._tracing import Held, namespace
+from .._tracing import AnyArray, Held, namespace
 from ..basis import Basis, EnergyWindow, PlaneWaves, Polynomials, Product
 from ..dg.domain import Domain
 from ..mesh.labels import cell_labels
 from ..problem import Problem
 from .guesses import Guess
+
+Vector = Float[NDArray, " parameters"]
+"""The real numbers that an optimiser sees."""
+AnyVector = Float[AnyArray, " parameters"]
+"""The same, possibly traced."""
+_Values = Inexact[NDArray, "..."]
 
 
 def default_wavenumber(problem: Problem, basis: Basis) -> float:
@@ -28,7 +35,7 @@ def default_wavenumber(problem: Problem, basis: Basis) -> float:
 class _Part(NamedTuple):
     """An array of parameters: its first value, its typical size, and whether it holds wavenumbers."""
 
-    start: NDArray
+    start: _Values
     scale: float
     is_wave: bool
 
@@ -56,7 +63,7 @@ class Parameters:
         self.parts: list[_Part] = []
         self.cellwise: set[int] = set()
         # For some parts, a function that gives their value for a guess from the data's spectrum.
-        self._guessers: dict[int, Callable[[Guess], NDArray]] = {}
+        self._guessers: dict[int, Callable[[Guess], _Values]] = {}
         self._build = self._add(basis, problem.mesh.dim, None)
         if not self.parts:
             raise ValueError(
@@ -66,7 +73,7 @@ class Parameters:
         self.waves = np.concatenate([np.full(part.size, part.is_wave) for part in self.parts])
         self.imaginary = np.concatenate([np.arange(part.size) >= part.start.size for part in self.parts])
 
-    def _flattened(self, values: list[NDArray]) -> NDArray:
+    def _flattened(self, values: list[_Values]) -> Vector:
         """The vector for a value of each part."""
         pieces = []
         for value, (start, scale, _) in zip(values, self.parts):
@@ -74,11 +81,11 @@ class Parameters:
         return np.concatenate(pieces, axis=None)
 
     @cached_property
-    def _equal_cells(self) -> NDArray:
+    def _equal_cells(self) -> Int[NDArray, " cells"]:
         domain = Domain(self.problem)
         return np.unique(domain.potential(domain.centres, domain.all_cells), return_inverse=True)[1]
 
-    def tied(self, vector: NDArray) -> NDArray:
+    def tied(self, vector: Vector) -> Vector:
         """The vector with each cell's parameters averaged over the cells of equal V.
 
         The parameters of a single cell have too little effect on the loss to be found one by one.
@@ -96,27 +103,27 @@ class Parameters:
                 pieces.append(piece)
         return np.concatenate(pieces)
 
-    def guessed(self, guess: Guess) -> NDArray:
+    def guessed(self, guess: Guess) -> Vector:
         """The vector for a guess from the data's spectrum."""
         values = [part.start for part in self.parts]
         for place, guesser in self._guessers.items():
             values[place] = guesser(guess).reshape(values[place].shape)
         return self._flattened(values)
 
-    def nudged(self, vector: NDArray, rng: np.random.Generator) -> NDArray:
+    def nudged(self, vector: Vector, rng: np.random.Generator) -> Vector:
         """The vector with small random imaginary parts. A real basis is a saddle point of the loss."""
         return vector + 0.02 * self._noise(rng) * self.imaginary
 
-    def random(self, rng: np.random.Generator) -> NDArray:
+    def random(self, rng: np.random.Generator) -> Vector:
         noise = self._noise(rng)
         spread = np.where(self.imaginary, 0.1, 0.7 / np.sqrt(self.problem.mesh.dim))
         return np.where(self.waves, spread * noise, self.start * (1 + 0.1 * noise))
 
-    def _noise(self, rng: np.random.Generator) -> NDArray:
+    def _noise(self, rng: np.random.Generator) -> Vector:
         noise = self.tied(rng.normal(size=len(self.start)))
         return noise / (noise.std() or 1)
 
-    def basis(self, vector: Any) -> Basis:
+    def basis(self, vector: AnyVector) -> Basis:
         values, at = [], 0
         for start, scale, _ in self.parts:
             value, at = vector[at : at + start.size], at + start.size
@@ -125,7 +132,7 @@ class Parameters:
             values.append(scale * value.reshape(start.shape))
         return self._build(values)
 
-    def _vary(self, value: Any, scale: float | None = None) -> int:
+    def _vary(self, value: ArrayLike, scale: float | None = None) -> int:
         """Add an array to the `parts`, and return its index. Without a `scale` it holds wavenumbers."""
         value = np.asarray(value)
         if scale is None and not self.real:
@@ -133,7 +140,7 @@ class Parameters:
         self.parts.append(_Part(value, scale or self.wavenumber, scale is None))
         return len(self.parts) - 1
 
-    def _guess(self, place: int, axis: int | None, value: Callable[[Guess], NDArray]) -> None:
+    def _guess(self, place: int, axis: int | None, value: Callable[[Guess], _Values]) -> None:
         self._guessers[place] = lambda guess: value(guess if axis is None else guess.along(axis))
 
     def _add(self, basis: Basis, dim: int, axis: int | None) -> Callable[[list], Basis]:
@@ -160,7 +167,7 @@ class Parameters:
         }
         if isinstance(basis, EnergyWindow):
             # Either the two ends, or one list of all the energies.
-            picks = [slice(None)] if len(places) == 1 else [0, -1]
+            picks: list[int | slice] = [slice(None)] if len(places) == 1 else [0, -1]
             for place, pick in zip(places.values(), picks):
                 self._guess(place, axis, partial(self._energies, basis.n, pick))
 
@@ -174,7 +181,7 @@ class Parameters:
 
         return build
 
-    def _energies(self, n: int, pick: Any, guess: Guess) -> NDArray:
+    def _energies(self, n: int, pick: int | slice, guess: Guess) -> Float[NDArray, "..."]:
         return np.asarray(self.problem.hbar * guess.frequencies(n)[pick])
 
     def _add_waves(self, basis: PlaneWaves, dim: int, axis: int | None) -> Callable[[list], Basis]:
@@ -182,10 +189,10 @@ class Parameters:
         rows = basis.wavevector_rows(self.problem.mesh.topology)[cells]
         n = basis.wavevector_table(dim).shape[1]
 
-        def guessed(guess: Guess) -> NDArray:
+        def guessed(guess: Guess) -> Inexact[NDArray, "groups n d"]:
             return guess.wavevectors(n, cells)
 
-        def gathered(vectors: Any) -> PlaneWaves:
+        def gathered(vectors: Inexact[AnyArray, "groups n d"]) -> PlaneWaves:
             if isinstance(names, list):
                 return PlaneWaves(wavevectors=dict(zip(names, vectors)))
             return PlaneWaves(wavevectors=vectors[0] if names is None else vectors)
@@ -219,7 +226,7 @@ class Parameters:
 
         return build
 
-    def _groups(self, basis: PlaneWaves) -> tuple[list[str] | str | None, NDArray]:
+    def _groups(self, basis: PlaneWaves) -> tuple[list[str] | str | None, Int[NDArray, " groups"]]:
         """The groups of cells that get waves of their own, and one cell of each group.
 
         The groups are None for the whole mesh, a list of region names, or "cells".
@@ -238,7 +245,7 @@ class Parameters:
         return [sorted([*names, "default"])[i] for i in used], first
 
 
-def _regions(problem: Problem, given: Any) -> list[str]:
+def _regions(problem: Problem, given: object) -> list[str]:
     """Regions that do not overlap: those of the basis and the coefficients, or else the mesh's."""
     topology = problem.mesh.topology
     wanted = [name for v in (given, problem.potential, problem.mass) if isinstance(v, Mapping) for name in v]

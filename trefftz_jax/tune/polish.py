@@ -5,7 +5,6 @@ The constants are heuristics.
 
 from dataclasses import replace
 from itertools import islice
-from typing import Any
 
 import jax
 import numpy as np
@@ -19,7 +18,7 @@ from ..problem import Flux, Problem
 from .descent import quasi_newton, stalled
 from .design import Design
 from .loss import Loss
-from .parameters import default_wavenumber
+from .parameters import AnyVector, default_wavenumber
 
 # A parameter of size 1 moves the waves by this share of their range.
 _WAVE_SCALE = 0.05
@@ -52,7 +51,7 @@ def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> P
     scales = [_WAVE_SCALE * (np.ptp(leaf) or abs(leaf).max() or 1.0) for leaf in leaves]
     places = np.cumsum([1, *(leaf.size for leaf in leaves)])
 
-    def build(x: Any) -> tuple[Basis, Flux]:
+    def build(x: AnyVector) -> tuple[Basis, Flux]:
         moves = (x[start:stop] for start, stop in zip(places, places[1:]))
         moved = [leaf + scale * move.reshape(leaf.shape) for leaf, scale, move in zip(leaves, scales, moves)]
         flux = Flux(wavenumber=wavenumber * _FLUX_RANGE ** namespace(x).tanh(x[0] / 2))

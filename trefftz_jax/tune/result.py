@@ -1,15 +1,20 @@
 """What `tune` returns."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from ..adapt.aliases import Settings
 from ..basis import Basis
 from ..grid import Grid
 from ..problem import Flux
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,10 +39,10 @@ class Tuned:
     slabs: Int[NDArray, " entries"]
     path: tuple[Basis | Grid, ...]
     estimate: float | None = None
-    other_settings: dict[str, Any] = field(default_factory=dict)
+    other_settings: Settings = field(default_factory=dict)
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> Settings:
         """Keyword arguments for `solve(problem, t1, **settings)`, also under `jit`, `vmap` and `grad`."""
         return self.other_settings | {"basis": self.basis, "flux": self.flux}
 
@@ -47,11 +52,11 @@ class Tuned:
 
         save(self, path)
 
-    def plot(self, ax: Any = None, **options: Any) -> Any:
+    def plot(self, ax: "Axes | Sequence[Axes] | None" = None) -> "tuple[Axes, Axes]":
         """Draw the history and the path of each k; see `trefftz_jax.plot.plot_tuning`."""
         from ..plot import plot_tuning
 
-        return plot_tuning(self, ax, **options)
+        return plot_tuning(self, ax)
 
     def __repr__(self) -> str:
         if self.estimate is not None:

@@ -4,9 +4,11 @@ import logging
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from ..adapt import adapt
+from ..adapt.aliases import Times
 from ..adapt.estimate import comparison_rule, values_at
 from ..dg.norms import square
 from ..march import Options, march
@@ -34,7 +36,7 @@ class DesignTrial(NamedTuple):
     flags: frozenset[str]
 
 
-def check_times(problem: Problem, clock: Clock) -> NDArray:
+def check_times(problem: Problem, clock: Clock) -> Times:
     """Both ends of the run, and times between them that fall anywhere within their slabs."""
     count = _CHECKS[problem.mesh.dim - 1]
     j = np.arange(count)
@@ -43,7 +45,7 @@ def check_times(problem: Problem, clock: Clock) -> NDArray:
 
 
 def reference_on_cells(
-    problem: Problem, clock: Clock, tol: float, times: NDArray | None, budget: float | None = None
+    problem: Problem, clock: Clock, tol: float, times: Times | None, budget: float | None = None
 ) -> Solution:
     """The automatic solve on cells, without its warnings. It keeps ψ at the `times`, or else at all times."""
     options = Options(save="all" if times is None else len(times))
@@ -77,10 +79,10 @@ class Validator:
         least = LEAST_NORM * np.sqrt(reference.tally.peak)
         self.norms = np.maximum(self._norms(self.values), least)
 
-    def _sampled(self, run: SlabRun) -> NDArray:
+    def _sampled(self, run: SlabRun) -> Complex[NDArray, "times points"]:
         return values_at(run, self.points, check_times(self.problem, self.clock))
 
-    def _norms(self, values: NDArray) -> NDArray:
+    def _norms(self, values: Complex[NDArray, "times points"]) -> Float[NDArray, " times"]:
         return np.sqrt(square(values) @ self.weights)
 
     def __call__(self, design: Design) -> DesignTrial:

@@ -1,11 +1,11 @@
 """Where the initial state or the source lies along each axis, and which wavenumbers it has there."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.fft
 import scipy.special
+from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
 from ..._tracing import on_host
@@ -15,8 +15,9 @@ from ...grid.arrays import broadcast_along, midpoints
 from ...grid.box import conditions_on_sides, kind_of
 from ...grid.interpolant import Interpolant
 from ...mesh.grids import tensor_points
-from ...problem import Problem
+from ...problem import Function, Problem
 from ...problem.components import entries
+from ..aliases import Coordinates, Lattice, Marginal, OnLattice, Times
 from .resize import Extent, support_of
 
 # The number of points along each axis at which a function is sampled, in 1D, 2D and 3D.
@@ -37,7 +38,7 @@ _COMPARED = 1024
 _MOST_NOISE = 0.01
 
 
-def mixture(parts: Sequence[NDArray] | NDArray) -> NDArray:
+def mixture(parts: Sequence[OnLattice] | Inexact[NDArray, "parts *lattice"]) -> OnLattice:
     """The sum of some arrays, with phases that keep them from cancelling. It is large wherever one is."""
     first, *others = parts
     return sum((np.exp(2.4j * j) * own for j, own in enumerate(others, 1)), first)
@@ -61,7 +62,7 @@ class DataSurvey:
             return cls.of_functions(problem, problem.initial_function, np.zeros(1), negligible)
         run = on_host(problem.initial.runs[-1])
 
-        def at_end(lines: Sequence[NDArray]) -> NDArray:
+        def at_end(lines: Lattice) -> OnLattice:
             return mixture([own.end_at(tensor_points(lines)) for own in run.components]).reshape(
                 [len(line) for line in lines]
             )
@@ -72,11 +73,13 @@ class DataSurvey:
         return cls(problem, at_end, max(negligible, noise), noise)
 
     @classmethod
-    def of_functions(cls, problem: Problem, given: Any, times: NDArray, negligible: float) -> "DataSurvey":
+    def of_functions(
+        cls, problem: Problem, given: Function | tuple, times: Times, negligible: float
+    ) -> "DataSurvey":
         """Survey the `mixture` of a function, or of a tuple of functions, over some times."""
         functions = entries(given).values()
 
-        def mixed(lines: Sequence[NDArray]) -> NDArray:
+        def mixed(lines: Lattice) -> OnLattice:
             return mixture([mixture(own.on_lattice(lines, times)) for own in functions])
 
         return cls(problem, mixed, negligible)
@@ -84,7 +87,7 @@ class DataSurvey:
     def __init__(
         self,
         problem: Problem,
-        sample: Callable[[Sequence[NDArray]], NDArray],
+        sample: Callable[[Lattice], OnLattice],
         negligible: float,
         noise: float | None = None,
     ) -> None:
@@ -128,7 +131,7 @@ class DataSurvey:
             [(m, np.sqrt((k - m) ** 2 @ shares)) for m, (k, shares) in zip(means, spectra)]
         )
 
-    def on_lattice(self, lines: Sequence[NDArray]) -> NDArray:
+    def on_lattice(self, lines: Lattice) -> OnLattice:
         with np.errstate(all="ignore"):
             return np.broadcast_to(self.sample(lines), tuple(map(len, lines)))
 
@@ -137,18 +140,18 @@ class DataSurvey:
         """The root-mean-square wavenumber."""
         return float(np.linalg.norm(self.spreads))
 
-    def densities(self) -> list[tuple[NDArray, NDArray]]:
+    def densities(self) -> list[Marginal]:
         """For each axis, some points and the marginal density at them, up to a constant factor."""
         if self.is_empty:
             return [(line, np.ones(len(line))) for line in self.lines]
         return [(line, _marginal(square(self.values), j)) for j, line in enumerate(self.lines)]
 
-    def _support(self, j: int, negligible: float) -> NDArray:
+    def _support(self, j: int, negligible: float) -> Float[NDArray, " 2"]:
         line = self.lines[j]
         ends = support_of(line, _marginal(square(self.values), j), negligible**2)
         return np.array(ends) + (line[1] - line[0]) * np.array([-1, 1])
 
-    def _spectrum(self, j: int) -> tuple[NDArray, NDArray]:
+    def _spectrum(self, j: int) -> Marginal:
         """Ascending wavenumbers along axis j, and their shares of the probability.
 
         The lattice would alias a very short carrier wave, so a far finer line through the peak checks it.
@@ -164,7 +167,7 @@ class DataSurvey:
         k, shares = self._along(self.on_lattice(lines) / self.peak, fine, j)
         return (k, shares) if shares[abs(k) > np.pi / spacing].sum() > 0.01 else on_lattice
 
-    def _along(self, values: NDArray, line: NDArray, j: int) -> tuple[NDArray, NDArray]:
+    def _along(self, values: OnLattice, line: Coordinates, j: int) -> Marginal:
         """The spectrum along axis j, of the values tapered at the sides, or reflected if that is smoother."""
         place, spacing = j - values.ndim, line[1] - line[0]
         kinds = [kind_of(condition) for condition in conditions_on_sides(self.problem)[j]]
@@ -184,7 +187,7 @@ class DataSurvey:
         widths = [np.ptp([*support_of(k, shares, self.negligible**2)]) for k, shares in spectra]
         return spectra[np.argmin(widths)]
 
-    def misfit(self, equation: Equation, psi: NDArray) -> float:
+    def misfit(self, equation: Equation, psi: OnLattice) -> float:
         """The relative L2 distance between this function and the one with the values `psi` at the nodes.
 
         The `noise` of an earlier run is not counted.
@@ -204,13 +207,13 @@ class DataSurvey:
         return float(np.sqrt(max(squared - self.noise**2, 0)))
 
 
-def _spectrum(values: NDArray, spacing: float, j: int) -> tuple[NDArray, NDArray]:
+def _spectrum(values: OnLattice, spacing: float, j: int) -> Marginal:
     shares = _marginal(square(scipy.fft.fft(values, axis=j)), j)
     k = 2 * np.pi * scipy.fft.fftfreq(len(shares), spacing)
     return scipy.fft.fftshift(k), scipy.fft.fftshift(shares)
 
 
-def _marginal(density: NDArray, j: int) -> NDArray:
+def _marginal(density: Float[NDArray, "*lattice"], j: int) -> Float[NDArray, " points"]:
     """The marginal of a density along axis j, normalised to the sum 1."""
     line = density.sum(tuple(i for i in range(density.ndim) if i != j))
     return line / line.sum()

@@ -7,12 +7,14 @@ fewer nodes, or thinner layers and paddings behind its open sides. The safety fa
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
 from ...dg.norms import square
 from ...grid import CellAxis, Grid
 from ...grid.interpolant import Interpolant
 from ...solution import GridRun
+from ..aliases import Edges, Times
 from .proposal import Proposal, with_axes
 from .resize import beyond_cells, scaled
 from .runs import TrialRuns
@@ -59,7 +61,7 @@ class GridEstimator:
         self.targets = ErrorParts(*(share * tol for share in _SHARES))
 
     def of_steps(
-        self, run: GridRun, halved: GridRun, change: float, groups: NDArray, is_resolved: bool
+        self, run: GridRun, halved: GridRun, change: float, groups: Edges, is_resolved: bool
     ) -> tuple[float, float]:
         """The error from the steps, and the order at which it seems to fall with their length.
 
@@ -137,7 +139,7 @@ def tail_amplitude(run: GridRun) -> float:
         return float(np.sqrt(run.occupation.unresolved(run.grid) / (run.occupation.peak or 1.0)))
 
 
-def distance(run: GridRun, other: GridRun, times: NDArray) -> float:
+def distance(run: GridRun, other: GridRun, times: Times) -> float:
     """The largest relative difference between two runs: in the L2 norm at the times, or in an outflow."""
     peak = float(run.tally.peak)
     if peak == 0:
@@ -150,7 +152,7 @@ def distance(run: GridRun, other: GridRun, times: NDArray) -> float:
     return float(found) if np.isfinite(found + flows) else np.inf
 
 
-def _squared_distance(run: GridRun, other: GridRun, times: NDArray) -> NDArray:
+def _squared_distance(run: GridRun, other: GridRun, times: Times) -> Float[NDArray, " times"]:
     grid = run.grid
     psi, theirs = (own.over_states(lambda psi, _: psi, times) for own in (run, other))
     if other.grid.axes != grid.axes:
@@ -158,7 +160,7 @@ def _squared_distance(run: GridRun, other: GridRun, times: NDArray) -> NDArray:
     return squared_norms(grid, psi - theirs)
 
 
-def squared_norms(grid: Grid, psi: NDArray) -> NDArray:
+def squared_norms(grid: Grid, psi: Complex[NDArray, "times ..."]) -> Float[NDArray, " times"]:
     """∫|ψ|² at each time, from the values at the grid's nodes."""
     return (grid.total(square(psi)) * grid.weights).sum(tuple(grid.places))
 

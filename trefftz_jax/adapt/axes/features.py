@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.special import erfc
 
@@ -20,6 +21,7 @@ from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
 from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
+from ..aliases import Coordinates, Density, Edges, Lattice, Marginal, OnLattice, Point, Times
 from ..intervals import cut_evenly
 from .data import mixture
 
@@ -69,7 +71,7 @@ class Features:
         self._add_breaks(named_breaks(topology), needed=True)
         self._add_breaks(label_breaks(topology, problem.mass_term.regions), needed=True)
 
-        self._scans: list[tuple[Potential, str, NDArray, float]] = []
+        self._scans: list[tuple[Potential, str, OnLattice, float]] = []
         moves = timeline is not None and timeline.moves
         seen = problem if moves else with_changes(problem, clock, timeline.peaks if timeline else np.zeros(0))
         narrow = [] if moves else narrow_features(seen, negligible)
@@ -81,7 +83,7 @@ class Features:
             self._add_breaks([np.unique(surveyed.points[surveyed.used, j]) for j in range(topology.dim)])
             self._scan(negligible)
 
-    def _add_breaks(self, places: list[NDArray], needed: bool = False) -> None:
+    def _add_breaks(self, places: list[Coordinates], needed: bool = False) -> None:
         for j, new in enumerate(places):
             low, high = self.topology.bounds[:, j]
             joined = list(self.breaks[j])
@@ -119,13 +121,13 @@ class Features:
                 self._scans.append((term, name, weighted(values, self._rules, parts) / scale, scale))
         return is_smooth
 
-    def _potentials(self, lines: list[NDArray], times: NDArray) -> NDArray:
+    def _potentials(self, lines: Lattice, times: Times) -> OnLattice:
         """V/ħ on a lattice. The first axis runs over the entries of V and over the times."""
         cells = partial(cells_on_lattice, self.topology, lines)
         each = [own.on_lattice(lines, times, cells) for own in self.problem.potential_term.entries.values()]
         return np.concatenate(np.broadcast_arrays(*each)) / self.problem.hbar
 
-    def boundary_layers(self, j: int, a: float, tol: float) -> NDArray:
+    def boundary_layers(self, j: int, a: float, tol: float) -> Float[NDArray, " edges"]:
         """The inner edges of thin cells just inside the high walls across axis j, in which ψ decays.
 
         A wall made of one thick cell would let ψ in much further than it should, and the top modes would not
@@ -149,7 +151,7 @@ class Features:
             edges.append((breaks + sign * depths)[depths < _THICKEST_LAYER * behind])
         return np.concatenate(edges)
 
-    def roughest(self, densities: list[tuple[NDArray, NDArray]]) -> NDArray | None:
+    def roughest(self, densities: list[Marginal]) -> Point | None:
         """The point at which V has its largest second difference, weighted by the amplitude of ψ there."""
         lines = [rule.points() for rule in self._rules]
         values = mixture(self._potentials(lines, self.times[:1]))
@@ -164,7 +166,7 @@ class Features:
             [line[i] for line, i in zip(lines, np.unravel_index(effects.argmax(), effects.shape))]
         )
 
-    def missed(self, grid: Grid, densities: list[NDArray]) -> float:
+    def missed(self, grid: Grid, densities: list[Density]) -> float:
         """Roughly the relative error in ψ that comes from what the grid's nodes miss of the terms.
 
         It compares local means over the nodes with those over the fine scan. `densities` has the probability
@@ -185,19 +187,19 @@ class Features:
         return worst
 
 
-def _cut(edges: NDArray, pieces: int) -> NDArray:
+def _cut(edges: Edges, pieces: int) -> Edges:
     """Cut the intervals between some edges evenly, into about this many pieces in all."""
     return cut_evenly(edges, np.ceil(pieces * np.diff(edges) / np.ptp(edges) - 1e-9).astype(int))
 
 
-def _has_oblique_jumps(topology: Topology, labels: NDArray) -> bool:
+def _has_oblique_jumps(topology: Topology, labels: Int[NDArray, " cells"]) -> bool:
     first, second = topology.face_cells.T
     faces = np.flatnonzero((second >= 0) & (labels[first] != labels[second]))
     extents = np.ptp(topology.face_patches(faces=faces), axis=1) if len(faces) else np.zeros((0, 1))
     return bool((extents.min(1) > 1e-9 * np.ptp(topology.bounds)).any())
 
 
-def _require_finite(values: NDArray, lines: list[NDArray], name: str) -> None:
+def _require_finite(values: OnLattice, lines: Lattice, name: str) -> None:
     if not (finite := np.isfinite(values)).all():
         _, *index = np.argwhere(~finite)[0]
         raise ValueError(
@@ -208,7 +210,7 @@ def _require_finite(values: NDArray, lines: list[NDArray], name: str) -> None:
         )
 
 
-def _is_smooth(values: NDArray, negligible: float) -> bool:
+def _is_smooth(values: OnLattice, negligible: float) -> bool:
     """Whether the two highest Legendre coefficients vanish along every axis, in each part of the scan."""
     top = reference_cell(_ORDER).to_coefficients[-2:]
     for axis in range(1, values.ndim):
@@ -229,7 +231,9 @@ def _stride(axis: Axis) -> int:
     return 2 if isinstance(axis, WaveAxis) else 1
 
 
-def _windows(axis: Axis, rule: LineRule) -> tuple[NDArray, NDArray]:
+def _windows(
+    axis: Axis, rule: LineRule
+) -> tuple[Float[NDArray, "windows nodes"], Float[NDArray, "windows points"]]:
     """The matrices that take means in Gaussian windows around the nodes: over the nodes, and the scan."""
     inside = axis.inside
     centres = axis.nodes[inside][:: _stride(axis)]
@@ -241,7 +245,7 @@ def _windows(axis: Axis, rule: LineRule) -> tuple[NDArray, NDArray]:
         reaches = np.maximum(low - centres, centres - high) < 6 * np.maximum(widths, _WINDOW * spacing)
         widths = np.where(reaches, np.maximum(widths, _WINDOW * spacing), widths)
 
-    def over(points: NDArray) -> NDArray:
+    def over(points: Coordinates) -> Float[NDArray, "windows points"]:
         distances = points - centres[:, None]
         if isinstance(axis, WaveAxis) and axis.is_periodic:
             distances = (distances + axis.length / 2) % axis.length - axis.length / 2

@@ -4,6 +4,7 @@ from contextlib import suppress
 from functools import partial
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ...grid.arrays import outer
@@ -13,6 +14,7 @@ from ...mesh.quadrature import gauss
 from ...problem import Problem
 from ...problem.coefficients import Potential
 from ...survey import nonlinear_frequency
+from ..aliases import Lattice, OnLattice
 from .data import DataSurvey
 from .resize import Extent
 
@@ -84,12 +86,14 @@ def first_extents(
     return found
 
 
-def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDArray]:
+def _static_range(
+    problem: Problem, lines: Lattice
+) -> tuple[Float[NDArray, "*lattice"], Float[NDArray, "*lattice"]]:
     """Lower and upper bounds on the eigenvalues of Re V/ħ on a lattice, for the mean of V over time."""
     cells = partial(cells_on_lattice, problem.mesh.topology, lines)
     times = np.zeros(1) if problem.averaging_rule is None else problem.averaging_rule.times
 
-    def mean(term: Potential) -> NDArray:
+    def mean(term: Potential) -> OnLattice:
         with np.errstate(all="ignore"):
             values = np.nan_to_num(term.on_lattice(lines, times, cells) / problem.hbar)
         return np.broadcast_to(values.mean(0), tuple(map(len, lines)))
@@ -101,7 +105,7 @@ def _static_range(problem: Problem, lines: list[NDArray]) -> tuple[NDArray, NDAr
     return (diagonal - radii).min(0), (diagonal + radii).max(0)
 
 
-def _recoil(problem: Problem, clock: Clock) -> NDArray:
+def _recoil(problem: Problem, clock: Clock) -> Float[NDArray, " d"]:
     """For each axis, the wavenumber that the couplings can transfer to another component.
 
     A Raman coupling has a carrier wave. A grid that cannot resolve its recoil would show no sign of that.

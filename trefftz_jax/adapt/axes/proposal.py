@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..._tracing import on_host
@@ -20,6 +21,7 @@ from ...problem.components import entries
 from ...solution import GridRun, Run
 from ...survey import Timeline
 from ...survey.exterior import ExteriorSampler
+from ..aliases import Density, Spectrum
 from .data import DataSurvey
 from .features import Features
 from .guess import first_extents
@@ -120,7 +122,7 @@ class Proposal:
             self._axis(j, extent, needs_cells=self._inherits(j)) for j, extent in enumerate(self._extents)
         ]
 
-    def _set_frequencies(self, spreads: NDArray) -> None:
+    def _set_frequencies(self, spreads: Float[NDArray, "d 2"]) -> None:
         """Set the kinetic frequencies from the mean and standard deviation of each axis's wavenumber."""
         means, deviations = abs(spreads).T
         self.frequency = self.a * float(((means + 3 * deviations) ** 2).sum()) + 1 / self.span
@@ -253,7 +255,7 @@ class Proposal:
             self.detuning = min(detuning, self.a * sum(axis.reach.max() ** 2 for axis in grid.axes))
         return self.for_steps(grid, steps)
 
-    def _with_splitting(self, grid: Grid, densities: list[NDArray]) -> Grid:
+    def _with_splitting(self, grid: Grid, densities: list[Density]) -> Grid:
         """The grid with its split of V, its scheme, and the axes whose maps mix the components.
 
         Spin–orbit coupling needs such maps. In 1D they can also hold all of V, which avoids any splitting.
@@ -271,7 +273,7 @@ class Proposal:
             else best
         )
 
-    def _densities_on(self, grid: Grid) -> list[NDArray]:
+    def _densities_on(self, grid: Grid) -> list[Density]:
         return [np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(grid.axes, self.densities)]
 
     def overlooks_a_feature(self, grid: Grid) -> bool:
@@ -413,7 +415,7 @@ def _moved(lines: Lines, old: Axis, new: Axis) -> Lines:
     return Lines(tuple(starts), anchors, nearest(lines.centre, 0, new.size))
 
 
-def _typical_wavenumber(axis: Axis, spectrum: NDArray) -> float:
+def _typical_wavenumber(axis: Axis, spectrum: Spectrum) -> float:
     """The root mean square of k, from the probability in each of the axis's modes."""
     if isinstance(axis, WaveAxis):
         return float(np.sqrt(spectrum @ axis.wavenumbers**2 / spectrum.sum()))

@@ -5,11 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ...grid import CellAxis, End, WaveAxis
 from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
+from ..aliases import Coordinates, Density, Edges, NodeCounts, PerInterval, Spectrum
 from ..intervals import cut_evenly
 
 # These factors are heuristics. An axis is made this much larger than ψ was seen to need, so that the next run
@@ -55,7 +57,7 @@ class Interval:
     low: float
     high: float
     kinds: tuple[str, str]
-    breaks: NDArray
+    breaks: Coordinates
     most_nodes: int
 
     def waves(self, extent: Extent, is_centred: bool) -> WaveAxis | None:
@@ -99,7 +101,7 @@ def fast_count(count: float) -> int:
     return scipy.fft.next_fast_len(int(np.clip(np.ceil(count), _FEWEST_WAVES, 1e12)), real=True)
 
 
-def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray]:
+def divided(edges: Edges, needs: PerInterval, most: int) -> tuple[Edges, NodeCounts]:
     """The edges and node counts of cells with the given `needs`. A cell that needs over `most` is cut."""
     pieces = np.ceil((needs - _SPARE_NODES) / (most - _SPARE_NODES) - 1e-9).clip(1, 1e6).astype(int)
     counts = (
@@ -108,7 +110,9 @@ def divided(edges: NDArray, needs: NDArray, most: int) -> tuple[NDArray, NDArray
     return cut_evenly(edges, pieces), np.repeat(counts, pieces)
 
 
-def support_of(places: NDArray, shares: NDArray, negligible: float) -> tuple[float, float]:
+def support_of(
+    places: Coordinates, shares: Float[NDArray, " points"], negligible: float
+) -> tuple[float, float]:
     """The interval of some ascending places that leaves out a `negligible` share at each end."""
     first = np.searchsorted(np.cumsum(shares), negligible)
     last = len(places) - 1 - np.searchsorted(np.cumsum(shares[::-1]), negligible)
@@ -117,7 +121,7 @@ def support_of(places: NDArray, shares: NDArray, negligible: float) -> tuple[flo
     return float(places[first]), float(places[last])
 
 
-def beyond_cells(axis: CellAxis, spectrum: NDArray) -> float:
+def beyond_cells(axis: CellAxis, spectrum: Spectrum) -> float:
     """Estimate the probability in the modes that the cells lack, from the decay of their coefficients."""
     total = 0.0
     for cell in axis.physical_cells:
@@ -128,7 +132,7 @@ def beyond_cells(axis: CellAxis, spectrum: NDArray) -> float:
     return total
 
 
-def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible: float) -> Extent:
+def extent_seen(axis: WaveAxis, density: Density, spectrum: Spectrum, negligible: float) -> Extent:
     """The extent that ψ had in a run. Where the axis was too small, a guess of how much more it needs."""
     share = negligible / 3
     low, high = np.array(support_of(axis.nodes, density, share)) + axis.weights[0] * np.array([-0.5, 0.5])
@@ -174,7 +178,7 @@ def extent_seen(axis: WaveAxis, density: NDArray, spectrum: NDArray, negligible:
     return Extent(low, high, lowest, highest)
 
 
-def _widening(falling: NDArray, negligible: float) -> float:
+def _widening(falling: Float[NDArray, " shares"], negligible: float) -> float:
     """The factor by which a range must grow for its decaying shares to become negligible at its end."""
     count = len(falling)
     zone = max(1, count // 6)
@@ -185,7 +189,7 @@ def _widening(falling: NDArray, negligible: float) -> float:
     )
 
 
-def _lengthening(falling: NDArray, negligible: float) -> float:
+def _lengthening(falling: Density, negligible: float) -> float:
     """The share by which an axis must be lengthened at one end.
 
     Only the nearer half of the axis is used, since a wave that leaves it comes back in at the other end.
@@ -195,7 +199,7 @@ def _lengthening(falling: NDArray, negligible: float) -> float:
 
 
 def refitted(
-    axis: CellAxis, spectrum: NDArray, negligible: float, interval: Interval, may_shrink: bool
+    axis: CellAxis, spectrum: Spectrum, negligible: float, interval: Interval, may_shrink: bool
 ) -> CellAxis:
     """The axis with the nodes that each cell was seen to need. Its padding stays, but not its layers."""
     cells = axis.physical_cells
@@ -210,7 +214,7 @@ def refitted(
     return with_cells(axis, *divided(edges, needs, interval.most_nodes))
 
 
-def _joined(edges: NDArray, needs: NDArray, interval: Interval) -> tuple[NDArray, NDArray]:
+def _joined(edges: Edges, needs: PerInterval, interval: Interval) -> tuple[Edges, PerInterval]:
     """Merge neighbouring cells where one cell, at the finer of their resolutions, needs fewer nodes."""
     fixed = np.append(interval.breaks, [interval.low, interval.high])
     kept_edges, kept_needs = [edges[0], edges[1]], [needs[0]]
@@ -227,7 +231,7 @@ def _joined(edges: NDArray, needs: NDArray, interval: Interval) -> tuple[NDArray
     return np.array(kept_edges), np.array(kept_needs)
 
 
-def _nodes_needed(shares: NDArray, negligible: float) -> float:
+def _nodes_needed(shares: Spectrum, negligible: float) -> float:
     """The nodes that a cell needs for its two highest Legendre polynomials to hold a negligible share."""
     count = len(shares)
     beyond = np.cumsum(shares[::-1])[::-1]
@@ -238,7 +242,7 @@ def _nodes_needed(shares: NDArray, negligible: float) -> float:
     return count + np.clip(np.log(beyond[-2] / negligible) / max(rate, 1e-9), 1, max(count, 6))
 
 
-def with_cells(axis: CellAxis, edges: NDArray, counts: NDArray) -> CellAxis:
+def with_cells(axis: CellAxis, edges: Edges, counts: NodeCounts) -> CellAxis:
     """The axis with other cells in its domain and its padding, and without layers."""
     (low, *_, high), _ = axis.panels
     padding = int((edges < low).sum()), int((edges > high).sum())

@@ -4,13 +4,13 @@ from collections.abc import Callable, Sequence
 from math import prod
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...grid import CellAxis, Grid, cost
 from ...grid.axis import Axis
 from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
+from ..aliases import Times
 
 # The default limit on the unknowns × steps of one run. Such a run takes some minutes on a CPU.
 _DEFAULT_BUDGET = 1e9
@@ -21,7 +21,7 @@ _MOST_IN_CELLS = 3000
 # A search that needs less than this is never given up for the march on cells, which takes longer to compile.
 _SECONDS_BEFORE_CELLS = 5.0
 
-Solve = Callable[[Grid, Clock, NDArray, bool], Solution]
+Solve = Callable[[Grid, Clock, Times, bool], Solution]
 """Marches on a grid, and keeps the given times. If the flag is set, it also keeps what the user asked for."""
 
 
@@ -50,7 +50,7 @@ class TrialRuns:
         self._solve = solve
         self._seconds_on_cells = seconds_on_cells
         self._recent: dict[tuple, Solution] = {}
-        self.times: NDArray = np.zeros(0)
+        self.times: Times = np.zeros(0)
         self.seconds = 0.0
         self.is_nearly_done = False
 

@@ -9,7 +9,6 @@ import logging
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..._tracing import replaced
 from ...grid import Grid
@@ -17,6 +16,7 @@ from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
 from ...survey import Timeline
+from ..aliases import Edges, Times
 from .estimate import FEWER_NODES, LARGE_ERROR, ErrorParts, GridEstimator, distance, tail_amplitude
 from .outcome import GridOutcome
 from .proposal import Proposal
@@ -87,7 +87,7 @@ class GridSearch:
         self.targets = self.estimator.targets
         self.count = self.proposal.fewest_steps
         self.refinement = 1.0
-        self.groups: NDArray | None = None
+        self.groups: Edges | None = None
         self.grid: Grid | None = None
         self.target_tails, self.most_tails = (share * tol for share in _TAILS)
         self.halved_error = np.inf
@@ -156,7 +156,7 @@ class GridSearch:
         self._adjust_steps(run, in_time, order)
         return False
 
-    def _proposed(self) -> tuple[Grid, NDArray]:
+    def _proposed(self) -> tuple[Grid, Edges]:
         """The grid and the groups of steps for the next attempt. Each is rebuilt if it was discarded."""
         self.runs.check_budget(self.proposal.axes, self.count)
         self.grid = self.grid or self.proposal.grid(self.count)
@@ -170,7 +170,7 @@ class GridSearch:
         self.runs.times = self._compared_times(self.groups)
         return self.grid, self.groups
 
-    def _compared_times(self, groups: NDArray) -> NDArray:
+    def _compared_times(self, groups: Edges) -> Times:
         """Some edges of the groups, spread over the run. They are slab edges in all compared runs."""
         chosen = np.unique(np.searchsorted(groups, np.linspace(0, 1, _COMPARED_TIMES + 1) - 1e-12))
         clock = self.steps.clock

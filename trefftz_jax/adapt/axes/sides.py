@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..._tracing import on_host
@@ -11,6 +12,7 @@ from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
 from ...problem import Problem
 from ...survey.exterior import Exterior, ExteriorSampler
+from ..aliases import Edges, NodeCounts
 from .resize import FEWEST_NODES, divided, with_cells
 
 # The first cell of a layer spans this many radians of the shortest wave, and each further cell ends up to
@@ -49,7 +51,7 @@ class OpenSide:
     highest: float
     is_inherited: bool
 
-    def layer(self) -> tuple[NDArray, NDArray, int]:
+    def layer(self) -> tuple[Float[NDArray, " cells"], NodeCounts, int]:
         """The depths at which the layer's cells end, their node counts, and how many of them continue V."""
         behind = self.behind
         depth = depth_for_time(behind.a * behind.span, self.digits)
@@ -117,8 +119,8 @@ def opened(axis: CellAxis, sides: SidePair, most_nodes: int) -> CellAxis:
 
 
 def _padded(
-    edges: NDArray, counts: NDArray, end: float, wavenumber: float, most: int
-) -> tuple[NDArray, NDArray]:
+    edges: Edges, counts: NodeCounts, end: float, wavenumber: float, most: int
+) -> tuple[Edges, NodeCounts]:
     """Add or trim cells so that the last ends exactly at `end`. New cells resolve that wavenumber."""
     if np.isclose(edges[-1], end, rtol=0, atol=1e-9 * np.ptp(edges)):
         return edges, counts

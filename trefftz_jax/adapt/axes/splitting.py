@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
 from ...dg.norms import square
@@ -13,6 +14,7 @@ from ...grid.box import has_exact_kicks, has_exact_sweeps
 from ...grid.fields import at_nodes
 from ...grid.split import Split, at_centre
 from ...problem import Problem
+from ..aliases import Coordinates, Density, OnLattice, Times
 
 # Separate maps for blocks of lines are used if they make W this many times smoother. The thresholds here are
 # heuristics.
@@ -26,9 +28,9 @@ _UNEXPLAINED_SHARE = 0.1
 def with_splitting(
     grid: Grid,
     problem: Problem,
-    times: NDArray,
-    densities: list[NDArray],
-    breaks: list[NDArray],
+    times: Times,
+    densities: list[Density],
+    breaks: list[Coordinates],
     negligible: float,
 ) -> Grid:
     """The grid with its `Lines` and its scheme.
@@ -44,7 +46,7 @@ def with_splitting(
         int(np.argmax(own / axis.weights * axis.inside + axis.inside)) for own, axis in zip(shares, grid.axes)
     ]
 
-    def remainder_on(candidate: Grid) -> NDArray:
+    def remainder_on(candidate: Grid) -> OnLattice:
         return Split.of(mean, candidate).remainder_of(potential, candidate)
 
     def unevenness(candidate: Grid) -> float:
@@ -82,7 +84,7 @@ def with_splitting(
 
 
 def largest_jump(
-    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], least_share: float
+    grid: Grid, problem: Problem, times: Times, densities: list[Density], least_share: float
 ) -> float:
     """The largest difference of W/ħ between neighbouring nodes, where ψ has more than the `least_share`."""
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
@@ -104,8 +106,8 @@ def largest_jump(
 
 
 def detunings(
-    grid: Grid, problem: Problem, times: NDArray, densities: list[NDArray], least_share: float
-) -> NDArray:
+    grid: Grid, problem: Problem, times: Times, densities: list[Density], least_share: float
+) -> Float[NDArray, " 2"]:
     """Two measures of how far the components' energies over ħ lie apart.
 
     The first is the range of V's diagonal at the centre of the grid, plus the size of the couplings there.
@@ -122,12 +124,12 @@ def detunings(
     return np.array([at_centre(ranges, grid).max() + max(couplings, 0), (ranges * is_reached).max()])
 
 
-def _reached(densities: list[NDArray], least_share: float) -> NDArray:
+def _reached(densities: list[Density], least_share: float) -> Bool[NDArray, "*nodes"]:
     """The mask of the nodes with more than that share of the probability, judging by its marginals."""
     return outer([own / (own.sum() or 1.0) for own in densities]) > least_share
 
 
-def _is_hermitian(potential: NDArray, grid: Grid) -> bool:
+def _is_hermitian(potential: OnLattice, grid: Grid) -> bool:
     if not grid.components:
         return not potential.imag.any()
     return np.allclose(potential, matrices.adjoint(potential, grid), 1e-12, 0)
@@ -137,14 +139,14 @@ def _single_lines(anchors: tuple[int, ...], centres: list[int]) -> tuple[Lines, 
     return tuple(Lines((0,), (anchor,), centre) for anchor, centre in zip(anchors, centres))
 
 
-def _lines_in_blocks(axis: Axis, breaks: NDArray, centre: int) -> Lines:
+def _lines_in_blocks(axis: Axis, breaks: Coordinates, centre: int) -> Lines:
     """One block between each two breaks, represented by its node that is nearest to the centre."""
     starts = [0, *np.searchsorted(axis.nodes, breaks).tolist()] if isinstance(axis, CellAxis) else [0]
     stops = [*starts[1:], axis.size]
     return Lines(tuple(starts), tuple(min(max(centre, a), b - 1) for a, b in zip(starts, stops)), centre)
 
 
-def _unevenness(values: NDArray, weights: NDArray) -> float:
+def _unevenness(values: OnLattice, weights: Float[NDArray, "*nodes"]) -> float:
     """The weighted root mean square of the differences between neighbouring nodes, at the worst time."""
     total = np.zeros(len(values))
     for place in range(-weights.ndim, 0):
@@ -154,7 +156,7 @@ def _unevenness(values: NDArray, weights: NDArray) -> float:
     return float(np.sqrt(total.max()))
 
 
-def _has_jumps(values: NDArray, grid: Grid, weights: NDArray, negligible: float) -> bool:
+def _has_jumps(values: OnLattice, grid: Grid, weights: Float[NDArray, "*nodes"], negligible: float) -> bool:
     """Whether the differences between neighbouring nodes disagree with the slopes at those nodes."""
     wrong = 0.0
     for axis, place in zip(grid.axes, grid.places):

@@ -1,10 +1,10 @@
 """The slabs of a march on a grid. They have edges where V switches, and are shorter during its pulses."""
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ...mesh.clock import Clock, Schedule
 from ...survey import Timeline
+from ..aliases import Edges
 from ..intervals import cut_evenly, shortest_overlapped
 from ..slabs import even_slabs, with_breaks
 
@@ -26,7 +26,7 @@ class Steps:
         # A scheme of order 4 needs about this many groups of slabs for each piece of the timeline.
         self.per_piece = 0.1 * tol**-0.25
 
-    def groups(self, count: float, refinement: float) -> NDArray:
+    def groups(self, count: float, refinement: float) -> Edges:
         """The edges of the groups for at least `count` slabs. `refinement` multiplies those within pulses."""
         staged = self.timeline is not None and 2 < len(self.edges) <= _STAGES + 1
         edges = even_slabs(self.edges, count / NESTING, staged)
@@ -41,11 +41,11 @@ class Steps:
             edges = np.union1d(edges, (lows + highs)[long] / 2)
         return edges
 
-    def of(self, groups: NDArray, each: int) -> Clock:
+    def of(self, groups: Edges, each: int) -> Clock:
         """The clock in which every group is cut into `each` equal slabs."""
         return self._clock(cut_evenly(groups, each))
 
-    def finest(self, groups: NDArray) -> Clock:
+    def finest(self, groups: Edges) -> Clock:
         """The clock with all slabs of the groups. Any slabs from the user are cut until none is longer."""
         schedule = self.clock.schedule
         if schedule.steps == 1:
@@ -58,5 +58,5 @@ class Steps:
                 return self._clock(edges)
             edges = np.union1d(edges, (lows + highs)[long] / 2)
 
-    def _clock(self, edges: NDArray) -> Clock:
+    def _clock(self, edges: Edges) -> Clock:
         return Clock(self.clock.t0, self.clock.t1, Schedule(len(edges) - 1, edges, 1e-14))
