@@ -1,4 +1,4 @@
-"""Names for the kinds of arrays that recur in the automatic solve. All its arrays are concrete."""
+"""Names for the kinds of arrays that recur in the automatic solve, which runs on concrete values."""
 
 from collections.abc import Sequence
 from typing import Any

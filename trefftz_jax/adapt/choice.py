@@ -162,6 +162,6 @@ class Strategy(ABC):
         return 0.0
 
 
-def phase_limit(terms: int, error: ArrayLike) -> Float[NDArray, "..."]:
+def phase_limit(terms: int, error: ArrayLike) -> Float[NDArray, "..."] | float:
     """The λ up to which that many Chebyshev `terms` give exp(iλx) on [-1, 1] to within `error`."""
     return 2 * np.exp((np.log(np.minimum(error, 0.3) / 2) + lgamma(terms + 1)) / terms)
