@@ -100,3 +100,9 @@ def test_what_loses_probability_is_refused(terms, message):
 def test_times_outside_a_backward_run_are_named_with_their_own_signs():
     with pytest.raises(ValueError, match="t0 = 2.0 and t1 = 0.5"):
         tj.solve(tj.Problem(tj.Mesh.grid([0, 1]), 1.0), 0.5, t0=2, save=[0.2, 1.0])
+
+
+def test_a_backward_run_on_cells_has_the_given_flux():
+    problem = tj.Problem(tj.Mesh.grid(np.linspace(0, np.pi, 4)), jnp.sin)
+    solution = tj.solve(problem, -0.1, 2, tj.Polynomials(4), flux=tj.Flux(alpha=3.0))
+    assert solution.flux.alpha == 3.0

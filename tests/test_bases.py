@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from waves import approx, free_packet
 
 import trefftz_jax as tj
-from trefftz_jax.basis import Cell
+from trefftz_jax.basis import Cell, LocalStates
 
 BASES = [
     (1, tj.PlaneWaves(2)),
@@ -130,3 +130,8 @@ def test_single_precision(x64, floor):
         solution = tj.solve(problem, t1, 20, tj.PlaneWaves(6), precision="single")
         assert solution.runs[0].coefficients.dtype == np.complex64
         assert solution.error(exact).relative < floor
+
+
+@pytest.mark.parametrize("kind", [tj.EnergyWindow, LocalStates])
+def test_a_window_prints_the_call_that_builds_it(kind):
+    assert repr(kind(1, 2, 3)) == f"{kind.__name__}(1.0, 2.0, 3)"

@@ -2,7 +2,10 @@
 
 from io import BytesIO
 
+import jax.numpy as jnp
+import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from PIL import Image, ImageSequence
 
 import trefftz_jax as tj
@@ -26,3 +29,11 @@ def test_the_film_lasts_as_long_as_it_should(solution, fps, frames, shown):
 def test_speeds_that_no_gif_holds_are_refused(solution, fps, cure):
     with pytest.raises(ValueError, match=cure):
         solution.animate(fps=fps)
+
+
+def test_a_film_on_a_subfigure_has_the_size_of_the_whole_figure():
+    problem = tj.Problem(tj.Mesh.grid(np.linspace(0, np.pi, 4)), jnp.sin)
+    solution = tj.solve(problem, 0.1, 2, tj.Polynomials(4))
+    ax = Figure((4, 2)).subfigures(1, 2)[0].subplots()
+    movie = solution.animate(ax=ax, frames=2, dpi=50, resolution=20)
+    assert Image.open(BytesIO(movie.gif)).size == (200, 100)

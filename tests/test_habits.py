@@ -195,3 +195,20 @@ def test_the_settings_of_a_loaded_open_solution_repeat_it(tmp_path):
 def test_a_problem_can_be_sent_to_another_process():
     problem = pickle.loads(pickle.dumps(tj.Problem(MESH, free_packet, np.square)))
     assert tj.solve(problem, 0.1, 2, BASIS).energy() == approx(1, abs=1e-5)
+
+
+def test_record_reads_its_globals_anew_when_the_march_is_compiled():
+    label = [1.0]
+
+    def record(solution):
+        return jnp.asarray(label[0])
+
+    def recorded(mass):
+        problem = tj.Problem(
+            tj.Mesh.grid(np.linspace(0, 1, 3)), initial=lambda x: jnp.sin(np.pi * x), mass=mass
+        )
+        return tj.solve(problem, 0.01, 1, tj.PlaneWaves(1), quadrature=4, record=record).series
+
+    assert jax.jit(lambda mass: recorded(mass))(1.0) == 1
+    label[0] = 2.0
+    assert jax.jit(lambda mass: recorded(mass))(1.0) == 2

@@ -14,11 +14,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import dijkstra
 from scipy.special import ive
 
+from .._aliases import PerCell
 from ..dg.domain import Domain
 from ..problem import Problem
 from ..survey import Subdivision
 from ..survey.band import Band
-from .aliases import PerCell, PerProbe
+from .aliases import PerProbe
 from .choice import phase_limit
 
 # The approximate number of probes along an axis, in 1D, 2D and 3D.

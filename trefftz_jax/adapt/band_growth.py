@@ -7,13 +7,13 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import NDArray
 
+from .._aliases import PointList
 from .._tracing import replaced
 from ..dg.domain import Domain
 from ..problem import Function, Problem
 from ..problem.initial import InitialState
 from ..survey import Timeline, nonlinear_frequency
 from ..survey.band import Band, Drive, measure_band
-from .aliases import Points
 
 # The number of points at which ψ₀ is sampled, and the largest number of times at which V and A are.
 _POINTS = 2**12
@@ -59,7 +59,7 @@ class BandGrowth:
         lowest = np.sqrt(a.min()) * _LEVELS * np.pi / np.ptp(domain.topology.bounds, axis=0).max()
         self.band = band.reaching(lowest, 0.01)
 
-    def _particles(self) -> tuple[Points, Int[NDArray, " points"]]:
+    def _particles(self) -> tuple[PointList, Int[NDArray, " points"]]:
         """Points that are drawn from |ψ₀|², and their cells."""
         points, weights, psi = self.state[:3]
         shares = np.cumsum(abs(weights) * (abs(psi) ** 2 if psi.any() else 1))

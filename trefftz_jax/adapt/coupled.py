@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from .._aliases import CellMask, CellNumbers, PerCell
 from .._tracing import replaced
 from ..basis import Basis
 from ..dg.couplings import scalar_problems
@@ -19,7 +20,6 @@ from ..mesh.clock import Clock
 from ..problem import Problem
 from ..survey import Subdivision, Survey, Timeline, with_boundary_layers
 from ..survey.band import Band
-from .aliases import CellMask, Cells, PerCell
 from .allowed_region import AllowedRegion, FrequencySample, ResolutionTarget
 from .choice import Attempt, Choice
 from .forced import ForcedStrategy
@@ -103,7 +103,9 @@ class JointLossModel:
         parts = domain.problem.scalar_parts
         return np.all([own.walls(Domain(parts[wave.surface])) for wave, own in self._each], axis=0)
 
-    def squares(self, domain: Domain, cells: Cells, degree: int, parts: int) -> Float[NDArray, "cells d"]:
+    def squares(
+        self, domain: Domain, cells: CellNumbers, degree: int, parts: int
+    ) -> Float[NDArray, "cells d"]:
         """The sum of `LossModel.squares` over all entries of V."""
         model = self._each[0][1]
         problems = [own for _, own in scalar_problems(domain.problem)]

@@ -5,13 +5,13 @@ Each function `_in_…` looks for one kind of cause, and returns a sentence abou
 
 import numpy as np
 
+from .._aliases import CellMask, PerCell
 from ..dg.domain import Domain
 from ..mesh.compare import place
 from ..mesh.quadrature import cell_rule, misfit, parts_for
 from ..problem import Dirichlet, Problem
 from ..survey import Corners
 from ..survey.roughness import JUMP_RULE, cells_with_jumps
-from .aliases import CellMask, PerCell
 from .axes import GridOutcome
 from .loop import Outcome
 from .losses import roughness_of_mass

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
+from .._aliases import Point, PointList, Times
 from ..dg.norms import square
 from ..mesh.clock import Clock
 from ..mesh.locate import locate
@@ -15,7 +16,6 @@ from ..mesh.quadrature import cell_rule
 from ..solution import Run
 from ..solution.coupled_slab_run import RunOnCells, scalar_runs
 from ..survey import Survey
-from .aliases import Point, Points, Times
 from .choice import Attempt
 
 CHECKS = np.array([0.0, 0.093, 0.271, 0.449, 0.631, 0.823, 1.0])
@@ -68,22 +68,22 @@ def check_times(clock: Clock) -> Times:
     return clock.t0 + (clock.t1 - clock.t0) * CHECKS
 
 
-def _values(run: RunOnCells, points: Points) -> Complex[NDArray, "components times points"]:
+def _values(run: RunOnCells, points: PointList) -> Complex[NDArray, "components times points"]:
     """ψ at the `CHECKS`."""
     return np.array([values_at(own, points, check_times(run.clock)) for own in scalar_runs(run)])
 
 
-def _sizes(run: RunOnCells, points: Points) -> Float[NDArray, "times points"]:
+def _sizes(run: RunOnCells, points: PointList) -> Float[NDArray, "times points"]:
     """|ψ| at the `CHECKS`, of all components together."""
     return np.linalg.norm(_values(run, points), axis=0)
 
 
-def values_at(run: Run, points: Points, times: Times) -> Complex[NDArray, "times points"]:
+def values_at(run: Run, points: PointList, times: Times) -> Complex[NDArray, "times points"]:
     """ψ of a scalar run. It is 0 outside the domain."""
     return np.nan_to_num(run.at(points, locate(run.problem.mesh, points), times[:, None])[..., 0])
 
 
-def comparison_rule(run: RunOnCells) -> tuple[Points, Float[NDArray, " points"]]:
+def comparison_rule(run: RunOnCells) -> tuple[PointList, Float[NDArray, " points"]]:
     """Points and weights on which to compare a run with others."""
     mesh = run.problem.mesh
     order = max(_ORDERS[mesh.dim - 1], *run.orders.space)

@@ -12,10 +12,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellMask, PerCell
 from ..dg.domain import Domain
 from ..mesh.quadrature import parts_for
 from ..survey import Subdivision
-from .aliases import CellMask, PerCell
 from .choice import Choice
 from .losses import LossModel
 

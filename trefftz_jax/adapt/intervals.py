@@ -6,7 +6,8 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import NDArray
 
-from .aliases import Edges, PerInterval, PerSlab
+from .._aliases import Edges
+from .aliases import PerInterval, PerSlab
 
 
 def cut_evenly(edges: Edges, parts: Int[NDArray, " intervals"] | int) -> Edges:

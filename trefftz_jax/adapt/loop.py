@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .aliases import Point
+from .._aliases import Point
 from .choice import Attempt, Choice, Strategy
 from .estimate import DAMPING, USEFUL_GAIN, allowance, compared, unresolved
 

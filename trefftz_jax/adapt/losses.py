@@ -4,12 +4,12 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from .._aliases import CellMask, CellNumbers, PerCell
 from .._tracing import replaced
 from ..dg.domain import Domain
 from ..mesh.locate import locate
 from ..problem import Problem
 from ..survey import Corners, Roughness, Subdivision
-from .aliases import CellMask, Cells, PerCell
 from .allowed_region import WALL_DECAY, AllowedRegion
 
 # This factor was fitted to the residual on an L-shaped billiard. The other models have no factor, and meet
@@ -19,7 +19,9 @@ _CORNER = 4.0
 _FUTILE = 64
 
 
-def roughness_of_mass(domain: Domain, cells: Cells, degree: int, order: int, parts: int) -> list[Roughness]:
+def roughness_of_mass(
+    domain: Domain, cells: CellNumbers, degree: int, order: int, parts: int
+) -> list[Roughness]:
     """The `Roughness` of m/ħ, for each of the mass's terms that is a function."""
     problems = [replaced(domain.problem, potential=term.given) for term in domain.mass.terms if term.varies]
     return [Roughness.of(Domain(own, domain.layer), cells, degree, order, parts) for own in problems]
@@ -46,7 +48,9 @@ class LossModel:
         """Which cells lie in a wall."""
         return domain.decay(domain.all_cells, self.frequency * self.problem.hbar) > WALL_DECAY * self.k
 
-    def squares(self, domain: Domain, cells: Cells, degree: int, parts: int) -> Float[NDArray, "cells d"]:
+    def squares(
+        self, domain: Domain, cells: CellNumbers, degree: int, parts: int
+    ) -> Float[NDArray, "cells d"]:
         """The `Roughness.squares` of V on some cells, plus those of a V that would act like the rough mass.
 
         A change δa puts a kink into ψ, with a jump of δa·k in the flux. So does a δV that acts over the
@@ -120,5 +124,5 @@ class LossModel:
         current = domain.a(outside) * self.k * areas * self._presence_in(domain, outside) ** 2
         return np.bincount(wall, current * self.k / decays[wall] * unresolved, len(decays))
 
-    def _presence_in(self, domain: Domain, cells: Cells) -> PerCell:
+    def _presence_in(self, domain: Domain, cells: CellNumbers) -> PerCell:
         return self.presence[locate(self.allowed_region.mesh, np.asarray(domain.centres)[cells])]

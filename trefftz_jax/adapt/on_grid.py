@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._aliases import Times
 from ..grid import Grid
 from ..grid.box import obstacle
 from ..linalg.threads import blas_threads, present_blas_threads
@@ -12,7 +13,6 @@ from ..march import Options, march
 from ..mesh.clock import Clock
 from ..problem import Flux, Problem
 from ..solution import Solution
-from .aliases import Times
 from .axes import GridOutcome, GridSearch
 from .diagnosis import explain_on_grid
 from .padding import goes_on_behind_sides

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._aliases import Edges, Times
 from .._tracing import replaced
 from ..march import Options
 from ..march.progress import bar
 from ..mesh.clock import Clock
 from ..problem import Problem
 from ..solution import Solution
-from .aliases import Edges, Settings, Times
+from .aliases import Settings
 from .axes import Depths
 
 # Unless the user has decided, a progress bar appears after this many seconds.

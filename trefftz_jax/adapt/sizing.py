@@ -13,12 +13,13 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from .._aliases import Edges
 from ..dg.domain import Domain
 from ..march.cost import attempt_seconds
 from ..mesh.clock import Clock
 from ..problem import Open, Problem
 from ..survey import Subdivision
-from .aliases import Edges, PerInterval, PerProbe
+from .aliases import PerInterval, PerProbe
 from .allowed_region import AllowedRegion, ResolutionTarget
 from .intervals import equal_shares
 

@@ -8,12 +8,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Edges, Times
 from ..dg.changing_field import nearest_shift, periods_of
 from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
-from .aliases import Edges, PerSlab, Times
+from .aliases import PerSlab
 from .intervals import cut_evenly, largest_overlapped, shortest_overlapped
 
 # The iteration converges quickly while Δt·|V − V₀|/ħ stays under a limit. Polynomials of the top degree are

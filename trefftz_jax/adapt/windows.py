@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Edges
 from ..basis import EnergyWindow, LocalStates
 from ..basis.local_states import MOST_PHASE
 from ..dg.domain import Domain
@@ -20,7 +21,7 @@ from ..problem import Problem
 from ..survey import Survey
 from ..survey.band import Band
 from ..survey.survey import intervals
-from .aliases import Edges, PerInterval
+from .aliases import PerInterval
 from .choice import Attempt, Candidate, Choice, Strategy, phase_limit
 from .intervals import equal_shares
 

@@ -9,10 +9,11 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
-from .protocol import Basis, Cell, Labels, Reach
+from .protocol import Basis, Cell, Reach
 
 # The recurrence starts this far above the highest order, from a series of this many terms. Up to
 # |kr| = _MOST_KR that series loses at most four digits to cancellation.
@@ -51,7 +52,7 @@ class FourierBessel(Basis):
         if self.k.shape != (len(self.orders),) or not self.orders:
             raise ValueError(f"k has shape {self.k.shape}. Give {len(self.orders) or 'some'} wavenumbers.")
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         if topology.dim != 2:
             raise ValueError(f"FourierBessel is a 2D basis, but the mesh is {topology.dim}D.")
         k = concrete(self.k)

@@ -11,19 +11,11 @@ from jaxtyping import Array, Complex, Float, Inexact
 from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import count, number, numbers
 from ..mesh import Topology
-from .protocol import (
-    MOST_FUNCTIONS,
-    Cell,
-    FunctionMask,
-    Labels,
-    MaskedBasis,
-    Prepared,
-    Reach,
-    check_functions,
-)
+from .protocol import MOST_FUNCTIONS, Cell, FunctionMask, MaskedBasis, Prepared, Reach, check_functions
 from .waves import Waves, even_directions, safe_sqrt
 
 # The Taylor coefficients of cos(kx) and sin(kx)/kx in powers of (kx)².
@@ -111,11 +103,11 @@ class EnergyWindow(MaskedBasis):
     def _direction_count(self, dim: int) -> int:
         return 2 if dim == 1 else self.directions or (2 * self.n + 2 if dim == 2 else (self.n + 2) ** 2)
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         check_functions(self.n * self._direction_count(topology.dim))
         return super().label_cells(topology)
 
-    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask:
+    def active_functions(self, labels: CellLabels, dim: int, fewer: int) -> FunctionMask:
         """All waves but those of the `fewer` highest energies."""
         active = np.repeat(np.arange(self.n) < self.n - fewer, self._direction_count(dim))
         return np.tile(active, (len(labels), 1))

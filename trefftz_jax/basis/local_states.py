@@ -10,12 +10,13 @@ from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
+from .._aliases import CellLabels
 from .._tracing import namespace
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
 from .energy_window import EnergyWindow
 from .legendre import legendre_products
-from .protocol import Cell, Labels, Prepared, Reach
+from .protocol import Cell, Prepared, Reach
 
 MOST_PHASE = 16.0
 """The largest |k| × radius that the collocation resolves to round-off on a rule for `_DEGREE`."""
@@ -51,7 +52,7 @@ class LocalStates(EnergyWindow):
     follows_potential: ClassVar[bool] = True
     least_points: ClassVar[int] = 2 * int(MOST_PHASE)
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         if topology.dim != 1:
             raise ValueError("LocalStates is a 1D basis. Use Polynomials in 2D and 3D.")
         return super().label_cells(topology)

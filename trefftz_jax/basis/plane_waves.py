@@ -10,12 +10,13 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, namespace
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
 from ..mesh.labels import cell_labels, table
 from .differences import Differences
-from .protocol import MOST_DEGREE, Basis, Cell, Labels, Prepared, Reach, check_functions
+from .protocol import MOST_DEGREE, Basis, Cell, Prepared, Reach, check_functions
 from .waves import Waves, shell_directions
 
 Wavevectors: TypeAlias = Inexact[AnyArray, "..."] | dict[str, Inexact[AnyArray, "..."]]
@@ -111,11 +112,11 @@ class PlaneWaves(Basis):
             directions = np.concatenate([shell_directions(m) for m in range(self.p + 1)])
         return (k[np.repeat(rings, sizes), None] * directions)[None]
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         self.wavevector_table(topology.dim)
         return self.wavevector_rows(topology)
 
-    def wavevector_rows(self, topology: Topology) -> Labels:
+    def wavevector_rows(self, topology: Topology) -> CellLabels:
         """Each cell's row of `wavevector_table`."""
         if self.p is not None or getattr(self.wavevectors, "ndim", None) == 1:
             return super().label_cells(topology)

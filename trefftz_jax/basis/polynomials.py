@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.arguments import count, numbers
 from ..mesh import Topology
@@ -18,7 +19,7 @@ from ..mesh.labels import cell_labels, table
 from .embedded import Embedded
 from .full_space import FullPolynomialSpace
 from .legendre import exponents, products, recurrence
-from .protocol import MOST_DEGREE, Cell, FunctionMask, Labels, MaskedBasis, Prepared, Reach, check_functions
+from .protocol import MOST_DEGREE, Cell, FunctionMask, MaskedBasis, Prepared, Reach, check_functions
 from .waves import exp_once
 
 # The polynomials are shifted in imaginary time by this over the degree. That turns monomials into Hermite
@@ -89,7 +90,7 @@ class Polynomials(MaskedBasis):
             return {name: np.array(n) for name, n in self._degrees}
         return np.array(self._degrees)
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         """Each cell's label is the amount by which its degree is below the highest."""
         check_functions(comb(self.degree + topology.dim, topology.dim))
         if self.carrier is not None and (self.carrier.ndim > 1 or self.carrier.size != topology.dim):
@@ -99,7 +100,7 @@ class Polynomials(MaskedBasis):
         degrees = self.given_degree
         return self.degree - table(degrees)[cell_labels(degrees, topology, "degree")]
 
-    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask:
+    def active_functions(self, labels: CellLabels, dim: int, fewer: int) -> FunctionMask:
         degrees = self.degree - fewer - labels * (self._degrees is not None)
         return exponents(dim, self.degree).sum(1) <= degrees[:, None]
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, classify, namespace, replaced
 from .._tracing.arguments import count, number
 from ..mesh import Topology
@@ -19,7 +20,6 @@ from .protocol import (
     Basis,
     Cell,
     FunctionMask,
-    Labels,
     MaskedBasis,
     Reach,
     active_functions,
@@ -57,7 +57,7 @@ class Product(MaskedBasis):
         self.potential_axis = count(potential_axis, "potential_axis", 0, len(factors) - 1)
         self.factors = factors if cut is None else tuple(map(_slowest_first, factors))
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         if len(self.factors) != topology.dim:
             raise ValueError(
                 f"This Product has {len(self.factors)} factors. Give {topology.dim}, one per axis."
@@ -76,7 +76,7 @@ class Product(MaskedBasis):
             raise ValueError("The factors of a Product must vary over the same regions, or be shared.")
         return varied[0] if varied else classify(labels[0])[0]
 
-    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
+    def active_functions(self, labels: CellLabels, dim: int, fewer: int) -> FunctionMask | None:
         masks = [active_functions(factor, labels, 1, fewer) for factor in self.factors]
         if all(mask is None for mask in masks):
             return None
@@ -162,7 +162,7 @@ class Modes(Basis):
     def __init__(self, n: int) -> None:
         self.n = count(n, "The number of modes n", most=MOST_FUNCTIONS)
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         if topology.dim != 1:
             raise ValueError("Modes is a 1D basis. In 2D use it as a factor: Product(basis_x, Modes(n)).")
         if not np.allclose(2 * topology.extents, np.ptp(topology.points), rtol=1e-8, atol=0):

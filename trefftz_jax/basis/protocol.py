@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int, PyTree, PyTreeDef
 from numpy.typing import NDArray
 
+from .._aliases import CellLabels
 from .._tracing import AnyArray, Held, NominalValues, replaced
 from ..mesh import Topology
 
@@ -24,8 +25,6 @@ MOST_FUNCTIONS = 10_000
 Prepared: TypeAlias = PyTree
 """What `Basis.prepare` makes of a cell: a pytree whose type each basis chooses for itself."""
 
-Labels = Int[NDArray, " cells"]
-"""What `Basis.label_cells` gives each cell."""
 
 FunctionMask = Bool[NDArray, "cells n"]
 """Which of a basis's functions are used on each cell."""
@@ -144,7 +143,7 @@ class Basis(eqx.Module):
         """Work to do once per cell. The result, any pytree, is passed to `values`."""
         return cell
 
-    def label_cells(self, topology: Topology) -> Labels:
+    def label_cells(self, topology: Topology) -> CellLabels:
         """An integer for each cell of the mesh, which `prepare` receives as `cell.label`.
 
         Cells with different labels may have different parameters. Raises a ValueError if the basis does not
@@ -218,7 +217,7 @@ class MaskedBasis(Basis):
     """
 
     @abstractmethod
-    def active_functions(self, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
+    def active_functions(self, labels: CellLabels, dim: int, fewer: int) -> FunctionMask | None:
         """The mask of the functions that are used on cells with these labels, or None for all.
 
         `fewer` lowers the degree on every cell by that much.
@@ -229,7 +228,7 @@ class MaskedBasis(Basis):
         return self
 
 
-def active_functions(basis: Basis, labels: Labels, dim: int, fewer: int) -> FunctionMask | None:
+def active_functions(basis: Basis, labels: CellLabels, dim: int, fewer: int) -> FunctionMask | None:
     """`MaskedBasis.active_functions` for any basis. One that has no masks uses all its functions."""
     return basis.active_functions(labels, dim, fewer) if isinstance(basis, MaskedBasis) else None
 

@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import NDArray
 
+from .._aliases import Flag, Scalar
 from .._tracing import Static, concrete
 from ..basis import Reach
 from ..mesh import Topology, derive
 from ..problem import Open, Problem
 from ..problem.initial import mean_wavenumber
-from .arrays import Flag, Scalar
 from .padding import Padding, Paddings, paddings_of
 
 # The angle θ of the complex scaling. In a trial with a 1D packet, angles from 0.6 to π/4 reflected least.

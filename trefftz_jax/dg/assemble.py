@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Complex, Shaped
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, Held, program
 from ..basis.protocol import Prepared
 from . import form
-from .arrays import Scalar
 from .inputs import Inputs
 from .sharing import Layout
 from .sharing.samples import BOTTOM, TOP, Samples

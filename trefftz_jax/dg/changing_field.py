@@ -18,9 +18,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._aliases import CellNumbers, CellPoints
 from .._tracing import AnyArray, namespace, replaced
 from ..problem.magnetic import VectorPotential
-from .arrays import CellNumbers, CellPoints
 from .domain import Domain
 
 

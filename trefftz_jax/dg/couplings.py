@@ -11,9 +11,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Inexact
+from jaxtyping import Array, Complex, Float
 from numpy.polynomial.legendre import legvander
 
+from .._aliases import Entries, Scalar
 from .._tracing import AnyArray, replaced
 from ..basis.waves import exp_once
 from ..mesh.quadrature import gauss
@@ -22,11 +23,8 @@ from ..problem.components import entry_name
 from ..problem.nonlinear import Response, weighted_densities
 from . import norms
 from .absorbing import Layer, layer_on
-from .arrays import Scalar
 from .forced import AtPoints, ForcedSlab, SlabForcing
 from .padding import FOLLOWABLE
-
-Entries = dict[tuple[int, ...], Inexact[AnyArray, "..."]]
 
 
 class ByEntry(NamedTuple):

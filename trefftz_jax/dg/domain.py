@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellNumbers, CellPoints, FaceMask, FaceNumbers, Scalar, Times
 from .._tracing import AnyArray, held_fixed, namespace, staged, take
 from ..basis import Basis, Cell, PlaneWaves
 from ..mesh import geometry
@@ -15,7 +16,6 @@ from ..problem import Condition, Dirichlet, Flux, Open, Problem
 from ..problem.boundary import Penalty
 from ..problem.problem import STEEPEST
 from .absorbing import ANGLE, Layer
-from .arrays import CellNumbers, CellPoints, FaceMask, FaceNumbers, Scalar, Times
 
 # The default flux treats cells below this share of the domain's size as if they had that size, since a larger
 # α amplifies round-off.

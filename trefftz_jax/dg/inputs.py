@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellNumbers, CellPoints, CellValues, FaceNumbers
 from .._tracing import AnyArray, namespace, take
 from ..basis import Basis, Cell
 from ..basis.protocol import FunctionMask, Profile, active_functions
@@ -17,7 +18,6 @@ from ..mesh.quadrature import Rule, cell_rule, condensed
 from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
-from .arrays import CellNumbers, CellPoints, CellValues, FaceNumbers
 from .domain import Domain
 from .feed import steady_jumps
 from .orders import Orders

@@ -10,9 +10,9 @@ terms of the DG norm but the one at T follow from ψₕ alone. Their sum is resi
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, namespace
 from ..problem.boundary import Penalty, Term
-from .arrays import Scalar
 from .form import OnFaces
 
 _Density = Float[AnyArray, "*points"]

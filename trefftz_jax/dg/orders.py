@@ -7,12 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, classify, eagerly, namespace, take
 from .._tracing.arguments import count
 from ..basis import Basis, Reach
 from ..basis.protocol import complete
 from ..mesh.quadrature import order_for
-from .arrays import Scalar
 from .domain import Domain
 from .sharing import Classes, factors
 

@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Times
 from .._tracing import AnyArray, grouped, namespace, padded, take
 from ..basis import Basis
 from ..mesh.quadrature import Rule
 from ..problem import Flux
 from ..problem.boundary import Term
 from . import form
-from .arrays import Times
 from .domain import Domain
 from .feed import steady_jumps
 from .sharing.layout import outward_signs

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellNumbers, CellPoints, Scalar
 from .._tracing import (
     AnyArray,
     Held,
@@ -29,7 +30,6 @@ from ..basis.full_space import FullPolynomialSpace, WeakCell
 from ..basis.protocol import Prepared, tabulate, without_masks
 from ..linalg import Tiling
 from ..problem.boundary import conormal
-from .arrays import CellNumbers, CellPoints, Scalar
 from .sharing import Classes, factors
 from .sharing.tables import unfold
 

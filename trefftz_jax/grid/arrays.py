@@ -26,8 +26,6 @@ RealAtNodes = Float[AnyArray, "..."]
 """`AtNodes` that are real."""
 Coordinates = Float[AnyArray, " points"]
 """Points along one axis."""
-Times = Float[AnyArray, "*times"]
-Scalar = Float[AnyArray, ""]
 
 
 def along(matrix: Inexact[AnyArray, "m n"], values: AtNodes, place: int) -> AtNodes:

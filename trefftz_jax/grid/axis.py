@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, Static
-from .arrays import AtNodes, Coordinates, Scalar
+from .arrays import AtNodes, Coordinates
 
 # The filter for rough functions passes all wavenumbers up to the first multiple of the highest that the nodes
 # resolve, and none beyond the second.

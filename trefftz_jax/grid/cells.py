@@ -10,12 +10,13 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, namespace, take
 from ..basis.legendre import legendre_table
 from ..dg.absorbing import ANGLE
 from ..mesh.quadrature import gauss
 from ..problem.components import entry_name
-from .arrays import AtNodes, Coordinates, Scalar, along, part
+from .arrays import AtNodes, Coordinates, along, part
 from .axis import Axis, Panels, low_pass
 
 # An absorbing layer needs V at complex coordinates. It takes that from the polynomial of this degree which

@@ -12,16 +12,17 @@ import jax
 import numpy as np
 from jaxtyping import Inexact
 
+from .._aliases import Times
 from .._tracing import AnyArray, namespace, replaced
 from ..dg.norms import square
 from . import matrices
-from .arrays import AtNodes, Psi, RealAtNodes, Times, broadcast_along, part, phase_factor
+from .arrays import AtNodes, Psi, RealAtNodes, broadcast_along, part, phase_factor
 from .cells import CellAxis
 from .equation import Equation
 from .fields import Field
 from .grid import Grid
 from .kinetic import Kinetic, joint_kinetic
-from .matrices import Matrices
+from .matrices import NodeMatrices
 from .motion import Motion
 from .step import Kick, Step
 from .sweeper import Sweeper
@@ -104,7 +105,7 @@ class SpinOrbitSweep(FourierSweep):
 
     grid: Grid
 
-    def _multiplied(self, factor: Matrices, series: Psi) -> Psi:
+    def _multiplied(self, factor: NodeMatrices, series: Psi) -> Psi:
         return matrices.product(factor, series, self.grid)
 
 
@@ -148,7 +149,7 @@ class CoupledSweeper(Sweeper):
         given = self.equation.spin_orbit
         return {j: given[j] for j in group if given and given[j] is not None}
 
-    def wave_energies(self, j: int) -> Matrices:
+    def wave_energies(self, j: int) -> NodeMatrices:
         energies, grid = super().wave_energies(j), self.equation.grid
         if not (own := self._spin_orbit([j])):
             return energies
@@ -167,7 +168,7 @@ class CoupledSweeper(Sweeper):
         factors = {share: matrices.exponential(self.time(share) * energies, grid) for share in shares}
         return self._multiplying(factors, group)
 
-    def _multiplying(self, factors: dict[float, Matrices], group: list[int]) -> Sweep:
+    def _multiplying(self, factors: dict[float, NodeMatrices], group: list[int]) -> Sweep:
         grid = self.equation.grid
         if not self._spin_orbit(group):
             return super()._multiplying(factors, group)
@@ -209,13 +210,13 @@ class CoupledSweeper(Sweeper):
 class CoupledStep(Step):
     """A step whose kick is the exponential of the matrix W, between two halves of any nonlinear term."""
 
-    def _kick(self, remainder: Matrices, share: float, gradient_term: float) -> Kick:
+    def _kick(self, remainder: NodeMatrices, share: float, gradient_term: float) -> Kick:
         grid = self.equation.grid
         if matrices.is_diagonal(remainder, grid):
             return super()._kick(remainder, share, gradient_term)
         return matrices.exponential(share * self.duration * remainder, grid), None
 
-    def _energies(self, remainder: Matrices) -> RealAtNodes:
+    def _energies(self, remainder: NodeMatrices) -> RealAtNodes:
         """Gershgorin's upper bound on the eigenvalues of W, from each component's row."""
         grid = self.equation.grid
         (n,), place = grid.components, grid.component_place
@@ -226,7 +227,7 @@ class CoupledStep(Step):
             own.real - abs(own) + matrices.product(abs(remainder), broadcast_along(np.ones(n), place), grid)
         )
 
-    def _angles(self, densities: RealAtNodes, strength: Matrices) -> AtNodes:
+    def _angles(self, densities: RealAtNodes, strength: NodeMatrices) -> AtNodes:
         """The phase angle of each component. A complex matrix g takes the implicit midpoint rule."""
         grid = self.equation.grid
         if strength.shape[grid.component_place] == 1:
@@ -238,7 +239,7 @@ class CoupledStep(Step):
         return angles
 
     def _apply_potential(
-        self, psi: Psi, factor: Matrices, growth: RealAtNodes | None, strength: Matrices | None
+        self, psi: Psi, factor: NodeMatrices, growth: RealAtNodes | None, strength: NodeMatrices | None
     ) -> Psi:
         grid = self.equation.grid
         if matrices.is_diagonal(factor, grid):

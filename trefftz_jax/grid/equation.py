@@ -6,12 +6,13 @@ import jax
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 
+from .._aliases import Scalar, Times
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..dg.norms import square
 from ..mesh.locate import cells_on_lattice
 from ..problem import Nonlinear, Problem, Robin
 from ..problem.nonlinear import Response
-from .arrays import Psi, RealAtNodes, Scalar, Times
+from .arrays import Psi, RealAtNodes
 from .box import conditions_on_sides
 from .cells import CellAxis
 from .fields import Field, field_of

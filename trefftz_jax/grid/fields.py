@@ -9,13 +9,14 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Scalar, Times
 from .._tracing import AnyArray, Module, namespace, replaced
 from ..mesh import Topology
 from ..mesh.labels import table
 from ..mesh.locate import cells_on_lattice
 from ..mesh.raster import region_shares
 from ..problem.coefficients import Potential
-from .arrays import AtNodes, Scalar, Times, broadcast_along, lagrange
+from .arrays import AtNodes, broadcast_along, lagrange
 from .axis import Axis
 from .grid import Grid
 from .motion import Motion

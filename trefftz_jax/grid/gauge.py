@@ -7,10 +7,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
+from .._aliases import Times
 from .._tracing import AnyArray, namespace, replaced
 from ..mesh.quadrature import gauss
 from ..problem.magnetic import VectorPotential
-from .arrays import RealAtNodes, Times, broadcast_along, part, phase_factor
+from .arrays import RealAtNodes, broadcast_along, part, phase_factor
 from .axis import Axis
 from .cells import CellAxis
 from .fields import Field

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import jax
 from jaxtyping import Float, Int
 
+from .._aliases import Times
 from .._tracing import AnyArray, replaced
-from .arrays import Psi, Times, broadcast_along
+from .arrays import Psi, broadcast_along
 from .coupled import CoupledEquation, CoupledStep, CoupledSweeper
 from .equation import Equation
 from .grid import Grid

@@ -18,9 +18,10 @@ from numpy.polynomial import legendre
 from numpy.typing import NDArray
 from scipy.linalg import block_diag
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, namespace
 from ..mesh.quadrature import gauss
-from .arrays import Scalar, lagrange
+from .arrays import lagrange
 from .cells import CellAxis, reference_cell
 
 

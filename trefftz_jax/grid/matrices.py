@@ -15,7 +15,7 @@ from .._tracing import AnyArray, namespace
 from .arrays import AtNodes, broadcast_along, cosine_and_sinc, part, phase_factor
 from .grid import Grid
 
-Matrices = Inexact[AnyArray, "..."]
+NodeMatrices = Inexact[AnyArray, "..."]
 """A matrix at each node, with the axes (…, entries, …nodes)."""
 _Stack = Complex[AnyArray, "*nodes n n"]
 
@@ -29,16 +29,16 @@ _SMALL_NORM = 0.25
 _SQUARINGS = 7, 8
 
 
-def is_diagonal(matrices: Matrices, grid: Grid) -> bool:
+def is_diagonal(matrices: NodeMatrices, grid: Grid) -> bool:
     return matrices.shape[grid.component_place] == grid.components[0]
 
 
-def diagonal(matrices: Matrices, grid: Grid) -> Matrices:
+def diagonal(matrices: NodeMatrices, grid: Grid) -> NodeMatrices:
     every = 1 if is_diagonal(matrices, grid) else grid.components[0] + 1
     return part(matrices, slice(None, None, every), grid.component_place)
 
 
-def in_full(matrices: Matrices, grid: Grid) -> Matrices:
+def in_full(matrices: NodeMatrices, grid: Grid) -> NodeMatrices:
     """The matrices with all n² entries, even if they are diagonal."""
     if not is_diagonal(matrices, grid):
         return matrices
@@ -46,14 +46,14 @@ def in_full(matrices: Matrices, grid: Grid) -> Matrices:
     return part(matrices, np.arange(n).repeat(n), place) * broadcast_along(np.eye(n).ravel(), place)
 
 
-def adjoint(matrices: Matrices, grid: Grid) -> Matrices:
+def adjoint(matrices: NodeMatrices, grid: Grid) -> NodeMatrices:
     if is_diagonal(matrices, grid):
         return matrices.conj()
     (n,) = grid.components
     return part(matrices, np.arange(n * n).reshape(n, n).T.ravel(), grid.component_place).conj()
 
 
-def product(matrices: Matrices, psi: AtNodes, grid: Grid) -> AtNodes:
+def product(matrices: NodeMatrices, psi: AtNodes, grid: Grid) -> AtNodes:
     if is_diagonal(matrices, grid):
         return matrices * psi
     (n,), place = grid.components, grid.component_place
@@ -63,14 +63,14 @@ def product(matrices: Matrices, psi: AtNodes, grid: Grid) -> AtNodes:
     return sum(others, first)
 
 
-def exponential(angles: Matrices, grid: Grid) -> Matrices:
+def exponential(angles: NodeMatrices, grid: Grid) -> NodeMatrices:
     """exp(−i·angles) at each node. It and its derivative are smooth even where eigenvalues cross."""
     if is_diagonal(angles, grid):
         return phase_factor(angles)
     return (_of_two if grid.components == (2,) else _by_squaring)(angles, grid.component_place)
 
 
-def _of_two(angles: Matrices, place: int) -> Matrices:
+def _of_two(angles: NodeMatrices, place: int) -> NodeMatrices:
     """The closed form for 2 × 2. With m the mean of the diagonal, (angles − m)² is δ times the identity."""
     xp = namespace(angles)
     w00, w01, w10, w11 = (part(angles, k, place) for k in range(4))
@@ -97,7 +97,7 @@ def _real_if_known(values: AtNodes) -> AtNodes:
     return values.real if namespace(values) is np and not values.imag.any() else values
 
 
-def _by_squaring(angles: Matrices, place: int) -> Matrices:
+def _by_squaring(angles: NodeMatrices, place: int) -> NodeMatrices:
     """Scaling and squaring of exp − 1. Leaving out the identity keeps the digits through many squarings."""
     xp, n = namespace(angles), isqrt(angles.shape[place])
     rows = xp.moveaxis(angles, place, -1)

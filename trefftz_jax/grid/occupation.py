@@ -7,10 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, held_fixed, namespace
 from ..dg.norms import root, square
 from ..linalg import Sharding
-from .arrays import Psi, RealAtNodes, Scalar, broadcast_along
+from .arrays import Psi, RealAtNodes, broadcast_along
 from .equation import Equation
 from .grid import Grid
 

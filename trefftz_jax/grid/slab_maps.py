@@ -16,9 +16,10 @@ from jaxtyping import Complex, Float, Inexact
 from numpy.polynomial import Polynomial
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, namespace
 from ..linalg.kernels import matmul
-from .arrays import RealAtNodes, Scalar
+from .arrays import RealAtNodes
 
 # Entries below this are set to zero. Their products would be subnormal numbers, on which NumPy is very slow.
 _NEGLIGIBLE = 1e-60

@@ -15,11 +15,12 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, Module, namespace, replaced
 from .._tracing.values import Tree
 from ..dg.assemble import in_32_bits
 from ..dg.norms import square
-from .arrays import AtNodes, Psi, RealAtNodes, Scalar, along, broadcast_along, phase_factor
+from .arrays import AtNodes, Psi, RealAtNodes, along, broadcast_along, phase_factor
 from .equation import Equation
 from .fields import Constant, clear_of_edges
 from .gauge import Gauge

@@ -10,12 +10,12 @@ import scipy.fft
 from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, namespace
 from .arrays import (
     AtNodes,
     Coordinates,
     Psi,
-    Scalar,
     along,
     broadcast_along,
     fourier_library,

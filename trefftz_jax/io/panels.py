@@ -16,7 +16,8 @@ from jaxtyping import Bool, Inexact
 from numpy.typing import NDArray
 from scipy.linalg import qr, solve_triangular
 
-from ..adapt.aliases import Coordinates, Edges, Lattice, PerInterval, Times
+from .._aliases import AxisPoints, Edges, Lattice, Times
+from ..adapt.aliases import PerInterval
 from ..grid import Grid
 from ..grid.arrays import along
 from ..grid.box import conditions_on_sides, label_breaks
@@ -28,7 +29,7 @@ from ..problem import Open, Problem, Sampled
 from ..problem.coefficients import Potential
 from .archive import Entry, Record, pairs
 from .placeholders import SampledOnBoxes
-from .samples import Sampler, encode_table, is_table, on_cells
+from .samples import TermEncoder, encode_table, is_table, on_cells
 
 # The Gauss points along each edge of a box. This and the next two have an entry for 1D, 2D and 3D.
 _ORDERS = 16, 12, 12
@@ -54,7 +55,7 @@ _MOST_NUMBERS = 2**17, 2**19, 2**21
 
 _Values = Inexact[NDArray, "times *lattice"]
 
-OnLattice = Callable[[Lattice, Times], _Values]
+LatticeFunction = Callable[[Lattice, Times], _Values]
 """From each axis's points and some times, to values whose axes may have the length 1."""
 
 
@@ -71,7 +72,7 @@ class _SamplingRegion(NamedTuple):
     goes_on: Bool[NDArray, "d 2"]
 
 
-def on_panels(problem: Problem, grid: Grid, clock: Clock) -> Sampler:
+def on_panels(problem: Problem, grid: Grid, clock: Clock) -> TermEncoder:
     """The sampler for the functions of a problem that was marched on this grid."""
     topology = grid.topology
     is_open = np.array(
@@ -127,13 +128,13 @@ def _intervals(clock: Clock, count: int) -> Edges:
     return clock.edge(np.union1d(even, schedule.stretches[0]))
 
 
-def _static(f: OnLattice, region: _SamplingRegion) -> SampledOnBoxes:
+def _static(f: LatticeFunction, region: _SamplingRegion) -> SampledOnBoxes:
     dim = region.grid.dim
     edges = _boxes(f, region, np.zeros(1), _ACCURACY[dim - 1], _SAMPLES[dim - 1])
     return SampledOnBoxes(_sampled(f, _points(edges, _ORDERS[dim - 1]), np.zeros(1)), edges)
 
 
-def _changing(f: OnLattice, region: _SamplingRegion, clock: Clock) -> SampledOnBoxes:
+def _changing(f: LatticeFunction, region: _SamplingRegion, clock: Clock) -> SampledOnBoxes:
     """V(x, t) ≈ Σ cⱼ(t) V(x, tⱼ). The tⱼ and the cⱼ are found from V at all times, but at fewer points."""
     grid = region.grid
     order, accuracy = _ORDERS[grid.dim - 1], _ACCURACY_IF_TIMED
@@ -169,7 +170,9 @@ def _changing(f: OnLattice, region: _SamplingRegion, clock: Clock) -> SampledOnB
     return SampledOnBoxes(_sampled(f, lines, times[pivots[:terms]]), [*edges, intervals], factors)
 
 
-def _boxes(f: OnLattice, region: _SamplingRegion, times: Times, accuracy: float, samples: int) -> list[Edges]:
+def _boxes(
+    f: LatticeFunction, region: _SamplingRegion, times: Times, accuracy: float, samples: int
+) -> list[Edges]:
     """The edges of boxes on which polynomials represent a function at some times.
 
     The boxes that the march needed come first. Further ones are added behind the open sides, in case the
@@ -200,7 +203,7 @@ def _boxes(f: OnLattice, region: _SamplingRegion, times: Times, accuracy: float,
     return edges
 
 
-def _typical_size(f: OnLattice, times: Times, grid: Grid) -> float:
+def _typical_size(f: LatticeFunction, times: Times, grid: Grid) -> float:
     """The function's mean size at the nodes in the domain. Its tails need not be known better than that."""
     sizes = abs(_sampled(f, [axis.nodes[axis.inside] for axis in grid.axes], times))
     return max(np.nan_to_num(sizes, posinf=0).mean(), np.finfo(float).tiny)
@@ -237,11 +240,11 @@ def _refined(
     return edges, values, misfits
 
 
-def _points(edges: Sequence[Edges], order: int) -> list[Coordinates]:
+def _points(edges: Sequence[Edges], order: int) -> list[AxisPoints]:
     return [LineRule(own, order).points() for own in edges]
 
 
-def _sampled(f: OnLattice, lines: Lattice, times: Times) -> _Values:
+def _sampled(f: LatticeFunction, lines: Lattice, times: Times) -> _Values:
     """The function's values, real if they can be. Far behind a side it may overflow, which is no fault."""
     with np.errstate(all="ignore"):
         values = np.asarray(f(lines, times))

@@ -12,7 +12,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact, Int, Real
 from numpy.typing import NDArray
 
@@ -60,7 +59,7 @@ class SampledPotential(eqx.Module):
     values: Inexact[Array, "cells pieces *points"]
 
     @continuous()
-    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
+    def __call__(self, *coordinates: AnyArray) -> Inexact[Array, "..."]:
         x = jnp.stack(jnp.broadcast_arrays(*coordinates), -1) * 1.0
         flat = x.reshape(-1, self.mesh.dim)
         return _interpolate(self.corners, self.values, locate(self.mesh, flat), flat).reshape(x.shape[:-1])
@@ -75,7 +74,7 @@ class SampledHistory(eqx.Module):
     values: Inexact[Array, "slabs cells pieces *points times"]
 
     @continuous()
-    def __call__(self, *arguments: ArrayLike) -> Inexact[Array, "..."]:
+    def __call__(self, *arguments: AnyArray) -> Inexact[Array, "..."]:
         if len(arguments) != self.mesh.dim + 1:
             raise TypeError("this potential takes the coordinates and the time")
         *coordinates, t = jnp.broadcast_arrays(*arguments)
@@ -114,7 +113,7 @@ class SampledOnBoxes(Sampled):
         self.is_limited = False
         self._may_jump = False
 
-    def __call__(self, *coordinates: ArrayLike) -> Inexact[Array, "..."]:
+    def __call__(self, *coordinates: AnyArray) -> Inexact[Array, "..."]:
         """Points that lie on a lattice, as those of a picture do, are far cheaper than scattered ones."""
         if len(coordinates) == len(self.axes) and not (compiling() or is_traced((self, coordinates))):
             arrays = np.broadcast_arrays(*coordinates)

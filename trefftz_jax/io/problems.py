@@ -30,12 +30,12 @@ from ..problem.nonlinear import DensityTable
 from .archive import Entry, Record, array, by_region, named, optional, pairs, require
 from .meshes import decode_mesh, encode_mesh
 from .placeholders import Unsaved, tabulated
-from .samples import Sampler, decode_samples, is_table
+from .samples import TermEncoder, decode_samples, is_table
 
 _FUNCTION = "function"
 
 
-def encode_problem(problem: Problem, sampler: Sampler, probability: float) -> Record:
+def encode_problem(problem: Problem, sampler: TermEncoder, probability: float) -> Record:
     """The record of a problem. Where V, g, A or the mass is a function, the `sampler` makes its record.
 
     The f of a `Nonlinear` is saved as a table. Its range of densities follows from the total `probability`.

@@ -20,7 +20,7 @@ _NEGLIGIBLE = 1e-15
 _MOST_IN_BOX = 100
 
 
-Sampler = Callable[[Potential, str], Record | list]
+TermEncoder = Callable[[Potential, str], Record | list]
 """Makes the record of a scalar function of a problem, given the name of its term, such as "potential"."""
 
 
@@ -29,7 +29,7 @@ def is_table(given: object) -> bool:
     return isinstance(given, Function) and type(given.held.value) in (Sampled, SampledOnBoxes)
 
 
-def on_cells(problem: Problem, order: int, time_order: int, edges: Float[NDArray, "slabs 2"]) -> Sampler:
+def on_cells(problem: Problem, order: int, time_order: int, edges: Float[NDArray, "slabs 2"]) -> TermEncoder:
     """A sampler that uses the cells of the problem's own mesh, and the slabs between the `edges`.
 
     It takes `order` Gauss points per axis on each piece of each cell, and `time_order` in each slab.

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ..adapt.aliases import Edges, Settings
+from .._aliases import Edges
+from ..adapt.aliases import Settings
 from ..mesh import Mesh, Topology
 from .archive import Entry, Record, array, require, whole
 from .meshes import decode_mesh, decode_subdivision, encode_mesh, encode_subdivision

@@ -17,7 +17,7 @@ _LEAST_ERROR_SHARE = 0.1
 _DIVERGED = 1e5
 
 Unknowns = Inexact[Array, "*shape"]
-Step = Callable[[Unknowns], Unknowns]
+Iteration = Callable[[Unknowns], Unknowns]
 
 
 class _Iteration(NamedTuple):
@@ -40,7 +40,10 @@ def _norm(x: Unknowns) -> Float[Array, ""]:
 
 
 def iterate(
-    step: Step, guess: Unknowns, tol: Float[AnyArray, ""], most: Int[AnyArray, ""] | int = MOST_ITERATIONS
+    step: Iteration,
+    guess: Unknowns,
+    tol: Float[AnyArray, ""],
+    most: Int[AnyArray, ""] | int = MOST_ITERATIONS,
 ) -> tuple[Unknowns, Bool[Array, ""]]:
     """The fixed point, and whether it converged within `most` iterations.
 
@@ -72,7 +75,7 @@ def iterate(
 
 
 def fixed_point(
-    step: Step, guess: Unknowns, tol: Float[AnyArray, ""], most: Int[AnyArray, ""] | int
+    step: Iteration, guess: Unknowns, tol: Float[AnyArray, ""], most: Int[AnyArray, ""] | int
 ) -> tuple[Unknowns, Bool[Array, ""]]:
     """Like `iterate`, but differentiable.
 
@@ -83,11 +86,11 @@ def fixed_point(
         x, converged = iterate(step, start, tol, most)
         return x, converged.astype(x.real.dtype)
 
-    def solve_linear(operator: Step, b: Unknowns) -> Unknowns:
+    def solve_linear(operator: Iteration, b: Unknowns) -> Unknowns:
         x, converged = iterate(lambda x: x + b - operator(x), b, tol)
         return jnp.where(converged, x, jnp.nan)
 
-    def solve_tangent(operator: Step, b: Unknowns) -> Unknowns:
+    def solve_tangent(operator: Iteration, b: Unknowns) -> Unknowns:
         return jax.lax.custom_linear_solve(operator, b, solve_linear, solve_linear)
 
     x, converged = jax.lax.custom_root(lambda x: x - step(x), guess, solve, solve_tangent, has_aux=True)

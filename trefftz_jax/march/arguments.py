@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
+from .._aliases import Flag, Scalar
 from .._tracing import AnyArray, compiling, concrete, is_traced
 from .._tracing.arguments import check_choice, count, number, numbers
 from ..basis import Basis
-from ..dg.arrays import Flag, Scalar
 from ..grid import Grid
 from ..mesh.clock import Clock, Schedule
 from ..problem import Flux, Problem

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
+from .._aliases import CellPoints, CellValues, FaceNumbers, Flag, Scalar
 from .._tracing import AnyArray, Held, compiling, concrete, in_blocks, namespace, staged, take
 from ..basis import Basis
 from ..dg.absorbing import too_thin
-from ..dg.arrays import CellPoints, CellValues, FaceNumbers, Flag, Scalar
 from ..dg.domain import Domain
 from ..dg.norms import root, square
 from ..dg.orders import needed

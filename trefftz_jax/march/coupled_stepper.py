@@ -9,9 +9,9 @@ from operator import or_
 
 import numpy as np
 
+from .._aliases import CellMask, Flag, Times
 from .._tracing import Held, namespace, replaced
 from ..basis import Basis
-from ..dg.arrays import CellMask, Flag, Times
 from ..dg.couplings import ByEntry, Couplings, entry_problems, layer_of_entry, scalar_problems
 from ..dg.domain import Domain
 from ..mesh.clock import Clock

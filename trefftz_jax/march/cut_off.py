@@ -9,8 +9,8 @@ from operator import or_
 
 import numpy as np
 
+from .._aliases import CellNumbers, Flag, Scalar
 from .._tracing import held_fixed, namespace, take
-from ..dg.arrays import CellNumbers, Flag, Scalar
 from ..dg.domain import Domain
 from ..mesh.clock import SAMPLE_FRACTIONS
 from ..solution import Run, SlabRun

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
+from .._aliases import CellMask
 from .._tracing import (
     AnyArray,
     Held,
@@ -26,7 +27,6 @@ from .._tracing import (
     replaced,
 )
 from ..basis import Basis
-from ..dg.arrays import CellMask
 from ..grid import Grid
 from ..linalg.threads import blas_threads
 from ..mesh.clock import Clock

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .._aliases import CellMask, Flag, Scalar
 from .._tracing import AnyArray, Static, compiling, in_a_loop, namespace, platform, program
-from ..dg.arrays import CellMask, Flag, Scalar
 from ..dg.norms import root, square
 from ..grid import Grid, cost
 from ..grid.arrays import broadcast_along, outer

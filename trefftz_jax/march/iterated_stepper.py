@@ -14,10 +14,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from .._aliases import CellMask, CellNumbers, CellPoints, FaceMask, Flag, Scalar, Times
 from .._tracing import AnyArray, Held, namespace, padded, program, replaced, staged, take
 from ..basis import Basis, without_masks
 from ..basis.full_space import FullPolynomialSpace
-from ..dg.arrays import CellMask, CellNumbers, CellPoints, FaceMask, Flag, Scalar, Times
 from ..dg.assemble import assemble, in_32_bits
 from ..dg.changing_field import StaticField, Vectors, gauge_coordinates, gauge_slopes, periods_of
 from ..dg.couplings import CoupledForcing, Couplings

@@ -10,13 +10,13 @@ from functools import partial
 import jax
 import numpy as np
 
+from .._aliases import Scalar
 from .._tracing import EXACT, SizeRounding, Static, concrete, eagerly, is_traced, platform, replaced
 from ..basis import Basis, Polynomials, Reach
 from ..basis.embedded import terms_of
 from ..basis.protocol import size
 from ..dg import absorbing, orders
 from ..dg.absorbing import Layer
-from ..dg.arrays import Scalar
 from ..dg.domain import Domain
 from ..dg.orders import Orders
 from ..dg.sharing import Classes, Sharing, factors

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, PyTree
 
+from .._aliases import CellMask, FaceMask, Scalar
 from .._tracing import AnyArray, Held, compiling, namespace, program, replaced, take
 from ..basis import Basis
-from ..dg.arrays import CellMask, FaceMask, Scalar
 from ..dg.domain import Domain
 from ..dg.forced import ForcedSlab
 from ..dg.inputs import Inputs

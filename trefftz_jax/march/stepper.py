@@ -4,8 +4,8 @@ from typing import NamedTuple, Protocol, TypeAlias
 
 from jaxtyping import Complex, Float, Int, PyTree
 
+from .._aliases import CellMask, Flag
 from .._tracing import AnyArray
-from ..dg.arrays import CellMask, Flag
 from ..mesh.clock import Clock
 from ..solution import Run
 from .options import Options

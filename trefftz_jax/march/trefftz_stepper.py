@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from .._aliases import CellMask, FaceMask, Flag, Scalar
 from .._tracing import AnyArray, Held, namespace, program
 from ..basis import Basis, without_masks
-from ..dg.arrays import CellMask, FaceMask, Flag, Scalar
 from ..dg.assemble import assemble
 from ..dg.domain import Domain
 from ..dg.inputs import BoundaryData, FaceData

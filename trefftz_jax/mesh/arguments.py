@@ -7,8 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Real
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import PointList
 from .._tracing import is_traced
-from .arrays import Cells, Points
+from .aliases import CellCorners
 
 CellLists = Iterable[Iterable[float]]
 """The node numbers of each cell: an array, or lists that may differ in length."""
@@ -38,7 +39,7 @@ def real_array(values: ArrayLike, name: str) -> Float[NDArray, "..."]:
     return array
 
 
-def point_array(values: ArrayLike) -> Points:
+def point_array(values: ArrayLike) -> PointList:
     """The nodes of a mesh."""
     points = real_array(values, "points")
     if points.ndim == 1:
@@ -48,7 +49,7 @@ def point_array(values: ArrayLike) -> Points:
     return points
 
 
-def cell_array(values: CellLists, points: Points) -> Cells:
+def cell_array(values: CellLists, points: PointList) -> CellCorners:
     """The corners of the cells between `points`, padded with -1."""
     _refuse_traced(values, "cells")
     cells, (count, dim) = _padded(values), points.shape

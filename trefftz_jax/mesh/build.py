@@ -4,13 +4,14 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import NDArray
 
+from .._aliases import PointList
 from . import compare, elements, faces
-from .arrays import Cells, Curves, Points
+from .aliases import CellCorners, Curves
 from .curves import STRAIGHT, curves_in_use, edge_node_pairs, edges_of, is_curved_edge
 from .topology import Topology
 
 
-def build(points: Points, cells: Cells, periodic: str = "", curves: Curves = STRAIGHT) -> Topology:
+def build(points: PointList, cells: CellCorners, periodic: str = "", curves: Curves = STRAIGHT) -> Topology:
     """The topology of `points` and padded `cells`, without regions or boundaries.
 
     The cells may have either orientation. A row of `curves` is used if its ends are neighbouring corners of a
@@ -41,7 +42,7 @@ def build(points: Points, cells: Cells, periodic: str = "", curves: Curves = STR
     return Topology(points, *tables, periodic=periodic, curves=curves)
 
 
-def _kinds(cells: Cells, curves: Curves) -> Int[NDArray, " cells"]:
+def _kinds(cells: CellCorners, curves: Curves) -> Int[NDArray, " cells"]:
     """A label that congruent cells must share: the number of corners, or a unique one for a curved cell."""
     sizes = (cells >= 0).sum(axis=1)
     if not len(curves):

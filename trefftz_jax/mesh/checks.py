@@ -9,9 +9,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from .._aliases import PointList
 from ..exceptions import MeshWarning, warn
 from . import elements, geometry
-from .arrays import Cells, Curves, Points
+from .aliases import CellCorners, Curves
 from .build import build
 from .compare import TOUCHING, components, place, round_off
 from .curves import STRAIGHT, edges_of
@@ -34,7 +35,7 @@ _UNBEND = (
 )
 
 
-def checked_build(points: Points, cells: Cells, curves: Curves = STRAIGHT) -> Topology:
+def checked_build(points: PointList, cells: CellCorners, curves: Curves = STRAIGHT) -> Topology:
     """The topology of `points` and `cells`. Doubled nodes are joined, with a warning."""
     twin = first_coincident_nodes(points, cells)
     doubled = np.flatnonzero(twin != np.arange(len(points)))
@@ -57,7 +58,7 @@ def checked_build(points: Points, cells: Cells, curves: Curves = STRAIGHT) -> To
     return topology
 
 
-def first_coincident_nodes(points: Points, cells: Cells) -> Int[NDArray, " n"]:
+def first_coincident_nodes(points: PointList, cells: CellCorners) -> Int[NDArray, " n"]:
     """For each node, the lowest-numbered corner of any cell that lies at the same place."""
     used = np.unique(cells[cells >= 0])
     # Exact copies go first, since a search among many equal points takes quadratic time.
@@ -82,7 +83,7 @@ def first_coincident_nodes(points: Points, cells: Cells) -> Int[NDArray, " n"]:
     return twin
 
 
-def _without_repeats(points: Points, cells: Cells) -> Cells:
+def _without_repeats(points: PointList, cells: CellCorners) -> CellCorners:
     """Drop corners that a polygon lists twice in a row, as closed rings and collapsed quadrilaterals do."""
     if points.shape[1] == 2:
         edges = edges_of(cells)
@@ -165,7 +166,7 @@ def _refuse_hidden_walls(topology: Topology) -> None:
             )
 
 
-def check_moved(topology: Topology, points: Points) -> None:
+def check_moved(topology: Topology, points: PointList) -> None:
     """Refuse new `points` on which the cells no longer fit together."""
     patches = topology.patches(points)
     for i in np.flatnonzero(elements.folded(patches))[:1]:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Edges
 from .._tracing import AnyArray, NominalValues, Static, classify, concrete, namespace, replaced, take
 
 SAMPLE_FRACTIONS = np.array([0.137, 0.521, 0.883])
@@ -16,8 +17,6 @@ SAMPLE_FRACTIONS = np.array([0.137, 0.521, 0.883])
 They are far from simple fractions, so that a periodic drive is unlikely to vanish at all three.
 """
 
-Edges = Float[NDArray, " steps+1"]
-"""The edges of the slabs, as fractions of the run."""
 PerStretch = Int[NDArray, " stretches"]
 
 

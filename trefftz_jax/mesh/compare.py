@@ -6,7 +6,7 @@ from numpy.typing import ArrayLike, NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from .arrays import Point, Points
+from .._aliases import Point, PointList
 
 CONGRUENT = 1e-11
 """Cells whose corners differ by less than this fraction of their size count as translates of each other."""
@@ -65,7 +65,7 @@ def components(count: int, a: Int[NDArray, " pairs"], b: Int[NDArray, " pairs"])
     return connected_components(graph, directed=False)[1]
 
 
-def levels(points: Points, spacing: float) -> Int[NDArray, "n d"]:
+def levels(points: PointList, spacing: float) -> Int[NDArray, "n d"]:
     """The rank of each coordinate of `points`, for nodes that are at least `spacing` apart."""
     tolerance = 0.1 * TOUCHING * spacing + round_off(points)
     return np.column_stack([cluster(x, slack) for x, slack in zip(points.T, tolerance)])

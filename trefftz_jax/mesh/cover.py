@@ -4,8 +4,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import PointList
 from . import geometry
-from .arrays import Points
 from .compare import TOUCHING, round_off
 from .curves import bulges, relative_to_edges
 from .locate import depth
@@ -26,7 +26,7 @@ def face_probes(topology: Topology) -> tuple[Float[NDArray, "faces d"], Float[ND
 
 
 def on_faces(
-    x: Points, slack: Float[NDArray, " n"], faces: Float[NDArray, "faces nodes d"]
+    x: PointList, slack: Float[NDArray, " n"], faces: Float[NDArray, "faces nodes d"]
 ) -> tuple[Int[NDArray, " pairs"], Int[NDArray, " pairs"]]:
     """Every pair (point, face) where `x` is within `slack` of the `faces`."""
     if len(faces) == 0:

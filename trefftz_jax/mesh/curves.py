@@ -13,7 +13,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray, namespace, take
-from .arrays import Cells, Curves
+from .aliases import CellCorners, Curves
 
 STRAIGHT = np.zeros((0, 2), int)
 _NEWTON_STEPS = 4
@@ -53,7 +53,7 @@ def edges_of(cells: Int[NDArray, "... corners"]) -> Int[NDArray, "... corners 2"
     return np.stack([closed, np.roll(closed, -1, axis=-1)], -1)
 
 
-def curves_in_use(curves: Curves, cells: Cells) -> Curves:
+def curves_in_use(curves: Curves, cells: CellCorners) -> Curves:
     """Those of the `curves` that are edges of the padded `cells`, each once, in a fixed order."""
     curves = np.where(curves[:, :1] < curves[:, -1:], curves, curves[:, ::-1])
     edges = _keys(edges_of(cells))

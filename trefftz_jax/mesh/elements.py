@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellMask, CellNumbers, PointList
 from . import geometry
-from .arrays import CellMask, CellNumbers, Cells, Patches, Points
+from .aliases import CellCorners, Patches
 from .compare import place, round_off
 
 _FLAT = 1e-12
@@ -64,7 +65,7 @@ LOOP = [0, 2, 3, 1]
 """Takes four corners in C order to anticlockwise order."""
 
 
-def by_size(cells: Cells) -> Iterator[tuple[CellNumbers, Cells]]:
+def by_size(cells: CellCorners) -> Iterator[tuple[CellNumbers, CellCorners]]:
     """For each corner count in the padded `cells`: the cell numbers and their corners."""
     sizes = (cells >= 0).sum(axis=1)
     for size in np.unique(sizes):
@@ -72,13 +73,13 @@ def by_size(cells: Cells) -> Iterator[tuple[CellNumbers, Cells]]:
         yield which, cells[which, :size]
 
 
-def pad(blocks: list[Cells]) -> Cells:
+def pad(blocks: list[CellCorners]) -> CellCorners:
     """Stack blocks of cells that differ in their number of corners, padding with -1."""
     width = max(block.shape[1] for block in blocks)
     return np.concatenate([np.pad(b, ((0, 0), (0, width - b.shape[1])), constant_values=-1) for b in blocks])
 
 
-def node_spacing(points: Points, cells: Cells) -> Float[NDArray, " n"]:
+def node_spacing(points: PointList, cells: CellCorners) -> Float[NDArray, " n"]:
     """The distance from each node to the nearest other node of its cells; infinite if it has none."""
     spacing = np.full(len(points), np.inf)
     for _, nodes in by_size(cells):
@@ -91,7 +92,7 @@ def node_spacing(points: Points, cells: Cells) -> Float[NDArray, " n"]:
     return spacing
 
 
-def orient(points: Points, cells: Cells, rank: Int[NDArray, " n"]) -> Cells:
+def orient(points: PointList, cells: CellCorners, rank: Int[NDArray, " n"]) -> CellCorners:
     """The `cells` with positive orientation, and with their corners in a canonical order.
 
     That order depends only on the `rank` of the nodes by position, so translates of a cell get the same.
@@ -133,7 +134,7 @@ def _rotations(element: Element) -> Int[NDArray, "rotations corners"]:
 
 
 def cut_into_pieces(
-    points: Points, cells: Cells, cell_class: Int[NDArray, " cells"]
+    points: PointList, cells: CellCorners, cell_class: Int[NDArray, " cells"]
 ) -> Int[NDArray, "cells P 2**d"]:
     """The multilinear pieces of oriented `cells`. Cells of one class are cut alike."""
     dim, cuts = points.shape[1], []

@@ -4,8 +4,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import PointList
 from . import geometry
-from .arrays import Cells, Curves, Points
+from .aliases import CellCorners, Curves
 from .compare import TOUCHING, number_rows, place, round_off
 from .curves import bulges, edge_node_pairs, edge_points, relative_to_edges
 from .elements import SOLIDS, SQUARE, by_size
@@ -17,8 +18,8 @@ _SideNodes = Int[NDArray, "sides 2**(d-1)"]
 
 
 def connect(
-    points: Points,
-    cells: Cells,
+    points: PointList,
+    cells: CellCorners,
     levels: Int[NDArray, "n d"],
     spacing: Float[NDArray, " n"],
     periodic: str,
@@ -50,7 +51,7 @@ def connect(
     return face_cells, np.stack([nodes[first], nodes[last]], axis=1), sign[first]
 
 
-def _sides(cells: Cells, dim: int) -> tuple[_PerSide, _SideNodes]:
+def _sides(cells: CellCorners, dim: int) -> tuple[_PerSide, _SideNodes]:
     """The cell and the outward-oriented loop of nodes of every side."""
     owners, loops = [], []
     for which, nodes in by_size(cells):
@@ -77,7 +78,7 @@ def in_canonical_order(loops: _SideNodes, rank: Int[NDArray, " n"]) -> tuple[_Si
 
 
 def _split_at_hanging_nodes(
-    points: Points, owner: _PerSide, edges: _SideNodes, spacing: Float[NDArray, " n"], curves: Curves
+    points: PointList, owner: _PerSide, edges: _SideNodes, spacing: Float[NDArray, " n"], curves: Curves
 ) -> tuple[_PerSide, _SideNodes]:
     """Cut each edge that only one cell lists at the nodes on it, so that its parts match the neighbours'."""
     face = number_rows(np.sort(edges, axis=1))
@@ -102,7 +103,9 @@ def _split_at_hanging_nodes(
     return owner[whole], np.column_stack([starts, np.where(is_last, edges[whole, 1], np.roll(starts, -1))])
 
 
-def _refuse_folds(points: Points, owner: _PerSide, nodes: _SideNodes, sign: _PerSide, face: _PerSide) -> None:
+def _refuse_folds(
+    points: PointList, owner: _PerSide, nodes: _SideNodes, sign: _PerSide, face: _PerSide
+) -> None:
     """Refuse two cells that lie on the same side of one face."""
     side = 2 * face + (sign > 0)
     for i in np.flatnonzero(np.bincount(side)[side] > 1)[:1]:

@@ -14,8 +14,9 @@ import numpy as np
 from jaxtyping import Float, Real
 from numpy.typing import NDArray
 
+from .._aliases import AxisPoints
 from .._tracing import AnyArray, namespace
-from .arrays import AxisPoints, Patches
+from .aliases import Patches
 from .curves import lagrange
 
 

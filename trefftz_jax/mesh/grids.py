@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Real
 from numpy.typing import ArrayLike
 
+from .._aliases import AxisPoints
 from .._tracing import AnyArray, namespace
 from .arguments import real_array
-from .arrays import AxisPoints
 from .build import build
 from .topology import Topology
 

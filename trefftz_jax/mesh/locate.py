@@ -15,9 +15,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
+from .._aliases import PointList
 from .._tracing import AnyArray, is_traced, namespace
 from . import geometry
-from .arrays import Patches, Points
+from .aliases import Patches
 from .curves import bulges, relative_to_edges
 from .grids import tensor_points
 from .search import BoxTree
@@ -55,7 +56,7 @@ def locate(mesh: "Mesh", x: Float[AnyArray, "m d"]) -> Int[AnyArray, " m"]:
 
 
 def find_cells(
-    topology: Topology, x: Float[NDArray, "m d"], moved: Points | None = None
+    topology: Topology, x: Float[NDArray, "m d"], moved: PointList | None = None
 ) -> Int[NDArray, " m"]:
     """`locate` on the host, for a topology on its own points or on `moved` ones."""
     if moved is None and topology.axes is not None:

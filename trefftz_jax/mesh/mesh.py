@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import PointList
 from .._tracing import AnyArray, concrete, is_traced
 from . import arguments, checks, geometry, grids
-from .arrays import Points
 from .derive import refine
 from .plane import Shape, mesh_of
 from .topology import Topology
@@ -125,7 +125,7 @@ class Mesh(eqx.Module):
             replace(topology, boundaries=topology.boundaries | named), self.moved_points
         )
 
-    def _points_for_predicates(self, choices: dict[str, arguments.Selection]) -> Points:
+    def _points_for_predicates(self, choices: dict[str, arguments.Selection]) -> PointList:
         """The concrete node positions at which the predicates among `choices` are evaluated."""
         if self.moved_points is None or not any(map(callable, choices.values())):
             return self.topology.points

@@ -10,7 +10,7 @@ from scipy.special import roots_legendre
 
 from .._tracing import AnyArray, namespace
 from . import geometry
-from .arrays import Patches
+from .aliases import Patches
 from .grids import tensor_points
 
 

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import AxisPoints
 from . import geometry
-from .arrays import AxisPoints
 from .topology import Topology
 
 _LINES_PER_ROW = 8

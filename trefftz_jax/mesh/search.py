@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import PointList
 from .._tracing import AnyArray, namespace
-from .arrays import Points
 
 _BATCH = 2**14
 """The number of queries that descend the tree at once, which bounds the memory."""
@@ -28,7 +28,7 @@ class BoxTree:
     high: Float[AnyArray, "d 2*leaves"]
 
     @classmethod
-    def around(cls, low: Points, high: Points) -> "BoxTree":
+    def around(cls, low: PointList, high: PointList) -> "BoxTree":
         """The tree of the boxes from `low` to `high`, split at medians."""
         count = len(low)
         order = np.arange(1 << (count - 1).bit_length())[None]
@@ -60,7 +60,7 @@ class BoxTree:
             items, xp.concatenate([lows[0], *lows], axis=1), xp.concatenate([highs[0], *highs], axis=1)
         )
 
-    def meeting(self, low: Points, high: Points) -> tuple[_PerPair, _PerPair]:
+    def meeting(self, low: PointList, high: PointList) -> tuple[_PerPair, _PerPair]:
         """Every pair (query, box) in which a query box from `low` to `high` meets one of the tree."""
         low, high = np.ascontiguousarray(low.T), np.ascontiguousarray(high.T)
         count = low.shape[1]

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import AxisPoints, CellMask, CellNumbers, FaceMask, PointList
 from .._tracing import AnyArray, Static, take
 from . import geometry
-from .arrays import AxisPoints, Box, CellMask, CellNumbers, Cells, Curves, FaceMask, Patches, Points
+from .aliases import Box, CellCorners, Curves, Patches
 from .curves import STRAIGHT, blended_patches, edge_node_pairs, edge_points, edges_of, is_curved_edge
 from .elements import LOOP
 from .search import BoxTree
@@ -25,9 +26,9 @@ def _read_only(array: NDArray) -> NDArray:
 class Topology(Static):
     """The cells, faces, names and congruence classes of a mesh, with the points that it was built on."""
 
-    points: Points
+    points: PointList
     """The coordinates of the nodes. Some may belong to no cell."""
-    cells: Cells
+    cells: CellCorners
     """The corners of each cell, positively oriented and padded with -1."""
     pieces: Int[NDArray, "cells P 2**d"]
     """The corners of the images of the unit cube that make up each cell. In padding, all are equal."""

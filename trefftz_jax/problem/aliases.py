@@ -1,6 +1,6 @@
 """Names for the kinds of array and of argument that recur in this package."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 from jaxtyping import Float, Inexact, Int
@@ -8,23 +8,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from .._tracing import AnyArray
 
-Scalar = Float[AnyArray, ""]
 Coordinate = Float[AnyArray, "*#batch"]
 """One coordinate of some points, or their times. It is broadcast against the others."""
-Points = Float[AnyArray, "*batch d"]
-Values = Inexact[AnyArray, "*batch"]
-"""The values of a function, one for each point."""
-Times = Float[AnyArray, "*times"]
 
-CellPoints = Float[AnyArray, "m *points d"]
-"""Points in m cells, whose `CellIndices` come with them."""
-CellIndices = Int[NDArray, " m"]
-"""Some cells of the mesh. A term that is a single function ignores them, so they may then be empty."""
-CellLabels = Int[NDArray, " cells"]
-"""An integer for each cell of the mesh."""
 
-Lines = Sequence[Float[AnyArray, " _"]]
-"""The coordinates of a lattice along each axis."""
 LatticeCells = Callable[[], Int[NDArray, "*lattice"]]
 """A function that finds the cell of each point of a lattice."""
 LatticeValues = Inexact[AnyArray, "#times *#lattice"]

@@ -12,9 +12,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, concrete, namespace, replaced
 from .._tracing.arguments import check_choice, number
-from .aliases import Coefficient, GivenField, Scalar
+from .aliases import Coefficient, GivenField
 from .components import entries, entry_of, mapped
 from .functions import Function
 

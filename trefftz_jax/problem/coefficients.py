@@ -12,21 +12,13 @@ import numpy as np
 from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellLabels, CellNumbers, CellPoints, Lattice, Times
 from .._tracing import AnyArray, Held, classify, is_traced, namespace, take
 from .._tracing.arguments import number, numbers
 from ..mesh import Topology
 from ..mesh.grids import tensor_points
 from ..mesh.labels import cell_labels, table
-from .aliases import (
-    CellIndices,
-    CellLabels,
-    CellPoints,
-    Coefficient,
-    LatticeCells,
-    LatticeValues,
-    Lines,
-    Times,
-)
+from .aliases import Coefficient, LatticeCells, LatticeValues
 from .components import entries, mapped
 from .functions import Function, Surrogate
 from .sampled import Sampled
@@ -104,12 +96,12 @@ class Potential(ABC):
         return cell_labels(self.given, self.topology, "potential")
 
     @abstractmethod
-    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+    def through(self, points: CellPoints, cells: CellNumbers, times: Times) -> Inexact[AnyArray, "..."]:
         """V (…times, m, …) at all of the `times`, at `points` that lie in the `cells`."""
 
     @abstractmethod
     def on_lattice(
-        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+        self, lines: Lattice, times: Float[AnyArray, " times"], cells: LatticeCells
     ) -> LatticeValues:
         """V on the tensor product of the `times` and the coordinates in `lines`.
 
@@ -117,7 +109,7 @@ class Potential(ABC):
         point, and is called only if it is needed.
         """
 
-    def at(self, points: CellPoints, cells: CellIndices) -> Inexact[AnyArray, "m *points"]:
+    def at(self, points: CellPoints, cells: CellNumbers) -> Inexact[AnyArray, "m *points"]:
         """V at `points` in the `cells`. If V depends on time, its static part."""
         if not self.is_timed:
             return self.through(points, cells, np.zeros(()))
@@ -171,16 +163,16 @@ class ByCell(Potential):
     def labels(self) -> CellLabels:
         return cell_labels(self.given, self.topology, "A coefficient")
 
-    def on(self, cells: CellIndices) -> Inexact[AnyArray, " m"]:
+    def on(self, cells: CellNumbers) -> Inexact[AnyArray, " m"]:
         """The value on each of `cells`."""
         return take(table(self.given), self.labels[cells])
 
-    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+    def through(self, points: CellPoints, cells: CellNumbers, times: Times) -> Inexact[AnyArray, "..."]:
         values = self.on(cells).reshape(len(cells), *[1] * (points.ndim - 2))
         return namespace(values).broadcast_to(values, (*np.shape(times), *points.shape[:-1]))
 
     def on_lattice(
-        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+        self, lines: Lattice, times: Float[AnyArray, " times"], cells: LatticeCells
     ) -> LatticeValues:
         labels = self.labels[cells()] if np.ptp(self.labels) else self.labels[:1].reshape([1] * len(lines))
         for axis in range(len(lines)):
@@ -201,11 +193,11 @@ class ByPoint(Potential):
     def labels(self) -> CellLabels:
         return np.arange(self.topology.n_cells)
 
-    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+    def through(self, points: CellPoints, cells: CellNumbers, times: Times) -> Inexact[AnyArray, "..."]:
         return self.given.through(points, times)
 
     def on_lattice(
-        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+        self, lines: Lattice, times: Float[AnyArray, " times"], cells: LatticeCells
     ) -> LatticeValues:
         return self.given.on_lattice(lines, times)
 
@@ -213,7 +205,7 @@ class ByPoint(Potential):
 class ByRegion(ByPoint):
     """A dict by region that holds functions, and perhaps numbers. Each is called only on its own region."""
 
-    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+    def through(self, points: CellPoints, cells: CellNumbers, times: Times) -> Inexact[AnyArray, "..."]:
         regions = self.regions[cells]
         parts = []
         for region, name in enumerate(sorted(self.given)):
@@ -229,7 +221,7 @@ class ByRegion(ByPoint):
         return xp.take(xp.concatenate(parts, np.ndim(times)), places, np.ndim(times))
 
     def on_lattice(
-        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+        self, lines: Lattice, times: Float[AnyArray, " times"], cells: LatticeCells
     ) -> LatticeValues:
         values = self.through(tensor_points(lines), cells().ravel(), times if self.is_timed else np.zeros(1))
         return values.reshape(-1, *map(len, lines))
@@ -262,11 +254,11 @@ class ComponentCoefficients(Potential):
     def regions(self) -> CellLabels:
         return joint_labels([own.regions for own in self._entries.values()])
 
-    def through(self, points: CellPoints, cells: CellIndices, times: Times) -> Inexact[AnyArray, "..."]:
+    def through(self, points: CellPoints, cells: CellNumbers, times: Times) -> Inexact[AnyArray, "..."]:
         raise TypeError(_NOT_SCALAR)
 
     def on_lattice(
-        self, lines: Lines, times: Float[AnyArray, " times"], cells: LatticeCells
+        self, lines: Lattice, times: Float[AnyArray, " times"], cells: LatticeCells
     ) -> LatticeValues:
         raise TypeError(_NOT_SCALAR)
 

@@ -14,13 +14,13 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Points, Scalar, Times
 from .._tracing import AnyArray, Module, concrete, held_fixed, namespace, replaced, take
 from ..mesh import Mesh
 from ..mesh.compare import place
 from ..mesh.derive.layers import Side, on_side
 from ..mesh.locate import find_cells
 from ..mesh.quadrature import face_rule, gauss
-from .aliases import Points, Scalar, Times
 from .boundary import Open
 from .components import Names, as_matrix
 

@@ -19,6 +19,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Shaped
 from numpy.typing import NDArray
 
+from .._aliases import Lattice, Points, Times, Values
 from .._tracing import (
     AnyArray,
     Held,
@@ -38,7 +39,7 @@ from .._tracing.arguments import number
 from .._tracing.programs import Result
 from .._tracing.values import Tree
 from . import elementwise, features, untraceable
-from .aliases import Coefficient, Coordinate, LatticeValues, Lines, Points, Times, Values
+from .aliases import Coefficient, Coordinate, LatticeValues
 from .jaxprs import POINTS
 from .recipe import Recipe, RecipeFunction
 from .sampled import Sampled
@@ -262,7 +263,7 @@ class Function(Module):
 
         return jax.vmap(at)(times).reshape(shape) * 1.0
 
-    def on_lattice(self, lines: Lines, times: Float[AnyArray, " times"]) -> LatticeValues:
+    def on_lattice(self, lines: Lattice, times: Float[AnyArray, " times"]) -> LatticeValues:
         """The values on the tensor product of the `times` and the coordinates in `lines`.
 
         An axis of the result may have length 1 if the function is known not to depend on that argument.

@@ -9,12 +9,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Complex, Float
 
+from .._aliases import Points
 from .._tracing import AnyArray, Module, concrete, namespace, take
 from ..exceptions import PotentialWarning, TrefftzWarning, warn
 from ..mesh import Mesh, Topology
 from ..mesh.labels import table
 from ..mesh.locate import find_cells
-from .aliases import Coefficient, Points
+from .aliases import Coefficient
 from .boundary import Condition, Dirichlet
 from .coefficients import Potential
 from .components import Names

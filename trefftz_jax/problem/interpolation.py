@@ -17,8 +17,9 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Lattice
 from .._tracing import AnyArray, continuous, namespace, platform
-from .aliases import Coordinate, Lines
+from .aliases import Coordinate
 
 # At a smooth peak, the limiter allows this multiple of the smaller curvature at the two nearest nodes. The
 # factor is a heuristic.
@@ -132,14 +133,14 @@ class _Polynomial(NamedTuple):
 
 
 def interpolate(
-    values: _Table, axes: Lines, x: Sequence[Coordinate], scheme: InterpolationScheme
+    values: _Table, axes: Lattice, x: Sequence[Coordinate], scheme: InterpolationScheme
 ) -> Inexact[Array, "*batch"]:
     """The table at the points with the coordinates `x`, which are broadcast together."""
     return interpolate_p.bind(values, *axes, *jnp.broadcast_arrays(*x), scheme=scheme)
 
 
 def on_lattice(
-    values: _Table, axes: Lines, lines: Lines, scheme: InterpolationScheme
+    values: _Table, axes: Lattice, lines: Lattice, scheme: InterpolationScheme
 ) -> Inexact[AnyArray, "*lattice"]:
     """The table on the tensor product of the coordinates in `lines`.
 
@@ -191,7 +192,7 @@ def from_nearest_jump(
     return (1 - 2 * (nearest % 2)) * (x - jumps[nearest])
 
 
-def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Lines, Sequence[Coordinate]]:
+def axes_and_coordinates(operands: Sequence[AnyArray]) -> tuple[Lattice, Sequence[Coordinate]]:
     """Split the primitive's operands, which are the values, the nodes of each axis, and each coordinate."""
     return operands[1 : 1 + len(operands) // 2], operands[1 + len(operands) // 2 :]
 

@@ -7,9 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._aliases import Lattice, Points, Times, Values
 from .._tracing import AnyArray, concrete, namespace
 from .._tracing.arguments import numbers
-from .aliases import Coordinate, Lines, Points, Times, Values
+from .aliases import Coordinate
 from .coefficients import AveragingRule
 from .functions import Function
 
@@ -83,7 +84,7 @@ class VectorPotential(eqx.Module):
         return namespace(values, self.instants).tensordot(self.instants.weights, values, 1)
 
     def on_lattice(
-        self, axis: int, lines: Lines, times: Float[AnyArray, " times"]
+        self, axis: int, lines: Lattice, times: Float[AnyArray, " times"]
     ) -> Float[AnyArray, "#times *#lattice"]:
         """One component of A, as `Function.on_lattice` gives it."""
         return _real(self.components[axis].on_lattice(lines, times))

@@ -7,20 +7,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellLabels, CellNumbers, CellPoints, Lattice, Values
 from .._tracing import AnyArray, Module, concrete, eagerly, held_fixed, is_traced, namespace, take
 from ..mesh import Topology
 from ..mesh.labels import table
 from ..mesh.quadrature import cell_rule, parts_for
-from .aliases import (
-    CellIndices,
-    CellLabels,
-    CellPoints,
-    Coefficient,
-    GivenCoefficient,
-    LatticeCells,
-    Lines,
-    Values,
-)
+from .aliases import Coefficient, GivenCoefficient, LatticeCells
 from .coefficients import Potential, checked_coefficient, joint_labels
 from .components import entries, mapped
 
@@ -146,7 +138,7 @@ class Mass:
         xp = namespace(lows)
         return reduce(xp.minimum, lows), reduce(xp.maximum, highs)
 
-    def on(self, cells: CellIndices) -> Float[AnyArray, " m"]:
+    def on(self, cells: CellNumbers) -> Float[AnyArray, " m"]:
         """The least mass on each of the `cells`. If the mass `is_plain`, that is its value there."""
         return take(self.ranges[0], cells)
 
@@ -174,7 +166,7 @@ class Mass:
         """The mass of a scalar problem along one axis."""
         return self.terms[axis if self.is_anisotropic else 0]
 
-    def at(self, points: CellPoints, cells: CellIndices) -> CellPoints:
+    def at(self, points: CellPoints, cells: CellNumbers) -> CellPoints:
         """The mass of a scalar problem along each axis, at `points` that lie in the `cells`."""
         values = [_positive(term, term.at(points, cells)) for term in self.terms]
         xp = namespace(values)
@@ -197,7 +189,7 @@ class Mass:
         xp = namespace(values)
         return xp.broadcast_to(xp.stack(values, -1), points.shape)
 
-    def on_lattice(self, axis: int, lines: Lines, cells: LatticeCells) -> Float[AnyArray, "*#lattice"]:
+    def on_lattice(self, axis: int, lines: Lattice, cells: LatticeCells) -> Float[AnyArray, "*#lattice"]:
         """The mass along one axis, on the tensor product of the coordinates in `lines`."""
         term = self.along(axis)
         return _positive(term, term.on_lattice(lines, np.zeros(1), cells)[0])

@@ -10,10 +10,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Inexact
 
+from .._aliases import Scalar, Values
 from .._tracing import AnyArray, concrete, eagerly, replaced
 from ..mesh.clock import SAMPLE_FRACTIONS
 from ..mesh.quadrature import cell_rule, parts_for
-from .aliases import Coefficient, Coordinate, Scalar, Values
+from .aliases import Coefficient, Coordinate
 from .boundary import Condition, Open, Robin
 from .coefficients import AveragingRule, Potential
 from .components import as_matrix, mapped

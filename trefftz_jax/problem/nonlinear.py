@@ -10,10 +10,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Inexact
 
+from .._aliases import Scalar, Values
 from .._tracing import AnyArray, Module, namespace, take
 from ..mesh import Topology
 from ..mesh.quadrature import gauss
-from .aliases import Coefficient, Scalar, Values
+from .aliases import Coefficient
 from .coefficients import Potential
 from .components import ListReader
 from .functions import Function

@@ -6,11 +6,12 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
+from .._aliases import Scalar, Values
 from .._tracing import AnyArray
 from .._tracing.arguments import number, numbers
 from ..mesh import Mesh
 from ..mesh.labels import cell_labels
-from .aliases import Coefficient, Coordinate, GivenCoefficient, Scalar, Values
+from .aliases import Coefficient, Coordinate, GivenCoefficient
 from .boundary import Condition, Dirichlet
 from .functions import Function
 from .labels import Labels

@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import Points, Scalar, Values
 from .._tracing import AnyArray, Module, NominalValues, held_fixed, is_traced, namespace, replaced
 from .._tracing.arguments import number
 from ..mesh import Mesh
 from ..mesh.labels import assign
 from ..mesh.locate import locate
 from . import inheritance
-from .aliases import Coefficient, GivenCoefficient, GivenField, Points, Scalar, Values
+from .aliases import Coefficient, GivenCoefficient, GivenField
 from .arguments import checked_bloch, checked_conditions, checked_earlier, checked_initial, checked_terms
 from .boundary import Condition, Dirichlet
 from .coefficients import AveragingRule, Potential

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import Lattice
 from .._tracing import AnyArray, Module, concrete
 from .._tracing.arguments import numbers
-from .aliases import Lines
 from .interpolation import InterpolationScheme, interpolate, on_lattice
 
 
@@ -108,7 +108,7 @@ class Sampled(Module):
     def _interpolate(self, *coordinates: Float[Array, "*#batch"]) -> Inexact[Array, "*batch"]:
         return interpolate(self.values, self.axes, coordinates, self._scheme)
 
-    def on_lattice(self, lines: Lines) -> Inexact[AnyArray, "*lattice"]:
+    def on_lattice(self, lines: Lattice) -> Inexact[AnyArray, "*lattice"]:
         """The values on the tensor product of the `lines`, which are the coordinates along each axis."""
         return on_lattice(self.values, self.axes, lines, self._scheme)
 

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from .._aliases import Points
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.values import Tree
 from ..grid import Grid
@@ -23,7 +24,7 @@ from ..mesh.locate import cells_on_lattice
 from ..mesh.quadrature import parts_for
 from .coupled_run import CoupledRun, Integrands, PointsInCells
 from .grid_run import GridRun, Measure
-from .run import Cells, Points, Values, When
+from .run import CellOfPoint, PsiValues, When
 
 # An integrand of all components together that may have jumps is sampled at about this many points in 1D, 2D
 # and 3D.
@@ -115,7 +116,7 @@ class ComponentRun(GridRun):
     def over_states(self, measure: Measure[Tree], t: When, size: int = 0) -> Tree:
         return self.whole.over_states(lambda psi, which: measure(psi[:, self.index], which), t, size)
 
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         """A spin–orbit term adds iMψ/2 to the flux, so that the components' currents add up to the total."""
         found, spin_orbit = super().at(x, cells, t, derivative), self.whole.equation.spin_orbit
         if not derivative or spin_orbit is None:

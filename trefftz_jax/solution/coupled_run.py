@@ -12,15 +12,15 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points, Times
 from .._tracing import AnyArray, namespace, replaced
 from .._tracing.values import Tree
 from ..dg.norms import square
-from ..grid.arrays import Times
 from ..linalg.hermitian import eigenvectors
 from ..problem.coefficients import Potential
 from ..problem.components import as_matrix
 from ..problem.nonlinear import weighted_densities
-from .run import Cells, IntegralPair, Points, Run, Scales, Values, When
+from .run import CellOfPoint, IntegralPair, PsiValues, Run, Scales, When
 
 ComponentValues = Complex[AnyArray, "components times m ..."]
 """ψ at the points of a quadrature rule."""
@@ -82,7 +82,7 @@ class CoupledRun(Run):
         """Sum `measure(component, …)` over the components, each with its own entry of the `arguments`."""
         return jax.tree.map(lambda *parts: sum(parts), *map(measure, self.components, *arguments))
 
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         return self._stacked(lambda own: own.at(x, cells, t, derivative), -2)
 
     def end_at(self, x: Points) -> Complex[AnyArray, "p components"]:

@@ -7,11 +7,11 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Times
 from .._tracing import AnyArray, namespace, replaced, take
 from ..dg.changing_field import gauge_coordinates
-from ..grid.arrays import Times
 from ..problem import Problem
-from .run import Values, When
+from .run import PsiValues, When
 from .slab_run import SlabRun
 
 
@@ -34,7 +34,7 @@ class GaugedRun(SlabRun):
         cells: Int[AnyArray, "..."],
         t: When,
         derivative: str | None,
-    ) -> Values:
+    ) -> PsiValues:
         domain = self.domain
         ungauged = replaced(self, coefficients=self.coefficients[..., : -domain.dim])
         values = super(GaugedRun, ungauged)._values(offsets, patches, cells, t, derivative)

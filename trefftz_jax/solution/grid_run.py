@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points
 from .._tracing import AnyArray, concrete, eagerly, is_traced, namespace, on_host, replaced, take
 from .._tracing.values import Tree
 from ..dg.norms import square
@@ -29,14 +30,13 @@ from ..problem import Function
 from .projections import SampledState, parts_for_state, refuse_wavenumber
 from .run import (
     ROUGH_SAMPLES,
-    Cells,
+    CellOfPoint,
     IntegralPair,
-    Points,
+    PsiValues,
     Run,
     Scales,
     SpatialFunction,
     Tally,
-    Values,
     When,
     or_nan,
 )
@@ -151,10 +151,10 @@ class GridRun(Run):
         t = self.clock.t1 if t is None else t
         return take(namespace(t).ravel(t), which)
 
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         slopes = [None, *(range(self.grid.dim) if derivative else ())]
 
-        def values(psi: Psi, points: Points, paired: bool = False) -> Values:
+        def values(psi: Psi, points: Points, paired: bool = False) -> PsiValues:
             interpolant = Interpolant(self.equation, psi)
             found = [(interpolant.paired if paired else interpolant.at)(points, slope) for slope in slopes]
             return namespace(found).stack(found, -1)
@@ -173,7 +173,7 @@ class GridRun(Run):
         self,
         x: Float[NDArray, "p d"],
         t: Float[NDArray, " p"],
-        values: Callable[[Psi, Points], Values],
+        values: Callable[[Psi, Points], PsiValues],
         entries: int,
     ) -> Complex[NDArray, "p entries"]:
         """The values at points that each have their own time.
@@ -194,7 +194,7 @@ class GridRun(Run):
 
         return found + self.over_states(fill, times)[of_time, None]
 
-    def _with_currents(self, found: Values, x: Points, cells: Cells, t: When) -> Values:
+    def _with_currents(self, found: PsiValues, x: Points, cells: CellOfPoint, t: When) -> PsiValues:
         """Convert ψ and its partial derivatives to ψ and a(∇ − iqA/ħ)ψ."""
         problem = self.problem
         psi, slopes = found[..., :1], found[..., 1:]

@@ -14,7 +14,7 @@ from .._tracing import AnyArray, is_traced, namespace, on_host
 from .._tracing.arguments import numbers
 from .run import Run, When
 
-Selection = slice | Bool[NDArray, " times"]
+TimeSelection = slice | Bool[NDArray, " times"]
 """Which of the times belong to one run."""
 Measured = Inexact[AnyArray, "..."]
 """The result of a measurement. The axes of the times come first."""
@@ -46,7 +46,7 @@ def owners(runs: tuple[Run, ...], times: Float[AnyArray, "*t"]) -> Int[AnyArray,
 
 
 def over_times(
-    runs: tuple[Run, ...], t: When, measure: Callable[[Run, When, Selection], Measured]
+    runs: tuple[Run, ...], t: When, measure: Callable[[Run, When, TimeSelection], Measured]
 ) -> Measured:
     """Measure each run at its own times, and join the results. t is None (for t1), one time or a 1D array.
 

@@ -7,6 +7,7 @@ import equinox as eqx
 from jaxtyping import Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points
 from .._tracing import AnyArray, replaced
 from ..basis import Basis
 from ..grid import Grid
@@ -15,7 +16,7 @@ from ..mesh.clock import Clock
 from ..problem import Function
 from ..problem.components import mapped
 from ..problem.mirror import mirrored, mirrored_function
-from .run import Cells, IntegralPair, Points, Run, Scales, SpatialFunction, Tally, Values, When
+from .run import CellOfPoint, IntegralPair, PsiValues, Run, Scales, SpatialFunction, Tally, When
 
 
 class MirroredRun(Run):
@@ -71,7 +72,7 @@ class MirroredRun(Run):
     def largest(self) -> float:
         return self.image.largest
 
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         return self.image.at(x, cells, _negated(t), derivative).conj()
 
     def end_at(self, x: Points) -> Complex[AnyArray, "p ..."]:

@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Times
 from .._tracing import AnyArray, concrete, eagerly, in_blocks, is_traced, namespace
 from ..dg.norms import square
 from ..exceptions import ResolutionWarning, warn
-from ..grid.arrays import Times
 from ..mesh.quadrature import gauss, order_for, parts_for
-from .run import SpatialFunction, Values, When
+from .run import PsiValues, SpatialFunction, When
 
 if TYPE_CHECKING:
     from .slab_run import SlabRun
@@ -96,7 +96,7 @@ def fourier(run: "SlabRun", t: When, k: Float[AnyArray, "p d"]) -> Complex[AnyAr
     parts = 2 if known is None else _parts_for_waves(run, known.max())
     points, weights = run.rule(parts)
 
-    def transform(values: Values, _: Times) -> Complex[AnyArray, "*t p"]:
+    def transform(values: PsiValues, _: Times) -> Complex[AnyArray, "*t p"]:
         weighted = weights * values[..., 0] / (2 * np.pi) ** (dim / 2)
         if dim > 1 and run.domain.is_grid:
             return _by_axes(run, weighted, k, parts)

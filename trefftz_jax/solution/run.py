@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points
 from .._tracing import AnyArray, Module, is_traced, namespace, on_host
 from ..basis import Basis
 from ..grid import Grid
@@ -25,10 +26,9 @@ ROUGH_SAMPLES = 2**16, 2**20, 2**21
 
 When = Float[AnyArray, "*t"] | None
 """One time, an array of times, or None for t1."""
-Points = Float[AnyArray, "p d"]
-Cells = Int[AnyArray, " p"]
+CellOfPoint = Int[AnyArray, " p"]
 """The cell in which each of the `Points` lies, or -1 if it is outside."""
-Values = Complex[AnyArray, "... entries"]
+PsiValues = Complex[AnyArray, "... entries"]
 """ψ at some times and points. The last axis holds ψ, followed by any derivative that was asked for."""
 IntegralPair = tuple[Inexact[AnyArray, "*t"], Float[AnyArray, "*t"]]
 """At each time, an integral and the squared norm to which it is relative."""
@@ -147,7 +147,7 @@ class Run(Module):
         """The largest absolute value among the coefficients that ψ is linear in. They must be concrete."""
 
     @abstractmethod
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         """ψ (…, p, 1) at points x that lie in the mesh's `cells`. It is NaN where the cell is -1.
 
         t is one time, or a time for each point, or has the shape (m, 1) for m times at every point. If

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Inexact, Int, Shaped
 from numpy.typing import NDArray
 
+from .._aliases import Points, Times
 from .._tracing import (
     AnyArray,
     classify,
@@ -30,7 +31,7 @@ from ..dg.norms import square
 from ..dg.orders import Orders
 from ..dg.sharing import factors
 from ..dg.space import Space
-from ..grid.arrays import Psi, Times
+from ..grid.arrays import Psi
 from ..linalg import Tiling
 from ..mesh.locate import locate
 from ..mesh.quadrature import Rule, parts_for
@@ -39,14 +40,13 @@ from ..problem.switching import BreakKind
 from . import projections
 from .run import (
     ROUGH_SAMPLES,
-    Cells,
+    CellOfPoint,
     IntegralPair,
-    Points,
+    PsiValues,
     Run,
     Scales,
     SpatialFunction,
     Tally,
-    Values,
     When,
     or_nan,
 )
@@ -152,7 +152,7 @@ class SlabRun(Run):
         cells: Int[AnyArray, "..."],
         t: When,
         derivative: str | None,
-    ) -> Values:
+    ) -> PsiValues:
         """`Space.evaluate` for `cells` and `t` broadcast together; NaN at times that were not kept."""
         length, time, row, kept = self.find(t)
         shape = np.broadcast_shapes(np.shape(cells), () if t is None else np.shape(t))
@@ -175,7 +175,7 @@ class SlabRun(Run):
         x: Float[AnyArray, "cells q d"],
         t: When,
         derivative: str | None = None,
-    ) -> Values:
+    ) -> PsiValues:
         """ψ at points x in the domain's `cells`, which are broadcast with t.
 
         The result is (…, q, 1), or has more entries on its last axis for a `derivative`, as in
@@ -184,7 +184,7 @@ class SlabRun(Run):
         offsets = x - take(self.domain.centres, cells)[:, None]
         return self._values(offsets, np.arange(len(x)), cells, t, derivative)
 
-    def at(self, x: Points, cells: Cells, t: When, derivative: str | None = None) -> Values:
+    def at(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None = None) -> PsiValues:
         xp = namespace(cells)
         values = self._in_domain(
             x, xp.where(cells < 0, -1, xp.asarray(self.domain.inside)[cells]), t, derivative
@@ -223,7 +223,7 @@ class SlabRun(Run):
             else None
         )
 
-    def _in_domain(self, x: Points, cells: Cells, t: When, derivative: str | None) -> Values:
+    def _in_domain(self, x: Points, cells: CellOfPoint, t: When, derivative: str | None) -> PsiValues:
         """Like `at`, but `cells` are numbered in the `domain`, which includes any absorbing layer."""
         paired = t if t is not None and np.ndim(t) == 1 else None
         if is_traced((cells, paired)):
@@ -283,7 +283,7 @@ class SlabRun(Run):
 
     def reduced(
         self,
-        measure: Callable[[Values, Times], Tree],
+        measure: Callable[[PsiValues, Times], Tree],
         t: When,
         derivative: str | None = None,
         parts: int = 1,
@@ -306,7 +306,7 @@ class SlabRun(Run):
 
     def integrals(
         self,
-        integrands: Callable[[Values, Times], Tree],
+        integrands: Callable[[PsiValues, Times], Tree],
         t: When,
         derivative: str | None = None,
         parts: int = 1,
@@ -315,7 +315,7 @@ class SlabRun(Run):
         rule, kinds = self._rule_of_kinds(parts)
         weights = take(rule.weights, kinds)
 
-        def integrated(values: Values, t: Times) -> Tree:
+        def integrated(values: PsiValues, t: Times) -> Tree:
             return jax.tree.map(lambda density: (weights * density).sum((-2, -1)), integrands(values, t))
 
         return self.reduced(integrated, t, derivative, parts)
@@ -331,7 +331,7 @@ class SlabRun(Run):
             parts = self.parts_for_jumps
         weight = f.at(run.rule(parts).points)
 
-        def integrands(values: Values, _: Times) -> tuple[_Density, _Density]:
+        def integrands(values: PsiValues, _: Times) -> tuple[_Density, _Density]:
             density = square(values[..., 0])
             return weight * density, density
 
@@ -341,7 +341,7 @@ class SlabRun(Run):
         problem = self.problem
         domain = self.domain
 
-        def integrands(values: Values, t: Times) -> tuple[_Density, _Density]:
+        def integrands(values: PsiValues, t: Times) -> tuple[_Density, _Density]:
             psi, applied = values[..., 0], values[..., 1]
             times = t[..., 0, 0] if np.ndim(t) else t
             if problem.iterated_terms:
@@ -359,7 +359,7 @@ class SlabRun(Run):
         points = self.rule().points
         a = self._a_at(points, np.arange(len(points)))
 
-        def integrand(values: Values, t: Times) -> _Density:
+        def integrand(values: PsiValues, t: Times) -> _Density:
             psi, change = values[..., :1], self._field_change(points, t)
             return (change * (a * change * square(psi) - 2 * (psi.conj() * values[..., 1:]).imag)).sum(-1)
 
@@ -374,7 +374,7 @@ class SlabRun(Run):
     def squared_errors(self, t: When, exact: Function, unit: float) -> IntegralPair:
         points = self.rule().points
 
-        def integrands(values: Values, t: Times) -> tuple[_Density, _Density]:
+        def integrands(values: PsiValues, t: Times) -> tuple[_Density, _Density]:
             known = exact.at(points, t)
             return square((known - values[..., 0]) / unit), square(known / unit)
 

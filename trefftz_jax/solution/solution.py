@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact
 from numpy.typing import ArrayLike
 
+from .._aliases import Points
 from .._tracing import AnyArray, continuous, is_traced, namespace, on_host, replaced
 from .._tracing.arguments import numbers
 from ..breaks import guarded_integral
@@ -22,9 +23,9 @@ from ..problem.components import Check, ListReader, entries, index_of
 from ..problem.inheritance import Continuable, FinalValues
 from .coupled_slab_run import RunOnCells
 from .error import Error
-from .history import Measured, Selection, measured, over_times
+from .history import Measured, TimeSelection, measured, over_times
 from .mirrored_run import MirroredRun
-from .run import Cells, Points, Run, Values, When
+from .run import CellOfPoint, PsiValues, Run, When
 from .status import Status
 
 if TYPE_CHECKING:
@@ -103,7 +104,7 @@ class Solution(Continuable):
         return coordinates, None if t is None else numbers(t, "t", real=True)
 
     @continuous()
-    def _at(self, arguments: tuple[ArrayLike, ...], t: ArrayLike | None, derivative: str | None) -> Values:
+    def _at(self, arguments: tuple[ArrayLike, ...], t: ArrayLike | None, derivative: str | None) -> PsiValues:
         dim = self.mesh.dim
         coordinates, times = self._coordinates_and_times(arguments, t, "")
         xp = namespace(coordinates)
@@ -114,7 +115,7 @@ class Solution(Continuable):
         if times is not None and np.ndim(times):
             times = namespace(times).broadcast_to(times, shape).ravel()
 
-        def values(run: Run, own: When, which: Selection) -> Values:
+        def values(run: Run, own: When, which: TimeSelection) -> PsiValues:
             cells = locate(run.problem.mesh, x[which])
             _refuse_outside(x[which], cells)
             return run.at(x[which], cells, own, derivative)
@@ -346,7 +347,7 @@ class Solution(Continuable):
         )
 
 
-def _refuse_outside(x: Points, cells: Cells) -> None:
+def _refuse_outside(x: Points, cells: CellOfPoint) -> None:
     if not is_traced(cells) and (outside := cells < 0).any():
         raise ValueError(
             f"{outside.sum()} of the points lie outside the mesh, such as {x[outside][0].tolist()}. "

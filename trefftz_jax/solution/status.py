@@ -5,13 +5,11 @@ from dataclasses import fields
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool
 
 from .. import exceptions
-from .._tracing import AnyArray, concrete, namespace
+from .._aliases import Flag
+from .._tracing import concrete, namespace
 from ..exceptions import warn
-
-Flag = Bool[AnyArray, ""]
 
 
 class Status(eqx.Module):

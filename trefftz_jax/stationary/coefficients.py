@@ -9,18 +9,13 @@ from functools import cached_property, partial, reduce
 import numpy as np
 from jaxtyping import Bool, Float, Inexact
 
+from .._aliases import CellNumbers, CellPoints, CellValues, Entries
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
 from ..dg.inputs import on_rule
 from ..mesh.quadrature import Rule
 from ..problem import Problem
 from ..problem.components import as_matrix, entries
-from .arrays import Cells, Points
-
-Entries = dict[tuple[int, ...], Inexact[AnyArray, "..."]]
-"""The entries of a matrix over the components, by (row, column). Entries that were not given are absent."""
-Samples = Inexact[AnyArray, "cells q"]
-"""A function's values at the points of each cell's rule."""
 
 # Two entries of a matrix count as equal if their relative difference is below this.
 _ROUND_OFF = 1e-12
@@ -103,8 +98,8 @@ class Coefficients:
         self.components = len(self.a)
 
     def sampled(
-        self, f: Callable[[Points], Inexact[AnyArray, "cells q"]], cells: Cells | None = None
-    ) -> tuple[Rule, Samples]:
+        self, f: Callable[[CellPoints], Inexact[AnyArray, "cells q"]], cells: CellNumbers | None = None
+    ) -> tuple[Rule, CellValues]:
         """The rule on some cells (by default all), and the values of `f` that go with it."""
         return on_rule(f, self.domain, self.cells if cells is None else cells, self.orders, self.parts)
 
@@ -120,7 +115,7 @@ class Coefficients:
         a = samples = component.a_at(points, self.cells)
         if component.mass.varies and self.parts > 1:
 
-            def a_along(axis: int, x: Points) -> Samples:
+            def a_along(axis: int, x: CellPoints) -> CellValues:
                 return component.a_at(x, self.cells)[..., axis]
 
             along = [self.sampled(partial(a_along, axis))[1] for axis in range(component.dim)]
@@ -130,7 +125,7 @@ class Coefficients:
         # The bounds only size penalties and cells, and under jit the derivative of a maximum can be NaN.
         return a, held_fixed(samples).max((1, 2)), held_fixed(samples).min((1, 2))
 
-    def mean(self, values: Samples) -> Inexact[AnyArray, " cells"]:
+    def mean(self, values: CellValues) -> Inexact[AnyArray, " cells"]:
         """The mean of the values over each cell."""
         return (self.rule.weights * values).sum(1) / self.rule.weights.sum(1)
 
@@ -149,7 +144,9 @@ class Coefficients:
         matrix = matrix - held_fixed(spin_orbit_shift(self.domain.problem.spin_orbit, a))
         return namespace(matrix).linalg.eigvalsh((matrix + matrix.conj().mT) / 2)[:, 0]
 
-    def lower_bound(self, part: Callable[[Samples], Samples] = lambda v: v) -> Float[AnyArray, "cells q"]:
+    def lower_bound(
+        self, part: Callable[[CellValues], CellValues] = lambda v: v
+    ) -> Float[AnyArray, "cells q"]:
         """Gershgorin's lower bound on the eigenvalues of the Hermitian part of `part(V/ħ)`, at each point."""
         values = {index: part(entry) for index, entry in held_fixed(self.potential).items()}
         rows = [values[j, j].real for j in range(self.components)]

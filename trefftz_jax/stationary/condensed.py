@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
-from .arrays import Frequencies
+from .aliases import Frequencies
 from .device import Device, ScatteredWaves
 from .modes import LeadModes
 

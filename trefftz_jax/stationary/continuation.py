@@ -25,7 +25,7 @@ from ..mesh.derive.layers import on_side
 from ..mesh.quadrature import gauss, misfit, parts_for
 from ..problem import Open, Problem
 from ..problem.coefficients import Potential
-from ..survey.arrays import Distances, LineValues
+from ..survey.aliases import Distances, LineValues
 from ..survey.exterior import ExteriorSampler, open_sides
 from .coefficients import by_component, commutes, matrices, spin_orbit_shift
 

@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from jaxtyping import Complex, Float, Inexact
 
+from .._aliases import FaceNumbers, Scalar
 from .._tracing import AnyArray, namespace, padded
 from ..linalg import Pattern
 from ..mesh.topology import Topology
 from ..problem import Problem
 from . import implicit
-from .arrays import Faces, Frequencies, Scalar
+from .aliases import Frequencies
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .leads import Lead, mouths
@@ -192,7 +193,7 @@ def in_batches(frequencies: Frequencies, most: int) -> list[Frequencies]:
     return np.array_split(frequencies, -(-len(frequencies) // most))
 
 
-def leads_by_name(topology: Topology, mouths: list[Faces]) -> dict[str, tuple[int, ...]]:
+def leads_by_name(topology: Topology, mouths: list[FaceNumbers]) -> dict[str, tuple[int, ...]]:
     """For each named boundary that consists of whole mouths, the numbers of its leads."""
     names = {}
     for name, named in topology.boundaries.items():

@@ -30,7 +30,7 @@ _HARMLESS_TAIL = 1e-3
 Results = TypeVar("Results")
 
 
-class Settings(TypedDict):
+class StationarySettings(TypedDict):
     """The keyword arguments that repeat a stationary call on the same discretisation."""
 
     discretisation: "Discretisation"

@@ -5,13 +5,14 @@ from functools import partial
 import jax
 from jaxtyping import Float
 
+from .._aliases import Entries, PerCell
 from .._tracing import AnyArray, in_full_precision
 from .._tracing.arguments import count
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
-from .arrays import Blocks, CellValues
-from .coefficients import Entries, check_hermitian
+from .aliases import MatrixBlocks
+from .coefficients import check_hermitian
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, with_wall_layers
 from .implicit import DEGENERACY_GAP, SPARE, Eigenpairs, eigenpairs
@@ -87,7 +88,7 @@ def _search(request: StationaryRequest, n: int) -> Spectrum:
     return found
 
 
-def _lowest(pattern: Pattern, n: int, blocks: Blocks, floor: float, gap: float) -> Levels:
+def _lowest(pattern: Pattern, n: int, blocks: MatrixBlocks, floor: float, gap: float) -> Levels:
     return lowest(pattern.to_scipy_blocks(blocks), pattern.size, n, _RESIDUAL, Levels.guess(floor, gap))
 
 
@@ -99,7 +100,7 @@ def _traced(problem: Problem, chosen: Discretisation, n: int) -> tuple[Float[Any
     blocks = h.blocks()
 
     def find(
-        blocks: Blocks, potential: Entries, walls: list[Robin], mean_potential: CellValues, *scales: float
+        blocks: MatrixBlocks, potential: Entries, walls: list[Robin], mean_potential: PerCell, *scales: float
     ) -> Eigenpairs:
         check_hermitian(potential)
         check_walls(walls, "eigenstates")

@@ -13,6 +13,10 @@ from .request import StationaryRequest
 
 # The default degree for levels, ground states and resonances, in 1D, 2D and 3D.
 DEGREES = 20, 9, 8
+# Round-off grows like degree²/width. So in 1D, if a cell is thinner than this share of the domain, as at a
+# singular point, the default degree is lowered to the second number.
+_THIN = 1e-4
+_DEGREE_IF_THIN = 16
 # Refinement stops at this many unknowns, in 1D, 2D and 3D.
 _REFINEMENT_LIMIT = 120_000, 120_000, 24_000
 # In 1D, a cell is cut into at most this many parts in one pass.
@@ -33,6 +37,9 @@ def first_cells(
     subdivision = survey(request.for_survey(known, frequency), 100 * request.tol * frequency).subdivision
     subdivision = fitted_to_ellipses(known, subdivision)
     degree = request.degree or degrees[dim - 1]
+    widths = subdivision.topology.volumes
+    if request.degree is None and dim == 1 and widths.min() < _THIN * widths.sum():
+        degree = min(degree, _DEGREE_IF_THIN)
 
     def unknowns() -> int:
         return Discretisation(subdivision, degree).unknowns(known)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 
 from ..linalg.minimum_degree import elimination
-from .arrays import Inverse
+from .aliases import Inverse
 from .sparse import factored, inverse_of_definite_line
 
 # With fewer unknowns on a cell than this, SuperLU is quicker.

@@ -7,14 +7,14 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import CellPoints, Entries, Scalar
 from .._tracing import AnyArray, concrete, held_fixed, in_full_precision, namespace, replaced
 from .._tracing.arguments import number, numbers
 from ..linalg import Pattern
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from ..problem.components import entries
-from .arrays import Points, Scalar
-from .coefficients import Entries, check_hermitian
+from .coefficients import check_hermitian
 from .condensates import DiscreteGroundState, MinimisedGroundState, ProjectedGroundState, checked_minimum
 from .descent import Minimum, minimum
 from .discretisation import Discretisation
@@ -164,7 +164,12 @@ def _is_same(one: MinimisedGroundState, other: MinimisedGroundState) -> bool:
 
 
 def _lowest_minimum(
-    field: MeanField, pattern: Pattern, is_tail: Bool[NDArray, " n"], points: Points, floor: float, gap: float
+    field: MeanField,
+    pattern: Pattern,
+    is_tail: Bool[NDArray, " n"],
+    points: CellPoints,
+    floor: float,
+    gap: float,
 ) -> Minimum:
     """The lowest minimum on a fixed discretisation. `is_tail` marks the unknowns of the highest degrees."""
     start, kinetic = linear_start(field, pattern, floor, gap)
@@ -226,7 +231,12 @@ def _traced(
     known = held_fixed(field._replace(response=field.response.tabulated(typical)))
 
     def find(
-        field: MeanField, potential: Entries, walls: list[Robin], points: Points, floor: Scalar, gap: Scalar
+        field: MeanField,
+        potential: Entries,
+        walls: list[Robin],
+        points: CellPoints,
+        floor: Scalar,
+        gap: Scalar,
     ) -> RealCoefficients:
         """Minimise on the host. Bad data give NaN, so that one member of a batch does not stop the others."""
         if not (np.isfinite(field.blocks).all() and np.isfinite(field.g).all()):

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Entries, FaceNumbers, Scalar
 from .._tracing import AnyArray, held_fixed, namespace, padded, summed, take
 from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
@@ -19,8 +20,8 @@ from ..dg.norms import square
 from ..linalg import Pattern
 from ..problem import Dirichlet, Problem, Robin
 from ..problem.components import as_matrix, entries, entry_of
-from .arrays import Blocks, Faces, Scalar
-from .coefficients import Coefficients, Entries, by_component, checked, why_not_hermitian
+from .aliases import MatrixBlocks
+from .coefficients import Coefficients, by_component, checked, why_not_hermitian
 from .polynomials import CellPolynomials
 
 # The penalty is at most this multiple of the one needed for stability. A larger one would add more round-off
@@ -30,7 +31,7 @@ _MOST_PENALTY = 1e6
 DiagonalBlocks = Inexact[AnyArray, "cells n n"]
 Fluxes = tuple[Inexact[AnyArray, "faces q n"], Inexact[AnyArray, "faces q n"]]
 """On one side of some faces: the flux q̄ᵥ of the test functions, and the flux q of the trial functions."""
-Penalty = Float[AnyArray, "faces 1 1"]
+FacePenalties = Float[AnyArray, "faces 1 1"]
 
 
 def quadrature_order(domain: Domain, degree: int) -> int:
@@ -188,7 +189,7 @@ class Hamiltonian:
         """Estimates of the lowest frequency that a level can have, and of the smallest gap between levels."""
         return self.mean_potential.min(), kinetic_scale(self.domain.problem)
 
-    def on_side(self, faces: Faces, side: int) -> FaceSide:
+    def on_side(self, faces: FaceNumbers, side: int) -> FaceSide:
         """Sample the basis on side 0 or 1 of some faces. Side 1 of a periodic face has the Bloch phase."""
         cells = self.domain.topology.face_cells[faces, side]
         offsets, weights, normals = self.domain.side_rule(faces, side, self.orders[1:])
@@ -239,7 +240,7 @@ class _OperatorBlocks:
         """The diagonal blocks of multiplication by a function with these values."""
         return self.values.conj().mT @ (self.weights * values[..., None] * self.values)
 
-    def kinetic(self, component: int, diagonal: DiagonalBlocks) -> Blocks:
+    def kinetic(self, component: int, diagonal: DiagonalBlocks) -> MatrixBlocks:
         """The blocks of −Σₖ Dₖ(aₖDₖ) for one component, with `diagonal` added to the cells' own blocks."""
         h, a = self.h, self.coefficients.a[component]
         scales = self.stretch[..., None, None] ** -2
@@ -271,7 +272,7 @@ class _OperatorBlocks:
         ]
         return self._with_faces(diagonal, faces)
 
-    def momentum(self, axis: int) -> Blocks:
+    def momentum(self, axis: int) -> MatrixBlocks:
         """The blocks of −iD along one axis, in the cells where the spin-orbit term is not gauged away."""
         factors = (0.5j * ~self.coefficients.is_gauged_away / self.stretch[:, axis])[:, None, None]
         half = self.slopes[axis].conj().mT @ (self.weights * self.values)
@@ -284,8 +285,8 @@ class _OperatorBlocks:
         return self._with_faces(factors * (half - half.conj().mT), faces)
 
     def _with_faces(
-        self, diagonal: DiagonalBlocks, faces: list[tuple[list[Fluxes], Penalty | float]]
-    ) -> Blocks:
+        self, diagonal: DiagonalBlocks, faces: list[tuple[list[Fluxes], FacePenalties | float]]
+    ) -> MatrixBlocks:
         """All blocks: `diagonal`, plus the face terms ∫ σ[u][v̄] − {q}[v̄] − [u]{q̄ᵥ} for trial u and test v.
 
         For each group of `penalised_faces`, `faces` holds the fluxes (q̄ᵥ, q) on each side, and the penalty
@@ -317,7 +318,7 @@ class _OperatorBlocks:
         stable_penalty = take(self.h.stable_penalty * self.h.largest_a, _cells_of(sides))
         return 1 / (stable_penalty * (1 / stable_penalty).sum(1, keepdims=True))
 
-    def _penalty(self, sides: list[FaceSide], component: int) -> Penalty:
+    def _penalty(self, sides: list[FaceSide], component: int) -> FacePenalties:
         """The penalty σ.
 
         Beside a high wall of V it is raised in proportion to √(aΔV). That gives the levels the right shift

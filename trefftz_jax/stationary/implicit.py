@@ -14,9 +14,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, PyTree
 from numpy.typing import NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, held_fixed, summed, take
 from ..linalg import Pattern
-from .arrays import Blocks, Scalar, Vector, Vectors
+from .aliases import MatrixBlocks, StateColumns, Vector
 from .sparse import factored, solve_each
 
 # This many levels are found beyond those that were asked for, to complete a degenerate level.
@@ -52,11 +53,11 @@ def by_callback(
     return jax.pure_callback(call, result, *held_fixed(arguments), vmap_method=vmap_method)
 
 
-def solve(pattern: Pattern, blocks: Blocks, loads: Vectors) -> Vectors:
+def solve(pattern: Pattern, blocks: MatrixBlocks, loads: StateColumns) -> StateColumns:
     """Solve a traced system on the host, with derivatives with respect to the blocks and the loads."""
     result = jax.ShapeDtypeStruct(loads.shape, loads.dtype)
 
-    def inverse(_: Callable, b: Vectors, transposed: bool) -> Vectors:
+    def inverse(_: Callable, b: StateColumns, transposed: bool) -> StateColumns:
         function = partial(solve_each, pattern, transposed=transposed)
         return by_callback(function, result, blocks, b, vmap_method="broadcast_all")
 
@@ -79,7 +80,7 @@ class Eigenpairs(NamedTuple):
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2))
 def eigenpairs(
-    find: Callable[..., Eigenpairs], pattern: Pattern, n: int, blocks: Blocks, hints: tuple
+    find: Callable[..., Eigenpairs], pattern: Pattern, n: int, blocks: MatrixBlocks, hints: tuple
 ) -> Eigenpairs:
     """The eigenpairs of a traced matrix, with derivatives for the first `n`.
 
@@ -90,7 +91,7 @@ def eigenpairs(
     values = jax.ShapeDtypeStruct((n + SPARE,), blocks.dtype)
     result = Eigenpairs(values, vectors, vectors, jax.ShapeDtypeStruct((), blocks.real.dtype))
 
-    def found(blocks: Blocks, *hints: PyTree) -> Eigenpairs:
+    def found(blocks: MatrixBlocks, *hints: PyTree) -> Eigenpairs:
         """Bad data give NaN, so that one member of a batch does not stop the others."""
         if np.isfinite(blocks).all():
             return find(blocks, *hints)
@@ -116,7 +117,9 @@ def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, ta
     moved = times(pattern, change, pairs.right)
     rates = known * ((alike / alike.sum(1, keepdims=True).clip(1)) @ (pairs.left * moved).sum(0))
 
-    def turned(right: Vectors, left: Vectors, moved: Vectors, transposed: bool) -> Vectors:
+    def turned(
+        right: StateColumns, left: StateColumns, moved: StateColumns, transposed: bool
+    ) -> StateColumns:
         of_level = partial(_off_level, pattern, blocks, transposed, pairs.degeneracy_gap, right, left)
         return jax.vmap(of_level)(values, alike, -(known * moved).T).T
 
@@ -127,11 +130,11 @@ def _eigenpairs_jvp(find: Callable, pattern: Pattern, n: int, primals: tuple, ta
 
 def _off_level(
     pattern: Pattern,
-    blocks: Blocks,
+    blocks: MatrixBlocks,
     transposed: bool,
     degeneracy_gap: Scalar,
-    right: Vectors,
-    left: Vectors,
+    right: StateColumns,
+    left: StateColumns,
     value: Inexact[Array, ""],
     members: Bool[Array, " m"],
     load: Vector,
@@ -157,11 +160,11 @@ def _off_level(
 def _solve_off_level(
     pattern: Pattern,
     transposed: bool,
-    blocks: Blocks,
+    blocks: MatrixBlocks,
     value: Inexact[NDArray, ""],
     degeneracy_gap: Scalar,
-    right: Vectors,
-    left: Vectors,
+    right: StateColumns,
+    left: StateColumns,
     b: Vector,
 ) -> Vector:
     """The solve of `_off_level` on the host.

@@ -16,7 +16,7 @@ from ..dg.padding import Padding
 from ..mesh.derive.layers import on_side
 from ..problem import Problem
 from ..survey import Subdivision
-from ..survey.arrays import LineValues
+from ..survey.aliases import LineValues
 from ..survey.exterior import open_sides
 from ..survey.padding import padding_behind
 from .continuation import SideTreatment, treatment_of

@@ -16,14 +16,15 @@ from numpy.typing import NDArray
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
+from .._aliases import CellNumbers, Entries, FaceNumbers
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
 from ..mesh import Mesh, geometry
 from ..mesh.build import build
 from ..mesh.compare import TOUCHING, place
 from ..problem import Robin
-from .arrays import Blocks, Cells, Faces, LeadMatrix
-from .coefficients import Entries, by_entry, matrices, why_not_hermitian
+from .aliases import LeadMatrix, MatrixBlocks
+from .coefficients import by_entry, matrices, why_not_hermitian
 from .hamiltonian import Hamiltonian
 
 LinePoints = Float[AnyArray, "cells q 1"]
@@ -46,7 +47,7 @@ class Lead(NamedTuple):
             Mₓ and the outward normal n.
     """
 
-    faces: Faces
+    faces: FaceNumbers
     cells: Int[NDArray, " faces"]
     coupling: Inexact[AnyArray, "r faces n"]
     inverse_a: Float[AnyArray, "r r"]
@@ -55,7 +56,7 @@ class Lead(NamedTuple):
     spin_term: Inexact[AnyArray, "r r"] | None = None
 
     @classmethod
-    def at(cls, h: Hamiltonian, faces: Faces) -> "Lead":
+    def at(cls, h: Hamiltonian, faces: FaceNumbers) -> "Lead":
         """The lead whose mouth consists of these faces. Raises unless V is Hermitian there."""
         if h.domain.dim > 1:
             return cls._of_channel(h, faces)
@@ -63,7 +64,7 @@ class Lead(NamedTuple):
         return cls.of_line(h, faces)
 
     @classmethod
-    def of_line(cls, h: Hamiltonian, faces: Faces) -> "Lead":
+    def of_line(cls, h: Hamiltonian, faces: FaceNumbers) -> "Lead":
         """The lead at one end of a 1D domain, using only the Hermitian part of V."""
         domain, side = h.domain, h.on_side(faces, 0)
         potential = matrices(_potential_at_end(h, faces), h.components)
@@ -86,7 +87,7 @@ class Lead(NamedTuple):
         )
 
     @classmethod
-    def _of_channel(cls, h: Hamiltonian, faces: Faces) -> "Lead":
+    def _of_channel(cls, h: Hamiltonian, faces: FaceNumbers) -> "Lead":
         """The lead at a straight mouth of a 2D domain. H⊥ is a 1D Hamiltonian on the faces of the mouth."""
         domain, side = h.domain, h.on_side(faces, 0)
         section = _CrossSection(domain, faces)
@@ -105,7 +106,7 @@ class Lead(NamedTuple):
         moments = roots @ tests @ (side.weights[..., None] * side.values)
         coupling = moments[:, :, None] * np.eye(len(faces))[:, None, :, None]
 
-        def dense(blocks: Blocks, rows: _BlockIndices, cols: _BlockIndices) -> LeadMatrix:
+        def dense(blocks: MatrixBlocks, rows: _BlockIndices, cols: _BlockIndices) -> LeadMatrix:
             whole = summed(blocks, rows * len(faces) + cols, len(faces) ** 2)
             whole = whole.reshape(len(faces), len(faces), h.degree + 1, -1).swapaxes(1, 2)
             return whole.reshape(len(faces) * (h.degree + 1), -1)
@@ -124,7 +125,7 @@ class Lead(NamedTuple):
         return frequencies[..., None, None] * self.inverse_a - self.operator
 
 
-def mouths(domain: Domain) -> list[Faces]:
+def mouths(domain: Domain) -> list[FaceNumbers]:
     """The open faces, grouped into connected mouths."""
     topology = domain.topology
     faces = np.flatnonzero(domain.open_faces)
@@ -134,14 +135,14 @@ def mouths(domain: Domain) -> list[Faces]:
     return [faces[part == label] for label in np.unique(part)]
 
 
-def _potential_at_end(h: Hamiltonian, faces: Faces) -> Entries:
+def _potential_at_end(h: Hamiltonian, faces: FaceNumbers) -> Entries:
     """V/ħ just inside one end of a 1D domain."""
     cells, offsets = h.domain.topology.face_cells[faces, 0], h.domain.side_rule(faces, 0, ())[0]
     point = h.domain.place(cells, (1 - 1e-12) * offsets)
     return {index: entry.potential(point, cells)[0, 0] for index, entry in by_entry(h.domain).items()}
 
 
-def _check_free(potential: Entries, domain: Domain, faces: Faces) -> None:
+def _check_free(potential: Entries, domain: Domain, faces: FaceNumbers) -> None:
     if not is_traced(potential) and why_not_hermitian(potential):
         fault = "complex" if domain.problem.components is None else "not Hermitian"
         raise ValueError(
@@ -150,7 +151,7 @@ def _check_free(potential: Entries, domain: Domain, faces: Faces) -> None:
         )
 
 
-def _middle(domain: Domain, faces: Faces) -> str:
+def _middle(domain: Domain, faces: FaceNumbers) -> str:
     return place(domain.topology.points[domain.topology.face_nodes[faces[0], 0]].mean(0))
 
 
@@ -160,7 +161,7 @@ class _CrossSection(Domain):
     Its ends take the boundary conditions of the adjoining walls.
     """
 
-    def __init__(self, whole: Domain, faces: Faces) -> None:
+    def __init__(self, whole: Domain, faces: FaceNumbers) -> None:
         topology = whole.topology
         self._whole = whole
         self._owners = topology.face_cells[faces, 0]
@@ -221,17 +222,17 @@ class _CrossSection(Domain):
             held_fixed(points).ravel() * direction[abs(direction).argmax()]
         )
 
-    def _in_the_plane(self, s: LinePoints, cells: Cells) -> Float[AnyArray, "cells q 2"]:
+    def _in_the_plane(self, s: LinePoints, cells: CellNumbers) -> Float[AnyArray, "cells q 2"]:
         """The 2D points at the coordinates `s`, moved just inside, since V and the mass may jump there."""
         points = self._origin + s * self._direction
         return points + 1e-12 * (take(self._whole.centres, self._owners[cells])[:, None] - points)
 
     def potential(
-        self, points: LinePoints, cells: Cells, times: Float[AnyArray, "..."] | None = None
+        self, points: LinePoints, cells: CellNumbers, times: Float[AnyArray, "..."] | None = None
     ) -> Inexact[AnyArray, "cells q"]:
         return self._whole.potential(self._in_the_plane(points, cells), self._owners[cells])
 
-    def a_at(self, points: LinePoints, cells: Cells) -> Float[AnyArray, "cells #q 1"]:
+    def a_at(self, points: LinePoints, cells: CellNumbers) -> Float[AnyArray, "cells #q 1"]:
         """ħ/2m across the lead."""
         a = self._whole.a_at(self._in_the_plane(points, cells), self._owners[cells])
         return a @ self._direction[:, None] ** 2
@@ -244,7 +245,7 @@ class _CrossSection(Domain):
         )
 
     def field(
-        self, points: LinePoints, cells: Cells, times: Float[AnyArray, "..."] | None = None
+        self, points: LinePoints, cells: CellNumbers, times: Float[AnyArray, "..."] | None = None
     ) -> Float[AnyArray, "cells q 1"] | None:
         field = self._whole.field(self._in_the_plane(points, cells), self._owners[cells])
         return None if field is None else field @ self._direction[:, None]

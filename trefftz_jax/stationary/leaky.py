@@ -16,7 +16,7 @@ from .._tracing import AnyArray, take
 from ..dg.absorbing import ANGLE
 from ..linalg import Pattern
 from ..problem import Problem
-from .arrays import Eigenvalues, Vectors
+from .aliases import Eigenvalues, StateColumns
 from .coefficients import asymmetries
 from .hamiltonian import Hamiltonian
 from .sparse import factored
@@ -126,7 +126,7 @@ def nearest(pattern: Pattern, h: ScaledHamiltonian, near: complex, n: int, count
     factors = factored(matrix, shift)
     start = np.random.default_rng(0).normal(size=size) + 0j
 
-    def largest(count: int, transposed: str) -> tuple[Eigenvalues, Vectors]:
+    def largest(count: int, transposed: str) -> tuple[Eigenvalues, StateColumns]:
         if count >= size:
             return linalg.eig(factors.solve(np.eye(size, dtype=complex), transposed))
         inverse = LinearOperator(matrix.shape, lambda x: factors.solve(x, transposed), dtype=complex)

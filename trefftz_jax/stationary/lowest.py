@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigsh
 
-from .arrays import Inverse, Vectors
+from .aliases import Inverse, StateColumns
 from .fronts import hermitian_factors
 from .sparse import orthonormal_columns
 
@@ -104,7 +104,7 @@ def lowest(matrix: sparse.sparray, cells: int, n: int, tol: float, guess: Levels
     )
 
 
-def _round_off(matrix: sparse.sparray, vectors: Vectors) -> float:
+def _round_off(matrix: sparse.sparray, vectors: StateColumns) -> float:
     return np.finfo(float).eps * (abs(vectors) * (abs(matrix) @ abs(vectors))).sum(0).max()
 
 
@@ -140,8 +140,8 @@ def _below(matrix: sparse.sparray, cells: int, value: float, margin: float) -> t
 
 
 def _cycle(
-    inverse: Inverse, block: Vectors, deepest: int
-) -> tuple[Float[NDArray, " m"], Vectors, Float[NDArray, " m"]]:
+    inverse: Inverse, block: StateColumns, deepest: int
+) -> tuple[Float[NDArray, " m"], StateColumns, Float[NDArray, " m"]]:
     """One Krylov cycle. Returns the inverse's largest Ritz values, their vectors, and their residuals."""
     size, width = block.shape
     depth = min(deepest, max(4, int(min(_KRYLOV_ENTRIES / block.size, 800 / width))))

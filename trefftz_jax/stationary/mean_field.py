@@ -15,13 +15,14 @@ from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 from scipy import sparse
 
+from .._aliases import Entries, Scalar
 from .._tracing import AnyArray, is_traced, namespace
 from ..linalg import Pattern
 from ..problem import Problem
 from ..problem.components import as_matrix
 from ..problem.nonlinear import Response
-from .arrays import Blocks, Scalar
-from .coefficients import Entries, asymmetries
+from .aliases import MatrixBlocks
+from .coefficients import asymmetries
 from .hamiltonian import Hamiltonian
 from .implicit import by_callback, times
 from .sparse import factored
@@ -207,7 +208,7 @@ def _nonlinearity(h: Hamiltonian) -> Entries:
     return {index: entry.real for index, entry in g.items()}
 
 
-def _in_real_form(matrices: Blocks) -> Float[AnyArray, "blocks 2*n 2*n"]:
+def _in_real_form(matrices: MatrixBlocks) -> Float[AnyArray, "blocks 2*n 2*n"]:
     """Complex matrices as real ones that act on a real part followed by an imaginary part."""
     xp = namespace(matrices)
     rows = (matrices.real, -matrices.imag), (matrices.imag, matrices.real)

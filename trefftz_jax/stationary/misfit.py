@@ -5,12 +5,12 @@ This enters the error estimate, and decides how finely those terms are integrate
 
 import numpy as np
 
+from .._aliases import CellNumbers, PerCell
 from .._tracing import replaced
 from ..dg.domain import Domain
 from ..mesh.quadrature import parts_for
 from ..problem.mass import Mass
 from ..survey import Roughness, poles
-from .arrays import Cells, CellValues
 from .coefficients import by_component, by_entry
 from .hamiltonian import quadrature_order
 
@@ -50,7 +50,7 @@ class CoefficientMisfit:
         """Whether there can be any misfit. In 1D the survey has already put a node on every break."""
         return domain.dim > 1 and (domain.problem.potential_term.varies or domain.mass.varies)
 
-    def measure(self, cells: Cells, tol: float) -> None:
+    def measure(self, cells: CellNumbers, tol: float) -> None:
         """Measure the misfit on some cells, and choose the `parts` that the tolerance needs."""
         if not len(cells):
             return
@@ -58,11 +58,11 @@ class CoefficientMisfit:
         volumes, order = domain.volumes(cells), quadrature_order(domain, degree)
         parts = max(2, parts_for(_ROUGHNESS_POINTS[domain.dim], len(domain.inside), domain.dim, degree + 1))
 
-        def size_and_mean(term: Domain) -> tuple[CellValues, CellValues]:
+        def size_and_mean(term: Domain) -> tuple[PerCell, PerCell]:
             found = Roughness.of(term, cells, degree, degree + 1, parts)
             return np.sqrt(found.squares.sum(1) / volumes), found.integrals.real / volumes
 
-        def mean_by_rule(term: Domain, parts: int) -> CellValues:
+        def mean_by_rule(term: Domain, parts: int) -> PerCell:
             return Roughness.of(term, cells, 0, order, parts).integrals.real / volumes
 
         least_a = domain.problem.hbar / (2 * domain.mass.ranges[1][domain.parent[cells]])
@@ -94,7 +94,7 @@ class CoefficientMisfit:
             ]
             self.mean_errors[cells] = sum(map(abs, changes))
 
-    def _varying_masses(self, cells: Cells) -> list[tuple[Domain, CellValues]]:
+    def _varying_masses(self, cells: CellNumbers) -> list[tuple[Domain, PerCell]]:
         """For each mass that varies, a domain that has it as V, and about its least value over ħ by cell."""
         scalar = by_component(self.domain)[0]
         return [

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from .._tracing import AnyArray, held_fixed, namespace
 from ..linalg.hermitian import eigenvectors, positive_where_first_large
-from .arrays import Frequencies, LeadMatrix
+from .aliases import Frequencies, LeadMatrix
 from .leads import Lead
 from .riccati import outgoing_root
 

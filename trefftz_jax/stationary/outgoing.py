@@ -10,13 +10,14 @@ from jaxtyping import Bool, Complex, Float, Inexact
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
+from .._aliases import CellNumbers
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, scanned, summed, take
 from ..basis.local_states import collocation
 from ..dg.absorbing import ANGLE, layer_on
 from ..dg.domain import Domain
 from ..mesh.derive.layers import on_side
 from . import implicit
-from .arrays import Blocks, Cells, Eigenvalues, LeadMatrix, Vectors
+from .aliases import Eigenvalues, LeadMatrix, MatrixBlocks, StateColumns
 from .hamiltonian import Hamiltonian
 from .leads import Lead
 from .leaky import has_real_kinetic_energy
@@ -75,7 +76,7 @@ def _without_insets(h: Hamiltonian) -> Hamiltonian:
     )
 
 
-def _by_outer_problem(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> Vectors:
+def _by_outer_problem(h: Hamiltonian, values: Eigenvalues, vectors: StateColumns) -> StateColumns:
     """Solve for the outgoing wave on the scaled cells, with the values on the unscaled cells held fixed."""
     pattern, is_known = h.pattern, h.domain.unscaled
     blocks = _without_insets(h).blocks() * ~is_known[pattern.rows, None, None]
@@ -91,7 +92,7 @@ def _by_outer_problem(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> 
     return xp.concatenate(columns, 1)
 
 
-def mismatch(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> float:
+def mismatch(h: Hamiltonian, values: Eigenvalues, vectors: StateColumns) -> float:
     """The relative error with which the `physical_waves` join ψ on the unscaled cells.
 
     It can be large for a broad resonance, because the layer's reflection is amplified by the square of the
@@ -109,7 +110,7 @@ def mismatch(h: Hamiltonian, values: Eigenvalues, vectors: Vectors) -> float:
 
 
 def _waves(
-    h: Hamiltonian, cells: Cells, sign: int, values: Eigenvalues, first: Complex[AnyArray, "n m"]
+    h: Hamiltonian, cells: CellNumbers, sign: int, values: Eigenvalues, first: Complex[AnyArray, "n m"]
 ) -> Complex[AnyArray, "cells q m"]:
     """ψ on some cells in outward order, given its scaled coefficients on the `first` cell.
 
@@ -165,7 +166,7 @@ def _fundamental_solutions(
 
 def with_true_widths(
     h: Hamiltonian,
-    blocks: Blocks,
+    blocks: MatrixBlocks,
     values: Complex[AnyArray, " m"],
     vectors: Complex[AnyArray, "unknowns m"],
 ) -> Complex[AnyArray, " m"]:

@@ -3,12 +3,13 @@
 import numpy as np
 from jaxtyping import Float
 
+from .._aliases import CellNumbers, CellPoints
 from .._tracing import AnyArray, namespace, take
 from ..basis.frames import frame_of, orthonormal
 from ..basis.gauge import local_gauge
 from ..basis.legendre import exponents, legendre_derivatives, legendre_table
 from ..mesh.quadrature import Rule
-from .arrays import BasisValues, Cells, Points
+from .aliases import BasisValues
 
 
 class CellPolynomials:
@@ -42,26 +43,26 @@ class CellPolynomials:
             self.gauge = (self.transform @ chi[..., None])[..., 0]
             self._gradient = self.transform[:, None] @ covariant
 
-    def _legendre(self, cells: Cells, offsets: Points) -> Float[AnyArray, "cells q n"]:
+    def _legendre(self, cells: CellNumbers, offsets: CellPoints) -> Float[AnyArray, "cells q n"]:
         xi = (offsets - take(self.middle, cells)[:, None]) @ take(self.frame, cells).mT
         return legendre_table(xi, self.degree)
 
-    def _gauged(self, cells: Cells, offsets: Points) -> BasisValues:
+    def _gauged(self, cells: CellNumbers, offsets: CellPoints) -> BasisValues:
         raw = self._legendre(cells, offsets)
         if self.gauge is None:
             return raw
         angles = raw @ take(self.gauge, cells)[..., None]
         return raw * namespace(angles).exp(1j * angles)
 
-    def values(self, cells: Cells, offsets: Points) -> BasisValues:
+    def values(self, cells: CellNumbers, offsets: CellPoints) -> BasisValues:
         """The basis functions at `offsets` from the centres of some cells."""
         return self._gauged(cells, offsets) @ take(self.transform, cells)
 
-    def without_gauge(self, cells: Cells, offsets: Points) -> Float[AnyArray, "cells q n"]:
+    def without_gauge(self, cells: CellNumbers, offsets: CellPoints) -> Float[AnyArray, "cells q n"]:
         """Like `values`, but the real polynomials alone, without the factor exp(iχ)."""
         return self._legendre(cells, offsets) @ take(self.transform, cells)
 
-    def sample(self, cells: Cells, offsets: Points) -> tuple[BasisValues, list[BasisValues]]:
+    def sample(self, cells: CellNumbers, offsets: CellPoints) -> tuple[BasisValues, list[BasisValues]]:
         """The `values`, and their covariant derivative along each axis."""
         raw = self._gauged(cells, offsets)
         gradient = take(self._gradient, cells)

@@ -5,7 +5,7 @@ from jaxtyping import Complex
 from numpy.typing import NDArray
 from scipy import linalg
 
-from .arrays import Frequencies, Inverse, Vectors
+from .aliases import Frequencies, Inverse, StateColumns
 from .device import Device, MouthWaves, ScatteredWaves, in_batches
 from .fronts import hermitian_factors
 from .implicit import times
@@ -98,7 +98,9 @@ class ReducedModel:
         blocks = np.concatenate([device.blocks, of_leads.real if self.is_real else of_leads])
         return hermitian_factors(device.pattern.to_scipy_blocks(blocks), device.pattern.size, frequency).solve
 
-    def _krylov(self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int) -> Vectors:
+    def _krylov(
+        self, frequency: float, counts: tuple[int, ...], derivatives: int, closed: int
+    ) -> StateColumns:
         """The columns that one frequency adds to the basis.
 
         They span the states of the open modes, their first `derivatives`, and the states of some `closed`
@@ -117,7 +119,7 @@ class ReducedModel:
             found.append(orthonormal_columns(block - sum(own @ (own.conj().T @ block) for own in found)))
         return np.hstack([*found, solved[:, ~is_open] / np.linalg.norm(solved[:, ~is_open], axis=0)])
 
-    def _extend(self, columns: list[Vectors]) -> None:
+    def _extend(self, columns: list[StateColumns]) -> None:
         """Orthonormalise the columns against the basis, append them, and update the projected H."""
         device, new = self.device, np.hstack(columns)
         new = np.hstack([new.real, new.imag]) if self.is_real and np.iscomplexobj(new) else new

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import CellMask, CellNumbers, PerCell
 from ..adapt.grading import worst
 from ..dg.domain import Domain
 from ..exceptions import ConvergenceWarning, warn
 from ..mesh.compare import place
 from ..problem import Problem
 from ..survey import Corners, Subdivision, poles
-from .arrays import CellMask, Cells, CellValues
 from .coefficients import by_component, by_entry
 from .discretisation import Discretisation
 from .first_cells import PHASE_PER_DEGREE, is_within_limit
@@ -66,7 +66,7 @@ class DiscreteProblem(ABC):
         frequency: The highest frequency whose waves the cells must resolve.
     """
 
-    errors: CellValues
+    errors: PerCell
     allowed: float
     frequency: float
     order: ClassVar[int] = 2
@@ -96,7 +96,7 @@ class DiscreteProblem(ABC):
         self.hamiltonian = Hamiltonian(domain, self.degree, chosen.parts, free)
         self.is_tail = self.hamiltonian.is_tail
 
-    def _possibly_rough_cells(self, tol: float, coarser: "DiscreteProblem | None") -> Cells:
+    def _possibly_rough_cells(self, tol: float, coarser: "DiscreteProblem | None") -> CellNumbers:
         """The cells in which V may be rough: all of them, or those whose parent in the `coarser` mesh was."""
         cells = self.domain.inside
         if coarser is None:
@@ -104,7 +104,7 @@ class DiscreteProblem(ABC):
         before = coarser.misfit.rough[coarser.domain.inside][self.subdivision.within(coarser.subdivision)]
         return cells[before > SMOOTH * tol]
 
-    def quadrature_errors(self) -> CellValues:
+    def quadrature_errors(self) -> PerCell:
         """The error of each cell's mean of V/ħ."""
         return np.minimum(
             self.misfit.mean_errors, self.hamiltonian.largest_a * (self.degree / self.radii) ** 2
@@ -116,12 +116,12 @@ class DiscreteProblem(ABC):
         return (self.hamiltonian.degrees >= self.degree - 3) & ~self.is_tail
 
     @cached_property
-    def stiffness(self) -> CellValues:
+    def stiffness(self) -> PerCell:
         """For each cell, the kinetic frequency of an error of ψ, which varies on the scale size/degree."""
         h = self.hamiltonian
         return _STIFFNESS_FACTOR * h.largest_a * (self.degree / self.domain.thicknesses(h.cells)) ** 2
 
-    def state_errors(self, vectors: Inexact[NDArray, "m cells n"], scale: float) -> CellValues:
+    def state_errors(self, vectors: Inexact[NDArray, "m cells n"], scale: float) -> PerCell:
         """Each cell's largest squared L2 error in the states, with levels about `scale` apart.
 
         An error that shifts a level also changes its state everywhere, by about the shift over `scale`. At a

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Complex
 
+from .._aliases import CellMask
 from .._tracing import AnyArray, in_full_precision, namespace, replaced
 from .._tracing.arguments import count, number
 from ..dg.domain import Domain
@@ -14,7 +15,7 @@ from ..exceptions import ConvergenceWarning, warn
 from ..linalg.threads import on_one_thread
 from ..problem import Problem, Robin
 from ..survey import Subdivision
-from .arrays import Blocks, CellMask, ComplexScalar, Eigenvalues, Frequencies, Tails, Vectors
+from .aliases import ComplexScalar, Eigenvalues, Frequencies, MatrixBlocks, StateColumns, Tails
 from .coefficients import why_not_hermitian
 from .discretisation import Discretisation
 from .first_cells import DEGREES, first_cells, resolving_waves, with_wall_layers
@@ -254,7 +255,7 @@ class _ScaledResonances(DiscreteProblem):
             warn(ConvergenceWarning(message))
 
 
-def _tails(h: Hamiltonian, scaled: Vectors, physical_vectors: Vectors) -> Tails:
+def _tails(h: Hamiltonian, scaled: StateColumns, physical_vectors: StateColumns) -> Tails:
     """For each resonance, the larger of the tails of its eigenvector and of its physical wave.
 
     The physical wave alone is not enough, since its growth can hide a tail near the scatterer.
@@ -315,7 +316,7 @@ def _traced(
     h = chosen.hamiltonian(problem)
     layered = ScaledHamiltonian.of(h)
 
-    def find(blocks: Blocks, rest: ScaledHamiltonian, near: ComplexScalar) -> Eigenpairs:
+    def find(blocks: MatrixBlocks, rest: ScaledHamiltonian, near: ComplexScalar) -> Eigenpairs:
         """A missing resonance is NaN if it was asked for, and infinite if it is a spare one."""
         leaky = nearest(h.pattern, rest._replace(blocks=blocks), complex(near), n)
         found = min(len(leaky.values), n + SPARE)

@@ -13,7 +13,7 @@ from jaxtyping import Array, Complex, Inexact
 from scipy import linalg
 
 from .._tracing import AnyArray, namespace
-from .arrays import LeadMatrix
+from .aliases import LeadMatrix
 from .implicit import by_callback
 
 # The energy is given this relative imaginary part, so that exactly the outgoing waves decay.

@@ -10,15 +10,15 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, continuous, in_full_precision, is_traced, namespace
 from .._tracing.arguments import count
 from ..dg.norms import square
 from ..mesh import Mesh
 from ..problem import Problem
 from ..problem.feed import lead_terms, whole_open_sides
-from .arrays import Scalar
 from .device import Device, ScatteredWaves, leads_of
-from .discretisation import Discretisation, Settings
+from .discretisation import Discretisation, StationarySettings
 from .request import StationaryRequest
 from .state import Frames, ScatteringState, frames_of, located, new_state, values_at
 from .sweep import CellErrors, CellNorms, EnergySweep, checked_energies, sweep_energies
@@ -128,7 +128,7 @@ class Scattering(eqx.Module):
         return self.problem.mesh
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> StationarySettings:
         """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 

@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import SuperLU, splu
 
 from ..linalg import Pattern
-from .arrays import Inverse, Vectors
+from .aliases import Inverse, StateColumns
 
 # Small systems are solved in batches of up to this many unknowns, since the overhead of a call dominates
 # them.
@@ -50,7 +50,7 @@ def inverse_of_definite_line(matrix: sparse.bsr_array, shift: float) -> Inverse 
     return partial(linalg.cho_solve_banded, (upper, False), check_finite=False)
 
 
-def orthonormal_columns(columns: Vectors) -> Vectors:
+def orthonormal_columns(columns: StateColumns) -> StateColumns:
     """The Q of a thin QR factorisation. On small blocks, SciPy's wrapper would cost more than LAPACK does."""
     factor, expand = linalg.get_lapack_funcs(("geqrf", "orgqr"), (columns,))
     workspace = _LAPACK_BLOCK * columns.shape[1]

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import softmax
 
+from .._aliases import CellPoints
 from ..linalg import Pattern
 from ..problem.nonlinear import Cubic
-from .arrays import Points, Vectors
+from .aliases import StateColumns
 from .lowest import Levels, lowest
 from .mean_field import MeanField, RealCoefficients
 
@@ -49,7 +50,7 @@ def _linear_matrix(field: MeanField, pattern: Pattern) -> sparse.csc_array:
     return pattern.to_scipy(columns[:, :size] + 1j * columns[:, size:] if field.is_complex else columns)
 
 
-def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> Vectors:
+def _levels(field: MeanField, pattern: Pattern, n: int, floor: float, gap: float) -> StateColumns:
     """The lowest states without the nonlinear term."""
     matrix = _linear_matrix(field, pattern)
     return lowest(matrix, pattern.size, n, _START_RESIDUAL, Levels.guess(floor, gap)).vectors
@@ -63,7 +64,7 @@ def _is_convex(field: MeanField) -> bool:
 
 
 def other_starts(
-    field: MeanField, pattern: Pattern, points: Points, c: RealCoefficients, floor: float, gap: float
+    field: MeanField, pattern: Pattern, points: CellPoints, c: RealCoefficients, floor: float, gap: float
 ) -> list[RealCoefficients]:
     """Starts that may lead to other minima than `c`. `points` are the quadrature points."""
     if not field.g.any():
@@ -89,7 +90,7 @@ def other_starts(
 
 
 def _separations(
-    points: Points, weights: Float[NDArray, "cells q"], components: int
+    points: CellPoints, weights: Float[NDArray, "cells q"], components: int
 ) -> list[Float[NDArray, "cells components q"]]:
     """Amplitudes that line the components up along each axis, and along the radius."""
     weights = weights / weights.sum()

@@ -35,7 +35,7 @@ from ..problem.components import Names, index_of
 from ..problem.feed import LeadTerms, Side
 from ..problem.labels import Labels
 from .coefficients import matrices
-from .discretisation import Discretisation, Settings
+from .discretisation import Discretisation, StationarySettings
 from .hamiltonian import Hamiltonian
 
 if TYPE_CHECKING:
@@ -133,7 +133,7 @@ class State(eqx.Module):
         return jnp.asarray(self.stored_energy)
 
     @property
-    def settings(self) -> Settings:
+    def settings(self) -> StationarySettings:
         """The keyword arguments that repeat the call on this discretisation, also under `jit` and `vmap`."""
         return {"discretisation": self.discretisation}
 

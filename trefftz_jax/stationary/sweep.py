@@ -19,7 +19,7 @@ from ..dg.norms import square
 from ..linalg.threads import on_one_thread
 from ..problem import Problem
 from ..survey import Subdivision
-from .arrays import Frequencies, Tails
+from .aliases import Frequencies, Tails
 from .condensed import CondensedLine
 from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation

@@ -8,11 +8,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import ArrayLike, NDArray
 
+from .._aliases import Scalar
 from .._tracing import AnyArray, in_full_precision, namespace
 from .._tracing.arguments import check_choice
 from ..dg.norms import square
 from ..problem import Problem
-from .arrays import Scalar
 from .device import Device, ScatteredWaves, in_batches
 from .discretisation import Discretisation
 from .modes import coordinate_modes

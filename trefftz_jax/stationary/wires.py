@@ -14,11 +14,12 @@ from numpy.typing import NDArray
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator, eigs
 
+from .._aliases import PerCell
 from .._tracing import AnyArray, held_fixed, namespace, summed
 from ..linalg import Pattern
 from ..problem import Problem
 from ..survey import Subdivision
-from .arrays import Blocks, CellValues, ComplexScalar, Eigenvalues, LeadMatrix, Tails, Vector, Vectors
+from .aliases import ComplexScalar, Eigenvalues, LeadMatrix, MatrixBlocks, StateColumns, Tails, Vector
 from .discretisation import Discretisation
 from .hamiltonian import Hamiltonian
 from .implicit import SPARE, Eigenpairs, by_callback, eigenpairs, times
@@ -52,7 +53,7 @@ class Wire(NamedTuple):
     def of(cls, h: Hamiltonian) -> "Wire":
         return cls(h.pattern, [Lead.at(h, faces) for faces in mouths(h.domain)], h.blocks(), h.mean_potential)
 
-    def _self_energy(self, roots: list[LeadMatrix]) -> Blocks:
+    def _self_energy(self, roots: list[LeadMatrix]) -> MatrixBlocks:
         """The blocks of the leads' self-energy −iBᴴKB, given each lead's K."""
         blocks = [
             -1j * lead.coupling[:, 0].conj().T @ k @ lead.coupling[:, 0] for lead, k in zip(self.leads, roots)
@@ -60,7 +61,7 @@ class Wire(NamedTuple):
         cells = np.concatenate([lead.cells for lead in self.leads])
         return summed(namespace(blocks).stack(blocks), cells, len(self.blocks))
 
-    def at(self, frequency: Inexact[AnyArray, ""]) -> tuple[Blocks, Blocks]:
+    def at(self, frequency: Inexact[AnyArray, ""]) -> tuple[MatrixBlocks, MatrixBlocks]:
         """The matrix's blocks at a complex frequency, and their derivatives with respect to the frequency."""
         roots = [outgoing_root(lead.squares(frequency), lead.spin_term) for lead in self.leads]
         rates = [
@@ -76,7 +77,7 @@ class Wire(NamedTuple):
 
     def nearest(
         self, near: complex, n: int, guesses: Inexact[NDArray, " guesses"]
-    ) -> tuple[Eigenvalues, Vectors]:
+    ) -> tuple[Eigenvalues, StateColumns]:
         """Up to `n` resonances, the nearest first, and their vectors in columns."""
         frozen = self.pattern.to_scipy(self.at(np.array(near.real))[0])
         found: list[tuple[complex, NDArray]] = []
@@ -123,7 +124,7 @@ class Wire(NamedTuple):
         return linalg.svdvals(np.stack([*level, vector]))[-1] > 1e-3
 
 
-def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[Eigenvalues, Vectors]:
+def _nearest_pairs(matrix: sparse.sparray, near: complex, count: int) -> tuple[Eigenvalues, StateColumns]:
     """Eigenvalues, the nearest first, and their vectors."""
     size = matrix.shape[0]
     if 4 * count > size:
@@ -182,14 +183,16 @@ class WireResonances(DiscreteProblem):
             self.warn_unconverged("The resonances", error, self.tol)
 
 
-def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tuple[Eigenvalues, Vectors]:
+def traced_resonances(
+    h: Hamiltonian, near: Complex[AnyArray, ""], n: int
+) -> tuple[Eigenvalues, StateColumns]:
     """The `n` resonances of a traced H and their vectors, with derivatives. A missing one is NaN."""
     wire = Wire.of(h)
 
     places = [lead[:2] for lead in wire.leads]
 
     def search(
-        numbers: list[tuple], blocks: Blocks, mean_potential: CellValues, near: ComplexScalar
+        numbers: list[tuple], blocks: MatrixBlocks, mean_potential: PerCell, near: ComplexScalar
     ) -> Eigenvalues:
         values = np.zeros(0)
         if np.isfinite(blocks).all():
@@ -197,7 +200,7 @@ def traced_resonances(h: Hamiltonian, near: Complex[AnyArray, ""], n: int) -> tu
             values = Wire(h.pattern, leads, blocks, mean_potential).nearest(complex(near), n, np.zeros(0))[0]
         return np.append(values, np.full(n - len(values), np.nan))
 
-    def find(blocks: Blocks, value: ComplexScalar) -> Eigenpairs:
+    def find(blocks: MatrixBlocks, value: ComplexScalar) -> Eigenpairs:
         """The eigenpairs near `value` of the matrix whose K is held fixed at that resonance."""
         matrix = h.pattern.to_scipy(blocks)
         (values, right), (_, left) = (

@@ -15,7 +15,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import gauss
 from ..problem import Dirichlet, Open
 from ..problem.boundary import Condition
-from .arrays import Places
+from .aliases import Places
 from .band import Band
 from .spectrum import LineSpectrum
 

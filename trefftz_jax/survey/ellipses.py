@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
+from .._aliases import Points
 from ..mesh import Topology
 from ..mesh.derive.boxes import remeshed
 from ..mesh.plane.meshing import mesh_of
 from ..mesh.plane.shapes import Ellipse, Rectangle
 from ..problem import Problem
 from ..problem.switching import BreakKind
-from .arrays import Points
 from .subdivision import Subdivision
 
 # Each switching function is sampled at this many points along each axis. This many of its zeros are then

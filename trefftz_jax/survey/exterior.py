@@ -23,7 +23,7 @@ from ..mesh.quadrature import gauss, misfit
 from ..problem import Open, Problem
 from ..problem.coefficients import Potential
 from ..problem.components import entries, entry_name
-from .arrays import Distances, LineValues, Places
+from .aliases import Distances, LineValues, Places
 
 # V is scanned on this many panels, which double in width. Each has a composite Gauss rule of this many parts
 # and this order. V counts as smooth on a panel if a polynomial of this degree fits it.

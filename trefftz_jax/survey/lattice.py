@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Inexact, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points, Values
 from ..mesh.compare import cluster
 from ..mesh.geometry import lattice
-from .arrays import Field, Places, Points, Values
+from .aliases import Places, PointFunction
 
 SIDE = {2: 1024, 3: 100}
 """The points along each axis. The scan sees any feature that is wider than their spacing."""
@@ -34,7 +35,7 @@ _SLICE = 32
 class Scan:
     """The values of `f` on a lattice within the `bounds`. `f` may be infinite at single points."""
 
-    def __init__(self, f: Field, bounds: Float[NDArray, "2 d"]) -> None:
+    def __init__(self, f: PointFunction, bounds: Float[NDArray, "2 d"]) -> None:
         self.bounds = bounds
         self.dim = bounds.shape[1]
         side = SIDE[self.dim]

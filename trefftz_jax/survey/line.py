@@ -15,7 +15,7 @@ from numpy.polynomial import chebyshev
 from numpy.typing import NDArray
 from scipy.ndimage import binary_dilation
 
-from .arrays import Intervals, PlaceMask, Places
+from .aliases import Intervals, PlaceMask, Places
 
 SCAN = 2**20
 """The points of a full scan. It sees any feature that is wider than their spacing."""

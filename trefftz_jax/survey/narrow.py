@@ -11,9 +11,10 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
+from .._aliases import Points, Values
 from ..mesh.grids import tensor_points
 from ..problem import Problem
-from .arrays import Places, Points, Values
+from .aliases import Places
 from .line import pieces_of
 from .zeros import zeros_along
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..dg.padding import Padding, levelled
-from .arrays import Distances, LineValues
+from .aliases import Distances, LineValues
 from .exterior import ExteriorSampler
 from .line import pieces_of
 

@@ -14,7 +14,7 @@ from ..mesh import Topology, derive
 from ..mesh.geometry import mapped
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
-from .arrays import Places
+from .aliases import Places
 
 if TYPE_CHECKING:
     from ..breaks import Origin

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Inexact, PyTree
 from numpy.typing import NDArray
 
+from .._aliases import Points, Values
 from .._tracing import AnyArray, is_traced, replaced
 from ..mesh.clock import SAMPLE_FRACTIONS, Clock
 from ..mesh.locate import locate
@@ -19,7 +20,7 @@ from ..problem import Function, Problem
 from ..problem.coefficients import AveragingRule, Potential
 from ..problem.components import mapped
 from ..problem.functions import Surrogate
-from .arrays import Places, Points, Values
+from .aliases import Places
 from .timeline import SCAN, unrelated
 
 # A derivative that has been scaled to a peak of 1 is capped at this value.

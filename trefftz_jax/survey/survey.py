@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
+from .._aliases import Points, Values
 from ..dg.domain import Domain
 from ..exceptions import ResolutionWarning, warn
 from ..mesh.compare import place
 from ..mesh.locate import locate
 from ..problem import Problem
-from .arrays import Intervals, PlaceMask, Places, Points, Values
+from .aliases import Intervals, PlaceMask, Places
 from .lattice import Scan
 from .line import SCAN, Pieces, pieces_of
 from .narrow import NarrowFeature, narrow_features

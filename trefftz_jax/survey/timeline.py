@@ -16,7 +16,7 @@ from ..mesh.clock import Clock
 from ..mesh.quadrature import cell_rule, gauss, parts_for
 from ..problem import Function, Problem
 from ..problem.coefficients import Potential
-from .arrays import Places
+from .aliases import Places
 from .line import pieces_of, rejoined
 from .zeros import zeros_of
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import NDArray
 
 from ..problem import Function, Problem
-from .arrays import Places
+from .aliases import Places
 
 # Changes of sign are sought in this many intervals, and each is refined by this many iterations.
 _BRACKETS = 512

@@ -15,7 +15,8 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
-from ..adapt.aliases import Edges, Spectrum
+from .._aliases import Edges
+from ..adapt.aliases import ModeShares
 from ..adapt.estimate import values_at
 from ..adapt.intervals import cut_evenly
 from ..adapt.windows import WavenumberProfile, WindowStrategy
@@ -235,7 +236,7 @@ class PlaneWaveAxis(AxisModel):
 class SineAxis(AxisModel):
     """The exact modes of one cell between two walls. `shares` is the probability in each."""
 
-    def __init__(self, shares: Spectrum, nodes: Edges, a: float) -> None:
+    def __init__(self, shares: ModeShares, nodes: Edges, a: float) -> None:
         self.left_out = np.sqrt(np.cumsum(shares[::-1])[::-1])
         self.nodes = nodes
         self.a = a

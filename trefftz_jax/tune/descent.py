@@ -13,26 +13,26 @@ import optax
 from jaxtyping import Array, Float, Int
 from scipy.optimize import line_search
 
-from .parameters import AnyVector, Vector
+from .parameters import AnyVector, ParameterVector
 
-Objective = Callable[[Vector], tuple[float, Vector]]
+Objective = Callable[[ParameterVector], tuple[float, ParameterVector]]
 """The value, which is infinite where the parameters are out of bounds, and the gradient."""
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _direction = jax.jit(_LBFGS.update)
 
 
-def quasi_newton(objective: Objective, x: Vector) -> Iterator[tuple[Vector, float]]:
+def quasi_newton(objective: Objective, x: ParameterVector) -> Iterator[tuple[ParameterVector, float]]:
     """Iterates of optax's L-BFGS, until no step helps.
 
     The line search runs on the host: optax's own would compile the solver three more times.
     """
     remembered = lru_cache(maxsize=64)(lambda key: objective(np.frombuffer(key)))
 
-    def value(y: Vector) -> float:
+    def value(y: ParameterVector) -> float:
         return min(remembered(y.tobytes())[0], 1e3)
 
-    def gradient(y: Vector) -> Vector:
+    def gradient(y: ParameterVector) -> ParameterVector:
         return remembered(y.tobytes())[1]
 
     state, fresh = _LBFGS.init(x), True
@@ -74,7 +74,9 @@ def optax_descent(optimizer: optax.GradientTransformation, loss: Callable) -> Ca
         )
         return optax.apply_updates(x, change), state
 
-    def iterates(objective: Objective, x: Vector, slabs: int) -> Iterator[tuple[Vector, float]]:
+    def iterates(
+        objective: Objective, x: ParameterVector, slabs: int
+    ) -> Iterator[tuple[ParameterVector, float]]:
         state, (value, grad) = optimizer.init(x), objective(x)
         # Weakly typed entries would change type in the first update, and compile it twice.
         state = jax.tree.map(np.asarray, state)

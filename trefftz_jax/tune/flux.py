@@ -16,7 +16,7 @@ from ..dg.domain import Domain
 from ..dg.norms import square
 from ..problem import Flux, Function, Problem
 from ..solution import SlabRun, Solution, on_cells
-from .loss import Measure, SlabCount
+from .loss import RunMeasure, SlabLimit
 from .parameters import default_wavenumber
 from .validator import reference_on_cells
 
@@ -56,10 +56,10 @@ def final_state(problem: Problem, run: SlabRun, exact: Function | None) -> Inexa
     return None if reference.status.tolerance_missed else reference.final_values_at(points)
 
 
-def distance_from(state: Inexact[NDArray, "cells q"]) -> Measure:
+def distance_from(state: Inexact[NDArray, "cells q"]) -> RunMeasure:
     """The squared L2 distance from a final `state`, plus a small multiple of residual², as a measure."""
 
-    def measure(solution: Solution, slabs: SlabCount) -> Float[Array, ""]:
+    def measure(solution: Solution, slabs: SlabLimit) -> Float[Array, ""]:
         run = on_cells(solution.runs[0])
         error = run.integrals(lambda values, _: square(values[..., 0] - state), None)
         return error + _CAUTION * run.tally.losses.sum()

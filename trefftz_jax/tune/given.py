@@ -24,7 +24,7 @@ from .descent import optax_descent, quasi_newton, stalled
 from .flux import distance_from, final_state, fluxes
 from .guesses import guesses
 from .loss import Loss, dg_error, residual
-from .parameters import Parameters, Vector
+from .parameters import Parameters, ParameterVector
 from .result import Tuned
 
 # The digits to which the quadrature must integrate the waves.
@@ -40,7 +40,7 @@ _STALLED = 15, 2e-3
 # The flux is changed only if the error then falls to this share.
 _WORTHWHILE = 0.9
 
-Path = list[tuple[Vector, float, int]]
+ParameterPath = list[tuple[ParameterVector, float, int]]
 """For each iterate: the parameters, the logarithm of their loss, and the slabs that it was measured over."""
 
 
@@ -162,7 +162,7 @@ class _Descents:
         self.custom = None if effort.optimizer is None else optax_descent(effort.optimizer, loss)
         self.norm = np.log(loss.norm(parameters.start) + 1e-300)
 
-    def best(self, from_spectrum: list[Vector]) -> Path:
+    def best(self, from_spectrum: list[ParameterVector]) -> ParameterPath:
         """The path to the best parameters that were found."""
         start = self.parameters.start
         rng = np.random.default_rng(self.effort.seed)
@@ -192,18 +192,18 @@ class _Descents:
         """
         return self.custom is None and np.log(_GOOD) < value - self.norm < np.log(_DAMPED)
 
-    def with_flux(self, loss: Loss, x: Vector) -> Path:
+    def with_flux(self, loss: Loss, x: ParameterVector) -> ParameterPath:
         """Descend on from x, for a `loss` whose last two parameters are those of the flux."""
         self.loss = loss
         return self._descend(np.append(x, [0.0, 0.0]), self.whole, tied=False)
 
-    def _over_all(self, x: Vector) -> float:
+    def _over_all(self, x: ParameterVector) -> float:
         return self.loss.with_gradient(x, self.whole)[0]
 
-    def _descend(self, x: Vector, slabs: int, tied: bool) -> Path:
+    def _descend(self, x: ParameterVector, slabs: int, tied: bool) -> ParameterPath:
         """The path from x to its best iterate. If `tied`, cells of equal V keep equal parameters."""
 
-        def objective(y: Vector) -> tuple[float, Vector]:
+        def objective(y: ParameterVector) -> tuple[float, ParameterVector]:
             value, gradient = self.loss.with_gradient(y, slabs)
             return value, self.parameters.tied(gradient) if tied else gradient
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 from numpy.polynomial.hermite_e import hermegauss
 from numpy.typing import NDArray
 
-from ..adapt.aliases import Cells
+from .._aliases import CellNumbers
 from ..dg.domain import Domain
 from ..mesh.clock import Clock
 from ..problem import Problem
@@ -46,7 +46,7 @@ class Guess(NamedTuple):
         """The Gauss–Hermite points of the packet's distribution of frequencies."""
         return self.packet.frequency + self.width * self.packet.bandwidth * hermegauss(n)[0]
 
-    def wavevectors(self, n: int, cells: Cells) -> Inexact[NDArray, "cells n d"]:
+    def wavevectors(self, n: int, cells: CellNumbers) -> Inexact[NDArray, "cells n d"]:
         mean, dim = self.packet.mean, len(self.packet.mean)
         offsets = self.width * self.packet.spread * _cloud(n, dim)
         if not self.reflections:

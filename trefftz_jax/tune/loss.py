@@ -18,21 +18,21 @@ from ..march.checks import MIMIC
 from ..mesh.clock import Clock
 from ..problem import Flux, Function, Problem
 from ..solution import Solution, on_cells
-from .parameters import AnyVector, Vector
+from .parameters import AnyVector, ParameterVector
 
 Build = Callable[[AnyVector], tuple[Basis, Flux]]
 """Makes the basis and the flux from a real vector, which may be traced."""
-SlabCount = int | Int[Array, ""]
-Measure = Callable[[Solution, SlabCount], Float[Array, ""]]
+SlabLimit = int | Int[Array, ""]
+RunMeasure = Callable[[Solution, SlabLimit], Float[Array, ""]]
 """The square of an error, from a solution and the number of slabs that it has run for."""
 
 
-def residual(solution: Solution, slabs: SlabCount) -> Float[Array, ""]:
+def residual(solution: Solution, slabs: SlabLimit) -> Float[Array, ""]:
     return solution.runs[0].tally.losses.sum()
 
 
-def dg_error(exact: Function) -> Measure:
-    def measure(solution: Solution, slabs: SlabCount) -> Float[Array, ""]:
+def dg_error(exact: Function) -> RunMeasure:
+    def measure(solution: Solution, slabs: SlabLimit) -> Float[Array, ""]:
         end = solution.runs[0].clock.edge(slabs)
         return norms.dg_squared(residual(solution, slabs), solution.error(exact).l2_at(end))
 
@@ -54,14 +54,14 @@ class Loss:
     build: Build
     orders: Orders
     digits: float
-    measure: Measure = residual
+    measure: RunMeasure = residual
     quick: bool = True
 
     @cached_property
     def _compiled(self) -> Callable:
         return program()(jax.value_and_grad(self._value, has_aux=True))
 
-    def _value(self, x: AnyVector, slabs: SlabCount) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def _value(self, x: AnyVector, slabs: SlabLimit) -> tuple[Float[Array, ""], Float[Array, ""]]:
         basis, flux = self.build(x)
         options = Options(self.orders, "final", brief=True)
         solution = march(self.problem, basis, flux, self.clock, options, continues=False, limit=slabs)
@@ -74,13 +74,13 @@ class Loss:
         fits = (need <= np.array([*self.orders.space, self.orders.time])).all()
         return jnp.where(fits & jnp.isfinite(square), jnp.log(square + 1e-300) / 2, jnp.inf), run.tally.peak
 
-    def __call__(self, x: AnyVector, slabs: SlabCount) -> Float[Array, ""]:
+    def __call__(self, x: AnyVector, slabs: SlabLimit) -> Float[Array, ""]:
         return self._value(x, slabs)[0]
 
-    def norm(self, x: Vector) -> float:
+    def norm(self, x: ParameterVector) -> float:
         """The largest norm of ψ."""
         return float(np.sqrt(self._compiled(x, self.clock.schedule.steps, quick=self.quick)[0][1]))
 
-    def with_gradient(self, x: Vector, slabs: int) -> tuple[float, Vector]:
+    def with_gradient(self, x: ParameterVector, slabs: int) -> tuple[float, ParameterVector]:
         (value, _), gradient = jax.device_get(self._compiled(x, slabs, quick=self.quick))
         return (float(value), gradient) if np.isfinite(gradient).all() else (np.inf, np.zeros_like(x))

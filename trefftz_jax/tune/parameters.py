@@ -17,7 +17,7 @@ from ..mesh.labels import cell_labels
 from ..problem import Problem
 from .guesses import Guess
 
-Vector = Float[NDArray, " parameters"]
+ParameterVector = Float[NDArray, " parameters"]
 """The real numbers that an optimiser sees."""
 AnyVector = Float[AnyArray, " parameters"]
 """The same, possibly traced."""
@@ -73,7 +73,7 @@ class Parameters:
         self.waves = np.concatenate([np.full(part.size, part.is_wave) for part in self.parts])
         self.imaginary = np.concatenate([np.arange(part.size) >= part.start.size for part in self.parts])
 
-    def _flattened(self, values: list[_Values]) -> Vector:
+    def _flattened(self, values: list[_Values]) -> ParameterVector:
         """The vector for a value of each part."""
         pieces = []
         for value, (start, scale, _) in zip(values, self.parts):
@@ -85,7 +85,7 @@ class Parameters:
         domain = Domain(self.problem)
         return np.unique(domain.potential(domain.centres, domain.all_cells), return_inverse=True)[1]
 
-    def tied(self, vector: Vector) -> Vector:
+    def tied(self, vector: ParameterVector) -> ParameterVector:
         """The vector with each cell's parameters averaged over the cells of equal V.
 
         The parameters of a single cell have too little effect on the loss to be found one by one.
@@ -103,23 +103,23 @@ class Parameters:
                 pieces.append(piece)
         return np.concatenate(pieces)
 
-    def guessed(self, guess: Guess) -> Vector:
+    def guessed(self, guess: Guess) -> ParameterVector:
         """The vector for a guess from the data's spectrum."""
         values = [part.start for part in self.parts]
         for place, guesser in self._guessers.items():
             values[place] = guesser(guess).reshape(values[place].shape)
         return self._flattened(values)
 
-    def nudged(self, vector: Vector, rng: np.random.Generator) -> Vector:
+    def nudged(self, vector: ParameterVector, rng: np.random.Generator) -> ParameterVector:
         """The vector with small random imaginary parts. A real basis is a saddle point of the loss."""
         return vector + 0.02 * self._noise(rng) * self.imaginary
 
-    def random(self, rng: np.random.Generator) -> Vector:
+    def random(self, rng: np.random.Generator) -> ParameterVector:
         noise = self._noise(rng)
         spread = np.where(self.imaginary, 0.1, 0.7 / np.sqrt(self.problem.mesh.dim))
         return np.where(self.waves, spread * noise, self.start * (1 + 0.1 * noise))
 
-    def _noise(self, rng: np.random.Generator) -> Vector:
+    def _noise(self, rng: np.random.Generator) -> ParameterVector:
         noise = self.tied(rng.normal(size=len(self.start)))
         return noise / (noise.std() or 1)
 

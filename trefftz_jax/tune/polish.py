@@ -31,11 +31,11 @@ _PATIENCE = 40.0
 _GRADIENT = 6
 _ITERATIONS = 40
 
-Path = list[tuple[Design, float]]
+DesignPath = list[tuple[Design, float]]
 """Designs with their residuals."""
 
 
-def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> Path:
+def polished(problem: Problem, whole: Clock, design: Design, enough: float) -> DesignPath:
     """The descent from a design that has a quadrature.
 
     It ends if it stalls, or the residual is small `enough`.

@@ -14,7 +14,7 @@ import numpy as np
 from ..basis.protocol import size
 from ..dg.orders import Orders
 from .design import Design, DesignFamily
-from .polish import Path, polished
+from .polish import DesignPath, polished
 from .validator import COARSE, DesignTrial, Validator
 
 # The descent starts from a design whose error is about the first multiple of the tolerance, and at most the
@@ -46,7 +46,7 @@ class FamilyResult(NamedTuple):
     """A trial that has passed, and the descent that led to it."""
 
     trial: DesignTrial
-    path: Path
+    path: DesignPath
 
 
 class Search:

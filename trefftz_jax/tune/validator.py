@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
+from .._aliases import Times
 from ..adapt import adapt
-from ..adapt.aliases import Times
 from ..adapt.estimate import comparison_rule, values_at
 from ..dg.norms import square
 from ..march import Options, march

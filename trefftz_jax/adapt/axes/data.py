@@ -8,6 +8,7 @@ import scipy.special
 from jaxtyping import Float, Inexact
 from numpy.typing import NDArray
 
+from ..._aliases import AxisPoints, Lattice, Times
 from ..._tracing import on_host
 from ...dg.norms import square
 from ...grid import Equation
@@ -17,7 +18,7 @@ from ...grid.interpolant import Interpolant
 from ...mesh.grids import tensor_points
 from ...problem import Function, Problem
 from ...problem.components import entries
-from ..aliases import Coordinates, Lattice, Marginal, OnLattice, Times
+from ..aliases import Marginal, OnLattice
 from .resize import Extent, support_of
 
 # The number of points along each axis at which a function is sampled, in 1D, 2D and 3D.
@@ -167,7 +168,7 @@ class DataSurvey:
         k, shares = self._along(self.on_lattice(lines) / self.peak, fine, j)
         return (k, shares) if shares[abs(k) > np.pi / spacing].sum() > 0.01 else on_lattice
 
-    def _along(self, values: OnLattice, line: Coordinates, j: int) -> Marginal:
+    def _along(self, values: OnLattice, line: AxisPoints, j: int) -> Marginal:
         """The spectrum along axis j, of the values tapered at the sides, or reflected if that is smoother."""
         place, spacing = j - values.ndim, line[1] - line[0]
         kinds = [kind_of(condition) for condition in conditions_on_sides(self.problem)[j]]

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Complex, Float
 from numpy.typing import NDArray
 
+from ..._aliases import Edges, Times
 from ...dg.norms import square
 from ...grid import CellAxis, Grid
 from ...grid.interpolant import Interpolant
 from ...solution import GridRun
-from ..aliases import Edges, Times
 from .proposal import Proposal, with_axes
 from .resize import beyond_cells, scaled
 from .runs import TrialRuns

@@ -7,6 +7,7 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.special import erfc
 
+from ..._aliases import AxisPoints, Edges, Lattice, Point, Times
 from ...grid import Grid, WaveAxis
 from ...grid.arrays import along, outer
 from ...grid.axis import Axis
@@ -21,7 +22,7 @@ from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
 from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
-from ..aliases import Coordinates, Density, Edges, Lattice, Marginal, OnLattice, Point, Times
+from ..aliases import AxisDensity, Marginal, OnLattice
 from ..intervals import cut_evenly
 from .data import mixture
 
@@ -83,7 +84,7 @@ class Features:
             self._add_breaks([np.unique(surveyed.points[surveyed.used, j]) for j in range(topology.dim)])
             self._scan(negligible)
 
-    def _add_breaks(self, places: list[Coordinates], needed: bool = False) -> None:
+    def _add_breaks(self, places: list[AxisPoints], needed: bool = False) -> None:
         for j, new in enumerate(places):
             low, high = self.topology.bounds[:, j]
             joined = list(self.breaks[j])
@@ -166,7 +167,7 @@ class Features:
             [line[i] for line, i in zip(lines, np.unravel_index(effects.argmax(), effects.shape))]
         )
 
-    def missed(self, grid: Grid, densities: list[Density]) -> float:
+    def missed(self, grid: Grid, densities: list[AxisDensity]) -> float:
         """Roughly the relative error in ψ that comes from what the grid's nodes miss of the terms.
 
         It compares local means over the nodes with those over the fine scan. `densities` has the probability
@@ -245,7 +246,7 @@ def _windows(
         reaches = np.maximum(low - centres, centres - high) < 6 * np.maximum(widths, _WINDOW * spacing)
         widths = np.where(reaches, np.maximum(widths, _WINDOW * spacing), widths)
 
-    def over(points: Coordinates) -> Float[NDArray, "windows points"]:
+    def over(points: AxisPoints) -> Float[NDArray, "windows points"]:
         distances = points - centres[:, None]
         if isinstance(axis, WaveAxis) and axis.is_periodic:
             distances = (distances + axis.length / 2) % axis.length - axis.length / 2

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ..._aliases import Lattice
 from ...grid.arrays import outer
 from ...mesh.clock import SAMPLE_FRACTIONS, Clock
 from ...mesh.locate import cells_on_lattice
@@ -14,7 +15,7 @@ from ...mesh.quadrature import gauss
 from ...problem import Problem
 from ...problem.coefficients import Potential
 from ...survey import nonlinear_frequency
-from ..aliases import Lattice, OnLattice
+from ..aliases import OnLattice
 from .data import DataSurvey
 from .resize import Extent
 

@@ -21,7 +21,7 @@ from ...problem.components import entries
 from ...solution import GridRun, Run
 from ...survey import Timeline
 from ...survey.exterior import ExteriorSampler
-from ..aliases import Density, Spectrum
+from ..aliases import AxisDensity, ModeShares
 from .data import DataSurvey
 from .features import Features
 from .guess import first_extents
@@ -255,7 +255,7 @@ class Proposal:
             self.detuning = min(detuning, self.a * sum(axis.reach.max() ** 2 for axis in grid.axes))
         return self.for_steps(grid, steps)
 
-    def _with_splitting(self, grid: Grid, densities: list[Density]) -> Grid:
+    def _with_splitting(self, grid: Grid, densities: list[AxisDensity]) -> Grid:
         """The grid with its split of V, its scheme, and the axes whose maps mix the components.
 
         Spin–orbit coupling needs such maps. In 1D they can also hold all of V, which avoids any splitting.
@@ -273,7 +273,7 @@ class Proposal:
             else best
         )
 
-    def _densities_on(self, grid: Grid) -> list[Density]:
+    def _densities_on(self, grid: Grid) -> list[AxisDensity]:
         return [np.interp(axis.nodes, *own) * axis.weights for axis, own in zip(grid.axes, self.densities)]
 
     def overlooks_a_feature(self, grid: Grid) -> bool:
@@ -415,7 +415,7 @@ def _moved(lines: Lines, old: Axis, new: Axis) -> Lines:
     return Lines(tuple(starts), anchors, nearest(lines.centre, 0, new.size))
 
 
-def _typical_wavenumber(axis: Axis, spectrum: Spectrum) -> float:
+def _typical_wavenumber(axis: Axis, spectrum: ModeShares) -> float:
     """The root mean square of k, from the probability in each of the axis's modes."""
     if isinstance(axis, WaveAxis):
         return float(np.sqrt(spectrum @ axis.wavenumbers**2 / spectrum.sum()))

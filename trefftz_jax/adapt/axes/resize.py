@@ -8,10 +8,11 @@ import scipy.fft
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ..._aliases import AxisPoints, Edges
 from ...grid import CellAxis, End, WaveAxis
 from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
-from ..aliases import Coordinates, Density, Edges, NodeCounts, PerInterval, Spectrum
+from ..aliases import AxisDensity, ModeShares, NodeCounts, PerInterval
 from ..intervals import cut_evenly
 
 # These factors are heuristics. An axis is made this much larger than ψ was seen to need, so that the next run
@@ -57,7 +58,7 @@ class Interval:
     low: float
     high: float
     kinds: tuple[str, str]
-    breaks: Coordinates
+    breaks: AxisPoints
     most_nodes: int
 
     def waves(self, extent: Extent, is_centred: bool) -> WaveAxis | None:
@@ -111,7 +112,7 @@ def divided(edges: Edges, needs: PerInterval, most: int) -> tuple[Edges, NodeCou
 
 
 def support_of(
-    places: Coordinates, shares: Float[NDArray, " points"], negligible: float
+    places: AxisPoints, shares: Float[NDArray, " points"], negligible: float
 ) -> tuple[float, float]:
     """The interval of some ascending places that leaves out a `negligible` share at each end."""
     first = np.searchsorted(np.cumsum(shares), negligible)
@@ -121,7 +122,7 @@ def support_of(
     return float(places[first]), float(places[last])
 
 
-def beyond_cells(axis: CellAxis, spectrum: Spectrum) -> float:
+def beyond_cells(axis: CellAxis, spectrum: ModeShares) -> float:
     """Estimate the probability in the modes that the cells lack, from the decay of their coefficients."""
     total = 0.0
     for cell in axis.physical_cells:
@@ -132,7 +133,7 @@ def beyond_cells(axis: CellAxis, spectrum: Spectrum) -> float:
     return total
 
 
-def extent_seen(axis: WaveAxis, density: Density, spectrum: Spectrum, negligible: float) -> Extent:
+def extent_seen(axis: WaveAxis, density: AxisDensity, spectrum: ModeShares, negligible: float) -> Extent:
     """The extent that ψ had in a run. Where the axis was too small, a guess of how much more it needs."""
     share = negligible / 3
     low, high = np.array(support_of(axis.nodes, density, share)) + axis.weights[0] * np.array([-0.5, 0.5])
@@ -189,7 +190,7 @@ def _widening(falling: Float[NDArray, " shares"], negligible: float) -> float:
     )
 
 
-def _lengthening(falling: Density, negligible: float) -> float:
+def _lengthening(falling: AxisDensity, negligible: float) -> float:
     """The share by which an axis must be lengthened at one end.
 
     Only the nearer half of the axis is used, since a wave that leaves it comes back in at the other end.
@@ -199,7 +200,7 @@ def _lengthening(falling: Density, negligible: float) -> float:
 
 
 def refitted(
-    axis: CellAxis, spectrum: Spectrum, negligible: float, interval: Interval, may_shrink: bool
+    axis: CellAxis, spectrum: ModeShares, negligible: float, interval: Interval, may_shrink: bool
 ) -> CellAxis:
     """The axis with the nodes that each cell was seen to need. Its padding stays, but not its layers."""
     cells = axis.physical_cells
@@ -231,7 +232,7 @@ def _joined(edges: Edges, needs: PerInterval, interval: Interval) -> tuple[Edges
     return np.array(kept_edges), np.array(kept_needs)
 
 
-def _nodes_needed(shares: Spectrum, negligible: float) -> float:
+def _nodes_needed(shares: ModeShares, negligible: float) -> float:
     """The nodes that a cell needs for its two highest Legendre polynomials to hold a negligible share."""
     count = len(shares)
     beyond = np.cumsum(shares[::-1])[::-1]

@@ -5,12 +5,12 @@ from math import prod
 
 import numpy as np
 
+from ..._aliases import Times
 from ...grid import CellAxis, Grid, cost
 from ...grid.axis import Axis
 from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
-from ..aliases import Times
 
 # The default limit on the unknowns × steps of one run. Such a run takes some minutes on a CPU.
 _DEFAULT_BUDGET = 1e9

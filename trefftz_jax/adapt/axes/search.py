@@ -10,13 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ..._aliases import Edges, Times
 from ..._tracing import replaced
 from ...grid import Grid
 from ...mesh.clock import Clock
 from ...problem import Problem
 from ...solution import GridRun, Solution
 from ...survey import Timeline
-from ..aliases import Edges, Times
 from .estimate import FEWER_NODES, LARGE_ERROR, ErrorParts, GridEstimator, distance, tail_amplitude
 from .outcome import GridOutcome
 from .proposal import Proposal

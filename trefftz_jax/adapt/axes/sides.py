@@ -7,12 +7,13 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
+from ..._aliases import Edges
 from ..._tracing import on_host
 from ...dg.absorbing import depth_for_time, depth_for_waves
 from ...grid import CellAxis
 from ...problem import Problem
 from ...survey.exterior import Exterior, ExteriorSampler
-from ..aliases import Edges, NodeCounts
+from ..aliases import NodeCounts
 from .resize import FEWEST_NODES, divided, with_cells
 
 # The first cell of a layer spans this many radians of the shortest wave, and each further cell ends up to

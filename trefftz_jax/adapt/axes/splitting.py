@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import NDArray
 
+from ..._aliases import AxisPoints, Times
 from ...dg.norms import square
 from ...grid import CellAxis, Grid, Lines, matrices
 from ...grid.arrays import along, broadcast_along, outer, part
@@ -14,7 +15,7 @@ from ...grid.box import has_exact_kicks, has_exact_sweeps
 from ...grid.fields import at_nodes
 from ...grid.split import Split, at_centre
 from ...problem import Problem
-from ..aliases import Coordinates, Density, OnLattice, Times
+from ..aliases import AxisDensity, OnLattice
 
 # Separate maps for blocks of lines are used if they make W this many times smoother. The thresholds here are
 # heuristics.
@@ -29,8 +30,8 @@ def with_splitting(
     grid: Grid,
     problem: Problem,
     times: Times,
-    densities: list[Density],
-    breaks: list[Coordinates],
+    densities: list[AxisDensity],
+    breaks: list[AxisPoints],
     negligible: float,
 ) -> Grid:
     """The grid with its `Lines` and its scheme.
@@ -84,7 +85,7 @@ def with_splitting(
 
 
 def largest_jump(
-    grid: Grid, problem: Problem, times: Times, densities: list[Density], least_share: float
+    grid: Grid, problem: Problem, times: Times, densities: list[AxisDensity], least_share: float
 ) -> float:
     """The largest difference of W/ħ between neighbouring nodes, where ψ has more than the `least_share`."""
     potential = at_nodes(problem.potential, grid, times) / problem.hbar
@@ -106,7 +107,7 @@ def largest_jump(
 
 
 def detunings(
-    grid: Grid, problem: Problem, times: Times, densities: list[Density], least_share: float
+    grid: Grid, problem: Problem, times: Times, densities: list[AxisDensity], least_share: float
 ) -> Float[NDArray, " 2"]:
     """Two measures of how far the components' energies over ħ lie apart.
 
@@ -124,7 +125,7 @@ def detunings(
     return np.array([at_centre(ranges, grid).max() + max(couplings, 0), (ranges * is_reached).max()])
 
 
-def _reached(densities: list[Density], least_share: float) -> Bool[NDArray, "*nodes"]:
+def _reached(densities: list[AxisDensity], least_share: float) -> Bool[NDArray, "*nodes"]:
     """The mask of the nodes with more than that share of the probability, judging by its marginals."""
     return outer([own / (own.sum() or 1.0) for own in densities]) > least_share
 
@@ -139,7 +140,7 @@ def _single_lines(anchors: tuple[int, ...], centres: list[int]) -> tuple[Lines, 
     return tuple(Lines((0,), (anchor,), centre) for anchor, centre in zip(anchors, centres))
 
 
-def _lines_in_blocks(axis: Axis, breaks: Coordinates, centre: int) -> Lines:
+def _lines_in_blocks(axis: Axis, breaks: AxisPoints, centre: int) -> Lines:
     """One block between each two breaks, represented by its node that is nearest to the centre."""
     starts = [0, *np.searchsorted(axis.nodes, breaks).tolist()] if isinstance(axis, CellAxis) else [0]
     stops = [*starts[1:], axis.size]

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from ..._aliases import Edges
 from ...mesh.clock import Clock, Schedule
 from ...survey import Timeline
-from ..aliases import Edges
 from ..intervals import cut_evenly, shortest_overlapped
 from ..slabs import even_slabs, with_breaks
 

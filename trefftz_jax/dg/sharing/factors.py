@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import NDArray
 
+from ..._aliases import CellNumbers
 from ...basis import Basis, Modes, Product
 from ...basis.product import kept
 from ...basis.protocol import Prepared
 from ...mesh.quadrature import Rule, cell_rule, gauss
 from ...problem import Dirichlet
-from ..arrays import CellNumbers
 from ..domain import Domain
 
 

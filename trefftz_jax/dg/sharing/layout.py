@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Complex, Float, Int, Shaped
 from numpy.typing import NDArray
 
+from ..._aliases import CellMask, FaceMask, FaceNumbers, Scalar
 from ..._tracing import (
     AnyArray,
     SizeRounding,
@@ -25,7 +26,6 @@ from ..._tracing import (
     take,
 )
 from ...linalg import Pattern, Sharding, Tiling
-from ..arrays import CellMask, FaceMask, FaceNumbers, Scalar
 from ..domain import Domain
 from . import factors
 

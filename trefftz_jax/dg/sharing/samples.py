@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
+from ..._aliases import Scalar
 from ..._tracing import AnyArray, in_blocks, listed, namespace, take
 from ...basis import Basis, Modes, Polynomials
 from ...basis.conditioning import orthonormalise
@@ -14,7 +15,6 @@ from ...basis.embedded import Embedded
 from ...basis.protocol import Prepared, size
 from ...mesh.quadrature import gauss
 from ...problem.boundary import conormal
-from ..arrays import Scalar
 from . import factors
 from .layout import Group, Layout
 from .tables import Blocks, Table

@@ -6,8 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 
+from ..._aliases import PointList
 from .. import geometry
-from ..arrays import Cells, Curves, Points
+from ..aliases import CellCorners, Curves
 from ..curves import blend, bulges, edge_node_pairs, edge_points, edges_of, is_curved_edge, lobatto_points
 from ..topology import Topology
 
@@ -43,11 +44,11 @@ class _CurvedEdges(NamedTuple):
 def follow_curves(
     topology: Topology,
     groups: list[ParentGroup],
-    blocks: list[Cells],
-    points: Points,
+    blocks: list[CellCorners],
+    points: PointList,
     nodes: Int[NDArray, "n sources"],
     weights: Float[NDArray, "n sources"],
-) -> tuple[Points, Int[NDArray, "n width"], Float[NDArray, "n width"], Curves]:
+) -> tuple[PointList, Int[NDArray, "n width"], Float[NDArray, "n width"], Curves]:
     """Correct the refinement of a curved mesh, which was first computed as if all cells were straight.
 
     The new `points` are Σ `weights` · old points[`nodes`], and `blocks` has the corners of each group's
@@ -75,7 +76,7 @@ def follow_curves(
     return points, nodes, weights, np.vstack(curves)
 
 
-def _curved_edges(topology: Topology, group: ParentGroup, block: Cells) -> _CurvedEdges:
+def _curved_edges(topology: Topology, group: ParentGroup, block: CellCorners) -> _CurvedEdges:
     """The curved edges of a group's children."""
     degree = topology.curves.shape[1] - 1
     s = lobatto_points(degree)[:, None]

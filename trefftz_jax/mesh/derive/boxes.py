@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike, NDArray
 
+from ..._aliases import AxisPoints, FaceMask, PointList
 from ..arguments import real_array
-from ..arrays import AxisPoints, FaceMask, Points
 from ..compare import round_off
 from ..geometry import lattice
 from ..grids import grid, tensor_points
@@ -52,7 +52,7 @@ def remeshed(topology: Topology, new: Topology) -> Derived:
     return _placed_in_grid(topology, new, _cells_along_axes(topology, new.centres), None)
 
 
-def _cells_along_axes(topology: Topology, points: Points) -> Int[NDArray, "n d"]:
+def _cells_along_axes(topology: Topology, points: PointList) -> Int[NDArray, "n d"]:
     assert topology.axes is not None
     return np.stack(
         [np.searchsorted(old[1:-1], x, side="right") for old, x in zip(topology.axes, points.T)], -1

@@ -9,8 +9,8 @@ from jaxtyping import Float, Int
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
+from ..._aliases import FaceMask
 from ..._tracing import Static
-from ..arrays import FaceMask
 from ..cover import face_probes, on_faces
 from ..topology import Topology
 

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
+from ..._aliases import FaceMask
 from .. import elements, geometry
 from ..arguments import real_array
-from ..arrays import FaceMask
 from ..build import build
 from ..compare import TOUCHING, place, round_off
 from ..topology import Topology

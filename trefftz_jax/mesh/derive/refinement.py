@@ -11,8 +11,9 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike, NDArray
 
+from ..._aliases import CellMask, CellNumbers
 from .. import compare, elements
-from ..arrays import CellMask, CellNumbers, Cells
+from ..aliases import CellCorners
 from ..build import build
 from ..checks import first_coincident_nodes
 from ..curves import curves_in_use
@@ -22,7 +23,7 @@ from .boxes import resample
 from .derived import Derived, inherit
 
 _Children = Sequence[Sequence[tuple[int, ...]]]
-_Family = tuple[CellNumbers, Cells, _Children]
+_Family = tuple[CellNumbers, CellCorners, _Children]
 """Some cells or pieces of one shape, their corners, and the children that each is cut into."""
 
 
@@ -186,7 +187,7 @@ def _shortest_diagonal_first(topology: Topology, corners: Int[NDArray, "cells 4"
 
 def _number_nodes(
     count: int, sources: list[Int[NDArray, "cells corners width"]]
-) -> tuple[Int[NDArray, "nodes width"], list[Cells]]:
+) -> tuple[Int[NDArray, "nodes width"], list[CellCorners]]:
     """Number the corners of blocks of children, given by their `sources`, after the `count` old nodes.
 
     Returns the sources of every node, and the blocks as node numbers.

@@ -8,8 +8,9 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 from scipy.optimize import brentq
 
+from ..._aliases import Point, PointList
 from ..._tracing import AnyArray
-from ..arrays import Box, Point, Points
+from ..aliases import Box
 from ..geometry import cross
 
 _Vectors = Float[AnyArray, "... 2"]
@@ -54,7 +55,7 @@ class BoundaryCurve(ABC):
         tangents = self.tangent(t)
         return abs(cross(tangents, offsets)) / np.linalg.norm(tangents, axis=-1)
 
-    def meets(self, other: "BoundaryCurve", tolerance: float) -> Points:
+    def meets(self, other: "BoundaryCurve", tolerance: float) -> PointList:
         """The points at which it crosses or touches another curve.
 
         A point of contact is a double root of the other's `level`, which is ill conditioned. It is found as a

@@ -6,8 +6,9 @@ from itertools import pairwise
 
 import numpy as np
 
+from ..._aliases import AxisPoints, PointList
 from ..._tracing.arguments import number
-from ..arrays import AxisPoints, Box, Points
+from ..aliases import Box
 from ..build import build
 from ..compare import cluster, place
 from ..derive.layers import on_side
@@ -88,7 +89,7 @@ def _as_grid(outline: Outline, domain: Shape, size: float) -> Topology | None:
     return grid([cut(x) for x in lines])
 
 
-def _even_points(box: Box, size: float) -> Points:
+def _even_points(box: Box, size: float) -> PointList:
     """The corners of a lattice of equilateral triangles.
 
     These triangles are all translates of two, so the solver can share its work among them.

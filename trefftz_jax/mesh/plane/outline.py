@@ -9,7 +9,8 @@ from jaxtyping import Bool
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from ..arrays import Box, Point, Points
+from ..._aliases import Point, PointList
+from ..aliases import Box
 from ..compare import place, round_off
 from ..geometry import cross
 from ..search import BoxTree
@@ -38,7 +39,7 @@ class Arc(NamedTuple):
 class Outline(NamedTuple):
     """The arcs that the mesh must follow, and the coordinates of the vertices at which they end."""
 
-    vertices: Points
+    vertices: PointList
     arcs: list[Arc]
 
     @classmethod
@@ -74,11 +75,11 @@ def extent(shape: Shape) -> Box:
     return np.stack([boxes[:, 0].min(0), boxes[:, 1].max(0)])
 
 
-def _rounded(point: Point, others: Points) -> str:
+def _rounded(point: Point, others: PointList) -> str:
     return place(np.where(abs(point) > 1e-12 * abs(others).max(), point, 0))
 
 
-def _vertices(lines: list[BoundaryCurve], tolerance: float) -> Points:
+def _vertices(lines: list[BoundaryCurve], tolerance: float) -> PointList:
     """The ends of the lines, and the points where they meet.
 
     Of points that coincide the first is kept. The ends come first, because their coordinates are exact.
@@ -96,7 +97,7 @@ def _vertices(lines: list[BoundaryCurve], tolerance: float) -> Points:
     return points[[min(near) == i for i, near in enumerate(twins)]]
 
 
-def _cut(lines: list[BoundaryCurve], vertices: Points, tolerance: float) -> list[Arc]:
+def _cut(lines: list[BoundaryCurve], vertices: PointList, tolerance: float) -> list[Arc]:
     """Each line, cut at every vertex on it."""
     arcs = []
     no_sides = np.zeros((2, 0), bool)

@@ -6,9 +6,9 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, NDArray
 
+from ..._aliases import PointList
 from ..._tracing import AnyArray, is_traced, namespace
 from ..._tracing.arguments import numbers
-from ..arrays import Points
 from ..compare import place
 from ..geometry import cross
 from .lines import BoundaryCurve, Oval, Segment
@@ -160,7 +160,7 @@ def _given(
     return array
 
 
-def _refuse_crossings(corners: Points) -> None:
+def _refuse_crossings(corners: PointList) -> None:
     ends = np.roll(corners, -1, axis=0)
     edges = ends - corners
     for start, end, edge in zip(corners, ends, edges):

@@ -12,8 +12,9 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import NDArray
 from scipy.spatial import Delaunay, KDTree
 
+from ..._aliases import CellMask, Point, PointList
 from .. import geometry
-from ..arrays import CellMask, Curves, Point, Points
+from ..aliases import Curves
 from ..compare import components, place
 from ..curves import blended_patches, edges_of, lobatto_points
 from .outline import Outline
@@ -44,7 +45,7 @@ _Membership = Bool[NDArray, "cells shapes"]
 class Triangles(NamedTuple):
     """A finished triangulation."""
 
-    points: Points
+    points: PointList
     cells: _PerCorner
     membership: _Membership
     curves: Curves
@@ -94,7 +95,7 @@ class DelaunayRefinement:
             np.full(count, number),
         )
 
-    def _add(self, points: Points) -> Int[NDArray, " n"]:
+    def _add(self, points: PointList) -> Int[NDArray, " n"]:
         """Append points, and return their numbers."""
         self.points = np.vstack([self.points, points])
         return np.arange(len(self.points) - len(points), len(self.points))
@@ -114,7 +115,7 @@ class DelaunayRefinement:
             points[own] = self.outline.arcs[arc].line.at(t[own])
         return points
 
-    def seed(self, points: Points) -> None:
+    def seed(self, points: PointList) -> None:
         """Add the interior `points`, except those that are close to the outline."""
         marks = self._along(np.arange(len(self.ends)), np.linspace(0, 1, 5)).reshape(-1, 2)
         self._add(points[KDTree(marks).query(points)[0] > 0.55 * self.size])

@@ -7,15 +7,16 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import NDArray
 
+from ..._aliases import CellMask, FaceMask, PointList
 from ..._tracing import classify
 from ...mesh import arguments, geometry
-from ...mesh.arrays import CellMask, Cells, FaceMask, Points
+from ...mesh.aliases import CellCorners
 from ...mesh.checks import checked_build, first_coincident_nodes
 from ...mesh.compare import number_rows, round_off
 from ...mesh.cover import face_probes, on_faces
 from ...mesh.elements import SQUARE, pad
 from ...mesh.topology import Topology
-from .contents import ABSENT, Contents, Groups, Members
+from .contents import ABSENT, Contents, GroupMembers, Groups
 from .curved import curved_edges, is_curved_solid
 from .groups import chosen_groups
 from .skfem import with_skfem_groups
@@ -63,7 +64,7 @@ def _normalised(groups: Groups) -> Groups:
     return {unicodedata.normalize("NFC", name): members for name, members in groups.items()}
 
 
-def _flattened(contents: Contents) -> Points:
+def _flattened(contents: Contents) -> PointList:
     """The points, with only the coordinates that vary over the cells."""
     dim = contents.dim
     nodes = np.unique(np.concatenate([block.nodes.ravel() for block in contents.blocks_of(dim)]))
@@ -93,7 +94,7 @@ def _flattened(contents: Contents) -> Points:
 
 
 def _merge_repeats(
-    cells: Cells, numbers: Int[NDArray, " cells"], groups: list[Members]
+    cells: CellCorners, numbers: Int[NDArray, " cells"], groups: list[GroupMembers]
 ) -> tuple[Int[NDArray, " cells"], Int[NDArray, " kept"]]:
     """For every row of `cells` the number of the kept cell that it equals, and the rows to keep.
 
@@ -111,7 +112,7 @@ def _merge_repeats(
     return classify(same)
 
 
-def _built(contents: Contents, used: Int[NDArray, " used"], cells: Cells) -> Topology:
+def _built(contents: Contents, used: Int[NDArray, " used"], cells: CellCorners) -> Topology:
     """The topology of `cells` between the `used` points, with their curves where that is possible."""
     blocks = contents.blocks_of(contents.dim)
     corners = contents.points[used]
@@ -180,7 +181,7 @@ def _under_facets(topology: Topology, contents: Contents, groups: Groups) -> dic
     return boundaries
 
 
-def _between_nodes(topology: Topology, nodes: Members, region: CellMask | None) -> FaceMask:
+def _between_nodes(topology: Topology, nodes: GroupMembers, region: CellMask | None) -> FaceMask:
     """The mask of the outer faces whose corners are all among `nodes`, if these describe a boundary.
 
     The mask is empty if any of the nodes is inside the domain, or if they include all the corners of

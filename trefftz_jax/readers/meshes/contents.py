@@ -8,15 +8,15 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 from numpy.typing import NDArray
 
-from ...mesh.arrays import Points
+from ..._aliases import PointList
 from .kinds import ElementKind
 
 ABSENT = -1
 """The node number for an edge node that an element omits. That edge is straight."""
 
-Members = Int[NDArray, " members"]
+GroupMembers = Int[NDArray, " members"]
 """The numbers of some of a file's elements, or of some of its points."""
-Groups = dict[str, Members]
+Groups = dict[str, GroupMembers]
 ElementValues = Shaped[NDArray, " elements"]
 """A number or a string for each element. NaN and "" stand for no value."""
 
@@ -40,7 +40,7 @@ class Block:
 class Contents:
     """The points and the elements of a file, and the sets and arrays that may name its regions."""
 
-    points: Points
+    points: PointList
     blocks: list[Block]
     groups: Groups = field(default_factory=dict)
     """Named sets of elements, by their numbers."""
@@ -62,7 +62,7 @@ class Contents:
     def blocks_of(self, dim: int) -> list[Block]:
         return [block for block in self.blocks if block.kind.dim == dim]
 
-    def numbers_of(self, dim: int) -> Members:
+    def numbers_of(self, dim: int) -> GroupMembers:
         """The numbers of the elements of one dimension, block after block."""
         return np.concatenate([np.zeros(0, int), *(block.numbers for block in self.blocks_of(dim))])
 
@@ -114,7 +114,7 @@ def as_indices(values: Shaped[NDArray, "*shape"], what: str) -> Int[NDArray, "*s
 
 
 def joined_arrays(
-    parts: Sequence[tuple[Members, dict[str, ElementValues]]], count: int
+    parts: Sequence[tuple[GroupMembers, dict[str, ElementValues]]], count: int
 ) -> dict[str, ElementValues]:
     """Arrays with a value for each of `count` elements, merged from `parts`.
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy.interpolate import BarycentricInterpolator
 from scipy.special import comb
 
+from ..._aliases import PointList
 from ...mesh import geometry
-from ...mesh.arrays import Points
 from ...mesh.curves import lobatto_points
 from .contents import ABSENT, Block
 
@@ -23,7 +23,7 @@ _RATIONAL_DEGREE = 10
 
 
 def curved_edges(
-    points: Points, blocks: list[Block], weights: Float[NDArray, " n"] | None
+    points: PointList, blocks: list[Block], weights: Float[NDArray, " n"] | None
 ) -> tuple[Int[NDArray, "edges 2"], Float[NDArray, "edges degree-1 d"]]:
     """The ends of the curved edges in 2D, and their inner Lobatto points."""
     found = [(block.kind, chain) for block in blocks for chain in _curved_chains(points, block)]
@@ -47,7 +47,7 @@ def curved_edges(
     return ends[first], np.concatenate(places)[first]
 
 
-def _curved_chains(points: Points, block: Block) -> list[Int[NDArray, "edges k"]]:
+def _curved_chains(points: PointList, block: Block) -> list[Int[NDArray, "edges k"]]:
     """For each side of the block's elements, the nodes along those edges that are curved."""
     corners = block.kind.corners
     chains = []
@@ -86,7 +86,7 @@ def _bezier(
     return shares @ offsets / shares.sum(axis=-1, keepdims=True)
 
 
-def is_curved_solid(points: Points, block: Block) -> bool:
+def is_curved_solid(points: PointList, block: Block) -> bool:
     """Whether some element in 3D differs from the straight one between its corners."""
     if block.kind.size == len(block.kind.corners):
         return False

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike, NDArray
 
-from ...mesh.arrays import Point
+from ..._aliases import Point
 from .text import SourceLine
 
 _PARALLEL = 1e-12

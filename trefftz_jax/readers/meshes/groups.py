@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool
 from numpy.typing import NDArray
 
-from .contents import Contents, ElementValues, Groups, Members
+from .contents import Contents, ElementValues, GroupMembers, Groups
 
 # The cell arrays in which mesh generators keep their groups, each with its number for "no group".
 _USUAL_ARRAYS = {
@@ -52,7 +52,7 @@ def chosen_groups(contents: Contents, regions: str | None) -> Groups:
     return groups
 
 
-def _covers_any(groups: Groups, numbers: Members) -> bool:
+def _covers_any(groups: Groups, numbers: GroupMembers) -> bool:
     return bool(groups) and bool(np.isin(np.concatenate(list(groups.values())), numbers).any())
 
 
@@ -90,7 +90,7 @@ def _usual(contents: Contents) -> Groups:
     return _from_array(contents, name)
 
 
-def _of_facets(contents: Contents, cells: Members) -> Groups:
+def _of_facets(contents: Contents, cells: GroupMembers) -> Groups:
     """The groups in an array that only facets have, as FEniCS writes them."""
     facets = contents.numbers_of(contents.dim - 1)
     names = [
@@ -106,7 +106,7 @@ def _of_facets(contents: Contents, cells: Members) -> Groups:
     return _from_array(contents, names[0]) if len(names) == 1 else {}
 
 
-def _note_unused(contents: Contents, cells: Members) -> None:
+def _note_unused(contents: Contents, cells: GroupMembers) -> None:
     """Warn about arrays that look like groups, for a mesh that has no regions."""
     names = [
         name
@@ -120,7 +120,7 @@ def _note_unused(contents: Contents, cells: Members) -> None:
         )
 
 
-def _looks_like_groups(values: ElementValues, cells: Members) -> bool:
+def _looks_like_groups(values: ElementValues, cells: GroupMembers) -> bool:
     """Whether an array divides the elements into groups, and is neither a physical field nor a numbering."""
     if not _holds_labels(values) or not _is_given(values[cells]).any():
         return False

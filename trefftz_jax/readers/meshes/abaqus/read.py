@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ..contents import ABSENT, Contents, ElementList, Groups, Members
+from ..contents import ABSENT, Contents, ElementList, GroupMembers, Groups
 from ..kinds import usual_kind
 from .elements import AbaqusElement
 from .keywords import Keyword, canonical, fields, keywords
@@ -135,7 +135,7 @@ class _Numbering:
         names = _distinct([(scope, named.name) for scope, named in found])
         return {name: self._resolved(named.members, family, name) for name, (_, named) in zip(names, found)}
 
-    def _resolved(self, members: set[Member], family: str, name: str) -> Members:
+    def _resolved(self, members: set[Member], family: str, name: str) -> GroupMembers:
         """The numbers of a set's `members`, with a warning if it lists labels that are not defined."""
         listed = [(scope, label) for scope, label in members if isinstance(label, int)]
         missing = [label for scope, label in listed if label not in defined_labels(scope, family)]
@@ -161,7 +161,7 @@ class _Numbering:
                 # Many surfaces serve only for contact, and the cells are right without them.
                 self._notes.append(f"the surface {name!r} is left out. {str(error).rstrip('.')}")
 
-    def _facets(self, faces: list[Face]) -> Members:
+    def _facets(self, faces: list[Face]) -> GroupMembers:
         """Add an element for each of the `faces` that could be a face of a cell, and return their numbers."""
         numbers = []
         for scope, labels in faces:
@@ -191,7 +191,7 @@ def _listed_nodes(scope: LabelScope, surface: Keyword) -> set[Member]:
     return members
 
 
-def _extend(groups: Groups, name: str, members: Members) -> None:
+def _extend(groups: Groups, name: str, members: GroupMembers) -> None:
     groups[name] = np.union1d(groups.get(name, members), members)
 
 

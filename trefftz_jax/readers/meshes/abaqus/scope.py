@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from ....mesh.arrays import Point
+from ...._aliases import Point
 from ..frames import GLOBAL, Frame, axes_from, rotation
 from ..text import SourceLine, is_integer
 from .elements import AbaqusElement, is_continuum_type, listed_elements

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy.typing import NDArray
 
-from ..contents import Block, Contents, ElementValues, Groups, Members, joined_arrays, require_count
+from ..contents import Block, Contents, ElementValues, GroupMembers, Groups, joined_arrays, require_count
 from ..stream import Stream
 from . import version2, version4
 from .sections import Batch, Sections
@@ -45,7 +45,7 @@ def _starts(batches: list[Batch]) -> Int[NDArray, "batches-1"]:
     return np.cumsum([len(batch.tags) for batch in batches[:-1]], dtype=int)
 
 
-def _blocks(batches: list[Batch], numbers: list[Members], node_tags: Int[NDArray, " n"]) -> list[Block]:
+def _blocks(batches: list[Batch], numbers: list[GroupMembers], node_tags: Int[NDArray, " n"]) -> list[Block]:
     tags, counts = np.unique(node_tags, return_counts=True)
     for tag in tags[counts > 1][:1]:
         raise ValueError(f"It defines node {tag} twice. Renumber the nodes, or save it again.")
@@ -84,12 +84,12 @@ def _physical_names(sections: Sections) -> dict[tuple[int, int], str]:
     return names
 
 
-def _groups(batches: list[Batch], numbers: list[Members], names: dict[tuple[int, int], str]) -> Groups:
+def _groups(batches: list[Batch], numbers: list[GroupMembers], names: dict[tuple[int, int], str]) -> Groups:
     parts = defaultdict(list)
     for batch, members in zip(batches, numbers):
         for tag in batch.physical:
             parts[tag, batch.kind.dim].append(members)
-    groups: dict[str, list[Members]] = defaultdict(list)
+    groups: dict[str, list[GroupMembers]] = defaultdict(list)
     for (tag, dim), found in sorted(parts.items()):
         # Gmsh writes 0 for "no group", but other programs count their groups from 0.
         if tag or (dim, tag) in names:

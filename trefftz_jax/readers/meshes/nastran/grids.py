@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import NDArray
 
-from ....mesh.arrays import Point
+from ...._aliases import Point
 from ..frames import GLOBAL, Frame, axes_from
 from ..text import SourceLine
 from .cards import Card

@@ -18,8 +18,8 @@ from ..contents import (
     Block,
     Contents,
     ElementValues,
+    GroupMembers,
     Groups,
-    Members,
     as_indices,
     joined_arrays,
     require_count,
@@ -83,8 +83,8 @@ class _Union:
         self._points: list[Float[NDArray, "n 3"]] = []
         self._blocks: list[Block] = []
         self._count = 0
-        self._arrays: list[tuple[Members, dict[str, ElementValues]]] = []
-        self._sets: dict[str, dict[str, list[Members]]] = {
+        self._arrays: list[tuple[GroupMembers, dict[str, ElementValues]]] = []
+        self._sets: dict[str, dict[str, list[GroupMembers]]] = {
             "cell": defaultdict(list),
             "node": defaultdict(list),
         }
@@ -180,7 +180,7 @@ class _Union:
                 raise ValueError(f"Its set {name!r} lists a {centre} that is missing. Count them from 0.")
             self._sets[centre][name].append(numbers[centre][members.ravel()])
 
-    def _grid_names(self, dim: int) -> list[tuple[Members, dict[str, ElementValues]]]:
+    def _grid_names(self, dim: int) -> list[tuple[GroupMembers, dict[str, ElementValues]]]:
         """An array with the name of each element's grid, if several grids make up the domain."""
         with_cells = [name for name, blocks in self._parts if any(block.kind.dim == dim for block in blocks)]
         if len(with_cells) < 2:

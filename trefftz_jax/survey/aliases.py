@@ -5,10 +5,9 @@ from collections.abc import Callable
 from jaxtyping import Bool, Float, Inexact
 from numpy.typing import NDArray
 
-Points = Float[NDArray, "*points d"]
-Values = Inexact[NDArray, "*points"]
-"""A function's value at each of some `Points`."""
-Field = Callable[[Points], Values]
+from .._aliases import Points, Values
+
+PointFunction = Callable[[Points], Values]
 
 Places = Float[NDArray, " places"]
 """Some coordinates along one axis, or along the time."""

@@ -10,30 +10,20 @@ shape string is parsed during a solve.
 
 from collections.abc import Callable
 
-from jaxtyping import Bool, Complex, Float, Inexact, Int
+from jaxtyping import Complex, Float, Inexact
 from numpy.typing import NDArray
 
 from .._tracing import AnyArray
 
-Scalar = Float[AnyArray, ""]
 ComplexScalar = Complex[AnyArray, ""]
 
-Cells = Int[NDArray, " cells"]
-"""The numbers of some cells."""
-Faces = Int[NDArray, " faces"]
-"""The numbers of some faces."""
-CellMask = Bool[NDArray, " cells"]
-CellValues = Float[NDArray, " cells"]
-"""A concrete number for each cell."""
-Points = Float[AnyArray, "cells q d"]
-"""Points in each of some cells, or their offsets from the cells' centres."""
 BasisValues = Inexact[AnyArray, "cells q n"]
-"""Each cell's basis functions at its `Points`."""
+"""Each cell's basis functions at its `CellPoints`."""
 
-Blocks = Inexact[AnyArray, "blocks n n"]
+MatrixBlocks = Inexact[AnyArray, "blocks n n"]
 """The blocks of a sparse matrix, whose places are given by a `Pattern`."""
 Vector = Inexact[AnyArray, " unknowns"]
-Vectors = Inexact[AnyArray, "unknowns m"]
+StateColumns = Inexact[AnyArray, "unknowns m"]
 """States, or other vectors, in columns."""
 Eigenvalues = Inexact[AnyArray, " m"]
 Tails = Float[AnyArray, " m"]
