@@ -1,16 +1,14 @@
 """The programs that a GPU would get, read as they are lowered for CUDA. No GPU is needed."""
 
 import re
-from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from waves import approx
 
 import trefftz_jax as tj
-from trefftz_jax.linalg import Banded, ByPlatform, Chain, Dissection
+from trefftz_jax.linalg import Banded, ByPlatform, Dissection
 from trefftz_jax.march import Options, make_plan
 from trefftz_jax.mesh.clock import Clock, Schedule
 
@@ -141,27 +139,7 @@ def test_a_grid_needs_no_host_and_its_depth_grows_only_with_the_steps():
     assert fine.size > 2 * coarse.size and of(fine, 256) < 2 * few and of(coarse, 1024) > 2 * few
 
 
-def solver_for(flux, **options):
+def test_a_line_is_eliminated_in_sequence_on_a_cpu_and_in_a_tree_elsewhere():
     problem = tj.examples.square_well(80).problem
-    options = Options((14, 6), **options)
-    return make_plan(problem, WINDOW, Clock(0.0, 1.0, Schedule(50)), options, flux=flux).solver
-
-
-def test_a_cpu_uses_the_low_rank_only_where_the_flux_gives_it():
-    assert type(solver_for(tj.Flux())) is ByPlatform and type(solver_for(tj.Flux()).other) is Dissection
-    assert type(solver_for(tj.Flux()).cpu) is type(solver_for(tj.Flux(2.0, 0.125)).cpu) is Chain
-    assert type(solver_for(tj.Flux(2.0, 0.1)).cpu) is type(solver_for(tj.Flux(), single=True).cpu) is Banded
-
-
-@pytest.mark.long
-def test_the_low_rank_changes_neither_the_value_nor_the_gradient():
-    def beyond(height, beta):
-        # A wide window, as nearly dependent waves put round-off into the gradient.
-        basis = tj.EnergyWindow(2.0, 400.0, 10)
-        return line(height, 24, 40, basis, 0.2, flux=tj.Flux(4.0, beta)).probability(region="step")
-
-    # The second flux misses αβ = ¼, so its solver is a band.
-    chain, band = (
-        jax.jit(jax.value_and_grad(partial(beyond, beta=beta)))(3.0) for beta in (1 / 16, 1 / 16 + 1e-13)
-    )
-    assert chain[0] == approx(band[0], rel=1e-8) and chain[1] == approx(band[1], rel=1e-4)
+    solver = make_plan(problem, WINDOW, Clock(0.0, 1.0, Schedule(50)), Options((14, 6))).solver
+    assert (type(solver), type(solver.cpu), type(solver.other)) == (ByPlatform, Banded, Dissection)

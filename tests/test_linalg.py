@@ -12,7 +12,6 @@ from scipy.spatial import Delaunay
 from trefftz_jax._tracing import SizeRounding, padded
 from trefftz_jax.linalg import (
     Banded,
-    Chain,
     CyclicReduction,
     Dissection,
     Factored,
@@ -131,19 +130,6 @@ def test_q_from_products_is_that_of_lapack(seed, triangular):
     ours = jax.jit(_qr_by_products, static_argnums=1)(a, 7)
     np.testing.assert_allclose(ours[0], q, atol=1e-12)
     np.testing.assert_allclose(ours[1], r[:4], atol=1e-12)
-
-
-@settings(max_examples=4)
-@given(st.integers(0, 2**32), st.integers(2, 12), st.booleans())
-def test_a_chain_with_couplings_of_low_rank(seed, size, shared):
-    rng = np.random.default_rng(seed)
-    order = np.arange(size) if shared else rng.permutation(size)
-    # Some chains have a gap.
-    edges = np.stack([order[:-1], order[1:]], 1)[np.arange(size - 1) != 5]
-    pattern, blocks, b = system(edges, np.argsort(order)[:, None] * 1.0, 5, rng, shared)
-    off = np.unique(pattern.ids[size:])
-    blocks[off] = 3 * blocks[off, :, :2] @ blocks[off, :2]
-    check(Chain.of(pattern, 2), pattern, blocks, b)
 
 
 @given(st.integers(0, 2**32), st.integers(2, 5), st.integers(1, 7))

@@ -294,14 +294,6 @@ class Domain:
         wavenumber = basis.reach(self.cells(cells, basis)).wavenumber
         return Flux(flux.alpha, flux.beta, flux.delta, wavenumber=namespace(wavenumber).max(wavenumber))
 
-    @staticmethod
-    def is_matched(flux: Flux, basis: Basis) -> bool:
-        """Whether αβ = ¼ on every face."""
-        if flux.alpha is None and flux.beta is None:
-            return flux.wavenumber is not None or not isinstance(basis, PlaneWaves)
-        pair = flux.alpha, flux.beta
-        return all(isinstance(p, np.ndarray) for p in pair) and bool(abs(4 * np.prod(pair) - 1) < 1e-15)
-
     def penalty(self, flux: Flux, faces: FaceNumbers, basis: Basis, degree: int) -> Penalty:
         """The parameters on faces of a flux that has been through `pin`, for a basis of the given degree.
 

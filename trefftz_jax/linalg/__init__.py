@@ -6,7 +6,6 @@ Nothing here knows of the Schrödinger equation.
 
 from .banded import Banded, Single
 from .blocks import Pattern
-from .chain import Chain
 from .cyclic import CyclicReduction
 from .decoupled_modes import DecoupledModes
 from .devices import Sharding
@@ -20,7 +19,6 @@ from .tiling import Tiling
 __all__ = [
     "Banded",
     "ByPlatform",
-    "Chain",
     "CyclicReduction",
     "DirectSolver",
     "Dissection",

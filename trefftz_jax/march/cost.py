@@ -115,13 +115,6 @@ def band_seconds(rows: float, n: float, steps: float) -> float:
     return 1e-6 * rows * (16 + 0.0048 * pace * n**3 + steps * solve)
 
 
-def chain_seconds(rows: float, n: float, rank: float, steps: float) -> float:
-    """The same time for `Chain`, if most rows are congruent and are coupled by blocks of that `rank`."""
-    factor = 150 + 0.19 * n**2 * rank + rows * (14 + 0.011 * rank**3)
-    solve = 10 + rows * (0.5 + 0.0016 * n**2 + 0.015 * rank**2)
-    return 1e-6 * (factor + steps * solve)
-
-
 def band_work(rows: int, width: int, n: int, steps: int) -> float:
     """A rough `solver_work` of `Banded`, which is known before the solver's tables are built."""
     return rows * width * (width * n + _READ_WORK * steps) * n**2
@@ -180,10 +173,7 @@ def _solver(counts: Counts, steps: int) -> float:
     if cells == 1:
         return counts.decoupled_modes * n**2 * (n * _product(n) / 3 + 2 * steps * _READ)
     if cells == max(counts.cells):
-        along = band_seconds(cells, n, steps)
-        if max(counts.factors[1:], default=1) == counts.decoupled_modes and counts.kinds < cells / 2:
-            along = min(along, chain_seconds(cells, n, counts.time, steps))
-        return counts.decoupled_modes * along
+        return counts.decoupled_modes * band_seconds(cells, n, steps)
     front = cells / max(counts.cells)
     levels = 1 + log2(front)
     factor = (3 * cells * levels + 10 * front**3) * n**3 * _product(n)

@@ -106,7 +106,6 @@ def march(
     plan = plan_for(
         problem,
         basis,
-        flux,
         clock,
         options,
         on_host=hosted,

@@ -23,7 +23,7 @@ from ..dg.sharing import Classes, Sharing, factors
 from ..dg.sharing.layout import sharing_for
 from ..linalg import Dissection, Single, Solver
 from ..mesh.clock import Clock, Schedule
-from ..problem import Flux, Problem
+from ..problem import Problem
 from .cost import SOLVES_PER_ITERATED_SLAB, seconds_per_cell
 from .memory import Sizes, check_size
 from .options import Options
@@ -102,7 +102,6 @@ def make_plan(
     clock: Clock,
     options: Options,
     *,
-    flux: Flux | None = None,
     on_host: bool = False,
     earlier: Layer | None = None,
     birth: Scalar | None = None,
@@ -110,7 +109,6 @@ def make_plan(
     """Make the static choices from the values that are concrete. Nominal values replace the traced ones.
 
     Args:
-        flux: If it is given, the solver may make use of its form.
         on_host: Whether the host will loop over the chunks. Sizes are then rounded, so that programs can be
             reused.
         earlier: The absorbing layer of the run that this one continues.
@@ -155,18 +153,7 @@ def make_plan(
         terms = len(terms_of(dim, basis.degree, basis.carrier is not None).time)
     sizes = Sizes(sharing, rule, widths, n, basis.needs_profile(problem.varies_within_cells), terms)
     modes = factors.decoupled_modes(domain, basis)
-    # If αβ = ¼, a neighbour enters through one combination of its traces at each time, so the blocks between
-    # cells have a low rank. Recovering that combination loses a few digits, which single precision cannot
-    # spare.
-    one_point = dim == 1 or (dim == 2 and modes == widths[-1] and split)
-    low_rank = (
-        one_point
-        and not (options.single or options.brief)
-        and flux is not None
-        and domain.is_matched(flux, basis)
-    )
-    rank = rule.time if low_rank else None
-    solver = choose_solver(sizes, modes, rank, schedule, solves, options, on_host, len(parts))
+    solver = choose_solver(sizes, modes, schedule, solves, options, on_host, len(parts))
     return Plan(layer, sharing, rule, solver, _chunk(sizes, schedule, options, on_host), quick, options)
 
 

@@ -28,7 +28,6 @@ AnyPlan = Plan | GridPlan
 def plan_for(
     problem: Problem,
     basis: Basis | Grid,
-    flux: Flux,
     clock: Clock,
     options: Options,
     *,
@@ -50,7 +49,7 @@ def plan_for(
     refuse_spin_orbit(problem)
     birth = history[0].clock.t0 if history else None
     layer = earlier.layer if isinstance(earlier, RunOnCells) else None
-    return make_plan(problem, basis, clock, options, flux=flux, on_host=on_host, earlier=layer, birth=birth)
+    return make_plan(problem, basis, clock, options, on_host=on_host, earlier=layer, birth=birth)
 
 
 def stepper_for(

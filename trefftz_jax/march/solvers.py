@@ -11,7 +11,6 @@ from .._tracing import SizeRounding, platform
 from ..linalg import (
     Banded,
     ByPlatform,
-    Chain,
     CyclicReduction,
     DecoupledModes,
     DirectSolver,
@@ -34,23 +33,17 @@ _LARGE_FACTORS = 5e9
 _FEW_STEPS = 50
 # `MinimumDegree` eliminates one block at a time, and is considered only for blocks of at least this size.
 _LARGE_BLOCK = 60
-# A `Chain` needs most rows to be congruent. A line with a few regions has up to this many classes of rows.
-_MOST_KINDS = 12
-# A `Chain` takes seconds longer to compile than `Banded`, so it must bring the time down to this share.
-_CHAIN_SHARE = 0.8
 
 _iterative = lru_cache(maxsize=16)(Iterative.of)
 _dissection = lru_cache(maxsize=16)(Dissection.of)
 _banded = lru_cache(maxsize=16)(Banded.of)
 _minimum_degree = lru_cache(maxsize=16)(MinimumDegree.of)
 _cyclic = lru_cache(maxsize=16)(CyclicReduction.of)
-_chain = lru_cache(maxsize=16)(Chain.of)
 
 
 def choose_solver(
     sizes: Sizes,
     modes: int,
-    rank: int | None,
     schedule: Schedule,
     solves: int,
     options: Options,
@@ -61,7 +54,6 @@ def choose_solver(
 
     Args:
         modes: The number of independent systems that the matrix falls into.
-        rank: A bound on the rank of the coupling through a face, within one of these systems.
         components: The number of components. Each has these `sizes`.
     """
     sharding = options.sharding
@@ -81,7 +73,7 @@ def choose_solver(
             pattern, n, sizes.sharing.rounding, solves, estimate.left / estimate.per_number / modes
         )
     else:
-        direct = _for_program(pattern, n, rank, solves // len(schedule.lengths))
+        direct = _for_program(pattern, n)
         direct = direct.likely if options.brief and isinstance(direct, ByPlatform) else direct
     direct = DecoupledModes(direct, modes) if modes > 1 else direct
     worthwhile = np.inf if options.memory or solves > _FEW_STEPS else _LARGE_FACTORS
@@ -93,23 +85,15 @@ def choose_solver(
     return estimate.admit(direct)
 
 
-def _for_program(pattern: Pattern, n: int, rank: int | None, steps: int) -> DirectSolver:
+def _for_program(pattern: Pattern, n: int) -> DirectSolver:
     """The solver within a user's compiled program.
 
     On a line of cells, a CPU is fastest if it eliminates them in sequence, and an accelerator if it does so
     in a tree.
     """
-    width = narrow_order(pattern)[1]
-    if width > 1:
+    if narrow_order(pattern)[1] > 1:
         return _dissection(pattern, n)
-    along: DirectSolver = _banded(pattern)
-    if width and rank:
-        chain = _chain(pattern, rank)
-        shared = len(chain.kinds) <= max(_MOST_KINDS, pattern.size // 4)
-        seconds = cost.chain_seconds(pattern.size, n, chain.rank, steps)
-        if shared and seconds < _CHAIN_SHARE * cost.band_seconds(pattern.size, n, steps) and chain.rank < n:
-            along = chain
-    return ByPlatform(along, _dissection(pattern, n))
+    return ByPlatform(_banded(pattern), _dissection(pattern, n))
 
 
 def _for_host(pattern: Pattern, n: int, rounding: SizeRounding, steps: int, numbers: float) -> DirectSolver:
