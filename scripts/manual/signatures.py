@@ -1,25 +1,33 @@
 """Show signatures as a user would write them."""
 
+import re
 from importlib import import_module
 
 import griffe
 
-# These say nothing that a docstring does not.
-VAGUE = "Any", "AnyArray", "object"
+# These types say nothing that a docstring does not, and the reference has no entry that explains them.
+VAGUE = re.compile(
+    r"Any|AnyArray|object|Given\w+|DrawnAxes|CellLists|CellLabels|Selection"
+    r"|Scalar|Flag|Density|Values|Settings"
+)
+
+
+def is_vague(annotation):
+    return any(VAGUE.fullmatch(choice) for choice in str(annotation).split(" | "))
 
 
 class PlainSignatures(griffe.Extension):
     def on_function_instance(self, *, func, **_):
         for parameter in func.parameters:
-            if str(parameter.annotation) in VAGUE:
+            if is_vague(parameter.annotation):
                 parameter.annotation = None
             if isinstance(parameter.default, griffe.ExprName) and parameter.default.name.startswith("_"):
                 parameter.default = repr(getattr(import_module(func.module.path), parameter.default.name))
-        if str(func.returns) in VAGUE or func.name == "__init__":
+        if is_vague(func.returns) or func.name == "__init__":
             func.returns = None
 
     def on_attribute_instance(self, *, attr, **_):
-        if str(attr.annotation) in VAGUE:
+        if is_vague(attr.annotation):
             attr.annotation = None
         # The constants of `units` have their values shown, and not their formulas.
         if attr.parent.is_module and attr.module.name == "units":
