@@ -55,7 +55,7 @@ class Module(eqx.Module):
         __getattribute__ = object.__getattribute__
 
 
-class Held(eqx.Module):
+class Held(Module):
     """Any pytree, split so that only its arrays and floats are leaves.
 
     `equinox.partition` does the same, but fails under `jit` on a user's object that has no hash.

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike, NDArray
 
 from .._aliases import PointList
-from .._tracing import AnyArray, concrete, is_traced
+from .._tracing import AnyArray, Module, concrete, is_traced
 from . import arguments, checks, geometry, grids
 from .derive import refine
 from .plane import Shape, mesh_of
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-class Mesh(eqx.Module):
+class Mesh(Module):
     """Cells that fill a domain in 1D, 2D or 3D, with named regions and boundaries.
 
     `points` has shape (n, d), or (n,) in 1D. `cells` lists the node numbers of each cell, in either
