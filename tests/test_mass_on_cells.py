@@ -119,7 +119,7 @@ def test_the_order_with_a_field_a_carrier_and_every_forcing():
 
     def slope(f, axis, x):
         x = jnp.broadcast_arrays(*x)
-        return jax.jvp(f, x, tuple(jnp.full_like(own, j == axis) for j, own in enumerate(x)))[1]
+        return jax.jvp(f, tuple(x), tuple(jnp.full_like(own, j == axis) for j, own in enumerate(x)))[1]
 
     def covariant(f, axis):
         return lambda *x: slope(f, axis, x) - 1j * field(*x[:2])[axis] * f(*x)
