@@ -143,3 +143,16 @@ def test_a_line_is_eliminated_in_sequence_on_a_cpu_and_in_a_tree_elsewhere():
     problem = tj.examples.square_well(80).problem
     solver = make_plan(problem, WINDOW, Clock(0.0, 1.0, Schedule(50)), Options((14, 6))).solver
     assert (type(solver), type(solver.cpu), type(solver.other)) == (ByPlatform, Banded, Dissection)
+
+
+def test_a_record_that_searches_a_table_compiles():
+    """On a GPU, XLA fails on such a search in a loop over constants."""
+    edges, table = np.linspace(0, 1, 13) ** 2, np.linspace(0, 1, 9)
+
+    @jax.jit
+    def recorded(slope):
+        problem = tj.Problem(tj.Mesh.grid(np.linspace(-8, 8, 9)), lambda x: jnp.exp(-slope * x**2))
+        record = lambda s: jnp.interp(s.t1, table, slope * table) + 0 * s(0.3)
+        return tj.solve(problem, 1.0, edges, tj.Polynomials(4), quadrature=(8, 6), record=record).series
+
+    assert recorded(2.0) == approx(2 * edges[1:], abs=1e-12)

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from .indexing import padded
-from .values import AnyArray, Tree, compiling, is_traced, namespace
+from .values import AnyArray, Tree, compiling, is_traced, namespace, staged
 
 Result = TypeVar("Result")
 
@@ -135,7 +135,9 @@ def in_blocks(function: Callable[..., Result], arrays: tuple, size: int, *, fill
             return function(*arrays)
         size = -(-rows // blocks)
         stacked = jax.tree.map(lambda a: padded(a, blocks * size).reshape(blocks, size, *a.shape[1:]), arrays)
-        results = jax.lax.map(jax.checkpoint(lambda block: function(*block), prevent_cse=False), stacked)
+        results = jax.lax.map(
+            jax.checkpoint(lambda block: function(*block), prevent_cse=False), staged(stacked)
+        )
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:rows], results)
 
     def on_block(start: int) -> Result:

@@ -74,7 +74,12 @@ def namespace(*trees: object) -> ModuleType:
 
 
 def staged(tree: Tree) -> Tree:
-    """Under `jit`, hide constants from XLA, whose constant folding of large arrays is very slow."""
+    """Under `jit`, hide constants from XLA.
+
+    Its constant folding of large arrays is very slow. And if a loop runs over constants, XLA for GPUs tries
+    to compute every index in it ahead of time, and fails on those from `searchsorted`. That is a known fault:
+    https://github.com/openxla/xla/issues/49299.
+    """
     return jax.lax.optimization_barrier(tree) if compiling() else tree
 
 

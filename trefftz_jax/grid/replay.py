@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Complex, Float, Int
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, compiling, in_blocks, is_traced, program
+from .._tracing import AnyArray, compiling, in_blocks, is_traced, program, staged
 from .._tracing.values import Tree
 from ..mesh.clock import Clock, Schedule
 from .arrays import Psi, broadcast_along
@@ -155,7 +155,8 @@ def _in_jax(
             wanted = broadcast_along(slab < slabs, -1 - replay.equation.grid.rank)
             return tuple(jnp.where(wanted, new, old) for new, old in zip(later, state)), None
 
-        state, _ = jax.lax.scan(jax.checkpoint(one_step, prevent_cse=False), state, np.arange(stride - 1))
+        counts = staged(np.arange(stride - 1))
+        state, _ = jax.lax.scan(jax.checkpoint(one_step, prevent_cse=False), state, counts)
     fractions = (t - clock.edge(slabs)) / (clock.edge(slabs + 1) - clock.edge(slabs))
     # Times outside the run give NaN in the end, and must not spoil a gradient before that.
     step = replay.step(slabs[0], backend, jnp.where(abs(fractions - 0.5) < 0.51, fractions, 0))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int, PyTree
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, is_traced, on_host
+from .._tracing import AnyArray, is_traced, on_host, staged
 from ..solution import Run, Solution, Status, Tally
 from .stepper import SlabNumbers, Slabs
 
@@ -46,7 +46,7 @@ class Recorder:
         return jax.tree.map(jnp.asarray, self.record(Solution((alone,), Status.of())))
 
     def _of_slabs(self, run: Run, slabs: SlabNumbers, solved: Slabs) -> PyTree:
-        return jax.lax.map(lambda own: self._of_slab(run, *own), (slabs, solved))
+        return jax.lax.map(lambda own: self._of_slab(run, *own), (staged(slabs), solved))
 
     def traced(self, slabs: SlabNumbers, solved: Slabs) -> PyTree:
         """The stacked results for a chunk of slabs, inside a compiled program."""

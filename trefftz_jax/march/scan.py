@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Int, PyTree
 from numpy.typing import NDArray
 
-from .._tracing import AnyArray, is_traced, take
+from .._tracing import AnyArray, is_traced, staged, take
 from ..mesh.clock import Schedule
 from . import progress
 from .record import Recorder
@@ -114,14 +114,14 @@ def _over_chunks(step: Callable, carry: tuple, chunks: _Chunks, state_size: int)
     if len(chunks) > _FEW_CHUNKS or chunks[:, 1].sum() * state_size > _SHORT_RUN:
         step = jax.checkpoint(step, prevent_cse=False)
     if len(chunks) < 16 or len(chunks) * state_size <= _STORED:
-        carry, outputs = jax.lax.scan(step, carry, chunks)
+        carry, outputs = jax.lax.scan(step, carry, staged(chunks))
         return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), outputs)
     # The chunks are laid out as a nearly square table. Empty chunks, which change nothing, fill its last row.
     root = isqrt(len(chunks))
     width = min(range(root // 2 + 1, root + 2), key=lambda w: (-len(chunks) % w, -w))
     empty = np.tile(chunks[-1] * [1, 0, 1], (-len(chunks) % width, 1))
     row = jax.checkpoint(partial(jax.lax.scan, step), prevent_cse=False)
-    carry, outputs = jax.lax.scan(row, carry, np.vstack([chunks, empty]).reshape(-1, width, 3))
+    carry, outputs = jax.lax.scan(row, carry, staged(np.vstack([chunks, empty]).reshape(-1, width, 3)))
     return carry, jax.tree.map(lambda a: a.reshape(-1, *a.shape[3:]), outputs)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 from numpy.typing import ArrayLike, NDArray
 
-from .._tracing import AnyArray, is_traced, on_host, take
+from .._tracing import AnyArray, is_traced, on_host, staged, take
 from ..dg import norms
 from ..dg.norms import root
 from ..mesh.quadrature import gauss
@@ -161,7 +161,7 @@ def _on_faces(run: SlabRun, exact: Function, plus: bool) -> Float[Array, ""]:
         return jnp.asarray(sum(parts, 0.0))
 
     times, weights = _time_rule(run)
-    return weights @ jax.lax.map(jax.checkpoint(at), times)
+    return weights @ jax.lax.map(jax.checkpoint(at), staged(times))
 
 
 def _integral(
