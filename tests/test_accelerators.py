@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from waves import approx
 
 import trefftz_jax as tj
 from trefftz_jax.linalg import Banded, ByPlatform, Dissection
