@@ -185,19 +185,13 @@ LAYERS = [
 ]
 
 
-def is_for_annotations(statement):
-    return isinstance(statement, ast.If) and ast.unparse(statement.test) == "TYPE_CHECKING"
-
-
 def test_no_layer_imports_one_above_it():
     """Only methods such as `plot`, `save` and `read` import the outer modules, and only when called."""
     depth = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
     package = Path(tj.__file__).parent
     for path in package.rglob("*.py"):
         parts = path.relative_to(package).with_suffix("").parts
-        module = ast.parse(path.read_text(encoding="utf-8"))
-        module.body = [own for own in module.body if not is_for_annotations(own)]
-        for node in ast.walk(module):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level == len(parts):
                 for target in [node.module.split(".")[0]] if node.module else [n.name for n in node.names]:
                     is_deferred = target in ("plot", "io", "readers") and node.col_offset > 0

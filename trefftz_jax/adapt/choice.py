@@ -13,11 +13,11 @@ from numpy.typing import ArrayLike, NDArray
 from .._tracing import replaced
 from ..basis import Basis
 from ..mesh.clock import Clock, Schedule
+from ..mesh.grids import cut_evenly
 from ..solution import Solution
 from ..solution.coupled_slab_run import RunOnCells, scalar_runs, scalar_views
 from ..survey import Subdivision, Survey
 from ..survey.band import Band
-from .intervals import cut_evenly
 
 
 @dataclass(frozen=True)

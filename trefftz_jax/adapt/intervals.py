@@ -10,12 +10,6 @@ from .._aliases import Edges
 from .aliases import PerInterval, PerSlab
 
 
-def cut_evenly(edges: Edges, parts: Int[NDArray, " intervals"] | int) -> Edges:
-    """The edges after each interval has been cut into its number of equal `parts`."""
-    passed = np.append(0, np.cumsum(np.broadcast_to(parts, len(edges) - 1)))
-    return np.interp(np.arange(passed[-1] + 1), passed, edges)
-
-
 def equal_shares(
     edges: Edges, shares: PerInterval, segments: Int[NDArray, " intervals"]
 ) -> tuple[float, Callable[[], Edges]]:

@@ -12,10 +12,11 @@ from .._aliases import Edges, Times
 from ..dg.changing_field import nearest_shift, periods_of
 from ..dg.couplings import entry_problems
 from ..dg.domain import Domain
+from ..mesh.grids import cut_evenly
 from ..mesh.quadrature import detail, gauss
 from ..survey import Timeline
 from .aliases import PerSlab
-from .intervals import cut_evenly, largest_overlapped, shortest_overlapped
+from .intervals import largest_overlapped, shortest_overlapped
 
 # The iteration converges quickly while Δt·|V − V₀|/ħ stays under a limit. Polynomials of the top degree are
 # constant in time, and allow only the first value. If the faces damp them, the second holds.

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 from math import prod
-from typing import TYPE_CHECKING, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,9 +16,6 @@ from .arrays import RealAtNodes, outer
 from .axis import Axis, plain
 from .cells import CellAxis
 from .schemes import SCHEMES, Scheme
-
-if TYPE_CHECKING:
-    from ..breaks import Origin
 
 
 class Lines(NamedTuple):
@@ -85,7 +82,7 @@ class Grid(Static):
     calibration: Calibration = Calibration()
     components: tuple[int, ...] = ()
     joint: tuple[int, ...] = ()
-    origin: "Origin | None" = None
+    origin: Any = None
 
     def _content(self) -> Iterable[object]:
         digests = [part.digest for part in (self.topology, *self.axes)]

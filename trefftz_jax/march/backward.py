@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._aliases import Times
 from .._tracing import concrete, is_traced, replaced
 from .._tracing.arguments import number, numbers
 from ..mesh.clock import Clock, Schedule
@@ -46,7 +47,7 @@ def solve_backward(
 ) -> Solution:
     """Solve the mirror image of the problem with the forward `solve`, and mirror the result back."""
     earlier = problem.initial if isinstance(problem.initial, Solution) else None
-    edges = numbers(steps, "steps", real=True) if steps is not None and np.ndim(steps) else None
+    edges = _edges_in(steps)
     start = t0 if t0 is not None else earlier.t1 if earlier else 0.0 if edges is None else edges[0]
     t1 = number(t1, "t1", real=True)
     check_reversible(problem, start, t1)
@@ -56,7 +57,7 @@ def solve_backward(
     solution = solve(
         image if earlier is None else replaced(image, initial=mirrored_solution(earlier)),
         -t1,
-        steps if edges is None else -edges,
+        _negated_edges(steps),
         t0=None if t0 is None else -number(t0, "t0", real=True),
         save=save if times is None else -times,
         record=record and (lambda own: record(mirrored_solution(own))),
@@ -72,5 +73,11 @@ def mirrored_solution(solution: Solution) -> Solution:
     return replaced(solution, runs=tuple(map(mirrored_run, solution.runs)), chosen=choice)
 
 
+def _edges_in(steps: ArrayLike | None) -> Times | None:
+    """The edges of the slabs, if `steps` lists them."""
+    return numbers(steps, "steps", real=True) if steps is not None and np.ndim(steps) else None
+
+
 def _negated_edges(steps: ArrayLike | None) -> ArrayLike | None:
-    return -numbers(steps, "steps", real=True) if steps is not None and np.ndim(steps) else steps
+    edges = _edges_in(steps)
+    return steps if edges is None else -edges

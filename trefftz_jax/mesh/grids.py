@@ -7,10 +7,10 @@ from itertools import permutations
 from math import prod
 
 import numpy as np
-from jaxtyping import Real
-from numpy.typing import ArrayLike
+from jaxtyping import Int, Real
+from numpy.typing import ArrayLike, NDArray
 
-from .._aliases import AxisPoints
+from .._aliases import AxisPoints, Edges
 from .._tracing import AnyArray, namespace
 from .arguments import real_array
 from .build import build
@@ -61,6 +61,12 @@ def _built(axes: tuple[AxisPoints, ...], simplices: bool, periodic: str) -> Topo
         if letter not in periodic
     }
     return replace(topology, boundaries=sides, axes=None if simplices and dim > 1 else axes)
+
+
+def cut_evenly(edges: Edges, parts: Int[NDArray, " intervals"] | int) -> Edges:
+    """The edges after each interval has been cut into its number of equal `parts`."""
+    passed = np.append(0, np.cumsum(np.broadcast_to(parts, len(edges) - 1)))
+    return np.interp(np.arange(passed[-1] + 1), passed, edges)
 
 
 def tensor_points(axes: Sequence[Real[AnyArray, " _"]]) -> Real[AnyArray, "n d"]:

@@ -13,15 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact, Int
 from numpy.typing import NDArray
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
 
 from .._aliases import CellNumbers, Entries, FaceNumbers
 from .._tracing import AnyArray, held_fixed, is_traced, namespace, replaced, summed, take
 from ..dg.domain import Domain
 from ..mesh import Mesh, geometry
 from ..mesh.build import build
-from ..mesh.compare import TOUCHING, place
+from ..mesh.compare import TOUCHING, components, place
 from ..problem import Robin
 from .aliases import LeadMatrix, MatrixBlocks
 from .coefficients import by_entry, matrices, why_not_hermitian
@@ -130,8 +128,7 @@ def mouths(domain: Domain) -> list[FaceNumbers]:
     topology = domain.topology
     faces = np.flatnonzero(domain.open_faces)
     ends = topology.face_nodes[faces, 0]
-    graph = coo_array((np.ones(len(faces)), (ends[:, 0], ends[:, -1])), (len(topology.points),) * 2)
-    part = connected_components(graph, directed=False)[1][ends[:, 0]]
+    part = components(len(topology.points), ends[:, 0], ends[:, -1])[ends[:, 0]]
     return [faces[part == label] for label in np.unique(part)]
 
 

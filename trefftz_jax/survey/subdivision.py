@@ -1,6 +1,6 @@
 """A subdivision of the user's mesh, on which the automatic solve and the spectra compute."""
 
-from typing import TYPE_CHECKING
+from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -12,12 +12,10 @@ from ..dg.absorbing import Sides
 from ..dg.padding import Paddings
 from ..mesh import Topology, derive
 from ..mesh.geometry import mapped
+from ..mesh.grids import cut_evenly
 from ..mesh.locate import find_cells
 from ..problem import Open, Problem
 from .aliases import Places
-
-if TYPE_CHECKING:
-    from ..breaks import Origin
 
 # No node is added within this share of the domain from another.
 _APART = 1e-8
@@ -36,7 +34,7 @@ class Subdivision:
     """
 
     paddings: Paddings = ()
-    origin: "Origin | None" = None
+    origin: Any = None
 
     def __init__(
         self,
@@ -133,11 +131,7 @@ class Subdivision:
     def into(self, counts: list[Int[NDArray, " intervals"]]) -> "Subdivision":
         """Cut each interval of a grid's axes into equal parts, as many as its entry in `counts`."""
         assert self.topology.axes is not None
-        axes = [
-            np.interp(np.arange(n.sum() + 1), np.append(0, np.cumsum(n)), nodes)
-            for nodes, n in zip(self.topology.axes, counts)
-        ]
-        return self.on_axes(axes)
+        return self.on_axes(list(map(cut_evenly, self.topology.axes, counts)))
 
     def with_nodes(self, places: list[Places]) -> "Subdivision":
         """Add nodes to a grid at some places along each axis, except where it has one already."""

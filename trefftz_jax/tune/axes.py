@@ -18,7 +18,6 @@ from numpy.typing import NDArray
 from .._aliases import Edges
 from ..adapt.aliases import ModeShares
 from ..adapt.estimate import values_at
-from ..adapt.intervals import cut_evenly
 from ..adapt.windows import WavenumberProfile, WindowStrategy
 from ..basis import Basis, EnergyWindow, LocalStates, Modes, PlaneWaves
 from ..basis.local_states import MOST_PHASE
@@ -26,6 +25,7 @@ from ..dg.absorbing import ANGLE
 from ..dg.domain import Domain
 from ..march.checks import DIGITS, MIMIC
 from ..mesh.clock import Clock
+from ..mesh.grids import cut_evenly
 from ..mesh.quadrature import cell_rule, order_for
 from ..problem import Problem
 from ..solution import SlabRun

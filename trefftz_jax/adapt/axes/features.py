@@ -18,12 +18,12 @@ from ...grid.rules import LineRule, weighted
 from ...mesh import Topology
 from ...mesh.clock import SAMPLE_FRACTIONS, Clock
 from ...mesh.compare import place
+from ...mesh.grids import cut_evenly
 from ...mesh.locate import cells_on_lattice
 from ...problem import Problem
 from ...problem.coefficients import Potential, joint_labels
 from ...survey import Timeline, narrow_features, survey, with_changes
 from ..aliases import AxisDensity, Marginal, OnLattice
-from ..intervals import cut_evenly
 from .data import mixture
 
 # The functions are scanned on a fine composite Gauss rule. In 1D, 2D and 3D it has this many pieces along

@@ -12,8 +12,8 @@ from ..._aliases import AxisPoints, Edges
 from ...grid import CellAxis, End, WaveAxis
 from ...grid.axis import Axis
 from ...grid.waves import END_SHARE, TOP_SHARE
+from ...mesh.grids import cut_evenly
 from ..aliases import AxisDensity, ModeShares, NodeCounts, PerInterval
-from ..intervals import cut_evenly
 
 # These factors are heuristics. An axis is made this much larger than ψ was seen to need, so that the next run
 # does not just miss.

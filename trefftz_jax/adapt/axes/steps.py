@@ -4,8 +4,9 @@ import numpy as np
 
 from ..._aliases import Edges
 from ...mesh.clock import Clock, Schedule
+from ...mesh.grids import cut_evenly
 from ...survey import Timeline
-from ..intervals import cut_evenly, shortest_overlapped
+from ..intervals import shortest_overlapped
 from ..slabs import even_slabs, with_breaks
 
 NESTING = 4
